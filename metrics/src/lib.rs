@@ -1,0 +1,134 @@
+//! Every figure that a member exports, and the endpoint that Prometheus reads them from.
+
+mod endpoint;
+mod process;
+
+use std::sync::Arc;
+
+use prometheus::core::Collector;
+use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
+
+pub use endpoint::serve;
+pub use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+
+/// One member's metrics. Looking up a label takes a lock and a hash, so hot paths keep the labelled handle.
+pub struct Metrics {
+    pub commit_latency: Histogram,
+    pub sync_latency: Histogram,
+    /// By `method`.
+    pub request_latency: HistogramVec,
+    /// By `reason`.
+    pub request_refusals: IntCounterVec,
+    pub client_connections: IntGauge,
+    pub is_leader: IntGauge,
+    pub has_leader: IntGauge,
+    pub term: IntGauge,
+    pub commit_index: IntGauge,
+    pub applied_index: IntGauge,
+    /// By `role`: 1 for the present role, 0 for the others.
+    pub role: IntGaugeVec,
+    pub elections: IntCounter,
+    pub leader_changes: IntCounter,
+    pub rounds: IntCounter,
+    pub repeats: IntCounter,
+    pub repairs: IntCounter,
+    /// By `kind`, as are the next three.
+    pub messages_sent: IntCounterVec,
+    pub bytes_sent: IntCounterVec,
+    pub messages_received: IntCounterVec,
+    pub bytes_received: IntCounterVec,
+    pub messages_dropped: IntCounter,
+    /// By `reason`.
+    pub peer_refusals: IntCounterVec,
+    registry: Registry,
+}
+
+impl Metrics {
+    /// A fresh set with its own registry, so that several members can share a process.
+    pub fn new() -> Arc<Self> {
+        let add = Registrar(Registry::new());
+        add.register(process::Process::new());
+        Arc::new(Self {
+            commit_latency: add
+                .latency("commit_latency_seconds", "Time from first holding an entry to knowing that it is committed."),
+            sync_latency: add.latency("sync_latency_seconds", "Time to write and sync one batch of the log."),
+            request_latency: add.latencies("request_latency_seconds", "Time to answer a client request.", "method"),
+            request_refusals: add.counters(
+                "request_refusals_total",
+                "Client requests and connections that were turned away.",
+                "reason",
+            ),
+            client_connections: add.gauge("client_connections", "Open client connections."),
+            is_leader: add.gauge("is_leader", "Whether this member is the leader."),
+            has_leader: add.gauge("has_leader", "Whether this member knows a leader."),
+            term: add.gauge("term", "The current term."),
+            commit_index: add.gauge("commit_index", "The highest index known to be committed."),
+            applied_index: add.gauge("applied_index", "The highest index applied to the store."),
+            role: add.gauges("role", "1 for the role that this member has, 0 for the others.", "role"),
+            elections: add.counter("elections_total", "Elections that this member started."),
+            leader_changes: add.counter("leader_changes_total", "New leaders that this member learned of."),
+            rounds: add.counter("rounds_total", "Rounds that this member started or saw for the first time."),
+            repeats: add.counter("repeats_total", "Further copies of a round that was already seen."),
+            repairs: add.counter("repairs_total", "Direct repairs of a log that fell behind."),
+            messages_sent: add.counters("messages_sent_total", "Messages sent to peers.", "kind"),
+            bytes_sent: add.counters("sent_bytes_total", "Bytes of messages sent to peers.", "kind"),
+            messages_received: add.counters("messages_received_total", "Messages received from peers.", "kind"),
+            bytes_received: add.counters("received_bytes_total", "Bytes of messages received from peers.", "kind"),
+            messages_dropped: add.counter("messages_dropped_total", "Messages dropped at a full queue or a dead link."),
+            peer_refusals: add.counters("peer_refusals_total", "Peer connections and frames refused.", "reason"),
+            registry: add.0,
+        })
+    }
+
+    /// The present values, in Prometheus's text format.
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("gathered families are never empty")
+    }
+}
+
+const WELL_FORMED: &str = "metric names are constant, well formed and distinct";
+
+/// Makes a metric under the project's prefix and registers it.
+struct Registrar(Registry);
+
+impl Registrar {
+    fn register<Metric: Collector + Clone + 'static>(&self, metric: prometheus::Result<Metric>) -> Metric {
+        let metric = metric.expect(WELL_FORMED);
+        self.0.register(Box::new(metric.clone())).expect(WELL_FORMED);
+        metric
+    }
+
+    fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.register(IntCounter::with_opts(options(name, help)))
+    }
+
+    fn counters(&self, name: &str, help: &str, label: &str) -> IntCounterVec {
+        self.register(IntCounterVec::new(options(name, help), &[label]))
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        self.register(IntGauge::with_opts(options(name, help)))
+    }
+
+    fn gauges(&self, name: &str, help: &str, label: &str) -> IntGaugeVec {
+        self.register(IntGaugeVec::new(options(name, help), &[label]))
+    }
+
+    fn latency(&self, name: &str, help: &str) -> Histogram {
+        self.register(Histogram::with_opts(latency_options(name, help)))
+    }
+
+    fn latencies(&self, name: &str, help: &str, label: &str) -> HistogramVec {
+        self.register(HistogramVec::new(latency_options(name, help), &[label]))
+    }
+}
+
+fn options(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("epiraft")
+}
+
+/// Doubling buckets from 50 µs, below a fast sync, to 13 s, past the request time-out.
+fn latency_options(name: &str, help: &str) -> HistogramOpts {
+    let buckets = (0..19).map(|step| f64::from(50 << step) / 1e6).collect();
+    HistogramOpts::from(options(name, help)).buckets(buckets)
+}
