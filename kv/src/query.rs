@@ -1,0 +1,131 @@
+//! Reading a range of keys: at a revision, filtered, sorted and limited.
+
+use std::cmp::Ordering;
+use std::ops::RangeInclusive;
+
+use bytes::Bytes;
+
+use crate::history::Record;
+use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
+
+#[derive(Clone, Debug)]
+pub struct Query {
+    pub keys: KeyRange,
+    /// `None` reads the latest revision.
+    pub revision: Option<Revision>,
+    pub limit: Option<usize>,
+    pub sort_by: SortBy,
+    /// `None` ascends.
+    pub order: Option<Order>,
+    pub keys_only: bool,
+    pub count_only: bool,
+    pub mod_revisions: RangeInclusive<Revision>,
+    pub create_revisions: RangeInclusive<Revision>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SortBy {
+    Key,
+    Version,
+    CreateRevision,
+    ModRevision,
+    Value,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Ascending,
+    Descending,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Found {
+    pub key_values: Vec<KeyValue>,
+    /// The keys in the whole range, whatever the limit and the filters.
+    pub count: u64,
+    /// Whether the limit left keys out.
+    pub more: bool,
+}
+
+const ANY_REVISION: RangeInclusive<Revision> = Revision::MIN..=Revision::MAX;
+
+impl Query {
+    /// The whole range as it stands now, in key order.
+    pub fn new(keys: KeyRange) -> Self {
+        Self {
+            keys,
+            revision: None,
+            limit: None,
+            sort_by: SortBy::Key,
+            order: None,
+            keys_only: false,
+            count_only: false,
+            mod_revisions: ANY_REVISION,
+            create_revisions: ANY_REVISION,
+        }
+    }
+
+    fn admits(&self, record: &Record) -> bool {
+        self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
+    }
+
+    /// How many admitted keys, taken in key order, decide the answer.
+    fn candidates(&self) -> usize {
+        let filtered = self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION;
+        let stop_early = match (self.sort_by, self.order) {
+            (SortBy::Key, None | Some(Order::Ascending)) => true,
+            // Given a sort target but no order, etcd cuts first and sorts afterwards. Clients get the same answer here.
+            (_, None) => !filtered,
+            _ => false,
+        };
+        match self.limit {
+            _ if self.count_only => 0,
+            Some(limit) if stop_early => limit.saturating_add(1),
+            _ => usize::MAX,
+        }
+    }
+
+    fn compare(&self, left: &Record, right: &Record) -> Ordering {
+        let ascending = match self.sort_by {
+            SortBy::Key => left.key.cmp(&right.key),
+            SortBy::Version => left.version.cmp(&right.version),
+            SortBy::CreateRevision => left.create_revision.cmp(&right.create_revision),
+            SortBy::ModRevision => left.mod_revision.cmp(&right.mod_revision),
+            SortBy::Value => left.value.cmp(&right.value),
+        };
+        if self.order == Some(Order::Descending) { ascending.reverse() } else { ascending }
+    }
+
+    fn present(&self, record: &Record) -> KeyValue {
+        let whole = record.to_key_value();
+        if self.keys_only { KeyValue { value: Bytes::new(), ..whole } } else { whole }
+    }
+}
+
+impl Store {
+    /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
+    pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
+        !keys.end.is_empty() && self.histories(keys).nth(budget).is_some()
+    }
+
+    /// Keys that tie in the sort stay in key order.
+    pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
+        let revision = query.revision.unwrap_or(self.revision());
+        if revision > self.revision() {
+            return Err(Refusal::FutureRevision);
+        }
+        let candidates = query.candidates();
+        let mut count = 0;
+        let mut records: Vec<&Record> = Vec::new();
+        for record in self.histories(&query.keys).filter_map(|history| history.at(revision)) {
+            count += 1;
+            if records.len() < candidates && query.admits(record) {
+                records.push(record);
+            }
+        }
+        records.sort_by(|left, right| query.compare(left, right));
+        let limit = query.limit.unwrap_or(usize::MAX);
+        let key_values = records.iter().take(limit).map(|record| query.present(record)).collect();
+        Ok(Found { key_values, count, more: records.len() > limit })
+    }
+}
