@@ -1,0 +1,195 @@
+//! A member's certificate, key and trusted authorities, and the TLS configurations made from them.
+//! A certificate names its member by a URI among its alternative names, apart from any host name.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, fs, io};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, CryptoProvider};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+
+use crate::refusal::Refusal;
+
+const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";
+const PEER_PROTOCOL: &[u8] = b"epiraft";
+
+/// The name is percent-encoded, because certificates hold URIs in ASCII.
+pub(crate) fn member_uri(name: &str) -> String {
+    name.bytes().fold(MEMBER_URI_PREFIX.to_owned(), |uri, byte| match byte {
+        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' => format!("{uri}{}", char::from(byte)),
+        _ => format!("{uri}%{byte:02X}"),
+    })
+}
+
+/// Checks whom a certificate names. That a trusted authority signed it is checked by TLS.
+pub(crate) fn check_member(certificate: &CertificateDer<'_>, name: &str) -> Result<(), Refusal> {
+    let parsed = webpki::EndEntityCert::try_from(certificate).map_err(|_| Refusal::CERTIFICATE)?;
+    let members: Vec<&str> = parsed.valid_uri_names().filter(|uri| uri.starts_with(MEMBER_URI_PREFIX)).collect();
+    match members[..] {
+        [] => Err(Refusal::NOT_A_MEMBER),
+        [only] if only == member_uri(name) => Ok(()),
+        _ => Err(Refusal::WRONG_NAME),
+    }
+}
+
+#[derive(Clone)]
+pub struct Credentials {
+    certificate: CertificateDer<'static>,
+    server: ServerConfig,
+    client: ClientConfig,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CredentialsError {
+    #[error("cannot read {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("the {0} is missing from its file or is not valid PEM")]
+    NotPem(&'static str),
+    #[error("the CA certificate cannot be used: {0}")]
+    Authority(String),
+    #[error("the private key cannot be used with the certificate: {0}")]
+    Key(rustls::Error),
+    #[error("the CA does not vouch for the certificate: {0}")]
+    Untrusted(rustls::Error),
+    #[error("TLS cannot be set up: {0}")]
+    Tls(#[from] rustls::Error),
+}
+
+impl Credentials {
+    /// Reads three PEM files. The first may hold several authorities, and the second a chain.
+    pub fn load(ca: &Path, certificate: &Path, key: &Path) -> Result<Self, CredentialsError> {
+        let read =
+            |path: &Path| fs::read(path).map_err(|cause| CredentialsError::Unreadable { path: path.into(), cause });
+        Self::from_pem(&read(ca)?, &read(certificate)?, &read(key)?)
+    }
+
+    pub fn from_pem(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
+        let provider = Arc::new(crypto::ring::default_provider());
+        let mut roots = RootCertStore::empty();
+        for authority in certificates(ca, "CA certificate")? {
+            roots.add(authority).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        }
+        let roots = Arc::new(roots);
+        let client_verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+            .build()
+            .map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+
+        let chain = certificates(certificate, "certificate")?;
+        let certificate = chain[0].clone();
+        // Peers would refuse us anyway; failing here names the cause on the machine that has it.
+        client_verifier
+            .verify_client_cert(&certificate, &chain[1..], UnixTime::now())
+            .map_err(CredentialsError::Untrusted)?;
+        let key = PrivateKeyDer::from_pem_slice(unmarked(key)).map_err(|_| CredentialsError::NotPem("private key"))?;
+        let identity = CertifiedKey::from_der(chain, key, &provider).map_err(CredentialsError::Key)?;
+        let identity = Arc::new(SingleCertAndKey::from(identity));
+
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(client_verifier)
+            .with_cert_resolver(identity.clone());
+        let client = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyHostVerifier { roots, provider }))
+            .with_client_cert_resolver(identity);
+        Ok(Self { certificate, server, client })
+    }
+
+    /// Whether this is the certificate of the member `name`.
+    pub fn names(&self, name: &str) -> bool {
+        check_member(&self.certificate, name).is_ok()
+    }
+
+    /// TLS for the client port. It demands a certificate from one of the trusted authorities.
+    pub fn client_port(&self) -> Arc<ServerConfig> {
+        let mut config = self.server.clone();
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Arc::new(config)
+    }
+
+    /// Sessions are not resumed, so that every link checks a certificate that is valid now.
+    pub(crate) fn accepting_peers(&self) -> ServerConfig {
+        let mut config = self.server.clone();
+        config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        config
+    }
+
+    pub(crate) fn dialling_peers(&self) -> ClientConfig {
+        let mut config = self.client.clone();
+        config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
+        config.resumption = rustls::client::Resumption::disabled();
+        config
+    }
+}
+
+/// Drops the byte-order mark that some editors put first.
+fn unmarked(pem: &[u8]) -> &[u8] {
+    pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
+}
+
+/// Returns at least one certificate.
+fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(unmarked(pem)).collect();
+    parsed.ok().filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
+}
+
+/// Checks a peer's chain and signature but not its host, so that a member can move.
+/// The handshake checks the member's name before it sends anything.
+#[derive(Debug)]
+struct AnyHostVerifier {
+    roots: Arc<RootCertStore>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl ServerCertVerifier for AnyHostVerifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _host: &ServerName<'_>,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        let algorithms = self.provider.signature_verification_algorithms.all;
+        rustls::client::verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, algorithms)
+            .map(|()| ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        transcript: &[u8],
+        signer: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls13_signature(transcript, signer, signature, &self.provider.signature_verification_algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,191 @@
+//! One established connection: a bounded queue, a writer and a reader for each lane.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use protocol::MemberId;
+use quinn::{Connection, ConnectionError, RecvStream, SendStream};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use crate::frame::{Frame, Splitter};
+use crate::network::Shared;
+use crate::refusal::CLOSED;
+use crate::watchdog::differs_materially;
+
+/// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
+const MESSAGES_PER_TURN: usize = 32;
+const BYTES_PER_TURN: usize = 256 << 10;
+/// What a queued frame costs beyond its bytes, so that tiny frames are bounded too.
+const FRAME_OVERHEAD_BYTES: usize = 128;
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A stream of a link, in falling priority. Order holds within a lane, not between lanes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Control,
+    Entries,
+    Bulk,
+}
+
+impl Lane {
+    pub const ALL: [Self; 3] = [Self::Control, Self::Entries, Self::Bulk];
+
+    /// An empty queue takes any frame, so even the largest can use every lane.
+    fn queue_limit(self) -> usize {
+        match self {
+            Self::Control => 4 << 20,
+            Self::Entries | Self::Bulk => 16 << 20,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    frames: Mutex<Vec<Bytes>>,
+    /// Covers the frames above and those that the writer has not yet got rid of.
+    cost: AtomicUsize,
+    filled: Notify,
+}
+
+struct Health {
+    /// The time of the last write, while the watchdog waits for its acknowledgement.
+    unacknowledged: Option<Instant>,
+    reported_round_trip: Duration,
+    reported_at: Instant,
+}
+
+pub(crate) struct Link {
+    pub peer: MemberId,
+    /// Both ends know the link by this number.
+    pub number: u64,
+    /// Which run of the peer's process is at the other end.
+    pub incarnation: u64,
+    pub connection: Connection,
+    queues: [Queue; Lane::ALL.len()],
+    health: Mutex<Health>,
+}
+
+impl Link {
+    pub fn new(peer: MemberId, number: u64, incarnation: u64, connection: Connection) -> Arc<Self> {
+        let health =
+            Health { unacknowledged: None, reported_round_trip: connection.rtt(), reported_at: Instant::now() };
+        Arc::new(Self { peer, number, incarnation, connection, queues: Default::default(), health: health.into() })
+    }
+
+    pub fn enqueue(&self, lane: Lane, frame: Frame) -> bool {
+        let queue = &self.queues[lane as usize];
+        let cost = frame.len() + FRAME_OVERHEAD_BYTES;
+        let mut frames = queue.frames.lock();
+        let queued = queue.cost.load(Ordering::Relaxed);
+        if queued > 0 && queued + cost > lane.queue_limit() {
+            return false;
+        }
+        queue.cost.fetch_add(cost, Ordering::Relaxed);
+        frames.push(frame.0);
+        if frames.len() == 1 {
+            queue.filled.notify_one();
+        }
+        true
+    }
+
+    pub fn close(&self, reason: &str) {
+        tracing::debug!(peer = %self.peer, "closing a link: {reason}");
+        self.connection.close(CLOSED, reason.as_bytes());
+    }
+
+    /// Takes the send time of the newest acknowledged packet, and returns whether nothing is left to wait for.
+    /// Round trips change only with acknowledgements, so this is also where they are reported.
+    pub fn settle(&self, acknowledged: Option<Instant>, shared: &Shared) -> bool {
+        if self.connection.close_reason().is_some() {
+            return true;
+        }
+        let round_trip = self.connection.rtt();
+        let mut health = self.health.lock();
+        let settled = acknowledged >= health.unacknowledged;
+        if settled {
+            health.unacknowledged = None;
+        }
+        if differs_materially(health.reported_round_trip, round_trip) && health.reported_at.elapsed() >= REPORT_INTERVAL
+        {
+            health.reported_round_trip = round_trip;
+            health.reported_at = Instant::now();
+            drop(health);
+            shared.sink.up(self.peer, round_trip);
+        }
+        settled
+    }
+
+    /// Carries frames both ways until the connection ends, and returns why it did.
+    pub async fn run(self: &Arc<Self>, shared: &Arc<Shared>) -> ConnectionError {
+        let mut lanes = JoinSet::new();
+        for lane in Lane::ALL {
+            match self.connection.open_uni().await {
+                Ok(stream) => lanes.spawn(self.clone().write(lane, stream, shared.clone())),
+                Err(cause) => return cause,
+            };
+        }
+        // A lane that ends takes the link with it, so the transport's limit on streams bounds this loop.
+        loop {
+            match self.connection.accept_uni().await {
+                Ok(stream) => lanes.spawn(self.clone().read(stream, shared.clone())),
+                Err(cause) => return cause,
+            };
+        }
+    }
+
+    async fn write(self: Arc<Self>, lane: Lane, mut stream: SendStream, shared: Arc<Shared>) {
+        let queue = &self.queues[lane as usize];
+        let mut batch = Vec::new();
+        // This fails only on a closed stream, which the first write then reports.
+        let _ = stream.set_priority(-(lane as i32));
+        loop {
+            queue.filled.notified().await;
+            std::mem::swap(&mut batch, &mut *queue.frames.lock());
+            let mut rest = &mut batch[..];
+            while !rest.is_empty() {
+                let Ok(written) = stream.write_chunks(rest).await else { return self.end_lane() };
+                rest = &mut rest[written.chunks..];
+                queue.cost.fetch_sub(written.bytes + written.chunks * FRAME_OVERHEAD_BYTES, Ordering::Relaxed);
+                // The connection's driver shares this thread, so the packets leave after this instant.
+                if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
+                    shared.watch(self.clone());
+                }
+            }
+            batch.clear();
+        }
+    }
+
+    async fn read(self: Arc<Self>, mut stream: RecvStream, shared: Arc<Shared>) {
+        let mut splitter = Splitter::default();
+        let (mut messages, mut bytes) = (0, 0);
+        while let Ok(Some(chunk)) = stream.read_chunk(BYTES_PER_TURN, true).await {
+            splitter.push(&chunk.bytes);
+            bytes += chunk.bytes.len();
+            while let Some(body) = splitter.next_body().transpose() {
+                let delivered = body.and_then(|body| match body {
+                    [] => Ok(()),
+                    _ => shared.sink.message(self.peer, body),
+                });
+                if let Err(refusal) = delivered {
+                    return shared.refuse(&self.connection, refusal);
+                }
+                messages += 1;
+                if messages >= MESSAGES_PER_TURN || bytes >= BYTES_PER_TURN {
+                    (messages, bytes) = (0, 0);
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        self.end_lane();
+    }
+
+    fn end_lane(&self) {
+        if self.connection.close_reason().is_none() {
+            self.close("a lane ended");
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Keeps one link to each peer: dials while there is none, and accepts the peer's dials at any time.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use protocol::MemberId;
+use quinn::{Connection, ConnectionError, Incoming, TransportErrorCode};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::handshake::{self, Failure};
+use crate::link::Link;
+use crate::network::{Peer, Shared, Traffic};
+use crate::refusal::{REFUSED, Refusal};
+use crate::transport::MAX_HANDSHAKES;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
+/// Each step of setting up a link may take this many link timeouts. Giving up early on a busy machine only adds work.
+const PATIENCE: u32 = 3;
+/// TLS wants a server name, but peers are known by their member name.
+pub(crate) const SERVER_NAME: &str = "epiraft";
+
+/// All that is known of one peer, with or without a link.
+pub(crate) struct Slot {
+    pub id: MemberId,
+    pub name: String,
+    pub address: Mutex<String>,
+    state: watch::Sender<State>,
+}
+
+#[derive(Default)]
+struct State {
+    link: Option<Arc<Link>>,
+    ended_link: Option<u64>,
+    retired: bool,
+}
+
+impl Slot {
+    /// Starts dialling, and goes on until `retire`.
+    pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
+        let state = watch::Sender::default();
+        let slot = Arc::new(Self { id: peer.id, name: peer.name, address: peer.address.into(), state });
+        let (shared, dialled) = (shared.clone(), slot.clone());
+        shared.runtime.clone().spawn(async move {
+            tokio::select! {
+                () = dialled.until(|state| state.retired) => {}
+                () = dialled.keep_linked(&shared) => {}
+            }
+        });
+        slot
+    }
+
+    pub fn retire(&self, reason: &str) {
+        self.state.send_modify(|state| state.retired = true);
+        if let Some(link) = self.link() {
+            link.close(reason);
+        }
+    }
+
+    pub fn link(&self) -> Option<Arc<Link>> {
+        self.state.borrow().link.clone()
+    }
+
+    pub fn ended_link(&self) -> Option<u64> {
+        self.state.borrow().ended_link
+    }
+
+    /// Makes `link` the current one. One that it replaces ends without a report.
+    pub fn install(self: &Arc<Self>, shared: &Arc<Shared>, link: Arc<Link>) {
+        let mut replaced = None;
+        let installed = self.state.send_if_modified(|state| {
+            if !state.retired {
+                replaced = state.link.replace(link.clone());
+            }
+            !state.retired
+        });
+        if !installed {
+            return link.close("no longer a peer");
+        }
+        if let Some(replaced) = replaced {
+            replaced.close("replaced by a newer link");
+        }
+        tracing::debug!(peer = self.name, "link up");
+        shared.traffic.lock().live.push(link.connection.clone());
+        shared.sink.up(self.id, link.connection.rtt());
+        tokio::spawn(self.clone().carry(shared.clone(), link));
+    }
+
+    async fn carry(self: Arc<Self>, shared: Arc<Shared>, link: Arc<Link>) {
+        let cause = link.run(&shared).await;
+        shared.traffic.lock().retire(&link.connection);
+        let was_current = self.state.send_if_modified(|state| {
+            let current = state.link.take_if(|current| Arc::ptr_eq(current, &link)).is_some();
+            if current {
+                state.ended_link = Some(link.number);
+            }
+            current
+        });
+        if was_current {
+            match cause {
+                _ if self.state.borrow().retired => {}
+                ConnectionError::LocallyClosed => tracing::info!(peer = self.name, "link down: silent or refused"),
+                cause => tracing::info!(peer = self.name, "link down: {cause}"),
+            }
+            shared.sink.down(self.id);
+        }
+    }
+
+    async fn until(&self, condition: impl FnMut(&State) -> bool) {
+        // The sender is a field of `self`, so the channel cannot close meanwhile.
+        let _ = self.state.subscribe().wait_for(condition).await;
+    }
+
+    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>) {
+        let mut back_off = FIRST_BACK_OFF;
+        let mut last_complaint = String::new();
+        for attempt in 0.. {
+            if let Err(complaint) = self.dial(shared, attempt).await
+                && complaint != last_complaint
+            {
+                tracing::warn!(peer = self.name, address = *self.address.lock(), "cannot link: {complaint}");
+                last_complaint = complaint;
+            }
+            loop {
+                let since = Instant::now();
+                self.until(|state| state.link.is_none()).await;
+                // A link that fails as soon as it is up must not be redialled in a tight loop.
+                if since.elapsed() > LONGEST_BACK_OFF {
+                    back_off = FIRST_BACK_OFF;
+                    last_complaint.clear();
+                }
+                sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
+                if self.link().is_none() {
+                    break;
+                }
+            }
+            back_off = (back_off * 2).min(LONGEST_BACK_OFF);
+        }
+    }
+
+    /// Fails with what an operator should be told.
+    async fn dial(self: &Arc<Self>, shared: &Arc<Shared>, attempt: usize) -> Result<(), String> {
+        let patience = shared.link_timeout * PATIENCE;
+        let connect = async {
+            let address = self.resolve(shared, attempt).await?;
+            let connecting = shared.endpoint.connect(address, SERVER_NAME).map_err(|cause| cause.to_string())?;
+            Ok::<_, String>((address, timeout(patience, connecting).await.map_err(|_| "no answer")?))
+        };
+        let (address, connected) = tokio::select! {
+            biased;
+            // The peer's own dial won, so the rest of this one's cryptography is saved.
+            () = self.until(|state| state.link.is_some()) => return Ok(()),
+            connected = connect => connected?,
+        };
+        let connection = match connected {
+            Ok(connection) => connection,
+            Err(cause) => return judge(shared, address, cause),
+        };
+        match timeout(patience, handshake::as_dialler(shared, self, &connection)).await {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(Failure::Lost(cause))) => judge(shared, address, cause),
+            Ok(Err(Failure::Refused(refusal))) => {
+                shared.refuse(&connection, refusal);
+                Err(refusal.explanation.to_owned())
+            }
+            Err(_) => Err("the handshake timed out".to_owned()),
+        }
+    }
+
+    /// Successive attempts take a name's addresses in turn.
+    async fn resolve(&self, shared: &Shared, attempt: usize) -> Result<SocketAddr, String> {
+        let address = self.address.lock().clone();
+        let found = tokio::net::lookup_host(address).await.map_err(|cause| cause.to_string())?;
+        let own = shared.address.ip();
+        let dual_stack = own.is_ipv6() && own.is_unspecified();
+        let usable: Vec<_> = found.filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
+        let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
+        chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
+    }
+}
+
+/// Sorts a connection lost during set-up: we refused its certificate, it refused us, or nobody is to blame.
+fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result<(), String> {
+    let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
+    match cause {
+        ConnectionError::TransportError(error) if is_tls_alert(error.code) => {
+            shared.count_refusal(address, Refusal::CERTIFICATE);
+            Err(error.reason)
+        }
+        ConnectionError::ConnectionClosed(close) if is_tls_alert(close.error_code) => {
+            Err(format!("it refused our certificate: {:?}", String::from_utf8_lossy(&close.reason)))
+        }
+        ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED => {
+            Err(format!("it refused us: {:?}", String::from_utf8_lossy(&close.reason)))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) async fn listen(shared: Arc<Shared>) {
+    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+    while let Some(incoming) = shared.endpoint.accept().await {
+        // Under pressure a dialler first proves its address, so forged packets cannot use up the places.
+        if handshakes.available_permits() < MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
+            let _ = incoming.retry();
+        } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+            let shared = shared.clone();
+            tokio::spawn(async move {
+                // Dropping an unfinished connection closes it, and the dialler tries again.
+                let _ = timeout(shared.link_timeout * PATIENCE * 2, admit(&shared, incoming)).await;
+                drop(permit);
+            });
+        } else {
+            shared.count_refusal(incoming.remote_address(), Refusal::BUSY);
+            incoming.refuse();
+        }
+    }
+}
+
+async fn admit(shared: &Arc<Shared>, incoming: Incoming) {
+    let address = incoming.remote_address();
+    let cause = match incoming.await {
+        Err(cause) => cause,
+        Ok(connection) => match handshake::as_listener(shared, &connection).await {
+            Ok(()) => return,
+            Err(Failure::Refused(refusal)) => return shared.refuse(&connection, refusal),
+            Err(Failure::Lost(cause)) => cause,
+        },
+    };
+    if let Err(complaint) = judge(shared, address, cause) {
+        tracing::debug!(%address, "an incoming connection failed: {complaint}");
+    }
+}
+
+/// Sums UDP traffic over links past and present.
+#[derive(Default)]
+pub(crate) struct Meter {
+    live: Vec<Connection>,
+    past: Traffic,
+}
+
+impl Meter {
+    pub fn total(&self) -> Traffic {
+        self.live.iter().fold(self.past, add_traffic)
+    }
+
+    fn retire(&mut self, connection: &Connection) {
+        self.live.retain(|live| live.stable_id() != connection.stable_id());
+        self.past = add_traffic(self.past, connection);
+    }
+}
+
+fn add_traffic(total: Traffic, connection: &Connection) -> Traffic {
+    let statistics = connection.stats();
+    Traffic {
+        bytes_sent: total.bytes_sent + statistics.udp_tx.bytes,
+        bytes_received: total.bytes_received + statistics.udp_rx.bytes,
+        datagrams_sent: total.datagrams_sent + statistics.udp_tx.datagrams,
+        datagrams_received: total.datagrams_received + statistics.udp_rx.datagrams,
+    }
+}

@@ -1,0 +1,254 @@
+//! The handle through which a member sends, and the events by which it receives.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::marker::PhantomData;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use protocol::MemberId;
+use quinn::{Connection, Endpoint};
+use serde::de::DeserializeOwned;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc::{self, UnboundedSender};
+use tokio::task::AbortHandle;
+
+use crate::credentials::{Credentials, member_uri};
+use crate::frame::{self, Frame, PREFIX_BYTES};
+use crate::link::{Lane, Link};
+use crate::mesh::{self, Meter, Slot};
+use crate::refusal::{CLOSED, REFUSED, Refusal};
+use crate::{transport, watchdog};
+
+/// Every refusal is counted, but strangers must not be able to fill the log.
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub id: MemberId,
+    pub name: String,
+    /// `host:port`, resolved at each dial.
+    pub address: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub cluster: u64,
+    pub name: String,
+    pub listen: SocketAddr,
+    pub credentials: Credentials,
+    /// The other members.
+    pub peers: Vec<Peer>,
+    /// A link is down when what was sent on it draws no acknowledgement for this long.
+    pub link_timeout: Duration,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event<M> {
+    /// `bytes` is the size of the message's frame.
+    Message {
+        from: MemberId,
+        message: M,
+        bytes: usize,
+    },
+    /// The link is new, has replaced another (whose last frames may be lost), or has a new round trip.
+    Up {
+        peer: MemberId,
+        round_trip: Duration,
+    },
+    Down {
+        peer: MemberId,
+    },
+    /// A connection was turned away or cut off, for one of `REFUSAL_REASONS`.
+    Refused {
+        reason: &'static str,
+    },
+}
+
+/// UDP payload on all links since the start, with acknowledgements and retransmissions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+    pub datagrams_sent: u64,
+    pub datagrams_received: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen for peers on UDP {address}: {cause}")]
+    Bind { address: SocketAddr, cause: io::Error },
+    #[error("the certificate is not that of member `{0}`: it must carry the URI name {uri}", uri = member_uri(.0))]
+    WrongCertificate(String),
+}
+
+/// Closes when `close` is called or the last clone is dropped.
+#[derive(Clone)]
+pub struct Network(Arc<Owner>);
+
+struct Owner {
+    shared: Arc<Shared>,
+    watchdog: AbortHandle,
+}
+
+impl Network {
+    /// Binds the peer port and starts dialling. Call it on a current-thread tokio runtime, which then runs the links.
+    /// `sink` is called on that thread, with no lock held, and must not block.
+    pub fn start<M: DeserializeOwned + Send + 'static>(
+        options: Options,
+        sink: impl Fn(Event<M>) + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        if !options.credentials.names(&options.name) {
+            return Err(Error::WrongCertificate(options.name));
+        }
+        let endpoint = transport::bind(&options)?;
+        let (written, to_watch) = mpsc::unbounded_channel();
+        let shared = Arc::new(Shared {
+            cluster: options.cluster,
+            name: options.name,
+            incarnation: rand::random(),
+            address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
+            link_timeout: options.link_timeout,
+            endpoint,
+            runtime: Handle::current(),
+            sink: Box::new(Typed(sink, PhantomData)),
+            traffic: Mutex::default(),
+            slots: RwLock::new(Some(BTreeMap::new())),
+            written,
+            refusals_logged: Mutex::default(),
+        });
+        tokio::spawn(mesh::listen(shared.clone()));
+        let watchdog = tokio::spawn(watchdog::run(shared.clone(), to_watch)).abort_handle();
+        let network = Self(Arc::new(Owner { shared, watchdog }));
+        network.set_peers(options.peers);
+        Ok(network)
+    }
+
+    /// Queues a frame without blocking. Returns false if it was dropped: the link is down or the lane is full.
+    pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
+        let link = self.0.shared.slots.read().as_ref().and_then(|slots| slots.get(&to)?.link());
+        link.is_some_and(|link| link.enqueue(lane, frame))
+    }
+
+    /// Dials new peers, and closes the links of those left out. A changed address is used from the next dial.
+    pub fn set_peers(&self, peers: Vec<Peer>) {
+        let shared = &self.0.shared;
+        let mut slots = shared.slots.write();
+        let Some(slots) = slots.as_mut() else { return };
+        slots.retain(|id, slot| {
+            let stays = peers.iter().any(|peer| peer.id == *id && peer.name == slot.name);
+            if !stays {
+                slot.retire("no longer a peer");
+            }
+            stays
+        });
+        for peer in peers.into_iter().filter(|peer| peer.name != shared.name) {
+            match slots.get(&peer.id) {
+                Some(slot) => *slot.address.lock() = peer.address,
+                None => drop(slots.insert(peer.id, Slot::start(shared, peer))),
+            }
+        }
+    }
+
+    /// Ends all links. Peers hear of it at once, provided that the runtime gets another turn.
+    pub fn close(&self) {
+        self.0.close();
+    }
+
+    pub fn local_address(&self) -> SocketAddr {
+        self.0.shared.address
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.0.shared.traffic.lock().total()
+    }
+}
+
+impl Owner {
+    fn close(&self) {
+        let reason = "shutting down";
+        let slots = self.shared.slots.write().take();
+        slots.iter().flat_map(BTreeMap::values).for_each(|slot| slot.retire(reason));
+        self.shared.endpoint.close(CLOSED, reason.as_bytes());
+        self.watchdog.abort();
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+/// What the network's tasks have in common.
+pub(crate) struct Shared {
+    pub cluster: u64,
+    pub name: String,
+    pub incarnation: u64,
+    pub address: SocketAddr,
+    pub link_timeout: Duration,
+    pub endpoint: Endpoint,
+    pub runtime: Handle,
+    pub sink: Box<dyn Sink>,
+    pub traffic: Mutex<Meter>,
+    /// `None` once closed.
+    slots: RwLock<Option<BTreeMap<MemberId, Arc<Slot>>>>,
+    written: UnboundedSender<Arc<Link>>,
+    refusals_logged: Mutex<BTreeMap<&'static str, Instant>>,
+}
+
+impl Shared {
+    pub fn slot_named(&self, name: &str) -> Option<Arc<Slot>> {
+        self.slots.read().as_ref()?.values().find(|slot| slot.name == name).cloned()
+    }
+
+    pub fn watch(&self, link: Arc<Link>) {
+        // The watchdog is gone only when the network is closed.
+        let _ = self.written.send(link);
+    }
+
+    pub fn refuse(&self, connection: &Connection, refusal: Refusal) {
+        connection.close(REFUSED, refusal.explanation.as_bytes());
+        self.count_refusal(connection.remote_address(), refusal);
+    }
+
+    pub fn count_refusal(&self, address: SocketAddr, refusal: Refusal) {
+        self.sink.refused(refusal.reason);
+        let mut logged = self.refusals_logged.lock();
+        if logged.get(refusal.reason).is_none_or(|last| last.elapsed() >= REFUSAL_LOG_INTERVAL) {
+            logged.insert(refusal.reason, Instant::now());
+            tracing::warn!(%address, "refused a peer connection: {}", refusal.explanation);
+        }
+    }
+}
+
+/// The caller's sink without its message type, which keeps generics out of the rest of the crate.
+pub(crate) trait Sink: Send + Sync {
+    fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal>;
+    fn up(&self, peer: MemberId, round_trip: Duration);
+    fn down(&self, peer: MemberId);
+    fn refused(&self, reason: &'static str);
+}
+
+struct Typed<F, M>(F, PhantomData<fn(M)>);
+
+impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
+    fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal> {
+        self.0(Event::Message { from, message: frame::decode(body)?, bytes: PREFIX_BYTES + body.len() });
+        Ok(())
+    }
+
+    fn up(&self, peer: MemberId, round_trip: Duration) {
+        self.0(Event::Up { peer, round_trip });
+    }
+
+    fn down(&self, peer: MemberId) {
+        self.0(Event::Down { peer });
+    }
+
+    fn refused(&self, reason: &'static str) {
+        self.0(Event::Refused { reason });
+    }
+}

@@ -1,0 +1,114 @@
+//! Who and what is turned away, and under which reason it is counted.
+
+use quinn::crypto::rustls::QuicClientConfig;
+use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
+
+use super::*;
+use crate::handshake::{Hello, NEWEST_VERSION, OLDEST_VERSION};
+use crate::mesh::SERVER_NAME;
+use crate::refusal::REFUSED;
+use crate::{CredentialsError, MAX_FRAME_BYTES};
+
+fn hello(name: &str) -> Hello {
+    Hello {
+        oldest_version: OLDEST_VERSION,
+        newest_version: NEWEST_VERSION,
+        cluster: CLUSTER,
+        name: name.to_owned(),
+        incarnation: rand::random(),
+        ended_link: None,
+    }
+}
+
+/// Dials member 1 by hand and opens with `first`.
+async fn greet(site: &Site, credentials: &Credentials, first: &[u8]) -> Connection {
+    let endpoint = Endpoint::client((site.address(9).ip(), 0).into()).unwrap();
+    let config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(credentials.dialling_peers()).unwrap()));
+    let connection = endpoint.connect_with(config, site.address(1), SERVER_NAME).unwrap().await.unwrap();
+    if let Ok((mut outgoing, mut incoming)) = connection.open_bi().await {
+        let _ = outgoing.write_all(first).await;
+        let _ = incoming.read_to_end(4096).await;
+    }
+    connection
+}
+
+fn encoded(hello: Hello) -> Bytes {
+    Frame::encode_named(&hello).unwrap().0
+}
+
+#[tokio::test]
+async fn each_kind_of_stranger_is_refused_and_counted() {
+    let site = Site::new();
+    let member = site.start(1, vec![site.peer(2), site.peer(3)]);
+    let two = site.member_credentials(2);
+    let client = site.credentials(&site.authority.issue_client("m2").unwrap());
+    // It trusts our authority, so it gets as far as showing its own certificate.
+    let other = Authority::generate(CLUSTER).unwrap();
+    let both = other.own().certificate + &site.authority.own().certificate;
+    let issued = other.issue_member("m2", &[]).unwrap();
+    let foreign = Credentials::from_pem(both.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes()).unwrap();
+    let future = NEWEST_VERSION + 1;
+
+    let cases = [
+        ("certificate", &foreign, encoded(hello("m2"))),
+        ("not_a_member", &client, encoded(hello("m2"))),
+        ("wrong_name", &two, encoded(hello("m3"))),
+        ("unknown_member", &site.member_credentials(4), encoded(hello("m4"))),
+        ("cluster", &two, encoded(Hello { cluster: CLUSTER + 1, ..hello("m2") })),
+        ("version", &two, encoded(Hello { oldest_version: future, newest_version: future, ..hello("m2") })),
+        ("oversized", &two, Bytes::from_static(b"GET / HTTP/1.1")),
+        ("garbled", &two, Bytes::from_static(&[0, 0, 0, 1, 0xc1])),
+    ];
+    for (reason, credentials, first) in cases {
+        greet(&site, credentials, &first).await.closed().await;
+        until("the refusal is counted", || !member.refusals().is_empty()).await;
+        assert_eq!(std::mem::take(&mut *member.events.lock()), [Event::Refused { reason }]);
+    }
+}
+
+#[tokio::test]
+async fn a_bad_frame_from_a_member_ends_its_link() {
+    let site = Site::new();
+    let member = site.start(1, vec![site.peer(2)]);
+    let oversized = (MAX_FRAME_BYTES as u32 + 1).to_be_bytes();
+    let wrong_type = Frame::encode(&1.5).unwrap().0;
+    for (reason, bad) in [("oversized", &oversized[..]), ("garbled", &[0, 0, 0, 2, 0xc4, 9]), ("garbled", &wrong_type)]
+    {
+        let newer = Hello { newest_version: NEWEST_VERSION + 1, ..hello("m2") };
+        let connection = greet(&site, &site.member_credentials(2), &encoded(newer)).await;
+        let mut lane = connection.open_uni().await.unwrap();
+        lane.write_all(&[&Frame::encode(&Bytes::from("good")).unwrap().0, bad].concat()).await.unwrap();
+        assert!(
+            matches!(connection.closed().await, ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED)
+        );
+        until("the link is down", || member.was_down(2)).await;
+        assert_eq!(member.refusals(), [reason]);
+        assert_eq!(member.messages(), ["good"]);
+        member.events.lock().clear();
+    }
+}
+
+#[tokio::test]
+async fn a_dial_that_reaches_another_member_is_abandoned() {
+    let site = Site::new();
+    let _three = site.start(3, Vec::new());
+    let one = site.start(1, vec![Peer { address: site.address(3).to_string(), ..site.peer(2) }]);
+    until("the refusal is counted", || one.refusals().contains(&"wrong_name")).await;
+    assert!(!one.is_up(2));
+}
+
+#[tokio::test]
+async fn our_own_unusable_credentials_are_named_at_the_start() {
+    let site = Site::new();
+    let options = Options { credentials: site.member_credentials(2), ..site.options(1, Vec::new()) };
+    assert!(matches!(Member::start(options), Err(crate::Error::WrongCertificate(_))));
+
+    let load =
+        |ca: &str, certificate: &str, key: &str| Credentials::from_pem(ca.as_ref(), certificate.as_ref(), key.as_ref());
+    let (ca, other) = (site.authority.own(), Authority::generate(8).unwrap().own());
+    let Issued { certificate, key } = site.authority.issue_member("são 1", &["::1", "db.example"]).unwrap();
+    assert!(load(&ca.certificate, &certificate, &key).unwrap().names("são 1"));
+    assert!(matches!(load(&other.certificate, &certificate, &key), Err(CredentialsError::Untrusted(_))));
+    assert!(matches!(load(&ca.certificate, &certificate, &other.key), Err(CredentialsError::Key(_))));
+    assert!(matches!(load(&ca.certificate, &key, &certificate), Err(CredentialsError::NotPem("certificate"))));
+}

@@ -1,0 +1,76 @@
+//! The UDP socket and QUIC's settings, chosen for many mostly idle links and small messages.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig};
+use rustix::net::sockopt;
+
+use crate::link::Lane;
+use crate::network::{Error, Options};
+use crate::watchdog::Observed;
+
+/// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+/// A packet that only acknowledges costs as much CPU as one with a message.
+pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
+pub(crate) const MAX_HANDSHAKES: usize = 512;
+
+pub(crate) fn bind(options: &Options) -> Result<Endpoint, Error> {
+    let failed = |cause| Error::Bind { address: options.listen, cause };
+    let socket = UdpSocket::bind(options.listen).map_err(failed)?;
+    enlarge_buffers(&socket);
+
+    let transport = Arc::new(transport(options.link_timeout));
+    let suite = "the ring provider has the cipher suite that QUIC starts with";
+    let accepting = QuicServerConfig::try_from(options.credentials.accepting_peers()).expect(suite);
+    let mut server = ServerConfig::with_crypto(Arc::new(accepting));
+    server.transport_config(transport.clone()).max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 << 10);
+    let dialling = QuicClientConfig::try_from(options.credentials.dialling_peers()).expect(suite);
+    let mut client = ClientConfig::new(Arc::new(dialling));
+    client.transport_config(transport);
+
+    let mut endpoint =
+        Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime)).map_err(failed)?;
+    endpoint.set_default_client_config(client);
+    Ok(endpoint)
+}
+
+/// Packets start at QUIC's minimum of 1,200 bytes, and grow only as far as probes get through.
+fn transport(link_timeout: Duration) -> TransportConfig {
+    let mut acknowledgements = AckFrequencyConfig::default();
+    acknowledgements
+        .ack_eliciting_threshold((PACKETS_PER_ACKNOWLEDGEMENT - 1).into())
+        .max_ack_delay(Some((link_timeout / 8).min(Duration::from_millis(25))));
+    let lanes = Lane::ALL.len() as u32;
+    let mut transport = TransportConfig::default();
+    transport
+        // An idle link is silent and stays up. The watchdog finds a dead one when it is next used.
+        .max_idle_timeout(None)
+        .initial_rtt(link_timeout / 10)
+        .max_concurrent_bidi_streams(1u32.into())
+        .max_concurrent_uni_streams(lanes.into())
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        // Room for every stream's whole window, so that a full lane cannot block another.
+        .send_window(u64::from(STREAM_WINDOW_BYTES * (lanes + 1)))
+        .datagram_receive_buffer_size(None)
+        .ack_frequency_config(Some(acknowledgements))
+        .congestion_controller_factory(Arc::new(Observed::factory()));
+    transport
+}
+
+/// Small buffers cost speed and not correctness, so a failure here is only a warning.
+fn enlarge_buffers(socket: &UdpSocket) {
+    let _ = sockopt::set_socket_send_buffer_size(socket, SOCKET_BUFFER_BYTES);
+    let _ = sockopt::set_socket_recv_buffer_size(socket, SOCKET_BUFFER_BYTES);
+    let granted = sockopt::socket_recv_buffer_size(socket).unwrap_or(0);
+    if granted < SOCKET_BUFFER_BYTES {
+        tracing::warn!(
+            "the UDP receive buffer is only {granted} bytes, so packets may be lost under load; \
+             set the sysctls net.core.rmem_max and net.core.wmem_max to {SOCKET_BUFFER_BYTES}"
+        );
+    }
+}

@@ -1,0 +1,131 @@
+//! Finds links on which nothing is acknowledged, with one timer for all of them and none while all are idle.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quinn::Connection;
+use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
+use quinn_proto::RttEstimator;
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use crate::link::Link;
+use crate::network::Shared;
+use crate::transport::PACKETS_PER_ACKNOWLEDGEMENT;
+
+/// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts as one.
+const CHECKS_PER_TIMEOUT: u32 = 4;
+
+struct Watched {
+    link: Arc<Link>,
+    acknowledged: Option<Instant>,
+    silent_checks: u32,
+}
+
+/// A link enters `written` only while it is not watched, so the number of links bounds that queue.
+pub(crate) async fn run(shared: Arc<Shared>, mut written: UnboundedReceiver<Arc<Link>>) {
+    let mut watched: Vec<Watched> = Vec::new();
+    let watch = |link: Arc<Link>| Watched { acknowledged: acknowledged(&link.connection), link, silent_checks: 0 };
+    loop {
+        if watched.is_empty() {
+            let Some(link) = written.recv().await else { return };
+            watched.push(watch(link));
+        }
+        tokio::time::sleep(shared.link_timeout / CHECKS_PER_TIMEOUT).await;
+        watched.retain_mut(|entry| entry.check(&shared));
+        while let Ok(link) = written.try_recv() {
+            if !link.settle(acknowledged(&link.connection), &shared) {
+                watched.push(watch(link));
+            }
+        }
+    }
+}
+
+impl Watched {
+    /// Returns whether the link still needs watching.
+    fn check(&mut self, shared: &Shared) -> bool {
+        let acknowledged = acknowledged(&self.link.connection);
+        if self.link.settle(acknowledged, shared) {
+            return false;
+        }
+        self.silent_checks = if acknowledged == self.acknowledged { self.silent_checks + 1 } else { 0 };
+        self.acknowledged = acknowledged;
+        if self.silent_checks == CHECKS_PER_TIMEOUT {
+            self.link.close("nothing was acknowledged within link_timeout");
+        }
+        self.silent_checks < CHECKS_PER_TIMEOUT
+    }
+}
+
+/// Small wobbles are not worth a report: on a busy machine they are scheduling, not distance.
+pub(crate) fn differs_materially(reported: Duration, measured: Duration) -> bool {
+    reported.abs_diff(measured) > (reported / 4).max(Duration::from_millis(5))
+}
+
+/// When the newest packet that the peer has acknowledged was sent.
+fn acknowledged(connection: &Connection) -> Option<Instant> {
+    connection.congestion_state().into_any().downcast::<Observed>().ok()?.acknowledged
+}
+
+/// Cubic, observed. The congestion controller is the one place where quinn tells which packets were acknowledged.
+/// Counting what arrives would not do: behind a one-way cut the peer's own packets keep coming.
+pub(crate) struct Observed {
+    cubic: Box<dyn Controller>,
+    acknowledged: Option<Instant>,
+}
+
+struct ObservedFactory(Arc<CubicConfig>);
+
+impl Observed {
+    /// A window smaller than the packets that draw an acknowledgement would wait for the peer's timer every time.
+    const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1452;
+
+    pub fn factory() -> impl ControllerFactory + Send + Sync {
+        ObservedFactory(Arc::default())
+    }
+}
+
+impl ControllerFactory for ObservedFactory {
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        Box::new(Observed { cubic: self.0.clone().build(now, mtu), acknowledged: None })
+    }
+}
+
+impl Controller for Observed {
+    fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, round_trip: &RttEstimator) {
+        self.acknowledged = self.acknowledged.max(Some(sent));
+        self.cubic.on_ack(now, sent, bytes, app_limited, round_trip);
+    }
+
+    fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
+        self.cubic.on_sent(now, bytes, last_packet);
+    }
+
+    fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest: Option<u64>) {
+        self.cubic.on_end_acks(now, in_flight, app_limited, largest);
+    }
+
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost_bytes: u64) {
+        self.cubic.on_congestion_event(now, sent, persistent, lost_bytes);
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.cubic.on_mtu_update(mtu);
+    }
+
+    fn window(&self) -> u64 {
+        self.cubic.window().max(Self::MIN_WINDOW_BYTES)
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.cubic.initial_window().max(Self::MIN_WINDOW_BYTES)
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(Self { cubic: self.cubic.clone_box(), acknowledged: self.acknowledged })
+    }
+
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self
+    }
+}
