@@ -153,7 +153,7 @@ impl Settings {
             fanout: 4,
             heartbeat: millis(100, 200),
             election_timeout: millis(1000, 2000),
-            round_interval: millis(40, 80),
+            round_interval: millis(25, 50),
             link_timeout: millis(1000, 2000),
             request_timeout: Duration::from_secs(7),
             max_batch_entries: 4096,

@@ -1,0 +1,164 @@
+//! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
+
+mod tally;
+mod votes;
+
+pub use self::votes::{Bitmap, Votes};
+
+use self::tally::Tally;
+use crate::member::View;
+use crate::message::Progress;
+use crate::replication::{self, Log};
+use crate::{Effects, Era, Index, Machine, MemberId, Message, Mode, Position, Round, Term, Time, requests};
+
+#[derive(Clone, Debug)]
+pub enum Input {
+    Peer(MemberId, Message),
+    Era(Era),
+    Holds(Holding),
+    /// A follower's answer to the leader.
+    Progress(MemberId, Progress),
+    LeaderCommit(Term, Index),
+    Votes(Term, Votes),
+    /// Put this member's own votes on an AppendEntries, and send it.
+    Stamp {
+        to: Vec<MemberId>,
+        message: Message,
+    },
+}
+
+/// Where this member's own log stands in a term.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holding {
+    pub term: Term,
+    /// The end of the prefix that is known to equal the leader's log.
+    pub matched: Position,
+    /// The end of the part of that prefix that is synced.
+    pub held: Position,
+    pub round: Round,
+}
+
+impl Holding {
+    pub(crate) fn of(log: &Log, term: Term, matched: Index, held: Index, round: Round) -> Self {
+        let position = |index| log.position(index).expect("a member holds only what is in its log");
+        Self { term, matched: position(matched), held: position(held), round }
+    }
+}
+
+#[derive(Debug)]
+pub struct Commit {
+    view: View,
+    /// The highest index known to be committed, whether or not this member has it.
+    known: Index,
+    /// The commit index, as Replication was last told it in this term.
+    commit: Index,
+    holding: Holding,
+    votes: Votes,
+    /// Present on the leader, from its opening entry on.
+    tally: Option<Tally>,
+}
+
+impl Commit {
+    pub(crate) fn new(view: View, commit: Index) -> Self {
+        Self { view, known: commit, commit, holding: Holding::default(), votes: Votes::after(commit), tally: None }
+    }
+
+    pub fn votes(&self) -> &Votes {
+        &self.votes
+    }
+
+    fn on_era(&mut self, era: Era) {
+        if era.term != self.view.era.term {
+            self.known = self.known.max(self.votes.max_commit);
+            self.votes = Votes::after(self.known);
+            self.holding = Holding::default();
+            // Replication may have been fenced before it heard the last index.
+            self.commit = Index(0);
+        }
+        self.view.era = era;
+        self.tally = None;
+    }
+
+    fn on_holds(&mut self, now: Time, holding: Holding) {
+        self.holding = holding;
+        if self.view.leads() && holding.matched.term == holding.term {
+            let progress = Progress { term: holding.term, index: holding.held.index, round: holding.round };
+            let tally = self.tally.get_or_insert_with(|| Tally::new(now, holding.matched.index));
+            tally.on_progress(self.view.me, progress, &self.view);
+        }
+    }
+
+    fn on_peer(&mut self, from: MemberId, message: Message, out: &mut Effects) {
+        match (message, &mut self.tally) {
+            (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
+            (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
+            (Message::ReadReply(read, index), _) => {
+                self.known = self.known.max(index);
+                out.requests(requests::Input::ReadAt(read, index));
+            }
+            _ => {}
+        }
+    }
+
+    fn advance(&mut self, now: Time, out: &mut Effects) {
+        if self.view.era.mode == Mode::GossipCommit {
+            self.votes.vote(self.view.me, &self.holding);
+            while self.votes.update(self.view.me, &self.holding, &self.view.configuration) {}
+            self.known = self.known.max(self.votes.commit_index(&self.holding));
+        } else if let Some(tally) = &self.tally {
+            self.known = self.known.max(tally.held());
+        }
+        let commit = self.known.min(self.holding.matched.index);
+        if commit > self.commit {
+            self.commit = commit;
+            out.replication(replication::Input::Committed(self.view.era.term, commit));
+        }
+        if let Some(tally) = &mut self.tally {
+            tally.settle(now, self.commit, &self.view, out);
+        }
+    }
+}
+
+impl Machine for Commit {
+    type Input = Input;
+
+    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
+        let current = self.view.era.term;
+        match input {
+            Input::Era(era) => self.on_era(era),
+            Input::Peer(from, message) => {
+                if let Some(message) = out.admit(current, from, message) {
+                    self.on_peer(from, message, out);
+                }
+            }
+            Input::Holds(holding) if holding.term == current => self.on_holds(now, holding),
+            Input::Progress(member, progress) if progress.term == current => {
+                if let Some(tally) = &mut self.tally {
+                    tally.on_progress(member, progress, &self.view);
+                }
+            }
+            Input::LeaderCommit(term, index) if term == current => self.known = self.known.max(index),
+            Input::Votes(term, votes) if term == current => self.votes.merge(&votes),
+            Input::Stamp { to, mut message } if message.term() == current => {
+                if let Message::Append(append) | Message::Round(append) = &mut message {
+                    append.votes = Some(self.votes.clone());
+                }
+                out.send_all(to, message);
+            }
+            _ => return,
+        }
+        self.advance(now, out);
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.tally.as_ref()?.probe_due(&self.view)
+    }
+
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        if self.deadline().is_some_and(|due| due <= now)
+            && let Some(tally) = &mut self.tally
+        {
+            tally.probe(now, &self.view, out);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The leader's count: how far a majority has come, and which reads that releases.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::Holding;
+use crate::member::View;
+use crate::message::{Progress, Read};
+use crate::{Effects, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
+
+/// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
+const MAX_READS: usize = 16_384;
+
+/// What proves that this member still led after a read had arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Barrier {
+    /// A majority has seen this round.
+    Round(Round),
+    /// This entry has committed. In mode `gossip-commit` rounds get no answers.
+    Entry(Index),
+}
+
+#[derive(Debug)]
+pub(super) struct Tally {
+    /// The index of the entry that opened this term.
+    opening: Index,
+    progress: BTreeMap<MemberId, (Index, Round)>,
+    /// The highest index of this term that a majority holds, and the last round that a majority has seen.
+    held: Index,
+    confirmed: Round,
+    /// What Relay was last told.
+    settled: (Index, Round),
+    /// When Election was last told of a majority, and when followers were last asked directly.
+    heard: Time,
+    probed: Time,
+    reads: VecDeque<(Barrier, MemberId, Read)>,
+}
+
+impl Tally {
+    pub fn new(now: Time, opening: Index) -> Self {
+        Self {
+            opening,
+            progress: BTreeMap::new(),
+            held: Index(0),
+            confirmed: Round(0),
+            settled: Default::default(),
+            heard: now,
+            probed: now,
+            reads: VecDeque::new(),
+        }
+    }
+
+    pub fn held(&self) -> Index {
+        self.held
+    }
+
+    /// Progress merges by maximum, so repeats and reordering are harmless.
+    pub fn on_progress(&mut self, member: MemberId, progress: Progress, view: &View) {
+        let known = self.progress.entry(member).or_default();
+        let before = std::mem::replace(known, (known.0.max(progress.index), known.1.max(progress.round)));
+        let of = |id| self.progress.get(&id).copied().unwrap_or_default();
+        if before.0 <= self.held && progress.index > self.held {
+            let held = view.configuration.majority_reached(|id| of(id).0);
+            // An entry of an earlier term can be on a majority and still be replaced.
+            if held >= self.opening {
+                self.held = self.held.max(held);
+            }
+        }
+        if before.1 <= self.confirmed && progress.round > self.confirmed {
+            self.confirmed = self.confirmed.max(view.configuration.majority_reached(|id| of(id).1));
+        }
+    }
+
+    /// Replication reports each round and entry before it leaves, so any later one began after this read arrived.
+    pub fn on_read(&mut self, from: MemberId, read: Read, holding: &Holding, view: &View, out: &mut Effects) {
+        let barrier = match view.era.mode {
+            Mode::GossipCommit => Barrier::Entry(holding.matched.index.next()),
+            _ => Barrier::Round(holding.round.next()),
+        };
+        if self.reads.back().is_none_or(|(last, ..)| *last != barrier) {
+            match barrier {
+                Barrier::Entry(_) => out.replication(replication::Input::Barrier(read.term, holding.matched.index)),
+                Barrier::Round(_) => out.relay(relay::Input::Work(read.term)),
+            }
+        }
+        if self.reads.len() < MAX_READS {
+            self.reads.push_back((barrier, from, read));
+        }
+    }
+
+    /// Tells everyone who waits on the commit index or on a confirmed round.
+    pub fn settle(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
+        let term = view.era.term;
+        if self.settled == (commit, self.confirmed) {
+            return;
+        }
+        self.settled = (commit, self.confirmed);
+        let confirmed = if view.era.mode == Mode::GossipCommit { Round(u64::MAX) } else { self.confirmed };
+        out.relay(relay::Input::Settled { term, commit, confirmed });
+        if now - self.heard >= view.settings.heartbeat / 2 {
+            self.heard = now;
+            out.election(election::Input::QuorumHeard(term));
+        }
+        // Until the opening entry commits, earlier leaders may have committed more than this one knows.
+        while let Some(&(barrier, from, read)) = self.reads.front().filter(|_| commit >= self.opening) {
+            match barrier {
+                Barrier::Round(round) if round <= self.confirmed => {}
+                Barrier::Entry(index) if index <= commit => {}
+                _ => break,
+            }
+            self.reads.pop_front();
+            out.send(from, Message::ReadReply(read, commit));
+        }
+    }
+
+    /// When a leader that gets no answers to its rounds, and commits nothing, asks its followers directly.
+    pub fn probe_due(&self, view: &View) -> Option<Time> {
+        (view.era.mode == Mode::GossipCommit).then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)
+    }
+
+    pub fn probe(&mut self, now: Time, view: &View, out: &mut Effects) {
+        self.probed = now;
+        out.replication(replication::Input::Probe(view.era.term));
+    }
+}

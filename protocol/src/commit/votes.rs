@@ -1,0 +1,99 @@
+//! The paper's Version 2: commit votes that travel with rounds.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Holding;
+use crate::{Configuration, Index, MemberId};
+
+/// A set of members, one bit for each id. A bit names the same member in every configuration.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Bytes", into = "Bytes")]
+pub struct Bitmap(Vec<u8>);
+
+impl From<Bytes> for Bitmap {
+    fn from(bytes: Bytes) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl From<Bitmap> for Bytes {
+    fn from(bitmap: Bitmap) -> Self {
+        bitmap.0.into()
+    }
+}
+
+impl Bitmap {
+    pub fn contains(&self, id: MemberId) -> bool {
+        self.0.get(id.0 as usize / 8).is_some_and(|byte| byte >> (id.0 % 8) & 1 == 1)
+    }
+
+    pub fn insert(&mut self, id: MemberId) {
+        let place = id.0 as usize / 8;
+        self.0.resize(self.0.len().max(place + 1), 0);
+        self.0[place] |= 1 << (id.0 % 8);
+    }
+
+    fn insert_all(&mut self, other: &Self) {
+        self.0.resize(self.0.len().max(other.0.len()), 0);
+        self.0.iter_mut().zip(&other.0).for_each(|(mine, theirs)| *mine |= theirs);
+    }
+}
+
+record! {
+    pub struct Votes {
+        /// The members known to hold the log through `next_commit`.
+        pub bitmap: Bitmap,
+        /// The index being voted on; always above `max_commit`.
+        pub next_commit: Index,
+        /// The highest index known to be on a majority.
+        pub max_commit: Index,
+    }
+}
+
+impl Votes {
+    /// The votes at the start of a term. Bits of another term spoke of another leader's log.
+    pub fn after(max_commit: Index) -> Self {
+        Self { bitmap: Bitmap::default(), next_commit: max_commit.next(), max_commit }
+    }
+
+    /// The test is on the last entry held, not on the one at `next_commit`, which may be of an earlier term.
+    pub fn vote(&mut self, me: MemberId, holding: &Holding) {
+        if holding.held.term == holding.term && holding.held.index >= self.next_commit {
+            self.bitmap.insert(me);
+        }
+    }
+
+    pub fn merge(&mut self, theirs: &Self) {
+        if theirs.next_commit <= theirs.max_commit {
+            return;
+        }
+        self.max_commit = self.max_commit.max(theirs.max_commit);
+        // Whoever holds a later index holds ours too.
+        if self.next_commit <= theirs.next_commit {
+            self.bitmap.insert_all(&theirs.bitmap);
+        }
+        if self.next_commit <= self.max_commit {
+            self.bitmap = theirs.bitmap.clone();
+            self.next_commit = theirs.next_commit;
+        }
+    }
+
+    /// Returns whether there was a majority.
+    pub fn update(&mut self, me: MemberId, holding: &Holding, configuration: &Configuration) -> bool {
+        if !configuration.is_majority(|id| self.bitmap.contains(id)) {
+            return false;
+        }
+        *self = Self::after(self.next_commit);
+        if holding.held.term == holding.term && holding.held.index > self.max_commit {
+            self.next_commit = holding.held.index;
+            self.bitmap.insert(me);
+        }
+        true
+    }
+
+    /// The smaller of the two indexes: the larger, as printed, would commit what is on no majority.
+    pub fn commit_index(&self, holding: &Holding) -> Index {
+        if holding.matched.term == holding.term { holding.matched.index.min(self.max_commit) } else { Index(0) }
+    }
+}

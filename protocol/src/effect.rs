@@ -1,0 +1,156 @@
+//! What a machine asks of the world, and the shape that all machines share.
+
+use std::time::Duration;
+
+use crate::requests::RequestError;
+use crate::{Entry, Index, MemberId, Message, Mode, Term, Ticket, Time, Write};
+use crate::{commit, election, relay, replication, requests};
+
+/// A pure state machine. Its host keeps its mailbox first-in, first-out, and queues all the effects of one step
+/// before it runs the next step of any machine of that member, so that no message overtakes its own cause.
+pub trait Machine {
+    type Input;
+
+    fn handle(&mut self, now: Time, input: Self::Input, out: &mut Effects);
+
+    /// When [`Machine::tick`] is next due.
+    fn deadline(&self) -> Option<Time>;
+
+    /// Does what is due. An early call is harmless.
+    fn tick(&mut self, now: Time, out: &mut Effects);
+}
+
+/// A durable term and what is known of its leader, as Election announces it to the other machines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Era {
+    pub term: Term,
+    pub leader: Option<MemberId>,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Debug)]
+pub enum Effect {
+    Election(election::Input),
+    Replication(replication::Input),
+    Relay(relay::Input),
+    Commit(commit::Input),
+    Requests(requests::Input),
+    /// Sends on direct links. The message may be lost.
+    Transmit {
+        to: Vec<MemberId>,
+        message: Message,
+    },
+    Write(Write),
+    /// Committed entries, to be applied in order and shown to [`requests::Requests::applied`].
+    Apply {
+        first: Index,
+        entries: Vec<Entry>,
+    },
+    /// A read may now be served from the local state.
+    Readable(Ticket),
+    Failed(Ticket, RequestError),
+    Event(Event),
+}
+
+/// Something to count or to log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Role(election::RoleName),
+    Campaign,
+    /// A round was started, or seen for the first time.
+    Round,
+    Repeat,
+    Repair,
+    Committed {
+        entries: usize,
+        latency: Duration,
+    },
+}
+
+#[derive(Debug, Default)]
+pub struct Effects(Vec<Effect>);
+
+impl Effect {
+    /// Addresses a peer's message to the machine that handles it.
+    pub fn deliver(from: MemberId, message: Message) -> Self {
+        use Message::*;
+        match message {
+            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) => {
+                Self::Election(election::Input::Peer(from, message))
+            }
+            Append(_) | Accepted(_) | Refused(_) | Forward(_) => {
+                Self::Replication(replication::Input::Peer(from, message))
+            }
+            Round(_) => Self::Relay(relay::Input::Peer(from, message)),
+            Committed(_) | Read(_) | ReadReply(..) => Self::Commit(commit::Input::Peer(from, message)),
+            Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
+        }
+    }
+}
+
+impl Write {
+    /// The message to deliver once this write and all before it are synced.
+    pub fn completion(&self) -> Effect {
+        match self {
+            Self::Ballot(ballot) => Effect::Election(election::Input::Saved(*ballot)),
+            Self::Entries { receipt, .. } => Effect::Replication(replication::Input::Synced(*receipt)),
+        }
+    }
+}
+
+impl Effects {
+    pub fn drain(&mut self) -> impl Iterator<Item = Effect> + '_ {
+        self.0.drain(..)
+    }
+
+    pub(crate) fn push(&mut self, effect: Effect) {
+        self.0.push(effect);
+    }
+
+    pub(crate) fn election(&mut self, input: election::Input) {
+        self.push(Effect::Election(input));
+    }
+
+    pub(crate) fn replication(&mut self, input: replication::Input) {
+        self.push(Effect::Replication(input));
+    }
+
+    pub(crate) fn relay(&mut self, input: relay::Input) {
+        self.push(Effect::Relay(input));
+    }
+
+    pub(crate) fn commit(&mut self, input: commit::Input) {
+        self.push(Effect::Commit(input));
+    }
+
+    pub(crate) fn requests(&mut self, input: requests::Input) {
+        self.push(Effect::Requests(input));
+    }
+
+    pub(crate) fn event(&mut self, event: Event) {
+        self.push(Effect::Event(event));
+    }
+
+    /// Sends to any member, this one included. Relay finds the way.
+    pub(crate) fn send(&mut self, to: MemberId, message: Message) {
+        self.send_all(vec![to], message);
+    }
+
+    pub(crate) fn send_all(&mut self, to: Vec<MemberId>, message: Message) {
+        self.relay(relay::Input::Send { to, message });
+    }
+
+    /// Lets through only a message of `term`. One of a higher term goes to Election, which delivers it again once
+    /// that term is durable. A leader of a lower term is told so.
+    pub(crate) fn admit(&mut self, term: Term, from: MemberId, message: Message) -> Option<Message> {
+        if message.term() == term {
+            return Some(message);
+        }
+        if message.term() > term {
+            self.election(election::Input::HigherTerm(from, message));
+        } else if let Message::Append(append) | Message::Round(append) = message {
+            self.send(append.leader, Message::Stale(term));
+        }
+        None
+    }
+}

@@ -1,0 +1,330 @@
+//! Election owns the term, the vote, the role and the election timer.
+//!
+//! It does not own the log, so it never compares or advertises a log position of its own: it fences Replication
+//! at a term, and acts on the position in the answer.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use crate::member::View;
+use crate::message::{Candidacy, Verdict};
+use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
+use crate::{commit, relay, replication, requests};
+
+/// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
+const MAX_WAITING: usize = 64;
+
+#[derive(Clone, Debug)]
+pub enum Input {
+    Peer(MemberId, Message),
+    /// Another machine got a message of a term that it has not been told of.
+    HigherTerm(MemberId, Message),
+    /// Replication now refuses terms below `term`, and its log ends at `last`.
+    Fenced {
+        term: Term,
+        last: Position,
+        purpose: Purpose,
+    },
+    Saved(Ballot),
+    LeaderHeard {
+        term: Term,
+        leader: MemberId,
+        mode: Mode,
+    },
+    /// A majority still follows this leader.
+    QuorumHeard(Term),
+    /// This leader should give up its term.
+    StepDown(Term),
+    /// Campaign now, without a pre-vote.
+    Campaign,
+}
+
+/// Why Election asked for a fence. Replication hands it back unread.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Follow,
+    AskPreVotes,
+    AskVotes,
+    AnswerPreVote(MemberId, Candidacy),
+    AnswerVote(MemberId, Candidacy),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RoleName {
+    Follower,
+    PreCandidate,
+    Candidate,
+    Leader,
+}
+
+#[derive(Debug)]
+enum Role {
+    Follower(Option<Following>),
+    PreCandidate(BTreeSet<MemberId>),
+    Candidate(BTreeSet<MemberId>),
+    Leader,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Following {
+    leader: MemberId,
+    mode: Mode,
+    heard: Time,
+}
+
+#[derive(Debug)]
+pub struct Election {
+    view: View,
+    random: SmallRng,
+    ballot: Ballot,
+    /// The last ballot given to the writer, and the last that it has synced.
+    written: Ballot,
+    saved: Ballot,
+    role: Role,
+    deadline: Time,
+    /// What may happen only once `ballot` is synced.
+    waiting: Vec<Effect>,
+}
+
+impl Election {
+    pub(crate) fn new(view: View, ballot: Ballot, random: SmallRng, now: Time) -> Self {
+        let role = Role::Follower(None);
+        let mut election =
+            Self { view, random, ballot, written: ballot, saved: ballot, role, deadline: now, waiting: Vec::new() };
+        if !election.view.configuration.is_majority(|id| id == election.view.me) {
+            election.restart_timer(now);
+        }
+        election
+    }
+
+    pub fn role(&self) -> RoleName {
+        match self.role {
+            Role::Follower(_) => RoleName::Follower,
+            Role::PreCandidate(_) => RoleName::PreCandidate,
+            Role::Candidate(_) => RoleName::Candidate,
+            Role::Leader => RoleName::Leader,
+        }
+    }
+
+    fn one_or_two(&mut self, span: Duration) -> Duration {
+        span.mul_f64(self.random.random_range(1.0..2.0))
+    }
+
+    fn restart_timer(&mut self, now: Time) {
+        self.deadline = now + self.one_or_two(self.view.settings.election_timeout);
+    }
+
+    fn assume(&mut self, role: Role, out: &mut Effects) {
+        let before = self.role();
+        self.role = role;
+        if self.role() != before {
+            out.event(Event::Role(self.role()));
+        }
+        self.announce(out);
+    }
+
+    /// Tells the other machines of the term and its leader, but never of a term that is not yet durable.
+    fn announce(&mut self, out: &mut Effects) {
+        let current = self.saved.term == self.ballot.term;
+        let (leader, mode) = match self.role {
+            Role::Leader if current => (Some(self.view.me), self.view.settings.mode),
+            Role::Follower(Some(following)) if current => (Some(following.leader), following.mode),
+            _ => (None, self.view.era.mode),
+        };
+        let era = Era { term: self.saved.term, leader, mode };
+        if era != self.view.era {
+            self.view.era = era;
+            out.replication(replication::Input::Era(era));
+            out.relay(relay::Input::Era(era));
+            out.commit(commit::Input::Era(era));
+            out.requests(requests::Input::Era(era));
+        }
+    }
+
+    fn fence(&self, purpose: Purpose, out: &mut Effects) {
+        out.replication(replication::Input::Fence { term: self.ballot.term, purpose });
+    }
+
+    /// The caller fences next, and the answer to that saves the ballot.
+    fn raise_term(&mut self, now: Time, term: Term, out: &mut Effects) {
+        if matches!(self.role, Role::Leader) {
+            self.restart_timer(now);
+        }
+        self.ballot = Ballot { term, vote: None };
+        self.waiting.clear();
+        self.assume(Role::Follower(None), out);
+    }
+
+    fn follow_term(&mut self, now: Time, term: Term, out: &mut Effects) {
+        if term > self.ballot.term {
+            self.raise_term(now, term, out);
+            self.fence(Purpose::Follow, out);
+        }
+    }
+
+    fn once_saved(&mut self, effect: Effect, out: &mut Effects) {
+        if self.saved == self.ballot {
+            out.push(effect);
+        } else if self.waiting.len() < MAX_WAITING {
+            self.waiting.push(effect);
+        }
+    }
+
+    fn send_once_saved(&mut self, to: Vec<MemberId>, message: Message, out: &mut Effects) {
+        self.once_saved(Effect::Relay(relay::Input::Send { to, message }), out);
+    }
+
+    fn campaign(&mut self, now: Time, out: &mut Effects) {
+        self.raise_term(now, self.ballot.term.next(), out);
+        self.ballot.vote = Some(self.view.me);
+        self.assume(Role::Candidate(BTreeSet::new()), out);
+        self.restart_timer(now);
+        self.fence(Purpose::AskVotes, out);
+        out.event(Event::Campaign);
+    }
+
+    /// The leader is trusted for a little less than the shortest timeout, so that the first member to miss it is
+    /// not refused by those that heard it a moment later.
+    fn has_live_leader(&self, now: Time) -> bool {
+        match self.role {
+            Role::Leader => true,
+            Role::Follower(Some(following)) => now - following.heard < self.view.settings.election_timeout * 3 / 4,
+            _ => false,
+        }
+    }
+
+    fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
+        match message {
+            Message::PreVote(candidacy) => self.fence(Purpose::AnswerPreVote(from, candidacy), out),
+            Message::Vote(candidacy) => {
+                if candidacy.term > self.ballot.term {
+                    self.raise_term(now, candidacy.term, out);
+                }
+                self.fence(Purpose::AnswerVote(from, candidacy), out);
+            }
+            Message::PreVoteReply(Verdict { term, granted: true }) => {
+                if let Role::PreCandidate(grants) = &mut self.role
+                    && term == self.ballot.term.next()
+                {
+                    grants.insert(from);
+                    if self.view.configuration.is_majority(|id| grants.contains(&id)) {
+                        self.campaign(now, out);
+                    }
+                }
+            }
+            Message::VoteReply(Verdict { term, granted: true }) if term == self.ballot.term => {
+                if let Role::Candidate(grants) = &mut self.role {
+                    grants.insert(from);
+                    if self.view.configuration.is_majority(|id| grants.contains(&id)) {
+                        self.deadline = now + self.quorum_timeout();
+                        self.assume(Role::Leader, out);
+                    }
+                }
+            }
+            other => self.follow_term(now, other.term(), out),
+        }
+    }
+
+    /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
+    fn on_fenced(&mut self, now: Time, last: Position, purpose: Purpose, out: &mut Effects) {
+        let term = self.ballot.term;
+        let voters = || self.view.configuration.voters().collect();
+        match (purpose, &self.role) {
+            (Purpose::AskPreVotes, Role::PreCandidate(_)) => {
+                out.send_all(voters(), Message::PreVote(Candidacy { term: term.next(), last }));
+            }
+            (Purpose::AskVotes, Role::Candidate(_)) => {
+                self.send_once_saved(voters(), Message::Vote(Candidacy { term, last }), out);
+            }
+            (Purpose::AnswerPreVote(from, candidacy), _) => {
+                let granted = candidacy.term > term && candidacy.last >= last && !self.has_live_leader(now);
+                if granted {
+                    // Let that election finish: among many members, another timer is always about to run out.
+                    self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
+                }
+                let term = if granted { candidacy.term } else { self.saved.term };
+                out.send(from, Message::PreVoteReply(Verdict { term, granted }));
+            }
+            (Purpose::AnswerVote(from, candidacy), _) => {
+                let free = self.ballot.vote.is_none_or(|vote| vote == from);
+                let granted = candidacy.term == term && free && candidacy.last >= last;
+                if granted {
+                    self.ballot.vote = Some(from);
+                    self.restart_timer(now);
+                }
+                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted }), out);
+            }
+            _ => {}
+        }
+        if self.written != self.ballot {
+            self.written = self.ballot;
+            out.push(Effect::Write(Write::Ballot(self.ballot)));
+        }
+    }
+
+    /// Longer than a follower's shortest timeout, as proof of a majority needs a way there and back.
+    fn quorum_timeout(&self) -> Duration {
+        self.view.settings.election_timeout * 2
+    }
+
+    fn step_down(&mut self, now: Time, out: &mut Effects) {
+        self.restart_timer(now);
+        self.assume(Role::Follower(None), out);
+    }
+}
+
+impl Machine for Election {
+    type Input = Input;
+
+    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
+        let current = self.ballot.term;
+        let leads = matches!(self.role, Role::Leader);
+        match input {
+            Input::Peer(from, message) => self.on_peer(now, from, message, out),
+            Input::HigherTerm(from, message) => {
+                self.follow_term(now, message.term(), out);
+                if message.term() == self.ballot.term {
+                    self.once_saved(Effect::deliver(from, message), out);
+                }
+            }
+            Input::Fenced { term, last, purpose } if term == current => self.on_fenced(now, last, purpose, out),
+            Input::Saved(ballot) if ballot.term == current => {
+                self.saved = ballot;
+                self.announce(out);
+                if self.saved == self.ballot {
+                    self.waiting.drain(..).for_each(|effect| out.push(effect));
+                }
+            }
+            Input::LeaderHeard { term, leader, mode } if term == current && leader != self.view.me && !leads => {
+                self.restart_timer(now);
+                self.assume(Role::Follower(Some(Following { leader, mode, heard: now })), out);
+            }
+            Input::QuorumHeard(term) if term == current && leads => self.deadline = now + self.quorum_timeout(),
+            Input::StepDown(term) if term == current && leads => self.step_down(now, out),
+            Input::Campaign if !leads => self.campaign(now, out),
+            _ => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        Some(self.deadline)
+    }
+
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        if now < self.deadline {
+            return;
+        }
+        if matches!(self.role, Role::Leader) {
+            return self.step_down(now, out);
+        }
+        self.restart_timer(now);
+        // A member whose disk has stalled would only raise its term again and again.
+        if self.saved == self.ballot {
+            self.assume(Role::PreCandidate(BTreeSet::new()), out);
+            self.fence(Purpose::AskPreVotes, out);
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The paper's Algorithm 1: a circular walk over a random permutation of the other members.
+
+use rand::Rng;
+use rand::seq::SliceRandom;
+
+use crate::MemberId;
+
+#[derive(Debug)]
+pub struct Permutation {
+    members: Vec<MemberId>,
+    cursor: usize,
+}
+
+impl Permutation {
+    pub fn new(mut members: Vec<MemberId>, random: &mut impl Rng) -> Self {
+        members.shuffle(random);
+        Self { members, cursor: 0 }
+    }
+
+    /// The next `fanout` members. The cursor wraps at the permutation's length, not at the fanout as printed.
+    pub fn walk(&mut self, fanout: usize) -> Vec<MemberId> {
+        (0..fanout.min(self.members.len()))
+            .map(|_| {
+                self.cursor = (self.cursor + 1) % self.members.len();
+                self.members[self.cursor]
+            })
+            .collect()
+    }
+}

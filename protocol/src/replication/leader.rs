@@ -1,0 +1,216 @@
+//! Replication on the leader: appending commands, filling rounds, and sending to followers directly.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::sessions::Sessions;
+use super::stream::Stream;
+use super::{Input, Step};
+use crate::commit::{self, Holding};
+use crate::message::{Append, Busy, Forward, Notice, Progress, Refusal};
+use crate::{Body, Entry, Event, Index, MemberId, Message, Mode, Round, RoundEntries, Time, election, relay};
+
+/// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats.
+const STALLED_HEARTBEATS: u32 = 4;
+
+#[derive(Debug)]
+pub(super) struct Leader {
+    round: Round,
+    /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
+    carried: Index,
+    /// When commit last moved, or last had reason to start moving.
+    moved: Time,
+    /// Every follower in mode `raft`; otherwise those under repair.
+    streams: BTreeMap<MemberId, Stream>,
+    attempts: u32,
+    sessions: Sessions,
+    flush_queued: bool,
+}
+
+impl Leader {
+    pub fn take_office(step: &mut Step) -> Self {
+        let last = step.log.last().index;
+        let mut leader = Self {
+            round: Round(0),
+            carried: last,
+            moved: step.now,
+            streams: BTreeMap::new(),
+            attempts: 1,
+            sessions: Sessions::default(),
+            flush_queued: false,
+        };
+        if step.view.era.mode == Mode::Raft {
+            leader.streams = step.view.others().into_iter().map(|id| (id, Stream::new(last, last, 1))).collect();
+        }
+        // Only an entry of this term can commit those of earlier terms.
+        leader.append(vec![Body::Empty], step);
+        leader
+    }
+
+    pub fn handle(&mut self, input: Input, step: &mut Step) {
+        match input {
+            Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
+            Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
+            Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
+            Input::StartRound(_, round) => self.start_round(round, step),
+            Input::Barrier(_, after) if after >= step.log.last().index => self.append(vec![Body::Empty], step),
+            Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
+            Input::Flush(_) => {
+                self.flush_queued = false;
+                self.carried = step.log.last().index;
+                step.view.others().into_iter().for_each(|id| self.pump(id, step));
+                self.report(step);
+            }
+            _ => {}
+        }
+    }
+
+    fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
+        let Forward { term, session, floor, mut commands } = forward;
+        let Some(seen) = self.sessions.open(session, from, floor) else {
+            return step.out.election(election::Input::StepDown(term));
+        };
+        // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
+        commands.retain(|(ticket, _)| seen.is_new(*ticket));
+        if commands.is_empty() {
+            return;
+        }
+        if step.log.bytes_after(step.log.commit().min(step.log.synced())) >= step.view.settings.max_pending_bytes {
+            let tickets = commands.into_iter().map(|(ticket, _)| ticket).collect();
+            return step.out.send(from, Message::Busy(Busy { term, session, tickets }));
+        }
+        self.append(
+            commands.into_iter().map(|(ticket, command)| Body::Command(session, ticket, command)).collect(),
+            step,
+        );
+    }
+
+    fn append(&mut self, bodies: Vec<Body>, step: &mut Step) {
+        let term = step.term();
+        if step.log.commit() == step.log.last().index {
+            self.moved = step.now;
+        }
+        step.log.append(step.now, term, bodies.into_iter().map(|body| Entry { term, body }).collect(), step.out);
+        self.report(step);
+        if step.view.era.mode != Mode::Raft {
+            step.out.relay(relay::Input::Work(term));
+        } else if !std::mem::replace(&mut self.flush_queued, true) {
+            step.out.replication(Input::Flush(term));
+        }
+    }
+
+    /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
+    pub fn report(&self, step: &mut Step) {
+        let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
+        step.out.commit(commit::Input::Holds(Holding::of(step.log, step.term(), last, held, self.round)));
+    }
+
+    fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
+        Append {
+            term: step.term(),
+            leader: step.view.me,
+            mode: step.view.era.mode,
+            round: self.round,
+            previous: step.log.position(after).expect("the leader sends only from within its log"),
+            entries,
+            commit: step.log.commit(),
+            attempt,
+            votes: None,
+        }
+    }
+
+    fn start_round(&mut self, round: Round, step: &mut Step) {
+        self.round = round;
+        let settings = &step.view.settings;
+        let mut append = None;
+        if step.view.era.mode != Mode::Raft {
+            let stalled = step.now - self.moved >= settings.heartbeat * STALLED_HEARTBEATS;
+            if stalled {
+                self.moved = step.now;
+            }
+            let again = stalled || settings.round_entries == RoundEntries::Uncommitted;
+            let after = if again { step.log.commit().min(self.carried) } else { self.carried };
+            let entries = step.log.batch(after, step.log.last().index, settings.max_batch_entries);
+            self.carried = self.carried.max(after.plus(entries.len()));
+            append = Some(self.message(after, entries, 0, step));
+        }
+        self.report(step);
+        let (term, carried, more) = (step.term(), self.carried, self.carried < step.log.last().index);
+        step.out.relay(relay::Input::Filled { term, append, carried, more });
+        // A lost direct message shows itself when the next is refused.
+        self.streams.keys().for_each(|&id| self.send_empty(id, step));
+    }
+
+    fn send_empty(&self, to: MemberId, step: &mut Step) {
+        let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
+        Self::send(to, self.message(after, Vec::new(), attempt, step), step);
+    }
+
+    fn send(to: MemberId, append: Append, step: &mut Step) {
+        match append.mode {
+            Mode::GossipCommit => {
+                step.out.commit(commit::Input::Stamp { to: vec![to], message: Message::Append(append) })
+            }
+            _ => step.out.send(to, Message::Append(append)),
+        }
+    }
+
+    /// Sends a follower as much of what it lacks as its window allows.
+    fn pump(&mut self, to: MemberId, step: &mut Step) {
+        while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.has_room()) {
+            let goal = if step.view.era.mode == Mode::Raft { self.carried } else { stream.goal };
+            let (after, attempt) = (stream.sent, stream.attempt);
+            let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
+            if entries.is_empty() {
+                break;
+            }
+            stream.on_sent(entries.len(), entries.iter().map(Entry::size).sum());
+            Self::send(to, self.message(after, entries, attempt, step), step);
+        }
+    }
+
+    fn on_accepted(&mut self, from: MemberId, progress: Progress, step: &mut Step) {
+        if progress.index > step.log.last().index {
+            return;
+        }
+        step.out.commit(commit::Input::Progress(from, progress));
+        if let Some(stream) = self.streams.get_mut(&from) {
+            stream.on_accepted(progress.index);
+            if step.view.era.mode != Mode::Raft && progress.index >= stream.goal {
+                self.streams.remove(&from);
+            }
+            self.pump(from, step);
+        }
+    }
+
+    fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
+        let Refusal { term, matched, last, round, attempt } = refusal;
+        step.out.commit(commit::Input::Progress(from, Progress { term, index: Index(0), round }));
+        match self.streams.get_mut(&from) {
+            Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
+            _ => {
+                let shared = if step.log.contains(last) { last.index } else { matched };
+                self.attempts = self.attempts.checked_add(1).unwrap_or(1);
+                self.streams.insert(from, Stream::new(shared.min(self.carried), self.carried, self.attempts));
+                step.out.event(Event::Repair);
+            }
+        }
+        self.pump(from, step);
+    }
+
+    /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
+    pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
+        self.moved = step.now;
+        if step.view.era.mode == Mode::GossipCommit {
+            return;
+        }
+        let origin = |entry: &Entry| match entry.body {
+            Body::Command(session, ..) => self.sessions.member(session),
+            _ => None,
+        };
+        let waiting: BTreeSet<MemberId> = entries.iter().filter_map(origin).filter(|&id| id != step.view.me).collect();
+        if !waiting.is_empty() {
+            let notice = Notice { term: step.term(), commit: step.log.commit() };
+            step.out.send_all(waiting.into_iter().collect(), Message::Committed(notice));
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! Follows this member's client requests until each has an answer.
+//!
+//! A write is offered to the leader of one term, as often as needed, since that leader appends it at most once.
+//! Terms never fall along the log, so once an entry of a later term is applied, a write that has not turned up
+//! never will. Only then is it offered to a later leader.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+
+use crate::member::View;
+use crate::message::{Busy, Forward, Read};
+use crate::{Body, Effect, Effects, Entry, Era, Index, Machine, Message, Session, Term, Ticket, Time};
+use crate::{MAX_BATCH_BYTES, MAX_COMMAND_BYTES};
+
+/// A request is first sent again after this many heartbeats.
+const RETRY_HEARTBEATS: u32 = 3;
+
+/// After this many election timeouts without a leader, requests stop waiting for one.
+const LEADERLESS_TIMEOUTS: u32 = 3;
+
+#[derive(Clone, Debug)]
+pub enum Input {
+    Write(Ticket, Bytes),
+    Read(Ticket),
+    Era(Era),
+    Busy(Busy),
+    ReadAt(Read, Index),
+    /// Sent to itself, so that the requests already in the mailbox leave together.
+    Flush,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    /// The request had no effect.
+    #[error("no leader")]
+    NoLeader,
+    /// A write may still take effect.
+    #[error("request timed out")]
+    TimedOut,
+    /// The request had no effect.
+    #[error("too many requests")]
+    TooManyRequests,
+    /// The request had no effect.
+    #[error("request is too large")]
+    TooLarge,
+}
+
+#[derive(Debug)]
+struct PendingWrite {
+    command: Bytes,
+    arrived: Time,
+    /// The one term in which it may be in a log.
+    offered: Option<Term>,
+    retry: Time,
+}
+
+#[derive(Debug)]
+struct PendingRead {
+    ticket: Ticket,
+    arrived: Time,
+    index: Option<Index>,
+}
+
+#[derive(Debug)]
+pub struct Requests {
+    view: View,
+    session: Session,
+    writes: BTreeMap<Ticket, PendingWrite>,
+    bytes: usize,
+    /// Writes to send at the next flush.
+    unsent: Vec<Ticket>,
+    reads: VecDeque<PendingRead>,
+    /// The last ticket that a barrier was asked for, and when.
+    asked: Option<(Ticket, Time)>,
+    applied: Index,
+    applied_term: Term,
+    leader_lost: Time,
+    flush_queued: bool,
+    sweep: Option<Time>,
+}
+
+impl Requests {
+    pub(crate) fn new(view: View, session: Session, applied: Index, now: Time) -> Self {
+        Self {
+            view,
+            session,
+            writes: BTreeMap::new(),
+            bytes: 0,
+            unsent: Vec::new(),
+            reads: VecDeque::new(),
+            asked: None,
+            applied,
+            applied_term: Term(0),
+            leader_lost: now,
+            flush_queued: false,
+            sweep: None,
+        }
+    }
+
+    /// Notes that the next entry is applied. Returns the ticket of the client that waits here for its outcome.
+    pub fn applied(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
+        self.applied = index;
+        let ticket = match entry.body {
+            Body::Command(session, ticket, _) if session == self.session => self.remove_write(ticket).then_some(ticket),
+            _ => None,
+        };
+        if entry.term > self.applied_term {
+            self.applied_term = entry.term;
+            for (&ticket, write) in &mut self.writes {
+                if write.offered.take_if(|offered| *offered < entry.term).is_some() {
+                    self.unsent.push(ticket);
+                }
+            }
+            self.queue_flush(out);
+        }
+        self.release_reads(out);
+        ticket
+    }
+
+    fn remove_write(&mut self, ticket: Ticket) -> bool {
+        self.writes.remove(&ticket).inspect(|write| self.bytes -= write.command.len()).is_some()
+    }
+
+    fn release_reads(&mut self, out: &mut Effects) {
+        while let Some(read) = self.reads.front().filter(|read| read.index.is_some_and(|index| index <= self.applied)) {
+            out.push(Effect::Readable(read.ticket));
+            self.reads.pop_front();
+        }
+    }
+
+    fn long_leaderless(&self, now: Time) -> bool {
+        self.view.era.leader.is_none()
+            && now - self.leader_lost >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
+    }
+
+    /// Answers a request that cannot be taken, and returns whether it can.
+    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, out: &mut Effects) -> bool {
+        let settings = &self.view.settings;
+        let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
+            || self.bytes + bytes > settings.max_pending_bytes;
+        let error = if bytes > MAX_COMMAND_BYTES {
+            RequestError::TooLarge
+        } else if self.long_leaderless(now) {
+            RequestError::NoLeader
+        } else if full {
+            RequestError::TooManyRequests
+        } else {
+            self.sweep.get_or_insert(now + settings.heartbeat);
+            self.queue_flush(out);
+            return true;
+        };
+        out.push(Effect::Failed(ticket, error));
+        false
+    }
+
+    fn queue_flush(&mut self, out: &mut Effects) {
+        if !std::mem::replace(&mut self.flush_queued, true) {
+            out.requests(Input::Flush);
+        }
+    }
+
+    fn flush(&mut self, now: Time, out: &mut Effects) {
+        let Era { term, leader: Some(leader), .. } = self.view.era else { return };
+        let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
+        let floor = self.writes.keys().next().copied().unwrap_or_default();
+        let mut send = |commands| out.send(leader, Message::Forward(Forward { term, session, floor, commands }));
+        let (mut commands, mut bytes) = (Vec::new(), 0);
+        for ticket in self.unsent.drain(..) {
+            let Some(write) = self.writes.get_mut(&ticket) else { continue };
+            if *write.offered.get_or_insert(term) != term {
+                continue;
+            }
+            // Waiting as long again as it has already waited keeps retries from adding to an overload.
+            write.retry = now + retry.max(now - write.arrived);
+            let size = write.command.len() + Entry::OVERHEAD;
+            if bytes + size > MAX_BATCH_BYTES && !commands.is_empty() {
+                send(std::mem::take(&mut commands));
+                bytes = 0;
+            }
+            bytes += size;
+            commands.push((ticket, write.command.clone()));
+        }
+        if !commands.is_empty() {
+            send(commands);
+        }
+        if let Some(&PendingRead { ticket, index: None, .. }) = self.reads.back()
+            && self.asked.is_none_or(|(asked, when)| asked < ticket || now - when >= retry)
+        {
+            self.asked = Some((ticket, now));
+            out.send(leader, Message::Read(Read { term, session, ticket }));
+        }
+    }
+
+    fn expire(&mut self, now: Time, out: &mut Effects) {
+        let hopeless = self.long_leaderless(now);
+        let timeout = self.view.settings.request_timeout;
+        let harmless = if self.view.era.leader.is_none() { RequestError::NoLeader } else { RequestError::TimedOut };
+        self.writes.retain(|&ticket, write| {
+            let expired = now - write.arrived >= timeout || (hopeless && write.offered.is_none());
+            if expired {
+                self.bytes -= write.command.len();
+                out.push(Effect::Failed(
+                    ticket,
+                    if write.offered.is_some() { RequestError::TimedOut } else { harmless },
+                ));
+            }
+            !expired
+        });
+        while let Some(read) = self.reads.front().filter(|read| hopeless || now - read.arrived >= timeout) {
+            out.push(Effect::Failed(read.ticket, harmless));
+            self.reads.pop_front();
+        }
+    }
+}
+
+impl Machine for Requests {
+    type Input = Input;
+
+    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
+        match input {
+            Input::Write(ticket, command) => {
+                if self.admit(now, ticket, command.len(), out) {
+                    self.bytes += command.len();
+                    self.writes.insert(ticket, PendingWrite { command, arrived: now, offered: None, retry: now });
+                    self.unsent.push(ticket);
+                }
+            }
+            Input::Read(ticket) => {
+                if self.admit(now, ticket, 0, out) {
+                    self.reads.push_back(PendingRead { ticket, arrived: now, index: None });
+                }
+            }
+            Input::Era(era) => {
+                if self.view.era.leader.is_some() {
+                    self.leader_lost = now;
+                }
+                self.view.era = era;
+                self.asked = None;
+                self.unsent = self.writes.keys().copied().collect();
+                self.flush(now, out);
+            }
+            Input::Busy(Busy { term, session, tickets }) if session == self.session => {
+                for ticket in tickets {
+                    if self.writes.get(&ticket).is_some_and(|write| write.offered == Some(term)) {
+                        self.remove_write(ticket);
+                        out.push(Effect::Failed(ticket, RequestError::TooManyRequests));
+                    }
+                }
+            }
+            Input::ReadAt(read, index) if read.session == self.session => {
+                for pending in self.reads.iter_mut().take_while(|pending| pending.ticket <= read.ticket) {
+                    pending.index.get_or_insert(index);
+                }
+                self.release_reads(out);
+            }
+            Input::Flush => {
+                self.flush_queued = false;
+                self.flush(now, out);
+            }
+            Input::Busy(_) | Input::ReadAt(..) => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.sweep
+    }
+
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        if self.sweep.is_none_or(|due| due > now) {
+            return;
+        }
+        self.expire(now, out);
+        let due = |write: &PendingWrite| write.offered.is_none() || write.retry <= now;
+        self.unsent = self.writes.iter().filter(|(_, write)| due(write)).map(|(&ticket, _)| ticket).collect();
+        self.flush(now, out);
+        let waiting = !self.writes.is_empty() || !self.reads.is_empty();
+        self.sweep = waiting.then(|| now + self.view.settings.heartbeat);
+    }
+}

@@ -1,0 +1,25 @@
+//! What the store needs of a folder of files.
+
+use std::io;
+
+/// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
+pub trait Disk {
+    fn list(&mut self) -> io::Result<Vec<String>>;
+    fn read(&mut self, name: &str) -> io::Result<Vec<u8>>;
+    /// Makes an empty file, replacing any of that name.
+    fn create(&mut self, name: &str) -> io::Result<()>;
+    fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()>;
+    fn sync(&mut self, name: &str) -> io::Result<()>;
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+    fn sync_folder(&mut self) -> io::Result<()>;
+
+    /// After a crash the file is either whole or as it was.
+    fn write_whole(&mut self, name: &str, content: &[u8]) -> io::Result<()> {
+        let draft = "draft";
+        self.create(draft)?;
+        self.write(draft, 0, content)?;
+        self.sync(draft)?;
+        self.rename(draft, name)?;
+        self.sync_folder()
+    }
+}

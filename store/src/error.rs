@@ -1,0 +1,25 @@
+//! Why a data folder cannot be used.
+
+use std::io;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    #[error("another process is using it; stop that process, or choose another `data_dir`")]
+    Locked,
+    #[error("it belongs to cluster {found:016x}, not {expected:016x}; check `cluster` and `data_dir`")]
+    OtherCluster { found: u64, expected: u64 },
+    #[error("it belongs to member `{found}`, not `{expected}`; check `name` and `data_dir`")]
+    OtherMember { found: String, expected: String },
+    #[error("`{file}` has format {found}, and this version reads up to {supported}; run a newer epiraft")]
+    NewerFormat { file: String, found: u32, supported: u32 },
+    #[error("`{file}` is damaged: {cause}")]
+    Damaged { file: String, cause: String },
+}
+
+impl Error {
+    pub(crate) fn damaged(file: &str, cause: impl ToString) -> Self {
+        Self::Damaged { file: file.to_owned(), cause: cause.to_string() }
+    }
+}
