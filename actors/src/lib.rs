@@ -1,0 +1,21 @@
+//! A running member: one actix actor around each consensus machine, the writer of the log, and the applier of
+//! entries. [`start`] wires them to the network, and [`Node`] is how clients reach them.
+
+mod applier;
+mod links;
+mod node;
+mod shell;
+mod start;
+mod wiring;
+mod writer;
+
+pub use node::{Node, Status};
+pub use protocol::requests::RequestError;
+pub use start::{Options, Peer, StartError, start};
+
+/// Ends the process. A member must not go on, or restart, with a part of its state gone.
+fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
+    // The log's writer is asynchronous, and would not get to print this.
+    eprintln!("epiraft: stopping: {cause}");
+    std::process::exit(1)
+}

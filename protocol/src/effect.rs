@@ -89,12 +89,13 @@ impl Effect {
 }
 
 impl Write {
-    /// The message to deliver once this write and all before it are synced.
-    pub fn completion(&self) -> Effect {
-        match self {
-            Self::Ballot(ballot) => Effect::Election(election::Input::Saved(*ballot)),
-            Self::Entries { receipt, .. } => Effect::Replication(replication::Input::Synced(*receipt)),
-        }
+    /// The messages to deliver once a group of writes is synced. A receipt covers the entries before it.
+    pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
+        group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
+            (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
+            (Self::Entries { .. }, Some(Self::Entries { .. })) => None,
+            (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),
+        })
     }
 }
 

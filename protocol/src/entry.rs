@@ -52,7 +52,7 @@ record! {
     }
 }
 
-/// Work for the one ordered writer. Once it is synced, [`Write::completion`] goes back to the machine that asked.
+/// Work for the one ordered writer. Once it is synced, its completion goes back to the machine that asked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Write {
     Ballot(Ballot),

@@ -38,6 +38,12 @@ pub enum RequestError {
     /// A write may still take effect.
     #[error("request timed out")]
     TimedOut,
+    /// A write may have taken effect.
+    #[error("leader changed")]
+    LeaderChanged,
+    /// A write may still take effect.
+    #[error("the member is stopping")]
+    Stopped,
     /// The request had no effect.
     #[error("too many requests")]
     TooManyRequests,

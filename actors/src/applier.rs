@@ -1,0 +1,130 @@
+//! Applies committed entries to the store, and answers the clients that wait for them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use metrics::Metrics;
+use protocol::requests::{self, RequestError, Requests};
+use protocol::{Body, Effect, Effects, Entry, Era, Index, Machine, Ticket, Time};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::node::Shared;
+
+pub type Reply<T> = oneshot::Sender<Result<T, RequestError>>;
+
+pub enum Input {
+    /// The permit is this request's room in the mailbox.
+    Write(Bytes, Reply<kv::Outcome>, OwnedSemaphorePermit),
+    Read(Reply<()>, OwnedSemaphorePermit),
+    Effect(Effect),
+}
+
+pub struct Applier {
+    requests: Requests,
+    shared: Arc<Shared>,
+    metrics: Arc<Metrics>,
+    last_ticket: Ticket,
+    /// Bounded by `requests`, which answers every ticket.
+    writers: HashMap<Ticket, Reply<kv::Outcome>>,
+    readers: HashMap<Ticket, Reply<()>>,
+}
+
+/// Applies one entry. A command that this version cannot read must not be skipped: the members would diverge.
+pub fn apply(store: &mut kv::Store, index: Index, entry: &Entry) -> Option<kv::Outcome> {
+    let Body::Command(_, _, command) = &entry.body else { return None };
+    Some(store.apply(command).unwrap_or_else(|error| crate::fatal(format_args!("cannot apply entry {index}: {error}"))))
+}
+
+/// A client that has gone away needs no answer.
+fn answer<T>(waiting: &mut HashMap<Ticket, Reply<T>>, ticket: Ticket, result: Result<T, RequestError>) {
+    if let Some(reply) = waiting.remove(&ticket) {
+        let _ = reply.send(result);
+    }
+}
+
+impl Applier {
+    pub fn new(requests: Requests, shared: Arc<Shared>, metrics: Arc<Metrics>) -> Self {
+        Self { requests, shared, metrics, last_ticket: Ticket(0), writers: HashMap::new(), readers: HashMap::new() }
+    }
+
+    fn next_ticket(&mut self) -> Ticket {
+        self.last_ticket.0 += 1;
+        self.last_ticket
+    }
+
+    fn on_entries(&mut self, first: Index, entries: &[Entry], out: &mut Effects) {
+        let mut outcomes = Vec::new();
+        let mut store = self.shared.store.write();
+        let mut last = first;
+        for (offset, entry) in entries.iter().enumerate() {
+            last = first.plus(offset);
+            let outcome = apply(&mut store, last, entry);
+            outcomes.extend(self.requests.applied(last, entry, out).zip(outcome));
+        }
+        drop(store);
+        let mut status = self.shared.status.lock();
+        (status.commit, status.applied) = (last, last);
+        drop(status);
+        self.metrics.commit_index.set(last.0 as i64);
+        self.metrics.applied_index.set(last.0 as i64);
+        for (ticket, outcome) in outcomes {
+            answer(&mut self.writers, ticket, Ok(outcome));
+        }
+    }
+
+    fn on_era(&mut self, era: Era) {
+        let mut status = self.shared.status.lock();
+        (status.term, status.leader, status.mode) = (era.term, era.leader, era.mode);
+        drop(status);
+        self.metrics.term.set(era.term.0 as i64);
+        self.metrics.has_leader.set(era.leader.is_some().into());
+        match era.leader.and_then(|id| self.shared.configuration.member(id)) {
+            Some(leader) => {
+                self.metrics.leader_changes.inc();
+                tracing::info!("{} leads term {} in mode {}", leader.name, era.term, era.mode);
+            }
+            None => tracing::info!("no leader is known in term {}", era.term),
+        }
+    }
+}
+
+impl Machine for Applier {
+    type Input = Input;
+
+    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
+        match input {
+            Input::Write(command, reply, _room) => {
+                let ticket = self.next_ticket();
+                self.writers.insert(ticket, reply);
+                self.requests.handle(now, requests::Input::Write(ticket, command), out);
+            }
+            Input::Read(reply, _room) => {
+                let ticket = self.next_ticket();
+                self.readers.insert(ticket, reply);
+                self.requests.handle(now, requests::Input::Read(ticket), out);
+            }
+            Input::Effect(Effect::Requests(input)) => {
+                if let requests::Input::Era(era) = input {
+                    self.on_era(era);
+                }
+                self.requests.handle(now, input, out);
+            }
+            Input::Effect(Effect::Apply { first, entries }) => self.on_entries(first, &entries, out),
+            Input::Effect(Effect::Readable(ticket)) => answer(&mut self.readers, ticket, Ok(())),
+            Input::Effect(Effect::Failed(ticket, error)) => {
+                answer(&mut self.writers, ticket, Err(error));
+                answer(&mut self.readers, ticket, Err(error));
+            }
+            Input::Effect(other) => unreachable!("{other:?} is not for the applier"),
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.requests.deadline()
+    }
+
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        self.requests.tick(now, out);
+    }
+}

@@ -1,0 +1,77 @@
+//! Joins the actors to the network, and counts what passes.
+
+use std::sync::Arc;
+
+use metrics::{IntCounter, IntCounterVec, Metrics};
+use net::{Frame, Network};
+use parking_lot::Mutex;
+use protocol::message::Lane;
+use protocol::{Effect, MemberId, Message};
+
+use crate::wiring::Mailboxes;
+
+pub struct Links {
+    pub network: Network,
+    sent: Traffic,
+    dropped: IntCounter,
+}
+
+/// Messages and bytes by kind. It keeps each kind's counters, as looking them up costs more than a hop.
+struct Traffic {
+    messages: IntCounterVec,
+    bytes: IntCounterVec,
+    kinds: Mutex<Vec<(&'static str, IntCounter, IntCounter)>>,
+}
+
+impl Traffic {
+    fn new(messages: &IntCounterVec, bytes: &IntCounterVec) -> Self {
+        Self { messages: messages.clone(), bytes: bytes.clone(), kinds: Mutex::default() }
+    }
+
+    fn count(&self, kind: &'static str, messages: usize, bytes_each: usize) {
+        let mut kinds = self.kinds.lock();
+        let place = kinds.iter().position(|(known, ..)| *known == kind).unwrap_or_else(|| {
+            kinds.push((kind, self.messages.with_label_values(&[kind]), self.bytes.with_label_values(&[kind])));
+            kinds.len() - 1
+        });
+        kinds[place].1.inc_by(messages as u64);
+        kinds[place].2.inc_by((messages * bytes_each) as u64);
+    }
+}
+
+impl Links {
+    pub fn start(options: net::Options, mailboxes: Mailboxes, metrics: Arc<Metrics>) -> Result<Self, net::Error> {
+        let sent = Traffic::new(&metrics.messages_sent, &metrics.bytes_sent);
+        let received = Traffic::new(&metrics.messages_received, &metrics.bytes_received);
+        let dropped = metrics.messages_dropped.clone();
+        for reason in net::REFUSAL_REASONS {
+            metrics.peer_refusals.with_label_values(&[reason]).reset();
+        }
+        let network = Network::start(options, move |event: net::Event<Message>| match event {
+            net::Event::Message { from, message, bytes } => {
+                received.count(message.kind(), 1, bytes);
+                mailboxes.post(Effect::deliver(from, message));
+            }
+            net::Event::Refused { reason } => metrics.peer_refusals.with_label_values(&[reason]).inc(),
+            net::Event::Up { .. } | net::Event::Down { .. } => {}
+        })?;
+        Ok(Self { network, sent, dropped })
+    }
+
+    pub fn transmit(&self, to: &[MemberId], message: &Message) {
+        let lane = match message.lane() {
+            Lane::Control => net::Lane::Control,
+            Lane::Entries => net::Lane::Entries,
+            Lane::Bulk => net::Lane::Bulk,
+        };
+        let mut queued = 0;
+        match Frame::encode(message) {
+            Ok(frame) => {
+                queued = to.iter().filter(|&&peer| self.network.send(peer, lane, frame.clone())).count();
+                self.sent.count(message.kind(), queued, frame.len());
+            }
+            Err(error) => tracing::error!("cannot send a message of kind {}: {error}", message.kind()),
+        }
+        self.dropped.inc_by((to.len() - queued) as u64);
+    }
+}

@@ -1,0 +1,89 @@
+//! Carries out effects: into mailboxes, onto links, to the writer, into metrics.
+
+use std::sync::{Arc, mpsc};
+use std::time::Instant;
+
+use actix::Addr;
+use metrics::Metrics;
+use protocol::commit::Commit;
+use protocol::election::{Election, RoleName};
+use protocol::relay::Relay;
+use protocol::replication::Replication;
+use protocol::{Effect, Event, Time, Write};
+
+use crate::applier::{self, Applier};
+use crate::links::Links;
+use crate::shell::{Mail, Shell};
+
+#[derive(Clone)]
+pub struct Mailboxes {
+    pub election: Addr<Shell<Election>>,
+    pub replication: Addr<Shell<Replication>>,
+    pub relay: Addr<Shell<Relay>>,
+    pub commit: Addr<Shell<Commit>>,
+    pub applier: Addr<Shell<Applier>>,
+}
+
+impl Mailboxes {
+    /// Posts an effect that is addressed to an actor.
+    pub fn post(&self, effect: Effect) {
+        match effect {
+            Effect::Election(input) => self.election.do_send(Mail(input)),
+            Effect::Replication(input) => self.replication.do_send(Mail(input)),
+            Effect::Relay(input) => self.relay.do_send(Mail(input)),
+            Effect::Commit(input) => self.commit.do_send(Mail(input)),
+            other => self.applier.do_send(Mail(applier::Input::Effect(other))),
+        }
+    }
+}
+
+pub struct Wiring {
+    pub started: Instant,
+    pub mailboxes: Mailboxes,
+    pub links: Links,
+    pub writer: mpsc::Sender<Write>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Wiring {
+    pub fn now(&self) -> Time {
+        Time(self.started.elapsed())
+    }
+
+    pub fn carry_out(&self, effect: Effect) {
+        match effect {
+            Effect::Transmit { to, message } => self.links.transmit(&to, &message),
+            Effect::Write(write) => {
+                if self.writer.send(write).is_err() {
+                    crate::fatal(format_args!("the log's writer has ended"));
+                }
+            }
+            Effect::Event(event) => self.record(event),
+            other => self.mailboxes.post(other),
+        }
+    }
+
+    pub fn record(&self, event: Event) {
+        let metrics = &self.metrics;
+        match event {
+            Event::Role(role) => {
+                metrics.is_leader.set((role == RoleName::Leader).into());
+                for (name, label) in [
+                    (RoleName::Follower, "follower"),
+                    (RoleName::PreCandidate, "pre_candidate"),
+                    (RoleName::Candidate, "candidate"),
+                    (RoleName::Leader, "leader"),
+                ] {
+                    metrics.role.with_label_values(&[label]).set((role == name).into());
+                }
+            }
+            Event::Campaign => metrics.elections.inc(),
+            Event::Round => metrics.rounds.inc(),
+            Event::Repeat => metrics.repeats.inc(),
+            Event::Repair => metrics.repairs.inc(),
+            Event::Committed { entries, latency } => {
+                (0..entries).for_each(|_| metrics.commit_latency.observe(latency.as_secs_f64()));
+            }
+        }
+    }
+}
