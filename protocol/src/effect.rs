@@ -104,7 +104,7 @@ impl Effects {
         self.0.drain(..)
     }
 
-    pub(crate) fn push(&mut self, effect: Effect) {
+    pub fn push(&mut self, effect: Effect) {
         self.0.push(effect);
     }
 

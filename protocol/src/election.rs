@@ -100,6 +100,10 @@ impl Election {
         election
     }
 
+    pub fn term(&self) -> Term {
+        self.ballot.term
+    }
+
     pub fn role(&self) -> RoleName {
         match self.role {
             Role::Follower(_) => RoleName::Follower,
@@ -149,18 +153,18 @@ impl Election {
     }
 
     /// The caller fences next, and the answer to that saves the ballot.
-    fn raise_term(&mut self, now: Time, term: Term, out: &mut Effects) {
+    fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
         if matches!(self.role, Role::Leader) {
             self.restart_timer(now);
         }
         self.ballot = Ballot { term, vote: None };
         self.waiting.clear();
-        self.assume(Role::Follower(None), out);
+        self.assume(role, out);
     }
 
     fn follow_term(&mut self, now: Time, term: Term, out: &mut Effects) {
         if term > self.ballot.term {
-            self.raise_term(now, term, out);
+            self.raise_term(now, term, Role::Follower(None), out);
             self.fence(Purpose::Follow, out);
         }
     }
@@ -178,9 +182,8 @@ impl Election {
     }
 
     fn campaign(&mut self, now: Time, out: &mut Effects) {
-        self.raise_term(now, self.ballot.term.next(), out);
+        self.raise_term(now, self.ballot.term.next(), Role::Candidate(BTreeSet::new()), out);
         self.ballot.vote = Some(self.view.me);
-        self.assume(Role::Candidate(BTreeSet::new()), out);
         self.restart_timer(now);
         self.fence(Purpose::AskVotes, out);
         out.event(Event::Campaign);
@@ -201,7 +204,7 @@ impl Election {
             Message::PreVote(candidacy) => self.fence(Purpose::AnswerPreVote(from, candidacy), out),
             Message::Vote(candidacy) => {
                 if candidacy.term > self.ballot.term {
-                    self.raise_term(now, candidacy.term, out);
+                    self.raise_term(now, candidacy.term, Role::Follower(None), out);
                 }
                 self.fence(Purpose::AnswerVote(from, candidacy), out);
             }

@@ -1,0 +1,21 @@
+//! A deterministic cluster: the real machines and the real log code on a virtual clock, network and disk.
+//! [`Cluster`] runs it and checks it at every step; [`chaos`] makes a whole run of faults from one seed.
+
+pub mod chaos;
+mod checker;
+mod clients;
+mod cluster;
+mod disk;
+mod faults;
+mod host;
+mod network;
+mod planted;
+mod schedule;
+mod trace;
+
+pub use checker::Violation;
+pub use clients::{Answer, Request};
+pub use cluster::{Cluster, Setup};
+pub use disk::MemoryDisk;
+pub use network::{Conditions, Network};
+pub use planted::Bug;

@@ -58,11 +58,12 @@ impl Tally {
         let known = self.progress.entry(member).or_default();
         let before = std::mem::replace(known, (known.0.max(progress.index), known.1.max(progress.round)));
         let of = |id| self.progress.get(&id).copied().unwrap_or_default();
-        if before.0 <= self.held && progress.index > self.held {
+        // An entry of an earlier term can be on a majority and still be replaced, so counting starts at the opening.
+        let next = self.held.next().max(self.opening);
+        if before.0 < next && progress.index >= next {
             let held = view.configuration.majority_reached(|id| of(id).0);
-            // An entry of an earlier term can be on a majority and still be replaced.
-            if held >= self.opening {
-                self.held = self.held.max(held);
+            if held >= next {
+                self.held = held;
             }
         }
         if before.1 <= self.confirmed && progress.round > self.confirmed {

@@ -96,10 +96,13 @@ impl Pacer {
             return None;
         }
         let heartbeat = self.started + settings.heartbeat;
+        // Rounds slow down while one of them is overdue.
+        let settle_time =
+            self.settle_time.max(self.flights.front().map_or(Duration::ZERO, |oldest| self.started - oldest.started));
         let gap = match mode {
             // A commit takes several rounds here, so a gap of the whole settling time would only ever grow.
-            Mode::GossipCommit => (self.settle_time / 4).max(MIN_VOTE_GAP),
-            Mode::Raft | Mode::Gossip => self.settle_time,
+            Mode::GossipCommit => (settle_time / 4).max(MIN_VOTE_GAP),
+            Mode::Raft | Mode::Gossip => settle_time,
         };
         let paced = self.started + gap.min(settings.round_interval);
         Some(match (self.work, self.flights.len()) {

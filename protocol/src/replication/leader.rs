@@ -127,9 +127,13 @@ impl Leader {
             if stalled {
                 self.moved = step.now;
             }
-            let again = stalled || settings.round_entries == RoundEntries::Uncommitted;
-            let after = if again { step.log.commit().min(self.carried) } else { self.carried };
-            let entries = step.log.batch(after, step.log.last().index, settings.max_batch_entries);
+            let last = step.log.last().index;
+            let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
+            // A round that cannot hold all the uncommitted entries takes the new ones, or those would never leave.
+            let (after, entries) = (stalled || settings.round_entries == RoundEntries::Uncommitted)
+                .then(|| batch(step.log.commit().min(self.carried)))
+                .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
+                .unwrap_or_else(|| batch(self.carried));
             self.carried = self.carried.max(after.plus(entries.len()));
             append = Some(self.message(after, entries, 0, step));
         }

@@ -1,0 +1,204 @@
+//! One random run: clients and faults for a while, then healing, after which every member must serve.
+
+use std::time::Duration;
+
+use protocol::{Index, MemberId, Mode, RoundEntries};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+
+use crate::checker::{Checked, require};
+use crate::{Bug, Cluster, Conditions, Setup};
+
+const STEPS: usize = 300;
+const RECOVERY_TIME: Duration = Duration::from_secs(20);
+
+/// Everything that decides a run.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    pub seed: u64,
+    pub members: usize,
+    pub mode: Mode,
+    pub bug: Option<Bug>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub committed: Index,
+    pub terms_led: usize,
+    pub messages: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Kill,
+    CutPower,
+    Blackout,
+    Pause,
+    StallDisk,
+    Split,
+    Isolate,
+    BlockOneWay,
+    Campaign,
+    /// A member that the leader cannot hear campaigns, while the leader goes on writing.
+    Duel,
+    Restart,
+    Heal,
+}
+
+struct Chaos {
+    cluster: Cluster,
+    random: Xoshiro256PlusPlus,
+    /// Whether a member may restart in another mode.
+    mixed_modes: bool,
+}
+
+pub fn run(plan: Plan) -> Checked<Summary> {
+    run_traced(plan, false).1
+}
+
+/// Also returns the narration, if asked for.
+pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
+    let mut cluster = match Cluster::new(setup(plan, &mut random)) {
+        Ok(cluster) => cluster,
+        Err(violation) => return (Vec::new(), Err(violation)),
+    };
+    cluster.trace.lines = narrate.then(Vec::new);
+    let mut chaos = Chaos { cluster, mixed_modes: random.random_bool(0.2), random };
+    let result = chaos.storm().and_then(|()| chaos.recover());
+    (chaos.cluster.trace.lines.unwrap_or_default(), result)
+}
+
+fn pick<T: Copy>(random: &mut Xoshiro256PlusPlus, choices: &[T]) -> T {
+    *choices.choose(random).expect("there are choices")
+}
+
+/// Each run draws its own extremes, since a mix of everything at once hides rare bugs.
+fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
+    let mut setup = Setup { bug: plan.bug, ..Setup::new(plan.seed, plan.members, plan.mode) };
+    let micros = Duration::from_micros;
+    setup.conditions = Conditions {
+        delay: micros(pick(random, &[100, 1000, 5000])),
+        jitter: micros(pick(random, &[100, 5000])),
+        loss: pick(random, &[0.0, 0.01, 0.1]),
+        repeats: pick(random, &[0.0, 0.05]),
+        stragglers: pick(random, &[0.0, 0.01, 0.1]),
+    };
+    setup.sync_time = micros(pick(random, &[200, 3000, 20_000]));
+    setup.mailbox_delay = micros(pick(random, &[10, 2000, 20_000]));
+    setup.settings.fanout = if plan.members > 9 { pick(random, &[3, 4]) } else { pick(random, &[1, 2, 4]) };
+    setup.settings.max_batch_entries = pick(random, &[1, 3, 4096, 4096]);
+    setup.settings.round_entries = pick(random, &[RoundEntries::New, RoundEntries::New, RoundEntries::Uncommitted]);
+    setup.settings.max_pending_bytes = pick(random, &[2000, 64 << 20, 64 << 20]);
+    setup
+}
+
+impl Chaos {
+    fn storm(&mut self) -> Checked {
+        use Fault::*;
+        let mut faults = vec![Restart, Restart, Heal, Campaign];
+        let optional = [Kill, CutPower, Blackout, Pause, StallDisk, Split, Isolate, BlockOneWay, Campaign, Duel, Duel];
+        faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
+        let fault_rate = pick(&mut self.random, &[0.03, 0.1, 0.3]);
+        for _ in 0..STEPS {
+            for _ in 0..self.random.random_range(0..3) {
+                let member = self.victim();
+                if self.random.random_bool(0.7) {
+                    self.cluster.write(member);
+                } else {
+                    self.cluster.read(member);
+                }
+            }
+            if self.random.random_bool(fault_rate) {
+                let fault = pick(&mut self.random, &faults);
+                self.inject(fault)?;
+            }
+            let span = self.span(18);
+            self.cluster.run_for(span)?;
+        }
+        Ok(())
+    }
+
+    /// From 100 µs up to 2 to the power of `longest` µs, with every order of magnitude alike likely.
+    fn span(&mut self, longest: u32) -> Duration {
+        Duration::from_micros(self.random.random_range(6.6..f64::from(longest)).exp2() as u64)
+    }
+
+    fn anyone(&mut self) -> MemberId {
+        pick(&mut self.random, &self.cluster.members())
+    }
+
+    fn victim(&mut self) -> MemberId {
+        self.cluster.leader().filter(|_| self.random.random_bool(0.5)).unwrap_or_else(|| self.anyone())
+    }
+
+    fn inject(&mut self, fault: Fault) -> Checked {
+        let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.members());
+        let span = self.span(22);
+        let cluster = &mut self.cluster;
+        if let Some(lines) = &mut cluster.trace.lines {
+            lines.push(format!("fault {fault:?}: victim n{victim}, other n{other}, span {span:?}"));
+        }
+        match fault {
+            Fault::Kill => cluster.kill(victim),
+            Fault::CutPower => cluster.cut_power(victim),
+            Fault::Blackout => {
+                members.into_iter().for_each(|member| cluster.cut_power(member));
+                self.inject(Fault::Restart)?;
+            }
+            Fault::Pause => cluster.pause(victim, span),
+            Fault::StallDisk => cluster.stall_disk(victim, span),
+            Fault::Split => {
+                members.shuffle(&mut self.random);
+                let (left, right) = members.split_at(self.random.random_range(0..members.len()));
+                cluster.network.heal();
+                left.iter().for_each(|&one| right.iter().for_each(|&other| cluster.network.cut(one, other)));
+            }
+            Fault::Isolate => members.into_iter().for_each(|member| cluster.network.cut(victim, member)),
+            Fault::BlockOneWay => {
+                let (from, to) = pick(&mut self.random, &[(victim, other), (other, victim)]);
+                cluster.network.block(from, to);
+            }
+            Fault::Campaign => cluster.campaign(other),
+            Fault::Duel => {
+                let leader = cluster.leader().unwrap_or(victim);
+                cluster.network.heal();
+                cluster.run_for(Duration::from_millis(200))?;
+                cluster.network.cut(leader, other);
+                cluster.campaign(other);
+                let pace = cluster.setup.sync_time.max(cluster.setup.mailbox_delay);
+                for _ in 0..4 {
+                    cluster.run_for(pace.mul_f64(self.random.random()))?;
+                    cluster.write(leader);
+                }
+            }
+            Fault::Restart => {
+                for member in members {
+                    if self.mixed_modes {
+                        cluster.setup.settings.mode = pick(&mut self.random, &Mode::ALL);
+                    }
+                    cluster.start(member)?;
+                }
+            }
+            Fault::Heal => cluster.network.heal(),
+        }
+        Ok(())
+    }
+
+    fn recover(&mut self) -> Checked<Summary> {
+        self.inject(Fault::Heal)?;
+        self.inject(Fault::Restart)?;
+        let cluster = &mut self.cluster;
+        cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
+        let members = cluster.members();
+        cluster.expect_service(&members, RECOVERY_TIME)?;
+        let caught_up = |cluster: &Cluster| members.iter().all(|&id| cluster.applied(id) == Some(cluster.committed()));
+        cluster.run_until("all members apply everything", RECOVERY_TIME, caught_up)?;
+        let states: Vec<_> =
+            members.iter().filter_map(|&id| cluster.process(id)).map(|process| process.store.revision()).collect();
+        require!(states.windows(2).all(|pair| pair[0] == pair[1]), "equal logs gave the revisions {states:?}");
+        let messages = cluster.trace.sent.values().sum();
+        Ok(Summary { committed: cluster.committed(), terms_led: cluster.terms_led(), messages })
+    }
+}

@@ -1,0 +1,131 @@
+//! Simulated clients, and the check that what they are told is true.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use protocol::requests::{self, RequestError};
+use protocol::{Body, Effect, Entry, Index, MemberId, Ticket, Time};
+
+use crate::Cluster;
+use crate::checker::{Checked, require};
+
+const KEYS: u64 = 8;
+
+/// A request that was made. Its ticket is unique in the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request(Ticket);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Served, after this long.
+    Done(Duration),
+    Failed(RequestError),
+}
+
+struct Record {
+    made: Time,
+    /// The highest index that any member had applied when the request was made.
+    horizon: Index,
+    applied: bool,
+    answer: Option<Answer>,
+}
+
+#[derive(Default)]
+pub struct Clients(Vec<Record>);
+
+impl Clients {
+    fn record(&mut self, ticket: Ticket) -> &mut Record {
+        &mut self.0[ticket.0 as usize]
+    }
+
+    fn check_refusal(&mut self, ticket: Ticket) -> Checked {
+        let record = self.record(ticket);
+        let refused =
+            matches!(record.answer, Some(Answer::Failed(RequestError::NoLeader | RequestError::TooManyRequests)));
+        require!(!(refused && record.applied), "request {} was refused, and applied all the same", ticket.0);
+        Ok(())
+    }
+
+    pub fn on_applied(&mut self, entry: &Entry) -> Checked {
+        let Body::Command(_, ticket, _) = entry.body else { return Ok(()) };
+        self.record(ticket).applied = true;
+        self.check_refusal(ticket)
+    }
+
+    /// The member had applied up to `applied` when it served the request.
+    pub fn on_done(&mut self, now: Time, ticket: Ticket, applied: Index) -> Checked {
+        let record = self.record(ticket);
+        require!(
+            applied >= record.horizon,
+            "request {} saw entry {applied}, after {} was applied",
+            ticket.0,
+            record.horizon
+        );
+        let answer = Answer::Done(now - record.made);
+        self.on_answer(ticket, answer)
+    }
+
+    pub fn on_answer(&mut self, ticket: Ticket, answer: Answer) -> Checked {
+        require!(self.record(ticket).answer.replace(answer).is_none(), "request {} was answered twice", ticket.0);
+        self.check_refusal(ticket)
+    }
+}
+
+impl Cluster {
+    pub fn write(&mut self, member: MemberId) -> Request {
+        self.write_bytes(member, 8)
+    }
+
+    pub fn write_bytes(&mut self, member: MemberId, size: usize) -> Request {
+        self.request(member, |ticket| {
+            let value: Bytes = ticket.0.to_le_bytes().into_iter().cycle().take(size).collect();
+            requests::Input::Write(ticket, kv::Command::put(format!("key{}", ticket.0 % KEYS).into(), value).encode())
+        })
+    }
+
+    pub fn read(&mut self, member: MemberId) -> Request {
+        self.request(member, requests::Input::Read)
+    }
+
+    /// A request to a member that is down, or that goes down, is never answered.
+    pub fn answer(&self, request: Request) -> Option<Answer> {
+        self.clients.0[request.0.0 as usize].answer
+    }
+
+    pub fn is_done(&self, request: Request) -> bool {
+        matches!(self.answer(request), Some(Answer::Done(_)))
+    }
+
+    /// Runs until each of these members has served a new write and a new read, asking again when one fails.
+    pub fn expect_service(&mut self, members: &[MemberId], within: Duration) -> Checked {
+        type Ask = fn(&mut Cluster, MemberId) -> Request;
+        let deadline = self.now() + within;
+        let mut open: Vec<(MemberId, Ask, Request)> = Vec::new();
+        for &member in members {
+            open.extend([Self::write as Ask, Self::read].map(|ask| (member, ask, ask(self, member))));
+        }
+        while let Some(&(member, ..)) = open.first() {
+            require!(self.now() < deadline, "member {member} did not serve within {within:?}:\n{}", self.describe());
+            self.run_for(Duration::from_millis(20))?;
+            open.retain(|&(_, _, request)| !self.is_done(request));
+            for (member, ask, request) in &mut open {
+                if self.answer(*request).is_some() {
+                    *request = ask(self, *member);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn request(&mut self, member: MemberId, input: impl FnOnce(Ticket) -> requests::Input) -> Request {
+        let ticket = Ticket(self.clients.0.len() as u64);
+        self.clients.0.push(Record {
+            made: self.now(),
+            horizon: self.checker.committed(),
+            applied: false,
+            answer: None,
+        });
+        self.post(member, Effect::Requests(input(ticket)));
+        Request(ticket)
+    }
+}

@@ -1,0 +1,332 @@
+//! The event loop: it moves mail between machines, members and disks, and shows the checker every step.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocol::election::RoleName;
+use protocol::{Body, Configuration, Effect, Effects, Entry, Index, Machine, Member, MemberId, Message, Mode};
+use protocol::{Profile, Settings, Time, Write, replication};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::checker::{Checked, Checker, require};
+use crate::clients::Clients;
+use crate::host::{Actor, Host, Process};
+use crate::schedule::Schedule;
+use crate::trace::Trace;
+use crate::{Answer, Bug, Conditions, Network, planted};
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub seed: u64,
+    pub members: Vec<Member>,
+    /// Those of the next member to start.
+    pub settings: Settings,
+    pub conditions: Conditions,
+    /// The longest that a sync takes.
+    pub sync_time: Duration,
+    /// The longest that an actor leaves its next message waiting.
+    pub mailbox_delay: Duration,
+    pub bug: Option<Bug>,
+}
+
+impl Setup {
+    /// A healthy cluster on a LAN.
+    pub fn new(seed: u64, members: usize, mode: Mode) -> Self {
+        Self {
+            seed,
+            members: (1..=members).map(|number| Member::new(&format!("n{number:03}"), "")).collect(),
+            settings: Settings::new(mode, Profile::Lan),
+            conditions: Conditions::LAN,
+            sync_time: Duration::from_micros(400),
+            mailbox_delay: Duration::from_micros(5),
+            bug: None,
+        }
+    }
+}
+
+enum Event {
+    Arrival {
+        from: MemberId,
+        to: MemberId,
+        message: Message,
+    },
+    /// Something is due in one run of a member's process.
+    Local {
+        member: MemberId,
+        run: u32,
+        task: Task,
+    },
+}
+
+#[derive(Clone, Copy)]
+enum Task {
+    Mail(Actor),
+    Alarm(Actor, Time),
+    Sync,
+}
+
+pub struct Cluster {
+    pub setup: Setup,
+    pub network: Network,
+    pub trace: Trace,
+    pub(crate) random: Xoshiro256PlusPlus,
+    pub(crate) configuration: Arc<Configuration>,
+    pub(crate) checker: Checker,
+    pub(crate) clients: Clients,
+    /// The group that each crashed member was writing.
+    pub(crate) unfinished: BTreeMap<MemberId, Vec<Write>>,
+    hosts: Vec<Host>,
+    schedule: Schedule<Event>,
+    effects: Effects,
+}
+
+impl Cluster {
+    /// Starts every member.
+    pub fn new(setup: Setup) -> Checked<Self> {
+        let mut cluster = Self {
+            network: Network::new(setup.conditions),
+            trace: Trace::default(),
+            random: Xoshiro256PlusPlus::seed_from_u64(setup.seed),
+            configuration: Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list")),
+            checker: Checker::default(),
+            clients: Clients::default(),
+            unfinished: BTreeMap::new(),
+            hosts: setup.members.iter().map(|_| Host::default()).collect(),
+            schedule: Schedule::new(),
+            effects: Effects::default(),
+            setup,
+        };
+        cluster.members().into_iter().try_for_each(|member| cluster.start(member))?;
+        Ok(cluster)
+    }
+
+    pub fn now(&self) -> Time {
+        self.schedule.now()
+    }
+
+    pub fn members(&self) -> Vec<MemberId> {
+        (1..=self.hosts.len() as u32).map(MemberId).collect()
+    }
+
+    pub(crate) fn host(&mut self, member: MemberId) -> &mut Host {
+        &mut self.hosts[member.0 as usize - 1]
+    }
+
+    pub(crate) fn process(&self, member: MemberId) -> Option<&Process> {
+        self.hosts[member.0 as usize - 1].process.as_ref()
+    }
+
+    fn running(&mut self, member: MemberId) -> &mut Process {
+        self.host(member).process.as_mut().expect("only a running member takes steps")
+    }
+
+    pub fn is_running(&self, member: MemberId) -> bool {
+        self.process(member).is_some()
+    }
+
+    /// The leader of the highest term that has one running.
+    pub fn leader(&self) -> Option<MemberId> {
+        let elections = self.members().into_iter().filter_map(|id| Some((id, &self.process(id)?.machines.election)));
+        elections
+            .filter(|(_, election)| election.role() == RoleName::Leader)
+            .max_by_key(|(_, election)| election.term())
+            .map(|(id, _)| id)
+    }
+
+    /// How many terms have had a leader.
+    pub fn terms_led(&self) -> usize {
+        self.checker.terms_led()
+    }
+
+    /// The highest index that any member has applied.
+    pub fn committed(&self) -> Index {
+        self.checker.committed()
+    }
+
+    pub fn applied(&self, member: MemberId) -> Option<Index> {
+        self.process(member).map(|process| process.applied)
+    }
+
+    pub fn run_for(&mut self, span: Duration) -> Checked {
+        let limit = self.now() + span;
+        while let Some(event) = self.schedule.next(limit) {
+            self.on_event(event)?;
+        }
+        Ok(())
+    }
+
+    /// Runs until the condition holds, which it must within the time.
+    pub fn run_until(&mut self, what: &str, within: Duration, condition: impl Fn(&Self) -> bool) -> Checked {
+        let limit = self.now() + within;
+        while !condition(self) {
+            match self.schedule.next(limit) {
+                Some(event) => self.on_event(event)?,
+                None => return Err(crate::Violation(format!("not within {within:?}: {what}\n{}", self.describe()))),
+            }
+        }
+        Ok(())
+    }
+
+    fn on_event(&mut self, event: Event) -> Checked {
+        let (member, run, task) = match event {
+            Event::Arrival { from, to, message } => {
+                self.post(to, Effect::deliver(from, message));
+                return Ok(());
+            }
+            Event::Local { member, run, task } => (member, run, task),
+        };
+        let (now, host) = (self.now(), self.host(member));
+        if host.run != run || host.process.is_none() {
+            return Ok(());
+        }
+        let held_until = host.paused_until.max(if matches!(task, Task::Sync) { host.disk_stalled_until } else { now });
+        if held_until > now {
+            self.add_task(member, held_until, Duration::from_millis(1), task);
+            return Ok(());
+        }
+        match task {
+            Task::Mail(actor) => self.step(member, actor, Self::take_mail),
+            Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => self
+                .step(member, actor, |cluster, member, actor, out| {
+                    let process = cluster.running(member);
+                    process.mailboxes[actor as usize].alarm = None;
+                    process.timed(actor).ring(now, out);
+                    Ok(())
+                }),
+            Task::Alarm(..) => Ok(()),
+            Task::Sync => self.finish_sync(member),
+        }
+    }
+
+    /// Schedules a task at a random time within `spread` of `earliest`; mostly early, at times late.
+    fn add_task(&mut self, member: MemberId, earliest: Time, spread: Duration, task: Task) {
+        let nanos = (spread.as_nanos() as f64 * self.random.random::<f64>().powi(3)) as u64;
+        let run = self.host(member).run;
+        self.schedule.add(earliest + Duration::from_nanos(nanos), Event::Local { member, run, task });
+    }
+
+    /// Each mailbox keeps its order, and is served at its own pace.
+    pub(crate) fn post(&mut self, member: MemberId, mail: Effect) {
+        let actor = Actor::of(&mail);
+        if let Some(process) = &mut self.host(member).process {
+            process.mailboxes[actor as usize].queue.push_back(mail);
+            self.add_task(member, self.now(), self.setup.mailbox_delay, Task::Mail(actor));
+        }
+    }
+
+    pub(crate) fn set_alarm(&mut self, member: MemberId, actor: Actor) {
+        let process = self.running(member);
+        let Some(due) = process.timed(actor).due() else { return };
+        let alarm = &mut process.mailboxes[actor as usize].alarm;
+        if alarm.is_none_or(|set_for| due < set_for) {
+            *alarm = Some(due);
+            self.add_task(member, due, Duration::ZERO, Task::Alarm(actor, due));
+        }
+    }
+
+    fn step(
+        &mut self,
+        member: MemberId,
+        actor: Actor,
+        step: impl FnOnce(&mut Self, MemberId, Actor, &mut Effects) -> Checked,
+    ) -> Checked {
+        let mut effects = std::mem::take(&mut self.effects);
+        step(self, member, actor, &mut effects)?;
+        effects.drain().for_each(|effect| self.carry_out(member, effect));
+        self.effects = effects;
+        self.set_alarm(member, actor);
+        Checker::on_votes(member, self.running(member).machines.commit.votes())
+    }
+
+    fn take_mail(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
+        let now = self.now();
+        let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("it runs");
+        let machines = &mut process.machines;
+        let mut mail = process.mailboxes[actor as usize].queue.pop_front();
+        if let Some(bug) = self.setup.bug {
+            mail = mail.and_then(|mail| planted::intercept(bug, machines, now, mail, out));
+        }
+        match mail {
+            Some(Effect::Election(input)) => machines.election.handle(now, input, out),
+            Some(Effect::Replication(input)) => {
+                if let replication::Input::Era(era) = input
+                    && era.leader == Some(member)
+                {
+                    self.checker.on_leader(member, era.term, machines.replication.log())?;
+                }
+                machines.replication.handle(now, input, out);
+            }
+            Some(Effect::Relay(input)) => machines.relay.handle(now, input, out),
+            Some(Effect::Commit(input)) => machines.commit.handle(now, input, out),
+            Some(Effect::Requests(input)) => machines.requests.handle(now, input, out),
+            Some(Effect::Apply { first, entries }) => self.apply(member, first, &entries, out)?,
+            Some(Effect::Readable(ticket)) => self.clients.on_done(now, ticket, process.applied)?,
+            Some(Effect::Failed(ticket, error)) => self.clients.on_answer(ticket, Answer::Failed(error))?,
+            Some(other) => unreachable!("{other:?} is no mail"),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, member: MemberId, first: Index, entries: &[Entry], out: &mut Effects) -> Checked {
+        require!(first == self.running(member).applied.next(), "member {member} applies {first} out of turn");
+        for (offset, entry) in entries.iter().enumerate() {
+            let index = first.plus(offset);
+            self.checker.on_applied(member, index, entry, &self.configuration)?;
+            self.clients.on_applied(entry)?;
+            let process = self.running(member);
+            if let Body::Command(_, _, command) = &entry.body {
+                process.store.apply(command).expect("the clients' commands are sound");
+            }
+            process.applied = index;
+            if let Some(ticket) = process.machines.requests.applied(index, entry, out) {
+                self.clients.on_done(self.now(), ticket, index)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, member: MemberId, effect: Effect) {
+        self.trace.observe(member, &effect);
+        match effect {
+            Effect::Transmit { to, message } => {
+                for to in to {
+                    let arrivals = self.network.arrivals(self.now(), (member, to, message.lane()), &mut self.random);
+                    for time in arrivals.into_iter().flatten() {
+                        self.schedule.add(time, Event::Arrival { from: member, to, message: message.clone() });
+                    }
+                }
+            }
+            Effect::Write(write) => {
+                if self.setup.bug == Some(Bug::AckBeforeSync) && matches!(write, Write::Entries { .. }) {
+                    Write::completions(std::slice::from_ref(&write)).for_each(|mail| self.post(member, mail));
+                }
+                self.running(member).queued.push(write);
+                self.start_sync(member);
+            }
+            Effect::Event(_) => {}
+            mail => self.post(member, mail),
+        }
+    }
+
+    fn start_sync(&mut self, member: MemberId) {
+        let process = self.running(member);
+        if process.writing.is_empty() && !process.queued.is_empty() {
+            process.writing = std::mem::take(&mut process.queued);
+            let half = self.setup.sync_time / 2;
+            self.add_task(member, self.now() + half, half, Task::Sync);
+        }
+    }
+
+    fn finish_sync(&mut self, member: MemberId) -> Checked {
+        let process = self.running(member);
+        let group = std::mem::take(&mut process.writing);
+        process.log.write(&group).expect("the disk works");
+        group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
+        Write::completions(&group).for_each(|mail| self.post(member, mail));
+        self.start_sync(member);
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! What a run looks like from outside: counts of what was sent, and on request a line for each step.
+
+use std::collections::BTreeMap;
+
+use protocol::commit::Votes;
+use protocol::message::Append;
+use protocol::{Effect, Event, MemberId, Message};
+
+use crate::Cluster;
+
+#[derive(Default)]
+pub struct Trace {
+    /// The narration, while it is wanted.
+    pub lines: Option<Vec<String>>,
+    /// Messages sent, by sender and kind.
+    pub sent: BTreeMap<(MemberId, &'static str), u64>,
+    pub campaigns: u64,
+    pub repairs: u64,
+}
+
+fn names(members: impl IntoIterator<Item = MemberId>) -> String {
+    members.into_iter().map(|id| format!("n{id}")).collect::<Vec<_>>().join(",")
+}
+
+fn describe_votes(votes: &Votes) -> String {
+    let bits = names((1..=255).map(MemberId).filter(|&id| votes.bitmap.contains(id)));
+    format!("max_commit={} next_commit={} bitmap=[{bits}]", votes.max_commit, votes.next_commit)
+}
+
+fn describe_append(append: &Append) -> String {
+    let Append { round, previous, entries, commit, votes, .. } = append;
+    let votes = votes.as_ref().map(|votes| format!(" {}", describe_votes(votes))).unwrap_or_default();
+    format!("round={round} after={previous} entries={} commit={commit}{votes}", entries.len())
+}
+
+fn describe(message: &Message) -> String {
+    let details = match message {
+        Message::PreVote(candidacy) | Message::Vote(candidacy) => format!("last={}", candidacy.last),
+        Message::PreVoteReply(verdict) | Message::VoteReply(verdict) => format!("granted={}", verdict.granted),
+        Message::Append(append) | Message::Round(append) => describe_append(append),
+        Message::Accepted(progress) => format!("index={} round={}", progress.index, progress.round),
+        Message::Refused(refusal) => format!("matched={} last={}", refusal.matched, refusal.last),
+        Message::Committed(notice) => format!("commit={}", notice.commit),
+        Message::ReadReply(_, index) => format!("index={index}"),
+        _ => String::new(),
+    };
+    format!("{} term={} {details}", message.kind(), message.term()).trim_end().to_owned()
+}
+
+impl Trace {
+    pub(crate) fn observe(&mut self, member: MemberId, effect: &Effect) {
+        match effect {
+            Effect::Transmit { to, message } => {
+                *self.sent.entry((member, message.kind())).or_default() += to.len() as u64
+            }
+            Effect::Event(Event::Campaign) => self.campaigns += 1,
+            Effect::Event(Event::Repair) => self.repairs += 1,
+            _ => {}
+        }
+        let Some(lines) = &mut self.lines else { return };
+        lines.push(match effect {
+            Effect::Transmit { to, message } => {
+                format!("n{member} -> {}: {}", names(to.iter().copied()), describe(message))
+            }
+            Effect::Event(Event::Role(role)) => format!("n{member} is now {role:?}"),
+            Effect::Apply { first, entries } => format!("n{member} applies through {}", first.plus(entries.len() - 1)),
+            _ => return,
+        });
+    }
+}
+
+impl Cluster {
+    /// A line for each member.
+    pub fn describe(&self) -> String {
+        let line = |member| match self.process(member) {
+            None => format!("n{member}: down\n"),
+            Some(process) => {
+                let (election, log) = (&process.machines.election, process.machines.replication.log());
+                format!(
+                    "n{member}: {:?} term={} last={} applied={}\n",
+                    election.role(),
+                    election.term(),
+                    log.last(),
+                    process.applied
+                )
+            }
+        };
+        self.members().into_iter().map(line).collect()
+    }
+
+    pub fn describe_votes(&self, member: MemberId) -> Option<String> {
+        self.process(member).map(|process| describe_votes(process.machines.commit.votes()))
+    }
+}
