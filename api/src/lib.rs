@@ -1,0 +1,22 @@
+//! etcd's v3 client API, over gRPC and JSON on one port, and a helper for connecting to it.
+
+mod budget;
+pub mod client;
+mod codec;
+mod errors;
+mod gateway;
+mod grpc;
+mod limits;
+mod probes;
+pub mod proto;
+mod requests;
+mod router;
+mod server;
+mod service;
+
+pub use limits::REQUEST_BYTES as MAX_REQUEST_BYTES;
+pub use server::serve;
+
+/// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.
+const API_VERSION: &str = "3.5.13";
+const CLUSTER_API_VERSION: &str = "3.5.0";

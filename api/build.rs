@@ -1,0 +1,19 @@
+//! Generates the gRPC and JSON code. `protox` parses the definitions, so the build needs no `protoc`.
+
+use protox::prost::Message;
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let definitions = protox::compile(["rpc.proto"], ["proto"])?;
+    pbjson_build::Builder::new()
+        .register_descriptors(&definitions.encode_to_vec())?
+        .preserve_proto_field_names()
+        .ignore_unknown_fields()
+        .build(&[".etcdserverpb", ".mvccpb"])?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .build_transport(false)
+        .codec_path("crate::codec::LeanCodec")
+        .compile_fds(definitions)?;
+    Ok(())
+}

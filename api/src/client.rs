@@ -1,0 +1,104 @@
+//! Connects to a member's client port. The command line, the tests and the benchmarks share this.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use tonic::transport::Channel;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+pub use tonic::{Code, Status};
+
+use crate::proto::KvClient;
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
+/// The most that protobuf allows in one message. A Range may return the whole store.
+const MAX_RESPONSE_BYTES: usize = i32::MAX as usize;
+
+/// PEM files. With none, the connection is plain.
+#[derive(Clone, Debug, Default)]
+pub struct Tls {
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error("cannot read {}: {cause}", path.display())]
+    File { path: PathBuf, cause: std::io::Error },
+    #[error("cannot use the endpoint `{endpoint}`: {reason}")]
+    Unusable { endpoint: String, reason: String },
+    #[error("cannot connect to {endpoint}: {reason}")]
+    Unreachable { endpoint: String, reason: String },
+}
+
+/// `endpoint` is `HOST:PORT`, or that after `http://` or `https://`. The channel redials when its connection breaks.
+pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError> {
+    let unusable = |reason: &str| ConnectError::Unusable { endpoint: endpoint.to_owned(), reason: reason.to_owned() };
+    let secure = tls.ca.is_some();
+    let scheme = if secure { "https" } else { "http" };
+    let address = match endpoint.split_once("://") {
+        None => endpoint,
+        Some((given, address)) if given == scheme => address,
+        Some(("https", _)) => return Err(unusable("https needs the cluster's CA certificate")),
+        Some(("http", _)) => return Err(unusable("a CA certificate was given, but http is not encrypted")),
+        Some(_) => return Err(unusable("only http and https are spoken")),
+    };
+    let mut target = Endpoint::from_shared(format!("{scheme}://{address}"))
+        .ok()
+        .filter(|target| target.uri().port().is_some())
+        .ok_or_else(|| unusable("it is not of the form HOST:PORT"))?;
+
+    let identity = match (&tls.cert, &tls.key) {
+        (None, None) => None,
+        (Some(cert), Some(key)) if secure => Some(Identity::from_pem(read(cert)?, read(key)?)),
+        _ => return Err(unusable("a client certificate needs its key and the cluster's CA certificate")),
+    };
+    if let Some(ca) = &tls.ca {
+        // An IPv6 host is in brackets in a URL, and bare in a certificate.
+        let host = target.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+        let mut config = ClientTlsConfig::new().domain_name(host).ca_certificate(Certificate::from_pem(read(ca)?));
+        if let Some(identity) = identity {
+            config = config.identity(identity);
+        }
+        target = target.tls_config(config).map_err(|error| unusable(&root_cause(&error)))?;
+    }
+
+    let unreachable = |reason| ConnectError::Unreachable { endpoint: endpoint.to_owned(), reason };
+    tokio::time::timeout(CONNECT_DEADLINE, target.connect_timeout(CONNECT_DEADLINE).connect())
+        .await
+        .map_err(|_| unreachable(format!("no answer in {CONNECT_DEADLINE:?}")))?
+        .map_err(|error| unreachable(root_cause(&error)))
+}
+
+/// A KV client that takes responses of any size, where tonic's default stops at 4 MiB.
+pub fn kv(channel: Channel) -> KvClient<Channel> {
+    KvClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
+}
+
+/// The innermost error's text. The layers around it say only "transport error".
+pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(inner) = error.source() {
+        error = inner;
+    }
+    error.to_string()
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, ConnectError> {
+    std::fs::read(path).map_err(|cause| ConnectError::File { path: path.to_owned(), cause })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn settings_that_cannot_work_are_named_before_dialling() {
+        let complaint = async |endpoint, tls| connect(endpoint, &tls).await.unwrap_err().to_string();
+        let with_ca = || Tls { ca: Some("absent.pem".into()), ..Tls::default() };
+        assert!(complaint("127.0.0.1", Tls::default()).await.contains("HOST:PORT"));
+        assert!(complaint("https://127.0.0.1:1", Tls::default()).await.contains("needs the cluster's CA"));
+        assert!(complaint("http://127.0.0.1:1", with_ca()).await.contains("not encrypted"));
+        assert!(complaint("127.0.0.1:1", with_ca()).await.contains("cannot read absent.pem"));
+        assert!(complaint("127.0.0.1:1", Tls { cert: Some("c.pem".into()), ..with_ca() }).await.contains("its key"));
+    }
+}

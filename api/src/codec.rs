@@ -1,0 +1,28 @@
+//! The protobuf codec, with small first buffers: tonic's own takes two of 8 KiB for every call.
+
+use std::marker::PhantomData;
+
+use prost::Message;
+use tonic::codec::{BufferSettings, Codec};
+use tonic_prost::{ProstDecoder, ProstEncoder};
+
+const FIRST_BUFFER_BYTES: usize = 512;
+const FLUSH_AFTER_BYTES: usize = 32 * 1024;
+
+#[derive(Default)]
+pub(crate) struct LeanCodec<Sent, Received>(PhantomData<(Sent, Received)>);
+
+impl<Sent: Message + 'static, Received: Message + Default + 'static> Codec for LeanCodec<Sent, Received> {
+    type Encode = Sent;
+    type Decode = Received;
+    type Encoder = ProstEncoder<Sent>;
+    type Decoder = ProstDecoder<Received>;
+
+    fn encoder(&mut self) -> Self::Encoder {
+        ProstEncoder::new(BufferSettings::new(FIRST_BUFFER_BYTES, FLUSH_AFTER_BYTES))
+    }
+
+    fn decoder(&mut self) -> Self::Decoder {
+        ProstDecoder::new(BufferSettings::new(FIRST_BUFFER_BYTES, FLUSH_AFTER_BYTES))
+    }
+}

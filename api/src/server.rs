@@ -1,0 +1,91 @@
+//! Accepts client connections, with or without TLS, and speaks HTTP/1.1 or HTTP/2 on each.
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actors::Node;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use metrics::Metrics;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use crate::limits;
+use crate::router::Router;
+use crate::service::Service;
+
+/// Accepting fails when file descriptors run out, and trying again at once would spin.
+const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
+
+type Ended = Result<(), Box<dyn Error + Send + Sync>>;
+
+/// Serves clients until the future is dropped, which also closes their connections.
+/// `tls` decides which client certificates are accepted; its list of application protocols is replaced.
+pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, node: Node, metrics: Arc<Metrics>) {
+    let service = Service::new(node, metrics.clone(), listener.local_addr().ok(), tls.is_some());
+    let router = Arc::new(Router::new(service));
+    let acceptor = tls.map(|tls| {
+        let mut tls = Arc::unwrap_or_clone(tls);
+        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        TlsAcceptor::from(Arc::new(tls))
+    });
+    let mut connections = JoinSet::new();
+    loop {
+        metrics.client_connections.set(connections.len() as i64);
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            Some(_) = connections.join_next() => continue,
+        };
+        match accepted {
+            // Closed at once, so that the client moves on to another member.
+            Ok(_) if connections.len() >= limits::CONNECTIONS => router.service.count_refusal("too_many_connections"),
+            Ok((stream, client)) => {
+                let connection = greet(stream, acceptor.clone(), router.clone());
+                connections.spawn(async move {
+                    if let Err(error) = connection.await {
+                        tracing::debug!(%client, %error, "a client connection failed");
+                    }
+                });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a client connection");
+                tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
+            }
+        }
+    }
+}
+
+async fn greet(stream: TcpStream, acceptor: Option<TlsAcceptor>, router: Arc<Router>) -> Ended {
+    stream.set_nodelay(true)?;
+    let Some(acceptor) = acceptor else {
+        timeout(limits::GREETING_DEADLINE, stream.readable()).await??;
+        return converse(stream, router).await;
+    };
+    let handshake = timeout(limits::GREETING_DEADLINE, acceptor.accept(stream)).await?;
+    let stream = handshake.inspect_err(|_| router.service.count_refusal("tls"))?;
+    converse(stream, router).await
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, router: Arc<Router>) -> Ended {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(limits::IDLE).max_buf_size(4 * limits::HEADER_BYTES);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(limits::IDLE)
+        .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
+        .max_header_list_size(limits::HEADER_BYTES as u32)
+        .auto_date_header(false);
+    let service = service_fn(move |request| {
+        let router = router.clone();
+        async move { Ok::<_, Infallible>(router.answer(request).await) }
+    });
+    builder.serve_connection(TokioIo::new(stream), service).await
+}

@@ -1,0 +1,103 @@
+//! Starts a member for a test, and speaks plain HTTP to it.
+
+use std::mem::ManuallyDrop;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use actors::{Options, Peer};
+use epiraft_api::client::Tls;
+use metrics::Metrics;
+use net::{Authority, Credentials};
+use protocol::{Mode, Profile, Settings};
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+const CLUSTER: u64 = 77;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Alone,
+    AloneWithTls,
+    /// One of two, and the other never answers.
+    WithoutQuorum,
+}
+
+pub struct Member {
+    pub address: SocketAddr,
+    /// What a client needs, when the port has TLS.
+    pub tls: Tls,
+    _folder: TempDir,
+    _silent_peer: std::net::UdpSocket,
+}
+
+/// Runs `test` with a member that, if it can, already leads.
+pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
+    // An actor that ends takes the process with it, so the system is never dropped.
+    ManuallyDrop::new(actix::System::new()).block_on(async { test(&start(kind).await).await });
+}
+
+async fn start(kind: Kind) -> Member {
+    let folder = TempDir::new().unwrap();
+    let authority = Authority::generate(CLUSTER).unwrap();
+    let (ca, own) = (authority.own().certificate, authority.issue_member("n1", &["127.0.0.1"]).unwrap());
+    let credentials = Credentials::from_pem(ca.as_bytes(), own.certificate.as_bytes(), own.key.as_bytes()).unwrap();
+    let client = authority.issue_client("test").unwrap();
+    let save = |name: &str, text: &str| {
+        let path = folder.path().join(name);
+        std::fs::write(&path, text).unwrap();
+        Some(path)
+    };
+    let tls = Tls { ca: save("ca", &ca), cert: save("cert", &client.certificate), key: save("key", &client.key) };
+    let port_tls = (kind == Kind::AloneWithTls).then(|| credentials.client_port());
+
+    let silent_peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let peer = |name: &str, address: String| Peer { name: name.to_owned(), address, zone: None };
+    // A member never dials itself, so its own address need not be the one that it listens on.
+    let mut peers = vec![peer("n1", "127.0.0.1:2380".to_owned())];
+    if kind == Kind::WithoutQuorum {
+        peers.push(peer("n2", silent_peer.local_addr().unwrap().to_string()));
+    }
+    let metrics = Metrics::new();
+    let node = actors::start(Options {
+        name: "n1".to_owned(),
+        cluster: CLUSTER,
+        data_dir: folder.path().join("data"),
+        listen: "127.0.0.1:0".parse().unwrap(),
+        credentials,
+        peers,
+        settings: Settings::new(Mode::Raft, Profile::Lan),
+        metrics: metrics.clone(),
+    })
+    .unwrap();
+    if kind != Kind::WithoutQuorum {
+        eventually("a leader", async || node.status().leader).await;
+    }
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(epiraft_api::serve(listener, port_tls, node, metrics));
+    Member { address, tls, _folder: folder, _silent_peer: silent_peer }
+}
+
+pub async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {wanted}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// The status and the body, which is a JSON string if it is not JSON. `line` is like `GET /health`.
+pub async fn http(address: SocketAddr, line: &str, body: &str) -> std::io::Result<(u16, Value)> {
+    let mut stream = TcpStream::connect(address).await?;
+    stream.write_all(format!("{line} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response).await?;
+    let (head, body) = response.split_once("\r\n\r\n").ok_or(std::io::ErrorKind::InvalidData)?;
+    let status = head.split(' ').nth(1).unwrap().parse().unwrap();
+    Ok((status, serde_json::from_str(body).unwrap_or_else(|_| body.into())))
+}
