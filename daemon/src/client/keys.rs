@@ -1,0 +1,132 @@
+//! `put`, `get` and `del`. Keys and values pass through as bytes, whatever their encoding.
+
+use std::ffi::OsString;
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::os::unix::ffi::OsStringExt;
+
+use anyhow::{Context, Result, ensure};
+use api::client;
+use api::proto::{DeleteRangeRequest, PutRequest, RangeRequest};
+use bytes::Bytes;
+use kv::KeyRange;
+
+use super::endpoints::{Access, Endpoints};
+
+#[derive(Debug, clap::Args)]
+pub struct Put {
+    key: OsString,
+    /// Read from standard input if left out
+    value: Option<OsString>,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Get {
+    #[command(flatten)]
+    keys: Keys,
+    /// Read the store as it was at this revision
+    #[arg(long, alias = "rev", value_parser = clap::value_parser!(i64).range(1..))]
+    revision: Option<i64>,
+    /// Print at most this many keys
+    #[arg(long, value_parser = clap::value_parser!(i64).range(1..))]
+    limit: Option<i64>,
+    /// Read the member's own copy, which needs no quorum and may be stale
+    #[arg(long)]
+    serializable: bool,
+    /// Print only keys
+    #[arg(long)]
+    keys_only: bool,
+    /// Print only values
+    #[arg(long, alias = "print-value-only", conflicts_with = "keys_only")]
+    values_only: bool,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Delete {
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+struct Keys {
+    key: OsString,
+    /// Take every key from KEY up to, but not including, this one
+    end: Option<OsString>,
+    /// Take every key that begins with KEY
+    #[arg(long, conflicts_with = "end")]
+    prefix: bool,
+}
+
+impl Keys {
+    fn range(self) -> KeyRange {
+        let start = bytes(self.key);
+        if self.prefix {
+            KeyRange::prefix(start)
+        } else {
+            KeyRange { start, end: self.end.map(bytes).unwrap_or_default() }
+        }
+    }
+}
+
+impl Put {
+    pub async fn run(self) -> Result<()> {
+        let value = self.value.map_or_else(read_value, |value| Ok(bytes(value)))?;
+        let request = PutRequest { key: bytes(self.key), value, ..PutRequest::default() };
+        self.endpoints.ask(Access::Write, async |channel| client::kv(channel).put(request.clone()).await).await?;
+        Ok(writeln!(io::stdout(), "OK")?)
+    }
+}
+
+impl Get {
+    pub async fn run(self) -> Result<()> {
+        let KeyRange { start, end } = self.keys.range();
+        let request = RangeRequest {
+            key: start,
+            range_end: end,
+            revision: self.revision.unwrap_or_default(),
+            limit: self.limit.unwrap_or_default(),
+            serializable: self.serializable,
+            keys_only: self.keys_only,
+            ..RangeRequest::default()
+        };
+        let call = async |channel| client::kv(channel).range(request.clone()).await;
+        let found = self.endpoints.ask(Access::Read, call).await?.into_inner();
+        let mut output = BufWriter::new(io::stdout());
+        for held in &found.kvs {
+            let lines = [(!self.values_only).then_some(&held.key), (!self.keys_only).then_some(&held.value)];
+            for line in lines.into_iter().flatten() {
+                output.write_all(line)?;
+                output.write_all(b"\n")?;
+            }
+        }
+        Ok(output.flush()?)
+    }
+}
+
+impl Delete {
+    pub async fn run(self) -> Result<()> {
+        let KeyRange { start, end } = self.keys.range();
+        let request = DeleteRangeRequest { key: start, range_end: end, prev_kv: false };
+        let call = async |channel| client::kv(channel).delete_range(request.clone()).await;
+        let deleted = self.endpoints.ask(Access::Write, call).await?.into_inner().deleted;
+        Ok(writeln!(io::stdout(), "{deleted}")?)
+    }
+}
+
+fn bytes(argument: OsString) -> Bytes {
+    argument.into_vec().into()
+}
+
+fn read_value() -> Result<Bytes> {
+    ensure!(!io::stdin().is_terminal(), "no value: give it after the key, or pipe it in");
+    let mut value = Vec::new();
+    let limit = api::MAX_REQUEST_BYTES;
+    io::stdin().take(limit as u64 + 1).read_to_end(&mut value).context("cannot read the value from standard input")?;
+    ensure!(value.len() <= limit, "the value is longer than the {limit} bytes that a request may have");
+    Ok(value.into())
+}

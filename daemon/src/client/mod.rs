@@ -1,0 +1,38 @@
+//! The commands that talk to a running cluster.
+
+mod endpoints;
+mod keys;
+mod status;
+
+use std::io::ErrorKind;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Write a key
+    Put(keys::Put),
+    /// Read a key, or a range of keys
+    Get(keys::Get),
+    /// Delete a key, or a range of keys
+    Del(keys::Delete),
+    /// Show each endpoint's role, term and progress
+    Status(endpoints::Endpoints),
+}
+
+pub fn run(command: Command) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Put(put) => put.run().await,
+            Command::Get(get) => get.run().await,
+            Command::Del(delete) => delete.run().await,
+            Command::Status(endpoints) => status::run(&endpoints).await,
+        }
+    });
+    match result {
+        // The reader has seen enough, as with `| head`.
+        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
+            Ok(())
+        }
+        result => result,
+    }
+}
