@@ -1,0 +1,160 @@
+//! Starts a cluster as a user would, with `epiraft init` and `epiraft run`, and ends it when dropped.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
+
+use crate::scrape::{self, Sample};
+use crate::tether;
+
+const CLIENT_PORT: u16 = 2379;
+const METRICS_PORT: u16 = 2381;
+const START_DEADLINE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct Setup {
+    /// How many members
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    pub members: u8,
+    /// The modes to run, one after another
+    #[arg(long, value_delimiter = ',', default_value = "raft,gossip,gossip-commit")]
+    pub modes: Vec<String>,
+    /// A line of TOML to add to each member's [replication] table; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    /// The epiraft binary [default: the one beside this program]
+    #[arg(long)]
+    binary: Option<PathBuf>,
+    /// Where members keep their data, and so which disk takes the syncs [default: the temporary folder]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Keep the members' folders and logs
+    #[arg(long)]
+    keep: bool,
+}
+
+pub struct Cluster {
+    // Declared first, so that the processes end before their folder is removed.
+    members: Vec<Member>,
+    folder: TempDir,
+}
+
+struct Member {
+    name: String,
+    host: Ipv4Addr,
+    log: PathBuf,
+    process: Child,
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        // Either fails only if the process is already gone.
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+impl Cluster {
+    /// Returns when every member follows one leader and has applied its first entry.
+    pub async fn start(setup: &Setup, mode: &str) -> Result<Self> {
+        eprintln!("{mode}: starting {} members", setup.members);
+        let binary = match &setup.binary {
+            Some(binary) => binary.clone(),
+            None => std::env::current_exe()?.with_file_name("epiraft"),
+        };
+        let parent = setup.dir.clone().unwrap_or_else(std::env::temp_dir);
+        let folder =
+            tempfile::Builder::new().prefix("epiraft-bench-").disable_cleanup(setup.keep).tempdir_in(parent)?;
+        if setup.keep {
+            eprintln!("{mode}: data and logs stay in {}", folder.path().display());
+        }
+        let out = folder.path().join("cluster");
+        let places: Vec<_> = (1..=setup.members).map(|number| (format!("n{number}"), host(number))).collect();
+        let init = Command::new(&binary)
+            .args(["init", "--mode", mode, "--insecure-clients", "--out"])
+            .arg(&out)
+            .args(places.iter().map(|(name, host)| format!("{name}={host}")))
+            .output()
+            .with_context(|| format!("cannot run {}; build it, or give --binary", binary.display()))?;
+        ensure!(init.status.success(), "epiraft init failed: {}", String::from_utf8_lossy(&init.stderr).trim());
+
+        let mut cluster = Self { members: Vec::new(), folder };
+        for (name, host) in places {
+            let config = out.join(&name).join("epiraft.toml");
+            add_settings(&config, &setup.settings)?;
+            let log = cluster.folder.path().join(format!("{name}.log"));
+            let output = File::create(&log)?;
+            let mut run = tether::command(&binary)?;
+            run.args(["run", "--config"]).arg(config).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+            let process = run.spawn().with_context(|| format!("cannot start {name}"))?;
+            cluster.members.push(Member { name, host, log, process });
+        }
+        cluster.wait_for_leader().await?;
+        Ok(cluster)
+    }
+
+    /// The leader's place among the members, once all agree on it.
+    pub async fn wait_for_leader(&mut self) -> Result<usize> {
+        let deadline = Instant::now() + START_DEADLINE;
+        loop {
+            self.check_alive()?;
+            let trouble = match self.scrape().await.and_then(|samples| agreed_leader(&samples)) {
+                Ok(leader) => return Ok(leader),
+                Err(trouble) => trouble,
+            };
+            ensure!(Instant::now() < deadline, "no leader after {START_DEADLINE:?}: {trouble:#}");
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    pub fn client_addresses(&self) -> Vec<SocketAddr> {
+        self.members.iter().map(|member| (member.host, CLIENT_PORT).into()).collect()
+    }
+
+    /// A sample from each member, in order.
+    pub async fn scrape(&self) -> Result<Vec<Sample>> {
+        scrape::all(self.members.iter().map(|member| (member.host, METRICS_PORT).into())).await
+    }
+
+    pub fn check_alive(&mut self) -> Result<()> {
+        for member in &mut self.members {
+            if let Some(status) = member.process.try_wait()? {
+                let log = fs::read_to_string(&member.log).unwrap_or_default();
+                let lines: Vec<_> = log.lines().collect();
+                bail!("{} ended with {status}:\n{}", member.name, lines[lines.len().saturating_sub(10)..].join("\n"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The subnet comes from our process id, so that benchmarks can run side by side, and clear of `127.0.*`.
+fn host(number: u8) -> Ipv4Addr {
+    let [_, _, high, low] = std::process::id().to_be_bytes();
+    Ipv4Addr::new(127, 1 + high % 254, low, number)
+}
+
+fn add_settings(config: &Path, settings: &[String]) -> Result<()> {
+    const TABLE: &str = "\n[replication]\n";
+    if settings.is_empty() {
+        return Ok(());
+    }
+    let text = fs::read_to_string(config)?;
+    ensure!(text.contains(TABLE), "{} has no [replication] table", config.display());
+    Ok(fs::write(config, text.replacen(TABLE, &format!("{TABLE}{}\n", settings.join("\n")), 1))?)
+}
+
+fn agreed_leader(samples: &[Sample]) -> Result<usize> {
+    let leader = samples.iter().position(|sample| sample.is_leader).context("no member leads")?;
+    let follows = |sample: &&Sample| sample.has_leader && sample.term == samples[leader].term && sample.applied > 0;
+    let following = samples.iter().filter(follows).count();
+    ensure!(following == samples.len(), "only {following} of {} members follow the leader", samples.len());
+    Ok(leader)
+}

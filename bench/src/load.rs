@@ -1,0 +1,172 @@
+//! Sends puts over gRPC, at a fixed rate or from a fixed number of clients, and records what came of them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use api::client::{self, Channel, Tls};
+use api::proto::PutRequest;
+use bytes::Bytes;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+/// More than a member admits, so that in an overload the member sheds first.
+const MAX_OUTSTANDING: usize = 32_768;
+/// Above a member's own time-out, so that reaching it means that the member hung.
+const ANSWER_DEADLINE: Duration = Duration::from_secs(15);
+
+pub const UNANSWERED: &str = "no answer";
+const NOT_SENT: &str = "not sent";
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Load")]
+pub struct Workload {
+    /// The size of each value
+    #[arg(long, default_value_t = 256, value_parser = clap::value_parser!(u32).range(..=api::MAX_REQUEST_BYTES as i64))]
+    pub value_bytes: u32,
+    /// How many keys to write in turn
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
+    keys: u64,
+    /// How many connections share the puts; at least one for each member that takes them
+    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
+    connections: u16,
+    /// Spread the puts over all members, not only the leader
+    #[arg(long)]
+    pub all_members: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// Open loop: this many puts a second, however slow the answers.
+    Rate(u32),
+    /// Closed loop: each client sends its next put when the last is answered.
+    Clients(u32),
+}
+
+impl fmt::Display for Pace {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rate(rate) => write!(formatter, "{rate} puts/s"),
+            Self::Clients(clients) => write!(formatter, "{clients} clients"),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Tally {
+    /// Of the puts that succeeded, shortest first.
+    latencies: Vec<Duration>,
+    pub errors: BTreeMap<String, u64>,
+    /// From the first put to the last answer, and no less than the time asked for.
+    pub elapsed: Duration,
+}
+
+impl Tally {
+    pub fn successes(&self) -> usize {
+        self.latencies.len()
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.successes() as f64 / self.elapsed.as_secs_f64()
+    }
+
+    /// By nearest rank.
+    pub fn percentile(&self, percent: usize) -> Option<Duration> {
+        self.latencies.get((self.successes() * percent).div_ceil(100).saturating_sub(1)).copied()
+    }
+
+    fn record(&mut self, result: Result<Duration, String>) {
+        match result {
+            Ok(latency) => self.latencies.push(latency),
+            Err(kind) => *self.errors.entry(kind).or_default() += 1,
+        }
+    }
+}
+
+pub struct Generator {
+    channels: Vec<Channel>,
+    value: Bytes,
+    keys: u64,
+    sent: u64,
+}
+
+impl Generator {
+    pub async fn connect(workload: &Workload, members: &[SocketAddr]) -> Result<Self> {
+        let mut channels = Vec::new();
+        for member in members.iter().cycle().take(members.len().max(workload.connections.into())) {
+            channels.push(client::connect(&member.to_string(), &Tls::default()).await?);
+        }
+        Ok(Self { channels, value: vec![b'v'; workload.value_bytes as usize].into(), keys: workload.keys, sent: 0 })
+    }
+
+    /// Sends for `duration`, then waits for the answers still to come.
+    pub async fn run(&mut self, pace: Pace, duration: Duration) -> Result<Tally> {
+        let mut tally = Tally::default();
+        let mut outstanding = JoinSet::new();
+        let start = Instant::now();
+        match pace {
+            Pace::Rate(rate) => {
+                let offsets = (0..).map(|number| Duration::from_secs(number) / rate);
+                for due in offsets.take_while(|&offset| offset < duration).map(|offset| start + offset) {
+                    tokio::time::sleep_until(due).await;
+                    while let Some(result) = outstanding.try_join_next() {
+                        tally.record(result?);
+                    }
+                    if outstanding.len() < MAX_OUTSTANDING {
+                        // Timed from when it was due, so that a stall of our own cannot hide one of the cluster's.
+                        outstanding.spawn(self.put(due));
+                    } else {
+                        tally.record(Err(NOT_SENT.to_owned()));
+                    }
+                }
+            }
+            Pace::Clients(clients) => {
+                while start.elapsed() < duration {
+                    if outstanding.len() < clients as usize {
+                        outstanding.spawn(self.put(Instant::now()));
+                    } else if let Some(result) = outstanding.join_next().await {
+                        tally.record(result?);
+                    }
+                }
+            }
+        }
+        while let Some(result) = outstanding.join_next().await {
+            tally.record(result?);
+        }
+        tally.elapsed = start.elapsed().max(duration);
+        tally.latencies.sort_unstable();
+        Ok(tally)
+    }
+
+    fn put(&mut self, due: Instant) -> impl Future<Output = Result<Duration, String>> + use<> {
+        self.sent += 1;
+        let mut client = client::kv(self.channels[self.sent as usize % self.channels.len()].clone());
+        let key = format!("bench/{:08}", self.sent % self.keys).into();
+        let request = PutRequest { key, value: self.value.clone(), ..PutRequest::default() };
+        async move {
+            match tokio::time::timeout(ANSWER_DEADLINE, client.put(request)).await {
+                Ok(Ok(_)) => Ok(due.elapsed()),
+                Ok(Err(status)) => Err(match status.message().strip_prefix("etcdserver: ") {
+                    Some(kind) => kind.to_owned(),
+                    None => format!("{:?}", status.code()),
+                }),
+                Err(_) => Err(UNANSWERED.to_owned()),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_go_by_nearest_rank() {
+        let tally = Tally { latencies: (1..=150).map(Duration::from_millis).collect(), ..Tally::default() };
+        assert_eq!(tally.percentile(50), Some(Duration::from_millis(75)));
+        assert_eq!(tally.percentile(99), Some(Duration::from_millis(149)));
+        assert_eq!(Tally::default().percentile(50), None);
+    }
+}

@@ -1,0 +1,47 @@
+//! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
+
+mod cluster;
+mod compare;
+mod load;
+mod measure;
+mod overload;
+mod report;
+mod scrape;
+mod tether;
+
+use anyhow::{Result, bail};
+use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Measures epiraft clusters on this machine, each member a process on its own loopback address.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Put the same load on a fresh cluster of each mode
+    Compare(compare::Compare),
+    /// Offer more than a cluster can take, then check that it recovers
+    Overload(overload::Overload),
+    #[command(name = tether::COMMAND, hide = true)]
+    Tether(tether::Tether),
+}
+
+fn main() -> Result<()> {
+    match Command::parse() {
+        Command::Compare(experiment) => until_stopped(experiment.run()),
+        Command::Overload(experiment) => until_stopped(experiment.run()),
+        Command::Tether(tether) => tether.run(),
+    }
+}
+
+/// A signal drops the experiment, which ends its members and removes their folders.
+/// It all runs on one thread, to leave the other cores to the cluster.
+fn until_stopped(experiment: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        tokio::select! {
+            result = experiment => result,
+            _ = interrupt.recv() => bail!("interrupted"),
+            _ = terminate.recv() => bail!("terminated"),
+        }
+    })
+}

@@ -1,0 +1,77 @@
+//! One measurement: a spell of load between two scrapes of every member.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::cluster::Cluster;
+use crate::load::{Generator, Pace, Tally, Workload};
+use crate::scrape::Sample;
+
+/// Lets connections open their windows and allocators reach their working size.
+const WARM_UP: Duration = Duration::from_secs(2);
+
+pub struct Measurement {
+    pub tally: Tally,
+    pub usage: Usage,
+}
+
+/// What the members spent between two scrapes. CPU is in cores: 0.5 is half of one.
+pub struct Usage {
+    pub elections: u64,
+    /// Of the member that led at the first scrape.
+    pub leader_cpu: Option<f64>,
+    pub busiest_cpu: f64,
+    pub median_cpu: f64,
+    pub messages_sent: u64,
+    pub bytes_sent: u64,
+    /// The largest of any member, at the second scrape.
+    pub resident_bytes: u64,
+}
+
+/// A generator that is connected to the cluster and warm.
+pub async fn warm_up(cluster: &mut Cluster, workload: &Workload, pace: Pace) -> Result<Generator> {
+    let leader = cluster.wait_for_leader().await?;
+    let addresses = cluster.client_addresses();
+    let targets = if workload.all_members { &addresses[..] } else { &addresses[leader..=leader] };
+    let mut generator = Generator::connect(workload, targets).await?;
+    let errors = generator.run(pace, WARM_UP).await?.errors;
+    if !errors.is_empty() {
+        eprintln!("errors while warming up: {errors:?}");
+    }
+    Ok(generator)
+}
+
+pub async fn measure(
+    cluster: &mut Cluster,
+    generator: &mut Generator,
+    pace: Pace,
+    duration: Duration,
+) -> Result<Measurement> {
+    let before = cluster.scrape().await?;
+    let tally = generator.run(pace, duration).await?;
+    cluster.check_alive()?;
+    Ok(Measurement { tally, usage: Usage::between(&before, &cluster.scrape().await?) })
+}
+
+impl Usage {
+    fn between(before: &[Sample], after: &[Sample]) -> Self {
+        let pairs = || before.iter().zip(after);
+        let growth =
+            |counter: fn(&Sample) -> u64| pairs().map(|(old, new)| counter(new).saturating_sub(counter(old))).sum();
+        let mut cpu: Vec<_> = pairs()
+            .map(|(old, new)| (new.cpu_seconds - old.cpu_seconds) / (new.taken - old.taken).as_secs_f64())
+            .collect();
+        let leader_cpu = before.iter().position(|sample| sample.is_leader).map(|leader| cpu[leader]);
+        cpu.sort_by(f64::total_cmp);
+        Self {
+            elections: growth(|sample| sample.elections),
+            leader_cpu,
+            busiest_cpu: cpu[cpu.len() - 1],
+            median_cpu: cpu[cpu.len() / 2],
+            messages_sent: growth(|sample| sample.messages_sent),
+            bytes_sent: growth(|sample| sample.bytes_sent),
+            resident_bytes: after.iter().map(|sample| sample.resident_bytes).max().unwrap_or_default(),
+        }
+    }
+}

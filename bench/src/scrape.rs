@@ -1,0 +1,82 @@
+//! Reads the figures that experiments need from members' `/metrics`.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+/// Long, because an overloaded machine is one of the things measured.
+const DEADLINE: Duration = Duration::from_secs(15);
+const MAX_RESPONSE_BYTES: u64 = 4 * 1024 * 1024;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub taken: Instant,
+    pub cpu_seconds: f64,
+    pub resident_bytes: u64,
+    pub is_leader: bool,
+    pub has_leader: bool,
+    pub term: u64,
+    pub applied: u64,
+    pub elections: u64,
+    pub messages_sent: u64,
+    pub bytes_sent: u64,
+}
+
+/// Asks all at once, so that the samples are close in time.
+pub async fn all(addresses: impl Iterator<Item = SocketAddr>) -> Result<Vec<Sample>> {
+    let scrapes: Vec<_> =
+        addresses.map(|address| (address, tokio::spawn(tokio::time::timeout(DEADLINE, one(address))))).collect();
+    let mut samples = Vec::new();
+    for (address, scrape) in scrapes {
+        let sample = scrape.await?.unwrap_or_else(|late| Err(late.into()));
+        samples.push(sample.with_context(|| format!("cannot scrape {address}"))?);
+    }
+    Ok(samples)
+}
+
+async fn one(address: SocketAddr) -> Result<Sample> {
+    let mut stream = TcpStream::connect(address).await?;
+    // In HTTP/1.0 the body is never chunked, and ends with the connection.
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    let mut response = String::new();
+    stream.take(MAX_RESPONSE_BYTES).read_to_string(&mut response).await?;
+    let (head, body) = response.split_once("\r\n\r\n").context("the answer is not HTTP")?;
+    ensure!(head.split(' ').nth(1) == Some("200"), "the answer is {}", head.lines().next().unwrap_or_default());
+
+    let required = |name| total(body, name).with_context(|| format!("{name} is missing"));
+    // A labelled counter appears only once it has counted something.
+    let optional = |name| total(body, name).unwrap_or_default() as u64;
+    Ok(Sample {
+        taken: Instant::now(),
+        cpu_seconds: required("process_cpu_seconds_total")?,
+        resident_bytes: optional("process_resident_memory_bytes"),
+        is_leader: required("epiraft_is_leader")? > 0.0,
+        has_leader: required("epiraft_has_leader")? > 0.0,
+        term: required("epiraft_term")? as u64,
+        applied: required("epiraft_applied_index")? as u64,
+        elections: required("epiraft_elections_total")? as u64,
+        messages_sent: optional("epiraft_messages_sent_total"),
+        bytes_sent: optional("epiraft_sent_bytes_total"),
+    })
+}
+
+/// The sum of a metric over all its labels.
+fn total(text: &str, name: &str) -> Option<f64> {
+    let series = text.lines().filter_map(|line| line.strip_prefix(name)).filter(|rest| rest.starts_with([' ', '{']));
+    series.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|sum, value| sum + value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::total;
+
+    #[test]
+    fn labels_are_summed_and_longer_names_are_not() {
+        let text = "# HELP sent 9\nsent{kind=\"a b\"} 1.5\nsent{kind=\"c\"} 2\nsent_late 100\n";
+        assert_eq!(total(text, "sent"), Some(3.5));
+        assert_eq!(total(text, "sen"), None);
+    }
+}

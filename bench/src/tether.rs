@@ -1,0 +1,38 @@
+//! Ties a member's life to ours, so that even SIGKILL leaves no process behind.
+//!
+//! The child must ask the kernel for that itself. Asking between fork and exec takes unsafe code, so the child
+//! starts as another copy of this program, asks, and then becomes the member.
+
+use std::ffi::OsString;
+use std::os::unix::process::{CommandExt, parent_id};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+pub const COMMAND: &str = "tether";
+
+#[derive(clap::Args)]
+pub struct Tether {
+    parent: u32,
+    program: PathBuf,
+    #[arg(last = true)]
+    arguments: Vec<OsString>,
+}
+
+/// A command for `program`, which is killed when the thread that spawned it ends.
+pub fn command(program: &Path) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg(COMMAND).arg(std::process::id().to_string()).arg(program).arg("--");
+    Ok(command)
+}
+
+impl Tether {
+    pub fn run(self) -> Result<()> {
+        #[cfg(target_os = "linux")]
+        rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
+        ensure!(parent_id() == self.parent, "the benchmark ended before this member started");
+        let error = Command::new(&self.program).args(&self.arguments).exec();
+        Err(error).with_context(|| format!("cannot run {}", self.program.display()))
+    }
+}
