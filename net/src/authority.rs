@@ -30,7 +30,7 @@ impl Authority {
         let mut parameters = parameters(&format!("epiraft cluster {cluster:016x}"), &[], AUTHORITY_LIFETIME)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        Ok(Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate()?)?))
+        Ok(Self(CertifiedIssuer::self_signed(parameters, new_key()?)?))
     }
 
     /// The authority's own certificate and key.
@@ -56,9 +56,14 @@ impl Authority {
         parameters.key_usages.push(KeyUsagePurpose::DigitalSignature);
         parameters.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
         parameters.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Issued { certificate: parameters.signed_by(&key, &self.0)?.pem(), key: key.serialize_pem() })
     }
+}
+
+/// P-256 by name: the library's default, P-384, is too slow for the handshakes of a large cluster that starts at once.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
 
 fn parameters(common_name: &str, hosts: &[&str], lifetime: Duration) -> Result<CertificateParams, rcgen::Error> {

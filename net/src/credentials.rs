@@ -75,8 +75,7 @@ impl Credentials {
     }
 
     pub fn from_pem(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-        let provider = Arc::new(crypto::ring::default_provider());
+        let provider = Arc::new(provider());
         let mut roots = RootCertStore::empty();
         for authority in certificates(ca, "CA certificate")? {
             roots.add(authority).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
@@ -134,6 +133,21 @@ impl Credentials {
         config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
         config
+    }
+}
+
+/// The fastest algorithms come first. The provider's own first choice of key exchange, P-384, costs so much that the
+/// handshakes of 51 members on two cores time out before they finish.
+fn provider() -> CryptoProvider {
+    use crypto::ring::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256};
+    use crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
+    let ring = crypto::ring::default_provider();
+    CryptoProvider {
+        kx_groups: vec![X25519, SECP256R1, SECP384R1],
+        cipher_suites: vec![TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256],
+        ..ring
     }
 }
 

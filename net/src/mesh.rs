@@ -18,8 +18,11 @@ use crate::transport::MAX_HANDSHAKES;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
-/// Each step of setting up a link may take this many link timeouts. Giving up early on a busy machine only adds work.
-const PATIENCE: u32 = 3;
+/// A dial that draws no answer in this many link timeouts starts afresh, as QUIC's own retries grow ever rarer.
+const PATIENCE_FOR_ANSWER: u32 = 3;
+/// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
+const PATIENCE_FOR_HANDSHAKE: u32 = 10;
+const TIMED_OUT: &str = "the handshake timed out";
 /// TLS wants a server name, but peers are known by their member name.
 pub(crate) const SERVER_NAME: &str = "epiraft";
 
@@ -143,11 +146,17 @@ impl Slot {
 
     /// Fails with what an operator should be told.
     async fn dial(self: &Arc<Self>, shared: &Arc<Shared>, attempt: usize) -> Result<(), String> {
-        let patience = shared.link_timeout * PATIENCE;
+        let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
         let connect = async {
             let address = self.resolve(shared, attempt).await?;
-            let connecting = shared.endpoint.connect(address, SERVER_NAME).map_err(|cause| cause.to_string())?;
-            Ok::<_, String>((address, timeout(patience, connecting).await.map_err(|_| "no answer")?))
+            let mut connecting = shared.endpoint.connect(address, SERVER_NAME).map_err(|cause| cause.to_string())?;
+            let answer = timeout(shared.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
+            let answer = answer.await.map_err(|_| "no answer")?.map(drop);
+            let connected = match answer {
+                Ok(()) => timeout(patience, connecting).await.map_err(|_| TIMED_OUT)?,
+                Err(cause) => Err(cause),
+            };
+            Ok::<_, String>((address, connected))
         };
         let (address, connected) = tokio::select! {
             biased;
@@ -166,7 +175,7 @@ impl Slot {
                 shared.refuse(&connection, refusal);
                 Err(refusal.explanation.to_owned())
             }
-            Err(_) => Err("the handshake timed out".to_owned()),
+            Err(_) => Err(TIMED_OUT.to_owned()),
         }
     }
 
@@ -210,7 +219,7 @@ pub(crate) async fn listen(shared: Arc<Shared>) {
             let shared = shared.clone();
             tokio::spawn(async move {
                 // Dropping an unfinished connection closes it, and the dialler tries again.
-                let _ = timeout(shared.link_timeout * PATIENCE * 2, admit(&shared, incoming)).await;
+                let _ = timeout(shared.link_timeout * PATIENCE_FOR_HANDSHAKE, admit(&shared, incoming)).await;
                 drop(permit);
             });
         } else {
