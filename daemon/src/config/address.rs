@@ -1,0 +1,125 @@
+//! Network addresses as people write them: host names, IPv4 and IPv6, with or without a port.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+
+use anyhow::Context;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// A lower-case host name, or an IP address in its usual form and without brackets.
+    pub host: String,
+    pub port: u16,
+}
+
+impl Address {
+    pub fn parse(text: &str, default_port: u16) -> Result<Self, String> {
+        let text = text.trim();
+        let complaint = |cause: &str| format!("`{text}` is not an address: {cause}");
+        if text.contains("://") {
+            return Err(complaint("write HOST or HOST:PORT, with no scheme"));
+        }
+        let (host, port) = match text.rsplit_once(':') {
+            Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => {
+                let port = port.parse().ok().filter(|port| *port != 0);
+                (host, port.ok_or_else(|| complaint("the port must be a number from 1 to 65535"))?)
+            }
+            _ => (text, default_port),
+        };
+        let bare = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+        match bare.parse::<IpAddr>() {
+            Ok(ip) => Ok(Self { host: ip.to_string(), port }),
+            Err(_) if is_host_name(host) => Ok(Self { host: host.to_ascii_lowercase(), port }),
+            Err(_) => Err(complaint("expected a host name, an IPv4 address, or an IPv6 address such as [::1]")),
+        }
+    }
+
+    /// Refuses the wildcard addresses, which can be listened on but not dialled.
+    pub fn reachable(self) -> Result<Self, String> {
+        match self.host.parse::<IpAddr>() {
+            Ok(ip) if ip.is_unspecified() => {
+                Err(format!("other members cannot reach {ip}; give the machine's address"))
+            }
+            _ => Ok(self),
+        }
+    }
+
+    pub fn with_port(&self, port: u16) -> Self {
+        Self { host: self.host.clone(), port }
+    }
+
+    /// Judged from the text alone.
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    }
+
+    /// The address to listen on. IPv4 is preferred, so that members with both kinds choose alike.
+    pub fn resolve(&self) -> anyhow::Result<SocketAddr> {
+        let failure = || format!("cannot resolve `{}`", self.host);
+        let found = (self.host.as_str(), self.port).to_socket_addrs().with_context(failure)?;
+        let address = found.min_by_key(SocketAddr::is_ipv6).with_context(failure)?;
+        if address.ip().is_loopback() && !self.is_loopback() {
+            tracing::warn!(
+                "{self} is {address} here, which other machines cannot reach; put an IP address in [listen]"
+            );
+        }
+        Ok(address)
+    }
+}
+
+/// A name that ends in a number is a mistyped IP address.
+fn is_host_name(host: &str) -> bool {
+    let host = host.strip_suffix('.').unwrap_or(host);
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let ends_in_number = host.rsplit('.').next().is_some_and(|last| last.bytes().all(|byte| byte.is_ascii_digit()));
+    host.len() <= 253 && host.split('.').all(is_label) && !ends_in_number
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(formatter, "[{host}]:{port}") } else { write!(formatter, "{host}:{port}") }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_usual_form_is_read() {
+        for (text, expected) in [
+            ("10.0.0.1", "10.0.0.1:2380"),
+            (" 10.0.0.1:7 ", "10.0.0.1:7"),
+            ("DB1.example.net", "db1.example.net:2380"),
+            ("db_1.:7", "db_1.:7"),
+            ("::1", "[::1]:2380"),
+            ("[2001:DB8:0::1]", "[2001:db8::1]:2380"),
+            ("[::]:7", "[::]:7"),
+        ] {
+            assert_eq!(Address::parse(text, 2380).unwrap().to_string(), expected);
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (text, expected) in [
+            ("https://db1:2380", "no scheme"),
+            ("db1:65536", "port"),
+            ("db1:0", "port"),
+            ("db1:", "port"),
+            (":2380", "host name"),
+            ("", "host name"),
+            ("10.0.0.256", "host name"),
+            ("10.0.1", "host name"),
+            ("[::1", "host name"),
+            ("db 1", "host name"),
+        ] {
+            let complaint = Address::parse(text, 2380).unwrap_err();
+            assert!(complaint.contains(expected), "{text}: {complaint}");
+        }
+    }
+}

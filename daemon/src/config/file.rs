@@ -1,0 +1,165 @@
+//! The config file as it is written: its encodings, its keys, and the spelling of its values.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use protocol::{Mode, Profile, RoundEntries, Settings};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use toml::Value;
+
+/// Takes UTF-8 and UTF-16, with or without a byte-order mark. Fails with a line, if there is one, and a complaint.
+pub fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, &'static str)> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok();
+        text.filter(|text| rest.is_empty() && !text.contains('\0'))
+            .ok_or((None, "the file is neither UTF-8 nor valid UTF-16; save it as UTF-8"))
+    };
+    // TOML begins with an ASCII character, so a zero byte beside it gives the byte order away.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            (Some(line_at(bytes, error.utf8_error().valid_up_to())), "this is not UTF-8; save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+pub fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub name: String,
+    pub cluster: String,
+    pub data_dir: Option<PathBuf>,
+    #[serde(default)]
+    pub listen: Listen,
+    pub tls: Tls,
+    #[serde(default)]
+    pub replication: Replication,
+    pub peers: Vec<Peer>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listen {
+    pub peer: Option<String>,
+    pub client: Option<String>,
+    pub metrics: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub ca: PathBuf,
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    pub insecure_clients: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub name: String,
+    pub address: String,
+    pub zone: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Replication {
+    mode: Option<Word<Mode>>,
+    profile: Option<Word<Profile>>,
+    fanout: Option<Count>,
+    heartbeat: Option<Span>,
+    election_timeout: Option<Span>,
+    round_interval: Option<Span>,
+    link_timeout: Option<Span>,
+    request_timeout: Option<Span>,
+    max_batch_entries: Option<Count>,
+    round_entries: Option<Word<RoundEntries>>,
+    max_pending_requests: Option<Count>,
+    max_pending_bytes: Option<Size>,
+}
+
+impl Replication {
+    /// Every field is named, so that a new setting does not compile until the file can set it.
+    pub fn settings(self) -> Settings {
+        let preset = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
+        let span = |given: Option<Span>, preset| given.map_or(preset, |span| span.0);
+        let count = |given: Option<Count>, preset| given.map_or(preset, |count| count.0);
+        let heartbeat = span(self.heartbeat, preset.heartbeat);
+        Settings {
+            mode: preset.mode,
+            fanout: count(self.fanout, preset.fanout),
+            heartbeat,
+            election_timeout: span(self.election_timeout, preset.election_timeout),
+            // A short heartbeat can then be set alone.
+            round_interval: span(self.round_interval, preset.round_interval.min(heartbeat)),
+            link_timeout: span(self.link_timeout, preset.link_timeout),
+            request_timeout: span(self.request_timeout, preset.request_timeout),
+            max_batch_entries: count(self.max_batch_entries, preset.max_batch_entries),
+            round_entries: self.round_entries.map_or(preset.round_entries, |word| word.0),
+            max_pending_requests: count(self.max_pending_requests, preset.max_pending_requests),
+            max_pending_bytes: self.max_pending_bytes.map_or(preset.max_pending_bytes, |size| size.0),
+        }
+    }
+}
+
+/// One of a setting's named values.
+#[derive(Default)]
+struct Word<T>(T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Word<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Self).map_err(D::Error::custom)
+    }
+}
+
+/// A whole number. Quotes are allowed, because the durations and sizes beside it have them.
+struct Count(usize);
+
+impl<'de> Deserialize<'de> for Count {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let count = value.as_str().map_or_else(|| value.to_string().parse(), |text| text.trim().parse());
+        count.map(Self).map_err(|_| D::Error::custom(format!("{value} is not a count; write a whole number, as in 4")))
+    }
+}
+
+/// A duration. It needs a unit, because a bare number could mean seconds or milliseconds.
+struct Span(Duration);
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let span = value.as_str().and_then(|text| humantime::parse_duration(&text.trim().to_lowercase()).ok());
+        let complaint = || format!(r#"{value} is not a duration; write a number and a unit, as in "250ms" or "1.5s""#);
+        span.map(Self).ok_or_else(|| D::Error::custom(complaint()))
+    }
+}
+
+/// A number of bytes, bare or with a unit.
+struct Size(usize);
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let bytes = match &value {
+            Value::Integer(bytes) => usize::try_from(*bytes).ok(),
+            Value::String(text) => {
+                text.trim().parse::<bytesize::ByteSize>().ok().and_then(|size| size.0.try_into().ok())
+            }
+            _ => None,
+        };
+        let complaint = || format!(r#"{value} is not a size; write it as in "64MiB" or "1.5GB""#);
+        bytes.map(Self).ok_or_else(|| D::Error::custom(complaint()))
+    }
+}

@@ -1,0 +1,215 @@
+//! A member's checked configuration. Every complaint names the file, and the line where there is one.
+
+mod address;
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::io::Read;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use net::Credentials;
+use protocol::Settings;
+use toml::de::{DeTable, DeValue};
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
+
+pub use address::Address;
+
+pub const FILE_NAME: &str = "epiraft.toml";
+pub const CLIENT_PORT: u16 = 2379;
+pub const PEER_PORT: u16 = 2380;
+pub const METRICS_PORT: u16 = 2381;
+
+const MAX_MEMBERS: usize = 255;
+const MAX_NAME_BYTES: usize = 63;
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, PartialEq)]
+pub struct Config {
+    pub path: PathBuf,
+    pub name: String,
+    pub cluster: u64,
+    pub data_dir: PathBuf,
+    pub listen: Listen,
+    pub settings: Settings,
+    /// This member included.
+    pub peers: Vec<Peer>,
+    tls: file::Tls,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Listen {
+    pub peer: Address,
+    pub client: Address,
+    pub metrics: Address,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Peer {
+    pub name: String,
+    pub address: Address,
+    pub zone: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}: {complaint}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
+pub struct Error {
+    path: PathBuf,
+    line: Option<usize>,
+    complaint: String,
+}
+
+impl Error {
+    fn new(path: &Path, line: Option<usize>, complaint: impl ToString) -> Self {
+        Self { path: path.to_owned(), line, complaint: complaint.to_string() }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|cause| Error::new(path, None, format!("cannot read the config file: {cause}")))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(Error::new(path, None, "a file of over 1 MiB is not a config file"));
+        }
+        Self::parse(path, &bytes)
+    }
+
+    fn parse(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
+        let text = file::decode(bytes).map_err(|(line, complaint)| Error::new(path, line, complaint))?;
+        let file = toml::from_str(&text).map_err(|error: toml::de::Error| {
+            // A key that is missing from the top level is blamed on an empty span at the start.
+            let span = error.span().filter(|span| span.end > 0);
+            let line = span.map(|span| file::line_at(text.as_bytes(), span.start));
+            // Text pasted from a web page brings these, and no editor shows them.
+            let at_fault = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+            let hint = if at_fault.contains('\u{a0}') { " (the line holds a no-break space; retype it)" } else { "" };
+            Error::new(path, line, format!("{}{hint}", error.message()))
+        })?;
+        Self::check(path, file).map_err(|(key, complaint)| Error::new(path, line_of(&text, &key), complaint))
+    }
+
+    /// Fails with the dotted key that is at fault, and a complaint.
+    fn check(path: &Path, file: file::File) -> Result<Self, (String, String)> {
+        let blame = |key: &str| {
+            let key = key.to_owned();
+            move |complaint: String| (key, complaint)
+        };
+        let name = member_name(&file.name).map_err(blame("name"))?;
+        let cluster = cluster_id(&file.cluster).map_err(blame("cluster"))?;
+
+        let mut peers = Vec::new();
+        for (row, peer) in file.peers.into_iter().enumerate() {
+            let address = Address::parse(&peer.address, PEER_PORT).and_then(Address::reachable);
+            peers.push(Peer {
+                name: member_name(&peer.name).map_err(blame(&format!("peers.{row}.name")))?,
+                address: address.map_err(blame(&format!("peers.{row}.address")))?,
+                zone: peer.zone.map(|zone| zone.trim().to_owned()).filter(|zone| !zone.is_empty()),
+            });
+        }
+        let rows: Vec<_> = peers.iter().map(|peer| (peer.name.as_str(), &peer.address)).collect();
+        check_members(&rows).map_err(|(row, complaint)| (format!("peers.{row}"), complaint))?;
+        let own = peers.iter().find(|peer| peer.name == name).map(|peer| &peer.address);
+        let absent = || format!("no [[peers]] row is named `{name}`; the list must include this member");
+        let own = own.ok_or_else(absent).map_err(blame("name"))?;
+
+        let address = |given: Option<String>, key, port| {
+            given.map_or_else(|| Ok(own.with_port(port)), |text| Address::parse(&text, port)).map_err(blame(key))
+        };
+        let listen = Listen {
+            peer: address(file.listen.peer, "listen.peer", own.port)?,
+            client: address(file.listen.client, "listen.client", CLIENT_PORT)?,
+            metrics: address(file.listen.metrics, "listen.metrics", METRICS_PORT)?,
+        };
+        if listen.client == listen.metrics {
+            return Err(blame("listen.metrics")(format!("`client` and `metrics` cannot both be {}", listen.client)));
+        }
+
+        let settings = file.replication.settings();
+        settings.validate().map_err(|invalid| (format!("replication.{}", invalid.key), invalid.to_string()))?;
+
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let data_dir = match file.data_dir {
+            Some(given) if given.as_os_str().is_empty() => return Err(blame("data_dir")("`data_dir` is empty".into())),
+            Some(given) => folder.join(given),
+            None => std::env::var_os("STATE_DIRECTORY").map_or_else(|| folder.join("data"), PathBuf::from),
+        };
+        let file::Tls { ca, cert, key, insecure_clients } = file.tls;
+        let tls = file::Tls { ca: folder.join(ca), cert: folder.join(cert), key: folder.join(key), insecure_clients };
+        Ok(Self { path: path.to_owned(), name, cluster, data_dir, listen, settings, peers, tls })
+    }
+
+    pub fn credentials(&self) -> Result<Credentials, Error> {
+        let file::Tls { ca, cert, key, .. } = &self.tls;
+        let error = |complaint| Error::new(&self.path, None, format!("under [tls], {complaint}"));
+        let credentials = Credentials::load(ca, cert, key).map_err(|cause| error(cause.to_string()))?;
+        if !credentials.names(&self.name) {
+            let (cert, name) = (cert.display(), &self.name);
+            return Err(error(format!(
+                "{cert} is not the certificate of `{name}`; use the one in that member's folder"
+            )));
+        }
+        Ok(credentials)
+    }
+
+    /// `listening` is what the client address resolved to.
+    pub fn clients_need_certificates(&self, listening: IpAddr) -> bool {
+        !self.tls.insecure_clients.unwrap_or(listening.is_loopback())
+    }
+}
+
+/// The line of a dotted key, or of the nearest table around it if the key was left to its default.
+fn line_of(text: &str, key: &str) -> Option<usize> {
+    let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
+    let mut value = &root;
+    let mut offset = None;
+    for part in key.split('.') {
+        let Some(inner) = part.parse::<usize>().map_or_else(|_| value.get(part), |row| value.get(row)) else { break };
+        (value, offset) = (inner.get_ref(), Some(inner.span().start));
+    }
+    offset.map(|offset| file::line_at(text.as_bytes(), offset))
+}
+
+/// A name also serves as a folder's, and appears in logs and certificates.
+pub fn member_name(text: &str) -> Result<String, String> {
+    // Editors differ in whether `é` is one character or two, and the certificate has to match either way.
+    let name: String = text.trim().nfc().collect();
+    let allowed = |letter: char| letter.is_alphanumeric() || is_combining_mark(letter) || "-_.".contains(letter);
+    if name.len() <= MAX_NAME_BYTES && name.starts_with(char::is_alphanumeric) && name.chars().all(allowed) {
+        return Ok(name);
+    }
+    Err(format!(
+        "{name:?} cannot name a member: start with a letter or digit, go on with those and `-`, `_` or `.`, \
+         and keep to {MAX_NAME_BYTES} bytes"
+    ))
+}
+
+fn cluster_id(text: &str) -> Result<u64, String> {
+    let digits = Some(text.trim()).filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
+    let id = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    id.ok_or_else(|| {
+        format!("{text:?} is not a cluster id: it has the 16 hexadecimal digits that `epiraft init` wrote")
+    })
+}
+
+/// Checks names and peer addresses against each other. Fails with the row at fault, and a complaint.
+pub fn check_members(members: &[(&str, &Address)]) -> Result<(), (usize, String)> {
+    if members.len() > MAX_MEMBERS {
+        return Err((MAX_MEMBERS, format!("a cluster has at most {MAX_MEMBERS} members, not {}", members.len())));
+    }
+    for (row, (name, address)) in members.iter().enumerate() {
+        for (earlier, earlier_address) in &members[..row] {
+            if earlier.to_lowercase() == name.to_lowercase() {
+                return Err((row, format!("the member `{name}` is listed twice")));
+            }
+            if earlier_address == address {
+                return Err((row, format!("`{earlier}` and `{name}` have the same address, {address}")));
+            }
+        }
+    }
+    Ok(())
+}

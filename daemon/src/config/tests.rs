@@ -1,0 +1,130 @@
+//! Config files as people write and save them, and the complaints about those that cannot work.
+
+use std::time::Duration;
+
+use protocol::{Mode, Profile, RoundEntries};
+
+use super::*;
+
+const SAMPLE: &str = r#"name = "évora"
+cluster = "4f1c9a7e2b6d8035"
+data_dir = "data"
+
+[listen]
+client = "[::1]"
+
+[tls]
+ca = "ca.pem"
+cert = "member.pem"
+key = "/keys/member-key.pem"
+
+[replication]
+profile = "WAN"
+
+[[peers]]
+name = "évora"
+address = "db1.example.net:7000"
+zone = "alentejo"
+
+[[peers]]
+name = "n2"
+address = "10.0.0.2"
+"#;
+
+fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {
+    Config::parse(Path::new("site/epiraft.toml"), bytes.as_ref())
+}
+
+#[test]
+fn what_is_left_out_follows_from_the_rest() {
+    let config = parse(SAMPLE).unwrap();
+    let Listen { peer, client, metrics } = &config.listen;
+    let addresses = [peer, client, metrics, &config.peers[1].address].map(Address::to_string);
+    assert_eq!(addresses, ["db1.example.net:7000", "[::1]:2379", "db1.example.net:2381", "10.0.0.2:2380"]);
+    assert_eq!(config.cluster, 0x4f1c_9a7e_2b6d_8035);
+    assert_eq!(config.settings, Settings::new(Mode::default(), Profile::Wan));
+    let paths = [&config.data_dir, &config.tls.ca, &config.tls.key];
+    assert_eq!(paths, ["site/data", "site/ca.pem", "/keys/member-key.pem"].map(Path::new));
+}
+
+#[test]
+fn every_setting_can_be_set() {
+    let lines = r#"mode = "Raft"
+        fanout = 2
+        heartbeat = "250ms"
+        election_timeout = "1.5s"
+        round_interval = "2500us"
+        link_timeout = "3 s"
+        request_timeout = "1m"
+        max_batch_entries = 1
+        round_entries = "uncommitted"
+        max_pending_requests = "9"
+        max_pending_bytes = "1.5GiB""#;
+    let expected = Settings {
+        mode: Mode::Raft,
+        fanout: 2,
+        heartbeat: Duration::from_millis(250),
+        election_timeout: Duration::from_millis(1500),
+        round_interval: Duration::from_micros(2500),
+        link_timeout: Duration::from_secs(3),
+        request_timeout: Duration::from_secs(60),
+        max_batch_entries: 1,
+        round_entries: RoundEntries::Uncommitted,
+        max_pending_requests: 9,
+        max_pending_bytes: 3 << 29,
+    };
+    assert_eq!(parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings, expected);
+}
+
+#[test]
+fn the_way_a_file_was_saved_changes_nothing() {
+    let windows = SAMPLE.replace('\n', "\r\n");
+    for text in [format!("\u{feff}{windows}"), windows, SAMPLE.replace('\n', "\r"), SAMPLE.replace('é', "e\u{301}")] {
+        let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+        for bytes in [text.as_bytes(), &utf16(u16::to_le_bytes), &utf16(u16::to_be_bytes)] {
+            assert_eq!(parse(bytes).unwrap(), parse(SAMPLE).unwrap());
+        }
+    }
+    let latin1: Vec<u8> = SAMPLE.chars().map(|letter| letter as u8).collect();
+    assert!(parse(latin1).unwrap_err().to_string().contains("line 1: this is not UTF-8"));
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    let profile = r#"profile = "WAN""#;
+    for (right, wrong, expected) in [
+        ("data_dir", "datadir", "line 3: unknown field `datadir`"),
+        ("zone", "region", "line 19: unknown field `region`"),
+        ("cluster =", "# cluster =", "epiraft.toml: missing field `cluster`"),
+        ("4f1c", "4f1", "line 2: \"4f19a7e2b6d8035\" is not a cluster id"),
+        ("\"évora\"\ncluster", "\"n3\"\ncluster", "line 1: no [[peers]] row is named `n3`"),
+        ("\"n2\"", "\"Évora\"", "line 21: the member `Évora` is listed twice"),
+        ("\"n2\"", "\"../n2\"", "line 22: \"../n2\" cannot name a member"),
+        ("10.0.0.2", "DB1.example.net:7000", "line 21: `évora` and `n2` have the same address"),
+        ("10.0.0.2", "0.0.0.0", "line 23: other members cannot reach 0.0.0.0"),
+        ("[::1]", "http://[::1]", "line 6: `http://[::1]` is not an address"),
+        (profile, r#"mode = "paxos""#, "line 14: `paxos` is not one of: raft, "),
+        (profile, "heartbeat = 100", "line 14: 100 is not a duration"),
+        (profile, r#"heartbeat = "1,5s""#, "line 14: \"1,5s\" is not a duration"),
+        (profile, r#"max_pending_bytes = "lots""#, "line 14: \"lots\" is not a size"),
+        (profile, "fanout = -1", "line 14: -1 is not a count"),
+        (profile, "fanout =\u{a0}2", "no-break space"),
+        (profile, "fanout = 0", "line 14: `fanout` must be at least 1"),
+        (profile, r#"heartbeat = "1m""#, "line 13: `election_timeout` must be at least 4 times `heartbeat`"),
+    ] {
+        let complaint = parse(SAMPLE.replace(right, wrong)).unwrap_err().to_string();
+        assert!(complaint.contains(expected), "{wrong}: {complaint}");
+    }
+}
+
+#[test]
+fn clients_need_certificates_beyond_loopback_unless_the_file_says_otherwise() {
+    for (line, on_loopback, elsewhere) in
+        [("", false, true), ("insecure_clients = true", false, false), ("insecure_clients = false", true, true)]
+    {
+        let config = parse(SAMPLE.replace("[tls]", &format!("[tls]\n{line}"))).unwrap();
+        let needed = ["127.0.0.1", "::1", "10.0.0.1", "0.0.0.0"];
+        let needed = needed.map(|ip| config.clients_need_certificates(ip.parse().unwrap()));
+        assert_eq!(needed, [on_loopback, on_loopback, elsewhere, elsewhere], "{line}");
+    }
+}

@@ -1,0 +1,167 @@
+//! `epiraft init`: a new cluster's authority, a client certificate, and a folder for each member.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use clap::value_parser;
+use net::Authority;
+use protocol::{Mode, Profile};
+
+use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
+use crate::process::say;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The folder to write into; nothing in it is overwritten
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// How entries are replicated
+    #[arg(long, default_value_t, ignore_case = true, value_parser = crate::mode_parser())]
+    mode: Mode,
+    /// The kind of network that the timers should suit: lan or wan
+    #[arg(long, default_value_t)]
+    profile: Profile,
+    /// Serve clients without TLS or certificates, even beyond loopback
+    #[arg(long)]
+    insecure_clients: bool,
+    /// The TCP port for gRPC and JSON
+    #[arg(long, value_name = "PORT", default_value_t = CLIENT_PORT, value_parser = value_parser!(u16).range(1..))]
+    client_port: u16,
+    /// The UDP port for peers
+    #[arg(long, value_name = "PORT", default_value_t = PEER_PORT, value_parser = value_parser!(u16).range(1..))]
+    peer_port: u16,
+    /// The TCP port for Prometheus
+    #[arg(long, value_name = "PORT", default_value_t = METRICS_PORT, value_parser = value_parser!(u16).range(1..))]
+    metrics_port: u16,
+    /// Each member's name, and the host name or IP address at which the others reach it
+    #[arg(value_name = "NAME=HOST", required = true)]
+    members: Vec<String>,
+}
+
+/// A cluster that is yet to be written out.
+pub struct Plan {
+    pub mode: Mode,
+    pub profile: Profile,
+    pub insecure_clients: bool,
+    pub members: Vec<(String, Listen)>,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
+    let members = arguments.members.iter().map(|text| member(text, &arguments).with_context(|| format!("in `{text}`")));
+    let plan = Plan {
+        mode: arguments.mode,
+        profile: arguments.profile,
+        insecure_clients: arguments.insecure_clients,
+        members: members.collect::<Result<_, _>>()?,
+    };
+    plan.write(&arguments.out)?;
+
+    let path = |name: &str| arguments.out.join(name).display().to_string();
+    say("Wrote a folder for each member. Copy each to its machine, and start it there:");
+    for (name, listen) in &plan.members {
+        say(format_args!("  epiraft run --config {}/{FILE_NAME}    # on {}", path(name), listen.peer.host));
+    }
+    let endpoint = &plan.members[0].1.client;
+    let certificates = match plan.insecure_clients || endpoint.is_loopback() {
+        true => String::new(),
+        false => format!(" --cacert {} --cert {} --key {}", path("ca.pem"), path("client.pem"), path("client-key.pem")),
+    };
+    say(format_args!("Then try:\n  epiraft status --endpoints {endpoint}{certificates}"));
+    say(format_args!("Keep {} safe and off the members: it can admit anyone to the cluster.", path("ca-key.pem")));
+    Ok(())
+}
+
+fn member(text: &str, arguments: &Arguments) -> anyhow::Result<(String, Listen)> {
+    let (name, host) = text.split_once('=').context("a member is written NAME=HOST, as in n1=10.0.0.1")?;
+    let name = config::member_name(name).map_err(anyhow::Error::msg)?;
+    // Port 0 is never accepted from the text, so here it stands for a port that was left out.
+    let address = Address::parse(host, 0).and_then(Address::reachable).map_err(anyhow::Error::msg)?;
+    ensure!(address.port == 0, "HOST takes no port; use --client-port, --peer-port and --metrics-port");
+    let listen = Listen {
+        peer: address.with_port(arguments.peer_port),
+        client: address.with_port(arguments.client_port),
+        metrics: address.with_port(arguments.metrics_port),
+    };
+    Ok((name, listen))
+}
+
+impl Plan {
+    /// Writes nothing unless every name that it needs is free.
+    pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
+        let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
+        config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
+
+        let cluster = rand::random_range(1..=u64::MAX);
+        let authority = Authority::generate(cluster)?;
+        let (ca, client) = (authority.own(), authority.issue_client("client")?);
+        let mut files = vec![
+            (PathBuf::from("ca.pem"), ca.certificate.clone()),
+            ("ca-key.pem".into(), ca.key),
+            ("client.pem".into(), client.certificate),
+            ("client-key.pem".into(), client.key),
+        ];
+        for (name, listen) in &self.members {
+            let own = Path::new(name);
+            ensure!(files.iter().all(|(path, _)| path != own), "`{name}` cannot name a member: init writes that file");
+            let issued = authority.issue_member(name, &[&listen.client.host])?;
+            files.extend([
+                (own.join(FILE_NAME), self.config_text(cluster, name, listen)),
+                (own.join("ca.pem"), ca.certificate.clone()),
+                (own.join("member.pem"), issued.certificate),
+                (own.join("member-key.pem"), issued.key),
+            ]);
+        }
+
+        let mut outermost = files.iter().filter_map(|(path, _)| path.iter().next()).map(|name| folder.join(name));
+        if let Some(taken) = outermost.find(|path| path.symlink_metadata().is_ok()) {
+            bail!("{} exists already, and nothing is ever overwritten; choose another folder", taken.display());
+        }
+        files.iter().try_for_each(|(path, text)| {
+            let path = folder.join(path);
+            create(&path, text).with_context(|| format!("cannot write {}", path.display()))
+        })
+    }
+
+    /// Names and hosts have been checked, and hold nothing that TOML would need escaped.
+    fn config_text(&self, cluster: u64, name: &str, Listen { peer, client, metrics }: &Listen) -> String {
+        let Self { mode, profile, .. } = self;
+        let modes = Mode::ALL.map(Mode::name).join(" | ");
+        let profiles = Profile::ALL.map(Profile::name).join(" | ");
+        let insecure = if self.insecure_clients { "insecure_clients = true\n" } else { "" };
+        let row = |(name, listen): &(String, Listen)| {
+            format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{}\"\n", listen.peer)
+        };
+        let peers: String = self.members.iter().map(row).collect();
+        format!(
+            r#"name = "{name}"
+cluster = "{cluster:016x}"
+data_dir = "data"
+
+[listen]
+peer = "{peer}"
+client = "{client}"
+metrics = "{metrics}"
+
+[tls]
+ca = "ca.pem"
+cert = "member.pem"
+key = "member-key.pem"
+{insecure}
+[replication]
+mode = "{mode}"  # {modes}
+profile = "{profile}"  # {profiles}
+{peers}"#
+        )
+    }
+}
+
+/// A key is private from its first byte on.
+fn create(path: &Path, text: &str) -> std::io::Result<()> {
+    let permissions = if path.to_string_lossy().ends_with("-key.pem") { 0o600 } else { 0o644 };
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    OpenOptions::new().write(true).create_new(true).mode(permissions).open(path)?.write_all(text.as_bytes())
+}

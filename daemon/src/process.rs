@@ -1,0 +1,82 @@
+//! What concerns the process as a whole: panics, logging, limits and the requests to stop.
+
+use std::io::{self, Write};
+use std::time::Duration;
+use std::{fmt, thread};
+
+use anyhow::Context;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+const QUEUED_LOG_LINES: usize = 2048;
+
+/// A member that has lost an actor or a thread holds only half of its state, and must not go on answering.
+pub fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        // The report blocks if nothing reads standard error.
+        let _ = thread::Builder::new().spawn(|| {
+            thread::sleep(Duration::from_secs(2));
+            std::process::abort()
+        });
+        report(panic);
+        std::process::abort()
+    }));
+}
+
+/// Logs to standard error from another thread, and drops lines rather than wait for a slow reader.
+/// Dropping the guard writes out what is queued.
+pub fn start_logging(filter: Targets) -> WorkerGuard {
+    let (writer, guard) =
+        NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LOG_LINES).finish(io::stderr());
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
+    tracing_subscriber::registry().with(lines).with(filter).init();
+    guard
+}
+
+/// With the usual soft limit of 1,024, client connections could leave the log no file to open.
+pub fn raise_open_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+}
+
+/// Prints a line for the user. Unlike `println!` it survives a reader that has gone, as after `| head`.
+pub fn say(line: impl fmt::Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// Catches SIGTERM and SIGINT from the moment that it is made.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub fn catch() -> anyhow::Result<Self> {
+        let catch = |kind| signal(kind).context("cannot catch signals");
+        Ok(Self([catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?]))
+    }
+
+    pub async fn received(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// A parent that holds our standard input open closes it however it dies, SIGKILL included.
+pub async fn standard_input_closed() {
+    let (closed, waiting) = oneshot::channel::<()>();
+    // Tokio's own reader would hold up the runtime's shutdown while the pipe is open.
+    thread::spawn(move || {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        drop(closed);
+    });
+    let _ = waiting.await;
+}
