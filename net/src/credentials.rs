@@ -136,16 +136,18 @@ impl Credentials {
     }
 }
 
-/// The fastest algorithms come first. The provider's own first choice of key exchange, P-384, costs so much that the
-/// handshakes of 51 members on two cores time out before they finish.
+/// Key exchange leaves out P-384. A rustls server picks it whenever it is offered, in whatever order, and it costs so
+/// much that the handshakes of 51 members on two cores time out before they finish.
 fn provider() -> CryptoProvider {
-    use crypto::ring::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256};
-    use crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    use crypto::ring::cipher_suite::{
+        TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256,
+    };
+    use crypto::ring::kx_group::{SECP256R1, X25519};
 
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
     let ring = crypto::ring::default_provider();
     CryptoProvider {
-        kx_groups: vec![X25519, SECP256R1, SECP384R1],
+        kx_groups: vec![X25519, SECP256R1],
         cipher_suites: vec![TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256],
         ..ring
     }
