@@ -1,6 +1,7 @@
 //! Keeps one link to each peer: dials while there is none, and accepts the peer's dials at any time.
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,10 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
 const PATIENCE_FOR_ANSWER: u32 = 3;
 /// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
 const PATIENCE_FOR_HANDSHAKE: u32 = 10;
+/// Dials take turns. When many members start at once, that keeps queues short, and spares most pairs a second handshake.
+pub(crate) const DIALS_AT_ONCE: usize = 6;
+/// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
+const LONGEST_TURN: Duration = Duration::from_millis(50);
 const TIMED_OUT: &str = "the handshake timed out";
 /// TLS wants a server name, but peers are known by their member name.
 pub(crate) const SERVER_NAME: &str = "epiraft";
@@ -121,7 +126,7 @@ impl Slot {
         let mut back_off = FIRST_BACK_OFF;
         let mut last_complaint = String::new();
         for attempt in 0.. {
-            if let Err(complaint) = self.dial(shared, attempt).await
+            if let Err(complaint) = self.dial_in_turn(shared, attempt).await
                 && complaint != last_complaint
             {
                 tracing::warn!(peer = self.name, address = *self.address.lock(), "cannot link: {complaint}");
@@ -142,6 +147,16 @@ impl Slot {
             }
             back_off = (back_off * 2).min(LONGEST_BACK_OFF);
         }
+    }
+
+    async fn dial_in_turn(self: &Arc<Self>, shared: &Arc<Shared>, attempt: usize) -> Result<(), String> {
+        let turn = shared.dial_turns.acquire().await;
+        let mut dial = pin!(self.dial(shared, attempt));
+        if let Ok(outcome) = timeout(LONGEST_TURN, &mut dial).await {
+            return outcome;
+        }
+        drop(turn);
+        dial.await
     }
 
     /// Fails with what an operator should be told.

@@ -12,6 +12,7 @@ use protocol::MemberId;
 use quinn::{Connection, Endpoint};
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::task::AbortHandle;
 
@@ -116,6 +117,7 @@ impl Network {
             sink: Box::new(Typed(sink, PhantomData)),
             traffic: Mutex::default(),
             slots: RwLock::new(Some(BTreeMap::new())),
+            dial_turns: Semaphore::new(mesh::DIALS_AT_ONCE),
             written,
             refusals_logged: Mutex::default(),
         });
@@ -133,7 +135,9 @@ impl Network {
     }
 
     /// Dials new peers, and closes the links of those left out. A changed address is used from the next dial.
-    pub fn set_peers(&self, peers: Vec<Peer>) {
+    pub fn set_peers(&self, mut peers: Vec<Peer>) {
+        // In ring order from this member, two members that start together reach each other at different times.
+        peers.sort_by_key(|peer| (peer.name < self.0.shared.name, peer.name.clone()));
         let shared = &self.0.shared;
         let mut slots = shared.slots.write();
         let Some(slots) = slots.as_mut() else { return };
@@ -193,6 +197,7 @@ pub(crate) struct Shared {
     pub runtime: Handle,
     pub sink: Box<dyn Sink>,
     pub traffic: Mutex<Meter>,
+    pub dial_turns: Semaphore,
     /// `None` once closed.
     slots: RwLock<Option<BTreeMap<MemberId, Arc<Slot>>>>,
     written: UnboundedSender<Arc<Link>>,

@@ -39,7 +39,6 @@ pub(crate) fn bind(options: &Options) -> Result<Endpoint, Error> {
     Ok(endpoint)
 }
 
-/// Packets start at QUIC's minimum of 1,200 bytes, and grow only as far as probes get through.
 fn transport(link_timeout: Duration) -> TransportConfig {
     let mut acknowledgements = AckFrequencyConfig::default();
     acknowledgements
@@ -50,6 +49,8 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     transport
         // An idle link is silent and stays up. The watchdog finds a dead one when it is next used.
         .max_idle_timeout(None)
+        // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then.
+        .mtu_discovery_config(None)
         .initial_rtt(link_timeout / 10)
         .max_concurrent_bidi_streams(1u32.into())
         .max_concurrent_uni_streams(lanes.into())

@@ -78,7 +78,7 @@ struct ObservedFactory(Arc<CubicConfig>);
 
 impl Observed {
     /// A window smaller than the packets that draw an acknowledgement would wait for the peer's timer every time.
-    const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1452;
+    const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1200;
 
     pub fn factory() -> impl ControllerFactory + Send + Sync {
         ObservedFactory(Arc::default())
