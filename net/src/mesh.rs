@@ -23,7 +23,7 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
 const PATIENCE_FOR_ANSWER: u32 = 3;
 /// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
 const PATIENCE_FOR_HANDSHAKE: u32 = 10;
-/// Dials take turns. When many members start at once, that keeps queues short, and spares most pairs a second handshake.
+/// Dials take turns. When many members start at once, that keeps queues short and spares most pairs a second dial.
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);

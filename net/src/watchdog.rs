@@ -13,26 +13,33 @@ use crate::link::Link;
 use crate::network::Shared;
 use crate::transport::PACKETS_PER_ACKNOWLEDGEMENT;
 
-/// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts as one.
+/// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts only once.
 const CHECKS_PER_TIMEOUT: u32 = 4;
+/// A check that comes late counts this many times less. We were then short of CPU, so the silence may be of our own
+/// making, and redialling would only add to the load.
+const PUNCTUAL_WEIGHT: u32 = 8;
+const SILENCE_LIMIT: u32 = CHECKS_PER_TIMEOUT * PUNCTUAL_WEIGHT;
+const TIMER_SLACK: Duration = Duration::from_millis(25);
 
 struct Watched {
     link: Arc<Link>,
     acknowledged: Option<Instant>,
-    silent_checks: u32,
+    silence: u32,
 }
 
 /// A link enters `written` only while it is not watched, so the number of links bounds that queue.
 pub(crate) async fn run(shared: Arc<Shared>, mut written: UnboundedReceiver<Arc<Link>>) {
     let mut watched: Vec<Watched> = Vec::new();
-    let watch = |link: Arc<Link>| Watched { acknowledged: acknowledged(&link.connection), link, silent_checks: 0 };
+    let watch = |link: Arc<Link>| Watched { acknowledged: acknowledged(&link.connection), link, silence: 0 };
     loop {
         if watched.is_empty() {
             let Some(link) = written.recv().await else { return };
             watched.push(watch(link));
         }
-        tokio::time::sleep(shared.link_timeout / CHECKS_PER_TIMEOUT).await;
-        watched.retain_mut(|entry| entry.check(&shared));
+        let (interval, since) = (shared.link_timeout / CHECKS_PER_TIMEOUT, Instant::now());
+        tokio::time::sleep(interval).await;
+        let late = since.elapsed() > interval + (interval / 4).max(TIMER_SLACK);
+        watched.retain_mut(|entry| entry.check(if late { 1 } else { PUNCTUAL_WEIGHT }, &shared));
         while let Ok(link) = written.try_recv() {
             if !link.settle(acknowledged(&link.connection), &shared) {
                 watched.push(watch(link));
@@ -43,17 +50,17 @@ pub(crate) async fn run(shared: Arc<Shared>, mut written: UnboundedReceiver<Arc<
 
 impl Watched {
     /// Returns whether the link still needs watching.
-    fn check(&mut self, shared: &Shared) -> bool {
+    fn check(&mut self, weight: u32, shared: &Shared) -> bool {
         let acknowledged = acknowledged(&self.link.connection);
         if self.link.settle(acknowledged, shared) {
             return false;
         }
-        self.silent_checks = if acknowledged == self.acknowledged { self.silent_checks + 1 } else { 0 };
+        self.silence = if acknowledged == self.acknowledged { self.silence + weight } else { 0 };
         self.acknowledged = acknowledged;
-        if self.silent_checks == CHECKS_PER_TIMEOUT {
+        if self.silence >= SILENCE_LIMIT {
             self.link.close("nothing was acknowledged within link_timeout");
         }
-        self.silent_checks < CHECKS_PER_TIMEOUT
+        self.silence < SILENCE_LIMIT
     }
 }
 
