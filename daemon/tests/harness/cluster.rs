@@ -1,0 +1,159 @@
+//! A cluster made by `epiraft init`, whose members can be stopped and started. Members are counted from 0.
+
+use api::client::{self, Tls};
+use protocol::Mode;
+use tempfile::TempDir;
+
+use super::*;
+
+pub struct Builder {
+    size: usize,
+    mode: Mode,
+    lines: Vec<(&'static str, String)>,
+}
+
+impl Builder {
+    /// Adds a line to one table of every member's config file.
+    pub fn with(mut self, table: &'static str, line: &str) -> Self {
+        self.lines.push((table, line.to_owned()));
+        self
+    }
+
+    /// Writes the files and starts nothing.
+    pub async fn init(self) -> Cluster {
+        let members = (0..self.size).map(|_| None).collect();
+        let cluster = Cluster { members, folder: TempDir::new().unwrap(), subnet: Subnet::fresh() };
+        let mut init = epiraft();
+        init.args(["init", "--mode", self.mode.name(), "--out"]).arg(cluster.folder.path());
+        for (kind, port) in [("client", CLIENT_PORT), ("peer", PEER_PORT), ("metrics", METRICS_PORT)] {
+            init.arg(format!("--{kind}-port={port}"));
+        }
+        succeeds(init.args(cluster.all().map(|member| format!("n{member}={}", cluster.subnet.host(member))))).await;
+        for (table, line) in &self.lines {
+            for member in cluster.all() {
+                cluster.edit_config(member, &format!("[{table}]"), &format!("[{table}]\n{line}"));
+            }
+        }
+        cluster
+    }
+
+    /// Starts every member, and waits until each serves.
+    pub async fn start(self) -> Cluster {
+        let mut cluster = self.init().await;
+        cluster.all().for_each(|member| cluster.start(member));
+        cluster.until_serving().await;
+        cluster
+    }
+}
+
+pub struct Cluster {
+    // Declared before the folder, so that they end, and show their logs, before it is removed.
+    members: Vec<Option<Process>>,
+    folder: TempDir,
+    pub subnet: Subnet,
+}
+
+impl Cluster {
+    pub fn of(size: usize, mode: Mode) -> Builder {
+        Builder { size, mode, lines: Vec::new() }
+    }
+
+    pub fn all(&self) -> std::ops::Range<usize> {
+        0..self.members.len()
+    }
+
+    pub fn running(&self) -> Vec<usize> {
+        self.all().filter(|member| self.members[*member].is_some()).collect()
+    }
+
+    /// A path within the folder that `init` wrote.
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.folder.path().join(relative)
+    }
+
+    pub fn config(&self, member: usize) -> PathBuf {
+        self.path(&format!("n{member}/epiraft.toml"))
+    }
+
+    pub fn edit_config(&self, member: usize, from: &str, to: &str) {
+        let text = fs::read_to_string(self.config(member)).unwrap();
+        assert!(text.contains(from), "the config has no `{from}`");
+        fs::write(self.config(member), text.replace(from, to)).unwrap();
+    }
+
+    pub fn endpoint(&self, member: usize) -> String {
+        format!("{}:{CLIENT_PORT}", self.subnet.host(member))
+    }
+
+    /// The member stops with its standard input, so it cannot outlive even a test that is killed.
+    pub fn run_command(&self, member: usize) -> Command {
+        let mut command = epiraft();
+        command.args(["run", "--stop-with-stdin", "--config"]).arg(self.config(member));
+        command
+    }
+
+    pub fn start(&mut self, member: usize) {
+        assert!(self.members[member].is_none(), "n{member} is running already");
+        let log = self.path(&format!("n{member}.log"));
+        self.members[member] = Some(Process::start(&mut self.run_command(member), &log));
+    }
+
+    pub fn process(&mut self, member: usize) -> &mut Process {
+        self.members[member].as_mut().expect("the member is running")
+    }
+
+    /// Signals all of `members` before it waits for any to end.
+    pub async fn stop(&mut self, members: &[usize], signal: Signal) -> Vec<ExitStatus> {
+        members.iter().for_each(|member| self.process(*member).signal(signal));
+        let mut statuses = Vec::new();
+        for &member in members {
+            statuses.push(self.process(member).ended().await);
+            self.members[member] = None;
+        }
+        statuses
+    }
+
+    pub async fn kill(&mut self, members: &[usize]) {
+        self.stop(members, Signal::KILL).await;
+    }
+
+    pub async fn client(&self, member: usize) -> Client {
+        self.client_with(member, &Tls::default()).await
+    }
+
+    pub async fn client_with(&self, member: usize, tls: &Tls) -> Client {
+        let connect = async || client::connect(&self.endpoint(member), tls).await.ok();
+        Client(client::kv(eventually("the client port is open", connect).await))
+    }
+
+    /// The client certificate that `init` wrote.
+    pub fn client_tls(&self) -> Tls {
+        let file = |name| Some(self.path(name));
+        Tls { ca: file("ca.pem"), cert: file("client.pem"), key: file("client-key.pem") }
+    }
+
+    pub async fn until_serving(&self) {
+        for member in self.running() {
+            let mut client = self.client(member).await;
+            until(&format!("n{member} serves"), async || client.get("ready").await.is_ok()).await;
+        }
+    }
+
+    /// The value of one series, named as on its line of `/metrics`.
+    pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
+        let (_, page) = http(&format!("{}:{METRICS_PORT}", self.subnet.host(member)), "/metrics", "")?;
+        page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    /// Waits until exactly one running member leads.
+    pub async fn leader(&self) -> usize {
+        let leads = |member: &usize| self.metric(*member, "epiraft_is_leader") == Some(1.0);
+        eventually("there is one leader", async || {
+            match self.running().into_iter().filter(leads).collect::<Vec<_>>()[..] {
+                [leader] => Some(leader),
+                _ => None,
+            }
+        })
+        .await
+    }
+}

@@ -1,0 +1,179 @@
+//! Runs the built binary as a user would. Each test has its own loopback subnet, so tests can run at once.
+#![allow(dead_code, reason = "each test binary uses a part of the harness")]
+
+mod cluster;
+mod dev;
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::time::{Duration, Instant};
+
+use api::client::{Channel, Status};
+use api::proto::{KvClient, PutRequest, RangeRequest};
+use rustix::process::{Pid, Signal, kill_process};
+
+pub use cluster::Cluster;
+pub use dev::Dev;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_epiraft");
+/// Not the default ports, which an etcd on this machine may hold on every address.
+pub const CLIENT_PORT: u16 = 12379;
+pub const PEER_PORT: u16 = 12380;
+pub const METRICS_PORT: u16 = 12381;
+
+/// Long, because it passes only when a test fails, and the machine may be busy.
+const DEADLINE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Polls until `probe` gives a value.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + DEADLINE;
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// The addresses `127.X.Y.*`, where X comes from the process and Y is fresh within it.
+#[derive(Clone, Copy)]
+pub struct Subnet([u8; 2]);
+
+impl Subnet {
+    pub fn fresh() -> Self {
+        static NEXT: AtomicU8 = AtomicU8::new(0);
+        Self([(2 + std::process::id() % 250) as u8, NEXT.fetch_add(1, Ordering::Relaxed)])
+    }
+
+    /// Members are counted from 0, and hosts from 1.
+    pub fn host(self, member: usize) -> Ipv4Addr {
+        Ipv4Addr::new(127, self.0[0], self.0[1], u8::try_from(member + 1).unwrap())
+    }
+}
+
+/// The binary, out of reach of the settings in the environment of whoever runs the tests.
+pub fn epiraft() -> Command {
+    let mut command = Command::new(BINARY);
+    for variable in ["EPIRAFT_ENDPOINTS", "EPIRAFT_CACERT", "EPIRAFT_CERT", "EPIRAFT_KEY", "STATE_DIRECTORY"] {
+        command.env_remove(variable);
+    }
+    command
+}
+
+/// A child whose output goes to a file. It is killed when dropped, and its last lines are shown if the test failed.
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    pub fn start(command: &mut Command, log: &Path) -> Self {
+        let file = File::options().create(true).append(true).open(log).unwrap();
+        let child = command.stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).stderr(file).spawn();
+        let child = child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+        Self { child, log: log.to_owned() }
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        assert_eq!(self.status(), None, "the process ended on its own");
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+
+    pub async fn ended(&mut self) -> ExitStatus {
+        eventually("the process ends", async || self.status()).await
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            eprintln!("--- {}\n{}", self.log.display(), lines[lines.len().saturating_sub(30)..].join("\n"));
+        }
+    }
+}
+
+/// Runs a command to its end with `input`, and returns its exit code and everything that it printed.
+pub async fn finish(command: &mut Command, input: &str) -> (Option<i32>, String) {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let mut process = Process::start(command, log.path());
+    process.child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    (process.ended().await.code(), process.output())
+}
+
+/// What a command printed. It must succeed.
+pub async fn succeeds(command: &mut Command) -> String {
+    let (code, output) = finish(command, "").await;
+    assert_eq!(code, Some(0), "{command:?}: {output}");
+    output
+}
+
+/// Checks that a command exits with `code`, and says `complaint`.
+pub async fn fails(command: &mut Command, code: i32, complaint: &str) {
+    let (actual, output) = finish(command, "").await;
+    assert!(actual == Some(code) && output.contains(complaint), "{command:?} ended with {actual:?}: {output}");
+}
+
+/// The status and body of a plain HTTP request, which is a POST if it has a body. `None` if there is no such answer.
+pub fn http(address: &str, path: &str, body: &str) -> Option<(u16, String)> {
+    let mut stream = TcpStream::connect(address).ok()?;
+    stream.set_read_timeout(Some(DEADLINE)).ok()?;
+    let method = if body.is_empty() { "GET" } else { "POST" };
+    let request = format!("{method} {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    stream.write_all(request.as_bytes()).ok()?;
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).ok()?;
+    let (head, body) = answer.split_once("\r\n\r\n")?;
+    Some((head.split(' ').nth(1)?.parse().ok()?, body.to_owned()))
+}
+
+/// A gRPC client of one member, for keys and values that are text. It redials when the member restarts.
+#[derive(Clone)]
+pub struct Client(pub KvClient<Channel>);
+
+impl Client {
+    /// The write's revision, and the value that it replaced.
+    pub async fn put(&mut self, key: &str, value: &str) -> Result<(i64, Option<String>), Status> {
+        let (key, value) = (key.to_owned().into(), value.to_owned().into());
+        let answer = self.0.put(PutRequest { key, value, prev_kv: true, ..Default::default() }).await?.into_inner();
+        Ok((answer.header.unwrap().revision, answer.prev_kv.map(|held| text(&held.value))))
+    }
+
+    pub async fn get(&mut self, key: &str) -> Result<Option<String>, Status> {
+        self.read(key, false).await
+    }
+
+    pub async fn get_serializable(&mut self, key: &str) -> Result<Option<String>, Status> {
+        self.read(key, true).await
+    }
+
+    async fn read(&mut self, key: &str, serializable: bool) -> Result<Option<String>, Status> {
+        let request = RangeRequest { key: key.to_owned().into(), serializable, ..Default::default() };
+        Ok(self.0.range(request).await?.into_inner().kvs.first().map(|held| text(&held.value)))
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.to_vec()).unwrap()
+}

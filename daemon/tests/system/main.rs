@@ -1,0 +1,88 @@
+//! Tests against other people's programs: etcdctl, curl, promtool and systemd-analyze. A missing one is a failure.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+use std::fs;
+use std::process::Command;
+
+use harness::{BINARY, Cluster, Dev, Subnet, finish, succeeds, until};
+use protocol::Mode;
+
+/// With an empty environment, so that no proxy or endpoint set there can redirect it.
+fn tool(name: &str) -> Command {
+    let mut command = Command::new(name);
+    command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+}
+
+fn etcdctl(endpoint: &str) -> Command {
+    let mut command = tool("etcdctl");
+    command.env("ETCDCTL_API", "3").args(["--endpoints", endpoint]);
+    command
+}
+
+fn curl(url: &str) -> Command {
+    let mut command = tool("curl");
+    command.args(["--disable", "--silent", "--show-error", "--fail-with-body", url]);
+    command
+}
+
+#[tokio::test]
+async fn etcdctl_and_curl_read_each_others_writes() {
+    let dev = Dev::start(Subnet::fresh().host(0), &[]).await;
+    let url = |path| format!("http://{}{path}", dev.client);
+    assert_eq!(succeeds(etcdctl(&dev.client).args(["put", "greeting", "hello"])).await, "OK\n");
+    let found = succeeds(curl(&url("/v3/kv/range")).args(["-d", r#"{"key": "Z3JlZXRpbmc="}"#])).await;
+    assert!(found.contains(r#""value":"aGVsbG8=""#) && found.contains(r#""mod_revision":"2""#), "{found}");
+
+    succeeds(curl(&url("/v3/kv/put")).args(["-d", r#"{"key": "Z3JlZW4=", "value": "dGVh"}"#])).await;
+    assert_eq!(succeeds(etcdctl(&dev.client).args(["get", "--prefix", "gree"])).await, "green\ntea\ngreeting\nhello\n");
+    assert_eq!(succeeds(etcdctl(&dev.client).args(["del", "--prefix", "gree"])).await, "2\n");
+    assert_eq!(succeeds(etcdctl(&dev.client).args(["get", "--rev=3", "green"])).await, "green\ntea\n");
+
+    assert!(succeeds(etcdctl(&dev.client).args(["endpoint", "health"])).await.contains("is healthy"));
+    assert!(succeeds(&mut curl(&url("/health"))).await.contains(r#""health":"true""#));
+    assert!(succeeds(&mut curl(&url("/version"))).await.contains("etcdserver"));
+}
+
+#[tokio::test]
+async fn etcdctl_and_curl_accept_the_certificates_that_init_writes() {
+    let mut cluster = Cluster::of(1, Mode::default()).with("tls", "insecure_clients = false").init().await;
+    cluster.start(0);
+    let mut client = cluster.client_with(0, &cluster.client_tls()).await;
+    until("it serves", async || client.get("key").await.is_ok()).await;
+
+    let url = format!("https://{}", cluster.endpoint(0));
+    let certified = |mut command: Command| {
+        command.current_dir(cluster.path(""));
+        command.args(["--cacert", "ca.pem", "--cert", "client.pem", "--key", "client-key.pem"]);
+        command
+    };
+    assert_eq!(succeeds(certified(etcdctl(&url)).args(["put", "key", "tea"])).await, "OK\n");
+    let found = succeeds(certified(curl(&format!("{url}/v3/kv/range"))).args(["-d", r#"{"key": "a2V5"}"#])).await;
+    assert!(found.contains(r#""value":"dGVh""#), "{found}");
+}
+
+#[tokio::test]
+async fn promtool_finds_no_fault_in_the_metrics() {
+    let dev = Dev::start(Subnet::fresh().host(0), &[]).await;
+    succeeds(&mut dev.epiraft(&["put", "key", "value"])).await;
+    let page = succeeds(&mut curl(&format!("http://{}/metrics", dev.metrics))).await;
+    for name in ["process_cpu_seconds_total", "epiraft_is_leader", "epiraft_commit_latency_seconds_bucket"] {
+        assert!(page.lines().any(|line| line.starts_with(name)), "{name} is missing");
+    }
+    assert_eq!(finish(tool("promtool").args(["check", "metrics"]), &page).await, (Some(0), String::new()));
+}
+
+#[tokio::test]
+async fn systemd_finds_no_fault_in_the_unit() {
+    let unit = include_str!("../../../systemd/epiraft.service");
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("epiraft.service");
+    // The check wants the program to exist, and here it is not installed.
+    fs::write(&path, unit.replace("/usr/bin/epiraft", BINARY)).unwrap();
+    // A misspelt key is only a warning, so any word about this unit counts as a fault.
+    let report = succeeds(tool("systemd-analyze").arg("verify").arg(path)).await;
+    assert!(!report.contains("epiraft"), "{report}");
+}
