@@ -11,7 +11,7 @@ mod writer;
 
 pub use node::{Node, Status};
 pub use protocol::requests::RequestError;
-pub use start::{Options, Peer, StartError, start};
+pub use start::{Options, StartError, start};
 
 /// Ends the process. A member must not go on, or restart, with a part of its state gone.
 fn fatal(cause: std::fmt::Arguments<'_>) -> ! {

@@ -1,13 +1,16 @@
 //! Joins the actors to the network, and counts what passes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use metrics::{IntCounter, IntCounterVec, Metrics};
 use net::{Frame, Network};
 use parking_lot::Mutex;
 use protocol::message::Lane;
-use protocol::{Effect, MemberId, Message};
+use protocol::{Effect, MemberId, Message, relay};
 
+use crate::node::Shared;
 use crate::wiring::Mailboxes;
 
 pub struct Links {
@@ -40,20 +43,45 @@ impl Traffic {
 }
 
 impl Links {
-    pub fn start(options: net::Options, mailboxes: Mailboxes, metrics: Arc<Metrics>) -> Result<Self, net::Error> {
+    pub fn start(
+        options: net::Options,
+        mailboxes: Mailboxes,
+        shared: Arc<Shared>,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, net::Error> {
         let sent = Traffic::new(&metrics.messages_sent, &metrics.bytes_sent);
         let received = Traffic::new(&metrics.messages_received, &metrics.bytes_received);
         let dropped = metrics.messages_dropped.clone();
         for reason in net::REFUSAL_REASONS {
             metrics.peer_refusals.with_label_values(&[reason]).reset();
         }
+        let up = Mutex::new(BTreeSet::new());
+        let (relay, gauges) = (mailboxes.clone(), metrics.clone());
+        metrics.unreachable_peers.set(shared.configuration.members().len() as i64 - 1);
+        let on_link = move |peer, round_trip: Option<Duration>| {
+            relay.post(Effect::Relay(relay::Input::Link(peer, round_trip)));
+            let (mut up, name) = (up.lock(), shared.name(peer));
+            match round_trip {
+                Some(round_trip) => {
+                    up.insert(peer);
+                    gauges.peer_round_trip.with_label_values(&[name]).set(round_trip.as_secs_f64());
+                }
+                None => {
+                    up.remove(&peer);
+                    // A link that was never up has no series to remove.
+                    let _ = gauges.peer_round_trip.remove_label_values(&[name]);
+                }
+            }
+            gauges.unreachable_peers.set((shared.configuration.members().len() - 1 - up.len()) as i64);
+        };
         let network = Network::start(options, move |event: net::Event<Message>| match event {
             net::Event::Message { from, message, bytes } => {
                 received.count(message.kind(), 1, bytes);
                 mailboxes.post(Effect::deliver(from, message));
             }
             net::Event::Refused { reason } => metrics.peer_refusals.with_label_values(&[reason]).inc(),
-            net::Event::Up { .. } | net::Event::Down { .. } => {}
+            net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
+            net::Event::Down { peer } => on_link(peer, None),
         })?;
         Ok(Self { network, sent, dropped })
     }

@@ -1,13 +1,15 @@
 //! The handle through which clients reach a running member.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use net::Network;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use protocol::requests::RequestError;
-use protocol::{Configuration, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Term};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use protocol::{
+    Configuration, Effect, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term, election,
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot};
 
 use crate::applier::{Input, Reply};
 use crate::shell::Mail;
@@ -15,6 +17,7 @@ use crate::wiring::Mailboxes;
 
 /// How long a closing member lets its farewell to its peers take.
 const CLOSING_TIME: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
@@ -34,6 +37,12 @@ pub(crate) struct Shared {
     pub configuration: Arc<Configuration>,
 }
 
+impl Shared {
+    pub fn name(&self, member: MemberId) -> &str {
+        self.configuration.member(member).map_or("", |member| &member.name)
+    }
+}
+
 /// Cheap to clone, and usable from any thread or runtime.
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
@@ -44,12 +53,22 @@ struct Inner {
     network: Network,
     /// The bytes of requests that may wait in the applier's mailbox.
     room: Arc<Semaphore>,
+    /// Held by each request until it is answered.
+    open: Arc<()>,
+    election_timeout: Duration,
 }
 
 impl Node {
-    pub(crate) fn new(shared: Arc<Shared>, mailboxes: Mailboxes, network: Network, room: usize) -> Self {
-        let room = Arc::new(Semaphore::new(room.min(Semaphore::MAX_PERMITS)));
-        Self(Arc::new(Inner { shared, mailboxes, network, room }))
+    pub(crate) fn new(shared: Arc<Shared>, mailboxes: Mailboxes, network: Network, settings: &Settings) -> Self {
+        let room = Arc::new(Semaphore::new(settings.max_pending_bytes.min(Semaphore::MAX_PERMITS)));
+        Self(Arc::new(Inner {
+            shared,
+            mailboxes,
+            network,
+            room,
+            open: Arc::default(),
+            election_timeout: settings.election_timeout,
+        }))
     }
 
     /// Returns once the command is committed and applied here.
@@ -71,9 +90,16 @@ impl Node {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
         }
-        let room = self.0.room.clone().try_acquire_many_owned(bytes.max(Entry::OVERHEAD) as u32);
+        let room =
+            self.0.room.clone().try_acquire_many_owned(bytes.max(Entry::OVERHEAD) as u32).map_err(
+                |error| match error {
+                    TryAcquireError::Closed => RequestError::Stopped,
+                    TryAcquireError::NoPermits => RequestError::TooManyRequests,
+                },
+            )?;
+        let _open = self.0.open.clone();
         let (reply, answer) = oneshot::channel();
-        self.0.mailboxes.applier.do_send(Mail(input(reply, room.map_err(|_| RequestError::TooManyRequests)?)));
+        self.0.mailboxes.applier.do_send(Mail(input(reply, room)));
         answer.await.unwrap_or(Err(RequestError::Stopped))
     }
 
@@ -90,9 +116,27 @@ impl Node {
         self.0.shared.configuration.clone()
     }
 
-    /// Resolves when the process may exit. Everything acknowledged is already synced.
+    /// Hands over if this member leads, and lets open requests finish. Resolves when the process may exit.
     pub async fn shut_down(&self) {
+        let me = self.status().member;
+        let members = self.members();
+        let has_successor = members.others(me).any(|id| members.priority(id) != Priority::NEVER);
+        self.0.mailboxes.post(Effect::Election(election::Input::Retire));
+        if has_successor && self.status().leader == Some(me) {
+            // Its vote may be needed, and its clients' writes go to the successor.
+            self.wait_until(|| self.status().leader.is_some_and(|leader| leader != me)).await;
+        }
+        self.0.room.close();
+        self.wait_until(|| Arc::strong_count(&self.0.open) == 1).await;
         self.0.network.close();
         tokio::time::sleep(CLOSING_TIME).await;
+    }
+
+    /// Gives up after an election timeout, by when the others would have got on without this member.
+    async fn wait_until(&self, condition: impl Fn() -> bool) {
+        let deadline = Instant::now() + self.0.election_timeout;
+        while !condition() && Instant::now() < deadline {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
     }
 }

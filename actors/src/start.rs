@@ -18,14 +18,6 @@ use crate::shell::Shell;
 use crate::wiring::{Mailboxes, Wiring};
 use crate::writer;
 
-/// One row of the peer list.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Peer {
-    pub name: String,
-    pub address: String,
-    pub zone: Option<String>,
-}
-
 pub struct Options {
     pub name: String,
     pub cluster: u64,
@@ -34,7 +26,7 @@ pub struct Options {
     pub listen: SocketAddr,
     pub credentials: net::Credentials,
     /// All members, this one included.
-    pub peers: Vec<Peer>,
+    pub peers: Vec<Member>,
     pub settings: Settings,
     pub metrics: Arc<Metrics>,
 }
@@ -59,8 +51,7 @@ pub enum StartError {
 pub fn start(options: Options) -> Result<Node, StartError> {
     let Options { name, cluster, data_dir, listen, credentials, peers, settings, metrics } = options;
     settings.validate()?;
-    let members = peers.into_iter().map(|peer| Member { zone: peer.zone, ..Member::new(&peer.name, &peer.address) });
-    let configuration = Arc::new(Configuration::founding(members.collect())?);
+    let configuration = Arc::new(Configuration::founding(peers)?);
     let me = configuration.named(&name).ok_or_else(|| StartError::NotAPeer(name.clone()))?.id;
 
     let identity = Identity { cluster, name: name.clone() };
@@ -77,6 +68,13 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     metrics.commit_index.set(commit.0 as i64);
     metrics.applied_index.set(commit.0 as i64);
 
+    let status = Status { cluster, member: me, term, leader: None, mode: settings.mode, commit, applied: commit };
+    let shared = Arc::new(Shared {
+        store: RwLock::new(store),
+        status: Mutex::new(status),
+        configuration: configuration.clone(),
+    });
+
     let (election, election_context) = Shell::mailbox();
     let (replication, replication_context) = Shell::mailbox();
     let (relay, relay_context) = Shell::mailbox();
@@ -88,19 +86,20 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         |member: &Member| net::Peer { id: member.id, name: member.name.clone(), address: member.address.clone() };
     let peers = configuration.members().iter().map(peer).collect();
     let network = net::Options { cluster, name, listen, credentials, peers, link_timeout: settings.link_timeout };
-    let links = Links::start(network, mailboxes.clone(), metrics.clone())?;
+    let links = Links::start(network, mailboxes.clone(), shared.clone(), metrics.clone())?;
     let writer = writer::start(log, mailboxes.clone(), metrics.sync_latency.clone()).map_err(StartError::Thread)?;
 
-    let status = Status { cluster, member: me, term, leader: None, mode: settings.mode, commit, applied: commit };
-    let shared = Arc::new(Shared {
-        store: RwLock::new(store),
-        status: Mutex::new(status),
-        configuration: configuration.clone(),
-    });
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), settings.max_pending_bytes);
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings);
 
     let machines = Machines::new(me, settings, configuration, recovered, rand::random(), Time::default());
-    let wiring = Rc::new(Wiring { started: Instant::now(), mailboxes, links, writer, metrics: metrics.clone() });
+    let wiring = Rc::new(Wiring {
+        started: Instant::now(),
+        mailboxes,
+        links,
+        writer,
+        shared: shared.clone(),
+        metrics: metrics.clone(),
+    });
     wiring.record(Event::Role(machines.election.role()));
     Shell::run(machines.election, election_context, &wiring);
     Shell::run(machines.replication, replication_context, &wiring);

@@ -13,6 +13,7 @@ use protocol::{Effect, Event, Time, Write};
 
 use crate::applier::{self, Applier};
 use crate::links::Links;
+use crate::node::Shared;
 use crate::shell::{Mail, Shell};
 
 #[derive(Clone)]
@@ -42,6 +43,7 @@ pub struct Wiring {
     pub mailboxes: Mailboxes,
     pub links: Links,
     pub writer: mpsc::Sender<Write>,
+    pub shared: Arc<Shared>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -67,6 +69,7 @@ impl Wiring {
         let metrics = &self.metrics;
         match event {
             Event::Role(role) => {
+                metrics.member_lag.reset();
                 metrics.is_leader.set((role == RoleName::Leader).into());
                 for (name, label) in [
                     (RoleName::Follower, "follower"),
@@ -80,6 +83,13 @@ impl Wiring {
             Event::Campaign => metrics.elections.inc(),
             Event::Round => metrics.rounds.inc(),
             Event::Repeat => metrics.repeats.inc(),
+            Event::Relayed => metrics.messages_relayed.inc(),
+            Event::TreeChanged => metrics.tree_changes.inc(),
+            Event::Lag(lags) => {
+                for (member, lag) in lags {
+                    metrics.member_lag.with_label_values(&[self.shared.name(member)]).set(lag as i64);
+                }
+            }
             Event::Repair => metrics.repairs.inc(),
             Event::Committed { entries, latency } => {
                 (0..entries).for_each(|_| metrics.commit_latency.observe(latency.as_secs_f64()));

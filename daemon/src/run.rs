@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use metrics::Metrics;
-use protocol::Mode;
+use protocol::{Member, Mode};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tracing_subscriber::filter::Targets;
@@ -79,7 +79,11 @@ async fn serve(config: Config, stop_with_stdin: bool) -> anyhow::Result<()> {
         listen: peer_address,
         credentials,
         peers: peers
-            .map(|peer| actors::Peer { name: peer.name, address: peer.address.to_string(), zone: peer.zone })
+            .map(|peer| Member {
+                zone: peer.zone,
+                priority: peer.priority,
+                ..Member::new(&peer.name, &peer.address.to_string())
+            })
             .collect(),
         settings: config.settings,
         metrics: metrics.clone(),

@@ -9,7 +9,7 @@ use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
 pub use endpoint::serve;
-pub use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 /// One member's metrics. Looking up a label takes a lock and a hash, so hot paths keep the labelled handle.
 pub struct Metrics {
@@ -40,6 +40,12 @@ pub struct Metrics {
     pub messages_dropped: IntCounter,
     /// By `reason`.
     pub peer_refusals: IntCounterVec,
+    pub unreachable_peers: IntGauge,
+    /// By `peer`, as is the next.
+    pub peer_round_trip: GaugeVec,
+    pub member_lag: IntGaugeVec,
+    pub messages_relayed: IntCounter,
+    pub tree_changes: IntCounter,
     registry: Registry,
 }
 
@@ -76,6 +82,19 @@ impl Metrics {
             bytes_received: add.counters("received_bytes_total", "Bytes of messages received from peers.", "kind"),
             messages_dropped: add.counter("messages_dropped_total", "Messages dropped at a full queue or a dead link."),
             peer_refusals: add.counters("peer_refusals_total", "Peer connections and frames refused.", "reason"),
+            unreachable_peers: add.gauge("unreachable_peers", "Peers to which this member has no direct link."),
+            peer_round_trip: add.register(GaugeVec::new(
+                options("peer_round_trip_seconds", "The measured round trip of each direct link that is up."),
+                &["peer"],
+            )),
+            member_lag: add.gauges(
+                "member_lag_entries",
+                "On the leader: entries that a member is not known to hold.",
+                "peer",
+            ),
+            messages_relayed: add
+                .counter("messages_relayed_total", "Messages passed on between members with no direct link."),
+            tree_changes: add.counter("tree_changes_total", "Times that this member, as leader, replaced its tree."),
             registry: add.0,
         })
     }

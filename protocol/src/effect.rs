@@ -61,6 +61,11 @@ pub enum Event {
     Round,
     Repeat,
     Repair,
+    /// A message was passed on for another member.
+    Relayed,
+    TreeChanged,
+    /// On the leader: how many entries each member is known to lack.
+    Lag(Vec<(MemberId, usize)>),
     Committed {
         entries: usize,
         latency: Duration,
@@ -75,14 +80,14 @@ impl Effect {
     pub fn deliver(from: MemberId, message: Message) -> Self {
         use Message::*;
         match message {
-            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) => {
+            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) => {
                 Self::Election(election::Input::Peer(from, message))
             }
-            Append(_) | Accepted(_) | Refused(_) | Forward(_) => {
+            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | Supply(_) => {
                 Self::Replication(replication::Input::Peer(from, message))
             }
-            Round(_) => Self::Relay(relay::Input::Peer(from, message)),
-            Committed(_) | Read(_) | ReadReply(..) => Self::Commit(commit::Input::Peer(from, message)),
+            Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
+            Committed(_) | Read(_) | ReadReply(..) | Report(_) => Self::Commit(commit::Input::Peer(from, message)),
             Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
         }
     }

@@ -11,8 +11,9 @@ use rand::rngs::SmallRng;
 
 use crate::member::View;
 use crate::message::{Candidacy, Verdict};
+use crate::replication::Successor;
 use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
-use crate::{commit, relay, replication, requests};
+use crate::{Priority, commit, relay, replication, requests};
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
 const MAX_WAITING: usize = 64;
@@ -38,6 +39,10 @@ pub enum Input {
     QuorumHeard(Term),
     /// This leader should give up its term.
     StepDown(Term),
+    /// If this member leads, it should find a successor.
+    HandOver(Successor),
+    /// This member is about to stop: it hands over, and campaigns no more.
+    Retire,
     /// Campaign now, without a pre-vote.
     Campaign,
 }
@@ -46,7 +51,7 @@ pub enum Input {
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Follow,
-    AskPreVotes,
+    AskPreVotes { invited: bool },
     AskVotes,
     AnswerPreVote(MemberId, Candidacy),
     AnswerVote(MemberId, Candidacy),
@@ -85,6 +90,9 @@ pub struct Election {
     saved: Ballot,
     role: Role,
     deadline: Time,
+    /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
+    invitation: Option<(BTreeSet<MemberId>, Time)>,
+    retired: bool,
     /// What may happen only once `ballot` is synced.
     waiting: Vec<Effect>,
 }
@@ -92,8 +100,18 @@ pub struct Election {
 impl Election {
     pub(crate) fn new(view: View, ballot: Ballot, random: SmallRng, now: Time) -> Self {
         let role = Role::Follower(None);
-        let mut election =
-            Self { view, random, ballot, written: ballot, saved: ballot, role, deadline: now, waiting: Vec::new() };
+        let mut election = Self {
+            view,
+            random,
+            ballot,
+            written: ballot,
+            saved: ballot,
+            role,
+            deadline: now,
+            invitation: None,
+            retired: false,
+            waiting: Vec::new(),
+        };
         if !election.view.configuration.is_majority(|id| id == election.view.me) {
             election.restart_timer(now);
         }
@@ -159,6 +177,7 @@ impl Election {
         }
         self.ballot = Ballot { term, vote: None };
         self.waiting.clear();
+        self.invitation = None;
         self.assume(role, out);
     }
 
@@ -179,6 +198,10 @@ impl Election {
 
     fn send_once_saved(&mut self, to: Vec<MemberId>, message: Message, out: &mut Effects) {
         self.once_saved(Effect::Relay(relay::Input::Send { to, message }), out);
+    }
+
+    fn may_lead(&self) -> bool {
+        !self.retired && self.view.configuration.priority(self.view.me) != Priority::NEVER
     }
 
     fn campaign(&mut self, now: Time, out: &mut Effects) {
@@ -209,9 +232,12 @@ impl Election {
                 self.fence(Purpose::AnswerVote(from, candidacy), out);
             }
             Message::PreVoteReply(Verdict { term, granted: true }) => {
-                if let Role::PreCandidate(grants) = &mut self.role
-                    && term == self.ballot.term.next()
-                {
+                let grants = match (&mut self.role, &mut self.invitation) {
+                    (Role::PreCandidate(grants), _) => Some(grants),
+                    (_, Some((grants, until))) if now < *until => Some(grants),
+                    _ => None,
+                };
+                if let Some(grants) = grants.filter(|_| term == self.ballot.term.next() && !self.retired) {
                     grants.insert(from);
                     if self.view.configuration.is_majority(|id| grants.contains(&id)) {
                         self.campaign(now, out);
@@ -227,6 +253,13 @@ impl Election {
                     }
                 }
             }
+            // A successor that no majority can hear must not end the term, so it too asks for pre-votes.
+            Message::TakeOver(term) if term == self.ballot.term && self.may_lead() => {
+                if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
+                    self.invitation = Some((BTreeSet::new(), now + self.view.settings.election_timeout / 2));
+                    self.fence(Purpose::AskPreVotes { invited: true }, out);
+                }
+            }
             other => self.follow_term(now, other.term(), out),
         }
     }
@@ -236,14 +269,25 @@ impl Election {
         let term = self.ballot.term;
         let voters = || self.view.configuration.voters().collect();
         match (purpose, &self.role) {
-            (Purpose::AskPreVotes, Role::PreCandidate(_)) => {
-                out.send_all(voters(), Message::PreVote(Candidacy { term: term.next(), last }));
+            (Purpose::AskPreVotes { invited }, role) if invited || matches!(role, Role::PreCandidate(_)) => {
+                out.send_all(voters(), Message::PreVote(Candidacy { term: term.next(), last, invited }));
             }
             (Purpose::AskVotes, Role::Candidate(_)) => {
-                self.send_once_saved(voters(), Message::Vote(Candidacy { term, last }), out);
+                self.send_once_saved(voters(), Message::Vote(Candidacy { term, last, invited: false }), out);
             }
             (Purpose::AnswerPreVote(from, candidacy), _) => {
-                let granted = candidacy.term > term && candidacy.last >= last && !self.has_live_leader(now);
+                let open = candidacy.term > term && (candidacy.invited || !self.has_live_leader(now));
+                let granted = open && candidacy.last >= last;
+                if open
+                    && !granted
+                    && !candidacy.invited
+                    && self.view.configuration.priority(self.view.me) == Priority::NEVER
+                {
+                    // The best log may be here, where it cannot lead. It is lent in a new term, in which no
+                    // leader has a claim on the borrower's log.
+                    self.follow_term(now, candidacy.term, out);
+                    return self.once_saved(Effect::Replication(replication::Input::Lend(candidacy.term, from)), out);
+                }
                 if granted {
                     // Let that election finish: among many members, another timer is always about to run out.
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
@@ -307,7 +351,12 @@ impl Machine for Election {
             }
             Input::QuorumHeard(term) if term == current && leads => self.deadline = now + self.quorum_timeout(),
             Input::StepDown(term) if term == current && leads => self.step_down(now, out),
-            Input::Campaign if !leads => self.campaign(now, out),
+            Input::HandOver(successor) if leads => out.replication(replication::Input::HandOver(current, successor)),
+            Input::Retire => {
+                self.retired = true;
+                self.handle(now, Input::HandOver(Successor::Any), out);
+            }
+            Input::Campaign if !leads && self.may_lead() => self.campaign(now, out),
             _ => {}
         }
     }
@@ -325,9 +374,11 @@ impl Machine for Election {
         }
         self.restart_timer(now);
         // A member whose disk has stalled would only raise its term again and again.
-        if self.saved == self.ballot {
+        if self.saved == self.ballot && self.may_lead() {
             self.assume(Role::PreCandidate(BTreeSet::new()), out);
-            self.fence(Purpose::AskPreVotes, out);
+            self.fence(Purpose::AskPreVotes { invited: false }, out);
+        } else if matches!(self.role, Role::Follower(_)) {
+            self.assume(Role::Follower(None), out);
         }
     }
 }

@@ -4,6 +4,7 @@
 #[macro_use]
 mod record;
 
+mod bitmap;
 pub mod commit;
 mod effect;
 pub mod election;
@@ -17,6 +18,7 @@ pub mod replication;
 pub mod requests;
 mod settings;
 
+pub use bitmap::Bitmap;
 pub use effect::*;
 pub use entry::*;
 pub use ids::*;

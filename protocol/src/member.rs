@@ -54,7 +54,7 @@ impl Machines {
         let view = View { me, settings, configuration, era };
         Self {
             election: Election::new(view.clone(), recovered.ballot, SmallRng::from_rng(&mut random), now),
-            relay: Relay::new(view.clone(), &mut random),
+            relay: Relay::new(view.clone(), &mut random, now),
             commit: Commit::new(view.clone(), recovered.commit),
             requests: Requests::new(view.clone(), Session(random.random()), recovered.commit, now),
             replication: Replication::new(view, recovered),

@@ -1,8 +1,49 @@
 //! Who is in the cluster, and the arithmetic of majorities.
 
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
 use crate::MemberId;
 
 pub const MAX_MEMBERS: usize = 255;
+
+/// A leader hands over to a fit member of higher priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Priority(pub u8);
+
+impl Priority {
+    /// The member votes, but does not campaign.
+    pub const NEVER: Self = Self(0);
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{0}` is not a priority; write a number from 1 to 255, where the higher leads, or \"never\"")]
+pub struct InvalidPriority(String);
+
+impl FromStr for Priority {
+    type Err = InvalidPriority;
+
+    fn from_str(text: &str) -> Result<Self, InvalidPriority> {
+        match text.trim() {
+            never if never.eq_ignore_ascii_case("never") => Ok(Self::NEVER),
+            number => number.parse().map(Self).map_err(|_| InvalidPriority(text.to_owned())),
+        }
+    }
+}
+
+impl fmt::Display for Priority {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::NEVER { formatter.pad("never") } else { self.0.fmt(formatter) }
+    }
+}
+
+impl Default for Priority {
+    fn default() -> Self {
+        Self(100)
+    }
+}
 
 record! {
     pub struct Member {
@@ -11,6 +52,7 @@ record! {
         /// Where peers dial it, as `host:port`.
         pub address: String,
         pub zone: Option<String>,
+        pub priority: Priority,
     }
 }
 
@@ -27,12 +69,20 @@ pub enum InvalidMembers {
     Count(usize),
     #[error("the member `{0}` is listed twice")]
     Repeated(String),
+    #[error("every member has priority `never`, so none could lead")]
+    NoneElectable,
 }
 
 impl Member {
     /// A member that has no number yet.
     pub fn new(name: &str, address: &str) -> Self {
-        Self { id: MemberId(0), name: name.to_owned(), address: address.to_owned(), zone: None }
+        Self {
+            id: MemberId(0),
+            name: name.to_owned(),
+            address: address.to_owned(),
+            zone: None,
+            priority: Priority::default(),
+        }
     }
 }
 
@@ -45,6 +95,9 @@ impl Configuration {
         members.sort_by(|left, right| left.name.cmp(&right.name));
         if let Some(pair) = members.windows(2).find(|pair| pair[0].name == pair[1].name) {
             return Err(InvalidMembers::Repeated(pair[0].name.clone()));
+        }
+        if members.iter().all(|member| member.priority == Priority::NEVER) {
+            return Err(InvalidMembers::NoneElectable);
         }
         for (member, id) in members.iter_mut().zip(1..) {
             member.id = MemberId(id);
@@ -63,6 +116,10 @@ impl Configuration {
 
     pub fn named(&self, name: &str) -> Option<&Member> {
         self.members.iter().find(|member| member.name == name)
+    }
+
+    pub fn priority(&self, id: MemberId) -> Priority {
+        self.member(id).map_or(Priority::NEVER, |member| member.priority)
     }
 
     pub fn others(&self, me: MemberId) -> impl Iterator<Item = MemberId> + '_ {
@@ -117,6 +174,8 @@ pub(crate) mod tests {
         assert_eq!(founding(&[]), Err(InvalidMembers::Count(0)));
         assert_eq!(founding(&["a"; 256]), Err(InvalidMembers::Count(256)));
         assert_eq!(founding(&["a", "b", "a"]), Err(InvalidMembers::Repeated("a".into())));
+        let never = Member { priority: Priority::NEVER, ..Member::new("a", "") };
+        assert_eq!(Configuration::founding(vec![never]), Err(InvalidMembers::NoneElectable));
         assert_eq!(founding(&["b", "a"]), founding(&["a", "b"]));
     }
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::commit::Votes;
+use crate::relay::{Row, Subtree};
 use crate::{Entry, Index, MemberId, Mode, Position, Round, Session, Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +44,24 @@ pub enum Message {
     /// The read is safe once the index is applied.
     #[serde(rename = "Q")]
     ReadReply(Read, Index),
+    /// The leader asks its successor to campaign.
+    #[serde(rename = "h")]
+    TakeOver(Term),
+    /// Progress on its way up the tree.
+    #[serde(rename = "u")]
+    Report(Report),
+    #[serde(rename = "d")]
+    Digest(Digest),
+    /// Rows of the link map. The `whole` map answers a digest, and is answered with the rows that it lacks.
+    #[serde(rename = "l")]
+    Links { rows: Vec<Row>, whole: bool },
+    #[serde(rename = "g")]
+    Pull(Pull),
+    #[serde(rename = "G")]
+    Supply(Supply),
+    /// A message for members to which its origin has no direct link.
+    #[serde(rename = "x")]
+    Relayed(Relayed),
 }
 
 record! {
@@ -50,6 +69,8 @@ record! {
     pub struct Candidacy {
         pub term: Term,
         pub last: Position,
+        /// The leader asked for this candidacy, so hearing that leader is no reason to refuse it.
+        pub invited: bool,
     }
 }
 
@@ -76,6 +97,8 @@ record! {
         pub attempt: u32,
         /// In mode `gossip-commit`: the sender's own votes.
         pub votes: Option<Votes>,
+        /// In mode `tree`: where the receiver is to pass it on.
+        pub below: Subtree,
     }
 }
 
@@ -141,6 +164,59 @@ record! {
     }
 }
 
+record! {
+    pub struct Report {
+        pub term: Term,
+        /// The sender's whole subtree has answered this round, but for members that it no longer waits for.
+        pub through: Round,
+        /// For each member: the index that it has matched and synced, and the last round that it saw.
+        pub progress: Vec<(MemberId, Index, Round)>,
+    }
+}
+
+record! {
+    #[derive(Copy)]
+    pub struct Digest {
+        pub term: Term,
+        pub commit: Index,
+        /// The checksum of the sender's link map.
+        pub links: u32,
+    }
+}
+
+record! {
+    #[derive(Copy)]
+    pub struct Pull {
+        pub term: Term,
+        pub matched: Index,
+        pub last: Position,
+        /// Asks for the receiver's own log, and not for a leader's.
+        pub loan: bool,
+    }
+}
+
+record! {
+    pub struct Supply {
+        pub term: Term,
+        pub previous: Position,
+        pub entries: Vec<Entry>,
+        pub commit: Index,
+        /// How far the sender can supply.
+        pub end: Position,
+        pub loan: bool,
+    }
+}
+
+record! {
+    pub struct Relayed {
+        pub origin: MemberId,
+        pub to: Vec<MemberId>,
+        /// How many more times it may be passed on.
+        pub hops: u8,
+        pub message: Box<Message>,
+    }
+}
+
 /// The stream that a message takes. Each keeps its order, and the earlier ones go first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
@@ -157,7 +233,13 @@ impl Message {
             Self::Append(append) | Self::Round(append) => append.term,
             Self::Accepted(progress) => progress.term,
             Self::Refused(refusal) => refusal.term,
-            Self::Stale(term) => *term,
+            Self::Stale(term) | Self::TakeOver(term) => *term,
+            Self::Report(report) => report.term,
+            Self::Digest(digest) => digest.term,
+            Self::Pull(pull) => pull.term,
+            Self::Supply(supply) => supply.term,
+            // These belong to no term.
+            Self::Links { .. } | Self::Relayed(_) => Term(0),
             Self::Forward(forward) => forward.term,
             Self::Busy(busy) => busy.term,
             Self::Committed(notice) => notice.term,
@@ -182,6 +264,13 @@ impl Message {
             Self::Committed(_) => "committed",
             Self::Read(_) => "read",
             Self::ReadReply(..) => "read_reply",
+            Self::TakeOver(_) => "take_over",
+            Self::Report(_) => "report",
+            Self::Digest(_) => "digest",
+            Self::Links { .. } => "links",
+            Self::Pull(_) => "pull",
+            Self::Supply(_) => "supply",
+            Self::Relayed(_) => "relayed",
         }
     }
 
@@ -190,6 +279,8 @@ impl Message {
             // Outside mode `raft` a direct message is a repair, which must not hold up rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
+            Self::Supply(_) => Lane::Bulk,
+            Self::Relayed(relayed) => relayed.message.lane(),
             _ => Lane::Control,
         }
     }

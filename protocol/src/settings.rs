@@ -13,16 +13,19 @@ pub enum Mode {
     #[serde(rename = "r")]
     Raft,
     /// The paper's Version 1: entries spread by gossip, followers answer the leader.
-    #[default]
     #[serde(rename = "g")]
     Gossip,
     /// The paper's Version 2: commit votes spread by gossip too.
     #[serde(rename = "c")]
     GossipCommit,
+    /// Entries go down a spanning tree and progress comes up it. Any message can be relayed.
+    #[default]
+    #[serde(rename = "t")]
+    Tree,
 }
 
 impl Mode {
-    pub const ALL: [Self; 3] = [Self::Raft, Self::Gossip, Self::GossipCommit];
+    pub const ALL: [Self; 4] = [Self::Raft, Self::Gossip, Self::GossipCommit, Self::Tree];
 
     /// The name in config files and on the command line.
     pub fn name(self) -> &'static str {
@@ -30,6 +33,7 @@ impl Mode {
             Self::Raft => "raft",
             Self::Gossip => "gossip",
             Self::GossipCommit => "gossip-commit",
+            Self::Tree => "tree",
         }
     }
 }
@@ -124,6 +128,8 @@ pub struct Settings {
     pub election_timeout: Duration,
     /// The longest time between gossip rounds while entries are uncommitted.
     pub round_interval: Duration,
+    /// How many rounds a tree keeps under way at once.
+    pub pipeline: usize,
     /// A link is down when what was sent on it stays unacknowledged this long.
     pub link_timeout: Duration,
     /// A client's request fails after this long.
@@ -154,6 +160,7 @@ impl Settings {
             heartbeat: millis(100, 200),
             election_timeout: millis(1000, 2000),
             round_interval: millis(25, 50),
+            pipeline: if profile == Profile::Lan { 2 } else { 16 },
             link_timeout: millis(1000, 2000),
             request_timeout: Duration::from_secs(7),
             max_batch_entries: 4096,
@@ -169,6 +176,7 @@ impl Settings {
         let timer_rule = "must be between 1ms and 1h";
         let rules = [
             (self.fanout >= 1, "fanout", "must be at least 1"),
+            ((1..=64).contains(&self.pipeline), "pipeline", "must be between 1 and 64"),
             (timer(self.heartbeat), "heartbeat", timer_rule),
             (timer(self.election_timeout), "election_timeout", timer_rule),
             (timer(self.round_interval), "round_interval", timer_rule),

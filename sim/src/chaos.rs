@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocol::{Index, MemberId, Mode, RoundEntries};
+use protocol::{Index, MemberId, Mode, Priority, RoundEntries};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
@@ -42,6 +42,7 @@ enum Fault {
     Campaign,
     /// A member that the leader cannot hear campaigns, while the leader goes on writing.
     Duel,
+    HandOver,
     Restart,
     Heal,
 }
@@ -84,7 +85,15 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
         loss: pick(random, &[0.0, 0.01, 0.1]),
         repeats: pick(random, &[0.0, 0.05]),
         stragglers: pick(random, &[0.0, 0.01, 0.1]),
+        packet_loss: 0.0,
     };
+    setup.redial_time = micros(pick(random, &[0, 1_000_000]));
+    if random.random_bool(0.3) {
+        for member in &mut setup.members[1..] {
+            member.priority = Priority(pick(random, &[0, 0, 100, 200]));
+            member.zone = pick(random, &[None, Some("east"), Some("west")]).map(str::to_owned);
+        }
+    }
     setup.sync_time = micros(pick(random, &[200, 3000, 20_000]));
     setup.mailbox_delay = micros(pick(random, &[10, 2000, 20_000]));
     setup.settings.fanout = if plan.members > 9 { pick(random, &[3, 4]) } else { pick(random, &[1, 2, 4]) };
@@ -98,7 +107,8 @@ impl Chaos {
     fn storm(&mut self) -> Checked {
         use Fault::*;
         let mut faults = vec![Restart, Restart, Heal, Campaign];
-        let optional = [Kill, CutPower, Blackout, Pause, StallDisk, Split, Isolate, BlockOneWay, Campaign, Duel, Duel];
+        let optional =
+            [Kill, CutPower, Blackout, Pause, StallDisk, Split, Isolate, BlockOneWay, Campaign, Duel, Duel, HandOver];
         faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
         let fault_rate = pick(&mut self.random, &[0.03, 0.1, 0.3]);
         for _ in 0..STEPS {
@@ -161,6 +171,7 @@ impl Chaos {
                 cluster.network.block(from, to);
             }
             Fault::Campaign => cluster.campaign(other),
+            Fault::HandOver => cluster.hand_over(victim, other),
             Fault::Duel => {
                 let leader = cluster.leader().unwrap_or(victim);
                 cluster.network.heal();

@@ -91,7 +91,9 @@ impl Checker {
                 disk.ballot = *ballot;
             }
             Write::Entries { first, entries, .. } => {
+                // An entry that a later leader committed may still leave disks that had no part in that.
                 let cut = disk.terms.get(place(*first)).zip(self.committed.get(place(*first)));
+                let cut = cut.filter(|(_, (_, committed_in))| disk.terms.last() >= Some(committed_in));
                 require!(
                     cut.is_none_or(|(term, (entry, _))| *term != entry.term),
                     "member {member} cut committed entry {first}"

@@ -28,6 +28,8 @@ pub struct Setup {
     pub sync_time: Duration,
     /// The longest that an actor leaves its next message waiting.
     pub mailbox_delay: Duration,
+    /// The longest that a mended link takes to be dialled again.
+    pub redial_time: Duration,
     pub bug: Option<Bug>,
 }
 
@@ -41,12 +43,13 @@ impl Setup {
             conditions: Conditions::LAN,
             sync_time: Duration::from_micros(400),
             mailbox_delay: Duration::from_micros(5),
+            redial_time: Duration::from_secs(1),
             bug: None,
         }
     }
 }
 
-enum Event {
+pub(crate) enum Event {
     Arrival {
         from: MemberId,
         to: MemberId,
@@ -61,10 +64,11 @@ enum Event {
 }
 
 #[derive(Clone, Copy)]
-enum Task {
+pub(crate) enum Task {
     Mail(Actor),
     Alarm(Actor, Time),
     Sync,
+    CheckLink(MemberId),
 }
 
 pub struct Cluster {
@@ -78,7 +82,7 @@ pub struct Cluster {
     /// The group that each crashed member was writing.
     pub(crate) unfinished: BTreeMap<MemberId, Vec<Write>>,
     hosts: Vec<Host>,
-    schedule: Schedule<Event>,
+    pub(crate) schedule: Schedule<Event>,
     effects: Effects,
 }
 
@@ -86,7 +90,7 @@ impl Cluster {
     /// Starts every member.
     pub fn new(setup: Setup) -> Checked<Self> {
         let mut cluster = Self {
-            network: Network::new(setup.conditions),
+            network: Network::new(setup.conditions, setup.members.len()),
             trace: Trace::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(setup.seed),
             configuration: Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list")),
@@ -150,6 +154,7 @@ impl Cluster {
     }
 
     pub fn run_for(&mut self, span: Duration) -> Checked {
+        self.redial_mended_links();
         let limit = self.now() + span;
         while let Some(event) = self.schedule.next(limit) {
             self.on_event(event)?;
@@ -159,6 +164,7 @@ impl Cluster {
 
     /// Runs until the condition holds, which it must within the time.
     pub fn run_until(&mut self, what: &str, within: Duration, condition: impl Fn(&Self) -> bool) -> Checked {
+        self.redial_mended_links();
         let limit = self.now() + within;
         while !condition(self) {
             match self.schedule.next(limit) {
@@ -172,6 +178,7 @@ impl Cluster {
     fn on_event(&mut self, event: Event) -> Checked {
         let (member, run, task) = match event {
             Event::Arrival { from, to, message } => {
+                *self.trace.received.entry(to).or_default() += 1;
                 self.post(to, Effect::deliver(from, message));
                 return Ok(());
             }
@@ -196,12 +203,16 @@ impl Cluster {
                     Ok(())
                 }),
             Task::Alarm(..) => Ok(()),
+            Task::CheckLink(peer) => {
+                self.check_link(member, peer);
+                Ok(())
+            }
             Task::Sync => self.finish_sync(member),
         }
     }
 
     /// Schedules a task at a random time within `spread` of `earliest`; mostly early, at times late.
-    fn add_task(&mut self, member: MemberId, earliest: Time, spread: Duration, task: Task) {
+    pub(crate) fn add_task(&mut self, member: MemberId, earliest: Time, spread: Duration, task: Task) {
         let nanos = (spread.as_nanos() as f64 * self.random.random::<f64>().powi(3)) as u64;
         let run = self.host(member).run;
         self.schedule.add(earliest + Duration::from_nanos(nanos), Event::Local { member, run, task });
@@ -291,14 +302,7 @@ impl Cluster {
     fn carry_out(&mut self, member: MemberId, effect: Effect) {
         self.trace.observe(member, &effect);
         match effect {
-            Effect::Transmit { to, message } => {
-                for to in to {
-                    let arrivals = self.network.arrivals(self.now(), (member, to, message.lane()), &mut self.random);
-                    for time in arrivals.into_iter().flatten() {
-                        self.schedule.add(time, Event::Arrival { from: member, to, message: message.clone() });
-                    }
-                }
-            }
+            Effect::Transmit { to, message } => to.into_iter().for_each(|to| self.transmit(member, to, &message)),
             Effect::Write(write) => {
                 if self.setup.bug == Some(Bug::AckBeforeSync) && matches!(write, Write::Entries { .. }) {
                     Write::completions(std::slice::from_ref(&write)).for_each(|mail| self.post(member, mail));

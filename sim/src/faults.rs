@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use protocol::replication::Successor;
 use protocol::{Body, Effect, Index, Machines, MemberId, election};
 use rand::RngExt;
 use store::{Identity, Log};
@@ -45,6 +46,7 @@ impl Cluster {
             applied,
         });
         Actor::ALL.into_iter().for_each(|actor| self.set_alarm(member, actor));
+        self.dial_all(member);
         Ok(())
     }
 
@@ -75,6 +77,15 @@ impl Cluster {
 
     pub fn stall_disk(&mut self, member: MemberId, span: Duration) {
         self.host(member).disk_stalled_until = self.now() + span;
+    }
+
+    /// Tells the member that it is about to be stopped, as SIGTERM does.
+    pub fn retire(&mut self, member: MemberId) {
+        self.post(member, Effect::Election(election::Input::Retire));
+    }
+
+    pub fn hand_over(&mut self, leader: MemberId, successor: MemberId) {
+        self.post(leader, Effect::Election(election::Input::HandOver(Successor::Member(successor))));
     }
 
     /// Makes the member campaign at once, as if it had won a pre-vote.

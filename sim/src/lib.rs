@@ -7,11 +7,13 @@ mod clients;
 mod cluster;
 mod disk;
 mod faults;
+pub mod graphs;
 mod host;
 mod network;
 mod planted;
 mod schedule;
 mod trace;
+mod transport;
 
 pub use checker::Violation;
 pub use clients::{Answer, Request};

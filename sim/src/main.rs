@@ -4,8 +4,8 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
-use epiraft_sim::Bug;
 use epiraft_sim::chaos::{self, Plan};
+use epiraft_sim::{Bug, graphs};
 use protocol::Mode;
 
 /// Runs simulated clusters under random faults. Seeds take the modes and sizes in turn.
@@ -24,12 +24,29 @@ struct Arguments {
     /// Plant a bug, which some seed should then find.
     #[arg(long)]
     bug: Option<Bug>,
+    /// Instead of faults, run mode `tree` on random graphs, and require that each connected majority serves.
+    #[arg(long, conflicts_with_all = ["modes", "bug", "trace"])]
+    graphs: bool,
     /// Print every message and fault.
     #[arg(long)]
     trace: bool,
 }
 
 impl Arguments {
+    /// Runs one seed. An error says how to replay it.
+    fn run(&self, seed: u64) -> Result<(), String> {
+        let plan = self.plan(seed);
+        let replay = format!("--seed {seed} --seeds 1 --members {}", plan.members);
+        if self.graphs {
+            return graphs::run(seed, plan.members)
+                .map(drop)
+                .map_err(|violation| format!("{replay} --graphs: {violation}"));
+        }
+        let (lines, result) = chaos::run_traced(plan, self.trace);
+        lines.iter().for_each(|line| println!("{line}"));
+        result.map(drop).map_err(|violation| format!("{replay} --modes {}: {violation}", plan.mode))
+    }
+
     fn plan(&self, seed: u64) -> Plan {
         let mode = self.modes[seed as usize % self.modes.len()];
         let members = self.members[seed as usize / self.modes.len() % self.members.len()].into();
@@ -40,22 +57,16 @@ impl Arguments {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let end = arguments.seed.saturating_add(arguments.seeds);
-    let (next, entries, failures) = (AtomicU64::new(arguments.seed), AtomicU64::new(0), AtomicU64::new(0));
+    let (next, failures) = (AtomicU64::new(arguments.seed), AtomicU64::new(0));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < end
             && failures.load(Ordering::Relaxed) == 0
         {
-            let plan = arguments.plan(seed);
-            let (lines, result) = chaos::run_traced(plan, arguments.trace);
-            lines.iter().for_each(|line| println!("{line}"));
-            match result {
-                Ok(summary) => entries.fetch_add(summary.committed.0, Ordering::Relaxed),
-                Err(violation) => {
-                    println!("--seed {seed} --seeds 1 --modes {} --members {}: {violation}", plan.mode, plan.members);
-                    failures.fetch_add(1, Ordering::Relaxed)
-                }
-            };
+            if let Err(failure) = arguments.run(seed) {
+                println!("{failure}");
+                failures.fetch_add(1, Ordering::Relaxed);
+            }
         }
     };
     std::thread::scope(|scope| {
@@ -66,6 +77,6 @@ fn main() -> ExitCode {
     if failures.into_inner() > 0 {
         return ExitCode::FAILURE;
     }
-    println!("{} seeds are clean; {} entries were committed", arguments.seeds, entries.into_inner());
+    println!("{} seeds are clean", arguments.seeds);
     ExitCode::SUCCESS
 }

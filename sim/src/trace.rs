@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use protocol::commit::Votes;
 use protocol::message::Append;
-use protocol::{Effect, Event, MemberId, Message};
+use protocol::{Effect, Event, MemberId, Message, commit};
 
 use crate::Cluster;
 
@@ -14,8 +14,14 @@ pub struct Trace {
     pub lines: Option<Vec<String>>,
     /// Messages sent, by sender and kind.
     pub sent: BTreeMap<(MemberId, &'static str), u64>,
+    pub received: BTreeMap<MemberId, u64>,
     pub campaigns: u64,
     pub repairs: u64,
+    pub tree_changes: u64,
+    /// The parent from which each member last got a round.
+    pub parents: BTreeMap<MemberId, MemberId>,
+    /// Encoded bytes by sender and receiver, while they are wanted.
+    pub bytes: Option<BTreeMap<(MemberId, MemberId), usize>>,
 }
 
 fn names(members: impl IntoIterator<Item = MemberId>) -> String {
@@ -42,6 +48,21 @@ fn describe(message: &Message) -> String {
         Message::Refused(refusal) => format!("matched={} last={}", refusal.matched, refusal.last),
         Message::Committed(notice) => format!("commit={}", notice.commit),
         Message::ReadReply(_, index) => format!("index={index}"),
+        Message::Report(report) => report
+            .progress
+            .iter()
+            .map(|(member, index, round)| format!("n{member}:index={index},round={round} "))
+            .collect(),
+        Message::Pull(pull) => format!("matched={} last={}", pull.matched, pull.last),
+        Message::Supply(supply) => format!("after={} entries={}", supply.previous, supply.entries.len()),
+        Message::Relayed(relayed) => {
+            return format!(
+                "relayed from n{} for {}: {}",
+                relayed.origin,
+                names(relayed.to.iter().copied()),
+                describe(&relayed.message)
+            );
+        }
         _ => String::new(),
     };
     format!("{} term={} {details}", message.kind(), message.term()).trim_end().to_owned()
@@ -51,8 +72,14 @@ impl Trace {
     pub(crate) fn observe(&mut self, member: MemberId, effect: &Effect) {
         match effect {
             Effect::Transmit { to, message } => {
-                *self.sent.entry((member, message.kind())).or_default() += to.len() as u64
+                *self.sent.entry((member, message.kind())).or_default() += to.len() as u64;
+                if let Some(bytes) = &mut self.bytes {
+                    let size = rmp_serde::to_vec(message).expect("a message can be encoded").len();
+                    to.iter().for_each(|&to| *bytes.entry((member, to)).or_default() += size);
+                }
             }
+            Effect::Commit(commit::Input::Place { parent, .. }) => drop(self.parents.insert(member, *parent)),
+            Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
             Effect::Event(Event::Repair) => self.repairs += 1,
             _ => {}

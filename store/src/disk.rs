@@ -2,6 +2,10 @@
 
 use std::io;
 
+/// The kernel caches a file in units as large as the writes that made it, and every later write and sync then
+/// handles a whole unit.
+const PIECE_BYTES: usize = 16 << 10;
+
 /// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
@@ -17,7 +21,9 @@ pub trait Disk {
     fn write_whole(&mut self, name: &str, content: &[u8]) -> io::Result<()> {
         let draft = "draft";
         self.create(draft)?;
-        self.write(draft, 0, content)?;
+        for (piece, offset) in content.chunks(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)) {
+            self.write(draft, offset, piece)?;
+        }
         self.sync(draft)?;
         self.rename(draft, name)?;
         self.sync_folder()

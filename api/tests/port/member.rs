@@ -4,7 +4,7 @@ use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use actors::{Options, Peer};
+use actors::Options;
 use epiraft_api::client::Tls;
 use metrics::Metrics;
 use net::{Authority, Credentials};
@@ -53,7 +53,7 @@ async fn start(kind: Kind) -> Member {
     let port_tls = (kind == Kind::AloneWithTls).then(|| credentials.client_port());
 
     let silent_peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    let peer = |name: &str, address: String| Peer { name: name.to_owned(), address, zone: None };
+    let peer = |name: &str, address: String| protocol::Member::new(name, &address);
     // A member never dials itself, so its own address need not be the one that it listens on.
     let mut peers = vec![peer("n1", "127.0.0.1:2380".to_owned())];
     if kind == Kind::WithoutQuorum {

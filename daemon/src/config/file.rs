@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use protocol::{Mode, Profile, RoundEntries, Settings};
+use protocol::{Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
@@ -70,6 +70,8 @@ pub struct Peer {
     pub name: String,
     pub address: String,
     pub zone: Option<String>,
+    #[serde(default)]
+    pub priority: Rank,
 }
 
 #[derive(Default, Deserialize)]
@@ -78,6 +80,7 @@ pub struct Replication {
     mode: Option<Word<Mode>>,
     profile: Option<Word<Profile>>,
     fanout: Option<Count>,
+    pipeline: Option<Count>,
     heartbeat: Option<Span>,
     election_timeout: Option<Span>,
     round_interval: Option<Span>,
@@ -99,6 +102,7 @@ impl Replication {
         Settings {
             mode: preset.mode,
             fanout: count(self.fanout, preset.fanout),
+            pipeline: count(self.pipeline, preset.pipeline),
             heartbeat,
             election_timeout: span(self.election_timeout, preset.election_timeout),
             // A short heartbeat can then be set alone.
@@ -131,6 +135,17 @@ impl<'de> Deserialize<'de> for Count {
         let value = Value::deserialize(deserializer)?;
         let count = value.as_str().map_or_else(|| value.to_string().parse(), |text| text.trim().parse());
         count.map(Self).map_err(|_| D::Error::custom(format!("{value} is not a count; write a whole number, as in 4")))
+    }
+}
+
+/// A leader priority.
+#[derive(Default)]
+pub struct Rank(pub Priority);
+
+impl<'de> Deserialize<'de> for Rank {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse).map(Self).map_err(D::Error::custom)
     }
 }
 

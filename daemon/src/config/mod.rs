@@ -51,6 +51,7 @@ pub struct Peer {
     pub name: String,
     pub address: Address,
     pub zone: Option<String>,
+    pub priority: protocol::Priority,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -109,6 +110,7 @@ impl Config {
                 name: member_name(&peer.name).map_err(blame(&format!("peers.{row}.name")))?,
                 address: address.map_err(blame(&format!("peers.{row}.address")))?,
                 zone: peer.zone.map(|zone| zone.trim().to_owned()).filter(|zone| !zone.is_empty()),
+                priority: peer.priority.0,
             });
         }
         let rows: Vec<_> = peers.iter().map(|peer| (peer.name.as_str(), &peer.address)).collect();

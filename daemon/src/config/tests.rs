@@ -51,6 +51,7 @@ fn what_is_left_out_follows_from_the_rest() {
 fn every_setting_can_be_set() {
     let lines = r#"mode = "Raft"
         fanout = 2
+        pipeline = 3
         heartbeat = "250ms"
         election_timeout = "1.5s"
         round_interval = "2500us"
@@ -63,6 +64,7 @@ fn every_setting_can_be_set() {
     let expected = Settings {
         mode: Mode::Raft,
         fanout: 2,
+        pipeline: 3,
         heartbeat: Duration::from_millis(250),
         election_timeout: Duration::from_millis(1500),
         round_interval: Duration::from_micros(2500),

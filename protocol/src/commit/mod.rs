@@ -1,10 +1,13 @@
 //! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
 
+mod branch;
 mod tally;
 mod votes;
 
-pub use self::votes::{Bitmap, Votes};
+pub use self::tally::Standing;
+pub use self::votes::Votes;
 
+use self::branch::Branch;
 use self::tally::Tally;
 use crate::member::View;
 use crate::message::Progress;
@@ -20,7 +23,13 @@ pub enum Input {
     Progress(MemberId, Progress),
     LeaderCommit(Term, Index),
     Votes(Term, Votes),
-    /// Put this member's own votes on an AppendEntries, and send it.
+    /// Where the latest round has put this member in the tree.
+    Place {
+        term: Term,
+        parent: MemberId,
+        children: Vec<MemberId>,
+    },
+    /// Put this member's own votes on an AppendEntries, or its commit index on a digest, and send it.
     Stamp {
         to: Vec<MemberId>,
         message: Message,
@@ -56,11 +65,21 @@ pub struct Commit {
     votes: Votes,
     /// Present on the leader, from its opening entry on.
     tally: Option<Tally>,
+    /// Present on a follower that a tree has reached in this term.
+    branch: Option<Branch>,
 }
 
 impl Commit {
     pub(crate) fn new(view: View, commit: Index) -> Self {
-        Self { view, known: commit, commit, holding: Holding::default(), votes: Votes::after(commit), tally: None }
+        Self {
+            view,
+            known: commit,
+            commit,
+            holding: Holding::default(),
+            votes: Votes::after(commit),
+            tally: None,
+            branch: None,
+        }
     }
 
     pub fn votes(&self) -> &Votes {
@@ -72,6 +91,7 @@ impl Commit {
             self.known = self.known.max(self.votes.max_commit);
             self.votes = Votes::after(self.known);
             self.holding = Holding::default();
+            self.branch = None;
             // Replication may have been fenced before it heard the last index.
             self.commit = Index(0);
         }
@@ -79,19 +99,33 @@ impl Commit {
         self.tally = None;
     }
 
-    fn on_holds(&mut self, now: Time, holding: Holding) {
+    fn on_holds(&mut self, now: Time, holding: Holding, out: &mut Effects) {
         self.holding = holding;
+        if let Some(branch) = &mut self.branch {
+            branch.on_holding(now, &holding, self.view.me);
+        }
         if self.view.leads() && holding.matched.term == holding.term {
             let progress = Progress { term: holding.term, index: holding.held.index, round: holding.round };
             let tally = self.tally.get_or_insert_with(|| Tally::new(now, holding.matched.index));
             tally.on_progress(self.view.me, progress, &self.view);
+            tally.publish(now, &self.view, out);
         }
     }
 
-    fn on_peer(&mut self, from: MemberId, message: Message, out: &mut Effects) {
+    fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match (message, &mut self.tally) {
             (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
+            (Message::Report(report), Some(tally)) => {
+                for (member, index, round) in report.progress {
+                    tally.on_progress(member, Progress { term: report.term, index, round }, &self.view);
+                }
+            }
+            (Message::Report(report), None) => {
+                if let Some(branch) = &mut self.branch {
+                    branch.on_report(now, from, report, &self.view);
+                }
+            }
             (Message::ReadReply(read, index), _) => {
                 self.known = self.known.max(index);
                 out.requests(requests::Input::ReadAt(read, index));
@@ -116,6 +150,9 @@ impl Commit {
         if let Some(tally) = &mut self.tally {
             tally.settle(now, self.commit, &self.view, out);
         }
+        if let Some(branch) = &mut self.branch {
+            branch.report(now, &self.view, out);
+        }
     }
 }
 
@@ -128,20 +165,25 @@ impl Machine for Commit {
             Input::Era(era) => self.on_era(era),
             Input::Peer(from, message) => {
                 if let Some(message) = out.admit(current, from, message) {
-                    self.on_peer(from, message, out);
+                    self.on_peer(now, from, message, out);
                 }
             }
-            Input::Holds(holding) if holding.term == current => self.on_holds(now, holding),
+            Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
             Input::Progress(member, progress) if progress.term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_progress(member, progress, &self.view);
                 }
             }
+            Input::Place { term, parent, children } if term == current => {
+                self.branch.get_or_insert_default().place(parent, &children);
+            }
             Input::LeaderCommit(term, index) if term == current => self.known = self.known.max(index),
             Input::Votes(term, votes) if term == current => self.votes.merge(&votes),
             Input::Stamp { to, mut message } if message.term() == current => {
-                if let Message::Append(append) | Message::Round(append) = &mut message {
-                    append.votes = Some(self.votes.clone());
+                match &mut message {
+                    Message::Append(append) | Message::Round(append) => append.votes = Some(self.votes.clone()),
+                    Message::Digest(digest) => digest.commit = self.commit,
+                    _ => {}
                 }
                 out.send_all(to, message);
             }
@@ -151,7 +193,10 @@ impl Machine for Commit {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.tally.as_ref()?.probe_due(&self.view)
+        match (&self.tally, &self.branch) {
+            (Some(tally), _) => tally.probe_due(&self.view),
+            (None, branch) => branch.as_ref()?.due(&self.view),
+        }
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
@@ -160,5 +205,6 @@ impl Machine for Commit {
         {
             tally.probe(now, &self.view, out);
         }
+        self.advance(now, out);
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::Holding;
 use crate::member::View;
 use crate::message::{Progress, Read};
-use crate::{Effects, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
+use crate::{Effects, Event, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
 
 /// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
 const MAX_READS: usize = 16_384;
@@ -19,11 +19,23 @@ enum Barrier {
     Entry(Index),
 }
 
+/// The progress vector: for each member, the index that it holds and the last round that it saw, in this term.
+#[derive(Clone, Debug, Default)]
+pub struct Standing(BTreeMap<MemberId, (Index, Round)>);
+
+impl Standing {
+    pub(crate) fn of(&self, member: MemberId) -> (Index, Round) {
+        self.0.get(&member).copied().unwrap_or_default()
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
-    progress: BTreeMap<MemberId, (Index, Round)>,
+    progress: Standing,
+    /// When the vector was last shown to Relay, and the round then.
+    published: (Time, Round),
     /// The highest index of this term that a majority holds, and the last round that a majority has seen.
     held: Index,
     confirmed: Round,
@@ -39,7 +51,8 @@ impl Tally {
     pub fn new(now: Time, opening: Index) -> Self {
         Self {
             opening,
-            progress: BTreeMap::new(),
+            progress: Standing::default(),
+            published: (now, Round(0)),
             held: Index(0),
             confirmed: Round(0),
             settled: Default::default(),
@@ -55,9 +68,12 @@ impl Tally {
 
     /// Progress merges by maximum, so repeats and reordering are harmless.
     pub fn on_progress(&mut self, member: MemberId, progress: Progress, view: &View) {
-        let known = self.progress.entry(member).or_default();
+        if view.configuration.member(member).is_none() {
+            return;
+        }
+        let known = self.progress.0.entry(member).or_default();
         let before = std::mem::replace(known, (known.0.max(progress.index), known.1.max(progress.round)));
-        let of = |id| self.progress.get(&id).copied().unwrap_or_default();
+        let of = |id| self.progress.of(id);
         // An entry of an earlier term can be on a majority and still be replaced, so counting starts at the opening.
         let next = self.held.next().max(self.opening);
         if before.0 < next && progress.index >= next {
@@ -69,6 +85,23 @@ impl Tally {
         if before.1 <= self.confirmed && progress.round > self.confirmed {
             self.confirmed = self.confirmed.max(view.configuration.majority_reached(|id| of(id).1));
         }
+    }
+
+    /// Shows the vector to Relay and to the metrics, at the start of a round, at most twice in a heartbeat.
+    pub fn publish(&mut self, now: Time, view: &View, out: &mut Effects) {
+        let (own, round) = self.progress.of(view.me);
+        // In mode `gossip-commit` the leader does not learn who holds what.
+        if round == self.published.1
+            || now - self.published.0 < view.settings.heartbeat / 2
+            || view.era.mode == Mode::GossipCommit
+        {
+            return;
+        }
+        self.published = (now, round);
+        out.event(Event::Lag(
+            view.configuration.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
+        ));
+        out.relay(relay::Input::Standing(view.era.term, self.progress.clone()));
     }
 
     /// Replication reports each round and entry before it leaves, so any later one began after this read arrived.

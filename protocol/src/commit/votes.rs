@@ -1,44 +1,7 @@
 //! The paper's Version 2: commit votes that travel with rounds.
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-
 use super::Holding;
-use crate::{Configuration, Index, MemberId};
-
-/// A set of members, one bit for each id. A bit names the same member in every configuration.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "Bytes", into = "Bytes")]
-pub struct Bitmap(Vec<u8>);
-
-impl From<Bytes> for Bitmap {
-    fn from(bytes: Bytes) -> Self {
-        Self(bytes.into())
-    }
-}
-
-impl From<Bitmap> for Bytes {
-    fn from(bitmap: Bitmap) -> Self {
-        bitmap.0.into()
-    }
-}
-
-impl Bitmap {
-    pub fn contains(&self, id: MemberId) -> bool {
-        self.0.get(id.0 as usize / 8).is_some_and(|byte| byte >> (id.0 % 8) & 1 == 1)
-    }
-
-    pub fn insert(&mut self, id: MemberId) {
-        let place = id.0 as usize / 8;
-        self.0.resize(self.0.len().max(place + 1), 0);
-        self.0[place] |= 1 << (id.0 % 8);
-    }
-
-    fn insert_all(&mut self, other: &Self) {
-        self.0.resize(self.0.len().max(other.0.len()), 0);
-        self.0.iter_mut().zip(&other.0).for_each(|(mine, theirs)| *mine |= theirs);
-    }
-}
+use crate::{Bitmap, Configuration, Index, MemberId};
 
 record! {
     pub struct Votes {

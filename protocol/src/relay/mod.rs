@@ -1,18 +1,32 @@
-//! Relay owns the round counter and the permutation: it decides when a round starts, who gets it next, and what is
-//! a repeat. Every message to a peer leaves through it.
+//! Relay owns the round counter, the permutation, the tree and the link map: it decides when a round starts, who gets
+//! it next, and what is a repeat. Every message to a peer leaves through it, by another member if need be.
 
+mod forester;
+mod gossip;
+mod links;
 mod pacer;
 mod permutation;
+mod seen;
+mod tree;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use rand::Rng;
 
-pub use self::permutation::Permutation;
+pub use self::links::Row;
+pub use self::tree::Subtree;
 
+use self::forester::Forester;
+use self::gossip::Gossip;
+use self::links::LinkMap;
 use self::pacer::Pacer;
+use self::permutation::Permutation;
+use self::seen::{Arrival, SeenRounds};
+use crate::commit::{self, Standing};
 use crate::member::View;
-use crate::message::Append;
-use crate::{Effect, Effects, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time};
-use crate::{commit, replication};
+use crate::message::{Append, Digest, Relayed};
+use crate::{Effect, Effects, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time, replication};
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -22,6 +36,8 @@ pub enum Input {
         to: Vec<MemberId>,
         message: Message,
     },
+    /// A direct link works both ways, with this round trip, or is down.
+    Link(MemberId, Option<Duration>),
     /// Entries or a read wait for a round.
     Work(Term),
     /// The content of the round just started; none in mode `raft`, where Replication has sent it directly.
@@ -38,33 +54,7 @@ pub enum Input {
         commit: Index,
         confirmed: Round,
     },
-}
-
-/// The rounds of this term that have come by: the highest, and a bit for each of those just below it.
-#[derive(Debug, Default)]
-struct SeenRounds {
-    highest: Round,
-    recent: u64,
-}
-
-enum Arrival {
-    New,
-    Late,
-    Repeat,
-}
-
-impl SeenRounds {
-    fn note(&mut self, round: Round) -> Arrival {
-        let shift = |bits: u64, by: u64| if by < 64 { bits << by } else { 0 };
-        if round > self.highest {
-            self.recent = shift(self.recent, round.0 - self.highest.0) | 1;
-            self.highest = round;
-            return Arrival::New;
-        }
-        let unseen = shift(1, self.highest.0 - round.0) & !self.recent;
-        self.recent |= unseen;
-        if unseen == 0 { Arrival::Repeat } else { Arrival::Late }
-    }
+    Standing(Term, Standing),
 }
 
 #[derive(Debug)]
@@ -72,52 +62,172 @@ pub struct Relay {
     view: View,
     permutation: Permutation,
     seen: SeenRounds,
-    /// Present on the leader.
+    map: LinkMap,
+    gossip: Gossip,
+    last_leader: Option<MemberId>,
+    /// Present on the leader; the forester only in mode `tree`.
     pacer: Option<Pacer>,
+    forester: Option<Forester>,
 }
 
 impl Relay {
-    pub(crate) fn new(view: View, random: &mut impl Rng) -> Self {
-        Self { permutation: Permutation::new(view.others(), random), view, seen: SeenRounds::default(), pacer: None }
+    pub(crate) fn new(view: View, random: &mut impl Rng, now: Time) -> Self {
+        Self {
+            permutation: Permutation::new(view.others(), random),
+            seen: SeenRounds::default(),
+            map: LinkMap::new(&view),
+            gossip: Gossip::new(&view, random, now),
+            last_leader: None,
+            pacer: None,
+            forester: None,
+            view,
+        }
     }
 
-    fn send(&self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
-        if let Some(place) = to.iter().position(|&id| id == self.view.me) {
-            to.remove(place);
+    /// The other modes stay as the paper has them, with no digests and no relayed messages.
+    fn uses_map(&self) -> bool {
+        self.view.settings.mode == Mode::Tree || self.view.era.mode == Mode::Tree
+    }
+
+    fn send(&mut self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
+        let me = self.view.me;
+        if to.extract_if(.., |id| *id == me).count() > 0 {
             if to.is_empty() {
-                return out.push(Effect::deliver(self.view.me, message));
+                return out.push(Effect::deliver(me, message));
             }
-            out.push(Effect::deliver(self.view.me, message.clone()));
+            out.push(Effect::deliver(me, message.clone()));
+        }
+        if self.uses_map() && !to.iter().all(|&id| self.map.is_up(id)) {
+            let far = to.extract_if(.., |id| !self.map.is_up(*id)).collect();
+            let hops = self.view.configuration.members().len() as u8;
+            self.pass_on(Relayed { origin: me, to: far, hops, message: Box::new(message.clone()) }, out);
         }
         if !to.is_empty() {
             out.push(Effect::Transmit { to, message });
         }
     }
 
-    fn gossip(&mut self, append: Append, out: &mut Effects) {
-        let to = self.permutation.walk(self.view.settings.fanout);
-        match append.mode {
-            Mode::GossipCommit => out.commit(commit::Input::Stamp { to, message: Message::Round(append) }),
-            _ => self.send(to, Message::Round(append), out),
+    /// Sends one copy to each first hop. What has no way, or no hops left, is dropped.
+    fn pass_on(&mut self, relayed: Relayed, out: &mut Effects) {
+        let Some(hops) = relayed.hops.checked_sub(1) else { return };
+        let mut ways: BTreeMap<MemberId, Vec<MemberId>> = BTreeMap::new();
+        for &member in &relayed.to {
+            if let Some(hop) = self.map.route(member, &self.view) {
+                ways.entry(hop).or_default().push(member);
+            }
+        }
+        for (hop, to) in ways {
+            let message =
+                Message::Relayed(Relayed { origin: relayed.origin, to, hops, message: relayed.message.clone() });
+            out.push(Effect::Transmit { to: vec![hop], message });
         }
     }
 
-    fn on_round(&mut self, mut append: Append, out: &mut Effects) {
+    fn on_relayed(&mut self, mut relayed: Relayed, out: &mut Effects) {
+        let known = self.view.configuration.member(relayed.origin).is_some();
+        if !known || matches!(*relayed.message, Message::Relayed(_)) {
+            return;
+        }
+        if relayed.to.extract_if(.., |id| *id == self.view.me).count() > 0 {
+            out.push(Effect::deliver(relayed.origin, (*relayed.message).clone()));
+        }
+        if !relayed.to.is_empty() {
+            out.event(Event::Relayed);
+            self.pass_on(relayed, out);
+        }
+    }
+
+    /// Sends a round down the tree that it carries, or one step along the permutation.
+    fn spread(&mut self, append: &Append, below: &Subtree, out: &mut Effects) {
+        if append.mode == Mode::Tree {
+            let mut leaves = Vec::new();
+            for (child, below) in below.children() {
+                if below.is_empty() {
+                    leaves.push(child);
+                } else {
+                    self.send(vec![child], Message::Round(Append { below, ..append.clone() }), out);
+                }
+            }
+            if !leaves.is_empty() {
+                self.send(leaves, Message::Round(append.clone()), out);
+            }
+            return;
+        }
+        let (to, message) = (self.permutation.walk(self.view.settings.fanout), Message::Round(append.clone()));
+        match append.mode {
+            Mode::GossipCommit => out.commit(commit::Input::Stamp { to, message }),
+            _ => self.send(to, message, out),
+        }
+    }
+
+    fn on_round(&mut self, from: MemberId, mut append: Append, out: &mut Effects) {
         // Votes are merged from repeats too, and before the round is passed on.
         if let Some(votes) = append.votes.take() {
             out.commit(commit::Input::Votes(append.term, votes));
         }
-        match self.seen.note(append.round) {
-            Arrival::New => {
-                out.event(Event::Round);
-                self.gossip(append.clone(), out);
-                out.replication(replication::Input::Round { append, late: false });
-            }
-            Arrival::Late if !append.entries.is_empty() => {
-                out.replication(replication::Input::Round { append, late: true });
-            }
-            Arrival::Late | Arrival::Repeat => out.event(Event::Repeat),
+        let (arrival, below) = (self.seen.note(append.round), std::mem::take(&mut append.below));
+        let late = arrival == Arrival::Late;
+        if arrival == Arrival::Repeat || (late && append.entries.is_empty()) {
+            return out.event(Event::Repeat);
         }
+        // In a tree nobody else would bring a late round to the members below.
+        if !late || append.mode == Mode::Tree {
+            self.spread(&append, &below, out);
+        }
+        if !late {
+            out.event(Event::Round);
+            if append.mode == Mode::Tree {
+                let children = below.children().map(|(child, _)| child).collect();
+                out.commit(commit::Input::Place { term: append.term, parent: from, children });
+            }
+        }
+        out.replication(replication::Input::Round { from, append, late });
+    }
+
+    fn on_peer(&mut self, from: MemberId, message: Message, out: &mut Effects) {
+        match message {
+            Message::Relayed(relayed) => self.on_relayed(relayed, out),
+            Message::Links { rows, whole } => {
+                self.map.merge(&rows, &self.view);
+                let rows = if whole { self.map.newer_than(&rows) } else { Vec::new() };
+                if !rows.is_empty() {
+                    self.send(vec![from], Message::Links { rows, whole: false }, out);
+                }
+            }
+            Message::Digest(digest) => {
+                if digest.links != self.map.checksum() {
+                    self.send(vec![from], Message::Links { rows: self.map.newer_than(&[]), whole: true }, out);
+                }
+                if digest.term >= self.view.era.term {
+                    out.replication(replication::Input::Peer(from, Message::Digest(digest)));
+                }
+            }
+            round => {
+                if let Some(Message::Round(append)) = out.admit(self.view.era.term, from, round) {
+                    self.on_round(from, append, out);
+                }
+            }
+        }
+    }
+
+    fn on_era(&mut self, now: Time, era: Era) {
+        if era.term != self.view.era.term {
+            self.seen = SeenRounds::default();
+        }
+        self.view.era = era;
+        self.pacer = self.view.leads().then(|| Pacer::new(now));
+        let tends = self.view.leads() && era.mode == Mode::Tree;
+        self.forester = tends.then(|| Forester::new(now, self.last_leader, &self.map, &self.view));
+        self.last_leader = era.leader.or(self.last_leader);
+    }
+
+    fn round_due(&self) -> Option<Time> {
+        let star = self.forester.as_ref().is_some_and(Forester::is_star);
+        self.pacer.as_ref()?.due(self.view.era.mode, star, &self.view.settings)
+    }
+
+    fn gossip_due(&self) -> Option<Time> {
+        self.uses_map().then(|| self.gossip.due(&self.map, &self.view))
     }
 }
 
@@ -128,26 +238,30 @@ impl Machine for Relay {
         let current = self.view.era.term;
         match (input, &mut self.pacer) {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
-            (Input::Peer(from, message), _) => {
-                if let Some(Message::Round(append)) = out.admit(current, from, message) {
-                    self.on_round(append, out);
+            (Input::Peer(from, message), _) => self.on_peer(from, message, out),
+            (Input::Era(era), _) => self.on_era(now, era),
+            (Input::Link(peer, round_trip), _) => {
+                if round_trip.is_none() && self.map.is_up(peer) {
+                    self.gossip.on_link_down(now, peer, &self.view);
                 }
-            }
-            (Input::Era(era), _) => {
-                if era.term != current {
-                    self.seen = SeenRounds::default();
-                }
-                self.view.era = era;
-                self.pacer = self.view.leads().then(|| Pacer::new(now));
+                self.map.set_link(peer, round_trip, &self.view);
             }
             (Input::Work(term), Some(pacer)) if term == current => pacer.on_work(),
             (Input::Settled { term, commit, confirmed }, Some(pacer)) if term == current => {
                 pacer.on_settled(now, commit, confirmed);
             }
+            (Input::Standing(term, standing), Some(pacer)) if term == current => {
+                if let Some(forester) = &mut self.forester
+                    && forester.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
+                {
+                    pacer.on_work();
+                }
+            }
             (Input::Filled { term, append, carried, more }, Some(pacer)) if term == current => {
                 pacer.on_filled(now, carried, more);
                 if let Some(append) = append {
-                    self.gossip(append, out);
+                    let below = self.forester.as_ref().map(|forester| forester.below_leader().clone());
+                    self.spread(&append, &below.unwrap_or_default(), out);
                 }
             }
             _ => {}
@@ -156,17 +270,25 @@ impl Machine for Relay {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.pacer.as_ref()?.due(self.view.era.mode, &self.view.settings)
+        self.round_due().into_iter().chain(self.gossip_due()).min()
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        if self.deadline().is_some_and(|due| due <= now)
+        let term = self.view.era.term;
+        if self.round_due().is_some_and(|due| due <= now)
             && let Some(pacer) = &mut self.pacer
         {
             let round = pacer.start(now);
             self.seen.note(round);
             out.event(Event::Round);
-            out.replication(replication::Input::StartRound(self.view.era.term, round));
+            out.replication(replication::Input::StartRound(term, round));
+        }
+        if self.gossip_due().is_some_and(|due| due <= now) {
+            let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
+            out.commit(commit::Input::Stamp {
+                to: self.gossip.take_turn(now, &self.map),
+                message: Message::Digest(digest),
+            });
         }
     }
 }

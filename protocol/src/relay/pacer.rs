@@ -52,6 +52,10 @@ impl Pacer {
         }
     }
 
+    pub fn settle_time(&self) -> Duration {
+        self.settle_time
+    }
+
     pub fn on_work(&mut self) {
         self.work = true;
     }
@@ -91,7 +95,7 @@ impl Pacer {
         }
     }
 
-    pub fn due(&self, mode: Mode, settings: &Settings) -> Option<Time> {
+    pub fn due(&self, mode: Mode, star: bool, settings: &Settings) -> Option<Time> {
         if self.filling.is_some() {
             return None;
         }
@@ -103,6 +107,9 @@ impl Pacer {
             // A commit takes several rounds here, so a gap of the whole settling time would only ever grow.
             Mode::GossipCommit => (settle_time / 4).max(MIN_VOTE_GAP),
             Mode::Raft | Mode::Gossip => settle_time,
+            // A star is classic Raft, which sends as soon as it can.
+            Mode::Tree if star => Duration::ZERO,
+            Mode::Tree => settle_time / settings.pipeline as u32,
         };
         let paced = self.started + gap.min(settings.round_interval);
         Some(match (self.work, self.flights.len()) {

@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 use crate::MemberId;
 
 #[derive(Debug)]
-pub struct Permutation {
+pub(super) struct Permutation {
     members: Vec<MemberId>,
     cursor: usize,
 }
@@ -17,13 +17,18 @@ impl Permutation {
         Self { members, cursor: 0 }
     }
 
+    /// Walks on to the next member that suits, at most once round.
+    pub fn next_where(&mut self, suits: impl Fn(MemberId) -> bool) -> Option<MemberId> {
+        (0..self.members.len()).map(|_| self.step()).find(|&member| suits(member))
+    }
+
     /// The next `fanout` members. The cursor wraps at the permutation's length, not at the fanout as printed.
     pub fn walk(&mut self, fanout: usize) -> Vec<MemberId> {
-        (0..fanout.min(self.members.len()))
-            .map(|_| {
-                self.cursor = (self.cursor + 1) % self.members.len();
-                self.members[self.cursor]
-            })
-            .collect()
+        (0..fanout.min(self.members.len())).map(|_| self.step()).collect()
+    }
+
+    fn step(&mut self) -> MemberId {
+        self.cursor = (self.cursor + 1) % self.members.len();
+        self.members[self.cursor]
     }
 }

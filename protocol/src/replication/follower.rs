@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::supply::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
-use crate::message::{Append, Progress, Refusal};
-use crate::{Entry, Index, MemberId, Message, Mode, Position, Round, Term, Time, election};
+use crate::message::{Append, Progress, Refusal, Supply};
+use crate::{Entry, Event, Index, MemberId, Message, Mode, Position, Round, Term, Time, election};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -23,6 +24,9 @@ pub(super) struct Follower {
     /// Rounds that came before their turn, by the index that they follow.
     early: BTreeMap<Index, (Term, Vec<Entry>)>,
     early_bytes: usize,
+    puller: Puller,
+    /// When `matched` last grew.
+    advanced: Time,
 }
 
 fn size(entries: &[Entry]) -> usize {
@@ -33,7 +37,16 @@ impl Follower {
     /// Every leader holds the committed entries, and whatever leads up to an entry of its own term.
     pub fn new(log: &Log, term: Term) -> Self {
         let matched = if log.last().term == term { log.last().index } else { log.commit() };
-        Self { matched, round: Round(0), told: None, owed: None, early: BTreeMap::new(), early_bytes: 0 }
+        Self {
+            matched,
+            round: Round(0),
+            told: None,
+            owed: None,
+            early: BTreeMap::new(),
+            early_bytes: 0,
+            puller: Puller::default(),
+            advanced: Time::default(),
+        }
     }
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
@@ -42,13 +55,20 @@ impl Follower {
                 if let Some(votes) = append.votes.take() {
                     step.out.commit(commit::Input::Votes(append.term, votes));
                 }
-                self.on_append(append, true, step);
+                self.on_append(append, None, step);
             }
-            Input::Round { append, late: false } => {
-                let answer = append.mode == Mode::Gossip;
-                self.on_append(append, answer, step);
+            Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.matched, step),
+            Input::Peer(from, Message::Supply(supply)) if supply.loan => self.on_loan(from, supply, step),
+            Input::Peer(from, Message::Supply(supply)) => self.on_supply(from, supply, step),
+            // While entries are arriving, a peer that is ahead is just nearer to the leader.
+            Input::Peer(from, Message::Digest(digest))
+                if digest.commit > self.matched && step.now - self.advanced >= step.view.settings.heartbeat * 2 =>
+            {
+                self.puller.pull(from, self.matched, false, step);
             }
-            Input::Round { append, late: true } => {
+            Input::Lend(_, to) => supply::offer_loan(to, step),
+            Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
+            Input::Round { append, late: true, .. } => {
                 if append.mode == Mode::Gossip {
                     self.owed = Some(append.leader);
                 }
@@ -59,7 +79,8 @@ impl Follower {
         }
     }
 
-    fn on_append(&mut self, append: Append, answer: bool, step: &mut Step) {
+    /// `relay` is the member that passed a round on; a direct message has none.
+    fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, .. } = append;
         if self.told.is_none_or(|told| step.now - told >= step.view.settings.heartbeat / 2) {
             self.told = Some(step.now);
@@ -70,11 +91,14 @@ impl Follower {
             step.out.commit(commit::Input::LeaderCommit(term, commit));
         }
         let before = step.log.last();
-        if !self.take(previous, entries, step) {
-            let refusal = Refusal { term, matched: self.matched, last: before, round: self.round, attempt };
-            step.out.send(leader, Message::Refused(refusal));
-        } else if answer {
-            self.owed = Some(leader);
+        match (self.take(previous, entries, step), relay, mode) {
+            (true, None, _) | (true, _, Mode::Gossip) => self.owed = Some(leader),
+            (true, ..) => {}
+            (false, Some(parent), Mode::Tree) => self.puller.pull(parent, self.matched, false, step),
+            (false, ..) => {
+                let refusal = Refusal { term, matched: self.matched, last: before, round: self.round, attempt };
+                step.out.send(leader, Message::Refused(refusal));
+            }
         }
         if step.log.last() == before {
             self.report(step);
@@ -82,6 +106,45 @@ impl Follower {
             // The answer waits for the sync.
             self.tell_commit(step);
         }
+    }
+
+    /// What a peer has matched in this term is the leader's log, as good as from the leader itself.
+    fn on_supply(&mut self, from: MemberId, supply: Supply, step: &mut Step) {
+        let before = self.matched;
+        step.out.commit(commit::Input::LeaderCommit(supply.term, supply.commit));
+        if step.log.contains(supply.previous) {
+            self.take(supply.previous, supply.entries, step);
+        }
+        self.puller.on_answer(self.matched > before, step);
+        if self.matched > before {
+            step.out.event(Event::Repair);
+            if self.matched < supply.end.index {
+                self.puller.pull(from, self.matched, false, step);
+            }
+        }
+        self.report(step);
+    }
+
+    /// Copies a more recent log from a member that may not lead, in order to win its vote. That log is a prefix of
+    /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
+    fn on_loan(&mut self, from: MemberId, loan: Supply, step: &mut Step) {
+        let before = step.log.last();
+        if self.told.is_some() || loan.end <= before || self.disk_is_behind(step) {
+            return;
+        }
+        if step.log.contains(loan.previous) {
+            // Whatever is matched in this term may already be on its way to being applied.
+            let merged = step.log.merge(step.now, loan.term, loan.previous.index, loan.entries, self.matched, step.out);
+            self.puller.on_answer(merged && step.log.last() != before, step);
+        }
+        if loan.end > step.log.last() {
+            self.puller.pull(from, step.log.commit(), true, step);
+        }
+    }
+
+    /// A disk that falls behind makes this member drop entries, and ask for them again later.
+    fn disk_is_behind(&self, step: &Step) -> bool {
+        step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
@@ -102,13 +165,12 @@ impl Follower {
     }
 
     fn merge(&mut self, after: Index, entries: Vec<Entry>, step: &mut Step) {
-        self.matched = self.matched.max(after);
-        // A disk that falls behind makes this member drop entries, and ask for them again later.
-        if step.log.bytes_after(step.log.synced()) < step.view.settings.max_pending_bytes {
-            let end = after.plus(entries.len());
-            if step.log.merge(step.now, step.term(), after, entries, step.out) {
-                self.matched = self.matched.max(end);
-            }
+        let end = after.plus(entries.len());
+        let taken =
+            !self.disk_is_behind(step) && step.log.merge(step.now, step.term(), after, entries, self.matched, step.out);
+        let matched = if taken { end } else { after };
+        if matched > self.matched {
+            (self.matched, self.advanced) = (matched, step.now);
         }
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::handover::{Handover, Move};
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::{Input, Step};
+use super::{Input, Step, supply};
 use crate::commit::{self, Holding};
 use crate::message::{Append, Busy, Forward, Notice, Progress, Refusal};
 use crate::{Body, Entry, Event, Index, MemberId, Message, Mode, Round, RoundEntries, Time, election, relay};
@@ -23,6 +24,7 @@ pub(super) struct Leader {
     streams: BTreeMap<MemberId, Stream>,
     attempts: u32,
     sessions: Sessions,
+    handover: Handover,
     flush_queued: bool,
 }
 
@@ -36,6 +38,7 @@ impl Leader {
             streams: BTreeMap::new(),
             attempts: 1,
             sessions: Sessions::default(),
+            handover: Handover::new(step.now, step.view),
             flush_queued: false,
         };
         if step.view.era.mode == Mode::Raft {
@@ -48,9 +51,16 @@ impl Leader {
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
+            // Its sender offers it again, to this leader or to the next.
+            Input::Peer(_, Message::Forward(_)) | Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
+            Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.carried, step),
+            Input::HandOver(_, successor) => {
+                self.handover.begin(step.now, successor, step.log.commit(), step.view);
+                self.sound(step);
+            }
             Input::StartRound(_, round) => self.start_round(round, step),
             Input::Barrier(_, after) if after >= step.log.last().index => self.append(vec![Body::Empty], step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
@@ -62,6 +72,23 @@ impl Leader {
             }
             _ => {}
         }
+    }
+
+    pub fn due(&self) -> Time {
+        self.handover.due()
+    }
+
+    pub fn tick(&mut self, step: &mut Step) {
+        match self.handover.tick(step.now, step.log.commit(), step.view) {
+            Move::Wait => {}
+            Move::Sound => self.sound(step),
+            // A read may have asked for an entry meanwhile.
+            Move::Resume => self.append(vec![Body::Empty], step),
+        }
+    }
+
+    fn sound(&self, step: &mut Step) {
+        self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
     }
 
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
@@ -115,6 +142,7 @@ impl Leader {
             commit: step.log.commit(),
             attempt,
             votes: None,
+            below: Default::default(),
         }
     }
 
@@ -123,14 +151,16 @@ impl Leader {
         let settings = &step.view.settings;
         let mut append = None;
         if step.view.era.mode != Mode::Raft {
-            let stalled = step.now - self.moved >= settings.heartbeat * STALLED_HEARTBEATS;
+            // In a tree, members pull what they have missed.
+            let gossips = step.view.era.mode != Mode::Tree;
+            let stalled = gossips && step.now - self.moved >= settings.heartbeat * STALLED_HEARTBEATS;
             if stalled {
                 self.moved = step.now;
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
             // A round that cannot hold all the uncommitted entries takes the new ones, or those would never leave.
-            let (after, entries) = (stalled || settings.round_entries == RoundEntries::Uncommitted)
+            let (after, entries) = (stalled || (gossips && settings.round_entries == RoundEntries::Uncommitted))
                 .then(|| batch(step.log.commit().min(self.carried)))
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
                 .unwrap_or_else(|| batch(self.carried));
@@ -142,6 +172,9 @@ impl Leader {
         step.out.relay(relay::Input::Filled { term, append, carried, more });
         // A lost direct message shows itself when the next is refused.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
+        if self.handover.stops_writes() {
+            self.sound(step);
+        }
     }
 
     fn send_empty(&self, to: MemberId, step: &mut Step) {
@@ -177,6 +210,14 @@ impl Leader {
             return;
         }
         step.out.commit(commit::Input::Progress(from, progress));
+        let sounding = !self.handover.stops_writes();
+        if self.handover.on_answer(step.now, from, progress.index, step.view) {
+            if progress.index == step.log.last().index {
+                step.out.send(from, Message::TakeOver(progress.term));
+            } else if sounding {
+                self.sound(step);
+            }
+        }
         if let Some(stream) = self.streams.get_mut(&from) {
             stream.on_accepted(progress.index);
             if step.view.era.mode != Mode::Raft && progress.index >= stream.goal {
@@ -192,9 +233,9 @@ impl Leader {
         match self.streams.get_mut(&from) {
             Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
             _ => {
-                let shared = if step.log.contains(last) { last.index } else { matched };
+                let shared = step.log.shared_with(last, matched, self.carried);
                 self.attempts = self.attempts.checked_add(1).unwrap_or(1);
-                self.streams.insert(from, Stream::new(shared.min(self.carried), self.carried, self.attempts));
+                self.streams.insert(from, Stream::new(shared, self.carried, self.attempts));
                 step.out.event(Event::Repair);
             }
         }

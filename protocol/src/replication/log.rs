@@ -65,6 +65,12 @@ impl Log {
         self.position(position.index) == Some(position)
     }
 
+    /// How far another log is sure to equal this one, up to `limit`: to its `last` entry if that is here too, and
+    /// otherwise as far as it has `matched`.
+    pub(super) fn shared_with(&self, last: Position, matched: Index, limit: Index) -> Index {
+        limit.min(if self.contains(last) { last.index } else { matched })
+    }
+
     /// The size of the entries after `index`.
     pub(super) fn bytes_after(&self, index: Index) -> usize {
         let total = |index| self.slot(index).map_or(0, |slot| slot.total);
@@ -86,7 +92,7 @@ impl Log {
     }
 
     /// Makes `entries` follow `after`, cutting the log at the first one that differs, and writes what is new.
-    /// Returns false, and changes nothing, if that would cut a committed entry.
+    /// Returns false, and changes nothing, if that would cut a committed entry, or one up to `fixed`.
     #[must_use]
     pub(super) fn merge(
         &mut self,
@@ -94,6 +100,7 @@ impl Log {
         term: Term,
         after: Index,
         mut entries: Vec<Entry>,
+        fixed: Index,
         out: &mut Effects,
     ) -> bool {
         let held = |(entry, offset): &(&Entry, usize)| {
@@ -104,7 +111,7 @@ impl Log {
             return true;
         }
         let keep = after.plus(known);
-        if keep < self.commit {
+        if keep < self.commit.max(fixed) {
             return false;
         }
         if keep < self.last().index {

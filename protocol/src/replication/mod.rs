@@ -1,11 +1,14 @@
 //! Replication owns the log: it appends, matches, cuts and repairs. `leader` and `follower` are its two sides.
 
 mod follower;
+mod handover;
 mod leader;
 mod log;
 mod sessions;
 mod stream;
+mod supply;
 
+pub use self::handover::Successor;
 pub use self::log::Log;
 
 use self::follower::Follower;
@@ -27,6 +30,7 @@ pub enum Input {
     Synced(Receipt),
     /// A round that Relay saw for the first time. A `late` one was overtaken, and serves only to fill a gap.
     Round {
+        from: MemberId,
         append: Append,
         late: bool,
     },
@@ -37,6 +41,9 @@ pub enum Input {
     Barrier(Term, Index),
     /// The leader needs to hear from its followers directly.
     Probe(Term),
+    HandOver(Term, Successor),
+    /// Offer this member's log to one that may lead but is behind.
+    Lend(Term, MemberId),
     /// Sent to itself, so that what is already in the mailbox joins one batch.
     Flush(Term),
 }
@@ -139,6 +146,8 @@ impl Machine for Replication {
             | Input::Committed(term, _)
             | Input::Barrier(term, _)
             | Input::Probe(term)
+            | Input::HandOver(term, _)
+            | Input::Lend(term, _)
             | Input::Flush(term) => (term, input),
         };
         if term == self.view.era.term && term == self.fence {
@@ -147,8 +156,17 @@ impl Machine for Replication {
     }
 
     fn deadline(&self) -> Option<Time> {
-        None
+        match &self.side {
+            Side::Leader(leader) if self.fence == self.view.era.term => Some(leader.due()),
+            _ => None,
+        }
     }
 
-    fn tick(&mut self, _now: Time, _out: &mut Effects) {}
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        if self.deadline().is_some()
+            && let Side::Leader(leader) = &mut self.side
+        {
+            leader.tick(&mut Step { now, view: &self.view, log: &mut self.log, out });
+        }
+    }
 }

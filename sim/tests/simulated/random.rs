@@ -1,7 +1,7 @@
 //! Random runs: clean with the real machines, and not clean with a planted bug.
 
-use epiraft_sim::Bug;
 use epiraft_sim::chaos::{self, Plan};
+use epiraft_sim::{Bug, graphs};
 use protocol::Mode;
 
 fn clean(members: usize, seeds: u64) {
@@ -38,6 +38,16 @@ fn five_members() {
 #[test]
 fn fifty_one_members() {
     clean(51, 8);
+}
+
+#[test]
+fn every_connected_majority_serves_on_changing_random_graphs() {
+    for (members, seeds) in [(3, 60), (4, 40), (5, 60), (9, 40), (20, 10), (51, 3), (101, 2)] {
+        for seed in 0..seeds {
+            graphs::run(seed, members)
+                .unwrap_or_else(|violation| panic!("{members} members, seed {seed}: {violation}"));
+        }
+    }
 }
 
 #[test]

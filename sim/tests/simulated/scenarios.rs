@@ -33,9 +33,46 @@ pub fn isolate(cluster: &mut Cluster, member: MemberId) {
 }
 
 pub fn in_every_mode(members: usize, scenario: impl Fn(Cluster, MemberId) -> Outcome) {
-    for mode in Mode::ALL {
-        for seed in 0..5 {
-            serving(Setup::new(seed, members, mode))
+    in_modes(&Mode::ALL, members, |_| {}, scenario);
+}
+
+pub fn in_tree(members: usize, scenario: impl Fn(Cluster, MemberId) -> Outcome) {
+    in_modes(&[Mode::Tree], members, |_| {}, scenario);
+}
+
+/// Writes at a member at a steady pace, and returns how long each write took. All must be served.
+pub fn load(
+    cluster: &mut Cluster,
+    member: MemberId,
+    pace: Duration,
+    span: Duration,
+) -> Result<Vec<Duration>, Violation> {
+    let mut writes = Vec::new();
+    for _ in 0..span.as_micros() / pace.as_micros() {
+        writes.push(cluster.write_bytes(member, 256));
+        cluster.run_for(pace)?;
+    }
+    cluster.run_for(millis(500))?;
+    let taken = writes.into_iter().map(|write| match cluster.answer(write) {
+        Some(Answer::Done(taken)) => Ok(taken),
+        other => Err(Violation(format!("a write under load got {other:?}"))),
+    });
+    let mut taken = taken.collect::<Result<Vec<_>, _>>()?;
+    taken.sort_unstable();
+    Ok(taken)
+}
+
+pub fn in_modes(
+    modes: &[Mode],
+    members: usize,
+    adjust: impl Fn(&mut Setup),
+    scenario: impl Fn(Cluster, MemberId) -> Outcome,
+) {
+    for &mode in modes {
+        for seed in 0..if members > 20 { 2 } else { 10 } {
+            let mut setup = Setup::new(seed, members, mode);
+            adjust(&mut setup);
+            serving(setup)
                 .and_then(|(cluster, leader)| scenario(cluster, leader))
                 .unwrap_or_else(|violation| panic!("mode {mode}, seed {seed}: {violation}"));
         }

@@ -17,6 +17,7 @@ enum Command {
         fanout: Option<usize>,
     },
     Campaign(Name),
+    Retire(Name),
     Write(Name),
     Read(Name),
     /// Runs for some milliseconds, and prints the lines that hold any of the words; with none, it prints nothing.
@@ -59,7 +60,7 @@ impl goldenscript::Runner for Runner {
             let mut setup = Setup::new(1, members, mode);
             setup.conditions =
                 Conditions { delay: Duration::from_millis(1), jitter: Duration::ZERO, ..Conditions::LAN };
-            setup.mailbox_delay = Duration::ZERO;
+            (setup.mailbox_delay, setup.redial_time) = (Duration::ZERO, Duration::ZERO);
             setup.settings.fanout = fanout.unwrap_or(setup.settings.fanout);
             *self = Self { cluster: Some(Cluster::new(setup)?), requests: Vec::new() };
         }
@@ -68,6 +69,7 @@ impl goldenscript::Runner for Runner {
         match *command {
             Command::Cluster { .. } => {}
             Command::Campaign(Name(id)) => cluster.campaign(id),
+            Command::Retire(Name(id)) => cluster.retire(id),
             Command::Write(Name(id)) => self.requests.push((format!("write at n{id}"), cluster.write(id))),
             Command::Read(Name(id)) => self.requests.push((format!("read at n{id}"), cluster.read(id))),
             Command::Run(millis, ref words) => {

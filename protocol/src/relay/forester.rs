@@ -1,0 +1,180 @@
+//! The leader's care of its tree: finding who holds rounds up, and deciding when to grow a new one.
+//!
+//! A broken tree is replaced at once. A working one is replaced only by a cheaper one, and a member that has held
+//! rounds up stays a leaf for longer each time, so the tree does not flap.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::links::LinkMap;
+use super::tree::{Subtree, Terrain, Tree};
+use crate::commit::Standing;
+use crate::member::View;
+use crate::{Effects, Event, Index, MemberId, Round, Time};
+
+const MAX_MARKS: usize = 256;
+const MAX_STRIKES: u32 = 6;
+/// A first strike makes a member a suspect for this many election timeouts, and each further one doubles that.
+const SUSPECT_TIMEOUTS: u32 = 5;
+
+/// Where the leader stood at some time. A member that has not got there a while later is late.
+#[derive(Clone, Copy, Debug)]
+struct Mark {
+    time: Time,
+    index: Index,
+    round: Round,
+}
+
+#[derive(Debug, Default)]
+struct Suspicion {
+    strikes: u32,
+    struck: Time,
+    until: Time,
+    /// The parents under which it was late, as the fault may be the link's.
+    parents: Vec<MemberId>,
+}
+
+#[derive(Debug)]
+pub(super) struct Forester {
+    tree: Tree,
+    marks: VecDeque<Mark>,
+    suspicions: BTreeMap<MemberId, Suspicion>,
+    /// When a tree was last grown, the state of the map then, and how many suspects there were.
+    grown: (Time, u64, usize),
+}
+
+struct Survey<'a> {
+    now: Time,
+    map: &'a LinkMap,
+    suspicions: &'a BTreeMap<MemberId, Suspicion>,
+}
+
+impl Survey<'_> {
+    fn suspicion(&self, member: MemberId) -> Option<&Suspicion> {
+        self.suspicions.get(&member).filter(|suspicion| self.now < suspicion.until)
+    }
+
+    fn suspects(&self) -> usize {
+        self.suspicions.keys().filter(|&&member| self.is_suspect(member)).count()
+    }
+
+    fn grow(&self, view: &View) -> Tree {
+        Tree::grow(view.me, view.configuration.members(), view.settings.fanout, self)
+    }
+}
+
+impl Terrain for Survey<'_> {
+    fn works(&self, parent: MemberId, child: MemberId) -> bool {
+        self.map.works(parent, child)
+    }
+
+    fn is_poor(&self, parent: MemberId, child: MemberId) -> bool {
+        self.map.is_slow(parent, child)
+            || self.suspicion(child).is_some_and(|suspicion| suspicion.parents.contains(&parent))
+    }
+
+    fn is_suspect(&self, member: MemberId) -> bool {
+        self.suspicion(member).is_some()
+    }
+}
+
+impl Forester {
+    /// The last leader starts as a suspect, since it has most likely failed or is stopping.
+    pub fn new(now: Time, last_leader: Option<MemberId>, map: &LinkMap, view: &View) -> Self {
+        let until = now + view.settings.election_timeout * SUSPECT_TIMEOUTS;
+        let suspicions = last_leader.into_iter().map(|id| (id, Suspicion { until, ..Suspicion::default() })).collect();
+        let survey = Survey { now, map, suspicions: &suspicions };
+        let (tree, grown) = (survey.grow(view), (now, map.changes(), survey.suspects()));
+        Self { tree, marks: VecDeque::new(), suspicions, grown }
+    }
+
+    pub fn below_leader(&self) -> &Subtree {
+        &self.tree.below_root
+    }
+
+    pub fn is_star(&self) -> bool {
+        self.tree.edges.windows(2).all(|pair| pair[0].0 == pair[1].0)
+    }
+
+    /// Looks the tree over, given where each member stands. Returns whether it was replaced.
+    pub fn inspect(
+        &mut self,
+        now: Time,
+        standing: &Standing,
+        settle_time: Duration,
+        map: &LinkMap,
+        view: &View,
+        out: &mut Effects,
+    ) -> bool {
+        let patience = view.settings.heartbeat * 2 + (settle_time * 3).max(map.usual_round_trip() * 2);
+        let blamed = self
+            .overdue_mark(now, standing, patience, view)
+            .is_some_and(|mark| self.blame(now, mark, standing, patience, view));
+        let survey = Survey { now, map, suspicions: &self.suspicions };
+        let (grown, changes, suspects) = self.grown;
+        let map_changed = changes != map.changes();
+        let failing = |&(parent, child): &(MemberId, MemberId)| !map.works(parent, child) || map.is_slow(parent, child);
+        let broken = blamed || (map_changed && self.tree.edges.iter().any(failing));
+        let incomplete = self.tree.edges.len() + 1 < view.configuration.members().len();
+        let calm = now - grown >= view.settings.election_timeout * 2;
+        if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != survey.suspects()))) {
+            return false;
+        }
+        let tree = survey.grow(view);
+        self.grown = (now, map.changes(), survey.suspects());
+        if tree.edges == self.tree.edges || !(broken || tree.cost < self.tree.cost) {
+            return false;
+        }
+        self.tree = tree;
+        // Members that have moved are judged afresh.
+        self.marks.clear();
+        out.event(Event::TreeChanged);
+        true
+    }
+
+    /// The newest mark that everyone should have reached. Two later ones must exist, so that a pause of the leader
+    /// itself is not blamed on others.
+    fn overdue_mark(&mut self, now: Time, standing: &Standing, patience: Duration, view: &View) -> Option<Mark> {
+        let (index, round) = standing.of(view.me);
+        self.marks.push_back(Mark { time: now, index, round });
+        let overdue = self.marks.iter().rev().skip(2).find(|mark| now - mark.time >= patience).copied();
+        while self.marks.len() > MAX_MARKS
+            || self.marks.front().zip(overdue).is_some_and(|(first, mark)| first.time < mark.time)
+        {
+            self.marks.pop_front();
+        }
+        overdue
+    }
+
+    /// Strikes each member that is late while its parent is not. Returns whether there was any.
+    fn blame(&mut self, now: Time, mark: Mark, standing: &Standing, patience: Duration, view: &View) -> bool {
+        let silent = |member| standing.of(member).1 < mark.round;
+        let behind = |member| standing.of(member).0 < mark.index;
+        let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
+        let mut blamed = false;
+        for &(parent, child) in &self.tree.edges {
+            // A leaf that answers but is behind holds nobody up.
+            if silent(parent) || !(silent(child) || (behind(child) && !behind(parent) && relays(child))) {
+                continue;
+            }
+            let sentence = |strikes: u32| view.settings.election_timeout * SUSPECT_TIMEOUTS * (1 << strikes);
+            let suspicion = self.suspicions.entry(child).or_default();
+            if now >= suspicion.until + sentence(suspicion.strikes) {
+                suspicion.strikes = 0;
+            }
+            if now >= suspicion.until {
+                suspicion.parents.clear();
+            } else if now - suspicion.struck < patience * (1 << suspicion.strikes) / 2 {
+                // A dead member is not moved from parent to parent for ever.
+                continue;
+            }
+            (suspicion.struck, suspicion.until) = (now, now + sentence(suspicion.strikes));
+            suspicion.strikes = MAX_STRIKES.min(suspicion.strikes + 1);
+            if silent(child) && !suspicion.parents.contains(&parent) {
+                suspicion.parents.push(parent);
+            }
+            blamed = true;
+        }
+        blamed
+    }
+}

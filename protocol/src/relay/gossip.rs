@@ -1,0 +1,74 @@
+//! The gossip under the tree: digests that spread the link map, and tell a member who is ahead of it.
+
+use std::collections::VecDeque;
+
+use rand::Rng;
+
+use super::Permutation;
+use super::links::LinkMap;
+use crate::member::View;
+use crate::{MemberId, Time};
+
+/// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.
+const FEW_LINKS: usize = 8;
+
+/// Links that go down within this many link timeouts of each other suggest a partition.
+const RELATED_TIMEOUTS: u32 = 10;
+
+#[derive(Debug)]
+pub(super) struct Gossip {
+    permutation: Permutation,
+    sent: Time,
+    /// The state of the map when its news was last hurried, and how many neighbours have yet to hear it.
+    hurried: u64,
+    untold: usize,
+    /// The last two different peers whose links went down.
+    losses: VecDeque<(MemberId, Time)>,
+    /// When to try every link at once, and when that was last done.
+    sweep: Option<Time>,
+    swept: Option<Time>,
+}
+
+impl Gossip {
+    pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
+        let permutation = Permutation::new(view.others(), random);
+        Self { permutation, sent: now, hurried: 0, untold: 0, losses: VecDeque::new(), sweep: None, swept: None }
+    }
+
+    /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried.
+    pub fn on_link_down(&mut self, now: Time, peer: MemberId, view: &View) {
+        let timeout = view.settings.link_timeout;
+        self.losses.retain(|&(earlier, when)| earlier != peer && now - when < timeout * RELATED_TIMEOUTS);
+        self.losses.push_front((peer, now));
+        self.losses.truncate(2);
+        if self.losses.len() == 2 {
+            self.sweep.get_or_insert(self.swept.map_or(now, |swept| swept + timeout * 2));
+        }
+    }
+
+    fn has_news(&self, map: &LinkMap, view: &View) -> bool {
+        let links = map.neighbours().len();
+        links <= FEW_LINKS
+            && links + 1 < view.configuration.members().len()
+            && (self.untold > 0 || map.changes() != self.hurried)
+    }
+
+    pub fn due(&self, map: &LinkMap, view: &View) -> Time {
+        let next = self.sent + view.settings.heartbeat / if self.has_news(map, view) { 10 } else { 1 };
+        self.sweep.map_or(next, |sweep| sweep.min(next))
+    }
+
+    /// Who gets a digest now.
+    pub fn take_turn(&mut self, now: Time, map: &LinkMap) -> Vec<MemberId> {
+        self.sent = now;
+        if std::mem::replace(&mut self.hurried, map.changes()) != map.changes() {
+            self.untold = map.neighbours().len();
+        }
+        self.untold = self.untold.saturating_sub(1);
+        if self.sweep.take_if(|sweep| *sweep <= now).is_some() {
+            self.swept = Some(now);
+            return map.neighbours().collect();
+        }
+        self.permutation.next_where(|peer| map.is_up(peer)).into_iter().collect()
+    }
+}

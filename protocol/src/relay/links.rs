@@ -1,0 +1,154 @@
+//! The link map: this member's own links, what the others say of theirs, and the ways through them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use crate::member::View;
+use crate::{Bitmap, MemberId};
+
+record! {
+    /// What one member says of its own links. Only it raises the version.
+    #[derive(Default)]
+    pub struct Row {
+        pub member: MemberId,
+        pub version: u64,
+        pub down: Bitmap,
+        pub slow: Bitmap,
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct LinkMap {
+    me: MemberId,
+    /// This member's links that are up.
+    round_trips: BTreeMap<MemberId, Duration>,
+    rows: BTreeMap<MemberId, Row>,
+    /// The first hop to each member that can be reached. It is worked out when first needed.
+    routes: Option<BTreeMap<MemberId, MemberId>>,
+    changes: u64,
+}
+
+impl LinkMap {
+    pub fn new(view: &View) -> Self {
+        let mut map =
+            Self { me: view.me, round_trips: BTreeMap::new(), rows: BTreeMap::new(), routes: None, changes: 0 };
+        map.write_own_row(view);
+        map
+    }
+
+    /// Rises whenever the map changes.
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    pub fn is_up(&self, peer: MemberId) -> bool {
+        self.round_trips.contains_key(&peer)
+    }
+
+    pub fn neighbours(&self) -> impl ExactSizeIterator<Item = MemberId> + '_ {
+        self.round_trips.keys().copied()
+    }
+
+    /// The median over the links that are up.
+    pub fn usual_round_trip(&self) -> Duration {
+        let mut round_trips: Vec<Duration> = self.round_trips.values().copied().collect();
+        round_trips.sort_unstable();
+        round_trips.get(round_trips.len().saturating_sub(1) / 2).copied().unwrap_or_default()
+    }
+
+    pub fn set_link(&mut self, peer: MemberId, round_trip: Option<Duration>, view: &View) {
+        match round_trip {
+            Some(round_trip) => self.round_trips.insert(peer, round_trip),
+            None => self.round_trips.remove(&peer),
+        };
+        self.write_own_row(view);
+    }
+
+    fn write_own_row(&mut self, view: &View) {
+        let old = self.rows.get(&self.me).cloned().unwrap_or_default();
+        let usual = self.usual_round_trip();
+        // A link recovers at half the excess that made it slow, so that one near the limit does not flap.
+        let limit = |peer| usual * 2 + view.settings.heartbeat / if old.slow.contains(peer) { 2 } else { 1 };
+        let slow =
+            self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
+        let down = view.configuration.others(self.me).filter(|&peer| !self.is_up(peer)).collect();
+        let row = Row { member: self.me, version: old.version, down, slow };
+        if row != old {
+            self.store(Row { version: old.version.saturating_add(1), ..row });
+        }
+    }
+
+    fn store(&mut self, row: Row) {
+        self.rows.insert(row.member, row);
+        self.routes = None;
+        self.changes += 1;
+    }
+
+    pub fn merge(&mut self, rows: &[Row], view: &View) {
+        for row in rows.iter().filter(|row| view.configuration.member(row.member).is_some()) {
+            match self.rows.get(&row.member) {
+                // This is what this member said before it restarted.
+                Some(own) if row.member == self.me && row.version >= own.version && row != own => {
+                    self.store(Row { version: row.version.saturating_add(1), ..own.clone() });
+                }
+                Some(known) if known.version >= row.version => {}
+                _ => self.store(row.clone()),
+            }
+        }
+    }
+
+    /// The rows that a member holding `theirs` lacks.
+    pub fn newer_than(&self, theirs: &[Row]) -> Vec<Row> {
+        let versions: BTreeMap<MemberId, u64> = theirs.iter().map(|row| (row.member, row.version)).collect();
+        self.rows.values().filter(|row| versions.get(&row.member) < Some(&row.version)).cloned().collect()
+    }
+
+    /// Equal maps have equal checksums. It covers the content too, since a restart uses versions again.
+    pub fn checksum(&self) -> u32 {
+        let mut hasher = crc32fast::Hasher::new();
+        for row in self.rows.values() {
+            for part in
+                [&row.member.0.to_le_bytes(), &row.version.to_le_bytes()[..], row.down.bytes(), row.slow.bytes()]
+            {
+                hasher.update(part);
+            }
+        }
+        hasher.finalize()
+    }
+
+    fn either_lists(&self, one: MemberId, other: MemberId, list: impl Fn(&Row) -> &Bitmap) -> bool {
+        let lists = |owner, peer| self.rows.get(&owner).is_some_and(|row| list(row).contains(peer));
+        lists(one, other) || lists(other, one)
+    }
+
+    /// A link counts as working until one of its ends says otherwise. Of its own links this member knows best.
+    pub fn works(&self, from: MemberId, to: MemberId) -> bool {
+        if from == self.me { self.is_up(to) } else { !self.either_lists(from, to, |row| &row.down) }
+    }
+
+    pub fn is_slow(&self, one: MemberId, other: MemberId) -> bool {
+        self.either_lists(one, other, |row| &row.slow)
+    }
+
+    /// The first hop on a shortest way to a member.
+    pub fn route(&mut self, to: MemberId, view: &View) -> Option<MemberId> {
+        if self.routes.is_none() {
+            self.routes = Some(self.search(view));
+        }
+        self.routes.as_ref()?.get(&to).copied()
+    }
+
+    fn search(&self, view: &View) -> BTreeMap<MemberId, MemberId> {
+        let (mut near, mut unreached): (Vec<_>, Vec<_>) =
+            view.configuration.others(self.me).partition(|&id| self.is_up(id));
+        near.sort_by_key(|id| self.round_trips[id]);
+        let mut frontier: VecDeque<(MemberId, MemberId)> = near.into_iter().map(|id| (id, id)).collect();
+        let mut routes = BTreeMap::new();
+        while let Some((member, first_hop)) = frontier.pop_front() {
+            routes.insert(member, first_hop);
+            frontier
+                .extend(unreached.extract_if(.., |&mut next| self.works(member, next)).map(|next| (next, first_hop)));
+        }
+        routes
+    }
+}

@@ -1,0 +1,251 @@
+//! A spanning tree, how it is grown, and how a round carries it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Member, MemberId};
+
+/// The members below the holder, depth first, each with the number of its own descendants. A round carries the
+/// part below its receiver, so relays keep no tree and a change needs no agreement.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subtree(Vec<(MemberId, u8)>);
+
+impl Subtree {
+    /// Each child, with the subtree below it.
+    pub fn children(&self) -> impl Iterator<Item = (MemberId, Self)> + '_ {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (&(child, descendants), after) = rest.split_first()?;
+            let (below, siblings) = after.split_at(after.len().min(descendants.into()));
+            rest = siblings;
+            Some((child, Self(below.to_vec())))
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// What growing a tree needs to know of the network.
+pub(super) trait Terrain {
+    fn works(&self, parent: MemberId, child: MemberId) -> bool;
+    /// The link is to be used only if there is no other.
+    fn is_poor(&self, parent: MemberId, child: MemberId) -> bool;
+    /// The member is to relay only if there is no other way.
+    fn is_suspect(&self, member: MemberId) -> bool;
+}
+
+/// A hop between zones counts as this many within one.
+const CROSSING_DISTANCE: u32 = 16;
+
+/// What is wrong with an edge, the worst first. The least is taken next.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Drawbacks {
+    suspect_parent: bool,
+    poor_link: bool,
+    enters_zone_again: bool,
+    children_over_fanout: usize,
+    /// Suspects are placed last, so they end up as leaves, and moving one moves nobody else.
+    suspect_child: bool,
+    parent_distance: u32,
+    siblings: usize,
+    /// A parent takes one child of its own zone, to keep that zone open, and then those with furthest to go.
+    out_of_turn: bool,
+}
+
+/// What a tree costs, the worst first. A working tree gives way only to a cheaper one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Cost {
+    left_out: usize,
+    crossings: usize,
+    children_over_fanout: usize,
+    distances: u32,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Tree {
+    /// Parent and child. A member is a child before it is a parent.
+    pub edges: Vec<(MemberId, MemberId)>,
+    pub below_root: Subtree,
+    pub cost: Cost,
+}
+
+struct Node {
+    id: MemberId,
+    zone: usize,
+    suspect: bool,
+    distance: u32,
+    children: usize,
+}
+
+impl Tree {
+    /// Attaches one member at a time, by the edge with the least drawbacks. Every rule but a working link gives way
+    /// when it must, so the tree reaches all that can be reached.
+    pub fn grow(root: MemberId, members: &[Member], fanout: usize, terrain: &impl Terrain) -> Self {
+        let node = |member: &Member| Node {
+            id: member.id,
+            zone: members.iter().take_while(|other| other.zone != member.zone).count(),
+            suspect: member.id != root && terrain.is_suspect(member.id),
+            distance: 0,
+            children: 0,
+        };
+        let (mut inside, mut outside): (Vec<Node>, Vec<Node>) =
+            members.iter().map(node).partition(|node| node.id == root);
+        let mut entered = vec![false; members.len()];
+        inside.iter().for_each(|root| entered[root.zone] = true);
+        let mut tree = Self::default();
+        while let Some((drawbacks, parent, child)) = best_edge(&inside, &outside, &entered, fanout, terrain) {
+            let (parent, mut child) = (&mut inside[parent], outside.remove(child));
+            let crosses = parent.zone != child.zone;
+            parent.children += 1;
+            child.distance = parent.distance + if crosses { CROSSING_DISTANCE } else { 1 };
+            entered[child.zone] = true;
+            tree.edges.push((parent.id, child.id));
+            tree.cost.crossings += usize::from(crosses);
+            tree.cost.children_over_fanout += drawbacks.children_over_fanout;
+            tree.cost.distances += child.distance;
+            inside.push(child);
+        }
+        tree.cost.left_out = outside.len();
+        let mut below_root = Vec::new();
+        tree.list_below(root, &mut below_root);
+        Self { below_root: Subtree(below_root), ..tree }
+    }
+
+    fn list_below(&self, member: MemberId, list: &mut Vec<(MemberId, u8)>) {
+        for &(_, child) in self.edges.iter().filter(|(parent, _)| *parent == member) {
+            let place = list.len();
+            list.push((child, 0));
+            self.list_below(child, list);
+            list[place].1 = (list.len() - place - 1) as u8;
+        }
+    }
+}
+
+fn best_edge(
+    inside: &[Node],
+    outside: &[Node],
+    entered: &[bool],
+    fanout: usize,
+    terrain: &impl Terrain,
+) -> Option<(Drawbacks, usize, usize)> {
+    let mut best: Option<(Drawbacks, usize, usize)> = None;
+    for (parent_place, parent) in inside.iter().enumerate() {
+        let least = Drawbacks {
+            suspect_parent: parent.suspect,
+            children_over_fanout: (parent.children + 1).saturating_sub(fanout),
+            parent_distance: parent.distance,
+            siblings: parent.children,
+            ..Drawbacks::default()
+        };
+        for (child_place, child) in outside.iter().enumerate() {
+            if best.is_some_and(|(best, ..)| best <= least) {
+                break;
+            }
+            let crosses = parent.zone != child.zone;
+            let mut drawbacks = Drawbacks {
+                enters_zone_again: crosses && entered[child.zone],
+                suspect_child: child.suspect,
+                out_of_turn: crosses == (parent.children == 0),
+                ..least
+            };
+            let beats = |drawbacks| best.is_none_or(|(best, ..)| drawbacks < best);
+            if beats(drawbacks) && terrain.works(parent.id, child.id) {
+                drawbacks.poor_link = terrain.is_poor(parent.id, child.id);
+                if beats(drawbacks) {
+                    best = Some((drawbacks, parent_place, child_place));
+                }
+            }
+        }
+    }
+    best
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::membership::tests::cluster_of;
+
+    #[derive(Default)]
+    struct Graph {
+        cut: BTreeSet<(MemberId, MemberId)>,
+        suspect: Option<MemberId>,
+    }
+
+    impl Terrain for Graph {
+        fn works(&self, parent: MemberId, child: MemberId) -> bool {
+            !self.cut.contains(&(parent.min(child), parent.max(child)))
+        }
+
+        fn is_poor(&self, _: MemberId, _: MemberId) -> bool {
+            false
+        }
+
+        fn is_suspect(&self, member: MemberId) -> bool {
+            self.suspect == Some(member)
+        }
+    }
+
+    fn edges_of(root: MemberId, below: &Subtree) -> BTreeSet<(MemberId, MemberId)> {
+        below.children().flat_map(|(child, below)| edges_of(child, &below).into_iter().chain([(root, child)])).collect()
+    }
+
+    #[test]
+    fn up_to_five_members_make_a_star() {
+        for size in 1..=5 {
+            let tree = Tree::grow(MemberId(1), cluster_of(size).members(), 4, &Graph::default());
+            assert_eq!(tree.below_root.children().count(), size - 1);
+        }
+    }
+
+    #[test]
+    fn a_full_mesh_keeps_the_fanout_enters_each_zone_once_and_makes_a_suspect_a_leaf() {
+        for (size, zones) in [(9, 3), (51, 1), (51, 3), (51, 7), (255, 5)] {
+            let mut members = cluster_of(size).members().to_vec();
+            members.iter_mut().for_each(|member| member.zone = Some((member.id.0 % zones).to_string()));
+            let tree = Tree::grow(MemberId(1), &members, 4, &Graph { suspect: Some(MemberId(2)), ..Graph::default() });
+            assert_eq!(tree.edges.len(), size - 1);
+            assert_eq!(
+                tree.edges.iter().filter(|(parent, child)| parent.0 % zones != child.0 % zones).count(),
+                zones as usize - 1
+            );
+            let children = |id| tree.edges.iter().filter(|(parent, _)| *parent == id).count();
+            assert!(members.iter().all(|member| children(member.id) <= 4));
+            assert_eq!(children(MemberId(2)), 0);
+        }
+    }
+
+    #[test]
+    fn on_any_graph_it_reaches_what_can_be_reached_by_working_links() {
+        let mut random = SmallRng::seed_from_u64(3);
+        for size in (2..30).cycle().take(300) {
+            let ids = || (1..=size).map(MemberId);
+            let pairs = ids().flat_map(|one| ids().map(move |other| (one, other)));
+            let graph = Graph { cut: pairs.filter(|_| random.random_bool(0.85)).collect(), suspect: Some(MemberId(2)) };
+            let mut reached = BTreeSet::from([MemberId(1)]);
+            for _ in ids() {
+                reached
+                    .extend(ids().filter(|&id| reached.iter().any(|&from| graph.works(from, id))).collect::<Vec<_>>());
+            }
+            let tree = Tree::grow(MemberId(1), cluster_of(size as usize).members(), 2, &graph);
+            assert_eq!(tree.edges.len() + 1, reached.len());
+            assert!(tree.edges.iter().all(|&(parent, child)| graph.works(parent, child)));
+            assert_eq!(edges_of(MemberId(1), &tree.below_root), tree.edges.iter().copied().collect());
+        }
+    }
+
+    #[test]
+    fn a_subtree_that_overstates_its_size_is_cut_short() {
+        let subtree = Subtree(vec![(MemberId(1), 200), (MemberId(2), 200)]);
+        assert_eq!(edges_of(MemberId(9), &subtree).len(), 2);
+    }
+}

@@ -1,0 +1,125 @@
+//! Choosing a successor: when the leader is asked to go, or a member of higher priority is fit to lead.
+//!
+//! Writes go on while candidates are sounded out. They stop only for one that has just answered and is nearly up to
+//! date, so a successor that is dead or cut off costs nothing.
+
+use crate::member::View;
+use crate::{Index, MemberId, Priority, Time};
+
+/// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails
+/// doubles that, up to a limit.
+const REVIEW_TIMEOUTS: u32 = 3;
+const MAX_DOUBLINGS: u32 = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Successor {
+    Any,
+    Member(MemberId),
+}
+
+#[derive(Debug)]
+enum Stage {
+    Idle,
+    /// Candidates are `asked` in order of priority, and each priority gets a head start on the next.
+    Sounding {
+        asked: Vec<MemberId>,
+        unasked: Vec<MemberId>,
+        commit: Index,
+    },
+    /// Writes are stopped until the successor holds the whole log and takes over.
+    Draining(MemberId),
+}
+
+#[derive(Debug)]
+pub(super) struct Handover {
+    stage: Stage,
+    /// When the stage ends.
+    until: Time,
+    failures: u32,
+}
+
+/// What the leader does next.
+pub(super) enum Move {
+    Wait,
+    /// Send each candidate a direct message.
+    Sound,
+    /// Take writes again.
+    Resume,
+}
+
+impl Handover {
+    pub fn new(now: Time, view: &View) -> Self {
+        Self { stage: Stage::Idle, until: now + view.settings.election_timeout * REVIEW_TIMEOUTS, failures: 0 }
+    }
+
+    pub fn stops_writes(&self) -> bool {
+        matches!(self.stage, Stage::Draining(_))
+    }
+
+    pub fn candidates(&self) -> &[MemberId] {
+        match &self.stage {
+            Stage::Idle => &[],
+            Stage::Sounding { asked, .. } => asked,
+            Stage::Draining(successor) => std::slice::from_ref(successor),
+        }
+    }
+
+    pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, view: &View) {
+        if !self.stops_writes() {
+            self.sound(now, commit, view, |id, _| successor == Successor::Any || successor == Successor::Member(id));
+        }
+    }
+
+    fn sound(&mut self, now: Time, commit: Index, view: &View, suits: impl Fn(MemberId, Priority) -> bool) {
+        let priority = |id| view.configuration.priority(id);
+        let electable = view.configuration.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
+        let unasked = electable.filter(|&id| suits(id, priority(id))).collect();
+        self.stage = Stage::Sounding { asked: Vec::new(), unasked, commit };
+        self.ask_next(now, view);
+    }
+
+    fn ask_next(&mut self, now: Time, view: &View) {
+        let Stage::Sounding { asked, unasked, .. } = &mut self.stage else { return };
+        let highest = unasked.iter().map(|&id| view.configuration.priority(id)).max();
+        asked.extend(unasked.extract_if(.., |id| Some(view.configuration.priority(*id)) == highest));
+        self.until =
+            now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
+    }
+
+    /// A candidate has synced the log up to `index`. Returns whether it is the successor.
+    pub fn on_answer(&mut self, now: Time, from: MemberId, index: Index, view: &View) -> bool {
+        if matches!(&self.stage, Stage::Sounding { asked, commit, .. } if asked.contains(&from) && index >= *commit) {
+            self.stage = Stage::Draining(from);
+            self.until = now + view.settings.election_timeout / 2;
+        }
+        matches!(self.stage, Stage::Draining(successor) if successor == from)
+    }
+
+    pub fn due(&self) -> Time {
+        self.until
+    }
+
+    pub fn tick(&mut self, now: Time, commit: Index, view: &View) -> Move {
+        if now < self.due() {
+            return Move::Wait;
+        }
+        match &self.stage {
+            Stage::Idle => {
+                let own = view.configuration.priority(view.me);
+                self.sound(now, commit, view, |_, priority| priority > own);
+                Move::Sound
+            }
+            Stage::Sounding { unasked, .. } if !unasked.is_empty() => {
+                self.ask_next(now, view);
+                Move::Sound
+            }
+            _ => {
+                let failed = self.stops_writes();
+                self.failures = MAX_DOUBLINGS.min(self.failures + u32::from(failed));
+                self.stage = Stage::Idle;
+                self.until = now + view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << self.failures);
+                if failed { Move::Resume } else { Move::Wait }
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Members serving each other's logs: a member that is behind pulls from any peer that is ahead.
+
+use std::time::Duration;
+
+use super::Step;
+use crate::message::{Pull, Supply};
+use crate::{Index, MemberId, Message, Time};
+
+/// A pull that gets no answer is repeated after twice the time, up to this often.
+const MAX_DOUBLINGS: u32 = 5;
+
+/// Keeps one pull under way at a time.
+#[derive(Debug, Default)]
+pub(super) struct Puller {
+    /// No new pull before this.
+    busy_until: Time,
+    unanswered: u32,
+}
+
+impl Puller {
+    /// `matched` is the prefix that the two logs are sure to share.
+    pub fn pull(&mut self, from: MemberId, matched: Index, loan: bool, step: &mut Step) {
+        if step.now >= self.busy_until {
+            self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
+            self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
+            step.out.send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), loan }));
+        }
+    }
+
+    /// After an answer that brought nothing, the next pull waits a little.
+    pub fn on_answer(&mut self, useful: bool, step: &Step) {
+        self.unanswered = 0;
+        self.busy_until = step.now + if useful { Duration::ZERO } else { step.view.settings.heartbeat / 5 };
+    }
+}
+
+/// Answers a pull from the prefix that this member has `matched` with the leader, or for a loan from its whole log.
+pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
+    let end = if pull.loan { step.log.last().index } else { matched };
+    let after = step.log.shared_with(pull.last, pull.matched, end);
+    let (Some(previous), Some(end)) = (step.log.position(after), step.log.position(end)) else { return };
+    let entries = step.log.batch(after, end.index, usize::MAX);
+    step.out.send(
+        to,
+        Message::Supply(Supply {
+            term: step.term(),
+            previous,
+            entries,
+            commit: step.log.commit(),
+            end,
+            loan: pull.loan,
+        }),
+    );
+}
+
+/// Tells a would-be candidate that it may borrow this member's log.
+pub(super) fn offer_loan(to: MemberId, step: &mut Step) {
+    let end = step.log.last();
+    let offer = Supply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true };
+    step.out.send(to, Message::Supply(offer));
+}

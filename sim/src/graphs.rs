@@ -1,0 +1,72 @@
+//! One random run of the promise of mode `tree`: on a network whose shape keeps changing, every member of a
+//! connected majority serves.
+
+use std::time::Duration;
+
+use protocol::{MemberId, Mode, Priority};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::checker::Checked;
+use crate::{Cluster, Setup};
+
+const SHAPES: usize = 5;
+pub const SERVICE_TIME: Duration = Duration::from_secs(8);
+
+/// Returns the longest time that any shape took to serve.
+pub fn run(seed: u64, members: usize) -> Checked<Duration> {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
+    let mut setup = Setup::new(seed, members, Mode::Tree);
+    let (zones, ranked) = (random.random_range(1..=4), random.random_bool(0.3));
+    for (place, member) in setup.members.iter_mut().enumerate() {
+        member.zone = Some(random.random_range(0..zones).to_string());
+        // Fewer than half may not lead, so that every majority has a member that may.
+        if ranked && place < members / 2 {
+            member.priority = Priority(random.random_range(0..3) * 100);
+        }
+    }
+    let mut cluster = Cluster::new(setup)?;
+    let mut longest = Duration::ZERO;
+    for _ in 0..SHAPES {
+        let group = reshape(&mut cluster, &mut random)?;
+        // Some shapes pass before the members have made sense of them.
+        if random.random_bool(0.3) {
+            for &member in cluster.members().iter().take(10) {
+                cluster.write(member);
+                cluster.run_for(Duration::from_millis(random.random_range(0..400)))?;
+            }
+        } else {
+            let start = cluster.now();
+            cluster.expect_service(&group, SERVICE_TIME)?;
+            longest = longest.max(cluster.now() - start);
+        }
+    }
+    Ok(longest)
+}
+
+/// Joins a random majority by a random graph, and returns it. The rest are cut off, or dead.
+fn reshape(cluster: &mut Cluster, random: &mut Xoshiro256PlusPlus) -> Checked<Vec<MemberId>> {
+    let mut members = cluster.members();
+    members.shuffle(random);
+    let size =
+        if random.random_bool(0.5) { members.len() } else { random.random_range(members.len() / 2..members.len()) + 1 };
+    let (group, rest) = members.split_at(size);
+    // Each member links to one of the `reach` before it: 1 makes a line, and `size` a bushy tree.
+    let reach = [1, 3, size][random.random_range(0..3)];
+    let hub = random.random_bool(0.15);
+    let mut links = Vec::new();
+    for place in 1..size {
+        links.push((group[place], group[if hub { 0 } else { place - random.random_range(1..=reach.min(place)) }]));
+    }
+    let density = [0.0, 0.0, 0.03, 0.3, 0.9][random.random_range(0..5)];
+    for side in [group, rest] {
+        for (place, &one) in side.iter().enumerate() {
+            links.extend(side[..place].iter().filter(|_| random.random_bool(density)).map(|&other| (one, other)));
+        }
+    }
+    cluster.network.keep_only(links);
+    group.iter().try_for_each(|&member| cluster.start(member))?;
+    rest.iter().filter(|_| random.random_bool(0.3)).for_each(|&member| cluster.cut_power(member));
+    Ok(group.to_vec())
+}

@@ -1,0 +1,72 @@
+//! Hand-over and priorities.
+
+use epiraft_sim::Setup;
+use protocol::{MemberId, Mode, Priority};
+
+use crate::scenarios::{all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+
+fn priorities(values: &[u8]) -> impl Fn(&mut Setup) {
+    move |setup| setup.members.iter_mut().zip(values).for_each(|(member, &value)| member.priority = Priority(value))
+}
+
+#[test]
+fn a_leader_that_stops_hands_over_and_no_write_fails() {
+    in_every_mode(7, |mut cluster, leader| {
+        let followers = all_but(&cluster, &[leader]);
+        // The first in line is dead.
+        cluster.kill(followers[0]);
+        (0..20).for_each(|_| _ = cluster.write(leader));
+        cluster.retire(leader);
+        let taken = load(&mut cluster, followers[1], millis(1), millis(100))?;
+        assert!(taken[taken.len() - 1] < millis(100), "a write took {:?}", taken.last());
+        assert!(cluster.leader().is_some_and(|next| next != leader));
+        Ok(())
+    });
+}
+
+#[test]
+fn handing_over_to_a_member_that_is_cut_off_costs_nothing() {
+    in_every_mode(3, |mut cluster, leader| {
+        let follower = all_but(&cluster, &[leader])[0];
+        isolate(&mut cluster, follower);
+        cluster.hand_over(leader, follower);
+        let taken = load(&mut cluster, leader, millis(10), seconds(3))?;
+        assert!(taken[taken.len() - 1] < millis(50));
+        assert_eq!(cluster.leader(), Some(leader));
+        Ok(())
+    });
+}
+
+#[test]
+fn the_highest_priority_that_is_up_comes_to_lead() {
+    in_modes(&Mode::ALL, 5, priorities(&[0, 50, 100, 150, 200]), |mut cluster, _| {
+        for (dead, expected) in [(None, 5), (Some(5), 4), (Some(4), 3)] {
+            dead.into_iter().for_each(|id| cluster.kill(MemberId(id)));
+            cluster.expect_service(&[MemberId(1)], seconds(4))?;
+            cluster.run_for(seconds(5))?;
+            assert_eq!(cluster.leader(), Some(MemberId(expected)));
+            // Looking for the dead members of higher priority holds up no write.
+            assert!(
+                load(&mut cluster, MemberId(1), millis(20), seconds(10))?.into_iter().all(|taken| taken < millis(60))
+            );
+        }
+        cluster.start(MemberId(5))?;
+        cluster
+            .run_until("the preferred member leads again", seconds(6), |cluster| cluster.leader() == Some(MemberId(5)))
+    });
+}
+
+#[test]
+fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
+    in_modes(&Mode::ALL, 3, priorities(&[0, 100, 100]), |mut cluster, leader| {
+        let (never, behind) = (MemberId(1), all_but(&cluster, &[MemberId(1), leader])[0]);
+        cluster.kill(behind);
+        let writes: Vec<_> = (0..30).map(|_| cluster.write_bytes(leader, 100_000)).collect();
+        cluster.run_until("they commit", seconds(1), |cluster| writes.iter().all(|&write| cluster.is_done(write)))?;
+        cluster.kill(leader);
+        cluster.start(behind)?;
+        cluster.expect_service(&[never, behind], seconds(7))?;
+        assert_eq!(cluster.leader(), Some(behind));
+        Ok(())
+    });
+}

@@ -1,0 +1,147 @@
+//! Mode `tree`: its cost, its repair, and its behaviour across zones. Times here are simulated, so they are exact.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use epiraft_sim::{Cluster, Conditions, Setup, Violation};
+use protocol::{MemberId, Mode, Profile, Settings};
+
+use crate::scenarios::{Outcome, all_but, in_tree, load, millis, seconds, serving};
+
+fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
+    let mut counts = BTreeMap::new();
+    for (&(member, _), count) in cluster.trace.sent.iter().filter(|((_, sent), _)| kind.is_empty() || *sent == kind) {
+        *counts.entry(member).or_default() += count;
+    }
+    counts
+}
+
+fn first_child(cluster: &Cluster, of: MemberId) -> MemberId {
+    *cluster.trace.parents.iter().find(|(_, parent)| **parent == of).expect("a child").0
+}
+
+#[test]
+fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outcome {
+    for members in [21, 51, 101, 255] {
+        let (mut cluster, leader) = serving(Setup::new(1, members, Mode::Tree))?;
+        cluster.run_for(seconds(1))?;
+        cluster.trace.sent.clear();
+        cluster.trace.received.clear();
+        load(&mut cluster, leader, millis(5), seconds(1))?;
+        let rounds = sent(&cluster, "round")[&leader] / 4;
+        let busiest =
+            sent(&cluster, "").into_iter().map(|(id, sent)| sent + cluster.trace.received[&id]).max().unwrap();
+        let each = busiest as f64 / rounds as f64;
+        println!("{members} members: the busiest sends and receives {each:.1} messages a round");
+        // A round and a report for the parent and for each of four children, and a share of the digests.
+        assert!((8.0..10.5).contains(&each), "{each} messages a round at {members} members");
+    }
+    Ok(())
+}
+
+#[test]
+fn dead_relays_cost_their_subtrees_a_moment_and_no_election() {
+    in_tree(51, |mut cluster, leader| {
+        let relay = first_child(&cluster, leader);
+        let orphan = first_child(&cluster, relay);
+        let campaigns = cluster.trace.campaigns;
+        // Without two of the four subtrees and a leaf, there is no majority.
+        cluster.trace.parents.remove(&relay);
+        cluster.kill(first_child(&cluster, leader));
+        cluster.kill(relay);
+        let taken = load(&mut cluster, orphan, millis(5), seconds(1))?;
+        assert!(taken[taken.len() - 1] < millis(500), "a write took {:?}", taken.last());
+        cluster.run_for(seconds(15))?;
+        let changes = cluster.trace.tree_changes;
+        cluster.run_for(seconds(30))?;
+        assert_eq!((cluster.trace.campaigns, cluster.trace.tree_changes), (campaigns, changes));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_relay_with_a_slow_disk_or_slow_links_becomes_a_leaf() {
+    let faults: [fn(&mut Cluster, MemberId); 2] = [
+        |cluster, relay| cluster.stall_disk(relay, seconds(100)),
+        |cluster, relay| {
+            cluster.members().into_iter().for_each(|peer| cluster.network.set_delay(relay, peer, millis(300)))
+        },
+    ];
+    for fault in faults {
+        in_tree(15, |mut cluster, leader| {
+            let relay = first_child(&cluster, leader);
+            fault(&mut cluster, relay);
+            load(&mut cluster, leader, millis(20), seconds(2))?;
+            assert!(cluster.trace.parents.values().all(|&parent| parent != relay));
+            let taken = load(&mut cluster, leader, millis(20), seconds(20))?;
+            assert!(taken[taken.len() / 2] < millis(3));
+            assert!(cluster.trace.parents.values().all(|&parent| parent != relay));
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_member_that_is_behind_pulls_from_a_peer_and_not_from_the_leader() {
+    in_tree(15, |mut cluster, leader| {
+        let leaf = first_child(&cluster, first_child(&cluster, leader));
+        cluster.kill(leaf);
+        (0..40).for_each(|_| _ = cluster.write_bytes(leader, 100_000));
+        cluster.run_for(seconds(3))?;
+        cluster.network.cut(leaf, leader);
+        cluster.trace.sent.clear();
+        cluster.start(leaf)?;
+        cluster.run_until("it catches up", seconds(1), |cluster| cluster.applied(leaf) == Some(cluster.committed()))?;
+        let supplies = sent(&cluster, "supply");
+        assert!(supplies.values().sum::<u64>() >= 4 && !supplies.contains_key(&leader), "{supplies:?}");
+        Ok(())
+    });
+}
+
+#[test]
+fn followers_learn_of_a_commit_promptly_and_reads_write_nothing() {
+    in_tree(15, |mut cluster, leader| {
+        cluster.write(leader);
+        cluster.run_for(millis(20))?;
+        let committed = cluster.committed();
+        assert!(cluster.members().into_iter().all(|member| cluster.applied(member) == Some(committed)));
+        let reads: Vec<_> = all_but(&cluster, &[]).into_iter().map(|member| cluster.read(member)).collect();
+        cluster.run_for(millis(10))?;
+        assert!(reads.into_iter().all(|read| cluster.is_done(read)));
+        assert_eq!(cluster.committed(), committed);
+        Ok(())
+    });
+}
+
+/// Five minutes of nine members in three zones. Returns the median write, and the bytes between zones.
+fn across_zones(mode: Mode) -> Result<(Duration, usize), Violation> {
+    let zone = |id: MemberId| id.0 % 3;
+    let mut setup = Setup::new(1, 9, mode);
+    setup.settings = Settings::new(mode, Profile::Wan);
+    setup.conditions = Conditions { packet_loss: 0.01, jitter: millis(4), ..Conditions::LAN };
+    setup.members.iter_mut().zip(1..).for_each(|(member, id)| member.zone = Some(zone(MemberId(id)).to_string()));
+    let mut cluster = Cluster::new(setup)?;
+    let members = cluster.members();
+    for &one in &members {
+        members
+            .iter()
+            .filter(|&&other| zone(one) != zone(other))
+            .for_each(|&other| cluster.network.set_delay(one, other, millis(38)));
+    }
+    cluster.expect_service(&members, seconds(15))?;
+    let (leader, campaigns) = (cluster.leader().expect("a leader"), cluster.trace.campaigns);
+    cluster.trace.bytes = Some(BTreeMap::new());
+    let taken = load(&mut cluster, leader, millis(10), seconds(300))?;
+    assert_eq!(cluster.trace.campaigns, campaigns);
+    let between = cluster.trace.bytes.iter().flatten().filter(|((from, to), _)| zone(*from) != zone(*to));
+    Ok((taken[taken.len() / 2], between.map(|(_, bytes)| bytes).sum()))
+}
+
+#[test]
+fn across_zones_a_write_takes_one_round_trip_and_crosses_once() -> Outcome {
+    let ((median, bytes), (_, raft_bytes)) = (across_zones(Mode::Tree)?, across_zones(Mode::Raft)?);
+    let share = bytes as f64 / raft_bytes as f64;
+    println!("median write {median:?}; {:.0}% of raft's bytes between zones", share * 100.0);
+    assert!(median <= millis(104) && share <= 0.4);
+    Ok(())
+}
