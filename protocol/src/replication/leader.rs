@@ -25,7 +25,9 @@ pub(super) struct Leader {
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
-    flush_queued: bool,
+    /// Commands join the log when they can leave, so that a round costs one sync however it was gathered.
+    gathered: Vec<Body>,
+    gathered_bytes: usize,
 }
 
 impl Leader {
@@ -39,13 +41,14 @@ impl Leader {
             attempts: 1,
             sessions: Sessions::default(),
             handover: Handover::new(step.now, step.view),
-            flush_queued: false,
+            gathered: Vec::new(),
+            gathered_bytes: 0,
         };
         if step.view.era.mode == Mode::Raft {
             leader.streams = step.view.others().into_iter().map(|id| (id, Stream::new(last, last, 1))).collect();
         }
         // Only an entry of this term can commit those of earlier terms.
-        leader.append(vec![Body::Empty], step);
+        leader.append(Body::Empty, step);
         leader
     }
 
@@ -62,10 +65,10 @@ impl Leader {
                 self.sound(step);
             }
             Input::StartRound(_, round) => self.start_round(round, step),
-            Input::Barrier(_, after) if after >= step.log.last().index => self.append(vec![Body::Empty], step),
+            Input::Barrier(_, after) if after >= step.log.last().index => self.append(Body::Empty, step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
             Input::Flush(_) => {
-                self.flush_queued = false;
+                self.append_gathered(step);
                 self.carried = step.log.last().index;
                 step.view.others().into_iter().for_each(|id| self.pump(id, step));
                 self.report(step);
@@ -83,7 +86,7 @@ impl Leader {
             Move::Wait => {}
             Move::Sound => self.sound(step),
             // A read may have asked for an entry meanwhile.
-            Move::Resume => self.append(vec![Body::Empty], step),
+            Move::Resume => self.append(Body::Empty, step),
         }
     }
 
@@ -101,28 +104,46 @@ impl Leader {
         if commands.is_empty() {
             return;
         }
-        if step.log.bytes_after(step.log.commit().min(step.log.synced())) >= step.view.settings.max_pending_bytes {
+        let pending = self.gathered_bytes + step.log.bytes_after(step.log.commit().min(step.log.synced()));
+        if pending >= step.view.settings.max_pending_bytes {
             let tickets = commands.into_iter().map(|(ticket, _)| ticket).collect();
             return step.out.send(from, Message::Busy(Busy { term, session, tickets }));
         }
-        self.append(
-            commands.into_iter().map(|(ticket, command)| Body::Command(session, ticket, command)).collect(),
-            step,
-        );
+        if self.gathered.is_empty() {
+            Self::wake(step);
+        }
+        for (ticket, command) in commands {
+            self.gathered_bytes += command.len() + Entry::OVERHEAD;
+            self.gathered.push(Body::Command(session, ticket, command));
+        }
     }
 
-    fn append(&mut self, bodies: Vec<Body>, step: &mut Step) {
-        let term = step.term();
+    /// Asks for the step that sends new entries on their way.
+    fn wake(step: &mut Step) {
+        match step.view.era.mode {
+            Mode::Raft => step.out.replication(Input::Flush(step.term())),
+            _ => step.out.relay(relay::Input::Work(step.term())),
+        }
+    }
+
+    /// Appends an entry of the leader's own making, at once.
+    fn append(&mut self, body: Body, step: &mut Step) {
+        self.gathered.push(body);
+        self.append_gathered(step);
+        self.report(step);
+        Self::wake(step);
+    }
+
+    fn append_gathered(&mut self, step: &mut Step) {
+        if self.gathered.is_empty() {
+            return;
+        }
         if step.log.commit() == step.log.last().index {
             self.moved = step.now;
         }
-        step.log.append(step.now, term, bodies.into_iter().map(|body| Entry { term, body }).collect(), step.out);
-        self.report(step);
-        if step.view.era.mode != Mode::Raft {
-            step.out.relay(relay::Input::Work(term));
-        } else if !std::mem::replace(&mut self.flush_queued, true) {
-            step.out.replication(Input::Flush(term));
-        }
+        let term = step.term();
+        self.gathered_bytes = 0;
+        step.log.append(step.now, term, self.gathered.drain(..).map(|body| Entry { term, body }).collect(), step.out);
     }
 
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
@@ -148,6 +169,9 @@ impl Leader {
 
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
+        if step.view.era.mode != Mode::Raft {
+            self.append_gathered(step);
+        }
         let settings = &step.view.settings;
         let mut append = None;
         if step.view.era.mode != Mode::Raft {
@@ -212,7 +236,7 @@ impl Leader {
         step.out.commit(commit::Input::Progress(from, progress));
         let sounding = !self.handover.stops_writes();
         if self.handover.on_answer(step.now, from, progress.index, step.view) {
-            if progress.index == step.log.last().index {
+            if progress.index == step.log.last().index && self.gathered.is_empty() {
                 step.out.send(from, Message::TakeOver(progress.term));
             } else if sounding {
                 self.sound(step);
