@@ -1,10 +1,12 @@
 //! What a machine asks of the world, and the shape that all machines share.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::requests::RequestError;
+use crate::{Configuration, Position, SnapshotHead, SnapshotTask};
 use crate::{Entry, Index, MemberId, Message, Mode, Term, Ticket, Time, Write};
-use crate::{commit, election, relay, replication, requests};
+use crate::{audit, commit, election, relay, replication, requests};
 
 /// A pure state machine. Its host keeps its mailbox first-in, first-out, and queues all the effects of one step
 /// before it runs the next step of any machine of that member, so that no message overtakes its own cause.
@@ -35,6 +37,7 @@ pub enum Effect {
     Relay(relay::Input),
     Commit(commit::Input),
     Requests(requests::Input),
+    Audit(audit::Input),
     /// Sends on direct links. The message may be lost.
     Transmit {
         to: Vec<MemberId>,
@@ -46,6 +49,22 @@ pub enum Effect {
         first: Index,
         entries: Vec<Entry>,
     },
+    /// For the applier: save the state as it is now, in the background, and report [`crate::SnapshotNews`].
+    Capture(SnapshotHead),
+    /// For the applier: take the state of the snapshot just received, if it is still `needed`, and drop it otherwise.
+    Restore {
+        position: Position,
+        needed: bool,
+    },
+    /// For the applier: keep links to the members of both configurations, and show clients the committed one.
+    Members {
+        newest: Arc<Configuration>,
+        committed: Arc<Configuration>,
+    },
+    /// For the applier: this configuration is on the disk. If it leaves this member out the host stops, and if it
+    /// gives it another id the host starts again.
+    RosterSaved(Arc<Configuration>),
+    Snapshot(SnapshotTask),
     /// A read may now be served from the local state.
     Readable(Ticket),
     Failed(Ticket, RequestError),
@@ -64,6 +83,12 @@ pub enum Event {
     /// A message was passed on for another member.
     Relayed,
     TreeChanged,
+    /// A peer's configuration lacks this member, which has never been in one.
+    NotListed,
+    /// A peer's state differs from this member's at an index.
+    Disagreed(MemberId, Index),
+    /// A majority agrees on another state than this member's. It must stop serving.
+    Diverged(Index),
     /// On the leader: how many entries each member is known to lack.
     Lag(Vec<(MemberId, usize)>),
     Committed {
@@ -83,11 +108,11 @@ impl Effect {
             PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) => {
                 Self::Election(election::Input::Peer(from, message))
             }
-            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | Supply(_) => {
-                Self::Replication(replication::Input::Peer(from, message))
-            }
+            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | Supply(_) | Behind(_) | Fetch(_)
+            | Chunk(_) | Spoiled(_) | Introduction(_) => Self::Replication(replication::Input::Peer(from, message)),
             Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
             Committed(_) | Read(_) | ReadReply(..) | Report(_) => Self::Commit(commit::Input::Peer(from, message)),
+            Audit(_) | AuditReply(_) => Self::Audit(audit::Input::Peer(from, message)),
             Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
         }
     }
@@ -98,7 +123,8 @@ impl Write {
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
-            (Self::Entries { .. }, Some(Self::Entries { .. })) => None,
+            (Self::Roster(roster), _) => Some(Effect::RosterSaved(roster.clone())),
+            (Self::Entries { .. }, Some(Self::Entries { .. })) | (Self::Trim(_) | Self::Reset(_), _) => None,
             (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),
         })
     }
@@ -111,6 +137,15 @@ impl Effects {
 
     pub fn push(&mut self, effect: Effect) {
         self.0.push(effect);
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Puts `earlier` before the effects from `place` on.
+    pub(crate) fn insert(&mut self, place: usize, earlier: Self) {
+        self.0.splice(place..place, earlier.0);
     }
 
     pub(crate) fn election(&mut self, input: election::Input) {

@@ -3,7 +3,8 @@
 //! It does not own the log, so it never compares or advertises a log position of its own: it fences Replication
 //! at a term, and acts on the position in the answer.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -13,7 +14,7 @@ use crate::member::View;
 use crate::message::{Candidacy, Verdict};
 use crate::replication::Successor;
 use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
-use crate::{Priority, commit, relay, replication, requests};
+use crate::{Configuration, Incarnation, Priority, commit, relay, replication, requests};
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
 const MAX_WAITING: usize = 64;
@@ -30,6 +31,7 @@ pub enum Input {
         purpose: Purpose,
     },
     Saved(Ballot),
+    Configured(Arc<Configuration>),
     LeaderHeard {
         term: Term,
         leader: MemberId,
@@ -65,11 +67,14 @@ pub enum RoleName {
     Leader,
 }
 
+/// Who has granted a vote or pre-vote, and from which data folder.
+type Grants = BTreeMap<MemberId, Incarnation>;
+
 #[derive(Debug)]
 enum Role {
     Follower(Option<Following>),
-    PreCandidate(BTreeSet<MemberId>),
-    Candidate(BTreeSet<MemberId>),
+    PreCandidate(Grants),
+    Candidate(Grants),
     Leader,
 }
 
@@ -91,8 +96,10 @@ pub struct Election {
     role: Role,
     deadline: Time,
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
-    invitation: Option<(BTreeSet<MemberId>, Time)>,
+    invitation: Option<(Grants, Time)>,
     retired: bool,
+    /// While founding a cluster: who granted the pre-vote, or `None` once someone has refused it.
+    founders: Option<Grants>,
     /// What may happen only once `ballot` is synced.
     waiting: Vec<Effect>,
 }
@@ -110,6 +117,7 @@ impl Election {
             deadline: now,
             invitation: None,
             retired: false,
+            founders: None,
             waiting: Vec::new(),
         };
         if !election.view.configuration.is_majority(|id| id == election.view.me) {
@@ -201,11 +209,50 @@ impl Election {
     }
 
     fn may_lead(&self) -> bool {
-        !self.retired && self.view.configuration.priority(self.view.me) != Priority::NEVER
+        !self.retired && self.is_electable()
+    }
+
+    fn is_electable(&self) -> bool {
+        let View { me, own, configuration, .. } = &self.view;
+        let on_record =
+            if configuration.is_founded() { configuration.knows(*me, own.incarnation) } else { !own.joining };
+        on_record && configuration.priority(*me) != Priority::NEVER
+    }
+
+    /// A grant counts only from the folder on record: another has forgotten what that one promised.
+    fn wins(view: &View, grants: &Grants) -> bool {
+        let members = &view.configuration;
+        members
+            .is_majority(|id| grants.get(&id).is_some_and(|&folder| !members.is_founded() || members.knows(id, folder)))
+    }
+
+    /// Empty folders can also be a cluster's wreck. So founding needs everyone's pre-vote, or a majority's and a
+    /// pause in which nobody objects. The pause also puts more of the founders on record.
+    fn on_pre_vote(&mut self, now: Time, from: MemberId, incarnation: Incarnation, out: &mut Effects) {
+        let grants = match (&mut self.role, &mut self.invitation) {
+            (Role::PreCandidate(grants), _) => grants,
+            (_, Some((grants, until))) if now < *until => grants,
+            _ => return,
+        };
+        grants.insert(from, incarnation);
+        if let Some(founders) = &mut self.founders {
+            founders.insert(from, incarnation);
+        }
+        if Self::wins(&self.view, grants) {
+            let members = &self.view.configuration;
+            if members.is_founded() || members.voters().all(|id| grants.contains_key(&id)) {
+                self.campaign(now, out);
+            } else if self.founders.is_some() {
+                self.deadline = self.deadline.min(now + self.view.settings.election_timeout / 2);
+            }
+        }
     }
 
     fn campaign(&mut self, now: Time, out: &mut Effects) {
-        self.raise_term(now, self.ballot.term.next(), Role::Candidate(BTreeSet::new()), out);
+        if !self.may_lead() {
+            return;
+        }
+        self.raise_term(now, self.ballot.term.next(), Role::Candidate(Grants::new()), out);
         self.ballot.vote = Some(self.view.me);
         self.restart_timer(now);
         self.fence(Purpose::AskVotes, out);
@@ -231,23 +278,23 @@ impl Election {
                 }
                 self.fence(Purpose::AnswerVote(from, candidacy), out);
             }
-            Message::PreVoteReply(Verdict { term, granted: true }) => {
-                let grants = match (&mut self.role, &mut self.invitation) {
-                    (Role::PreCandidate(grants), _) => Some(grants),
-                    (_, Some((grants, until))) if now < *until => Some(grants),
-                    _ => None,
-                };
-                if let Some(grants) = grants.filter(|_| term == self.ballot.term.next() && !self.retired) {
-                    grants.insert(from);
-                    if self.view.configuration.is_majority(|id| grants.contains(&id)) {
-                        self.campaign(now, out);
-                    }
+            Message::PreVoteReply(Verdict { term, granted: true, incarnation }) => {
+                if term == self.ballot.term.next() {
+                    self.on_pre_vote(now, from, incarnation, out);
                 }
             }
-            Message::VoteReply(Verdict { term, granted: true }) if term == self.ballot.term => {
+            Message::PreVoteReply(refusal) => {
+                self.founders = None;
+                self.follow_term(now, refusal.term, out);
+            }
+            Message::VoteReply(Verdict { term, granted: true, incarnation }) if term == self.ballot.term => {
                 if let Role::Candidate(grants) = &mut self.role {
-                    grants.insert(from);
-                    if self.view.configuration.is_majority(|id| grants.contains(&id)) {
+                    grants.insert(from, incarnation);
+                    // Its own vote is among them, as it must be on record should it found the cluster.
+                    if grants.contains_key(&self.view.me) && Self::wins(&self.view, grants) {
+                        let mut founders = self.founders.take().unwrap_or_default();
+                        founders.append(grants);
+                        out.replication(replication::Input::Founders(founders));
                         self.deadline = now + self.quorum_timeout();
                         self.assume(Role::Leader, out);
                     }
@@ -256,7 +303,7 @@ impl Election {
             // A successor that no majority can hear must not end the term, so it too asks for pre-votes.
             Message::TakeOver(term) if term == self.ballot.term && self.may_lead() => {
                 if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
-                    self.invitation = Some((BTreeSet::new(), now + self.view.settings.election_timeout / 2));
+                    self.invitation = Some((Grants::new(), now + self.view.settings.election_timeout / 2));
                     self.fence(Purpose::AskPreVotes { invited: true }, out);
                 }
             }
@@ -266,23 +313,26 @@ impl Election {
 
     /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
     fn on_fenced(&mut self, now: Time, last: Position, purpose: Purpose, out: &mut Effects) {
-        let term = self.ballot.term;
+        let (term, incarnation) = (self.ballot.term, self.view.own.incarnation);
         let voters = || self.view.configuration.voters().collect();
+        let (founding, electable) = (!self.view.configuration.is_founded(), self.is_electable());
+        let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
+        let knows_of_cluster = self.view.own.joining || !founding;
+        let deserves =
+            |theirs: Candidacy| theirs.electable && theirs.last >= last && !(theirs.founding && knows_of_cluster);
         match (purpose, &self.role) {
-            (Purpose::AskPreVotes { invited }, role) if invited || matches!(role, Role::PreCandidate(_)) => {
-                out.send_all(voters(), Message::PreVote(Candidacy { term: term.next(), last, invited }));
+            (Purpose::AskPreVotes { invited }, role)
+                if invited || !electable || matches!(role, Role::PreCandidate(_)) =>
+            {
+                out.send_all(voters(), Message::PreVote(candidacy(term.next(), invited)));
             }
             (Purpose::AskVotes, Role::Candidate(_)) => {
-                self.send_once_saved(voters(), Message::Vote(Candidacy { term, last, invited: false }), out);
+                self.send_once_saved(voters(), Message::Vote(candidacy(term, false)), out);
             }
             (Purpose::AnswerPreVote(from, candidacy), _) => {
                 let open = candidacy.term > term && (candidacy.invited || !self.has_live_leader(now));
-                let granted = open && candidacy.last >= last;
-                if open
-                    && !granted
-                    && !candidacy.invited
-                    && self.view.configuration.priority(self.view.me) == Priority::NEVER
-                {
+                let granted = open && deserves(candidacy);
+                if open && candidacy.last < last && !candidacy.invited && !founding && !electable {
                     // The best log may be here, where it cannot lead. It is lent in a new term, in which no
                     // leader has a claim on the borrower's log.
                     self.follow_term(now, candidacy.term, out);
@@ -293,16 +343,16 @@ impl Election {
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
                 }
                 let term = if granted { candidacy.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(Verdict { term, granted }));
+                out.send(from, Message::PreVoteReply(Verdict { term, granted, incarnation }));
             }
             (Purpose::AnswerVote(from, candidacy), _) => {
                 let free = self.ballot.vote.is_none_or(|vote| vote == from);
-                let granted = candidacy.term == term && free && candidacy.last >= last;
+                let granted = candidacy.term == term && free && deserves(candidacy);
                 if granted {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted }), out);
+                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted, incarnation }), out);
             }
             _ => {}
         }
@@ -356,7 +406,14 @@ impl Machine for Election {
                 self.retired = true;
                 self.handle(now, Input::HandOver(Successor::Any), out);
             }
-            Input::Campaign if !leads && self.may_lead() => self.campaign(now, out),
+            Input::Configured(configuration) => {
+                let changed = std::mem::replace(&mut self.view.configuration, configuration) != self.view.configuration;
+                // Votes asked for under one configuration must not be counted under another.
+                if changed && matches!(self.role, Role::Candidate(_)) {
+                    self.assume(Role::Follower(None), out);
+                }
+            }
+            Input::Campaign if !leads => self.campaign(now, out),
             _ => {}
         }
     }
@@ -372,13 +429,24 @@ impl Machine for Election {
         if matches!(self.role, Role::Leader) {
             return self.step_down(now, out);
         }
+        if matches!(self.role, Role::PreCandidate(_))
+            && self.may_lead()
+            && !self.view.configuration.is_founded()
+            && self.founders.as_ref().is_some_and(|founders| Self::wins(&self.view, founders))
+        {
+            return self.campaign(now, out);
+        }
+        self.founders = (!self.view.configuration.is_founded()).then(Grants::new);
         self.restart_timer(now);
         // A member whose disk has stalled would only raise its term again and again.
-        if self.saved == self.ballot && self.may_lead() {
-            self.assume(Role::PreCandidate(BTreeSet::new()), out);
-            self.fence(Purpose::AskPreVotes { invited: false }, out);
-        } else if matches!(self.role, Role::Follower(_)) {
+        let asks = self.saved == self.ballot && !self.retired;
+        if asks && self.may_lead() {
+            self.assume(Role::PreCandidate(Grants::new()), out);
+        } else if self.saved == self.ballot || matches!(self.role, Role::Follower(_)) {
             self.assume(Role::Follower(None), out);
+        }
+        if asks {
+            self.fence(Purpose::AskPreVotes { invited: false }, out);
         }
     }
 }

@@ -1,9 +1,11 @@
 //! What the log holds, and what is asked of the disk.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Index, MemberId, Term};
+use crate::{ChangeError, Configuration, Index, MemberId, Position, Snapshot, Term};
 
 /// Names one run of one member's process. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -27,17 +29,41 @@ pub enum Body {
     Empty,
     #[serde(rename = "c")]
     Command(Session, Ticket, Bytes),
+    /// The new membership, or the refusal of a change; and the client that asked, if one did.
+    #[serde(rename = "m")]
+    Members(Option<(Session, Ticket)>, Result<Arc<Configuration>, ChangeError>),
 }
 
 impl Entry {
     /// What an entry costs in memory and on the wire beyond its command, rounded up.
     pub const OVERHEAD: usize = 96;
 
+    pub fn configuration(&self) -> Option<&Arc<Configuration>> {
+        match &self.body {
+            Body::Members(_, outcome) => outcome.as_ref().ok(),
+            _ => None,
+        }
+    }
+
+    /// The client request that this entry answers.
+    pub fn request(&self) -> Option<(Session, Ticket)> {
+        match self.body {
+            Body::Empty => None,
+            Body::Command(session, ticket, _) => Some((session, ticket)),
+            Body::Members(request, _) => request,
+        }
+    }
+
     /// The bytes that this entry counts for against every limit.
     pub fn size(&self) -> usize {
         Self::OVERHEAD
             + match &self.body {
-                Body::Empty => 0,
+                Body::Empty | Body::Members(_, Err(_)) => 0,
+                Body::Members(_, Ok(configuration)) => configuration
+                    .members()
+                    .iter()
+                    .map(|member| member.name.len() + member.address.len() + member.client_url.len() + Self::OVERHEAD)
+                    .sum(),
                 Body::Command(_, _, command) => command.len(),
             }
     }
@@ -63,6 +89,12 @@ pub enum Write {
         commit: Index,
         receipt: Receipt,
     },
+    /// A synced snapshot stands for the log up to here.
+    Trim(Position),
+    /// A synced snapshot stands for the whole log, which now ends here.
+    Reset(Position),
+    /// The newest configuration known to be committed.
+    Roster(Arc<Configuration>),
 }
 
 /// Says which write of entries was synced.
@@ -78,7 +110,33 @@ pub struct Receipt {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Recovered {
     pub ballot: Ballot,
+    pub snapshot: Option<Snapshot>,
+    /// Those after the snapshot.
     pub entries: Vec<Entry>,
     /// The entries up to here were known to be committed.
     pub commit: Index,
+    pub roster: Option<Arc<Configuration>>,
+}
+
+impl Recovered {
+    pub fn base(&self) -> Position {
+        self.snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default()
+    }
+
+    /// The entries to apply to the snapshot's state before the machines start.
+    pub fn committed(&self) -> impl Iterator<Item = (Index, &Entry)> {
+        let base = self.base().index;
+        self.entries
+            .iter()
+            .take(self.commit.since(base))
+            .enumerate()
+            .map(move |(offset, entry)| (base.plus(offset + 1), entry))
+    }
+
+    /// The newest committed configuration, or else the seed.
+    pub fn roster(&self, seed: &Arc<Configuration>) -> Arc<Configuration> {
+        let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
+        let in_log = self.committed().filter_map(|(_, entry)| entry.configuration());
+        self.roster.iter().chain(in_snapshot).chain(in_log).fold(seed, Configuration::newer).clone()
+    }
 }

@@ -43,7 +43,7 @@ number!(
 );
 number!(
     /// A member's number in its cluster. It is never given to another member.
-    MemberId(u32)
+    MemberId(u16)
 );
 
 impl Index {

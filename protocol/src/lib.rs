@@ -1,10 +1,13 @@
 //! Consensus as pure state machines: [`election`], [`replication`], [`relay`] and [`commit`], with [`requests`]
-//! following this member's client requests through them. Time and a seed come in; [`Effect`]s come out.
+//! following this member's client requests through them, and [`audit`] comparing states.
+//! Time and a seed come in; [`Effect`]s come out.
 
 #[macro_use]
 mod record;
 
+pub mod audit;
 mod bitmap;
+mod change;
 pub mod commit;
 mod effect;
 pub mod election;
@@ -17,8 +20,10 @@ pub mod relay;
 pub mod replication;
 pub mod requests;
 mod settings;
+mod snapshot;
 
 pub use bitmap::Bitmap;
+pub use change::*;
 pub use effect::*;
 pub use entry::*;
 pub use ids::*;
@@ -26,3 +31,4 @@ pub use member::*;
 pub use membership::*;
 pub use message::Message;
 pub use settings::*;
+pub use snapshot::*;

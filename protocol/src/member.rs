@@ -5,17 +5,29 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::audit::Audit;
 use crate::commit::Commit;
 use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Configuration, Era, MemberId, Recovered, Session, Settings, Time};
+use crate::{Configuration, Era, Incarnation, MemberId, Recovered, Session, Settings, Time};
+
+/// What a member knows of itself before it has met anyone.
+#[derive(Clone, Debug)]
+pub struct Own {
+    pub name: String,
+    pub incarnation: Incarnation,
+    /// It joins or rejoins a cluster that exists, so it must not help to found one.
+    pub joining: bool,
+    pub client_url: String,
+}
 
 /// What every machine knows of its member. Each has its own copy, which only messages change.
 #[derive(Clone, Debug)]
 pub(crate) struct View {
     pub me: MemberId,
+    pub own: Own,
     pub settings: Settings,
     pub configuration: Arc<Configuration>,
     pub era: Era,
@@ -32,32 +44,40 @@ impl View {
 }
 
 pub struct Machines {
+    pub me: MemberId,
     pub election: Election,
     pub replication: Replication,
     pub relay: Relay,
     pub commit: Commit,
     pub requests: Requests,
+    pub audit: Audit,
 }
 
 impl Machines {
-    /// The caller has applied the recovered entries up to `recovered.commit`. `seed` must differ at every start.
+    /// `seed` is the peer list, which counts only until a configuration is found in the log. The caller has applied
+    /// [`Recovered::committed`]. `entropy` must differ at every start. Returns `None` if this member is not listed.
     pub fn new(
-        me: MemberId,
+        own: Own,
         settings: Settings,
-        configuration: Arc<Configuration>,
+        seed: Arc<Configuration>,
         recovered: Recovered,
-        seed: u64,
+        entropy: u64,
         now: Time,
-    ) -> Self {
-        let mut random = SmallRng::seed_from_u64(seed);
-        let era = Era { term: recovered.ballot.term, leader: None, mode: settings.mode };
-        let view = View { me, settings, configuration, era };
-        Self {
-            election: Election::new(view.clone(), recovered.ballot, SmallRng::from_rng(&mut random), now),
-            relay: Relay::new(view.clone(), &mut random, now),
-            commit: Commit::new(view.clone(), recovered.commit),
-            requests: Requests::new(view.clone(), Session(random.random()), recovered.commit, now),
-            replication: Replication::new(view, recovered),
-        }
+    ) -> Option<Self> {
+        let mut random = SmallRng::seed_from_u64(entropy);
+        let (ballot, commit, configuration) = (recovered.ballot, recovered.commit, recovered.roster(&seed));
+        let me = configuration.named(&own.name)?.id;
+        let era = Era { term: ballot.term, leader: None, mode: settings.mode };
+        let mut view = View { me, own, settings, configuration, era };
+        let replication = Replication::new(&mut view, seed, recovered);
+        Some(Self {
+            me,
+            election: Election::new(view.clone(), ballot, SmallRng::from_rng(&mut random), now),
+            relay: Relay::new(view.clone(), SmallRng::from_rng(&mut random), now),
+            commit: Commit::new(view.clone(), commit, replication.log().configurations().to_vec()),
+            requests: Requests::new(view.clone(), Session(random.random()), commit, now),
+            audit: Audit::new(view, now),
+            replication,
+        })
     }
 }

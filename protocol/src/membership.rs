@@ -2,10 +2,11 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::MemberId;
+use crate::{Index, MemberId};
 
 pub const MAX_MEMBERS: usize = 255;
 
@@ -45,6 +46,22 @@ impl Default for Priority {
     }
 }
 
+/// Names one life of a member's data folder. A folder that was emptied or damaged has a new one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Incarnation(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    #[serde(rename = "v")]
+    Voter,
+    /// Follows the log and serves clients, without a vote.
+    #[serde(rename = "l")]
+    Learner,
+    /// A learner that becomes a voter once it has caught up.
+    #[serde(rename = "j")]
+    Joining,
+}
+
 record! {
     pub struct Member {
         pub id: MemberId,
@@ -53,12 +70,21 @@ record! {
         pub address: String,
         pub zone: Option<String>,
         pub priority: Priority,
+        pub role: Role,
+        /// The one data folder whose votes and acknowledgements count as this member's. With none, a voter still
+        /// raises the size of a majority, but adds nothing to one.
+        pub incarnation: Option<Incarnation>,
+        /// Where clients reach it, as it has said itself.
+        pub client_url: String,
     }
 }
 
 record! {
     pub struct Configuration {
-        members: Vec<Member>,
+        /// The entry that holds it, or 0 for a peer list that seeds a new cluster.
+        pub(crate) index: Index,
+        pub(crate) members: Vec<Member>,
+        pub(crate) next_id: MemberId,
     }
 }
 
@@ -82,6 +108,9 @@ impl Member {
             address: address.to_owned(),
             zone: None,
             priority: Priority::default(),
+            role: Role::Voter,
+            incarnation: None,
+            client_url: String::new(),
         }
     }
 }
@@ -102,7 +131,26 @@ impl Configuration {
         for (member, id) in members.iter_mut().zip(1..) {
             member.id = MemberId(id);
         }
-        Ok(Self { members })
+        Ok(Self { index: Index(0), next_id: MemberId(members.len() as u16 + 1), members })
+    }
+
+    pub fn index(&self) -> Index {
+        self.index
+    }
+
+    /// Whether it comes from a log, and not from a peer list.
+    pub fn is_founded(&self) -> bool {
+        self.index > Index(0)
+    }
+
+    /// The first unless the second is later in the log.
+    pub fn newer<'a>(first: &'a Arc<Self>, second: &'a Arc<Self>) -> &'a Arc<Self> {
+        if second.index > first.index { second } else { first }
+    }
+
+    /// The one of a log's configurations that governs an index. The first stands for all before it.
+    pub(crate) fn in_force(configurations: &[Arc<Self>], index: Index) -> &Arc<Self> {
+        configurations.iter().rfind(|members| members.index <= index).unwrap_or(&configurations[0])
     }
 
     /// All members, by rising id.
@@ -114,12 +162,35 @@ impl Configuration {
         self.members.binary_search_by_key(&id, |member| member.id).ok().map(|place| &self.members[place])
     }
 
+    pub(crate) fn member_mut(&mut self, id: MemberId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id == id)
+    }
+
+    pub fn is_voter(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(|member| member.role == Role::Voter)
+    }
+
+    /// Whether the member adds to a majority. In a new cluster nobody's folder is known yet.
+    pub fn counts(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(|member| self.adds(member))
+    }
+
+    fn adds(&self, member: &Member) -> bool {
+        member.role == Role::Voter && (member.incarnation.is_some() || !self.is_founded())
+    }
+
+    /// Whether this folder is the one on record for the member.
+    pub fn knows(&self, id: MemberId, incarnation: Incarnation) -> bool {
+        self.member(id).is_some_and(|member| member.incarnation == Some(incarnation))
+    }
+
     pub fn named(&self, name: &str) -> Option<&Member> {
         self.members.iter().find(|member| member.name == name)
     }
 
+    /// `NEVER` for a member that does not count.
     pub fn priority(&self, id: MemberId) -> Priority {
-        self.member(id).map_or(Priority::NEVER, |member| member.priority)
+        self.member(id).filter(|member| self.adds(member)).map_or(Priority::NEVER, |member| member.priority)
     }
 
     pub fn others(&self, me: MemberId) -> impl Iterator<Item = MemberId> + '_ {
@@ -127,16 +198,18 @@ impl Configuration {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.members.iter().map(|member| member.id)
+        self.members.iter().filter(|member| member.role == Role::Voter).map(|member| member.id)
     }
 
     pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
-        self.voters().filter(|&id| counts(id)).count() > self.voters().count() / 2
+        self.members.iter().filter(|member| self.adds(member) && counts(member.id)).count() > self.voters().count() / 2
     }
 
     /// The highest value that a majority of the voters has reached.
     pub fn majority_reached<T: Ord + Copy + Default>(&self, reached: impl Fn(MemberId) -> T) -> T {
-        let mut values: Vec<T> = self.voters().map(reached).collect();
+        let voters = self.members.iter().filter(|member| member.role == Role::Voter);
+        let mut values: Vec<T> =
+            voters.map(|member| if self.adds(member) { reached(member.id) } else { T::default() }).collect();
         match values.len().checked_sub(1) {
             Some(last) => *values.select_nth_unstable(last / 2).1,
             None => T::default(),
@@ -152,7 +225,10 @@ pub(crate) mod tests {
     use super::*;
 
     pub fn cluster_of(size: usize) -> Configuration {
-        Configuration::founding((1..=size).map(|number| Member::new(&format!("n{number:03}"), "")).collect()).unwrap()
+        Configuration::founding(
+            (1..=size).map(|number| Member::new(&format!("n{number:03}"), &format!("host{number}"))).collect(),
+        )
+        .unwrap()
     }
 
     #[test]

@@ -3,9 +3,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::audit::Point;
 use crate::commit::Votes;
 use crate::relay::{Row, Subtree};
-use crate::{Entry, Index, MemberId, Mode, Position, Round, Session, Term, Ticket};
+use crate::{Change, Entry, Incarnation, Index, MemberId, Mode, Position, Round, Session, Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -25,7 +26,7 @@ pub enum Message {
     #[serde(rename = "r")]
     Round(Append),
     #[serde(rename = "y")]
-    Accepted(Progress),
+    Accepted(Acceptance),
     #[serde(rename = "n")]
     Refused(Refusal),
     /// The receiver's term is over.
@@ -59,6 +60,24 @@ pub enum Message {
     Pull(Pull),
     #[serde(rename = "G")]
     Supply(Supply),
+    /// The sender's log no longer reaches back to the receiver's.
+    #[serde(rename = "B")]
+    Behind(Term),
+    #[serde(rename = "k")]
+    Fetch(Fetch),
+    #[serde(rename = "K")]
+    Chunk(Chunk),
+    /// The receiver's snapshot at this position failed its checksums.
+    #[serde(rename = "S")]
+    Spoiled(Position),
+    /// A member that has caught up asks the leader to put it on record as it now is.
+    #[serde(rename = "i")]
+    Introduction(Introduction),
+    /// Asks for the hashes of the state at these indexes.
+    #[serde(rename = "z")]
+    Audit(Vec<Index>),
+    #[serde(rename = "Z")]
+    AuditReply(Vec<Point>),
     /// A message for members to which its origin has no direct link.
     #[serde(rename = "x")]
     Relayed(Relayed),
@@ -71,6 +90,10 @@ record! {
         pub last: Position,
         /// The leader asked for this candidacy, so hearing that leader is no reason to refuse it.
         pub invited: bool,
+        /// The candidate knows of no cluster yet, and would found one.
+        pub founding: bool,
+        /// As far as it knows it may lead. One that may not asks only so as to be lent a log that says otherwise.
+        pub electable: bool,
     }
 }
 
@@ -80,6 +103,7 @@ record! {
         /// The term asked for when granted, and otherwise the voter's own.
         pub term: Term,
         pub granted: bool,
+        pub incarnation: Incarnation,
     }
 }
 
@@ -103,13 +127,15 @@ record! {
 }
 
 record! {
-    #[derive(Copy, Default)]
-    pub struct Progress {
+    #[derive(Copy)]
+    pub struct Acceptance {
         pub term: Term,
         /// The member has synced the leader's log up to here.
         pub index: Index,
         /// The last round that it saw.
         pub round: Round,
+        /// False until its folder is on record. Then this serves only to pace what it is sent.
+        pub counts: bool,
     }
 }
 
@@ -121,7 +147,6 @@ record! {
         /// The log is known to equal the leader's up to here, synced or not.
         pub matched: Index,
         pub last: Position,
-        pub round: Round,
         /// That of the refused message; 0 for a round.
         pub attempt: u32,
     }
@@ -135,6 +160,7 @@ record! {
         /// The session no longer waits for any lower ticket.
         pub floor: Ticket,
         pub commands: Vec<(Ticket, Bytes)>,
+        pub changes: Vec<(Ticket, Change)>,
     }
 }
 
@@ -208,6 +234,40 @@ record! {
 }
 
 record! {
+    #[derive(Copy)]
+    pub struct Fetch {
+        /// The sender needs a snapshot beyond this.
+        pub commit: Index,
+        /// The snapshot that it has the start of, and how much of it.
+        pub position: Position,
+        pub offset: u64,
+    }
+}
+
+record! {
+    /// A piece of a snapshot file. With no data, the sender has no snapshot that would help.
+    #[derive(Default)]
+    pub struct Chunk {
+        pub term: Term,
+        pub position: Position,
+        pub size: u64,
+        pub offset: u64,
+        pub data: Bytes,
+        /// The sender's log reaches back far enough, so no snapshot is needed.
+        pub has_log: bool,
+    }
+}
+
+record! {
+    pub struct Introduction {
+        pub term: Term,
+        pub incarnation: Incarnation,
+        pub client_url: String,
+        pub matched: Index,
+    }
+}
+
+record! {
     pub struct Relayed {
         pub origin: MemberId,
         pub to: Vec<MemberId>,
@@ -231,15 +291,22 @@ impl Message {
             Self::PreVote(candidacy) | Self::Vote(candidacy) => candidacy.term,
             Self::PreVoteReply(verdict) | Self::VoteReply(verdict) => verdict.term,
             Self::Append(append) | Self::Round(append) => append.term,
-            Self::Accepted(progress) => progress.term,
+            Self::Accepted(acceptance) => acceptance.term,
             Self::Refused(refusal) => refusal.term,
-            Self::Stale(term) | Self::TakeOver(term) => *term,
+            Self::Stale(term) | Self::TakeOver(term) | Self::Behind(term) => *term,
             Self::Report(report) => report.term,
             Self::Digest(digest) => digest.term,
             Self::Pull(pull) => pull.term,
             Self::Supply(supply) => supply.term,
+            Self::Chunk(chunk) => chunk.term,
+            Self::Introduction(introduction) => introduction.term,
             // These belong to no term.
-            Self::Links { .. } | Self::Relayed(_) => Term(0),
+            Self::Links { .. }
+            | Self::Relayed(_)
+            | Self::Fetch(_)
+            | Self::Spoiled(_)
+            | Self::Audit(_)
+            | Self::AuditReply(_) => Term(0),
             Self::Forward(forward) => forward.term,
             Self::Busy(busy) => busy.term,
             Self::Committed(notice) => notice.term,
@@ -270,6 +337,13 @@ impl Message {
             Self::Links { .. } => "links",
             Self::Pull(_) => "pull",
             Self::Supply(_) => "supply",
+            Self::Behind(_) => "behind",
+            Self::Fetch(_) => "fetch",
+            Self::Chunk(_) => "chunk",
+            Self::Spoiled(_) => "spoiled",
+            Self::Introduction(_) => "introduction",
+            Self::Audit(_) => "audit",
+            Self::AuditReply(_) => "audit_reply",
             Self::Relayed(_) => "relayed",
         }
     }
@@ -279,7 +353,7 @@ impl Message {
             // Outside mode `raft` a direct message is a repair, which must not hold up rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
-            Self::Supply(_) => Lane::Bulk,
+            Self::Supply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.lane(),
             _ => Lane::Control,
         }

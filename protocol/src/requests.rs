@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use crate::member::View;
 use crate::message::{Busy, Forward, Read};
-use crate::{Body, Effect, Effects, Entry, Era, Index, Machine, Message, Session, Term, Ticket, Time};
+use crate::{Change, Effect, Effects, Entry, Era, Index, Machine, Message, Position, Session, Term, Ticket, Time};
 use crate::{MAX_BATCH_BYTES, MAX_COMMAND_BYTES};
 
 /// A request is first sent again after this many heartbeats.
@@ -22,6 +22,7 @@ const LEADERLESS_TIMEOUTS: u32 = 3;
 #[derive(Clone, Debug)]
 pub enum Input {
     Write(Ticket, Bytes),
+    Change(Ticket, Change),
     Read(Ticket),
     Era(Era),
     Busy(Busy),
@@ -53,8 +54,23 @@ pub enum RequestError {
 }
 
 #[derive(Debug)]
+enum Proposal {
+    Command(Bytes),
+    Change(Change),
+}
+
+impl Proposal {
+    fn len(&self) -> usize {
+        match self {
+            Self::Command(command) => command.len(),
+            Self::Change(_) => 0,
+        }
+    }
+}
+
+#[derive(Debug)]
 struct PendingWrite {
-    command: Bytes,
+    proposal: Proposal,
     arrived: Time,
     /// The one term in which it may be in a log.
     offered: Option<Term>,
@@ -107,10 +123,8 @@ impl Requests {
     /// Notes that the next entry is applied. Returns the ticket of the client that waits here for its outcome.
     pub fn applied(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
         self.applied = index;
-        let ticket = match entry.body {
-            Body::Command(session, ticket, _) if session == self.session => self.remove_write(ticket).then_some(ticket),
-            _ => None,
-        };
+        let own = entry.request().filter(|&(session, _)| session == self.session);
+        let ticket = own.map(|(_, ticket)| ticket).filter(|&ticket| self.remove_write(ticket));
         if entry.term > self.applied_term {
             self.applied_term = entry.term;
             for (&ticket, write) in &mut self.writes {
@@ -124,8 +138,29 @@ impl Requests {
         ticket
     }
 
+    /// Notes that a snapshot has replaced the state. It does not say which writes it holds.
+    pub fn restored(&mut self, position: Position, out: &mut Effects) {
+        (self.applied, self.applied_term) = (position.index, position.term);
+        let unknown = |write: &PendingWrite| write.offered.is_some_and(|offered| offered <= position.term);
+        let unknown: Vec<Ticket> =
+            self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&ticket, _)| ticket).collect();
+        for ticket in unknown {
+            self.remove_write(ticket);
+            out.push(Effect::Failed(ticket, RequestError::LeaderChanged));
+        }
+        self.release_reads(out);
+    }
+
+    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, out: &mut Effects) {
+        if self.admit(now, ticket, proposal.len(), out) {
+            self.bytes += proposal.len();
+            self.writes.insert(ticket, PendingWrite { proposal, arrived: now, offered: None, retry: now });
+            self.unsent.push(ticket);
+        }
+    }
+
     fn remove_write(&mut self, ticket: Ticket) -> bool {
-        self.writes.remove(&ticket).inspect(|write| self.bytes -= write.command.len()).is_some()
+        self.writes.remove(&ticket).inspect(|write| self.bytes -= write.proposal.len()).is_some()
     }
 
     fn release_reads(&mut self, out: &mut Effects) {
@@ -170,7 +205,8 @@ impl Requests {
         let Era { term, leader: Some(leader), .. } = self.view.era else { return };
         let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
         let floor = self.writes.keys().next().copied().unwrap_or_default();
-        let mut send = |commands| out.send(leader, Message::Forward(Forward { term, session, floor, commands }));
+        let mut send =
+            |commands, changes| out.send(leader, Message::Forward(Forward { term, session, floor, commands, changes }));
         let (mut commands, mut bytes) = (Vec::new(), 0);
         for ticket in self.unsent.drain(..) {
             let Some(write) = self.writes.get_mut(&ticket) else { continue };
@@ -179,16 +215,23 @@ impl Requests {
             }
             // Waiting as long again as it has already waited keeps retries from adding to an overload.
             write.retry = now + retry.max(now - write.arrived);
-            let size = write.command.len() + Entry::OVERHEAD;
+            let command = match &write.proposal {
+                Proposal::Command(command) => command,
+                Proposal::Change(change) => {
+                    send(Vec::new(), vec![(ticket, change.clone())]);
+                    continue;
+                }
+            };
+            let size = command.len() + Entry::OVERHEAD;
             if bytes + size > MAX_BATCH_BYTES && !commands.is_empty() {
-                send(std::mem::take(&mut commands));
+                send(std::mem::take(&mut commands), Vec::new());
                 bytes = 0;
             }
             bytes += size;
-            commands.push((ticket, write.command.clone()));
+            commands.push((ticket, command.clone()));
         }
         if !commands.is_empty() {
-            send(commands);
+            send(commands, Vec::new());
         }
         if let Some(&PendingRead { ticket, index: None, .. }) = self.reads.back()
             && self.asked.is_none_or(|(asked, when)| asked < ticket || now - when >= retry)
@@ -205,7 +248,7 @@ impl Requests {
         self.writes.retain(|&ticket, write| {
             let expired = now - write.arrived >= timeout || (hopeless && write.offered.is_none());
             if expired {
-                self.bytes -= write.command.len();
+                self.bytes -= write.proposal.len();
                 out.push(Effect::Failed(
                     ticket,
                     if write.offered.is_some() { RequestError::TimedOut } else { harmless },
@@ -225,13 +268,8 @@ impl Machine for Requests {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         match input {
-            Input::Write(ticket, command) => {
-                if self.admit(now, ticket, command.len(), out) {
-                    self.bytes += command.len();
-                    self.writes.insert(ticket, PendingWrite { command, arrived: now, offered: None, retry: now });
-                    self.unsent.push(ticket);
-                }
-            }
+            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), out),
+            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), out),
             Input::Read(ticket) => {
                 if self.admit(now, ticket, 0, out) {
                     self.reads.push_back(PendingRead { ticket, arrived: now, index: None });

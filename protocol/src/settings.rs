@@ -141,6 +141,8 @@ pub struct Settings {
     pub max_pending_requests: usize,
     /// The most bytes that may wait: as client requests, as uncommitted entries, or for the disk.
     pub max_pending_bytes: usize,
+    /// A snapshot is taken when the log has grown by this much, or by a third of the last snapshot if that is more.
+    pub snapshot_after_bytes: usize,
 }
 
 /// A setting that cannot work.
@@ -167,6 +169,7 @@ impl Settings {
             round_entries: RoundEntries::New,
             max_pending_requests: 4096,
             max_pending_bytes: 64 << 20,
+            snapshot_after_bytes: 16 << 20,
         }
     }
 
@@ -185,6 +188,7 @@ impl Settings {
             (self.election_timeout / 4 >= self.heartbeat, "election_timeout", "must be at least 4 times `heartbeat`"),
             (self.round_interval <= self.heartbeat, "round_interval", "must be at most `heartbeat`"),
             (self.max_batch_entries >= 1, "max_batch_entries", "must be at least 1"),
+            (self.snapshot_after_bytes >= 4096, "snapshot_after_bytes", "must be at least 4KiB"),
             (self.max_pending_requests >= 1, "max_pending_requests", "must be at least 1"),
             (self.max_pending_bytes >= MAX_COMMAND_BYTES, "max_pending_bytes", "must be at least 4MiB"),
         ];

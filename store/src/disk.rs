@@ -10,12 +10,21 @@ const PIECE_BYTES: usize = 16 << 10;
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>>;
+    fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     /// Makes an empty file, replacing any of that name.
     fn create(&mut self, name: &str) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()>;
     fn sync(&mut self, name: &str) -> io::Result<()>;
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+    /// A file that is already gone is no error.
+    fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_folder(&mut self) -> io::Result<()>;
+    /// Lets go of any file that is kept open.
+    fn close(&mut self) {}
+
+    fn remove_where(&mut self, unwanted: impl Fn(&str) -> bool) -> io::Result<()> {
+        self.list()?.iter().filter(|name| unwanted(name)).try_for_each(|name| self.remove(name))
+    }
 
     /// After a crash the file is either whole or as it was.
     fn write_whole(&mut self, name: &str, content: &[u8]) -> io::Result<()> {

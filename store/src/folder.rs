@@ -4,14 +4,16 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::{Disk, Error};
 
+/// Clones share the lock.
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
     /// The lock is on the folder itself, so taking it changes nothing, and it ends with the process.
-    handle: File,
+    handle: Arc<File>,
     /// The file in use, kept open.
     current: Option<(String, File)>,
 }
@@ -30,7 +32,7 @@ impl Folder {
             TryLockError::WouldBlock => Error::Locked,
             TryLockError::Error(error) => error.into(),
         })?;
-        Ok(Self { path, handle, current: None })
+        Ok(Self { path, handle: Arc::new(handle), current: None })
     }
 
     fn file(&mut self, name: &str) -> io::Result<&File> {
@@ -42,6 +44,12 @@ impl Folder {
     }
 }
 
+impl Clone for Folder {
+    fn clone(&self) -> Self {
+        Self { path: self.path.clone(), handle: self.handle.clone(), current: None }
+    }
+}
+
 impl Disk for Folder {
     fn list(&mut self) -> io::Result<Vec<String>> {
         fs::read_dir(&self.path)?.map(|file| Ok(file?.file_name().to_string_lossy().into_owned())).collect()
@@ -49,6 +57,20 @@ impl Disk for Folder {
 
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>> {
         fs::read(self.path.join(name))
+    }
+
+    fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file(name)?.read_at(buffer, offset)
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        self.current.take_if(|(open, _)| open == name);
+        fs::remove_file(self.path.join(name))
+            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    fn close(&mut self) {
+        self.current = None;
     }
 
     fn create(&mut self, name: &str) -> io::Result<()> {

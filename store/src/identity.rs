@@ -1,48 +1,23 @@
-//! The file that says whose data folder this is, and in which format.
+//! The two small files of a data folder: whose it is, and who the members were when last known.
 
-use protocol::record;
+use protocol::{Incarnation, record};
 
-use crate::{Disk, Error};
+use crate::sealed::Sealed;
 
-const FILE: &str = "identity";
-const MAGIC: &[u8; 8] = b"EPIRAFTI";
-const FORMAT: u32 = 1;
+pub const IDENTITY: Sealed = Sealed { file: "identity", magic: b"EPIRAFTI", format: 1 };
+pub const ROSTER: Sealed = Sealed { file: "members", magic: b"EPIRAFTM", format: 1 };
+
+/// Starts the names of damaged files. They are kept until the member is on record again.
+pub const SET_ASIDE: &str = "damaged-";
 
 record! {
     pub struct Identity {
         pub cluster: u64,
         pub name: String,
-    }
-}
-
-impl Identity {
-    /// Checks that the folder is this member's, or marks a new folder as such.
-    pub(crate) fn claim(&self, disk: &mut impl Disk) -> Result<(), Error> {
-        if !disk.list()?.iter().any(|name| name == FILE) {
-            let mut content = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
-            rmp_serde::encode::write(&mut content, self).expect("writing to memory");
-            content.extend(crc32fast::hash(&content).to_le_bytes());
-            return Ok(disk.write_whole(FILE, &content)?);
-        }
-        let found = Self::decode(&disk.read(FILE)?)?;
-        if found.cluster != self.cluster {
-            return Err(Error::OtherCluster { found: found.cluster, expected: self.cluster });
-        }
-        if found.name != self.name {
-            return Err(Error::OtherMember { found: found.name, expected: self.name.clone() });
-        }
-        Ok(())
-    }
-
-    fn decode(content: &[u8]) -> Result<Self, Error> {
-        let (format, body) = content
-            .split_last_chunk::<4>()
-            .filter(|(content, checksum)| crc32fast::hash(content).to_le_bytes() == **checksum)
-            .and_then(|(content, _)| content.strip_prefix(MAGIC)?.split_first_chunk::<4>())
-            .ok_or_else(|| Error::damaged(FILE, "its checksum is wrong"))?;
-        match u32::from_le_bytes(*format) {
-            found if found > FORMAT => Err(Error::NewerFormat { file: FILE.into(), found, supported: FORMAT }),
-            _ => rmp_serde::from_slice(body).map_err(|error| Error::damaged(FILE, error)),
-        }
+        pub incarnation: Incarnation,
+        /// The folder has held a cluster's data before, so the member must not help to found one.
+        pub rejoining: bool,
+        /// False until the files of any earlier incarnation are set aside, and this one has its first segment.
+        pub ready: bool,
     }
 }

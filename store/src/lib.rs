@@ -1,14 +1,21 @@
-//! The durable log, over a small [`Disk`] trait. docs/formats.md describes the files.
+//! A member's data folder: its log and its snapshots, over a small [`Disk`] trait. docs/formats.md describes the files.
 
 mod disk;
 mod error;
 mod folder;
 mod identity;
 mod log;
+mod recovery;
+mod replay;
+mod sealed;
 mod segment;
+pub mod snapshot;
+mod snapshots;
 
 pub use disk::Disk;
 pub use error::Error;
 pub use folder::Folder;
-pub use identity::Identity;
 pub use log::{Log, SEGMENT_BYTES};
+pub use recovery::{Opened, Options, open, plant};
+pub use replay::check_segment;
+pub use snapshots::Snapshots;

@@ -1,154 +1,159 @@
-//! The segmented log: group commit of ballots and entries, and their replay at start.
+//! The segmented log: group commit of ballots and entries, and dropping the segments that a snapshot covers.
 
-use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::io;
 
-use protocol::{Ballot, Entry, Index, Recovered, Write};
-use serde::{Deserialize, Serialize};
+use protocol::{Incarnation, Index, Write};
 
+use crate::identity::{ROSTER, SET_ASIDE};
+use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header};
-use crate::{Disk, Error, Identity};
+use crate::{Disk, Error};
 
 /// A segment is filled with zeros up front, so that a sync has no metadata to write. That holds up one batch, for
 /// a time that grows with this size.
 pub const SEGMENT_BYTES: usize = 2 << 20;
 
-#[derive(Debug, Serialize, Deserialize)]
-enum Record<'a> {
-    #[serde(rename = "b")]
-    Ballot(Ballot),
-    /// The first index, the entries that replace the log from there, and a commit index.
-    #[serde(rename = "e")]
-    Entries(Index, Cow<'a, [Entry]>, Index),
-    /// Ends a segment once the next exists. Without it, a lost last segment would go unnoticed.
-    #[serde(rename = "c")]
-    Continued,
-}
-
 #[derive(Debug)]
 pub struct Log<D> {
     disk: D,
     segment_bytes: usize,
+    incarnation: Incarnation,
+    summary: Summary,
+    /// The segments before the current one, each with the last index of the log when it ended.
+    earlier: VecDeque<(u64, Index)>,
     header: Header,
     file: String,
     end: usize,
 }
 
-/// The state that replaying records builds.
-#[derive(Default)]
-struct Replay {
-    recovered: Recovered,
-    continued: bool,
-}
-
-impl Replay {
-    fn batch(&mut self, file: &str, mut body: &[u8]) -> Result<(), Error> {
-        while !body.is_empty() {
-            let recovered = &mut self.recovered;
-            match rmp_serde::from_read(&mut body).map_err(|error| Error::damaged(file, error))? {
-                Record::Ballot(ballot) => recovered.ballot = ballot,
-                Record::Continued => self.continued = true,
-                Record::Entries(first, entries, commit) => {
-                    let keep = first.since(Index(1));
-                    if first <= recovered.commit || keep > recovered.entries.len() || commit >= first {
-                        return Err(Error::damaged(file, format_args!("entry {first} is out of place")));
-                    }
-                    recovered.entries.truncate(keep);
-                    recovered.entries.extend(entries.into_owned());
-                    recovered.commit = recovered.commit.max(commit);
-                }
-            }
-        }
-        Ok(())
-    }
+pub(crate) fn create_segment(disk: &mut impl Disk, header: Header, segment_bytes: usize) -> io::Result<()> {
+    let mut content = header.encode();
+    content.resize(segment_bytes, 0);
+    disk.write_whole(&segment::name(header.number), &content)
 }
 
 impl<D: Disk> Log<D> {
-    /// Replays the log and drops a torn tail. What it returns is synced. `salt` should be random.
-    pub fn open(mut disk: D, identity: &Identity, segment_bytes: usize, salt: u64) -> Result<(Self, Recovered), Error> {
-        identity.claim(&mut disk)?;
+    /// Reads the segments, and changes nothing. Returns also how many bytes of a torn tail follow the last batch.
+    pub(crate) fn read(
+        mut disk: D,
+        incarnation: Incarnation,
+        segment_bytes: usize,
+    ) -> Result<(Self, Replay, usize), Error> {
         let mut numbers: Vec<u64> = disk.list()?.iter().filter_map(|name| segment::number(name)).collect();
         numbers.sort_unstable();
-        let header = Header { number: 0, salt };
-        let mut log = Self { disk, segment_bytes, header, file: segment::name(0), end: HEADER_BYTES };
-        if numbers.is_empty() {
-            log.create_segment(header)?;
-            return Ok((log, Recovered::default()));
-        }
-        let mut replay = Replay { continued: true, ..Replay::default() };
-        let mut torn = 0;
-        for (&number, expected) in numbers.iter().zip(0..) {
-            let file = segment::name(expected);
-            if number != expected {
-                return Err(Error::damaged(&file, "it is missing"));
-            }
-            let bytes = log.disk.read(&file)?;
+        // Segments before a gap are leftovers of trimming. If they were needed, the entries will be found missing.
+        let run = numbers
+            .chunk_by(|one, next| one + 1 == *next)
+            .next_back()
+            .ok_or_else(|| Error::damaged("*.log", "it is missing"))?;
+        let mut earlier: VecDeque<(u64, Index)> =
+            numbers[..numbers.len() - run.len()].iter().map(|&number| (number, Index(0))).collect();
+        let (mut replay, mut current) = (Replay::default(), None::<(Header, usize, usize)>);
+        for &number in run {
+            let file = segment::name(number);
+            let bytes = disk.read(&file)?;
             let content = segment::read(&file, &bytes)?;
             if content.header.number != number {
                 return Err(Error::damaged(&file, "it holds another segment"));
             }
-            if !replay.continued {
+            match current {
+                Some((before, ..)) if replay.continued => earlier.push_back((before.number, replay.summary.last)),
                 // A crash came between making this segment and ending the one before.
-                if content.batches.is_empty() && numbers.last() == Some(&number) {
-                    break;
+                Some(_) if content.batches.is_empty() && run.last() == Some(&number) => break,
+                Some((before, ..)) => return Err(Error::damaged(&segment::name(before.number), "its end is missing")),
+                None if number > 0 && content.batches.is_empty() => {
+                    return Err(Error::damaged(&segment::name(number - 1), "it is missing"));
                 }
-                return Err(Error::damaged(&log.file, "its end is missing"));
+                None => {}
             }
             replay.continued = false;
             content.batches.iter().try_for_each(|body| replay.batch(&file, body))?;
-            torn = bytes
-                .get(content.end..)
-                .and_then(|tail| tail.iter().rposition(|&byte| byte != 0))
-                .map_or(0, |last| last + 1);
-            (log.header, log.file, log.end) = (content.header, file, content.end);
+            let torn = bytes.get(content.end..).and_then(|tail| tail.iter().rposition(|&byte| byte != 0));
+            current = Some((content.header, content.end, torn.map_or(0, |last| last + 1)));
         }
+        let (header, end, torn) = current.expect("a run has a segment");
         if replay.continued {
-            return Err(Error::damaged(&segment::name(log.header.number + 1), "it is missing"));
+            return Err(Error::damaged(&segment::name(header.number.saturating_add(1)), "it is missing"));
         }
-        // A killed process leaves writes that can be read, but that the disk may not have yet.
-        log.disk.write(&log.file, log.end as u64, &vec![0; torn])?;
-        log.disk.sync(&log.file)?;
-        log.disk.sync_folder()?;
-        if log.end > HEADER_BYTES {
-            log.seal()?;
-        }
-        Ok((log, replay.recovered))
+        let (file, summary) = (segment::name(header.number), replay.summary);
+        Ok((Self { disk, segment_bytes, incarnation, summary, earlier, header, file, end }, replay, torn))
     }
 
-    /// Makes all the writes durable with one sync.
+    /// Drops a torn tail, and syncs: a killed process leaves writes that can be read, but that the disk may lack.
+    pub(crate) fn mend(&mut self, torn: usize) -> io::Result<()> {
+        self.disk.write(&self.file, self.end as u64, &vec![0; torn])?;
+        self.disk.sync(&self.file)?;
+        self.disk.sync_folder()?;
+        if self.end > HEADER_BYTES { self.seal() } else { Ok(()) }
+    }
+
+    /// Makes all the writes durable with one sync. After [`io::ErrorKind::StorageFull`] it may be called again with the
+    /// same writes; after any other error the log must be opened anew.
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
+        for write in writes {
+            let Write::Roster(roster) = write else { continue };
+            ROSTER.write(&mut self.disk, roster)?;
+            if roster.members().iter().any(|member| member.incarnation == Some(self.incarnation)) {
+                self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
+            }
+        }
         if self.end >= self.segment_bytes {
             let next = Header { number: self.header.number + 1, ..self.header };
-            self.create_segment(next)?;
+            create_segment(&mut self.disk, next, self.segment_bytes)?;
             self.write_batch([Record::Continued])?;
+            self.earlier.push_back((self.header.number, self.summary.last));
             (self.header, self.file, self.end) = (next, segment::name(next.number), HEADER_BYTES);
         }
-        self.write_batch(writes.iter().map(|write| match write {
-            Write::Ballot(ballot) => Record::Ballot(*ballot),
-            Write::Entries { first, entries, commit, .. } => Record::Entries(*first, entries.into(), *commit),
-        }))
+        let Summary { ballot, trimmed, last } = self.summary;
+        let opening = (self.end == HEADER_BYTES).then_some(Record::Opening(ballot, trimmed, last));
+        self.write_batch(opening.into_iter().chain(writes.iter().filter_map(|write| match write {
+            Write::Ballot(ballot) => Some(Record::Ballot(*ballot)),
+            Write::Entries { first, entries, commit, .. } => Some(Record::Entries(*first, entries.into(), *commit)),
+            Write::Trim(position) => Some(Record::Trim(position.index)),
+            Write::Reset(position) => Some(Record::Reset(position.index)),
+            Write::Roster(_) => None,
+        })))?;
+        Ok(())
     }
 
-    fn create_segment(&mut self, header: Header) -> io::Result<()> {
-        let mut content = header.encode();
-        content.resize(self.segment_bytes, 0);
-        self.disk.write_whole(&segment::name(header.number), &content)
+    /// Removes one segment that a snapshot covers, and returns whether there was one. Calls go between writes, so that
+    /// a large trim holds none of them up for long.
+    pub fn tidy(&mut self) -> io::Result<bool> {
+        let Some(&(number, _)) = self.earlier.front().filter(|(_, last)| *last <= self.summary.trimmed) else {
+            return Ok(false);
+        };
+        // The current segment stands for those before it only once it has its opening record.
+        if self.end == HEADER_BYTES {
+            return Ok(false);
+        }
+        self.disk.remove(&segment::name(number))?;
+        self.earlier.pop_front();
+        Ok(true)
     }
 
     fn write_batch<'a>(&mut self, records: impl IntoIterator<Item = Record<'a>>) -> io::Result<()> {
-        let mut frame = vec![0; FRAME_BYTES];
+        let (mut frame, mut summary) = (vec![0; FRAME_BYTES], self.summary);
         for record in records {
+            summary.note(&record);
             rmp_serde::encode::write(&mut frame, &record).expect("writing to memory");
         }
         self.header.frame(self.end, &mut frame);
+        // Room for the seal is taken now, when a full disk can still be waited out.
+        frame.extend([0; FRAME_BYTES]);
         self.disk.write(&self.file, self.end as u64, &frame)?;
-        self.disk.sync(&self.file)?;
-        self.end += frame.len() + FRAME_BYTES;
+        // After a failed sync the kernel may have dropped the pages, so it must never pass for a full disk.
+        self.disk.sync(&self.file).map_err(io::Error::other)?;
+        (self.end, self.summary) = (self.end + frame.len(), summary);
         self.seal()
     }
 
     fn seal(&mut self) -> io::Result<()> {
         let offset = self.end - FRAME_BYTES;
-        self.disk.write(&self.file, offset as u64, &self.header.seal(offset))
+        match self.disk.write(&self.file, offset as u64, &self.header.seal(offset)) {
+            // The batch is durable without it.
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => Ok(()),
+            result => result,
+        }
     }
 }

@@ -93,9 +93,7 @@ impl Header {
 
 pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     let (format, header) = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
-    if format > FORMAT {
-        return Err(Error::NewerFormat { file: file.to_owned(), found: format, supported: FORMAT });
-    }
+    Error::check_format(file, format, FORMAT)?;
     let (mut batches, mut end) = (Vec::new(), HEADER_BYTES);
     while let Some(body) = header.body_at(bytes, end) {
         batches.push(body);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::Holding;
 use crate::member::View;
 use crate::message::Report;
-use crate::{Effects, Index, MemberId, Message, Round, Time};
+use crate::{Effects, Index, MAX_MEMBERS, MemberId, Message, Round, Time};
 
 const MAX_UNSYNCED_ROUNDS: usize = 256;
 
@@ -57,18 +57,18 @@ impl Branch {
         }
         let own = (holding.held.index, holding.round);
         if std::mem::replace(&mut self.own, own) != own {
-            self.note(now, me, own);
+            self.note(now, me, if holding.counts { own } else { Default::default() });
         }
     }
 
-    pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, view: &View) {
+    pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, me: MemberId) {
         if let Some(child) = self.children.iter_mut().find(|child| child.id == from) {
             child.through = child.through.max(report.through);
             child.awaited |= child.through >= self.own.1;
         }
         for (member, index, round) in report.progress {
             // Its own progress comes back only while the tree changes, and must not go round in a circle.
-            if member != view.me && view.configuration.member(member).is_some() {
+            if member != me && self.news.len() < 2 * MAX_MEMBERS {
                 self.note(now, member, (index, round));
             }
         }

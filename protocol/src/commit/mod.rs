@@ -4,23 +4,28 @@ mod branch;
 mod tally;
 mod votes;
 
+use std::sync::Arc;
+
 pub use self::tally::Standing;
 pub use self::votes::Votes;
 
 use self::branch::Branch;
 use self::tally::Tally;
 use crate::member::View;
-use crate::message::Progress;
 use crate::replication::{self, Log};
-use crate::{Effects, Era, Index, Machine, MemberId, Message, Mode, Position, Round, Term, Time, requests};
+use crate::{
+    Configuration, Effects, Era, Index, Machine, MemberId, Message, Mode, Position, Round, Term, Time, requests,
+};
 
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
     Era(Era),
+    /// The newest configuration, and those of the log from its commit index on.
+    Configured(Arc<Configuration>, Vec<Arc<Configuration>>),
     Holds(Holding),
     /// A follower's answer to the leader.
-    Progress(MemberId, Progress),
+    Progress(Term, MemberId, (Index, Round)),
     LeaderCommit(Term, Index),
     Votes(Term, Votes),
     /// Where the latest round has put this member in the tree.
@@ -45,12 +50,15 @@ pub struct Holding {
     /// The end of the part of that prefix that is synced.
     pub held: Position,
     pub round: Round,
+    /// The matched prefix has this data folder on record. Until then it may have forgotten what the member promised.
+    pub counts: bool,
 }
 
 impl Holding {
-    pub(crate) fn of(log: &Log, term: Term, matched: Index, held: Index, round: Round) -> Self {
+    pub(crate) fn of(log: &Log, view: &View, matched: Index, held: Index, round: Round) -> Self {
         let position = |index| log.position(index).expect("a member holds only what is in its log");
-        Self { term, matched: position(matched), held: position(held), round }
+        let counts = log.configuration_at(matched).knows(view.me, view.own.incarnation);
+        Self { term: view.era.term, matched: position(matched), held: position(held), round, counts }
     }
 }
 
@@ -63,6 +71,7 @@ pub struct Commit {
     commit: Index,
     holding: Holding,
     votes: Votes,
+    configurations: Vec<Arc<Configuration>>,
     /// Present on the leader, from its opening entry on.
     tally: Option<Tally>,
     /// Present on a follower that a tree has reached in this term.
@@ -70,13 +79,14 @@ pub struct Commit {
 }
 
 impl Commit {
-    pub(crate) fn new(view: View, commit: Index) -> Self {
+    pub(crate) fn new(view: View, commit: Index, configurations: Vec<Arc<Configuration>>) -> Self {
         Self {
             view,
             known: commit,
             commit,
             holding: Holding::default(),
             votes: Votes::after(commit),
+            configurations,
             tally: None,
             branch: None,
         }
@@ -100,12 +110,14 @@ impl Commit {
     }
 
     fn on_holds(&mut self, now: Time, holding: Holding, out: &mut Effects) {
+        // Read barriers count on the round never falling within a term.
+        let holding = Holding { round: holding.round.max(self.holding.round), ..holding };
         self.holding = holding;
         if let Some(branch) = &mut self.branch {
             branch.on_holding(now, &holding, self.view.me);
         }
         if self.view.leads() && holding.matched.term == holding.term {
-            let progress = Progress { term: holding.term, index: holding.held.index, round: holding.round };
+            let progress = (holding.held.index, holding.round);
             let tally = self.tally.get_or_insert_with(|| Tally::new(now, holding.matched.index));
             tally.on_progress(self.view.me, progress, &self.view);
             tally.publish(now, &self.view, out);
@@ -118,12 +130,12 @@ impl Commit {
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
             (Message::Report(report), Some(tally)) => {
                 for (member, index, round) in report.progress {
-                    tally.on_progress(member, Progress { term: report.term, index, round }, &self.view);
+                    tally.on_progress(member, (index, round), &self.view);
                 }
             }
             (Message::Report(report), None) => {
                 if let Some(branch) = &mut self.branch {
-                    branch.on_report(now, from, report, &self.view);
+                    branch.on_report(now, from, report, self.view.me);
                 }
             }
             (Message::ReadReply(read, index), _) => {
@@ -137,7 +149,7 @@ impl Commit {
     fn advance(&mut self, now: Time, out: &mut Effects) {
         if self.view.era.mode == Mode::GossipCommit {
             self.votes.vote(self.view.me, &self.holding);
-            while self.votes.update(self.view.me, &self.holding, &self.view.configuration) {}
+            while self.votes.update(self.view.me, &self.holding, &self.configurations) {}
             self.known = self.known.max(self.votes.commit_index(&self.holding));
         } else if let Some(tally) = &self.tally {
             self.known = self.known.max(tally.held());
@@ -168,8 +180,15 @@ impl Machine for Commit {
                     self.on_peer(now, from, message, out);
                 }
             }
+            Input::Configured(newest, configurations) => {
+                let before = std::mem::replace(&mut self.view.configuration, newest);
+                self.configurations = configurations;
+                if let Some(tally) = &mut self.tally {
+                    tally.on_configured(&before, &self.view);
+                }
+            }
             Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
-            Input::Progress(member, progress) if progress.term == current => {
+            Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_progress(member, progress, &self.view);
                 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::Holding;
 use crate::member::View;
-use crate::message::{Progress, Read};
-use crate::{Effects, Event, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
+use crate::message::Read;
+use crate::{Configuration, Effects, Event, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
 
 /// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
 const MAX_READS: usize = 16_384;
@@ -67,24 +67,42 @@ impl Tally {
     }
 
     /// Progress merges by maximum, so repeats and reordering are harmless.
-    pub fn on_progress(&mut self, member: MemberId, progress: Progress, view: &View) {
+    pub fn on_progress(&mut self, member: MemberId, (index, round): (Index, Round), view: &View) {
         if view.configuration.member(member).is_none() {
             return;
         }
         let known = self.progress.0.entry(member).or_default();
-        let before = std::mem::replace(known, (known.0.max(progress.index), known.1.max(progress.round)));
-        let of = |id| self.progress.of(id);
-        // An entry of an earlier term can be on a majority and still be replaced, so counting starts at the opening.
-        let next = self.held.next().max(self.opening);
-        if before.0 < next && progress.index >= next {
-            let held = view.configuration.majority_reached(|id| of(id).0);
-            if held >= next {
-                self.held = held;
-            }
+        let before = std::mem::replace(known, (known.0.max(index), known.1.max(round)));
+        if before.0 < self.next() && index >= self.next() {
+            self.count_indexes(view);
         }
-        if before.1 <= self.confirmed && progress.round > self.confirmed {
-            self.confirmed = self.confirmed.max(view.configuration.majority_reached(|id| of(id).1));
+        if before.1 <= self.confirmed && round > self.confirmed {
+            self.count_rounds(view);
         }
+    }
+
+    /// What was known of a member's old data folder says nothing of its new one.
+    pub fn on_configured(&mut self, before: &Configuration, view: &View) {
+        let folder = |members: &Configuration, id| members.member(id).map(|member| member.incarnation);
+        self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.configuration, id));
+        self.count_indexes(view);
+        self.count_rounds(view);
+    }
+
+    /// An entry of an earlier term can be on a majority and still be replaced, so counting starts at the opening.
+    fn next(&self) -> Index {
+        self.held.next().max(self.opening)
+    }
+
+    fn count_indexes(&mut self, view: &View) {
+        let held = view.configuration.majority_reached(|id| self.progress.of(id).0);
+        if held >= self.next() {
+            self.held = held;
+        }
+    }
+
+    fn count_rounds(&mut self, view: &View) {
+        self.confirmed = self.confirmed.max(view.configuration.majority_reached(|id| self.progress.of(id).1));
     }
 
     /// Shows the vector to Relay and to the metrics, at the start of a round, at most twice in a heartbeat.

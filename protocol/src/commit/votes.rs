@@ -1,5 +1,7 @@
 //! The paper's Version 2: commit votes that travel with rounds.
 
+use std::sync::Arc;
+
 use super::Holding;
 use crate::{Bitmap, Configuration, Index, MemberId};
 
@@ -22,7 +24,7 @@ impl Votes {
 
     /// The test is on the last entry held, not on the one at `next_commit`, which may be of an earlier term.
     pub fn vote(&mut self, me: MemberId, holding: &Holding) {
-        if holding.held.term == holding.term && holding.held.index >= self.next_commit {
+        if holding.counts && holding.held.term == holding.term && holding.held.index >= self.next_commit {
             self.bitmap.insert(me);
         }
     }
@@ -42,15 +44,19 @@ impl Votes {
         }
     }
 
-    /// Returns whether there was a majority.
-    pub fn update(&mut self, me: MemberId, holding: &Holding, configuration: &Configuration) -> bool {
-        if !configuration.is_majority(|id| self.bitmap.contains(id)) {
+    /// Returns whether there was a majority. A member counts only for an index that it has itself, since only then
+    /// does it know the configuration in force there.
+    pub fn update(&mut self, me: MemberId, holding: &Holding, configurations: &[Arc<Configuration>]) -> bool {
+        let decides = |index| Configuration::in_force(configurations, index).is_majority(|id| self.bitmap.contains(id));
+        // The leader was elected under its newest configuration, and an earlier one may have no majority left. Each
+        // bit stands for an entry of this term too, so the newest may decide, as it does in classic Raft.
+        if holding.matched.index < self.next_commit || !(decides(self.next_commit) || decides(holding.matched.index)) {
             return false;
         }
         *self = Self::after(self.next_commit);
         if holding.held.term == holding.term && holding.held.index > self.max_commit {
             self.next_commit = holding.held.index;
-            self.bitmap.insert(me);
+            self.vote(me, holding);
         }
         true
     }

@@ -88,6 +88,19 @@ impl Forester {
         Self { tree, marks: VecDeque::new(), suspicions, grown }
     }
 
+    pub fn on_configured(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
+        self.suspicions.retain(|&id, _| view.configuration.member(id).is_some());
+        let tree = Survey { now, map, suspicions: &self.suspicions }.grow(view);
+        self.replace(tree, out);
+    }
+
+    fn replace(&mut self, tree: Tree, out: &mut Effects) {
+        self.tree = tree;
+        // Members that have moved are judged afresh.
+        self.marks.clear();
+        out.event(Event::TreeChanged);
+    }
+
     pub fn below_leader(&self) -> &Subtree {
         &self.tree.below_root
     }
@@ -125,10 +138,7 @@ impl Forester {
         if tree.edges == self.tree.edges || !(broken || tree.cost < self.tree.cost) {
             return false;
         }
-        self.tree = tree;
-        // Members that have moved are judged afresh.
-        self.marks.clear();
-        out.event(Event::TreeChanged);
+        self.replace(tree, out);
         true
     }
 

@@ -49,6 +49,17 @@ impl LinkMap {
         self.round_trips.keys().copied()
     }
 
+    pub fn round_trip(&self, peer: MemberId) -> Option<Duration> {
+        self.round_trips.get(&peer).copied()
+    }
+
+    pub fn on_configured(&mut self, view: &View) {
+        self.rows.retain(|&id, _| id == view.me || view.configuration.member(id).is_some());
+        self.routes = None;
+        self.changes += 1;
+        self.write_own_row(view);
+    }
+
     /// The median over the links that are up.
     pub fn usual_round_trip(&self) -> Duration {
         let mut round_trips: Vec<Duration> = self.round_trips.values().copied().collect();
@@ -108,7 +119,7 @@ impl LinkMap {
         let mut hasher = crc32fast::Hasher::new();
         for row in self.rows.values() {
             for part in
-                [&row.member.0.to_le_bytes(), &row.version.to_le_bytes()[..], row.down.bytes(), row.slow.bytes()]
+                [&row.member.0.to_le_bytes()[..], &row.version.to_le_bytes()[..], row.down.bytes(), row.slow.bytes()]
             {
                 hasher.update(part);
             }

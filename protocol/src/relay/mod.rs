@@ -10,9 +10,10 @@ mod seen;
 mod tree;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rand::Rng;
+use rand::rngs::SmallRng;
 
 pub use self::links::Row;
 pub use self::tree::Subtree;
@@ -26,12 +27,19 @@ use self::seen::{Arrival, SeenRounds};
 use crate::commit::{self, Standing};
 use crate::member::View;
 use crate::message::{Append, Digest, Relayed};
-use crate::{Effect, Effects, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time, replication};
+use crate::{
+    Configuration, Effect, Effects, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time, replication,
+};
+
+const NEAR_SOURCES: usize = 3;
 
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
     Era(Era),
+    Configured(Arc<Configuration>),
+    /// Replication needs a snapshot, as this member has told it.
+    FindSources(MemberId),
     Send {
         to: Vec<MemberId>,
         message: Message,
@@ -60,6 +68,7 @@ pub enum Input {
 #[derive(Debug)]
 pub struct Relay {
     view: View,
+    random: SmallRng,
     permutation: Permutation,
     seen: SeenRounds,
     map: LinkMap,
@@ -71,12 +80,13 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub(crate) fn new(view: View, random: &mut impl Rng, now: Time) -> Self {
+    pub(crate) fn new(view: View, mut random: SmallRng, now: Time) -> Self {
         Self {
-            permutation: Permutation::new(view.others(), random),
+            permutation: Permutation::new(view.others(), &mut random),
             seen: SeenRounds::default(),
             map: LinkMap::new(&view),
-            gossip: Gossip::new(&view, random, now),
+            gossip: Gossip::new(&view, &mut random, now),
+            random,
             last_leader: None,
             pacer: None,
             forester: None,
@@ -124,8 +134,7 @@ impl Relay {
     }
 
     fn on_relayed(&mut self, mut relayed: Relayed, out: &mut Effects) {
-        let known = self.view.configuration.member(relayed.origin).is_some();
-        if !known || matches!(*relayed.message, Message::Relayed(_)) {
+        if matches!(*relayed.message, Message::Relayed(_)) {
             return;
         }
         if relayed.to.extract_if(.., |id| *id == self.view.me).count() > 0 {
@@ -221,6 +230,35 @@ impl Relay {
         self.last_leader = era.leader.or(self.last_leader);
     }
 
+    fn on_configured(&mut self, now: Time, configuration: Arc<Configuration>, out: &mut Effects) {
+        let before = std::mem::replace(&mut self.view.configuration, configuration);
+        let shape = |members: &Configuration| {
+            members.members().iter().map(|member| (member.id, member.zone.clone())).collect::<Vec<_>>()
+        };
+        if shape(&before) != shape(&self.view.configuration) {
+            self.permutation = Permutation::new(self.view.others(), &mut self.random);
+            self.gossip = Gossip::new(&self.view, &mut self.random, now);
+            self.map.on_configured(&self.view);
+            if let Some(forester) = &mut self.forester {
+                forester.on_configured(now, &self.map, &self.view, out);
+            }
+        }
+    }
+
+    /// A few near peers, and last the one that is sure to have a snapshot. The leader has enough to do.
+    fn sources(&self, informer: MemberId) -> Vec<MemberId> {
+        let zone = |id| self.view.configuration.member(id).map(|member| &member.zone);
+        let mut sources: Vec<MemberId> = self.map.neighbours().collect();
+        sources.sort_by_key(|&id| {
+            (zone(id) != zone(self.view.me), Some(id) == self.view.era.leader, self.map.round_trip(id))
+        });
+        sources.truncate(NEAR_SOURCES);
+        if !sources.contains(&informer) {
+            sources.push(informer);
+        }
+        sources
+    }
+
     fn round_due(&self) -> Option<Time> {
         let star = self.forester.as_ref().is_some_and(Forester::is_star);
         self.pacer.as_ref()?.due(self.view.era.mode, star, &self.view.settings)
@@ -240,6 +278,8 @@ impl Machine for Relay {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
             (Input::Peer(from, message), _) => self.on_peer(from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
+            (Input::Configured(configuration), _) => self.on_configured(now, configuration, out),
+            (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
             (Input::Link(peer, round_trip), _) => {
                 if round_trip.is_none() && self.map.is_up(peer) {
                     self.gossip.on_link_down(now, peer, &self.view);

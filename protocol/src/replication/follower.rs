@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::supply::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
-use crate::message::{Append, Progress, Refusal, Supply};
-use crate::{Entry, Event, Index, MemberId, Message, Mode, Position, Round, Term, Time, election};
+use crate::message::{Acceptance, Append, Refusal, Supply};
+use crate::{Entry, Event, Index, MemberId, Message, Mode, Position, Role, Round, Term, Time, election};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -27,6 +27,7 @@ pub(super) struct Follower {
     puller: Puller,
     /// When `matched` last grew.
     advanced: Time,
+    introduced: Option<Time>,
 }
 
 fn size(entries: &[Entry]) -> usize {
@@ -46,6 +47,7 @@ impl Follower {
             early_bytes: 0,
             puller: Puller::default(),
             advanced: Time::default(),
+            introduced: None,
         }
     }
 
@@ -66,6 +68,8 @@ impl Follower {
             {
                 self.puller.pull(from, self.matched, false, step);
             }
+            Input::Peer(_, Message::Behind(_)) => self.puller.on_answer(false, step),
+            Input::Synced(_) => self.report(step),
             Input::Lend(_, to) => supply::offer_loan(to, step),
             Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
             Input::Round { append, late: true, .. } => {
@@ -96,9 +100,12 @@ impl Follower {
             (true, ..) => {}
             (false, Some(parent), Mode::Tree) => self.puller.pull(parent, self.matched, false, step),
             (false, ..) => {
-                let refusal = Refusal { term, matched: self.matched, last: before, round: self.round, attempt };
+                let refusal = Refusal { term, matched: self.matched, last: before, attempt };
                 step.out.send(leader, Message::Refused(refusal));
             }
+        }
+        if self.matched >= commit {
+            self.introduce(leader, step);
         }
         if step.log.last() == before {
             self.report(step);
@@ -108,11 +115,34 @@ impl Follower {
         }
     }
 
+    /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise.
+    fn introduce(&mut self, leader: MemberId, step: &mut Step) {
+        let own = &step.view.own;
+        let settled = step.log.configuration_at(self.matched).member(step.view.me).is_none_or(|member| {
+            member.incarnation == Some(own.incarnation)
+                && member.client_url == own.client_url
+                && member.role != Role::Joining
+        });
+        if !settled && self.introduced.is_none_or(|last| step.now - last >= step.view.settings.heartbeat / 2) {
+            self.introduced = Some(step.now);
+            step.out.send(leader, Message::Introduction(step.introduction(self.matched)));
+        }
+    }
+
+    /// A transfer has ended, and may have moved the commit index. What comes next is pulled from `source`.
+    pub fn on_snapshot(&mut self, source: Option<MemberId>, step: &mut Step) {
+        self.matched = self.matched.max(step.log.commit());
+        if let Some(source) = source {
+            self.puller.on_answer(true, step);
+            self.puller.pull(source, self.matched, false, step);
+        }
+    }
+
     /// What a peer has matched in this term is the leader's log, as good as from the leader itself.
     fn on_supply(&mut self, from: MemberId, supply: Supply, step: &mut Step) {
         let before = self.matched;
         step.out.commit(commit::Input::LeaderCommit(supply.term, supply.commit));
-        if step.log.contains(supply.previous) {
+        if step.log.matches(supply.previous) {
             self.take(supply.previous, supply.entries, step);
         }
         self.puller.on_answer(self.matched > before, step);
@@ -132,13 +162,18 @@ impl Follower {
         if self.told.is_some() || loan.end <= before || self.disk_is_behind(step) {
             return;
         }
+        let mut shared = step.log.commit();
         if step.log.contains(loan.previous) {
+            let (after, count) = (loan.previous.index, loan.entries.len());
             // Whatever is matched in this term may already be on its way to being applied.
-            let merged = step.log.merge(step.now, loan.term, loan.previous.index, loan.entries, self.matched, step.out);
-            self.puller.on_answer(merged && step.log.last() != before, step);
+            let merged = step.log.merge(step.now, loan.term, after, loan.entries, self.matched, step.out);
+            self.puller.on_answer(merged && count > 0, step);
+            if merged {
+                shared = shared.max(after.plus(count));
+            }
         }
         if loan.end > step.log.last() {
-            self.puller.pull(from, step.log.commit(), true, step);
+            self.puller.pull(from, shared, true, step);
         }
     }
 
@@ -149,7 +184,7 @@ impl Follower {
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
     fn take(&mut self, previous: Position, entries: Vec<Entry>, step: &mut Step) -> bool {
-        if !step.log.contains(previous) {
+        if !step.log.matches(previous) {
             self.keep_early(previous, entries);
             return false;
         }
@@ -157,7 +192,7 @@ impl Follower {
         while let Some(first) = self.early.first_entry().filter(|first| *first.key() <= self.matched) {
             let (index, (term, entries)) = first.remove_entry();
             self.early_bytes -= size(&entries);
-            if step.log.contains(Position { term, index }) {
+            if step.log.matches(Position { term, index }) {
                 self.merge(index, entries, step);
             }
         }
@@ -190,26 +225,17 @@ impl Follower {
         }
     }
 
-    fn tell_commit(&self, step: &mut Step) {
-        step.out.commit(commit::Input::Holds(Holding::of(
-            step.log,
-            step.term(),
-            self.matched,
-            self.held(step),
-            self.round,
-        )));
+    fn tell_commit(&self, step: &mut Step) -> Holding {
+        let holding = Holding::of(step.log, step.view, self.matched, self.matched.min(step.log.synced()), self.round);
+        step.out.commit(commit::Input::Holds(holding));
+        holding
     }
 
-    fn held(&self, step: &Step) -> Index {
-        self.matched.min(step.log.synced())
-    }
-
-    pub fn report(&mut self, step: &mut Step) {
-        self.tell_commit(step);
+    fn report(&mut self, step: &mut Step) {
+        let Holding { term, held, round, counts, .. } = self.tell_commit(step);
         if let Some(leader) = self.owed {
-            let index = self.held(step);
-            step.out.send(leader, Message::Accepted(Progress { term: step.term(), index, round: self.round }));
-            if index == self.matched {
+            step.out.send(leader, Message::Accepted(Acceptance { term, index: held.index, round, counts }));
+            if held.index == self.matched {
                 self.owed = None;
             }
         }

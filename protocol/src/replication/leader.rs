@@ -1,20 +1,31 @@
 //! Replication on the leader: appending commands, filling rounds, and sending to followers directly.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::handover::{Handover, Move};
 use super::sessions::Sessions;
+use super::steward::{Decision, Steward};
 use super::stream::Stream;
-use super::{Input, Step, supply};
+use super::{Input, Step, Successor, supply};
 use crate::commit::{self, Holding};
-use crate::message::{Append, Busy, Forward, Notice, Progress, Refusal};
-use crate::{Body, Entry, Event, Index, MemberId, Message, Mode, Round, RoundEntries, Time, election, relay};
+use crate::member::View;
+use crate::message::{Acceptance, Append, Busy, Forward, Notice, Refusal};
+use crate::{
+    Body, Configuration, Entry, Event, Incarnation, Index, MemberId, Message, Mode, Round, RoundEntries, Time,
+    election, relay,
+};
 
 /// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats.
 const STALLED_HEARTBEATS: u32 = 4;
 
+/// A leader hands over when a sync has taken this many election timeouts.
+const STALLED_DISK_TIMEOUTS: u32 = 2;
+
 #[derive(Debug)]
 pub(super) struct Leader {
+    /// The index of the entry that opened this term.
+    opening: Index,
     round: Round,
     /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
     carried: Index,
@@ -25,15 +36,17 @@ pub(super) struct Leader {
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
+    steward: Steward,
     /// Commands join the log when they can leave, so that a round costs one sync however it was gathered.
     gathered: Vec<Body>,
     gathered_bytes: usize,
 }
 
 impl Leader {
-    pub fn take_office(step: &mut Step) -> Self {
+    pub fn take_office(founders: &BTreeMap<MemberId, Incarnation>, step: &mut Step) -> Self {
         let last = step.log.last().index;
         let mut leader = Self {
+            opening: last.next(),
             round: Round(0),
             carried: last,
             moved: step.now,
@@ -41,15 +54,54 @@ impl Leader {
             attempts: 1,
             sessions: Sessions::default(),
             handover: Handover::new(step.now, step.view),
+            steward: Steward::default(),
             gathered: Vec::new(),
             gathered_bytes: 0,
         };
-        if step.view.era.mode == Mode::Raft {
-            leader.streams = step.view.others().into_iter().map(|id| (id, Stream::new(last, last, 1))).collect();
+        leader.on_configured(step.view);
+        leader.steward.on_introduction(step.view.me, step.introduction(last), step);
+        // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
+        let mut opening = Body::Empty;
+        if !step.log.configuration().is_founded() {
+            let mut founding = Configuration { index: last.next(), ..(**step.log.configuration()).clone() };
+            for member in &mut founding.members {
+                member.incarnation = founders.get(&member.id).copied();
+            }
+            opening = Body::Members(None, Ok(Arc::new(founding)));
         }
-        // Only an entry of this term can commit those of earlier terms.
-        leader.append(Body::Empty, step);
+        leader.append(opening, step);
         leader
+    }
+
+    pub fn on_configured(&mut self, view: &View) {
+        self.streams.retain(|&id, _| view.configuration.member(id).is_some());
+        for id in view.configuration.others(view.me).filter(|_| view.era.mode == Mode::Raft) {
+            self.streams.entry(id).or_insert_with(|| Stream::new(self.carried, self.carried, self.attempts));
+        }
+    }
+
+    /// A change may begin only once the last one, and an entry of this term, are committed.
+    fn tend_members(&mut self, step: &mut Step) {
+        if step.log.commit() < self.opening.max(step.log.configuration().index()) {
+            return;
+        }
+        match self.steward.decide(step) {
+            None => {}
+            Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
+            Some(Decision::HandOver) => self.hand_over(Successor::Any, step),
+            Some(Decision::Append(requester, outcome)) => {
+                let index = step.log.last().index.next();
+                self.append(
+                    Body::Members(requester, outcome.map(|next| Arc::new(Configuration { index, ..next }))),
+                    step,
+                );
+            }
+        }
+    }
+
+    fn hand_over(&mut self, successor: Successor, step: &mut Step) {
+        self.handover.begin(step.now, successor, step.log.commit(), step.view);
+        self.sound(step);
     }
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
@@ -60,10 +112,12 @@ impl Leader {
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
             Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.carried, step),
-            Input::HandOver(_, successor) => {
-                self.handover.begin(step.now, successor, step.log.commit(), step.view);
-                self.sound(step);
+            Input::Peer(from, Message::Introduction(introduction)) => {
+                self.steward.on_introduction(from, introduction, step);
+                self.tend_members(step);
             }
+            Input::HandOver(_, successor) => self.hand_over(successor, step),
+            Input::Synced(_) => self.report(step),
             Input::StartRound(_, round) => self.start_round(round, step),
             Input::Barrier(_, after) if after >= step.log.last().index => self.append(Body::Empty, step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
@@ -78,10 +132,11 @@ impl Leader {
     }
 
     pub fn due(&self) -> Time {
-        self.handover.due()
+        self.handover.due().min(self.steward.due().unwrap_or(self.handover.due()))
     }
 
     pub fn tick(&mut self, step: &mut Step) {
+        self.tend_members(step);
         match self.handover.tick(step.now, step.log.commit(), step.view) {
             Move::Wait => {}
             Move::Sound => self.sound(step),
@@ -95,14 +150,19 @@ impl Leader {
     }
 
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
-        let Forward { term, session, floor, mut commands } = forward;
+        let Forward { term, session, floor, mut commands, changes } = forward;
         let Some(seen) = self.sessions.open(session, from, floor) else {
             return step.out.election(election::Input::StepDown(term));
         };
         // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
         commands.retain(|(ticket, _)| seen.is_new(*ticket));
+        for (ticket, change) in changes {
+            if self.steward.has_room() && seen.is_new(ticket) {
+                self.steward.on_request(session, ticket, change);
+            }
+        }
         if commands.is_empty() {
-            return;
+            return self.tend_members(step);
         }
         let pending = self.gathered_bytes + step.log.bytes_after(step.log.commit().min(step.log.synced()));
         if pending >= step.view.settings.max_pending_bytes {
@@ -126,9 +186,9 @@ impl Leader {
         }
     }
 
-    /// Appends an entry of the leader's own making, at once.
+    /// Appends an entry of the leader's own making, at once and at the next index.
     fn append(&mut self, body: Body, step: &mut Step) {
-        self.gathered.push(body);
+        self.gathered.insert(0, body);
         self.append_gathered(step);
         self.report(step);
         Self::wake(step);
@@ -147,9 +207,9 @@ impl Leader {
     }
 
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
-    pub fn report(&self, step: &mut Step) {
+    fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
-        step.out.commit(commit::Input::Holds(Holding::of(step.log, step.term(), last, held, self.round)));
+        step.out.commit(commit::Input::Holds(Holding::of(step.log, step.view, last, held, self.round)));
     }
 
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
@@ -171,6 +231,12 @@ impl Leader {
         self.round = round;
         if step.view.era.mode != Mode::Raft {
             self.append_gathered(step);
+        }
+        let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
+        if step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
+            && self.handover.candidates().is_empty()
+        {
+            self.hand_over(Successor::Any, step);
         }
         let settings = &step.view.settings;
         let mut append = None;
@@ -203,7 +269,8 @@ impl Leader {
 
     fn send_empty(&self, to: MemberId, step: &mut Step) {
         let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
-        Self::send(to, self.message(after, Vec::new(), attempt, step), step);
+        // If the log has been trimmed past the stream, the refusal of this message starts it anew.
+        Self::send(to, self.message(after.max(step.log.base().index), Vec::new(), attempt, step), step);
     }
 
     fn send(to: MemberId, append: Append, step: &mut Step) {
@@ -229,13 +296,19 @@ impl Leader {
         }
     }
 
-    fn on_accepted(&mut self, from: MemberId, progress: Progress, step: &mut Step) {
+    fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
         if progress.index > step.log.last().index {
             return;
         }
-        step.out.commit(commit::Input::Progress(from, progress));
+        if progress.counts {
+            step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
+            self.steward.on_answer(from, progress.index);
+            if self.steward.due().is_some() {
+                self.tend_members(step);
+            }
+        }
         let sounding = !self.handover.stops_writes();
-        if self.handover.on_answer(step.now, from, progress.index, step.view) {
+        if progress.counts && self.handover.on_answer(step.now, from, progress.index, step.view) {
             if progress.index == step.log.last().index && self.gathered.is_empty() {
                 step.out.send(from, Message::TakeOver(progress.term));
             } else if sounding {
@@ -252,15 +325,21 @@ impl Leader {
     }
 
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
-        let Refusal { term, matched, last, round, attempt } = refusal;
-        step.out.commit(commit::Input::Progress(from, Progress { term, index: Index(0), round }));
+        let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
+            _ if step.view.configuration.member(from).is_none() => {}
             Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
             _ => {
                 let shared = step.log.shared_with(last, matched, self.carried);
                 self.attempts = self.attempts.checked_add(1).unwrap_or(1);
-                self.streams.insert(from, Stream::new(shared, self.carried, self.attempts));
-                step.out.event(Event::Repair);
+                let mut stream = Stream::new(shared, self.carried, self.attempts);
+                if shared < step.log.base().index {
+                    (stream.sent, stream.paused) = (self.carried, true);
+                    step.out.send(from, Message::Behind(term));
+                } else {
+                    step.out.event(Event::Repair);
+                }
+                self.streams.insert(from, stream);
             }
         }
         self.pump(from, step);
@@ -269,13 +348,11 @@ impl Leader {
     /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
         self.moved = step.now;
+        self.tend_members(step);
         if step.view.era.mode == Mode::GossipCommit {
             return;
         }
-        let origin = |entry: &Entry| match entry.body {
-            Body::Command(session, ..) => self.sessions.member(session),
-            _ => None,
-        };
+        let origin = |entry: &Entry| self.sessions.member(entry.request()?.0);
         let waiting: BTreeSet<MemberId> = entries.iter().filter_map(origin).filter(|&id| id != step.view.me).collect();
         if !waiting.is_empty() {
             let notice = Notice { term: step.term(), commit: step.log.commit() };

@@ -1,8 +1,10 @@
 //! The log as it stands in memory, and how much of it is on the disk.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use crate::{Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, Term, Time, Write};
+use crate::{Configuration, Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, SnapshotHead};
+use crate::{Term, Time, Write};
 
 #[derive(Debug)]
 struct Slot {
@@ -14,27 +16,43 @@ struct Slot {
 
 #[derive(Debug)]
 pub struct Log {
+    /// The entry before the first slot, and the running total there. A snapshot stands for all up to it.
+    base: Position,
+    base_total: usize,
     slots: VecDeque<Slot>,
+    /// The configuration in force at the commit index, and those after it. Never empty.
+    configurations: Vec<Arc<Configuration>>,
     commit: Index,
     synced: Index,
     cuts: u64,
 }
 
 impl Log {
-    pub(super) fn new(entries: Vec<Entry>, commit: Index) -> Self {
-        let mut log = Self { slots: VecDeque::with_capacity(entries.len()), commit, synced: Index(0), cuts: 0 };
+    pub(super) fn new(base: Position, configuration: Arc<Configuration>, entries: Vec<Entry>, commit: Index) -> Self {
+        let (slots, configurations) = (VecDeque::with_capacity(entries.len()), vec![configuration]);
+        let mut log = Self { base, base_total: 0, slots, configurations, commit, synced: Index(0), cuts: 0 };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
+        log.forget_configurations();
         log
     }
 
     fn slot(&self, index: Index) -> Option<&Slot> {
-        self.slots.get(index.since(Index(0)).checked_sub(1)?)
+        self.slots.get(index.since(self.base.index).checked_sub(1)?)
+    }
+
+    fn total_at(&self, index: Index) -> usize {
+        self.slot(index.min(self.last().index)).map_or(self.base_total, |slot| slot.total)
     }
 
     fn push(&mut self, arrived: Time, entry: Entry) {
-        let total = self.slots.back().map_or(0, |slot| slot.total) + entry.size();
+        self.configurations.extend(entry.configuration().cloned());
+        let total = self.total_at(self.last().index) + entry.size();
         self.slots.push_back(Slot { entry, arrived, total });
+    }
+
+    pub fn base(&self) -> Position {
+        self.base
     }
 
     pub fn entry(&self, index: Index) -> Option<&Entry> {
@@ -42,15 +60,15 @@ impl Log {
     }
 
     pub fn position(&self, index: Index) -> Option<Position> {
-        if index == Index(0) {
-            return Some(Position::default());
+        if index == self.base.index {
+            return Some(self.base);
         }
         self.entry(index).map(|entry| Position { term: entry.term, index })
     }
 
     pub fn last(&self) -> Position {
-        let term = self.slots.back().map_or(Term(0), |slot| slot.entry.term);
-        Position { term, index: Index(0).plus(self.slots.len()) }
+        let term = self.slots.back().map_or(self.base.term, |slot| slot.entry.term);
+        Position { term, index: self.base.index.plus(self.slots.len()) }
     }
 
     pub fn commit(&self) -> Index {
@@ -61,8 +79,36 @@ impl Log {
         self.synced
     }
 
+    /// When the oldest entry that is not synced arrived.
+    pub(super) fn unsynced_since(&self) -> Option<Time> {
+        self.slot(self.synced.next()).map(|slot| slot.arrived)
+    }
+
+    pub fn configurations(&self) -> &[Arc<Configuration>] {
+        &self.configurations
+    }
+
+    /// A configuration is in force from the moment that it is in the log.
+    pub fn configuration(&self) -> &Arc<Configuration> {
+        self.configuration_at(self.last().index)
+    }
+
+    pub(crate) fn configuration_at(&self, index: Index) -> &Arc<Configuration> {
+        Configuration::in_force(&self.configurations, index)
+    }
+
+    fn forget_configurations(&mut self) {
+        let superseded = self.configurations.iter().rposition(|members| members.index() <= self.commit);
+        self.configurations.drain(..superseded.unwrap_or(0));
+    }
+
     pub(super) fn contains(&self, position: Position) -> bool {
         self.position(position.index) == Some(position)
+    }
+
+    /// Whether a leader's log that has this position equals this one up to it. What was trimmed was committed.
+    pub(super) fn matches(&self, position: Position) -> bool {
+        position.index < self.base.index || self.contains(position)
     }
 
     /// How far another log is sure to equal this one, up to `limit`: to its `last` entry if that is here too, and
@@ -73,8 +119,7 @@ impl Log {
 
     /// The size of the entries after `index`.
     pub(super) fn bytes_after(&self, index: Index) -> usize {
-        let total = |index| self.slot(index).map_or(0, |slot| slot.total);
-        total(self.last().index) - total(index.min(self.last().index))
+        self.total_at(self.last().index) - self.total_at(index)
     }
 
     /// As many of the entries after `after`, up to `through`, as fit one message.
@@ -103,9 +148,8 @@ impl Log {
         fixed: Index,
         out: &mut Effects,
     ) -> bool {
-        let held = |(entry, offset): &(&Entry, usize)| {
-            self.contains(Position { term: entry.term, index: after.plus(*offset) })
-        };
+        let held =
+            |(entry, offset): &(&Entry, usize)| self.matches(Position { term: entry.term, index: after.plus(*offset) });
         let known = entries.iter().zip(1..).take_while(held).count();
         if known == entries.len() {
             return true;
@@ -115,7 +159,9 @@ impl Log {
             return false;
         }
         if keep < self.last().index {
-            self.slots.truncate(keep.since(Index(0)));
+            self.slots.truncate(keep.since(self.base.index));
+            let kept = self.configurations.iter().filter(|members| members.index() <= keep).count();
+            self.configurations.truncate(kept.max(1));
             self.synced = self.synced.min(keep);
             self.cuts += 1;
         }
@@ -152,6 +198,31 @@ impl Log {
         }
         let entries = slots.iter().map(|slot| slot.entry.clone()).collect();
         self.commit = self.commit.max(index);
+        self.forget_configurations();
         entries
+    }
+
+    /// A synced snapshot covers the log up to `position`. About `keep` bytes before it stay in memory, as does
+    /// whatever still waits for the writer, which bounds its queue.
+    pub(super) fn trim(&mut self, position: Position, keep: usize, out: &mut Effects) {
+        if position.index <= self.base.index {
+            return;
+        }
+        let end = self.total_at(position.index).saturating_sub(keep).min(self.total_at(self.synced));
+        while let Some(slot) = self.slots.front().filter(|slot| slot.total <= end) {
+            self.base = Position { term: slot.entry.term, index: self.base.index.next() };
+            self.base_total = slot.total;
+            self.slots.pop_front();
+        }
+        self.slots.shrink_to(self.slots.len() * 8);
+        out.push(Effect::Write(Write::Trim(position)));
+    }
+
+    /// Replaces the whole log by a synced snapshot from beyond it.
+    pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
+        let configuration = head.configuration.as_ref().unwrap_or(&self.configurations[0]).clone();
+        *self =
+            Self { cuts: self.cuts + 1, ..Self::new(head.position, configuration, Vec::new(), head.position.index) };
+        out.push(Effect::Write(Write::Reset(head.position)));
     }
 }

@@ -1,22 +1,32 @@
-//! Replication owns the log: it appends, matches, cuts and repairs. `leader` and `follower` are its two sides.
+//! Replication owns the log, and with it the membership: it appends, matches, cuts, repairs and trims. `leader` and
+//! `follower` are its two sides.
 
+mod fetch;
 mod follower;
 mod handover;
 mod leader;
 mod log;
 mod sessions;
+mod snapshots;
+mod steward;
 mod stream;
 mod supply;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub use self::handover::Successor;
 pub use self::log::Log;
 
+use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
+use self::snapshots::Snapshots;
 use crate::election::{self, Purpose};
 use crate::member::View;
-use crate::message::Append;
-use crate::{Effect, Effects, Era, Index, Machine, MemberId, Message, Receipt, Recovered, Round, Term, Time};
+use crate::message::{Append, Introduction};
+use crate::{Configuration, Effect, Effects, Era, Event, Incarnation, Index, Machine, MemberId, Message, Receipt};
+use crate::{Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -27,6 +37,8 @@ pub enum Input {
         term: Term,
         purpose: Purpose,
     },
+    /// The disks of those who elected this member, should it be the cluster's first leader.
+    Founders(BTreeMap<MemberId, Incarnation>),
     Synced(Receipt),
     /// A round that Relay saw for the first time. A `late` one was overtaken, and serves only to fill a gap.
     Round {
@@ -46,15 +58,21 @@ pub enum Input {
     Lend(Term, MemberId),
     /// Sent to itself, so that what is already in the mailbox joins one batch.
     Flush(Term),
+    /// The following speak of what is committed, which holds in every term.
+    Snapshot(SnapshotNews),
+    /// The peers to fetch a snapshot from, the nearest first.
+    Sources(Vec<MemberId>),
+    /// A committed configuration, which a peer showed while its link was being made.
+    Roster(Arc<Configuration>),
 }
 
 #[derive(Debug)]
 enum Side {
-    Leader(Leader),
+    Leader(Box<Leader>),
     Follower(Follower),
 }
 
-/// What both sides work on during one step.
+/// What the parts of Replication work on during one step.
 struct Step<'a> {
     now: Time,
     view: &'a View,
@@ -66,6 +84,11 @@ impl Step<'_> {
     fn term(&self) -> Term {
         self.view.era.term
     }
+
+    fn introduction(&self, matched: Index) -> Introduction {
+        let (incarnation, client_url) = (self.view.own.incarnation, self.view.own.client_url.clone());
+        Introduction { term: self.term(), incarnation, client_url, matched }
+    }
 }
 
 #[derive(Debug)]
@@ -75,16 +98,45 @@ pub struct Replication {
     fence: Term,
     log: Log,
     side: Side,
+    snapshots: Snapshots,
+    fetcher: Fetcher,
+    founders: BTreeMap<MemberId, Incarnation>,
+    /// The newest configuration known to be committed. It is ahead of the log on a member that is catching up.
+    roster: Arc<Configuration>,
 }
 
 impl Replication {
-    pub(crate) fn new(view: View, recovered: Recovered) -> Self {
-        let log = Log::new(recovered.entries, recovered.commit);
-        Self { fence: view.era.term, side: Side::Follower(Follower::new(&log, view.era.term)), log, view }
+    /// Sets the view's configuration to the newest that the disk held.
+    pub(crate) fn new(view: &mut View, seed: Arc<Configuration>, recovered: Recovered) -> Self {
+        let roster = recovered.roster(&seed);
+        let head = recovered.snapshot.as_ref().map(|snapshot| &snapshot.head);
+        let first = head.and_then(|head| head.configuration.clone()).unwrap_or(seed);
+        let log =
+            Log::new(head.map(|head| head.position).unwrap_or_default(), first, recovered.entries, recovered.commit);
+        view.configuration = Configuration::newer(&roster, log.configuration()).clone();
+        Self {
+            view: view.clone(),
+            fence: view.era.term,
+            side: Side::Follower(Follower::new(&log, view.era.term)),
+            log,
+            snapshots: Snapshots::new(recovered.snapshot),
+            fetcher: Fetcher::default(),
+            founders: BTreeMap::new(),
+            roster,
+        }
     }
 
     pub fn log(&self) -> &Log {
         &self.log
+    }
+
+    /// The newest configuration, and the newest committed one.
+    pub fn members(&self) -> (&Arc<Configuration>, &Arc<Configuration>) {
+        (&self.view.configuration, &self.roster)
+    }
+
+    fn is_open(&self) -> bool {
+        self.fence == self.view.era.term
     }
 
     fn on_era(&mut self, now: Time, era: Era, out: &mut Effects) {
@@ -94,48 +146,126 @@ impl Replication {
         if new_term {
             self.log.on_new_term();
         }
-        if self.view.leads() && self.fence == era.term {
-            self.side = Side::Leader(Leader::take_office(&mut Step { now, view: &self.view, log: &mut self.log, out }));
+        if self.view.leads() && self.is_open() {
+            let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
+            self.side = Side::Leader(Box::new(Leader::take_office(&self.founders, step)));
         } else if new_term || matches!(self.side, Side::Leader(_)) {
             self.side = Side::Follower(Follower::new(&self.log, era.term));
         }
     }
 
-    /// Handles an input of the era's term, with no fence above it.
-    fn on_current(&mut self, now: Time, input: Input, out: &mut Effects) {
-        let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
-        match (input, &mut self.side) {
-            (Input::Synced(receipt), side) => {
-                step.log.on_synced(receipt);
-                match side {
-                    Side::Leader(leader) => leader.report(step),
-                    Side::Follower(follower) => follower.report(step),
-                }
-            }
-            (Input::Committed(_, index), side) if index > step.log.commit() => {
-                let first = step.log.commit().next();
-                let entries = step.log.commit_through(now, index, step.out);
-                if let Side::Leader(leader) = side {
-                    leader.on_committed(&entries, step);
-                }
-                step.out.push(Effect::Apply { first, entries });
-            }
-            (input, Side::Leader(leader)) => leader.handle(input, step),
-            (input, Side::Follower(follower)) => follower.handle(input, step),
+    fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) -> bool {
+        if roster.index() <= self.roster.index() {
+            return false;
+        }
+        let own = roster.named(&self.view.own.name).map(|member| member.id);
+        if own.is_none() && !self.roster.is_founded() {
+            // It may be from before this member was added.
+            out.event(Event::NotListed);
+            return false;
+        }
+        // The host stops a member that this leaves out, and restarts one that it gives another id.
+        out.push(Effect::Write(Write::Roster(roster.clone())));
+        let usable = own == Some(self.view.me);
+        if usable {
+            self.roster = roster;
+        }
+        usable
+    }
+
+    /// Tells everyone of a change of membership. No other machine has acted on the entry that brought it, as what this
+    /// step sent them is still behind the news in their mailboxes.
+    fn publish_members(&mut self, before: &Before, out: &mut Effects) {
+        let mut news = Effects::default();
+        if self.log.configurations().iter().map(Arc::as_ptr).ne(before.configurations.iter().map(Arc::as_ptr)) {
+            self.adopt_roster(self.log.configurations()[0].clone(), out);
+        } else if Arc::ptr_eq(&self.roster, &before.roster) {
+            return;
+        }
+        let newest = Configuration::newer(&self.roster, self.log.configuration()).clone();
+        self.view.configuration = newest.clone();
+        news.push(Effect::Members { newest: newest.clone(), committed: self.roster.clone() });
+        news.election(election::Input::Configured(newest.clone()));
+        news.relay(relay::Input::Configured(newest.clone()));
+        news.push(Effect::Audit(audit::Input::Configured(newest.clone())));
+        news.commit(commit::Input::Configured(newest, self.log.configurations().to_vec()));
+        out.insert(before.effects, news);
+        if let Side::Leader(leader) = &mut self.side {
+            leader.on_configured(&self.view);
         }
     }
-}
 
-impl Machine for Replication {
-    type Input = Input;
+    fn apply_through(&mut self, now: Time, index: Index, out: &mut Effects) {
+        let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
+        if index > step.log.commit() {
+            let first = step.log.commit().next();
+            let entries = step.log.commit_through(now, index, step.out);
+            match &mut self.side {
+                Side::Leader(leader) if self.fence == step.term() => leader.on_committed(&entries, step),
+                _ => {}
+            }
+            step.out.push(Effect::Apply { first, entries });
+            self.snapshots.consider(step);
+        }
+    }
 
-    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
-        let (term, input) = match input {
-            Input::Era(era) => return self.on_era(now, era, out),
+    fn on_received(&mut self, now: Time, snapshot: Snapshot, out: &mut Effects) {
+        let position = snapshot.head.position;
+        let needed = !self.log.matches(position);
+        if needed {
+            self.log.reset(&snapshot.head, out);
+        }
+        out.push(Effect::Restore { position, needed });
+        self.apply_through(now, position.index, out);
+        // Only a leader that has been deposed can lack a committed entry.
+        if needed && matches!(self.side, Side::Leader(_)) {
+            out.election(election::Input::StepDown(self.view.era.term));
+            self.side = Side::Follower(Follower::new(&self.log, self.view.era.term));
+        }
+        let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
+        self.snapshots.adopt(snapshot, step);
+        let source = self.fetcher.finish(step);
+        if let Side::Follower(follower) = &mut self.side {
+            follower.on_snapshot(source.filter(|_| open), step);
+        }
+    }
+
+    /// Handles what does not depend on the term, and gives back the rest.
+    fn on_timeless(&mut self, now: Time, input: Input, out: &mut Effects) -> Option<Input> {
+        let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
+        match input {
+            Input::Era(era) => self.on_era(now, era, out),
             Input::Fence { term, purpose } => {
                 self.fence = self.fence.max(term);
-                return out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
+                out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
+            Input::Founders(founders) => self.founders = founders,
+            Input::Roster(_) if step.view.leads() => {}
+            Input::Roster(roster) => drop(self.adopt_roster(roster, out)),
+            Input::Sources(sources) => self.fetcher.begin(sources, step),
+            Input::Snapshot(SnapshotNews::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
+            Input::Snapshot(SnapshotNews::NotSaved) => self.snapshots.on_saved(None, step),
+            Input::Snapshot(SnapshotNews::Stored(length)) => self.fetcher.on_stored(length, step),
+            Input::Snapshot(SnapshotNews::NotReceived { spoiled }) => self.fetcher.on_failed(spoiled, step),
+            Input::Snapshot(SnapshotNews::Received(snapshot)) => self.on_received(now, snapshot, out),
+            Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
+            Input::Peer(_, Message::Spoiled(position)) => self.snapshots.on_spoiled(position, step),
+            // A chunk of a higher term waits for that term, so that no log ends in a term beyond its ballot.
+            Input::Peer(from, Message::Chunk(chunk)) if chunk.term <= step.term() => {
+                if let (Some(source), Side::Follower(follower)) =
+                    (self.fetcher.on_chunk(from, chunk, step), &mut self.side)
+                {
+                    follower.on_snapshot(Some(source).filter(|_| open), step);
+                }
+            }
+            input => return Some(input),
+        }
+        None
+    }
+
+    fn on_input(&mut self, now: Time, input: Input, out: &mut Effects) {
+        let Some(input) = self.on_timeless(now, input, out) else { return };
+        let (term, input) = match input {
             Input::Peer(from, message) => match out.admit(self.view.era.term, from, message) {
                 Some(message) => (message.term(), Input::Peer(from, message)),
                 None => return,
@@ -149,24 +279,67 @@ impl Machine for Replication {
             | Input::HandOver(term, _)
             | Input::Lend(term, _)
             | Input::Flush(term) => (term, input),
+            _ => return,
         };
-        if term == self.view.era.term && term == self.fence {
-            self.on_current(now, input, out);
+        if term != self.view.era.term || !self.is_open() {
+            return;
         }
+        let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
+        match &input {
+            Input::Committed(_, index) => return self.apply_through(now, *index, out),
+            Input::Synced(receipt) => step.log.on_synced(*receipt),
+            Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
+            Input::Peer(_, Message::Supply(supply)) if !supply.entries.is_empty() => self.fetcher.rest(step),
+            &Input::Peer(from, Message::Behind(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
+            _ => {}
+        }
+        match &mut self.side {
+            Side::Leader(leader) => leader.handle(input, step),
+            Side::Follower(follower) => follower.handle(input, step),
+        }
+    }
+
+    fn step(&mut self, out: &mut Effects, step: impl FnOnce(&mut Self, &mut Effects)) {
+        let before = Before {
+            effects: out.len(),
+            configurations: self.log.configurations().to_vec(),
+            roster: self.roster.clone(),
+        };
+        step(self, out);
+        self.publish_members(&before, out);
+    }
+}
+
+/// What a step started from.
+struct Before {
+    effects: usize,
+    configurations: Vec<Arc<Configuration>>,
+    roster: Arc<Configuration>,
+}
+
+impl Machine for Replication {
+    type Input = Input;
+
+    fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
+        self.step(out, |replication, out| replication.on_input(now, input, out));
     }
 
     fn deadline(&self) -> Option<Time> {
         match &self.side {
-            Side::Leader(leader) if self.fence == self.view.era.term => Some(leader.due()),
-            _ => None,
+            Side::Leader(leader) => self.is_open().then(|| leader.due()),
+            Side::Follower(_) => self.fetcher.due(),
         }
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        if self.deadline().is_some()
-            && let Side::Leader(leader) = &mut self.side
-        {
-            leader.tick(&mut Step { now, view: &self.view, log: &mut self.log, out });
-        }
+        self.step(out, |replication, out| {
+            let open = replication.is_open();
+            let step = &mut Step { now, view: &replication.view, log: &mut replication.log, out };
+            match &mut replication.side {
+                Side::Leader(leader) if open => leader.tick(step),
+                Side::Leader(_) => {}
+                Side::Follower(_) => replication.fetcher.tick(step),
+            }
+        });
     }
 }

@@ -15,6 +15,8 @@ pub(super) struct Stream {
     pub goal: Index,
     /// Refusals of messages sent before the last rewind carry a lower number, and are ignored.
     pub attempt: u32,
+    /// The follower needs a snapshot, so entries would be wasted on it.
+    pub paused: bool,
     /// The last index and the size of each unacknowledged message.
     in_flight: VecDeque<(Index, usize)>,
     bytes: usize,
@@ -22,11 +24,11 @@ pub(super) struct Stream {
 
 impl Stream {
     pub fn new(sent: Index, goal: Index, attempt: u32) -> Self {
-        Self { sent, goal, attempt, in_flight: VecDeque::new(), bytes: 0 }
+        Self { sent, goal, attempt, paused: false, in_flight: VecDeque::new(), bytes: 0 }
     }
 
     pub fn has_room(&self) -> bool {
-        self.in_flight.len() < MAX_MESSAGES_IN_FLIGHT && self.bytes < MAX_BYTES_IN_FLIGHT
+        !self.paused && self.in_flight.len() < MAX_MESSAGES_IN_FLIGHT && self.bytes < MAX_BYTES_IN_FLIGHT
     }
 
     pub fn on_sent(&mut self, entries: usize, bytes: usize) {
@@ -37,6 +39,7 @@ impl Stream {
 
     pub fn on_accepted(&mut self, index: Index) {
         self.sent = self.sent.max(index);
+        self.paused = false;
         while let Some(&(_, bytes)) = self.in_flight.front().filter(|(last, _)| *last <= index) {
             self.in_flight.pop_front();
             self.bytes -= bytes;

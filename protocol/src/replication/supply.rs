@@ -38,7 +38,9 @@ impl Puller {
 pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
     let end = if pull.loan { step.log.last().index } else { matched };
     let after = step.log.shared_with(pull.last, pull.matched, end);
-    let (Some(previous), Some(end)) = (step.log.position(after), step.log.position(end)) else { return };
+    let (Some(previous), Some(end)) = (step.log.position(after), step.log.position(end)) else {
+        return step.out.send(to, Message::Behind(step.term()));
+    };
     let entries = step.log.batch(after, end.index, usize::MAX);
     step.out.send(
         to,

@@ -1,0 +1,122 @@
+//! Fetching a snapshot from a near peer, one piece at a time, so that it takes little memory and little of the link.
+
+use std::collections::VecDeque;
+
+use super::Step;
+use crate::message::{Chunk, Fetch};
+use crate::{Effect, MemberId, Message, Position, SnapshotTask, Time, relay};
+
+/// A source that leaves this many requests in a row unanswered is given up.
+const MAX_MISSES: u32 = 4;
+const MAX_DOUBLINGS: u32 = 6;
+
+#[derive(Debug, Default)]
+pub(super) struct Fetcher {
+    /// The peers left to try. The first is the source.
+    sources: VecDeque<MemberId>,
+    position: Position,
+    offset: u64,
+    /// When to ask again. None while the disk has the turn.
+    retry: Option<Time>,
+    misses: u32,
+    /// Rises with each miss and falls with each piece, so that the wait comes to suit a link however slow.
+    doublings: u32,
+    /// No new transfer before this.
+    resting_until: Time,
+}
+
+impl Fetcher {
+    pub fn due(&self) -> Option<Time> {
+        self.retry
+    }
+
+    /// A peer's log no longer reaches back to this member's.
+    pub fn on_behind(&mut self, informer: MemberId, step: &mut Step) {
+        if self.sources.is_empty() && step.now >= self.resting_until {
+            self.rest(step);
+            step.out.relay(relay::Input::FindSources(informer));
+        }
+    }
+
+    /// Leaves time for entries to arrive in other ways.
+    pub fn rest(&mut self, step: &Step) {
+        self.resting_until = step.now + step.view.settings.election_timeout;
+    }
+
+    pub fn begin(&mut self, sources: Vec<MemberId>, step: &mut Step) {
+        if self.sources.is_empty() {
+            self.sources = sources.into();
+            self.start_over(step);
+        }
+    }
+
+    fn start_over(&mut self, step: &mut Step) {
+        (self.position, self.offset, self.misses) = (Position::default(), 0, 0);
+        self.ask(step);
+    }
+
+    fn next_source(&mut self, step: &mut Step) {
+        self.sources.pop_front();
+        self.rest(step);
+        self.start_over(step);
+    }
+
+    fn ask(&mut self, step: &mut Step) {
+        self.retry = self.sources.front().map(|&source| {
+            let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
+            step.out.send(source, Message::Fetch(fetch));
+            step.now + step.view.settings.heartbeat * (2 << self.doublings)
+        });
+    }
+
+    /// Ends the transfer, and returns the source, which has the entries that come next.
+    pub fn finish(&mut self, step: &Step) -> Option<MemberId> {
+        self.rest(step);
+        self.retry = None;
+        std::mem::take(&mut self.sources).pop_front()
+    }
+
+    /// Returns the source if it can serve entries after all.
+    pub fn on_chunk(&mut self, from: MemberId, chunk: Chunk, step: &mut Step) -> Option<MemberId> {
+        if self.retry.is_none() || self.sources.front() != Some(&from) {
+            return None;
+        }
+        if chunk.has_log {
+            return self.finish(step);
+        }
+        let continues = (chunk.position, chunk.offset) == (self.position, self.offset);
+        if chunk.data.is_empty() {
+            self.next_source(step);
+        } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
+            (self.position, self.retry, self.misses) = (chunk.position, None, 0);
+            self.doublings = self.doublings.saturating_sub(1);
+            let last = chunk.offset.saturating_add(chunk.data.len() as u64) >= chunk.size;
+            step.out.push(Effect::Snapshot(SnapshotTask::Store { offset: chunk.offset, data: chunk.data, last }));
+        }
+        None
+    }
+
+    pub fn on_stored(&mut self, length: u64, step: &mut Step) {
+        self.offset = length;
+        self.ask(step);
+    }
+
+    pub fn on_failed(&mut self, spoiled: bool, step: &mut Step) {
+        match self.sources.front() {
+            Some(&source) if spoiled => {
+                step.out.send(source, Message::Spoiled(self.position));
+                self.next_source(step);
+            }
+            // This member's own disk is at fault, and another source would not help.
+            _ => drop(self.finish(step)),
+        }
+    }
+
+    pub fn tick(&mut self, step: &mut Step) {
+        if self.retry.is_some_and(|retry| retry <= step.now) {
+            self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
+            self.misses += 1;
+            if self.misses < MAX_MISSES { self.ask(step) } else { self.next_source(step) }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The leader's care of membership: one change at a time, and none that the members now up could not commit.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use super::Step;
+use crate::message::Introduction;
+use crate::{Change, ChangeError, Configuration, Index, MemberId, Role, Session, Ticket, Time};
+
+/// Further requests are dropped unseen, and so are offered again.
+const MAX_REQUESTS: usize = 16;
+
+pub(super) type Requester = Option<(Session, Ticket)>;
+
+/// A change that waits to hear who is up.
+#[derive(Debug)]
+struct Inquiry {
+    requester: Requester,
+    next: Configuration,
+    /// A learner that is to get a vote must be among those who answer.
+    promoted: Option<MemberId>,
+    /// An answer counts if its sender holds what was committed when the inquiry began.
+    commit: Index,
+    answered: BTreeSet<MemberId>,
+    until: Time,
+}
+
+pub(super) enum Decision {
+    /// Send these members a direct message.
+    Sound(Vec<MemberId>),
+    Append(Requester, Result<Configuration, ChangeError>),
+    /// The leader itself is to go. It hands over, and the request is offered again to its successor.
+    HandOver,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Steward {
+    requests: VecDeque<(Session, Ticket, Change)>,
+    introductions: BTreeMap<MemberId, Introduction>,
+    inquiry: Option<Inquiry>,
+    resound: Time,
+}
+
+impl Steward {
+    pub fn has_room(&self) -> bool {
+        self.requests.len() < MAX_REQUESTS
+    }
+
+    pub fn on_request(&mut self, session: Session, ticket: Ticket, change: Change) {
+        self.requests.push_back((session, ticket, change));
+    }
+
+    pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, step: &Step) {
+        if step.view.configuration.member(from).is_some() {
+            self.introductions.insert(from, introduction);
+        }
+    }
+
+    pub fn on_answer(&mut self, from: MemberId, index: Index) {
+        if let Some(inquiry) = self.inquiry.as_mut().filter(|inquiry| index >= inquiry.commit) {
+            inquiry.answered.insert(from);
+        }
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.inquiry.as_ref().map(|inquiry| inquiry.until.min(self.resound))
+    }
+
+    /// The next thing to do. Call it only when the last configuration and an entry of this term are committed.
+    pub fn decide(&mut self, step: &Step) -> Option<Decision> {
+        if self.inquiry.is_some() {
+            return self.conclude(step);
+        }
+        let current = step.log.configuration();
+        if let Some(next) = self.record_introductions(current) {
+            return Some(Decision::Append(None, Ok(next)));
+        }
+        let (requester, next) = match self.requests.pop_front() {
+            Some((session, ticket, change)) => match change.applied_to(current) {
+                Ok(next) => (Some((session, ticket)), next),
+                Err(error) => return Some(Decision::Append(Some((session, ticket)), Err(error))),
+            },
+            None => (None, self.next_introduction(current, step.view.me)?),
+        };
+        let promoted = next.voters().find(|&id| !current.is_voter(id));
+        let (answered, until) = (BTreeSet::from([step.view.me]), step.now + step.view.settings.election_timeout);
+        // A change that leaves the same members counting needs no answers: it commits if anything does.
+        let same = next.voters().eq(current.voters()) && next.voters().all(|id| next.counts(id) == current.counts(id));
+        if same {
+            return Some(Decision::Append(requester, Ok(next)));
+        }
+        self.inquiry = Some(Inquiry { requester, next, promoted, commit: step.log.commit(), answered, until });
+        self.resound = step.now;
+        self.conclude(step)
+    }
+
+    /// Fills empty places, all at once: the voters stay the same, so any two majorities still meet.
+    fn record_introductions(&mut self, current: &Configuration) -> Option<Configuration> {
+        if self.introductions.is_empty() {
+            return None;
+        }
+        let mut next = current.clone();
+        self.introductions.retain(|&id, introduction| {
+            let Some(member) = next.member_mut(id) else { return false };
+            if *member.incarnation.get_or_insert(introduction.incarnation) != introduction.incarnation {
+                return true;
+            }
+            member.client_url.clone_from(&introduction.client_url);
+            member.role == Role::Joining
+        });
+        (next != *current).then_some(next)
+    }
+
+    /// Promotes a newcomer, or empties the place of a member that has lost its disk. The new disk is recorded only
+    /// once that has committed without it: a vote of the old disk may still be on its way to a candidate.
+    fn next_introduction(&mut self, current: &Configuration, me: MemberId) -> Option<Configuration> {
+        self.introductions.remove(&me);
+        let (id, introduction) = self.introductions.pop_first()?;
+        let mut next = current.clone();
+        let member = next.member_mut(id)?;
+        if member.incarnation == Some(introduction.incarnation) {
+            member.role = Role::Voter;
+        } else if introduction.matched >= current.index() {
+            member.incarnation = None;
+        } else {
+            // It may be a late message from a folder that the one on record has replaced.
+            return None;
+        }
+        Some(next)
+    }
+
+    fn conclude(&mut self, step: &Step) -> Option<Decision> {
+        let inquiry = self.inquiry.as_ref()?;
+        let outcome = if inquiry.promoted.is_some_and(|id| !inquiry.answered.contains(&id)) {
+            Err(ChangeError::NotCaughtUp)
+        } else if !inquiry.next.is_majority(|id| inquiry.answered.contains(&id)) {
+            Err(ChangeError::WouldLoseQuorum)
+        } else {
+            Ok(())
+        };
+        if outcome.is_err() && step.now < inquiry.until {
+            let silent = inquiry.next.voters().filter(|id| !inquiry.answered.contains(id));
+            return (step.now >= self.resound).then(|| {
+                self.resound = step.now + step.view.settings.heartbeat;
+                Decision::Sound(silent.collect())
+            });
+        }
+        let Inquiry { requester, next, .. } = self.inquiry.take()?;
+        match outcome {
+            Ok(()) if next.member(step.view.me).is_none() => Some(Decision::HandOver),
+            // A member introduces itself again; only a client needs to hear of a refusal.
+            Err(_) if requester.is_none() => None,
+            _ => Some(Decision::Append(requester, outcome.map(|()| next))),
+        }
+    }
+}

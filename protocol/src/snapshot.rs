@@ -1,0 +1,47 @@
+//! What the machines know of snapshots, and what they ask of the host, which keeps the files.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{Configuration, MemberId, Position, Term};
+
+record! {
+    /// Says what a snapshot holds: the state after an entry, and the membership then.
+    pub struct SnapshotHead {
+        pub position: Position,
+        /// None in a backup, from which a new cluster is founded.
+        pub configuration: Option<Arc<Configuration>>,
+    }
+}
+
+/// A whole, synced snapshot file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub head: SnapshotHead,
+    pub size: u64,
+}
+
+/// File work for a transfer. The host does it in order, off the consensus thread.
+#[derive(Clone, Debug)]
+pub enum SnapshotTask {
+    /// Send a peer a piece of this snapshot, as a [`crate::message::Chunk`].
+    Send { to: MemberId, term: Term, position: Position, size: u64, offset: u64 },
+    /// Add a piece to the incoming file, which an offset of 0 begins anew. After the `last`, check and load the file.
+    Store { offset: u64, data: Bytes, last: bool },
+}
+
+#[derive(Clone, Debug)]
+pub enum SnapshotNews {
+    /// This member's own state is saved.
+    Saved(Snapshot),
+    NotSaved,
+    /// The incoming file has this length.
+    Stored(u64),
+    /// The incoming file is sound and synced, and its state waits for [`crate::Effect::Restore`].
+    Received(Snapshot),
+    /// The incoming file could not be written, or is `spoiled`.
+    NotReceived {
+        spoiled: bool,
+    },
+}

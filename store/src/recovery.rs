@@ -1,0 +1,143 @@
+//! Opening a data folder: checking whose it is, replaying it, and starting afresh if it is damaged.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use protocol::{Configuration, Incarnation, Index, Position, Recovered, Role, SnapshotHead, Term};
+
+use crate::identity::{IDENTITY, Identity, ROSTER, SET_ASIDE};
+use crate::segment::{self, Header};
+use crate::{Disk, Error, Log, Snapshots, log, snapshots};
+
+pub struct Options<'a> {
+    pub cluster: u64,
+    pub name: &'a str,
+    /// The peer list, for when the folder does not say who the members are.
+    pub seed: &'a Configuration,
+    pub segment_bytes: usize,
+    /// Two random numbers, used if the folder is new or damaged.
+    pub incarnation: Incarnation,
+    pub salt: u64,
+}
+
+pub struct Opened<D, S> {
+    pub log: Log<D>,
+    /// All of it is synced.
+    pub recovered: Recovered,
+    /// That of the snapshot, if there is one.
+    pub state: Option<S>,
+    pub incarnation: Incarnation,
+    pub rejoining: bool,
+    /// What was found just now. The files are set aside, and the member starts empty, as a new incarnation.
+    pub damage: Option<Error>,
+}
+
+fn holds_data(name: &str) -> bool {
+    segment::number(name).is_some() || snapshots::index(name).is_some()
+}
+
+/// A folder of another member, or of a newer format, is refused before anything in it is changed.
+pub fn open<D: Disk + Clone, S>(
+    mut disk: D,
+    options: &Options,
+    mut load: impl FnMut(&mut dyn Read) -> io::Result<S>,
+) -> Result<Opened<D, S>, Error> {
+    let damage =
+        match identify(&mut disk, options).and_then(|identity| replay(disk.clone(), &identity, options, &mut load)) {
+            Err(damage @ Error::Damaged { .. }) => damage,
+            other => return other,
+        };
+    let roster: Option<Arc<Configuration>> = ROSTER.read(&mut disk).unwrap_or_default();
+    let members = roster.as_deref().unwrap_or(options.seed);
+    // The others must be able to commit its return without it.
+    let votes = members.named(options.name).is_none_or(|member| member.role == Role::Voter);
+    if votes && members.voters().count() < 3 {
+        return Err(Error::BeyondRepair(Box::new(damage)));
+    }
+    if roster.is_none() {
+        disk.remove(ROSTER.file)?;
+    }
+    let identity = begin(&mut disk, options, true)?;
+    Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options, load)? })
+}
+
+fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> {
+    let Some(identity) = IDENTITY.read::<Identity>(disk)? else {
+        if disk.list()?.iter().any(|name| holds_data(name)) {
+            return Err(Error::damaged(IDENTITY.file, "it is missing"));
+        }
+        return Ok(begin(disk, options, false)?);
+    };
+    if identity.cluster != options.cluster {
+        return Err(Error::OtherCluster { found: identity.cluster, expected: options.cluster });
+    }
+    if identity.name != options.name {
+        return Err(Error::OtherMember { found: identity.name, expected: options.name.to_owned() });
+    }
+    Ok(if identity.ready { identity } else { begin(disk, options, identity.rejoining)? })
+}
+
+/// Starts a new incarnation. That is on the disk before anything is forgotten.
+fn begin(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
+    let (cluster, name, incarnation) = (options.cluster, options.name.to_owned(), options.incarnation);
+    let identity = Identity { cluster, name, incarnation, rejoining, ready: false };
+    IDENTITY.write(disk, &identity)?;
+    for file in disk.list()?.iter().filter(|name| holds_data(name)) {
+        disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", incarnation.0))?;
+    }
+    log::create_segment(disk, Header { number: 0, salt: options.salt }, options.segment_bytes)?;
+    let identity = Identity { ready: true, ..identity };
+    IDENTITY.write(disk, &identity)?;
+    Ok(identity)
+}
+
+fn replay<D: Disk + Clone, S>(
+    mut disk: D,
+    identity: &Identity,
+    options: &Options,
+    load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
+) -> Result<Opened<D, S>, Error> {
+    let roster = ROSTER.read(&mut disk)?;
+    let (mut log, mut replay, torn) = Log::read(disk.clone(), identity.incarnation, options.segment_bytes)?;
+    let (snapshot, state) = Snapshots(disk.clone()).load_newest(load)?.unzip();
+    let base = snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default();
+    if base.index < replay.summary.trimmed {
+        return Err(Error::damaged(
+            "*.snap",
+            format_args!("the snapshot of entry {} is missing", replay.summary.trimmed),
+        ));
+    }
+    if base.index < replay.base() {
+        return Err(Error::damaged("*.log", format_args!("the entries up to {} are missing", replay.base())));
+    }
+
+    disk.remove_where(|name| snapshots::DRAFTS.contains(&name))?;
+    log.mend(torn)?;
+    // The crash may have come between a snapshot's sync and the record of it.
+    if replay.follows(base) {
+        replay.drop_through(base.index);
+    } else {
+        replay.entries.clear();
+        log.write(&[protocol::Write::Reset(base)])?;
+    }
+    let commit = replay.commit.clamp(base.index, base.index.plus(replay.entries.len()));
+    let recovered =
+        Recovered { ballot: replay.summary.ballot, snapshot, entries: replay.entries.into(), commit, roster };
+    Ok(Opened { log, recovered, state, incarnation: identity.incarnation, rejoining: identity.rejoining, damage: None })
+}
+
+/// Fills an empty folder with a state, for a cluster that has yet to be founded. Every founder must get the same.
+pub fn plant(
+    mut disk: impl Disk,
+    options: &Options,
+    save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<(), Error> {
+    if !disk.list()?.is_empty() {
+        return Err(Error::NotEmpty);
+    }
+    begin(&mut disk, options, false)?;
+    // One entry long, so that a member with an empty folder is behind.
+    let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, configuration: None };
+    Snapshots(disk).save(head, save)?;
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! The bytes of a snapshot, which a backup shares: a header, then checksummed blocks, the last of them empty.
+//! The first block is the head, and the rest are the state, which this crate does not look into.
+
+use std::io::{self, Read, Write};
+
+use protocol::SnapshotHead;
+
+use crate::Error;
+
+const MAGIC: &[u8; 8] = b"EPIRAFTS";
+const FORMAT: u32 = 1;
+/// No block is longer, so reading takes no more memory than this.
+pub const MAX_BLOCK_BYTES: usize = 1 << 20;
+const BLOCK_BYTES: usize = 256 << 10;
+
+/// Each block's checksum goes on from the one before, so blocks cannot be reordered or mixed between files.
+fn chained(previous: u32, data: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(previous);
+    hasher.update(&(data.len() as u32).to_le_bytes());
+    hasher.update(data);
+    hasher.finalize()
+}
+
+struct Writer<W> {
+    output: W,
+    block: Vec<u8>,
+    checksum: u32,
+}
+
+impl<W: Write> Writer<W> {
+    fn end_block(&mut self) -> io::Result<()> {
+        self.checksum = chained(self.checksum, &self.block);
+        self.output.write_all([(self.block.len() as u32).to_le_bytes(), self.checksum.to_le_bytes()].as_flattened())?;
+        self.output.write_all(&self.block)?;
+        self.block.clear();
+        Ok(())
+    }
+}
+
+impl<W: Write> Write for Writer<W> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        if self.block.len() == BLOCK_BYTES {
+            self.end_block()?;
+        }
+        let taken = data.len().min(BLOCK_BYTES - self.block.len());
+        self.block.extend_from_slice(&data[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Writes a whole snapshot, with the state that `save` produces.
+pub fn write(
+    mut output: impl Write,
+    head: &SnapshotHead,
+    save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let header = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
+    let checksum = crc32fast::hash(&header);
+    output.write_all(&[&header[..], &checksum.to_le_bytes()].concat())?;
+    let mut writer = Writer { output, block: rmp_serde::to_vec(head).expect("writing to memory"), checksum };
+    writer.end_block()?;
+    save(&mut writer)?;
+    if !writer.block.is_empty() {
+        writer.end_block()?;
+    }
+    writer.end_block()?;
+    writer.output.flush()
+}
+
+struct Reader<R> {
+    input: R,
+    block: Vec<u8>,
+    taken: usize,
+    checksum: u32,
+    /// What was wrong with the file itself, as opposed to what the state's decoder made of it.
+    failure: Option<io::Error>,
+}
+
+fn invalid(cause: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+impl<R: Read> Reader<R> {
+    fn word(&mut self) -> io::Result<u32> {
+        let mut word = [0; 4];
+        self.input.read_exact(&mut word)?;
+        Ok(u32::from_le_bytes(word))
+    }
+
+    fn header(&mut self) -> io::Result<u32> {
+        let mut magic = [0; 8];
+        self.input.read_exact(&mut magic)?;
+        if magic != *MAGIC {
+            return Err(invalid("it is not an epiraft snapshot"));
+        }
+        let format = self.word()?;
+        self.checksum = crc32fast::hash(&[&magic[..], &format.to_le_bytes()].concat());
+        if self.word()? == self.checksum { Ok(format) } else { Err(invalid("its header fails its checksum")) }
+    }
+
+    fn next_block(&mut self) -> io::Result<()> {
+        let (length, checksum) = (self.word()? as usize, self.word()?);
+        if length > MAX_BLOCK_BYTES {
+            return Err(invalid("a block has an impossible length"));
+        }
+        self.block.resize(length, 0);
+        self.input.read_exact(&mut self.block)?;
+        (self.taken, self.checksum) = (0, chained(self.checksum, &self.block));
+        if self.checksum != checksum {
+            return Err(invalid("a block fails its checksum"));
+        }
+        if length == 0 && self.input.read(&mut [0])? > 0 {
+            return Err(invalid("something follows its end"));
+        }
+        Ok(())
+    }
+}
+
+impl<R: Read> Read for Reader<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.failure.is_none() && self.taken == self.block.len() && !self.block.is_empty() {
+            self.failure = self.next_block().err();
+        }
+        if self.failure.is_some() {
+            return Err(invalid("the snapshot cannot be read"));
+        }
+        let count = (&self.block[self.taken..]).read(buffer)?;
+        self.taken += count;
+        Ok(count)
+    }
+}
+
+/// Reads and checks a whole snapshot, and gives its state to `load`. `file` names it in errors.
+pub fn read<S>(
+    file: &str,
+    input: impl Read,
+    load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
+) -> Result<(SnapshotHead, S), Error> {
+    let failed = |error: io::Error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::damaged(file, "it is cut short"),
+        io::ErrorKind::InvalidData => Error::damaged(file, error),
+        _ => Error::Io(error),
+    };
+    let mut reader = Reader { input, block: Vec::new(), taken: 0, checksum: 0, failure: None };
+    Error::check_format(file, reader.header().map_err(failed)?, FORMAT)?;
+    reader.next_block().map_err(failed)?;
+    let head = rmp_serde::from_slice(&reader.block).map_err(|error| Error::unreadable(file, error))?;
+    reader.taken = reader.block.len();
+    let state = load(&mut reader).and_then(|state| match reader.read(&mut [0])? {
+        0 => Ok(state),
+        _ => Err(invalid("something follows the state")),
+    });
+    match (reader.failure, state) {
+        (Some(failure), _) => Err(failed(failure)),
+        (None, state) => Ok((head, state.map_err(|error| Error::unreadable(file, error))?)),
+    }
+}
