@@ -1,16 +1,19 @@
 //! The commands that change the store, and their form in the log.
 //!
 //! A command is a format byte, a kind byte, a byte of flags, and fields that each follow their LEB128 length.
+//! A revision is eight bytes, little-endian.
 //! To extend it, take a new kind or flag. An older member then fails to decode the command, and never misreads it.
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::KeyRange;
+use crate::{KeyRange, Revision};
 
 const FORMAT: u8 = 1;
 
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
+const COMPACT: u8 = 3;
+const SWEEP: u8 = 4;
 
 const WANT_PREVIOUS: u8 = 1;
 const KEEP_VALUE: u8 = 2;
@@ -23,6 +26,10 @@ const MAX_LENGTH_BYTES: usize = 5;
 pub enum Command {
     Put(Put),
     Delete(Delete),
+    /// Forget what only reads before this revision could see.
+    Compact(Revision),
+    /// Free more of what is compacted. Every command frees a little, so only an idle store needs this.
+    Sweep,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -71,6 +78,8 @@ impl Command {
             Self::Delete(Delete { keys, want_previous }) => {
                 (DELETE, flag(*want_previous, WANT_PREVIOUS), [&keys.start, &keys.end])
             }
+            Self::Compact(revision) => return [&[FORMAT, COMPACT, 0][..], &revision.to_le_bytes()].concat().into(),
+            Self::Sweep => return Bytes::from_static(&[FORMAT, SWEEP, 0]),
         };
         let head = [FORMAT, kind, flags];
         let room: usize = fields.iter().map(|field| MAX_LENGTH_BYTES + field.len()).sum();
@@ -103,6 +112,8 @@ impl Command {
                 let keys = KeyRange { start: read_field(input)?, end: read_field(input)? };
                 Self::Delete(Delete { keys, want_previous })
             }
+            COMPACT if flags == 0 => Self::Compact(input.try_get_i64_le().map_err(|_| Undecodable::Length)?),
+            SWEEP if flags == 0 => Self::Sweep,
             _ => return Err(Undecodable::Unknown { kind, flags }),
         };
         if input.is_empty() { Ok(command) } else { Err(Undecodable::Length) }

@@ -4,8 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use imbl::Vector;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::Revision;
+
+/// About the memory that a version takes besides its key and value. It is fixed, so that all members agree on sizes.
+const RECORD_OVERHEAD: u64 = 128;
 
 /// A key as it stood at some revision.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,9 +38,22 @@ impl Record {
         Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0 }
     }
 
+    pub fn exists(&self) -> bool {
+        self.version > 0
+    }
+
+    pub fn numbers(&self) -> [[u8; 8]; 3] {
+        [self.create_revision, self.mod_revision, self.version].map(i64::to_le_bytes)
+    }
+
+    /// Members of different releases compare sums of these, so it must never change.
+    pub fn hash(&self) -> u64 {
+        xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, xxh3_64(self.numbers().as_flattened())))
+    }
+
     /// What the record counts for in the store's size.
     pub fn size(&self) -> u64 {
-        (size_of::<Self>() + self.key.len() + self.value.len()) as u64
+        RECORD_OVERHEAD + (self.key.len() + self.value.len()) as u64
     }
 
     pub fn to_key_value(&self) -> KeyValue {
@@ -50,26 +67,71 @@ impl Record {
     }
 }
 
-/// Two words, because most keys are written once and most reads want the latest version.
+/// Small, because most keys are written once and most reads want the latest version.
 #[derive(Clone, Debug)]
 pub(crate) struct History {
+    key: Arc<[u8]>,
     latest: Arc<Record>,
-    /// Oldest first.
+    /// Oldest first, and never empty.
     earlier: Option<Arc<Vector<Arc<Record>>>>,
+    /// The oldest version has been swept from the store's list of changes. No other ever has.
+    settled: bool,
 }
 
 impl History {
-    pub fn new(first: Record) -> Self {
-        Self { latest: Arc::new(first), earlier: None }
+    pub fn new(first: Arc<Record>) -> Self {
+        Self { key: first.key.clone(), latest: first, earlier: None, settled: false }
     }
 
-    pub fn push(&mut self, record: Record) {
-        let replaced = std::mem::replace(&mut self.latest, Arc::new(record));
+    pub fn new_settled(first: Arc<Record>) -> Self {
+        Self { settled: true, ..Self::new(first) }
+    }
+
+    pub fn push(&mut self, record: Arc<Record>) {
+        let replaced = std::mem::replace(&mut self.latest, record);
         Arc::make_mut(self.earlier.get_or_insert_default()).push_back(replaced);
     }
 
     pub fn key(&self) -> &Arc<[u8]> {
-        &self.latest.key
+        &self.key
+    }
+
+    /// The latest version, unless the key is deleted.
+    pub fn present(&self) -> Option<&Arc<Record>> {
+        self.latest.exists().then_some(&self.latest)
+    }
+
+    /// What it adds to a count of keys, and since when.
+    pub fn summary(&self) -> (u64, Revision) {
+        (self.latest.exists().into(), self.latest.mod_revision)
+    }
+
+    pub fn settled(&self) -> Option<&Arc<Record>> {
+        self.settled.then(|| self.oldest())
+    }
+
+    fn oldest(&self) -> &Arc<Record> {
+        self.earlier.as_ref().and_then(|earlier| earlier.front()).unwrap_or(&self.latest)
+    }
+
+    fn pop_earlier(&mut self) -> Option<Arc<Record>> {
+        let oldest = Arc::make_mut(self.earlier.as_mut()?).pop_front();
+        self.earlier.take_if(|earlier| earlier.is_empty());
+        oldest
+    }
+
+    /// Sweeps the oldest change, which frees the version before it, and itself too if it is a deletion.
+    /// Returns what is freed, and whether that was everything.
+    pub fn settle(&mut self) -> ([Option<Arc<Record>>; 2], bool) {
+        let replaced = if self.settled { self.pop_earlier() } else { None };
+        self.settled = self.oldest().exists();
+        if self.settled {
+            return ([replaced, None], false);
+        }
+        match self.pop_earlier() {
+            Some(deletion) => ([replaced, Some(deletion)], false),
+            None => ([replaced, Some(self.latest.clone())], true),
+        }
     }
 
     /// The version in force at `revision`, unless the key did not exist then.
@@ -83,6 +145,6 @@ impl History {
                 Err(after) => &earlier[after.checked_sub(1)?],
             }
         };
-        (record.version > 0).then_some(record)
+        record.exists().then_some(record)
     }
 }

@@ -2,7 +2,10 @@
 //! Nothing here reads a clock or a random number, so equal logs give equal stores.
 
 mod command;
+mod compaction;
 mod history;
+mod image;
+mod index;
 mod keys;
 mod query;
 mod store;

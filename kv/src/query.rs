@@ -1,7 +1,7 @@
 //! Reading a range of keys: at a revision, filtered, sorted and limited.
 
 use std::cmp::Ordering;
-use std::ops::RangeInclusive;
+use std::ops::{ControlFlow, RangeInclusive};
 
 use bytes::Bytes;
 
@@ -105,7 +105,13 @@ impl Query {
 impl Store {
     /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
     pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
-        !keys.end.is_empty() && self.histories(keys).nth(budget).is_some()
+        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return false };
+        let mut visited = 0;
+        let mut count = |_| {
+            visited += 1;
+            if visited > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.keys.visit(bounds, None, &mut count).is_break()
     }
 
     /// Keys that tie in the sort stay in key order.
@@ -114,14 +120,25 @@ impl Store {
         if revision > self.revision() {
             return Err(Refusal::FutureRevision);
         }
+        if revision < self.compacted {
+            return Err(Refusal::Compacted);
+        }
         let candidates = query.candidates();
-        let mut count = 0;
+        let (mut count, mut whole) = (0, true);
         let mut records: Vec<&Record> = Vec::new();
-        for record in self.histories(&query.keys).filter_map(|history| history.at(revision)) {
+        self.visit(&query.keys, revision, |record| {
+            if records.len() == candidates {
+                whole = false;
+                return ControlFlow::Break(());
+            }
             count += 1;
-            if records.len() < candidates && query.admits(record) {
+            if query.admits(record) {
                 records.push(record);
             }
+            ControlFlow::Continue(())
+        });
+        if !whole {
+            count = query.keys.bounds().map_or(0, |bounds| self.keys.count(bounds, revision));
         }
         records.sort_by(|left, right| query.compare(left, right));
         let limit = query.limit.unwrap_or(usize::MAX);

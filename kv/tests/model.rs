@@ -9,8 +9,8 @@ use epiraft_kv::{
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-/// The state at revision `n` is at place `n - 1`.
-struct Model(Vec<BTreeMap<Bytes, KeyValue>>);
+/// The state at revision `n` is at place `n - 1`. The second field is the compaction mark.
+struct Model(Vec<BTreeMap<Bytes, KeyValue>>, Revision);
 
 fn holds(keys: &KeyRange, key: &Bytes) -> bool {
     match &keys.end[..] {
@@ -54,6 +54,15 @@ impl Model {
                 state.retain(|key, _| !holds(&delete.keys, key));
                 (old.len() as u64, old, delete.want_previous)
             }
+            Command::Compact(revision) if *revision <= self.1 || *revision >= next => {
+                let refusal = if *revision >= next { Refusal::FutureRevision } else { Refusal::Compacted };
+                return Outcome { revision: self.revision(), result: Err(refusal) };
+            }
+            Command::Compact(revision) => {
+                self.1 = *revision;
+                (0, Vec::new(), false)
+            }
+            Command::Sweep => (0, Vec::new(), false),
         };
         if changed > 0 {
             self.0.push(state);
@@ -64,6 +73,9 @@ impl Model {
 
     fn range(&self, query: &Query) -> Result<Found, Refusal> {
         let revision = query.revision.unwrap_or(self.revision());
+        if revision < self.1 {
+            return Err(Refusal::Compacted);
+        }
         let state = self.0.get(revision as usize - 1).ok_or(Refusal::FutureRevision)?;
         let mut found: Vec<_> = state.values().filter(|held| holds(&query.keys, &held.key)).cloned().collect();
         let count = found.len() as u64;
@@ -139,10 +151,15 @@ fn query(random: &mut StdRng, latest: Revision) -> Query {
 fn the_store_agrees_with_the_model() {
     for seed in 0..40 {
         let random = &mut StdRng::seed_from_u64(seed);
-        let (mut store, mut model) = (Store::default(), Model(vec![BTreeMap::new()]));
+        let (mut store, mut model) = (Store::default(), Model(vec![BTreeMap::new()], -1));
         let mut clones = Vec::new();
         for step in 0..500 {
-            let command = command(random);
+            let compacts = seed % 2 == 1 && random.random_bool(0.03);
+            let command = if compacts {
+                Command::Compact(random.random_range(-1..model.revision() + 9))
+            } else {
+                command(random)
+            };
             assert_eq!(store.apply(&command.encode()), Ok(model.apply(&command)), "seed {seed}: {command:?}");
             let query = query(random, model.revision());
             assert_eq!(store.range(&query), model.range(&query), "seed {seed}: {query:?}");
@@ -150,9 +167,11 @@ fn the_store_agrees_with_the_model() {
             assert_eq!(store.get(&key).as_ref(), model.0.last().unwrap().get(&key), "seed {seed}");
             if step % 50 == 0 {
                 clones.push(store.clone());
+                store = reloaded(&store);
             }
         }
         let everything = Query::new(KeyRange::onward(Bytes::new()));
+        model.1 = -1;
         for clone in clones {
             let then = Query { revision: Some(clone.revision()), ..everything.clone() };
             assert_eq!(clone.range(&everything), model.range(&then), "seed {seed}: a clone changed");
@@ -191,4 +210,88 @@ fn a_wide_range_is_told_from_a_narrow_one() {
     let everything = KeyRange::onward(Bytes::new());
     assert!(store.spans_more_than(&everything, 2));
     assert!(!store.spans_more_than(&everything, 3));
+}
+
+fn saved(store: &Store) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    store.save(&mut bytes).unwrap();
+    bytes
+}
+
+fn reloaded(store: &Store) -> Store {
+    let loaded = Store::load(&mut &saved(store)[..]).unwrap();
+    let facts = |store: &Store| {
+        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().collect();
+        (store.hash(), store.size(), store.history_size(), store.key_count(), changes)
+    };
+    assert_eq!(facts(&loaded), facts(store));
+    loaded
+}
+
+fn run(store: &mut Store, command: Command) {
+    store.apply(&command.encode()).unwrap().result.unwrap();
+}
+
+#[test]
+fn a_large_compaction_is_spread_out_and_a_reloaded_store_keeps_step() {
+    let mut store = Store::default();
+    for key in 0..5000u32 {
+        run(&mut store, Command::put(key.to_be_bytes().to_vec().into(), "v".into()));
+    }
+    run(&mut store, Command::Delete(Delete { keys: KeyRange::onward(Bytes::new()), want_previous: false }));
+    run(&mut store, Command::put("last".into(), "v".into()));
+    run(&mut store, Command::Compact(5003));
+    let mut sweeps = 0;
+    while store.is_sweeping() {
+        let mut twin = reloaded(&store);
+        run(&mut twin, Command::Sweep);
+        run(&mut store, Command::Sweep);
+        assert_eq!(twin.hash(), store.hash());
+        sweeps += 1;
+    }
+    assert_eq!((sweeps, store.history_size(), store.key_count()), (4, 0, 1));
+}
+
+#[test]
+fn a_deletion_at_the_mark_can_still_be_watched_and_a_bump_forgets_it() {
+    let mut store = Store::default();
+    run(&mut store, Command::put("k".into(), "v".into()));
+    run(&mut store, Command::Delete(Delete { keys: KeyRange::single("k".into()), want_previous: false }));
+    run(&mut store, Command::Compact(3));
+    let changes: Vec<_> = store.changes_from(3).unwrap().map(|change| (change.mod_revision, change.version)).collect();
+    assert_eq!(changes, [(3, 0)]);
+    assert_eq!(store.changes_from(2).err(), Some(Refusal::Compacted));
+    assert_eq!(store.bump_revision(u64::MAX), Err(Refusal::FutureRevision));
+    store.bump_revision(100).unwrap();
+    assert_eq!((store.revision(), store.compacted(), store.size()), (103, 103, 0));
+}
+
+#[test]
+fn the_hash_is_stable_and_sees_a_changed_value() {
+    let hash = |value: &'static str| {
+        let mut store = Store::default();
+        run(&mut store, Command::put("k".into(), value.into()));
+        store.hash()
+    };
+    assert_ne!(hash("v"), hash("w"));
+    assert_eq!(hash("v"), 10_536_494_688_736_570_439);
+}
+
+#[test]
+fn a_damaged_image_is_refused_or_gives_a_store_that_works() {
+    let random = &mut StdRng::seed_from_u64(2);
+    let mut store = Store::default();
+    (0..40).for_each(|_| drop(store.apply(&command(random).encode())));
+    run(&mut store, Command::Compact(15));
+    let image = saved(&store);
+    assert!((0..image.len()).all(|length| Store::load(&mut &image[..length]).is_err()));
+    for _ in 0..5000 {
+        let mut bytes = image.clone();
+        bytes[random.random_range(0..image.len())] = random.random::<u8>() >> random.random_range(0..8);
+        if let Ok(mut loaded) = Store::load(&mut &bytes[..]) {
+            loaded.apply(&command(random).encode()).unwrap();
+            loaded.apply(&Command::Compact(loaded.revision()).encode()).unwrap();
+            reloaded(&loaded);
+        }
+    }
 }

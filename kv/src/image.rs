@@ -1,0 +1,123 @@
+//! The store as a stream of bytes, for snapshots and backups. Numbers are little-endian.
+//!
+//! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
+//! ones in key order, then the changes in the order they were made. A last tag ends the stream.
+
+use std::io::{self, Read, Write};
+use std::ops::Bound::Unbounded;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::history::{History, Record};
+use crate::index::Edit;
+use crate::store::MAX_REVISION;
+use crate::{Revision, Store};
+
+const FORMAT: u8 = 1;
+
+const END: u8 = 0;
+const SETTLED: u8 = 1;
+const CHANGE: u8 = 2;
+
+fn require(holds: bool, otherwise: &str) -> io::Result<()> {
+    if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
+}
+
+fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
+    output.write_all(&[tag])?;
+    output.write_all(record.numbers().as_flattened())?;
+    for field in [&record.key[..], &record.value[..]] {
+        output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
+        output.write_all(field)?;
+    }
+    Ok(())
+}
+
+struct Input<'a> {
+    bytes: &'a mut dyn Read,
+    field: Vec<u8>,
+}
+
+impl Input<'_> {
+    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut array = [0; N];
+        self.bytes.read_exact(&mut array)?;
+        Ok(array)
+    }
+
+    fn number(&mut self, least: i64) -> io::Result<i64> {
+        let number = i64::from_le_bytes(self.array()?);
+        require((least..=MAX_REVISION).contains(&number), "a revision or version is out of range")?;
+        Ok(number)
+    }
+
+    /// The buffer grows with the bytes that arrive, not with the length that is claimed.
+    fn field(&mut self) -> io::Result<&[u8]> {
+        let length = u64::from(u32::from_le_bytes(self.array()?));
+        self.field.clear();
+        if (&mut *self.bytes).take(length).read_to_end(&mut self.field)? as u64 != length {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(&self.field)
+    }
+
+    fn record(&mut self, latest: Revision) -> io::Result<Record> {
+        let (create_revision, mod_revision, version) = (self.number(0)?, self.number(1)?, self.number(0)?);
+        require(create_revision <= mod_revision && mod_revision <= latest, "a record is from the future")?;
+        let key = Arc::from(self.field()?);
+        Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version })
+    }
+}
+
+impl Store {
+    /// Makes many small writes, so `output` should be buffered. Equal stores give equal bytes.
+    pub fn save(&self, output: &mut dyn Write) -> io::Result<()> {
+        output.write_all(&[FORMAT])?;
+        output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())?;
+        let written = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
+            let failure = history.settled().and_then(|record| write_record(output, SETTLED, record).err());
+            failure.map_or(ControlFlow::Continue(()), ControlFlow::Break)
+        });
+        written.break_value().map_or(Ok(()), Err)?;
+        self.changes.iter().try_for_each(|record| write_record(output, CHANGE, record))?;
+        output.write_all(&[END])
+    }
+
+    /// Reads what [`Self::save`] wrote and no further, in many small reads.
+    pub fn load(bytes: &mut dyn Read) -> io::Result<Self> {
+        let mut input = Input { bytes, field: Vec::new() };
+        let [format] = input.array()?;
+        require(format == FORMAT, &format!("the state has format {format}, and this version reads only {FORMAT}"))?;
+        let mut store = Self { revision: input.number(1)?, compacted: input.number(-1)?, ..Self::default() };
+        require(store.compacted <= store.revision, "the state is compacted beyond its revision")?;
+        let mut newest = 0;
+        loop {
+            let [tag] = input.array()?;
+            if tag == END {
+                return Ok(store);
+            }
+            require(tag == SETTLED || tag == CHANGE, "a record is of an unknown kind")?;
+            let record = input.record(store.revision)?;
+            let revision = record.mod_revision;
+            if tag == SETTLED {
+                store.load_settled(record)?;
+            } else {
+                require(revision >= newest, "the changes are out of order")?;
+                store.insert(record);
+            }
+            newest = newest.max(revision);
+        }
+    }
+
+    fn load_settled(&mut self, record: Record) -> io::Result<()> {
+        let in_place = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
+        require(in_place, "a compacted record is out of place")?;
+        self.account(&record, 0);
+        self.keys.edit(&record.key.clone(), |history| match history {
+            None => (Edit::Insert(History::new_settled(Arc::new(record))), Ok(())),
+            Some(_) => (Edit::Keep, require(false, "a key is there twice")),
+        })
+    }
+}

@@ -1,0 +1,281 @@
+//! The histories in key order: a persistent B+ tree whose subtrees know how many of their keys exist.
+//! The counts are why it is our own: they let a range be counted without visiting its keys.
+
+use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
+
+use crate::Revision;
+use crate::history::History;
+use crate::keys::Bounds;
+
+/// Narrow in unit tests, so that few keys make a deep tree.
+const WIDEST: usize = if cfg!(test) { 8 } else { 32 };
+const NARROWEST: usize = WIDEST / 4;
+
+#[derive(Clone, Debug)]
+enum Node {
+    Leaf(Vec<History>),
+    Branch(Vec<Index>),
+}
+
+/// A tree or a subtree. A change copies only the nodes on its path that a clone shares.
+#[derive(Clone, Debug)]
+pub(crate) struct Index {
+    /// Above every key of the subtree to the left, and no higher than any key of this one. Unused in a first child.
+    floor: Arc<[u8]>,
+    /// How many keys here exist now.
+    live: u64,
+    /// Nothing here has changed since, so `live` holds for all revisions from this one on.
+    newest: Revision,
+    node: Arc<Node>,
+}
+
+impl Default for Index {
+    fn default() -> Self {
+        Self::new(Node::Leaf(Vec::new()))
+    }
+}
+
+fn child_for(children: &[Index], key: &[u8]) -> usize {
+    children[1..].partition_point(|child| *child.floor <= *key)
+}
+
+fn search(histories: &[History], key: &[u8]) -> Result<usize, usize> {
+    histories.binary_search_by(|history| history.key()[..].cmp(key))
+}
+
+/// Grows by little, since doubling would leave a third of the tree's memory unused.
+fn insert_tightly<T>(items: &mut Vec<T>, place: usize, item: T) {
+    if items.len() == items.capacity() {
+        items.reserve_exact(4);
+    }
+    items.insert(place, item);
+}
+
+fn upper_half<T>(items: &mut Vec<T>) -> Vec<T> {
+    let upper = items.split_off(items.len() / 2);
+    items.shrink_to_fit();
+    upper
+}
+
+/// The part of a leaf that lies within the bounds.
+fn within<'a>(histories: &'a [History], (start, end): Bounds) -> &'a [History] {
+    let before = |key: &[u8]| histories.partition_point(|history| history.key()[..] < *key);
+    let through = |key: &[u8]| histories.partition_point(|history| history.key()[..] <= *key);
+    let first = match start {
+        Bound::Included(key) => before(key),
+        Bound::Excluded(key) => through(key),
+        Bound::Unbounded => 0,
+    };
+    match end {
+        Bound::Included(key) => &histories[first..through(key)],
+        Bound::Excluded(key) => &histories[first..before(key)],
+        Bound::Unbounded => &histories[first..],
+    }
+}
+
+/// The children that the bounds touch, each with the bounds that still cut it.
+fn touched<'a, 'b>(children: &'a [Index], (start, end): Bounds<'b>) -> impl Iterator<Item = (&'a Index, Bounds<'b>)> {
+    let place = |bound: Bound<&[u8]>, otherwise| match bound {
+        Bound::Included(key) | Bound::Excluded(key) => child_for(children, key),
+        Bound::Unbounded => otherwise,
+    };
+    let (first, last) = (place(start, 0), place(end, children.len() - 1));
+    let only = |applies: bool, bound| if applies { bound } else { Bound::Unbounded };
+    (first..=last).map(move |place| (&children[place], (only(place == first, start), only(place == last, end))))
+}
+
+impl Index {
+    fn new(node: Node) -> Self {
+        let floor = match &node {
+            Node::Leaf(histories) => histories.first().map(|history| history.key().clone()).unwrap_or_default(),
+            Node::Branch(children) => children[0].floor.clone(),
+        };
+        let mut index = Self { floor, live: 0, newest: 0, node: Arc::new(node) };
+        index.recount();
+        index
+    }
+
+    fn recount(&mut self) {
+        let add = |(live, newest): (u64, Revision), (more, changed)| (live + more, newest.max(changed));
+        (self.live, self.newest) = match &*self.node {
+            Node::Leaf(histories) => histories.iter().map(History::summary).fold((0, 0), add),
+            Node::Branch(children) => children.iter().map(|child| (child.live, child.newest)).fold((0, 0), add),
+        };
+    }
+
+    fn width(&self) -> usize {
+        match &*self.node {
+            Node::Leaf(histories) => histories.len(),
+            Node::Branch(children) => children.len(),
+        }
+    }
+
+    pub fn live(&self) -> u64 {
+        self.live
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<&History> {
+        match &*self.node {
+            Node::Leaf(histories) => search(histories, key).ok().map(|place| &histories[place]),
+            Node::Branch(children) => children[child_for(children, key)].get(key),
+        }
+    }
+
+    /// Adds, changes or removes the history of one key, in a single descent.
+    pub fn edit<T>(&mut self, key: &[u8], edit: impl FnOnce(Option<&mut History>) -> (Edit, T)) -> T {
+        let result = self.edit_below(key, edit);
+        if self.width() > WIDEST {
+            let upper = self.split();
+            *self = Self::new(Node::Branch(vec![self.clone(), upper]));
+        } else if let Node::Branch(children) = &*self.node
+            && let [only] = &children[..]
+        {
+            *self = only.clone();
+        }
+        result
+    }
+
+    /// May leave this node too wide or too narrow, which its parent mends.
+    fn edit_below<T>(&mut self, key: &[u8], edit: impl FnOnce(Option<&mut History>) -> (Edit, T)) -> T {
+        let (before, (after, changed), result) = match Arc::make_mut(&mut self.node) {
+            Node::Leaf(histories) => {
+                let found = search(histories, key);
+                let before = found.map_or(0, |place| histories[place].summary().0);
+                let (edit, result) = edit(found.ok().map(|place| &mut histories[place]));
+                let after = match (edit, found) {
+                    (Edit::Insert(history), Err(place)) => {
+                        insert_tightly(histories, place, history);
+                        histories[place].summary()
+                    }
+                    (Edit::Insert(_), Ok(_)) => unreachable!("a key has one history"),
+                    (Edit::Keep, Ok(place)) => histories[place].summary(),
+                    (Edit::Remove, Ok(place)) => (0, histories.remove(place).summary().1),
+                    (Edit::Keep | Edit::Remove, Err(_)) => (0, 0),
+                };
+                (before, after, result)
+            }
+            Node::Branch(children) => {
+                let place = child_for(children, key);
+                let before = children[place].live;
+                let result = children[place].edit_below(key, edit);
+                let after = (children[place].live, children[place].newest);
+                Self::mend(children, place);
+                (before, after, result)
+            }
+        };
+        self.live = self.live - before + after;
+        self.newest = self.newest.max(changed);
+        result
+    }
+
+    fn mend(children: &mut Vec<Self>, mut place: usize) {
+        if children[place].width() < NARROWEST {
+            place = place.saturating_sub(1);
+            let right = children.remove(place + 1);
+            children[place].absorb(right);
+        }
+        if children[place].width() > WIDEST {
+            let upper = children[place].split();
+            insert_tightly(children, place + 1, upper);
+        }
+    }
+
+    fn split(&mut self) -> Self {
+        let upper = match Arc::make_mut(&mut self.node) {
+            Node::Leaf(histories) => Node::Leaf(upper_half(histories)),
+            Node::Branch(children) => Node::Branch(upper_half(children)),
+        };
+        self.recount();
+        Self::new(upper)
+    }
+
+    fn absorb(&mut self, right: Self) {
+        match (Arc::make_mut(&mut self.node), Arc::unwrap_or_clone(right.node)) {
+            (Node::Leaf(histories), Node::Leaf(more)) => histories.extend(more),
+            (Node::Branch(children), Node::Branch(mut more)) => {
+                more[0].floor = right.floor;
+                children.extend(more);
+            }
+            _ => unreachable!("all leaves are equally deep"),
+        }
+        self.live += right.live;
+        self.newest = self.newest.max(right.newest);
+    }
+
+    /// The keys that existed at `revision`. It visits the two edges, and the leaves that have changed since.
+    pub fn count(&self, bounds: Bounds, revision: Revision) -> u64 {
+        match &*self.node {
+            _ if self.newest <= revision && bounds == (Bound::Unbounded, Bound::Unbounded) => self.live,
+            Node::Leaf(histories) => within(histories, bounds).iter().filter_map(|key| key.at(revision)).count() as u64,
+            Node::Branch(children) => touched(children, bounds).map(|(child, cut)| child.count(cut, revision)).sum(),
+        }
+    }
+
+    /// Visits histories in key order. Given a revision, it may pass over keys that did not exist then.
+    pub fn visit<'a, B>(
+        &'a self,
+        bounds: Bounds,
+        revision: Option<Revision>,
+        visitor: &mut impl FnMut(&'a History) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        match &*self.node {
+            _ if self.live == 0 && revision >= Some(self.newest) => ControlFlow::Continue(()),
+            Node::Leaf(histories) => within(histories, bounds).iter().try_for_each(visitor),
+            Node::Branch(children) => {
+                touched(children, bounds).try_for_each(|(child, cut)| child.visit(cut, revision, visitor))
+            }
+        }
+    }
+}
+
+/// What becomes of a key's place in the index.
+pub(crate) enum Edit {
+    Keep,
+    Insert(History),
+    Remove,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use bytes::Bytes;
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::history::Record;
+
+    fn depth(index: &Index) -> usize {
+        let Node::Branch(children) = &*index.node else { return 1 };
+        assert!(children.iter().all(|child| (NARROWEST..=WIDEST).contains(&child.width())));
+        let depths: BTreeSet<_> = children.iter().map(depth).collect();
+        assert_eq!(depths.len(), 1);
+        depths.first().unwrap() + 1
+    }
+
+    #[test]
+    fn it_agrees_with_a_set_while_it_grows_and_shrinks() {
+        let random = &mut StdRng::seed_from_u64(1);
+        let (mut index, mut set, mut deepest) = (Index::default(), BTreeSet::new(), 0);
+        for step in 0..40_000 {
+            let [key, other] = [(); 2].map(|()| random.random_range(0..1000u16).to_be_bytes());
+            let adding = random.random_bool(if step / 10_000 % 2 == 0 { 0.9 } else { 0.0 });
+            let record =
+                Record { key: key.into(), value: Bytes::new(), create_revision: 1, mod_revision: 1, version: 1 };
+            let existed = index.edit(&key, |history| match history {
+                None if adding => (Edit::Insert(History::new(Arc::new(record))), false),
+                _ => (if adding { Edit::Keep } else { Edit::Remove }, history.is_some()),
+            });
+            assert_eq!(existed, if adding { !set.insert(key) } else { set.remove(&key) });
+            let (start, end) = (key.min(other), key.max(other));
+            let bounds = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
+            assert_eq!(index.count(bounds, 1), set.range(start..end).count() as u64);
+            if step % 100 == 0 {
+                deepest = deepest.max(depth(&index));
+            }
+        }
+        assert_eq!((deepest >= 4, depth(&index)), (true, 1));
+    }
+}
