@@ -6,27 +6,38 @@ use std::sync::Arc;
 use bytes::Bytes;
 use metrics::Metrics;
 use protocol::requests::{self, RequestError, Requests};
-use protocol::{Body, Effect, Effects, Entry, Era, Index, Machine, Ticket, Time};
+use protocol::{
+    Body, Change, ChangeError, Configuration, Effect, Effects, Entry, Era, Index, Machine, Position, Ticket, Time,
+    audit,
+};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::node::Shared;
+use crate::roster::Roster;
+use crate::snapshots::Workers;
 
 pub type Reply<T> = oneshot::Sender<Result<T, RequestError>>;
+
+pub type Changed = Result<Arc<Configuration>, ChangeError>;
 
 pub enum Input {
     /// The permit is this request's room in the mailbox.
     Write(Bytes, Reply<kv::Outcome>, OwnedSemaphorePermit),
+    Change(Change, Reply<Changed>, OwnedSemaphorePermit),
     Read(Reply<()>, OwnedSemaphorePermit),
     Effect(Effect),
 }
 
 pub struct Applier {
     requests: Requests,
+    roster: Roster,
+    workers: Workers,
     shared: Arc<Shared>,
     metrics: Arc<Metrics>,
     last_ticket: Ticket,
     /// Bounded by `requests`, which answers every ticket.
     writers: HashMap<Ticket, Reply<kv::Outcome>>,
+    changers: HashMap<Ticket, Reply<Changed>>,
     readers: HashMap<Ticket, Reply<()>>,
 }
 
@@ -44,8 +55,10 @@ fn answer<T>(waiting: &mut HashMap<Ticket, Reply<T>>, ticket: Ticket, result: Re
 }
 
 impl Applier {
-    pub fn new(requests: Requests, shared: Arc<Shared>, metrics: Arc<Metrics>) -> Self {
-        Self { requests, shared, metrics, last_ticket: Ticket(0), writers: HashMap::new(), readers: HashMap::new() }
+    pub fn new(requests: Requests, roster: Roster, workers: Workers) -> Self {
+        let (shared, metrics) = (roster.shared.clone(), roster.metrics.clone());
+        let (last_ticket, writers, changers, readers) = Default::default();
+        Self { requests, roster, workers, shared, metrics, last_ticket, writers, changers, readers }
     }
 
     fn next_ticket(&mut self) -> Ticket {
@@ -60,17 +73,39 @@ impl Applier {
         for (offset, entry) in entries.iter().enumerate() {
             last = first.plus(offset);
             let outcome = apply(&mut store, last, entry);
-            outcomes.extend(self.requests.applied(last, entry, out).zip(outcome));
+            match (self.requests.applied(last, entry, out), &entry.body) {
+                (Some(ticket), Body::Members(_, changed)) => answer(&mut self.changers, ticket, Ok(changed.clone())),
+                (ticket, _) => outcomes.extend(ticket.zip(outcome)),
+            }
+            if audit::is_checkpoint(last) || offset + 1 == entries.len() {
+                out.push(Effect::Audit(audit::Input::Applied((last, store.hash()))));
+            }
         }
         drop(store);
-        let mut status = self.shared.status.lock();
-        (status.commit, status.applied) = (last, last);
-        drop(status);
-        self.metrics.commit_index.set(last.0 as i64);
-        self.metrics.applied_index.set(last.0 as i64);
+        self.note_applied(last);
         for (ticket, outcome) in outcomes {
             answer(&mut self.writers, ticket, Ok(outcome));
         }
+    }
+
+    fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
+        let mut state = self.workers.take_received().expect("a snapshot is received before it is restored");
+        if needed {
+            out.push(Effect::Audit(audit::Input::Applied((position.index, state.hash()))));
+            std::mem::swap(&mut *self.shared.store.write(), &mut state);
+            self.requests.restored(position, out);
+            self.note_applied(position.index);
+            tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
+        }
+        // Freeing a large state takes too long for this thread.
+        tokio::task::spawn_blocking(move || drop(state));
+    }
+
+    fn note_applied(&self, index: Index) {
+        let mut status = self.shared.status.lock();
+        (status.commit, status.applied) = (index, index);
+        self.metrics.commit_index.set(index.0 as i64);
+        self.metrics.applied_index.set(index.0 as i64);
     }
 
     fn on_era(&mut self, era: Era) {
@@ -79,10 +114,10 @@ impl Applier {
         drop(status);
         self.metrics.term.set(era.term.0 as i64);
         self.metrics.has_leader.set(era.leader.is_some().into());
-        match era.leader.and_then(|id| self.shared.configuration.member(id)) {
+        match era.leader {
             Some(leader) => {
                 self.metrics.leader_changes.inc();
-                tracing::info!("{} leads term {} in mode {}", leader.name, era.term, era.mode);
+                tracing::info!("{} leads term {} in mode {}", self.shared.name(leader), era.term, era.mode);
             }
             None => tracing::info!("no leader is known in term {}", era.term),
         }
@@ -99,6 +134,11 @@ impl Machine for Applier {
                 self.writers.insert(ticket, reply);
                 self.requests.handle(now, requests::Input::Write(ticket, command), out);
             }
+            Input::Change(change, reply, _room) => {
+                let ticket = self.next_ticket();
+                self.changers.insert(ticket, reply);
+                self.requests.handle(now, requests::Input::Change(ticket, change), out);
+            }
             Input::Read(reply, _room) => {
                 let ticket = self.next_ticket();
                 self.readers.insert(ticket, reply);
@@ -114,8 +154,13 @@ impl Machine for Applier {
             Input::Effect(Effect::Readable(ticket)) => answer(&mut self.readers, ticket, Ok(())),
             Input::Effect(Effect::Failed(ticket, error)) => {
                 answer(&mut self.writers, ticket, Err(error));
+                answer(&mut self.changers, ticket, Err(error));
                 answer(&mut self.readers, ticket, Err(error));
             }
+            Input::Effect(Effect::Capture(head)) => self.workers.save(head, self.shared.store.read().clone()),
+            Input::Effect(Effect::Restore { position, needed }) => self.on_restore(position, needed, out),
+            Input::Effect(Effect::Members { newest, committed }) => self.roster.on_members(&newest, committed),
+            Input::Effect(Effect::RosterSaved(roster)) => self.roster.on_saved(&roster),
             Input::Effect(other) => unreachable!("{other:?} is not for the applier"),
         }
     }

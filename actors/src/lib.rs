@@ -4,12 +4,14 @@
 mod applier;
 mod links;
 mod node;
+mod roster;
 mod shell;
+mod snapshots;
 mod start;
 mod wiring;
 mod writer;
 
-pub use node::{Node, Status};
+pub use node::{Ending, Node, Status};
 pub use protocol::requests::RequestError;
 pub use start::{Options, StartError, start};
 
@@ -18,4 +20,8 @@ fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
     // The log's writer is asynchronous, and would not get to print this.
     eprintln!("epiraft: stopping: {cause}");
     std::process::exit(1)
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop)
 }

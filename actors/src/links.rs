@@ -1,6 +1,6 @@
 //! Joins the actors to the network, and counts what passes.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use metrics::{IntCounter, IntCounterVec, Metrics};
 use net::{Frame, Network};
 use parking_lot::Mutex;
 use protocol::message::Lane;
-use protocol::{Effect, MemberId, Message, relay};
+use protocol::{Effect, MemberId, Message, relay, replication};
 
 use crate::node::Shared;
 use crate::wiring::Mailboxes;
@@ -42,6 +42,46 @@ impl Traffic {
     }
 }
 
+/// The peers' names, and the round trips of the links that are up. It includes this member.
+#[derive(Default)]
+pub struct Directory {
+    names: BTreeMap<MemberId, String>,
+    round_trips: BTreeMap<MemberId, Duration>,
+}
+
+impl Directory {
+    pub fn name(&self, member: MemberId) -> String {
+        self.names.get(&member).cloned().unwrap_or_else(|| format!("member {member}"))
+    }
+
+    pub fn set_peers(&mut self, peers: Vec<net::Peer>, metrics: &Metrics) {
+        self.names = peers.into_iter().map(|peer| (peer.id, peer.name)).collect();
+        self.round_trips.retain(|id, _| self.names.contains_key(id));
+        metrics.peer_round_trip.reset();
+        self.round_trips
+            .clone()
+            .into_iter()
+            .for_each(|(peer, round_trip)| self.set_link(peer, Some(round_trip), metrics));
+        self.count_unreachable(metrics);
+    }
+
+    fn set_link(&mut self, peer: MemberId, round_trip: Option<Duration>, metrics: &Metrics) {
+        let Some(name) = self.names.get(&peer) else { return };
+        if let Some(round_trip) = round_trip {
+            self.round_trips.insert(peer, round_trip);
+            metrics.peer_round_trip.with_label_values(&[name]).set(round_trip.as_secs_f64());
+        } else if self.round_trips.remove(&peer).is_some() {
+            // It fails only if there is no such series.
+            let _ = metrics.peer_round_trip.remove_label_values(&[name]);
+        }
+        self.count_unreachable(metrics);
+    }
+
+    fn count_unreachable(&self, metrics: &Metrics) {
+        metrics.unreachable_peers.set(self.names.len().saturating_sub(1 + self.round_trips.len()) as i64);
+    }
+}
+
 impl Links {
     pub fn start(
         options: net::Options,
@@ -55,30 +95,22 @@ impl Links {
         for reason in net::REFUSAL_REASONS {
             metrics.peer_refusals.with_label_values(&[reason]).reset();
         }
-        let up = Mutex::new(BTreeSet::new());
-        let (relay, gauges) = (mailboxes.clone(), metrics.clone());
-        metrics.unreachable_peers.set(shared.configuration.members().len() as i64 - 1);
-        let on_link = move |peer, round_trip: Option<Duration>| {
-            relay.post(Effect::Relay(relay::Input::Link(peer, round_trip)));
-            let (mut up, name) = (up.lock(), shared.name(peer));
-            match round_trip {
-                Some(round_trip) => {
-                    up.insert(peer);
-                    gauges.peer_round_trip.with_label_values(&[name]).set(round_trip.as_secs_f64());
-                }
-                None => {
-                    up.remove(&peer);
-                    // A link that was never up has no series to remove.
-                    let _ = gauges.peer_round_trip.remove_label_values(&[name]);
-                }
+        let on_link = {
+            let (mailboxes, metrics) = (mailboxes.clone(), metrics.clone());
+            move |peer, round_trip| {
+                mailboxes.post(Effect::Relay(relay::Input::Link(peer, round_trip)));
+                shared.directory.lock().set_link(peer, round_trip, &metrics);
             }
-            gauges.unreachable_peers.set((shared.configuration.members().len() - 1 - up.len()) as i64);
         };
         let network = Network::start(options, move |event: net::Event<Message>| match event {
             net::Event::Message { from, message, bytes } => {
                 received.count(message.kind(), 1, bytes);
                 mailboxes.post(Effect::deliver(from, message));
             }
+            net::Event::Roster(content) => match rmp_serde::from_slice(&content) {
+                Ok(roster) => mailboxes.post(Effect::Replication(replication::Input::Roster(roster))),
+                Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),
+            },
             net::Event::Refused { reason } => metrics.peer_refusals.with_label_values(&[reason]).inc(),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),

@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use net::Network;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use protocol::Change;
 use protocol::requests::RequestError;
 use protocol::{
     Configuration, Effect, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term, election,
 };
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
-use crate::applier::{Input, Reply};
+use crate::applier::{Changed, Input, Reply};
+use crate::links::Directory;
 use crate::shell::Mail;
 use crate::wiring::Mailboxes;
 
@@ -30,16 +32,37 @@ pub struct Status {
     pub applied: Index,
 }
 
-/// What the applier writes and clients read.
+/// Why a member can no longer run as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Removed,
+    /// It has learnt its real id, which takes a new start.
+    Renumbered,
+    /// A majority has another state at this entry.
+    Diverged(Index),
+}
+
+/// What the actors write and clients read.
 pub(crate) struct Shared {
     pub store: RwLock<kv::Store>,
     pub status: Mutex<Status>,
-    pub configuration: Arc<Configuration>,
+    pub configuration: Mutex<Arc<Configuration>>,
+    pub directory: Mutex<Directory>,
+    ending: watch::Sender<Option<Ending>>,
 }
 
 impl Shared {
-    pub fn name(&self, member: MemberId) -> &str {
-        self.configuration.member(member).map_or("", |member| &member.name)
+    pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
+        let (directory, ending) = Default::default();
+        Self { store: store.into(), status: status.into(), configuration: configuration.into(), directory, ending }
+    }
+
+    pub fn name(&self, member: MemberId) -> String {
+        self.directory.lock().name(member)
+    }
+
+    pub fn end(&self, ending: Ending) {
+        self.ending.send_modify(|first| _ = first.get_or_insert(ending));
     }
 }
 
@@ -82,6 +105,18 @@ impl Node {
         self.ask(0, Input::Read).await
     }
 
+    /// Returns once the change, or its refusal, is committed.
+    pub async fn change(&self, change: Change) -> Result<Changed, RequestError> {
+        self.ask(0, |reply, room| Input::Change(change, reply, room)).await
+    }
+
+    /// Resolves when the member must stop.
+    pub async fn ended(&self) -> Ending {
+        let mut endings = self.0.shared.ending.subscribe();
+        let ending = endings.wait_for(Option::is_some).await.ok().and_then(|ending| *ending);
+        ending.expect("this handle keeps the sender alive")
+    }
+
     async fn ask<T>(
         &self,
         bytes: usize,
@@ -112,8 +147,9 @@ impl Node {
         *self.0.shared.status.lock()
     }
 
+    /// The newest membership known to be committed.
     pub fn members(&self) -> Arc<Configuration> {
-        self.0.shared.configuration.clone()
+        self.0.shared.configuration.lock().clone()
     }
 
     /// Hands over if this member leads, and lets open requests finish. Resolves when the process may exit.

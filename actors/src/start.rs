@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use metrics::Metrics;
-use parking_lot::{Mutex, RwLock};
-use protocol::{Configuration, Event, Index, InvalidMembers, InvalidSetting, Machines, Member, Settings, Time};
-use store::{Folder, Identity, Log};
+use protocol::{Configuration, Effect, Event, Incarnation, InvalidMembers, InvalidSetting, Machines, Member, Own};
+use protocol::{Settings, Time, audit};
+use store::{Folder, Opened};
 
 use crate::applier::{self, Applier};
 use crate::links::Links;
 use crate::node::{Node, Shared, Status};
+use crate::roster::{self, Roster};
 use crate::shell::Shell;
+use crate::snapshots::Workers;
 use crate::wiring::{Mailboxes, Wiring};
 use crate::writer;
 
@@ -25,8 +27,12 @@ pub struct Options {
     /// The peer port.
     pub listen: SocketAddr,
     pub credentials: net::Credentials,
-    /// All members, this one included.
+    /// All members, this one included. It counts only until the member has learnt the membership from a log.
     pub peers: Vec<Member>,
+    /// The member was added to a cluster that exists, and must not help to found one.
+    pub joining: bool,
+    /// Where clients reach this member.
+    pub client_url: String,
     pub settings: Settings,
     pub metrics: Arc<Metrics>,
 }
@@ -39,72 +45,99 @@ pub enum StartError {
     Members(#[from] InvalidMembers),
     #[error("this member, `{0}`, is not among the peers")]
     NotAPeer(String),
+    #[error("this member was removed from the cluster; to bring it back, empty its data folder and add it again")]
+    Removed,
     #[error("cannot use the data folder {path}: {cause}")]
     Folder { path: PathBuf, cause: store::Error },
     #[error(transparent)]
     Network(#[from] net::Error),
     #[error("cannot start a thread: {0}")]
-    Thread(std::io::Error),
+    Thread(#[from] std::io::Error),
+}
+
+/// Opens the data folder, and builds the state that it holds.
+fn recover(options: &Options, seed: &Configuration) -> Result<(Folder, Opened<Folder, kv::Store>), store::Error> {
+    let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), store::SEGMENT_BYTES);
+    let (incarnation, salt) = (Incarnation(rand::random()), rand::random());
+    let folder = Folder::open(&options.data_dir)?;
+    let mut opened = store::open(
+        folder.clone(),
+        &store::Options { cluster, name, seed, segment_bytes, incarnation, salt },
+        kv::Store::load,
+    )?;
+    if let Some(damage) = &opened.damage {
+        tracing::error!(
+            "{damage}. Its files are set aside, and this member starts empty. It has no vote until it has caught up from a \
+             majority of intact members; if there is none, restore a backup with `epiraft snapshot restore`"
+        );
+    }
+    let state = opened.state.get_or_insert_default();
+    opened.recovered.committed().for_each(|(index, entry)| drop(applier::apply(state, index, entry)));
+    let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
+    tracing::info!("found the state at entry {base}, and {entries} entries after it");
+    Ok((folder, opened))
 }
 
 /// Call it inside an actix `System`. The actors and the links all run on that thread.
 pub fn start(options: Options) -> Result<Node, StartError> {
-    let Options { name, cluster, data_dir, listen, credentials, peers, settings, metrics } = options;
-    settings.validate()?;
-    let configuration = Arc::new(Configuration::founding(peers)?);
-    let me = configuration.named(&name).ok_or_else(|| StartError::NotAPeer(name.clone()))?.id;
+    options.settings.validate()?;
+    let seed = Arc::new(Configuration::founding(options.peers.clone())?);
+    seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?;
+    let (folder, Opened { log, recovered, state, incarnation, rejoining, .. }) =
+        recover(&options, &seed).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
+    let Options { name, cluster, listen, credentials, joining, client_url, settings, metrics, .. } = options;
 
-    let identity = Identity { cluster, name: name.clone() };
-    let (log, recovered) = Folder::open(&data_dir)
-        .and_then(|folder| Log::open(folder, &identity, store::SEGMENT_BYTES, rand::random()))
-        .map_err(|cause| StartError::Folder { path: data_dir, cause })?;
-    let (term, commit) = (recovered.ballot.term, recovered.commit);
-    let mut store = kv::Store::default();
-    for (entry, index) in recovered.entries.iter().zip(1..=commit.0) {
-        applier::apply(&mut store, Index(index), entry);
+    let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
+    let own = Own { name: name.clone(), incarnation, joining: joining || rejoining, client_url };
+    let machines = Machines::new(own, settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
+        .ok_or(StartError::Removed)?;
+    let (newest, committed) = machines.replication.members();
+    if let Some(differences) = roster::disagreement(&seed, committed) {
+        tracing::warn!("the [[peers]] of the config file are out of date, and are ignored: {differences}");
     }
-    tracing::info!("found {} entries, {commit} of them known to be committed", recovered.entries.len());
     metrics.term.set(term.0 as i64);
-    metrics.commit_index.set(commit.0 as i64);
-    metrics.applied_index.set(commit.0 as i64);
-
-    let status = Status { cluster, member: me, term, leader: None, mode: settings.mode, commit, applied: commit };
-    let shared = Arc::new(Shared {
-        store: RwLock::new(store),
-        status: Mutex::new(status),
-        configuration: configuration.clone(),
-    });
+    metrics.commit_index.set(applied.0 as i64);
+    metrics.applied_index.set(applied.0 as i64);
+    let hash = state.hash();
+    let status =
+        Status { cluster, member: machines.me, term, leader: None, mode: settings.mode, commit: applied, applied };
+    let shared = Arc::new(Shared::new(state, status, committed.clone()));
 
     let (election, election_context) = Shell::mailbox();
     let (replication, replication_context) = Shell::mailbox();
     let (relay, relay_context) = Shell::mailbox();
-    let (commit_mailbox, commit_context) = Shell::mailbox();
+    let (commit, commit_context) = Shell::mailbox();
     let (applier, applier_context) = Shell::mailbox();
-    let mailboxes = Mailboxes { election, replication, relay, commit: commit_mailbox, applier };
+    let (audit, audit_context) = Shell::mailbox();
+    let mailboxes = Mailboxes { election, replication, relay, commit, applier, audit };
+    mailboxes.post(Effect::Audit(audit::Input::Applied((applied, hash))));
 
-    let peer =
-        |member: &Member| net::Peer { id: member.id, name: member.name.clone(), address: member.address.clone() };
-    let peers = configuration.members().iter().map(peer).collect();
-    let network = net::Options { cluster, name, listen, credentials, peers, link_timeout: settings.link_timeout };
+    let (peers, link_timeout) = (roster::peers(newest, committed), settings.link_timeout);
+    let network = net::Options {
+        cluster,
+        name: name.clone(),
+        listen,
+        credentials,
+        peers,
+        roster: roster::encode(committed),
+        link_timeout,
+    };
     let links = Links::start(network, mailboxes.clone(), shared.clone(), metrics.clone())?;
-    let writer = writer::start(log, mailboxes.clone(), metrics.sync_latency.clone()).map_err(StartError::Thread)?;
-
+    let roster =
+        Roster { name, incarnation, network: links.network.clone(), shared: shared.clone(), metrics: metrics.clone() };
+    roster.on_members(newest, committed.clone());
+    let writer = writer::start(log, mailboxes.clone(), metrics.clone())?;
+    let workers = Workers::start(folder, &mailboxes, &metrics)?;
     let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings);
+    let applier = Applier::new(machines.requests, roster, workers.clone());
 
-    let machines = Machines::new(me, settings, configuration, recovered, rand::random(), Time::default());
-    let wiring = Rc::new(Wiring {
-        started: Instant::now(),
-        mailboxes,
-        links,
-        writer,
-        shared: shared.clone(),
-        metrics: metrics.clone(),
-    });
+    let wiring = Rc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared, metrics });
     wiring.record(Event::Role(machines.election.role()));
     Shell::run(machines.election, election_context, &wiring);
     Shell::run(machines.replication, replication_context, &wiring);
     Shell::run(machines.relay, relay_context, &wiring);
     Shell::run(machines.commit, commit_context, &wiring);
-    Shell::run(Applier::new(machines.requests, shared, metrics), applier_context, &wiring);
+    Shell::run(machines.audit, audit_context, &wiring);
+    Shell::run(applier, applier_context, &wiring);
     Ok(node)
 }

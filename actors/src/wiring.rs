@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use actix::Addr;
 use metrics::Metrics;
+use protocol::audit::Audit;
 use protocol::commit::Commit;
 use protocol::election::{Election, RoleName};
 use protocol::relay::Relay;
@@ -13,8 +14,9 @@ use protocol::{Effect, Event, Time, Write};
 
 use crate::applier::{self, Applier};
 use crate::links::Links;
-use crate::node::Shared;
+use crate::node::{Ending, Shared};
 use crate::shell::{Mail, Shell};
+use crate::snapshots::Workers;
 
 #[derive(Clone)]
 pub struct Mailboxes {
@@ -23,6 +25,7 @@ pub struct Mailboxes {
     pub relay: Addr<Shell<Relay>>,
     pub commit: Addr<Shell<Commit>>,
     pub applier: Addr<Shell<Applier>>,
+    pub audit: Addr<Shell<Audit>>,
 }
 
 impl Mailboxes {
@@ -33,6 +36,7 @@ impl Mailboxes {
             Effect::Replication(input) => self.replication.do_send(Mail(input)),
             Effect::Relay(input) => self.relay.do_send(Mail(input)),
             Effect::Commit(input) => self.commit.do_send(Mail(input)),
+            Effect::Audit(input) => self.audit.do_send(Mail(input)),
             other => self.applier.do_send(Mail(applier::Input::Effect(other))),
         }
     }
@@ -43,6 +47,7 @@ pub struct Wiring {
     pub mailboxes: Mailboxes,
     pub links: Links,
     pub writer: mpsc::Sender<Write>,
+    pub workers: Workers,
     pub shared: Arc<Shared>,
     pub metrics: Arc<Metrics>,
 }
@@ -60,6 +65,7 @@ impl Wiring {
                     crate::fatal(format_args!("the log's writer has ended"));
                 }
             }
+            Effect::Snapshot(task) => self.workers.perform(task),
             Effect::Event(event) => self.record(event),
             other => self.mailboxes.post(other),
         }
@@ -83,6 +89,12 @@ impl Wiring {
             Event::Campaign => metrics.elections.inc(),
             Event::Round => metrics.rounds.inc(),
             Event::Repeat => metrics.repeats.inc(),
+            Event::NotListed => tracing::warn!("a peer does not list this member; add it with `epiraft member add`"),
+            Event::Disagreed(peer, index) => {
+                metrics.state_disagreements.inc();
+                tracing::error!("the state of {} differs from this member's at entry {index}", self.shared.name(peer));
+            }
+            Event::Diverged(index) => self.shared.end(Ending::Diverged(index)),
             Event::Relayed => metrics.messages_relayed.inc(),
             Event::TreeChanged => metrics.tree_changes.inc(),
             Event::Lag(lags) => {

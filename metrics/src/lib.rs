@@ -46,6 +46,13 @@ pub struct Metrics {
     pub member_lag: IntGaugeVec,
     pub messages_relayed: IntCounter,
     pub tree_changes: IntCounter,
+    pub snapshots_saved: IntCounter,
+    pub snapshots_received: IntCounter,
+    pub snapshot_failures: IntCounter,
+    pub disk_full: IntGauge,
+    pub has_vote: IntGauge,
+    pub members: IntGauge,
+    pub state_disagreements: IntCounter,
     registry: Registry,
 }
 
@@ -95,6 +102,15 @@ impl Metrics {
             messages_relayed: add
                 .counter("messages_relayed_total", "Messages passed on between members with no direct link."),
             tree_changes: add.counter("tree_changes_total", "Times that this member, as leader, replaced its tree."),
+            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots of this member's own state."),
+            snapshots_received: add.counter("snapshots_received_total", "Snapshots fetched from a peer."),
+            snapshot_failures: add
+                .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
+            disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
+            has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),
+            members: add.gauge("members", "Members of the cluster, learners included."),
+            state_disagreements: add
+                .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
             registry: add.0,
         })
     }

@@ -139,6 +139,10 @@ impl Effects {
         self.0.push(effect);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }

@@ -138,6 +138,10 @@ impl Configuration {
         self.index
     }
 
+    pub fn next_id(&self) -> MemberId {
+        self.next_id
+    }
+
     /// Whether it comes from a log, and not from a peer list.
     pub fn is_founded(&self) -> bool {
         self.index > Index(0)

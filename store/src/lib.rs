@@ -18,4 +18,4 @@ pub use folder::Folder;
 pub use log::{Log, SEGMENT_BYTES};
 pub use recovery::{Opened, Options, open, plant};
 pub use replay::check_segment;
-pub use snapshots::Snapshots;
+pub use snapshots::{Performed, Snapshots};

@@ -2,7 +2,8 @@
 
 use std::io::{self, Read, Write};
 
-use protocol::{Index, Snapshot, SnapshotHead};
+use protocol::message::Chunk;
+use protocol::{Effect, Index, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay, replication};
 
 use crate::{Disk, Error, snapshot};
 
@@ -57,7 +58,51 @@ impl<D: Disk> Write for Cursor<'_, D> {
 #[derive(Debug)]
 pub struct Snapshots<D>(pub D);
 
+/// What came of a task.
+pub struct Performed<S> {
+    /// For the machines.
+    pub effect: Effect,
+    /// That of a snapshot that is now whole. The host keeps it for [`Effect::Restore`].
+    pub state: Option<S>,
+    pub error: Option<Error>,
+}
+
 impl<D: Disk> Snapshots<D> {
+    /// Does one step of a transfer.
+    pub fn perform<S>(
+        &mut self,
+        task: SnapshotTask,
+        piece_bytes: usize,
+        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
+    ) -> Performed<S> {
+        let (news, state, error) = match task {
+            SnapshotTask::Send { to, term, position, size, offset } => {
+                let (data, error) = match self.piece(position.index, offset, piece_bytes) {
+                    Ok(piece) => (piece, None),
+                    Err(error) => (Vec::new(), Some(error.into())),
+                };
+                let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
+                return Performed {
+                    effect: Effect::Relay(relay::Input::Send { to: vec![to], message }),
+                    state: None,
+                    error,
+                };
+            }
+            SnapshotTask::Store { offset, data, last } => match self.receive(offset, &data) {
+                Ok(length) if !last => (SnapshotNews::Stored(length), None, None),
+                stored => match stored.map_err(Error::from).and_then(|_| self.accept(load)) {
+                    Ok((snapshot, state)) => (SnapshotNews::Received(snapshot), Some(state), None),
+                    Err(error) => (
+                        SnapshotNews::NotReceived { spoiled: matches!(error, Error::Damaged { .. }) },
+                        None,
+                        Some(error),
+                    ),
+                },
+            },
+        };
+        Performed { effect: Effect::Replication(replication::Input::Snapshot(news)), state, error }
+    }
+
     /// Writes and syncs a snapshot, and removes the older ones.
     pub fn save(
         &mut self,
@@ -74,7 +119,7 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Up to `length` bytes of the snapshot at an index.
-    pub fn piece(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    fn piece(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut piece = Vec::with_capacity(length);
         let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut piece);
         // An open file would keep its space after it is removed.
@@ -83,7 +128,7 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Adds to the incoming file, and returns its length.
-    pub fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
+    fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
         self.or_discard(INCOMING, |this| {
             if offset == 0 {
                 this.0.create(INCOMING)?;
@@ -94,7 +139,7 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Checks and loads the incoming file, and makes it this member's snapshot.
-    pub fn accept<S>(&mut self, load: impl FnOnce(&mut dyn Read) -> io::Result<S>) -> Result<(Snapshot, S), Error> {
+    fn accept<S>(&mut self, load: impl FnOnce(&mut dyn Read) -> io::Result<S>) -> Result<(Snapshot, S), Error> {
         self.or_discard(INCOMING, |this| {
             let (snapshot, state) = this.load(INCOMING, load)?;
             Ok((this.keep(INCOMING, snapshot)?, state))

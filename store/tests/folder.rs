@@ -1,18 +1,21 @@
 //! The log in a real folder.
 
-use epiraft_store::{Error, Folder, Identity, Log};
-use protocol::{Ballot, Term, Write};
+use epiraft_store::{Error, Folder, Options};
+use protocol::{Ballot, Configuration, Incarnation, Member, Term, Write};
 
 #[test]
 fn a_folder_has_one_user_at_a_time_and_keeps_its_log() {
     let parent = tempfile::tempdir().unwrap();
     let path = parent.path().join("made/on/demand");
-    let open = || Log::open(Folder::open(&path)?, &Identity { cluster: 1, name: "n1".into() }, 256, 1);
-    let (mut log, _) = open().unwrap();
+    let seed = Configuration::founding(vec![Member::new("n1", "")]).unwrap();
+    let options =
+        Options { cluster: 1, name: "n1", seed: &seed, segment_bytes: 256, incarnation: Incarnation(1), salt: 1 };
+    let open = || epiraft_store::open(Folder::open(&path)?, &options, |_| Ok(()));
+    let mut log = open().unwrap().log;
     for term in 1..=20 {
         log.write(&[Write::Ballot(Ballot { term: Term(term), vote: None })]).unwrap();
     }
     assert!(matches!(open(), Err(Error::Locked)));
     drop(log);
-    assert_eq!(open().unwrap().1.ballot.term, Term(20));
+    assert_eq!(open().unwrap().recovered.ballot.term, Term(20));
 }

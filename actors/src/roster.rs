@@ -1,0 +1,94 @@
+//! What a change of membership means outside the machines: links, metrics, and this member's own fate.
+
+use std::sync::Arc;
+
+use metrics::Metrics;
+use net::Network;
+use protocol::{Configuration, Incarnation, Member};
+
+use crate::node::{Ending, Shared};
+
+/// The members to keep links to: those of either configuration.
+pub fn peers(newest: &Configuration, committed: &Configuration) -> Vec<net::Peer> {
+    let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
+    let peer =
+        |member: &Member| net::Peer { id: member.id, name: member.name.clone(), address: member.address.clone() };
+    newest.members().iter().chain(leaving).map(peer).collect()
+}
+
+/// What the network shows a peer whose own is older. Of a peer list only the names must be the same everywhere.
+pub fn encode(committed: &Configuration) -> net::Roster {
+    let names: Vec<&str> = committed.members().iter().map(|member| member.name.as_str()).collect();
+    let content = if committed.is_founded() { rmp_serde::to_vec(committed) } else { rmp_serde::to_vec(&names) };
+    net::Roster { version: committed.index().0, content: content.expect("writing to memory").into() }
+}
+
+/// How a peer list differs from the membership on record, if it does.
+pub fn disagreement(file: &Configuration, log: &Configuration) -> Option<String> {
+    let mut differences = Vec::new();
+    for listed in file.members() {
+        match log.named(&listed.name) {
+            None => differences.push(format!("{} is not a member", listed.name)),
+            Some(member) if member.address != listed.address => {
+                differences.push(format!("{} is at {}", member.name, member.address))
+            }
+            Some(member) if (&member.zone, member.priority) != (&listed.zone, listed.priority) => {
+                differences.push(format!("{} has another zone or priority", member.name));
+            }
+            Some(_) => {}
+        }
+    }
+    let unlisted = log.members().iter().filter(|member| file.named(&member.name).is_none());
+    differences.extend(unlisted.map(|member| format!("{} is a member too", member.name)));
+    (!differences.is_empty()).then(|| differences.join("; "))
+}
+
+pub struct Roster {
+    pub name: String,
+    pub incarnation: Incarnation,
+    pub network: Network,
+    pub shared: Arc<Shared>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Roster {
+    pub fn on_members(&self, newest: &Configuration, committed: Arc<Configuration>) {
+        let peers = peers(newest, &committed);
+        self.network.set_roster(encode(&committed));
+        self.network.set_peers(peers.clone());
+        self.shared.directory.lock().set_peers(peers, &self.metrics);
+        let me = self.shared.status.lock().member;
+        let has_vote = committed.is_voter(me) && committed.knows(me, self.incarnation);
+        if has_vote && self.metrics.has_vote.get() == 0 {
+            tracing::info!("this member has its vote");
+        }
+        self.metrics.has_vote.set(has_vote.into());
+        self.metrics.members.set(committed.members().len() as i64);
+        self.metrics.member_lag.reset();
+        *self.shared.configuration.lock() = committed;
+    }
+
+    pub fn on_saved(&self, roster: &Configuration) {
+        match roster.named(&self.name) {
+            None => self.shared.end(Ending::Removed),
+            Some(member) if member.id != self.shared.status.lock().member => self.shared.end(Ending::Renumbered),
+            Some(_) => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_list_that_disagrees_is_described() {
+        let list = |rows: &[(&str, &str)]| {
+            Configuration::founding(rows.iter().map(|(name, address)| Member::new(name, address)).collect()).unwrap()
+        };
+        let log = list(&[("a", "1"), ("b", "2"), ("c", "3")]);
+        assert_eq!(disagreement(&log, &log), None);
+        let file = list(&[("a", "1"), ("b", "9"), ("d", "4")]);
+        assert_eq!(disagreement(&file, &log).unwrap(), "b is at 2; d is not a member; c is a member too");
+    }
+}
