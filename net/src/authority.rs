@@ -1,8 +1,8 @@
 //! A cluster's certificate authority, which issues member and client certificates.
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    KeyPair, KeyUsagePurpose, SanType,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose, SanType,
 };
 use time::{Duration, OffsetDateTime};
 
@@ -13,7 +13,10 @@ const CERTIFICATE_LIFETIME: Duration = Duration::days(1825);
 /// Certificates are dated back, so that a machine whose clock is behind accepts them.
 const CLOCK_ALLOWANCE: Duration = Duration::days(1);
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub struct Authority {
+    certificate: String,
+    issuer: Issuer<'static, KeyPair>,
+}
 
 /// A certificate and its private key, as PEM text.
 pub struct Issued {
@@ -27,15 +30,20 @@ pub struct IssueError(#[from] rcgen::Error);
 
 impl Authority {
     pub fn generate(cluster: u64) -> Result<Self, IssueError> {
-        let mut parameters = parameters(&format!("epiraft cluster {cluster:016x}"), &[], AUTHORITY_LIFETIME)?;
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        Ok(Self(CertifiedIssuer::self_signed(parameters, new_key()?)?))
+        let (parameters, key) = (authority_parameters(cluster)?, new_key()?);
+        Ok(Self { certificate: parameters.self_signed(&key)?.pem(), issuer: Issuer::new(parameters, key) })
+    }
+
+    /// Takes up an authority that `generate` made. If the parts do not belong together, what it issues fails to load
+    /// as [`crate::Credentials`].
+    pub fn resume(cluster: u64, own: Issued) -> Result<Self, IssueError> {
+        let issuer = Issuer::new(authority_parameters(cluster)?, KeyPair::from_pem(&own.key)?);
+        Ok(Self { certificate: own.certificate, issuer })
     }
 
     /// The authority's own certificate and key.
     pub fn own(&self) -> Issued {
-        Issued { certificate: self.0.pem(), key: self.0.key().serialize_pem() }
+        Issued { certificate: self.certificate.clone(), key: self.issuer.key().serialize_pem() }
     }
 
     /// Peers check the name. Clients check `hosts`, which are DNS names or IP addresses.
@@ -57,13 +65,20 @@ impl Authority {
         parameters.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
         parameters.use_authority_key_identifier_extension = true;
         let key = new_key()?;
-        Ok(Issued { certificate: parameters.signed_by(&key, &self.0)?.pem(), key: key.serialize_pem() })
+        Ok(Issued { certificate: parameters.signed_by(&key, &self.issuer)?.pem(), key: key.serialize_pem() })
     }
 }
 
 /// P-256 by name: the library's default, P-384, is too slow for the handshakes of a large cluster that starts at once.
 fn new_key() -> Result<KeyPair, rcgen::Error> {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
+fn authority_parameters(cluster: u64) -> Result<CertificateParams, rcgen::Error> {
+    let mut parameters = parameters(&format!("epiraft cluster {cluster:016x}"), &[], AUTHORITY_LIFETIME)?;
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    Ok(parameters)
 }
 
 fn parameters(common_name: &str, hosts: &[&str], lifetime: Duration) -> Result<CertificateParams, rcgen::Error> {

@@ -93,6 +93,22 @@ impl Splitter {
     }
 }
 
+/// Decodes a stream that arrives in these chunks as a link would, for fuzzing. Fails with one of `REFUSAL_REASONS`.
+pub fn decode_frames<'a, M: DeserializeOwned>(
+    chunks: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<Vec<M>, &'static str> {
+    let (mut splitter, mut messages) = (Splitter::default(), Vec::new());
+    for chunk in chunks {
+        splitter.push(chunk);
+        while let Some(body) = splitter.next_body().map_err(|refusal| refusal.reason)? {
+            if !body.is_empty() {
+                messages.push(decode(body).map_err(|refusal| refusal.reason)?);
+            }
+        }
+    }
+    Ok(messages)
+}
+
 pub(crate) fn body_length(prefix: [u8; PREFIX_BYTES], limit: usize) -> Result<usize, Refusal> {
     Some(u32::from_be_bytes(prefix) as usize).filter(|length| *length <= limit).ok_or(Refusal::OVERSIZED)
 }
@@ -182,6 +198,7 @@ mod tests {
                 }
             }
             assert!(decoded == messages, "chunks of {chunk_size}");
+            assert!(decode_frames::<Nested>(stream.chunks(chunk_size)).unwrap() == messages);
             assert!(splitter.buffer.capacity() <= Splitter::KEPT_CAPACITY);
         }
     }

@@ -1,11 +1,15 @@
 //! What two members say after TLS and before any message: who they are, and whether this connection is their link.
 //!
-//! The dialler sends a `Hello` and the other answers with its own. Then the member whose name sorts first decides:
+//! The dialler sends a `Hello` and the other answers with its own. Whoever has the newer roster sends it and awaits
+//! a receipt, even if the connection is about to be refused. Then the member whose name sorts first decides:
 //! it sends the link's number, or closes a connection that duplicates a live link. With one judge, simultaneous
 //! dials cannot end with each side keeping a different connection.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use protocol::MemberId;
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
@@ -17,10 +21,12 @@ use crate::link::{Lane, Link};
 use crate::mesh::Slot;
 use crate::network::Shared;
 use crate::refusal::{CLOSED, Refusal};
+use crate::roster::{MAX_ROSTER_BYTES, Roster};
 
 /// The versions of the peer protocol that this build speaks.
 pub(crate) const OLDEST_VERSION: u32 = 1;
 pub(crate) const NEWEST_VERSION: u32 = 1;
+/// The limit on a handshake message, besides any roster in it.
 const MAX_HELLO_BYTES: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -33,6 +39,11 @@ pub(crate) struct Hello {
     pub incarnation: u64,
     /// The last link between the two that the sender saw end. The receiver may not know that yet.
     pub ended_link: Option<u64>,
+    pub roster_version: u64,
+    pub seed_checksum: Option<u32>,
+    /// The two members' ids, as far as the sender knows them.
+    pub sender: Option<MemberId>,
+    pub receiver: Option<MemberId>,
 }
 
 pub(crate) enum Failure {
@@ -55,19 +66,64 @@ impl From<ConnectionError> for Failure {
 pub(crate) async fn as_dialler(shared: &Arc<Shared>, slot: &Arc<Slot>, connection: &Connection) -> Result<(), Failure> {
     check_certificate(connection, &slot.name)?;
     let (mut outgoing, mut incoming) = connection.open_bi().await?;
-    send(&mut outgoing, &own_hello(shared, slot)).await?;
-    let hello: Hello = receive(&mut incoming).await?;
+    let roster = shared.roster.lock().clone();
+    let own = own_hello(shared, Some(slot), &roster);
+    send(&mut outgoing, &own).await?;
+    let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     check_hello(shared, connection, &hello)?;
+    exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
+    if hello.receiver.is_none() {
+        // The listener is about to refuse, and says why.
+        return Err(connection.closed().await.into());
+    }
+    check_agreement(&own, &hello)?;
     conclude(shared, slot, connection, &hello, (outgoing, incoming)).await
 }
 
 pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -> Result<(), Failure> {
     let (mut outgoing, mut incoming) = connection.accept_bi().await?;
-    let hello: Hello = receive(&mut incoming).await?;
+    let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     check_hello(shared, connection, &hello)?;
-    let slot = shared.slot_named(&hello.name).ok_or(Refusal::UNKNOWN_MEMBER)?;
-    send(&mut outgoing, &own_hello(shared, &slot)).await?;
-    conclude(shared, &slot, connection, &hello, (outgoing, incoming)).await
+    let (slot, roster) = (shared.slot_named(&hello.name), shared.roster.lock().clone());
+    let own = own_hello(shared, slot.as_deref(), &roster);
+    send(&mut outgoing, &own).await?;
+    exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
+    check_agreement(&own, &hello)?;
+    conclude(shared, &slot.ok_or(Refusal::UNKNOWN_MEMBER)?, connection, &hello, (outgoing, incoming)).await
+}
+
+async fn exchange_rosters(
+    shared: &Shared,
+    own: &Roster,
+    hello: &Hello,
+    (outgoing, incoming): (&mut SendStream, &mut RecvStream),
+) -> Result<(), Failure> {
+    match own.version.cmp(&hello.roster_version) {
+        Ordering::Equal => Ok(()),
+        Ordering::Greater => {
+            send(outgoing, &own.content).await?;
+            // Closing a connection discards what is still on its way.
+            receive(incoming, MAX_HELLO_BYTES).await
+        }
+        Ordering::Less => {
+            shared.sink.roster(receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_ROSTER_BYTES).await?);
+            send(outgoing, &()).await
+        }
+    }
+}
+
+/// Messages name members by id, so a link needs both sides to mean the same by them.
+fn check_agreement(own: &Hello, other: &Hello) -> Result<(), Refusal> {
+    if own.seed_checksum.zip(other.seed_checksum).is_some_and(|(own, other)| own != other) {
+        return Err(Refusal::PEER_LIST);
+    }
+    if own.receiver.is_none() {
+        return Err(Refusal::UNKNOWN_MEMBER);
+    }
+    if (own.sender, own.receiver) != (other.receiver, other.sender) {
+        return Err(Refusal::MEMBER_ID);
+    }
+    Ok(())
 }
 
 async fn conclude(
@@ -79,7 +135,7 @@ async fn conclude(
 ) -> Result<(), Failure> {
     let install = |number| slot.install(shared, Link::new(slot.id, number, hello.incarnation, connection.clone()));
     if shared.name > slot.name {
-        install(receive(&mut incoming).await?);
+        install(receive(&mut incoming, MAX_HELLO_BYTES).await?);
         return Ok(());
     }
     let is_live = |link: &Arc<Link>| {
@@ -98,14 +154,18 @@ async fn conclude(
     send(&mut outgoing, &number).await
 }
 
-fn own_hello(shared: &Shared, slot: &Slot) -> Hello {
+fn own_hello(shared: &Shared, slot: Option<&Slot>, roster: &Roster) -> Hello {
     Hello {
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
         cluster: shared.cluster,
         name: shared.name.clone(),
         incarnation: shared.incarnation,
-        ended_link: slot.ended_link(),
+        ended_link: slot.and_then(Slot::ended_link),
+        roster_version: roster.version,
+        seed_checksum: roster.seed_checksum(),
+        sender: *shared.id.lock(),
+        receiver: slot.map(|slot| slot.id),
     }
 }
 
@@ -133,14 +193,14 @@ async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), F
     })
 }
 
-async fn receive<M: DeserializeOwned>(stream: &mut RecvStream) -> Result<M, Failure> {
+async fn receive<M: DeserializeOwned>(stream: &mut RecvStream, limit: usize) -> Result<M, Failure> {
     let failure = |error| match error {
         ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => Failure::Lost(cause),
         _ => Refusal::GARBLED.into(),
     };
     let mut prefix = [0; PREFIX_BYTES];
     stream.read_exact(&mut prefix).await.map_err(failure)?;
-    let mut body = vec![0; frame::body_length(prefix, MAX_HELLO_BYTES)?];
+    let mut body = vec![0; frame::body_length(prefix, limit)?];
     stream.read_exact(&mut body).await.map_err(failure)?;
     Ok(frame::decode(&body)?)
 }

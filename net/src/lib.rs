@@ -9,6 +9,7 @@ mod link;
 mod mesh;
 mod network;
 mod refusal;
+mod roster;
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -16,7 +17,8 @@ mod watchdog;
 
 pub use authority::{Authority, IssueError, Issued};
 pub use credentials::{Credentials, CredentialsError};
-pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES};
+pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
 pub use link::Lane;
 pub use network::{Error, Event, Network, Options, Peer, Traffic};
 pub use refusal::REFUSAL_REASONS;
+pub use roster::{MAX_ROSTER_BYTES, Roster};

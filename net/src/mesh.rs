@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use protocol::MemberId;
 use quinn::{Connection, ConnectionError, Incoming, TransportErrorCode};
 use tokio::sync::{Semaphore, watch};
@@ -35,7 +34,7 @@ pub(crate) const SERVER_NAME: &str = "epiraft";
 pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
-    pub address: Mutex<String>,
+    address: watch::Sender<String>,
     state: watch::Sender<State>,
 }
 
@@ -50,15 +49,20 @@ impl Slot {
     /// Starts dialling, and goes on until `retire`.
     pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
         let state = watch::Sender::default();
-        let slot = Arc::new(Self { id: peer.id, name: peer.name, address: peer.address.into(), state });
+        let slot = Arc::new(Self { id: peer.id, name: peer.name, address: watch::Sender::new(peer.address), state });
         let (shared, dialled) = (shared.clone(), slot.clone());
         shared.runtime.clone().spawn(async move {
             tokio::select! {
                 () = dialled.until(|state| state.retired) => {}
-                () = dialled.keep_linked(&shared) => {}
+                () = dialled.follow_address(&shared) => {}
             }
         });
         slot
+    }
+
+    /// A link that is up stays up.
+    pub fn set_address(&self, address: String) {
+        self.address.send_if_modified(|current| std::mem::replace(current, address) != *current);
     }
 
     pub fn retire(&self, reason: &str) {
@@ -122,6 +126,17 @@ impl Slot {
         let _ = self.state.subscribe().wait_for(condition).await;
     }
 
+    /// A new address ends any wait for the old one.
+    async fn follow_address(self: &Arc<Self>, shared: &Arc<Shared>) {
+        let mut address = self.address.subscribe();
+        loop {
+            tokio::select! {
+                _ = address.changed() => {}
+                () = self.keep_linked(shared) => {}
+            }
+        }
+    }
+
     async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>) {
         let mut back_off = FIRST_BACK_OFF;
         let mut last_complaint = String::new();
@@ -129,7 +144,7 @@ impl Slot {
             if let Err(complaint) = self.dial_in_turn(shared, attempt).await
                 && complaint != last_complaint
             {
-                tracing::warn!(peer = self.name, address = *self.address.lock(), "cannot link: {complaint}");
+                tracing::warn!(peer = self.name, address = *self.address.borrow(), "cannot link: {complaint}");
                 last_complaint = complaint;
             }
             loop {
@@ -196,7 +211,7 @@ impl Slot {
 
     /// Successive attempts take a name's addresses in turn.
     async fn resolve(&self, shared: &Shared, attempt: usize) -> Result<SocketAddr, String> {
-        let address = self.address.lock().clone();
+        let address = self.address.borrow().clone();
         let found = tokio::net::lookup_host(address).await.map_err(|cause| cause.to_string())?;
         let own = shared.address.ip();
         let dual_stack = own.is_ipv6() && own.is_unspecified();

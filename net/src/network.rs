@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use protocol::MemberId;
 use quinn::{Connection, Endpoint};
@@ -21,6 +22,7 @@ use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Lane, Link};
 use crate::mesh::{self, Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
+use crate::roster::{MAX_ROSTER_BYTES, Roster};
 use crate::{transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
@@ -40,8 +42,9 @@ pub struct Options {
     pub name: String,
     pub listen: SocketAddr,
     pub credentials: Credentials,
-    /// The other members.
+    /// All members. This one's own row gives its id, without which it gets no link.
     pub peers: Vec<Peer>,
+    pub roster: Roster,
     /// A link is down when what was sent on it draws no acknowledgement for this long.
     pub link_timeout: Duration,
 }
@@ -49,23 +52,15 @@ pub struct Options {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<M> {
     /// `bytes` is the size of the message's frame.
-    Message {
-        from: MemberId,
-        message: M,
-        bytes: usize,
-    },
+    Message { from: MemberId, message: M, bytes: usize },
     /// The link is new, has replaced another (whose last frames may be lost), or has a new round trip.
-    Up {
-        peer: MemberId,
-        round_trip: Duration,
-    },
-    Down {
-        peer: MemberId,
-    },
+    Up { peer: MemberId, round_trip: Duration },
+    /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
+    Down { peer: MemberId },
+    /// The content of a roster newer than ours, from a holder of a member's certificate. It may come repeatedly.
+    Roster(Bytes),
     /// A connection was turned away or cut off, for one of `REFUSAL_REASONS`.
-    Refused {
-        reason: &'static str,
-    },
+    Refused { reason: &'static str },
 }
 
 /// UDP payload on all links since the start, with acknowledgements and retransmissions.
@@ -109,6 +104,8 @@ impl Network {
         let shared = Arc::new(Shared {
             cluster: options.cluster,
             name: options.name,
+            id: Mutex::default(),
+            roster: Mutex::default(),
             incarnation: rand::random(),
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
@@ -124,6 +121,7 @@ impl Network {
         tokio::spawn(mesh::listen(shared.clone()));
         let watchdog = tokio::spawn(watchdog::run(shared.clone(), to_watch)).abort_handle();
         let network = Self(Arc::new(Owner { shared, watchdog }));
+        network.set_roster(options.roster);
         network.set_peers(options.peers);
         Ok(network)
     }
@@ -134,15 +132,26 @@ impl Network {
         link.is_some_and(|link| link.enqueue(lane, frame))
     }
 
-    /// Dials new peers, and closes the links of those left out. A changed address is used from the next dial.
+    /// Sets what later handshakes offer.
+    pub fn set_roster(&self, roster: Roster) {
+        match roster.content.len() {
+            ..=MAX_ROSTER_BYTES => *self.0.shared.roster.lock() = roster,
+            size => tracing::error!("the membership takes {size} bytes, too many to tell peers of in a handshake"),
+        }
+    }
+
+    /// Dials new and readdressed peers, and closes the links of those left out.
     pub fn set_peers(&self, mut peers: Vec<Peer>) {
         // In ring order from this member, two members that start together reach each other at different times.
         peers.sort_by_key(|peer| (peer.name < self.0.shared.name, peer.name.clone()));
         let shared = &self.0.shared;
         let mut slots = shared.slots.write();
         let Some(slots) = slots.as_mut() else { return };
+        let own_id = peers.iter().find(|peer| peer.name == shared.name).map(|peer| peer.id);
+        // Peers know a link by the id that this member had when it was made.
+        let same_id = std::mem::replace(&mut *shared.id.lock(), own_id) == own_id;
         slots.retain(|id, slot| {
-            let stays = peers.iter().any(|peer| peer.id == *id && peer.name == slot.name);
+            let stays = same_id && peers.iter().any(|peer| peer.id == *id && peer.name == slot.name);
             if !stays {
                 slot.retire("no longer a peer");
             }
@@ -150,7 +159,7 @@ impl Network {
         });
         for peer in peers.into_iter().filter(|peer| peer.name != shared.name) {
             match slots.get(&peer.id) {
-                Some(slot) => *slot.address.lock() = peer.address,
+                Some(slot) => slot.set_address(peer.address),
                 None => drop(slots.insert(peer.id, Slot::start(shared, peer))),
             }
         }
@@ -190,6 +199,8 @@ impl Drop for Owner {
 pub(crate) struct Shared {
     pub cluster: u64,
     pub name: String,
+    pub id: Mutex<Option<MemberId>>,
+    pub roster: Mutex<Roster>,
     pub incarnation: u64,
     pub address: SocketAddr,
     pub link_timeout: Duration,
@@ -234,6 +245,7 @@ pub(crate) trait Sink: Send + Sync {
     fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal>;
     fn up(&self, peer: MemberId, round_trip: Duration);
     fn down(&self, peer: MemberId);
+    fn roster(&self, content: Bytes);
     fn refused(&self, reason: &'static str);
 }
 
@@ -251,6 +263,10 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
 
     fn down(&self, peer: MemberId) {
         self.0(Event::Down { peer });
+    }
+
+    fn roster(&self, content: Bytes) {
+        self.0(Event::Roster(content));
     }
 
     fn refused(&self, reason: &'static str) {

@@ -30,6 +30,8 @@ refusals! {
     NOT_A_MEMBER = "not_a_member", "the certificate is not a member's";
     WRONG_NAME = "wrong_name", "the certificate is another member's";
     UNKNOWN_MEMBER = "unknown_member", "the name is not among this member's peers";
+    MEMBER_ID = "member_id", "the two sides number the members differently, so one has yet to learn the membership";
+    PEER_LIST = "peer_list", "the [[peers]] lists differ, and every founder of a new cluster needs the same one";
     CLUSTER = "cluster", "the cluster ids differ";
     VERSION = "version", "there is no protocol version in common";
     OVERSIZED = "oversized", "a frame is over the size limit";

@@ -63,7 +63,7 @@ async fn control_overtakes_bulk_which_crosses_a_narrow_lossy_path() {
 async fn a_stalled_peer_fills_its_own_lane_and_delays_nobody() {
     let site = Site { link_timeout: Duration::from_secs(60), ..Site::new() };
     let ([one, _two], wire) = site.wired_pair().await;
-    one.network.set_peers(vec![wire.to(site.peer(2)), site.peer(3)]);
+    one.network.set_peers(vec![site.peer(1), wire.to(site.peer(2)), site.peer(3)]);
     let three = site.start(3, vec![site.peer(1)]);
     until("the third is linked", || one.is_up(3)).await;
     wire.set_cut([true, true]);
@@ -103,7 +103,7 @@ async fn a_cut_in_either_or_both_directions_takes_the_link_down_until_it_heals()
 async fn a_link_that_only_one_end_gave_up_is_replaced() {
     for (sender, receiver) in [(0, 1), (1, 0)] {
         let (members, wire) = Site::new().wired_pair().await;
-        let to = receiver as u32 + 1;
+        let to = receiver as u16 + 1;
         until_quiet(&members[sender]).await;
         wire.set_cut([true, true]);
         members[sender].send(to, Lane::Control, "lost");
@@ -154,8 +154,9 @@ async fn a_peer_that_restarts_without_a_goodbye_is_back_within_a_second() {
 
 #[tokio::test]
 async fn a_removed_peer_is_cut_off_and_then_refused() {
-    let ([one, two], _wire) = Site::new().wired_pair().await;
-    one.network.set_peers(Vec::new());
+    let site = Site::new();
+    let ([one, two], _wire) = site.wired_pair().await;
+    one.network.set_peers(vec![site.peer(1)]);
     until("both ends know", || one.was_down(2) && two.was_down(1)).await;
     until("its dial is refused", || one.refusals().contains(&"unknown_member")).await;
     assert!(!one.send(2, Lane::Control, "dropped") && !two.is_up(1));

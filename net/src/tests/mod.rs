@@ -2,6 +2,7 @@
 
 mod links;
 mod refusals;
+mod rosters;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use parking_lot::Mutex;
 use protocol::MemberId;
 use tokio::net::UdpSocket;
 
-use crate::{Authority, Credentials, Event, Frame, Issued, Lane, Network, Options, Peer};
+use crate::{Authority, Credentials, Event, Frame, Issued, Lane, Network, Options, Peer, Roster};
 
 const CLUSTER: u64 = 7;
 const LINK_TIMEOUT: Duration = Duration::from_millis(400);
@@ -40,7 +41,7 @@ impl Site {
         Self { authority: Authority::generate(CLUSTER).unwrap(), subnet, link_timeout: LINK_TIMEOUT }
     }
 
-    fn address(&self, number: u32) -> SocketAddr {
+    fn address(&self, number: u16) -> SocketAddr {
         let port = 10_000 + (std::process::id() % 20_000) as u16;
         SocketAddr::from(([127, 1, self.subnet, number as u8], port))
     }
@@ -50,26 +51,27 @@ impl Site {
         Credentials::from_pem(ca.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes()).unwrap()
     }
 
-    fn member_credentials(&self, number: u32) -> Credentials {
+    fn member_credentials(&self, number: u16) -> Credentials {
         self.credentials(&self.authority.issue_member(&format!("m{number}"), &[]).unwrap())
     }
 
-    fn peer(&self, number: u32) -> Peer {
+    fn peer(&self, number: u16) -> Peer {
         Peer { id: MemberId(number), name: format!("m{number}"), address: self.address(number).to_string() }
     }
 
-    fn options(&self, number: u32, peers: Vec<Peer>) -> Options {
+    fn options(&self, number: u16, peers: Vec<Peer>) -> Options {
         Options {
             cluster: CLUSTER,
             name: format!("m{number}"),
             listen: self.address(number),
             credentials: self.member_credentials(number),
-            peers,
+            peers: peers.into_iter().filter(|peer| peer.id.0 != number).chain([self.peer(number)]).collect(),
+            roster: Roster::default(),
             link_timeout: self.link_timeout,
         }
     }
 
-    fn start(&self, number: u32, peers: Vec<Peer>) -> Member {
+    fn start(&self, number: u16, peers: Vec<Peer>) -> Member {
         Member::start(self.options(number, peers)).unwrap()
     }
 
@@ -93,7 +95,7 @@ impl Member {
         Ok(Self { network: Network::start(options, move |event| sink.lock().push(event))?, events })
     }
 
-    fn send(&self, to: u32, lane: Lane, message: impl Into<Bytes>) -> bool {
+    fn send(&self, to: u16, lane: Lane, message: impl Into<Bytes>) -> bool {
         self.network.send(MemberId(to), lane, Frame::encode(&message.into()).unwrap())
     }
 
@@ -110,7 +112,7 @@ impl Member {
     }
 
     /// True for each `Up` and false for each `Down`.
-    fn history(&self, number: u32) -> Vec<bool> {
+    fn history(&self, number: u16) -> Vec<bool> {
         self.collect(|event| match event {
             Event::Up { peer, .. } if peer.0 == number => Some(true),
             Event::Down { peer } if peer.0 == number => Some(false),
@@ -118,11 +120,11 @@ impl Member {
         })
     }
 
-    fn is_up(&self, number: u32) -> bool {
+    fn is_up(&self, number: u16) -> bool {
         self.history(number).last() == Some(&true)
     }
 
-    fn was_down(&self, number: u32) -> bool {
+    fn was_down(&self, number: u16) -> bool {
         self.history(number).contains(&false)
     }
 }

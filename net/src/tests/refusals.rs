@@ -17,6 +17,10 @@ fn hello(name: &str) -> Hello {
         name: name.to_owned(),
         incarnation: rand::random(),
         ended_link: None,
+        roster_version: 0,
+        seed_checksum: Roster::default().seed_checksum(),
+        sender: Some(MemberId(2)),
+        receiver: Some(MemberId(1)),
     }
 }
 
@@ -106,7 +110,8 @@ async fn our_own_unusable_credentials_are_named_at_the_start() {
     let load =
         |ca: &str, certificate: &str, key: &str| Credentials::from_pem(ca.as_ref(), certificate.as_ref(), key.as_ref());
     let (ca, other) = (site.authority.own(), Authority::generate(8).unwrap().own());
-    let Issued { certificate, key } = site.authority.issue_member("são 1", &["::1", "db.example"]).unwrap();
+    let resumed = Authority::resume(CLUSTER, site.authority.own()).unwrap();
+    let Issued { certificate, key } = resumed.issue_member("são 1", &["::1", "db.example"]).unwrap();
     assert!(load(&ca.certificate, &certificate, &key).unwrap().names("são 1"));
     assert!(matches!(load(&other.certificate, &certificate, &key), Err(CredentialsError::Untrusted(_))));
     assert!(matches!(load(&ca.certificate, &certificate, &other.key), Err(CredentialsError::Key(_))));

@@ -1,0 +1,19 @@
+//! What a member knows of the membership, as handshakes pass it on. This crate does not look into it.
+
+use bytes::Bytes;
+
+pub const MAX_ROSTER_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Roster {
+    /// The higher is the newer. Version 0 is the peer list that seeds a cluster, and must be the same on both sides.
+    pub version: u64,
+    pub content: Bytes,
+}
+
+impl Roster {
+    /// Tells one seed from another. Later rosters are told apart by their versions.
+    pub(crate) fn seed_checksum(&self) -> Option<u32> {
+        (self.version == 0).then(|| crc32fast::hash(&self.content))
+    }
+}
