@@ -120,7 +120,10 @@ impl Election {
             founders: None,
             waiting: Vec::new(),
         };
-        if !election.view.configuration.is_majority(|id| id == election.view.me) {
+        // A sole voter need not wait, unless its folder is empty: then the cluster may have grown since its peer list
+        // was written, and the others need a moment to dial it and say so.
+        let members = &election.view.configuration;
+        if !members.is_founded() || !members.is_majority(|id| id == election.view.me) {
             election.restart_timer(now);
         }
         election

@@ -133,10 +133,12 @@ impl Recovered {
             .map(move |(offset, entry)| (base.plus(offset + 1), entry))
     }
 
-    /// The newest committed configuration, or else the seed.
-    pub fn roster(&self, seed: &Arc<Configuration>) -> Arc<Configuration> {
+    /// The newest committed configuration, or else the seed. One in the log that lacks this member may be from before
+    /// it was added, so only the saved roster can say that it was removed.
+    pub(crate) fn roster(&self, name: &str, seed: &Arc<Configuration>) -> Arc<Configuration> {
         let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
         let in_log = self.committed().filter_map(|(_, entry)| entry.configuration());
-        self.roster.iter().chain(in_snapshot).chain(in_log).fold(seed, Configuration::newer).clone()
+        let listing = in_snapshot.chain(in_log).filter(|members| members.named(name).is_some());
+        self.roster.iter().chain(listing).fold(seed, Configuration::newer).clone()
     }
 }

@@ -65,7 +65,7 @@ impl Machines {
         now: Time,
     ) -> Option<Self> {
         let mut random = SmallRng::seed_from_u64(entropy);
-        let (ballot, commit, configuration) = (recovered.ballot, recovered.commit, recovered.roster(&seed));
+        let (ballot, commit, configuration) = (recovered.ballot, recovered.commit, recovered.roster(&own.name, &seed));
         let me = configuration.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
         let mut view = View { me, own, settings, configuration, era };

@@ -1,13 +1,15 @@
 //! One random run: clients and faults for a while, then healing, after which every member must serve.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use protocol::{Index, MemberId, Mode, Priority, RoundEntries};
+use protocol::{Change, Index, MemberId, Mode, Priority, Role, RoundEntries, Update};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use crate::checker::{Checked, require};
+use crate::checker::Checked;
+use crate::trace::Trace;
 use crate::{Bug, Cluster, Conditions, Setup};
 
 const STEPS: usize = 300;
@@ -27,6 +29,9 @@ pub struct Summary {
     pub committed: Index,
     pub terms_led: usize,
     pub messages: u64,
+    pub restores: u64,
+    pub repaired_disks: u64,
+    pub members: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +48,13 @@ enum Fault {
     /// A member that the leader cannot hear campaigns, while the leader goes on writing.
     Duel,
     HandOver,
+    FillDisk,
+    EmptyDisk,
+    FlipBit,
+    Add,
+    Remove,
+    Promote,
+    Rank,
     Restart,
     Heal,
 }
@@ -52,6 +64,9 @@ struct Chaos {
     random: Xoshiro256PlusPlus,
     /// Whether a member may restart in another mode.
     mixed_modes: bool,
+    /// How often each spare was asked to be added. A late second request would give a removed one a new id.
+    added: BTreeMap<MemberId, u32>,
+    changed: bool,
 }
 
 pub fn run(plan: Plan) -> Checked<Summary> {
@@ -66,7 +81,8 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         Err(violation) => return (Vec::new(), Err(violation)),
     };
     cluster.trace.lines = narrate.then(Vec::new);
-    let mut chaos = Chaos { cluster, mixed_modes: random.random_bool(0.2), random };
+    let mut chaos =
+        Chaos { cluster, mixed_modes: random.random_bool(0.2), added: BTreeMap::new(), changed: false, random };
     let result = chaos.storm().and_then(|()| chaos.recover());
     (chaos.cluster.trace.lines.unwrap_or_default(), result)
 }
@@ -94,6 +110,10 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
             member.zone = pick(random, &[None, Some("east"), Some("west")]).map(str::to_owned);
         }
     }
+    setup.spares = 3;
+    setup.settings.snapshot_after_bytes = pick(random, &[500, 4000, 16 << 20]);
+    setup.snapshot_time = micros(pick(random, &[1000, 500_000]));
+    setup.piece_bytes = pick(random, &[300, 100_000]);
     setup.sync_time = micros(pick(random, &[200, 3000, 20_000]));
     setup.mailbox_delay = micros(pick(random, &[10, 2000, 20_000]));
     setup.settings.fanout = if plan.members > 9 { pick(random, &[3, 4]) } else { pick(random, &[1, 2, 4]) };
@@ -110,6 +130,8 @@ impl Chaos {
         let optional =
             [Kill, CutPower, Blackout, Pause, StallDisk, Split, Isolate, BlockOneWay, Campaign, Duel, Duel, HandOver];
         faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
+        let rarer = [&[FillDisk][..], &[EmptyDisk], &[FlipBit], &[Add, Add, Remove, Remove, Promote, Rank]];
+        faults.extend(rarer.into_iter().filter(|_| self.random.random_bool(0.4)).flatten());
         let fault_rate = pick(&mut self.random, &[0.03, 0.1, 0.3]);
         for _ in 0..STEPS {
             for _ in 0..self.random.random_range(0..3) {
@@ -144,12 +166,13 @@ impl Chaos {
     }
 
     fn inject(&mut self, fault: Fault) -> Checked {
-        let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.members());
+        let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.hosts());
         let span = self.span(22);
         let cluster = &mut self.cluster;
         if let Some(lines) = &mut cluster.trace.lines {
             lines.push(format!("fault {fault:?}: victim n{victim}, other n{other}, span {span:?}"));
         }
+        self.changed |= matches!(fault, Fault::Remove);
         match fault {
             Fault::Kill => cluster.kill(victim),
             Fault::CutPower => cluster.cut_power(victim),
@@ -172,6 +195,33 @@ impl Chaos {
             }
             Fault::Campaign => cluster.campaign(other),
             Fault::HandOver => cluster.hand_over(victim, other),
+            Fault::FillDisk => cluster.set_disk_full(victim, true),
+            // A flip can be told from a torn write only where the seal is on the disk, as it is while the member runs.
+            Fault::EmptyDisk | Fault::FlipBit if !cluster.can_spare_disk(victim) || !cluster.is_running(victim) => {}
+            Fault::EmptyDisk => cluster.empty_disk(victim),
+            Fault::FlipBit => {
+                cluster.kill(victim);
+                cluster.flip_bit(victim, "");
+                cluster.start(victim)?;
+            }
+            Fault::Add => {
+                let next = cluster.configuration().next_id();
+                if members.contains(&next) {
+                    *self.added.entry(next).or_default() += 1;
+                    cluster.add(
+                        victim,
+                        next,
+                        pick(&mut self.random, &[Role::Joining, Role::Joining, Role::Learner]),
+                    )?;
+                }
+            }
+            Fault::Remove if self.added.get(&other) > Some(&1) => {}
+            Fault::Remove => _ = cluster.change(victim, Change::Remove(other)),
+            Fault::Promote => _ = cluster.change(victim, Change::Promote(other)),
+            Fault::Rank => {
+                let priority = Some(Priority(pick(&mut self.random, &[0, 100, 200])));
+                cluster.change(victim, Change::Update(Box::new(Update { id: other, priority, ..Update::default() })));
+            }
             Fault::Duel => {
                 let leader = cluster.leader().unwrap_or(victim);
                 cluster.network.heal();
@@ -185,7 +235,10 @@ impl Chaos {
                 }
             }
             Fault::Restart => {
+                // Members that were removed come back too.
+                members.retain(|id| !cluster.setup.is_spare(*id) || self.added.contains_key(id));
                 for member in members {
+                    cluster.set_disk_full(member, false);
                     if self.mixed_modes {
                         cluster.setup.settings.mode = pick(&mut self.random, &Mode::ALL);
                     }
@@ -202,14 +255,25 @@ impl Chaos {
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
         cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
-        let members = cluster.members();
-        cluster.expect_service(&members, RECOVERY_TIME)?;
-        let caught_up = |cluster: &Cluster| members.iter().all(|&id| cluster.applied(id) == Some(cluster.committed()));
-        cluster.run_until("all members apply everything", RECOVERY_TIME, caught_up)?;
-        let states: Vec<_> =
-            members.iter().filter_map(|&id| cluster.process(id)).map(|process| process.store.revision()).collect();
-        require!(states.windows(2).all(|pair| pair[0] == pair[1]), "equal logs gave the revisions {states:?}");
-        let messages = cluster.trace.sent.values().sum();
-        Ok(Summary { committed: cluster.committed(), terms_led: cluster.terms_led(), messages })
+        // A removal may still be under way.
+        cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
+        cluster.expect_service(&cluster.members(), RECOVERY_TIME)?;
+        let whole = |cluster: &Cluster, id| {
+            let stays_learner = cluster.configuration().member(id).is_some_and(|member| member.role == Role::Learner);
+            cluster.applied(id) == Some(cluster.committed()) && (stays_learner || cluster.has_vote(id))
+        };
+        cluster.run_until("all apply everything and have their votes", RECOVERY_TIME, |cluster| {
+            cluster.configuration().members().iter().all(|member| whole(cluster, member.id))
+        })?;
+        let Trace { restores, repaired_disks, .. } = cluster.trace;
+        let (messages, members) = (cluster.trace.sent.values().sum(), cluster.members().len());
+        Ok(Summary {
+            committed: cluster.committed(),
+            terms_led: cluster.terms_led(),
+            messages,
+            restores,
+            repaired_disks,
+            members,
+        })
     }
 }

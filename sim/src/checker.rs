@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
+use std::sync::Arc;
 
 use protocol::commit::Votes;
 use protocol::replication::Log;
@@ -33,22 +34,33 @@ macro_rules! require {
 }
 pub(crate) use require;
 
-/// What a member's disk is known to hold.
+/// What a member's disk is known to hold, in its log or its snapshot.
 #[derive(Default)]
 struct Synced {
     ballot: Ballot,
     terms: Vec<Term>,
 }
 
-#[derive(Default)]
+struct Committed {
+    entry: Entry,
+    /// The highest term that had a leader when it was first applied.
+    known_in: Term,
+    /// That of the state after it.
+    hash: u64,
+}
+
 pub struct Checker {
     leaders: BTreeMap<Term, MemberId>,
     /// Every entry ever synced, with the term of the one before it.
     entries: HashMap<Position, (Term, Body)>,
     disks: BTreeMap<MemberId, Synced>,
-    /// Each with the highest term that had a leader when it was first applied.
-    committed: Vec<(Entry, Term)>,
-    commands: HashSet<(Session, Ticket)>,
+    /// Disks that were emptied or damaged. What they acknowledged may still be on its way.
+    lost_disks: Vec<(MemberId, Synced)>,
+    committed: Vec<Committed>,
+    requests: HashSet<(Session, Ticket)>,
+    /// The last committed configuration, and every later one that any member has had in its log.
+    configuration: Arc<Configuration>,
+    proposed: Vec<Arc<Configuration>>,
 }
 
 fn place(index: Index) -> usize {
@@ -56,6 +68,11 @@ fn place(index: Index) -> usize {
 }
 
 impl Checker {
+    pub fn new(seed: Arc<Configuration>) -> Self {
+        let (leaders, entries, disks, lost_disks, committed, requests, proposed) = Default::default();
+        Self { leaders, entries, disks, lost_disks, committed, requests, configuration: seed, proposed }
+    }
+
     pub fn committed(&self) -> Index {
         Index(0).plus(self.committed.len())
     }
@@ -64,16 +81,35 @@ impl Checker {
         self.leaders.len()
     }
 
+    /// The committed configuration, then those that may yet replace it.
+    pub fn configurations(&self) -> impl Iterator<Item = &Arc<Configuration>> {
+        std::iter::once(&self.configuration).chain(&self.proposed)
+    }
+
+    pub fn configuration(&self) -> &Arc<Configuration> {
+        &self.configuration
+    }
+
+    pub fn on_configured(&mut self, newest: &Arc<Configuration>) {
+        if newest.index() > self.configuration.index() && !self.proposed.contains(newest) {
+            self.proposed.push(newest.clone());
+        }
+    }
+
     /// One leader a term, and it holds what earlier terms committed.
     pub fn on_leader(&mut self, member: MemberId, term: Term, log: &Log) -> Checked {
         let first = *self.leaders.entry(term).or_insert(member);
         require!(first == member, "members {first} and {member} both lead term {term}");
-        if let Some(earlier) = self.committed.iter().rposition(|(_, known)| *known < term) {
+        if let Some(earlier) = self.committed.iter().rposition(|committed| committed.known_in < term) {
             let index = Index(1).plus(earlier);
-            let held = log.entry(index) == Some(&self.committed[earlier].0);
+            let held = index <= log.base().index || log.entry(index) == Some(&self.committed[earlier].entry);
             require!(held, "member {member} leads term {term} without committed entry {index}");
         }
         Ok(())
+    }
+
+    fn committed_terms(&self, through: Index) -> Vec<Term> {
+        self.committed.iter().take(through.since(Index(0))).map(|committed| committed.entry.term).collect()
     }
 
     /// Log matching; one vote a term; a committed entry never leaves a disk.
@@ -93,9 +129,9 @@ impl Checker {
             Write::Entries { first, entries, .. } => {
                 // An entry that a later leader committed may still leave disks that had no part in that.
                 let cut = disk.terms.get(place(*first)).zip(self.committed.get(place(*first)));
-                let cut = cut.filter(|(_, (_, committed_in))| disk.terms.last() >= Some(committed_in));
+                let cut = cut.filter(|(_, committed)| disk.terms.last() >= Some(&committed.known_in));
                 require!(
-                    cut.is_none_or(|(term, (entry, _))| *term != entry.term),
+                    cut.is_none_or(|(term, committed)| *term != committed.entry.term),
                     "member {member} cut committed entry {first}"
                 );
                 disk.terms.truncate(place(*first));
@@ -107,45 +143,69 @@ impl Checker {
                     disk.terms.push(entry.term);
                 }
             }
+            Write::Reset(position) => {
+                let terms = self.committed_terms(position.index);
+                self.disks.entry(member).or_default().terms = terms;
+            }
+            Write::Trim(_) | Write::Roster(_) => {}
         }
         Ok(())
     }
 
+    pub fn on_disk_lost(&mut self, member: MemberId) {
+        self.lost_disks.extend(self.disks.remove_entry(&member));
+    }
+
     /// Replay finds all that was synced. `unfinished` is the group that was being written at the crash.
     pub fn on_recovered(&mut self, member: MemberId, recovered: &Recovered, unfinished: &[Write]) -> Checked {
+        let covered = self.committed_terms(recovered.base().index);
+        let terms: Vec<Term> =
+            covered.iter().copied().chain(recovered.entries.iter().map(|entry| entry.term)).collect();
         let found = |checker: &mut Self| {
             let disk = checker.disks.entry(member).or_default();
-            disk.ballot == recovered.ballot && recovered.entries.iter().map(|entry| &entry.term).eq(&disk.terms)
+            // A snapshot may have been synced ahead of the log.
+            disk.ballot == recovered.ballot
+                && terms == *if disk.terms.starts_with(&covered) { &disk.terms } else { &covered }
         };
         if !found(self) {
             unfinished.iter().try_for_each(|write| self.on_synced(member, write))?;
         }
         require!(found(self), "member {member} did not find what it had synced");
+        self.disks.entry(member).or_default().terms = terms;
         Ok(())
     }
 
-    /// A committed entry is on a majority's disks, never changes, and holds a command that no other does.
-    pub fn on_applied(
-        &mut self,
-        member: MemberId,
-        index: Index,
-        entry: &Entry,
-        configuration: &Configuration,
-    ) -> Checked {
-        if let Some((committed, _)) = self.committed.get(place(index)) {
-            require!(committed == entry, "member {member} applied another entry at {index} than was committed");
-            return Ok(());
+    /// A committed entry is on a majority's disks, never changes, and answers a request that no other does.
+    pub fn on_applied(&mut self, member: MemberId, index: Index, entry: &Entry, hash: u64) -> Checked {
+        if let Some(committed) = self.committed.get(place(index)) {
+            require!(committed.entry == *entry, "member {member} applied another entry at {index} than was committed");
+            return self.on_state(member, index, hash);
         }
         require!(index == self.committed().next(), "member {member} skipped to entry {index}");
-        let holds = |id| self.disks.get(&id).is_some_and(|disk| disk.terms.get(place(index)) == Some(&entry.term));
+        let disks = || self.disks.iter().chain(self.lost_disks.iter().map(|(id, disk)| (id, disk)));
+        let holds = |id| disks().any(|(owner, disk)| *owner == id && disk.terms.get(place(index)) == Some(&entry.term));
+        let in_force = entry.configuration().unwrap_or(&self.configuration);
+        let later = self.proposed.iter().filter(|members| members.index() > index);
+        let decided = std::iter::once(in_force).chain(later).any(|members| members.is_majority(holds));
+        require!(decided, "member {member} applied entry {index}, which no majority has synced");
         require!(
-            configuration.is_majority(holds),
-            "member {member} applied entry {index}, which no majority has synced"
+            entry.request().is_none_or(|request| self.requests.insert(request)),
+            "entry {index} repeats a request"
         );
-        if let Body::Command(session, ticket, _) = entry.body {
-            require!(self.commands.insert((session, ticket)), "entry {index} repeats a command");
-        }
-        self.committed.push((entry.clone(), self.leaders.keys().next_back().copied().unwrap_or_default()));
+        self.configuration = in_force.clone();
+        self.proposed.retain(|members| members.index() > index);
+        let known_in = self.leaders.keys().next_back().copied().unwrap_or_default();
+        self.committed.push(Committed { entry: entry.clone(), known_in, hash });
+        Ok(())
+    }
+
+    /// Every member has the same state at an index, however it got there.
+    pub fn on_state(&self, member: MemberId, index: Index, hash: u64) -> Checked {
+        let expected = self.committed.get(place(index)).map(|committed| committed.hash);
+        require!(
+            index == Index(0) || expected == Some(hash),
+            "member {member} has another state at {index} than was committed"
+        );
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Body, Effect, Entry, Index, MemberId, Ticket, Time};
+use protocol::{Change, ChangeError, Effect, Entry, Index, MemberId, Role, Ticket, Time};
 
 use crate::Cluster;
 use crate::checker::{Checked, require};
@@ -20,10 +20,12 @@ pub enum Answer {
     /// Served, after this long.
     Done(Duration),
     Failed(RequestError),
+    Refused(ChangeError),
 }
 
 struct Record {
     made: Time,
+    run: u32,
     /// The highest index that any member had applied when the request was made.
     horizon: Index,
     applied: bool,
@@ -47,7 +49,7 @@ impl Clients {
     }
 
     pub fn on_applied(&mut self, entry: &Entry) -> Checked {
-        let Body::Command(_, ticket, _) = entry.body else { return Ok(()) };
+        let Some((_, ticket)) = entry.request() else { return Ok(()) };
         self.record(ticket).applied = true;
         self.check_refusal(ticket)
     }
@@ -87,6 +89,30 @@ impl Cluster {
         self.request(member, requests::Input::Read)
     }
 
+    pub fn change(&mut self, member: MemberId, change: Change) -> Request {
+        self.request(member, |ticket| requests::Input::Change(ticket, change))
+    }
+
+    /// Asks `member` to add a spare machine, and starts that.
+    pub fn add(&mut self, member: MemberId, spare: MemberId, role: Role) -> Checked<Request> {
+        self.start(spare)?;
+        Ok(self.change(member, Change::Add(Box::new(protocol::Member { role, ..self.setup.member(spare) }))))
+    }
+
+    /// Runs until every founder is on record. Before that, not every majority will do.
+    pub fn await_votes(&mut self) -> Checked {
+        let recorded = |cluster: &Self| cluster.configuration().voters().all(|id| cluster.has_vote(id));
+        self.run_until("all have their votes", Duration::from_secs(10), recorded)
+    }
+
+    /// Runs until the request has its answer.
+    pub fn wait_for(&mut self, request: Request) -> Checked<Answer> {
+        self.run_until("an answer", self.setup.settings.request_timeout * 2, |cluster| {
+            cluster.answer(request).is_some()
+        })?;
+        Ok(self.answer(request).expect("it has one"))
+    }
+
     /// A request to a member that is down, or that goes down, is never answered.
     pub fn answer(&self, request: Request) -> Option<Answer> {
         self.clients.0[request.0.0 as usize].answer
@@ -107,9 +133,14 @@ impl Cluster {
         while let Some(&(member, ..)) = open.first() {
             require!(self.now() < deadline, "member {member} did not serve within {within:?}:\n{}", self.describe());
             self.run_for(Duration::from_millis(20))?;
-            open.retain(|&(_, _, request)| !self.is_done(request));
+            open.retain(|&(member, _, request)| {
+                !self.is_done(request) && self.configuration().member(member).is_some()
+            });
             for (member, ask, request) in &mut open {
-                if self.answer(*request).is_some() {
+                // A member that has restarted has forgotten what it was asked.
+                if self.answer(*request).is_some()
+                    || self.clients.0[request.0.0 as usize].run != self.host_ref(*member).run
+                {
                     *request = ask(self, *member);
                 }
             }
@@ -121,6 +152,7 @@ impl Cluster {
         let ticket = Ticket(self.clients.0.len() as u64);
         self.clients.0.push(Record {
             made: self.now(),
+            run: self.host_ref(member).run,
             horizon: self.checker.committed(),
             applied: false,
             answer: None,

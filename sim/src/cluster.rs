@@ -1,12 +1,10 @@
 //! The event loop: it moves mail between machines, members and disks, and shows the checker every step.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::election::RoleName;
-use protocol::{Body, Configuration, Effect, Effects, Entry, Index, Machine, Member, MemberId, Message, Mode};
-use protocol::{Profile, Settings, Time, Write, replication};
+use protocol::{Configuration, Effect, Effects, Index, Machine, MemberId, Message, Time, replication};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -15,39 +13,7 @@ use crate::clients::Clients;
 use crate::host::{Actor, Host, Process};
 use crate::schedule::Schedule;
 use crate::trace::Trace;
-use crate::{Answer, Bug, Conditions, Network, planted};
-
-#[derive(Clone, Debug)]
-pub struct Setup {
-    pub seed: u64,
-    pub members: Vec<Member>,
-    /// Those of the next member to start.
-    pub settings: Settings,
-    pub conditions: Conditions,
-    /// The longest that a sync takes.
-    pub sync_time: Duration,
-    /// The longest that an actor leaves its next message waiting.
-    pub mailbox_delay: Duration,
-    /// The longest that a mended link takes to be dialled again.
-    pub redial_time: Duration,
-    pub bug: Option<Bug>,
-}
-
-impl Setup {
-    /// A healthy cluster on a LAN.
-    pub fn new(seed: u64, members: usize, mode: Mode) -> Self {
-        Self {
-            seed,
-            members: (1..=members).map(|number| Member::new(&format!("n{number:03}"), "")).collect(),
-            settings: Settings::new(mode, Profile::Lan),
-            conditions: Conditions::LAN,
-            sync_time: Duration::from_micros(400),
-            mailbox_delay: Duration::from_micros(5),
-            redial_time: Duration::from_secs(1),
-            bug: None,
-        }
-    }
-}
+use crate::{Network, Setup, planted};
 
 pub(crate) enum Event {
     Arrival {
@@ -68,6 +34,9 @@ pub(crate) enum Task {
     Mail(Actor),
     Alarm(Actor, Time),
     Sync,
+    Save,
+    Transfer,
+    End { restart: bool },
     CheckLink(MemberId),
 }
 
@@ -76,11 +45,8 @@ pub struct Cluster {
     pub network: Network,
     pub trace: Trace,
     pub(crate) random: Xoshiro256PlusPlus,
-    pub(crate) configuration: Arc<Configuration>,
     pub(crate) checker: Checker,
     pub(crate) clients: Clients,
-    /// The group that each crashed member was writing.
-    pub(crate) unfinished: BTreeMap<MemberId, Vec<Write>>,
     hosts: Vec<Host>,
     pub(crate) schedule: Schedule<Event>,
     effects: Effects,
@@ -89,15 +55,15 @@ pub struct Cluster {
 impl Cluster {
     /// Starts every member.
     pub fn new(setup: Setup) -> Checked<Self> {
+        let seed = Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list"));
+        let machines = setup.members.len() + setup.spares;
         let mut cluster = Self {
-            network: Network::new(setup.conditions, setup.members.len()),
+            network: Network::new(setup.conditions, machines),
             trace: Trace::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(setup.seed),
-            configuration: Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list")),
-            checker: Checker::default(),
+            checker: Checker::new(seed),
             clients: Clients::default(),
-            unfinished: BTreeMap::new(),
-            hosts: setup.members.iter().map(|_| Host::default()).collect(),
+            hosts: (0..machines).map(|_| Host::default()).collect(),
             schedule: Schedule::new(),
             effects: Effects::default(),
             setup,
@@ -110,8 +76,29 @@ impl Cluster {
         self.schedule.now()
     }
 
+    /// The committed membership.
+    pub fn configuration(&self) -> &Arc<Configuration> {
+        self.checker.configuration()
+    }
+
     pub fn members(&self) -> Vec<MemberId> {
-        (1..=self.hosts.len() as u32).map(MemberId).collect()
+        self.configuration().members().iter().map(|member| member.id).collect()
+    }
+
+    /// All machines, members or not.
+    pub fn hosts(&self) -> Vec<MemberId> {
+        (1..=self.hosts.len() as u16).map(MemberId).collect()
+    }
+
+    pub(crate) fn host_ref(&self, member: MemberId) -> &Host {
+        &self.hosts[member.0 as usize - 1]
+    }
+
+    /// Whether the member is a voter whose present disk is on record.
+    pub fn has_vote(&self, member: MemberId) -> bool {
+        let members = self.configuration();
+        members.is_voter(member)
+            && self.host_ref(member).incarnation.is_some_and(|folder| members.knows(member, folder))
     }
 
     pub(crate) fn host(&mut self, member: MemberId) -> &mut Host {
@@ -119,10 +106,10 @@ impl Cluster {
     }
 
     pub(crate) fn process(&self, member: MemberId) -> Option<&Process> {
-        self.hosts[member.0 as usize - 1].process.as_ref()
+        self.host_ref(member).process.as_ref()
     }
 
-    fn running(&mut self, member: MemberId) -> &mut Process {
+    pub(crate) fn running(&mut self, member: MemberId) -> &mut Process {
         self.host(member).process.as_mut().expect("only a running member takes steps")
     }
 
@@ -132,7 +119,7 @@ impl Cluster {
 
     /// The leader of the highest term that has one running.
     pub fn leader(&self) -> Option<MemberId> {
-        let elections = self.members().into_iter().filter_map(|id| Some((id, &self.process(id)?.machines.election)));
+        let elections = self.hosts().into_iter().filter_map(|id| Some((id, &self.process(id)?.machines.election)));
         elections
             .filter(|(_, election)| election.role() == RoleName::Leader)
             .max_by_key(|(_, election)| election.term())
@@ -188,27 +175,43 @@ impl Cluster {
         if host.run != run || host.process.is_none() {
             return Ok(());
         }
-        let held_until = host.paused_until.max(if matches!(task, Task::Sync) { host.disk_stalled_until } else { now });
+        let held_until = host.paused_until.max(if matches!(task, Task::Sync | Task::Save | Task::Transfer) {
+            host.disk_stalled_until
+        } else {
+            now
+        });
         if held_until > now {
             self.add_task(member, held_until, Duration::from_millis(1), task);
             return Ok(());
         }
         match task {
-            Task::Mail(actor) => self.step(member, actor, Self::take_mail),
-            Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => self
-                .step(member, actor, |cluster, member, actor, out| {
-                    let process = cluster.running(member);
-                    process.mailboxes[actor as usize].alarm = None;
-                    process.timed(actor).ring(now, out);
-                    Ok(())
-                }),
-            Task::Alarm(..) => Ok(()),
-            Task::CheckLink(peer) => {
-                self.check_link(member, peer);
-                Ok(())
+            Task::Mail(actor) => self.step(member, actor, Self::take_mail)?,
+            Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => {
+                self.step(member, actor, Self::ring)?
             }
-            Task::Sync => self.finish_sync(member),
+            Task::Alarm(..) => {}
+            Task::CheckLink(peer) => self.check_link(member, peer),
+            Task::Sync => self.finish_sync(member)?,
+            Task::Save => self.save_snapshot(member),
+            Task::Transfer => self.transfer(member),
+            Task::End { restart } => {
+                self.kill(member);
+                if restart {
+                    self.start(member)?;
+                }
+            }
         }
+        Ok(())
+    }
+
+    fn ring(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
+        let (now, process) = (self.now(), self.running(member));
+        process.mailboxes[actor as usize].alarm = None;
+        process.timed(actor).ring(now, out);
+        // A timer that rings and does nothing would spin.
+        let idle = out.is_empty() && process.timed(actor).due().is_some_and(|due| due <= now);
+        require!(!idle, "the timer of {actor:?} at member {member} stays due");
+        Ok(())
     }
 
     /// Schedules a task at a random time within `spread` of `earliest`; mostly early, at times late.
@@ -245,7 +248,7 @@ impl Cluster {
     ) -> Checked {
         let mut effects = std::mem::take(&mut self.effects);
         step(self, member, actor, &mut effects)?;
-        effects.drain().for_each(|effect| self.carry_out(member, effect));
+        effects.drain().try_for_each(|effect| self.carry_out(member, effect))?;
         self.effects = effects;
         self.set_alarm(member, actor);
         Checker::on_votes(member, self.running(member).machines.commit.votes())
@@ -271,66 +274,34 @@ impl Cluster {
             }
             Some(Effect::Relay(input)) => machines.relay.handle(now, input, out),
             Some(Effect::Commit(input)) => machines.commit.handle(now, input, out),
-            Some(Effect::Requests(input)) => machines.requests.handle(now, input, out),
-            Some(Effect::Apply { first, entries }) => self.apply(member, first, &entries, out)?,
-            Some(Effect::Readable(ticket)) => self.clients.on_done(now, ticket, process.applied)?,
-            Some(Effect::Failed(ticket, error)) => self.clients.on_answer(ticket, Answer::Failed(error))?,
-            Some(other) => unreachable!("{other:?} is no mail"),
+            Some(Effect::Audit(input)) => machines.audit.handle(now, input, out),
+            Some(other) => self.on_applier_mail(member, other, out)?,
             None => {}
         }
         Ok(())
     }
 
-    fn apply(&mut self, member: MemberId, first: Index, entries: &[Entry], out: &mut Effects) -> Checked {
-        require!(first == self.running(member).applied.next(), "member {member} applies {first} out of turn");
-        for (offset, entry) in entries.iter().enumerate() {
-            let index = first.plus(offset);
-            self.checker.on_applied(member, index, entry, &self.configuration)?;
-            self.clients.on_applied(entry)?;
-            let process = self.running(member);
-            if let Body::Command(_, _, command) = &entry.body {
-                process.store.apply(command).expect("the clients' commands are sound");
-            }
-            process.applied = index;
-            if let Some(ticket) = process.machines.requests.applied(index, entry, out) {
-                self.clients.on_done(self.now(), ticket, index)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn carry_out(&mut self, member: MemberId, effect: Effect) {
+    fn carry_out(&mut self, member: MemberId, effect: Effect) -> Checked {
         self.trace.observe(member, &effect);
         match effect {
             Effect::Transmit { to, message } => to.into_iter().for_each(|to| self.transmit(member, to, &message)),
-            Effect::Write(write) => {
-                if self.setup.bug == Some(Bug::AckBeforeSync) && matches!(write, Write::Entries { .. }) {
-                    Write::completions(std::slice::from_ref(&write)).for_each(|mail| self.post(member, mail));
-                }
-                self.running(member).queued.push(write);
-                self.start_sync(member);
+            Effect::Write(write) => self.queue_write(member, write),
+            Effect::Snapshot(task) => self.queue_transfer(member, task),
+            Effect::Event(protocol::Event::Diverged(index)) => {
+                require!(
+                    self.running(member).corruption != 0,
+                    "member {member} takes its sound state at {index} for wrong"
+                );
+                self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
             Effect::Event(_) => {}
-            mail => self.post(member, mail),
+            mail => {
+                if let Effect::Members { newest, .. } = &mail {
+                    self.checker.on_configured(newest);
+                }
+                self.post(member, mail);
+            }
         }
-    }
-
-    fn start_sync(&mut self, member: MemberId) {
-        let process = self.running(member);
-        if process.writing.is_empty() && !process.queued.is_empty() {
-            process.writing = std::mem::take(&mut process.queued);
-            let half = self.setup.sync_time / 2;
-            self.add_task(member, self.now() + half, half, Task::Sync);
-        }
-    }
-
-    fn finish_sync(&mut self, member: MemberId) -> Checked {
-        let process = self.running(member);
-        let group = std::mem::take(&mut process.writing);
-        process.log.write(&group).expect("the disk works");
-        group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
-        Write::completions(&group).for_each(|mail| self.post(member, mail));
-        self.start_sync(member);
         Ok(())
     }
 }

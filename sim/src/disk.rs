@@ -34,6 +34,7 @@ struct State {
     synced_names: Names,
     /// How many more changes succeed before the process dies.
     fuse: Option<usize>,
+    full: bool,
 }
 
 /// Clones are handles on the same folder.
@@ -44,6 +45,11 @@ impl MemoryDisk {
     /// Makes every change fail after this many more, or with `None` none.
     pub fn fail_after(&self, changes: Option<usize>) {
         self.0.borrow_mut().fuse = changes;
+    }
+
+    /// While the disk is full no file can grow.
+    pub fn set_full(&self, full: bool) {
+        self.0.borrow_mut().full = full;
     }
 
     /// Keeps none, all, or a random choice of the unsynced sectors.
@@ -95,6 +101,16 @@ impl Disk for MemoryDisk {
         Ok(self.file(name)?.borrow().cached.clone())
     }
 
+    fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        io::Read::read(&mut self.file(name)?.borrow().cached.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        self.change()?;
+        self.0.borrow_mut().names.remove(name);
+        Ok(())
+    }
+
     fn create(&mut self, name: &str) -> io::Result<()> {
         self.change()?;
         self.0.borrow_mut().names.insert(name.to_owned(), Rc::default());
@@ -105,11 +121,15 @@ impl Disk for MemoryDisk {
         self.change()?;
         let file = self.file(name)?;
         let file = &mut *file.borrow_mut();
-        let (start, end) = (offset as usize, offset as usize + data.len());
-        file.cached.resize(file.cached.len().max(end), 0);
-        file.cached[start..end].copy_from_slice(data);
-        file.dirty.push((start, end));
-        Ok(())
+        let room = if self.0.borrow().full { file.cached.len().saturating_sub(offset as usize) } else { usize::MAX };
+        let fitting = &data[..data.len().min(room)];
+        if !fitting.is_empty() {
+            let (start, end) = (offset as usize, offset as usize + fitting.len());
+            file.cached.resize(file.cached.len().max(end), 0);
+            file.cached[start..end].copy_from_slice(fitting);
+            file.dirty.push((start, end));
+        }
+        if fitting.len() == data.len() { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {

@@ -1,11 +1,16 @@
 //! One simulated member: its disk, and while it runs its machines, mailboxes and state.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use protocol::{Effect, Effects, Index, Machine, Machines, Time, Write};
+use protocol::{
+    Bitmap, Configuration, Effect, Effects, Incarnation, Index, Machine, Machines, SnapshotHead, SnapshotTask, Time,
+    Write,
+};
 use store::Log;
 
 use crate::MemoryDisk;
+use crate::setup::machine_named;
 
 /// The machine that a mailbox belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,10 +20,12 @@ pub enum Actor {
     Relay,
     Commit,
     Applier,
+    Audit,
 }
 
 impl Actor {
-    pub const ALL: [Self; 5] = [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Applier];
+    pub const ALL: [Self; 6] =
+        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Applier, Self::Audit];
 
     pub fn of(effect: &Effect) -> Self {
         match effect {
@@ -26,6 +33,7 @@ impl Actor {
             Effect::Replication(_) => Self::Replication,
             Effect::Relay(_) => Self::Relay,
             Effect::Commit(_) => Self::Commit,
+            Effect::Audit(_) => Self::Audit,
             _ => Self::Applier,
         }
     }
@@ -37,6 +45,11 @@ pub struct Host {
     /// Counts starts, so that the timers of an earlier run are ignored.
     pub run: u32,
     pub process: Option<Process>,
+    /// The group that was being written at the last crash.
+    pub unfinished: Vec<Write>,
+    pub incarnation: Option<Incarnation>,
+    /// A bit has been flipped, and the member has not noticed.
+    pub harmed: bool,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
 }
@@ -57,6 +70,15 @@ pub struct Process {
     pub queued: Vec<Write>,
     pub store: kv::Store,
     pub applied: Index,
+    /// Mixed into the hashes that the member reports.
+    pub corruption: u64,
+    pub saving: Option<(SnapshotHead, kv::Store)>,
+    pub transfers: VecDeque<SnapshotTask>,
+    pub received: Option<kv::Store>,
+    /// What the network layer knows: the roster, the machines that it dials, and those that it has the right id for.
+    pub roster: Arc<Configuration>,
+    pub dialled: Bitmap,
+    pub peers: Bitmap,
 }
 
 /// The part of [`Machine`] that does not depend on the input's type.
@@ -76,6 +98,39 @@ impl<M: Machine> Timed for M {
 }
 
 impl Process {
+    pub fn new(machines: Machines, log: Log<MemoryDisk>, store: kv::Store, applied: Index) -> Self {
+        let (newest, roster) = machines.replication.members();
+        let (newest, roster) = (newest.clone(), roster.clone());
+        let (mailboxes, writing, queued, corruption, saving, transfers, received, dialled, peers) = Default::default();
+        let mut process = Self {
+            machines,
+            mailboxes,
+            log,
+            writing,
+            queued,
+            store,
+            applied,
+            corruption,
+            saving,
+            transfers,
+            received,
+            roster,
+            dialled,
+            peers,
+        };
+        process.set_members(&newest, process.roster.clone());
+        process
+    }
+
+    pub fn set_members(&mut self, newest: &Configuration, committed: Arc<Configuration>) {
+        let listed = || {
+            newest.members().iter().chain(committed.members()).map(|member| (member.id, machine_named(&member.name)))
+        };
+        self.dialled = listed().map(|(_, machine)| machine).collect();
+        self.peers = listed().filter(|(id, machine)| id == machine).map(|(id, _)| id).collect();
+        self.roster = committed;
+    }
+
     pub fn timed(&mut self, actor: Actor) -> &mut dyn Timed {
         match actor {
             Actor::Election => &mut self.machines.election,
@@ -83,6 +138,7 @@ impl Process {
             Actor::Relay => &mut self.machines.relay,
             Actor::Commit => &mut self.machines.commit,
             Actor::Applier => &mut self.machines.requests,
+            Actor::Audit => &mut self.machines.audit,
         }
     }
 }

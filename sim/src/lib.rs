@@ -1,6 +1,7 @@
 //! A deterministic cluster: the real machines and the real log code on a virtual clock, network and disk.
 //! [`Cluster`] runs it and checks it at every step; [`chaos`] makes a whole run of faults from one seed.
 
+mod applier;
 pub mod chaos;
 mod checker;
 mod clients;
@@ -12,12 +13,15 @@ mod host;
 mod network;
 mod planted;
 mod schedule;
+mod setup;
+mod storage;
 mod trace;
 mod transport;
 
 pub use checker::Violation;
 pub use clients::{Answer, Request};
-pub use cluster::{Cluster, Setup};
+pub use cluster::Cluster;
 pub use disk::MemoryDisk;
 pub use network::{Conditions, Network};
 pub use planted::Bug;
+pub use setup::Setup;

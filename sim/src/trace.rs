@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use protocol::commit::Votes;
 use protocol::message::Append;
-use protocol::{Effect, Event, MemberId, Message, commit};
+use protocol::replication::Replication;
+use protocol::{Configuration, Effect, Event, Index, MemberId, Message, commit};
 
 use crate::Cluster;
 
@@ -18,6 +19,9 @@ pub struct Trace {
     pub campaigns: u64,
     pub repairs: u64,
     pub tree_changes: u64,
+    /// Snapshots installed, and disks found damaged.
+    pub restores: u64,
+    pub repaired_disks: u64,
     /// The parent from which each member last got a round.
     pub parents: BTreeMap<MemberId, MemberId>,
     /// Encoded bytes by sender and receiver, while they are wanted.
@@ -53,6 +57,7 @@ fn describe(message: &Message) -> String {
             .iter()
             .map(|(member, index, round)| format!("n{member}:index={index},round={round} "))
             .collect(),
+        Message::Chunk(chunk) => format!("of={} offset={} bytes={}", chunk.position, chunk.offset, chunk.data.len()),
         Message::Pull(pull) => format!("matched={} last={}", pull.matched, pull.last),
         Message::Supply(supply) => format!("after={} entries={}", supply.previous, supply.entries.len()),
         Message::Relayed(relayed) => {
@@ -102,9 +107,10 @@ impl Cluster {
         let line = |member| match self.process(member) {
             None => format!("n{member}: down\n"),
             Some(process) => {
+                let vote = if self.has_vote(member) { "" } else { " (no vote)" };
                 let (election, log) = (&process.machines.election, process.machines.replication.log());
                 format!(
-                    "n{member}: {:?} term={} last={} applied={}\n",
+                    "n{member}: {:?} term={} last={} applied={}{vote}\n",
                     election.role(),
                     election.term(),
                     log.last(),
@@ -112,7 +118,28 @@ impl Cluster {
                 )
             }
         };
-        self.members().into_iter().map(line).collect()
+        self.hosts().into_iter().map(line).collect()
+    }
+
+    fn replication(&self, member: MemberId) -> &Replication {
+        &self.process(member).expect("a running member").machines.replication
+    }
+
+    /// The last index that the member has trimmed from its log.
+    pub fn log_base(&self, member: MemberId) -> Index {
+        self.replication(member).log().base().index
+    }
+
+    pub fn newest_members(&self, member: MemberId) -> &Configuration {
+        self.replication(member).members().0
+    }
+
+    pub fn roster(&self, member: MemberId) -> &Configuration {
+        self.replication(member).members().1
+    }
+
+    pub fn is_saving(&self, member: MemberId) -> bool {
+        self.process(member).is_some_and(|process| process.saving.is_some())
     }
 
     pub fn describe_votes(&self, member: MemberId) -> Option<String> {

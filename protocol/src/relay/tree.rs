@@ -236,7 +236,7 @@ mod tests {
                 reached
                     .extend(ids().filter(|&id| reached.iter().any(|&from| graph.works(from, id))).collect::<Vec<_>>());
             }
-            let tree = Tree::grow(MemberId(1), cluster_of(size as usize).members(), 2, &graph);
+            let tree = Tree::grow(MemberId(1), cluster_of(size.into()).members(), 2, &graph);
             assert_eq!(tree.edges.len() + 1, reached.len());
             assert!(tree.edges.iter().all(|&(parent, child)| graph.works(parent, child)));
             assert_eq!(edges_of(MemberId(1), &tree.below_root), tree.edges.iter().copied().collect());

@@ -7,8 +7,8 @@ use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Position, SnapshotTask, Time, relay};
 
 /// A source that leaves this many requests in a row unanswered is given up.
-const MAX_MISSES: u32 = 4;
-const MAX_DOUBLINGS: u32 = 6;
+const MAX_MISSES: u32 = 3;
+const MAX_DOUBLINGS: u32 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Fetcher {
@@ -19,7 +19,7 @@ pub(super) struct Fetcher {
     /// When to ask again. None while the disk has the turn.
     retry: Option<Time>,
     misses: u32,
-    /// Rises with each miss and falls with each piece, so that the wait comes to suit a link however slow.
+    /// Rises when the last source is given up for silence, so that the wait comes to suit a slow link.
     doublings: u32,
     /// No new transfer before this.
     resting_until: Time,
@@ -65,14 +65,14 @@ impl Fetcher {
         self.retry = self.sources.front().map(|&source| {
             let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
             step.out.send(source, Message::Fetch(fetch));
-            step.now + step.view.settings.heartbeat * (2 << self.doublings)
+            step.now + step.view.settings.heartbeat * (2 << (self.doublings + self.misses))
         });
     }
 
     /// Ends the transfer, and returns the source, which has the entries that come next.
     pub fn finish(&mut self, step: &Step) -> Option<MemberId> {
         self.rest(step);
-        self.retry = None;
+        (self.retry, self.doublings) = (None, 0);
         std::mem::take(&mut self.sources).pop_front()
     }
 
@@ -89,7 +89,6 @@ impl Fetcher {
             self.next_source(step);
         } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
             (self.position, self.retry, self.misses) = (chunk.position, None, 0);
-            self.doublings = self.doublings.saturating_sub(1);
             let last = chunk.offset.saturating_add(chunk.data.len() as u64) >= chunk.size;
             step.out.push(Effect::Snapshot(SnapshotTask::Store { offset: chunk.offset, data: chunk.data, last }));
         }
@@ -114,9 +113,12 @@ impl Fetcher {
 
     pub fn tick(&mut self, step: &mut Step) {
         if self.retry.is_some_and(|retry| retry <= step.now) {
-            self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
             self.misses += 1;
-            if self.misses < MAX_MISSES { self.ask(step) } else { self.next_source(step) }
+            if self.misses < MAX_MISSES {
+                return self.ask(step);
+            }
+            self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(self.sources.len() == 1));
+            self.next_source(step);
         }
     }
 }

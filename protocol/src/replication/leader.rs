@@ -82,13 +82,17 @@ impl Leader {
 
     /// A change may begin only once the last one, and an entry of this term, are committed.
     fn tend_members(&mut self, step: &mut Step) {
-        if step.log.commit() < self.opening.max(step.log.configuration().index()) {
+        if step.log.commit() < self.opening.max(step.log.configuration().index()) || self.handover.stops_writes() {
             return;
         }
         match self.steward.decide(step) {
             None => {}
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
-            Some(Decision::HandOver) => self.hand_over(Successor::Any, step),
+            Some(Decision::HandOver(requester)) => {
+                // Should the hand-over fail, a repeat of the request starts another.
+                requester.into_iter().for_each(|(session, ticket)| self.sessions.forget(session, ticket));
+                self.hand_over(Successor::Any, step);
+            }
             Some(Decision::Append(requester, outcome)) => {
                 let index = step.log.last().index.next();
                 self.append(
@@ -106,8 +110,8 @@ impl Leader {
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
-            // Its sender offers it again, to this leader or to the next.
-            Input::Peer(_, Message::Forward(_)) | Input::Barrier(..) if self.handover.stops_writes() => {}
+            // The read is asked for again, of this leader or of the next.
+            Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
@@ -132,7 +136,8 @@ impl Leader {
     }
 
     pub fn due(&self) -> Time {
-        self.handover.due().min(self.steward.due().unwrap_or(self.handover.due()))
+        let inquiry = self.steward.due().filter(|_| !self.handover.stops_writes());
+        inquiry.map_or(self.handover.due(), |due| due.min(self.handover.due()))
     }
 
     pub fn tick(&mut self, step: &mut Step) {
@@ -195,7 +200,8 @@ impl Leader {
     }
 
     fn append_gathered(&mut self, step: &mut Step) {
-        if self.gathered.is_empty() {
+        // What a hand-over holds back is lost with this term, and offered again to the next leader.
+        if self.gathered.is_empty() || self.handover.stops_writes() {
             return;
         }
         if step.log.commit() == step.log.last().index {
@@ -309,7 +315,7 @@ impl Leader {
         }
         let sounding = !self.handover.stops_writes();
         if progress.counts && self.handover.on_answer(step.now, from, progress.index, step.view) {
-            if progress.index == step.log.last().index && self.gathered.is_empty() {
+            if progress.index == step.log.last().index {
                 step.out.send(from, Message::TakeOver(progress.term));
             } else if sounding {
                 self.sound(step);

@@ -108,7 +108,7 @@ pub struct Replication {
 impl Replication {
     /// Sets the view's configuration to the newest that the disk held.
     pub(crate) fn new(view: &mut View, seed: Arc<Configuration>, recovered: Recovered) -> Self {
-        let roster = recovered.roster(&seed);
+        let roster = recovered.roster(&view.own.name, &seed);
         let head = recovered.snapshot.as_ref().map(|snapshot| &snapshot.head);
         let first = head.and_then(|head| head.configuration.clone()).unwrap_or(seed);
         let log =

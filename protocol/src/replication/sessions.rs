@@ -32,6 +32,13 @@ impl Sessions {
         Some(seen)
     }
 
+    /// Only for a ticket that was neither appended nor refused.
+    pub fn forget(&mut self, session: Session, ticket: Ticket) {
+        if let Some(seen) = self.0.get_mut(&session) {
+            seen.tickets.remove(&ticket);
+        }
+    }
+
     pub fn member(&self, session: Session) -> Option<MemberId> {
         self.0.get(&session).map(|seen| seen.member)
     }

@@ -29,7 +29,7 @@ pub(super) enum Decision {
     Sound(Vec<MemberId>),
     Append(Requester, Result<Configuration, ChangeError>),
     /// The leader itself is to go. It hands over, and the request is offered again to its successor.
-    HandOver,
+    HandOver(Requester),
 }
 
 #[derive(Debug, Default)]
@@ -146,7 +146,7 @@ impl Steward {
         }
         let Inquiry { requester, next, .. } = self.inquiry.take()?;
         match outcome {
-            Ok(()) if next.member(step.view.me).is_none() => Some(Decision::HandOver),
+            Ok(()) if next.member(step.view.me).is_none() => Some(Decision::HandOver(requester)),
             // A member introduces itself again; only a client needs to hear of a refusal.
             Err(_) if requester.is_none() => None,
             _ => Some(Decision::Append(requester, outcome.map(|()| next))),

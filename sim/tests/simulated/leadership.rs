@@ -1,9 +1,9 @@
 //! Hand-over and priorities.
 
-use epiraft_sim::Setup;
-use protocol::{MemberId, Mode, Priority};
+use epiraft_sim::{Cluster, Setup};
+use protocol::{Change, MemberId, Mode, Priority, Update};
 
-use crate::scenarios::{all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
 
 fn priorities(values: &[u8]) -> impl Fn(&mut Setup) {
     move |setup| setup.members.iter_mut().zip(values).for_each(|(member, &value)| member.priority = Priority(value))
@@ -29,10 +29,26 @@ fn handing_over_to_a_member_that_is_cut_off_costs_nothing() {
     in_every_mode(3, |mut cluster, leader| {
         let follower = all_but(&cluster, &[leader])[0];
         isolate(&mut cluster, follower);
+        cluster.run_for(millis(10))?;
         cluster.hand_over(leader, follower);
         let taken = load(&mut cluster, leader, millis(10), seconds(3))?;
         assert!(taken[taken.len() - 1] < millis(50));
         assert_eq!(cluster.leader(), Some(leader));
+        Ok(())
+    });
+}
+
+#[test]
+fn writes_held_for_a_successor_that_then_dies_are_served_in_half_a_timeout() {
+    in_every_mode(3, |mut cluster, leader| {
+        let successor = all_but(&cluster, &[leader])[0];
+        cluster.hand_over(leader, successor);
+        cluster.run_until("it is invited", millis(100), |cluster| {
+            cluster.trace.sent.contains_key(&(leader, "take_over"))
+        })?;
+        cluster.kill(successor);
+        let taken = load(&mut cluster, leader, millis(10), seconds(1))?;
+        assert!(taken[taken.len() - 1] < millis(550));
         Ok(())
     });
 }
@@ -69,4 +85,52 @@ fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
         assert_eq!(cluster.leader(), Some(behind));
         Ok(())
     });
+}
+
+#[test]
+fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
+    in_modes(&[Mode::Raft], 3, priorities(&[0, 100, 100]), |mut cluster, first| {
+        let (never, second) = (MemberId(1), all_but(&cluster, &[MemberId(1), first])[0]);
+        // Three batches reach everyone, but `first` never hears that they did. Then it appends one for itself.
+        [never, second].into_iter().for_each(|id| cluster.network.block(id, first));
+        (0..3).for_each(|_| _ = cluster.write_bytes(first, 900_000));
+        cluster.run_for(millis(50))?;
+        isolate(&mut cluster, first);
+        cluster.write(first);
+        cluster.run_for(millis(50))?;
+        cluster.kill(first);
+        cluster.expect_service(&[second], seconds(5))?;
+        cluster.kill(second);
+        cluster.network.heal();
+        cluster.start(first)?;
+        cluster.expect_service(&[never, first], seconds(8))
+    });
+}
+
+#[test]
+fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
+    in_modes(&Mode::ALL, 3, priorities(&[0, 0, 100]), |mut cluster, leader| {
+        let (never, unaware) = (MemberId(1), MemberId(2));
+        // In a tree the entry would come round by the other follower.
+        [leader, never].into_iter().for_each(|id| cluster.network.block(id, unaware));
+        let raise = Update { id: unaware, priority: Some(Priority(50)), ..Update::default() };
+        let request = cluster.change(leader, Change::Update(Box::new(raise)));
+        cluster.wait_for(request)?;
+        cluster.kill(leader);
+        cluster.network.heal();
+        cluster.expect_service(&[never, unaware], seconds(8))
+    });
+}
+
+#[test]
+fn a_founder_that_is_stopped_while_it_waits_for_the_others_just_rests() -> Outcome {
+    let mut cluster = Cluster::new(Setup::new(1, 3, Mode::Raft))?;
+    cluster.kill(MemberId(3));
+    let replies = |cluster: &Cluster| cluster.trace.sent.keys().any(|(_, kind)| *kind == "pre_vote_reply");
+    cluster.run_until("a pre-vote is granted", seconds(3), replies)?;
+    cluster.run_for(millis(5))?;
+    [1, 2].into_iter().for_each(|id| cluster.retire(MemberId(id)));
+    cluster.run_for(seconds(5))?;
+    assert_eq!(cluster.leader(), None);
+    Ok(())
 }

@@ -1,16 +1,49 @@
 //! Recovery of the durable log, on the simulator's disk.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
 use epiraft_sim::MemoryDisk;
-use protocol::{Ballot, Body, Entry, Index, MemberId, Receipt, Recovered, Session, Term, Ticket, Write};
+use protocol::{
+    Ballot, Body, Configuration, Entry, Incarnation, Index, Member, MemberId, Position, Receipt, Recovered, Session,
+    SnapshotHead, Term, Ticket, Write,
+};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use store::{Disk, Error, Identity, Log};
+use store::{Disk, Error, Log, Opened, Options, Snapshots};
 
 const FIRST_SEGMENT: &str = "0000000000000000.log";
 
+/// Opens the folder as a member of a cluster of this size. The state of a snapshot is its bytes.
+fn open_as(disk: &MemoryDisk, cluster: u64, name: &str, size: usize) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
+    static INCARNATIONS: AtomicU64 = AtomicU64::new(0);
+    let seed =
+        Configuration::founding((1..=size).map(|number| Member::new(&format!("n{number}"), "")).collect()).unwrap();
+    let incarnation = Incarnation(INCARNATIONS.fetch_add(1, Ordering::Relaxed));
+    store::open(
+        disk.clone(),
+        &Options { cluster, name, seed: &seed, segment_bytes: 512, incarnation, salt: 99 },
+        |input| {
+            let mut state = Vec::new();
+            input.read_to_end(&mut state).map(|_| state)
+        },
+    )
+}
+
+/// As the only member, which reports damage and repairs none.
 fn open(disk: &MemoryDisk) -> Result<(Log<MemoryDisk>, Recovered), Error> {
-    Log::open(disk.clone(), &Identity { cluster: 1, name: "n1".into() }, 512, 99)
+    open_as(disk, 1, "n1", 1).map(|opened| (opened.log, opened.recovered))
+}
+
+fn save(disk: &MemoryDisk, index: u64, term: u64) -> std::io::Result<Position> {
+    let position = Position { term: Term(term), index: Index(index) };
+    Snapshots(disk.clone())
+        .save(SnapshotHead { position, configuration: None }, |output| output.write_all(b"state"))?;
+    Ok(position)
+}
+
+fn files(disk: &MemoryDisk, ending: &str) -> Vec<String> {
+    disk.clone().list().unwrap().into_iter().filter(|name| name.ends_with(ending)).collect()
 }
 
 fn entry(index: u64, term: u64) -> Write {
@@ -51,10 +84,9 @@ fn an_unsynced_tail_cut_or_zeroed_at_any_offset_is_dropped() {
         (start..used(&mut disk), disk)
     };
     for offset in unsynced().0 {
-        let tears: [&dyn Fn(&mut Vec<u8>); 2] = [&|file| file.truncate(offset), &|file| file[offset..].fill(0)];
-        for tear in tears {
+        for cut in [true, false] {
             let (_, disk) = unsynced();
-            disk.tamper(FIRST_SEGMENT, tear);
+            disk.tamper(FIRST_SEGMENT, |file| if cut { file.truncate(offset) } else { file[offset..].fill(0) });
             let (mut log, recovered) = open(&disk).unwrap();
             assert_eq!(recovered.entries.len(), 2, "torn at {offset}");
             log.write(&[entry(3, 2)]).unwrap();
@@ -85,7 +117,7 @@ fn a_flipped_bit_never_loses_an_entry_silently() {
         disk.tamper(FIRST_SEGMENT, |file| file[offset] ^= 0x10);
         match open(&disk) {
             Ok((_, recovered)) => assert_eq!(recovered, open(&filled(3).0).unwrap().1, "flipped at {offset}"),
-            Err(Error::Damaged { .. }) => noticed += 1,
+            Err(Error::BeyondRepair(_)) => noticed += 1,
             Err(other) => panic!("{other}"),
         }
     }
@@ -93,22 +125,102 @@ fn a_flipped_bit_never_loses_an_entry_silently() {
 }
 
 #[test]
-fn a_missing_segment_is_named() {
-    let segments: Vec<String> =
-        filled(30).0.list().unwrap().into_iter().filter(|name| name.ends_with(".log")).collect();
-    assert!(segments.len() >= 3);
-    for name in segments {
-        let (mut disk, _) = filled(30);
-        disk.rename(&name, "elsewhere").unwrap();
-        assert_eq!(open(&disk).err().unwrap().to_string(), format!("`{name}` is damaged: it is missing"));
+fn a_missing_file_is_noticed() {
+    let trimmed = || {
+        let (disk, mut log) = filled(40);
+        log.write(&[Write::Trim(save(&disk, 15, 1).unwrap())]).unwrap();
+        while log.tidy().unwrap() {}
+        disk
+    };
+    assert!(files(&trimmed(), ".log").len() >= 3 && !files(&trimmed(), ".log").contains(&FIRST_SEGMENT.to_owned()));
+    for name in files(&trimmed(), "") {
+        let mut disk = trimmed();
+        disk.remove(&name).unwrap();
+        assert!(open(&disk).err().is_some_and(|error| error.to_string().contains("missing")), "without {name}");
     }
 }
 
 #[test]
-fn a_folder_of_another_cluster_or_member_is_refused_untouched() {
-    let (disk, _) = filled(1);
+fn power_loss_at_any_step_of_a_snapshot_and_its_trim_loses_nothing() {
+    for (changes, seed) in (0..25).flat_map(|changes| (0..6).map(move |seed| (changes, seed))) {
+        let (disk, mut log) = filled(30);
+        disk.fail_after(Some(changes));
+        let finished = save(&disk, 25, 1).and_then(|position| log.write(&[Write::Trim(position)])).is_ok();
+        while finished && log.tidy().unwrap_or(false) {}
+        disk.fail_after(None);
+        disk.lose_power(&mut SmallRng::seed_from_u64(seed));
+        let (_, recovered) = open(&disk).unwrap();
+        assert_eq!(recovered.base().index.plus(recovered.entries.len()), Index(30));
+        assert!(!finished || recovered.base().index == Index(25));
+    }
+}
+
+#[test]
+fn a_snapshot_from_beyond_the_log_replaces_it() {
+    for (index, term) in [(20, 1), (3, 2)] {
+        let (disk, _) = filled(5);
+        let position = save(&disk, index, term).unwrap();
+        let (mut log, recovered) = open(&disk).unwrap();
+        assert_eq!((recovered.base(), recovered.entries.len(), recovered.commit), (position, 0, position.index));
+        log.write(&[entry(index + 1, 2)]).unwrap();
+        assert_eq!(open(&disk).unwrap().1.entries.len(), 1);
+    }
+}
+
+#[test]
+fn any_flipped_bit_of_a_snapshot_is_noticed() {
+    let (mut disk, _) = filled(3);
+    save(&disk, 2, 1).unwrap();
+    let name = files(&disk, ".snap").remove(0);
+    assert_eq!(open_as(&disk, 1, "n1", 1).unwrap().state.unwrap(), b"state");
+    for bit in 0..disk.read(&name).unwrap().len() * 8 {
+        disk.tamper(&name, |file| file[bit / 8] ^= 1 << (bit % 8));
+        assert!(matches!(open(&disk), Err(Error::BeyondRepair(_))), "bit {bit}");
+        disk.tamper(&name, |file| file[bit / 8] ^= 1 << (bit % 8));
+    }
+}
+
+#[test]
+fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
+    for changes in 0..40 {
+        let (disk, _) = filled(20);
+        let old = open_as(&disk, 1, "n1", 3).unwrap().incarnation;
+        disk.tamper(FIRST_SEGMENT, |file| file[60] ^= 1);
+        let segments = files(&disk, ".log").len();
+        disk.fail_after(Some(changes));
+        drop(open_as(&disk, 1, "n1", 3));
+        disk.fail_after(None);
+        disk.lose_power(&mut SmallRng::seed_from_u64(changes as u64));
+        let opened = open_as(&disk, 1, "n1", 3).unwrap();
+        assert!(opened.rejoining && opened.incarnation != old && opened.recovered == Recovered::default());
+        assert!(files(&disk, ".log").iter().filter(|name| name.starts_with("damaged-")).count() >= segments);
+    }
+}
+
+#[test]
+fn a_full_disk_refuses_the_write_and_takes_it_later() {
+    let (disk, mut log) = filled(1);
+    disk.set_full(true);
+    let refused = (2..).find(|&index| log.write(&[entry(index, 1)]).is_err()).unwrap();
+    assert_eq!(log.write(&[entry(refused, 1)]).unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    assert!(save(&disk, 1, 1).is_err() && files(&disk, "saving").is_empty());
+    disk.set_full(false);
+    log.write(&[entry(refused, 1)]).unwrap();
+    assert_eq!(open(&disk).unwrap().1.entries.len() as u64, refused);
+}
+
+#[test]
+fn a_folder_that_is_foreign_newer_or_beyond_repair_is_refused_untouched() {
+    let (disk, _) = filled(2);
     disk.fail_after(Some(0));
-    let open = |cluster, name: &str| Log::open(disk.clone(), &Identity { cluster, name: name.into() }, 512, 1).err();
-    assert!(matches!(open(2, "n1"), Some(Error::OtherCluster { found: 1, expected: 2 })));
-    assert!(matches!(open(1, "n2"), Some(Error::OtherMember { .. })));
+    assert!(matches!(open_as(&disk, 2, "n1", 3), Err(Error::OtherCluster { found: 1, expected: 2 })));
+    assert!(matches!(open_as(&disk, 1, "n2", 3), Err(Error::OtherMember { .. })));
+    disk.tamper(FIRST_SEGMENT, |file| file[60] ^= 1);
+    assert!(matches!(open_as(&disk, 1, "n1", 2), Err(Error::BeyondRepair(_))));
+    disk.tamper("identity", |file| {
+        file[8] = 2;
+        let (content, checksum) = file.split_last_chunk_mut::<4>().unwrap();
+        *checksum = crc32fast::hash(content).to_le_bytes();
+    });
+    assert!(matches!(open_as(&disk, 1, "n1", 3), Err(Error::NewerFormat { found: 2, .. })));
 }

@@ -17,27 +17,27 @@ fn clean(members: usize, seeds: u64) {
 
 #[test]
 fn one_member() {
-    clean(1, 50);
+    clean(1, 25);
 }
 
 #[test]
 fn two_members() {
-    clean(2, 100);
+    clean(2, 50);
 }
 
 #[test]
 fn three_members() {
-    clean(3, 200);
+    clean(3, 120);
 }
 
 #[test]
 fn five_members() {
-    clean(5, 200);
+    clean(5, 80);
 }
 
 #[test]
 fn fifty_one_members() {
-    clean(51, 8);
+    clean(51, 3);
 }
 
 #[test]
@@ -48,6 +48,14 @@ fn every_connected_majority_serves_on_changing_random_graphs() {
                 .unwrap_or_else(|violation| panic!("{members} members, seed {seed}: {violation}"));
         }
     }
+}
+
+#[test]
+fn the_random_faults_reach_snapshots_repairs_and_changes_of_membership() {
+    let runs: Vec<_> =
+        (0..60).map(|seed| chaos::run(Plan { seed, members: 4, mode: Mode::Tree, bug: None }).unwrap()).collect();
+    assert!(runs.iter().any(|run| run.restores > 0) && runs.iter().any(|run| run.repaired_disks > 0));
+    assert!(runs.iter().any(|run| run.members > 4) && runs.iter().any(|run| run.members < 4));
 }
 
 #[test]

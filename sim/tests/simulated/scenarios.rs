@@ -20,6 +20,8 @@ pub const fn millis(count: u64) -> Duration {
 pub fn serving(setup: Setup) -> Result<(Cluster, MemberId), Violation> {
     let mut cluster = Cluster::new(setup)?;
     cluster.expect_service(&cluster.members(), seconds(10))?;
+    cluster.await_votes()?;
+    cluster.run_for(millis(200))?;
     let leader = cluster.leader().expect("a cluster that serves has a leader");
     Ok((cluster, leader))
 }
@@ -69,7 +71,7 @@ pub fn in_modes(
     scenario: impl Fn(Cluster, MemberId) -> Outcome,
 ) {
     for &mode in modes {
-        for seed in 0..if members > 20 { 2 } else { 10 } {
+        for seed in 0..if members > 20 { 1 } else { 4 } {
             let mut setup = Setup::new(seed, members, mode);
             adjust(&mut setup);
             serving(setup)

@@ -97,6 +97,7 @@ impl goldenscript::Runner for Runner {
                 lines.extend(self.requests.iter().map(|(what, request)| match cluster.answer(*request) {
                     None => format!("{what}: waiting"),
                     Some(Answer::Done(_)) => format!("{what}: done"),
+                    Some(Answer::Refused(error)) => format!("{what}: {error}"),
                     Some(Answer::Failed(error)) => format!("{what}: {error}"),
                 }))
             }

@@ -1,0 +1,69 @@
+//! What a real member's disk threads do: the log's writer, and those that save and move snapshots.
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use protocol::{Effect, MemberId, SnapshotNews, SnapshotTask, Write, replication};
+use store::Snapshots;
+
+use crate::checker::Checked;
+use crate::cluster::Task;
+use crate::{Bug, Cluster};
+
+const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
+
+impl Cluster {
+    pub(crate) fn queue_write(&mut self, member: MemberId, write: Write) {
+        if self.setup.bug == Some(Bug::AckBeforeSync) && matches!(write, Write::Entries { .. }) {
+            Write::completions(std::slice::from_ref(&write)).for_each(|mail| self.post(member, mail));
+        }
+        self.running(member).queued.push(write);
+        self.start_sync(member);
+    }
+
+    fn start_sync(&mut self, member: MemberId) {
+        let process = self.running(member);
+        if process.writing.is_empty() && !process.queued.is_empty() {
+            process.writing = std::mem::take(&mut process.queued);
+            let half = self.setup.sync_time / 2;
+            self.add_task(member, self.now() + half, half, Task::Sync);
+        }
+    }
+
+    pub(crate) fn finish_sync(&mut self, member: MemberId) -> Checked {
+        let process = self.running(member);
+        if let Err(error) = process.log.write(&process.writing) {
+            assert_eq!(error.kind(), ErrorKind::StorageFull);
+            self.add_task(member, self.now() + FULL_DISK_RETRY, Duration::ZERO, Task::Sync);
+            return Ok(());
+        }
+        while process.log.tidy().expect("the disk works") {}
+        let group = std::mem::take(&mut process.writing);
+        group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
+        Write::completions(&group).for_each(|mail| self.post(member, mail));
+        self.start_sync(member);
+        Ok(())
+    }
+
+    pub(crate) fn save_snapshot(&mut self, member: MemberId) {
+        let (head, state) = self.running(member).saving.take().expect("a state was captured");
+        let saved = Snapshots(self.host(member).disk.clone()).save(head, |output| state.save(output));
+        let news = saved.map_or(SnapshotNews::NotSaved, SnapshotNews::Saved);
+        self.post(member, Effect::Replication(replication::Input::Snapshot(news)));
+    }
+
+    pub(crate) fn queue_transfer(&mut self, member: MemberId, task: SnapshotTask) {
+        self.running(member).transfers.push_back(task);
+        self.add_task(member, self.now(), self.setup.sync_time, Task::Transfer);
+    }
+
+    pub(crate) fn transfer(&mut self, member: MemberId) {
+        let task = self.running(member).transfers.pop_front().expect("a task was queued");
+        let performed =
+            Snapshots(self.host(member).disk.clone()).perform(task, self.setup.piece_bytes, kv::Store::load);
+        if performed.state.is_some() {
+            self.running(member).received = performed.state;
+        }
+        self.post(member, performed.effect);
+    }
+}

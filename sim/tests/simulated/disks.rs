@@ -1,0 +1,161 @@
+//! Disks that lose power, forget, stall and fill up.
+
+use epiraft_sim::{Answer, Cluster, Setup};
+use protocol::{MemberId, Mode};
+
+use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+use crate::snapshots::small_log;
+
+fn regains_vote(cluster: &mut Cluster, member: MemberId) -> Outcome {
+    assert!(!cluster.has_vote(member));
+    cluster.run_until("it has its vote again", seconds(5), |cluster| cluster.has_vote(member))
+}
+
+#[test]
+fn a_blackout_at_any_moment_of_a_write_keeps_what_was_acknowledged() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, _| {
+        for delay in 0..25 {
+            let (members, before) = (cluster.members(), cluster.committed());
+            cluster.write_bytes(members[delay % 3], 500);
+            cluster.run_for(millis(1) * delay as u32 / 10)?;
+            members.iter().for_each(|&member| cluster.cut_power(member));
+            members.iter().try_for_each(|&member| cluster.start(member))?;
+            cluster.expect_service(&members, seconds(8))?;
+            assert!(cluster.committed() > before);
+        }
+        Ok(())
+    });
+}
+
+/// A write is on two disks of three. One of them forgets it, while the other is away.
+fn forgetting(forget: impl Fn(&mut Cluster, MemberId)) {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        let [forgetful, behind] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+        cluster.kill(behind);
+        load(&mut cluster, leader, millis(10), millis(300))?;
+        cluster.kill(leader);
+        forget(&mut cluster, forgetful);
+        [forgetful, behind].into_iter().try_for_each(|member| cluster.start(member))?;
+        cluster.run_for(seconds(20))?;
+        assert_eq!(cluster.leader(), None, "a leader was elected on a forgotten promise");
+        cluster.start(leader)?;
+        cluster.expect_service(&cluster.members(), seconds(8))?;
+        cluster.run_until("it has its vote again", seconds(5), |cluster| cluster.has_vote(forgetful))?;
+        cluster.run_for(millis(100))?;
+        cluster.kill(leader);
+        cluster.expect_service(&[forgetful, behind], seconds(8))
+    });
+}
+
+#[test]
+fn an_emptied_member_does_not_vote_until_the_log_gives_its_vote_back() {
+    forgetting(Cluster::empty_disk);
+}
+
+#[test]
+fn a_member_with_a_flipped_bit_does_not_vote_until_it_is_repaired() {
+    for ending in [".snap", "identity", "members"] {
+        forgetting(|cluster, member| {
+            cluster.kill(member);
+            cluster.flip_bit(member, ending);
+        });
+    }
+}
+
+#[test]
+fn a_damaged_minority_is_repaired_under_load() {
+    in_every_mode(5, |mut cluster, leader| {
+        load(&mut cluster, leader, millis(10), millis(100))?;
+        let victims = &all_but(&cluster, &[leader])[..2];
+        for &victim in victims {
+            while cluster.has_vote(victim) {
+                cluster.kill(victim);
+                cluster.flip_bit(victim, ".log");
+                cluster.start(victim)?;
+            }
+        }
+        load(&mut cluster, leader, millis(10), seconds(2))?;
+        assert!(victims.iter().all(|&victim| cluster.has_vote(victim)));
+        Ok(())
+    });
+}
+
+#[test]
+fn an_emptied_leader_returns_as_a_follower() {
+    in_every_mode(3, |mut cluster, leader| {
+        cluster.empty_disk(leader);
+        cluster.start(leader)?;
+        regains_vote(&mut cluster, leader)
+    });
+}
+
+#[test]
+fn an_emptied_majority_does_not_found_a_cluster_over_the_survivor() {
+    in_every_mode(3, |mut cluster, leader| {
+        cluster.run_for(millis(100))?;
+        let terms = cluster.terms_led();
+        for member in all_but(&cluster, &[leader]) {
+            cluster.empty_disk(member);
+            cluster.start(member)?;
+        }
+        let write = cluster.write(leader);
+        cluster.run_for(seconds(20))?;
+        assert!(cluster.terms_led() == terms && !cluster.is_done(write));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_member_that_has_heard_of_the_cluster_helps_nobody_to_found_another() -> Outcome {
+    let mut cluster = Cluster::new(Setup::new(1, 3, Mode::Raft))?;
+    let [first, second, late] = cluster.members()[..] else { unreachable!() };
+    isolate(&mut cluster, late);
+    cluster.expect_service(&[first, second], seconds(8))?;
+    cluster.run_for(millis(100))?;
+    cluster.empty_disk(second);
+    cluster.network.keep_only([(first, second), (second, late)]);
+    // The link to `late` is made before the roster from `first` is read, and no entry follows.
+    cluster.start(second)?;
+    cluster.kill(first);
+    cluster.run_for(seconds(20))?;
+    assert_eq!(cluster.leader(), None);
+    Ok(())
+}
+
+#[test]
+fn a_leader_whose_sync_blocks_yields_and_writes_go_on() {
+    in_every_mode(3, |mut cluster, leader| {
+        cluster.stall_disk(leader, seconds(60));
+        let follower = all_but(&cluster, &[leader])[0];
+        let taken = load(&mut cluster, follower, millis(50), seconds(5))?;
+        assert!(taken[taken.len() - 1] < millis(500));
+        assert!(cluster.leader().is_some_and(|next| next != leader));
+        cluster.run_for(seconds(55))?;
+        cluster.expect_service(&cluster.members(), seconds(3))
+    });
+}
+
+#[test]
+fn full_disks_acknowledge_nothing_and_recover_once_there_is_room() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        cluster.members().into_iter().for_each(|member| cluster.set_disk_full(member, true));
+        let write = cluster.write_bytes(leader, 10_000);
+        assert!(matches!(cluster.wait_for(write)?, Answer::Failed(_)));
+        cluster.members().into_iter().for_each(|member| cluster.set_disk_full(member, false));
+        cluster.expect_service(&cluster.members(), seconds(5))
+    });
+}
+
+#[test]
+fn a_member_whose_state_differs_stops_and_the_others_go_on() {
+    for busy in [false, true] {
+        in_every_mode(3, |mut cluster, leader| {
+            let odd = all_but(&cluster, &[leader])[0];
+            cluster.corrupt_state(odd);
+            load(&mut cluster, leader, millis(if busy { 5 } else { 6000 }), seconds(7))?;
+            cluster.run_for(seconds(if busy { 0 } else { 6 }))?;
+            assert!(!cluster.is_running(odd));
+            cluster.expect_service(&all_but(&cluster, &[odd]), seconds(1))
+        });
+    }
+}

@@ -1,0 +1,97 @@
+//! Trimming the log, and catching up past what was trimmed.
+
+use epiraft_sim::{Cluster, Conditions, Setup};
+use protocol::{MemberId, Mode};
+
+use crate::scenarios::{all_but, in_modes, load, millis, seconds};
+
+pub fn small_log(setup: &mut Setup) {
+    setup.settings.snapshot_after_bytes = 4096;
+}
+
+fn caught_up(member: MemberId) -> impl Fn(&Cluster) -> bool {
+    move |cluster| cluster.applied(member) == Some(cluster.committed())
+}
+
+#[test]
+fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
+    let zoned = |setup: &mut Setup| {
+        small_log(setup);
+        setup.members.iter_mut().zip(1..).for_each(|(member, id)| member.zone = Some((id % 2).to_string()));
+    };
+    in_modes(&Mode::ALL, 6, zoned, |mut cluster, leader| {
+        let (late, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
+        cluster.kill(late);
+        load(&mut cluster, leader, millis(10), seconds(2))?;
+        cluster.start(late)?;
+        cluster.run_until("it catches up", seconds(3), caught_up(late))?;
+        let sources: Vec<_> =
+            cluster.trace.sent.keys().filter(|(_, kind)| *kind == "chunk").map(|(id, _)| *id).collect();
+        assert!(matches!(sources[..], [source] if source != leader && source.0 % 2 == late.0 % 2), "{sources:?}");
+        assert_eq!((cluster.trace.restores, cluster.trace.campaigns), (1, campaigns));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_transfer_that_outlasts_the_log_ends_without_a_loop() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        let late = all_but(&cluster, &[leader])[0];
+        cluster.kill(late);
+        load(&mut cluster, leader, millis(5), seconds(2))?;
+        // About 25 pieces, 200 ms each. Meanwhile four times as much is written as would trim the log.
+        cluster.members().into_iter().for_each(|peer| cluster.network.set_delay(late, peer, millis(100)));
+        cluster.start(late)?;
+        let before = cluster.committed();
+        load(&mut cluster, leader, millis(12), seconds(10))?;
+        assert!(cluster.applied(late) > Some(before.plus(700)));
+        assert_eq!(cluster.trace.restores, 1);
+        Ok(())
+    });
+}
+
+#[test]
+fn heavy_loss_slows_a_transfer_and_does_not_stop_it() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        let late = all_but(&cluster, &[leader])[0];
+        cluster.kill(late);
+        load(&mut cluster, leader, millis(5), seconds(2))?;
+        cluster.network.conditions = Conditions { loss: 0.15, ..Conditions::LAN };
+        cluster.start(late)?;
+        cluster.run_until("it catches up", seconds(30), caught_up(late))
+    });
+}
+
+#[test]
+fn a_source_whose_snapshot_has_rotted_takes_a_new_one() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        let late = all_but(&cluster, &[leader])[0];
+        cluster.kill(late);
+        load(&mut cluster, leader, millis(10), seconds(1))?;
+        all_but(&cluster, &[late]).into_iter().for_each(|source| cluster.flip_bit(source, ".snap"));
+        cluster.start(late)?;
+        cluster.run_until("it catches up", seconds(5), caught_up(late))?;
+        assert!(cluster.trace.sent.contains_key(&(late, "spoiled")));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_snapshot_that_met_a_full_disk_is_taken_later() {
+    let slow = |setup: &mut Setup| {
+        small_log(setup);
+        setup.snapshot_time = millis(100);
+    };
+    in_modes(&Mode::ALL, 3, slow, |mut cluster, leader| {
+        let follower = all_but(&cluster, &[leader])[0];
+        cluster.write_bytes(leader, 5000);
+        cluster.run_until("it is applied", seconds(1), |cluster| cluster.is_saving(follower))?;
+        cluster.set_disk_full(follower, true);
+        cluster.run_for(seconds(1))?;
+        assert_eq!(cluster.log_base(follower).0, 0);
+        cluster.set_disk_full(follower, false);
+        load(&mut cluster, leader, millis(500), seconds(6))?;
+        assert!(cluster.log_base(follower).0 > 0);
+        Ok(())
+    });
+}
