@@ -7,12 +7,14 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::scrape::{self, Sample};
 use crate::tether;
 
 const CLIENT_PORT: u16 = 2379;
+const PEER_PORT: u16 = 2380;
 const METRICS_PORT: u16 = 2381;
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -24,7 +26,7 @@ pub struct Setup {
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     pub members: u8,
     /// The modes to run, one after another
-    #[arg(long, value_delimiter = ',', default_value = "raft,gossip,gossip-commit")]
+    #[arg(long, value_delimiter = ',', default_value = "raft,gossip,gossip-commit,tree")]
     pub modes: Vec<String>,
     /// A line of TOML to add to each member's [replication] table; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE")]
@@ -43,12 +45,14 @@ pub struct Setup {
 pub struct Cluster {
     // Declared first, so that the processes end before their folder is removed.
     members: Vec<Member>,
-    folder: TempDir,
+    binary: PathBuf,
+    _folder: TempDir,
 }
 
 struct Member {
     name: String,
     host: Ipv4Addr,
+    config: PathBuf,
     log: PathBuf,
     process: Child,
 }
@@ -64,6 +68,16 @@ impl Drop for Member {
 impl Cluster {
     /// Returns when every member follows one leader and has applied its first entry.
     pub async fn start(setup: &Setup, mode: &str) -> Result<Self> {
+        Self::start_with(setup, mode, "lan", |_, text| Ok(text)).await
+    }
+
+    /// `edit` is given each member's place and config file, and returns the file to use.
+    pub async fn start_with(
+        setup: &Setup,
+        mode: &str,
+        profile: &str,
+        edit: impl Fn(usize, String) -> Result<String>,
+    ) -> Result<Self> {
         eprintln!("{mode}: starting {} members", setup.members);
         let binary = match &setup.binary {
             Some(binary) => binary.clone(),
@@ -78,24 +92,22 @@ impl Cluster {
         let out = folder.path().join("cluster");
         let places: Vec<_> = (1..=setup.members).map(|number| (format!("n{number}"), host(number))).collect();
         let init = Command::new(&binary)
-            .args(["init", "--mode", mode, "--insecure-clients", "--out"])
+            .args(["init", "--mode", mode, "--profile", profile, "--insecure-clients", "--out"])
             .arg(&out)
             .args(places.iter().map(|(name, host)| format!("{name}={host}")))
             .output()
             .with_context(|| format!("cannot run {}; build it, or give --binary", binary.display()))?;
         ensure!(init.status.success(), "epiraft init failed: {}", String::from_utf8_lossy(&init.stderr).trim());
 
-        let mut cluster = Self { members: Vec::new(), folder };
-        for (name, host) in places {
+        let mut members = Vec::new();
+        for (place, (name, host)) in places.into_iter().enumerate() {
             let config = out.join(&name).join("epiraft.toml");
-            add_settings(&config, &setup.settings)?;
-            let log = cluster.folder.path().join(format!("{name}.log"));
-            let output = File::create(&log)?;
-            let mut run = tether::command(&binary)?;
-            run.args(["run", "--config"]).arg(config).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
-            let process = run.spawn().with_context(|| format!("cannot start {name}"))?;
-            cluster.members.push(Member { name, host, log, process });
+            fs::write(&config, edit(place, add_settings(&fs::read_to_string(&config)?, &setup.settings)?)?)?;
+            let log = folder.path().join(format!("{name}.log"));
+            let process = spawn(&binary, &config, &log)?;
+            members.push(Member { name, host, config, log, process });
         }
+        let mut cluster = Self { members, binary, _folder: folder };
         cluster.wait_for_leader().await?;
         Ok(cluster)
     }
@@ -112,6 +124,22 @@ impl Cluster {
             ensure!(Instant::now() < deadline, "no leader after {START_DEADLINE:?}: {trouble:#}");
             tokio::time::sleep(POLL_INTERVAL).await;
         }
+    }
+
+    pub fn signal(&self, place: usize, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.members[place].process), signal)?)
+    }
+
+    /// Starts a member again, once the signal that it was sent has ended it.
+    pub async fn restart(&mut self, place: usize) -> Result<()> {
+        let member = &mut self.members[place];
+        let deadline = Instant::now() + START_DEADLINE;
+        while member.process.try_wait()?.is_none() {
+            ensure!(Instant::now() < deadline, "{} did not stop", member.name);
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        member.process = spawn(&self.binary, &member.config, &member.log)?;
+        Ok(())
     }
 
     pub fn client_addresses(&self) -> Vec<SocketAddr> {
@@ -135,20 +163,32 @@ impl Cluster {
     }
 }
 
+fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
+    let output = File::options().create(true).append(true).open(log)?;
+    let mut run = tether::command(binary)?;
+    run.args(["run", "--config"]).arg(config).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+    run.spawn().with_context(|| format!("cannot start the member of {}", config.display()))
+}
+
+pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {
+    (1..=setup.members).map(|number| (host(number), PEER_PORT).into()).collect()
+}
+
 /// The subnet comes from our process id, so that benchmarks can run side by side, and clear of `127.0.*`.
 fn host(number: u8) -> Ipv4Addr {
     let [_, _, high, low] = std::process::id().to_be_bytes();
     Ipv4Addr::new(127, 1 + high % 254, low, number)
 }
 
-fn add_settings(config: &Path, settings: &[String]) -> Result<()> {
+fn add_settings(config: &str, settings: &[String]) -> Result<String> {
     const TABLE: &str = "\n[replication]\n";
-    if settings.is_empty() {
-        return Ok(());
-    }
-    let text = fs::read_to_string(config)?;
-    ensure!(text.contains(TABLE), "{} has no [replication] table", config.display());
-    Ok(fs::write(config, text.replacen(TABLE, &format!("{TABLE}{}\n", settings.join("\n")), 1))?)
+    replace(config, TABLE, &format!("{TABLE}{}\n", settings.join("\n")))
+}
+
+/// Fails if `init` no longer writes `old`, as the experiment would then quietly measure something else.
+pub fn replace(config: &str, old: &str, new: &str) -> Result<String> {
+    ensure!(config.contains(old), "a config file has no `{}`", old.trim());
+    Ok(config.replacen(old, new, 1))
 }
 
 fn agreed_leader(samples: &[Sample]) -> Result<usize> {

@@ -10,8 +10,6 @@ use crate::load::{Pace, Workload};
 use crate::measure::{measure, warm_up};
 use crate::report;
 
-const BASELINE: &str = "raft";
-
 #[derive(clap::Args)]
 pub struct Compare {
     /// Puts a second, sent on schedule however slow the answers
@@ -42,7 +40,7 @@ impl Compare {
                 .push((mode.clone(), measure(&mut cluster, &mut generator, pace, Duration::from_secs(seconds)).await?));
         }
         println!("\n{} members, {pace}, values of {} bytes, {seconds} s\n", setup.members, workload.value_bytes);
-        println!("{}", report::table(&columns, Some(BASELINE)));
+        println!("{}", report::table(&columns, Some(report::BASELINE)));
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -58,6 +59,8 @@ impl fmt::Display for Pace {
 pub struct Tally {
     /// Of the puts that succeeded, shortest first.
     latencies: Vec<Duration>,
+    /// When they were answered, earliest first, and then when the run ended.
+    answers: Vec<Instant>,
     pub errors: BTreeMap<String, u64>,
     /// From the first put to the last answer, and no less than the time asked for.
     pub elapsed: Duration,
@@ -77,9 +80,17 @@ impl Tally {
         self.latencies.get((self.successes() * percent).div_ceil(100).saturating_sub(1)).copied()
     }
 
-    fn record(&mut self, result: Result<Duration, String>) {
+    /// The longest time without a success, from the first one on. A pause that never ends counts too.
+    pub fn longest_pause(&self) -> Option<Duration> {
+        self.answers.windows(2).map(|pair| pair[1] - pair[0]).max()
+    }
+
+    fn record(&mut self, result: Result<Range<Instant>, String>) {
         match result {
-            Ok(latency) => self.latencies.push(latency),
+            Ok(Range { start, end }) => {
+                self.latencies.push(end - start);
+                self.answers.push(end);
+            }
             Err(kind) => *self.errors.entry(kind).or_default() += 1,
         }
     }
@@ -137,17 +148,19 @@ impl Generator {
         }
         tally.elapsed = start.elapsed().max(duration);
         tally.latencies.sort_unstable();
+        tally.answers.sort_unstable();
+        tally.answers.push(Instant::now());
         Ok(tally)
     }
 
-    fn put(&mut self, due: Instant) -> impl Future<Output = Result<Duration, String>> + use<> {
+    fn put(&mut self, due: Instant) -> impl Future<Output = Result<Range<Instant>, String>> + use<> {
         self.sent += 1;
         let mut client = client::kv(self.channels[self.sent as usize % self.channels.len()].clone());
         let key = format!("bench/{:08}", self.sent % self.keys).into();
         let request = PutRequest { key, value: self.value.clone(), ..PutRequest::default() };
         async move {
             match tokio::time::timeout(ANSWER_DEADLINE, client.put(request)).await {
-                Ok(Ok(_)) => Ok(due.elapsed()),
+                Ok(Ok(_)) => Ok(due..Instant::now()),
                 Ok(Err(status)) => Err(match status.message().strip_prefix("etcdserver: ") {
                     Some(kind) => kind.to_owned(),
                     None => format!("{:?}", status.code()),
@@ -161,6 +174,14 @@ impl Generator {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_longest_pause_is_between_answers_and_not_a_latency() {
+        let (mut tally, start) = (Tally::default(), Instant::now());
+        assert_eq!(tally.longest_pause(), None);
+        [100, 110, 150, 155].into_iter().for_each(|end| tally.record(Ok(start..start + Duration::from_millis(end))));
+        assert_eq!(tally.longest_pause(), Some(Duration::from_millis(40)));
+    }
 
     #[test]
     fn percentiles_go_by_nearest_rank() {

@@ -2,12 +2,15 @@
 
 mod cluster;
 mod compare;
+mod distance;
 mod load;
 mod measure;
 mod overload;
+mod pause;
 mod report;
 mod scrape;
 mod tether;
+mod wan;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -21,6 +24,10 @@ enum Command {
     Compare(compare::Compare),
     /// Offer more than a cluster can take, then check that it recovers
     Overload(overload::Overload),
+    /// Stop a relay or the leader under load, and time the pause in commits
+    Pause(pause::Pause),
+    /// Put the same load on each mode, with delay and loss between zones
+    Wan(wan::Wan),
     #[command(name = tether::COMMAND, hide = true)]
     Tether(tether::Tether),
 }
@@ -29,6 +36,8 @@ fn main() -> Result<()> {
     match Command::parse() {
         Command::Compare(experiment) => until_stopped(experiment.run()),
         Command::Overload(experiment) => until_stopped(experiment.run()),
+        Command::Pause(experiment) => until_stopped(experiment.run()),
+        Command::Wan(experiment) => until_stopped(experiment.run()),
         Command::Tether(tether) => tether.run(),
     }
 }

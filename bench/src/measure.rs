@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::cluster::Cluster;
+use crate::distance::Crossings;
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::scrape::Sample;
 
@@ -14,6 +15,8 @@ const WARM_UP: Duration = Duration::from_secs(2);
 pub struct Measurement {
     pub tally: Tally,
     pub usage: Usage,
+    /// Only when there are zones.
+    pub crossings: Option<Crossings>,
 }
 
 /// What the members spent between two scrapes. CPU is in cores: 0.5 is half of one.
@@ -51,7 +54,7 @@ pub async fn measure(
     let before = cluster.scrape().await?;
     let tally = generator.run(pace, duration).await?;
     cluster.check_alive()?;
-    Ok(Measurement { tally, usage: Usage::between(&before, &cluster.scrape().await?) })
+    Ok(Measurement { tally, usage: Usage::between(&before, &cluster.scrape().await?), crossings: None })
 }
 
 impl Usage {

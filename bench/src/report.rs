@@ -4,6 +4,9 @@ use comfy_table::{CellAlignment, Table, presets};
 
 use crate::measure::Measurement;
 
+/// The mode that the others are compared with.
+pub const BASELINE: &str = "raft";
+
 /// A heading, and the measurement under it.
 pub type Column = (String, Measurement);
 
@@ -13,7 +16,7 @@ struct Figure {
     of: fn(&Measurement) -> Option<f64>,
 }
 
-const FIGURES: [Figure; 9] = [
+const FIGURES: [Figure; 13] = [
     Figure { name: "puts/s", decimals: 0, of: |run| Some(run.tally.rate()) },
     Figure { name: "p50 latency, ms", decimals: 1, of: |run| milliseconds(run, 50) },
     Figure { name: "p99 latency, ms", decimals: 1, of: |run| milliseconds(run, 99) },
@@ -22,6 +25,14 @@ const FIGURES: [Figure; 9] = [
     Figure { name: "median member's CPU, %", decimals: 2, of: |run| Some(run.usage.median_cpu * 100.0) },
     Figure { name: "messages a put, whole cluster", decimals: 1, of: |run| each_put(run, run.usage.messages_sent) },
     Figure { name: "bytes a put, whole cluster", decimals: 0, of: |run| each_put(run, run.usage.bytes_sent) },
+    Figure { name: "UDP bytes a put between zones", decimals: 0, of: |run| each_put(run, run.crossings?.bytes) },
+    Figure { name: "round trip between zones, ms", decimals: 1, of: |run| run.crossings?.round_trip_milliseconds() },
+    Figure {
+        name: "p50 latency, round trips",
+        decimals: 2,
+        of: |run| ratio(milliseconds(run, 50)?, run.crossings?.round_trip_milliseconds()?),
+    },
+    Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.crossings?.loss_percent() },
     Figure { name: "most memory, MiB", decimals: 0, of: |run| Some(run.usage.resident_bytes as f64 / 1_048_576.0) },
 ];
 
@@ -33,7 +44,7 @@ fn each_put(run: &Measurement, total: u64) -> Option<f64> {
     ratio(total as f64, run.tally.successes() as f64)
 }
 
-fn ratio(value: f64, base: f64) -> Option<f64> {
+pub fn ratio(value: f64, base: f64) -> Option<f64> {
     (base > 0.0).then(|| value / base)
 }
 
@@ -47,6 +58,9 @@ pub fn table(columns: &[Column], baseline: Option<&str>) -> Table {
         table.add_row([name.to_owned()].into_iter().chain(columns.iter().map(cell)));
     };
     for Figure { name, decimals, of } in FIGURES {
+        if columns.iter().all(|(_, run)| of(run).is_none()) {
+            continue;
+        }
         add(name, &|(heading, run)| {
             let Some(value) = of(run) else { return "-".to_owned() };
             match baseline.filter(|(base, _)| base != heading).and_then(|(_, base)| ratio(value, of(base)?)) {

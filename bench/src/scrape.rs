@@ -23,6 +23,7 @@ pub struct Sample {
     pub elections: u64,
     pub messages_sent: u64,
     pub bytes_sent: u64,
+    pub round_bytes_sent: u64,
 }
 
 /// Asks all at once, so that the samples are close in time.
@@ -60,6 +61,7 @@ async fn one(address: SocketAddr) -> Result<Sample> {
         elections: required("epiraft_elections_total")? as u64,
         messages_sent: optional("epiraft_messages_sent_total"),
         bytes_sent: optional("epiraft_sent_bytes_total"),
+        round_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="round"}"#),
     })
 }
 

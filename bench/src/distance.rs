@@ -1,0 +1,217 @@
+//! Puts delay and loss between zones, by passing their UDP datagrams through this process. It needs no root.
+//!
+//! Each member dials a stand-in for each peer of another zone. What `a` sends to its stand-in for `b` reaches `b` from
+//! `b`'s stand-in for `a`, so both see one steady address for the other.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::net::UdpSocket;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use crate::report::ratio;
+
+/// Stand-ins take ports from here on, below those that Linux hands out.
+const FIRST_PORT: u16 = 20_000;
+/// On one link in one direction. Further ones are lost.
+const MAX_DATAGRAMS_UNDER_WAY: usize = 8192;
+const MAX_DATAGRAM_BYTES: usize = 1500;
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy, clap::Args)]
+#[command(next_help_heading = "Between zones")]
+pub struct Conditions {
+    /// How many zones; members are dealt to them in turn
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(2..))]
+    pub zones: u8,
+    /// The round trip, to which timers add a millisecond or two
+    #[arg(long, default_value_t = 80)]
+    pub round_trip_ms: u16,
+    /// Each way takes up to this much more or less; a link keeps its order
+    #[arg(long, default_value_t = 4)]
+    pub jitter_ms: u16,
+    /// The share of datagrams lost, each way
+    #[arg(long, default_value_t = 1.0)]
+    pub loss_percent: f64,
+    /// Decides the jitter and the losses
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+/// What was sent from one zone to another.
+#[derive(Clone, Copy, Default)]
+pub struct Crossings {
+    /// UDP payload, lost datagrams included.
+    pub bytes: u64,
+    lost: u64,
+    delivered: u64,
+    total_delay: Duration,
+}
+
+impl Crossings {
+    /// Twice the mean time for which a datagram was really held.
+    pub fn round_trip_milliseconds(self) -> Option<f64> {
+        ratio(self.total_delay.as_secs_f64() * 2e3, self.delivered as f64)
+    }
+
+    pub fn loss_percent(self) -> Option<f64> {
+        ratio(self.lost as f64 * 100.0, (self.lost + self.delivered) as f64)
+    }
+}
+
+#[derive(Clone, Default)]
+struct Meter(Arc<Mutex<Crossings>>);
+
+impl Meter {
+    fn lock(&self) -> MutexGuard<'_, Crossings> {
+        self.0.lock().expect("counting does not panic")
+    }
+}
+
+/// Carries datagrams until it is dropped, on a thread of its own so that the load cannot delay them.
+pub struct Distance {
+    members: Vec<SocketAddr>,
+    conditions: Conditions,
+    meter: Meter,
+    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Distance {
+    /// `members` are the addresses on which they listen for peers.
+    pub fn start(members: Vec<SocketAddr>, conditions: Conditions) -> Result<Self> {
+        ensure!((0.0..100.0).contains(&conditions.loss_percent), "--loss-percent must be at least 0 and under 100");
+        ensure!(conditions.jitter_ms <= conditions.round_trip_ms / 2, "--jitter-ms is over half of --round-trip-ms");
+        let mut distance = Self { members, conditions, meter: Meter::default(), running: None };
+        let mut random = StdRng::seed_from_u64(conditions.seed);
+        let mut links = Vec::new();
+        for (one, other) in (0..distance.members.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
+            if distance.zone(one) != distance.zone(other) {
+                let end = |from, to| anyhow::Ok((bind(distance.address(from, to))?, distance.members[from]));
+                links.push([end(one, other)?, end(other, one)?]);
+            }
+        }
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (meter, (stop, stopped)) = (distance.meter.clone(), oneshot::channel());
+        let thread = std::thread::spawn(move || {
+            runtime.block_on(async {
+                for ends in links {
+                    let ends = ends.map(|(socket, member)| {
+                        (Arc::new(UdpSocket::from_std(socket).expect("the runtime has I/O")), member)
+                    });
+                    for (from, to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
+                        let (queue, under_way) = mpsc::channel(MAX_DATAGRAMS_UNDER_WAY);
+                        let random = StdRng::seed_from_u64(random.random());
+                        tokio::spawn(accept(from.0.clone(), queue, conditions, random, meter.clone()));
+                        tokio::spawn(deliver(under_way, to.0.clone(), to.1, meter.clone()));
+                    }
+                }
+                let _ = stopped.await;
+            });
+        });
+        distance.running = Some((stop, thread));
+        Ok(distance)
+    }
+
+    pub fn zone(&self, member: usize) -> usize {
+        member % usize::from(self.conditions.zones)
+    }
+
+    /// Where `from` must dial `to`.
+    pub fn address(&self, from: usize, to: usize) -> SocketAddr {
+        match self.zone(from) == self.zone(to) {
+            true => self.members[to],
+            false => SocketAddr::new(self.members[to].ip(), FIRST_PORT + from as u16),
+        }
+    }
+
+    /// The counts since the last call.
+    pub fn take_crossings(&self) -> Crossings {
+        std::mem::take(&mut self.meter.lock())
+    }
+}
+
+impl Drop for Distance {
+    /// Waits for the sockets to close, as the next mode needs their addresses.
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
+    let socket = std::net::UdpSocket::bind(address).with_context(|| format!("cannot listen on UDP {address}"))?;
+    socket.set_nonblocking(true)?;
+    // What overflowed the buffer would be lost without being counted.
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    Ok(socket)
+}
+
+struct Datagram {
+    payload: Vec<u8>,
+    sent: Instant,
+    delay: Duration,
+}
+
+async fn accept(
+    socket: Arc<UdpSocket>,
+    queue: mpsc::Sender<Datagram>,
+    conditions: Conditions,
+    mut random: StdRng,
+    meter: Meter,
+) {
+    let one_way = Duration::from_millis(conditions.round_trip_ms.into()) / 2;
+    let jitter = Duration::from_millis(conditions.jitter_ms.into());
+    let mut buffer = [0; MAX_DATAGRAM_BYTES];
+    while let Ok(length) = socket.recv(&mut buffer).await {
+        let delay = random.random_range(one_way - jitter..=one_way + jitter);
+        let datagram = Datagram { payload: buffer[..length].to_vec(), sent: Instant::now(), delay };
+        let lost = random.random_bool(conditions.loss_percent / 100.0) || queue.try_send(datagram).is_err();
+        let mut crossings = meter.lock();
+        crossings.bytes += length as u64;
+        crossings.lost += u64::from(lost);
+    }
+}
+
+async fn deliver(mut under_way: mpsc::Receiver<Datagram>, socket: Arc<UdpSocket>, member: SocketAddr, meter: Meter) {
+    while let Some(Datagram { payload, sent, delay }) = under_way.recv().await {
+        tokio::time::sleep_until(sent + delay).await;
+        let outcome = socket.send_to(&payload, member).await;
+        let mut crossings = meter.lock();
+        if outcome.is_ok() {
+            crossings.delivered += 1;
+            crossings.total_delay += sent.elapsed();
+        } else {
+            crossings.lost += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn datagrams_cross_late_in_order_from_the_stand_in_and_are_counted() {
+        let ends = [1, 2].map(|host| std::net::UdpSocket::bind(format!("127.255.0.{host}:0")).unwrap());
+        let conditions = Conditions { zones: 2, round_trip_ms: 60, jitter_ms: 10, loss_percent: 0.0, seed: 1 };
+        let distance = Distance::start(ends.iter().map(|end| end.local_addr().unwrap()).collect(), conditions).unwrap();
+        ends[1].set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        let start = Instant::now();
+        (0..20).for_each(|number| drop(ends[0].send_to(&[number; 3], distance.address(0, 1))));
+        for number in 0..20 {
+            let mut buffer = [0; 3];
+            assert_eq!(ends[1].recv_from(&mut buffer).unwrap(), (3, distance.address(1, 0)));
+            assert_eq!(buffer, [number; 3]);
+            assert!(start.elapsed() >= Duration::from_millis(20));
+        }
+        assert_eq!(distance.take_crossings().bytes, 60);
+    }
+}

@@ -1,0 +1,107 @@
+//! The experiment that stops a member under load, and times the longest pause between commits.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{ValueEnum, value_parser};
+use comfy_table::{Table, presets};
+use rustix::process::Signal;
+
+use crate::cluster::{Cluster, Setup};
+use crate::load::{Generator, Pace, Tally, Workload};
+use crate::measure::warm_up;
+use crate::scrape::Sample;
+
+const CALM: Duration = Duration::from_secs(2);
+const BEFORE_SIGNAL: Duration = Duration::from_millis(500);
+/// Longer than any follower waits before it campaigns, with the default timers.
+const AFTER_SIGNAL: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Victim {
+    /// SIGKILL the follower that passes on the most, with the load at the leader
+    Relay,
+    /// SIGTERM the leader, with the load at a follower
+    Leader,
+}
+
+#[derive(clap::Args)]
+#[command(mut_arg("modes", |modes| modes.default_value("tree")))]
+#[command(mut_arg("all_members", |all| all.hide(true)))]
+pub struct Pause {
+    /// Which member to stop
+    victim: Victim,
+    /// Puts a second; a pause shorter than the time between two cannot be seen
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
+    rate: u32,
+    /// How many times to stop one; it is started again each time
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
+    trials: u8,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    workload: Workload,
+}
+
+impl Pause {
+    pub async fn run(self) -> Result<()> {
+        ensure!(self.setup.members >= 3, "a cluster needs at least 3 members to outlive one");
+        ensure!(!self.workload.all_members, "--all-members would send puts to the member that is stopped");
+        let mut table = Table::new();
+        table.load_preset(presets::ASCII_MARKDOWN);
+        table.set_header(["mode", "stopped", "longest pause before, ms", "longest pause, ms", "elections", "errors"]);
+        for mode in &self.setup.modes {
+            let mut cluster = Cluster::start(&self.setup, mode).await?;
+            warm_up(&mut cluster, &self.workload, Pace::Rate(self.rate)).await?;
+            for _ in 0..self.trials {
+                table.add_row([mode.clone()].into_iter().chain(self.trial(&mut cluster).await?));
+            }
+        }
+        let Self { rate, setup, workload, .. } = self;
+        println!("\n{} members, {rate} puts/s, values of {} bytes\n\n{table}", setup.members, workload.value_bytes);
+        Ok(())
+    }
+
+    async fn trial(&self, cluster: &mut Cluster) -> Result<[String; 5]> {
+        let (pace, addresses) = (Pace::Rate(self.rate), cluster.client_addresses());
+        let leader = cluster.wait_for_leader().await?;
+        let loaded = match self.victim {
+            Victim::Relay => leader,
+            Victim::Leader => (leader + 1) % addresses.len(),
+        };
+        let mut generator = Generator::connect(&self.workload, &addresses[loaded..=loaded]).await?;
+        let at_first = cluster.scrape().await?;
+        let calm = generator.run(pace, CALM).await?;
+        let before = cluster.scrape().await?;
+        ensure!(before[leader].is_leader, "the leader changed before any member was stopped");
+        let (victim, signal) = match self.victim {
+            Victim::Relay => (busiest_relay(&at_first, &before)?, Signal::KILL),
+            Victim::Leader => (leader, Signal::TERM),
+        };
+        let stop = async {
+            tokio::time::sleep(BEFORE_SIGNAL).await;
+            cluster.signal(victim, signal)
+        };
+        let (tally, ()) = tokio::try_join!(generator.run(pace, BEFORE_SIGNAL + AFTER_SIGNAL), stop)?;
+        cluster.restart(victim).await?;
+        cluster.wait_for_leader().await?;
+
+        let after = cluster.scrape().await?;
+        // The victim's counters began again at its restart.
+        let earlier = |place: usize| if place == victim { 0 } else { before[place].elections };
+        let elections: u64 = after.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
+        let errors = if tally.errors.is_empty() { "0".to_owned() } else { format!("{:?}", tally.errors) };
+        Ok([format!("n{}", victim + 1), longest_pause(&calm), longest_pause(&tally), elections.to_string(), errors])
+    }
+}
+
+/// A round carries the part of the tree below its receiver, so the most bytes go with the most members below.
+fn busiest_relay(before: &[Sample], after: &[Sample]) -> Result<usize> {
+    let passed_on = |place: &usize| after[*place].round_bytes_sent.saturating_sub(before[*place].round_bytes_sent);
+    let relays = (0..after.len()).filter(|place| !after[*place].is_leader && passed_on(place) > 0);
+    relays.max_by_key(passed_on).context("no follower passes rounds on; give more --members")
+}
+
+fn longest_pause(tally: &Tally) -> String {
+    tally.longest_pause().map_or("no success".to_owned(), |pause| pause.as_millis().to_string())
+}
