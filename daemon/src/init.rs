@@ -1,5 +1,6 @@
 //! `epiraft init`: a new cluster's authority, a client certificate, and a folder for each member.
 
+use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -8,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use clap::value_parser;
 use net::Authority;
-use protocol::{Mode, Profile};
+use protocol::{Mode, Priority, Profile};
 
 use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
 use crate::process::say;
@@ -24,6 +25,12 @@ pub struct Arguments {
     /// The kind of network that the timers should suit: lan or wan
     #[arg(long, default_value_t)]
     profile: Profile,
+    /// Put members in a zone; may be repeated
+    #[arg(long, value_name = "NAME,...=ZONE")]
+    zone: Vec<String>,
+    /// Give members a leader priority: 1 to 255, where the higher leads, or never; may be repeated [default: 100]
+    #[arg(long, value_name = "NAME,...=PRIORITY")]
+    priority: Vec<String>,
     /// Serve clients without TLS or certificates, even beyond loopback
     #[arg(long)]
     insecure_clients: bool,
@@ -49,6 +56,24 @@ pub struct Plan {
     pub members: Vec<(String, Listen)>,
 }
 
+/// The optional keys of `[[peers]]` rows, by member name.
+#[derive(Default)]
+struct Placement {
+    zones: BTreeMap<String, String>,
+    priorities: BTreeMap<String, Priority>,
+}
+
+impl Placement {
+    fn lines(&self, name: &str) -> String {
+        let zone = self.zones.get(name).map(|zone| format!("zone = {}\n", toml::Value::from(zone.as_str())));
+        let priority = self.priorities.get(name).map(|&priority| match priority {
+            Priority::NEVER => format!("priority = \"{priority}\"\n"),
+            _ => format!("priority = {priority}\n"),
+        });
+        zone.into_iter().chain(priority).collect()
+    }
+}
+
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
     let members = arguments.members.iter().map(|text| member(text, &arguments).with_context(|| format!("in `{text}`")));
@@ -58,7 +83,13 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         insecure_clients: arguments.insecure_clients,
         members: members.collect::<Result<_, _>>()?,
     };
-    plan.write(&arguments.out)?;
+    let placement = Placement {
+        zones: plan.assign("--zone", &arguments.zone, |zone| Ok(zone.to_owned()))?,
+        priorities: plan.assign("--priority", &arguments.priority, |priority| Ok(priority.parse()?))?,
+    };
+    let priorities = plan.members.iter().map(|(name, _)| placement.priorities.get(name).copied().unwrap_or_default());
+    config::check_priorities(priorities).map_err(anyhow::Error::msg)?;
+    plan.write_placed(&arguments.out, &placement)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
     say("Wrote a folder for each member. Copy each to its machine, and start it there:");
@@ -90,8 +121,35 @@ fn member(text: &str, arguments: &Arguments) -> anyhow::Result<(String, Listen)>
 }
 
 impl Plan {
-    /// Writes nothing unless every name that it needs is free.
+    /// Reads the uses of an option, each of the form `NAME,...=VALUE`, into a value for each member named.
+    fn assign<T>(
+        &self,
+        option: &str,
+        uses: &[String],
+        parse: impl Fn(&str) -> anyhow::Result<T>,
+    ) -> anyhow::Result<BTreeMap<String, T>> {
+        let mut values = BTreeMap::new();
+        let mut read = |text: &str| {
+            let parts = text.split_once('=').filter(|(_, value)| !value.trim().is_empty());
+            let (names, value) = parts.context("write member names, `=` and a value, as in n1,n2=VALUE")?;
+            for name in names.split(',') {
+                let name = config::member_name(name).map_err(anyhow::Error::msg)?;
+                ensure!(self.members.iter().any(|(member, _)| *member == name), "no member is named `{name}`");
+                ensure!(values.insert(name.clone(), parse(value.trim())?).is_none(), "`{name}` is given two values");
+            }
+            Ok(())
+        };
+        uses.iter().try_for_each(|text| read(text).with_context(|| format!("in `{option} {text}`")))?;
+        Ok(values)
+    }
+
+    /// Writes a cluster with no zones and equal priorities.
     pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
+        self.write_placed(folder, &Placement::default())
+    }
+
+    /// Writes nothing unless every name that it needs is free.
+    fn write_placed(&self, folder: &Path, placement: &Placement) -> anyhow::Result<()> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
@@ -109,7 +167,7 @@ impl Plan {
             ensure!(files.iter().all(|(path, _)| path != own), "`{name}` cannot name a member: init writes that file");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
             files.extend([
-                (own.join(FILE_NAME), self.config_text(cluster, name, listen)),
+                (own.join(FILE_NAME), self.config_text(cluster, name, listen, placement)),
                 (own.join("ca.pem"), ca.certificate.clone()),
                 (own.join("member.pem"), issued.certificate),
                 (own.join("member-key.pem"), issued.key),
@@ -127,13 +185,19 @@ impl Plan {
     }
 
     /// Names and hosts have been checked, and hold nothing that TOML would need escaped.
-    fn config_text(&self, cluster: u64, name: &str, Listen { peer, client, metrics }: &Listen) -> String {
+    fn config_text(
+        &self,
+        cluster: u64,
+        name: &str,
+        Listen { peer, client, metrics }: &Listen,
+        placement: &Placement,
+    ) -> String {
         let Self { mode, profile, .. } = self;
         let modes = Mode::ALL.map(Mode::name).join(" | ");
         let profiles = Profile::ALL.map(Profile::name).join(" | ");
         let insecure = if self.insecure_clients { "insecure_clients = true\n" } else { "" };
         let row = |(name, listen): &(String, Listen)| {
-            format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{}\"\n", listen.peer)
+            format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{}\"\n{}", listen.peer, placement.lines(name))
         };
         let peers: String = self.members.iter().map(row).collect();
         format!(

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use net::Credentials;
-use protocol::Settings;
+use protocol::{InvalidMembers, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
@@ -51,7 +51,7 @@ pub struct Peer {
     pub name: String,
     pub address: Address,
     pub zone: Option<String>,
-    pub priority: protocol::Priority,
+    pub priority: Priority,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -115,6 +115,7 @@ impl Config {
         }
         let rows: Vec<_> = peers.iter().map(|peer| (peer.name.as_str(), &peer.address)).collect();
         check_members(&rows).map_err(|(row, complaint)| (format!("peers.{row}"), complaint))?;
+        check_priorities(peers.iter().map(|peer| peer.priority)).map_err(blame("peers.0.priority"))?;
         let own = peers.iter().find(|peer| peer.name == name).map(|peer| &peer.address);
         let absent = || format!("no [[peers]] row is named `{name}`; the list must include this member");
         let own = own.ok_or_else(absent).map_err(blame("name"))?;
@@ -196,6 +197,13 @@ fn cluster_id(text: &str) -> Result<u64, String> {
     id.ok_or_else(|| {
         format!("{text:?} is not a cluster id: it has the 16 hexadecimal digits that `epiraft init` wrote")
     })
+}
+
+pub fn check_priorities(priorities: impl Iterator<Item = Priority>) -> Result<(), String> {
+    match priorities.max() {
+        Some(Priority::NEVER) => Err(InvalidMembers::NoneElectable.to_string()),
+        _ => Ok(()),
+    }
 }
 
 /// Checks names and peer addresses against each other. Fails with the row at fault, and a complaint.

@@ -79,6 +79,14 @@ fn every_setting_can_be_set() {
 }
 
 #[test]
+fn a_priority_is_a_number_or_never() {
+    for (value, expected) in [("1", 1), ("255", 255), ("'7'", 7), ("'Never'", 0), ("0", 0)] {
+        let peers = parse(format!("{SAMPLE}priority = {value}")).unwrap().peers;
+        assert_eq!([peers[0].priority, peers[1].priority], [Priority(100), Priority(expected)], "{value}");
+    }
+}
+
+#[test]
 fn the_way_a_file_was_saved_changes_nothing() {
     let windows = SAMPLE.replace('\n', "\r\n");
     for text in [format!("\u{feff}{windows}"), windows, SAMPLE.replace('\n', "\r"), SAMPLE.replace('é', "e\u{301}")] {
@@ -111,6 +119,12 @@ fn a_mistake_is_named_with_its_line() {
         (profile, r#"max_pending_bytes = "lots""#, "line 14: \"lots\" is not a size"),
         (profile, "fanout = -1", "line 14: -1 is not a count"),
         (profile, "fanout =\u{a0}2", "no-break space"),
+        (profile, "pipeline = 0", "line 14: `pipeline` must be between 1 and 64"),
+        (profile, "pipeline = 65", "line 14: `pipeline` must be between 1 and 64"),
+        (r#"zone = "alentejo""#, "priority = 256", "line 19: `256` is not a priority"),
+        (r#"zone = "alentejo""#, "priority = -1", "line 19: `-1` is not a priority"),
+        (r#"zone = "alentejo""#, r#"priority = "high""#, "line 19: `high` is not a priority"),
+        ("\naddress", "\npriority = 'never'\naddress", "line 18: every member has priority `never`"),
         (profile, "fanout = 0", "line 14: `fanout` must be at least 1"),
         (profile, r#"heartbeat = "1m""#, "line 13: `election_timeout` must be at least 4 times `heartbeat`"),
     ] {

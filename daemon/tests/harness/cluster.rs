@@ -10,6 +10,7 @@ pub struct Builder {
     size: usize,
     mode: Mode,
     lines: Vec<(&'static str, String)>,
+    options: Vec<String>,
 }
 
 impl Builder {
@@ -19,12 +20,18 @@ impl Builder {
         self
     }
 
+    /// Adds an option to `init`.
+    pub fn option(mut self, option: &str) -> Self {
+        self.options.push(option.to_owned());
+        self
+    }
+
     /// Writes the files and starts nothing.
     pub async fn init(self) -> Cluster {
         let members = (0..self.size).map(|_| None).collect();
         let cluster = Cluster { members, folder: TempDir::new().unwrap(), subnet: Subnet::fresh() };
         let mut init = epiraft();
-        init.args(["init", "--mode", self.mode.name(), "--out"]).arg(cluster.folder.path());
+        init.args(["init", "--mode", self.mode.name(), "--out"]).arg(cluster.folder.path()).args(&self.options);
         for (kind, port) in [("client", CLIENT_PORT), ("peer", PEER_PORT), ("metrics", METRICS_PORT)] {
             init.arg(format!("--{kind}-port={port}"));
         }
@@ -55,7 +62,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn of(size: usize, mode: Mode) -> Builder {
-        Builder { size, mode, lines: Vec::new() }
+        Builder { size, mode, lines: Vec::new(), options: Vec::new() }
     }
 
     pub fn all(&self) -> std::ops::Range<usize> {
@@ -143,6 +150,19 @@ impl Cluster {
     pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
         let (_, page) = http(&format!("{}:{METRICS_PORT}", self.subnet.host(member)), "/metrics", "")?;
         page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    /// The sum of one series over the running members.
+    pub fn total(&self, series: &str) -> f64 {
+        self.running().into_iter().map(|member| self.metric(member, series).expect(series)).sum()
+    }
+
+    pub fn all_but(&self, member: usize) -> Vec<usize> {
+        self.all().filter(|other| *other != member).collect()
+    }
+
+    pub async fn until_meshed(&self) {
+        until("every link is up", async || self.total("epiraft_unreachable_peers") == 0.0).await;
     }
 
     /// Waits until exactly one running member leads.

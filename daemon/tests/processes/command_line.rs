@@ -40,6 +40,18 @@ async fn init_takes_host_names_and_ipv6_and_explains_certificates() {
 }
 
 #[tokio::test]
+async fn init_writes_zones_and_priorities_into_every_file() {
+    let builder = Cluster::of(3, Mode::default()).option(r#"--zone=n0,n1=São "Paulo""#);
+    let cluster = builder.option("--priority=n0=200").option("--priority=n2=never").init().await;
+    for member in cluster.all() {
+        let file: toml::Table = fs::read_to_string(cluster.config(member)).unwrap().parse().unwrap();
+        let column = |key| [0, 1, 2].map(|row| file["peers"][row].get(key).cloned());
+        assert_eq!(column("zone"), [Some(r#"São "Paulo""#.into()), Some(r#"São "Paulo""#.into()), None]);
+        assert_eq!(column("priority"), [Some(200.into()), None, Some("never".into())]);
+    }
+}
+
+#[tokio::test]
 async fn init_names_a_mistake_and_writes_nothing() {
     let folder = tempfile::tempdir().unwrap();
     for (arguments, code, complaint) in [
@@ -51,6 +63,12 @@ async fn init_names_a_mistake_and_writes_nothing() {
         ("ca.pem=10.0.0.1", 1, "cannot name a member"),
         ("n1=10.0.0.1 N1=10.0.0.2", 1, "listed twice"),
         ("n1=10.0.0.1 n2=10.0.0.1", 1, "the same address"),
+        ("n1=127.0.0.1 --zone lisbon", 1, "n1,n2=VALUE"),
+        ("n1=127.0.0.1 --zone n1=", 1, "n1,n2=VALUE"),
+        ("n1=127.0.0.1 --zone n2=lisbon", 1, "no member is named `n2`"),
+        ("n1=127.0.0.1 --zone n1=lisbon --zone n1=porto", 1, "two values"),
+        ("n1=127.0.0.1 --priority n1=256", 1, "not a priority"),
+        ("n1=127.0.0.1 --priority n1=never", 1, "none could lead"),
         ("n1=10.0.0.1 --mode paxos", 2, "gossip-commit"),
     ] {
         fails(epiraft().args(["init", "--out"]).arg(folder.path()).args(arguments.split(' ')), code, complaint).await;
