@@ -1,6 +1,5 @@
 //! Tests of the client port of a real member, run in this process.
 
-mod differential;
 mod json;
 mod member;
 mod transport;

@@ -80,7 +80,7 @@ async fn start(kind: Kind) -> Member {
     Member { address, tls, _folder: folder, _silent_peer: silent_peer }
 }
 
-pub async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {
+async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {
     let deadline = Instant::now() + Duration::from_secs(30);
     loop {
         if let Some(found) = probe().await {

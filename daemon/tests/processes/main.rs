@@ -7,4 +7,5 @@ mod command_line;
 mod crashes;
 mod dev;
 mod history;
+mod leadership;
 mod serving;

@@ -1,7 +1,11 @@
-//! Tests against other people's programs: etcdctl, curl, promtool and systemd-analyze. A missing one is a failure.
+//! The second suite: tests that need root, or other people's programs. A missing one is a failure.
 
 #[path = "../harness/mod.rs"]
 mod harness;
+
+mod differential;
+mod namespace;
+mod network;
 
 use std::fs;
 use std::process::Command;
@@ -72,6 +76,17 @@ async fn promtool_finds_no_fault_in_the_metrics() {
     for name in ["process_cpu_seconds_total", "epiraft_is_leader", "epiraft_commit_latency_seconds_bucket"] {
         assert!(page.lines().any(|line| line.starts_with(name)), "{name} is missing");
     }
+    assert_eq!(finish(tool("promtool").args(["check", "metrics"]), &page).await, (Some(0), String::new()));
+}
+
+/// A healthy member leaves some labelled series empty, and so off its page.
+#[tokio::test]
+async fn promtool_finds_no_fault_in_the_series_that_appear_late() {
+    let metrics = metrics::Metrics::new();
+    metrics.request_refusals.with_label_values(&["invalid"]).inc();
+    metrics.member_lag.with_label_values(&["n1"]).set(1);
+    metrics.peer_round_trip.with_label_values(&["n1"]).set(0.1);
+    let page = metrics.render();
     assert_eq!(finish(tool("promtool").args(["check", "metrics"]), &page).await, (Some(0), String::new()));
 }
 

@@ -1,0 +1,82 @@
+//! Gives a test a network and a hosts file of its own, and breaks that network with nftables.
+
+use std::fs;
+use std::process::Command;
+
+use tempfile::NamedTempFile;
+
+use crate::harness::{Cluster, finish, succeeds};
+use crate::tool;
+
+/// Set for the copy of the test that runs inside, to the namespaces that it came from.
+const OUTSIDE: &str = "EPIRAFT_TEST_OUTSIDE";
+
+/// Exists only inside the namespaces, so that no rule or mount can touch the machine's own.
+pub struct Namespace(());
+
+/// Runs the calling test again in new namespaces, and there runs `test`. Moving a process takes `unshare`, or unsafe
+/// code. The namespaces end with the last process in them.
+pub fn isolated(test: impl AsyncFnOnce(Namespace)) {
+    let here = ["net", "mnt"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).unwrap().display().to_string());
+    if let Ok(outside) = std::env::var(OUTSIDE) {
+        assert!(here.iter().all(|id| outside.contains(&id[..4]) && !outside.contains(id)), "{OUTSIDE} is set by hand");
+        return tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            // Loopback would otherwise carry a batch of datagrams as one packet, past the MTU and the rules.
+            succeeds(tool("ip").args(["link", "set", "lo", "up", "gso_max_segs", "1"])).await;
+            test(Namespace(())).await;
+        });
+    }
+    // A closure's type is named after the function around it. The count below catches a wrong guess.
+    let path = std::any::type_name_of_val(&test);
+    let name = path.split_once("::").unwrap().1.trim_end_matches("::{{closure}}");
+    let mut unshare = Command::new("unshare");
+    unshare.args(["--net", "--mount"]).arg(std::env::current_exe().unwrap()).args(["--exact", name, "--nocapture"]);
+    let output = unshare.env(OUTSIDE, here.join(" ")).output().expect("cannot run unshare");
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    eprintln!("{printed}");
+    assert!(output.status.success() && printed.contains(" 1 passed"), "{name} failed inside its namespaces");
+}
+
+impl Namespace {
+    /// Lets datagrams pass only where `passes(from, to)`, in place of any earlier rules. Clients are not affected.
+    pub async fn keep(&self, cluster: &Cluster, passes: impl Fn(usize, usize) -> bool) {
+        let pairs = cluster.all().flat_map(|from| cluster.all_but(from).into_iter().map(move |to| (from, to)));
+        let host = |member| cluster.subnet.host(member);
+        let cuts = pairs.filter(|&(from, to)| !passes(from, to));
+        self.drop_datagrams(cuts.map(|(from, to)| format!("ip saddr {} ip daddr {}", host(from), host(to)))).await;
+    }
+
+    pub async fn heal(&self) {
+        self.drop_datagrams([]).await;
+    }
+
+    pub async fn narrow(&self, mtu: u32, loss_percent: u32) {
+        succeeds(tool("ip").args(["link", "set", "lo", "mtu", &mtu.to_string()])).await;
+        self.drop_datagrams([format!("numgen random mod 100 < {loss_percent}")]).await;
+    }
+
+    /// How many datagrams the present rules have dropped.
+    pub async fn dropped(&self) -> u64 {
+        let rules = succeeds(tool("nft").args(["list", "ruleset"])).await;
+        rules
+            .split("counter packets ")
+            .skip(1)
+            .map(|rest| rest.split(' ').next().unwrap().parse::<u64>().unwrap())
+            .sum()
+    }
+
+    /// They are dropped on arrival, so the sender gets no error. The rules change in one step.
+    async fn drop_datagrams(&self, matches: impl IntoIterator<Item = String>) {
+        let rules: String = matches.into_iter().map(|rule| format!("meta l4proto udp {rule} counter drop\n")).collect();
+        let chain = format!("chain input {{\ntype filter hook input priority 0\n{rules}}}");
+        let script = format!("flush ruleset\ntable inet faults {{\n{chain}\n}}\n");
+        assert_eq!(finish(tool("nft").args(["-f", "-"]), &script).await, (Some(0), String::new()));
+    }
+
+    /// A file that stands in for `/etc/hosts`.
+    pub async fn hosts_file(&self) -> NamedTempFile {
+        let file = NamedTempFile::new().unwrap();
+        succeeds(tool("mount").arg("--bind").arg(file.path()).arg("/etc/hosts")).await;
+        file
+    }
+}

@@ -1,0 +1,209 @@
+//! Network failures that have stopped other Raft systems, on real processes with the default timers.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use protocol::Mode;
+use tokio::task::JoinSet;
+
+use crate::harness::{Client, Cluster, PEER_PORT, Subnet, until};
+use crate::namespace::isolated;
+
+const SERVICE_TIME: Duration = Duration::from_secs(8);
+/// Longer than a link's timeout and the longest wait before a campaign, together.
+const EVERY_TIMEOUT: Duration = Duration::from_secs(4);
+/// A client that waited out the member's own timeout would measure that, and not the cluster.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A cluster with every link up, its leader, and the others.
+async fn healthy(size: usize) -> (Cluster, usize, Vec<usize>) {
+    let cluster = Cluster::of(size, Mode::Tree).start().await;
+    cluster.until_meshed().await;
+    let leader = cluster.leader().await;
+    let followers = cluster.all_but(leader);
+    (cluster, leader, followers)
+}
+
+async fn write_and_read(client: &mut Client) -> Option<()> {
+    let value = rand::random::<u64>().to_string();
+    // A write that was given up on may still land, so each attempt has its own key.
+    let key = format!("probe/{value}");
+    client.put(&key, &value).await.ok()?;
+    assert_eq!(client.get(&key).await.ok()?, Some(value));
+    Some(())
+}
+
+/// Every member of `group` serves a write and a linearizable read in time.
+async fn serves(cluster: &Cluster, group: &[usize]) {
+    let (start, mut members) = (Instant::now(), JoinSet::new());
+    for &member in group {
+        let mut client = cluster.client(member).await;
+        members.spawn(async move {
+            loop {
+                let served = tokio::time::timeout(PATIENCE, write_and_read(&mut client)).await;
+                assert!(start.elapsed() < SERVICE_TIME, "n{member} did not serve within {SERVICE_TIME:?}");
+                if served == Ok(Some(())) {
+                    break;
+                }
+                tokio::time::sleep(PATIENCE / 20).await;
+            }
+        });
+    }
+    members.join_all().await;
+}
+
+/// The group serves in time, and goes on until every timeout has had its chance to upset it.
+async fn serves_for_good(cluster: &Cluster, group: &[usize]) {
+    let start = Instant::now();
+    serves(cluster, group).await;
+    eprintln!("served after {:?}", start.elapsed());
+    let recovered = Instant::now();
+    while recovered.elapsed() < EVERY_TIMEOUT {
+        tokio::time::sleep(PATIENCE / 4).await;
+        serves(cluster, group).await;
+    }
+}
+
+fn terms(cluster: &Cluster) -> Vec<f64> {
+    cluster.all().map(|member| cluster.metric(member, "epiraft_term").unwrap()).collect()
+}
+
+async fn until_unreachable(cluster: &Cluster, member: usize, peers: u32) {
+    let counted = async || cluster.metric(member, "epiraft_unreachable_peers") == Some(peers.into());
+    until(&format!("n{member} cannot reach {peers} peers"), counted).await;
+}
+
+#[test]
+fn one_cut_link_of_the_leader_causes_no_election() {
+    isolated(async |network| {
+        let (cluster, leader, followers) = healthy(3).await;
+        let (before, elections) = (terms(&cluster), cluster.total("epiraft_elections_total"));
+        network.keep(&cluster, |from, to| [from, to].contains(&followers[0])).await;
+        serves_for_good(&cluster, &[0, 1, 2]).await;
+        assert_eq!((terms(&cluster), cluster.total("epiraft_elections_total")), (before, elections));
+        until_unreachable(&cluster, leader, 1).await;
+        assert!(cluster.metric(followers[0], "epiraft_messages_relayed_total") > Some(0.0));
+        assert!(cluster.metric(leader, "epiraft_tree_changes_total") > Some(0.0));
+    });
+}
+
+#[test]
+fn all_serve_when_only_the_links_of_one_follower_survive() {
+    isolated(async |network| {
+        let (cluster, leader, followers) = healthy(5).await;
+        network.keep(&cluster, |from, to| [from, to].contains(&followers[0])).await;
+        serves_for_good(&cluster, &[0, 1, 2, 3, 4]).await;
+        until_unreachable(&cluster, leader, 3).await;
+    });
+}
+
+#[test]
+fn four_elect_through_a_hub_whose_log_is_behind() {
+    isolated(async |network| {
+        let (cluster, leader, followers) = healthy(5).await;
+        let hub = followers[0];
+        network.keep(&cluster, |from, to| ![from, to].contains(&hub)).await;
+        cluster.client(leader).await.put("missed", "by the hub").await.unwrap();
+        until_unreachable(&cluster, hub, 4).await;
+        assert_eq!(cluster.client(hub).await.get_serializable("missed").await.unwrap(), None);
+
+        network.keep(&cluster, |from, to| [from, to].contains(&hub) && ![from, to].contains(&leader)).await;
+        serves_for_good(&cluster, &followers).await;
+        assert_eq!(cluster.client(hub).await.get("missed").await.unwrap().as_deref(), Some("by the hub"));
+        assert_ne!(cluster.leader().await, leader);
+    });
+}
+
+#[test]
+fn five_in_a_line_serve_with_the_leader_at_one_end() {
+    isolated(async |network| {
+        let (cluster, leader, mut line) = healthy(5).await;
+        line.push(leader);
+        network.keep(&cluster, |from, to| line.windows(2).any(|pair| pair == [from, to] || pair == [to, from])).await;
+        serves_for_good(&cluster, &line).await;
+        until_unreachable(&cluster, leader, 3).await;
+    });
+}
+
+#[test]
+fn a_leader_that_hears_nothing_steps_down() {
+    isolated(async |network| {
+        let (cluster, leader, followers) = healthy(5).await;
+        network.keep(&cluster, |_, to| to != leader).await;
+        serves_for_good(&cluster, &followers).await;
+        assert_eq!(cluster.metric(leader, "epiraft_is_leader"), Some(0.0));
+    });
+}
+
+#[test]
+fn a_follower_that_is_deaf_for_a_while_or_restarts_changes_no_term() {
+    isolated(async |network| {
+        let (mut cluster, leader, followers) = healthy(5).await;
+        let (deaf, before) = (followers[0], terms(&cluster));
+        network.keep(&cluster, |_, to| to != deaf).await;
+        serves_for_good(&cluster, &cluster.all_but(deaf)).await;
+        until("it misses its leader", async || cluster.metric(deaf, "epiraft_has_leader") == Some(0.0)).await;
+        network.heal().await;
+        serves(&cluster, &[0, 1, 2, 3, 4]).await;
+
+        cluster.kill(&[deaf]).await;
+        cluster.start(deaf);
+        serves_for_good(&cluster, &[0, 1, 2, 3, 4]).await;
+        assert_eq!((terms(&cluster), cluster.leader().await), (before, leader));
+    });
+}
+
+#[test]
+fn a_member_catches_up_over_a_narrow_lossy_path() {
+    isolated(async |network| {
+        let (mut cluster, leader, followers) = healthy(3).await;
+        let (late, mut writer) = (followers[0], cluster.client(leader).await);
+        cluster.kill(&[late]).await;
+        let entries: Vec<_> = (0..8).map(|number| (number.to_string(), number.to_string().repeat(256 << 10))).collect();
+        for (key, value) in &entries {
+            writer.put(key, value).await.unwrap();
+        }
+        network.narrow(1280, 15).await;
+        cluster.start(late);
+        let mut reader = cluster.client(late).await;
+        for (key, value) in &entries {
+            let holds = async || reader.get_serializable(key).await.unwrap().as_ref() == Some(value);
+            until(&format!("it holds key {key}"), holds).await;
+        }
+        serves(&cluster, &[0, 1, 2]).await;
+        // Two megabytes are over 1,700 datagrams, of which about 260 are lost.
+        assert!(network.dropped().await > 150);
+    });
+}
+
+#[test]
+fn members_that_return_with_new_addresses_find_each_other() {
+    isolated(async |network| {
+        let hosts = network.hosts_file().await;
+        let publish = |subnets: [Subnet; 3]| {
+            let lines = [0, 1, 2].map(|member| format!("{} n{member}.test\n", subnets[member].host(member)));
+            fs::write(hosts.path(), lines.concat()).unwrap();
+        };
+        let mut cluster = Cluster::of(3, Mode::Tree).init().await;
+        let (old, new) = (cluster.subnet, Subnet::fresh());
+        for (file, member) in cluster.all().flat_map(|file| [0, 1, 2].map(|member| (file, member))) {
+            let address = format!("{}:{PEER_PORT}", old.host(member));
+            cluster.edit_config(file, &address, &format!("n{member}.test:{PEER_PORT}"));
+        }
+        publish([old; 3]);
+        cluster.all().for_each(|member| cluster.start(member));
+        cluster.until_serving().await;
+        cluster.client(0).await.put("key", "from before").await.unwrap();
+        cluster.kill(&[0, 1, 2]).await;
+
+        // Each starts while the others' names are stale, so it must resolve them anew at a later dial.
+        for member in cluster.all() {
+            publish([0, 1, 2].map(|named| if named == member { new } else { old }));
+            cluster.start(member);
+            cluster.client(member).await;
+        }
+        publish([new; 3]);
+        serves(&cluster, &[0, 1, 2]).await;
+        assert_eq!(cluster.client(2).await.get("key").await.unwrap().as_deref(), Some("from before"));
+    });
+}
