@@ -51,10 +51,9 @@ fn an_unsynced_tail_cut_or_zeroed_at_any_offset_is_dropped() {
         (start..used(&mut disk), disk)
     };
     for offset in unsynced().0 {
-        let tears: [&dyn Fn(&mut Vec<u8>); 2] = [&|file| file.truncate(offset), &|file| file[offset..].fill(0)];
-        for tear in tears {
+        for cut in [true, false] {
             let (_, disk) = unsynced();
-            disk.tamper(FIRST_SEGMENT, tear);
+            disk.tamper(FIRST_SEGMENT, |file| if cut { file.truncate(offset) } else { file[offset..].fill(0) });
             let (mut log, recovered) = open(&disk).unwrap();
             assert_eq!(recovered.entries.len(), 2, "torn at {offset}");
             log.write(&[entry(3, 2)]).unwrap();
