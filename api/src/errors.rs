@@ -1,6 +1,7 @@
 //! Why a request fails, in etcd's words and codes. Clients match these texts exactly.
 
 use actors::RequestError;
+use protocol::ChangeError;
 use tonic::{Code, Status};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +13,12 @@ pub(crate) enum Error {
     LeaseNotFound,
     InvalidSort,
     FutureRevision,
+    Compacted,
+    InvalidUrls,
+    InvalidZone,
+    InvalidPriority,
+    Change(ChangeError),
+    NothingToSave,
     TooLarge,
     TooManyRequests,
     NoLeader,
@@ -31,6 +38,13 @@ impl Error {
             Self::LeaseNotFound => (Code::NotFound, "requested lease not found", "not_found"),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
+            Self::Compacted => (Code::OutOfRange, "mvcc: required revision has been compacted", "not_found"),
+            Self::InvalidUrls => (Code::InvalidArgument, "given member URLs are invalid", "invalid"),
+            Self::InvalidZone => (Code::InvalidArgument, "a zone is one line of at most 255 bytes", "invalid"),
+            Self::InvalidPriority => (Code::InvalidArgument, "a priority is 1 to 255, or never", "invalid"),
+            Self::Change(ChangeError::NotFound) => (Code::NotFound, change_text(ChangeError::NotFound), "not_found"),
+            Self::Change(error) => (Code::FailedPrecondition, change_text(error), "invalid"),
+            Self::NothingToSave => (Code::Unavailable, "this member holds no data yet", "not_found"),
             Self::TooLarge => (Code::InvalidArgument, "request is too large", "too_large"),
             Self::TooManyRequests => (Code::ResourceExhausted, "too many requests", "too_many_requests"),
             Self::NoLeader => (Code::Unavailable, "no leader", "no_leader"),
@@ -47,6 +61,20 @@ impl Error {
     pub fn status(self) -> Status {
         let (code, text, _) = self.facts();
         Status::new(code, format!("etcdserver: {text}"))
+    }
+}
+
+fn change_text(error: ChangeError) -> &'static str {
+    match error {
+        ChangeError::NotFound => "member not found",
+        ChangeError::NameTaken => "member ID already exist",
+        ChangeError::AddressTaken => "Peer URLs already exists",
+        ChangeError::NotLearner => "can only promote a learner member",
+        ChangeError::NotCaughtUp => "can only promote a learner member which is in sync with leader",
+        ChangeError::WouldLoseQuorum => "re-configuration failed due to not enough started members",
+        // etcd has no such cases.
+        ChangeError::Full => "too many members in cluster",
+        ChangeError::NoneElectable => "no voter would be left that may lead",
     }
 }
 
@@ -68,6 +96,7 @@ impl From<kv::Refusal> for Error {
         match refusal {
             kv::Refusal::KeyNotFound => Self::KeyNotFound,
             kv::Refusal::FutureRevision => Self::FutureRevision,
+            kv::Refusal::Compacted => Self::Compacted,
         }
     }
 }

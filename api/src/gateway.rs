@@ -30,6 +30,11 @@ pub(crate) async fn answer(service: &Service, request: Request<Metered>) -> Resu
         "kv/put" => success(&service.put(read(service, body).await?).await?),
         "kv/range" => success(&service.range(read(service, body).await?).await?),
         "kv/deleterange" => success(&service.delete_range(read(service, body).await?).await?),
+        "kv/compaction" => success(&service.compact(read(service, body).await?).await?),
+        "cluster/member/add" => success(&service.member_add(read(service, body).await?).await?),
+        "cluster/member/remove" => success(&service.member_remove(read(service, body).await?).await?),
+        "cluster/member/update" => success(&service.member_update(read(service, body).await?).await?),
+        "cluster/member/promote" => success(&service.member_promote(read(service, body).await?).await?),
         "cluster/member/list" => success(&service.member_list(read(service, body).await?).await?),
         "maintenance/status" => {
             let StatusRequest {} = read(service, body).await?;
@@ -79,7 +84,7 @@ pub(crate) fn success(message: &impl Serialize) -> Answer {
 
 pub(crate) fn failure(status: &Status) -> Answer {
     let code = match status.code() {
-        Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+        Code::InvalidArgument | Code::OutOfRange | Code::FailedPrecondition => StatusCode::BAD_REQUEST,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
         Code::Unimplemented => StatusCode::NOT_IMPLEMENTED,

@@ -1,8 +1,11 @@
 //! etcd's v3 client API, over gRPC and JSON on one port, and a helper for connecting to it.
 
+pub mod backup;
 mod budget;
 pub mod client;
+mod cluster;
 mod codec;
+mod download;
 mod errors;
 mod gateway;
 mod grpc;
@@ -10,11 +13,13 @@ mod limits;
 mod probes;
 pub mod proto;
 mod requests;
+mod retention;
 mod router;
 mod server;
 mod service;
 
 pub use limits::REQUEST_BYTES as MAX_REQUEST_BYTES;
+pub use retention::Retention;
 pub use server::serve;
 
 /// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.

@@ -22,6 +22,12 @@ pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 pub(crate) const INLINE_SCAN_KEYS: usize = 256;
 pub(crate) const RUNNING_SCANS: usize = 4;
 
+/// Each holds an old state in memory.
+pub(crate) const RUNNING_BACKUPS: usize = 2;
+pub(crate) const BACKUP_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
+/// With this, the largest membership fits in a peer handshake.
+pub(crate) const ZONE_BYTES: usize = 255;
+
 /// For the TLS handshake, or for the first byte where there is none.
 pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(10);
 /// Far above the node's own time-out. It frees what a client holds by sending its request slowly.

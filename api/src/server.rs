@@ -29,7 +29,7 @@ type Ended = Result<(), Box<dyn Error + Send + Sync>>;
 /// Serves clients until the future is dropped, which also closes their connections.
 /// `tls` decides which client certificates are accepted; its list of application protocols is replaced.
 pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, node: Node, metrics: Arc<Metrics>) {
-    let service = Service::new(node, metrics.clone(), listener.local_addr().ok(), tls.is_some());
+    let service = Service::new(node, metrics.clone());
     let router = Arc::new(Router::new(service));
     let acceptor = tls.map(|tls| {
         let mut tls = Arc::unwrap_or_clone(tls);

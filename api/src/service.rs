@@ -1,17 +1,17 @@
 //! What each call does, whether it came as gRPC or as JSON.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use actors::Node;
 use kv::{Applied, Command, Found, Query, Revision};
 use metrics::{Histogram, Metrics};
+use protocol::Role;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
 use crate::errors::Error;
 use crate::proto::{
-    DeleteRangeRequest, DeleteRangeResponse, Member, MemberListRequest, MemberListResponse, PutRequest, PutResponse,
+    CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest, PutResponse,
     RangeRequest, RangeResponse, ResponseHeader, StatusResponse,
 };
 use crate::{API_VERSION, limits, requests};
@@ -19,8 +19,7 @@ use crate::{API_VERSION, limits, requests};
 pub(crate) struct Service {
     pub node: Node,
     pub metrics: Arc<Metrics>,
-    listening: Option<SocketAddr>,
-    scheme: &'static str,
+    pub backups: Arc<Semaphore>,
     scans: Arc<Semaphore>,
     latency: Latencies,
 }
@@ -30,22 +29,16 @@ struct Latencies {
     put: Histogram,
     range: Histogram,
     delete_range: Histogram,
-    member_list: Histogram,
     status: Histogram,
 }
 
 impl Service {
-    pub fn new(node: Node, metrics: Arc<Metrics>, listening: Option<SocketAddr>, tls: bool) -> Self {
+    pub fn new(node: Node, metrics: Arc<Metrics>) -> Self {
         let of = |method: &str| metrics.request_latency.with_label_values(&[method]);
-        let latency = Latencies {
-            put: of("Put"),
-            range: of("Range"),
-            delete_range: of("DeleteRange"),
-            member_list: of("MemberList"),
-            status: of("Status"),
-        };
-        let scheme = if tls { "https" } else { "http" };
-        Self { node, metrics, listening, scheme, scans: Arc::new(Semaphore::new(limits::RUNNING_SCANS)), latency }
+        let latency =
+            Latencies { put: of("Put"), range: of("Range"), delete_range: of("DeleteRange"), status: of("Status") };
+        let backups = Arc::new(Semaphore::new(limits::RUNNING_BACKUPS));
+        Self { node, metrics, backups, scans: Arc::new(Semaphore::new(limits::RUNNING_SCANS)), latency }
     }
 
     pub async fn put(&self, request: PutRequest) -> Result<PutResponse, Status> {
@@ -72,22 +65,15 @@ impl Service {
         })
     }
 
-    pub async fn member_list(&self, request: MemberListRequest) -> Result<MemberListResponse, Status> {
-        let _timer = self.latency.member_list.start_timer();
-        if request.linearizable {
-            self.node.read_barrier().await.map_err(|error| self.refuse(error.into()))?;
+    pub async fn compact(&self, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+        let _timer = self.time("Compact");
+        let CompactionRequest { revision, physical } = request;
+        let (header, _) = self.write(Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
+        // The compaction has happened, so a refusal to hurry it must not pass for a refusal of the request.
+        while physical && self.node.store().is_sweeping() {
+            self.write(Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }
-        let own_id = self.node.status().member;
-        let configuration = self.node.members();
-        let members = configuration.members().iter().map(|member| Member {
-            id: member.id.0.into(),
-            name: member.name.clone(),
-            peer_ur_ls: vec![format!("https://{}", member.address)],
-            // Members do not tell each other their client ports, and a guess could send clients to a stranger.
-            client_ur_ls: self.client_url(&member.address).filter(|_| member.id == own_id).into_iter().collect(),
-            is_learner: false,
-        });
-        Ok(MemberListResponse { header: self.header(0), members: members.collect() })
+        Ok(CompactionResponse { header })
     }
 
     pub fn status(&self) -> StatusResponse {
@@ -108,9 +94,14 @@ impl Service {
             raft_term: status.term.0,
             raft_applied_index: status.applied.0,
             errors: leaderless.into_iter().collect(),
-            is_learner: false,
+            is_learner: self.node.members().member(status.member).is_some_and(|own| own.role != Role::Voter),
             replication_mode: status.mode.name().to_owned(),
         }
+    }
+
+    /// Times a call that is too rare to have a place in `Latencies`, until the result is dropped.
+    pub fn time(&self, method: &str) -> impl Send + use<> {
+        self.metrics.request_latency.with_label_values(&[method]).start_timer()
     }
 
     /// Counts the refusal, and words it for the client.
@@ -159,7 +150,7 @@ impl Service {
         scan.await.map_err(|_| Error::Stopped)?
     }
 
-    fn header(&self, revision: Revision) -> Option<ResponseHeader> {
+    pub fn header(&self, revision: Revision) -> Option<ResponseHeader> {
         let status = self.node.status();
         Some(ResponseHeader {
             cluster_id: status.cluster,
@@ -167,15 +158,5 @@ impl Service {
             revision,
             raft_term: status.term.0,
         })
-    }
-
-    /// The host that peers know this member by stands in for a wildcard listener, which nobody can dial.
-    fn client_url(&self, peer_address: &str) -> Option<String> {
-        let listening = self.listening?;
-        if !listening.ip().is_unspecified() {
-            return Some(format!("{}://{listening}", self.scheme));
-        }
-        let (host, _) = peer_address.rsplit_once(':')?;
-        Some(format!("{}://{host}:{}", self.scheme, listening.port()))
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::value_parser;
-use net::Authority;
+use net::{Authority, Issued};
 use protocol::{Mode, Priority, Profile};
 
 use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
@@ -63,20 +63,16 @@ struct Placement {
     priorities: BTreeMap<String, Priority>,
 }
 
-impl Placement {
-    fn lines(&self, name: &str) -> String {
-        let zone = self.zones.get(name).map(|zone| format!("zone = {}\n", toml::Value::from(zone.as_str())));
-        let priority = self.priorities.get(name).map(|&priority| match priority {
-            Priority::NEVER => format!("priority = \"{priority}\"\n"),
-            _ => format!("priority = {priority}\n"),
-        });
-        zone.into_iter().chain(priority).collect()
-    }
+/// Prepares a member's data folder, given the cluster's id, the member's name and the folder's path.
+pub type Fill<'a> = &'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>;
+
+pub fn leave_empty(_: u64, _: &str, _: &Path) -> anyhow::Result<()> {
+    Ok(())
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
-    let members = arguments.members.iter().map(|text| member(text, &arguments).with_context(|| format!("in `{text}`")));
+    let members = arguments.members.iter().map(|text| member(text, arguments).with_context(|| format!("in `{text}`")));
     let plan = Plan {
         mode: arguments.mode,
         profile: arguments.profile,
@@ -89,7 +85,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     };
     let priorities = plan.members.iter().map(|(name, _)| placement.priorities.get(name).copied().unwrap_or_default());
     config::check_priorities(priorities).map_err(anyhow::Error::msg)?;
-    plan.write_placed(&arguments.out, &placement)?;
+    plan.write_placed(&arguments.out, &placement, fill)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
     say("Wrote a folder for each member. Copy each to its machine, and start it there:");
@@ -106,12 +102,17 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn member(text: &str, arguments: &Arguments) -> anyhow::Result<(String, Listen)> {
+pub fn name_and_host(text: &str) -> anyhow::Result<(String, Address)> {
     let (name, host) = text.split_once('=').context("a member is written NAME=HOST, as in n1=10.0.0.1")?;
     let name = config::member_name(name).map_err(anyhow::Error::msg)?;
     // Port 0 is never accepted from the text, so here it stands for a port that was left out.
     let address = Address::parse(host, 0).and_then(Address::reachable).map_err(anyhow::Error::msg)?;
     ensure!(address.port == 0, "HOST takes no port; use --client-port, --peer-port and --metrics-port");
+    Ok((name, address))
+}
+
+fn member(text: &str, arguments: &Arguments) -> anyhow::Result<(String, Listen)> {
+    let (name, address) = name_and_host(text)?;
     let listen = Listen {
         peer: address.with_port(arguments.peer_port),
         client: address.with_port(arguments.client_port),
@@ -145,11 +146,11 @@ impl Plan {
 
     /// Writes a cluster with no zones and equal priorities.
     pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
-        self.write_placed(folder, &Placement::default())
+        self.write_placed(folder, &Placement::default(), &leave_empty)
     }
 
     /// Writes nothing unless every name that it needs is free.
-    fn write_placed(&self, folder: &Path, placement: &Placement) -> anyhow::Result<()> {
+    fn write_placed(&self, folder: &Path, placement: &Placement, fill: Fill) -> anyhow::Result<()> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
@@ -166,42 +167,49 @@ impl Plan {
             let own = Path::new(name);
             ensure!(files.iter().all(|(path, _)| path != own), "`{name}` cannot name a member: init writes that file");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
-            files.extend([
-                (own.join(FILE_NAME), self.config_text(cluster, name, listen, placement)),
-                (own.join("ca.pem"), ca.certificate.clone()),
-                (own.join("member.pem"), issued.certificate),
-                (own.join("member-key.pem"), issued.key),
-            ]);
+            let config = self.config_text(cluster, name, listen, placement);
+            files.extend(member_files(name, config, ca.certificate.clone(), issued));
         }
 
         let mut outermost = files.iter().filter_map(|(path, _)| path.iter().next()).map(|name| folder.join(name));
         if let Some(taken) = outermost.find(|path| path.symlink_metadata().is_ok()) {
             bail!("{} exists already, and nothing is ever overwritten; choose another folder", taken.display());
         }
-        files.iter().try_for_each(|(path, text)| {
-            let path = folder.join(path);
-            create(&path, text).with_context(|| format!("cannot write {}", path.display()))
-        })
+        // The data comes first, so that a failure leaves no member that could start without it.
+        for (name, _) in &self.members {
+            let own = folder.join(name);
+            let filled =
+                fs::create_dir_all(&own).map_err(Into::into).and_then(|()| fill(cluster, name, &own.join("data")));
+            filled.with_context(|| format!("cannot write {}", own.display()))?;
+        }
+        create_all(folder, &files)
     }
 
-    /// Names and hosts have been checked, and hold nothing that TOML would need escaped.
-    fn config_text(
-        &self,
-        cluster: u64,
-        name: &str,
-        Listen { peer, client, metrics }: &Listen,
-        placement: &Placement,
-    ) -> String {
+    fn config_text(&self, cluster: u64, name: &str, listen: &Listen, placement: &Placement) -> String {
         let Self { mode, profile, .. } = self;
         let modes = Mode::ALL.map(Mode::name).join(" | ");
         let profiles = Profile::ALL.map(Profile::name).join(" | ");
-        let insecure = if self.insecure_clients { "insecure_clients = true\n" } else { "" };
         let row = |(name, listen): &(String, Listen)| {
-            format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{}\"\n{}", listen.peer, placement.lines(name))
+            let (zone, priority) = (placement.zones.get(name), placement.priorities.get(name));
+            peer_row(name, &listen.peer, zone.map(String::as_str), priority.copied())
         };
         let peers: String = self.members.iter().map(row).collect();
+        let head = config_head(cluster, name, listen, self.insecure_clients);
         format!(
-            r#"name = "{name}"
+            r#"{head}
+[replication]
+mode = "{mode}"  # {modes}
+profile = "{profile}"  # {profiles}
+{peers}"#
+        )
+    }
+}
+
+/// Names and hosts have been checked, and hold nothing that TOML would need escaped.
+pub fn config_head(cluster: u64, name: &str, Listen { peer, client, metrics }: &Listen, insecure: bool) -> String {
+    let insecure = if insecure { "insecure_clients = true\n" } else { "" };
+    format!(
+        r#"name = "{name}"
 cluster = "{cluster:016x}"
 data_dir = "data"
 
@@ -214,13 +222,30 @@ metrics = "{metrics}"
 ca = "ca.pem"
 cert = "member.pem"
 key = "member-key.pem"
-{insecure}
-[replication]
-mode = "{mode}"  # {modes}
-profile = "{profile}"  # {profiles}
-{peers}"#
-        )
-    }
+{insecure}"#
+    )
+}
+
+pub fn peer_row(name: &str, address: &Address, zone: Option<&str>, priority: Option<Priority>) -> String {
+    let zone = zone.map(|zone| format!("zone = {}\n", toml::Value::from(zone))).unwrap_or_default();
+    let priority = match priority {
+        None => String::new(),
+        Some(Priority::NEVER) => format!("priority = \"{}\"\n", Priority::NEVER),
+        Some(priority) => format!("priority = {priority}\n"),
+    };
+    format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{address}\"\n{zone}{priority}")
+}
+
+pub fn member_files(name: &str, config: String, ca: String, issued: Issued) -> [(PathBuf, String); 4] {
+    [(FILE_NAME, config), ("ca.pem", ca), ("member.pem", issued.certificate), ("member-key.pem", issued.key)]
+        .map(|(file, text)| (Path::new(name).join(file), text))
+}
+
+pub fn create_all(folder: &Path, files: &[(PathBuf, String)]) -> anyhow::Result<()> {
+    files.iter().try_for_each(|(path, text)| {
+        let path = folder.join(path);
+        create(&path, text).with_context(|| format!("cannot write {}", path.display()))
+    })
 }
 
 /// A key is private from its first byte on.

@@ -6,6 +6,7 @@ mod dev;
 mod init;
 mod process;
 mod run;
+mod snapshot;
 
 use std::process::ExitCode;
 
@@ -18,6 +19,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// `EX_CONFIG` of sysexits.h. It tells a supervisor that starting again will not help.
 const BAD_CONFIG: u8 = 78;
+/// `EX_DATAERR`. It says the same of the data folder.
+const HALTED: u8 = 65;
 
 /// A replicated key-value store that speaks etcd's v3 API.
 #[derive(Parser)]
@@ -37,6 +40,9 @@ enum Command {
     Run(run::Arguments),
     #[command(flatten)]
     Client(client::Command),
+    /// Save, inspect and restore backups
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
 }
 
 /// Parses `--mode`, and lists the modes in the help.
@@ -47,11 +53,18 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Dev(arguments) => dev::run(arguments),
-        Command::Init(arguments) => init::run(arguments),
+        Command::Init(arguments) => init::found(&arguments, &init::leave_empty),
         Command::Run(arguments) => run::run(arguments),
+        Command::Snapshot(command) => snapshot::run(command),
         Command::Client(command) => client::run(command),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("epiraft: {error:#}");
-    if error.is::<config::Error>() { ExitCode::from(BAD_CONFIG) } else { ExitCode::FAILURE }
+    if error.is::<config::Error>() {
+        ExitCode::from(BAD_CONFIG)
+    } else if error.is::<run::Halt>() {
+        ExitCode::from(HALTED)
+    } else {
+        ExitCode::FAILURE
+    }
 }

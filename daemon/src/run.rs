@@ -1,13 +1,16 @@
 //! `epiraft run`: one member. Consensus has the main thread, and clients and metrics have a second.
 
+use std::io::ErrorKind;
 use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use actors::{Ending, StartError};
 use anyhow::Context;
 use metrics::Metrics;
-use protocol::{Member, Mode};
+use protocol::{Index, Mode};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tracing_subscriber::filter::Targets;
@@ -38,19 +41,80 @@ pub struct Arguments {
     stop_with_stdin: bool,
 }
 
+/// Why the member will not run until an operator has acted.
+#[derive(Debug, thiserror::Error)]
+pub enum Halt {
+    #[error(transparent)]
+    Start(StartError),
+    #[error(
+        "this member has been removed from the cluster. To use the machine again, empty {0} and give it a new \
+         folder from `epiraft member add`"
+    )]
+    Removed(PathBuf),
+    #[error(
+        "this member's state differs from the majority's at entry {0}, so it has stopped serving. Keep a copy of \
+         {1} for a bug report, empty that folder, and start the member again: it will catch up from its peers"
+    )]
+    Diverged(Index, PathBuf),
+    #[error(
+        "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
+         Move the files there, or delete them if the member should start empty"
+    )]
+    DataLeftBehind { configured: PathBuf, given: PathBuf },
+}
+
+/// Whether a member has been run or restored in this data folder.
+pub fn is_used(folder: &Path) -> bool {
+    folder.join("identity").exists()
+}
+
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     process::abort_on_panic();
-    let _logging = process::start_logging(arguments.log);
+    let logging = process::start_logging(arguments.log);
     process::raise_open_file_limit();
     let mut config = Config::load(&arguments.config)?;
-    config.data_dir = arguments.data_dir.unwrap_or(config.data_dir);
+    if let Some(given) = arguments.data_dir {
+        let configured = std::mem::replace(&mut config.data_dir, given.clone());
+        // Restored members whose data was not moved would otherwise found an empty cluster.
+        if is_used(&configured) && !is_used(&given) {
+            return Err(Halt::DataLeftBehind { configured, given }.into());
+        }
+    }
     config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);
     // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
     let system = ManuallyDrop::new(actix::System::new());
-    system.block_on(serve(config, arguments.stop_with_stdin))
+    match system.block_on(serve(&config, arguments.stop_with_stdin))? {
+        None => Ok(()),
+        Some(Ending::Removed) => Err(Halt::Removed(config.data_dir).into()),
+        Some(Ending::Diverged(index)) => Err(Halt::Diverged(index, config.data_dir).into()),
+        Some(Ending::Renumbered) => {
+            tracing::info!("starting again, under the member id that the cluster has given this member");
+            drop(logging);
+            start_again()
+        }
+    }
 }
 
-async fn serve(config: Config, stop_with_stdin: bool) -> anyhow::Result<()> {
+/// Replaces this process, which keeps its id, so a supervisor sees nothing. Returns only on failure.
+fn start_again() -> anyhow::Result<()> {
+    let mut arguments = std::env::args_os();
+    let mut command = std::process::Command::new(std::env::current_exe().context("cannot find this program's file")?);
+    Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec()).context("cannot start again")
+}
+
+fn start_failure(error: StartError) -> anyhow::Error {
+    match &error {
+        // Room may be made without anyone thinking of this service.
+        StartError::Folder { cause: store::Error::Io(cause), .. } if cause.kind() == ErrorKind::StorageFull => {
+            error.into()
+        }
+        StartError::Removed | StartError::Folder { .. } => Halt::Start(error).into(),
+        _ => error.into(),
+    }
+}
+
+/// Returns the member's own reason to end, unless it was asked to stop.
+async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<Ending>> {
     let mut signals = StopSignals::catch()?;
     let credentials = config.credentials()?;
     let peer_address = config.listen.peer.resolve()?;
@@ -71,34 +135,34 @@ async fn serve(config: Config, stop_with_stdin: bool) -> anyhow::Result<()> {
     );
 
     let metrics = Metrics::new();
-    let peers = config.peers.into_iter();
-    let node = actors::start(actors::Options {
-        name: config.name,
+    let scheme = if client_tls.is_some() { "https" } else { "http" };
+    let options = actors::Options {
+        name: config.name.clone(),
         cluster: config.cluster,
-        data_dir: config.data_dir,
+        data_dir: config.data_dir.clone(),
         listen: peer_address,
         credentials,
-        peers: peers
-            .map(|peer| Member {
-                zone: peer.zone,
-                priority: peer.priority,
-                ..Member::new(&peer.name, &peer.address.to_string())
-            })
-            .collect(),
-        settings: config.settings,
+        peers: config.members(),
+        joining: config.joining,
+        client_url: format!("{scheme}://{}", config.client_address()),
+        settings: config.settings.clone(),
         metrics: metrics.clone(),
-    })?;
+    };
+    let node = actors::start(options).map_err(start_failure)?;
 
     // TLS handshakes, JSON and large ranges must not delay a heartbeat.
     let runtime = Edge::new()?;
     let clients = runtime.listen(client_address, "client")?;
     let scrapers = runtime.listen(metrics_address, "metrics")?;
-    let scheme = if client_tls.is_some() { "https" } else { "http" };
-    let served = node.clone();
+    let (served, retention) = (node.clone(), config.retention);
     runtime.start(async move {
         tokio::select! {
-            () = api::serve(clients, client_tls, served, metrics.clone()) => {}
+            biased;
+            // A wrong state must not be served while the member winds down.
+            Ending::Diverged(_) = served.ended() => std::future::pending().await,
+            () = api::serve(clients, client_tls, served.clone(), metrics.clone()) => {}
             () = metrics::serve(scrapers, metrics) => {}
+            () = retention.enforce(served.clone()) => {}
         }
     })?;
     tracing::info!(
@@ -106,12 +170,15 @@ async fn serve(config: Config, stop_with_stdin: bool) -> anyhow::Result<()> {
          and for metrics on http://{metrics_address}/metrics"
     );
 
+    let mut ending = None;
     tokio::select! {
         () = signals.received() => tracing::info!("stopping on a signal"),
         () = process::standard_input_closed(), if stop_with_stdin => tracing::info!("stopping: standard input closed"),
+        reason = node.ended() => ending = Some(reason),
     }
     let stopped = tokio::time::timeout(SHUTDOWN_DEADLINE, node.shut_down()).await;
-    stopped.with_context(|| format!("gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}"))
+    anyhow::ensure!(stopped.is_ok() || ending.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
+    Ok(ending)
 }
 
 /// The runtime of the second thread. It lasts as long as the process, because a runtime cannot be dropped from

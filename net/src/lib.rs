@@ -1,12 +1,14 @@
 //! Links between members: QUIC with mutual TLS, carrying MessagePack frames on three lanes.
 //! Delivery is in order within a lane, and whatever is queued or in flight when a link ends is lost.
 
+mod address;
 mod authority;
 mod credentials;
 mod frame;
 mod handshake;
 mod link;
 mod mesh;
+mod name;
 mod network;
 mod refusal;
 mod roster;
@@ -15,10 +17,12 @@ mod tests;
 mod transport;
 mod watchdog;
 
+pub use address::{Address, PEER_PORT};
 pub use authority::{Authority, IssueError, Issued};
 pub use credentials::{Credentials, CredentialsError};
 pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
 pub use link::Lane;
+pub use name::member_name;
 pub use network::{Error, Event, Network, Options, Peer, Traffic};
 pub use refusal::REFUSAL_REASONS;
 pub use roster::{MAX_ROSTER_BYTES, Roster};

@@ -35,6 +35,11 @@ fn bad_requests_get_an_error_that_names_the_cause() {
             ("POST /v3/kv/put", "{", 400, "JSON"),
             ("POST /v3/kv/put", &large, 400, "etcdserver: request is too large"),
             ("POST /v3/kv/put", r#"{"key":"aw==","lease":"5"}"#, 404, "etcdserver: requested lease not found"),
+            ("POST /v3/kv/compaction", r#"{"revision":"99"}"#, 400, "required revision is a future revision"),
+            ("POST /v3/kv/compaction", r#"{"revision":"-1"}"#, 400, "required revision has been compacted"),
+            ("POST /v3/cluster/member/add", "", 400, "etcdserver: given member URLs are invalid"),
+            ("POST /v3/cluster/member/remove", r#"{"ID":"9"}"#, 404, "etcdserver: member not found"),
+            ("POST /v3/cluster/member/promote", r#"{"ID":"1"}"#, 400, "etcdserver: can only promote a learner"),
             ("POST /v3/auth/enable", "", 501, "does not serve /v3/auth/enable"),
             ("GET /v3/kv/range", "", 405, "POST"),
         ] {

@@ -59,6 +59,8 @@ async fn start(kind: Kind) -> Member {
     if kind == Kind::WithoutQuorum {
         peers.push(peer("n2", silent_peer.local_addr().unwrap().to_string()));
     }
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
     let metrics = Metrics::new();
     let node = actors::start(Options {
         name: "n1".to_owned(),
@@ -67,6 +69,8 @@ async fn start(kind: Kind) -> Member {
         listen: "127.0.0.1:0".parse().unwrap(),
         credentials,
         peers,
+        joining: false,
+        client_url: format!("http://{address}"),
         settings: Settings::new(Mode::Raft, Profile::Lan),
         metrics: metrics.clone(),
     })
@@ -74,8 +78,6 @@ async fn start(kind: Kind) -> Member {
     if kind != Kind::WithoutQuorum {
         eventually("a leader", async || node.status().leader).await;
     }
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
     tokio::spawn(epiraft_api::serve(listener, port_tls, node, metrics));
     Member { address, tls, _folder: folder, _silent_peer: silent_peer }
 }

@@ -100,7 +100,11 @@ impl Endpoints {
         let reason = format!("{endpoint}: {}", status.message());
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
-            Code::InvalidArgument | Code::NotFound | Code::OutOfRange | Code::Unimplemented => Failure::Final(reason),
+            Code::InvalidArgument
+            | Code::NotFound
+            | Code::OutOfRange
+            | Code::FailedPrecondition
+            | Code::Unimplemented => Failure::Final(reason),
             _ => Failure::Unknown(reason),
         }
     }

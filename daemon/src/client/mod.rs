@@ -2,9 +2,13 @@
 
 mod endpoints;
 mod keys;
+mod member;
+mod newcomer;
 mod status;
 
 use std::io::ErrorKind;
+
+pub use endpoints::{Access, Endpoints};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -15,7 +19,10 @@ pub enum Command {
     /// Delete a key, or a range of keys
     Del(keys::Delete),
     /// Show each endpoint's role, term and progress
-    Status(endpoints::Endpoints),
+    Status(Endpoints),
+    /// List, add, promote, update and remove members
+    #[command(subcommand)]
+    Member(member::Command),
 }
 
 pub fn run(command: Command) -> anyhow::Result<()> {
@@ -25,6 +32,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Put(put) => put.run().await,
             Command::Get(get) => get.run().await,
             Command::Del(delete) => delete.run().await,
+            Command::Member(command) => member::run(command).await,
             Command::Status(endpoints) => status::run(&endpoints).await,
         }
     });

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use api::Retention;
 use protocol::{Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -40,10 +41,14 @@ pub struct File {
     pub cluster: String,
     pub data_dir: Option<PathBuf>,
     #[serde(default)]
+    pub joining: bool,
+    #[serde(default)]
     pub listen: Listen,
     pub tls: Tls,
     #[serde(default)]
     pub replication: Replication,
+    #[serde(default)]
+    pub storage: Storage,
     pub peers: Vec<Peer>,
 }
 
@@ -94,7 +99,7 @@ pub struct Replication {
 
 impl Replication {
     /// Every field is named, so that a new setting does not compile until the file can set it.
-    pub fn settings(self) -> Settings {
+    pub fn settings(self, storage: &Storage) -> Settings {
         let preset = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
         let span = |given: Option<Span>, preset| given.map_or(preset, |span| span.0);
         let count = |given: Option<Count>, preset| given.map_or(preset, |count| count.0);
@@ -113,6 +118,40 @@ impl Replication {
             round_entries: self.round_entries.map_or(preset.round_entries, |word| word.0),
             max_pending_requests: count(self.max_pending_requests, preset.max_pending_requests),
             max_pending_bytes: self.max_pending_bytes.map_or(preset.max_pending_bytes, |size| size.0),
+            snapshot_after_bytes: storage.snapshot_after_bytes.map_or(preset.snapshot_after_bytes, |size| size.0),
+        }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Storage {
+    auto_compaction: Option<Window>,
+    max_history_bytes: Option<Size>,
+    snapshot_after_bytes: Option<Size>,
+}
+
+impl Storage {
+    pub fn retention(self) -> Retention {
+        let preset = Retention::default();
+        Retention {
+            revisions: self.auto_compaction.map_or(preset.revisions, |window| window.0),
+            bytes: self.max_history_bytes.map_or(preset.bytes, |size| size.0 as u64),
+        }
+    }
+}
+
+/// A number of revisions, or "off". Zero is refused, because it could mean either none or all.
+struct Window(Option<u64>);
+
+impl<'de> Deserialize<'de> for Window {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_lowercase());
+        match text.parse() {
+            Ok(revisions @ 1..) => Ok(Self(Some(revisions))),
+            _ if text == "off" => Ok(Self(None)),
+            _ => Err(D::Error::custom(format!(r#"{value} is not a number of revisions to keep, or "off""#))),
         }
     }
 }
@@ -162,6 +201,7 @@ impl<'de> Deserialize<'de> for Span {
 }
 
 /// A number of bytes, bare or with a unit.
+#[derive(Clone, Copy)]
 struct Size(usize);
 
 impl<'de> Deserialize<'de> for Size {

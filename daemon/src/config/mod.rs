@@ -1,6 +1,5 @@
 //! A member's checked configuration. Every complaint names the file, and the line where there is one.
 
-mod address;
 mod file;
 #[cfg(test)]
 mod tests;
@@ -9,21 +8,18 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use api::Retention;
 use net::Credentials;
-use protocol::{InvalidMembers, Priority, Settings};
+use protocol::{InvalidMembers, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
-use unicode_normalization::UnicodeNormalization;
-use unicode_normalization::char::is_combining_mark;
 
-pub use address::Address;
+pub use net::{Address, PEER_PORT, member_name};
 
 pub const FILE_NAME: &str = "epiraft.toml";
 pub const CLIENT_PORT: u16 = 2379;
-pub const PEER_PORT: u16 = 2380;
 pub const METRICS_PORT: u16 = 2381;
 
 const MAX_MEMBERS: usize = 255;
-const MAX_NAME_BYTES: usize = 63;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, PartialEq)]
@@ -34,6 +30,9 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub listen: Listen,
     pub settings: Settings,
+    pub retention: Retention,
+    /// The member was added to a running cluster.
+    pub joining: bool,
     /// This member included.
     pub peers: Vec<Peer>,
     tls: file::Tls,
@@ -132,8 +131,11 @@ impl Config {
             return Err(blame("listen.metrics")(format!("`client` and `metrics` cannot both be {}", listen.client)));
         }
 
-        let settings = file.replication.settings();
-        settings.validate().map_err(|invalid| (format!("replication.{}", invalid.key), invalid.to_string()))?;
+        let (settings, retention) = (file.replication.settings(&file.storage), file.storage.retention());
+        settings.validate().map_err(|invalid| {
+            let table = if invalid.key == "snapshot_after_bytes" { "storage" } else { "replication" };
+            (format!("{table}.{}", invalid.key), invalid.to_string())
+        })?;
 
         let folder = path.parent().unwrap_or(Path::new(""));
         let data_dir = match file.data_dir {
@@ -143,7 +145,43 @@ impl Config {
         };
         let file::Tls { ca, cert, key, insecure_clients } = file.tls;
         let tls = file::Tls { ca: folder.join(ca), cert: folder.join(cert), key: folder.join(key), insecure_clients };
-        Ok(Self { path: path.to_owned(), name, cluster, data_dir, listen, settings, peers, tls })
+        Ok(Self {
+            path: path.to_owned(),
+            name,
+            cluster,
+            data_dir,
+            listen,
+            settings,
+            retention,
+            joining: file.joining,
+            peers,
+            tls,
+        })
+    }
+
+    /// The file's own keys, without defaults.
+    pub fn as_written(&self) -> Result<toml::Table, Error> {
+        let bytes = std::fs::read(&self.path).map_err(|cause| Error::new(&self.path, None, cause))?;
+        let text = file::decode(&bytes).map_err(|(line, complaint)| Error::new(&self.path, line, complaint))?;
+        text.parse().map_err(|cause: toml::de::Error| Error::new(&self.path, None, cause))
+    }
+
+    pub fn members(&self) -> Vec<Member> {
+        let member = |peer: &Peer| Member {
+            zone: peer.zone.clone(),
+            priority: peer.priority,
+            ..Member::new(&peer.name, &peer.address.to_string())
+        };
+        self.peers.iter().map(member).collect()
+    }
+
+    /// Where clients can dial this member. Its host as a peer stands in for a wildcard listener.
+    pub fn client_address(&self) -> Address {
+        let listening = &self.listen.client;
+        match self.peers.iter().find(|peer| peer.name == self.name) {
+            Some(own) if listening.clone().reachable().is_err() => own.address.with_port(listening.port),
+            _ => listening.clone(),
+        }
     }
 
     pub fn credentials(&self) -> Result<Credentials, Error> {
@@ -175,20 +213,6 @@ fn line_of(text: &str, key: &str) -> Option<usize> {
         (value, offset) = (inner.get_ref(), Some(inner.span().start));
     }
     offset.map(|offset| file::line_at(text.as_bytes(), offset))
-}
-
-/// A name also serves as a folder's, and appears in logs and certificates.
-pub fn member_name(text: &str) -> Result<String, String> {
-    // Editors differ in whether `é` is one character or two, and the certificate has to match either way.
-    let name: String = text.trim().nfc().collect();
-    let allowed = |letter: char| letter.is_alphanumeric() || is_combining_mark(letter) || "-_.".contains(letter);
-    if name.len() <= MAX_NAME_BYTES && name.starts_with(char::is_alphanumeric) && name.chars().all(allowed) {
-        return Ok(name);
-    }
-    Err(format!(
-        "{name:?} cannot name a member: start with a letter or digit, go on with those and `-`, `_` or `.`, \
-         and keep to {MAX_NAME_BYTES} bytes"
-    ))
 }
 
 fn cluster_id(text: &str) -> Result<u64, String> {

@@ -74,6 +74,7 @@ fn every_setting_can_be_set() {
         round_entries: RoundEntries::Uncommitted,
         max_pending_requests: 9,
         max_pending_bytes: 3 << 29,
+        snapshot_after_bytes: 16 << 20,
     };
     assert_eq!(parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings, expected);
 }
@@ -84,6 +85,16 @@ fn a_priority_is_a_number_or_never() {
         let peers = parse(format!("{SAMPLE}priority = {value}")).unwrap().peers;
         assert_eq!([peers[0].priority, peers[1].priority], [Priority(100), Priority(expected)], "{value}");
     }
+}
+
+#[test]
+fn storage_can_be_set() {
+    let storage = |lines: &str| parse(format!("{SAMPLE}\n[storage]\n{lines}"));
+    let set = storage("auto_compaction = 50\nmax_history_bytes = '1KiB'\nsnapshot_after_bytes = '1MiB'").unwrap();
+    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024 });
+    assert_eq!(set.settings.snapshot_after_bytes, 1 << 20);
+    assert_eq!(storage("auto_compaction = 'Off'").unwrap().retention.revisions, None);
+    assert!(storage("auto_compaction = 0").is_err() && storage("snapshot_after_bytes = 1").is_err());
 }
 
 #[test]

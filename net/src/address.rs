@@ -1,9 +1,9 @@
 //! Network addresses as people write them: host names, IPv4 and IPv6, with or without a port.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::{fmt, io};
 
-use anyhow::Context;
+pub const PEER_PORT: u16 = 2380;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
@@ -54,10 +54,11 @@ impl Address {
     }
 
     /// The address to listen on. IPv4 is preferred, so that members with both kinds choose alike.
-    pub fn resolve(&self) -> anyhow::Result<SocketAddr> {
-        let failure = || format!("cannot resolve `{}`", self.host);
-        let found = (self.host.as_str(), self.port).to_socket_addrs().with_context(failure)?;
-        let address = found.min_by_key(SocketAddr::is_ipv6).with_context(failure)?;
+    pub fn resolve(&self) -> io::Result<SocketAddr> {
+        let failure =
+            |cause: io::Error| io::Error::new(cause.kind(), format!("cannot resolve `{}`: {cause}", self.host));
+        let found = (self.host.as_str(), self.port).to_socket_addrs().map_err(failure)?;
+        let address = found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| failure(io::ErrorKind::NotFound.into()))?;
         if address.ip().is_loopback() && !self.is_loopback() {
             tracing::warn!(
                 "{self} is {address} here, which other machines cannot reach; put an IP address in [listen]"

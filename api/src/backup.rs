@@ -1,0 +1,154 @@
+//! The bytes of a backup: a snapshot without a membership, zeros, the snapshot's length (u64, little-endian), and
+//! a SHA-256 of all that. The zeros bring the size to 32 over a multiple of 512, without which etcdctl refuses it.
+
+use std::io::{self, Read, Seek, SeekFrom, Write};
+
+use kv::Store;
+use protocol::{Position, SnapshotHead};
+use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+
+const ALIGNMENT: u64 = 512;
+const LENGTH_BYTES: u64 = 8;
+const DIGEST_BYTES: u64 = SHA256_OUTPUT_LEN as u64;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("`{0}` is not a whole epiraft backup: it is cut short, or is a file of another kind")]
+    NotWhole(String),
+    #[error("`{0}` is damaged: it fails its SHA-256")]
+    Digest(String),
+    #[error(transparent)]
+    Content(#[from] store::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Counts the bytes that pass either way, and hashes them if it has a digest.
+struct Tally<T> {
+    inner: T,
+    bytes: u64,
+    digest: Option<Context>,
+}
+
+impl<T> Tally<T> {
+    fn hashing(inner: T) -> Self {
+        Self { inner, bytes: 0, digest: Some(Context::new(&SHA256)) }
+    }
+
+    fn note(&mut self, data: &[u8]) -> usize {
+        self.digest.iter_mut().for_each(|digest| digest.update(data));
+        self.bytes += data.len() as u64;
+        data.len()
+    }
+
+    fn finish(&mut self) -> Vec<u8> {
+        self.digest.take().map(|digest| digest.finish().as_ref().to_vec()).unwrap_or_default()
+    }
+}
+
+impl<T: Write> Write for Tally<T> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.inner.write(data).map(|count| self.note(&data[..count]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}
+
+impl<T: Read> Read for Tally<T> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.inner.read(buffer).map(|count| self.note(&buffer[..count]))
+    }
+}
+
+fn write_snapshot(state: &Store, output: impl Write) -> io::Result<()> {
+    // A place in the log would mean nothing to the cluster that is founded from it.
+    let head = SnapshotHead { position: Position::default(), configuration: None };
+    store::snapshot::write(output, &head, |output| state.save(output))
+}
+
+fn padded(snapshot_bytes: u64) -> u64 {
+    (snapshot_bytes + LENGTH_BYTES).next_multiple_of(ALIGNMENT)
+}
+
+/// How many bytes [`write`] will produce. Finding out takes a pass over the state.
+pub fn size(state: &Store) -> io::Result<u64> {
+    let mut tally = Tally { inner: io::sink(), bytes: 0, digest: None };
+    write_snapshot(state, &mut tally)?;
+    Ok(padded(tally.bytes) + DIGEST_BYTES)
+}
+
+pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
+    let mut output = Tally::hashing(output);
+    write_snapshot(state, &mut output)?;
+    let length = output.bytes;
+    output.write_all(&vec![0; (padded(length) - length - LENGTH_BYTES) as usize])?;
+    output.write_all(&length.to_le_bytes())?;
+    let digest = output.finish();
+    output.write_all(&digest)?;
+    output.flush()
+}
+
+/// Checks every byte. `file` names the backup in errors.
+pub fn read(file: &str, input: impl Read + Seek) -> Result<Store, Error> {
+    read_with(file, input, Store::load)
+}
+
+/// Checks as [`read`] does, without holding the state in memory.
+pub fn verify(file: &str, input: impl Read + Seek) -> Result<(), Error> {
+    read_with(file, input, |state| io::copy(state, &mut io::sink()).map(drop))
+}
+
+fn read_with<S>(file: &str, mut input: impl Read + Seek, load: fn(&mut dyn Read) -> io::Result<S>) -> Result<S, Error> {
+    let size = input.seek(SeekFrom::End(0))?;
+    if size < ALIGNMENT || size % ALIGNMENT != DIGEST_BYTES {
+        return Err(Error::NotWhole(file.to_owned()));
+    }
+    let (mut length, mut digest) = ([0; LENGTH_BYTES as usize], [0; SHA256_OUTPUT_LEN]);
+    input.seek(SeekFrom::Start(size - DIGEST_BYTES - LENGTH_BYTES))?;
+    input.read_exact(&mut length)?;
+    input.read_exact(&mut digest)?;
+    let length = u64::from_le_bytes(length);
+    if length > size || padded(length) + DIGEST_BYTES != size {
+        return Err(Error::NotWhole(file.to_owned()));
+    }
+    input.rewind()?;
+    let mut input = Tally::hashing(input.take(size - DIGEST_BYTES));
+    let (_, state) = store::snapshot::read(file, (&mut input).take(length), load)?;
+    io::copy(&mut input, &mut io::sink())?;
+    if input.finish() == digest { Ok(state) } else { Err(Error::Digest(file.to_owned())) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn backup(value_bytes: usize) -> (Store, Vec<u8>) {
+        let (mut state, mut bytes) = (Store::default(), Vec::new());
+        state.apply(&kv::Command::put("k".into(), vec![7; value_bytes].into()).encode()).unwrap();
+        write(&state, &mut bytes).unwrap();
+        (state, bytes)
+    }
+
+    #[test]
+    fn every_length_comes_back_and_has_the_shape_that_etcdctl_wants() {
+        for (state, bytes) in (0..520).chain([600_000]).map(backup) {
+            assert_eq!((bytes.len() % 512, size(&state).unwrap()), (32, bytes.len() as u64));
+            let (body, digest) = bytes.split_at(bytes.len() - 32);
+            assert_eq!(ring::digest::digest(&SHA256, body).as_ref(), digest);
+            assert_eq!(read("file", io::Cursor::new(bytes)).unwrap().hash(), state.hash());
+        }
+    }
+
+    #[test]
+    fn any_cut_or_flipped_bit_is_found() {
+        let (_, bytes) = backup(600);
+        for place in 0..bytes.len() {
+            let mut flipped = bytes.clone();
+            flipped[place] ^= 1 << (place % 8);
+            assert!(read("file", io::Cursor::new(flipped)).is_err(), "flipped at {place}");
+            assert!(read("file", io::Cursor::new(&bytes[..place])).is_err(), "cut at {place}");
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! etcd's Cluster calls: listing the members, and changing them through the log.
+
+use std::sync::Arc;
+
+use net::{Address, PEER_PORT};
+use protocol::{Change, Configuration, MemberId, Priority, Role, Update};
+use tonic::Status;
+
+use crate::errors::Error;
+use crate::limits;
+use crate::proto::{
+    Member, MemberAddRequest, MemberAddResponse, MemberListRequest, MemberListResponse, MemberPromoteRequest,
+    MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse, MemberUpdateRequest, MemberUpdateResponse,
+};
+use crate::service::Service;
+
+impl Service {
+    pub async fn member_list(&self, request: MemberListRequest) -> Result<MemberListResponse, Status> {
+        let _timer = self.time("MemberList");
+        if request.linearizable {
+            self.node.read_barrier().await.map_err(|error| self.refuse(error.into()))?;
+        }
+        Ok(MemberListResponse { header: self.header(0), members: describe_all(&self.node.members()) })
+    }
+
+    pub async fn member_add(&self, request: MemberAddRequest) -> Result<MemberAddResponse, Status> {
+        let newcomer = newcomer(request).map_err(|error| self.refuse(error))?;
+        let name = newcomer.name.clone();
+        let after = self.change("MemberAdd", Ok(Change::Add(Box::new(newcomer)))).await?;
+        let member = after.named(&name).map(|member| describe(&after, member));
+        Ok(MemberAddResponse { header: self.header(0), member, members: describe_all(&after) })
+    }
+
+    pub async fn member_remove(&self, request: MemberRemoveRequest) -> Result<MemberRemoveResponse, Status> {
+        let after = self.change("MemberRemove", member_id(request.id).map(Change::Remove)).await?;
+        Ok(MemberRemoveResponse { header: self.header(0), members: describe_all(&after) })
+    }
+
+    pub async fn member_update(&self, request: MemberUpdateRequest) -> Result<MemberUpdateResponse, Status> {
+        let after = self.change("MemberUpdate", update(request)).await?;
+        Ok(MemberUpdateResponse { header: self.header(0), members: describe_all(&after) })
+    }
+
+    pub async fn member_promote(&self, request: MemberPromoteRequest) -> Result<MemberPromoteResponse, Status> {
+        let after = self.change("MemberPromote", member_id(request.id).map(Change::Promote)).await?;
+        Ok(MemberPromoteResponse { header: self.header(0), members: describe_all(&after) })
+    }
+
+    async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Configuration>, Status> {
+        let _timer = self.time(method);
+        let changed = async { self.node.change(change?).await?.map_err(Error::Change) };
+        changed.await.map_err(|error| self.refuse(error))
+    }
+}
+
+fn describe_all(configuration: &Configuration) -> Vec<Member> {
+    configuration.members().iter().map(|member| describe(configuration, member)).collect()
+}
+
+fn describe(configuration: &Configuration, member: &protocol::Member) -> Member {
+    Member {
+        id: member.id.0.into(),
+        name: member.name.clone(),
+        peer_ur_ls: vec![format!("https://{}", member.address)],
+        client_ur_ls: Some(member.client_url.clone()).filter(|url| !url.is_empty()).into_iter().collect(),
+        is_learner: member.role != Role::Voter,
+        is_joining: member.role == Role::Joining,
+        off_record: configuration.is_founded() && member.incarnation.is_none(),
+        zone: member.zone.clone().unwrap_or_default(),
+        priority: member.priority.to_string(),
+    }
+}
+
+fn member_id(id: u64) -> Result<MemberId, Error> {
+    id.try_into().map(MemberId).map_err(|_| Error::Change(protocol::ChangeError::NotFound))
+}
+
+/// Takes apart `SCHEME://[NAME@]HOST[:PORT]`. A member has one address, so a second URL could only be ignored.
+fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
+    let [url] = urls else { return Err(Error::InvalidUrls) };
+    let rest = url.strip_prefix("https://").or(url.strip_prefix("http://")).ok_or(Error::InvalidUrls)?;
+    let rest = rest.strip_suffix('/').unwrap_or(rest);
+    let (name, address) = rest.split_once('@').map_or((None, rest), |(name, address)| (Some(name), address));
+    Ok((name, Address::parse(address, PEER_PORT).and_then(Address::reachable).map_err(|_| Error::InvalidUrls)?))
+}
+
+fn zone(text: Option<String>) -> Result<Option<String>, Error> {
+    let zone = text.map(|text| text.trim().to_owned());
+    let unfit = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
+    if zone.as_ref().is_some_and(unfit) { Err(Error::InvalidZone) } else { Ok(zone) }
+}
+
+fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
+    text.map(|text| text.parse().map_err(|_| Error::InvalidPriority)).transpose()
+}
+
+fn newcomer(request: MemberAddRequest) -> Result<protocol::Member, Error> {
+    let (name, address) = peer_url(&request.peer_ur_ls)?;
+    let name = net::member_name(name.unwrap_or(&address.host)).map_err(|_| Error::InvalidUrls)?;
+    Ok(protocol::Member {
+        role: if request.is_learner { Role::Learner } else { Role::Joining },
+        zone: zone(request.zone)?.filter(|zone| !zone.is_empty()),
+        priority: priority(request.priority)?.unwrap_or_default(),
+        ..protocol::Member::new(&name, &address.to_string())
+    })
+}
+
+fn update(request: MemberUpdateRequest) -> Result<Change, Error> {
+    let keeps_address = request.peer_ur_ls.is_empty() && (request.zone.is_some() || request.priority.is_some());
+    Ok(Change::Update(Box::new(Update {
+        address: if keeps_address { None } else { Some(peer_url(&request.peer_ur_ls)?.1.to_string()) },
+        id: member_id(request.id)?,
+        zone: zone(request.zone)?,
+        priority: priority(request.priority)?,
+    })))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn add(urls: &[&str]) -> Result<(String, String), Error> {
+        let peer_ur_ls = urls.iter().map(|&url| url.to_owned()).collect();
+        newcomer(MemberAddRequest { peer_ur_ls, ..Default::default() }).map(|member| (member.name, member.address))
+    }
+
+    #[test]
+    fn a_newcomer_is_named_by_the_user_part_or_else_the_host() {
+        assert_eq!(add(&["https://n4@[::1]:7/"]), Ok(("n4".into(), "[::1]:7".into())));
+        assert_eq!(add(&["http://DB4.example"]), Ok(("db4.example".into(), "db4.example:2380".into())));
+        let bad: [&[&str]; 6] =
+            [&[], &["a:1"], &["http://a", "http://b"], &["http://a/b"], &["http://../@a"], &["http://n@0.0.0.0"]];
+        bad.iter().for_each(|urls| assert_eq!(add(urls), Err(Error::InvalidUrls), "{urls:?}"));
+    }
+
+    #[test]
+    fn a_wide_id_is_not_cut_down_to_another_members() {
+        assert!(member_id(0x1_0001).is_err());
+    }
+}

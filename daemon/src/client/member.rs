@@ -1,0 +1,142 @@
+//! `member`: listing and changing the members of a running cluster.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use api::proto::{
+    ClusterClient, Member, MemberListRequest, MemberListResponse, MemberPromoteRequest, MemberRemoveRequest,
+    MemberUpdateRequest,
+};
+use comfy_table::{Table, presets};
+use protocol::Priority;
+
+use super::endpoints::{Access, Endpoints};
+use super::newcomer;
+use crate::config::{self, Address, PEER_PORT};
+use crate::process::say;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Show the members, as the endpoint knows them
+    List(Endpoints),
+    /// Write a new member's folder, and add it to the cluster
+    Add(newcomer::Add),
+    /// Give a learner that has caught up a vote
+    Promote(Named),
+    /// Change a member's peer address, zone or priority
+    Update(Update),
+    /// Take a member out of the cluster for good
+    Remove(Named),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Named {
+    /// The member's name
+    #[arg(value_parser = config::member_name)]
+    name: String,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+pub struct Update {
+    /// Where peers reach it; without a port, the port stays
+    #[arg(long, value_name = "HOST[:PORT]", group = "change")]
+    address: Option<String>,
+    /// Its zone, or "" for none
+    #[arg(long, group = "change")]
+    zone: Option<String>,
+    /// 1 to 255, where the higher leads, or never
+    #[arg(long, group = "change")]
+    priority: Option<Priority>,
+    #[command(flatten)]
+    member: Named,
+}
+
+pub async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::List(endpoints) => show(&list(&endpoints, false).await?.members)?,
+        Command::Add(add) => add.run().await?,
+        Command::Promote(named) => {
+            let request = MemberPromoteRequest { id: named.find().await?.id };
+            let promote = async |channel| ClusterClient::new(channel).member_promote(request).await;
+            named.endpoints.ask(Access::Write, promote).await?;
+            say(format_args!("{} is now a voter.", named.name));
+        }
+        Command::Update(update) => update.run().await?,
+        Command::Remove(named) => {
+            let request = MemberRemoveRequest { id: named.find().await?.id };
+            let remove = async |channel| ClusterClient::new(channel).member_remove(request).await;
+            named.endpoints.ask(Access::Write, remove).await?;
+            say(format_args!("Removed {}. If it is running, it stops by itself.", named.name));
+        }
+    }
+    Ok(())
+}
+
+pub async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
+    let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
+    Ok(endpoints.ask(Access::Read, list).await?.into_inner())
+}
+
+pub fn peer_address(member: &Member) -> Result<Address> {
+    let url = member.peer_ur_ls.first().with_context(|| format!("`{}` has no peer address", member.name))?;
+    Address::parse(url.trim_start_matches("https://"), PEER_PORT).map_err(anyhow::Error::msg)
+}
+
+impl Named {
+    async fn find(&self) -> Result<Member> {
+        let members = list(&self.endpoints, true).await?.members;
+        let names = members.iter().map(|member| member.name.as_str()).collect::<Vec<_>>().join(", ");
+        let found = members.into_iter().find(|member| member.name == self.name);
+        found.with_context(|| format!("no member is named `{}`; there are {names}", self.name))
+    }
+}
+
+impl Update {
+    async fn run(self) -> Result<()> {
+        let member = self.member.find().await?;
+        let port = peer_address(&member)?.port;
+        let address = self.address.map(|text| Address::parse(&text, port).and_then(Address::reachable));
+        let address = address.transpose().map_err(anyhow::Error::msg)?;
+        let request = MemberUpdateRequest {
+            id: member.id,
+            peer_ur_ls: address.iter().map(|address| format!("https://{address}")).collect(),
+            zone: self.zone,
+            priority: self.priority.map(|priority| priority.to_string()),
+        };
+        let update = async |channel| ClusterClient::new(channel).member_update(request.clone()).await;
+        self.member.endpoints.ask(Access::Write, update).await?;
+        say(format_args!("Updated {}.", member.name));
+        if let Some(address) = address {
+            say(format_args!("Peers now dial {address}. Make [listen] in its config file match, and restart it."));
+        }
+        Ok(())
+    }
+}
+
+fn show(members: &[Member]) -> Result<()> {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING);
+    table.set_header(["ID", "NAME", "ROLE", "FOLDER", "PEER", "CLIENT", "ZONE", "PRIORITY"]);
+    for member in members {
+        let role = match (member.is_joining, member.is_learner) {
+            (true, _) => "joining",
+            (false, true) => "learner",
+            (false, false) => "voter",
+        };
+        let folder = if member.off_record { "unrecorded" } else { "recorded" };
+        // In hexadecimal, as etcdctl takes it.
+        let id = format!("{:x}", member.id);
+        let (peer, client) = (peer_address(member)?.to_string(), member.client_ur_ls.join(","));
+        let cells: [&str; 8] = [&id, &member.name, role, folder, &peer, &client, &member.zone, &member.priority];
+        table.add_row(cells.map(|cell| if cell.is_empty() { "-" } else { cell }));
+    }
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    writeln!(io::stdout(), "{}", table.trim_fmt())?;
+    if members.iter().any(|member| member.off_record) {
+        eprintln!("A member whose data folder is unrecorded adds nothing to a majority until it has caught up.");
+    }
+    Ok(())
+}

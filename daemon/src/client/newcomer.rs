@@ -1,0 +1,191 @@
+//! `member add`: issues a newcomer's folder, and only then asks the cluster to take it in.
+//! Each step is skipped if it has been done, so the command can be run again after any failure.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use api::proto::{ClusterClient, Member, MemberAddRequest};
+use clap::value_parser;
+use net::{Authority, Credentials, Issued};
+use protocol::Priority;
+use toml::{Table, Value};
+
+use super::endpoints::{Access, Endpoints};
+use super::member::{list, peer_address};
+use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
+use crate::init;
+use crate::process::say;
+
+#[derive(Debug, clap::Args)]
+pub struct Add {
+    /// The member's name, and the host name or IP address at which the others reach it
+    #[arg(value_name = "NAME=HOST")]
+    member: String,
+    /// Write the member's folder into this one; nothing in it is overwritten
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// The folder that `init` wrote, with ca.pem and ca-key.pem [default: that of --out]
+    #[arg(long, value_name = "DIR")]
+    ca_dir: Option<PathBuf>,
+    /// Take ports and settings from this config file [default: a member's in the CA's folder]
+    #[arg(long, value_name = "FILE")]
+    like: Option<PathBuf>,
+    /// Stay a read replica without a vote, until promoted
+    #[arg(long)]
+    learner: bool,
+    /// The member's zone
+    #[arg(long)]
+    zone: Option<String>,
+    /// 1 to 255, where the higher leads, or never
+    #[arg(long, default_value_t)]
+    priority: Priority,
+    /// The TCP port for gRPC and JSON
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    client_port: Option<u16>,
+    /// The UDP port for peers
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    peer_port: Option<u16>,
+    /// The TCP port for Prometheus
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    metrics_port: Option<u16>,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+impl Add {
+    pub async fn run(self) -> Result<()> {
+        let (name, host) = init::name_and_host(&self.member).with_context(|| format!("in `{}`", self.member))?;
+        let listed = list(&self.endpoints, true).await?;
+        let (cluster, mut members) = (listed.header.unwrap_or_default().cluster_id, listed.members);
+        let model = self.model(cluster)?;
+        let port = |given: Option<u16>, of: fn(&Listen) -> u16, usual| {
+            host.with_port(given.or(model.as_ref().map(|model| of(&model.listen))).unwrap_or(usual))
+        };
+        let listen = Listen {
+            peer: port(self.peer_port, |listen| listen.peer.port, PEER_PORT),
+            client: port(self.client_port, |listen| listen.client.port, CLIENT_PORT),
+            metrics: port(self.metrics_port, |listen| listen.metrics.port, METRICS_PORT),
+        };
+        ensure!(listen.client != listen.metrics, "--client-port and --metrics-port must differ");
+
+        let is_added = match members.iter().find(|member| member.name == name) {
+            Some(member) => {
+                let awaited = member.off_record && member.is_learner && peer_address(member)? == listen.peer;
+                ensure!(awaited, "`{name}` is a member already; see `epiraft member list`");
+                true
+            }
+            None => false,
+        };
+        if !is_added {
+            members.push(Member {
+                name: name.clone(),
+                peer_ur_ls: vec![format!("https://{}", listen.peer)],
+                zone: self.zone.clone().unwrap_or_default(),
+                priority: self.priority.to_string(),
+                ..Member::default()
+            });
+        }
+
+        let text = config_text(cluster, &name, &listen, &members, model.as_ref())?;
+        let path = self.out.join(&name).join(FILE_NAME);
+        if self.out.join(&name).symlink_metadata().is_ok() {
+            check_issued(&path, cluster, &name, &listen)?;
+        } else {
+            self.issue(cluster, &name, &listen, text)?;
+        }
+        if !is_added {
+            self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(|| {
+                format!("{} is written, and the same command will use it again, but adding failed", path.display())
+            })?;
+        }
+        say(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
+        say(format_args!("  epiraft run --config {}    # on {}", path.display(), host.host));
+        Ok(())
+    }
+
+    fn ca_dir(&self) -> &Path {
+        self.ca_dir.as_ref().unwrap_or(&self.out)
+    }
+
+    /// Timers that suit the others' network should not have to be typed again.
+    fn model(&self, cluster: u64) -> Result<Option<Config>> {
+        if let Some(path) = &self.like {
+            return Ok(Some(Config::load(path)?));
+        }
+        let folders = fs::read_dir(self.ca_dir()).into_iter().flatten().flatten();
+        let configs = folders.filter_map(|folder| Config::load(&folder.path().join(FILE_NAME)).ok());
+        let model = configs
+            .filter(|config| config.cluster == cluster)
+            .min_by_key(|config| (config.joining, config.name.clone()));
+        if model.is_none() {
+            eprintln!("No member's config file is at hand (--like), so the new one gets the default settings.");
+        }
+        Ok(model)
+    }
+
+    fn issue(&self, cluster: u64, name: &str, listen: &Listen, config: String) -> Result<()> {
+        let read = |file: &str| {
+            let path = self.ca_dir().join(file);
+            let hint = || format!("cannot read {}; name the folder that `init` wrote with --ca-dir", path.display());
+            fs::read_to_string(&path).with_context(hint)
+        };
+        let ca = read("ca.pem")?;
+        let authority = Authority::resume(cluster, Issued { certificate: ca.clone(), key: read("ca-key.pem")? })?;
+        let issued = authority.issue_member(name, &[&listen.client.host])?;
+        Credentials::from_pem(ca.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes())
+            .with_context(|| format!("the CA in {} is not that of cluster {cluster:016x}", self.ca_dir().display()))?;
+        init::create_all(&self.out, &init::member_files(name, config, ca, issued))
+    }
+
+    async fn propose(&self, url: String) -> Result<()> {
+        let request = MemberAddRequest {
+            peer_ur_ls: vec![url],
+            is_learner: self.learner,
+            zone: self.zone.clone(),
+            priority: Some(self.priority.to_string()),
+        };
+        let add = async |channel| ClusterClient::new(channel).member_add(request.clone()).await;
+        self.endpoints.ask(Access::Write, add).await.map(drop)
+    }
+}
+
+/// Accepts a folder that is there only if it is what this command would write, and has never been run.
+fn check_issued(path: &Path, cluster: u64, name: &str, listen: &Listen) -> Result<()> {
+    let fits = Config::load(path).is_ok_and(|config| {
+        (config.cluster, config.name.as_str(), &config.listen) == (cluster, name, listen)
+            && config.joining
+            && !config.data_dir.exists()
+            && config.credentials().is_ok()
+    });
+    let folder = path.parent().unwrap_or(path).display();
+    ensure!(fits, "{folder} exists already, and nothing is ever overwritten; move it away, or use another --out");
+    Ok(())
+}
+
+fn config_text(
+    cluster: u64,
+    name: &str,
+    listen: &Listen,
+    members: &[Member],
+    model: Option<&Config>,
+) -> Result<String> {
+    let addresses = members.iter().map(peer_address).collect::<Result<Vec<_>>>()?;
+    let rows: Vec<_> = members.iter().map(|member| member.name.as_str()).zip(&addresses).collect();
+    config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
+
+    let mut inherited = model.map(Config::as_written).transpose()?.unwrap_or_default();
+    let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")) == Some(&Value::Boolean(true));
+    inherited.retain(|key, _| ["replication", "storage"].contains(&key));
+    let row = |(member, address): (&Member, _)| {
+        let zone = Some(member.zone.as_str()).filter(|zone| !zone.is_empty());
+        let priority = member.priority.parse().ok().filter(|priority| *priority != Priority::default());
+        init::peer_row(&member.name, address, zone, priority)
+    };
+    let peers: String = members.iter().zip(&addresses).map(row).collect();
+    let head = init::config_head(cluster, name, listen, insecure);
+    Ok(format!(
+        "joining = true  # it was added to a running cluster, and never founds one\n{head}\n{}{peers}",
+        Table::to_string(&inherited)
+    ))
+}

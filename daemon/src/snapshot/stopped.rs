@@ -1,0 +1,76 @@
+//! Reads the state out of a stopped member's data folder, without changing the folder.
+
+use std::io;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use kv::Store;
+use protocol::{Body, Configuration, Incarnation};
+use store::{Disk, Folder};
+
+use crate::config::Config;
+
+/// Drops the repairs that opening a folder makes. They are for the member to make, if it ever runs again.
+#[derive(Clone)]
+struct Untouched(Folder);
+
+impl Disk for Untouched {
+    fn list(&mut self) -> io::Result<Vec<String>> {
+        self.0.list()
+    }
+
+    fn read(&mut self, name: &str) -> io::Result<Vec<u8>> {
+        self.0.read(name)
+    }
+
+    fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read_at(name, offset, buffer)
+    }
+
+    fn create(&mut self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn write(&mut self, _: &str, _: u64, _: &[u8]) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync(&mut self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn rename(&mut self, _: &str, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn remove(&mut self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync_folder(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Applies the whole log: a write may have been acknowledged without this member hearing that it was committed.
+pub fn read(config: &Config, folder: &Path) -> Result<Store> {
+    let failure = || format!("cannot save from {}", folder.display());
+    ensure!(crate::run::is_used(folder), "{} is not a member's data folder; see --data-dir", folder.display());
+    let (cluster, name, seed) = (config.cluster, config.name.as_str(), &Configuration::founding(config.members())?);
+    let (segment_bytes, incarnation) = (store::SEGMENT_BYTES, Incarnation::default());
+    let options = store::Options { cluster, name, seed, segment_bytes, incarnation, salt: 0 };
+    let opened = match Folder::open(folder).and_then(|folder| store::open(Untouched(folder), &options, Store::load)) {
+        Err(store::Error::BeyondRepair(damage)) => Err(*damage),
+        Ok(store::Opened { damage: Some(damage), .. }) => Err(damage),
+        other => other,
+    };
+    let store::Opened { state, recovered, .. } = opened.with_context(failure)?;
+    ensure!(state.is_some() || !recovered.entries.is_empty(), "{} holds no data yet", folder.display());
+    let mut state = state.unwrap_or_default();
+    for entry in &recovered.entries {
+        if let Body::Command(_, _, command) = &entry.body {
+            state.apply(command).with_context(failure)?;
+        }
+    }
+    Ok(state)
+}

@@ -1,0 +1,20 @@
+//! What may name a member.
+
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
+
+const MAX_NAME_BYTES: usize = 63;
+
+/// A name also serves as a folder's, and appears in logs and certificates.
+pub fn member_name(text: &str) -> Result<String, String> {
+    // Editors differ in whether `é` is one character or two, and the certificate has to match either way.
+    let name: String = text.trim().nfc().collect();
+    let allowed = |letter: char| letter.is_alphanumeric() || is_combining_mark(letter) || "-_.".contains(letter);
+    if name.len() <= MAX_NAME_BYTES && name.starts_with(char::is_alphanumeric) && name.chars().all(allowed) {
+        return Ok(name);
+    }
+    Err(format!(
+        "{name:?} cannot name a member: start with a letter or digit, go on with those and `-`, `_` or `.`, \
+         and keep to {MAX_NAME_BYTES} bytes"
+    ))
+}
