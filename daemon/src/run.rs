@@ -63,9 +63,10 @@ pub enum Halt {
     DataLeftBehind { configured: PathBuf, given: PathBuf },
 }
 
-/// Whether a member has been run or restored in this data folder.
+/// Whether a member has been run or restored in this data folder. One that we may not look into counts as used:
+/// a restored folder that root has copied is of that kind.
 pub fn is_used(folder: &Path) -> bool {
-    folder.join("identity").exists()
+    folder.is_dir() && folder.join("identity").try_exists().unwrap_or(true)
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
