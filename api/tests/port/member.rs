@@ -77,6 +77,8 @@ async fn start(kind: Kind) -> Member {
     .unwrap();
     if kind != Kind::WithoutQuorum {
         eventually("a leader", async || node.status().leader).await;
+        let is_listed = || !node.members().members()[0].client_url.is_empty();
+        eventually("its client URL in the log", async || is_listed().then_some(())).await;
     }
     tokio::spawn(epiraft_api::serve(listener, port_tls, node, metrics));
     Member { address, tls, _folder: folder, _silent_peer: silent_peer }
