@@ -4,12 +4,12 @@ use protox::prost::Message;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let definitions = protox::compile(["rpc.proto"], ["proto"])?;
+    let definitions = protox::compile(["rpc.proto", "lock.proto", "election.proto", "health.proto"], ["proto"])?;
     pbjson_build::Builder::new()
         .register_descriptors(&definitions.encode_to_vec())?
         .preserve_proto_field_names()
         .ignore_unknown_fields()
-        .build(&[".etcdserverpb", ".mvccpb"])?;
+        .build(&[".etcdserverpb", ".mvccpb", ".v3lockpb", ".v3electionpb"])?;
     tonic_prost_build::configure()
         .bytes(".")
         .build_transport(false)

@@ -42,9 +42,13 @@ pub struct Applier {
 }
 
 /// Applies one entry. A command that this version cannot read must not be skipped: the members would diverge.
-pub fn apply(store: &mut kv::Store, index: Index, entry: &Entry) -> Option<kv::Outcome> {
+pub fn apply(store: &mut kv::Store, index: Index, entry: &Entry, answered: bool) -> Option<kv::Outcome> {
     let Body::Command(_, _, command) = &entry.body else { return None };
-    Some(store.apply(command).unwrap_or_else(|error| crate::fatal(format_args!("cannot apply entry {index}: {error}"))))
+    Some(
+        store
+            .apply_for(command, answered)
+            .unwrap_or_else(|error| crate::fatal(format_args!("cannot apply entry {index}: {error}"))),
+    )
 }
 
 /// A client that has gone away needs no answer.
@@ -72,8 +76,12 @@ impl Applier {
         let mut last = first;
         for (offset, entry) in entries.iter().enumerate() {
             last = first.plus(offset);
-            let outcome = apply(&mut store, last, entry);
-            match (self.requests.applied(last, entry, out), &entry.body) {
+            if matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_compaction(command)) {
+                self.shared.feed.before_compaction(&store);
+            }
+            let ticket = self.requests.applied(last, entry, out);
+            let outcome = apply(&mut store, last, entry, ticket.is_some());
+            match (ticket, &entry.body) {
                 (Some(ticket), Body::Members(_, changed)) => answer(&mut self.changers, ticket, Ok(changed.clone())),
                 (ticket, _) => outcomes.extend(ticket.zip(outcome)),
             }
@@ -102,6 +110,7 @@ impl Applier {
     }
 
     fn note_applied(&self, index: Index) {
+        self.shared.feed.announce();
         let mut status = self.shared.status.lock();
         (status.commit, status.applied) = (index, index);
         self.metrics.commit_index.set(index.0 as i64);

@@ -2,6 +2,7 @@
 //! entries. [`start`] wires them to the network, and [`Node`] is how clients reach them.
 
 mod applier;
+mod feed;
 mod links;
 mod node;
 mod roster;
@@ -11,6 +12,7 @@ mod start;
 mod wiring;
 mod writer;
 
+pub use feed::{Feed, Subscription};
 pub use node::{Ending, Node, Status};
 pub use protocol::requests::RequestError;
 pub use start::{Options, StartError, start};

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use net::Network;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use protocol::Change;
+use protocol::replication::Successor;
 use protocol::requests::RequestError;
 use protocol::{
     Configuration, Effect, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term, election,
@@ -13,6 +14,7 @@ use protocol::{
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
 use crate::applier::{Changed, Input, Reply};
+use crate::feed::Feed;
 use crate::links::Directory;
 use crate::shell::Mail;
 use crate::wiring::Mailboxes;
@@ -48,13 +50,21 @@ pub(crate) struct Shared {
     pub status: Mutex<Status>,
     pub configuration: Mutex<Arc<Configuration>>,
     pub directory: Mutex<Directory>,
+    pub feed: Feed,
     ending: watch::Sender<Option<Ending>>,
 }
 
 impl Shared {
     pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
-        let (directory, ending) = Default::default();
-        Self { store: store.into(), status: status.into(), configuration: configuration.into(), directory, ending }
+        let (directory, feed, ending) = Default::default();
+        Self {
+            store: store.into(),
+            status: status.into(),
+            configuration: configuration.into(),
+            directory,
+            feed,
+            ending,
+        }
     }
 
     pub fn name(&self, member: MemberId) -> String {
@@ -141,6 +151,24 @@ impl Node {
     /// The guard holds up the applier. For a long scan, clone the store, which costs O(1).
     pub fn store(&self) -> RwLockReadGuard<'_, kv::Store> {
         self.0.shared.store.read()
+    }
+
+    pub fn feed(&self) -> &Feed {
+        &self.0.shared.feed
+    }
+
+    pub fn election_timeout(&self) -> Duration {
+        self.0.election_timeout
+    }
+
+    /// Asks this member, if it leads, to hand over. Returns whether `successor` came to lead in time.
+    pub async fn hand_over(&self, successor: MemberId) -> bool {
+        let leads = || self.status().leader == Some(successor);
+        self.0.mailboxes.post(Effect::Election(election::Input::HandOver(Successor::Member(successor))));
+        // One timeout for the successor to catch up, and one for its election.
+        self.wait_until(leads).await;
+        self.wait_until(leads).await;
+        leads()
     }
 
     pub fn status(&self) -> Status {

@@ -72,7 +72,7 @@ fn recover(options: &Options, seed: &Configuration) -> Result<(Folder, Opened<Fo
         );
     }
     let state = opened.state.get_or_insert_default();
-    opened.recovered.committed().for_each(|(index, entry)| drop(applier::apply(state, index, entry)));
+    opened.recovered.committed().for_each(|(index, entry)| drop(applier::apply(state, index, entry, false)));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
     tracing::info!("found the state at entry {base}, and {entries} entries after it");
     Ok((folder, opened))

@@ -3,6 +3,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -24,7 +25,7 @@ impl Budget {
     }
 
     pub fn meter<Inner>(self: &Arc<Self>, body: Inner) -> Metered<Inner> {
-        Metered { body, budget: self.clone(), charged: 0 }
+        Metered { body, budget: self.clone(), charged: 0, tab: None }
     }
 }
 
@@ -33,9 +34,34 @@ pub(crate) struct Metered<Inner = Incoming> {
     body: Inner,
     budget: Arc<Budget>,
     charged: usize,
+    tab: Option<Arc<Tab>>,
+}
+
+/// The charge of a body that carries a stream of messages.
+pub(crate) struct Tab {
+    budget: Arc<Budget>,
+    charged: AtomicUsize,
+}
+
+impl Tab {
+    /// A message has arrived whole.
+    pub fn settle(&self) {
+        self.budget.bytes.add_permits(self.charged.swap(0, Ordering::Relaxed));
+    }
+}
+
+impl Drop for Tab {
+    fn drop(&mut self) {
+        self.settle();
+    }
 }
 
 impl<Inner> Metered<Inner> {
+    /// Without this, a stream that lasts would use up the allowance.
+    pub fn open_tab(&mut self) -> Arc<Tab> {
+        self.tab.insert(Arc::new(Tab { budget: self.budget.clone(), charged: AtomicUsize::new(0) })).clone()
+    }
+
     fn charge(&mut self, frame: Frame<Bytes>) -> Result<Frame<Bytes>, Status> {
         let length = frame.data_ref().map_or(0, Bytes::len);
         let Some(permit) =
@@ -45,7 +71,10 @@ impl<Inner> Metered<Inner> {
             return Err(Error::TooManyRequests.status());
         };
         permit.forget();
-        self.charged += length;
+        match &self.tab {
+            Some(tab) => _ = tab.charged.fetch_add(length, Ordering::Relaxed),
+            None => self.charged += length,
+        }
         Ok(frame)
     }
 }
@@ -91,6 +120,11 @@ mod tests {
         assert_eq!(refusals.get(), 1);
 
         drop(holder);
+        let mut stream = request();
+        let tab = stream.open_tab();
+        assert!(stream.frame().await.unwrap().is_ok());
+        assert!(request().collect().await.is_err());
+        tab.settle();
         assert!(request().collect().await.is_ok());
     }
 }

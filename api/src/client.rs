@@ -3,13 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tonic::metadata::MetadataValue;
 pub use tonic::transport::Channel;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
-pub use tonic::{Code, Status};
+pub use tonic::{Code, Status, Streaming};
 
-use crate::proto::KvClient;
+use crate::proto::{KvClient, WatchClient, WatchRequest, WatchResponse};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
+const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// The most that protobuf allows in one message. A Range may return the whole store.
 const MAX_RESPONSE_BYTES: usize = i32::MAX as usize;
 
@@ -63,6 +67,8 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         target = target.tls_config(config).map_err(|error| unusable(&root_cause(&error)))?;
     }
 
+    // A watch only listens, and would never notice that its member has gone silent.
+    target = target.http2_keep_alive_interval(PING_INTERVAL);
     let unreachable = |reason| ConnectError::Unreachable { endpoint: endpoint.to_owned(), reason };
     tokio::time::timeout(CONNECT_DEADLINE, target.connect_timeout(CONNECT_DEADLINE).connect())
         .await
@@ -73,6 +79,19 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
 /// A KV client that takes responses of any size, where tonic's default stops at 4 MiB.
 pub fn kv(channel: Channel) -> KvClient<Channel> {
     KvClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
+}
+
+/// Opens a watch stream, which ends if the member loses its leader. It goes on when the sender is dropped.
+pub async fn watch(
+    channel: Channel,
+    first: WatchRequest,
+) -> Result<(mpsc::Sender<WatchRequest>, Streaming<WatchResponse>), Status> {
+    let (sender, mut later) = mpsc::channel(16);
+    let later = stream::poll_fn(move |context| later.poll_recv(context));
+    let mut request = tonic::Request::new(stream::iter([first]).chain(later));
+    request.metadata_mut().insert("hasleader", MetadataValue::from_static("true"));
+    let answers = WatchClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES).watch(request).await?;
+    Ok((sender, answers.into_inner()))
 }
 
 /// The innermost error's text. The layers around it say only "transport error".

@@ -2,48 +2,44 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt};
 use tonic::codegen::Service as _;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
-use crate::budget::Metered;
+use crate::budget::{Metered, Tab};
 use crate::download::Download;
 use crate::errors::Error;
-use crate::limits::GRPC_MESSAGE_BYTES;
-use crate::proto::cluster_server::{Cluster, ClusterServer};
-use crate::proto::kv_server::{Kv, KvServer};
-use crate::proto::maintenance_server::{Maintenance, MaintenanceServer};
-use crate::proto::{
-    CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, MemberAddRequest,
-    MemberAddResponse, MemberListRequest, MemberListResponse, MemberPromoteRequest, MemberPromoteResponse,
-    MemberRemoveRequest, MemberRemoveResponse, MemberUpdateRequest, MemberUpdateResponse, PutRequest, PutResponse,
-    RangeRequest, RangeResponse, SnapshotRequest, StatusRequest, StatusResponse,
-};
+use crate::proto::*;
 use crate::router::Answer;
 use crate::service::Service;
+use crate::streams::{Flow, wants_leader};
 
-pub(crate) async fn answer(service: &Arc<Service>, request: hyper::Request<Metered>) -> Result<Answer, Status> {
-    // A client sends this when it would sooner try another member than wait for an election.
-    let needs_leader = request.headers().get("hasleader").is_some_and(|value| value == "true");
-    if needs_leader && service.node.status().leader.is_none() {
-        return Err(service.refuse(Error::NoLeader));
+pub(crate) async fn answer(service: &Arc<Service>, mut request: hyper::Request<Metered>) -> Result<Answer, Status> {
+    service.check_leader(request.headers())?;
+    if matches!(request.uri().path(), "/etcdserverpb.Watch/Watch" | "/etcdserverpb.Lease/LeaseKeepAlive") {
+        let tab = request.body_mut().open_tab();
+        request.extensions_mut().insert(tab);
     }
     macro_rules! hand_to {
-        ($server:ident) => {
-            $server::from_arc(service.clone()).max_decoding_message_size(GRPC_MESSAGE_BYTES).call(request)
+        ($server:ty) => {
+            <$server>::new(service.clone()).max_decoding_message_size(service.limits.grpc_message_bytes()).call(request)
         };
     }
-    let call = match request.uri().path() {
-        "/etcdserverpb.KV/Put"
-        | "/etcdserverpb.KV/Range"
-        | "/etcdserverpb.KV/DeleteRange"
-        | "/etcdserverpb.KV/Compact" => hand_to!(KvServer),
-        "/etcdserverpb.Cluster/MemberList"
-        | "/etcdserverpb.Cluster/MemberAdd"
-        | "/etcdserverpb.Cluster/MemberRemove"
-        | "/etcdserverpb.Cluster/MemberUpdate"
-        | "/etcdserverpb.Cluster/MemberPromote" => hand_to!(ClusterServer),
-        "/etcdserverpb.Maintenance/Status" | "/etcdserverpb.Maintenance/Snapshot" => hand_to!(MaintenanceServer),
-        path => return Err(service.refuse_unknown(path)),
+    let path = request.uri().path();
+    let call = match path.rsplit_once('/').unwrap_or_default() {
+        ("/etcdserverpb.KV", _) => hand_to!(kv_server::KvServer<_>),
+        ("/etcdserverpb.Watch", _) => hand_to!(watch_server::WatchServer<_>),
+        ("/etcdserverpb.Lease", _) => hand_to!(lease_server::LeaseServer<_>),
+        ("/etcdserverpb.Cluster", _) => hand_to!(cluster_server::ClusterServer<_>),
+        ("/etcdserverpb.Maintenance", method) if method != "Downgrade" => {
+            hand_to!(maintenance_server::MaintenanceServer<_>)
+        }
+        ("/etcdserverpb.Auth", "AuthStatus") => hand_to!(auth_server::AuthServer<_>),
+        ("/etcdserverpb.Auth", "Authenticate") => return Err(service.refuse(Error::AuthNotEnabled)),
+        ("/v3lockpb.Lock", _) => hand_to!(lock_server::LockServer<_>),
+        ("/v3electionpb.Election", _) => hand_to!(election_server::ElectionServer<_>),
+        ("/grpc.health.v1.Health", _) => hand_to!(health_server::HealthServer<_>),
+        _ => return Err(service.refuse_unknown(path)),
     };
     let Ok(response) = call.await;
     Ok(response)
@@ -51,57 +47,135 @@ pub(crate) async fn answer(service: &Arc<Service>, request: hyper::Request<Meter
 
 type Reply<Message> = Result<Response<Message>, Status>;
 
-#[tonic::async_trait]
-impl Kv for Service {
-    async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
-        Service::range(self, request.into_inner()).await.map(Response::new)
-    }
+/// Opens the stream that `call` makes of a request.
+fn open<In, Out: Send + 'static>(
+    service: &Service,
+    request: Request<In>,
+    call: impl FnOnce(Request<In>) -> Flow<Out>,
+) -> Reply<Flow<Out>> {
+    let needs_leader = wants_leader(request.metadata().as_ref());
+    service.open(call(request), needs_leader).map(Response::new)
+}
 
-    async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        Service::put(self, request.into_inner()).await.map(Response::new)
-    }
+fn messages<Message: 'static>(request: Request<Streaming<Message>>) -> Flow<Message> {
+    let tab = request.extensions().get::<Arc<Tab>>().cloned();
+    request.into_inner().inspect_ok(move |_| tab.iter().for_each(|tab| tab.settle())).boxed()
+}
 
-    async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
-        Service::compact(self, request.into_inner()).await.map(Response::new)
-    }
+/// Implements a generated trait. Each listed call goes to the method of `Service` with the same name.
+macro_rules! serve {
+    ($server:path { $($call:ident($request:ty) -> $response:ty;)* } $($streams:tt)*) => {
+        #[tonic::async_trait]
+        impl $server for Arc<Service> {
+            $(async fn $call(&self, request: Request<$request>) -> Reply<$response> {
+                Service::$call(self, request.into_inner()).await.map(Response::new)
+            })*
+            $($streams)*
+        }
+    };
+}
 
-    async fn delete_range(&self, request: Request<DeleteRangeRequest>) -> Reply<DeleteRangeResponse> {
-        Service::delete_range(self, request.into_inner()).await.map(Response::new)
+serve! {
+    kv_server::Kv {
+        range(RangeRequest) -> RangeResponse;
+        put(PutRequest) -> PutResponse;
+        delete_range(DeleteRangeRequest) -> DeleteRangeResponse;
+        txn(TxnRequest) -> TxnResponse;
+        compact(CompactionRequest) -> CompactionResponse;
     }
 }
 
-#[tonic::async_trait]
-impl Cluster for Service {
-    async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {
-        Service::member_add(self, request.into_inner()).await.map(Response::new)
-    }
+serve! {
+    watch_server::Watch {}
 
-    async fn member_remove(&self, request: Request<MemberRemoveRequest>) -> Reply<MemberRemoveResponse> {
-        Service::member_remove(self, request.into_inner()).await.map(Response::new)
-    }
+    type WatchStream = Flow<WatchResponse>;
 
-    async fn member_update(&self, request: Request<MemberUpdateRequest>) -> Reply<MemberUpdateResponse> {
-        Service::member_update(self, request.into_inner()).await.map(Response::new)
-    }
-
-    async fn member_promote(&self, request: Request<MemberPromoteRequest>) -> Reply<MemberPromoteResponse> {
-        Service::member_promote(self, request.into_inner()).await.map(Response::new)
-    }
-
-    async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
-        Service::member_list(self, request.into_inner()).await.map(Response::new)
+    async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
+        open(self, request, |request| Service::watch(self, messages(request)))
     }
 }
 
-#[tonic::async_trait]
-impl Maintenance for Service {
+serve! {
+    lease_server::Lease {
+        lease_grant(LeaseGrantRequest) -> LeaseGrantResponse;
+        lease_revoke(LeaseRevokeRequest) -> LeaseRevokeResponse;
+        lease_time_to_live(LeaseTimeToLiveRequest) -> LeaseTimeToLiveResponse;
+        lease_leases(LeaseLeasesRequest) -> LeaseLeasesResponse;
+    }
+
+    type LeaseKeepAliveStream = Flow<LeaseKeepAliveResponse>;
+
+    async fn lease_keep_alive(
+        &self,
+        request: Request<Streaming<LeaseKeepAliveRequest>>,
+    ) -> Reply<Self::LeaseKeepAliveStream> {
+        open(self, request, |request| Service::lease_keep_alive(self, messages(request)))
+    }
+}
+
+serve! {
+    cluster_server::Cluster {
+        member_add(MemberAddRequest) -> MemberAddResponse;
+        member_remove(MemberRemoveRequest) -> MemberRemoveResponse;
+        member_update(MemberUpdateRequest) -> MemberUpdateResponse;
+        member_promote(MemberPromoteRequest) -> MemberPromoteResponse;
+        member_list(MemberListRequest) -> MemberListResponse;
+    }
+}
+
+serve! {
+    maintenance_server::Maintenance {
+        status(StatusRequest) -> StatusResponse;
+        alarm(AlarmRequest) -> AlarmResponse;
+        defragment(DefragmentRequest) -> DefragmentResponse;
+        hash(HashRequest) -> HashResponse;
+        hash_kv(HashKvRequest) -> HashKvResponse;
+        move_leader(MoveLeaderRequest) -> MoveLeaderResponse;
+    }
+
     type SnapshotStream = Download;
 
     async fn snapshot(&self, _: Request<SnapshotRequest>) -> Reply<Download> {
         Service::snapshot(self).await.map(Response::new)
     }
+}
 
-    async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
-        Ok(Response::new(Service::status(self)))
+serve! {
+    auth_server::Auth {
+        auth_status(AuthStatusRequest) -> AuthStatusResponse;
+    }
+}
+
+serve! {
+    lock_server::Lock {
+        lock(LockRequest) -> LockResponse;
+        unlock(UnlockRequest) -> UnlockResponse;
+    }
+}
+
+serve! {
+    election_server::Election {
+        campaign(CampaignRequest) -> CampaignResponse;
+        proclaim(ProclaimRequest) -> ProclaimResponse;
+        leader(LeaderRequest) -> LeaderResponse;
+        resign(ResignRequest) -> ResignResponse;
+    }
+
+    type ObserveStream = Flow<LeaderResponse>;
+
+    async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
+        open(self, request, |request| Service::observe(self, request.into_inner()))
+    }
+}
+
+serve! {
+    health_server::Health {
+        check(HealthCheckRequest) -> HealthCheckResponse;
+    }
+
+    type WatchStream = Flow<HealthCheckResponse>;
+
+    async fn watch(&self, request: Request<HealthCheckRequest>) -> Reply<Self::WatchStream> {
+        open(self, request, |request| self.watch_health(request.get_ref()))
     }
 }

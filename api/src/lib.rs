@@ -9,7 +9,10 @@ mod download;
 mod errors;
 mod gateway;
 mod grpc;
+mod leases;
 mod limits;
+mod locks;
+mod maintenance;
 mod probes;
 pub mod proto;
 mod requests;
@@ -17,8 +20,11 @@ mod retention;
 mod router;
 mod server;
 mod service;
+mod streams;
+mod txn;
+mod watch;
 
-pub use limits::REQUEST_BYTES as MAX_REQUEST_BYTES;
+pub use limits::{Limits, REQUEST_BYTES as MAX_REQUEST_BYTES};
 pub use retention::Retention;
 pub use server::serve;
 

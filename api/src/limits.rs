@@ -4,22 +4,70 @@ use std::time::Duration;
 
 const MEBIBYTE: usize = 1024 * 1024;
 
-/// etcd's limit on a write.
+/// etcd's limit on a write, and the default here.
 pub const REQUEST_BYTES: usize = 3 * MEBIBYTE / 2;
-/// Above `REQUEST_BYTES`, so that a write slightly too large is read, and gets the error that clients know.
-pub(crate) const GRPC_MESSAGE_BYTES: usize = 2 * MEBIBYTE;
-/// Room for `GRPC_MESSAGE_BYTES` in base64.
-pub(crate) const JSON_BODY_BYTES: usize = 3 * MEBIBYTE;
+
+/// The limits that an operator can set. They bind the requests that this member takes, so members may differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub request_bytes: usize,
+    pub txn_operations: usize,
+    /// A txn with none inside it has one level.
+    pub txn_nesting: usize,
+    pub watches: usize,
+    /// Open streams, and calls that wait for a lock or an election.
+    pub streams: usize,
+    pub connections: usize,
+    pub quota_bytes: u64,
+    /// How often a quiet watch that asked for it is told the revision.
+    pub watch_progress_interval: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_bytes: REQUEST_BYTES,
+            txn_operations: 128,
+            txn_nesting: 16,
+            watches: 100_000,
+            streams: 16_384,
+            connections: 4096,
+            quota_bytes: 2 << 30,
+            watch_progress_interval: Duration::from_secs(600),
+        }
+    }
+}
+
+impl Limits {
+    /// What an entry of the log can carry, less room for a command's own bytes.
+    pub const MOST_REQUEST_BYTES: usize = protocol::MAX_COMMAND_BYTES - 1024;
+
+    /// Above `request_bytes`, so that a write slightly too large is read, and gets the error that clients know.
+    pub(crate) fn grpc_message_bytes(&self) -> usize {
+        self.request_bytes + MEBIBYTE / 2
+    }
+
+    /// Room for a gRPC message in base64.
+    pub(crate) fn json_body_bytes(&self) -> usize {
+        self.grpc_message_bytes() * 3 / 2
+    }
+}
+
+/// A watch counts once more for each time that its keys have this many bytes.
+pub(crate) const WATCH_KEY_BYTES: usize = 1024;
+pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
+pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
+pub(crate) const RENEWALS_PER_STREAM: usize = 256;
+pub(crate) const QUEUED_RENEWALS: usize = 65_536;
+
 pub(crate) const HEADER_BYTES: usize = 16 * 1024;
 /// Over all requests that are still arriving.
 pub(crate) const ARRIVING_BYTES: usize = 256 * MEBIBYTE;
 
-pub(crate) const CONNECTIONS: usize = 4096;
 pub(crate) const STREAMS_PER_CONNECTION: u32 = 4096;
 pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
-/// A read that visits more keys than this leaves the serving thread, and does not hold the store's lock.
-pub(crate) const INLINE_SCAN_KEYS: usize = 256;
+/// Long reads leave the serving thread, and do not hold the store's lock.
 pub(crate) const RUNNING_SCANS: usize = 4;
 
 /// Each holds an old state in memory.

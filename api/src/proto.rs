@@ -2,18 +2,32 @@
 
 pub use etcdserverpb::cluster_client::ClusterClient;
 pub use etcdserverpb::kv_client::KvClient;
+pub use etcdserverpb::lease_client::LeaseClient;
 pub use etcdserverpb::maintenance_client::MaintenanceClient;
+pub use etcdserverpb::watch_client::WatchClient;
 pub use etcdserverpb::*;
-pub use mvccpb::KeyValue;
+pub use health::health_client::HealthClient;
+pub use health::*;
+pub use mvccpb::event::EventType;
+pub use mvccpb::{Event, KeyValue};
+pub use v3electionpb::election_client::ElectionClient;
+pub use v3electionpb::*;
+pub use v3lockpb::lock_client::LockClient;
+pub use v3lockpb::*;
 
-#[allow(clippy::all, reason = "generated code")]
-mod etcdserverpb {
-    include!(concat!(env!("OUT_DIR"), "/etcdserverpb.rs"));
-    include!(concat!(env!("OUT_DIR"), "/etcdserverpb.serde.rs"));
+macro_rules! generated {
+    ($($module:ident: $($file:literal),+;)+) => {$(
+        #[allow(clippy::all, reason = "generated code")]
+        mod $module {
+            $(include!(concat!(env!("OUT_DIR"), "/", $file, ".rs"));)+
+        }
+    )+};
 }
 
-#[allow(clippy::all, reason = "generated code")]
-mod mvccpb {
-    include!(concat!(env!("OUT_DIR"), "/mvccpb.rs"));
-    include!(concat!(env!("OUT_DIR"), "/mvccpb.serde.rs"));
+generated! {
+    etcdserverpb: "etcdserverpb", "etcdserverpb.serde";
+    mvccpb: "mvccpb", "mvccpb.serde";
+    v3lockpb: "v3lockpb", "v3lockpb.serde";
+    v3electionpb: "v3electionpb", "v3electionpb.serde";
+    health: "grpc.health.v1";
 }

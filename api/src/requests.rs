@@ -4,30 +4,23 @@
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-use kv::{Command, KeyRange, Order, Query, Revision, SortBy};
-use prost::Message;
+use kv::{KeyRange, Order, Query, Revision, SortBy};
 
 use crate::errors::Error;
-use crate::limits;
 use crate::proto::range_request::{SortOrder, SortTarget};
 use crate::proto::{DeleteRangeRequest, KeyValue, PutRequest, RangeRequest};
 
-pub(crate) fn put(request: PutRequest) -> Result<Command, Error> {
-    let size = request.encoded_len();
+pub(crate) fn put(request: PutRequest) -> Result<kv::Put, Error> {
     let PutRequest { key, value, lease, prev_kv, ignore_value, ignore_lease } = request;
     require(!key.is_empty(), Error::EmptyKey)?;
     require(!ignore_value || value.is_empty(), Error::ValueProvided)?;
     require(!ignore_lease || lease == 0, Error::LeaseProvided)?;
-    require(size <= limits::REQUEST_BYTES, Error::TooLarge)?;
-    // No lease can be granted, so none exists.
-    require(lease == 0, Error::LeaseNotFound)?;
-    Ok(Command::Put(kv::Put { key, value, want_previous: prev_kv, keep_value: ignore_value, keep_lease: ignore_lease }))
+    Ok(kv::Put { key, value, lease, want_previous: prev_kv, keep_value: ignore_value, keep_lease: ignore_lease })
 }
 
-pub(crate) fn delete(request: DeleteRangeRequest) -> Result<Command, Error> {
-    require(request.encoded_len() <= limits::REQUEST_BYTES, Error::TooLarge)?;
+pub(crate) fn delete(request: DeleteRangeRequest) -> Result<kv::Delete, Error> {
     let DeleteRangeRequest { key, range_end, prev_kv } = request;
-    Ok(Command::Delete(kv::Delete { keys: key_range(key, range_end)?, want_previous: prev_kv }))
+    Ok(kv::Delete { keys: key_range(key, range_end)?, want_previous: prev_kv })
 }
 
 pub(crate) fn query(request: RangeRequest) -> Result<Query, Error> {
@@ -71,16 +64,16 @@ pub(crate) fn query(request: RangeRequest) -> Result<Query, Error> {
 }
 
 impl From<kv::KeyValue> for KeyValue {
-    fn from(kv::KeyValue { key, value, create_revision, mod_revision, version }: kv::KeyValue) -> Self {
-        Self { key, value, create_revision, mod_revision, version, lease: 0 }
+    fn from(kv::KeyValue { key, value, create_revision, mod_revision, version, lease }: kv::KeyValue) -> Self {
+        Self { key, value, create_revision, mod_revision, version, lease }
     }
 }
 
-fn require(condition: bool, otherwise: Error) -> Result<(), Error> {
+pub(crate) fn require(condition: bool, otherwise: Error) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
-fn key_range(start: Bytes, end: Bytes) -> Result<KeyRange, Error> {
+pub(crate) fn key_range(start: Bytes, end: Bytes) -> Result<KeyRange, Error> {
     require(!start.is_empty(), Error::EmptyKey)?;
     Ok(KeyRange { start, end })
 }
@@ -98,12 +91,10 @@ mod tests {
     #[test]
     fn a_bad_put_is_refused_for_its_own_reason() {
         let good = || PutRequest { key: "k".into(), value: "v".into(), ..PutRequest::default() };
-        assert_eq!(put(good()), Ok(Command::put("k".into(), "v".into())));
+        assert_eq!(put(good()), Ok(kv::Put { key: "k".into(), value: "v".into(), ..kv::Put::default() }));
         assert_eq!(put(PutRequest { key: Bytes::new(), ..good() }), Err(Error::EmptyKey));
         assert_eq!(put(PutRequest { ignore_value: true, ..good() }), Err(Error::ValueProvided));
         assert_eq!(put(PutRequest { ignore_lease: true, lease: 1, ..good() }), Err(Error::LeaseProvided));
-        assert_eq!(put(PutRequest { lease: 1, ..good() }), Err(Error::LeaseNotFound));
-        assert_eq!(put(PutRequest { value: vec![0; limits::REQUEST_BYTES].into(), ..good() }), Err(Error::TooLarge));
     }
 
     #[test]

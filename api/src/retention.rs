@@ -24,10 +24,10 @@ impl Default for Retention {
 
 impl Retention {
     /// Runs until the future is dropped.
-    pub async fn enforce(self, node: Node) {
+    pub async fn enforce(self, node: Node, quota_bytes: u64) {
         loop {
             let status = node.status();
-            let due = if status.leader == Some(status.member) { self.due(&node.store()) } else { None };
+            let due = if status.leader == Some(status.member) { self.due(&node.store(), quota_bytes) } else { None };
             let done = match due {
                 Some(command) => node.write(&command).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
@@ -38,15 +38,18 @@ impl Retention {
         }
     }
 
-    fn due(self, store: &Store) -> Option<Command> {
+    fn due(self, store: &Store, quota_bytes: u64) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
         let window = self.revisions?;
         let held = store.revision().abs_diff(store.compacted().max(1));
+        // History must not be what keeps a store over its quota.
+        let live = store.size() - store.history_size();
+        let bytes = self.bytes.min(quota_bytes.saturating_sub(live) / 2);
         // Both limits leave slack, so that a compaction does not follow every write.
-        let keep = if store.history_size() > self.bytes {
-            let share = 0.75 * self.bytes as f64 / store.history_size() as f64;
+        let keep = if store.history_size() > bytes {
+            let share = 0.75 * bytes as f64 / store.history_size() as f64;
             window.min((held as f64 * share) as u64)
         } else if held > window.saturating_add(window / 10) {
             window
@@ -65,7 +68,7 @@ mod tests {
         let mut store = Store::default();
         let put = Command::put("k".into(), vec![0; value_bytes].into()).encode();
         (0..5000).for_each(|_| drop(store.apply(&put)));
-        while let Some(command) = retention.due(&store) {
+        while let Some(command) = retention.due(&store, u64::MAX) {
             store.apply(&command.encode()).unwrap().result.unwrap();
         }
         store

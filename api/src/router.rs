@@ -18,6 +18,9 @@ use crate::{gateway, grpc, limits, probes};
 
 pub(crate) type Answer = Response<Body>;
 
+/// These wait for another client, so they have no deadline, and count as streams.
+const WAITING_CALLS: [&str; 4] = ["Lock/Lock", "Election/Campaign", "/lock/lock", "/election/campaign"];
+
 pub(crate) struct Router {
     pub service: Arc<Service>,
     in_progress: Semaphore,
@@ -39,19 +42,24 @@ impl Router {
         // Over HTTP/1.1 the gateway takes any content type, even gRPC's.
         let is_grpc = request.version() == Version::HTTP_2
             && request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+        let waits = WAITING_CALLS.iter().any(|call| request.uri().path().ends_with(call));
         if is_grpc {
-            self.admit(grpc::answer(&self.service, request)).await.unwrap_or_else(Status::into_http)
+            self.admit(waits, grpc::answer(&self.service, request)).await.unwrap_or_else(Status::into_http)
         } else if gateway::call_name(request.uri().path()).is_some() {
             // Boxed, so that gRPC calls do not carry this larger future around.
             let call = Box::pin(gateway::answer(&self.service, request));
-            self.admit(call).await.unwrap_or_else(|status| gateway::failure(&status))
+            self.admit(waits, call).await.unwrap_or_else(|status| gateway::failure(&status))
         } else {
             // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
             Box::pin(probes::answer(&self.service.node, request.uri())).await
         }
     }
 
-    async fn admit(&self, call: impl Future<Output = Result<Answer, Status>>) -> Result<Answer, Status> {
+    async fn admit(&self, waits: bool, call: impl Future<Output = Result<Answer, Status>>) -> Result<Answer, Status> {
+        if waits {
+            let _place = self.service.stream_place()?;
+            return call.await;
+        }
         let _place = self.in_progress.try_acquire().map_err(|_| self.service.refuse(Error::TooManyRequests))?;
         tokio::time::timeout(limits::REQUEST_DEADLINE, call).await.map_err(|_| self.service.refuse(Error::TimedOut))?
     }

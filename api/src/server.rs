@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::limits;
+use crate::limits::{self, Limits};
 use crate::router::Router;
 use crate::service::Service;
 
@@ -28,9 +28,22 @@ type Ended = Result<(), Box<dyn Error + Send + Sync>>;
 
 /// Serves clients until the future is dropped, which also closes their connections.
 /// `tls` decides which client certificates are accepted; its list of application protocols is replaced.
-pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, node: Node, metrics: Arc<Metrics>) {
-    let service = Service::new(node, metrics.clone());
+/// The clock of the leases runs here too.
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<Arc<ServerConfig>>,
+    node: Node,
+    limits: Limits,
+    metrics: Arc<Metrics>,
+) {
+    let (service, renewals) = Service::new(node, limits, metrics);
     let router = Arc::new(Router::new(service));
+    let service = &router.service;
+    let mut chores = JoinSet::new();
+    chores.spawn(service.clone().keep_time());
+    chores.spawn(service.clone().renew_in_batches(renewals));
+    chores.spawn(service.clone().track_leader());
+    chores.spawn(service.hub.clone().run());
     let acceptor = tls.map(|tls| {
         let mut tls = Arc::unwrap_or_clone(tls);
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
@@ -38,14 +51,14 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, node: 
     });
     let mut connections = JoinSet::new();
     loop {
-        metrics.client_connections.set(connections.len() as i64);
+        service.metrics.client_connections.set(connections.len() as i64);
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             Some(_) = connections.join_next() => continue,
         };
         match accepted {
             // Closed at once, so that the client moves on to another member.
-            Ok(_) if connections.len() >= limits::CONNECTIONS => router.service.count_refusal("too_many_connections"),
+            Ok(_) if connections.len() >= limits.connections => router.service.count_refusal("too_many_connections"),
             Ok((stream, client)) => {
                 let connection = greet(stream, acceptor.clone(), router.clone());
                 connections.spawn(async move {

@@ -155,15 +155,15 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     let runtime = Edge::new()?;
     let clients = runtime.listen(client_address, "client")?;
     let scrapers = runtime.listen(metrics_address, "metrics")?;
-    let (served, retention) = (node.clone(), config.retention);
+    let (served, retention, limits) = (node.clone(), config.retention, config.limits);
     runtime.start(async move {
         tokio::select! {
             biased;
             // A wrong state must not be served while the member winds down.
             Ending::Diverged(_) = served.ended() => std::future::pending().await,
-            () = api::serve(clients, client_tls, served.clone(), metrics.clone()) => {}
+            () = api::serve(clients, client_tls, served.clone(), limits, metrics.clone()) => {}
             () = metrics::serve(scrapers, metrics) => {}
-            () = retention.enforce(served.clone()) => {}
+            () = retention.enforce(served.clone(), limits.quota_bytes) => {}
         }
     })?;
     tracing::info!(

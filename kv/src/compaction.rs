@@ -1,6 +1,7 @@
 //! Forgetting history. A compaction only moves a mark. Sweeping then frees what lies before the mark, a bounded amount
 //! with each command, so no command takes long and all members free the same records at the same place in the log.
 
+use crate::history::Record;
 use crate::index::Edit;
 use crate::store::MAX_REVISION;
 use crate::{Applied, Refusal, Revision, Store};
@@ -29,7 +30,7 @@ impl Store {
     pub fn bump_revision(&mut self, by: u64) -> Result<(), Refusal> {
         let bumped = self.revision.checked_add_unsigned(by).filter(|&bumped| bumped <= MAX_REVISION / 2);
         self.revision = bumped.ok_or(Refusal::FutureRevision)?;
-        self.compacted = self.revision;
+        self.set_mark(self.revision);
         self.sweep(u64::MAX);
         Ok(())
     }
@@ -41,8 +42,16 @@ impl Store {
         if revision > self.revision {
             return Err(Refusal::FutureRevision);
         }
-        self.compacted = revision;
+        self.set_mark(revision);
         Ok(Applied::default())
+    }
+
+    pub(crate) fn set_mark(&mut self, revision: Revision) {
+        self.compacted = revision;
+        let at_mark = self.records_from(revision).take_while(|change| change.mod_revision == revision);
+        let held =
+            at_mark.flat_map(|change| [self.replaced_by(change), Some(change).filter(|change| !change.exists())]);
+        self.held_at_mark = held.flatten().map(Record::size).sum();
     }
 
     pub(crate) fn sweep(&mut self, mut effort: u64) {

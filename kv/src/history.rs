@@ -1,12 +1,13 @@
 //! The versions of one key.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use imbl::Vector;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::Revision;
+use crate::{LeaseId, Revision};
 
 /// About the memory that a version takes besides its key and value. It is fixed, so that all members agree on sizes.
 const RECORD_OVERHEAD: u64 = 128;
@@ -20,6 +21,7 @@ pub struct KeyValue {
     pub mod_revision: Revision,
     /// 1 when the key is created, and one more with each put.
     pub version: i64,
+    pub lease: LeaseId,
 }
 
 /// One change to one key. It never changes, so clones of the store share it, as all versions share the key's bytes.
@@ -31,11 +33,12 @@ pub(crate) struct Record {
     pub mod_revision: Revision,
     /// Zero marks a deletion.
     pub version: i64,
+    pub lease: LeaseId,
 }
 
 impl Record {
     pub fn deletion(key: Arc<[u8]>, revision: Revision) -> Self {
-        Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0 }
+        Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0, lease: 0 }
     }
 
     pub fn exists(&self) -> bool {
@@ -48,7 +51,9 @@ impl Record {
 
     /// Members of different releases compare sums of these, so it must never change.
     pub fn hash(&self) -> u64 {
-        xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, xxh3_64(self.numbers().as_flattened())))
+        // A seed of zero is the same as none.
+        let numbers = xxh3_64_with_seed(self.numbers().as_flattened(), self.lease as u64);
+        xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, numbers))
     }
 
     /// What the record counts for in the store's size.
@@ -63,6 +68,7 @@ impl Record {
             create_revision: self.create_revision,
             mod_revision: self.mod_revision,
             version: self.version,
+            lease: self.lease,
         }
     }
 }
@@ -140,10 +146,10 @@ impl History {
             &self.latest
         } else {
             let earlier = self.earlier.as_ref()?;
-            match earlier.binary_search_by(|record| record.mod_revision.cmp(&revision)) {
-                Ok(exact) => &earlier[exact],
-                Err(after) => &earlier[after.checked_sub(1)?],
-            }
+            // A txn can change a key twice in one revision, and the last change stands.
+            let (Ok(after) | Err(after)) =
+                earlier.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Less));
+            &earlier[after.checked_sub(1)?]
         };
         record.exists().then_some(record)
     }

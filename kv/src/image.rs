@@ -1,7 +1,8 @@
 //! The store as a stream of bytes, for snapshots and backups. Numbers are little-endian.
 //!
 //! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
-//! ones in key order, then the changes in the order they were made. A last tag ends the stream.
+//! ones in key order, then the changes in the order they were made. If there have been leases, their clock and
+//! countdowns come next. A last tag ends the stream.
 
 use std::io::{self, Read, Write};
 use std::ops::Bound::Unbounded;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 
 use crate::history::{History, Record};
 use crate::index::Edit;
+use crate::lease::Countdown;
 use crate::store::MAX_REVISION;
 use crate::{Revision, Store};
 
@@ -20,13 +22,22 @@ const FORMAT: u8 = 1;
 const END: u8 = 0;
 const SETTLED: u8 = 1;
 const CHANGE: u8 = 2;
+const CLOCK: u8 = 3;
+const COUNTDOWN: u8 = 4;
+/// Added to the tag of a record that begins with its lease.
+const LEASED: u8 = 16;
 
 fn require(holds: bool, otherwise: &str) -> io::Result<()> {
     if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
 }
 
 fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
-    output.write_all(&[tag])?;
+    if record.lease == 0 {
+        output.write_all(&[tag])?;
+    } else {
+        output.write_all(&[tag | LEASED])?;
+        output.write_all(&record.lease.to_le_bytes())?;
+    }
     output.write_all(record.numbers().as_flattened())?;
     for field in [&record.key[..], &record.value[..]] {
         output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
@@ -63,11 +74,17 @@ impl Input<'_> {
         Ok(&self.field)
     }
 
-    fn record(&mut self, latest: Revision) -> io::Result<Record> {
+    fn countdown(&mut self) -> io::Result<Countdown> {
+        let (seconds, running) = (i64::from_le_bytes(self.array()?), self.number(0)? != 0);
+        Ok(Countdown { seconds, running, due: u64::from_le_bytes(self.array()?) })
+    }
+
+    fn record(&mut self, tag: u8, latest: Revision) -> io::Result<Record> {
+        let lease = if tag & LEASED == 0 { 0 } else { i64::from_le_bytes(self.array()?) };
         let (create_revision, mod_revision, version) = (self.number(0)?, self.number(1)?, self.number(0)?);
         require(create_revision <= mod_revision && mod_revision <= latest, "a record is from the future")?;
         let key = Arc::from(self.field()?);
-        Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version })
+        Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version, lease })
     }
 }
 
@@ -82,6 +99,14 @@ impl Store {
         });
         written.break_value().map_or(Ok(()), Err)?;
         self.changes.iter().try_for_each(|record| write_record(output, CHANGE, record))?;
+        if self.leases.ticks > 0 {
+            output.write_all(&[CLOCK])?;
+            output.write_all([self.leases.ticks, self.leases.clock].map(u64::to_le_bytes).as_flattened())?;
+        }
+        for (&lease, countdown) in &self.leases.countdowns {
+            output.write_all(&[COUNTDOWN])?;
+            output.write_all(countdown.numbers(lease).as_flattened())?;
+        }
         output.write_all(&[END])
     }
 
@@ -95,19 +120,28 @@ impl Store {
         let mut newest = 0;
         loop {
             let [tag] = input.array()?;
-            if tag == END {
-                return Ok(store);
+            match tag {
+                END => {
+                    store.set_mark(store.compacted);
+                    return Ok(store);
+                }
+                CLOCK => {
+                    [store.leases.ticks, store.leases.clock] = [input.array()?, input.array()?].map(u64::from_le_bytes)
+                }
+                COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
+                _ => {
+                    require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;
+                    let record = input.record(tag, store.revision)?;
+                    let revision = record.mod_revision;
+                    if tag & !LEASED == SETTLED {
+                        store.load_settled(record)?;
+                    } else {
+                        require(revision >= newest, "the changes are out of order")?;
+                        store.insert(record);
+                    }
+                    newest = newest.max(revision);
+                }
             }
-            require(tag == SETTLED || tag == CHANGE, "a record is of an unknown kind")?;
-            let record = input.record(store.revision)?;
-            let revision = record.mod_revision;
-            if tag == SETTLED {
-                store.load_settled(record)?;
-            } else {
-                require(revision >= newest, "the changes are out of order")?;
-                store.insert(record);
-            }
-            newest = newest.max(revision);
         }
     }
 
@@ -115,6 +149,7 @@ impl Store {
         let in_place = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
         require(in_place, "a compacted record is out of place")?;
         self.account(&record, 0);
+        self.leases.reattach(&record.key, 0, record.lease);
         self.keys.edit(&record.key.clone(), |history| match history {
             None => (Edit::Insert(History::new_settled(Arc::new(record))), Ok(())),
             Some(_) => (Edit::Keep, require(false, "a key is there twice")),

@@ -262,8 +262,14 @@ mod tests {
         for step in 0..40_000 {
             let [key, other] = [(); 2].map(|()| random.random_range(0..1000u16).to_be_bytes());
             let adding = random.random_bool(if step / 10_000 % 2 == 0 { 0.9 } else { 0.0 });
-            let record =
-                Record { key: key.into(), value: Bytes::new(), create_revision: 1, mod_revision: 1, version: 1 };
+            let record = Record {
+                key: key.into(),
+                value: Bytes::new(),
+                create_revision: 1,
+                mod_revision: 1,
+                version: 1,
+                lease: 0,
+            };
             let existed = index.edit(&key, |history| match history {
                 None if adding => (Edit::Insert(History::new(Arc::new(record))), false),
                 _ => (if adding { Edit::Keep } else { Edit::Remove }, history.is_some()),

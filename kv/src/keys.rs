@@ -1,6 +1,6 @@
 //! Ranges of keys, in etcd's notation.
 
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 
 use bytes::Bytes;
 
@@ -36,6 +36,15 @@ impl KeyRange {
         let mut end = prefix[..=last].to_vec();
         end[last] += 1;
         Self { start: prefix, end: end.into() }
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.bounds().is_some_and(|bounds| RangeBounds::<[u8]>::contains(&bounds, key))
+    }
+
+    /// Whether the range ends before it starts.
+    pub fn is_empty(&self) -> bool {
+        self.bounds().is_none()
     }
 
     /// `None` if the range ends before it starts.

@@ -3,18 +3,31 @@
 
 mod command;
 mod compaction;
+mod encoding;
+mod events;
 mod history;
 mod image;
 mod index;
 mod keys;
+mod lease;
 mod query;
 mod store;
+mod ticker;
+mod txn;
 
-pub use command::{Command, Delete, Put, Undecodable};
+pub use command::{Command, Delete, Put};
+pub use encoding::Undecodable;
+pub use events::{Event, Interest};
 pub use history::KeyValue;
 pub use keys::KeyRange;
+pub use lease::{Tick, TimeToLive};
 pub use query::{Found, Order, Query, SortBy};
-pub use store::{Applied, Outcome, Refusal, Store};
+pub use store::{Applied, Detail, Outcome, Refusal, Store};
+pub use ticker::Ticker;
+pub use txn::{Answer, Compare, INLINE_SCAN_KEYS, MAX_NESTING, Operation, Relation, Target, Transacted, Txn};
 
 /// Counts the commands that changed the store. An empty store is at 1. It is signed because etcd's API has it so.
 pub type Revision = i64;
+
+/// Zero stands for no lease.
+pub type LeaseId = i64;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use crate::history::Record;
 use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
     pub keys: KeyRange,
     /// `None` reads the latest revision.
@@ -114,15 +114,18 @@ impl Store {
         self.keys.visit(bounds, None, &mut count).is_break()
     }
 
+    /// The revision meant, if it can be read. `None` is the latest.
+    pub(crate) fn readable(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
+        match revision.unwrap_or(self.revision) {
+            revision if revision > self.revision => Err(Refusal::FutureRevision),
+            revision if revision < self.compacted => Err(Refusal::Compacted),
+            revision => Ok(revision),
+        }
+    }
+
     /// Keys that tie in the sort stay in key order.
     pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
-        let revision = query.revision.unwrap_or(self.revision());
-        if revision > self.revision() {
-            return Err(Refusal::FutureRevision);
-        }
-        if revision < self.compacted {
-            return Err(Refusal::Compacted);
-        }
+        let revision = self.readable(query.revision)?;
         let candidates = query.candidates();
         let (mut count, mut whole) = (0, true);
         let mut records: Vec<&Record> = Vec::new();

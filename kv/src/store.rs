@@ -1,6 +1,5 @@
 //! The store, and what each command does to it.
 
-use std::cmp::Ordering;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -11,7 +10,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::compaction::{LONG_SWEEP, SHORT_SWEEP};
 use crate::history::{History, Record};
 use crate::index::{Edit, Index};
-use crate::{Command, Delete, KeyRange, KeyValue, Put, Revision, Undecodable};
+use crate::lease::Leases;
+use crate::{Command, Delete, KeyRange, KeyValue, Put, Revision, Transacted, Undecodable};
 
 /// Far enough from the end of the numbers that counting on never overflows.
 pub(crate) const MAX_REVISION: Revision = Revision::MAX / 2;
@@ -29,7 +29,19 @@ pub struct Store {
     pub(crate) live_size: u64,
     /// The wrapping sum of the hashes of all records.
     pub(crate) digest: u64,
+    /// The part of `size` that is kept only for a watch that starts at the compaction mark.
+    pub(crate) held_at_mark: u64,
+    pub(crate) leases: Leases,
 }
+
+/// By hash, as members compare their stores.
+impl PartialEq for Store {
+    fn eq(&self, other: &Self) -> bool {
+        self.hash() == other.hash()
+    }
+}
+
+impl Eq for Store {}
 
 /// What a command did, or why it did nothing. Every member reaches the same outcome.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +57,18 @@ pub struct Applied {
     pub changed: u64,
     /// What those keys held before, if the command asked.
     pub previous: Vec<KeyValue>,
+    pub detail: Detail,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Detail {
+    #[default]
+    None,
+    Txn(Transacted),
+    /// The seconds of each lease, or zero for one that does not exist.
+    Renewed(Vec<i64>),
+    /// The tick counted.
+    Ticked,
 }
 
 /// A well-formed request that the store's contents rule out.
@@ -56,6 +80,10 @@ pub enum Refusal {
     FutureRevision,
     #[error("that revision has been compacted")]
     Compacted,
+    #[error("the lease does not exist")]
+    LeaseNotFound,
+    #[error("the lease exists already")]
+    LeaseExists,
 }
 
 impl Default for Store {
@@ -68,6 +96,8 @@ impl Default for Store {
             size: 0,
             live_size: 0,
             digest: 0,
+            held_at_mark: 0,
+            leases: Leases::default(),
         }
     }
 }
@@ -77,9 +107,14 @@ impl Store {
         self.revision
     }
 
-    /// Bytes in all versions of all keys, with a fixed overhead for each version.
+    /// Bytes in all versions of all keys, with a fixed overhead for each version and lease.
     pub fn size(&self) -> u64 {
-        self.size
+        self.size + self.leases.size()
+    }
+
+    /// The size without what only a later write lets a compaction free. A quota on the whole size could never lift.
+    pub fn size_in_use(&self) -> u64 {
+        self.size().saturating_sub(self.held_at_mark)
     }
 
     /// The part of the size that a compaction could free.
@@ -95,7 +130,7 @@ impl Store {
     /// Equal for equal stores, on every platform and in every release. It costs O(1).
     pub fn hash(&self) -> u64 {
         let numbers = [self.revision, self.compacted, self.changes.len() as i64];
-        xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), self.digest)
+        xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), self.digest.wrapping_add(self.leases.hash()))
     }
 
     /// The changes from a revision on, in the order they were made. A deletion has version 0.
@@ -103,9 +138,7 @@ impl Store {
         if revision < self.compacted {
             return Err(Refusal::Compacted);
         }
-        let (Ok(first) | Err(first)) =
-            self.changes.binary_search_by(|change| change.mod_revision.cmp(&revision).then(Ordering::Greater));
-        Ok((first..self.changes.len()).map(|place| self.changes[place].to_key_value()))
+        Ok(self.records_from(revision).map(Record::to_key_value))
     }
 
     /// The key as it stands now.
@@ -115,20 +148,35 @@ impl Store {
 
     /// Carries out an encoded [`Command`]. On an error the store is unchanged.
     pub fn apply(&mut self, command: &Bytes) -> Result<Outcome, Undecodable> {
-        // All the changes of one command share one revision, and a command that changes nothing takes none.
-        let revision = self.revision + 1;
-        let (result, effort) = match Command::decode(command)? {
-            Command::Put(put) => (self.put(&put, revision), SHORT_SWEEP),
-            Command::Delete(delete) => (Ok(self.delete(&delete, revision)), SHORT_SWEEP),
-            Command::Compact(revision) => (self.compact(revision), LONG_SWEEP),
-            Command::Sweep => (Ok(Applied::default()), LONG_SWEEP),
+        self.apply_for(command, true)
+    }
+
+    /// Unless the command is to be `answered`, it skips the reads that only its client wants.
+    pub fn apply_for(&mut self, command: &Bytes, answered: bool) -> Result<Outcome, Undecodable> {
+        let command = Command::decode(command)?;
+        // All the changes of a command share one revision, and a command that changes nothing takes none.
+        // A tick is the exception: it takes one for each lease whose keys it deletes.
+        let (revision, changes_before) = (self.revision + 1, self.changes.len());
+        let detailed = |detail| Applied { detail, ..Applied::default() };
+        let result = match &command {
+            Command::Put(put) => {
+                self.check_lease(put).and_then(|()| self.check_kept(put)).map(|()| self.put(put, revision))
+            }
+            Command::Delete(delete) => Ok(self.delete(delete, revision, answered)),
+            Command::Txn(txn) => self.transact(txn, answered).map(Detail::Txn).map(detailed),
+            Command::Compact(revision) => self.compact(*revision),
+            Command::Sweep => Ok(Applied::default()),
+            Command::Grant { lease, seconds } => self.grant(*lease, *seconds),
+            Command::Revoke(lease) => self.revoke(*lease),
+            Command::Renew(leases) => {
+                Ok(detailed(Detail::Renewed(leases.iter().map(|&lease| self.leases.renew(lease)).collect())))
+            }
+            Command::Tick(tick) => Ok(self.tick(*tick)),
         };
-        let changed = result.as_ref().map_or(0, |applied| applied.changed);
-        if changed > 0 {
-            self.revision = revision;
-        }
+        let changed = (self.changes.len() - changes_before) as u64;
+        let effort = if matches!(command, Command::Compact(_) | Command::Sweep) { LONG_SWEEP } else { SHORT_SWEEP };
         self.sweep(effort + changed);
-        Ok(Outcome { revision: self.revision, result })
+        Ok(Outcome { revision: self.revision, result: result.map(|applied| Applied { changed, ..applied }) })
     }
 
     /// Shows `visitor` the keys that existed at a revision, in order, until it has had enough.
@@ -146,29 +194,42 @@ impl Store {
         }
     }
 
-    fn put(&mut self, put: &Put, revision: Revision) -> Result<Applied, Refusal> {
+    pub(crate) fn check_lease(&self, put: &Put) -> Result<(), Refusal> {
+        if put.lease == 0 || self.leases.countdowns.contains_key(&put.lease) {
+            Ok(())
+        } else {
+            Err(Refusal::LeaseNotFound)
+        }
+    }
+
+    pub(crate) fn check_kept(&self, put: &Put) -> Result<(), Refusal> {
+        let lacks = (put.keep_value || put.keep_lease) && self.keys.get(&put.key).and_then(History::present).is_none();
+        if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
+    }
+
+    pub(crate) fn put(&mut self, put: &Put, revision: Revision) -> Applied {
         let mut previous = Vec::new();
-        let written = self.change(&put.key, |history| {
+        self.change(&put.key, |history| {
             let present = history.and_then(History::present);
             let value = match present {
-                None if put.keep_value || put.keep_lease => return None,
                 Some(present) if put.keep_value => present.value.clone(),
                 // A slice would keep alive the whole network frame or log segment that the command came in.
                 _ => Bytes::copy_from_slice(&put.value),
             };
             previous.extend(present.filter(|_| put.want_previous).map(|record| record.to_key_value()));
-            Some(Record {
+            Record {
                 key: history.map_or_else(|| Arc::from(&put.key[..]), |history| history.key().clone()),
                 value,
                 create_revision: present.map_or(revision, |record| record.create_revision),
                 mod_revision: revision,
                 version: present.map_or(1, |record| record.version + 1),
-            })
+                lease: present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease),
+            }
         });
-        if written { Ok(Applied { changed: 1, previous }) } else { Err(Refusal::KeyNotFound) }
+        Applied { changed: 1, previous, detail: Detail::None }
     }
 
-    fn delete(&mut self, delete: &Delete, revision: Revision) -> Applied {
+    pub(crate) fn delete(&mut self, delete: &Delete, revision: Revision, answered: bool) -> Applied {
         let mut present = Vec::new();
         self.visit(&delete.keys, revision, |record| {
             present.push(record.clone());
@@ -177,34 +238,34 @@ impl Store {
         for record in &present {
             self.insert(Record::deletion(record.key.clone(), revision));
         }
-        let reported = if delete.want_previous { &present[..] } else { &[] };
+        let reported = if delete.want_previous && answered { &present[..] } else { &[] };
         Applied {
             changed: present.len() as u64,
             previous: reported.iter().map(|record| record.to_key_value()).collect(),
+            detail: Detail::None,
         }
     }
 
     pub(crate) fn insert(&mut self, record: Record) {
-        self.change(&record.key.clone(), |history| {
-            Some(Record { key: history.map_or(record.key, |history| history.key().clone()), ..record })
+        self.change(&record.key.clone(), |history| Record {
+            key: history.map_or(record.key, |history| history.key().clone()),
+            ..record
         });
     }
 
-    /// Every change passes through here. Returns whether `next` made a version.
-    fn change(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Option<Record>) -> bool {
-        let made = self.keys.edit(key, |history| match (next(history.as_deref()).map(Arc::new), history) {
-            (None, _) => (Edit::Keep, None),
-            (Some(record), None) => (Edit::Insert(History::new(record.clone())), Some((record, 0))),
-            (Some(record), Some(history)) => {
-                let replaced = history.present().map_or(0, |present| present.size());
-                history.push(record.clone());
-                (Edit::Keep, Some((record, replaced)))
-            }
+    /// Every change passes through here.
+    fn change(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Record) {
+        let (record, (replaced, lease)) = self.keys.edit(key, |history| {
+            let record = Arc::new(next(history.as_deref()));
+            let Some(history) = history else { return (Edit::Insert(History::new(record.clone())), (record, (0, 0))) };
+            let before = history.present().map_or((0, 0), |present| (present.size(), present.lease));
+            history.push(record.clone());
+            (Edit::Keep, (record, before))
         });
-        let Some((record, replaced)) = made else { return false };
         self.account(&record, replaced);
+        self.leases.reattach(&record.key, lease, record.lease);
+        self.revision = self.revision.max(record.mod_revision);
         self.changes.push_back(record);
-        true
     }
 
     /// Counts a new record, which takes the place of a present one of size `replaced`.

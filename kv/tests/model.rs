@@ -40,6 +40,7 @@ impl Model {
                     create_revision: next,
                     mod_revision: 0,
                     version: 0,
+                    lease: 0,
                 };
                 let held = state.entry(put.key.clone()).or_insert(fresh);
                 held.version += 1;
@@ -63,12 +64,13 @@ impl Model {
                 (0, Vec::new(), false)
             }
             Command::Sweep => (0, Vec::new(), false),
+            other => unreachable!("the model is not given {other:?}"),
         };
         if changed > 0 {
             self.0.push(state);
         }
         previous.retain(|_| want_previous);
-        Outcome { revision: self.revision(), result: Ok(Applied { changed, previous }) }
+        Outcome { revision: self.revision(), result: Ok(Applied { changed, previous, ..Applied::default() }) }
     }
 
     fn range(&self, query: &Query) -> Result<Found, Refusal> {
@@ -124,7 +126,7 @@ fn command(random: &mut StdRng) -> Command {
         return Command::Delete(Delete { keys: key_range(random), want_previous });
     }
     let (keep_value, keep_lease) = (random.random_bool(0.1), random.random_bool(0.1));
-    Command::Put(Put { key: word(random), value: word(random), want_previous, keep_value, keep_lease })
+    Command::Put(Put { key: word(random), value: word(random), want_previous, keep_value, keep_lease, lease: 0 })
 }
 
 fn query(random: &mut StdRng, latest: Revision) -> Query {

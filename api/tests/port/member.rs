@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use actors::Options;
-use epiraft_api::client::Tls;
+use epiraft_api::client::{self, Channel, Tls};
+use epiraft_api::{Limits, Retention};
 use metrics::Metrics;
 use net::{Authority, Credentials};
 use protocol::{Mode, Profile, Settings};
@@ -26,19 +27,30 @@ pub enum Kind {
 
 pub struct Member {
     pub address: SocketAddr,
+    pub node: actors::Node,
     /// What a client needs, when the port has TLS.
     pub tls: Tls,
     _folder: TempDir,
     _silent_peer: std::net::UdpSocket,
 }
 
-/// Runs `test` with a member that, if it can, already leads.
-pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
-    // An actor that ends takes the process with it, so the system is never dropped.
-    ManuallyDrop::new(actix::System::new()).block_on(async { test(&start(kind).await).await });
+impl Member {
+    pub async fn channel(&self) -> Channel {
+        client::connect(&self.address.to_string(), &Tls::default()).await.unwrap()
+    }
 }
 
-async fn start(kind: Kind) -> Member {
+/// Runs `test` with a member that, if it can, already leads.
+pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
+    with_limits(kind, Limits::default(), test);
+}
+
+pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) {
+    // An actor that ends takes the process with it, so the system is never dropped.
+    ManuallyDrop::new(actix::System::new()).block_on(async { test(&start(kind, limits).await).await });
+}
+
+async fn start(kind: Kind, limits: Limits) -> Member {
     let folder = TempDir::new().unwrap();
     let authority = Authority::generate(CLUSTER).unwrap();
     let (ca, own) = (authority.own().certificate, authority.issue_member("n1", &["127.0.0.1"]).unwrap());
@@ -80,11 +92,12 @@ async fn start(kind: Kind) -> Member {
         let is_listed = || !node.members().members()[0].client_url.is_empty();
         eventually("its client URL in the log", async || is_listed().then_some(())).await;
     }
-    tokio::spawn(epiraft_api::serve(listener, port_tls, node, metrics));
-    Member { address, tls, _folder: folder, _silent_peer: silent_peer }
+    tokio::spawn(Retention::default().enforce(node.clone(), limits.quota_bytes));
+    tokio::spawn(epiraft_api::serve(listener, port_tls, node.clone(), limits, metrics));
+    Member { address, node, tls, _folder: folder, _silent_peer: silent_peer }
 }
 
-async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {
+pub async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {
     let deadline = Instant::now() + Duration::from_secs(30);
     loop {
         if let Some(found) = probe().await {

@@ -53,7 +53,7 @@ pub struct Delete {
 }
 
 #[derive(Debug, clap::Args)]
-struct Keys {
+pub struct Keys {
     key: OsString,
     /// Take every key from KEY up to, but not including, this one
     end: Option<OsString>,
@@ -63,7 +63,7 @@ struct Keys {
 }
 
 impl Keys {
-    fn range(self) -> KeyRange {
+    pub fn range(self) -> KeyRange {
         let start = bytes(self.key);
         if self.prefix {
             KeyRange::prefix(start)
@@ -125,7 +125,7 @@ fn bytes(argument: OsString) -> Bytes {
 fn read_value() -> Result<Bytes> {
     ensure!(!io::stdin().is_terminal(), "no value: give it after the key, or pipe it in");
     let mut value = Vec::new();
-    let limit = api::MAX_REQUEST_BYTES;
+    let limit = api::Limits::MOST_REQUEST_BYTES;
     io::stdin().take(limit as u64 + 1).read_to_end(&mut value).context("cannot read the value from standard input")?;
     ensure!(value.len() <= limit, "the value is longer than the {limit} bytes that a request may have");
     Ok(value.into())

@@ -5,6 +5,7 @@ mod keys;
 mod member;
 mod newcomer;
 mod status;
+mod watch;
 
 use std::io::ErrorKind;
 
@@ -18,6 +19,8 @@ pub enum Command {
     Get(keys::Get),
     /// Delete a key, or a range of keys
     Del(keys::Delete),
+    /// Print the changes to a key, or a range of keys, as they happen
+    Watch(watch::Watch),
     /// Show each endpoint's role, term and progress
     Status(Endpoints),
     /// List, add, promote, update and remove members
@@ -32,6 +35,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Put(put) => put.run().await,
             Command::Get(get) => get.run().await,
             Command::Del(delete) => delete.run().await,
+            Command::Watch(watch) => watch.run().await,
             Command::Member(command) => member::run(command).await,
             Command::Status(endpoints) => status::run(&endpoints).await,
         }

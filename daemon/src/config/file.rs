@@ -49,6 +49,8 @@ pub struct File {
     pub replication: Replication,
     #[serde(default)]
     pub storage: Storage,
+    #[serde(default)]
+    pub limits: Limits,
     pub peers: Vec<Peer>,
 }
 
@@ -141,6 +143,83 @@ impl Storage {
     }
 }
 
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    max_request_bytes: Option<Within<Size, 1024, { api::Limits::MOST_REQUEST_BYTES }>>,
+    max_txn_operations: Option<Within<Count, 1, 65_536>>,
+    max_txn_nesting: Option<Within<Count, 1, { kv::MAX_NESTING }>>,
+    max_watches: Option<Within<Count, 1>>,
+    max_streams: Option<Within<Count, 1>>,
+    max_connections: Option<Within<Count, 1>>,
+    quota_bytes: Option<Within<Size, 1024>>,
+    watch_progress_interval: Option<Interval>,
+}
+
+impl Limits {
+    pub fn checked(&self) -> api::Limits {
+        let preset = api::Limits::default();
+        api::Limits {
+            request_bytes: self.max_request_bytes.map_or(preset.request_bytes, Within::get),
+            txn_operations: self.max_txn_operations.map_or(preset.txn_operations, Within::get),
+            txn_nesting: self.max_txn_nesting.map_or(preset.txn_nesting, Within::get),
+            watches: self.max_watches.map_or(preset.watches, Within::get),
+            streams: self.max_streams.map_or(preset.streams, Within::get),
+            connections: self.max_connections.map_or(preset.connections, Within::get),
+            quota_bytes: self.quota_bytes.map_or(preset.quota_bytes, |size| size.get() as u64),
+            watch_progress_interval: self.watch_progress_interval.map_or(preset.watch_progress_interval, |span| span.0),
+        }
+    }
+}
+
+/// A count or size that has bounds.
+#[derive(Clone, Copy)]
+struct Within<T, const LEAST: usize, const MOST: usize = { usize::MAX }>(T);
+
+impl<T: Into<usize>, const LEAST: usize, const MOST: usize> Within<T, LEAST, MOST> {
+    fn get(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl<'de, T, const LEAST: usize, const MOST: usize> Deserialize<'de> for Within<T, LEAST, MOST>
+where
+    T: Deserialize<'de> + Into<usize> + Copy,
+{
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let given = Self(T::deserialize(deserializer)?);
+        match given.get() {
+            number if number < LEAST => Err(D::Error::custom(format!("{number} is too low; the least is {LEAST}"))),
+            number if number > MOST => Err(D::Error::custom(format!("{number} is too high; the most is {MOST}"))),
+            _ => Ok(given),
+        }
+    }
+}
+
+impl From<Count> for usize {
+    fn from(count: Count) -> Self {
+        count.0
+    }
+}
+
+impl From<Size> for usize {
+    fn from(size: Size) -> Self {
+        size.0
+    }
+}
+
+/// The period of a timer.
+#[derive(Clone, Copy)]
+struct Interval(Duration);
+
+impl<'de> Deserialize<'de> for Interval {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Span(span) = Span::deserialize(deserializer)?;
+        let fits = (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&span);
+        fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("the interval must be from 100ms to 24h"))
+    }
+}
+
 /// A number of revisions, or "off". Zero is refused, because it could mean either none or all.
 struct Window(Option<u64>);
 
@@ -167,6 +246,7 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Word<T> {
 }
 
 /// A whole number. Quotes are allowed, because the durations and sizes beside it have them.
+#[derive(Clone, Copy)]
 struct Count(usize);
 
 impl<'de> Deserialize<'de> for Count {

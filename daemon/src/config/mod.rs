@@ -8,7 +8,7 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use api::Retention;
+use api::{Limits, Retention};
 use net::Credentials;
 use protocol::{InvalidMembers, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
@@ -31,6 +31,7 @@ pub struct Config {
     pub listen: Listen,
     pub settings: Settings,
     pub retention: Retention,
+    pub limits: Limits,
     /// The member was added to a running cluster.
     pub joining: bool,
     /// This member included.
@@ -153,6 +154,7 @@ impl Config {
             listen,
             settings,
             retention,
+            limits: file.limits.checked(),
             joining: file.joining,
             peers,
             tls,

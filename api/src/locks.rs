@@ -1,0 +1,187 @@
+//! The Lock and Election calls. Both are a queue of leased keys `NAME/LEASE`, led by the one that was created first.
+//! Clients that build their locks from txns use the same keys, so the two kinds exclude each other.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use kv::{Answer, Compare, KeyRange, LeaseId, Operation, Order, Query, Relation, Revision, SortBy, Target, Txn};
+use tonic::Status;
+
+use crate::errors::Error;
+use crate::proto::{
+    CampaignRequest, CampaignResponse, DeleteRangeRequest, LeaderKey, LeaderRequest, LeaderResponse, LeaseGrantRequest,
+    LockRequest, LockResponse, ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse, UnlockRequest,
+    UnlockResponse,
+};
+use crate::service::Service;
+use crate::streams::Flow;
+
+/// For a caller that brings no lease. Nobody renews it.
+const DEFAULT_LEASE_SECONDS: i64 = 60;
+
+fn queue(name: &[u8]) -> KeyRange {
+    KeyRange::prefix([name, b"/"].concat().into())
+}
+
+fn by_age(name: &[u8], order: Order) -> Query {
+    Query { sort_by: SortBy::CreateRevision, order: Some(order), limit: Some(1), ..Query::new(queue(name)) }
+}
+
+fn only_if(key: &Bytes, target: Target, operation: Operation) -> Txn {
+    let compare = Compare { keys: KeyRange::single(key.clone()), relation: Relation::Equal, target };
+    Txn { compares: vec![compare], success: vec![operation], failure: Vec::new() }
+}
+
+fn deletion(key: &Bytes) -> Operation {
+    Operation::Delete(kv::Delete { keys: KeyRange::single(key.clone()), want_previous: false })
+}
+
+fn given(leader: Option<LeaderKey>) -> Result<LeaderKey, Status> {
+    leader.filter(|leader| !leader.key.is_empty()).ok_or_else(|| Status::unknown(r#""leader" field must be provided"#))
+}
+
+/// Takes a caller that has given up out of the queue.
+struct Withdrawal {
+    service: Arc<Service>,
+    txn: Option<Txn>,
+}
+
+impl Drop for Withdrawal {
+    fn drop(&mut self) {
+        if let (Some(txn), Ok(runtime)) = (self.txn.take(), tokio::runtime::Handle::try_current()) {
+            let service = self.service.clone();
+            // If this fails, the key goes with its lease.
+            runtime.spawn(async move { service.transact(txn).await });
+        }
+    }
+}
+
+impl Service {
+    pub async fn lock(self: &Arc<Self>, request: LockRequest) -> Result<LockResponse, Status> {
+        let campaign = CampaignRequest { name: request.name, lease: request.lease, value: Bytes::new() };
+        let CampaignResponse { header, leader } = self.campaign(campaign).await?;
+        Ok(LockResponse { header, key: leader.unwrap_or_default().key })
+    }
+
+    pub async fn unlock(&self, request: UnlockRequest) -> Result<UnlockResponse, Status> {
+        let deleted = self.delete_range(DeleteRangeRequest { key: request.key, ..Default::default() }).await?;
+        Ok(UnlockResponse { header: deleted.header })
+    }
+
+    pub async fn campaign(self: &Arc<Self>, request: CampaignRequest) -> Result<CampaignResponse, Status> {
+        self.check_size(&request).map_err(|error| self.refuse(error))?;
+        let CampaignRequest { name, mut lease, value } = request;
+        if lease == 0 {
+            lease = self.lease_grant(LeaseGrantRequest { ttl: DEFAULT_LEASE_SECONDS, id: 0 }).await?.id;
+        }
+        // On its own task, so that a caller that hangs up while its key is being written is withdrawn too.
+        let joined = tokio::spawn(self.clone().join(name, lease, value)).await.unwrap_or(Err(Error::Stopped));
+        let (leader, mut withdrawal) = joined.map_err(|error| self.refuse(error))?;
+        let revision = self.wait_for_turn(&leader).await.map_err(|error| self.refuse(error))?;
+        withdrawal.txn = None;
+        let revision = revision.ok_or_else(|| Status::unknown("mutex: session is expired"))?;
+        Ok(CampaignResponse { header: self.header(revision), leader: Some(leader) })
+    }
+
+    async fn join(
+        self: Arc<Self>,
+        name: Bytes,
+        lease: LeaseId,
+        value: Bytes,
+    ) -> Result<(LeaderKey, Withdrawal), Error> {
+        let sign = if lease < 0 { "-" } else { "" };
+        let key = Bytes::from([&name[..], format!("/{sign}{:x}", lease.unsigned_abs()).as_bytes()].concat());
+        let put = kv::Put { key: key.clone(), value, lease, want_previous: true, ..kv::Put::default() };
+        let (revision, done) = self.transact(Txn { success: vec![Operation::Put(put)], ..Txn::default() }).await?;
+        let [Answer::Put(_, applied)] = &done.answers[..] else { unreachable!("a put is answered as one") };
+        let rev = applied.previous.first().map_or(revision, |previous| previous.create_revision);
+        // A client may call again with the same lease. Neither call may then remove a key that the other relies on.
+        let txn = (rev == revision).then(|| only_if(&key, Target::ModRevision(revision), deletion(&key)));
+        Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn }))
+    }
+
+    /// Returns a revision at which the key led, or `None` if it is gone.
+    async fn wait_for_turn(&self, own: &LeaderKey) -> Result<Option<Revision>, Error> {
+        let _subscription = self.node.feed().subscribe();
+        let before = Query { create_revisions: 0..=own.rev - 1, ..by_age(&own.name, Order::Descending) };
+        loop {
+            let (revision, mut ahead) = self.query(before.clone()).await?;
+            if ahead.key_values.is_empty() {
+                // This member may not have heard yet that the key's lease has ended.
+                self.node.read_barrier().await?;
+            }
+            if self.node.store().get(&own.key).is_none_or(|held| held.create_revision != own.rev) {
+                return Ok(None);
+            }
+            let Some(ahead) = ahead.key_values.pop() else { return Ok(Some(revision)) };
+            tokio::select! {
+                _ = self.hub.next_change(KeyRange::single(ahead.key), revision) => {}
+                _ = self.hub.next_change(KeyRange::single(own.key.clone()), revision) => {}
+            }
+        }
+    }
+
+    pub async fn proclaim(&self, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
+        self.check_size(&request).map_err(|error| self.refuse(error))?;
+        let LeaderKey { key, rev, lease, .. } = given(request.leader)?;
+        let put = kv::Put { key: key.clone(), value: request.value, lease, ..kv::Put::default() };
+        // No key was created at revision zero, though a missing one compares so.
+        let txn = only_if(&key, Target::CreateRevision(if rev == 0 { -1 } else { rev }), Operation::Put(put));
+        let (revision, done) = self.timed("Proclaim", self.transact(txn)).await?;
+        let response = ProclaimResponse { header: self.header(revision) };
+        done.succeeded.then_some(response).ok_or_else(|| Status::unknown("election: not leader"))
+    }
+
+    pub async fn resign(&self, request: ResignRequest) -> Result<ResignResponse, Status> {
+        let LeaderKey { key, rev, .. } = given(request.leader)?;
+        let txn = only_if(&key, Target::CreateRevision(rev), deletion(&key));
+        let (revision, _) = self.timed("Resign", self.transact(txn)).await?;
+        Ok(ResignResponse { header: self.header(revision) })
+    }
+
+    pub async fn leader(&self, request: LeaderRequest) -> Result<LeaderResponse, Status> {
+        let read = async {
+            self.node.read_barrier().await?;
+            self.query(by_age(&request.name, Order::Ascending)).await
+        };
+        let (revision, mut found) = self.timed("Leader", read).await?;
+        let leader = found.key_values.pop().ok_or_else(|| Status::unknown("election: no leader"))?;
+        Ok(LeaderResponse { header: self.header(revision), kv: Some(leader.into()) })
+    }
+
+    pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<LeaderResponse> {
+        let start = (self.clone(), request.name, None, self.node.feed().subscribe());
+        let leaders = stream::try_unfold(start, |(service, name, told, subscription)| async move {
+            let (revision, leader) = service.next_leader(&name, told).await.map_err(|error| service.refuse(error))?;
+            let told = Some((revision, leader.clone()));
+            let response = LeaderResponse { header: service.header(revision), kv: Some(leader.into()) };
+            Ok(Some((response, (service, name, told, subscription))))
+        });
+        leaders.boxed()
+    }
+
+    /// The first leader or proclamation after the one that was `told`. It skips only those that are compacted.
+    async fn next_leader(&self, name: &[u8], told: Option<Observed>) -> Result<Observed, Error> {
+        let (mut seen, told) = told.unzip();
+        if seen.is_none() {
+            self.node.read_barrier().await?;
+        }
+        loop {
+            let revision = match seen {
+                Some(seen) => self.hub.next_change(queue(name), seen).await,
+                None => self.revision(),
+            };
+            let leader = match self.query(Query { revision: Some(revision), ..by_age(name, Order::Ascending) }).await {
+                Err(Error::Compacted) => continue,
+                found => found?.1.key_values.pop(),
+            };
+            match leader {
+                Some(leader) if told.as_ref() != Some(&leader) => return Ok((revision, leader)),
+                _ => seen = Some(revision),
+            }
+        }
+    }
+}
+
+type Observed = (Revision, kv::KeyValue);

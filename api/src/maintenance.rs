@@ -1,0 +1,94 @@
+//! The calls of operators and supervisors: alarms, hashes, moving the leader, gRPC health, and the state of Auth.
+
+use futures_util::{StreamExt, stream};
+use protocol::{MemberId, Priority, Role};
+use tonic::Status;
+
+use crate::errors::Error;
+use crate::proto::alarm_request::AlarmAction;
+use crate::proto::health_check_response::ServingStatus;
+use crate::proto::{
+    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, AuthStatusRequest, AuthStatusResponse, DefragmentRequest,
+    DefragmentResponse, HashKvRequest, HashKvResponse, HashRequest, HashResponse, HealthCheckRequest,
+    HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse,
+};
+use crate::requests::require;
+use crate::service::Service;
+use crate::streams::Flow;
+
+impl Service {
+    /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.
+    pub async fn alarm(&self, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+        let stands = self.is_full() && request.alarm() != AlarmType::Corrupt;
+        let alarm = AlarmMember { member_id: self.node.status().member.0.into(), alarm: AlarmType::Nospace.into() };
+        match AlarmAction::try_from(request.action) {
+            Ok(AlarmAction::Deactivate) if stands => Err(self.refuse(Error::NoSpace)),
+            Ok(AlarmAction::Get | AlarmAction::Deactivate) => Ok(AlarmResponse {
+                header: self.header(self.revision()),
+                alarms: Vec::from_iter(stands.then_some(alarm)),
+            }),
+            _ => Err(self.refuse_unknown("the raising of alarms")),
+        }
+    }
+
+    /// A compaction frees its memory by itself, and no file has holes.
+    pub async fn defragment(&self, _: DefragmentRequest) -> Result<DefragmentResponse, Status> {
+        Ok(DefragmentResponse { header: self.header(self.revision()) })
+    }
+
+    pub async fn hash(&self, _: HashRequest) -> Result<HashResponse, Status> {
+        let HashKvResponse { header, hash, .. } = self.hash_kv(HashKvRequest::default()).await?;
+        Ok(HashResponse { header, hash })
+    }
+
+    pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
+        let through = (request.revision > 0).then_some(request.revision);
+        let scan = self.scan(move |store| Ok((store.revision(), store.compacted(), store.hash_through(through)?)));
+        let (revision, compact_revision, hash) = self.timed("HashKV", scan).await?;
+        Ok(HashKvResponse { header: self.header(revision), hash: hash as u32, compact_revision })
+    }
+
+    pub async fn move_leader(&self, request: MoveLeaderRequest) -> Result<MoveLeaderResponse, Status> {
+        self.timed("MoveLeader", async {
+            let (status, members) = (self.node.status(), self.node.members());
+            require(status.leader == Some(status.member), Error::NotLeader)?;
+            let target = request.target_id.try_into().map(MemberId).map_err(|_| Error::BadTransferee)?;
+            let member = members.member(target).ok_or(Error::BadTransferee)?;
+            require(member.role == Role::Voter && member.priority != Priority::NEVER, Error::BadTransferee)?;
+            require(target == status.member || self.node.hand_over(target).await, Error::TimedOut)?;
+            Ok(MoveLeaderResponse { header: self.header(self.revision()) })
+        })
+        .await
+    }
+
+    pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
+        Ok(AuthStatusResponse { header: self.header(self.revision()), enabled: false, auth_revision: 0 })
+    }
+
+    pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
+        if !request.service.is_empty() {
+            return Err(Status::not_found("unknown service"));
+        }
+        self.note_leader();
+        Ok(health(*self.leaderless.borrow()))
+    }
+
+    pub fn watch_health(&self, request: &HealthCheckRequest) -> Flow<HealthCheckResponse> {
+        if !request.service.is_empty() {
+            let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
+            return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();
+        }
+        let mut leaderless = self.leaderless.subscribe();
+        leaderless.mark_changed();
+        let changes = stream::unfold(leaderless, |mut leaderless| async move {
+            leaderless.changed().await.ok()?;
+            let answer = health(*leaderless.borrow_and_update());
+            Some((Ok(answer), leaderless))
+        });
+        changes.boxed()
+    }
+}
+
+fn health(leaderless: bool) -> HealthCheckResponse {
+    HealthCheckResponse { status: if leaderless { ServingStatus::NotServing } else { ServingStatus::Serving }.into() }
+}

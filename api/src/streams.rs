@@ -1,0 +1,70 @@
+//! What all streams share: a limit on their number, and an end when their client needs a leader and there is none.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use hyper::HeaderMap;
+use tokio::sync::OwnedSemaphorePermit;
+use tonic::Status;
+
+use crate::errors::Error;
+use crate::service::Service;
+
+const LEADER_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Messages that are made only as fast as the other side takes them.
+pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
+
+/// A client says so when it would sooner try another member than wait for an election.
+pub(crate) fn wants_leader(headers: &HeaderMap) -> bool {
+    ["hasleader", "grpc-metadata-hasleader"].iter().any(|&name| headers.get(name).is_some_and(|value| value == "true"))
+}
+
+impl Service {
+    /// Returns whether the client needs a leader.
+    pub fn check_leader(&self, headers: &HeaderMap) -> Result<bool, Status> {
+        let needed = wants_leader(headers);
+        if needed && self.node.status().leader.is_none() { Err(self.refuse(Error::NoLeader)) } else { Ok(needed) }
+    }
+
+    pub fn stream_place(&self) -> Result<OwnedSemaphorePermit, Status> {
+        self.streams.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
+    }
+
+    /// Admits a stream. It ends with its first error.
+    pub fn open<T: Send + 'static>(&self, messages: Flow<T>, needs_leader: bool) -> Result<Flow<T>, Status> {
+        self.note_leader();
+        let start = Some((messages, self.leaderless.subscribe(), self.stream_place()?));
+        let guarded = stream::unfold(start, move |state| async move {
+            let (mut messages, mut leaderless, place) = state?;
+            let message = tokio::select! {
+                message = messages.next() => message?,
+                _ = leaderless.wait_for(|&lost| lost), if needs_leader => Err(Error::NoLeader.status()),
+            };
+            let state = message.is_ok().then_some((messages, leaderless, place));
+            Some((message, state))
+        });
+        Ok(guarded.fuse().boxed())
+    }
+
+    /// Returns whether there is a leader.
+    pub fn note_leader(&self) -> bool {
+        let has_leader = self.node.status().leader.is_some();
+        self.leaderless.send_if_modified(|lost| has_leader && std::mem::take(lost));
+        has_leader
+    }
+
+    /// An ordinary election ends no stream.
+    pub async fn track_leader(self: Arc<Self>) {
+        let mut seen = Instant::now();
+        loop {
+            if self.note_leader() {
+                seen = Instant::now();
+            } else if seen.elapsed() > self.node.election_timeout() {
+                self.leaderless.send_if_modified(|lost| !std::mem::replace(lost, true));
+            }
+            tokio::time::sleep(LEADER_CHECK_INTERVAL).await;
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! KV.Txn: its checks, and its translation to and from the store.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
+use tonic::Status;
+
+use crate::errors::Error;
+use crate::proto::compare::{CompareResult, CompareTarget, TargetUnion};
+use crate::proto::request_op::Request;
+use crate::proto::response_op::Response;
+use crate::proto::{
+    Compare, DeleteRangeResponse, PutResponse, RangeResponse, RequestOp, ResponseHeader, ResponseOp, TxnRequest,
+    TxnResponse,
+};
+use crate::requests::{self, require};
+use crate::service::Service;
+
+impl Service {
+    pub async fn txn(&self, request: TxnRequest) -> Result<TxnResponse, Status> {
+        self.timed("Txn", async {
+            let (size, serializable) = (self.check_size(&request), is_serializable(&request));
+            let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
+            Writes::of(&txn.success).and(Writes::of(&txn.failure)).and(size)?;
+            let (revision, done) =
+                if txn.is_read_only() { self.inspect(txn, serializable).await? } else { self.transact(txn).await? };
+            let response = if done.has_deferred() { self.scan(|_| respond(done)).await? } else { respond(done)? };
+            Ok(TxnResponse { header: self.header(revision), ..response })
+        })
+        .await
+    }
+
+    pub async fn transact(&self, txn: Txn) -> Result<(Revision, Transacted), Error> {
+        let (header, applied) = self.write(Ok(Command::Txn(txn))).await?;
+        let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
+        Ok((header.unwrap_or_default().revision, done))
+    }
+
+    async fn inspect(&self, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
+        if !serializable {
+            self.node.read_barrier().await?;
+        }
+        let compares_range = |txn: &Txn| txn.compares.iter().any(|compare| !compare.keys.end.is_empty());
+        let may_be_long = compares_range(&txn)
+            || txn.any(&|operation| matches!(operation, Operation::Txn(nested) if compares_range(nested)));
+        let work = move |store: &Store| Ok((store.revision(), store.inspect(&txn)?));
+        if may_be_long { self.scan(work).await } else { work(&self.node.store()) }
+    }
+}
+
+fn is_serializable(request: &TxnRequest) -> bool {
+    let mut operations = request.success.iter().chain(&request.failure).map(|operation| &operation.request).peekable();
+    operations.peek().is_some()
+        && operations.all(|request| matches!(request, Some(Request::RequestRange(range)) if range.serializable))
+}
+
+/// As in etcd, a txn uses as many `operations` as its longest list has, and each txn inside it may use the rest.
+fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Txn, Error> {
+    let TxnRequest { compare, success, failure } = request;
+    let longest = compare.len().max(success.len()).max(failure.len());
+    let operations = operations.checked_sub(longest).ok_or(Error::TooManyOperations)?;
+    let levels = levels.checked_sub(1).ok_or(Error::NestedTooDeeply)?;
+    let operation = |operation: RequestOp| match operation.request.ok_or(Error::KeyNotFound)? {
+        Request::RequestRange(range) => requests::query(range).map(Operation::Range),
+        Request::RequestPut(put) => requests::put(put).map(Operation::Put),
+        Request::RequestDeleteRange(delete) => requests::delete(delete).map(Operation::Delete),
+        Request::RequestTxn(nested) => translate(nested, operations, levels).map(Operation::Txn),
+    };
+    Ok(Txn {
+        compares: compare.into_iter().map(comparison).collect::<Result<_, _>>()?,
+        success: success.into_iter().map(operation).collect::<Result<_, _>>()?,
+        failure: failure.into_iter().map(operation).collect::<Result<_, _>>()?,
+    })
+}
+
+fn comparison(Compare { result, target, key, range_end, target_union }: Compare) -> Result<kv::Compare, Error> {
+    let keys = requests::key_range(key, range_end)?;
+    let relation = match CompareResult::try_from(result).map_err(|_| Error::InvalidCompare)? {
+        CompareResult::Equal => Relation::Equal,
+        CompareResult::Greater => Relation::Greater,
+        CompareResult::Less => Relation::Less,
+        CompareResult::NotEqual => Relation::NotEqual,
+    };
+    // An operand that is missing, or of another kind than the target, counts as zero.
+    let target = match (CompareTarget::try_from(target).map_err(|_| Error::InvalidCompare)?, target_union) {
+        (CompareTarget::Version, Some(TargetUnion::Version(version))) => Target::Version(version),
+        (CompareTarget::Version, _) => Target::Version(0),
+        (CompareTarget::Create, Some(TargetUnion::CreateRevision(revision))) => Target::CreateRevision(revision),
+        (CompareTarget::Create, _) => Target::CreateRevision(0),
+        (CompareTarget::Mod, Some(TargetUnion::ModRevision(revision))) => Target::ModRevision(revision),
+        (CompareTarget::Mod, _) => Target::ModRevision(0),
+        (CompareTarget::Value, Some(TargetUnion::Value(value))) => Target::Value(value),
+        (CompareTarget::Value, _) => Target::Value(Bytes::new()),
+        (CompareTarget::Lease, Some(TargetUnion::Lease(lease))) => Target::Lease(lease),
+        (CompareTarget::Lease, _) => Target::Lease(0),
+    };
+    Ok(kv::Compare { keys, relation, target })
+}
+
+/// What a branch may write.
+#[derive(Default)]
+struct Writes<'a> {
+    puts: BTreeSet<&'a [u8]>,
+    deletes: Vec<&'a KeyRange>,
+}
+
+impl<'a> Writes<'a> {
+    /// Refuses the overlaps that etcd refuses. It lets pass a delete with no upper limit, and a nested delete that
+    /// follows a nested put.
+    fn of(branch: &'a [Operation]) -> Result<Self, Error> {
+        let mut writes = Self::default();
+        for operation in branch {
+            if let Operation::Delete(delete) = operation {
+                writes.deletes.push(&delete.keys);
+            }
+        }
+        for operation in branch {
+            if let Operation::Txn(nested) = operation {
+                // Only one of the two runs, so they may write the same keys.
+                let (success, failure) = (Self::of(&nested.success)?, Self::of(&nested.failure)?);
+                success.puts.union(&failure.puts).try_for_each(|key| writes.put(key))?;
+                writes.deletes.extend(success.deletes.into_iter().chain(failure.deletes));
+            }
+        }
+        for operation in branch {
+            if let Operation::Put(put) = operation {
+                writes.put(&put.key)?;
+            }
+        }
+        Ok(writes)
+    }
+
+    fn put(&mut self, key: &'a [u8]) -> Result<(), Error> {
+        let is_deleted = self.deletes.iter().any(|keys| keys.end[..] != [0] && keys.contains(key));
+        require(!is_deleted && self.puts.insert(key), Error::DuplicateKey)
+    }
+}
+
+/// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
+fn respond(done: Transacted) -> Result<TxnResponse, Error> {
+    let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
+    let responses = done.answers.into_iter().map(|answer| {
+        let response = match answer {
+            Answer::Range(revision, found) => Response::ResponseRange(RangeResponse::new(header(revision), found)),
+            Answer::Deferred(deferred) => {
+                let (store, query) = *deferred;
+                Response::ResponseRange(RangeResponse::new(header(store.revision()), store.range(&query)?))
+            }
+            Answer::Put(revision, applied) => Response::ResponsePut(PutResponse::new(header(revision), applied)),
+            Answer::Delete(revision, applied) => {
+                Response::ResponseDeleteRange(DeleteRangeResponse::new(header(revision), applied))
+            }
+            Answer::Txn(nested) => Response::ResponseTxn(respond(nested)?),
+        };
+        Ok(ResponseOp { response: Some(response) })
+    });
+    Ok(TxnResponse {
+        header: header(0),
+        succeeded: done.succeeded,
+        responses: responses.collect::<Result<_, Error>>()?,
+    })
+}

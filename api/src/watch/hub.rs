@@ -1,0 +1,162 @@
+//! Reads each change once, and wakes the parked watches that it concerns.
+
+use std::sync::Arc;
+
+use actors::Node;
+use kv::{Interest, KeyRange, Revision, Store};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::intervals::{Intervals, Name};
+
+pub(crate) struct Hub {
+    node: Node,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// No parked watch has missed anything up to here.
+    scanned: Revision,
+    parked: Intervals<(Arc<Inbox>, i64, u64)>,
+    parkings: u64,
+}
+
+/// Where a stream learns which of its watches were woken. Each parking adds at most one.
+#[derive(Default)]
+pub(super) struct Inbox {
+    pub woken: Mutex<Vec<Woken>>,
+    pub bell: Notify,
+}
+
+pub(super) struct Woken {
+    pub watch: i64,
+    pub parking: u64,
+    /// Nothing before this concerns the watch.
+    pub from: Revision,
+}
+
+/// A watch's place in the hub, which it leaves when this is dropped.
+pub(super) struct Parking {
+    hub: Arc<Hub>,
+    name: Option<Name>,
+}
+
+impl Parking {
+    /// Whether `woken` ended this parking, and not that of an earlier watch with the same id.
+    pub fn is_ended_by(&mut self, woken: &Woken) -> bool {
+        self.name.take_if(|name| name.1 == woken.parking).is_some()
+    }
+}
+
+impl Drop for Parking {
+    fn drop(&mut self) {
+        if let Some(name) = &self.name {
+            self.hub.state.lock().parked.remove(name);
+        }
+    }
+}
+
+impl State {
+    fn wake(&mut self, key: Option<&[u8]>, from: Revision) {
+        self.parked.take(key, &mut |(inbox, watch, parking)| {
+            inbox.woken.lock().push(Woken { watch, parking, from });
+            inbox.bell.notify_one();
+        });
+    }
+
+    fn step(&mut self, store: &Store) {
+        let from = self.scanned + 1;
+        if !self.parked.is_empty() {
+            match store.changed_keys(from, |key, revision| self.wake(Some(key), revision)) {
+                Ok(reached) => return self.scanned = self.scanned.max(reached),
+                // A snapshot has skipped changes. Each watch finds out for itself whether it needed them.
+                Err(_) => self.wake(None, from),
+            }
+        }
+        self.scanned = self.scanned.max(store.revision());
+    }
+}
+
+impl Hub {
+    pub fn new(node: Node) -> Arc<Self> {
+        Arc::new(Self { node, state: Mutex::default() })
+    }
+
+    pub async fn run(self: Arc<Self>) {
+        loop {
+            self.node.feed().moved().await;
+            self.catch_up().await;
+        }
+    }
+
+    /// Returns once every watch is woken that a change before the call concerns.
+    pub(super) async fn catch_up(&self) {
+        // The store first: then every compaction that it has seen has left its earlier state in the feed.
+        let store = self.node.store().clone();
+        for earlier in self.node.feed().take_states() {
+            // Without a pause, or another caller could pass the gap that this state fills.
+            let mut state = self.state.lock();
+            while state.scanned < earlier.revision() {
+                state.step(&earlier);
+            }
+        }
+        while !self.advance(&store) {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn advance(&self, store: &Store) -> bool {
+        let mut state = self.state.lock();
+        if state.scanned < store.revision() {
+            state.step(store);
+        }
+        state.scanned >= store.revision()
+    }
+
+    /// Parks a watch that has read through `seen`, unless the hub is further on: then it must read more first.
+    pub(super) fn park(
+        self: &Arc<Self>,
+        keys: &KeyRange,
+        seen: Revision,
+        inbox: &Arc<Inbox>,
+        watch: i64,
+    ) -> Option<Parking> {
+        let mut state = self.state.lock();
+        if seen < state.scanned {
+            return None;
+        }
+        if state.parked.is_empty() {
+            state.scanned = seen;
+        }
+        state.parkings += 1;
+        let number = state.parkings;
+        Some(Parking {
+            hub: self.clone(),
+            name: Some(state.parked.insert(keys, number, (inbox.clone(), watch, number))),
+        })
+    }
+
+    /// Waits for the first change to `keys` after `seen`. If that may be compacted, it gives the latest revision.
+    /// The caller holds a subscription to the feed.
+    pub async fn next_change(self: &Arc<Self>, keys: KeyRange, mut seen: Revision) -> Revision {
+        let (interest, inbox) = (Interest { keys, ..Interest::default() }, Arc::new(Inbox::default()));
+        loop {
+            let store = self.node.store().clone();
+            let Ok((events, reached)) = store.events(&interest, seen + 1, Revision::MAX) else {
+                return store.revision();
+            };
+            if let Some(event) = events.first() {
+                return event.change.mod_revision;
+            }
+            seen = reached;
+            let parking = (seen == store.revision()).then(|| self.park(&interest.keys, seen, &inbox, 0)).flatten();
+            drop(store);
+            match parking {
+                Some(_parking) => inbox.bell.notified().await,
+                None => tokio::task::yield_now().await,
+            }
+            seen = inbox.woken.lock().pop().map_or(seen, |woken| seen.max(woken.from - 1));
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Ranges of keys, found by a key that they hold: a treap by start, whose subtrees know their furthest end.
+
+use bytes::Bytes;
+use kv::KeyRange;
+
+/// A range's start, and a number that tells it from others with that start.
+pub(super) type Name = (Bytes, u64);
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum End {
+    Before(Bytes),
+    Open,
+}
+
+impl End {
+    fn is_past(&self, key: &[u8]) -> bool {
+        !matches!(self, Self::Before(end) if end[..] <= *key)
+    }
+}
+
+struct Node<T> {
+    name: Name,
+    end: End,
+    furthest: End,
+    /// Random, and no lower than any below it, which keeps the tree shallow.
+    rank: u32,
+    value: T,
+    left: Intervals<T>,
+    right: Intervals<T>,
+}
+
+pub(super) struct Intervals<T>(Option<Box<Node<T>>>);
+
+impl<T> Default for Intervals<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T> Node<T> {
+    fn mended(mut self: Box<Self>) -> Intervals<T> {
+        let below = [&self.left, &self.right].into_iter().flat_map(|child| &child.0).map(|child| &child.furthest);
+        self.furthest = below.fold(&self.end, Ord::max).clone();
+        Intervals(Some(self))
+    }
+}
+
+impl<T> Intervals<T> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub fn insert(&mut self, keys: &KeyRange, number: u64, value: T) -> Name {
+        let end = match &keys.end[..] {
+            [] => End::Before([&keys.start[..], &[0]].concat().into()),
+            [0] => End::Open,
+            _ => End::Before(keys.end.clone()),
+        };
+        let (name, (left, right)) = ((keys.start.clone(), number), Default::default());
+        let node = Node { name: name.clone(), furthest: end.clone(), end, rank: rand::random(), value, left, right };
+        let (lower, upper) = std::mem::take(self).split(&name);
+        *self = lower.join(Self(Some(Box::new(node)))).join(upper);
+        name
+    }
+
+    pub fn remove(&mut self, name: &Name) {
+        let (lower, rest) = std::mem::take(self).split(name);
+        *self = lower.join(rest.split(&(name.0.clone(), name.1 + 1)).1);
+    }
+
+    /// Removes the ranges that hold `key`, or all if there is none. Returns whether any did.
+    pub fn take(&mut self, key: Option<&[u8]>, taken: &mut impl FnMut(T)) -> bool {
+        let Some(mut node) = self.0.take_if(|node| key.is_none_or(|key| node.furthest.is_past(key))) else {
+            return false;
+        };
+        let has_started = key.is_none_or(|key| node.name.0[..] <= *key);
+        let changed = node.left.take(key, taken) | (has_started && node.right.take(key, taken));
+        if has_started && key.is_none_or(|key| node.end.is_past(key)) {
+            *self = node.left.join(node.right);
+            taken(node.value);
+            return true;
+        }
+        *self = if changed { node.mended() } else { Self(Some(node)) };
+        changed
+    }
+
+    /// Those before `name`, and the rest.
+    fn split(self, name: &Name) -> (Self, Self) {
+        let Some(mut node) = self.0 else { return Default::default() };
+        let other;
+        if node.name < *name {
+            (node.right, other) = std::mem::take(&mut node.right).split(name);
+            (node.mended(), other)
+        } else {
+            (other, node.left) = std::mem::take(&mut node.left).split(name);
+            (other, node.mended())
+        }
+    }
+
+    fn join(self, upper: Self) -> Self {
+        match (self.0, upper.0) {
+            (None, only) | (only, None) => Self(only),
+            (Some(mut lower), Some(upper)) if lower.rank >= upper.rank => {
+                lower.right = std::mem::take(&mut lower.right).join(Self(Some(upper)));
+                lower.mended()
+            }
+            (lower, Some(mut upper)) => {
+                upper.left = Self(lower).join(std::mem::take(&mut upper.left));
+                upper.mended()
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_list() {
+        let random = &mut StdRng::seed_from_u64(1);
+        let (mut tree, mut list) = (Intervals::default(), Vec::new());
+        for number in 0..20_000 {
+            let [start, end] = [1, 0].map(|least| {
+                (0..random.random_range(least..4)).map(|_| random.random_range(0..4u8)).collect::<Bytes>()
+            });
+            match random.random_range(0..10) {
+                0 => {
+                    let mut taken = Vec::new();
+                    tree.take(Some(&start), &mut |number| taken.push(number));
+                    taken.sort_unstable();
+                    let holders = list.extract_if(.., |(_, keys): &mut (Name, KeyRange)| keys.contains(&start));
+                    assert_eq!(taken, holders.map(|(name, _)| name.1).collect::<Vec<_>>());
+                }
+                1 if !list.is_empty() => tree.remove(&list.remove(random.random_range(0..list.len())).0),
+                _ => {
+                    let keys = KeyRange { start, end };
+                    list.push((tree.insert(&keys, number, number), keys));
+                }
+            }
+        }
+        tree.take(None, &mut |number| list.retain(|(name, _)| name.1 != number));
+        assert!(tree.is_empty() && list.is_empty());
+    }
+}

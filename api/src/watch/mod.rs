@@ -1,0 +1,8 @@
+//! Watches, served from this member's own store. A watch is a cursor over the store's changes, and holds no queue.
+//! One that has caught up is parked in the hub, and costs nothing until a change falls in its range.
+
+mod hub;
+mod intervals;
+mod session;
+
+pub(crate) use hub::Hub;

@@ -1,0 +1,277 @@
+//! One watch stream. It works only when its client takes an answer, so a client that stops reading costs nothing more.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use actors::Subscription;
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, stream};
+use kv::{Interest, KeyRange, Revision};
+use prost::Message;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, Interval, MissedTickBehavior};
+use tonic::Status;
+
+use super::hub::{Inbox, Parking};
+use crate::limits;
+use crate::proto::watch_create_request::FilterType;
+use crate::proto::watch_request::RequestUnion;
+use crate::proto::{Event, EventType, WatchCreateRequest, WatchRequest, WatchResponse};
+use crate::service::Service;
+use crate::streams::Flow;
+
+/// The id in answers that are about no one watch.
+const NO_WATCH: i64 = -1;
+
+struct Watch {
+    interest: Interest,
+    /// Everything before this has been sent.
+    next: Revision,
+    parking: Option<Parking>,
+    fragments: bool,
+    wants_progress: bool,
+    /// Nothing has been sent since the progress timer last fired.
+    quiet: bool,
+    _place: OwnedSemaphorePermit,
+}
+
+/// A report that waits for every watch to reach its revision. None goes further meanwhile, so it comes even under
+/// constant writes, and is neither ahead of the events nor behind them.
+struct Progress {
+    revision: Revision,
+    requested: bool,
+    /// Watches that have more to read afterwards.
+    arrived: VecDeque<i64>,
+}
+
+struct Session {
+    service: Arc<Service>,
+    requests: Flow<WatchRequest>,
+    watches: BTreeMap<i64, Watch>,
+    next_id: i64,
+    /// The watches that are not parked. They take turns.
+    behind: VecDeque<i64>,
+    inbox: Arc<Inbox>,
+    /// The answers of one step.
+    outbox: VecDeque<WatchResponse>,
+    progress: Option<Progress>,
+    timer: Interval,
+    _subscription: Subscription,
+}
+
+impl Service {
+    pub fn watch(self: &Arc<Self>, requests: Flow<WatchRequest>) -> Flow<WatchResponse> {
+        let period = self.limits.watch_progress_interval;
+        let mut timer = tokio::time::interval_at(Instant::now() + period, period);
+        timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (watches, behind, inbox, outbox) = Default::default();
+        let session = Session {
+            service: self.clone(),
+            // A client that has no more to say still listens.
+            requests: requests.chain(stream::pending()).boxed(),
+            watches,
+            next_id: 0,
+            behind,
+            inbox,
+            outbox,
+            progress: None,
+            timer,
+            _subscription: self.node.feed().subscribe(),
+        };
+        stream::try_unfold(session, |mut session| async { Ok(Some((session.next().await?, session))) }).boxed()
+    }
+}
+
+impl Session {
+    async fn next(&mut self) -> Result<WatchResponse, Status> {
+        loop {
+            if let Some(answer) = self.outbox.pop_front() {
+                return Ok(answer);
+            }
+            self.collect_woken();
+            if let Some(id) = self.behind.pop_front() {
+                if self.serve(id) {
+                    tokio::task::yield_now().await;
+                }
+                if self.progress.is_none()
+                    && let Some(Some(request)) = self.requests.next().now_or_never()
+                {
+                    self.handle(request?).await;
+                }
+            } else if let Some(progress) = self.progress.take() {
+                self.report(progress);
+            } else {
+                tokio::select! {
+                    Some(request) = self.requests.next() => self.handle(request?).await,
+                    () = self.inbox.bell.notified() => {}
+                    _ = self.timer.tick() => self.begin_progress(false).await,
+                }
+            }
+        }
+    }
+
+    fn answer(&self, watch_id: i64, revision: Revision) -> WatchResponse {
+        WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
+    }
+
+    fn collect_woken(&mut self) {
+        for woken in std::mem::take(&mut *self.inbox.woken.lock()) {
+            if let Some(watch) = self.watches.get_mut(&woken.watch)
+                && watch.parking.take_if(|parking| parking.is_ended_by(&woken)).is_some()
+            {
+                watch.next = watch.next.max(woken.from);
+                self.behind.push_back(woken.watch);
+            }
+        }
+    }
+
+    async fn handle(&mut self, request: WatchRequest) {
+        match request.request_union {
+            Some(RequestUnion::CreateRequest(request)) => {
+                let revision = self.service.revision();
+                let answer = match self.create(request, revision) {
+                    Ok(id) => self.answer(id, revision),
+                    Err(reason) => WatchResponse {
+                        canceled: true,
+                        cancel_reason: reason.into(),
+                        ..self.answer(NO_WATCH, revision)
+                    },
+                };
+                self.outbox.push_back(WatchResponse { created: true, ..answer });
+            }
+            Some(RequestUnion::CancelRequest(request)) if self.watches.remove(&request.watch_id).is_some() => {
+                self.behind.retain(|&id| id != request.watch_id);
+                let answer = self.answer(request.watch_id, self.service.revision());
+                self.outbox.push_back(WatchResponse { canceled: true, ..answer });
+            }
+            Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
+            _ => {}
+        }
+    }
+
+    fn create(&mut self, request: WatchCreateRequest, revision: Revision) -> Result<i64, &'static str> {
+        let WatchCreateRequest {
+            key,
+            range_end,
+            start_revision,
+            progress_notify,
+            filters,
+            prev_kv,
+            watch_id,
+            fragment,
+        } = request;
+        // Copies, or the watch would keep alive the buffer that its request came in.
+        let start = Bytes::copy_from_slice(if key.is_empty() { &[0] } else { &key });
+        let keys = KeyRange { start, end: Bytes::copy_from_slice(&range_end) };
+        if keys.is_empty() {
+            return Err("mvcc: watcher range is empty");
+        }
+        if watch_id != 0 && self.watches.contains_key(&watch_id) {
+            return Err("mvcc: duplicate watch ID provided on the WatchStream");
+        }
+        let weight = 1 + (key.len() + range_end.len()) / limits::WATCH_KEY_BYTES;
+        let Ok(place) = self.service.watches.clone().try_acquire_many_owned(weight as u32) else {
+            self.service.count_refusal("too_many_watches");
+            return Err("etcdserver: too many watches");
+        };
+        let id = if watch_id == 0 { self.free_id() } else { watch_id };
+        let skips = |filter: FilterType| filters.contains(&filter.into());
+        let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
+        let watch = Watch {
+            interest: Interest { keys, skip_puts, skip_deletes, want_previous: prev_kv },
+            next: if start_revision == 0 { revision + 1 } else { start_revision },
+            parking: None,
+            fragments: fragment,
+            wants_progress: progress_notify,
+            quiet: true,
+            _place: place,
+        };
+        self.watches.insert(id, watch);
+        self.behind.push_back(id);
+        // At once, so that a compaction cannot overtake a watch that has missed nothing.
+        if start_revision == 0
+            && let Some(watch) = self.watches.get_mut(&id)
+        {
+            watch.parking = self.service.hub.park(&watch.interest.keys, revision, &self.inbox, id);
+            self.behind.truncate(self.behind.len() - usize::from(watch.parking.is_some()));
+        }
+        Ok(id)
+    }
+
+    fn free_id(&mut self) -> i64 {
+        while self.watches.contains_key(&self.next_id) {
+            self.next_id += 1;
+        }
+        self.next_id += 1;
+        self.next_id - 1
+    }
+
+    /// Moves one watch a step on. Returns whether it has more to read.
+    fn serve(&mut self, id: i64) -> bool {
+        let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
+        if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
+            progress.arrived.push_back(id);
+            return false;
+        }
+        let store = self.service.node.store().clone();
+        let until = self.progress.as_ref().map_or(Revision::MAX, |progress| progress.revision);
+        let Ok((events, reached)) = store.events(&watch.interest, watch.next, until) else {
+            self.watches.remove(&id);
+            let answer = self.answer(id, store.revision());
+            self.outbox.push_back(WatchResponse { canceled: true, compact_revision: store.compacted(), ..answer });
+            return false;
+        };
+        watch.next = watch.next.max(reached + 1);
+        watch.quiet &= events.is_empty();
+        if reached == store.revision() {
+            watch.parking = self.service.hub.park(&watch.interest.keys, reached, &self.inbox, id);
+        }
+        let is_behind = watch.parking.is_none();
+        let most_bytes = if watch.fragments { self.service.limits.request_bytes } else { usize::MAX };
+        self.behind.extend(is_behind.then_some(id));
+        if !events.is_empty() {
+            self.send(self.answer(id, reached), events, most_bytes);
+        }
+        is_behind
+    }
+
+    fn send(&mut self, mut answer: WatchResponse, events: Vec<kv::Event>, most_bytes: usize) {
+        let mut bytes = 0;
+        for kv::Event { change, previous } in events {
+            let kind = if change.version == 0 { EventType::Delete } else { EventType::Put };
+            let event = Event { r#type: kind.into(), kv: Some(change.into()), prev_kv: previous.map(Into::into) };
+            let length = event.encoded_len();
+            if bytes > 0 && bytes + length > most_bytes {
+                let events = std::mem::take(&mut answer.events);
+                self.outbox.push_back(WatchResponse { events, fragment: true, ..answer.clone() });
+                bytes = 0;
+            }
+            bytes += length;
+            answer.events.push(event);
+        }
+        self.outbox.push_back(answer);
+    }
+
+    async fn begin_progress(&mut self, requested: bool) {
+        let revision = self.service.revision();
+        if requested && self.watches.values().any(|watch| watch.next > revision + 1) {
+            // The client may have come from a member that was further on, and a report must not set it back.
+            let _ = self.service.node.read_barrier().await;
+        }
+        self.progress = Some(Progress { revision: self.service.revision(), requested, arrived: VecDeque::new() });
+        self.service.hub.catch_up().await;
+    }
+
+    fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
+        self.behind = arrived;
+        let answer = self.answer(NO_WATCH, revision);
+        if requested {
+            return self.outbox.push_back(answer);
+        }
+        for (&watch_id, watch) in &mut self.watches {
+            if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.next <= revision + 1 {
+                self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() });
+            }
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! `watch`. When its member fails, it goes on at another from the revision that it had reached.
+
+use std::io::{self, BufWriter, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use api::client::{self, Status, Streaming};
+use api::proto::watch_request::RequestUnion;
+use api::proto::{Event, WatchCreateRequest, WatchRequest, WatchResponse};
+use kv::KeyRange;
+
+use super::endpoints::{Access, Endpoints};
+use super::keys::Keys;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const RETRY_DEADLINE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, clap::Args)]
+pub struct Watch {
+    #[command(flatten)]
+    keys: Keys,
+    /// Begin with the changes of this revision
+    #[arg(long, alias = "rev", value_parser = clap::value_parser!(i64).range(1..))]
+    revision: Option<i64>,
+    /// Also print the key and value that each change replaced
+    #[arg(long)]
+    prev_kv: bool,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+impl Watch {
+    pub async fn run(self) -> Result<()> {
+        let KeyRange { start, end } = self.keys.range();
+        let mut request = WatchCreateRequest {
+            key: start,
+            range_end: end,
+            start_revision: self.revision.unwrap_or_default(),
+            prev_kv: self.prev_kv,
+            progress_notify: true,
+            ..WatchCreateRequest::default()
+        };
+        let mut broken: Option<Instant> = None;
+        loop {
+            let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(request.clone())) };
+            match self.endpoints.ask(Access::Read, async |channel| client::watch(channel, first.clone()).await).await {
+                Ok((_, answers)) => {
+                    let cause = follow(answers, &mut request.start_revision).await?;
+                    eprintln!("epiraft: the watch broke off, and will resume: {}", cause.message());
+                    broken = Some(Instant::now());
+                }
+                Err(error) if broken.is_none_or(|since| since.elapsed() > RETRY_DEADLINE) => return Err(error),
+                Err(_) => {}
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+/// Prints events and keeps `next` after them. Returns why the stream ended, if another may take over.
+async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64) -> Result<Status> {
+    loop {
+        let answer = match answers.message().await {
+            Ok(Some(answer)) => answer,
+            Ok(None) => return Ok(Status::unavailable("the member ended it")),
+            Err(status) => return Ok(status),
+        };
+        if answer.compact_revision != 0 {
+            bail!("revision {next} has been compacted; the oldest that can be watched is {}", answer.compact_revision);
+        }
+        ensure!(!answer.canceled, "the watch was refused: {}", answer.cancel_reason);
+        print(&answer.events)?;
+        let last = answer.events.last().and_then(|event| event.kv.as_ref()).map(|change| change.mod_revision);
+        if !answer.created || *next == 0 {
+            *next = (last.unwrap_or(answer.header.unwrap_or_default().revision) + 1).max(*next);
+        }
+    }
+}
+
+fn print(events: &[Event]) -> io::Result<()> {
+    let mut output = BufWriter::new(io::stdout());
+    for event in events {
+        writeln!(output, "{}", event.r#type().as_str_name())?;
+        for held in event.prev_kv.iter().chain(&event.kv) {
+            output.write_all(&[&held.key[..], b"\n", &held.value, b"\n"].concat())?;
+        }
+    }
+    output.flush()
+}

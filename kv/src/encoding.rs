@@ -1,0 +1,327 @@
+//! The form of a command in the log.
+//!
+//! A command is a format byte, a kind byte, a byte of flags, and its fields. Bytes and lists follow their LEB128 length.
+//! A number is eight bytes, little-endian. The operations of a txn are written like commands, without the format.
+//! To extend it, take a new kind or flag. An older member then fails to decode the command, and never misreads it.
+
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+
+use crate::{Command, Compare, Delete, KeyRange, MAX_NESTING, Operation, Order, Put, Query, Relation, SortBy};
+use crate::{Target, Tick, Txn};
+
+const FORMAT: u8 = 1;
+
+const PUT: u8 = 1;
+const DELETE: u8 = 2;
+const COMPACT: u8 = 3;
+const SWEEP: u8 = 4;
+const TXN: u8 = 5;
+const RANGE: u8 = 6;
+const GRANT: u8 = 16;
+const REVOKE: u8 = 17;
+const RENEW: u8 = 18;
+const TICK: u8 = 19;
+
+const WANT_PREVIOUS: u8 = 1;
+const KEEP_VALUE: u8 = 2;
+const KEEP_LEASE: u8 = 4;
+const LEASED: u8 = 16;
+
+const KEYS_ONLY: u8 = 1;
+const COUNT_ONLY: u8 = 2;
+const AT_REVISION: u8 = 4;
+const LIMITED: u8 = 8;
+
+/// A choice is written as its place in one of these.
+const SORTS: [SortBy; 5] = [SortBy::Key, SortBy::Version, SortBy::CreateRevision, SortBy::ModRevision, SortBy::Value];
+const ORDERS: [Option<Order>; 3] = [None, Some(Order::Ascending), Some(Order::Descending)];
+const RELATIONS: [Relation; 4] = [Relation::Equal, Relation::Greater, Relation::Less, Relation::NotEqual];
+
+/// Seven bits a byte: enough for any length below 32 GiB.
+const MAX_LENGTH_BYTES: usize = 5;
+
+/// Bytes that are no command of this version. Skipping them would let members diverge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Undecodable {
+    #[error("the command has format {0}, and this version reads only format {FORMAT}")]
+    Format(u8),
+    #[error("the command has kind {kind} and flags {flags:#04x}, which this version does not know")]
+    Unknown { kind: u8, flags: u8 },
+    #[error("the command's fields do not add up to its length")]
+    Length,
+    #[error("the txn is nested too deeply, or has an option that this version does not know")]
+    Txn,
+}
+
+impl Command {
+    pub fn encode(&self) -> Bytes {
+        let mut output = Output(vec![FORMAT]);
+        match self {
+            Self::Put(put) => output.put(put),
+            Self::Delete(delete) => output.delete(delete),
+            Self::Txn(txn) => output.txn(txn),
+            Self::Compact(revision) => output.head(COMPACT, 0).numbers([*revision]),
+            Self::Sweep => output.head(SWEEP, 0),
+            Self::Grant { lease, seconds } => output.head(GRANT, 0).numbers([*lease, *seconds]),
+            Self::Revoke(lease) => output.head(REVOKE, 0).numbers([*lease]),
+            Self::Renew(leases) => output.head(RENEW, 0).length(leases.len()).numbers(leases.iter().copied()),
+            Self::Tick(tick) => output.head(TICK, 0).numbers([tick.follows as i64, tick.elapsed.as_micros() as i64]),
+        };
+        output.0.into()
+    }
+
+    /// The fields share the memory of `encoded`.
+    pub fn decode(encoded: &Bytes) -> Result<Self, Undecodable> {
+        let mut input = Input(encoded.clone());
+        let format = input.byte()?;
+        if format != FORMAT {
+            return Err(Undecodable::Format(format));
+        }
+        let command = match (input.byte()?, input.byte()?) {
+            (PUT, flags) => Self::Put(input.put(flags)?),
+            (DELETE, flags @ (0 | WANT_PREVIOUS)) => Self::Delete(input.delete(flags)?),
+            (TXN, 0) => Self::Txn(input.txn(MAX_NESTING)?),
+            (COMPACT, 0) => Self::Compact(input.number()?),
+            (SWEEP, 0) => Self::Sweep,
+            (GRANT, 0) => Self::Grant { lease: input.number()?, seconds: input.number()? },
+            (REVOKE, 0) => Self::Revoke(input.number()?),
+            (RENEW, 0) => Self::Renew(input.list(Input::number)?),
+            (TICK, 0) => Self::Tick(Tick {
+                follows: input.number()? as u64,
+                elapsed: Duration::from_micros(input.number()? as u64),
+            }),
+            (kind, flags) => return Err(Undecodable::Unknown { kind, flags }),
+        };
+        if input.0.is_empty() { Ok(command) } else { Err(Undecodable::Length) }
+    }
+
+    /// Tells without decoding.
+    pub fn is_compaction(encoded: &[u8]) -> bool {
+        encoded.starts_with(&[FORMAT, COMPACT])
+    }
+}
+
+fn flag(set: bool, bit: u8) -> u8 {
+    if set { bit } else { 0 }
+}
+
+struct Output(Vec<u8>);
+
+impl Output {
+    fn byte(&mut self, byte: u8) -> &mut Self {
+        self.0.push(byte);
+        self
+    }
+
+    fn head(&mut self, kind: u8, flags: u8) -> &mut Self {
+        self.byte(kind).byte(flags)
+    }
+
+    fn numbers(&mut self, numbers: impl IntoIterator<Item = i64>) -> &mut Self {
+        self.0.extend(numbers.into_iter().flat_map(i64::to_le_bytes));
+        self
+    }
+
+    fn length(&mut self, mut length: usize) -> &mut Self {
+        while length >= 0x80 {
+            self.byte(length as u8 | 0x80);
+            length >>= 7;
+        }
+        self.byte(length as u8)
+    }
+
+    fn field(&mut self, field: &[u8]) -> &mut Self {
+        self.length(field.len()).0.extend_from_slice(field);
+        self
+    }
+
+    fn keys(&mut self, keys: &KeyRange) -> &mut Self {
+        self.field(&keys.start).field(&keys.end)
+    }
+
+    fn choice<T: PartialEq>(&mut self, choices: &[T], chosen: T) -> &mut Self {
+        self.byte(choices.iter().position(|choice| *choice == chosen).expect("every choice is listed") as u8)
+    }
+
+    fn put(&mut self, put: &Put) -> &mut Self {
+        self.0.reserve(2 + 2 * MAX_LENGTH_BYTES + put.key.len() + put.value.len() + size_of_val(&put.lease));
+        let keep = flag(put.keep_value, KEEP_VALUE) | flag(put.keep_lease, KEEP_LEASE);
+        self.head(PUT, flag(put.want_previous, WANT_PREVIOUS) | keep | flag(put.lease != 0, LEASED));
+        self.field(&put.key).field(&put.value).numbers((put.lease != 0).then_some(put.lease))
+    }
+
+    fn delete(&mut self, delete: &Delete) -> &mut Self {
+        self.head(DELETE, flag(delete.want_previous, WANT_PREVIOUS)).keys(&delete.keys)
+    }
+
+    fn range(&mut self, query: &Query) -> &mut Self {
+        let only = flag(query.keys_only, KEYS_ONLY) | flag(query.count_only, COUNT_ONLY);
+        self.head(RANGE, only | flag(query.revision.is_some(), AT_REVISION) | flag(query.limit.is_some(), LIMITED));
+        self.keys(&query.keys).numbers(query.revision).numbers(query.limit.map(|limit| limit as i64));
+        self.choice(&SORTS, query.sort_by).choice(&ORDERS, query.order);
+        let filters = [&query.mod_revisions, &query.create_revisions];
+        self.numbers(filters.into_iter().flat_map(|filter| [*filter.start(), *filter.end()]))
+    }
+
+    fn txn(&mut self, txn: &Txn) -> &mut Self {
+        self.head(TXN, 0).length(txn.compares.len());
+        for compare in &txn.compares {
+            self.keys(&compare.keys).choice(&RELATIONS, compare.relation);
+            match &compare.target {
+                Target::Version(version) => self.byte(0).numbers([*version]),
+                Target::CreateRevision(revision) => self.byte(1).numbers([*revision]),
+                Target::ModRevision(revision) => self.byte(2).numbers([*revision]),
+                Target::Value(value) => self.byte(3).field(value),
+                Target::Lease(lease) => self.byte(4).numbers([*lease]),
+            };
+        }
+        for branch in [&txn.success, &txn.failure] {
+            self.length(branch.len());
+            for operation in branch {
+                match operation {
+                    Operation::Range(query) => self.range(query),
+                    Operation::Put(put) => self.put(put),
+                    Operation::Delete(delete) => self.delete(delete),
+                    Operation::Txn(txn) => self.txn(txn),
+                };
+            }
+        }
+        self
+    }
+}
+
+struct Input(Bytes);
+
+type Decoded<T> = Result<T, Undecodable>;
+
+impl Input {
+    fn byte(&mut self) -> Decoded<u8> {
+        self.0.try_get_u8().map_err(|_| Undecodable::Length)
+    }
+
+    fn number(&mut self) -> Decoded<i64> {
+        self.0.try_get_i64_le().map_err(|_| Undecodable::Length)
+    }
+
+    fn number_if(&mut self, flag: u8) -> Decoded<Option<i64>> {
+        (flag != 0).then(|| self.number()).transpose()
+    }
+
+    /// Never more than the bytes that are left.
+    fn length(&mut self) -> Decoded<usize> {
+        let mut length = 0u64;
+        for place in 0..MAX_LENGTH_BYTES {
+            let byte = self.byte()?;
+            length |= u64::from(byte & 0x7f) << (7 * place);
+            if byte < 0x80 {
+                return if length <= self.0.len() as u64 { Ok(length as usize) } else { Err(Undecodable::Length) };
+            }
+        }
+        Err(Undecodable::Length)
+    }
+
+    fn field(&mut self) -> Decoded<Bytes> {
+        self.length().map(|length| self.0.split_to(length))
+    }
+
+    fn list<T>(&mut self, item: impl Fn(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
+        (0..self.length()?).map(|_| item(self)).collect()
+    }
+
+    fn keys(&mut self) -> Decoded<KeyRange> {
+        Ok(KeyRange { start: self.field()?, end: self.field()? })
+    }
+
+    fn choice<T: Copy>(&mut self, choices: &[T]) -> Decoded<T> {
+        choices.get(usize::from(self.byte()?)).copied().ok_or(Undecodable::Txn)
+    }
+
+    fn put(&mut self, flags: u8) -> Decoded<Put> {
+        if flags & !(WANT_PREVIOUS | KEEP_VALUE | KEEP_LEASE | LEASED) != 0 {
+            return Err(Undecodable::Unknown { kind: PUT, flags });
+        }
+        Ok(Put {
+            key: self.field()?,
+            value: self.field()?,
+            lease: self.number_if(flags & LEASED)?.unwrap_or(0),
+            want_previous: flags & WANT_PREVIOUS != 0,
+            keep_value: flags & KEEP_VALUE != 0,
+            keep_lease: flags & KEEP_LEASE != 0,
+        })
+    }
+
+    fn delete(&mut self, flags: u8) -> Decoded<Delete> {
+        Ok(Delete { keys: self.keys()?, want_previous: flags == WANT_PREVIOUS })
+    }
+
+    fn range(&mut self, flags: u8) -> Decoded<Query> {
+        Ok(Query {
+            keys: self.keys()?,
+            revision: self.number_if(flags & AT_REVISION)?,
+            limit: self.number_if(flags & LIMITED)?.map(|limit| limit as usize),
+            sort_by: self.choice(&SORTS)?,
+            order: self.choice(&ORDERS)?,
+            mod_revisions: self.number()?..=self.number()?,
+            create_revisions: self.number()?..=self.number()?,
+            keys_only: flags & KEYS_ONLY != 0,
+            count_only: flags & COUNT_ONLY != 0,
+        })
+    }
+
+    fn compare(&mut self) -> Decoded<Compare> {
+        let (keys, relation) = (self.keys()?, self.choice(&RELATIONS)?);
+        let target = match self.byte()? {
+            0 => Target::Version(self.number()?),
+            1 => Target::CreateRevision(self.number()?),
+            2 => Target::ModRevision(self.number()?),
+            3 => Target::Value(self.field()?),
+            4 => Target::Lease(self.number()?),
+            _ => return Err(Undecodable::Txn),
+        };
+        Ok(Compare { keys, relation, target })
+    }
+
+    fn txn(&mut self, levels: usize) -> Decoded<Txn> {
+        let levels = levels.checked_sub(1).ok_or(Undecodable::Txn)?;
+        let operation = |input: &mut Self| match (input.byte()?, input.byte()?) {
+            (PUT, flags) => input.put(flags).map(Operation::Put),
+            (DELETE, flags @ (0 | WANT_PREVIOUS)) => input.delete(flags).map(Operation::Delete),
+            (RANGE, flags) if flags < 2 * LIMITED => input.range(flags).map(Operation::Range),
+            (TXN, 0) => input.txn(levels).map(Operation::Txn),
+            (kind, flags) => Err(Undecodable::Unknown { kind, flags }),
+        };
+        Ok(Txn { compares: self.list(Self::compare)?, success: self.list(operation)?, failure: self.list(operation)? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_encoding_is_stable() {
+        assert_eq!(Command::put("k".into(), "vv".into()).encode(), &b"\x01\x01\x00\x01k\x02vv"[..]);
+        let delete = Delete { keys: KeyRange::prefix("a".into()), want_previous: true };
+        assert_eq!(Command::Delete(delete).encode(), &b"\x01\x02\x01\x01a\x01b"[..]);
+    }
+
+    #[test]
+    fn fields_of_every_length_class_come_back() {
+        for length in [0, 127, 128, 16_383, 16_384, 1 << 21] {
+            let command = Command::put("k".into(), vec![7; length].into());
+            assert_eq!(Command::decode(&command.encode()), Ok(command));
+        }
+    }
+
+    #[test]
+    fn what_a_later_version_might_write_is_not_misread() {
+        let decode = |bytes| Command::decode(&Bytes::from_static(bytes));
+        assert_eq!(decode(b"\x02\x01\x00\x01k\x00"), Err(Undecodable::Format(2)));
+        assert_eq!(decode(b"\x01\x09\x00\x01k\x00"), Err(Undecodable::Unknown { kind: 9, flags: 0 }));
+        assert_eq!(decode(b"\x01\x01\x08\x01k\x00"), Err(Undecodable::Unknown { kind: 1, flags: 8 }));
+        assert_eq!(decode(b"\x01\x01\x00\x01k\x00\x00"), Err(Undecodable::Length));
+        assert_eq!(decode(b"\x01\x01\x00\xff\xff\xff\xff\x7f"), Err(Undecodable::Length));
+    }
+}

@@ -1,0 +1,194 @@
+//! Leases, on a clock that only ticks in the log advance. So all members expire a lease at the same entry, and
+//! elections and restarts neither renew nor shorten it.
+//!
+//! A tick names the count of ticks that it follows. The first tick after a grant or renewal may have been proposed
+//! before the client asked, but the second names the first, and so was proposed afterwards. The countdown starts there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use imbl::{OrdMap, OrdSet};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::history::Record;
+use crate::{Applied, Detail, LeaseId, Refusal, Store};
+
+/// One tick expires leases until they and their keys number this many. The keys of one lease always go together.
+const EXPIRIES_PER_TICK: u64 = 1024;
+/// One tick starts this many countdowns.
+const STARTS_PER_TICK: usize = 4096;
+/// What a lease counts for in the store's size.
+const LEASE_BYTES: u64 = 128;
+const MICROSECONDS: u64 = 1_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tick {
+    /// It is ignored unless exactly this many ticks have counted.
+    pub follows: u64,
+    /// No more than the time since the last of those was proposed.
+    pub elapsed: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TimeToLive {
+    pub granted_seconds: i64,
+    pub remaining: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Countdown {
+    pub seconds: i64,
+    pub running: bool,
+    /// If it runs, the clock's reading at which it ends. If not, the count of ticks at which it starts.
+    pub due: u64,
+}
+
+impl Countdown {
+    pub fn numbers(self, lease: LeaseId) -> [[u8; 8]; 4] {
+        [lease, self.seconds, self.running.into(), self.due as i64].map(i64::to_le_bytes)
+    }
+
+    fn whole(self) -> u64 {
+        self.seconds.unsigned_abs().saturating_mul(MICROSECONDS)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Leases {
+    pub countdowns: OrdMap<LeaseId, Countdown>,
+    pub ticks: u64,
+    /// In microseconds.
+    pub clock: u64,
+    waiting: OrdSet<(u64, LeaseId)>,
+    running: OrdSet<(u64, LeaseId)>,
+    keys: OrdMap<LeaseId, OrdSet<Arc<[u8]>>>,
+    /// The wrapping sum of the hashes of all countdowns.
+    digest: u64,
+}
+
+impl Leases {
+    pub fn size(&self) -> u64 {
+        LEASE_BYTES * self.countdowns.len() as u64
+    }
+
+    /// Zero until the first grant.
+    pub fn hash(&self) -> u64 {
+        self.digest.wrapping_add(self.clock).wrapping_add(self.ticks.rotate_left(40))
+    }
+
+    fn queue(&mut self, countdown: Countdown) -> &mut OrdSet<(u64, LeaseId)> {
+        if countdown.running { &mut self.running } else { &mut self.waiting }
+    }
+
+    pub fn insert(&mut self, lease: LeaseId, countdown: Countdown) {
+        self.remove(lease);
+        self.countdowns.insert(lease, countdown);
+        self.queue(countdown).insert((countdown.due, lease));
+        self.digest = self.digest.wrapping_add(xxh3_64(countdown.numbers(lease).as_flattened()));
+    }
+
+    fn remove(&mut self, lease: LeaseId) -> Option<Countdown> {
+        let countdown = self.countdowns.remove(&lease)?;
+        self.queue(countdown).remove(&(countdown.due, lease));
+        self.digest = self.digest.wrapping_sub(xxh3_64(countdown.numbers(lease).as_flattened()));
+        Some(countdown)
+    }
+
+    fn restart(&mut self, lease: LeaseId, seconds: i64) {
+        self.insert(lease, Countdown { seconds, running: false, due: self.ticks.saturating_add(2) });
+    }
+
+    /// Returns the lease's seconds, or zero if there is no such lease.
+    pub fn renew(&mut self, lease: LeaseId) -> i64 {
+        let Some(&Countdown { seconds, .. }) = self.countdowns.get(&lease) else { return 0 };
+        self.restart(lease, seconds);
+        seconds
+    }
+
+    /// Moves a key from one lease to another. Zero is no lease.
+    pub fn reattach(&mut self, key: &Arc<[u8]>, from: LeaseId, to: LeaseId) {
+        if from == to {
+            return;
+        }
+        if let Some(keys) = self.keys.get_mut(&from) {
+            keys.remove(key);
+            if keys.is_empty() {
+                self.keys.remove(&from);
+            }
+        }
+        if to != 0 {
+            self.keys.entry(to).or_default().insert(key.clone());
+        }
+    }
+
+    fn next_to_start(&self) -> Option<LeaseId> {
+        self.waiting.get_min().filter(|(due, _)| *due <= self.ticks).map(|(_, lease)| *lease)
+    }
+
+    fn next_to_expire(&self) -> Option<LeaseId> {
+        self.running.get_min().filter(|(due, _)| *due <= self.clock).map(|(_, lease)| *lease)
+    }
+}
+
+impl Store {
+    /// In ascending order.
+    pub fn leases(&self) -> impl Iterator<Item = LeaseId> + '_ {
+        self.leases.countdowns.keys().copied()
+    }
+
+    pub fn time_to_live(&self, lease: LeaseId) -> Option<TimeToLive> {
+        let countdown = self.leases.countdowns.get(&lease)?;
+        let left = if countdown.running { countdown.due.saturating_sub(self.leases.clock) } else { countdown.whole() };
+        Some(TimeToLive { granted_seconds: countdown.seconds, remaining: Duration::from_micros(left) })
+    }
+
+    /// In key order.
+    pub fn leased_keys(&self, lease: LeaseId) -> impl Iterator<Item = Bytes> + '_ {
+        self.leases.keys.get(&lease).into_iter().flatten().map(|key| Bytes::copy_from_slice(key))
+    }
+
+    /// Whether the last tick left work undone.
+    pub(crate) fn has_overdue_leases(&self) -> bool {
+        self.leases.next_to_start().or(self.leases.next_to_expire()).is_some()
+    }
+
+    pub(crate) fn grant(&mut self, lease: LeaseId, seconds: i64) -> Result<Applied, Refusal> {
+        if lease == 0 || self.leases.countdowns.contains_key(&lease) {
+            return Err(Refusal::LeaseExists);
+        }
+        self.leases.restart(lease, seconds);
+        Ok(Applied::default())
+    }
+
+    /// Deletes the lease's keys, in one revision.
+    pub(crate) fn revoke(&mut self, lease: LeaseId) -> Result<Applied, Refusal> {
+        self.leases.remove(lease).ok_or(Refusal::LeaseNotFound)?;
+        let (keys, revision) = (self.leases.keys.remove(&lease).unwrap_or_default(), self.revision + 1);
+        keys.iter().for_each(|key| self.insert(Record::deletion(key.clone(), revision)));
+        Ok(Applied { changed: keys.len() as u64, ..Applied::default() })
+    }
+
+    pub(crate) fn tick(&mut self, tick: Tick) -> Applied {
+        let leases = &mut self.leases;
+        if tick.follows != leases.ticks {
+            return Applied::default();
+        }
+        leases.ticks = leases.ticks.saturating_add(1);
+        leases.clock = leases.clock.saturating_add(tick.elapsed.as_micros() as u64);
+        for _ in 0..STARTS_PER_TICK {
+            let Some(lease) = leases.next_to_start() else { break };
+            let waiting = leases.countdowns[&lease];
+            let due = leases.clock.saturating_add(waiting.whole());
+            leases.insert(lease, Countdown { running: true, due, ..waiting });
+        }
+        let (mut expired, mut changed) = (0, 0);
+        while expired + changed < EXPIRIES_PER_TICK
+            && let Some(lease) = self.leases.next_to_expire()
+        {
+            changed += self.revoke(lease).expect("only leases that exist are queued").changed;
+            expired += 1;
+        }
+        Applied { changed, detail: Detail::Ticked, ..Applied::default() }
+    }
+}
