@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use net::Network;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use protocol::Change;
+use protocol::relay;
 use protocol::replication::Successor;
 use protocol::requests::RequestError;
 use protocol::{
@@ -51,18 +52,20 @@ pub(crate) struct Shared {
     pub configuration: Mutex<Arc<Configuration>>,
     pub directory: Mutex<Directory>,
     pub feed: Feed,
+    pub topology: watch::Sender<relay::Topology>,
     ending: watch::Sender<Option<Ending>>,
 }
 
 impl Shared {
     pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
-        let (directory, feed, ending) = Default::default();
+        let (directory, feed, topology, ending) = Default::default();
         Self {
             store: store.into(),
             status: status.into(),
             configuration: configuration.into(),
             directory,
             feed,
+            topology,
             ending,
         }
     }
@@ -118,6 +121,14 @@ impl Node {
     /// Returns once the change, or its refusal, is committed.
     pub async fn change(&self, change: Change) -> Result<Changed, RequestError> {
         self.ask(0, |reply, room| Input::Change(change, reply, room)).await
+    }
+
+    /// The tree and the broken links, as this member knows them now.
+    pub async fn topology(&self) -> relay::Topology {
+        let mut answers = self.0.shared.topology.subscribe();
+        self.0.mailboxes.post(Effect::Relay(relay::Input::Survey));
+        answers.changed().await.expect("this handle keeps the sender alive");
+        answers.borrow().clone()
     }
 
     /// Resolves when the member must stop.

@@ -95,6 +95,7 @@ impl Wiring {
                 tracing::error!("the state of {} differs from this member's at entry {index}", self.shared.name(peer));
             }
             Event::Diverged(index) => self.shared.end(Ending::Diverged(index)),
+            Event::Topology(topology) => drop(self.shared.topology.send_replace(topology)),
             Event::Relayed => metrics.messages_relayed.inc(),
             Event::TreeChanged => metrics.tree_changes.inc(),
             Event::Lag(lags) => {

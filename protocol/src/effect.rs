@@ -83,6 +83,7 @@ pub enum Event {
     /// A message was passed on for another member.
     Relayed,
     TreeChanged,
+    Topology(relay::Topology),
     /// A peer's configuration lacks this member, which has never been in one.
     NotListed,
     /// A peer's state differs from this member's at an index.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use protocol::commit::Votes;
 use protocol::message::Append;
 use protocol::replication::Replication;
-use protocol::{Configuration, Effect, Event, Index, MemberId, Message, commit};
+use protocol::{Configuration, Effect, Event, Index, MemberId, Message, commit, relay};
 
 use crate::Cluster;
 
@@ -19,6 +19,8 @@ pub struct Trace {
     pub campaigns: u64,
     pub repairs: u64,
     pub tree_changes: u64,
+    /// The answer to the last survey.
+    pub topology: relay::Topology,
     /// Snapshots installed, and disks found damaged.
     pub restores: u64,
     pub repaired_disks: u64,
@@ -84,6 +86,7 @@ impl Trace {
                 }
             }
             Effect::Commit(commit::Input::Place { parent, .. }) => drop(self.parents.insert(member, *parent)),
+            Effect::Event(Event::Topology(topology)) => self.topology = topology.clone(),
             Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
             Effect::Event(Event::Repair) => self.repairs += 1,
@@ -136,6 +139,10 @@ impl Cluster {
 
     pub fn roster(&self, member: MemberId) -> &Configuration {
         self.replication(member).members().1
+    }
+
+    pub fn survey(&mut self, member: MemberId) {
+        self.post(member, Effect::Relay(relay::Input::Survey));
     }
 
     pub fn is_saving(&self, member: MemberId) -> bool {

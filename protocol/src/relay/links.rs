@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::Subtree;
 use crate::member::View;
 use crate::{Bitmap, MemberId};
 
@@ -14,7 +15,19 @@ record! {
         pub version: u64,
         pub down: Bitmap,
         pub slow: Bitmap,
+        /// The tree below it while it leads, so that any member can show it.
+        pub tree: Subtree = Subtree::default(),
     }
+}
+
+/// The cluster's links as one member knows them. Outside mode `tree` it knows only its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Topology {
+    /// Parent and child.
+    pub tree: Vec<(MemberId, MemberId)>,
+    /// The member that says so, and its peer.
+    pub down: Vec<(MemberId, MemberId)>,
+    pub slow: Vec<(MemberId, MemberId)>,
 }
 
 #[derive(Debug)]
@@ -83,10 +96,27 @@ impl LinkMap {
         let slow =
             self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
         let down = view.configuration.others(self.me).filter(|&peer| !self.is_up(peer)).collect();
-        let row = Row { member: self.me, version: old.version, down, slow };
+        let row = Row { member: self.me, down, slow, ..old.clone() };
         if row != old {
             self.store(Row { version: old.version.saturating_add(1), ..row });
         }
+    }
+
+    pub fn set_tree(&mut self, tree: Subtree) {
+        if let Some(own) = self.rows.get(&self.me).filter(|own| own.tree != tree) {
+            self.store(Row { version: own.version.saturating_add(1), tree, ..own.clone() });
+        }
+    }
+
+    pub fn topology(&self, view: &View) -> Topology {
+        let listed = |list: fn(&Row) -> &Bitmap| {
+            let pairs =
+                self.rows.values().flat_map(|row| view.configuration.others(row.member).map(move |peer| (row, peer)));
+            pairs.filter(|(row, peer)| list(row).contains(*peer)).map(|(row, peer)| (row.member, peer)).collect()
+        };
+        let leader = view.era.leader.and_then(|leader| self.rows.get(&leader));
+        let tree = leader.map(|row| row.tree.edges(row.member)).unwrap_or_default();
+        Topology { tree, down: listed(|row| &row.down), slow: listed(|row| &row.slow) }
     }
 
     fn store(&mut self, row: Row) {
@@ -123,6 +153,7 @@ impl LinkMap {
             {
                 hasher.update(part);
             }
+            hasher.update(&[row.tree.len() as u8]);
         }
         hasher.finalize()
     }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use rand::rngs::SmallRng;
 
-pub use self::links::Row;
+pub use self::links::{Row, Topology};
 pub use self::tree::Subtree;
 
 use self::forester::Forester;
@@ -37,6 +37,8 @@ const NEAR_SOURCES: usize = 3;
 pub enum Input {
     Peer(MemberId, Message),
     Era(Era),
+    /// Asks for [`Event::Topology`].
+    Survey,
     Configured(Arc<Configuration>),
     /// Replication needs a snapshot, as this member has told it.
     FindSources(MemberId),
@@ -279,6 +281,7 @@ impl Machine for Relay {
             (Input::Peer(from, message), _) => self.on_peer(from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
             (Input::Configured(configuration), _) => self.on_configured(now, configuration, out),
+            (Input::Survey, _) => out.event(Event::Topology(self.map.topology(&self.view))),
             (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
             (Input::Link(peer, round_trip), _) => {
                 if round_trip.is_none() && self.map.is_up(peer) {
@@ -324,6 +327,8 @@ impl Machine for Relay {
             out.replication(replication::Input::StartRound(term, round));
         }
         if self.gossip_due().is_some_and(|due| due <= now) {
+            self.map
+                .set_tree(self.forester.as_ref().map(|forester| forester.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::Stamp {
                 to: self.gossip.take_turn(now, &self.map),

@@ -21,6 +21,11 @@ impl Subtree {
         })
     }
 
+    /// Parent and child, for the tree that this makes below `root`.
+    pub(super) fn edges(&self, root: MemberId) -> Vec<(MemberId, MemberId)> {
+        self.children().flat_map(|(child, below)| [(root, child)].into_iter().chain(below.edges(child))).collect()
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -195,10 +200,6 @@ mod tests {
         }
     }
 
-    fn edges_of(root: MemberId, below: &Subtree) -> BTreeSet<(MemberId, MemberId)> {
-        below.children().flat_map(|(child, below)| edges_of(child, &below).into_iter().chain([(root, child)])).collect()
-    }
-
     #[test]
     fn up_to_five_members_make_a_star() {
         for size in 1..=5 {
@@ -239,13 +240,13 @@ mod tests {
             let tree = Tree::grow(MemberId(1), cluster_of(size.into()).members(), 2, &graph);
             assert_eq!(tree.edges.len() + 1, reached.len());
             assert!(tree.edges.iter().all(|&(parent, child)| graph.works(parent, child)));
-            assert_eq!(edges_of(MemberId(1), &tree.below_root), tree.edges.iter().copied().collect());
+            assert_eq!(BTreeSet::from_iter(tree.below_root.edges(MemberId(1))), BTreeSet::from_iter(tree.edges));
         }
     }
 
     #[test]
     fn a_subtree_that_overstates_its_size_is_cut_short() {
         let subtree = Subtree(vec![(MemberId(1), 200), (MemberId(2), 200)]);
-        assert_eq!(edges_of(MemberId(9), &subtree).len(), 2);
+        assert_eq!(subtree.edges(MemberId(9)).len(), 2);
     }
 }

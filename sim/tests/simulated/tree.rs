@@ -113,6 +113,25 @@ fn followers_learn_of_a_commit_promptly_and_reads_write_nothing() {
     });
 }
 
+#[test]
+fn any_member_comes_to_know_the_tree_and_the_broken_links() {
+    in_tree(15, |mut cluster, leader| {
+        let relay = first_child(&cluster, leader);
+        cluster.network.cut(leader, relay);
+        cluster.run_for(seconds(5))?;
+        cluster.survey(all_but(&cluster, &[leader, relay])[5]);
+        cluster.run_for(millis(1))?;
+        cluster.trace.parents.remove(&leader);
+        let topology = &cluster.trace.topology;
+        assert_eq!(
+            topology.tree.iter().map(|&(parent, child)| (child, parent)).collect::<BTreeMap<_, _>>(),
+            cluster.trace.parents
+        );
+        assert_eq!(topology.down, [(leader.min(relay), leader.max(relay)), (leader.max(relay), leader.min(relay))]);
+        Ok(())
+    });
+}
+
 /// Five minutes of nine members in three zones. Returns the median write, and the bytes between zones.
 fn across_zones(mode: Mode) -> Result<(Duration, usize), Violation> {
     let zone = |id: MemberId| id.0 % 3;
