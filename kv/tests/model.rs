@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use epiraft_kv::{
-    Applied, Command, Delete, Found, KeyRange, KeyValue, Order, Outcome, Put, Query, Refusal, Revision, SortBy, Store,
+    Applied, Command, Delete, Found, Interest, KeyRange, KeyValue, Order, Outcome, Put, Query, Refusal, Revision,
+    SortBy, Store,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -296,4 +297,19 @@ fn a_damaged_image_is_refused_or_gives_a_store_that_works() {
             reloaded(&loaded);
         }
     }
+}
+
+#[test]
+fn a_cursor_from_before_a_snapshot_or_a_bump_gets_every_event_or_is_compacted() {
+    let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
+    let read = |store: &Store, from| store.events(&everything, from, Revision::MAX).map(|(events, _)| events.len());
+    let mut store = Store::default();
+    (0..10).for_each(|_| run(&mut store, Command::put("k".into(), "v".into())));
+    run(&mut store, Command::Compact(6));
+    let mut installed = reloaded(&store);
+    assert_eq!([5, 6, 12].map(|from| read(&installed, from)), [Err(Refusal::Compacted), Ok(6), Ok(0)]);
+    assert_eq!(installed.hash_through(Some(8)), store.hash_through(Some(8)));
+    assert_ne!(installed.hash_through(Some(8)), store.hash_through(Some(9)));
+    installed.bump_revision(1000).unwrap();
+    assert_eq!(read(&installed, 12), Err(Refusal::Compacted));
 }

@@ -41,6 +41,10 @@ fn bad_requests_get_an_error_that_names_the_cause() {
             ("POST /v3/cluster/member/remove", r#"{"ID":"9"}"#, 404, "etcdserver: member not found"),
             ("POST /v3/cluster/member/promote", r#"{"ID":"1"}"#, 400, "etcdserver: can only promote a learner"),
             ("POST /v3/auth/enable", "", 501, "does not serve /v3/auth/enable"),
+            ("POST /v3/auth/authenticate", "", 400, "etcdserver: authentication is not enabled"),
+            ("POST /v3/maintenance/alarm", r#"{"action":"ACTIVATE"}"#, 501, "raising of alarms"),
+            ("POST /v3/maintenance/hashkv", r#"{"revision":99}"#, 400, "future revision"),
+            ("POST /v3/maintenance/transfer-leadership", r#"{"targetID":9}"#, 400, "bad leader transferee"),
             ("GET /v3/kv/range", "", 405, "POST"),
         ] {
             let (code, answer) = http(member.address, line, body).await.unwrap();

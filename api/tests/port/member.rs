@@ -47,7 +47,10 @@ pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
 
 pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) {
     // An actor that ends takes the process with it, so the system is never dropped.
-    ManuallyDrop::new(actix::System::new()).block_on(async { test(&start(kind, limits).await).await });
+    ManuallyDrop::new(actix::System::new()).block_on(async {
+        let member = start(kind, limits).await;
+        tokio::time::timeout(Duration::from_secs(60), test(&member)).await.expect("the test ran out of time");
+    });
 }
 
 async fn start(kind: Kind, limits: Limits) -> Member {

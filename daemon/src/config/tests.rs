@@ -155,3 +155,34 @@ fn clients_need_certificates_beyond_loopback_unless_the_file_says_otherwise() {
         assert_eq!(needed, [on_loopback, on_loopback, elsewhere, elsewhere], "{line}");
     }
 }
+
+#[test]
+fn limits_can_be_set_within_their_bounds() {
+    let with = |lines: &str| parse(format!("{SAMPLE}[limits]\n{lines}"));
+    let lines = r#"max_request_bytes = "2KiB"
+        max_txn_operations = 2
+        max_txn_nesting = 3
+        max_watches = 4
+        max_streams = 5
+        max_connections = 6
+        quota_bytes = "7GiB"
+        watch_progress_interval = "8s""#;
+    let expected = Limits {
+        request_bytes: 2048,
+        txn_operations: 2,
+        txn_nesting: 3,
+        watches: 4,
+        streams: 5,
+        connections: 6,
+        quota_bytes: 7 << 30,
+        watch_progress_interval: Duration::from_secs(8),
+    };
+    assert_eq!(with(lines).unwrap().limits, expected);
+    for (line, complaint) in [
+        ("max_watches = 0", "the least is 1"),
+        ("max_txn_nesting = 33", "the most is 32"),
+        ("watch_progress_interval = '0s'", "from 100ms"),
+    ] {
+        assert!(with(line).unwrap_err().to_string().contains(complaint), "{line}");
+    }
+}

@@ -1,7 +1,12 @@
 //! Sends the same random requests, bad ones too, to a member and to etcd, and compares the answers.
 
-use api::client::{self, Code, Status, Tls};
-use api::proto::{DeleteRangeRequest, PutRequest, RangeRequest};
+use std::time::Duration;
+
+use api::client::{self, Channel, Code, Status, Streaming, Tls};
+use api::proto::compare::TargetUnion;
+use api::proto::request_op::Request;
+use api::proto::watch_request::RequestUnion;
+use api::proto::*;
 use bytes::Bytes;
 use protocol::Mode;
 use rand::rngs::StdRng;
@@ -32,6 +37,17 @@ fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code
     let answer = answer.map_err(|status| (status.code(), status.message().to_owned()))?;
     let mut answer = serde_json::to_value(answer).unwrap();
     answer["header"] = answer["header"]["revision"].take();
+    // etcd leaves the order of these open, and the time that a lease has left depends on the moment.
+    for list in ["keys", "leases"] {
+        answer
+            .get_mut(list)
+            .and_then(Value::as_array_mut)
+            .into_iter()
+            .for_each(|list| list.sort_by_key(Value::to_string));
+    }
+    if answer.get("grantedTTL").is_some() {
+        answer["TTL"].take();
+    }
     Ok(answer)
 }
 
@@ -62,37 +78,160 @@ fn range(random: &mut StdRng, revision: i64) -> RangeRequest {
     }
 }
 
+fn put(random: &mut StdRng, may_keep: bool) -> PutRequest {
+    PutRequest {
+        key: word(random),
+        value: word(random),
+        lease: option(random, 3),
+        prev_kv: random.random(),
+        ignore_value: may_keep && random.random_bool(0.2),
+        ignore_lease: may_keep && random.random_bool(0.1),
+    }
+}
+
+fn delete(random: &mut StdRng) -> DeleteRangeRequest {
+    DeleteRangeRequest { key: word(random), range_end: word(random), prev_kv: random.random() }
+}
+
+fn comparison(random: &mut StdRng, revision: i64) -> Compare {
+    let (target, recent) = (random.random_range(0..5), revision - random.random_range(0..9));
+    let target_union = match if random.random_bool(0.9) { target } else { random.random_range(0..6) } {
+        0 => Some(TargetUnion::Version(random.random_range(0..3))),
+        1 => Some(TargetUnion::CreateRevision(recent)),
+        2 => Some(TargetUnion::ModRevision(recent)),
+        3 => Some(TargetUnion::Value(word(random))),
+        4 => Some(TargetUnion::Lease(random.random_range(0..3))),
+        _ => None,
+    };
+    Compare { result: random.random_range(0..4), target, key: word(random), range_end: word(random), target_union }
+}
+
+/// A txn has deletes or puts that keep something, never both: etcd can crash on keeping what it has just deleted.
+fn txn(random: &mut StdRng, revision: i64, deletes: bool, levels: u32) -> TxnRequest {
+    let operation = |random: &mut StdRng| RequestOp {
+        request: match random.random_range(0..50) {
+            0 => None,
+            1..10 if levels > 0 => Some(Request::RequestTxn(txn(random, revision, deletes, levels - 1))),
+            10..20 if deletes => Some(Request::RequestDeleteRange(delete(random))),
+            20..38 => Some(Request::RequestPut(put(random, !deletes))),
+            _ => Some(Request::RequestRange(range(random, revision))),
+        },
+    };
+    let [success, failure] = [4, 3].map(|most| (0..random.random_range(0..most)).map(|_| operation(random)).collect());
+    let count = if random.random_bool(0.01) { 128 } else { random.random_range(0..3) };
+    let compare = match count {
+        128 => vec![comparison(random, revision); random.random_range(127..130)],
+        _ => (0..count).map(|_| comparison(random, revision)).collect(),
+    };
+    TxnRequest { compare, success, failure }
+}
+
+fn watch(random: &mut StdRng, compacted: i64, revision: i64) -> WatchRequest {
+    let start = if random.random() { 0 } else { random.random_range((compacted - 20).max(1)..revision + 5) };
+    let request = WatchCreateRequest {
+        key: word(random),
+        range_end: word(random),
+        // At the mark itself, etcd has lost deletions and previous values.
+        start_revision: if start == compacted { 0 } else { start },
+        filters: Vec::from_iter(Some(random.random_range(0..6)).filter(|&filter| filter < 2)),
+        prev_kv: random.random(),
+        watch_id: random.random_range(0..3),
+        ..WatchCreateRequest::default()
+    };
+    WatchRequest { request_union: Some(RequestUnion::CreateRequest(request)) }
+}
+
+async fn next(answers: &mut Streaming<WatchResponse>) -> WatchResponse {
+    let answer = tokio::time::timeout(Duration::from_secs(20), answers.message()).await;
+    WatchResponse { header: None, ..answer.expect("a watch fell silent").unwrap().unwrap() }
+}
+
+/// Opens one watch on both, and returns the check to make after the writes. That gives the number of events.
+async fn watch_both(channels: &[Channel; 2], request: WatchRequest) -> impl AsyncFnOnce() -> usize + use<> {
+    let (sender, mut ours) = client::watch(channels[0].clone(), request.clone()).await.unwrap();
+    let (_, mut theirs) = client::watch(channels[1].clone(), request.clone()).await.unwrap();
+    assert_eq!(next(&mut ours).await, next(&mut theirs).await, "{request:?}");
+    async move || {
+        let progress = RequestUnion::ProgressRequest(WatchProgressRequest {});
+        sender.send(WatchRequest { request_union: Some(progress) }).await.unwrap();
+        let (mut events, mut expected) = (Vec::new(), Vec::new());
+        loop {
+            match next(&mut ours).await {
+                answer if answer.canceled => assert_eq!(answer, next(&mut theirs).await, "{request:?}"),
+                answer if answer.watch_id == -1 => break,
+                answer => events.extend(answer.events),
+            }
+        }
+        while expected.len() < events.len() {
+            expected.extend(next(&mut theirs).await.events);
+        }
+        events.iter().zip(&expected).for_each(|(event, expected)| assert_eq!(event, expected, "{request:?}"));
+        assert_eq!(events.len(), expected.len(), "{request:?}");
+        events.len()
+    }
+}
+
+async fn renew(channel: &Channel, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
+    let requests = futures_util::stream::iter([LeaseKeepAliveRequest { id }]);
+    Ok(LeaseClient::new(channel.clone()).lease_keep_alive(requests).await?.into_inner().message().await?.unwrap())
+}
+
 #[tokio::test]
 async fn answers_equal_those_of_etcd() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let (_etcd, address) = start_etcd(&cluster).await;
-    let mut ours = cluster.client(0).await.0;
-    let mut theirs = client::kv(client::connect(&address, &Tls::default()).await.unwrap());
+    let connect = async |address: String| client::connect(&address, &Tls::default()).await.unwrap();
+    let channels = [connect(cluster.endpoint(0)).await, connect(address).await];
+    let (mut revision, mut compacted, mut events, mut txns) = (1, -1, 0, 0);
     macro_rules! compare {
-        ($call:ident, $request:expr) => {{
-            let request = $request;
+        ($client:ident.$call:ident($request:expr)) => {{
+            let (request, [mut ours, mut theirs]) = ($request, channels.clone().map($client::new));
             let answer = essence(ours.$call(request.clone()).await.map(|answer| answer.into_inner()));
             let expected = essence(theirs.$call(request.clone()).await.map(|answer| answer.into_inner()));
             assert_eq!(answer, expected, "{request:?}");
-            answer
+            answer.map(|answer| revision = answer["header"].as_str().unwrap().parse().unwrap()).is_ok()
         }};
     }
     let random = &mut StdRng::seed_from_u64(1);
-    let mut revision = 1;
-    for _ in 0..4000 {
-        let (key, other, prev_kv) = (word(random), word(random), random.random());
-        let answer = match random.random_range(0..20) {
-            0 => compare!(delete_range, DeleteRangeRequest { key, range_end: other, prev_kv }),
-            1..8 => {
-                let (ignore_value, ignore_lease) = (random.random_bool(0.2), random.random_bool(0.1));
-                let lease = random.random_bool(0.05).into();
-                compare!(put, PutRequest { key, value: other, lease, prev_kv, ignore_value, ignore_lease })
+    for _ in 0..20 {
+        let mut checks = Vec::new();
+        for _ in 0..8 {
+            checks.push(watch_both(&channels, watch(random, compacted, revision)).await);
+        }
+        for _ in 0..400 {
+            let (id, either) = (random.random_range(1..4), random.random());
+            match random.random_range(0..40) {
+                0 => _ = compare!(KvClient.delete_range(delete(random))),
+                1..10 => _ = compare!(KvClient.put(put(random, true))),
+                10..26 => txns += usize::from(compare!(KvClient.txn(txn(random, revision, either, 2)))),
+                26..28 => {
+                    let ttl = [1000, 9_000_000_000, 9_000_000_001][random.random_range(0..3)];
+                    _ = compare!(LeaseClient.lease_grant(LeaseGrantRequest { id, ttl }));
+                }
+                28 if either => _ = compare!(LeaseClient.lease_revoke(LeaseRevokeRequest { id })),
+                28 => _ = compare!(LeaseClient.lease_leases(LeaseLeasesRequest {})),
+                29 => _ = compare!(LeaseClient.lease_time_to_live(LeaseTimeToLiveRequest { id, keys: either })),
+                30 => assert_eq!(essence(renew(&channels[0], id).await), essence(renew(&channels[1], id).await)),
+                _ => _ = compare!(KvClient.range(range(random, revision))),
             }
-            _ => compare!(range, range(random, revision)),
-        };
-        if let Ok(answer) = answer {
-            revision = answer["header"].as_str().unwrap().parse().unwrap();
+        }
+        // Every watch ends on one of these changes, so an event that only etcd sent cannot go unread.
+        for key in KEYS[1..].iter().map(|&key| Bytes::from(key)) {
+            assert!(compare!(KvClient.put(PutRequest { key: key.clone(), ..PutRequest::default() })));
+            assert!(compare!(KvClient.delete_range(DeleteRangeRequest { key, ..Default::default() })));
+        }
+        for check in checks {
+            events += check().await;
+        }
+        for _ in 0..2 {
+            let mark = random.random_range((compacted - 20).max(1)..revision + 20);
+            if compare!(KvClient.compact(CompactionRequest { revision: mark, physical: true })) {
+                compacted = mark;
+            }
         }
     }
-    assert!(revision > 500, "too few writes succeeded");
+    assert!(
+        revision > 1000 && compacted > 500 && txns > 500 && events > 2000,
+        "{revision} {compacted} {txns} {events}"
+    );
 }

@@ -1,0 +1,104 @@
+//! The limits that can be set, and the quota.
+
+use epiraft_api::proto::health_check_response::ServingStatus;
+use epiraft_api::proto::watch_request::RequestUnion;
+use epiraft_api::proto::{HealthCheckRequest, HealthClient, WatchCancelRequest};
+use epiraft_api::{Limits, client};
+use serde_json::{Value, json};
+
+use crate::member::{Kind, Member, eventually, http, with_limits, with_member};
+use crate::watches::{Watcher, prefix};
+
+async fn ask(member: &Member, path: &str, body: Value) -> Value {
+    http(member.address, &format!("POST /v3/{path}"), &body.to_string()).await.unwrap().1
+}
+
+#[test]
+fn a_request_at_a_limit_passes_and_one_past_it_is_refused() {
+    let limits = Limits { request_bytes: 1024, txn_operations: 4, txn_nesting: 2, ..Limits::default() };
+    with_limits(Kind::Alone, limits, async |member| {
+        let reads = |count| json!({"success": vec![json!({"request_range": {"key": "aw=="}}); count]});
+        let around = |txn| json!({"failure": [{"request_txn": txn}]});
+        let put = |bytes| json!({"key": "aw==", "value": "A".repeat(bytes)});
+        for (path, fits, exceeds, complaint) in [
+            ("kv/put", put(1200), put(1400), "request is too large"),
+            ("kv/txn", reads(4), reads(5), "too many operations in txn request"),
+            ("kv/txn", around(reads(3)), around(reads(4)), "too many operations in txn request"),
+            ("kv/txn", around(reads(1)), around(around(reads(1))), "txn request is nested too deeply"),
+        ] {
+            assert!(ask(member, path, fits).await["header"].is_object());
+            assert_eq!(ask(member, path, exceeds).await["message"], format!("etcdserver: {complaint}"));
+        }
+    });
+}
+
+#[test]
+fn watches_streams_and_connections_are_bounded_and_given_back() {
+    let limits = Limits { watches: 1, streams: 1, connections: 2, ..Limits::default() };
+    with_limits(Kind::Alone, limits, async |member| {
+        let mut watcher = Watcher::start(member, prefix("k", 0)).await;
+        watcher.send(RequestUnion::CreateRequest(prefix("l", 0))).await;
+        assert_eq!(watcher.next().await.cancel_reason, "etcdserver: too many watches");
+        watcher.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 })).await;
+        assert!(watcher.next().await.canceled);
+        watcher.send(RequestUnion::CreateRequest(prefix("l", 0))).await;
+        assert!(!watcher.next().await.canceled);
+
+        let second = member.channel().await;
+        let refusal = client::watch(second.clone(), Default::default()).await.err().unwrap();
+        assert_eq!(refusal.message(), "etcdserver: too many requests");
+        assert!(http(member.address, "GET /livez", "").await.is_err());
+        drop(watcher);
+        eventually("a place", async || client::watch(second.clone(), Default::default()).await.ok()).await;
+    });
+}
+
+#[test]
+fn a_full_store_takes_deletes_and_then_writes_again_by_itself() {
+    with_limits(Kind::Alone, Limits { quota_bytes: 10_000, ..Limits::default() }, async |member| {
+        let put = json!({"key": "aw==", "value": "A".repeat(16_000)});
+        let alarms = async || ask(member, "maintenance/alarm", json!({})).await["alarms"].take();
+        assert_eq!(alarms().await, Value::Null);
+        ask(member, "kv/put", put.clone()).await;
+        let txn = json!({"success": [{"request_put": put}]});
+        for (path, body) in [("kv/put", put.clone()), ("kv/txn", txn), ("lease/grant", json!({"TTL": 5}))] {
+            assert_eq!(ask(member, path, body).await["message"], "etcdserver: mvcc: database space exceeded");
+        }
+        assert_eq!(alarms().await[0]["alarm"], "NOSPACE");
+        assert_eq!(ask(member, "kv/deleterange", json!({"key": "aw=="})).await["deleted"], "1");
+        eventually("the alarm to lift", async || alarms().await.is_null().then_some(())).await;
+        assert_eq!(ask(member, "kv/put", put).await["header"]["revision"], "4");
+    });
+}
+
+#[test]
+fn a_txn_reads_a_wide_range_as_it_stood_at_that_operation() {
+    with_member(Kind::Alone, async |member| {
+        for number in 0..300 {
+            member.node.write(&kv::Command::put(format!("k{number}").into(), "v".into())).await.unwrap();
+        }
+        let all = json!({"key": "aw==", "range_end": "bA=="});
+        let txn = json!({"success": [{"request_range": all}, {"request_delete_range": all}, {"request_range": all}]});
+        let done = ask(member, "kv/txn", txn).await;
+        let count = |place: usize| done["responses"][place]["response_range"]["count"].as_str();
+        assert_eq!((count(0), count(2)), (Some("300"), None));
+    });
+}
+
+async fn health(member: &Member) -> ServingStatus {
+    HealthClient::new(member.channel().await).check(HealthCheckRequest::default()).await.unwrap().get_ref().status()
+}
+
+#[test]
+fn a_member_with_a_leader_is_serving() {
+    with_member(Kind::Alone, async |member| assert_eq!(health(member).await, ServingStatus::Serving));
+}
+
+#[test]
+fn health_and_streams_say_when_there_is_no_leader() {
+    with_member(Kind::WithoutQuorum, async |member| {
+        assert_eq!(health(member).await, ServingStatus::NotServing);
+        let refusal = client::watch(member.channel().await, Default::default()).await.err().unwrap();
+        assert_eq!(refusal.message(), "etcdserver: no leader");
+    });
+}

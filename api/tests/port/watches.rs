@@ -1,0 +1,191 @@
+//! Watches: progress, compaction, slow readers, and the gateway's streams.
+
+use std::time::Duration;
+
+use epiraft_api::Limits;
+use epiraft_api::client::{self, Streaming};
+use epiraft_api::proto::watch_request::RequestUnion;
+use epiraft_api::proto::{WatchCreateRequest, WatchProgressRequest, WatchRequest, WatchResponse};
+use futures_util::future::join_all;
+use kv::{Command, Delete, KeyRange, Operation, Put, Txn};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::mpsc::Sender;
+
+use crate::member::{Kind, Member, http, with_limits, with_member};
+
+pub struct Watcher(Sender<WatchRequest>, Streaming<WatchResponse>);
+
+pub fn prefix(prefix: &'static str, start_revision: i64) -> WatchCreateRequest {
+    let KeyRange { start, end } = KeyRange::prefix(prefix.into());
+    WatchCreateRequest { key: start, range_end: end, start_revision, ..Default::default() }
+}
+
+impl Watcher {
+    pub async fn start(member: &Member, request: WatchCreateRequest) -> Self {
+        let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(request)) };
+        let (requests, answers) = client::watch(member.channel().await, first).await.unwrap();
+        let mut watcher = Self(requests, answers);
+        assert!(watcher.next().await.created);
+        watcher
+    }
+
+    pub async fn send(&self, request: RequestUnion) {
+        self.0.send(WatchRequest { request_union: Some(request) }).await.unwrap();
+    }
+
+    pub async fn next(&mut self) -> WatchResponse {
+        self.1.message().await.unwrap().unwrap()
+    }
+
+    /// The revisions of the events that come before a progress report, and the report's.
+    async fn progress(&mut self) -> (Vec<i64>, i64) {
+        self.send(RequestUnion::ProgressRequest(WatchProgressRequest {})).await;
+        let mut revisions = Vec::new();
+        loop {
+            let answer = self.next().await;
+            assert!(!answer.canceled, "{answer:?}");
+            if answer.watch_id == -1 {
+                return (revisions, answer.header.unwrap().revision);
+            }
+            revisions.extend(answer.events.into_iter().map(|event| event.kv.unwrap().mod_revision));
+        }
+    }
+}
+
+/// The commands enter the log together, and mostly apply as one batch.
+async fn write(member: &Member, commands: impl IntoIterator<Item = Command>) {
+    let written = join_all(commands.into_iter().map(async |command| member.node.write(&command).await)).await;
+    written.into_iter().for_each(|outcome| drop(outcome.unwrap().result.unwrap()));
+}
+
+fn put(key: &'static str, bytes: usize) -> Command {
+    Command::put(key.into(), vec![0; bytes].into())
+}
+
+#[test]
+fn progress_is_always_answered_and_level_with_the_events() {
+    with_member(Kind::Alone, async |member| {
+        let mut watcher = Watcher::start(member, prefix("k", 0)).await;
+        assert_eq!(watcher.progress().await, (vec![], 1));
+        let writer = async {
+            for _ in 0..100 {
+                write(member, vec![put("k", 1); 30]).await;
+            }
+        };
+        let reader = async {
+            let mut seen = 1;
+            while seen < 3001 {
+                let (events, reported) = watcher.progress().await;
+                assert_eq!(events, Vec::from_iter(seen + 1..=reported));
+                seen = reported;
+            }
+        };
+        tokio::join!(writer, reader);
+    });
+}
+
+#[test]
+fn a_quiet_watch_is_told_the_revision_if_it_asks() {
+    let limits = Limits { watch_progress_interval: Duration::from_millis(100), ..Limits::default() };
+    with_limits(Kind::Alone, limits, async |member| {
+        write(member, [put("other", 1)]).await;
+        let mut watcher = Watcher::start(member, WatchCreateRequest { progress_notify: true, ..prefix("k", 0) }).await;
+        let report = watcher.next().await;
+        assert_eq!((report.watch_id, report.events.len(), report.header.unwrap().revision), (0, 0, 2));
+    });
+}
+
+#[test]
+fn compaction_gives_every_event_or_a_cancel_and_spares_an_idle_watch() {
+    with_member(Kind::Alone, async |member| {
+        let mut idle = Watcher::start(member, prefix("idle", 0)).await;
+        let delete = Command::Delete(Delete { keys: KeyRange::single("k".into()), want_previous: false });
+        write(member, [put("k", 1), put("k", 2), delete, Command::Compact(4)]).await;
+
+        let at_mark = Watcher::start(member, WatchCreateRequest { prev_kv: true, ..prefix("k", 4) }).await.next().await;
+        assert_eq!((at_mark.events[0].r#type, at_mark.events[0].prev_kv.as_ref().unwrap().version), (1, 2));
+        let before = Watcher::start(member, prefix("k", 3)).await.next().await;
+        assert_eq!((before.canceled, before.compact_revision), (true, 4));
+
+        write(member, [put("idle", 1)]).await;
+        assert_eq!(idle.progress().await, (vec![5], 5));
+    });
+}
+
+#[test]
+fn a_watcher_that_stops_reading_has_nothing_queued_for_it() {
+    with_member(Kind::Alone, async |member| {
+        let mut stalled = Watcher::start(member, prefix("k", 0)).await;
+        for _ in 0..200 {
+            write(member, [put("k", 100_000)]).await;
+        }
+        write(member, [Command::Compact(201)]).await;
+        // Only what the connection holds can still come, and it comes without a gap.
+        let mut next = 2;
+        let cancel = loop {
+            let answer = stalled.next().await;
+            if answer.canceled {
+                break answer;
+            }
+            for event in answer.events {
+                assert_eq!(event.kv.unwrap().mod_revision, next);
+                next += 1;
+            }
+            assert!(next < 100, "the events were queued");
+        };
+        assert_eq!(cancel.compact_revision, 201);
+    });
+}
+
+#[test]
+fn a_watch_from_far_back_comes_in_bounded_steps() {
+    with_member(Kind::Alone, async |member| {
+        for _ in 0..40 {
+            write(member, vec![put("k", 1); 500]).await;
+        }
+        let mut watcher = Watcher::start(member, prefix("k", 1)).await;
+        let first = watcher.next().await.events.len() as i64;
+        assert!((1..=1025).contains(&first));
+        assert_eq!(watcher.progress().await, (Vec::from_iter(first + 2..=20_001), 20_001));
+    });
+}
+
+#[test]
+fn a_large_revision_is_split_only_for_those_who_ask() {
+    with_limits(Kind::Alone, Limits { request_bytes: 1024, ..Limits::default() }, async |member| {
+        let large = |key: &'static str| Put { key: key.into(), value: vec![0; 600].into(), ..Put::default() };
+        let success = ["k1", "k2", "k3"].map(large).map(Operation::Put).into();
+        write(member, [Command::Txn(Txn { success, ..Txn::default() })]).await;
+        assert_eq!(Watcher::start(member, prefix("k", 1)).await.next().await.events.len(), 3);
+        let mut watcher = Watcher::start(member, WatchCreateRequest { fragment: true, ..prefix("k", 1) }).await;
+        for more in [true, true, false] {
+            let answer = watcher.next().await;
+            assert_eq!((answer.events.len(), answer.fragment), (1, more));
+        }
+    });
+}
+
+#[test]
+fn the_gateway_streams_keep_alives_and_the_expiry_of_a_lease() {
+    with_member(Kind::Alone, async |member| {
+        let ask = async |path, body| http(member.address, &format!("POST /v3/{path}"), body).await.unwrap().1;
+        assert_eq!(ask("lease/grant", r#"{"ID":7,"TTL":2}"#).await["TTL"], "2");
+        let txn = r#"{"compare":[{"key":"aw==","target":"CREATE","create_revision":0}],
+            "success":[{"request_put":{"key":"aw==","lease":"7"}}]}"#;
+        assert_eq!(ask("kv/txn", txn).await["succeeded"], true);
+        let renewed = std::time::Instant::now();
+        assert_eq!(ask("lease/keepalive", r#"{"ID":"7"}"#).await["result"]["TTL"], "2");
+
+        let body = r#"{"create_request":{"key":"aw==","start_revision":2,"filters":["NOPUT"]}}"#;
+        let mut stream = tokio::net::TcpStream::connect(member.address).await.unwrap();
+        let request = format!("POST /v3/watch HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        stream.write_all(request.as_bytes()).await.unwrap();
+        let mut lines = BufReader::new(stream).lines();
+        while !lines.next_line().await.unwrap().unwrap().contains(r#""type":"DELETE""#) {}
+        assert!(renewed.elapsed() >= Duration::from_secs(2));
+
+        let expired = ask("lease/keepalive", r#"{"ID":"7"}"#).await;
+        assert_eq!((expired["result"]["ID"].as_str(), expired["result"].get("TTL")), (Some("7"), None));
+        assert_eq!(ask("lease/keepalive", r#"{"ID":"#).await["error"]["grpc_code"], 3);
+    });
+}
