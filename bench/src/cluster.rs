@@ -146,6 +146,10 @@ impl Cluster {
         self.members.iter().map(|member| (member.host, CLIENT_PORT).into()).collect()
     }
 
+    pub fn data_folder(&self, place: usize) -> PathBuf {
+        self.members[place].config.with_file_name("data")
+    }
+
     /// A sample from each member, in order.
     pub async fn scrape(&self) -> Result<Vec<Sample>> {
         scrape::all(self.members.iter().map(|member| (member.host, METRICS_PORT).into())).await

@@ -29,7 +29,7 @@ pub struct Workload {
     pub value_bytes: u32,
     /// How many keys to write in turn
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
-    keys: u64,
+    pub keys: u64,
     /// How many connections share the puts; at least one for each member that takes them
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,

@@ -1,11 +1,13 @@
 //! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
 
+mod catch_up;
 mod cluster;
 mod compare;
 mod distance;
 mod load;
 mod measure;
 mod overload;
+mod overwrite;
 mod pause;
 mod report;
 mod scrape;
@@ -20,10 +22,14 @@ use tokio::signal::unix::{SignalKind, signal};
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Let a member miss many writes, and watch it catch up under load
+    CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
     Compare(compare::Compare),
     /// Offer more than a cluster can take, then check that it recovers
     Overload(overload::Overload),
+    /// Overwrite the same keys, and compare disk use and restart time early and late
+    Overwrite(overwrite::Overwrite),
     /// Stop a relay or the leader under load, and time the pause in commits
     Pause(pause::Pause),
     /// Put the same load on each mode, with delay and loss between zones
@@ -34,6 +40,8 @@ enum Command {
 
 fn main() -> Result<()> {
     match Command::parse() {
+        Command::CatchUp(experiment) => until_stopped(experiment.run()),
+        Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),
         Command::Overload(experiment) => until_stopped(experiment.run()),
         Command::Pause(experiment) => until_stopped(experiment.run()),

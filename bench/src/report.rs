@@ -7,6 +7,8 @@ use crate::measure::Measurement;
 /// The mode that the others are compared with.
 pub const BASELINE: &str = "raft";
 
+pub const MEBIBYTE: f64 = 1_048_576.0;
+
 /// A heading, and the measurement under it.
 pub type Column = (String, Measurement);
 
@@ -33,7 +35,7 @@ const FIGURES: [Figure; 13] = [
         of: |run| ratio(milliseconds(run, 50)?, run.crossings?.round_trip_milliseconds()?),
     },
     Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.crossings?.loss_percent() },
-    Figure { name: "most memory, MiB", decimals: 0, of: |run| Some(run.usage.resident_bytes as f64 / 1_048_576.0) },
+    Figure { name: "most memory, MiB", decimals: 0, of: |run| Some(run.usage.resident_bytes as f64 / MEBIBYTE) },
 ];
 
 fn milliseconds(run: &Measurement, percent: usize) -> Option<f64> {

@@ -24,6 +24,9 @@ pub struct Sample {
     pub messages_sent: u64,
     pub bytes_sent: u64,
     pub round_bytes_sent: u64,
+    pub snapshot_bytes_sent: u64,
+    pub snapshots_saved: u64,
+    pub snapshots_received: u64,
 }
 
 /// Asks all at once, so that the samples are close in time.
@@ -62,6 +65,9 @@ async fn one(address: SocketAddr) -> Result<Sample> {
         messages_sent: optional("epiraft_messages_sent_total"),
         bytes_sent: optional("epiraft_sent_bytes_total"),
         round_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="round"}"#),
+        snapshot_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="chunk"}"#),
+        snapshots_saved: optional("epiraft_snapshots_saved_total"),
+        snapshots_received: optional("epiraft_snapshots_received_total"),
     })
 }
 

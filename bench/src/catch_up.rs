@@ -1,0 +1,175 @@
+//! The experiment in which a member misses many writes and catches up under load. Every put has a key and a value
+//! of its own, and each that was acknowledged is then looked up in that member's own state.
+
+use std::cell::Cell;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use api::client::{self, Channel, Tls};
+use api::proto::{KvClient, PutRequest, RangeRequest};
+use bytes::Bytes;
+use clap::value_parser;
+use comfy_table::{Table, presets};
+use rustix::process::Signal;
+use tokio::task::JoinSet;
+
+use crate::cluster::{Cluster, Setup};
+use crate::report::MEBIBYTE;
+use crate::scrape::Sample;
+
+const MISSED_VALUE_BYTES: usize = 50_000;
+const LOAD_VALUE_BYTES: usize = 256;
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const DEADLINE: Duration = Duration::from_secs(600);
+
+#[derive(clap::Args)]
+#[command(mut_arg("modes", |modes| modes.default_value("tree")))]
+pub struct CatchUp {
+    /// How many megabytes the member misses; every member holds them all in memory
+    #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
+    megabytes: u32,
+    /// How many clients write, each as fast as it is answered
+    #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..))]
+    clients: u16,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+#[derive(Clone, Copy)]
+struct Put {
+    number: u64,
+    bytes: usize,
+}
+
+impl Put {
+    fn key(self) -> Bytes {
+        format!("{}/{:010}", self.bytes, self.number).into()
+    }
+
+    fn value(self) -> Bytes {
+        self.number.to_le_bytes().repeat(self.bytes / 8).into()
+    }
+}
+
+#[derive(Default)]
+struct Ledger {
+    acknowledged: Vec<Put>,
+    errors: u64,
+    slowest: Duration,
+}
+
+impl CatchUp {
+    pub async fn run(self) -> Result<()> {
+        ensure!(self.setup.members >= 3, "a cluster needs at least 3 members to outlive one");
+        for mode in &self.setup.modes {
+            let mut table = Table::new();
+            table.load_preset(presets::ASCII_MARKDOWN).set_header(["", mode]);
+            table.add_rows(self.trial(mode).await?.into_iter().map(|(name, value)| [name.to_owned(), value]));
+            println!("\n{} members, {} MB missed, {} clients\n\n{table}", self.setup.members, self.megabytes, self.clients);
+        }
+        Ok(())
+    }
+
+    async fn trial(&self, mode: &str) -> Result<Vec<(&'static str, String)>> {
+        let mut cluster = Cluster::start(&self.setup, mode).await?;
+        let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
+        let (late, writer) = ((leader + 1) % addresses.len(), connect(addresses[leader]).await?);
+        let at_first = cluster.scrape().await?;
+        cluster.signal(late, Signal::KILL)?;
+        eprintln!("{mode}: writing {} MB without n{}", self.megabytes, late + 1);
+        let count = self.megabytes as usize * 1_000_000 / MISSED_VALUE_BYTES;
+        let enough = |ledger: &Ledger| ledger.acknowledged.len() >= count;
+        let missed = self.write(&writer, MISSED_VALUE_BYTES, enough).await?;
+
+        eprintln!("{mode}: catching up");
+        cluster.restart(late).await?;
+        let (start, done) = (Instant::now(), Cell::new(false));
+        let watch = async {
+            let samples = until_caught_up(&mut cluster, late).await?;
+            done.set(true);
+            Ok((samples, start.elapsed()))
+        };
+        let (load, (samples, time)) = tokio::try_join!(self.write(&writer, LOAD_VALUE_BYTES, |_| done.get()), watch)?;
+        let checked = check(connect(addresses[late]).await?, [missed.acknowledged, load.acknowledged.clone()].concat());
+        let checked = checked.await?;
+
+        let last = cluster.scrape().await?;
+        // The late member's counters began again at its restart.
+        let earlier = |place: usize| if place == late { 0 } else { at_first[place].elections };
+        let elections: u64 = last.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
+        let source = (0..last.len()).max_by_key(|&place| last[place].snapshot_bytes_sent).context("no members")?;
+        let memory = |place: usize| {
+            let most = samples.iter().map(|all| all[place].resident_bytes).max().unwrap_or_default();
+            format!("{:.0}, {:.0}", samples[0][place].resident_bytes as f64 / MEBIBYTE, most as f64 / MEBIBYTE)
+        };
+        let sent: u64 = last.iter().map(|sample| sample.snapshot_bytes_sent).sum();
+        let role = if source == leader { "the leader" } else { "a follower" };
+        Ok(vec![
+            ("time to catch up, s", format!("{:.1}", time.as_secs_f64())),
+            ("elections, whole run", elections.to_string()),
+            ("snapshots received", last[late].snapshots_received.to_string()),
+            ("snapshot bytes sent, MiB", format!("{:.0}", sent as f64 / MEBIBYTE)),
+            ("source", if sent > 0 { role } else { "none" }.to_owned()),
+            ("source's memory at first and at most, MiB", memory(source)),
+            ("receiver's memory at first and at most, MiB", memory(late)),
+            ("puts/s meanwhile", format!("{:.0}", load.acknowledged.len() as f64 / time.as_secs_f64())),
+            ("slowest put meanwhile, ms", load.slowest.as_millis().to_string()),
+            ("errors before, and meanwhile", format!("{}, {}", missed.errors, load.errors)),
+            ("acknowledged keys, all found at the receiver", checked.to_string()),
+        ])
+    }
+
+    async fn write(&self, client: &KvClient<Channel>, bytes: usize, done: impl Fn(&Ledger) -> bool) -> Result<Ledger> {
+        let (mut ledger, mut outstanding, mut number) = (Ledger::default(), JoinSet::new(), 0);
+        let start = Instant::now();
+        loop {
+            ensure!(start.elapsed() < DEADLINE, "not done after {DEADLINE:?}, with {} errors", ledger.errors);
+            while outstanding.len() < self.clients.into() && !done(&ledger) {
+                number += 1;
+                let (put, mut client, sent) = (Put { number, bytes }, client.clone(), Instant::now());
+                let request = PutRequest { key: put.key(), value: put.value(), ..PutRequest::default() };
+                outstanding.spawn(async move { (client.put(request).await.map(|_| put), sent.elapsed()) });
+            }
+            let Some(answer) = outstanding.join_next().await else { return Ok(ledger) };
+            let (result, latency) = answer?;
+            ledger.slowest = ledger.slowest.max(latency);
+            match result {
+                Ok(put) => ledger.acknowledged.push(put),
+                Err(_) => ledger.errors += 1,
+            }
+        }
+    }
+}
+
+async fn connect(address: SocketAddr) -> Result<KvClient<Channel>> {
+    Ok(client::kv(client::connect(&address.to_string(), &Tls::default()).await?))
+}
+
+/// Samples all members until `late` has applied what any had at the sample before.
+async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<Sample>>> {
+    let mut samples = Vec::new();
+    loop {
+        cluster.check_alive()?;
+        // This fails until the late member has opened its port.
+        samples.extend(cluster.scrape().await);
+        if let [.., before, now] = &samples[..]
+            && before.iter().all(|sample| sample.applied <= now[late].applied)
+        {
+            return Ok(samples);
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// Returns how many were checked.
+async fn check(mut client: KvClient<Channel>, puts: Vec<Put>) -> Result<usize> {
+    for (place, put) in puts.iter().enumerate() {
+        // After one linearizable read, the member's own state must hold them all.
+        let request = RangeRequest { key: put.key(), serializable: place > 0, ..RangeRequest::default() };
+        let found = client.range(request).await?.into_inner().kvs;
+        let intact = found.first().is_some_and(|held| held.value == put.value() && held.version == 1);
+        ensure!(intact, "the acknowledged put of {:?} is lost, changed or repeated", put.key());
+    }
+    Ok(puts.len())
+}
