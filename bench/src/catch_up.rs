@@ -66,7 +66,10 @@ impl CatchUp {
             let mut table = Table::new();
             table.load_preset(presets::ASCII_MARKDOWN).set_header(["", mode]);
             table.add_rows(self.trial(mode).await?.into_iter().map(|(name, value)| [name.to_owned(), value]));
-            println!("\n{} members, {} MB missed, {} clients\n\n{table}", self.setup.members, self.megabytes, self.clients);
+            println!(
+                "\n{} members, {} MB missed, {} clients\n\n{table}",
+                self.setup.members, self.megabytes, self.clients
+            );
         }
         Ok(())
     }

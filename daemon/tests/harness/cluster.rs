@@ -11,6 +11,7 @@ pub struct Builder {
     mode: Mode,
     lines: Vec<(&'static str, String)>,
     options: Vec<String>,
+    backup: Option<PathBuf>,
 }
 
 impl Builder {
@@ -26,12 +27,26 @@ impl Builder {
         self
     }
 
+    /// Founds the cluster with `snapshot restore` in place of `init`.
+    pub fn restored_from(self, backup: &Path) -> Self {
+        Self { backup: Some(backup.to_owned()), ..self }
+    }
+
+    /// Has members trim their logs after a few dozen writes.
+    pub fn with_frequent_snapshots(self) -> Self {
+        self.with("storage", r#"snapshot_after_bytes = "16KiB""#)
+    }
+
     /// Writes the files and starts nothing.
     pub async fn init(self) -> Cluster {
         let members = (0..self.size).map(|_| None).collect();
         let cluster = Cluster { members, folder: TempDir::new().unwrap(), subnet: Subnet::fresh() };
         let mut init = epiraft();
-        init.args(["init", "--mode", self.mode.name(), "--out"]).arg(cluster.folder.path()).args(&self.options);
+        match &self.backup {
+            Some(backup) => init.args(["snapshot", "restore"]).arg(backup),
+            None => init.arg("init"),
+        };
+        init.args(["--mode", self.mode.name(), "--out"]).arg(cluster.folder.path()).args(&self.options);
         for (kind, port) in [("client", CLIENT_PORT), ("peer", PEER_PORT), ("metrics", METRICS_PORT)] {
             init.arg(format!("--{kind}-port={port}"));
         }
@@ -62,7 +77,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn of(size: usize, mode: Mode) -> Builder {
-        Builder { size, mode, lines: Vec::new(), options: Vec::new() }
+        Builder { size, mode, lines: Vec::new(), options: Vec::new(), backup: None }
     }
 
     pub fn all(&self) -> std::ops::Range<usize> {
@@ -80,6 +95,40 @@ impl Cluster {
 
     pub fn config(&self, member: usize) -> PathBuf {
         self.path(&format!("n{member}/epiraft.toml"))
+    }
+
+    pub fn data(&self, member: usize) -> PathBuf {
+        self.path(&format!("n{member}/data"))
+    }
+
+    /// A client command that asks one member.
+    pub fn ask(&self, member: usize, arguments: &[&str]) -> Command {
+        let mut command = epiraft();
+        command.args(arguments).env("EPIRAFT_ENDPOINTS", self.endpoint(member));
+        command
+    }
+
+    /// Runs `member add` for the next number, which it returns, and starts nothing.
+    pub async fn add(&mut self, through: usize, options: &[&str]) -> usize {
+        let member = self.members.len();
+        let mut add = self.ask(through, &["member", "add", &format!("n{member}={}", self.subnet.host(member))]);
+        succeeds(add.args(options).arg("--out").arg(self.folder.path())).await;
+        self.members.push(None);
+        member
+    }
+
+    /// Waits until a member ends by itself, and returns its exit code and all that it has printed.
+    pub async fn ended(&mut self, member: usize) -> (Option<i32>, String) {
+        let mut process = self.members[member].take().expect("the member was started");
+        (process.ended().await.code(), process.output())
+    }
+
+    pub async fn until_voting(&self, member: usize) {
+        until(&format!("n{member} has its vote"), async || self.metric(member, "epiraft_has_vote") == Some(1.0)).await;
+    }
+
+    pub async fn until_counted(&self, member: usize, series: &str, least: f64) {
+        until(&format!("{series} of n{member} is {least}"), async || self.metric(member, series) >= Some(least)).await;
     }
 
     pub fn edit_config(&self, member: usize, from: &str, to: &str) {

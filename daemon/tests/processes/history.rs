@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use porcupine_rs::{CheckResult, Model, Operation};
+use rand::seq::IndexedRandom;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -98,6 +99,7 @@ fn unexplained(records: &[Record]) -> Vec<(u32, CheckResult)> {
 
 struct Shared {
     start: Instant,
+    members: Mutex<Vec<(usize, Client)>>,
     records: Mutex<Vec<Record>>,
     stopping: AtomicBool,
 }
@@ -116,13 +118,21 @@ pub struct Workload {
 
 impl Workload {
     pub async fn start(cluster: &Cluster) -> Self {
+        let (members, records, stopping) = Default::default();
+        let shared = Arc::new(Shared { start: Instant::now(), members, records, stopping });
+        let mut workload = Self { shared, clients: JoinSet::new() };
+        workload.follow(cluster).await;
+        workload.clients.extend((0..CLIENTS).map(|client| work(client, workload.shared.clone())));
+        workload
+    }
+
+    /// From now on the clients use the members that are running now.
+    pub async fn follow(&self, cluster: &Cluster) {
         let mut members = Vec::new();
-        for member in cluster.all() {
-            members.push(cluster.client(member).await);
+        for member in cluster.running() {
+            members.push((member, cluster.client(member).await));
         }
-        let shared = Arc::new(Shared { start: Instant::now(), records: Mutex::default(), stopping: false.into() });
-        let clients = (0..CLIENTS).map(|client| work(client, members.clone(), shared.clone())).collect();
-        Self { shared, clients }
+        *self.shared.members.lock().unwrap() = members;
     }
 
     /// Waits until every running member has served many puts and gets that began after this call.
@@ -167,23 +177,20 @@ impl Workload {
     }
 }
 
-async fn work(client: u32, mut members: Vec<Client>, shared: Arc<Shared>) {
+async fn work(client: u32, shared: Arc<Shared>) {
     for serial in (0u64..).take_while(|_| !shared.stopping.load(Ordering::Relaxed)) {
-        let (member, key) = (rand::random_range(0..members.len()), rand::random_range(0..KEYS));
+        let (member, mut connection) = shared.members.lock().unwrap().choose(&mut rand::rng()).unwrap().clone();
+        let key = rand::random_range(0..KEYS);
         let (name, value) = (format!("key{key}"), format!("{client}-{serial}"));
         let called = shared.now();
         let action = if rand::random() {
-            Some(match timeout(PATIENCE, members[member].put(&name, &value)).await {
+            Some(match timeout(PATIENCE, connection.put(&name, &value)).await {
                 Ok(Ok((revision, replaced))) => Action::Put { value, replaced, revision },
                 _ => Action::UnknownPut { value },
             })
         } else {
             // A failed read has no effect and tells nothing.
-            timeout(PATIENCE, members[member].get(&name))
-                .await
-                .ok()
-                .and_then(Result::ok)
-                .map(|seen| Action::Get { seen })
+            timeout(PATIENCE, connection.get(&name)).await.ok().and_then(Result::ok).map(|seen| Action::Get { seen })
         };
         let returned = shared.now();
         shared.records.lock().unwrap().extend(action.map(|action| Record { member, key, called, returned, action }));

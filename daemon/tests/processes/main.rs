@@ -3,9 +3,13 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod backup;
 mod command_line;
 mod crashes;
 mod dev;
+mod fixtures;
 mod history;
 mod leadership;
+mod membership;
+mod recovery;
 mod serving;

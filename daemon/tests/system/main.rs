@@ -4,6 +4,7 @@
 mod harness;
 
 mod differential;
+mod disk;
 mod namespace;
 mod network;
 

@@ -1,6 +1,7 @@
 //! Gives a test a network and a hosts file of its own, and breaks that network with nftables.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::NamedTempFile;
@@ -71,6 +72,16 @@ impl Namespace {
         let chain = format!("chain input {{\ntype filter hook input priority 0\n{rules}}}");
         let script = format!("flush ruleset\ntable inet faults {{\n{chain}\n}}\n");
         assert_eq!(finish(tool("nft").args(["-f", "-"]), &script).await, (Some(0), String::new()));
+    }
+
+    /// Puts a disk of this size at `folder`.
+    pub async fn small_disk(&self, folder: &Path, mebibytes: u32) {
+        fs::create_dir_all(folder).unwrap();
+        succeeds(tool("mount").args(["-t", "tmpfs", "-o", &format!("size={mebibytes}m"), "tmpfs"]).arg(folder)).await;
+    }
+
+    pub async fn unmount(&self, folder: &Path) {
+        succeeds(tool("umount").arg(folder)).await;
     }
 
     /// A file that stands in for `/etc/hosts`.

@@ -154,10 +154,12 @@ fn a_follower_that_is_deaf_for_a_while_or_restarts_changes_no_term() {
 }
 
 #[test]
-fn a_member_catches_up_over_a_narrow_lossy_path() {
+fn a_snapshot_crosses_a_narrow_lossy_path() {
     isolated(async |network| {
-        let (mut cluster, leader, followers) = healthy(3).await;
-        let (late, mut writer) = (followers[0], cluster.client(leader).await);
+        let mut cluster = Cluster::of(3, Mode::Tree).with_frequent_snapshots().start().await;
+        let leader = cluster.leader().await;
+        let (late, mut writer) = (cluster.all_but(leader)[0], cluster.client(leader).await);
+        cluster.until_voting(late).await;
         cluster.kill(&[late]).await;
         let entries: Vec<_> = (0..8).map(|number| (number.to_string(), number.to_string().repeat(256 << 10))).collect();
         for (key, value) in &entries {
@@ -171,6 +173,8 @@ fn a_member_catches_up_over_a_narrow_lossy_path() {
             until(&format!("it holds key {key}"), holds).await;
         }
         serves(&cluster, &[0, 1, 2]).await;
+        assert!(cluster.metric(late, "epiraft_snapshots_received_total") >= Some(1.0));
+        assert!(cluster.metric(late, r#"epiraft_received_bytes_total{kind="chunk"}"#) > Some(1e6));
         // Two megabytes are over 1,700 datagrams, of which about 260 are lost.
         assert!(network.dropped().await > 150);
     });

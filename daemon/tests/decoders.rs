@@ -1,0 +1,74 @@
+//! The checks of the fuzz targets, on seeded mutations of valid inputs. It is a binary of its own, because it counts
+//! allocations.
+
+#[path = "../../fuzz/src/checks/mod.rs"]
+mod checks;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+/// In MessagePack: the largest number, and the longest array, bytes, string and map. Then a little-endian length.
+const EXTREMES: [&[u8]; 6] = [
+    b"\xcf\xff\xff\xff\xff\xff\xff\xff\xff",
+    b"\xdd\xff\xff\xff\xff",
+    b"\xc6\xff\xff\xff\xff",
+    b"\xdb\xff\xff\xff\xff",
+    b"\xdf\xff\xff\xff\xff",
+    b"\xff\xff\xff\x7f",
+];
+
+fn mutate(input: &mut Vec<u8>, seeds: &[Vec<u8>], random: &mut Xoshiro256PlusPlus) {
+    if input.is_empty() {
+        return;
+    }
+    let place = random.random_range(0..input.len());
+    match random.random_range(0..8) {
+        0 | 1 => input[place] ^= 1 << random.random_range(0..8),
+        2 | 3 => input[place] = random.random_range(0..5),
+        4 => input.truncate(place),
+        5 => drop(input.splice(place..=place, EXTREMES.choose(random).unwrap().iter().copied())),
+        6 => drop(input.drain(place..input.len().min(place + random.random_range(1..16)))),
+        _ => {
+            let other = seeds.choose(random).unwrap();
+            let piece = other.iter().skip(random.random_range(0..other.len())).take(random.random_range(1..64));
+            input.splice(place..place, piece.copied());
+        }
+    }
+}
+
+fn survives_mutations(seeds: &[Vec<u8>], check: fn(&[u8]) -> bool) {
+    const CASES: u64 = 20_000;
+    assert!(seeds.iter().all(|seed| check(seed)), "a valid input is refused");
+    let mut accepted = 0;
+    for case in 0..CASES {
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(case);
+        let mut input = seeds.choose(random).unwrap().clone();
+        (0..random.random_range(1..4)).for_each(|_| mutate(&mut input, seeds, random));
+        let outcome = std::panic::catch_unwind(|| check(&input));
+        accepted += u64::from(outcome.unwrap_or_else(|_| panic!("case {case}: b\"{}\"", input.escape_ascii())));
+    }
+    // Otherwise the mutations would test only the first checksum, or nothing.
+    assert!((CASES / 50..CASES * 9 / 10).contains(&accepted), "{accepted} of {CASES} were accepted");
+}
+
+#[test]
+fn no_frame_upsets_the_decoder_or_the_machines() {
+    survives_mutations(&checks::frames::seeds(), checks::frames::check);
+}
+
+#[test]
+fn no_segment_upsets_replay() {
+    survives_mutations(&checks::segment::seeds(), checks::segment::check);
+}
+
+#[test]
+fn no_snapshot_upsets_loading() {
+    survives_mutations(&checks::snapshot::seeds(), checks::snapshot::check);
+}
+
+#[test]
+#[should_panic = "bytes of memory"]
+fn the_limit_notices_a_large_allocation() {
+    checks::within_limit(&[], || std::hint::black_box(vec![1u8; 5 << 20]));
+}

@@ -1,0 +1,82 @@
+//! `epiraft snapshot save`, `inspect` and `restore`.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use protocol::Mode;
+
+use crate::harness::{Cluster, epiraft, fails, succeeds};
+use crate::history::Workload;
+
+fn snapshot(verb: &str, backup: &Path) -> Command {
+    let mut command = epiraft();
+    command.args(["snapshot", verb]).arg(backup);
+    command
+}
+
+fn restore(backup: &Path, out: &Path) -> Command {
+    let mut command = snapshot("restore", backup);
+    command.arg("--out").arg(out).arg("n0=127.0.0.1");
+    command
+}
+
+/// The value on one line of `inspect`.
+pub async fn inspected(backup: &Path, name: &str) -> String {
+    let report = succeeds(&mut snapshot("inspect", backup)).await;
+    report.lines().find_map(|line| line.strip_prefix(name)).expect(name).trim().to_owned()
+}
+
+#[tokio::test]
+async fn a_backup_taken_under_load_founds_a_new_cluster() {
+    let cluster = Cluster::of(3, Mode::Tree).start().await;
+    let workload = Workload::start(&cluster).await;
+    workload.progress(&cluster, "at first").await;
+    let (backup, mut client) = (cluster.path("backup"), cluster.client(0).await);
+    let (before, _) = client.put("marker", "before").await.unwrap();
+    succeeds(cluster.ask(1, &["snapshot", "save"]).arg(&backup)).await;
+    let (after, _) = client.put("marker", "after").await.unwrap();
+    workload.check().await;
+    let revision: i64 = inspected(&backup, "revision").await.parse().unwrap();
+    assert!((before..after).contains(&revision), "{revision} is not in {before}..{after}");
+    assert_eq!(inspected(&backup, "keys").await, "5");
+
+    let restored = Cluster::of(3, Mode::Tree).restored_from(&backup).start().await;
+    for member in restored.all() {
+        assert_eq!(restored.client(member).await.get("marker").await.unwrap().as_deref(), Some("before"));
+    }
+    assert_eq!(restored.client(2).await.put("marker", "anew").await.unwrap().0, revision + 1);
+
+    let bumped = Cluster::of(1, Mode::Tree).restored_from(&backup).option("--bump-revision=1000000").start().await;
+    assert_eq!(bumped.client(0).await.put("marker", "anew").await.unwrap().0, revision + 1_000_001);
+}
+
+#[tokio::test]
+async fn nothing_is_overwritten_and_a_corrupt_backup_is_refused() {
+    let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+    let backup = cluster.path("backup");
+    succeeds(cluster.ask(0, &["snapshot", "save"]).arg(&backup)).await;
+    let saved = fs::read(&backup).unwrap();
+    cluster.client(0).await.put("key", "later").await.unwrap();
+    fails(cluster.ask(0, &["snapshot", "save"]).arg(&backup), 1, "exists already").await;
+    assert_eq!(fs::read(&backup).unwrap(), saved);
+
+    cluster.kill(&[0]).await;
+    fails(&mut restore(&backup, &cluster.path("")), 1, "overwrit").await;
+    cluster.start(0);
+    cluster.until_serving().await;
+    assert_eq!(cluster.client(0).await.get("key").await.unwrap().as_deref(), Some("later"));
+
+    let flipped = |place: usize| {
+        let mut bytes = saved.clone();
+        bytes[place] ^= 1;
+        bytes
+    };
+    let (corrupt, out) = (cluster.path("corrupt"), cluster.path("restored"));
+    for bytes in [flipped(40), flipped(saved.len() - 1), saved[..saved.len() / 2].to_vec()] {
+        fs::write(&corrupt, bytes).unwrap();
+        fails(&mut snapshot("inspect", &corrupt), 1, "damaged").await;
+        fails(&mut restore(&corrupt, &out), 1, "damaged").await;
+        assert!(!out.exists());
+    }
+}

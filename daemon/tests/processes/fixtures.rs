@@ -1,0 +1,106 @@
+//! Files that an earlier run of this program wrote still open, and hold what they held.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use api::proto::CompactionRequest;
+use protocol::{Body, Configuration, Incarnation, Member, Mode, Role};
+use store::{Error, Folder, Options};
+
+use crate::backup::inspected;
+use crate::harness::{Cluster, succeeds};
+
+const KEYS: usize = 200;
+const HASH: &str = "HASH";
+
+fn fixture(version: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
+}
+
+fn pair(number: usize) -> (String, String) {
+    (format!("key{number:03}"), format!("value {number}"))
+}
+
+fn copy(from: &Path, to: &Path, change: impl Fn(&Path, &mut Vec<u8>)) {
+    for path in from.read_dir().unwrap().map(|file| file.unwrap().path()) {
+        let mut bytes = fs::read(&path).unwrap();
+        change(&path, &mut bytes);
+        fs::write(to.join(path.file_name().unwrap()), bytes).unwrap();
+    }
+}
+
+#[test]
+fn the_data_folder_of_the_first_version_opens() {
+    let folder = tempfile::tempdir().unwrap();
+    copy(&fixture("0.1.0").join("data"), folder.path(), |_, _| ());
+    let seed = &Configuration::founding(vec![Member::new("n0", "")]).unwrap();
+    let open = |cluster| {
+        let options = Options { cluster, name: "n0", seed, segment_bytes: 4096, incarnation: Incarnation(0), salt: 0 };
+        store::open(Folder::open(folder.path())?, &options, kv::Store::load)
+    };
+    let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };
+    let opened = open(found).unwrap();
+    assert!(opened.damage.is_none());
+
+    let (mut state, entries) = (opened.state.expect("a snapshot"), opened.recovered.entries);
+    assert_eq!(state.get(b"tail"), None);
+    for entry in &entries {
+        if let Body::Command(_, _, command) = &entry.body {
+            state.apply(command).unwrap();
+        }
+    }
+    assert_eq!((state.revision(), state.compacted(), state.key_count()), (203, 100, 200));
+    assert_eq!(format!("{:016x}", state.hash()), HASH);
+    assert_eq!(state.get(b"tail").unwrap().value, "of the log");
+    for (key, value) in (1..KEYS).map(pair) {
+        assert_eq!(state.get(key.as_bytes()).unwrap().value, value);
+    }
+
+    let members = entries.iter().rev().find_map(|entry| entry.configuration()).expect("a change in the log");
+    let roles: Vec<_> = members.members().iter().map(|member| (&*member.name, member.role)).collect();
+    assert_eq!(roles, [("n0", Role::Voter), ("n1", Role::Learner)]);
+    assert_eq!(members.members()[0].incarnation, Some(opened.incarnation));
+    assert_eq!(opened.recovered.roster.as_ref(), Some(members));
+}
+
+#[tokio::test]
+async fn the_backup_of_the_first_version_restores() {
+    let backup = fixture("0.1.0").join("backup");
+    assert_eq!(inspected(&backup, "state hash").await, HASH);
+    let cluster = Cluster::of(1, Mode::Tree).restored_from(&backup).start().await;
+    let mut client = cluster.client(0).await;
+    for (number, (key, value)) in (0..KEYS).map(pair).enumerate() {
+        assert_eq!(client.get(&key).await.unwrap(), (number > 0).then_some(value));
+    }
+    assert_eq!(client.put("tail", "anew").await.unwrap(), (204, Some("of the log".into())));
+}
+
+#[tokio::test]
+#[ignore = "writes the fixtures of a new version"]
+async fn write() {
+    let out = fixture(env!("CARGO_PKG_VERSION"));
+    fs::create_dir(&out).expect("a version's fixtures are written once");
+    let mut cluster = Cluster::of(1, Mode::Tree).with_frequent_snapshots().start().await;
+    let mut client = cluster.client(0).await;
+    for (key, value) in (0..KEYS).map(pair) {
+        client.put(&key, &value).await.unwrap();
+    }
+    succeeds(&mut cluster.ask(0, &["del", "key000"])).await;
+    client.0.compact(CompactionRequest { revision: 100, ..Default::default() }).await.unwrap();
+    // Deletions of nothing lengthen the log, until a snapshot holds the compacted state.
+    let saved = || cluster.metric(0, "epiraft_snapshots_saved_total");
+    let before = saved();
+    while saved() == before {
+        succeeds(&mut cluster.ask(0, &["del", &"absent".repeat(100)])).await;
+    }
+    cluster.add(0, &["--learner"]).await;
+    client.put("tail", "of the log").await.unwrap();
+    succeeds(cluster.ask(0, &["snapshot", "save"]).arg(out.join("backup"))).await;
+    cluster.kill(&[0]).await;
+    fs::create_dir(out.join("data")).unwrap();
+    copy(&cluster.data(0), &out.join("data"), |path, bytes| {
+        if path.extension().is_some_and(|extension| extension == "log") {
+            bytes.truncate((bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1).next_multiple_of(4));
+        }
+    });
+}

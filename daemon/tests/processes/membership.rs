@@ -1,0 +1,94 @@
+//! Members come and go through `epiraft member`, under load.
+
+use protocol::Mode;
+
+use crate::harness::{Cluster, fails, succeeds, until};
+use crate::history::Workload;
+
+async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
+    succeeds(&mut cluster.ask(through, &["member", "remove", &format!("n{member}")])).await;
+    let (code, output) = cluster.ended(member).await;
+    assert!(code == Some(65) && output.contains("has been removed from the cluster"), "{code:?}: {output}");
+}
+
+/// Grows from 3 members to `most`, and shrinks to the last 3.
+async fn replace_every_member(mode: Mode, most: usize) {
+    let mut cluster = Cluster::of(3, mode).with_frequent_snapshots().start().await;
+    cluster.client(0).await.put("first", "from the founders").await.unwrap();
+    let workload = Workload::start(&cluster).await;
+    workload.progress(&cluster, "at first").await;
+    for through in 2..most - 1 {
+        let newcomer = cluster.add(through, &[]).await;
+        cluster.start(newcomer);
+        cluster.until_voting(newcomer).await;
+        workload.follow(&cluster).await;
+    }
+    workload.progress(&cluster, "at the largest").await;
+    assert_eq!(cluster.total("epiraft_members"), (most * most) as f64);
+    assert!(cluster.total("epiraft_snapshots_received_total") > 0.0);
+
+    let last = most - 1;
+    for member in 0..most - 3 {
+        remove(&mut cluster, member, last).await;
+        workload.follow(&cluster).await;
+        cluster.until_serving().await;
+    }
+    workload.progress(&cluster, "without the founders").await;
+    let list = succeeds(&mut cluster.ask(last, &["member", "list"])).await;
+    let listed = |member: &usize| list.split_whitespace().any(|word| word == format!("n{member}"));
+    assert_eq!(cluster.all().filter(listed).collect::<Vec<_>>(), cluster.running(), "{list}");
+
+    // Their files still list members that are gone.
+    let survivors = cluster.running();
+    cluster.kill(&survivors).await;
+    survivors.iter().for_each(|member| cluster.start(*member));
+    workload.progress(&cluster, "after a restart").await;
+    assert_eq!(cluster.client(last).await.get("first").await.unwrap().as_deref(), Some("from the founders"));
+    assert_eq!(cluster.total("epiraft_state_disagreements_total"), 0.0);
+    workload.check().await;
+}
+
+#[tokio::test]
+async fn a_cluster_grows_to_fifteen_and_shrinks_to_three_newcomers() {
+    replace_every_member(Mode::Tree, 15).await;
+}
+
+#[tokio::test]
+async fn every_member_is_replaced_in_the_other_modes() {
+    for mode in [Mode::Raft, Mode::Gossip, Mode::GossipCommit] {
+        eprintln!("mode {mode}");
+        replace_every_member(mode, 6).await;
+    }
+}
+
+#[tokio::test]
+async fn a_removed_leader_exits_and_does_not_start_again() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start().await;
+    let workload = Workload::start(&cluster).await;
+    workload.progress(&cluster, "at first").await;
+    let leader = cluster.leader().await;
+    remove(&mut cluster, leader, (leader + 1) % 3).await;
+    workload.progress(&cluster, "without the leader").await;
+    fails(&mut cluster.run_command(leader), 65, "removed").await;
+    workload.check().await;
+}
+
+#[tokio::test]
+async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
+    const WARNING: &str = "[[peers]] of the config file are out of date";
+    let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+    cluster.kill(&[0]).await;
+    cluster.start(0);
+    cluster.until_serving().await;
+    assert!(!cluster.process(0).output().contains(WARNING));
+
+    let learner = cluster.add(0, &["--learner"]).await;
+    cluster.start(learner);
+    cluster.until_serving().await;
+    cluster.kill(&[0]).await;
+    cluster.start(0);
+    let warns = |line: &str| line.contains(WARNING) && line.contains("n1");
+    until("it warns of the learner", async || cluster.process(0).output().lines().any(warns)).await;
+    cluster.until_serving().await;
+    assert_eq!(cluster.metric(0, "epiraft_members"), Some(2.0));
+}

@@ -1,0 +1,81 @@
+//! Disks that really fill up.
+
+use std::fs;
+use std::io::ErrorKind;
+
+use protocol::Mode;
+
+use crate::harness::{Cluster, until};
+use crate::namespace::{Namespace, isolated};
+
+const DISK_MEBIBYTES: u32 = 32;
+
+fn value(number: usize) -> String {
+    format!("{number:08}").repeat(16 << 10)
+}
+
+/// The leader's disk fills, first under its snapshots and then under its log, and later has room again.
+async fn fill_and_free(namespace: Namespace, size: usize) {
+    let builder = Cluster::of(size, Mode::Tree).with("replication", r#"request_timeout = "2s""#);
+    let mut cluster = builder.with_frequent_snapshots().init().await;
+    for member in cluster.all() {
+        namespace.small_disk(&cluster.data(member), DISK_MEBIBYTES).await;
+        cluster.start(member);
+    }
+    for member in cluster.all() {
+        cluster.until_voting(member).await;
+    }
+    let full = cluster.leader().await;
+    let ballast = cluster.data(full).join("ballast");
+    let filled = fs::write(&ballast, vec![1; (DISK_MEBIBYTES as usize) << 20]);
+    assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+
+    // The present segment has its room already, so some writes still fit.
+    let (mut client, mut acknowledged, mut numbers) = (cluster.client((full + 1) % size).await, Vec::new(), 0..);
+    let mut write = async || {
+        let number = numbers.next().unwrap();
+        let succeeded = client.put(&number.to_string(), &value(number)).await.is_ok();
+        acknowledged.extend(succeeded.then_some(number));
+        succeeded
+    };
+    until("the log finds the disk full", async || {
+        write().await;
+        cluster.metric(full, "epiraft_disk_full") == Some(1.0)
+    })
+    .await;
+    assert!(cluster.metric(full, "epiraft_snapshot_failures_total") > Some(0.0));
+    if size == 1 {
+        assert!(!write().await, "a write was acknowledged with no disk to hold it");
+    } else {
+        until("another member leads", async || cluster.leader().await != full).await;
+        until("the others serve", &mut write).await;
+    }
+    until("it says so", async || cluster.process(full).output().contains("the disk is full")).await;
+
+    fs::remove_file(ballast).unwrap();
+    until("it has room", async || cluster.metric(full, "epiraft_disk_full") == Some(0.0)).await;
+    until("writes succeed", &mut write).await;
+    let all = cluster.running();
+    cluster.kill(&all).await;
+    all.iter().for_each(|member| cluster.start(*member));
+    cluster.until_serving().await;
+    let mut reader = cluster.client(full).await;
+    for number in acknowledged {
+        assert!(reader.get(&number.to_string()).await.unwrap() == Some(value(number)), "key {number} is lost");
+    }
+    assert!(!cluster.process(full).output().contains("damaged"));
+    cluster.kill(&all).await;
+    for member in all {
+        namespace.unmount(&cluster.data(member)).await;
+    }
+}
+
+#[test]
+fn a_lone_member_waits_out_a_full_disk() {
+    isolated(async |namespace| fill_and_free(namespace, 1).await);
+}
+
+#[test]
+fn a_leader_with_a_full_disk_hands_over_and_recovers() {
+    isolated(async |namespace| fill_and_free(namespace, 3).await);
+}

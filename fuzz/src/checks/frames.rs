@@ -1,0 +1,79 @@
+//! Peer frames. The first byte of an input chooses the mode, the receiver and the sender, and the rest is a stream.
+
+use std::time::Duration;
+
+use protocol::message::{Busy, Chunk, Fetch, Introduction, Pull, Refusal, Relayed, Supply};
+use protocol::{Effect, Incarnation, Index, MemberId, Message, Mode, Position, Session, Term, Ticket};
+
+use super::trio::{MEMBERS, Trio};
+use super::within_limit;
+
+fn route(choice: u8) -> (Mode, MemberId, MemberId) {
+    let choice = usize::from(choice);
+    let to = choice / 4 % 3;
+    (Mode::ALL[choice % 4], MEMBERS[(to + 1 + choice / 12 % 2) % 3], MEMBERS[to])
+}
+
+pub fn check(input: &[u8]) -> bool {
+    let Some((&choice, stream)) = input.split_first() else { return false };
+    // The stream is decoded whole as well as in pieces, and again as one body, whose length is then always right.
+    let framed = frame(stream);
+    let decode = |stream: &[u8], piece| within_limit(stream, || net::decode_frames::<Message>(stream.chunks(piece)));
+    let whole = decode(stream, usize::MAX);
+    assert_eq!(whole, decode(stream, 7));
+    let messages: Vec<_> = whole.into_iter().chain(decode(&framed, usize::MAX)).flatten().collect();
+    if messages.is_empty() {
+        return false;
+    }
+    let (mode, from, to) = route(choice);
+    let mut trio = Trio::found(mode);
+    within_limit(input, || messages.into_iter().for_each(|message| trio.post(to, Effect::deliver(from, message))));
+    trio.pass(Duration::from_millis(100));
+    true
+}
+
+fn frame(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_be_bytes(), body].concat()
+}
+
+/// Those that a healthy cluster does not send.
+fn rare_messages() -> Vec<Message> {
+    let (term, index) = (Term(1), Index(1));
+    let position = Position { term, index };
+    let incarnation = Incarnation(9);
+    vec![
+        Message::Refused(Refusal { term, matched: index, last: position, attempt: 1 }),
+        Message::Stale(term),
+        Message::TakeOver(term),
+        Message::Behind(term),
+        Message::Busy(Busy { term, session: Session(1), tickets: vec![Ticket(1)] }),
+        Message::Pull(Pull { term, matched: index, last: position, loan: false }),
+        Message::Supply(Supply { term, previous: position, entries: vec![], commit: index, end: position, loan: true }),
+        Message::Fetch(Fetch { commit: index, position, offset: 0 }),
+        Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
+        Message::Spoiled(position),
+        Message::Introduction(Introduction { term, incarnation, client_url: "url".into(), matched: index }),
+        Message::Audit(vec![Index(256)]),
+        Message::Relayed(Relayed {
+            origin: MEMBERS[0],
+            to: MEMBERS.into(),
+            hops: 2,
+            message: Box::new(Message::Stale(term)),
+        }),
+    ]
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let encode = |message: &Message| rmp_serde::to_vec(message).expect("writing to memory");
+    let mut seeds = Vec::new();
+    for choice in 0..24 {
+        let (mode, from, to) = route(choice);
+        let mut trio = Trio::found(mode);
+        trio.serve();
+        let on_route = trio.sent.into_iter().filter(|sent| (sent.0, sent.1) == (from, to)).map(|sent| sent.2);
+        let bodies: Vec<_> = on_route.chain(rare_messages()).map(|message| encode(&message)).collect();
+        seeds.push([choice].into_iter().chain(bodies.iter().flat_map(|body| frame(body))).collect());
+        seeds.extend(bodies.iter().map(|body| [&[choice], &body[..]].concat()));
+    }
+    seeds
+}

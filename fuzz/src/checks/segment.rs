@@ -1,0 +1,45 @@
+//! Log segments. An input is read as a whole file, and as the body of a batch whose checksums hold.
+
+use std::fs;
+
+use protocol::{Incarnation, Index, Mode, Position, Term, Write};
+use store::{Folder, Options};
+
+use super::trio::{Trio, founders};
+use super::within_limit;
+
+const HEADER_BYTES: usize = 32;
+const HEAD_BYTES: usize = 12;
+
+pub fn check(input: &[u8]) -> bool {
+    [false, true].map(|framed| within_limit(input, || store::check_segment(input, framed)).is_ok()).contains(&true)
+}
+
+/// The segment that these writes leave, each a batch of its own.
+fn written(writes: &[Write]) -> Vec<u8> {
+    let (folder, seed) = (tempfile::tempdir().unwrap(), &founders());
+    let options = Options { cluster: 1, name: "n1", seed, segment_bytes: 4096, incarnation: Incarnation(1), salt: 1 };
+    let mut log = store::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
+    writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
+    fs::read(folder.path().join("0000000000000000.log")).unwrap()
+}
+
+/// The bodies of all batches, joined.
+fn records(segment: &[u8]) -> Vec<u8> {
+    let (mut rest, mut records) = (&segment[HEADER_BYTES..], Vec::new());
+    while let Some((head, after)) = rest.split_first_chunk::<HEAD_BYTES>() {
+        let length = u32::from_le_bytes(*head.first_chunk().unwrap()) as usize;
+        records.extend(&after[..length]);
+        rest = &after[length.next_multiple_of(4)..];
+    }
+    records
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let mut trio = Trio::found(Mode::Tree);
+    trio.serve();
+    let at = |index| Position { term: Term(1), index: Index(index) };
+    let endings = [vec![], vec![Write::Trim(at(2))], vec![Write::Reset(at(40))]];
+    let segments = endings.map(|ending| written(&[trio.writes.clone(), ending].concat()));
+    segments.into_iter().flat_map(|segment| [records(&segment), segment]).collect()
+}

@@ -1,0 +1,116 @@
+//! Three members' machines with instant disks and links: a source of real messages, and a victim for others.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocol::{
+    Change, Configuration, Effect, Effects, Incarnation, Machine, Machines, Member, MemberId, Message, Mode, Own,
+    Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
+};
+
+pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
+/// Far more than any honest message or timer sets off.
+const MAX_STEPS: usize = 2_000;
+
+pub struct Trio {
+    machines: Vec<Machines>,
+    now: Time,
+    /// Sender, receiver and message.
+    pub sent: Vec<(MemberId, MemberId, Message)>,
+    /// Those of the first member.
+    pub writes: Vec<Write>,
+}
+
+pub fn founders() -> Arc<Configuration> {
+    let members = MEMBERS.map(|id| Member::new(&format!("n{id}"), &format!("host{id}:2380")));
+    Arc::new(Configuration::founding(members.into()).expect("three names"))
+}
+
+impl Trio {
+    /// Returns once they have a leader.
+    pub fn found(mode: Mode) -> Self {
+        let start = |id: MemberId| {
+            let incarnation = Incarnation(id.0.into());
+            let own = Own { name: format!("n{id}"), incarnation, joining: false, client_url: String::new() };
+            let settings = Settings::new(mode, Profile::Lan);
+            Machines::new(own, settings, founders(), Recovered::default(), id.0.into(), Time::default())
+        };
+        let machines = MEMBERS.map(|id| start(id).expect("it is listed")).into();
+        let mut trio = Self { machines, now: Time::default(), sent: Vec::new(), writes: Vec::new() };
+        for (own, peer) in MEMBERS.into_iter().flat_map(|own| MEMBERS.map(|peer| (own, peer))) {
+            if own != peer {
+                trio.post(own, Effect::Relay(relay::Input::Link(peer, Some(Duration::from_millis(1)))));
+            }
+        }
+        while trio.machines.iter().all(|member| member.election.role() != election::RoleName::Leader) {
+            assert!(trio.now < Time(Duration::from_secs(60)), "no leader is elected");
+            trio.pass(Duration::from_millis(250));
+        }
+        trio
+    }
+
+    /// Has each member serve a write, a read and a change of membership.
+    pub fn serve(&mut self) {
+        for id in MEMBERS {
+            let put = kv::Command::put("key".into(), "value".into()).encode();
+            let update = Change::Update(Box::new(Update { id, zone: Some("zone".into()), ..Update::default() }));
+            self.post(id, Effect::Requests(requests::Input::Write(Ticket(1), put)));
+            self.post(id, Effect::Requests(requests::Input::Read(Ticket(2))));
+            self.post(id, Effect::Requests(requests::Input::Change(Ticket(3), update)));
+            self.pass(Duration::from_millis(100));
+        }
+    }
+
+    pub fn pass(&mut self, span: Duration) {
+        self.now = self.now + span;
+        for (place, id) in MEMBERS.into_iter().enumerate() {
+            let (member, mut out) = (&mut self.machines[place], Effects::default());
+            member.election.tick(self.now, &mut out);
+            member.replication.tick(self.now, &mut out);
+            member.relay.tick(self.now, &mut out);
+            member.commit.tick(self.now, &mut out);
+            member.requests.tick(self.now, &mut out);
+            member.audit.tick(self.now, &mut out);
+            self.settle(out.drain().map(|effect| (id, effect)).collect());
+        }
+    }
+
+    pub fn post(&mut self, to: MemberId, effect: Effect) {
+        self.settle([(to, effect)].into());
+    }
+
+    fn settle(&mut self, mut queue: VecDeque<(MemberId, Effect)>) {
+        for _ in 0..MAX_STEPS {
+            let Some((id, effect)) = queue.pop_front() else { return };
+            let (member, now, mut effects) = (&mut self.machines[usize::from(id.0) - 1], self.now, Effects::default());
+            let out = &mut effects;
+            match effect {
+                Effect::Election(input) => member.election.handle(now, input, out),
+                Effect::Replication(input) => member.replication.handle(now, input, out),
+                Effect::Relay(input) => member.relay.handle(now, input, out),
+                Effect::Commit(input) => member.commit.handle(now, input, out),
+                Effect::Requests(input) => member.requests.handle(now, input, out),
+                Effect::Audit(input) => member.audit.handle(now, input, out),
+                Effect::Transmit { to, message } => {
+                    for peer in to.into_iter().filter(|peer| MEMBERS.contains(peer)) {
+                        self.sent.push((id, peer, message.clone()));
+                        queue.push_back((peer, Effect::deliver(id, message.clone())));
+                    }
+                }
+                Effect::Write(write) => {
+                    Write::completions(std::slice::from_ref(&write)).for_each(|effect| out.push(effect));
+                    self.writes.extend((id == MEMBERS[0]).then_some(write));
+                }
+                Effect::Apply { first, entries } => {
+                    for (offset, entry) in entries.iter().enumerate() {
+                        member.requests.applied(first.plus(offset), entry, out);
+                    }
+                }
+                _ => {}
+            }
+            queue.extend(effects.drain().map(|effect| (id, effect)));
+        }
+        // Members that have been lied to may argue for ever on links that take no time. What is left counts as lost.
+    }
+}
