@@ -72,3 +72,17 @@ fn no_snapshot_upsets_loading() {
 fn the_limit_notices_a_large_allocation() {
     checks::within_limit(&[], || std::hint::black_box(vec![1u8; 5 << 20]));
 }
+
+#[test]
+#[ignore = "writes valid inputs for the fuzz targets to start from"]
+fn write_corpus() {
+    use checks::{frames, segment, snapshot};
+    for (target, seeds) in [("frames", frames::seeds()), ("segment", segment::seeds()), ("snapshot", snapshot::seeds())]
+    {
+        let folder = format!("{}/../fuzz/corpus/{target}", env!("CARGO_MANIFEST_DIR"));
+        std::fs::create_dir_all(&folder).unwrap();
+        for (number, seed) in seeds.iter().enumerate() {
+            std::fs::write(format!("{folder}/seed-{number}"), seed).unwrap();
+        }
+    }
+}

@@ -53,6 +53,10 @@ impl Builder {
         succeeds(init.args(cluster.all().map(|member| format!("n{member}={}", cluster.subnet.host(member))))).await;
         for (table, line) in &self.lines {
             for member in cluster.all() {
+                let text = fs::read_to_string(cluster.config(member)).unwrap();
+                if !text.contains(&format!("[{table}]")) {
+                    fs::write(cluster.config(member), format!("{text}\n[{table}]\n")).unwrap();
+                }
                 cluster.edit_config(member, &format!("[{table}]"), &format!("[{table}]\n{line}"));
             }
         }

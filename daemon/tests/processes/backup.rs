@@ -73,10 +73,11 @@ async fn nothing_is_overwritten_and_a_corrupt_backup_is_refused() {
         bytes
     };
     let (corrupt, out) = (cluster.path("corrupt"), cluster.path("restored"));
-    for bytes in [flipped(40), flipped(saved.len() - 1), saved[..saved.len() / 2].to_vec()] {
+    let half = saved[..saved.len() / 2].to_vec();
+    for (bytes, complaint) in [(flipped(40), "damaged"), (flipped(saved.len() - 1), "damaged"), (half, "cut short")] {
         fs::write(&corrupt, bytes).unwrap();
-        fails(&mut snapshot("inspect", &corrupt), 1, "damaged").await;
-        fails(&mut restore(&corrupt, &out), 1, "damaged").await;
+        fails(&mut snapshot("inspect", &corrupt), 1, complaint).await;
+        fails(&mut restore(&corrupt, &out), 1, complaint).await;
         assert!(!out.exists());
     }
 }

@@ -104,7 +104,7 @@ async fn a_data_folder_in_use_is_refused_and_its_owner_is_undisturbed() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let mut client = cluster.client(0).await;
     client.put("key", "value").await.unwrap();
-    fails(&mut cluster.run_command(0), 1, cluster.path("n0/data").to_str().unwrap()).await;
+    fails(&mut cluster.run_command(0), 65, cluster.path("n0/data").to_str().unwrap()).await;
     assert_eq!(client.put("key", "next").await.unwrap(), (3, Some("value".to_owned())));
 }
 
@@ -113,7 +113,7 @@ async fn a_data_folder_of_another_cluster_is_refused() {
     let mut owner = Cluster::of(1, Mode::default()).start().await;
     owner.kill(&[0]).await;
     let other = Cluster::of(1, Mode::default()).init().await;
-    fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 1, "belongs to").await;
+    fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 65, "belongs to").await;
     owner.start(0);
     owner.until_serving().await;
 }

@@ -11,7 +11,7 @@ use crate::backup::inspected;
 use crate::harness::{Cluster, succeeds};
 
 const KEYS: usize = 200;
-const HASH: &str = "HASH";
+const HASH: &str = "ead1a3dcd3399bc1";
 
 fn fixture(version: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
