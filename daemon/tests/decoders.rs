@@ -4,6 +4,9 @@
 #[path = "../../fuzz/src/checks/mod.rs"]
 mod checks;
 
+use protocol::message::Supply;
+use protocol::relay::Row;
+use protocol::{Body, Entry, Message, Position, Term};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -65,6 +68,23 @@ fn no_segment_upsets_replay() {
 #[test]
 fn no_snapshot_upsets_loading() {
     survives_mutations(&checks::snapshot::seeds(), checks::snapshot::check);
+}
+
+/// Mutations stay small, so they test the fixed part of the limit. This tests the part that grows.
+#[test]
+fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
+    // One past a power of two, where a growing vector wastes the most.
+    const ITEMS: usize = (1 << 19) + 1;
+    let (term, position, entry) = (Term(0), Position::default(), Entry { term: Term(0), body: Body::Empty });
+    let (entries, commit) = (vec![entry; ITEMS], position.index);
+    for message in [
+        Message::Links { rows: vec![Row::default(); ITEMS], whole: true },
+        Message::Supply(Supply { term, previous: position, entries, commit, end: position, loan: false }),
+        Message::Audit(vec![commit; ITEMS]),
+    ] {
+        let frame = checks::frames::frame(&rmp_serde::to_vec(&message).unwrap());
+        assert!(checks::within_limit(&frame, || net::decode_frames([&frame[..]])) == Ok(vec![message]));
+    }
 }
 
 #[test]

@@ -32,7 +32,7 @@ pub fn check(input: &[u8]) -> bool {
     true
 }
 
-fn frame(body: &[u8]) -> Vec<u8> {
+pub fn frame(body: &[u8]) -> Vec<u8> {
     [&(body.len() as u32).to_be_bytes(), body].concat()
 }
 
