@@ -69,7 +69,7 @@ impl Machines {
         let me = configuration.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
         let mut view = View { me, own, settings, configuration, era };
-        let replication = Replication::new(&mut view, seed, recovered);
+        let replication = Replication::new(&mut view, seed, recovered, now);
         Some(Self {
             me,
             election: Election::new(view.clone(), ballot, SmallRng::from_rng(&mut random), now),

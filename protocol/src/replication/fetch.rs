@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Step;
 use crate::message::{Chunk, Fetch};
-use crate::{Effect, MemberId, Message, Position, SnapshotTask, Time, relay};
+use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time, relay};
 
 /// A source that leaves this many requests in a row unanswered is given up.
 const MAX_MISSES: u32 = 3;
@@ -26,6 +26,11 @@ pub(super) struct Fetcher {
 }
 
 impl Fetcher {
+    /// A member that has just started gives its links a moment, or the leader's might be the only one to choose from.
+    pub fn new(now: Time, settings: &Settings) -> Self {
+        Self { resting_until: now + settings.election_timeout / 2, ..Self::default() }
+    }
+
     pub fn due(&self) -> Option<Time> {
         self.retry
     }

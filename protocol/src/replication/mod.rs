@@ -107,7 +107,7 @@ pub struct Replication {
 
 impl Replication {
     /// Sets the view's configuration to the newest that the disk held.
-    pub(crate) fn new(view: &mut View, seed: Arc<Configuration>, recovered: Recovered) -> Self {
+    pub(crate) fn new(view: &mut View, seed: Arc<Configuration>, recovered: Recovered, now: Time) -> Self {
         let roster = recovered.roster(&view.own.name, &seed);
         let head = recovered.snapshot.as_ref().map(|snapshot| &snapshot.head);
         let first = head.and_then(|head| head.configuration.clone()).unwrap_or(seed);
@@ -120,7 +120,7 @@ impl Replication {
             side: Side::Follower(Follower::new(&log, view.era.term)),
             log,
             snapshots: Snapshots::new(recovered.snapshot),
-            fetcher: Fetcher::default(),
+            fetcher: Fetcher::new(now, &view.settings),
             founders: BTreeMap::new(),
             roster,
         }

@@ -23,7 +23,12 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
         let (late, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(2))?;
+        // Its link to the leader comes up first.
+        cluster.setup.redial_time = millis(100);
+        all_but(&cluster, &[leader]).into_iter().for_each(|peer| cluster.network.cut(late, peer));
         cluster.start(late)?;
+        cluster.run_for(millis(300))?;
+        cluster.network.heal();
         cluster.run_until("it catches up", seconds(3), caught_up(late))?;
         let sources: Vec<_> =
             cluster.trace.sent.keys().filter(|(_, kind)| *kind == "chunk").map(|(id, _)| *id).collect();
