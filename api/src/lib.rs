@@ -1,5 +1,6 @@
 //! etcd's v3 client API, over gRPC and JSON on one port, and a helper for connecting to it.
 
+mod authority;
 pub mod backup;
 mod budget;
 pub mod client;

@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use crate::authority::Mended;
 use crate::limits::{self, Limits};
 use crate::router::Router;
 use crate::service::Service;
@@ -100,5 +101,5 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, 
         let router = router.clone();
         async move { Ok::<_, Infallible>(router.answer(request).await) }
     });
-    builder.serve_connection(TokioIo::new(stream), service).await
+    builder.serve_connection(TokioIo::new(Mended::new(stream)), service).await
 }

@@ -1,0 +1,244 @@
+//! Mends the requests of etcd's 3.4 client, which may send a whole URL as `:authority`. `h2` would reset those streams.
+//!
+//! A connection's first request decides. If it is sound, or not understood, the bytes pass unread from then on.
+//! Otherwise every header block is written anew, as later blocks refer to the compression table that earlier ones built.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BufMut, BytesMut};
+use loona_hpack::Decoder;
+use loona_hpack::encoder::encode_integer;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+const HEAD_BYTES: usize = 9;
+/// HTTP/2's defaults for a frame's payload and the compression table, which the server keeps.
+const PAYLOAD_BYTES: usize = 16_384;
+const TABLE_BYTES: usize = 4096;
+
+const HEADERS: u8 = 0x1;
+const CONTINUATION: u8 = 0x9;
+const END_STREAM: u8 = 0x1;
+const END_HEADERS: u8 = 0x4;
+const PADDED: u8 = 0x8;
+const PRIORITY: u8 = 0x20;
+
+pub(crate) struct Mended<S> {
+    stream: S,
+    /// `None` once the connection is known to need no mending.
+    mender: Option<Box<Mender>>,
+    output: BytesMut,
+}
+
+impl<S> Mended<S> {
+    pub(crate) fn new(stream: S) -> Self {
+        Self { stream, mender: Some(Box::default()), output: BytesMut::new() }
+    }
+}
+
+#[derive(Default)]
+struct Mender {
+    input: BytesMut,
+    greeted: bool,
+    mending: bool,
+    /// The frames of an unfinished header block as they came, and the block within them.
+    held: Vec<u8>,
+    block: Vec<u8>,
+    decoder: Decoder<'static>,
+}
+
+impl Mender {
+    /// Moves whole frames to `output`. `None` means that it can do no more for this connection.
+    fn advance(&mut self, output: &mut BytesMut) -> Option<()> {
+        if !self.greeted {
+            if !self.input.starts_with(PREFACE) {
+                return PREFACE.starts_with(&self.input).then_some(());
+            }
+            output.put(self.input.split_to(PREFACE.len()));
+            self.decoder.set_max_allowed_table_size(TABLE_BYTES);
+            self.greeted = true;
+        }
+        while let Some(&[high, middle, low, kind, flags, ..]) = self.input.first_chunk::<HEAD_BYTES>() {
+            let length = u32::from_be_bytes([0, high, middle, low]) as usize;
+            if length > PAYLOAD_BYTES || self.held.len() > 2 * PAYLOAD_BYTES {
+                return None;
+            }
+            if self.input.len() < HEAD_BYTES + length {
+                break;
+            }
+            let frame = self.input.split_to(HEAD_BYTES + length);
+            let opens = self.held.is_empty();
+            if opens && kind != HEADERS {
+                output.put(frame);
+                continue;
+            }
+            self.held.extend_from_slice(&frame);
+            let (head, payload) = frame.split_at(HEAD_BYTES);
+            let continues = kind == CONTINUATION && head[5..] == self.held[5..HEAD_BYTES];
+            self.block.extend(if opens { fragment(flags, payload)? } else { continues.then_some(payload)? });
+            if flags & END_HEADERS != 0 {
+                self.rewrite(output)?;
+            }
+        }
+        Some(())
+    }
+
+    /// Writes the held block as one frame of plain literals, which leave the server's table empty.
+    fn rewrite(&mut self, output: &mut BytesMut) -> Option<()> {
+        let (mut fields, mut mended) = (Vec::new(), false);
+        let decoded = self.decoder.decode_with_cb(&self.block, |name, value| {
+            let host = if *name == *b":authority" { host_of_url(&value) } else { None };
+            mended |= host.is_some();
+            if fields.len() <= PAYLOAD_BYTES {
+                fields.push(0);
+                for text in [&name, host.unwrap_or(&value)] {
+                    fields.extend(encode_integer(text.len(), 7));
+                    fields.extend(text);
+                }
+            }
+        });
+        if decoded.is_err() || fields.len() > PAYLOAD_BYTES || !(mended || self.mending) {
+            return None;
+        }
+        self.mending = true;
+        output.put_uint(fields.len() as u64, 3);
+        output.put_slice(&[HEADERS, self.held[4] & END_STREAM | END_HEADERS]);
+        output.put_slice(&self.held[5..HEAD_BYTES]);
+        output.put_slice(&fields);
+        self.held.clear();
+        self.block.clear();
+        Some(())
+    }
+}
+
+/// The part of a HEADERS frame's payload that belongs to the block.
+fn fragment(flags: u8, payload: &[u8]) -> Option<&[u8]> {
+    let (&padding, rest) = if flags & PADDED == 0 { (&0, payload) } else { payload.split_first()? };
+    rest.get(if flags & PRIORITY == 0 { 0 } else { 5 }..rest.len().checked_sub(padding.into())?)
+}
+
+fn host_of_url(value: &[u8]) -> Option<&[u8]> {
+    let rest = value.strip_prefix(b"http://").or_else(|| value.strip_prefix(b"https://"))?;
+    rest.split(|byte| *byte == b'/').next()
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, mender: slot, output } = self.get_mut();
+        while output.is_empty() {
+            let Some(mender) = slot else { return Pin::new(stream).poll_read(context, buffer) };
+            let mut space = [0; 4096];
+            let mut arrived = ReadBuf::new(&mut space);
+            ready!(Pin::new(&mut *stream).poll_read(context, &mut arrived))?;
+            if arrived.filled().is_empty() {
+                return Poll::Ready(Ok(()));
+            }
+            mender.input.put_slice(arrived.filled());
+            if mender.advance(output).is_none() {
+                if mender.mending {
+                    return Poll::Ready(Err(io::Error::other("a frame or its headers are malformed or too large")));
+                }
+                output.put_slice(&mender.held);
+                output.put_slice(&mender.input);
+                *slot = None;
+            }
+        }
+        let length = output.len().min(buffer.remaining());
+        buffer.put_slice(&output[..length]);
+        output.advance(length);
+        if output.is_empty() {
+            // Frees the buffer, which most connections never need again.
+            *output = BytesMut::new();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Mended<S> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use loona_hpack::Encoder;
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    fn frame(kind: u8, flags: u8, payload: &[u8]) -> Vec<u8> {
+        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
+    }
+
+    /// Two requests: one padded and split, and one that only refers to the table.
+    fn conversation(authority: &str) -> Vec<u8> {
+        let mut encoder = Encoder::new();
+        let first = [&[0x41, authority.len() as u8], authority.as_bytes()].concat();
+        let second = [vec![0xbe], encoder.encode([(&b":method"[..], &b"POST"[..])])].concat();
+        let opening = frame(HEADERS, PADDED | PRIORITY, &[&[2, 0, 0, 0, 0, 9], &first[..3], &[0, 0]].concat());
+        let rest = frame(CONTINUATION, END_HEADERS, &first[3..]);
+        let last = frame(HEADERS, END_HEADERS | END_STREAM, &second);
+        [PREFACE, &opening, &rest, &frame(0, 0, b"data"), &last].concat()
+    }
+
+    async fn pass(input: &[u8], piece: usize) -> io::Result<Vec<u8>> {
+        let ((mut client, server), input) = (tokio::io::duplex(piece), input.to_vec());
+        tokio::spawn(async move { client.write_all(&input).await });
+        let mut output = Vec::new();
+        Mended::new(server).read_to_end(&mut output).await.map(|_| output)
+    }
+
+    #[tokio::test]
+    async fn only_a_connection_that_opens_with_a_url_is_changed() {
+        let authority = b"\0\x0a:authority\x06host:1";
+        let last = frame(HEADERS, END_HEADERS | END_STREAM, &[authority, &b"\0\x07:method\x04POST"[..]].concat());
+        let mended = [PREFACE, &frame(HEADERS, END_HEADERS, authority), &frame(0, 0, b"data"), &last].concat();
+        for piece in [1, 7, 4096] {
+            assert_eq!(pass(&conversation("http://host:1"), piece).await.unwrap(), mended);
+            for sound in [conversation("host:1"), b"POST / HTTP/1.1\r\n\r\n".to_vec()] {
+                assert_eq!(pass(&sound, piece).await.unwrap(), sound);
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn oversized_headers_end_a_mended_connection_and_damage_causes_no_panic() {
+        let sound = conversation("https://host:1");
+        let swelling = frame(HEADERS, END_HEADERS, &[0xbe; 2000]);
+        let endless = [frame(HEADERS, 0, &[]), frame(CONTINUATION, 0, &[]).repeat(5000)].concat();
+        for tail in [swelling, endless] {
+            assert!(pass(&[&sound[..], &tail].concat(), 4096).await.is_err());
+        }
+        let mut random = StdRng::seed_from_u64(1);
+        for _ in 0..2000 {
+            let mut damaged = sound.clone();
+            damaged[random.random_range(PREFACE.len()..sound.len())] = random.random();
+            assert!(pass(&damaged, 4096).await.ok().is_none_or(|output| output.starts_with(PREFACE)));
+        }
+    }
+}
