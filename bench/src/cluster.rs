@@ -71,11 +71,28 @@ impl Cluster {
         Self::start_with(setup, mode, "lan", |_, text| Ok(text)).await
     }
 
+    /// One of several clusters that run at once. Each needs an `ordinal` of its own, counted from 0.
+    pub async fn start_beside(setup: &Setup, mode: &str, ordinal: u8) -> Result<Self> {
+        let last = ordinal.checked_add(1).and_then(|clusters| clusters.checked_mul(setup.members));
+        let last = last.context("the clusters have over 255 members together")?;
+        Self::start_at(setup, mode, "lan", last - setup.members, |_, text| Ok(text)).await
+    }
+
     /// `edit` is given each member's place and config file, and returns the file to use.
     pub async fn start_with(
         setup: &Setup,
         mode: &str,
         profile: &str,
+        edit: impl Fn(usize, String) -> Result<String>,
+    ) -> Result<Self> {
+        Self::start_at(setup, mode, profile, 0, edit).await
+    }
+
+    async fn start_at(
+        setup: &Setup,
+        mode: &str,
+        profile: &str,
+        hosts_taken: u8,
         edit: impl Fn(usize, String) -> Result<String>,
     ) -> Result<Self> {
         eprintln!("{mode}: starting {} members", setup.members);
@@ -90,7 +107,8 @@ impl Cluster {
             eprintln!("{mode}: data and logs stay in {}", folder.path().display());
         }
         let out = folder.path().join("cluster");
-        let places: Vec<_> = (1..=setup.members).map(|number| (format!("n{number}"), host(number))).collect();
+        let places: Vec<_> =
+            (1..=setup.members).map(|number| (format!("n{number}"), host(hosts_taken + number))).collect();
         let init = Command::new(&binary)
             .args(["init", "--mode", mode, "--profile", profile, "--insecure-clients", "--out"])
             .arg(&out)

@@ -9,10 +9,12 @@ mod measure;
 mod overload;
 mod overwrite;
 mod pause;
+mod range;
 mod report;
 mod scrape;
 mod tether;
 mod wan;
+mod watches;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -32,8 +34,12 @@ enum Command {
     Overwrite(overwrite::Overwrite),
     /// Stop a relay or the leader under load, and time the pause in commits
     Pause(pause::Pause),
+    /// Time a limited Range in stores of different sizes
+    Range(range::Range),
     /// Put the same load on each mode, with delay and loss between zones
     Wan(wan::Wan),
+    /// Compare the rate of puts with and without idle watches on other keys
+    Watches(watches::Watches),
     #[command(name = tether::COMMAND, hide = true)]
     Tether(tether::Tether),
 }
@@ -46,6 +52,8 @@ fn main() -> Result<()> {
         Command::Overload(experiment) => until_stopped(experiment.run()),
         Command::Pause(experiment) => until_stopped(experiment.run()),
         Command::Wan(experiment) => until_stopped(experiment.run()),
+        Command::Range(experiment) => until_stopped(experiment.run()),
+        Command::Watches(experiment) => until_stopped(experiment.run()),
         Command::Tether(tether) => tether.run(),
     }
 }

@@ -50,6 +50,12 @@ pub fn ratio(value: f64, base: f64) -> Option<f64> {
     (base > 0.0).then(|| value / base)
 }
 
+/// Leaves `values` sorted. There must be one at least.
+pub fn median(values: &mut [f64]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
 /// If a column has the heading `baseline`, the others also show their ratio to it.
 pub fn table(columns: &[Column], baseline: Option<&str>) -> Table {
     let baseline = columns.iter().find(|(heading, _)| Some(heading.as_str()) == baseline);
