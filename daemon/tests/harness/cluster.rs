@@ -182,8 +182,12 @@ impl Cluster {
     }
 
     pub async fn client_with(&self, member: usize, tls: &Tls) -> Client {
+        Client(client::kv(self.channel(member, tls).await))
+    }
+
+    pub async fn channel(&self, member: usize, tls: &Tls) -> Channel {
         let connect = async || client::connect(&self.endpoint(member), tls).await.ok();
-        Client(client::kv(eventually("the client port is open", connect).await))
+        eventually("the client port is open", connect).await
     }
 
     /// The client certificate that `init` wrote.

@@ -13,7 +13,10 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use api::client::{Channel, Status};
-use api::proto::{KvClient, PutRequest, RangeRequest};
+use api::proto::compare::{CompareTarget, TargetUnion};
+use api::proto::request_op::Request;
+use api::proto::response_op::Response;
+use api::proto::{Compare, KvClient, PutRequest, RangeRequest, RequestOp, TxnRequest};
 use rustix::process::{Pid, Signal, kill_process};
 
 pub use cluster::Cluster;
@@ -158,6 +161,26 @@ impl Client {
         let (key, value) = (key.to_owned().into(), value.to_owned().into());
         let answer = self.0.put(PutRequest { key, value, prev_kv: true, ..Default::default() }).await?.into_inner();
         Ok((answer.header.unwrap().revision, answer.prev_kv.map(|held| text(&held.value))))
+    }
+
+    /// Compare-and-swap, as a txn. Gives the write's revision if there was a write, and the value that the txn found.
+    pub async fn swap(
+        &mut self,
+        key: &str,
+        expected: &str,
+        value: &str,
+    ) -> Result<(Option<i64>, Option<String>), Status> {
+        let [key, expected, value] = [key, expected, value].map(|text| bytes::Bytes::from(text.to_owned()));
+        let get = Request::RequestRange(RangeRequest { key: key.clone(), ..Default::default() });
+        let put = Request::RequestPut(PutRequest { key: key.clone(), value, ..Default::default() });
+        let [get, put] = [get, put].map(|request| RequestOp { request: Some(request) });
+        let (target, target_union) = (CompareTarget::Value.into(), Some(TargetUnion::Value(expected)));
+        let compare = vec![Compare { key, target, target_union, ..Default::default() }];
+        let txn = TxnRequest { compare, success: vec![get.clone(), put], failure: vec![get] };
+        let answer = self.0.txn(txn).await?.into_inner();
+        let Some(Response::ResponseRange(found)) = &answer.responses[0].response else { panic!("{answer:?}") };
+        let revision = answer.succeeded.then_some(answer.header.unwrap().revision);
+        Ok((revision, found.kvs.first().map(|held| text(&held.value))))
     }
 
     pub async fn get(&mut self, key: &str) -> Result<Option<String>, Status> {

@@ -1,19 +1,22 @@
 //! Records what concurrent clients saw, and checks that one order of their operations explains it.
 //!
 //! Every put writes a value of its own and returns the value that it replaced. So a write that is lost or applied
-//! twice breaks the chain of values even if no read happens to see it.
+//! twice breaks the chain of values even if no read happens to see it. A compare-and-swap is recorded as the put or
+//! the get that it turned out to be.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use api::client::{self, Channel, Tls};
 use porcupine_rs::{CheckResult, Model, Operation};
 use rand::seq::IndexedRandom;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::harness::{Client, Cluster, until};
+use crate::watchers::Watchers;
 
 const CLIENTS: u32 = 8;
 const KEYS: u32 = 4;
@@ -37,6 +40,8 @@ enum Action {
     /// It failed or was abandoned, so it may take effect at any later time, or never.
     UnknownPut {
         value: String,
+        /// What it must replace, if it is a compare-and-swap.
+        expected: Option<String>,
     },
 }
 
@@ -65,7 +70,8 @@ impl Model for Register {
         match action {
             Action::Get { seen } => (seen == state, state.clone()),
             Action::Put { value, replaced, .. } => (replaced == state, Some(value.clone())),
-            Action::UnknownPut { value } => (true, Some(value.clone())),
+            // Only those that took effect are checked.
+            Action::UnknownPut { value, expected } => (expected.is_none() || expected == state, Some(value.clone())),
         }
     }
 }
@@ -84,7 +90,7 @@ fn unexplained(records: &[Record]) -> Vec<(u32, CheckResult)> {
         let return_time = match &record.action {
             // Nothing depends on a value that nobody saw, so leaving it out changes no verdict. Kept, each would
             // double the search.
-            Action::UnknownPut { value } if !observed.contains(value) => continue,
+            Action::UnknownPut { value, .. } if !observed.contains(value) => continue,
             Action::UnknownPut { .. } => i64::MAX,
             _ => record.returned,
         };
@@ -99,46 +105,65 @@ fn unexplained(records: &[Record]) -> Vec<(u32, CheckResult)> {
 
 struct Shared {
     start: Instant,
-    members: Mutex<Vec<(usize, Client)>>,
+    members: Mutex<Vec<(usize, Channel)>>,
     records: Mutex<Vec<Record>>,
+    /// Whether some compare-and-swap has failed, and whether some has succeeded.
+    swapped: [AtomicBool; 2],
     stopping: AtomicBool,
 }
 
 impl Shared {
+    fn any_member(&self) -> (usize, Channel) {
+        self.members.lock().unwrap().choose(&mut rand::rng()).unwrap().clone()
+    }
+
     fn now(&self) -> i64 {
         self.start.elapsed().as_nanos() as i64
     }
 }
 
-/// Clients that put and get a few keys at members chosen at random, dead or alive.
+/// Clients that put, get and swap a few keys at members chosen at random, dead or alive, and watchers of it all.
 pub struct Workload {
     shared: Arc<Shared>,
     clients: JoinSet<()>,
+    watchers: Watchers,
 }
 
 impl Workload {
     pub async fn start(cluster: &Cluster) -> Self {
-        let (members, records, stopping) = Default::default();
-        let shared = Arc::new(Shared { start: Instant::now(), members, records, stopping });
-        let mut workload = Self { shared, clients: JoinSet::new() };
+        let (members, records, swapped, stopping) = Default::default();
+        let shared = Arc::new(Shared { start: Instant::now(), members, records, swapped, stopping });
+        let mut workload = Self { shared, clients: JoinSet::new(), watchers: Watchers::default() };
         workload.follow(cluster).await;
         workload.clients.extend((0..CLIENTS).map(|client| work(client, workload.shared.clone())));
+        for (_, channel) in workload.shared.members.lock().unwrap().iter() {
+            let shared = workload.shared.clone();
+            workload.watchers.add(channel.clone(), move || shared.any_member().1);
+        }
         workload
     }
 
     /// From now on the clients use the members that are running now.
     pub async fn follow(&self, cluster: &Cluster) {
+        self.keep_to(cluster, &cluster.running()).await;
+    }
+
+    pub async fn keep_to(&self, cluster: &Cluster, group: &[usize]) {
         let mut members = Vec::new();
-        for member in cluster.running() {
-            members.push((member, cluster.client(member).await));
+        for &member in group {
+            members.push((member, cluster.channel(member, &Tls::default()).await));
         }
         *self.shared.members.lock().unwrap() = members;
     }
 
     /// Waits until every running member has served many puts and gets that began after this call.
     pub async fn progress(&self, cluster: &Cluster, phase: &str) {
+        self.progress_of(&cluster.running(), phase).await;
+    }
+
+    pub async fn progress_of(&self, group: &[usize], phase: &str) {
         let since = self.shared.now();
-        for member in cluster.running() {
+        for &member in group {
             until(&format!("n{member} serves {phase}"), async || {
                 let records = self.shared.records.lock().unwrap();
                 let own = || records.iter().filter(|record| record.member == member && record.called > since);
@@ -152,9 +177,11 @@ impl Workload {
 
     /// Stops the clients, and checks all that they saw.
     pub async fn check(self) {
+        let both = async || self.shared.swapped.iter().all(|happened| happened.load(Ordering::Relaxed));
+        until("swaps have both failed and succeeded", both).await;
         self.shared.stopping.store(true, Ordering::Relaxed);
         self.clients.join_all().await;
-        let records = self.shared.records.lock().unwrap();
+        let records = std::mem::take(&mut *self.shared.records.lock().unwrap());
         let unexplained = unexplained(&records);
         if !unexplained.is_empty() {
             let path = format!("{}/history-{:08x}.txt", env!("CARGO_TARGET_TMPDIR"), rand::random::<u32>());
@@ -163,9 +190,10 @@ impl Workload {
         }
 
         // Revisions order writes across keys, which the check of each key alone does not cover.
-        let mut by_revision = BTreeMap::new();
+        let (mut by_revision, mut acknowledged) = (BTreeMap::new(), Vec::new());
         for record in records.iter() {
-            if let Action::Put { revision, .. } = record.action {
+            if let Action::Put { revision, ref value, .. } = record.action {
+                acknowledged.push((revision, value.as_str()));
                 assert!(by_revision.insert(revision, record).is_none(), "revision {revision} was given twice");
             }
         }
@@ -174,25 +202,44 @@ impl Workload {
             assert!(record.returned >= latest_call, "a put that began later has a lower revision than {record:?}");
             latest_call = latest_call.max(record.called);
         }
+        self.watchers.check(&acknowledged).await;
     }
 }
 
 async fn work(client: u32, shared: Arc<Shared>) {
+    let mut just_read: Option<(u32, String)> = None;
     for serial in (0u64..).take_while(|_| !shared.stopping.load(Ordering::Relaxed)) {
-        let (member, mut connection) = shared.members.lock().unwrap().choose(&mut rand::rng()).unwrap().clone();
-        let key = rand::random_range(0..KEYS);
+        let (member, channel) = shared.any_member();
+        let mut connection = Client(client::kv(channel));
+        let (key, expected) = just_read.take().filter(|_| rand::random()).unzip();
+        let key = key.unwrap_or_else(|| rand::random_range(0..KEYS));
         let (name, value) = (format!("key{key}"), format!("{client}-{serial}"));
         let called = shared.now();
-        let action = if rand::random() {
+        let action = if let Some(expected) = expected {
+            Some(match timeout(PATIENCE, connection.swap(&name, &expected, &value)).await {
+                Ok(Ok((revision, seen))) => {
+                    assert_eq!(revision.is_some(), seen == Some(expected), "a txn took the wrong branch");
+                    shared.swapped[usize::from(revision.is_some())].store(true, Ordering::Relaxed);
+                    match revision {
+                        Some(revision) => Action::Put { value, replaced: seen, revision },
+                        None => Action::Get { seen },
+                    }
+                }
+                _ => Action::UnknownPut { value, expected: Some(expected) },
+            })
+        } else if rand::random() {
             Some(match timeout(PATIENCE, connection.put(&name, &value)).await {
                 Ok(Ok((revision, replaced))) => Action::Put { value, replaced, revision },
-                _ => Action::UnknownPut { value },
+                _ => Action::UnknownPut { value, expected: None },
             })
         } else {
             // A failed read has no effect and tells nothing.
             timeout(PATIENCE, connection.get(&name)).await.ok().and_then(Result::ok).map(|seen| Action::Get { seen })
         };
         let returned = shared.now();
+        if let Some(Action::Get { seen: Some(seen) }) = &action {
+            just_read = Some((key, seen.clone()));
+        }
         shared.records.lock().unwrap().extend(action.map(|action| Record { member, key, called, returned, action }));
         sleep(LONGEST_PAUSE.mul_f64(rand::random())).await;
     }
@@ -203,10 +250,13 @@ fn the_check_allows_unknown_outcomes_and_catches_real_faults() {
     let held = |value: &str| (!value.is_empty()).then(|| value.to_owned());
     let get = |seen| Action::Get { seen: held(seen) };
     let put = |value: &str, replaced| Action::Put { value: value.into(), replaced: held(replaced), revision: 0 };
-    let unknown = |value: &str| Action::UnknownPut { value: value.into() };
+    let unknown = |value: &str| Action::UnknownPut { value: value.into(), expected: None };
+    let swap = |expected, value: &str| Action::UnknownPut { value: value.into(), expected: held(expected) };
     for (story, linearizable, actions) in [
         ("an unknown put never lands", true, vec![unknown("a"), get("")]),
         ("an unknown put lands late", true, vec![unknown("a"), put("b", ""), get("b"), get("a")]),
+        ("an unknown swap lands", true, vec![put("a", ""), swap("a", "b"), get("b")]),
+        ("a swap ignores its compare", false, vec![put("a", ""), put("b", "a"), swap("a", "c"), get("c")]),
         ("a stale read", false, vec![put("a", ""), put("b", "a"), get("a")]),
         ("a lost write", false, vec![put("a", ""), put("b", "")]),
         ("a put applied twice", false, vec![unknown("a"), put("b", "a"), get("a")]),

@@ -13,3 +13,4 @@ mod leadership;
 mod membership;
 mod recovery;
 mod serving;
+mod watchers;

@@ -20,7 +20,7 @@ use crate::tool;
 const KEYS: [&str; 9] = ["", "\0", "a", "aa", "ab", "b", "ba", "c", "d"];
 
 /// Starts an etcd beside a cluster of one, and returns it with its client address.
-async fn start_etcd(cluster: &Cluster) -> (Process, String) {
+pub async fn start_etcd(cluster: &Cluster) -> (Process, String) {
     let [address, peer] = [CLIENT_PORT, PEER_PORT].map(|port| format!("{}:{port}", cluster.subnet.host(1)));
     let mut etcd = tool("etcd");
     etcd.current_dir(cluster.path(""))

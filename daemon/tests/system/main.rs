@@ -3,10 +3,18 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+#[path = "../processes/history.rs"]
+mod history;
+#[path = "../processes/watchers.rs"]
+mod watchers;
+
+mod commands;
 mod differential;
 mod disk;
+mod libraries;
 mod namespace;
 mod network;
+mod patroni;
 
 use std::fs;
 use std::process::Command;
@@ -65,6 +73,7 @@ async fn etcdctl_and_curl_accept_the_certificates_that_init_writes() {
         command
     };
     assert_eq!(succeeds(certified(etcdctl(&url)).args(["put", "key", "tea"])).await, "OK\n");
+    assert!(succeeds(certified(etcdctl(&url)).args(["endpoint", "status", "--cluster"])).await.contains(&url));
     let found = succeeds(certified(curl(&format!("{url}/v3/kv/range"))).args(["-d", r#"{"key": "a2V5"}"#])).await;
     assert!(found.contains(r#""value":"dGVh""#), "{found}");
 }

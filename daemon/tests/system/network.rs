@@ -7,6 +7,7 @@ use protocol::Mode;
 use tokio::task::JoinSet;
 
 use crate::harness::{Client, Cluster, PEER_PORT, Subnet, until};
+use crate::history::Workload;
 use crate::namespace::isolated;
 
 const SERVICE_TIME: Duration = Duration::from_secs(8);
@@ -71,6 +72,30 @@ fn terms(cluster: &Cluster) -> Vec<f64> {
 async fn until_unreachable(cluster: &Cluster, member: usize, peers: u32) {
     let counted = async || cluster.metric(member, "epiraft_unreachable_peers") == Some(peers.into());
     until(&format!("n{member} cannot reach {peers} peers"), counted).await;
+}
+
+#[test]
+fn txns_and_watches_stay_in_order_when_leaders_are_cut_off() {
+    isolated(async |network| {
+        let (cluster, ..) = healthy(5).await;
+        let workload = Workload::start(&cluster).await;
+        workload.progress(&cluster, "at first").await;
+        for size in [1, 2] {
+            let leader = cluster.leader().await;
+            let mut majority = cluster.all_but(leader);
+            majority.truncate(5 - size);
+            network.keep(&cluster, |from, to| majority.contains(&from) == majority.contains(&to)).await;
+            let leads = |member: &usize| cluster.metric(*member, "epiraft_is_leader") == Some(1.0);
+            until("the majority has a leader", async || majority.iter().any(leads)).await;
+            // Until now the clients have asked both sides. Those that wait on the minority would only slow the test.
+            workload.keep_to(&cluster, &majority).await;
+            workload.progress_of(&majority, "in the majority").await;
+            workload.follow(&cluster).await;
+            network.heal().await;
+            workload.progress(&cluster, "after healing").await;
+        }
+        workload.check().await;
+    });
 }
 
 #[test]

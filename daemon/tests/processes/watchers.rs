@@ -1,0 +1,77 @@
+//! Watchers of the whole store, which move to another member only when their stream breaks.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use api::client::{self, Channel};
+use api::proto::watch_request::RequestUnion;
+use api::proto::{KeyValue, WatchCreateRequest, WatchRequest};
+use tokio::task::JoinSet;
+
+use crate::harness::until;
+
+/// That of a fresh cluster's first write.
+const FIRST_REVISION: i64 = 2;
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+type Seen = Arc<Mutex<Vec<KeyValue>>>;
+
+#[derive(Default)]
+pub struct Watchers {
+    seen: Vec<Seen>,
+    tasks: JoinSet<()>,
+}
+
+impl Watchers {
+    /// Starts a watcher at `first`. After a break it goes on wherever `next` says.
+    pub fn add(&mut self, first: Channel, next: impl Fn() -> Channel + Send + 'static) {
+        let seen = Seen::default();
+        self.seen.push(seen.clone());
+        self.tasks.spawn(async move {
+            let mut channel = first;
+            loop {
+                follow(channel, &seen).await;
+                tokio::time::sleep(RETRY_PAUSE).await;
+                channel = next();
+            }
+        });
+    }
+
+    /// Each saw every revision once and in order, with the values that were acknowledged. A revision must have one change.
+    pub async fn check(mut self, acknowledged: &[(i64, &str)]) {
+        let last = acknowledged.iter().map(|(revision, _)| *revision).max().expect("there were writes");
+        let count = (last - FIRST_REVISION + 1) as usize;
+        let mut first = None;
+        for seen in &self.seen {
+            until("a watcher has seen the last write", async || {
+                if let Some(ended) = self.tasks.try_join_next() {
+                    panic!("a watcher failed: {ended:?}");
+                }
+                seen.lock().unwrap().len() >= count
+            })
+            .await;
+            let seen = seen.lock().unwrap()[..count].to_vec();
+            for (revision, value) in acknowledged {
+                assert_eq!(seen[(revision - FIRST_REVISION) as usize].value, value, "at revision {revision}");
+            }
+            assert!(*first.get_or_insert_with(|| seen.clone()) == seen, "two watchers saw different changes");
+        }
+    }
+}
+
+/// Returns when the stream breaks.
+async fn follow(channel: Channel, seen: &Seen) {
+    let mut due = FIRST_REVISION + seen.lock().unwrap().len() as i64;
+    let all =
+        WatchCreateRequest { key: "\0".into(), range_end: "\0".into(), start_revision: due, ..Default::default() };
+    let request = WatchRequest { request_union: Some(RequestUnion::CreateRequest(all)) };
+    let Ok((_requests, mut answers)) = client::watch(channel, request).await else { return };
+    while let Ok(Some(answer)) = answers.message().await {
+        assert!(!answer.canceled, "{answer:?}");
+        for change in answer.events.into_iter().map(|event| event.kv.unwrap()) {
+            assert_eq!(change.mod_revision, due, "a revision was skipped or repeated");
+            seen.lock().unwrap().push(change);
+            due += 1;
+        }
+    }
+}
