@@ -19,7 +19,10 @@ const METRICS_PORT: u16 = 2381;
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-#[derive(clap::Args)]
+/// In place of a mode: a cluster of etcd.
+pub const ETCD: &str = "etcd";
+
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster")]
 pub struct Setup {
     /// How many members
@@ -34,12 +37,28 @@ pub struct Setup {
     /// The epiraft binary [default: the one beside this program]
     #[arg(long)]
     binary: Option<PathBuf>,
+    /// The etcd binary, for the mode `etcd`
+    #[arg(long, default_value = ETCD)]
+    etcd: PathBuf,
     /// Where members keep their data, and so which disk takes the syncs [default: the temporary folder]
     #[arg(long)]
     dir: Option<PathBuf>,
     /// Keep the members' folders and logs
     #[arg(long)]
     keep: bool,
+}
+
+impl Setup {
+    pub fn with_members(&self, members: u8) -> Self {
+        Self { members, ..self.clone() }
+    }
+}
+
+/// What the kernel says of the members, which costs them nothing to tell.
+pub struct Footprint {
+    pub taken: Instant,
+    pub cpu_seconds: f64,
+    pub most_resident_bytes: u64,
 }
 
 pub struct Cluster {
@@ -109,6 +128,12 @@ impl Cluster {
         let out = folder.path().join("cluster");
         let places: Vec<_> =
             (1..=setup.members).map(|number| (format!("n{number}"), host(hosts_taken + number))).collect();
+        if mode == ETCD {
+            let members = places.iter().map(|place| etcd_member(&setup.etcd, place, &places, folder.path()));
+            let mut cluster = Self { members: members.collect::<Result<_>>()?, binary, _folder: folder };
+            cluster.wait_for_leader().await?;
+            return Ok(cluster);
+        }
         let init = Command::new(&binary)
             .args(["init", "--mode", mode, "--profile", profile, "--insecure-clients", "--out"])
             .arg(&out)
@@ -142,6 +167,32 @@ impl Cluster {
             ensure!(Instant::now() < deadline, "no leader after {START_DEADLINE:?}: {trouble:#}");
             tokio::time::sleep(POLL_INTERVAL).await;
         }
+    }
+
+    /// A large cluster has a leader before all its links are made, and the handshakes would count as load.
+    pub async fn wait_for_links(&self) -> Result<()> {
+        let deadline = Instant::now() + START_DEADLINE;
+        while self.scrape().await?.iter().any(|sample| sample.unreachable_peers > 0) {
+            ensure!(Instant::now() < deadline, "some links are still down after {START_DEADLINE:?}");
+            tokio::time::sleep(POLL_INTERVAL * 4).await;
+        }
+        Ok(())
+    }
+
+    pub fn footprint(&self) -> Result<Footprint> {
+        let mut footprint = Footprint { taken: Instant::now(), cpu_seconds: 0.0, most_resident_bytes: 0 };
+        for member in &self.members {
+            let status = fs::read_to_string(format!("/proc/{}/stat", member.process.id()))?;
+            // proc(5) counts fields from 1, and the third comes after the name.
+            let fields: Vec<&str> = status.rsplit(") ").next().unwrap_or_default().split(' ').collect();
+            let field = |number: usize| {
+                fields.get(number - 3).and_then(|field| field.parse::<u64>().ok()).context("an unreadable /proc file")
+            };
+            footprint.cpu_seconds += (field(14)? + field(15)?) as f64 / rustix::param::clock_ticks_per_second() as f64;
+            footprint.most_resident_bytes =
+                footprint.most_resident_bytes.max(field(24)? * rustix::param::page_size() as u64);
+        }
+        Ok(footprint)
     }
 
     pub fn signal(&self, place: usize, signal: Signal) -> Result<()> {
@@ -192,6 +243,31 @@ fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
     run.spawn().with_context(|| format!("cannot start the member of {}", config.display()))
 }
 
+/// Everything but names and addresses is left at etcd's defaults.
+fn etcd_member(
+    etcd: &Path,
+    (name, host): &(String, Ipv4Addr),
+    all: &[(String, Ipv4Addr)],
+    folder: &Path,
+) -> Result<Member> {
+    let url = |host: &Ipv4Addr, port| format!("http://{host}:{port}");
+    let peers: Vec<String> = all.iter().map(|(name, host)| format!("{name}={}", url(host, PEER_PORT))).collect();
+    let (data, log) = (folder.join(name), folder.join(format!("{name}.log")));
+    let mut run = tether::command(etcd)?;
+    run.args(["--name", name, "--initial-cluster", &peers.join(","), "--data-dir"]).arg(&data);
+    for (flag, port) in [
+        ("--listen-peer-urls", PEER_PORT),
+        ("--initial-advertise-peer-urls", PEER_PORT),
+        ("--listen-client-urls", CLIENT_PORT),
+        ("--advertise-client-urls", CLIENT_PORT),
+        ("--listen-metrics-urls", METRICS_PORT),
+    ] {
+        run.args([flag, &url(host, port)]);
+    }
+    let process = run.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?).spawn()?;
+    Ok(Member { name: name.clone(), host: *host, config: data, log, process })
+}
+
 pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {
     (1..=setup.members).map(|number| (host(number), PEER_PORT).into()).collect()
 }
@@ -202,7 +278,7 @@ fn host(number: u8) -> Ipv4Addr {
     Ipv4Addr::new(127, 1 + high % 254, low, number)
 }
 
-fn add_settings(config: &str, settings: &[String]) -> Result<String> {
+pub fn add_settings(config: &str, settings: &[String]) -> Result<String> {
     const TABLE: &str = "\n[replication]\n";
     replace(config, TABLE, &format!("{TABLE}{}\n", settings.join("\n")))
 }

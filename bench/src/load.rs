@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::client::{self, Channel, Tls};
-use api::proto::PutRequest;
+use api::proto::{PutRequest, RangeRequest};
 use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -44,6 +44,8 @@ pub enum Pace {
     Rate(u32),
     /// Closed loop: each client sends its next put when the last is answered.
     Clients(u32),
+    /// Clients that together send no more than this many puts a second.
+    Limited { clients: u32, rate: u32 },
 }
 
 impl fmt::Display for Pace {
@@ -51,6 +53,7 @@ impl fmt::Display for Pace {
         match self {
             Self::Rate(rate) => write!(formatter, "{rate} puts/s"),
             Self::Clients(clients) => write!(formatter, "{clients} clients"),
+            Self::Limited { clients, rate } => write!(formatter, "{clients} clients at up to {rate} puts/s"),
         }
     }
 }
@@ -98,8 +101,11 @@ impl Tally {
 
 pub struct Generator {
     channels: Vec<Channel>,
-    value: Bytes,
-    keys: u64,
+    pub value: Bytes,
+    pub keys: u64,
+    /// Send linearizable reads of the keys, in place of puts.
+    pub reads: bool,
+    pub deadline: Duration,
     sent: u64,
 }
 
@@ -109,7 +115,14 @@ impl Generator {
         for member in members.iter().cycle().take(members.len().max(workload.connections.into())) {
             channels.push(client::connect(&member.to_string(), &Tls::default()).await?);
         }
-        Ok(Self { channels, value: vec![b'v'; workload.value_bytes as usize].into(), keys: workload.keys, sent: 0 })
+        Ok(Self {
+            channels,
+            value: vec![b'v'; workload.value_bytes as usize].into(),
+            keys: workload.keys,
+            reads: false,
+            deadline: ANSWER_DEADLINE,
+            sent: 0,
+        })
     }
 
     /// Sends for `duration`, then waits for the answers still to come.
@@ -133,9 +146,14 @@ impl Generator {
                     }
                 }
             }
-            Pace::Clients(clients) => {
+            Pace::Clients(clients) | Pace::Limited { clients, .. } => {
+                let mut due = start;
                 while start.elapsed() < duration {
                     if outstanding.len() < clients as usize {
+                        if let Pace::Limited { rate, .. } = pace {
+                            tokio::time::sleep_until(due).await;
+                            due += Duration::from_secs(1) / rate;
+                        }
                         outstanding.spawn(self.put(Instant::now()));
                     } else if let Some(result) = outstanding.join_next().await {
                         tally.record(result?);
@@ -157,10 +175,16 @@ impl Generator {
         self.sent += 1;
         let mut client = client::kv(self.channels[self.sent as usize % self.channels.len()].clone());
         let key = format!("bench/{:08}", self.sent % self.keys).into();
-        let request = PutRequest { key, value: self.value.clone(), ..PutRequest::default() };
+        let (value, deadline) = ((!self.reads).then(|| self.value.clone()), self.deadline);
+        let call = async move {
+            match value {
+                Some(value) => client.put(PutRequest { key, value, ..PutRequest::default() }).await.map(drop),
+                None => client.range(RangeRequest { key, ..RangeRequest::default() }).await.map(drop),
+            }
+        };
         async move {
-            match tokio::time::timeout(ANSWER_DEADLINE, client.put(request)).await {
-                Ok(Ok(_)) => Ok(due..Instant::now()),
+            match tokio::time::timeout(deadline, call).await {
+                Ok(Ok(())) => Ok(due..Instant::now()),
                 Ok(Err(status)) => Err(match status.message().strip_prefix("etcdserver: ") {
                     Some(kind) => kind.to_owned(),
                     None => format!("{:?}", status.code()),

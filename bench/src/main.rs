@@ -8,11 +8,14 @@ mod load;
 mod measure;
 mod overload;
 mod overwrite;
+mod paper;
 mod pause;
 mod range;
 mod report;
 mod scrape;
+mod sheet;
 mod tether;
+mod versus;
 mod wan;
 mod watches;
 
@@ -20,10 +23,20 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
+/// The load generator shares the cores with what it measures.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Measures epiraft clusters on this machine, each member a process on its own loopback address.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Run `paper` and `versus` with their defaults
+    All,
+    /// Reproduce the paper's figures, as CSV and SVG
+    Paper(paper::Paper),
+    /// Compare with etcd
+    Versus(versus::Versus),
     /// Let a member miss many writes, and watch it catch up under load
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
@@ -45,7 +58,14 @@ enum Command {
 }
 
 fn main() -> Result<()> {
-    match Command::parse() {
+    run(Command::parse())
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::All => ["paper", "versus"].into_iter().try_for_each(|name| run(Command::parse_from(["", name]))),
+        Command::Paper(experiment) => until_stopped(experiment.run()),
+        Command::Versus(experiment) => until_stopped(experiment.run()),
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),

@@ -51,7 +51,7 @@ impl Range {
                 let address = cluster.client_addresses()[leader].to_string();
                 let client = client::kv(client::connect(&address, &Tls::default()).await?);
                 eprintln!("{mode}: writing {keys} keys");
-                self.fill(&client, keys).await?;
+                fill(&client, keys, self.value_bytes.into()).await?;
                 clusters.push(cluster);
                 stores.push((keys, client, Vec::new()));
             }
@@ -71,27 +71,6 @@ impl Range {
         Ok(())
     }
 
-    async fn fill(&self, client: &KvClient<Channel>, keys: u32) -> Result<()> {
-        let value = Bytes::from(vec![b'v'; self.value_bytes.into()]);
-        let put = |number| {
-            let put = PutRequest { key: key(number), value: value.clone(), ..PutRequest::default() };
-            RequestOp { request: Some(Request::RequestPut(put)) }
-        };
-        let mut outstanding = JoinSet::new();
-        for first in (0..keys).step_by(PUTS_PER_TXN) {
-            let success = (first..keys).take(PUTS_PER_TXN).map(put).collect();
-            let mut client = client.clone();
-            outstanding.spawn(async move { client.txn(TxnRequest { success, ..TxnRequest::default() }).await });
-            if outstanding.len() >= TXNS_AT_ONCE {
-                outstanding.join_next().await.transpose()?.transpose()?;
-            }
-        }
-        while let Some(answer) = outstanding.join_next().await {
-            answer??;
-        }
-        Ok(())
-    }
-
     async fn microseconds_to_read(&self, client: &mut KvClient<Channel>, keys: u32) -> Result<f64> {
         let first = rand::random_range(0..=keys - self.limit);
         let (range_end, limit) = ("bench0".into(), self.limit.into());
@@ -102,6 +81,27 @@ impl Range {
         ensure!((returned, counted) == (limit, (keys - first).into()), "a Range gave {returned} of {counted} keys");
         Ok(elapsed.as_secs_f64() * 1e6)
     }
+}
+
+pub async fn fill(client: &KvClient<Channel>, keys: u32, value_bytes: usize) -> Result<()> {
+    let value = Bytes::from(vec![b'v'; value_bytes]);
+    let put = |number| {
+        let put = PutRequest { key: key(number), value: value.clone(), ..PutRequest::default() };
+        RequestOp { request: Some(Request::RequestPut(put)) }
+    };
+    let mut outstanding = JoinSet::new();
+    for first in (0..keys).step_by(PUTS_PER_TXN) {
+        let success = (first..keys).take(PUTS_PER_TXN).map(put).collect();
+        let mut client = client.clone();
+        outstanding.spawn(async move { client.txn(TxnRequest { success, ..TxnRequest::default() }).await });
+        if outstanding.len() >= TXNS_AT_ONCE {
+            outstanding.join_next().await.transpose()?.transpose()?;
+        }
+    }
+    while let Some(answer) = outstanding.join_next().await {
+        answer??;
+    }
+    Ok(())
 }
 
 fn key(number: u32) -> Bytes {

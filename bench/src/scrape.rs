@@ -23,6 +23,9 @@ pub struct Sample {
     pub elections: u64,
     pub messages_sent: u64,
     pub bytes_sent: u64,
+    pub messages_received: u64,
+    pub bytes_received: u64,
+    pub unreachable_peers: u64,
     pub round_bytes_sent: u64,
     pub snapshot_bytes_sent: u64,
     pub snapshots_saved: u64,
@@ -51,19 +54,23 @@ async fn one(address: SocketAddr) -> Result<Sample> {
     ensure!(head.split(' ').nth(1) == Some("200"), "the answer is {}", head.lines().next().unwrap_or_default());
 
     let required = |name| total(body, name).with_context(|| format!("{name} is missing"));
+    let either = |ours, etcd| total(body, etcd).map_or_else(|| required(ours), Ok);
     // A labelled counter appears only once it has counted something.
     let optional = |name| total(body, name).unwrap_or_default() as u64;
     Ok(Sample {
         taken: Instant::now(),
         cpu_seconds: required("process_cpu_seconds_total")?,
         resident_bytes: optional("process_resident_memory_bytes"),
-        is_leader: required("epiraft_is_leader")? > 0.0,
-        has_leader: required("epiraft_has_leader")? > 0.0,
-        term: required("epiraft_term")? as u64,
-        applied: required("epiraft_applied_index")? as u64,
-        elections: required("epiraft_elections_total")? as u64,
+        is_leader: either("epiraft_is_leader", "etcd_server_is_leader")? > 0.0,
+        has_leader: either("epiraft_has_leader", "etcd_server_has_leader")? > 0.0,
+        term: optional("epiraft_term"),
+        applied: either("epiraft_applied_index", "etcd_server_proposals_applied_total")? as u64,
+        elections: either("epiraft_elections_total", "etcd_server_leader_changes_seen_total")? as u64,
         messages_sent: optional("epiraft_messages_sent_total"),
         bytes_sent: optional("epiraft_sent_bytes_total"),
+        messages_received: optional("epiraft_messages_received_total"),
+        bytes_received: optional("epiraft_received_bytes_total"),
+        unreachable_peers: optional("epiraft_unreachable_peers"),
         round_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="round"}"#),
         snapshot_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="chunk"}"#),
         snapshots_saved: optional("epiraft_snapshots_saved_total"),

@@ -147,7 +147,9 @@ impl Election {
     }
 
     fn restart_timer(&mut self, now: Time) {
-        self.deadline = now + self.one_or_two(self.view.settings.election_timeout);
+        // A few members need little spread to keep their timers apart, and find a dead leader sooner for it.
+        let spread = (self.view.configuration.members().len() as f64 / 10.0).min(1.0);
+        self.deadline = now + self.view.settings.election_timeout.mul_f64(1.0 + spread * self.random.random::<f64>());
     }
 
     fn assume(&mut self, role: Role, out: &mut Effects) {

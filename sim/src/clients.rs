@@ -157,6 +157,7 @@ impl Cluster {
             applied: false,
             answer: None,
         });
+        self.spend(member, |costs| costs.request);
         self.post(member, Effect::Requests(input(ticket)));
         Request(ticket)
     }

@@ -166,6 +166,7 @@ impl Cluster {
         let (member, run, task) = match event {
             Event::Arrival { from, to, message } => {
                 *self.trace.received.entry(to).or_default() += 1;
+                self.spend_on_message(to, &message);
                 self.post(to, Effect::deliver(from, message));
                 return Ok(());
             }
@@ -180,6 +181,11 @@ impl Cluster {
         } else {
             now
         });
+        if host.busy_until > now && matches!(task, Task::Mail(_) | Task::Alarm(..)) {
+            let free = host.busy_until;
+            self.add_task(member, free, Duration::ZERO, task);
+            return Ok(());
+        }
         if held_until > now {
             self.add_task(member, held_until, Duration::from_millis(1), task);
             return Ok(());

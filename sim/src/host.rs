@@ -50,6 +50,9 @@ pub struct Host {
     pub incarnation: Option<Incarnation>,
     /// A bit has been flipped, and the member has not noticed.
     pub harmed: bool,
+    /// When its core is next free, and how much work that has been given.
+    pub busy_until: Time,
+    pub spent: std::time::Duration,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use protocol::{Member, MemberId, Mode, Profile, Settings};
 
-use crate::{Bug, Conditions};
+use crate::{Bug, Conditions, Costs};
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -25,6 +25,8 @@ pub struct Setup {
     pub mailbox_delay: Duration,
     /// The longest that a mended link takes to be dialled again.
     pub redial_time: Duration,
+    /// Without them, work takes no time.
+    pub costs: Option<Costs>,
     pub bug: Option<Bug>,
 }
 
@@ -51,6 +53,7 @@ impl Setup {
             piece_bytes: 4096,
             mailbox_delay: Duration::from_micros(5),
             redial_time: Duration::from_secs(1),
+            costs: None,
             bug: None,
         }
     }

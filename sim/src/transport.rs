@@ -38,7 +38,8 @@ impl Cluster {
             _ => {}
         }
         if self.agree(from, to) {
-            let arrivals = self.network.arrivals(self.now(), from, to, message.lane(), &mut self.random);
+            let departure = self.spend_on_message(from, message);
+            let arrivals = self.network.arrivals(departure, from, to, message.lane(), &mut self.random);
             for time in arrivals.into_iter().flatten() {
                 self.schedule.add(time, Event::Arrival { from, to, message: message.clone() });
             }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use epiraft_sim::{Cluster, Conditions, Setup, Violation};
+use epiraft_sim::load::sweep;
+use epiraft_sim::{Cluster, Conditions, Costs, Setup, Violation};
 use protocol::{MemberId, Mode, Profile, Settings};
 
 use crate::scenarios::{Outcome, all_but, in_tree, load, millis, seconds, serving};
@@ -130,6 +131,22 @@ fn any_member_comes_to_know_the_tree_and_the_broken_links() {
         assert_eq!(topology.down, [(leader.min(relay), leader.max(relay)), (leader.max(relay), leader.min(relay))]);
         Ok(())
     });
+}
+
+#[test]
+fn with_a_core_each_a_leader_is_limited_by_the_messages_that_it_sends() -> Outcome {
+    let message = Duration::from_micros(100);
+    let costs = Some(Costs { message, kibibyte: Duration::ZERO, request: Duration::ZERO });
+    let flat_out = |mode, max_batch_entries| {
+        let mut setup = Setup { costs, ..Setup::new(1, 21, mode) };
+        setup.settings.max_batch_entries = max_batch_entries;
+        Ok(sweep(setup, 10, 8, [None].into_iter())?[0].rate)
+    };
+    // Each write is 20 messages out, and at most 20 back.
+    let unbatched = flat_out(Mode::Raft, 1)?;
+    assert!((240.0..=500.0).contains(&unbatched), "{unbatched}");
+    assert!(flat_out(Mode::Tree, 4096)? > unbatched * 4.0);
+    Ok(())
 }
 
 /// Five minutes of nine members in three zones. Returns the median write, and the bytes between zones.

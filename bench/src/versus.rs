@@ -1,0 +1,166 @@
+//! The comparison with etcd: the same load generator on each in turn, with default settings, as medians.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use api::client::{self, Tls};
+use clap::{ValueEnum, value_parser};
+use rustix::process::Signal;
+
+use crate::cluster::{Cluster, ETCD, Setup};
+use crate::load::{Generator, Pace, Tally, Workload};
+use crate::measure::warm_up;
+use crate::range;
+use crate::report::median;
+use crate::sheet::Sheet;
+
+const CLIENTS: Pace = Pace::Clients(100);
+const MEBIBYTE: f64 = (1 << 20) as f64;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Trial {
+    /// At 3 members: puts, one client's latency, reads, ten times the keys and clients, large values, a killed leader
+    Small,
+    /// Puts at 15 members
+    Medium,
+    /// Idling and puts at 51 members
+    Large,
+    /// Memory at 3 members that hold 1,000,000 keys
+    Memory,
+}
+
+#[derive(clap::Args)]
+#[command(mut_arg("members", |members| members.hide(true)))]
+#[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to compare")))]
+pub struct Versus {
+    /// The folder for the CSV file
+    #[arg(long, default_value = "bench-results")]
+    out: PathBuf,
+    #[arg(long, value_delimiter = ',', default_value = "small,medium,large,memory")]
+    trials: Vec<Trial>,
+    /// How many fresh clusters of each system a trial uses
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
+    runs: u8,
+    /// The length of each spell of load
+    #[arg(long, default_value_t = 2000, value_parser = value_parser!(u64).range(1..))]
+    milliseconds: u64,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    workload: Workload,
+}
+
+type Figures = Vec<(String, f64)>;
+
+fn millis(span: Option<Duration>) -> f64 {
+    span.map_or(f64::NAN, |span| span.as_secs_f64() * 1e3)
+}
+
+impl Versus {
+    pub async fn run(self) -> Result<()> {
+        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
+        let mut sheet = Sheet::new(&["etcd", "epiraft", "ratio"]);
+        for &trial in &self.trials {
+            let mut runs: [Vec<Figures>; 2] = Default::default();
+            for (run, turn) in (0..usize::from(self.runs)).flat_map(|run| [(run, 0), (run, 1)]) {
+                // The order alternates, so that a drift favours neither.
+                let side = (run + turn) % 2;
+                runs[side].push(self.trial(trial, systems[side]).await?);
+            }
+            for (place, (name, _)) in runs[0][0].iter().enumerate() {
+                let [theirs, ours] =
+                    runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
+                sheet.add(name, [theirs, ours, ours / theirs]);
+            }
+        }
+        sheet.publish(&self.out.join("etcd.csv"))
+    }
+
+    /// Runs a spell of load. Returns also the whole cluster's CPU for each request, in µs.
+    async fn spell(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
+        let before = cluster.footprint()?.cpu_seconds;
+        let tally = generator.run(pace, Duration::from_millis(self.milliseconds)).await?;
+        cluster.check_alive()?;
+        eprintln!("  {pace}: {:.0} a second; errors: {:?}", tally.rate(), tally.errors);
+        let cost = (cluster.footprint()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
+        Ok((tally, cost))
+    }
+
+    async fn trial(&self, trial: Trial, system: &str) -> Result<Figures> {
+        let members = match trial {
+            Trial::Small | Trial::Memory => 3,
+            Trial::Medium => 15,
+            Trial::Large => 51,
+        };
+        let mut cluster = Cluster::start(&self.setup.with_members(members), system).await?;
+        let mut figures = Figures::new();
+        let mut note = |name: &str, value| figures.push((format!("{members} members: {name}"), value));
+        if trial == Trial::Memory {
+            let leader = cluster.wait_for_leader().await?;
+            let channel = client::connect(&cluster.client_addresses()[leader].to_string(), &Tls::default()).await?;
+            range::fill(&client::kv(channel), 1_000_000, self.workload.value_bytes as usize).await?;
+            note("most memory with 1000000 keys (MiB)", Self::idle(&cluster).await?.1);
+            return Ok(figures);
+        }
+        if trial == Trial::Large {
+            let (cpu, memory) = Self::idle(&cluster).await?;
+            note("idle CPU of all (% of a core)", cpu);
+            note("most idle memory (MiB)", memory);
+        }
+        let mut generator = warm_up(&mut cluster, &self.workload, CLIENTS).await?;
+        let (puts, cost) = self.spell(&mut cluster, &mut generator, CLIENTS).await?;
+        note("puts/s", puts.rate());
+        note("p99 of puts (ms)", millis(puts.percentile(99)));
+        if trial != Trial::Small {
+            return Ok(figures);
+        }
+        note("CPU a put (µs)", cost);
+        note(
+            "median put of one client (ms)",
+            millis(self.spell(&mut cluster, &mut generator, Pace::Clients(1)).await?.0.percentile(50)),
+        );
+        generator.reads = true;
+        note("linearizable reads/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+        generator.reads = false;
+        generator.keys *= 10;
+        let (puts, cost) = self.spell(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
+        note("puts/s with ten times the keys and clients", puts.rate());
+        note("CPU a put with ten times the keys and clients (µs)", cost);
+        generator.value = vec![b'v'; 64 << 10].into();
+        note("puts/s of 64 KiB", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+        note("pause when the leader is killed (ms)", self.kill_leader(&mut cluster).await?);
+        Ok(figures)
+    }
+
+    /// Once start-up has died down: the CPU of all members in percent of a core, and the most memory of one in MiB.
+    async fn idle(cluster: &Cluster) -> Result<(f64, f64)> {
+        let span = Duration::from_secs(3);
+        tokio::time::sleep(span).await;
+        let before = cluster.footprint()?;
+        tokio::time::sleep(span).await;
+        let after = cluster.footprint()?;
+        Ok((
+            (after.cpu_seconds - before.cpu_seconds) * 100.0 / (after.taken - before.taken).as_secs_f64(),
+            after.most_resident_bytes as f64 / MEBIBYTE,
+        ))
+    }
+
+    /// Puts arrive at a follower on schedule, so the pause does not depend on a client's time-out.
+    async fn kill_leader(&self, cluster: &mut Cluster) -> Result<f64> {
+        let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
+        let mut generator = Generator::connect(&self.workload, &[addresses[(leader + 1) % addresses.len()]]).await?;
+        // The backlog of the large values must not count.
+        generator.run(Pace::Clients(1), Duration::from_millis(500)).await?;
+        let kill = async {
+            tokio::time::sleep(Duration::from_millis(300)).await;
+            cluster.signal(leader, Signal::KILL)
+        };
+        // A put that the old leader swallowed may wait for seconds more, which is no pause of the cluster.
+        generator.deadline = Duration::from_millis(500);
+        let (tally, killed) = tokio::join!(generator.run(Pace::Rate(200), Duration::from_secs(4)), kill);
+        killed?;
+        Ok(millis(tally?.longest_pause()))
+    }
+}

@@ -1,0 +1,83 @@
+//! Throughput and latency when each member has one core of its own, and work takes time on it.
+
+use std::time::Duration;
+
+use protocol::{MemberId, Time};
+
+use crate::checker::{Checked, require};
+use crate::{Answer, Cluster, Request, Setup};
+
+const WARM_UP: Duration = Duration::from_secs(1);
+const SPAN: Duration = Duration::from_secs(1);
+/// How often the clients look for their answers.
+const TICK: Duration = Duration::from_micros(100);
+
+/// CPU time. A member's mail waits while its core is busy, which is what makes batches.
+#[derive(Clone, Copy, Debug)]
+pub struct Costs {
+    /// For each message sent or received, and for its size.
+    pub message: Duration,
+    pub kibibyte: Duration,
+    pub request: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    pub rate: f64,
+    pub median: Duration,
+    /// A share of one core.
+    pub leader_cpu: f64,
+}
+
+impl Cluster {
+    /// Queues work on the member's core, and returns when that is done.
+    pub(crate) fn spend(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
+        let (now, Some(costs)) = (self.now(), self.setup.costs) else { return self.now() };
+        let (host, cost) = (self.host(member), cost(costs));
+        host.busy_until = host.busy_until.max(now) + cost;
+        host.spent += cost;
+        host.busy_until
+    }
+
+    pub(crate) fn spend_on_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {
+        let size = || rmp_serde::to_vec(message).expect("a message can be encoded").len();
+        self.spend(member, |costs| costs.message + costs.kibibyte.mul_f64(size() as f64 / 1024.0))
+    }
+}
+
+/// Has clients write at the leader, each waiting for its answer, and together held to each rate in turn.
+pub fn sweep(
+    setup: Setup,
+    clients: usize,
+    value_bytes: usize,
+    rates: impl Iterator<Item = Option<u32>>,
+) -> Checked<Vec<Load>> {
+    let mut cluster = Cluster::new(setup)?;
+    cluster.await_votes()?;
+    let leader = cluster.leader().expect("members with votes have a leader");
+    let mut open: Vec<Request> = Vec::new();
+    let measure = |rate: Option<u32>| {
+        let (start, gap) = (cluster.now(), rate.map_or(Duration::ZERO, |rate| Duration::from_secs(1) / rate));
+        let (mut next, mut taken, mut spent) = (start, Vec::new(), Duration::ZERO);
+        while cluster.now() - start < WARM_UP + SPAN {
+            while open.len() < clients && next <= cluster.now() {
+                open.push(cluster.write_bytes(leader, value_bytes));
+                next = next + gap;
+            }
+            cluster.run_for(TICK)?;
+            for request in open.extract_if(.., |request| cluster.answer(*request).is_some()) {
+                let Some(Answer::Done(latency)) = cluster.answer(request) else { continue };
+                taken.push(latency);
+            }
+            if cluster.now() - start <= WARM_UP {
+                taken.clear();
+                spent = cluster.host(leader).spent;
+            }
+        }
+        require!(!taken.is_empty(), "no write was served");
+        taken.sort_unstable();
+        let leader_cpu = (cluster.host(leader).spent - spent).div_duration_f64(SPAN);
+        Ok(Load { rate: taken.len() as f64 / SPAN.as_secs_f64(), median: taken[taken.len() / 2], leader_cpu })
+    };
+    rates.map(measure).collect()
+}
