@@ -7,11 +7,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-use api::client::{self, Channel, Tls};
 use api::proto::{PutRequest, RangeRequest};
 use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+
+use crate::caller::Caller;
 
 /// More than a member admits, so that in an overload the member sheds first.
 const MAX_OUTSTANDING: usize = 32_768;
@@ -100,7 +101,7 @@ impl Tally {
 }
 
 pub struct Generator {
-    channels: Vec<Channel>,
+    channels: Vec<Caller>,
     pub value: Bytes,
     pub keys: u64,
     /// Send linearizable reads of the keys, in place of puts.
@@ -113,7 +114,7 @@ impl Generator {
     pub async fn connect(workload: &Workload, members: &[SocketAddr]) -> Result<Self> {
         let mut channels = Vec::new();
         for member in members.iter().cycle().take(members.len().max(workload.connections.into())) {
-            channels.push(client::connect(&member.to_string(), &Tls::default()).await?);
+            channels.push(Caller::connect(*member).await?);
         }
         Ok(Self {
             channels,
@@ -173,13 +174,13 @@ impl Generator {
 
     fn put(&mut self, due: Instant) -> impl Future<Output = Result<Range<Instant>, String>> + use<> {
         self.sent += 1;
-        let mut client = client::kv(self.channels[self.sent as usize % self.channels.len()].clone());
+        let client = self.channels[self.sent as usize % self.channels.len()].clone();
         let key = format!("bench/{:08}", self.sent % self.keys).into();
         let (value, deadline) = ((!self.reads).then(|| self.value.clone()), self.deadline);
         let call = async move {
             match value {
-                Some(value) => client.put(PutRequest { key, value, ..PutRequest::default() }).await.map(drop),
-                None => client.range(RangeRequest { key, ..RangeRequest::default() }).await.map(drop),
+                Some(value) => client.put(PutRequest { key, value, ..PutRequest::default() }).await,
+                None => client.range(RangeRequest { key, ..RangeRequest::default() }).await,
             }
         };
         async move {

@@ -1,5 +1,6 @@
 //! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
 
+mod caller;
 mod catch_up;
 mod cluster;
 mod compare;

@@ -124,7 +124,7 @@ pub struct Settings {
     pub fanout: usize,
     /// The time between rounds when there is nothing to replicate.
     pub heartbeat: Duration,
-    /// A follower campaigns after hearing no leader for between one and two of these.
+    /// A follower campaigns after hearing no leader for between one and two of these; in a small cluster, nearer one.
     pub election_timeout: Duration,
     /// The longest time between gossip rounds while entries are uncommitted.
     pub round_interval: Duration,

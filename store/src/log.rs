@@ -14,6 +14,11 @@ use crate::{Disk, Error};
 /// a time that grows with this size.
 pub const SEGMENT_BYTES: usize = 2 << 20;
 
+/// For batches this large the zeros would double what is written, and save little of a sync's time. Such batches
+/// get a bare segment, and a longer one, since making a segment takes three syncs.
+const LARGE_BATCH_BYTES: usize = 128 << 10;
+const BARE_SEGMENT_FACTOR: usize = 8;
+
 #[derive(Debug)]
 pub struct Log<D> {
     disk: D,
@@ -25,6 +30,9 @@ pub struct Log<D> {
     header: Header,
     file: String,
     end: usize,
+    /// The size at which the current segment ends, and the batches written to it since the log was opened.
+    limit: usize,
+    batches: usize,
 }
 
 pub(crate) fn create_segment(disk: &mut impl Disk, header: Header, segment_bytes: usize) -> io::Result<()> {
@@ -77,7 +85,22 @@ impl<D: Disk> Log<D> {
             return Err(Error::damaged(&segment::name(header.number.saturating_add(1)), "it is missing"));
         }
         let (file, summary) = (segment::name(header.number), replay.summary);
-        Ok((Self { disk, segment_bytes, incarnation, summary, earlier, header, file, end }, replay, torn))
+        Ok((
+            Self {
+                disk,
+                segment_bytes,
+                incarnation,
+                summary,
+                earlier,
+                header,
+                file,
+                end,
+                limit: segment_bytes,
+                batches: 0,
+            },
+            replay,
+            torn,
+        ))
     }
 
     /// Drops a torn tail, and syncs: a killed process leaves writes that can be read, but that the disk may lack.
@@ -98,12 +121,14 @@ impl<D: Disk> Log<D> {
                 self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
             }
         }
-        if self.end >= self.segment_bytes {
+        if self.end >= self.limit {
+            let bare = self.batches > 0 && self.end / self.batches >= LARGE_BATCH_BYTES;
             let next = Header { number: self.header.number + 1, ..self.header };
-            create_segment(&mut self.disk, next, self.segment_bytes)?;
+            create_segment(&mut self.disk, next, if bare { HEADER_BYTES } else { self.segment_bytes })?;
             self.write_batch([Record::Continued])?;
             self.earlier.push_back((self.header.number, self.summary.last));
             (self.header, self.file, self.end) = (next, segment::name(next.number), HEADER_BYTES);
+            (self.limit, self.batches) = (self.segment_bytes * if bare { BARE_SEGMENT_FACTOR } else { 1 }, 0);
         }
         let Summary { ballot, trimmed, last } = self.summary;
         let opening = (self.end == HEADER_BYTES).then_some(Record::Opening(ballot, trimmed, last));
@@ -144,6 +169,7 @@ impl<D: Disk> Log<D> {
         self.disk.write(&self.file, self.end as u64, &frame)?;
         // After a failed sync the kernel may have dropped the pages, so it must never pass for a full disk.
         self.disk.sync(&self.file).map_err(io::Error::other)?;
+        self.batches += 1;
         (self.end, self.summary) = (self.end + frame.len(), summary);
         self.seal()
     }

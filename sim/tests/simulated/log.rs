@@ -110,6 +110,25 @@ fn power_loss_at_any_change_keeps_every_synced_write() {
 }
 
 #[test]
+fn large_batches_get_bare_segments_that_survive_power_loss_too() {
+    let large = |index| {
+        let mut write = entry(index, 1);
+        let Write::Entries { entries, .. } = &mut write else { unreachable!() };
+        entries[0].body = Body::Command(Session(1), Ticket(index), Bytes::from(vec![0xee; 300 << 10]));
+        write
+    };
+    for changes in 0..30 {
+        let (disk, mut log) = filled(0);
+        disk.fail_after(Some(changes));
+        let synced = (1..).take_while(|&index| log.write(&[large(index)]).is_ok()).count();
+        disk.fail_after(None);
+        disk.lose_power(&mut SmallRng::seed_from_u64(changes as u64));
+        let found = open(&disk).unwrap().1.entries.len();
+        assert!((synced..=synced + 1).contains(&found), "{found} entries found of {synced}");
+    }
+}
+
+#[test]
 fn a_flipped_bit_never_loses_an_entry_silently() {
     let mut noticed = 0;
     for offset in 0..used(&mut filled(3).0) {

@@ -1,0 +1,80 @@
+//! Unary gRPC calls straight over HTTP/2. The load generator shares its cores with the cluster, and a full gRPC client
+//! costs more a call than the member that answers it.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use bytes::{BufMut, Bytes, BytesMut};
+use h2::client::{Builder, SendRequest};
+use http::header::{CONTENT_TYPE, TE};
+use http::{HeaderMap, HeaderValue, Request, Uri};
+use prost::Message;
+use tokio::net::TcpStream;
+use tonic::{Code, Status};
+
+const WINDOW_BYTES: u32 = 4 << 20;
+
+/// One connection. Clones share it.
+#[derive(Clone)]
+pub struct Caller {
+    requests: SendRequest<Bytes>,
+    put: Uri,
+    range: Uri,
+}
+
+fn broken(error: h2::Error) -> Status {
+    Status::unavailable(error.to_string())
+}
+
+fn verdict(headers: &HeaderMap) -> Option<Result<(), Status>> {
+    match headers.get("grpc-status")?.as_bytes() {
+        b"0" => Some(Ok(())),
+        _ => Status::from_header_map(headers).map(Err),
+    }
+}
+
+impl Caller {
+    pub async fn connect(address: SocketAddr) -> Result<Self> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        let mut builder = Builder::new();
+        builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
+        let (requests, connection) = builder.handshake(stream).await?;
+        // It ends with the last clone. A failure shows in the calls.
+        tokio::spawn(connection);
+        let uri = |method| format!("http://{address}/etcdserverpb.KV/{method}").parse();
+        Ok(Self { requests, put: uri("Put")?, range: uri("Range")? })
+    }
+
+    pub async fn put(self, request: api::proto::PutRequest) -> Result<(), Status> {
+        Self::call(self.requests, self.put, request).await
+    }
+
+    pub async fn range(self, request: api::proto::RangeRequest) -> Result<(), Status> {
+        Self::call(self.requests, self.range, request).await
+    }
+
+    /// Reads the whole answer, and keeps only its status.
+    async fn call(requests: SendRequest<Bytes>, uri: Uri, message: impl Message) -> Result<(), Status> {
+        let mut body = BytesMut::with_capacity(message.encoded_len() + 5);
+        body.put_u8(0);
+        body.put_u32(message.encoded_len() as u32);
+        message.encode(&mut body).expect("the buffer grows");
+        let head = Request::post(uri)
+            .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
+            .header(TE, HeaderValue::from_static("trailers"));
+        let head = head.body(()).expect("the head is well formed");
+        let (answer, mut stream) = requests.ready().await.map_err(broken)?.send_request(head, false).map_err(broken)?;
+        // A server that refuses a call early resets the stream, and its answer says why.
+        let _ = stream.send_data(body.freeze(), true);
+        let (head, mut body) = answer.await.map_err(broken)?.into_parts();
+        if let Some(verdict) = verdict(&head.headers) {
+            return verdict;
+        }
+        while let Some(data) = body.data().await {
+            body.flow_control().release_capacity(data.map_err(broken)?.len()).map_err(broken)?;
+        }
+        let trailers = body.trailers().await.map_err(broken)?;
+        trailers.as_ref().and_then(verdict).unwrap_or_else(|| Err(Status::new(Code::Unknown, "no status")))
+    }
+}
