@@ -9,6 +9,7 @@ mod roster;
 mod shell;
 mod snapshots;
 mod start;
+mod timers;
 mod wiring;
 mod writer;
 
@@ -19,9 +20,21 @@ pub use start::{Options, StartError, start};
 
 /// Ends the process. A member must not go on, or restart, with a part of its state gone.
 fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
-    // The log's writer is asynchronous, and would not get to print this.
-    eprintln!("epiraft: stopping: {cause}");
+    last_words(format!("epiraft: stopping: {cause}"));
     std::process::exit(1)
+}
+
+/// Prints a line before the process ends, which the log's asynchronous writer would not get to do.
+/// It gives up if nothing reads standard error.
+pub fn last_words(line: String) {
+    use std::io::Write;
+
+    let (printing, printed) = std::sync::mpsc::channel::<()>();
+    let _ = spawn("last words", move || {
+        let _ = writeln!(std::io::stderr(), "{line}");
+        drop(printing);
+    });
+    let _ = printed.recv_timeout(std::time::Duration::from_secs(2));
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {

@@ -11,6 +11,7 @@ use protocol::message::Lane;
 use protocol::{Effect, MemberId, Message, relay, replication};
 
 use crate::node::Shared;
+use crate::timers::TimerCheck;
 use crate::wiring::Mailboxes;
 
 pub struct Links {
@@ -85,6 +86,7 @@ impl Directory {
 impl Links {
     pub fn start(
         options: net::Options,
+        timers: TimerCheck,
         mailboxes: Mailboxes,
         shared: Arc<Shared>,
         metrics: Arc<Metrics>,
@@ -98,6 +100,9 @@ impl Links {
         let on_link = {
             let (mailboxes, metrics) = (mailboxes.clone(), metrics.clone());
             move |peer, round_trip| {
+                if let Some(round_trip) = round_trip {
+                    timers.on_round_trip(&shared.name(peer), round_trip);
+                }
                 mailboxes.post(Effect::Relay(relay::Input::Link(peer, round_trip)));
                 shared.directory.lock().set_link(peer, round_trip, &metrics);
             }

@@ -131,6 +131,23 @@ impl Node {
         answers.borrow().clone()
     }
 
+    /// Resolves when every actor has answered, and never if one is stuck or gone.
+    pub async fn ping(&self) {
+        if self.0.mailboxes.ping().await.is_err() {
+            std::future::pending().await
+        }
+    }
+
+    /// For links made from now on.
+    pub fn set_credentials(&self, credentials: &net::Credentials) {
+        self.0.network.set_credentials(credentials);
+    }
+
+    /// Whether a certificate, in DER, is that of a member that the cluster no longer has.
+    pub fn is_former_member(&self, certificate: &[u8]) -> bool {
+        net::is_former_member(certificate, self.members().members().iter().map(|member| member.name.as_str()))
+    }
+
     /// Resolves when the member must stop.
     pub async fn ended(&self) -> Ending {
         let mut endings = self.0.shared.ending.subscribe();

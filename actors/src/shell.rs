@@ -14,6 +14,13 @@ impl<Input> Message for Mail<Input> {
     type Result = ();
 }
 
+/// Answered once the actor has worked through the mail before it.
+pub struct Ping;
+
+impl Message for Ping {
+    type Result = ();
+}
+
 pub struct Shell<M> {
     machine: M,
     wiring: Rc<Wiring>,
@@ -83,4 +90,10 @@ impl<M: Machine + Unpin + 'static> Handler<Mail<M::Input>> for Shell<M> {
     fn handle(&mut self, Mail(input): Mail<M::Input>, context: &mut Context<Self>) {
         self.step(context, |machine, now, effects| machine.handle(now, input, effects));
     }
+}
+
+impl<M: Machine + Unpin + 'static> Handler<Ping> for Shell<M> {
+    type Result = ();
+
+    fn handle(&mut self, _: Ping, _: &mut Context<Self>) {}
 }

@@ -17,6 +17,7 @@ use crate::node::{Node, Shared, Status};
 use crate::roster::{self, Roster};
 use crate::shell::Shell;
 use crate::snapshots::Workers;
+use crate::timers::TimerCheck;
 use crate::wiring::{Mailboxes, Wiring};
 use crate::writer;
 
@@ -122,7 +123,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         roster: roster::encode(committed),
         link_timeout,
     };
-    let links = Links::start(network, mailboxes.clone(), shared.clone(), metrics.clone())?;
+    let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone(), metrics.clone())?;
     let roster =
         Roster { name, incarnation, network: links.network.clone(), shared: shared.clone(), metrics: metrics.clone() };
     roster.on_members(newest, committed.clone());

@@ -15,7 +15,7 @@ use protocol::{Effect, Event, Time, Write};
 use crate::applier::{self, Applier};
 use crate::links::Links;
 use crate::node::{Ending, Shared};
-use crate::shell::{Mail, Shell};
+use crate::shell::{Mail, Ping, Shell};
 use crate::snapshots::Workers;
 
 #[derive(Clone)]
@@ -29,6 +29,17 @@ pub struct Mailboxes {
 }
 
 impl Mailboxes {
+    /// Every field is named, so that a new actor cannot be left out.
+    pub async fn ping(&self) -> Result<(), actix::MailboxError> {
+        let Self { election, replication, relay, commit, applier, audit } = self;
+        election.send(Ping).await?;
+        replication.send(Ping).await?;
+        relay.send(Ping).await?;
+        commit.send(Ping).await?;
+        applier.send(Ping).await?;
+        audit.send(Ping).await
+    }
+
     /// Posts an effect that is addressed to an actor.
     pub fn post(&self, effect: Effect) {
         match effect {

@@ -13,6 +13,7 @@ use metrics::Metrics;
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -27,11 +28,11 @@ const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 type Ended = Result<(), Box<dyn Error + Send + Sync>>;
 
 /// Serves clients until the future is dropped, which also closes their connections.
-/// `tls` decides which client certificates are accepted; its list of application protocols is replaced.
+/// Each new connection takes the latest `tls`, which must offer the protocols `h2` and `http/1.1`.
 /// The clock of the leases runs here too.
 pub async fn serve(
     listener: TcpListener,
-    tls: Option<Arc<ServerConfig>>,
+    tls: Option<watch::Receiver<Arc<ServerConfig>>>,
     node: Node,
     limits: Limits,
     metrics: Arc<Metrics>,
@@ -44,11 +45,6 @@ pub async fn serve(
     chores.spawn(service.clone().renew_in_batches(renewals));
     chores.spawn(service.clone().track_leader());
     chores.spawn(service.hub.clone().run());
-    let acceptor = tls.map(|tls| {
-        let mut tls = Arc::unwrap_or_clone(tls);
-        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        TlsAcceptor::from(Arc::new(tls))
-    });
     let mut connections = JoinSet::new();
     loop {
         service.metrics.client_connections.set(connections.len() as i64);
@@ -60,7 +56,8 @@ pub async fn serve(
             // Closed at once, so that the client moves on to another member.
             Ok(_) if connections.len() >= limits.connections => router.service.count_refusal("too_many_connections"),
             Ok((stream, client)) => {
-                let connection = greet(stream, acceptor.clone(), router.clone());
+                let acceptor = tls.as_ref().map(|tls| TlsAcceptor::from(tls.borrow().clone()));
+                let connection = greet(stream, acceptor, router.clone());
                 connections.spawn(async move {
                     if let Err(error) = connection.await {
                         tracing::debug!(%client, %error, "a client connection failed");
@@ -83,6 +80,11 @@ async fn greet(stream: TcpStream, acceptor: Option<TlsAcceptor>, router: Arc<Rou
     };
     let handshake = timeout(limits::GREETING_DEADLINE, acceptor.accept(stream)).await?;
     let stream = handshake.inspect_err(|_| router.service.count_refusal("tls"))?;
+    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    if certificate.is_some_and(|certificate| router.service.node.is_former_member(certificate)) {
+        router.service.count_refusal("tls");
+        return Err("the certificate is a removed member's".into());
+    }
     converse(stream, router).await
 }
 

@@ -75,15 +75,14 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
 
 /// Founds a cluster in `folder` unless there is one, and returns its members' configs.
 fn prepare(arguments: &Arguments, folder: &Path) -> anyhow::Result<Vec<Config>> {
-    let load = |name: &str| Config::load(&folder.join(name).join(FILE_NAME));
-    if !folder.join("n1").join(FILE_NAME).exists() {
+    if configs_in(folder)?.is_empty() {
         let plan = plan(arguments)?;
         // Checked before anything is written, so that the same folder can be tried with another port.
         plan.members.iter().try_for_each(|(_, listen)| check_ports(listen))?;
         plan.write(folder)?;
     }
-    let first = load("n1")?;
-    let (count, client) = (first.peers.len(), &first.listen.client);
+    let configs = configs_in(folder)?;
+    let (count, client) = (configs.len(), &configs.first().context("the cluster's files are gone")?.listen.client);
     ensure!(
         arguments.nodes.is_none_or(|nodes| usize::from(nodes) == count)
             && arguments.host.is_none_or(|host| host.to_string() == client.host)
@@ -91,8 +90,16 @@ fn prepare(arguments: &Arguments, folder: &Path) -> anyhow::Result<Vec<Config>> 
         "{} holds a cluster of {count} at {client}; resume it without --nodes, --host and --port, or use another --dir",
         folder.display()
     );
-    let configs = first.peers.iter().map(|peer| load(&peer.name)).collect::<Result<Vec<_>, _>>()?;
     configs.iter().try_for_each(|config| check_ports(&config.listen))?;
+    Ok(configs)
+}
+
+/// The founders and then the members that were added, each in the order of their numbers.
+fn configs_in(folder: &Path) -> anyhow::Result<Vec<Config>> {
+    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path().join(FILE_NAME));
+    let mut configs =
+        paths.filter(|path| path.exists()).map(|path| Config::load(&path)).collect::<Result<Vec<_>, _>>()?;
+    configs.sort_by_key(|config| (config.joining, config.name.len(), config.name.clone()));
     Ok(configs)
 }
 
@@ -143,6 +150,10 @@ impl Member {
         matches!(timeout(Duration::from_secs(2), read).await, Ok(Some(_)))
     }
 
+    fn was_removed(&self) -> bool {
+        self.last_words().contains("removed from the cluster")
+    }
+
     fn last_words(&self) -> String {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
@@ -153,17 +164,23 @@ impl Member {
 async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Path) -> anyhow::Result<()> {
     say(format_args!("Starting {} in {}", count(members), folder.display()));
     let deadline = Instant::now() + READY_DEADLINE;
-    for position in 0..members.len() {
-        while !members[position].serves().await {
-            for member in members.iter_mut() {
-                if let Some(status) = member.process.try_wait()? {
-                    bail!("{} ended ({status}); {}", member.config.name, member.last_words());
-                }
-            }
-            let Member { config, .. } = &members[position];
-            ensure!(Instant::now() < deadline, "{} does not serve; {}", config.name, members[position].last_words());
-            sleep(POLL_INTERVAL).await;
+    let mut position = 0;
+    while position < members.len() {
+        if members[position].serves().await {
+            position += 1;
+            continue;
         }
+        let Member { config, .. } = &members[position];
+        ensure!(Instant::now() < deadline, "{} does not serve; {}", config.name, members[position].last_words());
+        for place in (0..members.len()).rev() {
+            let Some(status) = members[place].process.try_wait()? else { continue };
+            let member = members.remove(place);
+            let name = &member.config.name;
+            ensure!(member.was_removed() && !members.is_empty(), "{name} ended ({status}); {}", member.last_words());
+            say(format_args!("{name} was removed from the cluster, and stays stopped"));
+            position = 0;
+        }
+        sleep(POLL_INTERVAL).await;
     }
     announce(members, arguments);
 

@@ -248,9 +248,12 @@ pub fn create_all(folder: &Path, files: &[(PathBuf, String)]) -> anyhow::Result<
     })
 }
 
+pub fn permissions(path: &Path) -> u32 {
+    if path.to_string_lossy().ends_with("-key.pem") { 0o600 } else { 0o644 }
+}
+
 /// A key is private from its first byte on.
 fn create(path: &Path, text: &str) -> std::io::Result<()> {
-    let permissions = if path.to_string_lossy().ends_with("-key.pem") { 0o600 } else { 0o644 };
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    OpenOptions::new().write(true).create_new(true).mode(permissions).open(path)?.write_all(text.as_bytes())
+    OpenOptions::new().write(true).create_new(true).mode(permissions(path)).open(path)?.write_all(text.as_bytes())
 }

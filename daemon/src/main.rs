@@ -1,17 +1,26 @@
 //! The `epiraft` command: parses the command line and hands over to one subcommand.
 
+mod cert;
+mod check;
 mod client;
 mod config;
 mod dev;
 mod init;
+mod listen;
+mod logging;
 mod process;
+mod reload;
 mod run;
 mod snapshot;
+mod systemd;
 
+use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use protocol::Mode;
 
 #[global_allocator]
@@ -38,11 +47,26 @@ enum Command {
     Init(init::Arguments),
     /// Run one member
     Run(run::Arguments),
+    /// Check a member's config file and certificates
+    CheckConfig(check::Arguments),
+    /// Issue and renew certificates, and rotate the authority
+    Cert(cert::Arguments),
     #[command(flatten)]
     Client(client::Command),
     /// Save, inspect and restore backups
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    Man { dir: PathBuf },
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // The generator would panic at a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "epiraft", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }
 
 /// Parses `--mode`, and lists the modes in the help.
@@ -51,15 +75,28 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let command = Arguments::parse().command;
+    let is_member = matches!(command, Command::Run(_));
+    let outcome = match command {
         Command::Dev(arguments) => dev::run(arguments),
         Command::Init(arguments) => init::found(&arguments, &init::leave_empty),
         Command::Run(arguments) => run::run(arguments),
+        Command::CheckConfig(arguments) => check::run(&arguments),
+        Command::Cert(arguments) => cert::run(arguments),
+        Command::Completions { shell } => completions(shell),
+        Command::Man { dir } => std::fs::create_dir_all(&dir)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
+            .with_context(|| format!("cannot write into {}", dir.display())),
         Command::Snapshot(command) => snapshot::run(command),
         Command::Client(command) => client::run(command),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("epiraft: {error:#}");
+    let line = format!("epiraft: {error:#}");
+    if is_member {
+        actors::last_words(line)
+    } else {
+        eprintln!("{line}")
+    }
     if error.is::<config::Error>() {
         ExitCode::from(BAD_CONFIG)
     } else if error.is::<run::Halt>() {

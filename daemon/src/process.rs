@@ -1,4 +1,4 @@
-//! What concerns the process as a whole: panics, logging, limits and the requests to stop.
+//! What concerns the process as a whole: panics, limits and the requests to stop.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -8,12 +8,6 @@ use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
-
-const QUEUED_LOG_LINES: usize = 2048;
 
 /// A member that has lost an actor or a thread holds only half of its state, and must not go on answering.
 pub fn abort_on_panic() {
@@ -27,16 +21,6 @@ pub fn abort_on_panic() {
         report(panic);
         std::process::abort()
     }));
-}
-
-/// Logs to standard error from another thread, and drops lines rather than wait for a slow reader.
-/// Dropping the guard writes out what is queued.
-pub fn start_logging(filter: Targets) -> WorkerGuard {
-    let (writer, guard) =
-        NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LOG_LINES).finish(io::stderr());
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
-    tracing_subscriber::registry().with(lines).with(filter).init();
-    guard
 }
 
 /// With the usual soft limit of 1,024, client connections could leave the log no file to open.

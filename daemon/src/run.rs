@@ -13,10 +13,13 @@ use metrics::Metrics;
 use protocol::{Index, Mode};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 
 use crate::config::Config;
 use crate::process::{self, StopSignals};
+use crate::reload::Reloader;
+use crate::{listen, logging, systemd};
 
 /// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
@@ -36,6 +39,9 @@ pub struct Arguments {
     /// What to log: error, warn, info, debug or trace, and exceptions such as `info,epiraft_net=debug`
     #[arg(long, env = "EPIRAFT_LOG", value_name = "FILTER", default_value = "info")]
     log: Targets,
+    /// How log lines look [default: journal under systemd, else text]
+    #[arg(long, env = "EPIRAFT_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<logging::Format>,
     /// Stop when standard input closes, so that the member cannot outlive the program that started it
     #[arg(long)]
     stop_with_stdin: bool,
@@ -71,7 +77,7 @@ pub fn is_used(folder: &Path) -> bool {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     process::abort_on_panic();
-    let logging = process::start_logging(arguments.log);
+    let logging = logging::start(arguments.log, arguments.log_format);
     process::raise_open_file_limit();
     let mut config = Config::load(&arguments.config)?;
     if let Some(given) = arguments.data_dir {
@@ -103,8 +109,9 @@ fn start_again() -> anyhow::Result<()> {
     Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec()).context("cannot start again")
 }
 
-fn start_failure(error: StartError) -> anyhow::Error {
+fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     match &error {
+        StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
         // Room may be made without anyone thinking of this service.
         StartError::Folder { cause: store::Error::Io(cause), .. } if cause.kind() == ErrorKind::StorageFull => {
             error.into()
@@ -117,11 +124,22 @@ fn start_failure(error: StartError) -> anyhow::Error {
 /// Returns the member's own reason to end, unless it was asked to stop.
 async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<Ending>> {
     let mut signals = StopSignals::catch()?;
+    let mut hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
+    let mut asked_to_stop = std::pin::pin!(async {
+        tokio::select! {
+            () = signals.received() => tracing::info!("stopping on a signal"),
+            () = process::standard_input_closed(), if stop_with_stdin => tracing::info!("stopping: standard input closed"),
+        }
+    });
     let credentials = config.credentials()?;
-    let peer_address = config.listen.peer.resolve()?;
-    let client_address = config.listen.client.resolve()?;
-    let metrics_address = config.listen.metrics.resolve()?;
-    let client_tls = config.clients_need_certificates(client_address.ip()).then(|| credentials.client_port());
+    let [peer_address, client_address, metrics_address] = tokio::select! {
+        biased;
+        addresses = listen::when_up(config) => addresses,
+        () = &mut asked_to_stop => return Ok(None),
+    };
+    let metrics = Metrics::new();
+    let reloader = Reloader::new(config, &credentials, metrics.clone());
+    let client_tls = config.clients_need_certificates(client_address.ip()).then(|| reloader.client_port());
     if client_tls.is_none() && !client_address.ip().is_loopback() {
         tracing::warn!("anyone who can reach {client_address} can read and write, because `insecure_clients` is set");
     }
@@ -135,7 +153,6 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         config.settings
     );
 
-    let metrics = Metrics::new();
     let scheme = if client_tls.is_some() { "https" } else { "http" };
     let options = actors::Options {
         name: config.name.clone(),
@@ -149,12 +166,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         settings: config.settings.clone(),
         metrics: metrics.clone(),
     };
-    let node = actors::start(options).map_err(start_failure)?;
+    let node = systemd::while_replaying(|| actors::start(options)).map_err(|error| start_failure(config, error))?;
 
     // TLS handshakes, JSON and large ranges must not delay a heartbeat.
     let runtime = Edge::new()?;
-    let clients = runtime.listen(client_address, "client")?;
-    let scrapers = runtime.listen(metrics_address, "metrics")?;
+    let open = |address, key| runtime.listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
+    let (clients, scrapers) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
+    runtime.0.spawn(systemd::feed_watchdog(node.clone()));
     let (served, retention, limits) = (node.clone(), config.retention, config.limits);
     runtime.start(async move {
         tokio::select! {
@@ -171,11 +189,21 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
          and for metrics on http://{metrics_address}/metrics"
     );
 
-    let mut ending = None;
-    tokio::select! {
-        () = signals.received() => tracing::info!("stopping on a signal"),
-        () = process::standard_input_closed(), if stop_with_stdin => tracing::info!("stopping: standard input closed"),
-        reason = node.ended() => ending = Some(reason),
+    systemd::ready("running");
+
+    let reloads = async {
+        while hangups.recv().await.is_some() {
+            reloader.reload(&node).await;
+        }
+    };
+    let ending = tokio::select! {
+        () = asked_to_stop => None,
+        () = reloads => None,
+        reason = node.ended() => Some(reason),
+    };
+    // A member that starts itself again must not say this: systemd would wait for it to exit, and then kill it.
+    if ending != Some(Ending::Renumbered) {
+        systemd::stopping();
     }
     let stopped = tokio::time::timeout(SHUTDOWN_DEADLINE, node.shut_down()).await;
     anyhow::ensure!(stopped.is_ok() || ending.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
@@ -192,16 +220,15 @@ impl Edge {
         Ok(Self(Box::leak(Box::new(runtime.context("cannot make the runtime for clients")?))))
     }
 
-    fn listen(&self, address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
+    fn listen(&self, address: SocketAddr) -> std::io::Result<TcpListener> {
         let _entered = self.0.enter();
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-        let listener = socket.and_then(|socket| {
+        socket.and_then(|socket| {
             // Connections of an earlier run linger, and would block a restart for a minute.
             socket.set_reuseaddr(true)?;
             socket.bind(address)?;
             socket.listen(LISTEN_BACKLOG)
-        });
-        listener.with_context(|| format!("cannot listen on TCP {address} (`{key}` under [listen])"))
+        })
     }
 
     fn start(self, servers: impl Future<Output = ()> + Send + 'static) -> anyhow::Result<()> {

@@ -50,6 +50,8 @@ pub struct Metrics {
     pub snapshots_received: IntCounter,
     pub snapshot_failures: IntCounter,
     pub disk_full: IntGauge,
+    /// By `certificate`.
+    pub certificate_expiry: IntGaugeVec,
     pub has_vote: IntGauge,
     pub members: IntGauge,
     pub state_disagreements: IntCounter,
@@ -107,6 +109,11 @@ impl Metrics {
             snapshot_failures: add
                 .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
             disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
+            certificate_expiry: add.gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When this member's certificate, or the first of its trusted authorities, expires.",
+                "certificate",
+            ),
             has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add

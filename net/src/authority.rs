@@ -2,10 +2,11 @@
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, SanType,
+    KeyUsagePurpose, PublicKeyData, SanType,
 };
 use time::{Duration, OffsetDateTime};
 
+use crate::Certificate;
 use crate::credentials::member_uri;
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(3650);
@@ -13,9 +14,14 @@ const CERTIFICATE_LIFETIME: Duration = Duration::days(1825);
 /// Certificates are dated back, so that a machine whose clock is behind accepts them.
 const CLOCK_ALLOWANCE: Duration = Duration::days(1);
 
+const NAME_PREFIX: &str = "epiraft cluster ";
+
 pub struct Authority {
+    name: String,
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
+    /// Of the certificates that it issues.
+    lifetime: Duration,
 }
 
 /// A certificate and its private key, as PEM text.
@@ -25,20 +31,60 @@ pub struct Issued {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot issue a certificate: {0}")]
-pub struct IssueError(#[from] rcgen::Error);
+pub enum IssueError {
+    #[error("cannot issue a certificate: {0}")]
+    Failed(rcgen::Error),
+    #[error(transparent)]
+    Unreadable(#[from] crate::CredentialsError),
+    #[error("the CA's key belongs to none of the CA certificates")]
+    StrayKey,
+    #[error("epiraft did not make this CA; issue certificates with the tool that did")]
+    Foreign,
+}
+
+impl From<rcgen::Error> for IssueError {
+    fn from(cause: rcgen::Error) -> Self {
+        Self::Failed(cause)
+    }
+}
 
 impl Authority {
     pub fn generate(cluster: u64) -> Result<Self, IssueError> {
-        let (parameters, key) = (authority_parameters(cluster)?, new_key()?);
-        Ok(Self { certificate: parameters.self_signed(&key)?.pem(), issuer: Issuer::new(parameters, key) })
+        Self::named(format!("{NAME_PREFIX}{cluster:016x}"))
     }
 
-    /// Takes up an authority that `generate` made. If the parts do not belong together, what it issues fails to load
-    /// as [`crate::Credentials`].
-    pub fn resume(cluster: u64, own: Issued) -> Result<Self, IssueError> {
-        let issuer = Issuer::new(authority_parameters(cluster)?, KeyPair::from_pem(&own.key)?);
-        Ok(Self { certificate: own.certificate, issuer })
+    /// A new authority for the same cluster. Its name differs, so that no TLS library confuses the two.
+    pub fn successor(&self) -> Result<Self, IssueError> {
+        let cluster = self.name.split_once(" #").map_or(self.name.as_str(), |(cluster, _)| cluster);
+        Self::named(format!("{cluster} #{:08x}", rand::random::<u32>()))
+    }
+
+    fn named(name: String) -> Result<Self, IssueError> {
+        let (parameters, key) = (authority_parameters(&name)?, new_key()?);
+        let certificate = parameters.self_signed(&key)?.pem();
+        Ok(Self { name, certificate, issuer: Issuer::new(parameters, key), lifetime: CERTIFICATE_LIFETIME })
+    }
+
+    /// Takes up an authority that was made here. Of several certificates, that of the key counts.
+    pub fn resume(own: Issued) -> Result<Self, IssueError> {
+        let key = KeyPair::from_pem(&own.key)?;
+        let mut candidates = Certificate::all_in(own.certificate.as_bytes())?.into_iter();
+        let found =
+            candidates.find(|one| one.public_key == key.subject_public_key_info()).ok_or(IssueError::StrayKey)?;
+        if !found.common_name.starts_with(NAME_PREFIX) {
+            return Err(IssueError::Foreign);
+        }
+        let issuer = Issuer::new(authority_parameters(&found.common_name)?, key);
+        Ok(Self { certificate: found.pem(), name: found.common_name, issuer, lifetime: CERTIFICATE_LIFETIME })
+    }
+
+    pub fn is_of(&self, cluster: u64) -> bool {
+        self.name.starts_with(&format!("{NAME_PREFIX}{cluster:016x}"))
+    }
+
+    /// Sets how long the certificates issued from now on last.
+    pub fn set_lifetime(&mut self, lifetime: std::time::Duration) {
+        self.lifetime = Duration::seconds(u32::try_from(lifetime.as_secs()).unwrap_or(u32::MAX).into());
     }
 
     /// The authority's own certificate and key.
@@ -48,7 +94,7 @@ impl Authority {
 
     /// Peers check the name. Clients check `hosts`, which are DNS names or IP addresses.
     pub fn issue_member(&self, name: &str, hosts: &[&str]) -> Result<Issued, IssueError> {
-        let mut parameters = parameters(name, hosts, CERTIFICATE_LIFETIME)?;
+        let mut parameters = parameters(name, hosts, self.lifetime)?;
         parameters.subject_alt_names.push(SanType::URI(member_uri(name).try_into()?));
         parameters.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         self.sign(parameters)
@@ -56,7 +102,7 @@ impl Authority {
 
     /// A certificate for the client port. It names no member, so it admits no peer.
     pub fn issue_client(&self, name: &str) -> Result<Issued, IssueError> {
-        self.sign(parameters(name, &[], CERTIFICATE_LIFETIME)?)
+        self.sign(parameters(name, &[], self.lifetime)?)
     }
 
     fn sign(&self, mut parameters: CertificateParams) -> Result<Issued, IssueError> {
@@ -74,8 +120,8 @@ fn new_key() -> Result<KeyPair, rcgen::Error> {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
 
-fn authority_parameters(cluster: u64) -> Result<CertificateParams, rcgen::Error> {
-    let mut parameters = parameters(&format!("epiraft cluster {cluster:016x}"), &[], AUTHORITY_LIFETIME)?;
+fn authority_parameters(name: &str) -> Result<CertificateParams, rcgen::Error> {
+    let mut parameters = parameters(name, &[], AUTHORITY_LIFETIME)?;
     parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     Ok(parameters)

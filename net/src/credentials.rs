@@ -3,6 +3,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 use std::{fmt, fs, io};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -13,13 +14,14 @@ use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVeri
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
 
+use crate::Certificate;
 use crate::refusal::Refusal;
 
 const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";
 const PEER_PROTOCOL: &[u8] = b"epiraft";
 
 /// The name is percent-encoded, because certificates hold URIs in ASCII.
-pub(crate) fn member_uri(name: &str) -> String {
+pub fn member_uri(name: &str) -> String {
     name.bytes().fold(MEMBER_URI_PREFIX.to_owned(), |uri, byte| match byte {
         b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' => format!("{uri}{}", char::from(byte)),
         _ => format!("{uri}%{byte:02X}"),
@@ -37,8 +39,15 @@ pub(crate) fn check_member(certificate: &CertificateDer<'_>, name: &str) -> Resu
     }
 }
 
+/// Whether a certificate is a member's, but of none of `members`.
+pub fn is_former_member<'a>(certificate: &[u8], mut members: impl Iterator<Item = &'a str>) -> bool {
+    let certificate = CertificateDer::from(certificate);
+    !members.any(|name| matches!(check_member(&certificate, name), Ok(()) | Err(Refusal::NOT_A_MEMBER)))
+}
+
 #[derive(Clone)]
 pub struct Credentials {
+    expiries: [(&'static str, SystemTime); 2],
     certificate: CertificateDer<'static>,
     server: ServerConfig,
     client: ClientConfig,
@@ -56,6 +65,8 @@ pub enum CredentialsError {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("the {0} is missing from its file or is not valid PEM")]
     NotPem(&'static str),
+    #[error("a certificate cannot be read: {0}")]
+    Malformed(String),
     #[error("the CA certificate cannot be used: {0}")]
     Authority(String),
     #[error("the private key cannot be used with the certificate: {0}")]
@@ -86,6 +97,7 @@ impl Credentials {
             .map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
 
         let chain = certificates(certificate, "certificate")?;
+        let expiries = [("member", first_expiry(certificate)?), ("ca", first_expiry(ca)?)];
         let certificate = chain[0].clone();
         // Peers would refuse us anyway; failing here names the cause on the machine that has it.
         client_verifier
@@ -104,7 +116,12 @@ impl Credentials {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(AnyHostVerifier { roots, provider }))
             .with_client_cert_resolver(identity);
-        Ok(Self { certificate, server, client })
+        Ok(Self { expiries, certificate, server, client })
+    }
+
+    /// When the first certificate of the member's chain expires, and when the first of the authorities does.
+    pub fn expiries(&self) -> [(&'static str, SystemTime); 2] {
+        self.expiries
     }
 
     /// Whether this is the certificate of the member `name`.
@@ -158,8 +175,12 @@ fn unmarked(pem: &[u8]) -> &[u8] {
     pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
 }
 
+fn first_expiry(pem: &[u8]) -> Result<SystemTime, CredentialsError> {
+    Ok(Certificate::all_in(pem)?.iter().map(|certificate| certificate.expires).min().unwrap_or(UNIX_EPOCH))
+}
+
 /// Returns at least one certificate.
-fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
     let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(unmarked(pem)).collect();
     parsed.ok().filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
 }

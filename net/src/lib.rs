@@ -3,6 +3,7 @@
 
 mod address;
 mod authority;
+mod certificate;
 mod credentials;
 mod frame;
 mod handshake;
@@ -19,7 +20,8 @@ mod watchdog;
 
 pub use address::{Address, PEER_PORT};
 pub use authority::{Authority, IssueError, Issued};
-pub use credentials::{Credentials, CredentialsError};
+pub use certificate::Certificate;
+pub use credentials::{Credentials, CredentialsError, is_former_member, member_uri};
 pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
 pub use link::Lane;
 pub use name::member_name;

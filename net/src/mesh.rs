@@ -26,6 +26,9 @@ const PATIENCE_FOR_HANDSHAKE: u32 = 10;
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
+const NO_ANSWER: &str = "no answer";
+/// How long the failures that are usual while a member starts or joins draw no warning.
+const GRACE: Duration = Duration::from_secs(60);
 const TIMED_OUT: &str = "the handshake timed out";
 /// TLS wants a server name, but peers are known by their member name.
 pub(crate) const SERVER_NAME: &str = "epiraft";
@@ -139,13 +142,17 @@ impl Slot {
 
     async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>) {
         let mut back_off = FIRST_BACK_OFF;
-        let mut last_complaint = String::new();
+        let (mut last_complaint, mut unlinked_since) = (None, Instant::now());
         for attempt in 0.. {
-            if let Err(complaint) = self.dial_in_turn(shared, attempt).await
-                && complaint != last_complaint
-            {
-                tracing::warn!(peer = self.name, address = *self.address.borrow(), "cannot link: {complaint}");
-                last_complaint = complaint;
+            if let Err(complaint) = self.dial_in_turn(shared, attempt).await {
+                let is_grave = !is_usual_at_first(&complaint) || unlinked_since.elapsed() > GRACE;
+                if last_complaint.replace((complaint.clone(), is_grave)) != last_complaint {
+                    let address = self.address.borrow().clone();
+                    match is_grave {
+                        true => tracing::warn!(peer = self.name, address, "cannot link: {complaint}"),
+                        false => tracing::info!(peer = self.name, address, "no link yet: {complaint}"),
+                    }
+                }
             }
             loop {
                 let since = Instant::now();
@@ -153,7 +160,7 @@ impl Slot {
                 // A link that fails as soon as it is up must not be redialled in a tight loop.
                 if since.elapsed() > LONGEST_BACK_OFF {
                     back_off = FIRST_BACK_OFF;
-                    last_complaint.clear();
+                    (last_complaint, unlinked_since) = (None, Instant::now());
                 }
                 sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
                 if self.link().is_none() {
@@ -179,9 +186,11 @@ impl Slot {
         let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
         let connect = async {
             let address = self.resolve(shared, attempt).await?;
-            let mut connecting = shared.endpoint.connect(address, SERVER_NAME).map_err(|cause| cause.to_string())?;
+            let dialling = shared.dialling.lock().clone();
+            let mut connecting =
+                shared.endpoint.connect_with(dialling, address, SERVER_NAME).map_err(|cause| cause.to_string())?;
             let answer = timeout(shared.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
-            let answer = answer.await.map_err(|_| "no answer")?.map(drop);
+            let answer = answer.await.map_err(|_| NO_ANSWER)?.map(drop);
             let connected = match answer {
                 Ok(()) => timeout(patience, connecting).await.map_err(|_| TIMED_OUT)?,
                 Err(cause) => Err(cause),
@@ -219,6 +228,11 @@ impl Slot {
         let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
         chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
     }
+}
+
+fn is_usual_at_first(complaint: &str) -> bool {
+    let usual = [NO_ANSWER, Refusal::MEMBER_ID.explanation, Refusal::UNKNOWN_MEMBER.explanation];
+    usual.iter().any(|usual| complaint.contains(usual))
 }
 
 /// Sorts a connection lost during set-up: we refused its certificate, it refused us, or nobody is to blame.

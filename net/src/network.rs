@@ -99,7 +99,7 @@ impl Network {
         if !options.credentials.names(&options.name) {
             return Err(Error::WrongCertificate(options.name));
         }
-        let endpoint = transport::bind(&options)?;
+        let (endpoint, dialling) = transport::bind(&options)?;
         let (written, to_watch) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             cluster: options.cluster,
@@ -110,6 +110,7 @@ impl Network {
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
             endpoint,
+            dialling: dialling.into(),
             runtime: Handle::current(),
             sink: Box::new(Typed(sink, PhantomData)),
             traffic: Mutex::default(),
@@ -130,6 +131,14 @@ impl Network {
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
         let link = self.0.shared.slots.read().as_ref().and_then(|slots| slots.get(&to)?.link());
         link.is_some_and(|link| link.enqueue(lane, frame))
+    }
+
+    /// Later handshakes use these. Links that are up go on.
+    pub fn set_credentials(&self, credentials: &Credentials) {
+        let shared = &self.0.shared;
+        let (server, client) = transport::configs(credentials, shared.link_timeout);
+        shared.endpoint.set_server_config(Some(server));
+        *shared.dialling.lock() = client;
     }
 
     /// Sets what later handshakes offer.
@@ -205,6 +214,7 @@ pub(crate) struct Shared {
     pub address: SocketAddr,
     pub link_timeout: Duration,
     pub endpoint: Endpoint,
+    pub dialling: Mutex<quinn::ClientConfig>,
     pub runtime: Handle,
     pub sink: Box<dyn Sink>,
     pub traffic: Mutex<Meter>,
@@ -235,7 +245,11 @@ impl Shared {
         let mut logged = self.refusals_logged.lock();
         if logged.get(refusal.reason).is_none_or(|last| last.elapsed() >= REFUSAL_LOG_INTERVAL) {
             logged.insert(refusal.reason, Instant::now());
-            tracing::warn!(%address, "refused a peer connection: {}", refusal.explanation);
+            match refusal {
+                // Every newcomer meets this once. If it lasts, the dialler warns.
+                Refusal::MEMBER_ID => tracing::info!(%address, "put off a peer connection: {}", refusal.explanation),
+                _ => tracing::warn!(%address, "refused a peer connection: {}", refusal.explanation),
+            }
         }
     }
 }

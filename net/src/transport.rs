@@ -8,6 +8,7 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig};
 use rustix::net::sockopt;
 
+use crate::Credentials;
 use crate::link::Lane;
 use crate::network::{Error, Options};
 use crate::watchdog::Observed;
@@ -19,24 +20,26 @@ const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 pub(crate) const MAX_HANDSHAKES: usize = 512;
 
-pub(crate) fn bind(options: &Options) -> Result<Endpoint, Error> {
+pub(crate) fn bind(options: &Options) -> Result<(Endpoint, ClientConfig), Error> {
     let failed = |cause| Error::Bind { address: options.listen, cause };
     let socket = UdpSocket::bind(options.listen).map_err(failed)?;
     enlarge_buffers(&socket);
 
-    let transport = Arc::new(transport(options.link_timeout));
+    let (server, client) = configs(&options.credentials, options.link_timeout);
+    let endpoint = Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime));
+    Ok((endpoint.map_err(failed)?, client))
+}
+
+pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> (ServerConfig, ClientConfig) {
+    let transport = Arc::new(transport(link_timeout));
     let suite = "the ring provider has the cipher suite that QUIC starts with";
-    let accepting = QuicServerConfig::try_from(options.credentials.accepting_peers()).expect(suite);
+    let accepting = QuicServerConfig::try_from(credentials.accepting_peers()).expect(suite);
     let mut server = ServerConfig::with_crypto(Arc::new(accepting));
     server.transport_config(transport.clone()).max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 << 10);
-    let dialling = QuicClientConfig::try_from(options.credentials.dialling_peers()).expect(suite);
+    let dialling = QuicClientConfig::try_from(credentials.dialling_peers()).expect(suite);
     let mut client = ClientConfig::new(Arc::new(dialling));
     client.transport_config(transport);
-
-    let mut endpoint =
-        Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime)).map_err(failed)?;
-    endpoint.set_default_client_config(client);
-    Ok(endpoint)
+    (server, client)
 }
 
 fn transport(link_timeout: Duration) -> TransportConfig {

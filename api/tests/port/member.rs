@@ -96,6 +96,7 @@ async fn start(kind: Kind, limits: Limits) -> Member {
         eventually("its client URL in the log", async || is_listed().then_some(())).await;
     }
     tokio::spawn(Retention::default().enforce(node.clone(), limits.quota_bytes));
+    let port_tls = port_tls.map(|tls| tokio::sync::watch::channel(tls).1);
     tokio::spawn(epiraft_api::serve(listener, port_tls, node.clone(), limits, metrics));
     Member { address, node, tls, _folder: folder, _silent_peer: silent_peer }
 }

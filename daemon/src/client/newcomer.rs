@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use api::proto::{ClusterClient, Member, MemberAddRequest};
 use clap::value_parser;
-use net::{Authority, Credentials, Issued};
+use net::{Authority, Issued};
 use protocol::Priority;
 use toml::{Table, Value};
 
@@ -131,10 +131,13 @@ impl Add {
             fs::read_to_string(&path).with_context(hint)
         };
         let ca = read("ca.pem")?;
-        let authority = Authority::resume(cluster, Issued { certificate: ca.clone(), key: read("ca-key.pem")? })?;
+        let authority = Authority::resume(Issued { certificate: ca.clone(), key: read("ca-key.pem")? })?;
         let issued = authority.issue_member(name, &[&listen.client.host])?;
-        Credentials::from_pem(ca.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes())
-            .with_context(|| format!("the CA in {} is not that of cluster {cluster:016x}", self.ca_dir().display()))?;
+        ensure!(
+            authority.is_of(cluster),
+            "the CA in {} is not that of cluster {cluster:016x}",
+            self.ca_dir().display()
+        );
         init::create_all(&self.out, &init::member_files(name, config, ca, issued))
     }
 
@@ -174,7 +177,7 @@ fn config_text(
     let rows: Vec<_> = members.iter().map(|member| member.name.as_str()).zip(&addresses).collect();
     config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
-    let mut inherited = model.map(Config::as_written).transpose()?.unwrap_or_default();
+    let mut inherited = model.map(Config::as_written).unwrap_or_default();
     let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")) == Some(&Value::Boolean(true));
     inherited.retain(|key, _| ["replication", "storage"].contains(&key));
     let row = |(member, address): (&Member, _)| {

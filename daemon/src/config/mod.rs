@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use api::{Limits, Retention};
-use net::Credentials;
+use net::{Credentials, CredentialsError};
 use protocol::{InvalidMembers, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
@@ -37,6 +37,17 @@ pub struct Config {
     /// This member included.
     pub peers: Vec<Peer>,
     tls: file::Tls,
+    source: Source,
+}
+
+/// The decoded text of the file. How a config was spelt does not make it another.
+#[derive(Debug, Default)]
+struct Source(String);
+
+impl PartialEq for Source {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -44,6 +55,12 @@ pub struct Listen {
     pub peer: Address,
     pub client: Address,
     pub metrics: Address,
+}
+
+impl Listen {
+    pub fn by_key(&self) -> [(&'static str, &Address); 3] {
+        [("peer", &self.peer), ("client", &self.client), ("metrics", &self.metrics)]
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -71,9 +88,9 @@ impl Error {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|cause| Error::new(path, None, format!("cannot read the config file: {cause}")))?;
+        std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)).map_err(
+            |cause| Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one")),
+        )?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::new(path, None, "a file of over 1 MiB is not a config file"));
         }
@@ -91,7 +108,9 @@ impl Config {
             let hint = if at_fault.contains('\u{a0}') { " (the line holds a no-break space; retype it)" } else { "" };
             Error::new(path, line, format!("{}{hint}", error.message()))
         })?;
-        Self::check(path, file).map_err(|(key, complaint)| Error::new(path, line_of(&text, &key), complaint))
+        let checked =
+            Self::check(path, file).map_err(|(key, complaint)| Error::new(path, line_of(&text, &key), complaint))?;
+        Ok(Self { source: Source(text), ..checked })
     }
 
     /// Fails with the dotted key that is at fault, and a complaint.
@@ -158,14 +177,18 @@ impl Config {
             joining: file.joining,
             peers,
             tls,
+            source: Source::default(),
         })
     }
 
     /// The file's own keys, without defaults.
-    pub fn as_written(&self) -> Result<toml::Table, Error> {
-        let bytes = std::fs::read(&self.path).map_err(|cause| Error::new(&self.path, None, cause))?;
-        let text = file::decode(&bytes).map_err(|(line, complaint)| Error::new(&self.path, line, complaint))?;
-        text.parse().map_err(|cause: toml::de::Error| Error::new(&self.path, None, cause))
+    pub fn as_written(&self) -> toml::Table {
+        self.source.0.parse().expect("the text has been parsed before")
+    }
+
+    /// A complaint about the value of a dotted key.
+    pub fn blame(&self, key: &str, complaint: impl ToString) -> Error {
+        Error::new(&self.path, line_of(&self.source.0, key), complaint)
     }
 
     pub fn members(&self) -> Vec<Member> {
@@ -188,13 +211,30 @@ impl Config {
 
     pub fn credentials(&self) -> Result<Credentials, Error> {
         let file::Tls { ca, cert, key, .. } = &self.tls;
-        let error = |complaint| Error::new(&self.path, None, format!("under [tls], {complaint}"));
-        let credentials = Credentials::load(ca, cert, key).map_err(|cause| error(cause.to_string()))?;
+        let credentials = Credentials::load(ca, cert, key).map_err(|cause| {
+            let (blamed, remedy) = match &cause {
+                CredentialsError::Unreadable { path, cause } => (
+                    [(ca, "tls.ca"), (cert, "tls.cert")]
+                        .iter()
+                        .find(|(file, _)| *file == path)
+                        .map_or("tls.key", |found| found.1),
+                    match cause.kind() {
+                        std::io::ErrorKind::PermissionDenied => "give the file to the user that runs epiraft",
+                        _ => "copy it from the member's folder, or correct the path",
+                    },
+                ),
+                CredentialsError::Untrusted(_) => {
+                    ("tls.cert", "check the clock and `ca`, or get a new one from `epiraft cert renew`")
+                }
+                CredentialsError::Key(_) => ("tls.key", "install the certificate and its key together"),
+                _ => ("tls", "`ca`, `cert` and `key` name unencrypted PEM files"),
+            };
+            self.blame(blamed, format!("{cause}; {remedy}"))
+        })?;
         if !credentials.names(&self.name) {
-            let (cert, name) = (cert.display(), &self.name);
-            return Err(error(format!(
-                "{cert} is not the certificate of `{name}`; use the one in that member's folder"
-            )));
+            let (cert, name, uri) = (cert.display(), &self.name, net::member_uri(&self.name));
+            let remedy = format!("use the one in that member's folder, or one with the URI name {uri}");
+            return Err(self.blame("tls.cert", format!("{cert} is not the certificate of `{name}`; {remedy}")));
         }
         Ok(credentials)
     }
@@ -240,10 +280,13 @@ pub fn check_members(members: &[(&str, &Address)]) -> Result<(), (usize, String)
     for (row, (name, address)) in members.iter().enumerate() {
         for (earlier, earlier_address) in &members[..row] {
             if earlier.to_lowercase() == name.to_lowercase() {
-                return Err((row, format!("the member `{name}` is listed twice")));
+                return Err((row, format!("the member `{name}` is listed twice; remove or rename one")));
             }
             if earlier_address == address {
-                return Err((row, format!("`{earlier}` and `{name}` have the same address, {address}")));
+                return Err((
+                    row,
+                    format!("`{earlier}` and `{name}` have the same address, {address}; give each its own"),
+                ));
             }
         }
     }

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{CLIENT_PORT, Dev, Subnet, fails, succeeds, until};
+use crate::harness::{CLIENT_PORT, Dev, Subnet, fails, finish, succeeds, until};
 
 /// An orphan that has ended stays listed as a zombie until something reaps it.
 fn is_running(id: i32) -> bool {
@@ -63,4 +63,23 @@ async fn a_busy_port_is_named_before_anything_starts() {
     let host = Subnet::fresh().host(0);
     let _squatter = TcpListener::bind((host, CLIENT_PORT + 10)).unwrap();
     fails(&mut Dev::command(host), 1, &format!("cannot listen on {host}:{}", CLIENT_PORT + 10)).await;
+}
+
+#[tokio::test]
+async fn a_cluster_is_resumed_with_the_members_that_it_has_now() {
+    let (subnet, folder) = (Subnet::fresh(), tempfile::tempdir().unwrap());
+    let path = folder.path().to_str().unwrap();
+    let mut first = Dev::start(subnet.host(0), &["--dir", path]).await;
+    until("n3 is removed", async || finish(&mut first.epiraft(&["member", "remove", "n3"]), "").await.0 == Some(0))
+        .await;
+    succeeds(&mut first.epiraft(&["member", "add", &format!("n4={}", subnet.host(1)), "--out", path])).await;
+    first.process.signal(Signal::TERM);
+    first.process.ended().await;
+
+    let second = Dev::start(subnet.host(0), &["--dir", path]).await;
+    let output = second.process.output();
+    assert!(
+        output.contains("n3 was removed") && output.contains("ready: 3 members") && output.contains("  n4 "),
+        "{output}"
+    );
 }

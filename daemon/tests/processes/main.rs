@@ -4,6 +4,7 @@
 mod harness;
 
 mod backup;
+mod certificates;
 mod command_line;
 mod crashes;
 mod dev;
@@ -11,5 +12,6 @@ mod fixtures;
 mod history;
 mod leadership;
 mod membership;
+mod operations;
 mod recovery;
 mod serving;

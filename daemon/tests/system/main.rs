@@ -3,6 +3,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod deploy;
 mod differential;
 mod disk;
 mod namespace;

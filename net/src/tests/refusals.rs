@@ -71,6 +71,19 @@ async fn each_kind_of_stranger_is_refused_and_counted() {
 }
 
 #[tokio::test]
+async fn a_certificate_that_has_expired_since_it_was_loaded_is_refused() {
+    let mut site = Site::new();
+    let member = site.start(1, vec![site.peer(2)]);
+    site.authority.set_lifetime(Duration::from_secs(2));
+    let fleeting = site.member_credentials(2);
+    let [(_, expires), _] = fleeting.expiries();
+    until("it has expired", || std::time::SystemTime::now() > expires + Duration::from_secs(1)).await;
+    greet(&site, &fleeting, &encoded(hello("m2"))).await.closed().await;
+    until("the refusal is counted", || !member.refusals().is_empty()).await;
+    assert_eq!(*member.events.lock(), [Event::Refused { reason: "certificate" }]);
+}
+
+#[tokio::test]
 async fn a_bad_frame_from_a_member_ends_its_link() {
     let site = Site::new();
     let member = site.start(1, vec![site.peer(2)]);
@@ -110,7 +123,7 @@ async fn our_own_unusable_credentials_are_named_at_the_start() {
     let load =
         |ca: &str, certificate: &str, key: &str| Credentials::from_pem(ca.as_ref(), certificate.as_ref(), key.as_ref());
     let (ca, other) = (site.authority.own(), Authority::generate(8).unwrap().own());
-    let resumed = Authority::resume(CLUSTER, site.authority.own()).unwrap();
+    let resumed = Authority::resume(site.authority.own()).unwrap();
     let Issued { certificate, key } = resumed.issue_member("são 1", &["::1", "db.example"]).unwrap();
     assert!(load(&ca.certificate, &certificate, &key).unwrap().names("são 1"));
     assert!(matches!(load(&other.certificate, &certificate, &key), Err(CredentialsError::Untrusted(_))));

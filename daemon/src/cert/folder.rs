@@ -1,0 +1,191 @@
+//! The certificate files in the folder that `init` wrote. Each change can be repeated if it was cut short.
+
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use net::{Authority, Certificate, Credentials, Issued};
+
+use crate::init;
+use crate::process::say;
+
+const TRUSTED: &str = "ca.pem";
+const SIGNING_KEY: &str = "ca-key.pem";
+/// The new authority's key and certificate, between the first two steps of a rotation. As one file, they cannot part.
+const SUCCESSOR: &str = "ca-next-key.pem";
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub enum Holder {
+    Member(String),
+    Client(String),
+}
+
+impl Holder {
+    pub fn name(&self) -> &str {
+        let (Self::Member(name) | Self::Client(name)) = self;
+        name
+    }
+
+    /// The certificate's file and the key's.
+    fn files(&self) -> [String; 2] {
+        let stem = match self {
+            Self::Member(name) => format!("{name}/member"),
+            Self::Client(name) => name.clone(),
+        };
+        [format!("{stem}.pem"), format!("{stem}-key.pem")]
+    }
+}
+
+pub struct Folder {
+    path: PathBuf,
+    lifetime: Option<Duration>,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(path: PathBuf, lifetime: Option<Duration>) -> Result<Self> {
+        let shown = path.display();
+        ensure!(path.join(TRUSTED).exists(), "{shown} has no {TRUSTED}; name the folder that `init` wrote with --dir");
+        let lock = File::open(&path).with_context(|| format!("cannot open {shown}"))?;
+        lock.lock().with_context(|| format!("cannot lock {shown}"))?;
+        Ok(Self { path, lifetime, _lock: lock })
+    }
+
+    pub fn holders(&self) -> Result<Vec<Holder>> {
+        let mut holders = Vec::new();
+        for entry in fs::read_dir(&self.path)? {
+            let Ok(name) = entry?.file_name().into_string() else { continue };
+            let holder = match name.strip_suffix("-key.pem") {
+                Some("ca") => continue,
+                Some(client) => Holder::Client(client.to_owned()),
+                None => Holder::Member(name),
+            };
+            if self.has(&holder.files()[0]) {
+                holders.push(holder);
+            }
+        }
+        holders.sort();
+        Ok(holders)
+    }
+
+    pub fn trusted(&self) -> Result<Vec<Certificate>> {
+        self.certificates(TRUSTED)
+    }
+
+    pub fn certificate(&self, holder: &Holder) -> Result<Certificate> {
+        Ok(self.certificates(&holder.files()[0])?.swap_remove(0))
+    }
+
+    pub fn add_client(&self, name: String) -> Result<()> {
+        ensure!(
+            name != "ca-next" && !name.ends_with("-key"),
+            "`{name}` would be mistaken for a key; choose another name"
+        );
+        let holder = Holder::Client(name);
+        for file in holder.files() {
+            ensure!(!self.has(&file), "{file} exists already; choose another name, or use `epiraft cert renew`");
+        }
+        self.issue(&holder, &[])
+    }
+
+    pub fn issue(&self, holder: &Holder, hosts: &[String]) -> Result<()> {
+        let (mut authority, trusted) = (self.authority(TRUSTED, SIGNING_KEY)?, self.read(TRUSTED)?);
+        if let Some(lifetime) = self.lifetime {
+            authority.set_lifetime(lifetime);
+        }
+        let issued = match holder {
+            Holder::Member(name) => authority.issue_member(name, &Vec::from_iter(hosts.iter().map(String::as_str)))?,
+            Holder::Client(name) => authority.issue_client(name)?,
+        };
+        let [certificate, key] = holder.files();
+        self.replace(&key, &issued.key)?;
+        self.replace(&certificate, &issued.certificate)?;
+        self.share_trust(holder, &trusted)
+    }
+
+    pub fn trust_successor(&self) -> Result<()> {
+        let current = self.authority(TRUSTED, SIGNING_KEY)?;
+        if !self.has(SUCCESSOR) {
+            ensure!(self.trusted()?.len() == 1, "{TRUSTED} holds several authorities; run `rotate-ca finish` first");
+            let Issued { certificate, key } = current.successor()?.own();
+            self.replace(SUCCESSOR, &(key + &certificate))?;
+        }
+        self.trust(&(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate))
+    }
+
+    pub fn adopt_successor(&self) -> Result<()> {
+        ensure!(self.trusted()?.len() > 1, "no rotation is under way; run `rotate-ca begin` first");
+        if self.has(SUCCESSOR) {
+            self.replace(SIGNING_KEY, &self.authority(TRUSTED, SUCCESSOR)?.own().key)?;
+            fs::remove_file(self.path.join(SUCCESSOR)).with_context(|| format!("cannot remove {SUCCESSOR}"))?;
+        }
+        Ok(())
+    }
+
+    pub fn distrust_predecessor(&self) -> Result<()> {
+        ensure!(!self.has(SUCCESSOR), "the new authority has issued nothing yet; run `rotate-ca switch` first");
+        let remaining = self.authority(TRUSTED, SIGNING_KEY)?.own().certificate;
+        for holder in self.holders()? {
+            let [certificate, key] = holder.files();
+            Credentials::from_pem(remaining.as_ref(), self.read(&certificate)?.as_ref(), self.read(&key)?.as_ref())
+                .with_context(|| format!("{certificate} would be locked out; run `rotate-ca switch` again"))?;
+        }
+        self.trust(&remaining)
+    }
+
+    fn trust(&self, authorities: &str) -> Result<()> {
+        self.holders()?.iter().try_for_each(|holder| self.share_trust(holder, authorities))?;
+        self.replace(TRUSTED, authorities)
+    }
+
+    fn share_trust(&self, holder: &Holder, authorities: &str) -> Result<()> {
+        match holder {
+            Holder::Member(name) => self.replace(&format!("{name}/{TRUSTED}"), authorities),
+            Holder::Client(_) => Ok(()),
+        }
+    }
+
+    fn authority(&self, certificates: &str, key: &str) -> Result<Authority> {
+        Authority::resume(Issued { certificate: self.read(certificates)?, key: self.read(key)? })
+            .with_context(|| format!("cannot sign with {}", self.path.join(key).display()))
+    }
+
+    fn has(&self, file: &str) -> bool {
+        self.path.join(file).exists()
+    }
+
+    fn certificates(&self, file: &str) -> Result<Vec<Certificate>> {
+        Certificate::all_in(self.read(file)?.as_bytes())
+            .with_context(|| format!("in {}", self.path.join(file).display()))
+    }
+
+    fn read(&self, file: &str) -> Result<String> {
+        let path = self.path.join(file);
+        fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    fn replace(&self, file: &str, text: &str) -> Result<()> {
+        let path = self.path.join(file);
+        if self.read(file).is_ok_and(|present| present == text) {
+            return Ok(());
+        }
+        write_whole(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+        say(format_args!("Wrote {}", path.display()));
+        Ok(())
+    }
+}
+
+/// A crash leaves the old file or the new one. The temporary file is private from the start.
+fn write_whole(path: &Path, text: &str) -> std::io::Result<()> {
+    let parent = path.parent().unwrap_or(Path::new("."));
+    fs::create_dir_all(parent)?;
+    let mut file = tempfile::NamedTempFile::new_in(parent)?;
+    file.write_all(text.as_bytes())?;
+    file.as_file().set_permissions(Permissions::from_mode(init::permissions(path)))?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(parent)?.sync_all()
+}

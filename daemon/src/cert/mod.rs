@@ -1,0 +1,123 @@
+//! `epiraft cert`: issues and renews certificates in the folder that `init` wrote, and rotates its authority.
+
+mod folder;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Subcommand, ValueEnum};
+use net::Certificate;
+
+use crate::config::{self, Address};
+use crate::process::say;
+use folder::{Folder, Holder};
+
+const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The folder that `init` wrote, with ca.pem and ca-key.pem
+    #[arg(long, global = true, value_name = "DIR", default_value = ".")]
+    dir: PathBuf,
+    /// How long new member and client certificates last, as in 90d [default: 5 years]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = lifetime)]
+    valid_for: Option<Duration>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// List the certificates, and when they expire
+    List,
+    /// Issue NAME.pem and NAME-key.pem to a new client
+    Client {
+        #[arg(value_parser = config::member_name)]
+        name: String,
+    },
+    /// Issue a member's certificate into NAME/, in place of any that is there
+    Member {
+        #[arg(value_parser = config::member_name)]
+        name: String,
+        /// The host names and IP addresses that clients dial
+        #[arg(value_name = "HOST", required = true, value_parser = host)]
+        hosts: Vec<String>,
+    },
+    /// Replace certificates and keys with new ones for the same names and hosts
+    Renew {
+        /// Members and clients [default: all]
+        #[arg(value_name = "NAME", value_parser = config::member_name)]
+        names: Vec<String>,
+    },
+    /// Replace the authority in three steps; install the files and reload every member after each
+    RotateCa { step: Step },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Step {
+    /// Make a new authority, and trust it beside the old one
+    Begin,
+    /// Issue every certificate anew, from the new authority
+    Switch,
+    /// Stop trusting the old authority
+    Finish,
+}
+
+fn lifetime(text: &str) -> Result<Duration> {
+    let span = humantime::parse_duration(text)?;
+    ensure!((Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&span), "it must be from a second to 99 years");
+    Ok(span)
+}
+
+fn host(text: &str) -> Result<String, String> {
+    Address::parse(text, 0).and_then(Address::reachable).map(|address| address.host)
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let folder = Folder::open(arguments.dir, arguments.valid_for)?;
+    let then = match arguments.command {
+        Command::List => return list(&folder),
+        Command::Client { name } => return folder.add_client(name),
+        Command::Member { name, hosts } => folder.issue(&Holder::Member(name), &hosts).map(|()| "")?,
+        Command::Renew { names } => renew(&folder, &names).map(|()| "")?,
+        Command::RotateCa { step: Step::Begin } => {
+            folder.trust_successor()?;
+            "\nWhen every member and client has the new ca.pem, run `epiraft cert rotate-ca switch`."
+        }
+        Command::RotateCa { step: Step::Switch } => {
+            folder.adopt_successor()?;
+            renew(&folder, &[])?;
+            "\nWhen every member and client has its new certificate, run `epiraft cert rotate-ca finish`."
+        }
+        Command::RotateCa { step: Step::Finish } => folder.distrust_predecessor().map(|()| "")?,
+    };
+    say(format_args!("Install the files on their machines, and there run `systemctl reload epiraft`.{then}"));
+    Ok(())
+}
+
+fn renew(folder: &Folder, names: &[String]) -> Result<()> {
+    let mut holders = folder.holders()?;
+    for name in names {
+        let known = holders.iter().any(|holder| holder.name() == name);
+        ensure!(known, "no member or client here is named `{name}`; see `epiraft cert list`");
+    }
+    holders.retain(|holder| names.is_empty() || names.iter().any(|name| name == holder.name()));
+    // All are read first, so that one bad file leaves nothing half done.
+    let held = holders.iter().map(|holder| folder.certificate(holder)).collect::<Result<Vec<_>>>()?;
+    holders.iter().zip(held).try_for_each(|(holder, old)| {
+        folder.issue(holder, &old.hosts).with_context(|| format!("cannot renew `{}`", holder.name()))
+    })
+}
+
+fn list(folder: &Folder) -> Result<()> {
+    let line = |kind: &str, Certificate { common_name, hosts, expires, .. }: &Certificate| {
+        let expires = humantime::format_rfc3339_seconds(*expires);
+        say(format!("{kind:<6}  until {expires}  {common_name}  {}", hosts.join(",")).trim_end());
+    };
+    folder.trusted()?.iter().for_each(|authority| line("ca", authority));
+    for holder in folder.holders()? {
+        line(if matches!(holder, Holder::Member(_)) { "member" } else { "client" }, &folder.certificate(&holder)?);
+    }
+    Ok(())
+}

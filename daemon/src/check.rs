@@ -1,0 +1,47 @@
+//! `epiraft check-config`: reads a config file and its certificates as `run` would, and changes nothing.
+
+use std::net::{TcpListener, UdpSocket};
+use std::path::PathBuf;
+
+use crate::config::Config;
+use crate::listen;
+use crate::process::say;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The member's TOML file
+    #[arg(value_name = "FILE", default_value = "/etc/epiraft/epiraft.toml")]
+    config: PathBuf,
+    /// Also check that this machine has the listen addresses, and that their ports are free
+    #[arg(long)]
+    ports: bool,
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let config = Config::load(&arguments.config)?;
+    let credentials = config.credentials()?;
+    let Config { name, cluster, settings, .. } = &config;
+    let mut lines = vec![format!("member {name} of cluster {cluster:016x}")];
+    for (key, address) in config.listen.by_key() {
+        if arguments.ports {
+            let found = address.resolve().map_err(|cause| config.blame(&format!("listen.{key}"), cause))?;
+            let bound =
+                if key == "peer" { UdpSocket::bind(found).map(drop) } else { TcpListener::bind(found).map(drop) };
+            bound.map_err(|cause| listen::failure(&config, key, found, &cause))?;
+        }
+        lines.push(format!("{key} port: {address}"));
+    }
+    lines.push(format!(
+        "mode {}, heartbeat {:?}, election timeout {:?}",
+        settings.mode, settings.heartbeat, settings.election_timeout
+    ));
+    for peer in &config.peers {
+        let zone = peer.zone.as_ref().map(|zone| format!(", zone {zone}")).unwrap_or_default();
+        lines.push(format!("peer {}: {}{zone}, priority {}", peer.name, peer.address, peer.priority));
+    }
+    for (label, expires) in credentials.expiries() {
+        lines.push(format!("{label} certificate: valid until {}", humantime::format_rfc3339_seconds(expires)));
+    }
+    say(format_args!("{}\nOK", lines.join("\n")));
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! `epiraft cert`, and members that take up its files while they run.
+
+use std::cell::Cell;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use api::client::{self, Tls};
+use protocol::Mode;
+use rustix::process::Signal;
+
+use crate::harness::{Client, Cluster, epiraft, fails, finish, succeeds, until};
+
+fn cert(cluster: &Cluster, arguments: &str) -> Command {
+    let mut command = epiraft();
+    command.arg("cert").args(arguments.split(' ')).arg("--dir").arg(cluster.path(""));
+    command
+}
+
+async fn secure(size: usize) -> Cluster {
+    let mut cluster = Cluster::of(size, Mode::default()).with("tls", "insecure_clients = false").init().await;
+    cluster.all().for_each(|member| cluster.start(member));
+    for member in cluster.all() {
+        until("it serves", async || admits(&cluster, member, &cluster.client_tls()).await).await;
+        cluster.until_voting(member).await;
+    }
+    cluster
+}
+
+/// Whether a new connection is served.
+async fn admits(cluster: &Cluster, member: usize, tls: &Tls) -> bool {
+    let Ok(channel) = client::connect(&cluster.endpoint(member), tls).await else { return false };
+    Client(client::kv(channel)).get("key").await.is_ok()
+}
+
+fn holder(cluster: &Cluster, stem: &str) -> Tls {
+    let file = |suffix| Some(cluster.path(&format!("{stem}{suffix}")));
+    Tls { cert: file(".pem"), key: file("-key.pem"), ..cluster.client_tls() }
+}
+
+async fn reload(cluster: &mut Cluster, member: usize) {
+    let process = cluster.process(member);
+    let before = process.output().matches("reloaded the").count();
+    process.signal(Signal::HUP);
+    until("it has reloaded", async || process.output().matches("reloaded the").count() > before).await;
+}
+
+#[tokio::test]
+async fn the_authority_is_rotated_under_load_and_no_write_fails() {
+    let mut cluster = secure(3).await;
+    for (from, to) in [("client.pem", "old.crt"), ("client-key.pem", "old.key")] {
+        fs::copy(cluster.path(from), cluster.path(to)).unwrap();
+    }
+    let old = Tls { cert: Some(cluster.path("old.crt")), key: Some(cluster.path("old.key")), ..cluster.client_tls() };
+    let mut writer = cluster.client_with(0, &old).await;
+    let (written, done) = (Cell::new(0), Cell::new(false));
+    let load = async {
+        while !done.get() {
+            writer.put("key", &(written.get() + 1).to_string()).await.unwrap();
+            written.set(written.get() + 1);
+        }
+    };
+    let rotation = async {
+        for step in ["begin", "switch", "finish"] {
+            succeeds(&mut cert(&cluster, &format!("rotate-ca {step}"))).await;
+            for member in cluster.all() {
+                reload(&mut cluster, member).await;
+                assert!(admits(&cluster, member, &cluster.client_tls()).await, "{step}");
+                assert_eq!(admits(&cluster, member, &old).await, step != "finish", "{step}");
+                let before = written.get();
+                until("writes go on", async || written.get() > before + 5).await;
+            }
+        }
+        done.set(true);
+    };
+    tokio::join!(load, rotation);
+    assert!(cluster.all().all(|member| !cluster.process(member).output().contains("link down")));
+
+    // It knows only the new authority, so it links only if the others changed their peer certificates too.
+    cluster.kill(&[2]).await;
+    cluster.start(2);
+    until("it serves again", async || admits(&cluster, 2, &cluster.client_tls()).await).await;
+    cluster.until_meshed().await;
+    assert_eq!(cluster.total(r#"epiraft_peer_refusals_total{reason="certificate"}"#), 0.0);
+    let mut reader = cluster.client_with(2, &cluster.client_tls()).await;
+    assert_eq!(reader.get("key").await.unwrap(), Some(written.get().to_string()));
+}
+
+#[tokio::test]
+async fn a_renewal_keeps_the_hosts_and_shows_in_the_metric() {
+    let mut cluster = secure(1).await;
+    let days_left = |cluster: &Cluster, label| {
+        let series = format!(r#"epiraft_certificate_expiry_timestamp_seconds{{certificate="{label}"}}"#);
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64();
+        ((cluster.metric(0, &series).unwrap() - now) / 86_400.0).round()
+    };
+    assert_eq!([days_left(&cluster, "member"), days_left(&cluster, "ca")], [1825.0, 3650.0]);
+    succeeds(&mut cert(&cluster, "renew n0 --valid-for 7d")).await;
+    reload(&mut cluster, 0).await;
+    assert_eq!(days_left(&cluster, "member"), 7.0);
+    assert!(cluster.process(0).output().contains("the member certificate is valid only until"));
+
+    succeeds(&mut cert(&cluster, "client app")).await;
+    assert!(admits(&cluster, 0, &holder(&cluster, "app")).await);
+    for key in ["app-key.pem", "n0/member-key.pem"] {
+        assert_eq!(fs::metadata(cluster.path(key)).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    assert_eq!(succeeds(&mut cert(&cluster, "list")).await.lines().count(), 4);
+}
+
+#[tokio::test]
+async fn a_removed_members_certificate_opens_no_client_port() {
+    let cluster = secure(3).await;
+    let own = holder(&cluster, "n2/member");
+    assert!(admits(&cluster, 0, &own).await);
+    let tls = ["--cacert", "ca.pem", "--cert", "client.pem", "--key", "client-key.pem"];
+    succeeds(cluster.ask(0, &["member", "remove", "n2"]).args(tls).current_dir(cluster.path(""))).await;
+    until("clients are served", async || admits(&cluster, 0, &cluster.client_tls()).await).await;
+    assert!(!admits(&cluster, 0, &own).await);
+}
+
+#[tokio::test]
+async fn mistakes_and_steps_out_of_order_are_refused() {
+    let cluster = Cluster::of(1, Mode::default()).init().await;
+    for (arguments, complaint) in [
+        ("client ca", "exists already"),
+        ("client client", "exists already"),
+        ("renew n7", "no member or client"),
+        ("rotate-ca switch", "`rotate-ca begin` first"),
+    ] {
+        fails(&mut cert(&cluster, arguments), 1, complaint).await;
+    }
+    succeeds(&mut cert(&cluster, "rotate-ca begin")).await;
+    let trusted = fs::read(cluster.path("ca.pem")).unwrap();
+    succeeds(&mut cert(&cluster, "rotate-ca begin")).await;
+    assert_eq!(fs::read(cluster.path("n0/ca.pem")).unwrap(), trusted);
+    fails(&mut cert(&cluster, "rotate-ca finish"), 1, "`rotate-ca switch` first").await;
+    succeeds(&mut cert(&cluster, "rotate-ca switch")).await;
+    fails(&mut cert(&cluster, "rotate-ca begin"), 1, "`rotate-ca finish` first").await;
+
+    succeeds(&mut cert(&cluster, "member n0 localhost --valid-for 1s")).await;
+    until("it has expired", async || {
+        let (code, output) = finish(epiraft().arg("check-config").arg(cluster.config(0)), "").await;
+        code == Some(78) && output.contains("expired")
+    })
+    .await;
+}
