@@ -13,6 +13,8 @@ mod timers;
 mod wiring;
 mod writer;
 
+use std::io::Write;
+
 pub use feed::{Feed, Subscription};
 pub use node::{Ending, Node, Status};
 pub use protocol::requests::RequestError;
@@ -25,13 +27,15 @@ fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
 }
 
 /// Prints a line before the process ends, which the log's asynchronous writer would not get to do.
-/// It gives up if nothing reads standard error.
 pub fn last_words(line: String) {
-    use std::io::Write;
+    try_printing(move || drop(writeln!(std::io::stderr(), "{line}")));
+}
 
+/// Waits for `print` only briefly, as it blocks for good if nothing reads the output.
+pub fn try_printing(print: impl FnOnce() + Send + 'static) {
     let (printing, printed) = std::sync::mpsc::channel::<()>();
-    let _ = spawn("last words", move || {
-        let _ = writeln!(std::io::stderr(), "{line}");
+    let _ = spawn("printer", move || {
+        print();
         drop(printing);
     });
     let _ = printed.recv_timeout(std::time::Duration::from_secs(2));

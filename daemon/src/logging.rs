@@ -23,7 +23,7 @@ pub enum Format {
 
 /// Logs from another thread, and drops lines rather than wait for a slow reader.
 /// Dropping the guard writes out what is queued.
-pub fn start(filter: Targets, format: Option<Format>) -> WorkerGuard {
+pub fn start(filter: Targets, format: Option<Format>) -> Guard {
     let (writer, guard) =
         NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LINES).finish(io::stderr());
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
@@ -33,7 +33,17 @@ pub fn start(filter: Targets, format: Option<Format>) -> WorkerGuard {
         Format::Json => lines.json().flatten_event(true).boxed(),
     };
     tracing_subscriber::registry().with(lines).with(filter).init();
-    guard
+    Guard(Some(guard))
+}
+
+pub struct Guard(Option<WorkerGuard>);
+
+impl Drop for Guard {
+    /// With a full queue the inner guard complains on standard output, which may be the same unread pipe.
+    fn drop(&mut self) {
+        let inner = self.0.take();
+        actors::try_printing(move || drop(inner));
+    }
 }
 
 /// The variable alone proves nothing, as a child with another standard error inherits it.

@@ -107,10 +107,13 @@ async fn a_stuck_actor_does_not_answer_the_watchdogs_ping() {
     let cluster = Cluster::of(1, Mode::default()).init().await;
     let listen = SocketAddr::from((cluster.subnet.host(0), PEER_PORT));
     let [ca, cert, key] = ["ca.pem", "n0/member.pem", "n0/member-key.pem"].map(|file| cluster.path(file));
+    // This member lasts as long as the process, and would end it if its folder were removed.
+    let data_dir = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("pinged");
+    let _ = fs::remove_dir_all(&data_dir);
     let options = actors::Options {
         name: "n0".to_owned(),
         cluster: 1,
-        data_dir: cluster.data(0),
+        data_dir,
         listen,
         credentials: net::Credentials::load(&ca, &cert, &key).unwrap(),
         peers: vec![protocol::Member::new("n0", &listen.to_string())],
@@ -151,6 +154,7 @@ async fn requests_are_served_while_nothing_reads_the_log() {
     while rustix::io::write(&full, &[b'\n'; 4096]).is_ok() {}
     rustix::io::ioctl_fionbio(&full, false).unwrap();
     let mut command = cluster.run_command(0);
+    command.stdout(full.try_clone().unwrap());
     let mut member = command.args(["--log", "trace"]).stdin(Stdio::piped()).stderr(full).spawn().unwrap();
     cluster.until_counted(0, "epiraft_is_leader", 1.0).await;
     let mut client = cluster.client(0).await;
