@@ -9,8 +9,11 @@ mod roster;
 mod shell;
 mod snapshots;
 mod start;
+mod timers;
 mod wiring;
 mod writer;
+
+use std::io::Write;
 
 pub use feed::{Feed, Subscription};
 pub use node::{Ending, Node, Status};
@@ -19,9 +22,23 @@ pub use start::{Options, StartError, start};
 
 /// Ends the process. A member must not go on, or restart, with a part of its state gone.
 fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
-    // The log's writer is asynchronous, and would not get to print this.
-    eprintln!("epiraft: stopping: {cause}");
+    last_words(format!("epiraft: stopping: {cause}"));
     std::process::exit(1)
+}
+
+/// Prints a line before the process ends, which the log's asynchronous writer would not get to do.
+pub fn last_words(line: String) {
+    try_printing(move || drop(writeln!(std::io::stderr(), "{line}")));
+}
+
+/// Waits for `print` only briefly, as it blocks for good if nothing reads the output.
+pub fn try_printing(print: impl FnOnce() + Send + 'static) {
+    let (printing, printed) = std::sync::mpsc::channel::<()>();
+    let _ = spawn("printer", move || {
+        print();
+        drop(printing);
+    });
+    let _ = printed.recv_timeout(std::time::Duration::from_secs(2));
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {

@@ -9,6 +9,7 @@ mod history;
 mod watchers;
 
 mod commands;
+mod deploy;
 mod differential;
 mod disk;
 mod libraries;
