@@ -2,6 +2,8 @@
 
 use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use actors::Options;
@@ -30,7 +32,6 @@ pub struct Member {
     pub node: actors::Node,
     /// What a client needs, when the port has TLS.
     pub tls: Tls,
-    _folder: TempDir,
     _silent_peer: std::net::UdpSocket,
 }
 
@@ -53,14 +54,24 @@ pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) 
     });
 }
 
+/// A member's log writer outlives its test, and ends the process if its folder goes. So the folder is removed by a
+/// child, once this process has ended and the pipe to that child has closed.
+fn lasting_folder() -> PathBuf {
+    let folder = TempDir::new().unwrap().keep();
+    let mut sweeper = Command::new("sh");
+    sweeper.args(["-c", r#"read -r _; rm -rf -- "$0""#]).arg(&folder);
+    std::mem::forget(sweeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    folder
+}
+
 async fn start(kind: Kind, limits: Limits) -> Member {
-    let folder = TempDir::new().unwrap();
+    let folder = lasting_folder();
     let authority = Authority::generate(CLUSTER).unwrap();
     let (ca, own) = (authority.own().certificate, authority.issue_member("n1", &["127.0.0.1"]).unwrap());
     let credentials = Credentials::from_pem(ca.as_bytes(), own.certificate.as_bytes(), own.key.as_bytes()).unwrap();
     let client = authority.issue_client("test").unwrap();
     let save = |name: &str, text: &str| {
-        let path = folder.path().join(name);
+        let path = folder.join(name);
         std::fs::write(&path, text).unwrap();
         Some(path)
     };
@@ -80,7 +91,7 @@ async fn start(kind: Kind, limits: Limits) -> Member {
     let node = actors::start(Options {
         name: "n1".to_owned(),
         cluster: CLUSTER,
-        data_dir: folder.path().join("data"),
+        data_dir: folder.join("data"),
         listen: "127.0.0.1:0".parse().unwrap(),
         credentials,
         peers,
@@ -97,7 +108,7 @@ async fn start(kind: Kind, limits: Limits) -> Member {
     }
     tokio::spawn(Retention::default().enforce(node.clone(), limits.quota_bytes));
     tokio::spawn(epiraft_api::serve(listener, port_tls, node.clone(), limits, metrics));
-    Member { address, node, tls, _folder: folder, _silent_peer: silent_peer }
+    Member { address, node, tls, _silent_peer: silent_peer }
 }
 
 pub async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Found>) -> Found {

@@ -13,4 +13,5 @@ mod leadership;
 mod membership;
 mod recovery;
 mod serving;
+mod streams;
 mod watchers;

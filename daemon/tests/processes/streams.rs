@@ -1,0 +1,201 @@
+//! Watches, leases and maintenance calls on three members, as leaders move and members fail.
+
+use std::fs::File;
+use std::io::Cursor;
+use std::time::{Duration, Instant};
+
+use api::client::{self, Channel, Streaming, Tls};
+use api::proto::health_check_response::ServingStatus;
+use api::proto::watch_request::RequestUnion;
+use api::proto::*;
+use futures_util::stream;
+use protocol::Mode;
+
+use crate::harness::{Cluster, Process, eventually, http, until};
+
+async fn three() -> Cluster {
+    Cluster::of(3, Mode::default()).start().await
+}
+
+async fn channel(cluster: &Cluster, member: usize) -> Channel {
+    cluster.channel(member, &Tls::default()).await
+}
+
+async fn next<Message>(answers: &mut Streaming<Message>) -> Result<Message, client::Status> {
+    let answer = tokio::time::timeout(Duration::from_secs(60), answers.message()).await.expect("an answer in time");
+    answer.map(|message| message.expect("the stream goes on"))
+}
+
+/// A stream that asks for a leader.
+async fn watch(channel: Channel, start_revision: i64) -> Streaming<WatchResponse> {
+    let create = WatchCreateRequest { key: "key".into(), start_revision, ..Default::default() };
+    let request = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
+    client::watch(channel, request).await.unwrap().1
+}
+
+/// Checks that the revisions come one by one. Gives the first that did not come, and the compaction that stopped it.
+async fn read_through(answers: &mut Streaming<WatchResponse>, mut due: i64, last: i64) -> Result<(), (i64, i64)> {
+    while due <= last {
+        let answer = next(answers).await.unwrap();
+        if answer.canceled {
+            return Err((due, answer.compact_revision));
+        }
+        for event in answer.events {
+            assert_eq!(event.kv.unwrap().mod_revision, due);
+            due += 1;
+        }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_leader_is_moved_and_a_follower_is_defragmented_and_saved() {
+    let cluster = three().await;
+    let leader = cluster.leader().await;
+    let successor = (leader + 1) % 3;
+    cluster.until_voting(successor).await;
+    let mut maintenance = MaintenanceClient::new(channel(&cluster, successor).await);
+    let target_id = maintenance.status(StatusRequest {}).await.unwrap().into_inner().header.unwrap().member_id;
+    let refusal = maintenance.move_leader(MoveLeaderRequest { target_id }).await.unwrap_err();
+    assert_eq!(refusal.message(), "etcdserver: not leader");
+    let mut maintenance = MaintenanceClient::new(channel(&cluster, leader).await);
+    maintenance.move_leader(MoveLeaderRequest { target_id }).await.unwrap();
+    assert_eq!(cluster.leader().await, successor);
+
+    let value = "v".repeat(600_000);
+    let (revision, _) = cluster.client(leader).await.put("key", &value).await.unwrap();
+    let defragmented = maintenance.defragment(DefragmentRequest {}).await.unwrap().into_inner();
+    assert_eq!(defragmented.header.unwrap().revision, revision);
+    let (code, lines) = http(&cluster.endpoint(leader), "/v3/maintenance/snapshot", "{}").unwrap();
+    assert!(code == 200 && lines.lines().count() > 1, "{code}");
+    let piece = |line: &str| {
+        let mut line: serde_json::Value = serde_json::from_str(line).unwrap();
+        serde_json::from_value::<SnapshotResponse>(line["result"].take()).unwrap().blob
+    };
+    let saved = api::backup::read("backup", Cursor::new(Vec::from_iter(lines.lines().flat_map(piece)))).unwrap();
+    assert!(saved.get(b"key").unwrap().value == value);
+}
+
+#[tokio::test]
+async fn the_watch_command_goes_on_at_another_member() {
+    let mut cluster = three().await;
+    let leader = cluster.leader().await;
+    let (follower, mut client) = ((leader + 1) % 3, cluster.client(leader).await);
+    let endpoints = format!("--endpoints={},{}", cluster.endpoint(follower), cluster.endpoint(leader));
+    let mut command = cluster.ask(follower, &["watch", "k", "--prefix", "--revision=2", &endpoints]);
+    let watcher = Process::start(&mut command, &cluster.path("watch.log"));
+    client.put("key", "one").await.unwrap();
+    until("it prints the first", async || watcher.output() == "PUT\nkey\none\n").await;
+    cluster.kill(&[follower]).await;
+    client.put("other", "unseen").await.unwrap();
+    client.put("key", "two").await.unwrap();
+    until("it prints the second", async || watcher.output().ends_with("two\n")).await;
+    let output = watcher.output();
+    let printed: Vec<_> = output.lines().filter(|line| !line.starts_with("epiraft:")).collect();
+    assert_eq!(printed, ["PUT", "key", "one", "PUT", "key", "two"]);
+}
+
+#[tokio::test]
+async fn streams_learn_that_the_leader_is_lost() {
+    let mut cluster = three().await;
+    let mut health = HealthClient::new(channel(&cluster, 0).await);
+    let mut events = watch(channel(&cluster, 0).await, 0).await;
+    assert!(next(&mut events).await.unwrap().created);
+    let mut health = health.watch(HealthCheckRequest::default()).await.unwrap().into_inner();
+    assert_eq!(next(&mut health).await.unwrap().status(), ServingStatus::Serving);
+    cluster.kill(&[1, 2]).await;
+    assert_eq!(next(&mut events).await.unwrap_err().message(), "etcdserver: no leader");
+    assert_eq!(next(&mut health).await.unwrap().status(), ServingStatus::NotServing);
+    cluster.start(1);
+    assert_eq!(next(&mut health).await.unwrap().status(), ServingStatus::Serving);
+}
+
+#[tokio::test]
+async fn a_lease_kept_alive_at_a_follower_outlives_the_leader_and_then_expires_on_time() {
+    const LIFE: Duration = Duration::from_secs(3);
+    let mut cluster = three().await;
+    let leader = cluster.leader().await;
+    let follower = (leader + 1) % 3;
+    let (mut leases, mut client) =
+        (LeaseClient::new(channel(&cluster, follower).await), cluster.client(follower).await);
+    let (ttl, id) = (LIFE.as_secs() as i64, 7);
+    leases.lease_grant(LeaseGrantRequest { ttl, id }).await.unwrap();
+    client.0.put(PutRequest { key: "key".into(), lease: id, ..Default::default() }).await.unwrap();
+    // Gives the time just before a renewal that was acknowledged.
+    let mut renew = async || {
+        let asked = Instant::now();
+        let answers = leases.lease_keep_alive(stream::iter([LeaseKeepAliveRequest { id }])).await;
+        assert_eq!(next(answers.ok()?.get_mut()).await.ok()?.ttl, ttl);
+        Some(asked)
+    };
+    eventually("it is renewed", &mut renew).await;
+    cluster.kill(&[leader]).await;
+    let resumed = eventually("it is renewed under a new leader", &mut renew).await;
+    let is_late = |asked: &Instant| *asked > resumed + LIFE + Duration::from_secs(1);
+    let last = eventually("it has outlived its time", async || renew().await.filter(is_late)).await;
+    until("it expires", async || matches!(client.get("key").await, Ok(None))).await;
+    assert!((LIFE..LIFE * 2).contains(&last.elapsed()), "it expired after {:?}", last.elapsed());
+}
+
+#[tokio::test]
+async fn a_watcher_at_a_member_that_installs_a_snapshot_misses_nothing_unawares() {
+    for compacts in [false, true] {
+        let mut cluster = Cluster::of(3, Mode::default()).with_frequent_snapshots().start().await;
+        let leader = cluster.leader().await;
+        let (behind, mut client) = ((leader + 1) % 3, cluster.client(leader).await);
+        cluster.until_voting(behind).await;
+        cluster.kill(&[behind]).await;
+        let mut last = 0;
+        for _ in 0..300 {
+            last = client.put("key", &"v".repeat(1000)).await.unwrap().0;
+        }
+        if compacts {
+            client.0.compact(CompactionRequest { revision: last, physical: true }).await.unwrap();
+        }
+        // With the others away, the watch is sure to be there before the snapshot.
+        let others = cluster.all_but(behind);
+        cluster.kill(&others).await;
+        cluster.start(behind);
+        let create = WatchCreateRequest { key: "key".into(), ..Default::default() };
+        let requests = stream::iter([WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) }]);
+        let mut events = WatchClient::new(channel(&cluster, behind).await).watch(requests).await.unwrap().into_inner();
+        assert_eq!(next(&mut events).await.unwrap().header.unwrap().revision, 1);
+        others.iter().for_each(|member| cluster.start(*member));
+
+        let outcome = read_through(&mut events, 2, last).await;
+        // The snapshot may be older than the compaction, and then there is nothing to miss.
+        assert!(outcome.is_ok() || compacts && outcome.is_err_and(|(due, at)| due < at && at == last), "{outcome:?}");
+        cluster.until_counted(behind, "epiraft_snapshots_received_total", 1.0).await;
+    }
+}
+
+#[tokio::test]
+async fn watchers_that_stall_or_start_far_back_cost_little_memory_and_stop_no_write() {
+    const MEMORY: &str = "process_resident_memory_bytes";
+    // Restoring this history is far quicker than writing it through the log.
+    let (mut state, put) = (kv::Store::default(), kv::Command::put("key".into(), "value".into()).encode());
+    (0..500_000).for_each(|_| drop(state.apply(&put).unwrap()));
+    let backup = tempfile::NamedTempFile::new().unwrap();
+    api::backup::write(&state, std::io::BufWriter::new(File::create(backup.path()).unwrap())).unwrap();
+    let builder = Cluster::of(3, Mode::default()).with("storage", r#"auto_compaction = "off""#);
+    let cluster = builder.restored_from(backup.path()).start().await;
+
+    let before = cluster.metric(0, MEMORY).unwrap();
+    let mut stalled = Vec::new();
+    for _ in 0..10 {
+        let connection = channel(&cluster, 0).await;
+        for start_revision in [0, 2].repeat(10) {
+            stalled.push(watch(connection.clone(), start_revision).await);
+        }
+    }
+    let mut reader = watch(channel(&cluster, 0).await, 2).await;
+    let (mut client, mut last) = (cluster.client(0).await, 0);
+    for _ in 0..100 {
+        last = client.put("key", &"v".repeat(100_000)).await.unwrap().0;
+    }
+    assert_eq!(last, 500_101);
+    assert_eq!(read_through(&mut reader, 2, last).await, Ok(()));
+    // Each of the 200 is owed at least 10 MB.
+    let grown = cluster.metric(0, MEMORY).unwrap() - before;
+    assert!(grown < 500e6, "the member grew by {grown} bytes");
+}
