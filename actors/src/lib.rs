@@ -5,6 +5,7 @@ mod applier;
 mod feed;
 mod links;
 mod node;
+mod overview;
 mod roster;
 mod shell;
 mod snapshots;

@@ -54,6 +54,10 @@ impl Directory {
         self.names.get(&member).cloned().unwrap_or_else(|| format!("member {member}"))
     }
 
+    pub fn round_trips(&self) -> BTreeMap<MemberId, Duration> {
+        self.round_trips.clone()
+    }
+
     pub fn set_peers(&mut self, peers: Vec<net::Peer>, metrics: &Metrics) {
         self.names = peers.into_iter().map(|peer| (peer.id, peer.name)).collect();
         self.round_trips.retain(|id, _| self.names.contains_key(id));

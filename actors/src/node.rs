@@ -131,6 +131,16 @@ impl Node {
         answers.borrow().clone()
     }
 
+    /// The cluster as this member sees it. It needs no quorum.
+    pub fn overview(&self) -> impl Future<Output = metrics::Overview> + Send + use<> {
+        let node = self.clone();
+        async move {
+            let topology = node.topology().await;
+            let round_trips = node.0.shared.directory.lock().round_trips();
+            crate::overview::gather(node.status(), &node.members(), &topology, &round_trips)
+        }
+    }
+
     /// Resolves when the member must stop.
     pub async fn ended(&self) -> Ending {
         let mut endings = self.0.shared.ending.subscribe();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use metrics::Metrics;
 use net::Network;
-use protocol::{Configuration, Incarnation, Member};
+use protocol::{Configuration, Incarnation, Member, Role};
 
 use crate::node::{Ending, Shared};
 
@@ -63,6 +63,7 @@ impl Roster {
             tracing::info!("this member has its vote");
         }
         self.metrics.has_vote.set(has_vote.into());
+        self.metrics.is_learner.set(committed.member(me).is_some_and(|own| own.role == Role::Learner).into());
         self.metrics.members.set(committed.members().len() as i64);
         self.metrics.member_lag.reset();
         *self.shared.configuration.lock() = committed;

@@ -62,6 +62,7 @@ pub(crate) async fn answer(service: &Arc<Service>, request: Request<Metered>) ->
         "cluster/member/promote" => unary!(member_promote),
         "cluster/member/list" => unary!(member_list),
         "maintenance/status" => unary!(status),
+        "maintenance/survey" => unary!(survey),
         "maintenance/alarm" => unary!(alarm),
         "maintenance/defragment" => unary!(defragment),
         "maintenance/hash" => unary!(hash),

@@ -126,6 +126,7 @@ serve! {
 serve! {
     maintenance_server::Maintenance {
         status(StatusRequest) -> StatusResponse;
+        survey(SurveyRequest) -> SurveyResponse;
         alarm(AlarmRequest) -> AlarmResponse;
         defragment(DefragmentRequest) -> DefragmentResponse;
         hash(HashRequest) -> HashResponse;

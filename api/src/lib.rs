@@ -22,6 +22,7 @@ mod router;
 mod server;
 mod service;
 mod streams;
+mod survey;
 mod txn;
 mod watch;
 

@@ -44,6 +44,7 @@ pub async fn serve(
     chores.spawn(service.clone().keep_time());
     chores.spawn(service.clone().renew_in_batches(renewals));
     chores.spawn(service.clone().track_leader());
+    chores.spawn(service.clone().report_size());
     chores.spawn(service.hub.clone().run());
     let acceptor = tls.map(|tls| {
         let mut tls = Arc::unwrap_or_clone(tls);

@@ -162,7 +162,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
             // A wrong state must not be served while the member winds down.
             Ending::Diverged(_) = served.ended() => std::future::pending().await,
             () = api::serve(clients, client_tls, served.clone(), limits, metrics.clone()) => {}
-            () = metrics::serve(scrapers, metrics) => {}
+            () = metrics::serve(scrapers, metrics, { let node = served.clone(); move || node.overview() }) => {}
             () = retention.enforce(served.clone(), limits.quota_bytes) => {}
         }
     })?;

@@ -1,6 +1,8 @@
-//! Every figure that a member exports, and the endpoint that Prometheus reads them from.
+//! Every figure that a member exports, the page that draws its cluster, and the endpoint that serves both.
 
 mod endpoint;
+mod overview;
+mod page;
 mod process;
 
 use std::sync::Arc;
@@ -9,6 +11,7 @@ use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
 pub use endpoint::serve;
+pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 /// One member's metrics. Looking up a label takes a lock and a hash, so hot paths keep the labelled handle.
@@ -49,8 +52,11 @@ pub struct Metrics {
     pub snapshots_saved: IntCounter,
     pub snapshots_received: IntCounter,
     pub snapshot_failures: IntCounter,
+    pub store_size: IntGauge,
+    pub quota: IntGauge,
     pub disk_full: IntGauge,
     pub has_vote: IntGauge,
+    pub is_learner: IntGauge,
     pub members: IntGauge,
     pub state_disagreements: IntCounter,
     registry: Registry,
@@ -106,8 +112,11 @@ impl Metrics {
             snapshots_received: add.counter("snapshots_received_total", "Snapshots fetched from a peer."),
             snapshot_failures: add
                 .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
+            store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
+            quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
             disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
             has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),
+            is_learner: add.gauge("is_learner", "Whether this member is meant to have no vote."),
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add
                 .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),

@@ -1,15 +1,16 @@
 //! Scrapes a real endpoint.
 
-use epiraft_metrics::{Metrics, serve};
+use epiraft_metrics::{Metrics, Overview, serve};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 async fn fetch(path: &str) -> String {
     let metrics = Metrics::new();
     metrics.term.set(7);
+    metrics.member_lag.with_label_values(&["a\"} 1\nb"]).set(2);
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    tokio::spawn(serve(listener, metrics));
+    tokio::spawn(serve(listener, metrics, || async { Overview::default() }));
     stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: member\r\n\r\n").as_bytes()).await.unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).await.unwrap();
@@ -25,6 +26,18 @@ async fn a_scrape_has_values_and_fractional_cpu_seconds() {
 }
 
 #[tokio::test]
+async fn a_name_cannot_leave_its_label() {
+    assert!(fetch("/metrics").await.contains(r#"epiraft_member_lag_entries{peer="a\"} 1\nb"} 2"#));
+}
+
+#[tokio::test]
+async fn the_page_may_load_and_run_nothing() {
+    let response = fetch("/").await;
+    assert!(response.contains("content-security-policy: default-src 'none';"), "{response}");
+    assert!(response.contains("No leader") && !response.contains("unsafe-"), "{response}");
+}
+
+#[tokio::test]
 async fn other_paths_are_not_found() {
-    assert!(fetch("/").await.starts_with("HTTP/1.1 404"));
+    assert!(fetch("/keys").await.starts_with("HTTP/1.1 404"));
 }

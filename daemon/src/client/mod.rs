@@ -21,8 +21,8 @@ pub enum Command {
     Del(keys::Delete),
     /// Print the changes to a key, or a range of keys, as they happen
     Watch(watch::Watch),
-    /// Show each endpoint's role, term and progress
-    Status(Endpoints),
+    /// Show every member's role, zone, lag, round trip and broken links
+    Status(status::Status),
     /// List, add, promote, update and remove members
     #[command(subcommand)]
     Member(member::Command),
@@ -37,7 +37,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Del(delete) => delete.run().await,
             Command::Watch(watch) => watch.run().await,
             Command::Member(command) => member::run(command).await,
-            Command::Status(endpoints) => status::run(&endpoints).await,
+            Command::Status(status) => status.run().await,
         }
     });
     match result {

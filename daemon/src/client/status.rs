@@ -1,57 +1,170 @@
-//! `status`: a row for each endpoint.
+//! `status`: a row for each member. One endpoint lists them, and each is then asked for its own progress and links.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use api::client::{Channel, Status};
-use api::proto::{ClusterClient, MaintenanceClient, MemberListRequest, StatusRequest};
+use anyhow::{Result, bail, ensure};
+use api::proto::{MaintenanceClient, SurveyRequest, SurveyResponse, SurveyedMember};
 use comfy_table::{Table, presets};
+use futures_util::future::join_all;
+use serde::Serialize;
 
 use super::endpoints::{Endpoints, Failure};
 
-const HEADINGS: [&str; 10] =
-    ["ENDPOINT", "MEMBER", "LEADER", "MEMBERS", "MODE", "TERM", "COMMITTED", "APPLIED", "REVISION", "BYTES"];
+const HEADINGS: [&str; 8] = ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "BROKEN LINKS"];
+/// A survey waits for no peer, so a member that takes longer is in trouble.
+const DEADLINE: Duration = Duration::from_secs(4);
+const LISTED_LINKS: usize = 6;
 
-/// Fails if any endpoint is silent or has no leader, so that scripts can use it as a check.
-pub async fn run(endpoints: &Endpoints) -> Result<()> {
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(HEADINGS);
-    let mut troubles = Vec::new();
-    for endpoint in &endpoints.endpoints {
-        match endpoints.ask_one(endpoint, &describe).await {
-            Ok((cells, errors)) => {
-                table.add_row([endpoint.clone()].into_iter().chain(cells));
-                troubles.extend(errors.iter().map(|error| format!("{endpoint}: {error}")));
-            }
-            Err(Failure::NotServed(reason) | Failure::Unknown(reason) | Failure::Final(reason)) => {
-                troubles.push(reason)
-            }
-        }
-    }
-    if !table.is_empty() {
-        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-        writeln!(io::stdout(), "{}", table.trim_fmt())?;
-    }
-    ensure!(troubles.is_empty(), troubles.join("\n"));
-    Ok(())
+#[derive(Debug, clap::Args)]
+pub struct Status {
+    /// Print JSON in place of the table
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    endpoints: Endpoints,
 }
 
-/// The cells after the endpoint's, and what the member says is wrong.
-async fn describe(channel: Channel) -> Result<([String; HEADINGS.len() - 1], Vec<String>), Status> {
-    let status = MaintenanceClient::new(channel.clone()).status(StatusRequest {}).await?.into_inner();
-    let members = ClusterClient::new(channel).member_list(MemberListRequest::default()).await?.into_inner().members;
-    let name = |id| members.iter().find(|member| member.id == id).map_or("none", |member| &member.name).to_owned();
-    let header = status.header.unwrap_or_default();
-    let cells = [
-        name(header.member_id),
-        name(status.leader),
-        members.len().to_string(),
-        status.replication_mode,
-        status.raft_term.to_string(),
-        status.raft_index.to_string(),
-        status.raft_applied_index.to_string(),
-        header.revision.to_string(),
-        status.db_size.to_string(),
-    ];
-    Ok((cells, status.errors))
+#[derive(Serialize)]
+struct Report<'a> {
+    cluster: String,
+    seen_from: Option<&'a str>,
+    leader: Option<&'a str>,
+    term: u64,
+    mode: &'a str,
+    revision: i64,
+    knows_all_links: bool,
+    members: Vec<Row<'a>>,
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    name: &'a str,
+    role: &'a str,
+    zone: &'a str,
+    client_url: &'a str,
+    state: &'static str,
+    lag: Option<u64>,
+    round_trip_seconds: Option<f64>,
+    parent: Option<&'a str>,
+    broken_links: Option<&'a [String]>,
+    slow_links: Option<&'a [String]>,
+}
+
+impl Status {
+    /// Fails if any endpoint is silent or any member is in trouble, so that scripts can use it as a check.
+    pub async fn run(self) -> Result<()> {
+        let (given, mut answers, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
+        for answer in join_all(given.iter().map(|endpoint| self.survey(endpoint))).await {
+            match answer {
+                Ok(answer) => answers.push(answer),
+                Err(reason) => troubles.push(reason),
+            }
+        }
+        let Some(view) = answers.first().cloned() else { bail!(troubles.join("\n")) };
+        // All at once, and the endpoints again, so that their progress can be compared.
+        let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
+        answers.extend(asked.into_iter().flatten());
+        answers.retain(|answer| {
+            answer.header.unwrap_or_default().cluster_id == view.header.unwrap_or_default().cluster_id
+        });
+
+        let report = Report::new(&view, &answers);
+        let text = if self.json { serde_json::to_string_pretty(&report)? } else { report.text() };
+        writeln!(io::stdout(), "{text}")?;
+        // A member that only this client cannot reach is in no trouble.
+        let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
+        troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
+        ensure!(troubles.is_empty(), troubles.join("\n"));
+        Ok(())
+    }
+
+    async fn survey(&self, endpoint: &str) -> Result<SurveyResponse, String> {
+        let call = async |channel| MaintenanceClient::new(channel).survey(SurveyRequest {}).await;
+        match tokio::time::timeout(DEADLINE, self.endpoints.ask_one(endpoint, &call)).await {
+            Ok(Ok(answer)) => Ok(answer.into_inner()),
+            Ok(Err(Failure::NotServed(reason) | Failure::Unknown(reason) | Failure::Final(reason))) => Err(reason),
+            Err(_) => Err(format!("{endpoint}: no answer in {DEADLINE:?}")),
+        }
+    }
+}
+
+fn trouble(answer: &SurveyResponse) -> Option<&'static str> {
+    let leaderless = !answer.members.iter().any(|member| member.leads);
+    leaderless.then_some("no leader").or(answer.over_quota.then_some("over quota"))
+}
+
+fn author(answer: &SurveyResponse) -> Option<&SurveyedMember> {
+    answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
+}
+
+impl<'a> Report<'a> {
+    fn new(view: &'a SurveyResponse, answers: &'a [SurveyResponse]) -> Self {
+        let furthest = answers.iter().map(|answer| answer.applied_index).max().unwrap_or_default();
+        let row = |member: &'a SurveyedMember| {
+            let answer = answers.iter().rfind(|answer| author(answer).is_some_and(|author| author.id == member.id));
+            let links = answer.and_then(author).or((view.knows_all_links && member.reachable).then_some(member));
+            Row {
+                name: &member.name,
+                role: &member.role,
+                zone: &member.zone,
+                client_url: &member.client_url,
+                state: match answer {
+                    Some(answer) => trouble(answer).unwrap_or("ok"),
+                    None if member.reachable => "no answer",
+                    None => "unreachable",
+                },
+                lag: answer.map(|answer| furthest - answer.applied_index),
+                round_trip_seconds: member.round_trip_seconds,
+                parent: member.parent.as_deref(),
+                broken_links: links.map(|known| &known.broken_links[..]),
+                slow_links: links.map(|known| &known.slow_links[..]),
+            }
+        };
+        let header = view.header.unwrap_or_default();
+        Self {
+            cluster: format!("{:016x}", header.cluster_id),
+            seen_from: author(view).map(|member| &*member.name),
+            leader: view.members.iter().find(|member| member.leads).map(|member| &*member.name),
+            term: header.raft_term,
+            mode: &view.mode,
+            revision: header.revision,
+            knows_all_links: view.knows_all_links,
+            members: view.members.iter().map(row).collect(),
+        }
+    }
+
+    fn text(&self) -> String {
+        let mut table = Table::new();
+        table.load_preset(presets::NOTHING).set_header(HEADINGS).add_rows(self.members.iter().map(Row::cells));
+        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+        let Self { cluster, term, mode, revision, .. } = self;
+        let (viewer, leader) = (self.seen_from.unwrap_or("a newcomer"), self.leader.unwrap_or("no one"));
+        let limits = if self.knows_all_links { "" } else { "\n\nIn this mode a member knows only its own links." };
+        format!(
+            "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\n{}{limits}",
+            table.trim_fmt()
+        )
+    }
+}
+
+impl Row<'_> {
+    fn cells(&self) -> [String; HEADINGS.len()] {
+        let links = self.broken_links.map_or("?".to_owned(), |names| match names.split_at_checked(LISTED_LINKS) {
+            Some((listed, rest @ [_, ..])) => format!("{} and {} more", listed.join(","), rest.len()),
+            _ => names.join(","),
+        });
+        let cells = [
+            self.name.to_owned(),
+            self.role.to_owned(),
+            self.zone.to_owned(),
+            self.state.to_owned(),
+            self.lag.map_or("?".to_owned(), |lag| lag.to_string()),
+            self.round_trip_seconds.map(|seconds| format!("{:.1}ms", seconds * 1e3)).unwrap_or_default(),
+            self.parent.unwrap_or_default().to_owned(),
+            links,
+        ];
+        // A zone is anyone's text, and must not steer the terminal.
+        cells.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell.replace(char::is_control, "\u{fffd}") })
+    }
 }

@@ -13,5 +13,6 @@ mod leadership;
 mod membership;
 mod recovery;
 mod serving;
+mod status;
 mod streams;
 mod watchers;

@@ -12,6 +12,7 @@ mod commands;
 mod differential;
 mod disk;
 mod libraries;
+mod monitoring;
 mod namespace;
 mod network;
 mod patroni;

@@ -1,0 +1,63 @@
+//! Gathers what this member knows of the cluster, for `epiraft status` and the page. It asks no peer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use metrics::{Overview, Seen};
+use protocol::relay::Topology;
+use protocol::{Configuration, Member, MemberId, Mode, Role};
+
+use crate::Status;
+
+pub fn gather(
+    status: Status,
+    configuration: &Configuration,
+    topology: &Topology,
+    round_trips: &BTreeMap<MemberId, Duration>,
+) -> Overview {
+    let (members, knows_all_links) = (configuration.members(), status.mode == Mode::Tree);
+    let places: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
+    let down: BTreeSet<_> = topology.down.iter().copied().collect();
+    let is_known = |id| knows_all_links || id == status.member;
+    let works = |from, to| is_known(from) && !down.contains(&(from, to));
+    let unreached = unreached(status.member, configuration.others(status.member).collect(), works);
+    let describe = |member: &Member| {
+        let (id, reachable) = (member.id, !unreached.contains(&member.id));
+        let leads = status.leader == Some(id);
+        // What an unreachable member last said is out of date.
+        let peers = |links: &[(MemberId, MemberId)]| {
+            let own = links.iter().filter(|link| link.0 == id && reachable && is_known(id));
+            own.filter_map(|link| places.get(&link.1).copied()).collect()
+        };
+        Seen {
+            id: id.0.into(),
+            name: member.name.clone(),
+            zone: member.zone.clone().unwrap_or_default(),
+            client_url: member.client_url.clone(),
+            role: match member.role {
+                _ if leads => "leader",
+                Role::Voter if configuration.is_founded() && member.incarnation.is_none() => "off record",
+                Role::Voter => "voter",
+                Role::Learner => "learner",
+                Role::Joining => "joining",
+            },
+            leads,
+            is_viewer: id == status.member,
+            reachable,
+            round_trip: round_trips.get(&id).copied(),
+            parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| places.get(&edge.0).copied()),
+            broken_links: peers(&topology.down),
+            slow_links: peers(&topology.slow),
+        }
+    };
+    let members = members.iter().map(describe).collect();
+    Overview { term: status.term.0, mode: status.mode.name(), applied: status.applied.0, knows_all_links, members }
+}
+
+fn unreached(start: MemberId, mut others: Vec<MemberId>, works: impl Fn(MemberId, MemberId) -> bool) -> Vec<MemberId> {
+    let mut frontier = vec![start];
+    while let Some(member) = frontier.pop() {
+        frontier.extend(others.extract_if(.., |&mut next| works(member, next)));
+    }
+    others
+}

@@ -1,0 +1,86 @@
+# Alerts for epiraft. Give each cluster a job of its own, with a name that begins with `epiraft`.
+groups:
+  - name: epiraft
+    rules:
+      - alert: EpiraftNoLeader
+        expr: epiraft_has_leader == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} knows no leader, so it serves no writes."
+      - alert: EpiraftMemberDown
+        expr: up{job=~"epiraft.*"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+      - alert: EpiraftFrequentElections
+        expr: increase(epiraft_leader_changes_total[15m]) > 4
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has seen more than four new leaders in 15 minutes."
+      - alert: EpiraftSlowCommit
+        expr: histogram_quantile(0.99, rate(epiraft_commit_latency_seconds_bucket[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One commit in a hundred takes over 500 ms on {{ $labels.instance }}."
+      - alert: EpiraftSlowSync
+        expr: histogram_quantile(0.99, rate(epiraft_sync_latency_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One sync in a hundred takes over 100 ms on {{ $labels.instance }}. Check its disk."
+      - alert: EpiraftHighCpu
+        expr: rate(process_cpu_seconds_total[5m]) > 0.8 and on (job, instance) epiraft_members
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} uses over 80% of a core, and consensus has only one thread."
+      # Against a minute ago, because members are scraped at different moments.
+      - alert: EpiraftMemberLagging
+        expr: epiraft_applied_index < on (job) group_left max by (job) (epiraft_applied_index offset 1m)
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is more than a minute behind the cluster."
+      # Each member that is down accounts for one missing link.
+      - alert: EpiraftPartialPartition
+        expr: epiraft_unreachable_peers > on (job, instance) epiraft_members - on (job) group_left count by (job) (epiraft_members)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no direct link to a member that is running. See `epiraft status`."
+      - alert: EpiraftQuotaNear
+        expr: epiraft_store_size_bytes / epiraft_quota_bytes > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.instance }} is over 80% of its quota."
+      - alert: EpiraftQuotaReached
+        expr: epiraft_store_size_bytes >= epiraft_quota_bytes
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes. Delete keys and compact, or raise the quota."
+      - alert: EpiraftCertificateExpiring
+        expr: epiraft_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate of {{ $labels.instance }} expires within 30 days."
+      - alert: EpiraftDiskFull
+        expr: epiraft_disk_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} acknowledges nothing until its disk has room."
+      - alert: EpiraftMemberWithoutVote
+        expr: epiraft_has_vote == 0 unless on (job, instance) epiraft_is_learner == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} should vote but cannot, so the cluster bears one failure less."
+      - alert: EpiraftStateDisagreement
+        expr: increase(epiraft_state_disagreements_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} found a peer whose state differs from its own. Its log names the peer."

@@ -1,0 +1,195 @@
+//! Draws an [`Overview`] as one page of HTML and SVG, with no script.
+
+use std::collections::BTreeSet;
+
+use crate::{Overview, Seen};
+
+const STYLE: &str = include_str!("page.css");
+/// The hash is that of the style: `openssl dgst -sha256 -binary page.css | base64`.
+pub(crate) const POLICY: &str = "default-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    style-src 'sha256-28bnEuJtZ1oSiH6uPqfwdaObvzKCRrp1qsMYBFt8wkw='";
+
+const REFRESH_SECONDS: u32 = 3;
+const ZONE_COLOURS: [&str; 8] =
+    ["#a9d1f5", "#b5e3b0", "#f7d794", "#d5bff0", "#9fe3dd", "#f5c1dd", "#d9d9a0", "#d0d5db"];
+const BOX_WIDTH: usize = 124;
+const BOX_HEIGHT: usize = 18;
+const COLUMN: usize = 180;
+const ROW: usize = 21;
+const MARGIN: usize = 4;
+/// For the members outside the tree.
+const GRID_COLUMNS: usize = 5;
+const LABEL_CHARACTERS: usize = 14;
+
+/// The top left corner of a member's box.
+type Spot = (usize, usize);
+
+pub(crate) fn render(overview: &Overview) -> String {
+    let Overview { term, mode, members, .. } = overview;
+    let name_of = |wanted: fn(&Seen) -> bool| members.iter().find(|member| wanted(member)).map(|it| escape(&it.name));
+    let viewer = name_of(|member| member.is_viewer).unwrap_or_else(|| "a newcomer".to_owned());
+    let leader = name_of(|member| member.leads)
+        .map_or_else(|| "<b class=bad>No leader</b>".to_owned(), |name| format!("<b>{name}</b> leads"));
+    let reachable = members.iter().filter(|member| member.reachable).count();
+    let limits = if overview.knows_all_links { "" } else { " In this mode a member knows only its own links." };
+    let zones = Vec::from_iter(BTreeSet::from_iter(members.iter().map(|member| member.zone.as_str())));
+    format!(
+        "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
+         <meta http-equiv=refresh content={REFRESH_SECONDS}><title>epiraft: {viewer}</title><style>{STYLE}</style>\
+         <h1>epiraft, as {viewer} sees it</h1>\
+         <p>{leader} in term {term}, mode {mode}. {reachable} of {} members are reachable.{limits} \
+         <a href=/metrics>Metrics</a><p>{}<p>★ leader. Grey lines: the tree. \
+         <span class=bad>Red dashes: a broken link. ✕ unreachable.</span> Amber dots: a slow link.</p>{}{}</html>",
+        members.len(),
+        legend(&zones),
+        drawing(overview, &zones),
+        table(overview),
+    )
+}
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
+}
+
+fn colour(zones: &[&str], zone: &str) -> &'static str {
+    ZONE_COLOURS[zones.partition_point(|&other| other < zone) % ZONE_COLOURS.len()]
+}
+
+fn legend(zones: &[&str]) -> String {
+    let entry = |zone: &&str| {
+        let (fill, name) = (colour(zones, zone), escape(if zone.is_empty() { "no zone" } else { zone }));
+        format!(
+            "<span class=zone><svg width=12 height=12><rect width=12 height=12 fill='{fill}' /></svg> {name}</span>"
+        )
+    };
+    zones.iter().map(entry).collect()
+}
+
+/// The tree grows to the right with a row for each leaf, so that no boxes overlap. The rest form a grid below it.
+fn lay_out(members: &[Seen]) -> Vec<Spot> {
+    let (mut spots, mut rows) = (vec![None; members.len()], 0);
+    if let Some(root) = members.iter().position(|member| member.leads) {
+        place(members, root, 0, &mut rows, &mut spots);
+    }
+    let mut outside = (0..).map(|count| (count % GRID_COLUMNS * COLUMN, (rows + 1 + count / GRID_COLUMNS * 2) * ROW));
+    spots
+        .into_iter()
+        .filter_map(|spot| spot.or_else(|| outside.next()))
+        .map(|(x, y)| (x + MARGIN, y + MARGIN))
+        .collect()
+}
+
+/// Returns the height at which it put the member. Each has one parent and the root is no child, so this ends.
+fn place(members: &[Seen], member: usize, depth: usize, rows: &mut usize, spots: &mut [Option<Spot>]) -> usize {
+    let children = (0..members.len()).filter(|&child| members[child].parent == Some(member) && !members[child].leads);
+    let heights: Vec<_> = children.map(|child| place(members, child, depth + 1, rows, spots)).collect();
+    let height = heights.first().zip(heights.last()).map_or(*rows * ROW, |(first, last)| (first + last) / 2);
+    *rows += usize::from(heights.is_empty());
+    spots[member] = Some((depth * COLUMN, height));
+    height
+}
+
+fn drawing(overview: &Overview, zones: &[&str]) -> String {
+    let (members, spots) = (&overview.members, lay_out(&overview.members));
+    let mut shapes = String::new();
+    for (member, &(x, y)) in members.iter().zip(&spots) {
+        let Some((parent_x, parent_y)) = member.parent.map(|parent| spots[parent]) else { continue };
+        let (left, from, to) = (parent_x + BOX_WIDTH, parent_y + BOX_HEIGHT / 2, y + BOX_HEIGHT / 2);
+        let middle = (left + x) / 2;
+        shapes += &format!("<path class=tree d='M{left} {from}C{middle} {from} {middle} {to} {x} {to}'/>");
+    }
+    for (class, links) in
+        [("slow", pairs(members, |it| &it.slow_links)), ("broken", pairs(members, |it| &it.broken_links))]
+    {
+        for (one, other) in links {
+            let [(x, y), (to_x, to_y)] =
+                [one, other].map(|end| (spots[end].0 + BOX_WIDTH, spots[end].1 + BOX_HEIGHT / 2));
+            // Bent, so that it is not hidden by the boxes of one row or column.
+            let (bend_x, bend_y) = ((x + to_x) / 2 + COLUMN / 2, (y + to_y) / 2 + 2 * ROW);
+            shapes += &format!("<path class={class} d='M{x} {y}Q{bend_x} {bend_y} {to_x} {to_y}'/>");
+        }
+    }
+    shapes.extend(members.iter().zip(&spots).map(|(member, &spot)| labelled_box(member, spot, zones)));
+    let width = spots.iter().map(|spot| spot.0).max().unwrap_or_default() + COLUMN;
+    let height = spots.iter().map(|spot| spot.1).max().unwrap_or_default() + 2 * ROW;
+    format!("<svg width={width} height={height} role=img aria-label='The members and their links'>{shapes}</svg>")
+}
+
+/// Each link once. A dead member would have a line from everyone, so it gets only the viewer's.
+fn pairs(members: &[Seen], links: fn(&Seen) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
+    let of_member = |(place, member)| {
+        let shown = links(member).iter().filter(move |&&peer| member.is_viewer || members[peer].reachable);
+        shown.map(move |&peer| (peer.min(place), peer.max(place)))
+    };
+    members.iter().enumerate().flat_map(of_member).collect()
+}
+
+fn labelled_box(member: &Seen, (x, y): Spot, zones: &[&str]) -> String {
+    let (mark, outline) = match (member.reachable, member.leads) {
+        (false, _) => ("✕ ", "#c4161c"),
+        (true, true) => ("★ ", "#1c2430"),
+        (true, false) => ("", "none"),
+    };
+    let mut label: String = member.name.chars().take(LABEL_CHARACTERS).collect();
+    label.extend((label.len() < member.name.len()).then_some('…'));
+    format!(
+        "<g class=member transform='translate({x} {y})'><title>{}</title>\
+         <rect width={BOX_WIDTH} height={BOX_HEIGHT} rx=4 fill='{}' stroke='{outline}' stroke-width=2 />\
+         <text x=6 y=13>{mark}{}</text></g>",
+        escape(&format!("{} {}", member.name, member.zone)),
+        colour(zones, &member.zone),
+        escape(&label),
+    )
+}
+
+fn table(overview: &Overview) -> String {
+    let row = |member: &Seen| {
+        let cells = [
+            member.name.clone(),
+            format!("{}{}", member.role, if member.reachable { "" } else { ", unreachable" }),
+            member.zone.clone(),
+            member.round_trip.map(|taken| format!("{taken:.1?}")).unwrap_or_default(),
+            overview.names(&member.broken_links).join(", "),
+            overview.names(&member.slow_links).join(", "),
+        ];
+        let class = if member.reachable { "" } else { " class=bad" };
+        format!("<tr{class}><td>{}", cells.map(|cell| escape(&cell)).join("<td>"))
+    };
+    let rows: String = overview.members.iter().map(row).collect();
+    format!("<table><tr><th>Member<th>Role<th>Zone<th>Round trip<th>Broken links<th>Slow links{rows}</table>")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tree_of(count: usize) -> Vec<Seen> {
+        let member = |place: usize| Seen {
+            leads: place == 0,
+            reachable: true,
+            parent: place.checked_sub(1).map(|earlier| earlier / 4),
+            ..Seen::default()
+        };
+        (0..count).map(member).collect()
+    }
+
+    #[test]
+    fn no_boxes_overlap_even_if_the_tree_has_gaps_and_loops() {
+        let mut members = tree_of(51);
+        (members[0].parent, members[3].parent, members[7].parent) = (Some(5), None, Some(7));
+        let spots = lay_out(&members);
+        assert_eq!(spots.len(), 51);
+        for (place, one) in spots.iter().enumerate() {
+            let is_apart = |other: &Spot| one.0.abs_diff(other.0) > BOX_WIDTH || one.1.abs_diff(other.1) > BOX_HEIGHT;
+            assert!(spots[..place].iter().all(is_apart), "member {place}");
+        }
+    }
+
+    #[test]
+    fn a_broken_link_is_drawn_once_and_a_dead_member_has_one_line() {
+        let mut members = tree_of(4);
+        (members[0].is_viewer, members[3].reachable) = (true, false);
+        (members[0].broken_links, members[1].broken_links, members[2].broken_links) = (vec![3], vec![2, 3], vec![1, 3]);
+        assert_eq!(pairs(&members, |member| &member.broken_links), [(0, 3), (1, 2)].into());
+    }
+}
