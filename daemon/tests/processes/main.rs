@@ -15,4 +15,6 @@ mod membership;
 mod operations;
 mod recovery;
 mod serving;
+mod status;
+mod streams;
 mod watchers;

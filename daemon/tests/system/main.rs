@@ -13,6 +13,7 @@ mod deploy;
 mod differential;
 mod disk;
 mod libraries;
+mod monitoring;
 mod namespace;
 mod network;
 mod patroni;
