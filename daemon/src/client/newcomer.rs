@@ -179,7 +179,8 @@ fn config_text(
 
     let mut inherited = model.map(Config::as_written).unwrap_or_default();
     let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")) == Some(&Value::Boolean(true));
-    inherited.retain(|key, _| ["replication", "storage"].contains(&key));
+    // Every table of settings carries over; the rest is the model's own.
+    inherited.retain(|key, value| value.is_table() && !["listen", "tls"].contains(&key));
     let row = |(member, address): (&Member, _)| {
         let zone = Some(member.zone.as_str()).filter(|zone| !zone.is_empty());
         let priority = member.priority.parse().ok().filter(|priority| *priority != Priority::default());

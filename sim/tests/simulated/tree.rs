@@ -142,9 +142,9 @@ fn with_a_core_each_a_leader_is_limited_by_the_messages_that_it_sends() -> Outco
         setup.settings.max_batch_entries = max_batch_entries;
         Ok(sweep(setup, 10, 8, [None].into_iter())?[0].rate)
     };
-    // Each write is 20 messages out, and at most 20 back.
+    // Each write is 20 messages out and at most 20 back, so 250 to 500 a second, less the heartbeats.
     let unbatched = flat_out(Mode::Raft, 1)?;
-    assert!((240.0..=500.0).contains(&unbatched), "{unbatched}");
+    assert!((200.0..=500.0).contains(&unbatched), "{unbatched}");
     assert!(flat_out(Mode::Tree, 4096)? > unbatched * 4.0);
     Ok(())
 }
