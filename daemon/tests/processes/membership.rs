@@ -92,3 +92,14 @@ async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
     cluster.until_serving().await;
     assert_eq!(cluster.metric(0, "epiraft_members"), Some(2.0));
 }
+
+#[tokio::test]
+async fn a_newcomer_gets_every_table_of_settings_from_its_model() {
+    let lines =
+        [("replication", "fanout = 3"), ("storage", "auto_compaction = 5000"), ("limits", r#"quota_bytes = "8GiB""#)];
+    let plan = lines.into_iter().fold(Cluster::of(1, Mode::Tree), |plan, (table, line)| plan.with(table, line));
+    let mut cluster = plan.start().await;
+    let newcomer = cluster.add(0, &["--learner"]).await;
+    let text = std::fs::read_to_string(cluster.config(newcomer)).unwrap();
+    assert!(lines.iter().all(|(_, line)| text.contains(line)), "{text}");
+}
