@@ -74,8 +74,10 @@ impl Versus {
                     runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
                 sheet.add(name, [theirs, ours, ours / theirs]);
             }
+            // After each trial, so that a later failure loses nothing.
+            sheet.publish(&self.out.join("etcd.csv"))?;
         }
-        sheet.publish(&self.out.join("etcd.csv"))
+        Ok(())
     }
 
     /// Runs a spell of load. Returns also the whole cluster's CPU for each request, in µs.
@@ -94,7 +96,15 @@ impl Versus {
             Trial::Medium => 15,
             Trial::Large => 51,
         };
-        let mut cluster = Cluster::start(&self.setup.with_members(members), system).await?;
+        let setup = self.setup.with_members(members);
+        let mut cluster = match Cluster::start(&setup, system).await {
+            // On few cores, a large etcd cluster does not always form.
+            Err(error) if system == ETCD => {
+                eprintln!("{system}: trying once more, after: {error:#}");
+                Cluster::start(&setup, system).await?
+            }
+            started => started?,
+        };
         let mut figures = Figures::new();
         let mut note = |name: &str, value| figures.push((format!("{members} members: {name}"), value));
         if trial == Trial::Memory {
