@@ -35,8 +35,12 @@ pub(crate) enum Task {
     Alarm(Actor, Time),
     Sync,
     Save,
+    /// The member's core may be free for the next task that waits for it.
+    Core,
     Transfer,
-    End { restart: bool },
+    End {
+        restart: bool,
+    },
     CheckLink(MemberId),
 }
 
@@ -181,16 +185,13 @@ impl Cluster {
         } else {
             now
         });
-        if host.busy_until > now && matches!(task, Task::Mail(_) | Task::Alarm(..)) {
-            let free = host.busy_until;
-            self.add_task(member, free, Duration::ZERO, task);
-            return Ok(());
-        }
         if held_until > now {
             self.add_task(member, held_until, Duration::from_millis(1), task);
             return Ok(());
         }
+        let Some(task) = self.share_core(member, task) else { return Ok(()) };
         match task {
+            Task::Core => unreachable!("it stands for a waiting task"),
             Task::Mail(actor) => self.step(member, actor, Self::take_mail)?,
             Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => {
                 self.step(member, actor, Self::ring)?

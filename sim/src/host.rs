@@ -53,6 +53,7 @@ pub struct Host {
     /// When its core is next free, and how much work that has been given.
     pub busy_until: Time,
     pub spent: std::time::Duration,
+    pub(crate) waiting: VecDeque<crate::cluster::Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
 }

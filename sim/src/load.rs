@@ -5,9 +5,10 @@ use std::time::Duration;
 use protocol::{MemberId, Time};
 
 use crate::checker::{Checked, require};
+use crate::cluster::Task;
 use crate::{Answer, Cluster, Request, Setup};
 
-const WARM_UP: Duration = Duration::from_secs(1);
+const WARM_UP: Duration = Duration::from_millis(500);
 const SPAN: Duration = Duration::from_secs(1);
 /// How often the clients look for their answers.
 const TICK: Duration = Duration::from_micros(100);
@@ -37,6 +38,27 @@ impl Cluster {
         host.busy_until = host.busy_until.max(now) + cost;
         host.spent += cost;
         host.busy_until
+    }
+
+    /// The task to run now, if any. Those that need a busy core wait in line, behind one [`Task::Core`].
+    pub(crate) fn share_core(&mut self, member: MemberId, task: Task) -> Option<Task> {
+        let (now, host) = (self.now(), self.host(member));
+        let (free, busy) = (host.busy_until, host.busy_until > now);
+        let (next, wake) = match task {
+            Task::Core => {
+                let next = if busy { None } else { host.waiting.pop_front() };
+                (next, !host.waiting.is_empty())
+            }
+            Task::Mail(_) | Task::Alarm(..) if busy => {
+                host.waiting.push_back(task);
+                (None, host.waiting.len() == 1)
+            }
+            task => (Some(task), false),
+        };
+        if wake {
+            self.add_task(member, free, Duration::ZERO, Task::Core);
+        }
+        next
     }
 
     pub(crate) fn spend_on_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {

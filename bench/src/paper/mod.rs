@@ -126,7 +126,9 @@ impl Paper {
         for series in &self.setup.modes {
             let (mut cluster, mut generator) = self.start(series, self.setup.members).await?;
             for (place, pace) in self.paces().enumerate() {
-                let point = self.point(&mut cluster, &mut generator, pace, &mut seen).await?;
+                // Unbatched messages share packets, so they say little of what a message costs by itself.
+                let observations = if series == UNBATCHED { &mut Vec::new() } else { &mut seen };
+                let point = self.point(&mut cluster, &mut generator, pace, observations).await?;
                 by_rate.add(series, row(self.setup.members, point));
                 if place == 0 {
                     by_size.push((self.setup.members, series, point));
