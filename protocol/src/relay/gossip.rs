@@ -7,13 +7,32 @@ use rand::Rng;
 use super::Permutation;
 use super::links::LinkMap;
 use crate::member::View;
-use crate::{MemberId, Time};
+use crate::{Bitmap, MemberId, Time};
 
 /// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.
 const FEW_LINKS: usize = 8;
 
 /// Links that go down within this many link timeouts of each other suggest a partition.
 const RELATED_TIMEOUTS: u32 = 10;
+
+/// A large cluster takes a while to make its links, and until then every member looks cut off. Spreading that news,
+/// and relaying around it, would take the CPU that the handshakes need.
+#[derive(Debug, Default)]
+pub(super) struct Meeting {
+    met: Bitmap,
+    /// Set while links to peers not met before keep coming up.
+    pub until: Option<Time>,
+}
+
+impl Meeting {
+    pub fn on_link_up(&mut self, now: Time, peer: MemberId, view: &View) {
+        if !self.met.contains(peer) {
+            self.met.insert(peer);
+            let members = view.configuration.members().len() as u32;
+            self.until = Some(now + view.settings.election_timeout * members.min(128) / 64);
+        }
+    }
+}
 
 #[derive(Debug)]
 pub(super) struct Gossip {
@@ -53,8 +72,9 @@ impl Gossip {
             && (self.untold > 0 || map.changes() != self.hurried)
     }
 
-    pub fn due(&self, map: &LinkMap, view: &View) -> Time {
-        let next = self.sent + view.settings.heartbeat / if self.has_news(map, view) { 10 } else { 1 };
+    pub fn due(&self, meeting: &Meeting, map: &LinkMap, view: &View) -> Time {
+        let next = self.sent
+            + view.settings.heartbeat / if meeting.until.is_none() && self.has_news(map, view) { 10 } else { 1 };
         self.sweep.map_or(next, |sweep| sweep.min(next))
     }
 

@@ -19,7 +19,7 @@ pub use self::links::{Row, Topology};
 pub use self::tree::Subtree;
 
 use self::forester::Forester;
-use self::gossip::Gossip;
+use self::gossip::{Gossip, Meeting};
 use self::links::LinkMap;
 use self::pacer::Pacer;
 use self::permutation::Permutation;
@@ -75,6 +75,7 @@ pub struct Relay {
     seen: SeenRounds,
     map: LinkMap,
     gossip: Gossip,
+    meeting: Meeting,
     last_leader: Option<MemberId>,
     /// Present on the leader; the forester only in mode `tree`.
     pacer: Option<Pacer>,
@@ -89,6 +90,7 @@ impl Relay {
             map: LinkMap::new(&view),
             gossip: Gossip::new(&view, &mut random, now),
             random,
+            meeting: Meeting::default(),
             last_leader: None,
             pacer: None,
             forester: None,
@@ -98,7 +100,8 @@ impl Relay {
 
     /// The other modes stay as the paper has them, with no digests and no relayed messages.
     fn uses_map(&self) -> bool {
-        self.view.settings.mode == Mode::Tree || self.view.era.mode == Mode::Tree
+        (self.view.settings.mode == Mode::Tree || self.view.era.mode == Mode::Tree)
+            && (self.meeting.until.is_none() || self.view.era.leader.is_some())
     }
 
     fn send(&mut self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
@@ -267,7 +270,7 @@ impl Relay {
     }
 
     fn gossip_due(&self) -> Option<Time> {
-        self.uses_map().then(|| self.gossip.due(&self.map, &self.view))
+        self.uses_map().then(|| self.gossip.due(&self.meeting, &self.map, &self.view))
     }
 }
 
@@ -286,6 +289,9 @@ impl Machine for Relay {
             (Input::Link(peer, round_trip), _) => {
                 if round_trip.is_none() && self.map.is_up(peer) {
                     self.gossip.on_link_down(now, peer, &self.view);
+                }
+                if round_trip.is_some() {
+                    self.meeting.on_link_up(now, peer, &self.view);
                 }
                 self.map.set_link(peer, round_trip, &self.view);
             }
@@ -313,11 +319,12 @@ impl Machine for Relay {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.round_due().into_iter().chain(self.gossip_due()).min()
+        self.round_due().into_iter().chain(self.gossip_due()).chain(self.meeting.until).min()
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
         let term = self.view.era.term;
+        self.meeting.until.take_if(|until| *until <= now);
         if self.round_due().is_some_and(|due| due <= now)
             && let Some(pacer) = &mut self.pacer
         {

@@ -149,6 +149,23 @@ fn with_a_core_each_a_leader_is_limited_by_the_messages_that_it_sends() -> Outco
     Ok(())
 }
 
+#[test]
+fn a_large_cluster_that_is_still_making_its_links_does_not_gossip_about_them() -> Outcome {
+    let mut cluster = Cluster::new(Setup { redial_time: seconds(10), ..Setup::new(1, 101, Mode::Tree) })?;
+    let members = cluster.members();
+    cluster.network.keep_only([]);
+    members.iter().for_each(|&member| cluster.kill(member));
+    members.iter().try_for_each(|&member| cluster.start(member))?;
+    // As when handshakes are slow: the links come up one by one, over ten seconds.
+    cluster.network.heal();
+    cluster.run_for(seconds(2))?;
+    assert_eq!(
+        ["digest", "links", "relayed"].map(|kind| sent(&cluster, kind).values().sum::<u64>() > 1000),
+        [false; 3]
+    );
+    cluster.expect_service(&members, seconds(20))
+}
+
 /// Five minutes of nine members in three zones. Returns the median write, and the bytes between zones.
 fn across_zones(mode: Mode) -> Result<(Duration, usize), Violation> {
     let zone = |id: MemberId| id.0 % 3;
