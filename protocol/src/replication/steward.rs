@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::Step;
 use crate::message::Introduction;
-use crate::{Change, ChangeError, Configuration, Index, MemberId, Role, Session, Ticket, Time};
+use crate::{Change, ChangeError, Configuration, Index, MemberId, Priority, Role, Session, Ticket, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
 const MAX_REQUESTS: usize = 16;
@@ -38,6 +38,10 @@ pub(super) struct Steward {
     introductions: BTreeMap<MemberId, Introduction>,
     inquiry: Option<Inquiry>,
     resound: Time,
+}
+
+fn may_lead(members: &Configuration, id: MemberId) -> bool {
+    members.priority(id) != Priority::NEVER
 }
 
 impl Steward {
@@ -84,7 +88,10 @@ impl Steward {
         let promoted = next.voters().find(|&id| !current.is_voter(id));
         let (answered, until) = (BTreeSet::from([step.view.me]), step.now + step.view.settings.election_timeout);
         // A change that leaves the same members counting needs no answers: it commits if anything does.
-        let same = next.voters().eq(current.voters()) && next.voters().all(|id| next.counts(id) == current.counts(id));
+        let same = next.voters().eq(current.voters())
+            && next
+                .voters()
+                .all(|id| next.counts(id) == current.counts(id) && may_lead(&next, id) == may_lead(current, id));
         if same {
             return Some(Decision::Append(requester, Ok(next)));
         }
@@ -134,6 +141,9 @@ impl Steward {
             Err(ChangeError::NotCaughtUp)
         } else if !inquiry.next.is_majority(|id| inquiry.answered.contains(&id)) {
             Err(ChangeError::WouldLoseQuorum)
+        } else if !inquiry.answered.iter().any(|&id| may_lead(&inquiry.next, id)) {
+            // One that is on record but silent may have lost its disk, and only a leader could mend that.
+            Err(ChangeError::NoneElectable)
         } else {
             Ok(())
         };

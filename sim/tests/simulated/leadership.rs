@@ -134,3 +134,14 @@ fn a_founder_that_is_stopped_while_it_waits_for_the_others_just_rests() -> Outco
     assert_eq!(cluster.leader(), None);
     Ok(())
 }
+
+#[test]
+fn the_last_electable_member_that_is_up_cannot_be_ranked_never() {
+    in_modes(&Mode::ALL, 3, priorities(&[0, 100, 100]), |mut cluster, leader| {
+        cluster.kill(all_but(&cluster, &[MemberId(1), leader])[0]);
+        let never = Update { id: leader, priority: Some(Priority::NEVER), ..Update::default() };
+        let request = cluster.change(leader, Change::Update(Box::new(never)));
+        assert_eq!(cluster.wait_for(request)?, epiraft_sim::Answer::Refused(protocol::ChangeError::NoneElectable));
+        Ok(())
+    });
+}
