@@ -23,6 +23,8 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
         let (late, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(2))?;
+        // With so short a log, a member that missed a gossip round may have fetched a snapshot already.
+        (cluster.trace.restores, cluster.trace.sent) = Default::default();
         // Its link to the leader comes up first.
         cluster.setup.redial_time = millis(100);
         all_but(&cluster, &[leader]).into_iter().for_each(|peer| cluster.network.cut(late, peer));
