@@ -116,11 +116,12 @@ impl Cluster {
     }
 
     /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
+    /// That goes for a membership that a leader is still considering too: this member may have answered for it.
     pub fn can_spare_disk(&self, member: MemberId) -> bool {
-        let logs = self.hosts().into_iter().filter_map(|id| self.process(id)).map(|process| &process.roster);
-        let settled = logs.into_iter().all(|roster| roster.is_founded());
-        settled
-            && self.checker.configurations().all(|members| {
+        let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
+        let considered = processes().filter_map(|process| process.machines.replication.considered());
+        processes().all(|process| process.roster.is_founded())
+            && self.checker.configurations().map(Arc::as_ref).chain(considered).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
                     id != member && !host.harmed && host.incarnation.is_some_and(|folder| members.knows(id, folder))

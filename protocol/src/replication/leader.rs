@@ -80,6 +80,10 @@ impl Leader {
         }
     }
 
+    pub fn considered(&self) -> Option<&Configuration> {
+        self.steward.considered()
+    }
+
     /// A change may begin only once the last one, and an entry of this term, are committed.
     fn tend_members(&mut self, step: &mut Step) {
         if step.log.commit() < self.opening.max(step.log.configuration().index()) || self.handover.stops_writes() {
@@ -87,6 +91,7 @@ impl Leader {
         }
         match self.steward.decide(step) {
             None => {}
+            Some(Decision::Inquire) => step.out.relay(relay::Input::Work(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
                 // Should the hand-over fail, a repeat of the request starts another.
@@ -235,6 +240,7 @@ impl Leader {
 
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
+        self.steward.on_round(step.now, round);
         if step.view.era.mode != Mode::Raft {
             self.append_gathered(step);
         }
@@ -308,7 +314,7 @@ impl Leader {
         }
         if progress.counts {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
-            self.steward.on_answer(from, progress.index);
+            self.steward.on_answer(from, progress.index, progress.round);
             if self.steward.due().is_some() {
                 self.tend_members(step);
             }

@@ -135,6 +135,14 @@ impl Replication {
         (&self.view.configuration, &self.roster)
     }
 
+    /// The membership that this leader will append if enough of its members answer.
+    pub fn considered(&self) -> Option<&Configuration> {
+        match &self.side {
+            Side::Leader(leader) => leader.considered(),
+            Side::Follower(_) => None,
+        }
+    }
+
     fn is_open(&self) -> bool {
         self.fence == self.view.era.term
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::Step;
 use crate::message::Introduction;
-use crate::{Change, ChangeError, Configuration, Index, MemberId, Priority, Role, Session, Ticket, Time};
+use crate::{Change, ChangeError, Configuration, Index, MemberId, Priority, Role, Round, Session, Ticket, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
 const MAX_REQUESTS: usize = 16;
@@ -18,13 +18,17 @@ struct Inquiry {
     next: Configuration,
     /// A learner that is to get a vote must be among those who answer.
     promoted: Option<MemberId>,
-    /// An answer counts if its sender holds what was committed when the inquiry began.
+    /// An answer counts if its sender holds what was committed when the inquiry began, and has seen a round that began
+    /// later. An older answer may be the last word of a member that has died since.
     commit: Index,
+    round: Round,
     answered: BTreeSet<MemberId>,
     until: Time,
 }
 
 pub(super) enum Decision {
+    /// Start a round, so that answers can be told from older ones.
+    Inquire,
     /// Send these members a direct message.
     Sound(Vec<MemberId>),
     Append(Requester, Result<Configuration, ChangeError>),
@@ -38,6 +42,8 @@ pub(super) struct Steward {
     introductions: BTreeMap<MemberId, Introduction>,
     inquiry: Option<Inquiry>,
     resound: Time,
+    /// The last round that the leader started.
+    round: Round,
 }
 
 fn may_lead(members: &Configuration, id: MemberId) -> bool {
@@ -59,10 +65,22 @@ impl Steward {
         }
     }
 
-    pub fn on_answer(&mut self, from: MemberId, index: Index) {
-        if let Some(inquiry) = self.inquiry.as_mut().filter(|inquiry| index >= inquiry.commit) {
+    pub fn on_round(&mut self, now: Time, round: Round) {
+        self.round = round;
+        if self.inquiry.as_ref().is_some_and(|inquiry| inquiry.round == round) {
+            self.resound = now;
+        }
+    }
+
+    pub fn on_answer(&mut self, from: MemberId, index: Index, round: Round) {
+        if let Some(inquiry) = self.inquiry.as_mut().filter(|inquiry| index >= inquiry.commit && round >= inquiry.round)
+        {
             inquiry.answered.insert(from);
         }
+    }
+
+    pub fn considered(&self) -> Option<&Configuration> {
+        self.inquiry.as_ref().map(|inquiry| &inquiry.next)
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -95,9 +113,10 @@ impl Steward {
         if same {
             return Some(Decision::Append(requester, Ok(next)));
         }
-        self.inquiry = Some(Inquiry { requester, next, promoted, commit: step.log.commit(), answered, until });
-        self.resound = step.now;
-        self.conclude(step)
+        let (commit, round) = (step.log.commit(), self.round.next());
+        self.inquiry = Some(Inquiry { requester, next, promoted, commit, round, answered, until });
+        self.resound = until;
+        self.conclude(step).or(Some(Decision::Inquire))
     }
 
     /// Fills empty places, all at once: the voters stay the same, so any two majorities still meet.

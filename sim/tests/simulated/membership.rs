@@ -138,6 +138,33 @@ fn a_change_that_would_lose_the_quorum_is_refused() {
 }
 
 #[test]
+fn an_answer_from_before_a_change_was_asked_for_does_not_vouch_for_it() {
+    // In these modes every heartbeat is answered.
+    in_modes(&[Mode::Raft, Mode::Gossip], 3, with_spares(0), |mut cluster, leader| {
+        let [distant, near] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+        cluster.network.set_delay(leader, distant, millis(300));
+        cluster.run_for(seconds(1))?;
+        // Its last three answers are still on their way.
+        cluster.kill(distant);
+        assert_eq!(change(&mut cluster, leader, Change::Remove(near))?, Err(ChangeError::WouldLoseQuorum));
+        cluster.expect_service(&[leader, near], seconds(1))
+    });
+}
+
+#[test]
+fn a_disk_is_not_spared_while_a_leader_counts_on_it_for_a_change() {
+    in_every_mode(3, |mut cluster, leader| {
+        let [stays, leaves] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+        assert!(cluster.can_spare_disk(stays));
+        cluster.network.set_delay(leader, stays, millis(50));
+        cluster.change(leader, Change::Remove(leaves));
+        cluster.run_for(millis(75))?;
+        assert!(cluster.newest_members(leader).member(leaves).is_some() && !cluster.can_spare_disk(stays));
+        Ok(())
+    });
+}
+
+#[test]
 fn votes_asked_for_under_one_membership_are_not_counted_under_another() {
     in_modes(
         &[Mode::Raft],
