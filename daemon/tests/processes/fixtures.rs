@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use api::proto::CompactionRequest;
+use api::client::Tls;
+use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
 use protocol::{Body, Configuration, Incarnation, Member, Mode, Role};
 use store::{Error, Folder, Options};
 
@@ -11,7 +12,10 @@ use crate::backup::inspected;
 use crate::harness::{Cluster, succeeds};
 
 const KEYS: usize = 200;
-const HASH: &str = "ead1a3dcd3399bc1";
+const HASH: &str = "7fd14c3ecde3c823";
+/// The first is in the snapshot, and the second in the log. Each holds a key.
+const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
+const LEASE_SECONDS: i64 = 100_000;
 
 fn fixture(version: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
@@ -49,9 +53,13 @@ fn the_data_folder_of_the_first_version_opens() {
             state.apply(command).unwrap();
         }
     }
-    assert_eq!((state.revision(), state.compacted(), state.key_count()), (203, 100, 200));
+    assert_eq!((state.revision(), state.compacted(), state.key_count()), (206, 100, 202));
     assert_eq!(format!("{:016x}", state.hash()), HASH);
     assert_eq!(state.get(b"tail").unwrap().value, "of the log");
+    for (lease, key) in LEASES {
+        assert_eq!(state.get(key.as_bytes()).unwrap().lease, lease);
+        assert_eq!(state.time_to_live(lease).unwrap().granted_seconds, LEASE_SECONDS);
+    }
     for (key, value) in (1..KEYS).map(pair) {
         assert_eq!(state.get(key.as_bytes()).unwrap().value, value);
     }
@@ -72,7 +80,18 @@ async fn the_backup_of_the_first_version_restores() {
     for (number, (key, value)) in (0..KEYS).map(pair).enumerate() {
         assert_eq!(client.get(&key).await.unwrap(), (number > 0).then_some(value));
     }
-    assert_eq!(client.put("tail", "anew").await.unwrap(), (204, Some("of the log".into())));
+    let mut leases = LeaseClient::new(cluster.channel(0, &Tls::default()).await);
+    for (id, key) in LEASES {
+        let lease = leases.lease_time_to_live(LeaseTimeToLiveRequest { id, keys: true }).await.unwrap().into_inner();
+        assert!(lease.granted_ttl == LEASE_SECONDS && lease.keys == [key], "{lease:?}");
+    }
+    assert_eq!(client.put("tail", "anew").await.unwrap(), (207, Some("of the log".into())));
+}
+
+async fn put_leased(cluster: &Cluster, (id, key): (i64, &'static str)) {
+    let mut leases = LeaseClient::new(cluster.channel(0, &Tls::default()).await);
+    leases.lease_grant(LeaseGrantRequest { id, ttl: LEASE_SECONDS }).await.unwrap();
+    cluster.client(0).await.0.put(PutRequest { key: key.into(), lease: id, ..Default::default() }).await.unwrap();
 }
 
 #[tokio::test]
@@ -86,6 +105,7 @@ async fn write() {
         client.put(&key, &value).await.unwrap();
     }
     succeeds(&mut cluster.ask(0, &["del", "key000"])).await;
+    put_leased(&cluster, LEASES[0]).await;
     client.0.compact(CompactionRequest { revision: 100, ..Default::default() }).await.unwrap();
     // Deletions of nothing lengthen the log, until a snapshot holds the compacted state.
     let saved = || cluster.metric(0, "epiraft_snapshots_saved_total");
@@ -94,7 +114,9 @@ async fn write() {
         succeeds(&mut cluster.ask(0, &["del", &"absent".repeat(100)])).await;
     }
     cluster.add(0, &["--learner"]).await;
-    client.put("tail", "of the log").await.unwrap();
+    put_leased(&cluster, LEASES[1]).await;
+    client.put("tail", "at first").await.unwrap();
+    client.swap("tail", "at first", "of the log").await.unwrap();
     succeeds(cluster.ask(0, &["snapshot", "save"]).arg(out.join("backup"))).await;
     cluster.kill(&[0]).await;
     fs::create_dir(out.join("data")).unwrap();
