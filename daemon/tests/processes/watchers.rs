@@ -12,6 +12,8 @@ use crate::harness::until;
 
 /// That of a fresh cluster's first write.
 const FIRST_REVISION: i64 = 2;
+/// More than a client of the history writes, and little of a bulk load.
+const KEPT_VALUE_BYTES: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 type Seen = Arc<Mutex<Vec<KeyValue>>>;
@@ -68,7 +70,8 @@ async fn follow(channel: Channel, seen: &Seen) {
     let Ok((_requests, mut answers)) = client::watch(channel, request).await else { return };
     while let Ok(Some(answer)) = answers.message().await {
         assert!(!answer.canceled, "{answer:?}");
-        for change in answer.events.into_iter().map(|event| event.kv.unwrap()) {
+        for mut change in answer.events.into_iter().map(|event| event.kv.unwrap()) {
+            change.value = change.value[..change.value.len().min(KEPT_VALUE_BYTES)].to_vec().into();
             assert_eq!(change.mod_revision, due, "a revision was skipped or repeated");
             seen.lock().unwrap().push(change);
             due += 1;
