@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
+use kv::{Answer, Command, Detail, Found, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
 use tonic::Status;
 
 use crate::errors::Error;
+use crate::limits;
 use crate::proto::compare::{CompareResult, CompareTarget, TargetUnion};
 use crate::proto::request_op::Request;
 use crate::proto::response_op::Response;
@@ -22,10 +23,15 @@ impl Service {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
+            require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
             Writes::of(&txn.success).and(Writes::of(&txn.failure)).and(size)?;
-            let (revision, done) =
-                if txn.is_read_only() { self.inspect(txn, serializable).await? } else { self.transact(txn).await? };
-            let response = if done.has_deferred() { self.scan(|_| respond(done)).await? } else { respond(done)? };
+            let (revision, done) = match txn.is_read_only() {
+                true => self.inspect(txn, serializable).await?,
+                false => self.transact(self.check_compares(txn).await?).await?,
+            };
+            let is_long = done.has_deferred();
+            let work = || respond(done, &mut { limits::TXN_READ_BYTES });
+            let response = if is_long { self.scan(|_| work()).await? } else { work()? };
             Ok(TxnResponse { header: self.header(revision), ..response })
         })
         .await
@@ -37,16 +43,37 @@ impl Service {
         Ok((header.unwrap_or_default().revision, done))
     }
 
+    /// Every member evaluates the compares of a write on the thread that also sends its heartbeats. So they are bounded
+    /// here, before the log, where members need not agree.
+    async fn check_compares(&self, txn: Txn) -> Result<Txn, Error> {
+        if !compares_ranges(&txn) {
+            return Ok(txn);
+        }
+        self.scan(|store| require(!store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn))
+            .await
+    }
+
     async fn inspect(&self, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
-        let compares_range = |txn: &Txn| txn.compares.iter().any(|compare| !compare.keys.end.is_empty());
-        let may_be_long = compares_range(&txn)
-            || txn.any(&|operation| matches!(operation, Operation::Txn(nested) if compares_range(nested)));
+        let may_be_long = compares_ranges(&txn);
         let work = move |store: &Store| Ok((store.revision(), store.inspect(&txn)?));
         if may_be_long { self.scan(work).await } else { work(&self.node.store()) }
     }
+}
+
+fn compares_ranges(txn: &Txn) -> bool {
+    let mut found = false;
+    txn.each(&mut |txn| found |= txn.compares.iter().any(|compare| !compare.keys.end.is_empty()));
+    found
+}
+
+/// The compares and operations at every depth. etcd's rule alone lets them multiply with each level.
+fn length(txn: &Txn) -> usize {
+    let mut length = 0;
+    txn.each(&mut |txn| length += txn.compares.len() + txn.success.len() + txn.failure.len());
+    length
 }
 
 fn is_serializable(request: &TxnRequest) -> bool {
@@ -138,20 +165,26 @@ impl<'a> Writes<'a> {
 }
 
 /// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
-fn respond(done: Transacted) -> Result<TxnResponse, Error> {
+/// Reads can repeat, so they are counted against `room`.
+fn respond(done: Transacted, room: &mut usize) -> Result<TxnResponse, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
+        let mut read = |revision, found: Found| {
+            let bytes = found.key_values.iter().map(|held| size_of_val(held) + held.key.len() + held.value.len()).sum();
+            *room = room.checked_sub(bytes).ok_or(Error::AnswerTooLarge)?;
+            Ok::<_, Error>(Response::ResponseRange(RangeResponse::new(header(revision), found)))
+        };
         let response = match answer {
-            Answer::Range(revision, found) => Response::ResponseRange(RangeResponse::new(header(revision), found)),
+            Answer::Range(revision, found) => read(revision, found)?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
-                Response::ResponseRange(RangeResponse::new(header(store.revision()), store.range(&query)?))
+                read(store.revision(), store.range(&query)?)?
             }
             Answer::Put(revision, applied) => Response::ResponsePut(PutResponse::new(header(revision), applied)),
             Answer::Delete(revision, applied) => {
                 Response::ResponseDeleteRange(DeleteRangeResponse::new(header(revision), applied))
             }
-            Answer::Txn(nested) => Response::ResponseTxn(respond(nested)?),
+            Answer::Txn(nested) => Response::ResponseTxn(respond(nested, room)?),
         };
         Ok(ResponseOp { response: Some(response) })
     });

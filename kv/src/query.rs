@@ -105,13 +105,18 @@ impl Query {
 impl Store {
     /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
     pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
-        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return false };
+        self.span(keys, budget).is_none()
+    }
+
+    /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
+    pub(crate) fn span(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
+        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
         let mut visited = 0;
         let mut count = |_| {
             visited += 1;
             if visited > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        self.keys.visit(bounds, None, &mut count).is_break()
+        self.keys.visit(bounds, None, &mut count).is_continue().then_some(visited)
     }
 
     /// The revision meant, if it can be read. `None` is the latest.

@@ -13,6 +13,8 @@ use crate::{Applied, Delete, Found, KeyRange, LeaseId, Put, Query, Refusal, Revi
 pub const MAX_NESTING: usize = 32;
 /// A read that would visit more keys than this is left for another thread.
 pub const INLINE_SCAN_KEYS: usize = 256;
+/// Comparing this many bytes takes about as long as visiting a key.
+const BYTES_PER_KEY: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Txn {
@@ -79,6 +81,16 @@ impl Txn {
         self.success.iter().chain(&self.failure).any(|operation| test(operation) || within(operation))
     }
 
+    /// Gives `visitor` this txn and every one inside it.
+    pub fn each<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        visitor(self);
+        for operation in self.success.iter().chain(&self.failure) {
+            if let Operation::Txn(nested) = operation {
+                nested.each(visitor);
+            }
+        }
+    }
+
     pub fn is_read_only(&self) -> bool {
         !self.any(&|operation| matches!(operation, Operation::Put(_) | Operation::Delete(_)))
     }
@@ -120,6 +132,20 @@ struct Plan<'a> {
 }
 
 impl Store {
+    /// Whether the txn's compares could have to read more than `budget` keys. Finding out visits no more than that.
+    /// A large value counts as several keys.
+    pub fn compares_more_than(&self, txn: &Txn, budget: usize) -> bool {
+        let mut left = Some(budget);
+        txn.each(&mut |txn| {
+            for compare in &txn.compares {
+                let weight =
+                    if let Target::Value(value) = &compare.target { 1 + value.len() / BYTES_PER_KEY } else { 1 };
+                left = left.and_then(|left| Some(left - self.span(&compare.keys, left / weight)? * weight));
+            }
+        });
+        left.is_none()
+    }
+
     /// Answers a txn that writes nothing.
     pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
         assert!(txn.is_read_only(), "writes go through the log");
@@ -141,7 +167,10 @@ impl Store {
                 self.readable(query.revision)?;
             }
         }
-        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, answered))
+        // Reads of a few keys each add up.
+        let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
+        let inline_keys = answered.then(|| INLINE_SCAN_KEYS / reads.max(1));
+        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys))
     }
 
     fn plan<'a>(&self, txn: &'a Txn, plan: &mut Plan<'a>) {
@@ -163,19 +192,21 @@ impl Store {
         verdict.unwrap_or_else(|| compare.admits(&Record::deletion(Default::default(), 0)))
     }
 
+    /// A read of more than `inline_keys` is deferred. With none, nobody waits for the answers.
     fn perform(
         &mut self,
         txn: &Txn,
         choices: &mut impl Iterator<Item = bool>,
         revision: Revision,
-        answered: bool,
+        inline_keys: Option<usize>,
     ) -> Transacted {
+        let answered = inline_keys.is_some();
         let succeeded = choices.next().expect("the plan covers every txn on the path");
         let mut answers = Vec::new();
         for operation in if succeeded { &txn.success } else { &txn.failure } {
             answers.push(match operation {
                 Operation::Range(_) if !answered => continue,
-                Operation::Range(query) if self.spans_more_than(&query.keys, INLINE_SCAN_KEYS) => {
+                Operation::Range(query) if inline_keys.is_some_and(|keys| self.spans_more_than(&query.keys, keys)) => {
                     Answer::Deferred(Box::new((self.clone(), query.clone())))
                 }
                 Operation::Range(query) => {
@@ -186,7 +217,7 @@ impl Store {
                     let applied = self.delete(delete, revision, answered);
                     Answer::Delete(self.revision, applied)
                 }
-                Operation::Txn(nested) => Answer::Txn(self.perform(nested, choices, revision, answered)),
+                Operation::Txn(nested) => Answer::Txn(self.perform(nested, choices, revision, inline_keys)),
             });
         }
         Transacted { succeeded, answers }

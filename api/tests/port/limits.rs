@@ -85,6 +85,38 @@ fn a_txn_reads_a_wide_range_as_it_stood_at_that_operation() {
     });
 }
 
+#[test]
+fn nesting_cannot_multiply_the_work_or_the_answer_of_a_txn_without_bound() {
+    with_member(Kind::Alone, async |member| {
+        for number in 0..300 {
+            member.node.write(&kv::Command::put(format!("k{number}").into(), "v".into())).await.unwrap();
+        }
+        member.node.write(&kv::Command::put("z".into(), vec![0; 1 << 20].into())).await.unwrap();
+        // A put, and some txns that each hold 60 copies of an item.
+        let txn = |count: usize, list: &str, item: &Value| {
+            let mut operations = vec![json!({"request_txn": {list: vec![item; 60]}}); count];
+            operations.push(json!({"request_put": {"key": "YQ=="}}));
+            json!({"success": operations})
+        };
+        let wide = json!({"key": "aw==", "range_end": "bA==", "target": "VERSION", "result": "GREATER"});
+        let get = |key| json!({"request_range": {"key": key}});
+        let mut many = txn(60, "success", &get("YQ=="));
+        many["failure"] = many["success"].clone();
+        for (body, complaint, applied) in [
+            (txn(13, "compare", &wide), None, true),
+            (txn(14, "compare", &wide), Some("txn request compares too many keys"), false),
+            (txn(60, "success", &get("YQ==")), None, true),
+            (many, Some("too many operations in txn request"), false),
+            (txn(9, "success", &get("eg==")), Some("txn was applied, but its response is too large"), true),
+        ] {
+            let before = member.node.store().revision();
+            let answer = ask(member, "kv/txn", body).await;
+            assert_eq!(answer["message"].as_str().and_then(|text| text.strip_prefix("etcdserver: ")), complaint);
+            assert_eq!(member.node.store().revision() > before, applied, "{complaint:?}");
+        }
+    });
+}
+
 async fn health(member: &Member) -> ServingStatus {
     HealthClient::new(member.channel().await).check(HealthCheckRequest::default()).await.unwrap().get_ref().status()
 }
