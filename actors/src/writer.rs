@@ -47,7 +47,7 @@ fn run(mut log: Log<Folder>, queue: &Receiver<Write>, mailboxes: &Mailboxes, met
 fn write(log: &mut Log<Folder>, group: &[Write], metrics: &Metrics) -> io::Result<()> {
     loop {
         match log.write(group) {
-            Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+            Err(error) if store::is_full(&error) => {
                 if metrics.disk_full.get() == 0 {
                     tracing::error!("the disk is full; this member acknowledges nothing until there is room: {error}");
                     metrics.disk_full.set(1);

@@ -1,6 +1,5 @@
 //! `epiraft run`: one member. Consensus has the main thread, and clients and metrics have a second.
 
-use std::io::ErrorKind;
 use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
@@ -113,9 +112,7 @@ fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     match &error {
         StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
         // Room may be made without anyone thinking of this service.
-        StartError::Folder { cause: store::Error::Io(cause), .. } if cause.kind() == ErrorKind::StorageFull => {
-            error.into()
-        }
+        StartError::Folder { cause: store::Error::Io(cause), .. } if store::is_full(cause) => error.into(),
         StartError::Removed | StartError::Folder { .. } => Halt::Start(error).into(),
         _ => error.into(),
     }

@@ -34,6 +34,8 @@ struct State {
     synced_names: Names,
     /// How many more changes succeed before the process dies.
     fuse: Option<usize>,
+    /// What the changes then fail with, if the process lives on.
+    failure: Option<io::ErrorKind>,
     full: bool,
 }
 
@@ -45,6 +47,10 @@ impl MemoryDisk {
     /// Makes every change fail after this many more, or with `None` none.
     pub fn fail_after(&self, changes: Option<usize>) {
         self.0.borrow_mut().fuse = changes;
+    }
+
+    pub fn fail_with(&self, failure: io::ErrorKind) {
+        self.0.borrow_mut().failure = Some(failure);
     }
 
     /// While the disk is full no file can grow.
@@ -85,8 +91,8 @@ impl MemoryDisk {
     }
 
     fn change(&self) -> io::Result<()> {
-        if let Some(fuse) = &mut self.0.borrow_mut().fuse {
-            *fuse = fuse.checked_sub(1).ok_or_else(|| io::Error::other("the process has died"))?;
+        if let State { fuse: Some(fuse), failure, .. } = &mut *self.0.borrow_mut() {
+            *fuse = fuse.checked_sub(1).ok_or(failure.unwrap_or(io::ErrorKind::Other))?;
         }
         Ok(())
     }

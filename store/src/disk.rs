@@ -6,6 +6,11 @@ use std::io;
 /// handles a whole unit.
 const PIECE_BYTES: usize = 16 << 10;
 
+/// Whether the error passes once there is room again.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 /// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;

@@ -12,7 +12,7 @@ mod segment;
 pub mod snapshot;
 mod snapshots;
 
-pub use disk::Disk;
+pub use disk::{Disk, is_full};
 pub use error::Error;
 pub use folder::Folder;
 pub use log::{Log, SEGMENT_BYTES};

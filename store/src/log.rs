@@ -8,7 +8,7 @@ use protocol::{Incarnation, Index, Write};
 use crate::identity::{ROSTER, SET_ASIDE};
 use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header};
-use crate::{Disk, Error};
+use crate::{Disk, Error, is_full};
 
 /// A segment is filled with zeros up front, so that a sync has no metadata to write. That holds up one batch, for
 /// a time that grows with this size.
@@ -111,7 +111,7 @@ impl<D: Disk> Log<D> {
         if self.end > HEADER_BYTES { self.seal() } else { Ok(()) }
     }
 
-    /// Makes all the writes durable with one sync. After [`io::ErrorKind::StorageFull`] it may be called again with the
+    /// Makes all the writes durable with one sync. After an error that [`is_full`] it may be called again with the
     /// same writes; after any other error the log must be opened anew.
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
         for write in writes {
@@ -178,7 +178,7 @@ impl<D: Disk> Log<D> {
         let offset = self.end - FRAME_BYTES;
         match self.disk.write(&self.file, offset as u64, &self.header.seal(offset)) {
             // The batch is durable without it.
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => Ok(()),
+            Err(error) if is_full(&error) => Ok(()),
             result => result,
         }
     }

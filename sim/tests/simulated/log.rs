@@ -229,6 +229,21 @@ fn a_full_disk_refuses_the_write_and_takes_it_later() {
 }
 
 #[test]
+fn a_synced_batch_whose_seal_finds_no_room_is_not_offered_for_writing_again() {
+    for failure in [std::io::ErrorKind::StorageFull, std::io::ErrorKind::QuotaExceeded] {
+        let (disk, mut log) = filled(1);
+        // A file system that copies on write needs room even to overwrite. The batch and its sync get through.
+        disk.fail_with(failure);
+        disk.fail_after(Some(2));
+        log.write(&[entry(2, 1)]).unwrap();
+        assert!(store::is_full(&log.write(&[entry(3, 1)]).unwrap_err()));
+        disk.fail_after(None);
+        log.write(&[entry(3, 1)]).unwrap();
+        assert_eq!(open(&disk).unwrap().1.entries.len(), 3);
+    }
+}
+
+#[test]
 fn a_folder_that_is_foreign_newer_or_beyond_repair_is_refused_untouched() {
     let (disk, _) = filled(2);
     disk.fail_after(Some(0));
