@@ -139,6 +139,15 @@ impl Cluster {
         self.checker.on_disk_lost(member);
     }
 
+    /// Changes the member's files with this ending behind its back.
+    pub fn tamper(&mut self, member: MemberId, ending: &str, change: impl Fn(&mut Vec<u8>)) {
+        let mut disk = self.host(member).disk.clone();
+        for file in disk.list().expect("the disk works").iter().filter(|name| name.ends_with(ending)) {
+            disk.tamper(file, &change);
+        }
+        self.host(member).harmed = true;
+    }
+
     /// Flips a bit in one of the member's files with this ending. A running member finds out at its next start.
     pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
         let mut disk = self.host(member).disk.clone();

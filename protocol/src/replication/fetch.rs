@@ -6,7 +6,8 @@ use super::Step;
 use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time, relay};
 
-/// A source that leaves this many requests in a row unanswered is given up.
+/// A source that leaves this many requests in a row unanswered is given up. One that has sent a part gets twice as
+/// many, since the next source starts from the beginning.
 const MAX_MISSES: u32 = 3;
 const MAX_DOUBLINGS: u32 = 5;
 
@@ -70,7 +71,7 @@ impl Fetcher {
         self.retry = self.sources.front().map(|&source| {
             let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
             step.out.send(source, Message::Fetch(fetch));
-            step.now + step.view.settings.heartbeat * (2 << (self.doublings + self.misses))
+            step.now + step.view.settings.heartbeat * (2 << (self.doublings + self.misses.min(MAX_MISSES - 1)))
         });
     }
 
@@ -91,6 +92,10 @@ impl Fetcher {
         }
         let continues = (chunk.position, chunk.offset) == (self.position, self.offset);
         if chunk.data.is_empty() {
+            // The source has a snapshot, and cannot read it.
+            if chunk.size > 0 {
+                step.out.send(from, Message::Spoiled(chunk.position));
+            }
             self.next_source(step);
         } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
             (self.position, self.retry, self.misses) = (chunk.position, None, 0);
@@ -105,21 +110,18 @@ impl Fetcher {
         self.ask(step);
     }
 
+    /// A file that is not `spoiled` may be of a newer format, and another peer may have one that is not.
     pub fn on_failed(&mut self, spoiled: bool, step: &mut Step) {
-        match self.sources.front() {
-            Some(&source) if spoiled => {
-                step.out.send(source, Message::Spoiled(self.position));
-                self.next_source(step);
-            }
-            // This member's own disk is at fault, and another source would not help.
-            _ => drop(self.finish(step)),
+        if let Some(&source) = self.sources.front().filter(|_| spoiled) {
+            step.out.send(source, Message::Spoiled(self.position));
         }
+        self.next_source(step);
     }
 
     pub fn tick(&mut self, step: &mut Step) {
         if self.retry.is_some_and(|retry| retry <= step.now) {
             self.misses += 1;
-            if self.misses < MAX_MISSES {
+            if self.misses < MAX_MISSES << u32::from(self.offset > 0) {
                 return self.ask(step);
             }
             self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(self.sources.len() == 1));

@@ -84,6 +84,40 @@ fn a_source_whose_snapshot_has_rotted_takes_a_new_one() {
 }
 
 #[test]
+fn the_only_source_takes_a_new_snapshot_when_it_cannot_read_its_own() {
+    for kept_bytes in [0, 5000] {
+        in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+            let [late, other] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+            cluster.kill(late);
+            load(&mut cluster, leader, millis(10), seconds(1))?;
+            cluster.kill(other);
+            cluster.tamper(leader, ".snap", |file| file.truncate(kept_bytes));
+            cluster.start(late)?;
+            cluster.expect_service(&[leader, late], seconds(8))
+        });
+    }
+}
+
+#[test]
+fn a_snapshot_of_a_newer_format_is_passed_over_for_another_peers() {
+    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        let [late, upgraded] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+        cluster.kill(late);
+        load(&mut cluster, leader, millis(10), seconds(1))?;
+        cluster.tamper(upgraded, ".snap", |file| {
+            file[8] = 2;
+            let checksum = crc32fast::hash(&file[..12]);
+            file[12..16].copy_from_slice(&checksum.to_le_bytes());
+        });
+        cluster.start(late)?;
+        cluster.run_until("it catches up", seconds(5), caught_up(late))?;
+        assert!(cluster.trace.sent.contains_key(&(upgraded, "chunk")));
+        assert!(!cluster.trace.sent.contains_key(&(late, "spoiled")));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_snapshot_that_met_a_full_disk_is_taken_later() {
     let slow = |setup: &mut Setup| {
         small_log(setup);
