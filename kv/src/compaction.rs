@@ -6,6 +6,8 @@ use crate::index::Edit;
 use crate::store::MAX_REVISION;
 use crate::{Applied, Refusal, Revision, Store};
 
+// These decide the state's hash at each entry, so members of different releases must agree on them.
+
 /// The effort of a command that is there to sweep, in changes: a millisecond or two.
 pub(crate) const LONG_SWEEP: u64 = 2048;
 /// The effort of any other command, besides that for its own changes.

@@ -31,7 +31,7 @@ impl Frame {
     /// Holds no message and is skipped by the reader. It serves to draw an acknowledgement.
     pub(crate) const PROBE: Self = Self(Bytes::from_static(&[0; PREFIX_BYTES]));
 
-    /// Encodes structs by position. A new field goes last, with `#[serde(default)]`, under a new protocol version.
+    /// Encodes structs by position. `protocol::record!` says how one may gain a field.
     pub fn encode(message: &impl Serialize) -> Result<Self, EncodeError> {
         Self::build(|buffer| rmp_serde::encode::write(buffer, message))
     }
