@@ -121,6 +121,7 @@ impl Applier {
         let mut status = self.shared.status.lock();
         (status.term, status.leader, status.mode) = (era.term, era.leader, era.mode);
         drop(status);
+        self.shared.leader.send_replace(era.leader);
         self.metrics.term.set(era.term.0 as i64);
         self.metrics.has_leader.set(era.leader.is_some().into());
         match era.leader {

@@ -53,12 +53,14 @@ pub(crate) struct Shared {
     pub directory: Mutex<Directory>,
     pub feed: Feed,
     pub topology: watch::Sender<relay::Topology>,
+    /// As in `status`, for those that wait for a change.
+    pub leader: watch::Sender<Option<MemberId>>,
     ending: watch::Sender<Option<Ending>>,
 }
 
 impl Shared {
     pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
-        let (directory, feed, topology, ending) = Default::default();
+        let (directory, feed, topology, leader, ending) = Default::default();
         Self {
             store: store.into(),
             status: status.into(),
@@ -66,6 +68,7 @@ impl Shared {
             directory,
             feed,
             topology,
+            leader,
             ending,
         }
     }
@@ -158,6 +161,18 @@ impl Node {
         }
     }
 
+    /// Resolves when the leader, as this member knows it, meets the condition.
+    pub async fn until_leader(&self, condition: impl Fn(Option<MemberId>) -> bool) {
+        let mut leaders = self.0.shared.leader.subscribe();
+        leaders.wait_for(|&leader| condition(leader)).await.expect("this handle keeps the sender alive");
+    }
+
+    /// Resolves when this member leads.
+    pub async fn until_leading(&self) {
+        let me = self.status().member;
+        self.until_leader(|leader| leader == Some(me)).await;
+    }
+
     /// Resolves when the member must stop.
     pub async fn ended(&self) -> Ending {
         let mut endings = self.0.shared.ending.subscribe();
@@ -227,6 +242,8 @@ impl Node {
         if has_successor && self.status().leader == Some(me) {
             // Its vote may be needed, and its clients' writes go to the successor.
             self.wait_until(|| self.status().leader.is_some_and(|leader| leader != me)).await;
+            // Every member will take note of the closed links, which would hold up the writes that have waited.
+            tokio::time::sleep(self.0.election_timeout / 5).await;
         }
         self.0.room.close();
         self.wait_until(|| Arc::strong_count(&self.0.open) == 1).await;

@@ -108,6 +108,7 @@ impl Service {
             };
             let Some(tick) = tick else {
                 tokio::time::sleep(ticker.pause(now)).await;
+                self.node.until_leading().await;
                 continue;
             };
             match self.write(Ok(Command::Tick(tick))).await {

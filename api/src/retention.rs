@@ -26,8 +26,8 @@ impl Retention {
     /// Runs until the future is dropped.
     pub async fn enforce(self, node: Node, quota_bytes: u64) {
         loop {
-            let status = node.status();
-            let due = if status.leader == Some(status.member) { self.due(&node.store(), quota_bytes) } else { None };
+            node.until_leading().await;
+            let due = self.due(&node.store(), quota_bytes);
             let done = match due {
                 Some(command) => node.write(&command).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,

@@ -1,7 +1,6 @@
 //! What all streams share: a limit on their number, and an end when their client needs a leader and there is none.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper::HeaderMap;
@@ -10,8 +9,6 @@ use tonic::Status;
 
 use crate::errors::Error;
 use crate::service::Service;
-
-const LEADER_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Messages that are made only as fast as the other side takes them.
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
@@ -57,14 +54,16 @@ impl Service {
 
     /// An ordinary election ends no stream.
     pub async fn track_leader(self: Arc<Self>) {
-        let mut seen = Instant::now();
+        let found = || self.node.until_leader(|leader| leader.is_some());
         loop {
-            if self.note_leader() {
-                seen = Instant::now();
-            } else if seen.elapsed() > self.node.election_timeout() {
-                self.leaderless.send_if_modified(|lost| !std::mem::replace(lost, true));
+            self.note_leader();
+            self.node.until_leader(|leader| leader.is_none()).await;
+            if tokio::time::timeout(self.node.election_timeout(), found()).await.is_err() {
+                self.leaderless.send_replace(true);
+                // A call may have seen a leader that was gone again before this task ran.
+                let mut leaderless = self.leaderless.subscribe();
+                tokio::select! { () = found() => {}, _ = leaderless.wait_for(|&lost| !lost) => {} }
             }
-            tokio::time::sleep(LEADER_CHECK_INTERVAL).await;
         }
     }
 }

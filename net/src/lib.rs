@@ -15,6 +15,7 @@ mod refusal;
 mod roster;
 #[cfg(test)]
 mod tests;
+mod timer;
 mod transport;
 mod watchdog;
 

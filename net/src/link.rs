@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use crate::frame::{Frame, Splitter};
 use crate::network::Shared;
 use crate::refusal::CLOSED;
-use crate::watchdog::differs_materially;
+use crate::watchdog::{differs_materially, round_trip};
 
 /// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
 const MESSAGES_PER_TURN: usize = 32;
@@ -72,7 +72,7 @@ pub(crate) struct Link {
 impl Link {
     pub fn new(peer: MemberId, number: u64, incarnation: u64, connection: Connection) -> Arc<Self> {
         let health =
-            Health { unacknowledged: None, reported_round_trip: connection.rtt(), reported_at: Instant::now() };
+            Health { unacknowledged: None, reported_round_trip: round_trip(&connection), reported_at: Instant::now() };
         Arc::new(Self { peer, number, incarnation, connection, queues: Default::default(), health: health.into() })
     }
 
@@ -103,7 +103,7 @@ impl Link {
         if self.connection.close_reason().is_some() {
             return true;
         }
-        let round_trip = self.connection.rtt();
+        let round_trip = round_trip(&self.connection);
         let mut health = self.health.lock();
         let settled = acknowledged >= health.unacknowledged;
         if settled {

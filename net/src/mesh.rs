@@ -15,6 +15,7 @@ use crate::link::Link;
 use crate::network::{Peer, Shared, Traffic};
 use crate::refusal::{REFUSED, Refusal};
 use crate::transport::MAX_HANDSHAKES;
+use crate::watchdog::round_trip;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
@@ -100,7 +101,7 @@ impl Slot {
         }
         tracing::debug!(peer = self.name, "link up");
         shared.traffic.lock().live.push(link.connection.clone());
-        shared.sink.up(self.id, link.connection.rtt());
+        shared.sink.up(self.id, round_trip(&link.connection));
         tokio::spawn(self.clone().carry(shared.clone(), link));
     }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig};
+use quinn::{AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
 use rustix::net::sockopt;
 
 use crate::Credentials;
 use crate::link::Lane;
 use crate::network::{Error, Options};
+use crate::timer::QuietRuntime;
 use crate::watchdog::Observed;
 
 /// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
@@ -26,7 +27,7 @@ pub(crate) fn bind(options: &Options) -> Result<(Endpoint, ClientConfig), Error>
     enlarge_buffers(&socket);
 
     let (server, client) = configs(&options.credentials, options.link_timeout);
-    let endpoint = Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime));
+    let endpoint = Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(QuietRuntime));
     Ok((endpoint.map_err(failed)?, client))
 }
 
@@ -50,8 +51,9 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     let lanes = Lane::ALL.len() as u32;
     let mut transport = TransportConfig::default();
     transport
-        // An idle link is silent and stays up. The watchdog finds a dead one when it is next used.
-        .max_idle_timeout(None)
+        // An idle link is silent and stays up. The watchdog finds a dead one when it is next used. There is a limit only
+        // because quinn calls off a timer by setting a later one.
+        .max_idle_timeout(Some(VarInt::from_u32(u32::MAX).into()))
         // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then.
         .mtu_discovery_config(None)
         .initial_rtt(link_timeout / 10)

@@ -69,9 +69,19 @@ pub(crate) fn differs_materially(reported: Duration, measured: Duration) -> bool
     reported.abs_diff(measured) > (reported / 4).max(Duration::from_millis(5))
 }
 
+fn observed(connection: &Connection) -> Option<Box<Observed>> {
+    connection.congestion_state().into_any().downcast().ok()
+}
+
 /// When the newest packet that the peer has acknowledged was sent.
 fn acknowledged(connection: &Connection) -> Option<Instant> {
-    connection.congestion_state().into_any().downcast::<Observed>().ok()?.acknowledged
+    observed(connection)?.acknowledged
+}
+
+/// QUIC's estimate, or the quickest of the last few exchanges if that is less. The estimate alone would remember a
+/// moment's wait for a core for minutes, on a link that is seldom used.
+pub(crate) fn round_trip(connection: &Connection) -> Duration {
+    observed(connection).iter().flat_map(|observed| observed.exchanges).fold(connection.rtt(), Duration::min)
 }
 
 /// Cubic, observed. The congestion controller is the one place where quinn tells which packets were acknowledged.
@@ -79,6 +89,8 @@ fn acknowledged(connection: &Connection) -> Option<Instant> {
 pub(crate) struct Observed {
     cubic: Box<dyn Controller>,
     acknowledged: Option<Instant>,
+    /// From a packet to its acknowledgement, the latest first.
+    exchanges: [Duration; 4],
 }
 
 struct ObservedFactory(Arc<CubicConfig>);
@@ -94,7 +106,7 @@ impl Observed {
 
 impl ControllerFactory for ObservedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Observed { cubic: self.0.clone().build(now, mtu), acknowledged: None })
+        Box::new(Observed { cubic: self.0.clone().build(now, mtu), acknowledged: None, exchanges: [Duration::MAX; _] })
     }
 }
 
@@ -109,6 +121,10 @@ impl Controller for Observed {
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest: Option<u64>) {
+        if let Some(sent) = self.acknowledged {
+            self.exchanges.rotate_right(1);
+            self.exchanges[0] = now.saturating_duration_since(sent);
+        }
         self.cubic.on_end_acks(now, in_flight, app_limited, largest);
     }
 
@@ -129,7 +145,7 @@ impl Controller for Observed {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { cubic: self.cubic.clone_box(), acknowledged: self.acknowledged })
+        Box::new(Self { cubic: self.cubic.clone_box(), ..*self })
     }
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
