@@ -207,10 +207,11 @@ impl Requests {
         let floor = self.writes.keys().next().copied().unwrap_or_default();
         let mut send =
             |commands, changes| out.send(leader, Message::Forward(Forward { term, session, floor, commands, changes }));
-        let (mut commands, mut bytes) = (Vec::new(), 0);
+        let (mut commands, mut bytes, mut undecided) = (Vec::new(), 0, false);
         for ticket in self.unsent.drain(..) {
             let Some(write) = self.writes.get_mut(&ticket) else { continue };
             if *write.offered.get_or_insert(term) != term {
+                undecided = true;
                 continue;
             }
             // Waiting as long again as it has already waited keeps retries from adding to an overload.
@@ -230,7 +231,8 @@ impl Requests {
             bytes += size;
             commands.push((ticket, command.clone()));
         }
-        if !commands.is_empty() {
+        // Even with no commands this makes the member known to the leader, which tells it when its term has opened.
+        if !commands.is_empty() || undecided {
             send(commands, Vec::new());
         }
         if let Some(&PendingRead { ticket, index: None, .. }) = self.reads.back()

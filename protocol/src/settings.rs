@@ -162,7 +162,7 @@ impl Settings {
             heartbeat: millis(100, 200),
             election_timeout: millis(1000, 2000),
             round_interval: millis(25, 50),
-            pipeline: if profile == Profile::Lan { 2 } else { 16 },
+            pipeline: if profile == Profile::Lan { 1 } else { 16 },
             link_timeout: millis(1000, 2000),
             request_timeout: Duration::from_secs(7),
             max_batch_entries: 4096,

@@ -164,9 +164,11 @@ impl Tally {
         }
     }
 
-    /// When a leader that gets no answers to its rounds, and commits nothing, asks its followers directly.
+    /// When a leader that has not heard of a majority asks its followers directly. In mode `gossip-commit` idle rounds
+    /// get no answers. A tree that has lost many relays at once takes longer to mend than followers would wait.
     pub fn probe_due(&self, view: &View) -> Option<Time> {
-        (view.era.mode == Mode::GossipCommit).then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)
+        matches!(view.era.mode, Mode::GossipCommit | Mode::Tree)
+            .then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)
     }
 
     pub fn probe(&mut self, now: Time, view: &View, out: &mut Effects) {

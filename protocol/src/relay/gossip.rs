@@ -46,12 +46,22 @@ pub(super) struct Gossip {
     /// When to try every link at once, and when that was last done.
     sweep: Option<Time>,
     swept: Option<Time>,
+    /// When a round last came, and when the map was last found changed.
+    fed: Option<Time>,
+    stirred: Time,
+    /// Rounds arrive, every link works and the map is at rest, so digests have little to find.
+    calm: bool,
 }
 
 impl Gossip {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
-        Self { permutation, sent: now, hurried: 0, untold: 0, losses: VecDeque::new(), sweep: None, swept: None }
+        let (hurried, untold, losses, sweep, swept, fed) = Default::default();
+        Self { permutation, sent: now, hurried, untold, losses, sweep, swept, fed, stirred: now, calm: false }
+    }
+
+    pub fn on_round(&mut self, now: Time) {
+        self.fed = Some(now);
     }
 
     /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried.
@@ -74,16 +84,25 @@ impl Gossip {
 
     pub fn due(&self, meeting: &Meeting, map: &LinkMap, view: &View) -> Time {
         let next = self.sent
-            + view.settings.heartbeat / if meeting.until.is_none() && self.has_news(map, view) { 10 } else { 1 };
+            + if meeting.until.is_none() && self.has_news(map, view) {
+                view.settings.heartbeat / 10
+            } else if self.calm && map.changes() == self.hurried {
+                view.settings.election_timeout
+            } else {
+                view.settings.heartbeat
+            };
         self.sweep.map_or(next, |sweep| sweep.min(next))
     }
 
     /// Who gets a digest now.
-    pub fn take_turn(&mut self, now: Time, map: &LinkMap) -> Vec<MemberId> {
+    pub fn take_turn(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
         self.sent = now;
         if std::mem::replace(&mut self.hurried, map.changes()) != map.changes() {
-            self.untold = map.neighbours().len();
+            (self.untold, self.stirred) = (map.neighbours().len(), now);
         }
+        self.calm = self.fed.is_some_and(|fed| now - fed < view.settings.heartbeat * 2)
+            && now - self.stirred >= view.settings.election_timeout
+            && map.all_work();
         self.untold = self.untold.saturating_sub(1);
         if self.sweep.take_if(|sweep| *sweep <= now).is_some() {
             self.swept = Some(now);

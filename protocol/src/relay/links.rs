@@ -168,6 +168,10 @@ impl LinkMap {
         if from == self.me { self.is_up(to) } else { !self.either_lists(from, to, |row| &row.down) }
     }
 
+    pub fn all_work(&self) -> bool {
+        self.rows.values().all(|row| row.down.bytes().is_empty())
+    }
+
     pub fn is_slow(&self, one: MemberId, other: MemberId) -> bool {
         self.either_lists(one, other, |row| &row.slow)
     }

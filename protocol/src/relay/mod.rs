@@ -3,6 +3,7 @@
 
 mod forester;
 mod gossip;
+mod linger;
 mod links;
 mod pacer;
 mod permutation;
@@ -50,6 +51,8 @@ pub enum Input {
     Link(MemberId, Option<Duration>),
     /// Entries or a read wait for a round.
     Work(Term),
+    /// This many commands will join the log when the next round starts.
+    Gathered(Term, usize),
     /// The content of the round just started; none in mode `raft`, where Replication has sent it directly.
     /// Rounds have now carried the log up to `carried`, and `more` entries may be left.
     Filled {
@@ -174,7 +177,7 @@ impl Relay {
         }
     }
 
-    fn on_round(&mut self, from: MemberId, mut append: Append, out: &mut Effects) {
+    fn on_round(&mut self, now: Time, from: MemberId, mut append: Append, out: &mut Effects) {
         // Votes are merged from repeats too, and before the round is passed on.
         if let Some(votes) = append.votes.take() {
             out.commit(commit::Input::Votes(append.term, votes));
@@ -189,6 +192,7 @@ impl Relay {
             self.spread(&append, &below, out);
         }
         if !late {
+            self.gossip.on_round(now);
             out.event(Event::Round);
             if append.mode == Mode::Tree {
                 let children = below.children().map(|(child, _)| child).collect();
@@ -198,7 +202,7 @@ impl Relay {
         out.replication(replication::Input::Round { from, append, late });
     }
 
-    fn on_peer(&mut self, from: MemberId, message: Message, out: &mut Effects) {
+    fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match message {
             Message::Relayed(relayed) => self.on_relayed(relayed, out),
             Message::Links { rows, whole } => {
@@ -218,7 +222,7 @@ impl Relay {
             }
             round => {
                 if let Some(Message::Round(append)) = out.admit(self.view.era.term, from, round) {
-                    self.on_round(from, append, out);
+                    self.on_round(now, from, append, out);
                 }
             }
         }
@@ -281,7 +285,7 @@ impl Machine for Relay {
         let current = self.view.era.term;
         match (input, &mut self.pacer) {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
-            (Input::Peer(from, message), _) => self.on_peer(from, message, out),
+            (Input::Peer(from, message), _) => self.on_peer(now, from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
             (Input::Configured(configuration), _) => self.on_configured(now, configuration, out),
             (Input::Survey, _) => out.event(Event::Topology(self.map.topology(&self.view))),
@@ -296,6 +300,7 @@ impl Machine for Relay {
                 self.map.set_link(peer, round_trip, &self.view);
             }
             (Input::Work(term), Some(pacer)) if term == current => pacer.on_work(),
+            (Input::Gathered(term, commands), Some(pacer)) if term == current => pacer.on_gathered(commands),
             (Input::Settled { term, commit, confirmed }, Some(pacer)) if term == current => {
                 pacer.on_settled(now, commit, confirmed);
             }
@@ -303,7 +308,7 @@ impl Machine for Relay {
                 if let Some(forester) = &mut self.forester
                     && forester.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
                 {
-                    pacer.on_work();
+                    pacer.press();
                 }
             }
             (Input::Filled { term, append, carried, more }, Some(pacer)) if term == current => {
@@ -330,6 +335,7 @@ impl Machine for Relay {
         {
             let round = pacer.start(now);
             self.seen.note(round);
+            self.gossip.on_round(now);
             out.event(Event::Round);
             out.replication(replication::Input::StartRound(term, round));
         }
@@ -338,7 +344,7 @@ impl Machine for Relay {
                 .set_tree(self.forester.as_ref().map(|forester| forester.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::Stamp {
-                to: self.gossip.take_turn(now, &self.map),
+                to: self.gossip.take_turn(now, &self.map, &self.view),
                 message: Message::Digest(digest),
             });
         }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::linger::Linger;
 use crate::{Index, Mode, Round, Settings, Time};
 
 const MAX_FLIGHTS: usize = 64;
@@ -18,6 +19,7 @@ const MIN_VOTE_GAP: Duration = Duration::from_micros(500);
 struct Flight {
     round: Round,
     carried: Index,
+    entries: usize,
     started: Time,
 }
 
@@ -25,11 +27,16 @@ struct Flight {
 pub(super) struct Pacer {
     round: Round,
     started: Time,
-    /// Entries or reads wait for a round.
+    /// Reads, or entries that are already in the log, wait for a round.
     work: bool,
+    /// How many commands wait for a round.
+    gathered: usize,
+    /// Waiting would not make the next round any better.
+    pressed: bool,
     /// Replication is filling the round; the flag says whether work caused it.
     filling: Option<bool>,
     flights: VecDeque<Flight>,
+    linger: Linger,
     settle_time: Duration,
     commit: Index,
     confirmed: Round,
@@ -43,8 +50,11 @@ impl Pacer {
             round: Round(0),
             started: now,
             work: false,
+            gathered: 0,
+            pressed: false,
             filling: None,
             flights: VecDeque::new(),
+            linger: Linger::default(),
             settle_time: Duration::ZERO,
             commit: Index(0),
             confirmed: Round(0),
@@ -60,21 +70,34 @@ impl Pacer {
         self.work = true;
     }
 
+    pub fn on_gathered(&mut self, commands: usize) {
+        self.gathered = commands;
+    }
+
+    /// The last round was full, or went down a tree that has been replaced.
+    pub fn press(&mut self) {
+        (self.work, self.pressed) = (true, true);
+    }
+
     pub fn start(&mut self, now: Time) -> Round {
         self.round = self.round.next();
-        self.started = now;
-        self.news = None;
+        (self.started, self.news, self.pressed) = (now, None, false);
+        self.linger.end(self.gathered);
         self.filling = Some(std::mem::take(&mut self.work));
         self.round
     }
 
+    /// The round took every command that Replication had told of.
     pub fn on_filled(&mut self, now: Time, carried: Index, more: bool) {
-        let uncovered = carried > self.flights.back().map_or(self.commit, |flight| flight.carried);
-        if (self.filling.take() == Some(true) || uncovered) && self.flights.len() < MAX_FLIGHTS {
-            self.flights.push_back(Flight { round: self.round, carried, started: self.started });
+        self.gathered = 0;
+        let entries = carried.since(self.flights.back().map_or(self.commit, |flight| flight.carried));
+        if (self.filling.take() == Some(true) || entries > 0) && self.flights.len() < MAX_FLIGHTS {
+            self.flights.push_back(Flight { round: self.round, carried, entries, started: self.started });
             self.land(now);
         }
-        self.work |= more;
+        if more {
+            self.press();
+        }
     }
 
     pub fn on_settled(&mut self, now: Time, commit: Index, confirmed: Round) {
@@ -91,6 +114,7 @@ impl Pacer {
             self.flights.front().filter(|flight| flight.carried <= self.commit && flight.round <= self.confirmed)
         {
             self.settle_time = (self.settle_time * 7 + (now - flight.started)) / 8;
+            self.linger.begin(now + self.settle_time, self.gathered, flight.entries);
             self.flights.pop_front();
         }
     }
@@ -100,26 +124,35 @@ impl Pacer {
             return None;
         }
         let heartbeat = self.started + settings.heartbeat;
+        let work = self.work || self.gathered > 0;
+        // A round costs every member a message each way and a sync, however little it holds.
+        let one_at_a_time = mode == Mode::Tree && !star && settings.pipeline == 1 && !self.pressed;
+        let Some(oldest) = self.flights.front() else {
+            let lingering = self.linger.until(self.gathered).filter(|_| one_at_a_time);
+            return Some(match work {
+                true => lingering.unwrap_or(self.started).min(heartbeat),
+                // Under steady load the next entries tell of the commit, so wait a moment for them.
+                false => self.news.map_or(heartbeat, |news| {
+                    heartbeat.min((news + settings.heartbeat / 10).max(lingering.unwrap_or(news)))
+                }),
+            });
+        };
         // Rounds slow down while one of them is overdue.
-        let settle_time =
-            self.settle_time.max(self.flights.front().map_or(Duration::ZERO, |oldest| self.started - oldest.started));
+        let settle_time = self.settle_time.max(self.started - oldest.started);
+        if one_at_a_time {
+            return Some(heartbeat.min(self.started + settings.round_interval.max(settle_time * 2)));
+        }
         let gap = match mode {
-            // A commit takes several rounds here, so a gap of the whole settling time would only ever grow.
+            _ if self.flights.len() == MAX_FLIGHTS => settings.round_interval,
+            // Where a commit takes more than four rounds, each gap lengthens the next, up to `round_interval`. That is
+            // meant: faster rounds would cost a large cluster the CPU that this mode is there to save.
             Mode::GossipCommit => (settle_time / 4).max(MIN_VOTE_GAP),
+            _ if !work => settings.round_interval,
             Mode::Raft | Mode::Gossip => settle_time,
             // A star is classic Raft, which sends as soon as it can.
             Mode::Tree if star => Duration::ZERO,
-            Mode::Tree => settle_time / settings.pipeline as u32,
+            Mode::Tree => settle_time / settings.pipeline.max(2) as u32,
         };
-        let paced = self.started + gap.min(settings.round_interval);
-        Some(match (self.work, self.flights.len()) {
-            (true, 0) => self.started,
-            // Under steady load the next entries tell of the commit, so wait a moment for them.
-            (false, 0) => self.news.map_or(heartbeat, |news| heartbeat.min(news + settings.heartbeat / 10)),
-            (_, MAX_FLIGHTS) => self.started + settings.round_interval,
-            (true, _) => paced,
-            (false, _) if mode == Mode::GossipCommit => paced,
-            (false, _) => self.started + settings.round_interval,
-        })
+        Some(self.started + gap.min(settings.round_interval))
     }
 }

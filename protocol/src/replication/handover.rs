@@ -4,12 +4,16 @@
 //! date, so a successor that is dead or cut off costs nothing.
 
 use crate::member::View;
-use crate::{Index, MemberId, Priority, Time};
+use crate::message::Acceptance;
+use crate::{Index, MemberId, Priority, Round, Time};
 
 /// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails
 /// doubles that, up to a limit.
 const REVIEW_TIMEOUTS: u32 = 3;
 const MAX_DOUBLINGS: u32 = 6;
+
+/// One answer is enough, and the rest would only delay the election. So this many are asked, and then ever more.
+const FIRST_ASKED: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Successor {
@@ -36,6 +40,10 @@ pub(super) struct Handover {
     /// When the stage ends.
     until: Time,
     failures: u32,
+    /// The last round that the leader started, and the first since the sounding began. An answer from before that may
+    /// be the last word of a member that has died since.
+    round: Round,
+    fresh: Round,
 }
 
 /// What the leader does next.
@@ -49,7 +57,19 @@ pub(super) enum Move {
 
 impl Handover {
     pub fn new(now: Time, view: &View) -> Self {
-        Self { stage: Stage::Idle, until: now + view.settings.election_timeout * REVIEW_TIMEOUTS, failures: 0 }
+        let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
+        Self { stage: Stage::Idle, until, failures: 0, round: Round(0), fresh: Round(0) }
+    }
+
+    /// Returns whether to send each candidate a direct message.
+    pub fn on_round(&mut self, round: Round) -> bool {
+        self.round = round;
+        round == self.fresh || self.stops_writes()
+    }
+
+    /// Whether no answer would count until a round has started.
+    pub fn awaits_round(&self) -> bool {
+        self.round < self.fresh && !self.candidates().is_empty()
     }
 
     pub fn stops_writes(&self) -> bool {
@@ -75,20 +95,26 @@ impl Handover {
         let electable = view.configuration.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
         let unasked = electable.filter(|&id| suits(id, priority(id))).collect();
         self.stage = Stage::Sounding { asked: Vec::new(), unasked, commit };
+        self.fresh = self.round.next();
         self.ask_next(now, view);
     }
 
     fn ask_next(&mut self, now: Time, view: &View) {
         let Stage::Sounding { asked, unasked, .. } = &mut self.stage else { return };
         let highest = unasked.iter().map(|&id| view.configuration.priority(id)).max();
-        asked.extend(unasked.extract_if(.., |id| Some(view.configuration.priority(*id)) == highest));
+        let next = unasked.extract_if(.., |id| Some(view.configuration.priority(*id)) == highest);
+        asked.extend(next.take(FIRST_ASKED + asked.len()));
         self.until =
             now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
-    /// A candidate has synced the log up to `index`. Returns whether it is the successor.
-    pub fn on_answer(&mut self, now: Time, from: MemberId, index: Index, view: &View) -> bool {
-        if matches!(&self.stage, Stage::Sounding { asked, commit, .. } if asked.contains(&from) && index >= *commit) {
+    /// Returns whether the member that answers is the successor.
+    pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
+        if let Stage::Sounding { asked, commit, .. } = &self.stage
+            && asked.contains(&from)
+            && answer.index >= *commit
+            && answer.round >= self.fresh
+        {
             self.stage = Stage::Draining(from);
             self.until = now + view.settings.election_timeout / 2;
         }

@@ -156,6 +156,9 @@ impl Leader {
     }
 
     fn sound(&self, step: &mut Step) {
+        if self.handover.awaits_round() {
+            return step.out.relay(relay::Input::Work(step.term()));
+        }
         self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
     }
 
@@ -179,8 +182,10 @@ impl Leader {
             let tickets = commands.into_iter().map(|(ticket, _)| ticket).collect();
             return step.out.send(from, Message::Busy(Busy { term, session, tickets }));
         }
-        if self.gathered.is_empty() {
-            Self::wake(step);
+        match step.view.era.mode {
+            Mode::Raft if self.gathered.is_empty() => Self::wake(step),
+            Mode::Raft => {}
+            _ => step.out.relay(relay::Input::Gathered(term, self.gathered.len() + commands.len())),
         }
         for (ticket, command) in commands {
             self.gathered_bytes += command.len() + Entry::OVERHEAD;
@@ -241,6 +246,7 @@ impl Leader {
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.steward.on_round(step.now, round);
+        let sounds = self.handover.on_round(round);
         if step.view.era.mode != Mode::Raft {
             self.append_gathered(step);
         }
@@ -274,7 +280,7 @@ impl Leader {
         step.out.relay(relay::Input::Filled { term, append, carried, more });
         // A lost direct message shows itself when the next is refused.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
-        if self.handover.stops_writes() {
+        if sounds {
             self.sound(step);
         }
     }
@@ -320,7 +326,7 @@ impl Leader {
             }
         }
         let sounding = !self.handover.stops_writes();
-        if progress.counts && self.handover.on_answer(step.now, from, progress.index, step.view) {
+        if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TakeOver(progress.term));
             } else if sounding {
@@ -358,6 +364,7 @@ impl Leader {
     }
 
     /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
+    /// Writes that were offered to an earlier leader wait for the opening entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
         self.moved = step.now;
         self.tend_members(step);
@@ -365,7 +372,11 @@ impl Leader {
             return;
         }
         let origin = |entry: &Entry| self.sessions.member(entry.request()?.0);
-        let waiting: BTreeSet<MemberId> = entries.iter().filter_map(origin).filter(|&id| id != step.view.me).collect();
+        let mut waiting: BTreeSet<MemberId> = entries.iter().filter_map(origin).collect();
+        if (1..=entries.len()).contains(&step.log.commit().next().since(self.opening)) {
+            waiting.extend(self.sessions.members());
+        }
+        waiting.remove(&step.view.me);
         if !waiting.is_empty() {
             let notice = Notice { term: step.term(), commit: step.log.commit() };
             step.out.send_all(waiting.into_iter().collect(), Message::Committed(notice));

@@ -39,6 +39,10 @@ impl Sessions {
         }
     }
 
+    pub fn members(&self) -> impl Iterator<Item = MemberId> {
+        self.0.values().map(|seen| seen.member)
+    }
+
     pub fn member(&self, session: Session) -> Option<MemberId> {
         self.0.get(&session).map(|seen| seen.member)
     }

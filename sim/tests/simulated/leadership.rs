@@ -3,7 +3,7 @@
 use epiraft_sim::{Cluster, Setup};
 use protocol::{Change, MemberId, Mode, Priority, Update};
 
-use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, in_tree, isolate, load, millis, seconds};
 
 fn priorities(values: &[u8]) -> impl Fn(&mut Setup) {
     move |setup| setup.members.iter_mut().zip(values).for_each(|(member, &value)| member.priority = Priority(value))
@@ -25,6 +25,37 @@ fn a_leader_that_stops_hands_over_and_no_write_fails() {
 }
 
 #[test]
+fn a_hand_over_sounds_out_a_few_members_and_ever_more_if_those_are_dead() {
+    for dead in [0, 24] {
+        in_tree(51, |mut cluster, leader| {
+            all_but(&cluster, &[leader]).into_iter().take(dead).for_each(|id| cluster.kill(id));
+            cluster.run_for(seconds(5))?;
+            cluster.trace.sent.clear();
+            cluster.retire(leader);
+            cluster.run_until("another leads", millis(200), |cluster| {
+                cluster.leader().is_some_and(|next| next != leader)
+            })?;
+            let direct = cluster.trace.sent[&(leader, "append")];
+            assert!(dead > 0 || direct < 10, "{direct} direct messages");
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_tell_of_the_new_term() {
+    in_tree(15, |mut cluster, leader| {
+        let origin = *all_but(&cluster, &[leader]).last().expect("a follower");
+        cluster.retire(leader);
+        cluster
+            .run_until("it invites", millis(10), |cluster| cluster.trace.sent.contains_key(&(leader, "take_over")))?;
+        let write = cluster.write(origin);
+        // That round would come a tenth of a heartbeat after the opening entry has committed.
+        cluster.run_until("it is served", millis(10), |cluster| cluster.is_done(write))
+    });
+}
+
+#[test]
 fn handing_over_to_a_member_that_is_cut_off_costs_nothing() {
     in_every_mode(3, |mut cluster, leader| {
         let follower = all_but(&cluster, &[leader])[0];
@@ -36,6 +67,27 @@ fn handing_over_to_a_member_that_is_cut_off_costs_nothing() {
         assert_eq!(cluster.leader(), Some(leader));
         Ok(())
     });
+}
+
+#[test]
+fn an_answer_from_before_a_hand_over_began_chooses_no_successor() {
+    in_modes(
+        &[Mode::Raft, Mode::Gossip],
+        3,
+        |_| {},
+        |mut cluster, leader| {
+            let distant = all_but(&cluster, &[leader])[0];
+            cluster.network.set_delay(leader, distant, millis(300));
+            cluster.run_for(seconds(1))?;
+            // Its last three answers are still on their way.
+            cluster.kill(distant);
+            cluster.hand_over(leader, distant);
+            cluster.run_for(millis(150))?;
+            let taken = load(&mut cluster, leader, millis(10), seconds(1))?;
+            assert!(taken[taken.len() - 1] < millis(50));
+            Ok(())
+        },
+    );
 }
 
 #[test]

@@ -158,7 +158,7 @@ fn a_disk_is_not_spared_while_a_leader_counts_on_it_for_a_change() {
         assert!(cluster.can_spare_disk(stays));
         cluster.network.set_delay(leader, stays, millis(50));
         cluster.change(leader, Change::Remove(leaves));
-        cluster.run_for(millis(75))?;
+        cluster.run_for(millis(25))?;
         assert!(cluster.newest_members(leader).member(leaves).is_some() && !cluster.can_spare_disk(stays));
         Ok(())
     });

@@ -41,6 +41,54 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
 }
 
 #[test]
+fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
+    let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
+    // They start in two groups, and each takes 200 µs to come back.
+    let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
+    cluster.run_for(Duration::from_micros(500))?;
+    let (mut thinking, before) = (20, cluster.committed());
+    cluster.trace.sent.clear();
+    for _ in 0..1000 {
+        let answered = open.extract_if(.., |write| cluster.is_done(*write)).count();
+        open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
+        cluster.run_for(Duration::from_micros(200))?;
+    }
+    let each = cluster.committed().since(before) as u64 / (sent(&cluster, "round")[&leader] / 4);
+    assert!(each >= 36, "{each} of 40 writes a round");
+    Ok(())
+}
+
+#[test]
+fn writes_that_come_at_their_own_pace_are_seldom_held_back() -> Outcome {
+    let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
+    let alone = load(&mut cluster, leader, millis(50), seconds(2))?;
+    let crowded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
+    // Half a round's wait, on average, and then its own round. Holding rounds back would make that a whole one.
+    let (alone, crowded) = (alone[alone.len() / 2], crowded[crowded.len() / 2]);
+    assert!(crowded < alone * 7 / 4, "{crowded:?} against {alone:?}");
+    Ok(())
+}
+
+#[test]
+fn digests_slow_down_while_all_is_well_and_not_while_a_link_is_down() {
+    in_tree(15, |mut cluster, leader| {
+        let digests = |cluster: &mut Cluster| {
+            cluster.run_for(seconds(5))?;
+            cluster.trace.sent.clear();
+            cluster.run_for(seconds(10))?;
+            Ok::<_, Violation>(sent(cluster, "digest").values().sum::<u64>() / 15)
+        };
+        assert!((9..=11).contains(&digests(&mut cluster)?));
+        let relay = first_child(&cluster, leader);
+        cluster.network.cut(leader, relay);
+        assert!((99..=101).contains(&digests(&mut cluster)?));
+        cluster.network.heal();
+        assert!((9..=11).contains(&digests(&mut cluster)?));
+        Ok(())
+    });
+}
+
+#[test]
 fn dead_relays_cost_their_subtrees_a_moment_and_no_election() {
     in_tree(51, |mut cluster, leader| {
         let relay = first_child(&cluster, leader);
@@ -56,6 +104,20 @@ fn dead_relays_cost_their_subtrees_a_moment_and_no_election() {
         let changes = cluster.trace.tree_changes;
         cluster.run_for(seconds(30))?;
         assert_eq!((cluster.trace.campaigns, cluster.trace.tree_changes), (campaigns, changes));
+        Ok(())
+    });
+}
+
+#[test]
+fn losing_every_relay_and_all_that_can_be_spared_at_once_causes_no_election() {
+    in_tree(51, |mut cluster, leader| {
+        let (campaigns, mut doomed) = (cluster.trace.campaigns, all_but(&cluster, &[leader]));
+        doomed.sort_by_key(|id| !cluster.trace.parents.values().any(|parent| parent == id));
+        doomed.into_iter().take(25).for_each(|id| cluster.kill(id));
+        let taken = load(&mut cluster, leader, millis(20), seconds(10))?;
+        assert!(taken[taken.len() - 1] < millis(1200), "a write took {:?}", taken.last());
+        assert_eq!(cluster.trace.campaigns, campaigns);
+        assert!(load(&mut cluster, leader, millis(20), seconds(1))?.iter().all(|&taken| taken < millis(30)));
         Ok(())
     });
 }
