@@ -152,6 +152,7 @@ impl Cluster {
         }
         let mut cluster = Self { members, binary, _folder: folder };
         cluster.wait_for_leader().await?;
+        cluster.wait_for_links().await?;
         Ok(cluster)
     }
 
@@ -169,14 +170,18 @@ impl Cluster {
         }
     }
 
-    /// A large cluster has a leader before all its links are made, and the handshakes would count as load.
-    pub async fn wait_for_links(&self) -> Result<()> {
-        let deadline = Instant::now() + START_DEADLINE;
-        while self.scrape().await?.iter().any(|sample| sample.unreachable_peers > 0) {
-            ensure!(Instant::now() < deadline, "some links are still down after {START_DEADLINE:?}");
+    /// A large cluster has a leader before it has made its links and spread the news of them, which would count as load.
+    async fn wait_for_links(&self) -> Result<()> {
+        let (deadline, mut maps_sent) = (Instant::now() + START_DEADLINE, 0);
+        loop {
+            let samples = self.scrape().await?;
+            let before = std::mem::replace(&mut maps_sent, samples.iter().map(|sample| sample.link_maps_sent).sum());
+            if before == maps_sent && samples.iter().all(|sample| sample.unreachable_peers == 0) {
+                return Ok(());
+            }
+            ensure!(Instant::now() < deadline, "the links have not settled after {START_DEADLINE:?}");
             tokio::time::sleep(POLL_INTERVAL * 4).await;
         }
-        Ok(())
     }
 
     pub fn footprint(&self) -> Result<Footprint> {

@@ -57,9 +57,17 @@ impl Sheet {
         Ok(())
     }
 
+    fn place(&self, column: &str) -> usize {
+        self.columns.iter().position(|name| *name == column).expect("a column's name")
+    }
+
+    pub fn column(&self, series: &str, column: &str) -> impl Iterator<Item = f64> {
+        let place = self.place(column);
+        self.rows.iter().filter(move |(name, _)| name == series).map(move |(_, values)| values[place])
+    }
+
     fn points(&self, plot: &Plot) -> Vec<(&str, Vec<(f64, f64)>)> {
-        let [x, y] = [plot.x, plot.y]
-            .map(|name| self.columns.iter().position(|column| *column == name).expect("a column's name"));
+        let [x, y] = [plot.x, plot.y].map(|name| self.place(name));
         let mut series: Vec<(&str, Vec<(f64, f64)>)> = Vec::new();
         for (name, values) in &self.rows {
             if series.iter().all(|(known, _)| known != name) {

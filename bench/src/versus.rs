@@ -12,11 +12,11 @@ use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::warm_up;
 use crate::range;
-use crate::report::median;
+use crate::report::{MEBIBYTE, median};
 use crate::sheet::Sheet;
 
 const CLIENTS: Pace = Pace::Clients(100);
-const MEBIBYTE: f64 = (1 << 20) as f64;
+const ETCD_RETRIES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Trial {
@@ -43,7 +43,7 @@ pub struct Versus {
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
     /// The length of each spell of load
-    #[arg(long, default_value_t = 2000, value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, default_value_t = 3000, value_parser = value_parser!(u64).range(1..))]
     milliseconds: u64,
     #[command(flatten)]
     setup: Setup,
@@ -67,7 +67,7 @@ impl Versus {
             for (run, turn) in (0..usize::from(self.runs)).flat_map(|run| [(run, 0), (run, 1)]) {
                 // The order alternates, so that a drift favours neither.
                 let side = (run + turn) % 2;
-                runs[side].push(self.trial(trial, systems[side]).await?);
+                runs[side].push(self.patient_trial(trial, systems[side]).await?);
             }
             for (place, (name, _)) in runs[0][0].iter().enumerate() {
                 let [theirs, ours] =
@@ -90,6 +90,17 @@ impl Versus {
         Ok((tally, cost))
     }
 
+    /// On few cores a large etcd cluster does not always form, or keep a leader. Epiraft gets no second chance.
+    async fn patient_trial(&self, trial: Trial, system: &str) -> Result<Figures> {
+        for _ in (0..ETCD_RETRIES).filter(|_| system == ETCD && trial == Trial::Large) {
+            match self.trial(trial, system).await {
+                Err(error) => eprintln!("{system}: trying again, after: {error:#}"),
+                figures => return figures,
+            }
+        }
+        self.trial(trial, system).await
+    }
+
     async fn trial(&self, trial: Trial, system: &str) -> Result<Figures> {
         let members = match trial {
             Trial::Small | Trial::Memory => 3,
@@ -97,14 +108,7 @@ impl Versus {
             Trial::Large => 51,
         };
         let setup = self.setup.with_members(members);
-        let mut cluster = match Cluster::start(&setup, system).await {
-            // On few cores, a large etcd cluster does not always form.
-            Err(error) if system == ETCD => {
-                eprintln!("{system}: trying once more, after: {error:#}");
-                Cluster::start(&setup, system).await?
-            }
-            started => started?,
-        };
+        let mut cluster = Cluster::start(&setup, system).await?;
         let mut figures = Figures::new();
         let mut note = |name: &str, value| figures.push((format!("{members} members: {name}"), value));
         if trial == Trial::Memory {

@@ -24,10 +24,11 @@ impl Observation {
     }
 }
 
-/// Least squares with no cost below zero, by adjusting one cost at a time.
-pub fn fit(observations: &[Observation]) -> Costs {
-    let mut costs = [0.0; 3];
-    for kind in (0..3).cycle().take(3000) {
+/// The cost of a request is given, from a member that has no peers: a leader's bytes grow with its requests, so a fit
+/// cannot tell the two apart. The rest is least squares with no cost below zero, by adjusting one cost at a time.
+pub fn fit(observations: &[Observation], request: Duration) -> Costs {
+    let mut costs = [0.0, 0.0, request.as_secs_f64()];
+    for kind in (0..2).cycle().take(2000) {
         let error = |seen: &Observation| {
             seen.cpu_seconds - seen.work.iter().zip(costs).map(|(work, cost)| work * cost).sum::<f64>()
         };
@@ -47,7 +48,7 @@ mod tests {
     fn known_costs_are_found_again() {
         let seen = [[1000.0, 50.0, 0.0], [400.0, 900.0, 0.0], [5000.0, 700.0, 300.0], [100.0, 80.0, 900.0]]
             .map(|work| Observation { work, cpu_seconds: work[0] * 40e-6 + work[1] * 5e-6 + work[2] * 90e-6 });
-        let Costs { message, kibibyte, request } = fit(&seen);
+        let Costs { message, kibibyte, request } = fit(&seen, Duration::from_micros(90));
         assert_eq!([message, kibibyte, request].map(|cost| (cost.as_secs_f64() * 1e6).round()), [40.0, 5.0, 90.0]);
     }
 }

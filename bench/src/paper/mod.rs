@@ -1,12 +1,13 @@
 //! The paper's Figures 4 to 7, on real processes, and Figure 4 again in the simulator with a core for each member.
 
 mod calibration;
+mod claims;
 mod spread;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use protocol::Mode;
 
@@ -20,6 +21,8 @@ use crate::sheet::{Plot, Sheet};
 /// The paper's baseline: mode `raft` with one entry a message.
 const UNBATCHED: &str = "raft-unbatched";
 const CLIENTS: u32 = 100;
+/// The default suits shared cores. With a core each, `gossip-commit` would spend most of its time waiting for it.
+const SIMULATED_ROUND_INTERVAL: Duration = Duration::from_millis(3);
 
 const RATE: &str = "puts/s";
 const LATENCY: &str = "median latency (ms)";
@@ -27,6 +30,7 @@ const LEADER: &str = "leader CPU (% of a core)";
 const FOLLOWER: &str = "median follower CPU (% of a core)";
 const CEILING: &str = "puts a CPU-second of the busiest member (derived)";
 const MEMBERS: &str = "members";
+const COLUMNS: [&str; 8] = [MEMBERS, RATE, LATENCY, LEADER, FOLLOWER, CEILING, "errors", "elections"];
 
 #[derive(clap::Args)]
 #[command(mut_arg("members", |members| members.default_value("51")))]
@@ -36,7 +40,7 @@ pub struct Paper {
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
     /// The rates of Figures 4 and 5. A last point has no limit
-    #[arg(long, value_delimiter = ',', default_value = "100,300,600,1000", value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_delimiter = ',', default_value = "100,300,600,1000,2000", value_parser = value_parser!(u32).range(1..))]
     rates: Vec<u32>,
     /// The cluster sizes of Figure 6, beside --members. It uses the first rate
     #[arg(long, value_delimiter = ',', default_value = "5,15,29,101", value_parser = value_parser!(u8).range(1..))]
@@ -73,6 +77,10 @@ fn figures(run: &Measurement) -> [f64; 7] {
     ]
 }
 
+fn row(members: u8, point: [f64; 7]) -> Vec<f64> {
+    [&[f64::from(members)][..], &point].concat()
+}
+
 impl Paper {
     fn span(&self) -> Duration {
         Duration::from_millis(self.milliseconds)
@@ -90,7 +98,6 @@ impl Paper {
             add_settings(&text, &extra)
         })
         .await?;
-        cluster.wait_for_links().await?;
         let generator = warm_up(&mut cluster, &self.workload, self.paces().next().context("no rates")?).await?;
         Ok((cluster, generator))
     }
@@ -118,9 +125,7 @@ impl Paper {
 
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let columns = [MEMBERS, RATE, LATENCY, LEADER, FOLLOWER, CEILING, "errors", "elections"];
-        let row = |members: u8, point: [f64; 7]| [&[f64::from(members)][..], &point].concat();
-        let (mut by_rate, mut spreads) = (Sheet::new(&columns), Sheet::new(&spread::COLUMNS));
+        let (mut by_rate, mut spreads) = (Sheet::new(&COLUMNS), Sheet::new(&spread::COLUMNS));
         let (mut seen, mut by_size) = (Vec::new(), Vec::new());
         let slowest = self.paces().next().context("no rates")?;
         for series in &self.setup.modes {
@@ -154,40 +159,51 @@ impl Paper {
             &[plot("Figure 7: the leader", leader, share), plot("Figure 7: followers", follower, share)],
         )?;
 
-        let simulated = self.simulate(&seen)?;
+        let simulated = self.simulate(calibration::fit(&seen, self.request_cost().await?))?;
         simulated.publish(&file("figure-4-simulated.csv"))?;
         simulated.draw(&file("figure-4-simulated.svg"), &[plot("Figure 4: simulated, a core each", RATE, LATENCY)])?;
+        claims::compare(&by_rate, &simulated, &self.rates).publish(&file("claims.csv"))?;
 
+        self.publish_sizes(&mut by_size)?;
         for &members in &self.sizes {
             for series in &self.setup.modes {
                 let (mut cluster, mut generator) = self.start(series, members).await?;
-                by_size.push((
-                    members,
-                    series,
-                    self.point(&mut cluster, &mut generator, slowest, &mut Vec::new()).await?,
-                ));
+                let point = self.point(&mut cluster, &mut generator, slowest, &mut Vec::new()).await?;
+                by_size.push((members, series, point));
             }
+            // After each size, so that one too large for the machine loses nothing.
+            self.publish_sizes(&mut by_size)?;
         }
-        by_size.sort_by_key(|&(members, ..)| members);
-        let mut sizes = Sheet::new(&columns);
-        by_size.into_iter().for_each(|(members, series, point)| sizes.add(series, row(members, point)));
-        sizes.publish(&file("figure-6.csv"))?;
-        sizes.draw(
-            &file("figure-6.svg"),
-            &[plot("Figure 6: the leader", MEMBERS, LEADER), plot("Figure 6: a follower", MEMBERS, FOLLOWER)],
-        )
+        Ok(())
     }
 
-    fn simulate(&self, seen: &[Observation]) -> Result<Sheet> {
-        let costs = calibration::fit(seen);
-        println!("\ncosts fitted to {} observations: {costs:?}", seen.len());
+    fn publish_sizes(&self, points: &mut [(u8, &String, [f64; 7])]) -> Result<()> {
+        points.sort_by_key(|&(members, ..)| members);
+        let mut sheet = Sheet::new(&COLUMNS);
+        points.iter().for_each(|&(members, series, point)| sheet.add(series, row(members, point)));
+        sheet.publish(&self.out.join("figure-6.csv"))?;
+        let plots = [("Figure 6: the leader", LEADER), ("Figure 6: a follower", FOLLOWER)];
+        sheet.draw(&self.out.join("figure-6.svg"), &plots.map(|(title, y)| Plot { title, x: MEMBERS, y }))
+    }
+
+    async fn request_cost(&self) -> Result<Duration> {
+        let (mut cluster, mut generator) = self.start("raft", 1).await?;
+        let run = measure(&mut cluster, &mut generator, Pace::Clients(CLIENTS), self.span()).await?;
+        ensure!(run.tally.successes() > 0, "a lone member served no put: {:?}", run.tally.errors);
+        Ok(Duration::from_secs_f64(run.usage.members[0].cpu_seconds / run.tally.successes() as f64))
+    }
+
+    fn simulate(&self, costs: sim::Costs) -> Result<Sheet> {
+        println!("\nthe simulator's costs, from these runs: {costs:?}");
         let mut sheet = Sheet::new(&[RATE, LATENCY, LEADER]);
         for series in &self.setup.modes {
             eprintln!("{series}: simulating");
             let (mode, batch) = variant(series)?;
             let mut setup = sim::Setup { costs: Some(costs), ..sim::Setup::new(1, self.setup.members.into(), mode) };
             setup.settings.max_batch_entries = batch.unwrap_or(setup.settings.max_batch_entries);
-            let rates = self.rates.iter().copied().chain([2000, 4000]).map(Some).chain([None]);
+            setup.settings.round_interval = SIMULATED_ROUND_INTERVAL;
+            let faster = (1..=2).filter_map(|doublings| Some(self.rates.iter().max()?.saturating_mul(1 << doublings)));
+            let rates = self.rates.iter().copied().chain(faster).map(Some).chain([None]);
             for load in sim::load::sweep(setup, CLIENTS as usize, self.workload.value_bytes as usize, rates)? {
                 sheet.add(series, [load.rate, load.median.as_secs_f64() * 1e3, load.leader_cpu * 100.0]);
             }
