@@ -22,10 +22,9 @@ const QUEUED_PIECES: usize = 4;
 impl Service {
     pub async fn snapshot(&self) -> Result<Download, Status> {
         let permit = self.backups.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))?;
-        if self.node.status().leader.is_some() {
-            // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
-            let _ = tokio::time::timeout(limits::BACKUP_BARRIER_DEADLINE, self.node.read_barrier()).await;
-        }
+        // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
+        let barrier = tokio::time::timeout(limits::BACKUP_BARRIER_DEADLINE, self.node.read_barrier());
+        let unconfirmed = self.node.status().leader.is_none() || barrier.await != Ok(Ok(()));
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
@@ -35,7 +34,7 @@ impl Service {
         tokio::task::spawn_blocking(move || {
             let _permit = permit;
             let sent = backup::size(&state).and_then(|remaining| {
-                let output = Pieces { sender, runtime, header, remaining };
+                let output = Pieces { sender, runtime, header, remaining, unconfirmed };
                 backup::write(&state, io::BufWriter::with_capacity(PIECE_BYTES, output))
             });
             if let Err(error) = sent {
@@ -51,13 +50,19 @@ struct Pieces {
     runtime: Handle,
     header: Option<ResponseHeader>,
     remaining: u64,
+    unconfirmed: bool,
 }
 
 impl Write for Pieces {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let blob = &data[..data.len().min(PIECE_BYTES)];
         let remaining_bytes = self.remaining - blob.len() as u64;
-        let piece = SnapshotResponse { header: self.header, remaining_bytes, blob: Bytes::copy_from_slice(blob) };
+        let piece = SnapshotResponse {
+            header: self.header,
+            remaining_bytes,
+            blob: Bytes::copy_from_slice(blob),
+            unconfirmed: self.unconfirmed,
+        };
         // A client that stops reading must not keep an old state in memory for ever.
         let sent = self.runtime.block_on(self.sender.send_timeout(piece, limits::REQUEST_DEADLINE));
         sent.map_err(|_| io::Error::other("the client stopped reading"))?;

@@ -14,8 +14,8 @@ pub struct Folder {
     path: PathBuf,
     /// The lock is on the folder itself, so taking it changes nothing, and it ends with the process.
     handle: Arc<File>,
-    /// The file in use, kept open.
-    current: Option<(String, File)>,
+    /// The file in use, kept open, and whether it can be written.
+    current: Option<(String, File, bool)>,
 }
 
 impl Folder {
@@ -35,10 +35,10 @@ impl Folder {
         Ok(Self { path, handle: Arc::new(handle), current: None })
     }
 
-    fn file(&mut self, name: &str) -> io::Result<&File> {
+    fn file(&mut self, name: &str, write: bool) -> io::Result<&File> {
         let open = match self.current.take() {
-            Some(open) if open.0 == name => open,
-            _ => (name.to_owned(), File::options().read(true).write(true).open(self.path.join(name))?),
+            Some(open) if open.0 == name && (open.2 || !write) => open,
+            _ => (name.to_owned(), File::options().read(true).write(write).open(self.path.join(name))?, write),
         };
         Ok(&self.current.insert(open).1)
     }
@@ -60,11 +60,11 @@ impl Disk for Folder {
     }
 
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file(name)?.read_at(buffer, offset)
+        self.file(name, false)?.read_at(buffer, offset)
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
-        self.current.take_if(|(open, _)| open == name);
+        self.current.take_if(|(open, ..)| open == name);
         fs::remove_file(self.path.join(name))
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
@@ -81,16 +81,16 @@ impl Disk for Folder {
             .truncate(true)
             .mode(0o600)
             .open(self.path.join(name))?;
-        self.current = Some((name.to_owned(), file));
+        self.current = Some((name.to_owned(), file, true));
         Ok(())
     }
 
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.file(name)?.write_all_at(data, offset)
+        self.file(name, true)?.write_all_at(data, offset)
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name)?.sync_data()
+        self.file(name, true)?.sync_data()
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {

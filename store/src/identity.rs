@@ -19,5 +19,7 @@ record! {
         pub rejoining: bool,
         /// False until the files of any earlier incarnation are set aside, and this one has its first segment.
         pub ready: bool,
+        /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own incarnation.
+        pub planted: bool = false,
     }
 }

@@ -74,13 +74,18 @@ fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> 
     if identity.name != options.name {
         return Err(Error::OtherMember { found: identity.name, expected: options.name.to_owned() });
     }
+    if identity.planted {
+        let identity = Identity { incarnation: options.incarnation, planted: false, ..identity };
+        IDENTITY.write(disk, &identity)?;
+        return Ok(identity);
+    }
     Ok(if identity.ready { identity } else { begin(disk, options, identity.rejoining)? })
 }
 
 /// Starts a new incarnation. That is on the disk before anything is forgotten.
 fn begin(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
     let (cluster, name, incarnation) = (options.cluster, options.name.to_owned(), options.incarnation);
-    let identity = Identity { cluster, name, incarnation, rejoining, ready: false };
+    let identity = Identity { cluster, name, incarnation, rejoining, ready: false, planted: false };
     IDENTITY.write(disk, &identity)?;
     for file in disk.list()?.iter().filter(|name| holds_data(name)) {
         disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", incarnation.0))?;
@@ -135,7 +140,8 @@ pub fn plant(
     if !disk.list()?.is_empty() {
         return Err(Error::NotEmpty);
     }
-    begin(&mut disk, options, false)?;
+    let identity = begin(&mut disk, options, false)?;
+    IDENTITY.write(&mut disk, &Identity { planted: true, ..identity })?;
     // One entry long, so that a member with an empty folder is behind.
     let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, configuration: None };
     Snapshots(disk).save(head, save)?;

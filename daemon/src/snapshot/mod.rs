@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use api::backup;
 use api::client::Channel;
-use api::proto::{MaintenanceClient, SnapshotRequest, StatusRequest};
+use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use kv::Store;
 use protocol::{Configuration, Incarnation, Member};
@@ -101,8 +101,13 @@ impl Save {
         let revision = match &self.config {
             Some(config) => {
                 let config = Config::load(config)?;
-                let state = stopped::read(&config, self.data_dir.as_ref().unwrap_or(&config.data_dir))?;
+                let (state, last) = stopped::read(&config, self.data_dir.as_ref().unwrap_or(&config.data_dir))?;
                 backup::write(&state, Progress::new("Saving", backup::size(&state)?, draft.as_file()))?;
+                // A higher revision may be made of writes that never committed, in place of some that did.
+                say(format_args!(
+                    "The log ends in term {}, at index {}. Of several members, use the one with the highest term, and then index.",
+                    last.term, last.index
+                ));
                 state.revision()
             }
             None => {
@@ -121,15 +126,8 @@ impl Save {
 
 /// Returns the backup's revision.
 async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
-    let open = async |channel: Channel| {
-        let mut client = MaintenanceClient::new(channel);
-        let leader = client.status(StatusRequest {}).await?.into_inner().leader;
-        Ok((leader, client.snapshot(SnapshotRequest {}).await?.into_inner()))
-    };
-    let (leader, mut pieces) = endpoints.ask(Access::Read, open).await?;
-    if leader == 0 {
-        eprintln!("The member has no leader, so another member may hold later writes than this backup.");
-    }
+    let open = async |channel: Channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
+    let mut pieces = endpoints.ask(Access::Read, open).await?.into_inner();
     let mut output = None;
     loop {
         let next = tokio::time::timeout(STALL_DEADLINE, pieces.message()).await;
@@ -139,6 +137,9 @@ async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
         let output = output.get_or_insert_with(|| Progress::new("Saving", total, file));
         output.write_all(&piece.blob).context("cannot write the backup")?;
         if piece.remaining_bytes == 0 {
+            if piece.unconfirmed {
+                eprintln!("The member reached no quorum, so another member may hold later writes than this backup.");
+            }
             return Ok(piece.header.unwrap_or_default().revision);
         }
     }
@@ -164,7 +165,7 @@ impl Restore {
             Ok(store::plant(store::Folder::open(data_dir)?, &options, save)?)
         })?;
         say(format_args!("Each folder holds {} keys at revision {}, in `data`.", state.key_count(), state.revision()));
-        say("Under systemd, move what is in `data` to /var/lib/epiraft before the first start.");
+        say("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use kv::Store;
-use protocol::{Body, Configuration, Incarnation};
+use protocol::{Body, Configuration, Incarnation, Position};
 use store::{Disk, Folder};
 
 use crate::config::Config;
@@ -53,7 +53,8 @@ impl Disk for Untouched {
 }
 
 /// Applies the whole log: a write may have been acknowledged without this member hearing that it was committed.
-pub fn read(config: &Config, folder: &Path) -> Result<Store> {
+/// Returns also where the log ends.
+pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
     ensure!(crate::run::is_used(folder), "{} is not a member's data folder; see --data-dir", folder.display());
     let (cluster, name, seed) = (config.cluster, config.name.as_str(), &Configuration::founding(config.members())?);
@@ -72,5 +73,7 @@ pub fn read(config: &Config, folder: &Path) -> Result<Store> {
             state.apply(command).with_context(failure)?;
         }
     }
-    Ok(state)
+    let base = recovered.base();
+    let term = recovered.entries.last().map_or(base.term, |entry| entry.term);
+    Ok((state, Position { term, index: base.index.plus(recovered.entries.len()) }))
 }

@@ -52,6 +52,27 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
 }
 
 #[tokio::test]
+async fn a_survivor_says_what_its_backup_is_worth() {
+    let mut cluster = Cluster::of(2, Mode::Tree).start().await;
+    cluster.client(0).await.put("key", "kept").await.unwrap();
+    let save =
+        async |cluster: &Cluster, name| succeeds(cluster.ask(0, &["snapshot", "save"]).arg(cluster.path(name))).await;
+    assert!(!save(&cluster, "whole").await.contains("no quorum"));
+    let [term, index] = ["epiraft_term", "epiraft_applied_index"].map(|name| cluster.metric(0, name).unwrap());
+    // It still believes in a leader for a moment.
+    cluster.kill(&[1]).await;
+    assert!(save(&cluster, "alone").await.contains("no quorum"));
+
+    cluster.kill(&[0]).await;
+    let said = succeeds(snapshot("save", &cluster.path("stopped")).arg("--config").arg(cluster.config(0))).await;
+    assert!(said.contains(&format!("ends in term {term}, at index {index}.")), "{said}");
+    assert_eq!(
+        inspected(&cluster.path("stopped"), "state hash").await,
+        inspected(&cluster.path("whole"), "state hash").await
+    );
+}
+
+#[tokio::test]
 async fn nothing_is_overwritten_and_a_corrupt_backup_is_refused() {
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     let backup = cluster.path("backup");

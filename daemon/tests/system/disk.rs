@@ -5,8 +5,9 @@ use std::io::ErrorKind;
 
 use protocol::Mode;
 
-use crate::harness::{Cluster, until};
+use crate::harness::{Cluster, epiraft, succeeds, until};
 use crate::namespace::{Namespace, isolated};
+use crate::tool;
 
 const DISK_MEBIBYTES: u32 = 32;
 
@@ -78,4 +79,22 @@ fn a_lone_member_waits_out_a_full_disk() {
 #[test]
 fn a_leader_with_a_full_disk_hands_over_and_recovers() {
     isolated(async |namespace| fill_and_free(namespace, 3).await);
+}
+
+#[test]
+fn a_backup_is_saved_from_a_disk_that_has_turned_read_only() {
+    isolated(async |namespace| {
+        let mut cluster = Cluster::of(1, Mode::Tree).with_frequent_snapshots().init().await;
+        namespace.small_disk(&cluster.data(0), DISK_MEBIBYTES).await;
+        cluster.start(0);
+        cluster.until_serving().await;
+        cluster.client(0).await.put("key", &value(0)).await.unwrap();
+        cluster.until_counted(0, "epiraft_snapshots_saved_total", 1.0).await;
+        cluster.kill(&[0]).await;
+        succeeds(tool("mount").args(["-o", "remount,ro"]).arg(cluster.data(0))).await;
+        let mut save = epiraft();
+        save.args(["snapshot", "save"]).arg(cluster.path("backup")).arg("--config").arg(cluster.config(0));
+        assert!(succeeds(&mut save).await.contains("Saved revision 2"));
+        namespace.unmount(&cluster.data(0)).await;
+    });
 }

@@ -244,6 +244,19 @@ fn a_synced_batch_whose_seal_finds_no_room_is_not_offered_for_writing_again() {
 }
 
 #[test]
+fn each_copy_of_a_restored_folder_is_an_incarnation_of_its_own() {
+    let seed = &Configuration::founding(vec![Member::new("n1", "")]).unwrap();
+    let options =
+        Options { cluster: 1, name: "n1", seed, segment_bytes: 512, incarnation: Incarnation(u64::MAX), salt: 9 };
+    let [first, second] = [(); 2].map(|()| {
+        let disk = MemoryDisk::default();
+        store::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
+        [(); 2].map(|()| open_as(&disk, 1, "n1", 1).unwrap().incarnation)
+    });
+    assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");
+}
+
+#[test]
 fn a_folder_that_is_foreign_newer_or_beyond_repair_is_refused_untouched() {
     let (disk, _) = filled(2);
     disk.fail_after(Some(0));
