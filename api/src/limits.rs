@@ -57,8 +57,9 @@ impl Limits {
 pub(crate) const WATCH_KEY_BYTES: usize = 1024;
 /// All the lists in a txn may together be this many times as long as `txn_operations`.
 pub(crate) const LISTS_PER_TXN: usize = 32;
-/// In the ranges that a writing txn compares.
+/// In the ranges that a txn compares, if it can write and if it cannot.
 pub(crate) const COMPARED_KEYS: usize = 250_000;
+pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
 pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;

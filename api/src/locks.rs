@@ -2,6 +2,7 @@
 //! Clients that build their locks from txns use the same keys, so the two kinds exclude each other.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -19,6 +20,10 @@ use crate::streams::Flow;
 
 /// For a caller that brings no lease. Nobody renews it.
 const DEFAULT_LEASE_SECONDS: i64 = 60;
+
+/// A caller is most likely to give up while the cluster is in trouble, and its lease may live on.
+const WITHDRAWAL_ATTEMPTS: u32 = 3600;
+const WITHDRAWAL_PAUSE: Duration = Duration::from_secs(1);
 
 fn queue(name: &[u8]) -> KeyRange {
     KeyRange::prefix([name, b"/"].concat().into())
@@ -51,8 +56,15 @@ impl Drop for Withdrawal {
     fn drop(&mut self) {
         if let (Some(txn), Ok(runtime)) = (self.txn.take(), tokio::runtime::Handle::try_current()) {
             let service = self.service.clone();
-            // If this fails, the key goes with its lease.
-            runtime.spawn(async move { service.transact(txn).await });
+            // Its compare makes a repeat harmless. If every attempt fails, the key goes with its lease.
+            runtime.spawn(async move {
+                for _ in 0..WITHDRAWAL_ATTEMPTS {
+                    if service.transact(txn.clone()).await.is_ok() {
+                        break;
+                    }
+                    tokio::time::sleep(WITHDRAWAL_PAUSE).await;
+                }
+            });
         }
     }
 }

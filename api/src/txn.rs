@@ -1,6 +1,7 @@
 //! KV.Txn: its checks, and its translation to and from the store.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use bytes::Bytes;
 use kv::{Answer, Command, Detail, Found, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
@@ -30,7 +31,8 @@ impl Service {
                 false => self.transact(self.check_compares(txn).await?).await?,
             };
             let is_long = done.has_deferred();
-            let work = || respond(done, &mut { limits::TXN_READ_BYTES });
+            let mut room = Room { bytes: limits::TXN_READ_BYTES, until: Instant::now() + limits::REQUEST_DEADLINE };
+            let work = move || respond(done, &mut room);
             let response = if is_long { self.scan(|_| work()).await? } else { work()? };
             Ok(TxnResponse { header: self.header(revision), ..response })
         })
@@ -58,7 +60,10 @@ impl Service {
             self.node.read_barrier().await?;
         }
         let may_be_long = compares_ranges(&txn);
-        let work = move |store: &Store| Ok((store.revision(), store.inspect(&txn)?));
+        let work = move |store: &Store| {
+            require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
+            Ok((store.revision(), store.inspect(&txn)?))
+        };
         if may_be_long { self.scan(work).await } else { work(&self.node.store()) }
     }
 }
@@ -164,14 +169,20 @@ impl<'a> Writes<'a> {
     }
 }
 
+/// What is left for a txn's reads, which can repeat.
+struct Room {
+    bytes: usize,
+    until: Instant,
+}
+
 /// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
-/// Reads can repeat, so they are counted against `room`.
-fn respond(done: Transacted, room: &mut usize) -> Result<TxnResponse, Error> {
+fn respond(done: Transacted, room: &mut Room) -> Result<TxnResponse, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
         let mut read = |revision, found: Found| {
             let bytes = found.key_values.iter().map(|held| size_of_val(held) + held.key.len() + held.value.len()).sum();
-            *room = room.checked_sub(bytes).ok_or(Error::AnswerTooLarge)?;
+            room.bytes = room.bytes.checked_sub(bytes).ok_or(Error::AnswerTooLarge)?;
+            require(Instant::now() < room.until, Error::TimedOut)?;
             Ok::<_, Error>(Response::ResponseRange(RangeResponse::new(header(revision), found)))
         };
         let response = match answer {

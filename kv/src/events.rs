@@ -27,10 +27,22 @@ pub struct Interest {
 }
 
 impl Store {
-    pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Record> {
+    fn first_change_from(&self, revision: Revision) -> usize {
         let (Ok(first) | Err(first)) =
             self.changes.binary_search_by(|change| change.mod_revision.cmp(&revision).then(Ordering::Greater));
-        (first..self.changes.len()).map(|place| &*self.changes[place])
+        first
+    }
+
+    pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Record> {
+        (self.first_change_from(revision)..self.changes.len()).map(|place| &*self.changes[place])
+    }
+
+    /// A revision of many changes that a step would end in, and whether the step starts with it.
+    fn bulk_revision(&self, from: Revision) -> Option<(Revision, bool)> {
+        let first = self.first_change_from(from);
+        let after = |steps: usize| self.changes.get(first + steps * STEP_CHANGES).map(|change| change.mod_revision);
+        let bulk = after(1).filter(|_| after(1) == after(2))?;
+        Some((bulk, after(0) == Some(bulk)))
     }
 
     /// The version that a change replaced. It is held for as long as the change is.
@@ -77,7 +89,7 @@ impl Store {
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
         let (mut events, mut bytes) = (Vec::new(), 0);
-        let reached = self.step(from, until, |record| {
+        let mut take = |record: &Record| {
             let skipped = if record.exists() { interest.skip_puts } else { interest.skip_deletes };
             if !skipped && interest.keys.contains(&record.key) {
                 let previous = interest.want_previous.then(|| self.replaced_by(record)).flatten();
@@ -85,7 +97,22 @@ impl Store {
                 events.push(Event { change: record.to_key_value(), previous: previous.map(Record::to_key_value) });
             }
             if bytes < STEP_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
+        };
+        // A delete of many keys may wake a watch on each. Those look up their own keys, and do not each read it all.
+        let is_narrow = || from >= self.compacted && !self.spans_more_than(&interest.keys, STEP_CHANGES);
+        let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && is_narrow()) {
+            None => self.step(from, until, take)?,
+            Some((bulk, false)) => self.step(from, bulk - 1, take)?,
+            Some((bulk, true)) => {
+                if let Some(bounds) = interest.keys.bounds() {
+                    let _ = self.keys.visit(bounds, None, &mut |history| {
+                        history.changes_at(bulk).for_each(|record| _ = take(record));
+                        ControlFlow::<()>::Continue(())
+                    });
+                }
+                bulk
+            }
+        };
         Ok((events, reached))
     }
 

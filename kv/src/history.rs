@@ -140,6 +140,16 @@ impl History {
         }
     }
 
+    /// The changes made at exactly this revision, oldest first.
+    pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Record> {
+        let earlier = self.earlier.iter().flat_map(move |earlier| {
+            let (Ok(first) | Err(first)) =
+                earlier.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Greater));
+            (first..earlier.len()).map(move |place| &earlier[place])
+        });
+        earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision).map(|record| &**record)
+    }
+
     /// The version in force at `revision`, unless the key did not exist then.
     pub fn at(&self, revision: Revision) -> Option<&Arc<Record>> {
         let record = if self.latest.mod_revision <= revision {

@@ -313,3 +313,31 @@ fn a_cursor_from_before_a_snapshot_or_a_bump_gets_every_event_or_is_compacted() 
     installed.bump_revision(1000).unwrap();
     assert_eq!(read(&installed, 12), Err(Refusal::Compacted));
 }
+
+#[test]
+fn a_narrow_watch_takes_a_bulk_delete_as_a_step_of_its_own_with_the_same_events() {
+    let (mut store, key) = (Store::default(), |number: usize| Bytes::from(format!("{number:04}")));
+    (0..3000).chain([7]).for_each(|number| run(&mut store, Command::put(key(number), "v".into())));
+    let everything = KeyRange::onward(Bytes::new());
+    run(&mut store, Command::Delete(Delete { keys: everything.clone(), want_previous: false }));
+    let bulk = store.revision();
+    [7, 7].into_iter().for_each(|number| run(&mut store, Command::put(key(number), "again".into())));
+    let read = |keys: &KeyRange| {
+        let interest = Interest { keys: keys.clone(), want_previous: true, ..Interest::default() };
+        let (mut all, mut steps) = (Vec::new(), vec![bulk - 2]);
+        while let Some(&seen) = steps.last().filter(|&&seen| seen < store.revision()) {
+            let (events, reached) = store.events(&interest, seen + 1, Revision::MAX).unwrap();
+            all.extend(events);
+            steps.push(reached);
+        }
+        (all, steps)
+    };
+    for (keys, count) in
+        [(KeyRange::single(key(7)), 4), (KeyRange::prefix("00".into()), 103), (KeyRange::single(key(5000)), 0)]
+    {
+        let ((events, steps), mut expected) = (read(&keys), read(&everything).0);
+        expected.retain(|event| keys.contains(&event.change.key));
+        assert_eq!((events.len(), steps), (count, vec![bulk - 2, bulk - 1, bulk, bulk + 2]));
+        assert_eq!(events, expected);
+    }
+}

@@ -254,9 +254,10 @@ impl Session {
 
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
-        if requested && self.watches.values().any(|watch| watch.next > revision + 1) {
-            // The client may have come from a member that was further on, and a report must not set it back.
-            let _ = self.service.node.read_barrier().await;
+        // The client may have come from a member that was further on, and a report must not set it back.
+        let is_ahead = requested && self.watches.values().any(|watch| watch.next > revision + 1);
+        if is_ahead && self.service.node.read_barrier().await.is_err() {
+            return;
         }
         self.progress = Some(Progress { revision: self.service.revision(), requested, arrived: VecDeque::new() });
         self.service.hub.catch_up().await;

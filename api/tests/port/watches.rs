@@ -5,7 +5,7 @@ use std::time::Duration;
 use epiraft_api::Limits;
 use epiraft_api::client::{self, Streaming};
 use epiraft_api::proto::watch_request::RequestUnion;
-use epiraft_api::proto::{WatchCreateRequest, WatchProgressRequest, WatchRequest, WatchResponse};
+use epiraft_api::proto::{WatchClient, WatchCreateRequest, WatchProgressRequest, WatchRequest, WatchResponse};
 use futures_util::future::join_all;
 use kv::{Command, Delete, KeyRange, Operation, Put, Txn};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -81,6 +81,21 @@ fn progress_is_always_answered_and_level_with_the_events() {
             }
         };
         tokio::join!(writer, reader);
+    });
+}
+
+#[test]
+fn a_member_that_may_be_behind_its_client_gives_no_progress_report() {
+    with_member(Kind::WithoutQuorum, async |member| {
+        let create = || RequestUnion::CreateRequest(prefix("k", 100));
+        let requests = [create(), RequestUnion::ProgressRequest(WatchProgressRequest {}), create()];
+        let requests =
+            futures_util::stream::iter(requests.map(|request| WatchRequest { request_union: Some(request) }));
+        let mut answers = WatchClient::new(member.channel().await).watch(requests).await.unwrap().into_inner();
+        for id in 0..2 {
+            let answer = answers.message().await.unwrap().unwrap();
+            assert!(answer.created && answer.watch_id == id, "{answer:?}");
+        }
     });
 }
 

@@ -111,6 +111,28 @@ async fn streams_learn_that_the_leader_is_lost() {
 }
 
 #[tokio::test]
+async fn a_waiter_that_hangs_up_while_there_is_no_leader_leaves_the_queue_later() {
+    let mut cluster = three().await;
+    let (channel, client) = (channel(&cluster, 0).await, cluster.client(0).await);
+    for id in [1, 2] {
+        LeaseClient::new(channel.clone()).lease_grant(LeaseGrantRequest { ttl: 1000, id }).await.unwrap();
+    }
+    let (mut locks, request) = (LockClient::new(channel), |lease| LockRequest { name: "l".into(), lease });
+    locks.lock(request(1)).await.unwrap();
+    let waiter = tokio::spawn(async move { locks.lock(request(2)).await });
+    let is_queued = async || client.clone().get_serializable("l/2").await.unwrap().is_some();
+    until("it waits", &is_queued).await;
+
+    cluster.kill(&[1, 2]).await;
+    let is_refused =
+        async || client.clone().get("l/1").await.is_err_and(|status| status.message().ends_with("no leader"));
+    until("requests no longer wait for a leader", is_refused).await;
+    waiter.abort();
+    cluster.start(1);
+    until("it has left", async || !is_queued().await).await;
+}
+
+#[tokio::test]
 async fn a_lease_kept_alive_at_a_follower_outlives_the_leader_and_then_expires_on_time() {
     const LIFE: Duration = Duration::from_secs(3);
     let mut cluster = three().await;
