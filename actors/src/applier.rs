@@ -58,6 +58,23 @@ fn answer<T>(waiting: &mut HashMap<Ticket, Reply<T>>, ticket: Ticket, result: Re
     }
 }
 
+/// Waking a task on another thread is a system call, and has it answer its client before the next is woken. So many
+/// answers cross to the clients' thread as one task.
+fn answer_all<T: Send + 'static>(
+    waiting: &mut HashMap<Ticket, Reply<T>>,
+    results: impl IntoIterator<Item = (Ticket, T)>,
+    shared: &Shared,
+) {
+    let replies: Vec<_> =
+        results.into_iter().filter_map(|(ticket, result)| Some((waiting.remove(&ticket)?, result))).collect();
+    let clients = shared.clients.get().filter(|_| replies.len() > 1);
+    let send = || replies.into_iter().for_each(|(reply, result)| _ = reply.send(Ok(result)));
+    match clients {
+        Some(clients) => drop(clients.spawn(async { send() })),
+        None => send(),
+    }
+}
+
 impl Applier {
     pub fn new(requests: Requests, roster: Roster, workers: Workers) -> Self {
         let (shared, metrics) = (roster.shared.clone(), roster.metrics.clone());
@@ -91,9 +108,7 @@ impl Applier {
         }
         drop(store);
         self.note_applied(last);
-        for (ticket, outcome) in outcomes {
-            answer(&mut self.writers, ticket, Ok(outcome));
-        }
+        answer_all(&mut self.writers, outcomes, &self.shared);
     }
 
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
@@ -161,7 +176,9 @@ impl Machine for Applier {
                 self.requests.handle(now, input, out);
             }
             Input::Effect(Effect::Apply { first, entries }) => self.on_entries(first, &entries, out),
-            Input::Effect(Effect::Readable(ticket)) => answer(&mut self.readers, ticket, Ok(())),
+            Input::Effect(Effect::Readable(tickets)) => {
+                answer_all(&mut self.readers, tickets.into_iter().map(|ticket| (ticket, ())), &self.shared);
+            }
             Input::Effect(Effect::Failed(ticket, error)) => {
                 answer(&mut self.writers, ticket, Err(error));
                 answer(&mut self.changers, ticket, Err(error));

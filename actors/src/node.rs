@@ -1,6 +1,6 @@
 //! The handle through which clients reach a running member.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use net::Network;
@@ -12,6 +12,7 @@ use protocol::requests::RequestError;
 use protocol::{
     Configuration, Effect, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term, election,
 };
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
 use crate::applier::{Changed, Input, Reply};
@@ -55,12 +56,14 @@ pub(crate) struct Shared {
     pub topology: watch::Sender<relay::Topology>,
     /// As in `status`, for those that wait for a change.
     pub leader: watch::Sender<Option<MemberId>>,
+    /// The runtime on which most requests wait.
+    pub clients: OnceLock<Handle>,
     ending: watch::Sender<Option<Ending>>,
 }
 
 impl Shared {
     pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
-        let (directory, feed, topology, leader, ending) = Default::default();
+        let (directory, feed, topology, leader, clients, ending) = Default::default();
         Self {
             store: store.into(),
             status: status.into(),
@@ -69,6 +72,7 @@ impl Shared {
             feed,
             topology,
             leader,
+            clients,
             ending,
         }
     }
@@ -108,6 +112,11 @@ impl Node {
             open: Arc::default(),
             election_timeout: settings.election_timeout,
         }))
+    }
+
+    /// Names the runtime on which most requests will wait, which makes answering them cheaper. It must outlive the member.
+    pub fn answer_on(&self, runtime: Handle) {
+        self.0.shared.clients.get_or_init(|| runtime);
     }
 
     /// Returns once the command is committed and applied here.

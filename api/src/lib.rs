@@ -6,6 +6,7 @@ mod budget;
 pub mod client;
 mod cluster;
 mod codec;
+pub mod cork;
 mod download;
 mod errors;
 mod gateway;

@@ -19,6 +19,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::authority::Mended;
+use crate::cork::cork;
 use crate::limits::{self, Limits};
 use crate::router::Router;
 use crate::service::Service;
@@ -38,6 +39,7 @@ pub async fn serve(
     limits: Limits,
     metrics: Arc<Metrics>,
 ) {
+    node.answer_on(tokio::runtime::Handle::current());
     let (service, renewals) = Service::new(node, limits, metrics);
     let router = Arc::new(Router::new(service));
     let service = &router.service;
@@ -104,5 +106,6 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, 
         let router = router.clone();
         async move { Ok::<_, Infallible>(router.answer(request).await) }
     });
-    builder.serve_connection(TokioIo::new(Mended::new(stream)), service).await
+    let (stream, cork) = cork(stream);
+    cork.drive(builder.serve_connection(TokioIo::new(Mended::new(stream)), service)).await?
 }

@@ -37,11 +37,12 @@ impl Caller {
     pub async fn connect(address: SocketAddr) -> Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
+        let (stream, cork) = api::cork::cork(stream);
         let mut builder = Builder::new();
         builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
         let (requests, connection) = builder.handshake(stream).await?;
         // It ends with the last clone. A failure shows in the calls.
-        tokio::spawn(connection);
+        tokio::spawn(cork.drive(connection));
         let uri = |method| format!("http://{address}/etcdserverpb.KV/{method}").parse();
         Ok(Self { requests, put: uri("Put")?, range: uri("Range")? })
     }

@@ -65,8 +65,8 @@ pub enum Effect {
     /// gives it another id the host starts again.
     RosterSaved(Arc<Configuration>),
     Snapshot(SnapshotTask),
-    /// A read may now be served from the local state.
-    Readable(Ticket),
+    /// These reads may now be served from the local state.
+    Readable(Vec<Ticket>),
     Failed(Ticket, RequestError),
     Event(Event),
 }

@@ -164,9 +164,9 @@ impl Requests {
     }
 
     fn release_reads(&mut self, out: &mut Effects) {
-        while let Some(read) = self.reads.front().filter(|read| read.index.is_some_and(|index| index <= self.applied)) {
-            out.push(Effect::Readable(read.ticket));
-            self.reads.pop_front();
+        let ready = self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.applied)).count();
+        if ready > 0 {
+            out.push(Effect::Readable(self.reads.drain(..ready).map(|read| read.ticket).collect()));
         }
     }
 

@@ -19,7 +19,9 @@ impl Cluster {
         match mail {
             Effect::Requests(input) => process.machines.requests.handle(now, input, out),
             Effect::Apply { first, entries } => self.apply(member, first, &entries, out)?,
-            Effect::Readable(ticket) => self.clients.on_done(now, ticket, applied)?,
+            Effect::Readable(tickets) => {
+                tickets.into_iter().try_for_each(|ticket| self.clients.on_done(now, ticket, applied))?
+            }
             Effect::Failed(ticket, error) => self.clients.on_answer(ticket, Answer::Failed(error))?,
             Effect::Capture(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);

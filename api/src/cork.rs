@@ -1,0 +1,111 @@
+//! Sends all that a connection writes in one turn of its task together.
+//!
+//! `h2` flushes after each DATA frame of 256 bytes or more, which is a system call and a packet for every message.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
+
+/// A frame of HTTP/2's largest usual size passes without a copy.
+const BUFFER_BYTES: usize = 16 << 10;
+const LAST_FLUSH_DEADLINE: Duration = Duration::from_secs(10);
+
+/// A stream whose flushes wait for its [`Cork`].
+pub struct Corked<S>(Arc<Mutex<BufWriter<S>>>);
+
+pub struct Cork<S>(Corked<S>);
+
+pub fn cork<S: AsyncWrite>(stream: S) -> (Corked<S>, Cork<S>) {
+    let shared = Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_BYTES, stream)));
+    (Corked(shared.clone()), Cork(Corked(shared)))
+}
+
+impl<S: AsyncWrite + Unpin> Cork<S> {
+    /// Runs the future that writes to the stream, and flushes whenever it pauses, and when it ends. A peer that reads
+    /// nothing more does not hold up that end for long.
+    pub async fn drive<T>(self, writer: impl Future<Output = T>) -> io::Result<T> {
+        let flush = |context: &mut Context| self.0.with(|stream| stream.poll_flush(context));
+        let mut writer = pin!(writer);
+        let outcome = poll_fn(|context| {
+            let progress = writer.as_mut().poll(context);
+            if progress.is_pending() {
+                // If the stream is full, it wakes this task when there is room.
+                let _ = flush(context)?;
+            }
+            progress.map(io::Result::Ok)
+        })
+        .await?;
+        tokio::time::timeout(LAST_FLUSH_DEADLINE, poll_fn(flush)).await?.map(|()| outcome)
+    }
+}
+
+impl<S: Unpin> Corked<S> {
+    fn with<T>(&self, work: impl FnOnce(Pin<&mut BufWriter<S>>) -> T) -> T {
+        work(Pin::new(&mut self.0.lock()))
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Corked<S> {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        self.with(|stream| stream.poll_read(context, buffer))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Corked<S> {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.with(|stream| stream.poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
+        self.with(|stream| stream.poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.with(|stream| stream.poll_shutdown(context))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn bytes_leave_when_the_writer_pauses_or_ends_however_narrow_the_stream() {
+        let (near, mut far) = tokio::io::duplex(3);
+        let (mut stream, cork) = cork(near);
+        stream.write_all(b"first").await.unwrap();
+        stream.flush().await.unwrap();
+        assert!(far.read_u8().now_or_never().is_none());
+
+        let large = vec![7; 3 * BUFFER_BYTES + 1];
+        let expected = [&large[..], b"last"].concat();
+        let writer = tokio::spawn(cork.drive(async move {
+            stream.read_u8().await?;
+            stream.write_all(&large).await?;
+            stream.write_all(b"last").await
+        }));
+        let (mut first, mut rest) = ([0; 5], Vec::new());
+        far.read_exact(&mut first).await.unwrap();
+        far.write_u8(1).await.unwrap();
+        far.read_to_end(&mut rest).await.unwrap();
+        assert!(&first == b"first" && rest == expected);
+        writer.await.unwrap().unwrap().unwrap();
+    }
+}
