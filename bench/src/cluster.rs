@@ -122,6 +122,8 @@ impl Cluster {
         let parent = setup.dir.clone().unwrap_or_else(std::env::temp_dir);
         let folder =
             tempfile::Builder::new().prefix("epiraft-bench-").disable_cleanup(setup.keep).tempdir_in(parent)?;
+        // The disk is still busy with what the last cluster wrote, and with freeing it.
+        rustix::fs::syncfs(File::open(folder.path())?)?;
         if setup.keep {
             eprintln!("{mode}: data and logs stay in {}", folder.path().display());
         }
