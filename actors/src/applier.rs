@@ -39,6 +39,8 @@ pub struct Applier {
     writers: HashMap<Ticket, Reply<kv::Outcome>>,
     changers: HashMap<Ticket, Reply<Changed>>,
     readers: HashMap<Ticket, Reply<()>>,
+    /// The changers that ask to remove this member. It is not sent the entry that does so.
+    farewells: Vec<Ticket>,
 }
 
 /// Applies one entry. A command that this version cannot read must not be skipped: the members would diverge.
@@ -78,8 +80,8 @@ fn answer_all<T: Send + 'static>(
 impl Applier {
     pub fn new(requests: Requests, roster: Roster, workers: Workers) -> Self {
         let (shared, metrics) = (roster.shared.clone(), roster.metrics.clone());
-        let (last_ticket, writers, changers, readers) = Default::default();
-        Self { requests, roster, workers, shared, metrics, last_ticket, writers, changers, readers }
+        let (last_ticket, writers, changers, readers, farewells) = Default::default();
+        Self { requests, roster, workers, shared, metrics, last_ticket, writers, changers, readers, farewells }
     }
 
     fn next_ticket(&mut self) -> Ticket {
@@ -124,6 +126,13 @@ impl Applier {
         tokio::task::spawn_blocking(move || drop(state));
     }
 
+    fn on_roster_saved(&mut self, roster: Arc<Configuration>) {
+        if roster.named(&self.roster.name).is_none() {
+            self.farewells.drain(..).for_each(|ticket| answer(&mut self.changers, ticket, Ok(Ok(roster.clone()))));
+        }
+        self.roster.on_saved(&roster);
+    }
+
     fn note_applied(&self, index: Index) {
         self.shared.feed.announce();
         let mut status = self.shared.status.lock();
@@ -162,6 +171,10 @@ impl Machine for Applier {
             Input::Change(change, reply, _room) => {
                 let ticket = self.next_ticket();
                 self.changers.insert(ticket, reply);
+                if change == Change::Remove(self.shared.status.lock().member) {
+                    self.farewells.retain(|ticket| self.changers.contains_key(ticket));
+                    self.farewells.push(ticket);
+                }
                 self.requests.handle(now, requests::Input::Change(ticket, change), out);
             }
             Input::Read(reply, _room) => {
@@ -187,7 +200,7 @@ impl Machine for Applier {
             Input::Effect(Effect::Capture(head)) => self.workers.save(head, self.shared.store.read().clone()),
             Input::Effect(Effect::Restore { position, needed }) => self.on_restore(position, needed, out),
             Input::Effect(Effect::Members { newest, committed }) => self.roster.on_members(&newest, committed),
-            Input::Effect(Effect::RosterSaved(roster)) => self.roster.on_saved(&roster),
+            Input::Effect(Effect::RosterSaved(roster)) => self.on_roster_saved(roster),
             Input::Effect(other) => unreachable!("{other:?} is not for the applier"),
         }
     }

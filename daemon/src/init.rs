@@ -194,7 +194,7 @@ impl Plan {
             peer_row(name, &listen.peer, zone.map(String::as_str), priority.copied())
         };
         let peers: String = self.members.iter().map(row).collect();
-        let head = config_head(cluster, name, listen, self.insecure_clients);
+        let head = config_head(cluster, name, listen, self.insecure_clients.then_some(true));
         format!(
             r#"{head}
 [replication]
@@ -206,8 +206,13 @@ profile = "{profile}"  # {profiles}
 }
 
 /// Names and hosts have been checked, and hold nothing that TOML would need escaped.
-pub fn config_head(cluster: u64, name: &str, Listen { peer, client, metrics }: &Listen, insecure: bool) -> String {
-    let insecure = if insecure { "insecure_clients = true\n" } else { "" };
+pub fn config_head(
+    cluster: u64,
+    name: &str,
+    Listen { peer, client, metrics }: &Listen,
+    insecure: Option<bool>,
+) -> String {
+    let insecure = insecure.map(|chosen| format!("insecure_clients = {chosen}\n")).unwrap_or_default();
     format!(
         r#"name = "{name}"
 cluster = "{cluster:016x}"

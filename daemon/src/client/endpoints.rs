@@ -79,6 +79,10 @@ impl Endpoints {
     ) -> Result<Answer, Failure> {
         let tls = Tls { ca: self.cacert.clone(), cert: self.cert.clone(), key: self.key_file.clone() };
         let channel = client::connect(endpoint, &tls).await.map_err(|error| match error {
+            // That is how rustls words an answer in plain text.
+            ConnectError::Unreachable { .. } if error.to_string().contains("InvalidContentType") => {
+                Failure::NotServed(format!("{endpoint} does not use TLS; leave out --cacert, --cert and --key"))
+            }
             ConnectError::Unreachable { .. } => Failure::NotServed(error.to_string()),
             _ => Failure::Final(error.to_string()),
         })?;

@@ -178,7 +178,7 @@ fn config_text(
     config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
     let mut inherited = model.map(Config::as_written).unwrap_or_default();
-    let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")) == Some(&Value::Boolean(true));
+    let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")).and_then(Value::as_bool);
     // Every table of settings carries over; the rest is the model's own.
     inherited.retain(|key, value| value.is_table() && !["listen", "tls"].contains(&key));
     let row = |(member, address): (&Member, _)| {

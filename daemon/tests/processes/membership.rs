@@ -74,6 +74,35 @@ async fn a_removed_leader_exits_and_does_not_start_again() {
 }
 
 #[tokio::test]
+async fn a_member_answers_the_request_to_remove_it() {
+    let mut cluster = Cluster::of(4, Mode::Tree).start().await;
+    for member in cluster.all() {
+        cluster.until_voting(member).await;
+    }
+    let leader = cluster.leader().await;
+    for member in [(leader + 1) % 4, leader] {
+        remove(&mut cluster, member, member).await;
+    }
+    cluster.until_serving().await;
+}
+
+#[tokio::test]
+async fn a_newcomer_wants_certificates_if_its_model_does() {
+    let cluster = Cluster::of(1, Mode::Tree).start().await;
+    let ask = |arguments: &[&str]| {
+        let mut command = cluster.ask(0, arguments);
+        command.current_dir(cluster.path(""));
+        command
+    };
+    // It takes effect at the next start, so this member still speaks plain text.
+    cluster.edit_config(0, "[tls]", "[tls]\ninsecure_clients = false");
+    succeeds(&mut ask(&["member", "add", &format!("n1={}", cluster.subnet.host(1)), "--learner", "--out", "."])).await;
+    assert!(std::fs::read_to_string(cluster.config(1)).unwrap().contains("insecure_clients = false"));
+    let with_tls = ["get", "key", "--cacert", "ca.pem", "--cert", "client.pem", "--key", "client-key.pem"];
+    fails(&mut ask(&with_tls), 1, "does not use TLS").await;
+}
+
+#[tokio::test]
 async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
     const WARNING: &str = "[[peers]] of the config file are out of date";
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
