@@ -110,9 +110,13 @@ impl Sheet {
                     .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
             }
             if place + 1 == plots.len() {
+                // The legend goes where the lines do not end.
+                let furthest =
+                    series.iter().flat_map(|(_, points)| points).max_by(|one, other| one.0.total_cmp(&other.0));
+                let ends_low = furthest.is_some_and(|point| point.1 < end(|point| point.1) / 2.0);
                 let mut legend = chart.configure_series_labels();
                 legend
-                    .position(SeriesLabelPosition::LowerRight)
+                    .position(if ends_low { SeriesLabelPosition::UpperRight } else { SeriesLabelPosition::LowerRight })
                     .background_style(WHITE.mix(0.8))
                     .label_font(("sans-serif", 14))
                     .draw()?;
