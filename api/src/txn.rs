@@ -205,3 +205,16 @@ fn respond(done: Transacted, room: &mut Room) -> Result<TxnResponse, Error> {
         responses: responses.collect::<Result<_, Error>>()?,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reads_of_a_txn_stop_at_its_deadline() {
+        let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, Found::default()); 2] };
+        let within = |span| respond(done.clone(), &mut Room { bytes: 0, until: Instant::now() + span });
+        assert_eq!(within(limits::REQUEST_DEADLINE).unwrap().responses.len(), 2);
+        assert_eq!(within(Default::default()), Err(Error::TimedOut));
+    }
+}

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use protocol::Mode;
 
-use crate::harness::{Cluster, epiraft, fails, succeeds};
+use crate::harness::{Cluster, epiraft, fails, http, succeeds, until};
 use crate::history::Workload;
 
 fn snapshot(verb: &str, backup: &Path) -> Command {
@@ -54,6 +54,10 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
 #[tokio::test]
 async fn a_survivor_says_what_its_backup_is_worth() {
     let mut cluster = Cluster::of(2, Mode::Tree).start().await;
+    // After that the members add no entries of their own.
+    let listed =
+        || http(&cluster.endpoint(0), "/v3/cluster/member/list", "{}").unwrap().1.matches("clientURLs").count();
+    until("both client URLs are in the log", async || listed() == 2).await;
     cluster.client(0).await.put("key", "kept").await.unwrap();
     let save =
         async |cluster: &Cluster, name| succeeds(cluster.ask(0, &["snapshot", "save"]).arg(cluster.path(name))).await;

@@ -80,7 +80,7 @@ async fn a_late_member_catches_up_by_snapshot_without_an_election() {
 }
 
 #[tokio::test]
-#[ignore = "takes a minute, and 5 GB of memory"]
+#[ignore = "takes minutes, and about 5 GB of memory"]
 async fn a_member_that_missed_a_gigabyte_catches_up_without_an_election() {
     const VALUES: usize = 10_000;
     let value = |number: usize| format!("{number:010}").repeat(10_000);
