@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::caller::Caller;
+use crate::report;
 
 /// More than a member admits, so that in an overload the member sheds first.
 const MAX_OUTSTANDING: usize = 32_768;
@@ -79,9 +80,8 @@ impl Tally {
         self.successes() as f64 / self.elapsed.as_secs_f64()
     }
 
-    /// By nearest rank.
     pub fn percentile(&self, percent: usize) -> Option<Duration> {
-        self.latencies.get((self.successes() * percent).div_ceil(100).saturating_sub(1)).copied()
+        report::percentile(&self.latencies, percent)
     }
 
     /// The longest time without a success, from the first one on. A pause that never ends counts too.

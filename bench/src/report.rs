@@ -50,6 +50,11 @@ pub fn ratio(value: f64, base: f64) -> Option<f64> {
     (base > 0.0).then(|| value / base)
 }
 
+/// By nearest rank.
+pub fn percentile<T: Copy>(sorted: &[T], percent: usize) -> Option<T> {
+    sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1)).copied()
+}
+
 /// Leaves `values` sorted. There must be one at least.
 pub fn median(values: &mut [f64]) -> f64 {
     values.sort_by(f64::total_cmp);

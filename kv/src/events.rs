@@ -1,9 +1,8 @@
 //! Reading the changes in the order they were made, a bounded step at a time. A reader keeps only a revision.
 
-use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
-use crate::history::Record;
+use crate::history::{Record, first_from};
 use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
 
 /// A step ends with the revision in which it passes either of these.
@@ -27,19 +26,13 @@ pub struct Interest {
 }
 
 impl Store {
-    fn first_change_from(&self, revision: Revision) -> usize {
-        let (Ok(first) | Err(first)) =
-            self.changes.binary_search_by(|change| change.mod_revision.cmp(&revision).then(Ordering::Greater));
-        first
-    }
-
     pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Record> {
-        (self.first_change_from(revision)..self.changes.len()).map(|place| &*self.changes[place])
+        (first_from(&self.changes, revision)..self.changes.len()).map(|place| &*self.changes[place])
     }
 
     /// A revision of many changes that a step would end in, and whether the step starts with it.
     fn bulk_revision(&self, from: Revision) -> Option<(Revision, bool)> {
-        let first = self.first_change_from(from);
+        let first = first_from(&self.changes, from);
         let after = |steps: usize| self.changes.get(first + steps * STEP_CHANGES).map(|change| change.mod_revision);
         let bulk = after(1).filter(|_| after(1) == after(2))?;
         Some((bulk, after(0) == Some(bulk)))

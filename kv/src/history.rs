@@ -73,6 +73,14 @@ impl Record {
     }
 }
 
+/// The place of the first record at or after a revision, among records in the order they were made.
+pub(crate) fn first_from(records: &Vector<Arc<Record>>, revision: Revision) -> usize {
+    // A txn can change a key twice in one revision, so no record counts as a match.
+    let (Ok(place) | Err(place)) =
+        records.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Greater));
+    place
+}
+
 /// Small, because most keys are written once and most reads want the latest version.
 #[derive(Clone, Debug)]
 pub(crate) struct History {
@@ -142,11 +150,10 @@ impl History {
 
     /// The changes made at exactly this revision, oldest first.
     pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Record> {
-        let earlier = self.earlier.iter().flat_map(move |earlier| {
-            let (Ok(first) | Err(first)) =
-                earlier.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Greater));
-            (first..earlier.len()).map(move |place| &earlier[place])
-        });
+        let earlier = self
+            .earlier
+            .iter()
+            .flat_map(move |earlier| (first_from(earlier, revision)..earlier.len()).map(move |place| &earlier[place]));
         earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision).map(|record| &**record)
     }
 
@@ -156,10 +163,8 @@ impl History {
             &self.latest
         } else {
             let earlier = self.earlier.as_ref()?;
-            // A txn can change a key twice in one revision, and the last change stands.
-            let (Ok(after) | Err(after)) =
-                earlier.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Less));
-            &earlier[after.checked_sub(1)?]
+            // Of several changes in that revision, the last stands.
+            &earlier[first_from(earlier, revision + 1).checked_sub(1)?]
         };
         record.exists().then_some(record)
     }

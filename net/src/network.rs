@@ -179,10 +179,6 @@ impl Network {
         self.0.close();
     }
 
-    pub fn local_address(&self) -> SocketAddr {
-        self.0.shared.address
-    }
-
     pub fn traffic(&self) -> Traffic {
         self.0.shared.traffic.lock().total()
     }

@@ -14,6 +14,7 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::cluster::Cluster;
 use crate::load::{Generator, Pace};
+use crate::report::percentile;
 
 pub const COLUMNS: [&str; 3] = ["share of puts (%)", "committed at the leader (ms)", "committed at a follower (ms)"];
 
@@ -72,9 +73,7 @@ pub async fn measure(
             .extend(seen.iter().zip(&sent).map(|(seen, sent)| (*seen - *sent).as_secs_f64() * 1e3));
     }
     times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));
-    let at = |times: &[f64], percent: usize| {
-        times.get((times.len() * percent).div_ceil(100).saturating_sub(1)).copied().unwrap_or(f64::NAN)
-    };
+    let at = |times: &[f64], percent| percentile(times, percent).unwrap_or(f64::NAN);
     Ok([1, 10, 25, 50, 75, 90, 99]
         .map(|percent| [percent as f64, at(&times[0], percent), at(&times[1], percent)])
         .into())

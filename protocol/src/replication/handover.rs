@@ -40,9 +40,7 @@ pub(super) struct Handover {
     /// When the stage ends.
     until: Time,
     failures: u32,
-    /// The last round that the leader started, and the first since the sounding began. An answer from before that may
-    /// be the last word of a member that has died since.
-    round: Round,
+    /// The first round since the sounding began. An earlier answer may be the last word of a member that has died since.
     fresh: Round,
 }
 
@@ -58,18 +56,17 @@ pub(super) enum Move {
 impl Handover {
     pub fn new(now: Time, view: &View) -> Self {
         let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
-        Self { stage: Stage::Idle, until, failures: 0, round: Round(0), fresh: Round(0) }
+        Self { stage: Stage::Idle, until, failures: 0, fresh: Round(0) }
     }
 
-    /// Returns whether to send each candidate a direct message.
-    pub fn on_round(&mut self, round: Round) -> bool {
-        self.round = round;
+    /// Whether each candidate gets a direct message with this round.
+    pub fn sounds_in(&self, round: Round) -> bool {
         round == self.fresh || self.stops_writes()
     }
 
-    /// Whether no answer would count until a round has started.
-    pub fn awaits_round(&self) -> bool {
-        self.round < self.fresh && !self.candidates().is_empty()
+    /// Whether no answer would count until a round after this one has started.
+    pub fn awaits_round(&self, round: Round) -> bool {
+        round < self.fresh && !self.candidates().is_empty()
     }
 
     pub fn stops_writes(&self) -> bool {
@@ -84,18 +81,27 @@ impl Handover {
         }
     }
 
-    pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, view: &View) {
+    pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, round: Round, view: &View) {
         if !self.stops_writes() {
-            self.sound(now, commit, view, |id, _| successor == Successor::Any || successor == Successor::Member(id));
+            self.sound(now, commit, round, view, |id, _| {
+                successor == Successor::Any || successor == Successor::Member(id)
+            });
         }
     }
 
-    fn sound(&mut self, now: Time, commit: Index, view: &View, suits: impl Fn(MemberId, Priority) -> bool) {
+    fn sound(
+        &mut self,
+        now: Time,
+        commit: Index,
+        round: Round,
+        view: &View,
+        suits: impl Fn(MemberId, Priority) -> bool,
+    ) {
         let priority = |id| view.configuration.priority(id);
         let electable = view.configuration.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
         let unasked = electable.filter(|&id| suits(id, priority(id))).collect();
         self.stage = Stage::Sounding { asked: Vec::new(), unasked, commit };
-        self.fresh = self.round.next();
+        self.fresh = round.next();
         self.ask_next(now, view);
     }
 
@@ -125,14 +131,14 @@ impl Handover {
         self.until
     }
 
-    pub fn tick(&mut self, now: Time, commit: Index, view: &View) -> Move {
+    pub fn tick(&mut self, now: Time, commit: Index, round: Round, view: &View) -> Move {
         if now < self.due() {
             return Move::Wait;
         }
         match &self.stage {
             Stage::Idle => {
                 let own = view.configuration.priority(view.me);
-                self.sound(now, commit, view, |_, priority| priority > own);
+                self.sound(now, commit, round, view, |_, priority| priority > own);
                 Move::Sound
             }
             Stage::Sounding { unasked, .. } if !unasked.is_empty() => {

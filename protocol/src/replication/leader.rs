@@ -89,7 +89,7 @@ impl Leader {
         if step.log.commit() < self.opening.max(step.log.configuration().index()) || self.handover.stops_writes() {
             return;
         }
-        match self.steward.decide(step) {
+        match self.steward.decide(self.round, step) {
             None => {}
             Some(Decision::Inquire) => step.out.relay(relay::Input::Work(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
@@ -109,7 +109,7 @@ impl Leader {
     }
 
     fn hand_over(&mut self, successor: Successor, step: &mut Step) {
-        self.handover.begin(step.now, successor, step.log.commit(), step.view);
+        self.handover.begin(step.now, successor, step.log.commit(), self.round, step.view);
         self.sound(step);
     }
 
@@ -147,7 +147,7 @@ impl Leader {
 
     pub fn tick(&mut self, step: &mut Step) {
         self.tend_members(step);
-        match self.handover.tick(step.now, step.log.commit(), step.view) {
+        match self.handover.tick(step.now, step.log.commit(), self.round, step.view) {
             Move::Wait => {}
             Move::Sound => self.sound(step),
             // A read may have asked for an entry meanwhile.
@@ -156,7 +156,7 @@ impl Leader {
     }
 
     fn sound(&self, step: &mut Step) {
-        if self.handover.awaits_round() {
+        if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::Work(step.term()));
         }
         self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
@@ -246,7 +246,7 @@ impl Leader {
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.steward.on_round(step.now, round);
-        let sounds = self.handover.on_round(round);
+        let sounds = self.handover.sounds_in(round);
         if step.view.era.mode != Mode::Raft {
             self.append_gathered(step);
         }

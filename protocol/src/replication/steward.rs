@@ -42,8 +42,6 @@ pub(super) struct Steward {
     introductions: BTreeMap<MemberId, Introduction>,
     inquiry: Option<Inquiry>,
     resound: Time,
-    /// The last round that the leader started.
-    round: Round,
 }
 
 fn may_lead(members: &Configuration, id: MemberId) -> bool {
@@ -66,7 +64,6 @@ impl Steward {
     }
 
     pub fn on_round(&mut self, now: Time, round: Round) {
-        self.round = round;
         if self.inquiry.as_ref().is_some_and(|inquiry| inquiry.round == round) {
             self.resound = now;
         }
@@ -88,7 +85,8 @@ impl Steward {
     }
 
     /// The next thing to do. Call it only when the last configuration and an entry of this term are committed.
-    pub fn decide(&mut self, step: &Step) -> Option<Decision> {
+    /// `round` is the last that the leader started.
+    pub fn decide(&mut self, round: Round, step: &Step) -> Option<Decision> {
         if self.inquiry.is_some() {
             return self.conclude(step);
         }
@@ -113,7 +111,7 @@ impl Steward {
         if same {
             return Some(Decision::Append(requester, Ok(next)));
         }
-        let (commit, round) = (step.log.commit(), self.round.next());
+        let (commit, round) = (step.log.commit(), round.next());
         self.inquiry = Some(Inquiry { requester, next, promoted, commit, round, answered, until });
         self.resound = until;
         self.conclude(step).or(Some(Decision::Inquire))
