@@ -79,8 +79,9 @@ async fn a_late_member_catches_up_by_snapshot_without_an_election() {
     }
 }
 
+/// It takes about 5 GB of memory, and `.ci/run` gives it the machine to itself.
+#[cfg(feature = "system-tests")]
 #[tokio::test]
-#[ignore = "takes minutes, and about 5 GB of memory"]
 async fn a_member_that_missed_a_gigabyte_catches_up_without_an_election() {
     const VALUES: usize = 10_000;
     let value = |number: usize| format!("{number:010}").repeat(10_000);
