@@ -84,3 +84,24 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} found a peer whose state differs from its own. Its log names the peer."
+      - alert: EpiraftTwoHistories
+        expr: increase(epiraft_peer_refusals_total{reason="history"}[5m]) > 0 or count by (job) (count by (job, history) (epiraft_history_info)) > 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The cluster of job {{ $labels.job }} has been founded twice, and clients may be writing to both. See docs/recovery.md."
+      - alert: EpiraftTwin
+        expr: increase(epiraft_peer_refusals_total{reason="twin"}[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} met two processes that run as one member. Its log names both addresses."
+      - alert: EpiraftMemberForgot
+        expr: increase(epiraft_lapses_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} found a member that had lost writes which it acknowledged. Its log names the member."
+      - alert: EpiraftDiskStalled
+        expr: epiraft_disk_stalled == 1 unless on (job, instance) epiraft_disk_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} acknowledges nothing, as a write to its disk does not return."

@@ -8,10 +8,10 @@ use metrics::Metrics;
 use protocol::requests::{self, RequestError, Requests};
 use protocol::{
     Body, Change, ChangeError, Configuration, Effect, Effects, Entry, Era, Index, Machine, Position, Ticket, Time,
-    audit,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
+use crate::feed::Feed;
 use crate::node::Shared;
 use crate::roster::Roster;
 use crate::snapshots::Workers;
@@ -43,14 +43,24 @@ pub struct Applier {
     farewells: Vec<Ticket>,
 }
 
-/// Applies one entry. A command that this version cannot read must not be skipped: the members would diverge.
-pub fn apply(store: &mut kv::Store, index: Index, entry: &Entry, answered: bool) -> Option<kv::Outcome> {
-    let Body::Command(_, _, command) = &entry.body else { return None };
-    Some(
-        store
-            .apply_for(command, answered)
-            .unwrap_or_else(|error| crate::fatal(format_args!("cannot apply entry {index}: {error}"))),
-    )
+/// Gathers the answers to one batch of entries.
+struct Answers<'a> {
+    feed: &'a Feed,
+    changers: &'a mut HashMap<Ticket, Reply<Changed>>,
+    outcomes: Vec<(Ticket, kv::Outcome)>,
+}
+
+impl apply::Observer for Answers<'_> {
+    fn before_compaction(&mut self, store: &kv::Store) {
+        self.feed.before_compaction(store);
+    }
+
+    fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
+        match (applied.ticket, &applied.entry.body) {
+            (Some(ticket), Body::Members(_, changed)) => answer(self.changers, ticket, Ok(changed.clone())),
+            (ticket, _) => self.outcomes.extend(ticket.zip(applied.outcome)),
+        }
+    }
 }
 
 /// A client that has gone away needs no answer.
@@ -90,35 +100,18 @@ impl Applier {
     }
 
     fn on_entries(&mut self, first: Index, entries: &[Entry], out: &mut Effects) {
-        let mut outcomes = Vec::new();
-        let mut store = self.shared.store.write();
-        let mut last = first;
-        for (offset, entry) in entries.iter().enumerate() {
-            last = first.plus(offset);
-            if matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_compaction(command)) {
-                self.shared.feed.before_compaction(&store);
-            }
-            let ticket = self.requests.applied(last, entry, out);
-            let outcome = apply(&mut store, last, entry, ticket.is_some());
-            match (ticket, &entry.body) {
-                (Some(ticket), Body::Members(_, changed)) => answer(&mut self.changers, ticket, Ok(changed.clone())),
-                (ticket, _) => outcomes.extend(ticket.zip(outcome)),
-            }
-            if audit::is_checkpoint(last) || offset + 1 == entries.len() {
-                out.push(Effect::Audit(audit::Input::Applied((last, store.hash()))));
-            }
-        }
-        drop(store);
-        self.note_applied(last);
+        let mut answers = Answers { feed: &self.shared.feed, changers: &mut self.changers, outcomes: Vec::new() };
+        apply::entries(&mut self.shared.store.write(), &mut self.requests, (first, entries), &mut answers, out)
+            .unwrap_or_else(|error| crate::fatal(format_args!("{error}")));
+        let outcomes = answers.outcomes;
+        self.note_applied(first.plus(entries.len().saturating_sub(1)));
         answer_all(&mut self.writers, outcomes, &self.shared);
     }
 
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
         let mut state = self.workers.take_received().expect("a snapshot is received before it is restored");
         if needed {
-            out.push(Effect::Audit(audit::Input::Applied((position.index, state.hash()))));
-            std::mem::swap(&mut *self.shared.store.write(), &mut state);
-            self.requests.restored(position, out);
+            state = apply::restore(&mut self.shared.store.write(), &mut self.requests, position, state, out);
             self.note_applied(position.index);
             tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
         }
@@ -127,7 +120,7 @@ impl Applier {
     }
 
     fn on_roster_saved(&mut self, roster: Arc<Configuration>) {
-        if roster.named(&self.roster.name).is_none() {
+        if roster.named(&self.roster.own.name).is_none() {
             self.farewells.drain(..).for_each(|ticket| answer(&mut self.changers, ticket, Ok(Ok(roster.clone()))));
         }
         self.roster.on_saved(&roster);

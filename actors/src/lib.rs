@@ -3,6 +3,8 @@
 
 mod applier;
 mod feed;
+mod health;
+mod level;
 mod links;
 mod node;
 mod overview;
@@ -17,6 +19,8 @@ mod writer;
 use std::io::Write;
 
 pub use feed::{Feed, Subscription};
+pub use health::Trouble;
+pub use level::LevelTooLow;
 pub use node::{Ending, Node, Status};
 pub use protocol::requests::RequestError;
 pub use start::{Options, StartError, start};

@@ -8,9 +8,9 @@ use metrics::{IntCounter, IntCounterVec, Metrics};
 use net::{Frame, Network};
 use parking_lot::Mutex;
 use protocol::message::Lane;
-use protocol::{Effect, MemberId, Message, relay, replication};
+use protocol::{Effect, Level, MemberId, Message, relay, replication};
 
-use crate::node::Shared;
+use crate::node::{Ending, Shared};
 use crate::timers::TimerCheck;
 use crate::wiring::Mailboxes;
 
@@ -43,10 +43,17 @@ impl Traffic {
     }
 }
 
-/// The peers' names, and the round trips of the links that are up. It includes this member.
+/// What a member runs, and the highest feature level that it lets the cluster reach.
+pub struct Release {
+    pub name: String,
+    pub offered: Level,
+}
+
+/// The peers' names and last known releases, and the round trips of the links that are up. It includes this member.
 #[derive(Default)]
 pub struct Directory {
     names: BTreeMap<MemberId, String>,
+    releases: BTreeMap<MemberId, Release>,
     round_trips: BTreeMap<MemberId, Duration>,
 }
 
@@ -55,13 +62,30 @@ impl Directory {
         self.names.get(&member).cloned().unwrap_or_else(|| format!("member {member}"))
     }
 
-    pub fn round_trips(&self) -> BTreeMap<MemberId, Duration> {
-        self.round_trips.clone()
+    pub fn names(&self, members: &[MemberId]) -> String {
+        members.iter().map(|&member| self.name(member)).collect::<Vec<_>>().join(", ")
+    }
+
+    pub fn release(&self, member: MemberId) -> Option<&Release> {
+        self.releases.get(&member)
+    }
+
+    pub fn set_release(&mut self, member: MemberId, release: Release) {
+        self.releases.insert(member, release);
+    }
+
+    pub fn round_trip(&self, member: MemberId) -> Option<Duration> {
+        self.round_trips.get(&member).copied()
+    }
+
+    pub fn is_linked(&self, member: MemberId) -> bool {
+        self.round_trips.contains_key(&member)
     }
 
     pub fn set_peers(&mut self, peers: Vec<net::Peer>, metrics: &Metrics) {
         self.names = peers.into_iter().map(|peer| (peer.id, peer.name)).collect();
         self.round_trips.retain(|id, _| self.names.contains_key(id));
+        self.releases.retain(|id, _| self.names.contains_key(id));
         metrics.peer_round_trip.reset();
         self.round_trips
             .clone()
@@ -102,7 +126,7 @@ impl Links {
             metrics.peer_refusals.with_label_values(&[reason]).reset();
         }
         let on_link = {
-            let (mailboxes, metrics) = (mailboxes.clone(), metrics.clone());
+            let (mailboxes, shared, metrics) = (mailboxes.clone(), shared.clone(), metrics.clone());
             move |peer, round_trip| {
                 if let Some(round_trip) = round_trip {
                     timers.on_round_trip(&shared.name(peer), round_trip);
@@ -120,7 +144,14 @@ impl Links {
                 Ok(roster) => mailboxes.post(Effect::Replication(replication::Input::Roster(roster))),
                 Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),
             },
-            net::Event::Refused { reason } => metrics.peer_refusals.with_label_values(&[reason]).inc(),
+            net::Event::Refused { reason } => {
+                metrics.peer_refusals.with_label_values(&[reason]).inc();
+                shared.health.on_refusal(reason);
+            }
+            net::Event::Met { peer, release, offered } => {
+                shared.directory.lock().set_release(peer, Release { name: release, offered });
+            }
+            net::Event::Twin => shared.end(Ending::Twin),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),
         })?;

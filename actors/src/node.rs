@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use metrics::Metrics;
 use net::Network;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use protocol::Change;
@@ -10,13 +11,16 @@ use protocol::relay;
 use protocol::replication::Successor;
 use protocol::requests::RequestError;
 use protocol::{
-    Configuration, Effect, Entry, Index, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term, election,
+    Configuration, Effect, Entry, Halt, Index, Level, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term,
+    election,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
 use crate::applier::{Changed, Input, Reply};
 use crate::feed::Feed;
+use crate::health::{Health, Trouble};
+use crate::level::{self, LevelTooLow};
 use crate::links::Directory;
 use crate::shell::Mail;
 use crate::wiring::Mailboxes;
@@ -42,8 +46,16 @@ pub enum Ending {
     Removed,
     /// It has learnt its real id, which takes a new start.
     Renumbered,
-    /// A majority has another state at this entry.
-    Diverged(Index),
+    /// The member runs elsewhere too, at its address on record.
+    Twin,
+    Halted(Halt),
+}
+
+impl Ending {
+    /// Whether clients must get no more answers, not even to the requests that are open.
+    pub fn stops_serving(self) -> bool {
+        matches!(self, Self::Twin | Self::Halted(_))
+    }
 }
 
 /// What the actors write and clients read.
@@ -53,6 +65,7 @@ pub(crate) struct Shared {
     pub configuration: Mutex<Arc<Configuration>>,
     pub directory: Mutex<Directory>,
     pub feed: Feed,
+    pub health: Health,
     pub topology: watch::Sender<relay::Topology>,
     /// As in `status`, for those that wait for a change.
     pub leader: watch::Sender<Option<MemberId>>,
@@ -63,13 +76,14 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
-        let (directory, feed, topology, leader, clients, ending) = Default::default();
+        let (directory, feed, health, topology, leader, clients, ending) = Default::default();
         Self {
             store: store.into(),
             status: status.into(),
             configuration: configuration.into(),
             directory,
             feed,
+            health,
             topology,
             leader,
             clients,
@@ -94,6 +108,7 @@ struct Inner {
     shared: Arc<Shared>,
     mailboxes: Mailboxes,
     network: Network,
+    metrics: Arc<Metrics>,
     /// The bytes of requests that may wait in the applier's mailbox.
     room: Arc<Semaphore>,
     /// Held by each request until it is answered.
@@ -102,12 +117,19 @@ struct Inner {
 }
 
 impl Node {
-    pub(crate) fn new(shared: Arc<Shared>, mailboxes: Mailboxes, network: Network, settings: &Settings) -> Self {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        mailboxes: Mailboxes,
+        network: Network,
+        metrics: Arc<Metrics>,
+        settings: &Settings,
+    ) -> Self {
         let room = Arc::new(Semaphore::new(settings.max_pending_bytes.min(Semaphore::MAX_PERMITS)));
         Self(Arc::new(Inner {
             shared,
             mailboxes,
             network,
+            metrics,
             room,
             open: Arc::default(),
             election_timeout: settings.election_timeout,
@@ -165,9 +187,22 @@ impl Node {
         let node = self.clone();
         async move {
             let topology = node.topology().await;
-            let round_trips = node.0.shared.directory.lock().round_trips();
-            crate::overview::gather(node.status(), &node.members(), &topology, &round_trips)
+            crate::overview::gather(node.status(), &node.members(), &topology, &node.0.shared.directory.lock())
         }
+    }
+
+    /// The gravest thing that this member knows to be wrong with it, but for the lack of a leader.
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.0.shared.health.trouble(&self.0.metrics, self.0.election_timeout)
+    }
+
+    pub fn is_disk_stalled(&self) -> bool {
+        self.0.shared.health.is_disk_stalled(self.0.election_timeout)
+    }
+
+    /// A call that writes or sends anything new asks this first.
+    pub fn require_level(&self, needed: Level) -> Result<(), LevelTooLow> {
+        level::require(needed, self.status().member, &self.members(), &self.0.shared.directory.lock())
     }
 
     /// Resolves when the leader, as this member knows it, meets the condition.

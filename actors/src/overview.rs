@@ -1,20 +1,15 @@
 //! Gathers what this member knows of the cluster, for `epiraft status` and the page. It asks no peer.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use metrics::{Overview, Seen};
 use protocol::relay::Topology;
 use protocol::{Configuration, Member, MemberId, Mode, Role};
 
 use crate::Status;
+use crate::links::Directory;
 
-pub fn gather(
-    status: Status,
-    configuration: &Configuration,
-    topology: &Topology,
-    round_trips: &BTreeMap<MemberId, Duration>,
-) -> Overview {
+pub fn gather(status: Status, configuration: &Configuration, topology: &Topology, directory: &Directory) -> Overview {
     let (members, knows_all_links) = (configuration.members(), status.mode == Mode::Tree);
     let places: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
     let down: BTreeSet<_> = topology.down.iter().copied().collect();
@@ -34,6 +29,7 @@ pub fn gather(
             name: member.name.clone(),
             zone: member.zone.clone().unwrap_or_default(),
             client_url: member.client_url.clone(),
+            release: directory.release(id).map(|release| release.name.clone()).unwrap_or_default(),
             role: match member.role {
                 _ if leads => "leader",
                 Role::Voter if configuration.is_founded() && member.incarnation.is_none() => "off record",
@@ -44,14 +40,22 @@ pub fn gather(
             leads,
             is_viewer: id == status.member,
             reachable,
-            round_trip: round_trips.get(&id).copied(),
+            round_trip: directory.round_trip(id),
             parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| places.get(&edge.0).copied()),
             broken_links: peers(&topology.down),
             slow_links: peers(&topology.slow),
         }
     };
     let members = members.iter().map(describe).collect();
-    Overview { term: status.term.0, mode: status.mode.name(), applied: status.applied.0, knows_all_links, members }
+    Overview {
+        term: status.term.0,
+        mode: status.mode.name(),
+        applied: status.applied.0,
+        feature_level: configuration.level().0,
+        history: configuration.history().map(|history| history.to_string()),
+        knows_all_links,
+        members,
+    }
 }
 
 fn unreached(start: MemberId, mut others: Vec<MemberId>, works: impl Fn(MemberId, MemberId) -> bool) -> Vec<MemberId> {

@@ -4,23 +4,28 @@ use std::sync::Arc;
 
 use metrics::Metrics;
 use net::Network;
-use protocol::{Configuration, Incarnation, Member, Role};
+use protocol::{Claims, Configuration, Member, Own, Role};
 
 use crate::node::{Ending, Shared};
 
-/// The members to keep links to: those of either configuration.
-pub fn peers(newest: &Configuration, committed: &Configuration) -> Vec<net::Peer> {
+/// The members to keep links to: those of either configuration. `seed` is the config file's peer list.
+pub fn peers(newest: &Configuration, committed: &Configuration, seed: &Configuration) -> Vec<net::Peer> {
     let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
-    let peer =
-        |member: &Member| net::Peer { id: member.id, name: member.name.clone(), address: member.address.clone() };
+    let peer = |member: &Member| net::Peer {
+        id: member.id,
+        name: member.name.clone(),
+        address: member.address.clone(),
+        listed: seed.named(&member.name).map(|row| row.address.clone()).filter(|listed| *listed != member.address),
+        folder: member.incarnation,
+    };
     newest.members().iter().chain(leaving).map(peer).collect()
 }
 
 /// What the network shows a peer whose own is older. Of a peer list only the names must be the same everywhere.
-pub fn encode(committed: &Configuration) -> net::Roster {
+pub fn encode(committed: &Configuration, claims: Claims) -> net::Roster {
     let names: Vec<&str> = committed.members().iter().map(|member| member.name.as_str()).collect();
     let content = if committed.is_founded() { rmp_serde::to_vec(committed) } else { rmp_serde::to_vec(&names) };
-    net::Roster { version: committed.index().0, content: content.expect("writing to memory").into() }
+    net::Roster { version: committed.index().0, content: content.expect("writing to memory").into(), claims }
 }
 
 /// How a peer list differs from the membership on record, if it does.
@@ -44,21 +49,28 @@ pub fn disagreement(file: &Configuration, log: &Configuration) -> Option<String>
 }
 
 pub struct Roster {
-    pub name: String,
-    pub incarnation: Incarnation,
+    pub own: Own,
+    pub seed: Arc<Configuration>,
+    /// As the network last got them.
+    pub claims: Claims,
     pub network: Network,
     pub shared: Arc<Shared>,
     pub metrics: Arc<Metrics>,
 }
 
 impl Roster {
-    pub fn on_members(&self, newest: &Configuration, committed: Arc<Configuration>) {
-        let peers = peers(newest, &committed);
-        self.network.set_roster(encode(&committed));
+    pub fn on_members(&mut self, newest: &Configuration, committed: Arc<Configuration>) {
+        let peers = peers(newest, &committed, &self.seed);
+        let earlier = std::mem::replace(&mut self.claims, Claims::new(&self.own, newest, &committed));
+        self.network.set_roster(encode(&committed, self.claims));
         self.network.set_peers(peers.clone());
+        if self.claims.outdates(&earlier, newest) {
+            self.network.relink();
+        }
+        self.publish_level(&committed);
         self.shared.directory.lock().set_peers(peers, &self.metrics);
         let me = self.shared.status.lock().member;
-        let has_vote = committed.is_voter(me) && committed.knows(me, self.incarnation);
+        let has_vote = committed.is_voter(me) && committed.knows(me, self.own.incarnation);
         if has_vote && self.metrics.has_vote.get() == 0 {
             tracing::info!("this member has its vote");
         }
@@ -69,8 +81,22 @@ impl Roster {
         *self.shared.configuration.lock() = committed;
     }
 
+    fn publish_level(&self, committed: &Configuration) {
+        let (level, history) = (committed.level(), committed.history());
+        if self.metrics.feature_level.get() != i64::from(level.0) {
+            self.metrics.feature_level.set(level.0.into());
+            if let Some(history) = history {
+                self.metrics.history.with_label_values(&[history.to_string()]).set(1);
+                tracing::info!("the cluster is at feature level {level}, and its history is {history}");
+            }
+            if level > self.own.offered {
+                tracing::warn!("`max_feature_level` holds nothing back: the level is {level} already, and never falls");
+            }
+        }
+    }
+
     pub fn on_saved(&self, roster: &Configuration) {
-        match roster.named(&self.name) {
+        match roster.named(&self.own.name) {
             None => self.shared.end(Ending::Removed),
             Some(member) if member.id != self.shared.status.lock().member => self.shared.end(Ending::Renumbered),
             Some(_) => {}

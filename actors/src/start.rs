@@ -7,19 +7,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use metrics::Metrics;
+use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
 use protocol::{Configuration, Effect, Event, Incarnation, InvalidMembers, InvalidSetting, Machines, Member, Own};
-use protocol::{Settings, Time, audit};
 use store::{Folder, Opened};
 
-use crate::applier::{self, Applier};
-use crate::links::Links;
+use crate::applier::Applier;
+use crate::links::{Links, Release};
 use crate::node::{Node, Shared, Status};
 use crate::roster::{self, Roster};
 use crate::shell::Shell;
 use crate::snapshots::Workers;
 use crate::timers::TimerCheck;
 use crate::wiring::{Mailboxes, Wiring};
-use crate::writer;
+use crate::writer::{Marker, Writer};
 
 pub struct Options {
     pub name: String,
@@ -30,8 +30,11 @@ pub struct Options {
     pub credentials: net::Credentials,
     /// All members, this one included. It counts only until the member has learnt the membership from a log.
     pub peers: Vec<Member>,
-    /// The member was added to a cluster that exists, and must not help to found one.
-    pub joining: bool,
+    pub past: Past,
+    /// Called once the member is known to be in a cluster. From then on `past` must say that it has served.
+    pub marker: Marker,
+    /// This member keeps the cluster from rising above this feature level.
+    pub max_level: Level,
     /// Where clients reach this member.
     pub client_url: String,
     pub settings: Settings,
@@ -57,13 +60,13 @@ pub enum StartError {
 }
 
 /// Opens the data folder, and builds the state that it holds.
-fn recover(options: &Options, seed: &Configuration) -> Result<(Folder, Opened<Folder, kv::Store>), store::Error> {
+fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), store::Error> {
     let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), store::SEGMENT_BYTES);
     let (incarnation, salt) = (Incarnation(rand::random()), rand::random());
     let folder = Folder::open(&options.data_dir)?;
     let mut opened = store::open(
         folder.clone(),
-        &store::Options { cluster, name, seed, segment_bytes, incarnation, salt },
+        &store::Options { cluster, name, segment_bytes, incarnation, salt },
         kv::Store::load,
     )?;
     if let Some(damage) = &opened.damage {
@@ -72,8 +75,11 @@ fn recover(options: &Options, seed: &Configuration) -> Result<(Folder, Opened<Fo
              majority of intact members; if there is none, restore a backup with `epiraft snapshot restore`"
         );
     }
+    if opened.torn > 0 {
+        tracing::warn!("dropped a torn tail of {} bytes: a write to the log that a crash had cut short", opened.torn);
+    }
     let state = opened.state.get_or_insert_default();
-    opened.recovered.committed().for_each(|(index, entry)| drop(applier::apply(state, index, entry, false)));
+    apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| crate::fatal(format_args!("{error}")));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
     tracing::info!("found the state at entry {base}, and {entries} entries after it");
     Ok((folder, opened))
@@ -85,17 +91,36 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let seed = Arc::new(Configuration::founding(options.peers.clone())?);
     seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?;
     let (folder, Opened { log, recovered, state, incarnation, rejoining, .. }) =
-        recover(&options, &seed).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
-    let Options { name, cluster, listen, credentials, joining, client_url, settings, metrics, .. } = options;
+        recover(&options).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
+    let Options { name, cluster, listen, credentials, past, marker, max_level, client_url, settings, metrics, .. } =
+        options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
-    let own = Own { name: name.clone(), incarnation, joining: joining || rejoining, client_url };
-    let machines = Machines::new(own, settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
-        .ok_or(StartError::Removed)?;
+    let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
+    let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
+    let own = Own { name: name.clone(), incarnation, founding, client_url, supported, offered };
+    let machines =
+        Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
+            .ok_or(StartError::Removed)?;
     let (newest, committed) = machines.replication.members();
     if let Some(differences) = roster::disagreement(&seed, committed) {
-        tracing::warn!("the [[peers]] of the config file are out of date, and are ignored: {differences}");
+        tracing::warn!(
+            "the [[peers]] of the config file are out of date: {differences}. The log decides; if it is the one that is wrong, \
+             correct it with `epiraft member`"
+        );
     }
+    if founding == Founding::Consents && !newest.is_founded() {
+        tracing::warn!(
+            "this member was restored from a backup, but its data folder lacks the data. It will not found an empty \
+             cluster, and waits for a member that has the data; or stop it, and put the restored `data` in place"
+        );
+    }
+    let marker = if newest.is_founded() {
+        marker();
+        None
+    } else {
+        Some(marker)
+    };
     metrics.term.set(term.0 as i64);
     metrics.commit_index.set(applied.0 as i64);
     metrics.applied_index.set(applied.0 as i64);
@@ -103,6 +128,8 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let status =
         Status { cluster, member: machines.me, term, leader: None, mode: settings.mode, commit: applied, applied };
     let shared = Arc::new(Shared::new(state, status, committed.clone()));
+    shared.directory.lock().set_release(machines.me, Release { name: env!("CARGO_PKG_VERSION").to_owned(), offered });
+    metrics.supported_feature_level.set(supported.0.into());
 
     let (election, election_context) = Shell::mailbox();
     let (replication, replication_context) = Shell::mailbox();
@@ -113,26 +140,37 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let mailboxes = Mailboxes { election, replication, relay, commit, applier, audit };
     mailboxes.post(Effect::Audit(audit::Input::Applied((applied, hash))));
 
-    let (peers, link_timeout) = (roster::peers(newest, committed), settings.link_timeout);
+    let (peers, link_timeout) = (roster::peers(newest, committed, &seed), settings.link_timeout);
+    let claims = Claims::new(&own, newest, committed);
     let network = net::Options {
         cluster,
-        name: name.clone(),
+        name,
         listen,
         credentials,
         peers,
-        roster: roster::encode(committed),
+        roster: roster::encode(committed, claims),
         link_timeout,
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone(), metrics.clone())?;
-    let roster =
-        Roster { name, incarnation, network: links.network.clone(), shared: shared.clone(), metrics: metrics.clone() };
+    let mut roster =
+        Roster { own, seed, claims, network: links.network.clone(), shared: shared.clone(), metrics: metrics.clone() };
     roster.on_members(newest, committed.clone());
-    let writer = writer::start(log, mailboxes.clone(), metrics.clone())?;
+    let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone(), metrics: metrics.clone() }
+        .start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings);
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), metrics.clone(), &settings);
     let applier = Applier::new(machines.requests, roster, workers.clone());
 
-    let wiring = Rc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared, metrics });
+    let wiring = Rc::new(Wiring {
+        started: Instant::now(),
+        mailboxes,
+        links,
+        writer,
+        workers,
+        shared,
+        metrics,
+        warned: Default::default(),
+    });
     wiring.record(Event::Role(machines.election.role()));
     Shell::run(machines.election, election_context, &wiring);
     Shell::run(machines.replication, replication_context, &wiring);

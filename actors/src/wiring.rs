@@ -1,7 +1,8 @@
 //! Carries out effects: into mailboxes, onto links, to the writer, into metrics.
 
+use std::cell::RefCell;
 use std::sync::{Arc, mpsc};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use actix::Addr;
 use metrics::Metrics;
@@ -17,6 +18,9 @@ use crate::links::Links;
 use crate::node::{Ending, Shared};
 use crate::shell::{Mail, Ping, Shell};
 use crate::snapshots::Workers;
+
+/// How often a warning is repeated while its cause lasts.
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Mailboxes {
@@ -61,6 +65,8 @@ pub struct Wiring {
     pub workers: Workers,
     pub shared: Arc<Shared>,
     pub metrics: Arc<Metrics>,
+    /// The last of the warnings that come again at every attempt, and when it was logged.
+    pub warned: RefCell<Option<(String, Instant)>>,
 }
 
 impl Wiring {
@@ -82,6 +88,14 @@ impl Wiring {
         }
     }
 
+    fn warn(&self, warning: String) {
+        let mut warned = self.warned.borrow_mut();
+        if warned.as_ref().is_none_or(|(last, when)| *last != warning || when.elapsed() >= WARNING_INTERVAL) {
+            tracing::warn!("{warning}");
+            *warned = Some((warning, Instant::now()));
+        }
+    }
+
     pub fn record(&self, event: Event) {
         let metrics = &self.metrics;
         match event {
@@ -100,12 +114,30 @@ impl Wiring {
             Event::Campaign => metrics.elections.inc(),
             Event::Round => metrics.rounds.inc(),
             Event::Repeat => metrics.repeats.inc(),
-            Event::NotListed => tracing::warn!("a peer does not list this member; add it with `epiraft member add`"),
+            Event::NotListed => self.warn("a peer does not list this member; add it with `epiraft member add`".into()),
+            Event::AwaitsFounders(members) => self.warn(format!(
+                "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {}. \
+                 One that is running says in its own log why it holds back",
+                self.shared.directory.lock().names(&members)
+            )),
+            Event::MajorityLost(members) => self.warn(format!(
+                "no leader can be elected: the data folders of {} are lost, and the rest are no majority. Stop this \
+                 member, save a backup from its folder, and found a new cluster with `epiraft snapshot restore`",
+                self.shared.directory.lock().names(&members)
+            )),
+            Event::Lapsed { member, acknowledged, holds } => {
+                metrics.lapses.inc();
+                tracing::warn!(
+                    "{} acknowledged entry {acknowledged}, and now holds only {holds}: its data folder was put back, \
+                     or its disk loses synced writes. It loses its vote until it has caught up",
+                    self.shared.name(member)
+                );
+            }
             Event::Disagreed(peer, index) => {
                 metrics.state_disagreements.inc();
                 tracing::error!("the state of {} differs from this member's at entry {index}", self.shared.name(peer));
             }
-            Event::Diverged(index) => self.shared.end(Ending::Diverged(index)),
+            Event::Halt(halt) => self.shared.end(Ending::Halted(halt)),
             Event::Topology(topology) => drop(self.shared.topology.send_replace(topology)),
             Event::Relayed => metrics.messages_relayed.inc(),
             Event::TreeChanged => metrics.tree_changes.inc(),

@@ -9,37 +9,63 @@ use metrics::Metrics;
 use protocol::Write;
 use store::{Folder, Log};
 
+use crate::node::Shared;
 use crate::wiring::Mailboxes;
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 
-/// Replication bounds what it has queued, by bytes.
-pub fn start(log: Log<Folder>, mailboxes: Mailboxes, metrics: Arc<Metrics>) -> io::Result<Sender<Write>> {
-    let (sender, queue) = mpsc::channel();
-    crate::spawn("log-writer", move || {
-        if let Err(error) = run(log, &queue, &mailboxes, &metrics) {
-            crate::fatal(format_args!("cannot write the log: {error}"));
-        }
-    })?;
-    Ok(sender)
+/// Leaves a mark outside the data folder, by which an emptied folder knows that its cluster exists.
+pub type Marker = Box<dyn FnOnce() + Send>;
+
+pub struct Writer {
+    pub log: Log<Folder>,
+    /// Present until the first membership is saved.
+    pub marker: Option<Marker>,
+    pub mailboxes: Mailboxes,
+    pub shared: Arc<Shared>,
+    pub metrics: Arc<Metrics>,
 }
 
-fn run(mut log: Log<Folder>, queue: &Receiver<Write>, mailboxes: &Mailboxes, metrics: &Metrics) -> io::Result<()> {
-    let (mut group, mut untidy) = (Vec::new(), true);
-    loop {
-        if !untidy {
-            let Ok(first) = queue.recv() else { return Ok(()) };
-            group.push(first);
+impl Writer {
+    /// Replication bounds what it has queued, by bytes.
+    pub fn start(self) -> io::Result<Sender<Write>> {
+        let (sender, queue) = mpsc::channel();
+        crate::spawn("log-writer", move || {
+            if let Err(error) = self.run(&queue) {
+                crate::fatal(format_args!("cannot write the log: {error}"));
+            }
+        })?;
+        Ok(sender)
+    }
+
+    fn run(mut self, queue: &Receiver<Write>) -> io::Result<()> {
+        let (mut group, mut untidy) = (Vec::new(), true);
+        loop {
+            if !untidy {
+                self.shared.health.set_writing(false);
+                let Ok(first) = queue.recv() else { return Ok(()) };
+                group.push(first);
+            }
+            self.shared.health.set_writing(true);
+            group.extend(queue.try_iter());
+            if !group.is_empty() {
+                self.write_group(&group)?;
+                group.clear();
+            }
+            untidy = self.log.tidy()?;
         }
-        group.extend(queue.try_iter());
-        if !group.is_empty() {
-            let timer = metrics.sync_latency.start_timer();
-            write(&mut log, &group, metrics)?;
-            timer.observe_duration();
-            Write::completions(&group).for_each(|completion| mailboxes.post(completion));
-            group.clear();
+    }
+
+    fn write_group(&mut self, group: &[Write]) -> io::Result<()> {
+        let timer = Write::needs_sync(group).then(|| self.metrics.sync_latency.start_timer());
+        write(&mut self.log, group, &self.metrics)?;
+        drop(timer);
+        // The mark is made before this member acknowledges any entry.
+        if let Some(mark) = self.marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
+            mark();
         }
-        untidy = log.tidy()?;
+        Write::completions(group).for_each(|completion| self.mailboxes.post(completion));
+        Ok(())
     }
 }
 

@@ -4,7 +4,7 @@
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use kv::Store;
-use protocol::{Position, SnapshotHead};
+use protocol::SnapshotHead;
 use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 const ALIGNMENT: u64 = 512;
@@ -64,7 +64,7 @@ impl<T: Read> Read for Tally<T> {
 
 fn write_snapshot(state: &Store, output: impl Write) -> io::Result<()> {
     // A place in the log would mean nothing to the cluster that is founded from it.
-    let head = SnapshotHead { position: Position::default(), configuration: None };
+    let head = SnapshotHead::default();
     store::snapshot::write(output, &head, |output| state.save(output))
 }
 

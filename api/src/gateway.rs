@@ -63,6 +63,7 @@ pub(crate) async fn answer(service: &Arc<Service>, request: Request<Metered>) ->
         "cluster/member/list" => unary!(member_list),
         "maintenance/status" => unary!(status),
         "maintenance/survey" => unary!(survey),
+        "maintenance/feature-level" => unary!(feature_level),
         "maintenance/alarm" => unary!(alarm),
         "maintenance/defragment" => unary!(defragment),
         "maintenance/hash" => unary!(hash),

@@ -127,6 +127,7 @@ serve! {
     maintenance_server::Maintenance {
         status(StatusRequest) -> StatusResponse;
         survey(SurveyRequest) -> SurveyResponse;
+        feature_level(FeatureLevelRequest) -> FeatureLevelResponse;
         alarm(AlarmRequest) -> AlarmResponse;
         defragment(DefragmentRequest) -> DefragmentResponse;
         hash(HashRequest) -> HashResponse;

@@ -32,11 +32,14 @@ pub(crate) async fn answer(node: &Node, uri: &Uri) -> Answer {
     }
 }
 
-/// Why this member could not serve a linearizable read just now, if it could not.
+/// Why this member could not serve a linearizable read or hold a write just now, if it could not.
 async fn trouble(node: &Node) -> Option<String> {
     // Asked first, because a barrier may wait out an election and a probe wants its answer at once.
     if node.status().leader.is_none() {
         return Some("RAFT NO LEADER".to_owned());
+    }
+    if node.is_disk_stalled() {
+        return Some("DISK STALLED".to_owned());
     }
     let error = Error::from(node.read_barrier().await.err()?);
     Some(format!("RANGE ERROR:{}", error.status().message()))

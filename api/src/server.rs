@@ -47,7 +47,7 @@ pub async fn serve(
     chores.spawn(service.clone().keep_time());
     chores.spawn(service.clone().renew_in_batches(renewals));
     chores.spawn(service.clone().track_leader());
-    chores.spawn(service.clone().report_size());
+    chores.spawn(service.clone().report_gauges());
     chores.spawn(service.hub.clone().run());
     let mut connections = JoinSet::new();
     loop {

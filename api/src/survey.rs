@@ -1,24 +1,50 @@
-//! What operators watch: Maintenance.Survey, which is our own call, and the gauges of the store's size.
+//! What operators watch: Maintenance.Survey and FeatureLevel, which are our own calls, and the gauges that are polled.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::Seen;
+use protocol::Level;
 use tonic::Status;
 
-use crate::proto::{SurveyRequest, SurveyResponse, SurveyedMember};
+use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, SurveyResponse, SurveyedMember};
 use crate::service::Service;
 
-const SIZE_INTERVAL: Duration = Duration::from_secs(1);
+const GAUGE_INTERVAL: Duration = Duration::from_secs(1);
+/// Half the time that `epiraft status` gives a survey.
+const STUCK_AFTER: Duration = Duration::from_secs(2);
 
 impl Service {
+    /// A member can be stuck in more ways than it could know of, so it also has to prove that it can serve a read.
+    async fn trouble(&self) -> Option<&'static str> {
+        let known = self.node.trouble();
+        let has_leader = self.node.status().leader.is_some();
+        match known {
+            Some(trouble) if has_leader || trouble != actors::Trouble::NoVote => Some(trouble.name()),
+            _ if !has_leader => None,
+            _ => match tokio::time::timeout(STUCK_AFTER, self.node.read_barrier()).await {
+                Ok(Ok(())) => None,
+                _ => self.node.status().leader.map(|_| "stuck"),
+            },
+        }
+    }
+
+    pub async fn feature_level(&self, request: FeatureLevelRequest) -> Result<FeatureLevelResponse, Status> {
+        let required = Level(request.required.try_into().unwrap_or(u16::MAX));
+        self.node.require_level(required).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+        let (level, supported) = (self.node.members().level().0.into(), Level::NEWEST.0.into());
+        Ok(FeatureLevelResponse { header: self.header(self.revision()), level, supported })
+    }
+
     pub async fn survey(&self, _: SurveyRequest) -> Result<SurveyResponse, Status> {
+        let trouble = self.trouble().await.unwrap_or_default().to_owned();
         let overview = self.node.overview().await;
         let describe = |member: &Seen| SurveyedMember {
             id: member.id,
             name: member.name.clone(),
             zone: member.zone.clone(),
             client_url: member.client_url.clone(),
+            release: member.release.clone(),
             role: member.role.to_owned(),
             leads: member.leads,
             reachable: member.reachable,
@@ -34,14 +60,18 @@ impl Service {
             knows_all_links: overview.knows_all_links,
             over_quota: self.is_full(),
             members: overview.members.iter().map(describe).collect(),
+            feature_level: overview.feature_level.into(),
+            history: overview.history.clone().unwrap_or_default(),
+            trouble,
         })
     }
 
-    pub async fn report_size(self: Arc<Self>) {
+    pub async fn report_gauges(self: Arc<Self>) {
         self.metrics.quota.set(self.limits.quota_bytes.try_into().unwrap_or(i64::MAX));
         loop {
             self.metrics.store_size.set(self.node.store().size_in_use() as i64);
-            tokio::time::sleep(SIZE_INTERVAL).await;
+            self.metrics.disk_stalled.set(self.node.is_disk_stalled().into());
+            tokio::time::sleep(GAUGE_INTERVAL).await;
         }
     }
 }

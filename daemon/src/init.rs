@@ -63,12 +63,8 @@ struct Placement {
     priorities: BTreeMap<String, Priority>,
 }
 
-/// Prepares a member's data folder, given the cluster's id, the member's name and the folder's path.
-pub type Fill<'a> = &'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>;
-
-pub fn leave_empty(_: u64, _: &str, _: &Path) -> anyhow::Result<()> {
-    Ok(())
-}
+/// Fills a member's data folder from a backup, given the cluster's id, the member's name and the folder's path.
+pub type Fill<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>>;
 
 pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
@@ -88,7 +84,9 @@ pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     plan.write_placed(&arguments.out, &placement, fill)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
-    say("Wrote a folder for each member. Copy each to its machine, and start it there:");
+    say(
+        "Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all are running:",
+    );
     for (name, listen) in &plan.members {
         say(format_args!("  epiraft run --config {}/{FILE_NAME}    # on {}", path(name), listen.peer.host));
     }
@@ -146,7 +144,7 @@ impl Plan {
 
     /// Writes a cluster with no zones and equal priorities.
     pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
-        self.write_placed(folder, &Placement::default(), &leave_empty)
+        self.write_placed(folder, &Placement::default(), None)
     }
 
     /// Writes nothing unless every name that it needs is free.
@@ -167,7 +165,8 @@ impl Plan {
             let own = Path::new(name);
             ensure!(files.iter().all(|(path, _)| path != own), "`{name}` cannot name a member: init writes that file");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
-            let config = self.config_text(cluster, name, listen, placement);
+            let restored = if fill.is_some() { "restored = true  # it never founds an empty cluster\n" } else { "" };
+            let config = format!("{restored}{}", self.config_text(cluster, name, listen, placement));
             files.extend(member_files(name, config, ca.certificate.clone(), issued));
         }
 
@@ -176,7 +175,7 @@ impl Plan {
             bail!("{} exists already, and nothing is ever overwritten; choose another folder", taken.display());
         }
         // The data comes first, so that a failure leaves no member that could start without it.
-        for (name, _) in &self.members {
+        for (fill, (name, _)) in fill.iter().cycle().zip(&self.members) {
             let own = folder.join(name);
             let filled =
                 fs::create_dir_all(&own).map_err(Into::into).and_then(|()| fill(cluster, name, &own.join("data")));

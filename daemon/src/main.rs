@@ -3,11 +3,14 @@
 mod cert;
 mod check;
 mod client;
+mod clock;
 mod config;
 mod dev;
+mod halt;
 mod init;
 mod listen;
 mod logging;
+mod mark;
 mod process;
 mod reload;
 mod run;
@@ -79,7 +82,7 @@ fn main() -> ExitCode {
     let is_member = matches!(command, Command::Run(_));
     let outcome = match command {
         Command::Dev(arguments) => dev::run(arguments),
-        Command::Init(arguments) => init::found(&arguments, &init::leave_empty),
+        Command::Init(arguments) => init::found(&arguments, None),
         Command::Run(arguments) => run::run(arguments),
         Command::CheckConfig(arguments) => check::run(&arguments),
         Command::Cert(arguments) => cert::run(arguments),
@@ -99,7 +102,7 @@ fn main() -> ExitCode {
     }
     if error.is::<config::Error>() {
         ExitCode::from(BAD_CONFIG)
-    } else if error.is::<run::Halt>() {
+    } else if error.is::<halt::Halt>() {
         ExitCode::from(HALTED)
     } else {
         ExitCode::FAILURE

@@ -9,16 +9,18 @@ use std::time::Duration;
 use actors::{Ending, StartError};
 use anyhow::Context;
 use metrics::Metrics;
-use protocol::{Index, Mode};
+use protocol::{Level, Mode, Past};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 
 use crate::config::Config;
+use crate::halt::Halt;
+use crate::mark::Mark;
 use crate::process::{self, StopSignals};
 use crate::reload::Reloader;
-use crate::{listen, logging, systemd};
+use crate::{clock, listen, logging, systemd};
 
 /// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// Use this mode in place of the file's
     #[arg(long, ignore_case = true, value_parser = crate::mode_parser())]
     mode: Option<Mode>,
+    /// Keep the cluster from rising above this feature level, in place of the file's `max_feature_level`
+    #[arg(long, env = "EPIRAFT_MAX_FEATURE_LEVEL", value_name = "LEVEL", value_parser = clap::value_parser!(u16).range(1..))]
+    max_feature_level: Option<u16>,
     /// What to log: error, warn, info, debug or trace, and exceptions such as `info,epiraft_net=debug`
     #[arg(long, env = "EPIRAFT_LOG", value_name = "FILTER", default_value = "info")]
     log: Targets,
@@ -46,26 +51,10 @@ pub struct Arguments {
     stop_with_stdin: bool,
 }
 
-/// Why the member will not run until an operator has acted.
-#[derive(Debug, thiserror::Error)]
-pub enum Halt {
-    #[error(transparent)]
-    Start(StartError),
-    #[error(
-        "this member has been removed from the cluster. To use the machine again, empty {0} and give it a new \
-         folder from `epiraft member add`"
-    )]
-    Removed(PathBuf),
-    #[error(
-        "this member's state differs from the majority's at entry {0}, so it has stopped serving. Keep a copy of \
-         {1} for a bug report, empty that folder, and start the member again: it will catch up from its peers"
-    )]
-    Diverged(Index, PathBuf),
-    #[error(
-        "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
-         Move the files there, or delete them if the member should start empty"
-    )]
-    DataLeftBehind { configured: PathBuf, given: PathBuf },
+/// What follows once a member has stopped, unless it is halted.
+enum Next {
+    Exit,
+    StartAgain,
 }
 
 /// Whether a member has been run or restored in this data folder. One that we may not look into counts as used:
@@ -81,19 +70,18 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut config = Config::load(&arguments.config)?;
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
-        // Restored members whose data was not moved would otherwise found an empty cluster.
+        // Most likely the data of a restored member was not moved.
         if is_used(&configured) && !is_used(&given) {
             return Err(Halt::DataLeftBehind { configured, given }.into());
         }
     }
     config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);
+    config.max_level = arguments.max_feature_level.map_or(config.max_level, Level);
     // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
     let system = ManuallyDrop::new(actix::System::new());
     match system.block_on(serve(&config, arguments.stop_with_stdin))? {
-        None => Ok(()),
-        Some(Ending::Removed) => Err(Halt::Removed(config.data_dir).into()),
-        Some(Ending::Diverged(index)) => Err(Halt::Diverged(index, config.data_dir).into()),
-        Some(Ending::Renumbered) => {
+        Next::Exit => Ok(()),
+        Next::StartAgain => {
             tracing::info!("starting again, under the member id that the cluster has given this member");
             drop(logging);
             start_again()
@@ -118,8 +106,21 @@ fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     }
 }
 
-/// Returns the member's own reason to end, unless it was asked to stop.
-async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<Ending>> {
+/// What the member's files say of its past, and the mark that it leaves for its future.
+fn past(config: &Config) -> (Past, Mark) {
+    let mark = Mark::of(config);
+    let found = mark.found();
+    if let Some(found) = found.as_ref().filter(|_| !is_used(&config.data_dir)) {
+        tracing::warn!(
+            "the data folder is empty, but this member has served before, so it will not found a cluster: it waits \
+             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot restore`. \
+             To found a new, empty cluster, stop every member, empty every data folder, and delete {found} and its like"
+        );
+    }
+    (Past { joining: config.joining, restored: config.restored, served: found.is_some() }, mark)
+}
+
+async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     let mut signals = StopSignals::catch()?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
     let mut asked_to_stop = std::pin::pin!(async {
@@ -128,11 +129,16 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
             () = process::standard_input_closed(), if stop_with_stdin => tracing::info!("stopping: standard input closed"),
         }
     });
+    tokio::select! {
+        biased;
+        () = clock::when_set(config) => {}
+        () = &mut asked_to_stop => return Ok(Next::Exit),
+    }
     let credentials = config.credentials()?;
     let [peer_address, client_address, metrics_address] = tokio::select! {
         biased;
         addresses = listen::when_up(config) => addresses,
-        () = &mut asked_to_stop => return Ok(None),
+        () = &mut asked_to_stop => return Ok(Next::Exit),
     };
     let metrics = Metrics::new();
     let reloader = Reloader::new(config, &credentials, metrics.clone());
@@ -151,6 +157,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     );
 
     let scheme = if client_tls.is_some() { "https" } else { "http" };
+    let (past, mark) = past(config);
     let options = actors::Options {
         name: config.name.clone(),
         cluster: config.cluster,
@@ -158,7 +165,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         listen: peer_address,
         credentials,
         peers: config.members(),
-        joining: config.joining,
+        past,
+        marker: Box::new(|| mark.make()),
+        max_level: config.max_level,
         client_url: format!("{scheme}://{}", config.client_address()),
         settings: config.settings.clone(),
         metrics: metrics.clone(),
@@ -175,7 +184,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         tokio::select! {
             biased;
             // A wrong state must not be served while the member winds down.
-            Ending::Diverged(_) = served.ended() => std::future::pending().await,
+            true = async { served.ended().await.stops_serving() } => std::future::pending().await,
             () = api::serve(clients, client_tls, served.clone(), limits, metrics.clone()) => {}
             () = metrics::serve(scrapers, metrics, { let node = served.clone(); move || node.overview() }) => {}
             () = retention.enforce(served.clone(), limits.quota_bytes) => {}
@@ -204,7 +213,11 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     }
     let stopped = tokio::time::timeout(SHUTDOWN_DEADLINE, node.shut_down()).await;
     anyhow::ensure!(stopped.is_ok() || ending.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
-    Ok(ending)
+    match ending.map(|ending| Halt::of(ending, &node, &config.data_dir)) {
+        None => Ok(Next::Exit),
+        Some(None) => Ok(Next::StartAgain),
+        Some(Some(halt)) => Err(halt.into()),
+    }
 }
 
 /// The runtime of the second thread. It lasts as long as the process, because a runtime cannot be dropped from

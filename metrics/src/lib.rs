@@ -61,6 +61,12 @@ pub struct Metrics {
     pub is_learner: IntGauge,
     pub members: IntGauge,
     pub state_disagreements: IntCounter,
+    pub lapses: IntCounter,
+    pub disk_stalled: IntGauge,
+    pub feature_level: IntGauge,
+    pub supported_feature_level: IntGauge,
+    /// By `history`.
+    pub history: IntGaugeVec,
     registry: Registry,
 }
 
@@ -69,6 +75,8 @@ impl Metrics {
     pub fn new() -> Arc<Self> {
         let add = Registrar(Registry::new());
         add.register(process::Process::new());
+        let build = add.gauges("build_info", "1, with this member's release as a label.", "release");
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         Arc::new(Self {
             commit_latency: add
                 .latency("commit_latency_seconds", "Time from first holding an entry to knowing that it is committed."),
@@ -127,6 +135,12 @@ impl Metrics {
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add
                 .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
+            lapses: add
+                .counter("lapses_total", "Times that this leader found a member below what it had acknowledged."),
+            disk_stalled: add.gauge("disk_stalled", "Whether a write to the log has taken over two election timeouts."),
+            feature_level: add.gauge("feature_level", "The cluster's feature level."),
+            supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
+            history: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
             registry: add.0,
         })
     }

@@ -5,6 +5,8 @@ pub struct Overview {
     pub term: u64,
     pub mode: &'static str,
     pub applied: u64,
+    pub feature_level: u16,
+    pub history: Option<String>,
     /// Only in mode `tree` do members tell each other of their links.
     pub knows_all_links: bool,
     /// Members refer to each other by their places here.
@@ -17,6 +19,8 @@ pub struct Seen {
     pub name: String,
     pub zone: String,
     pub client_url: String,
+    /// As it last told the viewer; empty if the two have had no link.
+    pub release: String,
     pub role: &'static str,
     pub leads: bool,
     pub is_viewer: bool,

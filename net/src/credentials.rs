@@ -77,6 +77,15 @@ pub enum CredentialsError {
     Tls(#[from] rustls::Error),
 }
 
+impl CredentialsError {
+    /// Whether the certificate will do once the clock has reached its start.
+    pub fn is_early(&self) -> bool {
+        use rustls::CertificateError::{NotValidYet, NotValidYetContext};
+
+        matches!(self, Self::Untrusted(rustls::Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. })))
+    }
+}
+
 impl Credentials {
     /// Reads three PEM files. The first may hold several authorities, and the second a chain.
     pub fn load(ca: &Path, certificate: &Path, key: &Path) -> Result<Self, CredentialsError> {

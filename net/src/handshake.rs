@@ -1,7 +1,8 @@
 //! What two members say after TLS and before any message: who they are, and whether this connection is their link.
 //!
-//! The dialler sends a `Hello` and the other answers with its own. Whoever has the newer roster sends it and awaits
-//! a receipt, even if the connection is about to be refused. Then the member whose name sorts first decides:
+//! The dialler sends a `Hello` and the other answers with its own. Unless the two are of different histories,
+//! whoever has the newer roster sends it and awaits a receipt, even if the connection is about to be refused. Then
+//! the member whose name sorts first decides:
 //! it sends the link's number, or closes a connection that duplicates a live link. With one judge, simultaneous
 //! dials cannot end with each side keeping a different connection.
 
@@ -9,7 +10,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use protocol::MemberId;
+use protocol::{Claims, MemberId, Place};
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
@@ -17,17 +18,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::credentials::check_member;
 use crate::frame::{self, Frame, PREFIX_BYTES};
-use crate::link::{Lane, Link};
+use crate::link::{Greeting, Lane, Link};
 use crate::mesh::Slot;
 use crate::network::Shared;
 use crate::refusal::{CLOSED, Refusal};
 use crate::roster::{MAX_ROSTER_BYTES, Roster};
+use crate::twins;
 
 /// The versions of the peer protocol that this build speaks.
 pub(crate) const OLDEST_VERSION: u32 = 1;
 pub(crate) const NEWEST_VERSION: u32 = 1;
 /// The limit on a handshake message, besides any roster in it.
 const MAX_HELLO_BYTES: usize = 1024;
+/// The one release whose hello names none.
+const FIRST_RELEASE: &str = "0.1.0";
+const MAX_RELEASE_CHARACTERS: usize = 32;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Hello {
@@ -36,7 +41,8 @@ pub(crate) struct Hello {
     pub cluster: u64,
     pub name: String,
     /// Drawn at each start, so that a restarted member is told from one that dialled twice.
-    pub incarnation: u64,
+    #[serde(rename = "incarnation")]
+    pub process: u64,
     /// The last link between the two that the sender saw end. The receiver may not know that yet.
     pub ended_link: Option<u64>,
     pub roster_version: u64,
@@ -44,6 +50,10 @@ pub(crate) struct Hello {
     /// The two members' ids, as far as the sender knows them.
     pub sender: Option<MemberId>,
     pub receiver: Option<MemberId>,
+    #[serde(default)]
+    pub release: Option<String>,
+    #[serde(default)]
+    pub claims: Claims,
 }
 
 pub(crate) enum Failure {
@@ -63,33 +73,40 @@ impl From<ConnectionError> for Failure {
     }
 }
 
-pub(crate) async fn as_dialler(shared: &Arc<Shared>, slot: &Arc<Slot>, connection: &Connection) -> Result<(), Failure> {
+pub(crate) async fn as_dialler(
+    shared: &Arc<Shared>,
+    slot: &Arc<Slot>,
+    place: Place,
+    connection: &Connection,
+) -> Result<(), Failure> {
     check_certificate(connection, &slot.name)?;
     let (mut outgoing, mut incoming) = connection.open_bi().await?;
     let roster = shared.roster.lock().clone();
     let own = own_hello(shared, Some(slot), &roster);
     send(&mut outgoing, &own).await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    check_hello(shared, connection, &hello)?;
+    check_hello(connection, &own, &hello)?;
     exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
     if hello.receiver.is_none() {
         // The listener is about to refuse, and says why.
         return Err(connection.closed().await.into());
     }
     check_agreement(&own, &hello)?;
-    conclude(shared, slot, connection, &hello, (outgoing, incoming)).await
+    conclude(shared, slot, (connection, place), (&own, &hello), (outgoing, incoming)).await
 }
 
 pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -> Result<(), Failure> {
     let (mut outgoing, mut incoming) = connection.accept_bi().await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    check_hello(shared, connection, &hello)?;
     let (slot, roster) = (shared.slot_named(&hello.name), shared.roster.lock().clone());
     let own = own_hello(shared, slot.as_deref(), &roster);
+    check_hello(connection, &own, &hello)?;
     send(&mut outgoing, &own).await?;
     exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
     check_agreement(&own, &hello)?;
-    conclude(shared, &slot.ok_or(Refusal::UNKNOWN_MEMBER)?, connection, &hello, (outgoing, incoming)).await
+    let slot = slot.ok_or(Refusal::UNKNOWN_MEMBER)?;
+    let place = slot.place_of(connection.remote_address());
+    conclude(shared, &slot, (connection, place), (&own, &hello), (outgoing, incoming)).await
 }
 
 async fn exchange_rosters(
@@ -129,18 +146,37 @@ fn check_agreement(own: &Hello, other: &Hello) -> Result<(), Refusal> {
 async fn conclude(
     shared: &Arc<Shared>,
     slot: &Arc<Slot>,
-    connection: &Connection,
-    hello: &Hello,
+    (connection, place): (&Connection, Place),
+    (own, hello): (&Hello, &Hello),
     (mut outgoing, mut incoming): (SendStream, RecvStream),
 ) -> Result<(), Failure> {
-    let install = |number| slot.install(shared, Link::new(slot.id, number, hello.incarnation, connection.clone()));
+    if let Some(objection) = own.claims.objection(&hello.claims, place) {
+        return Err(Refusal::from(objection).into());
+    }
+    let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
+    let release = release.take(MAX_RELEASE_CHARACTERS).collect();
+    let greeting = Greeting { process: hello.process, release, offered: hello.claims.offered };
+    let link = Link::new(slot.id, greeting, place, connection.clone());
+    if !twins::settle(shared, slot, &link, own.roster_version >= hello.roster_version).await {
+        return Ok(());
+    }
+    let install = |number| {
+        // This member may have taken up a history while the handshake went on.
+        let now = Claims { receiver_folder: slot.folder(), ..shared.roster.lock().claims };
+        if now.history != own.claims.history && (now.is_foreign(&hello.claims) || !now.on_record) {
+            return Err(Refusal::UNSETTLED);
+        }
+        link.number.get_or_init(|| number);
+        slot.install(shared, link);
+        Ok(())
+    };
     if shared.name > slot.name {
-        install(receive(&mut incoming, MAX_HELLO_BYTES).await?);
+        install(receive(&mut incoming, MAX_HELLO_BYTES).await?)?;
         return Ok(());
     }
     let is_live = |link: &Arc<Link>| {
-        link.incarnation == hello.incarnation
-            && hello.ended_link != Some(link.number)
+        link.greeting.process == hello.process
+            && hello.ended_link.as_ref() != link.number.get()
             && link.connection.close_reason().is_none()
     };
     if let Some(link) = slot.link().filter(is_live) {
@@ -150,7 +186,7 @@ async fn conclude(
         return Ok(());
     }
     let number: u64 = rand::random();
-    install(number);
+    install(number)?;
     send(&mut outgoing, &number).await
 }
 
@@ -160,22 +196,27 @@ fn own_hello(shared: &Shared, slot: Option<&Slot>, roster: &Roster) -> Hello {
         newest_version: NEWEST_VERSION,
         cluster: shared.cluster,
         name: shared.name.clone(),
-        incarnation: shared.incarnation,
+        process: shared.process,
         ended_link: slot.and_then(Slot::ended_link),
         roster_version: roster.version,
         seed_checksum: roster.seed_checksum(),
         sender: *shared.id.lock(),
         receiver: slot.map(|slot| slot.id),
+        release: Some(env!("CARGO_PKG_VERSION").to_owned()),
+        claims: Claims { receiver_folder: slot.and_then(Slot::folder), ..roster.claims },
     }
 }
 
-fn check_hello(shared: &Shared, connection: &Connection, hello: &Hello) -> Result<(), Refusal> {
+fn check_hello(connection: &Connection, own: &Hello, hello: &Hello) -> Result<(), Refusal> {
     check_certificate(connection, &hello.name)?;
     if hello.oldest_version.max(OLDEST_VERSION) > hello.newest_version.min(NEWEST_VERSION) {
         return Err(Refusal::VERSION);
     }
-    if hello.cluster != shared.cluster {
+    if hello.cluster != own.cluster {
         return Err(Refusal::CLUSTER);
+    }
+    if own.claims.is_foreign(&hello.claims) {
+        return Err(Refusal::HISTORY);
     }
     Ok(())
 }

@@ -17,6 +17,7 @@ mod roster;
 mod tests;
 mod timer;
 mod transport;
+mod twins;
 mod watchdog;
 
 pub use address::{Address, PEER_PORT};
@@ -27,5 +28,5 @@ pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
 pub use link::Lane;
 pub use name::member_name;
 pub use network::{Error, Event, Network, Options, Peer, Traffic};
-pub use refusal::REFUSAL_REASONS;
+pub use refusal::{OTHER_HISTORY, REFUSAL_REASONS, TWIN_FOUND};
 pub use roster::{MAX_ROSTER_BYTES, Roster};

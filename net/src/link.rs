@@ -1,12 +1,12 @@
 //! One established connection: a bounded queue, a writer and a reader for each lane.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use protocol::MemberId;
+use protocol::{Level, MemberId, Place};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use crate::frame::{Frame, Splitter};
 use crate::network::Shared;
 use crate::refusal::CLOSED;
-use crate::watchdog::{differs_materially, round_trip};
+use crate::watchdog::{acknowledged, differs_materially, round_trip};
 
 /// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
 const MESSAGES_PER_TURN: usize = 32;
@@ -22,6 +22,7 @@ const BYTES_PER_TURN: usize = 256 << 10;
 /// What a queued frame costs beyond its bytes, so that tiny frames are bounded too.
 const FRAME_OVERHEAD_BYTES: usize = 128;
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+const ANSWER_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A stream of a link, in falling priority. Order holds within a lane, not between lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,22 +59,52 @@ struct Health {
     reported_at: Instant,
 }
 
+/// What the peer said of itself in the handshake.
+pub(crate) struct Greeting {
+    /// Which run of the peer's process is at the other end.
+    pub process: u64,
+    pub release: String,
+    pub offered: Level,
+}
+
 pub(crate) struct Link {
     pub peer: MemberId,
-    /// Both ends know the link by this number.
-    pub number: u64,
-    /// Which run of the peer's process is at the other end.
-    pub incarnation: u64,
+    /// Both ends know the link by this number, from the moment that it is installed.
+    pub number: OnceLock<u64>,
+    pub greeting: Greeting,
     pub connection: Connection,
+    place: Mutex<Place>,
     queues: [Queue; Lane::ALL.len()],
     health: Mutex<Health>,
 }
 
 impl Link {
-    pub fn new(peer: MemberId, number: u64, incarnation: u64, connection: Connection) -> Arc<Self> {
+    pub fn new(peer: MemberId, greeting: Greeting, place: Place, connection: Connection) -> Arc<Self> {
         let health =
             Health { unacknowledged: None, reported_round_trip: round_trip(&connection), reported_at: Instant::now() };
-        Arc::new(Self { peer, number, incarnation, connection, queues: Default::default(), health: health.into() })
+        let (number, queues) = Default::default();
+        Arc::new(Self { peer, number, greeting, connection, place: place.into(), queues, health: health.into() })
+    }
+
+    pub fn place(&self) -> Place {
+        *self.place.lock()
+    }
+
+    pub fn set_place(&self, place: Place) {
+        *self.place.lock() = place;
+    }
+
+    /// Whether the process at the other end acknowledges a probe in time.
+    pub async fn answers(&self, patience: Duration) -> bool {
+        let asked = Instant::now();
+        self.enqueue(Lane::Control, Frame::PROBE);
+        while asked.elapsed() < patience && self.connection.close_reason().is_none() {
+            if acknowledged(&self.connection) >= Some(asked) {
+                return true;
+            }
+            tokio::time::sleep(ANSWER_POLL_INTERVAL).await;
+        }
+        false
     }
 
     pub fn enqueue(&self, lane: Lane, frame: Frame) -> bool {

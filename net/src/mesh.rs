@@ -1,11 +1,13 @@
 //! Keeps one link to each peer: dials while there is none, and accepts the peer's dials at any time.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use protocol::MemberId;
+use parking_lot::Mutex;
+use protocol::{Incarnation, MemberId, Place};
 use quinn::{Connection, ConnectionError, Incoming, TransportErrorCode};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -13,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use crate::handshake::{self, Failure};
 use crate::link::Link;
 use crate::network::{Peer, Shared, Traffic};
-use crate::refusal::{REFUSED, Refusal};
+use crate::refusal::{REFUSED, Refusal, TWIN};
 use crate::transport::MAX_HANDSHAKES;
 use crate::watchdog::round_trip;
 
@@ -34,11 +36,18 @@ const TIMED_OUT: &str = "the handshake timed out";
 /// TLS wants a server name, but peers are known by their member name.
 pub(crate) const SERVER_NAME: &str = "epiraft";
 
+/// An address to dial, and what it would mean to find the peer there.
+type Target<'a> = (&'a str, Place);
+
 /// All that is known of one peer, with or without a link.
 pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
-    address: watch::Sender<String>,
+    /// The address on record, and the one in the config file if that is another.
+    addresses: watch::Sender<(String, Option<String>)>,
+    /// What each was found to be at its last dial.
+    resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
+    folder: Mutex<Option<Incarnation>>,
     state: watch::Sender<State>,
 }
 
@@ -47,26 +56,58 @@ struct State {
     link: Option<Arc<Link>>,
     ended_link: Option<u64>,
     retired: bool,
+    /// Another process has claimed the peer's name, and neither is known to have the address on record.
+    contested: bool,
+}
+
+impl State {
+    fn needs_dial(&self, place: Place) -> bool {
+        self.link.is_none() || (self.contested && place == Place::Recorded)
+    }
 }
 
 impl Slot {
     /// Starts dialling, and goes on until `retire`.
     pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
-        let state = watch::Sender::default();
-        let slot = Arc::new(Self { id: peer.id, name: peer.name, address: watch::Sender::new(peer.address), state });
+        let Peer { id, name, address, listed, folder } = peer;
+        let (addresses, (resolved, state)) = (watch::Sender::new((address, listed)), Default::default());
+        let slot = Arc::new(Self { id, name, addresses, resolved, folder: folder.into(), state });
         let (shared, dialled) = (shared.clone(), slot.clone());
         shared.runtime.clone().spawn(async move {
             tokio::select! {
                 () = dialled.until(|state| state.retired) => {}
-                () = dialled.follow_address(&shared) => {}
+                () = dialled.follow_addresses(&shared) => {}
             }
         });
         slot
     }
 
     /// A link that is up stays up.
-    pub fn set_address(&self, address: String) {
-        self.address.send_if_modified(|current| std::mem::replace(current, address) != *current);
+    pub fn update(&self, peer: Peer) {
+        *self.folder.lock() = peer.folder;
+        let addresses = (peer.address, peer.listed);
+        if self.addresses.send_if_modified(|current| std::mem::replace(current, addresses) != *current) {
+            self.resolved.lock().clear();
+            self.link().inspect(|link| link.set_place(Place::Elsewhere));
+        }
+    }
+
+    pub fn folder(&self) -> Option<Incarnation> {
+        *self.folder.lock()
+    }
+
+    /// Where a dialler is that sends from this address.
+    pub fn place_of(&self, sender: SocketAddr) -> Place {
+        let same = |known: &SocketAddr| {
+            (known.ip().to_canonical(), known.port()) == (sender.ip().to_canonical(), sender.port())
+        };
+        let resolved = self.resolved.lock();
+        resolved.iter().rfind(|(_, addresses)| addresses.iter().any(same)).map_or(Place::Elsewhere, |(place, _)| *place)
+    }
+
+    /// Has the address on record dialled once, though there is a link.
+    pub fn contest(&self) {
+        self.state.send_modify(|state| state.contested = true);
     }
 
     pub fn retire(&self, reason: &str) {
@@ -101,6 +142,7 @@ impl Slot {
         }
         tracing::debug!(peer = self.name, "link up");
         shared.traffic.lock().live.push(link.connection.clone());
+        shared.sink.met(self.id, &link.greeting);
         shared.sink.up(self.id, round_trip(&link.connection));
         tokio::spawn(self.clone().carry(shared.clone(), link));
     }
@@ -108,10 +150,11 @@ impl Slot {
     async fn carry(self: Arc<Self>, shared: Arc<Shared>, link: Arc<Link>) {
         let cause = link.run(&shared).await;
         shared.traffic.lock().retire(&link.connection);
+        heed(&shared, &cause);
         let was_current = self.state.send_if_modified(|state| {
             let current = state.link.take_if(|current| Arc::ptr_eq(current, &link)).is_some();
             if current {
-                state.ended_link = Some(link.number);
+                state.ended_link = link.number.get().copied();
             }
             current
         });
@@ -131,24 +174,37 @@ impl Slot {
     }
 
     /// A new address ends any wait for the old one.
-    async fn follow_address(self: &Arc<Self>, shared: &Arc<Shared>) {
-        let mut address = self.address.subscribe();
+    async fn follow_addresses(self: &Arc<Self>, shared: &Arc<Shared>) {
+        let mut addresses = self.addresses.subscribe();
         loop {
+            let (recorded, listed) = addresses.borrow_and_update().clone();
+            let fall_back = async {
+                // A config file that is merely out of date then costs no dials.
+                sleep(shared.link_timeout).await;
+                match &listed {
+                    Some(address) => self.keep_linked(shared, (address, Place::Listed)).await,
+                    None => std::future::pending().await,
+                }
+            };
             tokio::select! {
-                _ = address.changed() => {}
-                () = self.keep_linked(shared) => {}
+                _ = addresses.changed() => {}
+                () = self.keep_linked(shared, (&recorded, Place::Recorded)) => {}
+                () = fall_back => {}
             }
         }
     }
 
-    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>) {
+    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>, target @ (address, place): Target<'_>) {
         let mut back_off = FIRST_BACK_OFF;
         let (mut last_complaint, mut unlinked_since) = (None, Instant::now());
         for attempt in 0.. {
-            if let Err(complaint) = self.dial_in_turn(shared, attempt).await {
+            let dialled = self.dial_in_turn(shared, target, attempt).await;
+            if place == Place::Recorded {
+                self.state.send_if_modified(|state| std::mem::take(&mut state.contested));
+            }
+            if let Err(complaint) = dialled {
                 let is_grave = !is_usual_at_first(&complaint) || unlinked_since.elapsed() > GRACE;
                 if last_complaint.replace((complaint.clone(), is_grave)) != last_complaint {
-                    let address = self.address.borrow().clone();
                     match is_grave {
                         true => tracing::warn!(peer = self.name, address, "cannot link: {complaint}"),
                         false => tracing::info!(peer = self.name, address, "no link yet: {complaint}"),
@@ -157,14 +213,14 @@ impl Slot {
             }
             loop {
                 let since = Instant::now();
-                self.until(|state| state.link.is_none()).await;
+                self.until(|state| state.needs_dial(place)).await;
                 // A link that fails as soon as it is up must not be redialled in a tight loop.
                 if since.elapsed() > LONGEST_BACK_OFF {
                     back_off = FIRST_BACK_OFF;
                     (last_complaint, unlinked_since) = (None, Instant::now());
                 }
                 sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
-                if self.link().is_none() {
+                if self.state.borrow().needs_dial(place) {
                     break;
                 }
             }
@@ -172,9 +228,14 @@ impl Slot {
         }
     }
 
-    async fn dial_in_turn(self: &Arc<Self>, shared: &Arc<Shared>, attempt: usize) -> Result<(), String> {
+    async fn dial_in_turn(
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
+        target: Target<'_>,
+        attempt: usize,
+    ) -> Result<(), String> {
         let turn = shared.dial_turns.acquire().await;
-        let mut dial = pin!(self.dial(shared, attempt));
+        let mut dial = pin!(self.dial(shared, target, attempt));
         if let Ok(outcome) = timeout(LONGEST_TURN, &mut dial).await {
             return outcome;
         }
@@ -183,10 +244,15 @@ impl Slot {
     }
 
     /// Fails with what an operator should be told.
-    async fn dial(self: &Arc<Self>, shared: &Arc<Shared>, attempt: usize) -> Result<(), String> {
+    async fn dial(
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
+        target @ (_, place): Target<'_>,
+        attempt: usize,
+    ) -> Result<(), String> {
         let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
         let connect = async {
-            let address = self.resolve(shared, attempt).await?;
+            let address = self.resolve(shared, target, attempt).await?;
             let dialling = shared.dialling.lock().clone();
             let mut connecting =
                 shared.endpoint.connect_with(dialling, address, SERVER_NAME).map_err(|cause| cause.to_string())?;
@@ -201,14 +267,14 @@ impl Slot {
         let (address, connected) = tokio::select! {
             biased;
             // The peer's own dial won, so the rest of this one's cryptography is saved.
-            () = self.until(|state| state.link.is_some()) => return Ok(()),
+            () = self.until(|state| !state.needs_dial(place)) => return Ok(()),
             connected = connect => connected?,
         };
         let connection = match connected {
             Ok(connection) => connection,
             Err(cause) => return judge(shared, address, cause),
         };
-        match timeout(patience, handshake::as_dialler(shared, self, &connection)).await {
+        match timeout(patience, handshake::as_dialler(shared, self, place, &connection)).await {
             Ok(Ok(())) => Ok(()),
             Ok(Err(Failure::Lost(cause))) => judge(shared, address, cause),
             Ok(Err(Failure::Refused(refusal))) => {
@@ -220,26 +286,47 @@ impl Slot {
     }
 
     /// Successive attempts take a name's addresses in turn.
-    async fn resolve(&self, shared: &Shared, attempt: usize) -> Result<SocketAddr, String> {
-        let address = self.address.borrow().clone();
+    async fn resolve(
+        &self,
+        shared: &Shared,
+        (address, place): Target<'_>,
+        attempt: usize,
+    ) -> Result<SocketAddr, String> {
         let found = tokio::net::lookup_host(address).await.map_err(|cause| cause.to_string())?;
         let own = shared.address.ip();
         let dual_stack = own.is_ipv6() && own.is_unspecified();
         let usable: Vec<_> = found.filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
         let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
+        self.resolved.lock().insert(place, usable);
         chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
     }
 }
 
 fn is_usual_at_first(complaint: &str) -> bool {
-    let usual = [NO_ANSWER, Refusal::MEMBER_ID.explanation, Refusal::UNKNOWN_MEMBER.explanation];
-    usual.iter().any(|usual| complaint.contains(usual))
+    let mut refusals = Refusal::USUAL_AT_FIRST.iter().chain([&Refusal::UNKNOWN_MEMBER]);
+    complaint.contains(NO_ANSWER) || refusals.any(|refusal| complaint.contains(refusal.explanation))
+}
+
+/// Passes on a peer's word that this process is a twin.
+fn heed(shared: &Shared, cause: &ConnectionError) {
+    if let ConnectionError::ApplicationClosed(close) = cause
+        && close.error_code == TWIN
+    {
+        tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
+        shared.sink.twin();
+    }
 }
 
 /// Sorts a connection lost during set-up: we refused its certificate, it refused us, or nobody is to blame.
 fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result<(), String> {
     let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
+    heed(shared, &cause);
     match cause {
+        // The listener finds this out first, and both sides must raise the alarm.
+        ConnectionError::ApplicationClosed(close) if close.reason == Refusal::HISTORY.explanation => {
+            shared.count_refusal(address, Refusal::HISTORY);
+            Ok(())
+        }
         ConnectionError::TransportError(error) if is_tls_alert(error.code) => {
             shared.count_refusal(address, Refusal::CERTIFICATE);
             Err(error.reason)

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use protocol::MemberId;
+use protocol::{Incarnation, Level, MemberId};
 use quinn::{Connection, Endpoint};
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
@@ -19,7 +19,7 @@ use tokio::task::AbortHandle;
 
 use crate::credentials::{Credentials, member_uri};
 use crate::frame::{self, Frame, PREFIX_BYTES};
-use crate::link::{Lane, Link};
+use crate::link::{Greeting, Lane, Link};
 use crate::mesh::{self, Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
 use crate::roster::{MAX_ROSTER_BYTES, Roster};
@@ -34,6 +34,11 @@ pub struct Peer {
     pub name: String,
     /// `host:port`, resolved at each dial.
     pub address: String,
+    /// Its address in this member's config file, if that is another. It is dialled too, so that members that have
+    /// all moved can find each other.
+    pub listed: Option<String>,
+    /// The data folder that is on record for it.
+    pub folder: Option<Incarnation>,
 }
 
 #[derive(Clone, Debug)]
@@ -55,6 +60,10 @@ pub enum Event<M> {
     Message { from: MemberId, message: M, bytes: usize },
     /// The link is new, has replaced another (whose last frames may be lost), or has a new round trip.
     Up { peer: MemberId, round_trip: Duration },
+    /// What a peer said of itself, before its link is reported as up.
+    Met { peer: MemberId, release: String, offered: Level },
+    /// A peer has found this member running elsewhere, at the address on record. This process is the twin.
+    Twin,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
     /// The content of a roster newer than ours, from a holder of a member's certificate. It may come repeatedly.
@@ -106,7 +115,7 @@ impl Network {
             name: options.name,
             id: Mutex::default(),
             roster: Mutex::default(),
-            incarnation: rand::random(),
+            process: rand::random(),
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
             endpoint,
@@ -168,10 +177,17 @@ impl Network {
         });
         for peer in peers.into_iter().filter(|peer| peer.name != shared.name) {
             match slots.get(&peer.id) {
-                Some(slot) => slot.set_address(peer.address),
+                Some(slot) => slot.update(peer),
                 None => drop(slots.insert(peer.id, Slot::start(shared, peer))),
             }
         }
+    }
+
+    /// Ends the present links, so that new handshakes are made.
+    pub fn relink(&self) {
+        let slots = self.0.shared.slots.read();
+        let links = slots.iter().flat_map(BTreeMap::values).filter_map(|slot| slot.link());
+        links.for_each(|link| link.close("this member has taken up a history"));
     }
 
     /// Ends all links. Peers hear of it at once, provided that the runtime gets another turn.
@@ -206,7 +222,7 @@ pub(crate) struct Shared {
     pub name: String,
     pub id: Mutex<Option<MemberId>>,
     pub roster: Mutex<Roster>,
-    pub incarnation: u64,
+    pub process: u64,
     pub address: SocketAddr,
     pub link_timeout: Duration,
     pub endpoint: Endpoint,
@@ -237,16 +253,24 @@ impl Shared {
     }
 
     pub fn count_refusal(&self, address: SocketAddr, refusal: Refusal) {
+        match self.count(refusal) {
+            true if Refusal::USUAL_AT_FIRST.contains(&refusal) => {
+                tracing::info!(%address, "put off a peer connection: {}", refusal.explanation);
+            }
+            true => tracing::warn!(%address, "refused a peer connection: {}", refusal.explanation),
+            false => {}
+        }
+    }
+
+    /// Returns whether this refusal should also be logged.
+    pub fn count(&self, refusal: Refusal) -> bool {
         self.sink.refused(refusal.reason);
         let mut logged = self.refusals_logged.lock();
-        if logged.get(refusal.reason).is_none_or(|last| last.elapsed() >= REFUSAL_LOG_INTERVAL) {
+        let due = logged.get(refusal.reason).is_none_or(|last| last.elapsed() >= REFUSAL_LOG_INTERVAL);
+        if due {
             logged.insert(refusal.reason, Instant::now());
-            match refusal {
-                // Every newcomer meets this once. If it lasts, the dialler warns.
-                Refusal::MEMBER_ID => tracing::info!(%address, "put off a peer connection: {}", refusal.explanation),
-                _ => tracing::warn!(%address, "refused a peer connection: {}", refusal.explanation),
-            }
         }
+        due
     }
 }
 
@@ -255,6 +279,8 @@ pub(crate) trait Sink: Send + Sync {
     fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal>;
     fn up(&self, peer: MemberId, round_trip: Duration);
     fn down(&self, peer: MemberId);
+    fn met(&self, peer: MemberId, greeting: &Greeting);
+    fn twin(&self);
     fn roster(&self, content: Bytes);
     fn refused(&self, reason: &'static str);
 }
@@ -273,6 +299,14 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
 
     fn down(&self, peer: MemberId) {
         self.0(Event::Down { peer });
+    }
+
+    fn met(&self, peer: MemberId, greeting: &Greeting) {
+        self.0(Event::Met { peer, release: greeting.release.clone(), offered: greeting.offered });
+    }
+
+    fn twin(&self) {
+        self.0(Event::Twin);
     }
 
     fn roster(&self, content: Bytes) {

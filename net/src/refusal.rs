@@ -1,11 +1,14 @@
 //! Why a connection was turned away, and the codes with which connections are closed.
 
+use protocol::Objection;
 use quinn::VarInt;
 
 /// The link is no longer wanted. The reason is for people.
 pub(crate) const CLOSED: VarInt = VarInt::from_u32(0);
 /// The other side broke a rule, which the reason names.
 pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
+/// The other side is a twin of a member that runs where it should, and must stop.
+pub(crate) const TWIN: VarInt = VarInt::from_u32(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Refusal {
@@ -34,7 +37,33 @@ refusals! {
     PEER_LIST = "peer_list", "the [[peers]] lists differ, and every founder of a new cluster needs the same one";
     CLUSTER = "cluster", "the cluster ids differ";
     VERSION = "version", "there is no protocol version in common";
+    HISTORY = "history", "it is of another history: the cluster has been founded twice. The two will not mix; \
+        save a backup of each, choose one, and empty the data folders of the other";
+    LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded";
+    UNSETTLED = "unsettled", "one of the two has yet to learn the cluster's history";
+    STRAY = "stray", "the data folder is not on record, and its member is not at the address on record; \
+        if it has moved, run `epiraft member update`";
+    TWIN = "twin", "two processes run as one member";
     OVERSIZED = "oversized", "a frame is over the size limit";
     GARBLED = "garbled", "a frame cannot be decoded";
     BUSY = "busy", "too many handshakes are under way";
 }
+
+impl Refusal {
+    /// Every newcomer may meet these once. If one lasts, the dialler warns.
+    pub const USUAL_AT_FIRST: [Self; 3] = [Self::MEMBER_ID, Self::UNSETTLED, Self::STRAY];
+}
+
+impl From<Objection> for Refusal {
+    fn from(objection: Objection) -> Self {
+        match objection {
+            Objection::Level => Self::LEVEL,
+            Objection::Unsettled => Self::UNSETTLED,
+            Objection::Stray => Self::STRAY,
+        }
+    }
+}
+
+/// The reasons that an operator must act on, as `Event::Refused` carries them.
+pub const OTHER_HISTORY: &str = Refusal::HISTORY.reason;
+pub const TWIN_FOUND: &str = Refusal::TWIN.reason;

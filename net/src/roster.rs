@@ -1,6 +1,7 @@
-//! What a member knows of the membership, as handshakes pass it on. This crate does not look into it.
+//! What a member knows of the membership, as handshakes pass it on. This crate does not look into its content.
 
 use bytes::Bytes;
+use protocol::Claims;
 
 pub const MAX_ROSTER_BYTES: usize = 256 << 10;
 
@@ -9,6 +10,8 @@ pub struct Roster {
     /// The higher is the newer. Version 0 is the peer list that seeds a cluster, and must be the same on both sides.
     pub version: u64,
     pub content: Bytes,
+    /// What this member says of itself, under this roster.
+    pub claims: Claims,
 }
 
 impl Roster {

@@ -74,7 +74,7 @@ fn observed(connection: &Connection) -> Option<Box<Observed>> {
 }
 
 /// When the newest packet that the peer has acknowledged was sent.
-fn acknowledged(connection: &Connection) -> Option<Instant> {
+pub(crate) fn acknowledged(connection: &Connection) -> Option<Instant> {
     observed(connection)?.acknowledged
 }
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use crate::member::View;
-use crate::{Configuration, Effects, Event, Index, Machine, MemberId, Message, Time};
+use crate::{Configuration, Effects, Event, Halt, Index, Machine, MemberId, Message, Time};
 
 /// Busy members are seldom at the same index, so all remember their hash at multiples of this.
 const CHECKPOINT_ENTRIES: u64 = 256;
@@ -71,7 +71,7 @@ impl Audit {
             self.view.configuration.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
         };
         if let Some(&(index, _)) = points.iter().find(|point| agreed(point)) {
-            out.event(Event::Diverged(index));
+            out.event(Event::Halt(Halt::Diverged(index)));
         } else if !std::mem::replace(&mut self.asked_all, true) {
             out.event(Event::Disagreed(from, points[0].0));
             self.ask(self.view.others(), out);

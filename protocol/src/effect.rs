@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::requests::RequestError;
-use crate::{Configuration, Position, SnapshotHead, SnapshotTask};
+use crate::{Configuration, Level, Position, SnapshotHead, SnapshotTask};
 use crate::{Entry, Index, MemberId, Message, Mode, Term, Ticket, Time, Write};
 use crate::{audit, commit, election, relay, replication, requests};
 
@@ -88,14 +88,34 @@ pub enum Event {
     NotListed,
     /// A peer's state differs from this member's at an index.
     Disagreed(MemberId, Index),
-    /// A majority agrees on another state than this member's. It must stop serving.
-    Diverged(Index),
+    /// These founders have not consented, so there is no cluster yet.
+    AwaitsFounders(Vec<MemberId>),
+    /// These voters have lost their data folders, and the rest are no majority.
+    MajorityLost(Vec<MemberId>),
+    /// On the leader: a member holds less of the log than it has acknowledged.
+    Lapsed {
+        member: MemberId,
+        acknowledged: Index,
+        holds: Index,
+    },
+    Halt(Halt),
     /// On the leader: how many entries each member is known to lack.
     Lag(Vec<(MemberId, usize)>),
     Committed {
         entries: usize,
         latency: Duration,
     },
+}
+
+/// Why a member must stop serving at once, and keep its files as they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Halt {
+    /// A majority agrees on another state at this entry.
+    Diverged(Index),
+    /// A peer's log has another entry in the place of this one, where Raft allows none.
+    Conflict(MemberId, Position),
+    /// The cluster's feature level is beyond this binary.
+    Level(Level),
 }
 
 #[derive(Debug, Default)]
@@ -120,12 +140,25 @@ impl Effect {
 }
 
 impl Write {
+    /// Whether it holds a membership, and so shows that a cluster has been founded.
+    pub fn shows_cluster(&self) -> bool {
+        match self {
+            Self::Entries { entries, .. } => entries.iter().any(|entry| entry.configuration().is_some()),
+            other => matches!(other, Self::Roster(_)),
+        }
+    }
+
+    pub fn needs_sync(group: &[Self]) -> bool {
+        group.iter().any(|write| !matches!(write, Self::Commit(_)))
+    }
+
     /// The messages to deliver once a group of writes is synced. A receipt covers the entries before it.
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
             (Self::Roster(roster), _) => Some(Effect::RosterSaved(roster.clone())),
-            (Self::Entries { .. }, Some(Self::Entries { .. })) | (Self::Trim(_) | Self::Reset(_), _) => None,
+            (Self::Entries { .. }, Some(Self::Entries { .. }))
+            | (Self::Trim(_) | Self::Reset(_) | Self::Commit(_), _) => None,
             (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),
         })
     }

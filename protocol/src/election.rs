@@ -14,7 +14,7 @@ use crate::member::View;
 use crate::message::{Candidacy, Verdict};
 use crate::replication::Successor;
 use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
-use crate::{Configuration, Incarnation, Priority, commit, relay, replication, requests};
+use crate::{Configuration, Founding, Level, Priority, commit, relay, replication, requests};
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
 const MAX_WAITING: usize = 64;
@@ -67,8 +67,8 @@ pub enum RoleName {
     Leader,
 }
 
-/// Who has granted a vote or pre-vote, and from which data folder.
-type Grants = BTreeMap<MemberId, Incarnation>;
+/// Who has granted a vote or pre-vote, and in what words.
+pub type Grants = BTreeMap<MemberId, Verdict>;
 
 #[derive(Debug)]
 enum Role {
@@ -98,8 +98,8 @@ pub struct Election {
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     retired: bool,
-    /// While founding a cluster: who granted the pre-vote, or `None` once someone has refused it.
-    founders: Option<Grants>,
+    /// The pre-votes that this member last won.
+    pre_votes: Grants,
     /// What may happen only once `ballot` is synced.
     waiting: Vec<Effect>,
 }
@@ -117,11 +117,11 @@ impl Election {
             deadline: now,
             invitation: None,
             retired: false,
-            founders: None,
+            pre_votes: Grants::new(),
             waiting: Vec::new(),
         };
-        // A sole voter need not wait, unless its folder is empty: then the cluster may have grown since its peer list
-        // was written, and the others need a moment to dial it and say so.
+        // A sole voter need not wait, unless its folder is empty. Its machine may have been rebuilt, mark and all, since
+        // the cluster grew, and then the others get a moment to dial it and say so.
         let members = &election.view.configuration;
         if !members.is_founded() || !members.is_majority(|id| id == election.view.me) {
             election.restart_timer(now);
@@ -219,37 +219,54 @@ impl Election {
 
     fn is_electable(&self) -> bool {
         let View { me, own, configuration, .. } = &self.view;
-        let on_record =
-            if configuration.is_founded() { configuration.knows(*me, own.incarnation) } else { !own.joining };
+        let on_record = if configuration.is_founded() {
+            configuration.knows(*me, own.incarnation)
+        } else {
+            own.founding == Founding::Leads
+        };
         on_record && configuration.priority(*me) != Priority::NEVER
     }
 
-    /// A grant counts only from the folder on record: another has forgotten what that one promised.
+    /// A grant counts only from the folder on record: another has forgotten what that one promised. Founding needs
+    /// everyone's, since empty folders can also be a cluster's wreck, and a silent member its survivor.
     fn wins(view: &View, grants: &Grants) -> bool {
         let members = &view.configuration;
-        members
-            .is_majority(|id| grants.get(&id).is_some_and(|&folder| !members.is_founded() || members.knows(id, folder)))
+        if !members.is_founded() {
+            return members.voters().all(|id| grants.contains_key(&id));
+        }
+        members.is_majority(|id| grants.get(&id).is_some_and(|grant| members.knows(id, grant.incarnation)))
     }
 
-    /// Empty folders can also be a cluster's wreck. So founding needs everyone's pre-vote, or a majority's and a
-    /// pause in which nobody objects. The pause also puts more of the founders on record.
-    fn on_pre_vote(&mut self, now: Time, from: MemberId, incarnation: Incarnation, out: &mut Effects) {
+    /// Says why a round of pre-votes has failed, if waiting will not mend that.
+    fn explain(&self, grants: &Grants, out: &mut Effects) {
+        let members = &self.view.configuration;
+        let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.knows(*id, grant.incarnation));
+        if !members.is_founded() {
+            out.event(Event::AwaitsFounders(members.voters().filter(|id| !grants.contains_key(id)).collect()));
+        } else if !members.is_majority(|id| !emptied(&id)) {
+            out.event(Event::MajorityLost(members.voters().filter(|id| emptied(id) || !members.counts(*id)).collect()));
+        }
+    }
+
+    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: Verdict, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation) {
             (Role::PreCandidate(grants), _) => grants,
             (_, Some((grants, until))) if now < *until => grants,
             _ => return,
         };
-        grants.insert(from, incarnation);
-        if let Some(founders) = &mut self.founders {
-            founders.insert(from, incarnation);
-        }
+        grants.insert(from, grant);
         if Self::wins(&self.view, grants) {
-            let members = &self.view.configuration;
-            if members.is_founded() || members.voters().all(|id| grants.contains_key(&id)) {
-                self.campaign(now, out);
-            } else if self.founders.is_some() {
-                self.deadline = self.deadline.min(now + self.view.settings.election_timeout / 2);
-            }
+            self.pre_votes = grants.clone();
+            self.campaign(now, out);
+        }
+    }
+
+    /// Two founders that campaign at once both fail. So of two that ask for pre-votes, the higher id stands back.
+    fn defer_to_founder(&mut self, now: Time, founder: MemberId, out: &mut Effects) {
+        match self.role {
+            Role::PreCandidate(_) if founder < self.view.me => self.step_down(now, out),
+            Role::Follower(_) => self.restart_timer(now),
+            _ => {}
         }
     }
 
@@ -283,23 +300,19 @@ impl Election {
                 }
                 self.fence(Purpose::AnswerVote(from, candidacy), out);
             }
-            Message::PreVoteReply(Verdict { term, granted: true, incarnation }) => {
-                if term == self.ballot.term.next() {
-                    self.on_pre_vote(now, from, incarnation, out);
+            Message::PreVoteReply(grant) if grant.granted => {
+                if grant.term == self.ballot.term.next() {
+                    self.on_pre_vote(now, from, grant, out);
                 }
             }
-            Message::PreVoteReply(refusal) => {
-                self.founders = None;
-                self.follow_term(now, refusal.term, out);
-            }
-            Message::VoteReply(Verdict { term, granted: true, incarnation }) if term == self.ballot.term => {
-                if let Role::Candidate(grants) = &mut self.role {
-                    grants.insert(from, incarnation);
-                    // Its own vote is among them, as it must be on record should it found the cluster.
+            Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
+                // A founder that was emptied since its pre-vote may have helped to found another cluster meanwhile.
+                let emptied = !self.view.configuration.is_founded()
+                    && self.pre_votes.get(&from).is_some_and(|earlier| earlier.incarnation != grant.incarnation);
+                if !emptied && let Role::Candidate(grants) = &mut self.role {
+                    grants.insert(from, grant);
                     if grants.contains_key(&self.view.me) && Self::wins(&self.view, grants) {
-                        let mut founders = self.founders.take().unwrap_or_default();
-                        founders.append(grants);
-                        out.replication(replication::Input::Founders(founders));
+                        out.replication(replication::Input::Founders(std::mem::take(grants)));
                         self.deadline = now + self.quorum_timeout();
                         self.assume(Role::Leader, out);
                     }
@@ -322,7 +335,8 @@ impl Election {
         let voters = || self.view.configuration.voters().collect();
         let (founding, electable) = (!self.view.configuration.is_founded(), self.is_electable());
         let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
-        let knows_of_cluster = self.view.own.joining || !founding;
+        let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
+        let offered = if founding { self.view.own.offered } else { Level::FIRST };
         let deserves =
             |theirs: Candidacy| theirs.electable && theirs.last >= last && !(theirs.founding && knows_of_cluster);
         match (purpose, &self.role) {
@@ -343,12 +357,14 @@ impl Election {
                     self.follow_term(now, candidacy.term, out);
                     return self.once_saved(Effect::Replication(replication::Input::Lend(candidacy.term, from)), out);
                 }
-                if granted {
+                if granted && candidacy.founding {
+                    self.defer_to_founder(now, from, out);
+                } else if granted {
                     // Let that election finish: among many members, another timer is always about to run out.
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
                 }
                 let term = if granted { candidacy.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(Verdict { term, granted, incarnation }));
+                out.send(from, Message::PreVoteReply(Verdict { term, granted, incarnation, offered }));
             }
             (Purpose::AnswerVote(from, candidacy), _) => {
                 let free = self.ballot.vote.is_none_or(|vote| vote == from);
@@ -357,7 +373,11 @@ impl Election {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted, incarnation }), out);
+                self.send_once_saved(
+                    vec![from],
+                    Message::VoteReply(Verdict { term, granted, incarnation, offered }),
+                    out,
+                );
             }
             _ => {}
         }
@@ -434,14 +454,9 @@ impl Machine for Election {
         if matches!(self.role, Role::Leader) {
             return self.step_down(now, out);
         }
-        if matches!(self.role, Role::PreCandidate(_))
-            && self.may_lead()
-            && !self.view.configuration.is_founded()
-            && self.founders.as_ref().is_some_and(|founders| Self::wins(&self.view, founders))
-        {
-            return self.campaign(now, out);
+        if let Role::PreCandidate(grants) = &self.role {
+            self.explain(grants, out);
         }
-        self.founders = (!self.view.configuration.is_founded()).then(Grants::new);
         self.restart_timer(now);
         // A member whose disk has stalled would only raise its term again and again.
         let asks = self.saved == self.ballot && !self.retired;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{ChangeError, Configuration, Index, MemberId, Position, Snapshot, Term};
+use crate::{ChangeError, Configuration, Index, Member, MemberId, Nonce, Position, Snapshot, Term, Unknown};
 
 /// Names one run of one member's process. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -19,12 +19,13 @@ record! {
     pub struct Entry {
         pub term: Term,
         pub body: Body,
+        ..unknown
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
-    /// Opens a term, or is a read barrier.
+    /// A read barrier. At feature level 1 it also opens a term.
     #[serde(rename = "e")]
     Empty,
     #[serde(rename = "c")]
@@ -32,23 +33,36 @@ pub enum Body {
     /// The new membership, or the refusal of a change; and the client that asked, if one did.
     #[serde(rename = "m")]
     Members(Option<(Session, Ticket)>, Result<Arc<Configuration>, ChangeError>),
+    /// Opens a term from feature level 2 on. With a configuration, it founds the cluster or raises its level. Release
+    /// 0.1.0 cannot read it, and so can never store or pass on such a configuration without its level.
+    #[serde(rename = "o")]
+    Opening(Nonce, Option<Arc<Configuration>>),
 }
 
 impl Entry {
     /// What an entry costs in memory and on the wire beyond its command, rounded up.
     pub const OVERHEAD: usize = 96;
 
+    pub fn new(term: Term, body: Body) -> Self {
+        Self { term, body, unknown: Unknown::default() }
+    }
+
     pub fn configuration(&self) -> Option<&Arc<Configuration>> {
         match &self.body {
             Body::Members(_, outcome) => outcome.as_ref().ok(),
+            Body::Opening(_, configuration) => configuration.as_ref(),
             _ => None,
         }
+    }
+
+    pub fn nonce(&self) -> Option<Nonce> {
+        if let Body::Opening(nonce, _) = self.body { Some(nonce) } else { None }
     }
 
     /// The client request that this entry answers.
     pub fn request(&self) -> Option<(Session, Ticket)> {
         match self.body {
-            Body::Empty => None,
+            Body::Empty | Body::Opening(..) => None,
             Body::Command(session, ticket, _) => Some((session, ticket)),
             Body::Members(request, _) => request,
         }
@@ -56,16 +70,12 @@ impl Entry {
 
     /// The bytes that this entry counts for against every limit.
     pub fn size(&self) -> usize {
-        Self::OVERHEAD
-            + match &self.body {
-                Body::Empty | Body::Members(_, Err(_)) => 0,
-                Body::Members(_, Ok(configuration)) => configuration
-                    .members()
-                    .iter()
-                    .map(|member| member.name.len() + member.address.len() + member.client_url.len() + Self::OVERHEAD)
-                    .sum(),
-                Body::Command(_, _, command) => command.len(),
-            }
+        let row = |member: &Member| member.name.len() + member.address.len() + member.client_url.len() + Self::OVERHEAD;
+        let content = match &self.body {
+            Body::Command(_, _, command) => command.len(),
+            _ => self.configuration().map_or(0, |configuration| configuration.members().iter().map(row).sum()),
+        };
+        Self::OVERHEAD + content + self.unknown.bytes()
     }
 }
 
@@ -95,6 +105,8 @@ pub enum Write {
     Reset(Position),
     /// The newest configuration known to be committed.
     Roster(Arc<Configuration>),
+    /// A commit index that no write of entries has carried. It is a hint for the next start, and is not synced.
+    Commit(Index),
 }
 
 /// Says which write of entries was synced.
@@ -135,7 +147,7 @@ impl Recovered {
 
     /// The newest committed configuration, or else the seed. One in the log that lacks this member may be from before
     /// it was added, so only the saved roster can say that it was removed.
-    pub(crate) fn roster(&self, name: &str, seed: &Arc<Configuration>) -> Arc<Configuration> {
+    pub fn roster(&self, name: &str, seed: &Arc<Configuration>) -> Arc<Configuration> {
         let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
         let in_log = self.committed().filter_map(|(_, entry)| entry.configuration());
         let listing = in_snapshot.chain(in_log).filter(|members| members.named(name).is_some());

@@ -11,16 +11,50 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Configuration, Era, Incarnation, MemberId, Recovered, Session, Settings, Time};
+use crate::{Configuration, Era, Incarnation, Level, MemberId, Recovered, Session, Settings, Time};
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
 pub struct Own {
     pub name: String,
     pub incarnation: Incarnation,
-    /// It joins or rejoins a cluster that exists, so it must not help to found one.
-    pub joining: bool,
+    pub founding: Founding,
     pub client_url: String,
+    /// The highest feature level that this binary supports, and the highest that its operator lets the cluster reach.
+    pub supported: Level,
+    pub offered: Level,
+}
+
+/// The part that a member may take in founding a cluster, while it knows of none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Founding {
+    Leads,
+    /// It was restored from a backup and lacks the data, so only a member that has the data may found the cluster.
+    Consents,
+    /// Its cluster exists.
+    Refuses,
+}
+
+/// What a member's files say of its past.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Past {
+    /// Its config file says that it was added to a cluster, or restored from a backup.
+    pub joining: bool,
+    pub restored: bool,
+    /// Its machine bears the mark of having served, or its data folder has been set aside as damaged.
+    pub served: bool,
+}
+
+impl Founding {
+    pub fn given(past: Past, recovered: &Recovered) -> Self {
+        if past.joining || past.served {
+            Self::Refuses
+        } else if past.restored && recovered.snapshot.is_none() {
+            Self::Consents
+        } else {
+            Self::Leads
+        }
+    }
 }
 
 /// What every machine knows of its member. Each has its own copy, which only messages change.
@@ -69,7 +103,7 @@ impl Machines {
         let me = configuration.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
         let mut view = View { me, own, settings, configuration, era };
-        let replication = Replication::new(&mut view, seed, recovered, now);
+        let replication = Replication::new(&mut view, seed, recovered, SmallRng::from_rng(&mut random), now);
         Some(Self {
             me,
             election: Election::new(view.clone(), ballot, SmallRng::from_rng(&mut random), now),

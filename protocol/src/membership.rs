@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Index, MemberId};
+use crate::{HistoryId, Index, Level, MemberId, Unknown};
 
 pub const MAX_MEMBERS: usize = 255;
 
@@ -76,6 +76,7 @@ record! {
         pub incarnation: Option<Incarnation>,
         /// Where clients reach it, as it has said itself.
         pub client_url: String,
+        ..unknown
     }
 }
 
@@ -85,6 +86,10 @@ record! {
         pub(crate) index: Index,
         pub(crate) members: Vec<Member>,
         pub(crate) next_id: MemberId,
+        pub(crate) level: Level = Level::FIRST,
+        /// Present from feature level 2 on.
+        pub(crate) history: Option<HistoryId> = None,
+        ..unknown
     }
 }
 
@@ -111,6 +116,7 @@ impl Member {
             role: Role::Voter,
             incarnation: None,
             client_url: String::new(),
+            unknown: Unknown::default(),
         }
     }
 }
@@ -131,7 +137,8 @@ impl Configuration {
         for (member, id) in members.iter_mut().zip(1..) {
             member.id = MemberId(id);
         }
-        Ok(Self { index: Index(0), next_id: MemberId(members.len() as u16 + 1), members })
+        let next_id = MemberId(members.len() as u16 + 1);
+        Ok(Self { index: Index(0), members, next_id, level: Level::FIRST, history: None, unknown: Unknown::default() })
     }
 
     pub fn index(&self) -> Index {
@@ -142,6 +149,30 @@ impl Configuration {
         self.next_id
     }
 
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
+    pub fn history(&self) -> Option<HistoryId> {
+        self.history
+    }
+
+    /// The history of a member whose newest configuration this is. A founding needs every founder's vote, so no other
+    /// can replace it, and its id counts at once. The id that comes with a rise in level counts once it is committed.
+    pub fn history_given(&self, committed: &Self) -> Option<HistoryId> {
+        if committed.is_founded() { committed.history } else { self.history }
+    }
+
+    /// The same members at a higher level. `drawn` is the history's id, unless it has one.
+    pub(crate) fn raised(&self, level: Level, drawn: HistoryId) -> Self {
+        Self { level, history: self.history.or((level >= Level::HISTORY).then_some(drawn)), ..self.clone() }
+    }
+
+    /// Release 0.1.0 drops the level from a roster that it saves, so one index can come with two levels.
+    pub(crate) fn is_after(&self, other: &Self) -> bool {
+        (self.index, self.level) > (other.index, other.level)
+    }
+
     /// Whether it comes from a log, and not from a peer list.
     pub fn is_founded(&self) -> bool {
         self.index > Index(0)
@@ -149,7 +180,7 @@ impl Configuration {
 
     /// The first unless the second is later in the log.
     pub fn newer<'a>(first: &'a Arc<Self>, second: &'a Arc<Self>) -> &'a Arc<Self> {
-        if second.index > first.index { second } else { first }
+        if second.is_after(first) { second } else { first }
     }
 
     /// The one of a log's configurations that governs an index. The first stands for all before it.
@@ -207,6 +238,11 @@ impl Configuration {
 
     pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
         self.members.iter().filter(|member| self.adds(member) && counts(member.id)).count() > self.voters().count() / 2
+    }
+
+    /// Whether the other voters could elect a leader, and commit a member's return, if it forgot everything.
+    pub fn can_spare(&self, id: MemberId) -> bool {
+        self.is_majority(|other| other != id) && self.others(id).any(|other| self.priority(other) != Priority::NEVER)
     }
 
     /// The highest value that a majority of the voters has reached.

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::audit::Point;
 use crate::commit::Votes;
 use crate::relay::{Row, Subtree};
-use crate::{Change, Entry, Incarnation, Index, MemberId, Mode, Position, Round, Session, Term, Ticket};
+use crate::{Change, Enclosed, Entry, Incarnation, Index, Level, MemberId, Mode, Nonce, Position, Round, Session};
+use crate::{Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -104,6 +105,8 @@ record! {
         pub term: Term,
         pub granted: bool,
         pub incarnation: Incarnation,
+        /// To a founder: the highest feature level at which the cluster may start.
+        pub offered: Level = Level::FIRST,
     }
 }
 
@@ -123,6 +126,9 @@ record! {
         pub votes: Option<Votes>,
         /// In mode `tree`: where the receiver is to pass it on.
         pub below: Subtree,
+        /// That of the term of `previous`.
+        pub nonce: Option<Nonce> = None,
+        ..unknown
     }
 }
 
@@ -230,6 +236,8 @@ record! {
         /// How far the sender can supply.
         pub end: Position,
         pub loan: bool,
+        /// That of the term of `previous`.
+        pub nonce: Option<Nonce> = None,
     }
 }
 
@@ -264,6 +272,17 @@ record! {
         pub incarnation: Incarnation,
         pub client_url: String,
         pub matched: Index,
+        /// A member that is on record sends this alone, for as long as the cluster's level is below it.
+        pub offer: Option<Offer> = None,
+    }
+}
+
+record! {
+    /// The highest feature level that a member lets the cluster reach, and the last round that it saw.
+    #[derive(Copy)]
+    pub struct Offer {
+        pub level: Level,
+        pub round: Round,
     }
 }
 
@@ -273,7 +292,8 @@ record! {
         pub to: Vec<MemberId>,
         /// How many more times it may be passed on.
         pub hops: u8,
-        pub message: Box<Message>,
+        pub message: Enclosed,
+        ..unknown
     }
 }
 
@@ -354,7 +374,7 @@ impl Message {
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
             Self::Supply(_) | Self::Chunk(_) => Lane::Bulk,
-            Self::Relayed(relayed) => relayed.message.lane(),
+            Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
             _ => Lane::Control,
         }
     }

@@ -1,16 +1,38 @@
 //! Positional structs that can gain fields.
 
-/// Defines a struct that is encoded as an array. A reader skips trailing fields that it does not know, and fills
-/// missing ones that name a default (`field: Type = value`). So a field may be added at the end, with a default.
+/// Defines a struct that is encoded as an array. A field may be added at the end, with a default
+/// (`field: Type = value`). Trailing fields that hold their defaults are not written, so a struct that uses nothing new
+/// has the bytes that it always had. A reader skips trailing fields that it does not know. If the struct ends in
+/// `..name`, it keeps them in a field of that name, an [`Unknown`](crate::Unknown), and writes them out again.
 #[macro_export]
 macro_rules! record {
     ($(#[$meta:meta])* $visibility:vis struct $name:ident {
         $($(#[$field_meta:meta])* $field_visibility:vis $field:ident: $type:ty $(= $default:expr)?,)*
+        $(..$unknown:ident)?
     }) => {
         $(#[$meta])*
-        #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+        #[derive(Clone, Debug, PartialEq, Eq)]
         $visibility struct $name {
             $($(#[$field_meta])* $field_visibility $field: $type,)*
+            $(pub $unknown: $crate::Unknown,)?
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                use serde::ser::SerializeTuple;
+
+                let needed = [$(true $(&& { let default: $type = $default; self.$field != default })?,)*];
+                let length = match 0 $(+ self.$unknown.count())? {
+                    0 => needed.iter().rposition(|&needed| needed).map_or(0, |last| last + 1),
+                    unknown => needed.len() + unknown,
+                };
+                let (mut fields, mut places) = (serializer.serialize_tuple(length)?, 0..length);
+                $(if places.next().is_some() {
+                    fields.serialize_element(&self.$field)?;
+                })*
+                $(self.$unknown.write_to(&mut fields)?;)?
+                fields.end()
+            }
         }
 
         impl<'de> serde::Deserialize<'de> for $name {
@@ -25,10 +47,11 @@ macro_rules! record {
                     }
 
                     fn visit_seq<A: serde::de::SeqAccess<'de>>(self, mut fields: A) -> Result<$name, A::Error> {
-                        let value = $name {$(
-                            $field: fields.next_element::<$type>()?$(.or_else(|| Some($default)))?
-                                .ok_or_else(|| serde::de::Error::missing_field(stringify!($field)))?,
-                        )*};
+                        let value = $name {
+                            $($field: fields.next_element::<$type>()?$(.or_else(|| Some($default)))?
+                                .ok_or_else(|| serde::de::Error::missing_field(stringify!($field)))?,)*
+                            $($unknown: $crate::Unknown::read_from(&mut fields)?,)?
+                        };
                         while fields.next_element::<serde::de::IgnoredAny>()?.is_some() {}
                         Ok(value)
                     }
@@ -61,6 +84,12 @@ mod tests {
         let new = rmp_serde::to_vec(&New { first: 2, second: "more".into() }).unwrap();
         assert_eq!(rmp_serde::from_slice::<New>(&old).unwrap(), New { first: 1, second: "default".into() });
         assert_eq!(rmp_serde::from_slice::<Old>(&new).unwrap(), Old { first: 2 });
+    }
+
+    #[test]
+    fn a_field_at_its_default_is_not_written() {
+        let new = rmp_serde::to_vec(&New { first: 1, second: "default".into() }).unwrap();
+        assert_eq!(new, rmp_serde::to_vec(&Old { first: 1 }).unwrap());
     }
 
     #[test]

@@ -4,14 +4,28 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Configuration, MemberId, Position, Term};
+use crate::{Anchor, Configuration, Lineage, MemberId, Position, Term};
 
 record! {
     /// Says what a snapshot holds: the state after an entry, and the membership then.
+    #[derive(Default)]
     pub struct SnapshotHead {
         pub position: Position,
         /// None in a backup, from which a new cluster is founded.
         pub configuration: Option<Arc<Configuration>>,
+        pub lineage: Lineage = Lineage::default(),
+    }
+}
+
+impl SnapshotHead {
+    /// Whether the log that this stands for is known to have held another entry in the place of a committed one.
+    pub fn contradicts(&self, committed: Anchor) -> bool {
+        let Position { term, index } = committed.position;
+        let term_there =
+            if index == self.position.index { Some(self.position.term) } else { self.lineage.term_at(index) };
+        self.lineage.forks_from(committed)
+            || (index <= self.position.index
+                && (term > self.position.term || term_there.is_some_and(|there| there != term)))
     }
 }
 
@@ -27,8 +41,9 @@ pub struct Snapshot {
 pub enum SnapshotTask {
     /// Send a peer a piece of this snapshot, as a [`crate::message::Chunk`].
     Send { to: MemberId, term: Term, position: Position, size: u64, offset: u64 },
-    /// Add a piece to the incoming file, which an offset of 0 begins anew. After the `last`, check and load the file.
-    Store { offset: u64, data: Bytes, last: bool },
+    /// Add a piece to the incoming file, which an offset of 0 begins anew. After the `last`, check and load the file,
+    /// and keep it unless it contradicts the last entry that this member has `committed`.
+    Store { offset: u64, data: Bytes, last: bool, committed: Anchor },
 }
 
 #[derive(Clone, Debug)]
@@ -40,6 +55,8 @@ pub enum SnapshotNews {
     Stored(u64),
     /// The incoming file is sound and synced, and its state waits for [`crate::Effect::Restore`].
     Received(Snapshot),
+    /// The incoming file contradicts the committed entry at this position, and is dropped.
+    Contradicts(Position),
     /// The incoming file could not be written, or is `spoiled`.
     NotReceived {
         spoiled: bool,

@@ -1,9 +1,10 @@
 //! One random run: clients and faults for a while, then healing, after which every member must serve.
+//! If the faults went beyond what a cluster can survive, it may stop instead, but must not serve two histories unnoticed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use protocol::{Change, Index, MemberId, Mode, Priority, Role, RoundEntries, Update};
+use protocol::{Change, Index, Level, MemberId, Mode, Priority, Role, RoundEntries, Update};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
@@ -32,6 +33,15 @@ pub struct Summary {
     pub restores: u64,
     pub repaired_disks: u64,
     pub members: usize,
+    /// The cluster did not have to recover.
+    pub wrecked: bool,
+    pub raised_level: bool,
+    pub lapses: u64,
+    pub conflicts: u64,
+    pub foreign_peers: u64,
+    pub twins: u64,
+    pub expired_leases: u64,
+    pub watched_changes: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -48,9 +58,20 @@ enum Fault {
     /// A member that the leader cannot hear campaigns, while the leader goes on writing.
     Duel,
     HandOver,
+    /// A member is stopped as by SIGTERM.
+    Retire,
     FillDisk,
+    FailSync,
     EmptyDisk,
     FlipBit,
+    LoseBlock,
+    CutFile,
+    TakeImages,
+    RollBack,
+    Rebuild,
+    Twin,
+    /// A member restarts with a binary of either feature level, which may be held.
+    SwapBinary,
     Add,
     Remove,
     Promote,
@@ -67,6 +88,12 @@ struct Chaos {
     /// How often each spare was asked to be added. A late second request would give a removed one a new id.
     added: BTreeMap<MemberId, u32>,
     changed: bool,
+    /// Whether the cluster starts at feature level 1, and whether clients do more than put.
+    mixed_levels: bool,
+    rich_clients: bool,
+    /// Whether faults may go beyond what the cluster can survive, and whether one has.
+    reckless: bool,
+    wrecked: bool,
 }
 
 pub fn run(plan: Plan) -> Checked<Summary> {
@@ -76,14 +103,20 @@ pub fn run(plan: Plan) -> Checked<Summary> {
 /// Also returns the narration, if asked for.
 pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
-    let mut cluster = match Cluster::new(setup(plan, &mut random)) {
-        Ok(cluster) => cluster,
-        Err(violation) => return (Vec::new(), Err(violation)),
-    };
+    let mut cluster = Cluster::stopped(setup(plan, &mut random));
     cluster.trace.lines = narrate.then(Vec::new);
-    let mut chaos =
-        Chaos { cluster, mixed_modes: random.random_bool(0.2), added: BTreeMap::new(), changed: false, random };
-    let result = chaos.storm().and_then(|()| chaos.recover());
+    let mut chaos = Chaos {
+        cluster,
+        mixed_modes: random.random_bool(0.2),
+        added: BTreeMap::new(),
+        changed: false,
+        mixed_levels: random.random_bool(0.2),
+        rich_clients: random.random_bool(0.5),
+        reckless: random.random_bool(0.4),
+        wrecked: false,
+        random,
+    };
+    let result = chaos.found().and_then(|()| chaos.storm()).and_then(|()| chaos.recover());
     (chaos.cluster.trace.lines.unwrap_or_default(), result)
 }
 
@@ -103,7 +136,8 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
         stragglers: pick(random, &[0.0, 0.01, 0.1]),
         packet_loss: 0.0,
     };
-    setup.redial_time = micros(pick(random, &[0, 1_000_000]));
+    setup.redial_time = micros(pick(random, &[0, 1_000_000, 4_000_000]));
+    setup.drift = pick(random, &[0, 1, 200]);
     if random.random_bool(0.3) {
         for member in &mut setup.members[1..] {
             member.priority = Priority(pick(random, &[0, 0, 100, 200]));
@@ -124,22 +158,81 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
 }
 
 impl Chaos {
+    /// Founding needs every member, which a storm seldom allows. So most runs found first, on a network that loses nothing.
+    fn found(&mut self) -> Checked {
+        self.cluster.members().into_iter().try_for_each(|member| self.start(member))?;
+        if self.random.random_bool(0.8) {
+            let stormy = self.cluster.network.conditions;
+            self.cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..stormy };
+            self.cluster.await_votes()?;
+            self.cluster.network.conditions = stormy;
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, member: MemberId) -> Checked {
+        let setup = &mut self.cluster.setup;
+        if self.mixed_modes {
+            setup.settings.mode = pick(&mut self.random, &Mode::ALL);
+        }
+        if self.mixed_levels {
+            let (old, new) = (Level::FIRST, Level::NEWEST);
+            (setup.supported, setup.max_level) =
+                pick(&mut self.random, &[(old, new), (new, old), (new, new), (new, new)]);
+        }
+        self.cluster.start(member)
+    }
+
+    /// Whether a disk may be harmed. If the cluster cannot spare it, the run need not recover.
+    fn may_harm(&mut self, member: MemberId) -> bool {
+        let spare = self.cluster.can_spare_disk(member) && !self.cluster.host_ref(member).blacked_out;
+        // At level 1 nothing tells two histories apart, so only what Raft survives is done there.
+        let allowed = spare || (self.reckless && !(self.mixed_levels && self.cluster.host_ref(member).blacked_out));
+        self.wrecked |= allowed && !spare;
+        allowed
+    }
+
     fn storm(&mut self) -> Checked {
         use Fault::*;
         let mut faults = vec![Restart, Restart, Heal, Campaign];
-        let optional =
-            [Kill, CutPower, Blackout, Pause, StallDisk, Split, Isolate, BlockOneWay, Campaign, Duel, Duel, HandOver];
+        let optional = [
+            Kill,
+            CutPower,
+            Blackout,
+            Pause,
+            StallDisk,
+            Split,
+            Isolate,
+            BlockOneWay,
+            Campaign,
+            Duel,
+            Duel,
+            HandOver,
+            Retire,
+        ];
         faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
-        let rarer = [&[FillDisk][..], &[EmptyDisk], &[FlipBit], &[Add, Add, Remove, Remove, Promote, Rank]];
+        let mut rarer = vec![&[FillDisk][..], &[FailSync], &[EmptyDisk], &[FlipBit], &[Twin]];
+        rarer.push(&[Add, Add, Remove, Remove, Promote, Rank]);
+        if self.mixed_levels {
+            faults.extend([SwapBinary; 3]);
+        } else {
+            rarer.extend([&[LoseBlock][..], &[CutFile]]);
+            if self.reckless {
+                rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Rebuild]]);
+            }
+        }
         faults.extend(rarer.into_iter().filter(|_| self.random.random_bool(0.4)).flatten());
         let fault_rate = pick(&mut self.random, &[0.03, 0.1, 0.3]);
         for _ in 0..STEPS {
             for _ in 0..self.random.random_range(0..3) {
                 let member = self.victim();
-                if self.random.random_bool(0.7) {
-                    self.cluster.write(member);
-                } else {
-                    self.cluster.read(member);
+                match self.random.random_range(0..10) {
+                    0..3 => _ = self.cluster.read(member),
+                    3..7 if self.rich_clients => self.cluster.write_anything(member),
+                    _ => _ = self.cluster.write(member),
+                }
+                if self.rich_clients {
+                    self.cluster.watch_at(member)?;
                 }
             }
             if self.random.random_bool(fault_rate) {
@@ -158,7 +251,11 @@ impl Chaos {
     }
 
     fn anyone(&mut self) -> MemberId {
-        pick(&mut self.random, &self.cluster.members())
+        // Old machines, and a twin, have their clients and their accidents too.
+        let mut installed = self.cluster.hosts();
+        installed.retain(|&host| self.cluster.host_ref(host).file.is_some());
+        let hosts = if self.random.random_bool(0.2) { installed } else { self.cluster.members() };
+        pick(&mut self.random, &hosts)
     }
 
     fn victim(&mut self) -> MemberId {
@@ -168,6 +265,11 @@ impl Chaos {
     fn inject(&mut self, fault: Fault) -> Checked {
         let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.hosts());
         let span = self.span(22);
+        let harms =
+            matches!(fault, Fault::EmptyDisk | Fault::FlipBit | Fault::LoseBlock | Fault::CutFile | Fault::Rebuild);
+        if harms && !self.may_harm(victim) {
+            return Ok(());
+        }
         let cluster = &mut self.cluster;
         if let Some(lines) = &mut cluster.trace.lines {
             lines.push(format!("fault {fault:?}: victim n{victim}, other n{other}, span {span:?}"));
@@ -196,23 +298,56 @@ impl Chaos {
             Fault::Campaign => cluster.campaign(other),
             Fault::HandOver => cluster.hand_over(victim, other),
             Fault::FillDisk => cluster.set_disk_full(victim, true),
-            // A flip can be told from a torn write only where the seal is on the disk, as it is while the member runs.
-            Fault::EmptyDisk | Fault::FlipBit if !cluster.can_spare_disk(victim) || !cluster.is_running(victim) => {}
-            Fault::EmptyDisk => cluster.empty_disk(victim),
-            Fault::FlipBit => {
+            Fault::Retire => {
+                cluster.retire(victim);
+                cluster.run_for(span)?;
                 cluster.kill(victim);
-                cluster.flip_bit(victim, "");
-                cluster.start(victim)?;
+            }
+            Fault::FailSync => cluster.fail_a_sync(victim),
+            Fault::EmptyDisk => cluster.empty_disk(victim),
+            Fault::FlipBit | Fault::LoseBlock | Fault::CutFile => {
+                cluster.kill(victim);
+                match fault {
+                    Fault::FlipBit => cluster.flip_bit(victim, ""),
+                    Fault::LoseBlock => cluster.lose_block(victim, ""),
+                    _ => cluster.cut_file(victim, ""),
+                }
+                self.start(victim)?;
+            }
+            Fault::TakeImages => members.into_iter().for_each(|member| cluster.take_image(member)),
+            Fault::RollBack => {
+                for member in [victim, other].into_iter().take(self.random.random_range(1..=2)) {
+                    self.cluster.roll_back(member);
+                    self.start(member)?;
+                }
+            }
+            Fault::Rebuild => {
+                cluster.rebuild(victim);
+                self.start(victim)?;
+            }
+            Fault::Twin => {
+                // Before the founding a twin may be put on record in its member's place.
+                if self.reckless && !self.mixed_levels {
+                    self.wrecked = true;
+                    cluster.checker.go_beyond_raft();
+                    cluster.start_twin(victim, self.random.random())?;
+                } else if cluster.configuration().is_founded() {
+                    cluster.start_twin(victim, false)?;
+                }
+            }
+            Fault::SwapBinary => {
+                cluster.kill(other);
+                self.start(other)?;
             }
             Fault::Add => {
-                let next = cluster.configuration().next_id();
-                if members.contains(&next) {
+                let (current, next) = (cluster.configuration().clone(), cluster.configuration().next_id());
+                if next < cluster.twin() {
                     *self.added.entry(next).or_default() += 1;
-                    cluster.add(
-                        victim,
-                        next,
-                        pick(&mut self.random, &[Role::Joining, Role::Joining, Role::Learner]),
-                    )?;
+                    let is_free =
+                        |id: &MemberId| *id < next && current.named(&cluster.setup.member(*id).name).is_none();
+                    members.retain(|id| *id == next || is_free(id));
+                    let role = pick(&mut self.random, &[Role::Joining, Role::Joining, Role::Learner]);
+                    cluster.add_named(victim, next, role, pick(&mut self.random, &members))?;
                 }
             }
             Fault::Remove if self.added.get(&other) > Some(&1) => {}
@@ -236,13 +371,9 @@ impl Chaos {
             }
             Fault::Restart => {
                 // Members that were removed come back too.
-                members.retain(|id| !cluster.setup.is_spare(*id) || self.added.contains_key(id));
                 for member in members {
-                    cluster.set_disk_full(member, false);
-                    if self.mixed_modes {
-                        cluster.setup.settings.mode = pick(&mut self.random, &Mode::ALL);
-                    }
-                    cluster.start(member)?;
+                    self.cluster.set_disk_full(member, false);
+                    self.start(member)?;
                 }
             }
             Fault::Heal => cluster.network.heal(),
@@ -251,29 +382,52 @@ impl Chaos {
     }
 
     fn recover(&mut self) -> Checked<Summary> {
+        let raised_level = self.mixed_levels && self.cluster.configuration().level() > Level::FIRST;
+        if std::mem::take(&mut self.mixed_levels) {
+            (self.cluster.setup.supported, self.cluster.setup.max_level) = (Level::NEWEST, Level::NEWEST);
+            self.cluster.hosts().into_iter().for_each(|member| self.cluster.kill(member));
+        }
+        self.cluster.hosts().into_iter().for_each(|member| self.cluster.host(member).disk.mend());
         self.inject(Fault::Heal)?;
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
         cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
-        // A removal may still be under way.
-        cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
-        cluster.expect_service(&cluster.members(), RECOVERY_TIME)?;
-        let whole = |cluster: &Cluster, id| {
-            let stays_learner = cluster.configuration().member(id).is_some_and(|member| member.role == Role::Learner);
-            cluster.applied(id) == Some(cluster.committed()) && (stays_learner || cluster.has_vote(id))
-        };
-        cluster.run_until("all apply everything and have their votes", RECOVERY_TIME, |cluster| {
-            cluster.configuration().members().iter().all(|member| whole(cluster, member.id))
-        })?;
-        let Trace { restores, repaired_disks, .. } = cluster.trace;
-        let (messages, members) = (cluster.trace.sent.values().sum(), cluster.members().len());
+        let wrecked = self.wrecked || cluster.checker.is_beyond_raft();
+        if wrecked {
+            cluster.expect_no_unnoticed_fork()?;
+        } else {
+            // A removal may still be under way.
+            cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
+            expect_recovery(cluster)?;
+        }
+        let Trace { restores, repaired_disks, lapses, conflicts, foreign_peers, twins, .. } = cluster.trace;
         Ok(Summary {
             committed: cluster.committed(),
             terms_led: cluster.terms_led(),
-            messages,
+            messages: cluster.trace.sent.values().sum(),
             restores,
             repaired_disks,
-            members,
+            members: cluster.members().len(),
+            wrecked,
+            raised_level,
+            lapses,
+            conflicts,
+            foreign_peers,
+            twins,
+            expired_leases: cluster.workload.expired_leases,
+            watched_changes: cluster.workload.watched_changes,
         })
     }
+}
+
+fn expect_recovery(cluster: &mut Cluster) -> Checked {
+    cluster.expect_service(&cluster.members(), RECOVERY_TIME)?;
+    let whole = |cluster: &Cluster, id| {
+        let stays_learner = cluster.configuration().member(id).is_some_and(|member| member.role == Role::Learner);
+        cluster.applied(id) == Some(cluster.committed()) && (stays_learner || cluster.has_vote(id))
+    };
+    cluster.run_until("all apply everything and have their votes, at the newest level", RECOVERY_TIME, |cluster| {
+        let members = cluster.configuration();
+        members.level() == Level::NEWEST && members.members().iter().all(|member| whole(cluster, member.id))
+    })
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use protocol::commit::Votes;
 use protocol::replication::Log;
 use protocol::{
-    Ballot, Body, Configuration, Entry, Index, MemberId, Position, Recovered, Session, Term, Ticket, Write,
+    Ballot, Body, Configuration, Entry, Index, Level, MemberId, Position, Recovered, Session, Term, Ticket, Write,
 };
 
 /// A broken property.
@@ -61,6 +61,9 @@ pub struct Checker {
     /// The last committed configuration, and every later one that any member has had in its log.
     configuration: Arc<Configuration>,
     proposed: Vec<Arc<Configuration>>,
+    highest_level: Level,
+    /// Some member has forgotten without knowing it. Raft then promises nothing, and only [`crate::forks`] checks.
+    beyond_raft: bool,
 }
 
 fn place(index: Index) -> usize {
@@ -69,8 +72,33 @@ fn place(index: Index) -> usize {
 
 impl Checker {
     pub fn new(seed: Arc<Configuration>) -> Self {
-        let (leaders, entries, disks, lost_disks, committed, requests, proposed) = Default::default();
-        Self { leaders, entries, disks, lost_disks, committed, requests, configuration: seed, proposed }
+        let (leaders, entries, disks, lost_disks, committed, requests, proposed, highest_level, beyond_raft) =
+            Default::default();
+        Self {
+            leaders,
+            entries,
+            disks,
+            lost_disks,
+            committed,
+            requests,
+            configuration: seed,
+            proposed,
+            highest_level,
+            beyond_raft,
+        }
+    }
+
+    pub fn go_beyond_raft(&mut self) {
+        self.beyond_raft = true;
+    }
+
+    pub fn is_beyond_raft(&self) -> bool {
+        self.beyond_raft
+    }
+
+    /// Of any configuration that a member has had.
+    pub fn highest_level(&self) -> Level {
+        self.highest_level
     }
 
     pub fn committed(&self) -> Index {
@@ -91,6 +119,7 @@ impl Checker {
     }
 
     pub fn on_configured(&mut self, newest: &Arc<Configuration>) {
+        self.highest_level = self.highest_level.max(newest.level());
         if newest.index() > self.configuration.index() && !self.proposed.contains(newest) {
             self.proposed.push(newest.clone());
         }
@@ -98,6 +127,9 @@ impl Checker {
 
     /// One leader a term, and it holds what earlier terms committed.
     pub fn on_leader(&mut self, member: MemberId, term: Term, log: &Log) -> Checked {
+        if self.beyond_raft {
+            return Ok(());
+        }
         let first = *self.leaders.entry(term).or_insert(member);
         require!(first == member, "members {first} and {member} both lead term {term}");
         if let Some(earlier) = self.committed.iter().rposition(|committed| committed.known_in < term) {
@@ -114,6 +146,9 @@ impl Checker {
 
     /// Log matching; one vote a term; a committed entry never leaves a disk.
     pub fn on_synced(&mut self, member: MemberId, write: &Write) -> Checked {
+        if self.beyond_raft {
+            return Ok(());
+        }
         let disk = self.disks.entry(member).or_default();
         match write {
             Write::Ballot(ballot) => {
@@ -147,7 +182,7 @@ impl Checker {
                 let terms = self.committed_terms(position.index);
                 self.disks.entry(member).or_default().terms = terms;
             }
-            Write::Trim(_) | Write::Roster(_) => {}
+            Write::Trim(_) | Write::Roster(_) | Write::Commit(_) => {}
         }
         Ok(())
     }
@@ -158,6 +193,9 @@ impl Checker {
 
     /// Replay finds all that was synced. `unfinished` is the group that was being written at the crash.
     pub fn on_recovered(&mut self, member: MemberId, recovered: &Recovered, unfinished: &[Write]) -> Checked {
+        if self.beyond_raft {
+            return Ok(());
+        }
         let covered = self.committed_terms(recovered.base().index);
         let terms: Vec<Term> =
             covered.iter().copied().chain(recovered.entries.iter().map(|entry| entry.term)).collect();
@@ -203,7 +241,7 @@ impl Checker {
     pub fn on_state(&self, member: MemberId, index: Index, hash: u64) -> Checked {
         let expected = self.committed.get(place(index)).map(|committed| committed.hash);
         require!(
-            index == Index(0) || expected == Some(hash),
+            self.beyond_raft || index == Index(0) || expected == Some(hash),
             "member {member} has another state at {index} than was committed"
         );
         Ok(())

@@ -1,19 +1,27 @@
 //! Simulated clients, and the check that what they are told is true.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Change, ChangeError, Effect, Entry, Index, MemberId, Role, Ticket, Time};
+use protocol::{Change, ChangeError, Configuration, Effect, Entry, Index, Member, MemberId, Role, Ticket, Time};
 
 use crate::Cluster;
 use crate::checker::{Checked, require};
+use crate::host::File;
 
 const KEYS: u64 = 8;
 
 /// A request that was made. Its ticket is unique in the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request(Ticket);
+
+impl Request {
+    pub(crate) fn ticket(self) -> Ticket {
+        self.0
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
@@ -54,26 +62,30 @@ impl Clients {
         self.check_refusal(ticket)
     }
 
-    /// The member had applied up to `applied` when it served the request.
-    pub fn on_done(&mut self, now: Time, ticket: Ticket, applied: Index) -> Checked {
-        let record = self.record(ticket);
-        require!(
-            applied >= record.horizon,
-            "request {} saw entry {applied}, after {} was applied",
-            ticket.0,
-            record.horizon
-        );
-        let answer = Answer::Done(now - record.made);
-        self.on_answer(ticket, answer)
-    }
-
-    pub fn on_answer(&mut self, ticket: Ticket, answer: Answer) -> Checked {
-        require!(self.record(ticket).answer.replace(answer).is_none(), "request {} was answered twice", ticket.0);
-        self.check_refusal(ticket)
+    pub fn made(&mut self, ticket: Ticket) -> Time {
+        self.record(ticket).made
     }
 }
 
 impl Cluster {
+    /// The member had applied up to `applied` when it served the request.
+    pub(crate) fn on_done(&mut self, ticket: Ticket, applied: Index) -> Checked {
+        let Record { made, horizon, .. } = *self.clients.record(ticket);
+        let fresh = applied >= horizon || self.checker.is_beyond_raft();
+        require!(fresh, "request {} saw entry {applied}, after {horizon} was applied", ticket.0);
+        self.on_answer(ticket, Answer::Done(self.now() - made))
+    }
+
+    pub(crate) fn on_answer(&mut self, ticket: Ticket, answer: Answer) -> Checked {
+        let earlier = self.clients.record(ticket).answer.replace(answer);
+        require!(earlier.is_none(), "request {} was answered twice", ticket.0);
+        self.clients.check_refusal(ticket)
+    }
+
+    pub fn command(&mut self, member: MemberId, command: &kv::Command) -> Request {
+        self.request(member, |ticket| requests::Input::Write(ticket, command.encode()))
+    }
+
     pub fn write(&mut self, member: MemberId) -> Request {
         self.write_bytes(member, 8)
     }
@@ -95,11 +107,25 @@ impl Cluster {
 
     /// Asks `member` to add a spare machine, and starts that.
     pub fn add(&mut self, member: MemberId, spare: MemberId, role: Role) -> Checked<Request> {
-        self.start(spare)?;
-        Ok(self.change(member, Change::Add(Box::new(protocol::Member { role, ..self.setup.member(spare) }))))
+        self.add_named(member, spare, role, spare)
     }
 
-    /// Runs until every founder is on record. Before that, not every majority will do.
+    /// Unless the spare has its files already, it takes the name that the machine `namesake` was made with.
+    pub fn add_named(&mut self, member: MemberId, spare: MemberId, role: Role, namesake: MemberId) -> Checked<Request> {
+        let name =
+            self.host_ref(spare).file.as_ref().map_or(self.setup.member(namesake).name, |file| file.name.clone());
+        let row = Member { name: name.clone(), role, ..self.setup.member(spare) };
+        if self.host_ref(spare).file.is_none() {
+            let others = self.configuration().members().iter().map(|other| Member::new(&other.name, &other.address));
+            let listed = others.chain([Member::new(&name, &row.address)]).collect();
+            let seed = Arc::new(Configuration::founding(listed).expect("a sound member list"));
+            self.host(spare).file = Some(File { name, seed, joining: true, written_for: spare });
+        }
+        self.start(spare)?;
+        Ok(self.change(member, Change::Add(Box::new(row))))
+    }
+
+    /// Runs until every voter is on record.
     pub fn await_votes(&mut self) -> Checked {
         let recorded = |cluster: &Self| cluster.configuration().voters().all(|id| cluster.has_vote(id));
         self.run_until("all have their votes", Duration::from_secs(10), recorded)

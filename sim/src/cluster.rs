@@ -4,29 +4,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::election::RoleName;
-use protocol::{Configuration, Effect, Effects, Index, Machine, MemberId, Message, Time, replication};
+use protocol::{
+    Configuration, Effect, Effects, Halt, Incarnation, Index, Machine, MemberId, Message, Time, audit, replication,
+};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::checker::{Checked, Checker, require};
 use crate::clients::Clients;
-use crate::host::{Actor, Host, Process};
+use crate::forks::Forks;
+use crate::host::{Actor, File, Host, Process};
 use crate::schedule::Schedule;
 use crate::trace::Trace;
+use crate::workload::Workload;
 use crate::{Network, Setup, planted};
 
 pub(crate) enum Event {
-    Arrival {
-        from: MemberId,
-        to: MemberId,
-        message: Message,
-    },
+    /// It may outlive the process that it was sent to, but reaches no other data folder.
+    Arrival { sender: MemberId, to: MemberId, folder: Option<Incarnation>, message: Message },
     /// Something is due in one run of a member's process.
-    Local {
-        member: MemberId,
-        run: u32,
-        task: Task,
-    },
+    Local { member: MemberId, run: u32, task: Task },
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +39,7 @@ pub(crate) enum Task {
         restart: bool,
     },
     CheckLink(MemberId),
+    KeepTime,
 }
 
 pub struct Cluster {
@@ -50,7 +48,9 @@ pub struct Cluster {
     pub trace: Trace,
     pub(crate) random: Xoshiro256PlusPlus,
     pub(crate) checker: Checker,
+    pub(crate) forks: Forks,
     pub(crate) clients: Clients,
+    pub(crate) workload: Workload,
     hosts: Vec<Host>,
     pub(crate) schedule: Schedule<Event>,
     effects: Effects,
@@ -59,21 +59,33 @@ pub struct Cluster {
 impl Cluster {
     /// Starts every member.
     pub fn new(setup: Setup) -> Checked<Self> {
+        let mut cluster = Self::stopped(setup);
+        cluster.members().into_iter().try_for_each(|member| cluster.start(member))?;
+        Ok(cluster)
+    }
+
+    /// Gives every founder its files, and starts none.
+    pub fn stopped(setup: Setup) -> Self {
         let seed = Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list"));
-        let machines = setup.members.len() + setup.spares;
+        let machines = setup.members.len() + setup.spares + 1;
         let mut cluster = Self {
             network: Network::new(setup.conditions, machines),
             trace: Trace::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(setup.seed),
-            checker: Checker::new(seed),
+            checker: Checker::new(seed.clone()),
+            forks: Forks::default(),
             clients: Clients::default(),
+            workload: Workload::default(),
             hosts: (0..machines).map(|_| Host::default()).collect(),
             schedule: Schedule::new(),
             effects: Effects::default(),
             setup,
         };
-        cluster.members().into_iter().try_for_each(|member| cluster.start(member))?;
-        Ok(cluster)
+        for row in seed.members() {
+            let file = File { name: row.name.clone(), seed: seed.clone(), joining: false, written_for: row.id };
+            cluster.host(row.id).file = Some(file);
+        }
+        cluster
     }
 
     pub fn now(&self) -> Time {
@@ -115,6 +127,12 @@ impl Cluster {
 
     pub(crate) fn running(&mut self, member: MemberId) -> &mut Process {
         self.host(member).process.as_mut().expect("only a running member takes steps")
+    }
+
+    /// The time by a running member's own clock.
+    pub(crate) fn reading(&mut self, member: MemberId) -> Time {
+        let now = self.now();
+        self.running(member).clock.reading(now)
     }
 
     pub fn is_running(&self, member: MemberId) -> bool {
@@ -168,10 +186,11 @@ impl Cluster {
 
     fn on_event(&mut self, event: Event) -> Checked {
         let (member, run, task) = match event {
-            Event::Arrival { from, to, message } => {
+            Event::Arrival { to, folder, .. } if self.host(to).incarnation != folder => return Ok(()),
+            Event::Arrival { sender, to, message, .. } => {
                 *self.trace.received.entry(to).or_default() += 1;
                 self.spend_on_message(to, &message);
-                self.post(to, Effect::deliver(from, message));
+                self.post(to, Effect::deliver(sender, message));
                 return Ok(());
             }
             Event::Local { member, run, task } => (member, run, task),
@@ -198,6 +217,7 @@ impl Cluster {
             }
             Task::Alarm(..) => {}
             Task::CheckLink(peer) => self.check_link(member, peer),
+            Task::KeepTime => self.keep_time(member),
             Task::Sync => self.finish_sync(member)?,
             Task::Save => self.save_snapshot(member),
             Task::Transfer => self.transfer(member),
@@ -212,7 +232,7 @@ impl Cluster {
     }
 
     fn ring(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
-        let (now, process) = (self.now(), self.running(member));
+        let (now, process) = (self.reading(member), self.running(member));
         process.mailboxes[actor as usize].alarm = None;
         process.timed(actor).ring(now, out);
         // A timer that rings and does nothing would spin.
@@ -243,7 +263,8 @@ impl Cluster {
         let alarm = &mut process.mailboxes[actor as usize].alarm;
         if alarm.is_none_or(|set_for| due < set_for) {
             *alarm = Some(due);
-            self.add_task(member, due, Duration::ZERO, Task::Alarm(actor, due));
+            let time = process.clock.when_it_reads(due);
+            self.add_task(member, time, Duration::ZERO, Task::Alarm(actor, due));
         }
     }
 
@@ -262,7 +283,7 @@ impl Cluster {
     }
 
     fn take_mail(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
-        let now = self.now();
+        let now = self.reading(member);
         let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("it runs");
         let machines = &mut process.machines;
         let mut mail = process.mailboxes[actor as usize].queue.pop_front();
@@ -281,6 +302,9 @@ impl Cluster {
             }
             Some(Effect::Relay(input)) => machines.relay.handle(now, input, out),
             Some(Effect::Commit(input)) => machines.commit.handle(now, input, out),
+            Some(Effect::Audit(audit::Input::Applied((index, hash)))) => {
+                machines.audit.handle(now, audit::Input::Applied((index, hash ^ process.corruption)), out);
+            }
             Some(Effect::Audit(input)) => machines.audit.handle(now, input, out),
             Some(other) => self.on_applier_mail(member, other, out)?,
             None => {}
@@ -294,16 +318,24 @@ impl Cluster {
             Effect::Transmit { to, message } => to.into_iter().for_each(|to| self.transmit(member, to, &message)),
             Effect::Write(write) => self.queue_write(member, write),
             Effect::Snapshot(task) => self.queue_transfer(member, task),
-            Effect::Event(protocol::Event::Diverged(index)) => {
-                require!(
-                    self.running(member).corruption != 0,
-                    "member {member} takes its sound state at {index} for wrong"
-                );
+            Effect::Event(protocol::Event::Halt(halt)) => {
+                let process = self.running(member);
+                let earned = match halt {
+                    Halt::Diverged(_) => process.corruption != 0,
+                    Halt::Conflict(..) => false,
+                    Halt::Level(level) => level > process.own.supported,
+                };
+                require!(earned || self.checker.is_beyond_raft(), "member {member} stops for no reason: {halt:?}");
+                self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
+            }
+            Effect::Event(protocol::Event::Lapsed { member: blamed, .. }) => {
+                require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
             }
             Effect::Event(_) => {}
             mail => {
                 if let Effect::Members { newest, .. } = &mail {
+                    self.check_level(newest)?;
                     self.checker.on_configured(newest);
                 }
                 self.post(member, mail);

@@ -37,6 +37,8 @@ struct State {
     /// What the changes then fail with, if the process lives on.
     failure: Option<io::ErrorKind>,
     full: bool,
+    /// How many more syncs succeed before one fails.
+    sound_syncs: Option<usize>,
 }
 
 /// Clones are handles on the same folder.
@@ -56,6 +58,32 @@ impl MemoryDisk {
     /// While the disk is full no file can grow.
     pub fn set_full(&self, full: bool) {
         self.0.borrow_mut().full = full;
+    }
+
+    /// Makes one sync fail. As on Linux, what it should have written can still be read, and no later sync writes it.
+    pub fn fail_sync_after(&self, syncs: usize) {
+        self.0.borrow_mut().sound_syncs = Some(syncs);
+    }
+
+    /// Calls off a failure that has not come yet.
+    pub fn mend(&self) {
+        self.0.borrow_mut().sound_syncs = None;
+    }
+
+    /// A copy of the disk, as a virtual machine's snapshot takes it: without the cache.
+    pub fn image(&self, random: &mut impl Rng) -> Self {
+        let state = self.0.borrow();
+        let mut copies = BTreeMap::new();
+        let mut copy = |names: &Names| -> Names {
+            let copy = |(name, file): (&String, &Rc<RefCell<File>>)| {
+                (name.clone(), copies.entry(Rc::as_ptr(file)).or_insert_with(|| Rc::new((**file).clone())).clone())
+            };
+            names.iter().map(copy).collect()
+        };
+        let (names, synced_names) = (copy(&state.names), copy(&state.synced_names));
+        let image = Self(Rc::new(State { names, synced_names, ..State::default() }.into()));
+        image.lose_power(random);
+        image
     }
 
     /// Keeps none, all, or a random choice of the unsynced sectors.
@@ -142,9 +170,13 @@ impl Disk for MemoryDisk {
         self.change()?;
         let file = self.file(name)?;
         let file = &mut *file.borrow_mut();
-        for (start, end) in std::mem::take(&mut file.dirty) {
-            file.flush(start, end);
+        let dirty = std::mem::take(&mut file.dirty);
+        let sound_syncs = self.0.borrow().sound_syncs;
+        self.0.borrow_mut().sound_syncs = sound_syncs.and_then(|left| left.checked_sub(1));
+        if sound_syncs == Some(0) {
+            return Err(io::Error::other("the sync failed"));
         }
+        dirty.into_iter().for_each(|(start, end)| file.flush(start, end));
         Ok(())
     }
 

@@ -1,93 +1,117 @@
-//! What can be done to a member: starting, crashing, pausing, and harming its disk.
+//! What can be done to a member's process: starting, crashing and pausing it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Configuration, Effect, Incarnation, Machines, MemberId, Own, Priority, election};
+use protocol::{Configuration, Effect, Founding, Halt, Incarnation, Level, Machines, MemberId, Own, Past, election};
 use rand::RngExt;
-use rand::seq::IndexedRandom;
-use store::{Disk, Opened, Snapshots};
+use store::{Opened, Snapshots};
 
 use crate::checker::{Checked, require};
-use crate::host::{Actor, Process};
-use crate::{Cluster, MemoryDisk, Violation, applier};
+use crate::host::{Actor, Clock, File, Process};
+use crate::{Bug, Cluster, MemoryDisk, Violation};
 
 /// Small, so that every run crosses many segments.
 const SEGMENT_BYTES: usize = 4096;
 
+/// The longest that an offer of a feature level may be acted on after its member has gone: its life at the leader,
+/// and the delay of a straggler or a pause.
+const OFFER_SPAN: Duration = Duration::from_secs(12);
+
 impl Cluster {
-    /// The peer list in a member's file: the founders, or for a later member those of its day.
-    fn seed(&self, member: MemberId) -> Arc<Configuration> {
-        let mut listed = self.setup.members.clone();
-        if self.setup.is_spare(member) {
-            listed = self
-                .members()
-                .into_iter()
-                .filter(|&id| id != member)
-                .chain([member])
-                .map(|id| self.setup.member(id))
-                .collect();
+    /// `None` if the member refuses its folder.
+    fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
+        let (disk, incarnation, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
+        let options = store::Options {
+            cluster: 1,
+            name,
+            segment_bytes: SEGMENT_BYTES,
+            incarnation: Incarnation(incarnation),
+            salt,
+        };
+        disk.set_full(false);
+        match store::open(disk, &options, kv::Store::load) {
+            Ok(opened) => Ok(Some(opened)),
+            // A sync has failed, and the supervisor starts it again.
+            Err(store::Error::Io(_)) => self.open_folder(member, name),
+            // Its folder does not show that the others can do without it. An operator who knows that they can empties it.
+            Err(store::Error::BeyondRepair(_)) if self.host(member).harmed => {
+                if !self.can_spare_disk(member) {
+                    return Ok(None);
+                }
+                self.empty_disk(member);
+                self.open_folder(member, name)
+            }
+            Err(error) => Err(Violation(format!("member {member} cannot start: {error}"))),
         }
-        Arc::new(Configuration::founding(listed).expect("a sound member list"))
     }
 
-    /// Starts a member from its disk, unless it is running or knows that it was removed.
+    /// Starts a member from its files and its disk, unless it is running or they say that it must not.
     pub fn start(&mut self, member: MemberId) -> Checked {
-        if self.is_running(member) {
+        let file = self.host_ref(member).file.clone().filter(|_| !self.is_running(member));
+        let Some(File { name, seed, joining, .. }) = file else { return Ok(()) };
+        let Some(Opened { log, recovered, state, incarnation, rejoining, damage, level, .. }) =
+            self.open_folder(member, &name)?
+        else {
             return Ok(());
-        }
-        let (name, seed, disk) = (self.setup.name(member), self.seed(member), self.host(member).disk.clone());
-        let (incarnation, salt) = (Incarnation(self.random.random()), self.random.random());
-        let options =
-            store::Options { cluster: 1, name: &name, seed: &seed, segment_bytes: SEGMENT_BYTES, incarnation, salt };
-        disk.set_full(false);
-        let Opened { log, recovered, state, incarnation, rejoining, damage } =
-            match store::open(disk, &options, kv::Store::load) {
-                Ok(opened) => opened,
-                // Going by an old peer list, it fears that too few are left. An operator who knows better empties its folder.
-                Err(store::Error::BeyondRepair(_)) if self.host(member).harmed => {
-                    self.empty_disk(member);
-                    return self.start(member);
-                }
-                Err(error) => return Err(Violation(format!("member {member} cannot start: {error}"))),
-            };
+        };
+        require!(level <= self.checker.highest_level(), "member {member} shuts out older binaries too early");
         let host = self.host(member);
         let unfinished = std::mem::take(&mut host.unfinished);
-        host.incarnation = Some(incarnation);
-        if let Some(damage) = damage {
-            require!(std::mem::take(&mut host.harmed), "member {member} takes its sound disk for damaged: {damage}");
+        (host.blacked_out, host.halt) = (false, None);
+        // The start that found the damage may have failed before it could say so.
+        if host.incarnation.replace(incarnation).is_some_and(|earlier| earlier != incarnation) && rejoining {
+            require!(std::mem::take(&mut host.harmed), "member {member} takes its sound disk for damaged: {damage:?}");
             self.checker.on_disk_lost(member);
             self.trace.repaired_disks += 1;
         }
         self.checker.on_recovered(member, &recovered, &unfinished)?;
-        let (mut store, applied) = (state.unwrap_or_default(), recovered.commit);
-        self.checker.on_state(member, recovered.base().index, store.hash())?;
-        for (index, entry) in recovered.committed() {
-            applier::apply(&mut store, entry);
-            self.checker.on_applied(member, index, entry, store.hash())?;
+        let store = self.replay(member, state.unwrap_or_default(), &recovered)?;
+        let supported = self.setup.supported;
+        if level > supported {
+            self.host(member).halt = Some(Halt::Level(level));
+            return Ok(());
         }
-        // Operators are told to set `joining` once the peer list is out of date.
-        let outdated =
-            self.configuration().next_id().0 > seed.next_id().0 || self.members().len() != seed.members().len();
-        let own = Own {
-            name,
-            incarnation,
-            joining: rejoining || outdated || self.setup.is_spare(member),
-            client_url: String::new(),
-        };
-        let Some(machines) =
-            Machines::new(own, self.setup.settings.clone(), seed, recovered, self.random.random(), self.now())
-        else {
+
+        let served = rejoining || (self.host(member).marked && self.setup.bug != Some(Bug::NoMark));
+        let founding = Founding::given(Past { joining, restored: false, served }, &recovered);
+        let offered = supported.min(self.setup.max_level);
+        let own = Own { name, incarnation, founding, client_url: String::new(), supported, offered };
+        let drift = u64::from(self.setup.drift);
+        let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
+        let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));
+        let Some(machines) = Machines::new(own.clone(), settings, seed, recovered, self.random.random(), now) else {
             return Ok(());
         };
         self.checker.on_configured(machines.replication.members().0);
         let host = self.host(member);
         host.run += 1;
-        host.process = Some(Process::new(machines, log, store, applied));
+        host.marked |= machines.replication.members().0.is_founded();
+        host.process = Some(Process::new(own, clock, machines, log, store));
         Actor::ALL.into_iter().for_each(|actor| self.set_alarm(member, actor));
+        self.wake_timekeeper(member);
         self.dial_all(member);
         Ok(())
+    }
+
+    /// The level rises only once every member, a moment ago, ran a binary that offered it.
+    pub(crate) fn check_level(&self, newest: &Configuration) -> Checked {
+        let rises = newest.level() > self.checker.highest_level();
+        for member in newest.members().iter().filter(|_| rises) {
+            let host = self.host_ref(member.id);
+            let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
+            let offered = offers || host.offered_until.is_some_and(|until| self.now() - until < OFFER_SPAN);
+            require!(offered, "the level rises to {} without member {}", newest.level(), member.id);
+        }
+        Ok(())
+    }
+
+    /// Ends the process with no further change to its disk.
+    pub(crate) fn exit(&mut self, member: MemberId) {
+        let (now, host) = (self.now(), self.host(member));
+        let Some(process) = host.process.take() else { return };
+        host.offered_until = (process.own.offered == Level::NEWEST).then_some(now).or(host.offered_until);
+        host.unfinished = process.writing;
     }
 
     /// Ends the process at a random point of any write under way. The page cache survives.
@@ -95,75 +119,25 @@ impl Cluster {
         let [log_changes, snapshot_changes] =
             [(); 2].map(|()| self.random.random_range(0..4) * self.random.random_range(1..5));
         let host = self.host(member);
-        let Some(mut process) = host.process.take() else { return };
+        let Some(process) = &mut host.process else { return };
         // Whether or not these get through, nobody hears of it.
         if !process.writing.is_empty() {
             host.disk.fail_after(Some(log_changes));
             let _ = process.log.write(&process.writing);
         }
-        if let Some((head, state)) = process.saving {
+        if let Some((head, state)) = process.saving.take() {
             host.disk.fail_after(Some(snapshot_changes));
             let _ = Snapshots(host.disk.clone()).save(head, |output| state.save(output));
         }
         host.disk.fail_after(None);
-        host.unfinished = process.writing;
+        self.exit(member);
     }
 
     /// Kills the member, and loses what its disk had not synced.
     pub fn cut_power(&mut self, member: MemberId) {
         self.kill(member);
+        self.host(member).blacked_out = true;
         self.host(member).disk.clone().lose_power(&mut self.random);
-    }
-
-    /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
-    /// That goes for a membership that a leader is still considering too: this member may have answered for it.
-    pub fn can_spare_disk(&self, member: MemberId) -> bool {
-        let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
-        let considered = processes().filter_map(|process| process.machines.replication.considered());
-        processes().all(|process| process.roster.is_founded())
-            && self.checker.configurations().map(Arc::as_ref).chain(considered).all(|members| {
-                let intact = |id: MemberId| {
-                    let host = self.host_ref(id);
-                    id != member && !host.harmed && host.incarnation.is_some_and(|folder| members.knows(id, folder))
-                };
-                members.is_majority(intact)
-                    && members.voters().any(|id| intact(id) && members.priority(id) != Priority::NEVER)
-            })
-    }
-
-    /// Kills the member, and gives it an empty disk.
-    pub fn empty_disk(&mut self, member: MemberId) {
-        self.kill(member);
-        let host = self.host(member);
-        (host.disk, host.incarnation, host.harmed, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
-        self.checker.on_disk_lost(member);
-    }
-
-    /// Changes the member's files with this ending behind its back.
-    pub fn tamper(&mut self, member: MemberId, ending: &str, change: impl Fn(&mut Vec<u8>)) {
-        let mut disk = self.host(member).disk.clone();
-        for file in disk.list().expect("the disk works").iter().filter(|name| name.ends_with(ending)) {
-            disk.tamper(file, &change);
-        }
-        self.host(member).harmed = true;
-    }
-
-    /// Flips a bit in one of the member's files with this ending. A running member finds out at its next start.
-    pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
-        let mut disk = self.host(member).disk.clone();
-        let mut files = disk.list().expect("the disk works");
-        files.retain(|name| name.ends_with(ending) && !name.starts_with("damaged"));
-        let Some(file) = files.choose(&mut self.random) else { return };
-        disk.tamper(file, |bytes| {
-            if let Some(last) = bytes.iter().rposition(|&byte| byte != 0) {
-                bytes[self.random.random_range(0..=last)] ^= 1 << self.random.random_range(0..8);
-            }
-        });
-        self.host(member).harmed = true;
-    }
-
-    pub fn set_disk_full(&mut self, member: MemberId, full: bool) {
-        self.host(member).disk.set_full(full);
     }
 
     /// Makes the member's state hash wrong from its next entry on.

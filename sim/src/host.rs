@@ -1,16 +1,17 @@
 //! One simulated member: its disk, and while it runs its machines, mailboxes and state.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use protocol::{
-    Bitmap, Configuration, Effect, Effects, Incarnation, Index, Machine, Machines, SnapshotHead, SnapshotTask, Time,
-    Write,
+    Claims, Configuration, Effect, Effects, Halt, Incarnation, Index, Machine, Machines, Member, MemberId, Own,
+    SnapshotHead, SnapshotTask, Time, Write,
 };
 use store::Log;
 
 use crate::MemoryDisk;
-use crate::setup::machine_named;
+use crate::leases::Timekeeper;
 
 /// The machine that a mailbox belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +40,29 @@ impl Actor {
     }
 }
 
+/// A config file. It is written once, and goes stale as the cluster changes.
+#[derive(Clone)]
+pub struct File {
+    pub name: String,
+    pub seed: Arc<Configuration>,
+    pub joining: bool,
+    /// The machine that it was written for.
+    pub written_for: MemberId,
+}
+
 #[derive(Default)]
 pub struct Host {
+    pub file: Option<File>,
+    /// The mark of having served, which lies outside the disk.
+    pub marked: bool,
+    /// An image of the disk, to put back later.
+    pub image: Option<MemoryDisk>,
+    /// The disk has lost power since the member last ran, so its last batch may lack its witness.
+    pub blacked_out: bool,
+    /// Why its last run stopped, if that was of itself.
+    pub halt: Option<Halt>,
+    /// When it was last known to be running a binary that offers the newest feature level.
+    pub offered_until: Option<Time>,
     pub disk: MemoryDisk,
     /// Counts starts, so that the timers of an earlier run are ignored.
     pub run: u32,
@@ -48,11 +70,11 @@ pub struct Host {
     /// The group that was being written at the last crash.
     pub unfinished: Vec<Write>,
     pub incarnation: Option<Incarnation>,
-    /// A bit has been flipped, and the member has not noticed.
+    /// Its files have been harmed, and the member has not noticed.
     pub harmed: bool,
     /// When its core is next free, and how much work that has been given.
     pub busy_until: Time,
-    pub spent: std::time::Duration,
+    pub spent: Duration,
     pub(crate) waiting: VecDeque<crate::cluster::Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
@@ -65,7 +87,35 @@ pub struct Mailbox {
     pub alarm: Option<Time>,
 }
 
+/// One end of a link.
+#[derive(Clone, Copy)]
+pub struct Link {
+    /// The machine at the other end, and the run of its process.
+    pub host: MemberId,
+    pub run: u32,
+    /// The round trip that Relay was last told, or `None` for down.
+    pub reported: Option<Duration>,
+}
+
+/// A clock that ticks `rate` times in a thousand true ticks.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    pub rate: u64,
+}
+
+impl Clock {
+    pub fn reading(self, time: Time) -> Time {
+        Time(Duration::from_nanos(time.0.as_nanos() as u64 * self.rate / 1000))
+    }
+
+    pub fn when_it_reads(self, reading: Time) -> Time {
+        Time(Duration::from_nanos((reading.0.as_nanos() as u64 * 1000).div_ceil(self.rate)))
+    }
+}
+
 pub struct Process {
+    pub own: Own,
+    pub clock: Clock,
     pub machines: Machines,
     pub mailboxes: [Mailbox; Actor::ALL.len()],
     pub log: Log<MemoryDisk>,
@@ -79,10 +129,14 @@ pub struct Process {
     pub saving: Option<(SnapshotHead, kv::Store)>,
     pub transfers: VecDeque<SnapshotTask>,
     pub received: Option<kv::Store>,
-    /// What the network layer knows: the roster, the machines that it dials, and those that it has the right id for.
+    pub timekeeper: Timekeeper,
+    /// What the network layer knows.
+    pub newest: Arc<Configuration>,
     pub roster: Arc<Configuration>,
-    pub dialled: Bitmap,
-    pub peers: Bitmap,
+    pub claims: Claims,
+    pub links: BTreeMap<MemberId, Link>,
+    /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
+    pub met_other_history: bool,
 }
 
 /// The part of [`Machine`] that does not depend on the input's type.
@@ -102,37 +156,34 @@ impl<M: Machine> Timed for M {
 }
 
 impl Process {
-    pub fn new(machines: Machines, log: Log<MemoryDisk>, store: kv::Store, applied: Index) -> Self {
+    pub fn new(own: Own, clock: Clock, machines: Machines, log: Log<MemoryDisk>, store: kv::Store) -> Self {
         let (newest, roster) = machines.replication.members();
-        let (newest, roster) = (newest.clone(), roster.clone());
-        let (mailboxes, writing, queued, corruption, saving, transfers, received, dialled, peers) = Default::default();
-        let mut process = Self {
+        Self {
+            claims: Claims::new(&own, newest, roster),
+            newest: newest.clone(),
+            roster: roster.clone(),
+            applied: machines.replication.log().commit(),
+            own,
+            clock,
             machines,
-            mailboxes,
             log,
-            writing,
-            queued,
             store,
-            applied,
-            corruption,
-            saving,
-            transfers,
-            received,
-            roster,
-            dialled,
-            peers,
-        };
-        process.set_members(&newest, process.roster.clone());
-        process
+            mailboxes: Default::default(),
+            writing: Vec::new(),
+            queued: Vec::new(),
+            corruption: 0,
+            saving: None,
+            transfers: VecDeque::new(),
+            received: None,
+            timekeeper: Timekeeper::default(),
+            links: BTreeMap::new(),
+            met_other_history: false,
+        }
     }
 
-    pub fn set_members(&mut self, newest: &Configuration, committed: Arc<Configuration>) {
-        let listed = || {
-            newest.members().iter().chain(committed.members()).map(|member| (member.id, machine_named(&member.name)))
-        };
-        self.dialled = listed().map(|(_, machine)| machine).collect();
-        self.peers = listed().filter(|(id, machine)| id == machine).map(|(id, _)| id).collect();
-        self.roster = committed;
+    /// The member that it keeps a link to under this name.
+    pub fn peer(&self, name: &str) -> Option<&Member> {
+        self.newest.named(name).or_else(|| self.roster.named(name)).filter(|_| name != self.own.name)
     }
 
     pub fn timed(&mut self, actor: Actor) -> &mut dyn Timed {

@@ -1,6 +1,7 @@
 //! A deterministic cluster: the real machines and the real log code on a virtual clock, network and disk.
 //! [`Cluster`] runs it and checks it at every step; [`chaos`] makes a whole run of faults from one seed.
 
+mod accidents;
 mod applier;
 pub mod chaos;
 mod checker;
@@ -8,8 +9,11 @@ mod clients;
 mod cluster;
 mod disk;
 mod faults;
+mod forks;
 pub mod graphs;
+mod handshake;
 mod host;
+mod leases;
 pub mod load;
 mod network;
 mod planted;
@@ -18,6 +22,7 @@ mod setup;
 mod storage;
 mod trace;
 mod transport;
+mod workload;
 
 pub use checker::Violation;
 pub use clients::{Answer, Request};

@@ -27,6 +27,9 @@ struct Arguments {
     /// Instead of faults, run mode `tree` on random graphs, and require that each connected majority serves.
     #[arg(long, conflicts_with_all = ["modes", "bug", "trace"])]
     graphs: bool,
+    /// Go on after a failure, up to this many.
+    #[arg(long, default_value_t = 1)]
+    failures: u64,
     /// Print every message and fault.
     #[arg(long)]
     trace: bool,
@@ -61,7 +64,7 @@ fn main() -> ExitCode {
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < end
-            && failures.load(Ordering::Relaxed) == 0
+            && failures.load(Ordering::Relaxed) < arguments.failures
         {
             if let Err(failure) = arguments.run(seed) {
                 println!("{failure}");

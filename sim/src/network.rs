@@ -1,4 +1,4 @@
-//! The virtual network: which links work, how long they take, and what the transport believes of them.
+//! The virtual network: which links work, and how long they take.
 
 use std::time::Duration;
 
@@ -35,8 +35,6 @@ impl Conditions {
 pub(crate) struct Link {
     blocked: bool,
     delay: Duration,
-    /// The round trip that the sender's transport last reported, or `None` for down.
-    pub reported: Option<Duration>,
     /// The transport is about to look at the link again.
     pub check_due: bool,
     /// When each lane's last message arrives.

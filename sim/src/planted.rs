@@ -1,6 +1,7 @@
 //! Bugs to plant, to show that the checker finds them. They live in the wiring, so the machines hold no trace of them.
 
-use protocol::{Effect, Effects, Machine, Machines, Term, Time, commit, election, replication};
+use protocol::message::Report;
+use protocol::{Effect, Effects, Machine, Machines, Message, Round, Term, Time, commit, election, relay, replication};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Bug {
@@ -10,6 +11,16 @@ pub enum Bug {
     AckBeforeSync,
     /// The commit votes of one term are carried into the next.
     KeptBitmap,
+    /// A relay in a tree reports its children as holding what it has passed on to them.
+    RelayVouches,
+    /// A leader answers a read without proof that it still leads.
+    NoBarrier,
+    /// A vote counts by its member's name, from whatever data folder.
+    TrustedName,
+    /// A member with an empty folder takes no notice of the mark that it has served.
+    NoMark,
+    /// Entries are matched by term and index alone.
+    NoNonce,
 }
 
 /// Handles a message as the bug would have it, or gives it back if the bug has no bearing on it.
@@ -29,6 +40,36 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
             let kept = machines.commit.votes().clone();
             machines.commit.handle(now, commit::Input::Era(era), out);
             machines.commit.handle(now, commit::Input::Votes(era.term, kept), out);
+        }
+        (Bug::RelayVouches, Effect::Commit(commit::Input::Place { term, parent, children })) => {
+            let last = machines.replication.log().last().index;
+            let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
+            let report = Message::Report(Report { term, through: Round(0), progress });
+            machines.commit.handle(now, commit::Input::Place { term, parent, children }, out);
+            machines.commit.handle(now, commit::Input::Peer(machines.me, report), out);
+        }
+        (Bug::NoBarrier, Effect::Commit(commit::Input::Peer(from, Message::Read(read))))
+            if machines.election.role() == election::RoleName::Leader =>
+        {
+            let message = Message::ReadReply(read, machines.replication.log().commit());
+            out.push(Effect::Relay(relay::Input::Send { to: vec![from], message }));
+        }
+        (Bug::TrustedName, Effect::Election(election::Input::Peer(from, mut message))) => {
+            let recorded = machines.replication.members().0.member(from).and_then(|member| member.incarnation);
+            if let Message::PreVoteReply(verdict) | Message::VoteReply(verdict) = &mut message {
+                verdict.incarnation = recorded.unwrap_or(verdict.incarnation);
+            }
+            return Some(Effect::Election(election::Input::Peer(from, message)));
+        }
+        (Bug::NoNonce, Effect::Replication(mut input)) => {
+            match &mut input {
+                replication::Input::Peer(_, Message::Append(append)) | replication::Input::Round { append, .. } => {
+                    append.nonce = None;
+                }
+                replication::Input::Peer(_, Message::Supply(supply)) => supply.nonce = None,
+                _ => {}
+            }
+            return Some(Effect::Replication(input));
         }
         (_, mail) => return Some(mail),
     }

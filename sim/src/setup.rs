@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocol::{Member, MemberId, Mode, Profile, Settings};
+use protocol::{Level, Member, MemberId, Mode, Profile, Settings};
 
 use crate::{Bug, Conditions, Costs};
 
@@ -12,9 +12,15 @@ pub struct Setup {
     /// The founders.
     pub members: Vec<Member>,
     /// How many more machines there are. They must be added in order, so that each gets the id of its place.
+    /// One more, the last, is kept for a twin.
     pub spares: usize,
     /// Those of the next member to start.
     pub settings: Settings,
+    /// The highest feature level that its binary supports, and that its operator lets the cluster reach.
+    pub supported: Level,
+    pub max_level: Level,
+    /// Its clock runs fast or slow by up to this many thousandths.
+    pub drift: u32,
     pub conditions: Conditions,
     /// The longest that a sync takes, and that saving a snapshot does.
     pub sync_time: Duration,
@@ -34,9 +40,9 @@ fn machine(number: usize) -> Member {
     Member::new(&format!("n{number:03}"), &format!("host{number}"))
 }
 
-/// The machine that a name belongs to.
-pub(crate) fn machine_named(name: &str) -> MemberId {
-    MemberId(name[1..].parse().expect("a name that the simulator made"))
+/// The machine at an address, if there is one.
+pub(crate) fn machine_at(address: &str) -> Option<MemberId> {
+    address.strip_prefix("host")?.parse().ok().map(MemberId)
 }
 
 impl Setup {
@@ -47,6 +53,9 @@ impl Setup {
             members: (1..=members).map(machine).collect(),
             spares: 0,
             settings: Settings::new(mode, Profile::Lan),
+            supported: Level::NEWEST,
+            max_level: Level::NEWEST,
+            drift: 0,
             conditions: Conditions::LAN,
             sync_time: Duration::from_micros(400),
             snapshot_time: Duration::from_millis(10),
@@ -58,15 +67,7 @@ impl Setup {
         }
     }
 
-    pub(crate) fn is_spare(&self, id: MemberId) -> bool {
-        usize::from(id.0) > self.members.len()
-    }
-
     pub fn member(&self, id: MemberId) -> Member {
         self.members.get(usize::from(id.0) - 1).cloned().unwrap_or_else(|| machine(id.0.into()))
-    }
-
-    pub(crate) fn name(&self, id: MemberId) -> String {
-        self.member(id).name
     }
 }

@@ -1,6 +1,5 @@
 //! What a real member's disk threads do: the log's writer, and those that save and move snapshots.
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
 use protocol::{Effect, MemberId, SnapshotNews, SnapshotTask, Write, replication};
@@ -25,7 +24,7 @@ impl Cluster {
         let process = self.running(member);
         if process.writing.is_empty() && !process.queued.is_empty() {
             process.writing = std::mem::take(&mut process.queued);
-            let half = self.setup.sync_time / 2;
+            let half = if Write::needs_sync(&process.writing) { self.setup.sync_time / 2 } else { Duration::ZERO };
             self.add_task(member, self.now() + half, half, Task::Sync);
         }
     }
@@ -33,12 +32,16 @@ impl Cluster {
     pub(crate) fn finish_sync(&mut self, member: MemberId) -> Checked {
         let process = self.running(member);
         if let Err(error) = process.log.write(&process.writing) {
-            assert_eq!(error.kind(), ErrorKind::StorageFull);
-            self.add_task(member, self.now() + FULL_DISK_RETRY, Duration::ZERO, Task::Sync);
+            if store::is_full(&error) {
+                self.add_task(member, self.now() + FULL_DISK_RETRY, Duration::ZERO, Task::Sync);
+            } else {
+                self.exit(member);
+            }
             return Ok(());
         }
         while process.log.tidy().expect("the disk works") {}
         let group = std::mem::take(&mut process.writing);
+        self.host(member).marked |= group.iter().any(Write::shows_cluster);
         group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
         Write::completions(&group).for_each(|mail| self.post(member, mail));
         self.start_sync(member);

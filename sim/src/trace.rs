@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use protocol::commit::Votes;
 use protocol::message::Append;
 use protocol::replication::Replication;
-use protocol::{Configuration, Effect, Event, Index, MemberId, Message, commit, relay};
+use protocol::{Configuration, Effect, Event, Halt, Index, MemberId, Message, commit, relay};
 
 use crate::Cluster;
 
@@ -24,6 +24,11 @@ pub struct Trace {
     /// Snapshots installed, and disks found damaged.
     pub restores: u64,
     pub repaired_disks: u64,
+    /// Members found below what they acknowledged, logs found in conflict, and handshakes refused for good.
+    pub lapses: u64,
+    pub conflicts: u64,
+    pub foreign_peers: u64,
+    pub twins: u64,
     /// The parent from which each member last got a round.
     pub parents: BTreeMap<MemberId, MemberId>,
     /// Encoded bytes by sender and receiver, while they are wanted.
@@ -67,7 +72,7 @@ fn describe(message: &Message) -> String {
                 "relayed from n{} for {}: {}",
                 relayed.origin,
                 names(relayed.to.iter().copied()),
-                describe(&relayed.message)
+                relayed.message.message().map(describe).unwrap_or_default()
             );
         }
         _ => String::new(),
@@ -89,6 +94,8 @@ impl Trace {
             Effect::Event(Event::Topology(topology)) => self.topology = topology.clone(),
             Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
+            Effect::Event(Event::Lapsed { .. }) => self.lapses += 1,
+            Effect::Event(Event::Halt(Halt::Conflict(..))) => self.conflicts += 1,
             Effect::Event(Event::Repair) => self.repairs += 1,
             _ => {}
         }
@@ -98,6 +105,7 @@ impl Trace {
                 format!("n{member} -> {}: {}", names(to.iter().copied()), describe(message))
             }
             Effect::Event(Event::Role(role)) => format!("n{member} is now {role:?}"),
+            Effect::Event(Event::Halt(halt)) => format!("n{member} stops: {halt:?}"),
             Effect::Apply { first, entries } => format!("n{member} applies through {}", first.plus(entries.len() - 1)),
             _ => return,
         });
@@ -121,7 +129,7 @@ impl Cluster {
                 )
             }
         };
-        self.hosts().into_iter().map(line).collect()
+        self.hosts().into_iter().filter(|&host| self.host_ref(host).file.is_some()).map(line).collect()
     }
 
     fn replication(&self, member: MemberId) -> &Replication {

@@ -1,34 +1,42 @@
-//! What the network layer does for a member: it finds a link dead a while after using it, redials until it works
-//! again, shows a peer with an older roster its own, and links only members that list each other.
+//! What the network layer does for a member: it finds a link dead only a while after using it, and redials with a
+//! back-off. Members are named by id and machines by number. The two differ for a twin, and for a newcomer at first.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::{Effect, MemberId, Message, relay, replication};
+use protocol::{Claims, Configuration, Effect, MemberId, Message, Place, relay};
 use rand::RngExt;
 
 use crate::Cluster;
 use crate::cluster::{Event, Task};
+use crate::host::Link;
+
+const BACK_OFF: Duration = Duration::from_millis(500);
 
 impl Cluster {
-    /// The round trip, if the link works and the peer answers.
+    /// The round trip, if the path works and a process answers.
     fn reach(&mut self, from: MemberId, to: MemberId) -> Option<Duration> {
         let answers = self.is_running(to) && self.now() >= self.host(to).paused_until;
         self.network.round_trip(from, to).filter(|_| answers)
     }
 
-    /// Each knows the other, and itself, by the right id. Of a peer that is down nothing can be said.
-    fn agree(&self, one: MemberId, other: MemberId) -> bool {
+    /// Whether the present processes of two machines have shaken hands, and neither has dropped the other since.
+    fn are_linked(&self, one: MemberId, other: MemberId) -> bool {
         [(one, other), (other, one)].into_iter().all(|(own, peer)| {
-            self.process(own).is_none_or(|process| process.machines.me == own && process.peers.contains(peer))
+            let link = self.process(peer).and_then(|process| self.process(own)?.links.get(&process.machines.me));
+            link.is_some_and(|link| (link.host, link.run) == (peer, self.host_ref(peer).run))
         })
     }
 
-    fn measure(&mut self, from: MemberId, to: MemberId) -> Option<Duration> {
-        self.reach(from, to).filter(|_| self.agree(from, to))
+    pub(crate) fn measure(&mut self, from: MemberId, to: MemberId) -> Option<Duration> {
+        self.reach(from, to).filter(|_| self.are_linked(from, to))
     }
 
-    pub(crate) fn transmit(&mut self, from: MemberId, to: MemberId, message: &Message) {
-        match (self.network.link(from, to).reported, self.measure(from, to)) {
+    pub(crate) fn transmit(&mut self, from: MemberId, id: MemberId, message: &Message) {
+        let sender = self.running(from).machines.me;
+        let Some(&Link { host: to, reported, .. }) = self.running(from).links.get(&id) else { return };
+        let linked = self.are_linked(from, to);
+        match (reported, self.reach(from, to).filter(|_| linked)) {
             (Some(_), None) => {
                 let timeout = self.setup.settings.link_timeout;
                 self.check_link_later(from, to, timeout, timeout / 4);
@@ -37,11 +45,11 @@ impl Cluster {
             // Behind a one-way cut the message still gets through, which is harder on the protocol than QUIC is.
             _ => {}
         }
-        if self.agree(from, to) {
-            let departure = self.spend_on_message(from, message);
+        if linked {
+            let (departure, folder) = (self.spend_on_message(from, message), self.host(to).incarnation);
             let arrivals = self.network.arrivals(departure, from, to, message.lane(), &mut self.random);
             for time in arrivals.into_iter().flatten() {
-                self.schedule.add(time, Event::Arrival { from, to, message: message.clone() });
+                self.schedule.add(time, Event::Arrival { sender, to, folder, message: message.clone() });
             }
         }
     }
@@ -53,33 +61,39 @@ impl Cluster {
         }
     }
 
-    fn exchange_rosters(&mut self, dialler: MemberId, peer: MemberId) {
-        let (Some(own), Some(theirs)) = (self.process(dialler), self.process(peer)) else { return };
-        if own.dialled.contains(peer) && own.roster.index() != theirs.roster.index() {
-            let (behind, ahead) =
-                if own.roster.index() < theirs.roster.index() { (dialler, peer) } else { (peer, dialler) };
-            self.show_roster(behind, ahead);
+    /// Tells Relay what has become of a member's links to a machine.
+    fn report(&mut self, from: MemberId, to: MemberId) {
+        let (measured, present) = (self.measure(from, to), self.process(to).map(|process| process.machines.me));
+        let mut changed = Vec::new();
+        for (&id, link) in self.running(from).links.iter_mut().filter(|(_, link)| link.host == to) {
+            let round_trip = measured.filter(|_| Some(id) == present);
+            if std::mem::replace(&mut link.reported, round_trip) != round_trip {
+                changed.push(relay::Input::Link(id, round_trip));
+            }
         }
+        changed.into_iter().for_each(|input| self.post(from, Effect::Relay(input)));
     }
 
-    /// Shows one member the roster of another, as a handshake between them would.
-    pub fn show_roster(&mut self, to: MemberId, from: MemberId) {
-        let roster = self.running(from).roster.clone();
-        self.post(to, Effect::Replication(replication::Input::Roster(roster)));
+    /// A member dials the addresses that it knows, and only while it knows of no link to that peer.
+    fn dials(&self, from: MemberId, to: MemberId) -> bool {
+        let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
+        let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
+        link.is_none_or(|link| link.reported.is_none()) && self.place(from, to) != Place::Elsewhere
     }
 
     pub(crate) fn check_link(&mut self, from: MemberId, to: MemberId) {
-        let (measured, link) = (self.measure(from, to), self.network.link(from, to));
-        link.check_due = false;
-        let before = std::mem::replace(&mut link.reported, measured);
-        if (before.is_none() || measured.is_none()) && self.reach(from, to).is_some() {
-            self.exchange_rosters(from, to);
-            if measured.is_none() && self.running(from).dialled.contains(to) {
-                self.check_link_later(from, to, Duration::from_millis(500), Duration::from_millis(500));
+        self.network.link(from, to).check_due = false;
+        self.report(from, to);
+        if self.dials(from, to) && self.reach(from, to).is_some() {
+            if !self.shake_hands(from, to) {
+                return self.check_link_later(from, to, BACK_OFF, BACK_OFF);
             }
-        }
-        if before != measured {
-            self.post(from, Effect::Relay(relay::Input::Link(to, measured)));
+            let ends = [(from, to), (to, from)];
+            for (own, host) in ends {
+                let (id, run) = (self.running(host).machines.me, self.host(host).run);
+                self.running(own).links.insert(id, Link { host, run, reported: None });
+            }
+            ends.into_iter().for_each(|(own, host)| self.report(own, host));
         }
         if self.now() < self.host(to).paused_until {
             let frozen = self.host(to).paused_until - self.now();
@@ -87,24 +101,44 @@ impl Cluster {
         }
     }
 
-    /// A member that starts dials everyone at once.
+    /// A member that starts dials its peers at once. Those that it does not know of come in their own time.
     pub(crate) fn dial_all(&mut self, member: MemberId) {
         for peer in self.hosts().into_iter().filter(|&peer| peer != member) {
-            self.network.link(member, peer).reported = None;
             self.check_link(member, peer);
-            if self.is_running(peer) && self.reach(peer, member).is_some() {
-                self.check_link(peer, member);
-            }
         }
+        self.redial(member);
     }
 
-    /// Looks again at those links of a member that work, and are not as last reported.
-    pub(crate) fn redial(&mut self, member: MemberId) {
+    /// Gives the network layer a new membership. It ends the links that this outdates, and their peers hear of that.
+    pub(crate) fn set_members(&mut self, member: MemberId, newest: Arc<Configuration>, committed: Arc<Configuration>) {
+        let process = self.running(member);
+        let earlier = std::mem::replace(&mut process.claims, Claims::new(&process.own, &newest, &committed));
+        let outdated = process.claims.outdates(&earlier, &newest);
+        let stays = |id: &MemberId| !outdated && newest.member(*id).or(committed.member(*id)).is_some();
+        let ended: Vec<_> =
+            process.links.iter().filter(|(id, _)| !stays(id)).map(|(&id, link)| (id, link.host)).collect();
+        process.links.retain(|id, _| stays(id));
+        (process.newest, process.roster) = (newest, committed);
+        for (id, peer) in ended {
+            self.post(member, Effect::Relay(relay::Input::Link(id, None)));
+            if self.reach(member, peer).is_some() {
+                self.check_link_later(peer, member, Duration::ZERO, Duration::ZERO);
+            }
+        }
+        self.redial(member);
+    }
+
+    /// Has the dials to and from a member that were going unanswered get through, and new round trips noticed.
+    fn redial(&mut self, member: MemberId) {
         for peer in self.hosts().into_iter().filter(|&peer| peer != member) {
             for (from, to) in [(member, peer), (peer, member)] {
                 let Some(round_trip) = self.network.round_trip(from, to) else { continue };
-                let settled = self.agree(from, to) && self.network.link(from, to).reported == Some(round_trip);
-                if !settled && self.is_running(from) && self.is_running(to) {
+                let (Some(own), Some(other)) = (self.process(from), self.process(to)) else { continue };
+                let due = match own.links.get(&other.machines.me).and_then(|link| link.reported) {
+                    Some(reported) => reported != round_trip && self.are_linked(from, to),
+                    None => self.dials(from, to),
+                };
+                if due {
                     self.check_link_later(from, to, Duration::ZERO, self.setup.redial_time);
                 }
             }

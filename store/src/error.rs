@@ -2,6 +2,11 @@
 
 use std::io;
 
+use protocol::Level;
+
+/// How Linux reports a block that it cannot read, and one that fails the file system's own checks.
+const LOST_BLOCK_CODES: [i32; 3] = [5, 74, 117];
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -14,14 +19,17 @@ pub enum Error {
     OtherMember { found: String, expected: String },
     #[error("`{file}` has format {found}, and this version reads up to {supported}; run a newer epiraft")]
     NewerFormat { file: String, found: u32, supported: u32 },
+    #[error("it is at feature level {0}, and this version supports up to {newest}; run a newer epiraft", newest = Level::NEWEST)]
+    NewerLevel(Level),
     #[error("`{file}` is damaged: {cause}")]
     Damaged { file: String, cause: String },
     /// The checksums hold, so this is no damage, and a copy from a peer would be no better.
     #[error("`{file}` is intact, but this version cannot read it ({cause}); run a newer epiraft")]
     Unreadable { file: String, cause: String },
     #[error(
-        "{0}. With fewer than three voters the others cannot repair it, and nothing has been changed. \
-         Found a new cluster with `epiraft snapshot restore`, from a backup or from one saved from the other member"
+        "{0}. The folder does not show that the other members could replace it, so nothing has been changed. \
+         If the others are serving without this member, empty the folder and start it again. If not, found a new \
+         cluster with `epiraft snapshot restore`, from a backup or from one saved from another member"
     )]
     BeyondRepair(Box<Error>),
     #[error("it is not empty, and is never overwritten")]
@@ -31,6 +39,12 @@ pub enum Error {
 impl Error {
     pub(crate) fn check_format(file: &str, found: u32, supported: u32) -> Result<(), Self> {
         if found > supported { Err(Self::NewerFormat { file: file.to_owned(), found, supported }) } else { Ok(()) }
+    }
+
+    /// A block that the disk cannot read is as lost as one that it reads wrongly.
+    pub(crate) fn reading(file: &str, error: io::Error) -> Self {
+        let lost = error.raw_os_error().is_some_and(|code| LOST_BLOCK_CODES.contains(&code));
+        if lost { Self::damaged(file, error) } else { Self::Io(error) }
     }
 
     pub(crate) fn unreadable(file: &str, cause: impl ToString) -> Self {

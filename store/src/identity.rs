@@ -1,10 +1,13 @@
 //! The two small files of a data folder: whose it is, and who the members were when last known.
 
-use protocol::{Incarnation, record};
+use std::io;
 
+use protocol::{Incarnation, Level, record};
+
+use crate::Disk;
 use crate::sealed::Sealed;
 
-pub const IDENTITY: Sealed = Sealed { file: "identity", magic: b"EPIRAFTI", format: 1 };
+pub const IDENTITY: Sealed = Sealed { file: "identity", magic: b"EPIRAFTI", format: 2 };
 pub const ROSTER: Sealed = Sealed { file: "members", magic: b"EPIRAFTM", format: 1 };
 
 /// Starts the names of damaged files. They are kept until the member is on record again.
@@ -21,5 +24,15 @@ record! {
         pub ready: bool,
         /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own incarnation.
         pub planted: bool = false,
+        /// The highest feature level of anything in the folder. It is raised before that is written.
+        pub level: Level = Level::FIRST,
+    }
+}
+
+impl Identity {
+    /// Release 0.1.0 knows nothing of levels, so the format is what stops it.
+    pub fn write(&self, disk: &mut impl Disk) -> io::Result<()> {
+        let format = if self.level == Level::FIRST { 1 } else { IDENTITY.format };
+        Sealed { format, ..IDENTITY }.write(disk, self)
     }
 }

@@ -7,6 +7,7 @@ mod identity;
 mod log;
 mod recovery;
 mod replay;
+mod salvage;
 mod sealed;
 mod segment;
 pub mod snapshot;

@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::io;
 
-use protocol::{Incarnation, Index, Write};
+use protocol::{Index, Level, Write};
 
-use crate::identity::{ROSTER, SET_ASIDE};
+use crate::identity::{Identity, ROSTER, SET_ASIDE};
 use crate::replay::{Record, Replay, Summary};
-use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header};
+use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, Witness};
 use crate::{Disk, Error, is_full};
 
 /// A segment is filled with zeros up front, so that a sync has no metadata to write. That holds up one batch, for
@@ -23,8 +23,9 @@ const BARE_SEGMENT_FACTOR: usize = 8;
 pub struct Log<D> {
     disk: D,
     segment_bytes: usize,
-    incarnation: Incarnation,
+    identity: Identity,
     summary: Summary,
+    commit: Index,
     /// The segments before the current one, each with the last index of the log when it ended.
     earlier: VecDeque<(u64, Index)>,
     header: Header,
@@ -35,19 +36,42 @@ pub struct Log<D> {
     batches: usize,
 }
 
+/// What must be written before anything is built on a log that was read.
+#[derive(Default)]
+pub(crate) struct Repairs {
+    /// The file, the offset and the bytes of batches whose sync may have failed. Linux then marks their pages clean,
+    /// so they can be read until they leave the cache, and no later sync writes them.
+    unproven: Vec<(String, usize, Vec<u8>)>,
+    /// How many bytes of a torn tail follow the last batch.
+    pub torn: usize,
+}
+
+/// The feature level that a reader of the write must support.
+fn level(write: &Write) -> Level {
+    match write {
+        Write::Roster(roster) => roster.level(),
+        Write::Entries { entries, .. } => {
+            let openings = entries.iter().filter(|entry| entry.nonce().is_some());
+            let levels = openings.map(|entry| entry.configuration().map_or(Level::HISTORY, |members| members.level()));
+            levels.max().unwrap_or_default()
+        }
+        _ => Level::FIRST,
+    }
+}
+
 pub(crate) fn create_segment(disk: &mut impl Disk, header: Header, segment_bytes: usize) -> io::Result<()> {
     let mut content = header.encode();
-    content.resize(segment_bytes, 0);
+    content.resize(segment_bytes.max(content.len()), 0);
     disk.write_whole(&segment::name(header.number), &content)
 }
 
 impl<D: Disk> Log<D> {
-    /// Reads the segments, and changes nothing. Returns also how many bytes of a torn tail follow the last batch.
+    /// Reads the segments, and changes nothing.
     pub(crate) fn read(
         mut disk: D,
-        incarnation: Incarnation,
+        identity: Identity,
         segment_bytes: usize,
-    ) -> Result<(Self, Replay, usize), Error> {
+    ) -> Result<(Self, Replay, Repairs), Error> {
         let mut numbers: Vec<u64> = disk.list()?.iter().filter_map(|name| segment::number(name)).collect();
         numbers.sort_unstable();
         // Segments before a gap are leftovers of trimming. If they were needed, the entries will be found missing.
@@ -57,10 +81,11 @@ impl<D: Disk> Log<D> {
             .ok_or_else(|| Error::damaged("*.log", "it is missing"))?;
         let mut earlier: VecDeque<(u64, Index)> =
             numbers[..numbers.len() - run.len()].iter().map(|&number| (number, Index(0))).collect();
-        let (mut replay, mut current) = (Replay::default(), None::<(Header, usize, usize)>);
+        let (mut replay, mut current) = (Replay::default(), None::<(Header, usize)>);
+        let (mut repairs, mut commit) = (Repairs::default(), Index(0));
         for &number in run {
             let file = segment::name(number);
-            let bytes = disk.read(&file)?;
+            let bytes = disk.read(&file).map_err(|error| Error::reading(&file, error))?;
             let content = segment::read(&file, &bytes)?;
             if content.header.number != number {
                 return Err(Error::damaged(&file, "it holds another segment"));
@@ -78,68 +103,92 @@ impl<D: Disk> Log<D> {
             replay.continued = false;
             content.batches.iter().try_for_each(|body| replay.batch(&file, body))?;
             let torn = bytes.get(content.end..).and_then(|tail| tail.iter().rposition(|&byte| byte != 0));
-            current = Some((content.header, content.end, torn.map_or(0, |last| last + 1)));
+            repairs.torn = torn.map_or(0, |last| last + 1);
+            commit = commit.max(content.commit);
+            current = Some((content.header, content.end));
+            // A segment is ended after the next one is made, so the sync that failed may be in the last but one.
+            if run.last().is_some_and(|last| last - number <= 1) && !content.unproven.is_empty() {
+                repairs.unproven.push((file, content.unproven.start, bytes[content.unproven].to_vec()));
+            }
         }
-        let (header, end, torn) = current.expect("a run has a segment");
+        let (header, end) = current.expect("a run has a segment");
+        replay.commit = replay.commit.max(commit);
         if replay.continued {
             return Err(Error::damaged(&segment::name(header.number.saturating_add(1)), "it is missing"));
         }
         let (file, summary) = (segment::name(header.number), replay.summary);
-        Ok((
-            Self {
-                disk,
-                segment_bytes,
-                incarnation,
-                summary,
-                earlier,
-                header,
-                file,
-                end,
-                limit: segment_bytes,
-                batches: 0,
-            },
-            replay,
-            torn,
-        ))
+        let (limit, batches) = (segment_bytes, 0);
+        let log = Self { disk, segment_bytes, identity, summary, commit, earlier, header, file, end, limit, batches };
+        Ok((log, replay, repairs))
     }
 
-    /// Drops a torn tail, and syncs: a killed process leaves writes that can be read, but that the disk may lack.
-    pub(crate) fn mend(&mut self, torn: usize) -> io::Result<()> {
-        self.disk.write(&self.file, self.end as u64, &vec![0; torn])?;
+    /// Makes all that was read durable, and drops a torn tail.
+    pub(crate) fn mend(&mut self, repairs: &Repairs) -> io::Result<()> {
+        for (file, offset, bytes) in &repairs.unproven {
+            self.disk.write(file, *offset as u64, bytes)?;
+            self.disk.sync(file)?;
+        }
+        self.disk.write(&self.file, self.end as u64, &vec![0; repairs.torn])?;
         self.disk.sync(&self.file)?;
         self.disk.sync_folder()?;
-        if self.end > HEADER_BYTES { self.seal() } else { Ok(()) }
+        self.testify()
+    }
+
+    /// Shuts out the releases that do not support this level, for good.
+    pub(crate) fn raise(&mut self, level: Level) -> io::Result<()> {
+        if level > self.identity.level {
+            let raised = Identity { level, ..self.identity.clone() };
+            raised.write(&mut self.disk)?;
+            self.identity = raised;
+        }
+        Ok(())
+    }
+
+    fn is_at_start(&self) -> bool {
+        self.end == self.header.start()
     }
 
     /// Makes all the writes durable with one sync. After an error that [`is_full`] it may be called again with the
     /// same writes; after any other error the log must be opened anew.
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
+        self.raise(writes.iter().map(level).max().unwrap_or_default())?;
         for write in writes {
             let Write::Roster(roster) = write else { continue };
             ROSTER.write(&mut self.disk, roster)?;
-            if roster.members().iter().any(|member| member.incarnation == Some(self.incarnation)) {
+            if roster.members().iter().any(|member| member.incarnation == Some(self.identity.incarnation)) {
                 self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
             }
         }
-        if self.end >= self.limit {
+        let hints =
+            writes.iter().filter_map(|write| if let Write::Commit(index) = write { Some(*index) } else { None });
+        let commit = hints.fold(self.commit, Index::max);
+        if !Write::needs_sync(writes) {
+            self.commit = commit;
+            return self.testify();
+        }
+        let next = Header::new(self.header.number + 1, self.header.salt, self.identity.level);
+        if self.end >= self.limit || next.is_witnessed() != self.header.is_witnessed() {
             let bare = self.batches > 0 && self.end / self.batches >= LARGE_BATCH_BYTES;
-            let next = Header { number: self.header.number + 1, ..self.header };
-            create_segment(&mut self.disk, next, if bare { HEADER_BYTES } else { self.segment_bytes })?;
-            self.write_batch([Record::Continued])?;
+            create_segment(&mut self.disk, next, if bare { 0 } else { self.segment_bytes })?;
+            self.write_batch(self.opening().into_iter().chain([Record::Continued]), self.commit)?;
             self.earlier.push_back((self.header.number, self.summary.last));
-            (self.header, self.file, self.end) = (next, segment::name(next.number), HEADER_BYTES);
+            (self.header, self.file, self.end) = (next, segment::name(next.number), next.start());
             (self.limit, self.batches) = (self.segment_bytes * if bare { BARE_SEGMENT_FACTOR } else { 1 }, 0);
         }
-        let Summary { ballot, trimmed, last } = self.summary;
-        let opening = (self.end == HEADER_BYTES).then_some(Record::Opening(ballot, trimmed, last));
-        self.write_batch(opening.into_iter().chain(writes.iter().filter_map(|write| match write {
+        let records = writes.iter().filter_map(|write| match write {
             Write::Ballot(ballot) => Some(Record::Ballot(*ballot)),
             Write::Entries { first, entries, commit, .. } => Some(Record::Entries(*first, entries.into(), *commit)),
             Write::Trim(position) => Some(Record::Trim(position.index)),
             Write::Reset(position) => Some(Record::Reset(position.index)),
-            Write::Roster(_) => None,
-        })))?;
-        Ok(())
+            Write::Roster(_) | Write::Commit(_) => None,
+        });
+        self.write_batch(self.opening().into_iter().chain(records), commit)
+    }
+
+    /// The record that the next batch must begin with, if it is the first of its segment.
+    fn opening<'a>(&self) -> Option<Record<'a>> {
+        let Summary { ballot, trimmed, last } = self.summary;
+        self.is_at_start().then_some(Record::Opening(ballot, trimmed, last))
     }
 
     /// Removes one segment that a snapshot covers, and returns whether there was one. Calls go between writes, so that
@@ -149,7 +198,7 @@ impl<D: Disk> Log<D> {
             return Ok(false);
         };
         // The current segment stands for those before it only once it has its opening record.
-        if self.end == HEADER_BYTES {
+        if self.is_at_start() {
             return Ok(false);
         }
         self.disk.remove(&segment::name(number))?;
@@ -157,7 +206,7 @@ impl<D: Disk> Log<D> {
         Ok(true)
     }
 
-    fn write_batch<'a>(&mut self, records: impl IntoIterator<Item = Record<'a>>) -> io::Result<()> {
+    fn write_batch<'a>(&mut self, records: impl IntoIterator<Item = Record<'a>>, commit: Index) -> io::Result<()> {
         let (mut frame, mut summary) = (vec![0; FRAME_BYTES], self.summary);
         for record in records {
             summary.note(&record);
@@ -165,18 +214,25 @@ impl<D: Disk> Log<D> {
         }
         self.header.frame(self.end, &mut frame);
         // Room for the seal is taken now, when a full disk can still be waited out.
-        frame.extend([0; FRAME_BYTES]);
+        frame.resize(frame.len() + self.header.seal_bytes(), 0);
         self.disk.write(&self.file, self.end as u64, &frame)?;
         // After a failed sync the kernel may have dropped the pages, so it must never pass for a full disk.
         self.disk.sync(&self.file).map_err(io::Error::other)?;
         self.batches += 1;
-        (self.end, self.summary) = (self.end + frame.len(), summary);
-        self.seal()
+        (self.end, self.summary, self.commit) = (self.end + frame.len(), summary, commit);
+        self.testify()
     }
 
-    fn seal(&mut self) -> io::Result<()> {
-        let offset = self.end - FRAME_BYTES;
-        match self.disk.write(&self.file, offset as u64, &self.header.seal(offset)) {
+    /// Records that all up to the end is synced. That reaches the disk with the next sync, or by the kernel's own writing.
+    fn testify(&mut self) -> io::Result<()> {
+        let (offset, evidence) = if self.header.is_witnessed() {
+            (HEADER_BYTES, self.header.witness(Witness { end: self.end, commit: self.commit }))
+        } else if self.is_at_start() {
+            return Ok(());
+        } else {
+            (self.end - FRAME_BYTES, self.header.seal(self.end - FRAME_BYTES))
+        };
+        match self.disk.write(&self.file, offset as u64, &evidence) {
             // The batch is durable without it.
             Err(error) if is_full(&error) => Ok(()),
             result => result,

@@ -3,17 +3,15 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use protocol::{Configuration, Incarnation, Index, Position, Recovered, Role, SnapshotHead, Term};
+use protocol::{Configuration, Incarnation, Index, Level, Position, Recovered, SnapshotHead, Term};
 
 use crate::identity::{IDENTITY, Identity, ROSTER, SET_ASIDE};
 use crate::segment::{self, Header};
-use crate::{Disk, Error, Log, Snapshots, log, snapshots};
+use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
 
 pub struct Options<'a> {
     pub cluster: u64,
     pub name: &'a str,
-    /// The peer list, for when the folder does not say who the members are.
-    pub seed: &'a Configuration,
     pub segment_bytes: usize,
     /// Two random numbers, used if the folder is new or damaged.
     pub incarnation: Incarnation,
@@ -28,6 +26,9 @@ pub struct Opened<D, S> {
     pub state: Option<S>,
     pub incarnation: Incarnation,
     pub rejoining: bool,
+    pub level: Level,
+    /// How many bytes were dropped from the end of the log, as a write that a crash had cut short.
+    pub torn: usize,
     /// What was found just now. The files are set aside, and the member starts empty, as a new incarnation.
     pub damage: Option<Error>,
 }
@@ -47,14 +48,10 @@ pub fn open<D: Disk + Clone, S>(
             Err(damage @ Error::Damaged { .. }) => damage,
             other => return other,
         };
-    let roster: Option<Arc<Configuration>> = ROSTER.read(&mut disk).unwrap_or_default();
-    let members = roster.as_deref().unwrap_or(options.seed);
-    // The others must be able to commit its return without it.
-    let votes = members.named(options.name).is_none_or(|member| member.role == Role::Voter);
-    if votes && members.voters().count() < 3 {
+    if !salvage::others_can_replace(&mut disk, options.name) {
         return Err(Error::BeyondRepair(Box::new(damage)));
     }
-    if roster.is_none() {
+    if ROSTER.read::<Arc<Configuration>>(&mut disk).is_err() {
         disk.remove(ROSTER.file)?;
     }
     let identity = begin(&mut disk, options, true)?;
@@ -74,9 +71,12 @@ fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> 
     if identity.name != options.name {
         return Err(Error::OtherMember { found: identity.name, expected: options.name.to_owned() });
     }
+    if identity.level > Level::NEWEST {
+        return Err(Error::NewerLevel(identity.level));
+    }
     if identity.planted {
         let identity = Identity { incarnation: options.incarnation, planted: false, ..identity };
-        IDENTITY.write(disk, &identity)?;
+        identity.write(disk)?;
         return Ok(identity);
     }
     Ok(if identity.ready { identity } else { begin(disk, options, identity.rejoining)? })
@@ -85,14 +85,15 @@ fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> 
 /// Starts a new incarnation. That is on the disk before anything is forgotten.
 fn begin(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
     let (cluster, name, incarnation) = (options.cluster, options.name.to_owned(), options.incarnation);
-    let identity = Identity { cluster, name, incarnation, rejoining, ready: false, planted: false };
-    IDENTITY.write(disk, &identity)?;
+    let identity =
+        Identity { cluster, name, incarnation, rejoining, ready: false, planted: false, level: Level::FIRST };
+    identity.write(disk)?;
     for file in disk.list()?.iter().filter(|name| holds_data(name)) {
         disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", incarnation.0))?;
     }
-    log::create_segment(disk, Header { number: 0, salt: options.salt }, options.segment_bytes)?;
+    log::create_segment(disk, Header::new(0, options.salt, identity.level), options.segment_bytes)?;
     let identity = Identity { ready: true, ..identity };
-    IDENTITY.write(disk, &identity)?;
+    identity.write(disk)?;
     Ok(identity)
 }
 
@@ -102,8 +103,8 @@ fn replay<D: Disk + Clone, S>(
     options: &Options,
     load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
 ) -> Result<Opened<D, S>, Error> {
-    let roster = ROSTER.read(&mut disk)?;
-    let (mut log, mut replay, torn) = Log::read(disk.clone(), identity.incarnation, options.segment_bytes)?;
+    let roster: Option<Arc<Configuration>> = ROSTER.read(&mut disk)?;
+    let (mut log, mut replay, repairs) = Log::read(disk.clone(), identity.clone(), options.segment_bytes)?;
     let (snapshot, state) = Snapshots(disk.clone()).load_newest(load)?.unzip();
     let base = snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default();
     if base.index < replay.summary.trimmed {
@@ -117,7 +118,10 @@ fn replay<D: Disk + Clone, S>(
     }
 
     disk.remove_where(|name| snapshots::DRAFTS.contains(&name))?;
-    log.mend(torn)?;
+    log.mend(&repairs)?;
+    let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
+    let level = in_snapshot.chain(&roster).map(|members| members.level()).fold(identity.level, Level::max);
+    log.raise(level)?;
     // The crash may have come between a snapshot's sync and the record of it.
     if replay.follows(base) {
         replay.drop_through(base.index);
@@ -128,7 +132,8 @@ fn replay<D: Disk + Clone, S>(
     let commit = replay.commit.clamp(base.index, base.index.plus(replay.entries.len()));
     let recovered =
         Recovered { ballot: replay.summary.ballot, snapshot, entries: replay.entries.into(), commit, roster };
-    Ok(Opened { log, recovered, state, incarnation: identity.incarnation, rejoining: identity.rejoining, damage: None })
+    let &Identity { incarnation, rejoining, .. } = identity;
+    Ok(Opened { log, recovered, state, incarnation, rejoining, level, torn: repairs.torn, damage: None })
 }
 
 /// Fills an empty folder with a state, for a cluster that has yet to be founded. Every founder must get the same.
@@ -141,9 +146,9 @@ pub fn plant(
         return Err(Error::NotEmpty);
     }
     let identity = begin(&mut disk, options, false)?;
-    IDENTITY.write(&mut disk, &Identity { planted: true, ..identity })?;
+    Identity { planted: true, ..identity }.write(&mut disk)?;
     // One entry long, so that a member with an empty folder is behind.
-    let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, configuration: None };
+    let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHead::default() };
     Snapshots(disk).save(head, save)?;
     Ok(())
 }

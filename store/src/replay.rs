@@ -32,6 +32,13 @@ pub enum Record<'a> {
     Continued,
 }
 
+/// Those of one batch. Nothing after the first error can be trusted.
+pub fn records(body: &[u8]) -> impl Iterator<Item = Result<Record<'static>, rmp_serde::decode::Error>> {
+    let mut decoder = rmp_serde::Deserializer::new(body);
+    decoder.set_max_depth(MAX_DEPTH);
+    std::iter::from_fn(move || (!decoder.get_ref().is_empty()).then(|| Record::deserialize(&mut decoder)))
+}
+
 /// What an opening record repeats.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
@@ -79,10 +86,8 @@ impl Replay {
     }
 
     pub fn batch(&mut self, file: &str, body: &[u8]) -> Result<(), Error> {
-        let mut decoder = rmp_serde::Deserializer::new(body);
-        decoder.set_max_depth(MAX_DEPTH);
-        while !decoder.get_ref().is_empty() {
-            let record = Record::deserialize(&mut decoder).map_err(|error| Error::unreadable(file, error))?;
+        for record in records(body) {
+            let record = record.map_err(|error| Error::unreadable(file, error))?;
             let last = self.summary.last;
             self.summary.note(&record);
             match record {

@@ -1,13 +1,21 @@
-//! The bytes of one log segment: a header, then batches, each followed by a seal.
+//! The bytes of one log segment: a header, then batches.
 //!
-//! A batch is written and synced before its seal or the next batch is written. So a bad batch with any sound frame
-//! after it had been synced and is damage, while one with nothing after it is a torn tail.
+//! A batch is synced before the next is written. So a bad batch with any sound frame after it is damage. What shows
+//! that the last batches were synced is written after their sync, and goes to the disk with the next one. In format 1
+//! that is a seal behind each batch, which is lost along with it. In format 2 it is a witness beside the header, so no
+//! block can take both a batch and the evidence of it without taking the header too.
+
+use std::ops::Range;
+
+use protocol::{Index, Level};
 
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTL";
-const FORMAT: u32 = 1;
+const SEALED: u32 = 1;
+const WITNESSED: u32 = 2;
 pub const HEADER_BYTES: usize = 32;
+const WITNESS_BYTES: usize = 32;
 
 /// The head of a frame: length, checksum of the body, checksum of the head. A seal is a frame with no body.
 pub const FRAME_BYTES: usize = 12;
@@ -17,9 +25,17 @@ const ALIGNMENT: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
+    format: u32,
     pub number: u64,
     /// Part of every frame's checksum, so that no stored value can pass for a frame.
     pub salt: u64,
+}
+
+/// How far a segment was synced, and the commit index then or later.
+#[derive(Clone, Copy, Debug)]
+pub struct Witness {
+    pub end: usize,
+    pub commit: Index,
 }
 
 /// What a segment holds.
@@ -28,6 +44,9 @@ pub struct Content<'a> {
     pub batches: Vec<&'a [u8]>,
     /// Where the next batch goes.
     pub end: usize,
+    pub commit: Index,
+    /// The last batches, where nothing shows that their sync succeeded.
+    pub unproven: Range<usize>,
 }
 
 pub fn name(number: u64) -> String {
@@ -43,19 +62,54 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 }
 
 impl Header {
+    pub fn new(number: u64, salt: u64, level: Level) -> Self {
+        Self { format: if level >= Level::HISTORY { WITNESSED } else { SEALED }, number, salt }
+    }
+
+    pub fn is_witnessed(self) -> bool {
+        self.format == WITNESSED
+    }
+
+    /// Where the first batch goes.
+    pub fn start(self) -> usize {
+        HEADER_BYTES + if self.is_witnessed() { WITNESS_BYTES } else { 0 }
+    }
+
+    /// The room that follows each batch.
+    pub fn seal_bytes(self) -> usize {
+        if self.is_witnessed() { 0 } else { FRAME_BYTES }
+    }
+
+    /// All that comes before the first batch.
     pub fn encode(self) -> Vec<u8> {
         let mut bytes =
-            [&MAGIC[..], &FORMAT.to_le_bytes(), &self.number.to_le_bytes(), &self.salt.to_le_bytes()].concat();
+            [&MAGIC[..], &self.format.to_le_bytes(), &self.number.to_le_bytes(), &self.salt.to_le_bytes()].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        if self.is_witnessed() {
+            bytes.extend(self.witness(Witness { end: self.start(), commit: Index(0) }));
+        }
         bytes
     }
 
-    fn decode(bytes: &[u8]) -> Option<(u32, Self)> {
+    /// A frame of its own, which lies within the first sector and so is never torn.
+    pub fn witness(self, Witness { end, commit }: Witness) -> Vec<u8> {
+        let mut frame = [&[0; FRAME_BYTES][..], &(end as u64).to_le_bytes(), &commit.0.to_le_bytes()].concat();
+        self.frame(HEADER_BYTES, &mut frame);
+        frame.resize(WITNESS_BYTES, 0);
+        frame
+    }
+
+    fn read_witness(self, bytes: &[u8]) -> Option<Witness> {
+        let body = self.body_at(bytes, HEADER_BYTES)?;
+        let end = u64::from_le_bytes(field(body, 0)?).try_into().ok()?;
+        Some(Witness { end, commit: Index(u64::from_le_bytes(field(body, 8)?)) })
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
         let checksum = u32::from_le_bytes(field(bytes, HEADER_BYTES - 4)?);
-        let header =
-            Self { number: u64::from_le_bytes(field(bytes, 12)?), salt: u64::from_le_bytes(field(bytes, 20)?) };
+        let [number, salt] = [field(bytes, 12)?, field(bytes, 20)?].map(u64::from_le_bytes);
         let sound = bytes.starts_with(MAGIC) && crc32fast::hash(&bytes[..HEADER_BYTES - 4]) == checksum;
-        sound.then_some((u32::from_le_bytes(field(bytes, 8)?), header))
+        sound.then_some(Self { format: u32::from_le_bytes(field(bytes, 8)?), number, salt })
     }
 
     /// Never zero, so that unwritten space is no frame.
@@ -92,16 +146,31 @@ impl Header {
 }
 
 pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
-    let (format, header) = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
-    Error::check_format(file, format, FORMAT)?;
-    let (mut batches, mut end) = (Vec::new(), HEADER_BYTES);
+    let header = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
+    Error::check_format(file, header.format, WITNESSED)?;
+    let (mut batches, mut last, mut end) = (Vec::new(), header.start(), header.start());
     while let Some(body) = header.body_at(bytes, end) {
         batches.push(body);
         // A seal is not synced by itself, so it may be missing between two sound batches.
-        end += (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + FRAME_BYTES;
+        (last, end) = (end, end + (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + header.seal_bytes());
     }
-    if (end..bytes.len()).step_by(ALIGNMENT).any(|offset| header.body_at(bytes, offset).is_some()) {
+    // Release 0.1.0 seals whatever it finds at its start, so a seal does not prove the last batch.
+    let witness = match header.is_witnessed() {
+        true => header.read_witness(bytes).ok_or_else(|| Error::damaged(file, "its header fails its checksum"))?,
+        false => Witness { end: last, commit: Index(0) },
+    };
+    if end < witness.end && bytes.len() < witness.end {
+        let cause = format_args!("it was synced up to byte {}, and ends at byte {}", witness.end, bytes.len());
+        return Err(Error::damaged(file, cause));
+    }
+    if end < witness.end || (end..bytes.len()).step_by(ALIGNMENT).any(|at| header.body_at(bytes, at).is_some()) {
         return Err(Error::damaged(file, format_args!("the synced batch at byte {end} fails its checksum")));
     }
-    Ok(Content { header, batches, end })
+    Ok(Content { header, batches, end, commit: witness.commit, unproven: witness.end..end.min(bytes.len()) })
+}
+
+/// The bodies of the batches that are sound, wherever they lie in a segment that is not.
+pub fn salvage(bytes: &[u8]) -> Vec<&[u8]> {
+    let Some(header) = Header::decode(bytes) else { return Vec::new() };
+    (header.start()..bytes.len()).step_by(ALIGNMENT).filter_map(|offset| header.body_at(bytes, offset)).collect()
 }

@@ -8,7 +8,8 @@ use protocol::SnapshotHead;
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTS";
-const FORMAT: u32 = 1;
+/// Format 2 has a lineage in its head, which release 0.1.0 would drop.
+const FORMAT: u32 = 2;
 /// No block is longer, so reading takes no more memory than this.
 pub const MAX_BLOCK_BYTES: usize = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;
@@ -58,7 +59,8 @@ pub fn write(
     head: &SnapshotHead,
     save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    let header = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
+    let format = if head.lineage.is_empty() { 1 } else { FORMAT };
+    let header = [&MAGIC[..], &format.to_le_bytes()].concat();
     let checksum = crc32fast::hash(&header);
     output.write_all(&[&header[..], &checksum.to_le_bytes()].concat())?;
     let mut writer = Writer { output, block: rmp_serde::to_vec(head).expect("writing to memory"), checksum };
@@ -134,28 +136,41 @@ impl<R: Read> Read for Reader<R> {
     }
 }
 
+fn failed(file: &str, error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::damaged(file, "it is cut short"),
+        io::ErrorKind::InvalidData => Error::damaged(file, error),
+        _ => Error::reading(file, error),
+    }
+}
+
+fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHead, Reader<R>), Error> {
+    let mut reader = Reader { input, block: Vec::new(), taken: 0, checksum: 0, failure: None };
+    Error::check_format(file, reader.header().map_err(|error| failed(file, error))?, FORMAT)?;
+    reader.next_block().map_err(|error| failed(file, error))?;
+    let head = rmp_serde::from_slice(&reader.block).map_err(|error| Error::unreadable(file, error))?;
+    reader.taken = reader.block.len();
+    Ok((head, reader))
+}
+
+/// Reads and checks nothing but the head.
+pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHead, Error> {
+    read_to_state(file, input).map(|(head, _)| head)
+}
+
 /// Reads and checks a whole snapshot, and gives its state to `load`. `file` names it in errors.
 pub fn read<S>(
     file: &str,
     input: impl Read,
     load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
 ) -> Result<(SnapshotHead, S), Error> {
-    let failed = |error: io::Error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::damaged(file, "it is cut short"),
-        io::ErrorKind::InvalidData => Error::damaged(file, error),
-        _ => Error::Io(error),
-    };
-    let mut reader = Reader { input, block: Vec::new(), taken: 0, checksum: 0, failure: None };
-    Error::check_format(file, reader.header().map_err(failed)?, FORMAT)?;
-    reader.next_block().map_err(failed)?;
-    let head = rmp_serde::from_slice(&reader.block).map_err(|error| Error::unreadable(file, error))?;
-    reader.taken = reader.block.len();
+    let (head, mut reader) = read_to_state(file, input)?;
     let state = load(&mut reader).and_then(|state| match reader.read(&mut [0])? {
         0 => Ok(state),
         _ => Err(invalid("something follows the state")),
     });
     match (reader.failure, state) {
-        (Some(failure), _) => Err(failed(failure)),
+        (Some(failure), _) => Err(failed(file, failure)),
         (None, state) => Ok((head, state.map_err(|error| Error::unreadable(file, error))?)),
     }
 }

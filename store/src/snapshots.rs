@@ -1,9 +1,13 @@
 //! The snapshot files of a data folder: saving, serving, receiving and loading them.
 
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
 use protocol::message::Chunk;
-use protocol::{Effect, Index, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay, replication};
+use protocol::{
+    Anchor, Configuration, Effect, Index, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay,
+    replication,
+};
 
 use crate::{Disk, Error, snapshot};
 
@@ -88,10 +92,11 @@ impl<D: Disk> Snapshots<D> {
                     error,
                 };
             }
-            SnapshotTask::Store { offset, data, last } => match self.receive(offset, &data) {
+            SnapshotTask::Store { offset, data, last, committed } => match self.receive(offset, &data) {
                 Ok(length) if !last => (SnapshotNews::Stored(length), None, None),
-                stored => match stored.map_err(Error::from).and_then(|_| self.accept(load)) {
-                    Ok((snapshot, state)) => (SnapshotNews::Received(snapshot), Some(state), None),
+                stored => match stored.map_err(Error::from).and_then(|_| self.accept(committed, load)) {
+                    Ok(Some((snapshot, state))) => (SnapshotNews::Received(snapshot), Some(state), None),
+                    Ok(None) => (SnapshotNews::Contradicts(committed.position), None, None),
                     Err(error) => (
                         SnapshotNews::NotReceived { spoiled: matches!(error, Error::Damaged { .. }) },
                         None,
@@ -138,12 +143,28 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Checks and loads the incoming file, and makes it this member's snapshot.
-    fn accept<S>(&mut self, load: impl FnOnce(&mut dyn Read) -> io::Result<S>) -> Result<(Snapshot, S), Error> {
+    /// Checks and loads the incoming file, and makes it this member's snapshot, unless it contradicts what this member
+    /// has committed. Its own files may then hold the only copy of acknowledged writes.
+    fn accept<S>(
+        &mut self,
+        committed: Anchor,
+        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
+    ) -> Result<Option<(Snapshot, S)>, Error> {
         self.or_discard(INCOMING, |this| {
             let (snapshot, state) = this.load(INCOMING, load)?;
-            Ok((this.keep(INCOMING, snapshot)?, state))
+            if snapshot.head.contradicts(committed) {
+                this.0.remove(INCOMING)?;
+                return Ok(None);
+            }
+            Ok(Some((this.keep(INCOMING, snapshot)?, state)))
         })
+    }
+
+    /// Those in the heads that can be read.
+    pub(crate) fn configurations(&mut self) -> Vec<Arc<Configuration>> {
+        let files = self.0.list().unwrap_or_default().into_iter().filter(|file| index(file).is_some());
+        let head = |file: String| snapshot::read_head(&file, Cursor { disk: &mut self.0, file: &file, offset: 0 }).ok();
+        files.filter_map(head).filter_map(|head| head.configuration).collect()
     }
 
     pub(crate) fn load_newest<S>(

@@ -2,6 +2,7 @@
 
 mod endpoints;
 mod keys;
+mod level;
 mod member;
 mod newcomer;
 mod status;
@@ -21,8 +22,10 @@ pub enum Command {
     Del(keys::Delete),
     /// Print the changes to a key, or a range of keys, as they happen
     Watch(watch::Watch),
-    /// Show every member's role, zone, lag, round trip and broken links
+    /// Show every member's role, state, release, zone, lag, round trip and broken links
     Status(status::Status),
+    /// Print the cluster's feature level
+    Level(level::Level),
     /// List, add, promote, update and remove members
     #[command(subcommand)]
     Member(member::Command),
@@ -37,6 +40,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Del(delete) => delete.run().await,
             Command::Watch(watch) => watch.run().await,
             Command::Member(command) => member::run(command).await,
+            Command::Level(level) => level.run().await,
             Command::Status(status) => status.run().await,
         }
     });

@@ -1,5 +1,6 @@
 //! `status`: a row for each member. One endpoint lists them, and each is then asked for its own progress and links.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -11,10 +12,13 @@ use serde::Serialize;
 
 use super::endpoints::{Endpoints, Failure};
 
-const HEADINGS: [&str; 8] = ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "BROKEN LINKS"];
-/// A survey waits for no peer, so a member that takes longer is in trouble.
+const HEADINGS: [&str; 9] =
+    ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
+/// A survey waits for its peers for half as long, so a member that takes longer is in trouble.
 const DEADLINE: Duration = Duration::from_secs(4);
 const LISTED_LINKS: usize = 6;
+/// The one release whose survey names none.
+const FIRST_RELEASE: &str = "0.1.0";
 
 #[derive(Debug, clap::Args)]
 pub struct Status {
@@ -33,6 +37,8 @@ struct Report<'a> {
     term: u64,
     mode: &'a str,
     revision: i64,
+    feature_level: u32,
+    history: Option<&'a str>,
     knows_all_links: bool,
     members: Vec<Row<'a>>,
 }
@@ -43,7 +49,8 @@ struct Row<'a> {
     role: &'a str,
     zone: &'a str,
     client_url: &'a str,
-    state: &'static str,
+    state: &'a str,
+    release: Option<&'a str>,
     lag: Option<u64>,
     round_trip_seconds: Option<f64>,
     parent: Option<&'a str>,
@@ -75,6 +82,11 @@ impl Status {
         // A member that only this client cannot reach is in no trouble.
         let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
         troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
+        // An endpoint of another history need not be among the first one's members.
+        let histories: BTreeSet<_> = answers.iter().filter_map(|answer| stated(&answer.history)).collect();
+        if histories.len() > 1 {
+            troubles.push(format!("two histories answer: {}", Vec::from_iter(histories).join(" and ")));
+        }
         ensure!(troubles.is_empty(), troubles.join("\n"));
         Ok(())
     }
@@ -89,9 +101,16 @@ impl Status {
     }
 }
 
-fn trouble(answer: &SurveyResponse) -> Option<&'static str> {
+fn stated(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+/// `view` is the first endpoint's answer. Two histories that cannot reach each other are found only by comparing.
+fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
+    let foreign = stated(&answer.history).zip(stated(&view.history)).is_some_and(|(own, other)| own != other);
     let leaderless = !answer.members.iter().any(|member| member.leads);
-    leaderless.then_some("no leader").or(answer.over_quota.then_some("over quota"))
+    let own = stated(&answer.trouble).or(leaderless.then_some("no leader"));
+    foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
 }
 
 fn author(answer: &SurveyResponse) -> Option<&SurveyedMember> {
@@ -110,9 +129,13 @@ impl<'a> Report<'a> {
                 zone: &member.zone,
                 client_url: &member.client_url,
                 state: match answer {
-                    Some(answer) => trouble(answer).unwrap_or("ok"),
+                    Some(answer) => trouble(answer, view).unwrap_or("ok"),
                     None if member.reachable => "no answer",
                     None => "unreachable",
+                },
+                release: match answer.and_then(author) {
+                    Some(own) => stated(&own.release).or(Some(FIRST_RELEASE)),
+                    None => stated(&member.release),
                 },
                 lag: answer.map(|answer| furthest - answer.applied_index),
                 round_trip_seconds: member.round_trip_seconds,
@@ -129,6 +152,8 @@ impl<'a> Report<'a> {
             term: header.raft_term,
             mode: &view.mode,
             revision: header.revision,
+            feature_level: view.feature_level.max(1),
+            history: stated(&view.history),
             knows_all_links: view.knows_all_links,
             members: view.members.iter().map(row).collect(),
         }
@@ -138,11 +163,13 @@ impl<'a> Report<'a> {
         let mut table = Table::new();
         table.load_preset(presets::NOTHING).set_header(HEADINGS).add_rows(self.members.iter().map(Row::cells));
         table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-        let Self { cluster, term, mode, revision, .. } = self;
+        let Self { cluster, term, mode, revision, feature_level, .. } = self;
+        let history = self.history.map(|history| format!(", history {history}")).unwrap_or_default();
         let (viewer, leader) = (self.seen_from.unwrap_or("a newcomer"), self.leader.unwrap_or("no one"));
         let limits = if self.knows_all_links { "" } else { "\n\nIn this mode a member knows only its own links." };
         format!(
-            "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\n{}{limits}",
+            "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\
+             Feature level {feature_level}{history}\n\n{}{limits}",
             table.trim_fmt()
         )
     }
@@ -162,6 +189,7 @@ impl Row<'_> {
             self.lag.map_or("?".to_owned(), |lag| lag.to_string()),
             self.round_trip_seconds.map(|seconds| format!("{:.1}ms", seconds * 1e3)).unwrap_or_default(),
             self.parent.unwrap_or_default().to_owned(),
+            self.release.unwrap_or("?").to_owned(),
             links,
         ];
         // A zone is anyone's text, and must not steer the terminal.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use api::Retention;
-use protocol::{Mode, Priority, Profile, RoundEntries, Settings};
+use protocol::{Level, Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
@@ -43,6 +43,9 @@ pub struct File {
     #[serde(default)]
     pub joining: bool,
     #[serde(default)]
+    pub restored: bool,
+    max_feature_level: Option<Within<Count, 1, { u16::MAX as usize }>>,
+    #[serde(default)]
     pub listen: Listen,
     pub tls: Tls,
     #[serde(default)]
@@ -52,6 +55,12 @@ pub struct File {
     #[serde(default)]
     pub limits: Limits,
     pub peers: Vec<Peer>,
+}
+
+impl File {
+    pub fn max_level(&self) -> Level {
+        self.max_feature_level.map_or(Level::NEWEST, |level| Level(level.get() as u16))
+    }
 }
 
 #[derive(Default, Deserialize)]

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use api::{Limits, Retention};
 use net::{Credentials, CredentialsError};
-use protocol::{InvalidMembers, Member, Priority, Settings};
+use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
 pub use net::{Address, PEER_PORT, member_name};
@@ -34,6 +34,9 @@ pub struct Config {
     pub limits: Limits,
     /// The member was added to a running cluster.
     pub joining: bool,
+    /// Its files come from `snapshot restore`.
+    pub restored: bool,
+    pub max_level: Level,
     /// This member included.
     pub peers: Vec<Peer>,
     tls: file::Tls,
@@ -121,6 +124,7 @@ impl Config {
         };
         let name = member_name(&file.name).map_err(blame("name"))?;
         let cluster = cluster_id(&file.cluster).map_err(blame("cluster"))?;
+        let max_level = file.max_level();
 
         let mut peers = Vec::new();
         for (row, peer) in file.peers.into_iter().enumerate() {
@@ -161,7 +165,7 @@ impl Config {
         let data_dir = match file.data_dir {
             Some(given) if given.as_os_str().is_empty() => return Err(blame("data_dir")("`data_dir` is empty".into())),
             Some(given) => folder.join(given),
-            None => std::env::var_os("STATE_DIRECTORY").map_or_else(|| folder.join("data"), PathBuf::from),
+            None => state_folders().next().unwrap_or_else(|| folder.join("data")),
         };
         let file::Tls { ca, cert, key, insecure_clients } = file.tls;
         let tls = file::Tls { ca: folder.join(ca), cert: folder.join(cert), key: folder.join(key), insecure_clients };
@@ -175,6 +179,8 @@ impl Config {
             retention,
             limits: file.limits.checked(),
             joining: file.joining,
+            restored: file.restored,
+            max_level,
             peers,
             tls,
             source: Source::default(),
@@ -207,6 +213,11 @@ impl Config {
             Some(own) if listening.clone().reachable().is_err() => own.address.with_port(listening.port),
             _ => listening.clone(),
         }
+    }
+
+    /// Why the certificate is not valid yet, if it is not.
+    pub fn early_certificate(&self) -> Option<CredentialsError> {
+        Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
     pub fn credentials(&self) -> Result<Credentials, Error> {
@@ -243,6 +254,11 @@ impl Config {
     pub fn clients_need_certificates(&self, listening: IpAddr) -> bool {
         !self.tls.insecure_clients.unwrap_or(listening.is_loopback())
     }
+}
+
+/// The folders that systemd has made for the service.
+pub fn state_folders() -> impl Iterator<Item = PathBuf> {
+    std::env::var_os("STATE_DIRECTORY").into_iter().flat_map(|list| Vec::from_iter(std::env::split_paths(&list)))
 }
 
 /// The line of a dotted key, or of the nearest table around it if the key was left to its default.

@@ -14,7 +14,7 @@ use api::client::Channel;
 use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use kv::Store;
-use protocol::{Configuration, Incarnation, Member};
+use protocol::Incarnation;
 
 use self::progress::Progress;
 use crate::client::{Access, Endpoints};
@@ -151,19 +151,17 @@ impl Restore {
         if let Some(count) = self.bump_revision {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;
         }
-        init::found(&self.cluster, &|cluster, name, data_dir| {
-            // A folder that is being filled has nothing to say about its peers.
-            let seed = &Configuration::founding(vec![Member::new(name, "")])?;
+        let fill = |cluster, name: &str, data_dir: &Path| {
             let (incarnation, salt) = (Incarnation(rand::random()), rand::random());
-            let options =
-                store::Options { cluster, name, seed, segment_bytes: store::SEGMENT_BYTES, incarnation, salt };
+            let options = store::Options { cluster, name, segment_bytes: store::SEGMENT_BYTES, incarnation, salt };
             let save = |output: &mut dyn Write| {
                 let output = Progress::new(&format!("Restoring {name}"), size, output);
                 let mut output = std::io::BufWriter::with_capacity(64 << 10, output);
                 state.save(&mut output).and_then(|()| output.flush())
             };
             Ok(store::plant(store::Folder::open(data_dir)?, &options, save)?)
-        })?;
+        };
+        init::found(&self.cluster, Some(&fill))?;
         say(format_args!("Each folder holds {} keys at revision {}, in `data`.", state.key_count(), state.revision()));
         say("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
         Ok(())

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use api::client::Tls;
 use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
-use protocol::{Body, Configuration, Incarnation, Member, Mode, Role};
+use protocol::{Body, Incarnation, Mode, Role};
 use store::{Error, Folder, Options};
 
 use crate::backup::inspected;
@@ -37,9 +37,8 @@ fn copy(from: &Path, to: &Path, change: impl Fn(&Path, &mut Vec<u8>)) {
 fn the_data_folder_of_the_first_version_opens() {
     let folder = tempfile::tempdir().unwrap();
     copy(&fixture("0.1.0").join("data"), folder.path(), |_, _| ());
-    let seed = &Configuration::founding(vec![Member::new("n0", "")]).unwrap();
     let open = |cluster| {
-        let options = Options { cluster, name: "n0", seed, segment_bytes: 4096, incarnation: Incarnation(0), salt: 0 };
+        let options = Options { cluster, name: "n0", segment_bytes: 4096, incarnation: Incarnation(0), salt: 0 };
         store::open(Folder::open(folder.path())?, &options, kv::Store::load)
     };
     let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use protocol::message::{Busy, Chunk, Fetch, Introduction, Pull, Refusal, Relayed, Supply};
-use protocol::{Effect, Incarnation, Index, MemberId, Message, Mode, Position, Session, Term, Ticket};
+use protocol::message::{Busy, Chunk, Fetch, Introduction, Offer, Pull, Refusal, Relayed, Supply};
+use protocol::{
+    Effect, Enclosed, Incarnation, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
+};
 
 use super::trio::{MEMBERS, Trio};
 use super::within_limit;
@@ -40,7 +42,7 @@ pub fn frame(body: &[u8]) -> Vec<u8> {
 fn rare_messages() -> Vec<Message> {
     let (term, index) = (Term(1), Index(1));
     let position = Position { term, index };
-    let incarnation = Incarnation(9);
+    let (incarnation, offer) = (Incarnation(9), Some(Offer { level: Level(9), round: Round(1) }));
     vec![
         Message::Refused(Refusal { term, matched: index, last: position, attempt: 1 }),
         Message::Stale(term),
@@ -48,17 +50,26 @@ fn rare_messages() -> Vec<Message> {
         Message::Behind(term),
         Message::Busy(Busy { term, session: Session(1), tickets: vec![Ticket(1)] }),
         Message::Pull(Pull { term, matched: index, last: position, loan: false }),
-        Message::Supply(Supply { term, previous: position, entries: vec![], commit: index, end: position, loan: true }),
+        Message::Supply(Supply {
+            term,
+            previous: position,
+            entries: vec![],
+            commit: index,
+            end: position,
+            loan: true,
+            nonce: Some(Nonce(1)),
+        }),
         Message::Fetch(Fetch { commit: index, position, offset: 0 }),
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
         Message::Spoiled(position),
-        Message::Introduction(Introduction { term, incarnation, client_url: "url".into(), matched: index }),
+        Message::Introduction(Introduction { term, incarnation, client_url: "url".into(), matched: index, offer }),
         Message::Audit(vec![Index(256)]),
         Message::Relayed(Relayed {
             origin: MEMBERS[0],
             to: MEMBERS.into(),
             hops: 2,
-            message: Box::new(Message::Stale(term)),
+            message: Enclosed::new(Message::Stale(term)),
+            unknown: Default::default(),
         }),
     ]
 }

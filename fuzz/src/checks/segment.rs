@@ -5,10 +5,11 @@ use std::fs;
 use protocol::{Incarnation, Index, Mode, Position, Term, Write};
 use store::{Folder, Options};
 
-use super::trio::{Trio, founders};
+use super::trio::Trio;
 use super::within_limit;
 
-const HEADER_BYTES: usize = 32;
+/// With the witness.
+const HEADER_BYTES: usize = 64;
 const HEAD_BYTES: usize = 12;
 
 pub fn check(input: &[u8]) -> bool {
@@ -17,11 +18,12 @@ pub fn check(input: &[u8]) -> bool {
 
 /// The segment that these writes leave, each a batch of its own.
 fn written(writes: &[Write]) -> Vec<u8> {
-    let (folder, seed) = (tempfile::tempdir().unwrap(), &founders());
-    let options = Options { cluster: 1, name: "n1", seed, segment_bytes: 4096, incarnation: Incarnation(1), salt: 1 };
+    let folder = tempfile::tempdir().unwrap();
+    let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, incarnation: Incarnation(1), salt: 1 };
     let mut log = store::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
     writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
-    fs::read(folder.path().join("0000000000000000.log")).unwrap()
+    // The founding entry takes the log to its second format, and so to a new segment.
+    fs::read(folder.path().join("0000000000000001.log")).unwrap()
 }
 
 /// The bodies of all batches, joined.

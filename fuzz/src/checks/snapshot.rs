@@ -57,7 +57,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for commands in stages {
         commands.iter().for_each(|command| drop(state.apply(&command.encode()).unwrap()));
         for configuration in [None, Some(founders())] {
-            let head = SnapshotHead { position: Position { term: Term(1), index: Index(20) }, configuration };
+            let head = SnapshotHead {
+                position: Position { term: Term(1), index: Index(20) },
+                configuration,
+                ..SnapshotHead::default()
+            };
             let mut file = Vec::new();
             store::snapshot::write(&mut file, &head, |output| state.save(output)).unwrap();
             let head = rmp_serde::to_vec(&head).unwrap();

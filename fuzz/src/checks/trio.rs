@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Change, Configuration, Effect, Effects, Incarnation, Machine, Machines, Member, MemberId, Message, Mode, Own,
-    Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
+    Change, Configuration, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Message,
+    Mode, Own, Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
 };
 
 pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
@@ -32,7 +32,8 @@ impl Trio {
     pub fn found(mode: Mode) -> Self {
         let start = |id: MemberId| {
             let incarnation = Incarnation(id.0.into());
-            let own = Own { name: format!("n{id}"), incarnation, joining: false, client_url: String::new() };
+            let (name, founding, level) = (format!("n{id}"), Founding::Leads, Level::NEWEST);
+            let own = Own { name, incarnation, founding, client_url: String::new(), supported: level, offered: level };
             let settings = Settings::new(mode, Profile::Lan);
             Machines::new(own, settings, founders(), Recovered::default(), id.0.into(), Time::default())
         };

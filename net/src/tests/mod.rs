@@ -56,7 +56,8 @@ impl Site {
     }
 
     fn peer(&self, number: u16) -> Peer {
-        Peer { id: MemberId(number), name: format!("m{number}"), address: self.address(number).to_string() }
+        let (name, address) = (format!("m{number}"), self.address(number).to_string());
+        Peer { id: MemberId(number), name, address, listed: None, folder: None }
     }
 
     fn options(&self, number: u16, peers: Vec<Peer>) -> Options {

@@ -15,12 +15,14 @@ fn hello(name: &str) -> Hello {
         newest_version: NEWEST_VERSION,
         cluster: CLUSTER,
         name: name.to_owned(),
-        incarnation: rand::random(),
+        process: rand::random(),
         ended_link: None,
         roster_version: 0,
         seed_checksum: Roster::default().seed_checksum(),
         sender: Some(MemberId(2)),
         receiver: Some(MemberId(1)),
+        release: None,
+        claims: Default::default(),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::*;
 
 fn roster(version: u64, content: impl Into<Bytes>) -> Roster {
-    Roster { version, content: content.into() }
+    Roster { version, content: content.into(), ..Roster::default() }
 }
 
 fn start(site: &Site, number: u16, peers: Vec<Peer>, roster: Roster) -> Member {

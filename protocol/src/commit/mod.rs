@@ -129,8 +129,10 @@ impl Commit {
             (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
             (Message::Report(report), Some(tally)) => {
-                for (member, index, round) in report.progress {
-                    tally.on_progress(member, (index, round), &self.view);
+                // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its own.
+                let sound = report.progress.into_iter().filter(|(_, index, _)| *index <= self.holding.matched.index);
+                for (member, index, round) in sound {
+                    tally.on_answer(member, (index, round), &self.view, out);
                 }
             }
             (Message::Report(report), None) => {
@@ -190,14 +192,19 @@ impl Machine for Commit {
             Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
-                    tally.on_progress(member, progress, &self.view);
+                    tally.on_answer(member, progress, &self.view, out);
                 }
             }
             Input::Place { term, parent, children } if term == current => {
                 self.branch.get_or_insert_default().place(parent, &children);
             }
             Input::LeaderCommit(term, index) if term == current => self.known = self.known.max(index),
-            Input::Votes(term, votes) if term == current => self.votes.merge(&votes),
+            Input::Votes(term, votes) if term == current => {
+                self.votes.merge(&votes);
+                if let Some(tally) = &mut self.tally {
+                    tally.on_votes(&votes, &self.view);
+                }
+            }
             Input::Stamp { to, mut message } if message.term() == current => {
                 match &mut message {
                     Message::Append(append) | Message::Round(append) => append.votes = Some(self.votes.clone()),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Holding;
+use super::{Holding, Votes};
 use crate::member::View;
 use crate::message::Read;
 use crate::{Configuration, Effects, Event, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
@@ -34,6 +34,9 @@ pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
     progress: Standing,
+    /// For each member: the highest index of this term that it has acknowledged, and the leader's round when that was
+    /// heard. What it says after seeing a later round must be no lower, even if it has restarted.
+    acknowledged: BTreeMap<MemberId, (Index, Round)>,
     /// When the vector was last shown to Relay, and the round then.
     published: (Time, Round),
     /// The highest index of this term that a majority holds, and the last round that a majority has seen.
@@ -52,6 +55,7 @@ impl Tally {
         Self {
             opening,
             progress: Standing::default(),
+            acknowledged: BTreeMap::new(),
             published: (now, Round(0)),
             held: Index(0),
             confirmed: Round(0),
@@ -64,6 +68,39 @@ impl Tally {
 
     pub fn held(&self) -> Index {
         self.held
+    }
+
+    /// Takes a follower's word, unless that shows it to have forgotten what it acknowledged.
+    pub fn on_answer(&mut self, member: MemberId, (index, round): (Index, Round), view: &View, out: &mut Effects) {
+        if let Some(&(acknowledged, heard)) = self.acknowledged.get(&member)
+            && index < acknowledged
+            && round > heard
+        {
+            self.acknowledged.remove(&member);
+            self.progress.0.remove(&member);
+            out.event(Event::Lapsed { member, acknowledged, holds: index });
+            return out.replication(replication::Input::Lapsed(view.era.term, member));
+        }
+        self.note_acknowledged(member, index, view);
+        self.on_progress(member, (index, round), view);
+    }
+
+    /// In mode `gossip-commit` a member acknowledges by its bit.
+    pub fn on_votes(&mut self, votes: &Votes, view: &View) {
+        for member in view.configuration.others(view.me).filter(|&id| votes.bitmap.contains(id)) {
+            self.note_acknowledged(member, votes.next_commit, view);
+        }
+    }
+
+    /// A member that restarts with no entry of this term does not know how far it had matched, so only those count.
+    fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
+        if index >= self.opening && view.configuration.counts(member) {
+            let heard = (index, self.progress.of(view.me).1);
+            let known = self.acknowledged.entry(member).or_insert(heard);
+            if index > known.0 {
+                *known = heard;
+            }
+        }
     }
 
     /// Progress merges by maximum, so repeats and reordering are harmless.
@@ -85,6 +122,7 @@ impl Tally {
     pub fn on_configured(&mut self, before: &Configuration, view: &View) {
         let folder = |members: &Configuration, id| members.member(id).map(|member| member.incarnation);
         self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.configuration, id));
+        self.acknowledged.retain(|&id, _| folder(before, id) == folder(&view.configuration, id));
         self.count_indexes(view);
         self.count_rounds(view);
     }

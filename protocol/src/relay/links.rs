@@ -17,6 +17,7 @@ record! {
         pub slow: Bitmap,
         /// The tree below it while it leads, so that any member can show it.
         pub tree: Subtree = Subtree::default(),
+        ..unknown
     }
 }
 

@@ -29,7 +29,8 @@ use crate::commit::{self, Standing};
 use crate::member::View;
 use crate::message::{Append, Digest, Relayed};
 use crate::{
-    Configuration, Effect, Effects, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time, replication,
+    Configuration, Effect, Effects, Enclosed, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time,
+    Unknown, replication,
 };
 
 const NEAR_SOURCES: usize = 3;
@@ -118,7 +119,8 @@ impl Relay {
         if self.uses_map() && !to.iter().all(|&id| self.map.is_up(id)) {
             let far = to.extract_if(.., |id| !self.map.is_up(*id)).collect();
             let hops = self.view.configuration.members().len() as u8;
-            self.pass_on(Relayed { origin: me, to: far, hops, message: Box::new(message.clone()) }, out);
+            let message = Enclosed::new(message.clone());
+            self.pass_on(Relayed { origin: me, to: far, hops, message, unknown: Unknown::default() }, out);
         }
         if !to.is_empty() {
             out.push(Effect::Transmit { to, message });
@@ -135,18 +137,19 @@ impl Relay {
             }
         }
         for (hop, to) in ways {
-            let message =
-                Message::Relayed(Relayed { origin: relayed.origin, to, hops, message: relayed.message.clone() });
+            let message = Message::Relayed(Relayed { to, hops, ..relayed.clone() });
             out.push(Effect::Transmit { to: vec![hop], message });
         }
     }
 
     fn on_relayed(&mut self, mut relayed: Relayed, out: &mut Effects) {
-        if matches!(*relayed.message, Message::Relayed(_)) {
+        if matches!(relayed.message.message(), Some(Message::Relayed(_))) {
             return;
         }
-        if relayed.to.extract_if(.., |id| *id == self.view.me).count() > 0 {
-            out.push(Effect::deliver(relayed.origin, (*relayed.message).clone()));
+        if relayed.to.extract_if(.., |id| *id == self.view.me).count() > 0
+            && let Some(message) = relayed.message.message()
+        {
+            out.push(Effect::deliver(relayed.origin, message.clone()));
         }
         if !relayed.to.is_empty() {
             out.event(Event::Relayed);

@@ -100,7 +100,8 @@ impl Fetcher {
         } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
             (self.position, self.retry, self.misses) = (chunk.position, None, 0);
             let last = chunk.offset.saturating_add(chunk.data.len() as u64) >= chunk.size;
-            step.out.push(Effect::Snapshot(SnapshotTask::Store { offset: chunk.offset, data: chunk.data, last }));
+            let (offset, data, committed) = (chunk.offset, chunk.data, step.log.committed());
+            step.out.push(Effect::Snapshot(SnapshotTask::Store { offset, data, last, committed }));
         }
         None
     }

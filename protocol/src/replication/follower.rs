@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::supply::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
-use crate::message::{Acceptance, Append, Refusal, Supply};
+use crate::message::{Acceptance, Append, Introduction, Offer, Refusal, Supply};
 use crate::{Entry, Event, Index, MemberId, Message, Mode, Position, Role, Round, Term, Time, election};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
@@ -28,6 +28,8 @@ pub(super) struct Follower {
     /// When `matched` last grew.
     advanced: Time,
     introduced: Option<Time>,
+    /// What this member held at its start, until it first takes entries.
+    declaration: Option<Acceptance>,
 }
 
 fn size(entries: &[Entry]) -> usize {
@@ -48,6 +50,7 @@ impl Follower {
             puller: Puller::default(),
             advanced: Time::default(),
             introduced: None,
+            declaration: None,
         }
     }
 
@@ -95,7 +98,12 @@ impl Follower {
             step.out.commit(commit::Input::LeaderCommit(term, commit));
         }
         let before = step.log.last();
-        match (self.take(previous, entries, step), relay, mode) {
+        if let Some(declaration) = self.declaration {
+            step.out.send(leader, Message::Accepted(declaration));
+        }
+        let taken = self.take(previous, entries, step);
+        self.declaration.take_if(|_| taken);
+        match (taken, relay, mode) {
             (true, None, _) | (true, _, Mode::Gossip) => self.owed = Some(leader),
             (true, ..) => {}
             (false, Some(parent), Mode::Tree) => self.puller.pull(parent, self.matched, false, step),
@@ -115,18 +123,33 @@ impl Follower {
         }
     }
 
-    /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise.
+    /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise. After that it offers
+    /// its feature level, for as long as the cluster's is lower.
     fn introduce(&mut self, leader: MemberId, step: &mut Step) {
-        let own = &step.view.own;
-        let settled = step.log.configuration_at(self.matched).member(step.view.me).is_none_or(|member| {
+        let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.configuration_at(self.matched));
+        let settled = members.member(step.view.me).is_none_or(|member| {
             member.incarnation == Some(own.incarnation)
                 && member.client_url == own.client_url
                 && member.role != Role::Joining
         });
-        if !settled && self.introduced.is_none_or(|last| step.now - last >= step.view.settings.heartbeat / 2) {
+        let (offer, interval) = match settled {
+            false => (None, settings.heartbeat / 2),
+            true if own.offered > members.level() => {
+                (Some(Offer { level: own.offered, round: self.round }), settings.election_timeout / 2)
+            }
+            true => return,
+        };
+        if self.introduced.is_none_or(|last| step.now - last >= interval) {
             self.introduced = Some(step.now);
-            step.out.send(leader, Message::Introduction(step.introduction(self.matched)));
+            step.out.send(leader, Message::Introduction(Introduction { offer, ..step.introduction(self.matched) }));
         }
+    }
+
+    /// Has the leader told what this member holds, before it takes the first entries since its start. Once it is
+    /// repaired, nothing would show that its disk had lost what it acknowledged.
+    pub fn declare(&mut self, round: Round, step: &mut Step) {
+        let Holding { term, held, counts, .. } = self.tell_commit(step);
+        self.declaration = Some(Acceptance { term, index: held.index, round, counts });
     }
 
     /// A transfer has ended, and may have moved the commit index. What comes next is pulled from `source`.

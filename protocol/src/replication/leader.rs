@@ -3,17 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use rand::{Rng, RngExt};
+
 use super::handover::{Handover, Move};
+use super::offers::Offers;
 use super::sessions::Sessions;
 use super::steward::{Decision, Steward};
 use super::stream::Stream;
 use super::{Input, Step, Successor, supply};
 use crate::commit::{self, Holding};
+use crate::election::Grants;
 use crate::member::View;
 use crate::message::{Acceptance, Append, Busy, Forward, Notice, Refusal};
 use crate::{
-    Body, Configuration, Entry, Event, Incarnation, Index, MemberId, Message, Mode, Round, RoundEntries, Time,
-    election, relay,
+    Body, Configuration, Entry, Event, HistoryId, Index, Level, MemberId, Message, Mode, Nonce, Round, RoundEntries,
+    Time, Unknown, election, relay,
 };
 
 /// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats.
@@ -26,6 +30,9 @@ const STALLED_DISK_TIMEOUTS: u32 = 2;
 pub(super) struct Leader {
     /// The index of the entry that opened this term.
     opening: Index,
+    nonce: Nonce,
+    /// For a cluster that this leader founds, or raises to a level at which it needs one.
+    history: HistoryId,
     round: Round,
     /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
     carried: Index,
@@ -37,16 +44,19 @@ pub(super) struct Leader {
     sessions: Sessions,
     handover: Handover,
     steward: Steward,
+    offers: Offers,
     /// Commands join the log when they can leave, so that a round costs one sync however it was gathered.
     gathered: Vec<Body>,
     gathered_bytes: usize,
 }
 
 impl Leader {
-    pub fn take_office(founders: &BTreeMap<MemberId, Incarnation>, step: &mut Step) -> Self {
+    pub fn take_office(founders: &Grants, random: &mut impl Rng, step: &mut Step) -> Self {
         let last = step.log.last().index;
         let mut leader = Self {
             opening: last.next(),
+            nonce: Nonce(random.random()),
+            history: HistoryId(random.random()),
             round: Round(0),
             carried: last,
             moved: step.now,
@@ -55,22 +65,32 @@ impl Leader {
             sessions: Sessions::default(),
             handover: Handover::new(step.now, step.view),
             steward: Steward::default(),
+            offers: Offers::default(),
             gathered: Vec::new(),
             gathered_bytes: 0,
         };
         leader.on_configured(step.view);
         leader.steward.on_introduction(step.view.me, step.introduction(last), step);
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
-        let mut opening = Body::Empty;
-        if !step.log.configuration().is_founded() {
-            let mut founding = Configuration { index: last.next(), ..(**step.log.configuration()).clone() };
+        let current = step.log.configuration();
+        let opening = if current.is_founded() {
+            if current.level() >= Level::HISTORY { Body::Opening(leader.nonce, None) } else { Body::Empty }
+        } else {
+            let mut founding = (**current).clone();
             for member in &mut founding.members {
-                member.incarnation = founders.get(&member.id).copied();
+                member.incarnation = founders.get(&member.id).map(|grant| grant.incarnation);
             }
-            opening = Body::Members(None, Ok(Arc::new(founding)));
-        }
+            leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
+        };
         leader.append(opening, step);
         leader
+    }
+
+    /// The next entry, for these members to go on at this level.
+    fn at_level(&self, members: &Configuration, level: Level, step: &Step) -> Body {
+        let next =
+            Arc::new(Configuration { index: step.log.last().index.next(), ..members.raised(level, self.history) });
+        if level >= Level::HISTORY { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
     }
 
     pub fn on_configured(&mut self, view: &View) {
@@ -90,7 +110,12 @@ impl Leader {
             return;
         }
         match self.steward.decide(self.round, step) {
-            None => {}
+            None if self.steward.considered().is_some() => {}
+            None => {
+                if let Some(level) = self.offers.agreed(self.round, step) {
+                    self.append(self.at_level(step.log.configuration(), level, step), step);
+                }
+            }
             Some(Decision::Inquire) => step.out.relay(relay::Input::Work(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
@@ -122,7 +147,17 @@ impl Leader {
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
             Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.carried, step),
             Input::Peer(from, Message::Introduction(introduction)) => {
-                self.steward.on_introduction(from, introduction, step);
+                match introduction.offer {
+                    None => self.steward.on_introduction(from, introduction, step),
+                    Some(offer) if step.view.configuration.knows(from, introduction.incarnation) => {
+                        self.offers.on_offer(from, offer, step);
+                    }
+                    Some(_) => {}
+                }
+                self.tend_members(step);
+            }
+            Input::Lapsed(_, member) => {
+                self.steward.on_lapse(member);
                 self.tend_members(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
@@ -219,7 +254,7 @@ impl Leader {
         }
         let term = step.term();
         self.gathered_bytes = 0;
-        step.log.append(step.now, term, self.gathered.drain(..).map(|body| Entry { term, body }).collect(), step.out);
+        step.log.append(step.now, term, self.gathered.drain(..).map(|body| Entry::new(term, body)).collect(), step.out);
     }
 
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
@@ -229,17 +264,20 @@ impl Leader {
     }
 
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
+        let previous = step.log.position(after).expect("the leader sends only from within its log");
         Append {
             term: step.term(),
             leader: step.view.me,
             mode: step.view.era.mode,
             round: self.round,
-            previous: step.log.position(after).expect("the leader sends only from within its log"),
+            previous,
             entries,
             commit: step.log.commit(),
             attempt,
             votes: None,
             below: Default::default(),
+            nonce: step.log.nonce(previous.term),
+            unknown: Unknown::default(),
         }
     }
 

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crate::{Anchor, Lineage, Nonce, Term, Time, Write};
 use crate::{Configuration, Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, SnapshotHead};
-use crate::{Term, Time, Write};
 
 #[derive(Debug)]
 struct Slot {
@@ -22,15 +22,33 @@ pub struct Log {
     slots: VecDeque<Slot>,
     /// The configuration in force at the commit index, and those after it. Never empty.
     configurations: Vec<Arc<Configuration>>,
+    lineage: Lineage,
     commit: Index,
+    /// Since when the commit index has been beyond the last that the writer was given.
+    unrecorded_since: Option<Time>,
     synced: Index,
     cuts: u64,
 }
 
 impl Log {
-    pub(super) fn new(base: Position, configuration: Arc<Configuration>, entries: Vec<Entry>, commit: Index) -> Self {
-        let (slots, configurations) = (VecDeque::with_capacity(entries.len()), vec![configuration]);
-        let mut log = Self { base, base_total: 0, slots, configurations, commit, synced: Index(0), cuts: 0 };
+    /// `configuration` is the one in force at the snapshot, for a head that has none.
+    pub(super) fn new(
+        head: SnapshotHead,
+        configuration: Arc<Configuration>,
+        entries: Vec<Entry>,
+        commit: Index,
+    ) -> Self {
+        let mut log = Self {
+            base: head.position,
+            base_total: 0,
+            slots: VecDeque::with_capacity(entries.len()),
+            configurations: vec![head.configuration.unwrap_or(configuration)],
+            lineage: head.lineage,
+            commit,
+            unrecorded_since: None,
+            synced: Index(0),
+            cuts: 0,
+        };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
         log.forget_configurations();
@@ -47,6 +65,9 @@ impl Log {
 
     fn push(&mut self, arrived: Time, entry: Entry) {
         self.configurations.extend(entry.configuration().cloned());
+        if let Some(nonce) = entry.nonce() {
+            self.lineage.open(Position { term: entry.term, index: self.last().index.next() }, nonce);
+        }
         let total = self.total_at(self.last().index) + entry.size();
         self.slots.push_back(Slot { entry, arrived, total });
     }
@@ -73,6 +94,25 @@ impl Log {
 
     pub fn commit(&self) -> Index {
         self.commit
+    }
+
+    pub(super) fn nonce(&self, term: Term) -> Option<Nonce> {
+        self.lineage.nonce(term)
+    }
+
+    /// The last committed entry.
+    pub(super) fn committed(&self) -> Anchor {
+        let position = self.position(self.commit).expect("the commit index is within the log");
+        Anchor { position, nonce: self.nonce(position.term) }
+    }
+
+    /// That of a snapshot of the state at the commit index.
+    pub(super) fn head(&self) -> SnapshotHead {
+        SnapshotHead {
+            position: self.committed().position,
+            configuration: Some(self.configuration_at(self.commit).clone()).filter(|members| members.is_founded()),
+            lineage: self.lineage.through(self.commit),
+        }
     }
 
     pub(super) fn synced(&self) -> Index {
@@ -109,6 +149,24 @@ impl Log {
     /// Whether a leader's log that has this position equals this one up to it. What was trimmed was committed.
     pub(super) fn matches(&self, position: Position) -> bool {
         position.index < self.base.index || self.contains(position)
+    }
+
+    /// The first place where a stretch of another log is at odds with this one, in a way that Raft rules out: it has
+    /// another entry under the same term and index. One that `leads` also holds every entry that is committed here.
+    pub(super) fn conflict(&self, previous: Anchor, entries: &[Entry], leads: bool) -> Option<Position> {
+        let replaces_committed = |Position { term, index }| {
+            let own = self.position(index).map(|own| own.term).or_else(|| self.lineage.term_at(index));
+            leads && index <= self.commit && own.map_or(term > self.base.term, |own| own != term)
+        };
+        let at_odds = |anchor: Anchor| self.lineage.forks_from(anchor) || replaces_committed(anchor.position);
+        if at_odds(previous) {
+            return Some(previous.position);
+        }
+        entries.iter().zip(1..).find_map(|(entry, offset)| {
+            let position = Position { term: entry.term, index: previous.position.index.plus(offset) };
+            let differs = self.entry(position.index).is_some_and(|own| own.term == entry.term && own != entry);
+            (differs || at_odds(Anchor { position, nonce: entry.nonce() })).then_some(position)
+        })
     }
 
     /// How far another log is sure to equal this one, up to `limit`: to its `last` entry if that is here too, and
@@ -162,6 +220,7 @@ impl Log {
             self.slots.truncate(keep.since(self.base.index));
             let kept = self.configurations.iter().filter(|members| members.index() <= keep).count();
             self.configurations.truncate(kept.max(1));
+            self.lineage.cut_after(keep);
             self.synced = self.synced.min(keep);
             self.cuts += 1;
         }
@@ -175,6 +234,16 @@ impl Log {
         entries.iter().for_each(|entry| self.push(now, entry.clone()));
         let receipt = Receipt { term, cuts: self.cuts, last: self.last().index };
         out.push(Effect::Write(Write::Entries { first, entries, commit: self.commit, receipt }));
+        self.unrecorded_since = None;
+    }
+
+    pub(super) fn unrecorded_since(&self) -> Option<Time> {
+        self.unrecorded_since
+    }
+
+    pub(super) fn record_commit(&mut self, out: &mut Effects) {
+        out.push(Effect::Write(Write::Commit(self.commit)));
+        self.unrecorded_since = None;
     }
 
     pub(super) fn on_synced(&mut self, receipt: Receipt) {
@@ -198,6 +267,7 @@ impl Log {
         }
         let entries = slots.iter().map(|slot| slot.entry.clone()).collect();
         self.commit = self.commit.max(index);
+        self.unrecorded_since.get_or_insert(now);
         self.forget_configurations();
         entries
     }
@@ -215,14 +285,14 @@ impl Log {
             self.slots.pop_front();
         }
         self.slots.shrink_to(self.slots.len() * 8);
+        self.lineage.trim(self.base.index);
         out.push(Effect::Write(Write::Trim(position)));
     }
 
     /// Replaces the whole log by a synced snapshot from beyond it.
     pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
-        let configuration = head.configuration.as_ref().unwrap_or(&self.configurations[0]).clone();
-        *self =
-            Self { cuts: self.cuts + 1, ..Self::new(head.position, configuration, Vec::new(), head.position.index) };
+        let log = Self::new(head.clone(), self.configurations[0].clone(), Vec::new(), head.position.index);
+        *self = Self { cuts: self.cuts + 1, ..log };
         out.push(Effect::Write(Write::Reset(head.position)));
     }
 }

@@ -6,14 +6,17 @@ mod follower;
 mod handover;
 mod leader;
 mod log;
+mod offers;
+mod roster;
 mod sessions;
 mod snapshots;
 mod steward;
 mod stream;
 mod supply;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use rand::rngs::SmallRng;
 
 pub use self::handover::Successor;
 pub use self::log::Log;
@@ -21,11 +24,14 @@ pub use self::log::Log;
 use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
+use self::roster::Meaning;
 use self::snapshots::Snapshots;
-use crate::election::{self, Purpose};
+use crate::election::{self, Grants, Purpose};
 use crate::member::View;
 use crate::message::{Append, Introduction};
-use crate::{Configuration, Effect, Effects, Era, Event, Incarnation, Index, Machine, MemberId, Message, Receipt};
+use crate::{
+    Anchor, Configuration, Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Message, Receipt,
+};
 use crate::{Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
 
 #[derive(Clone, Debug)]
@@ -37,8 +43,8 @@ pub enum Input {
         term: Term,
         purpose: Purpose,
     },
-    /// The disks of those who elected this member, should it be the cluster's first leader.
-    Founders(BTreeMap<MemberId, Incarnation>),
+    /// The votes that elected this member, should it be the cluster's first leader.
+    Founders(Grants),
     Synced(Receipt),
     /// A round that Relay saw for the first time. A `late` one was overtaken, and serves only to fill a gap.
     Round {
@@ -54,6 +60,8 @@ pub enum Input {
     /// The leader needs to hear from its followers directly.
     Probe(Term),
     HandOver(Term, Successor),
+    /// This member holds less than it has acknowledged.
+    Lapsed(Term, MemberId),
     /// Offer this member's log to one that may lead but is behind.
     Lend(Term, MemberId),
     /// Sent to itself, so that what is already in the mailbox joins one batch.
@@ -87,7 +95,7 @@ impl Step<'_> {
 
     fn introduction(&self, matched: Index) -> Introduction {
         let (incarnation, client_url) = (self.view.own.incarnation, self.view.own.client_url.clone());
-        Introduction { term: self.term(), incarnation, client_url, matched }
+        Introduction { term: self.term(), incarnation, client_url, matched, offer: None }
     }
 }
 
@@ -100,29 +108,48 @@ pub struct Replication {
     side: Side,
     snapshots: Snapshots,
     fetcher: Fetcher,
-    founders: BTreeMap<MemberId, Incarnation>,
+    founders: Grants,
+    random: SmallRng,
     /// The newest configuration known to be committed. It is ahead of the log on a member that is catching up.
     roster: Arc<Configuration>,
+    /// A newer one, which waits until this member has stepped down: what it counted must not be counted under that.
+    shown: Option<Arc<Configuration>>,
+    /// This member's own, in its peer list.
+    address: String,
+    /// It has told a leader what it holds, or has led, since its start.
+    declared: bool,
+    /// It takes no more input, and so neither writes, acknowledges nor votes.
+    halted: bool,
 }
 
 impl Replication {
     /// Sets the view's configuration to the newest that the disk held.
-    pub(crate) fn new(view: &mut View, seed: Arc<Configuration>, recovered: Recovered, now: Time) -> Self {
+    pub(crate) fn new(
+        view: &mut View,
+        seed: Arc<Configuration>,
+        recovered: Recovered,
+        random: SmallRng,
+        now: Time,
+    ) -> Self {
         let roster = recovered.roster(&view.own.name, &seed);
-        let head = recovered.snapshot.as_ref().map(|snapshot| &snapshot.head);
-        let first = head.and_then(|head| head.configuration.clone()).unwrap_or(seed);
-        let log =
-            Log::new(head.map(|head| head.position).unwrap_or_default(), first, recovered.entries, recovered.commit);
+        let address = seed.named(&view.own.name).map(|own| own.address.clone()).unwrap_or_default();
+        let head = recovered.snapshot.as_ref().map(|snapshot| snapshot.head.clone()).unwrap_or_default();
+        let log = Log::new(head, seed, recovered.entries, recovered.commit);
         view.configuration = Configuration::newer(&roster, log.configuration()).clone();
         Self {
             view: view.clone(),
             fence: view.era.term,
             side: Side::Follower(Follower::new(&log, view.era.term)),
+            declared: !roster.is_founded(),
             log,
             snapshots: Snapshots::new(recovered.snapshot),
             fetcher: Fetcher::new(now, &view.settings),
-            founders: BTreeMap::new(),
+            founders: Grants::new(),
+            random,
             roster,
+            shown: None,
+            address,
+            halted: false,
         }
     }
 
@@ -156,29 +183,56 @@ impl Replication {
         }
         if self.view.leads() && self.is_open() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
-            self.side = Side::Leader(Box::new(Leader::take_office(&self.founders, step)));
+            self.side = Side::Leader(Box::new(Leader::take_office(&self.founders, &mut self.random, step)));
+            self.declared = true;
         } else if new_term || matches!(self.side, Side::Leader(_)) {
             self.side = Side::Follower(Follower::new(&self.log, era.term));
         }
+        if let Some(roster) = self.shown.take_if(|_| !self.view.leads()) {
+            self.adopt_roster(roster, out);
+        }
     }
 
-    fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) -> bool {
-        if roster.index() <= self.roster.index() {
-            return false;
+    fn halt(&mut self, halt: Halt, out: &mut Effects) {
+        self.halted = true;
+        out.event(Event::Halt(halt));
+    }
+
+    fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) {
+        match roster::meaning(&roster, &self.roster, &self.view, &self.address) {
+            Meaning::Nothing => {}
+            Meaning::Unsupported(level) => self.halt(Halt::Level(level), out),
+            Meaning::NotListed => out.event(Event::NotListed),
+            Meaning::Ends(roster) => out.push(Effect::Write(Write::Roster(roster))),
+            Meaning::Adopted => {
+                out.push(Effect::Write(Write::Roster(roster.clone())));
+                self.roster = roster;
+            }
         }
-        let own = roster.named(&self.view.own.name).map(|member| member.id);
-        if own.is_none() && !self.roster.is_founded() {
-            // It may be from before this member was added.
-            out.event(Event::NotListed);
-            return false;
-        }
-        // The host stops a member that this leaves out, and restarts one that it gives another id.
-        out.push(Effect::Write(Write::Roster(roster.clone())));
-        let usable = own == Some(self.view.me);
-        if usable {
-            self.roster = roster;
-        }
-        usable
+    }
+
+    /// Why this member must not take the entries that an input of the present term brings.
+    fn objection(&self, input: &Input) -> Option<Halt> {
+        let (from, position, nonce, entries, leads) = match input {
+            Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
+                (append.leader, append.previous, append.nonce, &append.entries, true)
+            }
+            Input::Peer(from, Message::Supply(supply)) => {
+                (*from, supply.previous, supply.nonce, &supply.entries, !supply.loan)
+            }
+            _ => return None,
+        };
+        let levels = entries.iter().filter_map(|entry| Some(entry.configuration()?.level()));
+        let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
+        let conflict = self.log.conflict(Anchor { position, nonce }, entries, leads);
+        conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
+    }
+
+    /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
+    /// know its last entries to be committed, and could be made to drop them unnoticed.
+    fn record_due(&self) -> Option<Time> {
+        let since = self.log.unrecorded_since().filter(|_| self.roster.level() >= Level::HISTORY)?;
+        Some(since + self.view.settings.heartbeat / 10)
     }
 
     /// Tells everyone of a change of membership. No other machine has acted on the entry that brought it, as what this
@@ -248,13 +302,23 @@ impl Replication {
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
             Input::Founders(founders) => self.founders = founders,
-            Input::Roster(_) if step.view.leads() => {}
-            Input::Roster(roster) => drop(self.adopt_roster(roster, out)),
+            // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
+            Input::Roster(roster) if step.view.leads() => {
+                if roster.is_after(&self.roster) && !self.log.configurations().contains(&roster) {
+                    out.election(election::Input::StepDown(self.view.era.term));
+                    self.shown = Some(roster);
+                }
+            }
+            Input::Roster(roster) => self.adopt_roster(roster, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
             Input::Snapshot(SnapshotNews::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
             Input::Snapshot(SnapshotNews::NotSaved) => self.snapshots.on_saved(None, step),
             Input::Snapshot(SnapshotNews::Stored(length)) => self.fetcher.on_stored(length, step),
             Input::Snapshot(SnapshotNews::NotReceived { spoiled }) => self.fetcher.on_failed(spoiled, step),
+            Input::Snapshot(SnapshotNews::Contradicts(position)) => {
+                let source = self.fetcher.finish(step).unwrap_or_default();
+                self.halt(Halt::Conflict(source, position), out);
+            }
             Input::Snapshot(SnapshotNews::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
             Input::Peer(_, Message::Spoiled(position)) => self.snapshots.on_spoiled(position, step),
@@ -285,6 +349,7 @@ impl Replication {
             | Input::Barrier(term, _)
             | Input::Probe(term)
             | Input::HandOver(term, _)
+            | Input::Lapsed(term, _)
             | Input::Lend(term, _)
             | Input::Flush(term) => (term, input),
             _ => return,
@@ -292,8 +357,17 @@ impl Replication {
         if term != self.view.era.term || !self.is_open() {
             return;
         }
+        if let Some(halt) = self.objection(&input) {
+            return self.halt(halt, out);
+        }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {
+            Input::Round { append, late: false, .. } | Input::Peer(_, Message::Append(append)) if !self.declared => {
+                if let Side::Follower(follower) = &mut self.side {
+                    follower.declare(append.round, step);
+                }
+                self.declared = true;
+            }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
             Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
@@ -308,6 +382,9 @@ impl Replication {
     }
 
     fn step(&mut self, out: &mut Effects, step: impl FnOnce(&mut Self, &mut Effects)) {
+        if self.halted {
+            return;
+        }
         let before = Before {
             effects: out.len(),
             configurations: self.log.configurations().to_vec(),
@@ -333,14 +410,18 @@ impl Machine for Replication {
     }
 
     fn deadline(&self) -> Option<Time> {
-        match &self.side {
+        let side = match &self.side {
             Side::Leader(leader) => self.is_open().then(|| leader.due()),
             Side::Follower(_) => self.fetcher.due(),
-        }
+        };
+        side.into_iter().chain(self.record_due()).min().filter(|_| !self.halted)
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
         self.step(out, |replication, out| {
+            if replication.record_due().is_some_and(|due| due <= now) {
+                replication.log.record_commit(out);
+            }
             let open = replication.is_open();
             let step = &mut Step { now, view: &replication.view, log: &mut replication.log, out };
             match &mut replication.side {

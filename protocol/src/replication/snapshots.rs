@@ -2,7 +2,7 @@
 
 use super::Step;
 use crate::message::{Chunk, Fetch};
-use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotHead, SnapshotTask, Time};
+use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotTask, Time};
 
 /// A peer that has fetched or pulled within this many election timeouts is still catching up from this member.
 const PIN_TIMEOUTS: u32 = 10;
@@ -45,9 +45,7 @@ impl Snapshots {
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
         if !self.saving && step.now >= self.not_before && (grown >= limit || self.spoiled) {
             (self.saving, self.spoiled) = (true, false);
-            let position = step.log.position(commit).expect("the commit index is within the log");
-            let configuration = Some(step.log.configuration_at(commit).clone()).filter(|members| members.is_founded());
-            step.out.push(Effect::Capture(SnapshotHead { position, configuration }));
+            step.out.push(Effect::Capture(step.log.head()));
         }
     }
 

@@ -40,6 +40,8 @@ pub(super) enum Decision {
 pub(super) struct Steward {
     requests: VecDeque<(Session, Ticket, Change)>,
     introductions: BTreeMap<MemberId, Introduction>,
+    /// Members that hold less than they have acknowledged.
+    lapsed: BTreeSet<MemberId>,
     inquiry: Option<Inquiry>,
     resound: Time,
 }
@@ -61,6 +63,10 @@ impl Steward {
         if step.view.configuration.member(from).is_some() {
             self.introductions.insert(from, introduction);
         }
+    }
+
+    pub fn on_lapse(&mut self, member: MemberId) {
+        self.lapsed.insert(member);
     }
 
     pub fn on_round(&mut self, now: Time, round: Round) {
@@ -99,7 +105,7 @@ impl Steward {
                 Ok(next) => (Some((session, ticket)), next),
                 Err(error) => return Some(Decision::Append(Some((session, ticket)), Err(error))),
             },
-            None => (None, self.next_introduction(current, step.view.me)?),
+            None => (None, self.next_lapse(current).or_else(|| self.next_introduction(current, step.view.me))?),
         };
         let promoted = next.voters().find(|&id| !current.is_voter(id));
         let (answered, until) = (BTreeSet::from([step.view.me]), step.now + step.view.settings.election_timeout);
@@ -132,6 +138,13 @@ impl Steward {
             member.role == Role::Joining
         });
         (next != *current).then_some(next)
+    }
+
+    /// Empties the place of a member that has forgotten entries, and so perhaps votes. It returns as a new disk would.
+    fn next_lapse(&mut self, current: &Configuration) -> Option<Configuration> {
+        let (id, mut next) = (self.lapsed.pop_first()?, current.clone());
+        next.member_mut(id)?.incarnation.take()?;
+        Some(next)
     }
 
     /// Promotes a newcomer, or empties the place of a member that has lost its disk. The new disk is recorded only

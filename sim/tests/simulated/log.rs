@@ -1,44 +1,43 @@
 //! Recovery of the durable log, on the simulator's disk.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use epiraft_sim::MemoryDisk;
+use epiraft_sim::{MemoryDisk, Setup};
 use protocol::{
-    Ballot, Body, Configuration, Entry, Incarnation, Index, Member, MemberId, Position, Receipt, Recovered, Session,
-    SnapshotHead, Term, Ticket, Write,
+    Ballot, Body, Configuration, Entry, Incarnation, Index, MemberId, Mode, Nonce, Position, Receipt, Recovered,
+    Session, SnapshotHead, Term, Ticket, Write,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use store::{Disk, Error, Log, Opened, Options, Snapshots};
 
-const FIRST_SEGMENT: &str = "0000000000000000.log";
+use crate::scenarios::serving;
 
-/// Opens the folder as a member of a cluster of this size. The state of a snapshot is its bytes.
-fn open_as(disk: &MemoryDisk, cluster: u64, name: &str, size: usize) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
+/// A log that reaches feature level 2 with its first entry leaves its first segment at once.
+const FIRST_SEGMENT: &str = "0000000000000001.log";
+
+/// The state of a snapshot is its bytes.
+fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
     static INCARNATIONS: AtomicU64 = AtomicU64::new(0);
-    let seed =
-        Configuration::founding((1..=size).map(|number| Member::new(&format!("n{number}"), "")).collect()).unwrap();
     let incarnation = Incarnation(INCARNATIONS.fetch_add(1, Ordering::Relaxed));
-    store::open(
-        disk.clone(),
-        &Options { cluster, name, seed: &seed, segment_bytes: 512, incarnation, salt: 99 },
-        |input| {
-            let mut state = Vec::new();
-            input.read_to_end(&mut state).map(|_| state)
-        },
-    )
+    store::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, incarnation, salt: 99 }, |input| {
+        let mut state = Vec::new();
+        input.read_to_end(&mut state).map(|_| state)
+    })
 }
 
-/// As the only member, which reports damage and repairs none.
+/// With no membership in the folder, damage is reported and not repaired.
 fn open(disk: &MemoryDisk) -> Result<(Log<MemoryDisk>, Recovered), Error> {
-    open_as(disk, 1, "n1", 1).map(|opened| (opened.log, opened.recovered))
+    open_as(disk, 1, "n001").map(|opened| (opened.log, opened.recovered))
 }
 
 fn save(disk: &MemoryDisk, index: u64, term: u64) -> std::io::Result<Position> {
     let position = Position { term: Term(term), index: Index(index) };
     Snapshots(disk.clone())
-        .save(SnapshotHead { position, configuration: None }, |output| output.write_all(b"state"))?;
+        .save(SnapshotHead { position, ..SnapshotHead::default() }, |output| output.write_all(b"state"))?;
     Ok(position)
 }
 
@@ -46,17 +45,38 @@ fn files(disk: &MemoryDisk, ending: &str) -> Vec<String> {
     disk.clone().list().unwrap().into_iter().filter(|name| name.ends_with(ending)).collect()
 }
 
-fn entry(index: u64, term: u64) -> Write {
-    let body = Body::Command(Session(1), Ticket(index), Bytes::from(vec![0xee; 20]));
+fn write(index: u64, term: u64, body: Body) -> Write {
     let receipt = Receipt { term: Term(term), cuts: 0, last: Index(index) };
-    Write::Entries { first: Index(index), entries: vec![Entry { term: Term(term), body }], commit: Index(0), receipt }
+    Write::Entries { first: Index(index), entries: vec![Entry::new(Term(term), body)], commit: Index(0), receipt }
+}
+
+fn command(index: u64) -> Body {
+    Body::Command(Session(1), Ticket(index), Bytes::from(vec![0xee; 20]))
+}
+
+fn entry(index: u64, term: u64) -> Write {
+    write(index, term, if index == 1 { Body::Opening(Nonce(7), None) } else { command(index) })
+}
+
+fn filled_with(entries: u64, entry: fn(u64) -> Write) -> (MemoryDisk, Log<MemoryDisk>) {
+    let disk = MemoryDisk::default();
+    let (mut log, _) = open(&disk).unwrap();
+    (1..=entries).for_each(|index| log.write(&[entry(index)]).unwrap());
+    while log.tidy().unwrap() {}
+    (disk, log)
 }
 
 fn filled(entries: u64) -> (MemoryDisk, Log<MemoryDisk>) {
-    let disk = MemoryDisk::default();
-    let (mut log, _) = open(&disk).unwrap();
-    (1..=entries).for_each(|index| log.write(&[entry(index, 1)]).unwrap());
-    (disk, log)
+    filled_with(entries, |index| entry(index, 1))
+}
+
+fn filled_at_level_one(entries: u64) -> (MemoryDisk, Log<MemoryDisk>) {
+    filled_with(entries, |index| write(index, 1, command(index)))
+}
+
+/// The membership with which a cluster of this size starts.
+fn membership(size: usize) -> Arc<Configuration> {
+    serving(Setup::new(1, size, Mode::Raft)).unwrap().0.configuration().clone()
 }
 
 fn used(disk: &mut MemoryDisk) -> usize {
@@ -77,7 +97,7 @@ fn replay_gives_the_last_ballot_and_the_entries_after_cuts() {
 fn an_unsynced_tail_cut_or_zeroed_at_any_offset_is_dropped() {
     let unsynced = || {
         let (mut disk, mut log) = filled(2);
-        let start = used(&mut disk);
+        let start = used(&mut disk).next_multiple_of(4);
         disk.fail_after(Some(1));
         log.write(&[entry(3, 1)]).unwrap_err();
         disk.fail_after(None);
@@ -87,8 +107,9 @@ fn an_unsynced_tail_cut_or_zeroed_at_any_offset_is_dropped() {
         for cut in [true, false] {
             let (_, disk) = unsynced();
             disk.tamper(FIRST_SEGMENT, |file| if cut { file.truncate(offset) } else { file[offset..].fill(0) });
-            let (mut log, recovered) = open(&disk).unwrap();
+            let Opened { mut log, recovered, torn, .. } = open_as(&disk, 1, "n001").unwrap();
             assert_eq!(recovered.entries.len(), 2, "torn at {offset}");
+            assert_eq!(torn > 0, offset > unsynced().0.start, "torn at {offset}");
             log.write(&[entry(3, 2)]).unwrap();
             assert_eq!(open(&disk).unwrap().1.entries[2].term, Term(2));
         }
@@ -118,9 +139,9 @@ fn large_batches_get_bare_segments_that_survive_power_loss_too() {
         write
     };
     for changes in 0..30 {
-        let (disk, mut log) = filled(0);
+        let (disk, mut log) = filled(1);
         disk.fail_after(Some(changes));
-        let synced = (1..).take_while(|&index| log.write(&[large(index)]).is_ok()).count();
+        let synced = 1 + (2..).take_while(|&index| log.write(&[large(index)]).is_ok()).count();
         disk.fail_after(None);
         disk.lose_power(&mut SmallRng::seed_from_u64(changes as u64));
         let found = open(&disk).unwrap().1.entries.len();
@@ -191,7 +212,7 @@ fn any_flipped_bit_of_a_snapshot_is_noticed() {
     let (mut disk, _) = filled(3);
     save(&disk, 2, 1).unwrap();
     let name = files(&disk, ".snap").remove(0);
-    assert_eq!(open_as(&disk, 1, "n1", 1).unwrap().state.unwrap(), b"state");
+    assert_eq!(open_as(&disk, 1, "n001").unwrap().state.unwrap(), b"state");
     for bit in 0..disk.read(&name).unwrap().len() * 8 {
         disk.tamper(&name, |file| file[bit / 8] ^= 1 << (bit % 8));
         assert!(matches!(open(&disk), Err(Error::BeyondRepair(_))), "bit {bit}");
@@ -201,17 +222,23 @@ fn any_flipped_bit_of_a_snapshot_is_noticed() {
 
 #[test]
 fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
+    let roster = membership(3);
     for changes in 0..40 {
-        let (disk, _) = filled(20);
-        let old = open_as(&disk, 1, "n1", 3).unwrap().incarnation;
-        disk.tamper(FIRST_SEGMENT, |file| file[60] ^= 1);
+        let (disk, mut log) = filled(20);
+        log.write(&[Write::Roster(roster.clone())]).unwrap();
+        let old = open_as(&disk, 1, "n001").unwrap().incarnation;
+        disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
         let segments = files(&disk, ".log").len();
         disk.fail_after(Some(changes));
-        drop(open_as(&disk, 1, "n1", 3));
+        drop(open_as(&disk, 1, "n001"));
         disk.fail_after(None);
         disk.lose_power(&mut SmallRng::seed_from_u64(changes as u64));
-        let opened = open_as(&disk, 1, "n1", 3).unwrap();
-        assert!(opened.rejoining && opened.incarnation != old && opened.recovered == Recovered::default());
+        let opened = open_as(&disk, 1, "n001").unwrap();
+        assert!(
+            opened.rejoining
+                && opened.incarnation != old
+                && opened.recovered == Recovered { roster: Some(roster.clone()), ..Recovered::default() }
+        );
         assert!(files(&disk, ".log").iter().filter(|name| name.starts_with("damaged-")).count() >= segments);
     }
 }
@@ -229,7 +256,7 @@ fn a_full_disk_refuses_the_write_and_takes_it_later() {
 }
 
 #[test]
-fn a_synced_batch_whose_seal_finds_no_room_is_not_offered_for_writing_again() {
+fn a_synced_batch_whose_witness_finds_no_room_is_not_offered_for_writing_again() {
     for failure in [std::io::ErrorKind::StorageFull, std::io::ErrorKind::QuotaExceeded] {
         let (disk, mut log) = filled(1);
         // A file system that copies on write needs room even to overwrite. The batch and its sync get through.
@@ -245,13 +272,11 @@ fn a_synced_batch_whose_seal_finds_no_room_is_not_offered_for_writing_again() {
 
 #[test]
 fn each_copy_of_a_restored_folder_is_an_incarnation_of_its_own() {
-    let seed = &Configuration::founding(vec![Member::new("n1", "")]).unwrap();
-    let options =
-        Options { cluster: 1, name: "n1", seed, segment_bytes: 512, incarnation: Incarnation(u64::MAX), salt: 9 };
+    let options = Options { cluster: 1, name: "n001", segment_bytes: 512, incarnation: Incarnation(u64::MAX), salt: 9 };
     let [first, second] = [(); 2].map(|()| {
         let disk = MemoryDisk::default();
         store::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
-        [(); 2].map(|()| open_as(&disk, 1, "n1", 1).unwrap().incarnation)
+        [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().incarnation)
     });
     assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");
 }
@@ -260,14 +285,108 @@ fn each_copy_of_a_restored_folder_is_an_incarnation_of_its_own() {
 fn a_folder_that_is_foreign_newer_or_beyond_repair_is_refused_untouched() {
     let (disk, _) = filled(2);
     disk.fail_after(Some(0));
-    assert!(matches!(open_as(&disk, 2, "n1", 3), Err(Error::OtherCluster { found: 1, expected: 2 })));
-    assert!(matches!(open_as(&disk, 1, "n2", 3), Err(Error::OtherMember { .. })));
-    disk.tamper(FIRST_SEGMENT, |file| file[60] ^= 1);
-    assert!(matches!(open_as(&disk, 1, "n1", 2), Err(Error::BeyondRepair(_))));
+    assert!(matches!(open_as(&disk, 2, "n001"), Err(Error::OtherCluster { found: 1, expected: 2 })));
+    assert!(matches!(open_as(&disk, 1, "n2"), Err(Error::OtherMember { .. })));
+    disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
+    assert!(matches!(open_as(&disk, 1, "n001"), Err(Error::BeyondRepair(_))));
     disk.tamper("identity", |file| {
-        file[8] = 2;
+        file[8] = 3;
         let (content, checksum) = file.split_last_chunk_mut::<4>().unwrap();
         *checksum = crc32fast::hash(content).to_le_bytes();
     });
-    assert!(matches!(open_as(&disk, 1, "n1", 3), Err(Error::NewerFormat { found: 2, .. })));
+    assert!(matches!(open_as(&disk, 1, "n001"), Err(Error::NewerFormat { found: 3, .. })));
+}
+
+#[test]
+fn any_lost_block_or_end_of_a_log_that_held_a_synced_batch_is_damage() {
+    let whole = open(&filled(20).0).unwrap().1;
+    let mut noticed = 0;
+    for name in files(&filled(20).0, ".log") {
+        for (offset, block) in (0..600).step_by(4).flat_map(|offset| [64, 256, 0].map(|block| (offset, block))) {
+            let (disk, _) = filled(20);
+            disk.tamper(&name, |file| match block {
+                0 => file.truncate(offset),
+                _ => file.chunks_mut(block).skip(offset / block).take(1).for_each(|lost| lost.fill(0)),
+            });
+            match open(&disk) {
+                Ok((_, recovered)) => assert_eq!(recovered, whole, "{name}: {block} bytes at {offset}"),
+                Err(Error::BeyondRepair(_)) => noticed += 1,
+                Err(other) => panic!("{other}"),
+            }
+        }
+    }
+    assert!(noticed > 500);
+}
+
+#[test]
+fn after_a_loss_of_power_only_the_last_batch_can_pass_for_torn() {
+    for (offset, seed) in (0..300).flat_map(|offset| (0..4).map(move |seed| (offset, seed))) {
+        let (disk, _) = filled(4);
+        disk.lose_power(&mut SmallRng::seed_from_u64(seed));
+        disk.tamper(FIRST_SEGMENT, |file| file.truncate(offset));
+        assert!(open(&disk).map_or(true, |(_, recovered)| recovered.entries.len() >= 3), "cut at {offset}");
+    }
+}
+
+#[test]
+fn a_put_costs_one_write_one_sync_and_its_witness() {
+    let (disk, mut log) = filled(1);
+    disk.fail_after(Some(3));
+    log.write(&[entry(2, 1)]).unwrap();
+    disk.fail_after(Some(1));
+    log.write(&[Write::Commit(Index(2))]).unwrap();
+    disk.fail_after(None);
+    assert_eq!(open(&disk).unwrap().1.commit, Index(2));
+}
+
+#[test]
+fn what_a_failed_sync_left_in_the_cache_is_written_again_before_more_is_built_on_it() {
+    // Some of these failures meet the end of a segment.
+    for (fill, entries) in [filled, filled_at_level_one].into_iter().flat_map(|fill| (1..20).map(move |it| (fill, it)))
+    {
+        for spared in 0..3 {
+            let (disk, mut log) = fill(entries);
+            disk.fail_sync_after(spared);
+            let failed = (entries + 1..).find(|&index| log.write(&[entry(index, 1)]).is_err()).unwrap();
+            let (mut log, recovered) = open(&disk).unwrap();
+            let next = recovered.entries.len() as u64 + 1;
+            assert!(next >= failed);
+            log.write(&[entry(next, 1)]).unwrap();
+            disk.lose_power(&mut SmallRng::seed_from_u64(entries));
+            assert_eq!(open(&disk).unwrap().1.entries.len() as u64, next);
+        }
+    }
+}
+
+#[test]
+fn files_are_set_aside_only_if_the_membership_in_them_can_spare_the_member() {
+    let (one, three) = (membership(1), membership(3));
+    for (saved, logged, replaceable) in [
+        (Some(&three), None, true),
+        (None, Some(&three), true),
+        (Some(&one), None, false),
+        (None, Some(&one), false),
+        (Some(&three), Some(&one), false),
+        (None, None, false),
+    ] {
+        let (disk, mut log) = filled(2);
+        let entry = logged.map(|members| write(3, 1, Body::Members(None, Ok(members.clone()))));
+        log.write(&Vec::from_iter(entry.into_iter().chain(saved.cloned().map(Write::Roster)))).unwrap();
+        disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
+        let before = files(&disk, "");
+        assert_eq!(open_as(&disk, 1, "n001").is_ok(), replaceable, "{saved:?} and {logged:?}");
+        assert_eq!(files(&disk, "") != before, replaceable);
+    }
+}
+
+#[test]
+fn a_folder_keeps_the_first_formats_until_the_level_rises() {
+    let (mut disk, mut log) = filled_at_level_one(30);
+    log.write(&[Write::Trim(save(&disk, 2, 1).unwrap())]).unwrap();
+    let mut formats = || BTreeSet::from_iter(disk.list().unwrap().iter().map(|name| disk.read(name).unwrap()[8]));
+    assert_eq!(formats(), [1].into());
+    log.write(&[write(31, 1, Body::Opening(Nonce(1), None))]).unwrap();
+    assert_eq!(formats(), [1, 2].into());
+    assert_eq!(disk.read("identity").unwrap()[8], 2);
+    assert_eq!(open(&disk).unwrap().1.entries.len(), 29);
 }

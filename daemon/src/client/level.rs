@@ -1,0 +1,30 @@
+//! `level`: the cluster's feature level, and a check for scripts that need one.
+
+use anyhow::Result;
+use api::proto::{FeatureLevelRequest, MaintenanceClient};
+
+use super::endpoints::{Access, Endpoints};
+use crate::process::say;
+
+#[derive(Debug, clap::Args)]
+pub struct Level {
+    /// Fail, and name the members in the way, unless the cluster has reached this level
+    #[arg(long, value_name = "LEVEL")]
+    require: Option<u16>,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+impl Level {
+    pub async fn run(self) -> Result<()> {
+        let request = FeatureLevelRequest { required: self.require.unwrap_or_default().into() };
+        let call = async |channel| match MaintenanceClient::new(channel).feature_level(request).await {
+            Err(status) if status.code() == api::client::Code::Unimplemented => {
+                Err(api::client::Status::unavailable("it runs release 0.1.0, which is at feature level 1; upgrade it"))
+            }
+            answer => answer,
+        };
+        say(self.endpoints.ask(Access::Read, call).await?.into_inner().level);
+        Ok(())
+    }
+}

@@ -1,0 +1,30 @@
+//! The feature level: what a cluster may write and send. It is part of the membership, and so is kept in the log.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Level(pub u16);
+
+impl Level {
+    /// What release 0.1.0 reads.
+    pub const FIRST: Self = Self(1);
+    /// Adds the history id, a nonce for each term, and log segments that record how far they were synced.
+    pub const HISTORY: Self = Self(2);
+    /// The highest that this release supports.
+    pub const NEWEST: Self = Self::HISTORY;
+}
+
+impl Default for Level {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}

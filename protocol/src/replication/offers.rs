@@ -1,0 +1,48 @@
+//! The leader's count of the feature levels that members offer.
+//!
+//! A member can go back to an older binary at any time before the level rises, so no offer is good for long, and one
+//! that is down is never known to support anything. Once all have offered, all must do so again.
+
+use std::collections::BTreeMap;
+
+use super::Step;
+use crate::message::Offer;
+use crate::{Level, MemberId, Round, Time};
+
+/// An offer expires after this many election timeouts. Members repeat theirs twice in each.
+const OFFER_TIMEOUTS: u32 = 2;
+
+#[derive(Debug, Default)]
+pub(super) struct Offers {
+    latest: BTreeMap<MemberId, (Offer, Time)>,
+    /// The first round since all had offered. An earlier offer may be the last word of a binary that is gone.
+    fresh: Option<Round>,
+}
+
+impl Offers {
+    pub fn on_offer(&mut self, from: MemberId, offer: Offer, step: &Step) {
+        let lifetime = step.view.settings.election_timeout * OFFER_TIMEOUTS;
+        let before = self.latest.len();
+        self.latest.retain(|_, (_, made)| step.now - *made < lifetime);
+        if self.latest.len() < before {
+            self.fresh = None;
+        }
+        self.latest.insert(from, (offer, step.now));
+    }
+
+    /// The level to rise to, if any. `round` is the last that the leader started.
+    pub fn agreed(&mut self, round: Round, step: &Step) -> Option<Level> {
+        let (members, own) = (step.log.configuration(), step.view.own.offered);
+        if own <= members.level() {
+            return None;
+        }
+        let offers = members.others(step.view.me).map(|id| self.latest.get(&id).map(|(offer, _)| *offer));
+        let offers: Vec<Offer> = offers.collect::<Option<_>>()?;
+        let level = offers.iter().map(|offer| offer.level).fold(own, Level::min);
+        let fresh = *self.fresh.get_or_insert(round.next());
+        (level > members.level() && offers.iter().all(|offer| offer.round >= fresh)).then(|| {
+            *self = Self::default();
+            level
+        })
+    }
+}

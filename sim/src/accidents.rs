@@ -1,0 +1,148 @@
+//! What can happen to a member's disk and machine.
+
+use std::sync::Arc;
+
+use protocol::{Halt, MemberId, Priority};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use store::Disk;
+
+use crate::checker::Checked;
+use crate::{Cluster, MemoryDisk};
+
+/// A sixteenth of a segment, so that a block holds a few batches.
+const BLOCK_BYTES: usize = 256;
+
+impl Cluster {
+    /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
+    /// That goes for a membership that a leader is still considering too: this member may have answered for it.
+    /// No member is told the answer: it decides only whether a run must still recover.
+    pub fn can_spare_disk(&self, member: MemberId) -> bool {
+        let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
+        let considered = processes().filter_map(|process| process.machines.replication.considered());
+        self.configuration().is_founded()
+            && self.checker.configurations().map(Arc::as_ref).chain(considered).all(|members| {
+                let intact = |id: MemberId| {
+                    let host = self.host_ref(id);
+                    id != member && !host.harmed && host.incarnation.is_some_and(|folder| members.knows(id, folder))
+                };
+                members.is_majority(intact)
+                    && members.voters().any(|id| intact(id) && members.priority(id) != Priority::NEVER)
+            })
+    }
+
+    /// Kills the member, and gives it an empty disk.
+    pub fn empty_disk(&mut self, member: MemberId) {
+        self.kill(member);
+        let host = self.host(member);
+        (host.disk, host.incarnation, host.harmed, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
+        self.checker.on_disk_lost(member);
+    }
+
+    /// Changes the member's files with this ending behind its back.
+    pub fn tamper(&mut self, member: MemberId, ending: &str, change: impl Fn(&mut Vec<u8>)) {
+        let mut disk = self.host(member).disk.clone();
+        for file in disk.list().expect("the disk works").iter().filter(|name| name.ends_with(ending)) {
+            disk.tamper(file, &change);
+        }
+        self.host(member).harmed = true;
+    }
+
+    /// Harms one of the member's files with this ending, at a place that it uses. A running member finds out at its
+    /// next start. After a loss of power the harm may hit a batch that has no witness, and then pass for a torn tail.
+    fn harm(&mut self, member: MemberId, ending: &str, harm: impl FnOnce(&mut Vec<u8>, usize)) {
+        let mut disk = self.host(member).disk.clone();
+        let mut files = disk.list().expect("the disk works");
+        files.retain(|name| name.ends_with(ending) && !name.starts_with("damaged"));
+        let Some(file) = files.choose(&mut self.random) else { return };
+        disk.tamper(file, |bytes| {
+            if let Some(last) = bytes.iter().rposition(|&byte| byte != 0) {
+                // The end is where harm is hardest to tell from a crash.
+                let place = if self.random.random_bool(0.3) { last } else { self.random.random_range(0..=last) };
+                harm(bytes, place);
+            }
+        });
+        self.host(member).harmed = true;
+        if self.host(member).blacked_out {
+            self.checker.go_beyond_raft();
+        }
+    }
+
+    pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
+        let bit = 1 << self.random.random_range(0..8);
+        self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
+    }
+
+    pub fn lose_block(&mut self, member: MemberId, ending: &str) {
+        self.harm(member, ending, |bytes, place| {
+            bytes.chunks_mut(BLOCK_BYTES).nth(place / BLOCK_BYTES).expect("the place is in the file").fill(0);
+        });
+    }
+
+    pub fn cut_file(&mut self, member: MemberId, ending: &str) {
+        self.harm(member, ending, |bytes, place| bytes.truncate(place));
+    }
+
+    pub fn set_disk_full(&mut self, member: MemberId, full: bool) {
+        self.host(member).disk.set_full(full);
+    }
+
+    pub fn fail_a_sync(&mut self, member: MemberId) {
+        let spared = self.random.random_range(0..4);
+        self.host(member).disk.fail_sync_after(spared);
+    }
+
+    /// Takes an image of the member's disk, to put back later.
+    pub fn take_image(&mut self, member: MemberId) {
+        let image = self.host(member).disk.clone().image(&mut self.random);
+        self.host(member).image = Some(image);
+    }
+
+    /// Kills the member, and puts its image back, if it has one.
+    pub fn roll_back(&mut self, member: MemberId) {
+        let Some(image) = self.host(member).image.clone() else { return };
+        self.kill(member);
+        self.install(member, &image);
+    }
+
+    /// Gives a stopped machine a copy of a disk, with whatever harm that had come to.
+    fn install(&mut self, machine: MemberId, disk: &MemoryDisk) {
+        let copy = disk.image(&mut self.random);
+        let host = self.host(machine);
+        (host.disk, host.harmed, host.blacked_out, host.unfinished) = (copy, true, true, Vec::new());
+        host.incarnation = None;
+        self.checker.go_beyond_raft();
+    }
+
+    /// Leaves the machine with nothing but its first files. If that is true of every founder, they found again.
+    pub fn rebuild(&mut self, member: MemberId) {
+        self.empty_disk(member);
+        self.host(member).marked = false;
+        if !self.setup.members.iter().zip(1..).any(|(_, founder)| self.host_ref(MemberId(founder)).marked) {
+            self.checker.go_beyond_raft();
+        }
+    }
+
+    /// Starts a member's files on another machine too, with a copy of its disk or an empty one. Returns that machine.
+    pub fn start_twin(&mut self, member: MemberId, copied: bool) -> Checked<MemberId> {
+        let twin = self.twin();
+        let (file, disk) = (self.host(member).file.clone(), self.host(member).disk.clone());
+        self.empty_disk(twin);
+        let (marked, host) = (self.host(member).marked, self.host(twin));
+        (host.file, host.marked, host.image) = (file, marked, None);
+        if copied {
+            self.install(twin, &disk);
+        }
+        self.start(twin).map(|()| twin)
+    }
+
+    /// The machine that is kept for a twin.
+    pub fn twin(&self) -> MemberId {
+        MemberId((self.setup.members.len() + self.setup.spares + 1) as u16)
+    }
+
+    /// Why the member has stopped by itself, if it has.
+    pub fn halt(&self, member: MemberId) -> Option<Halt> {
+        self.host_ref(member).halt
+    }
+}

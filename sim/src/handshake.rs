@@ -1,0 +1,79 @@
+//! What two machines make of each other when one dials, by the rules that real links go by.
+
+use std::cmp::Ordering;
+
+use protocol::{Claims, Effect, MemberId, Place, replication};
+
+use crate::Cluster;
+use crate::cluster::Task;
+use crate::host::Process;
+use crate::setup::machine_at;
+
+fn claims(own: &Process, other: &Process) -> Claims {
+    Claims { receiver_folder: own.peer(&other.own.name).and_then(|peer| peer.incarnation), ..own.claims }
+}
+
+/// Peer lists must hold the same names, and each side must know the other by the id that it goes by.
+fn agree(one: &Process, other: &Process) -> bool {
+    let knows = |own: &Process, peer: &Process| own.peer(&peer.own.name).is_some_and(|row| row.id == peer.machines.me);
+    let [names, theirs] = [one, other].map(|side| side.roster.members().iter().map(|member| &member.name));
+    knows(one, other) && knows(other, one) && (one.roster.is_founded() || other.roster.is_founded() || names.eq(theirs))
+}
+
+impl Cluster {
+    /// Where a machine is, as a running member sees it. The member dials it unless it is elsewhere.
+    pub(crate) fn place(&self, viewer: MemberId, machine: MemberId) -> Place {
+        let row = self.host_ref(machine).file.as_ref().and_then(|file| self.process(viewer)?.peer(&file.name));
+        let (Some(row), Some(file)) = (row, &self.host_ref(viewer).file) else { return Place::Elsewhere };
+        if machine_at(&row.address) == Some(machine) {
+            Place::Recorded
+        } else if file.seed.named(&row.name).is_some_and(|listed| machine_at(&listed.address) == Some(machine)) {
+            Place::Listed
+        } else {
+            Place::Elsewhere
+        }
+    }
+
+    /// Shows one member the roster of another, as a handshake between them would.
+    pub fn show_roster(&mut self, to: MemberId, from: MemberId) {
+        let roster = self.running(from).roster.clone();
+        self.post(to, Effect::Replication(replication::Input::Roster(roster)));
+    }
+
+    /// Returns whether the two running machines may link.
+    pub(crate) fn shake_hands(&mut self, dialler: MemberId, listener: MemberId) -> bool {
+        let [one, other] = [dialler, listener].map(|host| self.process(host).expect("both ends run"));
+        let (own, theirs) = (claims(one, other), claims(other, one));
+        if own.is_foreign(&theirs) {
+            [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_history = true);
+            self.trace.foreign_peers += 1;
+            return false;
+        }
+        let welcome = agree(one, other)
+            && own.objection(&theirs, self.place(dialler, listener)).is_none()
+            && theirs.objection(&own, self.place(listener, dialler)).is_none();
+        let order = one.roster.index().cmp(&other.roster.index());
+        match order {
+            Ordering::Less => self.show_roster(dialler, listener),
+            Ordering::Greater => self.show_roster(listener, dialler),
+            Ordering::Equal => {}
+        }
+        welcome && self.prefers(dialler, listener, order.is_ge()) && self.prefers(listener, dialler, order.is_le())
+    }
+
+    /// Whether a member takes a newcomer in place of any other process that it has a link to under that name.
+    fn prefers(&mut self, judge: MemberId, newcomer: MemberId, informed: bool) -> bool {
+        let id = self.running(newcomer).machines.me;
+        let link = self.running(judge).links.get(&id).copied().filter(|link| link.host != newcomer);
+        let Some(rival) = link.map(|link| link.host).filter(|&rival| self.measure(judge, rival).is_some()) else {
+            return true;
+        };
+        let (old, new) = (self.place(judge, rival), self.place(judge, newcomer));
+        if informed && old != new && old.max(new) == Place::Recorded {
+            self.trace.twins += 1;
+            let twin = if new > old { rival } else { newcomer };
+            self.add_task(twin, self.now(), self.setup.conditions.delay, Task::End { restart: false });
+        }
+        new > old
+    }
+}

@@ -1,0 +1,124 @@
+//! Clients that use txns, leases, compaction and watches, and the check of what they see against one store that takes
+//! each entry as it is first committed.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use kv::{Command, Compare, Delete, Interest, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation};
+use kv::{Revision, Store, Target, Txn};
+use protocol::{Body, Index, MemberId, Time};
+use rand::RngExt;
+
+use crate::Cluster;
+use crate::applier::Step;
+use crate::checker::{Checked, require};
+
+const KEYS: u8 = 8;
+const LEASES: LeaseId = 3;
+const LEASE_SECONDS: i64 = 1;
+
+#[derive(Default)]
+pub struct Workload {
+    reference: Store,
+    /// That of each committed entry, and every change that they made.
+    outcomes: Vec<Option<Outcome>>,
+    changes: Vec<KeyValue>,
+    /// When the last grant or renewal of each lease was asked for.
+    renewed: BTreeMap<LeaseId, Time>,
+    /// The watcher has seen the changes up to this revision.
+    watched: Revision,
+    pub expired_leases: u64,
+    pub watched_changes: u64,
+}
+
+fn single(key: Bytes) -> KeyRange {
+    KeyRange { start: key, end: Bytes::new() }
+}
+
+impl Cluster {
+    /// Sends a member some write, which may depend on what that member holds.
+    pub fn write_anything(&mut self, member: MemberId) {
+        let key = Bytes::from(format!("key{}", self.random.random_range(0..KEYS)));
+        let value = Bytes::from(self.random.random::<u32>().to_string());
+        let lease = self.random.random_range(1..=LEASES);
+        let put = Put { key: key.clone(), value, want_previous: true, ..Put::default() };
+        let Some(store) = self.process(member).map(|process| &process.store) else { return };
+        let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
+        let command = match self.random.random_range(0..12) {
+            0..4 => Command::Txn(Txn {
+                compares: vec![Compare {
+                    keys: single(key.clone()),
+                    relation: Relation::Equal,
+                    target: Target::ModRevision(seen),
+                }],
+                success: vec![Operation::Put(put)],
+                failure: vec![Operation::Range(Query::new(single(key)))],
+            }),
+            4 => Command::Delete(Delete { keys: KeyRange::onward(key), want_previous: true }),
+            5 => Command::Compact(revision - 3),
+            6 | 7 => Command::Grant { lease, seconds: LEASE_SECONDS },
+            8 => Command::Renew(vec![lease]),
+            9 if revision % 4 == 0 => Command::Revoke(lease),
+            _ => Command::Put(Put { lease, ..put }),
+        };
+        self.command(member, &command);
+    }
+
+    /// Resumes the watch at a member. It must get every change once and in order, or be told of a compaction.
+    pub fn watch_at(&mut self, member: MemberId) -> Checked {
+        let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.is_beyond_raft());
+        let Some(store) = store.filter(|store| store.revision() > self.workload.watched) else { return Ok(()) };
+        let (interest, from) =
+            (Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() }, self.workload.watched + 1);
+        let Ok((events, reached)) = store.events(&interest, from, store.revision()) else {
+            require!(from < self.workload.reference.compacted(), "member {member} cancels a watch that it could serve");
+            self.workload.watched = store.revision();
+            return Ok(());
+        };
+        let due = self.workload.changes.iter().filter(|change| (from..=reached).contains(&change.mod_revision));
+        require!(events.iter().map(|event| &event.change).eq(due), "a watch at member {member} goes wrong at {from}");
+        self.workload.watched_changes += events.len() as u64;
+        self.workload.watched = reached;
+        Ok(())
+    }
+
+    /// A client is told the outcome that its entry had.
+    pub(crate) fn check_outcome(&mut self, member: MemberId, step: &Step) -> Checked {
+        let place = step.index.since(Index(1));
+        if place == self.workload.outcomes.len() {
+            self.take_into_reference(step)?;
+        }
+        let told_truly = step.ticket.is_none() || step.outcome == self.workload.outcomes[place];
+        require!(told_truly, "member {member} misreports the outcome of entry {}", step.index);
+        Ok(())
+    }
+
+    /// A lease lasts for its time from the moment that it was last asked for, by the fastest clock.
+    fn take_into_reference(&mut self, step: &Step) -> Checked {
+        let Body::Command(_, ticket, encoded) = &step.entry.body else {
+            self.workload.outcomes.push(None);
+            return Ok(());
+        };
+        let (now, asked, workload) = (self.now(), self.clients.made(*ticket), &mut self.workload);
+        let (revision, leases) = (workload.reference.revision(), Vec::from_iter(workload.reference.leases()));
+        let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
+        workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
+        let succeeded = outcome.result.is_ok();
+        workload.outcomes.push(Some(outcome));
+        match Command::decode(encoded).expect("the clients' commands are sound") {
+            Command::Grant { lease, .. } if succeeded => drop(workload.renewed.insert(lease, asked)),
+            Command::Renew(renewed) => workload.renewed.extend(renewed.into_iter().map(|lease| (lease, asked))),
+            Command::Tick(_) => {
+                let shortest = Duration::from_secs(LEASE_SECONDS as u64) * 1000 / (1000 + self.setup.drift);
+                for lease in leases.into_iter().filter(|&lease| workload.reference.time_to_live(lease).is_none()) {
+                    let lived = now - workload.renewed[&lease];
+                    require!(lived >= shortest, "lease {lease} expires after {lived:?}");
+                    workload.expired_leases += 1;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
