@@ -75,11 +75,19 @@ fn no_snapshot_upsets_loading() {
 fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
     // One past a power of two, where a growing vector wastes the most.
     const ITEMS: usize = (1 << 19) + 1;
-    let (term, position, entry) = (Term(0), Position::default(), Entry { term: Term(0), body: Body::Empty });
+    let (term, position, entry) = (Term(0), Position::default(), Entry::new(Term(0), Body::Empty));
     let (entries, commit) = (vec![entry; ITEMS], position.index);
     for message in [
         Message::Links { rows: vec![Row::default(); ITEMS], whole: true },
-        Message::Supply(Supply { term, previous: position, entries, commit, end: position, loan: false }),
+        Message::Supply(Supply {
+            term,
+            previous: position,
+            entries,
+            commit,
+            end: position,
+            loan: false,
+            opening: None,
+        }),
         Message::Audit(vec![commit; ITEMS]),
     ] {
         let frame = checks::frames::frame(&rmp_serde::to_vec(&message).unwrap());

@@ -33,6 +33,9 @@ pub struct Anchor {
     pub nonce: Option<Nonce>,
 }
 
+/// The index of the entry that first gave a term's nonce, and that nonce.
+pub type Opening = (Index, Nonce);
+
 /// Where each term of a log was opened, and with what nonce. It starts when the cluster reaches feature level 2.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lineage(Vec<(Position, Nonce)>);
@@ -42,9 +45,13 @@ impl Lineage {
         self.0.is_empty()
     }
 
+    pub(crate) fn opening(&self, term: Term) -> Option<Opening> {
+        let (opening, nonce) = self.0[self.0.binary_search_by_key(&term, |(opening, _)| opening.term).ok()?];
+        Some((opening.index, nonce))
+    }
+
     pub(crate) fn nonce(&self, term: Term) -> Option<Nonce> {
-        let place = self.0.binary_search_by_key(&term, |(opening, _)| opening.term).ok()?;
-        Some(self.0[place].1)
+        self.opening(term).map(|(_, nonce)| nonce)
     }
 
     /// How many of the terms were opened up to an index.

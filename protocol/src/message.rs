@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::audit::Point;
 use crate::commit::Votes;
 use crate::relay::{Row, Subtree};
-use crate::{Change, Enclosed, Entry, Incarnation, Index, Level, MemberId, Mode, Nonce, Position, Round, Session};
+use crate::{Change, Enclosed, Entry, Incarnation, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
 use crate::{Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,7 +127,7 @@ record! {
         /// In mode `tree`: where the receiver is to pass it on.
         pub below: Subtree,
         /// That of the term of `previous`.
-        pub nonce: Option<Nonce> = None,
+        pub opening: Option<Opening> = None,
         ..unknown
     }
 }
@@ -237,7 +237,7 @@ record! {
         pub end: Position,
         pub loan: bool,
         /// That of the term of `previous`.
-        pub nonce: Option<Nonce> = None,
+        pub opening: Option<Opening> = None,
     }
 }
 

@@ -12,6 +12,7 @@ use crate::{Cluster, MemoryDisk};
 
 /// A sixteenth of a segment, so that a block holds a few batches.
 const BLOCK_BYTES: usize = 256;
+const FORMAT_OFFSET: usize = 8;
 
 impl Cluster {
     /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
@@ -73,13 +74,22 @@ impl Cluster {
         self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
     }
 
+    /// The log of a folder that has yet to reach feature level 2 can lose its end unnoticed.
+    fn allow_for_first_format(&mut self, member: MemberId) {
+        if self.host(member).disk.read("identity").is_ok_and(|identity| identity.get(FORMAT_OFFSET) == Some(&1)) {
+            self.checker.go_beyond_raft();
+        }
+    }
+
     pub fn lose_block(&mut self, member: MemberId, ending: &str) {
+        self.allow_for_first_format(member);
         self.harm(member, ending, |bytes, place| {
             bytes.chunks_mut(BLOCK_BYTES).nth(place / BLOCK_BYTES).expect("the place is in the file").fill(0);
         });
     }
 
     pub fn cut_file(&mut self, member: MemberId, ending: &str) {
+        self.allow_for_first_format(member);
         self.harm(member, ending, |bytes, place| bytes.truncate(place));
     }
 

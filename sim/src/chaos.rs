@@ -68,6 +68,8 @@ enum Fault {
     CutFile,
     TakeImages,
     RollBack,
+    /// Writes are acknowledged while a member is down. All but one that hold them are put back, and go on without it.
+    Fork,
     Rebuild,
     Twin,
     /// A member restarts with a binary of either feature level, which may be held.
@@ -218,7 +220,7 @@ impl Chaos {
         } else {
             rarer.extend([&[LoseBlock][..], &[CutFile]]);
             if self.reckless {
-                rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Rebuild]]);
+                rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Fork], &[Rebuild]]);
             }
         }
         faults.extend(rarer.into_iter().filter(|_| self.random.random_bool(0.4)).flatten());
@@ -321,6 +323,7 @@ impl Chaos {
                     self.start(member)?;
                 }
             }
+            Fault::Fork => self.fork(victim, other)?,
             Fault::Rebuild => {
                 cluster.rebuild(victim);
                 self.start(victim)?;
@@ -377,6 +380,32 @@ impl Chaos {
                 }
             }
             Fault::Heal => cluster.network.heal(),
+        }
+        Ok(())
+    }
+
+    fn fork(&mut self, keeper: MemberId, absent: MemberId) -> Checked {
+        self.inject(Fault::Heal)?;
+        self.cluster.kill(absent);
+        self.inject(Fault::TakeImages)?;
+        // Both sides then elect a leader in the same term.
+        if self.random.random() {
+            self.cluster.campaign(keeper);
+        }
+        self.write_for_a_while(keeper)?;
+        self.cluster.kill(keeper);
+        for member in self.cluster.members().into_iter().filter(|&member| member != keeper) {
+            self.cluster.roll_back(member);
+            self.start(member)?;
+        }
+        self.cluster.run_for(self.cluster.setup.settings.election_timeout * 2)?;
+        self.write_for_a_while(absent)
+    }
+
+    fn write_for_a_while(&mut self, member: MemberId) -> Checked {
+        for _ in 0..self.random.random_range(1..20) {
+            self.cluster.write(member);
+            self.cluster.run_for(Duration::from_millis(30))?;
         }
         Ok(())
     }

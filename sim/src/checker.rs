@@ -130,6 +130,8 @@ impl Checker {
         if self.beyond_raft {
             return Ok(());
         }
+        let founds = !log.configuration().is_founded();
+        require!(!founds || self.committed.is_empty(), "member {member} founds a second cluster");
         let first = *self.leaders.entry(term).or_insert(member);
         require!(first == member, "members {first} and {member} both lead term {term}");
         if let Some(earlier) = self.committed.iter().rposition(|committed| committed.known_in < term) {

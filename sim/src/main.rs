@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
 use epiraft_sim::chaos::{self, Plan};
-use epiraft_sim::{Bug, graphs};
+use epiraft_sim::{Bug, Violation, graphs};
 use protocol::Mode;
 
 /// Runs simulated clusters under random faults. Seeds take the modes and sizes in turn.
@@ -45,7 +45,8 @@ impl Arguments {
                 .map(drop)
                 .map_err(|violation| format!("{replay} --graphs: {violation}"));
         }
-        let (lines, result) = chaos::run_traced(plan, self.trace);
+        let broke = |_| (Vec::new(), Err(Violation("an assertion failed".to_owned())));
+        let (lines, result) = std::panic::catch_unwind(|| chaos::run_traced(plan, self.trace)).unwrap_or_else(broke);
         lines.iter().for_each(|line| println!("{line}"));
         result.map(drop).map_err(|violation| format!("{replay} --modes {}: {violation}", plan.mode))
     }

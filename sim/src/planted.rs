@@ -64,9 +64,9 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
         (Bug::NoNonce, Effect::Replication(mut input)) => {
             match &mut input {
                 replication::Input::Peer(_, Message::Append(append)) | replication::Input::Round { append, .. } => {
-                    append.nonce = None;
+                    append.opening = None;
                 }
-                replication::Input::Peer(_, Message::Supply(supply)) => supply.nonce = None,
+                replication::Input::Peer(_, Message::Supply(supply)) => supply.opening = None,
                 _ => {}
             }
             return Some(Effect::Replication(input));

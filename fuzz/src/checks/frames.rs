@@ -57,7 +57,7 @@ fn rare_messages() -> Vec<Message> {
             commit: index,
             end: position,
             loan: true,
-            nonce: Some(Nonce(1)),
+            opening: Some((index, Nonce(1))),
         }),
         Message::Fetch(Fetch { commit: index, position, offset: 0 }),
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),

@@ -65,8 +65,9 @@ impl Holding {
 #[derive(Debug)]
 pub struct Commit {
     view: View,
-    /// The highest index known to be committed, whether or not this member has it.
+    /// The highest index known to be committed, whether or not this member has it, and the highest that it has.
     known: Index,
+    reached: Index,
     /// The commit index, as Replication was last told it in this term.
     commit: Index,
     holding: Holding,
@@ -83,6 +84,7 @@ impl Commit {
         Self {
             view,
             known: commit,
+            reached: commit,
             commit,
             holding: Holding::default(),
             votes: Votes::after(commit),
@@ -98,7 +100,8 @@ impl Commit {
 
     fn on_era(&mut self, era: Era) {
         if era.term != self.view.era.term {
-            self.known = self.known.max(self.votes.max_commit);
+            // An index alone does not carry over. If disks have been put back, the new leader may have other entries there.
+            self.known = self.reached;
             self.votes = Votes::after(self.known);
             self.holding = Holding::default();
             self.branch = None;
@@ -158,7 +161,7 @@ impl Commit {
         }
         let commit = self.known.min(self.holding.matched.index);
         if commit > self.commit {
-            self.commit = commit;
+            (self.commit, self.reached) = (commit, self.reached.max(commit));
             out.replication(replication::Input::Committed(self.view.era.term, commit));
         }
         if let Some(tally) = &mut self.tally {

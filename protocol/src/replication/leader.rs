@@ -276,7 +276,7 @@ impl Leader {
             attempt,
             votes: None,
             below: Default::default(),
-            nonce: step.log.nonce(previous.term),
+            opening: step.log.opening(previous.term),
             unknown: Unknown::default(),
         }
     }
@@ -353,7 +353,7 @@ impl Leader {
     }
 
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
-        if progress.index > step.log.last().index {
+        if progress.index > self.carried {
             return;
         }
         if progress.counts {

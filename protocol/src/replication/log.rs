@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::{Anchor, Lineage, Nonce, Term, Time, Write};
+use crate::{Anchor, Lineage, Opening, Term, Time, Write};
 use crate::{Configuration, Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, SnapshotHead};
 
 #[derive(Debug)]
@@ -96,14 +96,14 @@ impl Log {
         self.commit
     }
 
-    pub(super) fn nonce(&self, term: Term) -> Option<Nonce> {
-        self.lineage.nonce(term)
+    pub(super) fn opening(&self, term: Term) -> Option<Opening> {
+        self.lineage.opening(term)
     }
 
     /// The last committed entry.
     pub(super) fn committed(&self) -> Anchor {
         let position = self.position(self.commit).expect("the commit index is within the log");
-        Anchor { position, nonce: self.nonce(position.term) }
+        Anchor { position, nonce: self.lineage.nonce(position.term) }
     }
 
     /// That of a snapshot of the state at the commit index.
@@ -153,17 +153,28 @@ impl Log {
 
     /// The first place where a stretch of another log is at odds with this one, in a way that Raft rules out: it has
     /// another entry under the same term and index. One that `leads` also holds every entry that is committed here.
-    pub(super) fn conflict(&self, previous: Anchor, entries: &[Entry], leads: bool) -> Option<Position> {
+    pub(super) fn conflict(
+        &self,
+        previous: Position,
+        opening: Option<Opening>,
+        entries: &[Entry],
+        leads: bool,
+    ) -> Option<Position> {
         let replaces_committed = |Position { term, index }| {
             let own = self.position(index).map(|own| own.term).or_else(|| self.lineage.term_at(index));
             leads && index <= self.commit && own.map_or(term > self.base.term, |own| own != term)
         };
         let at_odds = |anchor: Anchor| self.lineage.forks_from(anchor) || replaces_committed(anchor.position);
-        if at_odds(previous) {
-            return Some(previous.position);
+        // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it holds.
+        let opening =
+            opening.map(|(index, nonce)| Anchor { position: Position { index, ..previous }, nonce: Some(nonce) });
+        if let Some(anchor) =
+            opening.into_iter().chain([Anchor { position: previous, nonce: None }]).find(|&it| at_odds(it))
+        {
+            return Some(anchor.position);
         }
         entries.iter().zip(1..).find_map(|(entry, offset)| {
-            let position = Position { term: entry.term, index: previous.position.index.plus(offset) };
+            let position = Position { term: entry.term, index: previous.index.plus(offset) };
             let differs = self.entry(position.index).is_some_and(|own| own.term == entry.term && own != entry);
             (differs || at_odds(Anchor { position, nonce: entry.nonce() })).then_some(position)
         })

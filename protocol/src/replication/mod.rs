@@ -29,9 +29,7 @@ use self::snapshots::Snapshots;
 use crate::election::{self, Grants, Purpose};
 use crate::member::View;
 use crate::message::{Append, Introduction};
-use crate::{
-    Anchor, Configuration, Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Message, Receipt,
-};
+use crate::{Configuration, Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Message, Receipt};
 use crate::{Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
 
 #[derive(Clone, Debug)]
@@ -213,18 +211,18 @@ impl Replication {
 
     /// Why this member must not take the entries that an input of the present term brings.
     fn objection(&self, input: &Input) -> Option<Halt> {
-        let (from, position, nonce, entries, leads) = match input {
+        let (from, previous, opening, entries, leads) = match input {
             Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
-                (append.leader, append.previous, append.nonce, &append.entries, true)
+                (append.leader, append.previous, append.opening, &append.entries, true)
             }
             Input::Peer(from, Message::Supply(supply)) => {
-                (*from, supply.previous, supply.nonce, &supply.entries, !supply.loan)
+                (*from, supply.previous, supply.opening, &supply.entries, !supply.loan)
             }
             _ => return None,
         };
         let levels = entries.iter().filter_map(|entry| Some(entry.configuration()?.level()));
         let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
-        let conflict = self.log.conflict(Anchor { position, nonce }, entries, leads);
+        let conflict = self.log.conflict(previous, opening, entries, leads);
         conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
     }
 

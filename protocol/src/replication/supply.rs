@@ -51,7 +51,7 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
             commit: step.log.commit(),
             end,
             loan: pull.loan,
-            nonce: step.log.nonce(previous.term),
+            opening: step.log.opening(previous.term),
         }),
     );
 }
@@ -59,8 +59,8 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
 /// Tells a would-be candidate that it may borrow this member's log.
 pub(super) fn offer_loan(to: MemberId, step: &mut Step) {
     let end = step.log.last();
-    let nonce = step.log.nonce(end.term);
+    let opening = step.log.opening(end.term);
     let offer =
-        Supply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true, nonce };
+        Supply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true, opening };
     step.out.send(to, Message::Supply(offer));
 }

@@ -1,9 +1,9 @@
 //! Disks that lose power, forget, stall and fill up.
 
-use epiraft_sim::{Answer, Cluster, Setup};
+use epiraft_sim::{Answer, Cluster};
 use protocol::{MemberId, Mode};
 
-use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, load, millis, seconds};
 use crate::snapshots::small_log;
 
 fn regains_vote(cluster: &mut Cluster, member: MemberId) -> Outcome {
@@ -106,20 +106,20 @@ fn an_emptied_majority_does_not_found_a_cluster_over_the_survivor() {
 }
 
 #[test]
-fn a_member_that_has_heard_of_the_cluster_helps_nobody_to_found_another() -> Outcome {
-    let mut cluster = Cluster::new(Setup::new(1, 3, Mode::Raft))?;
-    let [first, second, late] = cluster.members()[..] else { unreachable!() };
-    isolate(&mut cluster, late);
-    cluster.expect_service(&[first, second], seconds(8))?;
-    cluster.run_for(millis(100))?;
-    cluster.empty_disk(second);
-    cluster.network.keep_only([(first, second), (second, late)]);
-    // The link to `late` is made before the roster from `first` is read, and no entry follows.
-    cluster.start(second)?;
-    cluster.kill(first);
-    cluster.run_for(seconds(20))?;
-    assert_eq!(cluster.leader(), None);
-    Ok(())
+fn a_member_that_has_lost_a_block_or_the_end_of_its_log_does_not_vote_until_it_is_repaired() {
+    let harms: [fn(&mut Vec<u8>); 2] = [
+        |file| file.truncate(file.iter().rposition(|&byte| byte != 0).unwrap()),
+        |file| {
+            let last = file.iter().rposition(|&byte| byte != 0).unwrap();
+            file[last / 256 * 256..].fill(0);
+        },
+    ];
+    for harm in harms {
+        forgetting(|cluster, member| {
+            cluster.kill(member);
+            cluster.tamper(member, ".log", harm);
+        });
+    }
 }
 
 #[test]

@@ -97,10 +97,11 @@ fn replay_gives_the_last_ballot_and_the_entries_after_cuts() {
 fn an_unsynced_tail_cut_or_zeroed_at_any_offset_is_dropped() {
     let unsynced = || {
         let (mut disk, mut log) = filled(2);
-        let start = used(&mut disk).next_multiple_of(4);
+        let before = disk.read(FIRST_SEGMENT).unwrap();
         disk.fail_after(Some(1));
         log.write(&[entry(3, 1)]).unwrap_err();
         disk.fail_after(None);
+        let start = disk.read(FIRST_SEGMENT).unwrap().iter().zip(before).position(|(new, old)| *new != old).unwrap();
         (start..used(&mut disk), disk)
     };
     for offset in unsynced().0 {

@@ -1,7 +1,10 @@
 //! Everything that is tested on the simulator, in one binary.
 
 mod disks;
+mod founding;
+mod histories;
 mod leadership;
+mod levels;
 mod log;
 mod membership;
 mod partitions;

@@ -8,14 +8,14 @@ use protocol::{Change, ChangeError, MemberId, Mode, Role, Update};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, load, millis, seconds};
 use crate::snapshots::small_log;
 
-fn with_spares(spares: usize) -> impl Fn(&mut Setup) {
+pub fn with_spares(spares: usize) -> impl Fn(&mut Setup) {
     move |setup| {
         small_log(setup);
         setup.spares = spares;
     }
 }
 
-fn change(cluster: &mut Cluster, at: MemberId, change: Change) -> Result<Result<(), ChangeError>, Violation> {
+pub fn change(cluster: &mut Cluster, at: MemberId, change: Change) -> Result<Result<(), ChangeError>, Violation> {
     let request = cluster.change(at, change);
     match cluster.wait_for(request)? {
         Answer::Done(_) => Ok(Ok(())),
@@ -24,7 +24,7 @@ fn change(cluster: &mut Cluster, at: MemberId, change: Change) -> Result<Result<
     }
 }
 
-fn join(cluster: &mut Cluster, at: MemberId, spare: MemberId) -> Outcome {
+pub fn join(cluster: &mut Cluster, at: MemberId, spare: MemberId) -> Outcome {
     cluster.add(at, spare, Role::Joining)?;
     cluster.run_until("the newcomer has its vote", seconds(8), |cluster| cluster.has_vote(spare))
 }

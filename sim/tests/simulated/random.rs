@@ -1,6 +1,6 @@
 //! Random runs: clean with the real machines, and not clean with a planted bug.
 
-use epiraft_sim::chaos::{self, Plan};
+use epiraft_sim::chaos::{self, Plan, Summary};
 use epiraft_sim::{Bug, graphs};
 use protocol::Mode;
 
@@ -67,16 +67,42 @@ fn one_seed_gives_one_run() {
     }
 }
 
+#[test]
+fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
+    let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
+    let reached: [(&str, fn(&Summary) -> bool); 8] = [
+        ("a wreck", |run| run.wrecked),
+        ("a rise in level", |run| run.raised_level),
+        ("a lapse", |run| run.lapses > 0),
+        ("a conflict", |run| run.conflicts > 0),
+        ("two histories", |run| run.foreign_peers > 0),
+        ("a twin", |run| run.twins > 0),
+        ("an expired lease", |run| run.expired_leases > 0),
+        ("a watch", |run| run.watched_changes > 0),
+    ];
+    let mut left = Vec::from(reached);
+    for seed in 0..3000 {
+        let run = chaos::run(plan(seed)).unwrap();
+        left.retain(|(_, shows)| !shows(&run));
+        if left.is_empty() {
+            return;
+        }
+    }
+    panic!("no run had {:?}", Vec::from_iter(left.iter().map(|(what, _)| what)));
+}
+
 fn caught(bug: Bug, mode: Mode, members: usize) {
+    caught_as(bug, mode, members, &["committed", "no majority"]);
+}
+
+/// The violation must have one of the `signs` in its words.
+fn caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
     let run = |seed, bug| chaos::run(Plan { seed, members, mode, bug });
     let (seed, violation) = (0..3000)
         .find_map(|seed| Some((seed, run(seed, Some(bug)).err()?)))
         .unwrap_or_else(|| panic!("{bug:?} got through"));
     println!("{bug:?} was caught after {} seeds: {violation}", seed + 1);
-    assert!(
-        violation.0.contains("committed") || violation.0.contains("no majority"),
-        "not a loss of data: {violation}"
-    );
+    assert!(signs.iter().any(|sign| violation.0.contains(sign)), "not the harm that the bug does: {violation}");
     run(seed, None).expect("the same seed is clean without the bug");
 }
 
@@ -93,4 +119,29 @@ fn acknowledging_before_the_sync_is_caught() {
 #[test]
 fn a_bitmap_kept_across_terms_is_caught() {
     caught(Bug::KeptBitmap, Mode::GossipCommit, 5);
+}
+
+#[test]
+fn a_relay_that_vouches_for_its_children_is_caught() {
+    caught(Bug::RelayVouches, Mode::Tree, 5);
+}
+
+#[test]
+fn a_read_without_a_barrier_is_caught() {
+    caught_as(Bug::NoBarrier, Mode::Tree, 3, &["saw entry"]);
+}
+
+#[test]
+fn a_vote_that_counts_by_name_is_caught() {
+    caught(Bug::TrustedName, Mode::Raft, 3);
+}
+
+#[test]
+fn a_second_founding_by_an_emptied_member_is_caught() {
+    caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster"]);
+}
+
+#[test]
+fn matching_entries_by_term_and_index_alone_is_caught() {
+    caught_as(Bug::NoNonce, Mode::Raft, 3, &["splices", "two histories"]);
 }

@@ -1,0 +1,63 @@
+//! A relay passes on what a later release has written, byte for byte.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use epiraft_protocol::relay::Input;
+use epiraft_protocol::{
+    Configuration, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Message, Mode,
+    Own, Profile, Recovered, Settings, Time,
+};
+use serde::Serialize;
+
+/// A message, or an entry's body, under its tag.
+fn tagged<T: Serialize>(tag: &'static str, content: T) -> impl Serialize {
+    std::collections::BTreeMap::from([(tag, content)])
+}
+
+fn novelty() -> impl Serialize {
+    (-7, 1.5, "text", bytes::Bytes::from("bytes"), tagged("nested", [(), ()]), u64::MAX)
+}
+
+/// What member 2 sends to member 3 when member 1 sends it this.
+fn passed_on(message: impl Serialize) -> Vec<u8> {
+    let seed = Configuration::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
+    let (name, incarnation, founding, level) = ("b".to_owned(), Incarnation(1), Founding::Leads, Level::NEWEST);
+    let own = Own { name, incarnation, founding, client_url: String::new(), supported: level, offered: level };
+    let (settings, now) = (Settings::new(Mode::Tree, Profile::Lan), Time::default());
+    let mut relay = Machines::new(own, settings, Arc::new(seed), Recovered::default(), 1, now).unwrap().relay;
+    let mut out = Effects::default();
+    relay.handle(now, Input::Link(MemberId(3), Some(Duration::from_millis(1))), &mut out);
+    let message: Message = rmp_serde::from_slice(&encoded(message)).unwrap();
+    relay.handle(now, Input::Peer(MemberId(1), message), &mut out);
+    let sent = out.drain().find_map(|effect| match effect {
+        Effect::Transmit { to, message } if to == [MemberId(3)] => Some(encoded(message)),
+        _ => None,
+    });
+    sent.expect("it is passed on")
+}
+
+fn encoded(message: impl Serialize) -> Vec<u8> {
+    rmp_serde::to_vec(&message).unwrap()
+}
+
+#[test]
+fn a_message_of_an_unknown_kind_is_relayed() {
+    let relayed = |hops| tagged("x", (1, [3], hops, tagged("unheard of", novelty()), novelty()));
+    assert_eq!(passed_on(relayed(2)), encoded(relayed(1)));
+}
+
+#[test]
+fn a_known_message_is_relayed_with_its_unknown_fields() {
+    let relayed = |hops| tagged("x", (1, [3], hops, tagged("c", (1, 5, novelty()))));
+    assert_eq!(passed_on(relayed(2)), encoded(relayed(1)));
+}
+
+#[test]
+fn a_round_goes_down_the_tree_with_its_unknown_fields_and_those_of_its_entries() {
+    let round = |below: Vec<(u16, u8)>| {
+        let entries = [(0, "e", novelty(), novelty())];
+        tagged("r", (0, 1, "t", 1, (0, 0), entries, 0, 0, (), below, (), novelty()))
+    };
+    assert_eq!(passed_on(round(vec![(3, 0)])), encoded(round(Vec::new())));
+}

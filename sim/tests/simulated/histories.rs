@@ -1,0 +1,152 @@
+//! Disks that are put back or copied, names that are used again, and clusters that are founded twice.
+
+use epiraft_sim::{Cluster, Setup};
+use protocol::{Change, Halt, MemberId, Mode, Role};
+
+use crate::membership::{change, join, with_spares};
+use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
+use crate::snapshots::small_log;
+
+/// Two members acknowledge some writes while the third is down. One of the two is put back, and goes on with the third.
+fn fork(adjust: fn(&mut Setup), same_term: bool, lost: u64, later: u64) {
+    in_modes(&Mode::ALL, 3, adjust, |mut cluster, keeper| {
+        let [forgetful, absent] = all_but(&cluster, &[keeper])[..] else { unreachable!() };
+        cluster.kill(absent);
+        cluster.take_image(forgetful);
+        if same_term {
+            cluster.kill(keeper);
+            cluster.start(keeper)?;
+            cluster.campaign(keeper);
+        }
+        load(&mut cluster, keeper, millis(10), millis(10 * lost))?;
+        cluster.kill(keeper);
+        cluster.roll_back(forgetful);
+        [forgetful, absent].into_iter().try_for_each(|member| cluster.start(member))?;
+        cluster.run_until("the two have a leader", seconds(5), |cluster| cluster.leader().is_some())?;
+        load(&mut cluster, absent, millis(10), millis(10 * later))?;
+
+        cluster.start(keeper)?;
+        let (read, applied) = (cluster.read(keeper), cluster.applied(keeper));
+        cluster.run_until("it stops", seconds(5), |cluster| !cluster.is_running(keeper))?;
+        assert!(matches!(cluster.halt(keeper), Some(Halt::Conflict(..))) && !cluster.is_done(read));
+        cluster.start(keeper)?;
+        assert_eq!(cluster.applied(keeper), applied, "it has not kept its files");
+        cluster.expect_service(&[forgetful, absent], seconds(5))
+    });
+}
+
+#[test]
+fn a_member_stops_before_it_drops_a_committed_entry_or_serves_a_dead_history() {
+    for (same_term, (lost, later)) in
+        [false, true].into_iter().flat_map(|same| [(1, 0), (20, 0), (1, 30)].map(|it| (same, it)))
+    {
+        fork(|_| {}, same_term, lost, later);
+    }
+}
+
+#[test]
+fn snapshots_on_either_side_do_not_hide_a_conflict() {
+    for (same_term, (lost, later)) in
+        [false, true].into_iter().flat_map(|same| [(100, 0), (1, 150)].map(|it| (same, it)))
+    {
+        fork(small_log, same_term, lost, later);
+    }
+}
+
+#[test]
+fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_caught_up() {
+    in_every_mode(3, |mut cluster, leader| {
+        let forgetful = all_but(&cluster, &[leader])[0];
+        cluster.take_image(forgetful);
+        load(&mut cluster, leader, millis(10), millis(200))?;
+        cluster.roll_back(forgetful);
+        cluster.start(forgetful)?;
+        let counts = |cluster: &Cluster| cluster.roster(leader).counts(forgetful);
+        cluster.run_until("its vote is taken", seconds(2), |cluster| !counts(cluster))?;
+        cluster.run_until("its vote is given back", seconds(2), counts)?;
+        assert_eq!(cluster.trace.lapses, 1);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_founder_that_is_put_back_to_when_it_was_alone_does_not_lead_for_ever() {
+    in_modes(&Mode::ALL, 1, with_spares(2), |mut cluster, founder| {
+        cluster.take_image(founder);
+        [2, 3].into_iter().try_for_each(|spare| join(&mut cluster, founder, MemberId(spare)))?;
+        cluster.expect_service(&cluster.members(), seconds(2))?;
+        cluster.roll_back(founder);
+        cluster.start(founder)?;
+        cluster.expect_no_unnoticed_fork()?;
+        assert!(matches!(cluster.halt(founder), Some(Halt::Conflict(..))));
+        cluster.expect_service(&[MemberId(2), MemberId(3)], seconds(2))
+    });
+}
+
+#[test]
+fn a_rebuilt_founder_that_founds_again_is_noticed_and_never_linked() {
+    in_modes(&Mode::ALL, 1, with_spares(2), |mut cluster, founder| {
+        [2, 3].into_iter().try_for_each(|spare| join(&mut cluster, founder, MemberId(spare)))?;
+        cluster.expect_service(&cluster.members(), seconds(2))?;
+        cluster.rebuild(founder);
+        isolate(&mut cluster, founder);
+        cluster.start(founder)?;
+        cluster.expect_service(&[founder], seconds(5))?;
+        cluster.network.heal();
+        cluster.expect_no_unnoticed_fork()?;
+        assert!(cluster.trace.foreign_peers > 0 && cluster.roster(founder).members().len() == 1);
+        cluster.expect_service(&cluster.members(), seconds(2))
+    });
+}
+
+/// Returns the machine that was removed while it was down. Machine 4 has its name.
+fn give_name_away(cluster: &mut Cluster, leader: MemberId) -> Result<MemberId, epiraft_sim::Violation> {
+    let (old, heir) = (all_but(cluster, &[leader])[0], MemberId(4));
+    cluster.kill(old);
+    assert_eq!(change(cluster, leader, Change::Remove(old))?, Ok(()));
+    cluster.add_named(leader, heir, Role::Joining, old)?;
+    cluster.run_until("the heir has its vote", seconds(8), |cluster| cluster.has_vote(heir))?;
+    Ok(old)
+}
+
+#[test]
+fn a_removed_member_stays_removed_though_another_has_its_name() {
+    in_modes(&Mode::ALL, 3, with_spares(1), |mut cluster, leader| {
+        let old = give_name_away(&mut cluster, leader)?;
+        cluster.start(old)?;
+        cluster.run_until("it stops", seconds(2), |cluster| !cluster.is_running(old))?;
+        cluster.start(old)?;
+        assert!(!cluster.is_running(old) && cluster.has_vote(MemberId(4)));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_removed_member_with_an_emptied_folder_cannot_take_its_heirs_place() {
+    in_modes(&Mode::ALL, 3, with_spares(1), |mut cluster, leader| {
+        let old = give_name_away(&mut cluster, leader)?;
+        cluster.kill(MemberId(4));
+        cluster.empty_disk(old);
+        cluster.start(old)?;
+        cluster.run_for(seconds(20))?;
+        assert!(cluster.has_vote(MemberId(4)));
+        Ok(())
+    });
+}
+
+#[test]
+fn of_two_twins_the_one_at_the_address_on_record_stays() {
+    for twin_first in [false, true] {
+        in_every_mode(3, |mut cluster, leader| -> Outcome {
+            let member = all_but(&cluster, &[leader])[0];
+            if twin_first {
+                cluster.kill(member);
+            }
+            let twin = cluster.start_twin(member, true)?;
+            cluster.run_for(seconds(2))?;
+            cluster.start(member)?;
+            cluster.run_until("the twin stops", seconds(2), |cluster| !cluster.is_running(twin))?;
+            cluster.expect_service(&cluster.members(), seconds(3))
+        });
+    }
+}

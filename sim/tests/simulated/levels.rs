@@ -1,0 +1,82 @@
+//! When the feature level rises, and what becomes of a binary below it.
+
+use epiraft_sim::{Cluster, Setup};
+use protocol::{Halt, Level, MemberId, Mode};
+
+use crate::scenarios::{Outcome, all_but, in_modes, millis, seconds};
+
+fn restart(cluster: &mut Cluster, member: MemberId, supported: Level, max_level: Level) -> Outcome {
+    cluster.kill(member);
+    (cluster.setup.supported, cluster.setup.max_level) = (supported, max_level);
+    cluster.start(member)
+}
+
+fn upgrade(cluster: &mut Cluster, member: MemberId) -> Outcome {
+    restart(cluster, member, Level::NEWEST, Level::NEWEST)
+}
+
+fn stays_at_first(cluster: &mut Cluster) -> Outcome {
+    cluster.run_for(seconds(10))?;
+    assert_eq!((cluster.configuration().level(), cluster.configuration().history()), (Level::FIRST, None));
+    Ok(())
+}
+
+fn rises(cluster: &mut Cluster) -> Outcome {
+    cluster.run_until("the level rises", seconds(5), |cluster| cluster.configuration().level() == Level::NEWEST)?;
+    assert!(cluster.configuration().history().is_some());
+    cluster.expect_service(&cluster.members(), seconds(2))
+}
+
+fn in_old_cluster(scenario: impl Fn(Cluster, MemberId) -> Outcome) {
+    in_modes(&Mode::ALL, 3, |setup: &mut Setup| setup.supported = Level::FIRST, scenario);
+}
+
+#[test]
+fn an_offer_from_a_member_that_has_since_gone_back_does_not_count() {
+    in_old_cluster(|mut cluster, first| {
+        let [fickle, last] = all_but(&cluster, &[first])[..] else { unreachable!() };
+        [first, fickle].into_iter().try_for_each(|member| upgrade(&mut cluster, member))?;
+        stays_at_first(&mut cluster)?;
+        restart(&mut cluster, fickle, Level::FIRST, Level::NEWEST)?;
+        cluster.run_for(millis(1))?;
+        upgrade(&mut cluster, last)?;
+        stays_at_first(&mut cluster)?;
+        cluster.expect_service(&cluster.members(), seconds(2))?;
+        upgrade(&mut cluster, fickle)?;
+        rises(&mut cluster)
+    });
+}
+
+#[test]
+fn a_member_that_is_down_or_holds_the_level_keeps_it_from_rising() {
+    in_old_cluster(|mut cluster, odd| {
+        cluster.kill(odd);
+        all_but(&cluster, &[odd]).into_iter().try_for_each(|member| upgrade(&mut cluster, member))?;
+        stays_at_first(&mut cluster)?;
+        restart(&mut cluster, odd, Level::NEWEST, Level::FIRST)?;
+        stays_at_first(&mut cluster)?;
+        upgrade(&mut cluster, odd)?;
+        rises(&mut cluster)
+    });
+}
+
+#[test]
+fn a_binary_below_the_level_stops_with_or_without_its_data() {
+    in_modes(
+        &Mode::ALL,
+        3,
+        |_| {},
+        |mut cluster, leader| {
+            let member = all_but(&cluster, &[leader])[0];
+            for emptied in [false, true] {
+                if emptied {
+                    cluster.empty_disk(member);
+                }
+                restart(&mut cluster, member, Level::FIRST, Level::NEWEST)?;
+                cluster.run_until("it stops", seconds(2), |cluster| !cluster.is_running(member))?;
+                assert_eq!(cluster.halt(member), Some(Halt::Level(Level::NEWEST)));
+            }
+            Ok(())
+        },
+    );
+}
