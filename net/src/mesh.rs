@@ -29,6 +29,8 @@ const PATIENCE_FOR_HANDSHAKE: u32 = 10;
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
+/// While a peer is linked from elsewhere, its address on record is dialled once in this many link timeouts.
+const CONTEST_TIMEOUTS: u32 = 10;
 const NO_ANSWER: &str = "no answer";
 /// How long the failures that are usual while a member starts or joins draw no warning.
 const GRACE: Duration = Duration::from_secs(60);
@@ -56,7 +58,7 @@ struct State {
     link: Option<Arc<Link>>,
     ended_link: Option<u64>,
     retired: bool,
-    /// Another process has claimed the peer's name, and neither is known to have the address on record.
+    /// The linked process is not known to be the one at the address on record, so that is to be dialled.
     contested: bool,
 }
 
@@ -101,6 +103,9 @@ impl Slot {
         let same = |known: &SocketAddr| {
             (known.ip().to_canonical(), known.port()) == (sender.ip().to_canonical(), sender.port())
         };
+        if self.addresses.borrow().0.parse().is_ok_and(|recorded| same(&recorded)) {
+            return Place::Recorded;
+        }
         let resolved = self.resolved.lock();
         resolved.iter().rfind(|(_, addresses)| addresses.iter().any(same)).map_or(Place::Elsewhere, |(place, _)| *place)
     }
@@ -190,6 +195,19 @@ impl Slot {
                 _ = addresses.changed() => {}
                 () = self.keep_linked(shared, (&recorded, Place::Recorded)) => {}
                 () = fall_back => {}
+                () = self.doubt_strangers(shared) => {}
+            }
+        }
+    }
+
+    /// A link from an unknown address may be a twin's, or just come through a NAT. Only a dial can tell.
+    async fn doubt_strangers(&self, shared: &Shared) {
+        let is_stranger = |state: &State| state.link.as_ref().is_some_and(|link| link.place() == Place::Elsewhere);
+        loop {
+            self.until(is_stranger).await;
+            sleep(shared.link_timeout * CONTEST_TIMEOUTS).await;
+            if is_stranger(&self.state.borrow()) {
+                self.contest();
             }
         }
     }
@@ -202,7 +220,7 @@ impl Slot {
             if place == Place::Recorded {
                 self.state.send_if_modified(|state| std::mem::take(&mut state.contested));
             }
-            if let Err(complaint) = dialled {
+            if let Some(complaint) = dialled.err().filter(|_| self.link().is_none()) {
                 let is_grave = !is_usual_at_first(&complaint) || unlinked_since.elapsed() > GRACE;
                 if last_complaint.replace((complaint.clone(), is_grave)) != last_complaint {
                     match is_grave {

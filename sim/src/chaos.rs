@@ -353,7 +353,7 @@ impl Chaos {
                     cluster.add_named(victim, next, role, pick(&mut self.random, &members))?;
                 }
             }
-            Fault::Remove if self.added.get(&other) > Some(&1) => {}
+            Fault::Remove if self.added.get(&other) > Some(&1) || cluster.configuration().member(other).is_none() => {}
             Fault::Remove => _ = cluster.change(victim, Change::Remove(other)),
             Fault::Promote => _ = cluster.change(victim, Change::Promote(other)),
             Fault::Rank => {

@@ -98,9 +98,11 @@ impl Cluster {
     pub(crate) fn check_level(&self, newest: &Configuration) -> Checked {
         let rises = newest.level() > self.checker.highest_level();
         for member in newest.members().iter().filter(|_| rises) {
-            let host = self.host_ref(member.id);
-            let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
-            let offered = offers || host.offered_until.is_some_and(|until| self.now() - until < OFFER_SPAN);
+            let offered = [member.id, self.twin()].map(|machine| self.host_ref(machine)).iter().any(|host| {
+                let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
+                let is_member = host.file.as_ref().is_some_and(|file| file.name == member.name);
+                is_member && (offers || host.offered_until.is_some_and(|until| self.now() - until < OFFER_SPAN))
+            });
             require!(offered, "the level rises to {} without member {}", newest.level(), member.id);
         }
         Ok(())

@@ -74,11 +74,15 @@ impl Cluster {
         changed.into_iter().for_each(|input| self.post(from, Effect::Relay(input)));
     }
 
-    /// A member dials the addresses that it knows, and only while it knows of no link to that peer.
+    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from elsewhere.
     fn dials(&self, from: MemberId, to: MemberId) -> bool {
         let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
         let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
-        link.is_none_or(|link| link.reported.is_none()) && self.place(from, to) != Place::Elsewhere
+        let place = self.place(from, to);
+        match link.filter(|link| link.reported.is_some()) {
+            None => place != Place::Elsewhere,
+            Some(link) => place == Place::Recorded && self.place(from, link.host) == Place::Elsewhere,
+        }
     }
 
     pub(crate) fn check_link(&mut self, from: MemberId, to: MemberId) {
@@ -134,8 +138,9 @@ impl Cluster {
             for (from, to) in [(member, peer), (peer, member)] {
                 let Some(round_trip) = self.network.round_trip(from, to) else { continue };
                 let (Some(own), Some(other)) = (self.process(from), self.process(to)) else { continue };
-                let due = match own.links.get(&other.machines.me).and_then(|link| link.reported) {
-                    Some(reported) => reported != round_trip && self.are_linked(from, to),
+                let reported = own.links.get(&other.machines.me).and_then(|link| link.reported);
+                let due = match reported.filter(|_| self.are_linked(from, to)) {
+                    Some(reported) => reported != round_trip,
                     None => self.dials(from, to),
                 };
                 if due {
