@@ -1,0 +1,334 @@
+//! The commit votes of mode `gossip-commit`, run through the protocol's own `Votes`.
+//!
+//! An election is one step, since it is Raft's. Entries and votes travel apart, as a member merges the votes of a
+//! message whose entries it refuses.
+
+use std::sync::Arc;
+
+use protocol::commit::{Holding, Votes};
+use protocol::{Configuration, Position};
+use stateright::{Model, Property};
+use tinyvec::ArrayVec;
+
+use crate::cluster::{Each, Index, MEMBERS, MemberId, PAIRS, Set, Term, shared_length};
+
+pub const ON_A_MAJORITY: &str = "what is committed is synced on a majority";
+pub const NEVER_CHANGES: &str = "what is committed never changes";
+
+/// The term of each entry.
+type Log = ArrayVec<[Term; 4]>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    Sound,
+    /// A new term leaves the votes as they are.
+    BitsOutliveTerm,
+    /// Commit takes the larger of the last index and `max_commit`, as the paper prints it.
+    LargerIndex,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// At most 4.
+    pub terms: Term,
+    /// The length of a log; at most 4.
+    pub entries: usize,
+    pub crashes: u8,
+    /// How many messages of votes are held back, one after another, to arrive late and any number of times.
+    pub delays: u8,
+}
+
+#[derive(Clone, Debug)]
+pub struct Bitmap {
+    rule: Rule,
+    bounds: Bounds,
+    configurations: [Arc<Configuration>; 1],
+}
+
+/// The protocol numbers its members from 1.
+fn protocol_id(id: MemberId) -> protocol::MemberId {
+    protocol::MemberId(u16::from(id) + 1)
+}
+
+/// `Votes` in a form that can be copied and hashed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct PackedVotes {
+    bitmap: Set,
+    next_commit: Index,
+    max_commit: Index,
+}
+
+impl PackedVotes {
+    fn after(max_commit: Index) -> Self {
+        Self::pack(&Votes::after(protocol::Index(max_commit.into())))
+    }
+
+    fn pack(votes: &Votes) -> Self {
+        Self {
+            bitmap: Set::members_where(|id| votes.bitmap.contains(protocol_id(id))),
+            next_commit: votes.next_commit.0 as Index,
+            max_commit: votes.max_commit.0 as Index,
+        }
+    }
+
+    fn unpack(self) -> Votes {
+        Votes {
+            bitmap: MEMBERS.into_iter().filter(|&id| self.bitmap.contains(id)).map(protocol_id).collect(),
+            next_commit: protocol::Index(self.next_commit.into()),
+            max_commit: protocol::Index(self.max_commit.into()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Member {
+    term: Term,
+    leads: bool,
+    log: Log,
+    synced: Index,
+    /// The log is known to equal the leader's up to here.
+    matched: Index,
+    votes: PackedVotes,
+    /// The highest index known to be committed, whether or not this member has it.
+    known: Index,
+}
+
+impl Member {
+    fn position(&self, index: Index) -> Position {
+        let term = self.log[..usize::from(index)].last().copied().unwrap_or(0);
+        Position { term: protocol::Term(term.into()), index: protocol::Index(index.into()) }
+    }
+
+    fn last(&self) -> Position {
+        self.position(self.log.len() as Index)
+    }
+
+    fn holding(&self) -> Holding {
+        Holding {
+            term: protocol::Term(self.term.into()),
+            matched: self.position(self.matched),
+            held: self.position(self.matched.min(self.synced)),
+            counts: true,
+            ..Holding::default()
+        }
+    }
+
+    fn commit(&self) -> Index {
+        self.known.min(self.matched)
+    }
+
+    /// Takes the leader's next entry.
+    fn receive(&mut self, leaders_log: &Log) -> Option<()> {
+        let place = usize::from(self.matched);
+        let &entry = leaders_log.get(place)?;
+        if self.log.get(place) != Some(&entry) {
+            self.log.truncate(place);
+            self.log.push(entry);
+            self.synced = self.synced.min(self.matched);
+        }
+        self.matched += 1;
+        Some(())
+    }
+
+    /// The votes and the commit index are not on disk.
+    fn crash(&mut self) {
+        self.log.truncate(self.synced.into());
+        let matched = if self.log.last() == Some(&self.term) { self.synced } else { 0 };
+        *self = Self { leads: false, matched, votes: PackedVotes::after(0), known: 0, ..*self };
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct State {
+    members: Each<Member>,
+    /// The log of each term's leader, from term 1 on. Its entries can still arrive after it has fallen.
+    leaders_logs: ArrayVec<[Log; 4]>,
+    delayed: Option<(Term, PackedVotes)>,
+    /// The longest prefix that any member has committed.
+    committed: Log,
+    crashes: u8,
+    delays: u8,
+}
+
+impl State {
+    fn newest_term(&self) -> Term {
+        self.leaders_logs.len() as Term
+    }
+
+    fn append(&mut self, id: MemberId) {
+        let leader = &mut self.members[id];
+        leader.log.push(leader.term);
+        leader.matched = leader.log.len() as Index;
+        self.leaders_logs[usize::from(leader.term) - 1] = leader.log;
+    }
+
+    fn take_office(&mut self, id: MemberId) {
+        self.members[id].leads = true;
+        self.leaders_logs.push(Log::new());
+        self.append(id);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Elect { leader: MemberId, voter: MemberId },
+    Follow(MemberId, Term),
+    Append(MemberId),
+    Receive(MemberId),
+    Sync(MemberId),
+    Merge { from: MemberId, to: MemberId },
+    Delay(MemberId),
+    MergeDelayed(MemberId),
+    Crash(MemberId),
+}
+
+impl Bitmap {
+    pub fn new(rule: Rule, bounds: Bounds) -> Self {
+        let members = ["n0", "n1", "n2"].map(|name| protocol::Member::new(name, name));
+        let configuration = Configuration::founding(members.into()).expect("the names differ");
+        Self { rule, bounds, configurations: [Arc::new(configuration)] }
+    }
+
+    /// The ballot passes through the writer behind the entries, so a new term finds the log synced.
+    fn new_term(&self, member: &mut Member, term: Term) {
+        (member.term, member.leads, member.matched) = (term, false, member.commit());
+        member.synced = member.log.len() as Index;
+        member.known = member.known.max(member.votes.max_commit);
+        if self.rule != Rule::BitsOutliveTerm {
+            member.votes = PackedVotes::after(member.known);
+        }
+    }
+
+    /// Merge, Vote, Update and Commit, in the order in which the Commit machine runs them after every input.
+    fn advance(&self, state: &mut State, id: MemberId, theirs: Option<PackedVotes>) {
+        let member = &mut state.members[id];
+        let (mut votes, holding) = (member.votes.unpack(), member.holding());
+        if let Some(theirs) = theirs {
+            votes.merge(&theirs.unpack());
+        }
+        votes.vote(protocol_id(id), &holding);
+        while votes.update(protocol_id(id), &holding, &self.configurations) {}
+        let commit = match self.rule {
+            Rule::LargerIndex if holding.matched.term == holding.term => holding.matched.index.max(votes.max_commit),
+            _ => votes.commit_index(&holding),
+        };
+        member.votes = PackedVotes::pack(&votes);
+        member.known = member.known.max(commit.0 as Index);
+        let news = member.log[..usize::from(member.commit())].iter().skip(state.committed.len());
+        state.committed.extend(news.copied());
+    }
+}
+
+impl Model for Bitmap {
+    type State = State;
+    type Action = Action;
+
+    /// Member 0 has just taken office in term 1.
+    fn init_states(&self) -> Vec<State> {
+        let member = Member { term: 1, votes: PackedVotes::after(0), ..Member::default() };
+        let mut state = State { members: Each([member; 3]), ..State::default() };
+        state.take_office(0);
+        vec![state]
+    }
+
+    fn actions(&self, state: &State, actions: &mut Vec<Action>) {
+        for (from, to) in PAIRS {
+            let (sender, receiver) = (&state.members[from], &state.members[to]);
+            if sender.term == receiver.term && sender.votes != receiver.votes {
+                actions.push(Action::Merge { from, to });
+            }
+            // Members 1 and 2 are alike until the first election, so one of them stands for both.
+            let mirrored = state.newest_term() == 1 && (from == 2 || (from, to) == (0, 2));
+            let has_room = state.newest_term() < self.bounds.terms && sender.log.len() < self.bounds.entries;
+            if has_room && !mirrored && sender.last() >= receiver.last() {
+                actions.push(Action::Elect { leader: from, voter: to });
+            }
+        }
+        for id in MEMBERS {
+            let member = &state.members[id];
+            actions.extend((member.term + 1..=state.newest_term()).map(|term| Action::Follow(id, term)));
+            let options = [
+                (Action::Append(id), member.leads && member.log.len() < self.bounds.entries),
+                (Action::Receive(id), !member.leads),
+                (Action::Sync(id), usize::from(member.synced) < member.log.len()),
+                (Action::Delay(id), state.delays < self.bounds.delays),
+                (Action::MergeDelayed(id), state.delayed.is_some_and(|(term, _)| term == member.term)),
+                (Action::Crash(id), state.crashes < self.bounds.crashes),
+            ];
+            actions.extend(options.into_iter().filter_map(|(action, enabled)| enabled.then_some(action)));
+        }
+    }
+
+    fn next_state(&self, before: &State, action: Action) -> Option<State> {
+        let mut state = *before;
+        let mut theirs = None;
+        let id = match action {
+            Action::Elect { leader, voter } => {
+                for id in [leader, voter] {
+                    self.new_term(&mut state.members[id], before.newest_term() + 1);
+                }
+                state.take_office(leader);
+                leader
+            }
+            Action::Follow(id, term) => {
+                self.new_term(&mut state.members[id], term);
+                id
+            }
+            Action::Append(id) => {
+                state.append(id);
+                id
+            }
+            Action::Receive(id) => {
+                state.members[id].receive(&before.leaders_logs[usize::from(before.members[id].term) - 1])?;
+                id
+            }
+            Action::Sync(id) => {
+                state.members[id].synced += 1;
+                id
+            }
+            Action::Merge { from, to } => {
+                theirs = Some(state.members[from].votes);
+                to
+            }
+            Action::Delay(id) => {
+                state.delays += 1;
+                state.delayed = Some((state.members[id].term, state.members[id].votes));
+                id
+            }
+            Action::MergeDelayed(id) => {
+                theirs = state.delayed.map(|(_, votes)| votes);
+                id
+            }
+            Action::Crash(id) => {
+                state.crashes += 1;
+                state.members[id].crash();
+                id
+            }
+        };
+        self.advance(&mut state, id, theirs);
+        (state != *before).then_some(state)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::<Self>::always(ON_A_MAJORITY, |_, State { members, committed, .. }| {
+                Set::members_where(|id| members[id].log[..members[id].synced.into()].starts_with(committed))
+                    .is_majority_of(Set::EVERYONE)
+            }),
+            Property::<Self>::always(NEVER_CHANGES, |_, State { members, committed, .. }| {
+                members.0.iter().all(|member| shared_length(&member.log, committed) >= member.commit().into())
+            }),
+            Property::<Self>::sometimes("everyone commits a full log of two terms", |model, state| {
+                state.committed.first() != state.committed.last()
+                    && state.members.0.iter().all(|member| usize::from(member.commit()) == model.bounds.entries)
+            }),
+            Property::<Self>::sometimes("a follower commits before its leader", |_, state| {
+                state.newest_term() == 1 && state.crashes == 0 && state.members[1].commit() > state.members[0].commit()
+            }),
+            Property::<Self>::sometimes("a synced entry loses to a committed one", |_, state| {
+                state.members[0].synced > 0
+                    && state.committed.first().is_some_and(|&term| term != state.members[0].log[0])
+            }),
+        ]
+    }
+}

@@ -1,0 +1,495 @@
+//! Founding: when empty folders may start a history, and which members may talk to each other.
+//!
+//! A founding's pre-votes, votes and victory are separate steps, so a grant can outlive the state and the folder that
+//! gave it. A later election is one step, since it is Raft's. A lost message is a step that is not taken.
+
+use stateright::{Model, Property};
+use tinyvec::ArrayVec;
+
+use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term};
+
+pub const ONE_HISTORY: &str = "one history commits while a founder holds it or bears a mark";
+pub const NEVER_MIXED: &str = "entries of two histories never meet in one log";
+
+/// Stands for the random id: histories are numbered as they are founded.
+type HistoryId = u8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// Every peer grants the pre-vote and the vote from one folder, a mark forbids founding, and a member that takes
+    /// up a history which it did not found ends its links.
+    Sound,
+    /// A majority of the peer list founds if no objection arrives. Marks and claims are ignored.
+    Majority,
+    /// A peer's vote may come from another folder than its pre-vote did.
+    VoteFromAnyFolder,
+    /// Claims are compared only when a link is made, and the link outlasts a change of claim.
+    ClaimsComparedOnce,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    ThreeFounders,
+    /// Member 0 lists only itself. The others have `joining = true`, and a leader adds them.
+    OneFounder,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Founding {
+    pub rule: Rule,
+    pub start: Start,
+    /// Founding campaigns and later elections together; at most 4.
+    pub campaigns: u8,
+    /// Folders emptied and machines rebuilt, together.
+    pub losses: u8,
+    pub crashes: u8,
+    /// The length of a log; at most 4.
+    pub entries: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Entry {
+    history: HistoryId,
+    term: Term,
+    voters: Set,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+enum Role {
+    #[default]
+    Follower,
+    /// `unchanged` are the peers whose folder has not changed since it granted: the pre-vote, or if the rule lets any
+    /// folder vote, the vote.
+    Candidate { votes: Set, unchanged: Set },
+    /// `acknowledged` are those on record that have synced the last entry.
+    Leader { acknowledged: Set },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Member {
+    term: Term,
+    has_voted: bool,
+    role: Role,
+    log: ArrayVec<[Entry; 4]>,
+    /// The history of the saved, committed roster.
+    roster: Option<HistoryId>,
+    marked: bool,
+    /// The peers that have granted a pre-vote for the next term.
+    pre_votes: Set,
+    /// The peers whose link was made earlier and is still up.
+    links: Set,
+}
+
+impl Member {
+    fn claim(&self) -> Option<HistoryId> {
+        self.roster.or(self.log.first().map(|entry| entry.history))
+    }
+
+    fn position(&self) -> (Term, usize) {
+        (self.log.last().map_or(0, |entry| entry.term), self.log.len())
+    }
+
+    fn follow(&mut self, term: Term) {
+        if term > self.term {
+            (self.term, self.has_voted, self.pre_votes) = (term, false, Set::EMPTY);
+        }
+        self.role = Role::Follower;
+    }
+
+    fn vote_in(&mut self, term: Term) {
+        self.follow(term);
+        self.has_voted = true;
+    }
+
+    fn append(&mut self, history: HistoryId, voters: Set) {
+        self.log.push(Entry { history, term: self.term, voters });
+        self.role = Role::Leader { acknowledged: Set::EMPTY };
+    }
+
+    /// A leader's last entry, once a majority has acknowledged it.
+    fn committed(&self) -> Option<Entry> {
+        let Role::Leader { acknowledged } = self.role else { return None };
+        self.log.last().copied().filter(|entry| acknowledged.is_majority_of(entry.voters))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct History {
+    /// The members whose present folder it records.
+    on_record: Set,
+    /// The members of its committed roster; none until it commits.
+    roster: Set,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct State {
+    members: Each<Member>,
+    histories: ArrayVec<[History; 4]>,
+    /// At some moment a history had committed, and no founder held it or bore a mark.
+    forgotten: bool,
+    campaigns: u8,
+    losses: u8,
+    crashes: u8,
+}
+
+impl State {
+    fn history(&self, id: HistoryId) -> &History {
+        &self.histories[usize::from(id)]
+    }
+
+    fn committed(&self) -> impl Iterator<Item = &History> {
+        self.histories.iter().filter(|history| history.roster != Set::EMPTY)
+    }
+
+    fn is_split(&self) -> bool {
+        self.committed().count() > 1
+    }
+
+    fn claims_agree(&self, first: MemberId, second: MemberId) -> bool {
+        match (self.members[first].claim(), self.members[second].claim()) {
+            (Some(history), None) => self.history(history).on_record.contains(second),
+            (None, Some(history)) => self.history(history).on_record.contains(first),
+            (first, second) => first == second,
+        }
+    }
+
+    /// The history that `id` could show as committed.
+    fn roster_of(&self, id: MemberId) -> Option<HistoryId> {
+        self.members[id].roster.or(self.members[id].committed().map(|entry| entry.history))
+    }
+
+    fn acknowledge(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
+        let member = &mut self.members[leader];
+        let history = &mut self.histories[usize::from(member.log.last()?.history)];
+        if let (Role::Leader { acknowledged }, true) = (&mut member.role, history.on_record.contains(id)) {
+            acknowledged.insert(id);
+        }
+        if let Some(entry) = member.committed() {
+            history.roster = history.roster.max(entry.voters);
+        }
+        Some(())
+    }
+
+    /// Raft's matching: entries of equal term and index are taken to be the same, whatever their history.
+    fn replicate(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
+        let Member { term, log, .. } = self.members[leader];
+        let follower = &mut self.members[id];
+        follower.follow(term);
+        let shared = follower.log.iter().zip(&log).take_while(|(own, theirs)| own.term == theirs.term).count();
+        if shared < log.len() {
+            follower.log.truncate(shared);
+            follower.log.extend_from_slice(&log[shared..]);
+        }
+        self.acknowledge(leader, id)
+    }
+
+    /// One step for a newcomer's whole way in: it is listed, adopts the roster, is recorded and is promoted. One that
+    /// claims another history is only listed.
+    fn add(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
+        let Entry { history, mut voters, .. } = self.members[leader].committed()?;
+        voters.insert(id);
+        self.members[leader].append(history, voters);
+        if self.members[id].claim().is_none_or(|claim| claim == history) {
+            self.members[id].roster = Some(history);
+            self.histories[usize::from(history)].on_record.insert(id);
+        }
+        Some(())
+    }
+
+    /// A leader sends an entry before its own sync ends, so a crash can take the entry from it alone.
+    fn crash(&mut self, id: MemberId) {
+        let member = &mut self.members[id];
+        if matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)) {
+            member.log.pop();
+        }
+        (member.role, member.pre_votes) = (Role::Follower, Set::EMPTY);
+        self.end_links(id);
+    }
+
+    fn end_links(&mut self, id: MemberId) {
+        self.members[id].links = Set::EMPTY;
+        self.members.0.iter_mut().for_each(|peer| peer.links.remove(id));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Campaign(MemberId),
+    Vote {
+        voter: MemberId,
+        candidate: MemberId,
+    },
+    Found(MemberId),
+    /// The voter is the leader itself if it is the only one.
+    Elect {
+        leader: MemberId,
+        voter: MemberId,
+    },
+    Write(MemberId),
+    Add {
+        leader: MemberId,
+        member: MemberId,
+    },
+    Sync(MemberId),
+    Replicate {
+        leader: MemberId,
+        follower: MemberId,
+    },
+    /// A leader takes the roster from itself.
+    SaveRoster {
+        member: MemberId,
+        from: MemberId,
+    },
+    /// It may come at any time after the roster, or never. A real member makes it sooner, unless it crashes.
+    Mark(MemberId),
+    Crash(MemberId),
+    Empty(MemberId),
+    Rebuild(MemberId),
+}
+
+impl Founding {
+    /// Also each founder's peer list, which never changes.
+    fn founders(&self) -> Set {
+        match self.start {
+            Start::ThreeFounders => Set::EVERYONE,
+            Start::OneFounder => Set::of(0),
+        }
+    }
+
+    fn may_found(&self, state: &State, id: MemberId) -> bool {
+        let member = &state.members[id];
+        self.founders().contains(id) && member.claim().is_none() && (!member.marked || self.rule == Rule::Majority)
+    }
+
+    fn suffices(&self, grants: Set) -> bool {
+        match self.rule {
+            Rule::Majority => grants.is_majority_of(self.founders()),
+            _ => grants.includes(self.founders()),
+        }
+    }
+
+    fn needs_same_folder(&self) -> bool {
+        matches!(self.rule, Rule::Sound | Rule::ClaimsComparedOnce)
+    }
+
+    fn are_linked(&self, state: &State, first: MemberId, second: MemberId) -> bool {
+        self.rule == Rule::Majority || state.members[first].links.contains(second) || state.claims_agree(first, second)
+    }
+
+    /// Takes at once the steps that change nobody else and only widen what can follow: granting pre-votes and linking.
+    fn settle(&self, state: &mut State) {
+        let willing = Set::members_where(|id| self.may_found(state, id));
+        for (id, peer) in PAIRS {
+            if !willing.contains(id) || state.campaigns == self.campaigns {
+                state.members[id].pre_votes = Set::EMPTY;
+            } else if willing.contains(peer) && state.members[peer].term <= state.members[id].term {
+                state.members[id].pre_votes.insert(peer);
+            }
+            if self.rule != Rule::Majority && state.claims_agree(id, peer) {
+                state.members[id].links.insert(peer);
+            }
+        }
+        let remembers = |id| {
+            let member = &state.members[id];
+            let holds = member.claim().is_some_and(|history| state.history(history).roster != Set::EMPTY);
+            self.founders().contains(id) && (holds || member.marked)
+        };
+        state.forgotten |= state.committed().count() > 0 && !MEMBERS.into_iter().any(remembers);
+    }
+
+    fn end_outdated_links(&self, before: &State, state: &mut State) {
+        for id in MEMBERS.into_iter().filter(|_| self.rule != Rule::ClaimsComparedOnce) {
+            let Some(history) = state.members[id].claim() else { continue };
+            let founded_it = self.founders().contains(id) && state.history(history).on_record.contains(id);
+            if before.members[id].claim() != Some(history) && !founded_it {
+                state.end_links(id);
+            }
+        }
+    }
+
+    fn campaign(&self, state: &mut State, id: MemberId) -> Option<()> {
+        let member = &mut state.members[id];
+        let mut unchanged = member.pre_votes;
+        unchanged.insert(id);
+        self.suffices(unchanged).then_some(())?;
+        if !self.needs_same_folder() {
+            unchanged = Set::of(id);
+        }
+        member.vote_in(member.term + 1);
+        member.role = Role::Candidate { votes: Set::of(id), unchanged };
+        state.campaigns += 1;
+        Some(())
+    }
+
+    fn vote(&self, state: &mut State, voter: MemberId, candidate: MemberId) -> Option<()> {
+        let term = state.members[candidate].term;
+        let Role::Candidate { votes, unchanged } = &mut state.members[candidate].role else { return None };
+        (!votes.contains(voter) && (unchanged.contains(voter) || !self.needs_same_folder())).then_some(())?;
+        votes.insert(voter);
+        unchanged.insert(voter);
+        state.members[voter].vote_in(term);
+        Some(())
+    }
+
+    fn found(&self, state: &mut State, id: MemberId) -> Option<()> {
+        let Role::Candidate { votes, unchanged } = state.members[id].role else { return None };
+        self.suffices(votes).then_some(())?;
+        state.members[id].append(state.histories.len() as HistoryId, self.founders());
+        state.histories.push(History { on_record: unchanged, roster: Set::EMPTY });
+        Some(())
+    }
+
+    fn elect(&self, state: &mut State, leader: MemberId, voter: MemberId) -> Option<()> {
+        let last = *state.members[leader].log.last()?;
+        let electors = Set::members_where(|id| id == leader || id == voter);
+        let wins = electors.is_majority_of(last.voters)
+            && last.voters.includes(electors)
+            && state.history(last.history).on_record.includes(electors)
+            && state.members[leader].position() >= state.members[voter].position();
+        wins.then_some(())?;
+        let term = state.members[leader].term.max(state.members[voter].term) + 1;
+        state.members[voter].vote_in(term);
+        state.members[leader].vote_in(term);
+        state.members[leader].append(last.history, last.voters);
+        state.campaigns += 1;
+        Some(())
+    }
+
+    fn lose_folder(&self, state: &mut State, id: MemberId, marked: bool) {
+        state.losses += 1;
+        state.members[id] = Member { marked, ..Member::default() };
+        state.histories.iter_mut().for_each(|history| history.on_record.remove(id));
+        for peer in &mut state.members.0 {
+            peer.links.remove(id);
+            if let Role::Candidate { unchanged, .. } = &mut peer.role {
+                unchanged.remove(id);
+            }
+            // The old folder's pre-vote is of use only if that folder has voted too, which it no longer can.
+            if self.needs_same_folder() {
+                peer.pre_votes.remove(id);
+            }
+        }
+    }
+
+    fn offer_alone(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
+        let member = &state.members[id];
+        let (may_campaign, has_room) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
+        let may_lose = state.losses < self.losses && (member.term > 0 || member.roster.is_some() || member.marked);
+        // The founders start alike, so member 0 stands for all in the first campaign.
+        offer(Action::Campaign(id), may_campaign && self.may_found(state, id) && (state.campaigns > 0 || id == 0));
+        offer(Action::Found(id), matches!(member.role, Role::Candidate { .. }));
+        offer(Action::Elect { leader: id, voter: id }, may_campaign && has_room);
+        offer(Action::Write(id), has_room && member.committed().is_some());
+        offer(Action::Sync(id), matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)));
+        offer(Action::SaveRoster { member: id, from: id }, member.roster.is_none() && member.committed().is_some());
+        offer(Action::Mark(id), member.roster.is_some() && !member.marked && self.founders().contains(id));
+        offer(Action::Crash(id), state.crashes < self.crashes && member.role != Role::Follower);
+        offer(Action::Empty(id), may_lose);
+        offer(Action::Rebuild(id), may_lose && member.marked);
+    }
+
+    fn offer_together(&self, state: &State, id: MemberId, other: MemberId, offer: &mut impl FnMut(Action, bool)) {
+        let (member, peer) = (&state.members[id], &state.members[other]);
+        let (linked, has_room) = (self.are_linked(state, id, other), member.log.len() < self.entries);
+        let is_listed = member.log.last().is_some_and(|entry| entry.voters.contains(other));
+        let is_free = peer.term < member.term || (peer.term == member.term && !peer.has_voted);
+        let (campaigns, leads) =
+            (matches!(member.role, Role::Candidate { .. }), matches!(member.role, Role::Leader { .. }));
+        offer(Action::Vote { voter: other, candidate: id }, campaigns && is_free && self.may_found(state, other));
+        offer(Action::Elect { leader: id, voter: other }, linked && has_room && state.campaigns < self.campaigns);
+        offer(Action::Add { leader: id, member: other }, has_room && !is_listed && member.committed().is_some());
+        offer(
+            Action::Replicate { leader: id, follower: other },
+            leads && linked && is_listed && peer.term <= member.term,
+        );
+        let is_shown = state.roster_of(id).is_some_and(|history| state.history(history).roster.contains(other));
+        let adopts = peer.roster.is_none() && peer.claim().is_none_or(|claim| Some(claim) == member.claim());
+        offer(Action::SaveRoster { member: other, from: id }, is_shown && adopts);
+    }
+}
+
+impl Model for Founding {
+    type State = State;
+    type Action = Action;
+
+    fn init_states(&self) -> Vec<State> {
+        let mut state = State::default();
+        self.settle(&mut state);
+        vec![state]
+    }
+
+    fn actions(&self, state: &State, actions: &mut Vec<Action>) {
+        let offer = &mut |action, enabled: bool| actions.extend(enabled.then_some(action));
+        MEMBERS.into_iter().for_each(|id| self.offer_alone(state, id, offer));
+        PAIRS.into_iter().for_each(|(id, other)| self.offer_together(state, id, other, offer));
+    }
+
+    fn next_state(&self, before: &State, action: Action) -> Option<State> {
+        let mut state = *before;
+        match action {
+            Action::Campaign(id) => self.campaign(&mut state, id)?,
+            Action::Vote { voter, candidate } => self.vote(&mut state, voter, candidate)?,
+            Action::Found(id) => self.found(&mut state, id)?,
+            Action::Elect { leader, voter } => self.elect(&mut state, leader, voter)?,
+            Action::Write(id) => {
+                let last = state.members[id].committed()?;
+                state.members[id].append(last.history, last.voters);
+            }
+            Action::Add { leader, member } => state.add(leader, member)?,
+            Action::Sync(id) => state.acknowledge(id, id)?,
+            Action::Replicate { leader, follower } => state.replicate(leader, follower)?,
+            Action::SaveRoster { member, from } => {
+                state.members[member].roster = before.roster_of(from);
+                // Votes asked for under one membership are not counted under another.
+                if matches!(state.members[member].role, Role::Candidate { .. }) {
+                    state.members[member].role = Role::Follower;
+                }
+            }
+            Action::Mark(id) => state.members[id].marked = true,
+            Action::Crash(id) => {
+                state.crashes += 1;
+                state.crash(id);
+            }
+            Action::Empty(id) => self.lose_folder(&mut state, id, before.members[id].marked),
+            Action::Rebuild(id) => self.lose_folder(&mut state, id, false),
+        }
+        self.end_outdated_links(before, &mut state);
+        self.settle(&mut state);
+        (state != *before).then_some(state)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        let mut properties = vec![
+            Property::<Self>::always(ONE_HISTORY, |_, state| !state.is_split() || state.forgotten),
+            Property::<Self>::always(NEVER_MIXED, |_, state| {
+                state
+                    .members
+                    .0
+                    .iter()
+                    .all(|member| member.log.iter().all(|entry| entry.history == member.log[0].history))
+            }),
+            Property::<Self>::sometimes("an emptied founder with a mark follows its history again", |_, state| {
+                let founder = &state.members[0];
+                founder.marked
+                    && founder.log.first().is_some_and(|entry| !state.history(entry.history).on_record.contains(0))
+            }),
+            Property::<Self>::sometimes("two histories commit once every founder has lost all", |model, state| {
+                let is_gone = |id| !(model.founders().contains(id) && state.histories[0].on_record.contains(id));
+                state.is_split() && MEMBERS.into_iter().all(is_gone)
+            }),
+        ];
+        properties.push(match self.start {
+            // That founder voted for the first history and never received its entry, so it has nothing to object with.
+            Start::ThreeFounders => {
+                Property::<Self>::sometimes("two histories commit past an intact founder", |_, state| {
+                    state.is_split() && state.committed().all(|history| history.on_record != Set::EMPTY)
+                })
+            }
+            Start::OneFounder => Property::<Self>::sometimes("two histories commit side by side", |_, state| {
+                let led = |id| state.members[id].committed().map(|entry| entry.history);
+                led(0).zip(led(1)).is_some_and(|(first, second)| first != second)
+            }),
+        });
+        properties
+    }
+}

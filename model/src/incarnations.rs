@@ -1,0 +1,265 @@
+//! Incarnations: a member whose folder is emptied forgets its votes and entries, and gets its vote back through the log.
+//!
+//! A leader appends only when its whole log is committed, so one follower that counts commits its last entry. A vote
+//! is cast in one step and arrives in another, so it can outlive its folder.
+
+use stateright::{Model, Property};
+use tinyvec::ArrayVec;
+
+use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term, shared_length};
+
+pub const ONE_LEADER: &str = "a term has one leader";
+pub const LEADER_IS_COMPLETE: &str = "a leader holds every entry committed before its term";
+pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is off record";
+
+/// How many times the member's folder had been emptied when this one began.
+type Incarnation = u8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// Only the folder on record counts. One entry empties a place, and the next records the new folder.
+    Sound,
+    /// Any folder counts under its member's name.
+    NameAlone,
+    /// One entry replaces the old folder with the new.
+    OneStep,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Incarnations {
+    pub rule: Rule,
+    /// At most 7.
+    pub terms: Term,
+    /// The length of a log after the founding entry; at most 6.
+    pub entries: usize,
+    pub emptyings: u8,
+}
+
+/// Every entry states the folders on record from there on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Entry {
+    term: Term,
+    record: Each<Option<Incarnation>>,
+}
+
+const FOUNDING: Entry = Entry { term: 1, record: Each([Some(0); 3]) };
+
+/// The entries after the founding one.
+type Log = ArrayVec<[Entry; 6]>;
+
+fn last(log: &Log) -> &Entry {
+    log.last().unwrap_or(&FOUNDING)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+enum Role {
+    #[default]
+    Follower,
+    Candidate,
+    /// A vote that counts is on its way to this candidate.
+    Chosen,
+    Replicating,
+    /// A leader whose whole log is committed.
+    Settled,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Member {
+    incarnation: Incarnation,
+    term: Term,
+    has_voted: bool,
+    role: Role,
+    log: Log,
+}
+
+impl Member {
+    fn leads(&self) -> bool {
+        matches!(self.role, Role::Replicating | Role::Settled)
+    }
+
+    fn position(&self) -> (Term, usize) {
+        (last(&self.log).term, self.log.len())
+    }
+
+    fn follow(&mut self, term: Term) {
+        self.has_voted &= term == self.term;
+        (self.term, self.role) = (term, Role::Follower);
+    }
+
+    fn append(&mut self, record: Each<Option<Incarnation>>) {
+        self.log.push(Entry { term: self.term, record });
+        self.role = Role::Replicating;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct State {
+    members: Each<Member>,
+    /// The longest log that a leader has committed.
+    committed: Log,
+    terms_with_leader: Set,
+    has_second_leader: bool,
+    has_conflicting_commit: bool,
+}
+
+impl State {
+    fn emptyings(&self) -> u8 {
+        self.members.0.iter().map(|member| member.incarnation).sum()
+    }
+
+    fn on_record(&self) -> Set {
+        Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].incarnation))
+    }
+
+    fn is_complete(&self, leader: &Member) -> bool {
+        // A deposed leader may lack entries of older terms too, if they were committed behind one of a later term.
+        last(&self.committed).term > leader.term || leader.log.starts_with(&self.committed)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Campaign(MemberId),
+    Vote { voter: MemberId, candidate: MemberId },
+    Win(MemberId),
+    Replicate { leader: MemberId, follower: MemberId },
+    Record { leader: MemberId, member: MemberId, folder: Option<Incarnation> },
+    Empty(MemberId),
+}
+
+impl Incarnations {
+    /// Whether `judge` counts the present folder of `id`, by the newest record in its own log.
+    fn counts(&self, state: &State, judge: MemberId, id: MemberId) -> bool {
+        self.rule == Rule::NameAlone
+            || last(&state.members[judge].log).record[id] == Some(state.members[id].incarnation)
+    }
+
+    /// The leader may have heard from any later folder of the member, including one that is already gone.
+    fn offer_records(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
+        let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].incarnation);
+        let record = |folder| Action::Record { leader, member, folder };
+        match (self.rule, recorded) {
+            (Rule::Sound, Some(folder)) if folder != newest => actions.push(record(None)),
+            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(record)),
+            (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(record)),
+            _ => {}
+        }
+    }
+
+    /// The follower takes the first entry that it lacks, and acknowledges what it then holds.
+    fn replicate(&self, state: &mut State, leader: MemberId, id: MemberId) {
+        let Member { term, log, .. } = state.members[leader];
+        let follower = &mut state.members[id];
+        follower.follow(term);
+        let shared = shared_length(&follower.log, &log);
+        if let Some(&entry) = log.get(shared) {
+            follower.log.truncate(shared);
+            follower.log.push(entry);
+        }
+        if follower.log == log && self.counts(state, leader, id) {
+            state.members[leader].role = Role::Settled;
+            if log.starts_with(&state.committed) {
+                state.committed = log;
+            }
+            state.has_conflicting_commit |= !state.committed.starts_with(&log);
+        }
+    }
+}
+
+impl Model for Incarnations {
+    type State = State;
+    type Action = Action;
+
+    /// Member 0 has founded the cluster in term 1.
+    fn init_states(&self) -> Vec<State> {
+        let mut members = Each([Member { term: 1, has_voted: true, ..Member::default() }; 3]);
+        members[0].role = Role::Settled;
+        vec![State { members, terms_with_leader: Set::of(1), ..State::default() }]
+    }
+
+    fn actions(&self, state: &State, actions: &mut Vec<Action>) {
+        for (id, other) in PAIRS {
+            let (member, peer) = (&state.members[id], &state.members[other]);
+            let is_free = peer.term < member.term || (peer.term == member.term && !peer.has_voted);
+            if matches!(member.role, Role::Candidate | Role::Chosen) && is_free {
+                actions.push(Action::Vote { voter: other, candidate: id });
+            }
+            if member.leads() && peer.term <= member.term {
+                actions.push(Action::Replicate { leader: id, follower: other });
+            }
+            if member.role == Role::Settled && member.log.len() < self.entries {
+                self.offer_records(state, id, other, actions);
+            }
+        }
+        for id in MEMBERS {
+            let member = &state.members[id];
+            if (1..self.terms).contains(&member.term) && self.counts(state, id, id) {
+                actions.push(Action::Campaign(id));
+            }
+            if member.role == Role::Chosen && member.log.len() < self.entries {
+                actions.push(Action::Win(id));
+            }
+            if state.emptyings() < self.emptyings {
+                actions.push(Action::Empty(id));
+            }
+        }
+    }
+
+    fn next_state(&self, before: &State, action: Action) -> Option<State> {
+        let mut state = *before;
+        match action {
+            Action::Campaign(id) => {
+                let member = &mut state.members[id];
+                (member.term, member.has_voted, member.role) = (member.term + 1, true, Role::Candidate);
+            }
+            Action::Vote { voter, candidate } => {
+                let deserves = before.members[candidate].position() >= before.members[voter].position();
+                state.members[voter].follow(before.members[candidate].term);
+                state.members[voter].has_voted = deserves;
+                if deserves && self.counts(before, candidate, voter) {
+                    state.members[candidate].role = Role::Chosen;
+                }
+            }
+            Action::Win(id) => {
+                let member = &mut state.members[id];
+                state.has_second_leader |= state.terms_with_leader.contains(member.term);
+                state.terms_with_leader.insert(member.term);
+                member.append(last(&member.log).record);
+            }
+            Action::Replicate { leader, follower } => self.replicate(&mut state, leader, follower),
+            Action::Record { leader, member, folder } => {
+                let mut record = last(&state.members[leader].log).record;
+                record[member] = folder;
+                state.members[leader].append(record);
+            }
+            Action::Empty(id) => {
+                state.members[id] = Member { incarnation: state.members[id].incarnation + 1, ..Member::default() };
+            }
+        }
+        (state != *before).then_some(state)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::<Self>::always(ONE_LEADER, |_, state| !state.has_second_leader),
+            Property::<Self>::always(LEADER_IS_COMPLETE, |_, state| {
+                state.members.0.iter().all(|member| !member.leads() || state.is_complete(member))
+            }),
+            Property::<Self>::always(NEVER_LOST, |_, state| {
+                let on_record = state.on_record();
+                let keeps = |id| on_record.contains(id) && state.members[id].log.starts_with(&state.committed);
+                let is_kept = !on_record.is_majority_of(Set::EVERYONE) || MEMBERS.into_iter().any(keeps);
+                is_kept && !state.has_conflicting_commit
+            }),
+            Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
+                state.members.0.iter().any(|member| member.incarnation > 0 && member.role == Role::Settled)
+            }),
+            Property::<Self>::sometimes("every emptied member is back on record", |model, state| {
+                state.emptyings() == model.emptyings && state.on_record() == Set::EVERYONE
+            }),
+            Property::<Self>::sometimes("a vote outlives its folder", |_, State { members, .. }| {
+                members[1].role == Role::Chosen && members[0].term < members[1].term && members[2].term == 0
+            }),
+        ]
+    }
+}

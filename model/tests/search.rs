@@ -1,0 +1,193 @@
+//! Searches each model: the sound rules must hold in every state, and each faulty rule must yield a counterexample.
+
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::time::Instant;
+
+use stateright::{Checker, HasDiscoveries, Model};
+
+trait Search: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq> {
+    /// Nothing limits the search, so it ends only at a violation or when no state is left.
+    fn assert_sound(self)
+    where
+        Self: Send + Sync + 'static,
+    {
+        let start = Instant::now();
+        let checker = self.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
+        println!("{} states in {:.1?}", checker.unique_state_count(), start.elapsed());
+        assert!(checker.is_done(), "the search did not finish");
+        checker.assert_properties();
+    }
+
+    fn assert_violates(self, properties: &[&'static str]) -> impl Checker<Self>
+    where
+        Self: Send + Sync + 'static,
+    {
+        let wanted = HasDiscoveries::AllOf(properties.iter().copied().collect());
+        let checker = self.checker().finish_when(wanted).spawn_bfs().join();
+        for property in properties {
+            println!("not true that {property}: {:?}", checker.assert_any_discovery(property).into_actions());
+        }
+        checker
+    }
+}
+
+impl<M> Search for M where
+    M: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq>
+{
+}
+
+mod fence {
+    use epiraft_model::fence::{Fence, LEADER_IS_COMPLETE, Rule};
+
+    use super::Search;
+
+    const SOUND: Fence = Fence { rule: Rule::Sound, campaigns: 1, crashes: 1 };
+
+    #[test]
+    fn a_leader_holds_every_committed_entry() {
+        SOUND.assert_sound();
+    }
+
+    #[test]
+    fn a_vote_without_a_fence_loses_an_entry() {
+        Fence { rule: Rule::NoFence, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+    }
+
+    #[test]
+    fn asking_for_the_position_is_no_fence() {
+        Fence { rule: Rule::QuestionOnly, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+    }
+}
+
+mod bitmap {
+    use epiraft_model::bitmap::{Bitmap, Bounds, NEVER_CHANGES, ON_A_MAJORITY, Rule};
+
+    use super::Search;
+
+    const SMALL: Bounds = Bounds { terms: 2, entries: 2, crashes: 0, delays: 0 };
+
+    #[test]
+    fn commits_hold_over_three_entries() {
+        Bitmap::new(Rule::Sound, Bounds { terms: 3, entries: 3, ..SMALL }).assert_sound();
+    }
+
+    #[test]
+    fn commits_hold_over_four_terms() {
+        Bitmap::new(Rule::Sound, Bounds { terms: 4, ..SMALL }).assert_sound();
+    }
+
+    #[test]
+    fn commits_hold_through_a_crash_and_late_votes() {
+        Bitmap::new(Rule::Sound, Bounds { crashes: 1, delays: 1, ..SMALL }).assert_sound();
+    }
+
+    #[test]
+    fn bits_kept_across_terms_commit_on_a_minority() {
+        Bitmap::new(Rule::BitsOutliveTerm, Bounds { terms: 3, ..SMALL })
+            .assert_violates(&[ON_A_MAJORITY, NEVER_CHANGES]);
+    }
+
+    #[test]
+    fn the_larger_index_commits_on_a_minority() {
+        Bitmap::new(Rule::LargerIndex, SMALL).assert_violates(&[ON_A_MAJORITY, NEVER_CHANGES]);
+    }
+}
+
+mod founding {
+    use epiraft_model::founding::Action::*;
+    use epiraft_model::founding::{Founding, NEVER_MIXED, ONE_HISTORY, Rule, Start};
+    use stateright::Checker;
+
+    use super::Search;
+
+    const THREE: Founding =
+        Founding { rule: Rule::Sound, start: Start::ThreeFounders, campaigns: 3, losses: 3, crashes: 0, entries: 2 };
+    const GROWN: Founding = Founding { start: Start::OneFounder, losses: 2, crashes: 1, entries: 4, ..THREE };
+
+    #[test]
+    fn three_founders_keep_one_history() {
+        THREE.assert_sound();
+    }
+
+    #[test]
+    fn three_founders_keep_one_history_through_a_crash() {
+        Founding { campaigns: 2, crashes: 1, ..THREE }.assert_sound();
+    }
+
+    #[test]
+    fn a_cluster_grown_from_one_founder_keeps_one_history() {
+        GROWN.assert_sound();
+    }
+
+    #[test]
+    fn by_majority_an_emptied_sole_founder_leads_beside_its_old_cluster() {
+        let found = [Campaign(0), Found(0), Sync(0)];
+        let mark = [SaveRoster { member: 0, from: 0 }, Mark(0)];
+        let add = |member| [Add { leader: 0, member }, Sync(0), Replicate { leader: 0, follower: member }];
+        let carry_on = [Elect { leader: 2, voter: 1 }, Sync(2), Replicate { leader: 2, follower: 1 }];
+        let story = [&found[..], &mark, &add(1), &add(2), &[Empty(0)], &found, &carry_on].concat();
+        Founding { rule: Rule::Majority, losses: 1, ..GROWN }
+            .assert_violates(&[ONE_HISTORY])
+            .assert_discovery(ONE_HISTORY, story);
+    }
+
+    #[test]
+    fn by_majority_two_emptied_founders_splice_the_log_of_the_third() {
+        let vote = |voter| Vote { voter, candidate: 0 };
+        let replicate = |follower| Replicate { leader: 0, follower };
+        let first = [Campaign(0), vote(1), vote(2), Found(0), Sync(0), replicate(1), replicate(2)];
+        let second = [Empty(0), Empty(1), Campaign(0), vote(1), Found(0), Sync(0), replicate(1)];
+        let story = [&first[..], &second, &[Write(0), replicate(2)]].concat();
+        let checker = Founding { rule: Rule::Majority, campaigns: 2, losses: 2, ..THREE }
+            .assert_violates(&[ONE_HISTORY, NEVER_MIXED]);
+        checker.assert_discovery(ONE_HISTORY, story.clone());
+        checker.assert_discovery(NEVER_MIXED, story);
+    }
+
+    #[test]
+    fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_history() {
+        Founding { rule: Rule::VoteFromAnyFolder, losses: 1, ..THREE }.assert_violates(&[ONE_HISTORY]);
+    }
+
+    #[test]
+    fn a_link_that_outlasts_a_change_of_claim_splices_a_log() {
+        Founding { rule: Rule::ClaimsComparedOnce, crashes: 0, ..GROWN }.assert_violates(&[NEVER_MIXED]);
+    }
+}
+
+mod incarnations {
+    use epiraft_model::incarnations::{Incarnations, LEADER_IS_COMPLETE, NEVER_LOST, ONE_LEADER, Rule};
+
+    use super::Search;
+
+    const SOUND: Incarnations = Incarnations { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
+
+    #[test]
+    fn three_emptied_folders_lose_nothing() {
+        SOUND.assert_sound();
+    }
+
+    #[test]
+    fn two_emptied_folders_lose_nothing_over_four_terms() {
+        Incarnations { terms: 4, entries: 4, emptyings: 2, ..SOUND }.assert_sound();
+    }
+
+    #[test]
+    fn trusting_the_name_elects_two_leaders() {
+        Incarnations { rule: Rule::NameAlone, emptyings: 1, ..SOUND }.assert_violates(&[
+            ONE_LEADER,
+            LEADER_IS_COMPLETE,
+            NEVER_LOST,
+        ]);
+    }
+
+    #[test]
+    fn recording_a_folder_in_one_step_elects_two_leaders() {
+        Incarnations { rule: Rule::OneStep, emptyings: 1, ..SOUND }.assert_violates(&[
+            ONE_LEADER,
+            LEADER_IS_COMPLETE,
+            NEVER_LOST,
+        ]);
+    }
+}
