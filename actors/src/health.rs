@@ -24,7 +24,7 @@ impl Trouble {
     pub fn name(self) -> &'static str {
         match self {
             Self::TwoHistories => "two histories",
-            Self::Twin => "twin",
+            Self::Twin => "sees a twin",
             Self::DiskFull => "disk full",
             Self::DiskStalled => "disk stalled",
             Self::NoVote => "no vote",

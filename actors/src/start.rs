@@ -89,7 +89,7 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
 pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
     let seed = Arc::new(Configuration::founding(options.peers.clone())?);
-    seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?;
+    let address = seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?.address.clone();
     let (folder, Opened { log, recovered, state, incarnation, rejoining, .. }) =
         recover(&options).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
     let Options { name, cluster, listen, credentials, past, marker, max_level, client_url, settings, metrics, .. } =
@@ -98,7 +98,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
-    let own = Own { name: name.clone(), incarnation, founding, client_url, supported, offered };
+    let own = Own { name: name.clone(), address, incarnation, founding, client_url, supported, offered };
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
             .ok_or(StartError::Removed)?;

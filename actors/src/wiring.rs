@@ -115,6 +115,15 @@ impl Wiring {
             Event::Round => metrics.rounds.inc(),
             Event::Repeat => metrics.repeats.inc(),
             Event::NotListed => self.warn("a peer does not list this member; add it with `epiraft member add`".into()),
+            Event::ForeignRoster => {
+                metrics.peer_refusals.with_label_values(&[net::OTHER_HISTORY]).inc();
+                self.shared.health.on_refusal(net::OTHER_HISTORY);
+                self.warn(
+                    "a peer's membership is of another history, and is ignored: the cluster has been founded twice, or a \
+                     disk has been put back. Save a backup of each side before you empty any data folder"
+                        .into(),
+                );
+            }
             Event::AwaitsFounders(members) => self.warn(format!(
                 "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {}. \
                  One that is running says in its own log why it holds back",
@@ -129,7 +138,8 @@ impl Wiring {
                 metrics.lapses.inc();
                 tracing::warn!(
                     "{} acknowledged entry {acknowledged}, and now holds only {holds}: its data folder was put back, \
-                     or its disk loses synced writes. It loses its vote until it has caught up",
+                     or its disk loses synced writes. It is being repaired, and has no vote meanwhile if the others \
+                     are a majority without it",
                     self.shared.name(member)
                 );
             }

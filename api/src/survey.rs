@@ -1,6 +1,6 @@
 //! What operators watch: Maintenance.Survey and FeatureLevel, which are our own calls, and the gauges that are polled.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use metrics::Seen;
@@ -13,6 +13,8 @@ use crate::service::Service;
 const GAUGE_INTERVAL: Duration = Duration::from_secs(1);
 /// Half the time that `epiraft status` gives a survey.
 const STUCK_AFTER: Duration = Duration::from_secs(2);
+
+static PROCESS: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Service {
     /// A member can be stuck in more ways than it could know of, so it also has to prove that it can serve a read.
@@ -63,6 +65,7 @@ impl Service {
             feature_level: overview.feature_level.into(),
             history: overview.history.clone().unwrap_or_default(),
             trouble,
+            process: *PROCESS,
         })
     }
 

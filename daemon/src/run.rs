@@ -106,20 +106,6 @@ fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     }
 }
 
-/// What the member's files say of its past, and the mark that it leaves for its future.
-fn past(config: &Config) -> (Past, Mark) {
-    let mark = Mark::of(config);
-    let found = mark.found();
-    if let Some(found) = found.as_ref().filter(|_| !is_used(&config.data_dir)) {
-        tracing::warn!(
-            "the data folder is empty, but this member has served before, so it will not found a cluster: it waits \
-             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot restore`. \
-             To found a new, empty cluster, stop every member, empty every data folder, and delete {found} and its like"
-        );
-    }
-    (Past { joining: config.joining, restored: config.restored, served: found.is_some() }, mark)
-}
-
 async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     let mut signals = StopSignals::catch()?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
@@ -157,7 +143,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     );
 
     let scheme = if client_tls.is_some() { "https" } else { "http" };
-    let (past, mark) = past(config);
+    let mark = Mark::of(config);
+    let marked = mark.found();
+    let past = Past { joining: config.joining, restored: config.restored, served: marked.is_some() };
     let options = actors::Options {
         name: config.name.clone(),
         cluster: config.cluster,
@@ -173,6 +161,14 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         metrics: metrics.clone(),
     };
     let node = systemd::while_replaying(|| actors::start(options)).map_err(|error| start_failure(config, error))?;
+
+    if let Some(marks) = marked.filter(|_| !node.members().is_founded()) {
+        tracing::warn!(
+            "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \
+             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot restore`. \
+             To found a new, empty cluster, stop every member, empty every data folder, and delete {marks} and its like"
+        );
+    }
 
     // TLS handshakes, JSON and large ranges must not delay a heartbeat.
     let runtime = Edge::new()?;

@@ -86,7 +86,7 @@ pub(crate) async fn as_dialler(
     send(&mut outgoing, &own).await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     check_hello(connection, &own, &hello)?;
-    exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
+    exchange_rosters(shared, &roster, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     if hello.receiver.is_none() {
         // The listener is about to refuse, and says why.
         return Err(connection.closed().await.into());
@@ -102,7 +102,7 @@ pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -
     let own = own_hello(shared, slot.as_deref(), &roster);
     check_hello(connection, &own, &hello)?;
     send(&mut outgoing, &own).await?;
-    exchange_rosters(shared, &roster, &hello, (&mut outgoing, &mut incoming)).await?;
+    exchange_rosters(shared, &roster, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     check_agreement(&own, &hello)?;
     let slot = slot.ok_or(Refusal::UNKNOWN_MEMBER)?;
     let place = slot.place_of(connection.remote_address());
@@ -111,14 +111,20 @@ pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -
 
 async fn exchange_rosters(
     shared: &Shared,
-    own: &Roster,
-    hello: &Hello,
+    roster: &Roster,
+    (own, hello): (&Hello, &Hello),
     (outgoing, incoming): (&mut SendStream, &mut RecvStream),
 ) -> Result<(), Failure> {
-    match own.version.cmp(&hello.roster_version) {
+    // Release 0.1.0 drops the level from a roster that it saves. A peer that has since been upgraded needs it again.
+    let levels = if hello.release.is_some() { own.claims.level.cmp(&hello.claims.level) } else { Ordering::Equal };
+    match own.roster_version.cmp(&hello.roster_version).then(levels) {
         Ordering::Equal => Ok(()),
+        // That release cannot tell whose roster it is shown, and might take itself for removed by another history.
+        Ordering::Greater if hello.release.is_none() && hello.roster_version > 0 && own.claims.history.is_some() => {
+            Err(Refusal::LEVEL.into())
+        }
         Ordering::Greater => {
-            send(outgoing, &own.content).await?;
+            send(outgoing, &roster.content).await?;
             // Closing a connection discards what is still on its way.
             receive(incoming, MAX_HELLO_BYTES).await
         }
@@ -129,6 +135,10 @@ async fn exchange_rosters(
     }
 }
 
+fn are_acquainted(own: &Hello, other: &Hello) -> bool {
+    (own.sender, own.receiver) == (other.receiver, other.sender)
+}
+
 /// Messages name members by id, so a link needs both sides to mean the same by them.
 fn check_agreement(own: &Hello, other: &Hello) -> Result<(), Refusal> {
     if own.seed_checksum.zip(other.seed_checksum).is_some_and(|(own, other)| own != other) {
@@ -137,7 +147,7 @@ fn check_agreement(own: &Hello, other: &Hello) -> Result<(), Refusal> {
     if own.receiver.is_none() {
         return Err(Refusal::UNKNOWN_MEMBER);
     }
-    if (own.sender, own.receiver) != (other.receiver, other.sender) {
+    if !are_acquainted(own, other) {
         return Err(Refusal::MEMBER_ID);
     }
     Ok(())
@@ -155,7 +165,8 @@ async fn conclude(
     }
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
-    let greeting = Greeting { process: hello.process, release, offered: hello.claims.offered };
+    let greeting =
+        Greeting { process: hello.process, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
     if !twins::settle(shared, slot, &link, own.roster_version >= hello.roster_version).await {
         return Ok(());
@@ -163,7 +174,7 @@ async fn conclude(
     let install = |number| {
         // This member may have taken up a history while the handshake went on.
         let now = Claims { receiver_folder: slot.folder(), ..shared.roster.lock().claims };
-        if now.history != own.claims.history && (now.is_foreign(&hello.claims) || !now.on_record) {
+        if now.history != own.claims.history && (now.is_foreign(&hello.claims, true) || !now.on_record) {
             return Err(Refusal::UNSETTLED);
         }
         link.number.get_or_init(|| number);
@@ -215,7 +226,7 @@ fn check_hello(connection: &Connection, own: &Hello, hello: &Hello) -> Result<()
     if hello.cluster != own.cluster {
         return Err(Refusal::CLUSTER);
     }
-    if own.claims.is_foreign(&hello.claims) {
+    if own.claims.is_foreign(&hello.claims, are_acquainted(own, hello)) {
         return Err(Refusal::HISTORY);
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use protocol::{Level, MemberId, Place};
+use protocol::{Incarnation, Level, MemberId, Place};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -63,6 +63,7 @@ struct Health {
 pub(crate) struct Greeting {
     /// Which run of the peer's process is at the other end.
     pub process: u64,
+    pub folder: Option<Incarnation>,
     pub release: String,
     pub offered: Level,
 }

@@ -29,7 +29,7 @@ const PATIENCE_FOR_HANDSHAKE: u32 = 10;
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
-/// While a peer is linked from elsewhere, its address on record is dialled once in this many link timeouts.
+/// While a peer is linked from another address, its address on record is dialled once in this many link timeouts.
 const CONTEST_TIMEOUTS: u32 = 10;
 const NO_ANSWER: &str = "no answer";
 /// How long the failures that are usual while a member starts or joins draw no warning.
@@ -98,6 +98,10 @@ impl Slot {
         *self.folder.lock()
     }
 
+    pub fn is_listed_elsewhere(&self) -> bool {
+        self.addresses.borrow().1.is_some()
+    }
+
     /// Where a dialler is that sends from this address.
     pub fn place_of(&self, sender: SocketAddr) -> Place {
         let same = |known: &SocketAddr| {
@@ -146,6 +150,12 @@ impl Slot {
             replaced.close("replaced by a newer link");
         }
         tracing::debug!(peer = self.name, "link up");
+        if link.place() == Place::Listed {
+            let (name, found) = (&self.name, link.connection.remote_address());
+            tracing::warn!(
+                "{name} is not at its address on record; run `epiraft member update {name} --address {found}`"
+            );
+        }
         shared.traffic.lock().live.push(link.connection.clone());
         shared.sink.met(self.id, &link.greeting);
         shared.sink.up(self.id, round_trip(&link.connection));
@@ -200,9 +210,9 @@ impl Slot {
         }
     }
 
-    /// A link from an unknown address may be a twin's, or just come through a NAT. Only a dial can tell.
+    /// A peer that is linked from another address may have moved, be behind a NAT, or have a twin. Only a dial can tell.
     async fn doubt_strangers(&self, shared: &Shared) {
-        let is_stranger = |state: &State| state.link.as_ref().is_some_and(|link| link.place() == Place::Elsewhere);
+        let is_stranger = |state: &State| state.link.as_ref().is_some_and(|link| link.place() != Place::Recorded);
         loop {
             self.until(is_stranger).await;
             sleep(shared.link_timeout * CONTEST_TIMEOUTS).await;
@@ -325,13 +335,18 @@ fn is_usual_at_first(complaint: &str) -> bool {
     complaint.contains(NO_ANSWER) || refusals.any(|refusal| complaint.contains(refusal.explanation))
 }
 
-/// Passes on a peer's word that this process is a twin.
+/// Passes on a peer's word that this process is a twin. If the whole cluster has been moved by copying, that peer is
+/// itself an old machine, so a member that knows of a move only raises the alarm.
 fn heed(shared: &Shared, cause: &ConnectionError) {
     if let ConnectionError::ApplicationClosed(close) = cause
         && close.error_code == TWIN
     {
-        tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
-        shared.sink.twin();
+        if shared.count(Refusal::TWIN) {
+            tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
+        }
+        if !shared.knows_of_move() {
+            shared.sink.twin();
+        }
     }
 }
 

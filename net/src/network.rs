@@ -242,6 +242,11 @@ impl Shared {
         self.slots.read().as_ref()?.values().find(|slot| slot.name == name).cloned()
     }
 
+    /// Whether this member's config file has any peer at another address than the one on record.
+    pub fn knows_of_move(&self) -> bool {
+        self.slots.read().iter().flat_map(BTreeMap::values).any(|slot| slot.is_listed_elsewhere())
+    }
+
     pub fn watch(&self, link: Arc<Link>) {
         // The watchdog is gone only when the network is closed.
         let _ = self.written.send(link);

@@ -41,8 +41,8 @@ refusals! {
         save a backup of each, choose one, and empty the data folders of the other";
     LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded";
     UNSETTLED = "unsettled", "one of the two has yet to learn the cluster's history";
-    STRAY = "stray", "the data folder is not on record, and its member is not at the address on record; \
-        if it has moved, run `epiraft member update`";
+    STRAY = "stray", "the member has a new data folder, and is not at its address on record. If it has moved, run \
+        `epiraft member update`; if this is a removed machine whose name another member now has, stop it";
     TWIN = "twin", "two processes run as one member";
     OVERSIZED = "oversized", "a frame is over the size limit";
     GARBLED = "garbled", "a frame cannot be decoded";
@@ -51,7 +51,7 @@ refusals! {
 
 impl Refusal {
     /// Every newcomer may meet these once. If one lasts, the dialler warns.
-    pub const USUAL_AT_FIRST: [Self; 3] = [Self::MEMBER_ID, Self::UNSETTLED, Self::STRAY];
+    pub const USUAL_AT_FIRST: [Self; 2] = [Self::MEMBER_ID, Self::UNSETTLED];
 }
 
 impl From<Objection> for Refusal {

@@ -1,9 +1,8 @@
-//! Two processes that run as one member. A peer that meets both keeps the one at the better [`Place`].
+//! Two processes that run as one member. A peer that meets both keeps one, by a [`Ruling`].
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
-use protocol::Place;
+use protocol::{Place, Ruling};
 
 use crate::link::Link;
 use crate::mesh::Slot;
@@ -11,7 +10,6 @@ use crate::network::Shared;
 use crate::refusal::{REFUSED, Refusal, TWIN};
 
 /// Returns whether the newcomer may become the member's link. If not, its connection is closed.
-/// A twin is told to stop only by a member that is `informed`: one with an older roster may go by an old address.
 pub(crate) async fn settle(shared: &Shared, slot: &Slot, newcomer: &Arc<Link>, informed: bool) -> bool {
     let Some(link) = slot.link() else { return true };
     if link.greeting.process == newcomer.greeting.process {
@@ -23,18 +21,18 @@ pub(crate) async fn settle(shared: &Shared, slot: &Slot, newcomer: &Arc<Link>, i
     if old == new || !link.answers(shared.link_timeout).await {
         return true;
     }
-    let order = newcomer.place().cmp(&link.place());
-    let (kept, turned_away) = if order == Ordering::Greater { (newcomer, &link) } else { (&link, newcomer) };
+    let copies = link.greeting.folder == newcomer.greeting.folder;
+    let Ruling { takes_newcomer, stops_twin } = Ruling::between(link.place(), newcomer.place(), copies, informed);
+    let (kept, turned_away) = if takes_newcomer { (newcomer, &link) } else { (&link, newcomer) };
     let address = |link: &Link| link.connection.remote_address();
     let words = format!("{} runs at {}, and a twin of it at {}", slot.name, address(kept), address(turned_away));
-    let certain = informed && order != Ordering::Equal && kept.place() == Place::Recorded;
-    turned_away.connection.close(if certain { TWIN } else { REFUSED }, words.as_bytes());
+    turned_away.connection.close(if stops_twin { TWIN } else { REFUSED }, words.as_bytes());
     if shared.count(Refusal::TWIN) {
-        tracing::warn!("{words}; the twin is refused, and should be stopped");
+        tracing::warn!("{words}; the second is refused. Stop one of the two");
     }
-    if kept.place() != Place::Recorded {
+    if link.place().max(newcomer.place()) == Place::Elsewhere {
         // Behind a NAT only a dial shows which of the two has the address on record.
         slot.contest();
     }
-    order == Ordering::Greater
+    takes_newcomer
 }

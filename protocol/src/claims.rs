@@ -19,11 +19,13 @@ pub struct Claims {
     /// It knows of a cluster, and that cluster has committed the record of its folder.
     pub founded: bool,
     pub on_record: bool,
+    /// Its own config file has it at another address than the membership does.
+    pub elsewhere: bool,
     /// The folder that it has on record for the receiver.
     pub receiver_folder: Option<Incarnation>,
 }
 
-/// Where a peer was found. Of two processes that have one name, the one at the greater place is the member.
+/// Where a peer was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Elsewhere,
@@ -33,13 +35,34 @@ pub enum Place {
     Recorded,
 }
 
+/// What a member does on finding two live processes under one peer's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ruling {
+    pub takes_newcomer: bool,
+    /// The process that is turned away is surely the twin, and is told to stop.
+    pub stops_twin: bool,
+}
+
+impl Ruling {
+    /// `copies` says that the two have one folder. At two addresses that an operator has given, the member may then have
+    /// been moved either way, so the link stays as it is. A member that is not `informed` has an older roster than the
+    /// newcomer, and may go by an old address.
+    pub fn between(incumbent: Place, newcomer: Place, copies: bool, informed: bool) -> Self {
+        let is_clear = incumbent != newcomer && (!copies || incumbent.min(newcomer) == Place::Elsewhere);
+        Self {
+            takes_newcomer: is_clear && newcomer > incumbent,
+            stops_twin: is_clear && informed && incumbent.max(newcomer) == Place::Recorded,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Objection {
     /// One of the two does not support the other's feature level.
     Level,
     /// One of the two has yet to take up the other's roster, and with it the history.
     Unsettled,
-    /// The peer's folder is not on record, and it is not where the member should be.
+    /// The peer's folder is not on record, and the peer is not where the member should be.
     Stray,
 }
 
@@ -54,6 +77,7 @@ impl Claims {
             folder: Some(own.incarnation),
             founded: newest.is_founded(),
             on_record: recorded == Some(own.incarnation),
+            elsewhere: newest.named(&own.name).is_some_and(|member| member.address != own.address),
             receiver_folder: None,
         }
     }
@@ -63,12 +87,11 @@ impl Claims {
     }
 
     /// Whether the two are of different histories. They then exchange nothing, not even rosters.
-    pub fn is_foreign(&self, other: &Self) -> bool {
-        match self.history.zip(other.history) {
-            Some((own, theirs)) => own != theirs,
-            // At feature level 1 there is no id. Within one history, the member recorded later knows the other's folder.
-            None => self.on_record && other.on_record && !self.vouches_for(other) && !other.vouches_for(self),
-        }
+    /// `acquainted` says that each lists the other, under the id that it goes by.
+    pub fn is_foreign(&self, other: &Self, acquainted: bool) -> bool {
+        // At feature level 1 there is no id. Within one history, the member recorded later knows the other's folder.
+        let strangers = self.on_record && other.on_record && !self.vouches_for(other) && !other.vouches_for(self);
+        self.history.zip(other.history).map_or(acquainted && strangers, |(own, theirs)| own != theirs)
     }
 
     /// Why a peer that is not foreign gets no link.
@@ -76,11 +99,14 @@ impl Claims {
         // Only a founder, or a member that was there when the level rose, can be in a history without knowing its id.
         let unsettled =
             |one: &Self, two: &Self| one.history.is_some() && two.history.is_none() && !one.vouches_for(two);
+        // A newcomer behind a NAT may take an empty place. A removed machine with the same name has another address.
+        let displaces =
+            other.folder.is_some() && !self.vouches_for(other) && (self.receiver_folder.is_some() || other.elsewhere);
         if self.level.max(other.level) > self.supported.min(other.supported) {
             Some(Objection::Level)
         } else if unsettled(self, other) || unsettled(other, self) {
             Some(Objection::Unsettled)
-        } else if self.founded && other.folder.is_some() && !self.vouches_for(other) && place != Place::Recorded {
+        } else if displaces && place != Place::Recorded {
             Some(Objection::Stray)
         } else {
             None

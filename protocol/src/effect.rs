@@ -86,6 +86,8 @@ pub enum Event {
     Topology(relay::Topology),
     /// A peer's configuration lacks this member, which has never been in one.
     NotListed,
+    /// A peer's configuration does not follow from what this member has committed, and is ignored.
+    ForeignRoster,
     /// A peer's state differs from this member's at an index.
     Disagreed(MemberId, Index),
     /// These founders have not consented, so there is no cluster yet.

@@ -331,14 +331,21 @@ impl Election {
 
     /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
     fn on_fenced(&mut self, now: Time, last: Position, purpose: Purpose, out: &mut Effects) {
+        // It has been lent the data of the backup.
+        if self.view.own.founding == Founding::Consents && last != Position::default() {
+            self.view.own.founding = Founding::Leads;
+        }
         let (term, incarnation) = (self.ballot.term, self.view.own.incarnation);
         let voters = || self.view.configuration.voters().collect();
         let (founding, electable) = (!self.view.configuration.is_founded(), self.is_electable());
         let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
         let offered = if founding { self.view.own.offered } else { Level::FIRST };
+        // A configuration that is ahead of the log came as a roster, so it is committed, and every leader must hold it.
+        let committed = Some(self.view.configuration.index()).filter(|&index| index > last.index).unwrap_or_default();
+        let holds_all = |theirs: Position| theirs >= last && theirs.index >= committed;
         let deserves =
-            |theirs: Candidacy| theirs.electable && theirs.last >= last && !(theirs.founding && knows_of_cluster);
+            |theirs: Candidacy| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
         match (purpose, &self.role) {
             (Purpose::AskPreVotes { invited }, role)
                 if invited || !electable || matches!(role, Role::PreCandidate(_)) =>

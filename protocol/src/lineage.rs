@@ -9,8 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Index, Position, Term};
 
-/// How many terms a snapshot remembers. A member that is further behind cannot be checked against it.
-const MAX_TERMS: usize = 1024;
+/// How many terms a snapshot remembers, and a configuration. A member that is further behind can be checked against
+/// them only by the order of terms.
+pub(crate) const SNAPSHOT_TERMS: usize = 1024;
+pub(crate) const CONFIGURATION_TERMS: usize = 16;
 
 /// Names one founding of a cluster, and all that follows from it. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -69,6 +71,14 @@ impl Lineage {
         self.nonce(anchor.position.term).zip(anchor.nonce).is_some_and(|(own, theirs)| own != theirs)
     }
 
+    /// Whether a log of this lineage, which ends at `end`, and a log that has the anchor cannot be one log.
+    pub(crate) fn contradicts(&self, end: Position, anchor: Anchor) -> bool {
+        let Position { term, index } = anchor.position;
+        let term_there = if index == end.index { Some(end.term) } else { self.term_at(index) };
+        self.forks_from(anchor)
+            || (index <= end.index && (term > end.term || term_there.is_some_and(|there| there != term)))
+    }
+
     pub(crate) fn open(&mut self, position: Position, nonce: Nonce) {
         if self.0.last().is_none_or(|(last, _)| last.term < position.term) {
             self.0.push((position, nonce));
@@ -81,12 +91,12 @@ impl Lineage {
 
     /// Forgets the oldest of the terms that were opened up to an index.
     pub(crate) fn trim(&mut self, index: Index) {
-        self.0.drain(..self.opened_by(index).saturating_sub(MAX_TERMS));
+        self.0.drain(..self.opened_by(index).saturating_sub(SNAPSHOT_TERMS));
     }
 
-    /// What a snapshot at this index keeps.
-    pub(crate) fn through(&self, index: Index) -> Self {
+    /// The last few terms that were opened up to an index.
+    pub(crate) fn through(&self, index: Index, terms: usize) -> Self {
         let end = self.opened_by(index);
-        Self(self.0[end.saturating_sub(MAX_TERMS)..end].to_vec())
+        Self(self.0[end.saturating_sub(terms)..end].to_vec())
     }
 }

@@ -17,6 +17,8 @@ use crate::{Configuration, Era, Incarnation, Level, MemberId, Recovered, Session
 #[derive(Clone, Debug)]
 pub struct Own {
     pub name: String,
+    /// Its own, in its peer list.
+    pub address: String,
     pub incarnation: Incarnation,
     pub founding: Founding,
     pub client_url: String,

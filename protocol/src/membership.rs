@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{HistoryId, Index, Level, MemberId, Unknown};
+use crate::{Anchor, HistoryId, Index, Level, Lineage, MemberId, Position, Unknown};
 
 pub const MAX_MEMBERS: usize = 255;
 
@@ -89,6 +89,8 @@ record! {
         pub(crate) level: Level = Level::FIRST,
         /// Present from feature level 2 on.
         pub(crate) history: Option<HistoryId> = None,
+        /// That of the log up to its entry. A roster travels apart from the log, and this shows which log it is from.
+        pub(crate) lineage: Lineage = Lineage::default(),
         ..unknown
     }
 }
@@ -138,7 +140,15 @@ impl Configuration {
             member.id = MemberId(id);
         }
         let next_id = MemberId(members.len() as u16 + 1);
-        Ok(Self { index: Index(0), members, next_id, level: Level::FIRST, history: None, unknown: Unknown::default() })
+        Ok(Self {
+            index: Index(0),
+            members,
+            next_id,
+            level: Level::FIRST,
+            history: None,
+            lineage: Lineage::default(),
+            unknown: Unknown::default(),
+        })
     }
 
     pub fn index(&self) -> Index {
@@ -161,6 +171,16 @@ impl Configuration {
     /// can replace it, and its id counts at once. The id that comes with a rise in level counts once it is committed.
     pub fn history_given(&self, committed: &Self) -> Option<HistoryId> {
         if committed.is_founded() { committed.history } else { self.history }
+    }
+
+    /// That of its entry, from feature level 2 on.
+    pub(crate) fn position(&self) -> Option<Position> {
+        Some(Position { term: self.lineage.term_at(self.index)?, index: self.index })
+    }
+
+    /// Whether its entry is known to be of another log than the anchor.
+    pub(crate) fn contradicts(&self, anchor: Anchor) -> bool {
+        self.position().is_some_and(|end| self.lineage.contradicts(end, anchor))
     }
 
     /// The same members at a higher level. `drawn` is the history's id, unless it has one.

@@ -20,12 +20,7 @@ record! {
 impl SnapshotHead {
     /// Whether the log that this stands for is known to have held another entry in the place of a committed one.
     pub fn contradicts(&self, committed: Anchor) -> bool {
-        let Position { term, index } = committed.position;
-        let term_there =
-            if index == self.position.index { Some(self.position.term) } else { self.lineage.term_at(index) };
-        self.lineage.forks_from(committed)
-            || (index <= self.position.index
-                && (term > self.position.term || term_there.is_some_and(|there| there != term)))
+        self.lineage.contradicts(self.position, committed)
     }
 }
 

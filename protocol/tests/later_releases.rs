@@ -23,7 +23,15 @@ fn novelty() -> impl Serialize {
 fn passed_on(message: impl Serialize) -> Vec<u8> {
     let seed = Configuration::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
     let (name, incarnation, founding, level) = ("b".to_owned(), Incarnation(1), Founding::Leads, Level::NEWEST);
-    let own = Own { name, incarnation, founding, client_url: String::new(), supported: level, offered: level };
+    let own = Own {
+        address: name.clone(),
+        name,
+        incarnation,
+        founding,
+        client_url: String::new(),
+        supported: level,
+        offered: level,
+    };
     let (settings, now) = (Settings::new(Mode::Tree, Profile::Lan), Time::default());
     let mut relay = Machines::new(own, settings, Arc::new(seed), Recovered::default(), 1, now).unwrap().relay;
     let mut out = Effects::default();

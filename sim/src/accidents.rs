@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use protocol::{Halt, MemberId, Priority};
+use protocol::{Configuration, Halt, MemberId, Priority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use store::Disk;
@@ -144,6 +144,18 @@ impl Cluster {
             self.install(twin, &disk);
         }
         self.start(twin).map(|()| twin)
+    }
+
+    /// A twin may fill its member's place while that is empty. The checker knows members only by their machines.
+    pub(crate) fn allow_for_stand_ins(&mut self, members: &Configuration) {
+        let stands_in = |host: MemberId| {
+            let folder = self.host_ref(host).incarnation;
+            let me = self.process(host).map(|process| process.machines.me).filter(|&me| me != host);
+            me.zip(folder).is_some_and(|(me, folder)| members.knows(me, folder))
+        };
+        if self.hosts().into_iter().any(stands_in) {
+            self.checker.go_beyond_raft();
+        }
     }
 
     /// The machine that is kept for a twin.

@@ -329,12 +329,18 @@ impl Cluster {
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
+            Effect::Event(protocol::Event::ForeignRoster) => {
+                require!(self.checker.is_beyond_raft(), "member {member} takes a sound roster for foreign");
+                self.running(member).met_other_history = true;
+                self.trace.foreign_peers += 1;
+            }
             Effect::Event(protocol::Event::Lapsed { member: blamed, .. }) => {
                 require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
             }
             Effect::Event(_) => {}
             mail => {
                 if let Effect::Members { newest, .. } = &mail {
+                    self.allow_for_stand_ins(newest);
                     self.check_level(newest)?;
                     self.checker.on_configured(newest);
                 }

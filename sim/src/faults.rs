@@ -76,7 +76,8 @@ impl Cluster {
         let served = rejoining || (self.host(member).marked && self.setup.bug != Some(Bug::NoMark));
         let founding = Founding::given(Past { joining, restored: false, served }, &recovered);
         let offered = supported.min(self.setup.max_level);
-        let own = Own { name, incarnation, founding, client_url: String::new(), supported, offered };
+        let address = seed.named(&name).expect("a file lists its member").address.clone();
+        let own = Own { name, address, incarnation, founding, client_url: String::new(), supported, offered };
         let drift = u64::from(self.setup.drift);
         let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
         let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));

@@ -64,7 +64,7 @@ impl Cluster {
                 let mut states = [own, theirs].map(|process| (process.applied, process.store.hash()));
                 states.sort_unstable();
                 let same = own.claims.history == theirs.claims.history && self.forks.leads_to(states[0], states[1]);
-                let noticed = own.met_other_history && theirs.met_other_history;
+                let noticed = own.met_other_history || theirs.met_other_history;
                 require!(same || noticed, "members {one} and {other} serve two histories:\n{}", self.describe());
             }
         }

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use protocol::{Claims, Effect, MemberId, Place, replication};
+use protocol::{Claims, Effect, MemberId, Place, Ruling, replication};
 
 use crate::Cluster;
 use crate::cluster::Task;
@@ -44,7 +44,7 @@ impl Cluster {
     pub(crate) fn shake_hands(&mut self, dialler: MemberId, listener: MemberId) -> bool {
         let [one, other] = [dialler, listener].map(|host| self.process(host).expect("both ends run"));
         let (own, theirs) = (claims(one, other), claims(other, one));
-        if own.is_foreign(&theirs) {
+        if own.is_foreign(&theirs, agree(one, other)) {
             [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_history = true);
             self.trace.foreign_peers += 1;
             return false;
@@ -68,12 +68,13 @@ impl Cluster {
         let Some(rival) = link.map(|link| link.host).filter(|&rival| self.measure(judge, rival).is_some()) else {
             return true;
         };
-        let (old, new) = (self.place(judge, rival), self.place(judge, newcomer));
-        if informed && old != new && old.max(new) == Place::Recorded {
+        let copies = self.host_ref(rival).incarnation == self.host_ref(newcomer).incarnation;
+        let ruling = Ruling::between(self.place(judge, rival), self.place(judge, newcomer), copies, informed);
+        if ruling.stops_twin {
             self.trace.twins += 1;
-            let twin = if new > old { rival } else { newcomer };
+            let twin = if ruling.takes_newcomer { rival } else { newcomer };
             self.add_task(twin, self.now(), self.setup.conditions.delay, Task::End { restart: false });
         }
-        new > old
+        ruling.takes_newcomer
     }
 }

@@ -74,14 +74,14 @@ impl Cluster {
         changed.into_iter().for_each(|input| self.post(from, Effect::Relay(input)));
     }
 
-    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from elsewhere.
+    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from another address.
     fn dials(&self, from: MemberId, to: MemberId) -> bool {
         let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
         let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
         let place = self.place(from, to);
         match link.filter(|link| link.reported.is_some()) {
             None => place != Place::Elsewhere,
-            Some(link) => place == Place::Recorded && self.place(from, link.host) == Place::Elsewhere,
+            Some(link) => place == Place::Recorded && self.place(from, link.host) != Place::Recorded,
         }
     }
 

@@ -87,6 +87,12 @@ impl Status {
         if histories.len() > 1 {
             troubles.push(format!("two histories answer: {}", Vec::from_iter(histories).join(" and ")));
         }
+        for member in &view.members {
+            let own = answers.iter().filter(|answer| author(answer).is_some_and(|author| author.id == member.id));
+            if BTreeSet::from_iter(own.map(|answer| answer.process)).len() > 1 {
+                troubles.push(format!("{}: two processes answer as this member", member.name));
+            }
+        }
         ensure!(troubles.is_empty(), troubles.join("\n"));
         Ok(())
     }

@@ -33,7 +33,15 @@ impl Trio {
         let start = |id: MemberId| {
             let incarnation = Incarnation(id.0.into());
             let (name, founding, level) = (format!("n{id}"), Founding::Leads, Level::NEWEST);
-            let own = Own { name, incarnation, founding, client_url: String::new(), supported: level, offered: level };
+            let own = Own {
+                name,
+                address: format!("host{id}:2380"),
+                incarnation,
+                founding,
+                client_url: String::new(),
+                supported: level,
+                offered: level,
+            };
             let settings = Settings::new(mode, Profile::Lan);
             Machines::new(own, settings, founders(), Recovered::default(), id.0.into(), Time::default())
         };

@@ -1,7 +1,6 @@
 //! Replication on the leader: appending commands, filling rounds, and sending to followers directly.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use rand::{Rng, RngExt};
 
@@ -88,8 +87,7 @@ impl Leader {
 
     /// The next entry, for these members to go on at this level.
     fn at_level(&self, members: &Configuration, level: Level, step: &Step) -> Body {
-        let next =
-            Arc::new(Configuration { index: step.log.last().index.next(), ..members.raised(level, self.history) });
+        let next = step.log.place_next(members.raised(level, self.history), step.term(), self.nonce);
         if level >= Level::HISTORY { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
     }
 
@@ -124,11 +122,8 @@ impl Leader {
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
-                let index = step.log.last().index.next();
-                self.append(
-                    Body::Members(requester, outcome.map(|next| Arc::new(Configuration { index, ..next }))),
-                    step,
-                );
+                let outcome = outcome.map(|next| step.log.place_next(next, step.term(), self.nonce));
+                self.append(Body::Members(requester, outcome), step);
             }
         }
     }

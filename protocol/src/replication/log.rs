@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::{Anchor, Lineage, Opening, Term, Time, Write};
+use crate::lineage::{CONFIGURATION_TERMS, SNAPSHOT_TERMS};
+use crate::{Anchor, Level, Lineage, Nonce, Opening, Term, Time, Write};
 use crate::{Configuration, Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, SnapshotHead};
 
 #[derive(Debug)]
@@ -106,12 +107,22 @@ impl Log {
         Anchor { position, nonce: self.lineage.nonce(position.term) }
     }
 
+    /// Makes a configuration that of the next entry, which a leader is about to append.
+    pub(super) fn place_next(&self, members: Configuration, term: Term, nonce: Nonce) -> Arc<Configuration> {
+        let index = self.last().index.next();
+        let mut lineage = self.lineage.through(index, CONFIGURATION_TERMS);
+        if members.level() >= Level::HISTORY {
+            lineage.open(Position { term, index }, nonce);
+        }
+        Arc::new(Configuration { index, lineage, ..members })
+    }
+
     /// That of a snapshot of the state at the commit index.
     pub(super) fn head(&self) -> SnapshotHead {
         SnapshotHead {
             position: self.committed().position,
             configuration: Some(self.configuration_at(self.commit).clone()).filter(|members| members.is_founded()),
-            lineage: self.lineage.through(self.commit),
+            lineage: self.lineage.through(self.commit, SNAPSHOT_TERMS),
         }
     }
 
@@ -152,19 +163,24 @@ impl Log {
     }
 
     /// The first place where a stretch of another log is at odds with this one, in a way that Raft rules out: it has
-    /// another entry under the same term and index. One that `leads` also holds every entry that is committed here.
+    /// another entry under the same term and index. One that `leads` also holds every entry that is committed here,
+    /// and the entry of a `roster` that is ahead of this log.
     pub(super) fn conflict(
         &self,
         previous: Position,
         opening: Option<Opening>,
         entries: &[Entry],
-        leads: bool,
+        (leads, roster): (bool, Option<&Configuration>),
     ) -> Option<Position> {
         let replaces_committed = |Position { term, index }| {
             let own = self.position(index).map(|own| own.term).or_else(|| self.lineage.term_at(index));
             leads && index <= self.commit && own.map_or(term > self.base.term, |own| own != term)
         };
-        let at_odds = |anchor: Anchor| self.lineage.forks_from(anchor) || replaces_committed(anchor.position);
+        let at_odds = |anchor: Anchor| {
+            self.lineage.forks_from(anchor)
+                || replaces_committed(anchor.position)
+                || (leads && roster.is_some_and(|roster| roster.contradicts(anchor)))
+        };
         // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it holds.
         let opening =
             opening.map(|(index, nonce)| Anchor { position: Position { index, ..previous }, nonce: Some(nonce) });

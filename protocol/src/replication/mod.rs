@@ -30,7 +30,7 @@ use crate::election::{self, Grants, Purpose};
 use crate::member::View;
 use crate::message::{Append, Introduction};
 use crate::{Configuration, Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Message, Receipt};
-use crate::{Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
+use crate::{Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -112,8 +112,6 @@ pub struct Replication {
     roster: Arc<Configuration>,
     /// A newer one, which waits until this member has stepped down: what it counted must not be counted under that.
     shown: Option<Arc<Configuration>>,
-    /// This member's own, in its peer list.
-    address: String,
     /// It has told a leader what it holds, or has led, since its start.
     declared: bool,
     /// It takes no more input, and so neither writes, acknowledges nor votes.
@@ -130,7 +128,6 @@ impl Replication {
         now: Time,
     ) -> Self {
         let roster = recovered.roster(&view.own.name, &seed);
-        let address = seed.named(&view.own.name).map(|own| own.address.clone()).unwrap_or_default();
         let head = recovered.snapshot.as_ref().map(|snapshot| snapshot.head.clone()).unwrap_or_default();
         let log = Log::new(head, seed, recovered.entries, recovered.commit);
         view.configuration = Configuration::newer(&roster, log.configuration()).clone();
@@ -146,7 +143,6 @@ impl Replication {
             random,
             roster,
             shown: None,
-            address,
             halted: false,
         }
     }
@@ -197,7 +193,7 @@ impl Replication {
     }
 
     fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) {
-        match roster::meaning(&roster, &self.roster, &self.view, &self.address) {
+        match roster::meaning(&roster, &self.roster, &self.view) {
             Meaning::Nothing => {}
             Meaning::Unsupported(level) => self.halt(Halt::Level(level), out),
             Meaning::NotListed => out.event(Event::NotListed),
@@ -222,7 +218,10 @@ impl Replication {
         };
         let levels = entries.iter().filter_map(|entry| Some(entry.configuration()?.level()));
         let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
-        let conflict = self.log.conflict(previous, opening, entries, leads);
+        // A leader of an earlier term than the roster's may have been deposed, and need not hold its entry.
+        let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.era.term;
+        let roster = self.roster.position().is_some_and(binds).then_some(&*self.roster);
+        let conflict = self.log.conflict(previous, opening, entries, (leads, roster));
         conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
     }
 
@@ -300,9 +299,13 @@ impl Replication {
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
             Input::Founders(founders) => self.founders = founders,
+            Input::Roster(roster) if !roster.is_after(&self.roster) => {}
+            Input::Roster(roster) if roster::is_foreign(&roster, &self.roster, step.log, step.view) => {
+                out.event(Event::ForeignRoster);
+            }
             // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
             Input::Roster(roster) if step.view.leads() => {
-                if roster.is_after(&self.roster) && !self.log.configurations().contains(&roster) {
+                if !self.log.configurations().contains(&roster) {
                     out.election(election::Input::StepDown(self.view.era.term));
                     self.shown = Some(roster);
                 }

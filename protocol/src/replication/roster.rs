@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use super::Log;
 use crate::member::View;
-use crate::{Configuration, Level};
+use crate::{Anchor, Configuration, Level, Member};
 
 pub(super) enum Meaning {
-    /// It is old news, or of another history.
+    /// It is old news.
     Nothing,
     /// It is beyond this binary.
     Unsupported(Level),
@@ -17,10 +18,26 @@ pub(super) enum Meaning {
     Adopted,
 }
 
-/// `own` is this member's roster, and `address` its own in its peer list.
-pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &View, address: &str) -> Meaning {
-    let history = view.configuration.history_given(own);
-    if !next.is_after(own) || history.zip(next.history()).is_some_and(|(own, theirs)| own != theirs) {
+/// Whether a peer's roster, which is later than this member's `own`, does not follow from what it has committed.
+pub(super) fn is_foreign(next: &Configuration, own: &Configuration, log: &Log, view: &View) -> bool {
+    if let Some((history, theirs)) = view.configuration.history_given(own).zip(next.history()) {
+        let skipped = log.configuration_at(log.commit()).index() < next.index() && next.index() <= log.commit();
+        // A roster that is ahead of the log is committed too.
+        let ahead = own.position().map(|position| Anchor { position, nonce: own.lineage.nonce(position.term) });
+        let contradicts = ahead.into_iter().chain([log.committed()]).any(|anchor| next.contradicts(anchor));
+        return history != theirs || skipped || contradicts;
+    }
+    // With no id to compare, it takes strangers in every place, and a turn that one history never or hardly ever takes.
+    let knows = |member: &Member| member.incarnation.is_some_and(|folder| own.knows(member.id, folder));
+    let replaced = own.knows(view.me, view.own.incarnation) && next.counts(view.me);
+    let falls = next.level() < own.level() || next.next_id() < own.next_id();
+    own.is_founded() && !next.members().iter().any(knows) && (replaced || falls)
+}
+
+/// `own` is this member's roster.
+pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &View) -> Meaning {
+    // One of a lower level has passed through release 0.1.0, which drops it. A later release will show it whole.
+    if !next.is_after(own) || next.level() < own.level() {
         return Meaning::Nothing;
     }
     if next.level() > view.own.supported {
@@ -28,7 +45,7 @@ pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &Vie
     }
     let on_record = [own, &view.configuration].iter().any(|members| members.knows(view.me, view.own.incarnation));
     // A newcomer can be shown an old roster, in which its name is that of a member that has since been removed.
-    let was_listed = own.is_founded() && own.member(view.me).is_some_and(|member| member.address == address);
+    let was_listed = own.is_founded() && own.member(view.me).is_some_and(|member| member.address == view.own.address);
     match next.named(&view.own.name) {
         Some(member) if member.id == view.me => Meaning::Adopted,
         // Its name has gone to another member, whose row must not be there for it to take at its next start.

@@ -1,7 +1,7 @@
 //! Disks that are put back or copied, names that are used again, and clusters that are founded twice.
 
 use epiraft_sim::{Cluster, Setup};
-use protocol::{Change, Halt, MemberId, Mode, Role};
+use protocol::{Change, Halt, MemberId, Mode, Role, Update};
 
 use crate::membership::{change, join, with_spares};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
@@ -53,6 +53,59 @@ fn snapshots_on_either_side_do_not_hide_a_conflict() {
     }
 }
 
+/// Leaves all down. Returns the member that was put back, and the one whose removal it has forgotten.
+fn lose_a_removal(cluster: &mut Cluster, keeper: MemberId) -> Result<[MemberId; 2], epiraft_sim::Violation> {
+    let [forgetful, absent] = all_but(cluster, &[keeper])[..] else { unreachable!() };
+    cluster.kill(absent);
+    cluster.take_image(forgetful);
+    load(cluster, keeper, millis(10), millis(200))?;
+    assert_eq!(change(cluster, keeper, Change::Remove(absent))?, Ok(()));
+    cluster.run_for(millis(100))?;
+    cluster.kill(keeper);
+    cluster.roll_back(forgetful);
+    Ok([forgetful, absent])
+}
+
+#[test]
+fn the_membership_of_a_dead_history_does_not_take_over_the_survivors() {
+    in_every_mode(3, |mut cluster, keeper| {
+        let survivors = lose_a_removal(&mut cluster, keeper)?;
+        survivors.into_iter().try_for_each(|member| cluster.start(member))?;
+        cluster.expect_service(&survivors[..1], seconds(8))?;
+        cluster.run_for(seconds(1))?;
+        cluster.start(keeper)?;
+        let read = cluster.read(keeper);
+        cluster.run_for(seconds(5))?;
+        assert!(!cluster.is_done(read) && cluster.trace.foreign_peers > 0);
+        assert!(survivors.iter().all(|&id| cluster.is_running(id) && cluster.roster(id).members().len() == 3));
+        cluster.expect_service(&survivors[..1], seconds(2))
+    });
+}
+
+#[test]
+fn a_member_that_has_been_shown_a_committed_change_elects_nobody_that_lacks_it() {
+    in_modes(
+        &Mode::ALL,
+        3,
+        |_| {},
+        |mut cluster, keeper| {
+            let [forgetful, absent] = all_but(&cluster, &[keeper])[..] else { unreachable!() };
+            cluster.kill(absent);
+            cluster.take_image(forgetful);
+            let update = Update { id: absent, zone: Some("lost".into()), ..Update::default() };
+            assert_eq!(change(&mut cluster, keeper, Change::Update(Box::new(update)))?, Ok(()));
+            isolate(&mut cluster, keeper);
+            cluster.roll_back(forgetful);
+            [forgetful, absent].into_iter().try_for_each(|member| cluster.start(member))?;
+            cluster.show_roster(forgetful, keeper);
+            cluster.kill(keeper);
+            cluster.run_for(seconds(10))?;
+            assert_eq!(cluster.leader(), None);
+            Ok(())
+        },
+    );
+}
+
 #[test]
 fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_caught_up() {
     in_every_mode(3, |mut cluster, leader| {
@@ -70,7 +123,7 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
 }
 
 #[test]
-fn a_founder_that_is_put_back_to_when_it_was_alone_does_not_lead_for_ever() {
+fn a_founder_that_is_put_back_to_when_it_was_alone_raises_the_alarm() {
     in_modes(&Mode::ALL, 1, with_spares(2), |mut cluster, founder| {
         cluster.take_image(founder);
         [2, 3].into_iter().try_for_each(|spare| join(&mut cluster, founder, MemberId(spare)))?;
@@ -78,7 +131,7 @@ fn a_founder_that_is_put_back_to_when_it_was_alone_does_not_lead_for_ever() {
         cluster.roll_back(founder);
         cluster.start(founder)?;
         cluster.expect_no_unnoticed_fork()?;
-        assert!(matches!(cluster.halt(founder), Some(Halt::Conflict(..))));
+        assert!(cluster.trace.foreign_peers > 0 || matches!(cluster.halt(founder), Some(Halt::Conflict(..))));
         cluster.expect_service(&[MemberId(2), MemberId(3)], seconds(2))
     });
 }
@@ -130,6 +183,22 @@ fn a_removed_member_with_an_emptied_folder_cannot_take_its_heirs_place() {
         cluster.start(old)?;
         cluster.run_for(seconds(20))?;
         assert!(cluster.has_vote(MemberId(4)));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_removed_member_with_an_emptied_folder_cannot_take_the_place_of_an_heir_that_has_yet_to_start() {
+    in_modes(&Mode::ALL, 3, with_spares(1), |mut cluster, leader| {
+        let (old, heir) = (all_but(&cluster, &[leader])[0], MemberId(4));
+        cluster.empty_disk(old);
+        assert_eq!(change(&mut cluster, leader, Change::Remove(old))?, Ok(()));
+        cluster.add_named(leader, heir, Role::Joining, old)?;
+        cluster.kill(heir);
+        cluster.run_for(seconds(1))?;
+        cluster.start(old)?;
+        cluster.run_for(seconds(20))?;
+        assert_eq!(cluster.configuration().member(heir).map(|member| member.incarnation), Some(None));
         Ok(())
     });
 }

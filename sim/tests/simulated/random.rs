@@ -138,7 +138,7 @@ fn a_vote_that_counts_by_name_is_caught() {
 
 #[test]
 fn a_second_founding_by_an_emptied_member_is_caught() {
-    caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster"]);
+    caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster", "two histories", "splices"]);
 }
 
 #[test]
