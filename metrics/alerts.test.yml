@@ -179,3 +179,60 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="EpiraftStateDisagreement", alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: TwoHistories that meet
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_peer_refusals_total{job="epiraft", instance="a", reason="history"}', values: 0x4 1+1x15}
+      - {series: 'epiraft_peer_refusals_total{job="epiraft", instance="b", reason="twin"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: EpiraftTwoHistories, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftTwoHistories", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: TwoHistories that are only scraped
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_history_info{job="epiraft", instance="a", history="1"}', values: 1x20}
+      - {series: 'epiraft_history_info{job="epiraft", instance="b", history="1"}', values: 1x20}
+      - {series: 'epiraft_history_info{job="epiraft", instance="c", history="2"}', values: _x5 1x15}
+    alert_rule_test:
+      - {alertname: EpiraftTwoHistories, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftTwoHistories", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: Twin
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_peer_refusals_total{job="epiraft", instance="a", reason="twin"}', values: 0x4 1x15}
+      - {series: 'epiraft_peer_refusals_total{job="epiraft", instance="b", reason="history"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: EpiraftTwin, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftTwin", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: MemberForgot
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_lapses_total{job="epiraft", instance="a"}', values: 0x4 1x15}
+      - {series: 'epiraft_lapses_total{job="epiraft", instance="b"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: EpiraftMemberForgot, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftMemberForgot", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: DiskStalled
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_disk_stalled{job="epiraft", instance="a"}', values: 0x4 1x15}
+      - {series: 'epiraft_disk_stalled{job="epiraft", instance="b"}', values: 1x20}
+      - {series: 'epiraft_disk_full{job="epiraft", instance="b"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: EpiraftDiskStalled, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftDiskStalled", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]

@@ -5,6 +5,7 @@ mod address;
 mod authority;
 mod certificate;
 mod credentials;
+mod dial;
 mod frame;
 mod handshake;
 mod link;

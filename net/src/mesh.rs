@@ -1,69 +1,42 @@
-//! Keeps one link to each peer: dials while there is none, and accepts the peer's dials at any time.
+//! Holds the one link to each peer, and what is known of where that peer is.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use protocol::{Incarnation, MemberId, Place};
-use quinn::{Connection, ConnectionError, Incoming, TransportErrorCode};
-use tokio::sync::{Semaphore, watch};
-use tokio::time::{sleep, timeout};
+use quinn::{Connection, ConnectionError};
+use tokio::sync::watch;
 
-use crate::handshake::{self, Failure};
 use crate::link::Link;
 use crate::network::{Peer, Shared, Traffic};
-use crate::refusal::{REFUSED, Refusal, TWIN};
-use crate::transport::MAX_HANDSHAKES;
+use crate::twins::heed;
 use crate::watchdog::round_trip;
-
-const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
-/// A dial that draws no answer in this many link timeouts starts afresh, as QUIC's own retries grow ever rarer.
-const PATIENCE_FOR_ANSWER: u32 = 3;
-/// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
-const PATIENCE_FOR_HANDSHAKE: u32 = 10;
-/// Dials take turns. When many members start at once, that keeps queues short and spares most pairs a second dial.
-pub(crate) const DIALS_AT_ONCE: usize = 6;
-/// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
-const LONGEST_TURN: Duration = Duration::from_millis(50);
-/// While a peer is linked from another address, its address on record is dialled once in this many link timeouts.
-const CONTEST_TIMEOUTS: u32 = 10;
-const NO_ANSWER: &str = "no answer";
-/// How long the failures that are usual while a member starts or joins draw no warning.
-const GRACE: Duration = Duration::from_secs(60);
-const TIMED_OUT: &str = "the handshake timed out";
-/// TLS wants a server name, but peers are known by their member name.
-pub(crate) const SERVER_NAME: &str = "epiraft";
-
-/// An address to dial, and what it would mean to find the peer there.
-type Target<'a> = (&'a str, Place);
 
 /// All that is known of one peer, with or without a link.
 pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
     /// The address on record, and the one in the config file if that is another.
-    addresses: watch::Sender<(String, Option<String>)>,
+    pub addresses: watch::Sender<(String, Option<String>)>,
     /// What each was found to be at its last dial.
-    resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
+    pub resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
     folder: Mutex<Option<Incarnation>>,
-    state: watch::Sender<State>,
+    pub state: watch::Sender<State>,
 }
 
 #[derive(Default)]
-struct State {
-    link: Option<Arc<Link>>,
+pub(crate) struct State {
+    pub link: Option<Arc<Link>>,
     ended_link: Option<u64>,
     retired: bool,
     /// The linked process is not known to be the one at the address on record, so that is to be dialled.
-    contested: bool,
+    pub contested: bool,
 }
 
 impl State {
-    fn needs_dial(&self, place: Place) -> bool {
+    pub fn needs_dial(&self, place: Place) -> bool {
         self.link.is_none() || (self.contested && place == Place::Recorded)
     }
 }
@@ -183,229 +156,9 @@ impl Slot {
         }
     }
 
-    async fn until(&self, condition: impl FnMut(&State) -> bool) {
+    pub async fn until(&self, condition: impl FnMut(&State) -> bool) {
         // The sender is a field of `self`, so the channel cannot close meanwhile.
         let _ = self.state.subscribe().wait_for(condition).await;
-    }
-
-    /// A new address ends any wait for the old one.
-    async fn follow_addresses(self: &Arc<Self>, shared: &Arc<Shared>) {
-        let mut addresses = self.addresses.subscribe();
-        loop {
-            let (recorded, listed) = addresses.borrow_and_update().clone();
-            let fall_back = async {
-                // A config file that is merely out of date then costs no dials.
-                sleep(shared.link_timeout).await;
-                match &listed {
-                    Some(address) => self.keep_linked(shared, (address, Place::Listed)).await,
-                    None => std::future::pending().await,
-                }
-            };
-            tokio::select! {
-                _ = addresses.changed() => {}
-                () = self.keep_linked(shared, (&recorded, Place::Recorded)) => {}
-                () = fall_back => {}
-                () = self.doubt_strangers(shared) => {}
-            }
-        }
-    }
-
-    /// A peer that is linked from another address may have moved, be behind a NAT, or have a twin. Only a dial can tell.
-    async fn doubt_strangers(&self, shared: &Shared) {
-        let is_stranger = |state: &State| state.link.as_ref().is_some_and(|link| link.place() != Place::Recorded);
-        loop {
-            self.until(is_stranger).await;
-            sleep(shared.link_timeout * CONTEST_TIMEOUTS).await;
-            if is_stranger(&self.state.borrow()) {
-                self.contest();
-            }
-        }
-    }
-
-    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>, target @ (address, place): Target<'_>) {
-        let mut back_off = FIRST_BACK_OFF;
-        let (mut last_complaint, mut unlinked_since) = (None, Instant::now());
-        for attempt in 0.. {
-            let dialled = self.dial_in_turn(shared, target, attempt).await;
-            if place == Place::Recorded {
-                self.state.send_if_modified(|state| std::mem::take(&mut state.contested));
-            }
-            if let Some(complaint) = dialled.err().filter(|_| self.link().is_none()) {
-                let is_grave = !is_usual_at_first(&complaint) || unlinked_since.elapsed() > GRACE;
-                if last_complaint.replace((complaint.clone(), is_grave)) != last_complaint {
-                    match is_grave {
-                        true => tracing::warn!(peer = self.name, address, "cannot link: {complaint}"),
-                        false => tracing::info!(peer = self.name, address, "no link yet: {complaint}"),
-                    }
-                }
-            }
-            loop {
-                let since = Instant::now();
-                self.until(|state| state.needs_dial(place)).await;
-                // A link that fails as soon as it is up must not be redialled in a tight loop.
-                if since.elapsed() > LONGEST_BACK_OFF {
-                    back_off = FIRST_BACK_OFF;
-                    (last_complaint, unlinked_since) = (None, Instant::now());
-                }
-                sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
-                if self.state.borrow().needs_dial(place) {
-                    break;
-                }
-            }
-            back_off = (back_off * 2).min(LONGEST_BACK_OFF);
-        }
-    }
-
-    async fn dial_in_turn(
-        self: &Arc<Self>,
-        shared: &Arc<Shared>,
-        target: Target<'_>,
-        attempt: usize,
-    ) -> Result<(), String> {
-        let turn = shared.dial_turns.acquire().await;
-        let mut dial = pin!(self.dial(shared, target, attempt));
-        if let Ok(outcome) = timeout(LONGEST_TURN, &mut dial).await {
-            return outcome;
-        }
-        drop(turn);
-        dial.await
-    }
-
-    /// Fails with what an operator should be told.
-    async fn dial(
-        self: &Arc<Self>,
-        shared: &Arc<Shared>,
-        target @ (_, place): Target<'_>,
-        attempt: usize,
-    ) -> Result<(), String> {
-        let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
-        let connect = async {
-            let address = self.resolve(shared, target, attempt).await?;
-            let dialling = shared.dialling.lock().clone();
-            let mut connecting =
-                shared.endpoint.connect_with(dialling, address, SERVER_NAME).map_err(|cause| cause.to_string())?;
-            let answer = timeout(shared.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
-            let answer = answer.await.map_err(|_| NO_ANSWER)?.map(drop);
-            let connected = match answer {
-                Ok(()) => timeout(patience, connecting).await.map_err(|_| TIMED_OUT)?,
-                Err(cause) => Err(cause),
-            };
-            Ok::<_, String>((address, connected))
-        };
-        let (address, connected) = tokio::select! {
-            biased;
-            // The peer's own dial won, so the rest of this one's cryptography is saved.
-            () = self.until(|state| !state.needs_dial(place)) => return Ok(()),
-            connected = connect => connected?,
-        };
-        let connection = match connected {
-            Ok(connection) => connection,
-            Err(cause) => return judge(shared, address, cause),
-        };
-        match timeout(patience, handshake::as_dialler(shared, self, place, &connection)).await {
-            Ok(Ok(())) => Ok(()),
-            Ok(Err(Failure::Lost(cause))) => judge(shared, address, cause),
-            Ok(Err(Failure::Refused(refusal))) => {
-                shared.refuse(&connection, refusal);
-                Err(refusal.explanation.to_owned())
-            }
-            Err(_) => Err(TIMED_OUT.to_owned()),
-        }
-    }
-
-    /// Successive attempts take a name's addresses in turn.
-    async fn resolve(
-        &self,
-        shared: &Shared,
-        (address, place): Target<'_>,
-        attempt: usize,
-    ) -> Result<SocketAddr, String> {
-        let found = tokio::net::lookup_host(address).await.map_err(|cause| cause.to_string())?;
-        let own = shared.address.ip();
-        let dual_stack = own.is_ipv6() && own.is_unspecified();
-        let usable: Vec<_> = found.filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
-        let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
-        self.resolved.lock().insert(place, usable);
-        chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
-    }
-}
-
-fn is_usual_at_first(complaint: &str) -> bool {
-    let mut refusals = Refusal::USUAL_AT_FIRST.iter().chain([&Refusal::UNKNOWN_MEMBER]);
-    complaint.contains(NO_ANSWER) || refusals.any(|refusal| complaint.contains(refusal.explanation))
-}
-
-/// Passes on a peer's word that this process is a twin. If the whole cluster has been moved by copying, that peer is
-/// itself an old machine, so a member that knows of a move only raises the alarm.
-fn heed(shared: &Shared, cause: &ConnectionError) {
-    if let ConnectionError::ApplicationClosed(close) = cause
-        && close.error_code == TWIN
-    {
-        if shared.count(Refusal::TWIN) {
-            tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
-        }
-        if !shared.knows_of_move() {
-            shared.sink.twin();
-        }
-    }
-}
-
-/// Sorts a connection lost during set-up: we refused its certificate, it refused us, or nobody is to blame.
-fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result<(), String> {
-    let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
-    heed(shared, &cause);
-    match cause {
-        // The listener finds this out first, and both sides must raise the alarm.
-        ConnectionError::ApplicationClosed(close) if close.reason == Refusal::HISTORY.explanation => {
-            shared.count_refusal(address, Refusal::HISTORY);
-            Ok(())
-        }
-        ConnectionError::TransportError(error) if is_tls_alert(error.code) => {
-            shared.count_refusal(address, Refusal::CERTIFICATE);
-            Err(error.reason)
-        }
-        ConnectionError::ConnectionClosed(close) if is_tls_alert(close.error_code) => {
-            Err(format!("it refused our certificate: {:?}", String::from_utf8_lossy(&close.reason)))
-        }
-        ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED => {
-            Err(format!("it refused us: {:?}", String::from_utf8_lossy(&close.reason)))
-        }
-        _ => Ok(()),
-    }
-}
-
-pub(crate) async fn listen(shared: Arc<Shared>) {
-    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
-    while let Some(incoming) = shared.endpoint.accept().await {
-        // Under pressure a dialler first proves its address, so forged packets cannot use up the places.
-        if handshakes.available_permits() < MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
-            let _ = incoming.retry();
-        } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
-            let shared = shared.clone();
-            tokio::spawn(async move {
-                // Dropping an unfinished connection closes it, and the dialler tries again.
-                let _ = timeout(shared.link_timeout * PATIENCE_FOR_HANDSHAKE, admit(&shared, incoming)).await;
-                drop(permit);
-            });
-        } else {
-            shared.count_refusal(incoming.remote_address(), Refusal::BUSY);
-            incoming.refuse();
-        }
-    }
-}
-
-async fn admit(shared: &Arc<Shared>, incoming: Incoming) {
-    let address = incoming.remote_address();
-    let cause = match incoming.await {
-        Err(cause) => cause,
-        Ok(connection) => match handshake::as_listener(shared, &connection).await {
-            Ok(()) => return,
-            Err(Failure::Refused(refusal)) => return shared.refuse(&connection, refusal),
-            Err(Failure::Lost(cause)) => cause,
-        },
-    };
-    if let Err(complaint) = judge(shared, address, cause) {
-        tracing::debug!(%address, "an incoming connection failed: {complaint}");
     }
 }
 

@@ -20,10 +20,10 @@ use tokio::task::AbortHandle;
 use crate::credentials::{Credentials, member_uri};
 use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
-use crate::mesh::{self, Meter, Slot};
+use crate::mesh::{Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
 use crate::roster::{MAX_ROSTER_BYTES, Roster};
-use crate::{transport, watchdog};
+use crate::{dial, transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -124,11 +124,11 @@ impl Network {
             sink: Box::new(Typed(sink, PhantomData)),
             traffic: Mutex::default(),
             slots: RwLock::new(Some(BTreeMap::new())),
-            dial_turns: Semaphore::new(mesh::DIALS_AT_ONCE),
+            dial_turns: Semaphore::new(dial::DIALS_AT_ONCE),
             written,
             refusals_logged: Mutex::default(),
         });
-        tokio::spawn(mesh::listen(shared.clone()));
+        tokio::spawn(dial::listen(shared.clone()));
         let watchdog = tokio::spawn(watchdog::run(shared.clone(), to_watch)).abort_handle();
         let network = Self(Arc::new(Owner { shared, watchdog }));
         network.set_roster(options.roster);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use protocol::{Place, Ruling};
+use quinn::ConnectionError;
 
 use crate::link::Link;
 use crate::mesh::Slot;
@@ -35,4 +36,19 @@ pub(crate) async fn settle(shared: &Shared, slot: &Slot, newcomer: &Arc<Link>, i
         slot.contest();
     }
     takes_newcomer
+}
+
+/// Passes on a peer's word that this process is a twin. If the whole cluster has been moved by copying, that peer is
+/// itself an old machine, so a member that knows of a move only raises the alarm.
+pub(crate) fn heed(shared: &Shared, cause: &ConnectionError) {
+    if let ConnectionError::ApplicationClosed(close) = cause
+        && close.error_code == TWIN
+    {
+        if shared.count(Refusal::TWIN) {
+            tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
+        }
+        if !shared.knows_of_move() {
+            shared.sink.twin();
+        }
+    }
 }
