@@ -52,6 +52,10 @@ impl Setup {
     pub fn with_members(&self, members: u8) -> Self {
         Self { members, ..self.clone() }
     }
+
+    pub fn with_binary(&self, binary: &Path) -> Self {
+        Self { binary: Some(binary.to_owned()), ..self.clone() }
+    }
 }
 
 /// What the kernel says of the members, which costs them nothing to tell.

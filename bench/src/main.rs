@@ -1,5 +1,6 @@
 //! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
 
+mod baseline;
 mod caller;
 mod catch_up;
 mod cluster;
@@ -38,6 +39,8 @@ enum Command {
     Paper(paper::Paper),
     /// Compare with etcd
     Versus(versus::Versus),
+    /// Compare the rate of puts with that of another epiraft binary
+    Baseline(baseline::Baseline),
     /// Let a member miss many writes, and watch it catch up under load
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
@@ -67,6 +70,7 @@ fn run(command: Command) -> Result<()> {
         Command::All => ["paper", "versus"].into_iter().try_for_each(|name| run(Command::parse_from(["", name]))),
         Command::Paper(experiment) => until_stopped(experiment.run()),
         Command::Versus(experiment) => until_stopped(experiment.run()),
+        Command::Baseline(experiment) => until_stopped(experiment.run()),
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),

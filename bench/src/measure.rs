@@ -41,6 +41,28 @@ pub struct MemberUsage {
     pub bytes: u64,
 }
 
+/// How two sides, 0 and 1, take turns under the same load.
+#[derive(clap::Args)]
+pub struct Turns {
+    /// How many fresh clusters of each side a trial uses
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: u8,
+    /// The length of each spell of load
+    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u64).range(1..))]
+    milliseconds: u64,
+}
+
+impl Turns {
+    /// The order alternates, so that a drift favours neither.
+    pub fn sides(&self) -> impl Iterator<Item = usize> {
+        (0..usize::from(self.runs)).flat_map(|run| [run % 2, (run + 1) % 2])
+    }
+
+    pub fn spell(&self) -> Duration {
+        Duration::from_millis(self.milliseconds)
+    }
+}
+
 /// A generator that is connected to the cluster and warm.
 pub async fn warm_up(cluster: &mut Cluster, workload: &Workload, pace: Pace) -> Result<Generator> {
     let leader = cluster.wait_for_leader().await?;

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use api::client::{self, Tls};
-use clap::{ValueEnum, value_parser};
+use clap::ValueEnum;
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
-use crate::measure::warm_up;
+use crate::measure::{Turns, warm_up};
 use crate::range;
 use crate::report::{MEBIBYTE, median};
 use crate::sheet::Sheet;
@@ -39,12 +39,8 @@ pub struct Versus {
     out: PathBuf,
     #[arg(long, value_delimiter = ',', default_value = "small,medium,large,memory")]
     trials: Vec<Trial>,
-    /// How many fresh clusters of each system a trial uses
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
-    runs: u8,
-    /// The length of each spell of load
-    #[arg(long, default_value_t = 3000, value_parser = value_parser!(u64).range(1..))]
-    milliseconds: u64,
+    #[command(flatten)]
+    turns: Turns,
     #[command(flatten)]
     setup: Setup,
     #[command(flatten)]
@@ -64,9 +60,7 @@ impl Versus {
         let mut sheet = Sheet::new(&["etcd", "epiraft", "ratio"]);
         for &trial in &self.trials {
             let mut runs: [Vec<Figures>; 2] = Default::default();
-            for (run, turn) in (0..usize::from(self.runs)).flat_map(|run| [(run, 0), (run, 1)]) {
-                // The order alternates, so that a drift favours neither.
-                let side = (run + turn) % 2;
+            for side in self.turns.sides() {
                 runs[side].push(self.patient_trial(trial, systems[side]).await?);
             }
             for (place, (name, _)) in runs[0][0].iter().enumerate() {
@@ -83,7 +77,7 @@ impl Versus {
     /// Runs a spell of load. Returns also the whole cluster's CPU for each request, in µs.
     async fn spell(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
         let before = cluster.footprint()?.cpu_seconds;
-        let tally = generator.run(pace, Duration::from_millis(self.milliseconds)).await?;
+        let tally = generator.run(pace, self.turns.spell()).await?;
         cluster.check_alive()?;
         eprintln!("  {pace}: {:.0} a second; errors: {:?}", tally.rate(), tally.errors);
         let cost = (cluster.footprint()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
