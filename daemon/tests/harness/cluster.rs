@@ -12,6 +12,7 @@ pub struct Builder {
     lines: Vec<(&'static str, String)>,
     options: Vec<String>,
     backup: Option<PathBuf>,
+    binary: PathBuf,
 }
 
 impl Builder {
@@ -32,6 +33,11 @@ impl Builder {
         Self { backup: Some(backup.to_owned()), ..self }
     }
 
+    /// Has another release write the files, and found the cluster.
+    pub fn founded_by(self, binary: &Path) -> Self {
+        Self { binary: binary.to_owned(), ..self }
+    }
+
     /// Has members trim their logs after a few dozen writes.
     pub fn with_frequent_snapshots(self) -> Self {
         self.with("storage", r#"snapshot_after_bytes = "16KiB""#)
@@ -41,7 +47,7 @@ impl Builder {
     pub async fn init(self) -> Cluster {
         let members = (0..self.size).map(|_| None).collect();
         let cluster = Cluster { members, folder: TempDir::new().unwrap(), subnet: Subnet::fresh() };
-        let mut init = epiraft();
+        let mut init = epiraft_at(&self.binary);
         match &self.backup {
             Some(backup) => init.args(["snapshot", "restore"]).arg(backup),
             None => init.arg("init"),
@@ -65,9 +71,19 @@ impl Builder {
 
     /// Starts every member, and waits until each serves.
     pub async fn start(self) -> Cluster {
+        let binary = self.binary.clone();
         let mut cluster = self.init().await;
-        cluster.all().for_each(|member| cluster.start(member));
+        cluster.all().for_each(|member| cluster.start_as(member, &mut cluster.run_command_of(&binary, member)));
         cluster.until_serving().await;
+        cluster
+    }
+
+    /// Starts every member, and waits until each has its vote.
+    pub async fn start_voting(self) -> Cluster {
+        let cluster = self.start().await;
+        for member in cluster.all() {
+            cluster.until_voting(member).await;
+        }
         cluster
     }
 }
@@ -81,7 +97,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn of(size: usize, mode: Mode) -> Builder {
-        Builder { size, mode, lines: Vec::new(), options: Vec::new(), backup: None }
+        Builder { size, mode, lines: Vec::new(), options: Vec::new(), backup: None, binary: BINARY.into() }
     }
 
     pub fn all(&self) -> std::ops::Range<usize> {
@@ -95,6 +111,11 @@ impl Cluster {
     /// A path within the folder that `init` wrote.
     pub fn path(&self, relative: &str) -> PathBuf {
         self.folder.path().join(relative)
+    }
+
+    /// The folder with a member's config file, keys and data.
+    pub fn home(&self, member: usize) -> PathBuf {
+        self.path(&format!("n{member}"))
     }
 
     pub fn config(&self, member: usize) -> PathBuf {
@@ -121,10 +142,71 @@ impl Cluster {
         member
     }
 
+    /// Moves a member's folder in as that of the next number, which it returns. The name in its files stays.
+    pub fn adopt(&mut self, home: &Path) -> usize {
+        let member = self.members.len();
+        fs::rename(home, self.home(member)).unwrap();
+        self.members.push(None);
+        member
+    }
+
     /// Waits until a member ends by itself, and returns its exit code and all that it has printed.
     pub async fn ended(&mut self, member: usize) -> (Option<i32>, String) {
         let mut process = self.members[member].take().expect("the member was started");
         (process.ended().await.code(), process.output())
+    }
+
+    /// Waits until a member ends with the code that asks for an operator, and checks its last words.
+    pub async fn halts(&mut self, member: usize, complaint: &str) {
+        let (code, output) = self.ended(member).await;
+        let complains = output.rsplit_once("epiraft: ").is_some_and(|(_, last_words)| last_words.contains(complaint));
+        assert!(code == Some(65) && complains, "n{member} ended with {code:?}: {output}");
+    }
+
+    /// All that a member has printed, in this run and in earlier ones.
+    pub fn log(&self, member: usize) -> String {
+        self.members[member].as_ref().expect("the member was started").output()
+    }
+
+    /// Waits for one line that holds all of `words`. The level, such as `WARN`, is a word of the line too.
+    pub async fn until_logged(&self, member: usize, words: &[&str]) {
+        let fits = |line: &str| words.iter().all(|word| line.contains(word));
+        until(&format!("n{member} logs {words:?}"), async || self.log(member).lines().any(fits)).await;
+    }
+
+    /// Waits until `status`, asked of this member, fails and names `state`.
+    pub async fn until_status_fails(&self, member: usize, state: &str) {
+        until(&format!("status at n{member} fails with `{state}`"), async || {
+            let (code, output) = finish(&mut self.ask(member, &["status"]), "").await;
+            code == Some(1) && output.contains(state)
+        })
+        .await;
+    }
+
+    /// Checks that these members are up, and find no leader in the time that they would need.
+    pub async fn stays_leaderless(&self, members: &[usize]) {
+        let has_leader = |member| self.metric(member, "epiraft_has_leader");
+        for &member in members {
+            until(&format!("n{member} is up"), async || has_leader(member).is_some()).await;
+        }
+        throughout(async || {
+            members.iter().for_each(|&member| assert_eq!(has_leader(member), Some(0.0), "n{member} has a leader"));
+        })
+        .await;
+    }
+
+    /// Checks that a member's vote counts, by killing `other` so that three members have no majority without it.
+    pub async fn relies_on(&mut self, member: usize, other: usize) {
+        self.until_voting(member).await;
+        self.kill(&[other]).await;
+        let mut client = self.client(member).await;
+        until(&format!("n{member} takes a put"), async || client.put("relied on", "yes").await.is_ok()).await;
+    }
+
+    /// Waits until a member serves a linearizable read of `key`, and gives the value.
+    pub async fn read(&self, member: usize, key: &str) -> Option<String> {
+        let mut client = self.client(member).await;
+        eventually(&format!("n{member} serves"), async || client.get(key).await.ok()).await
     }
 
     pub async fn until_voting(&self, member: usize) {
@@ -133,6 +215,10 @@ impl Cluster {
 
     pub async fn until_counted(&self, member: usize, series: &str, least: f64) {
         until(&format!("{series} of n{member} is {least}"), async || self.metric(member, series) >= Some(least)).await;
+    }
+
+    pub async fn until_refused(&self, member: usize, reason: &str) {
+        self.until_counted(member, &format!(r#"epiraft_peer_refusals_total{{reason="{reason}"}}"#), 1.0).await;
     }
 
     pub fn edit_config(&self, member: usize, from: &str, to: &str) {
@@ -145,26 +231,42 @@ impl Cluster {
         format!("{}:{CLIENT_PORT}", self.subnet.host(member))
     }
 
-    /// The member stops with its standard input, so it cannot outlive even a test that is killed.
     pub fn run_command(&self, member: usize) -> Command {
-        let mut command = epiraft();
+        self.run_command_of(Path::new(BINARY), member)
+    }
+
+    /// The member stops with its standard input, so it cannot outlive even a test that is killed.
+    pub fn run_command_of(&self, binary: &Path, member: usize) -> Command {
+        let mut command = epiraft_at(binary);
         command.args(["run", "--stop-with-stdin", "--config"]).arg(self.config(member));
         command
     }
 
     pub fn start(&mut self, member: usize) {
+        self.start_as(member, &mut self.run_command(member));
+    }
+
+    pub fn start_each(&mut self, members: &[usize]) {
+        members.iter().for_each(|member| self.start(*member));
+    }
+
+    pub fn start_as(&mut self, member: usize, command: &mut Command) {
         assert!(self.members[member].is_none(), "n{member} is running already");
         let log = self.path(&format!("n{member}.log"));
-        self.members[member] = Some(Process::start(&mut self.run_command(member), &log));
+        self.members[member] = Some(Process::start(command, &log));
     }
 
     pub fn process(&mut self, member: usize) -> &mut Process {
         self.members[member].as_mut().expect("the member is running")
     }
 
+    pub fn signal(&mut self, members: &[usize], signal: Signal) {
+        members.iter().for_each(|member| self.process(*member).signal(signal));
+    }
+
     /// Signals all of `members` before it waits for any to end.
     pub async fn stop(&mut self, members: &[usize], signal: Signal) -> Vec<ExitStatus> {
-        members.iter().for_each(|member| self.process(*member).signal(signal));
+        self.signal(members, signal);
         let mut statuses = Vec::new();
         for &member in members {
             statuses.push(self.process(member).ended().await);
@@ -198,8 +300,7 @@ impl Cluster {
 
     pub async fn until_serving(&self) {
         for member in self.running() {
-            let mut client = self.client(member).await;
-            until(&format!("n{member} serves"), async || client.get("ready").await.is_ok()).await;
+            self.read(member, "ready").await;
         }
     }
 

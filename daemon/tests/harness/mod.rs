@@ -3,6 +3,7 @@
 
 mod cluster;
 mod dev;
+pub mod folders;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -31,6 +32,8 @@ pub const METRICS_PORT: u16 = 12381;
 /// Long, because it passes only when a test fails, and the machine may be busy.
 const DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// Time for two elections or more, with the default timers.
+const VIGIL: Duration = Duration::from_secs(4);
 
 /// Polls until `probe` gives a value.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
@@ -46,6 +49,16 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
 
 pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// Repeats `check`, which asserts that something has not happened, for longer than it would take to happen.
+pub async fn throughout(mut check: impl AsyncFnMut()) {
+    let start = Instant::now();
+    while start.elapsed() < VIGIL {
+        check().await;
+        tokio::time::sleep(POLL_INTERVAL * 5).await;
+    }
+    check().await;
 }
 
 /// The addresses `127.X.Y.*`, where X comes from the process and Y is fresh within it.
@@ -64,12 +77,17 @@ impl Subnet {
     }
 }
 
-/// The binary, out of reach of the settings in the environment of whoever runs the tests.
 pub fn epiraft() -> Command {
-    let mut command = Command::new(BINARY);
-    for variable in ["EPIRAFT_ENDPOINTS", "EPIRAFT_CACERT", "EPIRAFT_CERT", "EPIRAFT_KEY", "STATE_DIRECTORY"] {
-        command.env_remove(variable);
+    epiraft_at(Path::new(BINARY))
+}
+
+/// A binary, out of reach of the settings in the environment of whoever runs the tests.
+pub fn epiraft_at(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
+    for variable in ["ENDPOINTS", "CACERT", "CERT", "KEY", "MAX_FEATURE_LEVEL"] {
+        command.env_remove(format!("EPIRAFT_{variable}"));
     }
+    command.env_remove("STATE_DIRECTORY");
     command
 }
 

@@ -1,17 +1,13 @@
 //! A member that has fallen behind, or lost its data, returns under load with no operator.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use protocol::Mode;
 
+use crate::harness::folders::files;
 use crate::harness::{Cluster, until};
 use crate::history::Workload;
-
-fn files(folder: &Path, named: impl Fn(&str) -> bool) -> Vec<PathBuf> {
-    let all = folder.read_dir().unwrap().map(Result::unwrap);
-    all.filter(|file| named(&file.file_name().to_string_lossy())).map(|file| file.path()).collect()
-}
 
 /// Returns all that the harmed member printed.
 async fn regains_its_vote(mode: Mode, harm: fn(&Path)) -> String {

@@ -1,0 +1,199 @@
+//! Who may found a cluster, and what happens when there are two histories nonetheless.
+
+use std::fs;
+
+use protocol::Mode;
+use rustix::process::Signal;
+
+use crate::harness::folders::{checksums, copy, marks, set_aside};
+use crate::harness::{Cluster, succeeds};
+
+fn empty(cluster: &Cluster, members: &[usize]) {
+    members.iter().for_each(|member| fs::remove_dir_all(cluster.data(*member)).unwrap());
+}
+
+/// n0 founds the cluster alone, so its file lists nobody else. Its files from before that are kept in `first`.
+async fn grown_from_one() -> Cluster {
+    let mut cluster = Cluster::of(1, Mode::Tree).init().await;
+    copy(&cluster.home(0), &cluster.path("first"));
+    cluster.start(0);
+    cluster.until_serving().await;
+    for _ in 0..2 {
+        let newcomer = cluster.add(0, &[]).await;
+        cluster.start(newcomer);
+        cluster.until_voting(newcomer).await;
+    }
+    cluster.client(0).await.put("key", "first").await.unwrap();
+    cluster
+}
+
+/// Three members that have served, and are stopped.
+async fn stopped_trio() -> Cluster {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    cluster.client(2).await.put("key", "first").await.unwrap();
+    cluster.kill(&[0, 1, 2]).await;
+    cluster
+}
+
+#[tokio::test]
+async fn fresh_files_found_a_cluster_only_with_every_founder() {
+    let mut cluster = Cluster::of(3, Mode::Tree).init().await;
+    cluster.start_each(&[0, 1]);
+    cluster.stays_leaderless(&[0, 1]).await;
+    for member in [0, 1] {
+        cluster.until_logged(member, &["waiting for", "n2"]).await;
+    }
+    cluster.start(2);
+    cluster.until_serving().await;
+    cluster.relies_on(2, 0).await;
+}
+
+#[tokio::test]
+async fn an_emptied_sole_founder_waits_for_the_members_that_it_added() {
+    let mut cluster = grown_from_one().await;
+    cluster.kill(&[0]).await;
+    empty(&cluster, &[0]);
+    cluster.signal(&[1, 2], Signal::STOP);
+    cluster.start(0);
+    cluster.stays_leaderless(&[0]).await;
+    cluster.until_logged(0, &["WARN", "will not found", "served-", "snapshot restore"]).await;
+
+    cluster.signal(&[1, 2], Signal::CONT);
+    assert_eq!(cluster.read(0, "key").await.as_deref(), Some("first"));
+    cluster.relies_on(0, 1).await;
+}
+
+/// n0 and n1 have lost their data, and start before n2, which has not.
+async fn the_wreck_stays_leaderless(cluster: &mut Cluster) {
+    empty(cluster, &[0, 1]);
+    cluster.start_each(&[0, 1]);
+    cluster.stays_leaderless(&[0, 1]).await;
+    cluster.start(2);
+    cluster.stays_leaderless(&[0, 1, 2]).await;
+    cluster.until_logged(2, &["WARN", "snapshot restore"]).await;
+    cluster.until_status_fails(2, "no leader").await;
+}
+
+#[tokio::test]
+async fn an_emptied_majority_has_no_leader_and_the_survivor_keeps_the_data() {
+    let mut cluster = stopped_trio().await;
+    the_wreck_stays_leaderless(&mut cluster).await;
+    for member in [0, 1] {
+        cluster.until_logged(member, &["WARN", "will not found", "snapshot restore"]).await;
+    }
+
+    // What the log says to do.
+    cluster.kill(&[0, 1, 2]).await;
+    let backup = cluster.path("backup");
+    succeeds(cluster.ask(2, &["snapshot", "save"]).arg(&backup).arg("--config").arg(cluster.config(2))).await;
+    let restored = Cluster::of(1, Mode::Tree).restored_from(&backup).start().await;
+    assert_eq!(restored.read(0, "key").await.as_deref(), Some("first"));
+}
+
+#[tokio::test]
+async fn a_majority_that_has_lost_its_marks_too_has_no_leader() {
+    let mut cluster = stopped_trio().await;
+    [0, 1].into_iter().flat_map(|member| marks(&cluster.home(member))).for_each(|mark| fs::remove_file(mark).unwrap());
+    the_wreck_stays_leaderless(&mut cluster).await;
+}
+
+#[tokio::test]
+async fn emptied_members_found_anew_only_once_every_mark_is_deleted() {
+    let mut cluster = stopped_trio().await;
+    let unmark = |cluster: &Cluster, member| {
+        let [mark] = &marks(&cluster.home(member))[..] else { panic!("n{member} should have one mark") };
+        fs::remove_file(mark).unwrap();
+    };
+    empty(&cluster, &[0, 1, 2]);
+    cluster.start_each(&[0, 1, 2]);
+    cluster.stays_leaderless(&[0, 1, 2]).await;
+
+    cluster.kill(&[0, 1]).await;
+    [0, 1].into_iter().for_each(|member| unmark(&cluster, member));
+    cluster.start_each(&[0, 1]);
+    cluster.stays_leaderless(&[0, 1, 2]).await;
+
+    cluster.kill(&[2]).await;
+    unmark(&cluster, 2);
+    cluster.start(2);
+    assert_eq!(cluster.read(2, "key").await, None);
+}
+
+#[tokio::test]
+async fn under_systemd_the_mark_is_in_the_second_state_folder() {
+    let mut cluster = Cluster::of(1, Mode::Tree).init().await;
+    cluster.edit_config(0, "data_dir = \"data\"\n", "");
+    let folders = ["state", "marks"].map(|name| cluster.path(name));
+    folders.iter().for_each(|folder| fs::create_dir(folder).unwrap());
+    let mut run = cluster.run_command(0);
+    run.env("STATE_DIRECTORY", std::env::join_paths(&folders).unwrap());
+    cluster.start_as(0, &mut run);
+    cluster.until_serving().await;
+    cluster.client(0).await.put("key", "first").await.unwrap();
+    cluster.kill(&[0]).await;
+
+    let [data, marked] = &folders;
+    assert!(data.join("identity").exists(), "the data is not in the first folder");
+    fs::remove_dir_all(data).unwrap();
+    cluster.start_as(0, &mut run);
+    cluster.stays_leaderless(&[0]).await;
+    let config: toml::Table = fs::read_to_string(cluster.config(0)).unwrap().parse().unwrap();
+    assert_eq!(marks(marked), [marked.join(format!("served-{}-n0", config["cluster"].as_str().unwrap()))]);
+    assert!(marks(&cluster.home(0)).is_empty());
+}
+
+/// The files of three members, restored from a backup in which `key` is `saved`.
+async fn restored_trio() -> Cluster {
+    let source = Cluster::of(1, Mode::Tree).start().await;
+    source.client(0).await.put("key", "saved").await.unwrap();
+    let backup = source.path("backup");
+    succeeds(source.ask(0, &["snapshot", "save"]).arg(&backup)).await;
+    Cluster::of(3, Mode::Tree).restored_from(&backup).init().await
+}
+
+#[tokio::test]
+async fn restored_members_without_their_data_wait_for_the_one_that_has_it() {
+    let mut cluster = restored_trio().await;
+    empty(&cluster, &[0, 1]);
+    cluster.start_each(&[0, 1]);
+    cluster.stays_leaderless(&[0, 1]).await;
+    cluster.start(2);
+    for member in cluster.all() {
+        assert_eq!(cluster.read(member, "key").await.as_deref(), Some("saved"));
+    }
+    cluster.until_voting(1).await;
+    cluster.relies_on(0, 2).await;
+}
+
+#[tokio::test]
+async fn restored_members_have_no_leader_if_none_has_the_data() {
+    let mut cluster = restored_trio().await;
+    empty(&cluster, &[0, 1, 2]);
+    cluster.start_each(&[0, 1, 2]);
+    cluster.stays_leaderless(&[0, 1, 2]).await;
+    cluster.until_status_fails(0, "no leader").await;
+}
+
+/// Nothing tells a machine that is rebuilt from its first files from one that has never served.
+#[tokio::test]
+async fn two_histories_never_mix_and_both_say_so() {
+    let mut cluster = grown_from_one().await;
+    cluster.kill(&[0]).await;
+    copy(&cluster.path("first"), &cluster.home(0));
+    cluster.signal(&[1, 2], Signal::STOP);
+    cluster.start(0);
+    assert_eq!(cluster.read(0, "key").await, None);
+    cluster.client(0).await.put("key", "second").await.unwrap();
+    let before = [0, 1, 2].map(|member| checksums(&cluster.data(member)));
+
+    cluster.signal(&[1, 2], Signal::CONT);
+    for member in cluster.all() {
+        cluster.until_status_fails(member, "two histories").await;
+        cluster.until_logged(member, &["WARN", "another history"]).await;
+        cluster.until_refused(member, "history").await;
+    }
+    for (member, value) in ["second", "first", "first"].into_iter().enumerate() {
+        assert_eq!(cluster.read(member, "key").await.as_deref(), Some(value));
+        assert!(before[member].keys().all(|file| file.exists()) && set_aside(&cluster.data(member)).is_empty());
+    }
+}

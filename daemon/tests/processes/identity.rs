@@ -1,0 +1,128 @@
+//! Which process is a member: names that are reused, copies that run beside the original, and new addresses.
+
+use std::fs;
+
+use protocol::Mode;
+
+use crate::harness::folders::copy;
+use crate::harness::{CLIENT_PORT, Cluster, METRICS_PORT, PEER_PORT, Subnet, finish, succeeds, throughout, until};
+
+/// n2 dies and is removed, and a new member of that name runs on another machine. Gives the new one's number.
+async fn reused_name() -> (Cluster, usize) {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    cluster.client(2).await.put("key", "kept").await.unwrap();
+    cluster.kill(&[2]).await;
+    cluster.until_serving().await;
+    succeeds(&mut cluster.ask(0, &["member", "remove", "n2"])).await;
+    let mut add = cluster.ask(0, &["member", "add", &format!("n2={}", cluster.subnet.host(3))]);
+    succeeds(add.arg("--ca-dir").arg(cluster.path("")).arg("--out").arg(cluster.path("elsewhere"))).await;
+    let successor = cluster.adopt(&cluster.path("elsewhere/n2"));
+    cluster.start(successor);
+    cluster.until_voting(successor).await;
+    (cluster, successor)
+}
+
+#[tokio::test]
+async fn a_removed_member_stays_removed_when_its_name_is_reused() {
+    let (mut cluster, successor) = reused_name().await;
+    cluster.start(2);
+    cluster.halts(2, "removed").await;
+    cluster.relies_on(successor, 0).await;
+
+    // It needs nobody to tell it again.
+    cluster.kill(&[1, successor]).await;
+    cluster.start(2);
+    cluster.halts(2, "removed").await;
+}
+
+#[tokio::test]
+async fn an_emptied_removed_member_cannot_take_the_place_of_its_successor() {
+    let (mut cluster, successor) = reused_name().await;
+    cluster.kill(&[successor]).await;
+    fs::remove_dir_all(cluster.data(2)).unwrap();
+    cluster.start(2);
+    throughout(async || assert_ne!(cluster.metric(2, "epiraft_has_leader"), Some(1.0), "it is let in")).await;
+    cluster.until_refused(0, "stray").await;
+
+    cluster.start(successor);
+    assert_eq!(cluster.read(successor, "key").await.as_deref(), Some("kept"));
+    cluster.relies_on(successor, 0).await;
+}
+
+/// Three members, of which n2 is stopped, and a copy of n2's folder that listens on another address. Gives its number.
+async fn with_twin() -> (Cluster, usize) {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    cluster.client(2).await.put("key", "kept").await.unwrap();
+    cluster.kill(&[2]).await;
+    copy(&cluster.home(2), &cluster.path("copy"));
+    let twin = cluster.adopt(&cluster.path("copy"));
+    for (key, port) in [("peer", PEER_PORT), ("client", CLIENT_PORT), ("metrics", METRICS_PORT)] {
+        let [from, to] = [2, twin].map(|member| format!("{key} = \"{}:{port}\"", cluster.subnet.host(member)));
+        cluster.edit_config(twin, &from, &to);
+    }
+    (cluster, twin)
+}
+
+/// Starts `second` once `first` serves. Whichever of them is the twin must give way to n2.
+async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: [usize; 2]) {
+    cluster.start(first);
+    cluster.until_serving().await;
+    cluster.until_meshed().await;
+    cluster.start(second);
+    cluster.halts(twin, "twin").await;
+
+    // The first peer that meets both sends the twin away, so the other may never see it.
+    let [original, copied] = [2, twin].map(|member| format!("{}:{PEER_PORT}", cluster.subnet.host(member)));
+    let warns = |line: &str| ["WARN", "twin", &original, &copied].iter().all(|word| line.contains(word));
+    let counts = |peer| cluster.metric(peer, r#"epiraft_peer_refusals_total{reason="twin"}"#) >= Some(1.0);
+    let tells = |peer| cluster.log(peer).lines().any(warns) && counts(peer);
+    until("a peer names both addresses, and counts the twin", async || tells(0) || tells(1)).await;
+
+    assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
+    cluster.until_meshed().await;
+    cluster.relies_on(2, 0).await;
+}
+
+#[tokio::test]
+async fn a_twin_with_a_copied_folder_stops() {
+    let (cluster, twin) = with_twin().await;
+    the_original_stays(cluster, twin, [2, twin]).await;
+}
+
+#[tokio::test]
+async fn a_twin_with_an_empty_folder_stops() {
+    let (cluster, twin) = with_twin().await;
+    fs::remove_dir_all(cluster.data(twin)).unwrap();
+    the_original_stays(cluster, twin, [2, twin]).await;
+}
+
+#[tokio::test]
+async fn a_twin_that_linked_first_gives_way_to_the_member_at_the_address_on_record() {
+    let (cluster, twin) = with_twin().await;
+    // Its own file is no evidence, even if that lists it where it runs.
+    let [from, to] = [2, twin].map(|member| format!("address = \"{}:", cluster.subnet.host(member)));
+    cluster.edit_config(twin, &from, &to);
+    the_original_stays(cluster, twin, [twin, 2]).await;
+}
+
+#[tokio::test]
+async fn members_that_all_have_new_addresses_find_each_other_by_their_files() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    cluster.client(0).await.put("key", "kept").await.unwrap();
+    cluster.kill(&[0, 1, 2]).await;
+    let old = std::mem::replace(&mut cluster.subnet, Subnet::fresh());
+    for (member, moved) in cluster.all().flat_map(|member| (0..3).map(move |moved| (member, moved))) {
+        let [from, to] = [old, cluster.subnet].map(|subnet| format!("{}:", subnet.host(moved)));
+        cluster.edit_config(member, &from, &to);
+    }
+    cluster.start_each(&[0, 1, 2]);
+    for member in cluster.all() {
+        assert_eq!(cluster.read(member, "key").await.as_deref(), Some("kept"));
+    }
+
+    for member in cluster.all() {
+        let address = cluster.subnet.host(member).to_string();
+        succeeds(&mut cluster.ask(0, &["member", "update", &format!("n{member}"), "--address", &address])).await;
+    }
+    until("all is well", async || finish(&mut cluster.ask(0, &["status"]), "").await.0 == Some(0)).await;
+}
