@@ -5,6 +5,7 @@ use std::path::Path;
 
 use protocol::Mode;
 
+use crate::harness::folders::marks;
 use crate::harness::{BINARY, Cluster, Process, succeeds, until};
 use crate::namespace::isolated;
 use crate::{curl, tool};
@@ -59,6 +60,26 @@ fn the_packages_binary_runs_the_cluster_of_the_deploy_page() {
         }
         until("all vote", async || members.iter().all(|member| member.output().contains("has its vote"))).await;
         assert!(succeeds(&mut shell(block("export"))).await.ends_with("greeting\nhello\n"));
+    });
+}
+
+#[test]
+fn a_member_whose_config_folder_is_read_only_is_marked_beside_its_data() {
+    isolated(async |namespace| {
+        let mut cluster = Cluster::of(1, Mode::default()).init().await;
+        let state = cluster.path("state");
+        cluster.edit_config(0, r#"data_dir = "data""#, r#"data_dir = "../state/data""#);
+        namespace.make_read_only(&cluster.home(0)).await;
+        cluster.start(0);
+        cluster.until_serving().await;
+        cluster.client(0).await.put("key", "value").await.unwrap();
+        cluster.kill(&[0]).await;
+
+        fs::remove_dir_all(state.join("data")).unwrap();
+        cluster.start(0);
+        cluster.stays_leaderless(&[0]).await;
+        assert_eq!(marks(&state).len(), 1);
+        namespace.unmount(&cluster.home(0)).await;
     });
 }
 

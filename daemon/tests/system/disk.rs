@@ -1,11 +1,12 @@
-//! Disks that really fill up.
+//! Disks that really fill up, fail and stall.
 
 use std::fs;
 use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use protocol::Mode;
 
-use crate::harness::{Cluster, epiraft, succeeds, until};
+use crate::harness::{Cluster, epiraft, finish, succeeds, until};
 use crate::namespace::{Namespace, isolated};
 use crate::tool;
 
@@ -13,6 +14,14 @@ const DISK_MEBIBYTES: u32 = 32;
 
 fn value(number: usize) -> String {
     format!("{number:08}").repeat(16 << 10)
+}
+
+/// Takes all the room on a small disk, with the file that it returns.
+fn fill(disk: &Path) -> PathBuf {
+    let ballast = disk.join("ballast");
+    let filled = fs::write(&ballast, vec![1; (DISK_MEBIBYTES as usize) << 20]);
+    assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+    ballast
 }
 
 /// The leader's disk fills, first under its snapshots and then under its log, and later has room again.
@@ -27,9 +36,7 @@ async fn fill_and_free(namespace: Namespace, size: usize) {
         cluster.until_voting(member).await;
     }
     let full = cluster.leader().await;
-    let ballast = cluster.data(full).join("ballast");
-    let filled = fs::write(&ballast, vec![1; (DISK_MEBIBYTES as usize) << 20]);
-    assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+    let ballast = fill(&cluster.data(full));
 
     // The present segment has its room already, so some writes still fit.
     let (mut client, mut acknowledged, mut numbers) = (cluster.client((full + 1) % size).await, Vec::new(), 0..);
@@ -52,6 +59,7 @@ async fn fill_and_free(namespace: Namespace, size: usize) {
         until("the others serve", &mut write).await;
     }
     until("it says so", async || cluster.process(full).output().contains("the disk is full")).await;
+    cluster.until_status_fails(full, "disk full").await;
 
     fs::remove_file(ballast).unwrap();
     until("it has room", async || cluster.metric(full, "epiraft_disk_full") == Some(0.0)).await;
@@ -96,5 +104,77 @@ fn a_backup_is_saved_from_a_disk_that_has_turned_read_only() {
         save.args(["snapshot", "save"]).arg(cluster.path("backup")).arg("--config").arg(cluster.config(0));
         assert!(succeeds(&mut save).await.contains("Saved revision 2"));
         namespace.unmount(&cluster.data(0)).await;
+    });
+}
+
+/// Linux marks the pages of a failed sync clean, so they can be read until the cache drops them, and are never written.
+#[test]
+fn what_a_failed_sync_left_in_the_cache_is_written_again() {
+    isolated(async |namespace| {
+        let mut cluster = Cluster::of(1, Mode::Tree).init().await;
+        let (backing, data) = (cluster.path("backing"), cluster.data(0));
+        namespace.small_disk(&backing, DISK_MEBIBYTES).await;
+        let image = backing.join("image");
+        namespace.ext4_disk(&image, &data).await;
+        cluster.start(0);
+        cluster.until_serving().await;
+        cluster.client(0).await.put("before", &value(0)).await.unwrap();
+        cluster.kill(&[0]).await;
+
+        // The zeros that fill the segment become holes in the image, so writing there takes room in the backing store.
+        namespace.unmount(&data).await;
+        succeeds(tool("fallocate").arg("--dig-holes").arg(&image)).await;
+        namespace.mount_image(&image, &data).await;
+        cluster.start(0);
+        cluster.until_serving().await;
+        let ballast = fill(&backing);
+        // A loop device may report success for a request of which only the first block had room. This takes several.
+        assert!(cluster.client(0).await.put("failed", &value(1).repeat(11)).await.is_err());
+        let (code, output) = cluster.ended(0).await;
+        assert!(code != Some(0) && output.contains("os error"), "{code:?}: {output}");
+
+        fs::remove_file(ballast).unwrap();
+        cluster.start(0);
+        let found = cluster.read(0, "failed").await;
+        cluster.client(0).await.put("later", &value(2)).await.unwrap();
+        cluster.kill(&[0]).await;
+        namespace.unmount(&data).await;
+        namespace.mount_image(&image, &data).await;
+
+        cluster.start(0);
+        until("it starts from what the disk holds", async || {
+            assert_eq!(cluster.process(0).status(), None, "it does not start");
+            cluster.metric(0, "epiraft_has_leader") == Some(1.0)
+        })
+        .await;
+        for (key, expected) in [("before", Some(value(0))), ("failed", found), ("later", Some(value(2)))] {
+            assert!(cluster.read(0, key).await == expected, "`{key}` has changed");
+        }
+        cluster.kill(&[0]).await;
+        namespace.unmount(&data).await;
+        namespace.unmount(&backing).await;
+    });
+}
+
+#[test]
+fn a_member_whose_disk_stalls_does_not_show_as_ok() {
+    isolated(async |namespace| {
+        let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n2=never").init().await;
+        let data = cluster.data(2);
+        namespace.ext4_disk(&cluster.path("image"), &data).await;
+        cluster.start_each(&[0, 1, 2]);
+        cluster.until_serving().await;
+        cluster.until_voting(2).await;
+
+        let frozen = namespace.freeze(&data).await;
+        cluster.client(0).await.put("key", "stalled").await.unwrap();
+        cluster.until_status_fails(0, "n2: disk stalled").await;
+        assert_eq!(cluster.metric(2, "epiraft_disk_stalled"), Some(1.0));
+
+        drop(frozen);
+        until("all is well", async || finish(&mut cluster.ask(0, &["status"]), "").await.0 == Some(0)).await;
+        assert_eq!(cluster.metric(2, "epiraft_disk_stalled"), Some(0.0));
+        cluster.kill(&[2]).await;
+        namespace.unmount(&data).await;
     });
 }

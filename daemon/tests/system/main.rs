@@ -8,6 +8,7 @@ mod history;
 #[path = "../processes/watchers.rs"]
 mod watchers;
 
+mod clock;
 mod commands;
 mod deploy;
 mod differential;
@@ -17,6 +18,7 @@ mod monitoring;
 mod namespace;
 mod network;
 mod patroni;
+mod upgrade;
 
 use std::fs;
 use std::process::Command;

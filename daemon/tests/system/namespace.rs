@@ -1,7 +1,7 @@
 //! Gives a test a network and a hosts file of its own, and breaks that network with nftables.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::NamedTempFile;
@@ -36,6 +36,15 @@ pub fn isolated(test: impl AsyncFnOnce(Namespace)) {
     let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     eprintln!("{printed}");
     assert!(output.status.success() && printed.contains(" 1 passed"), "{name} failed inside its namespaces");
+}
+
+/// Thaws its disk even if the test fails, since a process that waits for the disk cannot be killed.
+pub struct Frozen(PathBuf);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = tool("fsfreeze").arg("--unfreeze").arg(&self.0).status();
+    }
 }
 
 impl Namespace {
@@ -78,6 +87,31 @@ impl Namespace {
     pub async fn small_disk(&self, folder: &Path, mebibytes: u32) {
         fs::create_dir_all(folder).unwrap();
         succeeds(tool("mount").args(["-t", "tmpfs", "-o", &format!("size={mebibytes}m"), "tmpfs"]).arg(folder)).await;
+    }
+
+    /// Puts a new ext4 at `folder`, whose blocks are in the sparse file `image`. It has no journal, so a write that
+    /// fails harms only its own file.
+    pub async fn ext4_disk(&self, image: &Path, folder: &Path) {
+        succeeds(tool("mkfs.ext4").args(["-q", "-b", "4096", "-O", "^has_journal"]).arg(image).arg("24M")).await;
+        fs::create_dir_all(folder).unwrap();
+        self.mount_image(image, folder).await;
+    }
+
+    /// The loop device is freed when the folder is unmounted, or when the namespace ends.
+    pub async fn mount_image(&self, image: &Path, folder: &Path) {
+        succeeds(tool("mount").args(["-o", "loop"]).arg(image).arg(folder)).await;
+    }
+
+    /// Blocks every write to the disk at `folder`, until the result is dropped.
+    pub async fn freeze(&self, folder: &Path) -> Frozen {
+        // Any other folder would stand for the disk around it, which is the machine's own.
+        succeeds(tool("mountpoint").arg(folder)).await;
+        succeeds(tool("fsfreeze").arg("--freeze").arg(folder)).await;
+        Frozen(folder.to_owned())
+    }
+
+    pub async fn make_read_only(&self, folder: &Path) {
+        succeeds(tool("mount").args(["--bind", "-o", "ro"]).arg(folder).arg(folder)).await;
     }
 
     pub async fn unmount(&self, folder: &Path) {
