@@ -107,11 +107,14 @@ async fn with_tls_only_clients_with_this_clusters_certificate_are_served() {
 
 #[tokio::test]
 async fn a_member_of_another_cluster_is_refused_and_counted() {
-    let mut cluster = Cluster::of(3, Mode::default()).init().await;
+    // Founding needs all three.
+    let mut cluster = Cluster::of(3, Mode::default()).start_voting().await;
+    cluster.kill(&[2]).await;
+    std::fs::remove_dir_all(cluster.data(2)).unwrap();
     let text = std::fs::read_to_string(cluster.config(2)).unwrap();
     let line = text.lines().find(|line| line.starts_with("cluster")).unwrap();
     cluster.edit_config(2, line, r#"cluster = "0123456789abcdef""#);
-    cluster.all().for_each(|member| cluster.start(member));
+    cluster.start(2);
     let refusals = r#"epiraft_peer_refusals_total{reason="cluster"}"#;
     until("the refusal is counted", async || cluster.metric(0, refusals) >= Some(1.0)).await;
     let mut client = cluster.client(0).await;

@@ -169,11 +169,11 @@ fn a_member_whose_disk_stalls_does_not_show_as_ok() {
         let frozen = namespace.freeze(&data).await;
         cluster.client(0).await.put("key", "stalled").await.unwrap();
         cluster.until_status_fails(0, "n2: disk stalled").await;
-        assert_eq!(cluster.metric(2, "epiraft_disk_stalled"), Some(1.0));
+        cluster.until_counted(2, "epiraft_disk_stalled", 1.0).await;
 
         drop(frozen);
         until("all is well", async || finish(&mut cluster.ask(0, &["status"]), "").await.0 == Some(0)).await;
-        assert_eq!(cluster.metric(2, "epiraft_disk_stalled"), Some(0.0));
+        until("the metric says so", async || cluster.metric(2, "epiraft_disk_stalled") == Some(0.0)).await;
         cluster.kill(&[2]).await;
         namespace.unmount(&data).await;
     });
