@@ -5,7 +5,7 @@ use std::fs;
 use protocol::Mode;
 use rustix::process::Signal;
 
-use crate::harness::folders::{checksums, copy, marks, set_aside};
+use crate::harness::folders::{copy, files, marks, set_aside};
 use crate::harness::{Cluster, succeeds};
 
 fn empty(cluster: &Cluster, members: &[usize]) {
@@ -184,7 +184,8 @@ async fn two_histories_never_mix_and_both_say_so() {
     cluster.start(0);
     assert_eq!(cluster.read(0, "key").await, None);
     cluster.client(0).await.put("key", "second").await.unwrap();
-    let before = [0, 1, 2].map(|member| checksums(&cluster.data(member)));
+    // A draft is about to get another name.
+    let before = [0, 1, 2].map(|member| files(&cluster.data(member), |name| name != "draft"));
 
     cluster.signal(&[1, 2], Signal::CONT);
     for member in cluster.all() {
@@ -194,6 +195,7 @@ async fn two_histories_never_mix_and_both_say_so() {
     }
     for (member, value) in ["second", "first", "first"].into_iter().enumerate() {
         assert_eq!(cluster.read(member, "key").await.as_deref(), Some(value));
-        assert!(before[member].keys().all(|file| file.exists()) && set_aside(&cluster.data(member)).is_empty());
+        before[member].iter().for_each(|file| assert!(file.exists(), "{} is gone", file.display()));
+        assert!(set_aside(&cluster.data(member)).is_empty());
     }
 }

@@ -77,7 +77,7 @@ async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: 
     let counts = |peer| cluster.metric(peer, r#"epiraft_peer_refusals_total{reason="twin"}"#) >= Some(1.0);
     let tells = |peer| cluster.log(peer).lines().any(warns) && counts(peer);
     until("a peer names both addresses, and counts the twin", async || tells(0) || tells(1)).await;
-    cluster.until_status_fails(0, ": twin").await;
+    cluster.until_status_fails(0, "sees a twin").await;
 
     assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
     cluster.until_meshed().await;
