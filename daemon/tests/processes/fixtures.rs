@@ -5,14 +5,16 @@ use std::path::{Path, PathBuf};
 
 use api::client::Tls;
 use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
-use protocol::{Body, Incarnation, Mode, Role};
+use protocol::{Body, Incarnation, Level, Mode, Role};
 use store::{Error, Folder, Options};
 
 use crate::backup::inspected;
 use crate::harness::{Cluster, succeeds};
 
 const KEYS: usize = 200;
-const HASH: &str = "7fd14c3ecde3c823";
+/// Each release that changed a format, with the hash of its state and its feature level.
+const VERSIONS: [(&str, &str, Level); 2] =
+    [("0.1.0", "7fd14c3ecde3c823", Level(1)), ("0.2.0", "c879ffbab401e097", Level(2))];
 /// The first is in the snapshot, and the second in the log. Each holds a key.
 const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
 const LEASE_SECONDS: i64 = 100_000;
@@ -34,9 +36,13 @@ fn copy(from: &Path, to: &Path, change: impl Fn(&Path, &mut Vec<u8>)) {
 }
 
 #[test]
-fn the_data_folder_of_the_first_version_opens() {
+fn the_data_folder_of_every_version_opens() {
+    VERSIONS.into_iter().for_each(data_folder_opens);
+}
+
+fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let folder = tempfile::tempdir().unwrap();
-    copy(&fixture("0.1.0").join("data"), folder.path(), |_, _| ());
+    copy(&fixture(version).join("data"), folder.path(), |_, _| ());
     let open = |cluster| {
         let options = Options { cluster, name: "n0", segment_bytes: 4096, incarnation: Incarnation(0), salt: 0 };
         store::open(Folder::open(folder.path())?, &options, kv::Store::load)
@@ -44,6 +50,7 @@ fn the_data_folder_of_the_first_version_opens() {
     let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };
     let opened = open(found).unwrap();
     assert!(opened.damage.is_none());
+    assert_eq!(opened.level, level);
 
     let (mut state, entries) = (opened.state.expect("a snapshot"), opened.recovered.entries);
     assert_eq!(state.get(b"tail"), None);
@@ -53,7 +60,7 @@ fn the_data_folder_of_the_first_version_opens() {
         }
     }
     assert_eq!((state.revision(), state.compacted(), state.key_count()), (206, 100, 202));
-    assert_eq!(format!("{:016x}", state.hash()), HASH);
+    assert_eq!(format!("{:016x}", state.hash()), hash);
     assert_eq!(state.get(b"tail").unwrap().value, "of the log");
     for (lease, key) in LEASES {
         assert_eq!(state.get(key.as_bytes()).unwrap().lease, lease);
@@ -68,12 +75,19 @@ fn the_data_folder_of_the_first_version_opens() {
     assert_eq!(roles, [("n0", Role::Voter), ("n1", Role::Learner)]);
     assert_eq!(members.members()[0].incarnation, Some(opened.incarnation));
     assert_eq!(opened.recovered.roster.as_ref(), Some(members));
+    assert_eq!((members.level(), members.history().is_some()), (level, level >= Level::HISTORY));
 }
 
 #[tokio::test]
-async fn the_backup_of_the_first_version_restores() {
-    let backup = fixture("0.1.0").join("backup");
-    assert_eq!(inspected(&backup, "state hash").await, HASH);
+async fn the_backup_of_every_version_restores() {
+    for (version, hash, _) in VERSIONS {
+        backup_restores(version, hash).await;
+    }
+}
+
+async fn backup_restores(version: &str, hash: &str) {
+    let backup = fixture(version).join("backup");
+    assert_eq!(inspected(&backup, "state hash").await, hash);
     let cluster = Cluster::of(1, Mode::Tree).restored_from(&backup).start().await;
     let mut client = cluster.client(0).await;
     for (number, (key, value)) in (0..KEYS).map(pair).enumerate() {
@@ -121,7 +135,8 @@ async fn write() {
     fs::create_dir(out.join("data")).unwrap();
     copy(&cluster.data(0), &out.join("data"), |path, bytes| {
         if path.extension().is_some_and(|extension| extension == "log") {
-            bytes.truncate((bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1).next_multiple_of(4));
+            // The last batch may itself end in zeros.
+            bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 64);
         }
     });
 }

@@ -108,6 +108,12 @@ async fn emptied_members_found_anew_only_once_every_mark_is_deleted() {
     cluster.start_each(&[0, 1, 2]);
     cluster.stays_leaderless(&[0, 1, 2]).await;
 
+    // The folder is no longer empty, and the reason for waiting is the same.
+    cluster.kill(&[0]).await;
+    fs::remove_file(cluster.path("n0.log")).unwrap();
+    cluster.start(0);
+    cluster.until_logged(0, &["WARN", "will not found"]).await;
+
     cluster.kill(&[0, 1]).await;
     [0, 1].into_iter().for_each(|member| unmark(&cluster, member));
     cluster.start_each(&[0, 1]);
@@ -143,17 +149,18 @@ async fn under_systemd_the_mark_is_in_the_second_state_folder() {
 }
 
 /// The files of three members, restored from a backup in which `key` is `saved`.
-async fn restored_trio() -> Cluster {
+async fn restored_trio(options: &[&str]) -> Cluster {
     let source = Cluster::of(1, Mode::Tree).start().await;
     source.client(0).await.put("key", "saved").await.unwrap();
     let backup = source.path("backup");
     succeeds(source.ask(0, &["snapshot", "save"]).arg(&backup)).await;
-    Cluster::of(3, Mode::Tree).restored_from(&backup).init().await
+    let restored = Cluster::of(3, Mode::Tree).restored_from(&backup);
+    options.iter().fold(restored, |restored, option| restored.option(option)).init().await
 }
 
 #[tokio::test]
 async fn restored_members_without_their_data_wait_for_the_one_that_has_it() {
-    let mut cluster = restored_trio().await;
+    let mut cluster = restored_trio(&[]).await;
     empty(&cluster, &[0, 1]);
     cluster.start_each(&[0, 1]);
     cluster.stays_leaderless(&[0, 1]).await;
@@ -166,8 +173,16 @@ async fn restored_members_without_their_data_wait_for_the_one_that_has_it() {
 }
 
 #[tokio::test]
+async fn the_only_restored_member_with_the_data_leads_whatever_its_priority() {
+    let mut cluster = restored_trio(&["--priority=n2=never"]).await;
+    empty(&cluster, &[0, 1]);
+    cluster.start_each(&[0, 1, 2]);
+    assert_eq!(cluster.read(0, "key").await.as_deref(), Some("saved"));
+}
+
+#[tokio::test]
 async fn restored_members_have_no_leader_if_none_has_the_data() {
-    let mut cluster = restored_trio().await;
+    let mut cluster = restored_trio(&[]).await;
     empty(&cluster, &[0, 1, 2]);
     cluster.start_each(&[0, 1, 2]);
     cluster.stays_leaderless(&[0, 1, 2]).await;

@@ -106,16 +106,21 @@ async fn a_twin_that_linked_first_gives_way_to_the_member_at_the_address_on_reco
     the_original_stays(cluster, twin, [twin, 2]).await;
 }
 
+/// Rewrites the config files of three members, which name the addresses of `old`.
+fn readdress(cluster: &Cluster, old: Subnet) {
+    for (member, moved) in cluster.all().flat_map(|member| (0..3).map(move |moved| (member, moved))) {
+        let [from, to] = [old, cluster.subnet].map(|subnet| format!("{}:", subnet.host(moved)));
+        cluster.edit_config(member, &from, &to);
+    }
+}
+
 #[tokio::test]
 async fn members_that_all_have_new_addresses_find_each_other_by_their_files() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(0).await.put("key", "kept").await.unwrap();
     cluster.kill(&[0, 1, 2]).await;
     let old = std::mem::replace(&mut cluster.subnet, Subnet::fresh());
-    for (member, moved) in cluster.all().flat_map(|member| (0..3).map(move |moved| (member, moved))) {
-        let [from, to] = [old, cluster.subnet].map(|subnet| format!("{}:", subnet.host(moved)));
-        cluster.edit_config(member, &from, &to);
-    }
+    readdress(&cluster, old);
     cluster.start_each(&[0, 1, 2]);
     for member in cluster.all() {
         assert_eq!(cluster.read(member, "key").await.as_deref(), Some("kept"));
@@ -126,4 +131,33 @@ async fn members_that_all_have_new_addresses_find_each_other_by_their_files() {
         succeeds(&mut cluster.ask(0, &["member", "update", &format!("n{member}"), "--address", &address])).await;
     }
     until("all is well", async || finish(&mut cluster.ask(0, &["status"]), "").await.0 == Some(0)).await;
+}
+
+#[tokio::test]
+async fn a_cluster_that_was_moved_by_copying_notices_its_old_machines() {
+    let mut old = Cluster::of(3, Mode::Tree).start_voting().await;
+    old.kill(&[0, 1, 2]).await;
+    let mut new = Cluster::of(3, Mode::Tree).init().await;
+    new.all().for_each(|member| copy(&old.home(member), &new.home(member)));
+    readdress(&new, old.subnet);
+    new.start_each(&[0, 1, 2]);
+    new.until_serving().await;
+    new.client(0).await.put("key", "new").await.unwrap();
+
+    old.start_each(&[0, 1, 2]);
+    new.until_status_fails(0, "sees a twin").await;
+    // The old machines are at the addresses on record, but to stop the new ones would lose the write.
+    throughout(async || assert_eq!(new.total("epiraft_has_leader"), 3.0)).await;
+    assert_eq!(new.read(1, "key").await.as_deref(), Some("new"));
+}
+
+#[tokio::test]
+async fn a_newcomer_that_cannot_be_dialled_joins() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    cluster.client(0).await.put("key", "kept").await.unwrap();
+    let newcomer = cluster.add(0, &["--learner"]).await;
+    let [from, to] = [newcomer, 9].map(|host| format!("peer = \"{}:", cluster.subnet.host(host)));
+    cluster.edit_config(newcomer, &from, &to);
+    cluster.start(newcomer);
+    assert_eq!(cluster.read(newcomer, "key").await.as_deref(), Some("kept"));
 }

@@ -70,7 +70,8 @@ fn one_seed_gives_one_run() {
 #[test]
 fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
-    let reached: [(&str, fn(&Summary) -> bool); 8] = [
+    type Reached = fn(&Summary) -> bool;
+    let reached: [(&str, Reached); 8] = [
         ("a wreck", |run| run.wrecked),
         ("a rise in level", |run| run.raised_level),
         ("a lapse", |run| run.lapses > 0),

@@ -1,5 +1,7 @@
 //! Upgrades from the last release without feature levels, which is built from git history.
 
+mod accidents;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
