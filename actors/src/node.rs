@@ -114,6 +114,7 @@ struct Inner {
     /// Held by each request until it is answered.
     open: Arc<()>,
     election_timeout: Duration,
+    began_in_cluster: bool,
 }
 
 impl Node {
@@ -123,6 +124,7 @@ impl Node {
         network: Network,
         metrics: Arc<Metrics>,
         settings: &Settings,
+        began_in_cluster: bool,
     ) -> Self {
         let room = Arc::new(Semaphore::new(settings.max_pending_bytes.min(Semaphore::MAX_PERMITS)));
         Self(Arc::new(Inner {
@@ -133,7 +135,13 @@ impl Node {
             room,
             open: Arc::default(),
             election_timeout: settings.election_timeout,
+            began_in_cluster,
         }))
+    }
+
+    /// Whether the data folder held a founding at the start, even one that was not known to be committed.
+    pub fn began_in_cluster(&self) -> bool {
+        self.0.began_in_cluster
     }
 
     /// Names the runtime on which most requests will wait, which makes answering them cheaper. It must outlive the member.

@@ -109,13 +109,14 @@ pub fn start(options: Options) -> Result<Node, StartError> {
              correct it with `epiraft member`"
         );
     }
-    if founding == Founding::Consents && !newest.is_founded() {
+    let founded = newest.is_founded();
+    if founding == Founding::Consents && !founded {
         tracing::warn!(
             "this member was restored from a backup, but its data folder lacks the data. It will not found an empty \
              cluster, and waits for a member that has the data; or stop it, and put the restored `data` in place"
         );
     }
-    let marker = if newest.is_founded() {
+    let marker = if founded {
         marker();
         None
     } else {
@@ -158,7 +159,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone(), metrics: metrics.clone() }
         .start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), metrics.clone(), &settings);
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), metrics.clone(), &settings, founded);
     let applier = Applier::new(machines.requests, roster, workers.clone());
 
     let wiring = Rc::new(Wiring {

@@ -11,7 +11,7 @@ use protocol::commit::Commit;
 use protocol::election::{Election, RoleName};
 use protocol::relay::Relay;
 use protocol::replication::Replication;
-use protocol::{Effect, Event, Time, Write};
+use protocol::{Effect, Event, MemberId, Time, Write};
 
 use crate::applier::{self, Applier};
 use crate::links::Links;
@@ -96,6 +96,14 @@ impl Wiring {
         }
     }
 
+    fn warn_of_founders(&self, awaited: &[MemberId]) {
+        let names = self.shared.directory.lock().names(awaited);
+        self.warn(format!(
+            "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {names}. \
+             One that is running says in its own log why it holds back"
+        ));
+    }
+
     pub fn record(&self, event: Event) {
         let metrics = &self.metrics;
         match event {
@@ -115,20 +123,22 @@ impl Wiring {
             Event::Round => metrics.rounds.inc(),
             Event::Repeat => metrics.repeats.inc(),
             Event::NotListed => self.warn("a peer does not list this member; add it with `epiraft member add`".into()),
-            Event::ForeignRoster => {
+            Event::OtherHistory => {
                 metrics.peer_refusals.with_label_values(&[net::OTHER_HISTORY]).inc();
                 self.shared.health.on_refusal(net::OTHER_HISTORY);
                 self.warn(
-                    "a peer's membership is of another history, and is ignored: the cluster has been founded twice, or a \
+                    "what a peer holds is of another history, and is ignored: the cluster has been founded twice, or a \
                      disk has been put back. Save a backup of each side before you empty any data folder"
                         .into(),
                 );
             }
-            Event::AwaitsFounders(members) => self.warn(format!(
-                "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {}. \
-                 One that is running says in its own log why it holds back",
-                self.shared.directory.lock().names(&members)
-            )),
+            Event::AwaitsFounders(members) => self.warn_of_founders(&members),
+            Event::AwaitsFounding(founder) => {
+                let (seed, me) = (self.shared.configuration.lock().clone(), self.shared.status.lock().member);
+                let unlinked: Vec<_> =
+                    seed.others(me).filter(|&id| !self.shared.directory.lock().is_linked(id)).collect();
+                self.warn_of_founders(if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked });
+            }
             Event::MajorityLost(members) => self.warn(format!(
                 "no leader can be elected: the data folders of {} are lost, and the rest are no majority. Stop this \
                  member, save a backup from its folder, and found a new cluster with `epiraft snapshot restore`",

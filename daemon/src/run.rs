@@ -162,7 +162,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     };
     let node = systemd::while_replaying(|| actors::start(options)).map_err(|error| start_failure(config, error))?;
 
-    if let Some(marks) = marked.filter(|_| !node.members().is_founded()) {
+    if let Some(marks) = marked.filter(|_| !node.began_in_cluster()) {
         tracing::warn!(
             "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \
              for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot restore`. \

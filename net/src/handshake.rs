@@ -160,8 +160,10 @@ async fn conclude(
     (own, hello): (&Hello, &Hello),
     (mut outgoing, mut incoming): (SendStream, RecvStream),
 ) -> Result<(), Failure> {
-    if let Some(objection) = own.claims.objection(&hello.claims, place) {
-        return Err(Refusal::from(objection).into());
+    let objection = own.claims.objection(&hello.claims, place);
+    let refuse = |objection| Err(Refusal::from(objection).into());
+    if let Some(objection) = objection.filter(|it| !slot.link().is_some_and(|link| it.suggests_twin(link.place()))) {
+        return refuse(objection);
     }
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
@@ -170,6 +172,9 @@ async fn conclude(
     let link = Link::new(slot.id, greeting, place, connection.clone());
     if !twins::settle(shared, slot, &link, own.roster_version >= hello.roster_version).await {
         return Ok(());
+    }
+    if let Some(objection) = objection {
+        return refuse(objection);
     }
     let install = |number| {
         // This member may have taken up a history while the handshake went on.

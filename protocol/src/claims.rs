@@ -66,6 +66,13 @@ pub enum Objection {
     Stray,
 }
 
+impl Objection {
+    /// Whether the peer is to get a [`Ruling`] before it is refused, given where a process of its name is linked.
+    pub fn suggests_twin(self, incumbent: Place) -> bool {
+        self == Self::Stray && incumbent == Place::Recorded
+    }
+}
+
 impl Claims {
     pub fn new(own: &Own, newest: &Configuration, committed: &Configuration) -> Self {
         let recorded = committed.named(&own.name).and_then(|member| member.incarnation);

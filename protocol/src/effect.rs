@@ -86,12 +86,14 @@ pub enum Event {
     Topology(relay::Topology),
     /// A peer's configuration lacks this member, which has never been in one.
     NotListed,
-    /// A peer's configuration does not follow from what this member has committed, and is ignored.
-    ForeignRoster,
+    /// A peer's configuration, entries or snapshot do not follow from what this member has committed, and are ignored.
+    OtherHistory,
     /// A peer's state differs from this member's at an index.
     Disagreed(MemberId, Index),
     /// These founders have not consented, so there is no cluster yet.
     AwaitsFounders(Vec<MemberId>),
+    /// This founder has asked for consent again, so some other has not given it.
+    AwaitsFounding(MemberId),
     /// These voters have lost their data folders, and the rest are no majority.
     MajorityLost(Vec<MemberId>),
     /// On the leader: a member holds less of the log than it has acknowledged.

@@ -98,6 +98,8 @@ pub struct Election {
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     retired: bool,
+    /// It has stood back for a founder.
+    deferred: bool,
     /// The pre-votes that this member last won.
     pre_votes: Grants,
     /// What may happen only once `ballot` is synced.
@@ -117,6 +119,7 @@ impl Election {
             deadline: now,
             invitation: None,
             retired: false,
+            deferred: false,
             pre_votes: Grants::new(),
             waiting: Vec::new(),
         };
@@ -266,7 +269,10 @@ impl Election {
         match self.role {
             Role::PreCandidate(_) if founder < self.view.me => self.step_down(now, out),
             Role::Follower(_) => self.restart_timer(now),
-            _ => {}
+            _ => return,
+        }
+        if std::mem::replace(&mut self.deferred, true) {
+            out.event(Event::AwaitsFounding(founder));
         }
     }
 

@@ -272,7 +272,8 @@ record! {
         pub incarnation: Incarnation,
         pub client_url: String,
         pub matched: Index,
-        /// A member that is on record sends this alone, for as long as the cluster's level is below it.
+        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for as
+        /// long as the cluster's level is below it.
         pub offer: Option<Offer> = None,
     }
 }

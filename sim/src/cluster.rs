@@ -329,7 +329,7 @@ impl Cluster {
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
-            Effect::Event(protocol::Event::ForeignRoster) => {
+            Effect::Event(protocol::Event::OtherHistory) => {
                 require!(self.checker.is_beyond_raft(), "member {member} takes a sound roster for foreign");
                 self.running(member).met_other_history = true;
                 self.trace.foreign_peers += 1;

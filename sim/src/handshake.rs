@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use protocol::{Claims, Effect, MemberId, Place, Ruling, replication};
+use protocol::{Claims, Effect, MemberId, Objection, Place, Ruling, replication};
 
 use crate::Cluster;
 use crate::cluster::Task;
@@ -49,25 +49,38 @@ impl Cluster {
             self.trace.foreign_peers += 1;
             return false;
         }
-        let welcome = agree(one, other)
-            && own.objection(&theirs, self.place(dialler, listener)).is_none()
-            && theirs.objection(&own, self.place(listener, dialler)).is_none();
+        let acquainted = agree(one, other);
+        let objection = own.objection(&theirs, self.place(dialler, listener));
+        let their_objection = theirs.objection(&own, self.place(listener, dialler));
         let order = one.roster.index().cmp(&other.roster.index());
         match order {
             Ordering::Less => self.show_roster(dialler, listener),
             Ordering::Greater => self.show_roster(listener, dialler),
             Ordering::Equal => {}
         }
-        welcome && self.prefers(dialler, listener, order.is_ge()) && self.prefers(listener, dialler, order.is_le())
+        if !acquainted {
+            return false;
+        }
+        // Each side decides for itself, but a ruling takes longer than a refusal.
+        let sides =
+            [(dialler, listener, objection, order.is_ge()), (listener, dialler, their_objection, order.is_le())];
+        let is_refused = |&(judge, newcomer, objection, _): &(_, _, Option<Objection>, _)| {
+            let rival = self.rival(judge, newcomer).map(|rival| self.place(judge, rival));
+            objection.is_some_and(|objection| !rival.is_some_and(|place| objection.suggests_twin(place)))
+        };
+        !sides.iter().any(is_refused)
+            && sides.into_iter().all(|(judge, newcomer, _, informed)| self.prefers(judge, newcomer, informed))
     }
 
-    /// Whether a member takes a newcomer in place of any other process that it has a link to under that name.
+    /// Another live process that a member has a link to under the newcomer's name.
+    fn rival(&mut self, judge: MemberId, newcomer: MemberId) -> Option<MemberId> {
+        let host = self.process(judge)?.links.get(&self.process(newcomer)?.machines.me)?.host;
+        Some(host).filter(|&rival| rival != newcomer && self.measure(judge, rival).is_some())
+    }
+
+    /// Whether a member takes a newcomer in place of any rival.
     fn prefers(&mut self, judge: MemberId, newcomer: MemberId, informed: bool) -> bool {
-        let id = self.running(newcomer).machines.me;
-        let link = self.running(judge).links.get(&id).copied().filter(|link| link.host != newcomer);
-        let Some(rival) = link.map(|link| link.host).filter(|&rival| self.measure(judge, rival).is_some()) else {
-            return true;
-        };
+        let Some(rival) = self.rival(judge, newcomer) else { return true };
         let copies = self.host_ref(rival).incarnation == self.host_ref(newcomer).incarnation;
         let ruling = Ruling::between(self.place(judge, rival), self.place(judge, newcomer), copies, informed);
         if ruling.stops_twin {

@@ -26,6 +26,8 @@ pub enum Input {
     Holds(Holding),
     /// A follower's answer to the leader.
     Progress(Term, MemberId, (Index, Round)),
+    /// What a follower's folder on record holds. It may show a lapse, and counts for nothing.
+    Declared(Term, MemberId, (Index, Round)),
     LeaderCommit(Term, Index),
     Votes(Term, Votes),
     /// Where the latest round has put this member in the tree.
@@ -196,6 +198,11 @@ impl Machine for Commit {
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_answer(member, progress, &self.view, out);
+                }
+            }
+            Input::Declared(term, member, holds) if term == current => {
+                if let Some(tally) = &mut self.tally {
+                    tally.finds_lapse(member, holds, &self.view, out);
                 }
             }
             Input::Place { term, parent, children } if term == current => {

@@ -71,18 +71,29 @@ impl Tally {
     }
 
     /// Takes a follower's word, unless that shows it to have forgotten what it acknowledged.
-    pub fn on_answer(&mut self, member: MemberId, (index, round): (Index, Round), view: &View, out: &mut Effects) {
-        if let Some(&(acknowledged, heard)) = self.acknowledged.get(&member)
-            && index < acknowledged
-            && round > heard
-        {
-            self.acknowledged.remove(&member);
-            self.progress.0.remove(&member);
-            out.event(Event::Lapsed { member, acknowledged, holds: index });
-            return out.replication(replication::Input::Lapsed(view.era.term, member));
+    pub fn on_answer(&mut self, member: MemberId, progress: (Index, Round), view: &View, out: &mut Effects) {
+        if !self.finds_lapse(member, progress, view, out) {
+            self.note_acknowledged(member, progress.0, view);
+            self.on_progress(member, progress, view);
         }
-        self.note_acknowledged(member, index, view);
-        self.on_progress(member, (index, round), view);
+    }
+
+    pub fn finds_lapse(
+        &mut self,
+        member: MemberId,
+        (index, round): (Index, Round),
+        view: &View,
+        out: &mut Effects,
+    ) -> bool {
+        let contradicted = |&(acknowledged, heard): &(Index, Round)| index < acknowledged && round > heard;
+        let Some((acknowledged, _)) = self.acknowledged.get(&member).copied().filter(contradicted) else {
+            return false;
+        };
+        self.acknowledged.remove(&member);
+        self.progress.0.remove(&member);
+        out.event(Event::Lapsed { member, acknowledged, holds: index });
+        out.replication(replication::Input::Lapsed(view.era.term, member));
+        true
     }
 
     /// In mode `gossip-commit` a member acknowledges by its bit.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use super::supply::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
+use crate::member::View;
 use crate::message::{Acceptance, Append, Introduction, Offer, Refusal, Supply};
-use crate::{Entry, Event, Index, MemberId, Message, Mode, Position, Role, Round, Term, Time, election};
+use crate::{Entry, Event, Index, Level, MemberId, Message, Mode, Position, Role, Round, Term, Time, election};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -29,7 +30,9 @@ pub(super) struct Follower {
     advanced: Time,
     introduced: Option<Time>,
     /// What this member held at its start, until it first takes entries.
-    declaration: Option<Acceptance>,
+    declaration: Option<Introduction>,
+    /// The leader, once it has named an entry of its own term that this log holds: the two are of one history.
+    agrees_with: Option<MemberId>,
 }
 
 fn size(entries: &[Entry]) -> usize {
@@ -51,7 +54,13 @@ impl Follower {
             advanced: Time::default(),
             introduced: None,
             declaration: None,
+            agrees_with: None,
         }
+    }
+
+    /// Whether a peer that is at odds with this log is at odds with the leader's too.
+    pub fn is_backed_against(&self, peer: MemberId) -> bool {
+        self.agrees_with.is_some_and(|leader| leader != peer)
     }
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
@@ -98,11 +107,14 @@ impl Follower {
             step.out.commit(commit::Input::LeaderCommit(term, commit));
         }
         let before = step.log.last();
-        if let Some(declaration) = self.declaration {
-            step.out.send(leader, Message::Accepted(declaration));
+        if let Some(declaration) = &self.declaration {
+            step.out.send(leader, Message::Introduction(declaration.clone()));
         }
         let taken = self.take(previous, entries, step);
         self.declaration.take_if(|_| taken);
+        if previous.term == term && step.log.contains(previous) {
+            self.agrees_with = Some(leader);
+        }
         match (taken, relay, mode) {
             (true, None, _) | (true, _, Mode::Gossip) => self.owed = Some(leader),
             (true, ..) => {}
@@ -147,9 +159,13 @@ impl Follower {
 
     /// Has the leader told what this member holds, before it takes the first entries since its start. Once it is
     /// repaired, nothing would show that its disk had lost what it acknowledged.
-    pub fn declare(&mut self, round: Round, step: &mut Step) {
-        let Holding { term, held, counts, .. } = self.tell_commit(step);
-        self.declaration = Some(Acceptance { term, index: held.index, round, counts });
+    pub fn declare(&mut self, round: Round, step: &Step) {
+        let View { me, own, configuration, .. } = step.view;
+        // Release 0.1.0 would take it for a request to be given its vote.
+        if configuration.level() >= Level::HISTORY && configuration.knows(*me, own.incarnation) {
+            let offer = Some(Offer { level: own.offered, round });
+            self.declaration = Some(Introduction { offer, ..step.introduction(self.matched) });
+        }
     }
 
     /// A transfer has ended, and may have moved the commit index. What comes next is pulled from `source`.

@@ -146,6 +146,11 @@ impl Leader {
                     None => self.steward.on_introduction(from, introduction, step),
                     Some(offer) if step.view.configuration.knows(from, introduction.incarnation) => {
                         self.offers.on_offer(from, offer, step);
+                        step.out.commit(commit::Input::Declared(
+                            step.term(),
+                            from,
+                            (introduction.matched, offer.round),
+                        ));
                     }
                     Some(_) => {}
                 }

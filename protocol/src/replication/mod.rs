@@ -135,7 +135,7 @@ impl Replication {
             view: view.clone(),
             fence: view.era.term,
             side: Side::Follower(Follower::new(&log, view.era.term)),
-            declared: !roster.is_founded(),
+            declared: false,
             log,
             snapshots: Snapshots::new(recovered.snapshot),
             fetcher: Fetcher::new(now, &view.settings),
@@ -190,6 +190,16 @@ impl Replication {
     fn halt(&mut self, halt: Halt, out: &mut Effects) {
         self.halted = true;
         out.event(Event::Halt(halt));
+    }
+
+    /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that leader.
+    fn object(&mut self, halt: Halt, out: &mut Effects) {
+        match (&halt, &self.side) {
+            (&Halt::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
+                out.event(Event::OtherHistory);
+            }
+            _ => self.halt(halt, out),
+        }
     }
 
     fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) {
@@ -301,7 +311,7 @@ impl Replication {
             Input::Founders(founders) => self.founders = founders,
             Input::Roster(roster) if !roster.is_after(&self.roster) => {}
             Input::Roster(roster) if roster::is_foreign(&roster, &self.roster, step.log, step.view) => {
-                out.event(Event::ForeignRoster);
+                out.event(Event::OtherHistory);
             }
             // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
             Input::Roster(roster) if step.view.leads() => {
@@ -318,7 +328,7 @@ impl Replication {
             Input::Snapshot(SnapshotNews::NotReceived { spoiled }) => self.fetcher.on_failed(spoiled, step),
             Input::Snapshot(SnapshotNews::Contradicts(position)) => {
                 let source = self.fetcher.finish(step).unwrap_or_default();
-                self.halt(Halt::Conflict(source, position), out);
+                self.object(Halt::Conflict(source, position), out);
             }
             Input::Snapshot(SnapshotNews::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
@@ -359,7 +369,7 @@ impl Replication {
             return;
         }
         if let Some(halt) = self.objection(&input) {
-            return self.halt(halt, out);
+            return self.object(halt, out);
         }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {

@@ -53,6 +53,33 @@ fn snapshots_on_either_side_do_not_hide_a_conflict() {
     }
 }
 
+/// The keeper meets a follower before it hears the leader, and has the higher commit index.
+#[test]
+fn a_follower_that_agrees_with_its_leader_does_not_stop_for_a_peer_that_does_not() {
+    for adjust in [|_: &mut Setup| {}, small_log] {
+        in_modes(&[Mode::Tree], 3, adjust, |mut cluster, leader| {
+            let [keeper, absent] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+            cluster.members().into_iter().for_each(|member| cluster.kill(member));
+            cluster.take_image(leader);
+            for (follower, writing) in [(keeper, millis(1500)), (absent, millis(20))] {
+                cluster.kill(keeper);
+                cluster.roll_back(leader);
+                [leader, follower].into_iter().try_for_each(|member| cluster.start(member))?;
+                cluster.run_for(millis(200))?;
+                cluster.campaign(leader);
+                cluster.run_until("it leads", seconds(1), |cluster| cluster.leader() == Some(leader))?;
+                load(&mut cluster, leader, millis(10), writing)?;
+                cluster.run_for(seconds(1))?;
+            }
+            cluster.pause(leader, millis(900));
+            cluster.start(keeper)?;
+            cluster.run_until("it stops", seconds(5), |cluster| !cluster.is_running(keeper))?;
+            assert!(cluster.is_running(absent) && cluster.trace.foreign_peers > 0);
+            cluster.expect_service(&[leader, absent], seconds(5))
+        });
+    }
+}
+
 /// Leaves all down. Returns the member that was put back, and the one whose removal it has forgotten.
 fn lose_a_removal(cluster: &mut Cluster, keeper: MemberId) -> Result<[MemberId; 2], epiraft_sim::Violation> {
     let [forgetful, absent] = all_but(cluster, &[keeper])[..] else { unreachable!() };
@@ -120,6 +147,23 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
         assert_eq!(cluster.trace.lapses, 1);
         Ok(())
     });
+}
+
+#[test]
+fn a_lapse_shows_even_in_a_folder_that_is_put_back_to_before_the_founding() -> Outcome {
+    for mode in Mode::ALL {
+        let mut cluster = Cluster::new(Setup::new(1, 3, mode))?;
+        cluster.run_for(millis(100))?;
+        cluster.members().into_iter().for_each(|member| cluster.take_image(member));
+        cluster.expect_service(&cluster.members(), seconds(5))?;
+        let leader = cluster.leader().expect("it serves");
+        let forgetful = all_but(&cluster, &[leader])[0];
+        load(&mut cluster, leader, millis(10), millis(200))?;
+        cluster.roll_back(forgetful);
+        cluster.start(forgetful)?;
+        cluster.run_until("the lapse shows", seconds(2), |cluster| cluster.trace.lapses == 1)?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -218,4 +262,13 @@ fn of_two_twins_the_one_at_the_address_on_record_stays() {
             cluster.expect_service(&cluster.members(), seconds(3))
         });
     }
+}
+
+#[test]
+fn a_twin_with_an_empty_disk_stops() {
+    in_every_mode(3, |mut cluster, leader| {
+        let twin = cluster.start_twin(all_but(&cluster, &[leader])[0], false)?;
+        cluster.run_until("the twin stops", seconds(3), |cluster| !cluster.is_running(twin))?;
+        cluster.expect_service(&cluster.members(), seconds(3))
+    });
 }

@@ -96,14 +96,14 @@ fn caught(bug: Bug, mode: Mode, members: usize) {
     caught_as(bug, mode, members, &["committed", "no majority"]);
 }
 
-/// The violation must have one of the `signs` in its words.
+/// Only a violation with one of the `signs` in its words counts. Another may end a run before the harm is done.
 fn caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
     let run = |seed, bug| chaos::run(Plan { seed, members, mode, bug });
     let (seed, violation) = (0..3000)
-        .find_map(|seed| Some((seed, run(seed, Some(bug)).err()?)))
+        .filter_map(|seed| Some((seed, run(seed, Some(bug)).err()?)))
+        .find(|(_, violation)| signs.iter().any(|sign| violation.0.contains(sign)))
         .unwrap_or_else(|| panic!("{bug:?} got through"));
     println!("{bug:?} was caught after {} seeds: {violation}", seed + 1);
-    assert!(signs.iter().any(|sign| violation.0.contains(sign)), "not the harm that the bug does: {violation}");
     run(seed, None).expect("the same seed is clean without the bug");
 }
 
