@@ -10,7 +10,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use protocol::{Claims, MemberId, Place};
+use protocol::{Claims, MemberId, Objection, Place};
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
@@ -162,7 +162,9 @@ async fn conclude(
 ) -> Result<(), Failure> {
     let objection = own.claims.objection(&hello.claims, place);
     let refuse = |objection| Err(Refusal::from(objection).into());
-    if let Some(objection) = objection.filter(|it| !slot.link().is_some_and(|link| it.suggests_twin(link.place()))) {
+    let is_twin =
+        |objection: &Objection| slot.link().is_some_and(|link| objection.suggests_twin(&hello.claims, link.place()));
+    if let Some(objection) = objection.filter(|objection| !is_twin(objection)) {
         return refuse(objection);
     }
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
@@ -170,7 +172,8 @@ async fn conclude(
     let greeting =
         Greeting { process: hello.process, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
-    if !twins::settle(shared, slot, &link, own.roster_version >= hello.roster_version).await {
+    let informed = own.claims.founded && own.roster_version >= hello.roster_version;
+    if !twins::settle(shared, slot, &link, informed).await {
         return Ok(());
     }
     if let Some(objection) = objection {

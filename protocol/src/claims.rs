@@ -45,8 +45,8 @@ pub struct Ruling {
 
 impl Ruling {
     /// `copies` says that the two have one folder. At two addresses that an operator has given, the member may then have
-    /// been moved either way, so the link stays as it is. A member that is not `informed` has an older roster than the
-    /// newcomer, and may go by an old address.
+    /// been moved either way, so the link stays as it is. A member that is not `informed` has no roster, or an older
+    /// one than the newcomer, and may go by an old address.
     pub fn between(incumbent: Place, newcomer: Place, copies: bool, informed: bool) -> Self {
         let is_clear = incumbent != newcomer && (!copies || incumbent.min(newcomer) == Place::Elsewhere);
         Self {
@@ -67,9 +67,10 @@ pub enum Objection {
 }
 
 impl Objection {
-    /// Whether the peer is to get a [`Ruling`] before it is refused, given where a process of its name is linked.
-    pub fn suggests_twin(self, incumbent: Place) -> bool {
-        self == Self::Stray && incumbent == Place::Recorded
+    /// Whether a peer is to get a [`Ruling`] before it is refused, given where a process of its name is linked.
+    /// One whose own file has another address may be the heir to that name, of whom this member has yet to hear.
+    pub fn suggests_twin(self, peer: &Claims, incumbent: Place) -> bool {
+        self == Self::Stray && !peer.elsewhere && incumbent == Place::Recorded
     }
 }
 

@@ -74,9 +74,16 @@ impl Cluster {
         self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
     }
 
-    /// The log of a folder that has yet to reach feature level 2 can lose its end unnoticed.
+    /// A log whose last segment is from before feature level 2 can lose its end unnoticed.
     fn allow_for_first_format(&mut self, member: MemberId) {
-        if self.host(member).disk.read("identity").is_ok_and(|identity| identity.get(FORMAT_OFFSET) == Some(&1)) {
+        let disk = &mut self.host(member).disk;
+        let last = disk
+            .list()
+            .expect("the disk works")
+            .into_iter()
+            .filter(|name| name.ends_with(".log") && !name.starts_with("damaged"))
+            .max();
+        if last.is_some_and(|last| disk.read(&last).is_ok_and(|bytes| bytes.get(FORMAT_OFFSET) == Some(&1))) {
             self.checker.go_beyond_raft();
         }
     }

@@ -421,6 +421,8 @@ impl Chaos {
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
         cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
+        // A twin may yet take an empty place before its member does.
+        cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.twin())))?;
         let wrecked = self.wrecked || cluster.checker.is_beyond_raft();
         if wrecked {
             cluster.expect_no_unnoticed_fork()?;

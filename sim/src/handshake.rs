@@ -62,11 +62,14 @@ impl Cluster {
             return false;
         }
         // Each side decides for itself, but a ruling takes longer than a refusal.
-        let sides =
-            [(dialler, listener, objection, order.is_ge()), (listener, dialler, their_objection, order.is_le())];
+        let sides = [
+            (dialler, listener, objection, own.founded && order.is_ge()),
+            (listener, dialler, their_objection, theirs.founded && order.is_le()),
+        ];
         let is_refused = |&(judge, newcomer, objection, _): &(_, _, Option<Objection>, _)| {
             let rival = self.rival(judge, newcomer).map(|rival| self.place(judge, rival));
-            objection.is_some_and(|objection| !rival.is_some_and(|place| objection.suggests_twin(place)))
+            let peer = if newcomer == dialler { &own } else { &theirs };
+            objection.is_some_and(|objection| !rival.is_some_and(|place| objection.suggests_twin(peer, place)))
         };
         !sides.iter().any(is_refused)
             && sides.into_iter().all(|(judge, newcomer, _, informed)| self.prefers(judge, newcomer, informed))

@@ -7,7 +7,9 @@ use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
 use crate::member::View;
 use crate::message::{Acceptance, Append, Introduction, Offer, Refusal, Supply};
-use crate::{Entry, Event, Index, Level, MemberId, Message, Mode, Position, Role, Round, Term, Time, election};
+use crate::{
+    Entry, Event, Index, Level, MemberId, Message, Mode, Opening, Position, Role, Round, Term, Time, election,
+};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -23,7 +25,7 @@ pub(super) struct Follower {
     /// The leader, while it is owed an answer.
     owed: Option<MemberId>,
     /// Rounds that came before their turn, by the index that they follow.
-    early: BTreeMap<Index, (Term, Vec<Entry>)>,
+    early: BTreeMap<Index, (Term, Option<Opening>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
     /// When `matched` last grew.
@@ -88,7 +90,7 @@ impl Follower {
                 if append.mode == Mode::Gossip {
                     self.owed = Some(append.leader);
                 }
-                self.take(append.previous, append.entries, step);
+                self.take((append.previous, append.opening), append.entries, step);
                 self.report(step);
             }
             _ => {}
@@ -97,7 +99,7 @@ impl Follower {
 
     /// `relay` is the member that passed a round on; a direct message has none.
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
-        let Append { term, leader, mode, round, previous, entries, commit, attempt, .. } = append;
+        let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
         if self.told.is_none_or(|told| step.now - told >= step.view.settings.heartbeat / 2) {
             self.told = Some(step.now);
             step.out.election(election::Input::LeaderHeard { term, leader, mode });
@@ -110,7 +112,7 @@ impl Follower {
         if let Some(declaration) = &self.declaration {
             step.out.send(leader, Message::Introduction(declaration.clone()));
         }
-        let taken = self.take(previous, entries, step);
+        let taken = self.take((previous, opening), entries, step);
         self.declaration.take_if(|_| taken);
         if previous.term == term && step.log.contains(previous) {
             self.agrees_with = Some(leader);
@@ -182,7 +184,7 @@ impl Follower {
         let before = self.matched;
         step.out.commit(commit::Input::LeaderCommit(supply.term, supply.commit));
         if step.log.matches(supply.previous) {
-            self.take(supply.previous, supply.entries, step);
+            self.take((supply.previous, supply.opening), supply.entries, step);
         }
         self.puller.on_answer(self.matched > before, step);
         if self.matched > before {
@@ -222,16 +224,18 @@ impl Follower {
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
-    fn take(&mut self, previous: Position, entries: Vec<Entry>, step: &mut Step) -> bool {
+    fn take(&mut self, (previous, opening): (Position, Option<Opening>), entries: Vec<Entry>, step: &mut Step) -> bool {
         if !step.log.matches(previous) {
-            self.keep_early(previous, entries);
+            self.keep_early(previous, opening, entries);
             return false;
         }
         self.merge(previous.index, entries, step);
         while let Some(first) = self.early.first_entry().filter(|first| *first.key() <= self.matched) {
-            let (index, (term, entries)) = first.remove_entry();
+            let (index, (term, opening, entries)) = first.remove_entry();
             self.early_bytes -= size(&entries);
-            if step.log.matches(Position { term, index }) {
+            // The gap may have been filled from another history. The leader's next round then stops this member.
+            let previous = Position { term, index };
+            if step.log.matches(previous) && step.log.conflict(previous, opening, &entries, (true, None)).is_none() {
                 self.merge(index, entries, step);
             }
         }
@@ -248,14 +252,14 @@ impl Follower {
         }
     }
 
-    fn keep_early(&mut self, previous: Position, entries: Vec<Entry>) {
+    fn keep_early(&mut self, previous: Position, opening: Option<Opening>, entries: Vec<Entry>) {
         if entries.is_empty() {
             return;
         }
         self.early_bytes += size(&entries);
-        let mut dropped = self.early.insert(previous.index, (previous.term, entries));
+        let mut dropped = self.early.insert(previous.index, (previous.term, opening, entries));
         loop {
-            self.early_bytes -= dropped.map_or(0, |(_, entries)| size(&entries));
+            self.early_bytes -= dropped.map_or(0, |(.., entries)| size(&entries));
             if self.early.len() <= MAX_EARLY_ROUNDS && self.early_bytes <= MAX_EARLY_BYTES {
                 break;
             }

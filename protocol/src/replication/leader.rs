@@ -175,6 +175,10 @@ impl Leader {
         }
     }
 
+    pub fn has_sent(&self, index: Index) -> bool {
+        index <= self.carried
+    }
+
     pub fn due(&self) -> Time {
         let inquiry = self.steward.due().filter(|_| !self.handover.stops_writes());
         inquiry.map_or(self.handover.due(), |due| due.min(self.handover.due()))

@@ -379,6 +379,10 @@ impl Replication {
                 }
                 self.declared = true;
             }
+            // Only votes from an earlier life of this term, which a disk that was put back has forgotten, can do that.
+            &Input::Committed(term, index) if matches!(&self.side, Side::Leader(leader) if !leader.has_sent(index)) => {
+                return self.halt(Halt::Conflict(MemberId::default(), Position { term, index }), out);
+            }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
             Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),

@@ -35,6 +35,20 @@ fn five_members() {
     clean(5, 80);
 }
 
+/// A change to the faults deals these seeds other runs; `epiraft-sim` then has to find the like again.
+#[test]
+fn runs_that_reach_rare_states() {
+    for (state, seed, members, mode) in [
+        ("a leader is shown votes from an earlier life of its term", 10790, 5, Mode::GossipCommit),
+        ("a newcomer restarts with its record in the log, and an older roster committed", 22335, 3, Mode::Tree),
+        ("the gap before an early round is filled from another history", 26791, 2, Mode::Tree),
+        ("a member with no roster meets an heir and its namesake", 61763, 4, Mode::Tree),
+        ("an heir meets a peer that is still linked to its namesake", 68475, 1, Mode::Tree),
+    ] {
+        chaos::run(Plan { seed, members, mode, bug: None }).unwrap_or_else(|violation| panic!("{state}: {violation}"));
+    }
+}
+
 #[test]
 fn fifty_one_members() {
     clean(51, 3);
