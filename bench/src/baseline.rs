@@ -15,7 +15,7 @@ const PACES: [(&str, Pace); 2] = [("100 clients", Pace::Clients(100)), ("1 clien
 
 #[derive(clap::Args)]
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
-#[command(mut_arg("runs", |runs| runs.default_value("5")))]
+#[command(mut_arg("runs", |runs| runs.default_value("9")))]
 pub struct Baseline {
     /// The epiraft binary to compare with
     #[arg(long, value_name = "PATH")]
@@ -37,7 +37,7 @@ impl Baseline {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
         // A bare name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
-        let mut sheet = Sheet::new(&["other (puts/s)", "this (puts/s)", "ratio"]);
+        let mut sheet = Sheet::new(&["other (puts/s)", "this (puts/s)", "median ratio of a pair"]);
         for mode in &self.setup.modes {
             let mut rates = PACES.map(|_| SIDES.map(|_| Vec::new()));
             for side in self.turns.sides() {
@@ -50,8 +50,10 @@ impl Baseline {
                 }
             }
             for ((name, _), rates) in PACES.into_iter().zip(rates) {
+                // The machine's speed drifts, so each figure is set against its neighbour in time.
+                let mut ratios: Vec<_> = rates[0].iter().zip(&rates[1]).map(|(other, this)| this / other).collect();
                 let [other, this] = rates.map(|mut rates| median(&mut rates));
-                sheet.add(&format!("{mode}: {name}"), [other, this, this / other]);
+                sheet.add(&format!("{mode}: {name}"), [other, this, median(&mut ratios)]);
             }
         }
         sheet.publish(&self.out.join("baseline.csv"))
