@@ -89,7 +89,7 @@ impl Commit {
             reached: commit,
             commit,
             holding: Holding::default(),
-            votes: Votes::after(commit),
+            votes: Votes::after(Index(0)),
             configurations,
             tally: None,
             branch: None,
@@ -104,7 +104,7 @@ impl Commit {
         if era.term != self.view.era.term {
             // An index alone does not carry over. If disks have been put back, the new leader may have other entries there.
             self.known = self.reached;
-            self.votes = Votes::after(self.known);
+            self.votes = Votes::after(Index(0));
             self.holding = Holding::default();
             self.branch = None;
             // Replication may have been fenced before it heard the last index.
@@ -112,6 +112,10 @@ impl Commit {
         }
         self.view.era = era;
         self.tally = None;
+        // A follower passes votes on before it has compared its log with the leader's, so its own index is not among them.
+        if self.view.leads() {
+            self.votes = Votes::after(self.known);
+        }
     }
 
     fn on_holds(&mut self, now: Time, holding: Holding, out: &mut Effects) {
