@@ -44,12 +44,12 @@ impl Cluster {
     pub(crate) fn shake_hands(&mut self, dialler: MemberId, listener: MemberId) -> bool {
         let [one, other] = [dialler, listener].map(|host| self.process(host).expect("both ends run"));
         let (own, theirs) = (claims(one, other), claims(other, one));
-        if own.is_foreign(&theirs, agree(one, other)) {
+        let acquainted = agree(one, other);
+        if own.is_foreign(&theirs, acquainted) {
             [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_history = true);
             self.trace.foreign_peers += 1;
             return false;
         }
-        let acquainted = agree(one, other);
         let objection = own.objection(&theirs, self.place(dialler, listener));
         let their_objection = theirs.objection(&own, self.place(listener, dialler));
         let order = one.roster.index().cmp(&other.roster.index());

@@ -43,19 +43,14 @@ pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &Vie
     if next.level() > view.own.supported {
         return Meaning::Unsupported(next.level());
     }
-    let on_record = [own, &view.configuration].iter().any(|members| members.knows(view.me, view.own.incarnation));
+    let [in_roster, in_newest] = [own, &view.configuration].map(|members| members.knows(view.me, view.own.incarnation));
+    let on_record = in_roster || in_newest;
     // A newcomer can be shown an old roster, in which its name is that of a member that has since been removed.
     let was_listed = own.is_founded() && own.member(view.me).is_some_and(|member| member.address == view.own.address);
     match next.named(&view.own.name) {
         Some(member) if member.id == view.me => Meaning::Adopted,
         // Its log has it on record at a later entry, which it does not yet know to be committed.
-        _ if on_record
-            && !own.knows(view.me, view.own.incarnation)
-            && !was_listed
-            && view.configuration.is_after(next) =>
-        {
-            Meaning::Nothing
-        }
+        _ if in_newest && !in_roster && !was_listed && view.configuration.is_after(next) => Meaning::Nothing,
         // Its name has gone to another member, whose row must not be there for it to take at its next start.
         Some(heir) if on_record => {
             let members = next.members().iter().filter(|member| member.id != heir.id).cloned().collect();
