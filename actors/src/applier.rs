@@ -11,10 +11,10 @@ use protocol::{
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::feed::Feed;
+use crate::io::membership::Roster;
+use crate::io::snapshots::Workers;
 use crate::node::Shared;
-use crate::roster::Roster;
-use crate::snapshots::Workers;
+use crate::shared::feed::Feed;
 
 pub type Reply<T> = oneshot::Sender<Result<T, RequestError>>;
 

@@ -2,27 +2,19 @@
 //! entries. [`start`] wires them to the network, and [`Node`] is how clients reach them.
 
 mod applier;
-mod feed;
-mod health;
-mod level;
-mod links;
+mod host;
+mod io;
 mod node;
-mod overview;
-mod roster;
-mod shell;
-mod snapshots;
+mod shared;
 mod start;
-mod timers;
-mod wiring;
-mod writer;
 
 use std::io::Write;
 
-pub use feed::{Feed, Subscription};
-pub use health::Trouble;
-pub use level::LevelTooLow;
+pub use node::level::LevelTooLow;
 pub use node::{Ending, Node, Status};
 pub use protocol::requests::RequestError;
+pub use shared::feed::{Feed, Subscription};
+pub use shared::health::Trouble;
 pub use start::{Options, StartError, start};
 
 /// Ends the process. A member must not go on, or restart, with a part of its state gone.

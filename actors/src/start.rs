@@ -12,14 +12,14 @@ use protocol::{Configuration, Effect, Event, Incarnation, InvalidMembers, Invali
 use store::{Folder, Opened};
 
 use crate::applier::Applier;
-use crate::links::{Links, Release};
+use crate::host::shell::Shell;
+use crate::host::wiring::{Mailboxes, Wiring};
+use crate::io::links::{Links, Release};
+use crate::io::membership::{self, Roster};
+use crate::io::snapshots::Workers;
+use crate::io::timers::TimerCheck;
+use crate::io::writer::{Marker, Writer};
 use crate::node::{Node, Shared, Status};
-use crate::roster::{self, Roster};
-use crate::shell::Shell;
-use crate::snapshots::Workers;
-use crate::timers::TimerCheck;
-use crate::wiring::{Mailboxes, Wiring};
-use crate::writer::{Marker, Writer};
 
 pub struct Options {
     pub name: String,
@@ -103,7 +103,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
             .ok_or(StartError::Removed)?;
     let (newest, committed) = machines.replication.members();
-    if let Some(differences) = roster::disagreement(&seed, committed) {
+    if let Some(differences) = membership::disagreement(&seed, committed) {
         tracing::warn!(
             "the [[peers]] of the config file are out of date: {differences}. The log decides; if it is the one that is wrong, \
              correct it with `epiraft member`"
@@ -141,7 +141,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let mailboxes = Mailboxes { election, replication, relay, commit, applier, audit };
     mailboxes.post(Effect::Audit(audit::Input::Applied((applied, hash))));
 
-    let (peers, link_timeout) = (roster::peers(newest, committed, &seed), settings.link_timeout);
+    let (peers, link_timeout) = (membership::peers(newest, committed, &seed), settings.link_timeout);
     let claims = Claims::new(&own, newest, committed);
     let network = net::Options {
         cluster,
@@ -149,7 +149,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         listen,
         credentials,
         peers,
-        roster: roster::encode(committed, claims),
+        roster: membership::encode(committed, claims),
         link_timeout,
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone(), metrics.clone())?;

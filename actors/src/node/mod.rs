@@ -1,5 +1,8 @@
 //! The handle through which clients reach a running member.
 
+pub mod level;
+mod overview;
+
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -18,12 +21,12 @@ use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
 use crate::applier::{Changed, Input, Reply};
-use crate::feed::Feed;
-use crate::health::{Health, Trouble};
-use crate::level::{self, LevelTooLow};
-use crate::links::Directory;
-use crate::shell::Mail;
-use crate::wiring::Mailboxes;
+use crate::host::shell::Mail;
+use crate::host::wiring::Mailboxes;
+use crate::io::links::Directory;
+use crate::node::level::LevelTooLow;
+use crate::shared::feed::Feed;
+use crate::shared::health::{Health, Trouble};
 
 /// How long a closing member lets its farewell to its peers take.
 const CLOSING_TIME: Duration = Duration::from_millis(20);
@@ -195,7 +198,7 @@ impl Node {
         let node = self.clone();
         async move {
             let topology = node.topology().await;
-            crate::overview::gather(node.status(), &node.members(), &topology, &node.0.shared.directory.lock())
+            crate::node::overview::gather(node.status(), &node.members(), &topology, &node.0.shared.directory.lock())
         }
     }
 

@@ -16,11 +16,11 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 
 use crate::budget::Metered;
+use crate::calls::service::Service;
+use crate::calls::streams::Flow;
 use crate::errors::Error;
+use crate::faces::router::{Answer, plain_answer};
 use crate::proto::SnapshotRequest;
-use crate::router::{Answer, plain_answer};
-use crate::service::Service;
-use crate::streams::Flow;
 
 /// The name of the call, if the path is the gateway's.
 pub(crate) fn call_name(path: &str) -> Option<&str> {

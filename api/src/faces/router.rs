@@ -12,9 +12,10 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::budget::Budget;
+use crate::calls::service::Service;
 use crate::errors::Error;
-use crate::service::Service;
-use crate::{gateway, grpc, limits, probes};
+use crate::faces::{grpc, json, probes};
+use crate::limits;
 
 pub(crate) type Answer = Response<Body>;
 
@@ -45,10 +46,10 @@ impl Router {
         let waits = WAITING_CALLS.iter().any(|call| request.uri().path().ends_with(call));
         if is_grpc {
             self.admit(waits, grpc::answer(&self.service, request)).await.unwrap_or_else(Status::into_http)
-        } else if gateway::call_name(request.uri().path()).is_some() {
+        } else if json::call_name(request.uri().path()).is_some() {
             // Boxed, so that gRPC calls do not carry this larger future around.
-            let call = Box::pin(gateway::answer(&self.service, request));
-            self.admit(waits, call).await.unwrap_or_else(|status| gateway::failure(&status))
+            let call = Box::pin(json::answer(&self.service, request));
+            self.admit(waits, call).await.unwrap_or_else(|status| json::failure(&status))
         } else {
             // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
             Box::pin(probes::answer(&self.service.node, request.uri())).await

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use protocol::{Effect, SnapshotHead, SnapshotNews, SnapshotTask, replication};
 use store::{Folder, Snapshots};
 
-use crate::wiring::Mailboxes;
+use crate::host::wiring::Mailboxes;
 
 const PIECE_BYTES: usize = 512 << 10;
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Running, SpawnHandle};
 use protocol::{Effects, Machine, Time};
 
-use crate::wiring::Wiring;
+use crate::host::wiring::Wiring;
 
 /// A machine's input, as an actix message.
 pub struct Mail<Input>(pub Input);

@@ -7,6 +7,8 @@ use bytes::Bytes;
 use kv::{Answer, Command, Detail, Found, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
 use tonic::Status;
 
+use crate::calls::service::Service;
+use crate::calls::translate::{self, require};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::compare::{CompareResult, CompareTarget, TargetUnion};
@@ -16,8 +18,6 @@ use crate::proto::{
     Compare, DeleteRangeResponse, PutResponse, RangeResponse, RequestOp, ResponseHeader, ResponseOp, TxnRequest,
     TxnResponse,
 };
-use crate::requests::{self, require};
-use crate::service::Service;
 
 impl Service {
     pub async fn txn(&self, request: TxnRequest) -> Result<TxnResponse, Status> {
@@ -94,9 +94,9 @@ fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Tx
     let operations = operations.checked_sub(longest).ok_or(Error::TooManyOperations)?;
     let levels = levels.checked_sub(1).ok_or(Error::NestedTooDeeply)?;
     let operation = |operation: RequestOp| match operation.request.ok_or(Error::KeyNotFound)? {
-        Request::RequestRange(range) => requests::query(range).map(Operation::Range),
-        Request::RequestPut(put) => requests::put(put).map(Operation::Put),
-        Request::RequestDeleteRange(delete) => requests::delete(delete).map(Operation::Delete),
+        Request::RequestRange(range) => translate::query(range).map(Operation::Range),
+        Request::RequestPut(put) => translate::put(put).map(Operation::Put),
+        Request::RequestDeleteRange(delete) => translate::delete(delete).map(Operation::Delete),
         Request::RequestTxn(nested) => translate(nested, operations, levels).map(Operation::Txn),
     };
     Ok(Txn {
@@ -107,7 +107,7 @@ fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Tx
 }
 
 fn comparison(Compare { result, target, key, range_end, target_union }: Compare) -> Result<kv::Compare, Error> {
-    let keys = requests::key_range(key, range_end)?;
+    let keys = translate::key_range(key, range_end)?;
     let relation = match CompareResult::try_from(result).map_err(|_| Error::InvalidCompare)? {
         CompareResult::Equal => Relation::Equal,
         CompareResult::Greater => Relation::Greater,

@@ -14,10 +14,10 @@ use protocol::replication::Replication;
 use protocol::{Effect, Event, MemberId, Time, Write};
 
 use crate::applier::{self, Applier};
-use crate::links::Links;
+use crate::host::shell::{Mail, Ping, Shell};
+use crate::io::links::Links;
+use crate::io::snapshots::Workers;
 use crate::node::{Ending, Shared};
-use crate::shell::{Mail, Ping, Shell};
-use crate::snapshots::Workers;
 
 /// How often a warning is repeated while its cause lasts.
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);

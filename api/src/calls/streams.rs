@@ -7,8 +7,8 @@ use hyper::HeaderMap;
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 
+use crate::calls::service::Service;
 use crate::errors::Error;
-use crate::service::Service;
 
 /// Messages that are made only as fast as the other side takes them.
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;

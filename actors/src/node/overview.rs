@@ -7,7 +7,7 @@ use protocol::relay::Topology;
 use protocol::{Configuration, Member, MemberId, Mode, Role};
 
 use crate::Status;
-use crate::links::Directory;
+use crate::io::links::Directory;
 
 pub fn gather(status: Status, configuration: &Configuration, topology: &Topology, directory: &Directory) -> Overview {
     let (members, knows_all_links) = (configuration.members(), status.mode == Mode::Tree);

@@ -11,9 +11,9 @@ use tokio::sync::mpsc;
 use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
+use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
-use crate::service::Service;
 use crate::{backup, limits};
 
 const PIECE_BYTES: usize = 256 << 10;

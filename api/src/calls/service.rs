@@ -10,16 +10,17 @@ use protocol::Role;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tonic::Status;
 
+use crate::API_VERSION;
+use crate::calls::leases::Renewal;
+use crate::calls::translate;
+use crate::calls::translate::require;
+use crate::calls::watch::Hub;
 use crate::errors::Error;
-use crate::leases::Renewal;
 use crate::limits::{self, Limits};
 use crate::proto::{
     CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest, PutResponse,
     RangeRequest, RangeResponse, ResponseHeader, StatusRequest, StatusResponse,
 };
-use crate::requests::require;
-use crate::watch::Hub;
-use crate::{API_VERSION, requests};
 
 pub(crate) struct Service {
     pub node: Node,
@@ -69,14 +70,14 @@ impl Service {
 
     pub async fn put(&self, request: PutRequest) -> Result<PutResponse, Status> {
         let _timer = self.latency.put.start_timer();
-        let command = self.check_size(&request).and(requests::put(request)).map(Command::Put);
+        let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
         let (header, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
         Ok(PutResponse::new(header, applied))
     }
 
     pub async fn delete_range(&self, request: DeleteRangeRequest) -> Result<DeleteRangeResponse, Status> {
         let _timer = self.latency.delete_range.start_timer();
-        let command = self.check_size(&request).and(requests::delete(request)).map(Command::Delete);
+        let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
         let (header, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
         Ok(DeleteRangeResponse::new(header, applied))
     }
@@ -170,7 +171,7 @@ impl Service {
 
     async fn read(&self, request: RangeRequest) -> Result<(Revision, Found), Error> {
         let linearizable = !request.serializable;
-        let query = requests::query(request)?;
+        let query = translate::query(request)?;
         if linearizable {
             self.node.read_barrier().await?;
         }

@@ -8,6 +8,9 @@ use kv::{Command, Detail, LeaseId, Store, Ticker};
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
+use crate::calls::service::Service;
+use crate::calls::streams::Flow;
+use crate::calls::translate::require;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
@@ -15,9 +18,6 @@ use crate::proto::{
     LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse,
 };
-use crate::requests::require;
-use crate::service::Service;
-use crate::streams::Flow;
 
 pub(crate) type Renewal = (LeaseId, oneshot::Sender<Result<LeaseKeepAliveResponse, Error>>);
 

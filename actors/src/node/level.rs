@@ -4,7 +4,7 @@ use std::fmt;
 
 use protocol::{Configuration, Level, MemberId};
 
-use crate::links::Directory;
+use crate::io::links::Directory;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub struct LevelTooLow {

@@ -6,13 +6,13 @@ use net::{Address, PEER_PORT};
 use protocol::{Change, Configuration, MemberId, Priority, Role, Update};
 use tonic::Status;
 
+use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
     Member, MemberAddRequest, MemberAddResponse, MemberListRequest, MemberListResponse, MemberPromoteRequest,
     MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse, MemberUpdateRequest, MemberUpdateResponse,
 };
-use crate::service::Service;
 
 impl Service {
     pub async fn member_list(&self, request: MemberListRequest) -> Result<MemberListResponse, Status> {

@@ -9,8 +9,8 @@ use metrics::Metrics;
 use protocol::Write;
 use store::{Folder, Log};
 
+use crate::host::wiring::Mailboxes;
 use crate::node::Shared;
-use crate::wiring::Mailboxes;
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 

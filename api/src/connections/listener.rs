@@ -18,11 +18,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::authority::Mended;
-use crate::cork::cork;
+use crate::calls::service::Service;
+use crate::connections::cork::cork;
+use crate::connections::header_repair::Mended;
+use crate::faces::router::Router;
 use crate::limits::{self, Limits};
-use crate::router::Router;
-use crate::service::Service;
 
 /// Accepting fails when file descriptors run out, and trying again at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);

@@ -13,12 +13,12 @@ use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
 use super::hub::{Inbox, Parking};
+use crate::calls::service::Service;
+use crate::calls::streams::Flow;
 use crate::limits;
 use crate::proto::watch_create_request::FilterType;
 use crate::proto::watch_request::RequestUnion;
 use crate::proto::{Event, EventType, WatchCreateRequest, WatchRequest, WatchResponse};
-use crate::service::Service;
-use crate::streams::Flow;
 
 /// The id in answers that are about no one watch.
 const NO_WATCH: i64 = -1;

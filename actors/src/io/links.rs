@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use protocol::message::Lane;
 use protocol::{Effect, Level, MemberId, Message, relay, replication};
 
+use crate::host::wiring::Mailboxes;
+use crate::io::timers::TimerCheck;
 use crate::node::{Ending, Shared};
-use crate::timers::TimerCheck;
-use crate::wiring::Mailboxes;
 
 pub struct Links {
     pub network: Network,

@@ -9,14 +9,14 @@ use futures_util::{StreamExt, stream};
 use kv::{Answer, Compare, KeyRange, LeaseId, Operation, Order, Query, Relation, Revision, SortBy, Target, Txn};
 use tonic::Status;
 
+use crate::calls::service::Service;
+use crate::calls::streams::Flow;
 use crate::errors::Error;
 use crate::proto::{
     CampaignRequest, CampaignResponse, DeleteRangeRequest, LeaderKey, LeaderRequest, LeaderResponse, LeaseGrantRequest,
     LockRequest, LockResponse, ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse, UnlockRequest,
     UnlockResponse,
 };
-use crate::service::Service;
-use crate::streams::Flow;
 
 /// For a caller that brings no lease. Nobody renews it.
 const DEFAULT_LEASE_SECONDS: i64 = 60;

@@ -5,8 +5,8 @@ use hyper::{StatusCode, Uri};
 use serde_json::json;
 
 use crate::errors::Error;
-use crate::gateway::{json_answer, success};
-use crate::router::{Answer, plain_answer};
+use crate::faces::json::{json_answer, success};
+use crate::faces::router::{Answer, plain_answer};
 use crate::{API_VERSION, CLUSTER_API_VERSION};
 
 pub(crate) async fn answer(node: &Node, uri: &Uri) -> Answer {

@@ -7,8 +7,8 @@ use metrics::Seen;
 use protocol::Level;
 use tonic::Status;
 
+use crate::calls::service::Service;
 use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, SurveyResponse, SurveyedMember};
-use crate::service::Service;
 
 const GAUGE_INTERVAL: Duration = Duration::from_secs(1);
 /// Half the time that `epiraft status` gives a survey.

@@ -4,6 +4,9 @@ use futures_util::{StreamExt, stream};
 use protocol::{MemberId, Priority, Role};
 use tonic::Status;
 
+use crate::calls::service::Service;
+use crate::calls::streams::Flow;
+use crate::calls::translate::require;
 use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::health_check_response::ServingStatus;
@@ -12,9 +15,6 @@ use crate::proto::{
     DefragmentResponse, HashKvRequest, HashKvResponse, HashRequest, HashResponse, HealthCheckRequest,
     HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse,
 };
-use crate::requests::require;
-use crate::service::Service;
-use crate::streams::Flow;
 
 impl Service {
     /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.

@@ -7,12 +7,12 @@ use tonic::codegen::Service as _;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::budget::{Metered, Tab};
-use crate::download::Download;
+use crate::calls::download::Download;
+use crate::calls::service::Service;
+use crate::calls::streams::{Flow, wants_leader};
 use crate::errors::Error;
+use crate::faces::router::Answer;
 use crate::proto::*;
-use crate::router::Answer;
-use crate::service::Service;
-use crate::streams::{Flow, wants_leader};
 
 pub(crate) async fn answer(service: &Arc<Service>, mut request: hyper::Request<Metered>) -> Result<Answer, Status> {
     service.check_leader(request.headers())?;

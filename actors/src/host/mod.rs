@@ -1,0 +1,4 @@
+//! Runs a machine as an actor, and carries out its effects.
+
+pub mod shell;
+pub mod wiring;

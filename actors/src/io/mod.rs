@@ -1,0 +1,7 @@
+//! The network and the disk, as the actors reach them.
+
+pub mod links;
+pub mod membership;
+pub mod snapshots;
+pub mod timers;
+pub mod writer;

@@ -1,0 +1,4 @@
+//! What the actors write and clients read.
+
+pub mod feed;
+pub mod health;
