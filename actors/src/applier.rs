@@ -7,18 +7,18 @@ use bytes::Bytes;
 use metrics::Metrics;
 use protocol::requests::{self, RequestError, Requests};
 use protocol::{
-    Body, Change, ChangeError, Configuration, Effect, Effects, Entry, Era, Index, Machine, Position, Ticket, Time,
+    Body, Change, ChangeError, Effect, Effects, Entry, Era, Index, Machine, Membership, Position, Ticket, Time,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::io::membership::Roster;
+use crate::io::membership::MembershipHooks;
 use crate::io::snapshots::Workers;
 use crate::node::Shared;
 use crate::shared::feed::Feed;
 
 pub type Reply<T> = oneshot::Sender<Result<T, RequestError>>;
 
-pub type Changed = Result<Arc<Configuration>, ChangeError>;
+pub type Changed = Result<Arc<Membership>, ChangeError>;
 
 pub enum Input {
     /// The permit is this request's room in the mailbox.
@@ -30,7 +30,7 @@ pub enum Input {
 
 pub struct Applier {
     requests: Requests,
-    roster: Roster,
+    hooks: MembershipHooks,
     workers: Workers,
     shared: Arc<Shared>,
     metrics: Arc<Metrics>,
@@ -88,10 +88,10 @@ fn answer_all<T: Send + 'static>(
 }
 
 impl Applier {
-    pub fn new(requests: Requests, roster: Roster, workers: Workers) -> Self {
-        let (shared, metrics) = (roster.shared.clone(), roster.metrics.clone());
+    pub fn new(requests: Requests, hooks: MembershipHooks, workers: Workers) -> Self {
+        let (shared, metrics) = (hooks.shared.clone(), hooks.metrics.clone());
         let (last_ticket, writers, changers, readers, farewells) = Default::default();
-        Self { requests, roster, workers, shared, metrics, last_ticket, writers, changers, readers, farewells }
+        Self { requests, hooks, workers, shared, metrics, last_ticket, writers, changers, readers, farewells }
     }
 
     fn next_ticket(&mut self) -> Ticket {
@@ -119,11 +119,11 @@ impl Applier {
         tokio::task::spawn_blocking(move || drop(state));
     }
 
-    fn on_roster_saved(&mut self, roster: Arc<Configuration>) {
-        if roster.named(&self.roster.own.name).is_none() {
-            self.farewells.drain(..).for_each(|ticket| answer(&mut self.changers, ticket, Ok(Ok(roster.clone()))));
+    fn on_membership_saved(&mut self, saved: Arc<Membership>) {
+        if saved.named(&self.hooks.own.name).is_none() {
+            self.farewells.drain(..).for_each(|ticket| answer(&mut self.changers, ticket, Ok(Ok(saved.clone()))));
         }
-        self.roster.on_saved(&roster);
+        self.hooks.on_saved(&saved);
     }
 
     fn note_applied(&self, index: Index) {
@@ -192,8 +192,8 @@ impl Machine for Applier {
             }
             Input::Effect(Effect::Capture(head)) => self.workers.save(head, self.shared.store.read().clone()),
             Input::Effect(Effect::Restore { position, needed }) => self.on_restore(position, needed, out),
-            Input::Effect(Effect::Members { newest, committed }) => self.roster.on_members(&newest, committed),
-            Input::Effect(Effect::RosterSaved(roster)) => self.on_roster_saved(roster),
+            Input::Effect(Effect::Members { newest, committed }) => self.hooks.on_members(&newest, committed),
+            Input::Effect(Effect::MembershipSaved(saved)) => self.on_membership_saved(saved),
             Input::Effect(other) => unreachable!("{other:?} is not for the applier"),
         }
     }

@@ -8,14 +8,14 @@ use std::time::Instant;
 
 use metrics::Metrics;
 use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
-use protocol::{Configuration, Effect, Event, Incarnation, InvalidMembers, InvalidSetting, Machines, Member, Own};
+use protocol::{Effect, Event, Incarnation, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
 use store::{Folder, Opened};
 
 use crate::applier::Applier;
 use crate::host::shell::Shell;
 use crate::host::wiring::{Mailboxes, Wiring};
 use crate::io::links::{Links, Release};
-use crate::io::membership::{self, Roster};
+use crate::io::membership::{self, MembershipHooks};
 use crate::io::snapshots::Workers;
 use crate::io::timers::TimerCheck;
 use crate::io::writer::{Marker, Writer};
@@ -88,7 +88,7 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
 /// Call it inside an actix `System`. The actors and the links all run on that thread.
 pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
-    let seed = Arc::new(Configuration::founding(options.peers.clone())?);
+    let seed = Arc::new(Membership::founding(options.peers.clone())?);
     let address = seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?.address.clone();
     let (folder, Opened { log, recovered, state, incarnation, rejoining, .. }) =
         recover(&options).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
@@ -149,18 +149,24 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         listen,
         credentials,
         peers,
-        roster: membership::encode(committed, claims),
+        membership: membership::encode(committed, claims),
         link_timeout,
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone(), metrics.clone())?;
-    let mut roster =
-        Roster { own, seed, claims, network: links.network.clone(), shared: shared.clone(), metrics: metrics.clone() };
-    roster.on_members(newest, committed.clone());
+    let mut hooks = MembershipHooks {
+        own,
+        seed,
+        claims,
+        network: links.network.clone(),
+        shared: shared.clone(),
+        metrics: metrics.clone(),
+    };
+    hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone(), metrics: metrics.clone() }
         .start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
     let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), metrics.clone(), &settings, founded);
-    let applier = Applier::new(machines.requests, roster, workers.clone());
+    let applier = Applier::new(machines.requests, hooks, workers.clone());
 
     let wiring = Rc::new(Wiring {
         started: Instant::now(),

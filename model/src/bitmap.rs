@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use protocol::commit::{Holding, Votes};
-use protocol::{Configuration, Position};
+use protocol::{Membership, Position};
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
 
@@ -42,7 +42,7 @@ pub struct Bounds {
 pub struct Bitmap {
     rule: Rule,
     bounds: Bounds,
-    configurations: [Arc<Configuration>; 1],
+    memberships: [Arc<Membership>; 1],
 }
 
 /// The protocol numbers its members from 1.
@@ -185,8 +185,8 @@ pub enum Action {
 impl Bitmap {
     pub fn new(rule: Rule, bounds: Bounds) -> Self {
         let members = ["n0", "n1", "n2"].map(|name| protocol::Member::new(name, name));
-        let configuration = Configuration::founding(members.into()).expect("the names differ");
-        Self { rule, bounds, configurations: [Arc::new(configuration)] }
+        let membership = Membership::founding(members.into()).expect("the names differ");
+        Self { rule, bounds, memberships: [Arc::new(membership)] }
     }
 
     /// The ballot passes through the writer behind the entries, so a new term finds the log synced.
@@ -207,7 +207,7 @@ impl Bitmap {
             votes.merge(&theirs.unpack());
         }
         votes.vote(protocol_id(id), &holding);
-        while votes.update(protocol_id(id), &holding, &self.configurations) {}
+        while votes.update(protocol_id(id), &holding, &self.memberships) {}
         let commit = match self.rule {
             Rule::LargerIndex if holding.matched.term == holding.term => holding.matched.index.max(votes.max_commit),
             _ => votes.commit_index(&holding),

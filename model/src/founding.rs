@@ -71,8 +71,8 @@ struct Member {
     has_voted: bool,
     role: Role,
     log: ArrayVec<[Entry; 4]>,
-    /// The history of the saved, committed roster.
-    roster: Option<HistoryId>,
+    /// The history of the saved, committed membership.
+    membership: Option<HistoryId>,
     marked: bool,
     /// The peers that have granted a pre-vote for the next term.
     pre_votes: Set,
@@ -82,7 +82,7 @@ struct Member {
 
 impl Member {
     fn claim(&self) -> Option<HistoryId> {
-        self.roster.or(self.log.first().map(|entry| entry.history))
+        self.membership.or(self.log.first().map(|entry| entry.history))
     }
 
     fn position(&self) -> (Term, usize) {
@@ -117,8 +117,8 @@ impl Member {
 struct History {
     /// The members whose present folder it records.
     on_record: Set,
-    /// The members of its committed roster; none until it commits.
-    roster: Set,
+    /// The members of its committed membership; none until it commits.
+    membership: Set,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -138,7 +138,7 @@ impl State {
     }
 
     fn committed(&self) -> impl Iterator<Item = &History> {
-        self.histories.iter().filter(|history| history.roster != Set::EMPTY)
+        self.histories.iter().filter(|history| history.membership != Set::EMPTY)
     }
 
     fn is_split(&self) -> bool {
@@ -154,8 +154,8 @@ impl State {
     }
 
     /// The history that `id` could show as committed.
-    fn roster_of(&self, id: MemberId) -> Option<HistoryId> {
-        self.members[id].roster.or(self.members[id].committed().map(|entry| entry.history))
+    fn membership_of(&self, id: MemberId) -> Option<HistoryId> {
+        self.members[id].membership.or(self.members[id].committed().map(|entry| entry.history))
     }
 
     fn acknowledge(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
@@ -165,7 +165,7 @@ impl State {
             acknowledged.insert(id);
         }
         if let Some(entry) = member.committed() {
-            history.roster = history.roster.max(entry.voters);
+            history.membership = history.membership.max(entry.voters);
         }
         Some(())
     }
@@ -183,14 +183,14 @@ impl State {
         self.acknowledge(leader, id)
     }
 
-    /// One step for a newcomer's whole way in: it is listed, adopts the roster, is recorded and is promoted. One that
-    /// claims another history is only listed.
+    /// One step for a newcomer's whole way in: it is listed, adopts the committed membership, is recorded and is
+    /// promoted. One that claims another history is only listed.
     fn add(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let Entry { history, mut voters, .. } = self.members[leader].committed()?;
         voters.insert(id);
         self.members[leader].append(history, voters);
         if self.members[id].claim().is_none_or(|claim| claim == history) {
-            self.members[id].roster = Some(history);
+            self.members[id].membership = Some(history);
             self.histories[usize::from(history)].on_record.insert(id);
         }
         Some(())
@@ -235,12 +235,13 @@ pub enum Action {
         leader: MemberId,
         follower: MemberId,
     },
-    /// A leader takes the roster from itself.
-    SaveRoster {
+    /// A leader takes the committed membership from itself.
+    SaveMembership {
         member: MemberId,
         from: MemberId,
     },
-    /// It may come at any time after the roster, or never. A real member makes it sooner, unless it crashes.
+    /// It may come at any time after the committed membership, or never. A real member makes it sooner, unless it
+    /// crashes.
     Mark(MemberId),
     Crash(MemberId),
     Empty(MemberId),
@@ -291,7 +292,7 @@ impl Founding {
         }
         let remembers = |id| {
             let member = &state.members[id];
-            let holds = member.claim().is_some_and(|history| state.history(history).roster != Set::EMPTY);
+            let holds = member.claim().is_some_and(|history| state.history(history).membership != Set::EMPTY);
             self.founders().contains(id) && (holds || member.marked)
         };
         state.forgotten |= state.committed().count() > 0 && !MEMBERS.into_iter().any(remembers);
@@ -335,7 +336,7 @@ impl Founding {
         let Role::Candidate { votes, unchanged } = state.members[id].role else { return None };
         self.suffices(votes).then_some(())?;
         state.members[id].append(state.histories.len() as HistoryId, self.founders());
-        state.histories.push(History { on_record: unchanged, roster: Set::EMPTY });
+        state.histories.push(History { on_record: unchanged, membership: Set::EMPTY });
         Some(())
     }
 
@@ -374,15 +375,18 @@ impl Founding {
     fn offer_alone(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
         let member = &state.members[id];
         let (may_campaign, has_room) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
-        let may_lose = state.losses < self.losses && (member.term > 0 || member.roster.is_some() || member.marked);
+        let may_lose = state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.marked);
         // The founders start alike, so member 0 stands for all in the first campaign.
         offer(Action::Campaign(id), may_campaign && self.may_found(state, id) && (state.campaigns > 0 || id == 0));
         offer(Action::Found(id), matches!(member.role, Role::Candidate { .. }));
         offer(Action::Elect { leader: id, voter: id }, may_campaign && has_room);
         offer(Action::Write(id), has_room && member.committed().is_some());
         offer(Action::Sync(id), matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)));
-        offer(Action::SaveRoster { member: id, from: id }, member.roster.is_none() && member.committed().is_some());
-        offer(Action::Mark(id), member.roster.is_some() && !member.marked && self.founders().contains(id));
+        offer(
+            Action::SaveMembership { member: id, from: id },
+            member.membership.is_none() && member.committed().is_some(),
+        );
+        offer(Action::Mark(id), member.membership.is_some() && !member.marked && self.founders().contains(id));
         offer(Action::Crash(id), state.crashes < self.crashes && member.role != Role::Follower);
         offer(Action::Empty(id), may_lose);
         offer(Action::Rebuild(id), may_lose && member.marked);
@@ -402,9 +406,9 @@ impl Founding {
             Action::Replicate { leader: id, follower: other },
             leads && linked && is_listed && peer.term <= member.term,
         );
-        let is_shown = state.roster_of(id).is_some_and(|history| state.history(history).roster.contains(other));
-        let adopts = peer.roster.is_none() && peer.claim().is_none_or(|claim| Some(claim) == member.claim());
-        offer(Action::SaveRoster { member: other, from: id }, is_shown && adopts);
+        let is_shown = state.membership_of(id).is_some_and(|history| state.history(history).membership.contains(other));
+        let adopts = peer.membership.is_none() && peer.claim().is_none_or(|claim| Some(claim) == member.claim());
+        offer(Action::SaveMembership { member: other, from: id }, is_shown && adopts);
     }
 }
 
@@ -438,8 +442,8 @@ impl Model for Founding {
             Action::Add { leader, member } => state.add(leader, member)?,
             Action::Sync(id) => state.acknowledge(id, id)?,
             Action::Replicate { leader, follower } => state.replicate(leader, follower)?,
-            Action::SaveRoster { member, from } => {
-                state.members[member].roster = before.roster_of(from);
+            Action::SaveMembership { member, from } => {
+                state.members[member].membership = before.membership_of(from);
                 // Votes asked for under one membership are not counted under another.
                 if matches!(state.members[member].role, Role::Candidate { .. }) {
                     state.members[member].role = Role::Follower;

@@ -123,7 +123,7 @@ mod founding {
     #[test]
     fn by_majority_an_emptied_sole_founder_leads_beside_its_old_cluster() {
         let found = [Campaign(0), Found(0), Sync(0)];
-        let mark = [SaveRoster { member: 0, from: 0 }, Mark(0)];
+        let mark = [SaveMembership { member: 0, from: 0 }, Mark(0)];
         let add = |member| [Add { leader: 0, member }, Sync(0), Replicate { leader: 0, follower: member }];
         let carry_on = [Elect { leader: 2, voter: 1 }, Sync(2), Replicate { leader: 2, follower: 1 }];
         let story = [&found[..], &mark, &add(1), &add(2), &[Empty(0)], &found, &carry_on].concat();

@@ -1,7 +1,7 @@
 //! What two members say after TLS and before any message: who they are, and whether this connection is their link.
 //!
 //! The dialler sends a `Hello` and the other answers with its own. Unless the two are of different histories,
-//! whoever has the newer roster sends it and awaits a receipt, even if the connection is about to be refused. Then
+//! whoever has the newer membership sends it and awaits a receipt, even if the connection is about to be refused. Then
 //! the member whose name sorts first decides:
 //! it sends the link's number, or closes a connection that duplicates a live link. With one judge, simultaneous
 //! dials cannot end with each side keeping a different connection.
@@ -19,16 +19,16 @@ use serde::{Deserialize, Serialize};
 use crate::credentials::check_member;
 use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
+use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
 use crate::mesh::Slot;
 use crate::network::Shared;
 use crate::refusal::{CLOSED, Refusal};
-use crate::roster::{MAX_ROSTER_BYTES, Roster};
 use crate::twins;
 
 /// The versions of the peer protocol that this build speaks.
 pub(crate) const OLDEST_VERSION: u32 = 1;
 pub(crate) const NEWEST_VERSION: u32 = 1;
-/// The limit on a handshake message, besides any roster in it.
+/// The limit on a handshake message, besides any membership in it.
 const MAX_HELLO_BYTES: usize = 1024;
 /// The one release whose hello names none.
 const FIRST_RELEASE: &str = "0.1.0";
@@ -45,7 +45,8 @@ pub(crate) struct Hello {
     pub process: u64,
     /// The last link between the two that the sender saw end. The receiver may not know that yet.
     pub ended_link: Option<u64>,
-    pub roster_version: u64,
+    #[serde(rename = "roster_version")]
+    pub membership_version: u64,
     pub seed_checksum: Option<u32>,
     /// The two members' ids, as far as the sender knows them.
     pub sender: Option<MemberId>,
@@ -81,12 +82,12 @@ pub(crate) async fn as_dialler(
 ) -> Result<(), Failure> {
     check_certificate(connection, &slot.name)?;
     let (mut outgoing, mut incoming) = connection.open_bi().await?;
-    let roster = shared.roster.lock().clone();
-    let own = own_hello(shared, Some(slot), &roster);
+    let membership = shared.membership.lock().clone();
+    let own = own_hello(shared, Some(slot), &membership);
     send(&mut outgoing, &own).await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     check_hello(connection, &own, &hello)?;
-    exchange_rosters(shared, &roster, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
+    exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     if hello.receiver.is_none() {
         // The listener is about to refuse, and says why.
         return Err(connection.closed().await.into());
@@ -98,38 +99,41 @@ pub(crate) async fn as_dialler(
 pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -> Result<(), Failure> {
     let (mut outgoing, mut incoming) = connection.accept_bi().await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    let (slot, roster) = (shared.slot_named(&hello.name), shared.roster.lock().clone());
-    let own = own_hello(shared, slot.as_deref(), &roster);
+    let (slot, membership) = (shared.slot_named(&hello.name), shared.membership.lock().clone());
+    let own = own_hello(shared, slot.as_deref(), &membership);
     check_hello(connection, &own, &hello)?;
     send(&mut outgoing, &own).await?;
-    exchange_rosters(shared, &roster, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
+    exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     check_agreement(&own, &hello)?;
     let slot = slot.ok_or(Refusal::UNKNOWN_MEMBER)?;
     let place = slot.place_of(connection.remote_address());
     conclude(shared, &slot, (connection, place), (&own, &hello), (outgoing, incoming)).await
 }
 
-async fn exchange_rosters(
+async fn exchange_memberships(
     shared: &Shared,
-    roster: &Roster,
+    membership: &Membership,
     (own, hello): (&Hello, &Hello),
     (outgoing, incoming): (&mut SendStream, &mut RecvStream),
 ) -> Result<(), Failure> {
-    // Release 0.1.0 drops the level from a roster that it saves. A peer that has since been upgraded needs it again.
+    // Release 0.1.0 drops the level from a membership that it saves. A peer that has since been upgraded needs it
+    // again.
     let levels = if hello.release.is_some() { own.claims.level.cmp(&hello.claims.level) } else { Ordering::Equal };
-    match own.roster_version.cmp(&hello.roster_version).then(levels) {
+    match own.membership_version.cmp(&hello.membership_version).then(levels) {
         Ordering::Equal => Ok(()),
-        // That release cannot tell whose roster it is shown, and might take itself for removed by another history.
-        Ordering::Greater if hello.release.is_none() && hello.roster_version > 0 && own.claims.history.is_some() => {
+        // That release cannot tell whose membership it is shown, and might take itself for removed by another history.
+        Ordering::Greater
+            if hello.release.is_none() && hello.membership_version > 0 && own.claims.history.is_some() =>
+        {
             Err(Refusal::LEVEL.into())
         }
         Ordering::Greater => {
-            send(outgoing, &roster.content).await?;
+            send(outgoing, &membership.content).await?;
             // Closing a connection discards what is still on its way.
             receive(incoming, MAX_HELLO_BYTES).await
         }
         Ordering::Less => {
-            shared.sink.roster(receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_ROSTER_BYTES).await?);
+            shared.sink.membership(receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_MEMBERSHIP_BYTES).await?);
             send(outgoing, &()).await
         }
     }
@@ -172,7 +176,7 @@ async fn conclude(
     let greeting =
         Greeting { process: hello.process, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
-    let informed = own.claims.founded && own.roster_version >= hello.roster_version;
+    let informed = own.claims.founded && own.membership_version >= hello.membership_version;
     if !twins::settle(shared, slot, &link, informed).await {
         return Ok(());
     }
@@ -181,7 +185,7 @@ async fn conclude(
     }
     let install = |number| {
         // This member may have taken up a history while the handshake went on.
-        let now = Claims { receiver_folder: slot.folder(), ..shared.roster.lock().claims };
+        let now = Claims { receiver_folder: slot.folder(), ..shared.membership.lock().claims };
         if now.history != own.claims.history && (now.is_foreign(&hello.claims, true) || !now.on_record) {
             return Err(Refusal::UNSETTLED);
         }
@@ -209,7 +213,7 @@ async fn conclude(
     send(&mut outgoing, &number).await
 }
 
-fn own_hello(shared: &Shared, slot: Option<&Slot>, roster: &Roster) -> Hello {
+fn own_hello(shared: &Shared, slot: Option<&Slot>, membership: &Membership) -> Hello {
     Hello {
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
@@ -217,12 +221,12 @@ fn own_hello(shared: &Shared, slot: Option<&Slot>, roster: &Roster) -> Hello {
         name: shared.name.clone(),
         process: shared.process,
         ended_link: slot.and_then(Slot::ended_link),
-        roster_version: roster.version,
-        seed_checksum: roster.seed_checksum(),
+        membership_version: membership.version,
+        seed_checksum: membership.seed_checksum(),
         sender: *shared.id.lock(),
         receiver: slot.map(|slot| slot.id),
         release: Some(env!("CARGO_PKG_VERSION").to_owned()),
-        claims: Claims { receiver_folder: slot.and_then(Slot::folder), ..roster.claims },
+        claims: Claims { receiver_folder: slot.and_then(Slot::folder), ..membership.claims },
     }
 }
 

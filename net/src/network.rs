@@ -20,9 +20,9 @@ use tokio::task::AbortHandle;
 use crate::credentials::{Credentials, member_uri};
 use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
+use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
 use crate::mesh::{Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
-use crate::roster::{MAX_ROSTER_BYTES, Roster};
 use crate::{dial, transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
@@ -49,7 +49,7 @@ pub struct Options {
     pub credentials: Credentials,
     /// All members. This one's own row gives its id, without which it gets no link.
     pub peers: Vec<Peer>,
-    pub roster: Roster,
+    pub membership: Membership,
     /// A link is down when what was sent on it draws no acknowledgement for this long.
     pub link_timeout: Duration,
 }
@@ -66,8 +66,8 @@ pub enum Event<M> {
     Twin,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
-    /// The content of a roster newer than ours, from a holder of a member's certificate. It may come repeatedly.
-    Roster(Bytes),
+    /// The content of a membership newer than ours, from a holder of a member's certificate. It may come repeatedly.
+    Membership(Bytes),
     /// A connection was turned away or cut off, for one of `REFUSAL_REASONS`.
     Refused { reason: &'static str },
 }
@@ -114,7 +114,7 @@ impl Network {
             cluster: options.cluster,
             name: options.name,
             id: Mutex::default(),
-            roster: Mutex::default(),
+            membership: Mutex::default(),
             process: rand::random(),
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
@@ -131,7 +131,7 @@ impl Network {
         tokio::spawn(dial::listen(shared.clone()));
         let watchdog = tokio::spawn(watchdog::run(shared.clone(), to_watch)).abort_handle();
         let network = Self(Arc::new(Owner { shared, watchdog }));
-        network.set_roster(options.roster);
+        network.set_membership(options.membership);
         network.set_peers(options.peers);
         Ok(network)
     }
@@ -151,9 +151,9 @@ impl Network {
     }
 
     /// Sets what later handshakes offer.
-    pub fn set_roster(&self, roster: Roster) {
-        match roster.content.len() {
-            ..=MAX_ROSTER_BYTES => *self.0.shared.roster.lock() = roster,
+    pub fn set_membership(&self, membership: Membership) {
+        match membership.content.len() {
+            ..=MAX_MEMBERSHIP_BYTES => *self.0.shared.membership.lock() = membership,
             size => tracing::error!("the membership takes {size} bytes, too many to tell peers of in a handshake"),
         }
     }
@@ -221,7 +221,7 @@ pub(crate) struct Shared {
     pub cluster: u64,
     pub name: String,
     pub id: Mutex<Option<MemberId>>,
-    pub roster: Mutex<Roster>,
+    pub membership: Mutex<Membership>,
     pub process: u64,
     pub address: SocketAddr,
     pub link_timeout: Duration,
@@ -286,7 +286,7 @@ pub(crate) trait Sink: Send + Sync {
     fn down(&self, peer: MemberId);
     fn met(&self, peer: MemberId, greeting: &Greeting);
     fn twin(&self);
-    fn roster(&self, content: Bytes);
+    fn membership(&self, content: Bytes);
     fn refused(&self, reason: &'static str);
 }
 
@@ -314,8 +314,8 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
         self.0(Event::Twin);
     }
 
-    fn roster(&self, content: Bytes) {
-        self.0(Event::Roster(content));
+    fn membership(&self, content: Bytes) {
+        self.0(Event::Membership(content));
     }
 
     fn refused(&self, reason: &'static str) {

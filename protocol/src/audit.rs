@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use crate::member::View;
-use crate::{Configuration, Effects, Event, Halt, Index, Machine, MemberId, Message, Time};
+use crate::{Effects, Event, Halt, Index, Machine, MemberId, Membership, Message, Time};
 
 /// Busy members are seldom at the same index, so all remember their hash at multiples of this.
 const CHECKPOINT_ENTRIES: u64 = 256;
@@ -20,7 +20,7 @@ pub type Point = (Index, u64);
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
-    Configured(Arc<Configuration>),
+    Membership(Arc<Membership>),
     /// Given at each checkpoint, and at the end of each batch.
     Applied(Point),
 }
@@ -63,12 +63,12 @@ impl Audit {
     fn on_answer(&mut self, from: MemberId, mut points: Vec<Point>, out: &mut Effects) {
         points.truncate(self.asked.len());
         points.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
-        if points.is_empty() || self.view.configuration.member(from).is_none() {
+        if points.is_empty() || self.view.membership.member(from).is_none() {
             return;
         }
         self.answers.insert(from, points.clone());
         let agreed = |point| {
-            self.view.configuration.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
+            self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
         };
         if let Some(&(index, _)) = points.iter().find(|point| agreed(point)) {
             out.event(Event::Halt(Halt::Diverged(index)));
@@ -84,7 +84,7 @@ impl Machine for Audit {
 
     fn handle(&mut self, _now: Time, input: Input, out: &mut Effects) {
         match input {
-            Input::Configured(configuration) => self.view.configuration = configuration,
+            Input::Membership(membership) => self.view.membership = membership,
             Input::Applied(point) => {
                 self.latest = Some(point);
                 if is_checkpoint(point.0) {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
 
-/// One bit for each id, so a bit names the same member in every configuration.
+/// One bit for each id, so a bit names the same member in every membership.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Bytes", into = "Bytes")]
 pub struct Bitmap(Vec<u8>);

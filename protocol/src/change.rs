@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, MAX_MEMBERS, Member, MemberId, Priority, Role};
+use crate::{MAX_MEMBERS, Member, MemberId, Membership, Priority, Role};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -51,8 +51,8 @@ pub enum ChangeError {
 }
 
 impl Change {
-    /// The configuration after this change. Whether enough members are up for it is the leader's to find out.
-    pub(crate) fn applied_to(&self, current: &Configuration) -> Result<Configuration, ChangeError> {
+    /// The membership after this change. Whether enough members are up for it is the leader's to find out.
+    pub(crate) fn applied_to(&self, current: &Membership) -> Result<Membership, ChangeError> {
         let mut next = current.clone();
         match self {
             Self::Add(member) => {
@@ -85,8 +85,8 @@ impl Change {
                 next.members.retain(|member| member.id != *id);
             }
         }
-        let holders = |configuration: &Configuration, address: &str| {
-            configuration.members.iter().filter(|member| member.address == address).count()
+        let holders = |membership: &Membership, address: &str| {
+            membership.members.iter().filter(|member| member.address == address).count()
         };
         if next.members.iter().any(|member| holders(&next, &member.address) > holders(current, &member.address).max(1))
         {

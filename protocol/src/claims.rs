@@ -4,14 +4,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, HistoryId, Incarnation, Level, Own};
+use crate::{HistoryId, Incarnation, Level, Membership, Own};
 
-/// What a member says of itself. It is encoded by field name. Release 0.1.0 sends none, and is taken to send the default.
+/// What a member says of itself. It is encoded by field name. Release 0.1.0 sends none, and is taken to send the
+/// default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Claims {
     pub history: Option<HistoryId>,
-    /// The cluster's feature level, the highest that the sender supports, and the highest that it lets the cluster reach.
+    /// The cluster's feature level, the highest that the sender supports, and the highest that it lets the cluster
+    /// reach.
     pub level: Level,
     pub supported: Level,
     pub offered: Level,
@@ -45,8 +47,8 @@ pub struct Ruling {
 
 impl Ruling {
     /// `copies` says that the two have one folder. At two addresses that an operator has given, the member may then have
-    /// been moved either way, so the link stays as it is. A member that is not `informed` has no roster, or an older
-    /// one than the newcomer, and may go by an old address.
+    /// been moved either way, so the link stays as it is. A member that is not `informed` has no committed membership,
+    /// or an older one than the newcomer, and may go by an old address.
     pub fn between(incumbent: Place, newcomer: Place, copies: bool, informed: bool) -> Self {
         let is_clear = incumbent != newcomer && (!copies || incumbent.min(newcomer) == Place::Elsewhere);
         Self {
@@ -60,7 +62,7 @@ impl Ruling {
 pub enum Objection {
     /// One of the two does not support the other's feature level.
     Level,
-    /// One of the two has yet to take up the other's roster, and with it the history.
+    /// One of the two has yet to take up the other's committed membership, and with it the history.
     Unsettled,
     /// The peer's folder is not on record, and the peer is not where the member should be.
     Stray,
@@ -75,7 +77,7 @@ impl Objection {
 }
 
 impl Claims {
-    pub fn new(own: &Own, newest: &Configuration, committed: &Configuration) -> Self {
+    pub fn new(own: &Own, newest: &Membership, committed: &Membership) -> Self {
         let recorded = committed.named(&own.name).and_then(|member| member.incarnation);
         Self {
             history: newest.history_given(committed),
@@ -94,7 +96,7 @@ impl Claims {
         self.receiver_folder.is_some() && self.receiver_folder == other.folder
     }
 
-    /// Whether the two are of different histories. They then exchange nothing, not even rosters.
+    /// Whether the two are of different histories. They then exchange nothing, not even their memberships.
     /// `acquainted` says that each lists the other, under the id that it goes by.
     pub fn is_foreign(&self, other: &Self, acquainted: bool) -> bool {
         // At feature level 1 there is no id. Within one history, the member recorded later knows the other's folder.
@@ -123,7 +125,7 @@ impl Claims {
 
     /// Whether the links that were made under the earlier claims must end. A member that takes up a history from
     /// outside may be linked to one that is taking up another.
-    pub fn outdates(&self, earlier: &Self, newest: &Configuration) -> bool {
+    pub fn outdates(&self, earlier: &Self, newest: &Membership) -> bool {
         let listed = newest.members().iter().any(|member| member.incarnation == self.folder);
         (self.founded, self.history) != (earlier.founded, earlier.history) && !listed
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::requests::RequestError;
-use crate::{Configuration, Level, Position, SnapshotHead, SnapshotTask};
 use crate::{Entry, Index, MemberId, Message, Mode, Term, Ticket, Time, Write};
+use crate::{Level, Membership, Position, SnapshotHead, SnapshotTask};
 use crate::{audit, commit, election, relay, replication, requests};
 
 /// A pure state machine. Its host keeps its mailbox first-in, first-out, and queues all the effects of one step
@@ -56,14 +56,14 @@ pub enum Effect {
         position: Position,
         needed: bool,
     },
-    /// For the applier: keep links to the members of both configurations, and show clients the committed one.
+    /// For the applier: keep links to the members of both memberships, and show clients the committed one.
     Members {
-        newest: Arc<Configuration>,
-        committed: Arc<Configuration>,
+        newest: Arc<Membership>,
+        committed: Arc<Membership>,
     },
-    /// For the applier: this configuration is on the disk. If it leaves this member out the host stops, and if it
+    /// For the applier: this membership is on the disk. If it leaves this member out the host stops, and if it
     /// gives it another id the host starts again.
-    RosterSaved(Arc<Configuration>),
+    MembershipSaved(Arc<Membership>),
     Snapshot(SnapshotTask),
     /// These reads may now be served from the local state.
     Readable(Vec<Ticket>),
@@ -84,9 +84,9 @@ pub enum Event {
     Relayed,
     TreeChanged,
     Topology(relay::Topology),
-    /// A peer's configuration lacks this member, which has never been in one.
+    /// A peer's membership lacks this member, which has never been in one.
     NotListed,
-    /// A peer's configuration, entries or snapshot do not follow from what this member has committed, and are ignored.
+    /// A peer's membership, entries or snapshot do not follow from what this member has committed, and are ignored.
     OtherHistory,
     /// A peer's state differs from this member's at an index.
     Disagreed(MemberId, Index),
@@ -147,8 +147,8 @@ impl Write {
     /// Whether it holds a membership, and so shows that a cluster has been founded.
     pub fn shows_cluster(&self) -> bool {
         match self {
-            Self::Entries { entries, .. } => entries.iter().any(|entry| entry.configuration().is_some()),
-            other => matches!(other, Self::Roster(_)),
+            Self::Entries { entries, .. } => entries.iter().any(|entry| entry.membership().is_some()),
+            other => matches!(other, Self::Membership(_)),
         }
     }
 
@@ -160,7 +160,7 @@ impl Write {
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
-            (Self::Roster(roster), _) => Some(Effect::RosterSaved(roster.clone())),
+            (Self::Membership(membership), _) => Some(Effect::MembershipSaved(membership.clone())),
             (Self::Entries { .. }, Some(Self::Entries { .. }))
             | (Self::Trim(_) | Self::Reset(_) | Self::Commit(_), _) => None,
             (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),

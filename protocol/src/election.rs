@@ -14,7 +14,7 @@ use crate::member::View;
 use crate::message::{Candidacy, Verdict};
 use crate::replication::Successor;
 use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
-use crate::{Configuration, Founding, Level, Priority, commit, relay, replication, requests};
+use crate::{Founding, Level, Membership, Priority, commit, relay, replication, requests};
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
 const MAX_WAITING: usize = 64;
@@ -31,7 +31,7 @@ pub enum Input {
         purpose: Purpose,
     },
     Saved(Ballot),
-    Configured(Arc<Configuration>),
+    Membership(Arc<Membership>),
     LeaderHeard {
         term: Term,
         leader: MemberId,
@@ -123,9 +123,9 @@ impl Election {
             pre_votes: Grants::new(),
             waiting: Vec::new(),
         };
-        // A sole voter need not wait, unless its folder is empty. Its machine may have been rebuilt, mark and all, since
-        // the cluster grew, and then the others get a moment to dial it and say so.
-        let members = &election.view.configuration;
+        // A sole voter need not wait, unless its folder is empty. Its machine may have been rebuilt, mark and all,
+        // since the cluster grew, and then the others get a moment to dial it and say so.
+        let members = &election.view.membership;
         if !members.is_founded() || !members.is_majority(|id| id == election.view.me) {
             election.restart_timer(now);
         }
@@ -151,7 +151,7 @@ impl Election {
 
     fn restart_timer(&mut self, now: Time) {
         // A few members need little spread to keep their timers apart, and find a dead leader sooner for it.
-        let spread = (self.view.configuration.members().len() as f64 / 10.0).min(1.0);
+        let spread = (self.view.membership.members().len() as f64 / 10.0).min(1.0);
         self.deadline = now + self.view.settings.election_timeout.mul_f64(1.0 + spread * self.random.random::<f64>());
     }
 
@@ -221,19 +221,19 @@ impl Election {
     }
 
     fn is_electable(&self) -> bool {
-        let View { me, own, configuration, .. } = &self.view;
-        let on_record = if configuration.is_founded() {
-            configuration.knows(*me, own.incarnation)
+        let View { me, own, membership, .. } = &self.view;
+        let on_record = if membership.is_founded() {
+            membership.knows(*me, own.incarnation)
         } else {
             own.founding == Founding::Leads
         };
-        on_record && configuration.priority(*me) != Priority::NEVER
+        on_record && membership.priority(*me) != Priority::NEVER
     }
 
     /// A grant counts only from the folder on record: another has forgotten what that one promised. Founding needs
     /// everyone's, since empty folders can also be a cluster's wreck, and a silent member its survivor.
     fn wins(view: &View, grants: &Grants) -> bool {
-        let members = &view.configuration;
+        let members = &view.membership;
         if !members.is_founded() {
             return members.voters().all(|id| grants.contains_key(&id));
         }
@@ -242,7 +242,7 @@ impl Election {
 
     /// Says why a round of pre-votes has failed, if waiting will not mend that.
     fn explain(&self, grants: &Grants, out: &mut Effects) {
-        let members = &self.view.configuration;
+        let members = &self.view.membership;
         let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.knows(*id, grant.incarnation));
         if !members.is_founded() {
             out.event(Event::AwaitsFounders(members.voters().filter(|id| !grants.contains_key(id)).collect()));
@@ -313,7 +313,7 @@ impl Election {
             }
             Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
                 // A founder that was emptied since its pre-vote may have helped to found another cluster meanwhile.
-                let emptied = !self.view.configuration.is_founded()
+                let emptied = !self.view.membership.is_founded()
                     && self.pre_votes.get(&from).is_some_and(|earlier| earlier.incarnation != grant.incarnation);
                 if !emptied && let Role::Candidate(grants) = &mut self.role {
                     grants.insert(from, grant);
@@ -342,13 +342,13 @@ impl Election {
             self.view.own.founding = Founding::Leads;
         }
         let (term, incarnation) = (self.ballot.term, self.view.own.incarnation);
-        let voters = || self.view.configuration.voters().collect();
-        let (founding, electable) = (!self.view.configuration.is_founded(), self.is_electable());
+        let voters = || self.view.membership.voters().collect();
+        let (founding, electable) = (!self.view.membership.is_founded(), self.is_electable());
         let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
         let offered = if founding { self.view.own.offered } else { Level::FIRST };
-        // A configuration that is ahead of the log came as a roster, so it is committed, and every leader must hold it.
-        let committed = Some(self.view.configuration.index()).filter(|&index| index > last.index).unwrap_or_default();
+        // A membership that is ahead of the log came in a handshake, so it is committed, and every leader must hold it.
+        let committed = Some(self.view.membership.index()).filter(|&index| index > last.index).unwrap_or_default();
         let holds_all = |theirs: Position| theirs >= last && theirs.index >= committed;
         let deserves =
             |theirs: Candidacy| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
@@ -444,9 +444,9 @@ impl Machine for Election {
                 self.retired = true;
                 self.handle(now, Input::HandOver(Successor::Any), out);
             }
-            Input::Configured(configuration) => {
-                let changed = std::mem::replace(&mut self.view.configuration, configuration) != self.view.configuration;
-                // Votes asked for under one configuration must not be counted under another.
+            Input::Membership(membership) => {
+                let changed = std::mem::replace(&mut self.view.membership, membership) != self.view.membership;
+                // Votes asked for under one membership must not be counted under another.
                 if changed && matches!(self.role, Role::Candidate(_)) {
                     self.assume(Role::Follower(None), out);
                 }

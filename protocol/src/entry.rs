@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{ChangeError, Configuration, Index, Member, MemberId, Nonce, Position, Snapshot, Term, Unknown};
+use crate::{ChangeError, Index, Member, MemberId, Membership, Nonce, Position, Snapshot, Term, Unknown};
 
 /// Names one run of one member's process. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -32,11 +32,11 @@ pub enum Body {
     Command(Session, Ticket, Bytes),
     /// The new membership, or the refusal of a change; and the client that asked, if one did.
     #[serde(rename = "m")]
-    Members(Option<(Session, Ticket)>, Result<Arc<Configuration>, ChangeError>),
-    /// Opens a term from feature level 2 on. With a configuration, it founds the cluster or raises its level. Release
-    /// 0.1.0 cannot read it, and so can never store or pass on such a configuration without its level.
+    Members(Option<(Session, Ticket)>, Result<Arc<Membership>, ChangeError>),
+    /// Opens a term from feature level 2 on. With a membership, it founds the cluster or raises its level. Release
+    /// 0.1.0 cannot read it, and so can never store or pass on such a membership without its level.
     #[serde(rename = "o")]
-    Opening(Nonce, Option<Arc<Configuration>>),
+    Opening(Nonce, Option<Arc<Membership>>),
 }
 
 impl Entry {
@@ -47,10 +47,10 @@ impl Entry {
         Self { term, body, unknown: Unknown::default() }
     }
 
-    pub fn configuration(&self) -> Option<&Arc<Configuration>> {
+    pub fn membership(&self) -> Option<&Arc<Membership>> {
         match &self.body {
             Body::Members(_, outcome) => outcome.as_ref().ok(),
-            Body::Opening(_, configuration) => configuration.as_ref(),
+            Body::Opening(_, membership) => membership.as_ref(),
             _ => None,
         }
     }
@@ -73,7 +73,7 @@ impl Entry {
         let row = |member: &Member| member.name.len() + member.address.len() + member.client_url.len() + Self::OVERHEAD;
         let content = match &self.body {
             Body::Command(_, _, command) => command.len(),
-            _ => self.configuration().map_or(0, |configuration| configuration.members().iter().map(row).sum()),
+            _ => self.membership().map_or(0, |membership| membership.members().iter().map(row).sum()),
         };
         Self::OVERHEAD + content + self.unknown.bytes()
     }
@@ -103,8 +103,8 @@ pub enum Write {
     Trim(Position),
     /// A synced snapshot stands for the whole log, which now ends here.
     Reset(Position),
-    /// The newest configuration known to be committed.
-    Roster(Arc<Configuration>),
+    /// The newest membership known to be committed.
+    Membership(Arc<Membership>),
     /// A commit index that no write of entries has carried. It is a hint for the next start, and is not synced.
     Commit(Index),
 }
@@ -127,7 +127,7 @@ pub struct Recovered {
     pub entries: Vec<Entry>,
     /// The entries up to here were known to be committed.
     pub commit: Index,
-    pub roster: Option<Arc<Configuration>>,
+    pub membership: Option<Arc<Membership>>,
 }
 
 impl Recovered {
@@ -145,12 +145,12 @@ impl Recovered {
             .map(move |(offset, entry)| (base.plus(offset + 1), entry))
     }
 
-    /// The newest committed configuration, or else the seed. One in the log that lacks this member may be from before
-    /// it was added, so only the saved roster can say that it was removed.
-    pub fn roster(&self, name: &str, seed: &Arc<Configuration>) -> Arc<Configuration> {
-        let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
-        let in_log = self.committed().filter_map(|(_, entry)| entry.configuration());
+    /// The newest committed membership, or else the seed. One in the log that lacks this member may be from before
+    /// it was added, so only the saved membership can say that it was removed.
+    pub fn committed_membership(&self, name: &str, seed: &Arc<Membership>) -> Arc<Membership> {
+        let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
+        let in_log = self.committed().filter_map(|(_, entry)| entry.membership());
         let listing = in_snapshot.chain(in_log).filter(|members| members.named(name).is_some());
-        self.roster.iter().chain(listing).fold(seed, Configuration::newer).clone()
+        self.membership.iter().chain(listing).fold(seed, Membership::newer).clone()
     }
 }

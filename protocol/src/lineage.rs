@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Index, Position, Term};
 
-/// How many terms a snapshot remembers, and a configuration. A member that is further behind can be checked against
+/// How many terms a snapshot remembers, and a membership. A member that is further behind can be checked against
 /// them only by the order of terms.
 pub(crate) const SNAPSHOT_TERMS: usize = 1024;
-pub(crate) const CONFIGURATION_TERMS: usize = 16;
+pub(crate) const MEMBERSHIP_TERMS: usize = 16;
 
 /// Names one founding of a cluster, and all that follows from it. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

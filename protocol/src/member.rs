@@ -11,7 +11,7 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Configuration, Era, Incarnation, Level, MemberId, Recovered, Session, Settings, Time};
+use crate::{Era, Incarnation, Level, MemberId, Membership, Recovered, Session, Settings, Time};
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
@@ -65,7 +65,7 @@ pub(crate) struct View {
     pub me: MemberId,
     pub own: Own,
     pub settings: Settings,
-    pub configuration: Arc<Configuration>,
+    pub membership: Arc<Membership>,
     pub era: Era,
 }
 
@@ -75,7 +75,7 @@ impl View {
     }
 
     pub fn others(&self) -> Vec<MemberId> {
-        self.configuration.others(self.me).collect()
+        self.membership.others(self.me).collect()
     }
 }
 
@@ -90,27 +90,28 @@ pub struct Machines {
 }
 
 impl Machines {
-    /// `seed` is the peer list, which counts only until a configuration is found in the log. The caller has applied
+    /// `seed` is the peer list, which counts only until a membership is found in the log. The caller has applied
     /// [`Recovered::committed`]. `entropy` must differ at every start. Returns `None` if this member is not listed.
     pub fn new(
         own: Own,
         settings: Settings,
-        seed: Arc<Configuration>,
+        seed: Arc<Membership>,
         recovered: Recovered,
         entropy: u64,
         now: Time,
     ) -> Option<Self> {
         let mut random = SmallRng::seed_from_u64(entropy);
-        let (ballot, commit, configuration) = (recovered.ballot, recovered.commit, recovered.roster(&own.name, &seed));
-        let me = configuration.named(&own.name)?.id;
+        let (ballot, commit, membership) =
+            (recovered.ballot, recovered.commit, recovered.committed_membership(&own.name, &seed));
+        let me = membership.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
-        let mut view = View { me, own, settings, configuration, era };
+        let mut view = View { me, own, settings, membership, era };
         let replication = Replication::new(&mut view, seed, recovered, SmallRng::from_rng(&mut random), now);
         Some(Self {
             me,
             election: Election::new(view.clone(), ballot, SmallRng::from_rng(&mut random), now),
             relay: Relay::new(view.clone(), SmallRng::from_rng(&mut random), now),
-            commit: Commit::new(view.clone(), commit, replication.log().configurations().to_vec()),
+            commit: Commit::new(view.clone(), commit, replication.log().memberships().to_vec()),
             requests: Requests::new(view.clone(), Session(random.random()), commit, now),
             audit: Audit::new(view, now),
             replication,

@@ -81,7 +81,7 @@ record! {
 }
 
 record! {
-    pub struct Configuration {
+    pub struct Membership {
         /// The entry that holds it, or 0 for a peer list that seeds a new cluster.
         pub(crate) index: Index,
         pub(crate) members: Vec<Member>,
@@ -89,7 +89,8 @@ record! {
         pub(crate) level: Level = Level::FIRST,
         /// Present from feature level 2 on.
         pub(crate) history: Option<HistoryId> = None,
-        /// That of the log up to its entry. A roster travels apart from the log, and this shows which log it is from.
+        /// The lineage of the log up to its entry. Handshakes pass a membership on without the log, and this shows
+        /// which log it is from.
         pub(crate) lineage: Lineage = Lineage::default(),
         ..unknown
     }
@@ -123,7 +124,7 @@ impl Member {
     }
 }
 
-impl Configuration {
+impl Membership {
     /// Numbers the members from 1 by name, so that the order of a peer list does not matter.
     pub fn founding(mut members: Vec<Member>) -> Result<Self, InvalidMembers> {
         if !(1..=MAX_MEMBERS).contains(&members.len()) {
@@ -167,7 +168,7 @@ impl Configuration {
         self.history
     }
 
-    /// The history of a member whose newest configuration this is. A founding needs every founder's vote, so no other
+    /// The history of a member whose newest membership this is. A founding needs every founder's vote, so no other
     /// can replace it, and its id counts at once. The id that comes with a rise in level counts once it is committed.
     pub fn history_given(&self, committed: &Self) -> Option<HistoryId> {
         if committed.is_founded() { committed.history } else { self.history }
@@ -188,7 +189,7 @@ impl Configuration {
         Self { level, history: self.history.or((level >= Level::HISTORY).then_some(drawn)), ..self.clone() }
     }
 
-    /// Release 0.1.0 drops the level from a roster that it saves, so one index can come with two levels.
+    /// Release 0.1.0 drops the level from a committed membership that it saves, so one index can come with two levels.
     pub(crate) fn is_after(&self, other: &Self) -> bool {
         (self.index, self.level) > (other.index, other.level)
     }
@@ -203,9 +204,9 @@ impl Configuration {
         if second.is_after(first) { second } else { first }
     }
 
-    /// The one of a log's configurations that governs an index. The first stands for all before it.
-    pub(crate) fn in_force(configurations: &[Arc<Self>], index: Index) -> &Arc<Self> {
-        configurations.iter().rfind(|members| members.index <= index).unwrap_or(&configurations[0])
+    /// The one of a log's memberships that governs an index. The first stands for all before it.
+    pub(crate) fn in_force(memberships: &[Arc<Self>], index: Index) -> &Arc<Self> {
+        memberships.iter().rfind(|members| members.index <= index).unwrap_or(&memberships[0])
     }
 
     /// All members, by rising id.
@@ -284,8 +285,8 @@ pub(crate) mod tests {
 
     use super::*;
 
-    pub fn cluster_of(size: usize) -> Configuration {
-        Configuration::founding(
+    pub fn cluster_of(size: usize) -> Membership {
+        Membership::founding(
             (1..=size).map(|number| Member::new(&format!("n{number:03}"), &format!("host{number}"))).collect(),
         )
         .unwrap()
@@ -305,13 +306,12 @@ pub(crate) mod tests {
 
     #[test]
     fn a_bad_peer_list_is_refused() {
-        let founding =
-            |names: &[&str]| Configuration::founding(names.iter().map(|name| Member::new(name, "")).collect());
+        let founding = |names: &[&str]| Membership::founding(names.iter().map(|name| Member::new(name, "")).collect());
         assert_eq!(founding(&[]), Err(InvalidMembers::Count(0)));
         assert_eq!(founding(&["a"; 256]), Err(InvalidMembers::Count(256)));
         assert_eq!(founding(&["a", "b", "a"]), Err(InvalidMembers::Repeated("a".into())));
         let never = Member { priority: Priority::NEVER, ..Member::new("a", "") };
-        assert_eq!(Configuration::founding(vec![never]), Err(InvalidMembers::NoneElectable));
+        assert_eq!(Membership::founding(vec![never]), Err(InvalidMembers::NoneElectable));
         assert_eq!(founding(&["b", "a"]), founding(&["a", "b"]));
     }
 }

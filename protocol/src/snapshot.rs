@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Anchor, Configuration, Lineage, MemberId, Position, Term};
+use crate::{Anchor, Lineage, MemberId, Membership, Position, Term};
 
 record! {
     /// Says what a snapshot holds: the state after an entry, and the membership then.
@@ -12,7 +12,7 @@ record! {
     pub struct SnapshotHead {
         pub position: Position,
         /// None in a backup, from which a new cluster is founded.
-        pub configuration: Option<Arc<Configuration>>,
+        pub membership: Option<Arc<Membership>>,
         pub lineage: Lineage = Lineage::default(),
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use epiraft_protocol::relay::Input;
 use epiraft_protocol::{
-    Configuration, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Message, Mode,
-    Own, Profile, Recovered, Settings, Time,
+    Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode, Own,
+    Profile, Recovered, Settings, Time,
 };
 use serde::Serialize;
 
@@ -21,7 +21,7 @@ fn novelty() -> impl Serialize {
 
 /// What member 2 sends to member 3 when member 1 sends it this.
 fn passed_on(message: impl Serialize) -> Vec<u8> {
-    let seed = Configuration::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
+    let seed = Membership::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
     let (name, incarnation, founding, level) = ("b".to_owned(), Incarnation(1), Founding::Leads, Level::NEWEST);
     let own = Own {
         address: name.clone(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use protocol::{Configuration, Halt, MemberId, Priority};
+use protocol::{Halt, MemberId, Membership, Priority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use store::Disk;
@@ -21,8 +21,8 @@ impl Cluster {
     pub fn can_spare_disk(&self, member: MemberId) -> bool {
         let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
         let considered = processes().filter_map(|process| process.machines.replication.considered());
-        self.configuration().is_founded()
-            && self.checker.configurations().map(Arc::as_ref).chain(considered).all(|members| {
+        self.membership().is_founded()
+            && self.checker.memberships().map(Arc::as_ref).chain(considered).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
                     id != member && !host.harmed && host.incarnation.is_some_and(|folder| members.knows(id, folder))
@@ -154,7 +154,7 @@ impl Cluster {
     }
 
     /// A twin may fill its member's place while that is empty. The checker knows members only by their machines.
-    pub(crate) fn allow_for_stand_ins(&mut self, members: &Configuration) {
+    pub(crate) fn allow_for_stand_ins(&mut self, members: &Membership) {
         let stands_in = |host: MemberId| {
             let folder = self.host_ref(host).incarnation;
             let me = self.process(host).map(|process| process.machines.me).filter(|&me| me != host);

@@ -51,10 +51,10 @@ impl Cluster {
             }
             Effect::Restore { position, needed } => self.restore(member, position, needed, out)?,
             Effect::Members { newest, committed } => self.set_members(member, newest, committed),
-            Effect::RosterSaved(roster) => {
-                let (me, listed) = (process.machines.me, roster.named(&process.own.name).map(|listed| listed.id));
+            Effect::MembershipSaved(membership) => {
+                let (me, listed) = (process.machines.me, membership.named(&process.own.name).map(|listed| listed.id));
                 let id = self.host_ref(member).file.as_ref().map_or(member, |file| file.written_for);
-                let removed = self.checker.configurations().any(|members| members.member(id).is_none());
+                let removed = self.checker.memberships().any(|members| members.member(id).is_none());
                 require!(
                     listed.is_some() || removed || self.checker.is_beyond_raft(),
                     "member {member} wrongly takes itself for removed"

@@ -1,5 +1,6 @@
 //! One random run: clients and faults for a while, then healing, after which every member must serve.
-//! If the faults went beyond what a cluster can survive, it may stop instead, but must not serve two histories unnoticed.
+//! If the faults went beyond what a cluster can survive, it may stop instead, but must not serve two histories
+//! unnoticed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -160,7 +161,8 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
 }
 
 impl Chaos {
-    /// Founding needs every member, which a storm seldom allows. So most runs found first, on a network that loses nothing.
+    /// Founding needs every member, which a storm seldom allows. So most runs found first, on a network that loses
+    /// nothing.
     fn found(&mut self) -> Checked {
         self.cluster.members().into_iter().try_for_each(|member| self.start(member))?;
         if self.random.random_bool(0.8) {
@@ -334,7 +336,7 @@ impl Chaos {
                     self.wrecked = true;
                     cluster.checker.go_beyond_raft();
                     cluster.start_twin(victim, self.random.random())?;
-                } else if cluster.configuration().is_founded() {
+                } else if cluster.membership().is_founded() {
                     cluster.start_twin(victim, false)?;
                 }
             }
@@ -343,7 +345,7 @@ impl Chaos {
                 self.start(other)?;
             }
             Fault::Add => {
-                let (current, next) = (cluster.configuration().clone(), cluster.configuration().next_id());
+                let (current, next) = (cluster.membership().clone(), cluster.membership().next_id());
                 if next < cluster.twin() {
                     *self.added.entry(next).or_default() += 1;
                     let is_free =
@@ -353,7 +355,7 @@ impl Chaos {
                     cluster.add_named(victim, next, role, pick(&mut self.random, &members))?;
                 }
             }
-            Fault::Remove if self.added.get(&other) > Some(&1) || cluster.configuration().member(other).is_none() => {}
+            Fault::Remove if self.added.get(&other) > Some(&1) || cluster.membership().member(other).is_none() => {}
             Fault::Remove => _ = cluster.change(victim, Change::Remove(other)),
             Fault::Promote => _ = cluster.change(victim, Change::Promote(other)),
             Fault::Rank => {
@@ -411,7 +413,7 @@ impl Chaos {
     }
 
     fn recover(&mut self) -> Checked<Summary> {
-        let raised_level = self.mixed_levels && self.cluster.configuration().level() > Level::FIRST;
+        let raised_level = self.mixed_levels && self.cluster.membership().level() > Level::FIRST;
         if std::mem::take(&mut self.mixed_levels) {
             (self.cluster.setup.supported, self.cluster.setup.max_level) = (Level::NEWEST, Level::NEWEST);
             self.cluster.hosts().into_iter().for_each(|member| self.cluster.kill(member));
@@ -454,11 +456,11 @@ impl Chaos {
 fn expect_recovery(cluster: &mut Cluster) -> Checked {
     cluster.expect_service(&cluster.members(), RECOVERY_TIME)?;
     let whole = |cluster: &Cluster, id| {
-        let stays_learner = cluster.configuration().member(id).is_some_and(|member| member.role == Role::Learner);
+        let stays_learner = cluster.membership().member(id).is_some_and(|member| member.role == Role::Learner);
         cluster.applied(id) == Some(cluster.committed()) && (stays_learner || cluster.has_vote(id))
     };
     cluster.run_until("all apply everything and have their votes, at the newest level", RECOVERY_TIME, |cluster| {
-        let members = cluster.configuration();
+        let members = cluster.membership();
         members.level() == Level::NEWEST && members.members().iter().all(|member| whole(cluster, member.id))
     })
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use protocol::commit::Votes;
 use protocol::replication::Log;
 use protocol::{
-    Ballot, Body, Configuration, Entry, Index, Level, MemberId, Position, Recovered, Session, Term, Ticket, Write,
+    Ballot, Body, Entry, Index, Level, MemberId, Membership, Position, Recovered, Session, Term, Ticket, Write,
 };
 
 /// A broken property.
@@ -58,9 +58,9 @@ pub struct Checker {
     lost_disks: Vec<(MemberId, Synced)>,
     committed: Vec<Committed>,
     requests: HashSet<(Session, Ticket)>,
-    /// The last committed configuration, and every later one that any member has had in its log.
-    configuration: Arc<Configuration>,
-    proposed: Vec<Arc<Configuration>>,
+    /// The last committed membership, and every later one that any member has had in its log.
+    membership: Arc<Membership>,
+    proposed: Vec<Arc<Membership>>,
     highest_level: Level,
     /// Some member has forgotten without knowing it. Raft then promises nothing, and only [`crate::forks`] checks.
     beyond_raft: bool,
@@ -71,7 +71,7 @@ fn place(index: Index) -> usize {
 }
 
 impl Checker {
-    pub fn new(seed: Arc<Configuration>) -> Self {
+    pub fn new(seed: Arc<Membership>) -> Self {
         let (leaders, entries, disks, lost_disks, committed, requests, proposed, highest_level, beyond_raft) =
             Default::default();
         Self {
@@ -81,7 +81,7 @@ impl Checker {
             lost_disks,
             committed,
             requests,
-            configuration: seed,
+            membership: seed,
             proposed,
             highest_level,
             beyond_raft,
@@ -96,7 +96,7 @@ impl Checker {
         self.beyond_raft
     }
 
-    /// Of any configuration that a member has had.
+    /// Of any membership that a member has had.
     pub fn highest_level(&self) -> Level {
         self.highest_level
     }
@@ -109,18 +109,18 @@ impl Checker {
         self.leaders.len()
     }
 
-    /// The committed configuration, then those that may yet replace it.
-    pub fn configurations(&self) -> impl Iterator<Item = &Arc<Configuration>> {
-        std::iter::once(&self.configuration).chain(&self.proposed)
+    /// The committed membership, then those that may yet replace it.
+    pub fn memberships(&self) -> impl Iterator<Item = &Arc<Membership>> {
+        std::iter::once(&self.membership).chain(&self.proposed)
     }
 
-    pub fn configuration(&self) -> &Arc<Configuration> {
-        &self.configuration
+    pub fn membership(&self) -> &Arc<Membership> {
+        &self.membership
     }
 
-    pub fn on_configured(&mut self, newest: &Arc<Configuration>) {
+    pub fn on_membership(&mut self, newest: &Arc<Membership>) {
         self.highest_level = self.highest_level.max(newest.level());
-        if newest.index() > self.configuration.index() && !self.proposed.contains(newest) {
+        if newest.index() > self.membership.index() && !self.proposed.contains(newest) {
             self.proposed.push(newest.clone());
         }
     }
@@ -130,7 +130,7 @@ impl Checker {
         if self.beyond_raft {
             return Ok(());
         }
-        let founds = !log.configuration().is_founded();
+        let founds = !log.membership().is_founded();
         require!(!founds || self.committed.is_empty(), "member {member} founds a second cluster");
         let first = *self.leaders.entry(term).or_insert(member);
         require!(first == member, "members {first} and {member} both lead term {term}");
@@ -184,7 +184,7 @@ impl Checker {
                 let terms = self.committed_terms(position.index);
                 self.disks.entry(member).or_default().terms = terms;
             }
-            Write::Trim(_) | Write::Roster(_) | Write::Commit(_) => {}
+            Write::Trim(_) | Write::Membership(_) | Write::Commit(_) => {}
         }
         Ok(())
     }
@@ -224,7 +224,7 @@ impl Checker {
         require!(index == self.committed().next(), "member {member} skipped to entry {index}");
         let disks = || self.disks.iter().chain(self.lost_disks.iter().map(|(id, disk)| (id, disk)));
         let holds = |id| disks().any(|(owner, disk)| *owner == id && disk.terms.get(place(index)) == Some(&entry.term));
-        let in_force = entry.configuration().unwrap_or(&self.configuration);
+        let in_force = entry.membership().unwrap_or(&self.membership);
         let later = self.proposed.iter().filter(|members| members.index() > index);
         let decided = std::iter::once(in_force).chain(later).any(|members| members.is_majority(holds));
         require!(decided, "member {member} applied entry {index}, which no majority has synced");
@@ -232,7 +232,7 @@ impl Checker {
             entry.request().is_none_or(|request| self.requests.insert(request)),
             "entry {index} repeats a request"
         );
-        self.configuration = in_force.clone();
+        self.membership = in_force.clone();
         self.proposed.retain(|members| members.index() > index);
         let known_in = self.leaders.keys().next_back().copied().unwrap_or_default();
         self.committed.push(Committed { entry: entry.clone(), known_in, hash });

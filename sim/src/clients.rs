@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Change, ChangeError, Configuration, Effect, Entry, Index, Member, MemberId, Role, Ticket, Time};
+use protocol::{Change, ChangeError, Effect, Entry, Index, Member, MemberId, Membership, Role, Ticket, Time};
 
 use crate::Cluster;
 use crate::checker::{Checked, require};
@@ -116,9 +116,9 @@ impl Cluster {
             self.host_ref(spare).file.as_ref().map_or(self.setup.member(namesake).name, |file| file.name.clone());
         let row = Member { name: name.clone(), role, ..self.setup.member(spare) };
         if self.host_ref(spare).file.is_none() {
-            let others = self.configuration().members().iter().map(|other| Member::new(&other.name, &other.address));
+            let others = self.membership().members().iter().map(|other| Member::new(&other.name, &other.address));
             let listed = others.chain([Member::new(&name, &row.address)]).collect();
-            let seed = Arc::new(Configuration::founding(listed).expect("a sound member list"));
+            let seed = Arc::new(Membership::founding(listed).expect("a sound member list"));
             self.host(spare).file = Some(File { name, seed, joining: true, written_for: spare });
         }
         self.start(spare)?;
@@ -127,7 +127,7 @@ impl Cluster {
 
     /// Runs until every voter is on record.
     pub fn await_votes(&mut self) -> Checked {
-        let recorded = |cluster: &Self| cluster.configuration().voters().all(|id| cluster.has_vote(id));
+        let recorded = |cluster: &Self| cluster.membership().voters().all(|id| cluster.has_vote(id));
         self.run_until("all have their votes", Duration::from_secs(10), recorded)
     }
 
@@ -159,9 +159,7 @@ impl Cluster {
         while let Some(&(member, ..)) = open.first() {
             require!(self.now() < deadline, "member {member} did not serve within {within:?}:\n{}", self.describe());
             self.run_for(Duration::from_millis(20))?;
-            open.retain(|&(member, _, request)| {
-                !self.is_done(request) && self.configuration().member(member).is_some()
-            });
+            open.retain(|&(member, _, request)| !self.is_done(request) && self.membership().member(member).is_some());
             for (member, ask, request) in &mut open {
                 // A member that has restarted has forgotten what it was asked.
                 if self.answer(*request).is_some()

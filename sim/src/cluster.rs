@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use protocol::election::RoleName;
 use protocol::{
-    Configuration, Effect, Effects, Halt, Incarnation, Index, Machine, MemberId, Message, Time, audit, replication,
+    Effect, Effects, Halt, Incarnation, Index, Machine, MemberId, Membership, Message, Time, audit, replication,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -66,7 +66,7 @@ impl Cluster {
 
     /// Gives every founder its files, and starts none.
     pub fn stopped(setup: Setup) -> Self {
-        let seed = Arc::new(Configuration::founding(setup.members.clone()).expect("a sound member list"));
+        let seed = Arc::new(Membership::founding(setup.members.clone()).expect("a sound member list"));
         let machines = setup.members.len() + setup.spares + 1;
         let mut cluster = Self {
             network: Network::new(setup.conditions, machines),
@@ -93,12 +93,12 @@ impl Cluster {
     }
 
     /// The committed membership.
-    pub fn configuration(&self) -> &Arc<Configuration> {
-        self.checker.configuration()
+    pub fn membership(&self) -> &Arc<Membership> {
+        self.checker.membership()
     }
 
     pub fn members(&self) -> Vec<MemberId> {
-        self.configuration().members().iter().map(|member| member.id).collect()
+        self.membership().members().iter().map(|member| member.id).collect()
     }
 
     /// All machines, members or not.
@@ -112,7 +112,7 @@ impl Cluster {
 
     /// Whether the member is a voter whose present disk is on record.
     pub fn has_vote(&self, member: MemberId) -> bool {
-        let members = self.configuration();
+        let members = self.membership();
         members.is_voter(member)
             && self.host_ref(member).incarnation.is_some_and(|folder| members.knows(member, folder))
     }
@@ -330,7 +330,7 @@ impl Cluster {
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
             Effect::Event(protocol::Event::OtherHistory) => {
-                require!(self.checker.is_beyond_raft(), "member {member} takes a sound roster for foreign");
+                require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
                 self.running(member).met_other_history = true;
                 self.trace.foreign_peers += 1;
             }
@@ -342,7 +342,7 @@ impl Cluster {
                 if let Effect::Members { newest, .. } = &mail {
                     self.allow_for_stand_ins(newest);
                     self.check_level(newest)?;
-                    self.checker.on_configured(newest);
+                    self.checker.on_membership(newest);
                 }
                 self.post(member, mail);
             }

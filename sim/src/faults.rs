@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Configuration, Effect, Founding, Halt, Incarnation, Level, Machines, MemberId, Own, Past, election};
+use protocol::{Effect, Founding, Halt, Incarnation, Level, Machines, MemberId, Membership, Own, Past, election};
 use rand::RngExt;
 use store::{Opened, Snapshots};
 
@@ -34,7 +34,8 @@ impl Cluster {
             Ok(opened) => Ok(Some(opened)),
             // A sync has failed, and the supervisor starts it again.
             Err(store::Error::Io(_)) => self.open_folder(member, name),
-            // Its folder does not show that the others can do without it. An operator who knows that they can empties it.
+            // Its folder does not show that the others can do without it. An operator who knows that they can empties
+            // it.
             Err(store::Error::BeyondRepair(_)) if self.host(member).harmed => {
                 if !self.can_spare_disk(member) {
                     return Ok(None);
@@ -84,7 +85,7 @@ impl Cluster {
         let Some(machines) = Machines::new(own.clone(), settings, seed, recovered, self.random.random(), now) else {
             return Ok(());
         };
-        self.checker.on_configured(machines.replication.members().0);
+        self.checker.on_membership(machines.replication.members().0);
         let host = self.host(member);
         host.run += 1;
         host.marked |= machines.replication.members().0.is_founded();
@@ -96,7 +97,7 @@ impl Cluster {
     }
 
     /// The level rises only once every member, a moment ago, ran a binary that offered it.
-    pub(crate) fn check_level(&self, newest: &Configuration) -> Checked {
+    pub(crate) fn check_level(&self, newest: &Membership) -> Checked {
         let rises = newest.level() > self.checker.highest_level();
         for member in newest.members().iter().filter(|_| rises) {
             let offered = [member.id, self.twin()].map(|machine| self.host_ref(machine)).iter().any(|host| {

@@ -16,8 +16,10 @@ fn claims(own: &Process, other: &Process) -> Claims {
 /// Peer lists must hold the same names, and each side must know the other by the id that it goes by.
 fn agree(one: &Process, other: &Process) -> bool {
     let knows = |own: &Process, peer: &Process| own.peer(&peer.own.name).is_some_and(|row| row.id == peer.machines.me);
-    let [names, theirs] = [one, other].map(|side| side.roster.members().iter().map(|member| &member.name));
-    knows(one, other) && knows(other, one) && (one.roster.is_founded() || other.roster.is_founded() || names.eq(theirs))
+    let [names, theirs] = [one, other].map(|side| side.committed.members().iter().map(|member| &member.name));
+    knows(one, other)
+        && knows(other, one)
+        && (one.committed.is_founded() || other.committed.is_founded() || names.eq(theirs))
 }
 
 impl Cluster {
@@ -34,10 +36,10 @@ impl Cluster {
         }
     }
 
-    /// Shows one member the roster of another, as a handshake between them would.
-    pub fn show_roster(&mut self, to: MemberId, from: MemberId) {
-        let roster = self.running(from).roster.clone();
-        self.post(to, Effect::Replication(replication::Input::Roster(roster)));
+    /// Shows one member the committed membership of another, as a handshake between them would.
+    pub fn show_membership(&mut self, to: MemberId, from: MemberId) {
+        let committed = self.running(from).committed.clone();
+        self.post(to, Effect::Replication(replication::Input::PeerMembership(committed)));
     }
 
     /// Returns whether the two running machines may link.
@@ -52,10 +54,10 @@ impl Cluster {
         }
         let objection = own.objection(&theirs, self.place(dialler, listener));
         let their_objection = theirs.objection(&own, self.place(listener, dialler));
-        let order = one.roster.index().cmp(&other.roster.index());
+        let order = one.committed.index().cmp(&other.committed.index());
         match order {
-            Ordering::Less => self.show_roster(dialler, listener),
-            Ordering::Greater => self.show_roster(listener, dialler),
+            Ordering::Less => self.show_membership(dialler, listener),
+            Ordering::Greater => self.show_membership(listener, dialler),
             Ordering::Equal => {}
         }
         if !acquainted {

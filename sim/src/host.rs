@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Claims, Configuration, Effect, Effects, Halt, Incarnation, Index, Machine, Machines, Member, MemberId, Own,
+    Claims, Effect, Effects, Halt, Incarnation, Index, Machine, Machines, Member, MemberId, Membership, Own,
     SnapshotHead, SnapshotTask, Time, Write,
 };
 use store::Log;
@@ -44,7 +44,7 @@ impl Actor {
 #[derive(Clone)]
 pub struct File {
     pub name: String,
-    pub seed: Arc<Configuration>,
+    pub seed: Arc<Membership>,
     pub joining: bool,
     /// The machine that it was written for.
     pub written_for: MemberId,
@@ -131,8 +131,8 @@ pub struct Process {
     pub received: Option<kv::Store>,
     pub timekeeper: Timekeeper,
     /// What the network layer knows.
-    pub newest: Arc<Configuration>,
-    pub roster: Arc<Configuration>,
+    pub newest: Arc<Membership>,
+    pub committed: Arc<Membership>,
     pub claims: Claims,
     pub links: BTreeMap<MemberId, Link>,
     /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
@@ -157,11 +157,11 @@ impl<M: Machine> Timed for M {
 
 impl Process {
     pub fn new(own: Own, clock: Clock, machines: Machines, log: Log<MemoryDisk>, store: kv::Store) -> Self {
-        let (newest, roster) = machines.replication.members();
+        let (newest, committed) = machines.replication.members();
         Self {
-            claims: Claims::new(&own, newest, roster),
+            claims: Claims::new(&own, newest, committed),
             newest: newest.clone(),
-            roster: roster.clone(),
+            committed: committed.clone(),
             applied: machines.replication.log().commit(),
             own,
             clock,
@@ -183,7 +183,7 @@ impl Process {
 
     /// The member that it keeps a link to under this name.
     pub fn peer(&self, name: &str) -> Option<&Member> {
-        self.newest.named(name).or_else(|| self.roster.named(name)).filter(|_| name != self.own.name)
+        self.newest.named(name).or_else(|| self.committed.named(name)).filter(|_| name != self.own.name)
     }
 
     pub fn timed(&mut self, actor: Actor) -> &mut dyn Timed {

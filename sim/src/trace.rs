@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use protocol::commit::Votes;
 use protocol::message::Append;
 use protocol::replication::Replication;
-use protocol::{Configuration, Effect, Event, Halt, Index, MemberId, Message, commit, relay};
+use protocol::{Effect, Event, Halt, Index, MemberId, Membership, Message, commit, relay};
 
 use crate::Cluster;
 
@@ -141,11 +141,11 @@ impl Cluster {
         self.replication(member).log().base().index
     }
 
-    pub fn newest_members(&self, member: MemberId) -> &Configuration {
+    pub fn newest_members(&self, member: MemberId) -> &Membership {
         self.replication(member).members().0
     }
 
-    pub fn roster(&self, member: MemberId) -> &Configuration {
+    pub fn committed_membership(&self, member: MemberId) -> &Membership {
         self.replication(member).members().1
     }
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::{Claims, Configuration, Effect, MemberId, Message, Place, relay};
+use protocol::{Claims, Effect, MemberId, Membership, Message, Place, relay};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -74,7 +74,8 @@ impl Cluster {
         changed.into_iter().for_each(|input| self.post(from, Effect::Relay(input)));
     }
 
-    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from another address.
+    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from another
+    /// address.
     fn dials(&self, from: MemberId, to: MemberId) -> bool {
         let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
         let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
@@ -114,7 +115,7 @@ impl Cluster {
     }
 
     /// Gives the network layer a new membership. It ends the links that this outdates, and their peers hear of that.
-    pub(crate) fn set_members(&mut self, member: MemberId, newest: Arc<Configuration>, committed: Arc<Configuration>) {
+    pub(crate) fn set_members(&mut self, member: MemberId, newest: Arc<Membership>, committed: Arc<Membership>) {
         let process = self.running(member);
         let earlier = std::mem::replace(&mut process.claims, Claims::new(&process.own, &newest, &committed));
         let outdated = process.claims.outdates(&earlier, &newest);
@@ -122,7 +123,7 @@ impl Cluster {
         let ended: Vec<_> =
             process.links.iter().filter(|(id, _)| !stays(id)).map(|(&id, link)| (id, link.host)).collect();
         process.links.retain(|id, _| stays(id));
-        (process.newest, process.roster) = (newest, committed);
+        (process.newest, process.committed) = (newest, committed);
         for (id, peer) in ended {
             self.post(member, Effect::Relay(relay::Input::Link(id, None)));
             if self.reach(member, peer).is_some() {

@@ -8,7 +8,7 @@ use crate::Disk;
 use crate::sealed::Sealed;
 
 pub const IDENTITY: Sealed = Sealed { file: "identity", magic: b"EPIRAFTI", format: 2 };
-pub const ROSTER: Sealed = Sealed { file: "members", magic: b"EPIRAFTM", format: 1 };
+pub const MEMBERSHIP: Sealed = Sealed { file: "members", magic: b"EPIRAFTM", format: 1 };
 
 /// Starts the names of damaged files. They are kept until the member is on record again.
 pub const SET_ASIDE: &str = "damaged-";
@@ -22,7 +22,8 @@ record! {
         pub rejoining: bool,
         /// False until the files of any earlier incarnation are set aside, and this one has its first segment.
         pub ready: bool,
-        /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own incarnation.
+        /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own
+        /// incarnation.
         pub planted: bool = false,
         /// The highest feature level of anything in the folder. It is raised before that is written.
         pub level: Level = Level::FIRST,

@@ -5,7 +5,7 @@ use std::io;
 
 use protocol::{Index, Level, Write};
 
-use crate::identity::{Identity, ROSTER, SET_ASIDE};
+use crate::identity::{Identity, MEMBERSHIP, SET_ASIDE};
 use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, Witness};
 use crate::{Disk, Error, is_full};
@@ -49,10 +49,10 @@ pub(crate) struct Repairs {
 /// The feature level that a reader of the write must support.
 fn level(write: &Write) -> Level {
     match write {
-        Write::Roster(roster) => roster.level(),
+        Write::Membership(membership) => membership.level(),
         Write::Entries { entries, .. } => {
             let openings = entries.iter().filter(|entry| entry.nonce().is_some());
-            let levels = openings.map(|entry| entry.configuration().map_or(Level::HISTORY, |members| members.level()));
+            let levels = openings.map(|entry| entry.membership().map_or(Level::HISTORY, |members| members.level()));
             levels.max().unwrap_or_default()
         }
         _ => Level::FIRST,
@@ -153,9 +153,9 @@ impl<D: Disk> Log<D> {
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
         self.raise(writes.iter().map(level).max().unwrap_or_default())?;
         for write in writes {
-            let Write::Roster(roster) = write else { continue };
-            ROSTER.write(&mut self.disk, roster)?;
-            if roster.members().iter().any(|member| member.incarnation == Some(self.identity.incarnation)) {
+            let Write::Membership(membership) = write else { continue };
+            MEMBERSHIP.write(&mut self.disk, membership)?;
+            if membership.members().iter().any(|member| member.incarnation == Some(self.identity.incarnation)) {
                 self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
             }
         }
@@ -180,7 +180,7 @@ impl<D: Disk> Log<D> {
             Write::Entries { first, entries, commit, .. } => Some(Record::Entries(*first, entries.into(), *commit)),
             Write::Trim(position) => Some(Record::Trim(position.index)),
             Write::Reset(position) => Some(Record::Reset(position.index)),
-            Write::Roster(_) | Write::Commit(_) => None,
+            Write::Membership(_) | Write::Commit(_) => None,
         });
         self.write_batch(self.opening().into_iter().chain(records), commit)
     }
@@ -223,7 +223,8 @@ impl<D: Disk> Log<D> {
         self.testify()
     }
 
-    /// Records that all up to the end is synced. That reaches the disk with the next sync, or by the kernel's own writing.
+    /// Records that all up to the end is synced. That reaches the disk with the next sync, or by the kernel's own
+    /// writing.
     fn testify(&mut self) -> io::Result<()> {
         let (offset, evidence) = if self.header.is_witnessed() {
             (HEADER_BYTES, self.header.witness(Witness { end: self.end, commit: self.commit }))

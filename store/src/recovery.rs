@@ -3,9 +3,9 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use protocol::{Configuration, Incarnation, Index, Level, Position, Recovered, SnapshotHead, Term};
+use protocol::{Incarnation, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
 
-use crate::identity::{IDENTITY, Identity, ROSTER, SET_ASIDE};
+use crate::identity::{IDENTITY, Identity, MEMBERSHIP, SET_ASIDE};
 use crate::segment::{self, Header};
 use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
 
@@ -51,8 +51,8 @@ pub fn open<D: Disk + Clone, S>(
     if !salvage::others_can_replace(&mut disk, options.name) {
         return Err(Error::BeyondRepair(Box::new(damage)));
     }
-    if ROSTER.read::<Arc<Configuration>>(&mut disk).is_err() {
-        disk.remove(ROSTER.file)?;
+    if MEMBERSHIP.read::<Arc<Membership>>(&mut disk).is_err() {
+        disk.remove(MEMBERSHIP.file)?;
     }
     let identity = begin(&mut disk, options, true)?;
     Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options, load)? })
@@ -103,7 +103,7 @@ fn replay<D: Disk + Clone, S>(
     options: &Options,
     load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
 ) -> Result<Opened<D, S>, Error> {
-    let roster: Option<Arc<Configuration>> = ROSTER.read(&mut disk)?;
+    let saved: Option<Arc<Membership>> = MEMBERSHIP.read(&mut disk)?;
     let (mut log, mut replay, repairs) = Log::read(disk.clone(), identity.clone(), options.segment_bytes)?;
     let (snapshot, state) = Snapshots(disk.clone()).load_newest(load)?.unzip();
     let base = snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default();
@@ -119,8 +119,8 @@ fn replay<D: Disk + Clone, S>(
 
     disk.remove_where(|name| snapshots::DRAFTS.contains(&name))?;
     log.mend(&repairs)?;
-    let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.configuration.as_ref());
-    let level = in_snapshot.chain(&roster).map(|members| members.level()).fold(identity.level, Level::max);
+    let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
+    let level = in_snapshot.chain(&saved).map(|members| members.level()).fold(identity.level, Level::max);
     log.raise(level)?;
     // The crash may have come between a snapshot's sync and the record of it.
     if replay.follows(base) {
@@ -130,8 +130,13 @@ fn replay<D: Disk + Clone, S>(
         log.write(&[protocol::Write::Reset(base)])?;
     }
     let commit = replay.commit.clamp(base.index, base.index.plus(replay.entries.len()));
-    let recovered =
-        Recovered { ballot: replay.summary.ballot, snapshot, entries: replay.entries.into(), commit, roster };
+    let recovered = Recovered {
+        ballot: replay.summary.ballot,
+        snapshot,
+        entries: replay.entries.into(),
+        commit,
+        membership: saved,
+    };
     let &Identity { incarnation, rejoining, .. } = identity;
     Ok(Opened { log, recovered, state, incarnation, rejoining, level, torn: repairs.torn, damage: None })
 }

@@ -4,34 +4,33 @@
 
 use std::sync::Arc;
 
-use protocol::Configuration;
+use protocol::Membership;
 
-use crate::identity::ROSTER;
+use crate::identity::MEMBERSHIP;
 use crate::replay::{Record, records};
 use crate::{Disk, Snapshots, segment};
 
-fn in_segment(bytes: &[u8]) -> Vec<Arc<Configuration>> {
+fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
     let mut found = Vec::new();
     for record in segment::salvage(bytes).into_iter().flat_map(|body| records(body).map_while(Result::ok)) {
         if let Record::Entries(_, entries, _) = record {
-            found.extend(entries.iter().filter_map(|entry| entry.configuration().cloned()));
+            found.extend(entries.iter().filter_map(|entry| entry.membership().cloned()));
         }
     }
     found
 }
 
-/// The others must be able to do without this member under the saved roster, and under every later membership: any of
-/// them may be the one in force.
+/// The others must be able to do without this member under the saved membership, and under every later membership: any
+/// of them may be the one in force.
 pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> bool {
-    let roster: Option<Arc<Configuration>> = ROSTER.read(disk).unwrap_or_default();
-    let mut found = Snapshots(disk.clone()).configurations();
+    let saved: Option<Arc<Membership>> = MEMBERSHIP.read(disk).unwrap_or_default();
+    let mut found = Snapshots(disk.clone()).memberships();
     for file in disk.list().unwrap_or_default().iter().filter(|file| segment::number(file).is_some()) {
         found.extend(in_segment(&disk.read(file).unwrap_or_default()));
     }
-    let Some(since) = roster.as_ref().or(found.iter().max_by_key(|members| members.index())).map(|it| it.index())
-    else {
+    let Some(since) = saved.as_ref().or(found.iter().max_by_key(|members| members.index())).map(|it| it.index()) else {
         return false;
     };
-    let mut possible = roster.iter().chain(&found).filter(|members| members.index() >= since);
+    let mut possible = saved.iter().chain(&found).filter(|members| members.index() >= since);
     possible.all(|members| members.named(name).is_some_and(|own| members.can_spare(own.id)))
 }

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use protocol::message::Chunk;
 use protocol::{
-    Anchor, Configuration, Effect, Index, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay,
-    replication,
+    Anchor, Effect, Index, Membership, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay, replication,
 };
 
 use crate::{Disk, Error, snapshot};
@@ -161,10 +160,10 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Those in the heads that can be read.
-    pub(crate) fn configurations(&mut self) -> Vec<Arc<Configuration>> {
+    pub(crate) fn memberships(&mut self) -> Vec<Arc<Membership>> {
         let files = self.0.list().unwrap_or_default().into_iter().filter(|file| index(file).is_some());
         let head = |file: String| snapshot::read_head(&file, Cursor { disk: &mut self.0, file: &file, offset: 0 }).ok();
-        files.filter_map(head).filter_map(|head| head.configuration).collect()
+        files.filter_map(head).filter_map(|head| head.membership).collect()
     }
 
     pub(crate) fn load_newest<S>(

@@ -134,7 +134,7 @@ impl Wiring {
             }
             Event::AwaitsFounders(members) => self.warn_of_founders(&members),
             Event::AwaitsFounding(founder) => {
-                let (seed, me) = (self.shared.configuration.lock().clone(), self.shared.status.lock().member);
+                let (seed, me) = (self.shared.membership.lock().clone(), self.shared.status.lock().member);
                 let unlinked: Vec<_> =
                     seed.others(me).filter(|&id| !self.shared.directory.lock().is_linked(id)).collect();
                 self.warn_of_founders(if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked });

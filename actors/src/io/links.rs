@@ -140,8 +140,8 @@ impl Links {
                 received.count(message.kind(), 1, bytes);
                 mailboxes.post(Effect::deliver(from, message));
             }
-            net::Event::Roster(content) => match rmp_serde::from_slice(&content) {
-                Ok(roster) => mailboxes.post(Effect::Replication(replication::Input::Roster(roster))),
+            net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
+                Ok(membership) => mailboxes.post(Effect::Replication(replication::Input::PeerMembership(membership))),
                 Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),
             },
             net::Event::Refused { reason } => {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use metrics::Metrics;
 use net::Network;
-use protocol::{Claims, Configuration, Member, Own, Role};
+use protocol::{Claims, Member, Membership, Own, Role};
 
 use crate::node::{Ending, Shared};
 
-/// The members to keep links to: those of either configuration. `seed` is the config file's peer list.
-pub fn peers(newest: &Configuration, committed: &Configuration, seed: &Configuration) -> Vec<net::Peer> {
+/// The members to keep links to: those of either membership. `seed` is the config file's peer list.
+pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
     let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
     let peer = |member: &Member| net::Peer {
         id: member.id,
@@ -22,14 +22,14 @@ pub fn peers(newest: &Configuration, committed: &Configuration, seed: &Configura
 }
 
 /// What the network shows a peer whose own is older. Of a peer list only the names must be the same everywhere.
-pub fn encode(committed: &Configuration, claims: Claims) -> net::Roster {
+pub fn encode(committed: &Membership, claims: Claims) -> net::Membership {
     let names: Vec<&str> = committed.members().iter().map(|member| member.name.as_str()).collect();
     let content = if committed.is_founded() { rmp_serde::to_vec(committed) } else { rmp_serde::to_vec(&names) };
-    net::Roster { version: committed.index().0, content: content.expect("writing to memory").into(), claims }
+    net::Membership { version: committed.index().0, content: content.expect("writing to memory").into(), claims }
 }
 
 /// How a peer list differs from the membership on record, if it does.
-pub fn disagreement(file: &Configuration, log: &Configuration) -> Option<String> {
+pub fn disagreement(file: &Membership, log: &Membership) -> Option<String> {
     let mut differences = Vec::new();
     for listed in file.members() {
         match log.named(&listed.name) {
@@ -48,9 +48,9 @@ pub fn disagreement(file: &Configuration, log: &Configuration) -> Option<String>
     (!differences.is_empty()).then(|| differences.join("; "))
 }
 
-pub struct Roster {
+pub struct MembershipHooks {
     pub own: Own,
-    pub seed: Arc<Configuration>,
+    pub seed: Arc<Membership>,
     /// As the network last got them.
     pub claims: Claims,
     pub network: Network,
@@ -58,11 +58,11 @@ pub struct Roster {
     pub metrics: Arc<Metrics>,
 }
 
-impl Roster {
-    pub fn on_members(&mut self, newest: &Configuration, committed: Arc<Configuration>) {
+impl MembershipHooks {
+    pub fn on_members(&mut self, newest: &Membership, committed: Arc<Membership>) {
         let peers = peers(newest, &committed, &self.seed);
         let earlier = std::mem::replace(&mut self.claims, Claims::new(&self.own, newest, &committed));
-        self.network.set_roster(encode(&committed, self.claims));
+        self.network.set_membership(encode(&committed, self.claims));
         self.network.set_peers(peers.clone());
         if self.claims.outdates(&earlier, newest) {
             self.network.relink();
@@ -78,10 +78,10 @@ impl Roster {
         self.metrics.is_learner.set(committed.member(me).is_some_and(|own| own.role == Role::Learner).into());
         self.metrics.members.set(committed.members().len() as i64);
         self.metrics.member_lag.reset();
-        *self.shared.configuration.lock() = committed;
+        *self.shared.membership.lock() = committed;
     }
 
-    fn publish_level(&self, committed: &Configuration) {
+    fn publish_level(&self, committed: &Membership) {
         let (level, history) = (committed.level(), committed.history());
         if self.metrics.feature_level.get() != i64::from(level.0) {
             self.metrics.feature_level.set(level.0.into());
@@ -95,8 +95,8 @@ impl Roster {
         }
     }
 
-    pub fn on_saved(&self, roster: &Configuration) {
-        match roster.named(&self.own.name) {
+    pub fn on_saved(&self, membership: &Membership) {
+        match membership.named(&self.own.name) {
             None => self.shared.end(Ending::Removed),
             Some(member) if member.id != self.shared.status.lock().member => self.shared.end(Ending::Renumbered),
             Some(_) => {}
@@ -111,7 +111,7 @@ mod tests {
     #[test]
     fn a_peer_list_that_disagrees_is_described() {
         let list = |rows: &[(&str, &str)]| {
-            Configuration::founding(rows.iter().map(|(name, address)| Member::new(name, address)).collect()).unwrap()
+            Membership::founding(rows.iter().map(|(name, address)| Member::new(name, address)).collect()).unwrap()
         };
         let log = list(&[("a", "1"), ("b", "2"), ("c", "3")]);
         assert_eq!(disagreement(&log, &log), None);

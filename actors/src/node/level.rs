@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use protocol::{Configuration, Level, MemberId};
+use protocol::{Level, MemberId, Membership};
 
 use crate::io::links::Directory;
 
@@ -33,7 +33,7 @@ impl fmt::Display for LevelTooLow {
     }
 }
 
-pub fn require(needed: Level, me: MemberId, members: &Configuration, directory: &Directory) -> Result<(), LevelTooLow> {
+pub fn require(needed: Level, me: MemberId, members: &Membership, directory: &Directory) -> Result<(), LevelTooLow> {
     if members.level() >= needed {
         return Ok(());
     }

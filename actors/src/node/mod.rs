@@ -14,7 +14,7 @@ use protocol::relay;
 use protocol::replication::Successor;
 use protocol::requests::RequestError;
 use protocol::{
-    Configuration, Effect, Entry, Halt, Index, Level, MAX_COMMAND_BYTES, MemberId, Mode, Priority, Settings, Term,
+    Effect, Entry, Halt, Index, Level, MAX_COMMAND_BYTES, MemberId, Membership, Mode, Priority, Settings, Term,
     election,
 };
 use tokio::runtime::Handle;
@@ -65,7 +65,7 @@ impl Ending {
 pub(crate) struct Shared {
     pub store: RwLock<kv::Store>,
     pub status: Mutex<Status>,
-    pub configuration: Mutex<Arc<Configuration>>,
+    pub membership: Mutex<Arc<Membership>>,
     pub directory: Mutex<Directory>,
     pub feed: Feed,
     pub health: Health,
@@ -78,12 +78,12 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub fn new(store: kv::Store, status: Status, configuration: Arc<Configuration>) -> Self {
+    pub fn new(store: kv::Store, status: Status, membership: Arc<Membership>) -> Self {
         let (directory, feed, health, topology, leader, clients, ending) = Default::default();
         Self {
             store: store.into(),
             status: status.into(),
-            configuration: configuration.into(),
+            membership: membership.into(),
             directory,
             feed,
             health,
@@ -147,7 +147,8 @@ impl Node {
         self.0.began_in_cluster
     }
 
-    /// Names the runtime on which most requests will wait, which makes answering them cheaper. It must outlive the member.
+    /// Names the runtime on which most requests will wait, which makes answering them cheaper. It must outlive the
+    /// member.
     pub fn answer_on(&self, runtime: Handle) {
         self.0.shared.clients.get_or_init(|| runtime);
     }
@@ -284,8 +285,8 @@ impl Node {
     }
 
     /// The newest membership known to be committed.
-    pub fn members(&self) -> Arc<Configuration> {
-        self.0.shared.configuration.lock().clone()
+    pub fn members(&self) -> Arc<Membership> {
+        self.0.shared.membership.lock().clone()
     }
 
     /// Hands over if this member leads, and lets open requests finish. Resolves when the process may exit.

@@ -4,18 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use metrics::{Overview, Seen};
 use protocol::relay::Topology;
-use protocol::{Configuration, Member, MemberId, Mode, Role};
+use protocol::{Member, MemberId, Membership, Mode, Role};
 
 use crate::Status;
 use crate::io::links::Directory;
 
-pub fn gather(status: Status, configuration: &Configuration, topology: &Topology, directory: &Directory) -> Overview {
-    let (members, knows_all_links) = (configuration.members(), status.mode == Mode::Tree);
+pub fn gather(status: Status, membership: &Membership, topology: &Topology, directory: &Directory) -> Overview {
+    let (members, knows_all_links) = (membership.members(), status.mode == Mode::Tree);
     let places: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
     let down: BTreeSet<_> = topology.down.iter().copied().collect();
     let is_known = |id| knows_all_links || id == status.member;
     let works = |from, to| is_known(from) && !down.contains(&(from, to));
-    let unreached = unreached(status.member, configuration.others(status.member).collect(), works);
+    let unreached = unreached(status.member, membership.others(status.member).collect(), works);
     let describe = |member: &Member| {
         let (id, reachable) = (member.id, !unreached.contains(&member.id));
         let leads = status.leader == Some(id);
@@ -32,7 +32,7 @@ pub fn gather(status: Status, configuration: &Configuration, topology: &Topology
             release: directory.release(id).map(|release| release.name.clone()).unwrap_or_default(),
             role: match member.role {
                 _ if leads => "leader",
-                Role::Voter if configuration.is_founded() && member.incarnation.is_none() => "off record",
+                Role::Voter if membership.is_founded() && member.incarnation.is_none() => "off record",
                 Role::Voter => "voter",
                 Role::Learner => "learner",
                 Role::Joining => "joining",
@@ -51,8 +51,8 @@ pub fn gather(status: Status, configuration: &Configuration, topology: &Topology
         term: status.term.0,
         mode: status.mode.name(),
         applied: status.applied.0,
-        feature_level: configuration.level().0,
-        history: configuration.history().map(|history| history.to_string()),
+        feature_level: membership.level().0,
+        history: membership.history().map(|history| history.to_string()),
         knows_all_links,
         members,
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use net::{Address, PEER_PORT};
-use protocol::{Change, Configuration, MemberId, Priority, Role, Update};
+use protocol::{Change, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
 use crate::calls::service::Service;
@@ -46,18 +46,18 @@ impl Service {
         Ok(MemberPromoteResponse { header: self.header(0), members: describe_all(&after) })
     }
 
-    async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Configuration>, Status> {
+    async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Membership>, Status> {
         let _timer = self.time(method);
         let changed = async { self.node.change(change?).await?.map_err(Error::Change) };
         changed.await.map_err(|error| self.refuse(error))
     }
 }
 
-fn describe_all(configuration: &Configuration) -> Vec<Member> {
-    configuration.members().iter().map(|member| describe(configuration, member)).collect()
+fn describe_all(membership: &Membership) -> Vec<Member> {
+    membership.members().iter().map(|member| describe(membership, member)).collect()
 }
 
-fn describe(configuration: &Configuration, member: &protocol::Member) -> Member {
+fn describe(membership: &Membership, member: &protocol::Member) -> Member {
     Member {
         id: member.id.0.into(),
         name: member.name.clone(),
@@ -65,7 +65,7 @@ fn describe(configuration: &Configuration, member: &protocol::Member) -> Member 
         client_ur_ls: Some(member.client_url.clone()).filter(|url| !url.is_empty()).into_iter().collect(),
         is_learner: member.role != Role::Voter,
         is_joining: member.role == Role::Joining,
-        off_record: configuration.is_founded() && member.incarnation.is_none(),
+        off_record: membership.is_founded() && member.incarnation.is_none(),
         zone: member.zone.clone().unwrap_or_default(),
         priority: member.priority.to_string(),
     }

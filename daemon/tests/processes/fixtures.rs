@@ -70,11 +70,11 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
         assert_eq!(state.get(key.as_bytes()).unwrap().value, value);
     }
 
-    let members = entries.iter().rev().find_map(|entry| entry.configuration()).expect("a change in the log");
+    let members = entries.iter().rev().find_map(|entry| entry.membership()).expect("a change in the log");
     let roles: Vec<_> = members.members().iter().map(|member| (&*member.name, member.role)).collect();
     assert_eq!(roles, [("n0", Role::Voter), ("n1", Role::Learner)]);
     assert_eq!(members.members()[0].incarnation, Some(opened.incarnation));
-    assert_eq!(opened.recovered.roster.as_ref(), Some(members));
+    assert_eq!(opened.recovered.membership.as_ref(), Some(members));
     assert_eq!((members.level(), members.history().is_some()), (level, level >= Level::HISTORY));
 }
 

@@ -56,10 +56,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (mut state, mut seeds) = (Store::default(), Vec::new());
     for commands in stages {
         commands.iter().for_each(|command| drop(state.apply(&command.encode()).unwrap()));
-        for configuration in [None, Some(founders())] {
+        for membership in [None, Some(founders())] {
             let head = SnapshotHead {
                 position: Position { term: Term(1), index: Index(20) },
-                configuration,
+                membership,
                 ..SnapshotHead::default()
             };
             let mut file = Vec::new();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Change, Configuration, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Message,
+    Change, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Membership, Message,
     Mode, Own, Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
 };
 
@@ -22,9 +22,9 @@ pub struct Trio {
     pub writes: Vec<Write>,
 }
 
-pub fn founders() -> Arc<Configuration> {
+pub fn founders() -> Arc<Membership> {
     let members = MEMBERS.map(|id| Member::new(&format!("n{id}"), &format!("host{id}:2380")));
-    Arc::new(Configuration::founding(members.into()).expect("three names"))
+    Arc::new(Membership::founding(members.into()).expect("three names"))
 }
 
 impl Trio {

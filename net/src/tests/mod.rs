@@ -1,8 +1,8 @@
 //! Real endpoints on loopback, joined directly or through a wire that can be cut.
 
 mod links;
+mod membership;
 mod refusals;
-mod rosters;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use protocol::MemberId;
 use tokio::net::UdpSocket;
 
-use crate::{Authority, Credentials, Event, Frame, Issued, Lane, Network, Options, Peer, Roster};
+use crate::{Authority, Credentials, Event, Frame, Issued, Lane, Membership, Network, Options, Peer};
 
 const CLUSTER: u64 = 7;
 const LINK_TIMEOUT: Duration = Duration::from_millis(400);
@@ -67,7 +67,7 @@ impl Site {
             listen: self.address(number),
             credentials: self.member_credentials(number),
             peers: peers.into_iter().filter(|peer| peer.id.0 != number).chain([self.peer(number)]).collect(),
-            roster: Roster::default(),
+            membership: Membership::default(),
             link_timeout: self.link_timeout,
         }
     }

@@ -13,16 +13,14 @@ use self::branch::Branch;
 use self::tally::Tally;
 use crate::member::View;
 use crate::replication::{self, Log};
-use crate::{
-    Configuration, Effects, Era, Index, Machine, MemberId, Message, Mode, Position, Round, Term, Time, requests,
-};
+use crate::{Effects, Era, Index, Machine, MemberId, Membership, Message, Mode, Position, Round, Term, Time, requests};
 
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
     Era(Era),
-    /// The newest configuration, and those of the log from its commit index on.
-    Configured(Arc<Configuration>, Vec<Arc<Configuration>>),
+    /// The newest membership, and those of the log from its commit index on.
+    Membership(Arc<Membership>, Vec<Arc<Membership>>),
     Holds(Holding),
     /// A follower's answer to the leader.
     Progress(Term, MemberId, (Index, Round)),
@@ -59,7 +57,7 @@ pub struct Holding {
 impl Holding {
     pub(crate) fn of(log: &Log, view: &View, matched: Index, held: Index, round: Round) -> Self {
         let position = |index| log.position(index).expect("a member holds only what is in its log");
-        let counts = log.configuration_at(matched).knows(view.me, view.own.incarnation);
+        let counts = log.membership_at(matched).knows(view.me, view.own.incarnation);
         Self { term: view.era.term, matched: position(matched), held: position(held), round, counts }
     }
 }
@@ -74,7 +72,7 @@ pub struct Commit {
     commit: Index,
     holding: Holding,
     votes: Votes,
-    configurations: Vec<Arc<Configuration>>,
+    memberships: Vec<Arc<Membership>>,
     /// Present on the leader, from its opening entry on.
     tally: Option<Tally>,
     /// Present on a follower that a tree has reached in this term.
@@ -82,7 +80,7 @@ pub struct Commit {
 }
 
 impl Commit {
-    pub(crate) fn new(view: View, commit: Index, configurations: Vec<Arc<Configuration>>) -> Self {
+    pub(crate) fn new(view: View, commit: Index, memberships: Vec<Arc<Membership>>) -> Self {
         Self {
             view,
             known: commit,
@@ -90,7 +88,7 @@ impl Commit {
             commit,
             holding: Holding::default(),
             votes: Votes::after(Index(0)),
-            configurations,
+            memberships,
             tally: None,
             branch: None,
         }
@@ -102,7 +100,8 @@ impl Commit {
 
     fn on_era(&mut self, era: Era) {
         if era.term != self.view.era.term {
-            // An index alone does not carry over. If disks have been put back, the new leader may have other entries there.
+            // An index alone does not carry over. If disks have been put back, the new leader may have other entries
+            // there.
             self.known = self.reached;
             self.votes = Votes::after(Index(0));
             self.holding = Holding::default();
@@ -112,7 +111,8 @@ impl Commit {
         }
         self.view.era = era;
         self.tally = None;
-        // A follower passes votes on before it has compared its log with the leader's, so its own index is not among them.
+        // A follower passes votes on before it has compared its log with the leader's, so its own index is not among
+        // them.
         if self.view.leads() {
             self.votes = Votes::after(self.known);
         }
@@ -138,7 +138,8 @@ impl Commit {
             (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
             (Message::Report(report), Some(tally)) => {
-                // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its own.
+                // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its
+                // own.
                 let sound = report.progress.into_iter().filter(|(_, index, _)| *index <= self.holding.matched.index);
                 for (member, index, round) in sound {
                     tally.on_answer(member, (index, round), &self.view, out);
@@ -160,7 +161,7 @@ impl Commit {
     fn advance(&mut self, now: Time, out: &mut Effects) {
         if self.view.era.mode == Mode::GossipCommit {
             self.votes.vote(self.view.me, &self.holding);
-            while self.votes.update(self.view.me, &self.holding, &self.configurations) {}
+            while self.votes.update(self.view.me, &self.holding, &self.memberships) {}
             self.known = self.known.max(self.votes.commit_index(&self.holding));
         } else if let Some(tally) = &self.tally {
             self.known = self.known.max(tally.held());
@@ -191,11 +192,11 @@ impl Machine for Commit {
                     self.on_peer(now, from, message, out);
                 }
             }
-            Input::Configured(newest, configurations) => {
-                let before = std::mem::replace(&mut self.view.configuration, newest);
-                self.configurations = configurations;
+            Input::Membership(newest, memberships) => {
+                let before = std::mem::replace(&mut self.view.membership, newest);
+                self.memberships = memberships;
                 if let Some(tally) = &mut self.tally {
-                    tally.on_configured(&before, &self.view);
+                    tally.on_membership(&before, &self.view);
                 }
             }
             Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),

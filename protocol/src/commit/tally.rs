@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::{Holding, Votes};
 use crate::member::View;
 use crate::message::Read;
-use crate::{Configuration, Effects, Event, Index, MemberId, Message, Mode, Round, Time, election, relay, replication};
+use crate::{Effects, Event, Index, MemberId, Membership, Message, Mode, Round, Time, election, relay, replication};
 
 /// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
 const MAX_READS: usize = 16_384;
@@ -98,14 +98,14 @@ impl Tally {
 
     /// In mode `gossip-commit` a member acknowledges by its bit.
     pub fn on_votes(&mut self, votes: &Votes, view: &View) {
-        for member in view.configuration.others(view.me).filter(|&id| votes.bitmap.contains(id)) {
+        for member in view.membership.others(view.me).filter(|&id| votes.bitmap.contains(id)) {
             self.note_acknowledged(member, votes.next_commit, view);
         }
     }
 
     /// A member that restarts with no entry of this term does not know how far it had matched, so only those count.
     fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
-        if index >= self.opening && view.configuration.counts(member) {
+        if index >= self.opening && view.membership.counts(member) {
             let heard = (index, self.progress.of(view.me).1);
             let known = self.acknowledged.entry(member).or_insert(heard);
             if index > known.0 {
@@ -116,7 +116,7 @@ impl Tally {
 
     /// Progress merges by maximum, so repeats and reordering are harmless.
     pub fn on_progress(&mut self, member: MemberId, (index, round): (Index, Round), view: &View) {
-        if view.configuration.member(member).is_none() {
+        if view.membership.member(member).is_none() {
             return;
         }
         let known = self.progress.0.entry(member).or_default();
@@ -130,10 +130,10 @@ impl Tally {
     }
 
     /// What was known of a member's old data folder says nothing of its new one.
-    pub fn on_configured(&mut self, before: &Configuration, view: &View) {
-        let folder = |members: &Configuration, id| members.member(id).map(|member| member.incarnation);
-        self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.configuration, id));
-        self.acknowledged.retain(|&id, _| folder(before, id) == folder(&view.configuration, id));
+    pub fn on_membership(&mut self, before: &Membership, view: &View) {
+        let folder = |members: &Membership, id| members.member(id).map(|member| member.incarnation);
+        self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.membership, id));
+        self.acknowledged.retain(|&id, _| folder(before, id) == folder(&view.membership, id));
         self.count_indexes(view);
         self.count_rounds(view);
     }
@@ -144,14 +144,14 @@ impl Tally {
     }
 
     fn count_indexes(&mut self, view: &View) {
-        let held = view.configuration.majority_reached(|id| self.progress.of(id).0);
+        let held = view.membership.majority_reached(|id| self.progress.of(id).0);
         if held >= self.next() {
             self.held = held;
         }
     }
 
     fn count_rounds(&mut self, view: &View) {
-        self.confirmed = self.confirmed.max(view.configuration.majority_reached(|id| self.progress.of(id).1));
+        self.confirmed = self.confirmed.max(view.membership.majority_reached(|id| self.progress.of(id).1));
     }
 
     /// Shows the vector to Relay and to the metrics, at the start of a round, at most twice in a heartbeat.
@@ -166,7 +166,7 @@ impl Tally {
         }
         self.published = (now, round);
         out.event(Event::Lag(
-            view.configuration.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
+            view.membership.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
         ));
         out.relay(relay::Input::Standing(view.era.term, self.progress.clone()));
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Holding;
-use crate::{Bitmap, Configuration, Index, MemberId};
+use crate::{Bitmap, Index, MemberId, Membership};
 
 record! {
     pub struct Votes {
@@ -45,10 +45,10 @@ impl Votes {
     }
 
     /// Returns whether there was a majority. A member counts only for an index that it has itself, since only then
-    /// does it know the configuration in force there.
-    pub fn update(&mut self, me: MemberId, holding: &Holding, configurations: &[Arc<Configuration>]) -> bool {
-        let decides = |index| Configuration::in_force(configurations, index).is_majority(|id| self.bitmap.contains(id));
-        // The leader was elected under its newest configuration, and an earlier one may have no majority left. Each
+    /// does it know the membership in force there.
+    pub fn update(&mut self, me: MemberId, holding: &Holding, memberships: &[Arc<Membership>]) -> bool {
+        let decides = |index| Membership::in_force(memberships, index).is_majority(|id| self.bitmap.contains(id));
+        // The leader was elected under its newest membership, and an earlier one may have no majority left. Each
         // bit stands for an entry of this term too, so the newest may decide, as it does in classic Raft.
         if holding.matched.index < self.next_commit || !(decides(self.next_commit) || decides(holding.matched.index)) {
             return false;

@@ -59,7 +59,7 @@ impl Survey<'_> {
     }
 
     fn grow(&self, view: &View) -> Tree {
-        Tree::grow(view.me, view.configuration.members(), view.settings.fanout, self)
+        Tree::grow(view.me, view.membership.members(), view.settings.fanout, self)
     }
 }
 
@@ -88,8 +88,8 @@ impl Forester {
         Self { tree, marks: VecDeque::new(), suspicions, grown }
     }
 
-    pub fn on_configured(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
-        self.suspicions.retain(|&id, _| view.configuration.member(id).is_some());
+    pub fn on_membership(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
+        self.suspicions.retain(|&id, _| view.membership.member(id).is_some());
         let tree = Survey { now, map, suspicions: &self.suspicions }.grow(view);
         self.replace(tree, out);
     }
@@ -128,7 +128,7 @@ impl Forester {
         let map_changed = changes != map.changes();
         let failing = |&(parent, child): &(MemberId, MemberId)| !map.works(parent, child) || map.is_slow(parent, child);
         let broken = blamed || (map_changed && self.tree.edges.iter().any(failing));
-        let incomplete = self.tree.edges.len() + 1 < view.configuration.members().len();
+        let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
         let calm = now - grown >= view.settings.election_timeout * 2;
         if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != survey.suspects()))) {
             return false;

@@ -28,7 +28,7 @@ impl Meeting {
     pub fn on_link_up(&mut self, now: Time, peer: MemberId, view: &View) {
         if !self.met.contains(peer) {
             self.met.insert(peer);
-            let members = view.configuration.members().len() as u32;
+            let members = view.membership.members().len() as u32;
             self.until = Some(now + view.settings.election_timeout * members.min(128) / 64);
         }
     }
@@ -78,7 +78,7 @@ impl Gossip {
     fn has_news(&self, map: &LinkMap, view: &View) -> bool {
         let links = map.neighbours().len();
         links <= FEW_LINKS
-            && links + 1 < view.configuration.members().len()
+            && links + 1 < view.membership.members().len()
             && (self.untold > 0 || map.changes() != self.hurried)
     }
 

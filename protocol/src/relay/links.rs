@@ -67,8 +67,8 @@ impl LinkMap {
         self.round_trips.get(&peer).copied()
     }
 
-    pub fn on_configured(&mut self, view: &View) {
-        self.rows.retain(|&id, _| id == view.me || view.configuration.member(id).is_some());
+    pub fn on_membership(&mut self, view: &View) {
+        self.rows.retain(|&id, _| id == view.me || view.membership.member(id).is_some());
         self.routes = None;
         self.changes += 1;
         self.write_own_row(view);
@@ -96,7 +96,7 @@ impl LinkMap {
         let limit = |peer| usual * 2 + view.settings.heartbeat / if old.slow.contains(peer) { 2 } else { 1 };
         let slow =
             self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
-        let down = view.configuration.others(self.me).filter(|&peer| !self.is_up(peer)).collect();
+        let down = view.membership.others(self.me).filter(|&peer| !self.is_up(peer)).collect();
         let row = Row { member: self.me, down, slow, ..old.clone() };
         if row != old {
             self.store(Row { version: old.version.saturating_add(1), ..row });
@@ -112,7 +112,7 @@ impl LinkMap {
     pub fn topology(&self, view: &View) -> Topology {
         let listed = |list: fn(&Row) -> &Bitmap| {
             let pairs =
-                self.rows.values().flat_map(|row| view.configuration.others(row.member).map(move |peer| (row, peer)));
+                self.rows.values().flat_map(|row| view.membership.others(row.member).map(move |peer| (row, peer)));
             pairs.filter(|(row, peer)| list(row).contains(*peer)).map(|(row, peer)| (row.member, peer)).collect()
         };
         let leader = view.era.leader.and_then(|leader| self.rows.get(&leader));
@@ -127,7 +127,7 @@ impl LinkMap {
     }
 
     pub fn merge(&mut self, rows: &[Row], view: &View) {
-        for row in rows.iter().filter(|row| view.configuration.member(row.member).is_some()) {
+        for row in rows.iter().filter(|row| view.membership.member(row.member).is_some()) {
             match self.rows.get(&row.member) {
                 // This is what this member said before it restarted.
                 Some(own) if row.member == self.me && row.version >= own.version && row != own => {
@@ -187,7 +187,7 @@ impl LinkMap {
 
     fn search(&self, view: &View) -> BTreeMap<MemberId, MemberId> {
         let (mut near, mut unreached): (Vec<_>, Vec<_>) =
-            view.configuration.others(self.me).partition(|&id| self.is_up(id));
+            view.membership.others(self.me).partition(|&id| self.is_up(id));
         near.sort_by_key(|id| self.round_trips[id]);
         let mut frontier: VecDeque<(MemberId, MemberId)> = near.into_iter().map(|id| (id, id)).collect();
         let mut routes = BTreeMap::new();

@@ -29,7 +29,7 @@ use crate::commit::{self, Standing};
 use crate::member::View;
 use crate::message::{Append, Digest, Relayed};
 use crate::{
-    Configuration, Effect, Effects, Enclosed, Era, Event, Index, Machine, MemberId, Message, Mode, Round, Term, Time,
+    Effect, Effects, Enclosed, Era, Event, Index, Machine, MemberId, Membership, Message, Mode, Round, Term, Time,
     Unknown, replication,
 };
 
@@ -41,7 +41,7 @@ pub enum Input {
     Era(Era),
     /// Asks for [`Event::Topology`].
     Survey,
-    Configured(Arc<Configuration>),
+    Membership(Arc<Membership>),
     /// Replication needs a snapshot, as this member has told it.
     FindSources(MemberId),
     Send {
@@ -118,7 +118,7 @@ impl Relay {
         }
         if self.uses_map() && !to.iter().all(|&id| self.map.is_up(id)) {
             let far = to.extract_if(.., |id| !self.map.is_up(*id)).collect();
-            let hops = self.view.configuration.members().len() as u8;
+            let hops = self.view.membership.members().len() as u8;
             let message = Enclosed::new(message.clone());
             self.pass_on(Relayed { origin: me, to: far, hops, message, unknown: Unknown::default() }, out);
         }
@@ -242,24 +242,24 @@ impl Relay {
         self.last_leader = era.leader.or(self.last_leader);
     }
 
-    fn on_configured(&mut self, now: Time, configuration: Arc<Configuration>, out: &mut Effects) {
-        let before = std::mem::replace(&mut self.view.configuration, configuration);
-        let shape = |members: &Configuration| {
+    fn on_membership(&mut self, now: Time, membership: Arc<Membership>, out: &mut Effects) {
+        let before = std::mem::replace(&mut self.view.membership, membership);
+        let shape = |members: &Membership| {
             members.members().iter().map(|member| (member.id, member.zone.clone())).collect::<Vec<_>>()
         };
-        if shape(&before) != shape(&self.view.configuration) {
+        if shape(&before) != shape(&self.view.membership) {
             self.permutation = Permutation::new(self.view.others(), &mut self.random);
             self.gossip = Gossip::new(&self.view, &mut self.random, now);
-            self.map.on_configured(&self.view);
+            self.map.on_membership(&self.view);
             if let Some(forester) = &mut self.forester {
-                forester.on_configured(now, &self.map, &self.view, out);
+                forester.on_membership(now, &self.map, &self.view, out);
             }
         }
     }
 
     /// A few near peers, and last the one that is sure to have a snapshot. The leader has enough to do.
     fn sources(&self, informer: MemberId) -> Vec<MemberId> {
-        let zone = |id| self.view.configuration.member(id).map(|member| &member.zone);
+        let zone = |id| self.view.membership.member(id).map(|member| &member.zone);
         let mut sources: Vec<MemberId> = self.map.neighbours().collect();
         sources.sort_by_key(|&id| {
             (zone(id) != zone(self.view.me), Some(id) == self.view.era.leader, self.map.round_trip(id))
@@ -290,7 +290,7 @@ impl Machine for Relay {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
             (Input::Peer(from, message), _) => self.on_peer(now, from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
-            (Input::Configured(configuration), _) => self.on_configured(now, configuration, out),
+            (Input::Membership(membership), _) => self.on_membership(now, membership, out),
             (Input::Survey, _) => out.event(Event::Topology(self.map.topology(&self.view))),
             (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
             (Input::Link(peer, round_trip), _) => {

@@ -140,7 +140,7 @@ impl Follower {
     /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise. After that it offers
     /// its feature level, for as long as the cluster's is lower.
     fn introduce(&mut self, leader: MemberId, step: &mut Step) {
-        let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.configuration_at(self.matched));
+        let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let settled = members.member(step.view.me).is_none_or(|member| {
             member.incarnation == Some(own.incarnation)
                 && member.client_url == own.client_url
@@ -162,9 +162,9 @@ impl Follower {
     /// Has the leader told what this member holds, before it takes the first entries since its start. Once it is
     /// repaired, nothing would show that its disk had lost what it acknowledged.
     pub fn declare(&mut self, round: Round, step: &Step) {
-        let View { me, own, configuration, .. } = step.view;
+        let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
-        if configuration.level() >= Level::HISTORY && configuration.knows(*me, own.incarnation) {
+        if membership.level() >= Level::HISTORY && membership.knows(*me, own.incarnation) {
             let offer = Some(Offer { level: own.offered, round });
             self.declaration = Some(Introduction { offer, ..step.introduction(self.matched) });
         }

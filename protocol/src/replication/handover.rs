@@ -40,7 +40,8 @@ pub(super) struct Handover {
     /// When the stage ends.
     until: Time,
     failures: u32,
-    /// The first round since the sounding began. An earlier answer may be the last word of a member that has died since.
+    /// The first round since the sounding began. An earlier answer may be the last word of a member that has died
+    /// since.
     fresh: Round,
 }
 
@@ -97,8 +98,8 @@ impl Handover {
         view: &View,
         suits: impl Fn(MemberId, Priority) -> bool,
     ) {
-        let priority = |id| view.configuration.priority(id);
-        let electable = view.configuration.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
+        let priority = |id| view.membership.priority(id);
+        let electable = view.membership.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
         let unasked = electable.filter(|&id| suits(id, priority(id))).collect();
         self.stage = Stage::Sounding { asked: Vec::new(), unasked, commit };
         self.fresh = round.next();
@@ -107,8 +108,8 @@ impl Handover {
 
     fn ask_next(&mut self, now: Time, view: &View) {
         let Stage::Sounding { asked, unasked, .. } = &mut self.stage else { return };
-        let highest = unasked.iter().map(|&id| view.configuration.priority(id)).max();
-        let next = unasked.extract_if(.., |id| Some(view.configuration.priority(*id)) == highest);
+        let highest = unasked.iter().map(|&id| view.membership.priority(id)).max();
+        let next = unasked.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
         asked.extend(next.take(FIRST_ASKED + asked.len()));
         self.until =
             now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
@@ -137,7 +138,7 @@ impl Handover {
         }
         match &self.stage {
             Stage::Idle => {
-                let own = view.configuration.priority(view.me);
+                let own = view.membership.priority(view.me);
                 self.sound(now, commit, round, view, |_, priority| priority > own);
                 Move::Sound
             }

@@ -15,8 +15,8 @@ use crate::election::Grants;
 use crate::member::View;
 use crate::message::{Acceptance, Append, Busy, Forward, Notice, Refusal};
 use crate::{
-    Body, Configuration, Entry, Event, HistoryId, Index, Level, MemberId, Message, Mode, Nonce, Round, RoundEntries,
-    Time, Unknown, election, relay,
+    Body, Entry, Event, HistoryId, Index, Level, MemberId, Membership, Message, Mode, Nonce, Round, RoundEntries, Time,
+    Unknown, election, relay,
 };
 
 /// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats.
@@ -68,10 +68,10 @@ impl Leader {
             gathered: Vec::new(),
             gathered_bytes: 0,
         };
-        leader.on_configured(step.view);
+        leader.on_membership(step.view);
         leader.steward.on_introduction(step.view.me, step.introduction(last), step);
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
-        let current = step.log.configuration();
+        let current = step.log.membership();
         let opening = if current.is_founded() {
             if current.level() >= Level::HISTORY { Body::Opening(leader.nonce, None) } else { Body::Empty }
         } else {
@@ -86,32 +86,32 @@ impl Leader {
     }
 
     /// The next entry, for these members to go on at this level.
-    fn at_level(&self, members: &Configuration, level: Level, step: &Step) -> Body {
+    fn at_level(&self, members: &Membership, level: Level, step: &Step) -> Body {
         let next = step.log.place_next(members.raised(level, self.history), step.term(), self.nonce);
         if level >= Level::HISTORY { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
     }
 
-    pub fn on_configured(&mut self, view: &View) {
-        self.streams.retain(|&id, _| view.configuration.member(id).is_some());
-        for id in view.configuration.others(view.me).filter(|_| view.era.mode == Mode::Raft) {
+    pub fn on_membership(&mut self, view: &View) {
+        self.streams.retain(|&id, _| view.membership.member(id).is_some());
+        for id in view.membership.others(view.me).filter(|_| view.era.mode == Mode::Raft) {
             self.streams.entry(id).or_insert_with(|| Stream::new(self.carried, self.carried, self.attempts));
         }
     }
 
-    pub fn considered(&self) -> Option<&Configuration> {
+    pub fn considered(&self) -> Option<&Membership> {
         self.steward.considered()
     }
 
     /// A change may begin only once the last one, and an entry of this term, are committed.
     fn tend_members(&mut self, step: &mut Step) {
-        if step.log.commit() < self.opening.max(step.log.configuration().index()) || self.handover.stops_writes() {
+        if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
         match self.steward.decide(self.round, step) {
             None if self.steward.considered().is_some() => {}
             None => {
                 if let Some(level) = self.offers.agreed(self.round, step) {
-                    self.append(self.at_level(step.log.configuration(), level, step), step);
+                    self.append(self.at_level(step.log.membership(), level, step), step);
                 }
             }
             Some(Decision::Inquire) => step.out.relay(relay::Input::Work(step.term())),
@@ -144,7 +144,7 @@ impl Leader {
             Input::Peer(from, Message::Introduction(introduction)) => {
                 match introduction.offer {
                     None => self.steward.on_introduction(from, introduction, step),
-                    Some(offer) if step.view.configuration.knows(from, introduction.incarnation) => {
+                    Some(offer) if step.view.membership.knows(from, introduction.incarnation) => {
                         self.offers.on_offer(from, offer, step);
                         step.out.commit(commit::Input::Declared(
                             step.term(),
@@ -387,7 +387,7 @@ impl Leader {
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
-            _ if step.view.configuration.member(from).is_none() => {}
+            _ if step.view.membership.member(from).is_none() => {}
             Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
             _ => {
                 let shared = step.log.shared_with(last, matched, self.carried);

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::lineage::{CONFIGURATION_TERMS, SNAPSHOT_TERMS};
+use crate::lineage::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Anchor, Level, Lineage, Nonce, Opening, Term, Time, Write};
-use crate::{Configuration, Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Position, Receipt, SnapshotHead};
+use crate::{Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Membership, Position, Receipt, SnapshotHead};
 
 #[derive(Debug)]
 struct Slot {
@@ -21,8 +21,8 @@ pub struct Log {
     base: Position,
     base_total: usize,
     slots: VecDeque<Slot>,
-    /// The configuration in force at the commit index, and those after it. Never empty.
-    configurations: Vec<Arc<Configuration>>,
+    /// The membership in force at the commit index, and those after it. Never empty.
+    memberships: Vec<Arc<Membership>>,
     lineage: Lineage,
     commit: Index,
     /// Since when the commit index has been beyond the last that the writer was given.
@@ -32,18 +32,13 @@ pub struct Log {
 }
 
 impl Log {
-    /// `configuration` is the one in force at the snapshot, for a head that has none.
-    pub(super) fn new(
-        head: SnapshotHead,
-        configuration: Arc<Configuration>,
-        entries: Vec<Entry>,
-        commit: Index,
-    ) -> Self {
+    /// `membership` is the one in force at the snapshot, for a head that has none.
+    pub(super) fn new(head: SnapshotHead, membership: Arc<Membership>, entries: Vec<Entry>, commit: Index) -> Self {
         let mut log = Self {
             base: head.position,
             base_total: 0,
             slots: VecDeque::with_capacity(entries.len()),
-            configurations: vec![head.configuration.unwrap_or(configuration)],
+            memberships: vec![head.membership.unwrap_or(membership)],
             lineage: head.lineage,
             commit,
             unrecorded_since: None,
@@ -52,7 +47,7 @@ impl Log {
         };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
-        log.forget_configurations();
+        log.forget_memberships();
         log
     }
 
@@ -65,7 +60,7 @@ impl Log {
     }
 
     fn push(&mut self, arrived: Time, entry: Entry) {
-        self.configurations.extend(entry.configuration().cloned());
+        self.memberships.extend(entry.membership().cloned());
         if let Some(nonce) = entry.nonce() {
             self.lineage.open(Position { term: entry.term, index: self.last().index.next() }, nonce);
         }
@@ -107,21 +102,21 @@ impl Log {
         Anchor { position, nonce: self.lineage.nonce(position.term) }
     }
 
-    /// Makes a configuration that of the next entry, which a leader is about to append.
-    pub(super) fn place_next(&self, members: Configuration, term: Term, nonce: Nonce) -> Arc<Configuration> {
+    /// Makes a membership that of the next entry, which a leader is about to append.
+    pub(super) fn place_next(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
-        let mut lineage = self.lineage.through(index, CONFIGURATION_TERMS);
+        let mut lineage = self.lineage.through(index, MEMBERSHIP_TERMS);
         if members.level() >= Level::HISTORY {
             lineage.open(Position { term, index }, nonce);
         }
-        Arc::new(Configuration { index, lineage, ..members })
+        Arc::new(Membership { index, lineage, ..members })
     }
 
     /// That of a snapshot of the state at the commit index.
     pub(super) fn head(&self) -> SnapshotHead {
         SnapshotHead {
             position: self.committed().position,
-            configuration: Some(self.configuration_at(self.commit).clone()).filter(|members| members.is_founded()),
+            membership: Some(self.membership_at(self.commit).clone()).filter(|members| members.is_founded()),
             lineage: self.lineage.through(self.commit, SNAPSHOT_TERMS),
         }
     }
@@ -135,22 +130,22 @@ impl Log {
         self.slot(self.synced.next()).map(|slot| slot.arrived)
     }
 
-    pub fn configurations(&self) -> &[Arc<Configuration>] {
-        &self.configurations
+    pub fn memberships(&self) -> &[Arc<Membership>] {
+        &self.memberships
     }
 
-    /// A configuration is in force from the moment that it is in the log.
-    pub fn configuration(&self) -> &Arc<Configuration> {
-        self.configuration_at(self.last().index)
+    /// A membership is in force from the moment that it is in the log.
+    pub fn membership(&self) -> &Arc<Membership> {
+        self.membership_at(self.last().index)
     }
 
-    pub(crate) fn configuration_at(&self, index: Index) -> &Arc<Configuration> {
-        Configuration::in_force(&self.configurations, index)
+    pub(crate) fn membership_at(&self, index: Index) -> &Arc<Membership> {
+        Membership::in_force(&self.memberships, index)
     }
 
-    fn forget_configurations(&mut self) {
-        let superseded = self.configurations.iter().rposition(|members| members.index() <= self.commit);
-        self.configurations.drain(..superseded.unwrap_or(0));
+    fn forget_memberships(&mut self) {
+        let superseded = self.memberships.iter().rposition(|members| members.index() <= self.commit);
+        self.memberships.drain(..superseded.unwrap_or(0));
     }
 
     pub(super) fn contains(&self, position: Position) -> bool {
@@ -164,13 +159,13 @@ impl Log {
 
     /// The first place where a stretch of another log is at odds with this one, in a way that Raft rules out: it has
     /// another entry under the same term and index. One that `leads` also holds every entry that is committed here,
-    /// and the entry of a `roster` that is ahead of this log.
+    /// and the entry of a `committed` membership that is ahead of this log.
     pub(super) fn conflict(
         &self,
         previous: Position,
         opening: Option<Opening>,
         entries: &[Entry],
-        (leads, roster): (bool, Option<&Configuration>),
+        (leads, committed): (bool, Option<&Membership>),
     ) -> Option<Position> {
         let replaces_committed = |Position { term, index }| {
             let own = self.position(index).map(|own| own.term).or_else(|| self.lineage.term_at(index));
@@ -179,9 +174,10 @@ impl Log {
         let at_odds = |anchor: Anchor| {
             self.lineage.forks_from(anchor)
                 || replaces_committed(anchor.position)
-                || (leads && roster.is_some_and(|roster| roster.contradicts(anchor)))
+                || (leads && committed.is_some_and(|committed| committed.contradicts(anchor)))
         };
-        // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it holds.
+        // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it
+        // holds.
         let opening =
             opening.map(|(index, nonce)| Anchor { position: Position { index, ..previous }, nonce: Some(nonce) });
         if let Some(anchor) =
@@ -245,8 +241,8 @@ impl Log {
         }
         if keep < self.last().index {
             self.slots.truncate(keep.since(self.base.index));
-            let kept = self.configurations.iter().filter(|members| members.index() <= keep).count();
-            self.configurations.truncate(kept.max(1));
+            let kept = self.memberships.iter().filter(|members| members.index() <= keep).count();
+            self.memberships.truncate(kept.max(1));
             self.lineage.cut_after(keep);
             self.synced = self.synced.min(keep);
             self.cuts += 1;
@@ -295,7 +291,7 @@ impl Log {
         let entries = slots.iter().map(|slot| slot.entry.clone()).collect();
         self.commit = self.commit.max(index);
         self.unrecorded_since.get_or_insert(now);
-        self.forget_configurations();
+        self.forget_memberships();
         entries
     }
 
@@ -318,7 +314,7 @@ impl Log {
 
     /// Replaces the whole log by a synced snapshot from beyond it.
     pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
-        let log = Self::new(head.clone(), self.configurations[0].clone(), Vec::new(), head.position.index);
+        let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
         *self = Self { cuts: self.cuts + 1, ..log };
         out.push(Effect::Write(Write::Reset(head.position)));
     }

@@ -1,13 +1,13 @@
 //! Replication owns the log, and with it the membership: it appends, matches, cuts, repairs and trims. `leader` and
 //! `follower` are its two sides.
 
+mod adoption;
 mod fetch;
 mod follower;
 mod handover;
 mod leader;
 mod log;
 mod offers;
-mod roster;
 mod sessions;
 mod snapshots;
 mod steward;
@@ -21,15 +21,15 @@ use rand::rngs::SmallRng;
 pub use self::handover::Successor;
 pub use self::log::Log;
 
+use self::adoption::Meaning;
 use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
-use self::roster::Meaning;
 use self::snapshots::Snapshots;
 use crate::election::{self, Grants, Purpose};
 use crate::member::View;
 use crate::message::{Append, Introduction};
-use crate::{Configuration, Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Message, Receipt};
+use crate::{Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Membership, Message, Receipt};
 use crate::{Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
 
 #[derive(Clone, Debug)]
@@ -68,8 +68,8 @@ pub enum Input {
     Snapshot(SnapshotNews),
     /// The peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
-    /// A committed configuration, which a peer showed while its link was being made.
-    Roster(Arc<Configuration>),
+    /// A committed membership, which a peer showed while its link was being made.
+    PeerMembership(Arc<Membership>),
 }
 
 #[derive(Debug)]
@@ -108,10 +108,10 @@ pub struct Replication {
     fetcher: Fetcher,
     founders: Grants,
     random: SmallRng,
-    /// The newest configuration known to be committed. It is ahead of the log on a member that is catching up.
-    roster: Arc<Configuration>,
+    /// The newest membership known to be committed. It is ahead of the log on a member that is catching up.
+    committed: Arc<Membership>,
     /// A newer one, which waits until this member has stepped down: what it counted must not be counted under that.
-    shown: Option<Arc<Configuration>>,
+    shown: Option<Arc<Membership>>,
     /// It has told a leader what it holds, or has led, since its start.
     declared: bool,
     /// It takes no more input, and so neither writes, acknowledges nor votes.
@@ -119,18 +119,18 @@ pub struct Replication {
 }
 
 impl Replication {
-    /// Sets the view's configuration to the newest that the disk held.
+    /// Sets the view's membership to the newest that the disk held.
     pub(crate) fn new(
         view: &mut View,
-        seed: Arc<Configuration>,
+        seed: Arc<Membership>,
         recovered: Recovered,
         random: SmallRng,
         now: Time,
     ) -> Self {
-        let roster = recovered.roster(&view.own.name, &seed);
+        let committed = recovered.committed_membership(&view.own.name, &seed);
         let head = recovered.snapshot.as_ref().map(|snapshot| snapshot.head.clone()).unwrap_or_default();
         let log = Log::new(head, seed, recovered.entries, recovered.commit);
-        view.configuration = Configuration::newer(&roster, log.configuration()).clone();
+        view.membership = Membership::newer(&committed, log.membership()).clone();
         Self {
             view: view.clone(),
             fence: view.era.term,
@@ -141,7 +141,7 @@ impl Replication {
             fetcher: Fetcher::new(now, &view.settings),
             founders: Grants::new(),
             random,
-            roster,
+            committed,
             shown: None,
             halted: false,
         }
@@ -151,13 +151,13 @@ impl Replication {
         &self.log
     }
 
-    /// The newest configuration, and the newest committed one.
-    pub fn members(&self) -> (&Arc<Configuration>, &Arc<Configuration>) {
-        (&self.view.configuration, &self.roster)
+    /// The newest membership, and the newest committed one.
+    pub fn members(&self) -> (&Arc<Membership>, &Arc<Membership>) {
+        (&self.view.membership, &self.committed)
     }
 
     /// The membership that this leader will append if enough of its members answer.
-    pub fn considered(&self) -> Option<&Configuration> {
+    pub fn considered(&self) -> Option<&Membership> {
         match &self.side {
             Side::Leader(leader) => leader.considered(),
             Side::Follower(_) => None,
@@ -182,8 +182,8 @@ impl Replication {
         } else if new_term || matches!(self.side, Side::Leader(_)) {
             self.side = Side::Follower(Follower::new(&self.log, era.term));
         }
-        if let Some(roster) = self.shown.take_if(|_| !self.view.leads()) {
-            self.adopt_roster(roster, out);
+        if let Some(committed) = self.shown.take_if(|_| !self.view.leads()) {
+            self.adopt_membership(committed, out);
         }
     }
 
@@ -192,7 +192,8 @@ impl Replication {
         out.event(Event::Halt(halt));
     }
 
-    /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that leader.
+    /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that
+    /// leader.
     fn object(&mut self, halt: Halt, out: &mut Effects) {
         match (&halt, &self.side) {
             (&Halt::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
@@ -202,15 +203,15 @@ impl Replication {
         }
     }
 
-    fn adopt_roster(&mut self, roster: Arc<Configuration>, out: &mut Effects) {
-        match roster::meaning(&roster, &self.roster, &self.view) {
+    fn adopt_membership(&mut self, committed: Arc<Membership>, out: &mut Effects) {
+        match adoption::meaning(&committed, &self.committed, &self.view) {
             Meaning::Nothing => {}
             Meaning::Unsupported(level) => self.halt(Halt::Level(level), out),
             Meaning::NotListed => out.event(Event::NotListed),
-            Meaning::Ends(roster) => out.push(Effect::Write(Write::Roster(roster))),
+            Meaning::Ends(committed) => out.push(Effect::Write(Write::Membership(committed))),
             Meaning::Adopted => {
-                out.push(Effect::Write(Write::Roster(roster.clone())));
-                self.roster = roster;
+                out.push(Effect::Write(Write::Membership(committed.clone())));
+                self.committed = committed;
             }
         }
     }
@@ -226,19 +227,20 @@ impl Replication {
             }
             _ => return None,
         };
-        let levels = entries.iter().filter_map(|entry| Some(entry.configuration()?.level()));
+        let levels = entries.iter().filter_map(|entry| Some(entry.membership()?.level()));
         let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
-        // A leader of an earlier term than the roster's may have been deposed, and need not hold its entry.
+        // A leader of an earlier term than that of the committed membership may have been deposed, and need not hold
+        // its entry.
         let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.era.term;
-        let roster = self.roster.position().is_some_and(binds).then_some(&*self.roster);
-        let conflict = self.log.conflict(previous, opening, entries, (leads, roster));
+        let committed = self.committed.position().is_some_and(binds).then_some(&*self.committed);
+        let conflict = self.log.conflict(previous, opening, entries, (leads, committed));
         conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
     }
 
     /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
     /// know its last entries to be committed, and could be made to drop them unnoticed.
     fn record_due(&self) -> Option<Time> {
-        let since = self.log.unrecorded_since().filter(|_| self.roster.level() >= Level::HISTORY)?;
+        let since = self.log.unrecorded_since().filter(|_| self.committed.level() >= Level::HISTORY)?;
         Some(since + self.view.settings.heartbeat / 10)
     }
 
@@ -246,21 +248,21 @@ impl Replication {
     /// step sent them is still behind the news in their mailboxes.
     fn publish_members(&mut self, before: &Before, out: &mut Effects) {
         let mut news = Effects::default();
-        if self.log.configurations().iter().map(Arc::as_ptr).ne(before.configurations.iter().map(Arc::as_ptr)) {
-            self.adopt_roster(self.log.configurations()[0].clone(), out);
-        } else if Arc::ptr_eq(&self.roster, &before.roster) {
+        if self.log.memberships().iter().map(Arc::as_ptr).ne(before.memberships.iter().map(Arc::as_ptr)) {
+            self.adopt_membership(self.log.memberships()[0].clone(), out);
+        } else if Arc::ptr_eq(&self.committed, &before.committed) {
             return;
         }
-        let newest = Configuration::newer(&self.roster, self.log.configuration()).clone();
-        self.view.configuration = newest.clone();
-        news.push(Effect::Members { newest: newest.clone(), committed: self.roster.clone() });
-        news.election(election::Input::Configured(newest.clone()));
-        news.relay(relay::Input::Configured(newest.clone()));
-        news.push(Effect::Audit(audit::Input::Configured(newest.clone())));
-        news.commit(commit::Input::Configured(newest, self.log.configurations().to_vec()));
+        let newest = Membership::newer(&self.committed, self.log.membership()).clone();
+        self.view.membership = newest.clone();
+        news.push(Effect::Members { newest: newest.clone(), committed: self.committed.clone() });
+        news.election(election::Input::Membership(newest.clone()));
+        news.relay(relay::Input::Membership(newest.clone()));
+        news.push(Effect::Audit(audit::Input::Membership(newest.clone())));
+        news.commit(commit::Input::Membership(newest, self.log.memberships().to_vec()));
         out.insert(before.effects, news);
         if let Side::Leader(leader) = &mut self.side {
-            leader.on_configured(&self.view);
+            leader.on_membership(&self.view);
         }
     }
 
@@ -309,18 +311,20 @@ impl Replication {
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
             Input::Founders(founders) => self.founders = founders,
-            Input::Roster(roster) if !roster.is_after(&self.roster) => {}
-            Input::Roster(roster) if roster::is_foreign(&roster, &self.roster, step.log, step.view) => {
+            Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
+            Input::PeerMembership(committed)
+                if adoption::is_foreign(&committed, &self.committed, step.log, step.view) =>
+            {
                 out.event(Event::OtherHistory);
             }
             // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
-            Input::Roster(roster) if step.view.leads() => {
-                if !self.log.configurations().contains(&roster) {
+            Input::PeerMembership(committed) if step.view.leads() => {
+                if !self.log.memberships().contains(&committed) {
                     out.election(election::Input::StepDown(self.view.era.term));
-                    self.shown = Some(roster);
+                    self.shown = Some(committed);
                 }
             }
-            Input::Roster(roster) => self.adopt_roster(roster, out),
+            Input::PeerMembership(committed) => self.adopt_membership(committed, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
             Input::Snapshot(SnapshotNews::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
             Input::Snapshot(SnapshotNews::NotSaved) => self.snapshots.on_saved(None, step),
@@ -402,8 +406,8 @@ impl Replication {
         }
         let before = Before {
             effects: out.len(),
-            configurations: self.log.configurations().to_vec(),
-            roster: self.roster.clone(),
+            memberships: self.log.memberships().to_vec(),
+            committed: self.committed.clone(),
         };
         step(self, out);
         self.publish_members(&before, out);
@@ -413,8 +417,8 @@ impl Replication {
 /// What a step started from.
 struct Before {
     effects: usize,
-    configurations: Vec<Arc<Configuration>>,
-    roster: Arc<Configuration>,
+    memberships: Vec<Arc<Membership>>,
+    committed: Arc<Membership>,
 }
 
 impl Machine for Replication {

@@ -32,7 +32,7 @@ impl Offers {
 
     /// The level to rise to, if any. `round` is the last that the leader started.
     pub fn agreed(&mut self, round: Round, step: &Step) -> Option<Level> {
-        let (members, own) = (step.log.configuration(), step.view.own.offered);
+        let (members, own) = (step.log.membership(), step.view.own.offered);
         if own <= members.level() {
             return None;
         }

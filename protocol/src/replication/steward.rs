@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::Step;
 use crate::message::Introduction;
-use crate::{Change, ChangeError, Configuration, Index, MemberId, Priority, Role, Round, Session, Ticket, Time};
+use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, Role, Round, Session, Ticket, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
 const MAX_REQUESTS: usize = 16;
@@ -15,7 +15,7 @@ pub(super) type Requester = Option<(Session, Ticket)>;
 #[derive(Debug)]
 struct Inquiry {
     requester: Requester,
-    next: Configuration,
+    next: Membership,
     /// A learner that is to get a vote must be among those who answer.
     promoted: Option<MemberId>,
     /// An answer counts if its sender holds what was committed when the inquiry began, and has seen a round that began
@@ -31,7 +31,7 @@ pub(super) enum Decision {
     Inquire,
     /// Send these members a direct message.
     Sound(Vec<MemberId>),
-    Append(Requester, Result<Configuration, ChangeError>),
+    Append(Requester, Result<Membership, ChangeError>),
     /// The leader itself is to go. It hands over, and the request is offered again to its successor.
     HandOver(Requester),
 }
@@ -46,7 +46,7 @@ pub(super) struct Steward {
     resound: Time,
 }
 
-fn may_lead(members: &Configuration, id: MemberId) -> bool {
+fn may_lead(members: &Membership, id: MemberId) -> bool {
     members.priority(id) != Priority::NEVER
 }
 
@@ -60,7 +60,7 @@ impl Steward {
     }
 
     pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, step: &Step) {
-        if step.view.configuration.member(from).is_some() {
+        if step.view.membership.member(from).is_some() {
             self.introductions.insert(from, introduction);
         }
     }
@@ -82,7 +82,7 @@ impl Steward {
         }
     }
 
-    pub fn considered(&self) -> Option<&Configuration> {
+    pub fn considered(&self) -> Option<&Membership> {
         self.inquiry.as_ref().map(|inquiry| &inquiry.next)
     }
 
@@ -90,13 +90,13 @@ impl Steward {
         self.inquiry.as_ref().map(|inquiry| inquiry.until.min(self.resound))
     }
 
-    /// The next thing to do. Call it only when the last configuration and an entry of this term are committed.
+    /// The next thing to do. Call it only when the last membership and an entry of this term are committed.
     /// `round` is the last that the leader started.
     pub fn decide(&mut self, round: Round, step: &Step) -> Option<Decision> {
         if self.inquiry.is_some() {
             return self.conclude(step);
         }
-        let current = step.log.configuration();
+        let current = step.log.membership();
         if let Some(next) = self.record_introductions(current) {
             return Some(Decision::Append(None, Ok(next)));
         }
@@ -124,7 +124,7 @@ impl Steward {
     }
 
     /// Fills empty places, all at once: the voters stay the same, so any two majorities still meet.
-    fn record_introductions(&mut self, current: &Configuration) -> Option<Configuration> {
+    fn record_introductions(&mut self, current: &Membership) -> Option<Membership> {
         if self.introductions.is_empty() {
             return None;
         }
@@ -141,7 +141,7 @@ impl Steward {
     }
 
     /// Empties the place of a member that has forgotten entries, and so perhaps votes. It returns as a new disk would.
-    fn next_lapse(&mut self, current: &Configuration) -> Option<Configuration> {
+    fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
         let (id, mut next) = (self.lapsed.pop_first()?, current.clone());
         next.member_mut(id)?.incarnation.take()?;
         Some(next)
@@ -149,7 +149,7 @@ impl Steward {
 
     /// Promotes a newcomer, or empties the place of a member that has lost its disk. The new disk is recorded only
     /// once that has committed without it: a vote of the old disk may still be on its way to a candidate.
-    fn next_introduction(&mut self, current: &Configuration, me: MemberId) -> Option<Configuration> {
+    fn next_introduction(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
         self.introductions.remove(&me);
         let (id, introduction) = self.introductions.pop_first()?;
         let mut next = current.clone();

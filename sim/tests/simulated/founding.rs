@@ -14,7 +14,7 @@ fn a_founding_waits_for_every_founder_and_records_them_all() -> Outcome {
         cluster.run_for(seconds(30))?;
         assert_eq!(cluster.terms_led(), 0);
         cluster.start(MemberId(5))?;
-        cluster.run_until("it is founded", seconds(4), |cluster| cluster.configuration().is_founded())?;
+        cluster.run_until("it is founded", seconds(4), |cluster| cluster.membership().is_founded())?;
         assert!(cluster.members().into_iter().all(|member| cluster.has_vote(member)));
     }
     Ok(())
@@ -76,7 +76,7 @@ fn a_founder_that_is_emptied_between_its_pre_vote_and_its_vote_founds_nothing_wi
     cluster.run_until("it campaigns", seconds(1), |cluster| cluster.trace.campaigns > 0)?;
     cluster.empty_disk(voter);
     cluster.start(voter)?;
-    cluster.run_until("it is founded", seconds(8), |cluster| cluster.configuration().is_founded())?;
+    cluster.run_until("it is founded", seconds(8), |cluster| cluster.membership().is_founded())?;
     assert_eq!(cluster.trace.campaigns, 2);
     Ok(())
 }

@@ -104,7 +104,9 @@ fn the_membership_of_a_dead_history_does_not_take_over_the_survivors() {
         let read = cluster.read(keeper);
         cluster.run_for(seconds(5))?;
         assert!(!cluster.is_done(read) && cluster.trace.foreign_peers > 0);
-        assert!(survivors.iter().all(|&id| cluster.is_running(id) && cluster.roster(id).members().len() == 3));
+        assert!(
+            survivors.iter().all(|&id| cluster.is_running(id) && cluster.committed_membership(id).members().len() == 3)
+        );
         cluster.expect_service(&survivors[..1], seconds(2))
     });
 }
@@ -124,7 +126,7 @@ fn a_member_that_has_been_shown_a_committed_change_elects_nobody_that_lacks_it()
             isolate(&mut cluster, keeper);
             cluster.roll_back(forgetful);
             [forgetful, absent].into_iter().try_for_each(|member| cluster.start(member))?;
-            cluster.show_roster(forgetful, keeper);
+            cluster.show_membership(forgetful, keeper);
             cluster.kill(keeper);
             cluster.run_for(seconds(10))?;
             assert_eq!(cluster.leader(), None);
@@ -141,7 +143,7 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
         load(&mut cluster, leader, millis(10), millis(200))?;
         cluster.roll_back(forgetful);
         cluster.start(forgetful)?;
-        let counts = |cluster: &Cluster| cluster.roster(leader).counts(forgetful);
+        let counts = |cluster: &Cluster| cluster.committed_membership(leader).counts(forgetful);
         cluster.run_until("its vote is taken", seconds(2), |cluster| !counts(cluster))?;
         cluster.run_until("its vote is given back", seconds(2), counts)?;
         assert_eq!(cluster.trace.lapses, 1);
@@ -191,7 +193,7 @@ fn a_rebuilt_founder_that_founds_again_is_noticed_and_never_linked() {
         cluster.expect_service(&[founder], seconds(5))?;
         cluster.network.heal();
         cluster.expect_no_unnoticed_fork()?;
-        assert!(cluster.trace.foreign_peers > 0 && cluster.roster(founder).members().len() == 1);
+        assert!(cluster.trace.foreign_peers > 0 && cluster.committed_membership(founder).members().len() == 1);
         cluster.expect_service(&cluster.members(), seconds(2))
     });
 }
@@ -242,7 +244,7 @@ fn a_removed_member_with_an_emptied_folder_cannot_take_the_place_of_an_heir_that
         cluster.run_for(seconds(1))?;
         cluster.start(old)?;
         cluster.run_for(seconds(20))?;
-        assert_eq!(cluster.configuration().member(heir).map(|member| member.incarnation), Some(None));
+        assert_eq!(cluster.membership().member(heir).map(|member| member.incarnation), Some(None));
         Ok(())
     });
 }

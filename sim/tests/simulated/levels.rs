@@ -17,13 +17,13 @@ fn upgrade(cluster: &mut Cluster, member: MemberId) -> Outcome {
 
 fn stays_at_first(cluster: &mut Cluster) -> Outcome {
     cluster.run_for(seconds(10))?;
-    assert_eq!((cluster.configuration().level(), cluster.configuration().history()), (Level::FIRST, None));
+    assert_eq!((cluster.membership().level(), cluster.membership().history()), (Level::FIRST, None));
     Ok(())
 }
 
 fn rises(cluster: &mut Cluster) -> Outcome {
-    cluster.run_until("the level rises", seconds(5), |cluster| cluster.configuration().level() == Level::NEWEST)?;
-    assert!(cluster.configuration().history().is_some());
+    cluster.run_until("the level rises", seconds(5), |cluster| cluster.membership().level() == Level::NEWEST)?;
+    assert!(cluster.membership().history().is_some());
     cluster.expect_service(&cluster.members(), seconds(2))
 }
 

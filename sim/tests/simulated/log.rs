@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use epiraft_sim::{MemoryDisk, Setup};
 use protocol::{
-    Ballot, Body, Configuration, Entry, Incarnation, Index, MemberId, Mode, Nonce, Position, Receipt, Recovered,
-    Session, SnapshotHead, Term, Ticket, Write,
+    Ballot, Body, Entry, Incarnation, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, Session,
+    SnapshotHead, Term, Ticket, Write,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -75,8 +75,8 @@ fn filled_at_level_one(entries: u64) -> (MemoryDisk, Log<MemoryDisk>) {
 }
 
 /// The membership with which a cluster of this size starts.
-fn membership(size: usize) -> Arc<Configuration> {
-    serving(Setup::new(1, size, Mode::Raft)).unwrap().0.configuration().clone()
+fn membership(size: usize) -> Arc<Membership> {
+    serving(Setup::new(1, size, Mode::Raft)).unwrap().0.membership().clone()
 }
 
 fn used(disk: &mut MemoryDisk) -> usize {
@@ -223,10 +223,10 @@ fn any_flipped_bit_of_a_snapshot_is_noticed() {
 
 #[test]
 fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
-    let roster = membership(3);
+    let members = membership(3);
     for changes in 0..40 {
         let (disk, mut log) = filled(20);
-        log.write(&[Write::Roster(roster.clone())]).unwrap();
+        log.write(&[Write::Membership(members.clone())]).unwrap();
         let old = open_as(&disk, 1, "n001").unwrap().incarnation;
         disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
         let segments = files(&disk, ".log").len();
@@ -238,7 +238,7 @@ fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
         assert!(
             opened.rejoining
                 && opened.incarnation != old
-                && opened.recovered == Recovered { roster: Some(roster.clone()), ..Recovered::default() }
+                && opened.recovered == Recovered { membership: Some(members.clone()), ..Recovered::default() }
         );
         assert!(files(&disk, ".log").iter().filter(|name| name.starts_with("damaged-")).count() >= segments);
     }
@@ -372,7 +372,7 @@ fn files_are_set_aside_only_if_the_membership_in_them_can_spare_the_member() {
     ] {
         let (disk, mut log) = filled(2);
         let entry = logged.map(|members| write(3, 1, Body::Members(None, Ok(members.clone()))));
-        log.write(&Vec::from_iter(entry.into_iter().chain(saved.cloned().map(Write::Roster)))).unwrap();
+        log.write(&Vec::from_iter(entry.into_iter().chain(saved.cloned().map(Write::Membership)))).unwrap();
         disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
         let before = files(&disk, "");
         assert_eq!(open_as(&disk, 1, "n001").is_ok(), replaceable, "{saved:?} and {logged:?}");

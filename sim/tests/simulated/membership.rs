@@ -86,11 +86,11 @@ fn a_learners_role_and_address_survive_a_snapshot_and_a_restart() {
         let restart = |cluster: &mut Cluster, role, address: &str| {
             load(cluster, learner, millis(10), millis(600))?;
             let members = cluster.members();
-            assert!(members.iter().all(|&id| cluster.log_base(id) > cluster.configuration().index()));
+            assert!(members.iter().all(|&id| cluster.log_base(id) > cluster.membership().index()));
             members.iter().for_each(|&id| cluster.cut_power(id));
             members.iter().try_for_each(|&id| cluster.start(id))?;
             for &id in &members {
-                let found = cluster.roster(id).member(learner).expect("the learner");
+                let found = cluster.committed_membership(id).member(learner).expect("the learner");
                 assert_eq!((found.role, found.address.as_str()), (role, address));
             }
             cluster.expect_service(&members, seconds(8))
@@ -183,7 +183,7 @@ fn votes_asked_for_under_one_membership_are_not_counted_under_another() {
             for leaving in [second, third] {
                 assert_eq!(change(&mut cluster, first, Change::Remove(leaving))?, Ok(()));
             }
-            cluster.show_roster(rival, first);
+            cluster.show_membership(rival, first);
             cluster.run_for(seconds(1))?;
             assert_eq!(cluster.leader(), Some(first));
             Ok(())

@@ -40,9 +40,9 @@ fn five_members() {
 fn runs_that_reach_rare_states() {
     for (state, seed, members, mode) in [
         ("a leader is shown votes from an earlier life of its term", 10790, 5, Mode::GossipCommit),
-        ("a newcomer restarts with its record in the log, and an older roster committed", 22335, 3, Mode::Tree),
+        ("a newcomer restarts with its record in the log, and an older membership committed", 22335, 3, Mode::Tree),
         ("the gap before an early round is filled from another history", 26791, 2, Mode::Tree),
-        ("a member with no roster meets an heir and its namesake", 61763, 4, Mode::Tree),
+        ("a member with no committed membership meets an heir and its namesake", 61763, 4, Mode::Tree),
         ("an heir meets a peer that is still linked to its namesake", 68475, 1, Mode::Tree),
     ] {
         chaos::run(Plan { seed, members, mode, bug: None }).unwrap_or_else(|violation| panic!("{state}: {violation}"));

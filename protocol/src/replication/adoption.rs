@@ -1,10 +1,10 @@
-//! What a newer committed configuration means for this member.
+//! What a newer committed membership means for this member.
 
 use std::sync::Arc;
 
 use super::Log;
 use crate::member::View;
-use crate::{Anchor, Configuration, Level, Member};
+use crate::{Anchor, Level, Member, Membership};
 
 pub(super) enum Meaning {
     /// It is old news.
@@ -14,15 +14,16 @@ pub(super) enum Meaning {
     /// It lacks this member, but may be from before this member was added.
     NotListed,
     /// The host stops a member that this leaves out, and restarts one that it gives another id, once it is saved.
-    Ends(Arc<Configuration>),
+    Ends(Arc<Membership>),
     Adopted,
 }
 
-/// Whether a peer's roster, which is later than this member's `own`, does not follow from what it has committed.
-pub(super) fn is_foreign(next: &Configuration, own: &Configuration, log: &Log, view: &View) -> bool {
-    if let Some((history, theirs)) = view.configuration.history_given(own).zip(next.history()) {
-        let skipped = log.configuration_at(log.commit()).index() < next.index() && next.index() <= log.commit();
-        // A roster that is ahead of the log is committed too.
+/// Whether a peer's committed membership, which is later than this member's `own`, does not follow from what it has
+/// committed.
+pub(super) fn is_foreign(next: &Membership, own: &Membership, log: &Log, view: &View) -> bool {
+    if let Some((history, theirs)) = view.membership.history_given(own).zip(next.history()) {
+        let skipped = log.membership_at(log.commit()).index() < next.index() && next.index() <= log.commit();
+        // `own` may be ahead of the log. Its entry is committed all the same, so `next` must agree with it.
         let ahead = own.position().map(|position| Anchor { position, nonce: own.lineage.nonce(position.term) });
         let contradicts = ahead.into_iter().chain([log.committed()]).any(|anchor| next.contradicts(anchor));
         return history != theirs || skipped || contradicts;
@@ -34,8 +35,8 @@ pub(super) fn is_foreign(next: &Configuration, own: &Configuration, log: &Log, v
     own.is_founded() && !next.members().iter().any(knows) && (replaced || falls)
 }
 
-/// `own` is this member's roster.
-pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &View) -> Meaning {
+/// `own` is this member's committed membership.
+pub(super) fn meaning(next: &Arc<Membership>, own: &Membership, view: &View) -> Meaning {
     // One of a lower level has passed through release 0.1.0, which drops it. A later release will show it whole.
     if !next.is_after(own) || next.level() < own.level() {
         return Meaning::Nothing;
@@ -43,18 +44,19 @@ pub(super) fn meaning(next: &Arc<Configuration>, own: &Configuration, view: &Vie
     if next.level() > view.own.supported {
         return Meaning::Unsupported(next.level());
     }
-    let [in_roster, in_newest] = [own, &view.configuration].map(|members| members.knows(view.me, view.own.incarnation));
-    let on_record = in_roster || in_newest;
-    // A newcomer can be shown an old roster, in which its name is that of a member that has since been removed.
+    let [in_committed, in_newest] = [own, &view.membership].map(|members| members.knows(view.me, view.own.incarnation));
+    let on_record = in_committed || in_newest;
+    // A newcomer can be shown an old committed membership, in which its name is that of a member that has since been
+    // removed.
     let was_listed = own.is_founded() && own.member(view.me).is_some_and(|member| member.address == view.own.address);
     match next.named(&view.own.name) {
         Some(member) if member.id == view.me => Meaning::Adopted,
         // Its log has it on record at a later entry, which it does not yet know to be committed.
-        _ if in_newest && !in_roster && !was_listed && view.configuration.is_after(next) => Meaning::Nothing,
+        _ if in_newest && !in_committed && !was_listed && view.membership.is_after(next) => Meaning::Nothing,
         // Its name has gone to another member, whose row must not be there for it to take at its next start.
         Some(heir) if on_record => {
             let members = next.members().iter().filter(|member| member.id != heir.id).cloned().collect();
-            Meaning::Ends(Arc::new(Configuration { members, ..(**next).clone() }))
+            Meaning::Ends(Arc::new(Membership { members, ..(**next).clone() }))
         }
         None if !on_record && !was_listed => Meaning::NotListed,
         _ => Meaning::Ends(next.clone()),

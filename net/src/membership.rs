@@ -3,19 +3,19 @@
 use bytes::Bytes;
 use protocol::Claims;
 
-pub const MAX_ROSTER_BYTES: usize = 256 << 10;
+pub const MAX_MEMBERSHIP_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Roster {
+pub struct Membership {
     /// The higher is the newer. Version 0 is the peer list that seeds a cluster, and must be the same on both sides.
     pub version: u64,
     pub content: Bytes,
-    /// What this member says of itself, under this roster.
+    /// What this member says of itself, under this membership.
     pub claims: Claims,
 }
 
-impl Roster {
-    /// Tells one seed from another. Later rosters are told apart by their versions.
+impl Membership {
+    /// Tells one seed from another. Later memberships are told apart by their versions.
     pub(crate) fn seed_checksum(&self) -> Option<u32> {
         (self.version == 0).then(|| crc32fast::hash(&self.content))
     }
