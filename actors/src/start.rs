@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use metrics::Metrics;
 use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
-use protocol::{Effect, Event, Incarnation, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
+use protocol::{Effect, Event, FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
 use store::{Folder, Opened};
 
 use crate::applier::Applier;
@@ -62,11 +62,11 @@ pub enum StartError {
 /// Opens the data folder, and builds the state that it holds.
 fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), store::Error> {
     let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), store::SEGMENT_BYTES);
-    let (incarnation, salt) = (Incarnation(rand::random()), rand::random());
+    let (folder_id, salt) = (FolderId(rand::random()), rand::random());
     let folder = Folder::open(&options.data_dir)?;
     let mut opened = store::open(
         folder.clone(),
-        &store::Options { cluster, name, segment_bytes, incarnation, salt },
+        &store::Options { cluster, name, segment_bytes, folder: folder_id, salt },
         kv::Store::load,
     )?;
     if let Some(damage) = &opened.damage {
@@ -90,7 +90,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
     let seed = Arc::new(Membership::founding(options.peers.clone())?);
     let address = seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?.address.clone();
-    let (folder, Opened { log, recovered, state, incarnation, rejoining, .. }) =
+    let (folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
         recover(&options).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
     let Options { name, cluster, listen, credentials, past, marker, max_level, client_url, settings, metrics, .. } =
         options;
@@ -98,7 +98,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
-    let own = Own { name: name.clone(), address, incarnation, founding, client_url, supported, offered };
+    let own = Own { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
             .ok_or(StartError::Removed)?;

@@ -4,5 +4,5 @@
 pub mod bitmap;
 mod cluster;
 pub mod fence;
+pub mod folders;
 pub mod founding;
-pub mod incarnations;

@@ -156,12 +156,12 @@ mod founding {
     }
 }
 
-mod incarnations {
-    use epiraft_model::incarnations::{Incarnations, LEADER_IS_COMPLETE, NEVER_LOST, ONE_LEADER, Rule};
+mod folders {
+    use epiraft_model::folders::{Folders, LEADER_IS_COMPLETE, NEVER_LOST, ONE_LEADER, Rule};
 
     use super::Search;
 
-    const SOUND: Incarnations = Incarnations { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
+    const SOUND: Folders = Folders { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
 
     #[test]
     fn three_emptied_folders_lose_nothing() {
@@ -170,12 +170,12 @@ mod incarnations {
 
     #[test]
     fn two_emptied_folders_lose_nothing_over_four_terms() {
-        Incarnations { terms: 4, entries: 4, emptyings: 2, ..SOUND }.assert_sound();
+        Folders { terms: 4, entries: 4, emptyings: 2, ..SOUND }.assert_sound();
     }
 
     #[test]
     fn trusting_the_name_elects_two_leaders() {
-        Incarnations { rule: Rule::NameAlone, emptyings: 1, ..SOUND }.assert_violates(&[
+        Folders { rule: Rule::NameAlone, emptyings: 1, ..SOUND }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,
@@ -184,7 +184,7 @@ mod incarnations {
 
     #[test]
     fn recording_a_folder_in_one_step_elects_two_leaders() {
-        Incarnations { rule: Rule::OneStep, emptyings: 1, ..SOUND }.assert_violates(&[
+        Folders { rule: Rule::OneStep, emptyings: 1, ..SOUND }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,

@@ -42,7 +42,7 @@ pub(crate) struct Hello {
     pub name: String,
     /// Drawn at each start, so that a restarted member is told from one that dialled twice.
     #[serde(rename = "incarnation")]
-    pub process: u64,
+    pub run: u64,
     /// The last link between the two that the sender saw end. The receiver may not know that yet.
     pub ended_link: Option<u64>,
     #[serde(rename = "roster_version")]
@@ -173,8 +173,7 @@ async fn conclude(
     }
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
-    let greeting =
-        Greeting { process: hello.process, folder: hello.claims.folder, release, offered: hello.claims.offered };
+    let greeting = Greeting { run: hello.run, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
     let informed = own.claims.founded && own.membership_version >= hello.membership_version;
     if !twins::settle(shared, slot, &link, informed).await {
@@ -198,7 +197,7 @@ async fn conclude(
         return Ok(());
     }
     let is_live = |link: &Arc<Link>| {
-        link.greeting.process == hello.process
+        link.greeting.run == hello.run
             && hello.ended_link.as_ref() != link.number.get()
             && link.connection.close_reason().is_none()
     };
@@ -219,7 +218,7 @@ fn own_hello(shared: &Shared, slot: Option<&Slot>, membership: &Membership) -> H
         newest_version: NEWEST_VERSION,
         cluster: shared.cluster,
         name: shared.name.clone(),
-        process: shared.process,
+        run: shared.run,
         ended_link: slot.and_then(Slot::ended_link),
         membership_version: membership.version,
         seed_checksum: membership.seed_checksum(),

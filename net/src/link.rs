@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use protocol::{Incarnation, Level, MemberId, Place};
+use protocol::{FolderId, Level, MemberId, Place};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -62,8 +62,8 @@ struct Health {
 /// What the peer said of itself in the handshake.
 pub(crate) struct Greeting {
     /// Which run of the peer's process is at the other end.
-    pub process: u64,
-    pub folder: Option<Incarnation>,
+    pub run: u64,
+    pub folder: Option<FolderId>,
     pub release: String,
     pub offered: Level,
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use protocol::{Incarnation, MemberId, Place};
+use protocol::{FolderId, MemberId, Place};
 use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
@@ -22,7 +22,7 @@ pub(crate) struct Slot {
     pub addresses: watch::Sender<(String, Option<String>)>,
     /// What each was found to be at its last dial.
     pub resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
-    folder: Mutex<Option<Incarnation>>,
+    folder: Mutex<Option<FolderId>>,
     pub state: watch::Sender<State>,
 }
 
@@ -67,7 +67,7 @@ impl Slot {
         }
     }
 
-    pub fn folder(&self) -> Option<Incarnation> {
+    pub fn folder(&self) -> Option<FolderId> {
         *self.folder.lock()
     }
 

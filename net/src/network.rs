@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use protocol::{Incarnation, Level, MemberId};
+use protocol::{FolderId, Level, MemberId};
 use quinn::{Connection, Endpoint};
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
@@ -38,7 +38,7 @@ pub struct Peer {
     /// all moved can find each other.
     pub listed: Option<String>,
     /// The data folder that is on record for it.
-    pub folder: Option<Incarnation>,
+    pub folder: Option<FolderId>,
 }
 
 #[derive(Clone, Debug)]
@@ -115,7 +115,7 @@ impl Network {
             name: options.name,
             id: Mutex::default(),
             membership: Mutex::default(),
-            process: rand::random(),
+            run: rand::random(),
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
             endpoint,
@@ -222,7 +222,7 @@ pub(crate) struct Shared {
     pub name: String,
     pub id: Mutex<Option<MemberId>>,
     pub membership: Mutex<Membership>,
-    pub process: u64,
+    pub run: u64,
     pub address: SocketAddr,
     pub link_timeout: Duration,
     pub endpoint: Endpoint,

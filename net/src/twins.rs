@@ -13,7 +13,7 @@ use crate::refusal::{REFUSED, Refusal, TWIN};
 /// Returns whether the newcomer may become the member's link. If not, its connection is closed.
 pub(crate) async fn settle(shared: &Shared, slot: &Slot, newcomer: &Arc<Link>, informed: bool) -> bool {
     let Some(link) = slot.link() else { return true };
-    if link.greeting.process == newcomer.greeting.process {
+    if link.greeting.run == newcomer.greeting.run {
         link.set_place(link.place().max(newcomer.place()));
         return true;
     }

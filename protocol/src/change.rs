@@ -63,12 +63,12 @@ impl Change {
                     return Err(ChangeError::Full);
                 }
                 let role = if member.role == Role::Learner { Role::Learner } else { Role::Joining };
-                next.members.push(Member { id: current.next_id, role, incarnation: None, ..(**member).clone() });
+                next.members.push(Member { id: current.next_id, role, folder: None, ..(**member).clone() });
                 next.next_id = current.next_id.next();
             }
             Self::Promote(id) => {
                 let member = next.member_mut(*id).ok_or(ChangeError::NotFound)?;
-                match (member.role, member.incarnation) {
+                match (member.role, member.folder) {
                     (Role::Voter, _) => return Err(ChangeError::NotLearner),
                     (_, None) => return Err(ChangeError::NotCaughtUp),
                     _ => member.role = Role::Voter,

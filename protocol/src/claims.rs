@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{HistoryId, Incarnation, Level, Membership, Own};
+use crate::{FolderId, HistoryId, Level, Membership, Own};
 
 /// What a member says of itself. It is encoded by field name. Release 0.1.0 sends none, and is taken to send the
 /// default.
@@ -17,14 +17,14 @@ pub struct Claims {
     pub level: Level,
     pub supported: Level,
     pub offered: Level,
-    pub folder: Option<Incarnation>,
+    pub folder: Option<FolderId>,
     /// It knows of a cluster, and that cluster has committed the record of its folder.
     pub founded: bool,
     pub on_record: bool,
     /// Its own config file has it at another address than the membership does.
     pub elsewhere: bool,
     /// The folder that it has on record for the receiver.
-    pub receiver_folder: Option<Incarnation>,
+    pub receiver_folder: Option<FolderId>,
 }
 
 /// Where a peer was found.
@@ -78,15 +78,15 @@ impl Objection {
 
 impl Claims {
     pub fn new(own: &Own, newest: &Membership, committed: &Membership) -> Self {
-        let recorded = committed.named(&own.name).and_then(|member| member.incarnation);
+        let recorded = committed.named(&own.name).and_then(|member| member.folder);
         Self {
             history: newest.history_given(committed),
             level: newest.level(),
             supported: own.supported,
             offered: own.offered,
-            folder: Some(own.incarnation),
+            folder: Some(own.folder),
             founded: newest.is_founded(),
-            on_record: recorded == Some(own.incarnation),
+            on_record: recorded == Some(own.folder),
             elsewhere: newest.named(&own.name).is_some_and(|member| member.address != own.address),
             receiver_folder: None,
         }
@@ -126,7 +126,7 @@ impl Claims {
     /// Whether the links that were made under the earlier claims must end. A member that takes up a history from
     /// outside may be linked to one that is taking up another.
     pub fn outdates(&self, earlier: &Self, newest: &Membership) -> bool {
-        let listed = newest.members().iter().any(|member| member.incarnation == self.folder);
+        let listed = newest.members().iter().any(|member| member.folder == self.folder);
         (self.founded, self.history) != (earlier.founded, earlier.history) && !listed
     }
 }

@@ -222,11 +222,8 @@ impl Election {
 
     fn is_electable(&self) -> bool {
         let View { me, own, membership, .. } = &self.view;
-        let on_record = if membership.is_founded() {
-            membership.knows(*me, own.incarnation)
-        } else {
-            own.founding == Founding::Leads
-        };
+        let on_record =
+            if membership.is_founded() { membership.knows(*me, own.folder) } else { own.founding == Founding::Leads };
         on_record && membership.priority(*me) != Priority::NEVER
     }
 
@@ -237,13 +234,13 @@ impl Election {
         if !members.is_founded() {
             return members.voters().all(|id| grants.contains_key(&id));
         }
-        members.is_majority(|id| grants.get(&id).is_some_and(|grant| members.knows(id, grant.incarnation)))
+        members.is_majority(|id| grants.get(&id).is_some_and(|grant| members.knows(id, grant.folder)))
     }
 
     /// Says why a round of pre-votes has failed, if waiting will not mend that.
     fn explain(&self, grants: &Grants, out: &mut Effects) {
         let members = &self.view.membership;
-        let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.knows(*id, grant.incarnation));
+        let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.knows(*id, grant.folder));
         if !members.is_founded() {
             out.event(Event::AwaitsFounders(members.voters().filter(|id| !grants.contains_key(id)).collect()));
         } else if !members.is_majority(|id| !emptied(&id)) {
@@ -314,7 +311,7 @@ impl Election {
             Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
                 // A founder that was emptied since its pre-vote may have helped to found another cluster meanwhile.
                 let emptied = !self.view.membership.is_founded()
-                    && self.pre_votes.get(&from).is_some_and(|earlier| earlier.incarnation != grant.incarnation);
+                    && self.pre_votes.get(&from).is_some_and(|earlier| earlier.folder != grant.folder);
                 if !emptied && let Role::Candidate(grants) = &mut self.role {
                     grants.insert(from, grant);
                     if grants.contains_key(&self.view.me) && Self::wins(&self.view, grants) {
@@ -341,7 +338,7 @@ impl Election {
         if self.view.own.founding == Founding::Consents && last != Position::default() {
             self.view.own.founding = Founding::Leads;
         }
-        let (term, incarnation) = (self.ballot.term, self.view.own.incarnation);
+        let (term, folder) = (self.ballot.term, self.view.own.folder);
         let voters = || self.view.membership.voters().collect();
         let (founding, electable) = (!self.view.membership.is_founded(), self.is_electable());
         let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
@@ -377,7 +374,7 @@ impl Election {
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
                 }
                 let term = if granted { candidacy.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(Verdict { term, granted, incarnation, offered }));
+                out.send(from, Message::PreVoteReply(Verdict { term, granted, folder, offered }));
             }
             (Purpose::AnswerVote(from, candidacy), _) => {
                 let free = self.ballot.vote.is_none_or(|vote| vote == from);
@@ -386,11 +383,7 @@ impl Election {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                self.send_once_saved(
-                    vec![from],
-                    Message::VoteReply(Verdict { term, granted, incarnation, offered }),
-                    out,
-                );
+                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted, folder, offered }), out);
             }
             _ => {}
         }

@@ -11,7 +11,7 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Era, Incarnation, Level, MemberId, Membership, Recovered, Session, Settings, Time};
+use crate::{Era, FolderId, Level, MemberId, Membership, Recovered, Session, Settings, Time};
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
@@ -19,7 +19,7 @@ pub struct Own {
     pub name: String,
     /// Its own, in its peer list.
     pub address: String,
-    pub incarnation: Incarnation,
+    pub folder: FolderId,
     pub founding: Founding,
     pub client_url: String,
     /// The highest feature level that this binary supports, and the highest that its operator lets the cluster reach.

@@ -46,9 +46,9 @@ impl Default for Priority {
     }
 }
 
-/// Names one life of a member's data folder. A folder that was emptied or damaged has a new one.
+/// Drawn at random for a member's data folder. A folder that was emptied or damaged gets a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Incarnation(pub u64);
+pub struct FolderId(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
@@ -73,7 +73,7 @@ record! {
         pub role: Role,
         /// The one data folder whose votes and acknowledgements count as this member's. With none, a voter still
         /// raises the size of a majority, but adds nothing to one.
-        pub incarnation: Option<Incarnation>,
+        pub folder: Option<FolderId>,
         /// Where clients reach it, as it has said itself.
         pub client_url: String,
         ..unknown
@@ -117,7 +117,7 @@ impl Member {
             zone: None,
             priority: Priority::default(),
             role: Role::Voter,
-            incarnation: None,
+            folder: None,
             client_url: String::new(),
             unknown: Unknown::default(),
         }
@@ -232,12 +232,12 @@ impl Membership {
     }
 
     fn adds(&self, member: &Member) -> bool {
-        member.role == Role::Voter && (member.incarnation.is_some() || !self.is_founded())
+        member.role == Role::Voter && (member.folder.is_some() || !self.is_founded())
     }
 
     /// Whether this folder is the one on record for the member.
-    pub fn knows(&self, id: MemberId, incarnation: Incarnation) -> bool {
-        self.member(id).is_some_and(|member| member.incarnation == Some(incarnation))
+    pub fn knows(&self, id: MemberId, folder: FolderId) -> bool {
+        self.member(id).is_some_and(|member| member.folder == Some(folder))
     }
 
     pub fn named(&self, name: &str) -> Option<&Member> {

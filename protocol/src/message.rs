@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::audit::Point;
 use crate::commit::Votes;
 use crate::relay::{Row, Subtree};
-use crate::{Change, Enclosed, Entry, Incarnation, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
+use crate::{Change, Enclosed, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
 use crate::{Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +104,7 @@ record! {
         /// The term asked for when granted, and otherwise the voter's own.
         pub term: Term,
         pub granted: bool,
-        pub incarnation: Incarnation,
+        pub folder: FolderId,
         /// To a founder: the highest feature level at which the cluster may start.
         pub offered: Level = Level::FIRST,
     }
@@ -269,11 +269,11 @@ record! {
 record! {
     pub struct Introduction {
         pub term: Term,
-        pub incarnation: Incarnation,
+        pub folder: FolderId,
         pub client_url: String,
         pub matched: Index,
-        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for as
-        /// long as the cluster's level is below it.
+        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for
+        /// as long as the cluster's level is below it.
         pub offer: Option<Offer> = None,
     }
 }

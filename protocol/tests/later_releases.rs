@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use epiraft_protocol::relay::Input;
 use epiraft_protocol::{
-    Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode, Own,
+    Effect, Effects, FolderId, Founding, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode, Own,
     Profile, Recovered, Settings, Time,
 };
 use serde::Serialize;
@@ -22,11 +22,11 @@ fn novelty() -> impl Serialize {
 /// What member 2 sends to member 3 when member 1 sends it this.
 fn passed_on(message: impl Serialize) -> Vec<u8> {
     let seed = Membership::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
-    let (name, incarnation, founding, level) = ("b".to_owned(), Incarnation(1), Founding::Leads, Level::NEWEST);
+    let (name, folder, founding, level) = ("b".to_owned(), FolderId(1), Founding::Leads, Level::NEWEST);
     let own = Own {
         address: name.clone(),
         name,
-        incarnation,
+        folder,
         founding,
         client_url: String::new(),
         supported: level,

@@ -25,7 +25,7 @@ impl Cluster {
             && self.checker.memberships().map(Arc::as_ref).chain(considered).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
-                    id != member && !host.harmed && host.incarnation.is_some_and(|folder| members.knows(id, folder))
+                    id != member && !host.harmed && host.folder.is_some_and(|folder| members.knows(id, folder))
                 };
                 members.is_majority(intact)
                     && members.voters().any(|id| intact(id) && members.priority(id) != Priority::NEVER)
@@ -36,7 +36,7 @@ impl Cluster {
     pub fn empty_disk(&mut self, member: MemberId) {
         self.kill(member);
         let host = self.host(member);
-        (host.disk, host.incarnation, host.harmed, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
+        (host.disk, host.folder, host.harmed, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
         self.checker.on_disk_lost(member);
     }
 
@@ -127,7 +127,7 @@ impl Cluster {
         let copy = disk.image(&mut self.random);
         let host = self.host(machine);
         (host.disk, host.harmed, host.blacked_out, host.unfinished) = (copy, true, true, Vec::new());
-        host.incarnation = None;
+        host.folder = None;
         self.checker.go_beyond_raft();
     }
 
@@ -156,7 +156,7 @@ impl Cluster {
     /// A twin may fill its member's place while that is empty. The checker knows members only by their machines.
     pub(crate) fn allow_for_stand_ins(&mut self, members: &Membership) {
         let stands_in = |host: MemberId| {
-            let folder = self.host_ref(host).incarnation;
+            let folder = self.host_ref(host).folder;
             let me = self.process(host).map(|process| process.machines.me).filter(|&me| me != host);
             me.zip(folder).is_some_and(|(me, folder)| members.knows(me, folder))
         };

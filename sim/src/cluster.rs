@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use protocol::election::RoleName;
 use protocol::{
-    Effect, Effects, Halt, Incarnation, Index, Machine, MemberId, Membership, Message, Time, audit, replication,
+    Effect, Effects, FolderId, Halt, Index, Machine, MemberId, Membership, Message, Time, audit, replication,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -21,7 +21,7 @@ use crate::{Network, Setup, planted};
 
 pub(crate) enum Event {
     /// It may outlive the process that it was sent to, but reaches no other data folder.
-    Arrival { sender: MemberId, to: MemberId, folder: Option<Incarnation>, message: Message },
+    Arrival { sender: MemberId, to: MemberId, folder: Option<FolderId>, message: Message },
     /// Something is due in one run of a member's process.
     Local { member: MemberId, run: u32, task: Task },
 }
@@ -113,8 +113,7 @@ impl Cluster {
     /// Whether the member is a voter whose present disk is on record.
     pub fn has_vote(&self, member: MemberId) -> bool {
         let members = self.membership();
-        members.is_voter(member)
-            && self.host_ref(member).incarnation.is_some_and(|folder| members.knows(member, folder))
+        members.is_voter(member) && self.host_ref(member).folder.is_some_and(|folder| members.knows(member, folder))
     }
 
     pub(crate) fn host(&mut self, member: MemberId) -> &mut Host {
@@ -186,7 +185,7 @@ impl Cluster {
 
     fn on_event(&mut self, event: Event) -> Checked {
         let (member, run, task) = match event {
-            Event::Arrival { to, folder, .. } if self.host(to).incarnation != folder => return Ok(()),
+            Event::Arrival { to, folder, .. } if self.host(to).folder != folder => return Ok(()),
             Event::Arrival { sender, to, message, .. } => {
                 *self.trace.received.entry(to).or_default() += 1;
                 self.spend_on_message(to, &message);

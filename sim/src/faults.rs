@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Effect, Founding, Halt, Incarnation, Level, Machines, MemberId, Membership, Own, Past, election};
+use protocol::{Effect, FolderId, Founding, Halt, Level, Machines, MemberId, Membership, Own, Past, election};
 use rand::RngExt;
 use store::{Opened, Snapshots};
 
@@ -21,14 +21,8 @@ const OFFER_SPAN: Duration = Duration::from_secs(12);
 impl Cluster {
     /// `None` if the member refuses its folder.
     fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
-        let (disk, incarnation, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
-        let options = store::Options {
-            cluster: 1,
-            name,
-            segment_bytes: SEGMENT_BYTES,
-            incarnation: Incarnation(incarnation),
-            salt,
-        };
+        let (disk, folder, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
+        let options = store::Options { cluster: 1, name, segment_bytes: SEGMENT_BYTES, folder: FolderId(folder), salt };
         disk.set_full(false);
         match store::open(disk, &options, kv::Store::load) {
             Ok(opened) => Ok(Some(opened)),
@@ -51,7 +45,7 @@ impl Cluster {
     pub fn start(&mut self, member: MemberId) -> Checked {
         let file = self.host_ref(member).file.clone().filter(|_| !self.is_running(member));
         let Some(File { name, seed, joining, .. }) = file else { return Ok(()) };
-        let Some(Opened { log, recovered, state, incarnation, rejoining, damage, level, .. }) =
+        let Some(Opened { log, recovered, state, folder, rejoining, damage, level, .. }) =
             self.open_folder(member, &name)?
         else {
             return Ok(());
@@ -61,7 +55,7 @@ impl Cluster {
         let unfinished = std::mem::take(&mut host.unfinished);
         (host.blacked_out, host.halt) = (false, None);
         // The start that found the damage may have failed before it could say so.
-        if host.incarnation.replace(incarnation).is_some_and(|earlier| earlier != incarnation) && rejoining {
+        if host.folder.replace(folder).is_some_and(|earlier| earlier != folder) && rejoining {
             require!(std::mem::take(&mut host.harmed), "member {member} takes its sound disk for damaged: {damage:?}");
             self.checker.on_disk_lost(member);
             self.trace.repaired_disks += 1;
@@ -78,7 +72,7 @@ impl Cluster {
         let founding = Founding::given(Past { joining, restored: false, served }, &recovered);
         let offered = supported.min(self.setup.max_level);
         let address = seed.named(&name).expect("a file lists its member").address.clone();
-        let own = Own { name, address, incarnation, founding, client_url: String::new(), supported, offered };
+        let own = Own { name, address, folder, founding, client_url: String::new(), supported, offered };
         let drift = u64::from(self.setup.drift);
         let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
         let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));

@@ -10,7 +10,7 @@ use crate::host::Process;
 use crate::setup::machine_at;
 
 fn claims(own: &Process, other: &Process) -> Claims {
-    Claims { receiver_folder: own.peer(&other.own.name).and_then(|peer| peer.incarnation), ..own.claims }
+    Claims { receiver_folder: own.peer(&other.own.name).and_then(|peer| peer.folder), ..own.claims }
 }
 
 /// Peer lists must hold the same names, and each side must know the other by the id that it goes by.
@@ -86,7 +86,7 @@ impl Cluster {
     /// Whether a member takes a newcomer in place of any rival.
     fn prefers(&mut self, judge: MemberId, newcomer: MemberId, informed: bool) -> bool {
         let Some(rival) = self.rival(judge, newcomer) else { return true };
-        let copies = self.host_ref(rival).incarnation == self.host_ref(newcomer).incarnation;
+        let copies = self.host_ref(rival).folder == self.host_ref(newcomer).folder;
         let ruling = Ruling::between(self.place(judge, rival), self.place(judge, newcomer), copies, informed);
         if ruling.stops_twin {
             self.trace.twins += 1;

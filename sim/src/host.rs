@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Claims, Effect, Effects, Halt, Incarnation, Index, Machine, Machines, Member, MemberId, Membership, Own,
-    SnapshotHead, SnapshotTask, Time, Write,
+    Claims, Effect, Effects, FolderId, Halt, Index, Machine, Machines, Member, MemberId, Membership, Own, SnapshotHead,
+    SnapshotTask, Time, Write,
 };
 use store::Log;
 
@@ -69,7 +69,7 @@ pub struct Host {
     pub process: Option<Process>,
     /// The group that was being written at the last crash.
     pub unfinished: Vec<Write>,
-    pub incarnation: Option<Incarnation>,
+    pub folder: Option<FolderId>,
     /// Its files have been harmed, and the member has not noticed.
     pub harmed: bool,
     /// When its core is next free, and how much work that has been given.

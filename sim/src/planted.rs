@@ -55,9 +55,9 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
             out.push(Effect::Relay(relay::Input::Send { to: vec![from], message }));
         }
         (Bug::TrustedName, Effect::Election(election::Input::Peer(from, mut message))) => {
-            let recorded = machines.replication.members().0.member(from).and_then(|member| member.incarnation);
+            let recorded = machines.replication.members().0.member(from).and_then(|member| member.folder);
             if let Message::PreVoteReply(verdict) | Message::VoteReply(verdict) = &mut message {
-                verdict.incarnation = recorded.unwrap_or(verdict.incarnation);
+                verdict.folder = recorded.unwrap_or(verdict.folder);
             }
             return Some(Effect::Election(election::Input::Peer(from, message)));
         }

@@ -46,7 +46,7 @@ impl Cluster {
             _ => {}
         }
         if linked {
-            let (departure, folder) = (self.spend_on_message(from, message), self.host(to).incarnation);
+            let (departure, folder) = (self.spend_on_message(from, message), self.host(to).folder);
             let arrivals = self.network.arrivals(departure, from, to, message.lane(), &mut self.random);
             for time in arrivals.into_iter().flatten() {
                 self.schedule.add(time, Event::Arrival { sender, to, folder, message: message.clone() });

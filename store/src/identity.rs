@@ -2,7 +2,7 @@
 
 use std::io;
 
-use protocol::{Incarnation, Level, record};
+use protocol::{FolderId, Level, record};
 
 use crate::Disk;
 use crate::sealed::Sealed;
@@ -17,13 +17,13 @@ record! {
     pub struct Identity {
         pub cluster: u64,
         pub name: String,
-        pub incarnation: Incarnation,
+        pub folder: FolderId,
         /// The folder has held a cluster's data before, so the member must not help to found one.
         pub rejoining: bool,
-        /// False until the files of any earlier incarnation are set aside, and this one has its first segment.
+        /// False until the files of any earlier folder id are set aside, and this one has its first segment.
         pub ready: bool,
         /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own
-        /// incarnation.
+        /// folder id.
         pub planted: bool = false,
         /// The highest feature level of anything in the folder. It is raised before that is written.
         pub level: Level = Level::FIRST,

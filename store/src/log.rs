@@ -155,7 +155,7 @@ impl<D: Disk> Log<D> {
         for write in writes {
             let Write::Membership(membership) = write else { continue };
             MEMBERSHIP.write(&mut self.disk, membership)?;
-            if membership.members().iter().any(|member| member.incarnation == Some(self.identity.incarnation)) {
+            if membership.members().iter().any(|member| member.folder == Some(self.identity.folder)) {
                 self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
             }
         }

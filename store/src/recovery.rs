@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use protocol::{Incarnation, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
+use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
 
 use crate::identity::{IDENTITY, Identity, MEMBERSHIP, SET_ASIDE};
 use crate::segment::{self, Header};
@@ -14,7 +14,7 @@ pub struct Options<'a> {
     pub name: &'a str,
     pub segment_bytes: usize,
     /// Two random numbers, used if the folder is new or damaged.
-    pub incarnation: Incarnation,
+    pub folder: FolderId,
     pub salt: u64,
 }
 
@@ -24,12 +24,12 @@ pub struct Opened<D, S> {
     pub recovered: Recovered,
     /// That of the snapshot, if there is one.
     pub state: Option<S>,
-    pub incarnation: Incarnation,
+    pub folder: FolderId,
     pub rejoining: bool,
     pub level: Level,
     /// How many bytes were dropped from the end of the log, as a write that a crash had cut short.
     pub torn: usize,
-    /// What was found just now. The files are set aside, and the member starts empty, as a new incarnation.
+    /// What was found just now. The files are set aside, and the member starts empty, with a new folder id.
     pub damage: Option<Error>,
 }
 
@@ -75,21 +75,20 @@ fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> 
         return Err(Error::NewerLevel(identity.level));
     }
     if identity.planted {
-        let identity = Identity { incarnation: options.incarnation, planted: false, ..identity };
+        let identity = Identity { folder: options.folder, planted: false, ..identity };
         identity.write(disk)?;
         return Ok(identity);
     }
     Ok(if identity.ready { identity } else { begin(disk, options, identity.rejoining)? })
 }
 
-/// Starts a new incarnation. That is on the disk before anything is forgotten.
+/// Draws a new folder id. That is on the disk before anything is forgotten.
 fn begin(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
-    let (cluster, name, incarnation) = (options.cluster, options.name.to_owned(), options.incarnation);
-    let identity =
-        Identity { cluster, name, incarnation, rejoining, ready: false, planted: false, level: Level::FIRST };
+    let (cluster, name, folder) = (options.cluster, options.name.to_owned(), options.folder);
+    let identity = Identity { cluster, name, folder, rejoining, ready: false, planted: false, level: Level::FIRST };
     identity.write(disk)?;
     for file in disk.list()?.iter().filter(|name| holds_data(name)) {
-        disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", incarnation.0))?;
+        disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", folder.0))?;
     }
     log::create_segment(disk, Header::new(0, options.salt, identity.level), options.segment_bytes)?;
     let identity = Identity { ready: true, ..identity };
@@ -137,8 +136,8 @@ fn replay<D: Disk + Clone, S>(
         commit,
         membership: saved,
     };
-    let &Identity { incarnation, rejoining, .. } = identity;
-    Ok(Opened { log, recovered, state, incarnation, rejoining, level, torn: repairs.torn, damage: None })
+    let &Identity { folder, rejoining, .. } = identity;
+    Ok(Opened { log, recovered, state, folder, rejoining, level, torn: repairs.torn, damage: None })
 }
 
 /// Fills an empty folder with a state, for a cluster that has yet to be founded. Every founder must get the same.

@@ -1,13 +1,13 @@
 //! The log in a real folder.
 
 use epiraft_store::{Error, Folder, Options};
-use protocol::{Ballot, Incarnation, Term, Write};
+use protocol::{Ballot, FolderId, Term, Write};
 
 #[test]
 fn a_folder_has_one_user_at_a_time_and_keeps_its_log() {
     let parent = tempfile::tempdir().unwrap();
     let path = parent.path().join("made/on/demand");
-    let options = Options { cluster: 1, name: "n1", segment_bytes: 256, incarnation: Incarnation(1), salt: 1 };
+    let options = Options { cluster: 1, name: "n1", segment_bytes: 256, folder: FolderId(1), salt: 1 };
     let open = || epiraft_store::open(Folder::open(&path)?, &options, |_| Ok(()));
     let mut log = open().unwrap().log;
     for term in 1..=20 {

@@ -16,7 +16,7 @@ pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> 
         name: member.name.clone(),
         address: member.address.clone(),
         listed: seed.named(&member.name).map(|row| row.address.clone()).filter(|listed| *listed != member.address),
-        folder: member.incarnation,
+        folder: member.folder,
     };
     newest.members().iter().chain(leaving).map(peer).collect()
 }
@@ -70,7 +70,7 @@ impl MembershipHooks {
         self.publish_level(&committed);
         self.shared.directory.lock().set_peers(peers, &self.metrics);
         let me = self.shared.status.lock().member;
-        let has_vote = committed.is_voter(me) && committed.knows(me, self.own.incarnation);
+        let has_vote = committed.is_voter(me) && committed.knows(me, self.own.folder);
         if has_vote && self.metrics.has_vote.get() == 0 {
             tracing::info!("this member has its vote");
         }

@@ -32,7 +32,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
             release: directory.release(id).map(|release| release.name.clone()).unwrap_or_default(),
             role: match member.role {
                 _ if leads => "leader",
-                Role::Voter if membership.is_founded() && member.incarnation.is_none() => "off record",
+                Role::Voter if membership.is_founded() && member.folder.is_none() => "off record",
                 Role::Voter => "voter",
                 Role::Learner => "learner",
                 Role::Joining => "joining",

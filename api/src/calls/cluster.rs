@@ -65,7 +65,7 @@ fn describe(membership: &Membership, member: &protocol::Member) -> Member {
         client_ur_ls: Some(member.client_url.clone()).filter(|url| !url.is_empty()).into_iter().collect(),
         is_learner: member.role != Role::Voter,
         is_joining: member.role == Role::Joining,
-        off_record: membership.is_founded() && member.incarnation.is_none(),
+        off_record: membership.is_founded() && member.folder.is_none(),
         zone: member.zone.clone().unwrap_or_default(),
         priority: member.priority.to_string(),
     }

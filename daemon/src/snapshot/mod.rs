@@ -14,7 +14,7 @@ use api::client::Channel;
 use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use kv::Store;
-use protocol::Incarnation;
+use protocol::FolderId;
 
 use self::progress::Progress;
 use crate::client::{Access, Endpoints};
@@ -152,8 +152,9 @@ impl Restore {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;
         }
         let fill = |cluster, name: &str, data_dir: &Path| {
-            let (incarnation, salt) = (Incarnation(rand::random()), rand::random());
-            let options = store::Options { cluster, name, segment_bytes: store::SEGMENT_BYTES, incarnation, salt };
+            let (folder_id, salt) = (FolderId(rand::random()), rand::random());
+            let options =
+                store::Options { cluster, name, segment_bytes: store::SEGMENT_BYTES, folder: folder_id, salt };
             let save = |output: &mut dyn Write| {
                 let output = Progress::new(&format!("Restoring {name}"), size, output);
                 let mut output = std::io::BufWriter::with_capacity(64 << 10, output);

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use kv::Store;
-use protocol::{Body, Incarnation, Position};
+use protocol::{Body, FolderId, Position};
 use store::{Disk, Folder};
 
 use crate::config::Config;
@@ -58,8 +58,8 @@ pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
     ensure!(crate::run::is_used(folder), "{} is not a member's data folder; see --data-dir", folder.display());
     let (cluster, name) = (config.cluster, config.name.as_str());
-    let (segment_bytes, incarnation) = (store::SEGMENT_BYTES, Incarnation::default());
-    let options = store::Options { cluster, name, segment_bytes, incarnation, salt: 0 };
+    let (segment_bytes, folder_id) = (store::SEGMENT_BYTES, FolderId::default());
+    let options = store::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
     let opened = match Folder::open(folder).and_then(|folder| store::open(Untouched(folder), &options, Store::load)) {
         Err(store::Error::BeyondRepair(damage)) => Err(*damage),
         Ok(store::Opened { damage: Some(damage), .. }) => Err(damage),

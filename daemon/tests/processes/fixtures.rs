@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use api::client::Tls;
 use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
-use protocol::{Body, Incarnation, Level, Mode, Role};
+use protocol::{Body, FolderId, Level, Mode, Role};
 use store::{Error, Folder, Options};
 
 use crate::backup::inspected;
@@ -44,7 +44,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let folder = tempfile::tempdir().unwrap();
     copy(&fixture(version).join("data"), folder.path(), |_, _| ());
     let open = |cluster| {
-        let options = Options { cluster, name: "n0", segment_bytes: 4096, incarnation: Incarnation(0), salt: 0 };
+        let options = Options { cluster, name: "n0", segment_bytes: 4096, folder: FolderId(0), salt: 0 };
         store::open(Folder::open(folder.path())?, &options, kv::Store::load)
     };
     let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };
@@ -73,7 +73,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let members = entries.iter().rev().find_map(|entry| entry.membership()).expect("a change in the log");
     let roles: Vec<_> = members.members().iter().map(|member| (&*member.name, member.role)).collect();
     assert_eq!(roles, [("n0", Role::Voter), ("n1", Role::Learner)]);
-    assert_eq!(members.members()[0].incarnation, Some(opened.incarnation));
+    assert_eq!(members.members()[0].folder, Some(opened.folder));
     assert_eq!(opened.recovered.membership.as_ref(), Some(members));
     assert_eq!((members.level(), members.history().is_some()), (level, level >= Level::HISTORY));
 }

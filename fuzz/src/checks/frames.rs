@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use protocol::message::{Busy, Chunk, Fetch, Introduction, Offer, Pull, Refusal, Relayed, Supply};
 use protocol::{
-    Effect, Enclosed, Incarnation, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
+    Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
 };
 
 use super::trio::{MEMBERS, Trio};
@@ -42,7 +42,7 @@ pub fn frame(body: &[u8]) -> Vec<u8> {
 fn rare_messages() -> Vec<Message> {
     let (term, index) = (Term(1), Index(1));
     let position = Position { term, index };
-    let (incarnation, offer) = (Incarnation(9), Some(Offer { level: Level(9), round: Round(1) }));
+    let (folder, offer) = (FolderId(9), Some(Offer { level: Level(9), round: Round(1) }));
     vec![
         Message::Refused(Refusal { term, matched: index, last: position, attempt: 1 }),
         Message::Stale(term),
@@ -62,7 +62,7 @@ fn rare_messages() -> Vec<Message> {
         Message::Fetch(Fetch { commit: index, position, offset: 0 }),
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
         Message::Spoiled(position),
-        Message::Introduction(Introduction { term, incarnation, client_url: "url".into(), matched: index, offer }),
+        Message::Introduction(Introduction { term, folder, client_url: "url".into(), matched: index, offer }),
         Message::Audit(vec![Index(256)]),
         Message::Relayed(Relayed {
             origin: MEMBERS[0],

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use protocol::{Incarnation, Index, Mode, Position, Term, Write};
+use protocol::{FolderId, Index, Mode, Position, Term, Write};
 use store::{Folder, Options};
 
 use super::trio::Trio;
@@ -19,7 +19,7 @@ pub fn check(input: &[u8]) -> bool {
 /// The segment that these writes leave, each a batch of its own.
 fn written(writes: &[Write]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
-    let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, incarnation: Incarnation(1), salt: 1 };
+    let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, folder: FolderId(1), salt: 1 };
     let mut log = store::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
     writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
     // The founding entry takes the log to its second format, and so to a new segment.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Change, Effect, Effects, Founding, Incarnation, Level, Machine, Machines, Member, MemberId, Membership, Message,
-    Mode, Own, Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
+    Change, Effect, Effects, FolderId, Founding, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode,
+    Own, Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
 };
 
 pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
@@ -31,12 +31,12 @@ impl Trio {
     /// Returns once they have a leader.
     pub fn found(mode: Mode) -> Self {
         let start = |id: MemberId| {
-            let incarnation = Incarnation(id.0.into());
+            let folder = FolderId(id.0.into());
             let (name, founding, level) = (format!("n{id}"), Founding::Leads, Level::NEWEST);
             let own = Own {
                 name,
                 address: format!("host{id}:2380"),
-                incarnation,
+                folder,
                 founding,
                 client_url: String::new(),
                 supported: level,

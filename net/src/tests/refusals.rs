@@ -15,7 +15,7 @@ fn hello(name: &str) -> Hello {
         newest_version: NEWEST_VERSION,
         cluster: CLUSTER,
         name: name.to_owned(),
-        process: rand::random(),
+        run: rand::random(),
         ended_link: None,
         membership_version: 0,
         seed_checksum: Membership::default().seed_checksum(),

@@ -57,7 +57,7 @@ pub struct Holding {
 impl Holding {
     pub(crate) fn of(log: &Log, view: &View, matched: Index, held: Index, round: Round) -> Self {
         let position = |index| log.position(index).expect("a member holds only what is in its log");
-        let counts = log.membership_at(matched).knows(view.me, view.own.incarnation);
+        let counts = log.membership_at(matched).knows(view.me, view.own.folder);
         Self { term: view.era.term, matched: position(matched), held: position(held), round, counts }
     }
 }

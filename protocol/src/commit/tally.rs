@@ -131,7 +131,7 @@ impl Tally {
 
     /// What was known of a member's old data folder says nothing of its new one.
     pub fn on_membership(&mut self, before: &Membership, view: &View) {
-        let folder = |members: &Membership, id| members.member(id).map(|member| member.incarnation);
+        let folder = |members: &Membership, id| members.member(id).map(|member| member.folder);
         self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.membership, id));
         self.acknowledged.retain(|&id, _| folder(before, id) == folder(&view.membership, id));
         self.count_indexes(view);

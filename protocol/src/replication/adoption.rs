@@ -29,8 +29,8 @@ pub(super) fn is_foreign(next: &Membership, own: &Membership, log: &Log, view: &
         return history != theirs || skipped || contradicts;
     }
     // With no id to compare, it takes strangers in every place, and a turn that one history never or hardly ever takes.
-    let knows = |member: &Member| member.incarnation.is_some_and(|folder| own.knows(member.id, folder));
-    let replaced = own.knows(view.me, view.own.incarnation) && next.counts(view.me);
+    let knows = |member: &Member| member.folder.is_some_and(|folder| own.knows(member.id, folder));
+    let replaced = own.knows(view.me, view.own.folder) && next.counts(view.me);
     let falls = next.level() < own.level() || next.next_id() < own.next_id();
     own.is_founded() && !next.members().iter().any(knows) && (replaced || falls)
 }
@@ -44,7 +44,7 @@ pub(super) fn meaning(next: &Arc<Membership>, own: &Membership, view: &View) -> 
     if next.level() > view.own.supported {
         return Meaning::Unsupported(next.level());
     }
-    let [in_committed, in_newest] = [own, &view.membership].map(|members| members.knows(view.me, view.own.incarnation));
+    let [in_committed, in_newest] = [own, &view.membership].map(|members| members.knows(view.me, view.own.folder));
     let on_record = in_committed || in_newest;
     // A newcomer can be shown an old committed membership, in which its name is that of a member that has since been
     // removed.

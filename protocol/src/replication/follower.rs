@@ -142,9 +142,7 @@ impl Follower {
     fn introduce(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let settled = members.member(step.view.me).is_none_or(|member| {
-            member.incarnation == Some(own.incarnation)
-                && member.client_url == own.client_url
-                && member.role != Role::Joining
+            member.folder == Some(own.folder) && member.client_url == own.client_url && member.role != Role::Joining
         });
         let (offer, interval) = match settled {
             false => (None, settings.heartbeat / 2),
@@ -164,7 +162,7 @@ impl Follower {
     pub fn declare(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
-        if membership.level() >= Level::HISTORY && membership.knows(*me, own.incarnation) {
+        if membership.level() >= Level::HISTORY && membership.knows(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
             self.declaration = Some(Introduction { offer, ..step.introduction(self.matched) });
         }

@@ -77,7 +77,7 @@ impl Leader {
         } else {
             let mut founding = (**current).clone();
             for member in &mut founding.members {
-                member.incarnation = founders.get(&member.id).map(|grant| grant.incarnation);
+                member.folder = founders.get(&member.id).map(|grant| grant.folder);
             }
             leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
         };
@@ -144,7 +144,7 @@ impl Leader {
             Input::Peer(from, Message::Introduction(introduction)) => {
                 match introduction.offer {
                     None => self.steward.on_introduction(from, introduction, step),
-                    Some(offer) if step.view.membership.knows(from, introduction.incarnation) => {
+                    Some(offer) if step.view.membership.knows(from, introduction.folder) => {
                         self.offers.on_offer(from, offer, step);
                         step.out.commit(commit::Input::Declared(
                             step.term(),

@@ -92,8 +92,8 @@ impl Step<'_> {
     }
 
     fn introduction(&self, matched: Index) -> Introduction {
-        let (incarnation, client_url) = (self.view.own.incarnation, self.view.own.client_url.clone());
-        Introduction { term: self.term(), incarnation, client_url, matched, offer: None }
+        let (folder, client_url) = (self.view.own.folder, self.view.own.client_url.clone());
+        Introduction { term: self.term(), folder, client_url, matched, offer: None }
     }
 }
 

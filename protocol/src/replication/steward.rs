@@ -131,7 +131,7 @@ impl Steward {
         let mut next = current.clone();
         self.introductions.retain(|&id, introduction| {
             let Some(member) = next.member_mut(id) else { return false };
-            if *member.incarnation.get_or_insert(introduction.incarnation) != introduction.incarnation {
+            if *member.folder.get_or_insert(introduction.folder) != introduction.folder {
                 return true;
             }
             member.client_url.clone_from(&introduction.client_url);
@@ -143,7 +143,7 @@ impl Steward {
     /// Empties the place of a member that has forgotten entries, and so perhaps votes. It returns as a new disk would.
     fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
         let (id, mut next) = (self.lapsed.pop_first()?, current.clone());
-        next.member_mut(id)?.incarnation.take()?;
+        next.member_mut(id)?.folder.take()?;
         Some(next)
     }
 
@@ -154,10 +154,10 @@ impl Steward {
         let (id, introduction) = self.introductions.pop_first()?;
         let mut next = current.clone();
         let member = next.member_mut(id)?;
-        if member.incarnation == Some(introduction.incarnation) {
+        if member.folder == Some(introduction.folder) {
             member.role = Role::Voter;
         } else if introduction.matched >= current.index() {
-            member.incarnation = None;
+            member.folder = None;
         } else {
             // It may be a late message from a folder that the one on record has replaced.
             return None;

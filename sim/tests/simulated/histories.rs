@@ -244,7 +244,7 @@ fn a_removed_member_with_an_emptied_folder_cannot_take_the_place_of_an_heir_that
         cluster.run_for(seconds(1))?;
         cluster.start(old)?;
         cluster.run_for(seconds(20))?;
-        assert_eq!(cluster.membership().member(heir).map(|member| member.incarnation), Some(None));
+        assert_eq!(cluster.membership().member(heir).map(|member| member.folder), Some(None));
         Ok(())
     });
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use epiraft_sim::{MemoryDisk, Setup};
 use protocol::{
-    Ballot, Body, Entry, Incarnation, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, Session,
+    Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, Session,
     SnapshotHead, Term, Ticket, Write,
 };
 use rand::SeedableRng;
@@ -21,9 +21,9 @@ const FIRST_SEGMENT: &str = "0000000000000001.log";
 
 /// The state of a snapshot is its bytes.
 fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
-    static INCARNATIONS: AtomicU64 = AtomicU64::new(0);
-    let incarnation = Incarnation(INCARNATIONS.fetch_add(1, Ordering::Relaxed));
-    store::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, incarnation, salt: 99 }, |input| {
+    static FOLDER_IDS: AtomicU64 = AtomicU64::new(0);
+    let folder = FolderId(FOLDER_IDS.fetch_add(1, Ordering::Relaxed));
+    store::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, folder, salt: 99 }, |input| {
         let mut state = Vec::new();
         input.read_to_end(&mut state).map(|_| state)
     })
@@ -222,12 +222,12 @@ fn any_flipped_bit_of_a_snapshot_is_noticed() {
 }
 
 #[test]
-fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
+fn damage_brings_a_new_folder_id_at_whatever_step_the_power_fails() {
     let members = membership(3);
     for changes in 0..40 {
         let (disk, mut log) = filled(20);
         log.write(&[Write::Membership(members.clone())]).unwrap();
-        let old = open_as(&disk, 1, "n001").unwrap().incarnation;
+        let old = open_as(&disk, 1, "n001").unwrap().folder;
         disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
         let segments = files(&disk, ".log").len();
         disk.fail_after(Some(changes));
@@ -237,7 +237,7 @@ fn damage_makes_a_new_incarnation_at_whatever_step_the_power_fails() {
         let opened = open_as(&disk, 1, "n001").unwrap();
         assert!(
             opened.rejoining
-                && opened.incarnation != old
+                && opened.folder != old
                 && opened.recovered == Recovered { membership: Some(members.clone()), ..Recovered::default() }
         );
         assert!(files(&disk, ".log").iter().filter(|name| name.starts_with("damaged-")).count() >= segments);
@@ -272,12 +272,12 @@ fn a_synced_batch_whose_witness_finds_no_room_is_not_offered_for_writing_again()
 }
 
 #[test]
-fn each_copy_of_a_restored_folder_is_an_incarnation_of_its_own() {
-    let options = Options { cluster: 1, name: "n001", segment_bytes: 512, incarnation: Incarnation(u64::MAX), salt: 9 };
+fn each_copy_of_a_restored_folder_has_a_folder_id_of_its_own() {
+    let options = Options { cluster: 1, name: "n001", segment_bytes: 512, folder: FolderId(u64::MAX), salt: 9 };
     let [first, second] = [(); 2].map(|()| {
         let disk = MemoryDisk::default();
         store::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
-        [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().incarnation)
+        [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().folder)
     });
     assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");
 }

@@ -69,7 +69,7 @@ async fn an_emptied_member_that_ran_the_old_binary_too_late_rejoins_with_the_new
     cluster.relies_on(2, 0).await;
 }
 
-/// It shares no incarnation with the members of today, as a member of another history would not.
+/// It shares no folder id with the members of today, as a member of another history would not.
 #[tokio::test]
 async fn a_member_that_was_removed_long_before_the_upgrade_stops_and_raises_no_alarm() {
     let mut cluster = old_cluster(3).await;

@@ -82,7 +82,7 @@ impl Rollout {
         run.envs(matches!(binary, Binary::Holding).then_some(("EPIRAFT_MAX_FEATURE_LEVEL", "1")));
         cluster.start_as(member, &mut run);
         workload.progress(cluster, &format!("after n{member} has changed its binary")).await;
-        // A member that could not read its own files would also serve, as a new incarnation.
+        // A member that could not read its own files would also serve, with a new folder id.
         assert!(!cluster.log(member).contains("is damaged"), "n{member} took its files for damaged");
     }
 

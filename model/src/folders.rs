@@ -1,4 +1,4 @@
-//! Incarnations: a member whose folder is emptied forgets its votes and entries, and gets its vote back through the log.
+//! Folder ids: a member whose folder is emptied forgets its votes and entries, and gets its vote back through the log.
 //!
 //! A leader appends only when its whole log is committed, so one follower that counts commits its last entry. A vote
 //! is cast in one step and arrives in another, so it can outlive its folder.
@@ -13,7 +13,7 @@ pub const LEADER_IS_COMPLETE: &str = "a leader holds every entry committed befor
 pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is off record";
 
 /// How many times the member's folder had been emptied when this one began.
-type Incarnation = u8;
+type FolderId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
@@ -26,7 +26,7 @@ pub enum Rule {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Incarnations {
+pub struct Folders {
     pub rule: Rule,
     /// At most 7.
     pub terms: Term,
@@ -39,7 +39,7 @@ pub struct Incarnations {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     term: Term,
-    record: Each<Option<Incarnation>>,
+    record: Each<Option<FolderId>>,
 }
 
 const FOUNDING: Entry = Entry { term: 1, record: Each([Some(0); 3]) };
@@ -65,7 +65,7 @@ enum Role {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Member {
-    incarnation: Incarnation,
+    folder: FolderId,
     term: Term,
     has_voted: bool,
     role: Role,
@@ -86,7 +86,7 @@ impl Member {
         (self.term, self.role) = (term, Role::Follower);
     }
 
-    fn append(&mut self, record: Each<Option<Incarnation>>) {
+    fn append(&mut self, record: Each<Option<FolderId>>) {
         self.log.push(Entry { term: self.term, record });
         self.role = Role::Replicating;
     }
@@ -104,11 +104,11 @@ pub struct State {
 
 impl State {
     fn emptyings(&self) -> u8 {
-        self.members.0.iter().map(|member| member.incarnation).sum()
+        self.members.0.iter().map(|member| member.folder).sum()
     }
 
     fn on_record(&self) -> Set {
-        Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].incarnation))
+        Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].folder))
     }
 
     fn is_complete(&self, leader: &Member) -> bool {
@@ -123,20 +123,19 @@ pub enum Action {
     Vote { voter: MemberId, candidate: MemberId },
     Win(MemberId),
     Replicate { leader: MemberId, follower: MemberId },
-    Record { leader: MemberId, member: MemberId, folder: Option<Incarnation> },
+    Record { leader: MemberId, member: MemberId, folder: Option<FolderId> },
     Empty(MemberId),
 }
 
-impl Incarnations {
+impl Folders {
     /// Whether `judge` counts the present folder of `id`, by the newest record in its own log.
     fn counts(&self, state: &State, judge: MemberId, id: MemberId) -> bool {
-        self.rule == Rule::NameAlone
-            || last(&state.members[judge].log).record[id] == Some(state.members[id].incarnation)
+        self.rule == Rule::NameAlone || last(&state.members[judge].log).record[id] == Some(state.members[id].folder)
     }
 
     /// The leader may have heard from any later folder of the member, including one that is already gone.
     fn offer_records(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
-        let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].incarnation);
+        let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].folder);
         let record = |folder| Action::Record { leader, member, folder };
         match (self.rule, recorded) {
             (Rule::Sound, Some(folder)) if folder != newest => actions.push(record(None)),
@@ -166,7 +165,7 @@ impl Incarnations {
     }
 }
 
-impl Model for Incarnations {
+impl Model for Folders {
     type State = State;
     type Action = Action;
 
@@ -233,7 +232,7 @@ impl Model for Incarnations {
                 state.members[leader].append(record);
             }
             Action::Empty(id) => {
-                state.members[id] = Member { incarnation: state.members[id].incarnation + 1, ..Member::default() };
+                state.members[id] = Member { folder: state.members[id].folder + 1, ..Member::default() };
             }
         }
         (state != *before).then_some(state)
@@ -252,7 +251,7 @@ impl Model for Incarnations {
                 is_kept && !state.has_conflicting_commit
             }),
             Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
-                state.members.0.iter().any(|member| member.incarnation > 0 && member.role == Role::Settled)
+                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Settled)
             }),
             Property::<Self>::sometimes("every emptied member is back on record", |model, state| {
                 state.emptyings() == model.emptyings && state.on_record() == Set::EVERYONE
