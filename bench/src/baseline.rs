@@ -8,7 +8,7 @@ use crate::cluster::{Cluster, Setup};
 use crate::load::{Pace, Workload};
 use crate::measure::{Turns, measure, warm_up};
 use crate::report::median;
-use crate::sheet::Sheet;
+use crate::results::Results;
 
 const SIDES: [&str; 2] = ["other", "this"];
 const PACES: [(&str, Pace); 2] = [("100 clients", Pace::Clients(100)), ("1 client", Pace::Clients(1))];
@@ -37,7 +37,7 @@ impl Baseline {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
         // A bare name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
-        let mut sheet = Sheet::new(&["other (puts/s)", "this (puts/s)", "median ratio of a pair"]);
+        let mut results = Results::new(&["other (puts/s)", "this (puts/s)", "median ratio of a pair"]);
         for mode in &self.setup.modes {
             let mut rates = PACES.map(|_| SIDES.map(|_| Vec::new()));
             for side in self.turns.sides() {
@@ -53,9 +53,9 @@ impl Baseline {
                 // The machine's speed drifts, so each figure is set against its neighbour in time.
                 let mut ratios: Vec<_> = rates[0].iter().zip(&rates[1]).map(|(other, this)| this / other).collect();
                 let [other, this] = rates.map(|mut rates| median(&mut rates));
-                sheet.add(&format!("{mode}: {name}"), [other, this, median(&mut ratios)]);
+                results.add(&format!("{mode}: {name}"), [other, this, median(&mut ratios)]);
             }
         }
-        sheet.publish(&self.out.join("baseline.csv"))
+        results.publish(&self.out.join("baseline.csv"))
     }
 }

@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+use crate::child;
 use crate::scrape::{self, Sample};
-use crate::tether;
 
 const CLIENT_PORT: u16 = 2379;
 const PEER_PORT: u16 = 2380;
@@ -176,7 +176,8 @@ impl Cluster {
         }
     }
 
-    /// A large cluster has a leader before it has made its links and spread the news of them, which would count as load.
+    /// A large cluster has a leader before it has made its links and spread the news of them, which would count as
+    /// load.
     async fn wait_for_links(&self) -> Result<()> {
         let (deadline, mut maps_sent) = (Instant::now() + START_DEADLINE, 0);
         loop {
@@ -249,7 +250,7 @@ impl Cluster {
 
 fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
     let output = File::options().create(true).append(true).open(log)?;
-    let mut run = tether::command(binary)?;
+    let mut run = child::command(binary)?;
     run.args(["run", "--config"]).arg(config).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
     run.spawn().with_context(|| format!("cannot start the member of {}", config.display()))
 }
@@ -264,7 +265,7 @@ fn etcd_member(
     let url = |host: &Ipv4Addr, port| format!("http://{host}:{port}");
     let peers: Vec<String> = all.iter().map(|(name, host)| format!("{name}={}", url(host, PEER_PORT))).collect();
     let (data, log) = (folder.join(name), folder.join(format!("{name}.log")));
-    let mut run = tether::command(etcd)?;
+    let mut run = child::command(etcd)?;
     run.args(["--name", name, "--initial-cluster", &peers.join(","), "--data-dir"]).arg(&data);
     for (flag, port) in [
         ("--listen-peer-urls", PEER_PORT),

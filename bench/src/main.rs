@@ -3,6 +3,7 @@
 mod baseline;
 mod caller;
 mod catch_up;
+mod child;
 mod cluster;
 mod compare;
 mod distance;
@@ -14,9 +15,8 @@ mod paper;
 mod pause;
 mod range;
 mod report;
+mod results;
 mod scrape;
-mod sheet;
-mod tether;
 mod versus;
 mod wan;
 mod watches;
@@ -57,8 +57,8 @@ enum Command {
     Wan(wan::Wan),
     /// Compare the rate of puts with and without idle watches on other keys
     Watches(watches::Watches),
-    #[command(name = tether::COMMAND, hide = true)]
-    Tether(tether::Tether),
+    #[command(name = child::COMMAND, hide = true)]
+    Child(child::Child),
 }
 
 fn main() -> Result<()> {
@@ -79,7 +79,7 @@ fn run(command: Command) -> Result<()> {
         Command::Wan(experiment) => until_stopped(experiment.run()),
         Command::Range(experiment) => until_stopped(experiment.run()),
         Command::Watches(experiment) => until_stopped(experiment.run()),
-        Command::Tether(tether) => tether.run(),
+        Command::Child(child) => child.run(),
     }
 }
 

@@ -13,7 +13,7 @@ use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
 use crate::range;
 use crate::report::{MEBIBYTE, median};
-use crate::sheet::Sheet;
+use crate::results::Results;
 
 const CLIENTS: Pace = Pace::Clients(100);
 const ETCD_RETRIES: usize = 4;
@@ -57,7 +57,7 @@ impl Versus {
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
         let systems = [ETCD, self.setup.modes.first().context("no mode")?];
-        let mut sheet = Sheet::new(&["etcd", "epiraft", "ratio"]);
+        let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
         for &trial in &self.trials {
             let mut runs: [Vec<Figures>; 2] = Default::default();
             for side in self.turns.sides() {
@@ -66,10 +66,10 @@ impl Versus {
             for (place, (name, _)) in runs[0][0].iter().enumerate() {
                 let [theirs, ours] =
                     runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
-                sheet.add(name, [theirs, ours, ours / theirs]);
+                results.add(name, [theirs, ours, ours / theirs]);
             }
             // After each trial, so that a later failure loses nothing.
-            sheet.publish(&self.out.join("etcd.csv"))?;
+            results.publish(&self.out.join("etcd.csv"))?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 #[path = "../../fuzz/src/checks/mod.rs"]
 mod checks;
 
-use protocol::message::Supply;
+use protocol::message::PullReply;
 use protocol::relay::Row;
 use protocol::{Body, Entry, Message, Position, Term};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -79,7 +79,7 @@ fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
     let (entries, commit) = (vec![entry; ITEMS], position.index);
     for message in [
         Message::Links { rows: vec![Row::default(); ITEMS], whole: true },
-        Message::Supply(Supply {
+        Message::PullReply(PullReply {
             term,
             previous: position,
             entries,

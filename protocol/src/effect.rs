@@ -133,7 +133,7 @@ impl Effect {
             PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) => {
                 Self::Election(election::Input::Peer(from, message))
             }
-            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | Supply(_) | Behind(_) | Fetch(_)
+            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | PullReply(_) | Behind(_) | Fetch(_)
             | Chunk(_) | Spoiled(_) | Introduction(_) => Self::Replication(replication::Input::Peer(from, message)),
             Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
             Committed(_) | Read(_) | ReadReply(..) | Report(_) => Self::Commit(commit::Input::Peer(from, message)),

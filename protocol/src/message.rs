@@ -60,7 +60,7 @@ pub enum Message {
     #[serde(rename = "g")]
     Pull(Pull),
     #[serde(rename = "G")]
-    Supply(Supply),
+    PullReply(PullReply),
     /// The sender's log no longer reaches back to the receiver's.
     #[serde(rename = "B")]
     Behind(Term),
@@ -228,12 +228,12 @@ record! {
 }
 
 record! {
-    pub struct Supply {
+    pub struct PullReply {
         pub term: Term,
         pub previous: Position,
         pub entries: Vec<Entry>,
         pub commit: Index,
-        /// How far the sender can supply.
+        /// How far the sender can serve entries.
         pub end: Position,
         pub loan: bool,
         /// That of the term of `previous`.
@@ -318,7 +318,7 @@ impl Message {
             Self::Report(report) => report.term,
             Self::Digest(digest) => digest.term,
             Self::Pull(pull) => pull.term,
-            Self::Supply(supply) => supply.term,
+            Self::PullReply(reply) => reply.term,
             Self::Chunk(chunk) => chunk.term,
             Self::Introduction(introduction) => introduction.term,
             // These belong to no term.
@@ -357,7 +357,8 @@ impl Message {
             Self::Digest(_) => "digest",
             Self::Links { .. } => "links",
             Self::Pull(_) => "pull",
-            Self::Supply(_) => "supply",
+            // Metrics have been released with this label.
+            Self::PullReply(_) => "supply",
             Self::Behind(_) => "behind",
             Self::Fetch(_) => "fetch",
             Self::Chunk(_) => "chunk",
@@ -374,7 +375,7 @@ impl Message {
             // Outside mode `raft` a direct message is a repair, which must not hold up rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
-            Self::Supply(_) | Self::Chunk(_) => Lane::Bulk,
+            Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
             _ => Lane::Control,
         }

@@ -66,7 +66,7 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
                 replication::Input::Peer(_, Message::Append(append)) | replication::Input::Round { append, .. } => {
                     append.opening = None;
                 }
-                replication::Input::Peer(_, Message::Supply(supply)) => supply.opening = None,
+                replication::Input::Peer(_, Message::PullReply(reply)) => reply.opening = None,
                 _ => {}
             }
             return Some(Effect::Replication(input));

@@ -19,7 +19,7 @@ pub struct Trace {
     pub campaigns: u64,
     pub repairs: u64,
     pub tree_changes: u64,
-    /// The answer to the last survey.
+    /// The answer to the last `ask_topology`.
     pub topology: relay::Topology,
     /// Snapshots installed, and disks found damaged.
     pub restores: u64,
@@ -66,7 +66,7 @@ fn describe(message: &Message) -> String {
             .collect(),
         Message::Chunk(chunk) => format!("of={} offset={} bytes={}", chunk.position, chunk.offset, chunk.data.len()),
         Message::Pull(pull) => format!("matched={} last={}", pull.matched, pull.last),
-        Message::Supply(supply) => format!("after={} entries={}", supply.previous, supply.entries.len()),
+        Message::PullReply(reply) => format!("after={} entries={}", reply.previous, reply.entries.len()),
         Message::Relayed(relayed) => {
             return format!(
                 "relayed from n{} for {}: {}",
@@ -149,8 +149,8 @@ impl Cluster {
         self.replication(member).members().1
     }
 
-    pub fn survey(&mut self, member: MemberId) {
-        self.post(member, Effect::Relay(relay::Input::Survey));
+    pub fn ask_topology(&mut self, member: MemberId) {
+        self.post(member, Effect::Relay(relay::Input::ReportTopology));
     }
 
     pub fn is_saving(&self, member: MemberId) -> bool {

@@ -172,7 +172,7 @@ impl Node {
     /// The tree and the broken links, as this member knows them now.
     pub async fn topology(&self) -> relay::Topology {
         let mut answers = self.0.shared.topology.subscribe();
-        self.0.mailboxes.post(Effect::Relay(relay::Input::Survey));
+        self.0.mailboxes.post(Effect::Relay(relay::Input::ReportTopology));
         answers.changed().await.expect("this handle keeps the sender alive");
         answers.borrow().clone()
     }

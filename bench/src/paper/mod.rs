@@ -16,7 +16,7 @@ use crate::cluster::{Cluster, Setup, add_settings};
 use crate::load::{Generator, Pace, Workload};
 use crate::measure::{Measurement, measure, warm_up};
 use crate::report::median;
-use crate::sheet::{Plot, Sheet};
+use crate::results::{Plot, Results};
 
 /// The paper's baseline: mode `raft` with one entry a message.
 const UNBATCHED: &str = "raft-unbatched";
@@ -125,7 +125,7 @@ impl Paper {
 
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let (mut by_rate, mut spreads) = (Sheet::new(&COLUMNS), Sheet::new(&spread::COLUMNS));
+        let (mut by_rate, mut spreads) = (Results::new(&COLUMNS), Results::new(&spread::COLUMNS));
         let (mut seen, mut by_size) = (Vec::new(), Vec::new());
         let slowest = self.paces().next().context("no rates")?;
         for series in &self.setup.modes {
@@ -179,11 +179,11 @@ impl Paper {
 
     fn publish_sizes(&self, points: &mut [(u8, &String, [f64; 7])]) -> Result<()> {
         points.sort_by_key(|&(members, ..)| members);
-        let mut sheet = Sheet::new(&COLUMNS);
-        points.iter().for_each(|&(members, series, point)| sheet.add(series, row(members, point)));
-        sheet.publish(&self.out.join("figure-6.csv"))?;
+        let mut results = Results::new(&COLUMNS);
+        points.iter().for_each(|&(members, series, point)| results.add(series, row(members, point)));
+        results.publish(&self.out.join("figure-6.csv"))?;
         let plots = [("Figure 6: the leader", LEADER), ("Figure 6: a follower", FOLLOWER)];
-        sheet.draw(&self.out.join("figure-6.svg"), &plots.map(|(title, y)| Plot { title, x: MEMBERS, y }))
+        results.draw(&self.out.join("figure-6.svg"), &plots.map(|(title, y)| Plot { title, x: MEMBERS, y }))
     }
 
     async fn request_cost(&self) -> Result<Duration> {
@@ -193,9 +193,9 @@ impl Paper {
         Ok(Duration::from_secs_f64(run.usage.members[0].cpu_seconds / run.tally.successes() as f64))
     }
 
-    fn simulate(&self, costs: sim::Costs) -> Result<Sheet> {
+    fn simulate(&self, costs: sim::Costs) -> Result<Results> {
         println!("\nthe simulator's costs, from these runs: {costs:?}");
-        let mut sheet = Sheet::new(&[RATE, LATENCY, LEADER]);
+        let mut results = Results::new(&[RATE, LATENCY, LEADER]);
         for series in &self.setup.modes {
             eprintln!("{series}: simulating");
             let (mode, batch) = variant(series)?;
@@ -205,9 +205,9 @@ impl Paper {
             let faster = (1..=2).filter_map(|doublings| Some(self.rates.iter().max()?.saturating_mul(1 << doublings)));
             let rates = self.rates.iter().copied().chain(faster).map(Some).chain([None]);
             for load in sim::load::sweep(setup, CLIENTS as usize, self.workload.value_bytes as usize, rates)? {
-                sheet.add(series, [load.rate, load.median.as_secs_f64() * 1e3, load.leader_cpu * 100.0]);
+                results.add(series, [load.rate, load.median.as_secs_f64() * 1e3, load.leader_cpu * 100.0]);
             }
         }
-        Ok(sheet)
+        Ok(results)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocol::message::{Busy, Chunk, Fetch, Introduction, Offer, Pull, Refusal, Relayed, Supply};
+use protocol::message::{Busy, Chunk, Fetch, Introduction, Offer, Pull, PullReply, Refusal, Relayed};
 use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
 };
@@ -50,7 +50,7 @@ fn rare_messages() -> Vec<Message> {
         Message::Behind(term),
         Message::Busy(Busy { term, session: Session(1), tickets: vec![Ticket(1)] }),
         Message::Pull(Pull { term, matched: index, last: position, loan: false }),
-        Message::Supply(Supply {
+        Message::PullReply(PullReply {
             term,
             previous: position,
             entries: vec![],

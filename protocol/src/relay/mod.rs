@@ -1,12 +1,12 @@
 //! Relay owns the round counter, the permutation, the tree and the link map: it decides when a round starts, who gets
 //! it next, and what is a repeat. Every message to a peer leaves through it, by another member if need be.
 
-mod forester;
 mod gossip;
 mod linger;
 mod links;
 mod pacer;
 mod permutation;
+mod planner;
 mod seen;
 mod tree;
 
@@ -19,11 +19,11 @@ use rand::rngs::SmallRng;
 pub use self::links::{Row, Topology};
 pub use self::tree::Subtree;
 
-use self::forester::Forester;
 use self::gossip::{Gossip, Meeting};
 use self::links::LinkMap;
 use self::pacer::Pacer;
 use self::permutation::Permutation;
+use self::planner::TreePlanner;
 use self::seen::{Arrival, SeenRounds};
 use crate::commit::{self, Standing};
 use crate::member::View;
@@ -40,7 +40,7 @@ pub enum Input {
     Peer(MemberId, Message),
     Era(Era),
     /// Asks for [`Event::Topology`].
-    Survey,
+    ReportTopology,
     Membership(Arc<Membership>),
     /// Replication needs a snapshot, as this member has told it.
     FindSources(MemberId),
@@ -81,9 +81,9 @@ pub struct Relay {
     gossip: Gossip,
     meeting: Meeting,
     last_leader: Option<MemberId>,
-    /// Present on the leader; the forester only in mode `tree`.
+    /// Present on the leader; the planner only in mode `tree`.
     pacer: Option<Pacer>,
-    forester: Option<Forester>,
+    planner: Option<TreePlanner>,
 }
 
 impl Relay {
@@ -97,7 +97,7 @@ impl Relay {
             meeting: Meeting::default(),
             last_leader: None,
             pacer: None,
-            forester: None,
+            planner: None,
             view,
         }
     }
@@ -238,7 +238,7 @@ impl Relay {
         self.view.era = era;
         self.pacer = self.view.leads().then(|| Pacer::new(now));
         let tends = self.view.leads() && era.mode == Mode::Tree;
-        self.forester = tends.then(|| Forester::new(now, self.last_leader, &self.map, &self.view));
+        self.planner = tends.then(|| TreePlanner::new(now, self.last_leader, &self.map, &self.view));
         self.last_leader = era.leader.or(self.last_leader);
     }
 
@@ -251,8 +251,8 @@ impl Relay {
             self.permutation = Permutation::new(self.view.others(), &mut self.random);
             self.gossip = Gossip::new(&self.view, &mut self.random, now);
             self.map.on_membership(&self.view);
-            if let Some(forester) = &mut self.forester {
-                forester.on_membership(now, &self.map, &self.view, out);
+            if let Some(planner) = &mut self.planner {
+                planner.on_membership(now, &self.map, &self.view, out);
             }
         }
     }
@@ -272,7 +272,7 @@ impl Relay {
     }
 
     fn round_due(&self) -> Option<Time> {
-        let star = self.forester.as_ref().is_some_and(Forester::is_star);
+        let star = self.planner.as_ref().is_some_and(TreePlanner::is_star);
         self.pacer.as_ref()?.due(self.view.era.mode, star, &self.view.settings)
     }
 
@@ -291,7 +291,7 @@ impl Machine for Relay {
             (Input::Peer(from, message), _) => self.on_peer(now, from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
             (Input::Membership(membership), _) => self.on_membership(now, membership, out),
-            (Input::Survey, _) => out.event(Event::Topology(self.map.topology(&self.view))),
+            (Input::ReportTopology, _) => out.event(Event::Topology(self.map.topology(&self.view))),
             (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
             (Input::Link(peer, round_trip), _) => {
                 if round_trip.is_none() && self.map.is_up(peer) {
@@ -308,8 +308,8 @@ impl Machine for Relay {
                 pacer.on_settled(now, commit, confirmed);
             }
             (Input::Standing(term, standing), Some(pacer)) if term == current => {
-                if let Some(forester) = &mut self.forester
-                    && forester.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
+                if let Some(planner) = &mut self.planner
+                    && planner.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
                 {
                     pacer.press();
                 }
@@ -317,7 +317,7 @@ impl Machine for Relay {
             (Input::Filled { term, append, carried, more }, Some(pacer)) if term == current => {
                 pacer.on_filled(now, carried, more);
                 if let Some(append) = append {
-                    let below = self.forester.as_ref().map(|forester| forester.below_leader().clone());
+                    let below = self.planner.as_ref().map(|planner| planner.below_leader().clone());
                     self.spread(&append, &below.unwrap_or_default(), out);
                 }
             }
@@ -343,8 +343,7 @@ impl Machine for Relay {
             out.replication(replication::Input::StartRound(term, round));
         }
         if self.gossip_due().is_some_and(|due| due <= now) {
-            self.map
-                .set_tree(self.forester.as_ref().map(|forester| forester.below_leader().clone()).unwrap_or_default());
+            self.map.set_tree(self.planner.as_ref().map(|planner| planner.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::Stamp {
                 to: self.gossip.take_turn(now, &self.map, &self.view),

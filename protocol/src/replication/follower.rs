@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::supply::{self, Puller};
+use super::pull::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
 use crate::member::View;
-use crate::message::{Acceptance, Append, Introduction, Offer, Refusal, Supply};
+use crate::message::{Acceptance, Append, Introduction, Offer, PullReply, Refusal};
 use crate::{
     Entry, Event, Index, Level, MemberId, Message, Mode, Opening, Position, Role, Round, Term, Time, election,
 };
@@ -73,9 +73,9 @@ impl Follower {
                 }
                 self.on_append(append, None, step);
             }
-            Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.matched, step),
-            Input::Peer(from, Message::Supply(supply)) if supply.loan => self.on_loan(from, supply, step),
-            Input::Peer(from, Message::Supply(supply)) => self.on_supply(from, supply, step),
+            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.matched, step),
+            Input::Peer(from, Message::PullReply(reply)) if reply.loan => self.on_loan(from, reply, step),
+            Input::Peer(from, Message::PullReply(reply)) => self.on_pull_reply(from, reply, step),
             // While entries are arriving, a peer that is ahead is just nearer to the leader.
             Input::Peer(from, Message::Digest(digest))
                 if digest.commit > self.matched && step.now - self.advanced >= step.view.settings.heartbeat * 2 =>
@@ -84,7 +84,7 @@ impl Follower {
             }
             Input::Peer(_, Message::Behind(_)) => self.puller.on_answer(false, step),
             Input::Synced(_) => self.report(step),
-            Input::Lend(_, to) => supply::offer_loan(to, step),
+            Input::Lend(_, to) => pull::offer_loan(to, step),
             Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
             Input::Round { append, late: true, .. } => {
                 if append.mode == Mode::Gossip {
@@ -178,16 +178,16 @@ impl Follower {
     }
 
     /// What a peer has matched in this term is the leader's log, as good as from the leader itself.
-    fn on_supply(&mut self, from: MemberId, supply: Supply, step: &mut Step) {
+    fn on_pull_reply(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
         let before = self.matched;
-        step.out.commit(commit::Input::LeaderCommit(supply.term, supply.commit));
-        if step.log.matches(supply.previous) {
-            self.take((supply.previous, supply.opening), supply.entries, step);
+        step.out.commit(commit::Input::LeaderCommit(reply.term, reply.commit));
+        if step.log.matches(reply.previous) {
+            self.take((reply.previous, reply.opening), reply.entries, step);
         }
         self.puller.on_answer(self.matched > before, step);
         if self.matched > before {
             step.out.event(Event::Repair);
-            if self.matched < supply.end.index {
+            if self.matched < reply.end.index {
                 self.puller.pull(from, self.matched, false, step);
             }
         }
@@ -196,7 +196,7 @@ impl Follower {
 
     /// Copies a more recent log from a member that may not lead, in order to win its vote. That log is a prefix of
     /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
-    fn on_loan(&mut self, from: MemberId, loan: Supply, step: &mut Step) {
+    fn on_loan(&mut self, from: MemberId, loan: PullReply, step: &mut Step) {
         let before = step.log.last();
         if self.told.is_some() || loan.end <= before || self.disk_is_behind(step) {
             return;

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, RngExt};
 
+use super::changes::{Decision, MembershipChanges};
 use super::handover::{Handover, Move};
 use super::offers::Offers;
 use super::sessions::Sessions;
-use super::steward::{Decision, Steward};
 use super::stream::Stream;
-use super::{Input, Step, Successor, supply};
+use super::{Input, Step, Successor, pull};
 use crate::commit::{self, Holding};
 use crate::election::Grants;
 use crate::member::View;
@@ -42,7 +42,7 @@ pub(super) struct Leader {
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
-    steward: Steward,
+    changes: MembershipChanges,
     offers: Offers,
     /// Commands join the log when they can leave, so that a round costs one sync however it was gathered.
     gathered: Vec<Body>,
@@ -63,13 +63,13 @@ impl Leader {
             attempts: 1,
             sessions: Sessions::default(),
             handover: Handover::new(step.now, step.view),
-            steward: Steward::default(),
+            changes: MembershipChanges::default(),
             offers: Offers::default(),
             gathered: Vec::new(),
             gathered_bytes: 0,
         };
         leader.on_membership(step.view);
-        leader.steward.on_introduction(step.view.me, step.introduction(last), step);
+        leader.changes.on_introduction(step.view.me, step.introduction(last), step);
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
         let current = step.log.membership();
         let opening = if current.is_founded() {
@@ -99,7 +99,7 @@ impl Leader {
     }
 
     pub fn considered(&self) -> Option<&Membership> {
-        self.steward.considered()
+        self.changes.considered()
     }
 
     /// A change may begin only once the last one, and an entry of this term, are committed.
@@ -107,8 +107,8 @@ impl Leader {
         if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
-        match self.steward.decide(self.round, step) {
-            None if self.steward.considered().is_some() => {}
+        match self.changes.decide(self.round, step) {
+            None if self.changes.considered().is_some() => {}
             None => {
                 if let Some(level) = self.offers.agreed(self.round, step) {
                     self.append(self.at_level(step.log.membership(), level, step), step);
@@ -140,10 +140,10 @@ impl Leader {
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
-            Input::Peer(from, Message::Pull(pull)) => supply::serve(from, pull, self.carried, step),
+            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
             Input::Peer(from, Message::Introduction(introduction)) => {
                 match introduction.offer {
-                    None => self.steward.on_introduction(from, introduction, step),
+                    None => self.changes.on_introduction(from, introduction, step),
                     Some(offer) if step.view.membership.knows(from, introduction.folder) => {
                         self.offers.on_offer(from, offer, step);
                         step.out.commit(commit::Input::Declared(
@@ -157,7 +157,7 @@ impl Leader {
                 self.tend_members(step);
             }
             Input::Lapsed(_, member) => {
-                self.steward.on_lapse(member);
+                self.changes.on_lapse(member);
                 self.tend_members(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
@@ -180,7 +180,7 @@ impl Leader {
     }
 
     pub fn due(&self) -> Time {
-        let inquiry = self.steward.due().filter(|_| !self.handover.stops_writes());
+        let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
         inquiry.map_or(self.handover.due(), |due| due.min(self.handover.due()))
     }
 
@@ -209,8 +209,8 @@ impl Leader {
         // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
         commands.retain(|(ticket, _)| seen.is_new(*ticket));
         for (ticket, change) in changes {
-            if self.steward.has_room() && seen.is_new(ticket) {
-                self.steward.on_request(session, ticket, change);
+            if self.changes.has_room() && seen.is_new(ticket) {
+                self.changes.on_request(session, ticket, change);
             }
         }
         if commands.is_empty() {
@@ -287,7 +287,7 @@ impl Leader {
 
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
-        self.steward.on_round(step.now, round);
+        self.changes.on_round(step.now, round);
         let sounds = self.handover.sounds_in(round);
         if step.view.era.mode != Mode::Raft {
             self.append_gathered(step);
@@ -362,8 +362,8 @@ impl Leader {
         }
         if progress.counts {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
-            self.steward.on_answer(from, progress.index, progress.round);
-            if self.steward.due().is_some() {
+            self.changes.on_answer(from, progress.index, progress.round);
+            if self.changes.due().is_some() {
                 self.tend_members(step);
             }
         }

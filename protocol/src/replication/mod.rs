@@ -2,17 +2,17 @@
 //! `follower` are its two sides.
 
 mod adoption;
+mod changes;
 mod fetch;
 mod follower;
 mod handover;
 mod leader;
 mod log;
 mod offers;
+mod pull;
 mod sessions;
 mod snapshots;
-mod steward;
 mod stream;
-mod supply;
 
 use std::sync::Arc;
 
@@ -222,8 +222,8 @@ impl Replication {
             Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
                 (append.leader, append.previous, append.opening, &append.entries, true)
             }
-            Input::Peer(from, Message::Supply(supply)) => {
-                (*from, supply.previous, supply.opening, &supply.entries, !supply.loan)
+            Input::Peer(from, Message::PullReply(reply)) => {
+                (*from, reply.previous, reply.opening, &reply.entries, !reply.loan)
             }
             _ => return None,
         };
@@ -390,7 +390,7 @@ impl Replication {
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
             Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
-            Input::Peer(_, Message::Supply(supply)) if !supply.entries.is_empty() => self.fetcher.rest(step),
+            Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.rest(step),
             &Input::Peer(from, Message::Behind(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
             _ => {}
         }

@@ -155,8 +155,8 @@ fn a_member_that_is_behind_pulls_from_a_peer_and_not_from_the_leader() {
         cluster.trace.sent.clear();
         cluster.start(leaf)?;
         cluster.run_until("it catches up", seconds(1), |cluster| cluster.applied(leaf) == Some(cluster.committed()))?;
-        let supplies = sent(&cluster, "supply");
-        assert!(supplies.values().sum::<u64>() >= 4 && !supplies.contains_key(&leader), "{supplies:?}");
+        let replies = sent(&cluster, "supply");
+        assert!(replies.values().sum::<u64>() >= 4 && !replies.contains_key(&leader), "{replies:?}");
         Ok(())
     });
 }
@@ -182,7 +182,7 @@ fn any_member_comes_to_know_the_tree_and_the_broken_links() {
         let relay = first_child(&cluster, leader);
         cluster.network.cut(leader, relay);
         cluster.run_for(seconds(5))?;
-        cluster.survey(all_but(&cluster, &[leader, relay])[5]);
+        cluster.ask_topology(all_but(&cluster, &[leader, relay])[5]);
         cluster.run_for(millis(1))?;
         cluster.trace.parents.remove(&leader);
         let topology = &cluster.trace.topology;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Step;
-use crate::message::{Pull, Supply};
+use crate::message::{Pull, PullReply};
 use crate::{Index, MemberId, Message, Time};
 
 /// A pull that gets no answer is repeated after twice the time, up to this often.
@@ -44,7 +44,7 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
     let entries = step.log.batch(after, end.index, usize::MAX);
     step.out.send(
         to,
-        Message::Supply(Supply {
+        Message::PullReply(PullReply {
             term: step.term(),
             previous,
             entries,
@@ -61,6 +61,6 @@ pub(super) fn offer_loan(to: MemberId, step: &mut Step) {
     let end = step.log.last();
     let opening = step.log.opening(end.term);
     let offer =
-        Supply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true, opening };
-    step.out.send(to, Message::Supply(offer));
+        PullReply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true, opening };
+    step.out.send(to, Message::PullReply(offer));
 }

@@ -7,7 +7,7 @@ use comfy_table::{Table, presets};
 use plotters::prelude::*;
 
 /// Each row belongs to a series, such as a mode. No name or number holds a comma, so CSV needs no quoting.
-pub struct Sheet {
+pub struct Results {
     columns: Vec<&'static str>,
     rows: Vec<(String, Vec<f64>)>,
 }
@@ -28,7 +28,7 @@ pub fn rounded(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
-impl Sheet {
+impl Results {
     pub fn new(columns: &[&'static str]) -> Self {
         Self { columns: columns.to_vec(), rows: Vec::new() }
     }
@@ -131,18 +131,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_sheet_becomes_csv_and_a_plot_with_each_series() {
-        let (folder, mut sheet) = (tempfile::tempdir().unwrap(), Sheet::new(&["rate", "latency"]));
+    fn results_become_csv_and_a_plot_with_each_series() {
+        let (folder, mut results) = (tempfile::tempdir().unwrap(), Results::new(&["rate", "latency"]));
         [("raft", [100.0, 1.234]), ("tree", [100.0, 12.34]), ("raft", [2000.4, 0.5])]
             .into_iter()
-            .for_each(|(name, row)| sheet.add(name, row));
+            .for_each(|(name, row)| results.add(name, row));
         let (csv, svg) = (folder.path().join("a.csv"), folder.path().join("a.svg"));
-        sheet.publish(&csv).unwrap();
+        results.publish(&csv).unwrap();
         assert_eq!(
             std::fs::read_to_string(csv).unwrap(),
             "series,rate,latency\nraft,100,1.23\ntree,100,12.3\nraft,2000,0.50\n"
         );
-        sheet.draw(&svg, &[Plot { title: "title", x: "rate", y: "latency" }]).unwrap();
+        results.draw(&svg, &[Plot { title: "title", x: "rate", y: "latency" }]).unwrap();
         let drawn = std::fs::read_to_string(svg).unwrap();
         assert!(["raft", "tree", "title", "latency"].iter().all(|word| drawn.contains(word)));
     }

@@ -1,4 +1,4 @@
-//! The leader's care of membership: one change at a time, and none that the members now up could not commit.
+//! Membership changes on the leader. It makes one at a time, and only if the members that are up could commit it.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -37,7 +37,7 @@ pub(super) enum Decision {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Steward {
+pub(super) struct MembershipChanges {
     requests: VecDeque<(Session, Ticket, Change)>,
     introductions: BTreeMap<MemberId, Introduction>,
     /// Members that hold less than they have acknowledged.
@@ -50,7 +50,7 @@ fn may_lead(members: &Membership, id: MemberId) -> bool {
     members.priority(id) != Priority::NEVER
 }
 
-impl Steward {
+impl MembershipChanges {
     pub fn has_room(&self) -> bool {
         self.requests.len() < MAX_REQUESTS
     }

@@ -10,10 +10,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-pub const COMMAND: &str = "tether";
+pub const COMMAND: &str = "child";
 
 #[derive(clap::Args)]
-pub struct Tether {
+pub struct Child {
     parent: u32,
     program: PathBuf,
     #[arg(last = true)]
@@ -27,7 +27,7 @@ pub fn command(program: &Path) -> Result<Command> {
     Ok(command)
 }
 
-impl Tether {
+impl Child {
     pub fn run(self) -> Result<()> {
         #[cfg(target_os = "linux")]
         rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;

@@ -1,4 +1,4 @@
-//! The leader's care of its tree: finding who holds rounds up, and deciding when to grow a new one.
+//! Plans the leader's tree: finds the members that hold rounds up, and decides when to grow a new tree.
 //!
 //! A broken tree is replaced at once. A working one is replaced only by a cheaper one, and a member that has held
 //! rounds up stays a leaf for longer each time, so the tree does not flap.
@@ -35,7 +35,7 @@ struct Suspicion {
 }
 
 #[derive(Debug)]
-pub(super) struct Forester {
+pub(super) struct TreePlanner {
     tree: Tree,
     marks: VecDeque<Mark>,
     suspicions: BTreeMap<MemberId, Suspicion>,
@@ -43,13 +43,13 @@ pub(super) struct Forester {
     grown: (Time, u64, usize),
 }
 
-struct Survey<'a> {
+struct Conditions<'a> {
     now: Time,
     map: &'a LinkMap,
     suspicions: &'a BTreeMap<MemberId, Suspicion>,
 }
 
-impl Survey<'_> {
+impl Conditions<'_> {
     fn suspicion(&self, member: MemberId) -> Option<&Suspicion> {
         self.suspicions.get(&member).filter(|suspicion| self.now < suspicion.until)
     }
@@ -63,7 +63,7 @@ impl Survey<'_> {
     }
 }
 
-impl Terrain for Survey<'_> {
+impl Terrain for Conditions<'_> {
     fn works(&self, parent: MemberId, child: MemberId) -> bool {
         self.map.works(parent, child)
     }
@@ -78,19 +78,19 @@ impl Terrain for Survey<'_> {
     }
 }
 
-impl Forester {
+impl TreePlanner {
     /// The last leader starts as a suspect, since it has most likely failed or is stopping.
     pub fn new(now: Time, last_leader: Option<MemberId>, map: &LinkMap, view: &View) -> Self {
         let until = now + view.settings.election_timeout * SUSPECT_TIMEOUTS;
         let suspicions = last_leader.into_iter().map(|id| (id, Suspicion { until, ..Suspicion::default() })).collect();
-        let survey = Survey { now, map, suspicions: &suspicions };
-        let (tree, grown) = (survey.grow(view), (now, map.changes(), survey.suspects()));
+        let conditions = Conditions { now, map, suspicions: &suspicions };
+        let (tree, grown) = (conditions.grow(view), (now, map.changes(), conditions.suspects()));
         Self { tree, marks: VecDeque::new(), suspicions, grown }
     }
 
     pub fn on_membership(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
         self.suspicions.retain(|&id, _| view.membership.member(id).is_some());
-        let tree = Survey { now, map, suspicions: &self.suspicions }.grow(view);
+        let tree = Conditions { now, map, suspicions: &self.suspicions }.grow(view);
         self.replace(tree, out);
     }
 
@@ -123,18 +123,18 @@ impl Forester {
         let blamed = self
             .overdue_mark(now, standing, patience, view)
             .is_some_and(|mark| self.blame(now, mark, standing, patience, view));
-        let survey = Survey { now, map, suspicions: &self.suspicions };
+        let conditions = Conditions { now, map, suspicions: &self.suspicions };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
         let failing = |&(parent, child): &(MemberId, MemberId)| !map.works(parent, child) || map.is_slow(parent, child);
         let broken = blamed || (map_changed && self.tree.edges.iter().any(failing));
         let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
         let calm = now - grown >= view.settings.election_timeout * 2;
-        if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != survey.suspects()))) {
+        if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != conditions.suspects()))) {
             return false;
         }
-        let tree = survey.grow(view);
-        self.grown = (now, map.changes(), survey.suspects());
+        let tree = conditions.grow(view);
+        self.grown = (now, map.changes(), conditions.suspects());
         if tree.edges == self.tree.edges || !(broken || tree.cost < self.tree.cost) {
             return false;
         }
