@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{BasicConstraints, SubjectAltName};
 
 use crate::credentials::{CredentialsError, certificates};
 
@@ -15,6 +15,8 @@ pub struct Certificate {
     /// The DNS names and IP addresses that clients may dial.
     pub hosts: Vec<String>,
     pub expires: SystemTime,
+    /// False for a CA that forbids other CAs beneath it.
+    pub(crate) may_delegate: bool,
     pub(crate) public_key: Vec<u8>,
     pub(crate) der: Vec<u8>,
 }
@@ -30,10 +32,12 @@ impl Certificate {
         let parsed = x509_cert::Certificate::from_der(der)?;
         let fields = parsed.tbs_certificate();
         let names = fields.get_extension::<SubjectAltName>()?.map(|(_, names)| names.0).unwrap_or_default();
+        let constraints = fields.get_extension::<BasicConstraints>()?;
         Ok(Self {
             common_name: fields.subject().common_name().ok().flatten().map(String::from).unwrap_or_default(),
             hosts: names.iter().filter_map(host).collect(),
             expires: UNIX_EPOCH + fields.validity().not_after.to_unix_duration(),
+            may_delegate: constraints.is_none_or(|(_, constraints)| constraints.path_len_constraint != Some(0)),
             public_key: fields.subject_public_key_info().to_der()?,
             der: der.to_vec(),
         })

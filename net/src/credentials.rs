@@ -6,16 +6,18 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 use std::{fmt, fs, io};
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::NoServerSessionStorage;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::version::{TLS12, TLS13};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::Certificate;
+use crate::provider::provider;
 use crate::refusal::Refusal;
+use crate::verifier::Verifier;
 
 const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";
 const PEER_PROTOCOL: &[u8] = b"epiraft";
@@ -49,8 +51,9 @@ pub fn is_former_member<'a>(certificate: &[u8], mut members: impl Iterator<Item 
 pub struct Credentials {
     expiries: [(&'static str, SystemTime); 2],
     certificate: CertificateDer<'static>,
-    server: ServerConfig,
-    client: ClientConfig,
+    client_port: ServerConfig,
+    peer_server: ServerConfig,
+    peer_client: ClientConfig,
 }
 
 impl fmt::Debug for Credentials {
@@ -100,32 +103,32 @@ impl Credentials {
         for authority in certificates(ca, "CA certificate")? {
             roots.add(authority).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
         }
-        let roots = Arc::new(roots);
-        let client_verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
-            .build()
-            .map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        let takes_intermediates = Certificate::all_in(ca)?.iter().any(|authority| authority.may_delegate);
+        let verifier = Verifier::new(roots, takes_intermediates, provider.clone());
+        let verifier = Arc::new(verifier.map_err(|cause| CredentialsError::Authority(cause.to_string()))?);
 
         let chain = certificates(certificate, "certificate")?;
         let expiries = [("member", first_expiry(certificate)?), ("ca", first_expiry(ca)?)];
         let certificate = chain[0].clone();
         // Peers would refuse us anyway; failing here names the cause on the machine that has it.
-        client_verifier
-            .verify_client_cert(&certificate, &chain[1..], UnixTime::now())
-            .map_err(CredentialsError::Untrusted)?;
+        verifier.verify_client_cert(&certificate, &chain[1..], UnixTime::now()).map_err(CredentialsError::Untrusted)?;
         let key = PrivateKeyDer::from_pem_slice(unmarked(key)).map_err(|_| CredentialsError::NotPem("private key"))?;
         let identity = CertifiedKey::from_der(chain, key, &provider).map_err(CredentialsError::Key)?;
         let identity = Arc::new(SingleCertAndKey::from(identity));
 
-        let server = ServerConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(client_verifier)
-            .with_cert_resolver(identity.clone());
-        let client = ClientConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()?
+        let server = |versions| {
+            let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions);
+            builder
+                .map(|builder| builder.with_client_cert_verifier(verifier.clone()).with_cert_resolver(identity.clone()))
+        };
+        let (any_version, newest) = ([&TLS13, &TLS12], [&TLS13]);
+        let (client_port, peer_server) = (server(&any_version[..])?, server(&newest)?);
+        let peer_client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&newest)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(AnyHostVerifier { roots, provider }))
+            .with_custom_certificate_verifier(verifier)
             .with_client_cert_resolver(identity);
-        Ok(Self { expiries, certificate, server, client })
+        Ok(Self { expiries, certificate, client_port, peer_server, peer_client })
     }
 
     /// When the first certificate of the member's chain expires, and when the first of the authorities does.
@@ -138,16 +141,16 @@ impl Credentials {
         check_member(&self.certificate, name).is_ok()
     }
 
-    /// TLS for the client port. It demands a certificate from one of the trusted authorities.
+    /// TLS 1.2 and 1.3 for the client port. It demands a certificate from one of the trusted authorities.
     pub fn client_port(&self) -> Arc<ServerConfig> {
-        let mut config = self.server.clone();
+        let mut config = self.client_port.clone();
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Arc::new(config)
     }
 
     /// Sessions are not resumed, so that every link checks a certificate that is valid now.
     pub(crate) fn accepting_peers(&self) -> ServerConfig {
-        let mut config = self.server.clone();
+        let mut config = self.peer_server.clone();
         config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
@@ -155,27 +158,10 @@ impl Credentials {
     }
 
     pub(crate) fn dialling_peers(&self) -> ClientConfig {
-        let mut config = self.client.clone();
+        let mut config = self.peer_client.clone();
         config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
         config
-    }
-}
-
-/// Key exchange leaves out P-384. A rustls server picks it whenever it is offered, in whatever order, and it costs so
-/// much that the handshakes of 51 members on two cores time out before they finish.
-fn provider() -> CryptoProvider {
-    use crypto::ring::cipher_suite::{
-        TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256,
-    };
-    use crypto::ring::kx_group::{SECP256R1, X25519};
-
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-    let ring = crypto::ring::default_provider();
-    CryptoProvider {
-        kx_groups: vec![X25519, SECP256R1],
-        cipher_suites: vec![TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256],
-        ..ring
     }
 }
 
@@ -192,50 +178,4 @@ fn first_expiry(pem: &[u8]) -> Result<SystemTime, CredentialsError> {
 pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
     let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(unmarked(pem)).collect();
     parsed.ok().filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
-}
-
-/// Checks a peer's chain and signature but not its host, so that a member can move.
-/// The handshake checks the member's name before it sends anything.
-#[derive(Debug)]
-struct AnyHostVerifier {
-    roots: Arc<RootCertStore>,
-    provider: Arc<CryptoProvider>,
-}
-
-impl ServerCertVerifier for AnyHostVerifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        _host: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        let algorithms = self.provider.signature_verification_algorithms.all;
-        rustls::client::verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, algorithms)
-            .map(|()| ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        transcript: &[u8],
-        signer: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(transcript, signer, signature, &self.provider.signature_verification_algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
-    }
 }

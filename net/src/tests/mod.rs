@@ -3,6 +3,7 @@
 mod links;
 mod membership;
 mod refusals;
+mod tls;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
