@@ -1,6 +1,7 @@
 //! A member's checked configuration. Every complaint names the file, and the line where there is one.
 
 mod file;
+mod lookalikes;
 #[cfg(test)]
 mod tests;
 
@@ -102,17 +103,18 @@ impl Config {
 
     fn parse(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
         let text = file::decode(bytes).map_err(|(line, complaint)| Error::new(path, line, complaint))?;
+        let fault = |line: Option<usize>, complaint: &str| match line
+            .and_then(|line| lookalikes::find(text.lines().nth(line - 1)?))
+        {
+            Some(lookalike) => Error::new(path, line, format!("{lookalike} ({complaint})")),
+            None => Error::new(path, line, complaint),
+        };
         let file = toml::from_str(&text).map_err(|error: toml::de::Error| {
             // A key that is missing from the top level is blamed on an empty span at the start.
             let span = error.span().filter(|span| span.end > 0);
-            let line = span.map(|span| file::line_at(text.as_bytes(), span.start));
-            // Text pasted from a web page brings these, and no editor shows them.
-            let at_fault = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
-            let hint = if at_fault.contains('\u{a0}') { " (the line holds a no-break space; retype it)" } else { "" };
-            Error::new(path, line, format!("{}{hint}", error.message()))
+            fault(span.map(|span| file::line_at(text.as_bytes(), span.start)), error.message())
         })?;
-        let checked =
-            Self::check(path, file).map_err(|(key, complaint)| Error::new(path, line_of(&text, &key), complaint))?;
+        let checked = Self::check(path, file).map_err(|(key, complaint)| fault(line_of(&text, &key), &complaint))?;
         Ok(Self { source: Source(text), ..checked })
     }
 

@@ -129,7 +129,6 @@ fn a_mistake_is_named_with_its_line() {
         (profile, r#"heartbeat = "1,5s""#, "line 14: \"1,5s\" is not a duration"),
         (profile, r#"max_pending_bytes = "lots""#, "line 14: \"lots\" is not a size"),
         (profile, "fanout = -1", "line 14: -1 is not a count"),
-        (profile, "fanout =\u{a0}2", "no-break space"),
         (profile, "pipeline = 0", "line 14: `pipeline` must be between 1 and 64"),
         (profile, "pipeline = 65", "line 14: `pipeline` must be between 1 and 64"),
         (r#"zone = "alentejo""#, "priority = 256", "line 19: `256` is not a priority"),
@@ -142,6 +141,32 @@ fn a_mistake_is_named_with_its_line() {
         let complaint = parse(SAMPLE.replace(right, wrong)).unwrap_err().to_string();
         assert!(complaint.contains(expected), "{wrong}: {complaint}");
     }
+}
+
+#[test]
+fn a_pasted_character_is_named_wherever_it_breaks_the_file() {
+    let characters = [
+        ('\u{a0}', "a no-break space (U+00A0)"),
+        ('\u{200b}', "a zero-width space (U+200B)"),
+        ('\u{3000}', "a typographic space (U+3000)"),
+        ('\u{200e}', "an invisible direction mark (U+200E)"),
+        ('”', "a curly quote (U+201D)"),
+        ('–', "a typographic dash (U+2013)"),
+    ];
+    for (character, name) in characters {
+        // Within quotes a character may be meant, so only the places outside them are tried.
+        let outside = SAMPLE.char_indices().filter(|(place, _)| SAMPLE[..*place].matches('"').count() % 2 == 0);
+        for (place, _) in outside {
+            let (before, after) = SAMPLE.split_at(place);
+            let complaint = parse(format!("{before}{character}{after}")).unwrap_err().to_string();
+            let line = format!("line {}: column ", file::line_at(SAMPLE.as_bytes(), place));
+            assert!(complaint.contains(&line) && complaint.contains(name), "before {after:?}: {complaint}");
+        }
+    }
+    let complaint = parse(SAMPLE.replace("10.0.0.2", "10.0.0.2\u{200b}")).unwrap_err().to_string();
+    assert!(complaint.contains("line 23: column 20 holds a zero-width space"), "{complaint}");
+    let complaint = parse(SAMPLE.replace(r#""WAN""#, "7 # “far”")).unwrap_err().to_string();
+    assert!(!complaint.contains("curly"), "{complaint}");
 }
 
 #[test]
