@@ -1,4 +1,5 @@
-//! CPU, memory and start time of this process. The `prometheus` crate's own collector rounds CPU to whole seconds.
+//! CPU, memory, open files and start time of this process.
+//! The `prometheus` crate's own collector rounds CPU to whole seconds.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -7,12 +8,15 @@ use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{Counter, Gauge, IntGauge};
+use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
 #[derive(Clone)]
 pub(crate) struct Process {
     cpu: Counter,
     resident: IntGauge,
+    open_files: IntGauge,
+    file_limit: Gauge,
     started: Gauge,
     /// A counter can only be added to, so two scrapes at once would add the same time twice.
     scraping: Arc<Mutex<()>>,
@@ -25,6 +29,8 @@ impl Process {
         Ok(Self {
             cpu: Counter::new("process_cpu_seconds_total", "User and system CPU time of all threads.")?,
             resident: IntGauge::new("process_resident_memory_bytes", "Resident memory.")?,
+            open_files: IntGauge::new("process_open_fds", "Open file descriptors.")?,
+            file_limit: Gauge::new("process_max_fds", "The limit on open file descriptors.")?,
             started,
             scraping: Arc::default(),
         })
@@ -33,7 +39,8 @@ impl Process {
 
 impl Collector for Process {
     fn desc(&self) -> Vec<&Desc> {
-        [self.cpu.desc(), self.resident.desc(), self.started.desc()].concat()
+        [self.cpu.desc(), self.resident.desc(), self.open_files.desc(), self.file_limit.desc(), self.started.desc()]
+            .concat()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
@@ -44,10 +51,14 @@ impl Collector for Process {
 
         let mut families = self.cpu.collect();
         families.extend(self.started.collect());
-        // Without /proc the figure is left out, which is more honest than a zero.
-        if let Some(bytes) = resident_bytes() {
-            self.resident.set(bytes);
-            families.extend(self.resident.collect());
+        self.file_limit.set(getrlimit(Resource::Nofile).current.map_or(f64::INFINITY, |limit| limit as f64));
+        families.extend(self.file_limit.collect());
+        // Without /proc these figures are left out, which is more honest than a zero.
+        for (gauge, value) in [(&self.resident, resident_bytes()), (&self.open_files, open_files())] {
+            if let Some(value) = value {
+                gauge.set(value);
+                families.extend(gauge.collect());
+            }
         }
         families
     }
@@ -57,4 +68,14 @@ fn resident_bytes() -> Option<i64> {
     let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
     let pages: i64 = sizes.split_whitespace().nth(1)?.parse().ok()?;
     pages.checked_mul(rustix::param::page_size() as i64)
+}
+
+/// Since Linux 6.2 the folder's size is the count, which spares a scrape from listing every connection.
+fn open_files() -> Option<i64> {
+    const FOLDER: &str = "/proc/self/fd";
+    match std::fs::metadata(FOLDER).ok()?.len() {
+        // The listing includes the descriptor through which it is read.
+        0 => Some(std::fs::read_dir(FOLDER).ok()?.count() as i64 - 1),
+        count => count.try_into().ok(),
+    }
 }

@@ -25,6 +25,17 @@ async fn a_scrape_has_values_and_fractional_cpu_seconds() {
     assert!(cpu.parse::<f64>().unwrap().fract() > 0.0, "{cpu}");
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn open_files_are_counted_beside_their_limit() {
+    let held: Vec<_> = (0..100).map(|_| std::fs::File::open("/dev/null").unwrap()).collect();
+    let response = fetch("/metrics").await;
+    let value = |name| response.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse::<u64>().unwrap();
+    // The tests beside this one hold a few more.
+    assert!((held.len()..2 * held.len()).contains(&(value("process_open_fds ") as usize)), "{response}");
+    assert_eq!(Some(value("process_max_fds ")), rustix::process::getrlimit(rustix::process::Resource::Nofile).current);
+}
+
 #[tokio::test]
 async fn a_name_cannot_leave_its_label() {
     assert!(fetch("/metrics").await.contains(r#"epiraft_member_lag_entries{peer="a\"} 1\nb"} 2"#));
