@@ -58,9 +58,13 @@ fn describe_all(membership: &Membership) -> Vec<Member> {
 }
 
 fn describe(membership: &Membership, member: &protocol::Member) -> Member {
+    // A member tells its client URL when it first runs. Only a founder can be a voter before that is on record.
+    let is_unstarted = member.role != Role::Voter && member.client_url.is_empty();
+    let name_if = |wanted: bool| if wanted { member.name.clone() } else { String::new() };
     Member {
         id: member.id.0.into(),
-        name: member.name.clone(),
+        name: name_if(!is_unstarted),
+        unstarted_name: name_if(is_unstarted),
         peer_ur_ls: vec![format!("https://{}", member.address)],
         client_ur_ls: Some(member.client_url.clone()).filter(|url| !url.is_empty()).into_iter().collect(),
         is_learner: member.role != Role::Voter,
@@ -131,6 +135,18 @@ mod tests {
         let bad: [&[&str]; 6] =
             [&[], &["a:1"], &["http://a", "http://b"], &["http://a/b"], &["http://../@a"], &["http://n@0.0.0.0"]];
         bad.iter().for_each(|urls| assert_eq!(add(urls), Err(Error::InvalidUrls), "{urls:?}"));
+    }
+
+    #[test]
+    fn only_a_newcomer_that_has_never_run_has_no_name() {
+        let founder = protocol::Member::new("n1", "host:1");
+        let membership = Membership::founding(vec![founder.clone()]).unwrap();
+        let added = protocol::Member { role: Role::Joining, ..founder.clone() };
+        let started = protocol::Member { client_url: "http://host:2".into(), ..added.clone() };
+        for (member, expected) in [(founder, ("n1", "")), (added, ("", "n1")), (started, ("n1", ""))] {
+            let described = describe(&membership, &member);
+            assert_eq!((&*described.name, &*described.unstarted_name), expected);
+        }
     }
 
     #[test]

@@ -75,9 +75,14 @@ pub async fn run(command: Command) -> Result<()> {
     Ok(())
 }
 
+/// Every member has its `name`, even one that has never run.
 pub async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
     let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
-    Ok(endpoints.ask(Access::Read, list).await?.into_inner())
+    let mut listed = endpoints.ask(Access::Read, list).await?.into_inner();
+    for member in listed.members.iter_mut().filter(|member| member.name.is_empty()) {
+        member.name.clone_from(&member.unstarted_name);
+    }
+    Ok(listed)
 }
 
 pub fn peer_address(member: &Member) -> Result<Address> {
