@@ -2,24 +2,32 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
 use metrics::Metrics;
+use protocol::commit::Commit;
+use protocol::election::Election;
+use protocol::relay::Relay;
+use protocol::replication::Replication;
 use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
-use protocol::{Effect, Event, FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
+use protocol::{FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
 use store::{Folder, Opened};
 
 use crate::applier::Applier;
-use crate::host::shell::Shell;
-use crate::host::wiring::{Mailboxes, Wiring};
-use crate::io::links::{Links, Release};
+use crate::host::shell;
+use crate::host::wiring::Wiring;
+use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
 use crate::io::snapshots::Workers;
 use crate::io::timers::TimerCheck;
 use crate::io::writer::{Marker, Writer};
-use crate::node::{Node, Shared, Status};
+use crate::node::Node;
+use crate::requests::Requests;
+use crate::shared::directory::Release;
+use crate::shared::mailboxes::{Job, Mailboxes};
+use crate::shared::process::{fatal, start_arbiter};
+use crate::shared::state::{Shared, Status};
 
 pub struct Options {
     pub name: String,
@@ -79,13 +87,13 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
         tracing::warn!("dropped a torn tail of {} bytes: a write to the log that a crash had cut short", opened.torn);
     }
     let state = opened.state.get_or_insert_default();
-    apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| crate::fatal(format_args!("{error}")));
+    apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| fatal(format_args!("{error}")));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
     tracing::info!("found the state at entry {base}, and {entries} entries after it");
     Ok((folder, opened))
 }
 
-/// Call it inside an actix `System`. The actors and the links all run on that thread.
+/// Call it inside an actix `System`. The links and all actors but the applier run on that thread.
 pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
     let seed = Arc::new(Membership::founding(options.peers.clone())?);
@@ -128,18 +136,18 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let hash = state.hash();
     let status =
         Status { cluster, member: machines.me, term, leader: None, mode: settings.mode, commit: applied, applied };
-    let shared = Arc::new(Shared::new(state, status, committed.clone()));
+    let shared = Arc::new(Shared::new(state, status, committed.clone(), &settings, metrics.clone()));
     shared.directory.lock().set_release(machines.me, Release { name: env!("CARGO_PKG_VERSION").to_owned(), offered });
     metrics.supported_feature_level.set(supported.0.into());
 
-    let (election, election_context) = Shell::mailbox();
-    let (replication, replication_context) = Shell::mailbox();
-    let (relay, relay_context) = Shell::mailbox();
-    let (commit, commit_context) = Shell::mailbox();
-    let (applier, applier_context) = Shell::mailbox();
-    let (audit, audit_context) = Shell::mailbox();
-    let mailboxes = Mailboxes { election, replication, relay, commit, applier, audit };
-    mailboxes.post(Effect::Audit(audit::Input::Applied((applied, hash))));
+    let (election, election_actor) = shell::mailbox::<Election>();
+    let (replication, replication_actor) = shell::mailbox::<Replication>();
+    let (relay, relay_actor) = shell::mailbox::<Relay>();
+    let (commit, commit_actor) = shell::mailbox::<Commit>();
+    let (requests, requests_actor) = shell::mailbox::<Requests>();
+    let (applier, applier_actor) = shell::mailbox::<Applier>();
+    let mailboxes = Arc::new(Mailboxes { election, replication, relay, commit, requests, applier });
+    mailboxes.applier.post(Job::Audit(audit::Input::Applied((applied, hash))));
 
     let (peers, link_timeout) = (membership::peers(newest, committed, &seed), settings.link_timeout);
     let claims = Claims::new(&own, newest, committed);
@@ -152,38 +160,23 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         membership: membership::encode(committed, claims),
         link_timeout,
     };
-    let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone(), metrics.clone())?;
-    let mut hooks = MembershipHooks {
-        own,
-        seed,
-        claims,
-        network: links.network.clone(),
-        shared: shared.clone(),
-        metrics: metrics.clone(),
-    };
+    let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone())?;
+    let mut hooks = MembershipHooks { own, seed, claims, network: links.network.clone(), shared: shared.clone() };
     hooks.on_members(newest, committed.clone());
-    let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone(), metrics: metrics.clone() }
-        .start()?;
+    let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), metrics.clone(), &settings, founded);
-    let applier = Applier::new(machines.requests, hooks, workers.clone());
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded);
+    let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
+    let applier = Applier { audit: machines.audit, workers: workers.clone(), shared: shared.clone() };
+    let applier_thread = start_arbiter("applier".to_owned())?;
+    crate::election::publish_role(machines.election.role(), &shared);
 
-    let wiring = Rc::new(Wiring {
-        started: Instant::now(),
-        mailboxes,
-        links,
-        writer,
-        workers,
-        shared,
-        metrics,
-        warned: Default::default(),
-    });
-    wiring.record(Event::Role(machines.election.role()));
-    Shell::run(machines.election, election_context, &wiring);
-    Shell::run(machines.replication, replication_context, &wiring);
-    Shell::run(machines.relay, relay_context, &wiring);
-    Shell::run(machines.commit, commit_context, &wiring);
-    Shell::run(machines.audit, audit_context, &wiring);
-    Shell::run(applier, applier_context, &wiring);
+    let wiring = Arc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared });
+    election_actor.run(machines.election, &wiring);
+    replication_actor.run(machines.replication, &wiring);
+    relay_actor.run(machines.relay, &wiring);
+    commit_actor.run(machines.commit, &wiring);
+    requests_actor.run(requests, &wiring);
+    applier_thread.spawn_fn(move || applier_actor.run(applier, &wiring));
     Ok(node)
 }

@@ -1,130 +1,236 @@
-//! One allowance of bytes for all requests that are still arriving.
-//! The limits on connections, streams and request size, multiplied together, are more memory than any machine has.
+//! Allowances of memory, in bytes: one for requests and one for answers.
+//!
+//! The limits on connections, streams and message size, multiplied together, are more memory than any machine has. So
+//! what a request or an answer holds is charged to a [`Budget`]. Large work waits, or is refused, while the budget is
+//! exhausted; small work never is. Each connection has an [`Account`], which shows who keeps the others waiting.
 
-use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::task::{Context, Poll, ready};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Weak};
 
-use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming};
-use metrics::IntCounter;
-use tokio::sync::Semaphore;
-use tonic::Status;
+use kv::Revision;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-use crate::errors::Error;
+/// A connection is stalled if, at the pace of the last review, it needs more reviews than this to free what it holds.
+const STALLED_REVIEWS: usize = 8;
+
+/// A connection that holds less than this part of a budget is never closed for it.
+const NEGLIGIBLE_PART: usize = 16_384;
 
 pub(crate) struct Budget {
-    bytes: Semaphore,
-    refusals: IntCounter,
+    limit: usize,
+    used: AtomicUsize,
+    freed: Notify,
+    /// Some work was held back since the last review.
+    pressed: AtomicBool,
+    pins: Mutex<Vec<Weak<Pin>>>,
+}
+
+/// One connection's part in a budget.
+pub(crate) struct Account {
+    pub budget: Arc<Budget>,
+    held: AtomicUsize,
+    /// What it held at the last review, and the bytes that have crossed the connection since.
+    held_before: AtomicUsize,
+    moved: AtomicUsize,
+}
+
+/// Bytes that count until this is dropped: against a budget, in an account, or both.
+pub(crate) struct Charge {
+    budget: Option<Arc<Budget>>,
+    account: Option<Arc<Account>>,
+    bytes: usize,
+}
+
+/// Records that an answer shares with the store. They cost nothing until a compaction may have left the answer as
+/// their only holder. From then on they are charged in full.
+pub(crate) struct Pin {
+    revision: Revision,
+    bytes: usize,
+    charge: Mutex<Charge>,
 }
 
 impl Budget {
-    pub fn new(bytes: usize, refusals: IntCounter) -> Arc<Self> {
-        Arc::new(Self { bytes: Semaphore::new(bytes), refusals })
+    pub fn new(limit: usize) -> Arc<Self> {
+        let (used, freed, pressed, pins) = Default::default();
+        Arc::new(Self { limit, used, freed, pressed, pins })
     }
 
-    pub fn meter<Inner>(self: &Arc<Self>, body: Inner) -> Metered<Inner> {
-        Metered { body, budget: self.clone(), charged: 0, tab: None }
-    }
-}
-
-/// A request body that is charged for what it has delivered, until it is dropped.
-pub(crate) struct Metered<Inner = Incoming> {
-    body: Inner,
-    budget: Arc<Budget>,
-    charged: usize,
-    tab: Option<Arc<Tab>>,
-}
-
-/// The charge of a body that carries a stream of messages.
-pub(crate) struct Tab {
-    budget: Arc<Budget>,
-    charged: AtomicUsize,
-}
-
-impl Tab {
-    /// A message has arrived whole.
-    pub fn settle(&self) {
-        self.budget.bytes.add_permits(self.charged.swap(0, Ordering::Relaxed));
-    }
-}
-
-impl Drop for Tab {
-    fn drop(&mut self) {
-        self.settle();
-    }
-}
-
-impl<Inner> Metered<Inner> {
-    /// Without this, a stream that lasts would use up the allowance.
-    pub fn open_tab(&mut self) -> Arc<Tab> {
-        self.tab.insert(Arc::new(Tab { budget: self.budget.clone(), charged: AtomicUsize::new(0) })).clone()
+    pub fn used(&self) -> usize {
+        self.used.load(SeqCst)
     }
 
-    fn charge(&mut self, frame: Frame<Bytes>) -> Result<Frame<Bytes>, Status> {
-        let length = frame.data_ref().map_or(0, Bytes::len);
-        let Some(permit) =
-            u32::try_from(length).ok().and_then(|length| self.budget.bytes.try_acquire_many(length).ok())
-        else {
-            self.budget.refusals.inc();
-            return Err(Error::TooManyRequests.status());
-        };
-        permit.forget();
-        match &self.tab {
-            Some(tab) => _ = tab.charged.fetch_add(length, Ordering::Relaxed),
-            None => self.charged += length,
+    /// Whether it has bytes to spare for a cache.
+    pub fn is_ample(&self) -> bool {
+        self.used() < self.limit / 2
+    }
+
+    /// Asked by work that is held back if the answer is no.
+    pub fn has_room(&self) -> bool {
+        let has_room = self.used() < self.limit;
+        if !has_room {
+            self.pressed.store(true, Relaxed);
         }
-        Ok(frame)
+        has_room
+    }
+
+    /// The caller charges what it then takes, so the limit can be passed by one piece of work for each thread.
+    pub async fn room(&self) {
+        loop {
+            let freed = self.freed.notified();
+            if self.has_room() {
+                return;
+            }
+            freed.await;
+        }
+    }
+
+    pub fn account(self: &Arc<Self>) -> Arc<Account> {
+        let (held, held_before, moved) = Default::default();
+        Arc::new(Account { budget: self.clone(), held, held_before, moved })
+    }
+
+    /// For bytes that are no one connection's.
+    pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
+        Charge::new(Some(self.clone()), None, bytes)
+    }
+
+    /// Charges the pins that a compaction has passed.
+    pub fn on_compacted(&self, mark: Revision) {
+        self.pins.lock().retain(|pin| match pin.upgrade() {
+            Some(pin) if pin.revision < mark => {
+                pin.charge.lock().resize(pin.bytes);
+                false
+            }
+            pin => pin.is_some(),
+        });
+    }
+
+    /// Chooses the connections to close: none while there is room, and else the stalled ones that hold most, until
+    /// a quarter of the budget would be free. Call it at even intervals, with every account.
+    pub fn review<'a, T>(&self, accounts: impl Iterator<Item = (&'a Account, T)>) -> Vec<T> {
+        let mut stalled: Vec<_> = accounts.filter_map(|(account, owner)| Some((account.stalled()?, owner))).collect();
+        let mut used = self.used();
+        if !self.pressed.swap(false, Relaxed) && used < self.limit {
+            return Vec::new();
+        }
+        stalled.sort_by_key(|&(held, _)| std::cmp::Reverse(held));
+        let needed = stalled.into_iter().take_while(|&(held, _)| {
+            let is_needed = used > self.limit / 4 * 3;
+            used = used.saturating_sub(held);
+            is_needed
+        });
+        needed.map(|(_, owner)| owner).collect()
     }
 }
 
-impl<Inner> Body for Metered<Inner>
-where
-    Inner: Body<Data = Bytes, Error: std::error::Error + Send + Sync + 'static> + Unpin,
-{
-    type Data = Bytes;
-    type Error = Status;
-
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let next = ready!(Pin::new(&mut self.body).poll_frame(context));
-        Poll::Ready(next.map(|frame| self.charge(frame.map_err(|error| Status::from_error(error.into()))?)))
+impl Account {
+    pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
+        Charge::new(Some(self.budget.clone()), Some(self.clone()), bytes)
     }
 
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+    /// For bytes that this connection keeps alive, and that the budget counts already.
+    pub fn attribute(self: &Arc<Self>, bytes: usize) -> Charge {
+        Charge::new(None, Some(self.clone()), bytes)
+    }
+
+    /// `revision` is the one that the records were read at.
+    pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<Pin> {
+        let pin = Arc::new(Pin { revision, bytes, charge: Mutex::new(self.charge(0)) });
+        self.budget.pins.lock().push(Arc::downgrade(&pin));
+        pin
+    }
+
+    /// Notes bytes that have crossed the connection.
+    pub fn note_moved(&self, bytes: usize) {
+        self.moved.fetch_add(bytes, Relaxed);
+    }
+
+    /// What it has held since the last review, if it is stalled. Begins the next period.
+    fn stalled(&self) -> Option<usize> {
+        let held = self.held.load(Relaxed);
+        let lasting = held.min(self.held_before.swap(held, Relaxed));
+        let allowed = self.moved.swap(0, Relaxed).saturating_mul(STALLED_REVIEWS);
+        (lasting > allowed.max(self.budget.limit / NEGLIGIBLE_PART)).then_some(held)
     }
 }
 
-impl<Inner> Drop for Metered<Inner> {
+impl Charge {
+    fn new(budget: Option<Arc<Budget>>, account: Option<Arc<Account>>, bytes: usize) -> Self {
+        let mut charge = Self { budget, account, bytes: 0 };
+        charge.resize(bytes);
+        charge
+    }
+
+    pub fn resize(&mut self, bytes: usize) {
+        // A fall is added as its two's complement.
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        if change == 0 {
+            return;
+        }
+        if let Some(account) = &self.account {
+            account.held.fetch_add(change, Relaxed);
+        }
+        if let Some(budget) = &self.budget {
+            let before = budget.used.fetch_add(change, SeqCst);
+            if before >= budget.limit && before.wrapping_add(change) < budget.limit {
+                budget.freed.notify_waiters();
+            }
+        }
+    }
+}
+
+impl Drop for Charge {
     fn drop(&mut self) {
-        self.budget.bytes.add_permits(self.charged);
+        self.resize(0);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use http_body_util::{BodyExt, Full};
+    use futures_util::FutureExt;
 
     use super::*;
 
     #[tokio::test]
-    async fn a_request_is_refused_while_others_hold_the_allowance() {
-        let refusals = IntCounter::new("refusals", "refusals").unwrap();
-        let budget = Budget::new(10, refusals.clone());
-        let request = || budget.meter(Full::new(Bytes::from_static(b"123456")));
+    async fn large_work_waits_until_a_charge_is_dropped() {
+        let budget = Budget::new(10);
+        let account = budget.account();
+        let (_attributed, mut held) = (account.attribute(50), account.charge(9));
+        assert!(budget.has_room());
+        held.resize(10);
+        let mut waiting = Box::pin(budget.room());
+        assert!((&mut waiting).now_or_never().is_none());
+        drop(held);
+        assert_eq!((waiting.now_or_never(), budget.used()), (Some(()), 0));
+    }
 
-        let mut holder = request();
-        assert!(holder.frame().await.unwrap().is_ok());
-        assert_eq!(request().collect().await.unwrap_err().message(), "etcdserver: too many requests");
-        assert_eq!(refusals.get(), 1);
+    #[test]
+    fn only_stalled_connections_are_closed_the_largest_first_and_only_for_lack_of_room() {
+        let budget = Budget::new(1000);
+        let accounts = [(); 4].map(|()| budget.account());
+        let review = || {
+            accounts[0].note_moved(100);
+            budget.review(accounts.iter().map(|account| &**account).zip(0..))
+        };
+        let _held = [accounts[0].charge(500), accounts[1].charge(100), accounts[2].charge(300)];
+        assert!(review().is_empty() && review().is_empty());
+        // The newest holder has not had the time to stall.
+        let _last = accounts[3].charge(400);
+        assert_eq!(review(), [2, 1]);
+        assert_eq!(review(), [3, 2]);
+    }
 
-        drop(holder);
-        let mut stream = request();
-        let tab = stream.open_tab();
-        assert!(stream.frame().await.unwrap().is_ok());
-        assert!(request().collect().await.is_err());
-        tab.settle();
-        assert!(request().collect().await.is_ok());
+    #[test]
+    fn shared_records_are_charged_once_a_compaction_has_passed_them() {
+        let budget = Budget::new(1000);
+        let pin = budget.account().pin(7, 600);
+        budget.on_compacted(7);
+        assert_eq!(budget.used(), 0);
+        budget.on_compacted(8);
+        assert_eq!(budget.used(), 600);
+        drop(pin);
+        assert_eq!(budget.used(), 0);
     }
 }

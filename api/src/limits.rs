@@ -18,6 +18,12 @@ pub struct Limits {
     /// Open streams, and calls that wait for a lock or an election.
     pub streams: usize,
     pub connections: usize,
+    /// The most threads that serve connections.
+    pub threads: usize,
+    /// The memory for answers that clients have not taken yet.
+    pub answer_bytes: usize,
+    /// The memory for requests that are arriving, or are decoded and not answered yet.
+    pub arriving_bytes: usize,
     pub quota_bytes: u64,
     /// How often a quiet watch that asked for it is told the revision.
     pub watch_progress_interval: Duration,
@@ -32,6 +38,9 @@ impl Default for Limits {
             watches: 100_000,
             streams: 16_384,
             connections: 4096,
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            answer_bytes: 256 * MEBIBYTE,
+            arriving_bytes: 256 * MEBIBYTE,
             quota_bytes: 2 << 30,
             watch_progress_interval: Duration::from_secs(600),
         }
@@ -41,6 +50,11 @@ impl Default for Limits {
 impl Limits {
     /// What an entry of the log can carry, less room for a command's own bytes.
     pub const MOST_REQUEST_BYTES: usize = protocol::MAX_COMMAND_BYTES - 1024;
+
+    /// TLS handshakes have these threads to themselves.
+    pub fn handshake_threads(&self) -> usize {
+        self.threads.div_ceil(4)
+    }
 
     /// Above `request_bytes`, so that a write slightly too large is read, and gets the error that clients know.
     pub(crate) fn grpc_message_bytes(&self) -> usize {
@@ -63,18 +77,17 @@ pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
 pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
-pub(crate) const RENEWALS_PER_STREAM: usize = 256;
-pub(crate) const QUEUED_RENEWALS: usize = 65_536;
+/// Each stream has one group of keep-alives in the queue at a time, and this many waiting to be applied.
+pub(crate) const RENEWAL_GROUPS_PER_STREAM: usize = 64;
+pub(crate) const QUEUED_RENEWAL_GROUPS: usize = 65_536;
 
 pub(crate) const HEADER_BYTES: usize = 16 * 1024;
-/// Over all requests that are still arriving.
-pub(crate) const ARRIVING_BYTES: usize = 256 * MEBIBYTE;
 
 pub(crate) const STREAMS_PER_CONNECTION: u32 = 4096;
 pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
-/// Long reads leave the serving thread, and do not hold the store's lock.
-pub(crate) const RUNNING_SCANS: usize = 4;
+/// A read of up to this many keys does not queue behind longer ones.
+pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;
 
 /// Each holds an old state in memory.
 pub(crate) const RUNNING_BACKUPS: usize = 2;
@@ -82,9 +95,14 @@ pub(crate) const BACKUP_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
 /// With this, the largest membership fits in a peer handshake.
 pub(crate) const ZONE_BYTES: usize = 255;
 
-/// For the TLS handshake, or for the first byte where there is none.
+/// For the TLS handshake, and again for HTTP/2's preface or the head of HTTP/1.1's first request.
 pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(10);
 /// Far above the node's own time-out. It frees what a client holds by sending its request slowly.
 pub(crate) const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
 /// After this much silence an HTTP/1.1 connection is closed, and an HTTP/2 one is pinged.
 pub(crate) const IDLE: Duration = Duration::from_secs(120);
+/// A connection is closed once the client's machine has acknowledged nothing for this long.
+pub(crate) const VANISHED_AFTER: Duration = Duration::from_secs(30);
+/// How long a stopping member waits for the calls that it has taken, and for a client that has made none.
+pub const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
+pub(crate) const DRAIN_GRACE: Duration = Duration::from_millis(500);

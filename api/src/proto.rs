@@ -1,4 +1,4 @@
-//! The messages, clients and servers that are generated from `proto/`.
+//! The messages and clients that are generated from `proto/`.
 
 pub use etcdserverpb::cluster_client::ClusterClient;
 pub use etcdserverpb::kv_client::KvClient;
@@ -29,5 +29,5 @@ generated! {
     mvccpb: "mvccpb", "mvccpb.serde";
     v3lockpb: "v3lockpb", "v3lockpb.serde";
     v3electionpb: "v3electionpb", "v3electionpb.serde";
-    health: "grpc.health.v1";
+    health: "grpc.health.v1", "grpc.health.v1.serde";
 }

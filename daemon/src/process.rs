@@ -1,11 +1,10 @@
-//! What concerns the process as a whole: panics, limits and the requests to stop.
+//! What concerns the process as a whole: panics, and the requests to stop.
 
 use std::io::{self, Write};
 use std::time::Duration;
 use std::{fmt, thread};
 
 use anyhow::Context;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
@@ -21,14 +20,6 @@ pub fn abort_on_panic() {
         report(panic);
         std::process::abort()
     }));
-}
-
-/// With the usual soft limit of 1,024, client connections could leave the log no file to open.
-pub fn raise_open_file_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
-    }
 }
 
 /// Prints a line for the user. Unlike `println!` it survives a reader that has gone, as after `| head`.

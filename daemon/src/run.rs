@@ -1,7 +1,6 @@
-//! `epiraft run`: one member. Consensus has the main thread, and clients and metrics have a second.
+//! `epiraft run`: one member. Consensus has the main thread.
 
 use std::mem::ManuallyDrop;
-use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,21 +9,19 @@ use actors::{Ending, StartError};
 use anyhow::Context;
 use metrics::Metrics;
 use protocol::{Level, Mode, Past};
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 
 use crate::config::Config;
+use crate::edge::{self, Edge};
 use crate::halt::Halt;
 use crate::mark::Mark;
 use crate::process::{self, StopSignals};
 use crate::reload::Reloader;
-use crate::{clock, listen, logging, systemd};
+use crate::{clock, listen, logging, resources, systemd};
 
 /// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
-pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
-const LISTEN_BACKLOG: u32 = 1024;
+pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(api::DRAIN_DEADLINE);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -66,7 +63,6 @@ pub fn is_used(folder: &Path) -> bool {
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     process::abort_on_panic();
     let logging = logging::start(arguments.log, arguments.log_format);
-    process::raise_open_file_limit();
     let mut config = Config::load(&arguments.config)?;
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
@@ -77,8 +73,9 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);
     config.max_level = arguments.max_feature_level.map_or(config.max_level, Level);
+    config.limits = resources::reserve_files(config.limits)?;
     // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
-    let system = ManuallyDrop::new(actix::System::new());
+    let system = ManuallyDrop::new(actix_rt::System::new());
     match system.block_on(serve(&config, arguments.stop_with_stdin))? {
         Next::Exit => Ok(()),
         Next::StartAgain => {
@@ -170,22 +167,10 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         );
     }
 
-    // TLS handshakes, JSON and large ranges must not delay a heartbeat.
-    let runtime = Edge::new()?;
-    let open = |address, key| runtime.listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
+    let open = |address, key| edge::listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
     let (clients, scrapers) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
-    runtime.0.spawn(systemd::feed_watchdog(node.clone()));
-    let (served, retention, limits) = (node.clone(), config.retention, config.limits);
-    runtime.start(async move {
-        tokio::select! {
-            biased;
-            // A wrong state must not be served while the member winds down.
-            true = async { served.ended().await.stops_serving() } => std::future::pending().await,
-            () = api::serve(clients, client_tls, served.clone(), limits, metrics.clone()) => {}
-            () = metrics::serve(scrapers, metrics, { let node = served.clone(); move || node.overview() }) => {}
-            () = retention.enforce(served.clone(), limits.quota_bytes) => {}
-        }
-    })?;
+    let edge = Edge { clients, scrapers, tls: client_tls, limits: config.limits, retention: config.retention, metrics };
+    let drained = edge.start(node.clone()).await?;
     tracing::info!(
         "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, \
          and for metrics on http://{metrics_address}/metrics"
@@ -207,41 +192,16 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     if ending != Some(Ending::Renumbered) {
         systemd::stopping();
     }
-    let stopped = tokio::time::timeout(SHUTDOWN_DEADLINE, node.shut_down()).await;
+    node.begin_stop();
+    let stopped = tokio::time::timeout(SHUTDOWN_DEADLINE, async {
+        drained.await;
+        node.shut_down().await;
+    })
+    .await;
     anyhow::ensure!(stopped.is_ok() || ending.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
     match ending.map(|ending| Halt::of(ending, &node, &config.data_dir)) {
         None => Ok(Next::Exit),
         Some(None) => Ok(Next::StartAgain),
         Some(Some(halt)) => Err(halt.into()),
-    }
-}
-
-/// The runtime of the second thread. It lasts as long as the process, because a runtime cannot be dropped from
-/// inside another, which an early error would otherwise do.
-struct Edge(&'static Runtime);
-
-impl Edge {
-    fn new() -> anyhow::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        Ok(Self(Box::leak(Box::new(runtime.context("cannot make the runtime for clients")?))))
-    }
-
-    fn listen(&self, address: SocketAddr) -> std::io::Result<TcpListener> {
-        let _entered = self.0.enter();
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-        socket.and_then(|socket| {
-            // Connections of an earlier run linger, and would block a restart for a minute.
-            socket.set_reuseaddr(true)?;
-            socket.bind(address)?;
-            socket.listen(LISTEN_BACKLOG)
-        })
-    }
-
-    fn start(self, servers: impl Future<Output = ()> + Send + 'static) -> anyhow::Result<()> {
-        let thread = std::thread::Builder::new().name("clients".to_owned()).spawn(move || {
-            self.0.block_on(servers);
-            unreachable!("the servers run until the process ends")
-        });
-        thread.map(drop).context("cannot start the thread for clients")
     }
 }

@@ -50,7 +50,7 @@ pub fn while_replaying<T>(replay: impl FnOnce() -> T) -> T {
     })
 }
 
-/// Run it on the clients' thread, so that a hang of either thread starves the watchdog.
+/// Run it on the edge's thread, so that a hang of either thread starves the watchdog.
 pub async fn feed_watchdog(node: Node) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {

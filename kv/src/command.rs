@@ -46,6 +46,9 @@ pub struct Delete {
 }
 
 impl Command {
+    /// No longer command [is brief](Self::is_brief).
+    pub const BRIEF_BYTES: usize = 16 << 10;
+
     /// A put with no options.
     pub fn put(key: Bytes, value: Bytes) -> Self {
         Self::Put(Put { key, value, ..Put::default() })

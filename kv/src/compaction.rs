@@ -1,7 +1,6 @@
 //! Forgetting history. A compaction only moves a mark. Sweeping then frees what lies before the mark, a bounded amount
 //! with each command, so no command takes long and all members free the same records at the same place in the log.
 
-use crate::history::Record;
 use crate::index::Edit;
 use crate::store::MAX_REVISION;
 use crate::{Applied, Refusal, Revision, Store};
@@ -53,7 +52,7 @@ impl Store {
         let at_mark = self.records_from(revision).take_while(|change| change.mod_revision == revision);
         let held =
             at_mark.flat_map(|change| [self.replaced_by(change), Some(change).filter(|change| !change.exists())]);
-        self.held_at_mark = held.flatten().map(Record::size).sum();
+        self.held_at_mark = held.flatten().map(|record| record.size()).sum();
     }
 
     pub(crate) fn sweep(&mut self, mut effort: u64) {

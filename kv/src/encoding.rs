@@ -101,6 +101,27 @@ impl Command {
     pub fn is_compaction(encoded: &[u8]) -> bool {
         encoded.starts_with(&[FORMAT, COMPACT])
     }
+
+    /// Whether it can change which leases exist, or for how long. Tells without decoding.
+    pub fn concerns_leases(encoded: &[u8]) -> bool {
+        matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK, ..])
+    }
+
+    /// Whether applying it takes a short time whatever the store holds, because it names each key that it touches.
+    pub fn is_brief(encoded: &Bytes) -> bool {
+        let is_wide =
+            |operation: &Operation| matches!(operation, Operation::Delete(delete) if !delete.keys.end.is_empty());
+        match encoded[..] {
+            _ if encoded.len() > Self::BRIEF_BYTES => false,
+            [FORMAT, PUT | GRANT | RENEW, ..] => true,
+            [FORMAT, DELETE | TXN, ..] => match Self::decode(encoded) {
+                Ok(Self::Delete(delete)) => delete.keys.end.is_empty(),
+                Ok(Self::Txn(txn)) => !txn.compares_ranges() && !txn.any(&is_wide),
+                _ => false,
+            },
+            _ => false,
+        }
+    }
 }
 
 fn flag(set: bool, bit: u8) -> u8 {

@@ -1,9 +1,10 @@
 //! Reading the changes in the order they were made, a bounded step at a time. A reader keeps only a revision.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use crate::history::{Record, first_from};
-use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
+use crate::{KeyRange, Refusal, Revision, Store};
 
 /// A step ends with the revision in which it passes either of these.
 const STEP_CHANGES: usize = 1024;
@@ -12,12 +13,12 @@ const STEP_BYTES: u64 = 128 << 10;
 /// A deletion has version 0.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
-    pub change: KeyValue,
-    pub previous: Option<KeyValue>,
+    pub change: Arc<Record>,
+    pub previous: Option<Arc<Record>>,
 }
 
 /// Which changes a reader wants.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Interest {
     pub keys: KeyRange,
     pub skip_puts: bool,
@@ -25,9 +26,24 @@ pub struct Interest {
     pub want_previous: bool,
 }
 
+/// How far the changes have been read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// The last revision that was read whole.
+    pub revision: Revision,
+    /// How many changes of the next one were read too.
+    pub changes: usize,
+}
+
+impl Place {
+    pub fn after(revision: Revision) -> Self {
+        Self { revision, changes: 0 }
+    }
+}
+
 impl Store {
-    pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Record> {
-        (first_from(&self.changes, revision)..self.changes.len()).map(|place| &*self.changes[place])
+    pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
+        (first_from(&self.changes, revision)..self.changes.len()).map(|place| &self.changes[place])
     }
 
     /// A revision of many changes that a step would end in, and whether the step starts with it.
@@ -39,9 +55,9 @@ impl Store {
     }
 
     /// The version that a change replaced. It is held for as long as the change is.
-    pub(crate) fn replaced_by(&self, change: &Record) -> Option<&Record> {
+    pub(crate) fn replaced_by(&self, change: &Record) -> Option<&Arc<Record>> {
         let history = self.keys.get(&change.key).filter(|_| change.version != 1)?;
-        history.at(change.mod_revision - 1).map(|record| &**record)
+        history.at(change.mod_revision - 1)
     }
 
     /// Returns the last revision that was shown whole. `visitor` may ask to stop at the end of a revision.
@@ -49,7 +65,7 @@ impl Store {
         &self,
         from: Revision,
         until: Revision,
-        mut visitor: impl FnMut(&Record) -> ControlFlow<()>,
+        mut visitor: impl FnMut(&Arc<Record>) -> ControlFlow<()>,
     ) -> Result<Revision, Refusal> {
         if from < self.compacted {
             return Err(Refusal::Compacted);
@@ -66,12 +82,31 @@ impl Store {
         Ok(until)
     }
 
-    /// Shows the keys changed in one step from a revision on, and returns the revision that the step reached.
-    pub fn changed_keys(&self, from: Revision, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Revision, Refusal> {
-        self.step(from, self.revision, |record| {
-            visitor(&record.key, record.mod_revision);
-            ControlFlow::Continue(())
-        })
+    /// Shows the keys of a bounded number of changes after `place`, and returns how far that got. Unlike a step of
+    /// [`Self::events`] it may end within a revision.
+    pub fn changed_keys(&self, place: Place, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Place, Refusal> {
+        if place.revision + 1 < self.compacted {
+            return Err(Refusal::Compacted);
+        }
+        let first = first_from(&self.changes, place.revision + 1) + place.changes;
+        let end = self.changes.len().min(first + STEP_CHANGES);
+        (first..end).map(|place| &self.changes[place]).for_each(|record| visitor(&record.key, record.mod_revision));
+        Ok(self.changes.get(end).map_or(Place::after(self.revision), |next| Place {
+            revision: next.mod_revision - 1,
+            changes: end - first_from(&self.changes, next.mod_revision),
+        }))
+    }
+
+    /// If the next step of [`Self::events`] would read all of one revision of many changes: that revision.
+    /// Every other step is short.
+    pub fn long_step(&self, interest: &Interest, from: Revision, until: Revision) -> Option<Revision> {
+        let (bulk, is_next) = self.bulk_revision(from)?;
+        (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(interest)).then_some(bulk)
+    }
+
+    /// A delete of many keys may wake a watch on each. Those look up their own keys, and do not each read it all.
+    fn is_narrow(&self, interest: &Interest) -> bool {
+        !self.spans_more_than(&interest.keys, STEP_CHANGES)
     }
 
     /// The events of one step, and the revision that it reached, which is at most `until`.
@@ -82,20 +117,19 @@ impl Store {
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
         let (mut events, mut bytes) = (Vec::new(), 0);
-        let mut take = |record: &Record| {
+        let mut take = |record: &Arc<Record>| {
             let skipped = if record.exists() { interest.skip_puts } else { interest.skip_deletes };
             if !skipped && interest.keys.contains(&record.key) {
                 let previous = interest.want_previous.then(|| self.replaced_by(record)).flatten();
-                bytes += record.size() + previous.map_or(0, Record::size);
-                events.push(Event { change: record.to_key_value(), previous: previous.map(Record::to_key_value) });
+                bytes += record.size() + previous.map_or(0, |previous| previous.size());
+                events.push(Event { change: record.clone(), previous: previous.cloned() });
             }
             if bytes < STEP_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
-        // A delete of many keys may wake a watch on each. Those look up their own keys, and do not each read it all.
-        let is_narrow = || from >= self.compacted && !self.spans_more_than(&interest.keys, STEP_CHANGES);
-        let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && is_narrow()) {
+        let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && from >= self.compacted) {
             None => self.step(from, until, take)?,
             Some((bulk, false)) => self.step(from, bulk - 1, take)?,
+            Some((bulk, true)) if !self.is_narrow(interest) => self.step(from, bulk, take)?,
             Some((bulk, true)) => {
                 if let Some(bounds) = interest.keys.bounds() {
                     let _ = self.keys.visit(bounds, None, &mut |history| {
@@ -118,6 +152,6 @@ impl Store {
             ControlFlow::Continue(())
         });
         let later = self.records_from(self.compacted + 1).take_while(|record| record.mod_revision <= revision);
-        Ok(later.map(Record::hash).fold(sum, u64::wrapping_add))
+        Ok(later.map(|record| record.hash()).fold(sum, u64::wrapping_add))
     }
 }

@@ -25,8 +25,8 @@ pub struct KeyValue {
 }
 
 /// One change to one key. It never changes, so clones of the store share it, as all versions share the key's bytes.
-#[derive(Debug)]
-pub(crate) struct Record {
+#[derive(Debug, PartialEq, Eq)]
+pub struct Record {
     pub key: Arc<[u8]>,
     pub value: Bytes,
     pub create_revision: Revision,
@@ -37,7 +37,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    pub fn deletion(key: Arc<[u8]>, revision: Revision) -> Self {
+    pub(crate) fn deletion(key: Arc<[u8]>, revision: Revision) -> Self {
         Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0, lease: 0 }
     }
 
@@ -45,12 +45,12 @@ impl Record {
         self.version > 0
     }
 
-    pub fn numbers(&self) -> [[u8; 8]; 3] {
+    pub(crate) fn numbers(&self) -> [[u8; 8]; 3] {
         [self.create_revision, self.mod_revision, self.version].map(i64::to_le_bytes)
     }
 
     /// Members of different releases compare sums of these, so it must never change.
-    pub fn hash(&self) -> u64 {
+    pub(crate) fn hash(&self) -> u64 {
         // A seed of zero is the same as none.
         let numbers = xxh3_64_with_seed(self.numbers().as_flattened(), self.lease as u64);
         xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, numbers))
@@ -149,12 +149,12 @@ impl History {
     }
 
     /// The changes made at exactly this revision, oldest first.
-    pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Record> {
+    pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
         let earlier = self
             .earlier
             .iter()
             .flat_map(move |earlier| (first_from(earlier, revision)..earlier.len()).map(move |place| &earlier[place]));
-        earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision).map(|record| &**record)
+        earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision)
     }
 
     /// The version in force at `revision`, unless the key did not exist then.

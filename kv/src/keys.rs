@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 /// The keys from `start` up to but not including `end`.
 /// An empty `end` means `start` alone, and a single zero byte means no upper limit.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct KeyRange {
     pub start: Bytes,
     pub end: Bytes,

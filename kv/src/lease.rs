@@ -49,7 +49,7 @@ impl Countdown {
         [lease, self.seconds, self.running.into(), self.due as i64].map(i64::to_le_bytes)
     }
 
-    fn whole(self) -> u64 {
+    pub fn whole(self) -> u64 {
         self.seconds.unsigned_abs().saturating_mul(MICROSECONDS)
     }
 }

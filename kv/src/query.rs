@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::ops::{ControlFlow, RangeInclusive};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -47,6 +48,15 @@ pub struct Found {
     pub more: bool,
 }
 
+/// What a query finds, as pointers to the store's own records: eight bytes a key, whatever its size.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    pub records: Vec<Arc<Record>>,
+    /// As in [`Found`].
+    pub count: u64,
+    pub more: bool,
+}
+
 const ANY_REVISION: RangeInclusive<Revision> = Revision::MIN..=Revision::MAX;
 
 impl Query {
@@ -83,6 +93,11 @@ impl Query {
             Some(limit) if stop_early => limit.saturating_add(1),
             _ => usize::MAX,
         }
+    }
+
+    /// Whether the read stops after `keys` keys at most, however wide its range is.
+    pub fn stops_within(&self, keys: usize) -> bool {
+        self.candidates() <= keys && self.mod_revisions == ANY_REVISION && self.create_revisions == ANY_REVISION
     }
 
     fn compare(&self, left: &Record, right: &Record) -> Ordering {
@@ -128,12 +143,17 @@ impl Store {
         }
     }
 
-    /// Keys that tie in the sort stay in key order.
     pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
+        let Selection { records, count, more } = self.select(query)?;
+        Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
+    }
+
+    /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
+    pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
         let revision = self.readable(query.revision)?;
         let candidates = query.candidates();
         let (mut count, mut whole) = (0, true);
-        let mut records: Vec<&Record> = Vec::new();
+        let mut records: Vec<&Arc<Record>> = Vec::new();
         self.visit(&query.keys, revision, |record| {
             if records.len() == candidates {
                 whole = false;
@@ -150,7 +170,7 @@ impl Store {
         }
         records.sort_by(|left, right| query.compare(left, right));
         let limit = query.limit.unwrap_or(usize::MAX);
-        let key_values = records.iter().take(limit).map(|record| query.present(record)).collect();
-        Ok(Found { key_values, count, more: records.len() > limit })
+        let more = records.len() > limit;
+        Ok(Selection { records: records.into_iter().take(limit).cloned().collect(), count, more })
     }
 }

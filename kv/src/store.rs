@@ -138,7 +138,7 @@ impl Store {
         if revision < self.compacted {
             return Err(Refusal::Compacted);
         }
-        Ok(self.records_from(revision).map(Record::to_key_value))
+        Ok(self.records_from(revision).map(|record| record.to_key_value()))
     }
 
     /// The key as it stands now.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Store, Tick};
+use crate::{LeaseClock, Tick};
 
 #[derive(Debug, Default)]
 pub struct Ticker {
@@ -15,16 +15,16 @@ impl Ticker {
     /// A longer gap means that the leader stalled or had no quorum, and then holders could not renew either.
     const LONGEST_STEP: Duration = Self::INTERVAL.saturating_mul(3);
 
-    /// The tick to propose now, if any. `now` must be read after `store` was.
-    pub fn poll(&mut self, now: Duration, leads: bool, store: &Store) -> Option<Tick> {
-        let follows = store.leases.ticks;
-        if !leads || store.leases.countdowns.is_empty() {
+    /// The tick to propose now, if any. `clock` must show only committed ticks, and `now` must be read after it was.
+    pub fn poll(&mut self, now: Duration, leads: bool, clock: LeaseClock) -> Option<Tick> {
+        let follows = clock.ticks;
+        if !leads || !clock.has_leases {
             self.anchor = None;
             return None;
         }
         self.anchor.take_if(|(ticks, _)| *ticks != follows);
         let elapsed = now.saturating_sub(self.anchor.get_or_insert((follows, now)).1);
-        let is_due = elapsed >= Self::INTERVAL || store.has_overdue_leases();
+        let is_due = elapsed >= Self::INTERVAL || clock.is_overdue;
         is_due.then(|| Tick { follows, elapsed: elapsed.min(Self::LONGEST_STEP) })
     }
 

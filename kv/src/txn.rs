@@ -91,6 +91,12 @@ impl Txn {
         }
     }
 
+    pub fn compares_ranges(&self) -> bool {
+        let mut found = false;
+        self.each(&mut |txn| found |= txn.compares.iter().any(|compare| !compare.keys.end.is_empty()));
+        found
+    }
+
     pub fn is_read_only(&self) -> bool {
         !self.any(&|operation| matches!(operation, Operation::Put(_) | Operation::Delete(_)))
     }

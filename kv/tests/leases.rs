@@ -41,7 +41,7 @@ impl Cluster {
             self.ticker.counted(tick, at);
         }
         let now = self.now + self.offset;
-        self.proposed = self.ticker.poll(now, true, &self.store).map(|tick| (tick, now));
+        self.proposed = self.ticker.poll(now, true, self.store.forecast().clock()).map(|tick| (tick, now));
     }
 
     fn run(&mut self, seconds: f64) {

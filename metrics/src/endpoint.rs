@@ -1,5 +1,6 @@
-//! The HTTP endpoint that answers `GET /metrics`, and `GET /` with the page.
+//! The HTTP endpoint that answers `GET /metrics`, `GET /` with the page, and the probes.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,29 +10,34 @@ use hyper::body::{Bytes, Incoming};
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response, StatusCode};
+use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
 
 use crate::{Metrics, Overview, page};
 
 const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
-const MAX_CONNECTIONS: usize = 32;
+/// Past this the oldest is closed, so that silent clients cannot keep a probe out.
+pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
 /// A connection carries one scrape, so this one deadline also frees the places of silent clients.
 const SCRAPE_DEADLINE: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
+/// What the endpoint asks of the running member.
+pub trait Member: Clone + Send + Sync + 'static {
+    fn overview(&self) -> impl Future<Output = Overview> + Send;
+
+    /// The status, media type and body of the answer, if `target` is a probe's.
+    fn probe(&self, target: &Uri) -> impl Future<Output = Option<(StatusCode, &'static str, String)>> + Send;
+}
+
 /// Serves scrapes until the future is dropped.
-pub async fn serve<Pending: Future<Output = Overview> + Send>(
-    listener: TcpListener,
-    metrics: Arc<Metrics>,
-    overview: impl Fn() -> Pending + Clone + Send + Sync + 'static,
-) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, member: impl Member) {
+    let mut open = VecDeque::<AbortHandle>::new();
+    loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
             Err(error) => {
@@ -40,10 +46,11 @@ pub async fn serve<Pending: Future<Output = Overview> + Send>(
                 continue;
             }
         };
-        let (metrics, overview) = (metrics.clone(), overview.clone());
-        tokio::spawn(async move {
-            let service =
-                service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, overview()).await) });
+        open.retain(|connection| !connection.is_finished());
+        open.drain(..(open.len() + 1).saturating_sub(MAX_CONNECTIONS)).for_each(|oldest| oldest.abort());
+        let (metrics, member) = (metrics.clone(), member.clone());
+        let connection = tokio::spawn(async move {
+            let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .max_buf_size(MAX_REQUEST_BYTES)
@@ -51,21 +58,25 @@ pub async fn serve<Pending: Future<Output = Overview> + Send>(
             if let Ok(Err(error)) = tokio::time::timeout(SCRAPE_DEADLINE, connection).await {
                 tracing::debug!(%error, "a scrape failed");
             }
-            drop(place);
         });
+        open.push_back(connection.abort_handle());
+        // The new connection reads its request, and the oldest closes its socket, before the next is taken.
+        tokio::task::yield_now().await;
     }
 }
 
-async fn answer(
-    request: Request<Incoming>,
-    metrics: &Metrics,
-    overview: impl Future<Output = Overview>,
-) -> Response<Full<Bytes>> {
+async fn answer(request: Request<Incoming>, metrics: &Metrics, member: &impl Member) -> Response<Full<Bytes>> {
     let (status, kind, text) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, TEXT, metrics.render()),
-        (&Method::GET | &Method::HEAD, "/") => (StatusCode::OK, HTML, page::render(&overview.await)),
+        (&Method::GET | &Method::HEAD, "/") => (StatusCode::OK, HTML, page::render(&member.overview().await)),
         (_, "/" | "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".to_owned()),
-        _ => (StatusCode::NOT_FOUND, TEXT, "this port serves only / and /metrics\n".to_owned()),
+        _ => member.probe(request.uri()).await.unwrap_or_else(|| {
+            (
+                StatusCode::NOT_FOUND,
+                TEXT,
+                "this port serves only /, /metrics, /health, /livez, /readyz and /version\n".to_owned(),
+            )
+        }),
     };
     let mut response = Response::new(Full::from(text));
     *response.status_mut() = status;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
-pub use endpoint::serve;
+pub use endpoint::{MAX_CONNECTIONS, Member, serve};
 pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
@@ -23,6 +23,10 @@ pub struct Metrics {
     /// By `reason`.
     pub request_refusals: IntCounterVec,
     pub client_connections: IntGauge,
+    /// By `cause`.
+    pub connections_closed: IntCounterVec,
+    pub answer_bytes: IntGauge,
+    pub answer_budget: IntGauge,
     pub is_leader: IntGauge,
     pub has_leader: IntGauge,
     pub term: IntGauge,
@@ -88,6 +92,13 @@ impl Metrics {
                 "reason",
             ),
             client_connections: add.gauge("client_connections", "Open client connections."),
+            connections_closed: add.counters(
+                "client_connections_closed_total",
+                "Client connections that this member closed or refused.",
+                "cause",
+            ),
+            answer_bytes: add.gauge("answer_bytes", "The memory held by answers that clients have not taken yet."),
+            answer_budget: add.gauge("answer_budget_bytes", "The memory at which large answers begin to wait."),
             is_leader: add.gauge("is_leader", "Whether this member is the leader."),
             has_leader: add.gauge("has_leader", "Whether this member knows a leader."),
             term: add.gauge("term", "The current term."),

@@ -44,7 +44,7 @@ pub enum Effect {
         message: Message,
     },
     Write(Write),
-    /// Committed entries, to be applied in order and shown to [`requests::Requests::applied`].
+    /// Committed entries, to be shown to [`requests::Requests::committed`] and applied, in order.
     Apply {
         first: Index,
         entries: Vec<Entry>,
@@ -56,16 +56,16 @@ pub enum Effect {
         position: Position,
         needed: bool,
     },
-    /// For the applier: keep links to the members of both memberships, and show clients the committed one.
+    /// For the host: keep links to the members of both memberships, and show clients the committed one.
     Members {
         newest: Arc<Membership>,
         committed: Arc<Membership>,
     },
-    /// For the applier: this membership is on the disk. If it leaves this member out the host stops, and if it
+    /// For the host: this membership is on the disk. If it leaves this member out the host stops, and if it
     /// gives it another id the host starts again.
     MembershipSaved(Arc<Membership>),
     Snapshot(SnapshotTask),
-    /// These reads may now be served from the local state.
+    /// These reads may be served from the local state, once the entries handed over before this are applied.
     Readable(Vec<Ticket>),
     Failed(Ticket, RequestError),
     Event(Event),

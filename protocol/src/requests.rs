@@ -1,7 +1,7 @@
 //! Follows this member's client requests until each has an answer.
 //!
 //! A write is offered to the leader of one term, as often as needed, since that leader appends it at most once.
-//! Terms never fall along the log, so once an entry of a later term is applied, a write that has not turned up
+//! Terms never fall along the log, so once an entry of a later term is committed, a write that has not turned up
 //! never will. Only then is it offered to a later leader.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -22,6 +22,9 @@ const LEADERLESS_TIMEOUTS: u32 = 3;
 #[derive(Clone, Debug)]
 pub enum Input {
     Write(Ticket, Bytes),
+    /// A write that keeps leases alive or their clock running. It is taken even when too many requests are pending,
+    /// so the host must have only a few under way.
+    Upkeep(Ticket, Bytes),
     Change(Ticket, Change),
     Read(Ticket),
     Era(Era),
@@ -95,15 +98,15 @@ pub struct Requests {
     reads: VecDeque<PendingRead>,
     /// The last ticket that a barrier was asked for, and when.
     asked: Option<(Ticket, Time)>,
-    applied: Index,
-    applied_term: Term,
+    committed: Index,
+    committed_term: Term,
     leader_lost: Time,
     flush_queued: bool,
     sweep: Option<Time>,
 }
 
 impl Requests {
-    pub(crate) fn new(view: View, session: Session, applied: Index, now: Time) -> Self {
+    pub(crate) fn new(view: View, session: Session, committed: Index, now: Time) -> Self {
         Self {
             view,
             session,
@@ -112,21 +115,22 @@ impl Requests {
             unsent: Vec::new(),
             reads: VecDeque::new(),
             asked: None,
-            applied,
-            applied_term: Term(0),
+            committed,
+            committed_term: Term(0),
             leader_lost: now,
             flush_queued: false,
             sweep: None,
         }
     }
 
-    /// Notes that the next entry is applied. Returns the ticket of the client that waits here for its outcome.
-    pub fn applied(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
-        self.applied = index;
+    /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
+    /// here for its outcome, which can no longer fail or time out.
+    pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
+        self.committed = index;
         let own = entry.request().filter(|&(session, _)| session == self.session);
         let ticket = own.map(|(_, ticket)| ticket).filter(|&ticket| self.remove_write(ticket));
-        if entry.term > self.applied_term {
-            self.applied_term = entry.term;
+        if entry.term > self.committed_term {
+            self.committed_term = entry.term;
             for (&ticket, write) in &mut self.writes {
                 if write.offered.take_if(|offered| *offered < entry.term).is_some() {
                     self.unsent.push(ticket);
@@ -140,7 +144,7 @@ impl Requests {
 
     /// Notes that a snapshot has replaced the state. It does not say which writes it holds.
     pub fn restored(&mut self, position: Position, out: &mut Effects) {
-        (self.applied, self.applied_term) = (position.index, position.term);
+        (self.committed, self.committed_term) = (position.index, position.term);
         let unknown = |write: &PendingWrite| write.offered.is_some_and(|offered| offered <= position.term);
         let unknown: Vec<Ticket> =
             self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&ticket, _)| ticket).collect();
@@ -151,8 +155,8 @@ impl Requests {
         self.release_reads(out);
     }
 
-    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, out: &mut Effects) {
-        if self.admit(now, ticket, proposal.len(), out) {
+    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, is_upkeep: bool, out: &mut Effects) {
+        if self.admit(now, ticket, proposal.len(), is_upkeep, out) {
             self.bytes += proposal.len();
             self.writes.insert(ticket, PendingWrite { proposal, arrived: now, offered: None, retry: now });
             self.unsent.push(ticket);
@@ -164,7 +168,8 @@ impl Requests {
     }
 
     fn release_reads(&mut self, out: &mut Effects) {
-        let ready = self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.applied)).count();
+        let ready =
+            self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.committed)).count();
         if ready > 0 {
             out.push(Effect::Readable(self.reads.drain(..ready).map(|read| read.ticket).collect()));
         }
@@ -176,7 +181,7 @@ impl Requests {
     }
 
     /// Answers a request that cannot be taken, and returns whether it can.
-    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, out: &mut Effects) -> bool {
+    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, is_upkeep: bool, out: &mut Effects) -> bool {
         let settings = &self.view.settings;
         let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
             || self.bytes + bytes > settings.max_pending_bytes;
@@ -184,7 +189,7 @@ impl Requests {
             RequestError::TooLarge
         } else if self.long_leaderless(now) {
             RequestError::NoLeader
-        } else if full {
+        } else if full && !is_upkeep {
             RequestError::TooManyRequests
         } else {
             self.sweep.get_or_insert(now + settings.heartbeat);
@@ -270,10 +275,11 @@ impl Machine for Requests {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         match input {
-            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), out),
-            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), out),
+            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), false, out),
+            Input::Upkeep(ticket, command) => self.propose(now, ticket, Proposal::Command(command), true, out),
+            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), false, out),
             Input::Read(ticket) => {
-                if self.admit(now, ticket, 0, out) {
+                if self.admit(now, ticket, 0, false, out) {
                     self.reads.push_back(PendingRead { ticket, arrived: now, index: None });
                 }
             }

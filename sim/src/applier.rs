@@ -1,7 +1,12 @@
-//! What the applier's actor does in a real member, around the code that the two share.
+//! What Requests and the applier do in a real member, around the code that the two share.
+//!
+//! Entries are applied as soon as they are committed, so that the checker is up to date. What the member itself learns
+//! from that waits in a [`Job`] while its applier is stalled.
 
-use apply::{Applied, Observer};
-use protocol::{Body, Effect, Effects, Entry, Index, Machine, MemberId, Position, Recovered, Ticket};
+use apply::{Applied, Batch, Observer};
+use protocol::{
+    Body, Effect, Effects, Entry, Index, Machine, MemberId, Position, Recovered, SnapshotHead, Ticket, audit,
+};
 
 use crate::checker::{Checked, require};
 use crate::cluster::Task;
@@ -17,14 +22,28 @@ pub struct Step {
     pub after: u64,
 }
 
+pub enum Job {
+    /// The state after a batch or a snapshot becomes the one that clients read.
+    Publish {
+        index: Index,
+        store: kv::Store,
+        points: Vec<audit::Point>,
+    },
+    /// The batch leaves the backlog, and these of its steps are answered.
+    Answer(Batch, Vec<Step>),
+    Release(Vec<Ticket>),
+    Capture(SnapshotHead, kv::Store),
+}
+
 struct Steps {
     hash: u64,
     taken: Vec<Step>,
+    points: Vec<audit::Point>,
 }
 
 impl Steps {
     fn from(store: &kv::Store) -> Self {
-        Self { hash: store.hash(), taken: Vec::new() }
+        Self { hash: store.hash(), taken: Vec::new(), points: Vec::new() }
     }
 }
 
@@ -33,21 +52,24 @@ impl Observer for Steps {
         let before = std::mem::replace(&mut self.hash, store.hash());
         self.taken.push(Step { index, entry: entry.clone(), ticket, outcome, before, after: self.hash });
     }
+
+    fn hashed(&mut self, point: audit::Point) {
+        self.points.push(point);
+    }
 }
 
 impl Cluster {
-    pub(crate) fn on_applier_mail(&mut self, member: MemberId, mail: Effect, out: &mut Effects) -> Checked {
+    pub(crate) fn on_requests_mail(&mut self, member: MemberId, mail: Effect, out: &mut Effects) -> Checked {
         let (now, reading, process) = (self.now(), self.reading(member), self.running(member));
         let applied = process.applied;
         match mail {
             Effect::Requests(input) => process.machines.requests.handle(reading, input, out),
-            Effect::Apply { first, entries } => self.apply(member, first, &entries, out)?,
-            Effect::Readable(tickets) => tickets.into_iter().try_for_each(|ticket| self.on_done(ticket, applied))?,
+            Effect::Apply { first, entries } => self.apply(member, first, entries, out)?,
+            Effect::Readable(tickets) => process.jobs.push_back(Job::Release(tickets)),
             Effect::Failed(ticket, error) => self.on_answer(ticket, Answer::Failed(error))?,
             Effect::Capture(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
-                process.saving = Some((head, process.store.clone()));
-                self.add_task(member, now, self.setup.snapshot_time, Task::Save);
+                process.jobs.push_back(Job::Capture(head, process.store.clone()));
             }
             Effect::Restore { position, needed } => self.restore(member, position, needed, out)?,
             Effect::Members { newest, committed } => self.set_members(member, newest, committed),
@@ -65,6 +87,35 @@ impl Cluster {
             }
             other => unreachable!("{other:?} is no mail"),
         }
+        self.run_applier(member, out)
+    }
+
+    /// Unless it is stalled, as by a long write, the applier does all its jobs at once.
+    pub(crate) fn run_applier(&mut self, member: MemberId, out: &mut Effects) -> Checked {
+        let now = self.now();
+        while self.host(member).applier_stalled_until <= now
+            && let Some(job) = self.running(member).jobs.pop_front()
+        {
+            let process = self.running(member);
+            let published = process.published;
+            match job {
+                Job::Publish { index, store, points } => {
+                    process.published = index;
+                    process.backlog.on_applied(index, &store);
+                    points.into_iter().for_each(|point| out.push(Effect::Audit(audit::Input::Applied(point))));
+                    self.wake_timekeeper(member);
+                }
+                Job::Answer(batch, steps) => {
+                    process.backlog.release(&batch, out);
+                    steps.into_iter().try_for_each(|step| self.answer_step(step))?;
+                }
+                Job::Release(tickets) => tickets.into_iter().try_for_each(|ticket| self.on_done(ticket, published))?,
+                Job::Capture(head, store) => {
+                    process.saving = Some((head, store));
+                    self.add_task(member, now, self.setup.snapshot_time, Task::Save);
+                }
+            }
+        }
         Ok(())
     }
 
@@ -78,30 +129,50 @@ impl Cluster {
         self.checker.on_state(member, recovered.base().index, store.hash())?;
         let mut steps = Steps::from(&store);
         apply::replay(&mut store, recovered, &mut steps).expect("the clients' commands are sound");
-        steps.taken.into_iter().try_for_each(|step| self.on_step(member, step))?;
+        steps.taken.iter().try_for_each(|step| self.check_step(member, step))?;
         Ok(store)
     }
 
-    fn apply(&mut self, member: MemberId, first: Index, entries: &[Entry], out: &mut Effects) -> Checked {
+    fn apply(&mut self, member: MemberId, first: Index, entries: Vec<Entry>, out: &mut Effects) -> Checked {
         let process = self.running(member);
         require!(first == process.applied.next(), "member {member} applies {first} out of turn");
-        let mut steps = Steps::from(&process.store);
-        apply::entries(&mut process.store, &mut process.machines.requests, (first, entries), &mut steps, out)
-            .expect("the clients' commands are sound");
-        process.applied = process.applied.plus(entries.len());
+        let (mut steps, mut predictions) = (Steps::from(&process.store), Vec::new());
+        let predicted = |ticket, prediction| predictions.push((ticket, prediction));
+        let batch = process.backlog.on_committed(&mut process.machines.requests, (first, entries), predicted, out);
+        for run in batch.runs() {
+            process.applied =
+                batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are sound");
+        }
+        for (ticket, prediction) in predictions {
+            let outcome =
+                steps.taken.iter().find(|step| step.ticket == Some(ticket)).and_then(|step| step.outcome.as_ref());
+            let came_true = outcome.is_some_and(|outcome| prediction.agrees_with(outcome));
+            require!(came_true, "member {member} foretold {prediction:?}, and got {outcome:?}");
+            process.timekeeper.on_committed(ticket, &prediction);
+        }
+        process.jobs.push_back(Job::Publish {
+            index: process.applied,
+            store: process.store.clone(),
+            points: steps.points,
+        });
         self.wake_timekeeper(member);
-        steps.taken.into_iter().try_for_each(|step| self.on_step(member, step))
+        steps.taken.iter().try_for_each(|step| self.check_step(member, step))?;
+        self.running(member).jobs.push_back(Job::Answer(batch, steps.taken));
+        Ok(())
     }
 
-    fn on_step(&mut self, member: MemberId, step: Step) -> Checked {
-        self.forks.on_step(member, &step)?;
+    fn check_step(&mut self, member: MemberId, step: &Step) -> Checked {
+        self.forks.on_step(member, step)?;
         if !self.checker.is_beyond_raft() {
             self.checker.on_applied(member, step.index, &step.entry, step.after)?;
             self.clients.on_applied(&step.entry)?;
-            self.check_outcome(member, &step)?;
+            self.check_outcome(member, step)?;
         }
+        Ok(())
+    }
+
+    fn answer_step(&mut self, step: Step) -> Checked {
         let Some(ticket) = step.ticket else { return Ok(()) };
-        self.running(member).timekeeper.on_outcome(ticket, step.outcome.as_ref());
         match step.entry.body {
             Body::Members(_, Err(refusal)) => self.on_answer(ticket, Answer::Refused(refusal)),
             _ => self.on_done(ticket, step.index),
@@ -114,10 +185,10 @@ impl Cluster {
         let (before, after) = ((process.applied, process.store.hash()), (position.index, state.hash()));
         if needed {
             require!(position.index > process.applied, "member {member} goes back to entry {position}");
-            apply::restore(&mut process.store, &mut process.machines.requests, position, state, out);
-            process.applied = position.index;
+            process.backlog.on_restore(&mut process.machines.requests, position, out);
+            process.jobs.push_back(Job::Publish { index: position.index, store: state.clone(), points: vec![after] });
+            (process.applied, process.store) = (position.index, state);
             self.trace.restores += 1;
-            self.wake_timekeeper(member);
             require!(self.forks.leads_to(before, after), "member {member} drops committed entries for a snapshot");
         }
         self.checker.on_state(member, position.index, after.1)

@@ -52,6 +52,7 @@ enum Fault {
     Blackout,
     Pause,
     StallDisk,
+    StallApplier,
     Split,
     Isolate,
     BlockOneWay,
@@ -205,6 +206,7 @@ impl Chaos {
             Blackout,
             Pause,
             StallDisk,
+            StallApplier,
             Split,
             Isolate,
             BlockOneWay,
@@ -288,6 +290,7 @@ impl Chaos {
             }
             Fault::Pause => cluster.pause(victim, span),
             Fault::StallDisk => cluster.stall_disk(victim, span),
+            Fault::StallApplier => cluster.stall_applier(victim, span),
             Fault::Split => {
                 members.shuffle(&mut self.random);
                 let (left, right) = members.split_at(self.random.random_range(0..members.len()));

@@ -40,6 +40,8 @@ pub(crate) enum Task {
     },
     CheckLink(MemberId),
     KeepTime,
+    /// A stall of the applier has ended.
+    Apply,
 }
 
 pub struct Cluster {
@@ -161,6 +163,11 @@ impl Cluster {
         self.process(member).map(|process| process.applied)
     }
 
+    /// The bytes of the entries that wait for a running member's applier.
+    pub fn backlog(&self, member: MemberId) -> Option<usize> {
+        self.process(member).map(|process| process.backlog.bytes())
+    }
+
     pub fn run_for(&mut self, span: Duration) -> Checked {
         self.redial_mended_links();
         let limit = self.now() + span;
@@ -217,6 +224,9 @@ impl Cluster {
             Task::Alarm(..) => {}
             Task::CheckLink(peer) => self.check_link(member, peer),
             Task::KeepTime => self.keep_time(member),
+            Task::Apply => {
+                self.step(member, Actor::Requests, |cluster, member, _, out| cluster.run_applier(member, out))?
+            }
             Task::Sync => self.finish_sync(member)?,
             Task::Save => self.save_snapshot(member),
             Task::Transfer => self.transfer(member),
@@ -305,7 +315,7 @@ impl Cluster {
                 machines.audit.handle(now, audit::Input::Applied((index, hash ^ process.corruption)), out);
             }
             Some(Effect::Audit(input)) => machines.audit.handle(now, input, out),
-            Some(other) => self.on_applier_mail(member, other, out)?,
+            Some(other) => self.on_requests_mail(member, other, out)?,
             None => {}
         }
         Ok(())

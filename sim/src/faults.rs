@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Effect, FolderId, Founding, Halt, Level, Machines, MemberId, Membership, Own, Past, election};
+use protocol::{Effect, FolderId, Founding, Halt, Level, Machines, MemberId, Membership, Own, Past, Time, election};
 use rand::RngExt;
 use store::{Opened, Snapshots};
 
 use crate::checker::{Checked, require};
+use crate::cluster::Task;
 use crate::host::{Actor, Clock, File, Process};
 use crate::{Bug, Cluster, MemoryDisk, Violation};
 
@@ -76,14 +77,16 @@ impl Cluster {
         let drift = u64::from(self.setup.drift);
         let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
         let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));
-        let Some(machines) = Machines::new(own.clone(), settings, seed, recovered, self.random.random(), now) else {
+        let Some(machines) = Machines::new(own.clone(), settings.clone(), seed, recovered, self.random.random(), now)
+        else {
             return Ok(());
         };
         self.checker.on_membership(machines.replication.members().0);
         let host = self.host(member);
         host.run += 1;
+        host.applier_stalled_until = Time::default();
         host.marked |= machines.replication.members().0.is_founded();
-        host.process = Some(Process::new(own, clock, machines, log, store));
+        host.process = Some(Process::new(own, clock, machines, log, store, &settings));
         Actor::ALL.into_iter().for_each(|actor| self.set_alarm(member, actor));
         self.wake_timekeeper(member);
         self.dial_all(member);
@@ -146,6 +149,13 @@ impl Cluster {
     /// Freezes the member. Its mail waits for it.
     pub fn pause(&mut self, member: MemberId, span: Duration) {
         self.host(member).paused_until = self.now() + span;
+    }
+
+    /// The member applies nothing for a while, as if it had met a very long write.
+    pub fn stall_applier(&mut self, member: MemberId, span: Duration) {
+        let until = self.now() + span;
+        self.host(member).applier_stalled_until = until;
+        self.add_task(member, until, Duration::ZERO, Task::Apply);
     }
 
     pub fn stall_disk(&mut self, member: MemberId, span: Duration) {

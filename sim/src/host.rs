@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use apply::Backlog;
+use protocol::Settings;
 use protocol::{
     Claims, Effect, Effects, FolderId, Halt, Index, Machine, Machines, Member, MemberId, Membership, Own, SnapshotHead,
     SnapshotTask, Time, Write,
@@ -11,6 +13,7 @@ use protocol::{
 use store::Log;
 
 use crate::MemoryDisk;
+use crate::applier::Job;
 use crate::leases::Timekeeper;
 
 /// The machine that a mailbox belongs to.
@@ -20,13 +23,13 @@ pub enum Actor {
     Replication,
     Relay,
     Commit,
-    Applier,
+    Requests,
     Audit,
 }
 
 impl Actor {
     pub const ALL: [Self; 6] =
-        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Applier, Self::Audit];
+        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Requests, Self::Audit];
 
     pub fn of(effect: &Effect) -> Self {
         match effect {
@@ -35,7 +38,7 @@ impl Actor {
             Effect::Relay(_) => Self::Relay,
             Effect::Commit(_) => Self::Commit,
             Effect::Audit(_) => Self::Audit,
-            _ => Self::Applier,
+            _ => Self::Requests,
         }
     }
 }
@@ -78,6 +81,7 @@ pub struct Host {
     pub(crate) waiting: VecDeque<crate::cluster::Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
+    pub applier_stalled_until: Time,
 }
 
 #[derive(Default)]
@@ -124,6 +128,10 @@ pub struct Process {
     pub queued: Vec<Write>,
     pub store: kv::Store,
     pub applied: Index,
+    pub backlog: Backlog,
+    pub jobs: VecDeque<Job>,
+    /// The index of the state that clients read.
+    pub published: Index,
     /// Mixed into the hashes that the member reports.
     pub corruption: u64,
     pub saving: Option<(SnapshotHead, kv::Store)>,
@@ -156,13 +164,23 @@ impl<M: Machine> Timed for M {
 }
 
 impl Process {
-    pub fn new(own: Own, clock: Clock, machines: Machines, log: Log<MemoryDisk>, store: kv::Store) -> Self {
+    pub fn new(
+        own: Own,
+        clock: Clock,
+        machines: Machines,
+        log: Log<MemoryDisk>,
+        store: kv::Store,
+        settings: &Settings,
+    ) -> Self {
         let (newest, committed) = machines.replication.members();
         Self {
             claims: Claims::new(&own, newest, committed),
             newest: newest.clone(),
             committed: committed.clone(),
             applied: machines.replication.log().commit(),
+            backlog: Backlog::new(settings, machines.replication.log().commit(), &store),
+            jobs: VecDeque::new(),
+            published: machines.replication.log().commit(),
             own,
             clock,
             machines,
@@ -192,7 +210,7 @@ impl Process {
             Actor::Replication => &mut self.machines.replication,
             Actor::Relay => &mut self.machines.relay,
             Actor::Commit => &mut self.machines.commit,
-            Actor::Applier => &mut self.machines.requests,
+            Actor::Requests => &mut self.machines.requests,
             Actor::Audit => &mut self.machines.audit,
         }
     }

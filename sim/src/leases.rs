@@ -1,6 +1,6 @@
 //! The leader's lease clock: the real ticker, driven as a member's task drives it.
 
-use kv::{Command, Detail, Outcome, Tick, Ticker};
+use kv::{Command, Prediction, Tick, Ticker};
 use protocol::election::RoleName;
 use protocol::{MemberId, Ticket, Time};
 
@@ -10,26 +10,31 @@ use crate::{Cluster, Request};
 #[derive(Default)]
 pub struct Timekeeper {
     ticker: Ticker,
-    /// The tick under way, and when it was proposed.
+    /// The tick that is not committed yet, and when it was proposed.
     proposed: Option<(Request, Tick, Time)>,
     awake: bool,
 }
 
 impl Timekeeper {
-    pub fn on_outcome(&mut self, ticket: Ticket, outcome: Option<&Outcome>) {
-        let ticked =
-            outcome.and_then(|outcome| outcome.result.as_ref().ok()).is_some_and(|it| it.detail == Detail::Ticked);
-        if let Some((_, tick, proposed)) = self.proposed.filter(|(request, ..)| request.ticket() == ticket && ticked) {
+    pub fn on_committed(&mut self, ticket: Ticket, prediction: &Prediction) {
+        if let Some((_, tick, proposed)) = self.proposed.take_if(|(request, ..)| request.ticket() == ticket)
+            && *prediction == Prediction::Ticked(true)
+        {
             self.ticker.counted(tick, proposed.0);
         }
     }
 }
 
 impl Cluster {
+    /// Whether the lease exists after all that is committed.
+    pub fn has_lease(&self, lease: kv::LeaseId) -> bool {
+        self.workload.reference.time_to_live(lease).is_some()
+    }
+
     /// It sleeps while there is no lease, which keeps most runs quick.
     pub(crate) fn wake_timekeeper(&mut self, member: MemberId) {
         let process = self.running(member);
-        if process.store.leases().next().is_some() && !std::mem::replace(&mut process.timekeeper.awake, true) {
+        if process.backlog.lease_clock().has_leases && !std::mem::replace(&mut process.timekeeper.awake, true) {
             self.add_task(member, self.now() + Ticker::INTERVAL / 4, Ticker::INTERVAL / 2, Task::KeepTime);
         }
     }
@@ -39,7 +44,7 @@ impl Cluster {
         if proposed.is_none_or(|(request, ..)| self.answer(request).is_some()) {
             let (now, process) = (self.reading(member), self.running(member));
             let leads = process.machines.election.role() == RoleName::Leader;
-            if let Some(tick) = process.timekeeper.ticker.poll(now.0, leads, &process.store) {
+            if let Some(tick) = process.timekeeper.ticker.poll(now.0, leads, process.backlog.lease_clock()) {
                 let request = self.command(member, &Command::Tick(tick));
                 self.running(member).timekeeper.proposed = Some((request, tick, now));
             }

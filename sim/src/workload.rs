@@ -20,7 +20,7 @@ const LEASE_SECONDS: i64 = 1;
 
 #[derive(Default)]
 pub struct Workload {
-    reference: Store,
+    pub(crate) reference: Store,
     /// That of each committed entry, and every change that they made.
     outcomes: Vec<Option<Outcome>>,
     changes: Vec<KeyValue>,
@@ -77,7 +77,10 @@ impl Cluster {
             return Ok(());
         };
         let due = self.workload.changes.iter().filter(|change| (from..=reached).contains(&change.mod_revision));
-        require!(events.iter().map(|event| &event.change).eq(due), "a watch at member {member} goes wrong at {from}");
+        require!(
+            events.iter().map(|event| event.change.to_key_value()).eq(due.cloned()),
+            "a watch at member {member} goes wrong at {from}"
+        );
         self.workload.watched_changes += events.len() as u64;
         self.workload.watched = reached;
         Ok(())

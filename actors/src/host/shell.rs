@@ -1,31 +1,47 @@
 //! The actor around a machine: it hands over each message, carries out the effects, and keeps the timer.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Running, SpawnHandle};
-use protocol::{Effects, Machine, Time};
+use actix::dev::channel::{self, AddressReceiver};
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
+use protocol::{Effects, Event, Machine, Time};
 
-use crate::host::wiring::Wiring;
+use super::warnings::Warnings;
+use super::wiring::Wiring;
+use crate::shared::mailboxes::{Mail, Mailbox, Ping};
+use crate::shared::process::fatal;
+use crate::shared::state::Shared;
 
-/// A machine's input, as an actix message.
-pub struct Mail<Input>(pub Input);
-
-impl<Input> Message for Mail<Input> {
-    type Result = ();
-}
-
-/// Answered once the actor has worked through the mail before it.
-pub struct Ping;
-
-impl Message for Ping {
-    type Result = ();
+/// A machine that can run as an actor.
+pub trait Hosted: Machine<Input: Send> + Unpin + 'static {
+    /// Counts or logs one of its own events, and gives back any other.
+    fn report(event: Event, shared: &Shared, warnings: &mut Warnings) -> Option<Event>;
 }
 
 pub struct Shell<M> {
     machine: M,
-    wiring: Rc<Wiring>,
+    wiring: Arc<Wiring>,
     effects: Effects,
     alarm: Option<(Time, SpawnHandle)>,
+    warnings: Warnings,
+}
+
+/// An actor that has its address, and does not run yet.
+pub struct Unstarted<M: Hosted>(AddressReceiver<Shell<M>>);
+
+/// The mailbox comes first, since the actors need each other's addresses.
+pub fn mailbox<M: Hosted>() -> (Mailbox<M::Input>, Unstarted<M>) {
+    let (sender, receiver) = channel::channel(0);
+    let address = Addr::new(sender);
+    (Mailbox { mail: address.clone().recipient(), pings: address.recipient() }, Unstarted(receiver))
+}
+
+impl<M: Hosted> Unstarted<M> {
+    /// The actor runs on the arbiter that calls this.
+    pub fn run(self, machine: M, wiring: &Arc<Wiring>) {
+        let (effects, alarm, warnings) = Default::default();
+        Context::with_receiver(self.0).run(Shell { machine, wiring: wiring.clone(), effects, alarm, warnings });
+    }
 }
 
 /// Held during a step. The runtime would swallow a panic, and leave the other actors running.
@@ -39,23 +55,15 @@ impl Drop for AbortOnPanic {
     }
 }
 
-impl<M: Machine + Unpin + 'static> Shell<M> {
-    /// The mailbox comes first, since the actors need each other's addresses. Its length is bounded by the limits
-    /// on what enters the member, so senders use `do_send`.
-    pub fn mailbox() -> (Addr<Self>, Context<Self>) {
-        let context = Context::new();
-        (context.address(), context)
-    }
-
-    pub fn run(machine: M, context: Context<Self>, wiring: &Rc<Wiring>) {
-        context.run(Self { machine, wiring: wiring.clone(), effects: Effects::default(), alarm: None });
-    }
-
+impl<M: Hosted> Shell<M> {
     fn step(&mut self, context: &mut Context<Self>, step: impl FnOnce(&mut M, Time, &mut Effects)) {
         let _guard = AbortOnPanic;
         let now = self.wiring.now();
         step(&mut self.machine, now, &mut self.effects);
-        self.effects.drain().for_each(|effect| self.wiring.carry_out(effect));
+        for event in self.effects.drain().filter_map(|effect| self.wiring.carry_out(effect)) {
+            let unreported = M::report(event, &self.wiring.shared, &mut self.warnings);
+            debug_assert!(unreported.is_none(), "{unreported:?} comes from another actor than the one that reports it");
+        }
         // A deadline that moves back needs no new timer: the old one rings early, and is set again.
         if let Some(deadline) = self.machine.deadline()
             && self.alarm.is_none_or(|(set_for, _)| deadline < set_for)
@@ -72,7 +80,7 @@ impl<M: Machine + Unpin + 'static> Shell<M> {
     }
 }
 
-impl<M: Machine + Unpin + 'static> Actor for Shell<M> {
+impl<M: Hosted> Actor for Shell<M> {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
@@ -80,11 +88,11 @@ impl<M: Machine + Unpin + 'static> Actor for Shell<M> {
     }
 
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
-        crate::fatal(format_args!("the actor around {} has ended", std::any::type_name::<M>()))
+        fatal(format_args!("the actor around {} has ended", std::any::type_name::<M>()))
     }
 }
 
-impl<M: Machine + Unpin + 'static> Handler<Mail<M::Input>> for Shell<M> {
+impl<M: Hosted> Handler<Mail<M::Input>> for Shell<M> {
     type Result = ();
 
     fn handle(&mut self, Mail(input): Mail<M::Input>, context: &mut Context<Self>) {
@@ -92,7 +100,7 @@ impl<M: Machine + Unpin + 'static> Handler<Mail<M::Input>> for Shell<M> {
     }
 }
 
-impl<M: Machine + Unpin + 'static> Handler<Ping> for Shell<M> {
+impl<M: Hosted> Handler<Ping> for Shell<M> {
     type Result = ();
 
     fn handle(&mut self, _: Ping, _: &mut Context<Self>) {}

@@ -1,18 +1,17 @@
 //! Joins the actors to the network, and counts what passes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use metrics::{IntCounter, IntCounterVec, Metrics};
+use metrics::{IntCounter, IntCounterVec};
 use net::{Frame, Network};
 use parking_lot::Mutex;
 use protocol::message::Lane;
-use protocol::{Effect, Level, MemberId, Message, relay, replication};
+use protocol::{Effect, MemberId, Message, relay, replication};
 
-use crate::host::wiring::Mailboxes;
-use crate::io::timers::TimerCheck;
-use crate::node::{Ending, Shared};
+use super::timers::TimerCheck;
+use crate::shared::directory::Release;
+use crate::shared::mailboxes::Mailboxes;
+use crate::shared::state::{Ending, Shared};
 
 pub struct Links {
     pub network: Network,
@@ -43,82 +42,14 @@ impl Traffic {
     }
 }
 
-/// What a member runs, and the highest feature level that it lets the cluster reach.
-pub struct Release {
-    pub name: String,
-    pub offered: Level,
-}
-
-/// The peers' names and last known releases, and the round trips of the links that are up. It includes this member.
-#[derive(Default)]
-pub struct Directory {
-    names: BTreeMap<MemberId, String>,
-    releases: BTreeMap<MemberId, Release>,
-    round_trips: BTreeMap<MemberId, Duration>,
-}
-
-impl Directory {
-    pub fn name(&self, member: MemberId) -> String {
-        self.names.get(&member).cloned().unwrap_or_else(|| format!("member {member}"))
-    }
-
-    pub fn names(&self, members: &[MemberId]) -> String {
-        members.iter().map(|&member| self.name(member)).collect::<Vec<_>>().join(", ")
-    }
-
-    pub fn release(&self, member: MemberId) -> Option<&Release> {
-        self.releases.get(&member)
-    }
-
-    pub fn set_release(&mut self, member: MemberId, release: Release) {
-        self.releases.insert(member, release);
-    }
-
-    pub fn round_trip(&self, member: MemberId) -> Option<Duration> {
-        self.round_trips.get(&member).copied()
-    }
-
-    pub fn is_linked(&self, member: MemberId) -> bool {
-        self.round_trips.contains_key(&member)
-    }
-
-    pub fn set_peers(&mut self, peers: Vec<net::Peer>, metrics: &Metrics) {
-        self.names = peers.into_iter().map(|peer| (peer.id, peer.name)).collect();
-        self.round_trips.retain(|id, _| self.names.contains_key(id));
-        self.releases.retain(|id, _| self.names.contains_key(id));
-        metrics.peer_round_trip.reset();
-        self.round_trips
-            .clone()
-            .into_iter()
-            .for_each(|(peer, round_trip)| self.set_link(peer, Some(round_trip), metrics));
-        self.count_unreachable(metrics);
-    }
-
-    fn set_link(&mut self, peer: MemberId, round_trip: Option<Duration>, metrics: &Metrics) {
-        let Some(name) = self.names.get(&peer) else { return };
-        if let Some(round_trip) = round_trip {
-            self.round_trips.insert(peer, round_trip);
-            metrics.peer_round_trip.with_label_values(&[name]).set(round_trip.as_secs_f64());
-        } else if self.round_trips.remove(&peer).is_some() {
-            // It fails only if there is no such series.
-            let _ = metrics.peer_round_trip.remove_label_values(&[name]);
-        }
-        self.count_unreachable(metrics);
-    }
-
-    fn count_unreachable(&self, metrics: &Metrics) {
-        metrics.unreachable_peers.set(self.names.len().saturating_sub(1 + self.round_trips.len()) as i64);
-    }
-}
-
 impl Links {
     pub fn start(
         options: net::Options,
         timers: TimerCheck,
-        mailboxes: Mailboxes,
+        mailboxes: Arc<Mailboxes>,
         shared: Arc<Shared>,
-        metrics: Arc<Metrics>,
     ) -> Result<Self, net::Error> {
+        let metrics = shared.metrics.clone();
         let sent = Traffic::new(&metrics.messages_sent, &metrics.bytes_sent);
         let received = Traffic::new(&metrics.messages_received, &metrics.bytes_received);
         let dropped = metrics.messages_dropped.clone();
@@ -131,17 +62,17 @@ impl Links {
                 if let Some(round_trip) = round_trip {
                     timers.on_round_trip(&shared.name(peer), round_trip);
                 }
-                mailboxes.post(Effect::Relay(relay::Input::Link(peer, round_trip)));
+                mailboxes.relay.post(relay::Input::Link(peer, round_trip));
                 shared.directory.lock().set_link(peer, round_trip, &metrics);
             }
         };
         let network = Network::start(options, move |event: net::Event<Message>| match event {
             net::Event::Message { from, message, bytes } => {
                 received.count(message.kind(), 1, bytes);
-                mailboxes.post(Effect::deliver(from, message));
+                mailboxes.deliver(Effect::deliver(from, message));
             }
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
-                Ok(membership) => mailboxes.post(Effect::Replication(replication::Input::PeerMembership(membership))),
+                Ok(membership) => mailboxes.replication.post(replication::Input::PeerMembership(membership)),
                 Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),
             },
             net::Event::Refused { reason } => {

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use metrics::Metrics;
 use net::Network;
 use protocol::{Claims, Member, Membership, Own, Role};
 
-use crate::node::{Ending, Shared};
+use crate::shared::state::{Ending, Shared};
 
 /// The members to keep links to: those of either membership. `seed` is the config file's peer list.
 pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
@@ -55,7 +54,6 @@ pub struct MembershipHooks {
     pub claims: Claims,
     pub network: Network,
     pub shared: Arc<Shared>,
-    pub metrics: Arc<Metrics>,
 }
 
 impl MembershipHooks {
@@ -68,25 +66,25 @@ impl MembershipHooks {
             self.network.relink();
         }
         self.publish_level(&committed);
-        self.shared.directory.lock().set_peers(peers, &self.metrics);
-        let me = self.shared.status.lock().member;
+        self.shared.directory.lock().set_peers(peers, &self.shared.metrics);
+        let me = self.shared.me();
         let has_vote = committed.is_voter(me) && committed.knows(me, self.own.folder);
-        if has_vote && self.metrics.has_vote.get() == 0 {
+        if has_vote && self.shared.metrics.has_vote.get() == 0 {
             tracing::info!("this member has its vote");
         }
-        self.metrics.has_vote.set(has_vote.into());
-        self.metrics.is_learner.set(committed.member(me).is_some_and(|own| own.role == Role::Learner).into());
-        self.metrics.members.set(committed.members().len() as i64);
-        self.metrics.member_lag.reset();
+        self.shared.metrics.has_vote.set(has_vote.into());
+        self.shared.metrics.is_learner.set(committed.member(me).is_some_and(|own| own.role == Role::Learner).into());
+        self.shared.metrics.members.set(committed.members().len() as i64);
+        self.shared.metrics.member_lag.reset();
         *self.shared.membership.lock() = committed;
     }
 
     fn publish_level(&self, committed: &Membership) {
         let (level, history) = (committed.level(), committed.history());
-        if self.metrics.feature_level.get() != i64::from(level.0) {
-            self.metrics.feature_level.set(level.0.into());
+        if self.shared.metrics.feature_level.get() != i64::from(level.0) {
+            self.shared.metrics.feature_level.set(level.0.into());
             if let Some(history) = history {
-                self.metrics.history.with_label_values(&[history.to_string()]).set(1);
+                self.shared.metrics.history.with_label_values(&[history.to_string()]).set(1);
                 tracing::info!("the cluster is at feature level {level}, and its history is {history}");
             }
             if level > self.own.offered {
@@ -98,7 +96,7 @@ impl MembershipHooks {
     pub fn on_saved(&self, membership: &Membership) {
         match membership.named(&self.own.name) {
             None => self.shared.end(Ending::Removed),
-            Some(member) if member.id != self.shared.status.lock().member => self.shared.end(Ending::Renumbered),
+            Some(member) if member.id != self.shared.me() => self.shared.end(Ending::Renumbered),
             Some(_) => {}
         }
     }

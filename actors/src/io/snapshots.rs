@@ -6,10 +6,11 @@ use std::sync::mpsc::{self, Sender, SyncSender};
 
 use metrics::Metrics;
 use parking_lot::Mutex;
-use protocol::{Effect, SnapshotHead, SnapshotNews, SnapshotTask, replication};
+use protocol::{SnapshotHead, SnapshotNews, SnapshotTask, replication};
 use store::{Folder, Snapshots};
 
-use crate::host::wiring::Mailboxes;
+use crate::shared::mailboxes::Mailboxes;
+use crate::shared::process::{fatal, spawn};
 
 const PIECE_BYTES: usize = 512 << 10;
 
@@ -27,10 +28,10 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn start(folder: Folder, mailboxes: &Mailboxes, metrics: &Arc<Metrics>) -> io::Result<Self> {
+    pub fn start(folder: Folder, actors: &Arc<Mailboxes>, metrics: &Arc<Metrics>) -> io::Result<Self> {
         let (saver, states) = mpsc::sync_channel::<(SnapshotHead, kv::Store)>(1);
-        let (mut files, post, counters) = (Snapshots(folder.clone()), mailboxes.clone(), metrics.clone());
-        crate::spawn("snapshot-saver", move || {
+        let (mut files, mailboxes, counters) = (Snapshots(folder.clone()), actors.clone(), metrics.clone());
+        spawn("snapshot-saver", move || {
             for (head, state) in states {
                 let news = match files.save(head, |output| state.save(output)) {
                     Ok(snapshot) => {
@@ -43,15 +44,15 @@ impl Workers {
                         SnapshotNews::NotSaved
                     }
                 };
-                post.post(Effect::Replication(replication::Input::Snapshot(news)));
+                mailboxes.replication.post(replication::Input::Snapshot(news));
             }
         })?;
 
         let (mover, tasks) = mpsc::channel();
         let workers = Self { saver, mover, queued: Arc::default(), received: Arc::default() };
-        let (mut files, post, counters, received) =
-            (Snapshots(folder), mailboxes.clone(), metrics.clone(), workers.received.clone());
-        crate::spawn("snapshot-mover", move || {
+        let (mut files, mailboxes, counters, received) =
+            (Snapshots(folder), actors.clone(), metrics.clone(), workers.received.clone());
+        spawn("snapshot-mover", move || {
             for (task, _place) in tasks {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
@@ -62,23 +63,21 @@ impl Workers {
                     *received.lock() = performed.state;
                     counters.snapshots_received.inc();
                 }
-                post.post(performed.effect);
+                mailboxes.deliver(performed.effect);
             }
         })?;
         Ok(workers)
     }
 
     pub fn save(&self, head: SnapshotHead, state: kv::Store) {
-        self.saver
-            .try_send((head, state))
-            .unwrap_or_else(|_| crate::fatal(format_args!("the snapshot saver has ended")));
+        self.saver.try_send((head, state)).unwrap_or_else(|_| fatal(format_args!("the snapshot saver has ended")));
     }
 
     pub fn perform(&self, task: SnapshotTask) {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
             self.mover
                 .send((task, self.queued.clone()))
-                .unwrap_or_else(|_| crate::fatal(format_args!("the snapshot mover has ended")));
+                .unwrap_or_else(|_| fatal(format_args!("the snapshot mover has ended")));
         }
     }
 

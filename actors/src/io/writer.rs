@@ -9,8 +9,9 @@ use metrics::Metrics;
 use protocol::Write;
 use store::{Folder, Log};
 
-use crate::host::wiring::Mailboxes;
-use crate::node::Shared;
+use crate::shared::mailboxes::Mailboxes;
+use crate::shared::process::{fatal, spawn};
+use crate::shared::state::Shared;
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 
@@ -21,18 +22,17 @@ pub struct Writer {
     pub log: Log<Folder>,
     /// Present until the first membership is saved.
     pub marker: Option<Marker>,
-    pub mailboxes: Mailboxes,
+    pub mailboxes: Arc<Mailboxes>,
     pub shared: Arc<Shared>,
-    pub metrics: Arc<Metrics>,
 }
 
 impl Writer {
     /// Replication bounds what it has queued, by bytes.
     pub fn start(self) -> io::Result<Sender<Write>> {
         let (sender, queue) = mpsc::channel();
-        crate::spawn("log-writer", move || {
+        spawn("log-writer", move || {
             if let Err(error) = self.run(&queue) {
-                crate::fatal(format_args!("cannot write the log: {error}"));
+                fatal(format_args!("cannot write the log: {error}"));
             }
         })?;
         Ok(sender)
@@ -57,14 +57,14 @@ impl Writer {
     }
 
     fn write_group(&mut self, group: &[Write]) -> io::Result<()> {
-        let timer = Write::needs_sync(group).then(|| self.metrics.sync_latency.start_timer());
-        write(&mut self.log, group, &self.metrics)?;
+        let timer = Write::needs_sync(group).then(|| self.shared.metrics.sync_latency.start_timer());
+        write(&mut self.log, group, &self.shared.metrics)?;
         drop(timer);
         // The mark is made before this member acknowledges any entry.
         if let Some(mark) = self.marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
             mark();
         }
-        Write::completions(group).for_each(|completion| self.mailboxes.post(completion));
+        Write::completions(group).for_each(|completion| self.mailboxes.deliver(completion));
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use protocol::{Level, MemberId, Membership};
 
-use crate::io::links::Directory;
+use crate::shared::directory::Directory;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub struct LevelTooLow {

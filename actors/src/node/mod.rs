@@ -3,104 +3,32 @@
 pub mod level;
 mod overview;
 
-use std::sync::{Arc, OnceLock};
+use std::ops::Deref;
+use std::pin::Pin;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use metrics::Metrics;
 use net::Network;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use protocol::Change;
-use protocol::relay;
 use protocol::replication::Successor;
 use protocol::requests::RequestError;
-use protocol::{
-    Effect, Entry, Halt, Index, Level, MAX_COMMAND_BYTES, MemberId, Membership, Mode, Priority, Settings, Term,
-    election,
-};
-use tokio::runtime::Handle;
+use protocol::{Change, Entry, Level, MAX_COMMAND_BYTES, MemberId, Membership, Priority, Settings, election, relay};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
-use crate::applier::{Changed, Input, Reply};
-use crate::host::shell::Mail;
-use crate::host::wiring::Mailboxes;
-use crate::io::links::Directory;
-use crate::node::level::LevelTooLow;
+use self::level::LevelTooLow;
 use crate::shared::feed::Feed;
-use crate::shared::health::{Health, Trouble};
+use crate::shared::health::Trouble;
+use crate::shared::mailboxes::{Changed, Mailboxes, RequestsMail};
+use crate::shared::reply::Reply;
+use crate::shared::state::{Ending, Shared, Status};
 
-/// How long a closing member lets its farewell to its peers take.
+/// How long a closing member gives the packets that close its links to leave.
 const CLOSING_TIME: Duration = Duration::from_millis(20);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
-#[derive(Clone, Copy, Debug)]
-pub struct Status {
-    pub cluster: u64,
-    pub member: MemberId,
-    pub term: Term,
-    pub leader: Option<MemberId>,
-    pub mode: Mode,
-    pub commit: Index,
-    pub applied: Index,
-}
-
-/// Why a member can no longer run as it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Removed,
-    /// It has learnt its real id, which takes a new start.
-    Renumbered,
-    /// The member runs elsewhere too, at its address on record.
-    Twin,
-    Halted(Halt),
-}
-
-impl Ending {
-    /// Whether clients must get no more answers, not even to the requests that are open.
-    pub fn stops_serving(self) -> bool {
-        matches!(self, Self::Twin | Self::Halted(_))
-    }
-}
-
-/// What the actors write and clients read.
-pub(crate) struct Shared {
-    pub store: RwLock<kv::Store>,
-    pub status: Mutex<Status>,
-    pub membership: Mutex<Arc<Membership>>,
-    pub directory: Mutex<Directory>,
-    pub feed: Feed,
-    pub health: Health,
-    pub topology: watch::Sender<relay::Topology>,
-    /// As in `status`, for those that wait for a change.
-    pub leader: watch::Sender<Option<MemberId>>,
-    /// The runtime on which most requests wait.
-    pub clients: OnceLock<Handle>,
-    ending: watch::Sender<Option<Ending>>,
-}
-
-impl Shared {
-    pub fn new(store: kv::Store, status: Status, membership: Arc<Membership>) -> Self {
-        let (directory, feed, health, topology, leader, clients, ending) = Default::default();
-        Self {
-            store: store.into(),
-            status: status.into(),
-            membership: membership.into(),
-            directory,
-            feed,
-            health,
-            topology,
-            leader,
-            clients,
-            ending,
-        }
-    }
-
-    pub fn name(&self, member: MemberId) -> String {
-        self.directory.lock().name(member)
-    }
-
-    pub fn end(&self, ending: Ending) {
-        self.ending.send_modify(|first| _ = first.get_or_insert(ending));
-    }
+/// A command on leases that is committed, and may not be applied yet.
+pub struct Committed {
+    pub prediction: kv::Prediction,
+    pub outcome: Pin<Box<dyn Future<Output = Result<kv::Outcome, RequestError>> + Send>>,
 }
 
 /// Cheap to clone, and usable from any thread or runtime.
@@ -109,13 +37,13 @@ pub struct Node(Arc<Inner>);
 
 struct Inner {
     shared: Arc<Shared>,
-    mailboxes: Mailboxes,
+    mailboxes: Arc<Mailboxes>,
     network: Network,
-    metrics: Arc<Metrics>,
-    /// The bytes of requests that may wait in the applier's mailbox.
+    /// The bytes of requests that may wait to be committed or applied.
     room: Arc<Semaphore>,
     /// Held by each request until it is answered.
     open: Arc<()>,
+    stopping: watch::Sender<bool>,
     election_timeout: Duration,
     began_in_cluster: bool,
 }
@@ -123,9 +51,8 @@ struct Inner {
 impl Node {
     pub(crate) fn new(
         shared: Arc<Shared>,
-        mailboxes: Mailboxes,
+        mailboxes: Arc<Mailboxes>,
         network: Network,
-        metrics: Arc<Metrics>,
         settings: &Settings,
         began_in_cluster: bool,
     ) -> Self {
@@ -134,9 +61,9 @@ impl Node {
             shared,
             mailboxes,
             network,
-            metrics,
             room,
             open: Arc::default(),
+            stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,
             began_in_cluster,
         }))
@@ -147,32 +74,52 @@ impl Node {
         self.0.began_in_cluster
     }
 
-    /// Names the runtime on which most requests will wait, which makes answering them cheaper. It must outlive the
-    /// member.
-    pub fn answer_on(&self, runtime: Handle) {
-        self.0.shared.clients.get_or_init(|| runtime);
-    }
-
     /// Returns once the command is committed and applied here.
     pub async fn write(&self, command: &kv::Command) -> Result<kv::Outcome, RequestError> {
         let command = command.encode();
-        self.ask(command.len(), |reply, room| Input::Write(command, reply, room)).await
+        self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
+    }
+
+    /// Returns once a grant, a renewal or a tick is committed. The last two are not refused when other requests have
+    /// used up this member's limits, so a caller must wait for one before it commits the next.
+    pub async fn commit(&self, command: &kv::Command) -> Result<Committed, RequestError> {
+        let (is_upkeep, command) = (matches!(command, kv::Command::Renew(_) | kv::Command::Tick(_)), command.encode());
+        let room = if is_upkeep && !self.0.room.is_closed() { None } else { self.room(command.len())? };
+        let (committed, predicted) = oneshot::channel();
+        let outcome = self.ask(room, move |reply| RequestsMail::Lease { command, is_upkeep, committed, reply });
+        Ok(match predicted.await {
+            Ok(prediction) => Committed { prediction, outcome: Box::pin(outcome) },
+            Err(_) => {
+                let outcome = std::future::ready(Ok(outcome.await?));
+                Committed { prediction: kv::Prediction::Unknown, outcome: Box::pin(outcome) }
+            }
+        })
+    }
+
+    /// The clock of the leases after all that this member knows to be committed.
+    pub fn lease_clock(&self) -> kv::LeaseClock {
+        self.0.shared.backlog.lock().lease_clock()
     }
 
     /// Returns once the local store holds every write acknowledged, by any member, before the call.
     pub async fn read_barrier(&self) -> Result<(), RequestError> {
-        self.ask(0, Input::Read).await
+        self.ask(self.room(0)?, |reply| RequestsMail::Read { needs_state: true, reply }).await
+    }
+
+    /// Returns once this member's log holds all of those. It does not wait for them to be applied.
+    pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
+        self.ask(None, |reply| RequestsMail::Read { needs_state: false, reply }).await
     }
 
     /// Returns once the change, or its refusal, is committed.
     pub async fn change(&self, change: Change) -> Result<Changed, RequestError> {
-        self.ask(0, |reply, room| Input::Change(change, reply, room)).await
+        self.ask(self.room(0)?, |reply| RequestsMail::Change(change, reply)).await
     }
 
     /// The tree and the broken links, as this member knows them now.
     pub async fn topology(&self) -> relay::Topology {
         let mut answers = self.0.shared.topology.subscribe();
-        self.0.mailboxes.post(Effect::Relay(relay::Input::ReportTopology));
+        self.0.mailboxes.relay.post(relay::Input::ReportTopology);
         answers.changed().await.expect("this handle keeps the sender alive");
         answers.borrow().clone()
     }
@@ -199,17 +146,21 @@ impl Node {
         let node = self.clone();
         async move {
             let topology = node.topology().await;
-            crate::node::overview::gather(node.status(), &node.members(), &topology, &node.0.shared.directory.lock())
+            overview::gather(node.status(), &node.members(), &topology, &node.0.shared.directory.lock())
         }
     }
 
     /// The gravest thing that this member knows to be wrong with it, but for the lack of a leader.
     pub fn trouble(&self) -> Option<Trouble> {
-        self.0.shared.health.trouble(&self.0.metrics, self.0.election_timeout)
+        self.0.shared.health.trouble(&self.0.shared.metrics, self.0.election_timeout)
     }
 
     pub fn is_disk_stalled(&self) -> bool {
         self.0.shared.health.is_disk_stalled(self.0.election_timeout)
+    }
+
+    pub fn is_applier_stalled(&self) -> bool {
+        self.0.shared.health.is_applier_stalled()
     }
 
     /// A call that writes or sends anything new asks this first.
@@ -236,30 +187,35 @@ impl Node {
         ending.expect("this handle keeps the sender alive")
     }
 
-    async fn ask<T>(
-        &self,
-        bytes: usize,
-        input: impl FnOnce(Reply<T>, OwnedSemaphorePermit) -> Input,
-    ) -> Result<T, RequestError> {
+    fn room(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>, RequestError> {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
         }
-        let room =
-            self.0.room.clone().try_acquire_many_owned(bytes.max(Entry::OVERHEAD) as u32).map_err(
-                |error| match error {
-                    TryAcquireError::Closed => RequestError::Stopped,
-                    TryAcquireError::NoPermits => RequestError::TooManyRequests,
-                },
-            )?;
-        let _open = self.0.open.clone();
-        let (reply, answer) = oneshot::channel();
-        self.0.mailboxes.applier.do_send(Mail(input(reply, room)));
-        answer.await.unwrap_or(Err(RequestError::Stopped))
+        match self.0.room.clone().try_acquire_many_owned(bytes.max(Entry::OVERHEAD) as u32) {
+            Ok(room) => Ok(Some(room)),
+            Err(TryAcquireError::Closed) => Err(RequestError::Stopped),
+            Err(TryAcquireError::NoPermits) => Err(RequestError::TooManyRequests),
+        }
     }
 
-    /// The guard holds up the applier. For a long scan, clone the store, which costs O(1).
-    pub fn store(&self) -> RwLockReadGuard<'_, kv::Store> {
-        self.0.shared.store.read()
+    /// Posts the request at once.
+    fn ask<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
+        &self,
+        room: Option<OwnedSemaphorePermit>,
+        mail: Mail,
+    ) -> impl Future<Output = Result<T, RequestError>> + Send + use<T, Mail> {
+        let (open, (reply, answer)) = (self.0.open.clone(), Reply::new(room));
+        self.0.mailboxes.requests.post(mail(reply));
+        async move {
+            let _open = open;
+            answer.await
+        }
+    }
+
+    /// The guard holds up the applier, and a thread must not take a second. For a long scan, clone the store, which
+    /// costs O(1).
+    pub fn store(&self) -> impl Deref<Target = kv::Store> + '_ {
+        self.0.shared.store()
     }
 
     pub fn feed(&self) -> &Feed {
@@ -273,7 +229,7 @@ impl Node {
     /// Asks this member, if it leads, to hand over. Returns whether `successor` came to lead in time.
     pub async fn hand_over(&self, successor: MemberId) -> bool {
         let leads = || self.status().leader == Some(successor);
-        self.0.mailboxes.post(Effect::Election(election::Input::HandOver(Successor::Member(successor))));
+        self.0.mailboxes.election.post(election::Input::HandOver(Successor::Member(successor)));
         // One timeout for the successor to catch up, and one for its election.
         self.wait_until(leads).await;
         self.wait_until(leads).await;
@@ -281,7 +237,7 @@ impl Node {
     }
 
     pub fn status(&self) -> Status {
-        *self.0.shared.status.lock()
+        *self.0.shared.status.read()
     }
 
     /// The newest membership known to be committed.
@@ -289,12 +245,25 @@ impl Node {
         self.0.shared.membership.lock().clone()
     }
 
+    /// Tells those that serve clients to send them elsewhere. Requests are still taken.
+    pub fn begin_stop(&self) {
+        self.0.stopping.send_replace(true);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        *self.0.stopping.borrow()
+    }
+
+    pub async fn until_stopping(&self) {
+        self.0.stopping.subscribe().wait_for(|&stopping| stopping).await.expect("this handle keeps the sender alive");
+    }
+
     /// Hands over if this member leads, and lets open requests finish. Resolves when the process may exit.
     pub async fn shut_down(&self) {
         let me = self.status().member;
         let members = self.members();
         let has_successor = members.others(me).any(|id| members.priority(id) != Priority::NEVER);
-        self.0.mailboxes.post(Effect::Election(election::Input::Retire));
+        self.0.mailboxes.election.post(election::Input::Retire);
         if has_successor && self.status().leader == Some(me) {
             // Its vote may be needed, and its clients' writes go to the successor.
             self.wait_until(|| self.status().leader.is_some_and(|leader| leader != me)).await;

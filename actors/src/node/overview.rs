@@ -6,8 +6,8 @@ use metrics::{Overview, Seen};
 use protocol::relay::Topology;
 use protocol::{Member, MemberId, Membership, Mode, Role};
 
-use crate::Status;
-use crate::io::links::Directory;
+use crate::shared::directory::Directory;
+use crate::shared::state::Status;
 
 pub fn gather(status: Status, membership: &Membership, topology: &Topology, directory: &Directory) -> Overview {
     let (members, knows_all_links) = (membership.members(), status.mode == Mode::Tree);

@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 /// A refused peer dials again about every second, so after this long without a refusal it has gone.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 const STALLED_TIMEOUTS: u32 = 2;
+/// By then a client that waited for the entry has been told that its request timed out.
+const STALLED_APPLYING: Duration = Duration::from_secs(30);
 
 /// In falling order of gravity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,12 +35,14 @@ impl Trouble {
 }
 
 #[derive(Default)]
-pub(crate) struct Health {
+pub struct Health {
     /// When a peer was last refused for each.
     other_history: Mutex<Option<Instant>>,
     twin: Mutex<Option<Instant>>,
     /// When the log's writer began the work that it is at.
     writing: Mutex<Option<Instant>>,
+    /// When the entries that the applier is at were committed.
+    applying: Mutex<Option<Instant>>,
 }
 
 impl Health {
@@ -52,6 +56,14 @@ impl Health {
 
     pub fn set_writing(&self, writing: bool) {
         *self.writing.lock() = writing.then(Instant::now);
+    }
+
+    pub fn set_applying(&self, committed: Option<Instant>) {
+        *self.applying.lock() = committed;
+    }
+
+    pub fn is_applier_stalled(&self) -> bool {
+        self.applying.lock().is_some_and(|committed| committed.elapsed() >= STALLED_APPLYING)
     }
 
     pub fn is_disk_stalled(&self, election_timeout: Duration) -> bool {

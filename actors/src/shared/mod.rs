@@ -1,4 +1,9 @@
-//! What the actors write and clients read.
+//! What the actors share with each other and with clients.
 
+pub mod directory;
 pub mod feed;
 pub mod health;
+pub mod mailboxes;
+pub mod process;
+pub mod reply;
+pub mod state;

@@ -1,25 +1,30 @@
-//! The Lease calls, and the two tasks behind them: one gathers keep-alives, and one proposes the leader's ticks.
+//! The Lease calls, and the task that proposes the leader's ticks.
+//!
+//! Grants, keep-alives and ticks go on while a long write is being applied: each is answered once it is committed, if
+//! its outcome is certain by then. See [`kv::Forecast`].
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use futures_util::StreamExt;
-use kv::{Command, Detail, LeaseId, Store, Ticker};
-use tokio::sync::{mpsc, oneshot};
+use actors::Committed;
+use futures_util::{StreamExt, stream};
+use kv::{Command, Detail, LeaseId, Prediction, Store, Ticker};
+use tokio::time::timeout;
 use tonic::Status;
 
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
-use crate::calls::translate::require;
+use super::renewals::APPLY_PATIENCE;
+use super::scans::Length;
+use super::service::Service;
+use super::streams::Flow;
+use super::translate::require;
+use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
     LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse, LeaseLeasesRequest,
     LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest,
-    LeaseTimeToLiveResponse,
+    LeaseTimeToLiveResponse, ResponseHeader,
 };
-
-pub(crate) type Renewal = (LeaseId, oneshot::Sender<Result<LeaseKeepAliveResponse, Error>>);
 
 impl Service {
     pub async fn lease_grant(&self, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
@@ -27,94 +32,119 @@ impl Service {
             require(request.ttl <= limits::LEASE_SECONDS, Error::LeaseTooLong)?;
             let ttl = request.ttl.max((1.5 * self.node.election_timeout().as_secs_f64()).ceil() as i64);
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
-            let (header, _) = self.write(Ok(Command::Grant { lease: id, seconds: ttl })).await?;
-            Ok(LeaseGrantResponse { header, id, ttl, error: String::new() })
+            require(!self.is_full(), Error::NoSpace)?;
+            let committed = self.node.commit(&Command::Grant { lease: id, seconds: ttl }).await?;
+            let is_certain = committed.prediction == Prediction::Granted;
+            let revision = match outcome(committed, is_certain).await? {
+                Some(outcome) => outcome.result.map(|_| outcome.revision)?,
+                None => self.revision(),
+            };
+            Ok(LeaseGrantResponse { header: self.header(revision), id, ttl, error: String::new() })
         })
         .await
     }
 
     pub async fn lease_revoke(&self, request: LeaseRevokeRequest) -> Result<LeaseRevokeResponse, Status> {
-        let (header, _) = self.timed("LeaseRevoke", self.write(Ok(Command::Revoke(request.id)))).await?;
-        Ok(LeaseRevokeResponse { header })
+        let (revision, _) = self.timed("LeaseRevoke", self.write(Ok(Command::Revoke(request.id)))).await?;
+        Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
-    pub async fn lease_time_to_live(&self, request: LeaseTimeToLiveRequest) -> Result<LeaseTimeToLiveResponse, Status> {
-        let LeaseTimeToLiveRequest { id, keys: want_keys } = request;
-        let look = move |store: &Store| {
-            let keys = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
-            Ok((store.revision(), store.time_to_live(id), keys))
-        };
+    pub async fn lease_time_to_live(&self, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
         self.timed("LeaseTimeToLive", async {
             self.node.read_barrier().await?;
-            let (revision, left, keys) = if want_keys { self.scan(look).await? } else { look(&self.node.store())? };
-            let (ttl, granted_ttl) =
-                left.map_or((-1, 0), |left| (left.remaining.as_secs() as i64, left.granted_seconds));
-            Ok(LeaseTimeToLiveResponse { header: self.header(revision), id, ttl, granted_ttl, keys })
+            let (LeaseTimeToLiveRequest { id, keys: want_keys }, header) = (request, self.header(0));
+            let look = move |store: &Store| {
+                let left = store.time_to_live(id);
+                let (ttl, granted_ttl) =
+                    left.map_or((-1, 0), |left| (left.remaining.as_secs() as i64, left.granted_seconds));
+                let head =
+                    LeaseTimeToLiveResponse { header: at(header, store), id, ttl, granted_ttl, keys: Vec::new() };
+                let keys: Vec<_> = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
+                let bytes = keys.iter().map(|key| key.len()).sum();
+                Ok(Outline::from(head).with_list(Field(5, "keys"), (keys, bytes), |key| Outline::of_bytes(key.clone())))
+            };
+            if want_keys { self.scan_for_answer(Length::Long, look).await } else { look(&self.node.store()) }
         })
         .await
     }
 
-    pub async fn lease_leases(&self, _: LeaseLeasesRequest) -> Result<LeaseLeasesResponse, Status> {
+    pub async fn lease_leases(&self, _: LeaseLeasesRequest) -> Result<Outline, Status> {
         self.timed("LeaseLeases", async {
             self.node.read_barrier().await?;
-            let list = |store: &Store| Ok((store.revision(), store.leases().map(|id| LeaseStatus { id }).collect()));
-            let (revision, leases) = self.scan(list).await?;
-            Ok(LeaseLeasesResponse { header: self.header(revision), leases })
+            let header = self.header(0);
+            self.scan_for_answer(Length::Long, move |store| {
+                let head = Outline::from(LeaseLeasesResponse { header: at(header, store), leases: Vec::new() });
+                Ok(head.with_list(Field(2, "leases"), (store.leases().collect(), 0), |&id| LeaseStatus { id }.into()))
+            })
+            .await
         })
         .await
     }
 
+    /// All the keep-alives that have arrived on a stream are one group, and are answered in their order.
     pub fn lease_keep_alive(self: &Arc<Self>, requests: Flow<LeaseKeepAliveRequest>) -> Flow<LeaseKeepAliveResponse> {
         let service = self.clone();
-        let renewals = requests.map(move |request| {
-            let service = service.clone();
-            async move { service.timed("LeaseKeepAlive", service.renew(request?.id)).await }
-        });
-        renewals.buffered(limits::RENEWALS_PER_STREAM).boxed()
+        let groups =
+            requests.ready_chunks(limits::RENEWALS_PER_COMMAND).then(move |group| service.clone().renew(group));
+        groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).flat_map(stream::iter).boxed()
     }
 
-    async fn renew(&self, lease: LeaseId) -> Result<LeaseKeepAliveResponse, Error> {
-        let (reply, answer) = oneshot::channel();
-        // Waiting for room would let a stream that is not being read hold places in the queue.
-        self.renewals.try_send((lease, reply)).map_err(|_| Error::TooManyRequests)?;
-        answer.await.map_err(|_| Error::Stopped)?
-    }
-
-    /// The keep-alives that arrive while one command commits share the next.
-    pub async fn renew_in_batches(self: Arc<Self>, mut queue: mpsc::Receiver<Renewal>) {
-        let mut batch = Vec::new();
-        while queue.recv_many(&mut batch, limits::RENEWALS_PER_COMMAND).await > 0 {
-            let written = self.write(Ok(Command::Renew(batch.iter().map(|(lease, _)| *lease).collect()))).await;
-            for (place, (id, reply)) in batch.drain(..).enumerate() {
-                let answer = written.as_ref().map_err(|error| *error).map(|(header, applied)| {
-                    let Detail::Renewed(seconds) = &applied.detail else {
-                        unreachable!("a renewal is answered as one")
-                    };
-                    LeaseKeepAliveResponse { header: *header, id, ttl: seconds[place] }
-                });
-                let _ = reply.send(answer);
-            }
+    /// Returns once the group is committed. The second future gives its answers.
+    async fn renew(
+        self: Arc<Self>,
+        group: Vec<Result<LeaseKeepAliveRequest, Status>>,
+    ) -> impl Future<Output = Vec<Result<LeaseKeepAliveResponse, Status>>> {
+        let leases: Vec<LeaseId> = group.iter().map_while(|request| Some(request.as_ref().ok()?.id)).collect();
+        let (unreadable, began) = (group.into_iter().find_map(Result::err), Instant::now());
+        let committed = if leases.is_empty() { None } else { Some(self.renewals.commit(leases.clone()).await) };
+        async move {
+            let Some(committed) = committed else { return Vec::from_iter(unreadable.map(Err)) };
+            let (revision, seconds) = match async { committed?.await }.await {
+                Ok(renewed) => renewed,
+                Err(error) => return vec![Err(self.refuse(error))],
+            };
+            let (header, latency) =
+                (self.header(revision), self.metrics.request_latency.with_label_values(&["LeaseKeepAlive"]));
+            let taken = began.elapsed().as_secs_f64();
+            leases.iter().for_each(|_| latency.observe(taken));
+            let answers =
+                leases.into_iter().zip(seconds).map(|(id, ttl)| Ok(LeaseKeepAliveResponse { header, id, ttl }));
+            answers.chain(unreadable.map(Err)).collect()
         }
     }
 
     pub async fn keep_time(self: Arc<Self>) {
         let (mut ticker, origin) = (Ticker::default(), Instant::now());
         loop {
-            let status = self.node.status();
-            let (tick, now) = {
-                let store = self.node.store();
-                let now = origin.elapsed();
-                (ticker.poll(now, status.leader == Some(status.member), &store), now)
-            };
-            let Some(tick) = tick else {
+            let (status, clock) = (self.node.status(), self.node.lease_clock());
+            let now = origin.elapsed();
+            let Some(tick) = ticker.poll(now, status.leader == Some(status.member), clock) else {
                 tokio::time::sleep(ticker.pause(now)).await;
                 self.node.until_leading().await;
                 continue;
             };
-            match self.write(Ok(Command::Tick(tick))).await {
-                Ok((_, applied)) if applied.detail == Detail::Ticked => ticker.counted(tick, now),
+            let counted = async {
+                let committed = self.node.commit(&Command::Tick(tick)).await?;
+                let is_certain = committed.prediction == Prediction::Ticked(true);
+                let has_ticked =
+                    |outcome: kv::Outcome| outcome.result.is_ok_and(|applied| applied.detail == Detail::Ticked);
+                Ok::<_, Error>(outcome(committed, is_certain).await?.is_none_or(has_ticked))
+            };
+            match counted.await {
+                Ok(true) => ticker.counted(tick, now),
                 _ => tokio::time::sleep(Ticker::INTERVAL / 4).await,
             }
         }
     }
+}
+
+/// `None` if applying lags, and the caller `is_certain` of the outcome anyway.
+async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Outcome>, Error> {
+    let outcome =
+        if is_certain { timeout(APPLY_PATIENCE, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
+    Ok(outcome.transpose()?)
+}
+
+fn at(header: Option<ResponseHeader>, store: &Store) -> Option<ResponseHeader> {
+    header.map(|header| ResponseHeader { revision: store.revision(), ..header })
 }

@@ -11,6 +11,8 @@ use tonic::Status;
 
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
+use crate::calls::{outlines, translate};
+use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::proto::{
     CampaignRequest, CampaignResponse, DeleteRangeRequest, LeaderKey, LeaderRequest, LeaderResponse, LeaseGrantRequest,
@@ -77,8 +79,10 @@ impl Service {
     }
 
     pub async fn unlock(&self, request: UnlockRequest) -> Result<UnlockResponse, Status> {
-        let deleted = self.delete_range(DeleteRangeRequest { key: request.key, ..Default::default() }).await?;
-        Ok(UnlockResponse { header: deleted.header })
+        let delete = DeleteRangeRequest { key: request.key, ..Default::default() };
+        let command = self.check_size(&delete).and(translate::delete(delete)).map(kv::Command::Delete);
+        let (revision, _) = self.timed("DeleteRange", self.write(command)).await?;
+        Ok(UnlockResponse { header: self.header(revision) })
     }
 
     pub async fn campaign(self: &Arc<Self>, request: CampaignRequest) -> Result<CampaignResponse, Status> {
@@ -152,22 +156,27 @@ impl Service {
         Ok(ResignResponse { header: self.header(revision) })
     }
 
-    pub async fn leader(&self, request: LeaderRequest) -> Result<LeaderResponse, Status> {
+    pub async fn leader(&self, request: LeaderRequest) -> Result<Outline, Status> {
         let read = async {
             self.node.read_barrier().await?;
             self.query(by_age(&request.name, Order::Ascending)).await
         };
         let (revision, mut found) = self.timed("Leader", read).await?;
         let leader = found.key_values.pop().ok_or_else(|| Status::unknown("election: no leader"))?;
-        Ok(LeaderResponse { header: self.header(revision), kv: Some(leader.into()) })
+        Ok(self.describe_leader((revision, leader)))
     }
 
-    pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<LeaderResponse> {
+    fn describe_leader(&self, (revision, leader): Observed) -> Outline {
+        let head = Outline::from(LeaderResponse { header: self.header(revision), kv: None });
+        head.read_at(revision).with_message(Field(2, "kv"), outlines::key_value(leader))
+    }
+
+    pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<Outline> {
         let start = (self.clone(), request.name, None, self.node.feed().subscribe());
         let leaders = stream::try_unfold(start, |(service, name, told, subscription)| async move {
             let (revision, leader) = service.next_leader(&name, told).await.map_err(|error| service.refuse(error))?;
             let told = Some((revision, leader.clone()));
-            let response = LeaderResponse { header: service.header(revision), kv: Some(leader.into()) };
+            let response = service.describe_leader((revision, leader));
             Ok(Some((response, (service, name, told, subscription))))
         });
         leaders.boxed()

@@ -1,9 +1,11 @@
-//! The calls of operators and supervisors: alarms, hashes, moving the leader, gRPC health, and the state of Auth.
+//! The calls of operators and supervisors: status, alarms, hashes, moving the leader, gRPC health, and the state of Auth.
 
 use futures_util::{StreamExt, stream};
 use protocol::{MemberId, Priority, Role};
 use tonic::Status;
 
+use crate::API_VERSION;
+use crate::calls::scans::Length;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::calls::translate::require;
@@ -13,10 +15,40 @@ use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{
     AlarmMember, AlarmRequest, AlarmResponse, AlarmType, AuthStatusRequest, AuthStatusResponse, DefragmentRequest,
     DefragmentResponse, HashKvRequest, HashKvResponse, HashRequest, HashResponse, HealthCheckRequest,
-    HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse,
+    HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
+/// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
+const LEAST_SIZE: u64 = 1;
+
 impl Service {
+    pub async fn status(&self, _: StatusRequest) -> Result<StatusResponse, Status> {
+        let _timer = self.latency.status.start_timer();
+        let status = self.node.status();
+        let (revision, sizes) = {
+            let store = self.node.store();
+            (store.revision(), [store.size(), store.size_in_use(), self.limits.quota_bytes])
+        };
+        let [db_size, db_size_in_use, db_size_quota] =
+            sizes.map(|size| size.max(LEAST_SIZE).try_into().unwrap_or(i64::MAX));
+        let leaderless = status.leader.is_none().then(|| Error::NoLeader.status().message().to_owned());
+        let full = self.is_full().then(|| format!("memberID:{} alarm:NOSPACE ", status.member.0));
+        Ok(StatusResponse {
+            header: self.header(revision),
+            version: API_VERSION.to_owned(),
+            db_size,
+            db_size_in_use,
+            db_size_quota,
+            leader: status.leader.map_or(0, |leader| leader.0.into()),
+            raft_index: status.commit.0,
+            raft_term: status.term.0,
+            raft_applied_index: status.applied.0,
+            errors: leaderless.into_iter().chain(full).collect(),
+            is_learner: self.node.members().member(status.member).is_some_and(|own| own.role != Role::Voter),
+            replication_mode: status.mode.name().to_owned(),
+        })
+    }
+
     /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.
     pub async fn alarm(&self, request: AlarmRequest) -> Result<AlarmResponse, Status> {
         let stands = self.is_full() && request.alarm() != AlarmType::Corrupt;
@@ -43,7 +75,9 @@ impl Service {
 
     pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
         let through = (request.revision > 0).then_some(request.revision);
-        let scan = self.scan(move |store| Ok((store.revision(), store.compacted(), store.hash_through(through)?)));
+        let scan = self.scans.run(Length::Long, None, move |store| {
+            Ok((store.revision(), store.compacted(), store.hash_through(through)?))
+        });
         let (revision, compact_revision, hash) = self.timed("HashKV", scan).await?;
         Ok(HashKvResponse { header: self.header(revision), hash: hash as u32, compact_revision })
     }
@@ -73,7 +107,7 @@ impl Service {
         Ok(health(*self.leaderless.borrow()))
     }
 
-    pub fn watch_health(&self, request: &HealthCheckRequest) -> Flow<HealthCheckResponse> {
+    pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
         if !request.service.is_empty() {
             let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
             return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();

@@ -1,4 +1,5 @@
-//! What all streams share: a limit on their number, and an end when their client needs a leader and there is none.
+//! What all streams share: a limit on their number, and an end when the member stops, or when their client needs a
+//! leader and there is none.
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use crate::errors::Error;
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
 
 /// A client says so when it would sooner try another member than wait for an election.
-pub(crate) fn wants_leader(headers: &HeaderMap) -> bool {
+fn wants_leader(headers: &HeaderMap) -> bool {
     ["hasleader", "grpc-metadata-hasleader"].iter().any(|&name| headers.get(name).is_some_and(|value| value == "true"))
 }
 
@@ -32,14 +33,21 @@ impl Service {
     /// Admits a stream. It ends with its first error.
     pub fn open<T: Send + 'static>(&self, messages: Flow<T>, needs_leader: bool) -> Result<Flow<T>, Status> {
         self.note_leader();
-        let start = Some((messages, self.leaderless.subscribe(), self.stream_place()?));
-        let guarded = stream::unfold(start, move |state| async move {
-            let (mut messages, mut leaderless, place) = state?;
+        let (node, mut leaderless, place) = (self.node.clone(), self.leaderless.subscribe(), self.stream_place()?);
+        let cut_off = Box::pin(async move {
+            let _place = place;
+            tokio::select! {
+                () = node.until_stopping() => Error::Stopped,
+                _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
+            }
+        });
+        let guarded = stream::unfold(Some((messages, cut_off)), |state| async move {
+            let (mut messages, mut cut_off) = state?;
             let message = tokio::select! {
                 message = messages.next() => message?,
-                _ = leaderless.wait_for(|&lost| lost), if needs_leader => Err(Error::NoLeader.status()),
+                error = &mut cut_off => Err(error.status()),
             };
-            let state = message.is_ok().then_some((messages, leaderless, place));
+            let state = message.is_ok().then_some((messages, cut_off));
             Some((message, state))
         });
         Ok(guarded.fuse().boxed())

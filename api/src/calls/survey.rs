@@ -1,6 +1,6 @@
-//! What operators watch: Maintenance.Survey and FeatureLevel, which are our own calls, and the gauges that are polled.
+//! What operators watch: Maintenance.Survey and FeatureLevel, which are our own calls.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use metrics::Seen;
@@ -10,21 +10,21 @@ use tonic::Status;
 use crate::calls::service::Service;
 use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, SurveyResponse, SurveyedMember};
 
-const GAUGE_INTERVAL: Duration = Duration::from_secs(1);
 /// Half the time that `epiraft status` gives a survey.
 const STUCK_AFTER: Duration = Duration::from_secs(2);
 
 static PROCESS: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Service {
-    /// A member can be stuck in more ways than it could know of, so it also has to prove that it can serve a read.
+    /// A member can be stuck in more ways than it could know of, so it also has to prove that it reaches a quorum.
     async fn trouble(&self) -> Option<&'static str> {
         let known = self.node.trouble();
         let has_leader = self.node.status().leader.is_some();
         match known {
             Some(trouble) if has_leader || trouble != actors::Trouble::NoVote => Some(trouble.name()),
             _ if !has_leader => None,
-            _ => match tokio::time::timeout(STUCK_AFTER, self.node.read_barrier()).await {
+            _ if self.node.is_applier_stalled() => Some("stuck"),
+            _ => match tokio::time::timeout(STUCK_AFTER, self.node.confirm_quorum()).await {
                 Ok(Ok(())) => None,
                 _ => self.node.status().leader.map(|_| "stuck"),
             },
@@ -67,14 +67,5 @@ impl Service {
             trouble,
             process: *PROCESS,
         })
-    }
-
-    pub async fn report_gauges(self: Arc<Self>) {
-        self.metrics.quota.set(self.limits.quota_bytes.try_into().unwrap_or(i64::MAX));
-        loop {
-            self.metrics.store_size.set(self.node.store().size_in_use() as i64);
-            self.metrics.disk_stalled.set(self.node.is_disk_stalled().into());
-            tokio::time::sleep(GAUGE_INTERVAL).await;
-        }
     }
 }

@@ -4,74 +4,86 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use bytes::Bytes;
-use kv::{Answer, Command, Detail, Found, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
+use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
 use tonic::Status;
 
+use crate::calls::outlines;
+use crate::calls::scans::Length;
 use crate::calls::service::Service;
 use crate::calls::translate::{self, require};
+use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::compare::{CompareResult, CompareTarget, TargetUnion};
 use crate::proto::request_op::Request;
-use crate::proto::response_op::Response;
-use crate::proto::{
-    Compare, DeleteRangeResponse, PutResponse, RangeResponse, RequestOp, ResponseHeader, ResponseOp, TxnRequest,
-    TxnResponse,
-};
+use crate::proto::{Compare, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse};
 
 impl Service {
-    pub async fn txn(&self, request: TxnRequest) -> Result<TxnResponse, Status> {
+    pub async fn txn(&self, request: TxnRequest) -> Result<Outline, Status> {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
             require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
-            Writes::of(&txn.success).and(Writes::of(&txn.failure)).and(size)?;
+            let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
                 true => self.inspect(txn, serializable).await?,
-                false => self.transact(self.check_compares(txn).await?).await?,
+                false => self.transact(txn).await?,
             };
-            let is_long = done.has_deferred();
+            let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_held(&done));
             let mut room = Room { bytes: limits::TXN_READ_BYTES, until: Instant::now() + limits::REQUEST_DEADLINE };
-            let work = move || respond(done, &mut room);
-            let response = if is_long { self.scan(|_| work()).await? } else { work()? };
-            Ok(TxnResponse { header: self.header(revision), ..response })
+            let build = move || respond(header, done, &mut room);
+            if reads {
+                self.scan_for_answer(Length::Long, |_| build()).await
+            } else {
+                self.outline_of_write(keys, build).await
+            }
         })
         .await
     }
 
     pub async fn transact(&self, txn: Txn) -> Result<(Revision, Transacted), Error> {
-        let (header, applied) = self.write(Ok(Command::Txn(txn))).await?;
+        let (revision, applied) = self.write(Ok(Command::Txn(txn))).await?;
         let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
-        Ok((header.unwrap_or_default().revision, done))
+        Ok((revision, done))
     }
 
-    /// Every member evaluates the compares of a write on the thread that also sends its heartbeats. So they are bounded
-    /// here, before the log, where members need not agree.
-    async fn check_compares(&self, txn: Txn) -> Result<Txn, Error> {
-        if !compares_ranges(&txn) {
-            return Ok(txn);
+    /// Every member evaluates the compares of a write while later writes wait. So they are bounded here, before the
+    /// log, where members need not agree.
+    async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
+        let check_keys = move |txn: &Txn| Writes::of(&txn.success).and(Writes::of(&txn.failure)).and(size);
+        let is_bounded = txn.is_read_only() || !txn.compares_ranges();
+        if is_bounded && length(&txn) <= kv::INLINE_SCAN_KEYS {
+            return check_keys(&txn).map(|()| txn);
         }
-        self.scan(|store| require(!store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn))
-            .await
+        let check = move |store: &Store| {
+            check_keys(&txn)?;
+            require(is_bounded || !store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn)
+        };
+        self.scans.run(Length::Short, None, check).await
     }
 
     async fn inspect(&self, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
-        let may_be_long = compares_ranges(&txn);
+        let may_be_long = txn.compares_ranges() || length(&txn) > kv::INLINE_SCAN_KEYS;
         let work = move |store: &Store| {
             require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
             Ok((store.revision(), store.inspect(&txn)?))
         };
-        if may_be_long { self.scan(work).await } else { work(&self.node.store()) }
+        if may_be_long { self.scans.run(Length::Long, None, work).await } else { work(&self.node.store()) }
     }
 }
 
-fn compares_ranges(txn: &Txn) -> bool {
-    let mut found = false;
-    txn.each(&mut |txn| found |= txn.compares.iter().any(|compare| !compare.keys.end.is_empty()));
-    found
+/// A measure of the work that the answer takes to outline.
+fn keys_held(done: &Transacted) -> usize {
+    let keys = done.answers.iter().map(|answer| match answer {
+        Answer::Txn(nested) => keys_held(nested),
+        Answer::Delete(_, applied) => applied.previous.len(),
+        Answer::Range(_, found) => found.key_values.len(),
+        Answer::Put(..) | Answer::Deferred(_) => 1,
+    });
+    keys.sum()
 }
 
 /// The compares and operations at every depth. etcd's rule alone lets them multiply with each level.
@@ -176,34 +188,32 @@ struct Room {
 }
 
 /// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
-fn respond(done: Transacted, room: &mut Room) -> Result<TxnResponse, Error> {
+fn respond(outer: Option<ResponseHeader>, done: Transacted, room: &mut Room) -> Result<Outline, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
-        let mut read = |revision, found: Found| {
-            let bytes = found.key_values.iter().map(|held| size_of_val(held) + held.key.len() + held.value.len()).sum();
-            room.bytes = room.bytes.checked_sub(bytes).ok_or(Error::AnswerTooLarge)?;
+        let mut read = |outline: Outline| {
+            room.bytes = room.bytes.checked_sub(outline.length + outline.held).ok_or(Error::AnswerTooLarge)?;
             require(Instant::now() < room.until, Error::TimedOut)?;
-            Ok::<_, Error>(Response::ResponseRange(RangeResponse::new(header(revision), found)))
+            Ok::<_, Error>((Field(1, "response_range"), outline))
         };
-        let response = match answer {
-            Answer::Range(revision, found) => read(revision, found)?,
+        let (field, response) = match answer {
+            Answer::Range(revision, found) => read(outlines::found(header(revision), found, revision))?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
-                read(store.revision(), store.range(&query)?)?
+                read(outlines::selection(header(store.revision()), store.select(&query)?, &query, store.revision()))?
             }
-            Answer::Put(revision, applied) => Response::ResponsePut(PutResponse::new(header(revision), applied)),
+            Answer::Put(revision, applied) => {
+                (Field(2, "response_put"), outlines::put(header(revision), applied, revision))
+            }
             Answer::Delete(revision, applied) => {
-                Response::ResponseDeleteRange(DeleteRangeResponse::new(header(revision), applied))
+                (Field(3, "response_delete_range"), outlines::delete(header(revision), applied, revision))
             }
-            Answer::Txn(nested) => Response::ResponseTxn(respond(nested, room)?),
+            Answer::Txn(nested) => (Field(4, "response_txn"), respond(header(0), nested, room)?),
         };
-        Ok(ResponseOp { response: Some(response) })
+        Ok(Outline::from(ResponseOp::default()).with_message(field, response))
     });
-    Ok(TxnResponse {
-        header: header(0),
-        succeeded: done.succeeded,
-        responses: responses.collect::<Result<_, Error>>()?,
-    })
+    let head = Outline::from(TxnResponse { header: outer, succeeded: done.succeeded, responses: Vec::new() });
+    Ok(head.with_messages(Field(3, "responses"), responses.collect::<Result<_, Error>>()?))
 }
 
 #[cfg(test)]
@@ -212,9 +222,9 @@ mod tests {
 
     #[test]
     fn the_reads_of_a_txn_stop_at_its_deadline() {
-        let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, Found::default()); 2] };
-        let within = |span| respond(done.clone(), &mut Room { bytes: 0, until: Instant::now() + span });
-        assert_eq!(within(limits::REQUEST_DEADLINE).unwrap().responses.len(), 2);
-        assert_eq!(within(Default::default()), Err(Error::TimedOut));
+        let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
+        let within = |span| respond(None, done.clone(), &mut Room { bytes: 100, until: Instant::now() + span });
+        assert_eq!(within(limits::REQUEST_DEADLINE).err(), None);
+        assert_eq!(within(Default::default()).err(), Some(Error::TimedOut));
     }
 }

@@ -1,28 +1,45 @@
-//! Sends all that a connection writes in one turn of its task together.
+//! Paces a connection by the turns of its task: all that it writes in one leaves together, and it reads only so much.
 //!
-//! `h2` flushes after each DATA frame of 256 bytes or more, which is a system call and a packet for every message.
+//! `h2` flushes after each DATA frame of 256 bytes or more, which is a system call and a packet for every message. And
+//! it reads for as long as there are bytes, while no call runs to take them.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
 /// A frame of HTTP/2's largest usual size passes without a copy.
 const BUFFER_BYTES: usize = 16 << 10;
+pub(super) const READ_BYTES_PER_TURN: usize = 64 << 10;
 const LAST_FLUSH_DEADLINE: Duration = Duration::from_secs(10);
 
 /// A stream whose flushes wait for its [`Cork`].
-pub struct Corked<S>(Arc<Mutex<BufWriter<S>>>);
+pub struct Corked<S>(Arc<Mutex<State<S>>>);
+
+struct State<S> {
+    stream: BufWriter<S>,
+    /// To be read before anything from the stream.
+    unread: Bytes,
+    read_this_turn: usize,
+}
 
 pub struct Cork<S>(Corked<S>);
 
+impl<S> Clone for Cork<S> {
+    fn clone(&self) -> Self {
+        Self(Corked(self.0.0.clone()))
+    }
+}
+
 pub fn cork<S: AsyncWrite>(stream: S) -> (Corked<S>, Cork<S>) {
-    let shared = Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_BYTES, stream)));
+    let stream = BufWriter::with_capacity(BUFFER_BYTES, stream);
+    let shared = Arc::new(Mutex::new(State { stream, unread: Bytes::new(), read_this_turn: 0 }));
     (Corked(shared.clone()), Cork(Corked(shared)))
 }
 
@@ -33,6 +50,7 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
         let flush = |context: &mut Context| self.0.with(|stream| stream.poll_flush(context));
         let mut writer = pin!(writer);
         let outcome = poll_fn(|context| {
+            self.0.0.lock().read_this_turn = 0;
             let progress = writer.as_mut().poll(context);
             if progress.is_pending() {
                 // If the stream is full, it wakes this task when there is room.
@@ -45,15 +63,46 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
     }
 }
 
+impl<S: AsyncRead + AsyncWrite + Unpin> Cork<S> {
+    /// Reads until the other side closes.
+    pub(super) async fn discard_input(&self) -> io::Result<()> {
+        let mut space = vec![0; BUFFER_BYTES];
+        loop {
+            let mut buffer = ReadBuf::new(&mut space);
+            poll_fn(|context| self.0.with(|stream| stream.poll_read(context, &mut buffer))).await?;
+            if buffer.filled().is_empty() {
+                return Ok(());
+            }
+        }
+    }
+}
+
 impl<S: Unpin> Corked<S> {
+    /// Gives back bytes that were read before the stream was corked.
+    pub(super) fn unread(&self, bytes: Bytes) {
+        self.0.lock().unread = bytes;
+    }
+
     fn with<T>(&self, work: impl FnOnce(Pin<&mut BufWriter<S>>) -> T) -> T {
-        work(Pin::new(&mut self.0.lock()))
+        work(Pin::new(&mut self.0.lock().stream))
     }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Corked<S> {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        self.with(|stream| stream.poll_read(context, buffer))
+        let (state, before) = (&mut *self.0.lock(), buffer.filled().len());
+        if !state.unread.is_empty() {
+            let length = state.unread.len().min(buffer.remaining());
+            buffer.put_slice(&state.unread[..length]);
+            state.unread.advance(length);
+        } else if state.read_this_turn >= READ_BYTES_PER_TURN {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        } else {
+            ready!(Pin::new(&mut state.stream).poll_read(context, buffer))?;
+            state.read_this_turn += buffer.filled().len() - before;
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -96,11 +145,12 @@ mod tests {
 
         let large = vec![7; 3 * BUFFER_BYTES + 1];
         let expected = [&large[..], b"last"].concat();
-        let writer = tokio::spawn(cork.drive(async move {
+        let writer = async move {
             stream.read_u8().await?;
             stream.write_all(&large).await?;
             stream.write_all(b"last").await
-        }));
+        };
+        let writer = tokio::spawn(cork.drive(writer));
         let (mut first, mut rest) = ([0; 5], Vec::new());
         far.read_exact(&mut first).await.unwrap();
         far.write_u8(1).await.unwrap();

@@ -1,4 +1,5 @@
-//! Mends the requests of etcd's 3.4 client, which may send a whole URL as `:authority`. `h2` would reset those streams.
+//! Repairs requests whose `:authority` is no host and port, which `h2` would reset. etcd's Go client 3.4 may send a whole
+//! URL there, and 3.5.0 sends `#initially=[host:port]`. Nothing here reads the authority, so any valid one will do.
 //!
 //! A connection's first request decides. If it is sound, or not understood, the bytes pass unread from then on.
 //! Otherwise every header block is written anew, as later blocks refer to the compression table that earlier ones built.
@@ -8,12 +9,14 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, BytesMut};
+use hyper::http::uri::Authority;
 use loona_hpack::Decoder;
 use loona_hpack::encoder::encode_integer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+pub(super) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const HEAD_BYTES: usize = 9;
+const PLACEHOLDER: &[u8] = b"member";
 /// HTTP/2's defaults for a frame's payload and the compression table, which the server keeps.
 const PAYLOAD_BYTES: usize = 16_384;
 const TABLE_BYTES: usize = 4096;
@@ -25,31 +28,31 @@ const END_HEADERS: u8 = 0x4;
 const PADDED: u8 = 0x8;
 const PRIORITY: u8 = 0x20;
 
-pub(crate) struct Mended<S> {
+pub(crate) struct Repaired<S> {
     stream: S,
-    /// `None` once the connection is known to need no mending.
-    mender: Option<Box<Mender>>,
+    /// `None` once the connection is known to need no repair.
+    repairer: Option<Box<Repairer>>,
     output: BytesMut,
 }
 
-impl<S> Mended<S> {
+impl<S> Repaired<S> {
     pub(crate) fn new(stream: S) -> Self {
-        Self { stream, mender: Some(Box::default()), output: BytesMut::new() }
+        Self { stream, repairer: Some(Box::default()), output: BytesMut::new() }
     }
 }
 
 #[derive(Default)]
-struct Mender {
+struct Repairer {
     input: BytesMut,
     greeted: bool,
-    mending: bool,
+    repairing: bool,
     /// The frames of an unfinished header block as they came, and the block within them.
     held: Vec<u8>,
     block: Vec<u8>,
     decoder: Decoder<'static>,
 }
 
-impl Mender {
+impl Repairer {
     /// Moves whole frames to `output`. `None` means that it can do no more for this connection.
     fn advance(&mut self, output: &mut BytesMut) -> Option<()> {
         if !self.greeted {
@@ -87,10 +90,10 @@ impl Mender {
 
     /// Writes the held block as one frame of plain literals, which leave the server's table empty.
     fn rewrite(&mut self, output: &mut BytesMut) -> Option<()> {
-        let (mut fields, mut mended) = (Vec::new(), false);
+        let (mut fields, mut repaired) = (Vec::new(), false);
         let decoded = self.decoder.decode_with_cb(&self.block, |name, value| {
-            let host = if *name == *b":authority" { host_of_url(&value) } else { None };
-            mended |= host.is_some();
+            let host = (*name == *b":authority" && Authority::try_from(&*value).is_err()).then_some(PLACEHOLDER);
+            repaired |= host.is_some();
             if fields.len() <= PAYLOAD_BYTES {
                 fields.push(0);
                 for text in [&name, host.unwrap_or(&value)] {
@@ -99,10 +102,10 @@ impl Mender {
                 }
             }
         });
-        if decoded.is_err() || fields.len() > PAYLOAD_BYTES || !(mended || self.mending) {
+        if decoded.is_err() || fields.len() > PAYLOAD_BYTES || !(repaired || self.repairing) {
             return None;
         }
-        self.mending = true;
+        self.repairing = true;
         output.put_uint(fields.len() as u64, 3);
         output.put_slice(&[HEADERS, self.held[4] & END_STREAM | END_HEADERS]);
         output.put_slice(&self.held[5..HEAD_BYTES]);
@@ -119,29 +122,24 @@ fn fragment(flags: u8, payload: &[u8]) -> Option<&[u8]> {
     rest.get(if flags & PRIORITY == 0 { 0 } else { 5 }..rest.len().checked_sub(padding.into())?)
 }
 
-fn host_of_url(value: &[u8]) -> Option<&[u8]> {
-    let rest = value.strip_prefix(b"http://").or_else(|| value.strip_prefix(b"https://"))?;
-    rest.split(|byte| *byte == b'/').next()
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for Repaired<S> {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, mender: slot, output } = self.get_mut();
+        let Self { stream, repairer: slot, output } = self.get_mut();
         while output.is_empty() {
-            let Some(mender) = slot else { return Pin::new(stream).poll_read(context, buffer) };
+            let Some(repairer) = slot else { return Pin::new(stream).poll_read(context, buffer) };
             let mut space = [0; 4096];
             let mut arrived = ReadBuf::new(&mut space);
             ready!(Pin::new(&mut *stream).poll_read(context, &mut arrived))?;
             if arrived.filled().is_empty() {
                 return Poll::Ready(Ok(()));
             }
-            mender.input.put_slice(arrived.filled());
-            if mender.advance(output).is_none() {
-                if mender.mending {
+            repairer.input.put_slice(arrived.filled());
+            if repairer.advance(output).is_none() {
+                if repairer.repairing {
                     return Poll::Ready(Err(io::Error::other("a frame or its headers are malformed or too large")));
                 }
-                output.put_slice(&mender.held);
-                output.put_slice(&mender.input);
+                output.put_slice(&repairer.held);
+                output.put_slice(&repairer.input);
                 *slot = None;
             }
         }
@@ -156,7 +154,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Mended<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Repaired<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }
@@ -210,16 +208,18 @@ mod tests {
         let ((mut client, server), input) = (tokio::io::duplex(piece), input.to_vec());
         tokio::spawn(async move { client.write_all(&input).await });
         let mut output = Vec::new();
-        Mended::new(server).read_to_end(&mut output).await.map(|_| output)
+        Repaired::new(server).read_to_end(&mut output).await.map(|_| output)
     }
 
     #[tokio::test]
-    async fn only_a_connection_that_opens_with_a_url_is_changed() {
-        let authority = b"\0\x0a:authority\x06host:1";
+    async fn only_a_connection_that_opens_with_an_invalid_authority_is_changed() {
+        let authority = b"\0\x0a:authority\x06member";
         let last = frame(HEADERS, END_HEADERS | END_STREAM, &[authority, &b"\0\x07:method\x04POST"[..]].concat());
-        let mended = [PREFACE, &frame(HEADERS, END_HEADERS, authority), &frame(0, 0, b"data"), &last].concat();
+        let repaired = [PREFACE, &frame(HEADERS, END_HEADERS, authority), &frame(0, 0, b"data"), &last].concat();
         for piece in [1, 7, 4096] {
-            assert_eq!(pass(&conversation("http://host:1"), piece).await.unwrap(), mended);
+            for invalid in ["http://host:1", "#initially=[host:1]", "/run/etcd.sock", "höst"] {
+                assert_eq!(pass(&conversation(invalid), piece).await.unwrap(), repaired);
+            }
             for sound in [conversation("host:1"), b"POST / HTTP/1.1\r\n\r\n".to_vec()] {
                 assert_eq!(pass(&sound, piece).await.unwrap(), sound);
             }
@@ -227,7 +227,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn oversized_headers_end_a_mended_connection_and_damage_causes_no_panic() {
+    async fn oversized_headers_end_a_repaired_connection_and_damage_causes_no_panic() {
         let sound = conversation("https://host:1");
         let swelling = frame(HEADERS, END_HEADERS, &[0xbe; 2000]);
         let endless = [frame(HEADERS, 0, &[]), frame(CONTINUATION, 0, &[]).repeat(5000)].concat();

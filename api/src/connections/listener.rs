@@ -1,111 +1,164 @@
-//! Accepts client connections, with or without TLS, and speaks HTTP/1.1 or HTTP/2 on each.
+//! Accepts client connections, gives each to a thread, and drains them when the member stops.
 
-use std::convert::Infallible;
-use std::error::Error;
+use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use actors::Node;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
 use metrics::Metrics;
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
-use tokio::task::JoinSet;
-use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, watch};
+use tokio::time::MissedTickBehavior;
 
+use super::closures::{Cause, Closure, Closures};
+use super::connection::Connection;
+use super::threads::Pool;
+use crate::calls::chores;
 use crate::calls::service::Service;
-use crate::connections::cork::cork;
-use crate::connections::header_repair::Mended;
-use crate::faces::router::Router;
+use crate::faces::http::Caller;
 use crate::limits::{self, Limits};
 
 /// Accepting fails when file descriptors run out, and trying again at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
-type Ended = Result<(), Box<dyn Error + Send + Sync>>;
+struct Listener {
+    service: Arc<Service>,
+    tls: Option<watch::Receiver<Arc<ServerConfig>>>,
+    servers: Pool,
+    /// A storm of handshakes keeps these busy, and leaves the connections that are open alone.
+    greeters: Pool,
+    closures: Closures,
+    open: slab::Slab<Open>,
+    endings: mpsc::UnboundedSender<(usize, Option<Closure>)>,
+}
 
-/// Serves clients until the future is dropped, which also closes their connections.
-/// Each new connection takes the latest `tls`, which must offer the protocols `h2` and `http/1.1`.
-/// The clock of the leases runs here too.
+struct Open {
+    client: SocketAddr,
+    caller: Arc<Caller>,
+    /// Dropping it closes the connection.
+    keep_open: Option<watch::Sender<()>>,
+}
+
+/// Serves clients until [`Node::begin_stop`] is called, and then drains: it takes no new connection, tells the open
+/// ones to go elsewhere, and finishes the calls that it has taken. Dropping the future closes every connection at once.
+///
+/// Call it inside an actix `System`. Each new connection takes the latest `tls`, which must offer the protocols `h2`
+/// and `http/1.1`. The clock of the leases runs here too.
 pub async fn serve(
-    listener: TcpListener,
+    socket: TcpListener,
     tls: Option<watch::Receiver<Arc<ServerConfig>>>,
     node: Node,
     limits: Limits,
     metrics: Arc<Metrics>,
 ) {
-    node.answer_on(tokio::runtime::Handle::current());
-    let (service, renewals) = Service::new(node, limits, metrics);
-    let router = Arc::new(Router::new(service));
-    let service = &router.service;
-    let mut chores = JoinSet::new();
-    chores.spawn(service.clone().keep_time());
-    chores.spawn(service.clone().renew_in_batches(renewals));
-    chores.spawn(service.clone().track_leader());
-    chores.spawn(service.clone().report_gauges());
-    chores.spawn(service.hub.clone().run());
-    let mut connections = JoinSet::new();
+    let (service, _chores) = chores::start(node, limits, metrics.clone());
+    // Each open connection sends one ending.
+    let (endings, mut ended) = mpsc::unbounded_channel();
+    let mut listener = Listener {
+        service: service.clone(),
+        tls,
+        servers: Pool::new("clients", limits.threads),
+        greeters: Pool::new("handshakes", limits.handshake_threads()),
+        closures: Closures::new(metrics),
+        open: slab::Slab::new(),
+        endings,
+    };
+    let (mut reviews, mut stopping) = (tokio::time::interval(REVIEW_INTERVAL), pin!(service.until_stopping()));
+    reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        service.metrics.client_connections.set(connections.len() as i64);
-        let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
-            Some(_) = connections.join_next() => continue,
-        };
-        match accepted {
-            // Closed at once, so that the client moves on to another member.
-            Ok(_) if connections.len() >= limits.connections => router.service.count_refusal("too_many_connections"),
-            Ok((stream, client)) => {
-                let acceptor = tls.as_ref().map(|tls| TlsAcceptor::from(tls.borrow().clone()));
-                let connection = greet(stream, acceptor, router.clone());
-                connections.spawn(async move {
-                    if let Err(error) = connection.await {
-                        tracing::debug!(%client, %error, "a client connection failed");
+        tokio::select! {
+            biased;
+            () = &mut stopping => break,
+            Some((key, closure)) = ended.recv() => listener.on_ended(key, closure),
+            _ = reviews.tick() => listener.review(),
+            accepted = socket.accept() => match accepted.and_then(|(stream, client)| Ok((stream.into_std()?, client))) {
+                Ok((stream, client)) => listener.admit(stream, client),
+                Err(error) => {
+                    let warning = format!("cannot accept a client connection: {error}");
+                    if listener.closures.is_news(&warning, Instant::now()) {
+                        tracing::warn!("{warning}");
                     }
-                });
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a client connection");
-                tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
+                    tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
+                }
+            },
+        }
+    }
+    // These clients take themselves for connected, and may have sent a request.
+    if let Ok(socket) = socket.into_std() {
+        let waiting = std::iter::from_fn(|| socket.accept().ok()).take(limits.connections);
+        waiting.for_each(|(stream, client)| listener.admit(stream, client));
+    }
+    let drained = tokio::time::timeout(limits::DRAIN_DEADLINE, async {
+        while !listener.open.is_empty()
+            && let Some((key, closure)) = ended.recv().await
+        {
+            listener.on_ended(key, closure);
+        }
+    });
+    if drained.await.is_err() {
+        let (count, deadline) = (listener.open.len(), limits::DRAIN_DEADLINE);
+        tracing::warn!("closing {count} client connections whose calls have not finished within {deadline:?}");
+    }
+}
+
+impl Listener {
+    fn admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) {
+        if let Err(closure) = self.try_admit(stream, client) {
+            self.closures.record(client, closure);
+        }
+    }
+
+    /// A connection that is refused is closed at once, so that the client moves on to another member.
+    fn try_admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) -> Result<(), Closure> {
+        let (service, most) = (self.service.clone(), self.service.limits.connections);
+        if self.open.len() >= most {
+            let reason =
+                format!("{most} are open, which is all that `max_connections` and the limit on open files allow");
+            return Err(Cause::TooManyConnections.because(reason));
+        }
+        let no_thread = |error| Cause::TooManyConnections.because(format_args!("cannot start a thread: {error}"));
+        let server = self.servers.assign().map_err(no_thread)?;
+        let tls = match &self.tls {
+            Some(tls) => Some((tls.borrow().clone(), self.greeters.assign().map_err(no_thread)?)),
+            None => None,
+        };
+        let (requests, answers) = (service.requests.account(), service.answers.account());
+        let (caller, (keep_open, kept_open)) =
+            (Arc::new(Caller { requests, answers, turns: server.turns.clone() }), watch::channel(()));
+        let key = self.open.insert(Open { client, caller: caller.clone(), keep_open: Some(keep_open) });
+        service.metrics.client_connections.set(self.open.len() as i64);
+        let (connection, endings) = (Connection { service, caller }, self.endings.clone());
+        server.arbiter.clone().spawn(async move {
+            let ended = connection.serve(stream, tls, kept_open).await;
+            drop(server);
+            let _ = endings.send((key, ended.err()));
+        });
+        Ok(())
+    }
+
+    fn on_ended(&mut self, key: usize, closure: Option<Closure>) {
+        let client = self.open.remove(key).client;
+        self.service.metrics.client_connections.set(self.open.len() as i64);
+        closure.into_iter().for_each(|closure| self.closures.record(client, closure));
+    }
+
+    /// Closes the connections that keep others out of a budget.
+    fn review(&mut self) {
+        let open = || self.open.iter().filter(|(_, open)| open.keep_open.is_some());
+        let readers = self.service.answers.review(open().map(|(key, open)| (&*open.caller.answers, key)));
+        let senders = self.service.requests.review(open().map(|(key, open)| (&*open.caller.requests, key)));
+        for (keys, cause, reason) in [
+            (readers, Cause::SlowReader, "it does not read its answers, and `max_answer_bytes` is used up"),
+            (senders, Cause::SlowSender, "it does not finish its requests, and the memory for requests is used up"),
+        ] {
+            for key in keys {
+                if self.open[key].keep_open.take().is_some() {
+                    self.closures.record(self.open[key].client, cause.because(reason));
+                }
             }
         }
     }
-}
-
-async fn greet(stream: TcpStream, acceptor: Option<TlsAcceptor>, router: Arc<Router>) -> Ended {
-    stream.set_nodelay(true)?;
-    let Some(acceptor) = acceptor else {
-        timeout(limits::GREETING_DEADLINE, stream.readable()).await??;
-        return converse(stream, router).await;
-    };
-    let handshake = timeout(limits::GREETING_DEADLINE, acceptor.accept(stream)).await?;
-    let stream = handshake.inspect_err(|_| router.service.count_refusal("tls"))?;
-    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-    if certificate.is_some_and(|certificate| router.service.node.is_former_member(certificate)) {
-        router.service.count_refusal("tls");
-        return Err("the certificate is a removed member's".into());
-    }
-    converse(stream, router).await
-}
-
-async fn converse(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, router: Arc<Router>) -> Ended {
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(limits::IDLE).max_buf_size(4 * limits::HEADER_BYTES);
-    builder
-        .http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(limits::IDLE)
-        .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
-        .max_header_list_size(limits::HEADER_BYTES as u32)
-        .auto_date_header(false);
-    let service = service_fn(move |request| {
-        let router = router.clone();
-        async move { Ok::<_, Infallible>(router.answer(request).await) }
-    });
-    let (stream, cork) = cork(stream);
-    cork.drive(builder.serve_connection(TokioIo::new(Mended::new(stream)), service)).await?
 }

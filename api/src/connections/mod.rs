@@ -1,5 +1,10 @@
-//! Sockets, TLS and HTTP.
+//! Sockets, TLS and HTTP, and the threads that they run on.
 
+mod closures;
+mod connection;
 pub mod cork;
 mod header_repair;
+mod http1;
+mod http2;
 pub(crate) mod listener;
+mod threads;

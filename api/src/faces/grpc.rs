@@ -1,183 +1,128 @@
-//! The gRPC face of the service.
+//! The gRPC face: length-prefixed protobuf messages, and a status in the trailers.
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, TryStreamExt};
-use tonic::codegen::Service as _;
-use tonic::{Request, Response, Status, Streaming};
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, stream};
+use hyper::body::Frame;
+use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use hyper::{HeaderMap, StatusCode, Version};
+use tonic::Status;
 
-use crate::budget::{Metered, Tab};
-use crate::calls::download::Download;
+use super::http::{Caller, Request, Response, ResponseBody, response};
+use super::writer::{Answer, Writer};
 use crate::calls::service::Service;
-use crate::calls::streams::{Flow, wants_leader};
-use crate::errors::Error;
-use crate::faces::router::Answer;
-use crate::proto::*;
+use crate::calls::streams::Flow;
+use crate::encoding::{Format, Outline, PIECE_BYTES};
 
-pub(crate) async fn answer(service: &Arc<Service>, mut request: hyper::Request<Metered>) -> Result<Answer, Status> {
-    service.check_leader(request.headers())?;
-    if matches!(request.uri().path(), "/etcdserverpb.Watch/Watch" | "/etcdserverpb.Lease/LeaseKeepAlive") {
-        let tab = request.body_mut().open_tab();
-        request.extensions_mut().insert(tab);
+/// A byte that says whether the message is compressed, and four for its length.
+pub(super) const PREFIX_BYTES: usize = 5;
+const MEDIA_TYPE: &str = "application/grpc";
+
+/// Over HTTP/1.1 the JSON face takes any content type, even gRPC's.
+pub(super) fn is_grpc(request: &Request) -> bool {
+    let media_type = request.headers().get(CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && media_type.is_some_and(|kind| kind.as_bytes().starts_with(MEDIA_TYPE.as_bytes()))
+}
+
+/// The length of the message that `bytes` begin with, once its prefix has arrived.
+pub(super) fn message_length(bytes: &[u8], service: &Service) -> Result<Option<usize>, Status> {
+    let Some(&[compressed, length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else { return Ok(None) };
+    let (length, most) = (u32::from_be_bytes(length) as usize, service.limits.grpc_message_bytes());
+    if compressed != 0 {
+        service.count_refusal("unimplemented");
+        return Err(Status::unimplemented("epiraft does not take compressed messages"));
     }
-    macro_rules! hand_to {
-        ($server:ty) => {
-            <$server>::new(service.clone()).max_decoding_message_size(service.limits.grpc_message_bytes()).call(request)
-        };
+    if length > most {
+        service.count_refusal("too_large");
+        return Err(Status::out_of_range(format!(
+            "Error, decoded message length too large: found {length} bytes, the limit is: {most} bytes"
+        )));
     }
-    let path = request.uri().path();
-    let call = match path.rsplit_once('/').unwrap_or_default() {
-        ("/etcdserverpb.KV", _) => hand_to!(kv_server::KvServer<_>),
-        ("/etcdserverpb.Watch", _) => hand_to!(watch_server::WatchServer<_>),
-        ("/etcdserverpb.Lease", _) => hand_to!(lease_server::LeaseServer<_>),
-        ("/etcdserverpb.Cluster", _) => hand_to!(cluster_server::ClusterServer<_>),
-        ("/etcdserverpb.Maintenance", method) if method != "Downgrade" => {
-            hand_to!(maintenance_server::MaintenanceServer<_>)
+    Ok(Some(length))
+}
+
+fn prefix(message: &Outline) -> Result<[u8; PREFIX_BYTES], Status> {
+    let too_large = |_| Status::resource_exhausted("the answer is larger than the 4 GiB that gRPC can carry");
+    let [first, second, third, fourth] = u32::try_from(message.length).map_err(too_large)?.to_be_bytes();
+    Ok([0, first, second, third, fourth])
+}
+
+fn trailers(failure: Option<Status>) -> HeaderMap {
+    let mut trailers = HeaderMap::new();
+    // Only a status with details that are no header value could fail to be added, and ours have none.
+    if failure.is_none_or(|status| status.add_header(&mut trailers).is_err()) {
+        trailers.insert(HeaderName::from_static("grpc-status"), HeaderValue::from_static("0"));
+    }
+    trailers
+}
+
+pub(super) fn failure(status: Status) -> Response {
+    status.into_http::<()>().map(|()| ResponseBody::Whole(Bytes::new(), None))
+}
+
+pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Result<Response, Status> {
+    let mut writer = Writer::new(caller, Format::Protobuf);
+    let body = match answer {
+        Answer::One(message) if !message.is_long() => {
+            writer.add_short(&prefix(&message)?, message, "");
+            ResponseBody::Whole(writer.piece().await, Some(trailers(None)))
         }
-        ("/etcdserverpb.Auth", "AuthStatus") => hand_to!(auth_server::AuthServer<_>),
-        ("/etcdserverpb.Auth", "Authenticate") => return Err(service.refuse(Error::AuthNotEnabled)),
-        ("/v3lockpb.Lock", _) => hand_to!(lock_server::LockServer<_>),
-        ("/v3electionpb.Election", _) => hand_to!(election_server::ElectionServer<_>),
-        ("/grpc.health.v1.Health", _) => hand_to!(health_server::HealthServer<_>),
-        _ => return Err(service.refuse_unknown(path)),
-    };
-    let Ok(response) = call.await;
-    Ok(response)
-}
-
-type Reply<Message> = Result<Response<Message>, Status>;
-
-/// Opens the stream that `call` makes of a request.
-fn open<In, Out: Send + 'static>(
-    service: &Service,
-    request: Request<In>,
-    call: impl FnOnce(Request<In>) -> Flow<Out>,
-) -> Reply<Flow<Out>> {
-    let needs_leader = wants_leader(request.metadata().as_ref());
-    service.open(call(request), needs_leader).map(Response::new)
-}
-
-fn messages<Message: 'static>(request: Request<Streaming<Message>>) -> Flow<Message> {
-    let tab = request.extensions().get::<Arc<Tab>>().cloned();
-    request.into_inner().inspect_ok(move |_| tab.iter().for_each(|tab| tab.settle())).boxed()
-}
-
-/// Implements a generated trait. Each listed call goes to the method of `Service` with the same name.
-macro_rules! serve {
-    ($server:path { $($call:ident($request:ty) -> $response:ty;)* } $($streams:tt)*) => {
-        #[tonic::async_trait]
-        impl $server for Arc<Service> {
-            $(async fn $call(&self, request: Request<$request>) -> Reply<$response> {
-                Service::$call(self, request.into_inner()).await.map(Response::new)
-            })*
-            $($streams)*
+        Answer::One(message) => {
+            writer.begin(&prefix(&message)?, message, "").await;
+            frames(writer, stream::empty().boxed())
         }
+        Answer::Stream(messages) => frames(writer, messages),
     };
+    Ok(response(StatusCode::OK, MEDIA_TYPE, body))
 }
 
-serve! {
-    kv_server::Kv {
-        range(RangeRequest) -> RangeResponse;
-        put(PutRequest) -> PutResponse;
-        delete_range(DeleteRangeRequest) -> DeleteRangeResponse;
-        txn(TxnRequest) -> TxnResponse;
-        compact(CompactionRequest) -> CompactionResponse;
-    }
+struct Frames {
+    writer: Writer,
+    messages: Flow<Outline>,
+    /// What `messages` gave last, if that had to wait for the bytes before it.
+    next: Option<Option<Result<Outline, Status>>>,
 }
 
-serve! {
-    watch_server::Watch {}
-
-    type WatchStream = Flow<WatchResponse>;
-
-    async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
-        open(self, request, |request| Service::watch(self, messages(request)))
-    }
-}
-
-serve! {
-    lease_server::Lease {
-        lease_grant(LeaseGrantRequest) -> LeaseGrantResponse;
-        lease_revoke(LeaseRevokeRequest) -> LeaseRevokeResponse;
-        lease_time_to_live(LeaseTimeToLiveRequest) -> LeaseTimeToLiveResponse;
-        lease_leases(LeaseLeasesRequest) -> LeaseLeasesResponse;
+impl Frames {
+    /// `None` once the messages have ended.
+    async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
+        if self.writer.is_finished() {
+            let next = if let Some(next) = self.next.take() { next } else { self.messages.next().await };
+            let Some(message) = next.transpose()? else { return Ok(None) };
+            let is_long = message.is_long();
+            self.writer.begin(&prefix(&message)?, message, "").await;
+            if !is_long {
+                self.add_ready()?;
+            }
+        }
+        Ok(Some(self.writer.piece().await))
     }
 
-    type LeaseKeepAliveStream = Flow<LeaseKeepAliveResponse>;
-
-    async fn lease_keep_alive(
-        &self,
-        request: Request<Streaming<LeaseKeepAliveRequest>>,
-    ) -> Reply<Self::LeaseKeepAliveStream> {
-        open(self, request, |request| Service::lease_keep_alive(self, messages(request)))
-    }
-}
-
-serve! {
-    cluster_server::Cluster {
-        member_add(MemberAddRequest) -> MemberAddResponse;
-        member_remove(MemberRemoveRequest) -> MemberRemoveResponse;
-        member_update(MemberUpdateRequest) -> MemberUpdateResponse;
-        member_promote(MemberPromoteRequest) -> MemberPromoteResponse;
-        member_list(MemberListRequest) -> MemberListResponse;
+    /// Short messages that are ready share a frame. Some clients close a connection that sends many small frames.
+    fn add_ready(&mut self) -> Result<(), Status> {
+        let mut bytes = 0;
+        while bytes < PIECE_BYTES && self.next.is_none() {
+            match self.messages.next().now_or_never() {
+                Some(Some(Ok(message))) if !message.is_long() => {
+                    bytes = self.writer.add_short(&prefix(&message)?, message, "");
+                }
+                Some(other) => self.next = Some(other),
+                None => break,
+            }
+        }
+        Ok(())
     }
 }
 
-serve! {
-    maintenance_server::Maintenance {
-        status(StatusRequest) -> StatusResponse;
-        survey(SurveyRequest) -> SurveyResponse;
-        feature_level(FeatureLevelRequest) -> FeatureLevelResponse;
-        alarm(AlarmRequest) -> AlarmResponse;
-        defragment(DefragmentRequest) -> DefragmentResponse;
-        hash(HashRequest) -> HashResponse;
-        hash_kv(HashKvRequest) -> HashKvResponse;
-        move_leader(MoveLeaderRequest) -> MoveLeaderResponse;
-    }
-
-    type SnapshotStream = Download;
-
-    async fn snapshot(&self, _: Request<SnapshotRequest>) -> Reply<Download> {
-        Service::snapshot(self).await.map(Response::new)
-    }
-}
-
-serve! {
-    auth_server::Auth {
-        auth_status(AuthStatusRequest) -> AuthStatusResponse;
-    }
-}
-
-serve! {
-    lock_server::Lock {
-        lock(LockRequest) -> LockResponse;
-        unlock(UnlockRequest) -> UnlockResponse;
-    }
-}
-
-serve! {
-    election_server::Election {
-        campaign(CampaignRequest) -> CampaignResponse;
-        proclaim(ProclaimRequest) -> ProclaimResponse;
-        leader(LeaderRequest) -> LeaderResponse;
-        resign(ResignRequest) -> ResignResponse;
-    }
-
-    type ObserveStream = Flow<LeaderResponse>;
-
-    async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
-        open(self, request, |request| Service::observe(self, request.into_inner()))
-    }
-}
-
-serve! {
-    health_server::Health {
-        check(HealthCheckRequest) -> HealthCheckResponse;
-    }
-
-    type WatchStream = Flow<HealthCheckResponse>;
-
-    async fn watch(&self, request: Request<HealthCheckRequest>) -> Reply<Self::WatchStream> {
-        open(self, request, |request| self.watch_health(request.get_ref()))
-    }
+fn frames(writer: Writer, messages: Flow<Outline>) -> ResponseBody {
+    let frames = stream::unfold(Some(Frames { writer, messages, next: None }), |frames| async {
+        let mut frames = frames?;
+        Some(match frames.piece().await {
+            Ok(Some(piece)) => (Frame::data(piece.into()), Some(frames)),
+            ended => (Frame::trailers(trailers(ended.err())), None),
+        })
+    });
+    ResponseBody::Frames(frames.boxed())
 }

@@ -1,181 +1,112 @@
-//! The JSON face of the service: `POST /v3/...`, as etcd's gateway has it.
+//! The JSON face: `POST /v3/...`, as etcd's gateway has it.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Buf;
 use futures_util::{StreamExt, stream};
-use http_body_util::{BodyExt, LengthLimitError, Limited, StreamBody};
+use hyper::StatusCode;
 use hyper::body::Frame;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::{Method, Request, StatusCode};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tonic::body::Body;
 use tonic::{Code, Status};
 
-use crate::budget::Metered;
-use crate::calls::service::Service;
+use super::http::{Caller, Chunk, Response, ResponseBody, response};
+use super::writer::{Answer, Writer};
 use crate::calls::streams::Flow;
-use crate::errors::Error;
-use crate::faces::router::{Answer, plain_answer};
-use crate::proto::SnapshotRequest;
+use crate::encoding::{Format, Outline};
 
-/// The name of the call, if the path is the gateway's.
-pub(crate) fn call_name(path: &str) -> Option<&str> {
+pub(super) const MEDIA_TYPE: &str = "application/json";
+
+/// Some clients parse each chunk of a stream as one line. So a line is one chunk, unless it is longer than this, or
+/// the budget is short of room.
+const CHUNK_BYTES: usize = 8 << 20;
+
+/// The fields of requests that hold base64.
+const BASE64_FIELDS: [&str; 5] = ["key", "value", "range_end", "rangeEnd", "name"];
+
+/// What follows the version, if the path is this face's.
+pub(super) fn route(path: &str) -> Option<&str> {
     path.strip_prefix("/v3/").or_else(|| path.strip_prefix("/v3beta/"))
 }
 
-pub(crate) async fn answer(service: &Arc<Service>, request: Request<Metered>) -> Result<Answer, Status> {
-    let (head, body) = request.into_parts();
-    if head.method != Method::POST {
-        let mut answer = failure(&Status::unimplemented("the JSON gateway takes only POST"));
-        *answer.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
-        return Ok(answer);
-    }
-    let needs_leader = service.check_leader(&head.headers)?;
-    macro_rules! unary {
-        ($call:ident) => {
-            success(&service.$call(read(service, body).await?).await?)
-        };
-    }
-    Ok(match call_name(head.uri.path()).unwrap_or_default() {
-        "kv/put" => unary!(put),
-        "kv/range" => unary!(range),
-        "kv/deleterange" => unary!(delete_range),
-        "kv/txn" => unary!(txn),
-        "kv/compaction" => unary!(compact),
-        "lease/grant" => unary!(lease_grant),
-        "lease/revoke" | "kv/lease/revoke" => unary!(lease_revoke),
-        "lease/timetolive" | "kv/lease/timetolive" => unary!(lease_time_to_live),
-        "lease/leases" | "kv/lease/leases" => unary!(lease_leases),
-        "lock/lock" => unary!(lock),
-        "lock/unlock" => unary!(unlock),
-        "election/campaign" => unary!(campaign),
-        "election/proclaim" => unary!(proclaim),
-        "election/leader" => unary!(leader),
-        "election/resign" => unary!(resign),
-        "cluster/member/add" => unary!(member_add),
-        "cluster/member/remove" => unary!(member_remove),
-        "cluster/member/update" => unary!(member_update),
-        "cluster/member/promote" => unary!(member_promote),
-        "cluster/member/list" => unary!(member_list),
-        "maintenance/status" => unary!(status),
-        "maintenance/survey" => unary!(survey),
-        "maintenance/feature-level" => unary!(feature_level),
-        "maintenance/alarm" => unary!(alarm),
-        "maintenance/defragment" => unary!(defragment),
-        "maintenance/hash" => unary!(hash),
-        "maintenance/hashkv" => unary!(hash_kv),
-        "maintenance/transfer-leadership" => unary!(move_leader),
-        "auth/status" => unary!(auth_status),
-        "auth/authenticate" => return Err(service.refuse(Error::AuthNotEnabled)),
-        "watch" => lines(service.open(service.watch(messages(service, body)), needs_leader)?),
-        "lease/keepalive" => lines(service.open(service.lease_keep_alive(messages(service, body)), needs_leader)?),
-        "election/observe" => lines(service.open(service.observe(read(service, body).await?), needs_leader)?),
-        "maintenance/snapshot" => {
-            let SnapshotRequest {} = read(service, body).await?;
-            lines(service.snapshot().await?.boxed())
-        }
-        _ => return Err(service.refuse_unknown(head.uri.path())),
-    })
-}
-
-/// The messages of a body that holds one JSON object after another.
-fn messages<Message: DeserializeOwned + Send + 'static>(service: &Arc<Service>, mut body: Metered) -> Flow<Message> {
-    let tab = body.open_tab();
-    let start = (service.clone(), body, tab, BytesMut::new());
-    let messages = stream::try_unfold(start, |(service, mut body, tab, mut text)| async move {
-        let mut may_be_whole = true;
-        loop {
-            let mut values = serde_json::Deserializer::from_slice(&text).into_iter::<Value>();
-            match may_be_whole.then(|| values.next()).flatten() {
-                Some(Ok(mut value)) => {
-                    let length = values.byte_offset();
-                    text.advance(length);
-                    tab.settle();
-                    drop_nulls(&mut value);
-                    let message = serde_json::from_value(value).map_err(|error| unreadable(&service, &error))?;
-                    return Ok(Some((message, (service, body, tab, text))));
-                }
-                Some(Err(error)) if !error.is_eof() => return Err(unreadable(&service, &error)),
-                _ if text.len() > service.limits.json_body_bytes() => return Err(service.refuse(Error::TooLarge)),
-                _ => {}
-            }
-            let Some(frame) = body.frame().await else {
-                let is_clean = text.trim_ascii().is_empty();
-                return if is_clean { Ok(None) } else { Err(unreadable(&service, &"it ends inside a message")) };
-            };
-            let data = frame?.into_data().unwrap_or_default();
-            may_be_whole = data.contains(&b'}');
-            text.extend_from_slice(&data);
-        }
-    });
-    messages.boxed()
-}
-
-/// One line for each message, and one for the error that ends the stream.
-fn lines<Message: Serialize + 'static>(messages: Flow<Message>) -> Answer {
-    let frames = messages.map(|message| {
-        let line = match message {
-            Ok(message) => json!({ "result": message }),
-            Err(status) => {
-                let (code, http) = (status.code() as i32, http_code(&status));
-                json!({ "error": {
-                    "code": code,
-                    "grpc_code": code,
-                    "http_code": http.as_u16(),
-                    "http_status": http.canonical_reason(),
-                    "message": status.message(),
-                } })
-            }
-        };
-        Ok::<_, Infallible>(Frame::data(Bytes::from(format!("{line}\n"))))
-    });
-    let mut answer = Answer::new(Body::new(StreamBody::new(frames)));
-    answer.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    answer
-}
-
-fn unreadable(service: &Service, cause: &impl std::fmt::Display) -> Status {
-    service.count_refusal("invalid");
-    Status::invalid_argument(format!("cannot read the request (JSON, with keys and values in base64): {cause}"))
-}
-
-async fn read<Message: DeserializeOwned + Default>(service: &Service, body: Metered) -> Result<Message, Status> {
-    let text = match Limited::new(body, service.limits.json_body_bytes()).collect().await {
-        Ok(collected) => collected.to_bytes(),
-        Err(error) if error.is::<LengthLimitError>() => return Err(service.refuse(Error::TooLarge)),
-        Err(error) => return Err(Status::from_error(error)),
-    };
+pub(super) fn parse<Message: DeserializeOwned + Default>(text: &[u8]) -> serde_json::Result<Message> {
     if text.trim_ascii().is_empty() {
         return Ok(Message::default());
     }
-    serde_json::from_slice(&text).or_else(|_| parse_without_nulls(&text)).map_err(|error| unreadable(service, &error))
+    serde_json::from_slice(text).or_else(|_| {
+        let mut request: Value = serde_json::from_slice(text)?;
+        normalise(&mut request);
+        serde_json::from_value(request)
+    })
 }
 
-/// In protobuf's JSON a null stands for an absent field, but the generated parsers refuse it.
-fn parse_without_nulls<Message: DeserializeOwned>(text: &[u8]) -> serde_json::Result<Message> {
-    let mut request: Value = serde_json::from_slice(text)?;
-    drop_nulls(&mut request);
-    serde_json::from_value(request)
-}
-
+/// Removes what etcd accepts and the generated parsers refuse: a null for an absent field, and line breaks in base64.
 /// The parser's limit on nesting bounds the recursion.
-fn drop_nulls(value: &mut Value) {
+fn normalise(value: &mut Value) {
     match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        Value::Object(fields) => fields.retain(|name, field| {
+            match field {
+                Value::String(text) if BASE64_FIELDS.contains(&name.as_str()) => {
+                    text.retain(|character| !matches!(character, '\r' | '\n'));
+                }
+                _ => normalise(field),
+            }
+            !field.is_null()
+        }),
+        Value::Array(items) => items.iter_mut().for_each(normalise),
         _ => {}
     }
 }
 
-pub(crate) fn success(message: &impl Serialize) -> Answer {
-    json_answer(StatusCode::OK, message)
+pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Response {
+    let mut writer = Writer::new(caller.clone(), Format::Json);
+    let body = match answer {
+        Answer::One(message) => {
+            writer.begin(b"", message, "").await;
+            let first = writer.piece().await;
+            if writer.is_finished() {
+                ResponseBody::Whole(first, None)
+            } else {
+                let rest = stream::unfold(writer, |mut writer| async {
+                    if writer.is_finished() { None } else { Some((writer.piece().await, writer)) }
+                });
+                ResponseBody::Frames(stream::iter([first]).chain(rest).map(|piece| Frame::data(piece.into())).boxed())
+            }
+        }
+        Answer::Stream(messages) => lines(caller, writer, messages),
+    };
+    response(StatusCode::OK, MEDIA_TYPE, body)
+}
+
+/// One line for each message, and one for the error that ends the stream.
+fn lines(caller: Arc<Caller>, writer: Writer, messages: Flow<Outline>) -> ResponseBody {
+    let chunks = stream::unfold((caller, writer, messages), |(caller, mut writer, mut messages)| async {
+        let mut chunk = Chunk::default();
+        if writer.is_finished() {
+            match messages.next().await? {
+                Ok(message) => writer.begin(br#"{"result":"#, message, "}\n").await,
+                Err(status) => chunk.push(error_line(&status).into()),
+            }
+        }
+        let has_room = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && caller.answers.budget.is_ample();
+        while !writer.is_finished() && (!chunk.has_remaining() || has_room(&chunk)) {
+            chunk.push(writer.piece().await);
+        }
+        Some((Frame::data(chunk), (caller, writer, messages)))
+    });
+    ResponseBody::Frames(chunks.boxed())
+}
+
+fn error_line(status: &Status) -> String {
+    let (code, http) = (status.code() as i32, http_code(status));
+    let error = json!({
+        "code": code,
+        "grpc_code": code,
+        "http_code": http.as_u16(),
+        "http_status": http.canonical_reason(),
+        "message": status.message(),
+    });
+    format!("{}\n", json!({ "error": error }))
 }
 
 fn http_code(status: &Status) -> StatusCode {
@@ -189,14 +120,13 @@ fn http_code(status: &Status) -> StatusCode {
     }
 }
 
-pub(crate) fn failure(status: &Status) -> Answer {
-    json_answer(
-        http_code(status),
-        &json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() }),
-    )
+pub(super) fn failure(status: &Status) -> Response {
+    let text = json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
+    response(http_code(status), MEDIA_TYPE, ResponseBody::Whole(text.to_string().into(), None))
 }
 
-pub(crate) fn json_answer(code: StatusCode, message: &impl Serialize) -> Answer {
-    let text = serde_json::to_vec(message).expect("answers have only string keys and known enum values");
-    plain_answer(code, "application/json", text.into())
+pub(super) fn wrong_method() -> Response {
+    let mut response = failure(&Status::unimplemented("the JSON gateway takes only POST"));
+    *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+    response
 }

@@ -1,6 +1,11 @@
-//! The two faces of the calls, gRPC and JSON, and the probes.
+//! The two faces of the calls, gRPC and JSON, and the probes. They know nothing of sockets or of HTTP's versions.
 
 mod grpc;
+pub(crate) mod http;
+mod items;
 mod json;
-mod probes;
+pub(crate) mod probes;
+mod reader;
 pub(crate) mod router;
+mod table;
+mod writer;

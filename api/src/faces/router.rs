@@ -1,74 +1,67 @@
-//! Admits a request, and passes it to gRPC, the JSON gateway or the probes.
+//! Admits a request, and passes it to gRPC, JSON or the probes.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http_body_util::Full;
-use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::{Request, Response, StatusCode, Version};
-use tokio::sync::Semaphore;
+use hyper::{Method, StatusCode};
 use tonic::Status;
-use tonic::body::Body;
 
-use crate::budget::Budget;
+use super::http::{Caller, Request, Response, ResponseBody, response};
+use super::reader::Reader;
+use super::{grpc, json, probes, table};
 use crate::calls::service::Service;
+use crate::encoding::Format;
 use crate::errors::Error;
-use crate::faces::{grpc, json, probes};
 use crate::limits;
 
-pub(crate) type Answer = Response<Body>;
+const NOT_FOUND: &str = "not found: this port serves gRPC, /v3/, /health, /livez, /readyz and /version\n";
 
-/// These wait for another client, so they have no deadline, and count as streams.
-const WAITING_CALLS: [&str; 4] = ["Lock/Lock", "Election/Campaign", "/lock/lock", "/election/campaign"];
-
-pub(crate) struct Router {
-    pub service: Arc<Service>,
-    in_progress: Semaphore,
-    arriving: Arc<Budget>,
+pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, request: Request) -> Response {
+    if grpc::is_grpc(&request) {
+        return call(service, caller, Format::Protobuf, request).await.unwrap_or_else(grpc::failure);
+    }
+    if json::route(request.uri().path()).is_none() {
+        // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
+        let target = request.uri().clone();
+        let probed = Box::pin(probes::probe(&service.node, &target)).await;
+        let (code, media_type, text) = probed.unwrap_or((StatusCode::NOT_FOUND, probes::TEXT, NOT_FOUND.to_owned()));
+        return response(code, media_type, ResponseBody::Whole(text.into(), None));
+    }
+    if request.method() != Method::POST {
+        return json::wrong_method();
+    }
+    call(service, caller, Format::Json, request).await.unwrap_or_else(|status| json::failure(&status))
 }
 
-impl Router {
-    pub fn new(service: Service) -> Self {
-        let refusals = service.metrics.request_refusals.with_label_values(&[Error::TooManyRequests.reason()]);
-        Self {
-            service: Arc::new(service),
-            in_progress: Semaphore::new(limits::REQUESTS_IN_PROGRESS),
-            arriving: Budget::new(limits::ARRIVING_BYTES, refusals),
+/// Every call passes through here.
+async fn call(
+    service: &Arc<Service>,
+    caller: &Arc<Caller>,
+    format: Format,
+    request: Request,
+) -> Result<Response, Status> {
+    let (head, body) = request.into_parts();
+    let needs_leader = service.check_leader(&head.headers)?;
+    let call = match format {
+        Format::Protobuf => table::by_path(head.uri.path()),
+        Format::Json => json::route(head.uri.path()).and_then(table::by_route),
+    };
+    let call = call.ok_or_else(|| service.refuse_unknown(head.uri.path()))?;
+    drop(head);
+    let reader = Reader::new(service.clone(), caller.clone(), format, body);
+    let answer = (call.start)(service.clone(), reader, needs_leader);
+    let answer = if call.waits {
+        let _place = service.stream_place()?;
+        tokio::select! {
+            biased;
+            answer = answer => answer?,
+            () = service.until_stopping() => return Err(service.refuse(Error::Stopped)),
         }
+    } else {
+        let _place = service.in_progress.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
+        tokio::time::timeout(limits::REQUEST_DEADLINE, answer).await.map_err(|_| service.refuse(Error::TimedOut))??
+    };
+    match format {
+        Format::Protobuf => grpc::respond(caller.clone(), answer).await,
+        Format::Json => Ok(json::respond(caller.clone(), answer).await),
     }
-
-    pub async fn answer(&self, request: Request<Incoming>) -> Answer {
-        let request = request.map(|body| self.arriving.meter(body));
-        // Over HTTP/1.1 the gateway takes any content type, even gRPC's.
-        let is_grpc = request.version() == Version::HTTP_2
-            && request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
-        let waits = WAITING_CALLS.iter().any(|call| request.uri().path().ends_with(call));
-        if is_grpc {
-            self.admit(waits, grpc::answer(&self.service, request)).await.unwrap_or_else(Status::into_http)
-        } else if json::call_name(request.uri().path()).is_some() {
-            // Boxed, so that gRPC calls do not carry this larger future around.
-            let call = Box::pin(json::answer(&self.service, request));
-            self.admit(waits, call).await.unwrap_or_else(|status| json::failure(&status))
-        } else {
-            // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
-            Box::pin(probes::answer(&self.service.node, request.uri())).await
-        }
-    }
-
-    async fn admit(&self, waits: bool, call: impl Future<Output = Result<Answer, Status>>) -> Result<Answer, Status> {
-        if waits {
-            let _place = self.service.stream_place()?;
-            return call.await;
-        }
-        let _place = self.in_progress.try_acquire().map_err(|_| self.service.refuse(Error::TooManyRequests))?;
-        tokio::time::timeout(limits::REQUEST_DEADLINE, call).await.map_err(|_| self.service.refuse(Error::TimedOut))?
-    }
-}
-
-pub(crate) fn plain_answer(code: StatusCode, content_type: &'static str, body: Bytes) -> Answer {
-    let mut answer = Response::new(Body::new(Full::new(body)));
-    *answer.status_mut() = code;
-    answer.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    answer
 }

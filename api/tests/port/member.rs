@@ -48,7 +48,7 @@ pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
 
 pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) {
     // An actor that ends takes the process with it, so the system is never dropped.
-    ManuallyDrop::new(actix::System::new()).block_on(async {
+    ManuallyDrop::new(actix_rt::System::new()).block_on(async {
         let member = start(kind, limits).await;
         tokio::time::timeout(Duration::from_secs(60), test(&member)).await.expect("the test ran out of time");
     });

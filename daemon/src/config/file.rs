@@ -161,13 +161,15 @@ pub struct Limits {
     max_watches: Option<Within<Count, 1>>,
     max_streams: Option<Within<Count, 1>>,
     max_connections: Option<Within<Count, 1>>,
+    client_threads: Option<Within<Count, 1, 1024>>,
+    max_answer_bytes: Option<Within<Size, { 1 << 20 }>>,
     quota_bytes: Option<Within<Size, 1024>>,
     watch_progress_interval: Option<Interval>,
 }
 
 impl Limits {
     pub fn checked(&self) -> api::Limits {
-        let preset = api::Limits::default();
+        let preset = crate::resources::preset_limits();
         api::Limits {
             request_bytes: self.max_request_bytes.map_or(preset.request_bytes, Within::get),
             txn_operations: self.max_txn_operations.map_or(preset.txn_operations, Within::get),
@@ -175,6 +177,9 @@ impl Limits {
             watches: self.max_watches.map_or(preset.watches, Within::get),
             streams: self.max_streams.map_or(preset.streams, Within::get),
             connections: self.max_connections.map_or(preset.connections, Within::get),
+            threads: self.client_threads.map_or(preset.threads, Within::get),
+            answer_bytes: self.max_answer_bytes.map_or(preset.answer_bytes, Within::get),
+            arriving_bytes: preset.arriving_bytes,
             quota_bytes: self.quota_bytes.map_or(preset.quota_bytes, |size| size.get() as u64),
             watch_progress_interval: self.watch_progress_interval.map_or(preset.watch_progress_interval, |span| span.0),
         }

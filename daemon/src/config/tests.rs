@@ -190,6 +190,8 @@ fn limits_can_be_set_within_their_bounds() {
         max_watches = 4
         max_streams = 5
         max_connections = 6
+        client_threads = 9
+        max_answer_bytes = "10MiB"
         quota_bytes = "7GiB"
         watch_progress_interval = "8s""#;
     let expected = Limits {
@@ -199,11 +201,16 @@ fn limits_can_be_set_within_their_bounds() {
         watches: 4,
         streams: 5,
         connections: 6,
+        threads: 9,
+        answer_bytes: 10 << 20,
+        arriving_bytes: crate::resources::preset_limits().arriving_bytes,
         quota_bytes: 7 << 30,
         watch_progress_interval: Duration::from_secs(8),
     };
     assert_eq!(with(lines).unwrap().limits, expected);
     for (line, complaint) in [
+        ("client_threads = 0", "the least is 1"),
+        ("max_answer_bytes = 4096", "the least is 1048576"),
         ("max_watches = 0", "the least is 1"),
         ("max_txn_nesting = 33", "the most is 32"),
         ("watch_progress_interval = '0s'", "from 100ms"),

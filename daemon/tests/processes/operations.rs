@@ -128,7 +128,7 @@ async fn a_stuck_actor_does_not_answer_the_watchdogs_ping() {
     let (stall, mut stalls) = tokio::sync::mpsc::channel::<std::sync::mpsc::Receiver<()>>(1);
     let (stalled, is_stalled) = tokio::sync::oneshot::channel();
     std::thread::spawn(move || {
-        actix::System::new().block_on(async {
+        actix_rt::System::new().block_on(async {
             started.send(actors::start(options).unwrap()).ok().unwrap();
             let release = stalls.recv().await.unwrap();
             stalled.send(()).unwrap();

@@ -113,7 +113,7 @@ impl Trio {
                 }
                 Effect::Apply { first, entries } => {
                     for (offset, entry) in entries.iter().enumerate() {
-                        member.requests.applied(first.plus(offset), entry, out);
+                        member.requests.committed(first.plus(offset), entry, out);
                     }
                 }
                 _ => {}

@@ -198,7 +198,7 @@ impl Follower {
     /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
     fn on_loan(&mut self, from: MemberId, loan: PullReply, step: &mut Step) {
         let before = step.log.last();
-        if self.told.is_some() || loan.end <= before || self.disk_is_behind(step) {
+        if self.told.is_some() || loan.end <= before || self.is_overloaded(step) {
             return;
         }
         let mut shared = step.log.commit();
@@ -216,9 +216,9 @@ impl Follower {
         }
     }
 
-    /// A disk that falls behind makes this member drop entries, and ask for them again later.
-    fn disk_is_behind(&self, step: &Step) -> bool {
-        step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
+    /// A disk or an applier that falls behind makes this member drop entries, and ask for them again later.
+    fn is_overloaded(&self, step: &Step) -> bool {
+        step.log.is_backlogged() || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
@@ -243,7 +243,7 @@ impl Follower {
     fn merge(&mut self, after: Index, entries: Vec<Entry>, step: &mut Step) {
         let end = after.plus(entries.len());
         let taken =
-            !self.disk_is_behind(step) && step.log.merge(step.now, step.term(), after, entries, self.matched, step.out);
+            !self.is_overloaded(step) && step.log.merge(step.now, step.term(), after, entries, self.matched, step.out);
         let matched = if taken { end } else { after };
         if matched > self.matched {
             (self.matched, self.advanced) = (matched, step.now);

@@ -217,7 +217,7 @@ impl Leader {
             return self.tend_members(step);
         }
         let pending = self.gathered_bytes + step.log.bytes_after(step.log.commit().min(step.log.synced()));
-        if pending >= step.view.settings.max_pending_bytes {
+        if pending >= step.view.settings.max_pending_bytes || step.log.is_backlogged() {
             let tickets = commands.into_iter().map(|(ticket, _)| ticket).collect();
             return step.out.send(from, Message::Busy(Busy { term, session, tickets }));
         }

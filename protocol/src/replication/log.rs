@@ -29,6 +29,8 @@ pub struct Log {
     unrecorded_since: Option<Time>,
     synced: Index,
     cuts: u64,
+    /// As in [`super::Input::Backlog`].
+    backlog_crossings: u64,
 }
 
 impl Log {
@@ -44,6 +46,7 @@ impl Log {
             unrecorded_since: None,
             synced: Index(0),
             cuts: 0,
+            backlog_crossings: 0,
         };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
@@ -86,6 +89,15 @@ impl Log {
     pub fn last(&self) -> Position {
         let term = self.slots.back().map_or(self.base.term, |slot| slot.entry.term);
         Position { term, index: self.base.index.plus(self.slots.len()) }
+    }
+
+    pub(super) fn on_backlog(&mut self, crossings: u64) {
+        self.backlog_crossings = self.backlog_crossings.max(crossings);
+    }
+
+    /// Whether too many committed entries wait to be applied.
+    pub(super) fn is_backlogged(&self) -> bool {
+        self.backlog_crossings % 2 == 1
     }
 
     pub fn commit(&self) -> Index {

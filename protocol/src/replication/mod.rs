@@ -65,6 +65,10 @@ pub enum Input {
     /// Sent to itself, so that what is already in the mailbox joins one batch.
     Flush(Term),
     /// The following speak of what is committed, which holds in every term.
+    ///
+    /// How often the entries that wait to be applied have crossed their limit, either way. While that is odd this
+    /// member takes no more. It is a count because the two crossings are noticed on different threads.
+    Backlog(u64),
     Snapshot(SnapshotNews),
     /// The peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
@@ -310,6 +314,7 @@ impl Replication {
                 self.fence = self.fence.max(term);
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
+            Input::Backlog(crossings) => self.log.on_backlog(crossings),
             Input::Founders(founders) => self.founders = founders,
             Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
             Input::PeerMembership(committed)

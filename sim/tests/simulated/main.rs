@@ -1,5 +1,6 @@
 //! Everything that is tested on the simulator, in one binary.
 
+mod applying;
 mod disks;
 mod founding;
 mod histories;

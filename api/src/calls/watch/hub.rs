@@ -1,9 +1,10 @@
 //! Reads each change once, and wakes the parked watches that it concerns.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Interest, KeyRange, Revision, Store};
+use kv::{Interest, KeyRange, Place, Revision, Store};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -17,7 +18,9 @@ pub(crate) struct Hub {
 #[derive(Default)]
 struct State {
     /// No parked watch has missed anything up to here.
-    scanned: Revision,
+    scanned: Place,
+    /// States from just before compactions, which hold changes that the store has forgotten. The oldest is first.
+    earlier: VecDeque<Store>,
     parked: Intervals<(Arc<Inbox>, i64, u64)>,
     parkings: u64,
 }
@@ -65,16 +68,17 @@ impl State {
         });
     }
 
+    /// Reads a bounded number of changes.
     fn step(&mut self, store: &Store) {
-        let from = self.scanned + 1;
+        let scanned = self.scanned;
         if !self.parked.is_empty() {
-            match store.changed_keys(from, |key, revision| self.wake(Some(key), revision)) {
-                Ok(reached) => return self.scanned = self.scanned.max(reached),
+            match store.changed_keys(scanned, |key, revision| self.wake(Some(key), revision)) {
+                Ok(reached) => return self.scanned = scanned.max(reached),
                 // A snapshot has skipped changes. Each watch finds out for itself whether it needed them.
-                Err(_) => self.wake(None, from),
+                Err(_) => self.wake(None, scanned.revision + 1),
             }
         }
-        self.scanned = self.scanned.max(store.revision());
+        self.scanned = scanned.max(Place::after(store.revision()));
     }
 }
 
@@ -92,26 +96,31 @@ impl Hub {
 
     /// Returns once every watch is woken that a change before the call concerns.
     pub(super) async fn catch_up(&self) {
-        // The store first: then every compaction that it has seen has left its earlier state in the feed.
-        let store = self.node.store().clone();
-        for earlier in self.node.feed().take_states() {
-            // Without a pause, or another caller could pass the gap that this state fills.
-            let mut state = self.state.lock();
-            while state.scanned < earlier.revision() {
-                state.step(&earlier);
-            }
-        }
-        while !self.advance(&store) {
+        let revision = self.node.store().revision();
+        while self.advance() < revision {
             tokio::task::yield_now().await;
         }
     }
 
-    fn advance(&self, store: &Store) -> bool {
-        let mut state = self.state.lock();
-        if state.scanned < store.revision() {
-            state.step(store);
+    /// Takes a step. Returns the last revision that has been read whole, once no earlier state is left.
+    fn advance(&self) -> Revision {
+        // The store first: then every compaction that it has seen has left its earlier state in the feed.
+        let store = self.node.store();
+        let state = &mut *self.state.lock();
+        if state.earlier.is_empty() {
+            state.earlier = self.node.feed().take_states().into();
         }
-        state.scanned >= store.revision()
+        match state.earlier.pop_front() {
+            Some(earlier) if state.scanned.revision < earlier.revision() => {
+                state.step(&earlier);
+                state.earlier.push_front(earlier);
+            }
+            // It may be the last holder of much that a compaction has freed.
+            Some(earlier) => drop(tokio::task::spawn_blocking(move || drop(earlier))),
+            None if state.scanned.revision < store.revision() => state.step(&store),
+            None => {}
+        }
+        if state.earlier.is_empty() { state.scanned.revision } else { Revision::MIN }
     }
 
     /// Parks a watch that has read through `seen`, unless the hub is further on: then it must read more first.
@@ -123,11 +132,11 @@ impl Hub {
         watch: i64,
     ) -> Option<Parking> {
         let mut state = self.state.lock();
-        if seen < state.scanned {
+        if Place::after(seen) < state.scanned {
             return None;
         }
         if state.parked.is_empty() {
-            state.scanned = seen;
+            state.scanned = Place::after(seen);
         }
         state.parkings += 1;
         let number = state.parkings;
@@ -137,21 +146,26 @@ impl Hub {
         })
     }
 
-    /// Waits for the first change to `keys` after `seen`. If that may be compacted, it gives the latest revision.
+    /// Waits for the first change to `keys` after `seen`. If that may be compacted, it gives the latest revision, and
+    /// it gives a revision of very many changes without looking into it.
     /// The caller holds a subscription to the feed.
     pub async fn next_change(self: &Arc<Self>, keys: KeyRange, mut seen: Revision) -> Revision {
         let (interest, inbox) = (Interest { keys, ..Interest::default() }, Arc::new(Inbox::default()));
         loop {
-            let store = self.node.store().clone();
-            let Ok((events, reached)) = store.events(&interest, seen + 1, Revision::MAX) else {
-                return store.revision();
+            let parking = {
+                let store = self.node.store();
+                if let Some(bulk) = store.long_step(&interest, seen + 1, Revision::MAX) {
+                    return bulk;
+                }
+                let Ok((events, reached)) = store.events(&interest, seen + 1, Revision::MAX) else {
+                    return store.revision();
+                };
+                if let Some(event) = events.first() {
+                    return event.change.mod_revision;
+                }
+                seen = reached;
+                (seen == store.revision()).then(|| self.park(&interest.keys, seen, &inbox, 0)).flatten()
             };
-            if let Some(event) = events.first() {
-                return event.change.mod_revision;
-            }
-            seen = reached;
-            let parking = (seen == store.revision()).then(|| self.park(&interest.keys, seen, &inbox, 0)).flatten();
-            drop(store);
             match parking {
                 Some(_parking) => inbox.bell.notified().await,
                 None => tokio::task::yield_now().await,

@@ -7,18 +7,20 @@ use actors::Subscription;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use kv::{Interest, KeyRange, Revision};
-use prost::Message;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
+use super::batches::{Batches, Responses};
 use super::hub::{Inbox, Parking};
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
+use crate::encoding::Outline;
+use crate::errors::Error;
 use crate::limits;
 use crate::proto::watch_create_request::FilterType;
 use crate::proto::watch_request::RequestUnion;
-use crate::proto::{Event, EventType, WatchCreateRequest, WatchRequest, WatchResponse};
+use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 
 /// The id in answers that are about no one watch.
 const NO_WATCH: i64 = -1;
@@ -44,6 +46,21 @@ struct Progress {
     arrived: VecDeque<i64>,
 }
 
+/// What a watch finds when it reads on.
+enum Step {
+    Events {
+        events: Vec<kv::Event>,
+        reached: Revision,
+        is_latest: bool,
+    },
+    /// A revision of too many changes to read on this thread.
+    Bulk(Revision),
+    Compacted {
+        mark: Revision,
+        revision: Revision,
+    },
+}
+
 struct Session {
     service: Arc<Service>,
     requests: Flow<WatchRequest>,
@@ -53,14 +70,15 @@ struct Session {
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
     /// The answers of one step.
-    outbox: VecDeque<WatchResponse>,
+    outbox: VecDeque<Outline>,
+    sending: Option<Responses>,
     progress: Option<Progress>,
     timer: Interval,
     _subscription: Subscription,
 }
 
 impl Service {
-    pub fn watch(self: &Arc<Self>, requests: Flow<WatchRequest>) -> Flow<WatchResponse> {
+    pub fn watch(self: &Arc<Self>, requests: Flow<WatchRequest>) -> Flow<Outline> {
         let period = self.limits.watch_progress_interval;
         let mut timer = tokio::time::interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -74,6 +92,7 @@ impl Service {
             behind,
             inbox,
             outbox,
+            sending: None,
             progress: None,
             timer,
             _subscription: self.node.feed().subscribe(),
@@ -83,14 +102,15 @@ impl Service {
 }
 
 impl Session {
-    async fn next(&mut self) -> Result<WatchResponse, Status> {
+    async fn next(&mut self) -> Result<Outline, Status> {
         loop {
-            if let Some(answer) = self.outbox.pop_front() {
+            if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
                 return Ok(answer);
             }
+            self.sending = None;
             self.collect_woken();
             if let Some(id) = self.behind.pop_front() {
-                if self.serve(id) {
+                if self.serve(id).await.map_err(|error| self.service.refuse(error))? {
                     tokio::task::yield_now().await;
                 }
                 if self.progress.is_none()
@@ -137,12 +157,12 @@ impl Session {
                         ..self.answer(NO_WATCH, revision)
                     },
                 };
-                self.outbox.push_back(WatchResponse { created: true, ..answer });
+                self.outbox.push_back(WatchResponse { created: true, ..answer }.into());
             }
             Some(RequestUnion::CancelRequest(request)) if self.watches.remove(&request.watch_id).is_some() => {
                 self.behind.retain(|&id| id != request.watch_id);
                 let answer = self.answer(request.watch_id, self.service.revision());
-                self.outbox.push_back(WatchResponse { canceled: true, ..answer });
+                self.outbox.push_back(WatchResponse { canceled: true, ..answer }.into());
             }
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
             _ => {}
@@ -207,49 +227,63 @@ impl Session {
     }
 
     /// Moves one watch a step on. Returns whether it has more to read.
-    fn serve(&mut self, id: i64) -> bool {
+    async fn serve(&mut self, id: i64) -> Result<bool, Error> {
         let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
         if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
             progress.arrived.push_back(id);
-            return false;
+            return Ok(false);
         }
-        let store = self.service.node.store().clone();
-        let until = self.progress.as_ref().map_or(Revision::MAX, |progress| progress.revision);
-        let Ok((events, reached)) = store.events(&watch.interest, watch.next, until) else {
-            self.watches.remove(&id);
-            let answer = self.answer(id, store.revision());
-            self.outbox.push_back(WatchResponse { canceled: true, compact_revision: store.compacted(), ..answer });
-            return false;
+        let (service, until) =
+            (&self.service, self.progress.as_ref().map_or(Revision::MAX, |progress| progress.revision));
+        let head =
+            |revision| WatchResponse { header: service.header(revision), watch_id: id, ..WatchResponse::default() };
+        let step = {
+            let store = service.node.store();
+            match store.long_step(&watch.interest, watch.next, until) {
+                Some(bulk) => Step::Bulk(bulk),
+                None => match store.events(&watch.interest, watch.next, until) {
+                    Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },
+                    Err(_) => Step::Compacted { mark: store.compacted(), revision: store.revision() },
+                },
+            }
         };
-        watch.next = watch.next.max(reached + 1);
-        watch.quiet &= events.is_empty();
-        if reached == store.revision() {
-            watch.parking = self.service.hub.park(&watch.interest.keys, reached, &self.inbox, id);
+        match step {
+            Step::Compacted { mark, revision } => {
+                self.watches.remove(&id);
+                self.outbox
+                    .push_back(WatchResponse { canceled: true, compact_revision: mark, ..head(revision) }.into());
+                return Ok(false);
+            }
+            Step::Bulk(bulk) => {
+                match service.batches.of_bulk(head(bulk), (watch.interest.clone(), bulk), watch.fragments).await {
+                    Ok(responses) => {
+                        (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
+                        self.sending = Some(responses);
+                    }
+                    // The next step finds that too, and cancels the watch.
+                    Err(Error::Compacted) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Step::Events { events, reached, is_latest } => {
+                watch.next = watch.next.max(reached + 1);
+                if is_latest {
+                    watch.parking = service.hub.park(&watch.interest.keys, reached, &self.inbox, id);
+                }
+                if !events.is_empty() {
+                    watch.quiet = false;
+                    match Batches::alone(head(reached), events) {
+                        Ok(answer) => self.outbox.push_back(answer),
+                        Err((head, events)) => {
+                            self.sending = Some(service.batches.of_events(head, events, watch.fragments))
+                        }
+                    }
+                }
+            }
         }
         let is_behind = watch.parking.is_none();
-        let most_bytes = if watch.fragments { self.service.limits.request_bytes } else { usize::MAX };
         self.behind.extend(is_behind.then_some(id));
-        if !events.is_empty() {
-            self.send(self.answer(id, reached), events, most_bytes);
-        }
-        is_behind
-    }
-
-    fn send(&mut self, mut answer: WatchResponse, events: Vec<kv::Event>, most_bytes: usize) {
-        let mut bytes = 0;
-        for kv::Event { change, previous } in events {
-            let kind = if change.version == 0 { EventType::Delete } else { EventType::Put };
-            let event = Event { r#type: kind.into(), kv: Some(change.into()), prev_kv: previous.map(Into::into) };
-            let length = event.encoded_len();
-            if bytes > 0 && bytes + length > most_bytes {
-                let events = std::mem::take(&mut answer.events);
-                self.outbox.push_back(WatchResponse { events, fragment: true, ..answer.clone() });
-                bytes = 0;
-            }
-            bytes += length;
-            answer.events.push(event);
-        }
-        self.outbox.push_back(answer);
+        Ok(is_behind)
     }
 
     async fn begin_progress(&mut self, requested: bool) {
@@ -267,11 +301,11 @@ impl Session {
         self.behind = arrived;
         let answer = self.answer(NO_WATCH, revision);
         if requested {
-            return self.outbox.push_back(answer);
+            return self.outbox.push_back(answer.into());
         }
         for (&watch_id, watch) in &mut self.watches {
             if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.next <= revision + 1 {
-                self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() });
+                self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() }.into());
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Connects to a member's client port. The command line, the tests and the benchmarks share this.
 
+pub(crate) mod codec;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 

@@ -1,0 +1,20 @@
+//! Warnings whose cause comes again at every attempt.
+
+use std::time::{Duration, Instant};
+
+/// How often a warning is repeated while its cause lasts.
+const INTERVAL: Duration = Duration::from_secs(60);
+
+/// Remembers the last warning, and when it was logged.
+#[derive(Default)]
+pub struct Warnings(Option<(String, Instant)>);
+
+impl Warnings {
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        let warning = warning.into();
+        if self.0.as_ref().is_none_or(|(last, when)| *last != warning || when.elapsed() >= INTERVAL) {
+            tracing::warn!("{warning}");
+            self.0 = Some((warning, Instant::now()));
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Requests follows each request of this member's clients until it is committed, and then hands it to the applier. It
+//! never touches the store, so retries and time-outs go on while a long write is being applied. Its rules are in
+//! [`protocol::requests`].
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use protocol::requests::{self, Input, RequestError};
+use protocol::{Body, Change, Effects, Entry, Era, Event, Index, Machine, Membership, Position, Ticket, Time};
+use tokio::sync::oneshot;
+
+use crate::host::shell::Hosted;
+use crate::host::warnings::Warnings;
+use crate::io::membership::MembershipHooks;
+use crate::io::snapshots::Workers;
+use crate::shared::mailboxes::{Changed, Job, Mailboxes, RequestsMail};
+use crate::shared::reply::Reply;
+use crate::shared::state::Shared;
+
+pub struct Requests {
+    machine: requests::Requests,
+    hooks: MembershipHooks,
+    workers: Workers,
+    mailboxes: Arc<Mailboxes>,
+    shared: Arc<Shared>,
+    waiting: Waiting,
+}
+
+/// Bounded by the machine, which answers every ticket.
+#[derive(Default)]
+struct Waiting {
+    last_ticket: Ticket,
+    writes: HashMap<Ticket, Reply<kv::Outcome>>,
+    /// The writes that also want to hear when they are committed.
+    predictions: HashMap<Ticket, oneshot::Sender<kv::Prediction>>,
+    changes: HashMap<Ticket, Reply<Changed>>,
+    /// Each with whether it needs the state.
+    reads: HashMap<Ticket, (bool, Reply<()>)>,
+    /// The changes that ask to remove this member. The leader sends a removed member no more entries, so these are
+    /// answered when a peer shows it a committed membership without it.
+    own_removals: Vec<Ticket>,
+}
+
+impl Waiting {
+    fn next_ticket(&mut self) -> Ticket {
+        self.last_ticket.0 += 1;
+        self.last_ticket
+    }
+
+    fn add_write(&mut self, reply: Reply<kv::Outcome>) -> Ticket {
+        let ticket = self.next_ticket();
+        self.writes.insert(ticket, reply);
+        ticket
+    }
+
+    fn answer_change(&mut self, ticket: Ticket, result: Result<Changed, RequestError>) {
+        if let Some(reply) = self.changes.remove(&ticket) {
+            reply.send(result);
+        }
+    }
+
+    fn fail(&mut self, ticket: Ticket, error: RequestError) {
+        if let Some(reply) = self.writes.remove(&ticket) {
+            reply.send(Err(error));
+        }
+        if let Some((_, reply)) = self.reads.remove(&ticket) {
+            reply.send(Err(error));
+        }
+        self.predictions.remove(&ticket);
+        self.answer_change(ticket, Err(error));
+    }
+}
+
+impl Requests {
+    pub fn new(
+        machine: requests::Requests,
+        hooks: MembershipHooks,
+        workers: Workers,
+        mailboxes: Arc<Mailboxes>,
+    ) -> Self {
+        Self { machine, shared: hooks.shared.clone(), hooks, workers, mailboxes, waiting: Waiting::default() }
+    }
+
+    fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
+        let predictions = &mut self.waiting.predictions;
+        let predicted = |ticket, prediction| drop(predictions.remove(&ticket).map(|waiting| waiting.send(prediction)));
+        let batch = self.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
+        self.note_committed(batch.last());
+        let mut replies = Vec::new();
+        for (ticket, entry) in batch.tickets.iter().zip(&batch.entries) {
+            match (*ticket, &entry.body) {
+                (Some(ticket), Body::Members(_, changed)) => self.waiting.answer_change(ticket, Ok(changed.clone())),
+                (Some(ticket), _) => {
+                    replies.push(self.waiting.writes.remove(&ticket).expect("a write waits for its ticket"))
+                }
+                (None, _) => {}
+            }
+        }
+        self.mailboxes.applier.post(Job::Apply(batch, replies, Instant::now()));
+    }
+
+    fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
+        let state = self.workers.take_received().expect("a snapshot is received before it is restored");
+        if needed {
+            self.shared.backlog.lock().on_restore(&mut self.machine, position, out);
+            self.note_committed(position.index);
+            self.mailboxes.applier.post(Job::Restore(position, state));
+        } else {
+            // Freeing a large state takes too long for this thread.
+            tokio::task::spawn_blocking(move || drop(state));
+        }
+    }
+
+    fn note_committed(&self, index: Index) {
+        self.shared.status.write().commit = index;
+        self.shared.metrics.commit_index.set(index.0 as i64);
+    }
+
+    fn on_readable(&mut self, tickets: Vec<Ticket>) {
+        let is_applied = self.shared.backlog.lock().is_empty();
+        let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
+        for (needs_state, reply) in tickets.iter().filter_map(|ticket| self.waiting.reads.remove(ticket)) {
+            if needs_state && !is_applied { behind_applier.push(reply) } else { ready.push((reply, ())) }
+        }
+        Reply::send_all(ready);
+        if !behind_applier.is_empty() {
+            self.mailboxes.applier.post(Job::Release(behind_applier));
+        }
+    }
+
+    fn on_membership_saved(&mut self, membership: Arc<Membership>) {
+        if membership.named(&self.hooks.own.name).is_none() {
+            for ticket in std::mem::take(&mut self.waiting.own_removals) {
+                self.waiting.answer_change(ticket, Ok(Ok(membership.clone())));
+            }
+        }
+        self.hooks.on_saved(&membership);
+    }
+
+    fn on_era(&self, era: Era) {
+        let (mut status, metrics) = (self.shared.status.write(), &self.shared.metrics);
+        (status.term, status.leader, status.mode) = (era.term, era.leader, era.mode);
+        drop(status);
+        self.shared.leader.send_replace(era.leader);
+        metrics.term.set(era.term.0 as i64);
+        metrics.has_leader.set(era.leader.is_some().into());
+        match era.leader {
+            Some(leader) => {
+                metrics.leader_changes.inc();
+                tracing::info!("{} leads term {} in mode {}", self.shared.name(leader), era.term, era.mode);
+            }
+            None => tracing::info!("no leader is known in term {}", era.term),
+        }
+    }
+}
+
+impl Machine for Requests {
+    type Input = RequestsMail;
+
+    fn handle(&mut self, now: Time, mail: RequestsMail, out: &mut Effects) {
+        let waiting = &mut self.waiting;
+        let input = match mail {
+            RequestsMail::Write(command, reply) => Input::Write(waiting.add_write(reply), command),
+            RequestsMail::Lease { command, is_upkeep, committed, reply } => {
+                let ticket = waiting.add_write(reply);
+                waiting.predictions.insert(ticket, committed);
+                if is_upkeep { Input::Upkeep(ticket, command) } else { Input::Write(ticket, command) }
+            }
+            RequestsMail::Change(change, reply) => {
+                let ticket = waiting.next_ticket();
+                waiting.changes.insert(ticket, reply);
+                if change == Change::Remove(self.shared.me()) {
+                    waiting.own_removals.retain(|ticket| waiting.changes.contains_key(ticket));
+                    waiting.own_removals.push(ticket);
+                }
+                Input::Change(ticket, change)
+            }
+            RequestsMail::Read { needs_state, reply } => {
+                let ticket = waiting.next_ticket();
+                waiting.reads.insert(ticket, (needs_state, reply));
+                Input::Read(ticket)
+            }
+            RequestsMail::Machine(input) => {
+                if let Input::Era(era) = input {
+                    self.on_era(era);
+                }
+                input
+            }
+            RequestsMail::Apply(first, entries) => return self.on_committed(first, entries, out),
+            RequestsMail::Readable(tickets) => return self.on_readable(tickets),
+            RequestsMail::Failed(ticket, error) => return waiting.fail(ticket, error),
+            RequestsMail::Capture(head) => return self.mailboxes.applier.post(Job::Capture(head)),
+            RequestsMail::Restore { position, needed } => return self.on_restore(position, needed, out),
+            RequestsMail::Members { newest, committed } => return self.hooks.on_members(&newest, committed),
+            RequestsMail::MembershipSaved(membership) => return self.on_membership_saved(membership),
+        };
+        self.machine.handle(now, input, out);
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.machine.deadline()
+    }
+
+    fn tick(&mut self, now: Time, out: &mut Effects) {
+        self.machine.tick(now, out);
+    }
+}
+
+impl Hosted for Requests {
+    fn report(event: Event, _: &Shared, _: &mut Warnings) -> Option<Event> {
+        Some(event)
+    }
+}

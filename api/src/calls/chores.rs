@@ -1,0 +1,41 @@
+//! Starts the service, and the tasks that run behind its calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use actors::Node;
+use metrics::Metrics;
+use tokio::task::JoinSet;
+
+use super::renewals::Renewals;
+use super::service::Service;
+use crate::limits::Limits;
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The tasks run on this thread, until their set is dropped.
+pub(crate) fn start(node: Node, limits: Limits, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
+    let (renewals, renewer) = Renewals::new(node.clone());
+    let (service, mut tasks) = (Arc::new(Service::new(node, limits, metrics, renewals)), JoinSet::new());
+    tasks.spawn(renewer);
+    tasks.spawn(service.clone().keep_time());
+    tasks.spawn(service.clone().track_leader());
+    tasks.spawn(service.hub.clone().run());
+    tasks.spawn(upkeep(service.clone()));
+    (service, tasks)
+}
+
+async fn upkeep(service: Arc<Service>) {
+    let Service { node, metrics, limits, answers, batches, .. } = &*service;
+    metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));
+    metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
+    loop {
+        batches.forget_recent();
+        let compacted = node.store().compacted();
+        answers.on_compacted(compacted);
+        metrics.answer_bytes.set(answers.used() as i64);
+        metrics.store_size.set(node.store().size_in_use() as i64);
+        metrics.disk_stalled.set(node.is_disk_stalled().into());
+        tokio::time::sleep(UPKEEP_INTERVAL).await;
+    }
+}

@@ -1,0 +1,98 @@
+//! The KV calls, but for Txn.
+
+use kv::{Command, Found, INLINE_SCAN_KEYS, Query, Revision, Store};
+use tonic::Status;
+
+use super::scans::Length;
+use super::service::Service;
+use super::{outlines, translate};
+use crate::encoding::Outline;
+use crate::errors::Error;
+use crate::limits;
+use crate::proto::{
+    CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest, ResponseHeader,
+};
+
+/// `None` for a read that is short enough for the thread that serves it.
+fn scan_length(store: &Store, query: &Query) -> Option<Length> {
+    let is_short =
+        || query.stops_within(limits::SHORT_SCAN_KEYS) || !store.spans_more_than(&query.keys, limits::SHORT_SCAN_KEYS);
+    store.spans_more_than(&query.keys, INLINE_SCAN_KEYS).then(|| if is_short() { Length::Short } else { Length::Long })
+}
+
+impl Service {
+    pub async fn put(&self, request: PutRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.put.start_timer();
+        let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
+        let (revision, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
+        Ok(outlines::put(self.header(revision), applied, revision))
+    }
+
+    pub async fn delete_range(&self, request: DeleteRangeRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.delete_range.start_timer();
+        let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
+        let (revision, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
+        let (header, keys) = (self.header(revision), applied.previous.len());
+        let outline = self.outline_of_write(keys, move || Ok(outlines::delete(header, applied, revision)));
+        outline.await.map_err(|error| self.refuse(error))
+    }
+
+    /// Builds the answer to a write, which holds so many keys. They take their memory already, so it does not wait for room.
+    pub(super) async fn outline_of_write(
+        &self,
+        keys: usize,
+        build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
+    ) -> Result<Outline, Error> {
+        if keys <= INLINE_SCAN_KEYS {
+            return build();
+        }
+        let (length, budget) =
+            (if keys <= limits::SHORT_SCAN_KEYS { Length::Short } else { Length::Long }, self.answers.clone());
+        self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
+    }
+
+    pub async fn range(&self, request: RangeRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.range.start_timer();
+        self.read(request).await.map_err(|error| self.refuse(error))
+    }
+
+    async fn read(&self, request: RangeRequest) -> Result<Outline, Error> {
+        let linearizable = !request.serializable;
+        let query = translate::query(request)?;
+        if linearizable {
+            self.node.read_barrier().await?;
+        }
+        let header = self.header(0);
+        let answer = move |store: &Store, query: &Query| {
+            let header = header.map(|header| ResponseHeader { revision: store.revision(), ..header });
+            Ok(outlines::selection(header, store.select(query)?, query, store.revision()))
+        };
+        let length = {
+            let store = self.node.store();
+            let Some(length) = scan_length(&store, &query) else { return answer(&store, &query) };
+            length
+        };
+        self.scan_for_answer(length, move |store| answer(store, &query)).await
+    }
+
+    /// Reads this member's own store, for a call that wants few keys of it.
+    pub(super) async fn query(&self, query: Query) -> Result<(Revision, Found), Error> {
+        let length = {
+            let store = self.node.store();
+            let Some(length) = scan_length(&store, &query) else { return Ok((store.revision(), store.range(&query)?)) };
+            length
+        };
+        self.scans.run(length, None, move |store| Ok((store.revision(), store.range(&query)?))).await
+    }
+
+    pub async fn compact(&self, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+        let _timer = self.time("Compact");
+        let CompactionRequest { revision, physical } = request;
+        let (revision, _) = self.write(Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
+        // The compaction has happened, so a refusal to hurry it must not pass for a refusal of the request.
+        while physical && self.node.store().is_sweeping() {
+            self.write(Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
+        }
+        Ok(CompactionResponse { header: self.header(revision) })
+    }
+}

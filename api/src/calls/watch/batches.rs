@@ -1,0 +1,269 @@
+//! The events of one step of a watch, encoded once for all the watches that get the same.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use kv::{Event, Interest, Revision};
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+use crate::budget::{Budget, Charge};
+use crate::calls::outlines;
+use crate::calls::scans::{Length, Scans};
+use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
+use crate::errors::Error;
+use crate::proto::WatchResponse;
+
+const EVENTS: Field = Field(11, "events");
+
+/// Events with fewer bytes of keys and values cost less to encode again than to look up.
+const SHARED_BYTES: usize = 512;
+/// Batches are kept after their last watch, for those that come a moment later, up to this many bytes.
+const RECENT_BYTES: usize = 8 << 20;
+
+#[derive(PartialEq, Eq, Hash)]
+enum Key {
+    /// The addresses of each event's records, which the batch keeps alive.
+    Events(Vec<(usize, usize)>),
+    Bulk(Interest, Revision),
+}
+
+type Slot = SetOnce<Result<Batch, Error>>;
+
+pub(crate) struct Batches {
+    budget: Arc<Budget>,
+    scans: Scans,
+    /// The most that a response holds for a watch that asked for fragments.
+    fragment_bytes: usize,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    slots: HashMap<Key, Weak<Slot>>,
+    recent: VecDeque<(Arc<Slot>, usize)>,
+    recent_bytes: usize,
+}
+
+struct Batch {
+    events: Owned<Event>,
+    /// The events of each piece, and their length in protobuf.
+    pieces: Vec<(Range<usize>, usize)>,
+    length: usize,
+    held: usize,
+    /// How many watches have begun to send it.
+    takers: AtomicUsize,
+    encoded: Mutex<Encoded>,
+    budget: Arc<Budget>,
+    _charge: Charge,
+}
+
+#[derive(Default)]
+struct Encoded {
+    pieces: HashMap<(Format, usize), Bytes>,
+    order: VecDeque<(Format, usize)>,
+}
+
+/// An encoded piece, charged while the batch or a connection holds it.
+struct Piece {
+    bytes: Vec<u8>,
+    _charge: Charge,
+}
+
+impl AsRef<[u8]> for Piece {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Batch {
+    fn new(events: Vec<Event>, fragment_bytes: usize, budget: Arc<Budget>) -> Self {
+        let mut pieces: Vec<(Range<usize>, usize)> = Vec::new();
+        for (place, event) in events.iter().enumerate() {
+            let length = EVENTS.length(outlines::event(event).length);
+            match pieces.last_mut().filter(|(_, bytes)| bytes + length <= PIECE_BYTES.min(fragment_bytes)) {
+                Some((events, bytes)) => (events.end, *bytes) = (place + 1, *bytes + length),
+                None => pieces.push((place..place + 1, length)),
+            }
+        }
+        let (length, held) = (pieces.iter().map(|piece| piece.1).sum(), events.capacity() * size_of::<Event>());
+        let (takers, encoded) = Default::default();
+        Self { events: Owned(events), pieces, length, held, takers, encoded, _charge: budget.charge(held), budget }
+    }
+
+    fn piece(&self, format: Format, number: usize) -> Bytes {
+        // Held while encoding, so that a watch on another thread waits for the piece and does not make it again.
+        let Encoded { pieces, order } = &mut *self.encoded.lock();
+        if let Some(piece) = pieces.get(&(format, number)) {
+            return piece.clone();
+        }
+        let events = self.events[self.pieces[number].0.clone()].iter().map(outlines::event);
+        let mut bytes = Encoder::elements(format, EVENTS, events);
+        bytes.shrink_to_fit();
+        let piece = Bytes::from_owner(Piece { _charge: self.budget.charge(bytes.len()), bytes });
+        let may_be_wanted = self.length <= RECENT_BYTES || self.takers.load(Ordering::Relaxed) > 1;
+        // Two go for each that comes, so the cache shrinks while the budget is short.
+        let dropped = if may_be_wanted && self.budget.is_ample() { 0 } else { order.len().min(2) };
+        order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
+        order.push_back((format, number));
+        pieces.insert((format, number), piece.clone());
+        piece
+    }
+}
+
+/// The responses that carry one batch to one watch.
+pub(super) struct Responses {
+    head: WatchResponse,
+    slot: Arc<Slot>,
+    next_piece: usize,
+    most_bytes: usize,
+    /// It has waited for room in the budget already.
+    admitted: bool,
+}
+
+fn batch_in(slot: &Slot) -> Option<&Batch> {
+    slot.get()?.as_ref().ok()
+}
+
+impl Responses {
+    pub fn is_empty(&self) -> bool {
+        batch_in(&self.slot).is_none_or(|batch| batch.events.is_empty())
+    }
+}
+
+impl Iterator for Responses {
+    type Item = Outline;
+
+    fn next(&mut self) -> Option<Outline> {
+        let (batch, first) = (batch_in(&self.slot)?, self.next_piece);
+        let mut length = batch.pieces.get(first)?.1;
+        self.next_piece += 1;
+        while let Some((_, more)) =
+            batch.pieces.get(self.next_piece).filter(|(_, more)| length + more <= self.most_bytes)
+        {
+            (self.next_piece, length) = (self.next_piece + 1, length + more);
+        }
+        let head = WatchResponse { fragment: self.next_piece < batch.pieces.len(), ..self.head.clone() };
+        let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
+        let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
+        let outline = Outline::from(head).read_at(batch.events[0].change.mod_revision);
+        let outline = if self.admitted { outline.charged_to(&batch.budget) } else { outline };
+        Some(outline.with_elements(EVENTS, length, batch.held, pieces))
+    }
+}
+
+impl Batches {
+    pub fn new(budget: Arc<Budget>, scans: Scans, fragment_bytes: usize) -> Self {
+        Self { budget, scans, fragment_bytes, known: Mutex::default() }
+    }
+
+    /// The one response for events that are too few to share, or else the events back.
+    pub(super) fn alone(head: WatchResponse, events: Vec<Event>) -> Result<Outline, (WatchResponse, Vec<Event>)> {
+        let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
+        if records.map(|record| record.key.len() + record.value.len() + 64).sum::<usize>() > SHARED_BYTES {
+            return Err((head, events));
+        }
+        Ok(Outline::from(head).with_messages(EVENTS, events.iter().map(outlines::event).collect()))
+    }
+
+    /// For the events of a short step.
+    pub(super) fn of_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
+        let address = |record| Arc::as_ptr(record) as usize;
+        let key =
+            events.iter().map(|event| (address(&event.change), event.previous.as_ref().map_or(0, address))).collect();
+        let mut known = self.known.lock();
+        let slot = known.slots.get(&Key::Events(Vec::clone(&key))).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let batch = Batch::new(events, self.fragment_bytes, self.budget.clone());
+            let (bytes, slot) = (batch.length + batch.held, Arc::new(Slot::new_with(Some(Ok(batch)))));
+            known.slots.insert(Key::Events(key), Arc::downgrade(&slot));
+            known.recent.push_back((slot.clone(), bytes));
+            known.recent_bytes += bytes;
+            while known.recent_bytes > RECENT_BYTES
+                && let Some((_, bytes)) = known.recent.pop_front()
+            {
+                known.recent_bytes -= bytes;
+            }
+            slot
+        });
+        self.responses(head, slot, fragments, false)
+    }
+
+    /// For one revision of many changes, which is read once, on another thread.
+    pub(super) async fn of_bulk(
+        &self,
+        head: WatchResponse,
+        (interest, revision): (Interest, Revision),
+        fragments: bool,
+    ) -> Result<Responses, Error> {
+        let slot = {
+            let mut known = self.known.lock();
+            let known = known.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
+            known.upgrade().unwrap_or_else(|| {
+                let slot = Arc::new(Slot::new());
+                *known = Arc::downgrade(&slot);
+                self.fill(known.clone(), interest, revision);
+                slot
+            })
+        };
+        slot.wait().await.as_ref().map_err(|error| *error)?;
+        Ok(self.responses(head, slot, fragments, true))
+    }
+
+    /// On a task of its own, as the watch that asked first may stall or leave.
+    fn fill(&self, slot: Weak<Slot>, interest: Interest, revision: Revision) {
+        let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
+        let batch = self.scans.run(Length::Long, Some(budget.clone()), move |store| {
+            if wanted.strong_count() == 0 {
+                return Err(Error::Stopped);
+            }
+            let (mut events, _) = store.events(&interest, revision, revision)?;
+            events.shrink_to_fit();
+            Ok(Batch::new(events, fragment_bytes, budget))
+        });
+        tokio::spawn(async move {
+            let batch = batch.await;
+            let _ = slot.upgrade().map(|slot| slot.set(batch));
+        });
+    }
+
+    fn responses(&self, head: WatchResponse, slot: Arc<Slot>, fragments: bool, admitted: bool) -> Responses {
+        batch_in(&slot).inspect(|batch| _ = batch.takers.fetch_add(1, Ordering::Relaxed));
+        let most_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
+        Responses { head, slot, next_piece: 0, most_bytes, admitted }
+    }
+
+    /// Call it now and then.
+    pub fn forget_recent(&self) {
+        let known = &mut *self.known.lock();
+        (known.recent, known.recent_bytes) = Default::default();
+        known.slots.retain(|_, slot| slot.strong_count() > 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kv::{Command, KeyRange, Store};
+
+    use super::*;
+
+    #[test]
+    fn a_piece_is_encoded_once_while_there_is_room_and_charged_until_it_is_dropped() {
+        let mut store = Store::default();
+        (0..4).for_each(|key| drop(store.apply(&Command::put(vec![key].into(), vec![7; 20_000].into()).encode())));
+        let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
+        let (events, _) = store.events(&everything, 1, Revision::MAX).unwrap();
+        for (limit, is_kept) in [(1 << 20, true), (50_000, false)] {
+            let budget = Budget::new(limit);
+            let batch = Batch::new(events.clone(), usize::MAX, budget.clone());
+            let first = batch.piece(Format::Json, 0);
+            (1..4).for_each(|number| drop(batch.piece(Format::Json, number)));
+            let again = batch.piece(Format::Json, 0);
+            assert!(first == again && (first.as_ptr() == again.as_ptr()) == is_kept);
+            drop(batch);
+            assert_eq!(budget.used(), first.len() * if is_kept { 1 } else { 2 });
+        }
+    }
+}

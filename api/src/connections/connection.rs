@@ -1,0 +1,150 @@
+//! One connection, from its socket to the choice of HTTP/1.1 or HTTP/2.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ServerConfig;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use super::closures::{self, Cause, Closure, Ended};
+use super::cork::cork;
+use super::header_repair::{PREFACE, Repaired};
+use super::threads::Thread;
+use super::{http1, http2};
+use crate::calls::service::Service;
+use crate::faces::http::Caller;
+use crate::limits;
+
+/// The kernel takes no more than this beyond what it has sent, so a small answer waits behind little of a large one.
+const UNSENT_BYTES: u32 = 128 << 10;
+/// How long a member that is stopping waits for the client to close its side.
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(super) struct Connection {
+    pub service: Arc<Service>,
+    pub caller: Arc<Caller>,
+}
+
+/// The certificates to use, and the thread for the handshake.
+type Tls = (Arc<ServerConfig>, Thread);
+
+fn configure(stream: &std::net::TcpStream) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_nonblocking(true)?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
+    // The probes find a client that vanishes while all is quiet. The time-out ends them, and covers unacknowledged data too.
+    let silence = limits::VANISHED_AFTER;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence / 2).with_interval(silence / 6))?;
+    socket.set_tcp_user_timeout(Some(silence))
+}
+
+impl Connection {
+    /// Runs until the connection ends, or the sender of `kept_open` is dropped.
+    pub async fn serve(
+        self,
+        stream: std::net::TcpStream,
+        tls: Option<Tls>,
+        mut kept_open: watch::Receiver<()>,
+    ) -> Ended {
+        tokio::select! {
+            biased;
+            _ = kept_open.changed() => Ok(()),
+            ended = self.open(stream, tls) => ended,
+        }
+    }
+
+    async fn open(self, stream: std::net::TcpStream, tls: Option<Tls>) -> Ended {
+        let opened = async {
+            configure(&stream)?;
+            io::Result::Ok(match tls {
+                None => Box::pin(self.converse(TcpStream::from_std(stream)?)).await,
+                Some(tls) => match self.handshake(stream, tls).await? {
+                    Ok(stream) => Box::pin(self.converse(stream)).await,
+                    Err(closure) => Err(closure),
+                },
+            })
+        };
+        opened.await.unwrap_or_else(|error| closures::of_io(&error))
+    }
+
+    async fn handshake(
+        &self,
+        stream: std::net::TcpStream,
+        tls: Tls,
+    ) -> io::Result<Result<TlsStream<TcpStream>, Closure>> {
+        let ((config, greeter), (mut done, greeted)) = (tls, oneshot::channel());
+        greeter.arbiter.spawn(async move {
+            let handshake = async { TlsAcceptor::from(config).accept(TcpStream::from_std(stream)?).await };
+            tokio::select! {
+                biased;
+                () = done.closed() => {}
+                stream = handshake => drop(done.send(stream)),
+            }
+        });
+        let mut stream = match self.before(Instant::now() + limits::GREETING_DEADLINE, greeted).await {
+            Ok(Ok(Ok(stream))) => stream,
+            Ok(Ok(Err(error))) if closures::is_hang_up(&error) => return Err(error),
+            Ok(Ok(Err(error))) => return Ok(Err(Cause::Tls.because(net::explain_handshake(&error)))),
+            Ok(Err(_)) => return Err(io::ErrorKind::ConnectionAborted.into()),
+            Err(Ok(())) => return Err(io::ErrorKind::NotConnected.into()),
+            Err(Err(silent)) => return Ok(Err(silent)),
+        };
+        let (socket, session) = stream.get_mut();
+        let certificate = session.peer_certificates().and_then(<[_]>::first);
+        if certificate.is_some_and(|certificate| self.service.node.is_former_member(certificate)) {
+            return Ok(Err(Cause::Tls.because("the certificate is a removed member's")));
+        }
+        // The other thread polls that descriptor, so this one takes its own.
+        *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
+        Ok(Ok(stream))
+    }
+
+    /// Waits for a client that has made no request yet, or says how the connection ends.
+    async fn before<T>(&self, deadline: Instant, work: impl Future<Output = T>) -> Result<T, Ended> {
+        let given_up = async {
+            self.service.until_stopping().await;
+            tokio::time::sleep(limits::DRAIN_GRACE).await;
+        };
+        tokio::select! {
+            biased;
+            done = timeout_at(deadline, work) => done.map_err(|_| Err(closures::silent())),
+            () = given_up => Err(Ok(())),
+        }
+    }
+
+    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Ended {
+        let (deadline, mut first) = (Instant::now() + limits::GREETING_DEADLINE, Vec::with_capacity(PREFACE.len()));
+        while first.len() < PREFACE.len() && PREFACE.starts_with(&first) {
+            match self.before(deadline, stream.read_buf(&mut first)).await {
+                Ok(Ok(0)) => return Ok(()),
+                Ok(Ok(_)) => {}
+                Ok(Err(error)) => return closures::of_io(&error),
+                Err(ended) => return ended,
+            }
+        }
+        if first.starts_with(&[0x16, 0x03]) {
+            return Err(Cause::Tls.because("the client speaks TLS, and this port does not; dial it with http://"));
+        }
+        let (is_http2, (stream, cork)) = (first.starts_with(PREFACE), cork(stream));
+        stream.unread(first.into());
+        let (service, caller) = (&self.service, &self.caller);
+        let ended = match is_http2 {
+            true => cork.clone().drive(http2::serve(Repaired::new(stream), service, caller)).await,
+            false => cork.clone().drive(Box::pin(http1::serve(stream, service, caller, deadline))).await,
+        };
+        if service.node.is_stopping() {
+            // Closing with bytes unread sends a reset, for which a client drops the answers that it has yet to read.
+            let _ = tokio::time::timeout(LINGER, cork.discard_input()).await;
+        }
+        ended.unwrap_or_else(|error| closures::of_io(&error))
+    }
+}

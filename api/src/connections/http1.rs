@@ -1,0 +1,68 @@
+//! HTTP/1.1, which hyper speaks.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
+
+use futures_util::{StreamExt, TryStreamExt};
+use http_body_util::{BodyExt, Either, Full, StreamBody};
+use hyper::body::Incoming;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::closures::{self, Ended};
+use crate::calls::service::Service;
+use crate::faces::http::{Caller, Chunk, ResponseBody};
+use crate::faces::router;
+use crate::limits;
+
+/// The head of the first request is due at `deadline`.
+pub(super) async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    service: &Arc<Service>,
+    caller: &Arc<Caller>,
+    deadline: Instant,
+) -> Ended {
+    let has_asked = AtomicBool::new(false);
+    let respond = |request: hyper::Request<Incoming>| {
+        has_asked.store(true, Ordering::Relaxed);
+        let (service, caller) = (service.clone(), caller.clone());
+        let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
+        let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
+        async move {
+            Ok::<_, Infallible>(router::respond(&service, &caller, request).await.map(|body| match body {
+                ResponseBody::Whole(bytes, _) => Either::Left(Full::new(Chunk::from(bytes))),
+                ResponseBody::Frames(frames) => Either::Right(StreamBody::new(frames.map(Ok::<_, Infallible>))),
+            }))
+        }
+    };
+    let mut builder = Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(limits::IDLE).max_buf_size(4 * limits::HEADER_BYTES);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service_fn(respond)));
+    let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
+    let mut is_draining = false;
+    poll_fn(|context| {
+        // A request that has arrived is taken before the connection is told to close.
+        let mut progress = connection.as_mut().poll(context);
+        let has_asked = has_asked.load(Ordering::Relaxed);
+        if progress.is_pending() && has_asked && !is_draining && stopping.as_mut().poll(context).is_ready() {
+            is_draining = true;
+            connection.as_mut().graceful_shutdown();
+            progress = connection.as_mut().poll(context);
+        }
+        match progress {
+            Poll::Pending if !has_asked => silence.as_mut().poll(context).map(|()| Err(closures::silent())),
+            // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
+            Poll::Ready(Err(error)) if error.is_timeout() || error.is_incomplete_message() => Poll::Ready(Ok(())),
+            progress => progress.map(|ended| ended.or_else(|error| closures::of_http(&error))),
+        }
+    })
+    .await
+}

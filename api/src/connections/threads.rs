@@ -1,0 +1,65 @@
+//! The threads that serve clients. A connection stays on one, so its streams share no lock with another thread.
+
+use std::io;
+use std::sync::Arc;
+
+use actix_rt::ArbiterHandle;
+
+use crate::turns::Turns;
+
+/// Starts a thread only when all that it has are in use, so an idle member has none.
+pub(super) struct Pool {
+    name: &'static str,
+    most: usize,
+    threads: Vec<Thread>,
+}
+
+/// Each clone counts as one connection on the thread.
+#[derive(Clone)]
+pub(super) struct Thread {
+    pub arbiter: ArbiterHandle,
+    pub turns: Turns,
+    users: Arc<()>,
+}
+
+impl Pool {
+    pub fn new(name: &'static str, most: usize) -> Self {
+        Self { name, most, threads: Vec::new() }
+    }
+
+    /// The thread with the fewest connections.
+    pub fn assign(&mut self) -> io::Result<Thread> {
+        let users = |thread: &&Thread| Arc::strong_count(&thread.users) - 1;
+        let least_used = self.threads.iter().min_by_key(users);
+        let suffices = least_used.is_some_and(|thread| users(&thread) == 0) || self.threads.len() >= self.most;
+        match least_used.cloned() {
+            Some(thread) if suffices => Ok(thread),
+            thread => self.start().or_else(|error| thread.ok_or(error)),
+        }
+    }
+
+    fn start(&mut self) -> io::Result<Thread> {
+        let name = format!("{}-{}", self.name, self.threads.len());
+        let arbiter = actors::start_arbiter(name)?;
+        let (turns, giver) = Turns::new();
+        arbiter.spawn(giver);
+        self.threads.push(Thread { arbiter, turns, users: Arc::default() });
+        Ok(self.threads[self.threads.len() - 1].clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_start_as_they_are_needed_and_connections_go_to_the_least_used() {
+        actix_rt::System::new().block_on(async {
+            let mut pool = Pool::new("test", 2);
+            (0..3).for_each(|_| drop(pool.assign().unwrap()));
+            assert_eq!(pool.threads.len(), 1);
+            let _held = [(); 4].map(|()| pool.assign().unwrap());
+            assert_eq!(Vec::from_iter(pool.threads.iter().map(|thread| Arc::strong_count(&thread.users))), [3, 3]);
+        });
+    }
+}

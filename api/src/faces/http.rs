@@ -1,0 +1,91 @@
+//! What passes between a connection and the faces, whichever version of HTTP it speaks.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::BoxStream;
+use hyper::body::Frame;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::{HeaderMap, StatusCode};
+use tonic::Status;
+
+use crate::budget::Account;
+use crate::turns::Turns;
+
+pub(crate) type Request = hyper::Request<RequestBody>;
+pub(crate) type RequestBody = BoxStream<'static, Result<Bytes, Status>>;
+pub(crate) type Response = hyper::Response<ResponseBody>;
+
+/// The connection that a request came on.
+pub(crate) struct Caller {
+    pub requests: Arc<Account>,
+    pub answers: Arc<Account>,
+    /// Those of its thread.
+    pub turns: Turns,
+}
+
+pub(crate) enum ResponseBody {
+    /// With its trailers, if it has any.
+    Whole(Bytes, Option<HeaderMap>),
+    Frames(BoxStream<'static, Frame<Chunk>>),
+}
+
+pub(crate) fn response(code: StatusCode, content_type: &'static str, body: ResponseBody) -> Response {
+    let mut response = Response::new(body);
+    *response.status_mut() = code;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+/// Pieces that HTTP/1.1 sends as one chunk. None is empty.
+#[derive(Default)]
+pub(crate) struct Chunk {
+    pieces: VecDeque<Bytes>,
+    bytes: usize,
+}
+
+impl Chunk {
+    pub fn push(&mut self, piece: Bytes) {
+        self.bytes += piece.len();
+        self.pieces.extend(Some(piece).filter(|piece| !piece.is_empty()));
+    }
+
+    pub fn into_pieces(self) -> impl Iterator<Item = Bytes> {
+        self.pieces.into_iter()
+    }
+}
+
+impl From<Bytes> for Chunk {
+    fn from(piece: Bytes) -> Self {
+        let mut chunk = Self::default();
+        chunk.push(piece);
+        chunk
+    }
+}
+
+impl Buf for Chunk {
+    fn remaining(&self) -> usize {
+        self.bytes
+    }
+
+    fn chunk(&self) -> &[u8] {
+        self.pieces.front().map_or(&[], |piece| piece)
+    }
+
+    fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        slices.iter_mut().zip(&self.pieces).map(|(slice, piece)| *slice = IoSlice::new(piece)).count()
+    }
+
+    fn advance(&mut self, mut count: usize) {
+        self.bytes -= count;
+        while let Some(first) = self.pieces.front_mut() {
+            if count < first.len() {
+                return first.advance(count);
+            }
+            count -= first.len();
+            self.pieces.pop_front();
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! What is committed and not applied yet: its size, and what it will do to the leases.
+
+use kv::{Command, Forecast, LeaseClock, Prediction, Store};
+use protocol::requests::Requests;
+use protocol::{Effect, Effects, Entry, Index, Position, Settings, Ticket, replication};
+
+use crate::batch::{self, Batch};
+
+/// The backlog may hold this many times `max_pending_bytes`, so that one member's clients cannot fill it.
+const PENDING_FACTOR: usize = 2;
+/// A forecast that has touched more leases than this is given up, until applying has caught up.
+const FORECAST_LEASES: usize = 1 << 20;
+
+pub struct Backlog {
+    limit: usize,
+    bytes: usize,
+    /// As in [`replication::Input::Backlog`].
+    crossings: u64,
+    committed: Index,
+    applied: Index,
+    /// The leases after all that is committed, unless the way there leads through a snapshot.
+    forecast: Option<Forecast>,
+    /// The last entry that concerns leases, while it is not applied.
+    lease_entry: Option<Index>,
+    applied_clock: LeaseClock,
+}
+
+impl Backlog {
+    /// `store` holds the state at `applied`.
+    pub fn new(settings: &Settings, applied: Index, store: &Store) -> Self {
+        let (limit, forecast) = (settings.max_pending_bytes.saturating_mul(PENDING_FACTOR), store.forecast());
+        let (applied_clock, forecast) = (forecast.clock(), Some(forecast));
+        Self { limit, bytes: 0, crossings: 0, committed: applied, applied, forecast, lease_entry: None, applied_clock }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.applied == self.committed
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// As of all that is committed. While that is unknown it shows no leases, which stops the clock.
+    pub fn lease_clock(&self) -> LeaseClock {
+        match self.forecast.as_ref().map(Forecast::clock) {
+            Some(clock) => LeaseClock {
+                is_overdue: clock.ticks == self.applied_clock.ticks && self.applied_clock.is_overdue,
+                ..clock
+            },
+            None => LeaseClock { has_leases: false, ..self.applied_clock },
+        }
+    }
+
+    /// Takes an [`Effect::Apply`]. `predicted` is told of each command on leases that a client waits for here.
+    pub fn on_committed(
+        &mut self,
+        requests: &mut Requests,
+        (first, entries): (Index, Vec<Entry>),
+        mut predicted: impl FnMut(Ticket, Prediction),
+        out: &mut Effects,
+    ) -> Batch {
+        let tickets = entries.iter().enumerate().map(|(place, entry)| {
+            self.committed = first.plus(place);
+            let ticket = requests.committed(self.committed, entry, out);
+            if let Some(command) = batch::command(entry).filter(|command| Command::concerns_leases(command)) {
+                self.lease_entry = Some(self.committed);
+                self.forecast.take_if(|forecast| forecast.size() > FORECAST_LEASES);
+                // The applier stops the member at a command that cannot be read.
+                let noted = self.forecast.as_mut().zip(Command::decode(command).ok());
+                let prediction = noted.map(|(forecast, command)| forecast.note(&command)).unwrap_or_default();
+                ticket.into_iter().zip([prediction]).for_each(|(ticket, prediction)| predicted(ticket, prediction));
+            }
+            ticket
+        });
+        let (tickets, bytes) = (tickets.collect(), entries.iter().map(batch::size).sum());
+        self.resize(self.bytes + bytes, out);
+        Batch { first, entries, tickets, bytes }
+    }
+
+    /// Takes an [`Effect::Restore`] that is needed.
+    pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects) {
+        requests.restored(position, out);
+        (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
+    }
+
+    /// Call it once readers can see `store`, which holds the state at `applied`.
+    pub fn on_applied(&mut self, applied: Index, store: &Store) {
+        self.applied = applied;
+        if let Some(lease_entry) = self.lease_entry {
+            let forecast = store.forecast();
+            self.applied_clock = forecast.clock();
+            if lease_entry <= applied {
+                (self.forecast, self.lease_entry) = (Some(forecast), None);
+            }
+        }
+    }
+
+    /// Call it once the whole batch is applied.
+    pub fn release(&mut self, batch: &Batch, out: &mut Effects) {
+        self.resize(self.bytes - batch.bytes, out);
+    }
+
+    fn resize(&mut self, bytes: usize, out: &mut Effects) {
+        self.bytes = bytes;
+        let has_crossed = if self.crossings % 2 == 1 { bytes <= self.limit / 2 } else { bytes >= self.limit };
+        if has_crossed {
+            self.crossings += 1;
+            out.push(Effect::Replication(replication::Input::Backlog(self.crossings)));
+        }
+    }
+}

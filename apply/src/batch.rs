@@ -1,0 +1,139 @@
+//! Committed entries on their way into the store.
+
+use std::ops::Range;
+
+use kv::{Command, Outcome, Store};
+use protocol::{Body, Entry, Index, Recovered, Ticket, audit};
+
+/// A command that this version cannot read must not be skipped: the members would diverge.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot apply entry {index}: {cause}")]
+pub struct Unreadable {
+    index: Index,
+    cause: kv::Undecodable,
+}
+
+pub struct Batch {
+    pub first: Index,
+    pub entries: Vec<Entry>,
+    /// For each entry, that of the client that waits at this member for it.
+    pub tickets: Vec<Option<Ticket>>,
+    /// What it counts for in the backlog.
+    pub(crate) bytes: usize,
+}
+
+/// Entries of a batch that readers of the store see all at once.
+pub struct Run {
+    places: Range<usize>,
+    /// Whether they are sure to take little time. If not, it is one entry.
+    pub is_brief: bool,
+}
+
+pub struct Applied<'a> {
+    pub index: Index,
+    pub entry: &'a Entry,
+    pub ticket: Option<Ticket>,
+    /// That of a command. Without a ticket it lacks what only a client would want.
+    pub outcome: Option<Outcome>,
+}
+
+/// What the host does beside the state.
+pub trait Observer {
+    /// The next entry may forget changes that watches have yet to read.
+    fn before_compaction(&mut self, _store: &Store) {}
+
+    fn applied(&mut self, _applied: Applied<'_>, _store: &Store) {}
+
+    /// For the divergence check.
+    fn hashed(&mut self, _point: audit::Point) {}
+}
+
+impl Observer for () {}
+
+pub(crate) fn command(entry: &Entry) -> Option<&bytes::Bytes> {
+    if let Body::Command(_, _, command) = &entry.body { Some(command) } else { None }
+}
+
+pub(crate) fn size(entry: &Entry) -> usize {
+    Entry::OVERHEAD + command(entry).map_or(0, |command| command.len())
+}
+
+fn one(
+    store: &mut Store,
+    (index, entry): (Index, &Entry),
+    ticket: Option<Ticket>,
+    observer: &mut impl Observer,
+) -> Result<(), Unreadable> {
+    let mut outcome = None;
+    if let Some(command) = command(entry) {
+        if Command::is_compaction(command) {
+            observer.before_compaction(store);
+        }
+        outcome = Some(store.apply_for(command, ticket.is_some()).map_err(|cause| Unreadable { index, cause })?);
+    }
+    observer.applied(Applied { index, entry, ticket, outcome }, store);
+    Ok(())
+}
+
+/// Brings the state of a member's snapshot up to the commit index that its disk held.
+pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Observer) -> Result<(), Unreadable> {
+    recovered.committed().try_for_each(|entry| one(store, entry, None, observer))
+}
+
+impl Batch {
+    pub fn last(&self) -> Index {
+        self.first.plus(self.entries.len().saturating_sub(1))
+    }
+
+    /// The runs to apply, in order.
+    pub fn runs(&self) -> impl Iterator<Item = Run> {
+        let is_brief = |entry| command(entry).is_none_or(Command::is_brief);
+        let mut entries = self.entries.iter().map(move |entry| (size(entry), is_brief(entry))).enumerate().peekable();
+        std::iter::from_fn(move || {
+            let (first, (mut bytes, is_brief)) = entries.next()?;
+            let mut end = first + 1;
+            while let Some((_, (more, _))) =
+                entries.next_if(|&(_, (more, joins))| is_brief && joins && bytes + more <= Command::BRIEF_BYTES)
+            {
+                (end, bytes) = (end + 1, bytes + more);
+            }
+            Some(Run { places: first..end, is_brief })
+        })
+    }
+
+    /// Returns the index of the run's last entry.
+    pub fn apply(&self, run: Run, store: &mut Store, observer: &mut impl Observer) -> Result<Index, Unreadable> {
+        let last = self.first.plus(run.places.end - 1);
+        for place in run.places {
+            let index = self.first.plus(place);
+            one(store, (index, &self.entries[place]), self.tickets[place], observer)?;
+            if audit::is_checkpoint(index) || index == self.last() {
+                observer.hashed((index, store.hash()));
+            }
+        }
+        Ok(last)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kv::{Delete, KeyRange};
+    use protocol::{Session, Term};
+
+    use super::*;
+
+    #[test]
+    fn a_command_that_may_take_long_is_a_run_of_its_own_and_brief_runs_are_short() {
+        let put = |bytes| Command::put("k".into(), vec![0; bytes].into());
+        let delete = |keys| Command::Delete(Delete { keys, want_previous: false });
+        let (one_key, all_keys) = (delete(KeyRange::single("k".into())), delete(KeyRange::onward("k".into())));
+        let nested = |operation| Command::Txn(kv::Txn { failure: vec![operation], ..Default::default() });
+        let wide = nested(kv::Operation::Delete(Delete { keys: KeyRange::onward("k".into()), want_previous: false }));
+        let commands = [put(1), one_key, all_keys, Command::Revoke(1), wide, put(9000), put(9000), put(20_000)];
+        let entry =
+            |command: &Command| Entry { term: Term(1), body: Body::Command(Session(1), Ticket(1), command.encode()) };
+        let batch = Batch { first: Index(1), entries: commands.iter().map(entry).collect(), tickets: vec![], bytes: 0 };
+        let runs: Vec<_> = batch.runs().map(|run| (run.places.len(), run.is_brief)).collect();
+        assert_eq!(runs, [(2, true), (1, false), (1, false), (1, false), (1, true), (1, true), (1, false)]);
+    }
+}

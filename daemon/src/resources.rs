@@ -1,0 +1,98 @@
+//! Fits the limits on clients to what the process may use: open files and memory.
+
+use std::path::Path;
+
+use api::Limits;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// For the log, snapshots, the peer port, name lookups, certificates and the fixed threads, with room to spare.
+const RESERVED_FILES: usize = 96;
+/// An event loop takes four, and a connection one more while it changes threads.
+const FILES_PER_THREAD: usize = 5;
+/// Under a cap on memory, requests and answers each get no more than this part of it.
+const BUDGET_PART: u64 = 8;
+const LEAST_BUDGET: u64 = 8 << 20;
+
+/// The defaults for this machine. The count of threads heeds cgroups already.
+pub fn preset_limits() -> Limits {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let cap = memory_cap(Path::new("/sys/fs/cgroup"), &groups).unwrap_or(u64::MAX);
+    let (preset, most) = (Limits::default(), (cap / BUDGET_PART).max(LEAST_BUDGET).try_into().unwrap_or(usize::MAX));
+    Limits { answer_bytes: preset.answer_bytes.min(most), arriving_bytes: preset.arriving_bytes.min(most), ..preset }
+}
+
+/// The lowest limit of the process's cgroup and those above it, in version 1 or 2. `groups` is `/proc/self/cgroup`.
+fn memory_cap(root: &Path, groups: &str) -> Option<u64> {
+    let caps = groups.lines().filter_map(|line| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (root, files) = match controllers {
+            "" => (root.to_owned(), &["memory.max", "memory.high"][..]),
+            "memory" => (root.join("memory"), &["memory.limit_in_bytes"][..]),
+            _ => return None,
+        };
+        let folders = Path::new(group.trim_start_matches('/')).ancestors().map(|folder| root.join(folder));
+        let files = folders.flat_map(|folder| files.iter().map(move |file| folder.join(file)));
+        files.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+    });
+    caps.min()
+}
+
+/// Raises the limit on open files as far as it goes, and lowers `max_connections` until the member's own files fit.
+pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+    let files = getrlimit(Resource::Nofile).current.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX);
+    let fitted = fit(limits, files).ok_or_else(|| {
+        anyhow::anyhow!("the limit of {files} open files leaves none for clients; raise it, as with `LimitNOFILE=`")
+    })?;
+    if fitted.connections < limits.connections {
+        tracing::warn!(
+            "the limit of {files} open files leaves room for {} client connections, and `max_connections` is {}; \
+             raise it, as with `LimitNOFILE=`",
+            fitted.connections,
+            limits.connections
+        );
+    }
+    Ok(fitted)
+}
+
+fn fit(limits: Limits, files: usize) -> Option<Limits> {
+    let spare = files.checked_sub(RESERVED_FILES + metrics::MAX_CONNECTIONS)?;
+    // Threads get no more than about half of what is left.
+    let limits = Limits { threads: limits.threads.min(spare / (2 * FILES_PER_THREAD)).max(1), ..limits };
+    let connections = spare.checked_sub((limits.threads + limits.handshake_threads()) * FILES_PER_THREAD)?;
+    (connections > 0).then_some(Limits { connections: limits.connections.min(connections), ..limits })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn connections_and_threads_fit_beside_the_members_own_files() {
+        let fitted =
+            |threads, files| fit(Limits { threads, ..Limits::default() }, files).map(|it| (it.threads, it.connections));
+        assert_eq!(fitted(2, 1 << 20), Some((2, 4096)));
+        assert_eq!(fitted(2, 1024), Some((2, 881)));
+        assert_eq!(fitted(256, 1024), Some((89, 336)));
+        assert_eq!(fitted(2, 130), None);
+    }
+
+    #[test]
+    fn the_lowest_cap_of_a_group_and_its_parents_counts() {
+        let root = tempfile::tempdir().unwrap();
+        let set = |file: &str, text: &str| {
+            std::fs::create_dir_all(root.path().join(file).parent().unwrap()).unwrap();
+            std::fs::write(root.path().join(file), text).unwrap();
+        };
+        set("slice/unit/memory.max", "max\n");
+        assert_eq!(memory_cap(root.path(), "0::/slice/unit\n"), None);
+        set("slice/memory.max", "900\n");
+        set("slice/unit/memory.high", "950\n");
+        assert_eq!(memory_cap(root.path(), "0::/slice/unit\n"), Some(900));
+        set("memory/memory.limit_in_bytes", "700\n");
+        assert_eq!(memory_cap(root.path(), "5:cpu:/slice\n4:memory:/hidden/container\n"), Some(700));
+    }
+}

@@ -1,0 +1,190 @@
+//! What commands on leases will do, told before they are applied.
+//!
+//! A long command, such as a delete of millions of keys, holds up every command after it. Holders must still renew
+//! meanwhile, and the lease clock must still run. Keys bear on leases in one way only: those of an expiring lease can
+//! put off the expiry of the next. So all is certain but the fate of a lease whose time has run out.
+
+use std::collections::HashMap;
+
+use imbl::OrdMap;
+
+use crate::lease::Countdown;
+use crate::{Command, Detail, LeaseId, Outcome, Store};
+
+/// The leases of a store, and the commands that it has yet to apply.
+#[derive(Clone, Debug)]
+pub struct Forecast {
+    countdowns: OrdMap<LeaseId, Countdown>,
+    /// The store's lease clock, in microseconds, and that after the ticks noted since.
+    applied_time: u64,
+    time: u64,
+    clock: LeaseClock,
+    changed: HashMap<LeaseId, Fate>,
+}
+
+/// What a leader needs to know to propose a tick.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LeaseClock {
+    pub ticks: u64,
+    pub has_leases: bool,
+    /// The last tick left work undone.
+    pub is_overdue: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fate {
+    /// It exists at least while the clock is below `until`.
+    Lives {
+        seconds: i64,
+        until: u64,
+    },
+    Gone,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Prediction {
+    /// Only applying will tell.
+    #[default]
+    Unknown,
+    Granted,
+    /// As in [`crate::Detail::Renewed`], for each lease where that is certain.
+    Renewed(Vec<Option<i64>>),
+    /// Whether the tick counts.
+    Ticked(bool),
+}
+
+impl Prediction {
+    pub fn agrees_with(&self, outcome: &Outcome) -> bool {
+        match (self, outcome.result.as_ref().map(|applied| &applied.detail)) {
+            (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
+            (Self::Ticked(counts), Ok(detail)) => *counts == (*detail == Detail::Ticked),
+            (Self::Renewed(told), Ok(Detail::Renewed(actual))) => {
+                told.len() == actual.len()
+                    && told.iter().zip(actual).all(|(told, actual)| told.is_none_or(|told| told == *actual))
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Store {
+    /// It costs O(1).
+    pub fn forecast(&self) -> Forecast {
+        let (countdowns, time) = (self.leases.countdowns.clone(), self.leases.clock);
+        let (ticks, has_leases) = (self.leases.ticks, !countdowns.is_empty());
+        let clock = LeaseClock { ticks, has_leases, is_overdue: self.has_overdue_leases() };
+        Forecast { countdowns, applied_time: time, time, clock, changed: HashMap::new() }
+    }
+}
+
+impl Forecast {
+    pub fn clock(&self) -> LeaseClock {
+        self.clock
+    }
+
+    /// How many leases the noted commands have touched.
+    pub fn size(&self) -> usize {
+        self.changed.len()
+    }
+
+    /// Takes the next command of the log, and says what applying it will do.
+    pub fn note(&mut self, command: &Command) -> Prediction {
+        match *command {
+            Command::Grant { lease, seconds } if lease != 0 && matches!(self.fate(lease), Fate::Gone) => {
+                self.restart(lease, seconds);
+                self.clock.has_leases = true;
+                Prediction::Granted
+            }
+            Command::Revoke(lease) => {
+                self.changed.insert(lease, Fate::Gone);
+                Prediction::Unknown
+            }
+            Command::Renew(ref leases) => Prediction::Renewed(leases.iter().map(|&lease| self.renew(lease)).collect()),
+            Command::Tick(tick) if tick.follows == self.clock.ticks => {
+                self.time = self.time.saturating_add(tick.elapsed.as_micros() as u64);
+                self.clock = LeaseClock { ticks: tick.follows.saturating_add(1), is_overdue: false, ..self.clock };
+                Prediction::Ticked(true)
+            }
+            Command::Tick(_) => Prediction::Ticked(false),
+            _ => Prediction::Unknown,
+        }
+    }
+
+    fn fate(&self, lease: LeaseId) -> Fate {
+        let applied = |countdown: &Countdown| Fate::Lives {
+            seconds: countdown.seconds,
+            until: if countdown.running { countdown.due } else { self.applied_time.saturating_add(countdown.whole()) },
+        };
+        self.changed.get(&lease).copied().or_else(|| self.countdowns.get(&lease).map(applied)).unwrap_or(Fate::Gone)
+    }
+
+    fn restart(&mut self, lease: LeaseId, seconds: i64) {
+        let until = self.time.saturating_add(Countdown { seconds, running: false, due: 0 }.whole());
+        self.changed.insert(lease, Fate::Lives { seconds, until });
+    }
+
+    fn renew(&mut self, lease: LeaseId) -> Option<i64> {
+        match self.fate(lease) {
+            Fate::Gone => Some(0),
+            Fate::Lives { seconds, until } if self.time < until => {
+                self.restart(lease, seconds);
+                Some(seconds)
+            }
+            Fate::Lives { .. } => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::{Put, Tick};
+
+    #[test]
+    fn every_prediction_comes_true_however_far_applying_lags() {
+        let (mut certain, mut outlived) = (0, 0);
+        for seed in 0..40 {
+            let random = &mut StdRng::seed_from_u64(seed);
+            let mut store = Store::default();
+            let mut forecast = store.forecast();
+            for step in 0..600 {
+                let lease = random.random_range(0..6);
+                let command = match random.random_range(0..20) {
+                    0..4 => Command::Grant { lease, seconds: random.random_range(1..3) },
+                    4 => Command::Revoke(lease),
+                    5..11 => Command::Renew(vec![lease, random.random_range(0..6)]),
+                    // So many keys that the next expiry waits for a later tick.
+                    11 if step % 4 == 0 => {
+                        let put = |key: u32| Put { key: format!("{lease}/{key}").into(), lease, ..Put::default() };
+                        let success = (0..1100).map(put).map(crate::Operation::Put).collect();
+                        Command::Txn(crate::Txn { success, ..Default::default() })
+                    }
+                    _ => Command::Tick(Tick {
+                        follows: store.leases.ticks + u64::from(random.random_ratio(1, 8)),
+                        elapsed: Duration::from_millis(random.random_range(0..900)),
+                    }),
+                };
+                let prediction = forecast.note(&command);
+                let outcome = store.apply(&command.encode()).unwrap();
+                assert!(prediction.agrees_with(&outcome), "seed {seed}: {prediction:?} for {outcome:?}");
+                if let (Prediction::Renewed(told), Ok(Detail::Renewed(actual))) =
+                    (prediction, outcome.result.map(|it| it.detail))
+                {
+                    certain += usize::from(told[0] > Some(0));
+                    outlived += usize::from(told[0].is_none() && actual[0] > 0);
+                }
+                assert_eq!(forecast.clock().ticks, store.leases.ticks);
+                assert!(forecast.clock().has_leases || store.leases().next().is_none());
+                if random.random_ratio(1, 30) {
+                    forecast = store.forecast();
+                }
+            }
+        }
+        assert!(certain > 500 && outlived > 50, "{certain} certain, {outlived} outlived their forecast");
+    }
+}
