@@ -155,7 +155,8 @@ fn a_pasted_character_is_named_wherever_it_breaks_the_file() {
     ];
     for (character, name) in characters {
         // Within quotes a character may be meant, so only the places outside them are tried.
-        let outside = SAMPLE.char_indices().filter(|(place, _)| SAMPLE[..*place].matches('"').count() % 2 == 0);
+        let outside =
+            SAMPLE.char_indices().filter(|(place, _)| SAMPLE[..*place].matches('"').count().is_multiple_of(2));
         for (place, _) in outside {
             let (before, after) = SAMPLE.split_at(place);
             let complaint = parse(format!("{before}{character}{after}")).unwrap_err().to_string();
