@@ -221,6 +221,12 @@ impl Cluster {
         self.until_counted(member, &format!(r#"epiraft_peer_refusals_total{{reason="{reason}"}}"#), 1.0).await;
     }
 
+    /// Waits until a member has counted so many client connections as closed for this cause, and has warned of any.
+    pub async fn until_closed(&self, member: usize, cause: &str, least: usize) {
+        self.until_counted(member, &closed_for(cause), least as f64).await;
+        self.until_logged(member, &["WARN", cause]).await;
+    }
+
     pub fn edit_config(&self, member: usize, from: &str, to: &str) {
         let text = fs::read_to_string(self.config(member)).unwrap();
         assert!(text.contains(from), "the config has no `{from}`");
@@ -229,6 +235,10 @@ impl Cluster {
 
     pub fn endpoint(&self, member: usize) -> String {
         format!("{}:{CLIENT_PORT}", self.subnet.host(member))
+    }
+
+    pub fn metrics_endpoint(&self, member: usize) -> String {
+        format!("{}:{METRICS_PORT}", self.subnet.host(member))
     }
 
     pub fn run_command(&self, member: usize) -> Command {
@@ -306,7 +316,7 @@ impl Cluster {
 
     /// The value of one series, named as on its line of `/metrics`.
     pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
-        let (_, page) = http(&format!("{}:{METRICS_PORT}", self.subnet.host(member)), "/metrics", "")?;
+        let (_, page) = http(&self.metrics_endpoint(member), "/metrics", "")?;
         page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
     }
 

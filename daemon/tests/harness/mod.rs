@@ -1,9 +1,12 @@
 //! Runs the built binary as a user would. Each test has its own loopback subnet, so tests can run at once.
 #![allow(dead_code, reason = "each test binary uses a part of the harness")]
 
+pub mod bulk;
 mod cluster;
 mod dev;
 pub mod folders;
+pub mod lease;
+pub mod wire;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -30,7 +33,7 @@ pub const PEER_PORT: u16 = 12380;
 pub const METRICS_PORT: u16 = 12381;
 
 /// Long, because it passes only when a test fails, and the machine may be busy.
-const DEADLINE: Duration = Duration::from_secs(60);
+pub const DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Time for two elections or more, with the default timers.
 const VIGIL: Duration = Duration::from_secs(4);
@@ -49,6 +52,16 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
 
 pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// Awaits something that could otherwise hang a test.
+pub async fn soon<T>(what: &str, future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(DEADLINE, future).await.unwrap_or_else(|_| panic!("timed out waiting until {what}"))
+}
+
+/// The series that counts the client connections that a member has closed for this cause.
+pub fn closed_for(cause: &str) -> String {
+    format!(r#"epiraft_client_connections_closed_total{{cause="{cause}"}}"#)
 }
 
 /// Repeats `check`, which asserts that something has not happened, for longer than it would take to happen.
@@ -107,6 +120,18 @@ impl Process {
 
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    /// Writes a line to its input, unless it has ended.
+    pub fn tell(&mut self, line: &str) {
+        let _ = writeln!(self.child.stdin.as_ref().unwrap(), "{line}");
+    }
+
+    /// The most resident memory that it has ever had, in bytes.
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+        kibibytes.trim().parse::<usize>().unwrap() * 1024
     }
 
     pub fn signal(&mut self, signal: Signal) {

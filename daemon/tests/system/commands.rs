@@ -107,6 +107,11 @@ async fn member_endpoint_move_leader_alarm_and_snapshot() {
 
     assert!(run(cluster, heir, &format!("member remove {}", id(other))).await.contains("removed from cluster"));
     assert_eq!(run(cluster, heir, "member list").await.lines().count(), 2);
+
+    run(cluster, heir, &format!("member add n3 --peer-urls https://n3@{}:1", cluster.subnet.host(3))).await;
+    let members = run(cluster, heir, "member list").await;
+    let states: Vec<_> = members.lines().map(|line| line.split(", ").nth(1).unwrap()).collect();
+    assert_eq!(states, ["started", "started", "unstarted"], "{members}");
 }
 
 #[tokio::test]

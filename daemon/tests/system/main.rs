@@ -13,11 +13,13 @@ mod commands;
 mod deploy;
 mod differential;
 mod disk;
+mod heavy;
 mod libraries;
 mod monitoring;
 mod namespace;
 mod network;
 mod patroni;
+mod tls;
 mod upgrade;
 
 use std::fs;

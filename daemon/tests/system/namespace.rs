@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
-use crate::harness::{Cluster, finish, succeeds};
+use crate::harness::{CLIENT_PORT, Cluster, finish, succeeds};
 use crate::tool;
 
 /// Set for the copy of the test that runs inside, to the namespaces that it came from.
@@ -75,9 +75,18 @@ impl Namespace {
             .sum()
     }
 
-    /// They are dropped on arrival, so the sender gets no error. The rules change in one step.
+    /// Drops every packet to and from the client port, in place of any earlier rules.
+    pub async fn cut_clients_off(&self) {
+        self.drop_packets(["sport", "dport"].map(|end| format!("tcp {end} {CLIENT_PORT}"))).await;
+    }
+
     async fn drop_datagrams(&self, matches: impl IntoIterator<Item = String>) {
-        let rules: String = matches.into_iter().map(|rule| format!("meta l4proto udp {rule} counter drop\n")).collect();
+        self.drop_packets(matches.into_iter().map(|rule| format!("meta l4proto udp {rule}"))).await;
+    }
+
+    /// They are dropped on arrival, so the sender gets no error. The rules change in one step.
+    async fn drop_packets(&self, matches: impl IntoIterator<Item = String>) {
+        let rules: String = matches.into_iter().map(|rule| format!("{rule} counter drop\n")).collect();
         let chain = format!("chain input {{\ntype filter hook input priority 0\n{rules}}}");
         let script = format!("flush ruleset\ntable inet faults {{\n{chain}\n}}\n");
         assert_eq!(finish(tool("nft").args(["-f", "-"]), &script).await, (Some(0), String::new()));

@@ -1,0 +1,272 @@
+//! A gRPC client made of bare HTTP/2 frames, so that a test chooses each frame, and when anything is read.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use prost::Message;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::soon;
+
+pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
+const SETTINGS: u8 = 4;
+const PING: u8 = 6;
+const GOAWAY: u8 = 7;
+const WINDOW_UPDATE: u8 = 8;
+
+const END_STREAM: u8 = 1;
+const ACK: u8 = 1;
+const END_HEADERS: u8 = 4;
+
+const CANCEL: u32 = 8;
+const INITIAL_WINDOW_SIZE: u16 = 4;
+const FIRST_WINDOW: i64 = 65_535;
+const WIDE_WINDOW: u32 = 1 << 30;
+const FRAME_HEAD_BYTES: usize = 9;
+const FRAME_BYTES: usize = 16_384;
+const MESSAGE_HEAD_BYTES: usize = 5;
+
+/// A message as gRPC puts it on a stream.
+pub fn framed(message: &impl Message) -> Vec<u8> {
+    [&[0][..], &(message.encoded_len() as u32).to_be_bytes(), &message.encode_to_vec()].concat()
+}
+
+#[derive(Default)]
+struct Call {
+    received: BytesMut,
+    ended: bool,
+    /// What the server has added to the stream's first window, less what has been sent.
+    credit: i64,
+}
+
+/// Frames are queued until `flush`, or until something is awaited. Calls are known by their stream ids.
+pub struct Wire {
+    socket: TcpStream,
+    input: BytesMut,
+    output: Vec<u8>,
+    calls: HashMap<u32, Call>,
+    first_stream_window: i64,
+    connection_window: i64,
+    pongs: usize,
+    /// The error code of the server's last GOAWAY.
+    goaway: Option<u32>,
+    pub authority: String,
+}
+
+impl Wire {
+    /// A client that takes whatever the server sends.
+    pub async fn connect(endpoint: &str) -> Self {
+        let mut wire = Self::stalled(endpoint).await;
+        wire.read_on();
+        wire.ping().await.unwrap();
+        wire
+    }
+
+    /// A client that takes 64 KiB of answers, and no more until `read_on`. It has not yet sent its preface.
+    pub async fn stalled(endpoint: &str) -> Self {
+        let socket = soon("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        let mut wire = Self {
+            socket,
+            input: BytesMut::new(),
+            output: PREFACE.to_vec(),
+            calls: HashMap::new(),
+            first_stream_window: FIRST_WINDOW,
+            connection_window: FIRST_WINDOW,
+            pongs: 0,
+            goaway: None,
+            authority: endpoint.to_owned(),
+        };
+        wire.queue(SETTINGS, 0, 0, &[]);
+        wire
+    }
+
+    pub fn read_on(&mut self) {
+        self.queue(SETTINGS, 0, 0, &[&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &WIDE_WINDOW.to_be_bytes()].concat());
+        self.queue(WINDOW_UPDATE, 0, 0, &WIDE_WINDOW.to_be_bytes());
+    }
+
+    /// Begins a call of a method such as `KV/Put`.
+    pub fn open(&mut self, method: &str) -> u32 {
+        let (stream, path) = (2 * self.calls.len() as u32 + 1, format!("/etcdserverpb.{method}"));
+        let mut block = Vec::new();
+        for (name, value) in [
+            (":method", "POST"),
+            (":scheme", "http"),
+            (":path", &path),
+            (":authority", &self.authority),
+            ("content-type", "application/grpc"),
+            ("te", "trailers"),
+        ] {
+            // HPACK's literal without indexing. A length of under 127 takes one byte.
+            block.push(0);
+            for text in [name, value] {
+                assert!(text.len() < 127);
+                block.push(text.len() as u8);
+                block.extend(text.as_bytes());
+            }
+        }
+        self.queue(HEADERS, END_HEADERS, stream, &block);
+        self.calls.insert(stream, Call::default());
+        stream
+    }
+
+    /// Queues one DATA frame, which must fit the server's windows.
+    pub fn send(&mut self, stream: u32, data: &[u8]) {
+        assert!(data.len() <= self.room(stream), "the server's window is too small for this test");
+        self.call(stream).credit -= data.len() as i64;
+        self.connection_window -= data.len() as i64;
+        self.queue(DATA, 0, stream, data);
+    }
+
+    /// Sends any amount, as the server makes room for it.
+    pub async fn upload(&mut self, stream: u32, mut data: &[u8]) -> io::Result<()> {
+        while !data.is_empty() {
+            self.until("there is room to send", |wire| wire.room(stream) > 0 || wire.call(stream).ended).await?;
+            if self.call(stream).ended {
+                return Err(io::Error::other("the call has ended"));
+            }
+            let piece;
+            (piece, data) = data.split_at(data.len().min(self.room(stream)));
+            self.send(stream, piece);
+        }
+        self.flush().await
+    }
+
+    pub fn finish(&mut self, stream: u32) {
+        self.queue(DATA, END_STREAM, stream, &[]);
+    }
+
+    pub fn cancel(&mut self, stream: u32) {
+        self.queue(RST_STREAM, 0, stream, &CANCEL.to_be_bytes());
+    }
+
+    /// Queues a whole call with one small request.
+    pub fn ask(&mut self, method: &str, request: &impl Message) -> u32 {
+        let (stream, data) = (self.open(method), framed(request));
+        self.connection_window -= data.len() as i64;
+        self.queue(DATA, END_STREAM, stream, &data);
+        stream
+    }
+
+    /// Queues a frame that HTTP/2 forbids: DATA that belongs to no stream.
+    pub fn break_protocol(&mut self) {
+        self.queue(DATA, 0, 0, b"stray");
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        soon("the frames are sent", self.socket.write_all(&std::mem::take(&mut self.output))).await
+    }
+
+    /// Returns once the server has read all that was sent before.
+    pub async fn ping(&mut self) -> io::Result<()> {
+        let before = self.pongs;
+        self.queue(PING, 0, 0, &[0; 8]);
+        self.until("a ping is answered", |wire| wire.pongs > before).await
+    }
+
+    /// The call's next message.
+    pub async fn answer<Answer: Message + Default>(&mut self, stream: u32) -> io::Result<Answer> {
+        self.until_received(stream, MESSAGE_HEAD_BYTES).await?;
+        let length = (&self.call(stream).received[1..]).get_u32() as usize;
+        self.until_received(stream, MESSAGE_HEAD_BYTES + length).await?;
+        let message = self.call(stream).received.split_to(MESSAGE_HEAD_BYTES + length);
+        Ok(Answer::decode(message.freeze().slice(MESSAGE_HEAD_BYTES..))?)
+    }
+
+    /// Takes the bytes that have come for a call, of which there is at least one.
+    pub async fn piece(&mut self, stream: u32) -> io::Result<Bytes> {
+        self.until_received(stream, 1).await?;
+        Ok(self.call(stream).received.split().freeze())
+    }
+
+    pub async fn until_received(&mut self, stream: u32, bytes: usize) -> io::Result<()> {
+        let has_enough = |wire: &mut Self| wire.call(stream).received.len() >= bytes;
+        self.until("an answer comes", |wire| has_enough(wire) || wire.call(stream).ended).await?;
+        if has_enough(self) { Ok(()) } else { Err(io::Error::other("the call ended without its answer")) }
+    }
+
+    /// Waits for a GOAWAY, and gives its error code.
+    pub async fn goaway(&mut self) -> io::Result<u32> {
+        self.until("a GOAWAY comes", |wire| wire.goaway.is_some()).await?;
+        Ok(self.goaway.unwrap())
+    }
+
+    pub async fn until_closed(&mut self) {
+        self.until("the server closes the connection", |_| false).await.unwrap_err();
+    }
+
+    async fn until(&mut self, what: &str, mut condition: impl FnMut(&mut Self) -> bool) -> io::Result<()> {
+        soon(what, async {
+            while !condition(self) {
+                if !self.take_frame() {
+                    self.flush().await?;
+                    self.input.reserve(4 * FRAME_BYTES);
+                    if self.socket.read_buf(&mut self.input).await? == 0 {
+                        let complaint = format!("the server closed the connection; GOAWAY's code: {:?}", self.goaway);
+                        return Err(io::Error::new(ErrorKind::UnexpectedEof, complaint));
+                    }
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Acts on the next frame of the input, if it is whole.
+    fn take_frame(&mut self) -> bool {
+        let length = self.input.get(..3).map_or(0, |mut length| length.get_uint(3) as usize);
+        if self.input.len() < FRAME_HEAD_BYTES + length {
+            return false;
+        }
+        let mut frame = self.input.split_to(FRAME_HEAD_BYTES + length).split_off(3);
+        let (kind, flags, stream) = (frame.get_u8(), frame.get_u8(), frame.get_u32());
+        match kind {
+            DATA | HEADERS | RST_STREAM => {
+                let call = self.call(stream);
+                call.ended |= kind == RST_STREAM || flags & END_STREAM != 0;
+                if kind == DATA {
+                    call.received.extend_from_slice(&frame);
+                }
+            }
+            SETTINGS if flags != ACK => {
+                while frame.has_remaining() {
+                    if let (INITIAL_WINDOW_SIZE, size) = (frame.get_u16(), frame.get_u32()) {
+                        self.first_stream_window = size.into();
+                    }
+                }
+                self.queue(SETTINGS, ACK, 0, &[]);
+            }
+            PING if flags == ACK => self.pongs += 1,
+            PING => self.queue(PING, ACK, 0, &frame),
+            GOAWAY => self.goaway = Some((&frame[4..]).get_u32()),
+            WINDOW_UPDATE if stream == 0 => self.connection_window += i64::from(frame.get_u32()),
+            WINDOW_UPDATE => self.call(stream).credit += i64::from(frame.get_u32()),
+            _ => {}
+        }
+        true
+    }
+
+    /// The most that the next DATA frame of a call may hold.
+    fn room(&mut self, stream: u32) -> usize {
+        let stream_window = self.first_stream_window + self.call(stream).credit;
+        stream_window.min(self.connection_window).clamp(0, FRAME_BYTES as i64) as usize
+    }
+
+    fn call(&mut self, stream: u32) -> &mut Call {
+        self.calls.get_mut(&stream).expect("the stream is one that we opened")
+    }
+
+    fn queue(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
+        self.output.put_uint(payload.len() as u64, 3);
+        self.output.extend([kind, flags]);
+        self.output.put_u32(stream);
+        self.output.extend(payload);
+    }
+}

@@ -1,0 +1,101 @@
+//! Clients whose demands take much memory, or a broken network, to act out.
+
+use std::time::{Duration, Instant};
+
+use api::client::{self, Tls};
+use api::proto::watch_request::RequestUnion;
+use api::proto::{LeaseClient, LeaseGrantRequest, PutRequest, WatchCreateRequest, WatchRequest};
+use protocol::Mode;
+
+use crate::harness::lease::Lease;
+use crate::harness::wire::{Wire, framed};
+use crate::harness::{Cluster, bulk, closed_for, http, until};
+use crate::namespace::isolated;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read() {
+    const KEYS: usize = 2_000_000;
+    const SHORT_LIFE: u64 = 2;
+    // A snapshot of so many keys would only make the test longer.
+    let builder = Cluster::of(3, Mode::default()).with("storage", r#"snapshot_after_bytes = "1GiB""#);
+    let cluster = builder.with("limits", bulk::LARGE_TXNS).start_voting().await;
+    bulk::load(&mut cluster.client(cluster.leader().await).await, KEYS, 0).await;
+    cluster.until_serving().await;
+
+    let leader = cluster.leader().await;
+    let terms = || cluster.all().map(|member| cluster.metric(member, "epiraft_term")).collect::<Vec<_>>();
+    let (before, channel) = (terms(), cluster.channel(leader, &Tls::default()).await);
+    let (mut reader, mut deleter) = (cluster.client(leader).await, cluster.client(leader).await);
+    let last_key = String::from_utf8(bulk::key(KEYS - 1).into()).unwrap();
+    let renewed = Lease::grant(channel.clone(), 3).await;
+    let forgotten = Lease::grant(channel.clone(), SHORT_LIFE as i64).await;
+    let expiry = Instant::now() + Duration::from_secs(SHORT_LIFE);
+
+    let deleting = async {
+        let delete = tokio::spawn(async move { deleter.0.delete_range(bulk::delete()).await });
+        let mut rounds = 0;
+        while !delete.is_finished() {
+            let grant = LeaseGrantRequest { ttl: 600, id: 0 };
+            LeaseClient::new(channel.clone()).lease_grant(grant).await.unwrap();
+            renewed.renew().await;
+            for path in ["/livez", "/health?serializable=true"] {
+                assert_eq!(http(&cluster.endpoint(leader), path, "").unwrap().0, 200, "{path}");
+            }
+            // A round counts if it ends before the delete shows.
+            rounds += usize::from(reader.get_serializable(&last_key).await.unwrap().is_some());
+        }
+        assert_eq!(delete.await.unwrap().unwrap().into_inner().deleted as usize, KEYS);
+        // Each round goes through the log, so only the first can be ahead of the delete.
+        assert!(rounds >= 3, "{rounds} rounds were answered during the delete");
+
+        until("the forgotten lease is due", async || Instant::now() > expiry).await;
+        let later = Lease::grant(channel.clone(), SHORT_LIFE as i64).await;
+        until("the forgotten lease is gone", async || !forgotten.has_its_key().await).await;
+        assert!(later.has_its_key().await, "a lease that was overdue lasted as long as a new one");
+        cluster.until_serving().await;
+    };
+    renewed.clone().outlives(deleting).await;
+    assert_eq!(terms(), before, "there was an election");
+}
+
+#[tokio::test]
+async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
+    /// At a megabyte each, more than the budget for requests that are still arriving.
+    const SENDERS: usize = 300;
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    let value = "v".repeat(1 << 20);
+    let put = framed(&PutRequest { key: "key".into(), value: value.clone().into(), ..Default::default() });
+    let mut senders = Vec::new();
+    while senders.len() < SENDERS && cluster.metric(0, &closed_for("slow_sender")) < Some(1.0) {
+        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let call = wire.open("KV/Put");
+        // The member may refuse the call, or close the connection.
+        let _ = wire.upload(call, &put[..put.len() - 1]).await;
+        senders.push(wire);
+    }
+    let mut client = cluster.client(0).await;
+    until("a whole request is taken", async || client.put("key", &value).await.is_ok()).await;
+    cluster.until_closed(0, "slow_sender", 1).await;
+}
+
+#[test]
+fn watchers_that_vanish_without_a_word_are_freed() {
+    const WATCHERS: usize = 50;
+    isolated(async |namespace| {
+        let cluster = Cluster::of(1, Mode::default()).start().await;
+        let create = RequestUnion::CreateRequest(WatchCreateRequest { key: "key".into(), ..Default::default() });
+        let mut watchers = Vec::new();
+        for _ in 0..WATCHERS {
+            let (channel, request_union) = (cluster.channel(0, &Tls::default()).await, Some(create.clone()));
+            let (requests, mut answers) = client::watch(channel, WatchRequest { request_union }).await.unwrap();
+            assert!(answers.message().await.unwrap().unwrap().created);
+            watchers.push((requests, answers));
+        }
+        let connections = || cluster.metric(0, "epiraft_client_connections");
+        until("the watchers are counted", async || connections() == Some(WATCHERS as f64)).await;
+
+        namespace.cut_clients_off().await;
+        until("their connections are freed", async || connections() == Some(0.0)).await;
+        cluster.until_closed(0, "vanished", WATCHERS).await;
+    });
+}
