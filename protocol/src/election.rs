@@ -67,7 +67,7 @@ pub enum RoleName {
     Leader,
 }
 
-/// Who has granted a vote or pre-vote, and in what words.
+/// The members that have granted a vote or pre-vote, each with its reply.
 pub type Grants = BTreeMap<MemberId, Verdict>;
 
 #[derive(Debug)]
@@ -98,7 +98,7 @@ pub struct Election {
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     retired: bool,
-    /// It has stood back for a founder.
+    /// This member has stopped campaigning in favour of another that is founding the cluster.
     deferred: bool,
     /// The pre-votes that this member last won.
     pre_votes: Grants,
@@ -123,8 +123,8 @@ impl Election {
             pre_votes: Grants::new(),
             waiting: Vec::new(),
         };
-        // A sole voter need not wait, unless its folder is empty. Its machine may have been rebuilt, mark and all,
-        // since the cluster grew, and then the others get a moment to dial it and say so.
+        // A sole voter campaigns at once, unless its folder is empty. An empty folder may belong to a rebuilt machine
+        // whose cluster has since grown, so the other members get a moment to dial it and say that the cluster exists.
         let members = &election.view.membership;
         if !members.is_founded() || !members.is_majority(|id| id == election.view.me) {
             election.restart_timer(now);
@@ -227,8 +227,9 @@ impl Election {
         on_record && membership.priority(*me) != Priority::NEVER
     }
 
-    /// A grant counts only from the folder on record: another has forgotten what that one promised. Founding needs
-    /// everyone's, since empty folders can also be a cluster's wreck, and a silent member its survivor.
+    /// A grant counts only from the data folder on record, as any other folder has forgotten the votes of that one.
+    /// Founding needs a grant from every member: empty folders may be what is left of an older cluster, and a member
+    /// that is silent may still hold its data.
     fn wins(view: &View, grants: &Grants) -> bool {
         let members = &view.membership;
         if !members.is_founded() {
@@ -362,8 +363,9 @@ impl Election {
                 let open = candidacy.term > term && (candidacy.invited || !self.has_live_leader(now));
                 let granted = open && deserves(candidacy);
                 if open && candidacy.last < last && !candidacy.invited && !founding && !electable {
-                    // The best log may be here, where it cannot lead. It is lent in a new term, in which no
-                    // leader has a claim on the borrower's log.
+                    // This member may have the most recent log while it is not allowed to lead. It then lets the
+                    // candidate copy that log, in a new term, so that no leader is replicating to the candidate
+                    // meanwhile.
                     self.follow_term(now, candidacy.term, out);
                     return self.once_saved(Effect::Replication(replication::Input::Lend(candidacy.term, from)), out);
                 }

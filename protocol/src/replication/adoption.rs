@@ -7,9 +7,9 @@ use crate::member::View;
 use crate::{Anchor, Level, Member, Membership};
 
 pub(super) enum Meaning {
-    /// It is old news.
+    /// This member already has the same membership, or a later one.
     Nothing,
-    /// It is beyond this binary.
+    /// Its feature level is higher than this binary supports.
     Unsupported(Level),
     /// It lacks this member, but may be from before this member was added.
     NotListed,
@@ -28,7 +28,9 @@ pub(super) fn is_foreign(next: &Membership, own: &Membership, log: &Log, view: &
         let contradicts = ahead.into_iter().chain([log.committed()]).any(|anchor| next.contradicts(anchor));
         return history != theirs || skipped || contradicts;
     }
-    // With no id to compare, it takes strangers in every place, and a turn that one history never or hardly ever takes.
+    // One of the two has no history id. `next` is then foreign only if it shares no data folder with `own`, and also
+    // does what a single history hardly ever does: it gives this member's vote to another folder, or it lowers the
+    // feature level or the next member id.
     let knows = |member: &Member| member.folder.is_some_and(|folder| own.knows(member.id, folder));
     let replaced = own.knows(view.me, view.own.folder) && next.counts(view.me);
     let falls = next.level() < own.level() || next.next_id() < own.next_id();
@@ -37,7 +39,8 @@ pub(super) fn is_foreign(next: &Membership, own: &Membership, log: &Log, view: &
 
 /// `own` is this member's committed membership.
 pub(super) fn meaning(next: &Arc<Membership>, own: &Membership, view: &View) -> Meaning {
-    // One of a lower level has passed through release 0.1.0, which drops it. A later release will show it whole.
+    // Release 0.1.0 drops the level from a membership that it saves, so a later membership with a lower level has come
+    // through such a peer. It is ignored, as a peer of a later release will show it with its level.
     if !next.is_after(own) || next.level() < own.level() {
         return Meaning::Nothing;
     }
@@ -51,9 +54,11 @@ pub(super) fn meaning(next: &Arc<Membership>, own: &Membership, view: &View) -> 
     let was_listed = own.is_founded() && own.member(view.me).is_some_and(|member| member.address == view.own.address);
     match next.named(&view.own.name) {
         Some(member) if member.id == view.me => Meaning::Adopted,
-        // Its log has it on record at a later entry, which it does not yet know to be committed.
+        // `next` is from before this member joined: the log records this member's folder in a later entry, which is not
+        // yet known to be committed.
         _ if in_newest && !in_committed && !was_listed && view.membership.is_after(next) => Meaning::Nothing,
-        // Its name has gone to another member, whose row must not be there for it to take at its next start.
+        // This member was removed, and a new one has taken its name. The new one's row is left out of what is saved, or
+        // this member would take that row for its own at its next start.
         Some(heir) if on_record => {
             let members = next.members().iter().filter(|member| member.id != heir.id).cloned().collect();
             Meaning::Ends(Arc::new(Membership { members, ..(**next).clone() }))

@@ -123,7 +123,8 @@ impl MembershipChanges {
         self.conclude(step).or(Some(Decision::Inquire))
     }
 
-    /// Fills empty places, all at once: the voters stay the same, so any two majorities still meet.
+    /// Records a data folder for each member that has none on record, all in one entry. That is safe because the set of
+    /// voters stays the same, so any two majorities still overlap.
     fn record_introductions(&mut self, current: &Membership) -> Option<Membership> {
         if self.introductions.is_empty() {
             return None;
@@ -140,7 +141,8 @@ impl MembershipChanges {
         (next != *current).then_some(next)
     }
 
-    /// Empties the place of a member that has forgotten entries, and so perhaps votes. It returns as a new disk would.
+    /// Takes off the record the folder of a member that has lost acknowledged entries, and so perhaps votes too. The
+    /// member gets its vote back in the same way as one with a new folder.
     fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
         let (id, mut next) = (self.lapsed.pop_first()?, current.clone());
         next.member_mut(id)?.folder.take()?;

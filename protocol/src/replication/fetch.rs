@@ -17,7 +17,7 @@ pub(super) struct Fetcher {
     sources: VecDeque<MemberId>,
     position: Position,
     offset: u64,
-    /// When to ask again. None while the disk has the turn.
+    /// When to ask again. `None` while the last piece is being written.
     retry: Option<Time>,
     misses: u32,
     /// Rises when the last source is given up for silence, so that the wait comes to suit a slow link.
@@ -36,7 +36,7 @@ impl Fetcher {
         self.retry
     }
 
-    /// A peer's log no longer reaches back to this member's.
+    /// A peer has trimmed the entries that this member needs next, so only a snapshot can bring it up to date.
     pub fn on_behind(&mut self, informer: MemberId, step: &mut Step) {
         if self.sources.is_empty() && step.now >= self.resting_until {
             self.rest(step);

@@ -157,8 +157,8 @@ impl Follower {
         }
     }
 
-    /// Has the leader told what this member holds, before it takes the first entries since its start. Once it is
-    /// repaired, nothing would show that its disk had lost what it acknowledged.
+    /// Reports to the leader how much this member holds, before it takes its first entries since its start. Once those
+    /// have repaired its log, nothing would show that its disk had lost acknowledged entries.
     pub fn declare(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.

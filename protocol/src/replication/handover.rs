@@ -12,7 +12,8 @@ use crate::{Index, MemberId, Priority, Round, Time};
 const REVIEW_TIMEOUTS: u32 = 3;
 const MAX_DOUBLINGS: u32 = 6;
 
-/// One answer is enough, and the rest would only delay the election. So this many are asked, and then ever more.
+/// How many candidates are asked at first; later rounds ask more. One answer is enough, and further ones would only
+/// delay the election.
 const FIRST_ASKED: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -30,7 +30,7 @@ pub(super) struct Leader {
     /// The index of the entry that opened this term.
     opening: Index,
     nonce: Nonce,
-    /// For a cluster that this leader founds, or raises to a level at which it needs one.
+    /// The history id to use if this leader founds the cluster, or raises it to a feature level that has history ids.
     history: HistoryId,
     round: Round,
     /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.

@@ -114,7 +114,7 @@ impl Log {
         Anchor { position, nonce: self.lineage.nonce(position.term) }
     }
 
-    /// Makes a membership that of the next entry, which a leader is about to append.
+    /// Ties a membership to the entry that the leader is about to append.
     pub(super) fn place_next(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut lineage = self.lineage.through(index, MEMBERSHIP_TERMS);
@@ -124,7 +124,7 @@ impl Log {
         Arc::new(Membership { index, lineage, ..members })
     }
 
-    /// That of a snapshot of the state at the commit index.
+    /// The head for a snapshot of the state at the commit index.
     pub(super) fn head(&self) -> SnapshotHead {
         SnapshotHead {
             position: self.committed().position,

@@ -114,7 +114,8 @@ pub struct Replication {
     random: SmallRng,
     /// The newest membership known to be committed. It is ahead of the log on a member that is catching up.
     committed: Arc<Membership>,
-    /// A newer one, which waits until this member has stepped down: what it counted must not be counted under that.
+    /// A newer committed membership, which a peer showed while this member led. It is adopted only after stepping down,
+    /// as acknowledgements that were counted under one membership must not be counted under another.
     shown: Option<Arc<Membership>>,
     /// It has told a leader what it holds, or has led, since its start.
     declared: bool,
@@ -388,7 +389,8 @@ impl Replication {
                 }
                 self.declared = true;
             }
-            // Only votes from an earlier life of this term, which a disk that was put back has forgotten, can do that.
+            // This can happen only if a disk was restored from an older copy, and so has forgotten votes cast in this
+            // term.
             &Input::Committed(term, index) if matches!(&self.side, Side::Leader(leader) if !leader.has_sent(index)) => {
                 return self.halt(Halt::Conflict(MemberId::default(), Position { term, index }), out);
             }

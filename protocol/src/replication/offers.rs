@@ -15,7 +15,8 @@ const OFFER_TIMEOUTS: u32 = 2;
 #[derive(Debug, Default)]
 pub(super) struct Offers {
     latest: BTreeMap<MemberId, (Offer, Time)>,
-    /// The first round since all had offered. An earlier offer may be the last word of a binary that is gone.
+    /// The first round since all members had offered the level. Only offers from this round on count, as a member may
+    /// have been restarted with an older binary since an earlier one.
     fresh: Option<Round>,
 }
 
