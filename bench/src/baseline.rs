@@ -1,17 +1,22 @@
-//! The comparison with another epiraft binary, such as the last release: puts a second of each in turn, as medians.
+//! The comparison with another epiraft binary, such as the last release: the same puts on each in turn, as medians.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::cluster::{Cluster, Setup};
-use crate::load::{Pace, Workload};
-use crate::measure::{Turns, measure, warm_up};
-use crate::report::median;
+use crate::load::{Generator, Pace, Tally, Workload};
+use crate::measure::{Turns, warm_up};
+use crate::report::{compare_pairs, median, millis};
 use crate::results::Results;
 
 const SIDES: [&str; 2] = ["other", "this"];
-const PACES: [(&str, Pace); 2] = [("100 clients", Pace::Clients(100)), ("1 client", Pace::Clients(1))];
+const CROWD: Pace = Pace::Clients(100);
+/// One client mostly waits for the disk, whose speed changes from second to second by more than two binaries differ. So
+/// its spell is cut into slices, which the two clusters take in turn.
+const SLICE: Duration = Duration::from_millis(100);
+const FIGURES: [&str; 3] = ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)"];
 
 #[derive(clap::Args)]
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
@@ -37,25 +42,49 @@ impl Baseline {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
         // A bare name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
-        let mut results = Results::new(&["other (puts/s)", "this (puts/s)", "median ratio of a pair"]);
+        let mut results = Results::new(&["other", "this", "median ratio of a pair"]);
         for mode in &self.setup.modes {
-            let mut rates = PACES.map(|_| SIDES.map(|_| Vec::new()));
-            for side in self.turns.sides() {
-                let mut cluster = Cluster::start(&setups[side], mode).await?;
-                let mut generator = warm_up(&mut cluster, &self.workload, PACES[0].1).await?;
-                for ((name, pace), rates) in PACES.into_iter().zip(&mut rates) {
-                    let tally = measure(&mut cluster, &mut generator, pace, self.turns.spell()).await?.tally;
-                    eprintln!("  {}, {name}: {:.0} a second; errors: {:?}", SIDES[side], tally.rate(), tally.errors);
-                    rates[side].push(tally.rate());
+            let mut figures = FIGURES.map(|_| SIDES.map(|_| Vec::new()));
+            let sides: Vec<_> = self.turns.sides().collect();
+            for order in sides.chunks(2) {
+                for (side, values) in order.iter().zip(self.pair([&setups[order[0]], &setups[order[1]]], mode).await?) {
+                    eprintln!("  {}: {values:.0?}", SIDES[*side]);
+                    figures.iter_mut().zip(values).for_each(|(figure, value)| figure[*side].push(value));
                 }
             }
-            for ((name, _), rates) in PACES.into_iter().zip(rates) {
-                // The machine's speed drifts, so each figure is set against its neighbour in time.
-                let mut ratios: Vec<_> = rates[0].iter().zip(&rates[1]).map(|(other, this)| this / other).collect();
-                let [other, this] = rates.map(|mut rates| median(&mut rates));
-                results.add(&format!("{mode}: {name}"), [other, this, median(&mut ratios)]);
+            for (name, figure) in FIGURES.into_iter().zip(figures) {
+                results.add(&format!("{mode}: {name}"), compare_pairs(figure));
             }
         }
         results.publish(&self.out.join("baseline.csv"))
     }
+
+    /// The figures of two fresh clusters, which run side by side and are loaded in turn.
+    async fn pair(&self, setups: [&Setup; 2], mode: &str) -> Result<[[f64; FIGURES.len()]; 2]> {
+        let (mut running, mut crowd_rates) = (Vec::new(), Vec::new());
+        for (setup, ordinal) in setups.into_iter().zip(0..) {
+            let mut cluster = Cluster::start_beside(setup, mode, ordinal).await?;
+            let mut generator = warm_up(&mut cluster, &self.workload, CROWD).await?;
+            crowd_rates.push(spell(&mut cluster, &mut generator, CROWD, self.turns.spell()).await?.rate());
+            running.push((cluster, generator));
+        }
+        let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
+        let (mut rates, mut latencies) = ([0.0; 2], [Vec::new(), Vec::new()]);
+        for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
+            let (cluster, generator) = &mut running[side];
+            let tally = spell(cluster, generator, Pace::Clients(1), SLICE).await?;
+            rates[side] += tally.rate() / slices as f64;
+            latencies[side].push(millis(tally.percentile(50)) * 1e3);
+        }
+        Ok([0, 1].map(|side| [crowd_rates[side], rates[side], median(&mut latencies[side])]))
+    }
+}
+
+async fn spell(cluster: &mut Cluster, generator: &mut Generator, pace: Pace, length: Duration) -> Result<Tally> {
+    let tally = generator.run(pace, length).await?;
+    cluster.check_alive()?;
+    if !tally.errors.is_empty() {
+        eprintln!("  {pace}: errors: {:?}", tally.errors);
+    }
+    Ok(tally)
 }

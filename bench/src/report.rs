@@ -1,5 +1,7 @@
 //! Lays measurements out as Markdown tables, with a column for each.
 
+use std::time::Duration;
+
 use comfy_table::{CellAlignment, Table, presets};
 
 use crate::measure::Measurement;
@@ -59,6 +61,18 @@ pub fn percentile<T: Copy>(sorted: &[T], percent: usize) -> Option<T> {
 pub fn median(values: &mut [f64]) -> f64 {
     values.sort_by(f64::total_cmp);
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
+/// The median of each side, and the median ratio of the second to the first. The machine's speed drifts, so each
+/// figure is set against the one that was measured next to it.
+pub fn compare_pairs(sides: [Vec<f64>; 2]) -> [f64; 3] {
+    let mut ratios: Vec<_> = sides[0].iter().zip(&sides[1]).map(|(first, second)| second / first).collect();
+    let [first, second] = sides.map(|mut side| median(&mut side));
+    [first, second, median(&mut ratios)]
+}
+
+pub fn millis(span: Option<Duration>) -> f64 {
+    span.map_or(f64::NAN, |span| span.as_secs_f64() * 1e3)
 }
 
 /// If a column has the heading `baseline`, the others also show their ratio to it.

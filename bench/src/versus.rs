@@ -12,7 +12,7 @@ use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
 use crate::range;
-use crate::report::{MEBIBYTE, median};
+use crate::report::{MEBIBYTE, median, millis};
 use crate::results::Results;
 
 const CLIENTS: Pace = Pace::Clients(100);
@@ -48,10 +48,6 @@ pub struct Versus {
 }
 
 type Figures = Vec<(String, f64)>;
-
-fn millis(span: Option<Duration>) -> f64 {
-    span.map_or(f64::NAN, |span| span.as_secs_f64() * 1e3)
-}
 
 impl Versus {
     pub async fn run(self) -> Result<()> {
