@@ -1,4 +1,4 @@
-//! Unary gRPC calls straight over HTTP/2. The load generator shares its cores with the cluster, and a full gRPC client
+//! gRPC calls straight over HTTP/2. The load generator shares its cores with the cluster, and a full gRPC client
 //! costs more a call than the member that answers it.
 
 use std::net::SocketAddr;
@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use bytes::{BufMut, Bytes, BytesMut};
 use h2::client::{Builder, SendRequest};
+use h2::{RecvStream, SendStream};
 use http::header::{CONTENT_TYPE, TE};
 use http::{HeaderMap, HeaderValue, Request, Uri};
 use prost::Message;
@@ -20,6 +21,7 @@ pub struct Caller {
     requests: SendRequest<Bytes>,
     put: Uri,
     range: Uri,
+    watch: Uri,
 }
 
 fn broken(error: h2::Error) -> Status {
@@ -43,8 +45,8 @@ impl Caller {
         let (requests, connection) = builder.handshake(stream).await?;
         // It ends with the last clone. A failure shows in the calls.
         tokio::spawn(cork.drive(connection));
-        let uri = |method| format!("http://{address}/etcdserverpb.KV/{method}").parse();
-        Ok(Self { requests, put: uri("Put")?, range: uri("Range")? })
+        let uri = |method| format!("http://{address}/etcdserverpb.{method}").parse();
+        Ok(Self { requests, put: uri("KV/Put")?, range: uri("KV/Range")?, watch: uri("Watch/Watch")? })
     }
 
     pub async fn put(self, request: api::proto::PutRequest) -> Result<(), Status> {
@@ -55,27 +57,65 @@ impl Caller {
         Self::call(self.requests, self.range, request).await
     }
 
+    /// Returns once the answer to a Range begins.
+    pub async fn open_range(self, request: api::proto::RangeRequest) -> Result<Answer, Status> {
+        Self::open(self.requests, self.range, request, true).await
+    }
+
+    pub async fn open_watch(self, request: api::proto::WatchRequest) -> Result<Answer, Status> {
+        Self::open(self.requests, self.watch, request, false).await
+    }
+
     /// Reads the whole answer, and keeps only its status.
     async fn call(requests: SendRequest<Bytes>, uri: Uri, message: impl Message) -> Result<(), Status> {
-        let mut body = BytesMut::with_capacity(message.encoded_len() + 5);
-        body.put_u8(0);
-        body.put_u32(message.encoded_len() as u32);
-        message.encode(&mut body).expect("the buffer grows");
+        let mut answer = Self::open(requests, uri, message, true).await?;
+        while answer.piece().await?.is_some() {}
+        Ok(())
+    }
+
+    async fn open(
+        requests: SendRequest<Bytes>,
+        uri: Uri,
+        message: impl Message,
+        is_last: bool,
+    ) -> Result<Answer, Status> {
         let head = Request::post(uri)
             .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
             .header(TE, HeaderValue::from_static("trailers"));
         let head = head.body(()).expect("the head is well formed");
         let (answer, mut stream) = requests.ready().await.map_err(broken)?.send_request(head, false).map_err(broken)?;
         // A server that refuses a call early resets the stream, and its answer says why.
-        let _ = stream.send_data(body.freeze(), true);
-        let (head, mut body) = answer.await.map_err(broken)?.into_parts();
-        if let Some(verdict) = verdict(&head.headers) {
-            return verdict;
+        let _ = stream.send_data(grpc_message(&message), is_last);
+        let (head, body) = answer.await.map_err(broken)?.into_parts();
+        verdict(&head.headers).transpose()?;
+        Ok(Answer { body, _requests: stream })
+    }
+}
+
+/// A message with gRPC's prefix.
+pub fn grpc_message(message: &impl Message) -> Bytes {
+    let mut body = BytesMut::with_capacity(message.encoded_len() + 5);
+    body.put_u8(0);
+    body.put_u32(message.encoded_len() as u32);
+    message.encode(&mut body).expect("the buffer grows");
+    body.freeze()
+}
+
+/// The bytes of an answer, not decoded.
+pub struct Answer {
+    body: RecvStream,
+    _requests: SendStream<Bytes>,
+}
+
+impl Answer {
+    /// `None` at the end of a call that succeeded. The server may send more only as pieces are taken.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
+        if let Some(data) = self.body.data().await.transpose().map_err(broken)? {
+            self.body.flow_control().release_capacity(data.len()).map_err(broken)?;
+            return Ok(Some(data));
         }
-        while let Some(data) = body.data().await {
-            body.flow_control().release_capacity(data.map_err(broken)?.len()).map_err(broken)?;
-        }
-        let trailers = body.trailers().await.map_err(broken)?;
-        trailers.as_ref().and_then(verdict).unwrap_or_else(|| Err(Status::new(Code::Unknown, "no status")))
+        let trailers = self.body.trailers().await.map_err(broken)?;
+        trailers.as_ref().and_then(verdict).unwrap_or_else(|| Err(Status::new(Code::Unknown, "no status")))?;
+        Ok(None)
     }
 }

@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use api::client::Tls;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -46,6 +47,14 @@ pub struct Setup {
     /// Keep the members' folders and logs
     #[arg(long)]
     keep: bool,
+    /// Whether clients need TLS and a certificate.
+    #[arg(skip)]
+    pub tls: bool,
+    /// Lines of TOML for each member's [limits] table.
+    #[arg(skip)]
+    pub limits: Vec<String>,
+    #[arg(skip)]
+    pub etcd_flags: Vec<String>,
 }
 
 impl Setup {
@@ -55,6 +64,12 @@ impl Setup {
 
     pub fn with_binary(&self, binary: &Path) -> Self {
         Self { binary: Some(binary.to_owned()), ..self.clone() }
+    }
+
+    fn apply_to(&self, config: &str) -> Result<String> {
+        let config = add_settings(config, &self.settings)?;
+        let config = replace(&config, "\n[tls]\n", &format!("\n[tls]\ninsecure_clients = {}\n", !self.tls))?;
+        Ok(if self.limits.is_empty() { config } else { format!("{config}\n[limits]\n{}\n", self.limits.join("\n")) })
     }
 }
 
@@ -69,6 +84,8 @@ pub struct Cluster {
     // Declared first, so that the processes end before their folder is removed.
     members: Vec<Member>,
     binary: PathBuf,
+    /// What a client needs in order to connect.
+    pub tls: Tls,
     _folder: TempDir,
 }
 
@@ -134,29 +151,29 @@ impl Cluster {
         let out = folder.path().join("cluster");
         let places: Vec<_> =
             (1..=setup.members).map(|number| (format!("n{number}"), host(hosts_taken + number))).collect();
+        let pem = |name| setup.tls.then(|| out.join(name));
+        let tls = Tls { ca: pem("ca.pem"), cert: pem("client.pem"), key: pem("client-key.pem") };
         if mode == ETCD {
-            let members = places.iter().map(|place| etcd_member(&setup.etcd, place, &places, folder.path()));
-            let mut cluster = Self { members: members.collect::<Result<_>>()?, binary, _folder: folder };
+            if setup.tls {
+                // etcd gets the certificates that epiraft would have.
+                init(&binary, &[], &out, &places)?;
+            }
+            let members = places.iter().map(|place| etcd_member(setup, place, &places, folder.path(), &out));
+            let mut cluster = Self { members: members.collect::<Result<_>>()?, binary, tls, _folder: folder };
             cluster.wait_for_leader().await?;
             return Ok(cluster);
         }
-        let init = Command::new(&binary)
-            .args(["init", "--mode", mode, "--profile", profile, "--insecure-clients", "--out"])
-            .arg(&out)
-            .args(places.iter().map(|(name, host)| format!("{name}={host}")))
-            .output()
-            .with_context(|| format!("cannot run {}; build it, or give --binary", binary.display()))?;
-        ensure!(init.status.success(), "epiraft init failed: {}", String::from_utf8_lossy(&init.stderr).trim());
+        init(&binary, &["--mode", mode, "--profile", profile], &out, &places)?;
 
         let mut members = Vec::new();
         for (place, (name, host)) in places.into_iter().enumerate() {
             let config = out.join(&name).join("epiraft.toml");
-            fs::write(&config, edit(place, add_settings(&fs::read_to_string(&config)?, &setup.settings)?)?)?;
+            fs::write(&config, edit(place, setup.apply_to(&fs::read_to_string(&config)?)?)?)?;
             let log = folder.path().join(format!("{name}.log"));
             let process = spawn(&binary, &config, &log)?;
             members.push(Member { name, host, config, log, process });
         }
-        let mut cluster = Self { members, binary, _folder: folder };
+        let mut cluster = Self { members, binary, tls, _folder: folder };
         cluster.wait_for_leader().await?;
         cluster.wait_for_links().await?;
         Ok(cluster)
@@ -207,6 +224,10 @@ impl Cluster {
         Ok(footprint)
     }
 
+    pub fn process_ids(&self) -> impl Iterator<Item = u32> {
+        self.members.iter().map(|member| member.process.id())
+    }
+
     pub fn signal(&self, place: usize, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.members[place].process), signal)?)
     }
@@ -248,6 +269,19 @@ impl Cluster {
     }
 }
 
+fn init(binary: &Path, options: &[&str], out: &Path, places: &[(String, Ipv4Addr)]) -> Result<()> {
+    let init = Command::new(binary)
+        .arg("init")
+        .args(options)
+        .arg("--out")
+        .arg(out)
+        .args(places.iter().map(|(name, host)| format!("{name}={host}")))
+        .output()
+        .with_context(|| format!("cannot run {}; build it, or give --binary", binary.display()))?;
+    ensure!(init.status.success(), "epiraft init failed: {}", String::from_utf8_lossy(&init.stderr).trim());
+    Ok(())
+}
+
 fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
     let output = File::options().create(true).append(true).open(log)?;
     let mut run = child::command(binary)?;
@@ -255,17 +289,21 @@ fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
     run.spawn().with_context(|| format!("cannot start the member of {}", config.display()))
 }
 
-/// Everything but names and addresses is left at etcd's defaults.
+/// Everything but names, addresses and what `setup` asks for is left at etcd's defaults.
 fn etcd_member(
-    etcd: &Path,
+    setup: &Setup,
     (name, host): &(String, Ipv4Addr),
     all: &[(String, Ipv4Addr)],
     folder: &Path,
+    certificates: &Path,
 ) -> Result<Member> {
-    let url = |host: &Ipv4Addr, port| format!("http://{host}:{port}");
+    let url = |host: &Ipv4Addr, port| {
+        let scheme = if setup.tls && port == CLIENT_PORT { "https" } else { "http" };
+        format!("{scheme}://{host}:{port}")
+    };
     let peers: Vec<String> = all.iter().map(|(name, host)| format!("{name}={}", url(host, PEER_PORT))).collect();
     let (data, log) = (folder.join(name), folder.join(format!("{name}.log")));
-    let mut run = child::command(etcd)?;
+    let mut run = child::command(&setup.etcd)?;
     run.args(["--name", name, "--initial-cluster", &peers.join(","), "--data-dir"]).arg(&data);
     for (flag, port) in [
         ("--listen-peer-urls", PEER_PORT),
@@ -276,6 +314,15 @@ fn etcd_member(
     ] {
         run.args([flag, &url(host, port)]);
     }
+    if setup.tls {
+        run.arg("--client-cert-auth");
+        for (flag, file) in
+            [("--trusted-ca-file", "ca.pem"), ("--cert-file", "member.pem"), ("--key-file", "member-key.pem")]
+        {
+            run.arg(flag).arg(certificates.join(name).join(file));
+        }
+    }
+    run.args(&setup.etcd_flags);
     let process = run.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?).spawn()?;
     Ok(Member { name: name.clone(), host: *host, config: data, log, process })
 }

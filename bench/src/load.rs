@@ -11,6 +11,7 @@ use api::proto::{PutRequest, RangeRequest};
 use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+use tonic::Status;
 
 use crate::caller::Caller;
 use crate::report;
@@ -18,7 +19,7 @@ use crate::report;
 /// More than a member admits, so that in an overload the member sheds first.
 const MAX_OUTSTANDING: usize = 32_768;
 /// Above a member's own time-out, so that reaching it means that the member hung.
-const ANSWER_DEADLINE: Duration = Duration::from_secs(15);
+pub const ANSWER_DEADLINE: Duration = Duration::from_secs(15);
 
 pub const UNANSWERED: &str = "no answer";
 const NOT_SENT: &str = "not sent";
@@ -98,6 +99,11 @@ impl Tally {
             Err(kind) => *self.errors.entry(kind).or_default() += 1,
         }
     }
+}
+
+/// A name that is the same for all failures of one kind.
+pub fn error_kind(status: &Status) -> String {
+    status.message().strip_prefix("etcdserver: ").map_or_else(|| format!("{:?}", status.code()), str::to_owned)
 }
 
 pub struct Generator {
@@ -186,10 +192,7 @@ impl Generator {
         async move {
             match tokio::time::timeout(deadline, call).await {
                 Ok(Ok(())) => Ok(due..Instant::now()),
-                Ok(Err(status)) => Err(match status.message().strip_prefix("etcdserver: ") {
-                    Some(kind) => kind.to_owned(),
-                    None => format!("{:?}", status.code()),
-                }),
+                Ok(Err(status)) => Err(error_kind(&status)),
                 Err(_) => Err(UNANSWERED.to_owned()),
             }
         }

@@ -9,14 +9,17 @@ mod compare;
 mod distance;
 mod load;
 mod measure;
+mod neighbours;
 mod overload;
 mod overwrite;
 mod paper;
 mod pause;
+mod pipeline;
 mod range;
 mod report;
 mod results;
 mod scrape;
+mod threads;
 mod versus;
 mod wan;
 mod watches;
@@ -39,12 +42,14 @@ enum Command {
     Paper(paper::Paper),
     /// Compare with etcd
     Versus(versus::Versus),
-    /// Compare the rate of puts with that of another epiraft binary
+    /// Compare the rate and latency of puts with those of another epiraft binary
     Baseline(baseline::Baseline),
     /// Let a member miss many writes, and watch it catch up under load
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
     Compare(compare::Compare),
+    /// Time small calls beside heavy clients, with etcd for comparison
+    Neighbours(neighbours::Neighbours),
     /// Offer more than a cluster can take, then check that it recovers
     Overload(overload::Overload),
     /// Overwrite the same keys, and compare disk use and restart time early and late
@@ -53,6 +58,8 @@ enum Command {
     Pause(pause::Pause),
     /// Time a limited Range in stores of different sizes
     Range(range::Range),
+    /// Compare a lone member's rate of reads with two numbers of client threads
+    Threads(threads::Threads),
     /// Put the same load on each mode, with delay and loss between zones
     Wan(wan::Wan),
     /// Compare the rate of puts with and without idle watches on other keys
@@ -74,6 +81,8 @@ fn run(command: Command) -> Result<()> {
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),
+        Command::Neighbours(experiment) => until_stopped(experiment.run()),
+        Command::Threads(experiment) => until_stopped(experiment.run()),
         Command::Overload(experiment) => until_stopped(experiment.run()),
         Command::Pause(experiment) => until_stopped(experiment.run()),
         Command::Wan(experiment) => until_stopped(experiment.run()),
@@ -84,7 +93,7 @@ fn run(command: Command) -> Result<()> {
 }
 
 /// A signal drops the experiment, which ends its members and removes their folders.
-/// It all runs on one thread, to leave the other cores to the cluster.
+/// An experiment runs on one thread, to leave the other cores to the cluster.
 fn until_stopped(experiment: impl Future<Output = Result<()>>) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);

@@ -14,6 +14,8 @@ use tokio::task::JoinSet;
 use crate::cluster::{Cluster, Setup};
 use crate::report::median;
 
+/// The end of a range that holds every [`key`].
+pub const KEYS_END: &str = "bench0";
 const PUTS_PER_TXN: usize = 128;
 const TXNS_AT_ONCE: usize = 16;
 
@@ -73,7 +75,7 @@ impl Range {
 
     async fn microseconds_to_read(&self, client: &mut KvClient<Channel>, keys: u32) -> Result<f64> {
         let first = rand::random_range(0..=keys - self.limit);
-        let (range_end, limit) = ("bench0".into(), self.limit.into());
+        let (range_end, limit) = (KEYS_END.into(), self.limit.into());
         let start = Instant::now();
         let answer = client.range(RangeRequest { key: key(first), range_end, limit, ..Default::default() }).await?;
         let (elapsed, answer) = (start.elapsed(), answer.into_inner());
@@ -85,15 +87,11 @@ impl Range {
 
 pub async fn fill(client: &KvClient<Channel>, keys: u32, value_bytes: usize) -> Result<()> {
     let value = Bytes::from(vec![b'v'; value_bytes]);
-    let put = |number| {
-        let put = PutRequest { key: key(number), value: value.clone(), ..PutRequest::default() };
-        RequestOp { request: Some(Request::RequestPut(put)) }
-    };
     let mut outstanding = JoinSet::new();
     for first in (0..keys).step_by(PUTS_PER_TXN) {
-        let success = (first..keys).take(PUTS_PER_TXN).map(put).collect();
+        let txn = puts((first..keys).take(PUTS_PER_TXN), &value);
         let mut client = client.clone();
-        outstanding.spawn(async move { client.txn(TxnRequest { success, ..TxnRequest::default() }).await });
+        outstanding.spawn(async move { client.txn(txn).await });
         if outstanding.len() >= TXNS_AT_ONCE {
             outstanding.join_next().await.transpose()?.transpose()?;
         }
@@ -104,6 +102,15 @@ pub async fn fill(client: &KvClient<Channel>, keys: u32, value_bytes: usize) -> 
     Ok(())
 }
 
-fn key(number: u32) -> Bytes {
+/// A txn that puts the keys of these numbers.
+pub fn puts(numbers: impl Iterator<Item = u32>, value: &Bytes) -> TxnRequest {
+    let put = |number| {
+        let put = PutRequest { key: key(number), value: value.clone(), ..PutRequest::default() };
+        RequestOp { request: Some(Request::RequestPut(put)) }
+    };
+    TxnRequest { success: numbers.map(put).collect(), ..TxnRequest::default() }
+}
+
+pub fn key(number: u32) -> Bytes {
     format!("bench/{number:010}").into()
 }

@@ -23,7 +23,11 @@ pub struct Plot<'a> {
 const COLOURS: [RGBColor; 5] =
     [RGBColor(90, 90, 90), RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(204, 121, 167), RGBColor(0, 158, 115)];
 
+/// A count stays a whole number.
 pub fn rounded(value: f64) -> String {
+    if value.fract() == 0.0 {
+        return value.to_string();
+    }
     let decimals = [100.0, 10.0, 1.0].iter().take_while(|&&limit| value.abs() < limit).count().min(2);
     format!("{value:.decimals$}")
 }
