@@ -13,6 +13,7 @@ mod commands;
 mod deploy;
 mod differential;
 mod disk;
+mod go_client;
 mod heavy;
 mod libraries;
 mod monitoring;
