@@ -130,8 +130,7 @@ mod tests {
         let nested = |operation| Command::Txn(kv::Txn { failure: vec![operation], ..Default::default() });
         let wide = nested(kv::Operation::Delete(Delete { keys: KeyRange::onward("k".into()), want_previous: false }));
         let commands = [put(1), one_key, all_keys, Command::Revoke(1), wide, put(9000), put(9000), put(20_000)];
-        let entry =
-            |command: &Command| Entry { term: Term(1), body: Body::Command(Session(1), Ticket(1), command.encode()) };
+        let entry = |command: &Command| Entry::new(Term(1), Body::Command(Session(1), Ticket(1), command.encode()));
         let batch = Batch { first: Index(1), entries: commands.iter().map(entry).collect(), tickets: vec![], bytes: 0 };
         let runs: Vec<_> = batch.runs().map(|run| (run.places.len(), run.is_brief)).collect();
         assert_eq!(runs, [(2, true), (1, false), (1, false), (1, false), (1, true), (1, true), (1, false)]);

@@ -4,13 +4,26 @@ use epiraft_metrics::{Metrics, Overview, serve};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
+#[derive(Clone)]
+struct Idle;
+
+impl epiraft_metrics::Member for Idle {
+    async fn overview(&self) -> Overview {
+        Overview::default()
+    }
+
+    async fn probe(&self, _: &hyper::Uri) -> Option<(hyper::StatusCode, &'static str, String)> {
+        None
+    }
+}
+
 async fn fetch(path: &str) -> String {
     let metrics = Metrics::new();
     metrics.term.set(7);
     metrics.member_lag.with_label_values(&["a\"} 1\nb"]).set(2);
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    tokio::spawn(serve(listener, metrics, || async { Overview::default() }));
+    tokio::spawn(serve(listener, metrics, Idle));
     stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: member\r\n\r\n").as_bytes()).await.unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).await.unwrap();
