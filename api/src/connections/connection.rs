@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustls::ServerConfig;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
@@ -25,7 +25,8 @@ use crate::limits;
 
 /// The kernel takes no more than this beyond what it has sent, so a small answer waits behind little of a large one.
 const UNSENT_BYTES: u32 = 128 << 10;
-/// How long a member that is stopping waits for the client to close its side.
+const TLS_HANDSHAKE: &[u8] = &[0x16, 0x03];
+/// How long a client gets to read our last words, and to close its side.
 const LINGER: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
@@ -131,7 +132,13 @@ impl Connection {
                 Err(ended) => return ended,
             }
         }
-        if first.starts_with(&[0x16, 0x03]) {
+        if first.starts_with(TLS_HANDSHAKE) {
+            // An answer in plain text tells the client what is wrong, where a reset would not.
+            let _ = tokio::time::timeout(LINGER, async {
+                stream.write_all(b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-length: 0\r\n\r\n").await?;
+                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            })
+            .await;
             return Err(Cause::Tls.because("the client speaks TLS, and this port does not; dial it with http://"));
         }
         let (is_http2, (stream, cork)) = (first.starts_with(PREFACE), cork(stream));

@@ -43,9 +43,14 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
     let (keys, value_bytes) = (4000, 10_000);
     let mut cluster = loaded("", keys, value_bytes).await;
     let mut client = cluster.client(0).await;
-    let answer = client.0.range(bulk::range()).await.unwrap().into_inner();
-    check_whole(&answer, keys, value_bytes);
-    let expected = &framed(&answer);
+    let ((mut wire, call), mut expected) = (stall(&cluster).await, Vec::new());
+    let length = framed(&client.0.range(bulk::range()).await.unwrap().into_inner()).len();
+    wire.read_on();
+    while expected.len() < length {
+        expected.extend(wire.piece(call).await.unwrap());
+    }
+    check_whole(&prost::Message::decode(&expected[5..]).unwrap(), keys, value_bytes);
+    let expected = &expected;
 
     let before = cluster.process(0).peak_memory();
     let readers = join_all((0..READERS).map(|_| stall(&cluster))).await;
