@@ -65,6 +65,8 @@ pub enum Effect {
     /// gives it another id the host starts again.
     MembershipSaved(Arc<Membership>),
     Snapshot(SnapshotTask),
+    /// To be dropped on another thread.
+    Free(replication::Dropped),
     /// These reads may be served from the local state, once the entries handed over before this are applied.
     Readable(Vec<Ticket>),
     Failed(Ticket, RequestError),

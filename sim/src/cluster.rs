@@ -346,7 +346,7 @@ impl Cluster {
             Effect::Event(protocol::Event::Lapsed { member: blamed, .. }) => {
                 require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
             }
-            Effect::Event(_) => {}
+            Effect::Event(_) | Effect::Free(_) => {}
             mail => {
                 if let Effect::Members { newest, .. } = &mail {
                     self.allow_for_stand_ins(newest);

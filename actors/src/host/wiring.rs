@@ -33,6 +33,7 @@ impl Wiring {
                 self.writer.send(write).unwrap_or_else(|_| fatal(format_args!("the log's writer has ended")));
             }
             Outward::Snapshot(task) => self.workers.perform(task),
+            Outward::Free(entries) => drop(tokio::task::spawn_blocking(move || drop(entries))),
             Outward::Event(Event::Halt(halt)) => self.shared.end(Ending::Halted(halt)),
             Outward::Event(event) => return Some(event),
         }

@@ -124,6 +124,7 @@ impl Mailboxes {
             Effect::Transmit { to, message } => return Some(Outward::Transmit(to, message)),
             Effect::Write(write) => return Some(Outward::Write(write)),
             Effect::Snapshot(task) => return Some(Outward::Snapshot(task)),
+            Effect::Free(entries) => return Some(Outward::Free(entries)),
             Effect::Event(event) => return Some(Outward::Event(event)),
         }
         None
@@ -140,5 +141,6 @@ pub enum Outward {
     Transmit(Vec<protocol::MemberId>, protocol::Message),
     Write(protocol::Write),
     Snapshot(protocol::SnapshotTask),
+    Free(replication::Dropped),
     Event(protocol::Event),
 }

@@ -42,10 +42,25 @@ fn configure(stream: &std::net::TcpStream) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
-    // The probes find a client that vanishes while all is quiet. The time-out ends them, and covers unacknowledged data too.
     let silence = limits::VANISHED_AFTER;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence / 2).with_interval(silence / 6))?;
-    socket.set_tcp_user_timeout(Some(silence))
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence / 2).with_interval(silence / 6).with_retries(3))
+}
+
+/// A socket, with or without TLS.
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    fn socket(&self) -> SockRef<'_>;
+}
+
+impl Stream for TcpStream {
+    fn socket(&self) -> SockRef<'_> {
+        self.into()
+    }
+}
+
+impl Stream for TlsStream<TcpStream> {
+    fn socket(&self) -> SockRef<'_> {
+        self.get_ref().0.socket()
+    }
 }
 
 impl Connection {
@@ -122,7 +137,7 @@ impl Connection {
         }
     }
 
-    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Ended {
+    async fn converse(&self, mut stream: impl Stream) -> Ended {
         let (deadline, mut first) = (Instant::now() + limits::GREETING_DEADLINE, Vec::with_capacity(PREFACE.len()));
         while first.len() < PREFACE.len() && PREFACE.starts_with(&first) {
             match self.before(deadline, stream.read_buf(&mut first)).await {
@@ -141,7 +156,13 @@ impl Connection {
             .await;
             return Err(Cause::Tls.because("the client speaks TLS, and this port does not; dial it with http://"));
         }
-        let (is_http2, (stream, cork)) = (first.starts_with(PREFACE), cork(stream));
+        let is_http2 = first.starts_with(PREFACE);
+        // TCP sends no probes while data is unacknowledged, which this time-out covers. But it also ends a connection
+        // whose receive buffer stays full, and that is how a client of HTTP/1.1 pauses a watch.
+        if is_http2 && let Err(error) = stream.socket().set_tcp_user_timeout(Some(limits::VANISHED_AFTER)) {
+            return closures::of_io(&error);
+        }
+        let (stream, cork) = cork(stream);
         stream.unread(first.into());
         let (service, caller) = (&self.service, &self.caller);
         let ended = match is_http2 {

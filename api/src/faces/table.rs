@@ -15,12 +15,14 @@ use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::proto::SnapshotRequest;
 
+type Pending = BoxFuture<'static, Result<Answer, Status>>;
+
 #[derive(Clone, Copy)]
 pub(super) struct Call {
     /// It waits for another client, so it has no deadline, and counts as a stream.
     pub waits: bool,
     /// The last argument says whether the client needs a leader.
-    pub start: fn(Arc<Service>, Reader, bool) -> BoxFuture<'static, Result<Answer, Status>>,
+    pub start: fn(Arc<Service>, Reader, bool) -> Pending,
 }
 
 fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {

@@ -7,7 +7,14 @@ use crate::lineage::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Anchor, Level, Lineage, Nonce, Opening, Term, Time, Write};
 use crate::{Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Membership, Position, Receipt, SnapshotHead};
 
-#[derive(Debug)]
+/// More entries than this take too long to free between two heartbeats.
+const FREED_AT_ONCE: usize = 4096;
+
+/// Entries that the log has dropped.
+#[derive(Clone, Debug)]
+pub struct Dropped(#[allow(dead_code, reason = "it is only there to be freed")] VecDeque<Slot>);
+
+#[derive(Clone, Debug)]
 struct Slot {
     entry: Entry,
     arrived: Time,
@@ -314,12 +321,13 @@ impl Log {
             return;
         }
         let end = self.total_at(position.index).saturating_sub(keep).min(self.total_at(self.synced));
-        while let Some(slot) = self.slots.front().filter(|slot| slot.total <= end) {
-            self.base = Position { term: slot.entry.term, index: self.base.index.next() };
-            self.base_total = slot.total;
-            self.slots.pop_front();
+        let count = self.slots.partition_point(|slot| slot.total <= end);
+        if let Some(last) = count.checked_sub(1).map(|place| &self.slots[place]) {
+            (self.base, self.base_total) =
+                (Position { term: last.entry.term, index: self.base.index.plus(count) }, last.total);
+            let kept = self.slots.split_off(count);
+            free(std::mem::replace(&mut self.slots, kept), out);
         }
-        self.slots.shrink_to(self.slots.len() * 8);
         self.lineage.trim(self.base.index);
         out.push(Effect::Write(Write::Trim(position)));
     }
@@ -327,7 +335,47 @@ impl Log {
     /// Replaces the whole log by a synced snapshot from beyond it.
     pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
-        *self = Self { cuts: self.cuts + 1, ..log };
+        let log = Self { cuts: self.cuts + 1, backlog_crossings: self.backlog_crossings, ..log };
+        free(std::mem::replace(self, log).slots, out);
         out.push(Effect::Write(Write::Reset(head.position)));
+    }
+}
+
+fn free(slots: VecDeque<Slot>, out: &mut Effects) {
+    if slots.len() > FREED_AT_ONCE {
+        out.push(Effect::Free(Dropped(slots)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Body, Member, Session, Ticket};
+
+    fn log_of(entries: usize) -> Log {
+        let membership = Arc::new(Membership::founding(vec![Member::new("a", "a:1")]).unwrap());
+        let entry = Entry::new(Term(1), Body::Command(Session(1), Ticket(1), Default::default()));
+        Log::new(SnapshotHead::default(), membership, vec![entry; entries], Index(entries as u64))
+    }
+
+    #[test]
+    fn many_trimmed_entries_are_left_for_the_host_to_free() {
+        for (through, is_left) in [(10, false), (9000, true)] {
+            let (mut log, mut out) = (log_of(10_000), Effects::default());
+            let position = Position { term: Term(1), index: Index(through) };
+            log.trim(position, 0, &mut out);
+            assert_eq!((log.base(), log.last().index), (position, Index(10_000)));
+            assert_eq!(out.drain().any(|effect| matches!(effect, Effect::Free(_))), is_left);
+        }
+    }
+
+    #[test]
+    fn the_backlog_is_remembered_through_a_snapshot_and_news_that_comes_late() {
+        let mut log = log_of(1);
+        [3, 2].into_iter().for_each(|crossings| log.on_backlog(crossings));
+        log.reset(&SnapshotHead::default(), &mut Effects::default());
+        assert!(log.is_backlogged());
+        log.on_backlog(4);
+        assert!(!log.is_backlogged());
     }
 }

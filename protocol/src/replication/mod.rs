@@ -19,7 +19,7 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 
 pub use self::handover::Successor;
-pub use self::log::Log;
+pub use self::log::{Dropped, Log};
 
 use self::adoption::Meaning;
 use self::fetch::Fetcher;

@@ -19,7 +19,9 @@ use crate::proto::WatchResponse;
 
 const EVENTS: Field = Field(11, "events");
 
-/// Events with fewer bytes of keys and values cost less to encode again than to look up.
+/// The most that a record takes in protobuf beside its key and value.
+const RECORD_BYTES: usize = 64;
+/// Events of no more bytes cost less to encode again than to look up. They fit in the smallest fragment.
 const SHARED_BYTES: usize = 512;
 /// Batches are kept after their last watch, for those that come a moment later, up to this many bytes.
 const RECENT_BYTES: usize = 8 << 20;
@@ -160,13 +162,12 @@ impl Batches {
         Self { budget, scans, fragment_bytes, known: Mutex::default() }
     }
 
-    /// The one response for events that are too few to share, or else the events back.
-    pub(super) fn alone(head: WatchResponse, events: Vec<Event>) -> Result<Outline, (WatchResponse, Vec<Event>)> {
+    /// The one response for the events, if they are too few to share.
+    pub(super) fn alone(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
-        if records.map(|record| record.key.len() + record.value.len() + 64).sum::<usize>() > SHARED_BYTES {
-            return Err((head, events));
-        }
-        Ok(Outline::from(head).with_messages(EVENTS, events.iter().map(outlines::event).collect()))
+        let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
+        let outlines = || events.iter().map(outlines::event).collect();
+        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, outlines()))
     }
 
     /// For the events of a short step.
@@ -225,7 +226,9 @@ impl Batches {
         });
         tokio::spawn(async move {
             let batch = batch.await;
-            let _ = slot.upgrade().map(|slot| slot.set(batch));
+            if let Some(slot) = slot.upgrade() {
+                let _ = slot.set(batch);
+            }
         });
     }
 

@@ -272,11 +272,10 @@ impl Session {
                 }
                 if !events.is_empty() {
                     watch.quiet = false;
-                    match Batches::alone(head(reached), events) {
-                        Ok(answer) => self.outbox.push_back(answer),
-                        Err((head, events)) => {
-                            self.sending = Some(service.batches.of_events(head, events, watch.fragments))
-                        }
+                    let head = head(reached);
+                    match Batches::alone(&head, &events) {
+                        Some(answer) => self.outbox.push_back(answer),
+                        None => self.sending = Some(service.batches.of_events(head, events, watch.fragments)),
                     }
                 }
             }
