@@ -162,10 +162,10 @@ impl Machine for Requests {
         let waiting = &mut self.waiting;
         let input = match mail {
             RequestsMail::Write(command, reply) => Input::Write(waiting.add_write(reply), command),
-            RequestsMail::Lease { command, is_upkeep, committed, reply } => {
+            RequestsMail::Lease { command, committed, reply } => {
                 let ticket = waiting.add_write(reply);
                 waiting.predictions.insert(ticket, committed);
-                if is_upkeep { Input::Upkeep(ticket, command) } else { Input::Write(ticket, command) }
+                Input::Write(ticket, command)
             }
             RequestsMail::Change(change, reply) => {
                 let ticket = waiting.next_ticket();

@@ -109,7 +109,8 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let own = Own { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
-            .ok_or(StartError::Removed)?;
+            .ok_or(StartError::Removed)?
+            .with_upkeep(kv::Command::is_upkeep);
     let (newest, committed) = machines.replication.members();
     if let Some(differences) = membership::disagreement(&seed, committed) {
         tracing::warn!(

@@ -15,8 +15,10 @@ use tokio::sync::Notify;
 /// A connection is stalled if, at the pace of the last review, it needs more reviews than this to free what it holds.
 const STALLED_REVIEWS: usize = 8;
 
-/// A connection that holds less than this part of a budget is never closed for it.
+/// A connection that holds less than this part of a budget is closed for it only if closing others has not helped for
+/// so many reviews.
 const NEGLIGIBLE_PART: usize = 16_384;
+const FUTILE_REVIEWS: usize = 10;
 
 pub(crate) struct Budget {
     limit: usize,
@@ -24,7 +26,16 @@ pub(crate) struct Budget {
     freed: Notify,
     /// Some work was held back since the last review.
     pressed: AtomicBool,
-    pins: Mutex<Vec<Weak<Pin>>>,
+    /// How many reviews in a row have found it so.
+    pressed_reviews: AtomicUsize,
+    pins: Mutex<Pins>,
+}
+
+#[derive(Default)]
+struct Pins {
+    all: Vec<Weak<Pin>>,
+    /// As [`kv::Store::freed`] last said.
+    freed: u64,
 }
 
 /// One connection's part in a budget.
@@ -34,7 +45,12 @@ pub(crate) struct Account {
     /// What it held at the last review, and the bytes that have crossed the connection since.
     held_before: AtomicUsize,
     moved: AtomicUsize,
+    /// Its streams that wait for a turn, and so for us.
+    queued: AtomicUsize,
 }
+
+/// While this exists, the account's connection does not count as stalled.
+pub(crate) struct Excuse(Arc<Account>);
 
 /// Bytes that count until this is dropped: against a budget, in an account, or both.
 pub(crate) struct Charge {
@@ -43,27 +59,28 @@ pub(crate) struct Charge {
     bytes: usize,
 }
 
-/// Records that an answer shares with the store. They cost nothing until a compaction may have left the answer as
-/// their only holder. From then on they are charged in full.
+/// Records that an answer shares with the store. They cost nothing until a compaction may have left answers as their
+/// only holders. Even then all pins together cost no more than compactions have freed since the oldest was made.
 pub(crate) struct Pin {
     revision: Revision,
     bytes: usize,
-    charge: Mutex<Charge>,
+    freed_before: u64,
+    share: Mutex<Charge>,
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Arc<Self> {
-        let (used, freed, pressed, pins) = Default::default();
-        Arc::new(Self { limit, used, freed, pressed, pins })
+        let (used, freed, pressed, pressed_reviews, pins) = Default::default();
+        Arc::new(Self { limit, used, freed, pressed, pressed_reviews, pins })
     }
 
     pub fn used(&self) -> usize {
         self.used.load(SeqCst)
     }
 
-    /// Whether it has bytes to spare for a cache.
-    pub fn is_ample(&self) -> bool {
-        self.used() < self.limit / 2
+    /// Whether less than so many quarters of it are in use. Caches and other comforts ask this.
+    pub fn is_under(&self, quarters: usize) -> bool {
+        self.used() < self.limit / 4 * quarters
     }
 
     /// Asked by work that is held back if the answer is no.
@@ -87,8 +104,8 @@ impl Budget {
     }
 
     pub fn account(self: &Arc<Self>) -> Arc<Account> {
-        let (held, held_before, moved) = Default::default();
-        Arc::new(Account { budget: self.clone(), held, held_before, moved })
+        let (held, held_before, moved, queued) = Default::default();
+        Arc::new(Account { budget: self.clone(), held, held_before, moved, queued })
     }
 
     /// For bytes that are no one connection's.
@@ -96,23 +113,32 @@ impl Budget {
         Charge::new(Some(self.clone()), None, bytes)
     }
 
-    /// Charges the pins that a compaction has passed.
-    pub fn on_compacted(&self, mark: Revision) {
-        self.pins.lock().retain(|pin| match pin.upgrade() {
-            Some(pin) if pin.revision < mark => {
-                pin.charge.lock().resize(pin.bytes);
-                false
-            }
-            pin => pin.is_some(),
-        });
+    /// Charges the pins that a compaction has passed. Call it now and then.
+    pub fn on_compacted(&self, mark: Revision, freed: u64) {
+        let pins = &mut *self.pins.lock();
+        pins.all.retain(|pin| pin.strong_count() > 0);
+        let passed: Vec<_> = pins.all.iter().filter_map(Weak::upgrade).filter(|pin| pin.revision < mark).collect();
+        // The count starts again with a state that came from a peer, and all of the old state is let go.
+        let since = |pin: &Pin| freed.checked_sub(pin.freed_before).map_or(usize::MAX, |bytes| bytes as usize);
+        let wanted: usize = passed.iter().map(|pin| pin.bytes.min(since(pin))).sum();
+        let total = passed.iter().map(|pin| since(pin)).max().unwrap_or(0).min(wanted);
+        for pin in passed {
+            pin.share.lock().resize((pin.bytes.min(since(&pin)) as f64 * total as f64 / wanted.max(1) as f64) as usize);
+        }
+        pins.freed = freed;
     }
 
     /// Chooses the connections to close: none while there is room, and else the stalled ones that hold most, until
     /// a quarter of the budget would be free. Call it at even intervals, with every account.
     pub fn review<'a, T>(&self, accounts: impl Iterator<Item = (&'a Account, T)>) -> Vec<T> {
-        let mut stalled: Vec<_> = accounts.filter_map(|(account, owner)| Some((account.stalled()?, owner))).collect();
         let mut used = self.used();
-        if !self.pressed.swap(false, Relaxed) && used < self.limit {
+        let is_pressed = self.pressed.swap(false, Relaxed) || used >= self.limit;
+        let reviews = if is_pressed { self.pressed_reviews.load(Relaxed) + 1 } else { 0 };
+        self.pressed_reviews.store(reviews, Relaxed);
+        let least = if reviews > FUTILE_REVIEWS { 0 } else { self.limit / NEGLIGIBLE_PART };
+        let mut stalled: Vec<_> =
+            accounts.filter_map(|(account, owner)| Some((account.stalled(least)?, owner))).collect();
+        if !is_pressed {
             return Vec::new();
         }
         stalled.sort_by_key(|&(held, _)| std::cmp::Reverse(held));
@@ -137,9 +163,15 @@ impl Account {
 
     /// `revision` is the one that the records were read at.
     pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<Pin> {
-        let pin = Arc::new(Pin { revision, bytes, charge: Mutex::new(self.charge(0)) });
-        self.budget.pins.lock().push(Arc::downgrade(&pin));
+        let mut pins = self.budget.pins.lock();
+        let pin = Arc::new(Pin { revision, bytes, freed_before: pins.freed, share: Mutex::new(self.charge(0)) });
+        pins.all.push(Arc::downgrade(&pin));
         pin
+    }
+
+    pub fn excuse(self: &Arc<Self>) -> Excuse {
+        self.queued.fetch_add(1, Relaxed);
+        Excuse(self.clone())
     }
 
     /// Notes bytes that have crossed the connection.
@@ -148,11 +180,17 @@ impl Account {
     }
 
     /// What it has held since the last review, if it is stalled. Begins the next period.
-    fn stalled(&self) -> Option<usize> {
+    fn stalled(&self, least: usize) -> Option<usize> {
         let held = self.held.load(Relaxed);
         let lasting = held.min(self.held_before.swap(held, Relaxed));
         let allowed = self.moved.swap(0, Relaxed).saturating_mul(STALLED_REVIEWS);
-        (lasting > allowed.max(self.budget.limit / NEGLIGIBLE_PART)).then_some(held)
+        (lasting > allowed.max(least) && self.queued.load(Relaxed) == 0).then_some(held)
+    }
+}
+
+impl Drop for Excuse {
+    fn drop(&mut self) {
+        self.0.queued.fetch_sub(1, Relaxed);
     }
 }
 
@@ -220,17 +258,20 @@ mod tests {
         let _last = accounts[3].charge(400);
         assert_eq!(review(), [2, 1]);
         assert_eq!(review(), [3, 2]);
+        let _waits_for_us = accounts[3].excuse();
+        assert_eq!(review(), [2, 1]);
     }
 
     #[test]
-    fn shared_records_are_charged_once_a_compaction_has_passed_them() {
+    fn shared_records_are_charged_once_and_only_as_far_as_compactions_have_freed_any() {
         let budget = Budget::new(1000);
-        let pin = budget.account().pin(7, 600);
-        budget.on_compacted(7);
-        assert_eq!(budget.used(), 0);
-        budget.on_compacted(8);
-        assert_eq!(budget.used(), 600);
-        drop(pin);
+        budget.on_compacted(1, 5000);
+        let pins = [(); 10].map(|()| budget.account().pin(7, 600));
+        for (mark, freed, used) in [(7, 5100, 0), (8, 5100, 100), (8, 7000, 2000), (8, 90_000, 6000), (8, 0, 6000)] {
+            budget.on_compacted(mark, freed);
+            assert_eq!(budget.used(), used);
+        }
+        drop(pins);
         assert_eq!(budget.used(), 0);
     }
 }

@@ -15,7 +15,7 @@ pub struct Limits {
     /// A txn with none inside it has one level.
     pub txn_nesting: usize,
     pub watches: usize,
-    /// Open streams, and calls that wait for a lock or an election.
+    /// Open streams, and calls that wait for a lock or an election. As many again may keep leases alive.
     pub streams: usize,
     pub connections: usize,
     /// The most threads that serve connections.
@@ -77,8 +77,10 @@ pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
 pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
-/// Each stream has one group of keep-alives in the queue at a time, and this many waiting to be applied.
+/// Each stream has one group of keep-alives in the queue at a time, and this many waiting briefly to be applied.
 pub(crate) const RENEWAL_GROUPS_PER_STREAM: usize = 64;
+/// On each stream, groups with a lease that only the applier can answer for.
+pub(crate) const LATE_RENEWAL_GROUPS: usize = 256;
 pub(crate) const QUEUED_RENEWAL_GROUPS: usize = 65_536;
 
 pub(crate) const HEADER_BYTES: usize = 16 * 1024;

@@ -23,11 +23,15 @@ impl Turns {
         })
     }
 
-    pub async fn take(&self) {
+    /// Joins the queue at once. The result, which means nothing, comes with the turn.
+    pub fn queue(&self) -> oneshot::Receiver<()> {
         let (turn, given) = oneshot::channel();
-        if self.0.send(turn).is_ok() {
-            let _ = given.await;
-        }
+        let _ = self.0.send(turn);
+        given
+    }
+
+    pub async fn take(&self) {
+        let _ = self.queue().await;
     }
 }
 

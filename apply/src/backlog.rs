@@ -1,12 +1,13 @@
 //! What is committed and not applied yet: its size, and what it will do to the leases.
 
 use kv::{Command, Forecast, LeaseClock, Prediction, Store};
+use protocol::replication::Pressure;
 use protocol::requests::Requests;
 use protocol::{Effect, Effects, Entry, Index, Position, Settings, Ticket, replication};
 
 use crate::batch::{self, Batch};
 
-/// The backlog may hold this many times `max_pending_bytes`, so that one member's clients cannot fill it.
+/// The backlog's pressure is high at this many times `max_pending_bytes`, which one member's clients cannot reach.
 const PENDING_FACTOR: usize = 2;
 /// A forecast that has touched more leases than this is given up, until applying has caught up.
 const FORECAST_LEASES: usize = 1 << 20;
@@ -15,7 +16,8 @@ pub struct Backlog {
     limit: usize,
     bytes: usize,
     /// As in [`replication::Input::Backlog`].
-    crossings: u64,
+    news: u64,
+    pressure: Pressure,
     committed: Index,
     applied: Index,
     /// The leases after all that is committed, unless the way there leads through a snapshot.
@@ -30,7 +32,17 @@ impl Backlog {
     pub fn new(settings: &Settings, applied: Index, store: &Store) -> Self {
         let (limit, forecast) = (settings.max_pending_bytes.saturating_mul(PENDING_FACTOR), store.forecast());
         let (applied_clock, forecast) = (forecast.clock(), Some(forecast));
-        Self { limit, bytes: 0, crossings: 0, committed: applied, applied, forecast, lease_entry: None, applied_clock }
+        Self {
+            limit,
+            bytes: 0,
+            news: 0,
+            pressure: Pressure::Low,
+            committed: applied,
+            applied,
+            forecast,
+            lease_entry: None,
+            applied_clock,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -103,10 +115,10 @@ impl Backlog {
 
     fn resize(&mut self, bytes: usize, out: &mut Effects) {
         self.bytes = bytes;
-        let has_crossed = if self.crossings % 2 == 1 { bytes <= self.limit / 2 } else { bytes >= self.limit };
-        if has_crossed {
-            self.crossings += 1;
-            out.push(Effect::Replication(replication::Input::Backlog(self.crossings)));
+        let pressure = Pressure::of(bytes, self.limit);
+        if std::mem::replace(&mut self.pressure, pressure) != pressure {
+            self.news += 1;
+            out.push(Effect::Replication(replication::Input::Backlog(self.news, pressure)));
         }
     }
 }

@@ -20,6 +20,11 @@ impl Store {
         self.compacted
     }
 
+    /// The size of the records that sweeping has let go of, since this store was made or loaded.
+    pub fn freed(&self) -> u64 {
+        self.freed
+    }
+
     /// Whether compacted history is still held. [`crate::Command::Sweep`] hurries its release.
     pub fn is_sweeping(&self) -> bool {
         // Changes at the mark itself stay, with what they replaced, for a watch that starts there.
@@ -67,6 +72,7 @@ impl Store {
             effort -= 1;
             for record in freed.iter().flatten() {
                 self.size -= record.size();
+                self.freed += record.size();
                 self.digest = self.digest.wrapping_sub(record.hash());
                 effort = effort.saturating_sub(record.size() / BYTES_PER_EFFORT);
             }

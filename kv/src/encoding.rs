@@ -107,6 +107,11 @@ impl Command {
         matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK, ..])
     }
 
+    /// Whether it is a renewal or a tick, without which leases would end early or late.
+    pub fn is_upkeep(encoded: &[u8]) -> bool {
+        matches!(encoded, [FORMAT, RENEW | TICK, ..])
+    }
+
     /// Whether applying it takes a short time whatever the store holds, because it names each key that it touches.
     pub fn is_brief(encoded: &Bytes) -> bool {
         let is_wide =

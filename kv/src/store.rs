@@ -32,6 +32,8 @@ pub struct Store {
     /// The part of `size` that is kept only for a watch that starts at the compaction mark.
     pub(crate) held_at_mark: u64,
     pub(crate) leases: Leases,
+    /// No part of the replicated state: see [`Self::freed`].
+    pub(crate) freed: u64,
 }
 
 /// By hash, as members compare their stores.
@@ -98,6 +100,7 @@ impl Default for Store {
             digest: 0,
             held_at_mark: 0,
             leases: Leases::default(),
+            freed: 0,
         }
     }
 }

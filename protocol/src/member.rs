@@ -59,6 +59,10 @@ impl Founding {
     }
 }
 
+/// Whether a command keeps leases alive, or their clock running. Such a command is taken under an overload that has
+/// others refused, so a host must have only a few under way.
+pub type IsUpkeep = fn(&[u8]) -> bool;
+
 /// What every machine knows of its member. Each has its own copy, which only messages change.
 #[derive(Clone, Debug)]
 pub(crate) struct View {
@@ -67,6 +71,7 @@ pub(crate) struct View {
     pub settings: Settings,
     pub membership: Arc<Membership>,
     pub era: Era,
+    pub is_upkeep: IsUpkeep,
 }
 
 impl View {
@@ -105,7 +110,7 @@ impl Machines {
             (recovered.ballot, recovered.commit, recovered.committed_membership(&own.name, &seed));
         let me = membership.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
-        let mut view = View { me, own, settings, membership, era };
+        let mut view = View { me, own, settings, membership, era, is_upkeep: |_| false };
         let replication = Replication::new(&mut view, seed, recovered, SmallRng::from_rng(&mut random), now);
         Some(Self {
             me,
@@ -116,5 +121,12 @@ impl Machines {
             audit: Audit::new(view, now),
             replication,
         })
+    }
+
+    /// Without this, no command is upkeep.
+    pub fn with_upkeep(mut self, is_upkeep: IsUpkeep) -> Self {
+        self.requests.view.is_upkeep = is_upkeep;
+        self.replication.view.is_upkeep = is_upkeep;
+        self
     }
 }

@@ -22,9 +22,6 @@ const LEADERLESS_TIMEOUTS: u32 = 3;
 #[derive(Clone, Debug)]
 pub enum Input {
     Write(Ticket, Bytes),
-    /// A write that keeps leases alive or their clock running. It is taken even when too many requests are pending,
-    /// so the host must have only a few under way.
-    Upkeep(Ticket, Bytes),
     Change(Ticket, Change),
     Read(Ticket),
     Era(Era),
@@ -89,7 +86,7 @@ struct PendingRead {
 
 #[derive(Debug)]
 pub struct Requests {
-    view: View,
+    pub(crate) view: View,
     session: Session,
     writes: BTreeMap<Ticket, PendingWrite>,
     bytes: usize,
@@ -155,7 +152,8 @@ impl Requests {
         self.release_reads(out);
     }
 
-    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, is_upkeep: bool, out: &mut Effects) {
+    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, out: &mut Effects) {
+        let is_upkeep = matches!(&proposal, Proposal::Command(command) if (self.view.is_upkeep)(command));
         if self.admit(now, ticket, proposal.len(), is_upkeep, out) {
             self.bytes += proposal.len();
             self.writes.insert(ticket, PendingWrite { proposal, arrived: now, offered: None, retry: now });
@@ -275,9 +273,8 @@ impl Machine for Requests {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         match input {
-            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), false, out),
-            Input::Upkeep(ticket, command) => self.propose(now, ticket, Proposal::Command(command), true, out),
-            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), false, out),
+            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), out),
+            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), out),
             Input::Read(ticket) => {
                 if self.admit(now, ticket, 0, false, out) {
                     self.reads.push_back(PendingRead { ticket, arrived: now, index: None });

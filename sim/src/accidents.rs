@@ -70,6 +70,10 @@ impl Cluster {
     }
 
     pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
+        // One flip in the last batch and another in its seal lose both, as a lost block does.
+        if self.host(member).harmed {
+            self.allow_for_first_format(member);
+        }
         let bit = 1 << self.random.random_range(0..8);
         self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
     }

@@ -83,9 +83,7 @@ impl Cluster {
     }
 
     pub fn command(&mut self, member: MemberId, command: &kv::Command) -> Request {
-        let is_upkeep = matches!(command, kv::Command::Renew(_) | kv::Command::Tick(_));
-        let input = if is_upkeep { requests::Input::Upkeep } else { requests::Input::Write };
-        self.request(member, |ticket| input(ticket, command.encode()))
+        self.request(member, |ticket| requests::Input::Write(ticket, command.encode()))
     }
 
     pub fn write(&mut self, member: MemberId) -> Request {

@@ -81,6 +81,7 @@ impl Cluster {
         else {
             return Ok(());
         };
+        let machines = machines.with_upkeep(kv::Command::is_upkeep);
         self.checker.on_membership(machines.replication.members().0);
         let host = self.host(member);
         host.run += 1;

@@ -18,7 +18,7 @@ use self::level::LevelTooLow;
 use crate::shared::feed::Feed;
 use crate::shared::health::Trouble;
 use crate::shared::mailboxes::{Changed, Mailboxes, RequestsMail};
-use crate::shared::reply::Reply;
+use crate::shared::reply::{Reply, Room};
 use crate::shared::state::{Ending, Shared, Status};
 
 /// How long a closing member gives the packets that close its links to leave.
@@ -39,13 +39,21 @@ struct Inner {
     shared: Arc<Shared>,
     mailboxes: Arc<Mailboxes>,
     network: Network,
-    /// The bytes of requests that may wait to be committed or applied.
+    /// The bytes, and the number, of requests that may wait to be committed or applied.
     room: Arc<Semaphore>,
+    places: Arc<Semaphore>,
     /// Held by each request until it is answered.
     open: Arc<()>,
     stopping: watch::Sender<bool>,
     election_timeout: Duration,
     began_in_cluster: bool,
+}
+
+fn take(limit: &Arc<Semaphore>, count: usize) -> Result<OwnedSemaphorePermit, RequestError> {
+    limit.clone().try_acquire_many_owned(count as u32).map_err(|error| match error {
+        TryAcquireError::Closed => RequestError::Stopped,
+        TryAcquireError::NoPermits => RequestError::TooManyRequests,
+    })
 }
 
 impl Node {
@@ -56,12 +64,14 @@ impl Node {
         settings: &Settings,
         began_in_cluster: bool,
     ) -> Self {
-        let room = Arc::new(Semaphore::new(settings.max_pending_bytes.min(Semaphore::MAX_PERMITS)));
+        let limits = [settings.max_pending_bytes, settings.max_pending_requests];
+        let [room, places] = limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
         Self(Arc::new(Inner {
             shared,
             mailboxes,
             network,
             room,
+            places,
             open: Arc::default(),
             stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,
@@ -83,10 +93,12 @@ impl Node {
     /// Returns once a grant, a renewal or a tick is committed. The last two are not refused when other requests have
     /// used up this member's limits, so a caller must wait for one before it commits the next.
     pub async fn commit(&self, command: &kv::Command) -> Result<Committed, RequestError> {
-        let (is_upkeep, command) = (matches!(command, kv::Command::Renew(_) | kv::Command::Tick(_)), command.encode());
-        let room = if is_upkeep && !self.0.room.is_closed() { None } else { self.room(command.len())? };
+        let command = command.encode();
+        // A grant is answered before it is applied, so it need not compete with the requests that wait for that.
+        let is_upkeep = kv::Command::is_upkeep(&command) && !self.0.room.is_closed();
+        let room = [if is_upkeep { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
-        let outcome = self.ask(room, move |reply| RequestsMail::Lease { command, is_upkeep, committed, reply });
+        let outcome = self.ask(room, move |reply| RequestsMail::Lease { command, committed, reply });
         Ok(match predicted.await {
             Ok(prediction) => Committed { prediction, outcome: Box::pin(outcome) },
             Err(_) => {
@@ -108,7 +120,7 @@ impl Node {
 
     /// Returns once this member's log holds all of those. It does not wait for them to be applied.
     pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
-        self.ask(None, |reply| RequestsMail::Read { needs_state: false, reply }).await
+        self.ask(Room::default(), |reply| RequestsMail::Read { needs_state: false, reply }).await
     }
 
     /// Returns once the change, or its refusal, is committed.
@@ -187,21 +199,17 @@ impl Node {
         ending.expect("this handle keeps the sender alive")
     }
 
-    fn room(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>, RequestError> {
+    fn room(&self, bytes: usize) -> Result<Room, RequestError> {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
         }
-        match self.0.room.clone().try_acquire_many_owned(bytes.max(Entry::OVERHEAD) as u32) {
-            Ok(room) => Ok(Some(room)),
-            Err(TryAcquireError::Closed) => Err(RequestError::Stopped),
-            Err(TryAcquireError::NoPermits) => Err(RequestError::TooManyRequests),
-        }
+        Ok([Some(take(&self.0.room, bytes.max(Entry::OVERHEAD))?), Some(take(&self.0.places, 1)?)])
     }
 
     /// Posts the request at once.
     fn ask<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
         &self,
-        room: Option<OwnedSemaphorePermit>,
+        room: Room,
         mail: Mail,
     ) -> impl Future<Output = Result<T, RequestError>> + Send + use<T, Mail> {
         let (open, (reply, answer)) = (self.0.open.clone(), Reply::new(room));

@@ -51,10 +51,9 @@ pub type Changed = Result<Arc<Membership>, ChangeError>;
 
 pub enum RequestsMail {
     Write(Bytes, Reply<kv::Outcome>),
-    /// A write on leases, which is also answered when it is committed. `is_upkeep` is as in [`requests::Input::Upkeep`].
+    /// A write on leases, which is also answered when it is committed.
     Lease {
         command: Bytes,
-        is_upkeep: bool,
         committed: oneshot::Sender<kv::Prediction>,
         reply: Reply<kv::Outcome>,
     },

@@ -4,16 +4,18 @@ use protocol::requests::RequestError;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
+/// A request's parts of `max_pending_bytes` and `max_pending_requests`, which it holds even if its client has left.
+pub type Room = [Option<OwnedSemaphorePermit>; 2];
+
 pub struct Reply<T> {
     sender: oneshot::Sender<Result<T, RequestError>>,
     /// That of the task that waits.
     thread: Handle,
-    /// The request's part of `max_pending_bytes`, which it holds even if its client has left.
-    _room: Option<OwnedSemaphorePermit>,
+    _room: Room,
 }
 
 impl<T: Send + 'static> Reply<T> {
-    pub fn new(room: Option<OwnedSemaphorePermit>) -> (Self, impl Future<Output = Result<T, RequestError>> + Send) {
+    pub fn new(room: Room) -> (Self, impl Future<Output = Result<T, RequestError>> + Send) {
         let (sender, answer) = oneshot::channel();
         (Self { sender, thread: Handle::current(), _room: room }, async {
             answer.await.unwrap_or(Err(RequestError::Stopped))

@@ -31,8 +31,11 @@ async fn upkeep(service: Arc<Service>) {
     metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
     loop {
         batches.forget_recent();
-        let compacted = node.store().compacted();
-        answers.on_compacted(compacted);
+        let (compacted, freed) = {
+            let store = node.store();
+            (store.compacted(), store.freed())
+        };
+        answers.on_compacted(compacted, freed);
         metrics.answer_bytes.set(answers.used() as i64);
         metrics.store_size.set(node.store().size_in_use() as i64);
         metrics.disk_stalled.set(node.is_disk_stalled().into());

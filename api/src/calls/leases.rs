@@ -4,15 +4,17 @@
 //! its outcome is certain by then. See [`kv::Forecast`].
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use actors::Committed;
 use futures_util::{StreamExt, stream};
-use kv::{Command, Detail, LeaseId, Prediction, Store, Ticker};
+use kv::{Command, Detail, LeaseId, Prediction, Revision, Store, Ticker};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::renewals::APPLY_PATIENCE;
+use super::renewals::Renewed;
 use super::scans::Length;
 use super::service::Service;
 use super::streams::Flow;
@@ -25,6 +27,11 @@ use crate::proto::{
     LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse, ResponseHeader,
 };
+
+/// If a committed command on leases is not applied within this time, it is answered from its prediction.
+const APPLY_PATIENCE: Duration = Duration::from_millis(20);
+
+type KeptAlive = Vec<Result<LeaseKeepAliveResponse, Status>>;
 
 impl Service {
     pub async fn lease_grant(&self, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
@@ -81,41 +88,85 @@ impl Service {
         .await
     }
 
-    /// All the keep-alives that have arrived on a stream are one group, and are answered in their order.
+    /// All the keep-alives that have arrived on a stream are one group. They are answered in their order, but for a
+    /// lease whose fate only the applier can tell: that answer follows when it is known, and holds up no other.
     pub fn lease_keep_alive(self: &Arc<Self>, requests: Flow<LeaseKeepAliveRequest>) -> Flow<LeaseKeepAliveResponse> {
-        let service = self.clone();
-        let groups =
-            requests.ready_chunks(limits::RENEWALS_PER_COMMAND).then(move |group| service.clone().renew(group));
-        groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).flat_map(stream::iter).boxed()
+        let (service, (late, mut late_answers)) = (self.clone(), mpsc::channel(limits::LATE_RENEWAL_GROUPS));
+        let groups = requests.ready_chunks(limits::RENEWALS_PER_COMMAND);
+        let groups = groups.then(move |group| service.clone().renew(group, late.clone()));
+        let mut prompt = Some(groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).boxed());
+        let answers = stream::poll_fn(move |context| {
+            match prompt.as_mut().map(|prompt| prompt.poll_next_unpin(context)) {
+                // This drops the last sender but those of answers that are still due.
+                Some(Poll::Ready(None)) => prompt = None,
+                Some(Poll::Ready(answers)) => return Poll::Ready(answers),
+                Some(Poll::Pending) | None => {}
+            }
+            late_answers.poll_recv(context)
+        });
+        answers.flat_map(stream::iter).boxed()
     }
 
     /// Returns once the group is committed. The second future gives its answers.
     async fn renew(
         self: Arc<Self>,
         group: Vec<Result<LeaseKeepAliveRequest, Status>>,
-    ) -> impl Future<Output = Vec<Result<LeaseKeepAliveResponse, Status>>> {
+        late: mpsc::Sender<KeptAlive>,
+    ) -> impl Future<Output = KeptAlive> {
         let leases: Vec<LeaseId> = group.iter().map_while(|request| Some(request.as_ref().ok()?.id)).collect();
         let (unreadable, began) = (group.into_iter().find_map(Result::err), Instant::now());
         let committed = if leases.is_empty() { None } else { Some(self.renewals.commit(leases.clone()).await) };
         async move {
-            let Some(committed) = committed else { return Vec::from_iter(unreadable.map(Err)) };
-            let (revision, seconds) = match async { committed?.await }.await {
-                Ok(renewed) => renewed,
-                Err(error) => return vec![Err(self.refuse(error))],
+            let mut answers = match committed {
+                None => Vec::new(),
+                Some(Ok(renewed)) => self.answer_group(leases, renewed, began, late).await,
+                Some(Err(error)) => vec![Err(self.refuse(error))],
             };
-            let (header, latency) =
-                (self.header(revision), self.metrics.request_latency.with_label_values(&["LeaseKeepAlive"]));
-            let taken = began.elapsed().as_secs_f64();
-            leases.iter().for_each(|_| latency.observe(taken));
-            let answers =
-                leases.into_iter().zip(seconds).map(|(id, ttl)| Ok(LeaseKeepAliveResponse { header, id, ttl }));
-            answers.chain(unreadable.map(Err)).collect()
+            answers.extend(unreadable.map(Err));
+            answers
         }
     }
 
+    async fn answer_group(
+        self: Arc<Self>,
+        leases: Vec<LeaseId>,
+        Renewed { predicted, mut applied }: Renewed,
+        began: Instant,
+        late: mpsc::Sender<KeptAlive>,
+    ) -> KeptAlive {
+        let all = |seconds: Vec<i64>| leases.iter().copied().zip(seconds).collect();
+        let place = match (timeout(APPLY_PATIENCE, &mut applied).await, late.try_reserve_owned()) {
+            (Ok(applied), _) => return self.kept_alive(applied.map(|(at, seconds)| (at, all(seconds))), began),
+            (Err(_), Err(_)) => return self.kept_alive(applied.await.map(|(at, seconds)| (at, all(seconds))), began),
+            (Err(_), Ok(place)) => place,
+        };
+        let certain = leases.iter().zip(&predicted).filter_map(|(&lease, &seconds)| Some((lease, seconds?))).collect();
+        let answers = self.kept_alive(Ok((self.revision(), certain)), began);
+        let uncertain: Vec<_> = leases.into_iter().enumerate().filter(|&(at, _)| predicted[at].is_none()).collect();
+        if !uncertain.is_empty() {
+            let rest = |seconds: Vec<i64>| uncertain.into_iter().map(|(at, lease)| (lease, seconds[at])).collect();
+            tokio::spawn(async move {
+                place.send(self.kept_alive(applied.await.map(|(at, seconds)| (at, rest(seconds))), began));
+            });
+        }
+        answers
+    }
+
+    fn kept_alive(&self, renewed: Result<(Revision, Vec<(LeaseId, i64)>), Error>, began: Instant) -> KeptAlive {
+        let (revision, leases) = match renewed {
+            Ok(renewed) => renewed,
+            Err(error) => return vec![Err(self.refuse(error))],
+        };
+        let (header, taken) = (self.header(revision), began.elapsed().as_secs_f64());
+        let latency = self.metrics.request_latency.with_label_values(&["LeaseKeepAlive"]);
+        leases.iter().for_each(|_| latency.observe(taken));
+        leases.into_iter().map(|(id, ttl)| Ok(LeaseKeepAliveResponse { header, id, ttl })).collect()
+    }
+
+    /// It ends when the member begins to stop, as holders can then no longer renew here, and may have no other member.
     pub async fn keep_time(self: Arc<Self>) {
         let (mut ticker, origin) = (Ticker::default(), Instant::now());
-        loop {
+        while !self.node.is_stopping() {
             let (status, clock) = (self.node.status(), self.node.lease_clock());
             let now = origin.elapsed();
             let Some(tick) = ticker.poll(now, status.leader == Some(status.member), clock) else {

@@ -4,23 +4,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actors::{Committed, Node, RequestError};
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use kv::{Command, Detail, LeaseId, Prediction, Revision};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::errors::Error;
 use crate::limits;
 
-/// If a committed command on leases is not applied within this time, it is answered from its prediction.
-pub(super) const APPLY_PATIENCE: Duration = Duration::from_millis(20);
-
-/// A leader that is overloaded refuses writes, and a lease must not end for another client's flood.
+/// A leader that is far overloaded, or of an older release, refuses renewals too, and a lease must not end for another client's flood.
 const ATTEMPTS: u32 = 50;
 const ATTEMPT_PAUSE: Duration = Duration::from_millis(20);
 
-/// Gives a revision for the header, and the seconds of each lease, which are zero if it does not exist.
-pub(super) type Renewed = BoxFuture<'static, Result<(Revision, Vec<i64>), Error>>;
+/// A group's renewal, once it is committed. The seconds of a lease are zero if it does not exist.
+pub(super) struct Renewed {
+    /// The seconds of each lease, where they are certain.
+    pub predicted: Vec<Option<i64>>,
+    /// The revision, and the seconds of all.
+    pub applied: BoxFuture<'static, Result<(Revision, Vec<i64>), Error>>,
+}
 
 struct Group {
     leases: Vec<LeaseId>,
@@ -81,20 +83,11 @@ async fn renew(node: &Node, groups: Vec<Group>) {
     for Group { leases, reply } in groups {
         let places = end..end + leases.len();
         end = places.end;
-        let predicted: Option<Vec<i64>> = match &prediction {
-            Prediction::Renewed(seconds) => seconds[places.clone()].iter().copied().collect(),
-            _ => None,
+        let predicted = match &prediction {
+            Prediction::Renewed(seconds) => seconds[places.clone()].to_vec(),
+            _ => vec![None; leases.len()],
         };
-        let (applied, node) = (applied.clone(), node.clone());
-        let _ = reply.send(Ok(Box::pin(async move {
-            let applied = match predicted {
-                None => applied.await,
-                Some(seconds) => match tokio::time::timeout(APPLY_PATIENCE, applied).await {
-                    Ok(applied) => applied,
-                    Err(_) => return Ok((node.store().revision(), seconds)),
-                },
-            };
-            applied.map(|(revision, seconds)| (revision, seconds[places].to_vec()))
-        })));
+        let applied = applied.clone().map_ok(|(revision, seconds)| (revision, seconds[places].to_vec())).boxed();
+        let _ = reply.send(Ok(Renewed { predicted, applied }));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper::HeaderMap;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 
 use crate::calls::service::Service;
@@ -26,14 +26,19 @@ impl Service {
         if needed && self.node.status().leader.is_none() { Err(self.refuse(Error::NoLeader)) } else { Ok(needed) }
     }
 
-    pub fn stream_place(&self) -> Result<OwnedSemaphorePermit, Status> {
-        self.streams.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
+    pub fn place(&self, places: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
+        places.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
     }
 
     /// Admits a stream. It ends with its first error.
-    pub fn open<T: Send + 'static>(&self, messages: Flow<T>, needs_leader: bool) -> Result<Flow<T>, Status> {
+    pub fn open<T: Send + 'static>(
+        &self,
+        places: &Arc<Semaphore>,
+        messages: Flow<T>,
+        needs_leader: bool,
+    ) -> Result<Flow<T>, Status> {
         self.note_leader();
-        let (node, mut leaderless, place) = (self.node.clone(), self.leaderless.subscribe(), self.stream_place()?);
+        let (node, mut leaderless, place) = (self.node.clone(), self.leaderless.subscribe(), self.place(places)?);
         let cut_off = Box::pin(async move {
             let _place = place;
             tokio::select! {

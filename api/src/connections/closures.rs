@@ -87,10 +87,13 @@ pub(super) fn of_io(error: &io::Error) -> Ended {
     }
 }
 
-/// For an error of HTTP, which may wrap one of the socket.
+/// The socket's error, if an error of HTTP wraps one.
+pub(super) fn io_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a io::Error> {
+    std::iter::successors(Some(error), |&error| error.source()).find_map(|cause| cause.downcast_ref())
+}
+
 pub(super) fn of_http(error: &(dyn Error + 'static)) -> Ended {
-    let mut causes = std::iter::successors(Some(error), |&error| error.source());
-    causes.find_map(|cause| cause.downcast_ref()).map_or_else(|| Err(Cause::Protocol.because(error)), of_io)
+    io_cause(error).map_or_else(|| Err(Cause::Protocol.because(error)), of_io)
 }
 
 pub(super) struct Closures {

@@ -9,7 +9,9 @@ use std::task::Poll;
 
 use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::{BodyExt, Either, Full, StreamBody};
+use hyper::Version;
 use hyper::body::Incoming;
+use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -18,6 +20,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use super::closures::{self, Ended};
+use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::faces::http::{Caller, Chunk, ResponseBody};
 use crate::faces::router;
@@ -34,10 +37,17 @@ pub(super) async fn serve(
     let respond = |request: hyper::Request<Incoming>| {
         has_asked.store(true, Ordering::Relaxed);
         let (service, caller) = (service.clone(), caller.clone());
+        let is_old = request.version() < Version::HTTP_11;
         let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
         let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
         async move {
-            Ok::<_, Infallible>(router::respond(&service, &caller, request).await.map(|body| match body {
+            let mut response = router::respond(&service, &caller, request).await;
+            // HTTP/1.0 has no chunks, so such a body ends with the connection.
+            if is_old && matches!(response.body(), ResponseBody::Frames(_)) {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                *response.version_mut() = Version::HTTP_10;
+            }
+            Ok::<_, Infallible>(response.map(|body| match body {
                 ResponseBody::Whole(bytes, _) => Either::Left(Full::new(Chunk::from(bytes))),
                 ResponseBody::Frames(frames) => Either::Right(StreamBody::new(frames.map(Ok::<_, Infallible>))),
             }))
@@ -45,7 +55,8 @@ pub(super) async fn serve(
     };
     let mut builder = Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(limits::IDLE).max_buf_size(4 * limits::HEADER_BYTES);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service_fn(respond)));
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, caller.clone())), service_fn(respond)));
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
     let mut is_draining = false;
     poll_fn(|context| {
@@ -60,7 +71,11 @@ pub(super) async fn serve(
         match progress {
             Poll::Pending if !has_asked => silence.as_mut().poll(context).map(|()| Err(closures::silent())),
             // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
-            Poll::Ready(Err(error)) if error.is_timeout() || error.is_incomplete_message() => Poll::Ready(Ok(())),
+            Poll::Ready(Err(error))
+                if (error.is_timeout() || error.is_incomplete_message()) && closures::io_cause(&error).is_none() =>
+            {
+                Poll::Ready(Ok(()))
+            }
             progress => progress.map(|ended| ended.or_else(|error| closures::of_http(&error))),
         }
     })

@@ -7,4 +7,5 @@ mod header_repair;
 mod http1;
 mod http2;
 pub(crate) mod listener;
+mod paced;
 mod threads;

@@ -11,6 +11,7 @@ use tonic::Status;
 
 use super::http::{Caller, Request, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
+use crate::budget::Charge;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::encoding::{Format, Outline, PIECE_BYTES};
@@ -78,18 +79,20 @@ pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Result<Respo
     Ok(response(StatusCode::OK, MEDIA_TYPE, body))
 }
 
+type Next = Option<Result<Outline, Status>>;
+
 struct Frames {
     writer: Writer,
     messages: Flow<Outline>,
     /// What `messages` gave last, if that had to wait for the bytes before it.
-    next: Option<Option<Result<Outline, Status>>>,
+    next: Option<(Next, Option<Charge>)>,
 }
 
 impl Frames {
     /// `None` once the messages have ended.
     async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
         if self.writer.is_finished() {
-            let next = if let Some(next) = self.next.take() { next } else { self.messages.next().await };
+            let next = if let Some((next, _)) = self.next.take() { next } else { self.messages.next().await };
             let Some(message) = next.transpose()? else { return Ok(None) };
             let is_long = message.is_long();
             self.writer.begin(&prefix(&message)?, message, "").await;
@@ -108,7 +111,10 @@ impl Frames {
                 Some(Some(Ok(message))) if !message.is_long() => {
                     bytes = self.writer.add_short(&prefix(&message)?, message, "");
                 }
-                Some(other) => self.next = Some(other),
+                Some(other) => {
+                    let held = other.iter().flatten().map(|message| self.writer.attribute(message)).next();
+                    self.next = Some((other, held));
+                }
                 None => break,
             }
         }

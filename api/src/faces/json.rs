@@ -88,7 +88,7 @@ fn lines(caller: Arc<Caller>, writer: Writer, messages: Flow<Outline>) -> Respon
                 Err(status) => chunk.push(error_line(&status).into()),
             }
         }
-        let has_room = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && caller.answers.budget.is_ample();
+        let has_room = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && caller.answers.budget.is_under(3);
         while !writer.is_finished() && (!chunk.has_remaining() || has_room(&chunk)) {
             chunk.push(writer.piece().await);
         }

@@ -7,6 +7,7 @@ use tonic::Status;
 
 use super::http::{Caller, Request, Response, ResponseBody, response};
 use super::reader::Reader;
+use super::table::Kind;
 use super::{grpc, json, probes, table};
 use crate::calls::service::Service;
 use crate::encoding::Format;
@@ -49,16 +50,22 @@ async fn call(
     drop(head);
     let reader = Reader::new(service.clone(), caller.clone(), format, body);
     let answer = (call.start)(service.clone(), reader, needs_leader);
-    let answer = if call.waits {
-        let _place = service.stream_place()?;
-        tokio::select! {
-            biased;
-            answer = answer => answer?,
-            () = service.until_stopping() => return Err(service.refuse(Error::Stopped)),
+    let answer = match call.kind {
+        Kind::Duplex => answer.await?,
+        Kind::Waiting => {
+            let _place = service.place(&service.streams)?;
+            tokio::select! {
+                biased;
+                answer = answer => answer?,
+                () = service.until_stopping() => return Err(service.refuse(Error::Stopped)),
+            }
         }
-    } else {
-        let _place = service.in_progress.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
-        tokio::time::timeout(limits::REQUEST_DEADLINE, answer).await.map_err(|_| service.refuse(Error::TimedOut))??
+        Kind::Timed => {
+            let _place = service.in_progress.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
+            tokio::time::timeout(limits::REQUEST_DEADLINE, answer)
+                .await
+                .map_err(|_| service.refuse(Error::TimedOut))??
+        }
     };
     match format {
         Format::Protobuf => grpc::respond(caller.clone(), answer).await,

@@ -17,10 +17,20 @@ use crate::proto::SnapshotRequest;
 
 type Pending = BoxFuture<'static, Result<Answer, Status>>;
 
+/// How a call is admitted.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    /// It counts as in progress, and has a deadline, until its answer begins.
+    Timed,
+    /// It waits for another client, so it has no deadline, and counts as a stream.
+    Waiting,
+    /// Its answer begins at once, and is admitted as a stream.
+    Duplex,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Call {
-    /// It waits for another client, so it has no deadline, and counts as a stream.
-    pub waits: bool,
+    pub kind: Kind,
     /// The last argument says whether the client needs a leader.
     pub start: fn(Arc<Service>, Reader, bool) -> Pending,
 }
@@ -31,33 +41,33 @@ fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
 
 /// Makes a [`Call`] of the method of `Service` with that name.
 macro_rules! call {
-    (@ $waits:literal, |$service:ident, $reader:pat_param, $needs_leader:pat_param| $body:expr) => {
-        Call { waits: $waits, start: |$service, $reader, $needs_leader| async move { $body }.boxed() }
+    (@ $kind:ident, |$service:ident, $reader:pat_param, $needs_leader:pat_param| $body:expr) => {
+        Call { kind: Kind::$kind, start: |$service, $reader, $needs_leader| async move { $body }.boxed() }
     };
     (unary $method:ident) => {
         call!(unary $method, Shape::Flat)
     };
     (unary $method:ident, $shape:expr) => {
-        call!(@ false, |service, reader, _| {
+        call!(@ Timed, |service, reader, _| {
             let (request, _charge) = reader.only($shape).await?;
             Ok(Answer::One(service.$method(request).await?.into()))
         })
     };
     (waiting $method:ident) => {
-        call!(@ true, |service, reader, _| {
+        call!(@ Waiting, |service, reader, _| {
             let request = reader.only(Shape::Flat).await?.0;
             Ok(Answer::One(service.$method(request).await?.into()))
         })
     };
     (answers $method:ident) => {
-        call!(@ false, |service, reader, needs_leader| {
+        call!(@ Timed, |service, reader, needs_leader| {
             let answers = service.$method(reader.only(Shape::Flat).await?.0);
-            service.open(outlines(answers), needs_leader).map(Answer::Stream)
+            service.open(&service.streams, outlines(answers), needs_leader).map(Answer::Stream)
         })
     };
-    (duplex $method:ident, $shape:expr) => {
-        call!(@ false, |service, reader, needs_leader| {
-            service.open(outlines(service.$method(reader.stream($shape))), needs_leader).map(Answer::Stream)
+    (duplex $method:ident, $shape:expr, $places:ident) => {
+        call!(@ Duplex, |service, reader, needs_leader| {
+            service.open(&service.$places, outlines(service.$method(reader.stream($shape))), needs_leader).map(Answer::Stream)
         })
     };
 }
@@ -88,12 +98,12 @@ table! {
     "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => call!(unary delete_range),
     "/etcdserverpb.KV/Txn" | "kv/txn" => call!(unary txn, Shape::Txn),
     "/etcdserverpb.KV/Compact" | "kv/compaction" => call!(unary compact),
-    "/etcdserverpb.Watch/Watch" | "watch" => call!(duplex watch, Shape::Watch),
+    "/etcdserverpb.Watch/Watch" | "watch" => call!(duplex watch, Shape::Watch, streams),
     "/etcdserverpb.Lease/LeaseGrant" | "lease/grant" => call!(unary lease_grant),
     "/etcdserverpb.Lease/LeaseRevoke" | "lease/revoke" | "kv/lease/revoke" => call!(unary lease_revoke),
     "/etcdserverpb.Lease/LeaseTimeToLive" | "lease/timetolive" | "kv/lease/timetolive" => call!(unary lease_time_to_live),
     "/etcdserverpb.Lease/LeaseLeases" | "lease/leases" | "kv/lease/leases" => call!(unary lease_leases),
-    "/etcdserverpb.Lease/LeaseKeepAlive" | "lease/keepalive" => call!(duplex lease_keep_alive, Shape::Flat),
+    "/etcdserverpb.Lease/LeaseKeepAlive" | "lease/keepalive" => call!(duplex lease_keep_alive, Shape::Flat, keep_alive_streams),
     "/v3lockpb.Lock/Lock" | "lock/lock" => call!(waiting lock),
     "/v3lockpb.Lock/Unlock" | "lock/unlock" => call!(unary unlock),
     "/v3electionpb.Election/Campaign" | "election/campaign" => call!(waiting campaign),
@@ -114,12 +124,12 @@ table! {
     "/etcdserverpb.Maintenance/Hash" | "maintenance/hash" => call!(unary hash),
     "/etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => call!(unary hash_kv),
     "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => call!(unary move_leader),
-    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => call!(@ false, |service, reader, _| {
+    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => call!(@ Timed, |service, reader, _| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
         Ok(Answer::Stream(outlines(service.snapshot().await?.boxed())))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => call!(unary auth_status),
-    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => call!(@ false, |service, _, _| {
+    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => call!(@ Timed, |service, _, _| {
         Err(service.refuse(Error::AuthNotEnabled))
     }),
     "/grpc.health.v1.Health/Check" => call!(unary check),

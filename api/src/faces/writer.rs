@@ -65,12 +65,18 @@ impl Writer {
         self.encoder.begin(prefix, message, suffix);
     }
 
+    /// For a message that waits for the one before it.
+    pub fn attribute(&self, message: &Outline) -> Charge {
+        self.caller.answers.attribute(message.held)
+    }
+
     pub fn is_finished(&self) -> bool {
         self.encoder.is_finished()
     }
 
     pub async fn piece(&mut self) -> Bytes {
         if self.long.is_some() {
+            let _excuse = self.caller.answers.excuse();
             self.caller.turns.take().await;
         }
         let (bytes, is_shared) = self.encoder.piece();

@@ -14,7 +14,7 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(Clone)]
 pub struct Lease {
     channel: Channel,
-    id: i64,
+    pub id: i64,
 }
 
 impl Lease {

@@ -10,6 +10,7 @@ use futures_util::{StreamExt, stream};
 use protocol::Mode;
 use rustix::process::Signal;
 
+use crate::harness::lease::Lease;
 use crate::harness::wire::{Wire, framed};
 use crate::harness::{Cluster, soon, until};
 
@@ -93,4 +94,17 @@ async fn a_stopping_member_fails_none_of_the_writes_that_it_takes() {
             assert_eq!(held, acknowledged, "leads: {leads}: {status:?}");
         }
     }
+}
+
+#[tokio::test]
+async fn the_time_that_a_lone_member_spends_draining_ends_no_lease() {
+    let mut cluster = Cluster::of(1, Mode::default()).start().await;
+    // A call that is never finished makes the drain last longer than the lease.
+    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    wire.open("KV/Put");
+    wire.ping().await.unwrap();
+    let lease = Lease::grant(cluster.channel(0, &Tls::default()).await, 2).await;
+    cluster.stop(&[0], Signal::TERM).await;
+    cluster.start(0);
+    assert!(cluster.read(0, &lease.id.to_string()).await.is_some());
 }

@@ -83,3 +83,18 @@ async fn a_no_break_space_in_the_config_file_is_named_with_its_line() {
     let (code, output) = finish(&mut cluster.run_command(0), "").await;
     assert!(code != Some(0) && output.contains(&complaint), "{output}");
 }
+
+#[tokio::test]
+async fn a_long_answer_over_http_1_0_does_not_promise_to_keep_the_connection() {
+    use std::io::{Read, Write};
+
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    cluster.client(0).await.put("key", &"v".repeat(100_000)).await.unwrap();
+    let (mut stream, mut answer) = (std::net::TcpStream::connect(cluster.endpoint(0)).unwrap(), String::new());
+    stream.set_read_timeout(Some(crate::harness::DEADLINE)).unwrap();
+    let head = "POST /v3/kv/range HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: 14";
+    write!(stream, "{head}\r\n\r\n{}", r#"{"key":"a2V5"}"#).unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    let (head, body) = answer.split_once("\r\n\r\n").unwrap();
+    assert!(head.contains("connection: close") && body.len() > 100_000, "{head}");
+}

@@ -1,15 +1,23 @@
 //! Clients whose demands take much memory, or a broken network, to act out.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use api::client::{self, Tls};
+use api::proto::compare::CompareResult;
+use api::proto::request_op::Request;
 use api::proto::watch_request::RequestUnion;
-use api::proto::{LeaseClient, LeaseGrantRequest, PutRequest, WatchCreateRequest, WatchRequest};
+use api::proto::{Compare, DeleteRangeRequest, RequestOp, TxnRequest};
+use api::proto::{
+    LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, PutRequest, RangeRequest, WatchCreateRequest, WatchRequest,
+};
+use futures_util::{StreamExt, stream};
 use protocol::Mode;
 
 use crate::harness::lease::Lease;
 use crate::harness::wire::{Wire, framed};
-use crate::harness::{Cluster, bulk, closed_for, http, until};
+use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
 use crate::namespace::isolated;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -56,6 +64,62 @@ async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read(
     };
     renewed.clone().outlives(deleting).await;
     assert_eq!(terms(), before, "there was an election");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_behind_a_long_write() {
+    const TXNS: usize = 2000;
+    let builder = Cluster::of(1, Mode::default()).with("replication", r#"election_timeout = "600ms""#);
+    let cluster = builder.with("limits", bulk::LARGE_TXNS).start().await;
+    let (mut writer, channel) = (cluster.client(0).await, cluster.channel(0, &Tls::default()).await);
+    bulk::load(&mut writer, 200_000, 0).await;
+    let (healthy, late) = (Lease::grant(channel.clone(), 600).await, Lease::grant(channel.clone(), 1).await);
+    let run_out = Instant::now() + Duration::from_secs(2);
+
+    // Each compares every key, and together they keep the applier busy for many seconds.
+    let all = bulk::range();
+    let compare =
+        Compare { key: all.key, range_end: all.range_end, result: CompareResult::Greater.into(), ..Default::default() };
+    let delete = Some(Request::RequestDeleteRange(DeleteRangeRequest { key: "absent".into(), ..Default::default() }));
+    let txn = TxnRequest { compare: vec![compare], success: vec![RequestOp { request: delete }], failure: vec![] };
+    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    (0..TXNS).for_each(|_| _ = wire.ask("KV/Txn", &txn));
+    wire.flush().await.unwrap();
+    let lag = || Some(cluster.metric(0, "epiraft_commit_index")? - cluster.metric(0, "epiraft_applied_index")?);
+    until("applying lags", async || lag() > Some(100.0)).await;
+    let mut readers = Vec::new();
+    for _ in 0..5 {
+        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        (0..4000).for_each(|_| _ = wire.ask("KV/Range", &RangeRequest { key: "key".into(), ..Default::default() }));
+        wire.ping().await.unwrap();
+        readers.push(wire);
+    }
+    healthy.renew().await;
+
+    until("the short lease has run out", async || Instant::now() > run_out).await;
+    let requests = stream::iter([late.id, healthy.id].map(|id| LeaseKeepAliveRequest { id }));
+    let answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
+    let answers: Vec<_> = answers.map(|answer| answer.map(|answer| (answer.id, answer.ttl)).unwrap()).collect().await;
+    assert_eq!(answers, [(healthy.id, 600), (late.id, 0)]);
+}
+
+#[tokio::test]
+async fn a_json_watcher_may_pause_for_longer_than_a_vanished_client_is_kept() {
+    const EVENTS: usize = 40;
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    let (mut watcher, body) =
+        (TcpStream::connect(cluster.endpoint(0)).unwrap(), r#"{"create_request": {"key": "a2V5"}}"#);
+    write!(watcher, "POST /v3/watch HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    watcher.set_read_timeout(Some(DEADLINE)).unwrap();
+    let mut lines = BufReader::new(watcher).lines().map(Result::unwrap);
+    assert!(lines.any(|line| line.contains("created")));
+    let mut client = cluster.client(0).await;
+    for _ in 0..EVENTS {
+        client.put("key", &"v".repeat(500_000)).await.unwrap();
+    }
+    let resumes = Instant::now() + Duration::from_secs(35);
+    until("the pause is over", async || Instant::now() > resumes).await;
+    assert_eq!(lines.take(EVENTS).filter(|line| line.contains("events")).count(), EVENTS);
 }
 
 #[tokio::test]

@@ -218,7 +218,8 @@ impl Follower {
 
     /// A disk or an applier that falls behind makes this member drop entries, and ask for them again later.
     fn is_overloaded(&self, step: &Step) -> bool {
-        step.log.is_backlogged() || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
+        step.log.backlog() == super::Pressure::Full
+            || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.

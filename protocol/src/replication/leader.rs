@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, RngExt};
 
+use super::Pressure;
 use super::changes::{Decision, MembershipChanges};
 use super::handover::{Handover, Move};
 use super::offers::Offers;
@@ -217,9 +218,17 @@ impl Leader {
             return self.tend_members(step);
         }
         let pending = self.gathered_bytes + step.log.bytes_after(step.log.commit().min(step.log.synced()));
-        if pending >= step.view.settings.max_pending_bytes || step.log.is_backlogged() {
-            let tickets = commands.into_iter().map(|(ticket, _)| ticket).collect();
-            return step.out.send(from, Message::Busy(Busy { term, session, tickets }));
+        let pressure = Pressure::of(pending, step.view.settings.max_pending_bytes).max(step.log.backlog());
+        if pressure > Pressure::Low {
+            let is_taken = |command: &[u8]| pressure == Pressure::High && (step.view.is_upkeep)(command);
+            let refused = commands.extract_if(.., |(_, command)| !is_taken(command));
+            let tickets: Vec<_> = refused.map(|(ticket, _)| ticket).collect();
+            if !tickets.is_empty() {
+                step.out.send(from, Message::Busy(Busy { term, session, tickets }));
+            }
+            if commands.is_empty() {
+                return;
+            }
         }
         match step.view.era.mode {
             Mode::Raft if self.gathered.is_empty() => Self::wake(step),

@@ -10,6 +10,23 @@ use crate::{Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Membership, P
 /// More entries than this take too long to free between two heartbeats.
 const FREED_AT_ONCE: usize = 4096;
 
+/// How full a queue of entries is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    Low,
+    /// A leader takes only upkeep.
+    High,
+    /// No member takes anything.
+    Full,
+}
+
+impl Pressure {
+    /// It is high from `limit` on, and full from twice that.
+    pub fn of(bytes: usize, limit: usize) -> Self {
+        [Self::Low, Self::High, Self::Full][(bytes / limit).min(2)]
+    }
+}
+
 /// Entries that the log has dropped.
 #[derive(Clone, Debug)]
 pub struct Dropped(#[allow(dead_code, reason = "it is only there to be freed")] VecDeque<Slot>);
@@ -37,7 +54,7 @@ pub struct Log {
     synced: Index,
     cuts: u64,
     /// As in [`super::Input::Backlog`].
-    backlog_crossings: u64,
+    backlog: (u64, Pressure),
 }
 
 impl Log {
@@ -53,7 +70,7 @@ impl Log {
             unrecorded_since: None,
             synced: Index(0),
             cuts: 0,
-            backlog_crossings: 0,
+            backlog: (0, Pressure::Low),
         };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
@@ -98,13 +115,13 @@ impl Log {
         Position { term, index: self.base.index.plus(self.slots.len()) }
     }
 
-    pub(super) fn on_backlog(&mut self, crossings: u64) {
-        self.backlog_crossings = self.backlog_crossings.max(crossings);
+    pub(super) fn on_backlog(&mut self, number: u64, pressure: Pressure) {
+        self.backlog = self.backlog.max((number, pressure));
     }
 
-    /// Whether too many committed entries wait to be applied.
-    pub(super) fn is_backlogged(&self) -> bool {
-        self.backlog_crossings % 2 == 1
+    /// That of the entries that wait to be applied.
+    pub(super) fn backlog(&self) -> Pressure {
+        self.backlog.1
     }
 
     pub fn commit(&self) -> Index {
@@ -335,7 +352,7 @@ impl Log {
     /// Replaces the whole log by a synced snapshot from beyond it.
     pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
-        let log = Self { cuts: self.cuts + 1, backlog_crossings: self.backlog_crossings, ..log };
+        let log = Self { cuts: self.cuts + 1, backlog: self.backlog, ..log };
         free(std::mem::replace(self, log).slots, out);
         out.push(Effect::Write(Write::Reset(head.position)));
     }
@@ -372,10 +389,9 @@ mod tests {
     #[test]
     fn the_backlog_is_remembered_through_a_snapshot_and_news_that_comes_late() {
         let mut log = log_of(1);
-        [3, 2].into_iter().for_each(|crossings| log.on_backlog(crossings));
+        log.on_backlog(3, Pressure::High);
+        log.on_backlog(2, Pressure::Full);
         log.reset(&SnapshotHead::default(), &mut Effects::default());
-        assert!(log.is_backlogged());
-        log.on_backlog(4);
-        assert!(!log.is_backlogged());
+        assert_eq!(log.backlog(), Pressure::High);
     }
 }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 
 pub use self::handover::Successor;
-pub use self::log::{Dropped, Log};
+pub use self::log::{Dropped, Log, Pressure};
 
 use self::adoption::Meaning;
 use self::fetch::Fetcher;
@@ -66,9 +66,8 @@ pub enum Input {
     Flush(Term),
     /// The following speak of what is committed, which holds in every term.
     ///
-    /// How often the entries that wait to be applied have crossed their limit, either way. While that is odd this
-    /// member takes no more. It is a count because the two crossings are noticed on different threads.
-    Backlog(u64),
+    /// How many entries wait to be applied. The news is numbered, as it comes from two threads.
+    Backlog(u64, Pressure),
     Snapshot(SnapshotNews),
     /// The peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
@@ -103,7 +102,7 @@ impl Step<'_> {
 
 #[derive(Debug)]
 pub struct Replication {
-    view: View,
+    pub(crate) view: View,
     /// Nothing below this term is acted on. It runs ahead of the era while a ballot is being synced.
     fence: Term,
     log: Log,
@@ -315,7 +314,7 @@ impl Replication {
                 self.fence = self.fence.max(term);
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
-            Input::Backlog(crossings) => self.log.on_backlog(crossings),
+            Input::Backlog(number, pressure) => self.log.on_backlog(number, pressure),
             Input::Founders(founders) => self.founders = founders,
             Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
             Input::PeerMembership(committed)

@@ -70,14 +70,18 @@ fn the_backlog_of_a_stalled_applier_is_bounded_and_the_member_catches_up() {
         in_modes(&Mode::ALL, 3, tight, |mut cluster, leader| {
             let others = all_but(&cluster, &[leader]);
             let stalled = if stalls_leader { leader } else { others[0] };
+            let bound = MAX_COMMAND_BYTES * if stalls_leader { 2 } else { 4 };
             cluster.stall_applier(stalled, seconds(10));
             let mut writes = Vec::new();
             for _ in 0..60 {
                 writes.push(cluster.write_bytes(others[1], 400 << 10));
                 cluster.run_for(millis(100))?;
-                assert!(cluster.backlog(stalled) < Some(MAX_COMMAND_BYTES * 5 / 2));
+                assert!(cluster.backlog(stalled) < Some(bound + MAX_COMMAND_BYTES / 2));
             }
-            assert!(cluster.backlog(stalled) >= Some(MAX_COMMAND_BYTES * 2));
+            assert!(cluster.backlog(stalled) >= Some(bound));
+            let renewal = cluster.command(others[1], &Command::Renew(vec![1]));
+            cluster.run_for(millis(500))?;
+            assert!(cluster.is_done(renewal));
             // The others go on without a follower, and a leader sheds what it cannot take.
             let refusal = Some(Answer::Failed(RequestError::TooManyRequests));
             assert_eq!(writes.iter().any(|&write| cluster.answer(write) == refusal), stalls_leader);

@@ -67,6 +67,8 @@ struct Batch {
 struct Encoded {
     pieces: HashMap<(Format, usize), Bytes>,
     order: VecDeque<(Format, usize)>,
+    /// A piece was asked for since the last call of [`Batch::forget_idle`].
+    is_in_use: bool,
 }
 
 /// An encoded piece, charged while the batch or a connection holds it.
@@ -96,9 +98,19 @@ impl Batch {
         Self { events: Owned(events), pieces, length, held, takers, encoded, _charge: budget.charge(held), budget }
     }
 
+    /// Drops the pieces, unless one was asked for since the last call.
+    fn forget_idle(&self) {
+        if let Some(mut encoded) = self.encoded.try_lock()
+            && !std::mem::take(&mut encoded.is_in_use)
+        {
+            *encoded = Encoded::default();
+        }
+    }
+
     fn piece(&self, format: Format, number: usize) -> Bytes {
         // Held while encoding, so that a watch on another thread waits for the piece and does not make it again.
-        let Encoded { pieces, order } = &mut *self.encoded.lock();
+        let Encoded { pieces, order, is_in_use } = &mut *self.encoded.lock();
+        *is_in_use = true;
         if let Some(piece) = pieces.get(&(format, number)) {
             return piece.clone();
         }
@@ -108,7 +120,7 @@ impl Batch {
         let piece = Bytes::from_owner(Piece { _charge: self.budget.charge(bytes.len()), bytes });
         let may_be_wanted = self.length <= RECENT_BYTES || self.takers.load(Ordering::Relaxed) > 1;
         // Two go for each that comes, so the cache shrinks while the budget is short.
-        let dropped = if may_be_wanted && self.budget.is_ample() { 0 } else { order.len().min(2) };
+        let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
         pieces.insert((format, number), piece.clone());
@@ -149,11 +161,12 @@ impl Iterator for Responses {
             (self.next_piece, length) = (self.next_piece + 1, length + more);
         }
         let head = WatchResponse { fragment: self.next_piece < batch.pieces.len(), ..self.head.clone() };
+        let share = batch.held / Arc::strong_count(&self.slot);
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
         let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
         let outline = Outline::from(head).read_at(batch.events[0].change.mod_revision);
         let outline = if self.admitted { outline.charged_to(&batch.budget) } else { outline };
-        Some(outline.with_elements(EVENTS, length, batch.held, pieces))
+        Some(outline.with_elements(EVENTS, length, share, pieces))
     }
 }
 
@@ -238,11 +251,16 @@ impl Batches {
         Responses { head, slot, next_piece: 0, most_bytes, admitted }
     }
 
-    /// Call it now and then.
+    /// Frees the recent batches, and the pieces of those that only stalled watches hold. Call it now and then.
     pub fn forget_recent(&self) {
         let known = &mut *self.known.lock();
         (known.recent, known.recent_bytes) = Default::default();
         known.slots.retain(|_, slot| slot.strong_count() > 0);
+        known
+            .slots
+            .values()
+            .filter_map(Weak::upgrade)
+            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::forget_idle));
     }
 }
 
@@ -253,7 +271,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_piece_is_encoded_once_while_there_is_room_and_charged_until_it_is_dropped() {
+    fn a_piece_is_encoded_once_while_there_is_room_and_is_dropped_when_no_watch_reads_on() {
         let mut store = Store::default();
         (0..4).for_each(|key| drop(store.apply(&Command::put(vec![key].into(), vec![7; 20_000].into()).encode())));
         let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
@@ -265,8 +283,8 @@ mod tests {
             (1..4).for_each(|number| drop(batch.piece(Format::Json, number)));
             let again = batch.piece(Format::Json, 0);
             assert!(first == again && (first.as_ptr() == again.as_ptr()) == is_kept);
-            drop(batch);
-            assert_eq!(budget.used(), first.len() * if is_kept { 1 } else { 2 });
+            (0..2).for_each(|_| batch.forget_idle());
+            assert_eq!(budget.used() - batch.held, first.len() * if is_kept { 1 } else { 2 });
         }
     }
 }

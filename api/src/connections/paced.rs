@@ -1,0 +1,102 @@
+//! A stream whose long writes take turns.
+//!
+//! HTTP/1.1 gets a line of a watch as one chunk, of up to megabytes. It would write that for as long as the client reads.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::oneshot;
+
+use crate::budget::Excuse;
+use crate::encoding::PIECE_BYTES;
+use crate::faces::http::Caller;
+
+const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
+
+pub(super) struct Paced<S> {
+    stream: S,
+    caller: Arc<Caller>,
+    /// Since the last turn, or since all was flushed.
+    written: usize,
+    turn: Option<(oneshot::Receiver<()>, Excuse)>,
+}
+
+impl<S> Paced<S> {
+    pub fn new(stream: S, caller: Arc<Caller>) -> Self {
+        Self { stream, caller, written: 0, turn: None }
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Paced<S> {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Paced<S> {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
+        let Self { stream, caller, written, turn } = self.get_mut();
+        if *written >= BYTES_PER_TURN {
+            let (turn_given, _) = turn.get_or_insert_with(|| (caller.turns.queue(), caller.answers.excuse()));
+            let _ = ready!(Pin::new(turn_given).poll(context));
+            (*written, *turn) = (0, None);
+        }
+        let (mut offered, mut count) = (*written, 0);
+        while offered < BYTES_PER_TURN && count < slices.len() {
+            (offered, count) = (offered + slices[count].len(), count + 1);
+        }
+        let taken = ready!(Pin::new(stream).poll_write_vectored(context, &slices[..count]))?;
+        *written += taken;
+        Poll::Ready(Ok(taken))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        (self.written, self.turn) = (0, None);
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Buf;
+    use futures_util::FutureExt;
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+    use crate::budget::Budget;
+    use crate::faces::http::Chunk;
+    use crate::turns::Turns;
+
+    #[tokio::test]
+    async fn a_long_chunk_waits_for_turns_and_short_answers_never_do() {
+        let (turns, giver) = Turns::new();
+        let [requests, answers] = [(); 2].map(|()| Budget::new(1).account());
+        let (mut paced, mut chunk) =
+            (Paced::new(Vec::new(), Arc::new(Caller { requests, answers, turns })), Chunk::default());
+        for _ in 0..100 {
+            paced.write_all(&[1; 4096]).now_or_never().unwrap().unwrap();
+            paced.flush().await.unwrap();
+            chunk.push(vec![2; PIECE_BYTES].into());
+        }
+        assert!(paced.write_all_buf(&mut chunk).now_or_never().is_none());
+        assert_eq!(chunk.remaining(), 100 * PIECE_BYTES - BYTES_PER_TURN);
+        tokio::spawn(giver);
+        paced.write_all_buf(&mut chunk).await.unwrap();
+        assert_eq!(paced.stream.len(), 100 * (4096 + PIECE_BYTES));
+    }
+}
