@@ -68,11 +68,11 @@ async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_behind_a_long_write() {
-    const TXNS: usize = 2000;
+    const TXNS: usize = 4000;
     let builder = Cluster::of(1, Mode::default()).with("replication", r#"election_timeout = "600ms""#);
     let cluster = builder.with("limits", bulk::LARGE_TXNS).start().await;
     let (mut writer, channel) = (cluster.client(0).await, cluster.channel(0, &Tls::default()).await);
-    bulk::load(&mut writer, 200_000, 0).await;
+    bulk::load(&mut writer, 240_000, 0).await;
     let (healthy, late) = (Lease::grant(channel.clone(), 600).await, Lease::grant(channel.clone(), 1).await);
     let run_out = Instant::now() + Duration::from_secs(2);
 
