@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::closures::{self, Cause, Closure, Ended};
+use super::closures::{self, Cause, Ended};
 use super::cork::cork;
 use super::header_repair::{PREFACE, Repaired};
 use super::threads::Thread;
@@ -79,24 +79,23 @@ impl Connection {
     }
 
     async fn open(self, stream: std::net::TcpStream, tls: Option<Tls>) -> Ended {
-        let opened = async {
-            configure(&stream)?;
-            io::Result::Ok(match tls {
-                None => Box::pin(self.converse(TcpStream::from_std(stream)?)).await,
-                Some(tls) => match self.handshake(stream, tls).await? {
-                    Ok(stream) => Box::pin(self.converse(stream)).await,
-                    Err(closure) => Err(closure),
-                },
-            })
-        };
-        opened.await.unwrap_or_else(|error| closures::of_io(&error))
+        if let Err(error) = configure(&stream) {
+            return closures::of_io(&error);
+        }
+        match tls {
+            None => match TcpStream::from_std(stream) {
+                Ok(stream) => Box::pin(self.converse(stream)).await,
+                Err(error) => closures::of_io(&error),
+            },
+            Some(tls) => match self.handshake(stream, tls).await {
+                Ok(stream) => Box::pin(self.converse(stream)).await,
+                Err(ended) => ended,
+            },
+        }
     }
 
-    async fn handshake(
-        &self,
-        stream: std::net::TcpStream,
-        tls: Tls,
-    ) -> io::Result<Result<TlsStream<TcpStream>, Closure>> {
+    /// Gives the stream, or says how the connection ends.
+    async fn handshake(&self, stream: std::net::TcpStream, tls: Tls) -> Result<TlsStream<TcpStream>, Ended> {
         let ((config, greeter), (mut done, greeted)) = (tls, oneshot::channel());
         greeter.arbiter.spawn(async move {
             let handshake = async { TlsAcceptor::from(config).accept(TcpStream::from_std(stream)?).await };
@@ -106,22 +105,21 @@ impl Connection {
                 stream = handshake => drop(done.send(stream)),
             }
         });
-        let mut stream = match self.before(Instant::now() + limits::GREETING_DEADLINE, greeted).await {
-            Ok(Ok(Ok(stream))) => stream,
-            Ok(Ok(Err(error))) if closures::is_hang_up(&error) => return Err(error),
-            Ok(Ok(Err(error))) => return Ok(Err(Cause::Tls.because(net::explain_handshake(&error)))),
-            Ok(Err(_)) => return Err(io::ErrorKind::ConnectionAborted.into()),
-            Err(Ok(())) => return Err(io::ErrorKind::NotConnected.into()),
-            Err(Err(silent)) => return Ok(Err(silent)),
+        let refused = |reason: String| Err(Cause::Tls.because(reason));
+        let mut stream = match self.before(Instant::now() + limits::GREETING_DEADLINE, greeted).await? {
+            Ok(Ok(stream)) => stream,
+            Ok(Err(error)) if !closures::is_hang_up(&error) => return Err(refused(net::explain_handshake(&error))),
+            _ => return Err(Ok(())),
         };
         let (socket, session) = stream.get_mut();
         let certificate = session.peer_certificates().and_then(<[_]>::first);
         if certificate.is_some_and(|certificate| self.service.node.is_former_member(certificate)) {
-            return Ok(Err(Cause::Tls.because("the certificate is a removed member's")));
+            return Err(refused("the certificate is a removed member's".to_owned()));
         }
         // The other thread polls that descriptor, so this one takes its own.
-        *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
-        Ok(Ok(stream))
+        let own = socket.as_fd().try_clone_to_owned().and_then(|descriptor| TcpStream::from_std(descriptor.into()));
+        *socket = own.map_err(|error| closures::of_io(&error))?;
+        Ok(stream)
     }
 
     /// Waits for a client that has made no request yet, or says how the connection ends.
