@@ -93,7 +93,8 @@ async fn a_long_answer_over_http_1_0_does_not_promise_to_keep_the_connection() {
     let (mut stream, mut answer) = (std::net::TcpStream::connect(cluster.endpoint(0)).unwrap(), String::new());
     stream.set_read_timeout(Some(crate::harness::DEADLINE)).unwrap();
     let head = "POST /v3/kv/range HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: 14";
-    write!(stream, "{head}\r\n\r\n{}", r#"{"key":"a2V5"}"#).unwrap();
+    let body = r#"{"key":"a2V5"}"#;
+    write!(stream, "{head}\r\n\r\n{body}").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     let (head, body) = answer.split_once("\r\n\r\n").unwrap();
     assert!(head.contains("connection: close") && body.len() > 100_000, "{head}");
