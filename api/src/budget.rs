@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use kv::Revision;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -223,6 +224,22 @@ impl Drop for Charge {
     fn drop(&mut self) {
         self.resize(0);
     }
+}
+
+/// The same bytes, which keep `charges` until the last slice of them is dropped.
+pub(crate) fn charged<const N: usize>(bytes: Bytes, charges: [Charge; N]) -> Bytes {
+    struct Owner<const N: usize> {
+        bytes: Bytes,
+        _charges: [Charge; N],
+    }
+
+    impl<const N: usize> AsRef<[u8]> for Owner<N> {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
+    Bytes::from_owner(Owner { bytes, _charges: charges })
 }
 
 #[cfg(test)]

@@ -85,7 +85,7 @@ impl Backlog {
             }
             ticket
         });
-        let (tickets, bytes) = (tickets.collect(), entries.iter().map(batch::size).sum());
+        let (tickets, bytes) = (tickets.collect(), entries.iter().map(Entry::size).sum());
         self.resize(self.bytes + bytes, out);
         Batch { first, entries, tickets, bytes }
     }

@@ -54,10 +54,6 @@ pub(crate) fn command(entry: &Entry) -> Option<&bytes::Bytes> {
     if let Body::Command(_, _, command) = &entry.body { Some(command) } else { None }
 }
 
-pub(crate) fn size(entry: &Entry) -> usize {
-    Entry::OVERHEAD + command(entry).map_or(0, |command| command.len())
-}
-
 fn one(
     store: &mut Store,
     (index, entry): (Index, &Entry),
@@ -88,7 +84,7 @@ impl Batch {
     /// The runs to apply, in order.
     pub fn runs(&self) -> impl Iterator<Item = Run> {
         let is_brief = |entry| command(entry).is_none_or(Command::is_brief);
-        let mut entries = self.entries.iter().map(move |entry| (size(entry), is_brief(entry))).enumerate().peekable();
+        let mut entries = self.entries.iter().map(move |entry| (entry.size(), is_brief(entry))).enumerate().peekable();
         std::iter::from_fn(move || {
             let (first, (mut bytes, is_brief)) = entries.next()?;
             let mut end = first + 1;

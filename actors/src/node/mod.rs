@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 use net::Network;
 use protocol::replication::Successor;
 use protocol::requests::RequestError;
-use protocol::{Change, Entry, Level, MAX_COMMAND_BYTES, MemberId, Membership, Priority, Settings, election, relay};
+use protocol::{
+    Change, Entry, Level, MAX_COMMAND_BYTES, MemberId, Membership, Priority, Role, Settings, election, relay,
+};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
 use self::level::LevelTooLow;
@@ -246,6 +248,11 @@ impl Node {
 
     pub fn status(&self) -> Status {
         *self.0.shared.status.read()
+    }
+
+    /// Whether this member is listed without a vote: as a learner, or as a newcomer that is catching up.
+    pub fn is_learner(&self) -> bool {
+        self.members().member(self.status().member).is_some_and(|own| own.role != Role::Voter)
     }
 
     /// The newest membership known to be committed.

@@ -11,7 +11,7 @@ use super::renewals::Renewals;
 use super::service::Service;
 use crate::limits::Limits;
 
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The tasks run on this thread, until their set is dropped.
 pub(crate) fn start(node: Node, limits: Limits, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
@@ -21,11 +21,12 @@ pub(crate) fn start(node: Node, limits: Limits, metrics: Arc<Metrics>) -> (Arc<S
     tasks.spawn(service.clone().keep_time());
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());
-    tasks.spawn(upkeep(service.clone()));
+    tasks.spawn(refresh(service.clone()));
     (service, tasks)
 }
 
-async fn upkeep(service: Arc<Service>) {
+/// Brings caches, charges and gauges up to date.
+async fn refresh(service: Arc<Service>) {
     let Service { node, metrics, limits, answers, batches, .. } = &*service;
     metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));
     metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
@@ -39,6 +40,6 @@ async fn upkeep(service: Arc<Service>) {
         metrics.answer_bytes.set(answers.used() as i64);
         metrics.store_size.set(node.store().size_in_use() as i64);
         metrics.disk_stalled.set(node.is_disk_stalled().into());
-        tokio::time::sleep(UPKEEP_INTERVAL).await;
+        tokio::time::sleep(REFRESH_INTERVAL).await;
     }
 }

@@ -9,9 +9,7 @@ use super::{outlines, translate};
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
-use crate::proto::{
-    CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest, ResponseHeader,
-};
+use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};
 
 /// `None` for a read that is short enough for the thread that serves it.
 fn scan_length(store: &Store, query: &Query) -> Option<Length> {
@@ -64,7 +62,7 @@ impl Service {
         }
         let header = self.header(0);
         let answer = move |store: &Store, query: &Query| {
-            let header = header.map(|header| ResponseHeader { revision: store.revision(), ..header });
+            let header = outlines::header_at(header, store);
             Ok(outlines::selection(header, store.select(query)?, query, store.revision()))
         };
         let length = {

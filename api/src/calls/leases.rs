@@ -14,6 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::Status;
 
+use super::outlines::header_at;
 use super::renewals::Renewed;
 use super::scans::Length;
 use super::service::Service;
@@ -25,7 +26,7 @@ use crate::limits;
 use crate::proto::{
     LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse, LeaseLeasesRequest,
     LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest,
-    LeaseTimeToLiveResponse, ResponseHeader,
+    LeaseTimeToLiveResponse,
 };
 
 /// If a committed command on leases is not applied within this time, it is answered from its prediction.
@@ -64,8 +65,13 @@ impl Service {
                 let left = store.time_to_live(id);
                 let (ttl, granted_ttl) =
                     left.map_or((-1, 0), |left| (left.remaining.as_secs() as i64, left.granted_seconds));
-                let head =
-                    LeaseTimeToLiveResponse { header: at(header, store), id, ttl, granted_ttl, keys: Vec::new() };
+                let head = LeaseTimeToLiveResponse {
+                    header: header_at(header, store),
+                    id,
+                    ttl,
+                    granted_ttl,
+                    keys: Vec::new(),
+                };
                 let keys: Vec<_> = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
                 let bytes = keys.iter().map(|key| key.len()).sum();
                 Ok(Outline::from(head).with_list(Field(5, "keys"), (keys, bytes), |key| Outline::of_bytes(key.clone())))
@@ -80,7 +86,7 @@ impl Service {
             self.node.read_barrier().await?;
             let header = self.header(0);
             self.scan_for_answer(Length::Long, move |store| {
-                let head = Outline::from(LeaseLeasesResponse { header: at(header, store), leases: Vec::new() });
+                let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
                 Ok(head.with_list(Field(2, "leases"), (store.leases().collect(), 0), |&id| LeaseStatus { id }.into()))
             })
             .await
@@ -194,8 +200,4 @@ async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Ou
     let outcome =
         if is_certain { timeout(APPLY_PATIENCE, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
     Ok(outcome.transpose()?)
-}
-
-fn at(header: Option<ResponseHeader>, store: &Store) -> Option<ResponseHeader> {
-    header.map(|header| ResponseHeader { revision: store.revision(), ..header })
 }

@@ -44,7 +44,7 @@ impl Service {
             raft_term: status.term.0,
             raft_applied_index: status.applied.0,
             errors: leaderless.into_iter().chain(full).collect(),
-            is_learner: self.node.members().member(status.member).is_some_and(|own| own.role != Role::Voter),
+            is_learner: self.node.is_learner(),
             replication_mode: status.mode.name().to_owned(),
         })
     }

@@ -1,7 +1,7 @@
 //! The answers that can be large, as outlines.
 
 use bytes::Bytes;
-use kv::{Applied, Query, Record, Revision, Selection};
+use kv::{Applied, Query, Record, Revision, Selection, Store};
 
 use crate::encoding::{Field, Outline, PIECE_BYTES};
 use crate::proto::{DeleteRangeResponse, Event, EventType, KeyValue, PutResponse, RangeResponse, ResponseHeader};
@@ -10,6 +10,11 @@ type Header = Option<ResponseHeader>;
 
 /// A key or value above this is sent from where it lies, and is not copied into a piece.
 const INLINE_BYTES: usize = PIECE_BYTES / 2;
+
+/// For an answer that is built on another thread, where the revision is known only then.
+pub(super) fn header_at(header: Header, store: &Store) -> Header {
+    header.map(|header| ResponseHeader { revision: store.revision(), ..header })
+}
 
 pub(super) fn key_value(held: kv::KeyValue) -> Outline {
     let mut message = KeyValue::from(held);

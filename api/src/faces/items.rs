@@ -48,10 +48,7 @@ fn count(mut bytes: &[u8], shape: Shape, levels: usize) -> usize {
 
 /// No fewer than the values in the text. Base64 has none of these characters.
 pub(super) fn in_json(text: &[u8]) -> usize {
-    let (objects, lists, commas) = text.iter().fold((0, 0, 0), |(objects, lists, commas), &byte| {
-        (objects + usize::from(byte == b'{'), lists + usize::from(byte == b'['), commas + usize::from(byte == b','))
-    });
-    objects + lists + commas
+    text.iter().filter(|byte| matches!(byte, b'{' | b'[' | b',')).count()
 }
 
 /// Finds the end of a JSON object that arrives in parts, and looks at each byte once.

@@ -2,7 +2,6 @@
 
 use actors::Node;
 use hyper::{StatusCode, Uri};
-use protocol::Role;
 use serde_json::json;
 
 use super::json::MEDIA_TYPE as JSON;
@@ -35,8 +34,7 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
 
 /// Why a healthy member should get no new clients, if it should not.
 fn unready(node: &Node) -> Option<&'static str> {
-    let is_learner = node.members().member(node.status().member).is_some_and(|own| own.role != Role::Voter);
-    node.is_stopping().then_some("STOPPING").or(is_learner.then_some("LEARNER"))
+    node.is_stopping().then_some("STOPPING").or(node.is_learner().then_some("LEARNER"))
 }
 
 /// Why this member could not serve a linearizable read or hold a write just now, if it could not. It does not wait

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::http::Caller;
-use crate::budget::{Charge, Pin};
+use crate::budget::{Charge, Pin, charged};
 use crate::calls::streams::Flow;
 use crate::encoding::{Encoder, Format, Outline, PIECE_BYTES};
 
@@ -22,18 +22,6 @@ pub(super) struct Writer {
     encoder: Encoder,
     /// Present while a long message is under way.
     long: Option<([Charge; 2], Arc<Pin>)>,
-}
-
-/// Charged until the connection has written the last of it.
-struct Piece {
-    bytes: Bytes,
-    _charges: [Charge; 2],
-}
-
-impl AsRef<[u8]> for Piece {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
 }
 
 impl Writer {
@@ -84,7 +72,7 @@ impl Writer {
         let account = &self.caller.answers;
         account.note_moved(bytes.len());
         let shared = if is_shared { bytes.len() } else { 0 };
-        let _charges = [account.charge(bytes.len() - shared + PIECE_OVERHEAD), account.attribute(shared)];
-        Bytes::from_owner(Piece { bytes, _charges })
+        let charges = [account.charge(bytes.len() - shared + PIECE_OVERHEAD), account.attribute(shared)];
+        charged(bytes, charges)
     }
 }

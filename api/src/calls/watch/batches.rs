@@ -10,7 +10,7 @@ use kv::{Event, Interest, Revision};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use crate::budget::{Budget, Charge};
+use crate::budget::{Budget, Charge, charged};
 use crate::calls::outlines;
 use crate::calls::scans::{Length, Scans};
 use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
@@ -71,18 +71,6 @@ struct Encoded {
     is_in_use: bool,
 }
 
-/// An encoded piece, charged while the batch or a connection holds it.
-struct Piece {
-    bytes: Vec<u8>,
-    _charge: Charge,
-}
-
-impl AsRef<[u8]> for Piece {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 impl Batch {
     fn new(events: Vec<Event>, fragment_bytes: usize, budget: Arc<Budget>) -> Self {
         let mut pieces: Vec<(Range<usize>, usize)> = Vec::new();
@@ -117,7 +105,8 @@ impl Batch {
         let events = self.events[self.pieces[number].0.clone()].iter().map(outlines::event);
         let mut bytes = Encoder::elements(format, EVENTS, events);
         bytes.shrink_to_fit();
-        let piece = Bytes::from_owner(Piece { _charge: self.budget.charge(bytes.len()), bytes });
+        let charge = self.budget.charge(bytes.len());
+        let piece = charged(bytes.into(), [charge]);
         let may_be_wanted = self.length <= RECENT_BYTES || self.takers.load(Ordering::Relaxed) > 1;
         // Two go for each that comes, so the cache shrinks while the budget is short.
         let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
