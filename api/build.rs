@@ -9,7 +9,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .register_descriptors(&definitions.encode_to_vec())?
         .preserve_proto_field_names()
         .ignore_unknown_fields()
-        .build(&[".etcdserverpb", ".mvccpb", ".v3lockpb", ".v3electionpb", ".grpc.health.v1"])?;
+        .build(&[".etcdserverpb", ".mvccpb", ".authpb", ".v3lockpb", ".v3electionpb", ".grpc.health.v1"])?;
     tonic_prost_build::configure()
         .bytes(".")
         .build_transport(false)

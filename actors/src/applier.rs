@@ -75,6 +75,8 @@ impl Applier {
         self.shared.status.write().applied = applied;
         self.shared.metrics.applied_index.set(applied.0 as i64);
         self.shared.feed.announce();
+        let auth_revision = store.auth().revision();
+        self.shared.auth_revision.send_if_modified(|told| std::mem::replace(told, auth_revision) != auth_revision);
     }
 }
 

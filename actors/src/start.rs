@@ -134,7 +134,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     metrics.term.set(term.0 as i64);
     metrics.commit_index.set(applied.0 as i64);
     metrics.applied_index.set(applied.0 as i64);
-    let hash = state.hash();
+    let (hash, began_empty) = (state.hash(), state.is_blank());
     let status =
         Status { cluster, member: machines.me, term, leader: None, mode: settings.mode, commit: applied, applied };
     let shared = Arc::new(Shared::new(state, status, committed.clone(), &settings, metrics.clone()));
@@ -166,7 +166,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded);
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded, began_empty);
     let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
     let applier = Applier { audit: machines.audit, workers: workers.clone(), shared: shared.clone() };
     let applier_thread = start_arbiter("applier".to_owned())?;

@@ -65,7 +65,7 @@ impl<T: Read> Read for Tally<T> {
 fn write_snapshot(state: &Store, output: impl Write) -> io::Result<()> {
     // A place in the log would mean nothing to the cluster that is founded from it.
     let head = SnapshotHead::default();
-    store::snapshot::write(output, &head, |output| state.save(output))
+    store::snapshot::write(output, &head, |output| state.with_token_key(None).save(output))
 }
 
 fn padded(snapshot_bytes: u64) -> u64 {

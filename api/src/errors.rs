@@ -1,8 +1,11 @@
 //! Why a request fails, in etcd's words and codes. Clients match these texts exactly.
 
 use actors::RequestError;
+use kv::{AuthRefusal, Denial};
 use protocol::ChangeError;
 use tonic::{Code, Status};
+
+use crate::access::passwords::UnfitPassword;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
@@ -23,7 +26,17 @@ pub(crate) enum Error {
     NoSpace,
     NotLeader,
     BadTransferee,
-    AuthNotEnabled,
+    Denied(Denial),
+    /// A stream's user is no longer known by what it showed. Its code makes clients open it again, and log in for that.
+    Lapsed(Denial),
+    LoginFailed,
+    Auth(AuthRefusal),
+    Password(UnfitPassword),
+    EmptyPassword,
+    EmptyRole,
+    NameTooLong,
+    NoPermission,
+    InvalidGrant,
     FutureRevision,
     Compacted,
     InvalidUrls,
@@ -59,7 +72,25 @@ impl Error {
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
             Self::NotLeader => (Code::FailedPrecondition, "not leader", "invalid"),
             Self::BadTransferee => (Code::FailedPrecondition, "bad leader transferee", "invalid"),
-            Self::AuthNotEnabled => (Code::FailedPrecondition, "authentication is not enabled", "invalid"),
+            Self::Denied(Denial::Anonymous) => (Code::InvalidArgument, "user name is empty", "unauthenticated"),
+            Self::Denied(Denial::InvalidToken) => (Code::Unauthenticated, "invalid auth token", "unauthenticated"),
+            Self::Denied(Denial::Forbidden) => (Code::PermissionDenied, "permission denied", "permission_denied"),
+            Self::Lapsed(denial) => (Code::Unavailable, Self::Denied(denial).facts().1, "unauthenticated"),
+            Self::LoginFailed => {
+                (Code::InvalidArgument, "authentication failed, invalid user ID or password", "login_failed")
+            }
+            Self::Auth(refusal) => auth_facts(refusal),
+            Self::Password(UnfitPassword::TooLong) => {
+                (Code::InvalidArgument, "a password has at most 72 bytes", "invalid")
+            }
+            Self::Password(UnfitPassword::NotHash) => {
+                (Code::InvalidArgument, "hashedPassword is not a bcrypt hash of cost 4 to 14, in base64", "invalid")
+            }
+            Self::EmptyPassword => (Code::InvalidArgument, "the new password is empty", "invalid"),
+            Self::EmptyRole => (Code::InvalidArgument, "role name is empty", "invalid"),
+            Self::NameTooLong => (Code::InvalidArgument, "the name of a user or role has at most 512 bytes", "invalid"),
+            Self::NoPermission => (Code::InvalidArgument, "permission not given", "invalid"),
+            Self::InvalidGrant => auth_facts(AuthRefusal::RootNeeded),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
             Self::Compacted => (Code::OutOfRange, "mvcc: required revision has been compacted", "not_found"),
@@ -78,6 +109,14 @@ impl Error {
         }
     }
 
+    /// The error that ends a stream which is open already.
+    pub fn in_stream(self) -> Self {
+        match self {
+            Self::Denied(denial @ (Denial::Anonymous | Denial::InvalidToken)) => Self::Lapsed(denial),
+            error => error,
+        }
+    }
+
     pub fn reason(self) -> &'static str {
         self.facts().2
     }
@@ -85,6 +124,25 @@ impl Error {
     pub fn status(self) -> Status {
         let (code, text, _) = self.facts();
         Status::new(code, format!("etcdserver: {text}"))
+    }
+}
+
+fn auth_facts(refusal: AuthRefusal) -> (Code, &'static str, &'static str) {
+    let unmet = |text| (Code::FailedPrecondition, text, "invalid");
+    match refusal {
+        AuthRefusal::NotEnabled => unmet("authentication is not enabled"),
+        AuthRefusal::NoRootUser => unmet("root user does not exist"),
+        AuthRefusal::NoRootRole => unmet("root user does not have root role"),
+        AuthRefusal::RootNeeded => (Code::InvalidArgument, "invalid auth management", "invalid"),
+        AuthRefusal::UserExists => unmet("user name already exists"),
+        AuthRefusal::UserNotFound => unmet("user name not found"),
+        AuthRefusal::RoleExists => unmet("role name already exists"),
+        AuthRefusal::RoleNotFound => unmet("role name not found"),
+        AuthRefusal::RoleNotGranted => unmet("role is not granted to the user"),
+        AuthRefusal::PermissionNotGranted => unmet("permission is not granted to the role"),
+        // etcd has no such cases.
+        AuthRefusal::Passwordless => unmet("the user was added without a password, and cannot get one"),
+        AuthRefusal::Full => (Code::ResourceExhausted, "users and roles would take over 64 MiB", "no_space"),
     }
 }
 
@@ -123,6 +181,14 @@ impl From<kv::Refusal> for Error {
             kv::Refusal::LeaseNotFound => Self::LeaseNotFound,
             kv::Refusal::LeaseExists => Self::LeaseExists,
             kv::Refusal::Compacted => Self::Compacted,
+            kv::Refusal::Denied(denial) => Self::Denied(denial),
+            kv::Refusal::Auth(refusal) => Self::Auth(refusal),
         }
+    }
+}
+
+impl From<Denial> for Error {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
     }
 }

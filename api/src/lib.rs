@@ -1,8 +1,9 @@
 //! etcd's v3 client API, over gRPC and JSON on one port, and a helper for connecting to it.
 //!
 //! Imports run one way: `connections` (sockets, TLS, HTTP), `faces` (gRPC and JSON), `calls` (what each call does),
-//! `encoding` (answers in pieces), and the files beside this one.
+//! `access` (who a client is), `encoding` (answers in pieces), and the files beside this one.
 
+mod access;
 pub mod backup;
 mod budget;
 mod calls;
@@ -15,11 +16,12 @@ mod limits;
 pub mod proto;
 mod turns;
 
+pub use access::passwords::{PasswordHash, UnfitPassword};
 pub use calls::retention::Retention;
 pub use connections::cork;
 pub use connections::listener::serve;
 pub use faces::probes::probe;
-pub use limits::{DRAIN_DEADLINE, Limits, REQUEST_BYTES as MAX_REQUEST_BYTES};
+pub use limits::{DRAIN_DEADLINE, Limits, Logins, REQUEST_BYTES as MAX_REQUEST_BYTES};
 
 /// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.
 const API_VERSION: &str = "3.5.13";

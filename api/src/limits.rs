@@ -56,6 +56,11 @@ impl Limits {
         self.threads.div_ceil(4)
     }
 
+    /// And the hashing of passwords these.
+    pub(crate) fn password_threads(&self) -> usize {
+        self.threads.div_ceil(2)
+    }
+
     /// Above `request_bytes`, so that a write slightly too large is read, and gets the error that clients know.
     pub(crate) fn grpc_message_bytes(&self) -> usize {
         self.request_bytes + MEBIBYTE / 2
@@ -88,12 +93,23 @@ pub(crate) const HEADER_BYTES: usize = 16 * 1024;
 pub(crate) const STREAMS_PER_CONNECTION: u32 = 4096;
 pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
+/// Calls that need no user have places of their own.
+pub(crate) const OPEN_CALLS: usize = 4096;
+/// Calls that wait for the member to catch up before it denies them.
+pub(crate) const CALLS_CATCHING_UP: usize = 8192;
+/// For a read barrier that a call can do without.
+pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
+/// So many logins that found no room are told so only after a pause.
+pub(crate) const REFUSED_LOGINS: usize = 2048;
+pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(1);
+/// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
+pub(crate) const NAME_BYTES: usize = 512;
+
 /// A read of up to this many keys does not queue behind longer ones.
 pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;
 
 /// Each holds an old state in memory.
 pub(crate) const RUNNING_BACKUPS: usize = 2;
-pub(crate) const BACKUP_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
 /// With this, the largest membership fits in a peer handshake.
 pub(crate) const ZONE_BYTES: usize = 255;
 
@@ -108,3 +124,19 @@ pub(crate) const VANISHED_AFTER: Duration = Duration::from_secs(30);
 /// How long a stopping member waits for the calls that it has taken, and for a client that has made none.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
 pub(crate) const DRAIN_GRACE: Duration = Duration::from_millis(500);
+
+/// How this member treats logins and their tokens.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Logins {
+    pub token_lifetime: Duration,
+    /// Each use of a token starts its lifetime again, for the connection that it came on.
+    pub extends_tokens: bool,
+    /// A second password for root, at this member alone.
+    pub recovery_hash: Option<crate::PasswordHash>,
+}
+
+impl Default for Logins {
+    fn default() -> Self {
+        Self { token_lifetime: Duration::from_secs(300), extends_tokens: false, recovery_hash: None }
+    }
+}

@@ -1,5 +1,8 @@
 //! The messages and clients that are generated from `proto/`.
 
+pub use authpb::permission::Type as PermissionType;
+pub use authpb::{Permission, UserAddOptions};
+pub use etcdserverpb::auth_client::AuthClient;
 pub use etcdserverpb::cluster_client::ClusterClient;
 pub use etcdserverpb::kv_client::KvClient;
 pub use etcdserverpb::lease_client::LeaseClient;
@@ -25,6 +28,7 @@ macro_rules! generated {
 }
 
 generated! {
+    authpb: "authpb", "authpb.serde";
     etcdserverpb: "etcdserverpb", "etcdserverpb.serde";
     mvccpb: "mvccpb", "mvccpb.serde";
     v3lockpb: "v3lockpb", "v3lockpb.serde";

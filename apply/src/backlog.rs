@@ -79,8 +79,9 @@ impl Backlog {
                 self.lease_entry = Some(self.committed);
                 self.forecast.take_if(|forecast| forecast.size() > FORECAST_LEASES);
                 // The applier stops the member at a command that cannot be read.
-                let noted = self.forecast.as_mut().zip(Command::decode(command).ok());
-                let prediction = noted.map(|(forecast, command)| forecast.note(&command)).unwrap_or_default();
+                let noted = self.forecast.as_mut().zip(Command::decode_with_author(command).ok());
+                let prediction =
+                    noted.map(|(forecast, (command, author))| forecast.note(&command, &author)).unwrap_or_default();
                 ticket.into_iter().zip([prediction]).for_each(|(ticket, prediction)| predicted(ticket, prediction));
             }
             ticket

@@ -22,6 +22,7 @@ pub struct Edge {
     pub scrapers: std::net::TcpListener,
     pub tls: Option<watch::Receiver<Arc<ServerConfig>>>,
     pub limits: api::Limits,
+    pub logins: api::Logins,
     pub retention: api::Retention,
     pub metrics: Arc<Metrics>,
 }
@@ -54,14 +55,14 @@ impl Edge {
         let thread = actors::start_arbiter("edge".to_owned()).context("cannot start the thread for clients")?;
         thread.spawn(systemd::feed_watchdog(node.clone()));
         thread.spawn(async move {
-            let Self { clients, scrapers, tls, limits, retention, metrics } = self;
+            let Self { clients, scrapers, tls, limits, logins, retention, metrics } = self;
             let (clients, scrapers) = match (TcpListener::from_std(clients), TcpListener::from_std(scrapers)) {
                 (Ok(clients), Ok(scrapers)) => (clients, scrapers),
                 (Err(error), _) | (_, Err(error)) => return drop(started.send(Err(error))),
             };
             let _ = started.send(Ok(()));
             let client_port = async {
-                api::serve(clients, tls, node.clone(), limits, metrics.clone()).await;
+                api::serve(clients, tls, node.clone(), limits, logins, metrics.clone()).await;
                 drop(drained);
                 std::future::pending().await
             };

@@ -169,7 +169,15 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
 
     let open = |address, key| edge::listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
     let (clients, scrapers) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
-    let edge = Edge { clients, scrapers, tls: client_tls, limits: config.limits, retention: config.retention, metrics };
+    let edge = Edge {
+        clients,
+        scrapers,
+        tls: client_tls,
+        limits: config.limits,
+        logins: config.logins.clone(),
+        retention: config.retention,
+        metrics,
+    };
     let drained = edge.start(node.clone()).await?;
     tracing::info!(
         "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, \

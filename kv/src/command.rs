@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::{KeyRange, LeaseId, Revision, Tick, Txn};
+use crate::{AuthChange, KeyRange, LeaseId, Revision, Tick, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -23,6 +23,7 @@ pub enum Command {
     Renew(Vec<LeaseId>),
     /// Advance the clock of the leases.
     Tick(Tick),
+    Auth(AuthChange),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

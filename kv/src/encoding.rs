@@ -1,15 +1,17 @@
 //! The form of a command in the log.
 //!
-//! A command is a format byte, a kind byte, a byte of flags, and its fields. Bytes and lists follow their LEB128 length.
-//! A number is eight bytes, little-endian. The operations of a txn are written like commands, without the format.
+//! A command is a format byte, a kind byte, a byte of flags, and its [fields](crate::fields). The operations of a txn are
+//! written like commands, without the format. A change to auth has its own kind in place of the flags. The author, if
+//! there is one, comes last.
 //! To extend it, take a new kind or flag. An older member then fails to decode the command, and never misreads it.
 
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
-use crate::{Command, Compare, Delete, KeyRange, MAX_NESTING, Operation, Order, Put, Query, Relation, SortBy};
-use crate::{Target, Tick, Txn};
+use crate::fields::{Decoded, Input, MAX_LENGTH_BYTES, Output};
+use crate::{AuthChange, Author, Command, Compare, Delete, MAX_NESTING, Operation, Order, Put, Query, Relation};
+use crate::{Secret, SortBy, Target, Tick, TokenKey, Txn};
 
 const FORMAT: u8 = 1;
 
@@ -23,6 +25,11 @@ const GRANT: u8 = 16;
 const REVOKE: u8 = 17;
 const RENEW: u8 = 18;
 const TICK: u8 = 19;
+const AUTH: u8 = 32;
+
+const BY_MEMBER: u8 = 1;
+const BY_TOKEN: u8 = 2;
+const BY_CERTIFICATE: u8 = 3;
 
 const WANT_PREVIOUS: u8 = 1;
 const KEEP_VALUE: u8 = 2;
@@ -34,13 +41,9 @@ const COUNT_ONLY: u8 = 2;
 const AT_REVISION: u8 = 4;
 const LIMITED: u8 = 8;
 
-/// A choice is written as its place in one of these.
 const SORTS: [SortBy; 5] = [SortBy::Key, SortBy::Version, SortBy::CreateRevision, SortBy::ModRevision, SortBy::Value];
 const ORDERS: [Option<Order>; 3] = [None, Some(Order::Ascending), Some(Order::Descending)];
 const RELATIONS: [Relation; 4] = [Relation::Equal, Relation::Greater, Relation::Less, Relation::NotEqual];
-
-/// Seven bits a byte: enough for any length below 32 GiB.
-const MAX_LENGTH_BYTES: usize = 5;
 
 /// Bytes that are no command of this version. Skipping them would let members diverge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -51,15 +54,23 @@ pub enum Undecodable {
     Unknown { kind: u8, flags: u8 },
     #[error("the command's fields do not add up to its length")]
     Length,
-    #[error("the txn is nested too deeply, or has an option that this version does not know")]
+    #[error("the txn is nested too deeply, or the command has an option that this version does not know")]
     Txn,
+    #[error("a name is not UTF-8")]
+    Text,
 }
 
 impl Command {
     pub fn encode(&self) -> Bytes {
-        let mut output = Output(vec![FORMAT]);
+        self.encode_by(&Author::Anonymous)
+    }
+
+    pub fn encode_by(&self, author: &Author) -> Bytes {
+        let mut output = Output(Vec::with_capacity(self.likely_bytes(author)));
+        output.byte(FORMAT);
         match self {
             Self::Put(put) => output.put(put),
+            Self::Auth(change) => output.auth_change(change),
             Self::Delete(delete) => output.delete(delete),
             Self::Txn(txn) => output.txn(txn),
             Self::Compact(revision) => output.head(COMPACT, 0).numbers([*revision]),
@@ -69,11 +80,28 @@ impl Command {
             Self::Renew(leases) => output.head(RENEW, 0).length(leases.len()).numbers(leases.iter().copied()),
             Self::Tick(tick) => output.head(TICK, 0).numbers([tick.follows as i64, tick.elapsed.as_micros() as i64]),
         };
+        match author {
+            Author::Anonymous => &mut output,
+            Author::Member => output.byte(BY_MEMBER),
+            Author::Token { user, stamp } => output.byte(BY_TOKEN).text(user).numbers([*stamp as i64]),
+            Author::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
+        };
         output.0.into()
+    }
+
+    /// Enough for a put, which then takes one allocation of about its own size.
+    fn likely_bytes(&self, author: &Author) -> usize {
+        let put = if let Self::Put(put) = self { put.key.len() + put.value.len() } else { 0 };
+        let author = 1 + author.user().map_or(0, |user| MAX_LENGTH_BYTES + user.len() + 8);
+        3 + 2 * MAX_LENGTH_BYTES + put + 8 + author
     }
 
     /// The fields share the memory of `encoded`.
     pub fn decode(encoded: &Bytes) -> Result<Self, Undecodable> {
+        Self::decode_with_author(encoded).map(|(command, _)| command)
+    }
+
+    pub fn decode_with_author(encoded: &Bytes) -> Result<(Self, Author), Undecodable> {
         let mut input = Input(encoded.clone());
         let format = input.byte()?;
         if format != FORMAT {
@@ -92,9 +120,17 @@ impl Command {
                 follows: input.number()? as u64,
                 elapsed: Duration::from_micros(input.number()? as u64),
             }),
+            (AUTH, kind) => Self::Auth(input.auth_change(kind)?),
             (kind, flags) => return Err(Undecodable::Unknown { kind, flags }),
         };
-        if input.0.is_empty() { Ok(command) } else { Err(Undecodable::Length) }
+        let author = match input.byte().ok() {
+            None => Author::Anonymous,
+            Some(BY_MEMBER) => Author::Member,
+            Some(BY_TOKEN) => Author::Token { user: input.text()?, stamp: input.number()? as u64 },
+            Some(BY_CERTIFICATE) => Author::Certificate(input.text()?),
+            Some(_) => return Err(Undecodable::Length),
+        };
+        if input.0.is_empty() { Ok((command, author)) } else { Err(Undecodable::Length) }
     }
 
     /// Tells without decoding.
@@ -102,9 +138,9 @@ impl Command {
         encoded.starts_with(&[FORMAT, COMPACT])
     }
 
-    /// Whether it can change which leases exist, or for how long. Tells without decoding.
+    /// Whether it can change which leases exist, for how long, or who may change that. Tells without decoding.
     pub fn concerns_leases(encoded: &[u8]) -> bool {
-        matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK, ..])
+        matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH, ..])
     }
 
     /// Whether it is a renewal or a tick, without which leases would end early or late.
@@ -133,46 +169,12 @@ fn flag(set: bool, bit: u8) -> u8 {
     if set { bit } else { 0 }
 }
 
-struct Output(Vec<u8>);
-
 impl Output {
-    fn byte(&mut self, byte: u8) -> &mut Self {
-        self.0.push(byte);
-        self
-    }
-
     fn head(&mut self, kind: u8, flags: u8) -> &mut Self {
         self.byte(kind).byte(flags)
     }
 
-    fn numbers(&mut self, numbers: impl IntoIterator<Item = i64>) -> &mut Self {
-        self.0.extend(numbers.into_iter().flat_map(i64::to_le_bytes));
-        self
-    }
-
-    fn length(&mut self, mut length: usize) -> &mut Self {
-        while length >= 0x80 {
-            self.byte(length as u8 | 0x80);
-            length >>= 7;
-        }
-        self.byte(length as u8)
-    }
-
-    fn field(&mut self, field: &[u8]) -> &mut Self {
-        self.length(field.len()).0.extend_from_slice(field);
-        self
-    }
-
-    fn keys(&mut self, keys: &KeyRange) -> &mut Self {
-        self.field(&keys.start).field(&keys.end)
-    }
-
-    fn choice<T: PartialEq>(&mut self, choices: &[T], chosen: T) -> &mut Self {
-        self.byte(choices.iter().position(|choice| *choice == chosen).expect("every choice is listed") as u8)
-    }
-
     fn put(&mut self, put: &Put) -> &mut Self {
-        self.0.reserve(2 + 2 * MAX_LENGTH_BYTES + put.key.len() + put.value.len() + size_of_val(&put.lease));
         let keep = flag(put.keep_value, KEEP_VALUE) | flag(put.keep_lease, KEEP_LEASE);
         self.head(PUT, flag(put.want_previous, WANT_PREVIOUS) | keep | flag(put.lease != 0, LEASED));
         self.field(&put.key).field(&put.value).numbers((put.lease != 0).then_some(put.lease))
@@ -189,6 +191,23 @@ impl Output {
         self.choice(&SORTS, query.sort_by).choice(&ORDERS, query.order);
         let filters = [&query.mod_revisions, &query.create_revisions];
         self.numbers(filters.into_iter().flat_map(|filter| [*filter.start(), *filter.end()]))
+    }
+
+    fn auth_change(&mut self, change: &AuthChange) -> &mut Self {
+        match change {
+            AuthChange::Enable(key) => self.head(AUTH, 0).field(&key.0),
+            AuthChange::Disable => self.head(AUTH, 1),
+            AuthChange::ReplaceKey(key) => self.head(AUTH, 2).field(&key.0),
+            AuthChange::AddUser { user, hash } => self.head(AUTH, 3).text(user).hash(hash.as_ref()),
+            AuthChange::DeleteUser(user) => self.head(AUTH, 4).text(user),
+            AuthChange::SetPassword { user, hash } => self.head(AUTH, 5).text(user).text(&hash.0),
+            AuthChange::GrantRole { user, role } => self.head(AUTH, 6).text(user).text(role),
+            AuthChange::RevokeRole { user, role } => self.head(AUTH, 7).text(user).text(role),
+            AuthChange::AddRole(role) => self.head(AUTH, 8).text(role),
+            AuthChange::DeleteRole(role) => self.head(AUTH, 9).text(role),
+            AuthChange::GrantPermission { role, grant } => self.head(AUTH, 10).text(role).grant(grant),
+            AuthChange::RevokePermission { role, keys } => self.head(AUTH, 11).text(role).keys(keys),
+        }
     }
 
     fn txn(&mut self, txn: &Txn) -> &mut Self {
@@ -218,52 +237,7 @@ impl Output {
     }
 }
 
-struct Input(Bytes);
-
-type Decoded<T> = Result<T, Undecodable>;
-
 impl Input {
-    fn byte(&mut self) -> Decoded<u8> {
-        self.0.try_get_u8().map_err(|_| Undecodable::Length)
-    }
-
-    fn number(&mut self) -> Decoded<i64> {
-        self.0.try_get_i64_le().map_err(|_| Undecodable::Length)
-    }
-
-    fn number_if(&mut self, flag: u8) -> Decoded<Option<i64>> {
-        (flag != 0).then(|| self.number()).transpose()
-    }
-
-    /// Never more than the bytes that are left.
-    fn length(&mut self) -> Decoded<usize> {
-        let mut length = 0u64;
-        for place in 0..MAX_LENGTH_BYTES {
-            let byte = self.byte()?;
-            length |= u64::from(byte & 0x7f) << (7 * place);
-            if byte < 0x80 {
-                return if length <= self.0.len() as u64 { Ok(length as usize) } else { Err(Undecodable::Length) };
-            }
-        }
-        Err(Undecodable::Length)
-    }
-
-    fn field(&mut self) -> Decoded<Bytes> {
-        self.length().map(|length| self.0.split_to(length))
-    }
-
-    fn list<T>(&mut self, item: impl Fn(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
-        (0..self.length()?).map(|_| item(self)).collect()
-    }
-
-    fn keys(&mut self) -> Decoded<KeyRange> {
-        Ok(KeyRange { start: self.field()?, end: self.field()? })
-    }
-
-    fn choice<T: Copy>(&mut self, choices: &[T]) -> Decoded<T> {
-        choices.get(usize::from(self.byte()?)).copied().ok_or(Undecodable::Txn)
-    }
-
     fn put(&mut self, flags: u8) -> Decoded<Put> {
         if flags & !(WANT_PREVIOUS | KEEP_VALUE | KEEP_LEASE | LEASED) != 0 {
             return Err(Undecodable::Unknown { kind: PUT, flags });
@@ -309,6 +283,28 @@ impl Input {
         Ok(Compare { keys, relation, target })
     }
 
+    fn token_key(&mut self) -> Decoded<TokenKey> {
+        self.field()?[..].try_into().map(Secret).map_err(|_| Undecodable::Length)
+    }
+
+    fn auth_change(&mut self, kind: u8) -> Decoded<AuthChange> {
+        Ok(match kind {
+            0 => AuthChange::Enable(self.token_key()?),
+            1 => AuthChange::Disable,
+            2 => AuthChange::ReplaceKey(self.token_key()?),
+            3 => AuthChange::AddUser { user: self.text()?, hash: self.hash()? },
+            4 => AuthChange::DeleteUser(self.text()?),
+            5 => AuthChange::SetPassword { user: self.text()?, hash: self.hash()?.ok_or(Undecodable::Length)? },
+            6 => AuthChange::GrantRole { user: self.text()?, role: self.text()? },
+            7 => AuthChange::RevokeRole { user: self.text()?, role: self.text()? },
+            8 => AuthChange::AddRole(self.text()?),
+            9 => AuthChange::DeleteRole(self.text()?),
+            10 => AuthChange::GrantPermission { role: self.text()?, grant: self.grant()? },
+            11 => AuthChange::RevokePermission { role: self.text()?, keys: self.keys()? },
+            flags => return Err(Undecodable::Unknown { kind: AUTH, flags }),
+        })
+    }
+
     fn txn(&mut self, levels: usize) -> Decoded<Txn> {
         let levels = levels.checked_sub(1).ok_or(Undecodable::Txn)?;
         let operation = |input: &mut Self| match (input.byte()?, input.byte()?) {
@@ -325,6 +321,7 @@ impl Input {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::KeyRange;
 
     #[test]
     fn the_encoding_is_stable() {

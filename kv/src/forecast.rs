@@ -3,13 +3,15 @@
 //! A long command, such as a delete of millions of keys, holds up every command after it. Holders must still renew
 //! meanwhile, and the lease clock must still run. Keys bear on leases in one way only: those of an expiring lease can
 //! put off the expiry of the next. So all is certain but the fate of a lease whose time has run out.
+//! With auth on there are two more doubts: whether a revocation is allowed, which depends on the lease's keys, and
+//! whether a grant is, once users may have changed.
 
 use std::collections::HashMap;
 
 use imbl::OrdMap;
 
 use crate::lease::Countdown;
-use crate::{Command, Detail, LeaseId, Outcome, Store};
+use crate::{Auth, Author, Command, Detail, LeaseId, Outcome, Store};
 
 /// The leases of a store, and the commands that it has yet to apply.
 #[derive(Clone, Debug)]
@@ -20,6 +22,8 @@ pub struct Forecast {
     time: u64,
     clock: LeaseClock,
     changed: HashMap<LeaseId, Fate>,
+    /// `None` once a change to it has been noted.
+    auth: Option<Auth>,
 }
 
 /// What a leader needs to know to propose a tick.
@@ -39,6 +43,8 @@ enum Fate {
         until: u64,
     },
     Gone,
+    /// Only applying will tell.
+    Doubtful,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -73,7 +79,7 @@ impl Store {
         let (countdowns, time) = (self.leases.countdowns.clone(), self.leases.clock);
         let (ticks, has_leases) = (self.leases.ticks, !countdowns.is_empty());
         let clock = LeaseClock { ticks, has_leases, is_overdue: self.has_overdue_leases() };
-        Forecast { countdowns, applied_time: time, time, clock, changed: HashMap::new() }
+        Forecast { countdowns, applied_time: time, time, clock, changed: HashMap::new(), auth: Some(self.auth.clone()) }
     }
 }
 
@@ -88,15 +94,31 @@ impl Forecast {
     }
 
     /// Takes the next command of the log, and says what applying it will do.
-    pub fn note(&mut self, command: &Command) -> Prediction {
+    pub fn note(&mut self, command: &Command, author: &Author) -> Prediction {
         match *command {
-            Command::Grant { lease, seconds } if lease != 0 && matches!(self.fate(lease), Fate::Gone) => {
-                self.restart(lease, seconds);
-                self.clock.has_leases = true;
-                Prediction::Granted
+            Command::Grant { lease, seconds }
+                if lease != 0 && matches!(self.fate(lease), Fate::Gone | Fate::Doubtful) =>
+            {
+                let is_allowed = self.auth.as_ref().map(|auth| auth.rights(author).is_ok());
+                self.clock.has_leases |= is_allowed != Some(false);
+                match (is_allowed, self.fate(lease)) {
+                    (Some(true), Fate::Gone) => {
+                        self.restart(lease, seconds);
+                        return Prediction::Granted;
+                    }
+                    (Some(false), _) => {}
+                    _ => _ = self.changed.insert(lease, Fate::Doubtful),
+                }
+                Prediction::Unknown
             }
             Command::Revoke(lease) => {
-                self.changed.insert(lease, Fate::Gone);
+                let rights = self.auth.as_ref().and_then(|auth| auth.rights(author).ok());
+                let is_allowed = rights.is_some_and(|rights| rights.root().is_ok());
+                self.changed.insert(lease, if is_allowed { Fate::Gone } else { Fate::Doubtful });
+                Prediction::Unknown
+            }
+            Command::Auth(_) => {
+                self.auth = None;
                 Prediction::Unknown
             }
             Command::Renew(ref leases) => Prediction::Renewed(leases.iter().map(|&lease| self.renew(lease)).collect()),
@@ -130,7 +152,7 @@ impl Forecast {
                 self.restart(lease, seconds);
                 Some(seconds)
             }
-            Fate::Lives { .. } => None,
+            Fate::Lives { .. } | Fate::Doubtful => None,
         }
     }
 }
@@ -143,7 +165,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::{Put, Tick};
+    use crate::{AuthChange, Put, ROOT, Secret, Tick};
 
     #[test]
     fn every_prediction_comes_true_however_far_applying_lags() {
@@ -151,12 +173,24 @@ mod tests {
         for seed in 0..40 {
             let random = &mut StdRng::seed_from_u64(seed);
             let mut store = Store::default();
+            for change in [
+                AuthChange::AddUser { user: ROOT.into(), hash: None },
+                AuthChange::GrantRole { user: ROOT.into(), role: ROOT.into() },
+            ] {
+                store.apply(&Command::Auth(change).encode()).unwrap();
+            }
             let mut forecast = store.forecast();
             for step in 0..600 {
                 let lease = random.random_range(0..6);
                 let command = match random.random_range(0..20) {
                     0..4 => Command::Grant { lease, seconds: random.random_range(1..3) },
                     4 => Command::Revoke(lease),
+                    19 if seed % 2 == 1 && step % 3 == 0 => Command::Auth(match random.random_range(0..6) {
+                        0 => AuthChange::Disable,
+                        1 => AuthChange::DeleteUser("user".into()),
+                        2 | 3 => AuthChange::AddUser { user: "user".into(), hash: None },
+                        _ => AuthChange::Enable(Secret([0; 32])),
+                    }),
                     5..11 => Command::Renew(vec![lease, random.random_range(0..6)]),
                     // So many keys that the next expiry waits for a later tick.
                     11 if step % 4 == 0 => {
@@ -169,8 +203,13 @@ mod tests {
                         elapsed: Duration::from_millis(random.random_range(0..900)),
                     }),
                 };
-                let prediction = forecast.note(&command);
-                let outcome = store.apply(&command.encode()).unwrap();
+                let author = match random.random_range(0..4) {
+                    0 => Author::Anonymous,
+                    1 => Author::Certificate("user".into()),
+                    _ => Author::Certificate(ROOT.into()),
+                };
+                let prediction = forecast.note(&command, &author);
+                let outcome = store.apply(&command.encode_by(&author)).unwrap();
                 assert!(prediction.agrees_with(&outcome), "seed {seed}: {prediction:?} for {outcome:?}");
                 if let (Prediction::Renewed(told), Ok(Detail::Renewed(actual))) =
                     (prediction, outcome.result.map(|it| it.detail))

@@ -2,7 +2,7 @@
 //!
 //! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
 //! ones in key order, then the changes in the order they were made. If there have been leases, their clock and
-//! countdowns come next. A last tag ends the stream.
+//! countdowns come next, and then users and roles, if there have been any. A last tag ends the stream.
 
 use std::io::{self, Read, Write};
 use std::ops::Bound::Unbounded;
@@ -15,7 +15,7 @@ use crate::history::{History, Record};
 use crate::index::Edit;
 use crate::lease::Countdown;
 use crate::store::MAX_REVISION;
-use crate::{Revision, Store};
+use crate::{Auth, Revision, Store};
 
 const FORMAT: u8 = 1;
 
@@ -24,10 +24,11 @@ const SETTLED: u8 = 1;
 const CHANGE: u8 = 2;
 const CLOCK: u8 = 3;
 const COUNTDOWN: u8 = 4;
+const AUTH: u8 = 5;
 /// Added to the tag of a record that begins with its lease.
 const LEASED: u8 = 16;
 
-fn require(holds: bool, otherwise: &str) -> io::Result<()> {
+pub(crate) fn require(holds: bool, otherwise: &str) -> io::Result<()> {
     if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
 }
 
@@ -39,33 +40,35 @@ fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<
         output.write_all(&record.lease.to_le_bytes())?;
     }
     output.write_all(record.numbers().as_flattened())?;
-    for field in [&record.key[..], &record.value[..]] {
-        output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
-        output.write_all(field)?;
-    }
-    Ok(())
+    write_field(output, &record.key)?;
+    write_field(output, &record.value)
 }
 
-struct Input<'a> {
+pub(crate) fn write_field(output: &mut dyn Write, field: &[u8]) -> io::Result<()> {
+    output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
+    output.write_all(field)
+}
+
+pub(crate) struct Input<'a> {
     bytes: &'a mut dyn Read,
     field: Vec<u8>,
 }
 
 impl Input<'_> {
-    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+    pub fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
         let mut array = [0; N];
         self.bytes.read_exact(&mut array)?;
         Ok(array)
     }
 
-    fn number(&mut self, least: i64) -> io::Result<i64> {
+    pub fn number(&mut self, least: i64) -> io::Result<i64> {
         let number = i64::from_le_bytes(self.array()?);
         require((least..=MAX_REVISION).contains(&number), "a revision or version is out of range")?;
         Ok(number)
     }
 
     /// The buffer grows with the bytes that arrive, not with the length that is claimed.
-    fn field(&mut self) -> io::Result<&[u8]> {
+    pub fn field(&mut self) -> io::Result<&[u8]> {
         let length = u64::from(u32::from_le_bytes(self.array()?));
         self.field.clear();
         if (&mut *self.bytes).take(length).read_to_end(&mut self.field)? as u64 != length {
@@ -107,6 +110,10 @@ impl Store {
             output.write_all(&[COUNTDOWN])?;
             output.write_all(countdown.numbers(lease).as_flattened())?;
         }
+        if self.auth.revision() > 0 {
+            output.write_all(&[AUTH])?;
+            self.auth.save(output)?;
+        }
         output.write_all(&[END])
     }
 
@@ -128,6 +135,7 @@ impl Store {
                 CLOCK => {
                     [store.leases.ticks, store.leases.clock] = [input.array()?, input.array()?].map(u64::from_le_bytes)
                 }
+                AUTH => store.auth = Auth::load(&mut input)?,
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
                     require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;

@@ -4,6 +4,7 @@
 //! A tick names the count of ticks that it follows. The first tick after a grant or renewal may have been proposed
 //! before the client asked, but the second names the first, and so was proposed afterwards. The countdown starts there.
 
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -120,6 +121,11 @@ impl Leases {
         if to != 0 {
             self.keys.entry(to).or_default().insert(key.clone());
         }
+    }
+
+    /// The least key of the lease that is not below `from`.
+    pub fn first_key_from(&self, lease: LeaseId, from: &[u8]) -> Option<&Arc<[u8]>> {
+        self.keys.get(&lease)?.range::<_, [u8]>((Bound::Included(from), Bound::Unbounded)).next()
     }
 
     fn next_to_start(&self) -> Option<LeaseId> {

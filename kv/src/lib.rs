@@ -1,10 +1,12 @@
 //! The replicated state: keys with etcd's revisions, changed only by applying commands in log order.
 //! Nothing here reads a clock or a random number, so equal logs give equal stores.
 
+mod auth;
 mod command;
 mod compaction;
 mod encoding;
 mod events;
+mod fields;
 mod forecast;
 mod history;
 mod image;
@@ -16,6 +18,9 @@ mod store;
 mod ticker;
 mod txn;
 
+pub use auth::{
+    Access, Auth, AuthChange, AuthRefusal, Author, Denial, Grant, Name, ROOT, Rights, Secret, TokenKey, User,
+};
 pub use command::{Command, Delete, Put};
 pub use encoding::Undecodable;
 pub use events::{Event, Interest, Place};

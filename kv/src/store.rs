@@ -11,7 +11,8 @@ use crate::compaction::{LONG_SWEEP, SHORT_SWEEP};
 use crate::history::{History, Record};
 use crate::index::{Edit, Index};
 use crate::lease::Leases;
-use crate::{Command, Delete, KeyRange, KeyValue, Put, Revision, Transacted, Undecodable};
+use crate::{Auth, AuthRefusal, Command, Delete, Denial, KeyRange, KeyValue, Put, Revision, TokenKey};
+use crate::{Transacted, Undecodable};
 
 /// Far enough from the end of the numbers that counting on never overflows.
 pub(crate) const MAX_REVISION: Revision = Revision::MAX / 2;
@@ -32,6 +33,7 @@ pub struct Store {
     /// The part of `size` that is kept only for a watch that starts at the compaction mark.
     pub(crate) held_at_mark: u64,
     pub(crate) leases: Leases,
+    pub(crate) auth: Auth,
     /// No part of the replicated state: see [`Self::freed`].
     pub(crate) freed: u64,
 }
@@ -86,6 +88,10 @@ pub enum Refusal {
     LeaseNotFound,
     #[error("the lease exists already")]
     LeaseExists,
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    Auth(#[from] AuthRefusal),
 }
 
 impl Default for Store {
@@ -100,6 +106,7 @@ impl Default for Store {
             digest: 0,
             held_at_mark: 0,
             leases: Leases::default(),
+            auth: Auth::default(),
             freed: 0,
         }
     }
@@ -133,7 +140,24 @@ impl Store {
     /// Equal for equal stores, on every platform and in every release. It costs O(1).
     pub fn hash(&self) -> u64 {
         let numbers = [self.revision, self.compacted, self.changes.len() as i64];
-        xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), self.digest.wrapping_add(self.leases.hash()))
+        let seed = self.digest.wrapping_add(self.leases.hash()).wrapping_add(self.auth.hash());
+        xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), seed)
+    }
+
+    /// Whether it has never held a key or a user.
+    pub fn is_blank(&self) -> bool {
+        self.revision == 1 && self.auth.revision() == 0
+    }
+
+    pub fn auth(&self) -> &Auth {
+        &self.auth
+    }
+
+    /// The same state with another key for tokens, or none. It is for a state that leaves or founds a cluster.
+    pub fn with_token_key(&self, key: Option<TokenKey>) -> Self {
+        let mut store = self.clone();
+        store.auth.replace_key(key);
+        store
     }
 
     /// The changes from a revision on, in the order they were made. A deletion has version 0.
@@ -156,7 +180,12 @@ impl Store {
 
     /// Unless the command is to be `answered`, it skips the reads that only its client wants.
     pub fn apply_for(&mut self, command: &Bytes, answered: bool) -> Result<Outcome, Undecodable> {
-        let command = Command::decode(command)?;
+        let (command, author) = Command::decode_with_author(command)?;
+        if !command.is_chore()
+            && let Err(denial) = self.auth.rights(&author).and_then(|rights| rights.command(self, &command))
+        {
+            return Ok(Outcome { revision: self.revision, result: Err(denial.into()) });
+        }
         // All the changes of a command share one revision, and a command that changes nothing takes none.
         // A tick is the exception: it takes one for each lease whose keys it deletes.
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
@@ -175,6 +204,7 @@ impl Store {
                 Ok(detailed(Detail::Renewed(leases.iter().map(|&lease| self.leases.renew(lease)).collect())))
             }
             Command::Tick(tick) => Ok(self.tick(*tick)),
+            Command::Auth(change) => self.auth.change(change).map(|()| Applied::default()).map_err(Refusal::Auth),
         };
         let changed = (self.changes.len() - changes_before) as u64;
         let effort = if matches!(command, Command::Compact(_) | Command::Sweep) { LONG_SWEEP } else { SHORT_SWEEP };

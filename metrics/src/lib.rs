@@ -58,6 +58,7 @@ pub struct Metrics {
     pub snapshot_failures: IntCounter,
     pub store_size: IntGauge,
     pub quota: IntGauge,
+    pub auth_enabled: IntGauge,
     pub disk_full: IntGauge,
     /// By `certificate`.
     pub certificate_expiry: IntGaugeVec,
@@ -134,6 +135,7 @@ impl Metrics {
             snapshot_failures: add
                 .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
             store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
+            auth_enabled: add.gauge("auth_enabled", "Whether clients must be known as users."),
             quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
             disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
             certificate_expiry: add.gauges(

@@ -13,8 +13,10 @@ impl Level {
     pub const FIRST: Self = Self(1);
     /// Adds the history id, a nonce for each term, and log segments that record how far they were synced.
     pub const HISTORY: Self = Self(2);
+    /// Adds users and roles, and commands that name their author.
+    pub const AUTH: Self = Self(3);
     /// The highest that this release supports.
-    pub const NEWEST: Self = Self::HISTORY;
+    pub const NEWEST: Self = Self::AUTH;
 }
 
 impl Default for Level {

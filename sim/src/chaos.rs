@@ -43,6 +43,8 @@ pub struct Summary {
     pub twins: u64,
     pub expired_leases: u64,
     pub watched_changes: u64,
+    /// Puts on which the log overruled the member that took them.
+    pub overruled_puts: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -95,6 +97,7 @@ struct Chaos {
     /// Whether the cluster starts at feature level 1, and whether clients do more than put.
     mixed_levels: bool,
     rich_clients: bool,
+    has_users: bool,
     /// Whether faults may go beyond what the cluster can survive, and whether one has.
     reckless: bool,
     wrecked: bool,
@@ -116,6 +119,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         changed: false,
         mixed_levels: random.random_bool(0.2),
         rich_clients: random.random_bool(0.5),
+        has_users: plan.seed.is_multiple_of(7),
         reckless: random.random_bool(0.4),
         wrecked: false,
         random,
@@ -234,6 +238,7 @@ impl Chaos {
                 let member = self.victim();
                 match self.random.random_range(0..10) {
                     0..3 => _ = self.cluster.read(member),
+                    5..9 if self.has_users => self.cluster.act_on_users(member),
                     3..7 if self.rich_clients => self.cluster.write_anything(member),
                     _ => _ = self.cluster.write(member),
                 }
@@ -452,6 +457,7 @@ impl Chaos {
             twins,
             expired_leases: cluster.workload.expired_leases,
             watched_changes: cluster.workload.watched_changes,
+            overruled_puts: cluster.workload.ledger.overruled,
         })
     }
 }

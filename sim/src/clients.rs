@@ -83,7 +83,11 @@ impl Cluster {
     }
 
     pub fn command(&mut self, member: MemberId, command: &kv::Command) -> Request {
-        self.request(member, |ticket| requests::Input::Write(ticket, command.encode()))
+        self.command_by(member, command, &kv::Author::Anonymous)
+    }
+
+    pub(crate) fn command_by(&mut self, member: MemberId, command: &kv::Command, author: &kv::Author) -> Request {
+        self.request(member, |ticket| requests::Input::Write(ticket, command.encode_by(author)))
     }
 
     pub fn write(&mut self, member: MemberId) -> Request {

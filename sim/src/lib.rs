@@ -22,6 +22,7 @@ mod setup;
 mod storage;
 mod trace;
 mod transport;
+mod users;
 mod workload;
 
 pub use checker::Violation;

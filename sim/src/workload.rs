@@ -13,10 +13,11 @@ use rand::RngExt;
 use crate::Cluster;
 use crate::applier::Step;
 use crate::checker::{Checked, require};
+use crate::users::Ledger;
 
 const KEYS: u8 = 8;
-const LEASES: LeaseId = 3;
-const LEASE_SECONDS: i64 = 1;
+pub(crate) const LEASES: LeaseId = 3;
+pub(crate) const LEASE_SECONDS: i64 = 1;
 
 #[derive(Default)]
 pub struct Workload {
@@ -30,6 +31,7 @@ pub struct Workload {
     watched: Revision,
     pub expired_leases: u64,
     pub watched_changes: u64,
+    pub(crate) ledger: Ledger,
 }
 
 fn single(key: Bytes) -> KeyRange {
@@ -62,7 +64,7 @@ impl Cluster {
             9 if revision % 4 == 0 => Command::Revoke(lease),
             _ => Command::Put(Put { lease, ..put }),
         };
-        self.command(member, &command);
+        self.as_root(member, &command);
     }
 
     /// Resumes the watch at a member. It must get every change once and in order, or be told of a compaction.
@@ -108,8 +110,10 @@ impl Cluster {
         let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
         workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
         let succeeded = outcome.result.is_ok();
+        let command = Command::decode(encoded).expect("the clients' commands are sound");
+        workload.ledger.on_committed(*ticket, &command, &outcome)?;
         workload.outcomes.push(Some(outcome));
-        match Command::decode(encoded).expect("the clients' commands are sound") {
+        match command {
             Command::Grant { lease, .. } if succeeded => drop(workload.renewed.insert(lease, asked)),
             Command::Renew(renewed) => workload.renewed.extend(renewed.into_iter().map(|lease| (lease, asked))),
             Command::Tick(_) => {

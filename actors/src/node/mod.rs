@@ -49,6 +49,7 @@ struct Inner {
     stopping: watch::Sender<bool>,
     election_timeout: Duration,
     began_in_cluster: bool,
+    began_empty: bool,
 }
 
 fn take(limit: &Arc<Semaphore>, count: usize) -> Result<OwnedSemaphorePermit, RequestError> {
@@ -65,6 +66,7 @@ impl Node {
         network: Network,
         settings: &Settings,
         began_in_cluster: bool,
+        began_empty: bool,
     ) -> Self {
         let limits = [settings.max_pending_bytes, settings.max_pending_requests];
         let [room, places] = limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
@@ -78,6 +80,7 @@ impl Node {
             stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,
             began_in_cluster,
+            began_empty,
         }))
     }
 
@@ -86,16 +89,26 @@ impl Node {
         self.0.began_in_cluster
     }
 
-    /// Returns once the command is committed and applied here.
+    /// Whether the store held nothing at the start. It may then be filled by replaying the whole history.
+    pub fn began_empty(&self) -> bool {
+        self.0.began_empty
+    }
+
+    /// With auth on, only a chore can do without an author.
     pub async fn write(&self, command: &kv::Command) -> Result<kv::Outcome, RequestError> {
-        let command = command.encode();
+        self.write_by(command, &kv::Author::Anonymous).await
+    }
+
+    /// Returns once the command is committed and applied here.
+    pub async fn write_by(&self, command: &kv::Command, author: &kv::Author) -> Result<kv::Outcome, RequestError> {
+        let command = command.encode_by(author);
         self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
     }
 
     /// Returns once a grant, a renewal or a tick is committed. The last two are not refused when other requests have
     /// used up this member's limits, so a caller must wait for one before it commits the next.
-    pub async fn commit(&self, command: &kv::Command) -> Result<Committed, RequestError> {
-        let command = command.encode();
+    pub async fn commit(&self, command: &kv::Command, author: &kv::Author) -> Result<Committed, RequestError> {
+        let command = command.encode_by(author);
         // A grant is answered before it is applied, so it need not compete with the requests that wait for that.
         let is_upkeep = kv::Command::is_upkeep(&command) && !self.0.room.is_closed();
         let room = [if is_upkeep { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
@@ -226,6 +239,11 @@ impl Node {
     /// costs O(1).
     pub fn store(&self) -> impl Deref<Target = kv::Store> + '_ {
         self.0.shared.store()
+    }
+
+    /// It is marked as changed after the store's users and roles have changed.
+    pub fn auth_changes(&self) -> watch::Receiver<u64> {
+        self.0.shared.auth_revision.subscribe()
     }
 
     pub fn feed(&self) -> &Feed {

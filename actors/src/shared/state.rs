@@ -56,6 +56,8 @@ pub struct Shared {
     /// As in `status`, for those that wait for a change.
     pub leader: watch::Sender<Option<MemberId>>,
     pub ending: watch::Sender<Option<Ending>>,
+    /// As in the store.
+    pub auth_revision: watch::Sender<u64>,
 }
 
 const UNPOISONED: &str = "a panic of the applier ends the process";
@@ -71,6 +73,7 @@ impl Shared {
         let (directory, feed, health, topology, leader, ending) = Default::default();
         Self {
             backlog: Backlog::new(settings, status.applied, &store).into(),
+            auth_revision: watch::Sender::new(store.auth().revision()),
             store: store.into(),
             status: status.into(),
             membership: membership.into(),

@@ -9,16 +9,22 @@ use tokio::task::JoinSet;
 
 use super::renewals::Renewals;
 use super::service::Service;
-use crate::limits::Limits;
+use crate::limits::{Limits, Logins};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The tasks run on this thread, until their set is dropped.
-pub(crate) fn start(node: Node, limits: Limits, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
+pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
+    if logins.recovery_hash.is_some() {
+        tracing::warn!(
+            "`recovery_hash` gives root a second password at this member; remove it once root has its own again"
+        );
+    }
     let (renewals, renewer) = Renewals::new(node.clone());
-    let (service, mut tasks) = (Arc::new(Service::new(node, limits, metrics, renewals)), JoinSet::new());
+    let (service, mut tasks) = (Arc::new(Service::new(node, limits, logins, metrics, renewals)), JoinSet::new());
     tasks.spawn(renewer);
     tasks.spawn(service.clone().keep_time());
+    tasks.spawn(service.clone().settle());
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());
     tasks.spawn(refresh(service.clone()));
@@ -39,6 +45,7 @@ async fn refresh(service: Arc<Service>) {
         answers.on_compacted(compacted, freed);
         metrics.answer_bytes.set(answers.used() as i64);
         metrics.store_size.set(node.store().size_in_use() as i64);
+        metrics.auth_enabled.set(node.store().auth().is_enabled().into());
         metrics.disk_stalled.set(node.is_disk_stalled().into());
         tokio::time::sleep(REFRESH_INTERVAL).await;
     }

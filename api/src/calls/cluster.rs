@@ -6,6 +6,7 @@ use net::{Address, PEER_PORT};
 use protocol::{Change, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
+use crate::access::pass::Pass;
 use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::limits;
@@ -15,12 +16,20 @@ use crate::proto::{
 };
 
 impl Service {
-    pub async fn member_list(&self, request: MemberListRequest) -> Result<MemberListResponse, Status> {
+    /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
+    pub async fn member_list(&self, pass: &Pass, request: MemberListRequest) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
         if request.linearizable {
             self.node.read_barrier().await.map_err(|error| self.refuse(error.into()))?;
         }
-        Ok(MemberListResponse { header: self.header(0), members: describe_all(&self.node.members()) })
+        let mut members = describe_all(&self.node.members());
+        if pass.rights(self.node.store().auth()).is_err() {
+            for member in &mut members {
+                let Member { id, name, client_ur_ls, is_learner, .. } = std::mem::take(member);
+                *member = Member { id, name, client_ur_ls, is_learner, ..Member::default() };
+            }
+        }
+        Ok(MemberListResponse { header: self.header(0), members })
     }
 
     pub async fn member_add(&self, request: MemberAddRequest) -> Result<MemberAddResponse, Status> {

@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
+use crate::access::pass::Pass;
 use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
@@ -20,15 +21,19 @@ const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
-    pub async fn snapshot(&self) -> Result<Download, Status> {
+    pub async fn snapshot(&self, pass: &Pass) -> Result<Download, Status> {
         let permit = self.backups.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))?;
         // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
-        let barrier = tokio::time::timeout(limits::BACKUP_BARRIER_DEADLINE, self.node.read_barrier());
-        let unconfirmed = self.node.status().leader.is_none() || barrier.await != Ok(Ok(()));
+        let unconfirmed = self.try_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let state = self.node.store().clone();
+        // The wait may have brought a state in which this client is not root.
+        pass.rights(state.auth()).and_then(|rights| rights.root()).map_err(|denial| self.refuse(denial.into()))?;
+        if !self.may_show(&state) {
+            return Err(self.refuse(Error::NothingToSave));
+        }
         let (header, runtime) = (self.header(state.revision()), Handle::current());
         let (sender, pieces) = mpsc::channel(QUEUED_PIECES);
         tokio::task::spawn_blocking(move || {

@@ -6,6 +6,7 @@ use tonic::Status;
 use super::scans::Length;
 use super::service::Service;
 use super::{outlines, translate};
+use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
@@ -19,17 +20,17 @@ fn scan_length(store: &Store, query: &Query) -> Option<Length> {
 }
 
 impl Service {
-    pub async fn put(&self, request: PutRequest) -> Result<Outline, Status> {
+    pub async fn put(&self, pass: &Pass, request: PutRequest) -> Result<Outline, Status> {
         let _timer = self.latency.put.start_timer();
         let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
-        let (revision, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
+        let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
         Ok(outlines::put(self.header(revision), applied, revision))
     }
 
-    pub async fn delete_range(&self, request: DeleteRangeRequest) -> Result<Outline, Status> {
+    pub async fn delete_range(&self, pass: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
         let _timer = self.latency.delete_range.start_timer();
         let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
-        let (revision, applied) = self.write(command).await.map_err(|error| self.refuse(error))?;
+        let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
         let (header, keys) = (self.header(revision), applied.previous.len());
         let outline = self.outline_of_write(keys, move || Ok(outlines::delete(header, applied, revision)));
         outline.await.map_err(|error| self.refuse(error))
@@ -83,13 +84,14 @@ impl Service {
         self.scans.run(length, None, move |store| Ok((store.revision(), store.range(&query)?))).await
     }
 
-    pub async fn compact(&self, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+    pub async fn compact(&self, pass: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
         let _timer = self.time("Compact");
         let CompactionRequest { revision, physical } = request;
-        let (revision, _) = self.write(Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
+        let (revision, _) =
+            self.write(pass, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
         // The compaction has happened, so a refusal to hurry it must not pass for a refusal of the request.
         while physical && self.node.store().is_sweeping() {
-            self.write(Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
+            self.write(pass, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }
         Ok(CompactionResponse { header: self.header(revision) })
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use actors::Committed;
 use futures_util::{StreamExt, stream};
-use kv::{Command, Detail, LeaseId, Prediction, Revision, Store, Ticker};
+use kv::{Access, Author, Command, Detail, LeaseId, Prediction, Revision, Rights, Store, Ticker};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::Status;
@@ -20,6 +20,7 @@ use super::scans::Length;
 use super::service::Service;
 use super::streams::Flow;
 use super::translate::require;
+use crate::access::pass::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -35,33 +36,42 @@ const APPLY_PATIENCE: Duration = Duration::from_millis(20);
 type KeptAlive = Vec<Result<LeaseKeepAliveResponse, Status>>;
 
 impl Service {
-    pub async fn lease_grant(&self, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
+    pub async fn lease_grant(&self, pass: &Pass, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
         self.timed("LeaseGrant", async {
             require(request.ttl <= limits::LEASE_SECONDS, Error::LeaseTooLong)?;
             let ttl = request.ttl.max((1.5 * self.node.election_timeout().as_secs_f64()).ceil() as i64);
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
             require(!self.is_full(), Error::NoSpace)?;
-            let committed = self.node.commit(&Command::Grant { lease: id, seconds: ttl }).await?;
-            let is_certain = committed.prediction == Prediction::Granted;
-            let revision = match outcome(committed, is_certain).await? {
-                Some(outcome) => outcome.result.map(|_| outcome.revision)?,
-                None => self.revision(),
+            let command = &Command::Grant { lease: id, seconds: ttl };
+            let send = |author| async move {
+                let committed = self.node.commit(command, &author).await?;
+                let is_certain = committed.prediction == Prediction::Granted;
+                Ok(match outcome(committed, is_certain).await? {
+                    Some(outcome) => outcome.result.map(|_| outcome.revision)?,
+                    None => self.revision(),
+                })
             };
+            let revision = self.propose(pass, command, send).await?;
             Ok(LeaseGrantResponse { header: self.header(revision), id, ttl, error: String::new() })
         })
         .await
     }
 
-    pub async fn lease_revoke(&self, request: LeaseRevokeRequest) -> Result<LeaseRevokeResponse, Status> {
-        let (revision, _) = self.timed("LeaseRevoke", self.write(Ok(Command::Revoke(request.id)))).await?;
+    pub async fn lease_revoke(&self, pass: &Pass, request: LeaseRevokeRequest) -> Result<LeaseRevokeResponse, Status> {
+        let (revision, _) = self.timed("LeaseRevoke", self.write(pass, Ok(Command::Revoke(request.id)))).await?;
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
-    pub async fn lease_time_to_live(&self, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
+    pub async fn lease_time_to_live(&self, pass: &Pass, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
         self.timed("LeaseTimeToLive", async {
             self.node.read_barrier().await?;
             let (LeaseTimeToLiveRequest { id, keys: want_keys }, header) = (request, self.header(0));
+            let pass = pass.clone();
             let look = move |store: &Store| {
+                let rights = pass.rights(store.auth())?;
+                if want_keys {
+                    rights.lease(Access::Read, store, id)?;
+                }
                 let left = store.time_to_live(id);
                 let (ttl, granted_ttl) =
                     left.map_or((-1, 0), |left| (left.remaining.as_secs() as i64, left.granted_seconds));
@@ -81,13 +91,15 @@ impl Service {
         .await
     }
 
-    pub async fn lease_leases(&self, _: LeaseLeasesRequest) -> Result<Outline, Status> {
+    pub async fn lease_leases(&self, pass: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
         self.timed("LeaseLeases", async {
             self.node.read_barrier().await?;
-            let header = self.header(0);
+            let (header, pass) = (self.header(0), pass.clone());
             self.scan_for_answer(Length::Long, move |store| {
+                let rights = pass.rights(store.auth())?;
+                let leases = store.leases().filter(|&lease| rights.lease(Access::Read, store, lease).is_ok()).collect();
                 let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
-                Ok(head.with_list(Field(2, "leases"), (store.leases().collect(), 0), |&id| LeaseStatus { id }.into()))
+                Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
             })
             .await
         })
@@ -96,10 +108,14 @@ impl Service {
 
     /// All the keep-alives that have arrived on a stream are one group. They are answered in their order, but for a
     /// lease whose fate only the applier can tell: that answer follows when it is known, and holds up no other.
-    pub fn lease_keep_alive(self: &Arc<Self>, requests: Flow<LeaseKeepAliveRequest>) -> Flow<LeaseKeepAliveResponse> {
+    pub fn lease_keep_alive(
+        self: &Arc<Self>,
+        pass: Pass,
+        requests: Flow<LeaseKeepAliveRequest>,
+    ) -> Flow<LeaseKeepAliveResponse> {
         let (service, (late, mut late_answers)) = (self.clone(), mpsc::channel(limits::LATE_RENEWAL_GROUPS));
         let groups = requests.ready_chunks(limits::RENEWALS_PER_COMMAND);
-        let groups = groups.then(move |group| service.clone().renew(group, late.clone()));
+        let groups = groups.then(move |group| service.clone().renew(pass.clone(), group, late.clone()));
         let mut prompt = Some(groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).boxed());
         let answers = stream::poll_fn(move |context| {
             match prompt.as_mut().map(|prompt| prompt.poll_next_unpin(context)) {
@@ -116,11 +132,13 @@ impl Service {
     /// Returns once the group is committed. The second future gives its answers.
     async fn renew(
         self: Arc<Self>,
+        pass: Pass,
         group: Vec<Result<LeaseKeepAliveRequest, Status>>,
         late: mpsc::Sender<KeptAlive>,
     ) -> impl Future<Output = KeptAlive> {
-        let leases: Vec<LeaseId> = group.iter().map_while(|request| Some(request.as_ref().ok()?.id)).collect();
+        let mut leases: Vec<LeaseId> = group.iter().map_while(|request| Some(request.as_ref().ok()?.id)).collect();
         let (unreadable, began) = (group.into_iter().find_map(Result::err), Instant::now());
+        let denied = self.keep_allowed(&pass, &mut leases).await.err().map(|error| self.refuse(error.in_stream()));
         let committed = if leases.is_empty() { None } else { Some(self.renewals.commit(leases.clone()).await) };
         async move {
             let mut answers = match committed {
@@ -128,9 +146,22 @@ impl Service {
                 Some(Ok(renewed)) => self.answer_group(leases, renewed, began, late).await,
                 Some(Err(error)) => vec![Err(self.refuse(error))],
             };
-            answers.extend(unreadable.map(Err));
+            answers.extend(denied.or(unreadable).map(Err));
             answers
         }
+    }
+
+    /// Drops the leases that the user may not renew, and says why. The rest of its leases must not end for those.
+    async fn keep_allowed(&self, pass: &Pass, leases: &mut Vec<LeaseId>) -> Result<(), Error> {
+        let allows = |rights: Rights<'_>, store: &Store, lease| rights.lease(Access::Write, store, lease);
+        let all = |rights: Rights<'_>, store: &Store| leases.iter().try_for_each(|&lease| allows(rights, store, lease));
+        let verdict = self.author_of(pass, all).await.map(drop);
+        if verdict.is_err() {
+            let store = self.node.store();
+            let rights = pass.rights(store.auth());
+            leases.retain(|&lease| rights.and_then(|rights| allows(rights, &store, lease)).is_ok());
+        }
+        verdict
     }
 
     async fn answer_group(
@@ -181,7 +212,7 @@ impl Service {
                 continue;
             };
             let counted = async {
-                let committed = self.node.commit(&Command::Tick(tick)).await?;
+                let committed = self.node.commit(&Command::Tick(tick), &Author::Anonymous).await?;
                 let is_certain = committed.prediction == Prediction::Ticked(true);
                 let has_ticked =
                     |outcome: kv::Outcome| outcome.result.is_ok_and(|applied| applied.detail == Detail::Ticked);

@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 use kv::{Answer, Compare, KeyRange, LeaseId, Operation, Order, Query, Relation, Revision, SortBy, Target, Txn};
 use tonic::Status;
 
+use crate::access::pass::Pass;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::calls::{outlines, translate};
@@ -27,7 +28,7 @@ const DEFAULT_LEASE_SECONDS: i64 = 60;
 const WITHDRAWAL_ATTEMPTS: u32 = 3600;
 const WITHDRAWAL_PAUSE: Duration = Duration::from_secs(1);
 
-fn queue(name: &[u8]) -> KeyRange {
+pub(super) fn queue(name: &[u8]) -> KeyRange {
     KeyRange::prefix([name, b"/"].concat().into())
 }
 
@@ -57,11 +58,13 @@ struct Withdrawal {
 impl Drop for Withdrawal {
     fn drop(&mut self) {
         if let (Some(txn), Ok(runtime)) = (self.txn.take(), tokio::runtime::Handle::try_current()) {
-            let service = self.service.clone();
+            let (node, command) = (self.service.node.clone(), kv::Command::Txn(txn));
             // Its compare makes a repeat harmless. If every attempt fails, the key goes with its lease.
             runtime.spawn(async move {
                 for _ in 0..WITHDRAWAL_ATTEMPTS {
-                    if service.transact(txn.clone()).await.is_ok() {
+                    // The caller may have given up because it lost its rights.
+                    let author = node.store().auth().member();
+                    if node.write_by(&command, &author).await.is_ok_and(|outcome| outcome.result.is_ok()) {
                         break;
                     }
                     tokio::time::sleep(WITHDRAWAL_PAUSE).await;
@@ -72,27 +75,28 @@ impl Drop for Withdrawal {
 }
 
 impl Service {
-    pub async fn lock(self: &Arc<Self>, request: LockRequest) -> Result<LockResponse, Status> {
+    pub async fn lock(self: &Arc<Self>, pass: &Pass, request: LockRequest) -> Result<LockResponse, Status> {
         let campaign = CampaignRequest { name: request.name, lease: request.lease, value: Bytes::new() };
-        let CampaignResponse { header, leader } = self.campaign(campaign).await?;
+        let CampaignResponse { header, leader } = self.campaign(pass, campaign).await?;
         Ok(LockResponse { header, key: leader.unwrap_or_default().key })
     }
 
-    pub async fn unlock(&self, request: UnlockRequest) -> Result<UnlockResponse, Status> {
+    pub async fn unlock(&self, pass: &Pass, request: UnlockRequest) -> Result<UnlockResponse, Status> {
         let delete = DeleteRangeRequest { key: request.key, ..Default::default() };
         let command = self.check_size(&delete).and(translate::delete(delete)).map(kv::Command::Delete);
-        let (revision, _) = self.timed("DeleteRange", self.write(command)).await?;
+        let (revision, _) = self.timed("DeleteRange", self.write(pass, command)).await?;
         Ok(UnlockResponse { header: self.header(revision) })
     }
 
-    pub async fn campaign(self: &Arc<Self>, request: CampaignRequest) -> Result<CampaignResponse, Status> {
+    pub async fn campaign(self: &Arc<Self>, pass: &Pass, request: CampaignRequest) -> Result<CampaignResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
         let CampaignRequest { name, mut lease, value } = request;
         if lease == 0 {
-            lease = self.lease_grant(LeaseGrantRequest { ttl: DEFAULT_LEASE_SECONDS, id: 0 }).await?.id;
+            lease = self.lease_grant(pass, LeaseGrantRequest { ttl: DEFAULT_LEASE_SECONDS, id: 0 }).await?.id;
         }
         // On its own task, so that a caller that hangs up while its key is being written is withdrawn too.
-        let joined = tokio::spawn(self.clone().join(name, lease, value)).await.unwrap_or(Err(Error::Stopped));
+        let joined =
+            tokio::spawn(self.clone().join(pass.clone(), name, lease, value)).await.unwrap_or(Err(Error::Stopped));
         let (leader, mut withdrawal) = joined.map_err(|error| self.refuse(error))?;
         let revision = self.wait_for_turn(&leader).await.map_err(|error| self.refuse(error))?;
         withdrawal.txn = None;
@@ -102,6 +106,7 @@ impl Service {
 
     async fn join(
         self: Arc<Self>,
+        pass: Pass,
         name: Bytes,
         lease: LeaseId,
         value: Bytes,
@@ -109,7 +114,8 @@ impl Service {
         let sign = if lease < 0 { "-" } else { "" };
         let key = Bytes::from([&name[..], format!("/{sign}{:x}", lease.unsigned_abs()).as_bytes()].concat());
         let put = kv::Put { key: key.clone(), value, lease, want_previous: true, ..kv::Put::default() };
-        let (revision, done) = self.transact(Txn { success: vec![Operation::Put(put)], ..Txn::default() }).await?;
+        let (revision, done) =
+            self.transact(&pass, Txn { success: vec![Operation::Put(put)], ..Txn::default() }).await?;
         let [Answer::Put(_, applied)] = &done.answers[..] else { unreachable!("a put is answered as one") };
         let rev = applied.previous.first().map_or(revision, |previous| previous.create_revision);
         // A client may call again with the same lease. Neither call may then remove a key that the other relies on.
@@ -138,21 +144,21 @@ impl Service {
         }
     }
 
-    pub async fn proclaim(&self, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
+    pub async fn proclaim(&self, pass: &Pass, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
         let LeaderKey { key, rev, lease, .. } = given(request.leader)?;
         let put = kv::Put { key: key.clone(), value: request.value, lease, ..kv::Put::default() };
         // No key was created at revision zero, though a missing one compares so.
         let txn = only_if(&key, Target::CreateRevision(if rev == 0 { -1 } else { rev }), Operation::Put(put));
-        let (revision, done) = self.timed("Proclaim", self.transact(txn)).await?;
+        let (revision, done) = self.timed("Proclaim", self.transact(pass, txn)).await?;
         let response = ProclaimResponse { header: self.header(revision) };
         done.succeeded.then_some(response).ok_or_else(|| Status::unknown("election: not leader"))
     }
 
-    pub async fn resign(&self, request: ResignRequest) -> Result<ResignResponse, Status> {
+    pub async fn resign(&self, pass: &Pass, request: ResignRequest) -> Result<ResignResponse, Status> {
         let LeaderKey { key, rev, .. } = given(request.leader)?;
         let txn = only_if(&key, Target::CreateRevision(rev), deletion(&key));
-        let (revision, _) = self.timed("Resign", self.transact(txn)).await?;
+        let (revision, _) = self.timed("Resign", self.transact(pass, txn)).await?;
         Ok(ResignResponse { header: self.header(revision) })
     }
 
@@ -186,7 +192,7 @@ impl Service {
     async fn next_leader(&self, name: &[u8], told: Option<Observed>) -> Result<Observed, Error> {
         let (mut seen, told) = told.unzip();
         if seen.is_none() {
-            self.node.read_barrier().await?;
+            self.barrier().await?;
         }
         loop {
             let revision = match seen {

@@ -1,10 +1,12 @@
-//! The calls of operators and supervisors: status, alarms, hashes, moving the leader, gRPC health, and the state of Auth.
+//! The calls of operators and supervisors: status, alarms, hashes, moving the leader, and gRPC health.
 
 use futures_util::{StreamExt, stream};
 use protocol::{MemberId, Priority, Role};
 use tonic::Status;
 
 use crate::API_VERSION;
+use crate::access::pass::Pass;
+use crate::calls::gate::Rule;
 use crate::calls::scans::Length;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
@@ -13,9 +15,9 @@ use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{
-    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, AuthStatusRequest, AuthStatusResponse, DefragmentRequest,
-    DefragmentResponse, HashKvRequest, HashKvResponse, HashRequest, HashResponse, HealthCheckRequest,
-    HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
+    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, HashKvRequest,
+    HashKvResponse, HashRequest, HashResponse, HealthCheckRequest, HealthCheckResponse, MoveLeaderRequest,
+    MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
 /// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
@@ -50,7 +52,10 @@ impl Service {
     }
 
     /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.
-    pub async fn alarm(&self, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+    pub async fn alarm(&self, pass: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+        if request.action != i32::from(AlarmAction::Get) {
+            self.admit(pass, Rule::Root).await.map_err(|error| self.refuse(error))?;
+        }
         let stands = self.is_full() && request.alarm() != AlarmType::Corrupt;
         let alarm = AlarmMember { member_id: self.node.status().member.0.into(), alarm: AlarmType::Nospace.into() };
         match AlarmAction::try_from(request.action) {
@@ -93,10 +98,6 @@ impl Service {
             Ok(MoveLeaderResponse { header: self.header(self.revision()) })
         })
         .await
-    }
-
-    pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
-        Ok(AuthStatusResponse { header: self.header(self.revision()), enabled: false, auth_revision: 0 })
     }
 
     pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {

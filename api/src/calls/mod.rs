@@ -1,12 +1,16 @@
 //! What each call does, whether it came as gRPC or as JSON. Each file adds the methods of one service to `Service`.
 
+mod auth;
 pub(crate) mod chores;
 mod cluster;
 mod download;
+pub(crate) mod gate;
 mod keys;
 mod leases;
 mod locks;
+mod login;
 mod maintenance;
+pub(crate) mod needs;
 mod outlines;
 mod renewals;
 pub(crate) mod retention;

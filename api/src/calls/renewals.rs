@@ -6,7 +6,7 @@ use std::time::Duration;
 use actors::{Committed, Node, RequestError};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
-use kv::{Command, Detail, LeaseId, Prediction, Revision};
+use kv::{Author, Command, Detail, LeaseId, Prediction, Revision};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::errors::Error;
@@ -60,12 +60,12 @@ impl Renewals {
 
 async fn commit(node: &Node, command: &Command) -> Result<Committed, RequestError> {
     for _ in 1..ATTEMPTS {
-        match node.commit(command).await {
+        match node.commit(command, &Author::Anonymous).await {
             Err(RequestError::TooManyRequests) => tokio::time::sleep(ATTEMPT_PAUSE).await,
             result => return result,
         }
     }
-    node.commit(command).await
+    node.commit(command, &Author::Anonymous).await
 }
 
 async fn renew(node: &Node, groups: Vec<Group>) {

@@ -28,8 +28,9 @@ impl Retention {
         loop {
             node.until_leading().await;
             let due = self.due(&node.store(), quota_bytes);
+            let author = node.store().auth().member();
             let done = match due {
-                Some(command) => node.write(&command).await.is_ok_and(|outcome| outcome.result.is_ok()),
+                Some(command) => node.write_by(&command, &author).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
             };
             if !done {

@@ -3,33 +3,43 @@
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Applied, Command, Operation, Revision, Store};
+use kv::{Applied, Author, Command, Denial, Operation, Revision, Rights, Store};
 use metrics::{Histogram, Metrics};
 use prost::Message;
 use tokio::sync::{Semaphore, watch};
 use tonic::Status;
 
+use super::gate::Freshness;
 use super::renewals::Renewals;
 use super::scans::{Length, Scans};
 use super::translate::require;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
+use crate::access::hashers::Hashers;
+use crate::access::pass::Pass;
 use crate::budget::Budget;
 use crate::encoding::Outline;
 use crate::errors::Error;
-use crate::limits::{self, Limits};
+use crate::limits::{self, Limits, Logins};
 use crate::proto::ResponseHeader;
 
 pub(crate) struct Service {
     pub node: Node,
     pub metrics: Arc<Metrics>,
     pub limits: Limits,
+    pub logins: Logins,
     pub requests: Arc<Budget>,
     pub answers: Arc<Budget>,
     pub in_progress: Semaphore,
     pub streams: Arc<Semaphore>,
     /// Counted apart, so that watches and locks cannot keep a lease from being renewed.
     pub keep_alive_streams: Arc<Semaphore>,
+    /// Counted apart, so that strangers cannot take the places of users.
+    pub open_calls: Semaphore,
+    pub open_streams: Arc<Semaphore>,
+    pub(super) refused_logins: Semaphore,
+    pub(super) hashers: Hashers,
+    pub(super) freshness: Freshness,
     pub(super) backups: Arc<Semaphore>,
     pub(super) watches: Arc<Semaphore>,
     pub(super) hub: Arc<Hub>,
@@ -50,7 +60,7 @@ pub(super) struct Latencies {
 }
 
 impl Service {
-    pub(super) fn new(node: Node, limits: Limits, metrics: Arc<Metrics>, renewals: Renewals) -> Self {
+    pub(super) fn new(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>, renewals: Renewals) -> Self {
         let of = |method: &str| metrics.request_latency.with_label_values(&[method]);
         let latency =
             Latencies { put: of("Put"), range: of("Range"), delete_range: of("DeleteRange"), status: of("Status") };
@@ -67,6 +77,12 @@ impl Service {
             watches: places(limits.watches),
             streams: places(limits.streams),
             keep_alive_streams: places(limits.streams),
+            open_calls: Semaphore::new(limits::OPEN_CALLS),
+            open_streams: places(limits.streams),
+            refused_logins: Semaphore::new(limits::REFUSED_LOGINS),
+            hashers: Hashers::new(limits.password_threads()),
+            freshness: Freshness::new(&node),
+            logins,
             answers,
             scans,
             node,
@@ -116,15 +132,38 @@ impl Service {
     }
 
     /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
-    pub async fn write(&self, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
+    pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
         let command = command?;
         let grows = match &command {
             Command::Txn(txn) => txn.any(&|operation| matches!(operation, Operation::Put(_))),
             command => matches!(command, Command::Put(_)),
         };
-        require(!(grows && self.is_full()), Error::NoSpace)?;
-        let outcome = self.node.write(&command).await?;
-        Ok((outcome.revision, outcome.result?))
+        let command = &command;
+        self.propose(pass, command, |author| async move {
+            require(!(grows && self.is_full()), Error::NoSpace)?;
+            let outcome = self.node.write_by(command, &author).await?;
+            Ok((outcome.revision, outcome.result?))
+        })
+        .await
+    }
+
+    /// Has `send` put the command in the log, under the name of its user.
+    pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
+        &self,
+        pass: &Pass,
+        command: &Command,
+        send: impl Fn(Author) -> Sent,
+    ) -> Result<T, Error> {
+        let mut is_first = true;
+        loop {
+            let author =
+                self.author_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
+            match send(author).await {
+                // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
+                Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
+                result => return result,
+            }
+        }
     }
 
     /// Builds an answer on another thread, once the budget has room for it.

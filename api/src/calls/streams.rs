@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper::HeaderMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -17,6 +18,23 @@ pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
 /// A client says so when it would sooner try another member than wait for an election.
 fn wants_leader(headers: &HeaderMap) -> bool {
     ["hasleader", "grpc-metadata-hasleader"].iter().any(|&name| headers.get(name).is_some_and(|value| value == "true"))
+}
+
+/// Ends a stream with its first error, or with the one that `cut_off` gives.
+pub(crate) fn until<T: Send + 'static>(
+    messages: Flow<T>,
+    cut_off: impl Future<Output = Status> + Send + 'static,
+) -> Flow<T> {
+    let guarded = stream::unfold(Some((messages, Box::pin(cut_off))), |state| async move {
+        let (mut messages, mut cut_off) = state?;
+        let message = tokio::select! {
+            message = messages.next() => message?,
+            status = &mut cut_off => Err(status),
+        };
+        let state = message.is_ok().then_some((messages, cut_off));
+        Some((message, state))
+    });
+    guarded.fuse().boxed()
 }
 
 impl Service {
@@ -39,23 +57,14 @@ impl Service {
     ) -> Result<Flow<T>, Status> {
         self.note_leader();
         let (node, mut leaderless, place) = (self.node.clone(), self.leaderless.subscribe(), self.place(places)?);
-        let cut_off = Box::pin(async move {
+        let cut_off = async move {
             let _place = place;
             tokio::select! {
                 () = node.until_stopping() => Error::Stopped,
                 _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
             }
-        });
-        let guarded = stream::unfold(Some((messages, cut_off)), |state| async move {
-            let (mut messages, mut cut_off) = state?;
-            let message = tokio::select! {
-                message = messages.next() => message?,
-                error = &mut cut_off => Err(error.status()),
-            };
-            let state = message.is_ok().then_some((messages, cut_off));
-            Some((message, state))
-        });
-        Ok(guarded.fuse().boxed())
+        };
+        Ok(until(messages, cut_off.map(Error::status)))
     }
 
     /// Returns whether there is a leader.

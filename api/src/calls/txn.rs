@@ -1,12 +1,14 @@
 //! KV.Txn: its checks, and its translation to and from the store.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Store, Target, Transacted, Txn};
+use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
 use tonic::Status;
 
+use crate::access::pass::Pass;
 use crate::calls::outlines;
 use crate::calls::scans::Length;
 use crate::calls::service::Service;
@@ -19,15 +21,17 @@ use crate::proto::request_op::Request;
 use crate::proto::{Compare, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse};
 
 impl Service {
-    pub async fn txn(&self, request: TxnRequest) -> Result<Outline, Status> {
+    pub async fn txn(&self, pass: &Pass, request: TxnRequest) -> Result<Outline, Status> {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
             require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
+            // The checks take time, and their errors tell how many keys a range has.
+            self.author_of(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
             let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
-                true => self.inspect(txn, serializable).await?,
-                false => self.transact(txn).await?,
+                true => self.inspect(pass, txn, serializable).await?,
+                false => self.transact(pass, txn).await?,
             };
             let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_held(&done));
             let mut room = Room { bytes: limits::TXN_READ_BYTES, until: Instant::now() + limits::REQUEST_DEADLINE };
@@ -41,8 +45,8 @@ impl Service {
         .await
     }
 
-    pub async fn transact(&self, txn: Txn) -> Result<(Revision, Transacted), Error> {
-        let (revision, applied) = self.write(Ok(Command::Txn(txn))).await?;
+    pub async fn transact(&self, pass: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
+        let (revision, applied) = self.write(pass, Ok(Command::Txn(txn))).await?;
         let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
         Ok((revision, done))
     }
@@ -62,16 +66,19 @@ impl Service {
         self.scans.run(Length::Short, None, check).await
     }
 
-    async fn inspect(&self, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
+    async fn inspect(&self, pass: &Pass, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
         let may_be_long = txn.compares_ranges() || length(&txn) > kv::INLINE_SCAN_KEYS;
+        let txn = Arc::new(txn);
+        let asked = txn.clone();
         let work = move |store: &Store| {
             require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
             Ok((store.revision(), store.inspect(&txn)?))
         };
-        if may_be_long { self.scans.run(Length::Long, None, work).await } else { work(&self.node.store()) }
+        let found = if may_be_long { self.scans.run(Length::Long, None, work).await } else { work(&self.node.store()) };
+        self.authorize(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &asked)).await.and(found)
     }
 }
 

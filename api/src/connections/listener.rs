@@ -18,7 +18,7 @@ use super::threads::Pool;
 use crate::calls::chores;
 use crate::calls::service::Service;
 use crate::faces::http::Caller;
-use crate::limits::{self, Limits};
+use crate::limits::{self, Limits, Logins};
 
 /// Accepting fails when file descriptors run out, and trying again at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
@@ -52,9 +52,10 @@ pub async fn serve(
     tls: Option<watch::Receiver<Arc<ServerConfig>>>,
     node: Node,
     limits: Limits,
+    logins: Logins,
     metrics: Arc<Metrics>,
 ) {
-    let (service, _chores) = chores::start(node, limits, metrics.clone());
+    let (service, _chores) = chores::start(node, limits, logins, metrics.clone());
     // Each open connection sends one ending.
     let (endings, mut ended) = mpsc::unbounded_channel();
     let mut listener = Listener {
@@ -126,8 +127,8 @@ impl Listener {
             None => None,
         };
         let (requests, answers) = (service.requests.account(), service.answers.account());
-        let (caller, (keep_open, kept_open)) =
-            (Arc::new(Caller { requests, answers, turns: server.turns.clone() }), watch::channel(()));
+        let caller = Arc::new(Caller::new(requests, answers, server.turns.clone(), client));
+        let (keep_open, kept_open) = watch::channel(());
         let key = self.open.insert(Open { client, caller: caller.clone(), keep_open: Some(keep_open) });
         service.metrics.client_connections.set(self.open.len() as i64);
         let (connection, endings) = (Connection { service, caller }, self.endings.clone());

@@ -86,8 +86,10 @@ mod tests {
     async fn a_long_chunk_waits_for_turns_and_short_answers_never_do() {
         let (turns, giver) = Turns::new();
         let [requests, answers] = [(); 2].map(|()| Budget::new(1).account());
-        let (mut paced, mut chunk) =
-            (Paced::new(Vec::new(), Arc::new(Caller { requests, answers, turns })), Chunk::default());
+        let (mut paced, mut chunk) = (
+            Paced::new(Vec::new(), Arc::new(Caller::new(requests, answers, turns, ([127, 0, 0, 1], 1).into()))),
+            Chunk::default(),
+        );
         for _ in 0..100 {
             paced.write_all(&[1; 4096]).now_or_never().unwrap().unwrap();
             paced.flush().await.unwrap();

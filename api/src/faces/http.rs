@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
-use std::sync::Arc;
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
 
 use bytes::{Buf, Bytes};
 use futures_util::stream::BoxStream;
@@ -11,7 +12,9 @@ use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{HeaderMap, StatusCode};
 use tonic::Status;
 
+use crate::access::pass::{LastToken, Pass};
 use crate::budget::Account;
+use crate::calls::service::Service;
 use crate::turns::Turns;
 
 pub(crate) type Request = hyper::Request<RequestBody>;
@@ -24,6 +27,20 @@ pub(crate) struct Caller {
     pub answers: Arc<Account>,
     /// Those of its thread.
     pub turns: Turns,
+    /// That of the client's certificate, once TLS has verified it.
+    pub common_name: OnceLock<Arc<str>>,
+    client: SocketAddr,
+    last_token: LastToken,
+}
+
+impl Caller {
+    pub fn new(requests: Arc<Account>, answers: Arc<Account>, turns: Turns, client: SocketAddr) -> Self {
+        Self { requests, answers, turns, common_name: OnceLock::new(), client, last_token: LastToken::default() }
+    }
+
+    pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {
+        Pass::new(self.client, self.common_name.get().cloned(), headers, &self.last_token, &service.logins)
+    }
 }
 
 pub(crate) enum ResponseBody {

@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use hyper::{Method, StatusCode};
 use tonic::Status;
 
 use super::http::{Caller, Request, Response, ResponseBody, response};
 use super::reader::Reader;
-use super::table::Kind;
+use super::table::{Admitted, Kind};
+use super::writer::Answer;
 use super::{grpc, json, probes, table};
+use crate::calls::gate::Rule;
 use crate::calls::service::Service;
+use crate::calls::streams;
 use crate::encoding::Format;
 use crate::errors::Error;
 use crate::limits;
@@ -46,10 +50,13 @@ async fn call(
         Format::Protobuf => table::by_path(head.uri.path()),
         Format::Json => json::route(head.uri.path()).and_then(table::by_route),
     };
-    let call = call.ok_or_else(|| service.refuse_unknown(head.uri.path()))?;
+    let (rule, call) = call.ok_or_else(|| service.refuse_unknown(head.uri.path()))?;
+    let pass = caller.pass(service, &head.headers);
+    let pass = if rule == Rule::LeaseHolder { pass.ignoring_expiry() } else { pass };
     drop(head);
+    service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
     let reader = Reader::new(service.clone(), caller.clone(), format, body);
-    let answer = (call.start)(service.clone(), reader, needs_leader);
+    let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), needs_leader });
     let answer = match call.kind {
         Kind::Duplex => answer.await?,
         Kind::Waiting => {
@@ -61,11 +68,19 @@ async fn call(
             }
         }
         Kind::Timed => {
-            let _place = service.in_progress.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
+            let places = if rule == Rule::Anyone { &service.open_calls } else { &service.in_progress };
+            let _place = places.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
             tokio::time::timeout(limits::REQUEST_DEADLINE, answer)
                 .await
                 .map_err(|_| service.refuse(Error::TimedOut))??
         }
+    };
+    let answer = match answer {
+        Answer::Stream(messages) => {
+            let barred = service.clone().until_barred(pass, rule);
+            Answer::Stream(streams::until(messages, barred.map(|error| error.in_stream().status())))
+        }
+        one => one,
     };
     match format {
         Format::Protobuf => grpc::respond(caller.clone(), answer).await,

@@ -1,4 +1,5 @@
-//! The one table of calls, which both faces go through.
+//! The one table of calls, which both faces go through. A call that is not here is not served, and each one here
+//! says who may make it.
 
 use std::sync::Arc;
 
@@ -9,11 +10,13 @@ use tonic::Status;
 use super::items::Shape;
 use super::reader::Reader;
 use super::writer::Answer;
+use crate::access::pass::Pass;
+use crate::calls::gate::Rule::{self, Anyone, LeaseHolder, Root, RootByQuorum, User};
+use crate::calls::needs::NamesKeys;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::encoding::Outline;
-use crate::errors::Error;
-use crate::proto::SnapshotRequest;
+use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest, SnapshotRequest};
 
 type Pending = BoxFuture<'static, Result<Answer, Status>>;
 
@@ -31,59 +34,101 @@ pub(super) enum Kind {
 #[derive(Clone, Copy)]
 pub(super) struct Call {
     pub kind: Kind,
-    /// The last argument says whether the client needs a leader.
-    pub start: fn(Arc<Service>, Reader, bool) -> Pending,
+    pub start: fn(Arc<Service>, Reader, Admitted) -> Pending,
+}
+
+/// What the head of a request said.
+pub(super) struct Admitted {
+    pub pass: Pass,
+    pub needs_leader: bool,
 }
 
 fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
     messages.map_ok(Into::into).boxed()
 }
 
-/// Makes a [`Call`] of the method of `Service` with that name.
+/// Makes a [`Call`] of the method of `Service` with that name. The first word says what checks it beyond its [`Rule`]:
+///
+/// - `plain`, `answers`: nothing. It touches no keys.
+/// - `reads`, `observes`, `waits`: the keys that its request [names](NamesKeys) are checked here, until it has its answer.
+/// - `judged`, `duplex`: the method gets the pass. Without that it could put nothing in the log while auth is on.
 macro_rules! call {
-    (@ $kind:ident, |$service:ident, $reader:pat_param, $needs_leader:pat_param| $body:expr) => {
-        Call { kind: Kind::$kind, start: |$service, $reader, $needs_leader| async move { $body }.boxed() }
+    (@ $kind:ident, |$service:ident, $reader:pat_param, $admitted:pat_param| $body:expr) => {
+        Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }
     };
-    (unary $method:ident) => {
-        call!(unary $method, Shape::Flat)
-    };
-    (unary $method:ident, $shape:expr) => {
+    (plain $method:ident) => {
         call!(@ Timed, |service, reader, _| {
+            let (request, _charge) = reader.only(Shape::Flat).await?;
+            Ok(Answer::One(service.$method(request).await?.into()))
+        })
+    };
+    (judged $method:ident) => {
+        call!(judged $method, Shape::Flat)
+    };
+    (judged $method:ident, $shape:expr) => {
+        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
             let (request, _charge) = reader.only($shape).await?;
-            Ok(Answer::One(service.$method(request).await?.into()))
+            Ok(Answer::One(service.$method(&pass, request).await?.into()))
         })
     };
-    (waiting $method:ident) => {
-        call!(@ Waiting, |service, reader, _| {
-            let request = reader.only(Shape::Flat).await?.0;
-            Ok(Answer::One(service.$method(request).await?.into()))
+    (reads $method:ident, $request:ty) => {
+        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+            let (request, _charge) = reader.only::<$request>(Shape::Flat).await?;
+            let need = request.need();
+            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            let answer = service.$method(request).await;
+            // What it read may be from after a revocation.
+            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            Ok(Answer::One(answer?.into()))
         })
     };
-    (answers $method:ident) => {
-        call!(@ Timed, |service, reader, needs_leader| {
+    (waits $method:ident, $request:ty) => {
+        call!(@ Waiting, |service, reader, Admitted { pass, .. }| {
+            let request = reader.only::<$request>(Shape::Flat).await?.0;
+            let need = request.need();
+            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            tokio::select! {
+                biased;
+                error = service.clone().until_denied(pass.clone(), need) => Err(service.refuse(error)),
+                answer = service.$method(&pass, request) => Ok(Answer::One(answer?.into())),
+            }
+        })
+    };
+    (observes $method:ident, $request:ty) => {
+        call!(@ Timed, |service, reader, Admitted { pass, needs_leader }| {
+            let request = reader.only::<$request>(Shape::Flat).await?.0;
+            let need = request.need();
+            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            let answers = service.while_allowed(service.$method(request), pass, need);
+            service.open(&service.streams, answers, needs_leader).map(Answer::Stream)
+        })
+    };
+    (answers $method:ident, $places:ident) => {
+        call!(@ Timed, |service, reader, Admitted { needs_leader, .. }| {
             let answers = service.$method(reader.only(Shape::Flat).await?.0);
-            service.open(&service.streams, outlines(answers), needs_leader).map(Answer::Stream)
+            service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $places:ident) => {
-        call!(@ Duplex, |service, reader, needs_leader| {
-            service.open(&service.$places, outlines(service.$method(reader.stream($shape))), needs_leader).map(Answer::Stream)
+        call!(@ Duplex, |service, reader, Admitted { pass, needs_leader }| {
+            let answers = service.$method(pass, reader.stream($shape));
+            service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
         })
     };
 }
 
 macro_rules! table {
-    ($($path:literal $(| $route:literal)* => $call:expr,)*) => {
+    ($($path:literal $(| $route:literal)* => $rule:ident, $call:expr,)*) => {
         /// By gRPC's path.
-        pub(super) fn by_path(path: &str) -> Option<Call> {
+        pub(super) fn by_path(path: &str) -> Option<(Rule, Call)> {
             match path {
-                $($path => Some($call),)*
+                $($path => Some(($rule, $call)),)*
                 _ => None,
             }
         }
 
         /// By what follows `/v3/` in JSON's.
-        pub(super) fn by_route(route: &str) -> Option<Call> {
+        pub(super) fn by_route(route: &str) -> Option<(Rule, Call)> {
             match route {
                 $($($route => by_path($path),)*)*
                 _ => None,
@@ -93,47 +138,61 @@ macro_rules! table {
 }
 
 table! {
-    "/etcdserverpb.KV/Put" | "kv/put" => call!(unary put),
-    "/etcdserverpb.KV/Range" | "kv/range" => call!(unary range),
-    "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => call!(unary delete_range),
-    "/etcdserverpb.KV/Txn" | "kv/txn" => call!(unary txn, Shape::Txn),
-    "/etcdserverpb.KV/Compact" | "kv/compaction" => call!(unary compact),
-    "/etcdserverpb.Watch/Watch" | "watch" => call!(duplex watch, Shape::Watch, streams),
-    "/etcdserverpb.Lease/LeaseGrant" | "lease/grant" => call!(unary lease_grant),
-    "/etcdserverpb.Lease/LeaseRevoke" | "lease/revoke" | "kv/lease/revoke" => call!(unary lease_revoke),
-    "/etcdserverpb.Lease/LeaseTimeToLive" | "lease/timetolive" | "kv/lease/timetolive" => call!(unary lease_time_to_live),
-    "/etcdserverpb.Lease/LeaseLeases" | "lease/leases" | "kv/lease/leases" => call!(unary lease_leases),
-    "/etcdserverpb.Lease/LeaseKeepAlive" | "lease/keepalive" => call!(duplex lease_keep_alive, Shape::Flat, keep_alive_streams),
-    "/v3lockpb.Lock/Lock" | "lock/lock" => call!(waiting lock),
-    "/v3lockpb.Lock/Unlock" | "lock/unlock" => call!(unary unlock),
-    "/v3electionpb.Election/Campaign" | "election/campaign" => call!(waiting campaign),
-    "/v3electionpb.Election/Proclaim" | "election/proclaim" => call!(unary proclaim),
-    "/v3electionpb.Election/Leader" | "election/leader" => call!(unary leader),
-    "/v3electionpb.Election/Resign" | "election/resign" => call!(unary resign),
-    "/v3electionpb.Election/Observe" | "election/observe" => call!(answers observe),
-    "/etcdserverpb.Cluster/MemberAdd" | "cluster/member/add" => call!(unary member_add),
-    "/etcdserverpb.Cluster/MemberRemove" | "cluster/member/remove" => call!(unary member_remove),
-    "/etcdserverpb.Cluster/MemberUpdate" | "cluster/member/update" => call!(unary member_update),
-    "/etcdserverpb.Cluster/MemberPromote" | "cluster/member/promote" => call!(unary member_promote),
-    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => call!(unary member_list),
-    "/etcdserverpb.Maintenance/Status" | "maintenance/status" => call!(unary status),
-    "/etcdserverpb.Maintenance/Survey" | "maintenance/survey" => call!(unary survey),
-    "/etcdserverpb.Maintenance/FeatureLevel" | "maintenance/feature-level" => call!(unary feature_level),
-    "/etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => call!(unary alarm),
-    "/etcdserverpb.Maintenance/Defragment" | "maintenance/defragment" => call!(unary defragment),
-    "/etcdserverpb.Maintenance/Hash" | "maintenance/hash" => call!(unary hash),
-    "/etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => call!(unary hash_kv),
-    "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => call!(unary move_leader),
-    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => call!(@ Timed, |service, reader, _| {
+    "/etcdserverpb.KV/Put" | "kv/put" => User, call!(judged put),
+    "/etcdserverpb.KV/Range" | "kv/range" => User, call!(reads range, RangeRequest),
+    "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => User, call!(judged delete_range),
+    "/etcdserverpb.KV/Txn" | "kv/txn" => User, call!(judged txn, Shape::Txn),
+    "/etcdserverpb.KV/Compact" | "kv/compaction" => User, call!(judged compact),
+    "/etcdserverpb.Watch/Watch" | "watch" => User, call!(duplex watch, Shape::Watch, streams),
+    "/etcdserverpb.Lease/LeaseGrant" | "lease/grant" => User, call!(judged lease_grant),
+    "/etcdserverpb.Lease/LeaseRevoke" | "lease/revoke" | "kv/lease/revoke" => User, call!(judged lease_revoke),
+    "/etcdserverpb.Lease/LeaseTimeToLive" | "lease/timetolive" | "kv/lease/timetolive" => User, call!(judged lease_time_to_live),
+    "/etcdserverpb.Lease/LeaseLeases" | "lease/leases" | "kv/lease/leases" => User, call!(judged lease_leases),
+    "/etcdserverpb.Lease/LeaseKeepAlive" | "lease/keepalive" => LeaseHolder, call!(duplex lease_keep_alive, Shape::Flat, keep_alive_streams),
+    "/v3lockpb.Lock/Lock" | "lock/lock" => User, call!(waits lock, LockRequest),
+    "/v3lockpb.Lock/Unlock" | "lock/unlock" => User, call!(judged unlock),
+    "/v3electionpb.Election/Campaign" | "election/campaign" => User, call!(waits campaign, CampaignRequest),
+    "/v3electionpb.Election/Proclaim" | "election/proclaim" => User, call!(judged proclaim),
+    "/v3electionpb.Election/Leader" | "election/leader" => User, call!(reads leader, LeaderRequest),
+    "/v3electionpb.Election/Resign" | "election/resign" => User, call!(judged resign),
+    "/v3electionpb.Election/Observe" | "election/observe" => User, call!(observes observe, LeaderRequest),
+    "/etcdserverpb.Cluster/MemberAdd" | "cluster/member/add" => RootByQuorum, call!(plain member_add),
+    "/etcdserverpb.Cluster/MemberRemove" | "cluster/member/remove" => RootByQuorum, call!(plain member_remove),
+    "/etcdserverpb.Cluster/MemberUpdate" | "cluster/member/update" => RootByQuorum, call!(plain member_update),
+    "/etcdserverpb.Cluster/MemberPromote" | "cluster/member/promote" => RootByQuorum, call!(plain member_promote),
+    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => Anyone, call!(judged member_list),
+    "/etcdserverpb.Maintenance/Status" | "maintenance/status" => User, call!(plain status),
+    "/etcdserverpb.Maintenance/Survey" | "maintenance/survey" => User, call!(plain survey),
+    "/etcdserverpb.Maintenance/FeatureLevel" | "maintenance/feature-level" => User, call!(plain feature_level),
+    "/etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => User, call!(judged alarm),
+    "/etcdserverpb.Maintenance/Defragment" | "maintenance/defragment" => Root, call!(plain defragment),
+    "/etcdserverpb.Maintenance/Hash" | "maintenance/hash" => Root, call!(plain hash),
+    "/etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => Root, call!(plain hash_kv),
+    "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => Root, call!(plain move_leader),
+    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { pass, .. }| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
-        Ok(Answer::Stream(outlines(service.snapshot().await?.boxed())))
+        Ok(Answer::Stream(outlines(service.snapshot(&pass).await?.boxed())))
     }),
-    "/etcdserverpb.Auth/AuthStatus" | "auth/status" => call!(unary auth_status),
-    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => call!(@ Timed, |service, _, _| {
-        Err(service.refuse(Error::AuthNotEnabled))
-    }),
-    "/grpc.health.v1.Health/Check" => call!(unary check),
-    "/grpc.health.v1.Health/Watch" => call!(answers watch_health),
+    "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
+    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(judged authenticate),
+    "/etcdserverpb.Auth/AuthEnable" | "auth/enable" => Root, call!(judged auth_enable),
+    "/etcdserverpb.Auth/AuthDisable" | "auth/disable" => Root, call!(judged auth_disable),
+    "/etcdserverpb.Auth/RevokeTokens" | "auth/revoke-tokens" => Root, call!(judged revoke_tokens),
+    "/etcdserverpb.Auth/UserAdd" | "auth/user/add" => Root, call!(judged user_add),
+    "/etcdserverpb.Auth/UserGet" | "auth/user/get" => User, call!(judged user_get),
+    "/etcdserverpb.Auth/UserList" | "auth/user/list" => Root, call!(judged user_list),
+    "/etcdserverpb.Auth/UserDelete" | "auth/user/delete" => Root, call!(judged user_delete),
+    "/etcdserverpb.Auth/UserChangePassword" | "auth/user/changepw" => Root, call!(judged user_change_password),
+    "/etcdserverpb.Auth/UserGrantRole" | "auth/user/grant" => Root, call!(judged user_grant_role),
+    "/etcdserverpb.Auth/UserRevokeRole" | "auth/user/revoke" => Root, call!(judged user_revoke_role),
+    "/etcdserverpb.Auth/RoleAdd" | "auth/role/add" => Root, call!(judged role_add),
+    "/etcdserverpb.Auth/RoleGet" | "auth/role/get" => User, call!(judged role_get),
+    "/etcdserverpb.Auth/RoleList" | "auth/role/list" => Root, call!(judged role_list),
+    "/etcdserverpb.Auth/RoleDelete" | "auth/role/delete" => Root, call!(judged role_delete),
+    "/etcdserverpb.Auth/RoleGrantPermission" | "auth/role/grant" => Root, call!(judged role_grant_permission),
+    "/etcdserverpb.Auth/RoleRevokePermission" | "auth/role/revoke" => Root, call!(judged role_revoke_permission),
+    "/grpc.health.v1.Health/Check" => Anyone, call!(plain check),
+    "/grpc.health.v1.Health/Watch" => Anyone, call!(answers watch_health, open_streams),
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use api::Retention;
+use api::{Logins, PasswordHash, Retention};
 use protocol::{Level, Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -54,6 +54,8 @@ pub struct File {
     pub storage: Storage,
     #[serde(default)]
     pub limits: Limits,
+    #[serde(default)]
+    pub auth: Auth,
     pub peers: Vec<Peer>,
 }
 
@@ -186,6 +188,25 @@ impl Limits {
     }
 }
 
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Auth {
+    token_ttl: Option<Lifetime>,
+    extend_tokens: Option<bool>,
+    recovery_hash: Option<Word<PasswordHash>>,
+}
+
+impl Auth {
+    pub fn logins(self) -> Logins {
+        let preset = Logins::default();
+        Logins {
+            token_lifetime: self.token_ttl.map_or(preset.token_lifetime, |span| span.0),
+            extends_tokens: self.extend_tokens.unwrap_or(preset.extends_tokens),
+            recovery_hash: self.recovery_hash.map(|hash| hash.0),
+        }
+    }
+}
+
 /// A count or size that has bounds.
 #[derive(Clone, Copy)]
 struct Within<T, const LEAST: usize, const MOST: usize = { usize::MAX }>(T);
@@ -231,6 +252,17 @@ impl<'de> Deserialize<'de> for Interval {
         let Span(span) = Span::deserialize(deserializer)?;
         let fits = (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&span);
         fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("the interval must be from 100ms to 24h"))
+    }
+}
+
+/// How long a token lasts.
+struct Lifetime(Duration);
+
+impl<'de> Deserialize<'de> for Lifetime {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Span(span) = Span::deserialize(deserializer)?;
+        let fits = (Duration::from_secs(1)..=Duration::from_secs(365 * 86_400)).contains(&span);
+        fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("a token must last from 1s to 365d"))
     }
 }
 

@@ -9,7 +9,7 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use api::{Limits, Retention};
+use api::{Limits, Logins, Retention};
 use net::{Credentials, CredentialsError};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
@@ -33,6 +33,7 @@ pub struct Config {
     pub settings: Settings,
     pub retention: Retention,
     pub limits: Limits,
+    pub logins: Logins,
     /// The member was added to a running cluster.
     pub joining: bool,
     /// Its files come from `snapshot restore`.
@@ -180,6 +181,7 @@ impl Config {
             settings,
             retention,
             limits: file.limits.checked(),
+            logins: file.auth.logins(),
             joining: file.joining,
             restored: file.restored,
             max_level,

@@ -84,6 +84,10 @@ fn inspect(path: &Path) -> Result<()> {
     say(format_args!("revision         {}", state.revision()));
     say(format_args!("oldest revision  {}", state.compacted().max(1)));
     say(format_args!("keys             {}", state.key_count()));
+    if state.auth().revision() > 0 {
+        let (users, switch) = (state.auth().user_names().count(), if state.auth().is_enabled() { "on" } else { "off" });
+        say(format_args!("users            {users}, auth is {switch}"));
+    }
     say(format_args!("state hash       {:016x}", state.hash()));
     say(format_args!("file size        {}", ByteSize(size)));
     Ok(())
@@ -147,7 +151,8 @@ async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
 
 impl Restore {
     fn run(self) -> Result<()> {
-        let (mut state, size) = load(&self.file)?;
+        let (state, size) = load(&self.file)?;
+        let mut state = state.with_token_key(Some(kv::Secret(rand::random())));
         if let Some(count) = self.bump_revision {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;
         }

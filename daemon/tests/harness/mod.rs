@@ -6,6 +6,7 @@ mod cluster;
 mod dev;
 pub mod folders;
 pub mod lease;
+pub mod users;
 pub mod wire;
 
 use std::fs::{self, File};

@@ -14,3 +14,4 @@ mod scenarios;
 mod scripts;
 mod snapshots;
 mod tree;
+mod users;

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use actors::Subscription;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use kv::{Interest, KeyRange, Revision};
-use tokio::sync::OwnedSemaphorePermit;
+use kv::{Access, Denial, Interest, KeyRange, Revision, Rights, Store};
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
 use super::batches::{Batches, Responses};
 use super::hub::{Inbox, Parking};
+use crate::access::pass::Pass;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::encoding::Outline;
@@ -24,6 +25,9 @@ use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 
 /// The id in answers that are about no one watch.
 const NO_WATCH: i64 = -1;
+
+/// etcd gives the text of a gRPC error here, and clients look for it.
+const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 
 struct Watch {
     interest: Interest,
@@ -55,6 +59,8 @@ enum Step {
     },
     /// A revision of too many changes to read on this thread.
     Bulk(Revision),
+    /// The watches must be judged first.
+    Unjudged,
     Compacted {
         mark: Revision,
         revision: Revision,
@@ -63,6 +69,10 @@ enum Step {
 
 struct Session {
     service: Arc<Service>,
+    pass: Pass,
+    /// The auth revision by which all the watches were last judged.
+    judged: u64,
+    auth_changes: watch::Receiver<u64>,
     requests: Flow<WatchRequest>,
     watches: BTreeMap<i64, Watch>,
     next_id: i64,
@@ -78,13 +88,16 @@ struct Session {
 }
 
 impl Service {
-    pub fn watch(self: &Arc<Self>, requests: Flow<WatchRequest>) -> Flow<Outline> {
+    pub fn watch(self: &Arc<Self>, pass: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
         let period = self.limits.watch_progress_interval;
         let mut timer = tokio::time::interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (watches, behind, inbox, outbox) = Default::default();
         let session = Session {
             service: self.clone(),
+            pass,
+            judged: 0,
+            auth_changes: self.node.auth_changes(),
             // A client that has no more to say still listens.
             requests: requests.chain(stream::pending()).boxed(),
             watches,
@@ -110,24 +123,47 @@ impl Session {
             self.sending = None;
             self.collect_woken();
             if let Some(id) = self.behind.pop_front() {
-                if self.serve(id).await.map_err(|error| self.service.refuse(error))? {
+                if self.serve(id).await.map_err(|error| self.refuse(error))? {
                     tokio::task::yield_now().await;
                 }
                 if self.progress.is_none()
                     && let Some(Some(request)) = self.requests.next().now_or_never()
                 {
-                    self.handle(request?).await;
+                    self.handle(request?).await.map_err(|error| self.refuse(error))?;
                 }
             } else if let Some(progress) = self.progress.take() {
                 self.report(progress);
             } else {
                 tokio::select! {
-                    Some(request) = self.requests.next() => self.handle(request?).await,
+                    Some(request) = self.requests.next() => self.handle(request?).await.map_err(|error| self.refuse(error))?,
+                    _ = self.auth_changes.changed() => self.judge().await.map_err(|error| self.refuse(error))?,
                     () = self.inbox.bell.notified() => {}
                     _ = self.timer.tick() => self.begin_progress(false).await,
                 }
             }
         }
+    }
+
+    fn refuse(&self, error: Error) -> Status {
+        self.service.refuse(error.in_stream())
+    }
+
+    /// Cancels the watches that the user may no longer have.
+    async fn judge(&mut self) -> Result<(), Error> {
+        self.service.authorize(&self.pass, |_: Rights<'_>, _: &Store| Ok(())).await?;
+        let auth = self.service.node.store().auth().clone();
+        let (rights, revision) = (self.pass.rights(&auth)?, self.service.revision());
+        let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
+        for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
+            self.watches.remove(&id);
+            let answer = WatchResponse { canceled: true, cancel_reason: FORBIDDEN.into(), ..self.answer(id, revision) };
+            self.outbox.push_back(answer.into());
+        }
+        for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
+            queue.retain(|id| self.watches.contains_key(id));
+        }
+        self.judged = auth.revision();
+        Ok(())
     }
 
     fn answer(&self, watch_id: i64, revision: Revision) -> WatchResponse {
@@ -145,11 +181,22 @@ impl Session {
         }
     }
 
-    async fn handle(&mut self, request: WatchRequest) {
+    async fn handle(&mut self, request: WatchRequest) -> Result<(), Error> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
+                // Copies, or the watch would keep alive the buffer that its request came in.
+                let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
+                let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
+                let need = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
+                let allowed = match self.service.authorize(&self.pass, need).await {
+                    Err(error @ Error::Denied(Denial::Forbidden)) => {
+                        self.service.count_refusal(error.reason());
+                        Err(FORBIDDEN)
+                    }
+                    verdict => Ok(verdict?),
+                };
                 let revision = self.service.revision();
-                let answer = match self.create(request, revision) {
+                let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
                     Ok(id) => self.answer(id, revision),
                     Err(reason) => WatchResponse {
                         canceled: true,
@@ -167,9 +214,10 @@ impl Session {
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
             _ => {}
         }
+        Ok(())
     }
 
-    fn create(&mut self, request: WatchCreateRequest, revision: Revision) -> Result<i64, &'static str> {
+    fn create(&mut self, keys: KeyRange, request: WatchCreateRequest, revision: Revision) -> Result<i64, &'static str> {
         let WatchCreateRequest {
             key,
             range_end,
@@ -180,9 +228,6 @@ impl Session {
             watch_id,
             fragment,
         } = request;
-        // Copies, or the watch would keep alive the buffer that its request came in.
-        let start = Bytes::copy_from_slice(if key.is_empty() { &[0] } else { &key });
-        let keys = KeyRange { start, end: Bytes::copy_from_slice(&range_end) };
         if keys.is_empty() {
             return Err("mvcc: watcher range is empty");
         }
@@ -240,6 +285,7 @@ impl Session {
         let step = {
             let store = service.node.store();
             match store.long_step(&watch.interest, watch.next, until) {
+                _ if store.auth().revision() != self.judged || !service.may_show(&store) => Step::Unjudged,
                 Some(bulk) => Step::Bulk(bulk),
                 None => match store.events(&watch.interest, watch.next, until) {
                     Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },
@@ -248,6 +294,10 @@ impl Session {
             }
         };
         match step {
+            Step::Unjudged => {
+                self.behind.push_front(id);
+                return self.judge().await.map(|()| false);
+            }
             Step::Compacted { mark, revision } => {
                 self.watches.remove(&id);
                 self.outbox

@@ -1,0 +1,6 @@
+//! Who a client is: its password, its token, its certificate. What a user may do is decided by [`kv::Rights`].
+
+pub(crate) mod hashers;
+pub(crate) mod pass;
+pub(crate) mod passwords;
+pub(crate) mod token;

@@ -1,0 +1,280 @@
+//! The Auth calls that manage users and roles.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use kv::{Access, Auth, AuthChange, AuthRefusal, Command, Denial, Grant, KeyRange, Name, ROOT, Rights, Secret};
+use protocol::Level;
+use tonic::Status;
+
+use super::service::Service;
+use super::translate::require;
+use crate::access::pass::Pass;
+use crate::access::passwords::{PasswordHash, UnfitPassword};
+use crate::errors::Error;
+use crate::limits;
+use crate::proto::*;
+
+const ACCESSES: [(PermissionType, Access); 3] = [
+    (PermissionType::Read, Access::Read),
+    (PermissionType::Write, Access::Write),
+    (PermissionType::Readwrite, Access::ReadWrite),
+];
+
+/// The changes.
+impl Service {
+    pub async fn auth_enable(&self, pass: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
+        Ok(AuthEnableResponse {
+            header: self
+                .change_auth("AuthEnable", pass, async { Ok(AuthChange::Enable(Secret(rand::random()))) })
+                .await?,
+        })
+    }
+
+    pub async fn auth_disable(&self, pass: &Pass, _: AuthDisableRequest) -> Result<AuthDisableResponse, Status> {
+        Ok(AuthDisableResponse {
+            header: self.change_auth("AuthDisable", pass, async { Ok(AuthChange::Disable) }).await?,
+        })
+    }
+
+    pub async fn revoke_tokens(
+        &self,
+        pass: &Pass,
+        _: AuthRevokeTokensRequest,
+    ) -> Result<AuthRevokeTokensResponse, Status> {
+        Ok(AuthRevokeTokensResponse {
+            header: self
+                .change_auth("RevokeTokens", pass, async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) })
+                .await?,
+        })
+    }
+
+    pub async fn user_add(&self, pass: &Pass, request: AuthUserAddRequest) -> Result<AuthUserAddResponse, Status> {
+        let change = async {
+            let user = new_name(request.name, Error::Denied(Denial::Anonymous))?;
+            let hash = match request.options {
+                Some(UserAddOptions { no_password: true }) => None,
+                _ => Some(self.hash_password(pass, request.password, &request.hashed_password).await?),
+            };
+            Ok(AuthChange::AddUser { user, hash })
+        };
+        Ok(AuthUserAddResponse { header: self.change_auth("UserAdd", pass, change).await? })
+    }
+
+    pub async fn user_change_password(
+        &self,
+        pass: &Pass,
+        request: AuthUserChangePasswordRequest,
+    ) -> Result<AuthUserChangePasswordResponse, Status> {
+        let change = async {
+            // etcd 3.4 would let anyone in as this user, and 3.5 nobody.
+            require(!(request.password.is_empty() && request.hashed_password.is_empty()), Error::EmptyPassword)?;
+            let hash = self.hash_password(pass, request.password, &request.hashed_password).await?;
+            Ok(AuthChange::SetPassword { user: request.name.into(), hash })
+        };
+        Ok(AuthUserChangePasswordResponse { header: self.change_auth("UserChangePassword", pass, change).await? })
+    }
+
+    pub async fn user_delete(
+        &self,
+        pass: &Pass,
+        request: AuthUserDeleteRequest,
+    ) -> Result<AuthUserDeleteResponse, Status> {
+        Ok(AuthUserDeleteResponse {
+            header: self
+                .change_auth("UserDelete", pass, async { Ok(AuthChange::DeleteUser(request.name.into())) })
+                .await?,
+        })
+    }
+
+    pub async fn user_grant_role(
+        &self,
+        pass: &Pass,
+        request: AuthUserGrantRoleRequest,
+    ) -> Result<AuthUserGrantRoleResponse, Status> {
+        Ok(AuthUserGrantRoleResponse {
+            header: self
+                .change_auth("UserGrantRole", pass, async {
+                    Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() })
+                })
+                .await?,
+        })
+    }
+
+    pub async fn user_revoke_role(
+        &self,
+        pass: &Pass,
+        request: AuthUserRevokeRoleRequest,
+    ) -> Result<AuthUserRevokeRoleResponse, Status> {
+        Ok(AuthUserRevokeRoleResponse {
+            header: self
+                .change_auth("UserRevokeRole", pass, async {
+                    Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() })
+                })
+                .await?,
+        })
+    }
+
+    pub async fn role_add(&self, pass: &Pass, request: AuthRoleAddRequest) -> Result<AuthRoleAddResponse, Status> {
+        Ok(AuthRoleAddResponse {
+            header: self
+                .change_auth("RoleAdd", pass, async {
+                    new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole)
+                })
+                .await?,
+        })
+    }
+
+    pub async fn role_delete(
+        &self,
+        pass: &Pass,
+        request: AuthRoleDeleteRequest,
+    ) -> Result<AuthRoleDeleteResponse, Status> {
+        Ok(AuthRoleDeleteResponse {
+            header: self
+                .change_auth("RoleDelete", pass, async { Ok(AuthChange::DeleteRole(request.role.into())) })
+                .await?,
+        })
+    }
+
+    pub async fn role_grant_permission(
+        &self,
+        pass: &Pass,
+        request: AuthRoleGrantPermissionRequest,
+    ) -> Result<AuthRoleGrantPermissionResponse, Status> {
+        Ok(AuthRoleGrantPermissionResponse {
+            header: self
+                .change_auth("RoleGrantPermission", pass, async {
+                    Ok(AuthChange::GrantPermission { role: request.name.into(), grant: grant(request.perm)? })
+                })
+                .await?,
+        })
+    }
+
+    pub async fn role_revoke_permission(
+        &self,
+        pass: &Pass,
+        request: AuthRoleRevokePermissionRequest,
+    ) -> Result<AuthRoleRevokePermissionResponse, Status> {
+        let keys = KeyRange { start: request.key, end: request.range_end };
+        let change = async { Ok(AuthChange::RevokePermission { role: request.role.into(), keys }) };
+        Ok(AuthRoleRevokePermissionResponse { header: self.change_auth("RoleRevokePermission", pass, change).await? })
+    }
+
+    async fn change_auth(
+        &self,
+        method: &str,
+        pass: &Pass,
+        change: impl Future<Output = Result<AuthChange, Error>>,
+    ) -> Result<Option<ResponseHeader>, Status> {
+        self.node.require_level(Level::AUTH).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+        self.timed(method, async {
+            let command = Command::Auth(change.await?);
+            require(command.encode().len() <= self.limits.request_bytes, Error::TooLarge)?;
+            let author = pass.author(self.node.store().auth());
+            let (revision, _) = self.write(pass, Ok(command.clone())).await?;
+            if let (Command::Auth(change), Ok(author)) = (command, author) {
+                tracing::info!(client = %pass.client.ip(), user = ?author.user(), "changed auth: {change:?}");
+            }
+            Ok(self.header(revision))
+        })
+        .await
+    }
+
+    /// A hash that comes in place of the password is bcrypt's text, in base64.
+    async fn hash_password(&self, pass: &Pass, password: String, hashed: &str) -> Result<Secret<Name>, Error> {
+        let hash = if password.is_empty() && !hashed.is_empty() {
+            let text = STANDARD.decode(hashed).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+            text.ok_or(UnfitPassword::NotHash).and_then(|text| text.parse())
+        } else {
+            // No user has the empty name, so this has a record of its own.
+            let hashed = self.hashers.run((pass.client, Some("")), move || Some(PasswordHash::of(&password))).await?;
+            hashed.expect("hashing gives a result")
+        };
+        Ok(Secret(hash.map_err(Error::Password)?.as_str().into()))
+    }
+}
+
+/// The reads.
+impl Service {
+    pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
+        let _ = self.catch_up().await;
+        let auth = self.node.store().auth().clone();
+        Ok(AuthStatusResponse {
+            header: self.header(self.revision()),
+            enabled: auth.is_enabled(),
+            auth_revision: auth.revision(),
+        })
+    }
+
+    pub async fn user_get(&self, pass: &Pass, request: AuthUserGetRequest) -> Result<AuthUserGetResponse, Status> {
+        let read = |rights: Rights<'_>, auth: &Auth| {
+            rights.see_user(&request.name)?;
+            Ok(texts(&auth.user(&request.name).ok_or(Error::Auth(AuthRefusal::UserNotFound))?.roles))
+        };
+        let roles = self.read_auth("UserGet", pass, read).await?;
+        Ok(AuthUserGetResponse { header: self.header(self.revision()), roles })
+    }
+
+    pub async fn user_list(&self, pass: &Pass, _: AuthUserListRequest) -> Result<AuthUserListResponse, Status> {
+        let users = self
+            .read_auth("UserList", pass, |rights, auth| Ok(rights.root().map(|()| texts(auth.user_names()))?))
+            .await?;
+        Ok(AuthUserListResponse { header: self.header(self.revision()), users })
+    }
+
+    pub async fn role_get(&self, pass: &Pass, request: AuthRoleGetRequest) -> Result<AuthRoleGetResponse, Status> {
+        let read = |rights: Rights<'_>, auth: &Auth| {
+            rights.see_role(&request.role)?;
+            let grants = auth.role(&request.role).ok_or(Error::Auth(AuthRefusal::RoleNotFound))?;
+            let everything =
+                [Grant { keys: KeyRange { start: Bytes::new(), end: vec![0].into() }, access: Access::ReadWrite }];
+            Ok(if request.role == ROOT { &everything } else { grants }.iter().map(permission).collect())
+        };
+        let perm = self.read_auth("RoleGet", pass, read).await?;
+        Ok(AuthRoleGetResponse { header: self.header(self.revision()), perm })
+    }
+
+    pub async fn role_list(&self, pass: &Pass, _: AuthRoleListRequest) -> Result<AuthRoleListResponse, Status> {
+        let roles = self
+            .read_auth("RoleList", pass, |rights, auth| Ok(rights.root().map(|()| texts(auth.role_names()))?))
+            .await?;
+        Ok(AuthRoleListResponse { header: self.header(self.revision()), roles })
+    }
+
+    async fn read_auth<T>(
+        &self,
+        method: &str,
+        pass: &Pass,
+        read: impl FnOnce(Rights<'_>, &Auth) -> Result<T, Error>,
+    ) -> Result<T, Status> {
+        self.timed(method, async {
+            self.node.read_barrier().await?;
+            let auth = self.node.store().auth().clone();
+            read(pass.rights(&auth)?, &auth)
+        })
+        .await
+    }
+}
+
+fn texts<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<String> {
+    names.into_iter().map(Name::to_string).collect()
+}
+
+fn new_name(name: String, if_empty: Error) -> Result<Name, Error> {
+    require(!name.is_empty(), if_empty)?;
+    require(name.len() <= limits::NAME_BYTES, Error::NameTooLong).map(|()| name.into())
+}
+
+fn grant(permission: Option<Permission>) -> Result<Grant, Error> {
+    let Permission { perm_type, key, range_end } = permission.ok_or(Error::NoPermission)?;
+    let (keys, access) =
+        (KeyRange { start: key, end: range_end }, ACCESSES.iter().find(|pair| pair.0 as i32 == perm_type));
+    let access = access.filter(|_| !keys.start.is_empty() && !keys.is_empty()).ok_or(Error::InvalidGrant)?.1;
+    Ok(Grant { keys, access })
+}
+
+fn permission(Grant { keys, access }: &Grant) -> Permission {
+    let (kind, _) = ACCESSES.into_iter().find(|pair| pair.1 == *access).expect("every access is listed");
+    Permission { perm_type: kind.into(), key: keys.start.clone(), range_end: keys.end.clone() }
+}

@@ -1,0 +1,184 @@
+//! Judges calls by this member's own copy of the users and roles.
+//!
+//! That copy may lag. A denial is therefore final only once the member has caught up. A permission is final for a
+//! serializable read, and is confirmed for all else: a write is judged again in the log, and a read after it has read.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use actors::Node;
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use kv::{Author, Denial, Rights, Store};
+use tokio::sync::{Mutex, Semaphore};
+
+use super::service::Service;
+use super::streams::{self, Flow};
+use crate::access::pass::Pass;
+use crate::errors::Error;
+use crate::limits;
+
+/// Who may make a call at all. What it may do to which keys is checked on top of that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rule {
+    Anyone,
+    User,
+    /// A user, even with a token that has expired. Patroni does not log in again for a keep-alive, and would give up
+    /// its leadership.
+    LeaseHolder,
+    /// Without a quorum, root is whom this member knows as such. These calls are needed most then.
+    Root,
+    /// The call changes the cluster, but is no command that the store could judge.
+    RootByQuorum,
+}
+
+impl Rule {
+    fn allows(self, rights: Rights<'_>) -> Result<(), Denial> {
+        if matches!(self, Self::Root | Self::RootByQuorum) { rights.root() } else { Ok(()) }
+    }
+}
+
+/// What a call asks of its user's rights.
+pub(crate) trait Need: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync {}
+
+impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> Need for T {}
+
+/// Brings this member up to date for clients that may be strangers. They share one read barrier at a time, so that
+/// they take nothing from the limits of users.
+pub(super) struct Freshness {
+    /// Whether the store is past the states that were history when this member started. A member that starts empty
+    /// replays those, and among them may be some from before auth was on, or before a grant was revoked.
+    is_settled: AtomicBool,
+    places: Semaphore,
+    begun: AtomicU64,
+    /// The number and the result of the last barrier.
+    last: Mutex<(u64, Result<(), Error>)>,
+}
+
+impl Freshness {
+    pub fn new(node: &Node) -> Self {
+        let (is_settled, places) = ((!node.began_empty()).into(), Semaphore::new(limits::CALLS_CATCHING_UP));
+        Self { is_settled, places, begun: 0.into(), last: Mutex::new((0, Ok(()))) }
+    }
+}
+
+impl Service {
+    pub(super) async fn barrier(&self) -> Result<(), Error> {
+        self.node.read_barrier().await?;
+        self.freshness.is_settled.store(true, Release);
+        Ok(())
+    }
+
+    /// A read barrier that gives up soon.
+    pub(super) async fn try_barrier(&self) -> Result<(), Error> {
+        self.node.status().leader.ok_or(Error::NoLeader)?;
+        tokio::time::timeout(limits::SHORT_BARRIER_DEADLINE, self.barrier()).await.unwrap_or(Err(Error::TimedOut))
+    }
+
+    /// As [`Self::try_barrier`], shared with all who wait.
+    pub(super) async fn catch_up(&self) -> Result<(), Error> {
+        let Freshness { places, begun, last, .. } = &self.freshness;
+        let (_place, earlier) = (places.try_acquire().or(Err(Error::TooManyRequests))?, begun.load(Acquire));
+        let mut last = last.lock().await;
+        if last.0 <= earlier {
+            *last = (begun.fetch_add(1, Release) + 1, self.try_barrier().await);
+        }
+        last.1
+    }
+
+    /// Runs until the member is settled, so that it can later serve without a quorum.
+    pub(super) async fn settle(self: Arc<Self>) {
+        while !self.freshness.is_settled.load(Relaxed) {
+            self.node.until_leader(|leader| leader.is_some()).await;
+            if self.try_barrier().await.is_err() {
+                tokio::time::sleep(self.node.election_timeout() / 4).await;
+            }
+        }
+    }
+
+    /// Whether what the store holds may be shown to those whom its own users and roles allow.
+    pub(super) fn may_show(&self, store: &Store) -> bool {
+        self.freshness.is_settled.load(Acquire) || store.is_blank()
+    }
+
+    /// The verdict of the store as it is.
+    fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
+        let store = self.node.store();
+        let author = pass.author(store.auth())?;
+        need(store.auth().rights(&author)?, &store)?;
+        if shows && !self.may_show(&store) { Err(Error::NoLeader) } else { Ok(author) }
+    }
+
+    async fn judge_fairly(&self, pass: &Pass, need: impl Need, shows: bool) -> Result<Author, Error> {
+        match self.judge(pass, &need, shows) {
+            Err(_) if !pass.is_expired() => {}
+            verdict => return verdict,
+        }
+        let caught_up = Box::pin(self.catch_up()).await;
+        match (self.judge(pass, &need, shows), caught_up) {
+            // Another member may know better. Clients take the other denials as a sign to log in, which can work here.
+            (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
+            (verdict, _) => verdict,
+        }
+    }
+
+    /// For a call that shows something of the store.
+    pub async fn authorize(&self, pass: &Pass, need: impl Need) -> Result<(), Error> {
+        self.judge_fairly(pass, need, true).await.map(drop)
+    }
+
+    /// For a command, which is judged again in the log. This keeps out of the log what would only be denied there.
+    pub(super) async fn author_of(&self, pass: &Pass, need: impl Need) -> Result<Author, Error> {
+        self.judge_fairly(pass, need, false).await
+    }
+
+    /// Every call comes here before its request is read.
+    pub async fn admit(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
+        let need = move |rights: Rights<'_>, _: &Store| rule.allows(rights);
+        match rule {
+            Rule::Anyone => return Ok(()),
+            Rule::User | Rule::LeaseHolder => return self.author_of(pass, need).await.map(drop),
+            Rule::Root | Rule::RootByQuorum => self.author_of(pass, need).await?,
+        };
+        if rule == Rule::RootByQuorum {
+            self.barrier().await?;
+        } else {
+            let _ = Box::pin(self.try_barrier()).await;
+        }
+        self.authorize(pass, need).await
+    }
+
+    /// Passes on each message only if the user may still see it, and ends the stream as soon as that is not so.
+    pub fn while_allowed<T: Send + 'static>(
+        self: &Arc<Self>,
+        messages: Flow<T>,
+        pass: Pass,
+        need: impl Need + Clone + 'static,
+    ) -> Flow<T> {
+        let (service, denied) = (self.clone(), self.clone().until_denied(pass.clone(), need.clone()));
+        let checked = messages.and_then(move |message| {
+            let verdict = service.judge(&pass, &need, true);
+            std::future::ready(verdict.map(|_| message).map_err(|error| error.in_stream().status()))
+        });
+        streams::until(checked.boxed(), denied.map(|error| error.in_stream().status()))
+    }
+
+    /// Resolves once a call that was admitted no longer would be.
+    pub async fn until_barred(self: Arc<Self>, pass: Pass, rule: Rule) -> Error {
+        if rule == Rule::Anyone {
+            return std::future::pending().await;
+        }
+        self.until_denied(pass, move |rights: Rights<'_>, _: &Store| rule.allows(rights)).await
+    }
+
+    /// Resolves once a change to users or roles has taken away what a call needs.
+    pub async fn until_denied(self: Arc<Self>, pass: Pass, need: impl Need) -> Error {
+        let mut changes = self.node.auth_changes();
+        loop {
+            if let Err(error) = self.judge(&pass, &need, false) {
+                return error;
+            }
+            changes.changed().await.expect("the node keeps the sender alive");
+        }
+    }
+}

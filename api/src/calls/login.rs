@@ -1,0 +1,62 @@
+//! Auth.Authenticate. It writes nothing to the log.
+
+use std::time::SystemTime;
+
+use kv::{Auth, AuthRefusal, ROOT};
+use tonic::Status;
+
+use super::service::Service;
+use crate::access::pass::Pass;
+use crate::access::passwords::{self, PasswordHash};
+use crate::access::token;
+use crate::errors::Error;
+use crate::limits;
+use crate::proto::{AuthenticateRequest, AuthenticateResponse};
+
+impl Service {
+    pub async fn authenticate(
+        &self,
+        pass: &Pass,
+        request: AuthenticateRequest,
+    ) -> Result<AuthenticateResponse, Status> {
+        // Only as much as can matter is held while it waits.
+        let AuthenticateRequest { name, password } = request;
+        let name = Some(name).filter(|name| name.len() <= limits::NAME_BYTES).unwrap_or_default();
+        let password = Vec::from_iter({ password }.bytes().take(passwords::MOST_BYTES));
+        let token = self.timed("Authenticate", self.log_in(pass, &name, password)).await?;
+        Ok(AuthenticateResponse { header: self.header(self.revision()), token })
+    }
+
+    /// A member without a quorum goes by what it knows, so that an operator can still ask it for its status or a backup.
+    /// A token for a password that has been changed meanwhile is good only at members that lag as far.
+    async fn log_in(&self, pass: &Pass, name: &str, password: Vec<u8>) -> Result<String, Error> {
+        let caught_up = self.catch_up().await;
+        let auth = self.node.store().auth().clone();
+        let (key, _) = auth.token_key().ok_or(Error::Auth(AuthRefusal::NotEnabled))?;
+        let user = auth.user(name);
+        let hashes = self.hashes_of(&auth, name);
+        let check = move || hashes.iter().position(|hash| hash.matches(&password));
+        let matched = match self.hashers.run((pass.client, user.map(|_| name)), check).await {
+            Ok(matched) => matched,
+            Err(error) => {
+                // A flood that got its refusals at once would come back at once.
+                if let Ok(_place) = self.refused_logins.try_acquire() {
+                    tokio::time::sleep(limits::REFUSED_LOGIN_PAUSE).await;
+                }
+                return Err(error);
+            }
+        };
+        let (Some(user), Some(matched)) = (user, matched) else { return caught_up.and(Err(Error::LoginFailed)) };
+        if matched > 0 {
+            tracing::warn!("{} has logged in as root with the password of `recovery_hash`", pass.client.ip());
+        }
+        Ok(token::issue(key, name, auth.stamp(user), SystemTime::now() + self.logins.token_lifetime))
+    }
+
+    /// The user's own hash comes first. There always is one, so that the time taken does not tell who exists.
+    fn hashes_of(&self, auth: &Auth, name: &str) -> Vec<PasswordHash> {
+        let own = auth.user(name).and_then(|user| user.hash.as_ref()?.0.parse().ok());
+        let recovery = self.logins.recovery_hash.clone().filter(|_| name == ROOT);
+        [own.unwrap_or_else(PasswordHash::of_nothing)].into_iter().chain(recovery).collect()
+    }
+}

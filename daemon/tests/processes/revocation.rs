@@ -1,0 +1,158 @@
+//! What becomes of open calls when rights change, and of calls at a member that has not heard of that yet.
+
+use api::client::{Code, Streaming, Tls};
+use api::proto::watch_request::RequestUnion;
+use api::proto::*;
+use futures_util::stream;
+use protocol::Mode;
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::harness::users::{BAD_TOKEN, DENIED, Login, NO_USER, base64};
+use crate::harness::{Cluster, soon, until};
+
+/// A stream with a watch on each key, numbered from 1, that starts at the first revision.
+async fn watch(cluster: &Cluster, member: usize, login: &Login, keys: &[&'static str]) -> Streaming<WatchResponse> {
+    let create = |(&key, watch_id): (&&'static str, i64)| {
+        let create = WatchCreateRequest { key: key.into(), watch_id, start_revision: 1, ..Default::default() };
+        WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) }
+    };
+    let requests = login.request(stream::iter(Vec::from_iter(keys.iter().zip(1..).map(create))));
+    let mut client = WatchClient::new(cluster.channel(member, &Tls::default()).await);
+    let mut answers = client.watch(requests).await.unwrap().into_inner();
+    for _ in keys {
+        let answer = next(&mut answers).await.unwrap();
+        assert!(answer.created && !answer.canceled, "{answer:?}");
+    }
+    answers
+}
+
+async fn next<T>(answers: &mut Streaming<T>) -> Result<T, (Code, String)> {
+    let answer = soon("an answer", answers.message()).await;
+    answer.map(Option::unwrap).map_err(|status| (status.code(), status.message().to_owned()))
+}
+
+async fn with_alice(size: usize) -> (Cluster, Login, Login) {
+    let cluster = Cluster::of(size, Mode::Tree).start_voting().await;
+    let root = Login::enable(&cluster, 0).await;
+    root.add_user("alice");
+    ["a", "b"].into_iter().for_each(|prefix| root.grant("alice", prefix));
+    let alice = root.as_user("alice");
+    (cluster, root, alice)
+}
+
+#[tokio::test]
+async fn a_revoked_grant_cancels_its_watches_alone_and_a_lost_password_or_user_ends_the_stream() {
+    let (cluster, root, alice) = with_alice(2).await;
+    let mut answers = watch(&cluster, 1, &alice, &["a", "b"]).await;
+    root.revoke("alice", "a");
+    let cancelled = next(&mut answers).await.unwrap();
+    assert!(cancelled.canceled && cancelled.watch_id == 1 && cancelled.cancel_reason.ends_with(DENIED));
+    ["a", "b"].into_iter().for_each(|key| root.put(key).unwrap());
+    assert_eq!(next(&mut answers).await.unwrap().watch_id, 2);
+
+    root.post("auth/user/changepw", json!({ "name": "alice", "password": "new" })).unwrap();
+    root.put("b").unwrap();
+    assert_eq!(next(&mut answers).await, Err((Code::Unavailable, BAD_TOKEN.into())));
+    assert_eq!(alice.put("b"), Err(BAD_TOKEN.into()));
+
+    let alice = root.with_password("alice", "new").unwrap();
+    let mut answers = watch(&cluster, 1, &alice, &["b2"]).await;
+    root.post("auth/user/delete", json!({ "name": "alice" })).unwrap();
+    assert_eq!(next(&mut answers).await, Err((Code::Unavailable, BAD_TOKEN.into())));
+    root.post("auth/user/add", json!({ "name": "alice", "password": "new" })).unwrap();
+    assert_eq!(alice.post("maintenance/status", json!({})), Err(BAD_TOKEN.into()));
+}
+
+#[tokio::test]
+async fn turning_auth_on_ends_the_streams_of_strangers() {
+    let cluster = Cluster::of(1, Mode::Tree).start().await;
+    let mut answers = watch(&cluster, 0, &Login::none(&cluster, 0), &["key"]).await;
+    Login::enable(&cluster, 0).await.put("key").unwrap();
+    assert_eq!(next(&mut answers).await, Err((Code::Unavailable, NO_USER.into())));
+}
+
+#[tokio::test]
+async fn a_revoked_grant_takes_a_waiter_out_of_the_queue_and_ends_an_observer() {
+    let (cluster, root, alice) = with_alice(1).await;
+    for (login, lease) in [(&root, 1), (&alice, 2)] {
+        login.post("lease/grant", json!({ "ID": lease, "TTL": 1000 })).unwrap();
+    }
+    root.post("lock/lock", json!({ "name": base64("a"), "lease": 1 })).unwrap();
+    let channel = cluster.channel(0, &Tls::default()).await;
+    let mut election = ElectionClient::new(channel.clone());
+    let mut leaders = election.observe(alice.request(LeaderRequest { name: "a".into() })).await.unwrap().into_inner();
+    next(&mut leaders).await.unwrap();
+    let lock = alice.request(LockRequest { name: "a".into(), lease: 2 });
+    let waiter = tokio::spawn(async move { LockClient::new(channel).lock(lock).await });
+    until("the waiter is in the queue", async || root.has("a/2").unwrap()).await;
+
+    root.revoke("alice", "a");
+    assert_eq!(soon("the wait ends", waiter).await.unwrap().unwrap_err().message(), DENIED);
+    assert_eq!(next(&mut leaders).await, Err((Code::PermissionDenied, DENIED.into())));
+    until("the waiter has left the queue", async || !root.has("a/2").unwrap()).await;
+}
+
+#[tokio::test]
+async fn a_lease_that_may_no_longer_be_renewed_does_not_cost_its_holder_the_others() {
+    let (cluster, root, alice) = with_alice(1).await;
+    for (key, lease) in [("a", 1), ("b", 2)] {
+        alice.post("lease/grant", json!({ "ID": lease, "TTL": 1000 })).unwrap();
+        alice.put_leased(key, lease).unwrap();
+    }
+    root.revoke("alice", "a");
+    let requests = alice.request(stream::iter([1, 2].map(|id| LeaseKeepAliveRequest { id })));
+    let mut client = LeaseClient::new(cluster.channel(0, &Tls::default()).await);
+    let mut answers = client.lease_keep_alive(requests).await.unwrap().into_inner();
+    assert_eq!(next(&mut answers).await.map(|answer| (answer.id, answer.ttl)), Ok((2, 1000)));
+    assert_eq!(next(&mut answers).await, Err((Code::PermissionDenied, DENIED.into())));
+}
+
+/// The calls wait in the sockets of a frozen member, and so race with the news when it wakes.
+#[tokio::test]
+async fn a_member_that_lags_neither_allows_what_was_revoked_nor_denies_what_was_granted() {
+    let (mut cluster, root, alice) = with_alice(3).await;
+    for round in 0..5 {
+        let leader = cluster.leader().await;
+        let (frozen, root) = (cluster.all_but(leader)[0], root.at(&cluster, leader));
+        let (alice, newcomer) = (alice.at(&cluster, frozen), format!("user {round}"));
+        root.grant("alice", "a");
+        alice.put("a").unwrap();
+        cluster.signal(&[frozen], Signal::STOP);
+        (0..20).for_each(|_| root.put(&"x".repeat(100_000)).unwrap());
+        root.revoke("alice", "a");
+        root.add_user(&newcomer);
+        root.grant(&newcomer, "a");
+        let newcomer = root.as_user(&newcomer).at(&cluster, frozen);
+        let txn = json!({ "success": [{ "request_range": { "key": base64("a") } }] });
+        std::thread::scope(|scope| {
+            let denied = [
+                scope.spawn(|| alice.put("a2")),
+                scope.spawn(|| alice.has("a").map(drop)),
+                scope.spawn(|| alice.post("kv/txn", txn).map(drop)),
+            ];
+            let allowed = [scope.spawn(|| newcomer.put("a")), scope.spawn(|| newcomer.has("a").map(drop))];
+            cluster.signal(&[frozen], Signal::CONT);
+            denied.into_iter().for_each(|call| assert_eq!(call.join().unwrap(), Err(DENIED.into())));
+            allowed.into_iter().for_each(|call| assert_eq!(call.join().unwrap(), Ok(())));
+        });
+    }
+    assert_eq!(root.has("a2"), Ok(false));
+}
+
+#[tokio::test]
+async fn a_member_that_refills_shows_a_stranger_nothing_from_before_auth_was_on() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    let stranger = Login::none(&cluster, 0);
+    stranger.put("early").unwrap();
+    // So that the member is sent the log in many parts.
+    (0..40).for_each(|_| stranger.put(&"x".repeat(500_000)).unwrap());
+    Login::enable(&cluster, 0).await;
+    cluster.kill(&[2]).await;
+    std::fs::remove_dir_all(cluster.data(2)).unwrap();
+    cluster.signal(&[0, 1], Signal::STOP);
+    cluster.start(2);
+    let mut answers = watch(&cluster, 2, &stranger, &["early"]).await;
+    cluster.signal(&[0, 1], Signal::CONT);
+    assert_eq!(next(&mut answers).await.map_err(|(code, _)| code), Err(Code::Unavailable));
+}

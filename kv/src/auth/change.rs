@@ -1,0 +1,173 @@
+//! The changes to users and roles, with etcd's rules for each.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Auth, Grant, Name, ROOT, Secret, TokenKey, User};
+use crate::KeyRange;
+
+/// The most that all users and roles may take in a snapshot. It is apart from the quota, so a full store can be managed.
+const MOST_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AuthChange {
+    Enable(TokenKey),
+    Disable,
+    /// End every token.
+    ReplaceKey(TokenKey),
+    AddUser {
+        user: Name,
+        hash: Option<Secret<Arc<str>>>,
+    },
+    DeleteUser(Name),
+    SetPassword {
+        user: Name,
+        hash: Secret<Arc<str>>,
+    },
+    GrantRole {
+        user: Name,
+        role: Name,
+    },
+    RevokeRole {
+        user: Name,
+        role: Name,
+    },
+    AddRole(Name),
+    DeleteRole(Name),
+    /// It takes the place of a grant on exactly the same keys.
+    GrantPermission {
+        role: Name,
+        grant: Grant,
+    },
+    RevokePermission {
+        role: Name,
+        keys: KeyRange,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AuthRefusal {
+    #[error("auth is not enabled")]
+    NotEnabled,
+    #[error("there is no user root")]
+    NoRootUser,
+    #[error("the user root lacks the role root")]
+    NoRootRole,
+    #[error("root must stay as it is while auth is on")]
+    RootNeeded,
+    #[error("the user exists already")]
+    UserExists,
+    #[error("the user does not exist")]
+    UserNotFound,
+    #[error("the user was added without a password")]
+    Passwordless,
+    #[error("the role exists already")]
+    RoleExists,
+    #[error("the role does not exist")]
+    RoleNotFound,
+    #[error("the user does not have the role")]
+    RoleNotGranted,
+    #[error("the role has no grant on those keys")]
+    PermissionNotGranted,
+    #[error("users and roles take too much room")]
+    Full,
+}
+
+type Checked<T = ()> = Result<T, AuthRefusal>;
+
+fn require(holds: bool, otherwise: AuthRefusal) -> Checked {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+impl Auth {
+    /// A change that is refused leaves no trace.
+    pub(crate) fn change(&mut self, change: &AuthChange) -> Checked {
+        let mut next = Self { revision: self.revision + 1, ..self.clone() };
+        next.carry_out(change)?;
+        require(next.size <= MOST_BYTES.max(self.size), AuthRefusal::Full)?;
+        *self = next;
+        Ok(())
+    }
+
+    fn carry_out(&mut self, change: &AuthChange) -> Checked {
+        use AuthRefusal::*;
+
+        match change {
+            AuthChange::Enable(_) if self.is_enabled => {}
+            AuthChange::Enable(key) => {
+                require(self.user(ROOT).ok_or(NoRootUser)?.roles.contains(ROOT), NoRootRole)?;
+                (self.is_enabled, self.key, self.keyed_at) = (true, Some(*key), self.revision);
+            }
+            AuthChange::Disable => (self.is_enabled, self.key) = (false, None),
+            AuthChange::ReplaceKey(key) => {
+                require(self.is_enabled, NotEnabled)?;
+                (self.key, self.keyed_at) = (Some(*key), self.revision);
+            }
+            AuthChange::AddUser { user: name, hash } => {
+                require(self.user(name).is_none(), UserExists)?;
+                let (roles, covers) = Default::default();
+                self.set_user(name, Some(User { hash: hash.clone(), roles, since: self.revision, covers }));
+            }
+            AuthChange::DeleteUser(name) => {
+                require(!(self.is_enabled && &**name == ROOT), RootNeeded)?;
+                self.copy_of_user(name)?;
+                self.set_user(name, None);
+            }
+            AuthChange::SetPassword { user: name, hash } => {
+                let user = self.copy_of_user(name)?;
+                require(user.hash.is_some(), Passwordless)?;
+                self.set_user(name, Some(User { hash: Some(hash.clone()), since: self.revision, ..user }));
+            }
+            AuthChange::GrantRole { user: name, role } => {
+                let user = self.copy_of_user(name)?;
+                require(&**role == ROOT || self.role(role).is_some(), RoleNotFound)?;
+                self.set_user(name, Some(User { roles: user.roles.update(role.clone()), ..user }));
+            }
+            AuthChange::RevokeRole { user: name, role } => {
+                require(!(self.is_enabled && &**name == ROOT && &**role == ROOT), RootNeeded)?;
+                let mut user = self.copy_of_user(name)?;
+                user.roles.remove(role).ok_or(RoleNotGranted)?;
+                self.set_user(name, Some(user));
+            }
+            AuthChange::AddRole(role) => {
+                require(self.role(role).is_none(), RoleExists)?;
+                self.set_role(role, Some(Vec::new()));
+            }
+            AuthChange::DeleteRole(role) => {
+                require(!(self.is_enabled && &**role == ROOT), RootNeeded)?;
+                self.role(role).ok_or(RoleNotFound)?;
+                for (name, user) in self.holders(role) {
+                    self.set_user(&name, Some(User { roles: user.roles.without(role), ..user }));
+                }
+                self.set_role(role, None);
+            }
+            AuthChange::GrantPermission { role, grant } => {
+                let (mut grants, _) = self.grants_but(role, &grant.keys)?;
+                // Slices would keep alive the whole network frame or log segment that the command came in.
+                let [start, end] = [&grant.keys.start, &grant.keys.end].map(|key| Bytes::copy_from_slice(key));
+                let place = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
+                grants.insert(place, Grant { keys: KeyRange { start, end }, access: grant.access });
+                self.set_role(role, Some(grants));
+            }
+            AuthChange::RevokePermission { role, keys } => {
+                let (grants, had_it) = self.grants_but(role, keys)?;
+                require(had_it, PermissionNotGranted)?;
+                self.set_role(role, Some(grants));
+            }
+        }
+        Ok(())
+    }
+
+    fn copy_of_user(&self, name: &str) -> Checked<User> {
+        self.user(name).cloned().ok_or(AuthRefusal::UserNotFound)
+    }
+
+    /// The role's grants but that on `keys`, and whether there was one.
+    fn grants_but(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
+        let all = self.role(role).ok_or(AuthRefusal::RoleNotFound)?;
+        let others: Vec<_> = all.iter().filter(|grant| grant.keys != *keys).cloned().collect();
+        let had_it = others.len() < all.len();
+        Ok((others, had_it))
+    }
+}

@@ -1,0 +1,92 @@
+//! Users and roles in a snapshot: a head of fixed size, then the roles and the users, each list after its count and
+//! each item after its length. The items are written like the fields of a command.
+
+use std::io::{self, Write};
+
+use bytes::Bytes;
+
+use super::{Access, Auth, Grant, Name, Secret, User};
+use crate::fields::{Decoded, Input, Output};
+use crate::image::{self, require, write_field};
+
+const USER: u8 = 1;
+const ROLE: u8 = 2;
+
+pub(super) fn of_user(name: &str, user: &User) -> Vec<u8> {
+    let mut output = Output(vec![USER]);
+    output.text(name).hash(user.hash.as_ref()).numbers([user.since as i64]).length(user.roles.len());
+    user.roles.iter().for_each(|role| _ = output.text(role));
+    output.0
+}
+
+pub(super) fn of_role(name: &str, grants: &[Grant]) -> Vec<u8> {
+    let mut output = Output(vec![ROLE]);
+    output.text(name).length(grants.len());
+    grants.iter().for_each(|grant| _ = output.grant(grant));
+    output.0
+}
+
+impl Output {
+    pub(crate) fn grant(&mut self, grant: &Grant) -> &mut Self {
+        self.keys(&grant.keys).choice(&Access::ALL, grant.access)
+    }
+
+    /// No hash is written as an empty one.
+    pub(crate) fn hash(&mut self, hash: Option<&Secret<Name>>) -> &mut Self {
+        self.text(hash.map_or("", |hash| &hash.0))
+    }
+}
+
+impl Input {
+    pub(crate) fn grant(&mut self) -> Decoded<Grant> {
+        Ok(Grant { keys: self.keys()?, access: self.choice(&Access::ALL)? })
+    }
+
+    pub(crate) fn hash(&mut self) -> Decoded<Option<Secret<Name>>> {
+        Ok(Some(self.text()?).filter(|hash| !hash.is_empty()).map(Secret))
+    }
+}
+
+impl Auth {
+    pub(super) fn head(&self) -> [[u8; 8]; 9] {
+        let key = self.key.map_or([0; 32], |key| key.0);
+        let flags = u64::from(self.is_enabled) | u64::from(self.key.is_some()) << 1;
+        let numbers = [flags, self.revision, self.keyed_at, self.roles.len() as u64, self.users.len() as u64];
+        std::array::from_fn(|at| numbers.get(at).map_or_else(|| key.as_chunks().0[at - 5], |it| it.to_le_bytes()))
+    }
+
+    pub(crate) fn save(&self, output: &mut dyn Write) -> io::Result<()> {
+        output.write_all(self.head().as_flattened())?;
+        let roles = self.roles.iter().map(|(name, grants)| of_role(name, grants));
+        let users = self.users.iter().map(|(name, user)| of_user(name, user));
+        roles.chain(users).try_for_each(|item| write_field(output, &item))
+    }
+
+    pub(crate) fn load(input: &mut image::Input<'_>) -> io::Result<Self> {
+        let mut number = || input.number(0).map(i64::unsigned_abs);
+        let [flags, revision, keyed_at, roles, users] = [number()?, number()?, number()?, number()?, number()?];
+        let key = Some(Secret(input.array()?)).filter(|_| flags & 2 != 0);
+        require(flags < 4 && revision > 0 && keyed_at <= revision, "the state of auth is of an unknown kind")?;
+        let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, keyed_at, ..Self::default() };
+        for (kind, count) in [(ROLE, roles), (USER, users)] {
+            for _ in 0..count {
+                let mut item = Input(Bytes::copy_from_slice(input.field()?));
+                let is_whole = item.byte() == Ok(kind) && auth.load_item(kind, &mut item).is_ok() && item.0.is_empty();
+                require(is_whole, "a user or a role cannot be read")?;
+            }
+        }
+        require([auth.roles.len(), auth.users.len()] == [roles as usize, users as usize], "a name is there twice")?;
+        Ok(auth)
+    }
+
+    fn load_item(&mut self, kind: u8, item: &mut Input) -> Decoded<()> {
+        let name = item.text()?;
+        if kind == ROLE {
+            self.set_role(&name, Some(item.list(Input::grant)?));
+        } else {
+            let (hash, since, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
+            self.set_user(&name, Some(User { hash, since, roles: roles.into(), covers: Default::default() }));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! Clients that race a user's writes with changes to its password, role and grants, and the check of each verdict
+//! against a plain ledger of what the log held before it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use kv::{Access, Auth, AuthChange, Author, Command, Grant, KeyRange, Name, Outcome, ROOT, Refusal, Secret, TokenKey};
+use protocol::{Level, MemberId, Ticket};
+use rand::RngExt;
+
+use crate::checker::{Checked, require};
+use crate::workload::{LEASE_SECONDS, LEASES};
+use crate::{Cluster, Request};
+
+/// The name of the one ordinary user, and of its role.
+const USER: &str = "user";
+const KEYS: u8 = 3;
+
+/// What a token was given for: the user's password, and the cluster's key. Neither is ever used twice.
+type Proof = (Secret<Name>, TokenKey);
+
+#[derive(Default)]
+pub struct Ledger {
+    key: Option<TokenKey>,
+    password: Option<Secret<Name>>,
+    has_role: bool,
+    granted: BTreeSet<Bytes>,
+    /// The user's token, from its last login.
+    token: Option<(u64, Proof)>,
+    /// The user's puts, with the token that each was sent with.
+    puts: BTreeMap<Ticket, Option<Proof>>,
+    verdicts: BTreeMap<Ticket, bool>,
+    /// The puts that their member would have judged otherwise.
+    pub overruled: u64,
+    foreseen: BTreeMap<Ticket, bool>,
+}
+
+impl Ledger {
+    /// Takes each command as it is first committed.
+    pub fn on_committed(&mut self, ticket: Ticket, command: &Command, outcome: &Outcome) -> Checked {
+        if let (Command::Put(put), Some(proof)) = (command, self.puts.remove(&ticket)) {
+            let is_known = proof.is_some() && proof == self.password.clone().zip(self.key);
+            let is_due = self.key.is_none() || (is_known && self.has_role && self.granted.contains(&put.key));
+            let is_allowed = !matches!(outcome.result, Err(Refusal::Denied(_)));
+            require!(is_allowed == is_due, "put {} gets {:?}, against the grants before it", ticket.0, outcome.result);
+            self.verdicts.insert(ticket, is_allowed);
+            self.overruled += u64::from(self.foreseen.remove(&ticket) != Some(is_allowed));
+        }
+        let (Command::Auth(change), Ok(_)) = (command, &outcome.result) else { return Ok(()) };
+        match change.clone() {
+            AuthChange::Enable(key) => _ = self.key.get_or_insert(key),
+            AuthChange::ReplaceKey(key) => self.key = Some(key),
+            AuthChange::Disable => self.key = None,
+            AuthChange::AddUser { user, hash } if &*user == USER => self.password = hash,
+            AuthChange::SetPassword { hash, .. } => self.password = Some(hash),
+            AuthChange::DeleteUser(_) => (self.password, self.has_role) = (None, false),
+            AuthChange::GrantRole { user, .. } if &*user == USER => self.has_role = true,
+            AuthChange::RevokeRole { .. } => self.has_role = false,
+            AuthChange::GrantPermission { grant, .. } => _ = self.granted.insert(grant.keys.start),
+            AuthChange::RevokePermission { keys, .. } => _ = self.granted.remove(&keys.start),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Cluster {
+    /// As the member knows them. It takes no change to them until it knows the level to allow that.
+    fn auth_at(&self, member: MemberId) -> Option<Auth> {
+        let process = self.process(member).filter(|process| process.committed.level() >= Level::AUTH)?;
+        Some(process.store.auth().clone())
+    }
+
+    /// Root is known by its certificate.
+    pub(crate) fn as_root(&mut self, member: MemberId, command: &Command) -> Request {
+        let is_enabled = self.auth_at(member).is_some_and(|auth| auth.is_enabled());
+        self.command_by(member, command, &if is_enabled { Author::Certificate(ROOT.into()) } else { Author::Anonymous })
+    }
+
+    fn new_password(&mut self) -> Secret<Name> {
+        Secret(self.random.random::<u64>().to_string().into())
+    }
+
+    /// Asks for all that this member finds lacking for the user to be known, with its role, and auth on.
+    pub fn set_up_auth(&mut self, member: MemberId) -> Vec<Request> {
+        let Some(auth) = self.auth_at(member) else { return Vec::new() };
+        let mut changes = Vec::from_iter(auth.role(USER).is_none().then(|| AuthChange::AddRole(USER.into())));
+        for name in [ROOT, USER] {
+            if auth.user(name).is_none() {
+                changes.push(AuthChange::AddUser { user: name.into(), hash: Some(self.new_password()) });
+            }
+            if auth.user(name).is_none_or(|user| user.roles.is_empty()) {
+                changes.push(AuthChange::GrantRole { user: name.into(), role: name.into() });
+            }
+        }
+        changes.extend((!auth.is_enabled()).then(|| AuthChange::Enable(Secret(self.random.random()))));
+        changes.into_iter().map(|change| self.as_root(member, &Command::Auth(change))).collect()
+    }
+
+    /// Gives the user's role the right to write a key, or takes it away.
+    pub fn set_grant(&mut self, member: MemberId, key: Bytes, is_granted: bool) -> Request {
+        let (role, keys) = (USER.into(), KeyRange::single(key));
+        let change = match is_granted {
+            true => AuthChange::GrantPermission { role, grant: Grant { keys, access: Access::Write } },
+            false => AuthChange::RevokePermission { role, keys },
+        };
+        self.as_root(member, &Command::Auth(change))
+    }
+
+    pub fn log_in(&mut self, member: MemberId) {
+        let token = self.auth_at(member).and_then(|auth| {
+            let user = auth.user(USER)?;
+            Some((auth.stamp(user), (user.hash.clone()?, *auth.token_key()?.0)))
+        });
+        self.workload.ledger.token = token.or(self.workload.ledger.token.take());
+    }
+
+    /// The author that the member finds in the user's token, whose signature it can check only with its own key.
+    fn user_at(&self, member: MemberId) -> (Author, Option<Proof>) {
+        let key = self.auth_at(member).and_then(|auth| auth.token_key().map(|(key, _)| *key));
+        match self.workload.ledger.token.clone().filter(|(_, proof)| Some(proof.1) == key) {
+            Some((stamp, proof)) => (Author::Token { user: USER.into(), stamp }, Some(proof)),
+            None => (Author::Anonymous, None),
+        }
+    }
+
+    /// It is proposed whatever the member's own verdict, so that the log alone decides.
+    pub fn put_as_user(&mut self, member: MemberId, key: Bytes) -> Request {
+        let ((author, proof), keys) = (self.user_at(member), KeyRange::single(key.clone()));
+        let allows = |auth: Auth| auth.rights(&author).and_then(|rights| rights.keys(Access::Write, &keys)).is_ok();
+        let foreseen = self.auth_at(member).is_none_or(allows);
+        let request = self.command_by(member, &Command::put(key, "by the user".into()), &author);
+        self.workload.ledger.puts.insert(request.ticket(), proof);
+        self.workload.ledger.foreseen.insert(request.ticket(), foreseen);
+        request
+    }
+
+    /// Whether the user's put was allowed, once it is committed.
+    pub fn verdict(&self, put: Request) -> Option<bool> {
+        self.workload.ledger.verdicts.get(&put.ticket()).copied()
+    }
+
+    /// Sends a member something as the user, or a change to the user's rights.
+    pub(crate) fn act_on_users(&mut self, member: MemberId) {
+        if self.auth_at(member).is_none() {
+            return;
+        }
+        let (key, user) = (Bytes::from(format!("key{}", self.random.random_range(0..KEYS))), Name::from(USER));
+        let lease = self.random.random_range(1..=LEASES);
+        let (password, token_key, author) = (self.new_password(), Secret(self.random.random()), self.user_at(member).0);
+        match self.random.random_range(0..60) {
+            draw @ 0..5 => {
+                let changes = [
+                    AuthChange::Disable,
+                    AuthChange::ReplaceKey(token_key),
+                    AuthChange::DeleteUser(user.clone()),
+                    AuthChange::SetPassword { user: user.clone(), hash: password },
+                    AuthChange::RevokeRole { role: user.clone(), user },
+                ];
+                self.as_root(member, &Command::Auth(changes[draw].clone()));
+            }
+            5..13 => _ = self.set_up_auth(member),
+            draw @ 13..27 => _ = self.set_grant(member, key, draw < 22),
+            27..35 => self.log_in(member),
+            35..38 => _ = self.command_by(member, &Command::Revoke(lease), &author),
+            38..41 => _ = self.command_by(member, &Command::Grant { lease, seconds: LEASE_SECONDS }, &author),
+            _ => _ = self.put_as_user(member, key),
+        }
+    }
+}
