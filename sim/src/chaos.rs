@@ -98,6 +98,8 @@ struct Chaos {
     mixed_levels: bool,
     rich_clients: bool,
     has_users: bool,
+    /// That of the older release, if levels are mixed.
+    old_level: Level,
     /// Whether faults may go beyond what the cluster can survive, and whether one has.
     reckless: bool,
     wrecked: bool,
@@ -120,6 +122,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         mixed_levels: random.random_bool(0.2),
         rich_clients: random.random_bool(0.5),
         has_users: plan.seed.is_multiple_of(7),
+        old_level: if plan.seed % 7 == 4 { Level::HISTORY } else { Level::FIRST },
         reckless: random.random_bool(0.4),
         wrecked: false,
         random,
@@ -185,7 +188,7 @@ impl Chaos {
             setup.settings.mode = pick(&mut self.random, &Mode::ALL);
         }
         if self.mixed_levels {
-            let (old, new) = (Level::FIRST, Level::NEWEST);
+            let (old, new) = (self.old_level, Level::NEWEST);
             (setup.supported, setup.max_level) =
                 pick(&mut self.random, &[(old, new), (new, old), (new, new), (new, new)]);
         }
@@ -421,7 +424,7 @@ impl Chaos {
     }
 
     fn recover(&mut self) -> Checked<Summary> {
-        let raised_level = self.mixed_levels && self.cluster.membership().level() > Level::FIRST;
+        let raised_level = self.mixed_levels && self.cluster.membership().level() > self.old_level;
         if std::mem::take(&mut self.mixed_levels) {
             (self.cluster.setup.supported, self.cluster.setup.max_level) = (Level::NEWEST, Level::NEWEST);
             self.cluster.hosts().into_iter().for_each(|member| self.cluster.kill(member));

@@ -32,6 +32,24 @@ fn in_old_cluster(scenario: impl Fn(Cluster, MemberId) -> Outcome) {
 }
 
 #[test]
+fn a_second_rise_keeps_the_history_id_and_users_wait_for_it() {
+    let at_second = |setup: &mut Setup| setup.supported = Level::HISTORY;
+    in_modes(&Mode::ALL, 3, at_second, |mut cluster, _| {
+        let history = cluster.membership().history();
+        for member in cluster.members() {
+            cluster.expect_service(&cluster.members(), seconds(10))?;
+            cluster.run_for(seconds(5))?;
+            assert!(cluster.membership().level() == Level::HISTORY && cluster.set_up_auth(member).is_empty());
+            upgrade(&mut cluster, member)?;
+        }
+        cluster.expect_service(&cluster.members(), seconds(10))?;
+        rises(&mut cluster)?;
+        assert_eq!(cluster.membership().history(), history);
+        Ok(())
+    });
+}
+
+#[test]
 fn an_offer_from_a_member_that_has_since_gone_back_does_not_count() {
     in_old_cluster(|mut cluster, first| {
         let [fickle, last] = all_but(&cluster, &[first])[..] else { unreachable!() };

@@ -108,16 +108,16 @@ impl Rollout {
         .await
     }
 
-    /// Waits for level 2, and checks that the members share one history, of which nothing is lost.
+    /// Waits for the newest level, and checks that the members share one history, of which nothing is lost.
     async fn complete(self) -> Cluster {
         for member in self.cluster.all() {
-            self.cluster.until_counted(member, LEVEL, 2.0).await;
+            self.cluster.until_counted(member, LEVEL, 3.0).await;
         }
         self.workload.progress(&self.cluster, "at the new level").await;
-        succeeds(&mut self.cluster.ask(0, &["level", "--require", "2"])).await;
+        succeeds(&mut self.cluster.ask(0, &["level", "--require", "3"])).await;
         let status = self.status(0).await;
         let history = status["history"].as_str().expect("there is a history id");
-        assert!(status["feature_level"] == 2 && history.len() == 16, "{status}");
+        assert!(status["feature_level"] == 3 && history.len() == 16, "{status}");
         for member in self.cluster.all() {
             self.cluster.until_counted(member, &format!(r#"epiraft_history_info{{history="{history}"}}"#), 1.0).await;
             assert_eq!(self.cluster.read(member, "first").await.as_deref(), Some("from the old release"));
@@ -134,12 +134,12 @@ async fn a_loaded_cluster_is_upgraded_with_a_step_back_half_way() {
     for (member, binary) in [(0, Binary::New), (1, Binary::New), (1, Binary::Old), (2, Binary::New)] {
         rollout.switch(member, binary).await;
     }
-    // Each member has offered level 2 at some time, but never all at once.
+    // Each member has offered a higher level at some time, but never all at once.
     rollout.is_held_by(1).await;
     let status = rollout.status(0).await;
     assert!(status["feature_level"] == 1 && status["history"].is_null(), "{status}");
     assert_eq!([0, 1, 2].map(|row| &status["members"][row]["release"]), [RELEASE, OLD_RELEASE, RELEASE]);
-    assert_eq!(rollout.cluster.metric(0, "epiraft_supported_feature_level"), Some(2.0));
+    assert_eq!(rollout.cluster.metric(0, "epiraft_supported_feature_level"), Some(3.0));
     assert_eq!(rollout.cluster.metric(0, &format!(r#"epiraft_build_info{{release="{RELEASE}"}}"#)), Some(1.0));
 
     rollout.switch(1, Binary::New).await;
