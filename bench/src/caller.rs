@@ -22,7 +22,11 @@ pub struct Caller {
     put: Uri,
     range: Uri,
     watch: Uri,
+    pub token: Option<HeaderValue>,
 }
+
+/// Where to send a request, and its token.
+type Requests = (SendRequest<Bytes>, Option<HeaderValue>);
 
 fn broken(error: h2::Error) -> Status {
     Status::unavailable(error.to_string())
@@ -46,35 +50,35 @@ impl Caller {
         // It ends with the last clone. A failure shows in the calls.
         tokio::spawn(cork.drive(connection));
         let uri = |method| format!("http://{address}/etcdserverpb.{method}").parse();
-        Ok(Self { requests, put: uri("KV/Put")?, range: uri("KV/Range")?, watch: uri("Watch/Watch")? })
+        Ok(Self { requests, put: uri("KV/Put")?, range: uri("KV/Range")?, watch: uri("Watch/Watch")?, token: None })
     }
 
     pub async fn put(self, request: api::proto::PutRequest) -> Result<(), Status> {
-        Self::call(self.requests, self.put, request).await
+        Self::call((self.requests, self.token), self.put, request).await
     }
 
     pub async fn range(self, request: api::proto::RangeRequest) -> Result<(), Status> {
-        Self::call(self.requests, self.range, request).await
+        Self::call((self.requests, self.token), self.range, request).await
     }
 
     /// Returns once the answer to a Range begins.
     pub async fn open_range(self, request: api::proto::RangeRequest) -> Result<Answer, Status> {
-        Self::open(self.requests, self.range, request, true).await
+        Self::open((self.requests, self.token), self.range, request, true).await
     }
 
     pub async fn open_watch(self, request: api::proto::WatchRequest) -> Result<Answer, Status> {
-        Self::open(self.requests, self.watch, request, false).await
+        Self::open((self.requests, self.token), self.watch, request, false).await
     }
 
     /// Reads the whole answer, and keeps only its status.
-    async fn call(requests: SendRequest<Bytes>, uri: Uri, message: impl Message) -> Result<(), Status> {
+    async fn call(requests: Requests, uri: Uri, message: impl Message) -> Result<(), Status> {
         let mut answer = Self::open(requests, uri, message, true).await?;
         while answer.piece().await?.is_some() {}
         Ok(())
     }
 
     async fn open(
-        requests: SendRequest<Bytes>,
+        (requests, token): Requests,
         uri: Uri,
         message: impl Message,
         is_last: bool,
@@ -82,6 +86,7 @@ impl Caller {
         let head = Request::post(uri)
             .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
             .header(TE, HeaderValue::from_static("trailers"));
+        let head = token.into_iter().fold(head, |head, token| head.header("token", token));
         let head = head.body(()).expect("the head is well formed");
         let (answer, mut stream) = requests.ready().await.map_err(broken)?.send_request(head, false).map_err(broken)?;
         // A server that refuses a call early resets the stream, and its answer says why.

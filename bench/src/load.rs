@@ -106,6 +106,10 @@ pub fn error_kind(status: &Status) -> String {
     status.message().strip_prefix("etcdserver: ").map_or_else(|| format!("{:?}", status.code()), str::to_owned)
 }
 
+pub fn key(number: u64) -> String {
+    format!("bench/{number:08}")
+}
+
 pub struct Generator {
     channels: Vec<Caller>,
     pub value: Bytes,
@@ -130,6 +134,12 @@ impl Generator {
             deadline: ANSWER_DEADLINE,
             sent: 0,
         })
+    }
+
+    pub fn set_token(&mut self, token: &str) -> Result<()> {
+        let token: http::HeaderValue = token.parse()?;
+        self.channels.iter_mut().for_each(|channel| channel.token = Some(token.clone()));
+        Ok(())
     }
 
     /// Sends for `duration`, then waits for the answers still to come.
@@ -181,7 +191,7 @@ impl Generator {
     fn put(&mut self, due: Instant) -> impl Future<Output = Result<Range<Instant>, String>> + use<> {
         self.sent += 1;
         let client = self.channels[self.sent as usize % self.channels.len()].clone();
-        let key = format!("bench/{:08}", self.sent % self.keys).into();
+        let key = key(self.sent % self.keys).into();
         let (value, deadline) = ((!self.reads).then(|| self.value.clone()), self.deadline);
         let call = async move {
             match value {

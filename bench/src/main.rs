@@ -1,5 +1,6 @@
 //! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
 
+mod auth;
 mod baseline;
 mod caller;
 mod catch_up;
@@ -42,6 +43,8 @@ enum Command {
     Paper(paper::Paper),
     /// Compare with etcd
     Versus(versus::Versus),
+    /// Compare the rate of puts and reads with auth off and on, and beside wrong passwords
+    Auth(auth::Auth),
     /// Compare the rate and latency of puts with those of another epiraft binary
     Baseline(baseline::Baseline),
     /// Let a member miss many writes, and watch it catch up under load
@@ -77,6 +80,7 @@ fn run(command: Command) -> Result<()> {
         Command::All => ["paper", "versus"].into_iter().try_for_each(|name| run(Command::parse_from(["", name]))),
         Command::Paper(experiment) => until_stopped(experiment.run()),
         Command::Versus(experiment) => until_stopped(experiment.run()),
+        Command::Auth(experiment) => until_stopped(experiment.run()),
         Command::Baseline(experiment) => until_stopped(experiment.run()),
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),

@@ -1,0 +1,153 @@
+//! What auth costs: the same calls at two clusters, of which one has it on, and then beside wrong passwords.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use api::client::{self, Channel, Tls};
+use api::proto::*;
+use tokio::task::JoinSet;
+
+use crate::cluster::{Cluster, Setup};
+use crate::load::{self, Generator, Pace, Workload};
+use crate::measure::{Turns, warm_up};
+use crate::report::{compare_pairs, millis};
+use crate::results::Results;
+
+const CROWD: Pace = Pace::Clients(100);
+/// The machine's speed changes from second to second, so the two sides take slices of a spell in turn.
+const SLICE: Duration = Duration::from_millis(250);
+const GRANTS_PER_ROLE: u64 = 10;
+const ROOT: &str = "root";
+const USER: &str = "bench";
+const PASSWORD: &str = "sesame";
+const FIGURES: [&str; 4] = [
+    "puts/s: auth off, on",
+    "linearizable reads/s: auth off, on",
+    "puts/s with auth on: alone, beside wrong passwords",
+    "ms for a login: alone, beside wrong passwords",
+];
+
+#[derive(clap::Args)]
+#[command(mut_arg("modes", |modes| modes.default_value("tree")))]
+#[command(mut_arg("runs", |runs| runs.default_value("5")))]
+pub struct Auth {
+    /// How many grants the user has. They share out the keys, and no two touch.
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
+    grants: u64,
+    /// How many wrong passwords are being tried at any moment of the flood
+    #[arg(long, default_value_t = 2000)]
+    guesses: u32,
+    /// The folder for the CSV file
+    #[arg(long, default_value = "bench-results")]
+    out: PathBuf,
+    #[command(flatten)]
+    turns: Turns,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    workload: Workload,
+}
+
+impl Auth {
+    pub async fn run(self) -> Result<()> {
+        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        let mut results = Results::new(&["first", "second", "median ratio of a pair"]);
+        for mode in &self.setup.modes {
+            let mut figures = FIGURES.map(|_| [Vec::new(), Vec::new()]);
+            // The side that has auth on alternates too.
+            for guarded in self.turns.sides().step_by(2) {
+                let pairs = self.trial(mode, guarded).await?;
+                eprintln!("  {pairs:.0?}");
+                for (figure, pair) in figures.iter_mut().zip(pairs) {
+                    figure.iter_mut().zip(pair).for_each(|(side, value)| side.push(value));
+                }
+            }
+            for (name, figure) in FIGURES.into_iter().zip(figures) {
+                results.add(&format!("{mode}: {name}"), compare_pairs(figure));
+            }
+        }
+        results.publish(&self.out.join("auth.csv"))
+    }
+
+    async fn trial(&self, mode: &str, guarded: usize) -> Result<[[f64; 2]; FIGURES.len()]> {
+        let (mut clusters, mut generators) = (Vec::new(), Vec::new());
+        for ordinal in 0..2 {
+            let mut cluster = Cluster::start_beside(&self.setup, mode, ordinal).await?;
+            generators.push(warm_up(&mut cluster, &self.workload, CROWD).await?);
+            clusters.push(cluster);
+        }
+        generators.swap(guarded, 1);
+        let leader = clusters[guarded].wait_for_leader().await?;
+        let address = clusters[guarded].client_addresses()[leader].to_string();
+        let channel = client::connect(&address, &Tls::default()).await?;
+        self.enable(&channel).await?;
+        generators[1].set_token(&log_in(channel.clone(), USER, PASSWORD).await?)?;
+
+        let puts = self.in_turn(&mut generators).await?;
+        generators.iter_mut().for_each(|generator| generator.reads = true);
+        let reads = self.in_turn(&mut generators).await?;
+        generators[1].reads = false;
+
+        let (mut rates, mut logins, mut flood) = ([0.0; 2], [0.0; 2], JoinSet::new());
+        for side in 0..2 {
+            rates[side] = rate(&mut generators[1], self.turns.spell()).await?;
+            let began = Instant::now();
+            log_in(channel.clone(), USER, PASSWORD).await?;
+            logins[side] = millis(Some(began.elapsed()));
+            if side == 0 {
+                let guesser = client::connect(&address, &Tls::default()).await?;
+                (0..self.guesses).for_each(|_| _ = flood.spawn(guess(guesser.clone())));
+            }
+        }
+        clusters.iter_mut().try_for_each(Cluster::check_alive)?;
+        Ok([puts, reads, rates, logins])
+    }
+
+    async fn in_turn(&self, generators: &mut [Generator]) -> Result<[f64; 2]> {
+        let (slices, mut rates) = (self.turns.spell().div_duration_f64(SLICE).ceil() as usize, [0.0; 2]);
+        for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
+            rates[side] += rate(&mut generators[side], SLICE).await? / slices as f64;
+        }
+        Ok(rates)
+    }
+
+    async fn enable(&self, channel: &Channel) -> Result<()> {
+        let mut auth = AuthClient::new(channel.clone());
+        for name in [ROOT, USER] {
+            auth.user_add(AuthUserAddRequest { name: name.into(), password: PASSWORD.into(), ..Default::default() })
+                .await?;
+        }
+        auth.user_grant_role(AuthUserGrantRoleRequest { user: ROOT.into(), role: ROOT.into() }).await?;
+        let keys = self.workload.keys.div_ceil(self.grants);
+        for grant in 0..self.grants {
+            let role = format!("role {}", grant / GRANTS_PER_ROLE);
+            if grant % GRANTS_PER_ROLE == 0 {
+                auth.role_add(AuthRoleAddRequest { name: role.clone() }).await?;
+                auth.user_grant_role(AuthUserGrantRoleRequest { user: USER.into(), role: role.clone() }).await?;
+            }
+            let (key, range_end) = (load::key(grant * keys).into(), (load::key((grant + 1) * keys - 1) + "+").into());
+            let perm = Some(Permission { perm_type: PermissionType::Readwrite.into(), key, range_end });
+            auth.role_grant_permission(AuthRoleGrantPermissionRequest { name: role, perm }).await?;
+        }
+        auth.auth_enable(AuthEnableRequest {}).await?;
+        Ok(())
+    }
+}
+
+async fn log_in(channel: Channel, name: &str, password: &str) -> Result<String> {
+    let request = AuthenticateRequest { name: name.into(), password: password.into() };
+    Ok(AuthClient::new(channel).authenticate(request).await?.into_inner().token)
+}
+
+/// Runs until the trial ends.
+async fn guess(channel: Channel) {
+    while log_in(channel.clone(), ROOT, "wrong").await.is_err() {}
+}
+
+/// A call that is denied would be a fast one, so any error ends the experiment.
+async fn rate(generator: &mut Generator, length: Duration) -> Result<f64> {
+    let tally = generator.run(CROWD, length).await?;
+    ensure!(tally.errors.is_empty(), "calls failed: {:?}", tally.errors);
+    Ok(tally.rate())
+}
