@@ -3,7 +3,7 @@
 use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 
-use crate::config::Config;
+use crate::config::{Config, certificates_word};
 use crate::listen;
 use crate::process::say;
 
@@ -19,7 +19,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let config = Config::load(&arguments.config)?;
-    let credentials = config.credentials()?;
+    let certificates = config.certificates()?;
     let Config { name, cluster, settings, .. } = &config;
     let mut lines = vec![format!("member {name} of cluster {cluster:016x}")];
     for (key, address) in config.listen.by_key() {
@@ -39,7 +39,19 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         let zone = peer.zone.as_ref().map(|zone| format!(", zone {zone}")).unwrap_or_default();
         lines.push(format!("peer {}: {}{zone}, priority {}", peer.name, peer.address, peer.priority));
     }
-    for (label, expires) in credentials.expiries() {
+    let tls = &config.tls;
+    let ports =
+        [("client", &tls.client, tls.client_certificates()), ("metrics", &tls.metrics, tls.metrics_certificates())];
+    for (key, _, certificates) in ports.into_iter().filter(|(_, table, _)| table.is_some()) {
+        lines.push(format!("{key} port's TLS: client certificates {}", certificates_word(certificates)));
+    }
+    lines
+        .extend(tls.member_names.iter().map(|(host, member)| format!("a certificate for {host} is member {member}'s")));
+    for file in &certificates.lists {
+        lines.push(format!("revoked certificates in {}: {}", file.path.display(), file.count()));
+        lines.extend(file.staleness().map(|warning| format!("warning: {warning}")));
+    }
+    for (label, expires) in certificates.expiries {
         lines.push(format!("{label} certificate: valid until {}", humantime::format_rfc3339_seconds(expires)));
     }
     say(format_args!("{}\nOK", lines.join("\n")));

@@ -7,20 +7,20 @@ use std::sync::Arc;
 
 use actors::Node;
 use anyhow::Context;
-use hyper::{StatusCode, Uri};
 use metrics::Metrics;
-use rustls::ServerConfig;
+use net::Port;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{oneshot, watch};
 
-use crate::systemd;
+use crate::{scrapers, systemd};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub struct Edge {
     pub clients: std::net::TcpListener,
     pub scrapers: std::net::TcpListener,
-    pub tls: Option<watch::Receiver<Arc<ServerConfig>>>,
+    pub tls: Option<watch::Receiver<Port>>,
+    pub metrics_tls: Option<watch::Receiver<Port>>,
     pub limits: api::Limits,
     pub logins: api::Logins,
     pub retention: api::Retention,
@@ -35,19 +35,6 @@ pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     socket.listen(LISTEN_BACKLOG)?.into_std()
 }
 
-#[derive(Clone)]
-struct Monitored(Node);
-
-impl metrics::Member for Monitored {
-    fn overview(&self) -> impl Future<Output = metrics::Overview> + Send {
-        self.0.overview()
-    }
-
-    async fn probe(&self, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
-        api::probe(&self.0, target).await
-    }
-}
-
 impl Edge {
     /// The future that it gives resolves once the client port has drained, after [`Node::begin_stop`].
     pub async fn start(self, node: Node) -> anyhow::Result<impl Future<Output = ()>> {
@@ -55,8 +42,9 @@ impl Edge {
         let thread = actors::start_arbiter("edge".to_owned()).context("cannot start the thread for clients")?;
         thread.spawn(systemd::feed_watchdog(node.clone()));
         thread.spawn(async move {
-            let Self { clients, scrapers, tls, limits, logins, retention, metrics } = self;
-            let (clients, scrapers) = match (TcpListener::from_std(clients), TcpListener::from_std(scrapers)) {
+            let Self { clients, scrapers, tls, metrics_tls, limits, logins, retention, metrics } = self;
+            let scrapers = scrapers::start(scrapers, metrics_tls, node.clone(), metrics.clone());
+            let (clients, scrapers) = match (TcpListener::from_std(clients), scrapers) {
                 (Ok(clients), Ok(scrapers)) => (clients, scrapers),
                 (Err(error), _) | (_, Err(error)) => return drop(started.send(Err(error))),
             };
@@ -71,7 +59,7 @@ impl Edge {
                 // A wrong state must not be served while the member winds down.
                 true = async { node.ended().await.stops_serving() } => {}
                 () = client_port => {}
-                () = metrics::serve(scrapers, metrics.clone(), Monitored(node.clone())) => {}
+                () = scrapers => {}
                 () = retention.enforce(node.clone(), limits.quota_bytes) => {}
             }
         });

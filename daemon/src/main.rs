@@ -16,6 +16,7 @@ mod process;
 mod reload;
 mod resources;
 mod run;
+mod scrapers;
 mod snapshot;
 mod systemd;
 
@@ -54,7 +55,7 @@ enum Command {
     Run(run::Arguments),
     /// Check a member's config file and certificates
     CheckConfig(check::Arguments),
-    /// Issue and renew certificates, and rotate the authority
+    /// Issue, renew and revoke certificates, and rotate the authority
     Cert(cert::Arguments),
     #[command(flatten)]
     Client(client::Command),

@@ -1,45 +1,73 @@
-//! SIGHUP: takes up new certificates, and names the changed settings that must wait for a restart.
+//! SIGHUP: takes up new certificates and revocation lists, and names the changed settings that must wait for a restart.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use actors::Node;
 use metrics::Metrics;
-use net::Credentials;
-use rustls::ServerConfig;
+use net::{ClientCertificates, Port};
 use tokio::sync::watch;
 use toml::{Table, Value};
 
-use crate::config::Config;
+use crate::config::{Certificates, Config, certificates_word};
 use crate::systemd;
 
-const RELOADED_KEYS: [&str; 3] = ["tls.ca", "tls.cert", "tls.key"];
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 
 pub struct Reloader {
     path: PathBuf,
     name: String,
     started_with: Table,
-    client_port: watch::Sender<Arc<ServerConfig>>,
+    client_address: SocketAddr,
+    /// Each is there if its port has TLS, which is settled at the start.
+    client_port: Option<watch::Sender<Port>>,
+    metrics_port: Option<watch::Sender<Port>>,
     metrics: Arc<Metrics>,
 }
 
 impl Reloader {
-    pub fn new(config: &Config, credentials: &Credentials, metrics: Arc<Metrics>) -> Self {
-        publish_expiry(credentials, &metrics);
-        Self {
+    pub fn new(
+        config: &Config,
+        client_address: SocketAddr,
+        certificates: &Certificates,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let sender = |port: &Port| watch::Sender::new(port.clone());
+        let reloader = Self {
             path: config.path.clone(),
             name: config.name.clone(),
             started_with: config.as_written(),
-            client_port: watch::Sender::new(credentials.client_port()),
+            client_address,
+            client_port: config.clients_use_tls(client_address.ip()).then(|| sender(&certificates.client_port)),
+            metrics_port: config.tls.metrics.is_some().then(|| sender(&certificates.metrics_port)),
             metrics,
-        }
+        };
+        publish(certificates, &reloader.metrics);
+        reloader.warn_if_open(config);
+        reloader
     }
 
-    pub fn client_port(&self) -> watch::Receiver<Arc<ServerConfig>> {
-        self.client_port.subscribe()
+    pub fn client_port(&self) -> Option<watch::Receiver<Port>> {
+        self.client_port.as_ref().map(watch::Sender::subscribe)
+    }
+
+    pub fn metrics_port(&self) -> Option<watch::Receiver<Port>> {
+        self.metrics_port.as_ref().map(watch::Sender::subscribe)
+    }
+
+    /// Warns if the client port lets in those who have no certificate.
+    fn warn_if_open(&self, config: &Config) {
+        let (address, certificates) = (self.client_address, config.tls.client_certificates());
+        let cause = match self.client_port {
+            None if address.ip().is_loopback() => return,
+            None => "`insecure_clients` is set".to_owned(),
+            Some(_) if certificates == ClientCertificates::Required => return,
+            Some(_) => format!("`certificates` is {:?}, until auth is enabled", certificates_word(certificates)),
+        };
+        tracing::warn!("anyone who can reach {address} can read and write, because {cause}");
     }
 
     pub async fn reload(&self, node: &Node) {
@@ -56,18 +84,30 @@ impl Reloader {
     async fn try_reload(&self, node: &Node) -> anyhow::Result<()> {
         let path = self.path.clone();
         // A slow disk must not hold up consensus, which shares this thread.
-        let read = move || Config::load(&path).and_then(|config| Ok((config.credentials()?, config)));
-        let (credentials, config) = tokio::task::spawn_blocking(read).await??;
+        let read = move || Config::load(&path).and_then(|config| Ok((config.certificates()?, config)));
+        let (certificates, config) = tokio::task::spawn_blocking(read).await??;
         anyhow::ensure!(config.name == self.name, "the file is `{}`'s, and this is `{}`", config.name, self.name);
 
-        node.set_credentials(&credentials);
-        self.client_port.send_replace(credentials.client_port());
-        publish_expiry(&credentials, &self.metrics);
+        node.set_credentials(&certificates.peers);
+        let ports = [(&self.client_port, &certificates.client_port), (&self.metrics_port, &certificates.metrics_port)];
+        for (sender, port) in ports {
+            sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
+        }
+        publish(&certificates, &self.metrics);
+        self.warn_if_open(&config);
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
             tracing::warn!("[[peers]] has changed, but it only founds a cluster; use `epiraft member`");
         }
-        changed.retain(|key| !RELOADED_KEYS.contains(&key.as_str()));
+        // All of [tls] has been taken up, except whether a port has TLS at all.
+        let switches_clients = config.clients_use_tls(self.client_address.ip()) != self.client_port.is_some();
+        changed.retain(|key| !key.starts_with("tls.") || (key == "tls.insecure_clients" && switches_clients));
+        if switches_clients && !changed.contains("tls.insecure_clients") {
+            changed.insert("tls.client".to_owned());
+        }
+        if config.tls.metrics.is_some() != self.metrics_port.is_some() {
+            changed.insert("tls.metrics".to_owned());
+        }
         if !changed.is_empty() {
             tracing::warn!("these changed settings need a restart: {}", Vec::from_iter(changed).join(", "));
         }
@@ -76,8 +116,13 @@ impl Reloader {
     }
 }
 
-fn publish_expiry(credentials: &Credentials, metrics: &Metrics) {
-    for (label, expires) in credentials.expiries() {
+fn publish(certificates: &Certificates, metrics: &Metrics) {
+    for file in &certificates.lists {
+        tracing::info!("revoked certificates in {}: {}", file.path.display(), file.count());
+        file.staleness().inspect(|warning| tracing::warn!("{warning}"));
+    }
+    metrics.certificate_expiry.reset();
+    for &(label, expires) in &certificates.expiries {
         let seconds = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         metrics.certificate_expiry.with_label_values(&[label]).set(seconds as i64);
         if expires < SystemTime::now() + EXPIRY_NOTICE {

@@ -117,18 +117,15 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         () = clock::when_set(config) => {}
         () = &mut asked_to_stop => return Ok(Next::Exit),
     }
-    let credentials = config.credentials()?;
+    let certificates = config.certificates()?;
     let [peer_address, client_address, metrics_address] = tokio::select! {
         biased;
         addresses = listen::when_up(config) => addresses,
         () = &mut asked_to_stop => return Ok(Next::Exit),
     };
     let metrics = Metrics::new();
-    let reloader = Reloader::new(config, &credentials, metrics.clone());
-    let client_tls = config.clients_need_certificates(client_address.ip()).then(|| reloader.client_port());
-    if client_tls.is_none() && !client_address.ip().is_loopback() {
-        tracing::warn!("anyone who can reach {client_address} can read and write, because `insecure_clients` is set");
-    }
+    let reloader = Reloader::new(config, client_address, &certificates, metrics.clone());
+    let (client_tls, metrics_tls) = (reloader.client_port(), reloader.metrics_port());
     tracing::info!(
         name = config.name,
         cluster = %format_args!("{:016x}", config.cluster),
@@ -139,7 +136,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         config.settings
     );
 
-    let scheme = if client_tls.is_some() { "https" } else { "http" };
+    let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
     let mark = Mark::of(config);
     let marked = mark.found();
     let past = Past { joining: config.joining, restored: config.restored, served: marked.is_some() };
@@ -148,7 +145,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         cluster: config.cluster,
         data_dir: config.data_dir.clone(),
         listen: peer_address,
-        credentials,
+        credentials: certificates.peers,
         peers: config.members(),
         past,
         marker: Box::new(|| mark.make()),
@@ -173,6 +170,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         clients,
         scrapers,
         tls: client_tls,
+        metrics_tls,
         limits: config.limits,
         logins: config.logins.clone(),
         retention: config.retention,
@@ -181,7 +179,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     let drained = edge.start(node.clone()).await?;
     tracing::info!(
         "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, \
-         and for metrics on http://{metrics_address}/metrics"
+         and for metrics on {metrics_scheme}://{metrics_address}/metrics"
     );
 
     systemd::ready("running");

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 
 use crate::{Metrics, Overview, page};
@@ -22,7 +24,7 @@ const HTML: &str = "text/html; charset=utf-8";
 /// Past this the oldest is closed, so that silent clients cannot keep a probe out.
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
-/// A connection carries one scrape, so this one deadline also frees the places of silent clients.
+/// A connection carries one scrape, so this one deadline also ends handshakes, and frees the places of silent clients.
 const SCRAPE_DEADLINE: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
@@ -34,8 +36,35 @@ pub trait Member: Clone + Send + Sync + 'static {
     fn probe(&self, target: &Uri) -> impl Future<Output = Option<(StatusCode, &'static str, String)>> + Send;
 }
 
-/// Serves scrapes until the future is dropped.
+/// What a connection passes before its request is read, such as a TLS handshake.
+pub trait Gate: Clone + Send + Sync + 'static {
+    type Stream: AsyncRead + AsyncWrite + Send + Unpin;
+
+    /// Gives the stream to serve, and a future that resolves if it must be closed early.
+    fn open(
+        self,
+        stream: TcpStream,
+    ) -> impl Future<Output = io::Result<(Self::Stream, impl Future<Output = ()> + Send)>> + Send;
+}
+
+#[derive(Clone)]
+struct Plain;
+
+impl Gate for Plain {
+    type Stream = TcpStream;
+
+    async fn open(self, stream: TcpStream) -> io::Result<(TcpStream, impl Future<Output = ()> + Send)> {
+        Ok((stream, std::future::pending()))
+    }
+}
+
+/// Serves scrapes over plain HTTP until the future is dropped.
 pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, member: impl Member) {
+    serve_behind(Plain, listener, metrics, member).await;
+}
+
+/// Serves the scrapes that pass `gate`, until the future is dropped.
+pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<Metrics>, member: impl Member) {
     let mut open = VecDeque::<AbortHandle>::new();
     loop {
         let stream = match listener.accept().await {
@@ -48,20 +77,29 @@ pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, member: impl Me
         };
         open.retain(|connection| !connection.is_finished());
         open.drain(..(open.len() + 1).saturating_sub(MAX_CONNECTIONS)).for_each(|oldest| oldest.abort());
-        let (metrics, member) = (metrics.clone(), member.clone());
+        let scrape = scrape(gate.clone(), stream, metrics.clone(), member.clone());
         let connection = tokio::spawn(async move {
-            let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
-            let connection = http1::Builder::new()
-                .keep_alive(false)
-                .max_buf_size(MAX_REQUEST_BYTES)
-                .serve_connection(TokioIo::new(stream), service);
-            if let Ok(Err(error)) = tokio::time::timeout(SCRAPE_DEADLINE, connection).await {
+            if let Ok(Err(error)) = tokio::time::timeout(SCRAPE_DEADLINE, scrape).await {
                 tracing::debug!(%error, "a scrape failed");
             }
         });
         open.push_back(connection.abort_handle());
         // The new connection reads its request, and the oldest closes its socket, before the next is taken.
         tokio::task::yield_now().await;
+    }
+}
+
+async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, member: impl Member) -> io::Result<()> {
+    let (stream, withdrawn) = gate.open(stream).await?;
+    let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .max_buf_size(MAX_REQUEST_BYTES)
+        .serve_connection(TokioIo::new(stream), service);
+    tokio::select! {
+        biased;
+        () = withdrawn => Ok(()),
+        served = connection => served.map_err(io::Error::other),
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
-pub use endpoint::{MAX_CONNECTIONS, Member, serve};
+pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
 pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
@@ -140,7 +140,7 @@ impl Metrics {
             disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
             certificate_expiry: add.gauges(
                 "certificate_expiry_timestamp_seconds",
-                "When this member's certificate, or the first of its trusted authorities, expires.",
+                "When a certificate of this member, or the first of a port's trusted authorities, expires.",
                 "certificate",
             ),
             has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),

@@ -1,13 +1,15 @@
-//! A cluster's certificate authority, which issues member and client certificates.
+//! A cluster's certificate authority, which issues member and client certificates, and revokes them.
+
+use std::time::SystemTime;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, PublicKeyData, SanType,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName, DnType,
+    ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, RevokedCertParams,
+    SanType, SerialNumber,
 };
 use time::{Duration, OffsetDateTime};
 
-use crate::Certificate;
-use crate::credentials::member_uri;
+use crate::{Certificate, Revoked, member_uri};
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(3650);
 const CERTIFICATE_LIFETIME: Duration = Duration::days(1825);
@@ -103,6 +105,27 @@ impl Authority {
     /// A certificate for the client port. It names no member, so it admits no peer.
     pub fn issue_client(&self, name: &str) -> Result<Issued, IssueError> {
         self.sign(parameters(name, &[], self.lifetime)?)
+    }
+
+    /// A revocation list, as PEM. It lasts as long as an authority does, because nothing renews it unasked.
+    pub fn revoke(&self, revoked: &Revoked) -> Result<String, IssueError> {
+        let entry = |(serial_number, time): (&Vec<u8>, &SystemTime)| RevokedCertParams {
+            serial_number: SerialNumber::from_slice(serial_number),
+            revocation_time: (*time).into(),
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let now = OffsetDateTime::now_utc();
+        let list = CertificateRevocationListParams {
+            this_update: now - CLOCK_ALLOWANCE,
+            next_update: now + AUTHORITY_LIFETIME,
+            // Entries are only ever added, so a list that says more has a higher number.
+            crl_number: (revoked.len() as u64).into(),
+            issuing_distribution_point: None,
+            revoked_certs: revoked.iter().map(entry).collect(),
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        Ok(list.signed_by(&self.issuer)?.pem()?)
     }
 
     fn sign(&self, mut parameters: CertificateParams) -> Result<Issued, IssueError> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use protocol::Place;
 use quinn::{ConnectionError, Incoming, TransportErrorCode};
+use rustls::AlertDescription;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
@@ -14,7 +15,7 @@ use crate::handshake::{self, Failure};
 use crate::mesh::{Slot, State};
 use crate::network::Shared;
 use crate::refusal::{REFUSED, Refusal};
-use crate::transport::MAX_HANDSHAKES;
+use crate::transport::{MAX_HANDSHAKES, Tls};
 use crate::twins::heed;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
@@ -115,7 +116,9 @@ impl Slot {
         attempt: usize,
     ) -> Result<(), String> {
         let turn = shared.dial_turns.acquire().await;
-        let mut dial = pin!(self.dial(shared, target, attempt));
+        let mut dial = pin!(async {
+            unless_reloaded(shared, |tls| self.dial(shared, tls, target, attempt)).await.unwrap_or(Ok(()))
+        });
         if let Ok(outcome) = timeout(LONGEST_TURN, &mut dial).await {
             return outcome;
         }
@@ -127,13 +130,14 @@ impl Slot {
     async fn dial(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
+        tls: Arc<Tls>,
         target @ (_, place): Target<'_>,
         attempt: usize,
     ) -> Result<(), String> {
         let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
         let connect = async {
             let address = self.resolve(shared, target, attempt).await?;
-            let dialling = shared.dialling.lock().clone();
+            let dialling = tls.dialling.clone();
             let mut connecting =
                 shared.endpoint.connect_with(dialling, address, SERVER_NAME).map_err(|cause| cause.to_string())?;
             let answer = timeout(shared.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
@@ -152,7 +156,12 @@ impl Slot {
         };
         let connection = match connected {
             Ok(connection) => connection,
-            Err(cause) => return judge(shared, address, cause),
+            Err(cause) => {
+                if is_revoked(&cause) && self.link().is_none() {
+                    shared.sink.revoked(self.id);
+                }
+                return judge(shared, address, cause);
+            }
         };
         match timeout(patience, handshake::as_dialler(shared, self, place, &connection)).await {
             Ok(Ok(())) => Ok(()),
@@ -182,6 +191,24 @@ impl Slot {
     }
 }
 
+/// Runs a handshake with the latest credentials, and gives it up if they are replaced meanwhile: they might no longer
+/// admit the peer. The dialler then tries again.
+async fn unless_reloaded<F: Future>(shared: &Shared, handshake: impl FnOnce(Arc<Tls>) -> F) -> Option<F::Output> {
+    let mut latest = shared.tls.subscribe();
+    let tls = latest.borrow_and_update().clone();
+    tokio::select! {
+        biased;
+        _ = latest.changed() => None,
+        outcome = handshake(tls) => Some(outcome),
+    }
+}
+
+/// Whether we broke off TLS because the other side's certificate is revoked.
+fn is_revoked(cause: &ConnectionError) -> bool {
+    let alert = TransportErrorCode::crypto(AlertDescription::CertificateRevoked.into());
+    matches!(cause, ConnectionError::TransportError(error) if error.code == alert)
+}
+
 fn is_usual_at_first(complaint: &str) -> bool {
     let mut refusals = Refusal::USUAL_AT_FIRST.iter().chain([&Refusal::UNKNOWN_MEMBER]);
     complaint.contains(NO_ANSWER) || refusals.any(|refusal| complaint.contains(refusal.explanation))
@@ -191,6 +218,7 @@ fn is_usual_at_first(complaint: &str) -> bool {
 fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result<(), String> {
     let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
     heed(shared, &cause);
+    let refusal = if is_revoked(&cause) { Refusal::REVOKED } else { Refusal::CERTIFICATE };
     match cause {
         // The listener finds this out first, and both sides must raise the alarm.
         ConnectionError::ApplicationClosed(close) if close.reason == Refusal::HISTORY.explanation => {
@@ -198,7 +226,7 @@ fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result
             Ok(())
         }
         ConnectionError::TransportError(error) if is_tls_alert(error.code) => {
-            shared.count_refusal(address, Refusal::CERTIFICATE);
+            shared.count_refusal(address, refusal);
             Err(error.reason)
         }
         ConnectionError::ConnectionClosed(close) if is_tls_alert(close.error_code) => {
@@ -221,7 +249,8 @@ pub(crate) async fn listen(shared: Arc<Shared>) {
             let shared = shared.clone();
             tokio::spawn(async move {
                 // Dropping an unfinished connection closes it, and the dialler tries again.
-                let _ = timeout(shared.link_timeout * PATIENCE_FOR_HANDSHAKE, admit(&shared, incoming)).await;
+                let admitted = unless_reloaded(&shared, |tls| admit(&shared, tls, incoming));
+                let _ = timeout(shared.link_timeout * PATIENCE_FOR_HANDSHAKE, admitted).await;
                 drop(permit);
             });
         } else {
@@ -231,9 +260,9 @@ pub(crate) async fn listen(shared: Arc<Shared>) {
     }
 }
 
-async fn admit(shared: &Arc<Shared>, incoming: Incoming) {
+async fn admit(shared: &Arc<Shared>, tls: Arc<Tls>, incoming: Incoming) {
     let address = incoming.remote_address();
-    let cause = match incoming.await {
+    let cause = match async { incoming.accept_with(tls.accepting.clone())?.await }.await {
         Err(cause) => cause,
         Ok(connection) => match handshake::as_listener(shared, &connection).await {
             Ok(()) => return,

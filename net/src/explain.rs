@@ -57,8 +57,9 @@ fn explain_certificate(error: &CertificateError) -> &'static str {
     match (error, detail) {
         (UnknownIssuer, _) => {
             "the client's certificate is from an unknown CA; issue one with `epiraft cert`, or add its CA to the file \
-             that `ca` under [tls] names"
+             that `ca` under [tls.client] or [tls] names"
         }
+        (Revoked, _) => "the client's certificate has been revoked; issue it a new one",
         (Expired | ExpiredContext { .. }, _) => {
             "the client's certificate has expired; issue a new one, or check this machine's clock"
         }

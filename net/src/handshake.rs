@@ -12,17 +12,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use protocol::{Claims, MemberId, Objection, Place};
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
-use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::credentials::check_member;
 use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
 use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
 use crate::mesh::Slot;
 use crate::network::Shared;
 use crate::refusal::{CLOSED, Refusal};
+use crate::transport::peer_chain;
 use crate::twins;
 
 /// The versions of the peer protocol that this build speaks.
@@ -80,13 +79,13 @@ pub(crate) async fn as_dialler(
     place: Place,
     connection: &Connection,
 ) -> Result<(), Failure> {
-    check_certificate(connection, &slot.name)?;
+    check_certificate(shared, connection, &slot.name)?;
     let (mut outgoing, mut incoming) = connection.open_bi().await?;
     let membership = shared.membership.lock().clone();
     let own = own_hello(shared, Some(slot), &membership);
     send(&mut outgoing, &own).await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    check_hello(connection, &own, &hello)?;
+    check_hello(shared, connection, &own, &hello)?;
     exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     if hello.receiver.is_none() {
         // The listener is about to refuse, and says why.
@@ -101,7 +100,7 @@ pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     let (slot, membership) = (shared.slot_named(&hello.name), shared.membership.lock().clone());
     let own = own_hello(shared, slot.as_deref(), &membership);
-    check_hello(connection, &own, &hello)?;
+    check_hello(shared, connection, &own, &hello)?;
     send(&mut outgoing, &own).await?;
     exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
     check_agreement(&own, &hello)?;
@@ -229,8 +228,8 @@ fn own_hello(shared: &Shared, slot: Option<&Slot>, membership: &Membership) -> H
     }
 }
 
-fn check_hello(connection: &Connection, own: &Hello, hello: &Hello) -> Result<(), Refusal> {
-    check_certificate(connection, &hello.name)?;
+fn check_hello(shared: &Shared, connection: &Connection, own: &Hello, hello: &Hello) -> Result<(), Refusal> {
+    check_certificate(shared, connection, &hello.name)?;
     if hello.oldest_version.max(OLDEST_VERSION) > hello.newest_version.min(NEWEST_VERSION) {
         return Err(Refusal::VERSION);
     }
@@ -243,9 +242,8 @@ fn check_hello(connection: &Connection, own: &Hello, hello: &Hello) -> Result<()
     Ok(())
 }
 
-fn check_certificate(connection: &Connection, name: &str) -> Result<(), Refusal> {
-    let chain = connection.peer_identity().and_then(|identity| identity.downcast::<Vec<CertificateDer>>().ok());
-    check_member(chain.as_ref().and_then(|chain| chain.first()).ok_or(Refusal::CERTIFICATE)?, name)
+fn check_certificate(shared: &Shared, connection: &Connection, name: &str) -> Result<(), Refusal> {
+    shared.tls.borrow().credentials.check_member(&peer_chain(connection), name)
 }
 
 async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), Failure> {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use protocol::{FolderId, Level, MemberId, Place};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
+use rustls::pki_types::UnixTime;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
@@ -74,6 +75,8 @@ pub(crate) struct Link {
     pub number: OnceLock<u64>,
     pub greeting: Greeting,
     pub connection: Connection,
+    /// When the peer's certificate was found valid.
+    pub verified: UnixTime,
     place: Mutex<Place>,
     queues: [Queue; Lane::ALL.len()],
     health: Mutex<Health>,
@@ -84,7 +87,8 @@ impl Link {
         let health =
             Health { unacknowledged: None, reported_round_trip: round_trip(&connection), reported_at: Instant::now() };
         let (number, queues) = Default::default();
-        Arc::new(Self { peer, number, greeting, connection, place: place.into(), queues, health: health.into() })
+        let (verified, place) = (UnixTime::now(), place.into());
+        Arc::new(Self { peer, number, greeting, connection, verified, place, queues, health: health.into() })
     }
 
     pub fn place(&self) -> Place {

@@ -13,17 +13,17 @@ use protocol::{FolderId, Level, MemberId};
 use quinn::{Connection, Endpoint};
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, UnboundedSender};
+use tokio::sync::{Semaphore, watch};
 use tokio::task::AbortHandle;
 
-use crate::credentials::{Credentials, member_uri};
 use crate::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
 use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
 use crate::mesh::{Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
-use crate::{dial, transport, watchdog};
+use crate::transport::{Tls, peer_chain};
+use crate::{Credentials, dial, member_uri, transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -66,6 +66,8 @@ pub enum Event<M> {
     Twin,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
+    /// A peer that has no link, or whose link is ending, has shown a revoked certificate. It may come repeatedly.
+    Revoked { peer: MemberId },
     /// The content of a membership newer than ours, from a holder of a member's certificate. It may come repeatedly.
     Membership(Bytes),
     /// A connection was turned away or cut off, for one of `REFUSAL_REASONS`.
@@ -108,7 +110,7 @@ impl Network {
         if !options.credentials.names(&options.name) {
             return Err(Error::WrongCertificate(options.name));
         }
-        let (endpoint, dialling) = transport::bind(&options)?;
+        let (endpoint, tls) = transport::bind(&options)?;
         let (written, to_watch) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             cluster: options.cluster,
@@ -119,7 +121,7 @@ impl Network {
             address: endpoint.local_addr().map_err(|cause| Error::Bind { address: options.listen, cause })?,
             link_timeout: options.link_timeout,
             endpoint,
-            dialling: dialling.into(),
+            tls: watch::Sender::new(tls.into()),
             runtime: Handle::current(),
             sink: Box::new(Typed(sink, PhantomData)),
             traffic: Mutex::default(),
@@ -142,12 +144,30 @@ impl Network {
         link.is_some_and(|link| link.enqueue(lane, frame))
     }
 
-    /// Later handshakes use these. Links that are up go on.
+    /// Later handshakes use these, and those under way start again. A link ends if they no longer admit its peer.
+    /// Call it on the thread that runs the links, so that none is made meanwhile.
     pub fn set_credentials(&self, credentials: &Credentials) {
         let shared = &self.0.shared;
-        let (server, client) = transport::configs(credentials, shared.link_timeout);
-        shared.endpoint.set_server_config(Some(server));
-        *shared.dialling.lock() = client;
+        let earlier = shared.tls.send_replace(transport::configs(credentials, shared.link_timeout).into());
+        let slots: Vec<_> = shared.slots.read().iter().flat_map(BTreeMap::values).cloned().collect();
+        for slot in slots {
+            let Some(link) = slot.link().filter(|link| link.connection.close_reason().is_none()) else { continue };
+            let shown = (&peer_chain(&link.connection)[..], link.verified);
+            if let Err(refusal) = credentials.readmit(&earlier.credentials, &slot.name, shown) {
+                tracing::warn!(peer = slot.name, "ending a link after a reload: {}", refusal.explanation);
+                link.connection.close(REFUSED, refusal.explanation.as_bytes());
+                shared.sink.refused(refusal.reason);
+                if refusal == Refusal::REVOKED {
+                    shared.sink.revoked(slot.id);
+                }
+            }
+        }
+    }
+
+    /// Whether a certificate, in DER, names a member by the latest credentials, but is that of none of `members`.
+    pub fn is_former_member<'a>(&self, certificate: &[u8], members: impl Iterator<Item = &'a str>) -> bool {
+        let tls = self.0.shared.tls.borrow().clone();
+        tls.credentials.member_names.is_former_member(certificate, members)
     }
 
     /// Sets what later handshakes offer.
@@ -226,7 +246,7 @@ pub(crate) struct Shared {
     pub address: SocketAddr,
     pub link_timeout: Duration,
     pub endpoint: Endpoint,
-    pub dialling: Mutex<quinn::ClientConfig>,
+    pub tls: watch::Sender<Arc<Tls>>,
     pub runtime: Handle,
     pub sink: Box<dyn Sink>,
     pub traffic: Mutex<Meter>,
@@ -285,6 +305,7 @@ pub(crate) trait Sink: Send + Sync {
     fn up(&self, peer: MemberId, round_trip: Duration);
     fn down(&self, peer: MemberId);
     fn met(&self, peer: MemberId, greeting: &Greeting);
+    fn revoked(&self, peer: MemberId);
     fn twin(&self);
     fn membership(&self, content: Bytes);
     fn refused(&self, reason: &'static str);
@@ -308,6 +329,10 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
 
     fn met(&self, peer: MemberId, greeting: &Greeting) {
         self.0(Event::Met { peer, release: greeting.release.clone(), offered: greeting.offered });
+    }
+
+    fn revoked(&self, peer: MemberId) {
+        self.0(Event::Revoked { peer });
     }
 
     fn twin(&self) {

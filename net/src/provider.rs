@@ -37,7 +37,7 @@ fn ring_provider() -> CryptoProvider {
 }
 
 /// Those of `ring`, and P-521. rustls wants lists that live for good, so they are made once and leaked.
-static SIGNATURES: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
+pub(crate) static SIGNATURES: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
     let WebPkiSupportedAlgorithms { all, mapping } = ring_provider().signature_verification_algorithms;
     let all = [all, &[&P521_SHA256, &P521_SHA384, &P521_SHA512]].concat().leak();
     // TLS 1.3 uses the first algorithm of a scheme. In TLS 1.2 a scheme names only the hash, so any curve may sign.

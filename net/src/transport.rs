@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn::{
+    AckFrequencyConfig, ClientConfig, Connection, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt,
+};
 use rustix::net::sockopt;
+use rustls::pki_types::CertificateDer;
 
 use crate::Credentials;
 use crate::link::Lane;
@@ -21,17 +24,30 @@ const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 pub(crate) const MAX_HANDSHAKES: usize = 512;
 
-pub(crate) fn bind(options: &Options) -> Result<(Endpoint, ClientConfig), Error> {
+/// A member's credentials, and QUIC's settings made from them.
+pub(crate) struct Tls {
+    pub credentials: Credentials,
+    pub accepting: Arc<ServerConfig>,
+    pub dialling: ClientConfig,
+}
+
+/// The certificates that the other end has shown, its own first.
+pub(crate) fn peer_chain(connection: &Connection) -> Vec<CertificateDer<'static>> {
+    connection.peer_identity().and_then(|identity| identity.downcast().ok()).map_or_else(Vec::new, |chain| *chain)
+}
+
+pub(crate) fn bind(options: &Options) -> Result<(Endpoint, Tls), Error> {
     let failed = |cause| Error::Bind { address: options.listen, cause };
     let socket = UdpSocket::bind(options.listen).map_err(failed)?;
     enlarge_buffers(&socket);
 
-    let (server, client) = configs(&options.credentials, options.link_timeout);
+    let tls = configs(&options.credentials, options.link_timeout);
+    let server = ServerConfig::clone(&tls.accepting);
     let endpoint = Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(QuietRuntime));
-    Ok((endpoint.map_err(failed)?, client))
+    Ok((endpoint.map_err(failed)?, tls))
 }
 
-pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> (ServerConfig, ClientConfig) {
+pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> Tls {
     let transport = Arc::new(transport(link_timeout));
     let suite = "the ring provider has the cipher suite that QUIC starts with";
     let accepting = QuicServerConfig::try_from(credentials.accepting_peers()).expect(suite);
@@ -40,7 +56,7 @@ pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> (Ser
     let dialling = QuicClientConfig::try_from(credentials.dialling_peers()).expect(suite);
     let mut client = ClientConfig::new(Arc::new(dialling));
     client.transport_config(transport);
-    (server, client)
+    Tls { credentials: credentials.clone(), accepting: server.into(), dialling: client }
 }
 
 fn transport(link_timeout: Duration) -> TransportConfig {

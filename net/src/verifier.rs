@@ -1,4 +1,5 @@
-//! Checks the certificate of a client or a peer. rustls does the checking; this file chooses what it is given.
+//! Checks the certificate of a client or a peer. rustls checks the chain; this file chooses what it is given, and
+//! adds the revocation lists.
 
 use std::sync::Arc;
 
@@ -7,11 +8,18 @@ use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
-use rustls::{DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
 
-#[derive(Debug)]
-pub(crate) struct Verifier {
+use crate::provider::provider;
+use crate::{Certificate, CredentialsError, RevocationList};
+
+/// Whom one port trusts.
+#[derive(Clone, Debug)]
+pub struct Verifier {
+    authorities: Arc<[Certificate]>,
+    lists: Vec<Arc<RevocationList>>,
+    demands_certificate: bool,
     roots: Arc<RootCertStore>,
     /// rustls ignores a root's limit on the length of a chain. Were the limit not kept here, a client whose certificate
     /// is marked `CA:TRUE` could issue itself a member's.
@@ -21,14 +29,50 @@ pub(crate) struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(
-        roots: RootCertStore,
-        takes_intermediates: bool,
-        provider: Arc<CryptoProvider>,
-    ) -> Result<Self, VerifierBuilderError> {
-        let roots = Arc::new(roots);
-        let standard = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?;
-        Ok(Self { roots, takes_intermediates, provider, standard })
+    pub fn new(authorities: &[Certificate], lists: Vec<Arc<RevocationList>>) -> Result<Self, CredentialsError> {
+        // A chain may end at an intermediate CA that is trusted itself, and then it does not show that one.
+        let revoked = authorities.iter().filter(|one| lists.iter().any(|list| list.revokes(&one.der)));
+        let revoked = Certificate::with_descendants(revoked.cloned().collect(), authorities);
+        let authorities: Arc<[_]> = authorities.iter().filter(|one| !revoked.contains(one)).cloned().collect();
+
+        let mut roots = RootCertStore::empty();
+        for authority in authorities.iter() {
+            roots.add(authority.der.clone()).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        }
+        let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
+        let standard = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
+        let standard = standard.map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        let takes_intermediates = authorities.iter().any(|authority| authority.may_delegate);
+        Ok(Self { authorities, lists, demands_certificate: true, roots, takes_intermediates, provider, standard })
+    }
+
+    pub(crate) fn authorities(&self) -> &[Certificate] {
+        &self.authorities
+    }
+
+    pub(crate) fn demanding(&self, demands_certificate: bool) -> Self {
+        Self { demands_certificate, ..self.clone() }
+    }
+
+    pub(crate) fn verify(&self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
+        let (certificate, intermediates) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
+        self.verify_client_cert(certificate, intermediates, time).map(drop)
+    }
+
+    /// Judges a chain that `earlier` has accepted. It is judged as of the `time` of its handshake, so that a reload
+    /// ends no connection merely because a certificate has expired since.
+    pub(crate) fn readmit(&self, earlier: &Self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
+        match earlier.authorities.iter().all(|authority| self.authorities.contains(authority)) {
+            true => self.check_lists(chain),
+            false => self.verify(chain, time),
+        }
+    }
+
+    fn check_lists<'a>(&self, chain: impl IntoIterator<Item = &'a CertificateDer<'a>>) -> Result<(), Error> {
+        match chain.into_iter().any(|certificate| self.lists.iter().any(|list| list.revokes(certificate))) {
+            true => Err(CertificateError::Revoked.into()),
+            false => Ok(()),
+        }
     }
 
     fn usable<'a>(&self, intermediates: &'a [CertificateDer<'a>]) -> &'a [CertificateDer<'a>] {
@@ -64,6 +108,10 @@ macro_rules! standard_signature_checks {
 }
 
 impl ClientCertVerifier for Verifier {
+    fn client_auth_mandatory(&self) -> bool {
+        self.demands_certificate
+    }
+
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         self.standard.root_hint_subjects()
     }
@@ -74,7 +122,8 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.standard.verify_client_cert(certificate, self.usable(intermediates), now)
+        let verified = self.standard.verify_client_cert(certificate, self.usable(intermediates), now)?;
+        self.check_lists(intermediates.iter().chain([certificate])).map(|()| verified)
     }
 
     standard_signature_checks!();
@@ -94,7 +143,7 @@ impl ServerCertVerifier for Verifier {
         let parsed = ParsedCertificate::try_from(certificate)?;
         let algorithms = self.provider.signature_verification_algorithms.all;
         verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, self.usable(intermediates), now, algorithms)?;
-        Ok(ServerCertVerified::assertion())
+        self.check_lists(intermediates.iter().chain([certificate])).map(|()| ServerCertVerified::assertion())
     }
 
     standard_signature_checks!();

@@ -1,5 +1,6 @@
 //! Joins the actors to the network, and counts what passes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use metrics::{IntCounter, IntCounterVec};
@@ -17,7 +18,12 @@ pub struct Links {
     pub network: Network,
     sent: Traffic,
     dropped: IntCounter,
+    revoked: Arc<Revoked>,
 }
+
+/// The peers that have shown a revoked certificate, and have made no link with a good one since. A member that has
+/// yet to read the revocation list would relay for them.
+type Revoked = Mutex<BTreeSet<MemberId>>;
 
 /// Messages and bytes by kind. It keeps each kind's counters, as looking them up costs more than a hop.
 struct Traffic {
@@ -66,7 +72,14 @@ impl Links {
                 shared.directory.lock().set_link(peer, round_trip, &metrics);
             }
         };
+        let revoked = Arc::<Revoked>::default();
+        let shunned = revoked.clone();
         let network = Network::start(options, move |event: net::Event<Message>| match event {
+            net::Event::Message { message: Message::Relayed(relayed), .. }
+                if shunned.lock().contains(&relayed.origin) =>
+            {
+                metrics.messages_dropped.inc();
+            }
             net::Event::Message { from, message, bytes } => {
                 received.count(message.kind(), 1, bytes);
                 mailboxes.deliver(Effect::deliver(from, message));
@@ -79,17 +92,24 @@ impl Links {
                 metrics.peer_refusals.with_label_values(&[reason]).inc();
                 shared.health.on_refusal(reason);
             }
+            net::Event::Revoked { peer } => _ = shunned.lock().insert(peer),
             net::Event::Met { peer, release, offered } => {
+                shunned.lock().remove(&peer);
                 shared.directory.lock().set_release(peer, Release { name: release, offered });
             }
             net::Event::Twin => shared.end(Ending::Twin),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),
         })?;
-        Ok(Self { network, sent, dropped })
+        Ok(Self { network, sent, dropped, revoked })
     }
 
     pub fn transmit(&self, to: &[MemberId], message: &Message) {
+        if let Message::Relayed(relayed) = message
+            && relayed.to.iter().all(|member| self.revoked.lock().contains(member))
+        {
+            return self.dropped.inc_by(to.len() as u64);
+        }
         let lane = match message.lane() {
             Lane::Control => net::Lane::Control,
             Lane::Entries => net::Lane::Entries,

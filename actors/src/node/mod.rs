@@ -158,14 +158,14 @@ impl Node {
         }
     }
 
-    /// For links made from now on.
+    /// For links made from now on. Those whose peers they no longer admit are ended.
     pub fn set_credentials(&self, credentials: &net::Credentials) {
         self.0.network.set_credentials(credentials);
     }
 
     /// Whether a certificate, in DER, is that of a member that the cluster no longer has.
     pub fn is_former_member(&self, certificate: &[u8]) -> bool {
-        net::is_former_member(certificate, self.members().members().iter().map(|member| member.name.as_str()))
+        self.0.network.is_former_member(certificate, self.members().members().iter().map(|member| member.name.as_str()))
     }
 
     /// The cluster as this member sees it. It needs no quorum.

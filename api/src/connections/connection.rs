@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ServerConfig;
+use net::{Admission, Port};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -34,8 +34,8 @@ pub(super) struct Connection {
     pub caller: Arc<Caller>,
 }
 
-/// The certificates to use, and the thread for the handshake.
-type Tls = (Arc<ServerConfig>, Thread);
+/// The port's latest certificates, and the thread for the handshake.
+type Tls = (watch::Receiver<Port>, Thread);
 
 fn configure(stream: &std::net::TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
@@ -87,16 +87,26 @@ impl Connection {
                 Ok(stream) => Box::pin(self.converse(stream)).await,
                 Err(error) => closures::of_io(&error),
             },
-            Some(tls) => match self.handshake(stream, tls).await {
-                Ok(stream) => Box::pin(self.converse(stream)).await,
+            Some((ports, greeter)) => match self.handshake(stream, &ports, greeter).await {
+                Ok((stream, admission)) => tokio::select! {
+                    biased;
+                    reason = admission.withdrawn(ports) => Err(Cause::Tls.because(reason)),
+                    ended = Box::pin(self.converse(stream)) => ended,
+                },
                 Err(ended) => ended,
             },
         }
     }
 
     /// Gives the stream, or says how the connection ends.
-    async fn handshake(&self, stream: std::net::TcpStream, tls: Tls) -> Result<TlsStream<TcpStream>, Ended> {
-        let ((config, greeter), (mut done, greeted)) = (tls, oneshot::channel());
+    async fn handshake(
+        &self,
+        stream: std::net::TcpStream,
+        ports: &watch::Receiver<Port>,
+        greeter: Thread,
+    ) -> Result<(TlsStream<TcpStream>, Admission), Ended> {
+        let (port, (mut done, greeted)) = (ports.borrow().clone(), oneshot::channel());
+        let config: Arc<_> = port.clone().into();
         greeter.arbiter.spawn(async move {
             let handshake = async { TlsAcceptor::from(config).accept(TcpStream::from_std(stream)?).await };
             tokio::select! {
@@ -112,14 +122,17 @@ impl Connection {
             _ => return Err(Ok(())),
         };
         let (socket, session) = stream.get_mut();
-        let certificate = session.peer_certificates().and_then(<[_]>::first);
-        if certificate.is_some_and(|certificate| self.service.node.is_former_member(certificate)) {
-            return Err(refused("the certificate is a removed member's".to_owned()));
+        let admission = port.admission(session);
+        if admission.certificate().is_some_and(|certificate| self.service.node.is_former_member(certificate)) {
+            return Err(refused("the certificate is a removed member's, or names several members".to_owned()));
+        }
+        if let Some(name) = admission.common_name() {
+            self.caller.common_name.get_or_init(|| name.into());
         }
         // The other thread polls that descriptor, so this one takes its own.
         let own = socket.as_fd().try_clone_to_owned().and_then(|descriptor| TcpStream::from_std(descriptor.into()));
         *socket = own.map_err(|error| closures::of_io(&error))?;
-        Ok(stream)
+        Ok((stream, admission))
     }
 
     /// Waits for a client that has made no request yet, or says how the connection ends.

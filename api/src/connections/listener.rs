@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use actors::Node;
 use metrics::Metrics;
-use rustls::ServerConfig;
+use net::Port;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
@@ -26,7 +26,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Listener {
     service: Arc<Service>,
-    tls: Option<watch::Receiver<Arc<ServerConfig>>>,
+    tls: Option<watch::Receiver<Port>>,
     servers: Pool,
     /// A storm of handshakes keeps these busy, and leaves the connections that are open alone.
     greeters: Pool,
@@ -46,10 +46,10 @@ struct Open {
 /// ones to go elsewhere, and finishes the calls that it has taken. Dropping the future closes every connection at once.
 ///
 /// Call it inside an actix `System`. Each new connection takes the latest `tls`, which must offer the protocols `h2`
-/// and `http/1.1`. The clock of the leases runs here too.
+/// and `http/1.1`; an open one ends once that no longer admits its client. The clock of the leases runs here too.
 pub async fn serve(
     socket: TcpListener,
-    tls: Option<watch::Receiver<Arc<ServerConfig>>>,
+    tls: Option<watch::Receiver<Port>>,
     node: Node,
     limits: Limits,
     logins: Logins,
@@ -123,7 +123,7 @@ impl Listener {
         let no_thread = |error| Cause::TooManyConnections.because(format_args!("cannot start a thread: {error}"));
         let server = self.servers.assign().map_err(no_thread)?;
         let tls = match &self.tls {
-            Some(tls) => Some((tls.borrow().clone(), self.greeters.assign().map_err(no_thread)?)),
+            Some(tls) => Some((tls.clone(), self.greeters.assign().map_err(no_thread)?)),
             None => None,
         };
         let (requests, answers) = (service.requests.account(), service.answers.account());

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use net::{Authority, Certificate, Credentials, Issued};
 
+use crate::config::REVOCATIONS_FILE;
 use crate::init;
 use crate::process::say;
 
@@ -16,6 +17,8 @@ const TRUSTED: &str = "ca.pem";
 const SIGNING_KEY: &str = "ca-key.pem";
 /// The new authority's key and certificate, between the first two steps of a rotation. As one file, they cannot part.
 const SUCCESSOR: &str = "ca-next-key.pem";
+/// The old authority's key, between the last two steps. Until then its certificates are trusted, and may need revoking.
+const PREDECESSOR: &str = "ca-previous-key.pem";
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Holder {
@@ -81,8 +84,8 @@ impl Folder {
 
     pub fn add_client(&self, name: String) -> Result<()> {
         ensure!(
-            name != "ca-next" && !name.ends_with("-key"),
-            "`{name}` would be mistaken for a key; choose another name"
+            !["ca-next", "ca-previous", "epiraft-crl"].contains(&name.as_str()) && !name.ends_with("-key"),
+            "`{name}` would be mistaken for a key or a revocation list; choose another name"
         );
         let holder = Holder::Client(name);
         for file in holder.files() {
@@ -103,7 +106,8 @@ impl Folder {
         let [certificate, key] = holder.files();
         self.replace(&key, &issued.key)?;
         self.replace(&certificate, &issued.certificate)?;
-        self.share_trust(holder, &trusted)
+        self.give(holder, TRUSTED, &trusted)?;
+        self.lists()?.map_or(Ok(()), |lists| self.give(holder, REVOCATIONS_FILE, &lists))
     }
 
     pub fn trust_successor(&self) -> Result<()> {
@@ -113,38 +117,73 @@ impl Folder {
             let Issued { certificate, key } = current.successor()?.own();
             self.replace(SUCCESSOR, &(key + &certificate))?;
         }
-        self.trust(&(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate))
+        self.share(TRUSTED, &(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate))
     }
 
     pub fn adopt_successor(&self) -> Result<()> {
         ensure!(self.trusted()?.len() > 1, "no rotation is under way; run `rotate-ca begin` first");
         if self.has(SUCCESSOR) {
-            self.replace(SIGNING_KEY, &self.authority(TRUSTED, SUCCESSOR)?.own().key)?;
-            fs::remove_file(self.path.join(SUCCESSOR)).with_context(|| format!("cannot remove {SUCCESSOR}"))?;
+            let [old, new] = [self.authority(TRUSTED, SIGNING_KEY)?.own(), self.authority(TRUSTED, SUCCESSOR)?.own()];
+            if old.certificate != new.certificate {
+                self.replace(PREDECESSOR, &old.key)?;
+            }
+            self.replace(SIGNING_KEY, &new.key)?;
+            self.remove(SUCCESSOR)?;
         }
-        Ok(())
+        self.refresh_list()
     }
 
     pub fn distrust_predecessor(&self) -> Result<()> {
         ensure!(!self.has(SUCCESSOR), "the new authority has issued nothing yet; run `rotate-ca switch` first");
         let remaining = self.authority(TRUSTED, SIGNING_KEY)?.own().certificate;
         for holder in self.holders()? {
+            if self.is_revoked(&holder)? {
+                continue;
+            }
             let [certificate, key] = holder.files();
             Credentials::from_pem(remaining.as_ref(), self.read(&certificate)?.as_ref(), self.read(&key)?.as_ref())
                 .with_context(|| format!("{certificate} would be locked out; run `rotate-ca switch` again"))?;
         }
-        self.trust(&remaining)
+        self.remove(PREDECESSOR)?;
+        self.share(TRUSTED, &remaining)?;
+        self.refresh_list()
     }
 
-    fn trust(&self, authorities: &str) -> Result<()> {
-        self.holders()?.iter().try_for_each(|holder| self.share_trust(holder, authorities))?;
-        self.replace(TRUSTED, authorities)
+    /// The authorities that have issued certificates, and whose keys are here.
+    pub fn signers(&self) -> Result<Vec<(Certificate, Authority)>> {
+        let signer = |key| {
+            let authority = self.authority(TRUSTED, key)?;
+            Ok((Certificate::all_in(authority.own().certificate.as_bytes())?.swap_remove(0), authority))
+        };
+        [SIGNING_KEY].into_iter().chain(self.has(PREDECESSOR).then_some(PREDECESSOR)).map(signer).collect()
     }
 
-    fn share_trust(&self, holder: &Holder, authorities: &str) -> Result<()> {
+    /// The revocation lists, as PEM, if anything has been revoked.
+    pub fn lists(&self) -> Result<Option<String>> {
+        self.has(REVOCATIONS_FILE).then(|| self.read(REVOCATIONS_FILE)).transpose()
+    }
+
+    /// Writes a file into each member's folder, and into this one.
+    pub fn share(&self, file: &str, text: &str) -> Result<()> {
+        self.holders()?.iter().try_for_each(|holder| self.give(holder, file, text))?;
+        self.replace(file, text)
+    }
+
+    fn give(&self, holder: &Holder, file: &str, text: &str) -> Result<()> {
         match holder {
-            Holder::Member(name) => self.replace(&format!("{name}/{TRUSTED}"), authorities),
+            Holder::Member(name) => self.replace(&format!("{name}/{file}"), text),
             Holder::Client(_) => Ok(()),
+        }
+    }
+
+    pub fn path_of(&self, file: &str) -> PathBuf {
+        self.path.join(file)
+    }
+
+    fn remove(&self, file: &str) -> Result<()> {
+        match self.has(file) {
+            true => fs::remove_file(self.path.join(file)).with_context(|| format!("cannot remove {file}")),
+            false => Ok(()),
         }
     }
 

@@ -1,6 +1,7 @@
-//! `epiraft cert`: issues and renews certificates in the folder that `init` wrote, and rotates its authority.
+//! `epiraft cert`: issues, renews and revokes certificates in the folder that `init` wrote, and rotates its authority.
 
 mod folder;
+mod revoke;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -29,7 +30,7 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// List the certificates, and when they expire
+    /// List the certificates, when they expire, and which are revoked
     List,
     /// Issue NAME.pem and NAME-key.pem to a new client
     Client {
@@ -46,9 +47,15 @@ enum Command {
     },
     /// Replace certificates and keys with new ones for the same names and hosts
     Renew {
-        /// Members and clients [default: all]
+        /// Members and clients [default: all that are not revoked]
         #[arg(value_name = "NAME", value_parser = config::member_name)]
         names: Vec<String>,
+    },
+    /// Put certificates on the revocation list, which members read when they reload
+    Revoke {
+        /// A member or client, for its present certificate, or the PEM file of any certificate
+        #[arg(value_name = "NAME|FILE", required = true)]
+        targets: Vec<String>,
     },
     /// Replace the authority in three steps; install the files and reload every member after each
     RotateCa { step: Step },
@@ -81,6 +88,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         Command::Client { name } => return folder.add_client(name),
         Command::Member { name, hosts } => folder.issue(&Holder::Member(name), &hosts).map(|()| "")?,
         Command::Renew { names } => renew(&folder, &names).map(|()| "")?,
+        Command::Revoke { targets } => revoke::revoke(&folder, &targets).map(|()| "")?,
         Command::RotateCa { step: Step::Begin } => {
             folder.trust_successor()?;
             "\nWhen every member and client has the new ca.pem, run `epiraft cert rotate-ca switch`."
@@ -103,6 +111,9 @@ fn renew(folder: &Folder, names: &[String]) -> Result<()> {
         ensure!(known, "no member or client here is named `{name}`; see `epiraft cert list`");
     }
     holders.retain(|holder| names.is_empty() || names.iter().any(|name| name == holder.name()));
+    if names.is_empty() {
+        holders = unrevoked(folder, holders)?;
+    }
     // All are read first, so that one bad file leaves nothing half done.
     let held = holders.iter().map(|holder| folder.certificate(holder)).collect::<Result<Vec<_>>>()?;
     holders.iter().zip(held).try_for_each(|(holder, old)| {
@@ -110,14 +121,36 @@ fn renew(folder: &Folder, names: &[String]) -> Result<()> {
     })
 }
 
+/// Whoever held a revoked certificate gets a new one only when it is asked for by name.
+fn unrevoked(folder: &Folder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
+    let mut kept = Vec::new();
+    for holder in holders {
+        let name = holder.name();
+        match folder.is_revoked(&holder)? {
+            true => {
+                say(format_args!("Left out `{name}`, which is revoked; `epiraft cert renew {name}` issues it anew."))
+            }
+            false => kept.push(holder),
+        }
+    }
+    Ok(kept)
+}
+
 fn list(folder: &Folder) -> Result<()> {
-    let line = |kind: &str, Certificate { common_name, hosts, expires, .. }: &Certificate| {
-        let expires = humantime::format_rfc3339_seconds(*expires);
-        say(format!("{kind:<6}  until {expires}  {common_name}  {}", hosts.join(",")).trim_end());
+    let mut revoked = folder.revoked()?;
+    let date = humantime::format_rfc3339_seconds;
+    let mut line = |kind: &str, Certificate { common_name, hosts, expires, serial_number, .. }: &Certificate| {
+        let line = format!("{kind:<6}  until {}  {common_name}  {}", date(*expires), hosts.join(","));
+        let mark = revoked.remove(serial_number).map(|time| format!("  revoked {}", date(time)));
+        say(format_args!("{}{}", line.trim_end(), mark.unwrap_or_default()));
     };
     folder.trusted()?.iter().for_each(|authority| line("ca", authority));
     for holder in folder.holders()? {
         line(if matches!(holder, Holder::Member(_)) { "member" } else { "client" }, &folder.certificate(&holder)?);
+    }
+    for (serial_number, time) in revoked {
+        let digits: String = serial_number.iter().map(|byte| format!("{byte:02X}")).collect();
+        say(format_args!("other   serial number {digits}  revoked {}", date(time)));
     }
     Ok(())
 }

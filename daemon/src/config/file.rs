@@ -11,6 +11,8 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
 
+use super::tls::Tls;
+
 /// Takes UTF-8 and UTF-16, with or without a byte-order mark. Fails with a line, if there is one, and a complaint.
 pub fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, &'static str)> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
@@ -71,15 +73,6 @@ pub struct Listen {
     pub peer: Option<String>,
     pub client: Option<String>,
     pub metrics: Option<String>,
-}
-
-#[derive(Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Tls {
-    pub ca: PathBuf,
-    pub cert: PathBuf,
-    pub key: PathBuf,
-    pub insecure_clients: Option<bool>,
 }
 
 #[derive(Deserialize)]

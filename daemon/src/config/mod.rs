@@ -1,20 +1,23 @@
 //! A member's checked configuration. Every complaint names the file, and the line where there is one.
 
+mod certificates;
 mod file;
 mod lookalikes;
 #[cfg(test)]
 mod tests;
+mod tls;
 
 use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use api::{Limits, Logins, Retention};
-use net::{Credentials, CredentialsError};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
+pub use certificates::{Certificates, REVOCATIONS_FILE};
 pub use net::{Address, PEER_PORT, member_name};
+pub use tls::certificates_word;
 
 pub const FILE_NAME: &str = "epiraft.toml";
 pub const CLIENT_PORT: u16 = 2379;
@@ -41,7 +44,7 @@ pub struct Config {
     pub max_level: Level,
     /// This member included.
     pub peers: Vec<Peer>,
-    tls: file::Tls,
+    pub tls: tls::Tls,
     source: Source,
 }
 
@@ -170,8 +173,7 @@ impl Config {
             Some(given) => folder.join(given),
             None => state_folders().next().unwrap_or_else(|| folder.join("data")),
         };
-        let file::Tls { ca, cert, key, insecure_clients } = file.tls;
-        let tls = file::Tls { ca: folder.join(ca), cert: folder.join(cert), key: folder.join(key), insecure_clients };
+        let tls = file.tls.checked(folder)?;
         Ok(Self {
             path: path.to_owned(),
             name,
@@ -219,44 +221,9 @@ impl Config {
         }
     }
 
-    /// Why the certificate is not valid yet, if it is not.
-    pub fn early_certificate(&self) -> Option<CredentialsError> {
-        Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
-    }
-
-    pub fn credentials(&self) -> Result<Credentials, Error> {
-        let file::Tls { ca, cert, key, .. } = &self.tls;
-        let credentials = Credentials::load(ca, cert, key).map_err(|cause| {
-            let (blamed, remedy) = match &cause {
-                CredentialsError::Unreadable { path, cause } => (
-                    [(ca, "tls.ca"), (cert, "tls.cert")]
-                        .iter()
-                        .find(|(file, _)| *file == path)
-                        .map_or("tls.key", |found| found.1),
-                    match cause.kind() {
-                        std::io::ErrorKind::PermissionDenied => "give the file to the user that runs epiraft",
-                        _ => "copy it from the member's folder, or correct the path",
-                    },
-                ),
-                CredentialsError::Untrusted(_) => {
-                    ("tls.cert", "check the clock and `ca`, or get a new one from `epiraft cert renew`")
-                }
-                CredentialsError::Key(_) => ("tls.key", "install the certificate and its key together"),
-                _ => ("tls", "`ca`, `cert` and `key` name unencrypted PEM files"),
-            };
-            self.blame(blamed, format!("{cause}; {remedy}"))
-        })?;
-        if !credentials.names(&self.name) {
-            let (cert, name, uri) = (cert.display(), &self.name, net::member_uri(&self.name));
-            let remedy = format!("use the one in that member's folder, or one with the URI name {uri}");
-            return Err(self.blame("tls.cert", format!("{cert} is not the certificate of `{name}`; {remedy}")));
-        }
-        Ok(credentials)
-    }
-
     /// `listening` is what the client address resolved to.
-    pub fn clients_need_certificates(&self, listening: IpAddr) -> bool {
-        !self.tls.insecure_clients.unwrap_or(listening.is_loopback())
+    pub fn clients_use_tls(&self, listening: IpAddr) -> bool {
+        self.tls.client.is_some() || !self.tls.insecure_clients.unwrap_or(listening.is_loopback())
     }
 }
 

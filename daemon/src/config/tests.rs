@@ -177,8 +177,29 @@ fn clients_need_certificates_beyond_loopback_unless_the_file_says_otherwise() {
     {
         let config = parse(SAMPLE.replace("[tls]", &format!("[tls]\n{line}"))).unwrap();
         let needed = ["127.0.0.1", "::1", "10.0.0.1", "0.0.0.0"];
-        let needed = needed.map(|ip| config.clients_need_certificates(ip.parse().unwrap()));
+        let needed = needed.map(|ip| config.clients_use_tls(ip.parse().unwrap()));
         assert_eq!(needed, [on_loopback, on_loopback, elsewhere, elsewhere], "{line}");
+    }
+}
+
+#[test]
+fn the_tls_tables_are_checked_and_a_mistake_is_blamed_on_its_line() {
+    let with = |lines: &str| parse(SAMPLE.replace("[replication]", &format!("{lines}\n[replication]")));
+    let config = with("[tls.client]\ncertificates = ' None'\nca = 'clients.pem'").unwrap();
+    assert!(config.clients_use_tls("127.0.0.1".parse().unwrap()));
+    assert_eq!(config.tls.client_certificates(), net::ClientCertificates::None);
+    assert_eq!(config.tls.client.unwrap().ca.unwrap(), Path::new("site/clients.pem"));
+    for (lines, complaint) in [
+        ("insecure_clients = true\n[tls.client]", "line 13: `insecure_clients = true` turns"),
+        ("[tls.client]\ncertificates = false", r#"line 14: `certificates` is "required", "optional" or "none""#),
+        ("[tls.metrics]\nkey = 'k.pem'", "line 14: `cert` and `key` go together"),
+        ("[tls.members]\nn2 = '*.example.net'", r#"line 14: "*.example.net" is a wildcard"#),
+        ("[tls.members]\nn2 = 'db2:2380'", "line 14: \"db2:2380\" is not a DNS name"),
+        ("[tls.members]\nn2 = 'db'\nn3 = ['DB.']", r#"line 15: "DB." is given to both `n2` and `n3`"#),
+        ("[tls.members]\nn2.east = 'db'", "needs quotes if it has a dot"),
+    ] {
+        let found = with(lines).unwrap_err().to_string();
+        assert!(found.contains(complaint), "{found}");
     }
 }
 

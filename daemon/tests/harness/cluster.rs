@@ -274,6 +274,14 @@ impl Cluster {
         members.iter().for_each(|member| self.process(*member).signal(signal));
     }
 
+    /// Sends SIGHUP, and waits until the member has taken up its files.
+    pub async fn reload(&mut self, member: usize) {
+        let reloads = |cluster: &Self| cluster.log(member).matches("reloaded the").count();
+        let before = reloads(self);
+        self.signal(&[member], Signal::HUP);
+        until("it has reloaded", async || reloads(self) > before).await;
+    }
+
     /// Signals all of `members` before it waits for any to end.
     pub async fn stop(&mut self, members: &[usize], signal: Signal) -> Vec<ExitStatus> {
         self.signal(members, signal);

@@ -1,6 +1,6 @@
 //! `epiraft cert`, and members that take up its files while they run.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -8,17 +8,16 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use api::client::{self, Tls};
 use protocol::Mode;
-use rustix::process::Signal;
 
 use crate::harness::{Client, Cluster, epiraft, fails, finish, succeeds, until};
 
-fn cert(cluster: &Cluster, arguments: &str) -> Command {
+pub fn cert(cluster: &Cluster, arguments: &str) -> Command {
     let mut command = epiraft();
     command.arg("cert").args(arguments.split(' ')).arg("--dir").arg(cluster.path(""));
     command
 }
 
-async fn secure(size: usize) -> Cluster {
+pub async fn secure(size: usize) -> Cluster {
     let mut cluster = Cluster::of(size, Mode::default()).with("tls", "insecure_clients = false").init().await;
     cluster.all().for_each(|member| cluster.start(member));
     for member in cluster.all() {
@@ -29,21 +28,14 @@ async fn secure(size: usize) -> Cluster {
 }
 
 /// Whether a new connection is served.
-async fn admits(cluster: &Cluster, member: usize, tls: &Tls) -> bool {
+pub async fn admits(cluster: &Cluster, member: usize, tls: &Tls) -> bool {
     let Ok(channel) = client::connect(&cluster.endpoint(member), tls).await else { return false };
     Client(client::kv(channel)).get("key").await.is_ok()
 }
 
-fn holder(cluster: &Cluster, stem: &str) -> Tls {
+pub fn holder(cluster: &Cluster, stem: &str) -> Tls {
     let file = |suffix| Some(cluster.path(&format!("{stem}{suffix}")));
     Tls { cert: file(".pem"), key: file("-key.pem"), ..cluster.client_tls() }
-}
-
-async fn reload(cluster: &mut Cluster, member: usize) {
-    let process = cluster.process(member);
-    let before = process.output().matches("reloaded the").count();
-    process.signal(Signal::HUP);
-    until("it has reloaded", async || process.output().matches("reloaded the").count() > before).await;
 }
 
 #[tokio::test]
@@ -53,19 +45,27 @@ async fn the_authority_is_rotated_under_load_and_no_write_fails() {
         fs::copy(cluster.path(from), cluster.path(to)).unwrap();
     }
     let old = Tls { cert: Some(cluster.path("old.crt")), key: Some(cluster.path("old.key")), ..cluster.client_tls() };
-    let mut writer = cluster.client_with(0, &old).await;
+    let writer = RefCell::new(cluster.client_with(0, &old).await);
     let (written, done) = (Cell::new(0), Cell::new(false));
     let load = async {
         while !done.get() {
+            let mut writer = writer.borrow().clone();
             writer.put("key", &(written.get() + 1).to_string()).await.unwrap();
             written.set(written.get() + 1);
         }
     };
     let rotation = async {
         for step in ["begin", "switch", "finish"] {
+            if step == "finish" {
+                // It ends all that rests on the old authority, so by now a client must use its new certificate.
+                assert!(cluster.all().all(|member| !cluster.log(member).contains("link down")));
+                writer.replace(cluster.client_with(0, &cluster.client_tls()).await);
+                let before = written.get();
+                until("the new connection is in use", async || written.get() > before + 1).await;
+            }
             succeeds(&mut cert(&cluster, &format!("rotate-ca {step}"))).await;
             for member in cluster.all() {
-                reload(&mut cluster, member).await;
+                cluster.reload(member).await;
                 assert!(admits(&cluster, member, &cluster.client_tls()).await, "{step}");
                 assert_eq!(admits(&cluster, member, &old).await, step != "finish", "{step}");
                 let before = written.get();
@@ -75,14 +75,17 @@ async fn the_authority_is_rotated_under_load_and_no_write_fails() {
         done.set(true);
     };
     tokio::join!(load, rotation);
-    assert!(cluster.all().all(|member| !cluster.process(member).output().contains("link down")));
+    let refusals = |cluster: &Cluster| {
+        [0, 1].map(|member| cluster.metric(member, r#"epiraft_peer_refusals_total{reason="certificate"}"#))
+    };
+    let links_ended = refusals(&cluster);
 
     // It knows only the new authority, so it links only if the others changed their peer certificates too.
     cluster.kill(&[2]).await;
     cluster.start(2);
     until("it serves again", async || admits(&cluster, 2, &cluster.client_tls()).await).await;
     cluster.until_meshed().await;
-    assert_eq!(cluster.total(r#"epiraft_peer_refusals_total{reason="certificate"}"#), 0.0);
+    assert_eq!(refusals(&cluster), links_ended);
     let mut reader = cluster.client_with(2, &cluster.client_tls()).await;
     assert_eq!(reader.get("key").await.unwrap(), Some(written.get().to_string()));
 }
@@ -97,7 +100,7 @@ async fn a_renewal_keeps_the_hosts_and_shows_in_the_metric() {
     };
     assert_eq!([days_left(&cluster, "member"), days_left(&cluster, "ca")], [1825.0, 3650.0]);
     succeeds(&mut cert(&cluster, "renew n0 --valid-for 7d")).await;
-    reload(&mut cluster, 0).await;
+    cluster.reload(0).await;
     assert_eq!(days_left(&cluster, "member"), 7.0);
     assert!(cluster.process(0).output().contains("the member certificate is valid only until"));
 

@@ -10,6 +10,7 @@ mod watchers;
 
 mod clock;
 mod commands;
+mod company_ca;
 mod deploy;
 mod differential;
 mod disk;

@@ -8,25 +8,25 @@ use protocol::Mode;
 use crate::harness::{Cluster, finish, http, succeeds, until};
 use crate::{curl, etcdctl, tool};
 
-const P256: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256";
+pub const P256: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256";
 const P521: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-521";
-const RSA: &str = "-newkey rsa:2048";
+pub const RSA: &str = "-newkey rsa:2048";
 const SIGNED: &str = "-CA ca.pem -CAkey ca-key.pem";
 const LEAF: &str = "-CA ca.pem -CAkey ca-key.pem -addext basicConstraints=CA:FALSE";
 const VERSIONS: [&str; 2] = ["--tls-max 1.2", "--tlsv1.3"];
 
-fn within(cluster: &Cluster, mut command: Command, line: &str) -> Command {
+pub fn within(cluster: &Cluster, mut command: Command, line: &str) -> Command {
     command.args(line.split_whitespace()).current_dir(cluster.path(""));
     command
 }
 
-async fn make(cluster: &Cluster, stem: &str, options: &str) {
+pub async fn make(cluster: &Cluster, stem: &str, options: &str) {
     let name = stem.replace('/', "-");
     let line = format!("req -x509 -nodes -subj /CN={name} -keyout {stem}-key.pem -out {stem}.pem {options}");
     succeeds(&mut within(cluster, tool("openssl"), &line)).await;
 }
 
-fn holding(stem: &str) -> String {
+pub fn holding(stem: &str) -> String {
     format!("--cert {stem}.pem --key {stem}-key.pem")
 }
 

@@ -2,7 +2,9 @@
 
 mod links;
 mod membership;
+mod names;
 mod refusals;
+mod reloads;
 mod tls;
 
 use std::net::SocketAddr;

@@ -9,7 +9,7 @@ use crate::handshake::{Hello, NEWEST_VERSION, OLDEST_VERSION};
 use crate::refusal::REFUSED;
 use crate::{CredentialsError, MAX_FRAME_BYTES};
 
-fn hello(name: &str) -> Hello {
+pub(super) fn hello(name: &str) -> Hello {
     Hello {
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
@@ -26,11 +26,16 @@ fn hello(name: &str) -> Hello {
     }
 }
 
-/// Dials member 1 by hand and opens with `first`.
-async fn greet(site: &Site, credentials: &Credentials, first: &[u8]) -> Connection {
+/// Dials member 1 by hand.
+pub(super) async fn shake_hands(site: &Site, credentials: &Credentials) -> Connection {
     let endpoint = Endpoint::client((site.address(9).ip(), 0).into()).unwrap();
     let config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(credentials.dialling_peers()).unwrap()));
-    let connection = endpoint.connect_with(config, site.address(1), SERVER_NAME).unwrap().await.unwrap();
+    endpoint.connect_with(config, site.address(1), SERVER_NAME).unwrap().await.unwrap()
+}
+
+/// Dials member 1 and opens with `first`.
+async fn greet(site: &Site, credentials: &Credentials, first: &[u8]) -> Connection {
+    let connection = shake_hands(site, credentials).await;
     if let Ok((mut outgoing, mut incoming)) = connection.open_bi().await {
         let _ = outgoing.write_all(first).await;
         let _ = incoming.read_to_end(4096).await;
@@ -38,7 +43,7 @@ async fn greet(site: &Site, credentials: &Credentials, first: &[u8]) -> Connecti
     connection
 }
 
-fn encoded(hello: Hello) -> Bytes {
+pub(super) fn encoded(hello: Hello) -> Bytes {
     Frame::encode_named(&hello).unwrap().0
 }
 

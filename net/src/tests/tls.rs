@@ -6,12 +6,14 @@ use rcgen::{BasicConstraints, CertificateParams, ExtendedKeyUsagePurpose, IsCa, 
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::version::{TLS12, TLS13};
-use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig, ServerConnection};
+use rustls::{
+    ClientConfig, ClientConnection, Connection, HandshakeKind, RootCertStore, ServerConfig, ServerConnection,
+};
 
 use super::*;
 use crate::credentials::certificates;
 use crate::provider::provider;
-use crate::{explain_handshake, member_uri};
+use crate::{Certificate, ClientCertificates, Identity, Port, Verifier, explain_handshake, member_uri};
 
 const HOST: &str = "member.test";
 
@@ -73,7 +75,7 @@ fn credentials(ca: &str, issued: &Issued) -> Credentials {
 }
 
 /// Fails with the server's error, wrapped as `tokio-rustls` wraps it. A client that fails sends an alert.
-fn shake(client: ClientConfig, server: impl Into<Arc<ServerConfig>>) -> io::Result<()> {
+fn shake(client: ClientConfig, server: impl Into<Arc<ServerConfig>>) -> io::Result<ServerConnection> {
     let mut client = Connection::from(ClientConnection::new(client.into(), HOST.try_into().unwrap()).unwrap());
     let mut server = Connection::from(ServerConnection::new(server.into()).unwrap());
     let pass = |from: &mut Connection, to: &mut Connection| {
@@ -92,8 +94,28 @@ fn shake(client: ClientConfig, server: impl Into<Arc<ServerConfig>>) -> io::Resu
         pass(&mut client, &mut server)?;
         let _ = pass(&mut server, &mut client);
     }
+    let Connection::Server(server) = server else { unreachable!() };
     assert!(!server.is_handshaking());
-    Ok(())
+    Ok(server)
+}
+
+#[test]
+fn a_resumed_session_keeps_the_common_name_and_an_unverified_certificate_gives_none() {
+    let authority = Authority::generate(CLUSTER).unwrap();
+    let (own, issued) = (authority.issue_member("m1", &[HOST]).unwrap(), authority.issue_client("app").unwrap());
+    let ca = Signer { pem: authority.own().certificate, ..Signer::root("unused", BasicConstraints::Unconstrained) };
+    let identity = Identity::from_pem(own.certificate.as_bytes(), own.key.as_bytes()).unwrap();
+    let verifier = Verifier::new(&Certificate::all_in(ca.pem.as_bytes()).unwrap(), Vec::new()).unwrap();
+    for (certificates, name) in [(ClientCertificates::Optional, Some("app")), (ClientCertificates::None, None)] {
+        let port = Port::new(&identity, &verifier, certificates, Port::HTTP).unwrap();
+        for client in [&TLS12, &TLS13].map(|version| ca.client(version, Some(&issued))) {
+            for kind in [HandshakeKind::Full, HandshakeKind::Resumed] {
+                let session = shake(client.clone(), port.clone()).unwrap();
+                assert_eq!(session.handshake_kind(), Some(kind));
+                assert_eq!(port.admission(&session).common_name().as_deref(), name);
+            }
+        }
+    }
 }
 
 #[test]
@@ -143,7 +165,7 @@ fn a_refusal_is_explained() {
     }
 
     for plain in ["GET /health HTTP/1.1\r\n\r\n", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"] {
-        let mut server = ServerConnection::new(ca.member().client_port()).unwrap();
+        let mut server = ServerConnection::new(ca.member().client_port().into()).unwrap();
         server.read_tls(&mut plain.as_bytes()).unwrap();
         let error = io::Error::other(server.process_new_packets().unwrap_err());
         assert!(explain_handshake(&error).contains("https://"), "{error}");

@@ -1,0 +1,205 @@
+//! Reads the files that the `[tls]` tables name, and blames a bad one on its key.
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use net::{Certificate, Credentials, CredentialsError, Identity, Port, RevocationList, Verifier};
+
+use super::tls::PortTable;
+use super::{Config, Error};
+
+/// What `epiraft cert revoke` writes. It is read wherever it lies beside a `ca` file, so no setting can be forgotten.
+pub const REVOCATIONS_FILE: &str = "epiraft-crl.pem";
+const MAX_FILE_BYTES: u64 = 64 << 20;
+const PEM_FILES: &str = "`ca`, `cert` and `key` name unencrypted PEM files";
+
+/// All that TLS needs, on every port. A port that has no TLS leaves its part unused.
+pub struct Certificates {
+    pub peers: Credentials,
+    pub client_port: Port,
+    pub metrics_port: Port,
+    /// By the label that each has in the metric.
+    pub expiries: Vec<(&'static str, SystemTime)>,
+    pub lists: Vec<ListFile>,
+}
+
+/// A file of revocation lists.
+pub struct ListFile {
+    pub path: PathBuf,
+    lists: Vec<Arc<RevocationList>>,
+}
+
+impl ListFile {
+    pub fn count(&self) -> usize {
+        let serial_numbers = self.lists.iter().flat_map(|list| list.revoked.keys());
+        serial_numbers.collect::<std::collections::BTreeSet<_>>().len()
+    }
+
+    /// What to warn of, if a CA has meant to replace one of the lists by now.
+    pub fn staleness(&self) -> Option<String> {
+        let due = self.lists.iter().filter_map(|list| list.next_update).min().filter(|due| *due < SystemTime::now())?;
+        let (path, due) = (self.path.display(), humantime::format_rfc3339_seconds(due));
+        Some(format!("the revocation list in {path} is out of date since {due}; it still applies, but get a new one"))
+    }
+}
+
+/// What one table has, of its own or from `[tls]`.
+#[derive(Clone)]
+struct Material {
+    authorities: Vec<Certificate>,
+    identity: Identity,
+}
+
+impl Material {
+    /// The CAs whose revocation lists count: those trusted, and the intermediate ones below them that are at hand.
+    fn signers(&self, member: &Self) -> Vec<Certificate> {
+        let intermediates = [&self.identity.chain()[1..], &member.identity.chain()[1..]].concat();
+        Certificate::with_descendants(self.authorities.clone(), &intermediates)
+    }
+}
+
+impl Config {
+    /// Why the certificate is not valid yet, if it is not.
+    pub fn early_certificate(&self) -> Option<CredentialsError> {
+        Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
+    }
+
+    /// Those for peers, provided that all files are good.
+    pub fn credentials(&self) -> Result<Credentials, Error> {
+        Ok(self.certificates()?.peers)
+    }
+
+    pub fn certificates(&self) -> Result<Certificates, Error> {
+        let (tls, absent) = (&self.tls, PortTable::default());
+        let member = Material {
+            authorities: self.authorities("tls", &tls.ca)?,
+            identity: self.identity("tls", &tls.cert, &tls.key)?,
+        };
+        let [client_table, metrics_table] = [&tls.client, &tls.metrics].map(|table| table.as_ref().unwrap_or(&absent));
+        let client = self.material("tls.client", client_table, &member)?;
+        let metrics = self.material("tls.metrics", metrics_table, &member)?;
+
+        // The lists of [tls] hold on every port, so the CA of any port may have signed them.
+        let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
+        let mut lists = self.list_files("tls", (Some(&tls.ca), tls.crl.as_deref()), &signers, &[])?;
+        let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
+
+        let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
+        let mut port = |name, table: &PortTable, material: &Material, labels: [_; 2], certificates, protocols| {
+            let paths = (table.ca.as_deref(), table.crl.as_deref());
+            let own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
+            let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
+            lists.extend(own);
+            expiries
+                .extend(table.cert.as_ref().map(|_| (labels[0], Certificate::first_expiry(material.identity.chain()))));
+            expiries.extend(table.ca.as_ref().map(|_| (labels[1], Certificate::first_expiry(&material.authorities))));
+            Port::new(&material.identity, &verifier, certificates, protocols).map_err(|cause| self.blame(name, cause))
+        };
+        let (labels, certificates) = (["client_port", "client_ca"], tls.client_certificates());
+        let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
+        let (labels, certificates) = (["metrics_port", "metrics_ca"], tls.metrics_certificates());
+        let metrics_port = port("tls.metrics", metrics_table, &metrics, labels, certificates, Port::HTTP_1)?;
+        Ok(Certificates { peers, client_port, metrics_port, expiries, lists })
+    }
+
+    fn material(&self, name: &str, table: &PortTable, member: &Material) -> Result<Material, Error> {
+        let mut material = member.clone();
+        if let Some(ca) = &table.ca {
+            material.authorities = self.authorities(name, ca)?;
+        }
+        if let (Some(cert), Some(key)) = (&table.cert, &table.key) {
+            material.identity = self.identity(name, cert, key)?;
+        }
+        Ok(material)
+    }
+
+    fn authorities(&self, table: &str, path: &Path) -> Result<Vec<Certificate>, Error> {
+        let key = format!("{table}.ca");
+        Certificate::authorities_in(&self.read(&key, path)?)
+            .map_err(|cause| self.blame(&key, format!("{cause}; {PEM_FILES}")))
+    }
+
+    fn identity(&self, table: &str, cert: &Path, key: &Path) -> Result<Identity, Error> {
+        let [cert_key, key_key] = ["cert", "key"].map(|key| format!("{table}.{key}"));
+        Identity::from_pem(&self.read(&cert_key, cert)?, &self.read(&key_key, key)?).map_err(|cause| match cause {
+            CredentialsError::Key(_) => {
+                self.blame(&key_key, format!("{cause}; install the certificate and its key together"))
+            }
+            _ => self.blame(table, format!("{cause}; {PEM_FILES}")),
+        })
+    }
+
+    /// Reads the file that `crl` names and the one beside `ca`, unless they are among those `known`.
+    fn list_files(
+        &self,
+        table: &str,
+        (ca, crl): (Option<&Path>, Option<&Path>),
+        signers: &[Certificate],
+        known: &[ListFile],
+    ) -> Result<Vec<ListFile>, Error> {
+        let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
+        let beside = beside.as_deref().filter(|path| path.symlink_metadata().is_ok() && Some(*path) != crl);
+        let key = format!("{table}.crl");
+        let read = |path: &Path| {
+            let lists = RevocationList::all_in(&self.read(&key, path)?, signers)
+                .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}", path.display())))?;
+            Ok(ListFile { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() })
+        };
+        crl.into_iter().chain(beside).filter(|path| known.iter().all(|file| file.path != *path)).map(read).collect()
+    }
+
+    fn verifier<'a>(
+        &self,
+        table: &str,
+        material: &Material,
+        files: impl IntoIterator<Item = &'a ListFile>,
+    ) -> Result<Verifier, Error> {
+        let lists = files.into_iter().flat_map(|file| file.lists.clone()).collect();
+        Verifier::new(&material.authorities, lists).map_err(|cause| self.blame(&format!("{table}.ca"), cause))
+    }
+
+    fn peer_credentials(&self, member: &Material, verifier: Verifier) -> Result<Credentials, Error> {
+        const BOTH_USAGES: &str = "a member's certificate must allow both serverAuth and clientAuth";
+        let (own, names, name) = (&member.identity.chain()[0], &self.tls.member_names, &self.name);
+        let credentials = Credentials::new(&member.identity, verifier, names.clone()).map_err(|cause| {
+            let remedy = match cause {
+                CredentialsError::Revoked => format!("get a new one from its CA, as with `epiraft cert renew {name}`"),
+                _ if !own.serves_and_dials => BOTH_USAGES.to_owned(),
+                _ => "check the clock and `ca`, or get a new one from `epiraft cert renew`".to_owned(),
+            };
+            self.blame("tls.cert", format!("{cause}; {remedy}"))
+        })?;
+        if credentials.names(name) {
+            return Ok(credentials);
+        }
+        let named = Vec::from_iter(names.by_hosts(own));
+        let remedy = match named[..] {
+            [] => format!(
+                "use the one in that member's folder, or one with the URI name {}, or give `{name}` one of its DNS \
+                 names or IP addresses in [tls.members]",
+                net::member_uri(name)
+            ),
+            _ if !own.serves_and_dials => BOTH_USAGES.to_owned(),
+            _ => format!("by [tls.members] it names `{}`, and it must name `{name}` alone", named.join("` and `")),
+        };
+        Err(self.blame("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
+    }
+
+    fn read(&self, key: &str, path: &Path) -> Result<Vec<u8>, Error> {
+        let (mut bytes, shown) = (Vec::new(), path.display());
+        let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        let complaint = match read {
+            Ok(size) if size as u64 <= MAX_FILE_BYTES => return Ok(bytes),
+            Ok(_) => format!("cannot read {shown}: it is over 64 MiB"),
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                format!("cannot read {shown}: {cause}; give the file to the user that runs epiraft")
+            }
+            Err(cause) => {
+                format!("cannot read {shown}: {cause}; copy it from the member's folder, or correct the path")
+            }
+        };
+        Err(self.blame(key, complaint))
+    }
+}

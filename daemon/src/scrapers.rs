@@ -1,0 +1,70 @@
+//! The metrics port, with or without TLS.
+
+use std::io;
+use std::sync::Arc;
+
+use actors::Node;
+use hyper::{StatusCode, Uri};
+use metrics::{Gate, Metrics};
+use net::Port;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{oneshot, watch};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+#[derive(Clone)]
+struct Monitored(Node);
+
+impl metrics::Member for Monitored {
+    fn overview(&self) -> impl Future<Output = metrics::Overview> + Send {
+        self.0.overview()
+    }
+
+    async fn probe(&self, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
+        api::probe(&self.0, target).await
+    }
+}
+
+#[derive(Clone)]
+struct Tls {
+    ports: watch::Receiver<Port>,
+    node: Node,
+}
+
+impl Gate for Tls {
+    type Stream = TlsStream<TcpStream>;
+
+    async fn open(self, stream: TcpStream) -> io::Result<(Self::Stream, impl Future<Output = ()> + Send)> {
+        let port = self.ports.borrow().clone();
+        let stream = TlsAcceptor::from(Arc::from(port.clone())).accept(stream).await?;
+        let admission = port.admission(stream.get_ref().1);
+        if admission.certificate().is_some_and(|certificate| self.node.is_former_member(certificate)) {
+            return Err(io::Error::other("the certificate is a removed member's"));
+        }
+        Ok((stream, async move { _ = admission.withdrawn(self.ports).await }))
+    }
+}
+
+/// Gives a future that serves the port until it is dropped. With TLS the port gets a thread of its own, so that a storm
+/// of handshakes delays neither the leases' clock nor the watches.
+pub fn start(
+    socket: std::net::TcpListener,
+    tls: Option<watch::Receiver<Port>>,
+    node: Node,
+    metrics: Arc<Metrics>,
+) -> io::Result<impl Future<Output = ()>> {
+    let (socket, member) = (TcpListener::from_std(socket)?, Monitored(node.clone()));
+    let tls = tls.map(|ports| io::Result::Ok((Tls { ports, node }, actors::start_arbiter("metrics".to_owned())?)));
+    let tls = tls.transpose()?;
+    Ok(async move {
+        let Some((gate, thread)) = tls else { return metrics::serve(socket, metrics, member).await };
+        let (mut serving, served) = oneshot::channel::<()>();
+        thread.spawn(async move {
+            tokio::select! {
+                () = serving.closed() => {}
+                () = metrics::serve_behind(gate, socket, metrics, member) => {}
+            }
+        });
+        _ = served.await;
+    })
+}

@@ -1,0 +1,141 @@
+//! `epiraft cert revoke`, and what a reload then does to clients and peers.
+
+use std::fs;
+
+use protocol::Mode;
+use rustix::process::Signal;
+use rustls::version::{TLS12, TLS13};
+
+use crate::certificates::{admits, cert, holder, secure};
+use crate::harness::{Cluster, epiraft, fails, succeeds, throughout, until};
+use crate::session::Dialler;
+
+const LIST: &str = "n0/epiraft-crl.pem";
+
+async fn run(cluster: &Cluster, commands: &[&str]) -> String {
+    let mut output = String::new();
+    for command in commands {
+        output += &succeeds(&mut cert(cluster, command)).await;
+    }
+    output
+}
+
+#[tokio::test]
+async fn a_revoked_client_is_cut_off_whether_open_resumed_or_in_its_handshake() {
+    let mut cluster = secure(1).await;
+    let endpoint = cluster.endpoint(0);
+    let mut bystander = Dialler::new(&cluster.client_tls()).begin(&endpoint);
+    for (name, version) in [("app", &TLS12), ("job", &TLS13)] {
+        run(&cluster, &[&format!("client {name}")]).await;
+        let dialler = || Dialler::speaking(version, &holder(&cluster, name));
+        let (returning, mut halfway) = (dialler(), dialler().begin(&endpoint));
+        let mut first = returning.begin(&endpoint);
+        assert!(first.is_served() && bystander.is_served());
+        let mut resumed = returning.begin(&endpoint);
+        assert!(resumed.is_served() && resumed.was_resumed());
+
+        let closed = cluster.metric(0, &crate::harness::closed_for("tls")).unwrap() as usize;
+        run(&cluster, &[&format!("revoke {name}")]).await;
+        cluster.reload(0).await;
+        cluster.until_closed(0, "tls", closed + 2).await;
+        assert!(!first.is_served() && !resumed.is_served() && !halfway.is_served(), "{name}");
+        assert!(!returning.is_served(&endpoint) && bystander.is_served(), "{name}");
+        cluster.until_closed(0, "tls", closed + 4).await;
+    }
+    cluster.until_logged(0, &["WARN", "certificate has been revoked"]).await;
+
+    cluster.kill(&[0]).await;
+    cluster.start(0);
+    until("it serves again", async || admits(&cluster, 0, &cluster.client_tls()).await).await;
+    assert!(!admits(&cluster, 0, &holder(&cluster, "app")).await);
+}
+
+#[tokio::test]
+async fn a_revocation_outlives_renewals_and_a_rotation() {
+    let mut cluster = secure(1).await;
+    run(&cluster, &["client early", "client late", "client kept", "revoke early", "renew"]).await;
+    for file in ["kept.pem", "kept-key.pem"] {
+        fs::copy(cluster.path(file), cluster.path(&format!("n0/old-{file}"))).unwrap();
+    }
+    run(&cluster, &["rotate-ca begin", "revoke late.pem"]).await;
+    assert!(run(&cluster, &["rotate-ca switch"]).await.contains("Left out `late`"));
+    cluster.reload(0).await;
+    let mut old = Dialler::new(&holder(&cluster, "n0/old-kept")).begin(&cluster.endpoint(0));
+    assert!(old.is_served());
+
+    // The old CA is still trusted, so what it issued can still be revoked.
+    run(&cluster, &["revoke n0/old-kept.pem"]).await;
+    for step in ["list", "rotate-ca finish", "renew"] {
+        run(&cluster, &[step]).await;
+        cluster.reload(0).await;
+        for name in ["early", "late", "n0/old-kept", "kept"] {
+            assert_eq!(admits(&cluster, 0, &holder(&cluster, name)).await, name == "kept", "{name} after {step}");
+        }
+    }
+    let listed = run(&cluster, &["list"]).await;
+    assert!(listed.contains("early  revoked") && listed.matches("revoked").count() == 3, "{listed}");
+    assert!(!old.is_served() && !cluster.path("ca-previous-key.pem").exists());
+
+    run(&cluster, &["renew early"]).await;
+    assert!(admits(&cluster, 0, &holder(&cluster, "early")).await);
+}
+
+#[tokio::test]
+async fn a_revoked_member_loses_its_links_and_its_relays_until_it_is_renewed() {
+    let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n1,n2=never").start_voting().await;
+    cluster.until_meshed().await;
+    assert!(run(&cluster, &["revoke n2"]).await.contains("member remove n2"));
+    fails(epiraft().arg("check-config").arg(cluster.config(2)), 78, "has been revoked").await;
+
+    // n1 has not read the list, and would carry n2's requests to the leader.
+    cluster.reload(0).await;
+    cluster.until_counted(2, "epiraft_unreachable_peers", 1.0).await;
+    assert!(cluster.client(2).await.put("by", "n2").await.is_err());
+    assert_eq!(cluster.read(1, "by").await, None);
+
+    cluster.reload(1).await;
+    cluster.until_refused(1, "revoked").await;
+    cluster.until_counted(2, "epiraft_unreachable_peers", 2.0).await;
+    cluster.client(1).await.put("by", "n1").await.unwrap();
+    throughout(async || assert_eq!(cluster.metric(2, "epiraft_unreachable_peers"), Some(2.0))).await;
+    assert_eq!(cluster.log(0).matches("link down").count(), 1);
+
+    run(&cluster, &["renew n2"]).await;
+    cluster.reload(2).await;
+    assert_eq!(cluster.read(2, "by").await.as_deref(), Some("n1"));
+
+    let newcomer = cluster.add(0, &[]).await;
+    assert!(succeeds(epiraft().arg("check-config").arg(cluster.config(newcomer))).await.contains("crl.pem: 1"));
+}
+
+#[tokio::test]
+async fn a_bad_list_fails_the_start_and_the_reload_and_changes_nothing() {
+    let (mut cluster, other) = (secure(1).await, Cluster::of(1, Mode::default()).init().await);
+    run(&cluster, &["client app", "revoke app"]).await;
+    run(&other, &["revoke client"]).await;
+    fails(cert(&cluster, "revoke").arg(other.path("client.pem")), 1, "not from a CA whose key").await;
+    for (target, complaint) in [("nobody", "no member or client"), ("ca.pem", "the CA itself")] {
+        fails(&mut cert(&cluster, &format!("revoke client {target}")), 1, complaint).await;
+    }
+    fs::rename(cluster.path(LIST), cluster.path("n0/named.pem")).unwrap();
+    cluster.edit_config(0, "[tls]", "[tls]\ncrl = \"named.pem\"");
+    cluster.reload(0).await;
+    assert!(!cluster.log(0).contains("need a restart"));
+
+    let [good, foreign] = [cluster.path("n0/named.pem"), other.path(LIST)].map(|path| fs::read(path).unwrap());
+    let cases = [
+        (None, "cannot read"),
+        (Some([&good[..], &foreign].concat()), "no trusted CA has signed"),
+        (Some(good[..good.len() / 2].to_vec()), "cut short"),
+    ];
+    fs::remove_file(cluster.path("n0/named.pem")).unwrap();
+    for (content, complaint) in cases {
+        content.into_iter().for_each(|content| fs::write(cluster.path("n0/named.pem"), content).unwrap());
+        cluster.signal(&[0], Signal::HUP);
+        cluster.until_logged(0, &["the reload failed", "named.pem", complaint]).await;
+        assert!(
+            admits(&cluster, 0, &cluster.client_tls()).await && !admits(&cluster, 0, &holder(&cluster, "app")).await
+        );
+        fails(&mut cluster.run_command(0), 78, complaint).await;
+    }
+}

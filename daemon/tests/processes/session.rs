@@ -1,0 +1,67 @@
+//! A TLS client whose handshake can be halted halfway, and which tells whether a session was resumed.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+
+use api::client::Tls;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned, SupportedProtocolVersion};
+
+use crate::harness::DEADLINE;
+
+/// Its connections share a cache of sessions.
+pub struct Dialler(Arc<ClientConfig>);
+
+impl Dialler {
+    pub fn new(tls: &Tls) -> Self {
+        Self::speaking(&rustls::version::TLS13, tls)
+    }
+
+    #[allow(deprecated, reason = "ring is the provider that the daemon is built with")]
+    pub fn speaking(version: &'static SupportedProtocolVersion, tls: &Tls) -> Self {
+        let certificates = |path| CertificateDer::pem_file_iter(path).unwrap().map(Result::unwrap);
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates(tls.ca.as_ref().unwrap()));
+        let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let builder = builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
+        Self(Arc::new(match tls.cert.as_ref().zip(tls.key.as_ref()) {
+            Some((cert, key)) => {
+                let key = PrivateKeyDer::from_pem_file(key).unwrap();
+                builder.with_client_auth_cert(certificates(cert).collect(), key).unwrap()
+            }
+            None => builder.with_no_client_auth(),
+        }))
+    }
+
+    /// Returns once the server has answered the first message, and before the client has shown its certificate.
+    pub fn begin(&self, endpoint: &str) -> Session {
+        let address: SocketAddr = endpoint.parse().unwrap();
+        let mut socket = TcpStream::connect(address).unwrap();
+        socket.set_read_timeout(Some(DEADLINE)).unwrap();
+        let mut connection = ClientConnection::new(self.0.clone(), address.ip().into()).unwrap();
+        connection.write_tls(&mut socket).unwrap();
+        socket.peek(&mut [0]).unwrap();
+        Session(StreamOwned::new(connection, socket))
+    }
+
+    pub fn is_served(&self, endpoint: &str) -> bool {
+        self.begin(endpoint).is_served()
+    }
+}
+
+pub struct Session(StreamOwned<ClientConnection, TcpStream>);
+
+impl Session {
+    /// Finishes the handshake if need be, and asks for something that both TCP ports serve.
+    pub fn is_served(&mut self) -> bool {
+        let mut answer = [0; 4096];
+        let asked = self.0.write_all(b"HEAD /version HTTP/1.1\r\nhost: member\r\n\r\n");
+        asked.and_then(|()| self.0.read(&mut answer)).is_ok() && answer.starts_with(b"HTTP/1.1 ")
+    }
+
+    pub fn was_resumed(&self) -> bool {
+        self.0.conn.handshake_kind() == Some(HandshakeKind::Resumed)
+    }
+}

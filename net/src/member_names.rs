@@ -1,0 +1,89 @@
+//! Which member a certificate is of. It says so by a URI among its alternative names, or it carries a DNS name or an
+//! IP address that the config gives to a member. Its common name never counts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use rustls::pki_types::{CertificateDer, DnsName};
+
+use crate::Certificate;
+use crate::refusal::Refusal;
+
+const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";
+
+/// The name is percent-encoded, because certificates hold URIs in ASCII.
+pub fn member_uri(name: &str) -> String {
+    name.bytes().fold(MEMBER_URI_PREFIX.to_owned(), |uri, byte| match byte {
+        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' => format!("{uri}{}", char::from(byte)),
+        _ => format!("{uri}%{byte:02X}"),
+    })
+}
+
+/// Whether a certificate carries a member's URI, but that of none of `members`.
+pub fn is_former_member<'a>(certificate: &[u8], members: impl Iterator<Item = &'a str>) -> bool {
+    MemberNames::default().is_former_member(certificate, members)
+}
+
+/// The member that each DNS name or IP address stands for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MemberNames(BTreeMap<String, String>);
+
+impl MemberNames {
+    pub fn add(&mut self, member: &str, host: &str) -> Result<(), String> {
+        let text = host.trim();
+        let address = text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>();
+        let host = match address {
+            Ok(address) => address.to_string(),
+            _ if text.contains('*') => return Err(format!("{text:?} is a wildcard, which cannot name one member")),
+            _ if DnsName::try_from(text).is_ok() => text.trim_end_matches('.').to_ascii_lowercase(),
+            _ => return Err(format!("{text:?} is not a DNS name or an IP address; write it in ASCII, with no port")),
+        };
+        match self.0.insert(host, member.to_owned()) {
+            Some(other) if other != member => Err(format!("{text:?} is given to both `{other}` and `{member}`")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Each name, and its member.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(host, member)| (host.as_str(), member.as_str()))
+    }
+
+    /// The members whose hosts a certificate carries. Names are compared whole, so a wildcard matches none.
+    pub fn by_hosts(&self, certificate: &Certificate) -> BTreeSet<&str> {
+        certificate.hosts.iter().filter_map(|host| Some(self.0.get(&host.to_ascii_lowercase())?.as_str())).collect()
+    }
+
+    /// The URIs of all members that a certificate names.
+    fn named(&self, certificate: &CertificateDer<'_>) -> Result<Vec<String>, Refusal> {
+        let parsed = webpki::EndEntityCert::try_from(certificate).map_err(|_| Refusal::CERTIFICATE)?;
+        let uris = parsed.valid_uri_names().filter(|uri| uri.starts_with(MEMBER_URI_PREFIX));
+        let mut named: BTreeSet<String> = uris.map(str::to_owned).collect();
+        // A client or a web server on a member's machine may well hold a certificate for the same host.
+        if !self.0.is_empty()
+            && let Ok(read) = Certificate::parse(certificate)
+            && read.serves_and_dials
+        {
+            named.extend(self.by_hosts(&read).into_iter().map(member_uri));
+        }
+        Ok(Vec::from_iter(named))
+    }
+
+    /// Checks whom a certificate names. That a trusted authority signed it is checked by TLS.
+    pub(crate) fn check(&self, certificate: &CertificateDer<'_>, member: &str) -> Result<(), Refusal> {
+        match &self.named(certificate)?[..] {
+            [] => Err(Refusal::NOT_A_MEMBER),
+            [only] if *only == member_uri(member) => Ok(()),
+            _ => Err(Refusal::WRONG_NAME),
+        }
+    }
+
+    /// Whether a certificate names a member, but is that of none of `members`.
+    pub(crate) fn is_former_member<'a>(&self, certificate: &[u8], mut members: impl Iterator<Item = &'a str>) -> bool {
+        match self.named(&certificate.into()).as_deref() {
+            Ok([]) => false,
+            Ok([only]) => !members.any(|member| member_uri(member) == *only),
+            _ => true,
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Certificate revocation lists: reading them, and looking a certificate up.
+//!
+//! rustls can take lists too, but it finds a wrong signature only in a handshake, heeds only the first list of each CA,
+//! and cannot read version 1, which `openssl ca -gencrl` makes unless it is given a `crlnumber`.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
+use x509_cert::crl::TbsCertList;
+use x509_cert::der::asn1::Any;
+use x509_cert::der::oid::db::rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT;
+use x509_cert::der::{self, Tag};
+
+use crate::Certificate;
+use crate::certificate::{serial_number, to_pem};
+use crate::credentials::unmarked;
+use crate::signed::Signed;
+
+/// When each certificate was revoked, by its serial number.
+pub type Revoked = BTreeMap<Vec<u8>, SystemTime>;
+
+/// A list whose signature has been checked.
+#[derive(Debug)]
+pub struct RevocationList {
+    pub signer: Certificate,
+    pub revoked: Revoked,
+    /// When its CA meant to replace it. It stays in force after that.
+    pub next_update: Option<SystemTime>,
+    der: Vec<u8>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RevocationError {
+    #[error("it holds no revocation list, as PEM (`BEGIN X509 CRL`) or DER, or it is cut short")]
+    Missing,
+    #[error("a revocation list in it cannot be read: {0}")]
+    Malformed(#[from] der::Error),
+    #[error(
+        "no trusted CA has signed its revocation list from `{0}`; add that CA to the file that `ca` names, even if it \
+         is an intermediate one, or take the list out"
+    )]
+    Untrusted(String),
+    #[error("its revocation list has the unsupported extension {0}; use the CA's full list, and not a delta")]
+    Unsupported(String),
+}
+
+impl RevocationList {
+    /// Reads one list as DER, or any number as PEM. One of `signers` must have signed each.
+    pub fn all_in(file: &[u8], signers: &[Certificate]) -> Result<Vec<Self>, RevocationError> {
+        lists_in(file)?.iter().map(|der| Self::parse(der, signers)).collect()
+    }
+
+    /// What the lists in a file revoke, whoever signed them.
+    pub fn revoked_in(file: &[u8]) -> Result<Revoked, RevocationError> {
+        let mut all = Revoked::new();
+        for der in lists_in(file)? {
+            all.extend(revoked_by(&fields(&Signed::parse(&der)?)?));
+        }
+        Ok(all)
+    }
+
+    /// The lists in a file that `signer` has signed.
+    pub fn those_of(file: &[u8], signer: &Certificate) -> Result<Vec<Self>, RevocationError> {
+        let parsed = lists_in(file)?.into_iter().map(|der| Self::parse(&der, std::slice::from_ref(signer)));
+        parsed.filter(|list| !matches!(list, Err(RevocationError::Untrusted(_)))).collect()
+    }
+
+    fn parse(der: &[u8], signers: &[Certificate]) -> Result<Self, RevocationError> {
+        let signed = Signed::parse(der)?;
+        let fields = fields(&signed)?;
+        let signer = signers.iter().find(|signer| signer.subject == fields.issuer && signed.is_by(signer));
+        let signer = signer.ok_or_else(|| RevocationError::Untrusted(fields.issuer.to_string()))?.clone();
+
+        // A distribution point only narrows which certificates a list could name, so it needs no reading.
+        let of_entries = fields.revoked_certificates.iter().flatten().flat_map(|entry| &entry.crl_entry_extensions);
+        let mut extensions = fields.crl_extensions.iter().chain(of_entries).flatten();
+        if let Some(unknown) = extensions.find(|one| one.critical && one.extn_id != ID_CE_ISSUING_DISTRIBUTION_POINT) {
+            return Err(RevocationError::Unsupported(unknown.extn_id.to_string()));
+        }
+        let next_update = fields.next_update.map(|time| SystemTime::UNIX_EPOCH + time.to_unix_duration());
+        Ok(Self { signer, revoked: revoked_by(&fields).collect(), next_update, der: der.to_vec() })
+    }
+
+    pub fn pem(&self) -> String {
+        to_pem("X509 CRL", &self.der)
+    }
+
+    /// Two CAs may share a name and use the same serial numbers, so it is the signature that says whose it is.
+    pub(crate) fn revokes(&self, certificate: &CertificateDer<'_>) -> bool {
+        webpki::EndEntityCert::try_from(certificate)
+            .is_ok_and(|parsed| self.revoked.contains_key(serial_number(parsed.serial())))
+            && Signed::parse(certificate).is_ok_and(|signed| signed.is_by(&self.signer))
+    }
+}
+
+fn lists_in(file: &[u8]) -> Result<Vec<CertificateRevocationListDer<'_>>, RevocationError> {
+    if Signed::parse(file).is_ok() {
+        return Ok(vec![file.into()]);
+    }
+    let parsed: Result<Vec<_>, _> = CertificateRevocationListDer::pem_slice_iter(unmarked(file)).collect();
+    parsed.ok().filter(|all| !all.is_empty()).ok_or(RevocationError::Missing)
+}
+
+fn fields(list: &Signed<'_>) -> der::Result<TbsCertList> {
+    // Version 1 leaves its number out, and the decoder wants one.
+    const VERSION_1: &[u8] = &[0x02, 0x01, 0x00];
+    let body = list.body.value();
+    let version = if body.first() == VERSION_1.first() { &[] } else { VERSION_1 };
+    Any::new(Tag::Sequence, [version, body].concat())?.decode_as()
+}
+
+fn revoked_by(list: &TbsCertList) -> impl Iterator<Item = (Vec<u8>, SystemTime)> {
+    list.revoked_certificates.iter().flatten().map(|entry| {
+        let when = SystemTime::UNIX_EPOCH + entry.revocation_date.to_unix_duration();
+        (serial_number(entry.serial_number.as_bytes()).to_vec(), when)
+    })
+}
