@@ -7,6 +7,7 @@
 //! whether a grant is, once users may have changed.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use imbl::OrdMap;
 
@@ -23,7 +24,7 @@ pub struct Forecast {
     clock: LeaseClock,
     changed: HashMap<LeaseId, Fate>,
     /// `None` once a change to it has been noted.
-    auth: Option<Auth>,
+    auth: Option<Arc<Auth>>,
 }
 
 /// What a leader needs to know to propose a tick.

@@ -135,7 +135,7 @@ impl Store {
                 CLOCK => {
                     [store.leases.ticks, store.leases.clock] = [input.array()?, input.array()?].map(u64::from_le_bytes)
                 }
-                AUTH => store.auth = Auth::load(&mut input)?,
+                AUTH => store.auth = Auth::load(&mut input)?.into(),
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
                     require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;

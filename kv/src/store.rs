@@ -33,7 +33,7 @@ pub struct Store {
     /// The part of `size` that is kept only for a watch that starts at the compaction mark.
     pub(crate) held_at_mark: u64,
     pub(crate) leases: Leases,
-    pub(crate) auth: Auth,
+    pub(crate) auth: Arc<Auth>,
     /// No part of the replicated state: see [`Self::freed`].
     pub(crate) freed: u64,
 }
@@ -106,7 +106,7 @@ impl Default for Store {
             digest: 0,
             held_at_mark: 0,
             leases: Leases::default(),
-            auth: Auth::default(),
+            auth: Arc::default(),
             freed: 0,
         }
     }
@@ -156,7 +156,7 @@ impl Store {
     /// The same state with another key for tokens, or none. It is for a state that leaves or founds a cluster.
     pub fn with_token_key(&self, key: Option<TokenKey>) -> Self {
         let mut store = self.clone();
-        store.auth.replace_key(key);
+        Arc::make_mut(&mut store.auth).replace_key(key);
         store
     }
 
@@ -204,7 +204,9 @@ impl Store {
                 Ok(detailed(Detail::Renewed(leases.iter().map(|&lease| self.leases.renew(lease)).collect())))
             }
             Command::Tick(tick) => Ok(self.tick(*tick)),
-            Command::Auth(change) => self.auth.change(change).map(|()| Applied::default()).map_err(Refusal::Auth),
+            Command::Auth(change) => {
+                Arc::make_mut(&mut self.auth).change(change).map(|()| Applied::default()).map_err(Refusal::Auth)
+            }
         };
         let changed = (self.changes.len() - changes_before) as u64;
         let effort = if matches!(command, Command::Compact(_) | Command::Sweep) { LONG_SWEEP } else { SHORT_SWEEP };

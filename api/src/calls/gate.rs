@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use actors::Node;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use kv::{Author, Denial, Rights, Store};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Notify, Semaphore};
 
 use super::service::Service;
 use super::streams::{self, Flow};
@@ -49,6 +49,7 @@ pub(super) struct Freshness {
     /// Whether the store is past the states that were history when this member started. A member that starts empty
     /// replays those, and among them may be some from before auth was on, or before a grant was revoked.
     is_settled: AtomicBool,
+    settled: Notify,
     places: Semaphore,
     begun: AtomicU64,
     /// The number and the result of the last barrier.
@@ -58,14 +59,16 @@ pub(super) struct Freshness {
 impl Freshness {
     pub fn new(node: &Node) -> Self {
         let (is_settled, places) = ((!node.began_empty()).into(), Semaphore::new(limits::CALLS_CATCHING_UP));
-        Self { is_settled, places, begun: 0.into(), last: Mutex::new((0, Ok(()))) }
+        Self { is_settled, settled: Notify::new(), places, begun: 0.into(), last: Mutex::new((0, Ok(()))) }
     }
 }
 
 impl Service {
     pub(super) async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
-        self.freshness.is_settled.store(true, Release);
+        if !self.freshness.is_settled.swap(true, Release) {
+            self.freshness.settled.notify_waiters();
+        }
         Ok(())
     }
 
@@ -101,6 +104,14 @@ impl Service {
         self.freshness.is_settled.load(Acquire) || store.is_blank()
     }
 
+    /// It takes as long as the member needs to catch up.
+    pub(super) async fn until_showing(&self) {
+        let settled = self.freshness.settled.notified();
+        if !self.may_show(&self.node.store()) {
+            settled.await;
+        }
+    }
+
     /// The verdict of the store as it is.
     fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
         let store = self.node.store();
@@ -127,7 +138,7 @@ impl Service {
         self.judge_fairly(pass, need, true).await.map(drop)
     }
 
-    /// For a command, which is judged again in the log. This keeps out of the log what would only be denied there.
+    /// For a call that shows nothing yet. A command is judged again in the log, and this keeps out what would be denied there.
     pub(super) async fn author_of(&self, pass: &Pass, need: impl Need) -> Result<Author, Error> {
         self.judge_fairly(pass, need, false).await
     }

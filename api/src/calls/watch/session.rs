@@ -150,7 +150,7 @@ impl Session {
 
     /// Cancels the watches that the user may no longer have.
     async fn judge(&mut self) -> Result<(), Error> {
-        self.service.authorize(&self.pass, |_: Rights<'_>, _: &Store| Ok(())).await?;
+        self.service.until_showing().await;
         let auth = self.service.node.store().auth().clone();
         let (rights, revision) = (self.pass.rights(&auth)?, self.service.revision());
         let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
@@ -188,7 +188,7 @@ impl Session {
                 let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
                 let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
                 let need = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
-                let allowed = match self.service.authorize(&self.pass, need).await {
+                let allowed = match self.service.author_of(&self.pass, need).await.map(drop) {
                     Err(error @ Error::Denied(Denial::Forbidden)) => {
                         self.service.count_refusal(error.reason());
                         Err(FORBIDDEN)
