@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::version::{TLS12, TLS13};
@@ -9,7 +10,7 @@ use rustls::{CertificateError, Error, ServerConfig, ServerConnection};
 use tokio::sync::watch;
 
 use crate::provider::provider;
-use crate::{CredentialsError, Identity, Verifier, certificate};
+use crate::{Certificate, CredentialsError, Identity, Verifier, certificate};
 
 /// Whether those who connect must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,6 +98,14 @@ impl Admission {
     /// Resolves, with the reason, once the port's latest settings no longer admit this client. Poll it before the
     /// connection: they may have changed during the handshake.
     pub async fn withdrawn(mut self, mut ports: watch::Receiver<Port>) -> &'static str {
+        // TLS checks no certificate when it resumes a session, and each resumption earns the ticket for another.
+        if self
+            .certificate()
+            .and_then(|der| Certificate::parse(der).ok())
+            .is_some_and(|own| own.expires < SystemTime::now())
+        {
+            return "its certificate has expired";
+        }
         loop {
             let port = ports.borrow_and_update().clone();
             if let Err(reason) = self.renew(port) {
