@@ -11,7 +11,7 @@ use clap::value_parser;
 use net::{Authority, Issued};
 use protocol::{Mode, Priority, Profile};
 
-use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
+use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
 use crate::process::say;
 
 #[derive(clap::Args)]
@@ -181,7 +181,7 @@ impl Plan {
                 fs::create_dir_all(&own).map_err(Into::into).and_then(|()| fill(cluster, name, &own.join("data")));
             filled.with_context(|| format!("cannot write {}", own.display()))?;
         }
-        create_each(folder, &files)
+        create_all(folder, &files)
     }
 
     fn config_text(&self, cluster: u64, name: &str, listen: &Listen, placement: &Placement) -> String {
@@ -245,18 +245,7 @@ pub fn member_files(name: &str, config: String, ca: String, issued: Issued) -> [
         .map(|(file, text)| (Path::new(name).join(file), text))
 }
 
-/// Writes a newcomer's files. If `folder` is that of its CA and has a revocation list, the newcomer gets that too.
-pub fn create_all(folder: &Path, files: &[(PathBuf, String)]) -> anyhow::Result<()> {
-    let (list, trusted) = (folder.join(REVOCATIONS_FILE), fs::read_to_string(folder.join("ca.pem")).ok());
-    let ca = files.iter().find(|(_, text)| Some(text) == trusted.as_ref());
-    if let Some((ca, _)) = ca.filter(|_| list.exists()) {
-        let text = fs::read_to_string(&list).with_context(|| format!("cannot read {}", list.display()))?;
-        create_each(folder, &[(ca.with_file_name(REVOCATIONS_FILE), text)])?;
-    }
-    create_each(folder, files)
-}
-
-fn create_each(folder: &Path, files: &[(PathBuf, String)]) -> anyhow::Result<()> {
+pub fn create_all(folder: &Path, files: &[(PathBuf, impl AsRef<[u8]>)]) -> anyhow::Result<()> {
     files.iter().try_for_each(|(path, text)| {
         let path = folder.join(path);
         create(&path, text).with_context(|| format!("cannot write {}", path.display()))
@@ -268,7 +257,7 @@ pub fn permissions(path: &Path) -> u32 {
 }
 
 /// A key is private from its first byte on.
-fn create(path: &Path, text: &str) -> std::io::Result<()> {
+fn create(path: &Path, text: impl AsRef<[u8]>) -> std::io::Result<()> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    OpenOptions::new().write(true).create_new(true).mode(permissions(path)).open(path)?.write_all(text.as_bytes())
+    OpenOptions::new().write(true).create_new(true).mode(permissions(path)).open(path)?.write_all(text.as_ref())
 }

@@ -46,7 +46,6 @@ impl Reloader {
             metrics,
         };
         publish(certificates, &reloader.metrics);
-        reloader.warn_if_open(config);
         reloader
     }
 
@@ -58,14 +57,19 @@ impl Reloader {
         self.metrics_port.as_ref().map(watch::Sender::subscribe)
     }
 
-    /// Warns if the client port lets in those who have no certificate.
-    fn warn_if_open(&self, config: &Config) {
+    /// Warns if the client port lets in strangers, or carries passwords unencrypted.
+    pub fn warn_if_open(&self, config: &Config, node: &Node) {
         let (address, certificates) = (self.client_address, config.tls.client_certificates());
-        let cause = match self.client_port {
-            None if address.ip().is_loopback() => return,
-            None => "`insecure_clients` is set".to_owned(),
-            Some(_) if certificates == ClientCertificates::Required => return,
-            Some(_) => format!("`certificates` is {:?}, until auth is enabled", certificates_word(certificates)),
+        let cause = match (&self.client_port, node.store().auth().is_enabled()) {
+            (None, _) if address.ip().is_loopback() => return,
+            (None, true) => {
+                return tracing::warn!(
+                    "passwords and tokens reach {address} unencrypted, because `insecure_clients` is set"
+                );
+            }
+            (None, false) => "`insecure_clients` is set".to_owned(),
+            (Some(_), is_enabled) if is_enabled || certificates == ClientCertificates::Required => return,
+            (Some(_), _) => format!("`certificates` is {:?}, until auth is enabled", certificates_word(certificates)),
         };
         tracing::warn!("anyone who can reach {address} can read and write, because {cause}");
     }
@@ -94,7 +98,7 @@ impl Reloader {
             sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
         }
         publish(&certificates, &self.metrics);
-        self.warn_if_open(&config);
+        self.warn_if_open(&config, node);
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
             tracing::warn!("[[peers]] has changed, but it only founds a cluster; use `epiraft member`");

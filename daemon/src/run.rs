@@ -156,6 +156,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     };
     let node = systemd::while_replaying(|| actors::start(options)).map_err(|error| start_failure(config, error))?;
 
+    reloader.warn_if_open(config, &node);
     if let Some(marks) = marked.filter(|_| !node.began_in_cluster()) {
         tracing::warn!(
             "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \

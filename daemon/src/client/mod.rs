@@ -1,6 +1,7 @@
 //! The commands that talk to a running cluster.
 
 mod endpoints;
+mod inherited;
 mod keys;
 mod level;
 mod member;

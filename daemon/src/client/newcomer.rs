@@ -1,6 +1,7 @@
 //! `member add`: issues a newcomer's folder, and only then asks the cluster to take it in.
 //! Each step is skipped if it has been done, so the command can be run again after any failure.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -9,11 +10,11 @@ use api::proto::{ClusterClient, Member, MemberAddRequest};
 use clap::value_parser;
 use net::{Authority, Issued};
 use protocol::Priority;
-use toml::{Table, Value};
 
 use super::endpoints::{Access, Endpoints};
+use super::inherited::Inherited;
 use super::member::{list, peer_address};
-use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
+use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
 use crate::init;
 use crate::process::say;
 
@@ -87,12 +88,13 @@ impl Add {
             });
         }
 
-        let text = config_text(cluster, &name, &listen, &members, model.as_ref())?;
+        let inherited = model.as_ref().map(Inherited::of).unwrap_or_default();
+        let text = config_text(cluster, &name, &listen, &members, &inherited)?;
         let path = self.out.join(&name).join(FILE_NAME);
         if self.out.join(&name).symlink_metadata().is_ok() {
             check_issued(&path, cluster, &name, &listen)?;
         } else {
-            self.issue(cluster, &name, &listen, text)?;
+            self.issue(cluster, &name, &listen, text, inherited)?;
         }
         if !is_added {
             self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(|| {
@@ -124,7 +126,7 @@ impl Add {
         Ok(model)
     }
 
-    fn issue(&self, cluster: u64, name: &str, listen: &Listen, config: String) -> Result<()> {
+    fn issue(&self, cluster: u64, name: &str, listen: &Listen, config: String, inherited: Inherited) -> Result<()> {
         let read = |file: &str| {
             let path = self.ca_dir().join(file);
             let hint = || format!("cannot read {}; name the folder that `init` wrote with --ca-dir", path.display());
@@ -138,7 +140,19 @@ impl Add {
             "the CA in {} is not that of cluster {cluster:016x}",
             self.ca_dir().display()
         );
-        init::create_all(&self.out, &init::member_files(name, config, ca, issued))
+        let list = self.ca_dir().join(REVOCATIONS_FILE).exists().then(|| read(REVOCATIONS_FILE)).transpose()?;
+        let shared = inherited.files.into_iter().chain(list.map(|list| (REVOCATIONS_FILE.into(), list.into_bytes())));
+        let own = init::member_files(name, config, ca, issued).map(|(path, text)| (path, text.into_bytes()));
+        // Of two files with one name, the later counts.
+        let files: BTreeMap<_, _> =
+            shared.map(|(file, bytes)| (Path::new(name).join(file), bytes)).chain(own).collect();
+        let is_lacking = |file: &&String| !files.contains_key(&Path::new(name).join(file));
+        let lacking = Vec::from_iter(inherited.lacking.iter().filter(is_lacking).map(String::as_str));
+        init::create_all(&self.out, &Vec::from_iter(files))?;
+        if !lacking.is_empty() {
+            eprintln!("The new config file also names these, which its machine must have: {}", lacking.join(", "));
+        }
+        Ok(())
     }
 
     async fn propose(&self, url: String) -> Result<()> {
@@ -166,30 +180,20 @@ fn check_issued(path: &Path, cluster: u64, name: &str, listen: &Listen) -> Resul
     Ok(())
 }
 
-fn config_text(
-    cluster: u64,
-    name: &str,
-    listen: &Listen,
-    members: &[Member],
-    model: Option<&Config>,
-) -> Result<String> {
+fn config_text(cluster: u64, name: &str, listen: &Listen, members: &[Member], inherited: &Inherited) -> Result<String> {
     let addresses = members.iter().map(peer_address).collect::<Result<Vec<_>>>()?;
     let rows: Vec<_> = members.iter().map(|member| member.name.as_str()).zip(&addresses).collect();
     config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
-    let mut inherited = model.map(Config::as_written).unwrap_or_default();
-    let insecure = inherited.get("tls").and_then(|tls| tls.get("insecure_clients")).and_then(Value::as_bool);
-    // Every table of settings carries over; the rest is the model's own.
-    inherited.retain(|key, value| value.is_table() && !["listen", "tls"].contains(&key));
     let row = |(member, address): (&Member, _)| {
         let zone = Some(member.zone.as_str()).filter(|zone| !zone.is_empty());
         let priority = member.priority.parse().ok().filter(|priority| *priority != Priority::default());
         init::peer_row(&member.name, address, zone, priority)
     };
     let peers: String = members.iter().zip(&addresses).map(row).collect();
-    let head = init::config_head(cluster, name, listen, insecure);
+    let head = init::config_head(cluster, name, listen, inherited.insecure_clients);
     Ok(format!(
-        "joining = true  # it was added to a running cluster, and never founds one\n{head}\n{}{peers}",
-        Table::to_string(&inherited)
+        "joining = true  # it was added to a running cluster, and never founds one\n{head}{}{peers}",
+        inherited.text
     ))
 }

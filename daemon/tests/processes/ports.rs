@@ -5,9 +5,11 @@ use std::io::Read;
 use std::net::TcpStream;
 
 use api::client::Tls;
+use api::proto::{AuthClient, AuthEnableRequest, AuthUserAddRequest, AuthUserGrantRoleRequest, UserAddOptions};
 use protocol::Mode;
 
 use crate::certificates::{admits, cert, holder};
+use crate::harness::users::{DENIED, NO_USER};
 use crate::harness::{Cluster, DEADLINE, epiraft, http, succeeds, until};
 use crate::session::Dialler;
 
@@ -121,4 +123,30 @@ async fn the_metrics_port_has_tls_that_is_reloaded_and_that_silence_cannot_block
     succeeds(&mut cert(&cluster, "revoke client")).await;
     cluster.reload(0).await;
     assert!(!halfway.is_served() && !scraper.is_served(&endpoint));
+}
+
+#[tokio::test]
+async fn a_verified_common_name_is_a_user_and_one_that_is_not_asked_for_is_nobody() {
+    let mut cluster = Cluster::of(1, Mode::default()).init().await;
+    succeeds(&mut cert(&cluster, "client root")).await;
+    start_with(&mut cluster, "[tls.client]\ncertificates = \"optional\"").await;
+    until("it serves", async || admits(&cluster, 0, &anonymous(&cluster)).await).await;
+    let mut auth = AuthClient::new(cluster.channel(0, &anonymous(&cluster)).await);
+    let options = Some(UserAddOptions { no_password: true });
+    auth.user_add(AuthUserAddRequest { name: "root".into(), options, ..Default::default() }).await.unwrap();
+    auth.user_grant_role(AuthUserGrantRoleRequest { user: "root".into(), role: "root".into() }).await.unwrap();
+    auth.auth_enable(AuthEnableRequest {}).await.unwrap();
+
+    let put = async |cluster: &Cluster, tls: Tls| {
+        let result = cluster.client_with(0, &tls).await.put("key", "value").await;
+        result.map(drop).map_err(|status| status.message().to_owned())
+    };
+    assert_eq!(put(&cluster, holder(&cluster, "root")).await, Ok(()));
+    assert_eq!(put(&cluster, cluster.client_tls()).await, Err(DENIED.into()));
+    assert_eq!(put(&cluster, anonymous(&cluster)).await, Err(NO_USER.into()));
+
+    cluster.edit_config(0, "\"optional\"", "\"none\"");
+    cluster.reload(0).await;
+    assert_eq!(put(&cluster, holder(&cluster, "root")).await, Err(NO_USER.into()));
+    assert_eq!(cluster.log(0).matches("anyone who can reach").count(), 1, "it warns though auth is on");
 }

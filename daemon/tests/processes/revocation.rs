@@ -21,6 +21,50 @@ async fn run(cluster: &Cluster, commands: &[&str]) -> String {
 }
 
 #[tokio::test]
+async fn a_certificate_does_not_outlive_its_expiry_in_resumed_sessions() {
+    let cluster = secure(1).await;
+    run(&cluster, &["client brief --valid-for 5s"]).await;
+    let (dialler, mut resumptions) = (Dialler::new(&holder(&cluster, "brief")), 0);
+    until("it is refused", async || {
+        let mut session = dialler.begin(&cluster.endpoint(0));
+        let is_served = session.is_served();
+        resumptions += usize::from(session.was_resumed());
+        !is_served
+    })
+    .await;
+    assert!(resumptions > 0);
+}
+
+#[tokio::test]
+async fn a_newcomer_gets_the_revocations_and_tls_tables_of_its_model_but_no_second_password_for_root() {
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    run(&cluster, &["client gone", "revoke gone"]).await;
+    for (from, to) in [(LIST, "n0/list.pem"), ("ca.pem", "n0/clients.pem")] {
+        fs::copy(cluster.path(from), cluster.path(to)).unwrap();
+    }
+    let hash = api::PasswordHash::of("way back").unwrap();
+    let tables = format!(
+        "crl = 'list.pem'\n[tls.client]\nca = 'clients.pem'\n[tls.metrics]\ncert = 'own.pem'\nkey = 'own-key.pem'\n\
+         [auth]\ntoken_ttl = '1h'\nrecovery_hash = '{}'\n[replication]",
+        hash.as_str()
+    );
+    cluster.edit_config(0, "[replication]", &tables);
+    let (out, member) = (cluster.path("elsewhere"), format!("n1={}", cluster.subnet.host(1)));
+    let mut add = cluster.ask(0, &["member", "add", &member, "--learner"]);
+    let said = succeeds(add.arg("--out").arg(&out).arg("--ca-dir").arg(cluster.path(""))).await;
+    assert!(said.contains("own.pem, own-key.pem"), "{said}");
+
+    let home = out.join("n1");
+    let config = fs::read_to_string(home.join("epiraft.toml")).unwrap();
+    assert!(["[tls.client]", "token_ttl"].iter().all(|text| config.contains(text)) && !config.contains("recovery"));
+    for (from, to) in [("member.pem", "own.pem"), ("member-key.pem", "own-key.pem")] {
+        fs::copy(home.join(from), home.join(to)).unwrap();
+    }
+    let checked = succeeds(epiraft().arg("check-config").arg(home.join("epiraft.toml"))).await;
+    assert!(checked.contains("epiraft-crl.pem: 1") && checked.contains("list.pem: 1"), "{checked}");
+}
+
+#[tokio::test]
 async fn a_revoked_client_is_cut_off_whether_open_resumed_or_in_its_handshake() {
     let mut cluster = secure(1).await;
     let endpoint = cluster.endpoint(0);

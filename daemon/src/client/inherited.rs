@@ -1,0 +1,52 @@
+//! What a newcomer takes over from the config file of another member, its model.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use toml::{Table, Value};
+
+use crate::config::Config;
+
+#[derive(Default)]
+pub struct Inherited {
+    pub insecure_clients: Option<bool>,
+    /// TOML that goes on from the newcomer's own keys in `[tls]`.
+    pub text: String,
+    /// The CAs and revocation lists that `text` names, from beside the model's file.
+    pub files: Vec<(PathBuf, Vec<u8>)>,
+    /// The other files that it names. The newcomer does not start without them.
+    pub lacking: Vec<String>,
+}
+
+impl Inherited {
+    pub fn of(model: &Config) -> Self {
+        let (mut inherited, mut tables) = (Self::default(), model.as_written());
+        tables.retain(|key, value| value.is_table() && key != "listen");
+        // It is a password for root, which was meant for that machine and for a short time.
+        tables.get_mut("auth").and_then(Value::as_table_mut).map(|auth| auth.remove("recovery_hash"));
+        if let Some(Value::Table(mut tls)) = tables.remove("tls") {
+            inherited.insecure_clients = tls.get("insecure_clients").and_then(Value::as_bool);
+            if let Some(list) = tls.get("crl") {
+                inherited.text = format!("crl = {list}\n");
+            }
+            inherited.note_files(model, &tls, &["crl"]);
+            for port in ["client", "metrics"].iter().filter_map(|&port| tls.get(port)?.as_table()) {
+                inherited.note_files(model, port, &["ca", "crl", "cert", "key"]);
+            }
+            tls.retain(|_, value| value.is_table());
+            tables.extend((!tls.is_empty()).then(|| ("tls".to_owned(), tls.into())));
+        }
+        inherited.text += &format!("\n{tables}");
+        inherited
+    }
+
+    fn note_files(&mut self, model: &Config, table: &Table, keys: &[&str]) {
+        for (key, name) in keys.iter().filter_map(|&key| Some((key, table.get(key)?.as_str()?))) {
+            let is_shared = matches!(key, "ca" | "crl") && Path::new(name).file_name().is_some_and(|file| file == name);
+            match is_shared.then(|| fs::read(model.path.with_file_name(name)).ok()).flatten() {
+                Some(bytes) => self.files.push((name.into(), bytes)),
+                None => self.lacking.push(name.to_owned()),
+            }
+        }
+    }
+}
