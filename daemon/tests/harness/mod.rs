@@ -128,7 +128,7 @@ impl Process {
         let _ = writeln!(self.child.stdin.as_ref().unwrap(), "{line}");
     }
 
-    /// The most resident memory that it has ever had, in bytes.
+    /// The most resident memory that it has ever had, in bytes. The kernel's count is rough, and can fall a little.
     pub fn peak_memory(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();

@@ -6,15 +6,20 @@ use std::path::{Path, PathBuf};
 use api::client::Tls;
 use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
 use protocol::{Body, FolderId, Level, Mode, Role};
+use serde_json::json;
 use store::{Error, Folder, Options};
 
 use crate::backup::inspected;
+use crate::harness::users::{DENIED, Login, base64};
 use crate::harness::{Cluster, succeeds};
 
 const KEYS: usize = 200;
 /// Each release that changed a format, with the hash of its state and its feature level.
-const VERSIONS: [(&str, &str, Level); 2] =
-    [("0.1.0", "7fd14c3ecde3c823", Level(1)), ("0.2.0", "c879ffbab401e097", Level(2))];
+const VERSIONS: [(&str, &str, Level); 3] = [
+    ("0.1.0", "7fd14c3ecde3c823", Level(1)),
+    ("0.2.0", "c879ffbab401e097", Level(2)),
+    ("0.3.0", "ce6af1967a46ca02", Level(3)),
+];
 /// The first is in the snapshot, and the second in the log. Each holds a key.
 const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
 const LEASE_SECONDS: i64 = 100_000;
@@ -54,6 +59,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
 
     let (mut state, entries) = (opened.state.expect("a snapshot"), opened.recovered.entries);
     assert_eq!(state.get(b"tail"), None);
+    assert_eq!(state.auth().token_key().is_some(), level >= Level::AUTH);
     for entry in &entries {
         if let Body::Command(_, _, command) = &entry.body {
             state.apply(command).unwrap();
@@ -80,12 +86,12 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
 
 #[tokio::test]
 async fn the_backup_of_every_version_restores() {
-    for (version, hash, _) in VERSIONS {
-        backup_restores(version, hash).await;
+    for (version, hash, level) in VERSIONS {
+        backup_restores(version, hash, level).await;
     }
 }
 
-async fn backup_restores(version: &str, hash: &str) {
+async fn backup_restores(version: &str, hash: &str, level: Level) {
     let backup = fixture(version).join("backup");
     assert_eq!(inspected(&backup, "state hash").await, hash);
     let cluster = Cluster::of(1, Mode::Tree).restored_from(&backup).start().await;
@@ -99,6 +105,12 @@ async fn backup_restores(version: &str, hash: &str) {
         assert!(lease.granted_ttl == LEASE_SECONDS && lease.keys == [key], "{lease:?}");
     }
     assert_eq!(client.put("tail", "anew").await.unwrap(), (207, Some("of the log".into())));
+    if level >= Level::AUTH {
+        let anyone = Login::none(&cluster, 0);
+        anyone.post("auth/enable", json!({})).unwrap();
+        let alice = anyone.as_user("alice");
+        assert_eq!([alice.put("tail"), alice.put("head")], [Ok(()), Err(DENIED.into())]);
+    }
 }
 
 async fn put_leased(cluster: &Cluster, (id, key): (i64, &'static str)) {
@@ -120,15 +132,19 @@ async fn write() {
     succeeds(&mut cluster.ask(0, &["del", "key000"])).await;
     put_leased(&cluster, LEASES[0]).await;
     client.0.compact(CompactionRequest { revision: 100, ..Default::default() }).await.unwrap();
+    let root = Login::enable(&cluster, 0).await;
+    root.add_user("alice");
     // Deletions of nothing lengthen the log, until a snapshot holds the compacted state.
     let saved = || cluster.metric(0, "epiraft_snapshots_saved_total");
     let before = saved();
     while saved() == before {
-        succeeds(&mut cluster.ask(0, &["del", &"absent".repeat(100)])).await;
+        root.post("kv/deleterange", json!({ "key": base64(&"absent".repeat(100)) })).unwrap();
     }
+    root.grant("alice", "tail");
+    root.as_user("alice").post("kv/put", json!({ "key": base64("tail"), "value": base64("at first") })).unwrap();
+    root.post("auth/disable", json!({})).unwrap();
     cluster.add(0, &["--learner"]).await;
     put_leased(&cluster, LEASES[1]).await;
-    client.put("tail", "at first").await.unwrap();
     client.swap("tail", "at first", "of the log").await.unwrap();
     succeeds(cluster.ask(0, &["snapshot", "save"]).arg(out.join("backup"))).await;
     cluster.kill(&[0]).await;

@@ -64,7 +64,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
         }
     }))
     .await;
-    let grown = cluster.process(0).peak_memory() - before;
+    let grown = cluster.process(0).peak_memory().saturating_sub(before);
     assert!(grown < READERS * expected.len() / 8, "the member grew by {} MiB", grown / MEBIBYTE);
     assert_eq!(cluster.metric(0, "epiraft_answer_budget_bytes"), Some((256 * MEBIBYTE) as f64));
 }
@@ -115,7 +115,7 @@ async fn a_txn_of_very_many_compares_is_refused_without_being_decoded() {
     let (mut client, endpoint) = (cluster.client(0).await, cluster.endpoint(0));
     let before = cluster.process(0).peak_memory();
     let mut check_memory = |case| {
-        let grown = cluster.process(0).peak_memory() - before;
+        let grown = cluster.process(0).peak_memory().saturating_sub(before);
         assert!(grown < 32 * MEBIBYTE, "{case}: the member grew by {} MiB", grown / MEBIBYTE);
     };
 
