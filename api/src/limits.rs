@@ -93,14 +93,14 @@ pub(crate) const HEADER_BYTES: usize = 16 * 1024;
 pub(crate) const STREAMS_PER_CONNECTION: u32 = 4096;
 pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
-/// Calls that need no user have places of their own.
-pub(crate) const OPEN_CALLS: usize = 4096;
+/// Calls that need no user take no shared place, which a flood of logins could use up. So many of a connection's run
+/// at a time, and the rest wait.
+pub(crate) const OPEN_CALLS_PER_CONNECTION: usize = 8;
 /// Calls that wait for the member to catch up before it denies them.
 pub(crate) const CALLS_CATCHING_UP: usize = 8192;
 /// For a read barrier that a call can do without.
 pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
-/// So many logins that found no room are told so only after a pause.
-pub(crate) const REFUSED_LOGINS: usize = 2048;
+/// A login that found no room is told so after this. A flood that got its refusals at once would come back at once.
 pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(1);
 /// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
 pub(crate) const NAME_BYTES: usize = 512;

@@ -18,6 +18,7 @@ const CROWD: Pace = Pace::Clients(100);
 /// The machine's speed changes from second to second, so the two sides take slices of a spell in turn.
 const SLICE: Duration = Duration::from_millis(250);
 const GRANTS_PER_ROLE: u64 = 10;
+const GUESSES_PER_CONNECTION: usize = 10;
 const ROOT: &str = "root";
 const USER: &str = "bench";
 const PASSWORD: &str = "sesame";
@@ -35,9 +36,9 @@ pub struct Auth {
     /// How many grants the user has. They share out the keys, and no two touch.
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     grants: u64,
-    /// How many wrong passwords are being tried at any moment of the flood
-    #[arg(long, default_value_t = 2000)]
-    guesses: u32,
+    /// How many connections flood the leader with wrong passwords
+    #[arg(long, default_value_t = 200)]
+    guessers: u32,
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
@@ -96,8 +97,10 @@ impl Auth {
             log_in(channel.clone(), USER, PASSWORD).await?;
             logins[side] = millis(Some(began.elapsed()));
             if side == 0 {
-                let guesser = client::connect(&address, &Tls::default()).await?;
-                (0..self.guesses).for_each(|_| _ = flood.spawn(guess(guesser.clone())));
+                for _ in 0..self.guessers {
+                    let guesser = client::connect(&address, &Tls::default()).await?;
+                    (0..GUESSES_PER_CONNECTION).for_each(|_| _ = flood.spawn(guess(guesser.clone())));
+                }
             }
         }
         clusters.iter_mut().try_for_each(Cluster::check_alive)?;

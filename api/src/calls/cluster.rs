@@ -19,11 +19,13 @@ impl Service {
     /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
     pub async fn member_list(&self, pass: &Pass, request: MemberListRequest) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
+        let is_stranger = || pass.rights(self.node.store().auth()).is_err();
         if request.linearizable {
-            self.node.read_barrier().await.map_err(|error| self.refuse(error.into()))?;
+            let barrier = if is_stranger() { self.catch_up().await } else { self.barrier().await };
+            barrier.map_err(|error| self.refuse(error))?;
         }
         let mut members = describe_all(&self.node.members());
-        if pass.rights(self.node.store().auth()).is_err() {
+        if is_stranger() {
             for member in &mut members {
                 let Member { id, name, client_ur_ls, is_learner, .. } = std::mem::take(member);
                 *member = Member { id, name, client_ur_ls, is_learner, ..Member::default() };

@@ -39,10 +39,7 @@ impl Service {
         let matched = match self.hashers.run((pass.client, user.map(|_| name)), check).await {
             Ok(matched) => matched,
             Err(error) => {
-                // A flood that got its refusals at once would come back at once.
-                if let Ok(_place) = self.refused_logins.try_acquire() {
-                    tokio::time::sleep(limits::REFUSED_LOGIN_PAUSE).await;
-                }
+                tokio::time::sleep(limits::REFUSED_LOGIN_PAUSE).await;
                 return Err(error);
             }
         };

@@ -35,9 +35,7 @@ pub(crate) struct Service {
     /// Counted apart, so that watches and locks cannot keep a lease from being renewed.
     pub keep_alive_streams: Arc<Semaphore>,
     /// Counted apart, so that strangers cannot take the places of users.
-    pub open_calls: Semaphore,
     pub open_streams: Arc<Semaphore>,
-    pub(super) refused_logins: Semaphore,
     pub(super) hashers: Hashers,
     pub(super) freshness: Freshness,
     pub(super) backups: Arc<Semaphore>,
@@ -77,9 +75,7 @@ impl Service {
             watches: places(limits.watches),
             streams: places(limits.streams),
             keep_alive_streams: places(limits.streams),
-            open_calls: Semaphore::new(limits::OPEN_CALLS),
             open_streams: places(limits.streams),
-            refused_logins: Semaphore::new(limits::REFUSED_LOGINS),
             hashers: Hashers::new(limits.password_threads()),
             freshness: Freshness::new(&node),
             logins,

@@ -10,11 +10,13 @@ use futures_util::stream::BoxStream;
 use hyper::body::Frame;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{HeaderMap, StatusCode};
+use tokio::sync::Semaphore;
 use tonic::Status;
 
 use crate::access::pass::{LastToken, Pass};
 use crate::budget::Account;
 use crate::calls::service::Service;
+use crate::limits::OPEN_CALLS_PER_CONNECTION;
 use crate::turns::Turns;
 
 pub(crate) type Request = hyper::Request<RequestBody>;
@@ -29,13 +31,24 @@ pub(crate) struct Caller {
     pub turns: Turns,
     /// That of the client's certificate, once TLS has verified it.
     pub common_name: OnceLock<Arc<str>>,
+    /// Places for its calls that need no user.
+    pub open_calls: Semaphore,
     client: SocketAddr,
     last_token: LastToken,
 }
 
 impl Caller {
     pub fn new(requests: Arc<Account>, answers: Arc<Account>, turns: Turns, client: SocketAddr) -> Self {
-        Self { requests, answers, turns, common_name: OnceLock::new(), client, last_token: LastToken::default() }
+        let open_calls = Semaphore::new(OPEN_CALLS_PER_CONNECTION);
+        Self {
+            requests,
+            answers,
+            turns,
+            common_name: OnceLock::new(),
+            open_calls,
+            client,
+            last_token: LastToken::default(),
+        }
     }
 
     pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {

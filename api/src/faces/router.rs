@@ -68,9 +68,15 @@ async fn call(
             }
         }
         Kind::Timed => {
-            let places = if rule == Rule::Anyone { &service.open_calls } else { &service.in_progress };
-            let _place = places.try_acquire().map_err(|_| service.refuse(Error::TooManyRequests))?;
-            tokio::time::timeout(limits::REQUEST_DEADLINE, answer)
+            let placed = async {
+                let place = match rule {
+                    Rule::Anyone => caller.open_calls.acquire().await.ok(),
+                    _ => service.in_progress.try_acquire().ok(),
+                };
+                let _place = place.ok_or_else(|| service.refuse(Error::TooManyRequests))?;
+                answer.await
+            };
+            tokio::time::timeout(limits::REQUEST_DEADLINE, placed)
                 .await
                 .map_err(|_| service.refuse(Error::TimedOut))??
         }

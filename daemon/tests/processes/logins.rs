@@ -167,13 +167,17 @@ async fn a_member_goes_on_expiring_leases_and_compacting_with_auth_on() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_login_goes_before_a_flood_of_wrong_passwords_from_its_own_host() {
-    const FLOOD: usize = 1500;
+    const FLOOD: usize = 20_000;
+    const CONNECTIONS: usize = 200;
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let root = Login::enable(&cluster, 0).await;
     root.add_user("alice");
-    let (channel, hashed) = (cluster.channel(0, &Tls::default()).await, Arc::new(AtomicUsize::new(0)));
+    let (mut channels, hashed) = (Vec::new(), Arc::new(AtomicUsize::new(0)));
+    while channels.len() < CONNECTIONS {
+        channels.push(cluster.channel(0, &Tls::default()).await);
+    }
     let (refused, mut refusals) = tokio::sync::mpsc::channel(1);
-    for number in 0..FLOOD {
+    for (number, channel) in (0..FLOOD).zip(channels.iter().cycle()) {
         let name = if number % 2 == 0 { "root".to_owned() } else { format!("guess {number}") };
         let (mut client, hashed, refused) = (AuthClient::new(channel.clone()), hashed.clone(), refused.clone());
         tokio::spawn(async move {
