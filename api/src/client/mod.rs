@@ -1,6 +1,7 @@
 //! Connects to a member's client port. The command line, the tests and the benchmarks share this.
 
 pub(crate) mod codec;
+mod token;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,12 +13,13 @@ pub use tonic::transport::Channel;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 pub use tonic::{Code, Status, Streaming};
 
+pub use self::token::{Caller, Token, Transport};
 use crate::proto::{KvClient, WatchClient, WatchRequest, WatchResponse};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// The most that protobuf allows in one message. A Range may return the whole store.
-const MAX_RESPONSE_BYTES: usize = i32::MAX as usize;
+pub const MAX_RESPONSE_BYTES: usize = i32::MAX as usize;
 
 /// PEM files. With none, the connection is plain.
 #[derive(Clone, Debug, Default)]
@@ -79,13 +81,13 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
 }
 
 /// A KV client that takes responses of any size, where tonic's default stops at 4 MiB.
-pub fn kv(channel: Channel) -> KvClient<Channel> {
+pub fn kv<T: Transport>(channel: T) -> KvClient<T> {
     KvClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
 }
 
 /// Opens a watch stream, which ends if the member loses its leader. It goes on when the sender is dropped.
 pub async fn watch(
-    channel: Channel,
+    channel: impl Transport,
     first: WatchRequest,
 ) -> Result<(mpsc::Sender<WatchRequest>, Streaming<WatchResponse>), Status> {
     let (sender, mut later) = mpsc::channel(16);

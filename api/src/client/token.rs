@@ -1,0 +1,60 @@
+//! Sends the token from a login with every call on a channel.
+
+use bytes::Bytes;
+use tonic::client::GrpcService;
+use tonic::codegen::{Body, StdError};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
+use tonic::{Request, Status};
+
+/// A channel whose calls carry a token.
+pub type Caller = InterceptedService<Channel, Token>;
+
+/// What the generated clients run on: a [`Channel`] or a [`Caller`].
+pub trait Transport:
+    GrpcService<tonic::body::Body, ResponseBody: Body<Data = Bytes, Error: Into<StdError> + Send> + Send + 'static>
+{
+}
+
+impl Transport for Channel {}
+impl Transport for Caller {}
+
+/// The default is no token. `Debug` does not show the text.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Token(Option<AsciiMetadataValue>);
+
+impl Token {
+    pub fn new(text: &str) -> Result<Self, Status> {
+        let mut value: AsciiMetadataValue = text.parse().map_err(|_| Status::internal("the token is malformed"))?;
+        value.set_sensitive(true);
+        Ok(Self(Some(value)))
+    }
+
+    pub fn on(&self, channel: Channel) -> Caller {
+        InterceptedService::new(channel, self.clone())
+    }
+}
+
+impl Interceptor for Token {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(token) = &self.0 {
+            request.metadata_mut().insert("token", token.clone());
+        }
+        Ok(request)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_is_sent_and_never_shown() {
+        let mut token = Token::new("secret.1").unwrap();
+        assert_eq!(token.call(Request::new(())).unwrap().metadata().get("token").unwrap(), "secret.1");
+        assert!(!format!("{token:?}").contains("secret"));
+        assert!(Token::new("two\nlines").is_err());
+    }
+}
