@@ -97,6 +97,9 @@ fn main() -> ExitCode {
         Command::Client(command) => client::run(command),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if let Some(client::Exit(code)) = error.downcast_ref() {
+        return ExitCode::from(*code);
+    }
     let line = format!("epiraft: {error:#}");
     if is_member {
         actors::last_words(line)

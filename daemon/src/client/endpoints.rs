@@ -1,13 +1,25 @@
 //! Which members to ask, and when it is safe to ask the next one.
 
+use std::cell::Cell;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::bail;
-use api::client::{self, Channel, Code, ConnectError, Status, Tls};
+use api::client::{self, Caller, Channel, Code, ConnectError, Status, Tls};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, sleep_until};
+
+use super::login::Login;
 
 /// Above a member's own time-out, so that its answer arrives first.
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
+/// How long a command that runs until it is stopped goes on trying, once no member serves it.
+pub const RETRY_DEADLINE: Duration = Duration::from_secs(30);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const MOST_CALLS_AT_ONCE: usize = 16;
+/// The token that is held may have expired, and a new one may be revoked before it is used.
+const MOST_TOKENS: usize = 3;
 
 /// A member gives these before it proposes a write, so the write can go to another member.
 const NOT_PROPOSED: [&str; 2] = ["etcdserver: no leader", "etcdserver: too many requests"];
@@ -33,6 +45,11 @@ pub struct Endpoints {
     /// The client certificate's key
     #[arg(long = "key", env = "EPIRAFT_KEY", value_name = "FILE", requires = "cert")]
     key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub login: Login,
+    /// The position of the endpoint that last answered `insist`.
+    #[arg(skip)]
+    favourite: Cell<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,12 +59,16 @@ pub enum Access {
 }
 
 /// Why one endpoint gave no answer.
+#[derive(Debug, thiserror::Error)]
 pub enum Failure {
     /// The request had no effect, and another member may serve it.
+    #[error("{0}")]
     NotServed(String),
     /// The request was sent, and its fate is unknown.
+    #[error("{0}")]
     Unknown(String),
     /// Every member would say the same.
+    #[error("{0}")]
     Final(String),
 }
 
@@ -56,13 +77,13 @@ impl Endpoints {
     pub async fn ask<Answer>(
         &self,
         access: Access,
-        call: impl AsyncFn(Channel) -> Result<Answer, Status>,
+        call: impl AsyncFn(Caller) -> Result<Answer, Status>,
     ) -> anyhow::Result<Answer> {
         let mut reasons = Vec::new();
         for endpoint in &self.endpoints {
             match self.ask_one(endpoint, &call).await {
                 Ok(answer) => return Ok(answer),
-                Err(Failure::Final(reason)) => bail!(reason),
+                Err(failure @ Failure::Final(_)) => bail!(failure),
                 Err(Failure::Unknown(reason)) if access == Access::Write => {
                     bail!("{reason}\nThe write may or may not have been applied.")
                 }
@@ -72,24 +93,77 @@ impl Endpoints {
         bail!(reasons.join("\n"))
     }
 
+    /// Repeats a call that is safe to repeat, round the endpoints, until one answers or `patience` runs out. A slow
+    /// call stays open beside the next, so that a member that hangs costs only a moment.
+    pub async fn insist<Answer>(
+        &self,
+        patience: Duration,
+        call: impl AsyncFn(Caller) -> Result<Answer, Status>,
+    ) -> anyhow::Result<Answer> {
+        self.login.prepare()?;
+        let attempt = async |at: usize| (at, self.ask_one(&self.endpoints[at], &call).await);
+        let (mut open, mut next, mut reason) = (FuturesUnordered::new(), self.favourite.get(), String::new());
+        let (mut due, deadline) = (Instant::now(), Instant::now() + patience);
+        loop {
+            tokio::select! {
+                () = sleep_until(due), if open.len() < MOST_CALLS_AT_ONCE => {
+                    open.push(attempt(next));
+                    (next, due) = ((next + 1) % self.endpoints.len(), Instant::now() + RETRY_PAUSE);
+                }
+                Some((at, outcome)) = open.next() => match outcome {
+                    Ok(answer) => {
+                        self.favourite.set(at);
+                        return Ok(answer);
+                    }
+                    Err(failure @ Failure::Final(_)) => bail!(failure),
+                    Err(failure) => reason = format!(": {failure}"),
+                },
+                () = sleep_until(deadline) => bail!("no member served the call in {patience:.1?}{reason}"),
+            }
+        }
+    }
+
+    pub fn favourite(&self) -> &str {
+        &self.endpoints[self.favourite.get()]
+    }
+
+    /// Logs in where that is needed. A call that is refused for its token had no effect, so it is made again.
     pub async fn ask_one<Answer>(
         &self,
         endpoint: &str,
-        call: &impl AsyncFn(Channel) -> Result<Answer, Status>,
+        call: &impl AsyncFn(Caller) -> Result<Answer, Status>,
     ) -> Result<Answer, Failure> {
+        self.login.prepare().map_err(|error| Failure::Final(format!("{error:#}")))?;
+        let (channel, mut tokens) = (self.connect(endpoint).await?, 0);
+        loop {
+            let token = match in_time(endpoint, self.login.token(&channel)).await {
+                Ok(Ok(token)) => Ok(token),
+                Ok(Err(status)) => Err(self.explain(endpoint, &status)),
+                Err(silence) => Err(silence),
+            };
+            // Whatever became of the login, the call itself has not been sent.
+            let token = token.map_err(|failure| match failure {
+                Failure::Unknown(reason) => Failure::NotServed(reason),
+                certain => certain,
+            })?;
+            tokens += 1;
+            match in_time(endpoint, call(token.on(channel.clone()))).await? {
+                Err(status) if self.login.discards(&token, &status) && tokens < MOST_TOKENS => {}
+                answer => return answer.map_err(|status| self.explain(endpoint, &status)),
+            }
+        }
+    }
+
+    async fn connect(&self, endpoint: &str) -> Result<Channel, Failure> {
         let tls = Tls { ca: self.cacert.clone(), cert: self.cert.clone(), key: self.key_file.clone() };
-        let channel = client::connect(endpoint, &tls).await.map_err(|error| match error {
+        client::connect(endpoint, &tls).await.map_err(|error| match error {
             // That is how rustls words an answer in plain text.
             ConnectError::Unreachable { .. } if error.to_string().contains("InvalidContentType") => {
                 Failure::NotServed(format!("{endpoint} does not use TLS; leave out --cacert, --cert and --key"))
             }
             ConnectError::Unreachable { .. } => Failure::NotServed(error.to_string()),
             _ => Failure::Final(error.to_string()),
-        })?;
-        match tokio::time::timeout(ANSWER_DEADLINE, call(channel)).await {
-            Ok(answer) => answer.map_err(|status| self.explain(endpoint, &status)),
-            Err(_) => Err(Failure::Unknown(format!("{endpoint}: no answer in {ANSWER_DEADLINE:?}"))),
-        }
+        })
     }
 
     fn explain(&self, endpoint: &str, status: &Status) -> Failure {
@@ -102,8 +176,13 @@ impl Endpoints {
             ));
         }
         let reason = format!("{endpoint}: {}", status.message());
+        if let Some(hint) = self.login.hint(status) {
+            return Failure::Final(format!("{reason}\n{hint}"));
+        }
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
+            // A member that lags may not know a token that the others take.
+            Code::Unauthenticated => Failure::NotServed(reason),
             Code::InvalidArgument
             | Code::NotFound
             | Code::OutOfRange
@@ -112,4 +191,9 @@ impl Endpoints {
             _ => Failure::Unknown(reason),
         }
     }
+}
+
+async fn in_time<T>(endpoint: &str, call: impl Future<Output = T>) -> Result<T, Failure> {
+    let outcome = tokio::time::timeout(ANSWER_DEADLINE, call).await;
+    outcome.map_err(|_| Failure::Unknown(format!("{endpoint}: no answer in {ANSWER_DEADLINE:?}")))
 }

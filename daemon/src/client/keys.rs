@@ -1,4 +1,4 @@
-//! `put`, `get` and `del`. Keys and values pass through as bytes, whatever their encoding.
+//! `put`, `get`, `del` and `compact`. Keys and values pass through as bytes, whatever their encoding.
 
 use std::ffi::OsString;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
@@ -6,17 +6,27 @@ use std::os::unix::ffi::OsStringExt;
 
 use anyhow::{Context, Result, ensure};
 use api::client;
-use api::proto::{DeleteRangeRequest, PutRequest, RangeRequest};
+use api::proto::{CompactionRequest, DeleteRangeRequest, PutRequest, RangeRequest};
 use bytes::Bytes;
 use kv::KeyRange;
 
 use super::endpoints::{Access, Endpoints};
+use super::lease::{self, LeaseId};
+use super::output::{Format, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Put {
     key: OsString,
     /// Read from standard input if left out
     value: Option<OsString>,
+    /// Have the key deleted after this time, in seconds or as in 5m; it gets a lease of its own
+    #[arg(long, value_parser = lease::seconds)]
+    ttl: Option<i64>,
+    /// Attach the key to this lease
+    #[arg(long, value_name = "ID", conflicts_with = "ttl")]
+    lease: Option<LeaseId>,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     endpoints: Endpoints,
 }
@@ -38,8 +48,10 @@ pub struct Get {
     #[arg(long)]
     keys_only: bool,
     /// Print only values
-    #[arg(long, alias = "print-value-only", conflicts_with = "keys_only")]
+    #[arg(long, alias = "print-value-only", conflicts_with_all = ["keys_only", "json"])]
     values_only: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     endpoints: Endpoints,
 }
@@ -48,6 +60,19 @@ pub struct Get {
 pub struct Delete {
     #[command(flatten)]
     keys: Keys,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Compact {
+    /// The oldest revision to keep
+    #[arg(value_parser = clap::value_parser!(i64).range(1..))]
+    revision: i64,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     endpoints: Endpoints,
 }
@@ -76,9 +101,13 @@ impl Keys {
 impl Put {
     pub async fn run(self) -> Result<()> {
         let value = self.value.map_or_else(read_value, |value| Ok(bytes(value)))?;
-        let request = PutRequest { key: bytes(self.key), value, ..PutRequest::default() };
-        self.endpoints.ask(Access::Write, async |channel| client::kv(channel).put(request.clone()).await).await?;
-        Ok(writeln!(io::stdout(), "OK")?)
+        let lease = match self.ttl {
+            Some(seconds) => lease::grant(&self.endpoints, seconds).await?.id,
+            None => self.lease.map_or(0, |lease| lease.0),
+        };
+        let request = PutRequest { key: bytes(self.key), value, lease, ..PutRequest::default() };
+        let call = async |channel| client::kv(channel).put(request.clone()).await;
+        self.format.print(self.endpoints.ask(Access::Write, call).await?.get_ref(), ["OK"])
     }
 }
 
@@ -96,6 +125,9 @@ impl Get {
         };
         let call = async |channel| client::kv(channel).range(request.clone()).await;
         let found = self.endpoints.ask(Access::Read, call).await?.into_inner();
+        if self.format.json {
+            return print_json(&found);
+        }
         let mut output = BufWriter::new(io::stdout());
         for held in &found.kvs {
             let lines = [(!self.values_only).then_some(&held.key), (!self.keys_only).then_some(&held.value)];
@@ -113,8 +145,17 @@ impl Delete {
         let KeyRange { start, end } = self.keys.range();
         let request = DeleteRangeRequest { key: start, range_end: end, prev_kv: false };
         let call = async |channel| client::kv(channel).delete_range(request.clone()).await;
-        let deleted = self.endpoints.ask(Access::Write, call).await?.into_inner().deleted;
-        Ok(writeln!(io::stdout(), "{deleted}")?)
+        let answer = self.endpoints.ask(Access::Write, call).await?.into_inner();
+        self.format.print(&answer, [answer.deleted])
+    }
+}
+
+impl Compact {
+    pub async fn run(self) -> Result<()> {
+        let request = CompactionRequest { revision: self.revision, physical: false };
+        let call = async |channel| client::kv(channel).compact(request).await;
+        let answer = self.endpoints.ask(Access::Write, call).await?.into_inner();
+        self.format.print(&answer, [format!("Compacted the history before revision {}.", self.revision)])
     }
 }
 

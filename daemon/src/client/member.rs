@@ -86,7 +86,9 @@ pub async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberLis
 }
 
 pub fn peer_address(member: &Member) -> Result<Address> {
-    let url = member.peer_ur_ls.first().with_context(|| format!("`{}` has no peer address", member.name))?;
+    let url = member.peer_ur_ls.first().with_context(|| {
+        format!("`{}` shows no peer address; if authentication is on, log in with --user", member.name)
+    })?;
     Address::parse(url.trim_start_matches("https://"), PEER_PORT).map_err(anyhow::Error::msg)
 }
 
@@ -134,7 +136,9 @@ fn show(members: &[Member]) -> Result<()> {
         let folder = if member.off_record { "unrecorded" } else { "recorded" };
         // In hexadecimal, as etcdctl takes it.
         let id = format!("{:x}", member.id);
-        let (peer, client) = (peer_address(member)?.to_string(), member.client_ur_ls.join(","));
+        // It is hidden from those who are not logged in.
+        let peer = if member.peer_ur_ls.is_empty() { String::new() } else { peer_address(member)?.to_string() };
+        let client = member.client_ur_ls.join(",");
         let cells: [&str; 8] = [&id, &member.name, role, folder, &peer, &client, &member.zone, &member.priority];
         table.add_row(cells.map(|cell| if cell.is_empty() { "-" } else { cell }));
     }

@@ -1,17 +1,26 @@
 //! The commands that talk to a running cluster.
 
+mod auth;
 mod endpoints;
 mod inherited;
 mod keys;
+mod lease;
 mod level;
+mod lock;
+mod login;
 mod member;
 mod newcomer;
+mod output;
+mod passwords;
+mod role;
 mod status;
+mod user;
 mod watch;
 
 use std::io::ErrorKind;
 
 pub use endpoints::{Access, Endpoints};
+pub use lock::Exit;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -23,6 +32,16 @@ pub enum Command {
     Del(keys::Delete),
     /// Print the changes to a key, or a range of keys, as they happen
     Watch(watch::Watch),
+    /// Drop the history before a revision
+    #[command(alias = "compaction")]
+    Compact(keys::Compact),
+    /// Grant, renew, inspect and revoke leases
+    #[command(subcommand)]
+    Lease(lease::Command),
+    /// Run a command while holding a lock
+    Lock(lock::Lock),
+    #[command(name = lock::TIED, hide = true)]
+    Tied(lock::Tied),
     /// Show every member's role, state, release, zone, lag, round trip and broken links
     Status(status::Status),
     /// Print the cluster's feature level
@@ -30,6 +49,15 @@ pub enum Command {
     /// List, add, promote, update and remove members
     #[command(subcommand)]
     Member(member::Command),
+    /// Manage users, their passwords and their roles
+    #[command(subcommand)]
+    User(user::Command),
+    /// Manage roles, and the keys that they may read and write
+    #[command(subcommand)]
+    Role(role::Command),
+    /// Turn authentication on or off, and revoke tokens
+    #[command(subcommand)]
+    Auth(auth::Command),
 }
 
 pub fn run(command: Command) -> anyhow::Result<()> {
@@ -40,6 +68,13 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Get(get) => get.run().await,
             Command::Del(delete) => delete.run().await,
             Command::Watch(watch) => watch.run().await,
+            Command::Compact(compact) => compact.run().await,
+            Command::Lease(command) => lease::run(command).await,
+            Command::Lock(lock) => lock.run().await,
+            Command::Tied(tied) => Err(tied.run().into()),
+            Command::User(command) => user::run(command).await,
+            Command::Role(command) => role::run(command).await,
+            Command::Auth(command) => auth::run(command).await,
             Command::Member(command) => member::run(command).await,
             Command::Level(level) => level.run().await,
             Command::Status(status) => status.run().await,

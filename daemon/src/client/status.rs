@@ -10,7 +10,7 @@ use comfy_table::{Table, presets};
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use super::endpoints::{Endpoints, Failure};
+use super::endpoints::Endpoints;
 
 const HEADINGS: [&str; 9] =
     ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
@@ -61,6 +61,7 @@ struct Row<'a> {
 impl Status {
     /// Fails if any endpoint is silent or any member is in trouble, so that scripts can use it as a check.
     pub async fn run(self) -> Result<()> {
+        self.endpoints.login.prepare()?;
         let (given, mut answers, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
         for answer in join_all(given.iter().map(|endpoint| self.survey(endpoint))).await {
             match answer {
@@ -101,7 +102,7 @@ impl Status {
         let call = async |channel| MaintenanceClient::new(channel).survey(SurveyRequest {}).await;
         match tokio::time::timeout(DEADLINE, self.endpoints.ask_one(endpoint, &call)).await {
             Ok(Ok(answer)) => Ok(answer.into_inner()),
-            Ok(Err(Failure::NotServed(reason) | Failure::Unknown(reason) | Failure::Final(reason))) => Err(reason),
+            Ok(Err(failure)) => Err(failure.to_string()),
             Err(_) => Err(format!("{endpoint}: no answer in {DEADLINE:?}")),
         }
     }

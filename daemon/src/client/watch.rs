@@ -1,19 +1,17 @@
 //! `watch`. When its member fails, it goes on at another from the revision that it had reached.
 
 use std::io::{self, BufWriter, Write};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
-use api::client::{self, Status, Streaming};
+use api::client::{self, Caller, Status, Streaming};
 use api::proto::watch_request::RequestUnion;
 use api::proto::{Event, WatchCreateRequest, WatchRequest, WatchResponse};
 use kv::KeyRange;
 
-use super::endpoints::{Access, Endpoints};
+use super::endpoints::{Access, Endpoints, Failure, RETRY_DEADLINE, RETRY_PAUSE};
 use super::keys::Keys;
-
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
-const RETRY_DEADLINE: Duration = Duration::from_secs(30);
+use super::output::{Format, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Watch {
@@ -25,6 +23,8 @@ pub struct Watch {
     /// Also print the key and value that each change replaced
     #[arg(long)]
     prev_kv: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     endpoints: Endpoints,
 }
@@ -42,13 +42,13 @@ impl Watch {
         };
         let mut broken: Option<Instant> = None;
         loop {
-            let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(request.clone())) };
-            match self.endpoints.ask(Access::Read, async |channel| client::watch(channel, first.clone()).await).await {
-                Ok((_, answers)) => {
-                    let cause = follow(answers, &mut request.start_revision).await?;
+            match self.endpoints.ask(Access::Read, async |channel| open(channel, request.clone()).await).await {
+                Ok(answers) => {
+                    let cause = follow(answers, &mut request.start_revision, self.format).await?;
                     eprintln!("epiraft: the watch broke off, and will resume: {}", cause.message());
                     broken = Some(Instant::now());
                 }
+                Err(error) if matches!(error.downcast_ref(), Some(Failure::Final(_))) => return Err(error),
                 Err(error) if broken.is_none_or(|since| since.elapsed() > RETRY_DEADLINE) => return Err(error),
                 Err(_) => {}
             }
@@ -57,8 +57,13 @@ impl Watch {
     }
 }
 
+pub async fn open(channel: Caller, watch: WatchCreateRequest) -> Result<Streaming<WatchResponse>, Status> {
+    let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(watch)) };
+    Ok(client::watch(channel, first).await?.1)
+}
+
 /// Prints events and keeps `next` after them. Returns why the stream ended, if another may take over.
-async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64) -> Result<Status> {
+async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64, format: Format) -> Result<Status> {
     loop {
         let answer = match answers.message().await {
             Ok(Some(answer)) => answer,
@@ -68,8 +73,14 @@ async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64) -> Result
         if answer.compact_revision != 0 {
             bail!("revision {next} has been compacted; the oldest that can be watched is {}", answer.compact_revision);
         }
-        ensure!(!answer.canceled, "the watch was refused: {}", answer.cancel_reason);
-        print(&answer.events)?;
+        let denied = answer.cancel_reason.ends_with("permission denied");
+        let hint = if denied { "\nThe user needs a role that may read these keys." } else { "" };
+        ensure!(!answer.canceled, "the watch was refused: {}{hint}", answer.cancel_reason);
+        if format.json {
+            answer.events.iter().try_for_each(print_json)?;
+        } else {
+            print(&answer.events)?;
+        }
         let last = answer.events.last().and_then(|event| event.kv.as_ref()).map(|change| change.mod_revision);
         if !answer.created || *next == 0 {
             *next = (last.unwrap_or(answer.header.unwrap_or_default().revision) + 1).max(*next);

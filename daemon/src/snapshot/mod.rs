@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use api::backup;
-use api::client::Channel;
 use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use kv::Store;
@@ -130,7 +129,7 @@ impl Save {
 
 /// Returns the backup's revision.
 async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
-    let open = async |channel: Channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
+    let open = async |channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
     let mut pieces = endpoints.ask(Access::Read, open).await?.into_inner();
     let mut output = None;
     loop {

@@ -133,6 +133,14 @@ impl Cluster {
         command
     }
 
+    /// A client command, given as words between spaces, that asks the members in order. It runs in `init`'s folder.
+    pub fn command(&self, line: &str) -> Command {
+        let endpoints: Vec<_> = self.all().map(|member| self.endpoint(member)).collect();
+        let mut command = epiraft();
+        command.args(line.split(' ')).env("EPIRAFT_ENDPOINTS", endpoints.join(",")).current_dir(self.path(""));
+        command
+    }
+
     /// Runs `member add` for the next number, which it returns, and starts nothing.
     pub async fn add(&mut self, through: usize, options: &[&str]) -> usize {
         let member = self.members.len();

@@ -1,6 +1,7 @@
 //! Runs the built binary as a user would. Each test has its own loopback subnet, so tests can run at once.
 #![allow(dead_code, reason = "each test binary uses a part of the harness")]
 
+pub mod auth;
 pub mod bulk;
 mod cluster;
 mod dev;
@@ -98,7 +99,7 @@ pub fn epiraft() -> Command {
 /// A binary, out of reach of the settings in the environment of whoever runs the tests.
 pub fn epiraft_at(binary: &Path) -> Command {
     let mut command = Command::new(binary);
-    for variable in ["ENDPOINTS", "CACERT", "CERT", "KEY", "MAX_FEATURE_LEVEL"] {
+    for variable in ["ENDPOINTS", "CACERT", "CERT", "KEY", "USER", "PASSWORD", "MAX_FEATURE_LEVEL"] {
         command.env_remove(format!("EPIRAFT_{variable}"));
     }
     command.env_remove("STATE_DIRECTORY");
@@ -121,6 +122,16 @@ impl Process {
 
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    /// Waits until it has printed `text`. It must not end before that.
+    pub async fn prints(&mut self, text: &str) {
+        until(&format!("{text:?} is printed"), async || {
+            let (status, printed) = (self.status(), self.output().contains(text));
+            assert!(printed || status.is_none(), "it ended with {status:?} before it printed {text:?}");
+            printed
+        })
+        .await;
     }
 
     /// Writes a line to its input, unless it has ended.

@@ -1,0 +1,91 @@
+//! `auth`: turning authentication on and off, and what concerns all users at once.
+
+use anyhow::{Result, bail};
+use api::PasswordHash;
+use api::client::{Caller, Status};
+use api::proto::{
+    AuthClient, AuthDisableRequest, AuthEnableRequest, AuthRevokeTokensRequest, AuthRoleAddRequest, AuthStatusRequest,
+    AuthUserGrantRoleRequest,
+};
+
+use super::endpoints::{Access, Endpoints};
+use super::output::Query;
+use super::passwords::NewPassword;
+use crate::process::say;
+
+const ROOT: &str = "root";
+const NO_ROOT_USER: &str = "etcdserver: root user does not exist";
+const NO_ROOT_ROLE: &str = "etcdserver: root user does not have root role";
+const ROLE_EXISTS: &str = "etcdserver: role name already exists";
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Require every client to be a user; gives the user root the role root, if it lacks it
+    Enable(Endpoints),
+    /// Give every client full access; users and roles are kept
+    Disable(Endpoints),
+    /// Show whether authentication is on
+    Status(Query),
+    /// Make every client log in again
+    RevokeTokens(Endpoints),
+    /// Print a password's hash, for `recovery_hash` under [auth] in a config file; it needs no cluster
+    HashPassword(NewPassword),
+}
+
+pub async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Enable(endpoints) => enable(&endpoints).await?,
+        Command::Disable(endpoints) => {
+            change(&endpoints, async |mut auth| auth.auth_disable(AuthDisableRequest {}).await).await?;
+            say("Authentication is off.");
+        }
+        Command::Status(Query { format, endpoints }) => {
+            let status = look(&endpoints, async |mut auth| auth.auth_status(AuthStatusRequest {}).await).await?;
+            let status = status.into_inner();
+            format.print(&status, [if status.enabled { "Authentication is on." } else { "Authentication is off." }])?;
+        }
+        Command::RevokeTokens(endpoints) => {
+            change(&endpoints, async |mut auth| auth.revoke_tokens(AuthRevokeTokensRequest {}).await).await?;
+            say("Revoked all tokens. Every client must log in again.");
+        }
+        Command::HashPassword(password) => say(PasswordHash::of(password.read(ROOT)?.reveal())?.as_str()),
+    }
+    Ok(())
+}
+
+/// Makes a call of the Auth service that only reads.
+pub async fn look<T>(endpoints: &Endpoints, call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>) -> Result<T> {
+    endpoints.ask(Access::Read, async |channel| call(AuthClient::new(channel)).await).await
+}
+
+/// Makes a call of the Auth service that writes.
+pub async fn change<T>(
+    endpoints: &Endpoints,
+    call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>,
+) -> Result<T> {
+    endpoints.ask(Access::Write, async |channel| call(AuthClient::new(channel)).await).await
+}
+
+/// Gives the refusal if it is one of those `expected`.
+fn refusal<T>(outcome: Result<T, Status>, expected: &[&'static str]) -> Result<Option<&'static str>, Status> {
+    let Err(status) = outcome else { return Ok(None) };
+    expected.iter().find(|text| **text == status.message()).map(|text| Some(*text)).ok_or(status)
+}
+
+async fn enable(endpoints: &Endpoints) -> Result<()> {
+    let turn_on = async |mut auth: AuthClient<Caller>| auth.auth_enable(AuthEnableRequest {}).await;
+    match change(endpoints, async |auth| refusal(turn_on(auth).await, &[NO_ROOT_USER, NO_ROOT_ROLE])).await? {
+        None => {}
+        Some(NO_ROOT_USER) => bail!("there is no user root; add it first, with `epiraft user add root`"),
+        Some(_) => {
+            let role = AuthRoleAddRequest { name: ROOT.into() };
+            change(endpoints, async |mut auth| refusal(auth.role_add(role.clone()).await, &[ROLE_EXISTS])).await?;
+            let grant = AuthUserGrantRoleRequest { user: ROOT.into(), role: ROOT.into() };
+            change(endpoints, async |mut auth| auth.user_grant_role(grant.clone()).await).await?;
+            say("Gave the user root the role root.");
+            change(endpoints, turn_on).await?;
+        }
+    }
+    say("Authentication is on.");
+    Ok(())
+}

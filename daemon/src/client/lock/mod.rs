@@ -1,0 +1,84 @@
+//! `lock`: runs a command while it holds a lock, and has stopped it by the time that another could hold it.
+
+mod job;
+mod place;
+mod signals;
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use anyhow::{Error, Result};
+use tokio::time::Instant;
+
+use self::job::Job;
+pub use self::job::{TIED, Tied};
+use self::place::Place;
+use self::signals::Signals;
+use super::endpoints::Endpoints;
+use super::lease;
+
+/// `EX_TEMPFAIL` of sysexits.h.
+const LOST: u8 = 75;
+/// The longest time from SIGTERM to SIGKILL, once another may hold the lock already.
+const GRACE_WHEN_GONE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, clap::Args)]
+pub struct Lock {
+    /// The lock, whose keys are under NAME/
+    name: OsString,
+    /// The command and its arguments; it gets EPIRAFT_LOCK_KEY and EPIRAFT_LOCK_REVISION
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+    /// How long the lock outlasts a holder that has died, in seconds or as in 5m
+    #[arg(long, default_value = "10", value_parser = lease::seconds)]
+    ttl: i64,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+/// Ends the process with this code. Whatever had to be said has been.
+#[derive(Debug, thiserror::Error)]
+#[error("exit code {0}")]
+pub struct Exit(pub u8);
+
+impl Exit {
+    /// As a shell reports it.
+    fn by_signal(number: i32) -> Self {
+        Self(128 | number as u8)
+    }
+}
+
+impl Lock {
+    pub async fn run(self) -> Result<()> {
+        let granted = lease::grant(&self.endpoints, self.ttl).await?;
+        let mut signals = Signals::catch()?;
+        let mut place = Place::new(&self.endpoints, &self.name, &granted);
+        let outcome = tokio::select! {
+            turn = place.wait_for_turn() => turn.map(|()| None),
+            signal = signals.next() => Ok(Some(Exit::by_signal(signal.as_raw()))),
+        };
+        let outcome = match outcome {
+            Ok(None) => self.supervise(&mut place, &mut signals).await,
+            Ok(Some(interrupted)) => Ok(interrupted),
+            Err(error) => Err(error),
+        };
+        if let Err(error) = place.leave().await {
+            eprintln!("epiraft: the lock is left to expire: {error:#}");
+        }
+        Err(outcome.map_or_else(|error| error, Error::from))
+    }
+
+    async fn supervise(&self, place: &mut Place<'_>, signals: &mut Signals) -> Result<Exit> {
+        let mut job = Job::start(&self.command, place.variables())?;
+        let loss = tokio::select! {
+            biased;
+            loss = place.hold() => loss,
+            exit = job.run(signals) => return Ok(exit),
+        };
+        let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };
+        job.stop(place.latest_stop().saturating_duration_since(Instant::now()).min(grace)).await;
+        // Only now, because a write to standard error can block.
+        eprintln!("epiraft: stopped the command, because {}", loss.reason);
+        Ok(Exit(LOST))
+    }
+}

@@ -1,0 +1,47 @@
+//! Prints an answer for people, or as JSON.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, Write};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::endpoints::Endpoints;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Format {
+    /// Print a line of JSON for each answer or event, with keys and values in base64
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// The options of every command that prints one answer.
+#[derive(Debug, clap::Args)]
+pub struct Query {
+    #[command(flatten)]
+    pub format: Format,
+    #[command(flatten)]
+    pub endpoints: Endpoints,
+}
+
+impl Format {
+    pub fn print(self, answer: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
+        if self.json {
+            return print_json(answer);
+        }
+        let mut output = BufWriter::new(io::stdout());
+        for line in lines {
+            // Names are anyone's text, and must not steer the terminal.
+            writeln!(output, "{}", line.to_string().replace(char::is_control, "\u{fffd}"))?;
+        }
+        Ok(output.flush()?)
+    }
+}
+
+pub fn print_json(answer: &impl Serialize) -> Result<()> {
+    let mut output = BufWriter::new(io::stdout());
+    // As an I/O error, by which a closed pipe is known.
+    serde_json::to_writer(&mut output, answer).map_err(io::Error::from)?;
+    writeln!(output)?;
+    Ok(output.flush()?)
+}

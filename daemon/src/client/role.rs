@@ -1,0 +1,147 @@
+//! `role`: roles, and their grants on keys.
+
+use anyhow::Result;
+use api::proto::{
+    AuthRoleAddRequest, AuthRoleDeleteRequest, AuthRoleGetRequest, AuthRoleGrantPermissionRequest, AuthRoleListRequest,
+    AuthRoleRevokePermissionRequest, Permission, PermissionType,
+};
+use bytes::Bytes;
+use kv::KeyRange;
+
+use super::auth::{change, look};
+use super::endpoints::Endpoints;
+use super::keys::Keys;
+use super::output::Query;
+use crate::process::say;
+
+/// The lowest key. As the end of a range it means that there is none.
+const NUL: &[u8] = b"\0";
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Add a role, with no grants
+    Add(Named),
+    /// Print a role's grants
+    Get {
+        role: String,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Print the names of all roles
+    List(Query),
+    /// Delete a role, and take it from its users
+    Delete(Named),
+    /// Let a role read or write a key, or a range of keys
+    GrantPermission {
+        role: String,
+        #[arg(ignore_case = true)]
+        right: Right,
+        #[command(flatten)]
+        scope: Scope,
+    },
+    /// Take back the grant on exactly this key or range
+    RevokePermission {
+        role: String,
+        #[command(flatten)]
+        scope: Scope,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Named {
+    role: String,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Right {
+    Read,
+    Write,
+    Readwrite,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Scope {
+    #[command(flatten)]
+    keys: Keys,
+    /// Take every key from KEY on
+    #[arg(long, conflicts_with_all = ["end", "prefix"])]
+    from_key: bool,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+impl Scope {
+    fn split(self) -> (KeyRange, Endpoints) {
+        let mut keys = self.keys.range();
+        if self.from_key {
+            keys.end = Bytes::from_static(NUL);
+        }
+        if keys.start.is_empty() && !keys.end.is_empty() {
+            keys.start = Bytes::from_static(NUL);
+        }
+        (keys, self.endpoints)
+    }
+}
+
+pub async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Add(Named { role, endpoints }) => {
+            let request = AuthRoleAddRequest { name: role };
+            change(&endpoints, async |mut auth| auth.role_add(request.clone()).await).await?;
+            say(format_args!("Added the role {}.", request.name));
+        }
+        Command::Get { role, query } => {
+            let request = AuthRoleGetRequest { role };
+            let role = look(&query.endpoints, async |mut auth| auth.role_get(request.clone()).await).await?;
+            query.format.print(role.get_ref(), role.get_ref().perm.iter().map(describe_grant))?;
+        }
+        Command::List(query) => {
+            let all = look(&query.endpoints, async |mut auth| auth.role_list(AuthRoleListRequest {}).await).await?;
+            query.format.print(all.get_ref(), &all.get_ref().roles)?;
+        }
+        Command::Delete(Named { role, endpoints }) => {
+            let request = AuthRoleDeleteRequest { role };
+            change(&endpoints, async |mut auth| auth.role_delete(request.clone()).await).await?;
+            say(format_args!("Deleted the role {}.", request.role));
+        }
+        Command::GrantPermission { role, right, scope } => {
+            let (keys, endpoints) = scope.split();
+            let kind = match right {
+                Right::Read => PermissionType::Read,
+                Right::Write => PermissionType::Write,
+                Right::Readwrite => PermissionType::Readwrite,
+            };
+            let grant = Permission { perm_type: kind.into(), key: keys.start, range_end: keys.end };
+            let request = AuthRoleGrantPermissionRequest { name: role, perm: Some(grant.clone()) };
+            change(&endpoints, async |mut auth| auth.role_grant_permission(request.clone()).await).await?;
+            say(format_args!("Granted {}: {}.", request.name, describe_grant(&grant)));
+        }
+        Command::RevokePermission { role, scope } => {
+            let (KeyRange { start, end }, endpoints) = scope.split();
+            let request = AuthRoleRevokePermissionRequest { role, key: start.clone(), range_end: end.clone() };
+            change(&endpoints, async |mut auth| auth.role_revoke_permission(request.clone()).await).await?;
+            say(format_args!("Revoked from {}: {}.", request.role, describe_keys(&start, &end)));
+        }
+    }
+    Ok(())
+}
+
+fn describe_grant(grant: &Permission) -> String {
+    format!("{} {}", grant.perm_type().as_str_name().to_lowercase(), describe_keys(&grant.key, &grant.range_end))
+}
+
+fn describe_keys(start: &Bytes, end: &Bytes) -> String {
+    let quoted = |key: &[u8]| match str::from_utf8(key) {
+        Ok(text) => format!("{text:?}"),
+        Err(_) => format!("\"{}\"", key.escape_ascii()),
+    };
+    match &end[..] {
+        [] => format!("key {}", quoted(start)),
+        NUL if start.is_empty() || start == NUL => "all keys".to_owned(),
+        NUL => format!("from {} on", quoted(start)),
+        _ if KeyRange::prefix(start.clone()).end == end => format!("prefix {}", quoted(start)),
+        _ => format!("from {} up to {}", quoted(start), quoted(end)),
+    }
+}

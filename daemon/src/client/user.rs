@@ -1,0 +1,119 @@
+//! `user`: users, their passwords, and the roles that they have.
+
+use anyhow::{Result, ensure};
+use api::proto::{
+    AuthUserAddRequest, AuthUserChangePasswordRequest, AuthUserDeleteRequest, AuthUserGetRequest,
+    AuthUserGrantRoleRequest, AuthUserListRequest, AuthUserRevokeRoleRequest, UserAddOptions,
+};
+
+use super::auth::{change, look};
+use super::endpoints::Endpoints;
+use super::output::Query;
+use super::passwords::NewPassword;
+use crate::process::say;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Add a user, with a password from a prompt, a file or standard input
+    Add {
+        /// The user is known only by the common name of a client certificate
+        #[arg(long, conflicts_with = "new_password_file")]
+        no_password: bool,
+        #[command(flatten)]
+        account: Account,
+    },
+    /// Change a user's password
+    Passwd(Account),
+    /// Print a user's roles
+    Get {
+        name: String,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Print the names of all users
+    List(Query),
+    /// Delete a user
+    Delete {
+        name: String,
+        #[command(flatten)]
+        endpoints: Endpoints,
+    },
+    /// Give a user a role
+    GrantRole(Holding),
+    /// Take a role from a user
+    RevokeRole(Holding),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Account {
+    name: String,
+    #[command(flatten)]
+    password: NewPassword,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Holding {
+    #[arg(value_name = "USER")]
+    name: String,
+    role: String,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+impl Account {
+    /// At a terminal, the caller's own password is asked for first.
+    fn new_password(&self) -> Result<String> {
+        self.endpoints.login.prepare()?;
+        Ok(self.password.read(&self.name)?.reveal().to_owned())
+    }
+}
+
+pub async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Add { no_password, account } => {
+            // etcdctl takes NAME:PASSWORD here, which would put the password into a name.
+            ensure!(no_password || !account.name.contains(':'), "a user with a password has no `:` in its name");
+            let request = AuthUserAddRequest {
+                name: account.name.clone(),
+                password: if no_password { String::new() } else { account.new_password()? },
+                options: Some(UserAddOptions { no_password }),
+                ..Default::default()
+            };
+            change(&account.endpoints, async |mut auth| auth.user_add(request.clone()).await).await?;
+            say(format_args!("Added the user {}.", account.name));
+        }
+        Command::Passwd(account) => {
+            let (name, password) = (account.name.clone(), account.new_password()?);
+            let request = AuthUserChangePasswordRequest { name, password, ..Default::default() };
+            change(&account.endpoints, async |mut auth| auth.user_change_password(request.clone()).await).await?;
+            say(format_args!("Changed the password of {}.", account.name));
+        }
+        Command::Get { name, query } => {
+            let request = AuthUserGetRequest { name };
+            let user = look(&query.endpoints, async |mut auth| auth.user_get(request.clone()).await).await?;
+            query.format.print(user.get_ref(), &user.get_ref().roles)?;
+        }
+        Command::List(query) => {
+            let all = look(&query.endpoints, async |mut auth| auth.user_list(AuthUserListRequest {}).await).await?;
+            query.format.print(all.get_ref(), &all.get_ref().users)?;
+        }
+        Command::Delete { name, endpoints } => {
+            let request = AuthUserDeleteRequest { name };
+            change(&endpoints, async |mut auth| auth.user_delete(request.clone()).await).await?;
+            say(format_args!("Deleted the user {}.", request.name));
+        }
+        Command::GrantRole(Holding { name, role, endpoints }) => {
+            let request = AuthUserGrantRoleRequest { user: name, role };
+            change(&endpoints, async |mut auth| auth.user_grant_role(request.clone()).await).await?;
+            say(format_args!("Gave {} the role {}.", request.user, request.role));
+        }
+        Command::RevokeRole(Holding { name, role, endpoints }) => {
+            let request = AuthUserRevokeRoleRequest { name, role };
+            change(&endpoints, async |mut auth| auth.user_revoke_role(request.clone()).await).await?;
+            say(format_args!("Took the role {} from {}.", request.role, request.name));
+        }
+    }
+    Ok(())
+}
