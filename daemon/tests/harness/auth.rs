@@ -3,14 +3,11 @@
 use api::client::{Code, Tls, Token};
 use api::proto::{AuthClient, AuthenticateRequest};
 
+pub use super::users::password;
 use super::*;
 
 /// For the table `auth`.
 pub const SHORT_TOKENS: &str = r#"token_ttl = "2s""#;
-
-pub fn password(user: &str) -> String {
-    format!("secret of {user}")
-}
 
 /// Has a client command log in.
 pub fn by(user: &str, mut command: Command) -> Command {
@@ -23,8 +20,15 @@ pub async fn log_in(channel: &Channel, user: &str) -> Result<Token, Status> {
     Token::new(&AuthClient::new(channel.clone()).authenticate(request).await?.get_ref().token)
 }
 
+/// Users need a feature level that a new cluster reaches a moment after it serves. It leaves no role behind.
+pub async fn until_ready_for_users(command: impl Fn(&str) -> Command) {
+    until("roles can be added", async || finish(&mut command("role add probe"), "").await.0 == Some(0)).await;
+    succeeds(&mut command("role delete probe")).await;
+}
+
 /// Adds root, and a user `app` who may read and write under `prefix`, and turns authentication on.
 pub async fn enable_with(command: impl Fn(&str) -> Command, prefix: &str) {
+    until_ready_for_users(&command).await;
     for user in ["root", "app"] {
         let (code, output) = finish(&mut command(&format!("user add {user}")), &password(user)).await;
         assert_eq!(code, Some(0), "{output}");
@@ -36,19 +40,29 @@ pub async fn enable_with(command: impl Fn(&str) -> Command, prefix: &str) {
 }
 
 impl Cluster {
+    /// One member with short tokens and authentication on, whose TLS asks for no client certificate.
+    pub async fn with_passwords_over_tls(setting: &str, prefix: &str) -> Self {
+        let builder = Self::of(1, protocol::Mode::default()).with("tls.client", r#"certificates = "none""#);
+        let mut cluster = builder.with("auth", SHORT_TOKENS).with("auth", setting).init().await;
+        cluster.start(0);
+        enable_with(|line| cluster.command_over_tls(line), prefix).await;
+        cluster
+    }
+
+    pub fn server_only_tls(&self) -> Tls {
+        Tls { ca: Some(self.path("ca.pem")), ..Tls::default() }
+    }
+
+    pub fn command_over_tls(&self, line: &str) -> Command {
+        self.command(&format!("{line} --cacert ca.pem"))
+    }
+
     pub async fn enable_auth(&self, prefix: &str) {
-        self.until_ready_for_users().await;
         enable_with(|line| self.command(line), prefix).await;
         for member in self.running() {
             let is_on = async || succeeds(&mut self.ask(member, &["auth", "status"])).await.contains("is on");
             until("every member knows that authentication is on", is_on).await;
         }
-    }
-
-    /// Users need a feature level that a new cluster reaches a moment after it serves.
-    pub async fn until_ready_for_users(&self) {
-        until("roles can be added", async || finish(&mut self.command("role add probe"), "").await.0 == Some(0)).await;
-        succeeds(&mut self.command("role delete probe")).await;
     }
 
     /// Waits until a token that is made now is refused. Every earlier one has expired by then.

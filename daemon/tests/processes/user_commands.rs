@@ -6,7 +6,7 @@ use api::PasswordHash;
 use api::client::Tls;
 use protocol::Mode;
 
-use crate::harness::auth::{SHORT_TOKENS, by, password};
+use crate::harness::auth::{SHORT_TOKENS, by, password, until_ready_for_users};
 use crate::harness::{Cluster, Process, epiraft, fails, finish, succeeds, until};
 
 async fn as_root(cluster: &Cluster, line: &str) -> String {
@@ -16,7 +16,7 @@ async fn as_root(cluster: &Cluster, line: &str) -> String {
 #[tokio::test]
 async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     let cluster = &Cluster::of(1, Mode::default()).start().await;
-    cluster.until_ready_for_users().await;
+    until_ready_for_users(|line| cluster.command(line)).await;
     fails(&mut cluster.command("auth enable"), 1, "`epiraft user add root`").await;
     fails(&mut cluster.command("user add root"), 1, "the password is empty").await;
     fails(&mut cluster.command("user add root:secret"), 1, "no `:`").await;
@@ -67,14 +67,14 @@ async fn a_refusal_is_final_and_says_what_to_do() {
         (by("app", cluster.command("lock other -- true")), "No role of `app`"),
         (by("nobody", cluster.command("put app/key tea")), "Check that `nobody` exists"),
         (cluster.command("put app/key tea --user app"), "no terminal"),
-        (cluster.command("put app/key tea --user app:secret"), "only a name"),
+        (cluster.command("put app/key tea --user app:sesame"), "only a name"),
         (cluster.command("put app/key tea --user app --password-file absent"), "cannot read a password from absent"),
     ] {
         let (code, output) = finish(&mut command, "").await;
         assert!(code == Some(1) && output.contains(hint), "{command:?}: {output}");
-        assert!(!output.contains("may or may not") && !output.contains("secret"), "{command:?}: {output}");
+        assert!(!output.contains("may or may not") && !output.contains("sesame"), "{command:?}: {output}");
     }
-    assert!(!as_root(cluster, "put --help").await.contains("secret"));
+    assert!(!as_root(cluster, "put --help").await.contains("sesame"));
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use api::client::{self, Channel, Code, Status, Streaming, Tls};
+use api::client::{self, Channel, Code, Status, Streaming, Tls, Transport};
 use api::proto::compare::TargetUnion;
 use api::proto::request_op::Request;
 use api::proto::watch_request::RequestUnion;
@@ -33,7 +33,7 @@ pub async fn start_etcd(cluster: &Cluster) -> (Process, String) {
 }
 
 /// An answer without the numbers that name its cluster, member and term.
-fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
+pub fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
     let answer = answer.map_err(|status| (status.code(), status.message().to_owned()))?;
     let mut answer = serde_json::to_value(answer).unwrap();
     answer["header"] = answer["header"]["revision"].take();
@@ -141,7 +141,7 @@ fn watch(random: &mut StdRng, compacted: i64, revision: i64) -> WatchRequest {
     WatchRequest { request_union: Some(RequestUnion::CreateRequest(request)) }
 }
 
-async fn next(answers: &mut Streaming<WatchResponse>) -> WatchResponse {
+pub async fn next(answers: &mut Streaming<WatchResponse>) -> WatchResponse {
     let answer = tokio::time::timeout(Duration::from_secs(20), answers.message()).await;
     WatchResponse { header: None, ..answer.expect("a watch fell silent").unwrap().unwrap() }
 }
@@ -171,7 +171,7 @@ async fn watch_both(channels: &[Channel; 2], request: WatchRequest) -> impl Asyn
     }
 }
 
-async fn renew(channel: &Channel, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
+pub async fn renew(channel: &(impl Transport + Clone), id: i64) -> Result<LeaseKeepAliveResponse, Status> {
     let requests = futures_util::stream::iter([LeaseKeepAliveRequest { id }]);
     Ok(LeaseClient::new(channel.clone()).lease_keep_alive(requests).await?.into_inner().message().await?.unwrap())
 }

@@ -1,8 +1,10 @@
 //! etcd's own Go client, as Debian packages it, while members stop and start.
 
+use api::client::Tls;
 use protocol::Mode;
 use rustix::process::Signal;
 
+use crate::harness::auth::{SHORT_TOKENS, password};
 use crate::harness::{Cluster, Process, until};
 use crate::tool;
 
@@ -11,6 +13,10 @@ struct Program(Process);
 
 impl Program {
     async fn start(name: &str, cluster: &Cluster, members: &[usize]) -> Self {
+        Self::start_as(None, name, cluster, members).await
+    }
+
+    async fn start_as(user: Option<&str>, name: &str, cluster: &Cluster, members: &[usize]) -> Self {
         let (binary, mut build) = (cluster.path(name), tool("go"));
         // Without modules Go reads Debian's sources, and fetches nothing. Its cache is in the home folder.
         build.env("GO111MODULE", "off").env("GOPATH", "/usr/share/gocode");
@@ -21,6 +27,9 @@ impl Program {
         assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
 
         let mut command = tool(binary.to_str().unwrap());
+        if let Some(user) = user {
+            command.env("CLIENT_USER", user).env("CLIENT_PASSWORD", password(user));
+        }
         command.arg(name).args(members.iter().map(|member| cluster.endpoint(*member)));
         Self(Process::start(&mut command, &cluster.path("go.log")))
     }
@@ -64,4 +73,19 @@ async fn a_rolling_restart_fails_none_of_a_clients_writes() {
         restart(&mut cluster, member).await;
         program.goes_on(&format!("after restart {step}")).await;
     }
+}
+
+#[tokio::test]
+async fn a_client_with_a_password_logs_in_again_by_itself() {
+    let builder = Cluster::of(3, Mode::default()).with("auth", SHORT_TOKENS).option("--priority=n0=never");
+    let mut cluster = builder.start_voting().await;
+    cluster.enable_auth("go/").await;
+    let mut program = Program::start_as(Some("app"), "session", &cluster, &[0]).await;
+    program.goes_on("at first").await;
+    cluster.until_tokens_expire(0, &Tls::default()).await;
+    program.goes_on("after its token has expired").await;
+    cluster.until_tokens_expire(0, &Tls::default()).await;
+    assert!(cluster.stop(&[0], Signal::TERM).await[0].success());
+    cluster.start(0);
+    program.goes_on("after a restart of its member").await;
 }

@@ -8,6 +8,7 @@ mod history;
 #[path = "../processes/watchers.rs"]
 mod watchers;
 
+mod auth;
 mod clock;
 mod commands;
 mod company_ca;

@@ -10,6 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::harness::auth::{by, password};
 use crate::harness::{Cluster, Process, eventually, finish, http, succeeds, until};
 use crate::namespace::isolated;
 use crate::tool;
@@ -30,13 +31,19 @@ fn programs() -> PathBuf {
 
 impl Database {
     async fn start(cluster: &Cluster, number: usize) -> Self {
+        Self::start_with(cluster, number, json!({})).await
+    }
+
+    /// `etcd3` has further settings for Patroni's client. It finds the cluster's CA as `ca.pem`.
+    async fn start_with(cluster: &Cluster, number: usize, mut etcd3: Value) -> Self {
+        etcd3["hosts"] = cluster.all().map(|member| cluster.endpoint(member)).collect();
         let (folder, host) = (TempDir::new().unwrap(), cluster.subnet.host(10 + number).to_string());
         let (api, address) = (format!("{host}:8008"), format!("{host}:5432"));
         let config = json!({
             "scope": "test",
             "name": host,
             "restapi": {"listen": api, "connect_address": api},
-            "etcd3": {"hosts": cluster.all().map(|member| cluster.endpoint(member)).collect::<Vec<_>>()},
+            "etcd3": etcd3,
             // Later releases of Patroni raise the ttl to 20.
             "bootstrap": {"dcs": {"ttl": 10, "loop_wait": 1, "retry_timeout": 4}, "initdb": ["no-sync"]},
             "postgresql": {
@@ -53,6 +60,7 @@ impl Database {
             "watchdog": {"mode": "off"},
         });
         fs::write(folder.path().join("patroni.yml"), config.to_string()).unwrap();
+        fs::copy(cluster.path("ca.pem"), folder.path().join("ca.pem")).unwrap();
         // PostgreSQL refuses to run as root.
         let id = async |flag| succeeds(tool("id").args([flag, "postgres"])).await.trim().parse().unwrap();
         succeeds(tool("chown").args(["-R", "postgres"]).arg(folder.path())).await;
@@ -126,5 +134,38 @@ fn patroni_outlives_our_leader_and_fails_over_without_its_primary() {
         until("it takes writes", async || standby.query("insert into drinks values ('milk')").await.is_some()).await;
         assert_eq!(standby.query("table drinks order by name").await.unwrap(), "coffee\nmilk\n");
         assert_eq!(cluster.client(survivor).await.get(LEADER_KEY).await.unwrap().as_ref(), Some(&standby.host));
+    });
+}
+
+#[test]
+fn patroni_logs_in_with_a_password_over_tls_and_again_after_its_token_expires() {
+    isolated(async |_| {
+        let cluster = Cluster::with_passwords_over_tls("extend_tokens = false", "/service/").await;
+        let settings = json!({"username": "app", "password": password("app"), "protocol": "https", "cacert": "ca.pem"});
+        let as_root = async |line: &str| succeeds(&mut by("root", cluster.command_over_tls(line))).await;
+        let leader_key = async || {
+            let found: Value = serde_json::from_str(&as_root(&format!("get {LEADER_KEY} --json")).await).unwrap();
+            found["kvs"][0].clone()
+        };
+        let primary = Database::start_with(&cluster, 0, settings.clone()).await;
+        until("the first is primary", async || primary.is("primary")).await;
+        let before = leader_key().await;
+        let standby = Database::start_with(&cluster, 1, settings).await;
+        until("the second is a replica", async || standby.is("replica")).await;
+
+        // Only renewals with tokens that have expired, or new ones, can keep the key for longer than its lease.
+        cluster.until_tokens_expire(0, &cluster.server_only_tls()).await;
+        let lease = before["lease"].as_str().unwrap().parse::<i64>().unwrap();
+        let lease: Value = serde_json::from_str(&as_root(&format!("lease timetolive {lease:x} --json")).await).unwrap();
+        as_root(&format!("put timer set --ttl {}", lease["grantedTTL"].as_str().unwrap())).await;
+        until("a whole TTL has passed", async || as_root("get timer").await.is_empty()).await;
+        assert_eq!(leader_key().await, before);
+        assert!(primary.is("primary") && standby.is("replica"));
+
+        // Taking the key is a write, for which the second must log in again.
+        drop(primary);
+        until("the second is primary", async || standby.is("primary")).await;
+        assert_eq!(as_root(&format!("get {LEADER_KEY} --values-only")).await.trim(), standby.host);
+        assert!(standby.patroni.output().contains("Invalid auth token"));
     });
 }

@@ -1,7 +1,8 @@
 // Keeps etcd's Go client at work, and exits at its first failure.
 //
-// The arguments are the kind of work, "leases" or "writes", and the endpoints. For each line of its input the program
-// checks that the work goes on, and then prints "passed" and that line. It ends with its input.
+// The arguments are the kind of work, "leases", "writes" or "session", and the endpoints. For each line of its input
+// the program checks that the work goes on, and then prints "passed" and that line. It ends with its input. It logs in
+// if CLIENT_USER and CLIENT_PASSWORD are set.
 package main
 
 import (
@@ -17,10 +18,15 @@ import (
 const pollInterval = 20 * time.Millisecond
 
 // Each starts its work, and returns the check.
-var kinds = map[string]func(*clientv3.Client) func(){"leases": holdLeases, "writes": keepWriting}
+var kinds = map[string]func(*clientv3.Client) func(){"leases": holdLeases, "writes": keepWriting, "session": holdSession}
 
 func main() {
-	client, err := clientv3.New(clientv3.Config{Endpoints: os.Args[2:], DialTimeout: 10 * time.Second})
+	client, err := clientv3.New(clientv3.Config{
+		Endpoints:   os.Args[2:],
+		DialTimeout: 10 * time.Second,
+		Username:    os.Getenv("CLIENT_USER"),
+		Password:    os.Getenv("CLIENT_PASSWORD"),
+	})
 	must("connecting", err)
 	check := kinds[os.Args[1]](client)
 	for input := bufio.NewScanner(os.Stdin); input.Scan(); {

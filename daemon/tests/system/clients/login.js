@@ -1,0 +1,30 @@
+// Logs in with the npm `etcd3` client, and works before and after a line of input says that its token has expired.
+// The arguments are the endpoint and the CA's certificate.
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import process from "node:process";
+import { Etcd3, EtcdPermissionDeniedError } from "etcd3";
+
+const client = new Etcd3({
+  hosts: process.argv[2],
+  credentials: { rootCertificate: readFileSync(process.argv[3]) },
+  auth: { username: "app", password: process.env.CLIENT_PASSWORD },
+});
+const watcher = await client.watch().key("app/key").create();
+const lease = client.lease(30);
+
+async function work(value) {
+  const seen = once(watcher, "put");
+  await lease.put("app/key").value(value);
+  assert.equal((await seen)[0].value.toString(), value);
+  assert.equal((await lease.keepaliveOnce()).TTL, "30");
+  await (await client.lock("app/lock").acquire()).release();
+  await assert.rejects(client.get("other").string(), EtcdPermissionDeniedError);
+}
+
+await work("before");
+process.stdout.write("ready\n");
+await once(process.stdin, "data");
+await work("after");
+process.stdout.write("passed\n", () => process.exit(0));
