@@ -6,11 +6,13 @@ import { readFileSync } from "node:fs";
 import process from "node:process";
 import { Etcd3, EtcdPermissionDeniedError } from "etcd3";
 
-const client = new Etcd3({
+const options = {
   hosts: process.argv[2],
   credentials: { rootCertificate: readFileSync(process.argv[3]) },
   auth: { username: "app", password: process.env.CLIENT_PASSWORD },
-});
+};
+const [client, idle] = [new Etcd3(options), new Etcd3(options)];
+await idle.get("app/key").string();
 const watcher = await client.watch().key("app/key").create();
 const lease = client.lease(30);
 
@@ -27,4 +29,9 @@ await work("before");
 process.stdout.write("ready\n");
 await once(process.stdin, "data");
 await work("after");
+
+// The library logs in again only for a call that is no stream. Until then it reopens a watch with the old token.
+const late = idle.watch().key("app/key").watcher();
+assert.match((await once(late, "disconnected"))[0].message, /invalid auth token/);
+await Promise.all([once(late, "connected"), idle.get("app/key").string()]);
 process.stdout.write("passed\n", () => process.exit(0));
