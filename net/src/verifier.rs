@@ -21,9 +21,9 @@ pub struct Verifier {
     lists: Vec<Arc<RevocationList>>,
     demands_certificate: bool,
     roots: Arc<RootCertStore>,
-    /// rustls ignores a root's limit on the length of a chain. Were the limit not kept here, a client whose certificate
-    /// is marked `CA:TRUE` could issue itself a member's.
-    takes_intermediates: bool,
+    /// The names of the roots that forbid other CAs beneath them. rustls ignores that limit. Were it not kept here, a
+    /// client whose certificate is marked `CA:TRUE` could issue itself a member's, or root's.
+    leaf_issuers: Vec<Vec<u8>>,
     provider: Arc<CryptoProvider>,
     standard: Arc<dyn ClientCertVerifier>,
 }
@@ -42,8 +42,9 @@ impl Verifier {
         let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
         let standard = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
         let standard = standard.map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
-        let takes_intermediates = authorities.iter().any(|authority| authority.may_delegate);
-        Ok(Self { authorities, lists, demands_certificate: true, roots, takes_intermediates, provider, standard })
+        let limited = authorities.iter().zip(&roots.roots).filter(|(authority, _)| !authority.may_delegate);
+        let leaf_issuers = limited.map(|(_, root)| root.subject.to_vec()).collect();
+        Ok(Self { authorities, lists, demands_certificate: true, roots, leaf_issuers, provider, standard })
     }
 
     pub(crate) fn authorities(&self) -> &[Certificate] {
@@ -75,8 +76,11 @@ impl Verifier {
         }
     }
 
-    fn usable<'a>(&self, intermediates: &'a [CertificateDer<'a>]) -> &'a [CertificateDer<'a>] {
-        if self.takes_intermediates { intermediates } else { &[] }
+    /// A chain is built by comparing these same bytes, so none can lead through an intermediate to such a root.
+    fn usable<'a>(&self, intermediates: &[CertificateDer<'a>]) -> Vec<CertificateDer<'a>> {
+        let is_allowed =
+            |parsed: webpki::EndEntityCert<'_>| self.leaf_issuers.iter().all(|name| name != parsed.issuer());
+        intermediates.iter().filter(|&der| der.try_into().is_ok_and(is_allowed)).cloned().collect()
     }
 }
 
@@ -122,7 +126,7 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let verified = self.standard.verify_client_cert(certificate, self.usable(intermediates), now)?;
+        let verified = self.standard.verify_client_cert(certificate, &self.usable(intermediates), now)?;
         self.check_lists(intermediates.iter().chain([certificate])).map(|()| verified)
     }
 
@@ -142,7 +146,7 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         let parsed = ParsedCertificate::try_from(certificate)?;
         let algorithms = self.provider.signature_verification_algorithms.all;
-        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, self.usable(intermediates), now, algorithms)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, &self.usable(intermediates), now, algorithms)?;
         self.check_lists(intermediates.iter().chain([certificate])).map(|()| ServerCertVerified::assertion())
     }
 

@@ -144,6 +144,18 @@ fn a_certificate_marked_as_a_ca_issues_no_member_if_the_root_forbids_it() {
 }
 
 #[test]
+fn each_trusted_root_keeps_its_own_limit_on_intermediates() {
+    let limited = Signer::root("limited", BasicConstraints::Constrained(0));
+    let free = Signer::root("free", BasicConstraints::Unconstrained);
+    let member = credentials(&format!("{}{}", limited.pem, free.pem), &limited.issue(|_| ()));
+    for (root, is_admitted) in [(&limited, false), (&free, true)] {
+        let client = || limited.client(&TLS13, Some(&root.intermediate().issue(|_| ())));
+        assert_eq!(shake(client(), member.client_port()).is_ok(), is_admitted);
+        assert_eq!(shake(client(), member.accepting_peers()).is_ok(), is_admitted);
+    }
+}
+
+#[test]
 fn a_refusal_is_explained() {
     let [ca, other] = ["ca", "other"].map(|name| Signer::root(name, BasicConstraints::Constrained(0)));
     let year = |year| rcgen::date_time_ymd(year, 1, 1);
