@@ -104,6 +104,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
+    let began_settled = apply::is_settled(&recovered, folder_id);
     let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
     let own = Own { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
@@ -134,7 +135,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     metrics.term.set(term.0 as i64);
     metrics.commit_index.set(applied.0 as i64);
     metrics.applied_index.set(applied.0 as i64);
-    let (hash, began_empty) = (state.hash(), state.is_blank());
+    let hash = state.hash();
     let status =
         Status { cluster, member: machines.me, term, leader: None, mode: settings.mode, commit: applied, applied };
     let shared = Arc::new(Shared::new(state, status, committed.clone(), &settings, metrics.clone()));
@@ -166,7 +167,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded, began_empty);
+    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded, began_settled);
     let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
     let applier = Applier { audit: machines.audit, workers: workers.clone(), shared: shared.clone() };
     let applier_thread = start_arbiter("applier".to_owned())?;

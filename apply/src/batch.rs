@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use kv::{Command, Outcome, Store};
-use protocol::{Body, Entry, Index, Recovered, Ticket, audit};
+use protocol::{Body, Entry, FolderId, Index, Recovered, Ticket, audit};
 
 /// A command that this version cannot read must not be skipped: the members would diverge.
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +76,22 @@ pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Obse
     recovered.committed().try_for_each(|entry| one(store, entry, None, observer))
 }
 
+/// Whether the state that [`replay`] gives may be shown by its own users and roles, before any peer is heard from.
+///
+/// It may not while the folder is still being filled: that passes through states that were history before it was made,
+/// such as those from before auth was on. A folder is put on record after all of those. Nor may it if the log goes on
+/// with a change to auth, which this member may have enforced already.
+pub fn is_settled(recovered: &Recovered, folder: FolderId) -> bool {
+    let in_snapshot = recovered.snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
+    let is_filled = match in_snapshot.chain(recovered.committed().filter_map(|(_, entry)| entry.membership())).last() {
+        Some(membership) => membership.members().iter().any(|member| member.folder == Some(folder)),
+        // It was restored from a backup, and its cluster is not founded yet.
+        None => recovered.snapshot.is_some(),
+    };
+    let mut rest = recovered.entries.iter().skip(recovered.committed().count()).filter_map(command);
+    is_filled && !rest.any(|command| Command::is_auth_change(command))
+}
+
 impl Batch {
     pub fn last(&self) -> Index {
         self.first.plus(self.entries.len().saturating_sub(1))
@@ -114,9 +130,25 @@ impl Batch {
 #[cfg(test)]
 mod tests {
     use kv::{Delete, KeyRange};
-    use protocol::{Session, Term};
+    use protocol::{Member, Membership, Session, Term};
 
     use super::*;
+
+    #[test]
+    fn a_state_is_settled_once_its_folder_is_on_record_and_no_change_to_auth_is_in_doubt() {
+        let listing = |folder| {
+            let member = Member { folder: Some(FolderId(folder)), ..Member::new("n1", "host:1") };
+            Body::Members(None, Ok(Membership::founding(vec![member]).unwrap().into()))
+        };
+        let command = |command: Command| Body::Command(Session(1), Ticket(1), command.encode());
+        let bodies = [listing(1), listing(2), command(Command::Auth(kv::AuthChange::Disable)), command(Command::Sweep)];
+        let is_settled = |commit, length| {
+            let entries = bodies.iter().take(length).map(|body| Entry::new(Term(1), body.clone())).collect();
+            is_settled(&Recovered { entries, commit: Index(commit), ..Recovered::default() }, FolderId(2))
+        };
+        assert_eq!([0, 1, 2].map(|commit| is_settled(commit, 2)), [false, false, true]);
+        assert_eq!([2, 3].map(|commit| is_settled(commit, 4)), [false, true]);
+    }
 
     #[test]
     fn a_command_that_may_take_long_is_a_run_of_its_own_and_brief_runs_are_short() {

@@ -7,4 +7,4 @@ mod backlog;
 mod batch;
 
 pub use backlog::Backlog;
-pub use batch::{Applied, Batch, Observer, Run, Unreadable, replay};
+pub use batch::{Applied, Batch, Observer, Run, Unreadable, is_settled, replay};

@@ -138,6 +138,11 @@ impl Command {
         encoded.starts_with(&[FORMAT, COMPACT])
     }
 
+    /// Tells without decoding.
+    pub fn is_auth_change(encoded: &[u8]) -> bool {
+        encoded.starts_with(&[FORMAT, AUTH])
+    }
+
     /// Whether it can change which leases exist, for how long, or who may change that. Tells without decoding.
     pub fn concerns_leases(encoded: &[u8]) -> bool {
         matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH, ..])

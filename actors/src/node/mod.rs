@@ -49,7 +49,7 @@ struct Inner {
     stopping: watch::Sender<bool>,
     election_timeout: Duration,
     began_in_cluster: bool,
-    began_empty: bool,
+    began_settled: bool,
 }
 
 fn take(limit: &Arc<Semaphore>, count: usize) -> Result<OwnedSemaphorePermit, RequestError> {
@@ -66,7 +66,7 @@ impl Node {
         network: Network,
         settings: &Settings,
         began_in_cluster: bool,
-        began_empty: bool,
+        began_settled: bool,
     ) -> Self {
         let limits = [settings.max_pending_bytes, settings.max_pending_requests];
         let [room, places] = limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
@@ -80,7 +80,7 @@ impl Node {
             stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,
             began_in_cluster,
-            began_empty,
+            began_settled,
         }))
     }
 
@@ -89,9 +89,9 @@ impl Node {
         self.0.began_in_cluster
     }
 
-    /// Whether the store held nothing at the start. It may then be filled by replaying the whole history.
-    pub fn began_empty(&self) -> bool {
-        self.0.began_empty
+    /// As [`apply::is_settled`] found at the start.
+    pub fn began_settled(&self) -> bool {
+        self.0.began_settled
     }
 
     /// With auth on, only a chore can do without an author.

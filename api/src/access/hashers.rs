@@ -1,7 +1,7 @@
 //! The threads that hash passwords, and the order in which they serve.
 //!
-//! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. So the turn goes to whoever has asked for
-//! least in vain, and those who have just failed leave the threads idle for three quarters of the time.
+//! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. So the turn goes first to a connection
+//! that has shown this user's password before, then to whoever has asked for least in vain, and those who have just failed leave the threads idle for three quarters of the time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
@@ -21,9 +21,13 @@ const HALF_LIFE: Duration = Duration::from_secs(10);
 /// After a failure, those who have failed wait this many times as long as it took.
 const REST_FACTOR: u32 = 3;
 
-/// The places of one request's counters: for its host with the user that it names, its host, and its connection.
 #[derive(Clone, Copy)]
-struct Claimant([usize; 3]);
+struct Claimant {
+    /// Those of its counters: for its host with the user that it names, its host, and its connection.
+    places: [usize; 3],
+    /// A hash of its connection and that user.
+    mark: u64,
+}
 
 struct Job {
     claimant: Claimant,
@@ -38,6 +42,8 @@ struct Queue {
     debts: [Vec<u32>; 3],
     /// By host and user.
     failures: Vec<u32>,
+    /// By connection, the mark of the last request if that succeeded.
+    proven: Vec<Option<u64>>,
     halved: Instant,
     rest_until: Instant,
     threads: usize,
@@ -52,6 +58,7 @@ impl Queue {
             jobs: Vec::new(),
             debts: [counters(), counters(), counters()],
             failures: counters(),
+            proven: vec![None; COUNTERS],
             halved: now,
             rest_until: now,
             threads: 0,
@@ -61,17 +68,25 @@ impl Queue {
     }
 
     fn has_failed(&self, claimant: Claimant) -> bool {
-        self.failures[claimant.0[0]] > 0
+        self.failures[claimant.places[0]] > 0 && !self.is_proven(claimant)
+    }
+
+    fn is_proven(&self, claimant: Claimant) -> bool {
+        self.proven[claimant.places[2]] == Some(claimant.mark)
     }
 
     /// The lowest is served first.
-    fn rank(&self, place: usize) -> (bool, [u32; 3], usize) {
+    fn rank(&self, place: usize) -> ([bool; 2], [u32; 3], usize) {
         let claimant = self.jobs[place].claimant;
-        (self.has_failed(claimant), [0, 1, 2].map(|row| self.debts[row][claimant.0[row]]), place)
+        (
+            [!self.is_proven(claimant), self.has_failed(claimant)],
+            [0, 1, 2].map(|row| self.debts[row][claimant.places[row]]),
+            place,
+        )
     }
 
     fn add_debt(&mut self, claimant: Claimant, change: i32) {
-        for (row, place) in self.debts.iter_mut().zip(claimant.0) {
+        for (row, place) in self.debts.iter_mut().zip(claimant.places) {
             row[place] = row[place].saturating_add_signed(change);
         }
     }
@@ -101,10 +116,12 @@ impl Queue {
     }
 
     fn on_done(&mut self, claimant: Claimant, was_honest: bool, began: Instant, now: Instant) {
+        let proven = &mut self.proven[claimant.places[2]];
+        *proven = if was_honest { Some(claimant.mark) } else { proven.filter(|&mark| mark != claimant.mark) };
         if was_honest {
             return self.add_debt(claimant, -1);
         }
-        self.failures[claimant.0[0]] = self.failures[claimant.0[0]].saturating_add(1);
+        self.failures[claimant.places[0]] = self.failures[claimant.places[0]].saturating_add(1);
         self.rest_until = now + (now - began) * REST_FACTOR;
     }
 }
@@ -158,7 +175,7 @@ impl Hashers {
             IpAddr::V6(host) => (host.to_bits() >> 64) as u64,
         };
         let hashes = [self.places.hash_one((host, user)), self.places.hash_one(host), self.places.hash_one(client)];
-        Claimant(hashes.map(|hash| hash as usize % COUNTERS))
+        Claimant { places: hashes.map(|hash| hash as usize % COUNTERS), mark: self.places.hash_one((client, user)) }
     }
 
     /// Runs `work` in its turn. A result of `None` counts against the client. All names that are no user's must be
@@ -208,12 +225,16 @@ mod tests {
 
     const HASH: Duration = Duration::from_millis(60);
 
+    fn claimant(places: [usize; 3]) -> Claimant {
+        Claimant { places, mark: (places[0] * COUNTERS + places[2]) as u64 }
+    }
+
     fn job(places: [usize; 3]) -> Job {
-        Job { claimant: Claimant(places), work: Box::new(|| None) }
+        Job { claimant: claimant(places), work: Box::new(|| None) }
     }
 
     fn next(queue: &mut Queue, now: Instant) -> Result<[usize; 3], Option<Instant>> {
-        queue.pop(now).map(|job| job.claimant.0)
+        queue.pop(now).map(|job| job.claimant.places)
     }
 
     #[test]
@@ -224,22 +245,36 @@ mod tests {
         assert_eq!(refused, QUEUED_JOBS);
         let others = [[3, 2, 4], [2, 1, 3], [1, 1, 2]];
         for &other in others.iter().rev() {
-            assert_eq!(queue.push(job(other), now).map(|job| job.claimant.0), Some(flood));
+            assert_eq!(queue.push(job(other), now).map(|job| job.claimant.places), Some(flood));
         }
         assert_eq!([(); 3].map(|()| next(&mut queue, now)), others.map(Ok));
+    }
+
+    #[test]
+    fn a_connection_that_has_logged_in_goes_before_guesses_at_its_own_user_from_its_own_host_until_it_fails() {
+        let (began, known) = (Instant::now(), [1, 1, 1]);
+        let (mut queue, now) = (Queue::new(began), began + HASH);
+        queue.on_done(claimant(known), true, began, now);
+        queue.on_done(claimant([1, 1, 2]), false, began, now);
+        for connection in [3, 4, 1, 1] {
+            queue.push(job([1, 1, connection]), now);
+        }
+        assert_eq!(next(&mut queue, now), Ok(known));
+        queue.on_done(claimant(known), false, began, now);
+        assert_eq!(next(&mut queue, now + 3 * HASH), Ok([1, 1, 3]));
     }
 
     #[test]
     fn after_a_failure_only_those_who_have_failed_wait_and_it_is_forgotten_in_time() {
         let (began, wrong, right) = (Instant::now(), [1, 1, 1], [2, 1, 2]);
         let (mut queue, now) = (Queue::new(began), began + HASH);
-        queue.on_done(Claimant(wrong), false, began, now);
+        queue.on_done(claimant(wrong), false, began, now);
         for places in [wrong, right] {
             queue.push(job(places), now);
         }
         assert_eq!([next(&mut queue, now), next(&mut queue, now)], [Ok(right), Err(Some(now + 3 * HASH))]);
         assert_eq!(next(&mut queue, now + 3 * HASH), Ok(wrong));
         queue.push(job(right), now + HALF_LIFE);
-        assert!(!queue.has_failed(Claimant(wrong)));
+        assert!(!queue.has_failed(claimant(wrong)));
     }
 }

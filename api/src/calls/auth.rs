@@ -167,7 +167,10 @@ impl Service {
         pass: &Pass,
         change: impl Future<Output = Result<AuthChange, Error>>,
     ) -> Result<Option<ResponseHeader>, Status> {
-        self.node.require_level(Level::AUTH).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+        // A backup may bring users into a cluster that is held at a lower level. No older release can load that state.
+        if self.node.store().auth().revision() == 0 {
+            self.node.require_level(Level::AUTH).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+        }
         self.timed(method, async {
             let command = Command::Auth(change.await?);
             require(command.encode().len() <= self.limits.request_bytes, Error::TooLarge)?;
@@ -198,7 +201,7 @@ impl Service {
 /// The reads.
 impl Service {
     pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
-        let _ = self.catch_up().await;
+        let _ = self.catch_up_if_possible().await.map_err(|error| self.refuse(error))?;
         let auth = self.node.store().auth().clone();
         Ok(AuthStatusResponse {
             header: self.header(self.revision()),

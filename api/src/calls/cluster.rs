@@ -19,6 +19,8 @@ impl Service {
     /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
     pub async fn member_list(&self, pass: &Pass, request: MemberListRequest) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
+        // A short answer gives a client no cause to log in again, and a refusal would cut Patroni off.
+        let pass = pass.clone().ignoring_expiry();
         let is_stranger = || pass.rights(self.node.store().auth()).is_err();
         if request.linearizable {
             let barrier = if is_stranger() { self.catch_up().await } else { self.barrier().await };

@@ -33,8 +33,9 @@ pub(crate) enum Rule {
 }
 
 impl Rule {
-    fn allows(self, rights: Rights<'_>) -> Result<(), Denial> {
-        if matches!(self, Self::Root | Self::RootByQuorum) { rights.root() } else { Ok(()) }
+    fn need(self) -> impl Need {
+        let needs_root = matches!(self, Self::Root | Self::RootByQuorum);
+        move |rights: Rights<'_>, _: &Store| if needs_root { rights.root() } else { Ok(()) }
     }
 }
 
@@ -46,8 +47,7 @@ impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> Need for T {
 /// Brings this member up to date for clients that may be strangers. They share one read barrier at a time, so that
 /// they take nothing from the limits of users.
 pub(super) struct Freshness {
-    /// Whether the store is past the states that were history when this member started. A member that starts empty
-    /// replays those, and among them may be some from before auth was on, or before a grant was revoked.
+    /// Whether the store may be shown by its own users and roles: see [`Node::began_settled`]. A barrier makes it so.
     is_settled: AtomicBool,
     settled: Notify,
     places: Semaphore,
@@ -58,7 +58,7 @@ pub(super) struct Freshness {
 
 impl Freshness {
     pub fn new(node: &Node) -> Self {
-        let (is_settled, places) = ((!node.began_empty()).into(), Semaphore::new(limits::CALLS_CATCHING_UP));
+        let (is_settled, places) = (node.began_settled().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
         Self { is_settled, settled: Notify::new(), places, begun: 0.into(), last: Mutex::new((0, Ok(()))) }
     }
 }
@@ -87,6 +87,13 @@ impl Service {
             *last = (begun.fetch_add(1, Release) + 1, self.try_barrier().await);
         }
         last.1
+    }
+
+    /// Catches up if it can. Without a quorum a settled member goes by what it knows, and any other knows too little.
+    /// The inner result says whether it has caught up.
+    pub(super) async fn catch_up_if_possible(&self) -> Result<Result<(), Error>, Error> {
+        let caught_up = self.catch_up().await;
+        if self.freshness.is_settled.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
     }
 
     /// Runs until the member is settled, so that it can later serve without a quorum.
@@ -145,18 +152,18 @@ impl Service {
 
     /// Every call comes here before its request is read.
     pub async fn admit(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
-        let need = move |rights: Rights<'_>, _: &Store| rule.allows(rights);
+        if rule == Rule::Anyone { Ok(()) } else { self.author_of(pass, rule.need()).await.map(drop) }
+    }
+
+    /// A call that nothing else judges comes here once its request has arrived, which its client can put off.
+    pub async fn confirm(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
+        self.admit(pass, rule).await?;
         match rule {
-            Rule::Anyone => return Ok(()),
-            Rule::User | Rule::LeaseHolder => return self.author_of(pass, need).await.map(drop),
-            Rule::Root | Rule::RootByQuorum => self.author_of(pass, need).await?,
-        };
-        if rule == Rule::RootByQuorum {
-            self.barrier().await?;
-        } else {
-            let _ = Box::pin(self.try_barrier()).await;
+            Rule::Anyone | Rule::User | Rule::LeaseHolder => return Ok(()),
+            Rule::Root => _ = self.try_barrier().await,
+            Rule::RootByQuorum => self.barrier().await?,
         }
-        self.authorize(pass, need).await
+        self.authorize(pass, rule.need()).await
     }
 
     /// Passes on each message only if the user may still see it, and ends the stream as soon as that is not so.
@@ -179,7 +186,7 @@ impl Service {
         if rule == Rule::Anyone {
             return std::future::pending().await;
         }
-        self.until_denied(pass, move |rights: Rights<'_>, _: &Store| rule.allows(rights)).await
+        self.until_denied(pass, rule.need()).await
     }
 
     /// Resolves once a change to users or roles has taken away what a call needs.

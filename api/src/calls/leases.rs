@@ -97,7 +97,7 @@ impl Service {
             let (header, pass) = (self.header(0), pass.clone());
             self.scan_for_answer(Length::Long, move |store| {
                 let rights = pass.rights(store.auth())?;
-                let leases = store.leases().filter(|&lease| rights.lease(Access::Read, store, lease).is_ok()).collect();
+                let leases = store.leases().filter(|&lease| rights.may_list(store, lease)).collect();
                 let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
                 Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
             })

@@ -53,9 +53,8 @@ impl Service {
 
     /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.
     pub async fn alarm(&self, pass: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
-        if request.action != i32::from(AlarmAction::Get) {
-            self.admit(pass, Rule::Root).await.map_err(|error| self.refuse(error))?;
-        }
+        let rule = if request.action == i32::from(AlarmAction::Get) { Rule::User } else { Rule::Root };
+        self.confirm(pass, rule).await.map_err(|error| self.refuse(error))?;
         let stands = self.is_full() && request.alarm() != AlarmType::Corrupt;
         let alarm = AlarmMember { member_id: self.node.status().member.0.into(), alarm: AlarmType::Nospace.into() };
         match AlarmAction::try_from(request.action) {

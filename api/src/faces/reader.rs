@@ -38,12 +38,27 @@ pub(super) struct Reader {
     arrived: BytesMut,
     charge: Charge,
     scanner: JsonScanner,
+    is_strangers: bool,
 }
 
 impl Reader {
     pub fn new(service: Arc<Service>, caller: Arc<Caller>, format: Format, body: RequestBody) -> Self {
         let charge = caller.requests.charge(0);
-        Self { service, caller, format, body, arrived: BytesMut::new(), charge, scanner: JsonScanner::default() }
+        Self {
+            service,
+            caller,
+            format,
+            body,
+            arrived: BytesMut::new(),
+            charge,
+            scanner: JsonScanner::default(),
+            is_strangers: false,
+        }
+    }
+
+    /// For a call that needs no user. None of those has a large request.
+    pub fn for_stranger(self) -> Self {
+        Self { is_strangers: true, ..self }
     }
 
     /// The one message of the request. The charge covers its decoded form.
@@ -102,7 +117,7 @@ impl Reader {
                 grpc::PREFIX_BYTES + self.service.limits.grpc_message_bytes()
             }
         };
-        if self.arrived.len() > most {
+        if self.arrived.len() > most || (self.is_strangers && self.arrived.len() > SMALL_BYTES) {
             return Err(self.service.refuse(Error::TooLarge));
         }
         let Some(bytes) = self.body.next().await.transpose()? else { return Ok(false) };

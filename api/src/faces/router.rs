@@ -56,7 +56,8 @@ async fn call(
     drop(head);
     service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
     let reader = Reader::new(service.clone(), caller.clone(), format, body);
-    let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), needs_leader });
+    let reader = if rule == Rule::Anyone { reader.for_stranger() } else { reader };
+    let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), rule, needs_leader });
     let answer = match call.kind {
         Kind::Duplex => answer.await?,
         Kind::Waiting => {

@@ -40,6 +40,7 @@ pub(super) struct Call {
 /// What the head of a request said.
 pub(super) struct Admitted {
     pub pass: Pass,
+    pub rule: Rule,
     pub needs_leader: bool,
 }
 
@@ -49,16 +50,18 @@ fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
 
 /// Makes a [`Call`] of the method of `Service` with that name. The first word says what checks it beyond its [`Rule`]:
 ///
-/// - `plain`, `answers`: nothing. It touches no keys.
+/// - `plain`, `answers`: nothing, as it touches no keys. The rule is confirmed once the request has arrived.
 /// - `reads`, `observes`, `waits`: the keys that its request [names](NamesKeys) are checked here, until it has its answer.
 /// - `judged`, `duplex`: the method gets the pass. Without that it could put nothing in the log while auth is on.
+/// - `open`: as `judged`, but while it waits it holds none of the budget for requests, which is the users'.
 macro_rules! call {
     (@ $kind:ident, |$service:ident, $reader:pat_param, $admitted:pat_param| $body:expr) => {
         Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }
     };
     (plain $method:ident) => {
-        call!(@ Timed, |service, reader, _| {
-            let (request, _charge) = reader.only(Shape::Flat).await?;
+        call!(@ Timed, |service, reader, Admitted { pass, rule, .. }| {
+            let request = reader.only(Shape::Flat).await?.0;
+            service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
             Ok(Answer::One(service.$method(request).await?.into()))
         })
     };
@@ -68,6 +71,12 @@ macro_rules! call {
     (judged $method:ident, $shape:expr) => {
         call!(@ Timed, |service, reader, Admitted { pass, .. }| {
             let (request, _charge) = reader.only($shape).await?;
+            Ok(Answer::One(service.$method(&pass, request).await?.into()))
+        })
+    };
+    (open $method:ident) => {
+        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+            let request = reader.only(Shape::Flat).await?.0;
             Ok(Answer::One(service.$method(&pass, request).await?.into()))
         })
     };
@@ -95,7 +104,7 @@ macro_rules! call {
         })
     };
     (observes $method:ident, $request:ty) => {
-        call!(@ Timed, |service, reader, Admitted { pass, needs_leader }| {
+        call!(@ Timed, |service, reader, Admitted { pass, needs_leader, .. }| {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
             let need = request.need();
             service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
@@ -104,13 +113,15 @@ macro_rules! call {
         })
     };
     (answers $method:ident, $places:ident) => {
-        call!(@ Timed, |service, reader, Admitted { needs_leader, .. }| {
-            let answers = service.$method(reader.only(Shape::Flat).await?.0);
+        call!(@ Timed, |service, reader, Admitted { pass, rule, needs_leader }| {
+            let request = reader.only(Shape::Flat).await?.0;
+            service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
+            let answers = service.$method(request);
             service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $places:ident) => {
-        call!(@ Duplex, |service, reader, Admitted { pass, needs_leader }| {
+        call!(@ Duplex, |service, reader, Admitted { pass, needs_leader, .. }| {
             let answers = service.$method(pass, reader.stream($shape));
             service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
         })
@@ -160,7 +171,7 @@ table! {
     "/etcdserverpb.Cluster/MemberRemove" | "cluster/member/remove" => RootByQuorum, call!(plain member_remove),
     "/etcdserverpb.Cluster/MemberUpdate" | "cluster/member/update" => RootByQuorum, call!(plain member_update),
     "/etcdserverpb.Cluster/MemberPromote" | "cluster/member/promote" => RootByQuorum, call!(plain member_promote),
-    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => Anyone, call!(judged member_list),
+    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => Anyone, call!(open member_list),
     "/etcdserverpb.Maintenance/Status" | "maintenance/status" => User, call!(plain status),
     "/etcdserverpb.Maintenance/Survey" | "maintenance/survey" => User, call!(plain survey),
     "/etcdserverpb.Maintenance/FeatureLevel" | "maintenance/feature-level" => User, call!(plain feature_level),
@@ -174,7 +185,7 @@ table! {
         Ok(Answer::Stream(outlines(service.snapshot(&pass).await?.boxed())))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
-    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(judged authenticate),
+    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(open authenticate),
     "/etcdserverpb.Auth/AuthEnable" | "auth/enable" => Root, call!(judged auth_enable),
     "/etcdserverpb.Auth/AuthDisable" | "auth/disable" => Root, call!(judged auth_disable),
     "/etcdserverpb.Auth/RevokeTokens" | "auth/revoke-tokens" => Root, call!(judged revoke_tokens),

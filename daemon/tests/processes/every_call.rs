@@ -99,6 +99,7 @@ async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
     root.add_user("nobody");
     root.post("lease/grant", json!({ "ID": LEASE, "TTL": 1000 })).unwrap();
     root.put_leased(KEY, LEASE).unwrap();
+    root.post("lease/grant", json!({ "TTL": 1000 })).unwrap();
 
     // It is right in all but the key that signed it.
     let other = Cluster::of(1, Mode::Tree).start().await;
@@ -133,7 +134,8 @@ async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
     assert_eq!(state(), before);
 
     // What is open shows nothing that is not.
-    let [(_, stranger, ..), .., (_, nobody, ..)] = &cases;
+    let [(_, stranger, ..), .., (_, expired, ..), (_, nobody, ..)] = &cases;
+    assert!(expired.post("cluster/member/list", json!({})).unwrap()["members"][0]["peerURLs"].is_array());
     assert_eq!(nobody.post("lease/leases", json!({})).unwrap()["leases"], json!(null));
     let listed = stranger.post("cluster/member/list", json!({})).unwrap()["members"][0].clone();
     assert_eq!(Vec::from_iter(listed.as_object().unwrap().keys()), ["ID", "clientURLs", "name"]);

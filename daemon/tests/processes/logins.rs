@@ -1,6 +1,7 @@
 //! Passwords and tokens, through all that can happen to a cluster.
 
 use std::fs;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -98,12 +99,14 @@ async fn a_backup_holds_the_users_but_not_the_key_to_their_tokens() {
     assert!(state.auth().is_enabled() && state.auth().token_key().is_none());
 
     let mut restored = Cluster::of(2, Mode::Tree).restored_from(&backup).init().await;
-    restored.start_each(&[0, 1]);
+    restored.start(0);
+    restored.start_as(1, restored.run_command(1).args(["--max-feature-level", "1"]));
     let stranger = Login::none(&restored, 0);
     let alice = eventually("a login", async || stranger.with_password("alice", &password("alice")).ok()).await;
     until_put(&alice.at(&restored, 1), "app/x").await;
     let refusals = [alice.put("other"), stranger.put("app/x"), root.at(&restored, 0).put("app/x")];
     assert_eq!(refusals, [DENIED, NO_USER, BAD_TOKEN].map(|error| Err(error.into())));
+    stranger.as_user("root").post("auth/user/delete", json!({ "name": "alice" })).unwrap();
 }
 
 #[tokio::test]
@@ -199,4 +202,37 @@ async fn a_login_goes_before_a_flood_of_wrong_passwords_from_its_own_host() {
     root.put("key").unwrap();
     let meanwhile = hashed.load(Ordering::Relaxed) - before;
     assert!(meanwhile < 100, "{meanwhile} wrong passwords were served first");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn logins_that_are_padded_or_never_finished_keep_nobody_else_out() {
+    let cluster = Cluster::of(1, Mode::Tree).start().await;
+    let root = Login::enable(&cluster, 0).await;
+    let large = root.with_password("root", &"x".repeat(20_000));
+    assert_eq!(large.err().unwrap(), "etcdserver: request is too large");
+
+    let mut client = tonic::client::Grpc::new(cluster.channel(0, &Tls::default()).await);
+    let mut unfinished = tokio::task::JoinSet::new();
+    for _ in 0..4096 {
+        let (mut client, body) = (client.clone(), futures_util::stream::pending::<()>());
+        unfinished.spawn(async move {
+            client.ready().await.unwrap();
+            let (path, codec) = ("/etcdserverpb.Auth/Authenticate", tonic_prost::ProstCodec::<(), ()>::default());
+            client.streaming(tonic::Request::new(body), path.parse().unwrap(), codec).await.map(drop)
+        });
+    }
+    client.ready().await.unwrap();
+
+    // Each is charged 2 MB while it is decoded.
+    let body = format!(r#"{{"name":"root","password":"wrong","padding":[{}0]}}"#, "0,".repeat(4000));
+    let padded = Vec::from_iter((0..300).map(|_| {
+        let mut stream = std::net::TcpStream::connect(&root.endpoint).unwrap();
+        write!(stream, "POST /v3/auth/authenticate HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+        stream
+    }));
+    cluster.until_counted(0, r#"epiraft_request_refusals_total{reason="login_failed"}"#, 3.0).await;
+    root.add_user("alice");
+    root.as_user("alice");
+    root.put(&"x".repeat(100_000)).unwrap();
+    drop((padded, unfinished));
 }

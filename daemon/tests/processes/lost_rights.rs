@@ -1,5 +1,8 @@
 //! What becomes of open calls when rights change, and of calls at a member that has not heard of that yet.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use api::client::{Code, Streaming, Tls};
 use api::proto::watch_request::RequestUnion;
 use api::proto::*;
@@ -9,7 +12,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::harness::users::{BAD_TOKEN, DENIED, Login, NO_USER, base64};
-use crate::harness::{Cluster, soon, until};
+use crate::harness::{Cluster, DEADLINE, soon, until};
 
 /// A stream with a watch on each key, numbered from 1, that starts at the first revision.
 async fn watch(cluster: &Cluster, member: usize, login: &Login, keys: &[&'static str]) -> Streaming<WatchResponse> {
@@ -155,4 +158,58 @@ async fn a_member_that_refills_shows_a_stranger_nothing_from_before_auth_was_on(
     let mut answers = watch(&cluster, 2, &stranger, &["early"]).await;
     cluster.signal(&[0, 1], Signal::CONT);
     assert_eq!(next(&mut answers).await.map_err(|(code, _)| code), Err(Code::Unavailable));
+}
+
+#[tokio::test]
+async fn a_member_that_is_restarted_half_filled_shows_a_stranger_nothing_and_does_not_say_that_auth_is_off() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    let stranger = Login::none(&cluster, 0);
+    stranger.put("early").unwrap();
+    (0..50).for_each(|_| stranger.put(&"x".repeat(1_000_000)).unwrap());
+    Login::enable(&cluster, 0).await;
+    let (stranger, read) = (stranger.at(&cluster, 2), json!({ "key": base64("early"), "serializable": true }));
+    let applied = |cluster: &Cluster| cluster.metric(2, "epiraft_applied_index").map(|index| index as u64);
+    for attempt in 0.. {
+        assert!(attempt < 20, "the member was never caught half filled");
+        cluster.kill(&[2]).await;
+        std::fs::remove_dir_all(cluster.data(2)).unwrap();
+        cluster.start(2);
+        until("it is being filled", async || applied(&cluster) > Some(20)).await;
+        cluster.kill(&[2]).await;
+        cluster.signal(&[0, 1], Signal::STOP);
+        cluster.start(2);
+        until("it is up", async || applied(&cluster).is_some()).await;
+        if (Some(10)..Some(50)).contains(&applied(&cluster)) {
+            break;
+        }
+        cluster.signal(&[0, 1], Signal::CONT);
+    }
+    until("it listens", async || stranger.post("cluster/member/list", json!({})).is_ok()).await;
+    for (route, body) in [("kv/range", read), ("auth/authenticate", json!({})), ("auth/status", json!({}))] {
+        assert_eq!(stranger.post(route, body), Err("etcdserver: no leader".into()), "{route}");
+    }
+    assert!(stranger.post("maintenance/snapshot", json!({})).is_err());
+}
+
+#[tokio::test]
+async fn a_request_whose_body_comes_after_the_loss_of_its_rights_is_denied() {
+    let (cluster, root, alice) = with_alice(1).await;
+    root.post("auth/user/grant", json!({ "user": "alice", "role": "root" })).unwrap();
+    let add = json!({ "peerURLs": [format!("https://n1@{}", cluster.subnet.host(1))], "isLearner": true }).to_string();
+    let routes = ["cluster/member/add", "maintenance/hash", "maintenance/snapshot", "auth/user/list", "auth/disable"];
+    let calls = routes.map(|route| {
+        let (mut stream, token, mut go_on) = (TcpStream::connect(&alice.endpoint).unwrap(), &alice.token, [0; 25]);
+        stream.set_read_timeout(Some(DEADLINE)).unwrap();
+        let fields = format!("Authorization: {token}\r\nContent-Length: {}\r\nExpect: 100-continue", add.len());
+        write!(stream, "POST /v3/{route} HTTP/1.1\r\nHost: n0\r\nConnection: close\r\n{fields}\r\n\r\n").unwrap();
+        stream.read_exact(&mut go_on).unwrap();
+        assert!(go_on.starts_with(b"HTTP/1.1 100"), "{route} was not admitted");
+        (route, stream)
+    });
+    root.post("auth/user/revoke", json!({ "name": "alice", "role": "root" })).unwrap();
+    for (route, mut stream) in calls {
+        stream.write_all(add.as_bytes()).unwrap();
+        let answer = std::io::read_to_string(stream).unwrap();
+        assert!(answer.contains(DENIED), "{route}: {answer}");
+    }
 }

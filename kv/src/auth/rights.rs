@@ -110,6 +110,12 @@ impl Rights<'_> {
         })
     }
 
+    /// A lease without keys is open to whoever knows its id, so users are not told of those.
+    pub fn may_list(self, store: &Store, lease: LeaseId) -> bool {
+        let has_keys = store.leases.first_key_from(lease, &[]).is_some();
+        self.limits.is_none() || (has_keys && self.lease(Access::Read, store, lease).is_ok())
+    }
+
     /// For all of a txn, whichever branches it would take: the choice would tell something too.
     pub fn txn(self, store: &Store, txn: &Txn) -> Verdict {
         if self.limits.is_none() {
