@@ -1,7 +1,7 @@
 //! The threads that hash passwords, and the order in which they serve.
 //!
 //! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. So the turn goes first to a connection
-//! that has shown this user's password before, then to whoever has asked for least in vain, and those who have just failed leave the threads idle for three quarters of the time.
+//! that has shown this user's password before, then to whoever has asked for least in vain, and those who have just failed leave the threads idle for nine tenths of the time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
@@ -19,7 +19,7 @@ const QUEUED_JOBS: usize = 1024;
 const COUNTERS: usize = 4096;
 const HALF_LIFE: Duration = Duration::from_secs(10);
 /// After a failure, those who have failed wait this many times as long as it took.
-const REST_FACTOR: u32 = 3;
+const REST_FACTOR: u32 = 9;
 
 #[derive(Clone, Copy)]
 struct Claimant {
@@ -261,7 +261,7 @@ mod tests {
         }
         assert_eq!(next(&mut queue, now), Ok(known));
         queue.on_done(claimant(known), false, began, now);
-        assert_eq!(next(&mut queue, now + 3 * HASH), Ok([1, 1, 3]));
+        assert_eq!(next(&mut queue, now + REST_FACTOR * HASH), Ok([1, 1, 3]));
     }
 
     #[test]
@@ -272,8 +272,8 @@ mod tests {
         for places in [wrong, right] {
             queue.push(job(places), now);
         }
-        assert_eq!([next(&mut queue, now), next(&mut queue, now)], [Ok(right), Err(Some(now + 3 * HASH))]);
-        assert_eq!(next(&mut queue, now + 3 * HASH), Ok(wrong));
+        assert_eq!([next(&mut queue, now), next(&mut queue, now)], [Ok(right), Err(Some(now + REST_FACTOR * HASH))]);
+        assert_eq!(next(&mut queue, now + REST_FACTOR * HASH), Ok(wrong));
         queue.push(job(right), now + HALF_LIFE);
         assert!(!queue.has_failed(claimant(wrong)));
     }
