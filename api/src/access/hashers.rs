@@ -1,7 +1,8 @@
 //! The threads that hash passwords, and the order in which they serve.
 //!
 //! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. So the turn goes first to a connection
-//! that has shown this user's password before, then to whoever has asked for least in vain, and those who have just failed leave the threads idle for nine tenths of the time.
+//! that has shown this user's password before, then to whoever has asked for least in vain. Those who have just failed
+//! leave the threads idle for nine tenths of the time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
