@@ -4,7 +4,7 @@
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use kv::Store;
-use protocol::SnapshotHead;
+use protocol::{Position, SnapshotHead};
 use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 const ALIGNMENT: u64 = 512;
@@ -62,9 +62,8 @@ impl<T: Read> Read for Tally<T> {
     }
 }
 
-fn write_snapshot(state: &Store, output: impl Write) -> io::Result<()> {
-    // A place in the log would mean nothing to the cluster that is founded from it.
-    let head = SnapshotHead::default();
+fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
+    let head = SnapshotHead { position, ..SnapshotHead::default() };
     store::snapshot::write(output, &head, |output| state.with_token_key(None).save(output))
 }
 
@@ -75,13 +74,18 @@ fn padded(snapshot_bytes: u64) -> u64 {
 /// How many bytes [`write`] will produce. Finding out takes a pass over the state.
 pub fn size(state: &Store) -> io::Result<u64> {
     let mut tally = Tally { inner: io::sink(), bytes: 0, digest: None };
-    write_snapshot(state, &mut tally)?;
+    write_snapshot(state, Position::default(), &mut tally)?;
     Ok(padded(tally.bytes) + DIGEST_BYTES)
 }
 
 pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
+    write_at(state, Position::default(), output)
+}
+
+/// Records where the log of a stopped member ends, so that its backup can be told from those of its peers.
+pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::Result<()> {
     let mut output = Tally::hashing(output);
-    write_snapshot(state, &mut output)?;
+    write_snapshot(state, end_of_log, &mut output)?;
     let length = output.bytes;
     output.write_all(&vec![0; (padded(length) - length - LENGTH_BYTES) as usize])?;
     output.write_all(&length.to_le_bytes())?;
@@ -92,15 +96,25 @@ pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
 
 /// Checks every byte. `file` names the backup in errors.
 pub fn read(file: &str, input: impl Read + Seek) -> Result<Store, Error> {
-    read_with(file, input, Store::load)
+    Ok(read_with(file, input, Store::load)?.1)
 }
 
 /// Checks as [`read`] does, without holding the state in memory.
 pub fn verify(file: &str, input: impl Read + Seek) -> Result<(), Error> {
-    read_with(file, input, |state| io::copy(state, &mut io::sink()).map(drop))
+    end_of_log(file, input).map(drop)
 }
 
-fn read_with<S>(file: &str, mut input: impl Read + Seek, load: fn(&mut dyn Read) -> io::Result<S>) -> Result<S, Error> {
+/// Checks as [`verify`] does, and returns what [`write_at`] recorded.
+pub fn end_of_log(file: &str, input: impl Read + Seek) -> Result<Option<Position>, Error> {
+    let (head, _) = read_with(file, input, |state| io::copy(state, &mut io::sink()))?;
+    Ok(Some(head.position).filter(|&position| position != Position::default()))
+}
+
+fn read_with<S>(
+    file: &str,
+    mut input: impl Read + Seek,
+    load: fn(&mut dyn Read) -> io::Result<S>,
+) -> Result<(SnapshotHead, S), Error> {
     let size = input.seek(SeekFrom::End(0))?;
     if size < ALIGNMENT || size % ALIGNMENT != DIGEST_BYTES {
         return Err(Error::NotWhole(file.to_owned()));
@@ -115,9 +129,9 @@ fn read_with<S>(file: &str, mut input: impl Read + Seek, load: fn(&mut dyn Read)
     }
     input.rewind()?;
     let mut input = Tally::hashing(input.take(size - DIGEST_BYTES));
-    let (_, state) = store::snapshot::read(file, (&mut input).take(length), load)?;
+    let content = store::snapshot::read(file, (&mut input).take(length), load)?;
     io::copy(&mut input, &mut io::sink())?;
-    if input.finish() == digest { Ok(state) } else { Err(Error::Digest(file.to_owned())) }
+    if input.finish() == digest { Ok(content) } else { Err(Error::Digest(file.to_owned())) }
 }
 
 #[cfg(test)]

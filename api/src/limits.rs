@@ -103,7 +103,7 @@ pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
 /// A login that found no room is told so after this. A flood that got its refusals at once would come back at once.
 pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(3);
 /// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
-pub(crate) const NAME_BYTES: usize = 512;
+pub const NAME_BYTES: usize = 512;
 
 /// A read of up to this many keys does not queue behind longer ones.
 pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;

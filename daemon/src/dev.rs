@@ -116,7 +116,13 @@ fn plan(arguments: &Arguments) -> anyhow::Result<Plan> {
         anyhow::Ok((format!("n{}", position + 1), listen))
     };
     let members = (0..arguments.nodes.unwrap_or(DEFAULT_MEMBERS).into()).map(member).collect::<Result<_, _>>()?;
-    Ok(Plan { mode: arguments.mode.unwrap_or_default(), profile: Profile::Lan, insecure_clients: false, members })
+    Ok(Plan {
+        mode: arguments.mode.unwrap_or_default(),
+        profile: Profile::Lan,
+        insecure_clients: false,
+        quota_bytes: None,
+        members,
+    })
 }
 
 /// Without this, another server on the client port could answer the probe for readiness.

@@ -34,6 +34,9 @@ pub struct Arguments {
     /// Serve clients without TLS or certificates, even beyond loopback
     #[arg(long)]
     insecure_clients: bool,
+    /// The size of the store at which writes are refused, as in 8GiB [default: 2GiB]
+    #[arg(long, value_name = "SIZE", value_parser = quota)]
+    quota: Option<u64>,
     /// The TCP port for gRPC and JSON
     #[arg(long, value_name = "PORT", default_value_t = CLIENT_PORT, value_parser = value_parser!(u16).range(1..))]
     client_port: u16,
@@ -48,11 +51,24 @@ pub struct Arguments {
     members: Vec<String>,
 }
 
+impl Arguments {
+    pub fn quota_bytes(&self) -> u64 {
+        self.quota.unwrap_or(api::Limits::default().quota_bytes)
+    }
+}
+
+fn quota(text: &str) -> anyhow::Result<u64> {
+    let bytes = text.parse::<bytesize::ByteSize>().map_err(anyhow::Error::msg)?.0;
+    ensure!((1024..=i64::MAX as u64).contains(&bytes), "a quota is at least 1KiB, and under 8EiB");
+    Ok(bytes)
+}
+
 /// A cluster that is yet to be written out.
 pub struct Plan {
     pub mode: Mode,
     pub profile: Profile,
     pub insecure_clients: bool,
+    pub quota_bytes: Option<u64>,
     pub members: Vec<(String, Listen)>,
 }
 
@@ -73,6 +89,7 @@ pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
         mode: arguments.mode,
         profile: arguments.profile,
         insecure_clients: arguments.insecure_clients,
+        quota_bytes: arguments.quota,
         members: members.collect::<Result<_, _>>()?,
     };
     let placement = Placement {
@@ -193,13 +210,14 @@ impl Plan {
             peer_row(name, &listen.peer, zone.map(String::as_str), priority.copied())
         };
         let peers: String = self.members.iter().map(row).collect();
+        let limits = self.quota_bytes.map(|bytes| format!("\n[limits]\nquota_bytes = {bytes}\n")).unwrap_or_default();
         let head = config_head(cluster, name, listen, self.insecure_clients.then_some(true));
         format!(
             r#"{head}
 [replication]
 mode = "{mode}"  # {modes}
 profile = "{profile}"  # {profiles}
-{peers}"#
+{limits}{peers}"#
         )
     }
 }

@@ -70,6 +70,11 @@ fn no_snapshot_upsets_loading() {
     survives_mutations(&checks::snapshot::seeds(), checks::snapshot::check);
 }
 
+#[test]
+fn no_file_of_etcds_upsets_the_import() {
+    survives_mutations(&checks::etcd::seeds(), checks::etcd::check);
+}
+
 /// Mutations stay small, so they test the fixed part of the limit. This tests the part that grows.
 #[test]
 fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
@@ -104,9 +109,13 @@ fn the_limit_notices_a_large_allocation() {
 #[test]
 #[ignore = "writes valid inputs for the fuzz targets to start from"]
 fn write_corpus() {
-    use checks::{frames, segment, snapshot};
-    for (target, seeds) in [("frames", frames::seeds()), ("segment", segment::seeds()), ("snapshot", snapshot::seeds())]
-    {
+    use checks::{etcd, frames, segment, snapshot};
+    for (target, seeds) in [
+        ("etcd", etcd::seeds()),
+        ("frames", frames::seeds()),
+        ("segment", segment::seeds()),
+        ("snapshot", snapshot::seeds()),
+    ] {
         let folder = format!("{}/../fuzz/corpus/{target}", env!("CARGO_MANIFEST_DIR"));
         std::fs::create_dir_all(&folder).unwrap();
         for (number, seed) in seeds.iter().enumerate() {

@@ -16,6 +16,7 @@ mod lease;
 mod query;
 mod store;
 mod ticker;
+mod transfer;
 mod txn;
 
 pub use auth::{
@@ -31,6 +32,7 @@ pub use lease::{Tick, TimeToLive};
 pub use query::{Found, Order, Query, Selection, SortBy};
 pub use store::{Applied, Detail, Outcome, Refusal, Store};
 pub use ticker::Ticker;
+pub use transfer::{Inconsistent, StoreBuilder};
 pub use txn::{Answer, Compare, INLINE_SCAN_KEYS, MAX_NESTING, Operation, Relation, Target, Transacted, Txn};
 
 /// Counts the commands that changed the store. An empty store is at 1. It is signed because etcd's API has it so.

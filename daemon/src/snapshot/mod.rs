@@ -1,10 +1,12 @@
-//! `epiraft snapshot`: saving a backup, checking one, and founding a cluster from one.
+//! `epiraft snapshot`: saving a backup, checking one, founding a cluster from one, and converting one for etcd.
 
+mod file;
 mod progress;
 mod stopped;
 
 use std::fs::File;
 use std::io::Write;
+use std::mem::discriminant;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -12,9 +14,9 @@ use anyhow::{Context, Result, ensure};
 use api::backup;
 use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
-use kv::Store;
 use protocol::FolderId;
 
+use self::file::Loaded;
 use self::progress::Progress;
 use crate::client::{Access, Endpoints};
 use crate::config::Config;
@@ -28,13 +30,21 @@ const STALL_DEADLINE: Duration = Duration::from_secs(60);
 pub enum Command {
     /// Save a backup from one member, running or stopped; it needs no quorum
     Save(Save),
-    /// Check a backup, and show what it holds
+    /// Check a backup or a snapshot of etcd, and show what it holds
     Inspect {
-        /// The backup
+        /// A backup, a snapshot of etcd 3.4 to 3.6, or the `db` file of a stopped etcd
         file: PathBuf,
     },
-    /// Write the folders of a new cluster, as `init` does, with a backup's data in them
+    /// Print the name of the file that holds every acknowledged write, among those of a cluster's stopped members
+    Newest {
+        /// Their backups, or etcd's `db` files
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+    },
+    /// Write the folders of a new cluster, as `init` does, with the data of a backup or a snapshot of etcd in them
     Restore(Restore),
+    /// Write a backup's content as a snapshot that etcd can restore
+    Convert(Convert),
 }
 
 #[derive(clap::Args)]
@@ -53,7 +63,7 @@ pub struct Save {
 
 #[derive(clap::Args)]
 pub struct Restore {
-    /// The backup
+    /// A backup, a snapshot of etcd 3.4 to 3.6, or the `db` file of a stopped etcd
     file: PathBuf,
     /// Skip this many revisions and compact all history, so that clients drop what they have cached
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
@@ -62,67 +72,104 @@ pub struct Restore {
     cluster: init::Arguments,
 }
 
+#[derive(clap::Args)]
+pub struct Convert {
+    /// The backup
+    file: PathBuf,
+    /// The format to write
+    #[arg(long, value_name = "FORMAT", value_parser = ["etcd"])]
+    to: String,
+    /// The file to write; it must not exist
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Save(save) => save.run(),
         Command::Inspect { file } => inspect(&file),
+        Command::Newest { files } => newest(&files),
         Command::Restore(restore) => restore.run(),
+        Command::Convert(convert) => convert.run(),
     }
 }
 
-fn load(path: &Path) -> Result<(Store, u64)> {
-    let name = path.display().to_string();
-    let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-    let metadata = file.metadata()?;
-    ensure!(metadata.is_file(), "{name} is not a file");
-    Ok((backup::read(&name, Progress::new("Checking", metadata.len(), file))?, metadata.len()))
-}
-
 fn inspect(path: &Path) -> Result<()> {
-    let (state, size) = load(path)?;
+    let Loaded { state, size, is_etcds } = file::load(path, u64::MAX)?;
+    if is_etcds {
+        say("format           etcd");
+    }
     say(format_args!("revision         {}", state.revision()));
     say(format_args!("oldest revision  {}", state.compacted().max(1)));
     say(format_args!("keys             {}", state.key_count()));
+    say(format_args!("leases           {}", state.leases().count()));
     if state.auth().revision() > 0 {
         let (users, switch) = (state.auth().user_names().count(), if state.auth().is_enabled() { "on" } else { "off" });
         say(format_args!("users            {users}, auth is {switch}"));
     }
     say(format_args!("state hash       {:016x}", state.hash()));
+    say(format_args!("store size       {}", ByteSize(state.size())));
     say(format_args!("file size        {}", ByteSize(size)));
     Ok(())
 }
 
+/// A file that cannot be read is an error, since it may be the newest.
+fn newest(files: &[PathBuf]) -> Result<()> {
+    let mut reached = files.iter().map(|path| Ok((file::reached(path)?, path))).collect::<Result<Vec<_>>>()?;
+    reached.sort();
+    let [(least, one), (most, newest)] = [&reached[0], &reached[files.len() - 1]];
+    let (one, newest) = (one.display(), newest.display());
+    ensure!(
+        discriminant(least) == discriminant(most),
+        "{one} is etcd's and {newest} is epiraft's, so they do not compare"
+    );
+    say(newest);
+    Ok(())
+}
+
 impl Save {
-    /// The file gets its name only once it is whole and synced.
     fn run(self) -> Result<()> {
-        let name = self.file.display();
-        ensure!(self.file.symlink_metadata().is_err(), "{name} exists already, and nothing is ever overwritten");
-        let path = std::path::absolute(&self.file)?;
-        let folder = path.parent().unwrap_or(&path);
-        let draft = tempfile::Builder::new().prefix("epiraft-backup-").suffix(".part").tempfile_in(folder);
-        let draft = draft.with_context(|| format!("cannot write in {}", folder.display()))?;
+        let (revision, size) = file::create(&self.file, |draft| self.write(draft))?;
+        say(format_args!("Saved revision {revision} in {} ({size}).", self.file.display()));
+        Ok(())
+    }
+
+    fn write(&self, draft: &File) -> Result<kv::Revision> {
         let revision = match &self.config {
             Some(config) => {
                 let config = Config::load(config)?;
                 let (state, last) = stopped::read(&config, self.data_dir.as_ref().unwrap_or(&config.data_dir))?;
-                backup::write(&state, Progress::new("Saving", backup::size(&state)?, draft.as_file()))?;
+                backup::write_at(&state, last, Progress::new("Saving", backup::size(&state)?, draft))?;
                 // A higher revision may be made of writes that never committed, in place of some that did.
                 say(format_args!(
-                    "The log ends in term {}, at index {}. Of several members, use the one with the highest term, and then index.",
+                    "The log ends in term {}, at index {}. Of several members, use the one that `snapshot newest` names.",
                     last.term, last.index
                 ));
                 state.revision()
             }
             None => {
                 let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-                runtime.block_on(download(&self.endpoints, draft.as_file()))?
+                runtime.block_on(download(&self.endpoints, draft))?
             }
         };
-        backup::verify(&name.to_string(), draft.as_file())?;
-        draft.as_file().sync_all()?;
-        let size = draft.persist_noclobber(&path).with_context(|| format!("cannot write {name}"))?.metadata()?.len();
-        File::open(folder)?.sync_all()?;
-        say(format_args!("Saved revision {revision} in {name} ({}).", ByteSize(size)));
+        backup::verify(&self.file.display().to_string(), draft)?;
+        Ok(revision)
+    }
+}
+
+impl Convert {
+    fn run(self) -> Result<()> {
+        let (state, size) = file::create(&self.out, |draft| {
+            let state = file::load(&self.file, u64::MAX)?.state;
+            let export = migrate::Export::of(&state);
+            export.write(Progress::new("Writing", export.size(), draft)).context("cannot write the snapshot")?;
+            Ok(state)
+        })?;
+        let (keys, revision, out) = (state.key_count(), state.revision(), self.out.display());
+        say(format_args!(
+            "Wrote {keys} keys at revision {revision} in {out} ({size}), for {}'s `snapshot restore`.",
+            self.to
+        ));
         Ok(())
     }
 }
@@ -150,7 +197,7 @@ async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
 
 impl Restore {
     fn run(self) -> Result<()> {
-        let (state, size) = load(&self.file)?;
+        let Loaded { state, size, .. } = file::load(&self.file, self.cluster.quota_bytes())?;
         let mut state = state.with_token_key(Some(kv::Secret(rand::random())));
         if let Some(count) = self.bump_revision {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;

@@ -14,6 +14,7 @@ pub struct Progress<T> {
     label: String,
     done: u64,
     total: u64,
+    passes: u64,
     on_terminal: bool,
     reported: Instant,
 }
@@ -21,7 +22,13 @@ pub struct Progress<T> {
 impl<T> Progress<T> {
     pub fn new(label: &str, total: u64, inner: T) -> Self {
         let on_terminal = io::stderr().is_terminal();
-        Self { inner, label: label.to_owned(), done: 0, total, on_terminal, reported: Instant::now() }
+        Self { inner, label: label.to_owned(), done: 0, total, passes: 1, on_terminal, reported: Instant::now() }
+    }
+
+    /// For work that goes over the bytes more than once.
+    pub fn in_passes(mut self, passes: u64) -> Self {
+        self.passes = passes;
+        self
     }
 
     fn advance(&mut self, bytes: usize) {
@@ -29,7 +36,7 @@ impl<T> Progress<T> {
         let (interval, end) = if self.on_terminal { (REDRAW_INTERVAL, "\x1b[K\r") } else { (LINE_INTERVAL, "\n") };
         if self.reported.elapsed() >= interval {
             self.reported = Instant::now();
-            let percent = (100 * self.done / self.total.max(1)).min(100);
+            let percent = (100 * self.done / self.passes / self.total.max(1)).min(100);
             let _ = write!(io::stderr(), "{}: {percent}% of {}{end}", self.label, ByteSize(self.total));
         }
     }

@@ -48,7 +48,8 @@ impl Login {
         let line = (|| {
             let (mut stream, body) = (TcpStream::connect(endpoint)?, body.to_string());
             stream.set_read_timeout(Some(DEADLINE))?;
-            let head = format!("POST /v3/{route} HTTP/1.0\r\nAuthorization: {token}\r\nContent-Length: {}", body.len());
+            let login = if token.is_empty() { String::new() } else { format!("Authorization: {token}\r\n") };
+            let head = format!("POST /v3/{route} HTTP/1.0\r\n{login}Content-Length: {}", body.len());
             stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes())?;
             let lines = std::io::BufRead::lines(std::io::BufReader::new(stream));
             lines.skip_while(|line| line.as_ref().is_ok_and(|line| !line.is_empty())).nth(1).transpose()

@@ -18,6 +18,7 @@ mod disk;
 mod go_client;
 mod heavy;
 mod libraries;
+mod migration;
 mod monitoring;
 mod namespace;
 mod network;

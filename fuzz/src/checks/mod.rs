@@ -1,6 +1,7 @@
 //! What must hold for any input to a decoder, shared by the fuzz targets and the property tests in `daemon/tests`.
 //! Each module has valid `seeds`, and a `check` that returns whether the input was accepted.
 
+pub mod etcd;
 pub mod frames;
 pub mod segment;
 pub mod snapshot;

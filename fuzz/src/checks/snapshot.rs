@@ -41,7 +41,7 @@ fn delete(prefix: &'static str) -> Command {
 }
 
 /// A state that was accepted must survive another save, and further commands.
-fn exercise(mut state: Store) {
+pub(super) fn exercise(mut state: Store) {
     let again = Store::load(&mut &image(&state)[..]).expect("what was saved loads");
     assert_eq!(again.hash(), state.hash());
     let put = Command::put("key1".into(), "value".into());

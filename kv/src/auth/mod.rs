@@ -4,6 +4,7 @@
 mod change;
 mod cover;
 mod image;
+mod import;
 mod rights;
 
 use std::fmt;

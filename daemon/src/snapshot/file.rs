@@ -1,0 +1,111 @@
+//! Reading a backup or one of etcd's snapshots, whichever a file is, and writing a new file safely.
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use api::{PasswordHash, backup};
+use bytesize::ByteSize;
+use kv::Store;
+use protocol::Position;
+
+use super::progress::Progress;
+
+/// What a file holds.
+pub struct Loaded {
+    pub state: Store,
+    pub size: u64,
+    pub is_etcds: bool,
+}
+
+/// How far a stopped member had come. Only two of a kind compare.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reached {
+    Etcd(migrate::Applied),
+    Epiraft(Position),
+}
+
+struct Opened {
+    name: String,
+    size: u64,
+    is_etcds: bool,
+    input: Progress<File>,
+}
+
+fn open(path: &Path) -> Result<Opened> {
+    let name = path.display().to_string();
+    let unreadable = || format!("cannot read {name}");
+    // Asked first, as opening a pipe would wait for its writer.
+    let metadata = path.metadata().with_context(unreadable)?;
+    ensure!(metadata.is_file(), "{name} is not a file; of etcd's data folder, name member/snap/db");
+    let (mut file, mut start) = (File::open(path).with_context(unreadable)?, Vec::new());
+    (&mut file).take(64).read_to_end(&mut start).and_then(|_| file.rewind()).with_context(unreadable)?;
+    let (size, is_etcds) = (metadata.len(), migrate::is_database(&start));
+    // etcd holds this lock while it runs, and would change pages as they are read.
+    ensure!(
+        !is_etcds || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),
+        "cannot use {name}: an etcd is running on it; stop that, or use `etcdctl snapshot save`"
+    );
+    Ok(Opened { name, size, is_etcds, input: Progress::new(if is_etcds { "Reading" } else { "Checking" }, size, file) })
+}
+
+/// `quota` binds only what comes from etcd. A backup has been within the quota of its cluster.
+pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
+    let Opened { name, size, is_etcds, input } = open(path)?;
+    let state = match is_etcds {
+        true => import(input, size, quota).with_context(|| format!("cannot use etcd's snapshot {name}"))?,
+        false => backup::read(&name, input)?,
+    };
+    Ok(Loaded { state, size, is_etcds })
+}
+
+pub fn reached(path: &Path) -> Result<Reached> {
+    let Opened { name, is_etcds, input, .. } = open(path)?;
+    let reached = match is_etcds {
+        true => migrate::applied(input).with_context(|| format!("cannot use {name}"))?.map(Reached::Etcd),
+        false => backup::end_of_log(&name, input)?.map(Reached::Epiraft),
+    };
+    reached.with_context(|| format!("{name} does not say how far its member had come; take it from a stopped member"))
+}
+
+fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
+    let has_digest = !size.is_multiple_of(512);
+    let state = migrate::import(input.in_passes(1 + u64::from(has_digest)), quota).map_err(|error| match error {
+        migrate::Error::Quota(_) => anyhow!(
+            "its keys, their history and its leases take more than the quota of {}; give a higher --quota, or compact etcd \
+             and save it again",
+            ByteSize(quota)
+        ),
+        error => error.into(),
+    })?;
+    let auth = state.auth();
+    for name in auth.user_names().chain(auth.role_names()) {
+        ensure!(name.len() <= api::MAX_NAME_BYTES, "a user or role has a name of over {} bytes", api::MAX_NAME_BYTES);
+    }
+    for (name, hash) in auth.user_names().filter_map(|name| Some((name, auth.user(name)?.hash.as_ref()?))) {
+        let unfit = || format!("the user {name:?} could not log in; change its password in etcd, and save that again");
+        hash.0.parse::<PasswordHash>().with_context(unfit)?;
+    }
+    if !has_digest {
+        eprintln!(
+            "This is a `db` file. It has no checksum, and lacks its member's last writes unless that was stopped in good order."
+        );
+    }
+    Ok(state)
+}
+
+/// The file gets its name only once `write` has succeeded and it is synced. Returns its size too.
+pub fn create<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Result<(T, ByteSize)> {
+    let name = path.display();
+    ensure!(path.symlink_metadata().is_err(), "{name} exists already, and nothing is ever overwritten");
+    let path = std::path::absolute(path)?;
+    let folder = path.parent().unwrap_or(&path);
+    let draft = tempfile::Builder::new().prefix("epiraft-backup-").suffix(".part").tempfile_in(folder);
+    let draft = draft.with_context(|| format!("cannot write in {}", folder.display()))?;
+    let result = write(draft.as_file())?;
+    draft.as_file().sync_all()?;
+    let size = draft.persist_noclobber(&path).with_context(|| format!("cannot write {name}"))?.metadata()?.len();
+    File::open(folder)?.sync_all()?;
+    Ok((result, ByteSize(size)))
+}

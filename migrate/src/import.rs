@@ -1,0 +1,182 @@
+//! From etcd's buckets to a store.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Seek, SeekFrom};
+
+use kv::{Grant, KeyRange, Revision, Secret, Store, StoreBuilder};
+use prost::Message;
+use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+
+use crate::bolt::{Bucket, Reader};
+use crate::schema::{self, Stamp};
+use crate::{Error, damaged};
+
+/// Pages come in multiples of this, so a size that is 32 over one tells that a SHA-256 follows them.
+const ALIGNMENT: u64 = 512;
+const KNOWN_VERSIONS: [&str; 2] = ["3.5.", "3.6."];
+
+/// Reads a snapshot, or a copy of a `db` file. It gives up once the store's size passes `quota`.
+/// The store has no key for tokens yet.
+pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
+    let mut database = Database::open(input)?;
+    let compacted = database.compaction_mark()?;
+    let mut builder = StoreBuilder::new(compacted).map_err(damaged)?;
+    database.read_records(&mut builder, compacted, quota)?;
+    database.each(schema::LEASES, |_, value| {
+        let lease: schema::Lease = decode("lease", value)?;
+        builder.add_lease(lease.id, lease.seconds).map_err(damaged)
+    })?;
+    let is_enabled = database.read_auth(&mut builder)?;
+    let store = builder.finish(is_enabled).map_err(damaged)?;
+    if store.size() > quota { Err(Error::Quota(quota)) } else { Ok(store) }
+}
+
+/// How far a member had come. Of the members of one cluster, the greatest holds every acknowledged write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Applied {
+    index: u64,
+    /// etcd 3.4 does not save the index with the grant of a lease.
+    leases: u64,
+}
+
+/// `None` for a file that no member has written.
+pub fn applied(input: impl Read + Seek) -> Result<Option<Applied>, Error> {
+    let (mut database, mut index, mut leases) = (Database::open(input)?, None, 0);
+    database.each(schema::META, |key, value| {
+        if key == schema::CONSISTENT_INDEX {
+            index = Some(u64::from_be_bytes(value.try_into().map_err(|_| damaged("its log index cannot be read"))?));
+        }
+        Ok(())
+    })?;
+    database.each(schema::LEASES, |_, _| {
+        leases += 1;
+        Ok(())
+    })?;
+    Ok(index.map(|index| Applied { index, leases }))
+}
+
+fn check_digest(input: &mut (impl Read + Seek), size: u64) -> Result<(), Error> {
+    let (mut digest, mut buffer, mut left) = (Context::new(&SHA256), vec![0; 1 << 20], size);
+    input.rewind()?;
+    while left > 0 {
+        let part = &mut buffer[..left.min(1 << 20) as usize];
+        input.read_exact(part)?;
+        digest.update(part);
+        left -= part.len() as u64;
+    }
+    let mut claimed = [0; SHA256_OUTPUT_LEN];
+    input.read_exact(&mut claimed)?;
+    if digest.finish().as_ref() == claimed { Ok(()) } else { Err(Error::Digest) }
+}
+
+fn decode<M: Message + Default>(what: &str, value: &[u8]) -> Result<M, Error> {
+    M::decode(value).map_err(|cause| damaged(format_args!("a {what} cannot be read: {cause}")))
+}
+
+fn stamp(bytes: &[u8]) -> Result<Stamp, Error> {
+    Stamp::parse(bytes).ok_or_else(|| damaged("a revision cannot be read"))
+}
+
+struct Database<R> {
+    reader: Reader<R>,
+    buckets: BTreeMap<Vec<u8>, Bucket>,
+}
+
+impl<R: Read + Seek> Database<R> {
+    fn open(mut input: R) -> Result<Self, Error> {
+        let mut size = input.seek(SeekFrom::End(0))?;
+        if size % ALIGNMENT == SHA256_OUTPUT_LEN as u64 {
+            size -= SHA256_OUTPUT_LEN as u64;
+            // A file that is cut short should be called that, and at once.
+            Reader::new(&mut input, size)?;
+            check_digest(&mut input, size)?;
+        }
+        let mut reader = Reader::new(input, size)?;
+        let buckets = reader.buckets()?;
+        if buckets.contains_key(schema::KEYS.as_bytes()) { Ok(Self { reader, buckets }) } else { Err(Error::Foreign) }
+    }
+
+    /// etcd makes all its buckets at its first start, so one that is missing has been lost.
+    fn each(&mut self, name: &str, visitor: impl FnMut(&[u8], &[u8]) -> Result<(), Error>) -> Result<(), Error> {
+        let bucket =
+            self.buckets.remove(name.as_bytes()).ok_or_else(|| damaged(format_args!("it has no bucket `{name}`")))?;
+        self.reader.each(bucket, visitor)
+    }
+
+    fn compaction_mark(&mut self) -> Result<Revision, Error> {
+        let mut mark = -1;
+        self.each(schema::META, |key, value| {
+            let version = String::from_utf8_lossy(value);
+            if schema::COMPACTION_MARKS.contains(&key) {
+                mark = mark.max(stamp(value)?.revision);
+            } else if key == schema::STORAGE_VERSION
+                && !version.is_empty()
+                && !KNOWN_VERSIONS.iter().any(|known| version.starts_with(known))
+            {
+                return Err(Error::Newer(version.chars().take(20).flat_map(char::escape_default).collect()));
+            }
+            Ok(())
+        })?;
+        Ok(mark)
+    }
+
+    /// A `db` file has no checksums. But no change after the compaction is ever removed, so a gap there is damage.
+    fn read_records(&mut self, builder: &mut StoreBuilder, compacted: Revision, quota: u64) -> Result<(), Error> {
+        let mut last = (compacted.max(1), i64::MAX);
+        self.each(schema::KEYS, |key, value| {
+            let Stamp { revision, place, is_deletion } = stamp(key)?;
+            if revision > compacted {
+                if (revision, place) != (last.0 + 1, 0) && (revision, Some(place)) != (last.0, last.1.checked_add(1)) {
+                    return Err(damaged(format_args!(
+                        "changes are missing between revisions {} and {revision}",
+                        last.0
+                    )));
+                }
+                last = (revision, place);
+            } else if value.is_empty() {
+                // etcd's own `--bump-revision` leaves this at the compaction mark.
+                return Ok(());
+            }
+            let schema::KeyValue { key, create_revision, mod_revision, version, value, lease } =
+                decode("record", value)?;
+            if is_deletion != (version == 0) || (!is_deletion && mod_revision != revision) {
+                return Err(damaged(format_args!("a record of revision {revision} contradicts its place")));
+            }
+            let (key, value) = (key.into(), value.into());
+            builder
+                .add(kv::KeyValue { key, value, create_revision, mod_revision: revision, version, lease })
+                .map_err(damaged)?;
+            if builder.size() > quota { Err(Error::Quota(quota)) } else { Ok(()) }
+        })
+    }
+
+    /// Returns whether auth is on.
+    fn read_auth(&mut self, builder: &mut StoreBuilder) -> Result<bool, Error> {
+        let mut is_enabled = false;
+        self.each(schema::AUTH, |key, value| match (key, value) {
+            (schema::AUTH_ENABLED, &[flag @ (0 | 1)]) => {
+                is_enabled = flag == 1;
+                Ok(())
+            }
+            (schema::AUTH_REVISION, _) => Ok(()),
+            _ => Err(damaged("it cannot be told whether auth is on")),
+        })?;
+        self.each(schema::ROLES, |_, value| {
+            let role: schema::Role = decode("role", value)?;
+            let grant = |schema::Permission { access, key, range_end }| {
+                let access = usize::try_from(access).ok().and_then(|access| schema::ACCESSES.get(access));
+                let access = *access.ok_or_else(|| damaged("a grant is of an unknown kind"))?;
+                Ok(Grant { keys: KeyRange { start: key.into(), end: range_end.into() }, access })
+            };
+            builder.add_role(&role.name, role.permissions.into_iter().map(grant).collect::<Result<_, Error>>()?);
+            Ok(())
+        })?;
+        self.each(schema::USERS, |_, value| {
+            let schema::User { name, hash, roles, options } = decode("user", value)?;
+            let has_password = !hash.is_empty() && !options.is_some_and(|options| options.no_password);
+            builder.add_user(&name, has_password.then(|| Secret(hash.into())), roles.into_iter().map(Into::into));
+            Ok(())
+        })?;
+        Ok(is_enabled)
+    }
+}
