@@ -1,0 +1,42 @@
+// Added to Kubernetes' package testserver, where it takes the place of the embedded etcd.
+
+package testserver
+
+import (
+	"testing"
+	"time"
+
+	"epiraft/members"
+	"go.etcd.io/etcd/server/v3/embed"
+)
+
+// startMembers runs three members until the test ends, and gives their client URLs.
+func startMembers(t testing.TB, config *embed.Config) (urls []string) {
+	check := func(err error) {
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	if !config.ClientTLSInfo.Empty() {
+		t.Fatal("the harness has no TLS for Kubernetes' tests")
+	}
+	cluster, err := members.New(t.TempDir(), 3, false)
+	check(err)
+	t.Cleanup(cluster.Close)
+	for _, member := range cluster.Members {
+		check(member.Start(members.Options{
+			// Hundreds of clusters are founded, and each waits for an election.
+			ElectionTimeout:  300 * time.Millisecond,
+			QuotaBytes:       config.QuotaBackendBytes,
+			MaxRequestBytes:  config.MaxRequestBytes,
+			MaxTxnOperations: config.MaxTxnOps,
+			ProgressInterval: config.ExperimentalWatchProgressNotifyInterval,
+			EtcdFlags:        []string{"--unsafe-no-fsync"},
+		}))
+		urls = append(urls, "http://"+member.ClientAddress())
+	}
+	for _, member := range cluster.Members {
+		check(member.AwaitReady())
+	}
+	return urls
+}
