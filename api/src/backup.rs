@@ -64,7 +64,7 @@ impl<T: Read> Read for Tally<T> {
 
 fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
     let head = SnapshotHead { position, ..SnapshotHead::default() };
-    store::snapshot::write(output, &head, |output| state.with_token_key(None).save(output))
+    store::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
 }
 
 fn padded(snapshot_bytes: u64) -> u64 {

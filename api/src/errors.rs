@@ -1,7 +1,7 @@
 //! Why a request fails, in etcd's words and codes. Clients match these texts exactly.
 
 use actors::RequestError;
-use kv::{AuthRefusal, Denial};
+use kv::{AlarmKind, AuthRefusal, Denial};
 use protocol::ChangeError;
 use tonic::{Code, Status};
 
@@ -24,6 +24,10 @@ pub(crate) enum Error {
     TooWide,
     AnswerTooLarge,
     NoSpace,
+    Corrupt,
+    TooManyAlarms,
+    InvalidAlarm,
+    NotStreamable,
     NotLeader,
     BadTransferee,
     Denied(Denial),
@@ -70,6 +74,12 @@ impl Error {
             Self::TooWide => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
             Self::AnswerTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
+            Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
+            Self::TooManyAlarms => (Code::FailedPrecondition, "512 alarms stand already", "invalid"),
+            Self::InvalidAlarm => (Code::InvalidArgument, "unknown alarm action or type", "invalid"),
+            Self::NotStreamable => {
+                (Code::Unimplemented, "RangeStream takes no sort order or revision filter; use Range", "unimplemented")
+            }
             Self::NotLeader => (Code::FailedPrecondition, "not leader", "invalid"),
             Self::BadTransferee => (Code::FailedPrecondition, "bad leader transferee", "invalid"),
             Self::Denied(Denial::Anonymous) => (Code::InvalidArgument, "user name is empty", "unauthenticated"),
@@ -181,6 +191,9 @@ impl From<kv::Refusal> for Error {
             kv::Refusal::LeaseNotFound => Self::LeaseNotFound,
             kv::Refusal::LeaseExists => Self::LeaseExists,
             kv::Refusal::Compacted => Self::Compacted,
+            kv::Refusal::Alarm(AlarmKind::NoSpace) => Self::NoSpace,
+            kv::Refusal::Alarm(AlarmKind::Corrupt) => Self::Corrupt,
+            kv::Refusal::TooManyAlarms => Self::TooManyAlarms,
             kv::Refusal::Denied(denial) => Self::Denied(denial),
             kv::Refusal::Auth(refusal) => Self::Auth(refusal),
         }

@@ -24,5 +24,4 @@ pub use faces::probes::probe;
 pub use limits::{DRAIN_DEADLINE, Limits, Logins, NAME_BYTES as MAX_NAME_BYTES, REQUEST_BYTES as MAX_REQUEST_BYTES};
 
 /// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.
-const API_VERSION: &str = "3.5.13";
-const CLUSTER_API_VERSION: &str = "3.5.0";
+pub const API_VERSION: &str = "3.7.0";

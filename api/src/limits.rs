@@ -105,6 +105,11 @@ pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(3);
 /// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
 pub const NAME_BYTES: usize = 512;
 
+/// Of the events that a watch which has asked for fragments gets at once. Its client holds them all before it sees one.
+pub(crate) const FRAGMENTED_STEP_BYTES: u64 = 32 << 20;
+/// Of one message of a `RangeStream`, unless its one key takes more.
+pub(crate) const PAGE_BYTES: u64 = 1 << 20;
+
 /// A read of up to this many keys does not queue behind longer ones.
 pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;
 

@@ -136,10 +136,7 @@ impl Cluster {
         edit: impl Fn(usize, String) -> Result<String>,
     ) -> Result<Self> {
         eprintln!("{mode}: starting {} members", setup.members);
-        let binary = match &setup.binary {
-            Some(binary) => binary.clone(),
-            None => std::env::current_exe()?.with_file_name("epiraft"),
-        };
+        let binary = binary_or_own(&setup.binary)?;
         let parent = setup.dir.clone().unwrap_or_else(std::env::temp_dir);
         let folder =
             tempfile::Builder::new().prefix("epiraft-bench-").disable_cleanup(setup.keep).tempdir_in(parent)?;
@@ -335,6 +332,11 @@ pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {
 fn host(number: u8) -> Ipv4Addr {
     let [_, _, high, low] = std::process::id().to_be_bytes();
     Ipv4Addr::new(127, 1 + high % 254, low, number)
+}
+
+/// Unless another is given, the epiraft binary is the one beside this program.
+pub fn binary_or_own(given: &Option<PathBuf>) -> Result<PathBuf> {
+    given.clone().map_or_else(|| Ok(std::env::current_exe()?.with_file_name("epiraft")), Ok)
 }
 
 pub fn add_settings(config: &str, settings: &[String]) -> Result<String> {

@@ -10,6 +10,7 @@ mod compare;
 mod distance;
 mod load;
 mod measure;
+mod migration;
 mod neighbours;
 mod overload;
 mod overwrite;
@@ -51,6 +52,8 @@ enum Command {
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
     Compare(compare::Compare),
+    /// Time the reading and writing of etcd's snapshots of several sizes
+    Migration(migration::Migration),
     /// Time small calls beside heavy clients, with etcd for comparison
     Neighbours(neighbours::Neighbours),
     /// Offer more than a cluster can take, then check that it recovers
@@ -85,6 +88,7 @@ fn run(command: Command) -> Result<()> {
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),
+        Command::Migration(experiment) => until_stopped(experiment.run()),
         Command::Neighbours(experiment) => until_stopped(experiment.run()),
         Command::Threads(experiment) => until_stopped(experiment.run()),
         Command::Overload(experiment) => until_stopped(experiment.run()),

@@ -1,6 +1,7 @@
 //! The experiment that overwrites the same keys, and compares disk use and restart time early and late.
 //!
 //! Both rise and fall between snapshots. So each is observed over a stretch of further puts, several snapshots long.
+//! History is kept by count, as the whole run is too short for any of it to grow old.
 
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
@@ -61,7 +62,9 @@ impl Overwrite {
         let figures = ["most disk, MiB", "median restart, ms", "longest restart, ms", "most memory, MiB"];
         table.set_header(["mode", "puts", "snapshots seen"].into_iter().chain(figures));
         for mode in &self.setup.modes {
-            let mut run = Run { experiment: &self, cluster: Cluster::start(&self.setup, mode).await?, puts: 0 };
+            let by_count = |_, config| Ok(format!("{config}\n[storage]\nauto_compaction = 100000\n"));
+            let cluster = Cluster::start_with(&self.setup, mode, "lan", by_count).await?;
+            let mut run = Run { experiment: &self, cluster, puts: 0 };
             let mut base = None;
             for &mark in &self.after {
                 eprintln!("{mode}: writing until {mark} puts");

@@ -1,8 +1,8 @@
-//! Fits the limits on clients to what the process may use: open files and memory.
+//! Fits the limits on clients and on history to what the process may use: open files and memory.
 
 use std::path::Path;
 
-use api::Limits;
+use api::{Limits, Retention};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// For the log, snapshots, the peer port, name lookups, certificates and the fixed threads, with room to spare.
@@ -12,13 +12,29 @@ const FILES_PER_THREAD: usize = 5;
 /// Under a cap on memory, requests and answers each get no more than this part of it.
 const BUDGET_PART: u64 = 8;
 const LEAST_BUDGET: u64 = 8 << 20;
+/// Recent history gets this part of the memory. The store takes about half as much again as its size says.
+const HISTORY_PART: u64 = 4;
 
 /// The defaults for this machine. The count of threads heeds cgroups already.
 pub fn preset_limits() -> Limits {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let cap = memory_cap(Path::new("/sys/fs/cgroup"), &groups).unwrap_or(u64::MAX);
+    let cap = own_memory_cap().unwrap_or(u64::MAX);
     let (preset, most) = (Limits::default(), (cap / BUDGET_PART).max(LEAST_BUDGET).try_into().unwrap_or(usize::MAX));
     Limits { answer_bytes: preset.answer_bytes.min(most), arriving_bytes: preset.arriving_bytes.min(most), ..preset }
+}
+
+pub fn preset_retention() -> Retention {
+    let memory = own_memory_cap().into_iter().chain(machine_memory()).min().unwrap_or(0);
+    let preset = Retention::default();
+    Retention { young_bytes: preset.bytes.max(memory / HISTORY_PART), ..preset }
+}
+
+fn machine_memory() -> Option<u64> {
+    let figures = std::fs::read_to_string("/proc/meminfo").ok()?;
+    figures.strip_prefix("MemTotal:")?.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
+}
+
+fn own_memory_cap() -> Option<u64> {
+    memory_cap(Path::new("/sys/fs/cgroup"), &std::fs::read_to_string("/proc/self/cgroup").ok()?)
 }
 
 /// The lowest limit of the process's cgroup and those above it, in version 1 or 2. `groups` is `/proc/self/cgroup`.

@@ -124,6 +124,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         () = &mut asked_to_stop => return Ok(Next::Exit),
     };
     let metrics = Metrics::new();
+    if config.etcd_series {
+        metrics.offer_etcd_series(api::API_VERSION);
+    }
     let reloader = Reloader::new(config, client_address, &certificates, metrics.clone());
     let (client_tls, metrics_tls) = (reloader.client_port(), reloader.metrics_port());
     tracing::info!(

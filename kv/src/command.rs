@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::{AuthChange, KeyRange, LeaseId, Revision, Tick, Txn};
+use crate::{Alarm, AuthChange, KeyRange, LeaseId, Revision, Tick, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -24,6 +24,10 @@ pub enum Command {
     /// Advance the clock of the leases.
     Tick(Tick),
     Auth(AuthChange),
+    Alarm {
+        alarm: Alarm,
+        is_raised: bool,
+    },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

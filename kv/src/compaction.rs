@@ -20,6 +20,12 @@ impl Store {
         self.compacted
     }
 
+    /// The mark as it was before a compaction at `revision`, if that is the last one and this store saw it happen.
+    /// Otherwise the present mark.
+    pub fn mark_before(&self, revision: Revision) -> Revision {
+        self.earlier_mark.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
+    }
+
     /// The size of the records that sweeping has let go of, since this store was made or loaded.
     pub fn freed(&self) -> u64 {
         self.freed
@@ -27,7 +33,7 @@ impl Store {
 
     /// Whether compacted history is still held. [`crate::Command::Sweep`] hurries its release.
     pub fn is_sweeping(&self) -> bool {
-        // Changes at the mark itself stay, with what they replaced, for a watch that starts there.
+        // Changes at the mark itself stay, for a watch that starts there. What they replaced goes when they are swept.
         self.changes.front().is_some_and(|change| change.mod_revision < self.compacted)
     }
 
@@ -48,6 +54,7 @@ impl Store {
         if revision > self.revision {
             return Err(Refusal::FutureRevision);
         }
+        self.earlier_mark = Some(self.compacted);
         self.set_mark(revision);
         Ok(Applied::default())
     }

@@ -10,7 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::fields::{Decoded, Input, MAX_LENGTH_BYTES, Output};
-use crate::{AuthChange, Author, Command, Compare, Delete, MAX_NESTING, Operation, Order, Put, Query, Relation};
+use crate::{
+    Alarm, AlarmKind, AuthChange, Author, Command, Compare, Delete, MAX_NESTING, Operation, Order, Put, Query, Relation,
+};
 use crate::{Secret, SortBy, Target, Tick, TokenKey, Txn};
 
 const FORMAT: u8 = 1;
@@ -26,6 +28,7 @@ const REVOKE: u8 = 17;
 const RENEW: u8 = 18;
 const TICK: u8 = 19;
 const AUTH: u8 = 32;
+const ALARM: u8 = 33;
 
 const BY_MEMBER: u8 = 1;
 const BY_TOKEN: u8 = 2;
@@ -78,6 +81,10 @@ impl Command {
             Self::Grant { lease, seconds } => output.head(GRANT, 0).numbers([*lease, *seconds]),
             Self::Revoke(lease) => output.head(REVOKE, 0).numbers([*lease]),
             Self::Renew(leases) => output.head(RENEW, 0).length(leases.len()).numbers(leases.iter().copied()),
+            Self::Alarm { alarm, is_raised } => output
+                .head(ALARM, (*is_raised).into())
+                .numbers([alarm.member as i64])
+                .choice(&AlarmKind::ALL, alarm.kind),
             Self::Tick(tick) => output.head(TICK, 0).numbers([tick.follows as i64, tick.elapsed.as_micros() as i64]),
         };
         match author {
@@ -121,6 +128,10 @@ impl Command {
                 elapsed: Duration::from_micros(input.number()? as u64),
             }),
             (AUTH, kind) => Self::Auth(input.auth_change(kind)?),
+            (ALARM, flags @ (0 | 1)) => Self::Alarm {
+                alarm: Alarm { member: input.number()? as u64, kind: input.choice(&AlarmKind::ALL)? },
+                is_raised: flags == 1,
+            },
             (kind, flags) => return Err(Undecodable::Unknown { kind, flags }),
         };
         let author = match input.byte().ok() {
@@ -145,7 +156,7 @@ impl Command {
 
     /// Whether it can change which leases exist, for how long, or who may change that. Tells without decoding.
     pub fn concerns_leases(encoded: &[u8]) -> bool {
-        matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH, ..])
+        matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH | ALARM, ..])
     }
 
     /// Whether it is a renewal or a tick, without which leases would end early or late.

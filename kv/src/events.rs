@@ -6,9 +6,10 @@ use std::sync::Arc;
 use crate::history::{Record, first_from};
 use crate::{KeyRange, Refusal, Revision, Store};
 
-/// A step ends with the revision in which it passes either of these.
+/// A step ends with the revision in which it passes this many changes.
 const STEP_CHANGES: usize = 1024;
-const STEP_BYTES: u64 = 128 << 10;
+/// Only a step of one revision has more. Most gRPC clients take no message of over 4 MiB.
+const STEP_BYTES: u64 = (4 << 20) - 1024;
 
 /// A deletion has version 0.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -116,15 +117,28 @@ impl Store {
         from: Revision,
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
+        self.events_within(STEP_BYTES, interest, from, until)
+    }
+
+    /// As [`Self::events`], for a reader that takes steps of another size.
+    pub fn events_within(
+        &self,
+        most_bytes: u64,
+        interest: &Interest,
+        from: Revision,
+        until: Revision,
+    ) -> Result<(Vec<Event>, Revision), Refusal> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         let mut take = |record: &Arc<Record>| {
             let skipped = if record.exists() { interest.skip_puts } else { interest.skip_deletes };
             if !skipped && interest.keys.contains(&record.key) {
-                let previous = interest.want_previous.then(|| self.replaced_by(record)).flatten();
+                // What a change at the mark replaced can no longer be read, and Kubernetes counts on its absence.
+                let has_previous = interest.want_previous && record.mod_revision > self.compacted;
+                let previous = has_previous.then(|| self.replaced_by(record)).flatten();
                 bytes += record.size() + previous.map_or(0, |previous| previous.size());
                 events.push(Event { change: record.clone(), previous: previous.cloned() });
             }
-            if bytes < STEP_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            if bytes <= most_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
         let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && from >= self.compacted) {
             None => self.step(from, until, take)?,
@@ -140,18 +154,11 @@ impl Store {
                 bulk
             }
         };
+        let earlier = events.partition_point(|event| event.change.mod_revision < reached);
+        if bytes > most_bytes && earlier > 0 {
+            events.truncate(earlier);
+            return Ok((events, reached - 1));
+        }
         Ok((events, reached))
-    }
-
-    /// A hash of all that can be read from the compaction mark to `revision`. It visits all of that.
-    pub fn hash_through(&self, revision: Option<Revision>) -> Result<u64, Refusal> {
-        let revision = self.readable(revision)?;
-        let mut sum = 0u64;
-        self.visit(&KeyRange::onward(Default::default()), self.compacted, |record| {
-            sum = sum.wrapping_add(record.hash());
-            ControlFlow::Continue(())
-        });
-        let later = self.records_from(self.compacted + 1).take_while(|record| record.mod_revision <= revision);
-        Ok(later.map(|record| record.hash()).fold(sum, u64::wrapping_add))
     }
 }

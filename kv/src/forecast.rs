@@ -4,7 +4,7 @@
 //! meanwhile, and the lease clock must still run. Keys bear on leases in one way only: those of an expiring lease can
 //! put off the expiry of the next. So all is certain but the fate of a lease whose time has run out.
 //! With auth on there are two more doubts: whether a revocation is allowed, which depends on the lease's keys, and
-//! whether a grant is, once users may have changed.
+//! whether a grant is, once users may have changed. An alarm puts both in doubt.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ pub struct Forecast {
     time: u64,
     clock: LeaseClock,
     changed: HashMap<LeaseId, Fate>,
-    /// `None` once a change to it has been noted.
+    /// `None` once a change to it has been noted, or if an alarm may stand: it then does not tell what is allowed.
     auth: Option<Arc<Auth>>,
 }
 
@@ -80,7 +80,8 @@ impl Store {
         let (countdowns, time) = (self.leases.countdowns.clone(), self.leases.clock);
         let (ticks, has_leases) = (self.leases.ticks, !countdowns.is_empty());
         let clock = LeaseClock { ticks, has_leases, is_overdue: self.has_overdue_leases() };
-        Forecast { countdowns, applied_time: time, time, clock, changed: HashMap::new(), auth: Some(self.auth.clone()) }
+        let auth = self.alarms.is_empty().then(|| self.auth.clone());
+        Forecast { countdowns, applied_time: time, time, clock, changed: HashMap::new(), auth }
     }
 }
 
@@ -118,7 +119,7 @@ impl Forecast {
                 self.changed.insert(lease, if is_allowed { Fate::Gone } else { Fate::Doubtful });
                 Prediction::Unknown
             }
-            Command::Auth(_) => {
+            Command::Auth(_) | Command::Alarm { .. } => {
                 self.auth = None;
                 Prediction::Unknown
             }
@@ -166,7 +167,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::{AuthChange, Put, ROOT, Secret, Tick};
+    use crate::{Alarm, AlarmKind, AuthChange, Put, ROOT, Secret, Tick};
 
     #[test]
     fn every_prediction_comes_true_however_far_applying_lags() {
@@ -192,6 +193,10 @@ mod tests {
                         2 | 3 => AuthChange::AddUser { user: "user".into(), hash: None },
                         _ => AuthChange::Enable(Secret([0; 32])),
                     }),
+                    18 if seed % 4 < 2 && step % 3 == 0 => Command::Alarm {
+                        alarm: Alarm { member: 1, kind: AlarmKind::ALL[random.random_range(0..2)] },
+                        is_raised: random.random_ratio(1, 3),
+                    },
                     5..11 => Command::Renew(vec![lease, random.random_range(0..6)]),
                     // So many keys that the next expiry waits for a later tick.
                     11 if step % 4 == 0 => {

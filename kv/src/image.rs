@@ -2,7 +2,8 @@
 //!
 //! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
 //! ones in key order, then the changes in the order they were made. If there have been leases, their clock and
-//! countdowns come next, and then users and roles, if there have been any. A last tag ends the stream.
+//! countdowns come next, and then users and roles, if there have been any, and the alarms that stand.
+//! A last tag ends the stream.
 
 use std::io::{self, Read, Write};
 use std::ops::Bound::Unbounded;
@@ -15,7 +16,7 @@ use crate::history::{History, Record};
 use crate::index::Edit;
 use crate::lease::Countdown;
 use crate::store::MAX_REVISION;
-use crate::{Auth, Revision, Store};
+use crate::{Alarm, AlarmKind, Auth, Revision, Store};
 
 const FORMAT: u8 = 1;
 
@@ -25,6 +26,7 @@ const CHANGE: u8 = 2;
 const CLOCK: u8 = 3;
 const COUNTDOWN: u8 = 4;
 const AUTH: u8 = 5;
+const ALARM: u8 = 6;
 /// Added to the tag of a record that begins with its lease.
 const LEASED: u8 = 16;
 
@@ -114,6 +116,10 @@ impl Store {
             output.write_all(&[AUTH])?;
             self.auth.save(output)?;
         }
+        for alarm in self.alarms() {
+            output.write_all(&[ALARM, alarm.kind as u8])?;
+            output.write_all(&alarm.member.to_le_bytes())?;
+        }
         output.write_all(&[END])
     }
 
@@ -136,6 +142,11 @@ impl Store {
                     [store.leases.ticks, store.leases.clock] = [input.array()?, input.array()?].map(u64::from_le_bytes)
                 }
                 AUTH => store.auth = Auth::load(&mut input)?.into(),
+                ALARM => {
+                    let ([kind], member) = (input.array()?, u64::from_le_bytes(input.array()?));
+                    let alarm = AlarmKind::ALL.get(usize::from(kind)).map(|&kind| Alarm { member, kind });
+                    require(alarm.is_some_and(|alarm| store.set_alarm(alarm, true).is_ok()), "an alarm is not valid")?;
+                }
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
                     require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;

@@ -1,6 +1,7 @@
 //! The replicated state: keys with etcd's revisions, changed only by applying commands in log order.
 //! Nothing here reads a clock or a random number, so equal logs give equal stores.
 
+mod alarm;
 mod auth;
 mod command;
 mod compaction;
@@ -8,6 +9,7 @@ mod encoding;
 mod events;
 mod fields;
 mod forecast;
+mod hashes;
 mod history;
 mod image;
 mod index;
@@ -19,6 +21,7 @@ mod ticker;
 mod transfer;
 mod txn;
 
+pub use alarm::{Alarm, AlarmKind};
 pub use auth::{
     Access, Auth, AuthChange, AuthRefusal, Author, Denial, Grant, Name, ROOT, Rights, Secret, TokenKey, User,
 };

@@ -75,17 +75,20 @@ impl Query {
         }
     }
 
+    pub fn is_filtered(&self) -> bool {
+        self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION
+    }
+
     fn admits(&self, record: &Record) -> bool {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
     /// How many admitted keys, taken in key order, decide the answer.
     fn candidates(&self) -> usize {
-        let filtered = self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION;
         let stop_early = match (self.sort_by, self.order) {
             (SortBy::Key, None | Some(Order::Ascending)) => true,
             // Given a sort target but no order, etcd cuts first and sorts afterwards. Clients get the same answer here.
-            (_, None) => !filtered,
+            (_, None) => !self.is_filtered(),
             _ => false,
         };
         match self.limit {
@@ -97,7 +100,7 @@ impl Query {
 
     /// Whether the read stops after `keys` keys at most, however wide its range is.
     pub fn stops_within(&self, keys: usize) -> bool {
-        self.candidates() <= keys && self.mod_revisions == ANY_REVISION && self.create_revisions == ANY_REVISION
+        self.candidates() <= keys && !self.is_filtered()
     }
 
     fn compare(&self, left: &Record, right: &Record) -> Ordering {
@@ -146,6 +149,19 @@ impl Store {
     pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
         let Selection { records, count, more } = self.select(query)?;
         Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
+    }
+
+    /// The first keys of a range in key order, up to the query's limit and about `most_bytes`, but at least one; and
+    /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
+    pub fn page(&self, query: &Query, most_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
+        let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
+        self.visit(&query.keys, self.readable(query.revision)?, |record| {
+            bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
+            more = query.limit == Some(records.len()) || (bytes > most_bytes && !records.is_empty());
+            records.extend((!more).then(|| record.clone()));
+            if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        Ok((records, more))
     }
 
     /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.

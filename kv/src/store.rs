@@ -1,5 +1,6 @@
 //! The store, and what each command does to it.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -11,7 +12,9 @@ use crate::compaction::{LONG_SWEEP, SHORT_SWEEP};
 use crate::history::{History, Record};
 use crate::index::{Edit, Index};
 use crate::lease::Leases;
-use crate::{Auth, AuthRefusal, Command, Delete, Denial, KeyRange, KeyValue, Put, Revision, TokenKey};
+use crate::{
+    Alarm, AlarmKind, Auth, AuthRefusal, Command, Delete, Denial, KeyRange, KeyValue, Put, Revision, TokenKey,
+};
 use crate::{Transacted, Undecodable};
 
 /// Far enough from the end of the numbers that counting on never overflows.
@@ -34,8 +37,11 @@ pub struct Store {
     pub(crate) held_at_mark: u64,
     pub(crate) leases: Leases,
     pub(crate) auth: Arc<Auth>,
+    pub(crate) alarms: Arc<BTreeSet<Alarm>>,
     /// No part of the replicated state: see [`Self::freed`].
     pub(crate) freed: u64,
+    /// No part of it either: see [`Self::mark_before`].
+    pub(crate) earlier_mark: Option<Revision>,
 }
 
 /// By hash, as members compare their stores.
@@ -88,6 +94,10 @@ pub enum Refusal {
     LeaseNotFound,
     #[error("the lease exists already")]
     LeaseExists,
+    #[error("an alarm stands")]
+    Alarm(AlarmKind),
+    #[error("too many alarms stand")]
+    TooManyAlarms,
     #[error(transparent)]
     Denied(#[from] Denial),
     #[error(transparent)]
@@ -107,7 +117,9 @@ impl Default for Store {
             held_at_mark: 0,
             leases: Leases::default(),
             auth: Arc::default(),
+            alarms: Arc::default(),
             freed: 0,
+            earlier_mark: None,
         }
     }
 }
@@ -140,7 +152,8 @@ impl Store {
     /// Equal for equal stores, on every platform and in every release. It costs O(1).
     pub fn hash(&self) -> u64 {
         let numbers = [self.revision, self.compacted, self.changes.len() as i64];
-        let seed = self.digest.wrapping_add(self.leases.hash()).wrapping_add(self.auth.hash());
+        let parts = [self.leases.hash(), self.auth.hash(), self.alarms_hash()];
+        let seed = parts.into_iter().fold(self.digest, u64::wrapping_add);
         xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), seed)
     }
 
@@ -186,6 +199,9 @@ impl Store {
         {
             return Ok(Outcome { revision: self.revision, result: Err(denial.into()) });
         }
+        if let Err(refusal) = self.check_alarms(&command) {
+            return Ok(Outcome { revision: self.revision, result: Err(refusal) });
+        }
         // All the changes of a command share one revision, and a command that changes nothing takes none.
         // A tick is the exception: it takes one for each lease whose keys it deletes.
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
@@ -204,6 +220,7 @@ impl Store {
                 Ok(detailed(Detail::Renewed(leases.iter().map(|&lease| self.leases.renew(lease)).collect())))
             }
             Command::Tick(tick) => Ok(self.tick(*tick)),
+            Command::Alarm { alarm, is_raised } => self.set_alarm(*alarm, *is_raised),
             Command::Auth(change) => {
                 Arc::make_mut(&mut self.auth).change(change).map(|()| Applied::default()).map_err(Refusal::Auth)
             }

@@ -1,11 +1,12 @@
 //! Every figure that a member exports, the page that draws its cluster, and the endpoint that serves both.
 
 mod endpoint;
+mod etcd;
 mod overview;
 mod page;
 mod process;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
@@ -58,6 +59,13 @@ pub struct Metrics {
     pub snapshot_failures: IntCounter,
     pub store_size: IntGauge,
     pub quota: IntGauge,
+    pub keys: IntGauge,
+    pub revision: IntGauge,
+    pub compacted_revision: IntGauge,
+    pub alarms: IntGauge,
+    pub watches: IntGauge,
+    pub writes_pending: IntGauge,
+    pub writes_failed: IntCounter,
     pub auth_enabled: IntGauge,
     pub disk_full: IntGauge,
     /// By `certificate`.
@@ -73,6 +81,23 @@ pub struct Metrics {
     /// By `history`.
     pub history: IntGaugeVec,
     registry: Registry,
+    etcd: OnceLock<etcd::Series>,
+}
+
+/// Adds one to a gauge for as long as it lives.
+pub struct Counted(IntGauge);
+
+impl Counted {
+    pub fn new(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 impl Metrics {
@@ -137,6 +162,14 @@ impl Metrics {
             store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
             auth_enabled: add.gauge("auth_enabled", "Whether clients must be known as users."),
             quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
+            keys: add.gauge("keys", "Keys that exist now."),
+            revision: add.gauge("revision", "The store's revision."),
+            compacted_revision: add.gauge("compacted_revision", "The revision of the last compaction, or -1."),
+            alarms: add.gauge("alarms", "Alarms that were raised by hand, and still stand."),
+            watches: add.gauge("watches", "Open watches."),
+            writes_pending: add.gauge("writes_pending", "Clients' writes at this member that have no answer yet."),
+            writes_failed: add
+                .counter("writes_failed_total", "Clients' writes that met no leader, a new leader or a time-out."),
             disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
             certificate_expiry: add.gauges(
                 "certificate_expiry_timestamp_seconds",
@@ -155,12 +188,21 @@ impl Metrics {
             supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
             history: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
             registry: add.0,
+            etcd: OnceLock::new(),
         })
+    }
+
+    /// From now on, each figure that etcd has too is also given under etcd's name.
+    pub fn offer_etcd_series(&self, api_version: &str) {
+        self.etcd.get_or_init(|| etcd::Series::new(api_version));
     }
 
     /// The present values, in Prometheus's text format.
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("gathered families are never empty")
+        let mut families = self.registry.gather();
+        let etcds = self.etcd.get().map(|series| series.given(&families));
+        families.extend(etcds.into_iter().flatten());
+        TextEncoder::new().encode_to_string(&families).expect("gathered families are never empty")
     }
 }
 

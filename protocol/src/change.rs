@@ -26,6 +26,8 @@ record! {
         /// An empty one takes the member out of its zone.
         pub zone: Option<String>,
         pub priority: Option<Priority>,
+        /// It goes with `address`.
+        pub is_http: bool = false,
     }
 }
 
@@ -76,7 +78,9 @@ impl Change {
             }
             Self::Update(update) => {
                 let member = next.member_mut(update.id).ok_or(ChangeError::NotFound)?;
-                member.address = update.address.clone().unwrap_or(member.address.clone());
+                if let Some(address) = &update.address {
+                    (member.address, member.is_http) = (address.clone(), update.is_http);
+                }
                 member.zone = update.zone.clone().or(member.zone.take()).filter(|zone| !zone.is_empty());
                 member.priority = update.priority.unwrap_or(member.priority);
             }
@@ -120,7 +124,8 @@ mod tests {
     #[test]
     fn a_change_that_cannot_work_is_refused() {
         let update = |address: Option<&str>, priority| {
-            Change::Update(Box::new(Update { id: MemberId(1), address: address.map(Into::into), zone: None, priority }))
+            let address = address.map(Into::into);
+            Change::Update(Box::new(Update { id: MemberId(1), address, priority, ..Update::default() }))
         };
         for (size, change, error) in [
             (3, add("n002", "new"), ChangeError::NameTaken),

@@ -15,8 +15,10 @@ impl Level {
     pub const HISTORY: Self = Self(2);
     /// Adds users and roles, and commands that name their author.
     pub const AUTH: Self = Self(3);
+    /// Adds alarms that are raised by hand, the scheme of a peer URL, and a `HashKV` that compaction does not change.
+    pub const ALARMS: Self = Self(4);
     /// The highest that this release supports.
-    pub const NEWEST: Self = Self::AUTH;
+    pub const NEWEST: Self = Self::ALARMS;
 }
 
 impl Default for Level {

@@ -76,6 +76,8 @@ record! {
         pub folder: Option<FolderId>,
         /// Where clients reach it, as it has said itself.
         pub client_url: String,
+        /// It was given with an `http://` peer URL, which tools expect to find listed. Its links have TLS all the same.
+        pub is_http: bool = false,
         ..unknown
     }
 }
@@ -119,6 +121,7 @@ impl Member {
             role: Role::Voter,
             folder: None,
             client_url: String::new(),
+            is_http: false,
             unknown: Unknown::default(),
         }
     }

@@ -1,13 +1,13 @@
-//! Clients that use txns, leases, compaction and watches, and the check of what they see against one store that takes
+//! Clients that use txns, leases, compaction, alarms and watches, and the check of what they see against one store that takes
 //! each entry as it is first committed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use kv::{Alarm, AlarmKind, Revision, Store, Target, Txn};
 use kv::{Command, Compare, Delete, Interest, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation};
-use kv::{Revision, Store, Target, Txn};
-use protocol::{Body, Index, MemberId, Time};
+use protocol::{Body, Index, Level, MemberId, Time};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -45,9 +45,14 @@ impl Cluster {
         let value = Bytes::from(self.random.random::<u32>().to_string());
         let lease = self.random.random_range(1..=LEASES);
         let put = Put { key: key.clone(), value, want_previous: true, ..Put::default() };
-        let Some(store) = self.process(member).map(|process| &process.store) else { return };
+        let Some(process) = self.process(member) else { return };
+        let (store, takes_alarms) = (&process.store, process.committed.level() >= Level::ALARMS);
         let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
+        let (standing, kind) = (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
+        let alarm = standing.unwrap_or(Alarm { member: member.0.into(), kind });
         let command = match self.random.random_range(0..12) {
+            0..6 if standing.is_some() => Command::Alarm { alarm, is_raised: false },
+            11 if takes_alarms && revision % 8 == 0 => Command::Alarm { alarm, is_raised: true },
             0..4 => Command::Txn(Txn {
                 compares: vec![Compare {
                     keys: single(key.clone()),

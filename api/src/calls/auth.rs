@@ -169,7 +169,7 @@ impl Service {
     ) -> Result<Option<ResponseHeader>, Status> {
         // A backup may bring users into a cluster that is held at a lower level. No older release can load that state.
         if self.node.store().auth().revision() == 0 {
-            self.node.require_level(Level::AUTH).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+            self.require_level(Level::AUTH)?;
         }
         self.timed(method, async {
             let command = Command::Auth(change.await?);

@@ -40,6 +40,10 @@ async fn refresh(service: Arc<Service>) {
         batches.forget_recent();
         let (compacted, freed) = {
             let store = node.store();
+            metrics.keys.set(store.key_count() as i64);
+            metrics.revision.set(store.revision());
+            metrics.compacted_revision.set(store.compacted());
+            metrics.alarms.set(store.alarms().count() as i64);
             (store.compacted(), store.freed())
         };
         answers.on_compacted(compacted, freed);

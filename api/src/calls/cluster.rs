@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use net::{Address, PEER_PORT};
-use protocol::{Change, MemberId, Membership, Priority, Role, Update};
+use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
 use crate::access::pass::Pass;
@@ -37,7 +37,7 @@ impl Service {
     }
 
     pub async fn member_add(&self, request: MemberAddRequest) -> Result<MemberAddResponse, Status> {
-        let newcomer = newcomer(request).map_err(|error| self.refuse(error))?;
+        let newcomer = newcomer(request, &self.node.members()).map_err(|error| self.refuse(error))?;
         let name = newcomer.name.clone();
         let after = self.change("MemberAdd", Ok(Change::Add(Box::new(newcomer)))).await?;
         let member = after.named(&name).map(|member| describe(&after, member));
@@ -50,7 +50,7 @@ impl Service {
     }
 
     pub async fn member_update(&self, request: MemberUpdateRequest) -> Result<MemberUpdateResponse, Status> {
-        let after = self.change("MemberUpdate", update(request)).await?;
+        let after = self.change("MemberUpdate", update(request, self.node.members().level())).await?;
         Ok(MemberUpdateResponse { header: self.header(0), members: describe_all(&after) })
     }
 
@@ -78,7 +78,7 @@ fn describe(membership: &Membership, member: &protocol::Member) -> Member {
         id: member.id.0.into(),
         name: name_if(!is_unstarted),
         unstarted_name: name_if(is_unstarted),
-        peer_ur_ls: vec![format!("https://{}", member.address)],
+        peer_ur_ls: vec![format!("{}://{}", if member.is_http { "http" } else { "https" }, member.address)],
         client_ur_ls: Some(member.client_url.clone()).filter(|url| !url.is_empty()).into_iter().collect(),
         is_learner: member.role != Role::Voter,
         is_joining: member.role == Role::Joining,
@@ -101,6 +101,10 @@ fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     Ok((name, Address::parse(address, PEER_PORT).and_then(Address::reachable).map_err(|_| Error::InvalidUrls)?))
 }
 
+fn is_http(urls: &[String], level: Level) -> bool {
+    level >= Level::ALARMS && urls.iter().any(|url| url.starts_with("http://"))
+}
+
 fn zone(text: Option<String>) -> Result<Option<String>, Error> {
     let zone = text.map(|text| text.trim().to_owned());
     let unfit = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
@@ -111,24 +115,28 @@ fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
     text.map(|text| text.parse().map_err(|_| Error::InvalidPriority)).transpose()
 }
 
-fn newcomer(request: MemberAddRequest) -> Result<protocol::Member, Error> {
+fn newcomer(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
-    let name = net::member_name(name.unwrap_or(&address.host)).map_err(|_| Error::InvalidUrls)?;
+    let Address { host, port } = &address;
+    let by_address = if members.named(host).is_some() { &format!("{host}-{port}") } else { host };
+    let name = net::member_name(name.unwrap_or(by_address)).map_err(|_| Error::InvalidUrls)?;
     Ok(protocol::Member {
         role: if request.is_learner { Role::Learner } else { Role::Joining },
         zone: zone(request.zone)?.filter(|zone| !zone.is_empty()),
         priority: priority(request.priority)?.unwrap_or_default(),
+        is_http: is_http(&request.peer_ur_ls, members.level()),
         ..protocol::Member::new(&name, &address.to_string())
     })
 }
 
-fn update(request: MemberUpdateRequest) -> Result<Change, Error> {
+fn update(request: MemberUpdateRequest, level: Level) -> Result<Change, Error> {
     let keeps_address = request.peer_ur_ls.is_empty() && (request.zone.is_some() || request.priority.is_some());
     Ok(Change::Update(Box::new(Update {
         address: if keeps_address { None } else { Some(peer_url(&request.peer_ur_ls)?.1.to_string()) },
         id: member_id(request.id)?,
         zone: zone(request.zone)?,
         priority: priority(request.priority)?,
+        is_http: is_http(&request.peer_ur_ls, level),
     })))
 }
 
@@ -138,13 +146,16 @@ mod tests {
 
     fn add(urls: &[&str]) -> Result<(String, String), Error> {
         let peer_ur_ls = urls.iter().map(|&url| url.to_owned()).collect();
-        newcomer(MemberAddRequest { peer_ur_ls, ..Default::default() }).map(|member| (member.name, member.address))
+        let members = Membership::founding(vec![protocol::Member::new("taken", "taken:1")]).unwrap();
+        newcomer(MemberAddRequest { peer_ur_ls, ..Default::default() }, &members)
+            .map(|member| (member.name, member.address))
     }
 
     #[test]
     fn a_newcomer_is_named_by_the_user_part_or_else_the_host() {
         assert_eq!(add(&["https://n4@[::1]:7/"]), Ok(("n4".into(), "[::1]:7".into())));
         assert_eq!(add(&["http://DB4.example"]), Ok(("db4.example".into(), "db4.example:2380".into())));
+        assert_eq!(add(&["http://taken:7"]), Ok(("taken-7".into(), "taken:7".into())));
         let bad: [&[&str]; 6] =
             [&[], &["a:1"], &["http://a", "http://b"], &["http://a/b"], &["http://../@a"], &["http://n@0.0.0.0"]];
         bad.iter().for_each(|urls| assert_eq!(add(urls), Err(Error::InvalidUrls), "{urls:?}"));

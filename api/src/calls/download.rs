@@ -15,7 +15,7 @@ use crate::access::pass::Pass;
 use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
-use crate::{backup, limits};
+use crate::{API_VERSION, backup, limits};
 
 const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 4;
@@ -66,6 +66,7 @@ impl Write for Pieces {
             header: self.header,
             remaining_bytes,
             blob: Bytes::copy_from_slice(blob),
+            version: API_VERSION.to_owned(),
             unconfirmed: self.unconfirmed,
         };
         // A client that stops reading must not keep an old state in memory for ever.

@@ -1,23 +1,22 @@
-//! The calls of operators and supervisors: status, alarms, hashes, moving the leader, and gRPC health.
+//! The calls of operators and supervisors: status, hashes, moving the leader, and gRPC health.
 
 use futures_util::{StreamExt, stream};
-use protocol::{MemberId, Priority, Role};
+use kv::Store;
+use protocol::{Level, MemberId, Priority, Role};
 use tonic::Status;
 
 use crate::API_VERSION;
-use crate::access::pass::Pass;
-use crate::calls::gate::Rule;
+use crate::calls::alarms::type_of;
+use crate::calls::outlines::header_at;
 use crate::calls::scans::Length;
 use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::calls::translate::require;
 use crate::errors::Error;
-use crate::proto::alarm_request::AlarmAction;
 use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{
-    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, HashKvRequest,
-    HashKvResponse, HashRequest, HashResponse, HealthCheckRequest, HealthCheckResponse, MoveLeaderRequest,
-    MoveLeaderResponse, StatusRequest, StatusResponse,
+    DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest, HashKvResponse, HashRequest, HashResponse,
+    HealthCheckRequest, HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
 /// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
@@ -34,10 +33,13 @@ impl Service {
         let [db_size, db_size_in_use, db_size_quota] =
             sizes.map(|size| size.max(LEAST_SIZE).try_into().unwrap_or(i64::MAX));
         let leaderless = status.leader.is_none().then(|| Error::NoLeader.status().message().to_owned());
-        let full = self.is_full().then(|| format!("memberID:{} alarm:NOSPACE ", status.member.0));
+        let describe =
+            |alarm: kv::Alarm| format!("memberID:{} alarm:{} ", alarm.member, type_of(alarm.kind).as_str_name());
         Ok(StatusResponse {
             header: self.header(revision),
             version: API_VERSION.to_owned(),
+            storage_version: API_VERSION.to_owned(),
+            downgrade_info: Some(DowngradeInfo::default()),
             db_size,
             db_size_in_use,
             db_size_quota,
@@ -45,26 +47,10 @@ impl Service {
             raft_index: status.commit.0,
             raft_term: status.term.0,
             raft_applied_index: status.applied.0,
-            errors: leaderless.into_iter().chain(full).collect(),
+            errors: leaderless.into_iter().chain(self.alarms().into_iter().map(describe)).collect(),
             is_learner: self.node.is_learner(),
             replication_mode: status.mode.name().to_owned(),
         })
-    }
-
-    /// The one alarm follows the store's size, so it can be neither raised nor cleared by hand.
-    pub async fn alarm(&self, pass: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
-        let rule = if request.action == i32::from(AlarmAction::Get) { Rule::User } else { Rule::Root };
-        self.confirm(pass, rule).await.map_err(|error| self.refuse(error))?;
-        let stands = self.is_full() && request.alarm() != AlarmType::Corrupt;
-        let alarm = AlarmMember { member_id: self.node.status().member.0.into(), alarm: AlarmType::Nospace.into() };
-        match AlarmAction::try_from(request.action) {
-            Ok(AlarmAction::Deactivate) if stands => Err(self.refuse(Error::NoSpace)),
-            Ok(AlarmAction::Get | AlarmAction::Deactivate) => Ok(AlarmResponse {
-                header: self.header(self.revision()),
-                alarms: Vec::from_iter(stands.then_some(alarm)),
-            }),
-            _ => Err(self.refuse_unknown("the raising of alarms")),
-        }
     }
 
     /// A compaction frees its memory by itself, and no file has holes.
@@ -78,12 +64,20 @@ impl Service {
     }
 
     pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
-        let through = (request.revision > 0).then_some(request.revision);
+        // During an upgrade, members of all releases must give the same hash.
+        let hash = if self.node.members().level() >= Level::ALARMS { Store::hash_at } else { Store::hash_through };
+        let (header, asked) = (self.header(0), request.revision);
         let scan = self.scans.run(Length::Long, None, move |store| {
-            Ok((store.revision(), store.compacted(), store.hash_through(through)?))
+            let hash_revision = if asked > 0 { asked } else { store.revision() };
+            let hash = hash(store, Some(hash_revision))? as u32;
+            Ok(HashKvResponse {
+                header: header_at(header, store),
+                hash,
+                compact_revision: store.mark_before(asked),
+                hash_revision,
+            })
         });
-        let (revision, compact_revision, hash) = self.timed("HashKV", scan).await?;
-        Ok(HashKvResponse { header: self.header(revision), hash: hash as u32, compact_revision })
+        self.timed("HashKV", scan).await
     }
 
     pub async fn move_leader(&self, request: MoveLeaderRequest) -> Result<MoveLeaderResponse, Status> {

@@ -1,5 +1,6 @@
 //! What each call does, whether it came as gRPC or as JSON. Each file adds the methods of one service to `Service`.
 
+pub(crate) mod alarms;
 mod auth;
 pub(crate) mod chores;
 mod cluster;
@@ -12,6 +13,7 @@ mod login;
 mod maintenance;
 pub(crate) mod needs;
 mod outlines;
+mod range_stream;
 mod renewals;
 pub(crate) mod retention;
 mod scans;

@@ -1,11 +1,19 @@
 //! Automatic compaction. The leader proposes it like any client, so all members forget the same history.
+//!
+//! A client that compacts for itself, as Kubernetes does, expects its history to last until then. It cannot be told from
+//! one that never will, so recent history is spared for both, as far as there is room.
 
-use std::time::Duration;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use actors::Node;
-use kv::{Command, Revision, Store};
+use kv::{AlarmKind, Command, Revision, Store};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// How many times the revision is noted within [`Retention::age`].
+const NOTES: u32 = 30;
+/// Of the room under the quota, recent history leaves half, or this if it is less. It holds the writes between two checks.
+const QUOTA_MARGIN: u64 = 512 << 20;
 
 /// How much history to keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,20 +22,67 @@ pub struct Retention {
     pub revisions: Option<u64>,
     /// Fewer revisions are kept when replaced and deleted versions take more than this.
     pub bytes: u64,
+    /// Younger history is kept whatever those two say,
+    pub age: Duration,
+    /// unless it takes more than this.
+    pub young_bytes: u64,
 }
 
 impl Default for Retention {
     fn default() -> Self {
-        Self { revisions: Some(100_000), bytes: 512 << 20 }
+        // Kubernetes compacts every 5 minutes, to the revision of 5 minutes before.
+        Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), young_bytes: u64::MAX }
+    }
+}
+
+/// The revisions that this member has held over time. All that it finds at its start counts as made then.
+struct Timeline {
+    age: Duration,
+    notes: VecDeque<(Instant, Revision)>,
+    old: Revision,
+}
+
+impl Timeline {
+    fn new(age: Duration) -> Self {
+        Self { age, notes: VecDeque::new(), old: 0 }
+    }
+
+    fn interval(&self) -> Duration {
+        self.age / NOTES
+    }
+
+    /// Returns a revision that the store had reached `age` ago.
+    fn note(&mut self, now: Instant, revision: Revision) -> Revision {
+        if self.notes.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
+            self.notes.push_back((now, revision));
+        }
+        while let Some(&(_, old)) = self.notes.front().filter(|&&(then, _)| now - then >= self.age) {
+            self.old = old;
+            self.notes.pop_front();
+        }
+        self.old
     }
 }
 
 impl Retention {
     /// Runs until the future is dropped.
     pub async fn enforce(self, node: Node, quota_bytes: u64) {
+        let (mut timeline, mut has_warned) = (Timeline::new(self.age), false);
         loop {
-            node.until_leading().await;
-            let due = self.due(&node.store(), quota_bytes);
+            // A follower keeps its notes too, as it may come to lead.
+            let old = timeline.note(Instant::now(), node.store().revision());
+            if tokio::time::timeout(timeline.interval().max(CHECK_INTERVAL), node.until_leading()).await.is_err() {
+                continue;
+            }
+            let due = self.due(&node.store(), quota_bytes, old);
+            if matches!(due, Some(Command::Compact(revision)) if revision > old)
+                && !std::mem::replace(&mut has_warned, true)
+            {
+                tracing::info!(
+                    "recent history is compacted for lack of room; if clients need it, raise `quota_bytes`, \
+                     `max_history_bytes` or the memory"
+                );
+            }
             let author = node.store().auth().member();
             let done = match due {
                 Some(command) => node.write_by(&command, &author).await.is_ok_and(|outcome| outcome.result.is_ok()),
@@ -39,24 +94,27 @@ impl Retention {
         }
     }
 
-    fn due(self, store: &Store, quota_bytes: u64) -> Option<Command> {
+    /// The revisions after `old` are young.
+    fn due(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
-        let window = self.revisions?;
+        let window = self.revisions.filter(|_| !store.has_alarm(AlarmKind::Corrupt))?;
         let held = store.revision().abs_diff(store.compacted().max(1));
         // History must not be what keeps a store over its quota.
-        let live = store.size() - store.history_size();
-        let bytes = self.bytes.min(quota_bytes.saturating_sub(live) / 2);
-        // Both limits leave slack, so that a compaction does not follow every write.
-        let keep = if store.history_size() > bytes {
+        let room = quota_bytes.saturating_sub(store.size() - store.history_size());
+        // Each limit leaves slack, so that a compaction does not follow every write.
+        let within = |bytes: u64| {
             let share = 0.75 * bytes as f64 / store.history_size() as f64;
-            window.min((held as f64 * share) as u64)
-        } else if held > window.saturating_add(window / 10) {
-            window
-        } else {
-            held
+            (store.history_size() > bytes).then_some((held as f64 * share) as u64)
         };
+        let keep = match within(self.bytes.min(room / 2)) {
+            Some(keep) => keep.min(window),
+            None if held > window.saturating_add(window / 10) => window,
+            None => held,
+        };
+        let young = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
+        let keep = keep.max(young).min(within(self.young_bytes.min(room - QUOTA_MARGIN.min(room / 2))).unwrap_or(held));
         (keep < held).then(|| Command::Compact(store.revision() - keep as Revision))
     }
 }
@@ -65,22 +123,80 @@ impl Retention {
 mod tests {
     use super::*;
 
-    fn after_overwrites(retention: Retention, value_bytes: usize) -> Store {
-        let mut store = Store::default();
+    const BY_COUNT: Retention =
+        Retention { revisions: Some(1000), bytes: 1 << 20, age: Duration::ZERO, young_bytes: u64::MAX };
+
+    fn overwrite(store: &mut Store, times: usize, value_bytes: usize) {
         let put = Command::put("k".into(), vec![0; value_bytes].into()).encode();
-        (0..5000).for_each(|_| drop(store.apply(&put)));
-        while let Some(command) = retention.due(&store, u64::MAX) {
+        (0..times).for_each(|_| drop(store.apply(&put)));
+    }
+
+    fn enforce(retention: Retention, store: &mut Store, quota_bytes: u64, old: Revision) {
+        while let Some(command) = retention.due(store, quota_bytes, old) {
             store.apply(&command.encode()).unwrap().result.unwrap();
         }
+    }
+
+    fn after_overwrites(retention: Retention, value_bytes: usize) -> Store {
+        let mut store = Store::default();
+        overwrite(&mut store, 5000, value_bytes);
+        enforce(retention, &mut store, u64::MAX, 0);
         store
     }
 
     #[test]
     fn history_is_cut_to_the_tighter_limit_unless_that_is_off() {
-        let retention = Retention { revisions: Some(1000), bytes: 1 << 20 };
-        assert_eq!(after_overwrites(retention, 10).compacted(), 4001);
-        assert!((1 << 19..1 << 20).contains(&after_overwrites(retention, 4000).history_size()));
-        assert_eq!(after_overwrites(Retention { bytes: 0, ..retention }, 10).compacted(), 5001);
-        assert_eq!(after_overwrites(Retention { revisions: None, ..retention }, 4000).compacted(), -1);
+        assert_eq!(after_overwrites(BY_COUNT, 10).compacted(), 4001);
+        assert!((1 << 19..1 << 20).contains(&after_overwrites(BY_COUNT, 4000).history_size()));
+        assert_eq!(after_overwrites(Retention { bytes: 0, ..BY_COUNT }, 10).compacted(), 5001);
+        assert_eq!(after_overwrites(Retention { revisions: None, ..BY_COUNT }, 4000).compacted(), -1);
+    }
+
+    /// The defaults and a load of 2,000 writes of 1 KiB a second, each scaled down by 200. `client` acts once a second.
+    /// Returns the greatest size of the store, and that at the end.
+    fn two_hours(writes_a_second: usize, mut client: impl FnMut(u64, &mut Store)) -> (u64, u64) {
+        let preset = Retention::default();
+        let retention =
+            Retention { revisions: preset.revisions.map(|count| count / 200), bytes: preset.bytes / 200, ..preset };
+        // The margin is no setting, so it is taken off here.
+        let retention =
+            Retention { young_bytes: (crate::Limits::default().quota_bytes - QUOTA_MARGIN) / 200, ..retention };
+        let (mut store, mut timeline, start, mut most) =
+            (Store::default(), Timeline::new(preset.age), Instant::now(), 0);
+        for second in 0..7200 {
+            overwrite(&mut store, writes_a_second, 1024);
+            most = most.max(store.size());
+            client(second, &mut store);
+            let old = timeline.note(start + Duration::from_secs(second), store.revision());
+            enforce(retention, &mut store, u64::MAX, old);
+            assert!(timeline.notes.len() <= NOTES as usize + 1);
+        }
+        (most, store.size())
+    }
+
+    #[test]
+    fn a_client_that_compacts_as_kubernetes_does_is_never_overtaken() {
+        let mut earlier = 0;
+        two_hours(10, |second, store| {
+            if second % 300 == 0 {
+                store.apply(&Command::Compact(earlier).encode()).unwrap().result.unwrap();
+                earlier = store.revision();
+            }
+        });
+    }
+
+    #[test]
+    fn history_that_nobody_compacts_is_bounded_by_the_room_and_then_by_its_age() {
+        assert!(two_hours(10, |_, _| ()).0 < crate::Limits::default().quota_bytes / 200);
+        let revisions = two_hours(1, |_, _| ()).1 / (1024 + 129);
+        assert!((1800..=1862).contains(&revisions), "{revisions}");
+    }
+
+    #[test]
+    fn young_history_does_not_keep_a_store_over_its_quota() {
+        let mut store = Store::default();
+        overwrite(&mut store, 5000, 1000);
+        enforce(Retention::default(), &mut store, 8 << 20, 0);
+        assert!((2 << 20..4 << 20).contains(&store.size()));
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Applied, Author, Command, Denial, Operation, Revision, Rights, Store};
-use metrics::{Histogram, Metrics};
+use kv::{Applied, Author, Command, Denial, Revision, Rights, Store};
+use metrics::{Counted, Histogram, Metrics};
 use prost::Message;
+use protocol::Level;
 use tokio::sync::{Semaphore, watch};
 use tonic::Status;
 
@@ -123,20 +124,19 @@ impl Service {
         require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
     }
 
+    pub fn require_level(&self, needed: Level) -> Result<(), Status> {
+        self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
+    }
+
     pub fn is_full(&self) -> bool {
         self.node.store().size_in_use() >= self.limits.quota_bytes
     }
 
     /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
     pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
-        let command = command?;
-        let grows = match &command {
-            Command::Txn(txn) => txn.any(&|operation| matches!(operation, Operation::Put(_))),
-            command => matches!(command, Command::Put(_)),
-        };
-        let command = &command;
+        let command = &command?;
         self.propose(pass, command, |author| async move {
-            require(!(grows && self.is_full()), Error::NoSpace)?;
+            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
             let outcome = self.node.write_by(command, &author).await?;
             Ok((outcome.revision, outcome.result?))
         })
@@ -150,13 +150,17 @@ impl Service {
         command: &Command,
         send: impl Fn(Author) -> Sent,
     ) -> Result<T, Error> {
-        let mut is_first = true;
+        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
         loop {
             let author =
                 self.author_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
             match send(author).await {
                 // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
                 Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
+                Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
+                    self.metrics.writes_failed.inc();
+                    return Err(error);
+                }
                 result => return result,
             }
         }

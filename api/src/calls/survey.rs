@@ -33,13 +33,14 @@ impl Service {
 
     pub async fn feature_level(&self, request: FeatureLevelRequest) -> Result<FeatureLevelResponse, Status> {
         let required = Level(request.required.try_into().unwrap_or(u16::MAX));
-        self.node.require_level(required).map_err(|refusal| Status::failed_precondition(refusal.to_string()))?;
+        self.require_level(required)?;
         let (level, supported) = (self.node.members().level().0.into(), Level::NEWEST.0.into());
         Ok(FeatureLevelResponse { header: self.header(self.revision()), level, supported })
     }
 
     pub async fn survey(&self, _: SurveyRequest) -> Result<SurveyResponse, Status> {
-        let trouble = self.trouble().await.unwrap_or_default().to_owned();
+        let alarm = self.node.store().alarms().next().map(|_| "alarm raised");
+        let trouble = self.trouble().await.or(alarm).unwrap_or_default().to_owned();
         let overview = self.node.overview().await;
         let describe = |member: &Seen| SurveyedMember {
             id: member.id,

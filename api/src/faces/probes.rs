@@ -2,39 +2,70 @@
 
 use actors::Node;
 use hyper::{StatusCode, Uri};
+use kv::AlarmKind;
 use serde_json::json;
 
 use super::json::MEDIA_TYPE as JSON;
+use crate::API_VERSION;
+use crate::calls::alarms::type_of;
 use crate::errors::Error;
-use crate::{API_VERSION, CLUSTER_API_VERSION};
 
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
+
+/// The checks of `/readyz`, by etcd's names. `/livez` has only the first, which passes while the process answers.
+const CHECKS: [&str; 4] = ["serializable_read", "non_learner", "data_corruption", "linearizable_read"];
 
 /// The status, media type and body of the answer, if `target` is a probe's.
 pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
     let code = |trouble: &Option<String>| trouble.as_ref().map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
-    Some(match target.path() {
-        "/version" => {
-            (StatusCode::OK, JSON, json!({ "etcdserver": API_VERSION, "etcdcluster": CLUSTER_API_VERSION }).to_string())
+    let asks = |option: &str| target.query().is_some_and(|query| query.split('&').any(|pair| pair == option));
+    let excludes = |name: &str| asks(&format!("exclude={name}"));
+    let path = target.path();
+    let (kind, only) =
+        path.strip_prefix('/')?.split_once('/').map_or((&path[1..], None), |(kind, only)| (kind, Some(only)));
+    Some(match (kind, only) {
+        ("version", None) => {
+            let versions = json!({ "etcdserver": API_VERSION, "etcdcluster": API_VERSION, "storage": API_VERSION });
+            (StatusCode::OK, JSON, versions.to_string())
         }
-        "/health" => {
-            let local = target.query().is_some_and(|query| query.split('&').any(|pair| pair == "serializable=true"));
-            let trouble = if local { None } else { trouble(node).await };
+        ("health", None) => {
+            let alarm =
+                node.store().alarms().map(|alarm| type_of(alarm.kind).as_str_name()).find(|name| !excludes(name));
+            let trouble = match alarm {
+                Some(name) => Some(format!("ALARM {name}")),
+                None if asks("serializable=true") => None,
+                None => trouble(node).await,
+            };
             let text = json!({ "health": trouble.is_none().to_string(), "reason": trouble.as_deref().unwrap_or("") });
             (code(&trouble), JSON, text.to_string())
         }
-        "/livez" => (StatusCode::OK, TEXT, "ok\n".to_owned()),
-        "/readyz" => {
-            let trouble = if let Some(reason) = unready(node) { Some(reason.to_owned()) } else { trouble(node).await };
-            (code(&trouble), TEXT, format!("{}\n", trouble.as_deref().unwrap_or("ok")))
+        ("livez" | "readyz", _) => {
+            let known = if kind == "livez" { &CHECKS[..1] } else { &CHECKS[..] };
+            if only.is_some_and(|only| !known.contains(&only)) {
+                return None;
+            }
+            let (mut passed, mut trouble) =
+                (String::new(), (kind == "readyz" && node.is_stopping()).then(|| "STOPPING".to_owned()));
+            for name in known.iter().filter(|&&name| only.is_none_or(|only| only == name) && !excludes(name)) {
+                trouble = if trouble.is_none() { check(node, name).await } else { trouble };
+                if trouble.is_none() && (asks("verbose") || asks("verbose=true")) {
+                    passed += &format!("[+]{name} ok\n");
+                }
+            }
+            (code(&trouble), TEXT, format!("{passed}{}\n", trouble.as_deref().unwrap_or("ok")))
         }
         _ => return None,
     })
 }
 
-/// Why a healthy member should get no new clients, if it should not.
-fn unready(node: &Node) -> Option<&'static str> {
-    node.is_stopping().then_some("STOPPING").or(node.is_learner().then_some("LEARNER"))
+/// Why one of the [`CHECKS`] fails, if it does.
+async fn check(node: &Node, name: &str) -> Option<String> {
+    match name {
+        "non_learner" => node.is_learner().then(|| "LEARNER".to_owned()),
+        "data_corruption" => node.store().has_alarm(AlarmKind::Corrupt).then(|| "ALARM CORRUPT".to_owned()),
+        "linearizable_read" => trouble(node).await,
+        _ => None,
+    }
 }
 
 /// Why this member could not serve a linearizable read or hold a write just now, if it could not. It does not wait

@@ -151,6 +151,7 @@ macro_rules! table {
 table! {
     "/etcdserverpb.KV/Put" | "kv/put" => User, call!(judged put),
     "/etcdserverpb.KV/Range" | "kv/range" => User, call!(reads range, RangeRequest),
+    "/etcdserverpb.KV/RangeStream" => User, call!(observes range_stream, RangeRequest),
     "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => User, call!(judged delete_range),
     "/etcdserverpb.KV/Txn" | "kv/txn" => User, call!(judged txn, Shape::Txn),
     "/etcdserverpb.KV/Compact" | "kv/compaction" => User, call!(judged compact),

@@ -44,7 +44,7 @@ fn bad_requests_get_an_error_that_names_the_cause() {
             ("POST /v3/auth/enable", "", 400, "etcdserver: root user does not exist"),
             ("POST /v3/auth/user/add", r#"{"name":"a","hashedPassword":"eA=="}"#, 400, "not a bcrypt hash"),
             ("POST /v3/auth/authenticate", "", 400, "etcdserver: authentication is not enabled"),
-            ("POST /v3/maintenance/alarm", r#"{"action":"ACTIVATE"}"#, 501, "raising of alarms"),
+            ("POST /v3/maintenance/alarm", r#"{"action":7}"#, 400, "invalid value"),
             ("POST /v3/maintenance/hashkv", r#"{"revision":99}"#, 400, "future revision"),
             ("POST /v3/maintenance/transfer-leadership", r#"{"targetID":9}"#, 400, "bad leader transferee"),
             ("GET /v3/kv/range", "", 405, "POST"),

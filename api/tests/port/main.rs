@@ -3,6 +3,8 @@
 mod json;
 mod limits;
 mod locks;
+mod maintenance;
 mod member;
+mod range_stream;
 mod transport;
 mod watches;

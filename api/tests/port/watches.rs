@@ -53,7 +53,7 @@ impl Watcher {
 }
 
 /// The commands enter the log together, and mostly apply as one batch.
-async fn write(member: &Member, commands: impl IntoIterator<Item = Command>) {
+pub async fn write(member: &Member, commands: impl IntoIterator<Item = Command>) {
     let written = join_all(commands.into_iter().map(async |command| member.node.write(&command).await)).await;
     written.into_iter().for_each(|outcome| drop(outcome.unwrap().result.unwrap()));
 }
@@ -115,10 +115,20 @@ fn compaction_gives_every_event_or_a_cancel_and_spares_an_idle_watch() {
     with_member(Kind::Alone, async |member| {
         let mut idle = Watcher::start(member, prefix("idle", 0)).await;
         let delete = Command::Delete(Delete { keys: KeyRange::single("k".into()), want_previous: false });
-        write(member, [put("k", 1), put("k", 2), delete, Command::Compact(4)]).await;
-
-        let at_mark = Watcher::start(member, WatchCreateRequest { prev_kv: true, ..prefix("k", 4) }).await.next().await;
-        assert_eq!((at_mark.events[0].r#type, at_mark.events[0].prev_kv.as_ref().unwrap().version), (1, 2));
+        write(member, [put("k", 1), put("k", 2), delete, Command::Compact(3)]).await;
+        let kinds_and_previous = async |start| {
+            let events = Watcher::start(member, WatchCreateRequest { prev_kv: true, ..prefix("k", start) })
+                .await
+                .next()
+                .await
+                .events;
+            Vec::from_iter(
+                events.into_iter().map(|event| (event.r#type, event.prev_kv.map(|previous| previous.version))),
+            )
+        };
+        assert_eq!(kinds_and_previous(3).await, [(0, None), (1, Some(2))]);
+        write(member, [Command::Compact(4)]).await;
+        assert_eq!(kinds_and_previous(4).await, [(1, None)]);
         let before = Watcher::start(member, prefix("k", 3)).await.next().await;
         assert_eq!((before.canceled, before.compact_revision), (true, 4));
 
@@ -162,6 +172,34 @@ fn a_watch_from_far_back_comes_in_bounded_steps() {
         let first = watcher.next().await.events.len() as i64;
         assert!((1..=1025).contains(&first));
         assert_eq!(watcher.progress().await, (Vec::from_iter(first + 2..=20_001), 20_001));
+    });
+}
+
+#[test]
+fn a_watch_from_a_negative_revision_is_cancelled_as_compacted() {
+    with_member(Kind::Alone, async |member| {
+        let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(prefix("k", -1))) };
+        let (_requests, mut answers) = client::watch(member.channel().await, first).await.unwrap();
+        let answer = answers.message().await.unwrap().unwrap();
+        assert_eq!((answer.created, answer.canceled, answer.watch_id), (true, true, -1));
+        assert_eq!(answer.cancel_reason, "etcdserver: mvcc: required revision has been compacted");
+    });
+}
+
+#[test]
+fn a_watch_catches_up_in_as_few_responses_as_a_client_with_default_limits_can_take() {
+    with_member(Kind::Alone, async |member| {
+        let shape = |answer: WatchResponse| (answer.events.len(), answer.fragment, answer.header.unwrap().revision);
+        write(member, vec![put("k", 1 << 20); 3]).await;
+        assert_eq!(shape(Watcher::start(member, prefix("k", 1)).await.next().await), (3, false, 4));
+
+        write(member, vec![put("k", 1 << 20); 2]).await;
+        let mut whole = Watcher::start(member, prefix("k", 1)).await;
+        assert_eq!([shape(whole.next().await), shape(whole.next().await)], [(3, false, 4), (2, false, 6)]);
+        let mut split = Watcher::start(member, WatchCreateRequest { fragment: true, ..prefix("k", 1) }).await;
+        for more in [true, true, true, true, false] {
+            assert_eq!(shape(split.next().await), (1, more, 6));
+        }
     });
 }
 

@@ -89,7 +89,7 @@ pub fn peer_address(member: &Member) -> Result<Address> {
     let url = member.peer_ur_ls.first().with_context(|| {
         format!("`{}` shows no peer address; if authentication is on, log in with --user", member.name)
     })?;
-    Address::parse(url.trim_start_matches("https://"), PEER_PORT).map_err(anyhow::Error::msg)
+    Address::parse(url.split_once("://").map_or(url, |(_, address)| address), PEER_PORT).map_err(anyhow::Error::msg)
 }
 
 impl Named {

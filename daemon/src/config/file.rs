@@ -58,6 +58,8 @@ pub struct File {
     pub limits: Limits,
     #[serde(default)]
     pub auth: Auth,
+    #[serde(default)]
+    pub metrics: Metrics,
     pub peers: Vec<Peer>,
 }
 
@@ -139,11 +141,10 @@ pub struct Storage {
 
 impl Storage {
     pub fn retention(self) -> Retention {
-        let preset = Retention::default();
-        Retention {
-            revisions: self.auto_compaction.map_or(preset.revisions, |window| window.0),
-            bytes: self.max_history_bytes.map_or(preset.bytes, |size| size.0 as u64),
-        }
+        let preset = crate::resources::preset_retention();
+        let Window(revisions, age) = self.auto_compaction.unwrap_or(Window(preset.revisions, preset.age));
+        let bytes = |preset| self.max_history_bytes.map_or(preset, |size| size.0 as u64);
+        Retention { revisions, age, bytes: bytes(preset.bytes), young_bytes: bytes(preset.young_bytes) }
     }
 }
 
@@ -198,6 +199,13 @@ impl Auth {
             recovery_hash: self.recovery_hash.map(|hash| hash.0),
         }
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Metrics {
+    #[serde(default)]
+    pub etcd_series: bool,
 }
 
 /// A count or size that has bounds.
@@ -259,17 +267,20 @@ impl<'de> Deserialize<'de> for Lifetime {
     }
 }
 
-/// A number of revisions, or "off". Zero is refused, because it could mean either none or all.
-struct Window(Option<u64>);
+/// A number of revisions, a duration, or "off". Zero is refused, because it could mean either none or all.
+struct Window(Option<u64>, Duration);
 
 impl<'de> Deserialize<'de> for Window {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let value = Value::deserialize(deserializer)?;
         let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_lowercase());
-        match text.parse() {
-            Ok(revisions @ 1..) => Ok(Self(Some(revisions))),
-            _ if text == "off" => Ok(Self(None)),
-            _ => Err(D::Error::custom(format!(r#"{value} is not a number of revisions to keep, or "off""#))),
+        match (text.parse(), humantime::parse_duration(&text)) {
+            (Ok(revisions @ 1..), _) => Ok(Self(Some(revisions), Duration::ZERO)),
+            (_, Ok(age)) if age >= Duration::from_secs(1) => Ok(Self(Some(0), age)),
+            _ if text == "off" => Ok(Self(None, Duration::ZERO)),
+            _ => Err(D::Error::custom(format!(
+                r#"{value} is not a number of revisions to keep, a duration such as "1h", or "off""#
+            ))),
         }
     }
 }

@@ -37,6 +37,7 @@ pub struct Config {
     pub retention: Retention,
     pub limits: Limits,
     pub logins: Logins,
+    pub etcd_series: bool,
     /// The member was added to a running cluster.
     pub joining: bool,
     /// Its files come from `snapshot restore`.
@@ -184,6 +185,7 @@ impl Config {
             retention,
             limits: file.limits.checked(),
             logins: file.auth.logins(),
+            etcd_series: file.metrics.etcd_series,
             joining: file.joining,
             restored: file.restored,
             max_level,

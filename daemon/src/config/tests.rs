@@ -91,7 +91,10 @@ fn a_priority_is_a_number_or_never() {
 fn storage_can_be_set() {
     let storage = |lines: &str| parse(format!("{SAMPLE}\n[storage]\n{lines}"));
     let set = storage("auto_compaction = 50\nmax_history_bytes = '1KiB'\nsnapshot_after_bytes = '1MiB'").unwrap();
-    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024 });
+    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024, age: Duration::ZERO, young_bytes: 1024 });
+    let window =
+        |lines| storage(lines).map(|config| (config.retention.revisions, config.retention.age.as_secs())).unwrap();
+    assert_eq!([window(""), window("auto_compaction = '2h'")], [(Some(100_000), 1800), (Some(0), 7200)]);
     assert_eq!(set.settings.snapshot_after_bytes, 1 << 20);
     assert_eq!(storage("auto_compaction = 'Off'").unwrap().retention.revisions, None);
     assert!(storage("auto_compaction = 0").is_err() && storage("snapshot_after_bytes = 1").is_err());

@@ -87,6 +87,14 @@ fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
         let unfit = || format!("the user {name:?} could not log in; change its password in etcd, and save that again");
         hash.0.parse::<PasswordHash>().with_context(unfit)?;
     }
+    let largest = state.records().map(|record| record.key.len() + record.value.len()).max().unwrap_or(0);
+    if largest > api::Limits::default().request_bytes {
+        eprintln!(
+            "It has a value of {}, which can be read. To write as much, raise `max_request_bytes`, which goes up to {}.",
+            ByteSize(largest as u64),
+            ByteSize(api::Limits::MOST_REQUEST_BYTES as u64)
+        );
+    }
     if !has_digest {
         eprintln!(
             "This is a `db` file. It has no checksum, and lacks its member's last writes unless that was stopped in good order."

@@ -77,6 +77,34 @@ async fn a_survivor_says_what_its_backup_is_worth() {
 }
 
 #[tokio::test]
+async fn the_newest_of_stopped_members_backups_is_named_unless_one_cannot_be_told() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    let behind = cluster.all_but(cluster.leader().await)[0];
+    let ahead = cluster.all_but(behind);
+    cluster.kill(&[behind]).await;
+    cluster.client(ahead[0]).await.put("key", "late").await.unwrap();
+    succeeds(cluster.ask(ahead[0], &["snapshot", "save"]).arg(cluster.path("live"))).await;
+    cluster.kill(&ahead).await;
+    for (name, member) in [("behind", behind), ("ahead", ahead[0])] {
+        succeeds(snapshot("save", &cluster.path(name)).arg("--config").arg(cluster.config(member))).await;
+    }
+    assert_eq!(succeeds(&mut cluster.command("snapshot newest behind ahead behind")).await, "ahead\n");
+    fails(&mut cluster.command("snapshot newest behind live"), 1, "live does not say how far").await;
+    fails(&mut cluster.command("snapshot newest behind absent"), 1, "cannot read absent").await;
+}
+
+#[tokio::test]
+async fn a_value_from_etcd_that_is_too_large_to_write_again_is_pointed_out() {
+    let (folder, mut state) = (tempfile::tempdir().unwrap(), kv::Store::default());
+    state.apply(&kv::Command::put("large".into(), vec![7; 9 << 20].into()).encode()).unwrap();
+    let file = folder.path().join("etcd.snapshot");
+    migrate::Export::of(&state).write(fs::File::create(&file).unwrap()).unwrap();
+    assert!(succeeds(&mut snapshot("inspect", &file)).await.contains("a value of 9.0 MiB"));
+    let cluster = Cluster::of(2, Mode::Tree).restored_from(&file).start().await;
+    assert!(succeeds(&mut cluster.ask(1, &["get", "large"])).await.len() > 9 << 20);
+}
+
+#[tokio::test]
 async fn nothing_is_overwritten_and_a_corrupt_backup_is_refused() {
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     let backup = cluster.path("backup");

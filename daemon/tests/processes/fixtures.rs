@@ -60,6 +60,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let (mut state, entries) = (opened.state.expect("a snapshot"), opened.recovered.entries);
     assert_eq!(state.get(b"tail"), None);
     assert_eq!(state.auth().token_key().is_some(), level >= Level::AUTH);
+    assert_eq!(state.has_alarm(kv::AlarmKind::NoSpace), level >= Level::ALARMS);
     for entry in &entries {
         if let Body::Command(_, _, command) = &entry.body {
             state.apply(command).unwrap();
@@ -79,6 +80,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let members = entries.iter().rev().find_map(|entry| entry.membership()).expect("a change in the log");
     let roles: Vec<_> = members.members().iter().map(|member| (&*member.name, member.role)).collect();
     assert_eq!(roles, [("n0", Role::Voter), ("n1", Role::Learner)]);
+    assert_eq!(members.members()[1].is_http, level >= Level::ALARMS);
     assert_eq!(members.members()[0].folder, Some(opened.folder));
     assert_eq!(opened.recovered.membership.as_ref(), Some(members));
     assert_eq!((members.level(), members.history().is_some()), (level, level >= Level::HISTORY));
@@ -134,16 +136,20 @@ async fn write() {
     client.0.compact(CompactionRequest { revision: 100, ..Default::default() }).await.unwrap();
     let root = Login::enable(&cluster, 0).await;
     root.add_user("alice");
+    let alarm = |action| root.post("maintenance/alarm", json!({ "action": action, "alarm": "NOSPACE" })).unwrap();
+    alarm("ACTIVATE");
     // Deletions of nothing lengthen the log, until a snapshot holds the compacted state.
     let saved = || cluster.metric(0, "epiraft_snapshots_saved_total");
     let before = saved();
     while saved() == before {
         root.post("kv/deleterange", json!({ "key": base64(&"absent".repeat(100)) })).unwrap();
     }
+    alarm("DEACTIVATE");
     root.grant("alice", "tail");
     root.as_user("alice").post("kv/put", json!({ "key": base64("tail"), "value": base64("at first") })).unwrap();
     root.post("auth/disable", json!({})).unwrap();
-    cluster.add(0, &["--learner"]).await;
+    let learner = json!({ "peerURLs": [format!("http://n1@{}", cluster.subnet.host(1))], "isLearner": true });
+    Login::none(&cluster, 0).post("cluster/member/add", learner).unwrap();
     put_leased(&cluster, LEASES[1]).await;
     client.swap("tail", "at first", "of the log").await.unwrap();
     succeeds(cluster.ask(0, &["snapshot", "save"]).arg(out.join("backup"))).await;

@@ -3,6 +3,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod alarms;
 mod backup;
 mod certificates;
 mod command_line;
@@ -11,6 +12,7 @@ mod crashes;
 mod damage;
 mod dev;
 mod draining;
+mod etcd_series;
 mod every_call;
 mod expectations;
 mod fixtures;

@@ -104,6 +104,7 @@ async fn every_revision_lease_and_grant_survives_the_way_from_etcd_and_back() {
         .unwrap();
     let oldest = write_history(&anyone, random, 500) - 100;
     anyone.post("kv/compaction", json!({ "revision": oldest, "physical": true })).unwrap();
+    succeeds(etcdctl(&address).args(["snapshot", "save"]).arg(home.path("older"))).await;
     write_history(&anyone, random, 200);
     anyone.post("auth/enable", json!({})).unwrap();
     let original = content(&address, oldest).await;
@@ -114,6 +115,7 @@ async fn every_revision_lease_and_grant_survives_the_way_from_etcd_and_back() {
     fails(epiraft().args(["snapshot", "inspect"]).arg(&database), 1, "an etcd is running on it").await;
     etcd.signal(Signal::TERM);
     etcd.ended().await;
+    assert_eq!(succeeds(&mut home.command("snapshot newest older etcd.snapshot older")).await, "etcd.snapshot\n");
     assert!(content(&restored(&database).await.endpoint(0), oldest).await == original, "the db file differs");
     let cluster = restored(&snapshot).await;
     assert!(content(&cluster.endpoint(0), oldest).await == original, "the snapshot differs");

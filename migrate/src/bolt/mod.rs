@@ -2,6 +2,9 @@
 //!
 //! A file is a row of pages. The first two describe it, and the one with the later transaction counts. It points to a
 //! B+tree of buckets, each of which is such a tree itself. Numbers are little-endian.
+//!
+//! The crate `bbolt-rs` is not used: it maps the file and follows its page numbers and offsets in unsafe code, so a
+//! damaged file could crash it, where it must be refused with a cause.
 
 mod read;
 mod write;

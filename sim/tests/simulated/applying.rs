@@ -1,7 +1,7 @@
 //! Appliers that lag, as behind a very long write.
 
 use epiraft_sim::{Answer, Cluster, Setup};
-use kv::Command;
+use kv::{Alarm, AlarmKind, Command};
 use protocol::requests::RequestError;
 use protocol::{MAX_COMMAND_BYTES, Mode};
 
@@ -47,6 +47,29 @@ fn lease_time_runs_on_while_every_applier_is_stalled() {
             assert!(cluster.has_lease(1));
             assert!(second == 4 || cluster.has_lease(2) == (second < 4), "after {second} s");
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn an_alarm_refuses_what_follows_it_in_the_log_though_no_member_has_applied_it_and_outlives_restarts() {
+    in_every_mode(3, |mut cluster, leader| {
+        let (follower, alarm) = (all_but(&cluster, &[leader])[0], Alarm { member: 1, kind: AlarmKind::NoSpace });
+        let is_granted = |cluster: &mut Cluster, lease| {
+            let grant = cluster.command(follower, &Command::Grant { lease, seconds: 100 });
+            cluster.wait_for(grant).map(|_| cluster.has_lease(lease))
+        };
+        stall_all(&mut cluster, seconds(2));
+        cluster.command(leader, &Command::Alarm { alarm, is_raised: true });
+        assert!(!is_granted(&mut cluster, 1)?);
+        for member in cluster.members() {
+            cluster.kill(member);
+            cluster.start(member)?;
+        }
+        cluster.expect_service(&cluster.members(), seconds(10))?;
+        assert!(!is_granted(&mut cluster, 2)?);
+        cluster.command(follower, &Command::Alarm { alarm, is_raised: false });
+        assert!(is_granted(&mut cluster, 3)?);
         Ok(())
     });
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use actors::Subscription;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use kv::{Access, Denial, Interest, KeyRange, Revision, Rights, Store};
+use kv::{Access, Denial, Interest, KeyRange, Refusal, Revision, Rights, Store};
+use metrics::Counted;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
@@ -38,7 +39,16 @@ struct Watch {
     wants_progress: bool,
     /// Nothing has been sent since the progress timer last fired.
     quiet: bool,
-    _place: OwnedSemaphorePermit,
+    _place: (OwnedSemaphorePermit, Counted),
+}
+
+impl Watch {
+    fn events(&self, store: &Store, until: Revision) -> Result<(Vec<kv::Event>, Revision), Refusal> {
+        match self.fragments {
+            true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.interest, self.next, until),
+            false => store.events(&self.interest, self.next, until),
+        }
+    }
 }
 
 /// A report that waits for every watch to reach its revision. None goes further meanwhile, so it comes even under
@@ -228,6 +238,9 @@ impl Session {
             watch_id,
             fragment,
         } = request;
+        if start_revision < 0 {
+            return Err("etcdserver: mvcc: required revision has been compacted");
+        }
         if keys.is_empty() {
             return Err("mvcc: watcher range is empty");
         }
@@ -249,7 +262,7 @@ impl Session {
             fragments: fragment,
             wants_progress: progress_notify,
             quiet: true,
-            _place: place,
+            _place: (place, Counted::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
         self.behind.push_back(id);
@@ -287,7 +300,7 @@ impl Session {
             match store.long_step(&watch.interest, watch.next, until) {
                 _ if store.auth().revision() != self.judged || !service.may_show(&store) => Step::Unjudged,
                 Some(bulk) => Step::Bulk(bulk),
-                None => match store.events(&watch.interest, watch.next, until) {
+                None => match watch.events(&store, until) {
                     Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },
                     Err(_) => Step::Compacted { mark: store.compacted(), revision: store.revision() },
                 },

@@ -1,0 +1,87 @@
+//! KV.RangeStream: a range in pages, all of one revision. A page is read only when the client has taken the one before,
+//! so a slow client holds nothing, and a compaction can overtake it.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use kv::{Order, Query, Revision, Selection, SortBy, Store};
+
+use super::outlines;
+use super::scans::Length;
+use super::service::Service;
+use super::streams::Flow;
+use super::translate::{self, require};
+use crate::encoding::{Field, Outline};
+use crate::errors::Error;
+use crate::limits;
+use crate::proto::{RangeRequest, RangeStreamResponse, ResponseHeader};
+
+struct Cursor {
+    /// For the keys that are still to come.
+    query: Query,
+    /// The store's revision at the first page, and the keys in the whole range. Only the last page tells them.
+    totals: Option<(Revision, u64)>,
+}
+
+impl Cursor {
+    /// Returns the cursor again, unless the page was the last.
+    fn next_page(self, store: &Store, header: Option<ResponseHeader>) -> Result<(Outline, Option<Self>), Error> {
+        let revision = self.query.revision.unwrap_or(store.revision());
+        let mut query = Query { revision: Some(revision), ..self.query };
+        let totals = match self.totals {
+            Some(totals) => totals,
+            None => (store.revision(), store.select(&Query { count_only: true, ..query.clone() })?.count),
+        };
+        let (records, more) =
+            if query.count_only { Default::default() } else { store.page(&query, limits::PAGE_BYTES)? };
+        query.limit = query.limit.map(|limit| limit - records.len());
+        let next_key =
+            records.last().filter(|_| more && query.limit != Some(0)).map(|last| [&last.key[..], &[0]].concat());
+        let (header, page) = match next_key {
+            Some(_) => (None, Selection { records, count: 0, more: false }),
+            None => {
+                let header = header.map(|header| ResponseHeader { revision: totals.0, ..header });
+                (header, Selection { records, count: totals.1, more })
+            }
+        };
+        let page = outlines::selection(header, page, &query, revision);
+        let next = next_key.map(|key| {
+            query.keys.start = key.into();
+            Self { query, totals: Some(totals) }
+        });
+        Ok((Outline::from(RangeStreamResponse::default()).with_message(Field(1, "range_response"), page), next))
+    }
+}
+
+impl Service {
+    pub fn range_stream(self: &Arc<Self>, request: RangeRequest) -> Flow<Outline> {
+        let (service, refuser) = (self.clone(), self.clone());
+        let pages = async move {
+            let linearizable = !request.serializable;
+            let query = translate::query(request)?;
+            let is_in_key_order = query.sort_by == SortBy::Key && query.order != Some(Order::Descending);
+            require(is_in_key_order && !query.is_filtered(), Error::NotStreamable)?;
+            if linearizable {
+                service.node.read_barrier().await?;
+            }
+            Ok::<_, Error>(service.pages(Cursor { query, totals: None }))
+        };
+        stream::once(pages).try_flatten().map_err(move |error| refuser.refuse(error)).boxed()
+    }
+
+    fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<Outline, Error>> {
+        stream::try_unfold(Some(first), move |cursor| {
+            let (header, budget) = (self.header(0), self.answers.clone());
+            let page = cursor.map(|cursor| {
+                self.scans.run(Length::Short, Some(budget.clone()), move |store| {
+                    let (page, next) = cursor.next_page(store, header)?;
+                    Ok((page.charged_to(&budget), next))
+                })
+            });
+            async move {
+                let Some(page) = page else { return Ok(None) };
+                page.await.map(Some)
+            }
+        })
+    }
+}

@@ -1,0 +1,67 @@
+//! The series of etcd that mean the same as one of ours, for dashboards and alerts that were written for it.
+
+use prometheus::proto::MetricFamily;
+use prometheus::{HistogramOpts, HistogramVec, IntGaugeVec, Opts, Registry, exponential_buckets};
+
+use crate::{Registrar, WELL_FORMED};
+
+/// etcd's name, and ours without its prefix.
+const COUNTERPARTS: [(&str, &str); 18] = [
+    ("etcd_server_has_leader", "has_leader"),
+    ("etcd_server_is_leader", "is_leader"),
+    ("etcd_server_is_learner", "is_learner"),
+    ("etcd_server_leader_changes_seen_total", "leader_changes_total"),
+    ("etcd_server_proposals_committed_total", "commit_index"),
+    ("etcd_server_proposals_applied_total", "applied_index"),
+    ("etcd_server_proposals_pending", "writes_pending"),
+    ("etcd_server_proposals_failed_total", "writes_failed_total"),
+    ("etcd_server_quota_backend_bytes", "quota_bytes"),
+    ("etcd_mvcc_db_total_size_in_bytes", "store_size_bytes"),
+    ("etcd_mvcc_db_total_size_in_use_in_bytes", "store_size_bytes"),
+    ("etcd_debugging_mvcc_keys_total", "keys"),
+    ("etcd_debugging_mvcc_current_revision", "revision"),
+    ("etcd_debugging_mvcc_compact_revision", "compacted_revision"),
+    ("etcd_debugging_mvcc_watcher_total", "watches"),
+    ("etcd_disk_wal_fsync_duration_seconds", "sync_latency_seconds"),
+    ("etcd_network_peer_sent_bytes_total", "sent_bytes_total"),
+    ("etcd_network_peer_received_bytes_total", "received_bytes_total"),
+];
+
+pub(crate) struct Series {
+    /// Those of another shape than ours.
+    registry: Registry,
+    round_trips: HistogramVec,
+}
+
+impl Series {
+    pub fn new(api_version: &str) -> Self {
+        let add = Registrar(Registry::new());
+        let minor = api_version.rsplit_once('.').map_or(api_version, |(minor, _)| minor);
+        for (name, label, version) in
+            [("etcd_server_version", "server_version", api_version), ("etcd_cluster_version", "cluster_version", minor)]
+        {
+            let options = Opts::new(name, "1, with the level of etcd's API that is served as a label.");
+            add.register(IntGaugeVec::new(options, &[label])).with_label_values(&[version]).set(1);
+        }
+        let options = HistogramOpts::new(
+            "etcd_network_peer_round_trip_time_seconds",
+            "The round trip of each direct link, taken once at each scrape.",
+        );
+        let options = options.buckets(exponential_buckets(0.0001, 2.0, 16).expect(WELL_FORMED));
+        Self { round_trips: add.register(HistogramVec::new(options, &["To"])), registry: add.0 }
+    }
+
+    pub fn given(&self, ours: &[MetricFamily]) -> Vec<MetricFamily> {
+        let find = |name: &str| ours.iter().find(|family| family.name().strip_prefix("epiraft_") == Some(name));
+        for link in find("peer_round_trip_seconds").into_iter().flat_map(MetricFamily::get_metric) {
+            let peers = Vec::from_iter(link.get_label().iter().map(|label| label.value()));
+            self.round_trips.with_label_values(&peers).observe(link.get_gauge().get_value());
+        }
+        let renamed = COUNTERPARTS.iter().filter_map(|&(theirs, name)| {
+            let mut family = find(name)?.clone();
+            family.set_name(theirs.to_owned());
+            Some(family)
+        });
+        renamed.chain(self.registry.gather()).collect()
+    }
+}
