@@ -78,13 +78,20 @@ func (member *Member) Start(options Options) error {
 	if err := member.spawn(options); err != nil {
 		return err
 	}
-	return Await(func() error {
+	err := Await(func() error {
 		connection, err := net.DialTimeout("tcp", member.ClientAddress(), time.Second)
-		if err != nil {
-			return err
+		if err == nil {
+			return connection.Close()
 		}
-		return connection.Close()
+		if member.HasExited() {
+			return nil
+		}
+		return err
 	})
+	if member.HasExited() {
+		return fmt.Errorf("member %s exited at its start", member.name)
+	}
+	return err
 }
 
 func (member *Member) spawn(options Options) error {
@@ -122,6 +129,16 @@ func (member *Member) Exited() <-chan struct{} {
 	member.mutex.Lock()
 	defer member.mutex.Unlock()
 	return member.exited
+}
+
+// HasExited says whether that has happened.
+func (member *Member) HasExited() bool {
+	select {
+	case <-member.Exited():
+		return true
+	default:
+		return false
+	}
 }
 
 // Kill ends the member with no hand-over of leadership, as etcd's framework stops a member. The data stays.

@@ -1,5 +1,5 @@
 # Edits etcd's integration/cluster.go: what runs or asks a server in the test's process gives way to this folder's files.
-/^func (c \*cluster) \(Launch\|addMember\|addMemberByURL\|removeMember\|waitMembersMatch\|waitLeader\|waitVersion\)(/,/^}/d
+/^func (c \*cluster) \(Launch\|Terminate\|addMember\|addMemberByURL\|removeMember\|waitMembersMatch\|waitLeader\|waitVersion\)(/,/^}/d
 /^func (c \*ClusterV3) \(AddAndLaunchLearnerMember\|MustNewMember\|waitMembersMatch\)(/,/^}/d
 /^func (m \*member) \(Launch\|Close\|WaitOK\|WaitStarted\|Metric\)(/,/^}/d
 s/\*etcdserver\.EtcdServer$/*remoteServer/

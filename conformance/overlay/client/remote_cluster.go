@@ -18,12 +18,13 @@ import (
 
 type remoteCluster struct {
 	processes *members.Cluster
-	servers   []*remoteServer
+	// all includes the members that the test does not see.
+	all []*member
 }
 
 func (remote *remoteCluster) attach(m *member, process *members.Member) {
 	m.s = &remoteServer{process: process, cluster: remote}
-	remote.servers = append(remote.servers, m.s)
+	remote.all = append(remote.all, m)
 }
 
 // Launch founds the cluster. A test that asks for one member gets one of three, and does not see the other two.
@@ -39,12 +40,7 @@ func (c *cluster) Launch(t testutil.TB) {
 	for index, m := range founders {
 		remote.attach(m, processes.Members[index])
 	}
-	t.Cleanup(func() {
-		for _, m := range founders {
-			m.Close()
-		}
-		processes.Close()
-	})
+	t.Cleanup(processes.Close)
 	for _, m := range founders {
 		must(t, m.Launch())
 	}
@@ -53,6 +49,12 @@ func (c *cluster) Launch(t testutil.TB) {
 		m.identify(t)
 	}
 	c.waitLeader(t, founders)
+}
+
+func (c *cluster) Terminate(t testutil.TB) {
+	for _, m := range c.Members[0].s.cluster.all {
+		m.Terminate(t)
+	}
 }
 
 // identify takes the member's id and peer URLs from the cluster, once that lists it as started.
@@ -81,14 +83,14 @@ func (c *cluster) waitLeader(t testutil.TB, group []*member) (index int) {
 	must(t, members.Await(func() error {
 		leaders := map[uint64]bool{}
 		for _, m := range group {
-			if !m.s.stopped() {
+			if !m.s.process.HasExited() {
 				leaders[m.s.Lead()] = true
 			}
 		}
 		for index = range group {
 			server := group[index].s
 			leads := leaders[uint64(server.id)] || c.cfg.Size == 1 && !leaders[0]
-			if len(leaders) == 1 && leads && !server.stopped() {
+			if len(leaders) == 1 && leads && !server.process.HasExited() {
 				return server.process.AwaitReady()
 			}
 		}

@@ -73,15 +73,6 @@ func (server *remoteServer) Lead() uint64 {
 
 func (server *remoteServer) StopNotify() <-chan struct{} { return server.process.Exited() }
 
-func (server *remoteServer) stopped() bool {
-	select {
-	case <-server.StopNotify():
-		return true
-	default:
-		return false
-	}
-}
-
 func (server *remoteServer) ReadyNotify() <-chan struct{} {
 	ready := make(chan struct{})
 	go func() {
@@ -111,16 +102,16 @@ func (server *remoteServer) PauseSending() { server.setIsolated(true) }
 func (server *remoteServer) ResumeSending() { server.setIsolated(false) }
 
 func (server *remoteServer) setCut(id types.ID, cut bool) {
-	for _, other := range server.cluster.servers {
-		if other.id == id {
-			server.process.SetCut(other.process, cut)
-			other.process.SetCut(server.process, cut)
+	for _, other := range server.cluster.all {
+		if other.s.id == id {
+			server.process.SetCut(other.s.process, cut)
+			other.s.process.SetCut(server.process, cut)
 		}
 	}
 }
 
 func (server *remoteServer) setIsolated(isolated bool) {
-	for _, other := range server.cluster.servers {
-		server.setCut(other.id, isolated)
+	for _, other := range server.cluster.all {
+		server.setCut(other.s.id, isolated)
 	}
 }
