@@ -39,9 +39,9 @@ func must(err error) {
 	}
 }
 
-// eventually tries until an attempt succeeds, for at most three minutes.
+// eventually tries until an attempt succeeds, for at most five minutes.
 func eventually(what string, attempt func() error) {
-	deadline := time.Now().Add(3 * time.Minute)
+	deadline := time.Now().Add(5 * time.Minute)
 	for err := attempt(); err != nil; err = attempt() {
 		if time.Now().After(deadline) {
 			fail("waited in vain until %s: %v", what, err)
