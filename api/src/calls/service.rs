@@ -8,6 +8,7 @@ use metrics::{Counted, Histogram, Metrics};
 use prost::Message;
 use protocol::Level;
 use tokio::sync::{Semaphore, watch};
+use tokio::time::Instant;
 use tonic::Status;
 
 use super::gate::Freshness;
@@ -48,6 +49,7 @@ pub(crate) struct Service {
     /// Whether this member has been without a leader for longer than an election should take.
     pub(super) leaderless: watch::Sender<bool>,
     pub(super) latency: Latencies,
+    pub(super) started: Instant,
 }
 
 /// Looked up once, to spare each request a lock and a hash.
@@ -87,6 +89,7 @@ impl Service {
             limits,
             renewals,
             latency,
+            started: Instant::now(),
         }
     }
 

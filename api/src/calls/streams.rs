@@ -12,11 +12,14 @@ use tonic::Status;
 use crate::calls::service::Service;
 use crate::errors::Error;
 
+/// For how many election timeouts a member counts as having just started.
+const STARTING_TIMEOUTS: u32 = 10;
+
 /// Messages that are made only as fast as the other side takes them.
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
 
 /// A client says so when it would sooner try another member than wait for an election.
-fn wants_leader(headers: &HeaderMap) -> bool {
+pub(crate) fn wants_leader(headers: &HeaderMap) -> bool {
     ["hasleader", "grpc-metadata-hasleader"].iter().any(|&name| headers.get(name).is_some_and(|value| value == "true"))
 }
 
@@ -38,10 +41,21 @@ pub(crate) fn until<T: Send + 'static>(
 }
 
 impl Service {
-    /// Returns whether the client needs a leader.
-    pub fn check_leader(&self, headers: &HeaderMap) -> Result<bool, Status> {
-        let needed = wants_leader(headers);
-        if needed && self.node.status().leader.is_none() { Err(self.refuse(Error::NoLeader)) } else { Ok(needed) }
+    pub fn check_leader(&self) -> Result<(), Status> {
+        self.node.status().leader.map(drop).ok_or_else(|| self.refuse(Error::NoLeader))
+    }
+
+    /// For a stream that needs a leader. A member that has just started has had no time to hear of one, and
+    /// kube-apiserver would list all its objects again on being told that there is none.
+    pub async fn check_leader_once_started(&self) -> Result<(), Status> {
+        if self.node.status().leader.is_none() {
+            let (_place, found) = (self.place(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
+            tokio::select! {
+                _ = tokio::time::timeout_at(self.started + self.node.election_timeout() * STARTING_TIMEOUTS, found) => {}
+                () = self.until_stopping() => return Err(self.refuse(Error::Stopped)),
+            }
+        }
+        self.check_leader()
     }
 
     pub fn place(&self, places: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {

@@ -45,16 +45,23 @@ async fn call(
     request: Request,
 ) -> Result<Response, Status> {
     let (head, body) = request.into_parts();
-    let needs_leader = service.check_leader(&head.headers)?;
+    let needs_leader = streams::wants_leader(&head.headers);
     let call = match format {
         Format::Protobuf => table::by_path(head.uri.path()),
         Format::Json => json::route(head.uri.path()).and_then(table::by_route),
     };
     let (rule, call) = call.ok_or_else(|| service.refuse_unknown(head.uri.path()))?;
+    let is_duplex = matches!(call.kind, Kind::Duplex);
+    if needs_leader && !is_duplex {
+        service.check_leader()?;
+    }
     let pass = caller.pass(service, &head.headers);
     let pass = if rule == Rule::LeaseHolder { pass.ignoring_expiry() } else { pass };
     drop(head);
     service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
+    if needs_leader && is_duplex {
+        Box::pin(service.check_leader_once_started()).await?;
+    }
     let reader = Reader::new(service.clone(), caller.clone(), format, body);
     let reader = if rule == Rule::Anyone { reader.for_stranger() } else { reader };
     let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), rule, needs_leader });

@@ -11,7 +11,7 @@ use api::proto::*;
 use futures_util::stream;
 use protocol::Mode;
 
-use crate::harness::{Cluster, Process, eventually, http, until};
+use crate::harness::{Cluster, Process, eventually, http, soon, until};
 
 async fn three() -> Cluster {
     Cluster::of(3, Mode::default()).start().await
@@ -220,4 +220,21 @@ async fn watchers_that_stall_or_start_far_back_cost_little_memory_and_stop_no_wr
     // Each of the 200 is owed at least 10 MB.
     let grown = cluster.metric(0, MEMORY).unwrap() - before;
     assert!(grown < 500e6, "the member grew by {grown} bytes");
+}
+
+#[tokio::test]
+async fn a_watch_that_needs_a_leader_waits_for_a_starting_member_to_find_one_but_not_for_ever() {
+    let watch = async |cluster: &Cluster| {
+        let create = RequestUnion::CreateRequest(WatchCreateRequest { key: "key".into(), ..Default::default() });
+        let channel = cluster.channel(0, &Tls::default()).await;
+        tokio::spawn(async { client::watch(channel, WatchRequest { request_union: Some(create) }).await.map(drop) })
+    };
+    let mut patient = Cluster::of(2, Mode::Tree).with("replication", r#"election_timeout = "4s""#).init().await;
+    let mut hasty = Cluster::of(2, Mode::Tree).with("replication", r#"election_timeout = "300ms""#).init().await;
+    patient.start(0);
+    let waiting = watch(&patient).await;
+    hasty.start(0);
+    assert_eq!(soon("it gives up", watch(&hasty).await).await.unwrap().unwrap_err().message(), "etcdserver: no leader");
+    patient.start(1);
+    soon("the watch opens", waiting).await.unwrap().unwrap();
 }
