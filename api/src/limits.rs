@@ -136,12 +136,19 @@ pub struct Logins {
     pub token_lifetime: Duration,
     /// Each use of a token starts its lifetime again, for the connection that it came on.
     pub extends_tokens: bool,
+    /// A client certificate's common name names its user.
+    pub common_names: bool,
     /// A second password for root, at this member alone.
     pub recovery_hash: Option<crate::PasswordHash>,
 }
 
 impl Default for Logins {
     fn default() -> Self {
-        Self { token_lifetime: Duration::from_secs(300), extends_tokens: false, recovery_hash: None }
+        Self {
+            token_lifetime: Duration::from_secs(300),
+            extends_tokens: false,
+            common_names: true,
+            recovery_hash: None,
+        }
     }
 }

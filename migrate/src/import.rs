@@ -19,7 +19,7 @@ const KNOWN_VERSIONS: [&str; 2] = ["3.5.", "3.6."];
 /// The store has no key for tokens yet.
 pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
     let mut database = Database::open(input)?;
-    let compacted = database.compaction_mark()?;
+    let (compacted, _) = database.read_meta()?;
     let mut builder = StoreBuilder::new(compacted).map_err(damaged)?;
     database.read_records(&mut builder, compacted, quota)?;
     database.each(schema::LEASES, |_, value| {
@@ -31,28 +31,31 @@ pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
     if store.size() > quota { Err(Error::Quota(quota)) } else { Ok(store) }
 }
 
-/// How far a member had come. Of the members of one cluster, the greatest holds every acknowledged write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// How far a member had come. Of the members of one cluster, the greatest holds every acknowledged write, unless it
+/// [has a rival](Self::rivals). etcd 3.4 saves the index neither with a compaction nor with a lease.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Applied {
     index: u64,
-    /// etcd 3.4 does not save the index with the grant of a lease.
-    leases: u64,
+    compacted: Revision,
+    leases: Vec<Vec<u8>>,
+}
+
+impl Applied {
+    /// Whether the two differ, and nothing tells which is the later.
+    pub fn rivals(&self, other: &Self) -> bool {
+        self.index == other.index && self.leases != other.leases
+    }
 }
 
 /// `None` for a file that no member has written.
 pub fn applied(input: impl Read + Seek) -> Result<Option<Applied>, Error> {
-    let (mut database, mut index, mut leases) = (Database::open(input)?, None, 0);
-    database.each(schema::META, |key, value| {
-        if key == schema::CONSISTENT_INDEX {
-            index = Some(u64::from_be_bytes(value.try_into().map_err(|_| damaged("its log index cannot be read"))?));
-        }
+    let (mut database, mut leases) = (Database::open(input)?, Vec::new());
+    let (compacted, index) = database.read_meta()?;
+    database.each(schema::LEASES, |id, _| {
+        leases.push(id.to_vec());
         Ok(())
     })?;
-    database.each(schema::LEASES, |_, _| {
-        leases += 1;
-        Ok(())
-    })?;
-    Ok(index.map(|index| Applied { index, leases }))
+    Ok(index.map(|index| Applied { index, compacted, leases }))
 }
 
 fn check_digest(input: &mut (impl Read + Seek), size: u64) -> Result<(), Error> {
@@ -93,7 +96,15 @@ impl<R: Read + Seek> Database<R> {
         }
         let mut reader = Reader::new(input, size)?;
         let buckets = reader.buckets()?;
-        if buckets.contains_key(schema::KEYS.as_bytes()) { Ok(Self { reader, buckets }) } else { Err(Error::Foreign) }
+        if !buckets.contains_key(schema::KEYS.as_bytes()) {
+            return Err(Error::Foreign);
+        }
+        let mut database = Self { reader, buckets };
+        database.each(schema::ALARMS, |key, _| match decode("standing alarm", key)? {
+            schema::Alarm { kind: schema::CORRUPT } => Err(Error::Corrupt),
+            _ => Ok(()),
+        })?;
+        Ok(database)
     }
 
     /// etcd makes all its buckets at its first start, so one that is missing has been lost.
@@ -103,12 +114,16 @@ impl<R: Read + Seek> Database<R> {
         self.reader.each(bucket, visitor)
     }
 
-    fn compaction_mark(&mut self) -> Result<Revision, Error> {
-        let mut mark = -1;
+    /// Returns the compaction mark, and the index of the log if there is one.
+    fn read_meta(&mut self) -> Result<(Revision, Option<u64>), Error> {
+        let (mut mark, mut index) = (-1, None);
         self.each(schema::META, |key, value| {
             let version = String::from_utf8_lossy(value);
             if schema::COMPACTION_MARKS.contains(&key) {
                 mark = mark.max(stamp(value)?.revision);
+            } else if key == schema::CONSISTENT_INDEX {
+                index =
+                    Some(u64::from_be_bytes(value.try_into().map_err(|_| damaged("its log index cannot be read"))?));
             } else if key == schema::STORAGE_VERSION
                 && !version.is_empty()
                 && !KNOWN_VERSIONS.iter().any(|known| version.starts_with(known))
@@ -117,7 +132,7 @@ impl<R: Read + Seek> Database<R> {
             }
             Ok(())
         })?;
-        Ok(mark)
+        Ok((mark, index))
     }
 
     /// A `db` file has no checksums. But no change after the compaction is ever removed, so a gap there is damage.
@@ -168,7 +183,10 @@ impl<R: Read + Seek> Database<R> {
                 let access = *access.ok_or_else(|| damaged("a grant is of an unknown kind"))?;
                 Ok(Grant { keys: KeyRange { start: key.into(), end: range_end.into() }, access })
             };
-            builder.add_role(&role.name, role.permissions.into_iter().map(grant).collect::<Result<_, Error>>()?);
+            let mut grants = role.permissions.into_iter().map(grant).collect::<Result<Vec<_>, Error>>()?;
+            // etcd 3.4 stores such grants, and they allow nothing: to it an empty key comes after all others.
+            grants.retain(|grant| !grant.keys.start.is_empty() && !grant.keys.is_empty());
+            builder.add_role(&role.name, grants);
             Ok(())
         })?;
         self.each(schema::USERS, |_, value| {

@@ -25,6 +25,10 @@ pub enum Error {
     Foreign,
     #[error("it has etcd's storage version {0}, and this version reads up to 3.6")]
     Newer(String),
+    #[error(
+        "it has a CORRUPT alarm, so its member's data may differ from the others'; mend that, and disarm the alarm"
+    )]
+    Corrupt,
     #[error("its keys, their history and its leases take more than the quota of {0} bytes")]
     Quota(u64),
     #[error(transparent)]

@@ -10,8 +10,10 @@ pub const LEASES: &str = "lease";
 pub const AUTH: &str = "auth";
 pub const USERS: &str = "authUsers";
 pub const ROLES: &str = "authRoles";
+/// Each key is an [`Alarm`].
+pub const ALARMS: &str = "alarm";
 /// They describe the cluster, which a restore founds anew.
-pub const OTHER_BUCKETS: [&str; 4] = ["alarm", "cluster", "members", "members_removed"];
+pub const OTHER_BUCKETS: [&str; 4] = [ALARMS, "cluster", "members", "members_removed"];
 
 /// In `META`, in the order of their names. A compaction takes effect once it is scheduled.
 pub const COMPACTION_MARKS: [&[u8]; 2] = [b"finishedCompactRev", b"scheduledCompactRev"];
@@ -71,6 +73,15 @@ pub struct Lease {
     #[prost(int64, tag = 2)]
     pub seconds: i64,
 }
+
+#[derive(Message)]
+pub struct Alarm {
+    #[prost(int32, tag = 2)]
+    pub kind: i32,
+}
+
+/// The kind of alarm that etcd raises when its members' data differ.
+pub const CORRUPT: i32 = 2;
 
 #[derive(Message)]
 pub struct User {

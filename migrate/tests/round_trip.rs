@@ -76,7 +76,13 @@ fn a_file_that_is_cut_damaged_cyclic_or_too_large_is_refused_for_that() {
     let branch = (3..).find(is_branch).unwrap();
     assert!(changed(database, branch * PAGE + 24, &branch.to_le_bytes()).contains("cycle"));
     assert!(changed(database, branch * PAGE + 24, &[0xff; 8]).contains("beyond its end"));
-    assert!(changed(database, 3 * PAGE + 10, &[0, 0]).contains("changes are missing"));
+    for page in (3..database.len() / PAGE).filter(|page| database[page * PAGE..].starts_with(&page.to_le_bytes())) {
+        let count = u16::from_le_bytes([database[page * PAGE + 10], database[page * PAGE + 11]]);
+        for lower in [0, count.saturating_sub(1)].into_iter().filter(|&lower| lower < count) {
+            assert!(changed(database, page * PAGE + 10, &lower.to_le_bytes()).contains("miscounts"), "page {page}");
+        }
+    }
+    assert!(changed(database, 3 * PAGE + 10, &[0; 100]).contains("changes are missing"));
 
     assert!(import(Cursor::new(&file), store.size() - 1).unwrap_err().to_string().contains("quota"));
     assert!(import(Cursor::new(&file), store.size()).is_ok());

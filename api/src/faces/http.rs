@@ -52,7 +52,8 @@ impl Caller {
     }
 
     pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {
-        Pass::new(self.client, self.common_name.get().cloned(), headers, &self.last_token, &service.logins)
+        let common_name = self.common_name.get().filter(|_| service.logins.common_names).cloned();
+        Pass::new(self.client, common_name, headers, &self.last_token, &service.logins)
     }
 }
 

@@ -187,6 +187,7 @@ impl Limits {
 pub struct Auth {
     token_ttl: Option<Lifetime>,
     extend_tokens: Option<bool>,
+    common_names: Option<bool>,
     recovery_hash: Option<Word<PasswordHash>>,
 }
 
@@ -196,6 +197,7 @@ impl Auth {
         Logins {
             token_lifetime: self.token_ttl.map_or(preset.token_lifetime, |span| span.0),
             extends_tokens: self.extend_tokens.unwrap_or(preset.extends_tokens),
+            common_names: self.common_names.unwrap_or(preset.common_names),
             recovery_hash: self.recovery_hash.map(|hash| hash.0),
         }
     }

@@ -10,13 +10,13 @@ use std::mem::discriminant;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use api::backup;
 use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use protocol::FolderId;
 
-use self::file::Loaded;
+use self::file::{Loaded, Reached};
 use self::progress::Progress;
 use crate::client::{Access, Endpoints};
 use crate::config::Config;
@@ -123,6 +123,15 @@ fn newest(files: &[PathBuf]) -> Result<()> {
         discriminant(least) == discriminant(most),
         "{one} is etcd's and {newest} is epiraft's, so they do not compare"
     );
+    let is_rival =
+        |other: &Reached| matches!((most, other), (Reached::Etcd(most), Reached::Etcd(other)) if most.rivals(other));
+    if let Some((_, rival)) = reached.iter().find(|(other, _)| is_rival(other)) {
+        bail!(
+            "{newest} and {} differ in their leases, and etcd has not recorded which is the later; start all members, let them \
+             catch up, and stop them again",
+            rival.display()
+        );
+    }
     say(newest);
     Ok(())
 }

@@ -149,4 +149,9 @@ async fn a_verified_common_name_is_a_user_and_one_that_is_not_asked_for_is_nobod
     cluster.reload(0).await;
     assert_eq!(put(&cluster, holder(&cluster, "root")).await, Err(NO_USER.into()));
     assert_eq!(cluster.log(0).matches("anyone who can reach").count(), 1, "it warns though auth is on");
+
+    cluster.kill(&[0]).await;
+    cluster.edit_config(0, "\"none\"", "\"optional\"\n\n[auth]\ncommon_names = false");
+    cluster.start(0);
+    assert_eq!(put(&cluster, holder(&cluster, "root")).await, Err(NO_USER.into()));
 }

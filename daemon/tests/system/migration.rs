@@ -15,7 +15,7 @@ use crate::differential::start_etcd;
 use crate::etcdctl;
 use crate::harness::auth::by;
 use crate::harness::users::{DENIED, Login, base64, password};
-use crate::harness::{Cluster, PEER_PORT, epiraft, eventually, fails, soon, succeeds};
+use crate::harness::{Cluster, PEER_PORT, epiraft, eventually, fails, finish, soon, succeeds};
 
 const LEASES: [i64; 4] = [1, 77, i64::MAX, -5];
 
@@ -153,4 +153,46 @@ async fn every_revision_lease_and_grant_survives_the_way_from_etcd_and_back() {
         .iter()
         .for_each(|root| drop(root.post("kv/compaction", json!({ "revision": oldest, "physical": true })).unwrap()));
     assert!(content(&address, oldest).await == content(&cluster.endpoint(0), oldest).await, "they have drifted apart");
+}
+
+#[tokio::test]
+async fn a_grant_that_allows_nothing_in_etcd_is_left_behind_and_a_corrupt_alarm_is_heeded() {
+    let home = Cluster::of(1, Mode::Tree).init().await;
+    let (_etcd, address) = start_etcd(&home).await;
+    let anyone = Login { endpoint: address.clone(), token: String::new() };
+    ["root", "alice"].into_iter().for_each(|user| anyone.add_user(user));
+    let from_no_key = json!({ "permType": "READWRITE", "range_end": "AA==" });
+    anyone.post("auth/role/grant", json!({ "name": "alice", "perm": from_no_key })).unwrap();
+    anyone.post("auth/enable", json!({})).unwrap();
+    assert_eq!(anyone.as_user("alice").has("key"), Err(DENIED.into()));
+
+    let as_root = format!("--user=root:{}", password("root"));
+    let save = async |name| succeeds(etcdctl(&address).args([&as_root, "snapshot", "save"]).arg(home.path(name))).await;
+    save("sound").await;
+    let cluster = restored(&home.path("sound")).await;
+    assert_eq!(Login::none(&cluster, 0).as_user("alice").has("key"), Err(DENIED.into()));
+
+    let alarm = json!({ "action": "ACTIVATE", "memberID": 1, "alarm": "CORRUPT" });
+    anyone.as_user("root").post("maintenance/alarm", alarm).unwrap();
+    save("doubtful").await;
+    fails(&mut home.command("snapshot inspect doubtful"), 1, "CORRUPT alarm").await;
+}
+
+#[tokio::test]
+async fn files_that_differ_only_in_what_etcd_saves_no_index_for_are_ordered_or_refused() {
+    let home = Cluster::of(1, Mode::Tree).init().await;
+    let (_etcd, address) = start_etcd(&home).await;
+    let anyone = Login { endpoint: address.clone(), token: String::new() };
+    let save = async |name| succeeds(etcdctl(&address).args(["snapshot", "save"]).arg(home.path(name))).await;
+    anyone.post("lease/grant", json!({ "ID": 1, "TTL": 1000 })).unwrap();
+    ["one", "two"].into_iter().for_each(|key| anyone.put(key).unwrap());
+    save("whole").await;
+    anyone.post("kv/compaction", json!({ "revision": 3, "physical": true })).unwrap();
+    save("compacted").await;
+    assert_eq!(succeeds(&mut home.command("snapshot newest whole compacted")).await, "compacted\n");
+    anyone.post("lease/revoke", json!({ "ID": 1 })).unwrap();
+    save("revoked").await;
+    // Later releases of etcd save the index here too.
+    let (code, said) = finish(&mut home.command("snapshot newest compacted revoked"), "").await;
+    assert!(said == "revoked\n" || (code == Some(1) && said.contains("differ in their leases")), "{said}");
 }

@@ -112,7 +112,7 @@ impl<R: Read + Seek> Reader<R> {
                 visit_leaf(&page, &mut last_key, visitor)?;
                 continue;
             }
-            for element in (0..number::<2>(&page, 10)? as usize).rev() {
+            for element in (0..element_count(&page, 0)?).rev() {
                 pending.push(self.take(number::<8>(&page, HEADER_BYTES + element * ELEMENT_BYTES + 8)?)?);
             }
         }
@@ -146,12 +146,19 @@ impl<R: Read + Seek> Reader<R> {
     }
 }
 
+/// bbolt packs the keys and values right behind the elements, and leaves the rest of a page zero. So the first element's
+/// distance to its key, which is at `offset` in it, confirms the count.
+fn element_count(page: &[u8], offset: usize) -> Result<usize, Error> {
+    let count = number::<2>(page, 10)? as usize;
+    let distance = if page.len() > HEADER_BYTES { number::<4>(page, HEADER_BYTES + offset)? as usize } else { 0 };
+    if distance == count * ELEMENT_BYTES { Ok(count) } else { Err(damaged("a page miscounts its elements")) }
+}
+
 fn visit_leaf(page: &[u8], last_key: &mut Vec<u8>, visitor: &mut Visitor<'_>) -> Result<(), Error> {
     if number::<2>(page, 8)? != u64::from(LEAF) {
         return Err(damaged("a page of a tree is neither a branch nor a leaf"));
     }
-    // bbolt packs the keys and values behind the elements. Anything else is a damaged count or length.
-    let count = number::<2>(page, 10)? as usize;
+    let count = element_count(page, 4)?;
     let mut start = HEADER_BYTES + count * ELEMENT_BYTES;
     for element in (0..count).map(|element| HEADER_BYTES + element * ELEMENT_BYTES) {
         let field = |place: usize| number::<4>(page, element + 4 * place).map(|number| number as usize);
