@@ -91,7 +91,7 @@ func (s side) listSeconds(limit int) (seconds float64) {
 func (s side) listsFromStore() (count int) {
 	var text bytes.Buffer
 	must(s.apiserver.call("GET", "/metrics", nil, &text))
-	counter := regexp.MustCompile(`etcd_request_duration_seconds_count\{operation="list",type="[^"]*ConfigMap[^"]*"\} (\d+)`)
+	counter := regexp.MustCompile(`(?i)etcd_request_duration_seconds_count\{[^}]*operation="list",[^}]*configmap[^}]*\} (\d+)`)
 	if match := counter.FindStringSubmatch(text.String()); match != nil {
 		count, _ = strconv.Atoi(match[1])
 	}
