@@ -230,7 +230,7 @@ async fn a_watch_that_needs_a_leader_waits_for_a_starting_member_to_find_one_but
         tokio::spawn(async { client::watch(channel, WatchRequest { request_union: Some(create) }).await.map(drop) })
     };
     let mut patient = Cluster::of(2, Mode::Tree).with("replication", r#"election_timeout = "4s""#).init().await;
-    let mut hasty = Cluster::of(2, Mode::Tree).with("replication", r#"election_timeout = "300ms""#).init().await;
+    let mut hasty = Cluster::of(2, Mode::Tree).with("replication", r#"election_timeout = "400ms""#).init().await;
     patient.start(0);
     let waiting = watch(&patient).await;
     hasty.start(0);
