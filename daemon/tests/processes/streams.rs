@@ -224,6 +224,7 @@ async fn watchers_that_stall_or_start_far_back_cost_little_memory_and_stop_no_wr
 
 #[tokio::test]
 async fn a_watch_that_needs_a_leader_waits_for_a_starting_member_to_find_one_but_not_for_ever() {
+    #[expect(clippy::async_yields_async, reason = "the watch is begun now, and awaited later")]
     let watch = async |cluster: &Cluster| {
         let create = RequestUnion::CreateRequest(WatchCreateRequest { key: "key".into(), ..Default::default() });
         let channel = cluster.channel(0, &Tls::default()).await;
