@@ -13,6 +13,13 @@ impl Hosted for Election {
         match event {
             Event::Role(role) => publish_role(role, shared),
             Event::Campaign => shared.metrics.elections.inc(),
+            Event::LeaderSuspected(leader) => {
+                shared.metrics.leader_suspicions.inc();
+                tracing::info!(
+                    "the leader {} does not answer; it is replaced if a majority agrees",
+                    shared.name(leader)
+                );
+            }
             Event::AwaitsFounders(members) => warnings.warn(awaiting(&members, shared)),
             Event::AwaitsFounding(founder) => {
                 let seed = shared.membership.lock().clone();

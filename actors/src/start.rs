@@ -161,6 +161,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         peers,
         membership: membership::encode(committed, claims),
         link_timeout,
+        least_silence: settings.least_link_silence(),
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone())?;
     let mut hooks = MembershipHooks { own, seed, claims, network: links.network.clone(), shared: shared.clone() };

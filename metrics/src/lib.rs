@@ -36,6 +36,8 @@ pub struct Metrics {
     /// By `role`: 1 for the present role, 0 for the others.
     pub role: IntGaugeVec,
     pub elections: IntCounter,
+    pub leader_suspicions: IntCounter,
+    pub link_silences: IntCounter,
     pub leader_changes: IntCounter,
     pub rounds: IntCounter,
     pub repeats: IntCounter,
@@ -132,6 +134,8 @@ impl Metrics {
             applied_index: add.gauge("applied_index", "The highest index applied to the store."),
             role: add.gauges("role", "1 for the role that this member has, 0 for the others.", "role"),
             elections: add.counter("elections_total", "Elections that this member started."),
+            leader_suspicions: add.counter("leader_suspicions_total", "Times that it took its leader for dead early."),
+            link_silences: add.counter("link_silences_total", "Times that it found an open link silent."),
             leader_changes: add.counter("leader_changes_total", "New leaders that this member learned of."),
             rounds: add.counter("rounds_total", "Rounds that this member started or saw for the first time."),
             repeats: add.counter("repeats_total", "Further copies of a round that was already seen."),

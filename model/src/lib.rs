@@ -6,3 +6,4 @@ mod cluster;
 pub mod fence;
 pub mod folders;
 pub mod founding;
+pub mod zones;

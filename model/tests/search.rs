@@ -191,3 +191,21 @@ mod folders {
         ]);
     }
 }
+
+mod zones {
+    use epiraft_model::zones::{READ_IS_FRESH, Rule, Zones};
+
+    use super::Search;
+
+    #[test]
+    fn reads_are_fresh_though_another_zone_commits_first() {
+        Zones { rule: Rule::Sound }.assert_sound();
+    }
+
+    #[test]
+    fn each_shortcut_gives_a_stale_read() {
+        for rule in [Rule::CommitIndexSuffices, Rule::NoRound, Rule::Unreleased] {
+            Zones { rule }.assert_violates(&[READ_IS_FRESH]);
+        }
+    }
+}

@@ -1,4 +1,4 @@
-//! Links between members: QUIC with mutual TLS, carrying MessagePack frames on three lanes.
+//! Links between members: QUIC with mutual TLS, carrying MessagePack frames on three lanes or as datagrams.
 //! Delivery is in order within a lane, and whatever is queued or in flight when a link ends is lost.
 
 mod address;
@@ -21,6 +21,7 @@ mod provider;
 mod refusal;
 mod revocation;
 mod signed;
+mod socket;
 #[cfg(test)]
 mod tests;
 mod timer;

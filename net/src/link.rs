@@ -12,7 +12,7 @@ use rustls::pki_types::UnixTime;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::frame::{Frame, Splitter};
+use crate::frame::{Frame, PREFIX_BYTES, Splitter};
 use crate::network::Shared;
 use crate::refusal::CLOSED;
 use crate::watchdog::{acknowledged, differs_materially, round_trip};
@@ -56,6 +56,8 @@ struct Queue {
 struct Health {
     /// The time of the last write, while the watchdog waits for its acknowledgement.
     unacknowledged: Option<Instant>,
+    /// Since when the link has been reported as silent.
+    silent: Option<Instant>,
     reported_round_trip: Duration,
     reported_at: Instant,
 }
@@ -84,8 +86,12 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn new(peer: MemberId, greeting: Greeting, place: Place, connection: Connection) -> Arc<Self> {
-        let health =
-            Health { unacknowledged: None, reported_round_trip: round_trip(&connection), reported_at: Instant::now() };
+        let health = Health {
+            unacknowledged: None,
+            silent: None,
+            reported_round_trip: round_trip(&connection),
+            reported_at: Instant::now(),
+        };
         let (number, queues) = Default::default();
         let (verified, place) = (UnixTime::now(), place.into());
         Arc::new(Self { peer, number, greeting, connection, verified, place, queues, health: health.into() })
@@ -128,6 +134,35 @@ impl Link {
         true
     }
 
+    /// Sends a frame outside the lanes, if the peer takes datagrams and it fits one.
+    pub fn send_datagram(self: &Arc<Self>, frame: Frame, shared: &Shared) -> bool {
+        if self.connection.max_datagram_size().is_none_or(|limit| frame.len() > limit) {
+            return self.enqueue(Lane::Control, frame);
+        }
+        self.await_acknowledgement(shared);
+        frame.len() <= self.connection.datagram_send_buffer_space()
+            && self.connection.send_datagram(frame.0.slice(PREFIX_BYTES..)).is_ok()
+    }
+
+    /// The connection's driver shares this thread, so what was just written leaves after this instant.
+    fn await_acknowledgement(self: &Arc<Self>, shared: &Shared) {
+        if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
+            shared.watch(self.clone());
+        }
+    }
+
+    /// Has messages take another way, until the peer acknowledges a packet that is sent from now on.
+    pub fn report_silent(&self, shared: &Shared) {
+        if !self.is_silent() {
+            self.health.lock().silent = Some(Instant::now());
+            shared.sink.silent(self.peer);
+        }
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.health.lock().silent.is_some()
+    }
+
     pub fn close(&self, reason: &str) {
         tracing::debug!(peer = %self.peer, "closing a link: {reason}");
         self.connection.close(CLOSED, reason.as_bytes());
@@ -145,8 +180,10 @@ impl Link {
         if settled {
             health.unacknowledged = None;
         }
-        if differs_materially(health.reported_round_trip, round_trip) && health.reported_at.elapsed() >= REPORT_INTERVAL
-        {
+        let is_back = health.silent.take_if(|since| acknowledged >= Some(*since)).is_some();
+        let has_changed = differs_materially(health.reported_round_trip, round_trip)
+            && health.reported_at.elapsed() >= REPORT_INTERVAL;
+        if is_back || (has_changed && health.silent.is_none()) {
             health.reported_round_trip = round_trip;
             health.reported_at = Instant::now();
             drop(health);
@@ -164,6 +201,7 @@ impl Link {
                 Err(cause) => return cause,
             };
         }
+        lanes.spawn(self.clone().read_datagrams(shared.clone()));
         // A lane that ends takes the link with it, so the transport's limit on streams bounds this loop.
         loop {
             match self.connection.accept_uni().await {
@@ -186,10 +224,7 @@ impl Link {
                 let Ok(written) = stream.write_chunks(rest).await else { return self.end_lane() };
                 rest = &mut rest[written.chunks..];
                 queue.cost.fetch_sub(written.bytes + written.chunks * FRAME_OVERHEAD_BYTES, Ordering::Relaxed);
-                // The connection's driver shares this thread, so the packets leave after this instant.
-                if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
-                    shared.watch(self.clone());
-                }
+                self.await_acknowledgement(&shared);
             }
             batch.clear();
         }
@@ -217,6 +252,18 @@ impl Link {
             }
         }
         self.end_lane();
+    }
+
+    async fn read_datagrams(self: Arc<Self>, shared: Arc<Shared>) {
+        for count in 1.. {
+            let Ok(body) = self.connection.read_datagram().await else { return };
+            if let Err(refusal) = shared.sink.message(self.peer, &body) {
+                return shared.refuse(&self.connection, refusal);
+            }
+            if count % MESSAGES_PER_TURN == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
     }
 
     fn end_lane(&self) {

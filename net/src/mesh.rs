@@ -10,7 +10,7 @@ use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
 use crate::link::Link;
-use crate::network::{Peer, Shared, Traffic};
+use crate::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
 use crate::twins::heed;
 use crate::watchdog::round_trip;
 
@@ -23,6 +23,8 @@ pub(crate) struct Slot {
     /// What each was found to be at its last dial.
     pub resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
     folder: Mutex<Option<FolderId>>,
+    /// The run of its process that was last linked.
+    run: Mutex<Option<u64>>,
     pub state: watch::Sender<State>,
 }
 
@@ -45,8 +47,8 @@ impl Slot {
     /// Starts dialling, and goes on until `retire`.
     pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
         let Peer { id, name, address, listed, folder } = peer;
-        let (addresses, (resolved, state)) = (watch::Sender::new((address, listed)), Default::default());
-        let slot = Arc::new(Self { id, name, addresses, resolved, folder: folder.into(), state });
+        let (addresses, (resolved, run, state)) = (watch::Sender::new((address, listed)), Default::default());
+        let slot = Arc::new(Self { id, name, addresses, resolved, folder: folder.into(), run, state });
         let (shared, dialled) = (shared.clone(), slot.clone());
         shared.runtime.clone().spawn(async move {
             tokio::select! {
@@ -132,6 +134,9 @@ impl Slot {
         shared.traffic.lock().live.push(link.connection.clone());
         shared.sink.met(self.id, &link.greeting);
         shared.sink.up(self.id, round_trip(&link.connection));
+        if self.run.lock().replace(link.greeting.run).is_some_and(|earlier| earlier != link.greeting.run) {
+            shared.sink.gone(self.id);
+        }
         tokio::spawn(self.clone().carry(shared.clone(), link));
     }
 
@@ -147,6 +152,9 @@ impl Slot {
             current
         });
         if was_current {
+            if matches!(&cause, ConnectionError::ApplicationClosed(close) if close.reason == SHUTTING_DOWN) {
+                shared.sink.gone(self.id);
+            }
             match cause {
                 _ if self.state.borrow().retired => {}
                 ConnectionError::LocallyClosed => tracing::info!(peer = self.name, "link down: silent or refused"),

@@ -22,11 +22,17 @@ use crate::link::{Greeting, Lane, Link};
 use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
 use crate::mesh::{Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
+use crate::socket::Socket;
 use crate::transport::{Tls, peer_chain};
 use crate::{Credentials, dial, member_uri, transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+/// How long to wait when the queue of errors cannot be read.
+const ERROR_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) const SHUTTING_DOWN: &str = "shutting down";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Peer {
@@ -52,13 +58,15 @@ pub struct Options {
     pub membership: Membership,
     /// A link is down when what was sent on it draws no acknowledgement for this long.
     pub link_timeout: Duration,
+    /// The least time without an acknowledgement, beyond two round trips, for [`Event::Silent`]; `None` for never.
+    pub least_silence: Option<Duration>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<M> {
     /// `bytes` is the size of the message's frame.
     Message { from: MemberId, message: M, bytes: usize },
-    /// The link is new, has replaced another (whose last frames may be lost), or has a new round trip.
+    /// The link is new, has replaced another (whose last frames may be lost), is no longer silent, or has a new round trip.
     Up { peer: MemberId, round_trip: Duration },
     /// What a peer said of itself, before its link is reported as up.
     Met { peer: MemberId, release: String, offered: Level },
@@ -66,6 +74,12 @@ pub enum Event<M> {
     Twin,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
+    /// A link that is up seems not to work. `Up` or `Down` follows.
+    Silent { peer: MemberId },
+    /// A hint that the peer's process has ended: it has said goodbye, or it has started again.
+    Gone { peer: MemberId },
+    /// The same hint from ICMP. Anyone on the network can forge it, and a live peer needs a round trip to deny it.
+    PortClosed { peer: MemberId, round_trip: Duration },
     /// A peer that has no link, or whose link is ending, has shown a revoked certificate. It may come repeatedly.
     Revoked { peer: MemberId },
     /// The content of a membership newer than ours, from a holder of a member's certificate. It may come repeatedly.
@@ -97,7 +111,7 @@ pub struct Network(Arc<Owner>);
 
 struct Owner {
     shared: Arc<Shared>,
-    watchdog: AbortHandle,
+    tasks: [AbortHandle; 2],
 }
 
 impl Network {
@@ -110,7 +124,7 @@ impl Network {
         if !options.credentials.names(&options.name) {
             return Err(Error::WrongCertificate(options.name));
         }
-        let (endpoint, tls) = transport::bind(&options)?;
+        let (endpoint, socket, tls) = transport::bind(&options)?;
         let (written, to_watch) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             cluster: options.cluster,
@@ -131,8 +145,9 @@ impl Network {
             refusals_logged: Mutex::default(),
         });
         tokio::spawn(dial::listen(shared.clone()));
-        let watchdog = tokio::spawn(watchdog::run(shared.clone(), to_watch)).abort_handle();
-        let network = Self(Arc::new(Owner { shared, watchdog }));
+        let watchdog = tokio::spawn(watchdog::run(shared.clone(), options.least_silence, to_watch));
+        let errors = tokio::spawn(shared.clone().read_errors(socket));
+        let network = Self(Arc::new(Owner { shared, tasks: [watchdog, errors].map(|task| task.abort_handle()) }));
         network.set_membership(options.membership);
         network.set_peers(options.peers);
         Ok(network)
@@ -140,8 +155,16 @@ impl Network {
 
     /// Queues a frame without blocking. Returns false if it was dropped: the link is down or the lane is full.
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
-        let link = self.0.shared.slots.read().as_ref().and_then(|slots| slots.get(&to)?.link());
-        link.is_some_and(|link| link.enqueue(lane, frame))
+        self.link(to).is_some_and(|link| link.enqueue(lane, frame))
+    }
+
+    /// Like `send`, but the frame may be lost or overtaken, and waits for no other that was lost.
+    pub fn send_datagram(&self, to: MemberId, frame: Frame) -> bool {
+        self.link(to).is_some_and(|link| link.send_datagram(frame, &self.0.shared))
+    }
+
+    fn link(&self, to: MemberId) -> Option<Arc<Link>> {
+        self.0.shared.slots.read().as_ref()?.get(&to)?.link()
     }
 
     /// Later handshakes use these, and those under way start again. A link ends if they no longer admit its peer.
@@ -222,11 +245,10 @@ impl Network {
 
 impl Owner {
     fn close(&self) {
-        let reason = "shutting down";
         let slots = self.shared.slots.write().take();
-        slots.iter().flat_map(BTreeMap::values).for_each(|slot| slot.retire(reason));
-        self.shared.endpoint.close(CLOSED, reason.as_bytes());
-        self.watchdog.abort();
+        slots.iter().flat_map(BTreeMap::values).for_each(|slot| slot.retire(SHUTTING_DOWN));
+        self.shared.endpoint.close(CLOSED, SHUTTING_DOWN.as_bytes());
+        self.tasks.iter().for_each(AbortHandle::abort);
     }
 }
 
@@ -253,7 +275,7 @@ pub(crate) struct Shared {
     pub dial_turns: Semaphore,
     /// `None` once closed.
     slots: RwLock<Option<BTreeMap<MemberId, Arc<Slot>>>>,
-    written: UnboundedSender<Arc<Link>>,
+    written: UnboundedSender<(Arc<Link>, Instant)>,
     refusals_logged: Mutex<BTreeMap<&'static str, Instant>>,
 }
 
@@ -267,9 +289,32 @@ impl Shared {
         self.slots.read().iter().flat_map(BTreeMap::values).any(|slot| slot.is_listed_elsewhere())
     }
 
+    /// Passes on the kernel's word that nothing listens at the far end of a link.
+    async fn read_errors(self: Arc<Self>, socket: Arc<Socket>) {
+        let plain = |address: SocketAddr| (address.ip().to_canonical(), address.port());
+        loop {
+            let closed = match socket.next_error().await {
+                Ok(closed) => closed,
+                Err(error) => {
+                    tracing::debug!("cannot read the peer socket's errors: {error}");
+                    tokio::time::sleep(ERROR_PAUSE).await;
+                    continue;
+                }
+            };
+            let leads_there = |link: &Arc<Link>| Some(plain(link.connection.remote_address())) == closed.map(plain);
+            let link =
+                self.slots.read().iter().flat_map(BTreeMap::values).filter_map(|slot| slot.link()).find(leads_there);
+            if let Some(link) = link {
+                self.sink.port_closed(link.peer, watchdog::round_trip(&link.connection));
+            }
+            // A flood of errors must not hold the thread.
+            tokio::task::yield_now().await;
+        }
+    }
+
     pub fn watch(&self, link: Arc<Link>) {
         // The watchdog is gone only when the network is closed.
-        let _ = self.written.send(link);
+        let _ = self.written.send((link, Instant::now()));
     }
 
     pub fn refuse(&self, connection: &Connection, refusal: Refusal) {
@@ -304,6 +349,9 @@ pub(crate) trait Sink: Send + Sync {
     fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal>;
     fn up(&self, peer: MemberId, round_trip: Duration);
     fn down(&self, peer: MemberId);
+    fn silent(&self, peer: MemberId);
+    fn gone(&self, peer: MemberId);
+    fn port_closed(&self, peer: MemberId, round_trip: Duration);
     fn met(&self, peer: MemberId, greeting: &Greeting);
     fn revoked(&self, peer: MemberId);
     fn twin(&self);
@@ -325,6 +373,18 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
 
     fn down(&self, peer: MemberId) {
         self.0(Event::Down { peer });
+    }
+
+    fn silent(&self, peer: MemberId) {
+        self.0(Event::Silent { peer });
+    }
+
+    fn gone(&self, peer: MemberId) {
+        self.0(Event::Gone { peer });
+    }
+
+    fn port_closed(&self, peer: MemberId, round_trip: Duration) {
+        self.0(Event::PortClosed { peer, round_trip });
     }
 
     fn met(&self, peer: MemberId, greeting: &Greeting) {

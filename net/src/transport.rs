@@ -14,12 +14,14 @@ use rustls::pki_types::CertificateDer;
 use crate::Credentials;
 use crate::link::Lane;
 use crate::network::{Error, Options};
+use crate::socket::Socket;
 use crate::timer::QuietRuntime;
 use crate::watchdog::Observed;
 
 /// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const DATAGRAM_BUFFER_BYTES: usize = 64 << 10;
 /// A packet that only acknowledges costs as much CPU as one with a message.
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 pub(crate) const MAX_HANDSHAKES: usize = 512;
@@ -36,15 +38,16 @@ pub(crate) fn peer_chain(connection: &Connection) -> Vec<CertificateDer<'static>
     connection.peer_identity().and_then(|identity| identity.downcast().ok()).map_or_else(Vec::new, |chain| *chain)
 }
 
-pub(crate) fn bind(options: &Options) -> Result<(Endpoint, Tls), Error> {
+pub(crate) fn bind(options: &Options) -> Result<(Endpoint, Arc<Socket>, Tls), Error> {
     let failed = |cause| Error::Bind { address: options.listen, cause };
     let socket = UdpSocket::bind(options.listen).map_err(failed)?;
     enlarge_buffers(&socket);
 
     let tls = configs(&options.credentials, options.link_timeout);
     let server = ServerConfig::clone(&tls.accepting);
-    let endpoint = Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(QuietRuntime));
-    Ok((endpoint.map_err(failed)?, tls))
+    let (socket, runtime) = (Socket::new(socket).map_err(failed)?, Arc::new(QuietRuntime));
+    let endpoint = Endpoint::new_with_abstract_socket(EndpointConfig::default(), Some(server), socket.clone(), runtime);
+    Ok((endpoint.map_err(failed)?, socket, tls))
 }
 
 pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> Tls {
@@ -63,6 +66,8 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     let mut acknowledgements = AckFrequencyConfig::default();
     acknowledgements
         .ack_eliciting_threshold((PACKETS_PER_ACKNOWLEDGEMENT - 1).into())
+        // A gap is reported with the first packet after it, so that a loss is mended in little over a round trip.
+        .reordering_threshold(1u32.into())
         .max_ack_delay(Some((link_timeout / 8).min(Duration::from_millis(25))));
     let lanes = Lane::ALL.len() as u32;
     let mut transport = TransportConfig::default();
@@ -78,7 +83,8 @@ fn transport(link_timeout: Duration) -> TransportConfig {
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         // Room for every stream's whole window, so that a full lane cannot block another.
         .send_window(u64::from(STREAM_WINDOW_BYTES * (lanes + 1)))
-        .datagram_receive_buffer_size(None)
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES))
+        .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
         .ack_frequency_config(Some(acknowledgements))
         .congestion_controller_factory(Arc::new(Observed::factory()));
     transport

@@ -1,48 +1,79 @@
 //! Finds links on which nothing is acknowledged, with one timer for all of them and none while all are idle.
+//! Such a link is first reported as silent, which an acknowledgement undoes, and is closed after `link_timeout`.
 
 use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use protocol::{Patience, Time};
 use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use crate::link::Link;
+use crate::frame::Frame;
+use crate::link::{Lane, Link};
 use crate::network::Shared;
 use crate::transport::PACKETS_PER_ACKNOWLEDGEMENT;
 
 /// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts only once.
-const CHECKS_PER_TIMEOUT: u32 = 4;
+const CHECKS_PER_TIMEOUT: u32 = 10;
+/// While a link is silent the checks come this many times as often, so that it is used again as soon as it works.
+const HASTE: u32 = 4;
 /// A check that comes late counts this many times less. We were then short of CPU, so the silence may be of our own
 /// making, and redialling would only add to the load.
 const PUNCTUAL_WEIGHT: u32 = 8;
-const SILENCE_LIMIT: u32 = CHECKS_PER_TIMEOUT * PUNCTUAL_WEIGHT;
 const TIMER_SLACK: Duration = Duration::from_millis(25);
 
 struct Watched {
     link: Arc<Link>,
     acknowledged: Option<Instant>,
-    silence: u32,
+    silence: Duration,
+}
+
+/// How long a link may be silent before that is reported. All links share it: a delay on one is most often a shortage
+/// of CPU, which the others will show next.
+struct SilenceLimit {
+    least: Duration,
+    patience: Patience,
+    started: Instant,
+}
+
+impl SilenceLimit {
+    fn now(&self) -> Time {
+        Time(self.started.elapsed())
+    }
 }
 
 /// A link enters `written` only while it is not watched, so the number of links bounds that queue.
-pub(crate) async fn run(shared: Arc<Shared>, mut written: UnboundedReceiver<Arc<Link>>) {
+pub(crate) async fn run(
+    shared: Arc<Shared>,
+    least_silence: Option<Duration>,
+    mut written: UnboundedReceiver<(Arc<Link>, Instant)>,
+) {
     let mut watched: Vec<Watched> = Vec::new();
-    let watch = |link: Arc<Link>| Watched { acknowledged: acknowledged(&link.connection), link, silence: 0 };
+    let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
+    let mut limit = least_silence.map(|least| SilenceLimit {
+        least,
+        patience: Patience::new(least, shared.link_timeout),
+        started: Instant::now(),
+    });
     loop {
         if watched.is_empty() {
-            let Some(link) = written.recv().await else { return };
-            watched.push(watch(link));
+            let Some((link, _)) = written.recv().await else { return };
+            watched.push(watch(link, Duration::ZERO));
         }
-        let (interval, since) = (shared.link_timeout / CHECKS_PER_TIMEOUT, Instant::now());
+        let haste = if watched.iter().any(|entry| entry.link.is_silent()) { HASTE } else { 1 };
+        let (interval, since) = (shared.link_timeout / CHECKS_PER_TIMEOUT / haste, Instant::now());
         tokio::time::sleep(interval).await;
         let late = since.elapsed() > interval + (interval / 4).max(TIMER_SLACK);
-        watched.retain_mut(|entry| entry.check(if late { 1 } else { PUNCTUAL_WEIGHT }, &shared));
-        while let Ok(link) = written.try_recv() {
-            if !link.settle(acknowledged(&link.connection), &shared) {
-                watched.push(watch(link));
+        let passed = if late { interval / PUNCTUAL_WEIGHT } else { interval };
+        watched.retain_mut(|entry| entry.check(passed, limit.as_mut(), &shared));
+        while let Ok((link, when)) = written.try_recv() {
+            let acknowledged = acknowledged(&link.connection);
+            if !link.settle(acknowledged, &shared) {
+                let silence = if acknowledged >= Some(when) { Duration::ZERO } else { when.elapsed().min(passed) };
+                watched.push(watch(link, silence));
             }
         }
     }
@@ -50,17 +81,28 @@ pub(crate) async fn run(shared: Arc<Shared>, mut written: UnboundedReceiver<Arc<
 
 impl Watched {
     /// Returns whether the link still needs watching.
-    fn check(&mut self, weight: u32, shared: &Shared) -> bool {
+    fn check(&mut self, passed: Duration, limit: Option<&mut SilenceLimit>, shared: &Shared) -> bool {
         let acknowledged = acknowledged(&self.link.connection);
-        if self.link.settle(acknowledged, shared) {
-            return false;
+        let has_answered = std::mem::replace(&mut self.acknowledged, acknowledged) != acknowledged;
+        let before = self.silence;
+        self.silence = if has_answered { Duration::ZERO } else { before + passed };
+        let settled = self.link.settle(acknowledged, shared);
+        if let Some(limit) = limit.filter(|_| !before.is_zero() || !settled) {
+            let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
+            if has_answered {
+                limit.patience.on_delay(now, before.saturating_sub(travel + limit.least / 2));
+            } else if !settled && self.silence >= travel + limit.patience.limit(now) {
+                self.link.report_silent(shared);
+            }
         }
-        self.silence = if acknowledged == self.acknowledged { self.silence + weight } else { 0 };
-        self.acknowledged = acknowledged;
-        if self.silence >= SILENCE_LIMIT {
+        // QUIC's own probes back off, and nothing else may be sent on the link now.
+        if self.link.is_silent() {
+            self.link.enqueue(Lane::Control, Frame::PROBE);
+        }
+        if !settled && self.silence >= shared.link_timeout {
             self.link.close("nothing was acknowledged within link_timeout");
         }
-        self.silence < SILENCE_LIMIT
+        !settled && self.silence < shared.link_timeout
     }
 }
 

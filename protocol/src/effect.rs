@@ -78,6 +78,8 @@ pub enum Effect {
 pub enum Event {
     Role(election::RoleName),
     Campaign,
+    /// This follower takes its leader for dead, before the election timeout.
+    LeaderSuspected(MemberId),
     /// A round was started, or seen for the first time.
     Round,
     Repeat,
@@ -132,13 +134,14 @@ impl Effect {
     pub fn deliver(from: MemberId, message: Message) -> Self {
         use Message::*;
         match message {
-            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) => {
-                Self::Election(election::Input::Peer(from, message))
-            }
+            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) | Ping(_) | Pong(_)
+            | PingRequest(_) => Self::Election(election::Input::Peer(from, message)),
             Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | PullReply(_) | Behind(_) | Fetch(_)
             | Chunk(_) | Spoiled(_) | Introduction(_) => Self::Replication(replication::Input::Peer(from, message)),
             Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
-            Committed(_) | Read(_) | ReadReply(..) | Report(_) => Self::Commit(commit::Input::Peer(from, message)),
+            Committed(_) | Read(_) | ReadReply(..) | Report(_) | PartialCount(_) => {
+                Self::Commit(commit::Input::Peer(from, message))
+            }
             Audit(_) | AuditReply(_) => Self::Audit(audit::Input::Peer(from, message)),
             Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
         }

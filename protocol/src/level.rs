@@ -17,8 +17,10 @@ impl Level {
     pub const AUTH: Self = Self(3);
     /// Adds alarms that are raised by hand, the scheme of a peer URL, and a `HashKV` that compaction does not change.
     pub const ALARMS: Self = Self(4);
+    /// Adds the messages of fast failover, and partial counts. It changes no file.
+    pub const FAILOVER: Self = Self(5);
     /// The highest that this release supports.
-    pub const NEWEST: Self = Self::ALARMS;
+    pub const NEWEST: Self = Self::FAILOVER;
 }
 
 impl Default for Level {

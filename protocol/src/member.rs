@@ -11,7 +11,7 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Era, FolderId, Level, MemberId, Membership, Recovered, Session, Settings, Time};
+use crate::{Era, FolderId, Level, MemberId, Membership, Mode, Recovered, Session, Settings, Time};
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
@@ -77,6 +77,14 @@ pub(crate) struct View {
 impl View {
     pub fn leads(&self) -> bool {
         self.era.leader == Some(self.me)
+    }
+
+    /// Whether this member, as the leader, leaves other zones to finish its counts.
+    pub fn sends_partial_counts(&self) -> bool {
+        let members = self.membership.members();
+        self.era.mode == Mode::Tree
+            && self.membership.level() >= Level::FAILOVER
+            && members.windows(2).any(|pair| pair[0].zone != pair[1].zone)
     }
 
     pub fn others(&self) -> Vec<MemberId> {

@@ -243,6 +243,12 @@ impl Membership {
         self.member(id).is_some_and(|member| member.folder == Some(folder))
     }
 
+    /// Members without a zone share one.
+    pub(crate) fn share_zone(&self, one: MemberId, other: MemberId) -> bool {
+        let zone = |id| self.member(id).and_then(|member| member.zone.as_deref());
+        zone(one) == zone(other)
+    }
+
     pub fn named(&self, name: &str) -> Option<&Member> {
         self.members.iter().find(|member| member.name == name)
     }

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use crate::audit::Point;
 use crate::commit::Votes;
 use crate::relay::{Row, Subtree};
-use crate::{Change, Enclosed, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
+use crate::{
+    Bitmap, Change, Enclosed, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session,
+};
 use crate::{Term, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +84,16 @@ pub enum Message {
     /// A message for members to which its origin has no direct link.
     #[serde(rename = "x")]
     Relayed(Relayed),
+    /// A follower asks the leader of this term whether it is there. This and the rest need feature level 5.
+    #[serde(rename = "e")]
+    Ping(Term),
+    #[serde(rename = "E")]
+    Pong(Pong),
+    /// The sender has had a hint that the leader is gone, and asks a successor to ping it.
+    #[serde(rename = "w")]
+    PingRequest(Term),
+    #[serde(rename = "o")]
+    PartialCount(Box<PartialCount>),
 }
 
 record! {
@@ -203,6 +215,42 @@ record! {
         pub through: Round,
         /// For each member: the index that it has matched and synced, and the last round that it saw.
         pub progress: Vec<(MemberId, Index, Round)>,
+        /// It goes to another zone.
+        pub crosses: bool = false,
+    }
+}
+
+record! {
+    /// The leader's count of one round so far, for the head of another zone to finish.
+    pub struct PartialCount {
+        pub term: Term,
+        /// The index of the membership whose majority counts. It is committed.
+        pub membership: Index,
+        /// An entry of this term: the last that rounds had carried, this round included.
+        pub index: Index,
+        pub round: Round,
+        /// The members that have synced that entry and seen that round.
+        pub holders: Bitmap,
+        /// The members of the zone that wait for a write in the round, and the reads that arrived before it began.
+        pub writers: Bitmap,
+        pub reads: Vec<(MemberId, Read)>,
+    }
+}
+
+impl PartialCount {
+    pub fn new(term: Term, membership: Index, index: Index, round: Round) -> Self {
+        let (holders, writers, reads) = Default::default();
+        Self { term, membership, index, round, holders, writers, reads }
+    }
+}
+
+record! {
+    #[derive(Copy)]
+    pub struct Pong {
+        /// That of the ping.
+        pub term: Term,
+        /// Whether the sender leads that term.
+        pub leads: bool,
     }
 }
 
@@ -304,6 +352,8 @@ pub enum Lane {
     Control,
     Entries,
     Bulk,
+    /// No stream: the message may be lost or overtaken, and a lost one holds up no other.
+    Datagram,
 }
 
 impl Message {
@@ -315,6 +365,9 @@ impl Message {
             Self::Accepted(acceptance) => acceptance.term,
             Self::Refused(refusal) => refusal.term,
             Self::Stale(term) | Self::TakeOver(term) | Self::Behind(term) => *term,
+            Self::Ping(term) | Self::PingRequest(term) => *term,
+            Self::Pong(pong) => pong.term,
+            Self::PartialCount(count) => count.term,
             Self::Report(report) => report.term,
             Self::Digest(digest) => digest.term,
             Self::Pull(pull) => pull.term,
@@ -367,6 +420,10 @@ impl Message {
             Self::Audit(_) => "audit",
             Self::AuditReply(_) => "audit_reply",
             Self::Relayed(_) => "relayed",
+            Self::Ping(_) => "ping",
+            Self::Pong(_) => "pong",
+            Self::PingRequest(_) => "ping_request",
+            Self::PartialCount(_) => "partial_count",
         }
     }
 
@@ -377,6 +434,9 @@ impl Message {
             Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
             Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
+            // The next of these comes sooner than a lost one could be sent again, and makes up for it.
+            Self::Report(Report { crosses: true, .. }) | Self::PartialCount(_) => Lane::Datagram,
+            Self::Ping(_) | Self::Pong(_) => Lane::Datagram,
             _ => Lane::Control,
         }
     }

@@ -27,6 +27,8 @@ pub enum Input {
     Era(Era),
     Busy(Busy),
     ReadAt(Read, Index),
+    /// The way to the leader has changed, so what was sent may be lost.
+    Rerouted,
     /// Sent to itself, so that the requests already in the mailbox leave together.
     Flush,
 }
@@ -127,7 +129,8 @@ impl Requests {
         let own = entry.request().filter(|&(session, _)| session == self.session);
         let ticket = own.map(|(_, ticket)| ticket).filter(|&ticket| self.remove_write(ticket));
         if entry.term > self.committed_term {
-            self.committed_term = entry.term;
+            // A leader drops the reads that reach it before it has opened its term.
+            (self.committed_term, self.asked) = (entry.term, None);
             for (&ticket, write) in &mut self.writes {
                 if write.offered.take_if(|offered| *offered < entry.term).is_some() {
                     self.unsent.push(ticket);
@@ -302,6 +305,11 @@ impl Machine for Requests {
                     pending.index.get_or_insert(index);
                 }
                 self.release_reads(out);
+            }
+            // The next sweep sends them, so a link that flaps causes at most one repeat in a heartbeat.
+            Input::Rerouted => {
+                self.writes.values_mut().for_each(|write| write.retry = now);
+                self.asked = None;
             }
             Input::Flush => {
                 self.flush_queued = false;

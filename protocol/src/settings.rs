@@ -126,6 +126,8 @@ pub struct Settings {
     pub heartbeat: Duration,
     /// A follower campaigns after hearing no leader for between one and two of these; in a small cluster, nearer one.
     pub election_timeout: Duration,
+    /// Whether a leader or a link may be given up before its timeout, by hints and by what the network has shown.
+    pub fast_failover: bool,
     /// The longest time between gossip rounds while entries are uncommitted.
     pub round_interval: Duration,
     /// How many rounds a tree keeps under way at once.
@@ -161,8 +163,9 @@ impl Settings {
             fanout: 4,
             heartbeat: millis(100, 200),
             election_timeout: millis(1000, 2000),
+            fast_failover: true,
             round_interval: millis(25, 50),
-            pipeline: if profile == Profile::Lan { 1 } else { 16 },
+            pipeline: if profile == Profile::Lan { 1 } else { 8 },
             link_timeout: millis(1000, 2000),
             request_timeout: Duration::from_secs(7),
             max_batch_entries: 4096,
@@ -171,6 +174,11 @@ impl Settings {
             max_pending_bytes: 64 << 20,
             snapshot_after_bytes: 16 << 20,
         }
+    }
+
+    /// The least time for which a link must be silent, beyond two round trips, before messages take another way.
+    pub fn least_link_silence(&self) -> Option<Duration> {
+        self.fast_failover.then(|| self.link_timeout * 3 / 20)
     }
 
     /// Names the first setting that cannot work.

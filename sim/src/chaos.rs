@@ -45,6 +45,8 @@ pub struct Summary {
     pub watched_changes: u64,
     /// Puts on which the log overruled the member that took them.
     pub overruled_puts: u64,
+    pub suspicions: u64,
+    pub partial_counts: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +61,8 @@ enum Fault {
     Isolate,
     BlockOneWay,
     Campaign,
+    /// Some members are told, falsely, that the port of another is closed.
+    ForgeHints,
     /// A member that the leader cannot hear campaigns, while the leader goes on writing.
     Duel,
     HandOver,
@@ -165,6 +169,20 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
     setup.settings.max_batch_entries = pick(random, &[1, 3, 4096, 4096]);
     setup.settings.round_entries = pick(random, &[RoundEntries::New, RoundEntries::New, RoundEntries::Uncommitted]);
     setup.settings.max_pending_bytes = pick(random, &[2000, 64 << 20, 64 << 20]);
+    setup.settings.fast_failover = plan.seed % 13 != 12;
+    if setup.settings.fast_failover {
+        setup.passes_icmp = random.random_bool(0.7);
+        // Small zones, so that each has a head that finishes the leader's counts.
+        if random.random_bool(0.4) {
+            let zones = pick(random, &[2, 3, 3]);
+            setup
+                .members
+                .iter_mut()
+                .zip(0..)
+                .for_each(|(member, place)| member.zone = Some(format!("z{}", place % zones)));
+            setup.settings.pipeline = pick(random, &[1, 8]);
+        }
+    }
     setup
 }
 
@@ -226,6 +244,9 @@ impl Chaos {
         faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
         let mut rarer = vec![&[FillDisk][..], &[FailSync], &[EmptyDisk], &[FlipBit], &[Twin]];
         rarer.push(&[Add, Add, Remove, Remove, Promote, Rank]);
+        if self.cluster.setup.settings.fast_failover {
+            rarer.push(&[ForgeHints]);
+        }
         if self.mixed_levels {
             faults.extend([SwapBinary; 3]);
         } else {
@@ -309,6 +330,10 @@ impl Chaos {
             Fault::BlockOneWay => {
                 let (from, to) = pick(&mut self.random, &[(victim, other), (other, victim)]);
                 cluster.network.block(from, to);
+            }
+            Fault::ForgeHints => {
+                members.retain(|_| self.random.random_bool(0.7));
+                members.into_iter().for_each(|member| cluster.forge_hint(member, victim));
             }
             Fault::Campaign => cluster.campaign(other),
             Fault::HandOver => cluster.hand_over(victim, other),
@@ -444,7 +469,7 @@ impl Chaos {
             cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
             expect_recovery(cluster)?;
         }
-        let Trace { restores, repaired_disks, lapses, conflicts, foreign_peers, twins, .. } = cluster.trace;
+        let Trace { restores, repaired_disks, lapses, conflicts, foreign_peers, twins, suspicions, .. } = cluster.trace;
         Ok(Summary {
             committed: cluster.committed(),
             terms_led: cluster.terms_led(),
@@ -461,6 +486,14 @@ impl Chaos {
             expired_leases: cluster.workload.expired_leases,
             watched_changes: cluster.workload.watched_changes,
             overruled_puts: cluster.workload.ledger.overruled,
+            suspicions,
+            partial_counts: cluster
+                .trace
+                .sent
+                .iter()
+                .filter(|((_, kind), _)| *kind == "partial_count")
+                .map(|(_, count)| count)
+                .sum(),
         })
     }
 }

@@ -39,6 +39,10 @@ pub(crate) enum Task {
         restart: bool,
     },
     CheckLink(MemberId),
+    /// The link to this peer has been silent for the whole link timeout, unless it has come back.
+    CloseLink(MemberId),
+    /// The machine of this peer has said that its port is closed.
+    PortClosed(MemberId),
     KeepTime,
     /// A stall of the applier has ended.
     Apply,
@@ -223,6 +227,8 @@ impl Cluster {
             }
             Task::Alarm(..) => {}
             Task::CheckLink(peer) => self.check_link(member, peer),
+            Task::CloseLink(peer) => self.close_link(member, peer),
+            Task::PortClosed(peer) => self.report_closed_port(member, peer),
             Task::KeepTime => self.keep_time(member),
             Task::Apply => {
                 self.step(member, Actor::Requests, |cluster, member, _, out| cluster.run_applier(member, out))?
@@ -297,7 +303,7 @@ impl Cluster {
         let machines = &mut process.machines;
         let mut mail = process.mailboxes[actor as usize].queue.pop_front();
         if let Some(bug) = self.setup.bug {
-            mail = mail.and_then(|mail| planted::intercept(bug, machines, now, mail, out));
+            mail = mail.and_then(|mail| planted::intercept(bug, &mut process.planted, machines, now, mail, out));
         }
         match mail {
             Some(Effect::Election(input)) => machines.election.handle(now, input, out),

@@ -99,6 +99,8 @@ pub struct Link {
     pub run: u32,
     /// The round trip that Relay was last told, or `None` for down.
     pub reported: Option<Duration>,
+    /// Relay was told that it is silent, and not yet that it is down.
+    pub is_silent: bool,
 }
 
 /// A clock that ticks `rate` times in a thousand true ticks.
@@ -145,6 +147,7 @@ pub struct Process {
     pub links: BTreeMap<MemberId, Link>,
     /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
     pub met_other_history: bool,
+    pub planted: crate::planted::Memory,
 }
 
 /// The part of [`Machine`] that does not depend on the input's type.
@@ -196,6 +199,7 @@ impl Process {
             timekeeper: Timekeeper::default(),
             links: BTreeMap::new(),
             met_other_history: false,
+            planted: Default::default(),
         }
     }
 

@@ -37,7 +37,7 @@ pub(crate) struct Link {
     delay: Duration,
     /// The transport is about to look at the link again.
     pub check_due: bool,
-    /// When each lane's last message arrives.
+    /// When each stream's last message arrives.
     lanes: [Time; 3],
 }
 
@@ -112,13 +112,17 @@ impl Network {
         let delay = delay + link.delay;
         let mut prompt = now + delay + jitter.mul_f64(random.random());
         while random.random_bool(packet_loss) {
+            if lane == Lane::Datagram {
+                return [None, None];
+            }
             // A round trip and a quarter, to notice the loss.
             prompt = prompt + delay * 5 / 2;
         }
         let (again, straggles) = (random.random_bool(repeats), random.random_bool(stragglers));
         // From a millisecond to four seconds, so that a straggler can outlive a term.
         let mut late = || prompt + Duration::from_micros(1000 << random.random_range(0..13));
-        let last = &mut link.lanes[lane as usize];
+        let mut unordered = prompt;
+        let last = link.lanes.get_mut(lane as usize).unwrap_or(&mut unordered);
         *last = prompt.max(*last);
         [Some(if straggles { late() } else { *last }), again.then(late)]
     }

@@ -1,7 +1,9 @@
 //! Bugs to plant, to show that the checker finds them. They live in the wiring, so the machines hold no trace of them.
 
-use protocol::message::Report;
-use protocol::{Effect, Effects, Machine, Machines, Message, Round, Term, Time, commit, election, relay, replication};
+use protocol::message::{Read, Report};
+use protocol::{
+    Effect, Effects, Machine, Machines, MemberId, Message, Round, Term, Time, commit, election, relay, replication,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Bug {
@@ -21,10 +23,26 @@ pub enum Bug {
     NoMark,
     /// Entries are matched by term and index alone.
     NoNonce,
+    /// Past the barrier a leader answers a read with its commit index, though another zone may know of a later one.
+    CommitIndexSuffices,
+}
+
+/// What a bug keeps in mind at one member: the leader's last round, and the reads that wait for a later one.
+#[derive(Default)]
+pub struct Memory {
+    round: Round,
+    reads: Vec<(Round, MemberId, Read)>,
 }
 
 /// Handles a message as the bug would have it, or gives it back if the bug has no bearing on it.
-pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out: &mut Effects) -> Option<Effect> {
+pub fn intercept(
+    bug: Bug,
+    memory: &mut Memory,
+    machines: &mut Machines,
+    now: Time,
+    mail: Effect,
+    out: &mut Effects,
+) -> Option<Effect> {
     match (bug, mail) {
         (Bug::NoFence, Effect::Replication(replication::Input::Fence { term, purpose })) => {
             let mut answer = Effects::default();
@@ -44,7 +62,7 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
         (Bug::RelayVouches, Effect::Commit(commit::Input::Place { term, parent, children })) => {
             let last = machines.replication.log().last().index;
             let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
-            let report = Message::Report(Report { term, through: Round(0), progress });
+            let report = Message::Report(Report { term, through: Round(0), progress, crosses: false });
             machines.commit.handle(now, commit::Input::Place { term, parent, children }, out);
             machines.commit.handle(now, commit::Input::Peer(machines.me, report), out);
         }
@@ -53,6 +71,25 @@ pub fn intercept(bug: Bug, machines: &mut Machines, now: Time, mail: Effect, out
         {
             let message = Message::ReadReply(read, machines.replication.log().commit());
             out.push(Effect::Relay(relay::Input::Send { to: vec![from], message }));
+        }
+        (Bug::CommitIndexSuffices, mail) => {
+            match &mail {
+                Effect::Commit(commit::Input::Holds(holding)) => memory.round = holding.round,
+                Effect::Commit(commit::Input::Era(_)) => *memory = Memory::default(),
+                &Effect::Commit(commit::Input::Peer(from, Message::Read(read))) => {
+                    memory.reads.push((memory.round, from, read));
+                }
+                &Effect::Relay(relay::Input::Settled { term, commit, confirmed }) => {
+                    let is_open = machines.replication.log().position(commit).is_some_and(|last| last.term == term);
+                    let has_passed = |round: Round, read: Read| is_open && read.term == term && round < confirmed;
+                    for (_, from, read) in memory.reads.extract_if(.., |(round, _, read)| has_passed(*round, *read)) {
+                        let message = Message::ReadReply(read, commit);
+                        out.push(Effect::Relay(relay::Input::Send { to: vec![from], message }));
+                    }
+                }
+                _ => {}
+            }
+            return Some(mail);
         }
         (Bug::TrustedName, Effect::Election(election::Input::Peer(from, mut message))) => {
             let recorded = machines.replication.members().0.member(from).and_then(|member| member.folder);

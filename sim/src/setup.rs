@@ -31,6 +31,8 @@ pub struct Setup {
     pub mailbox_delay: Duration,
     /// The longest that a mended link takes to be dialled again.
     pub redial_time: Duration,
+    /// Whether the network lets through a machine's word that a port is closed.
+    pub passes_icmp: bool,
     /// Without them, work takes no time.
     pub costs: Option<Costs>,
     pub bug: Option<Bug>,
@@ -62,6 +64,7 @@ impl Setup {
             piece_bytes: 4096,
             mailbox_delay: Duration::from_micros(5),
             redial_time: Duration::from_secs(1),
+            passes_icmp: true,
             costs: None,
             bug: None,
         }

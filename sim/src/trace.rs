@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use protocol::commit::Votes;
 use protocol::message::Append;
 use protocol::replication::Replication;
-use protocol::{Effect, Event, Halt, Index, MemberId, Membership, Message, commit, relay};
+use protocol::{Bitmap, Effect, Event, Halt, Index, MemberId, Membership, Message, commit, relay};
 
 use crate::Cluster;
 
@@ -17,6 +17,7 @@ pub struct Trace {
     pub sent: BTreeMap<(MemberId, &'static str), u64>,
     pub received: BTreeMap<MemberId, u64>,
     pub campaigns: u64,
+    pub suspicions: u64,
     pub repairs: u64,
     pub tree_changes: u64,
     /// The answer to the last `ask_topology`.
@@ -39,8 +40,12 @@ fn names(members: impl IntoIterator<Item = MemberId>) -> String {
     members.into_iter().map(|id| format!("n{id}")).collect::<Vec<_>>().join(",")
 }
 
+fn members_in(bitmap: &Bitmap) -> String {
+    names((1..=255).map(MemberId).filter(|&id| bitmap.contains(id)))
+}
+
 fn describe_votes(votes: &Votes) -> String {
-    let bits = names((1..=255).map(MemberId).filter(|&id| votes.bitmap.contains(id)));
+    let bits = members_in(&votes.bitmap);
     format!("max_commit={} next_commit={} bitmap=[{bits}]", votes.max_commit, votes.next_commit)
 }
 
@@ -64,6 +69,10 @@ fn describe(message: &Message) -> String {
             .iter()
             .map(|(member, index, round)| format!("n{member}:index={index},round={round} "))
             .collect(),
+        Message::Pong(pong) => format!("leads={}", pong.leads),
+        Message::PartialCount(count) => {
+            format!("index={} round={} holders={}", count.index, count.round, members_in(&count.holders))
+        }
         Message::Chunk(chunk) => format!("of={} offset={} bytes={}", chunk.position, chunk.offset, chunk.data.len()),
         Message::Pull(pull) => format!("matched={} last={}", pull.matched, pull.last),
         Message::PullReply(reply) => format!("after={} entries={}", reply.previous, reply.entries.len()),
@@ -94,6 +103,7 @@ impl Trace {
             Effect::Event(Event::Topology(topology)) => self.topology = topology.clone(),
             Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
+            Effect::Event(Event::LeaderSuspected(_)) => self.suspicions += 1,
             Effect::Event(Event::Lapsed { .. }) => self.lapses += 1,
             Effect::Event(Event::Halt(Halt::Conflict(..))) => self.conflicts += 1,
             Effect::Event(Event::Repair) => self.repairs += 1,

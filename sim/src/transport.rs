@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::{Claims, Effect, MemberId, Membership, Message, Place, relay};
+use protocol::{Claims, Effect, MemberId, Membership, Message, Place, election, relay};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -34,12 +34,21 @@ impl Cluster {
 
     pub(crate) fn transmit(&mut self, from: MemberId, id: MemberId, message: &Message) {
         let sender = self.running(from).machines.me;
-        let Some(&Link { host: to, reported, .. }) = self.running(from).links.get(&id) else { return };
+        let Some(&Link { host: to, reported, is_silent, .. }) = self.running(from).links.get(&id) else { return };
         let linked = self.are_linked(from, to);
         match (reported, self.reach(from, to).filter(|_| linked)) {
             (Some(_), None) => {
-                let timeout = self.setup.settings.link_timeout;
-                self.check_link_later(from, to, timeout, timeout / 4);
+                let (timeout, least) = (self.setup.settings.link_timeout, self.setup.settings.least_link_silence());
+                let early = least.zip(reported).map(|(least, round_trip)| least + round_trip * 2);
+                let spread = timeout / if early.is_some() { 10 } else { 4 };
+                self.check_link_later(from, to, early.unwrap_or(timeout), spread);
+                let is_closed = self.setup.passes_icmp && !self.is_running(to) && !self.host(to).blacked_out;
+                if let Some(round_trip) = self.network.round_trip(from, to).filter(|_| is_closed && least.is_some()) {
+                    self.add_task(from, self.now() + round_trip, Duration::ZERO, Task::PortClosed(id));
+                }
+            }
+            (None, Some(round_trip)) if is_silent => {
+                self.add_task(from, self.now() + round_trip, Duration::ZERO, Task::CheckLink(to));
             }
             (None, Some(_)) => return,
             // Behind a one-way cut the message still gets through, which is harder on the protocol than QUIC is.
@@ -54,6 +63,22 @@ impl Cluster {
         }
     }
 
+    /// Tells a member, falsely, that the port of a peer is closed.
+    pub fn forge_hint(&mut self, member: MemberId, peer: MemberId) {
+        self.add_task(member, self.now(), Duration::ZERO, Task::PortClosed(peer));
+    }
+
+    pub(crate) fn report_closed_port(&mut self, member: MemberId, peer: MemberId) {
+        let round_trip = self.running(member).links.get(&peer).and_then(|link| link.reported).unwrap_or_default();
+        self.post(member, Effect::Election(election::Input::Hint(peer, round_trip)));
+    }
+
+    pub(crate) fn close_link(&mut self, member: MemberId, peer: MemberId) {
+        if self.running(member).links.get_mut(&peer).is_some_and(|link| std::mem::take(&mut link.is_silent)) {
+            self.post(member, Effect::Relay(relay::Input::Link(peer, None)));
+        }
+    }
+
     fn check_link_later(&mut self, from: MemberId, to: MemberId, after: Duration, spread: Duration) {
         if !std::mem::replace(&mut self.network.link(from, to).check_due, true) {
             let time = self.now() + after + spread.mul_f64(self.random.random());
@@ -64,14 +89,22 @@ impl Cluster {
     /// Tells Relay what has become of a member's links to a machine.
     fn report(&mut self, from: MemberId, to: MemberId) {
         let (measured, present) = (self.measure(from, to), self.process(to).map(|process| process.machines.me));
-        let mut changed = Vec::new();
+        let (settings, mut changed) = (self.setup.settings.clone(), Vec::new());
         for (&id, link) in self.running(from).links.iter_mut().filter(|(_, link)| link.host == to) {
             let round_trip = measured.filter(|_| Some(id) == present);
             if std::mem::replace(&mut link.reported, round_trip) != round_trip {
-                changed.push(relay::Input::Link(id, round_trip));
+                link.is_silent = round_trip.is_none() && settings.least_link_silence().is_some();
+                changed.push((id, round_trip, link.is_silent));
             }
         }
-        changed.into_iter().for_each(|input| self.post(from, Effect::Relay(input)));
+        for (id, round_trip, is_silent) in changed {
+            if is_silent {
+                let rest = settings.link_timeout.saturating_sub(settings.least_link_silence().unwrap_or_default());
+                self.add_task(from, self.now() + rest, Duration::ZERO, Task::CloseLink(id));
+            }
+            let input = if is_silent { relay::Input::Silent(id) } else { relay::Input::Link(id, round_trip) };
+            self.post(from, Effect::Relay(input));
+        }
     }
 
     /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from another
@@ -94,11 +127,16 @@ impl Cluster {
                 return self.check_link_later(from, to, BACK_OFF, BACK_OFF);
             }
             let ends = [(from, to), (to, from)];
+            let mut restarted = Vec::new();
             for (own, host) in ends {
                 let (id, run) = (self.running(host).machines.me, self.host(host).run);
-                self.running(own).links.insert(id, Link { host, run, reported: None });
+                let earlier = self.running(own).links.insert(id, Link { host, run, reported: None, is_silent: false });
+                restarted.extend(earlier.filter(|link| (link.host, link.run) != (host, run)).map(|_| (own, id)));
             }
             ends.into_iter().for_each(|(own, host)| self.report(own, host));
+            for (own, id) in restarted.into_iter().filter(|_| self.setup.settings.fast_failover).collect::<Vec<_>>() {
+                self.post(own, Effect::Election(election::Input::Hint(id, Duration::ZERO)));
+            }
         }
         if self.now() < self.host(to).paused_until {
             let frozen = self.host(to).paused_until - self.now();

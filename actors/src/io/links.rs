@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use metrics::{IntCounter, IntCounterVec};
 use net::{Frame, Network};
 use parking_lot::Mutex;
 use protocol::message::Lane;
-use protocol::{Effect, MemberId, Message, relay, replication};
+use protocol::{Effect, MemberId, Message, election, relay, replication};
 
 use super::timers::TimerCheck;
 use crate::shared::directory::Release;
@@ -100,6 +101,14 @@ impl Links {
             net::Event::Twin => shared.end(Ending::Twin),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),
+            net::Event::Silent { peer } => {
+                metrics.link_silences.inc();
+                mailboxes.relay.post(relay::Input::Silent(peer));
+            }
+            net::Event::Gone { peer } => mailboxes.election.post(election::Input::Hint(peer, Duration::ZERO)),
+            net::Event::PortClosed { peer, round_trip } => {
+                mailboxes.election.post(election::Input::Hint(peer, round_trip))
+            }
         })?;
         Ok(Self { network, sent, dropped, revoked })
     }
@@ -110,15 +119,16 @@ impl Links {
         {
             return self.dropped.inc_by(to.len() as u64);
         }
-        let lane = match message.lane() {
-            Lane::Control => net::Lane::Control,
-            Lane::Entries => net::Lane::Entries,
-            Lane::Bulk => net::Lane::Bulk,
+        let send = |peer, frame| match message.lane() {
+            Lane::Control => self.network.send(peer, net::Lane::Control, frame),
+            Lane::Entries => self.network.send(peer, net::Lane::Entries, frame),
+            Lane::Bulk => self.network.send(peer, net::Lane::Bulk, frame),
+            Lane::Datagram => self.network.send_datagram(peer, frame),
         };
         let mut queued = 0;
         match Frame::encode(message) {
             Ok(frame) => {
-                queued = to.iter().filter(|&&peer| self.network.send(peer, lane, frame.clone())).count();
+                queued = to.iter().filter(|&&peer| send(peer, frame.clone())).count();
                 self.sent.count(message.kind(), queued, frame.len());
             }
             Err(error) => tracing::error!("cannot send a message of kind {}: {error}", message.kind()),

@@ -96,6 +96,7 @@ pub struct Replication {
     pipeline: Option<Count>,
     heartbeat: Option<Span>,
     election_timeout: Option<Span>,
+    fast_failover: Option<bool>,
     round_interval: Option<Span>,
     link_timeout: Option<Span>,
     request_timeout: Option<Span>,
@@ -117,6 +118,8 @@ impl Replication {
             fanout: count(self.fanout, preset.fanout),
             pipeline: count(self.pipeline, preset.pipeline),
             heartbeat,
+            // A timeout that the operator has chosen is also the least time to wait, unless the file says otherwise.
+            fast_failover: self.fast_failover.unwrap_or(self.election_timeout.is_none()),
             election_timeout: span(self.election_timeout, preset.election_timeout),
             // A short heartbeat can then be set alone.
             round_interval: span(self.round_interval, preset.round_interval.min(heartbeat)),

@@ -48,6 +48,19 @@ fn what_is_left_out_follows_from_the_rest() {
 }
 
 #[test]
+fn a_written_election_timeout_turns_fast_failover_off_unless_the_file_says_otherwise() {
+    for (lines, expected) in [
+        ("", true),
+        ("fast_failover = false", false),
+        ("election_timeout = '1s'", false),
+        ("election_timeout = '5s'\nfast_failover = true", true),
+    ] {
+        let settings = parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings;
+        assert_eq!(settings.fast_failover, expected, "{lines}");
+    }
+}
+
+#[test]
 fn every_setting_can_be_set() {
     let lines = r#"mode = "Raft"
         fanout = 2
@@ -67,6 +80,7 @@ fn every_setting_can_be_set() {
         pipeline: 3,
         heartbeat: Duration::from_millis(250),
         election_timeout: Duration::from_millis(1500),
+        fast_failover: false,
         round_interval: Duration::from_micros(2500),
         link_timeout: Duration::from_secs(3),
         request_timeout: Duration::from_secs(60),

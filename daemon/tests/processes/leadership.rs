@@ -36,6 +36,29 @@ async fn sigterm_on_the_leader_fails_no_write_at_a_follower() {
     }
 }
 
+/// The election timeout is longer than any wait of this test, so only fast failover can find a new leader.
+#[tokio::test]
+async fn a_killed_or_frozen_leader_is_replaced_without_the_election_timeout() {
+    for signal in [Signal::KILL, Signal::STOP] {
+        let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+        for member in cluster.all() {
+            cluster.edit_config(
+                member,
+                "[replication]",
+                "[replication]\nelection_timeout = '1h'\nfast_failover = true",
+            );
+            assert!(cluster.stop(&[member], Signal::TERM).await[0].success());
+            cluster.start(member);
+            cluster.until_serving().await;
+            cluster.until_meshed().await;
+        }
+        let leader = cluster.leader().await;
+        let mut client = cluster.client(cluster.all_but(leader)[0]).await;
+        cluster.signal(&[leader], signal);
+        until("a follower takes a write", async || client.put("key", "value").await.is_ok()).await;
+    }
+}
+
 #[tokio::test]
 async fn the_highest_priority_that_is_up_leads_and_never_does_not() {
     let builder = Cluster::of(5, Mode::Tree).option("--priority=n0,n1,n2=never").option("--priority=n4=200");

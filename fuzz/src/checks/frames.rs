@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use protocol::message::{Busy, Chunk, Fetch, Introduction, Offer, Pull, PullReply, Refusal, Relayed};
+use protocol::message::{
+    Busy, Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed,
+};
 use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
 };
@@ -47,6 +49,14 @@ fn rare_messages() -> Vec<Message> {
         Message::Refused(Refusal { term, matched: index, last: position, attempt: 1 }),
         Message::Stale(term),
         Message::TakeOver(term),
+        Message::Ping(term),
+        Message::Pong(Pong { term, leads: false }),
+        Message::PingRequest(term),
+        Message::PartialCount(Box::new(PartialCount {
+            holders: MEMBERS.into_iter().collect(),
+            reads: vec![(MEMBERS[0], Read { term, session: Session(1), ticket: Ticket(1) })],
+            ..PartialCount::new(term, index, index, Round(1))
+        })),
         Message::Behind(term),
         Message::Busy(Busy { term, session: Session(1), tickets: vec![Ticket(1)] }),
         Message::Pull(Pull { term, matched: index, last: position, loan: false }),

@@ -1,5 +1,6 @@
 //! Real endpoints on loopback, joined directly or through a wire that can be cut.
 
+mod hints;
 mod links;
 mod membership;
 mod names;
@@ -35,13 +36,19 @@ struct Site {
     authority: Authority,
     subnet: u8,
     link_timeout: Duration,
+    least_silence: Option<Duration>,
 }
 
 impl Site {
     fn new() -> Self {
         static SUBNETS: AtomicU8 = AtomicU8::new(0);
         let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
-        Self { authority: Authority::generate(CLUSTER).unwrap(), subnet, link_timeout: LINK_TIMEOUT }
+        Self {
+            authority: Authority::generate(CLUSTER).unwrap(),
+            subnet,
+            link_timeout: LINK_TIMEOUT,
+            least_silence: None,
+        }
     }
 
     fn address(&self, number: u16) -> SocketAddr {
@@ -72,6 +79,7 @@ impl Site {
             peers: peers.into_iter().filter(|peer| peer.id.0 != number).chain([self.peer(number)]).collect(),
             membership: Membership::default(),
             link_timeout: self.link_timeout,
+            least_silence: self.least_silence,
         }
     }
 

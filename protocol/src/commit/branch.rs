@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::Holding;
+use super::partial::Unfinished;
 use crate::member::View;
 use crate::message::Report;
-use crate::{Effects, Index, MAX_MEMBERS, MemberId, Message, Round, Time};
+use crate::{Effects, Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
 
 const MAX_UNSYNCED_ROUNDS: usize = 256;
 
@@ -20,6 +21,9 @@ struct Child {
 #[derive(Debug, Default)]
 pub(super) struct Branch {
     parent: MemberId,
+    /// The parent is in another zone.
+    is_head: bool,
+    pub unfinished: Unfinished,
     children: Vec<Child>,
     /// What the parent has not been told, and since when.
     news: BTreeMap<MemberId, (Index, Round)>,
@@ -33,8 +37,9 @@ pub(super) struct Branch {
 }
 
 impl Branch {
-    pub fn place(&mut self, parent: MemberId, children: &[MemberId]) {
+    pub fn place(&mut self, parent: MemberId, children: &[MemberId], view: &View) {
         self.parent = parent;
+        self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
         if !self.children.iter().map(|child| &child.id).eq(children) {
             self.children = children.iter().map(|&id| Child { id, through: self.reported, awaited: true }).collect();
         }
@@ -44,6 +49,9 @@ impl Branch {
         let known = self.news.entry(member).or_default();
         *known = (known.0.max(index), known.1.max(round));
         self.since.get_or_insert(now);
+        if self.is_head {
+            self.unfinished.standing.revise(member, (index, round));
+        }
     }
 
     pub fn on_holding(&mut self, now: Time, holding: &Holding, me: MemberId) {
@@ -92,7 +100,12 @@ impl Branch {
             let progress = std::mem::take(&mut self.news).into_iter().map(|(id, (index, round))| (id, index, round));
             out.send(
                 self.parent,
-                Message::Report(Report { term: view.era.term, through, progress: progress.collect() }),
+                Message::Report(Report {
+                    term: view.era.term,
+                    through,
+                    progress: progress.collect(),
+                    crosses: self.is_head,
+                }),
             );
         }
     }

@@ -1,9 +1,11 @@
 //! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
 
 mod branch;
+mod partial;
 mod tally;
 mod votes;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub use self::tally::Standing;
@@ -28,6 +30,13 @@ pub enum Input {
     Declared(Term, MemberId, (Index, Round)),
     LeaderCommit(Term, Index),
     Votes(Term, Votes),
+    /// The leader's new round has carried the log up to `index`, with commands of the `writers`' clients.
+    Carried {
+        term: Term,
+        round: Round,
+        index: Index,
+        writers: BTreeSet<MemberId>,
+    },
     /// Where the latest round has put this member in the tree.
     Place {
         term: Term,
@@ -150,6 +159,11 @@ impl Commit {
                     branch.on_report(now, from, report, self.view.me);
                 }
             }
+            (Message::PartialCount(count), None) => {
+                if let Some(branch) = &mut self.branch {
+                    branch.unfinished.on_count(*count);
+                }
+            }
             (Message::ReadReply(read, index), _) => {
                 self.known = self.known.max(index);
                 out.requests(requests::Input::ReadAt(read, index));
@@ -165,6 +179,8 @@ impl Commit {
             self.known = self.known.max(self.votes.commit_index(&self.holding));
         } else if let Some(tally) = &self.tally {
             self.known = self.known.max(tally.held());
+        } else if let Some(branch) = &mut self.branch {
+            self.known = self.known.max(branch.unfinished.finish(self.holding.matched.index, &self.view, out));
         }
         let commit = self.known.min(self.holding.matched.index);
         if commit > self.commit {
@@ -198,6 +214,10 @@ impl Machine for Commit {
                 if let Some(tally) = &mut self.tally {
                     tally.on_membership(&before, &self.view);
                 }
+                // What was known of a member's old data folder says nothing of its new one.
+                if let Some(branch) = &mut self.branch {
+                    branch.unfinished = Default::default();
+                }
             }
             Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
             Input::Progress(term, member, progress) if term == current => {
@@ -211,7 +231,12 @@ impl Machine for Commit {
                 }
             }
             Input::Place { term, parent, children } if term == current => {
-                self.branch.get_or_insert_default().place(parent, &children);
+                self.branch.get_or_insert_default().place(parent, &children, &self.view);
+            }
+            Input::Carried { term, round, index, writers } if term == current => {
+                if let Some(tally) = &mut self.tally {
+                    tally.on_carried(now, (index, round), writers, &self.view);
+                }
             }
             Input::LeaderCommit(term, index) if term == current => self.known = self.known.max(index),
             Input::Votes(term, votes) if term == current => {
@@ -235,16 +260,14 @@ impl Machine for Commit {
 
     fn deadline(&self) -> Option<Time> {
         match (&self.tally, &self.branch) {
-            (Some(tally), _) => tally.probe_due(&self.view),
+            (Some(tally), _) => tally.due(&self.view),
             (None, branch) => branch.as_ref()?.due(&self.view),
         }
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        if self.deadline().is_some_and(|due| due <= now)
-            && let Some(tally) = &mut self.tally
-        {
-            tally.probe(now, &self.view, out);
+        if let Some(tally) = &mut self.tally {
+            tally.probe_if_due(now, &self.view, out);
         }
         self.advance(now, out);
     }

@@ -1,17 +1,20 @@
 //! The leader's count: how far a majority has come, and which reads that releases.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::partial::Begun;
 use super::{Holding, Votes};
 use crate::member::View;
 use crate::message::Read;
-use crate::{Effects, Event, Index, MemberId, Membership, Message, Mode, Round, Time, election, relay, replication};
+use crate::{
+    Effects, Event, Index, MAX_MEMBERS, MemberId, Membership, Message, Mode, Round, Time, election, relay, replication,
+};
 
 /// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
 const MAX_READS: usize = 16_384;
 
 /// What proves that this member still led after a read had arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Barrier {
     /// A majority has seen this round.
     Round(Round),
@@ -27,6 +30,31 @@ impl Standing {
     pub(crate) fn of(&self, member: MemberId) -> (Index, Round) {
         self.0.get(&member).copied().unwrap_or_default()
     }
+
+    /// Progress merges by maximum, so repeats and reordering are harmless.
+    pub(super) fn raise(&mut self, member: MemberId, (index, round): (Index, Round)) {
+        let known = self.of(member);
+        if self.0.len() < 2 * MAX_MEMBERS || self.0.contains_key(&member) {
+            self.0.insert(member, (known.0.max(index), known.1.max(round)));
+        }
+    }
+
+    /// Like `raise`, but a member that has seen a later round and holds less has lost what it had.
+    pub(super) fn revise(&mut self, member: MemberId, progress: (Index, Round)) {
+        if progress.1 > self.of(member).1 {
+            self.0.remove(&member);
+        }
+        self.raise(member, progress);
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct WaitingRead {
+    from: MemberId,
+    read: Read,
+    barrier: Barrier,
+    /// When it arrived, some member may have known of a commit up to here.
+    floor: Index,
 }
 
 #[derive(Debug)]
@@ -47,7 +75,8 @@ pub(super) struct Tally {
     /// When Election was last told of a majority, and when followers were last asked directly.
     heard: Time,
     probed: Time,
-    reads: VecDeque<(Barrier, MemberId, Read)>,
+    reads: VecDeque<WaitingRead>,
+    partial_counts: Begun,
 }
 
 impl Tally {
@@ -63,6 +92,7 @@ impl Tally {
             heard: now,
             probed: now,
             reads: VecDeque::new(),
+            partial_counts: Begun::default(),
         }
     }
 
@@ -114,13 +144,12 @@ impl Tally {
         }
     }
 
-    /// Progress merges by maximum, so repeats and reordering are harmless.
     pub fn on_progress(&mut self, member: MemberId, (index, round): (Index, Round), view: &View) {
         if view.membership.member(member).is_none() {
             return;
         }
-        let known = self.progress.0.entry(member).or_default();
-        let before = std::mem::replace(known, (known.0.max(index), known.1.max(round)));
+        let before = self.progress.of(member);
+        self.progress.raise(member, (index, round));
         if before.0 < self.next() && index >= self.next() {
             self.count_indexes(view);
         }
@@ -177,20 +206,37 @@ impl Tally {
             Mode::GossipCommit => Barrier::Entry(holding.matched.index.next()),
             _ => Barrier::Round(holding.round.next()),
         };
-        if self.reads.back().is_none_or(|(last, ..)| *last != barrier) {
+        if self.reads.back().is_none_or(|last| last.barrier != barrier) {
             match barrier {
                 Barrier::Entry(_) => out.replication(replication::Input::Barrier(read.term, holding.matched.index)),
                 Barrier::Round(_) => out.relay(relay::Input::Work(read.term)),
             }
         }
         if self.reads.len() < MAX_READS {
-            self.reads.push_back((barrier, from, read));
+            // Earlier leaders may have committed anything before the opening entry, and the heads of other zones
+            // whatever was left for them to count.
+            let floor = self.opening.max(self.partial_counts.released());
+            self.reads.push_back(WaitingRead { from, read, barrier, floor });
+        }
+    }
+
+    /// Begins a partial count for each other zone that waits for this round.
+    pub fn on_carried(&mut self, now: Time, (index, round): (Index, Round), writers: BTreeSet<MemberId>, view: &View) {
+        if index >= self.opening {
+            let newest = self.reads.iter().rev().take_while(|waiting| waiting.barrier >= Barrier::Round(round));
+            let readers = newest.filter(|waiting| waiting.barrier == Barrier::Round(round));
+            // A member's last read stands for those before it.
+            let mut last_reads = BTreeMap::new();
+            readers.for_each(|waiting| _ = last_reads.entry(waiting.from).or_insert(Some(waiting.read)));
+            let waiting = writers.into_iter().map(|member| (member, None)).chain(last_reads);
+            self.partial_counts.on_round(now, (index, round), waiting, view);
         }
     }
 
     /// Tells everyone who waits on the commit index or on a confirmed round.
     pub fn settle(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
         let term = view.era.term;
+        self.partial_counts.send(now, &self.progress, (commit, self.confirmed), view, out);
         if self.settled == (commit, self.confirmed) {
             return;
         }
@@ -201,8 +247,7 @@ impl Tally {
             self.heard = now;
             out.election(election::Input::QuorumHeard(term));
         }
-        // Until the opening entry commits, earlier leaders may have committed more than this one knows.
-        while let Some(&(barrier, from, read)) = self.reads.front().filter(|_| commit >= self.opening) {
+        while let Some(&WaitingRead { from, read, barrier, .. }) = self.reads.front().filter(|it| commit >= it.floor) {
             match barrier {
                 Barrier::Round(round) if round <= self.confirmed => {}
                 Barrier::Entry(index) if index <= commit => {}
@@ -215,13 +260,34 @@ impl Tally {
 
     /// When a leader that has not heard of a majority asks its followers directly. In mode `gossip-commit` idle rounds
     /// get no answers. A tree that has lost many relays at once takes longer to mend than followers would wait.
-    pub fn probe_due(&self, view: &View) -> Option<Time> {
+    fn probe_due(&self, view: &View) -> Option<Time> {
         matches!(view.era.mode, Mode::GossipCommit | Mode::Tree)
             .then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)
     }
 
-    pub fn probe(&mut self, now: Time, view: &View, out: &mut Effects) {
-        self.probed = now;
-        out.replication(replication::Input::Probe(view.era.term));
+    pub fn due(&self, view: &View) -> Option<Time> {
+        self.probe_due(view).into_iter().chain(self.partial_counts.due()).min()
+    }
+
+    pub fn probe_if_due(&mut self, now: Time, view: &View, out: &mut Effects) {
+        if self.probe_due(view).is_some_and(|due| due <= now) {
+            self.probed = now;
+            out.replication(replication::Input::Probe(view.era.term));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_word_of_a_later_round_lowers_a_standing() {
+        let (mut standing, member) = (Standing::default(), MemberId(2));
+        standing.revise(member, (Index(9), Round(5)));
+        standing.revise(member, (Index(7), Round(4)));
+        assert_eq!(standing.of(member), (Index(9), Round(5)));
+        standing.revise(member, (Index(7), Round(6)));
+        assert_eq!(standing.of(member), (Index(7), Round(6)));
     }
 }

@@ -64,13 +64,14 @@ impl Gossip {
         self.fed = Some(now);
     }
 
-    /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried.
+    /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried. A
+    /// small cluster can afford that after one.
     pub fn on_link_down(&mut self, now: Time, peer: MemberId, view: &View) {
         let timeout = view.settings.link_timeout;
         self.losses.retain(|&(earlier, when)| earlier != peer && now - when < timeout * RELATED_TIMEOUTS);
         self.losses.push_front((peer, now));
         self.losses.truncate(2);
-        if self.losses.len() == 2 {
+        if self.losses.len() == 2 || (view.settings.fast_failover && view.others().len() <= FEW_LINKS) {
             self.sweep.get_or_insert(self.swept.map_or(now, |swept| swept + timeout * 2));
         }
     }

@@ -169,6 +169,11 @@ impl LinkMap {
         if from == self.me { self.is_up(to) } else { !self.either_lists(from, to, |row| &row.down) }
     }
 
+    /// How many members say that their link to this one is down.
+    pub fn lost_by(&self, member: MemberId) -> usize {
+        self.rows.values().filter(|row| row.down.contains(member)).count()
+    }
+
     pub fn all_work(&self) -> bool {
         self.rows.values().all(|row| row.down.bytes().is_empty())
     }

@@ -10,11 +10,12 @@ mod planner;
 mod seen;
 mod tree;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 
 pub use self::links::{Row, Topology};
 pub use self::tree::Subtree;
@@ -29,11 +30,15 @@ use crate::commit::{self, Standing};
 use crate::member::View;
 use crate::message::{Append, Digest, Relayed};
 use crate::{
-    Effect, Effects, Enclosed, Era, Event, Index, Machine, MemberId, Membership, Message, Mode, Round, Term, Time,
-    Unknown, replication,
+    Effect, Effects, Enclosed, Era, Event, Index, Level, Machine, MemberId, Membership, Message, Mode, Round, Term,
+    Time, Unknown, replication, requests,
 };
 
 const NEAR_SOURCES: usize = 3;
+
+/// An indirect ping goes through every neighbour in a cluster with no more than this many, and else through a few.
+const ALL_GO_BETWEENS: usize = 8;
+const FEW_GO_BETWEENS: usize = 2;
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -48,8 +53,17 @@ pub enum Input {
         to: Vec<MemberId>,
         message: Message,
     },
+    /// From the leader to the head of a member's zone.
+    SendToHead {
+        zone_of: MemberId,
+        message: Message,
+    },
     /// A direct link works both ways, with this round trip, or is down.
     Link(MemberId, Option<Duration>),
+    /// A link that is still open seems not to work.
+    Silent(MemberId),
+    /// Pings the leader of this term through other members.
+    PingIndirectly(MemberId, Term),
     /// Entries or a read wait for a round.
     Work(Term),
     /// This many commands will join the log when the next round starts.
@@ -78,9 +92,15 @@ pub struct Relay {
     permutation: Permutation,
     seen: SeenRounds,
     map: LinkMap,
+    /// The peers whose links the map has as down, though they are still open.
+    silent: BTreeSet<MemberId>,
+    /// For each member with a ping to be answered, the neighbour through which that came.
+    pinged_through: BTreeMap<MemberId, MemberId>,
     gossip: Gossip,
     meeting: Meeting,
     last_leader: Option<MemberId>,
+    /// The last first hop that was known on the way to the leader.
+    way_to_leader: Option<MemberId>,
     /// Present on the leader; the planner only in mode `tree`.
     pacer: Option<Pacer>,
     planner: Option<TreePlanner>,
@@ -92,10 +112,13 @@ impl Relay {
             permutation: Permutation::new(view.others(), &mut random),
             seen: SeenRounds::default(),
             map: LinkMap::new(&view),
+            silent: BTreeSet::new(),
+            pinged_through: BTreeMap::new(),
             gossip: Gossip::new(&view, &mut random, now),
             random,
             meeting: Meeting::default(),
             last_leader: None,
+            way_to_leader: None,
             pacer: None,
             planner: None,
             view,
@@ -116,6 +139,11 @@ impl Relay {
             }
             out.push(Effect::deliver(me, message.clone()));
         }
+        if let (Message::Pong(_), &[asker]) = (&message, &to[..])
+            && let Some(neighbour) = self.pinged_through.remove(&asker)
+        {
+            return self.send_through(vec![neighbour], asker, message, out);
+        }
         if self.uses_map() && !to.iter().all(|&id| self.map.is_up(id)) {
             let far = to.extract_if(.., |id| !self.map.is_up(*id)).collect();
             let hops = self.view.membership.members().len() as u8;
@@ -127,12 +155,35 @@ impl Relay {
         }
     }
 
+    fn send_through(&self, neighbours: Vec<MemberId>, to: MemberId, message: Message, out: &mut Effects) {
+        let (hops, message) = (self.view.membership.members().len() as u8, Enclosed::new(message));
+        let relayed = Relayed { origin: self.view.me, to: vec![to], hops, message, unknown: Unknown::default() };
+        out.push(Effect::Transmit { to: neighbours, message: Message::Relayed(relayed) });
+    }
+
+    fn ping_indirectly(&mut self, leader: MemberId, term: Term, out: &mut Effects) {
+        let mut neighbours: Vec<_> = self.map.neighbours().filter(|&id| id != leader).collect();
+        if neighbours.len() > ALL_GO_BETWEENS {
+            neighbours.shuffle(&mut self.random);
+            neighbours.truncate(FEW_GO_BETWEENS);
+        }
+        if self.uses_map() && !neighbours.is_empty() {
+            self.send_through(neighbours, leader, Message::Ping(term), out);
+        }
+    }
+
+    /// A silent link is better than no way, as it delivers all if it comes back. But a leader does not use it: were
+    /// the leader only deaf, its rounds would keep the followers from replacing it.
+    fn first_hop(&mut self, to: MemberId) -> Option<MemberId> {
+        self.map.route(to, &self.view).or((self.silent.contains(&to) && !self.view.leads()).then_some(to))
+    }
+
     /// Sends one copy to each first hop. What has no way, or no hops left, is dropped.
     fn pass_on(&mut self, relayed: Relayed, out: &mut Effects) {
         let Some(hops) = relayed.hops.checked_sub(1) else { return };
         let mut ways: BTreeMap<MemberId, Vec<MemberId>> = BTreeMap::new();
         for &member in &relayed.to {
-            if let Some(hop) = self.map.route(member, &self.view) {
+            if let Some(hop) = self.first_hop(member) {
                 ways.entry(hop).or_default().push(member);
             }
         }
@@ -142,13 +193,16 @@ impl Relay {
         }
     }
 
-    fn on_relayed(&mut self, mut relayed: Relayed, out: &mut Effects) {
+    fn on_relayed(&mut self, from: MemberId, mut relayed: Relayed, out: &mut Effects) {
         if matches!(relayed.message.message(), Some(Message::Relayed(_))) {
             return;
         }
         if relayed.to.extract_if(.., |id| *id == self.view.me).count() > 0
             && let Some(message) = relayed.message.message()
         {
+            if matches!(message, Message::Ping(_)) && self.view.membership.member(relayed.origin).is_some() {
+                self.pinged_through.insert(relayed.origin, from);
+            }
             out.push(Effect::deliver(relayed.origin, message.clone()));
         }
         if !relayed.to.is_empty() {
@@ -207,9 +261,10 @@ impl Relay {
 
     fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match message {
-            Message::Relayed(relayed) => self.on_relayed(relayed, out),
+            Message::Relayed(relayed) => self.on_relayed(from, relayed, out),
             Message::Links { rows, whole } => {
                 self.map.merge(&rows, &self.view);
+                self.check_way_to_leader(out);
                 let rows = if whole { self.map.newer_than(&rows) } else { Vec::new() };
                 if !rows.is_empty() {
                     self.send(vec![from], Message::Links { rows, whole: false }, out);
@@ -240,6 +295,27 @@ impl Relay {
         let tends = self.view.leads() && era.mode == Mode::Tree;
         self.planner = tends.then(|| TreePlanner::new(now, self.last_leader, &self.map, &self.view));
         self.last_leader = era.leader.or(self.last_leader);
+        self.way_to_leader = era.leader;
+    }
+
+    fn on_link(&mut self, now: Time, peer: MemberId, round_trip: Option<Duration>, out: &mut Effects) {
+        if round_trip.is_none() && self.map.is_up(peer) {
+            self.gossip.on_link_down(now, peer, &self.view);
+        }
+        if round_trip.is_some() {
+            self.meeting.on_link_up(now, peer, &self.view);
+        }
+        self.map.set_link(peer, round_trip, &self.view);
+        self.check_way_to_leader(out);
+    }
+
+    /// Requests that took a way that has broken need not wait for their next retry.
+    fn check_way_to_leader(&mut self, out: &mut Effects) {
+        let Some(leader) = self.view.era.leader.filter(|_| self.uses_map() && !self.view.leads()) else { return };
+        let way = if self.map.is_up(leader) { Some(leader) } else { self.map.route(leader, &self.view) };
+        if way.is_some() && std::mem::replace(&mut self.way_to_leader, way) != way {
+            out.requests(requests::Input::Rerouted);
+        }
     }
 
     fn on_membership(&mut self, now: Time, membership: Arc<Membership>, out: &mut Effects) {
@@ -288,20 +364,24 @@ impl Machine for Relay {
         let current = self.view.era.term;
         match (input, &mut self.pacer) {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
+            (Input::SendToHead { zone_of, message }, _) => {
+                let head = self.planner.as_ref().and_then(|planner| planner.head(zone_of, &self.view));
+                return self.send(head.into_iter().collect(), message, out);
+            }
             (Input::Peer(from, message), _) => self.on_peer(now, from, message, out),
             (Input::Era(era), _) => self.on_era(now, era),
             (Input::Membership(membership), _) => self.on_membership(now, membership, out),
             (Input::ReportTopology, _) => out.event(Event::Topology(self.map.topology(&self.view))),
             (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
             (Input::Link(peer, round_trip), _) => {
-                if round_trip.is_none() && self.map.is_up(peer) {
-                    self.gossip.on_link_down(now, peer, &self.view);
-                }
-                if round_trip.is_some() {
-                    self.meeting.on_link_up(now, peer, &self.view);
-                }
-                self.map.set_link(peer, round_trip, &self.view);
+                self.silent.remove(&peer);
+                self.on_link(now, peer, round_trip, out);
             }
+            (Input::Silent(peer), _) if self.view.membership.level() >= Level::FAILOVER => {
+                self.silent.insert(peer);
+                self.on_link(now, peer, None, out);
+            }
+            (Input::PingIndirectly(leader, term), _) => return self.ping_indirectly(leader, term, out),
             (Input::Work(term), Some(pacer)) if term == current => pacer.on_work(),
             (Input::Gathered(term, commands), Some(pacer)) if term == current => pacer.on_gathered(commands),
             (Input::Settled { term, commit, confirmed }, Some(pacer)) if term == current => {

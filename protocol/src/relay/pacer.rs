@@ -14,6 +14,9 @@ const MAX_FLIGHTS: usize = 64;
 /// The shortest time between rounds that carry only votes.
 const MIN_VOTE_GAP: Duration = Duration::from_micros(500);
 
+/// A round counts as having taken at most four times the usual, and this much more.
+const OUTLIER_SLACK: Duration = Duration::from_millis(50);
+
 /// A round that carried work, and has not settled.
 #[derive(Debug)]
 struct Flight {
@@ -113,7 +116,9 @@ impl Pacer {
         while let Some(flight) =
             self.flights.front().filter(|flight| flight.carried <= self.commit && flight.round <= self.confirmed)
         {
-            self.settle_time = (self.settle_time * 7 + (now - flight.started)) / 8;
+            // A round that waited out a broken link must not slow the pace long after.
+            let taken = (now - flight.started).min(self.settle_time * 4 + OUTLIER_SLACK);
+            self.settle_time = (self.settle_time * 7 + taken) / 8;
             self.linger.begin(now + self.settle_time, self.gathered, flight.entries);
             self.flights.pop_front();
         }

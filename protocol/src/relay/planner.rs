@@ -17,6 +17,9 @@ const MAX_STRIKES: u32 = 6;
 /// A first strike makes a member a suspect for this many election timeouts, and each further one doubles that.
 const SUSPECT_TIMEOUTS: u32 = 5;
 
+/// A member that this many have lost is most likely dead.
+const LOST_BY_MANY: usize = 4;
+
 /// Where the leader stood at some time. A member that has not got there a while later is late.
 #[derive(Clone, Copy, Debug)]
 struct Mark {
@@ -105,6 +108,11 @@ impl TreePlanner {
         &self.tree.below_root
     }
 
+    /// The member through which the tree first enters the zone of another.
+    pub fn head(&self, zone_of: MemberId, view: &View) -> Option<MemberId> {
+        self.tree.edges.iter().map(|&(_, child)| child).find(|&child| view.membership.share_zone(child, zone_of))
+    }
+
     pub fn is_star(&self) -> bool {
         self.tree.edges.windows(2).all(|pair| pair[0].0 == pair[1].0)
     }
@@ -126,7 +134,15 @@ impl TreePlanner {
         let conditions = Conditions { now, map, suspicions: &self.suspicions };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
-        let failing = |&(parent, child): &(MemberId, MemberId)| !map.works(parent, child) || map.is_slow(parent, child);
+        // A leaf that is most likely dead is offered one new parent in a link timeout.
+        let can_wait = |child| {
+            now - grown < view.settings.link_timeout
+                && map.lost_by(child) >= LOST_BY_MANY
+                && self.tree.edges.iter().all(|&(parent, _)| parent != child)
+        };
+        let failing = |&(parent, child): &(MemberId, MemberId)| {
+            (!map.works(parent, child) || map.is_slow(parent, child)) && !can_wait(child)
+        };
         let broken = blamed || (map_changed && self.tree.edges.iter().any(failing));
         let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
         let calm = now - grown >= view.settings.election_timeout * 2;

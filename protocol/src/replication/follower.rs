@@ -1,6 +1,7 @@
 //! Replication on a follower: matching the leader's entries, and answering once they are synced.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::pull::{self, Puller};
 use super::{Input, Log, Step};
@@ -22,6 +23,9 @@ pub(super) struct Follower {
     round: Round,
     /// When Election was last told of the leader.
     told: Option<Time>,
+    /// When the leader was last heard, and the longest gap between its messages since Election was told.
+    heard: Option<Time>,
+    gap: Duration,
     /// The leader, while it is owed an answer.
     owed: Option<MemberId>,
     /// Rounds that came before their turn, by the index that they follow.
@@ -49,6 +53,8 @@ impl Follower {
             matched,
             round: Round(0),
             told: None,
+            heard: None,
+            gap: Duration::ZERO,
             owed: None,
             early: BTreeMap::new(),
             early_bytes: 0,
@@ -100,9 +106,10 @@ impl Follower {
     /// `relay` is the member that passed a round on; a direct message has none.
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
+        self.gap = self.gap.max(step.now - self.heard.replace(step.now).unwrap_or(step.now));
         if self.told.is_none_or(|told| step.now - told >= step.view.settings.heartbeat / 2) {
             self.told = Some(step.now);
-            step.out.election(election::Input::LeaderHeard { term, leader, mode });
+            step.out.election(election::Input::LeaderHeard { term, leader, mode, gap: std::mem::take(&mut self.gap) });
         }
         self.round = self.round.max(round);
         if commit > step.log.commit() {

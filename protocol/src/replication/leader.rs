@@ -308,7 +308,7 @@ impl Leader {
             self.hand_over(Successor::Any, step);
         }
         let settings = &step.view.settings;
-        let mut append = None;
+        let (mut append, mut writers) = (None, BTreeSet::new());
         if step.view.era.mode != Mode::Raft {
             // In a tree, members pull what they have missed.
             let gossips = step.view.era.mode != Mode::Tree;
@@ -324,10 +324,16 @@ impl Leader {
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
                 .unwrap_or_else(|| batch(self.carried));
             self.carried = self.carried.max(after.plus(entries.len()));
+            if step.view.sends_partial_counts() {
+                writers = self.origins(&entries);
+            }
             append = Some(self.message(after, entries, 0, step));
         }
         self.report(step);
         let (term, carried, more) = (step.term(), self.carried, self.carried < step.log.last().index);
+        if step.view.sends_partial_counts() {
+            step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
+        }
         step.out.relay(relay::Input::Filled { term, append, carried, more });
         // A lost direct message shows itself when the next is refused.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
@@ -414,6 +420,11 @@ impl Leader {
         self.pump(from, step);
     }
 
+    /// The members whose clients asked for these entries.
+    fn origins(&self, entries: &[Entry]) -> BTreeSet<MemberId> {
+        entries.iter().filter_map(|entry| self.sessions.member(entry.request()?.0)).collect()
+    }
+
     /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
     /// Writes that were offered to an earlier leader wait for the opening entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
@@ -422,8 +433,7 @@ impl Leader {
         if step.view.era.mode == Mode::GossipCommit {
             return;
         }
-        let origin = |entry: &Entry| self.sessions.member(entry.request()?.0);
-        let mut waiting: BTreeSet<MemberId> = entries.iter().filter_map(origin).collect();
+        let mut waiting = self.origins(entries);
         if (1..=entries.len()).contains(&step.log.commit().next().since(self.opening)) {
             waiting.extend(self.sessions.members());
         }

@@ -78,7 +78,7 @@ pub enum Input {
 #[derive(Debug)]
 enum Side {
     Leader(Box<Leader>),
-    Follower(Follower),
+    Follower(Box<Follower>),
 }
 
 /// What the parts of Replication work on during one step.
@@ -138,7 +138,7 @@ impl Replication {
         Self {
             view: view.clone(),
             fence: view.era.term,
-            side: Side::Follower(Follower::new(&log, view.era.term)),
+            side: Side::Follower(Follower::new(&log, view.era.term).into()),
             declared: false,
             log,
             snapshots: Snapshots::new(recovered.snapshot),
@@ -184,7 +184,7 @@ impl Replication {
             self.side = Side::Leader(Box::new(Leader::take_office(&self.founders, &mut self.random, step)));
             self.declared = true;
         } else if new_term || matches!(self.side, Side::Leader(_)) {
-            self.side = Side::Follower(Follower::new(&self.log, era.term));
+            self.side = Side::Follower(Follower::new(&self.log, era.term).into());
         }
         if let Some(committed) = self.shown.take_if(|_| !self.view.leads()) {
             self.adopt_membership(committed, out);
@@ -295,7 +295,7 @@ impl Replication {
         // Only a leader that has been deposed can lack a committed entry.
         if needed && matches!(self.side, Side::Leader(_)) {
             out.election(election::Input::StepDown(self.view.era.term));
-            self.side = Side::Follower(Follower::new(&self.log, self.view.era.term));
+            self.side = Side::Follower(Follower::new(&self.log, self.view.era.term).into());
         }
         let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         self.snapshots.adopt(snapshot, step);

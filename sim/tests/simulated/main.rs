@@ -2,6 +2,7 @@
 
 mod applying;
 mod disks;
+mod failover;
 mod founding;
 mod histories;
 mod leadership;
@@ -15,3 +16,4 @@ mod scripts;
 mod snapshots;
 mod tree;
 mod users;
+mod zones;

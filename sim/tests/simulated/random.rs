@@ -85,7 +85,7 @@ fn one_seed_gives_one_run() {
 fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
     type Reached = fn(&Summary) -> bool;
-    let reached: [(&str, Reached); 8] = [
+    let reached: [(&str, Reached); 10] = [
         ("a wreck", |run| run.wrecked),
         ("a rise in level", |run| run.raised_level),
         ("a lapse", |run| run.lapses > 0),
@@ -94,6 +94,8 @@ fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
         ("a twin", |run| run.twins > 0),
         ("an expired lease", |run| run.expired_leases > 0),
         ("a watch", |run| run.watched_changes > 0),
+        ("a suspected leader", |run| run.suspicions > 0),
+        ("a partial count", |run| run.partial_counts > 0),
     ];
     let mut left = Vec::from(reached);
     for seed in 0..3000 {
@@ -144,6 +146,11 @@ fn a_relay_that_vouches_for_its_children_is_caught() {
 #[test]
 fn a_read_without_a_barrier_is_caught() {
     caught_as(Bug::NoBarrier, Mode::Tree, 3, &["saw entry"]);
+}
+
+#[test]
+fn a_read_that_trusts_the_leaders_commit_index_is_caught() {
+    caught_as(Bug::CommitIndexSuffices, Mode::Tree, 3, &["saw entry"]);
 }
 
 #[test]

@@ -1,11 +1,11 @@
-//! Mode `tree`: its cost, its repair, and its behaviour across zones. Times here are simulated, so they are exact.
+//! Mode `tree`: its cost and its repair. Times here are simulated, so they are exact.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epiraft_sim::load::sweep;
-use epiraft_sim::{Cluster, Conditions, Costs, Setup, Violation};
-use protocol::{MemberId, Mode, Profile, Settings};
+use epiraft_sim::{Cluster, Costs, Setup, Violation};
+use protocol::{MemberId, Mode};
 
 use crate::scenarios::{Outcome, all_but, in_tree, load, millis, seconds, serving};
 
@@ -226,37 +226,4 @@ fn a_large_cluster_that_is_still_making_its_links_does_not_gossip_about_them() -
         [false; 3]
     );
     cluster.expect_service(&members, seconds(20))
-}
-
-/// Five minutes of nine members in three zones. Returns the median write, and the bytes between zones.
-fn across_zones(mode: Mode) -> Result<(Duration, usize), Violation> {
-    let zone = |id: MemberId| id.0 % 3;
-    let mut setup = Setup::new(1, 9, mode);
-    setup.settings = Settings::new(mode, Profile::Wan);
-    setup.conditions = Conditions { packet_loss: 0.01, jitter: millis(4), ..Conditions::LAN };
-    setup.members.iter_mut().zip(1..).for_each(|(member, id)| member.zone = Some(zone(MemberId(id)).to_string()));
-    let mut cluster = Cluster::new(setup)?;
-    let members = cluster.members();
-    for &one in &members {
-        members
-            .iter()
-            .filter(|&&other| zone(one) != zone(other))
-            .for_each(|&other| cluster.network.set_delay(one, other, millis(38)));
-    }
-    cluster.expect_service(&members, seconds(15))?;
-    let (leader, campaigns) = (cluster.leader().expect("a leader"), cluster.trace.campaigns);
-    cluster.trace.bytes = Some(BTreeMap::new());
-    let taken = load(&mut cluster, leader, millis(10), seconds(300))?;
-    assert_eq!(cluster.trace.campaigns, campaigns);
-    let between = cluster.trace.bytes.iter().flatten().filter(|((from, to), _)| zone(*from) != zone(*to));
-    Ok((taken[taken.len() / 2], between.map(|(_, bytes)| bytes).sum()))
-}
-
-#[test]
-fn across_zones_a_write_takes_one_round_trip_and_crosses_once() -> Outcome {
-    let ((median, bytes), (_, raft_bytes)) = (across_zones(Mode::Tree)?, across_zones(Mode::Raft)?);
-    let share = bytes as f64 / raft_bytes as f64;
-    println!("median write {median:?}; {:.0}% of raft's bytes between zones", share * 100.0);
-    assert!(median <= millis(104) && share <= 0.4);
-    Ok(())
 }

@@ -3,6 +3,9 @@
 //! It does not own the log, so it never compares or advertises a log position of its own: it fences Replication
 //! at a term, and acts on the position in the answer.
 
+mod detector;
+mod failover;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,8 +13,9 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use self::failover::{Failover, Scene};
 use crate::member::View;
-use crate::message::{Candidacy, Verdict};
+use crate::message::{Candidacy, Pong, Verdict};
 use crate::replication::Successor;
 use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
 use crate::{Founding, Level, Membership, Priority, commit, relay, replication, requests};
@@ -36,7 +40,12 @@ pub enum Input {
         term: Term,
         leader: MemberId,
         mode: Mode,
+        /// The longest between two of its messages, since the last of these inputs.
+        gap: Duration,
     },
+    /// The network has a sign that this peer's process has ended. If it is false, the peer can say so within this round
+    /// trip.
+    Hint(MemberId, Duration),
     /// A majority still follows this leader.
     QuorumHeard(Term),
     /// This leader should give up its term.
@@ -97,6 +106,7 @@ pub struct Election {
     deadline: Time,
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
+    failover: Failover,
     retired: bool,
     /// This member has stopped campaigning in favour of another that is founding the cluster.
     deferred: bool,
@@ -110,6 +120,7 @@ impl Election {
     pub(crate) fn new(view: View, ballot: Ballot, random: SmallRng, now: Time) -> Self {
         let role = Role::Follower(None);
         let mut election = Self {
+            failover: Failover::new(&view.settings),
             view,
             random,
             ballot,
@@ -145,6 +156,25 @@ impl Election {
         }
     }
 
+    /// The leader that this member follows, if it may replace it before the election timeout.
+    fn watched_leader(&self) -> Option<MemberId> {
+        let is_fast = self.view.settings.fast_failover && self.view.membership.level() >= Level::FAILOVER;
+        match self.role {
+            Role::Follower(Some(following)) if is_fast => Some(following.leader),
+            _ => None,
+        }
+    }
+
+    fn with_failover<T>(
+        &mut self,
+        now: Time,
+        out: &mut Effects,
+        step: impl FnOnce(&mut Failover, &mut Scene) -> T,
+    ) -> Option<T> {
+        let leader = self.watched_leader()?;
+        Some(step(&mut self.failover, &mut Scene { now, leader, term: self.ballot.term, view: &self.view, out }))
+    }
+
     fn one_or_two(&mut self, span: Duration) -> Duration {
         span.mul_f64(self.random.random_range(1.0..2.0))
     }
@@ -158,6 +188,9 @@ impl Election {
     fn assume(&mut self, role: Role, out: &mut Effects) {
         let before = self.role();
         self.role = role;
+        if self.watched_leader().is_none() {
+            self.failover.stand_down();
+        }
         if self.role() != before {
             out.event(Event::Role(self.role()));
         }
@@ -250,9 +283,10 @@ impl Election {
     }
 
     fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: Verdict, out: &mut Effects) {
-        let grants = match (&mut self.role, &mut self.invitation) {
-            (Role::PreCandidate(grants), _) => grants,
-            (_, Some((grants, until))) if now < *until => grants,
+        let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
+            (Role::PreCandidate(grants), ..) => grants,
+            (_, Some((grants, until)), _) if now < *until => grants,
+            (.., Some(grants)) => grants,
             _ => return,
         };
         grants.insert(from, grant);
@@ -329,6 +363,20 @@ impl Election {
                     self.fence(Purpose::AskPreVotes { invited: true }, out);
                 }
             }
+            Message::Ping(term) => {
+                let leads = term == self.ballot.term && matches!(self.role, Role::Leader);
+                out.send(from, Message::Pong(Pong { term, leads }));
+            }
+            Message::Pong(pong) => {
+                let on_pong =
+                    |failover: &mut Failover, scene: &mut Scene| failover.on_pong(now, from, pong, Some(scene));
+                if self.with_failover(now, out, on_pong).is_none() {
+                    self.failover.on_pong(now, from, pong, None);
+                }
+            }
+            Message::PingRequest(term) if term == self.ballot.term => {
+                _ = self.with_failover(now, out, Failover::verify)
+            }
             other => self.follow_term(now, other.term(), out),
         }
     }
@@ -340,7 +388,9 @@ impl Election {
             self.view.own.founding = Founding::Leads;
         }
         let (term, folder) = (self.ballot.term, self.view.own.folder);
-        let voters = || self.view.membership.voters().collect();
+        let members = self.view.membership.clone();
+        let voters = || members.voters().collect();
+        let is_early = self.failover.grants().is_some();
         let (founding, electable) = (!self.view.membership.is_founded(), self.is_electable());
         let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
@@ -352,7 +402,7 @@ impl Election {
             |theirs: Candidacy| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
         match (purpose, &self.role) {
             (Purpose::AskPreVotes { invited }, role)
-                if invited || !electable || matches!(role, Role::PreCandidate(_)) =>
+                if invited || is_early || !electable || matches!(role, Role::PreCandidate(_)) =>
             {
                 out.send_all(voters(), Message::PreVote(candidacy(term.next(), invited)));
             }
@@ -360,12 +410,22 @@ impl Election {
                 self.send_once_saved(voters(), Message::Vote(candidacy(term, false)), out);
             }
             (Purpose::AnswerPreVote(from, candidacy), _) => {
-                let open = candidacy.term > term && (candidacy.invited || !self.has_live_leader(now));
-                let granted = open && deserves(candidacy);
-                if open && candidacy.last < last && !candidacy.invited && !founding && !electable {
+                let (is_next, is_led) = (candidacy.term > term, self.has_live_leader(now));
+                let suspects = self.watched_leader().is_some() && self.failover.suspects();
+                let open = is_next && (candidacy.invited || !is_led || suspects);
+                let contends = is_next && !candidacy.invited && deserves(candidacy);
+                let weigh = |failover: &mut Failover, scene: &mut Scene| {
+                    failover.on_candidate(from, candidacy, candidacy.last > last, scene)
+                };
+                let is_outranked = contends && self.with_failover(now, out, weigh) == Some(false);
+                let granted = open && deserves(candidacy) && !is_outranked;
+                if !contends && !open && !candidacy.invited {
+                    self.with_failover(now, out, Failover::verify);
+                }
+                if is_next && !is_led && candidacy.last < last && !candidacy.invited && !founding && !electable {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
                     // candidate copy that log, in a new term, so that no leader is replicating to the candidate
-                    // meanwhile.
+                    // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
                     self.follow_term(now, candidacy.term, out);
                     return self.once_saved(Effect::Replication(replication::Input::Lend(candidacy.term, from)), out);
                 }
@@ -428,9 +488,13 @@ impl Machine for Election {
                     self.waiting.drain(..).for_each(|effect| out.push(effect));
                 }
             }
-            Input::LeaderHeard { term, leader, mode } if term == current && leader != self.view.me && !leads => {
+            Input::LeaderHeard { term, leader, mode, gap } if term == current && leader != self.view.me && !leads => {
                 self.restart_timer(now);
                 self.assume(Role::Follower(Some(Following { leader, mode, heard: now })), out);
+                self.with_failover(now, out, |failover, scene| failover.on_heard(gap, scene));
+            }
+            Input::Hint(peer, round_trip) => {
+                _ = self.with_failover(now, out, |failover, scene| failover.on_hint(peer, round_trip, scene));
             }
             Input::QuorumHeard(term) if term == current && leads => self.deadline = now + self.quorum_timeout(),
             Input::StepDown(term) if term == current && leads => self.step_down(now, out),
@@ -452,11 +516,14 @@ impl Machine for Election {
     }
 
     fn deadline(&self) -> Option<Time> {
-        Some(self.deadline)
+        let early = self.watched_leader().and_then(|_| self.failover.due());
+        Some(early.map_or(self.deadline, |early| early.min(self.deadline)))
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
         if now < self.deadline {
+            let may_lead = self.may_lead() && self.saved == self.ballot;
+            self.with_failover(now, out, |failover, scene| failover.tick(may_lead, scene));
             return;
         }
         if matches!(self.role, Role::Leader) {

@@ -1,0 +1,94 @@
+//! Early signs that a link or a peer has failed, and datagrams.
+
+use super::*;
+
+fn watchful() -> Site {
+    Site { link_timeout: Duration::from_secs(5), least_silence: Some(Duration::from_millis(100)), ..Site::new() }
+}
+
+fn has(member: &Member, event: Event<Bytes>) -> bool {
+    member.events.lock().contains(&event)
+}
+
+fn finds_closed(member: &Member, number: u16) -> bool {
+    member.events.lock().iter().any(|event| matches!(event, Event::PortClosed { peer, .. } if peer.0 == number))
+}
+
+#[tokio::test]
+async fn a_closed_port_is_a_hint_and_costs_other_links_nothing() {
+    let site = watchful();
+    let (to_two, to_three) = (site.peer(2), site.peer(3));
+    // The second member has a runtime of its own, whose end closes its socket with no goodbye.
+    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let options = site.options(2, vec![site.peer(1)]);
+    let two = std::thread::spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let member = runtime.block_on(async {
+            let member = Member::start(options).unwrap();
+            let _ = stopped.await;
+            member
+        });
+        drop(runtime);
+        drop(member);
+    });
+    let (one, three) = (site.start(1, vec![to_two, to_three]), site.start(3, vec![site.peer(1)]));
+    until("all are linked", || one.is_up(2) && one.is_up(3)).await;
+    assert!(!finds_closed(&one, 2));
+    drop(stop);
+    two.join().unwrap();
+
+    // Datagrams are not sent again, so one that an error for the other link had swallowed would be missed.
+    for number in 0..50 {
+        one.send(2, Lane::Control, "anyone there?");
+        assert!(one.network.send_datagram(MemberId(3), Frame::encode(&Bytes::from(vec![number])).unwrap()));
+        until("the datagram has arrived", || three.messages().len() > number.into()).await;
+    }
+    until("the hint has come", || finds_closed(&one, 2)).await;
+    assert!(!finds_closed(&one, 3));
+}
+
+#[tokio::test]
+async fn a_silent_link_is_reported_before_it_is_closed_and_comes_back_with_all_its_frames() {
+    let ([one, two], wire) = watchful().wired_pair().await;
+    wire.set_cut([true, true]);
+    one.send(2, Lane::Control, "delayed");
+    until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
+    one.events.lock().clear();
+    wire.set_cut([false, false]);
+    until("the link is back", || one.is_up(2)).await;
+    until("the frame has arrived", || two.messages() == ["delayed"]).await;
+    assert!(!one.was_down(2) && !has(&one, Event::Gone { peer: MemberId(2) }));
+}
+
+#[tokio::test]
+async fn a_silent_link_is_probed_without_backing_off() {
+    let ([one, _two], wire) = watchful().wired_pair().await;
+    wire.set_cut([true, true]);
+    one.send(2, Lane::Control, "delayed");
+    until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
+    let before = one.network.traffic().datagrams_sent;
+    // QUIC alone doubles its wait each time, and sends a dozen packets or so before the link is closed.
+    until("many probes are sent", || one.was_down(2) || one.network.traffic().datagrams_sent >= before + 25).await;
+    assert!(!one.was_down(2));
+}
+
+#[tokio::test]
+async fn a_peer_that_has_started_again_is_a_hint() {
+    let site = watchful();
+    let ([one, two], wire) = site.wired_pair().await;
+    wire.set_cut([true, true]);
+    drop(two);
+    until("the port is free", || std::net::UdpSocket::bind(site.address(2)).is_ok()).await;
+    wire.set_cut([false, false]);
+    assert!(!has(&one, Event::Gone { peer: MemberId(2) }));
+    let _two = site.start(2, vec![wire.to(site.peer(1))]);
+    until("the hint has come", || has(&one, Event::Gone { peer: MemberId(2) })).await;
+}
+
+#[tokio::test]
+async fn a_frame_too_large_for_a_datagram_takes_a_lane() {
+    let ([one, two], _wire) = Site::new().wired_pair().await;
+    let large = Bytes::from(vec![7; 5000]);
+    assert!(one.network.send_datagram(MemberId(2), Frame::encode(&large).unwrap()));
+    until("it has arrived", || two.messages() == std::slice::from_ref(&large)).await;
+}

@@ -1,0 +1,236 @@
+//! The failure detector: whether a follower should suspect its leader before the election timeout is over.
+//!
+//! Neither silence nor a hint is enough. The follower first pings the leader, and suspects it only if no answer comes.
+//! So a dead relay, a lost heartbeat or a stall of the follower itself raises no suspicion.
+
+use std::time::Duration;
+
+use crate::{MemberId, Patience, Settings, Term, Time};
+
+/// On a network that has shown no delay, a leader is suspected after this many heartbeats. The first ping goes out
+/// halfway, and the second halfway through the rest.
+const SILENT_HEARTBEATS: u32 = 3;
+
+/// After a hint that proved false, hints are ignored for this many election timeouts.
+const DISTRUST_TIMEOUTS: u32 = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// At `until` the follower pings, or suspects if no pings are left.
+    Waiting {
+        until: Time,
+        pings_left: u8,
+    },
+    Suspected,
+}
+
+#[derive(Debug)]
+struct Watched {
+    leader: MemberId,
+    term: Term,
+    /// Its last message or answer.
+    heard: Time,
+    stage: Stage,
+    hinted: Option<Time>,
+}
+
+/// What the follower is to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Alarm {
+    Ping,
+    /// Through other members too, as it may be only the link that is dead.
+    LastPing,
+    Suspect,
+}
+
+#[derive(Debug)]
+pub(super) struct Detector {
+    heartbeat: Duration,
+    election_timeout: Duration,
+    patience: Patience,
+    watched: Option<Watched>,
+    /// The last leader whose term ended while it was suspected. A late answer shows that it was deposed in haste.
+    deposed: Option<Watched>,
+    trusts_hints_from: Time,
+}
+
+impl Detector {
+    pub fn new(&Settings { heartbeat, election_timeout, .. }: &Settings) -> Self {
+        let patience = Patience::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
+        Self { heartbeat, election_timeout, patience, watched: None, deposed: None, trusts_hints_from: Time::default() }
+    }
+
+    fn limit(&self, now: Time) -> Duration {
+        self.patience.limit(now)
+    }
+
+    pub fn suspects(&self) -> bool {
+        self.watched.as_ref().is_some_and(|watched| watched.stage == Stage::Suspected)
+    }
+
+    fn trust(&mut self, now: Time, leader: MemberId, term: Term) {
+        let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: 2 };
+        self.watched = Some(Watched { leader, term, heard: now, stage, hinted: None });
+    }
+
+    fn distrust_hints(&mut self, now: Time) {
+        self.trusts_hints_from = now + self.election_timeout * DISTRUST_TIMEOUTS;
+    }
+
+    fn note_silence(&mut self, now: Time, silence: Duration) {
+        if silence < self.election_timeout {
+            self.patience.on_delay(now, silence.saturating_sub(self.heartbeat));
+        }
+    }
+
+    /// `gap` is the longest between two of the leader's messages since the last call.
+    pub fn on_heard(&mut self, now: Time, leader: MemberId, term: Term, gap: Duration) {
+        match self.watched.as_ref().filter(|watched| watched.term == term) {
+            // What a dead leader sent last may still be on its way through relays.
+            Some(watched) if watched.hinted.is_some_and(|hinted| now - hinted < self.heartbeat) => return,
+            Some(watched) => self.note_silence(now, gap.min(now - watched.heard)),
+            None => self.deposed = self.watched.take().filter(|watched| watched.stage == Stage::Suspected),
+        }
+        self.trust(now, leader, term);
+    }
+
+    /// `term` is that of the ping, and `leads` says whether the member that answers still leads it.
+    pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Alarm> {
+        let answers = |watched: &Watched| (watched.leader, watched.term) == (from, term);
+        match self.deposed.take_if(|deposed| answers(deposed)) {
+            Some(Watched { hinted: None, heard, .. }) => self.note_silence(now, now - heard),
+            Some(_) if leads => self.distrust_hints(now),
+            _ => {}
+        }
+        let watched = self.watched.as_ref().filter(|watched| answers(watched))?;
+        let (silence, hinted) = (now - watched.heard, watched.hinted.is_some());
+        if !leads && !self.suspects() {
+            self.watched.as_mut()?.stage = Stage::Suspected;
+            return Some(Alarm::Suspect);
+        }
+        if leads || !hinted {
+            self.note_silence(now, silence);
+        }
+        if leads {
+            if hinted {
+                self.distrust_hints(now);
+            }
+            self.trust(now, from, term);
+        }
+        None
+    }
+
+    /// Notes a sign that a peer's process has ended. Returns whether that is news of the leader, and calls for a ping.
+    pub fn on_hint(&mut self, now: Time, peer: MemberId, round_trip: Duration) -> bool {
+        let is_news = |watched: &&mut Watched| watched.leader == peer && watched.hinted.is_none();
+        let Some(watched) = self.watched.as_mut().filter(is_news).filter(|_| now >= self.trusts_hints_from) else {
+            return false;
+        };
+        watched.hinted = Some(now);
+        if watched.stage != Stage::Suspected {
+            watched.stage = Stage::Waiting { until: now + self.heartbeat / 10 + round_trip * 3 / 2, pings_left: 0 };
+        }
+        true
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        match self.watched.as_ref()?.stage {
+            Stage::Waiting { until, .. } => Some(until),
+            Stage::Suspected => None,
+        }
+    }
+
+    pub fn tick(&mut self, now: Time) -> Option<Alarm> {
+        let next = now + self.limit(now) / 4;
+        let watched = self.watched.as_mut()?;
+        let Stage::Waiting { until, pings_left } = watched.stage else { return None };
+        if now < until {
+            return None;
+        }
+        // A member that was stalled itself may not have read the answer yet.
+        if pings_left == 0 && now - until < self.heartbeat / 2 {
+            watched.stage = Stage::Suspected;
+            return Some(Alarm::Suspect);
+        }
+        watched.stage = Stage::Waiting { until: next, pings_left: pings_left.saturating_sub(1) };
+        Some(if pings_left > 1 { Alarm::Ping } else { Alarm::LastPing })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Mode, Profile};
+
+    const LEADER: MemberId = MemberId(1);
+    const TERM: Term = Term(1);
+    const NEAR: Duration = Duration::ZERO;
+
+    fn at(millis: u64) -> Time {
+        Time(Duration::from_millis(millis))
+    }
+
+    fn following() -> Detector {
+        let mut detector = Detector::new(&Settings::new(Mode::Tree, Profile::Lan));
+        detector.on_heard(at(0), LEADER, TERM, Duration::ZERO);
+        detector
+    }
+
+    /// Lets the time pass until the leader is suspected, and returns when that was.
+    fn suspicion(detector: &mut Detector) -> Time {
+        loop {
+            let due = detector.due().unwrap();
+            if detector.tick(due) == Some(Alarm::Suspect) {
+                return due;
+            }
+        }
+    }
+
+    #[test]
+    fn a_silent_leader_is_pinged_twice_and_then_suspected() {
+        let mut detector = following();
+        let alarms = [149, 150, 225, 299, 300].map(|time| detector.tick(at(time)));
+        assert_eq!(alarms, [None, Some(Alarm::Ping), Some(Alarm::LastPing), None, Some(Alarm::Suspect)]);
+    }
+
+    #[test]
+    fn a_follower_that_was_stalled_asks_again() {
+        let mut detector = following();
+        let alarms = [150, 225, 800].map(|time| detector.tick(at(time)));
+        assert_eq!(alarms, [Alarm::Ping, Alarm::LastPing, Alarm::LastPing].map(Some));
+        assert_eq!(suspicion(&mut detector), at(875));
+    }
+
+    #[test]
+    fn a_late_answer_makes_it_more_patient_even_from_a_leader_that_was_deposed_meanwhile() {
+        for leads in [true, false] {
+            let mut detector = following();
+            suspicion(&mut detector);
+            if !leads {
+                detector.on_heard(at(310), MemberId(2), TERM.next(), Duration::ZERO);
+            }
+            detector.on_pong(at(320), LEADER, TERM, leads);
+            assert_eq!(detector.limit(at(320)), Duration::from_millis(960));
+        }
+    }
+
+    #[test]
+    fn a_hint_outlasts_the_rounds_under_way_but_not_an_answer_and_is_then_distrusted() {
+        let mut detector = following();
+        assert!(!detector.on_hint(at(5), MemberId(2), NEAR) && detector.on_hint(at(5), LEADER, NEAR));
+        detector.on_heard(at(6), LEADER, TERM, Duration::ZERO);
+        assert_eq!(suspicion(&mut detector), at(15));
+        detector.on_pong(at(16), LEADER, TERM, true);
+        assert!(!detector.suspects() && !detector.on_hint(at(17), LEADER, NEAR));
+    }
+
+    #[test]
+    fn hints_are_distrusted_after_one_has_deposed_a_leader_that_was_alive() {
+        let mut detector = following();
+        detector.on_hint(at(5), LEADER, NEAR);
+        suspicion(&mut detector);
+        detector.on_heard(at(20), MemberId(2), TERM.next(), Duration::ZERO);
+        detector.on_pong(at(30), LEADER, TERM, true);
+        assert!(!detector.on_hint(at(40), MemberId(2), NEAR));
+    }
+}
