@@ -16,7 +16,8 @@ const CROWD: Pace = Pace::Clients(100);
 /// One client mostly waits for the disk, whose speed changes from second to second by more than two binaries differ. So
 /// its spell is cut into slices, which the two clusters take in turn.
 const SLICE: Duration = Duration::from_millis(100);
-const FIGURES: [&str; 3] = ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)"];
+const FIGURES: [&str; 4] =
+    ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)", "idle CPU (µs a second)"];
 
 #[derive(clap::Args)]
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
@@ -76,7 +77,14 @@ impl Baseline {
             rates[side] += tally.rate() / slices as f64;
             latencies[side].push(millis(tally.percentile(50)) * 1e3);
         }
-        Ok([0, 1].map(|side| [crowd_rates[side], rates[side], median(&mut latencies[side])]))
+        // What the load has left to do, such as snapshots, must not count.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let spent = || anyhow::Ok([running[0].0.time_on_cpu()?, running[1].0.time_on_cpu()?]);
+        let before = spent()?;
+        tokio::time::sleep(self.turns.spell()).await;
+        let after = spent()?;
+        let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.spell()) * 1e6;
+        Ok([0, 1].map(|side| [crowd_rates[side], rates[side], median(&mut latencies[side]), idle(side)]))
     }
 }
 

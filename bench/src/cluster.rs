@@ -221,6 +221,18 @@ impl Cluster {
         Ok(footprint)
     }
 
+    /// That of all threads that still run. It is exact, where a [`Footprint`] counts in ticks of 10 ms.
+    pub fn time_on_cpu(&self) -> Result<Duration> {
+        let mut nanoseconds = 0;
+        for id in self.process_ids() {
+            for thread in fs::read_dir(format!("/proc/{id}/task"))? {
+                let Ok(figures) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
+                nanoseconds += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
+            }
+        }
+        Ok(Duration::from_nanos(nanoseconds))
+    }
+
     pub fn process_ids(&self) -> impl Iterator<Item = u32> {
         self.members.iter().map(|member| member.process.id())
     }

@@ -1,9 +1,10 @@
-//! Puts delay and loss between zones, by passing their UDP datagrams through this process. It needs no root.
+//! Puts delay, loss and cuts between zones, by passing their UDP datagrams through this process. It needs no root.
 //!
 //! Each member dials a stand-in for each peer of another zone. What `a` sends to its stand-in for `b` reaches `b` from
 //! `b`'s stand-in for `a`, so both see one steady address for the other.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
+use crate::cluster::replace;
 use crate::report::ratio;
 
 /// Stand-ins take ports from here on, below those that Linux hands out.
@@ -42,6 +44,15 @@ pub struct Conditions {
     /// Decides the jitter and the losses
     #[arg(long, default_value_t = 1)]
     seed: u64,
+}
+
+impl Conditions {
+    pub const POOR: Self = Self { zones: 3, round_trip_ms: 80, jitter_ms: 20, loss_percent: 5.0, seed: 1 };
+
+    /// Every member is a zone of its own, so that each link can be cut.
+    pub fn none_between(members: u8) -> Self {
+        Self { zones: members, round_trip_ms: 0, jitter_ms: 0, loss_percent: 0.0, seed: 1 }
+    }
 }
 
 /// What was sent from one zone to another.
@@ -79,6 +90,8 @@ pub struct Distance {
     members: Vec<SocketAddr>,
     conditions: Conditions,
     meter: Meter,
+    /// For each direction of each link: its sender, its receiver, and whether it is cut.
+    cuts: Vec<(usize, usize, Arc<AtomicBool>)>,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -87,12 +100,16 @@ impl Distance {
     pub fn start(members: Vec<SocketAddr>, conditions: Conditions) -> Result<Self> {
         ensure!((0.0..100.0).contains(&conditions.loss_percent), "--loss-percent must be at least 0 and under 100");
         ensure!(conditions.jitter_ms <= conditions.round_trip_ms / 2, "--jitter-ms is over half of --round-trip-ms");
-        let mut distance = Self { members, conditions, meter: Meter::default(), running: None };
+        let mut distance = Self { members, conditions, meter: Meter::default(), cuts: Vec::new(), running: None };
         let mut random = StdRng::seed_from_u64(conditions.seed);
         let mut links = Vec::new();
         for (one, other) in (0..distance.members.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
             if distance.zone(one) != distance.zone(other) {
-                let end = |from, to| anyhow::Ok((bind(distance.address(from, to))?, distance.members[from]));
+                let mut end = |from, to| {
+                    let is_cut = Arc::new(AtomicBool::new(false));
+                    distance.cuts.push((from, to, is_cut.clone()));
+                    anyhow::Ok((bind(distance.address(from, to))?, distance.members[from], is_cut))
+                };
                 links.push([end(one, other)?, end(other, one)?]);
             }
         }
@@ -101,13 +118,13 @@ impl Distance {
         let thread = std::thread::spawn(move || {
             runtime.block_on(async {
                 for ends in links {
-                    let ends = ends.map(|(socket, member)| {
-                        (Arc::new(UdpSocket::from_std(socket).expect("the runtime has I/O")), member)
+                    let ends = ends.map(|(socket, member, is_cut)| {
+                        (Arc::new(UdpSocket::from_std(socket).expect("the runtime has I/O")), member, is_cut)
                     });
                     for (from, to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
                         let (queue, under_way) = mpsc::channel(MAX_DATAGRAMS_UNDER_WAY);
                         let random = StdRng::seed_from_u64(random.random());
-                        tokio::spawn(accept(from.0.clone(), queue, conditions, random, meter.clone()));
+                        tokio::spawn(accept(from.0.clone(), from.2.clone(), queue, conditions, random, meter.clone()));
                         tokio::spawn(deliver(under_way, to.0.clone(), to.1, meter.clone()));
                     }
                 }
@@ -128,6 +145,23 @@ impl Distance {
             true => self.members[to],
             false => SocketAddr::new(self.members[to].ip(), FIRST_PORT + from as u16),
         }
+    }
+
+    /// Rewrites the config file of `from`, so that it dials its peers through their stand-ins.
+    pub fn route(&self, from: usize, config: String, names_zones: bool) -> Result<String> {
+        self.members.iter().enumerate().try_fold(config, |config, (to, direct)| {
+            let zone = if names_zones { format!("\nzone = \"z{}\"", self.zone(to)) } else { String::new() };
+            replace(
+                &config,
+                &format!("address = \"{direct}\""),
+                &format!("address = \"{}\"{zone}", self.address(from, to)),
+            )
+        })
+    }
+
+    /// Cuts each direction between zones for which `carries`, given the sender and the receiver, is false.
+    pub fn keep_only(&self, carries: impl Fn(usize, usize) -> bool) {
+        self.cuts.iter().for_each(|(from, to, is_cut)| is_cut.store(!carries(*from, *to), Ordering::Relaxed));
     }
 
     /// The counts since the last call.
@@ -162,6 +196,7 @@ struct Datagram {
 
 async fn accept(
     socket: Arc<UdpSocket>,
+    is_cut: Arc<AtomicBool>,
     queue: mpsc::Sender<Datagram>,
     conditions: Conditions,
     mut random: StdRng,
@@ -173,7 +208,9 @@ async fn accept(
     while let Ok(length) = socket.recv(&mut buffer).await {
         let delay = random.random_range(one_way - jitter..=one_way + jitter);
         let datagram = Datagram { payload: buffer[..length].to_vec(), sent: Instant::now(), delay };
-        let lost = random.random_bool(conditions.loss_percent / 100.0) || queue.try_send(datagram).is_err();
+        let lost = is_cut.load(Ordering::Relaxed)
+            || random.random_bool(conditions.loss_percent / 100.0)
+            || queue.try_send(datagram).is_err();
         let mut crossings = meter.lock();
         crossings.bytes += length as u64;
         crossings.lost += u64::from(lost);

@@ -24,7 +24,7 @@ pub const ANSWER_DEADLINE: Duration = Duration::from_secs(15);
 pub const UNANSWERED: &str = "no answer";
 const NOT_SENT: &str = "not sent";
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Load")]
 pub struct Workload {
     /// The size of each value
@@ -67,6 +67,7 @@ pub struct Tally {
     latencies: Vec<Duration>,
     /// When they were answered, earliest first, and then when the run ended.
     answers: Vec<Instant>,
+    last_request: Option<Instant>,
     pub errors: BTreeMap<String, u64>,
     /// From the first put to the last answer, and no less than the time asked for.
     pub elapsed: Duration,
@@ -90,6 +91,13 @@ impl Tally {
         self.answers.windows(2).map(|pair| pair[1] - pair[0]).max()
     }
 
+    /// Leaves out the wait for requests that were never answered, at the end of the run.
+    pub fn end_with_last_request(&mut self) {
+        if let (Some(end), Some(last_request)) = (self.answers.last_mut(), self.last_request) {
+            *end = last_request;
+        }
+    }
+
     fn record(&mut self, result: Result<Range<Instant>, String>) {
         match result {
             Ok(Range { start, end }) => {
@@ -108,6 +116,26 @@ pub fn error_kind(status: &Status) -> String {
 
 pub fn key(number: u64) -> String {
     format!("bench/{number:08}")
+}
+
+/// Puts and linearizable reads at each of these members at once. Returns those two tallies for each.
+pub async fn at_each(
+    members: &[SocketAddr],
+    workload: &Workload,
+    pace: Pace,
+    span: Duration,
+) -> Result<Vec<[Tally; 2]>> {
+    let (workload, mut runs) = (Workload { connections: 1, ..workload.clone() }, JoinSet::new());
+    for &member in members {
+        let mut writer = Generator::connect(&workload, &[member]).await?;
+        let mut reader = Generator { reads: true, ..Generator::connect(&workload, &[member]).await? };
+        runs.spawn(async move {
+            // Members that kept in step would share their rounds.
+            tokio::time::sleep(Duration::from_millis(rand::random_range(0..50))).await;
+            tokio::try_join!(writer.run(pace, span), reader.run(pace, span)).map(<[Tally; 2]>::from)
+        });
+    }
+    runs.join_all().await.into_iter().collect()
 }
 
 pub struct Generator {
@@ -178,6 +206,7 @@ impl Generator {
                 }
             }
         }
+        tally.last_request = Some(Instant::now());
         while let Some(result) = outstanding.join_next().await {
             tally.record(result?);
         }

@@ -8,6 +8,7 @@ mod child;
 mod cluster;
 mod compare;
 mod distance;
+mod failover;
 mod load;
 mod measure;
 mod migration;
@@ -15,16 +16,19 @@ mod neighbours;
 mod overload;
 mod overwrite;
 mod paper;
+mod partitions;
 mod pause;
 mod pipeline;
 mod range;
 mod report;
 mod results;
 mod scrape;
+mod stability;
 mod threads;
 mod versus;
 mod wan;
 mod watches;
+mod zones;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -52,6 +56,8 @@ enum Command {
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
     Compare(compare::Compare),
+    /// Kill and freeze the leader, and compare the pause in writes with etcd's
+    Failover(failover::Failover),
     /// Time the reading and writing of etcd's snapshots of several sizes
     Migration(migration::Migration),
     /// Time small calls beside heavy clients, with etcd for comparison
@@ -60,16 +66,22 @@ enum Command {
     Overload(overload::Overload),
     /// Overwrite the same keys, and compare disk use and restart time early and late
     Overwrite(overwrite::Overwrite),
+    /// Cut links in several shapes, and time how long members stop serving
+    Partitions(partitions::Partitions),
     /// Stop a relay or the leader under load, and time the pause in commits
     Pause(pause::Pause),
     /// Time a limited Range in stores of different sizes
     Range(range::Range),
+    /// Check that a hard life causes no election
+    Stability(stability::Stability),
     /// Compare a lone member's rate of reads with two numbers of client threads
     Threads(threads::Threads),
     /// Put the same load on each mode, with delay and loss between zones
     Wan(wan::Wan),
     /// Compare the rate of puts with and without idle watches on other keys
     Watches(watches::Watches),
+    /// Time writes and reads at every member, with delay and loss between zones
+    Zones(zones::Zones),
     #[command(name = child::COMMAND, hide = true)]
     Child(child::Child),
 }
@@ -96,6 +108,10 @@ fn run(command: Command) -> Result<()> {
         Command::Wan(experiment) => until_stopped(experiment.run()),
         Command::Range(experiment) => until_stopped(experiment.run()),
         Command::Watches(experiment) => until_stopped(experiment.run()),
+        Command::Failover(experiment) => until_stopped(experiment.run()),
+        Command::Partitions(experiment) => until_stopped(experiment.run()),
+        Command::Stability(experiment) => until_stopped(experiment.run()),
+        Command::Zones(experiment) => until_stopped(experiment.run()),
         Command::Child(child) => child.run(),
     }
 }

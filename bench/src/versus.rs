@@ -9,6 +9,7 @@ use clap::ValueEnum;
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, ETCD, Setup};
+use crate::failover::pause_after;
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
 use crate::range;
@@ -134,7 +135,7 @@ impl Versus {
         note("CPU a put with ten times the keys and clients (µs)", cost);
         generator.value = vec![b'v'; 64 << 10].into();
         note("puts/s of 64 KiB", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
-        note("pause when the leader is killed (ms)", self.kill_leader(&mut cluster).await?);
+        note("pause when the leader is killed (ms)", pause_after(Signal::KILL, &mut cluster, &self.workload).await?);
         Ok(figures)
     }
 
@@ -149,22 +150,5 @@ impl Versus {
             (after.cpu_seconds - before.cpu_seconds) * 100.0 / (after.taken - before.taken).as_secs_f64(),
             after.most_resident_bytes as f64 / MEBIBYTE,
         ))
-    }
-
-    /// Puts arrive at a follower on schedule, so the pause does not depend on a client's time-out.
-    async fn kill_leader(&self, cluster: &mut Cluster) -> Result<f64> {
-        let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
-        let mut generator = Generator::connect(&self.workload, &[addresses[(leader + 1) % addresses.len()]]).await?;
-        // The backlog of the large values must not count.
-        generator.run(Pace::Clients(1), Duration::from_millis(500)).await?;
-        let kill = async {
-            tokio::time::sleep(Duration::from_millis(300)).await;
-            cluster.signal(leader, Signal::KILL)
-        };
-        // A put that the old leader swallowed may wait for seconds more, which is no pause of the cluster.
-        generator.deadline = Duration::from_millis(500);
-        let (tally, killed) = tokio::join!(generator.run(Pace::Rate(200), Duration::from_secs(4)), kill);
-        killed?;
-        Ok(millis(tally?.longest_pause()))
     }
 }

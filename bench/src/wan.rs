@@ -29,6 +29,13 @@ pub struct Wan {
     workload: Workload,
 }
 
+/// Starts a cluster with the profile `wan`, in zones that are far apart.
+pub async fn start(setup: &Setup, mode: &str, conditions: Conditions) -> Result<(Cluster, Distance)> {
+    let distance = Distance::start(cluster::peer_addresses(setup), conditions)?;
+    let cluster = Cluster::start_with(setup, mode, "wan", |from, config| distance.route(from, config, true)).await?;
+    Ok((cluster, distance))
+}
+
 impl Wan {
     pub async fn run(self) -> Result<()> {
         let mut columns = Vec::new();
@@ -46,15 +53,7 @@ impl Wan {
     }
 
     async fn measure(&self, mode: &str) -> Result<Measurement> {
-        let members = cluster::peer_addresses(&self.setup);
-        let distance = Distance::start(members.clone(), self.conditions)?;
-        let place_in_zones = |from, config: String| {
-            members.iter().enumerate().try_fold(config, |config, (to, direct)| {
-                let row = format!("address = \"{}\"\nzone = \"z{}\"", distance.address(from, to), distance.zone(to));
-                cluster::replace(&config, &format!("address = \"{direct}\""), &row)
-            })
-        };
-        let mut cluster = Cluster::start_with(&self.setup, mode, "wan", place_in_zones).await?;
+        let (mut cluster, distance) = start(&self.setup, mode, self.conditions).await?;
         let pace = Pace::Rate(self.rate);
         let mut generator = warm_up(&mut cluster, &self.workload, pace).await?;
         eprintln!("{mode}: {pace} for {} s", self.seconds);

@@ -1,0 +1,89 @@
+//! The experiment that kills or freezes the leader, and sets the pause in writes beside etcd's.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::value_parser;
+use rustix::process::Signal;
+
+use crate::cluster::{Cluster, ETCD, Setup};
+use crate::load::{Generator, Pace, Workload};
+use crate::report::{median, millis};
+use crate::results::Results;
+
+const PACE: Pace = Pace::Rate(200);
+const BEFORE_SIGNAL: Duration = Duration::from_millis(700);
+/// Longer than two of etcd's election timeouts.
+const AFTER_SIGNAL: Duration = Duration::from_secs(3);
+const STRIKES: [(&str, Signal); 2] = [("frozen", Signal::STOP), ("killed", Signal::KILL)];
+
+#[derive(clap::Args)]
+#[command(mut_arg("members", |members| members.hide(true)))]
+#[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to compare")))]
+#[command(mut_arg("all_members", |all| all.hide(true)))]
+pub struct Failover {
+    /// The numbers of members
+    #[arg(long, value_delimiter = ',', default_value = "3,9", value_parser = value_parser!(u8).range(3..))]
+    sizes: Vec<u8>,
+    /// How many fresh clusters of each system and size
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
+    runs: u8,
+    /// The folder for the CSV file
+    #[arg(long, default_value = "bench-results")]
+    out: PathBuf,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    workload: Workload,
+}
+
+impl Failover {
+    pub async fn run(self) -> Result<()> {
+        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
+        let mut results = Results::new(&["etcd (ms)", "epiraft (ms)", "ratio", "epiraft's longest (ms)"]);
+        for &size in &self.sizes {
+            let mut pauses = STRIKES.map(|_| [Vec::new(), Vec::new()]);
+            for side in (0..usize::from(self.runs)).flat_map(|run| [run % 2, 1 - run % 2]) {
+                let mut cluster = Cluster::start(&self.setup.with_members(size), systems[side]).await?;
+                for ((name, signal), pauses) in STRIKES.into_iter().zip(&mut pauses) {
+                    let pause = pause_after(signal, &mut cluster, &self.workload).await?;
+                    eprintln!("  {name}: {pause:.0} ms");
+                    pauses[side].push(pause);
+                }
+            }
+            for ((name, _), [mut theirs, mut ours]) in STRIKES.into_iter().zip(pauses) {
+                let [etcd, epiraft] = [&mut theirs, &mut ours].map(|pauses| median(pauses));
+                results.add(&format!("{size} members: {name}"), [etcd, epiraft, epiraft / etcd, ours[ours.len() - 1]]);
+            }
+            results.publish(&self.out.join("failover.csv"))?;
+        }
+        Ok(())
+    }
+}
+
+/// Signals the leader, and returns the longest pause in milliseconds. A frozen leader is then thawed.
+///
+/// Puts arrive at a follower on schedule, so the pause does not depend on a client's time-out. That follower is the last
+/// in epiraft's order of succession.
+pub async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload) -> Result<f64> {
+    let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
+    let follower = addresses[(leader + addresses.len() - 1) % addresses.len()];
+    let mut generator = Generator::connect(workload, &[follower]).await?;
+    // The backlog of an earlier load must not count.
+    generator.run(Pace::Clients(1), Duration::from_millis(500)).await?;
+    let strike = async {
+        // At no fixed point between two heartbeats.
+        tokio::time::sleep(BEFORE_SIGNAL.mul_f64(rand::random_range(0.5..1.0))).await;
+        cluster.signal(leader, signal)
+    };
+    // A put that the old leader swallowed may wait for seconds more, which is no pause of the cluster.
+    generator.deadline = Duration::from_millis(500);
+    let (mut tally, ()) = tokio::try_join!(generator.run(PACE, BEFORE_SIGNAL + AFTER_SIGNAL), strike)?;
+    tally.end_with_last_request();
+    if signal == Signal::STOP {
+        cluster.signal(leader, Signal::CONT)?;
+    }
+    Ok(millis(tally.longest_pause()))
+}
