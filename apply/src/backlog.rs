@@ -3,7 +3,7 @@
 use kv::{Command, Forecast, LeaseClock, Prediction, Store};
 use protocol::replication::Pressure;
 use protocol::requests::Requests;
-use protocol::{Effect, Effects, Entry, Index, Position, Settings, Ticket, replication};
+use protocol::{Effect, Effects, Entry, Index, Position, Settings, SnapshotNews, Ticket, replication};
 
 use crate::batch::{self, Batch};
 
@@ -11,6 +11,8 @@ use crate::batch::{self, Batch};
 const PENDING_FACTOR: usize = 2;
 /// A forecast that has touched more leases than this is given up, until applying has caught up.
 const FORECAST_LEASES: usize = 1 << 20;
+/// Replication is told the size of the state to within about one part in this many.
+const STATE_SIZE_STEPS: u64 = 8;
 
 pub struct Backlog {
     limit: usize,
@@ -25,6 +27,9 @@ pub struct Backlog {
     /// The last entry that concerns leases, while it is not applied.
     lease_entry: Option<Index>,
     applied_clock: LeaseClock,
+    /// The size of the state at `applied`, and the last that Replication was told.
+    state_bytes: u64,
+    told_state_bytes: Option<u64>,
 }
 
 impl Backlog {
@@ -42,6 +47,8 @@ impl Backlog {
             forecast,
             lease_entry: None,
             applied_clock,
+            state_bytes: store.size(),
+            told_state_bytes: None,
         }
     }
 
@@ -99,7 +106,7 @@ impl Backlog {
 
     /// Call it once readers can see `store`, which holds the state at `applied`.
     pub fn on_applied(&mut self, applied: Index, store: &Store) {
-        self.applied = applied;
+        (self.applied, self.state_bytes) = (applied, store.size());
         if let Some(lease_entry) = self.lease_entry {
             let forecast = store.forecast();
             self.applied_clock = forecast.clock();
@@ -112,6 +119,15 @@ impl Backlog {
     /// Call it once the whole batch is applied.
     pub fn release(&mut self, batch: &Batch, out: &mut Effects) {
         self.resize(self.bytes - batch.bytes, out);
+        // The size is rounded up, so that a state which grows as fast as the log is never taken to be the smaller.
+        let margin = self.state_bytes / STATE_SIZE_STEPS;
+        if self
+            .told_state_bytes
+            .is_none_or(|told| !(margin / 2..=margin * 2).contains(&told.wrapping_sub(self.state_bytes)))
+        {
+            let bytes = *self.told_state_bytes.insert(self.state_bytes + margin);
+            out.push(Effect::Replication(replication::Input::Snapshot(SnapshotNews::Resized(bytes))));
+        }
     }
 
     fn resize(&mut self, bytes: usize, out: &mut Effects) {

@@ -17,6 +17,8 @@ use crate::{Secret, SortBy, Target, Tick, TokenKey, Txn};
 
 const FORMAT: u8 = 1;
 
+const SPARE_BYTES: usize = 64;
+
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
 const COMPACT: u8 = 3;
@@ -93,7 +95,9 @@ impl Command {
             Author::Token { user, stamp } => output.byte(BY_TOKEN).text(user).numbers([*stamp as i64]),
             Author::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
         };
-        output.0.into()
+        // The log and the store keep this memory, with any room that is to spare.
+        let has_room = output.0.capacity() - output.0.len() > SPARE_BYTES;
+        if has_room { Bytes::copy_from_slice(&output.0) } else { output.0.into() }
     }
 
     /// Enough for a put, which then takes one allocation of about its own size.

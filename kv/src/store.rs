@@ -186,13 +186,15 @@ impl Store {
         Some(self.keys.get(key)?.present()?.to_key_value())
     }
 
-    /// Carries out an encoded [`Command`]. On an error the store is unchanged.
+    /// Carries out an encoded [`Command`]. On an error the store is unchanged. The store may keep the command's memory,
+    /// which should therefore be no part of a larger buffer.
     pub fn apply(&mut self, command: &Bytes) -> Result<Outcome, Undecodable> {
         self.apply_for(command, true)
     }
 
     /// Unless the command is to be `answered`, it skips the reads that only its client wants.
     pub fn apply_for(&mut self, command: &Bytes, answered: bool) -> Result<Outcome, Undecodable> {
+        let command_bytes = command.len();
         let (command, author) = Command::decode_with_author(command)?;
         if !command.is_chore()
             && let Err(denial) = self.auth.rights(&author).and_then(|rights| rights.command(self, &command))
@@ -207,11 +209,12 @@ impl Store {
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
         let detailed = |detail| Applied { detail, ..Applied::default() };
         let result = match &command {
-            Command::Put(put) => {
-                self.check_lease(put).and_then(|()| self.check_kept(put)).map(|()| self.put(put, revision))
-            }
+            Command::Put(put) => self
+                .check_lease(put)
+                .and_then(|()| self.check_kept(put))
+                .map(|()| self.put(put, revision, command_bytes)),
             Command::Delete(delete) => Ok(self.delete(delete, revision, answered)),
-            Command::Txn(txn) => self.transact(txn, answered).map(Detail::Txn).map(detailed),
+            Command::Txn(txn) => self.transact(txn, answered, command_bytes).map(Detail::Txn).map(detailed),
             Command::Compact(revision) => self.compact(*revision),
             Command::Sweep => Ok(Applied::default()),
             Command::Grant { lease, seconds } => self.grant(*lease, *seconds),
@@ -259,13 +262,14 @@ impl Store {
         if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
     }
 
-    pub(crate) fn put(&mut self, put: &Put, revision: Revision) -> Applied {
+    pub(crate) fn put(&mut self, put: &Put, revision: Revision, command_bytes: usize) -> Applied {
         let mut previous = Vec::new();
         self.change(&put.key, |history| {
             let present = history.and_then(History::present);
             let value = match present {
                 Some(present) if put.keep_value => present.value.clone(),
-                // A slice would keep alive the whole network frame or log segment that the command came in.
+                // The value is a slice of its command, and keeps all of that alive. The log holds the same bytes.
+                _ if command_bytes.saturating_sub(put.value.len()) <= put.value.len() / 8 => put.value.clone(),
                 _ => Bytes::copy_from_slice(&put.value),
             };
             previous.extend(present.filter(|_| put.want_previous).map(|record| record.to_key_value()));
@@ -325,5 +329,24 @@ impl Store {
         self.size += record.size();
         self.live_size = self.live_size - replaced + if record.exists() { record.size() } else { 0 };
         self.digest = self.digest.wrapping_add(record.hash());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Operation, Txn};
+
+    #[test]
+    fn a_value_keeps_its_command_alive_only_if_it_is_most_of_it() {
+        let put = |key: &'static str| Command::put(key.into(), vec![7; 1000].into());
+        let operation = |key| if let Command::Put(put) = put(key) { Operation::Put(put) } else { unreachable!() };
+        let txn =
+            |keys: &[_]| Command::Txn(Txn { success: keys.iter().copied().map(operation).collect(), ..Txn::default() });
+        for (command, is_shared) in [(put("a"), true), (txn(&["a"]), true), (txn(&["a", "b"]), false)] {
+            let (mut store, encoded) = (Store::default(), command.encode());
+            store.apply(&encoded).unwrap();
+            assert_eq!(encoded.as_ptr_range().contains(&store.get(b"a").unwrap().value.as_ptr()), is_shared);
+        }
     }
 }

@@ -155,11 +155,11 @@ impl Store {
     /// Answers a txn that writes nothing.
     pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
         assert!(txn.is_read_only(), "writes go through the log");
-        self.clone().transact(txn, true)
+        self.clone().transact(txn, true, usize::MAX)
     }
 
     /// Nothing can fail after the checks, so a txn is whole or absent.
-    pub(crate) fn transact(&mut self, txn: &Txn, answered: bool) -> Result<Transacted, Refusal> {
+    pub(crate) fn transact(&mut self, txn: &Txn, answered: bool, command_bytes: usize) -> Result<Transacted, Refusal> {
         let mut plan = Plan::default();
         self.plan(txn, &mut plan);
         // The order of the checks decides which error a client gets, and is etcd's.
@@ -176,7 +176,7 @@ impl Store {
         // Reads of a few keys each add up.
         let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
         let inline_keys = answered.then(|| INLINE_SCAN_KEYS / reads.max(1));
-        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys))
+        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
     }
 
     fn plan<'a>(&self, txn: &'a Txn, plan: &mut Plan<'a>) {
@@ -205,6 +205,7 @@ impl Store {
         choices: &mut impl Iterator<Item = bool>,
         revision: Revision,
         inline_keys: Option<usize>,
+        command_bytes: usize,
     ) -> Transacted {
         let answered = inline_keys.is_some();
         let succeeded = choices.next().expect("the plan covers every txn on the path");
@@ -218,12 +219,14 @@ impl Store {
                 Operation::Range(query) => {
                     Answer::Range(self.revision, self.range(query).expect("its revision has been checked"))
                 }
-                Operation::Put(put) => Answer::Put(revision, self.put(put, revision)),
+                Operation::Put(put) => Answer::Put(revision, self.put(put, revision, command_bytes)),
                 Operation::Delete(delete) => {
                     let applied = self.delete(delete, revision, answered);
                     Answer::Delete(self.revision, applied)
                 }
-                Operation::Txn(nested) => Answer::Txn(self.perform(nested, choices, revision, inline_keys)),
+                Operation::Txn(nested) => {
+                    Answer::Txn(self.perform(nested, choices, revision, inline_keys, command_bytes))
+                }
             });
         }
         Transacted { succeeded, answers }

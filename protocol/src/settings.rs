@@ -145,6 +145,8 @@ pub struct Settings {
     pub max_pending_bytes: usize,
     /// A snapshot is taken when the log has grown by this much, or by a third of the last snapshot if that is more.
     pub snapshot_after_bytes: usize,
+    /// It also waits until the log has grown by the size of the state, so that it costs no more than that log did.
+    pub thrifty_snapshots: bool,
 }
 
 /// A setting that cannot work.
@@ -173,6 +175,7 @@ impl Settings {
             max_pending_requests: 4096,
             max_pending_bytes: 64 << 20,
             snapshot_after_bytes: 16 << 20,
+            thrifty_snapshots: true,
         }
     }
 

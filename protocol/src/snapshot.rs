@@ -43,6 +43,8 @@ pub enum SnapshotTask {
 
 #[derive(Clone, Debug)]
 pub enum SnapshotNews {
+    /// This member's own state now has about this many bytes.
+    Resized(u64),
     /// This member's own state is saved.
     Saved(Snapshot),
     NotSaved,

@@ -130,6 +130,7 @@ impl Replication {
             max_pending_requests: count(self.max_pending_requests, preset.max_pending_requests),
             max_pending_bytes: self.max_pending_bytes.map_or(preset.max_pending_bytes, |size| size.0),
             snapshot_after_bytes: storage.snapshot_after_bytes.map_or(preset.snapshot_after_bytes, |size| size.0),
+            thrifty_snapshots: storage.snapshot_after_bytes.is_none(),
         }
     }
 }

@@ -89,6 +89,7 @@ fn every_setting_can_be_set() {
         max_pending_requests: 9,
         max_pending_bytes: 3 << 29,
         snapshot_after_bytes: 16 << 20,
+        thrifty_snapshots: true,
     };
     assert_eq!(parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings, expected);
 }
@@ -109,7 +110,7 @@ fn storage_can_be_set() {
     let window =
         |lines| storage(lines).map(|config| (config.retention.revisions, config.retention.age.as_secs())).unwrap();
     assert_eq!([window(""), window("auto_compaction = '2h'")], [(Some(100_000), 1800), (Some(0), 7200)]);
-    assert_eq!(set.settings.snapshot_after_bytes, 1 << 20);
+    assert_eq!((set.settings.snapshot_after_bytes, set.settings.thrifty_snapshots), (1 << 20, false));
     assert_eq!(storage("auto_compaction = 'Off'").unwrap().retention.revisions, None);
     assert!(storage("auto_compaction = 0").is_err() && storage("snapshot_after_bytes = 1").is_err());
 }

@@ -81,8 +81,9 @@ async fn a_late_member_catches_up_by_snapshot_without_an_election() {
 async fn a_member_that_missed_a_gigabyte_catches_up_without_an_election() {
     const VALUES: usize = 10_000;
     let value = |number: usize| format!("{number:010}").repeat(10_000);
-    // The watchers need the whole history.
-    let mut cluster = Cluster::of(3, Mode::Tree).with("storage", r#"auto_compaction = "off""#).start().await;
+    // The watchers need the whole history. By default a store that only grows would take no snapshot.
+    let storage = "auto_compaction = 'off'\nsnapshot_after_bytes = '16MiB'";
+    let mut cluster = Cluster::of(3, Mode::Tree).with("storage", storage).start().await;
     let workload = Workload::start(&cluster).await;
     workload.progress(&cluster, "at first").await;
     let leader = cluster.leader().await;

@@ -331,6 +331,7 @@ impl Replication {
             }
             Input::PeerMembership(committed) => self.adopt_membership(committed, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
+            Input::Snapshot(SnapshotNews::Resized(bytes)) => self.snapshots.on_resized(bytes),
             Input::Snapshot(SnapshotNews::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
             Input::Snapshot(SnapshotNews::NotSaved) => self.snapshots.on_saved(None, step),
             Input::Snapshot(SnapshotNews::Stored(length)) => self.fetcher.on_stored(length, step),

@@ -15,6 +15,8 @@ const RETRY_TIMEOUTS: u32 = 5;
 pub(super) struct Snapshots {
     current: Option<Snapshot>,
     saving: bool,
+    /// Unknown until the applier has had work.
+    state_bytes: Option<u64>,
     spoiled: bool,
     not_before: Time,
     pinned_until: Time,
@@ -22,7 +24,14 @@ pub(super) struct Snapshots {
 
 impl Snapshots {
     pub fn new(current: Option<Snapshot>) -> Self {
-        Self { current, saving: false, spoiled: false, not_before: Time::default(), pinned_until: Time::default() }
+        Self {
+            current,
+            state_bytes: None,
+            saving: false,
+            spoiled: false,
+            not_before: Time::default(),
+            pinned_until: Time::default(),
+        }
     }
 
     fn position(&self) -> Position {
@@ -43,10 +52,16 @@ impl Snapshots {
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
         // A newer snapshot would make a peer that is catching up start again, perhaps for ever.
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
-        if !self.saving && step.now >= self.not_before && (grown >= limit || self.spoiled) {
+        // While the state only grows, the log holds nothing else, and a snapshot would write it all again to free nothing.
+        let pays = !step.view.settings.thrifty_snapshots || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
+        if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.spoiled) {
             (self.saving, self.spoiled) = (true, false);
             step.out.push(Effect::Capture(step.log.head()));
         }
+    }
+
+    pub fn on_resized(&mut self, bytes: u64) {
+        self.state_bytes = Some(bytes);
     }
 
     pub fn on_saved(&mut self, snapshot: Option<Snapshot>, step: &mut Step) {

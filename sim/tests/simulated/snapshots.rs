@@ -1,12 +1,12 @@
 //! Trimming the log, and catching up past what was trimmed.
 
 use epiraft_sim::{Cluster, Conditions, Setup};
-use protocol::{MemberId, Mode};
+use protocol::{Index, MemberId, Mode};
 
 use crate::scenarios::{all_but, in_modes, load, millis, seconds};
 
 pub fn small_log(setup: &mut Setup) {
-    setup.settings.snapshot_after_bytes = 4096;
+    (setup.settings.snapshot_after_bytes, setup.settings.thrifty_snapshots) = (4096, false);
 }
 
 fn caught_up(member: MemberId) -> impl Fn(&Cluster) -> bool {
@@ -36,6 +36,28 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
             cluster.trace.sent.keys().filter(|(_, kind)| *kind == "chunk").map(|(id, _)| *id).collect();
         assert!(matches!(sources[..], [source] if source != leader && source.0 % 2 == late.0 % 2), "{sources:?}");
         assert_eq!((cluster.trace.restores, cluster.trace.campaigns), (1, campaigns));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_thrifty_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state() {
+    let thrifty = |setup: &mut Setup| setup.settings.snapshot_after_bytes = 4096;
+    in_modes(&[Mode::Tree], 3, thrifty, |mut cluster, leader| {
+        let late = all_but(&cluster, &[leader])[0];
+        cluster.kill(late);
+        // Every version is kept, so the log holds nothing that the state does not.
+        load(&mut cluster, leader, millis(5), seconds(1))?;
+        assert_eq!(cluster.log_base(leader), Index(0));
+        for round in 0..10 {
+            let compaction = cluster.command(leader, &kv::Command::Compact(200 + round * 40));
+            cluster.wait_for(compaction)?;
+            load(&mut cluster, leader, millis(5), millis(200))?;
+        }
+        assert!(cluster.log_base(leader) > Index(200));
+        cluster.start(late)?;
+        cluster.run_until("it catches up", seconds(3), caught_up(late))?;
+        assert_eq!(cluster.trace.restores, 1);
         Ok(())
     });
 }
