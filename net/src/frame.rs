@@ -1,5 +1,7 @@
 //! The unit on the wire: a four-byte big-endian length, then one MessagePack value.
 
+use std::io::{self, Write};
+
 use bytes::Bytes;
 use rmp::Marker;
 use serde::Serialize;
@@ -27,6 +29,19 @@ pub enum EncodeError {
     Unencodable(#[from] rmp_serde::encode::Error),
 }
 
+struct Counter(usize);
+
+impl Write for Counter {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.0 += data.len();
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl Frame {
     /// Holds no message and is skipped by the reader. It serves to draw an acknowledgement.
     pub(crate) const PROBE: Self = Self(Bytes::from_static(&[0; PREFIX_BYTES]));
@@ -41,8 +56,11 @@ impl Frame {
         Self::build(|buffer| rmp_serde::encode::write_named(buffer, message))
     }
 
-    fn build(write: impl FnOnce(&mut Vec<u8>) -> Result<(), rmp_serde::encode::Error>) -> Result<Self, EncodeError> {
-        let mut buffer = Vec::with_capacity(128);
+    /// It writes twice, first only to count, as a buffer that grows would copy large entries again and again.
+    fn build(write: impl Fn(&mut dyn Write) -> Result<(), rmp_serde::encode::Error>) -> Result<Self, EncodeError> {
+        let mut counter = Counter(PREFIX_BYTES);
+        write(&mut counter)?;
+        let mut buffer = Vec::with_capacity(counter.0);
         buffer.extend_from_slice(&[0; PREFIX_BYTES]);
         write(&mut buffer)?;
         let length = buffer.len() - PREFIX_BYTES;

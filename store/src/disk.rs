@@ -26,6 +26,9 @@ pub trait Disk {
     fn sync_folder(&mut self) -> io::Result<()>;
     /// Lets go of any file that is kept open.
     fn close(&mut self) {}
+    /// Says that a synced file will not be read soon. Its pages in the cache can then take the next writes, which is
+    /// much cheaper than fresh ones.
+    fn uncache(&mut self, _name: &str) {}
 
     fn remove_where(&mut self, unwanted: impl Fn(&str) -> bool) -> io::Result<()> {
         self.list()?.iter().filter(|name| unwanted(name)).try_for_each(|name| self.remove(name))

@@ -73,6 +73,13 @@ impl Disk for Folder {
         self.current = None;
     }
 
+    fn uncache(&mut self, name: &str) {
+        // It is only advice.
+        if let Ok(file) = self.file(name, false) {
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+        }
+    }
+
     fn create(&mut self, name: &str) -> io::Result<()> {
         let file = File::options()
             .read(true)

@@ -16,8 +16,11 @@ pub const SEGMENT_BYTES: usize = 2 << 20;
 
 /// For batches this large the zeros would double what is written, and save little of a sync's time. Such batches
 /// get a bare segment, and a longer one, since making a segment takes three syncs.
-const LARGE_BATCH_BYTES: usize = 128 << 10;
+const LARGE_BATCH_BYTES: usize = 64 << 10;
 const BARE_SEGMENT_FACTOR: usize = 8;
+
+/// The memory of a batch up to this size is kept for the next.
+const SPARE_FRAME_BYTES: usize = 8 << 20;
 
 #[derive(Debug)]
 pub struct Log<D> {
@@ -34,6 +37,8 @@ pub struct Log<D> {
     /// The size at which the current segment ends, and the batches written to it since the log was opened.
     limit: usize,
     batches: usize,
+    /// The memory of the last batch, emptied.
+    spare_frame: Vec<u8>,
 }
 
 /// What must be written before anything is built on a log that was read.
@@ -117,8 +122,21 @@ impl<D: Disk> Log<D> {
             return Err(Error::damaged(&segment::name(header.number.saturating_add(1)), "it is missing"));
         }
         let (file, summary) = (segment::name(header.number), replay.summary);
-        let (limit, batches) = (segment_bytes, 0);
-        let log = Self { disk, segment_bytes, identity, summary, commit, earlier, header, file, end, limit, batches };
+        let (limit, batches, spare_frame) = (segment_bytes, 0, Vec::new());
+        let log = Self {
+            disk,
+            segment_bytes,
+            identity,
+            summary,
+            commit,
+            earlier,
+            header,
+            file,
+            end,
+            limit,
+            batches,
+            spare_frame,
+        };
         Ok((log, replay, repairs))
     }
 
@@ -171,6 +189,7 @@ impl<D: Disk> Log<D> {
             let bare = self.batches > 0 && self.end / self.batches >= LARGE_BATCH_BYTES;
             create_segment(&mut self.disk, next, if bare { 0 } else { self.segment_bytes })?;
             self.write_batch(self.opening().into_iter().chain([Record::Continued]), self.commit)?;
+            self.disk.uncache(&self.file);
             self.earlier.push_back((self.header.number, self.summary.last));
             (self.header, self.file, self.end) = (next, segment::name(next.number), next.start());
             (self.limit, self.batches) = (self.segment_bytes * if bare { BARE_SEGMENT_FACTOR } else { 1 }, 0);
@@ -207,7 +226,8 @@ impl<D: Disk> Log<D> {
     }
 
     fn write_batch<'a>(&mut self, records: impl IntoIterator<Item = Record<'a>>, commit: Index) -> io::Result<()> {
-        let (mut frame, mut summary) = (vec![0; FRAME_BYTES], self.summary);
+        let (mut frame, mut summary) = (std::mem::take(&mut self.spare_frame), self.summary);
+        frame.resize(FRAME_BYTES, 0);
         for record in records {
             summary.note(&record);
             rmp_serde::encode::write(&mut frame, &record).expect("writing to memory");
@@ -220,6 +240,10 @@ impl<D: Disk> Log<D> {
         self.disk.sync(&self.file).map_err(io::Error::other)?;
         self.batches += 1;
         (self.end, self.summary, self.commit) = (self.end + frame.len(), summary, commit);
+        if frame.capacity() <= SPARE_FRAME_BYTES {
+            frame.clear();
+            self.spare_frame = frame;
+        }
         self.testify()
     }
 

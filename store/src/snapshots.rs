@@ -48,6 +48,7 @@ impl<D: Disk> Write for Cursor<'_, D> {
         self.offset += data.len() as u64;
         if before / SYNC_EVERY_BYTES != self.offset / SYNC_EVERY_BYTES {
             self.disk.sync(self.file)?;
+            self.disk.uncache(self.file);
         }
         Ok(data.len())
     }
