@@ -167,7 +167,7 @@ impl Settings {
             election_timeout: millis(1000, 2000),
             fast_failover: true,
             round_interval: millis(25, 50),
-            pipeline: if profile == Profile::Lan { 1 } else { 8 },
+            pipeline: if profile == Profile::Lan { 1 } else { 10 },
             link_timeout: millis(1000, 2000),
             request_timeout: Duration::from_secs(7),
             max_batch_entries: 4096,

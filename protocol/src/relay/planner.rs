@@ -17,8 +17,10 @@ const MAX_STRIKES: u32 = 6;
 /// A first strike makes a member a suspect for this many election timeouts, and each further one doubles that.
 const SUSPECT_TIMEOUTS: u32 = 5;
 
-/// A member that this many have lost is most likely dead.
-const LOST_BY_MANY: usize = 4;
+/// A member that this many have lost is most likely dead. In a small cluster it takes one more, since the same count
+/// there may mean a partition that has left it a single link.
+const LOST_BY_MANY: usize = 3;
+const SMALL_CLUSTER: usize = 9;
 
 /// Where the leader stood at some time. A member that has not got there a while later is late.
 #[derive(Clone, Copy, Debug)]
@@ -134,10 +136,11 @@ impl TreePlanner {
         let conditions = Conditions { now, map, suspicions: &self.suspicions };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
+        let many = LOST_BY_MANY + usize::from(view.membership.members().len() <= SMALL_CLUSTER);
         // A leaf that is most likely dead is offered one new parent in a link timeout.
         let can_wait = |child| {
             now - grown < view.settings.link_timeout
-                && map.lost_by(child) >= LOST_BY_MANY
+                && map.lost_by(child) >= many
                 && self.tree.edges.iter().all(|&(parent, _)| parent != child)
         };
         let failing = |&(parent, child): &(MemberId, MemberId)| {

@@ -131,6 +131,7 @@ fn a_starved_or_flapping_member_of_51_causes_no_election_and_no_storm() {
         assert_eq!(cluster.trace.campaigns, campaigns);
         // Only the victim moves, once it is a leaf.
         assert!(cluster.trace.parents.values().all(|&parent| parent != victim));
+        println!("{} tree changes", cluster.trace.tree_changes - changes);
         assert!(cluster.trace.tree_changes - changes <= 25, "{} tree changes", cluster.trace.tree_changes - changes);
         Ok(())
     });
