@@ -119,7 +119,12 @@ async fn a_json_watcher_may_pause_for_longer_than_a_vanished_client_is_kept() {
     }
     let resumes = Instant::now() + Duration::from_secs(35);
     until("the pause is over", async || Instant::now() > resumes).await;
-    assert_eq!(lines.take(EVENTS).filter(|line| line.contains("events")).count(), EVENTS);
+    // A watcher that is behind gets several events in a line.
+    let mut events = 0;
+    while events < EVENTS {
+        events += lines.next().expect("the stream is open").matches("mod_revision").count();
+    }
+    assert_eq!(events, EVENTS);
 }
 
 #[tokio::test]
