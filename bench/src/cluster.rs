@@ -34,7 +34,7 @@ pub struct Setup {
     pub modes: Vec<String>,
     /// A line of TOML to add to each member's [replication] table; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE")]
-    settings: Vec<String>,
+    pub settings: Vec<String>,
     /// The epiraft binary [default: the one beside this program]
     #[arg(long)]
     binary: Option<PathBuf>,
@@ -83,7 +83,6 @@ pub struct Footprint {
 pub struct Cluster {
     // Declared first, so that the processes end before their folder is removed.
     members: Vec<Member>,
-    binary: PathBuf,
     /// What a client needs in order to connect.
     pub tls: Tls,
     _folder: TempDir,
@@ -94,7 +93,18 @@ struct Member {
     host: Ipv4Addr,
     config: PathBuf,
     log: PathBuf,
+    /// It is run again for a restart.
+    command: Command,
     process: Child,
+}
+
+impl Member {
+    fn start((name, host): (String, Ipv4Addr), config: PathBuf, log: PathBuf, mut command: Command) -> Result<Self> {
+        let output = File::options().create(true).append(true).open(&log)?;
+        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+        let process = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        Ok(Self { name, host, config, log, command, process })
+    }
 }
 
 impl Drop for Member {
@@ -156,7 +166,7 @@ impl Cluster {
                 init(&binary, &[], &out, &places)?;
             }
             let members = places.iter().map(|place| etcd_member(setup, place, &places, folder.path(), &out));
-            let mut cluster = Self { members: members.collect::<Result<_>>()?, binary, tls, _folder: folder };
+            let mut cluster = Self { members: members.collect::<Result<_>>()?, tls, _folder: folder };
             cluster.wait_for_leader().await?;
             return Ok(cluster);
         }
@@ -167,10 +177,11 @@ impl Cluster {
             let config = out.join(&name).join("epiraft.toml");
             fs::write(&config, edit(place, setup.apply_to(&fs::read_to_string(&config)?)?)?)?;
             let log = folder.path().join(format!("{name}.log"));
-            let process = spawn(&binary, &config, &log)?;
-            members.push(Member { name, host, config, log, process });
+            let mut command = child::command(&binary)?;
+            command.args(["run", "--config"]).arg(&config);
+            members.push(Member::start((name, host), config, log, command)?);
         }
-        let mut cluster = Self { members, binary, tls, _folder: folder };
+        let mut cluster = Self { members, tls, _folder: folder };
         cluster.wait_for_leader().await?;
         cluster.wait_for_links().await?;
         Ok(cluster)
@@ -221,16 +232,31 @@ impl Cluster {
         Ok(footprint)
     }
 
-    /// That of all threads that still run. It is exact, where a [`Footprint`] counts in ticks of 10 ms.
-    pub fn time_on_cpu(&self) -> Result<Duration> {
-        let mut nanoseconds = 0;
-        for id in self.process_ids() {
+    /// For each member, that of all threads that still run. It is exact, where a [`Footprint`] counts in ticks of 10 ms.
+    pub fn times_on_cpu(&self) -> Result<Vec<Duration>> {
+        let time = |id| {
+            let mut nanoseconds = 0;
             for thread in fs::read_dir(format!("/proc/{id}/task"))? {
                 let Ok(figures) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
                 nanoseconds += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
             }
-        }
-        Ok(Duration::from_nanos(nanoseconds))
+            Ok(Duration::from_nanos(nanoseconds))
+        };
+        self.process_ids().map(time).collect()
+    }
+
+    pub fn time_on_cpu(&self) -> Result<Duration> {
+        Ok(self.times_on_cpu()?.into_iter().sum())
+    }
+
+    /// What all members have given the kernel to write to the disk.
+    pub fn bytes_written(&self) -> Result<u64> {
+        let written = |id| {
+            let figures = fs::read_to_string(format!("/proc/{id}/io"))?;
+            let figure = figures.lines().find_map(|line| line.strip_prefix("write_bytes: "));
+            anyhow::Ok(figure.context("the kernel does not count writes")?.parse::<u64>()?)
+        };
+        self.process_ids().map(written).sum()
     }
 
     pub fn process_ids(&self) -> impl Iterator<Item = u32> {
@@ -249,7 +275,7 @@ impl Cluster {
             ensure!(Instant::now() < deadline, "{} did not stop", member.name);
             tokio::time::sleep(POLL_INTERVAL).await;
         }
-        member.process = spawn(&self.binary, &member.config, &member.log)?;
+        member.process = member.command.spawn()?;
         Ok(())
     }
 
@@ -291,13 +317,6 @@ fn init(binary: &Path, options: &[&str], out: &Path, places: &[(String, Ipv4Addr
     Ok(())
 }
 
-fn spawn(binary: &Path, config: &Path, log: &Path) -> Result<Child> {
-    let output = File::options().create(true).append(true).open(log)?;
-    let mut run = child::command(binary)?;
-    run.args(["run", "--config"]).arg(config).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
-    run.spawn().with_context(|| format!("cannot start the member of {}", config.display()))
-}
-
 /// Everything but names, addresses and what `setup` asks for is left at etcd's defaults.
 fn etcd_member(
     setup: &Setup,
@@ -332,8 +351,7 @@ fn etcd_member(
         }
     }
     run.args(&setup.etcd_flags);
-    let process = run.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?).spawn()?;
-    Ok(Member { name: name.clone(), host: *host, config: data, log, process })
+    Member::start((name.clone(), *host), data, log, run)
 }
 
 pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {

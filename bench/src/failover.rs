@@ -46,11 +46,11 @@ impl Failover {
         for &size in &self.sizes {
             let mut pauses = STRIKES.map(|_| [Vec::new(), Vec::new()]);
             for side in (0..usize::from(self.runs)).flat_map(|run| [run % 2, 1 - run % 2]) {
-                let mut cluster = Cluster::start(&self.setup.with_members(size), systems[side]).await?;
-                for ((name, signal), pauses) in STRIKES.into_iter().zip(&mut pauses) {
-                    let pause = pause_after(signal, &mut cluster, &self.workload).await?;
-                    eprintln!("  {name}: {pause:.0} ms");
-                    pauses[side].push(pause);
+                match self.trial(size, systems[side]).await {
+                    Ok(taken) => pauses.iter_mut().zip(taken).for_each(|(pauses, pause)| pauses[side].push(pause)),
+                    // On few cores a large etcd cluster does not always form, or keep a leader.
+                    Err(error) if systems[side] == ETCD => eprintln!("  this run of etcd is left out: {error:#}"),
+                    Err(error) => return Err(error),
                 }
             }
             for ((name, _), [mut theirs, mut ours]) in STRIKES.into_iter().zip(pauses) {
@@ -61,13 +61,24 @@ impl Failover {
         }
         Ok(())
     }
+
+    /// The pause after each strike, on one fresh cluster.
+    async fn trial(&self, size: u8, system: &str) -> Result<Vec<f64>> {
+        let (mut cluster, mut pauses) = (Cluster::start(&self.setup.with_members(size), system).await?, Vec::new());
+        for (name, signal) in STRIKES {
+            let pause = pause_after(signal, &mut cluster, &self.workload).await?;
+            eprintln!("  {name}: {pause:.0} ms");
+            pauses.push(pause);
+        }
+        Ok(pauses)
+    }
 }
 
 /// Signals the leader, and returns the longest pause in milliseconds. A frozen leader is then thawed.
 ///
 /// Puts arrive at a follower on schedule, so the pause does not depend on a client's time-out. That follower is the last
 /// in epiraft's order of succession.
-pub async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload) -> Result<f64> {
+async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload) -> Result<f64> {
     let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
     let follower = addresses[(leader + addresses.len() - 1) % addresses.len()];
     let mut generator = Generator::connect(workload, &[follower]).await?;

@@ -6,12 +6,14 @@ mod caller;
 mod catch_up;
 mod child;
 mod cluster;
+mod compactor;
 mod compare;
 mod distance;
 mod failover;
 mod load;
 mod measure;
 mod migration;
+mod mix;
 mod neighbours;
 mod overload;
 mod overwrite;
@@ -44,7 +46,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Run `paper` and `versus` with their defaults
     All,
-    /// Reproduce the paper's figures, as CSV and SVG
+    /// Reproduce the paper's figures, with the same small share of a core for each member
     Paper(paper::Paper),
     /// Compare with etcd
     Versus(versus::Versus),
@@ -60,6 +62,8 @@ enum Command {
     Failover(failover::Failover),
     /// Time the reading and writing of etcd's snapshots of several sizes
     Migration(migration::Migration),
+    /// Compare with etcd under a load like that of Kubernetes
+    Mix(mix::Mix),
     /// Time small calls beside heavy clients, with etcd for comparison
     Neighbours(neighbours::Neighbours),
     /// Offer more than a cluster can take, then check that it recovers
@@ -101,6 +105,7 @@ fn run(command: Command) -> Result<()> {
         Command::Overwrite(experiment) => until_stopped(experiment.run()),
         Command::Compare(experiment) => until_stopped(experiment.run()),
         Command::Migration(experiment) => until_stopped(experiment.run()),
+        Command::Mix(experiment) => until_stopped(experiment.run()),
         Command::Neighbours(experiment) => until_stopped(experiment.run()),
         Command::Threads(experiment) => until_stopped(experiment.run()),
         Command::Overload(experiment) => until_stopped(experiment.run()),

@@ -30,15 +30,6 @@ pub struct Usage {
     pub bytes_sent: u64,
     /// The largest of any member, at the second scrape.
     pub resident_bytes: u64,
-    pub members: Vec<MemberUsage>,
-}
-
-/// Messages and bytes are those sent and received.
-pub struct MemberUsage {
-    pub leads: bool,
-    pub cpu_seconds: f64,
-    pub messages: u64,
-    pub bytes: u64,
 }
 
 /// How two sides, 0 and 1, take turns under the same load.
@@ -98,15 +89,7 @@ impl Usage {
             .collect();
         let leader_cpu = before.iter().position(|sample| sample.is_leader).map(|leader| cpu[leader]);
         cpu.sort_by(f64::total_cmp);
-        let member = |(old, new): (&Sample, &Sample)| MemberUsage {
-            leads: old.is_leader,
-            cpu_seconds: new.cpu_seconds - old.cpu_seconds,
-            messages: (new.messages_sent + new.messages_received)
-                .saturating_sub(old.messages_sent + old.messages_received),
-            bytes: (new.bytes_sent + new.bytes_received).saturating_sub(old.bytes_sent + old.bytes_received),
-        };
         Self {
-            members: pairs().map(member).collect(),
             elections: growth(|sample| sample.elections),
             leader_cpu,
             busiest_cpu: cpu[cpu.len() - 1],

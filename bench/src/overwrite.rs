@@ -129,7 +129,7 @@ async fn watch_disk(folder: &Path, most: &mut u64) -> Result<()> {
 }
 
 /// Until it answers a linearizable read.
-async fn time_until_serving(address: SocketAddr) -> Result<Duration> {
+pub async fn time_until_serving(address: SocketAddr) -> Result<Duration> {
     let start = Instant::now();
     let read = async || -> Result<()> {
         let mut client = client::kv(client::connect(&address.to_string(), &Tls::default()).await?);

@@ -20,8 +20,14 @@ pub struct Plot<'a> {
 }
 
 /// They stay apart for colour-blind readers too.
-const COLOURS: [RGBColor; 5] =
-    [RGBColor(90, 90, 90), RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(204, 121, 167), RGBColor(0, 158, 115)];
+const COLOURS: [RGBColor; 6] = [
+    RGBColor(90, 90, 90),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 114, 178),
+    RGBColor(204, 121, 167),
+    RGBColor(0, 158, 115),
+    RGBColor(230, 159, 0),
+];
 
 /// A count stays a whole number.
 pub fn rounded(value: f64) -> String {

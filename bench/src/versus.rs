@@ -3,26 +3,28 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use api::client::{self, Tls};
 use clap::ValueEnum;
-use rustix::process::Signal;
 
 use crate::cluster::{Cluster, ETCD, Setup};
-use crate::failover::pause_after;
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::range;
 use crate::report::{MEBIBYTE, median, millis};
 use crate::results::Results;
+use crate::{compactor, range};
 
 const CLIENTS: Pace = Pace::Clients(100);
 const ETCD_RETRIES: usize = 4;
+/// Long enough for several snapshots.
+const COMPACTED_SPELLS: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Trial {
-    /// At 3 members: puts, one client's latency, reads, ten times the keys and clients, large values, a killed leader
+    /// At 3 members: puts, one client's latency, reads, ten times the keys and clients
     Small,
+    /// At 3 members: puts of 8 KiB and of 64 KiB, and what they cost the disk
+    Values,
     /// Puts at 15 members
     Medium,
     /// Idling and puts at 51 members
@@ -38,7 +40,7 @@ pub struct Versus {
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
-    #[arg(long, value_delimiter = ',', default_value = "small,medium,large,memory")]
+    #[arg(long, value_delimiter = ',', default_value = "small,values,medium,large,memory")]
     trials: Vec<Trial>,
     #[command(flatten)]
     turns: Turns,
@@ -94,6 +96,7 @@ impl Versus {
 
     async fn trial(&self, trial: Trial, system: &str) -> Result<Figures> {
         let members = match trial {
+            Trial::Values => return self.values(system).await,
             Trial::Small | Trial::Memory => 3,
             Trial::Medium => 15,
             Trial::Large => 51,
@@ -133,9 +136,38 @@ impl Versus {
         let (puts, cost) = self.spell(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
         note("puts/s with ten times the keys and clients", puts.rate());
         note("CPU a put with ten times the keys and clients (µs)", cost);
-        generator.value = vec![b'v'; 64 << 10].into();
-        note("puts/s of 64 KiB", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
-        note("pause when the leader is killed (ms)", pause_after(Signal::KILL, &mut cluster, &self.workload).await?);
+        Ok(figures)
+    }
+
+    async fn values(&self, system: &str) -> Result<Figures> {
+        let mut figures = Figures::new();
+        for (kibibytes, keys) in [(8, self.workload.keys), (64, self.workload.keys.div_ceil(8))] {
+            let mut workload = self.workload.clone();
+            (workload.value_bytes, workload.keys) = (kibibytes << 10, keys);
+            let mut cluster = Cluster::start(&self.setup.with_members(3), system).await?;
+            let mut generator = warm_up(&mut cluster, &workload, CLIENTS).await?;
+            let leader = cluster.wait_for_leader().await?;
+            let mut note = |name: &str, value| figures.push((format!("3 members: {kibibytes} KiB: {name}"), value));
+            note("puts/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+            // A store that only grows needs no snapshot, so the cost to the disk shows only with compaction.
+            let compacted = async {
+                // The first snapshot is owed for the puts before.
+                generator.run(CLIENTS, self.turns.spell()).await?;
+                let before = cluster.bytes_written()?;
+                anyhow::Ok((before, generator.run(CLIENTS, self.turns.spell() * COMPACTED_SPELLS).await?))
+            };
+            let (before, puts) = tokio::select! {
+                done = compacted => done?,
+                failed = compactor::run(cluster.client_addresses()[leader]) => return failed.map(|never| match never {}),
+            };
+            ensure!(puts.errors.is_empty(), "puts failed: {:?}", puts.errors);
+            let put_bytes = puts.successes() as f64 * f64::from(workload.value_bytes);
+            note("puts/s with a compaction each second", puts.rate());
+            note(
+                "bytes to a member's disk for each byte put then",
+                (cluster.bytes_written()? - before) as f64 / 3.0 / put_bytes,
+            );
+        }
         Ok(figures)
     }
 

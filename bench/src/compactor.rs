@@ -1,0 +1,24 @@
+//! A client that compacts for itself, as Kubernetes does, but every second.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use api::client::{self, Tls};
+use api::proto::{CompactionRequest, RangeRequest};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// Keeps between one and two intervals of history. It returns only on failure.
+pub async fn run(member: SocketAddr) -> Result<Infallible> {
+    let (mut client, mut compacted) = (client::kv(client::connect(&member.to_string(), &Tls::default()).await?), 0);
+    loop {
+        let answer = client.range(RangeRequest { key: "-".into(), ..RangeRequest::default() }).await?;
+        let revision = answer.into_inner().header.context("an answer has no header")?.revision;
+        tokio::time::sleep(INTERVAL).await;
+        if revision > std::mem::replace(&mut compacted, revision) {
+            client.compact(CompactionRequest { revision, physical: false }).await?;
+        }
+    }
+}
