@@ -8,6 +8,9 @@ use crate::harness::auth::{SHORT_TOKENS, password};
 use crate::harness::{Cluster, Process, until};
 use crate::tool;
 
+/// Debian's Go sources, either installed or as `.ci/run` unpacks them.
+const SOURCES: &str = concat!("/usr/share/gocode:", env!("CARGO_MANIFEST_DIR"), "/../target/go-sources/usr/share/gocode");
+
 /// A program from the folder `clients`, which ends at its first failure.
 struct Program(Process);
 
@@ -19,7 +22,7 @@ impl Program {
     async fn start_as(user: Option<&str>, name: &str, cluster: &Cluster, members: &[usize]) -> Self {
         let (binary, mut build) = (cluster.path(name), tool("go"));
         // Without modules Go reads Debian's sources, and fetches nothing. Its cache is in the home folder.
-        build.env("GO111MODULE", "off").env("GOPATH", "/usr/share/gocode");
+        build.env("GO111MODULE", "off").env("GOPATH", SOURCES);
         build.envs(std::env::var_os("HOME").map(|home| ("HOME", home)));
         build.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/clients/go"));
         // With an empty cache this may take longer than the harness would wait.
