@@ -9,7 +9,8 @@ use crate::harness::{Cluster, Process, until};
 use crate::tool;
 
 /// Debian's Go sources, either installed or as `.ci/run` unpacks them.
-const SOURCES: &str = concat!("/usr/share/gocode:", env!("CARGO_MANIFEST_DIR"), "/../target/go-sources/usr/share/gocode");
+const SOURCES: &str =
+    concat!("/usr/share/gocode:", env!("CARGO_MANIFEST_DIR"), "/../target/go-sources/usr/share/gocode");
 
 /// A program from the folder `clients`, which ends at its first failure.
 struct Program(Process);
