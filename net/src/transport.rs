@@ -75,7 +75,8 @@ fn transport(link_timeout: Duration) -> TransportConfig {
         // An idle link is silent and stays up. The watchdog finds a dead one when it is next used. There is a limit only
         // because quinn calls off a timer by setting a later one.
         .max_idle_timeout(Some(VarInt::from_u32(u32::MAX).into()))
-        // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then.
+        // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then,
+        // for little gain: the kernel already takes and gives packets in batches.
         .mtu_discovery_config(None)
         .initial_rtt(link_timeout / 10)
         .max_concurrent_bidi_streams(1u32.into())

@@ -128,9 +128,9 @@ pub struct Settings {
     pub election_timeout: Duration,
     /// Whether a leader or a link may be given up before its timeout, by hints and by what the network has shown.
     pub fast_failover: bool,
-    /// The longest time between gossip rounds while entries are uncommitted.
+    /// The longest time between rounds while entries are uncommitted, unless they go one at a time.
     pub round_interval: Duration,
-    /// How many rounds a tree keeps under way at once.
+    /// How many rounds a tree keeps under way at once. With 1, mode `gossip` also sends one at a time.
     pub pipeline: usize,
     /// A link is down when what was sent on it stays unacknowledged this long.
     pub link_timeout: Duration,

@@ -211,8 +211,8 @@ impl Relay {
         }
     }
 
-    /// Sends a round down the tree that it carries, or one step along the permutation.
-    fn spread(&mut self, append: &Append, below: &Subtree, out: &mut Effects) {
+    /// Sends a round down the tree that it carries, or one step along the permutation. `holders` are known to have it.
+    fn spread(&mut self, append: &Append, below: &Subtree, holders: &[MemberId], out: &mut Effects) {
         if append.mode == Mode::Tree {
             let mut leaves = Vec::new();
             for (child, below) in below.children() {
@@ -227,10 +227,20 @@ impl Relay {
             }
             return;
         }
-        let (to, message) = (self.permutation.walk(self.view.settings.fanout), Message::Round(append.clone()));
-        match append.mode {
-            Mode::GossipCommit => out.commit(commit::Input::Stamp { to, message }),
-            _ => self.send(to, message, out),
+        let fanout = self.view.settings.fanout;
+        if append.mode != Mode::GossipCommit {
+            let to = self.permutation.walk(fanout, holders);
+            return self.send(to, Message::Round(append.clone()), out);
+        }
+        // A holder still needs the votes.
+        let mut to = self.permutation.walk(fanout, &[]);
+        let votes_only: Vec<_> = to.extract_if(.., |id| holders.contains(id) && !append.entries.is_empty()).collect();
+        if !votes_only.is_empty() {
+            let message = Message::Round(Append { entries: Vec::new(), ..append.clone() });
+            out.commit(commit::Input::Stamp { to: votes_only, message });
+        }
+        if !to.is_empty() {
+            out.commit(commit::Input::Stamp { to, message: Message::Round(append.clone()) });
         }
     }
 
@@ -246,7 +256,7 @@ impl Relay {
         }
         // In a tree nobody else would bring a late round to the members below.
         if !late || append.mode == Mode::Tree {
-            self.spread(&append, &below, out);
+            self.spread(&append, &below, &[append.leader, from], out);
         }
         if !late {
             self.gossip.on_round(now);
@@ -398,7 +408,7 @@ impl Machine for Relay {
                 pacer.on_filled(now, carried, more);
                 if let Some(append) = append {
                     let below = self.planner.as_ref().map(|planner| planner.below_leader().clone());
-                    self.spread(&append, &below.unwrap_or_default(), out);
+                    self.spread(&append, &below.unwrap_or_default(), &[], out);
                 }
             }
             _ => {}

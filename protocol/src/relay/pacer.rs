@@ -131,7 +131,8 @@ impl Pacer {
         let heartbeat = self.started + settings.heartbeat;
         let work = self.work || self.gathered > 0;
         // A round costs every member a message each way and a sync, however little it holds.
-        let one_at_a_time = mode == Mode::Tree && !star && settings.pipeline == 1 && !self.pressed;
+        let relayed = mode == Mode::Gossip || (mode == Mode::Tree && !star);
+        let one_at_a_time = relayed && settings.pipeline == 1 && !self.pressed;
         let Some(oldest) = self.flights.front() else {
             let lingering = self.linger.until(self.gathered).filter(|_| one_at_a_time);
             return Some(match work {

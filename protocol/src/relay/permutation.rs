@@ -22,9 +22,10 @@ impl Permutation {
         (0..self.members.len()).map(|_| self.step()).find(|&member| suits(member))
     }
 
-    /// The next `fanout` members. The cursor wraps at the permutation's length, not at the fanout as printed.
-    pub fn walk(&mut self, fanout: usize) -> Vec<MemberId> {
-        (0..fanout.min(self.members.len())).map(|_| self.step()).collect()
+    /// The next `fanout` members, passing over `skipped`. The cursor wraps at the permutation's length, not at the
+    /// fanout as printed.
+    pub fn walk(&mut self, fanout: usize, skipped: &[MemberId]) -> Vec<MemberId> {
+        (0..self.members.len()).map(|_| self.step()).filter(|member| !skipped.contains(member)).take(fanout).collect()
     }
 
     fn step(&mut self) -> MemberId {

@@ -4,6 +4,7 @@ mod applying;
 mod disks;
 mod failover;
 mod founding;
+mod gossip;
 mod histories;
 mod leadership;
 mod levels;

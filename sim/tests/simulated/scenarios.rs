@@ -1,5 +1,6 @@
 //! Particular situations, each in every mode that it concerns.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epiraft_sim::{Answer, Cluster, Conditions, Setup, Violation};
@@ -62,6 +63,29 @@ pub fn load(
     let mut taken = taken.collect::<Result<Vec<_>, _>>()?;
     taken.sort_unstable();
     Ok(taken)
+}
+
+/// Messages of a kind by their sender, or all messages if `kind` is empty.
+pub fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
+    let mut counts = BTreeMap::new();
+    for (&(member, _), count) in cluster.trace.sent.iter().filter(|((_, sent), _)| kind.is_empty() || *sent == kind) {
+        *counts.entry(member).or_default() += count;
+    }
+    counts
+}
+
+/// Runs 40 clients that each wait for their answer. They start in two groups, and each takes 200 µs to come back.
+pub fn writes_a_round_of_waiting_clients(cluster: &mut Cluster, leader: MemberId) -> Result<u64, Violation> {
+    let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
+    cluster.run_for(Duration::from_micros(500))?;
+    let (mut thinking, before) = (20, cluster.committed());
+    cluster.trace.sent.clear();
+    for _ in 0..1000 {
+        let answered = open.extract_if(.., |write| cluster.is_done(*write)).count();
+        open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
+        cluster.run_for(Duration::from_micros(200))?;
+    }
+    Ok(cluster.committed().since(before) as u64 / (sent(cluster, "round")[&leader] / 4))
 }
 
 pub fn in_modes(

@@ -7,15 +7,9 @@ use epiraft_sim::load::sweep;
 use epiraft_sim::{Cluster, Costs, Setup, Violation};
 use protocol::{MemberId, Mode};
 
-use crate::scenarios::{Outcome, all_but, in_tree, load, millis, seconds, serving};
-
-fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
-    let mut counts = BTreeMap::new();
-    for (&(member, _), count) in cluster.trace.sent.iter().filter(|((_, sent), _)| kind.is_empty() || *sent == kind) {
-        *counts.entry(member).or_default() += count;
-    }
-    counts
-}
+use crate::scenarios::{
+    Outcome, all_but, in_tree, load, millis, seconds, sent, serving, writes_a_round_of_waiting_clients,
+};
 
 fn first_child(cluster: &Cluster, of: MemberId) -> MemberId {
     *cluster.trace.parents.iter().find(|(_, parent)| **parent == of).expect("a child").0
@@ -43,17 +37,7 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
 #[test]
 fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
     let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
-    // They start in two groups, and each takes 200 µs to come back.
-    let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
-    cluster.run_for(Duration::from_micros(500))?;
-    let (mut thinking, before) = (20, cluster.committed());
-    cluster.trace.sent.clear();
-    for _ in 0..1000 {
-        let answered = open.extract_if(.., |write| cluster.is_done(*write)).count();
-        open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
-        cluster.run_for(Duration::from_micros(200))?;
-    }
-    let each = cluster.committed().since(before) as u64 / (sent(&cluster, "round")[&leader] / 4);
+    let each = writes_a_round_of_waiting_clients(&mut cluster, leader)?;
     assert!(each >= 36, "{each} of 40 writes a round");
     Ok(())
 }
