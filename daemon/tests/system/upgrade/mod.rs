@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use protocol::Mode;
+use protocol::{Level, Mode};
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -19,6 +19,7 @@ const OLD_COMMIT: &str = "f9421d03a15e3138d3f2b8e8fc9e8f28f03c1448";
 const OLD_RELEASE: &str = "0.1.0";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const LEVEL: &str = "epiraft_feature_level";
+const NEWEST: u16 = Level::NEWEST.0;
 
 static OLD_BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("release-{}", &OLD_COMMIT[..7]));
@@ -111,13 +112,13 @@ impl Rollout {
     /// Waits for the newest level, and checks that the members share one history, of which nothing is lost.
     async fn complete(self) -> Cluster {
         for member in self.cluster.all() {
-            self.cluster.until_counted(member, LEVEL, 3.0).await;
+            self.cluster.until_counted(member, LEVEL, NEWEST.into()).await;
         }
         self.workload.progress(&self.cluster, "at the new level").await;
-        succeeds(&mut self.cluster.ask(0, &["level", "--require", "3"])).await;
+        succeeds(&mut self.cluster.ask(0, &["level", "--require", &NEWEST.to_string()])).await;
         let status = self.status(0).await;
         let history = status["history"].as_str().expect("there is a history id");
-        assert!(status["feature_level"] == 3 && history.len() == 16, "{status}");
+        assert!(status["feature_level"] == NEWEST && history.len() == 16, "{status}");
         for member in self.cluster.all() {
             self.cluster.until_counted(member, &format!(r#"epiraft_history_info{{history="{history}"}}"#), 1.0).await;
             assert_eq!(self.cluster.read(member, "first").await.as_deref(), Some("from the old release"));
@@ -139,7 +140,7 @@ async fn a_loaded_cluster_is_upgraded_with_a_step_back_half_way() {
     let status = rollout.status(0).await;
     assert!(status["feature_level"] == 1 && status["history"].is_null(), "{status}");
     assert_eq!([0, 1, 2].map(|row| &status["members"][row]["release"]), [RELEASE, OLD_RELEASE, RELEASE]);
-    assert_eq!(rollout.cluster.metric(0, "epiraft_supported_feature_level"), Some(3.0));
+    assert_eq!(rollout.cluster.metric(0, "epiraft_supported_feature_level"), Some(NEWEST.into()));
     assert_eq!(rollout.cluster.metric(0, &format!(r#"epiraft_build_info{{release="{RELEASE}"}}"#)), Some(1.0));
 
     rollout.switch(1, Binary::New).await;
