@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Effect, FolderId, Founding, Halt, Level, Machines, MemberId, Membership, Own, Past, Time, election};
+use protocol::{Effect, FolderId, Founding, Halt, Machines, MemberId, Membership, Own, Past, Time, election};
 use rand::RngExt;
 use store::{Opened, Snapshots};
 
@@ -101,7 +101,8 @@ impl Cluster {
             let offered = [member.id, self.twin()].map(|machine| self.host_ref(machine)).iter().any(|host| {
                 let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
                 let is_member = host.file.as_ref().is_some_and(|file| file.name == member.name);
-                is_member && (offers || host.offered_until.is_some_and(|until| self.now() - until < OFFER_SPAN))
+                let mut ended = host.offered_until.range(newest.level()..);
+                is_member && (offers || ended.any(|(_, &until)| self.now() - until < OFFER_SPAN))
             });
             require!(offered, "the level rises to {} without member {}", newest.level(), member.id);
         }
@@ -112,7 +113,7 @@ impl Cluster {
     pub(crate) fn exit(&mut self, member: MemberId) {
         let (now, host) = (self.now(), self.host(member));
         let Some(process) = host.process.take() else { return };
-        host.offered_until = (process.own.offered == Level::NEWEST).then_some(now).or(host.offered_until);
+        host.offered_until.insert(process.own.offered, now);
         host.unfinished = process.writing;
     }
 

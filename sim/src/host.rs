@@ -7,8 +7,8 @@ use std::time::Duration;
 use apply::Backlog;
 use protocol::Settings;
 use protocol::{
-    Claims, Effect, Effects, FolderId, Halt, Index, Machine, Machines, Member, MemberId, Membership, Own, SnapshotHead,
-    SnapshotTask, Time, Write,
+    Claims, Effect, Effects, FolderId, Halt, Index, Level, Machine, Machines, Member, MemberId, Membership, Own,
+    SnapshotHead, SnapshotTask, Time, Write,
 };
 use store::Log;
 
@@ -64,8 +64,8 @@ pub struct Host {
     pub blacked_out: bool,
     /// Why its last run stopped, if that was of itself.
     pub halt: Option<Halt>,
-    /// When it was last known to be running a binary that offers the newest feature level.
-    pub offered_until: Option<Time>,
+    /// For each feature level, when the last run that offered it ended.
+    pub offered_until: BTreeMap<Level, Time>,
     pub disk: MemoryDisk,
     /// Counts starts, so that the timers of an earlier run are ignored.
     pub run: u32,

@@ -44,6 +44,7 @@ fn runs_that_reach_rare_states() {
         ("the gap before an early round is filled from another history", 26791, 2, Mode::Tree),
         ("a member with no committed membership meets an heir and its namesake", 61763, 4, Mode::Tree),
         ("an heir meets a peer that is still linked to its namesake", 68475, 1, Mode::Tree),
+        ("a founder that offered an old level dies before the founding entry", 86412, 3, Mode::Raft),
     ] {
         chaos::run(Plan { seed, members, mode, bug: None }).unwrap_or_else(|violation| panic!("{state}: {violation}"));
     }
