@@ -174,7 +174,7 @@ async fn conclude(
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
     let greeting = Greeting { run: hello.run, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
-    let informed = own.claims.founded && own.membership_version >= hello.membership_version;
+    let informed = own.claims.can_stop_twin(&hello.claims, place) && own.membership_version >= hello.membership_version;
     if !twins::settle(shared, slot, &link, informed).await {
         return Ok(());
     }

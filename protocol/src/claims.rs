@@ -47,8 +47,8 @@ pub struct Ruling {
 
 impl Ruling {
     /// `copies` says that the two have one folder. At two addresses that an operator has given, the member may then have
-    /// been moved either way, so the link stays as it is. A member that is not `informed` has no committed membership,
-    /// or an older one than the newcomer, and may go by an old address.
+    /// been moved either way, so the link stays as it is. A member that is not `informed` fails
+    /// [`Claims::can_stop_twin`], or has an older membership than the newcomer, and may go by an old address.
     pub fn between(incumbent: Place, newcomer: Place, copies: bool, informed: bool) -> Self {
         let is_clear = incumbent != newcomer && (!copies || incumbent.min(newcomer) == Place::Elsewhere);
         Self {
@@ -94,6 +94,13 @@ impl Claims {
 
     fn vouches_for(&self, other: &Self) -> bool {
         self.receiver_folder.is_some() && self.receiver_folder == other.folder
+    }
+
+    /// Whether this member knows enough to stop one of two processes, unless the newcomer's membership is the newer.
+    /// A newcomer that knows of no cluster yet cannot say that it is `elsewhere`, and may be an heir. The handshake shows
+    /// it the membership, so its next one tells.
+    pub fn can_stop_twin(&self, newcomer: &Self, place: Place) -> bool {
+        self.founded && (newcomer.founded || place == Place::Recorded)
     }
 
     /// Whether the two are of different histories. They then exchange nothing, not even their memberships.

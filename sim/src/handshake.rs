@@ -65,8 +65,13 @@ impl Cluster {
         }
         // Each side decides for itself, but a ruling takes longer than a refusal.
         let sides = [
-            (dialler, listener, objection, own.founded && order.is_ge()),
-            (listener, dialler, their_objection, theirs.founded && order.is_le()),
+            (dialler, listener, objection, own.can_stop_twin(&theirs, self.place(dialler, listener)) && order.is_ge()),
+            (
+                listener,
+                dialler,
+                their_objection,
+                theirs.can_stop_twin(&own, self.place(listener, dialler)) && order.is_le(),
+            ),
         ];
         let is_refused = |&(judge, newcomer, objection, _): &(_, _, Option<Objection>, _)| {
             let rival = self.rival(judge, newcomer).map(|rival| self.place(judge, rival));

@@ -1,7 +1,7 @@
 //! Disks that are put back or copied, names that are used again, and clusters that are founded twice.
 
 use epiraft_sim::{Cluster, Setup};
-use protocol::{Change, Halt, MemberId, Mode, Role, Update};
+use protocol::{Change, Halt, Level, MemberId, Mode, Role, Update};
 
 use crate::membership::{change, join, with_spares};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
@@ -246,6 +246,25 @@ fn a_removed_member_with_an_emptied_folder_cannot_take_the_place_of_an_heir_that
         cluster.run_for(seconds(20))?;
         assert_eq!(cluster.membership().member(heir).map(|member| member.folder), Some(None));
         Ok(())
+    });
+}
+
+#[test]
+fn a_peer_that_missed_a_removal_does_not_stop_the_new_heir_as_a_twin() {
+    // At later levels the heir is refused anyway, until it knows the history id.
+    let at_first_level = |setup: &mut Setup| (setup.spares, setup.max_level) = (1, Level::FIRST);
+    in_modes(&Mode::ALL, 5, at_first_level, |mut cluster, leader| {
+        let followers = all_but(&cluster, &[leader]);
+        let (old, behind, heir) = (followers[0], followers[1], MemberId(6));
+        for informed in all_but(&cluster, &[old, behind]) {
+            [old, behind, heir].into_iter().for_each(|other| cluster.network.cut(informed, other));
+        }
+        assert_eq!(change(&mut cluster, leader, Change::Remove(old))?, Ok(()));
+        cluster.add_named(leader, heir, Role::Joining, old)?;
+        cluster.run_for(seconds(5))?;
+        assert!(cluster.is_running(old) && cluster.is_running(heir));
+        cluster.network.heal();
+        cluster.run_until("the heir has its vote", seconds(20), |cluster| cluster.has_vote(heir))
     });
 }
 
