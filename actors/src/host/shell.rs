@@ -1,6 +1,7 @@
 //! The actor around a machine: it hands over each message, carries out the effects, and keeps the timer.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::dev::channel::{self, AddressReceiver};
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
@@ -11,6 +12,10 @@ use super::wiring::Wiring;
 use crate::shared::mailboxes::{Mail, Mailbox, Ping};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
+
+/// A timer whose deadline is put off by less than this is left to ring early, which is cheaper under load than setting
+/// it again and again. One that is put off further, as by each heartbeat, would wake an idle member for nothing.
+const TIMER_LEEWAY: Duration = Duration::from_millis(20);
 
 /// A machine that can run as an actor.
 pub trait Hosted: Machine<Input: Send> + Unpin + 'static {
@@ -64,9 +69,8 @@ impl<M: Hosted> Shell<M> {
             let unreported = M::report(event, &self.wiring.shared, &mut self.warnings);
             debug_assert!(unreported.is_none(), "{unreported:?} comes from another actor than the one that reports it");
         }
-        // A deadline that moves back needs no new timer: the old one rings early, and is set again.
         if let Some(deadline) = self.machine.deadline()
-            && self.alarm.is_none_or(|(set_for, _)| deadline < set_for)
+            && self.alarm.is_none_or(|(set_for, _)| deadline < set_for || deadline >= set_for + TIMER_LEEWAY)
         {
             if let Some((_, timer)) = self.alarm {
                 context.cancel_future(timer);
