@@ -32,7 +32,7 @@ pub struct Overwrite {
     #[arg(long, value_delimiter = ',', default_value = "500000,5000000")]
     after: Vec<usize>,
     /// How many further puts each observation lasts
-    #[arg(long, default_value_t = 180_000)]
+    #[arg(long, default_value_t = 450_000)]
     stretch: usize,
     /// How many restarts are spread over them
     #[arg(long, default_value_t = 15, value_parser = value_parser!(u8).range(1..))]
