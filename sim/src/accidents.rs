@@ -13,6 +13,8 @@ use crate::{Cluster, MemoryDisk};
 /// A sixteenth of a segment, so that a block holds a few batches.
 const BLOCK_BYTES: usize = 256;
 const FORMAT_OFFSET: usize = 8;
+/// Where the batches of a segment of format 2 begin, after its header and its witness.
+const FIRST_BATCH_OFFSET: usize = 64;
 
 impl Cluster {
     /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
@@ -78,16 +80,18 @@ impl Cluster {
         self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
     }
 
-    /// A log whose last segment is from before feature level 2 can lose its end unnoticed.
+    /// A log whose last segment is from before feature level 2 can lose its end unnoticed. A later segment that a crash
+    /// has left without a batch is not yet part of the log.
     fn allow_for_first_format(&mut self, member: MemberId) {
         let disk = &mut self.host(member).disk;
-        let last = disk
-            .list()
-            .expect("the disk works")
-            .into_iter()
-            .filter(|name| name.ends_with(".log") && !name.starts_with("damaged"))
-            .max();
-        if last.is_some_and(|last| disk.read(&last).is_ok_and(|bytes| bytes.get(FORMAT_OFFSET) == Some(&1))) {
+        let mut names = disk.list().expect("the disk works");
+        names.retain(|name| name.ends_with(".log") && !name.starts_with("damaged"));
+        names.sort_unstable();
+        let is_first_format = |bytes: &[u8]| bytes.get(FORMAT_OFFSET) == Some(&1);
+        let mut segments = names.iter().rev().filter_map(|name| disk.read(name).ok());
+        let last = segments
+            .find(|bytes| is_first_format(bytes) || bytes.iter().skip(FIRST_BATCH_OFFSET).any(|&byte| byte != 0));
+        if last.is_some_and(|bytes| is_first_format(&bytes)) {
             self.checker.go_beyond_raft();
         }
     }

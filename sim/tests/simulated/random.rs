@@ -45,6 +45,7 @@ fn runs_that_reach_rare_states() {
         ("a member with no committed membership meets an heir and its namesake", 61763, 4, Mode::Tree),
         ("an heir meets a peer that is still linked to its namesake", 68475, 1, Mode::Tree),
         ("a founder that offered an old level dies before the founding entry", 86412, 3, Mode::Raft),
+        ("a segment of format 1 is cut while the next one is still empty", 90371, 3, Mode::Tree),
     ] {
         chaos::run(Plan { seed, members, mode, bug: None }).unwrap_or_else(|violation| panic!("{state}: {violation}"));
     }
