@@ -52,8 +52,9 @@ impl Cluster {
             self.trace.foreign_peers += 1;
             return false;
         }
-        let objection = own.objection(&theirs, self.place(dialler, listener));
-        let their_objection = theirs.objection(&own, self.place(listener, dialler));
+        let (their_place, own_place) = (self.place(dialler, listener), self.place(listener, dialler));
+        let objection = own.objection(&theirs, their_place);
+        let their_objection = theirs.objection(&own, own_place);
         let order = one.committed.index().cmp(&other.committed.index());
         match order {
             Ordering::Less => self.show_membership(dialler, listener),
@@ -65,13 +66,8 @@ impl Cluster {
         }
         // Each side decides for itself, but a ruling takes longer than a refusal.
         let sides = [
-            (dialler, listener, objection, own.can_stop_twin(&theirs, self.place(dialler, listener)) && order.is_ge()),
-            (
-                listener,
-                dialler,
-                their_objection,
-                theirs.can_stop_twin(&own, self.place(listener, dialler)) && order.is_le(),
-            ),
+            (dialler, listener, objection, own.can_stop_twin(&theirs, their_place) && order.is_ge()),
+            (listener, dialler, their_objection, theirs.can_stop_twin(&own, own_place) && order.is_le()),
         ];
         let is_refused = |&(judge, newcomer, objection, _): &(_, _, Option<Objection>, _)| {
             let rival = self.rival(judge, newcomer).map(|rival| self.place(judge, rival));

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use epiraft_sim::{Cluster, Setup, Violation};
+use epiraft_sim::{Cluster, Violation};
 use protocol::{MemberId, Mode};
 
-use crate::scenarios::{Outcome, in_modes, millis, serving, writes_a_round_of_waiting_clients};
+use crate::scenarios::{in_modes, millis};
 
 const VALUE_BYTES: usize = 50_000;
 
@@ -37,12 +37,4 @@ fn no_entry_comes_back_to_the_leader() {
             Ok(())
         },
     );
-}
-
-#[test]
-fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
-    let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Gossip))?;
-    let each = writes_a_round_of_waiting_clients(&mut cluster, leader)?;
-    assert!(each >= 36, "{each} of 40 writes a round");
-    Ok(())
 }

@@ -74,20 +74,6 @@ pub fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
     counts
 }
 
-/// Runs 40 clients that each wait for their answer. They start in two groups, and each takes 200 µs to come back.
-pub fn writes_a_round_of_waiting_clients(cluster: &mut Cluster, leader: MemberId) -> Result<u64, Violation> {
-    let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
-    cluster.run_for(Duration::from_micros(500))?;
-    let (mut thinking, before) = (20, cluster.committed());
-    cluster.trace.sent.clear();
-    for _ in 0..1000 {
-        let answered = open.extract_if(.., |write| cluster.is_done(*write)).count();
-        open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
-        cluster.run_for(Duration::from_micros(200))?;
-    }
-    Ok(cluster.committed().since(before) as u64 / (sent(cluster, "round")[&leader] / 4))
-}
-
 pub fn in_modes(
     modes: &[Mode],
     members: usize,
@@ -103,6 +89,26 @@ pub fn in_modes(
                 .unwrap_or_else(|violation| panic!("mode {mode}, seed {seed}: {violation}"));
         }
     }
+}
+
+#[test]
+fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
+    for mode in [Mode::Tree, Mode::Gossip] {
+        let (mut cluster, leader) = serving(Setup::new(1, 21, mode))?;
+        // They start in two groups, and each takes 200 µs to come back.
+        let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
+        cluster.run_for(Duration::from_micros(500))?;
+        let (mut thinking, before) = (20, cluster.committed());
+        cluster.trace.sent.clear();
+        for _ in 0..1000 {
+            let answered = open.extract_if(.., |write| cluster.is_done(*write)).count();
+            open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
+            cluster.run_for(Duration::from_micros(200))?;
+        }
+        let each = cluster.committed().since(before) as u64 / (sent(&cluster, "round")[&leader] / 4);
+        assert!(each >= 36, "mode {mode}: {each} of 40 writes a round");
+    }
+    Ok(())
 }
 
 #[test]

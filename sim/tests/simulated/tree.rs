@@ -7,9 +7,7 @@ use epiraft_sim::load::sweep;
 use epiraft_sim::{Cluster, Costs, Setup, Violation};
 use protocol::{MemberId, Mode};
 
-use crate::scenarios::{
-    Outcome, all_but, in_tree, load, millis, seconds, sent, serving, writes_a_round_of_waiting_clients,
-};
+use crate::scenarios::{Outcome, all_but, in_tree, load, millis, seconds, sent, serving};
 
 fn first_child(cluster: &Cluster, of: MemberId) -> MemberId {
     *cluster.trace.parents.iter().find(|(_, parent)| **parent == of).expect("a child").0
@@ -31,14 +29,6 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
         // A round and a report for the parent and for each of four children, and a share of the digests.
         assert!((8.0..10.5).contains(&each), "{each} messages a round at {members} members");
     }
-    Ok(())
-}
-
-#[test]
-fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
-    let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
-    let each = writes_a_round_of_waiting_clients(&mut cluster, leader)?;
-    assert!(each >= 36, "{each} of 40 writes a round");
     Ok(())
 }
 
