@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use kv::Store;
 use protocol::{Position, SnapshotHead};
-use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 const ALIGNMENT: u64 = 512;
 const LENGTH_BYTES: u64 = 8;
@@ -150,7 +150,7 @@ mod tests {
         for (state, bytes) in (0..520).chain([600_000]).map(backup) {
             assert_eq!((bytes.len() % 512, size(&state).unwrap()), (32, bytes.len() as u64));
             let (body, digest) = bytes.split_at(bytes.len() - 32);
-            assert_eq!(ring::digest::digest(&SHA256, body).as_ref(), digest);
+            assert_eq!(aws_lc_rs::digest::digest(&SHA256, body).as_ref(), digest);
             assert_eq!(read("file", io::Cursor::new(bytes)).unwrap().hash(), state.hash());
         }
     }

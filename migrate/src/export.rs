@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 
 use kv::{Grant, Name, Store};
 use prost::Message;
-use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 use crate::bolt::{Layout, Writer};
 use crate::schema::{self, Stamp};

@@ -5,7 +5,7 @@ use std::io::{Read, Seek, SeekFrom};
 
 use kv::{Grant, KeyRange, Revision, Secret, Store, StoreBuilder};
 use prost::Message;
-use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 use crate::bolt::{Bucket, Reader};
 use crate::schema::{self, Stamp};

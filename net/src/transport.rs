@@ -52,7 +52,7 @@ pub(crate) fn bind(options: &Options) -> Result<(Endpoint, Arc<Socket>, Tls), Er
 
 pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> Tls {
     let transport = Arc::new(transport(link_timeout));
-    let suite = "the ring provider has the cipher suite that QUIC starts with";
+    let suite = "the provider has the cipher suite that QUIC starts with";
     let accepting = QuicServerConfig::try_from(credentials.accepting_peers()).expect(suite);
     let mut server = ServerConfig::with_crypto(Arc::new(accepting));
     server.transport_config(transport.clone()).max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 << 10);

@@ -273,8 +273,7 @@ fn connector(tls: &Tls) -> Result<TlsConnector> {
     let [ca, cert, key] = [&tls.ca, &tls.cert, &tls.key].map(|path| path.as_ref().expect("the cluster has TLS"));
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(ca)?)?;
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, and neither have the members")]
-    let provider = rustls::crypto::ring::default_provider();
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
     let mut config = rustls::ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)

@@ -19,12 +19,11 @@ impl Dialler {
         Self::speaking(&rustls::version::TLS13, tls)
     }
 
-    #[allow(deprecated, reason = "ring is the provider that the daemon is built with")]
     pub fn speaking(version: &'static SupportedProtocolVersion, tls: &Tls) -> Self {
         let certificates = |path| CertificateDer::pem_file_iter(path).unwrap().map(Result::unwrap);
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates(tls.ca.as_ref().unwrap()));
-        let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let builder = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
         let builder = builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
         Self(Arc::new(match tls.cert.as_ref().zip(tls.key.as_ref()) {
             Some((cert, key)) => {
