@@ -5,6 +5,7 @@ pub mod auth;
 pub mod bulk;
 mod cluster;
 mod dev;
+pub mod faulty_disk;
 pub mod folders;
 pub mod lease;
 pub mod users;
