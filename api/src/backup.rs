@@ -3,9 +3,9 @@
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use kv::Store;
 use protocol::{Position, SnapshotHead};
-use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 const ALIGNMENT: u64 = 512;
 const LENGTH_BYTES: u64 = 8;

@@ -106,7 +106,7 @@ fn main() -> ExitCode {
     } else {
         eprintln!("{line}")
     }
-    if error.is::<config::Error>() {
+    if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient()) {
         ExitCode::from(BAD_CONFIG)
     } else if error.is::<halt::Halt>() {
         ExitCode::from(HALTED)

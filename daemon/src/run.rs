@@ -1,5 +1,6 @@
 //! `epiraft run`: one member. Consensus has the main thread.
 
+use std::io;
 use std::mem::ManuallyDrop;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -56,8 +57,14 @@ enum Next {
 
 /// Whether a member has been run or restored in this data folder. One that we may not look into counts as used:
 /// a restored folder that root has copied is of that kind.
-pub fn is_used(folder: &Path) -> bool {
-    folder.is_dir() && folder.join("identity").try_exists().unwrap_or(true)
+pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
+    match folder.join("identity").metadata() {
+        Ok(_) => Ok(true),
+        Err(cause) if store::is_transient(&cause) => {
+            Err(cause).with_context(|| format!("cannot look into {}", folder.display()))
+        }
+        Err(cause) => Ok(cause.kind() == io::ErrorKind::PermissionDenied && folder.is_dir()),
+    }
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
@@ -67,7 +74,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
         // Most likely the data of a restored member was not moved.
-        if is_used(&configured) && !is_used(&given) {
+        if is_used(&configured)? && !is_used(&given)? {
             return Err(Halt::DataLeftBehind { configured, given }.into());
         }
     }
@@ -96,8 +103,11 @@ fn start_again() -> anyhow::Result<()> {
 fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     match &error {
         StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
-        // Room may be made without anyone thinking of this service.
-        StartError::Folder { cause: store::Error::Io(cause), .. } if store::is_full(cause) => error.into(),
+        // The fault may end without anyone thinking of this service, so the supervisor must keep starting it.
+        StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
+            "{error}. No file is taken for damaged, so start the member again. If the error stays, mend the disk, or \
+             give the member an empty data folder while a majority of the others serves"
+        ),
         StartError::Removed | StartError::Folder { .. } => Halt::Start(error).into(),
         _ => error.into(),
     }
@@ -141,7 +151,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
 
     let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
     let mark = Mark::of(config);
-    let marked = mark.found();
+    let marked = mark.found()?;
     let past = Past { joining: config.joining, restored: config.restored, served: marked.is_some() };
     let options = actors::Options {
         name: config.name.clone(),

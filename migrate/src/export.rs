@@ -2,9 +2,9 @@
 
 use std::io::{self, BufWriter, Write};
 
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use kv::{Grant, Name, Store};
 use prost::Message;
-use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 use crate::bolt::{Layout, Writer};
 use crate::schema::{self, Stamp};

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::io::{Read, Seek, SeekFrom};
 
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use kv::{Grant, KeyRange, Revision, Secret, Store, StoreBuilder};
 use prost::Message;
-use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
 use crate::bolt::{Bucket, Reader};
 use crate::schema::{self, Stamp};

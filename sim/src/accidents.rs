@@ -5,10 +5,9 @@ use std::sync::Arc;
 use protocol::{Halt, MemberId, Membership, Priority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use store::Disk;
 
 use crate::checker::Checked;
-use crate::{Cluster, MemoryDisk};
+use crate::{Cluster, IoFaults, MemoryDisk};
 
 /// A sixteenth of a segment, so that a block holds a few batches.
 const BLOCK_BYTES: usize = 256;
@@ -44,8 +43,8 @@ impl Cluster {
 
     /// Changes the member's files with this ending behind its back.
     pub fn tamper(&mut self, member: MemberId, ending: &str, change: impl Fn(&mut Vec<u8>)) {
-        let mut disk = self.host(member).disk.clone();
-        for file in disk.list().expect("the disk works").iter().filter(|name| name.ends_with(ending)) {
+        let disk = self.host(member).disk.clone();
+        for file in disk.names().iter().filter(|name| name.ends_with(ending)) {
             disk.tamper(file, &change);
         }
         self.host(member).harmed = true;
@@ -54,8 +53,8 @@ impl Cluster {
     /// Harms one of the member's files with this ending, at a place that it uses. A running member finds out at its
     /// next start. After a loss of power the harm may hit a batch that has no witness, and then pass for a torn tail.
     fn harm(&mut self, member: MemberId, ending: &str, harm: impl FnOnce(&mut Vec<u8>, usize)) {
-        let mut disk = self.host(member).disk.clone();
-        let mut files = disk.list().expect("the disk works");
+        let disk = self.host(member).disk.clone();
+        let mut files = disk.names();
         files.retain(|name| name.ends_with(ending) && !name.starts_with("damaged"));
         let Some(file) = files.choose(&mut self.random) else { return };
         disk.tamper(file, |bytes| {
@@ -84,11 +83,10 @@ impl Cluster {
     /// has left without a batch is not yet part of the log.
     fn allow_for_first_format(&mut self, member: MemberId) {
         let disk = &mut self.host(member).disk;
-        let mut names = disk.list().expect("the disk works");
+        let mut names = disk.names();
         names.retain(|name| name.ends_with(".log") && !name.starts_with("damaged"));
-        names.sort_unstable();
         let is_first_format = |bytes: &[u8]| bytes.get(FORMAT_OFFSET) == Some(&1);
-        let mut segments = names.iter().rev().filter_map(|name| disk.read(name).ok());
+        let mut segments = names.iter().rev().filter_map(|name| disk.content(name).ok());
         let last = segments
             .find(|bytes| is_first_format(bytes) || bytes.iter().skip(FIRST_BATCH_OFFSET).any(|&byte| byte != 0));
         if last.is_some_and(|bytes| is_first_format(&bytes)) {
@@ -115,6 +113,22 @@ impl Cluster {
     pub fn fail_a_sync(&mut self, member: MemberId) {
         let spared = self.random.random_range(0..4);
         self.host(member).disk.fail_sync_after(spared);
+    }
+
+    /// Makes calls on the member's disk fail until it is mended. The disk does not count as harmed, so the member must
+    /// not set its files aside.
+    pub fn set_io_faults(&mut self, member: MemberId, faults: IoFaults) {
+        let seed = self.random.random();
+        self.host(member).disk.set_faults(faults, seed);
+    }
+
+    pub fn mend_disk(&mut self, member: MemberId) {
+        self.host(member).disk.mend();
+    }
+
+    /// How many calls have failed on the present disks because of [`Self::set_io_faults`].
+    pub fn failed_disk_calls(&self) -> u64 {
+        self.hosts().into_iter().map(|member| self.host_ref(member).disk.failed_calls()).sum()
     }
 
     /// Takes an image of the member's disk, to put back later.

@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::checker::Checked;
 use crate::trace::Trace;
-use crate::{Bug, Cluster, Conditions, Setup};
+use crate::{Bug, Cluster, Conditions, IoFaults, Setup};
 
 const STEPS: usize = 300;
 const RECOVERY_TIME: Duration = Duration::from_secs(20);
@@ -33,6 +33,7 @@ pub struct Summary {
     pub messages: u64,
     pub restores: u64,
     pub repaired_disks: u64,
+    pub failed_disk_calls: u64,
     pub members: usize,
     /// The cluster did not have to recover.
     pub wrecked: bool,
@@ -70,6 +71,9 @@ enum Fault {
     Retire,
     FillDisk,
     FailSync,
+    /// Calls fail on the disks of some members or of all, and those members may be restarted meanwhile.
+    FailDiskCalls,
+    MendDisks,
     EmptyDisk,
     FlipBit,
     LoseBlock,
@@ -257,6 +261,9 @@ impl Chaos {
             }
         }
         faults.extend(rarer.into_iter().filter(|_| self.random.random_bool(0.4)).flatten());
+        if self.cluster.setup.seed % 5 == 4 {
+            faults.extend([FailDiskCalls, FailDiskCalls, MendDisks, MendDisks]);
+        }
         let fault_rate = pick(&mut self.random, &[0.03, 0.1, 0.3]);
         for _ in 0..STEPS {
             for _ in 0..self.random.random_range(0..3) {
@@ -345,6 +352,15 @@ impl Chaos {
                 cluster.kill(victim);
             }
             Fault::FailSync => cluster.fail_a_sync(victim),
+            Fault::FailDiskCalls => {
+                let share = pick(&mut self.random, &[0.3, 0.6, 1.0]);
+                members.retain(|&member| member == victim || self.random.random_bool(share));
+                self.fail_disk_calls(&members)?;
+            }
+            Fault::MendDisks => {
+                members.into_iter().for_each(|member| cluster.mend_disk(member));
+                self.inject(Fault::Restart)?;
+            }
             Fault::EmptyDisk => cluster.empty_disk(victim),
             Fault::FlipBit | Fault::LoseBlock | Fault::CutFile => {
                 cluster.kill(victim);
@@ -423,6 +439,18 @@ impl Chaos {
         Ok(())
     }
 
+    fn fail_disk_calls(&mut self, members: &[MemberId]) -> Checked {
+        let [reads, writes, syncs] = [(); 3].map(|()| pick(&mut self.random, &[0.0, 0.0, 0.02, 0.2, 1.0]));
+        for &member in members {
+            self.cluster.set_io_faults(member, IoFaults { reads, writes, syncs });
+            for _ in 0..pick(&mut self.random, &[0, 0, 1, 4]) {
+                self.cluster.kill(member);
+                self.start(member)?;
+            }
+        }
+        Ok(())
+    }
+
     fn fork(&mut self, keeper: MemberId, absent: MemberId) -> Checked {
         self.inject(Fault::Heal)?;
         self.cluster.kill(absent);
@@ -455,7 +483,7 @@ impl Chaos {
             (self.cluster.setup.supported, self.cluster.setup.max_level) = (Level::NEWEST, Level::NEWEST);
             self.cluster.hosts().into_iter().for_each(|member| self.cluster.kill(member));
         }
-        self.cluster.hosts().into_iter().for_each(|member| self.cluster.host(member).disk.mend());
+        self.cluster.hosts().into_iter().for_each(|member| self.cluster.mend_disk(member));
         self.inject(Fault::Heal)?;
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
@@ -477,6 +505,7 @@ impl Chaos {
             messages: cluster.trace.sent.values().sum(),
             restores,
             repaired_disks,
+            failed_disk_calls: cluster.failed_disk_calls(),
             members: cluster.members().len(),
             wrecked,
             raised_level,

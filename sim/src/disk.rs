@@ -1,15 +1,30 @@
-//! A folder in memory that loses what was not synced when its power fails.
+//! A folder in memory that loses what was not synced when its power fails, and whose calls can fail for a while.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
-use rand::{Rng, RngExt};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{Rng, RngExt, SeedableRng};
 use store::Disk;
 
 /// Far smaller than a real sector, so that small batches tear too.
 const SECTOR: usize = 32;
+
+/// `EIO`, `ESTALE`, `EBADMSG` and `EUCLEAN`.
+const ERROR_CODES: [i32; 4] = [5, 116, 74, 117];
+
+/// The share of each kind of call that fails. Such a failure changes no byte that was synced.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct IoFaults {
+    /// Reading a file, and listing the folder.
+    pub reads: f64,
+    /// Writing, creating, renaming and removing a file. A failed write may have written its first sectors.
+    pub writes: f64,
+    /// Syncing a file or the folder.
+    pub syncs: f64,
+}
 
 #[derive(Clone, Default)]
 struct File {
@@ -39,6 +54,9 @@ struct State {
     full: bool,
     /// How many more syncs succeed before one fails.
     sound_syncs: Option<usize>,
+    faults: Option<(IoFaults, Xoshiro256PlusPlus)>,
+    /// How many calls have failed because of `faults`.
+    failed_calls: u64,
 }
 
 /// Clones are handles on the same folder.
@@ -65,9 +83,33 @@ impl MemoryDisk {
         self.0.borrow_mut().sound_syncs = Some(syncs);
     }
 
-    /// Calls off a failure that has not come yet.
+    /// Makes calls fail at random, until the disk is mended.
+    pub fn set_faults(&self, faults: IoFaults, seed: u64) {
+        self.0.borrow_mut().faults = Some((faults, Xoshiro256PlusPlus::seed_from_u64(seed)));
+    }
+
+    pub fn has_faults(&self) -> bool {
+        self.0.borrow().faults.is_some()
+    }
+
+    pub fn failed_calls(&self) -> u64 {
+        self.0.borrow().failed_calls
+    }
+
+    /// Ends the random faults, and calls off a failed sync that has not come yet.
     pub fn mend(&self) {
-        self.0.borrow_mut().sound_syncs = None;
+        let state = &mut *self.0.borrow_mut();
+        (state.sound_syncs, state.faults) = (None, None);
+    }
+
+    /// The names of the files, in order. This is the simulator's own view, which no fault affects.
+    pub fn names(&self) -> Vec<String> {
+        self.0.borrow().names.keys().cloned().collect()
+    }
+
+    /// The content of a file, which no fault affects either.
+    pub fn content(&self, name: &str) -> io::Result<Vec<u8>> {
+        Ok(self.file(name)?.borrow().cached.clone())
     }
 
     /// A copy of the disk, as a virtual machine's snapshot takes it: without the cache.
@@ -118,6 +160,28 @@ impl MemoryDisk {
         self.0.borrow().names.get(name).cloned().ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 
+    /// Fails the share of calls that `share` picks from the present faults.
+    fn fault(&self, share: fn(&IoFaults) -> f64) -> io::Result<()> {
+        let State { faults: Some((faults, random)), failed_calls, .. } = &mut *self.0.borrow_mut() else {
+            return Ok(());
+        };
+        if !random.random_bool(share(faults)) {
+            return Ok(());
+        }
+        *failed_calls += 1;
+        Err(io::Error::from_raw_os_error(ERROR_CODES[random.random_range(0..ERROR_CODES.len())]))
+    }
+
+    /// How many of these sectors a call that met a fault has handled before it failed.
+    fn sectors_done(&self, sectors: usize) -> usize {
+        self.0.borrow_mut().faults.as_mut().map_or(0, |(_, random)| random.random_range(0..=sectors))
+    }
+
+    fn change_names(&self) -> io::Result<()> {
+        self.change()?;
+        self.fault(|faults| faults.writes)
+    }
+
     fn change(&self) -> io::Result<()> {
         if let State { fuse: Some(fuse), failure, .. } = &mut *self.0.borrow_mut() {
             *fuse = fuse.checked_sub(1).ok_or(failure.unwrap_or(io::ErrorKind::Other))?;
@@ -128,25 +192,28 @@ impl MemoryDisk {
 
 impl Disk for MemoryDisk {
     fn list(&mut self) -> io::Result<Vec<String>> {
-        Ok(self.0.borrow().names.keys().cloned().collect())
+        self.fault(|faults| faults.reads)?;
+        Ok(self.names())
     }
 
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>> {
-        Ok(self.file(name)?.borrow().cached.clone())
+        self.fault(|faults| faults.reads)?;
+        self.content(name)
     }
 
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fault(|faults| faults.reads)?;
         io::Read::read(&mut self.file(name)?.borrow().cached.get(offset as usize..).unwrap_or_default(), buffer)
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
-        self.change()?;
+        self.change_names()?;
         self.0.borrow_mut().names.remove(name);
         Ok(())
     }
 
     fn create(&mut self, name: &str) -> io::Result<()> {
-        self.change()?;
+        self.change_names()?;
         self.0.borrow_mut().names.insert(name.to_owned(), Rc::default());
         Ok(())
     }
@@ -156,13 +223,19 @@ impl Disk for MemoryDisk {
         let file = self.file(name)?;
         let file = &mut *file.borrow_mut();
         let room = if self.0.borrow().full { file.cached.len().saturating_sub(offset as usize) } else { usize::MAX };
-        let fitting = &data[..data.len().min(room)];
+        let fault = self.fault(|faults| faults.writes);
+        let done = match fault {
+            Ok(()) => data.len(),
+            Err(_) => (self.sectors_done(data.len() / SECTOR) * SECTOR).saturating_sub(offset as usize % SECTOR),
+        };
+        let fitting = &data[..done.min(room)];
         if !fitting.is_empty() {
             let (start, end) = (offset as usize, offset as usize + fitting.len());
             file.cached.resize(file.cached.len().max(end), 0);
             file.cached[start..end].copy_from_slice(fitting);
             file.dirty.push((start, end));
         }
+        fault?;
         if fitting.len() == data.len() { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }
     }
 
@@ -176,12 +249,22 @@ impl Disk for MemoryDisk {
         if sound_syncs == Some(0) {
             return Err(io::Error::other("the sync failed"));
         }
-        dirty.into_iter().for_each(|(start, end)| file.flush(start, end));
-        Ok(())
+        let fault = self.fault(|faults| faults.syncs);
+        for (start, end) in dirty {
+            // A failed sync may have written a part, and forgets that the rest was never written.
+            let reached = match fault {
+                Ok(()) => end,
+                Err(_) => (start / SECTOR + self.sectors_done((end - start).div_ceil(SECTOR))) * SECTOR,
+            };
+            if reached > start {
+                file.flush(start, reached.min(end));
+            }
+        }
+        fault
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
-        self.change()?;
+        self.change_names()?;
         let names = &mut self.0.borrow_mut().names;
         let file = names.remove(from).ok_or(io::ErrorKind::NotFound)?;
         names.insert(to.to_owned(), file);
@@ -190,6 +273,7 @@ impl Disk for MemoryDisk {
 
     fn sync_folder(&mut self) -> io::Result<()> {
         self.change()?;
+        self.fault(|faults| faults.syncs)?;
         let state = &mut *self.0.borrow_mut();
         state.synced_names = state.names.clone();
         Ok(())

@@ -20,15 +20,16 @@ const SEGMENT_BYTES: usize = 4096;
 const OFFER_SPAN: Duration = Duration::from_secs(12);
 
 impl Cluster {
-    /// `None` if the member refuses its folder.
+    /// `None` if the member refuses its folder, or exits because its disk keeps failing.
     fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
         let (disk, folder, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
         let options = store::Options { cluster: 1, name, segment_bytes: SEGMENT_BYTES, folder: FolderId(folder), salt };
         disk.set_full(false);
-        match store::open(disk, &options, kv::Store::load) {
+        match store::open(disk.clone(), &options, kv::Store::load) {
             Ok(opened) => Ok(Some(opened)),
-            // A sync has failed, and the supervisor starts it again.
-            Err(store::Error::Io(_)) => self.open_folder(member, name),
+            Err(error) if error.is_transient() && disk.has_faults() => Ok(None),
+            // One sync has failed, and the supervisor starts the member again.
+            Err(error) if error.is_transient() => self.open_folder(member, name),
             // Its folder does not show that the others can do without it. An operator who knows that they can empties
             // it.
             Err(store::Error::BeyondRepair(_)) if self.host(member).harmed => {

@@ -28,7 +28,7 @@ mod workload;
 pub use checker::Violation;
 pub use clients::{Answer, Request};
 pub use cluster::Cluster;
-pub use disk::MemoryDisk;
+pub use disk::{IoFaults, MemoryDisk};
 pub use load::Costs;
 pub use network::{Conditions, Network};
 pub use planted::Bug;

@@ -39,12 +39,15 @@ impl Cluster {
             }
             return Ok(());
         }
-        while process.log.tidy().expect("the disk works") {}
+        let tidied = std::iter::repeat_with(|| process.log.tidy()).find(|removed| !matches!(removed, Ok(true)));
         let group = std::mem::take(&mut process.writing);
         self.host(member).marked |= group.iter().any(Write::shows_cluster);
         group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
         Write::completions(&group).for_each(|mail| self.post(member, mail));
-        self.start_sync(member);
+        match tidied {
+            Some(Err(_)) => self.exit(member),
+            _ => self.start_sync(member),
+        }
         Ok(())
     }
 

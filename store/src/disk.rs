@@ -11,6 +11,15 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// Whether the error may end without a person. All do, except those that show a wrong path or wrong permissions.
+pub fn is_transient(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    let is_wrong_path =
+        matches!(error.kind(), NotFound | NotADirectory | IsADirectory | AlreadyExists | InvalidFilename)
+            || error.raw_os_error() == Some(rustix::io::Errno::LOOP.raw_os_error());
+    !is_wrong_path && !matches!(error.kind(), PermissionDenied | InvalidInput)
+}
+
 /// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;

@@ -4,11 +4,9 @@ use std::io;
 
 use protocol::Level;
 
-/// How Linux reports a block that it cannot read, and one that fails the file system's own checks.
-const LOST_BLOCK_CODES: [i32; 3] = [5, 74, 117];
-
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// A call on the disk failed. That says nothing about the bytes in the files.
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("another process is using it; stop that process, or choose another `data_dir`")]
@@ -21,6 +19,7 @@ pub enum Error {
     NewerFormat { file: String, found: u32, supported: u32 },
     #[error("it is at feature level {0}, and this version supports up to {newest}; run a newer epiraft", newest = Level::NEWEST)]
     NewerLevel(Level),
+    /// Bytes were read and failed their check, or a listing that succeeded lacks a file.
     #[error("`{file}` is damaged: {cause}")]
     Damaged { file: String, cause: String },
     /// The checksums hold, so this is no damage, and a copy from a peer would be no better.
@@ -37,14 +36,14 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn check_format(file: &str, found: u32, supported: u32) -> Result<(), Self> {
-        if found > supported { Err(Self::NewerFormat { file: file.to_owned(), found, supported }) } else { Ok(()) }
+    /// Whether a later attempt may succeed although nobody has changed the folder or the configuration.
+    pub fn is_transient(&self) -> bool {
+        // The store opens only files that it has just listed or made, so a missing one is the file system's fault.
+        matches!(self, Self::Io(cause) if crate::is_transient(cause) || cause.kind() == io::ErrorKind::NotFound)
     }
 
-    /// A block that the disk cannot read is as lost as one that it reads wrongly.
-    pub(crate) fn reading(file: &str, error: io::Error) -> Self {
-        let lost = error.raw_os_error().is_some_and(|code| LOST_BLOCK_CODES.contains(&code));
-        if lost { Self::damaged(file, error) } else { Self::Io(error) }
+    pub(crate) fn check_format(file: &str, found: u32, supported: u32) -> Result<(), Self> {
+        if found > supported { Err(Self::NewerFormat { file: file.to_owned(), found, supported }) } else { Ok(()) }
     }
 
     pub(crate) fn unreadable(file: &str, cause: impl ToString) -> Self {
@@ -53,5 +52,13 @@ impl Error {
 
     pub(crate) fn damaged(file: &str, cause: impl ToString) -> Self {
         Self::Damaged { file: file.to_owned(), cause: cause.to_string() }
+    }
+}
+
+/// Turns a file whose bytes are of no use into `None`, and keeps an I/O error, after which the bytes are unknown.
+pub(crate) fn if_usable<T>(read: Result<T, Error>) -> io::Result<Option<T>> {
+    match read {
+        Err(Error::Io(cause)) => Err(cause),
+        other => Ok(other.ok()),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,7 +13,9 @@ use crate::{Disk, Error};
 pub struct Folder {
     path: PathBuf,
     /// The lock is on the folder itself, so taking it changes nothing, and it ends with the process.
-    handle: Arc<File>,
+    lock: Arc<File>,
+    /// Linux reports a failed sync once to each open file. Were this shared, one thread could get another's error.
+    own_handle: Option<File>,
     /// The file in use, kept open, and whether it can be written.
     current: Option<(String, File, bool)>,
 }
@@ -22,17 +24,22 @@ impl Folder {
     /// Opens and locks the folder, making it if need be.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let path = std::path::absolute(path)?;
-        let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
-        for parent in path.ancestors().skip(1).take(missing) {
-            File::open(parent)?.sync_all()?;
+        // An earlier start may have made the folder and then failed to sync it. Such a folder is still empty.
+        if fs::read_dir(&path)?.next().transpose()?.is_none() {
+            sync_ancestors(&path)?;
         }
         let handle = File::open(&path)?;
         handle.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::Locked,
             TryLockError::Error(error) => error.into(),
         })?;
-        Ok(Self { path, handle: Arc::new(handle), current: None })
+        Ok(Self { path, lock: Arc::new(handle), own_handle: None, current: None })
+    }
+
+    fn own_handle(&mut self) -> io::Result<&File> {
+        let handle = self.own_handle.take().map_or_else(|| File::open(&self.path), Ok)?;
+        Ok(self.own_handle.insert(handle))
     }
 
     fn file(&mut self, name: &str, write: bool) -> io::Result<&File> {
@@ -44,9 +51,30 @@ impl Folder {
     }
 }
 
+/// Makes the path to a new folder durable, as far as it lies on the folder's own file system.
+fn sync_ancestors(path: &Path) -> io::Result<()> {
+    let device = path.metadata()?.dev();
+    for ancestor in path.ancestors().skip(1) {
+        if ancestor.metadata()?.dev() != device {
+            break;
+        }
+        match File::open(ancestor) {
+            // This process did not make a folder that it may not read.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => break,
+            opened => opened?.sync_all()?,
+        }
+    }
+    Ok(())
+}
+
+/// Adds the action and the file to an error, and keeps its kind.
+fn failed<'a>(action: &'a str, name: &'a str) -> impl FnOnce(io::Error) -> io::Error + 'a {
+    move |error| io::Error::new(error.kind(), format!("cannot {action} `{name}`: {error}"))
+}
+
 impl Clone for Folder {
     fn clone(&self) -> Self {
-        Self { path: self.path.clone(), handle: self.handle.clone(), current: None }
+        Self { path: self.path.clone(), lock: self.lock.clone(), own_handle: None, current: None }
     }
 }
 
@@ -56,17 +84,18 @@ impl Disk for Folder {
     }
 
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>> {
-        fs::read(self.path.join(name))
+        fs::read(self.path.join(name)).map_err(failed("read", name))
     }
 
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file(name, false)?.read_at(buffer, offset)
+        self.file(name, false).and_then(|file| file.read_at(buffer, offset)).map_err(failed("read", name))
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
         self.current.take_if(|(open, ..)| open == name);
         fs::remove_file(self.path.join(name))
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+            .map_err(failed("remove", name))
     }
 
     fn close(&mut self) {
@@ -87,25 +116,28 @@ impl Disk for Folder {
             .create(true)
             .truncate(true)
             .mode(0o600)
-            .open(self.path.join(name))?;
+            .open(self.path.join(name))
+            .map_err(failed("create", name))?;
         self.current = Some((name.to_owned(), file, true));
         Ok(())
     }
 
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.file(name, true)?.write_all_at(data, offset)
+        self.file(name, true).and_then(|file| file.write_all_at(data, offset)).map_err(failed("write", name))
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name, true)?.sync_data()
+        self.file(name, true).and_then(File::sync_data).map_err(failed("sync", name))
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         self.current = None;
-        fs::rename(self.path.join(from), self.path.join(to))
+        // Only a handle that is open before the change is sure to hear that the change was not written.
+        self.own_handle().map_err(failed("open", "."))?;
+        fs::rename(self.path.join(from), self.path.join(to)).map_err(failed("rename", from))
     }
 
     fn sync_folder(&mut self) -> io::Result<()> {
-        self.handle.sync_all()
+        self.own_handle().and_then(File::sync_all).map_err(failed("sync", "."))
     }
 }

@@ -13,7 +13,7 @@ mod segment;
 pub mod snapshot;
 mod snapshots;
 
-pub use disk::{Disk, is_full};
+pub use disk::{Disk, is_full, is_transient};
 pub use error::Error;
 pub use folder::Folder;
 pub use log::{Log, SEGMENT_BYTES};

@@ -90,7 +90,7 @@ impl<D: Disk> Log<D> {
         let (mut repairs, mut commit) = (Repairs::default(), Index(0));
         for &number in run {
             let file = segment::name(number);
-            let bytes = disk.read(&file).map_err(|error| Error::reading(&file, error))?;
+            let bytes = disk.read(&file)?;
             let content = segment::read(&file, &bytes)?;
             if content.header.number != number {
                 return Err(Error::damaged(&file, "it holds another segment"));

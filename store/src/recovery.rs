@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
 
+use crate::error::if_usable;
 use crate::identity::{IDENTITY, Identity, MEMBERSHIP, SET_ASIDE};
 use crate::segment::{self, Header};
 use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
@@ -37,7 +38,8 @@ fn holds_data(name: &str) -> bool {
     segment::number(name).is_some() || snapshots::index(name).is_some()
 }
 
-/// A folder of another member, or of a newer format, is refused before anything in it is changed.
+/// A folder of another member, or of a newer format, is refused before anything in it is changed. After an I/O error
+/// the call may be repeated: such an error never makes the folder count as damaged.
 pub fn open<D: Disk + Clone, S>(
     mut disk: D,
     options: &Options,
@@ -48,10 +50,10 @@ pub fn open<D: Disk + Clone, S>(
             Err(damage @ Error::Damaged { .. }) => damage,
             other => return other,
         };
-    if !salvage::others_can_replace(&mut disk, options.name) {
+    if !salvage::others_can_replace(&mut disk, options.name)? {
         return Err(Error::BeyondRepair(Box::new(damage)));
     }
-    if MEMBERSHIP.read::<Arc<Membership>>(&mut disk).is_err() {
+    if if_usable(MEMBERSHIP.read::<Arc<Membership>>(&mut disk))?.is_none() {
         disk.remove(MEMBERSHIP.file)?;
     }
     let identity = begin(&mut disk, options, true)?;

@@ -2,10 +2,12 @@
 //!
 //! The peer list of a config file has no say: the cluster may have shrunk since it was written.
 
+use std::io;
 use std::sync::Arc;
 
 use protocol::Membership;
 
+use crate::error::if_usable;
 use crate::identity::MEMBERSHIP;
 use crate::replay::{Record, records};
 use crate::{Disk, Snapshots, segment};
@@ -21,16 +23,16 @@ fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
 }
 
 /// The others must be able to do without this member under the saved membership, and under every later membership: any
-/// of them may be the one in force.
-pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> bool {
-    let saved: Option<Arc<Membership>> = MEMBERSHIP.read(disk).unwrap_or_default();
-    let mut found = Snapshots(disk.clone()).memberships();
-    for file in disk.list().unwrap_or_default().iter().filter(|file| segment::number(file).is_some()) {
-        found.extend(in_segment(&disk.read(file).unwrap_or_default()));
+/// of them may be the one in force. An I/O error leaves the question open, as the unread file may hold the newest.
+pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> io::Result<bool> {
+    let saved: Option<Arc<Membership>> = if_usable(MEMBERSHIP.read(disk))?.flatten();
+    let mut found = Snapshots(disk.clone()).memberships()?;
+    for file in disk.list()?.iter().filter(|file| segment::number(file).is_some()) {
+        found.extend(in_segment(&disk.read(file)?));
     }
     let Some(since) = saved.as_ref().or(found.iter().max_by_key(|members| members.index())).map(|it| it.index()) else {
-        return false;
+        return Ok(false);
     };
     let mut possible = saved.iter().chain(&found).filter(|members| members.index() >= since);
-    possible.all(|members| members.named(name).is_some_and(|own| members.can_spare(own.id)))
+    Ok(possible.all(|members| members.named(name).is_some_and(|own| members.can_spare(own.id))))
 }

@@ -24,7 +24,7 @@ impl Sealed {
         if !disk.list()?.iter().any(|name| name == self.file) {
             return Ok(None);
         }
-        let content = disk.read(self.file).map_err(|error| Error::reading(self.file, error))?;
+        let content = disk.read(self.file)?;
         let (format, body) = content
             .split_last_chunk::<4>()
             .filter(|(content, checksum)| crc32fast::hash(content).to_le_bytes() == **checksum)

@@ -140,7 +140,7 @@ fn failed(file: &str, error: io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::UnexpectedEof => Error::damaged(file, "it is cut short"),
         io::ErrorKind::InvalidData => Error::damaged(file, error),
-        _ => Error::reading(file, error),
+        _ => Error::Io(error),
     }
 }
 

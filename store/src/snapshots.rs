@@ -8,6 +8,7 @@ use protocol::{
     Anchor, Effect, Index, Membership, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay, replication,
 };
 
+use crate::error::if_usable;
 use crate::{Disk, Error, snapshot};
 
 /// Files that are not yet snapshots.
@@ -160,11 +161,14 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Those in the heads that can be read.
-    pub(crate) fn memberships(&mut self) -> Vec<Arc<Membership>> {
-        let files = self.0.list().unwrap_or_default().into_iter().filter(|file| index(file).is_some());
-        let head = |file: String| snapshot::read_head(&file, Cursor { disk: &mut self.0, file: &file, offset: 0 }).ok();
-        files.filter_map(head).filter_map(|head| head.membership).collect()
+    /// The memberships in those snapshot heads that pass their checks.
+    pub(crate) fn memberships(&mut self) -> io::Result<Vec<Arc<Membership>>> {
+        let mut found = Vec::new();
+        for file in self.0.list()?.iter().filter(|file| index(file).is_some()) {
+            let head = if_usable(snapshot::read_head(file, Cursor { disk: &mut self.0, file, offset: 0 }))?;
+            found.extend(head.and_then(|head| head.membership));
+        }
+        Ok(found)
     }
 
     pub(crate) fn load_newest<S>(
@@ -195,7 +199,9 @@ impl<D: Disk> Snapshots<D> {
         self.0.sync(draft)?;
         self.0.rename(draft, &name(kept))?;
         self.0.sync_folder()?;
-        self.0.remove_where(|name| index(name).is_some_and(|index| index < kept))?;
+        // The new snapshot is durable and the previous one may be gone, so a failure here must not be reported as a
+        // failure to keep it. The next snapshot removes whatever is left.
+        let _ = self.0.remove_where(|name| index(name).is_some_and(|index| index < kept));
         Ok(snapshot)
     }
 

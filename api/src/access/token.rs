@@ -7,10 +7,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use kv::{Auth, Author, Denial, Name, TokenKey};
-use aws_lc_rs::hmac;
 use subtle::ConstantTimeEq;
 
 const FORMAT: u8 = 1;

@@ -140,7 +140,12 @@ impl Config {
         known: &[ListFile],
     ) -> Result<Vec<ListFile>, Error> {
         let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
-        let beside = beside.as_deref().filter(|path| path.symlink_metadata().is_ok() && Some(*path) != crl);
+        // A list that a fault of the disk hides must not count as absent, or revoked certificates would work again.
+        let beside = match beside.as_deref().map(|path| (path, path.symlink_metadata())) {
+            Some((path, Ok(_))) if Some(path) != crl => Some(path),
+            Some((path, Err(cause))) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
+            _ => None,
+        };
         let key = format!("{table}.crl");
         let read = |path: &Path| {
             let lists = RevocationList::all_in(&self.read(&key, path)?, signers)
@@ -193,6 +198,7 @@ impl Config {
         let complaint = match read {
             Ok(size) if size as u64 <= MAX_FILE_BYTES => return Ok(bytes),
             Ok(_) => format!("cannot read {shown}: it is over 64 MiB"),
+            Err(cause) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
                 format!("cannot read {shown}: {cause}; give the file to the user that runs epiraft")
             }

@@ -86,11 +86,22 @@ pub struct Error {
     path: PathBuf,
     line: Option<usize>,
     complaint: String,
+    is_transient: bool,
 }
 
 impl Error {
     fn new(path: &Path, line: Option<usize>, complaint: impl ToString) -> Self {
-        Self { path: path.to_owned(), line, complaint: complaint.to_string() }
+        Self { path: path.to_owned(), line, complaint: complaint.to_string(), is_transient: false }
+    }
+
+    /// A file could not be read because of a fault of the disk, which says nothing about the configuration.
+    fn transient(path: &Path, cause: &std::io::Error) -> Self {
+        Self { is_transient: true, ..Self::new(path, None, format!("cannot read it just now: {cause}")) }
+    }
+
+    /// Whether the same files may work at a later attempt.
+    pub fn is_transient(&self) -> bool {
+        self.is_transient
     }
 }
 
@@ -98,7 +109,12 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();
         std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)).map_err(
-            |cause| Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one")),
+            |cause| match store::is_transient(&cause) {
+                true => Error::transient(path, &cause),
+                false => {
+                    Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one"))
+                }
+            },
         )?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::new(path, None, "a file of over 1 MiB is not a config file"));

@@ -301,6 +301,11 @@ impl Cluster {
         statuses
     }
 
+    /// Kills a member, unless it has ended by itself or was not started.
+    pub fn discard(&mut self, member: usize) {
+        self.members[member] = None;
+    }
+
     pub async fn kill(&mut self, members: &[usize]) {
         self.stop(members, Signal::KILL).await;
     }

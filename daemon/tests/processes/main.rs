@@ -11,6 +11,7 @@ mod connections;
 mod crashes;
 mod damage;
 mod dev;
+mod disk_faults;
 mod draining;
 mod etcd_series;
 mod every_call;

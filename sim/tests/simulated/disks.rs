@@ -1,6 +1,6 @@
-//! Disks that lose power, forget, stall and fill up.
+//! Disks that lose power, forget, fail for a while, stall and fill up.
 
-use epiraft_sim::{Answer, Cluster};
+use epiraft_sim::{Answer, Cluster, IoFaults};
 use protocol::{MemberId, Mode};
 
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, load, millis, seconds};
@@ -144,6 +144,38 @@ fn full_disks_acknowledge_nothing_and_recover_once_there_is_room() {
         cluster.members().into_iter().for_each(|member| cluster.set_disk_full(member, false));
         cluster.expect_service(&cluster.members(), seconds(5))
     });
+}
+
+#[test]
+fn members_serve_again_with_their_votes_after_calls_have_failed_on_most_or_all_disks() {
+    let none = IoFaults::default();
+    let kinds = [0.1, 1.0].into_iter().flat_map(|share| {
+        [IoFaults { reads: share, ..none }, IoFaults { writes: share, ..none }, IoFaults { syncs: share, ..none }]
+    });
+    for (faults, affected) in kinds.flat_map(|faults| [(faults, 2), (faults, 3)]) {
+        in_modes(&[Mode::Raft, Mode::Tree], 3, small_log, |mut cluster, leader| {
+            load(&mut cluster, leader, millis(10), millis(300))?;
+            let members = cluster.members();
+            members[..affected].iter().for_each(|&member| cluster.set_io_faults(member, faults));
+            for _ in 0..4 {
+                members.iter().for_each(|&member| _ = cluster.write_bytes(member, 500));
+                cluster.run_for(seconds(2))?;
+                members.iter().for_each(|&member| cluster.kill(member));
+                members.iter().try_for_each(|&member| cluster.start(member))?;
+            }
+            assert!(cluster.failed_disk_calls() > 0);
+            for &member in &members {
+                cluster.mend_disk(member);
+                cluster.start(member)?;
+                assert!(cluster.has_vote(member));
+            }
+            cluster.expect_service(&members, seconds(8))?;
+            // The checker then requires that all that was acknowledged is on the disks, and not only in their caches.
+            members.iter().for_each(|&member| cluster.cut_power(member));
+            members.iter().try_for_each(|&member| cluster.start(member))?;
+            cluster.expect_service(&members, seconds(8))
+        });
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use epiraft_sim::{MemoryDisk, Setup};
+use epiraft_sim::{IoFaults, MemoryDisk, Setup};
 use protocol::{
     Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, Session,
     SnapshotHead, Term, Ticket, Write,
@@ -377,6 +377,40 @@ fn files_are_set_aside_only_if_the_membership_in_them_can_spare_the_member() {
         let before = files(&disk, "");
         assert_eq!(open_as(&disk, 1, "n001").is_ok(), replaceable, "{saved:?} and {logged:?}");
         assert_eq!(files(&disk, "") != before, replaceable);
+    }
+}
+
+#[test]
+fn failed_calls_never_make_an_intact_folder_count_as_damaged() {
+    let members = membership(3);
+    for seed in 0..300 {
+        let (disk, mut log) = filled(30);
+        log.write(&[Write::Membership(members.clone()), Write::Trim(save(&disk, 15, 1).unwrap())]).unwrap();
+        let before = open_as(&disk, 1, "n001").unwrap();
+        disk.set_faults(IoFaults { reads: 0.05, writes: 0.2, syncs: 0.2 }, seed);
+        let after = loop {
+            match open_as(&disk, 1, "n001") {
+                Ok(opened) => break opened,
+                Err(error) => assert!(error.is_transient(), "seed {seed}: {error}"),
+            }
+        };
+        assert_eq!((after.folder, after.recovered), (before.folder, before.recovered), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_failed_read_does_not_change_whether_a_damaged_folder_is_given_up() {
+    let (one, three) = (membership(1), membership(3));
+    for (logged, seed) in [&one, &three].into_iter().flat_map(|logged| (0..100).map(move |seed| (logged, seed))) {
+        let (disk, mut log) = filled(2);
+        log.write(&[write(3, 1, Body::Members(None, Ok(logged.clone()))), Write::Membership(three.clone())]).unwrap();
+        disk.tamper(FIRST_SEGMENT, |file| file[80] ^= 1);
+        disk.set_faults(IoFaults { reads: 0.1, ..IoFaults::default() }, seed);
+        let mut attempts = std::iter::repeat_with(|| open_as(&disk, 1, "n001"));
+        match attempts.find(|attempt| !attempt.as_ref().is_err_and(Error::is_transient)).unwrap() {
+            Ok(opened) => assert_eq!((logged, opened.recovered.membership), (&three, Some(three.clone()))),
+            Err(error) => assert!(logged == &one && matches!(error, Error::BeyondRepair(_)), "seed {seed}: {error}"),
+        }
     }
 }
 

@@ -71,6 +71,7 @@ fn the_random_faults_reach_snapshots_repairs_and_changes_of_membership() {
     let runs: Vec<_> =
         (0..60).map(|seed| chaos::run(Plan { seed, members: 4, mode: Mode::Tree, bug: None }).unwrap()).collect();
     assert!(runs.iter().any(|run| run.restores > 0) && runs.iter().any(|run| run.repaired_disks > 0));
+    assert!(runs.iter().any(|run| run.failed_disk_calls > 0 && !run.wrecked));
     assert!(runs.iter().any(|run| run.members > 4) && runs.iter().any(|run| run.members < 4));
 }
 
