@@ -11,6 +11,7 @@ use clap::value_parser;
 use net::{Authority, Issued};
 use protocol::{Mode, Priority, Profile};
 
+use crate::cert::issued;
 use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
 use crate::process::say;
 
@@ -172,6 +173,7 @@ impl Plan {
         let cluster = rand::random_range(1..=u64::MAX);
         let authority = Authority::generate(cluster)?;
         let (ca, client) = (authority.own(), authority.issue_client("client")?);
+        let mut record = issued::COMPLETE.to_owned() + &client.certificate;
         let mut files = vec![
             (PathBuf::from("ca.pem"), ca.certificate.clone()),
             ("ca-key.pem".into(), ca.key),
@@ -180,12 +182,15 @@ impl Plan {
         ];
         for (name, listen) in &self.members {
             let own = Path::new(name);
-            ensure!(files.iter().all(|(path, _)| path != own), "`{name}` cannot name a member: init writes that file");
+            let is_free = name != issued::FILE && files.iter().all(|(path, _)| path != own);
+            ensure!(is_free, "`{name}` cannot name a member: init writes that file");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
+            record += &issued.certificate;
             let restored = if fill.is_some() { "restored = true  # it never founds an empty cluster\n" } else { "" };
             let config = format!("{restored}{}", self.config_text(cluster, name, listen, placement));
             files.extend(member_files(name, config, ca.certificate.clone(), issued));
         }
+        files.push((issued::FILE.into(), record));
 
         let mut outermost = files.iter().filter_map(|(path, _)| path.iter().next()).map(|name| folder.join(name));
         if let Some(taken) = outermost.find(|path| path.symlink_metadata().is_ok()) {

@@ -1,25 +1,33 @@
-//! SIGHUP: takes up new certificates and revocation lists, and names the changed settings that must wait for a restart.
+//! Takes up new certificates and revocation lists while a member runs: by itself when their files change, and on SIGHUP.
+//! Only SIGHUP reads the config file again, and it names the changed settings that must wait for a restart.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use actors::Node;
 use metrics::Metrics;
 use net::{ClientCertificates, Port};
+use tokio::signal::unix::Signal;
 use tokio::sync::watch;
+use tokio::task::spawn_blocking;
 use toml::{Table, Value};
 
-use crate::config::{Certificates, Config, certificates_word};
+use crate::config::{Certificates, Config, Fingerprint, certificates_word};
 use crate::systemd;
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// Files are installed one after another, and some are missing or short meanwhile. So a change is taken up only once
+/// this many polls in a row have found the same, which is 4 to 6 seconds after the last write.
+const STABLE_POLLS: usize = 3;
 
 pub struct Reloader {
-    path: PathBuf,
-    name: String,
+    /// As last read, at the start or on SIGHUP.
+    config: Arc<Config>,
+    /// Of the files that are in use.
+    in_use: Fingerprint,
     started_with: Table,
     client_address: SocketAddr,
     /// Each is there if its port has TLS, which is settled at the start.
@@ -37,8 +45,8 @@ impl Reloader {
     ) -> Self {
         let sender = |port: &Port| watch::Sender::new(port.clone());
         let reloader = Self {
-            path: config.path.clone(),
-            name: config.name.clone(),
+            config: Arc::new(config.clone()),
+            in_use: certificates.fingerprint,
             started_with: config.as_written(),
             client_address,
             client_port: config.clients_use_tls(client_address.ip()).then(|| sender(&certificates.client_port)),
@@ -74,7 +82,52 @@ impl Reloader {
         tracing::warn!("anyone who can reach {address} can read and write, because {cause}");
     }
 
-    pub async fn reload(&self, node: &Node) {
+    /// Runs for as long as the member does.
+    pub async fn run(mut self, mut hangups: Signal, node: &Node) {
+        let (mut seen, mut polls, mut last_complaint) = (self.in_use, 0, None);
+        loop {
+            tokio::select! {
+                Some(()) = hangups.recv() => self.reload(node).await,
+                () = tokio::time::sleep(POLL_INTERVAL) => {
+                    let config = self.config.clone();
+                    let Ok(found) = spawn_blocking(move || config.fingerprint()).await else { continue };
+                    (seen, polls) = (found, if found == seen { STABLE_POLLS.min(polls + 1) } else { 1 });
+                    if found == self.in_use || polls < STABLE_POLLS {
+                        continue;
+                    }
+                    // A failure is tried again at each poll, since it may pass: a disk's fault, or a clock that is behind.
+                    let outcome = self.take_up_changed_files(found, node).await;
+                    let is_news = std::mem::replace(&mut last_complaint, outcome.is_err().then_some(found)) != Some(found);
+                    if let (Err(error), true) = (outcome, is_news) {
+                        tracing::warn!("the certificate files have changed, but the old ones stay in use: {error:#}");
+                    }
+                }
+            }
+        }
+    }
+
+    async fn take_up_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
+        let config = self.config.clone();
+        let (certificates, after) = spawn_blocking(move || (config.certificates(), config.fingerprint())).await?;
+        // If the files changed again while they were read, later polls will find that.
+        if after == stable {
+            self.install(&certificates?, node);
+            tracing::info!("took up the changed certificate files");
+        }
+        Ok(())
+    }
+
+    fn install(&mut self, certificates: &Certificates, node: &Node) {
+        node.set_credentials(&certificates.peers);
+        let ports = [(&self.client_port, &certificates.client_port), (&self.metrics_port, &certificates.metrics_port)];
+        for (sender, port) in ports {
+            sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
+        }
+        publish(certificates, &self.metrics);
+        self.in_use = certificates.fingerprint;
+    }
+
+    async fn reload(&mut self, node: &Node) {
         systemd::reloading();
         match self.try_reload(node).await {
             Ok(()) => systemd::ready("running"),
@@ -85,19 +138,14 @@ impl Reloader {
         }
     }
 
-    async fn try_reload(&self, node: &Node) -> anyhow::Result<()> {
-        let path = self.path.clone();
+    async fn try_reload(&mut self, node: &Node) -> anyhow::Result<()> {
+        let (path, name) = (self.config.path.clone(), &self.config.name);
         // A slow disk must not hold up consensus, which shares this thread.
         let read = move || Config::load(&path).and_then(|config| Ok((config.certificates()?, config)));
-        let (certificates, config) = tokio::task::spawn_blocking(read).await??;
-        anyhow::ensure!(config.name == self.name, "the file is `{}`'s, and this is `{}`", config.name, self.name);
+        let (certificates, config) = spawn_blocking(read).await??;
+        anyhow::ensure!(config.name == *name, "the file is `{}`'s, and this is `{name}`", config.name);
 
-        node.set_credentials(&certificates.peers);
-        let ports = [(&self.client_port, &certificates.client_port), (&self.metrics_port, &certificates.metrics_port)];
-        for (sender, port) in ports {
-            sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
-        }
-        publish(&certificates, &self.metrics);
+        self.install(&certificates, node);
         self.warn_if_open(&config, node);
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
@@ -115,6 +163,7 @@ impl Reloader {
         if !changed.is_empty() {
             tracing::warn!("these changed settings need a restart: {}", Vec::from_iter(changed).join(", "));
         }
+        self.config = Arc::new(config);
         tracing::info!("reloaded the certificates");
         Ok(())
     }

@@ -115,7 +115,7 @@ fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
 
 async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     let mut signals = StopSignals::catch()?;
-    let mut hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
+    let hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
     let mut asked_to_stop = std::pin::pin!(async {
         tokio::select! {
             () = signals.received() => tracing::info!("stopping on a signal"),
@@ -198,14 +198,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
 
     systemd::ready("running");
 
-    let reloads = async {
-        while hangups.recv().await.is_some() {
-            reloader.reload(&node).await;
-        }
-    };
     let ending = tokio::select! {
         () = asked_to_stop => None,
-        () = reloads => None,
+        () = reloader.run(hangups, &node) => None,
         reason = node.ended() => Some(reason),
     };
     // A member that starts itself again must not say this: systemd would wait for it to exit, and then kill it.

@@ -38,10 +38,9 @@ impl Gate for Tls {
         let port = self.ports.borrow().clone();
         let stream = TlsAcceptor::from(Arc::from(port.clone())).accept(stream).await?;
         let admission = port.admission(stream.get_ref().1);
-        if admission.certificate().is_some_and(|certificate| self.node.is_former_member(certificate)) {
-            return Err(io::Error::other("the certificate is a removed member's"));
-        }
-        Ok((stream, async move { _ = admission.withdrawn(self.ports).await }))
+        let Self { ports, node } = self;
+        let until_removed = |certificate: Vec<u8>| async move { node.until_former_member(&certificate).await };
+        Ok((stream, async move { _ = admission.withdrawn(ports, until_removed).await }))
     }
 }
 

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use std::time::SystemTime;
 use std::{fmt, fs, io};
 
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::NoServerSessionStorage;
 use rustls::version::TLS13;
 use rustls::{CertificateError, ClientConfig, ServerConfig};
 
 use crate::identity::encoded;
+use crate::pem_file::PemFile;
 use crate::provider::provider;
 use crate::refusal::Refusal;
-use crate::{Certificate, ClientCertificates, Identity, MemberNames, Port, Verifier};
+use crate::{
+    Certificate, ClientCertificates, Identity, IssuerFault, MemberNames, PemError, Port, RevocationError, Verifier,
+};
 
 const PEER_PROTOCOL: &[u8] = b"epiraft";
 
@@ -41,6 +43,10 @@ pub enum CredentialsError {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("the {0} is missing from its file or is not valid PEM")]
     NotPem(&'static str),
+    #[error(transparent)]
+    Pem(#[from] PemError),
+    #[error(transparent)]
+    Lists(#[from] RevocationError),
     #[error("a certificate cannot be read: {0}")]
     Malformed(String),
     #[error("the CA certificate cannot be used: {0}")]
@@ -49,6 +55,8 @@ pub enum CredentialsError {
     Key(rustls::Error),
     #[error("the CA does not vouch for the certificate: {0}")]
     Untrusted(rustls::Error),
+    #[error("the CA does not vouch for the certificate: {0}")]
+    Issuer(IssuerFault),
     #[error("the certificate, or that of a CA above it, has been revoked")]
     Revoked,
     #[error("TLS cannot be set up: {0}")]
@@ -61,6 +69,7 @@ impl CredentialsError {
         use rustls::CertificateError::{NotValidYet, NotValidYetContext};
 
         matches!(self, Self::Untrusted(rustls::Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. })))
+            || matches!(self, Self::Issuer(IssuerFault::NotValidYet))
     }
 }
 
@@ -73,20 +82,24 @@ impl Credentials {
     }
 
     pub fn from_pem(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
-        let verifier = Verifier::new(&Certificate::authorities_in(ca)?, Vec::new())?;
-        Self::new(&Identity::from_pem(certificate, key)?, verifier, MemberNames::default())
+        Self::new(&Identity::from_pem(certificate, key)?, Verifier::from_pem(ca)?, MemberNames::default())
     }
 
     pub fn new(identity: &Identity, verifier: Verifier, member_names: MemberNames) -> Result<Self, CredentialsError> {
         let chain = encoded(identity.chain());
+        let client_port = Port::new(identity, &verifier, ClientCertificates::Required, Port::HTTP)?;
+        let verifier = verifier.for_peers();
         // Peers would refuse us anyway; failing here names the cause on the machine that has it.
         verifier.verify(&chain, UnixTime::now()).map_err(|error| match error {
             rustls::Error::InvalidCertificate(CertificateError::Revoked) => CredentialsError::Revoked,
+            rustls::Error::InvalidCertificate(error) => match IssuerFault::of(&error) {
+                Some(fault) => CredentialsError::Issuer(fault),
+                None => CredentialsError::Untrusted(error.into()),
+            },
             error => CredentialsError::Untrusted(error),
         })?;
         let expiries = [("member", identity.chain()), ("ca", verifier.authorities())]
             .map(|(label, certificates)| (label, Certificate::first_expiry(certificates)));
-        let client_port = Port::new(identity, &verifier, ClientCertificates::Required, Port::HTTP)?;
 
         let (provider, verifier) = (Arc::new(provider()), Arc::new(verifier));
         let peer_server = ServerConfig::builder_with_provider(provider.clone())
@@ -152,13 +165,7 @@ impl Credentials {
     }
 }
 
-/// Drops the byte-order mark that some editors put first.
-pub(crate) fn unmarked(pem: &[u8]) -> &[u8] {
-    pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
-}
-
 /// Returns at least one certificate.
 pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
-    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(unmarked(pem)).collect();
-    parsed.ok().filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
+    Some(PemFile::parse(pem)?.certificates).filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
 }

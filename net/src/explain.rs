@@ -4,6 +4,8 @@ use std::io;
 
 use rustls::{AlertDescription, CertificateError, Error, PeerIncompatible};
 
+use crate::IssuerFault;
+
 /// Explains the error with which a server's handshake ended.
 /// The text holds nothing that the client chose, so there are few distinct texts, and they are safe to log.
 pub fn explain_handshake(error: &io::Error) -> String {
@@ -53,6 +55,9 @@ fn explain_tls(error: &Error) -> &'static str {
 fn explain_certificate(error: &CertificateError) -> &'static str {
     use CertificateError::*;
 
+    if let Some(fault) = IssuerFault::of(error) {
+        return fault.explanation();
+    }
     let detail = if let Other(other) = error { other.0.downcast_ref::<webpki::Error>() } else { None };
     match (error, detail) {
         (UnknownIssuer, _) => {
@@ -61,17 +66,19 @@ fn explain_certificate(error: &CertificateError) -> &'static str {
         }
         (Revoked, _) => "the client's certificate has been revoked; issue it a new one",
         (Expired | ExpiredContext { .. }, _) => {
-            "the client's certificate has expired; issue a new one, or check this machine's clock"
+            "the client's certificate has expired, or that of an intermediate CA has; issue a new one, or check this machine's clock"
         }
         (NotValidYet | NotValidYetContext { .. }, _) => {
             "the client's certificate is not valid yet; check the clocks of this machine and of the one that issued it"
         }
         (InvalidPurpose | InvalidPurposeContext { .. }, _) => {
-            "the client's certificate is not meant for clients; issue it with `extendedKeyUsage=clientAuth`"
+            "the client's certificate is not meant for clients; it and its CAs need `extendedKeyUsage=clientAuth`"
         }
-        (UnsupportedSignatureAlgorithmContext { .. } | UnsupportedSignatureAlgorithmForPublicKeyContext { .. }, _) => {
+        (UnsupportedSignatureAlgorithmContext { .. } | UnsupportedSignatureAlgorithmForPublicKeyContext { .. }, _)
+        | (_, Some(webpki::Error::UnsupportedSignatureAlgorithmContext(_)))
+        | (_, Some(webpki::Error::UnsupportedSignatureAlgorithmForPublicKeyContext(_))) => {
             "the client's certificate uses an unsupported curve or hash; use P-256, P-384, P-521, Ed25519 or RSA, and \
-             have the CA sign with SHA-256 or SHA-384"
+             have the CA sign with SHA-256, SHA-384 or SHA-512"
         }
         (BadSignature, _) => {
             "the client's signature or its certificate's is wrong; check that its key belongs to the certificate, \
@@ -84,6 +91,9 @@ fn explain_certificate(error: &CertificateError) -> &'static str {
         (_, Some(webpki::Error::CaUsedAsEndEntity)) => {
             "the client's certificate is marked CA:TRUE, so it could issue others; issue it again, giving \
              `openssl req -x509` the option `-addext basicConstraints=CA:FALSE`"
+        }
+        (_, Some(webpki::Error::NameConstraintViolation)) => {
+            "the client's certificate has a name that the name constraints of its CA forbid; issue it without that name"
         }
         _ => "the client's certificate is malformed or has an unsupported extension; issue one with `epiraft cert`",
     }

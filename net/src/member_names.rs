@@ -19,11 +19,6 @@ pub fn member_uri(name: &str) -> String {
     })
 }
 
-/// Whether a certificate carries a member's URI, but that of none of `members`.
-pub fn is_former_member<'a>(certificate: &[u8], members: impl Iterator<Item = &'a str>) -> bool {
-    MemberNames::default().is_former_member(certificate, members)
-}
-
 /// The member that each DNS name or IP address stands for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MemberNames(BTreeMap<String, String>);
@@ -62,7 +57,7 @@ impl MemberNames {
         // A client or a web server on a member's machine may well hold a certificate for the same host.
         if !self.0.is_empty()
             && let Ok(read) = Certificate::parse(certificate)
-            && read.serves_and_dials
+            && read.serves_and_dials()
         {
             named.extend(self.by_hosts(&read).into_iter().map(member_uri));
         }
@@ -71,6 +66,10 @@ impl MemberNames {
 
     /// Checks whom a certificate names. That a trusted authority signed it is checked by TLS.
     pub(crate) fn check(&self, certificate: &CertificateDer<'_>, member: &str) -> Result<(), Refusal> {
+        // TLS has checked only the usage for the end at which the peer stands, and a member stands at both.
+        if !Certificate::parse(certificate).map_err(|_| Refusal::CERTIFICATE)?.serves_and_dials() {
+            return Err(Refusal::NOT_A_MEMBER);
+        }
         match &self.named(certificate)?[..] {
             [] => Err(Refusal::NOT_A_MEMBER),
             [only] if *only == member_uri(member) => Ok(()),

@@ -2,15 +2,14 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::version::{TLS12, TLS13};
-use rustls::{CertificateError, Error, ServerConfig, ServerConnection};
+use rustls::{CertificateError, Error, HandshakeKind, ServerConfig, ServerConnection};
 use tokio::sync::watch;
 
 use crate::provider::provider;
-use crate::{Certificate, CredentialsError, Identity, Verifier, certificate};
+use crate::{CredentialsError, Identity, Verifier, certificate};
 
 /// Whether those who connect must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +56,8 @@ impl Port {
     /// A session that was resumed has the chain of its first handshake.
     pub fn admission(&self, session: &ServerConnection) -> Admission {
         let chain = session.peer_certificates().unwrap_or_default().to_vec();
-        Admission { chain, time: UnixTime::now(), verifier: self.verifier.clone() }
+        let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);
+        Admission { chain, is_resumed, time: UnixTime::now(), verifier: self.verifier.clone() }
     }
 }
 
@@ -79,32 +79,40 @@ impl From<Port> for Arc<ServerConfig> {
 pub struct Admission {
     /// Empty if the client showed no certificate.
     chain: Vec<CertificateDer<'static>>,
+    is_resumed: bool,
     time: UnixTime,
     /// The last that found the chain good.
     verifier: Arc<Verifier>,
 }
 
 impl Admission {
-    /// The client's verified certificate, as DER.
-    pub fn certificate(&self) -> Option<&[u8]> {
-        self.chain.first().map(|certificate| &certificate[..])
-    }
-
     /// That of the client's certificate, if it has exactly one, and that is not empty.
     pub fn common_name(&self) -> Option<String> {
         certificate::only_common_name(self.chain.first()?)
     }
 
-    /// Resolves, with the reason, once the port's latest settings no longer admit this client. Poll it before the
-    /// connection: they may have changed during the handshake.
-    pub async fn withdrawn(mut self, mut ports: watch::Receiver<Port>) -> &'static str {
+    /// Resolves, with the reason, once this client is no longer admitted: by the port's latest settings, or because
+    /// `until_removed` resolves for its certificate, as DER. Poll it before the connection, since either may hold already.
+    pub async fn withdrawn<F: Future<Output = ()>>(
+        self,
+        ports: watch::Receiver<Port>,
+        until_removed: impl FnOnce(Vec<u8>) -> F,
+    ) -> &'static str {
+        let Some(certificate) = self.chain.first().map(|own| own.to_vec()) else {
+            return self.until_untrusted(ports).await;
+        };
+        tokio::select! {
+            biased;
+            reason = self.until_untrusted(ports) => reason,
+            () = until_removed(certificate) => "the certificate is a removed member's, or names several members",
+        }
+    }
+
+    async fn until_untrusted(mut self, mut ports: watch::Receiver<Port>) -> &'static str {
         // TLS checks no certificate when it resumes a session, and each resumption earns the ticket for another.
-        if self
-            .certificate()
-            .and_then(|der| Certificate::parse(der).ok())
-            .is_some_and(|own| own.expires < SystemTime::now())
-        {
-            return "its certificate has expired";
+        // The chain was good under these same settings, so only a date can be wrong with it.
+        if self.is_resumed && !self.chain.is_empty() && self.verifier.verify(&self.chain, self.time).is_err() {
+            return "its certificate has expired, or that of a CA above it has";
         }
         loop {
             let port = ports.borrow_and_update().clone();

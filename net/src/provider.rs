@@ -5,11 +5,14 @@ use std::sync::LazyLock;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 
-/// Key exchange leaves out P-384. A rustls server picks it whenever it is offered, in whatever order, and it costs so
+/// The first key exchange is a hybrid with ML-KEM, so that traffic which is recorded today stays secret from a quantum
+/// computer. A dialler sends its X25519 half as a share of its own too, so an older release needs no second round trip.
+///
+/// P-384 is left out. A rustls server picks it over X25519 whenever it is offered, in whatever order, and it costs so
 /// much that the handshakes of 51 members on two cores time out before they finish.
 pub(crate) fn provider() -> CryptoProvider {
     CryptoProvider {
-        kx_groups: vec![kx_group::X25519, kx_group::SECP256R1],
+        kx_groups: vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1],
         cipher_suites: vec![
             cipher_suite::TLS13_AES_128_GCM_SHA256,
             cipher_suite::TLS13_AES_256_GCM_SHA384,

@@ -31,8 +31,8 @@ macro_rules! refusals {
 refusals! {
     CERTIFICATE = "certificate", "the certificate is missing, expired or not from this cluster's CA";
     REVOKED = "revoked", "the certificate has been revoked";
-    NOT_A_MEMBER = "not_a_member", "the certificate is not a member's: it needs a member's URI, or else a name from \
-        [tls.members] and both serverAuth and clientAuth";
+    NOT_A_MEMBER = "not_a_member", "the certificate is not a member's: it needs a member's URI or a name from \
+        [tls.members], and both serverAuth and clientAuth";
     WRONG_NAME = "wrong_name", "the certificate is another member's, or names several";
     UNKNOWN_MEMBER = "unknown_member", "the name is not among this member's peers";
     MEMBER_ID = "member_id", "the two sides number the members differently, so one has yet to learn the membership";

@@ -6,17 +6,16 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
+use rustls::pki_types::CertificateDer;
 use x509_cert::crl::TbsCertList;
 use x509_cert::der::asn1::Any;
 use x509_cert::der::oid::db::rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT;
 use x509_cert::der::{self, Tag};
 
-use crate::Certificate;
-use crate::certificate::{serial_number, to_pem};
-use crate::credentials::unmarked;
+use crate::certificate::serial_number;
+use crate::pem_file::{PemFile, to_pem};
 use crate::signed::Signed;
+use crate::{Certificate, PemError};
 
 /// When each certificate was revoked, by its serial number.
 pub type Revoked = BTreeMap<Vec<u8>, SystemTime>;
@@ -35,6 +34,10 @@ pub struct RevocationList {
 pub enum RevocationError {
     #[error("it holds no revocation list, as PEM (`BEGIN X509 CRL`) or DER, or it is cut short")]
     Missing,
+    #[error(transparent)]
+    Pem(#[from] PemError),
+    #[error("it holds the certificate of `{0}`, which is not from a trusted CA; move that to `ca`, or take it out")]
+    StrayCertificate(String),
     #[error("a revocation list in it cannot be read: {0}")]
     Malformed(#[from] der::Error),
     #[error(
@@ -47,15 +50,27 @@ pub enum RevocationError {
 }
 
 impl RevocationList {
-    /// Reads one list as DER, or any number as PEM. One of `signers` must have signed each.
+    /// Reads one list as DER, or any number as PEM. One of `signers` must have signed each, or else a CA beneath them
+    /// whose certificate is in the file too.
     pub fn all_in(file: &[u8], signers: &[Certificate]) -> Result<Vec<Self>, RevocationError> {
-        lists_in(file)?.iter().map(|der| Self::parse(der, signers)).collect()
+        let PemFile { certificates, lists } = read(file)?;
+        let enclosed = certificates.iter().map(|der| Certificate::parse(der)).collect::<Result<Vec<_>, _>>()?;
+        let signers = Certificate::with_descendants(signers.to_vec(), &enclosed);
+        if let Some(stray) = enclosed.iter().find(|certificate| !signers.contains(certificate)) {
+            return Err(RevocationError::StrayCertificate(stray.subject.to_string()));
+        }
+        lists.iter().map(|der| Self::parse(der, &signers)).collect()
+    }
+
+    /// The lists in a PEM file of certificates, where OpenSSL's users often keep them. There may be none.
+    pub fn among_certificates(file: &[u8], signers: &[Certificate]) -> Result<Vec<Self>, RevocationError> {
+        PemFile::parse(file)?.lists.iter().map(|der| Self::parse(der, signers)).collect()
     }
 
     /// What the lists in a file revoke, whoever signed them.
     pub fn revoked_in(file: &[u8]) -> Result<Revoked, RevocationError> {
         let mut all = Revoked::new();
-        for der in lists_in(file)? {
+        for der in read(file)?.lists {
             all.extend(revoked_by(&fields(&Signed::parse(&der)?)?));
         }
         Ok(all)
@@ -63,7 +78,7 @@ impl RevocationList {
 
     /// The lists in a file that `signer` has signed.
     pub fn those_of(file: &[u8], signer: &Certificate) -> Result<Vec<Self>, RevocationError> {
-        let parsed = lists_in(file)?.into_iter().map(|der| Self::parse(&der, std::slice::from_ref(signer)));
+        let parsed = read(file)?.lists.into_iter().map(|der| Self::parse(&der, std::slice::from_ref(signer)));
         parsed.filter(|list| !matches!(list, Err(RevocationError::Untrusted(_)))).collect()
     }
 
@@ -95,12 +110,12 @@ impl RevocationList {
     }
 }
 
-fn lists_in(file: &[u8]) -> Result<Vec<CertificateRevocationListDer<'_>>, RevocationError> {
+/// Reads a file that has at least one list.
+fn read(file: &[u8]) -> Result<PemFile, RevocationError> {
     if Signed::parse(file).is_ok() {
-        return Ok(vec![file.into()]);
+        return Ok(PemFile { certificates: Vec::new(), lists: vec![file.to_vec().into()] });
     }
-    let parsed: Result<Vec<_>, _> = CertificateRevocationListDer::pem_slice_iter(unmarked(file)).collect();
-    parsed.ok().filter(|all| !all.is_empty()).ok_or(RevocationError::Missing)
+    Some(PemFile::parse(file)?).filter(|read| !read.lists.is_empty()).ok_or(RevocationError::Missing)
 }
 
 fn fields(list: &Signed<'_>) -> der::Result<TbsCertList> {

@@ -1,31 +1,29 @@
-//! Checks the certificate of a client or a peer. rustls checks the chain; this file chooses what it is given, and
-//! adds the revocation lists.
+//! Checks the certificate of a client, a peer or a server in a handshake: its chain, and the revocation lists.
 
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use crate::provider::provider;
+use crate::chain::{Roots, Usage};
+use crate::provider::SIGNATURES;
 use crate::{Certificate, CredentialsError, RevocationList};
 
-/// Whom one port trusts.
+/// Whom one port trusts, or whom a client does.
 #[derive(Clone, Debug)]
 pub struct Verifier {
-    authorities: Arc<[Certificate]>,
+    roots: Arc<Roots>,
+    /// The roots' names, by which a client chooses among its certificates.
+    hints: Arc<[DistinguishedName]>,
     lists: Vec<Arc<RevocationList>>,
     demands_certificate: bool,
-    roots: Arc<RootCertStore>,
-    /// The names of the roots that forbid other CAs beneath them. rustls ignores that limit. Were it not kept here, a
-    /// client whose certificate is marked `CA:TRUE` could issue itself a member's, or root's.
-    leaf_issuers: Vec<Vec<u8>>,
-    provider: Arc<CryptoProvider>,
-    standard: Arc<dyn ClientCertVerifier>,
+    /// Whether the other side is a peer. A peer both dials and accepts, so its CAs must allow both. It is known by its
+    /// member name and not by its host, so that it can move.
+    is_for_peers: bool,
 }
 
 impl Verifier {
@@ -33,39 +31,59 @@ impl Verifier {
         // A chain may end at an intermediate CA that is trusted itself, and then it does not show that one.
         let revoked = authorities.iter().filter(|one| lists.iter().any(|list| list.revokes(&one.der)));
         let revoked = Certificate::with_descendants(revoked.cloned().collect(), authorities);
-        let authorities: Arc<[_]> = authorities.iter().filter(|one| !revoked.contains(one)).cloned().collect();
-
-        let mut roots = RootCertStore::empty();
-        for authority in authorities.iter() {
-            roots.add(authority.der.clone()).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        let trusted = Vec::from_iter(authorities.iter().filter(|one| !revoked.contains(one)).cloned());
+        if trusted.is_empty() {
+            return Err(CredentialsError::Authority("every certificate in its file has been revoked".to_owned()));
         }
-        let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
-        let standard = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
-        let standard = standard.map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
-        let limited = authorities.iter().zip(&roots.roots).filter(|(authority, _)| !authority.may_delegate);
-        let leaf_issuers = limited.map(|(_, root)| root.subject.to_vec()).collect();
-        Ok(Self { authorities, lists, demands_certificate: true, roots, leaf_issuers, provider, standard })
+        let roots = Roots::new(trusted).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
+        // A trusted certificate that is not self-signed admits its holder, who looks for the name of its issuer.
+        let names = roots.certificates.iter().map(|root| if root.is_ca { &root.subject } else { &root.issuer });
+        let hints = names.filter_map(|name| Some(x509_cert::der::Encode::to_der(name).ok()?.into())).collect();
+        Ok(Self { roots: roots.into(), hints, lists, demands_certificate: true, is_for_peers: false })
+    }
+
+    /// For a client, from its file of CAs. Revocation lists in that file count.
+    pub fn from_pem(ca: &[u8]) -> Result<Self, CredentialsError> {
+        let authorities = Certificate::authorities_in(ca)?;
+        let lists = RevocationList::among_certificates(ca, &authorities)?;
+        Self::new(&authorities, lists.into_iter().map(Arc::new).collect())
     }
 
     pub(crate) fn authorities(&self) -> &[Certificate] {
-        &self.authorities
+        &self.roots.certificates
     }
 
     pub(crate) fn demanding(&self, demands_certificate: bool) -> Self {
         Self { demands_certificate, ..self.clone() }
     }
 
-    pub(crate) fn verify(&self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
-        let (certificate, intermediates) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
-        self.verify_client_cert(certificate, intermediates, time).map(drop)
+    pub(crate) fn for_peers(self) -> Self {
+        Self { is_for_peers: true, ..self }
     }
 
-    /// Judges a chain that `earlier` has accepted. It is judged as of the `time` of its handshake, so that a reload
-    /// ends no connection merely because a certificate has expired since.
+    /// Judges a chain as that of the side that dials.
+    pub(crate) fn verify(&self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
+        self.verify_for(Usage::Client, chain.split_first().ok_or(Error::NoCertificatesPresented)?, time)
+    }
+
+    fn verify_for(
+        &self,
+        usage: Usage,
+        chain @ (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
+        time: UnixTime,
+    ) -> Result<(), Error> {
+        let issuer_usages = if self.is_for_peers { Usage::BOTH } else { std::slice::from_ref(&usage) };
+        self.roots.verify(chain, usage, issuer_usages, time)?;
+        self.check_lists(intermediates.iter().chain([holder]))
+    }
+
+    /// Judges a chain that `earlier` has accepted. It may be good now, as under a CA that has been renewed, or as of the
+    /// `time` of its handshake, so that a reload ends no connection merely because a certificate has expired since.
     pub(crate) fn readmit(&self, earlier: &Self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
-        match earlier.authorities.iter().all(|authority| self.authorities.contains(authority)) {
-            true => self.check_lists(chain),
-            false => self.verify(chain, time),
+        self.check_lists(chain)?;
+        match earlier.authorities().iter().all(|authority| self.authorities().contains(authority)) {
+            true => Ok(()),
+            false => self.verify(chain, time).or_else(|_| self.verify(chain, UnixTime::now())),
         }
     }
 
@@ -74,13 +92,6 @@ impl Verifier {
             true => Err(CertificateError::Revoked.into()),
             false => Ok(()),
         }
-    }
-
-    /// A chain is built by comparing these same bytes, so none can lead through an intermediate to such a root.
-    fn usable<'a>(&self, intermediates: &[CertificateDer<'a>]) -> Vec<CertificateDer<'a>> {
-        let is_allowed =
-            |parsed: webpki::EndEntityCert<'_>| self.leaf_issuers.iter().all(|name| name != parsed.issuer());
-        intermediates.iter().filter(|&der| der.try_into().is_ok_and(is_allowed)).cloned().collect()
     }
 }
 
@@ -93,7 +104,7 @@ macro_rules! standard_signature_checks {
             signer: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.standard.verify_tls12_signature(transcript, signer, signature)
+            verify_tls12_signature(transcript, signer, signature, &SIGNATURES)
         }
 
         fn verify_tls13_signature(
@@ -102,11 +113,11 @@ macro_rules! standard_signature_checks {
             signer: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.standard.verify_tls13_signature(transcript, signer, signature)
+            verify_tls13_signature(transcript, signer, signature, &SIGNATURES)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.standard.supported_verify_schemes()
+            SIGNATURES.supported_schemes()
         }
     };
 }
@@ -117,7 +128,7 @@ impl ClientCertVerifier for Verifier {
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.standard.root_hint_subjects()
+        &self.hints
     }
 
     fn verify_client_cert(
@@ -126,28 +137,27 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let verified = self.standard.verify_client_cert(certificate, &self.usable(intermediates), now)?;
-        self.check_lists(intermediates.iter().chain([certificate])).map(|()| verified)
+        self.verify_for(Usage::Client, (certificate, intermediates), now).map(|()| ClientCertVerified::assertion())
     }
 
     standard_signature_checks!();
 }
 
-/// Checks the chain of a peer that we dial, but not its host, so that a member can move.
-/// The handshake checks the member's name before it sends anything.
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        _host: &ServerName<'_>,
+        host: &ServerName<'_>,
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        let algorithms = self.provider.signature_verification_algorithms.all;
-        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, &self.usable(intermediates), now, algorithms)?;
-        self.check_lists(intermediates.iter().chain([certificate])).map(|()| ServerCertVerified::assertion())
+        self.verify_for(Usage::Server, (certificate, intermediates), now)?;
+        // The handshake between peers checks the member's name before it sends anything.
+        if !self.is_for_peers {
+            rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, host)?;
+        }
+        Ok(ServerCertVerified::assertion())
     }
 
     standard_signature_checks!();

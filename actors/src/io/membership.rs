@@ -77,6 +77,7 @@ impl MembershipHooks {
         self.shared.metrics.members.set(committed.members().len() as i64);
         self.shared.metrics.member_lag.reset();
         *self.shared.membership.lock() = committed;
+        self.shared.member_names_changed.send_replace(());
     }
 
     fn publish_level(&self, committed: &Membership) {

@@ -161,11 +161,18 @@ impl Node {
     /// For links made from now on. Those whose peers they no longer admit are ended.
     pub fn set_credentials(&self, credentials: &net::Credentials) {
         self.0.network.set_credentials(credentials);
+        self.0.shared.member_names_changed.send_replace(());
     }
 
-    /// Whether a certificate, in DER, is that of a member that the cluster no longer has.
-    pub fn is_former_member(&self, certificate: &[u8]) -> bool {
-        self.0.network.is_former_member(certificate, self.members().members().iter().map(|member| member.name.as_str()))
+    /// Resolves once a certificate, in DER, is that of a member that the cluster no longer has.
+    pub async fn until_former_member(&self, certificate: &[u8]) {
+        let mut changes = self.0.shared.member_names_changed.subscribe();
+        let is_former = |members: Arc<Membership>| {
+            self.0.network.is_former_member(certificate, members.members().iter().map(|member| member.name.as_str()))
+        };
+        while !is_former(self.members()) {
+            changes.changed().await.expect("this handle keeps the sender alive");
+        }
     }
 
     /// The cluster as this member sees it. It needs no quorum.

@@ -48,6 +48,8 @@ pub struct Shared {
     pub backlog: Mutex<Backlog>,
     pub status: RwLock<Status>,
     pub membership: Mutex<Arc<Membership>>,
+    /// Marked as changed when the membership changes, or the names by which certificates stand for members.
+    pub member_names_changed: watch::Sender<()>,
     pub directory: Mutex<Directory>,
     pub feed: Feed,
     pub health: Health,
@@ -77,6 +79,7 @@ impl Shared {
             store: store.into(),
             status: status.into(),
             membership: membership.into(),
+            member_names_changed: watch::Sender::new(()),
             directory,
             feed,
             health,

@@ -4,13 +4,14 @@ pub(crate) mod codec;
 mod token;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tonic::metadata::MetadataValue;
 pub use tonic::transport::Channel;
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
 pub use tonic::{Code, Status, Streaming};
 
 pub use self::token::{Caller, Token, Transport};
@@ -33,6 +34,8 @@ pub struct Tls {
 pub enum ConnectError {
     #[error("cannot read {}: {cause}", path.display())]
     File { path: PathBuf, cause: std::io::Error },
+    #[error("cannot use {}: {cause}", path.display())]
+    Content { path: PathBuf, cause: net::CredentialsError },
     #[error("cannot use the endpoint `{endpoint}`: {reason}")]
     Unusable { endpoint: String, reason: String },
     #[error("cannot connect to {endpoint}: {reason}")]
@@ -58,17 +61,20 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
 
     let identity = match (&tls.cert, &tls.key) {
         (None, None) => None,
-        (Some(cert), Some(key)) if secure => Some(Identity::from_pem(read(cert)?, read(key)?)),
+        (Some(cert), Some(key)) if secure => {
+            Some(Identity::from_pem(read(cert, net::Identity::tidy_chain)?, read(key, net::Identity::tidy_key)?))
+        }
         _ => return Err(unusable("a client certificate needs its key and the cluster's CA certificate")),
     };
     if let Some(ca) = &tls.ca {
         // An IPv6 host is in brackets in a URL, and bare in a certificate.
         let host = target.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-        let mut config = ClientTlsConfig::new().domain_name(host).ca_certificate(Certificate::from_pem(read(ca)?));
+        let mut config = ClientTlsConfig::new().domain_name(host);
+        let verifier = Arc::new(read(ca, net::Verifier::from_pem)?);
         if let Some(identity) = identity {
             config = config.identity(identity);
         }
-        target = target.tls_config(config).map_err(|error| unusable(&root_cause(&error)))?;
+        target = target.tls_config_with_verifier(config, verifier).map_err(|error| unusable(&root_cause(&error)))?;
     }
 
     // A watch only listens, and would never notice that its member has gone silent.
@@ -106,8 +112,9 @@ pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
     error.to_string()
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, ConnectError> {
-    std::fs::read(path).map_err(|cause| ConnectError::File { path: path.to_owned(), cause })
+fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, net::CredentialsError>) -> Result<T, ConnectError> {
+    let bytes = std::fs::read(path).map_err(|cause| ConnectError::File { path: path.to_owned(), cause })?;
+    parse(&bytes).map_err(|cause| ConnectError::Content { path: path.to_owned(), cause })
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use net::{Admission, Port};
@@ -90,11 +91,20 @@ impl Connection {
             Some((ports, greeter)) => match self.handshake(stream, &ports, greeter).await {
                 Ok((stream, admission)) => tokio::select! {
                     biased;
-                    reason = admission.withdrawn(ports) => Err(Cause::Tls.because(reason)),
+                    reason = admission.withdrawn(ports, |certificate| self.until_removed(certificate)) => Err(Cause::Tls.because(reason)),
                     ended = Box::pin(self.converse(stream)) => ended,
                 },
                 Err(ended) => ended,
             },
+        }
+    }
+
+    /// Resolves once the client's certificate is that of a member which has been removed.
+    async fn until_removed(&self, certificate: Vec<u8>) {
+        self.service.node.until_former_member(&certificate).await;
+        // This may be the connection that asked for the removal, and it is owed the answer.
+        if self.caller.has_changed_members.load(Ordering::Relaxed) {
+            tokio::time::sleep(LINGER).await;
         }
     }
 
@@ -123,9 +133,6 @@ impl Connection {
         };
         let (socket, session) = stream.get_mut();
         let admission = port.admission(session);
-        if admission.certificate().is_some_and(|certificate| self.service.node.is_former_member(certificate)) {
-            return Err(refused("the certificate is a removed member's, or names several members".to_owned()));
-        }
         if let Some(name) = admission.common_name() {
             self.caller.common_name.get_or_init(|| name.into());
         }

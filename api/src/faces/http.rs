@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use bytes::{Buf, Bytes};
@@ -33,6 +34,8 @@ pub(crate) struct Caller {
     pub common_name: OnceLock<Arc<str>>,
     /// Places for its calls that need no user.
     pub open_calls: Semaphore,
+    /// Whether a call that changes the membership has been admitted on it.
+    pub has_changed_members: AtomicBool,
     client: SocketAddr,
     last_token: LastToken,
 }
@@ -46,6 +49,7 @@ impl Caller {
             turns,
             common_name: OnceLock::new(),
             open_calls,
+            has_changed_members: AtomicBool::new(false),
             client,
             last_token: LastToken::default(),
         }

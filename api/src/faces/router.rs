@@ -1,6 +1,7 @@
 //! Admits a request, and passes it to gRPC, JSON or the probes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
 use hyper::{Method, StatusCode};
@@ -59,6 +60,9 @@ async fn call(
     let pass = if rule == Rule::LeaseHolder { pass.ignoring_expiry() } else { pass };
     drop(head);
     service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
+    if rule == Rule::RootByQuorum {
+        caller.has_changed_members.store(true, Ordering::Relaxed);
+    }
     if needs_leader && is_duplex {
         Box::pin(service.check_leader_once_started()).await?;
     }

@@ -20,7 +20,7 @@ const SUCCESSOR: &str = "ca-next-key.pem";
 /// The old authority's key, between the last two steps. Until then its certificates are trusted, and may need revoking.
 const PREDECESSOR: &str = "ca-previous-key.pem";
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Holder {
     Member(String),
     Client(String),
@@ -78,6 +78,11 @@ impl Folder {
         self.certificates(TRUSTED)
     }
 
+    /// The certificate in the holder's file, if there is such a file.
+    pub fn present(&self, holder: &Holder) -> Result<Option<Certificate>> {
+        self.has(&holder.files()[0]).then(|| self.certificate(holder)).transpose()
+    }
+
     pub fn certificate(&self, holder: &Holder) -> Result<Certificate> {
         Ok(self.certificates(&holder.files()[0])?.swap_remove(0))
     }
@@ -103,6 +108,7 @@ impl Folder {
             Holder::Member(name) => authority.issue_member(name, &Vec::from_iter(hosts.iter().map(String::as_str)))?,
             Holder::Client(name) => authority.issue_client(name)?,
         };
+        self.record(holder, &issued.certificate)?;
         let [certificate, key] = holder.files();
         self.replace(&key, &issued.key)?;
         self.replace(&certificate, &issued.certificate)?;
@@ -192,7 +198,7 @@ impl Folder {
             .with_context(|| format!("cannot sign with {}", self.path.join(key).display()))
     }
 
-    fn has(&self, file: &str) -> bool {
+    pub fn has(&self, file: &str) -> bool {
         self.path.join(file).exists()
     }
 
@@ -201,7 +207,7 @@ impl Folder {
             .with_context(|| format!("in {}", self.path.join(file).display()))
     }
 
-    fn read(&self, file: &str) -> Result<String> {
+    pub fn read(&self, file: &str) -> Result<String> {
         let path = self.path.join(file);
         fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
     }
@@ -218,7 +224,7 @@ impl Folder {
 }
 
 /// A crash leaves the old file or the new one. The temporary file is private from the start.
-fn write_whole(path: &Path, text: &str) -> std::io::Result<()> {
+pub fn write_whole(path: &Path, text: &str) -> std::io::Result<()> {
     let parent = path.parent().unwrap_or(Path::new("."));
     fs::create_dir_all(parent)?;
     let mut file = tempfile::NamedTempFile::new_in(parent)?;

@@ -1,6 +1,7 @@
 //! `epiraft cert`: issues, renews and revokes certificates in the folder that `init` wrote, and rotates its authority.
 
 mod folder;
+pub mod issued;
 mod revoke;
 
 use std::path::PathBuf;
@@ -12,7 +13,7 @@ use net::Certificate;
 
 use crate::config::{self, Address};
 use crate::process::say;
-use folder::{Folder, Holder};
+pub use folder::{Folder, Holder};
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -51,13 +52,13 @@ enum Command {
         #[arg(value_name = "NAME", value_parser = config::member_name)]
         names: Vec<String>,
     },
-    /// Put certificates on the revocation list, which members read when they reload
+    /// Put certificates on the revocation list, which members read from beside their CA file
     Revoke {
-        /// A member or client, for its present certificate, or the PEM file of any certificate
+        /// A member or client, for all its certificates so far, or the PEM file of one certificate
         #[arg(value_name = "NAME|FILE", required = true)]
         targets: Vec<String>,
     },
-    /// Replace the authority in three steps; install the files and reload every member after each
+    /// Replace the authority in three steps; install the files on every member after each
     RotateCa { step: Step },
 }
 
@@ -100,7 +101,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
         }
         Command::RotateCa { step: Step::Finish } => folder.distrust_predecessor().map(|()| "")?,
     };
-    say(format_args!("Install the files on their machines, and there run `systemctl reload epiraft`.{then}"));
+    say(format_args!(
+        "Install the files on their machines. A member takes them up within 15 seconds, or at once on `systemctl reload epiraft`.{then}"
+    ));
     Ok(())
 }
 

@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use net::{Certificate, RevocationList, Revoked};
 
 use super::folder::{Folder, Holder};
@@ -45,24 +45,48 @@ impl Folder {
     }
 }
 
+/// The certificates that one argument of `revoke` stands for.
+struct Target {
+    /// Never empty. The first is the latest.
+    certificates: Vec<Certificate>,
+    /// Whether the name may have had other certificates, of which the folder has no record.
+    may_lack_some: bool,
+}
+
 /// Nothing is written unless every one of `targets` can be revoked.
 pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
     let (signers, trusted, mut revoked) = (folder.signers()?, folder.trusted()?, folder.revoked()?);
-    let certificates = targets.iter().map(|target| find(folder, target)).collect::<Result<Vec<_>>>()?;
-    for (target, certificate) in targets.iter().zip(&certificates) {
+    let mut found = targets.iter().map(|target| find(folder, target)).collect::<Result<Vec<_>>>()?;
+    for (target, Target { certificates, .. }) in targets.iter().zip(&mut found) {
         ensure!(
-            !trusted.contains(certificate),
+            !trusted.contains(&certificates[0]),
             "`{target}` is the CA itself; replace it with `epiraft cert rotate-ca`"
         );
+        let is_ours = |certificate: &Certificate| signers.iter().any(|(signer, _)| certificate.is_signed_by(signer));
         ensure!(
-            signers.iter().any(|(signer, _)| certificate.is_signed_by(signer)),
+            is_ours(&certificates[0]),
             "`{target}` is not from a CA whose key is in this folder; have the CA that issued it revoke it"
         );
-        revoked.entry(certificate.serial_number.clone()).or_insert_with(SystemTime::now);
+        // The others are from a CA that has been rotated out, so they admit nobody.
+        certificates.retain(is_ours);
+        for certificate in certificates {
+            revoked.entry(certificate.serial_number.clone()).or_insert_with(SystemTime::now);
+        }
     }
     folder.write_list(&revoked)?;
-    for Certificate { common_name, hosts, .. } in certificates {
-        say(format_args!("Revoked the certificate of `{common_name}`."));
+    for Target { certificates, may_lack_some } in found {
+        let Certificate { common_name, hosts, .. } = &certificates[0];
+        match certificates.len() {
+            1 => say(format_args!("Revoked the certificate of `{common_name}`.")),
+            count => say(format_args!("Revoked {count} certificates of `{common_name}`.")),
+        }
+        if may_lack_some {
+            say(format_args!(
+                "Warning: this folder has no record of the certificates that release 0.5.0 or an older one replaced. \
+                 If `{common_name}` was renewed by one, its earlier certificates still work. Revoke each by its file, \
+                 or replace the CA with `epiraft cert rotate-ca`."
+            ));
+        }
         if !hosts.is_empty() {
             say(format_args!(
                 "If its machine is no longer trusted, also run `epiraft member remove {common_name}`. \
@@ -77,20 +101,28 @@ pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// The present certificate of a holder, or the first in a file.
-fn find(folder: &Folder, target: &str) -> Result<Certificate> {
-    let name = config::member_name(target).unwrap_or_default();
-    let holders = Vec::from_iter(folder.holders()?.into_iter().filter(|holder| holder.name() == name));
-    match &holders[..] {
-        [holder] => folder.certificate(holder),
-        [] => {
-            let path = [Path::new(target).to_owned(), folder.path_of(target)].into_iter().find(|path| path.is_file());
-            let path = path.with_context(|| {
-                format!("no member or client here is named `{target}`, and no file; see `epiraft cert list`")
-            })?;
-            let pem = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-            Ok(Certificate::all_in(&pem).with_context(|| format!("in {}", path.display()))?.swap_remove(0))
+/// All certificates of a member or a client, or the first in a file.
+fn find(folder: &Folder, target: &str) -> Result<Target> {
+    let (kind, name) = target.split_once(':').unwrap_or(("", target));
+    let mut found = Vec::new();
+    if let Ok(name) = config::member_name(name) {
+        for (word, holder) in [("member", Holder::Member(name.clone())), ("client", Holder::Client(name))] {
+            if (kind.is_empty() || kind == word) && holder != Holder::Client("ca".to_owned()) {
+                let (certificates, is_complete) = folder.issued_to(&holder)?;
+                found
+                    .extend((!certificates.is_empty()).then_some(Target { certificates, may_lack_some: !is_complete }));
+            }
         }
-        _ => bail!("`{name}` is both a member and a client; name the file, {name}/member.pem or {name}.pem"),
     }
+    ensure!(found.len() < 2, "`{name}` is both a member and a client; write `member:{name}` or `client:{name}`");
+    if let Some(holder) = found.pop() {
+        return Ok(holder);
+    }
+    let path = [Path::new(target).to_owned(), folder.path_of(target)].into_iter().find(|path| path.is_file());
+    let path = path.with_context(|| {
+        format!("no member or client here is named `{target}`, and no file; see `epiraft cert list`")
+    })?;
+    let pem = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let first = Certificate::all_in(&pem).with_context(|| format!("in {}", path.display()))?.swap_remove(0);
+    Ok(Target { certificates: vec![first], may_lack_some: false })
 }

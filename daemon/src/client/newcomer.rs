@@ -14,6 +14,7 @@ use protocol::Priority;
 use super::endpoints::{Access, Endpoints};
 use super::inherited::Inherited;
 use super::member::{list, peer_address};
+use crate::cert::{Folder, Holder};
 use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
 use crate::init;
 use crate::process::say;
@@ -140,6 +141,11 @@ impl Add {
             "the CA in {} is not that of cluster {cluster:016x}",
             self.ca_dir().display()
         );
+        let record = |folder: Folder| folder.record(&Holder::Member(name.to_owned()), &issued.certificate);
+        // The CA's folder may be read-only, and that must not keep a member out.
+        if let Err(error) = Folder::open(self.ca_dir().to_owned(), None).and_then(record) {
+            eprintln!("Warning: {error:#}. Keep a copy of the new certificate: it can be revoked only by its file.");
+        }
         let list = self.ca_dir().join(REVOCATIONS_FILE).exists().then(|| read(REVOCATIONS_FILE)).transpose()?;
         let shared = inherited.files.into_iter().chain(list.map(|list| (REVOCATIONS_FILE.into(), list.into_bytes())));
         let own = init::member_files(name, config, ca, issued).map(|(path, text)| (path, text.into_bytes()));

@@ -54,11 +54,11 @@ impl Password {
         password.with_context(|| format!("cannot read a password from {}", path.display()))
     }
 
-    /// The end of the line is no part of it.
+    /// Neither the end of the line nor the byte-order mark that some editors put first is part of the password.
     fn read(source: impl Read) -> Result<Self> {
         let text = io::read_to_string(source.take(MOST_BYTES + 1))?;
         ensure!(text.len() as u64 <= MOST_BYTES, "it is too long for a password");
-        let mut lines = text.lines();
+        let mut lines = text.trim_start_matches('\u{feff}').lines();
         let first = lines.next().unwrap_or_default();
         ensure!(lines.all(str::is_empty), "it has more than one line");
         Self::new(first.to_owned())
@@ -92,7 +92,7 @@ mod tests {
     #[test]
     fn a_password_is_one_line_with_its_spaces_and_is_never_shown() {
         let read = |text: &str| Password::read(text.as_bytes());
-        for text in [" open sesame ", " open sesame \n", " open sesame \r\n\n"] {
+        for text in [" open sesame ", " open sesame \n", " open sesame \r\n\n", "\u{feff} open sesame \r\n"] {
             assert_eq!(read(text).unwrap().reveal(), " open sesame ");
         }
         for (text, complaint) in [("", "empty"), ("\n", "empty"), ("a\nb", "one line"), (&"x".repeat(5000), "long")] {

@@ -1,5 +1,6 @@
 //! Reads the files that the `[tls]` tables name, and blames a bad one on its key.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,15 +24,25 @@ pub struct Certificates {
     /// By the label that each has in the metric.
     pub expiries: Vec<(&'static str, SystemTime)>,
     pub lists: Vec<ListFile>,
+    /// Of the files as they were just before they were read.
+    pub fingerprint: Fingerprint,
 }
 
-/// A file of revocation lists.
+/// A hash of what all the files for TLS hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fingerprint(u64);
+
+/// A file that holds revocation lists.
 pub struct ListFile {
     pub path: PathBuf,
     lists: Vec<Arc<RevocationList>>,
 }
 
 impl ListFile {
+    fn new(path: &Path, lists: Vec<RevocationList>) -> Self {
+        Self { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() }
+    }
+
     pub fn count(&self) -> usize {
         let serial_numbers = self.lists.iter().flat_map(|list| list.revoked.keys());
         serial_numbers.collect::<std::collections::BTreeSet<_>>().len()
@@ -71,8 +82,21 @@ impl Config {
         Ok(self.certificates()?.peers)
     }
 
+    /// Goes by content and follows links, so it sees a folder that is swapped and ignores a file that is only touched.
+    pub fn fingerprint(&self) -> Fingerprint {
+        let (tls, mut hasher) = (&self.tls, DefaultHasher::new());
+        let ports = || tls.client.iter().chain(&tls.metrics);
+        let named = ports().flat_map(|port| [&port.ca, &port.cert, &port.key, &port.crl]).chain([&tls.crl]).flatten();
+        let beside = ports().flat_map(|port| &port.ca).chain([&tls.ca]).map(|ca| ca.with_file_name(REVOCATIONS_FILE));
+        for path in named.chain([&tls.ca, &tls.cert, &tls.key]).cloned().chain(beside) {
+            // Opening a pipe would wait for its writer.
+            path.is_file().then(|| read_bounded(&path).ok()).hash(&mut hasher);
+        }
+        Fingerprint(hasher.finish())
+    }
+
     pub fn certificates(&self) -> Result<Certificates, Error> {
-        let (tls, absent) = (&self.tls, PortTable::default());
+        let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
         let member = Material {
             authorities: self.authorities("tls", &tls.ca)?,
             identity: self.identity("tls", &tls.cert, &tls.key)?,
@@ -83,12 +107,12 @@ impl Config {
 
         // The lists of [tls] hold on every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
-        let mut lists = self.list_files("tls", (Some(&tls.ca), tls.crl.as_deref()), &signers, &[])?;
+        let mut lists = self.list_files("tls", [Some(&tls.ca), Some(&tls.cert), tls.crl.as_ref()], &signers, &[])?;
         let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
 
         let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
         let mut port = |name, table: &PortTable, material: &Material, labels: [_; 2], certificates, protocols| {
-            let paths = (table.ca.as_deref(), table.crl.as_deref());
+            let paths = [&table.ca, &table.cert, &table.crl].map(Option::as_ref);
             let own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
             let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
             lists.extend(own);
@@ -101,7 +125,7 @@ impl Config {
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
         let (labels, certificates) = (["metrics_port", "metrics_ca"], tls.metrics_certificates());
         let metrics_port = port("tls.metrics", metrics_table, &metrics, labels, certificates, Port::HTTP_1)?;
-        Ok(Certificates { peers, client_port, metrics_port, expiries, lists })
+        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint })
     }
 
     fn material(&self, name: &str, table: &PortTable, member: &Material) -> Result<Material, Error> {
@@ -118,41 +142,51 @@ impl Config {
     fn authorities(&self, table: &str, path: &Path) -> Result<Vec<Certificate>, Error> {
         let key = format!("{table}.ca");
         Certificate::authorities_in(&self.read(&key, path)?)
-            .map_err(|cause| self.blame(&key, format!("{cause}; {PEM_FILES}")))
+            .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display())))
     }
 
     fn identity(&self, table: &str, cert: &Path, key: &Path) -> Result<Identity, Error> {
         let [cert_key, key_key] = ["cert", "key"].map(|key| format!("{table}.{key}"));
-        Identity::from_pem(&self.read(&cert_key, cert)?, &self.read(&key_key, key)?).map_err(|cause| match cause {
+        let chain = self.read(&cert_key, cert)?;
+        let unusable =
+            |key, path: &Path, cause| self.blame(key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display()));
+        Certificate::all_in(&chain).map_err(|cause| unusable(&cert_key, cert, cause))?;
+        Identity::from_pem(&chain, &self.read(&key_key, key)?).map_err(|cause| match cause {
             CredentialsError::Key(_) => {
                 self.blame(&key_key, format!("{cause}; install the certificate and its key together"))
             }
-            _ => self.blame(table, format!("{cause}; {PEM_FILES}")),
+            _ => unusable(&key_key, key, cause),
         })
     }
 
-    /// Reads the file that `crl` names and the one beside `ca`, unless they are among those `known`.
+    /// Reads the lists in the file that `crl` names, in the one beside `ca`, and among the certificates of `ca` and
+    /// `cert`. It leaves out the files that are `known`.
     fn list_files(
         &self,
         table: &str,
-        (ca, crl): (Option<&Path>, Option<&Path>),
+        [ca, cert, crl]: [Option<&PathBuf>; 3],
         signers: &[Certificate],
         known: &[ListFile],
     ) -> Result<Vec<ListFile>, Error> {
         let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
         // A list that a fault of the disk hides must not count as absent, or revoked certificates would work again.
-        let beside = match beside.as_deref().map(|path| (path, path.symlink_metadata())) {
-            Some((path, Ok(_))) if Some(path) != crl => Some(path),
+        let beside = match beside.as_ref().map(|path| (path, path.symlink_metadata())) {
+            Some((path, Ok(_))) => Some(path),
             Some((path, Err(cause))) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             _ => None,
         };
-        let key = format!("{table}.crl");
-        let read = |path: &Path| {
-            let lists = RevocationList::all_in(&self.read(&key, path)?, signers)
+        let mut files: Vec<ListFile> = Vec::new();
+        for (key, path) in [("crl", crl), ("crl", beside), ("ca", ca), ("cert", cert)] {
+            let Some(path) = path.filter(|&path| known.iter().chain(&files).all(|file| file.path != *path)) else {
+                continue;
+            };
+            let parse = if key == "crl" { RevocationList::all_in } else { RevocationList::among_certificates };
+            let key = format!("{table}.{key}");
+            let lists = parse(&self.read(&key, path)?, signers)
                 .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}", path.display())))?;
-            Ok(ListFile { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() })
-        };
-        crl.into_iter().chain(beside).filter(|path| known.iter().all(|file| file.path != *path)).map(read).collect()
+            files.extend((!lists.is_empty()).then(|| ListFile::new(path, lists)));
+        }
+        Ok(files)
     }
 
     fn verifier<'a>(
@@ -171,7 +205,7 @@ impl Config {
         let credentials = Credentials::new(&member.identity, verifier, names.clone()).map_err(|cause| {
             let remedy = match cause {
                 CredentialsError::Revoked => format!("get a new one from its CA, as with `epiraft cert renew {name}`"),
-                _ if !own.serves_and_dials => BOTH_USAGES.to_owned(),
+                _ if !own.serves_and_dials() => BOTH_USAGES.to_owned(),
                 _ => "check the clock and `ca`, or get a new one from `epiraft cert renew`".to_owned(),
             };
             self.blame("tls.cert", format!("{cause}; {remedy}"))
@@ -181,22 +215,21 @@ impl Config {
         }
         let named = Vec::from_iter(names.by_hosts(own));
         let remedy = match named[..] {
+            _ if !own.serves_and_dials() => BOTH_USAGES.to_owned(),
             [] => format!(
                 "use the one in that member's folder, or one with the URI name {}, or give `{name}` one of its DNS \
                  names or IP addresses in [tls.members]",
                 net::member_uri(name)
             ),
-            _ if !own.serves_and_dials => BOTH_USAGES.to_owned(),
             _ => format!("by [tls.members] it names `{}`, and it must name `{name}` alone", named.join("` and `")),
         };
         Err(self.blame("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
     }
 
     fn read(&self, key: &str, path: &Path) -> Result<Vec<u8>, Error> {
-        let (mut bytes, shown) = (Vec::new(), path.display());
-        let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-        let complaint = match read {
-            Ok(size) if size as u64 <= MAX_FILE_BYTES => return Ok(bytes),
+        let shown = path.display();
+        let complaint = match read_bounded(path) {
+            Ok(bytes) if bytes.len() as u64 <= MAX_FILE_BYTES => return Ok(bytes),
             Ok(_) => format!("cannot read {shown}: it is over 64 MiB"),
             Err(cause) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
@@ -208,4 +241,10 @@ impl Config {
         };
         Err(self.blame(key, complaint))
     }
+}
+
+/// Reads at most one byte more than a file may have.
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes)
 }

@@ -15,7 +15,7 @@ use api::{Limits, Logins, Retention};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
-pub use certificates::{Certificates, REVOCATIONS_FILE};
+pub use certificates::{Certificates, Fingerprint, REVOCATIONS_FILE};
 pub use net::{Address, PEER_PORT, member_name};
 pub use tls::certificates_word;
 
@@ -26,7 +26,7 @@ pub const METRICS_PORT: u16 = 2381;
 const MAX_MEMBERS: usize = 255;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub path: PathBuf,
     pub name: String,
@@ -50,7 +50,7 @@ pub struct Config {
 }
 
 /// The decoded text of the file. How a config was spelt does not make it another.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Source(String);
 
 impl PartialEq for Source {
@@ -59,7 +59,7 @@ impl PartialEq for Source {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Listen {
     pub peer: Address,
     pub client: Address,
@@ -72,7 +72,7 @@ impl Listen {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Peer {
     pub name: String,
     pub address: Address,

@@ -7,9 +7,11 @@ use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use api::client::{self, Tls};
+use api::proto::watch_request::RequestUnion;
+use api::proto::{WatchCreateRequest, WatchRequest};
 use protocol::Mode;
 
-use crate::harness::{Client, Cluster, epiraft, fails, finish, succeeds, until};
+use crate::harness::{Client, Cluster, epiraft, fails, finish, soon, succeeds, until};
 
 pub fn cert(cluster: &Cluster, arguments: &str) -> Command {
     let mut command = epiraft();
@@ -121,6 +123,26 @@ async fn a_removed_members_certificate_opens_no_client_port() {
     succeeds(cluster.ask(0, &["member", "remove", "n2"]).args(tls).current_dir(cluster.path(""))).await;
     until("clients are served", async || admits(&cluster, 0, &cluster.client_tls()).await).await;
     assert!(!admits(&cluster, 0, &own).await);
+}
+
+#[tokio::test]
+async fn removing_a_member_ends_its_open_connections_and_watches() {
+    let cluster = secure(3).await;
+    let channel = cluster.channel(0, &holder(&cluster, "n2/member")).await;
+    let create = RequestUnion::CreateRequest(WatchCreateRequest { key: "key".into(), ..Default::default() });
+    let first = WatchRequest { request_union: Some(create) };
+    let (_requests, mut events) = client::watch(channel.clone(), first).await.unwrap();
+    assert!(events.message().await.unwrap().unwrap().created);
+    let mut bystander = cluster.client_with(0, &holder(&cluster, "n1/member")).await;
+
+    // The connection that asks for the removal gets its answer, though it has the same certificate.
+    let tls = ["--cacert", "ca.pem", "--cert", "n2/member.pem", "--key", "n2/member-key.pem"];
+    succeeds(cluster.ask(0, &["member", "remove", "n2"]).args(tls).current_dir(cluster.path(""))).await;
+    until("others still write", async || bystander.put("key", "secret").await.is_ok()).await;
+    let next = soon("the watch ends", events.message()).await;
+    assert!(next.is_err(), "{next:?}");
+    assert!(Client(client::kv(channel)).put("key", "forged").await.is_err());
+    cluster.until_logged(0, &["WARN", "a removed member's"]).await;
 }
 
 #[tokio::test]

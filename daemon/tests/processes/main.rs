@@ -5,7 +5,9 @@ mod harness;
 
 mod alarms;
 mod backup;
+mod certificate_files;
 mod certificates;
+mod chains;
 mod command_line;
 mod connections;
 mod crashes;

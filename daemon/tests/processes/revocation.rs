@@ -124,10 +124,70 @@ async fn a_revocation_outlives_renewals_and_a_rotation() {
     assert!(admits(&cluster, 0, &holder(&cluster, "early")).await);
 }
 
+/// Keeps a holder's present certificate and key under another stem, in a folder where `cert` does not look.
+fn keep(cluster: &Cluster, stem: &str, copy: &str) {
+    fs::create_dir_all(cluster.path("kept")).unwrap();
+    for suffix in [".pem", "-key.pem"] {
+        fs::copy(cluster.path(&format!("{stem}{suffix}")), cluster.path(&format!("kept/{copy}{suffix}"))).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn revoking_a_name_covers_all_its_certificates_so_far_and_no_later_one() {
+    let mut cluster = secure(1).await;
+    run(&cluster, &["client app"]).await;
+    keep(&cluster, "app", "first");
+    keep(&cluster, "client", "from-init");
+    run(&cluster, &["renew"]).await;
+    keep(&cluster, "app", "second");
+    run(&cluster, &["rotate-ca begin", "rotate-ca switch"]).await;
+    keep(&cluster, "app", "third");
+    let said = run(&cluster, &["revoke app client", "renew app"]).await;
+    cluster.reload(0).await;
+    for stem in ["kept/first", "kept/second", "kept/third", "kept/from-init", "app"] {
+        assert_eq!(admits(&cluster, 0, &holder(&cluster, stem)).await, stem == "app", "{stem}");
+    }
+    assert!(said.contains("Revoked 3 certificates of `app`") && !said.contains("no record"), "{said}");
+
+    // Deleting a client's files neither revokes it nor hides it. A member of the same name is another holder.
+    keep(&cluster, "app", "last");
+    ["app.pem", "app-key.pem"].iter().for_each(|file| fs::remove_file(cluster.path(file)).unwrap());
+    run(&cluster, &["member app localhost"]).await;
+    fails(&mut cert(&cluster, "revoke app"), 1, "`client:app`").await;
+    run(&cluster, &["revoke client:app"]).await;
+    cluster.reload(0).await;
+    assert!(!admits(&cluster, 0, &holder(&cluster, "kept/last")).await);
+    assert!(run(&cluster, &["list"]).await.lines().any(|line| line.ends_with("app  localhost")));
+}
+
+#[tokio::test]
+async fn a_folder_without_a_record_says_so_and_keeps_one_from_then_on() {
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    let (out, member) = (cluster.path("elsewhere"), format!("n1={}", cluster.subnet.host(1)));
+    // Older releases wrote no such file.
+    let _ = fs::remove_file(cluster.path("issued-certificates.txt"));
+    let said = run(&cluster, &["renew client", "revoke client"]).await;
+    assert!(said.contains("Revoked 2 certificates") && said.contains("no record"), "{said}");
+
+    let mut add = cluster.ask(0, &["member", "add", &member, "--learner"]);
+    succeeds(add.arg("--out").arg(&out).arg("--ca-dir").arg(cluster.path(""))).await;
+    run(&cluster, &["revoke n1"]).await;
+    fs::copy(cluster.path(LIST), out.join("n1/epiraft-crl.pem")).unwrap();
+    fails(epiraft().arg("check-config").arg(out.join("n1/epiraft.toml")), 78, "has been revoked").await;
+}
+
 #[tokio::test]
 async fn a_revoked_member_loses_its_links_and_its_relays_until_it_is_renewed() {
     let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n1,n2=never").start_voting().await;
     cluster.until_meshed().await;
+    // A member would take up the list by itself. These two read their CA from elsewhere, so no list lies beside it.
+    for member in [1, 2] {
+        fs::create_dir_all(cluster.path("bare")).unwrap();
+        fs::copy(cluster.path("ca.pem"), cluster.path("bare/ca.pem")).unwrap();
+        cluster.edit_config(member, "\"ca.pem\"", "\"../bare/ca.pem\"");
+        cluster.reload(member).await;
+        cluster.edit_config(member, "\"../bare/ca.pem\"", "\"ca.pem\"");
+    }
     assert!(run(&cluster, &["revoke n2"]).await.contains("member remove n2"));
     fails(epiraft().arg("check-config").arg(cluster.config(2)), 78, "has been revoked").await;
 

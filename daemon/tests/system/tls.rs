@@ -92,11 +92,42 @@ async fn keys_on_p521_are_served() {
 }
 
 #[tokio::test]
+async fn every_curve_goes_with_every_hash() {
+    let p384 = P256.replace("256", "384");
+    for authority in [P256, &p384, P521] {
+        let cluster = with_keys(authority, P256).await;
+        for (key, hash) in [(P521, "SHA256"), (P521, "SHA384"), (&p384, "SHA512"), (P256, "SHA512")] {
+            make(&cluster, "app", &format!("{key} {LEAF} -{hash}")).await;
+            for version in VERSIONS {
+                let options = format!("{} {version}", holding("app"));
+                assert!(is_served(&cluster, &options).await, "{authority}, {key}, {hash}, {version}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_members_key_may_be_on_p521_or_lack_its_public_half() {
+    for key in [P521, P256] {
+        let mut cluster = with_keys(P256, key).await;
+        let strip = "ec -in n0/member-key.pem -no_public -out bare.pem";
+        for line in [strip, "pkcs8 -topk8 -nocrypt -in bare.pem -out n0/member-key.pem"] {
+            succeeds(&mut within(&cluster, tool("openssl"), line)).await;
+        }
+        cluster.kill(&[0]).await;
+        let cluster = started(cluster).await;
+        for version in VERSIONS {
+            assert!(is_served(&cluster, &format!("{} {version}", holding("client"))).await, "{key}, {version}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_refused_handshake_is_counted_and_logged_with_its_cause_and_remedy() {
     let cluster = started(unstarted().await).await;
     make(&cluster, "marked", &format!("{P256} {SIGNED} -addext basicConstraints=CA:TRUE")).await;
     make(&cluster, "foreign", &format!("{P256} -addext basicConstraints=CA:FALSE")).await;
-    make(&cluster, "hashed", &format!("{P256} {LEAF} -sha512")).await;
+    make(&cluster, "hashed", &format!("{P256} {LEAF} -sha224")).await;
     // OpenSSL makes version 1 by default before its release 3.2, and from then on only when asked.
     let can_ask = finish(tool("openssl").args(["req", "-help"]), "").await.1.contains("-x509v1");
     let plain = if can_ask { "-x509v1" } else { "" };

@@ -46,6 +46,13 @@ fn a_host_names_a_member_only_exactly_alone_and_with_both_usages() {
         let uri = SanType::URI(member_uri("m1").try_into().unwrap());
         assert_eq!(names().check(&certificate(hosts, |wanted| wanted.subject_alt_names.push(uri)), "m1"), expected);
     }
+    for usage in [ClientAuth, ServerAuth] {
+        let shown = certificate("", |wanted| {
+            wanted.subject_alt_names.push(SanType::URI(member_uri("m1").try_into().unwrap()));
+            wanted.extended_key_usages = vec![usage];
+        });
+        assert_eq!(names().check(&shown, "m1"), Err(Refusal::NOT_A_MEMBER));
+    }
 }
 
 #[test]

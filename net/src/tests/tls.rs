@@ -133,6 +133,27 @@ fn clients_may_speak_tls_1_2_and_peers_may_not() {
 }
 
 #[test]
+fn the_key_exchange_is_post_quantum_and_an_older_peer_costs_no_second_round_trip() {
+    use rustls::NamedGroup::{X25519, X25519MLKEM768};
+
+    let ca = Signer::root("ca", BasicConstraints::Unconstrained);
+    let member = ca.member();
+    let mut classical = provider();
+    classical.kx_groups.retain(|group| group.name() != X25519MLKEM768);
+    let old = ServerConfig::builder_with_provider(classical.into()).with_protocol_versions(&[&TLS13]).unwrap();
+    let old = old.with_no_client_auth().with_cert_resolver(member.client_port().cert_resolver.clone());
+    for (client, server, group) in [
+        (member.dialling_peers(), member.accepting_peers(), X25519MLKEM768),
+        (ca.client(&TLS13, Some(&ca.issue(|_| ()))), ServerConfig::clone(&member.client_port()), X25519MLKEM768),
+        (member.dialling_peers(), old, X25519),
+    ] {
+        let session = shake(client, server).unwrap();
+        assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), group);
+        assert_eq!(session.handshake_kind(), Some(HandshakeKind::Full));
+    }
+}
+
+#[test]
 fn a_certificate_marked_as_a_ca_issues_no_member_if_the_root_forbids_it() {
     for (depth, admitted) in [(BasicConstraints::Constrained(0), false), (BasicConstraints::Unconstrained, true)] {
         let ca = Signer::root("ca", depth);

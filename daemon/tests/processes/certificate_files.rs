@@ -1,0 +1,154 @@
+//! PEM files as people put them together, and files that change under a running member.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::time::{Duration, Instant};
+
+use protocol::Mode;
+
+use crate::certificates::{cert, holder, secure};
+use crate::harness::{Cluster, epiraft, fails, succeeds, until};
+use crate::session::Dialler;
+
+const TAKEN_UP_WITHIN: Duration = Duration::from_secs(15);
+
+fn read(cluster: &Cluster, file: &str) -> String {
+    fs::read_to_string(cluster.path(file)).unwrap()
+}
+
+/// Two folders whose CAs have each revoked a client `gone`.
+async fn two_authorities() -> [Cluster; 2] {
+    let init = || Cluster::of(1, Mode::default()).with("tls", "insecure_clients = false").init();
+    let folders = [init().await, init().await];
+    for folder in &folders {
+        for command in ["client gone", "revoke gone"] {
+            succeeds(&mut cert(folder, command)).await;
+        }
+    }
+    folders
+}
+
+#[tokio::test]
+async fn every_ca_and_list_counts_however_the_files_were_joined() {
+    let [mut cluster, other] = two_authorities().await;
+    let both = |file| [read(&cluster, file), read(&other, file)];
+    let (authorities, lists) = (both("ca.pem"), both("epiraft-crl.pem"));
+    let unbroken = |parts: &[String; 2]| format!("{}{}", parts[0].trim_end(), parts[1]);
+    let marked = |parts: &[String; 2]| format!("\u{feff}{}\u{feff}{}", parts[0], parts[1]);
+    let indented = |parts: &[String; 2]| format!("{}# the other\n  {}", parts[0], parts[1].replace('\n', "\n  "));
+    cluster.start(0);
+    cluster.until_logged(0, &["listening for clients"]).await;
+    for (ca, crl) in [
+        (unbroken(&authorities), unbroken(&lists)),
+        (marked(&authorities), marked(&lists)),
+        (indented(&authorities), indented(&lists)),
+        (authorities.concat() + &lists[1], authorities[0].clone() + &lists[0]),
+    ] {
+        fs::write(cluster.path("n0/ca.pem"), &ca).unwrap();
+        fs::write(cluster.path("n0/epiraft-crl.pem"), &crl).unwrap();
+        cluster.reload(0).await;
+        for (folder, name) in [(&cluster, "client"), (&cluster, "gone"), (&other, "client"), (&other, "gone")] {
+            let tls = api::client::Tls { ca: Some(cluster.path("ca.pem")), ..holder(folder, name) };
+            assert_eq!(Dialler::new(&tls).is_served(&cluster.endpoint(0)), name == "client", "{name}: {ca}{crl}");
+        }
+    }
+
+    // A client command reads its files in the same way.
+    fs::write(cluster.path("both.pem"), marked(&[authorities[1].clone(), authorities[0].clone()])).unwrap();
+    fs::write(cluster.path("one.pem"), marked(&["client.pem", "client-key.pem"].map(|file| read(&cluster, file))))
+        .unwrap();
+    succeeds(&mut cluster.command("put key value --cacert both.pem --cert one.pem --key one.pem")).await;
+}
+
+#[tokio::test]
+async fn a_file_with_a_block_that_cannot_count_is_refused_by_name() {
+    let [cluster, other] = two_authorities().await;
+    let (ca, list) = (read(&other, "ca.pem"), read(&other, "epiraft-crl.pem"));
+    for (file, addition, complaint) in [
+        ("ca.pem", ca[1..].to_owned(), "damaged BEGIN or END"),
+        ("ca.pem", ca.replace(" CERT", " TRUSTED CERT"), "OpenSSL's own format"),
+        ("ca.pem", list.clone(), "no trusted CA has signed"),
+        ("member.pem", ca[1..].to_owned(), "damaged BEGIN or END"),
+        ("epiraft-crl.pem", list[1..].to_owned(), "damaged BEGIN or END"),
+        ("epiraft-crl.pem", ca.clone(), "not from a trusted CA"),
+    ] {
+        let path = cluster.home(0).join(file);
+        let good = fs::read_to_string(&path).unwrap();
+        fs::write(&path, good.clone() + &addition).unwrap();
+        for words in [complaint, &format!("n0/{file}")] {
+            fails(epiraft().arg("check-config").arg(cluster.config(0)), 78, words).await;
+        }
+        fs::write(&path, good).unwrap();
+    }
+    fs::write(cluster.path("bad.pem"), read(&cluster, "ca.pem") + &ca[1..]).unwrap();
+    fails(&mut cluster.command("get key --cacert bad.pem"), 1, "cannot use bad.pem").await;
+}
+
+#[tokio::test]
+async fn a_swapped_folder_of_links_is_taken_up_without_a_signal() {
+    let [mut cluster, other] = two_authorities().await;
+    succeeds(&mut cert(&other, &format!("member n0 {}", cluster.subnet.host(0)))).await;
+    // As Kubernetes mounts a secret: each file is a link through `..data`, which is a link to the present version.
+    let (home, first) = (cluster.home(0), cluster.path("first"));
+    fs::create_dir(&first).unwrap();
+    symlink(&first, home.join("..data")).unwrap();
+    for file in ["ca.pem", "member.pem", "member-key.pem", "epiraft-crl.pem"] {
+        fs::rename(home.join(file), first.join(file)).unwrap();
+        symlink(format!("..data/{file}"), home.join(file)).unwrap();
+    }
+    cluster.start(0);
+    cluster.until_logged(0, &["listening for clients"]).await;
+    let is_served = |folder, name| Dialler::new(&holder(folder, name)).is_served(&cluster.endpoint(0));
+    assert!(is_served(&cluster, "client") && !is_served(&other, "client"));
+
+    symlink(other.home(0), home.join("..next")).unwrap();
+    fs::rename(home.join("..next"), home.join("..data")).unwrap();
+    let swapped = Instant::now();
+    until("the new files are in use", async || is_served(&other, "client")).await;
+    assert!(swapped.elapsed() < TAKEN_UP_WITHIN);
+    assert!(!is_served(&cluster, "client") && !is_served(&other, "gone"));
+}
+
+#[tokio::test]
+async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
+    let cluster = secure(1).await;
+    succeeds(&mut cert(&cluster, "client app")).await;
+    let mut open = Dialler::new(&holder(&cluster, "app")).begin(&cluster.endpoint(0));
+    assert!(open.is_served());
+
+    // The key has been replaced, and its certificate has not. An edit of the config file waits for a signal.
+    let old = read(&cluster, "n0/member.pem");
+    succeeds(&mut cert(&cluster, "renew n0 --valid-for 7d")).await;
+    let new = read(&cluster, "n0/member.pem");
+    fs::write(cluster.path("n0/member.pem"), old).unwrap();
+    cluster.edit_config(0, "[tls]", "[tls");
+    cluster.until_logged(0, &["WARN", "the old ones stay in use", "certificate and its key together"]).await;
+    assert!(open.is_served() && Dialler::new(&cluster.client_tls()).is_served(&cluster.endpoint(0)));
+
+    let expiry = || cluster.metric(0, r#"epiraft_certificate_expiry_timestamp_seconds{certificate="member"}"#);
+    let before = expiry();
+    fs::write(cluster.path("n0/member.pem"), new).unwrap();
+    until("the new certificate is in use", async || expiry().is_some_and(|now| Some(now) < before)).await;
+
+    // The list is a file that was not there before.
+    succeeds(&mut cert(&cluster, "revoke app")).await;
+    until("the revoked client is cut off", async || !open.is_served()).await;
+    assert_eq!(cluster.log(0).matches("the old ones stay in use").count(), 1);
+}
+
+#[tokio::test]
+async fn a_byte_order_mark_is_no_part_of_a_password() {
+    let cluster = Cluster::of(1, Mode::default()).start().await;
+    for (file, text) in [("marked", "\u{feff}sesame\r\n"), ("plain", "sesame")] {
+        fs::write(cluster.path(file), text).unwrap();
+    }
+    for line in [
+        "user add root --new-password-file marked",
+        "user grant-role root root",
+        "auth enable",
+        "put key value --user root --password-file plain",
+        "put key value --user root --password-file marked",
+    ] {
+        succeeds(&mut cluster.command(line)).await;
+    }
+}

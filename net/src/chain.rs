@@ -1,0 +1,203 @@
+//! Judges a chain of certificates by the rules of Go's `crypto/x509`, which the files of etcd's operators are made for.
+//!
+//! `webpki` finds the paths, and checks signatures, name constraints and most rules for intermediate CAs. But it takes
+//! a trusted certificate for a bare name and key, and it reads no key usage. This file adds those checks.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
+use rustls::{CertificateError, OtherError};
+use webpki::{EndEntityCert, ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter, VerifiedPath};
+use x509_cert::der::oid::ObjectIdentifier;
+use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
+
+use crate::Certificate;
+use crate::provider::SIGNATURES;
+
+/// The end of a connection that a certificate is shown for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Usage {
+    Server,
+    Client,
+}
+
+impl Usage {
+    pub const BOTH: &[Self] = &[Self::Server, Self::Client];
+
+    /// The extended key usages that allow it.
+    pub fn allowed_by(self) -> &'static [ObjectIdentifier] {
+        match self {
+            Self::Server => &[ID_KP_SERVER_AUTH, ANY_EXTENDED_KEY_USAGE],
+            Self::Client => &[ID_KP_CLIENT_AUTH, ANY_EXTENDED_KEY_USAGE],
+        }
+    }
+}
+
+impl ExtendedKeyUsageValidator for Usage {
+    fn validate(&self, listed: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
+        let listed = listed.collect::<Result<Vec<_>, _>>()?;
+        let is_listed = |allowing: &ObjectIdentifier| listed.contains(&KeyPurposeId::new(allowing.as_bytes()));
+        match listed.is_empty() || self.allowed_by().iter().any(is_listed) {
+            true => Ok(()),
+            // `webpki` has no error of this meaning that a caller may build. `translate` names this one rightly.
+            false => Err(webpki::Error::EmptyEkuExtension),
+        }
+    }
+}
+
+/// Why an issuer whose signature is good cannot vouch for the certificates beneath it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IssuerFault {
+    NotCa,
+    MayNotSign,
+    Expired,
+    NotValidYet,
+    WrongUsage,
+    PathTooLong,
+    UnknownExtension,
+}
+
+impl IssuerFault {
+    pub(crate) fn of(error: &CertificateError) -> Option<Self> {
+        if let CertificateError::Other(other) = error { other.0.downcast_ref().copied() } else { None }
+    }
+
+    /// The cause and its remedy.
+    pub(crate) fn explanation(self) -> &'static str {
+        match self {
+            Self::NotCa => "an issuer in the certificate's chain is not a CA; it needs `basicConstraints=CA:TRUE`",
+            Self::MayNotSign => "a CA in the certificate's chain may not sign certificates; it needs `keyCertSign`",
+            Self::Expired => "a CA in the certificate's chain has expired; replace that CA, or check the clock",
+            Self::NotValidYet => "a CA in the certificate's chain is not valid yet; check the clock",
+            Self::WrongUsage => {
+                "a CA in the certificate's chain does not allow this use; its `extendedKeyUsage` needs `clientAuth` \
+                 for clients, `serverAuth` for servers, and both for members"
+            }
+            Self::PathTooLong => "the certificate's chain has more intermediate CAs than the `pathlen` of a CA allows",
+            Self::UnknownExtension => "a CA in the certificate's chain has an unsupported critical extension",
+        }
+    }
+}
+
+impl fmt::Display for IssuerFault {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.explanation())
+    }
+}
+
+/// rustls shows an error that is not its own to people in this form.
+impl fmt::Debug for IssuerFault {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+impl std::error::Error for IssuerFault {}
+
+/// The certificates that chains may end at.
+#[derive(Debug)]
+pub(crate) struct Roots {
+    pub certificates: Vec<Certificate>,
+    /// In the order of `certificates`.
+    pub anchors: Vec<TrustAnchor<'static>>,
+}
+
+impl Roots {
+    pub fn new(certificates: Vec<Certificate>) -> Result<Self, webpki::Error> {
+        let anchor = |root: &Certificate| webpki::anchor_from_trusted_cert(&root.der).map(|anchor| anchor.to_owned());
+        Ok(Self { anchors: certificates.iter().map(anchor).collect::<Result<_, _>>()?, certificates })
+    }
+
+    /// Looks for a good path from `holder` to a root. The holder must allow `usage`, and each issuer `issuer_usages`.
+    pub fn verify(
+        &self,
+        (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
+        usage: Usage,
+        issuer_usages: &[Usage],
+        time: UnixTime,
+    ) -> Result<(), CertificateError> {
+        let parsed = EndEntityCert::try_from(holder).map_err(translate)?;
+        // A certificate that is trusted itself admits its holder, and needs no issuer.
+        if let Some(trusted) = self.certificates.iter().find(|root| root.der == *holder) {
+            check_dates(trusted, time)?;
+            return if trusted.allows(usage) { Ok(()) } else { Err(CertificateError::InvalidPurpose) };
+        }
+        let fault = Cell::new(None);
+        // An error makes `webpki` go on to the next path, such as one to a renewed CA of the same name and key.
+        let check_path = |path: &VerifiedPath<'_>| {
+            let issuers = self.issuers(path).ok_or(webpki::Error::BadDer)?;
+            let check = |(beneath, issuer)| check_issuer(issuer, beneath, issuer_usages, time);
+            issuers.iter().enumerate().try_for_each(check).map_err(|found| {
+                fault.set(Some(found));
+                webpki::Error::UnknownIssuer
+            })
+        };
+        match parsed.verify_for_usage(
+            SIGNATURES.all,
+            &self.anchors,
+            intermediates,
+            time,
+            usage,
+            None,
+            Some(&check_path),
+        ) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(fault.get().map_or_else(|| translate(error), other)),
+        }
+    }
+
+    /// The issuers of a path, from the holder's own up to the root.
+    fn issuers(&self, path: &VerifiedPath<'_>) -> Option<Vec<Certificate>> {
+        // Two roots may differ only in what an anchor leaves out, so anchors are told apart by their address.
+        let root = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor()))?;
+        let intermediates = path.intermediate_certificates().map(|issuer| Certificate::parse(&issuer.der()).ok());
+        intermediates.chain([Some(self.certificates[root].clone())]).collect()
+    }
+}
+
+fn check_dates(certificate: &Certificate, time: UnixTime) -> Result<(), CertificateError> {
+    let [not_before, not_after] = [certificate.starts, certificate.expires]
+        .map(|date| UnixTime::since_unix_epoch(date.duration_since(UNIX_EPOCH).unwrap_or_default()));
+    match time {
+        _ if time < not_before => Err(CertificateError::NotValidYetContext { time, not_before }),
+        _ if time > not_after => Err(CertificateError::ExpiredContext { time, not_after }),
+        _ => Ok(()),
+    }
+}
+
+/// `beneath` is the number of intermediate CAs between this issuer and the holder.
+fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: UnixTime) -> Result<(), IssuerFault> {
+    let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
+    require(issuer.is_ca, IssuerFault::NotCa)?;
+    require(issuer.may_sign_certificates, IssuerFault::MayNotSign)?;
+    require(!issuer.has_unknown_critical_extension, IssuerFault::UnknownExtension)?;
+    require(issuer.max_intermediates.is_none_or(|most| beneath <= most.into()), IssuerFault::PathTooLong)?;
+    require(usages.iter().all(|&usage| issuer.allows(usage)), IssuerFault::WrongUsage)?;
+    check_dates(issuer, time).map_err(|error| match error {
+        CertificateError::NotValidYetContext { .. } => IssuerFault::NotValidYet,
+        _ => IssuerFault::Expired,
+    })
+}
+
+/// The variant decides which alert the other side gets.
+fn translate(error: webpki::Error) -> CertificateError {
+    use webpki::Error::*;
+
+    match error {
+        CertNotValidYet { time, not_before } => CertificateError::NotValidYetContext { time, not_before },
+        CertExpired { time, not_after } => CertificateError::ExpiredContext { time, not_after },
+        UnknownIssuer => CertificateError::UnknownIssuer,
+        InvalidSignatureForPublicKey => CertificateError::BadSignature,
+        EmptyEkuExtension => CertificateError::InvalidPurpose,
+        EndEntityUsedAsCa => other(IssuerFault::NotCa),
+        PathLenConstraintViolated => other(IssuerFault::PathTooLong),
+        error => other(error),
+    }
+}
+
+fn other(error: impl std::error::Error + Send + Sync + 'static) -> CertificateError {
+    CertificateError::Other(OtherError(Arc::new(error)))
+}

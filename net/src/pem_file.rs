@@ -1,0 +1,201 @@
+//! Finds the blocks of a PEM file, so that no certificate or revocation list in it is dropped in silence.
+//!
+//! The usual readers see a marker only at the start of a line, and take all else for text. They lose a block that
+//! follows a byte-order mark, is indented, or was appended to a file with no final line break. Here such a block
+//! counts. A file is refused if the text between its blocks holds what is left of a certificate or a list.
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
+
+const BEGIN: &str = "-----BEGIN ";
+const DASHES: &str = "-----";
+const CERTIFICATE_LABELS: [&str; 3] = ["CERTIFICATE", "X509 CERTIFICATE", "X.509 CERTIFICATE"];
+const LIST_LABELS: [&str; 2] = ["X509 CRL", "CRL"];
+/// OpenSSL's own format. It carries limits on the certificate's use, which we would not enforce.
+const TRUSTED_LABEL: &str = "TRUSTED CERTIFICATE";
+/// No word of prose has this many letters and digits in a row, and every full line of a block has more.
+const LEAST_ENCODED_RUN: usize = 48;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PemError {
+    #[error("the `{0}` block on line {1} is not valid PEM: it holds more than base64")]
+    Garbled(String, usize),
+    #[error(
+        "line {0} is not valid PEM: a certificate or revocation list there is cut short, commented out, in UTF-16, or \
+         has a damaged BEGIN or END line; repair it or take it out"
+    )]
+    Broken(usize),
+    #[error("the `TRUSTED CERTIFICATE` on line {0} is in OpenSSL's own format; convert it with `openssl x509 -in`")]
+    Trusted(usize),
+    #[error("it is not valid PEM: it holds DER, whole or cut short; convert that with `openssl x509` or `openssl crl`")]
+    Der,
+}
+
+/// The certificates and revocation lists of a file, in their order. Text and blocks of other kinds are skipped.
+#[derive(Debug, Default)]
+pub(crate) struct PemFile {
+    pub certificates: Vec<CertificateDer<'static>>,
+    pub lists: Vec<CertificateRevocationListDer<'static>>,
+}
+
+impl PemFile {
+    pub fn parse(bytes: &[u8]) -> Result<Self, PemError> {
+        // Two nested SEQUENCE headers begin every certificate and list. No UTF-8 text holds these bytes.
+        if bytes.windows(5).any(|start| matches!(start, [0x30, 0x82, _, _, 0x30] | [0x30, 0x81, _, 0x30, _])) {
+            return Err(PemError::Der);
+        }
+        let (text, mut file) = (String::from_utf8_lossy(bytes), Self::default());
+        let line_at = |offset: usize| 1 + text[..offset].matches('\n').count();
+        let check_text = |start: usize, end: usize| match broken_block_in(&text[start..end]) {
+            Some(lines) => Err(PemError::Broken(line_at(start) + lines)),
+            None => Ok(()),
+        };
+        let mut checked = 0;
+        for block in blocks(&text) {
+            check_text(checked, block.start)?;
+            checked = block.end;
+            let garbled = |_| PemError::Garbled(block.label.to_owned(), line_at(block.start));
+            if CERTIFICATE_LABELS.contains(&block.label) {
+                file.certificates.push(block.decode_as("CERTIFICATE").map_err(garbled)?);
+            } else if LIST_LABELS.contains(&block.label) {
+                file.lists.push(block.decode_as("X509 CRL").map_err(garbled)?);
+            } else if block.label == TRUSTED_LABEL {
+                return Err(PemError::Trusted(line_at(block.start)));
+            }
+        }
+        check_text(checked, text.len()).map(|()| file)
+    }
+}
+
+/// The first unencrypted private key in a file.
+pub(crate) fn private_key(bytes: &[u8]) -> Option<PrivateKeyDer<'static>> {
+    let text = String::from_utf8_lossy(bytes);
+    blocks(&text).into_iter().find_map(|block| block.decode_as(block.label).ok())
+}
+
+pub(crate) fn to_pem(label: &str, der: &[u8]) -> String {
+    pem::encode_config(&pem::Pem::new(label, der), pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
+}
+
+struct Block<'a> {
+    label: &'a str,
+    body: &'a str,
+    /// Where the block lies in the text, with both markers.
+    start: usize,
+    end: usize,
+}
+
+impl Block<'_> {
+    fn decode_as<T: PemObject>(&self, label: &str) -> Result<T, rustls::pki_types::pem::Error> {
+        let body: String = self.body.split_whitespace().collect();
+        T::from_pem_slice(format!("{BEGIN}{label}{DASHES}\n{body}\n-----END {label}{DASHES}\n").as_bytes())
+    }
+}
+
+fn is_blank(letter: char) -> bool {
+    letter.is_whitespace() || letter == '\u{feff}'
+}
+
+/// The whole blocks that begin a line, or follow another block at once. A block behind `#` is not one of them.
+fn blocks(text: &str) -> Vec<Block<'_>> {
+    let starts = Vec::from_iter(text.match_indices(BEGIN).map(|(start, _)| start).chain([text.len()]));
+    let mut blocks: Vec<Block<'_>> = Vec::new();
+    for pair in starts.windows(2) {
+        let (start, inside) = (pair[0], &text[pair[0] + BEGIN.len()..pair[1]]);
+        let before = text[blocks.last().map_or(0, |last| last.end)..start].chars().rev();
+        let stands_alone = before.take_while(|letter| !matches!(letter, '\n' | '\r')).all(is_blank);
+        let Some((label, rest)) = inside.split_once(DASHES).filter(|_| stands_alone) else { continue };
+        if let Some((body, after)) = rest.split_once(&format!("-----END {label}{DASHES}")) {
+            blocks.push(Block { label, body, start, end: pair[1] - after.len() });
+        }
+    }
+    blocks
+}
+
+/// Looks in text that lies between blocks for the remains of a certificate or a list, and gives their line, from 0.
+/// Prose may mention a marker. It is taken for a block if it begins a line, or if base64 is near.
+fn broken_block_in(text: &str) -> Option<usize> {
+    // Without its zero bytes, UTF-16 reads as ASCII.
+    let text = text.replace('\0', "");
+    let is_base64 = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '+' | '/');
+    let has_base64 = text.split(|letter| !is_base64(letter)).any(|run| run.len() >= LEAST_ENCODED_RUN);
+    let is_dash = |letter: char| matches!(letter, '-' | '\u{2010}'..='\u{2015}');
+    let names_ours = |rest: &str| {
+        let label = rest.split(is_dash).next().unwrap_or_default().trim();
+        CERTIFICATE_LABELS
+            .iter()
+            .chain(&LIST_LABELS)
+            .chain([&TRUSTED_LABEL])
+            .any(|ours| label.eq_ignore_ascii_case(ours))
+    };
+    text.lines().position(|line| {
+        let mut markers = ["BEGIN ", "END "].into_iter().flat_map(|word| line.match_indices(word));
+        markers.any(|(at, word)| {
+            let begins_line =
+                line[..at].ends_with(is_dash) && line[..at].chars().all(|one| is_blank(one) || is_dash(one));
+            names_ours(&line[at + word.len()..]) && (begins_line || has_base64)
+        })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn block(label: &str, byte: u8) -> String {
+        to_pem(label, &[byte; 200])
+    }
+
+    #[test]
+    fn a_block_counts_however_it_was_joined_to_the_one_before() {
+        let (first, second, list) = (block("CERTIFICATE", 1), block("CERTIFICATE", 2), block("X509 CRL", 3));
+        let whole = format!("{first}{second}{list}");
+        let prose = "# Paste from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE----- below.\n";
+        let others = block("EC PARAMETERS", 4) + &block("CERTIFICATE REQUEST", 5) + "-----BEGIN DH PARAMETERS-----\n";
+        for text in [
+            [&first, &second, &list].map(|block| block.trim_end()).concat(),
+            format!("\u{feff}{first}\u{feff}{}\u{feff}{list}", second.trim_end()),
+            whole.replace('\n', "\r\n"),
+            whole.replace('\n', "\r"),
+            whole.replace('\n', " "),
+            whole.replace('\n', " \t\n    "),
+            format!("{prose}{first}subject=CN = é\n{others}{}{list}the end", block("X509 CERTIFICATE", 2)),
+        ] {
+            let file = PemFile::parse(text.as_bytes()).unwrap_or_else(|error| panic!("{error}: {text}"));
+            assert_eq!(file.certificates, [1, 2].map(|byte| CertificateDer::from(vec![byte; 200])), "{text}");
+            assert_eq!(file.lists, [CertificateRevocationListDer::from(vec![3; 200])], "{text}");
+        }
+    }
+
+    #[test]
+    fn a_block_that_cannot_count_refuses_the_file_and_its_line_is_named() {
+        let (first, line) = (block("CERTIFICATE", 1), block("CERTIFICATE", 1).lines().count() + 1);
+        let after_first = |rest: &[u8]| PemFile::parse(&[first.as_bytes(), rest].concat()).unwrap_err();
+        for label in ["CERTIFICATE", "X509 CRL"] {
+            let second = block(label, 2);
+            for broken in [
+                second[..100].to_owned(),
+                second[..100].to_owned() + "\n" + &first,
+                second[1..].to_owned(),
+                second.replace("-----", "\u{2014}\u{2013}"),
+                second.replace("END", "FIN"),
+                format!("#{second}"),
+                second.lines().map(|line| format!("# {line}\n")).collect(),
+                second.chars().flat_map(|letter| [letter, '\0']).collect(),
+            ] {
+                assert_eq!(after_first(broken.as_bytes()), PemError::Broken(line), "{broken}");
+            }
+            assert_eq!(after_first(second.replace('\n', "\\n").as_bytes()), PemError::Garbled(label.into(), line));
+        }
+        assert_eq!(after_first(block(TRUSTED_LABEL, 2).as_bytes()), PemError::Trusted(line));
+        assert_eq!(after_first(&[0x30, 0x82, 0x01, 0x90, 0x30, 0x82]), PemError::Der);
+    }
+
+    #[test]
+    fn a_file_that_is_cut_inside_a_block_never_passes_for_a_shorter_one() {
+        let (first, second) = (block("CERTIFICATE", 1), block("CERTIFICATE", 2));
+        for length in "-----BEGIN CERTIFICATE".len()..second.trim_end().len() {
+            assert!(PemFile::parse(format!("{first}{}", &second[..length]).as_bytes()).is_err(), "{length}");
+        }
+    }
+}
