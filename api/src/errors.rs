@@ -113,7 +113,10 @@ impl Error {
             Self::TooLarge => (Code::InvalidArgument, "request is too large", "too_large"),
             Self::TooManyRequests => (Code::ResourceExhausted, "too many requests", "too_many_requests"),
             Self::NoLeader => (Code::Unavailable, "no leader", "no_leader"),
-            Self::LeaderChanged => (Code::Unavailable, "leader changed", "leader_changed"),
+            // etcd says "leader changed" only of a read, so clients repeat the call. This write may have been applied.
+            Self::LeaderChanged => {
+                (Code::Unavailable, "request timed out, possibly due to previous leader failure", "leader_changed")
+            }
             Self::TimedOut => (Code::Unavailable, "request timed out", "timed_out"),
             Self::Stopped => (Code::Unavailable, "server stopped", "stopped"),
         }

@@ -1,5 +1,10 @@
 //! What a member tells systemd. With no `NOTIFY_SOCKET` in the environment, nothing is sent.
 
+use std::ffi::OsStr;
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -10,9 +15,19 @@ const EXTENSION_INTERVAL: Duration = Duration::from_secs(1);
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|socket| !socket.is_empty()) else { return };
+    if let Err(error) = send(&socket, &String::from_iter(states.iter().map(|state| format!("{state}\n")))) {
         tracing::warn!(%error, "cannot notify systemd");
     }
+}
+
+/// A name that begins with `@` is in Linux's abstract namespace. The `sd_notify` crate would take it for a path.
+fn send(socket: &OsStr, message: &str) -> io::Result<()> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(socket),
+    };
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?).map(drop)
 }
 
 pub fn status(text: &str) {

@@ -19,7 +19,8 @@ use tokio::task::AbortHandle;
 
 use crate::{Metrics, Overview, page};
 
-const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// That of Prometheus's text format.
+pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
 /// Past this the oldest is closed, so that silent clients cannot keep a probe out.
 pub const MAX_CONNECTIONS: usize = 32;
@@ -94,6 +95,8 @@ async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, membe
     let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
     let connection = http1::Builder::new()
         .keep_alive(false)
+        // A probe made with `nc` closes its sending side after the request.
+        .half_close(true)
         .max_buf_size(MAX_REQUEST_BYTES)
         .serve_connection(TokioIo::new(stream), service);
     tokio::select! {
@@ -105,13 +108,13 @@ async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, membe
 
 async fn answer(request: Request<Incoming>, metrics: &Metrics, member: &impl Member) -> Response<Full<Bytes>> {
     let (status, kind, text) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, TEXT, metrics.render()),
+        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, metrics.render()),
         (&Method::GET | &Method::HEAD, "/") => (StatusCode::OK, HTML, page::render(&member.overview().await)),
-        (_, "/" | "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".to_owned()),
+        (_, "/" | "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, MEDIA_TYPE, "use GET\n".to_owned()),
         _ => member.probe(request.uri()).await.unwrap_or_else(|| {
             (
                 StatusCode::NOT_FOUND,
-                TEXT,
+                MEDIA_TYPE,
                 "this port serves only /, /metrics, /health, /livez, /readyz and /version\n".to_owned(),
             )
         }),

@@ -1,5 +1,8 @@
 //! The series of etcd that mean the same as one of ours, for dashboards and alerts that were written for it.
 
+use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
+
 use prometheus::proto::MetricFamily;
 use prometheus::{HistogramOpts, HistogramVec, IntGaugeVec, Opts, Registry, exponential_buckets};
 
@@ -31,6 +34,8 @@ pub(crate) struct Series {
     /// Those of another shape than ours.
     registry: Registry,
     round_trips: HistogramVec,
+    /// The peers that `round_trips` has a series for.
+    peers: Mutex<BTreeSet<String>>,
 }
 
 impl Series {
@@ -48,15 +53,24 @@ impl Series {
             "The round trip of each direct link, taken once at each scrape.",
         );
         let options = options.buckets(exponential_buckets(0.0001, 2.0, 16).expect(WELL_FORMED));
-        Self { round_trips: add.register(HistogramVec::new(options, &["To"])), registry: add.0 }
+        Self {
+            round_trips: add.register(HistogramVec::new(options, &["To"])),
+            registry: add.0,
+            peers: Mutex::default(),
+        }
     }
 
     pub fn given(&self, ours: &[MetricFamily]) -> Vec<MetricFamily> {
         let find = |name: &str| ours.iter().find(|family| family.name().strip_prefix("epiraft_") == Some(name));
+        let mut peers = self.peers.lock().unwrap_or_else(PoisonError::into_inner);
+        let earlier = std::mem::take(&mut *peers);
         for link in find("peer_round_trip_seconds").into_iter().flat_map(MetricFamily::get_metric) {
-            let peers = Vec::from_iter(link.get_label().iter().map(|label| label.value()));
-            self.round_trips.with_label_values(&peers).observe(link.get_gauge().get_value());
+            let Some(peer) = link.get_label().first().map(|label| label.value()) else { continue };
+            self.round_trips.with_label_values(&[peer]).observe(link.get_gauge().get_value());
+            peers.insert(peer.to_owned());
         }
+        // A series goes with its link, as ours does. Removing fails only if there is no such series.
+        earlier.difference(&peers).for_each(|gone| _ = self.round_trips.remove_label_values(&[gone]));
         let renamed = COUNTERPARTS.iter().filter_map(|&(theirs, name)| {
             let mut family = find(name)?.clone();
             family.set_name(theirs.to_owned());

@@ -13,7 +13,7 @@ use crate::{Error, damaged};
 
 /// Pages come in multiples of this, so a size that is 32 over one tells that a SHA-256 follows them.
 const ALIGNMENT: u64 = 512;
-const KNOWN_VERSIONS: [&str; 2] = ["3.5.", "3.6."];
+const KNOWN_VERSIONS: [&str; 3] = ["3.5.", "3.6.", "3.7."];
 
 /// Reads a snapshot, or a copy of a `db` file. It gives up once the store's size passes `quota`.
 /// The store has no key for tokens yet.

@@ -23,7 +23,7 @@ pub enum Error {
     Damaged(String),
     #[error("it is a bbolt database, but not etcd's: it has no bucket `key`")]
     Foreign,
-    #[error("it has etcd's storage version {0}, and this version reads up to 3.6")]
+    #[error("it has etcd's storage version {0}, and this version reads up to 3.7")]
     Newer(String),
     #[error(
         "it has a CORRUPT alarm, so its member's data may differ from the others'; mend that, and disarm the alarm"

@@ -1,4 +1,4 @@
-//! What etcd keeps in its buckets. It is the same from 3.4 to 3.6. Numbers in keys are big-endian, and the values of
+//! What etcd keeps in its buckets. It is the same from 3.4 to 3.7. Numbers in keys are big-endian, and the values of
 //! records, leases, users and roles are protobuf messages.
 
 use kv::{Access, Revision};

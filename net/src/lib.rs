@@ -43,7 +43,7 @@ pub use identity::Identity;
 pub use link::Lane;
 pub use member_names::{MemberNames, member_uri};
 pub use membership::{MAX_MEMBERSHIP_BYTES, Membership};
-pub use name::member_name;
+pub use name::{MAX_NAME_BYTES, member_name};
 pub use network::{Error, Event, Network, Options, Peer, Traffic};
 pub use pem_file::PemError;
 pub use port::{Admission, ClientCertificates, Port};

@@ -3,7 +3,7 @@
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-const MAX_NAME_BYTES: usize = 63;
+pub const MAX_NAME_BYTES: usize = 63;
 
 /// A name also serves as a folder's, and appears in logs and certificates.
 pub fn member_name(text: &str) -> Result<String, String> {

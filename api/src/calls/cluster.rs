@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use net::{Address, PEER_PORT};
+use net::{Address, MAX_NAME_BYTES, PEER_PORT};
 use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
@@ -115,11 +115,29 @@ fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
     text.map(|text| text.parse().map_err(|_| Error::InvalidPriority)).transpose()
 }
 
+/// A free name for a member whose URL gives none. It is the host if that can be a name, and else is made from the host.
+fn name_for(Address { host, port }: &Address, members: &Membership) -> String {
+    let stem = net::member_name(host).unwrap_or_else(|_| match host.contains(':') {
+        true => format!("ip6-{}", host.replace(':', "-")),
+        false => net::member_name(host.split('.').next().unwrap_or_default()).unwrap_or_else(|_| "member".to_owned()),
+    });
+    let suffixes = [String::new(), format!("-{port}")].into_iter().chain((2..).map(|count| format!("-{port}-{count}")));
+    // A host is ASCII, so it can be cut anywhere.
+    let mut names =
+        suffixes.map(|suffix| format!("{}{suffix}", &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]));
+    names.find(|name| members.named(name).is_none()).expect("there are more suffixes than members")
+}
+
 fn newcomer(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
-    let Address { host, port } = &address;
-    let by_address = if members.named(host).is_some() { &format!("{host}-{port}") } else { host };
-    let name = net::member_name(name.unwrap_or(by_address)).map_err(|_| Error::InvalidUrls)?;
+    // This comes before any clash of names. It is the error by which a joiner knows that it has been added already.
+    if members.members().iter().any(|member| member.address == address.to_string()) {
+        return Err(Error::Change(protocol::ChangeError::AddressTaken));
+    }
+    let name = match name {
+        Some(name) => net::member_name(name).map_err(|_| Error::InvalidUrls)?,
+        None => name_for(&address, members),
+    };
     Ok(protocol::Member {
         role: if request.is_learner { Role::Learner } else { Role::Joining },
         zone: zone(request.zone)?.filter(|zone| !zone.is_empty()),
@@ -156,6 +174,9 @@ mod tests {
         assert_eq!(add(&["https://n4@[::1]:7/"]), Ok(("n4".into(), "[::1]:7".into())));
         assert_eq!(add(&["http://DB4.example"]), Ok(("db4.example".into(), "db4.example:2380".into())));
         assert_eq!(add(&["http://taken:7"]), Ok(("taken-7".into(), "taken:7".into())));
+        assert_eq!(add(&["http://[2001:db8::1]"]).unwrap().0, "ip6-2001-db8--1");
+        assert_eq!(add(&[&format!("http://taken.{}.example:7", "x".repeat(60))]).unwrap().0, "taken-7");
+        assert_eq!(add(&["http://_srv.example"]).unwrap().0, "member");
         let bad: [&[&str]; 6] =
             [&[], &["a:1"], &["http://a", "http://b"], &["http://a/b"], &["http://../@a"], &["http://n@0.0.0.0"]];
         bad.iter().for_each(|urls| assert_eq!(add(urls), Err(Error::InvalidUrls), "{urls:?}"));

@@ -118,9 +118,15 @@ impl Service {
             self.transact(&pass, Txn { success: vec![Operation::Put(put)], ..Txn::default() }).await?;
         let [Answer::Put(_, applied)] = &done.answers[..] else { unreachable!("a put is answered as one") };
         let rev = applied.previous.first().map_or(revision, |previous| previous.create_revision);
-        // A client may call again with the same lease. Neither call may then remove a key that the other relies on.
-        let txn = (rev == revision).then(|| only_if(&key, Target::ModRevision(revision), deletion(&key)));
-        Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn }))
+        // A client may call again with the same lease. The earlier call then withdraws nothing, as the key has changed.
+        let mut txn = only_if(&key, Target::ModRevision(revision), deletion(&key));
+        if rev != revision {
+            // The earlier call may have been told that it leads, so this one withdraws only a key that still waits.
+            let leads =
+                Compare { keys: queue(&name), relation: Relation::Greater, target: Target::CreateRevision(rev - 1) };
+            txn = Txn { compares: vec![leads], success: Vec::new(), failure: vec![Operation::Txn(txn)] };
+        }
+        Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn: Some(txn) }))
     }
 
     /// Returns a revision at which the key led, or `None` if it is gone.
@@ -147,7 +153,9 @@ impl Service {
     pub async fn proclaim(&self, pass: &Pass, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
         let LeaderKey { key, rev, lease, .. } = given(request.leader)?;
-        let put = kv::Put { key: key.clone(), value: request.value, lease, ..kv::Put::default() };
+        // A key that lost its lease would lead for ever.
+        let put =
+            kv::Put { key: key.clone(), value: request.value, lease, keep_lease: lease == 0, ..kv::Put::default() };
         // No key was created at revision zero, though a missing one compares so.
         let txn = only_if(&key, Target::CreateRevision(if rev == 0 { -1 } else { rev }), Operation::Put(put));
         let (revision, done) = self.timed("Proclaim", self.transact(pass, txn)).await?;

@@ -13,6 +13,7 @@ mod login;
 mod maintenance;
 pub(crate) mod needs;
 mod outlines;
+mod overlaps;
 mod range_stream;
 mod renewals;
 pub(crate) mod retention;

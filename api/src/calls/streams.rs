@@ -15,6 +15,17 @@ use crate::errors::Error;
 /// For how many election timeouts a member counts as having just started.
 const STARTING_TIMEOUTS: u32 = 10;
 
+/// After so many election timeouts without a leader, the streams that need one end. It is etcd's number. Clients do not
+/// resume such a stream, and kube-apiserver then lists all its objects again.
+const LEADERLESS_TIMEOUTS: u32 = 3;
+
+/// Whether a stream ends by itself. A member that stops finishes one that does, as it finishes any other call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Finite,
+    Endless,
+}
+
 /// Messages that are made only as fast as the other side takes them.
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
 
@@ -67,6 +78,7 @@ impl Service {
         &self,
         places: &Arc<Semaphore>,
         messages: Flow<T>,
+        extent: Extent,
         needs_leader: bool,
     ) -> Result<Flow<T>, Status> {
         self.note_leader();
@@ -74,8 +86,9 @@ impl Service {
         let cut_off = async move {
             let _place = place;
             tokio::select! {
-                () = node.until_stopping() => Error::Stopped,
+                () = node.until_stopping(), if extent == Extent::Endless => Error::Stopped,
                 _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
+                never = std::future::pending() => never,
             }
         };
         Ok(until(messages, cut_off.map(Error::status)))
@@ -94,7 +107,7 @@ impl Service {
         loop {
             self.note_leader();
             self.node.until_leader(|leader| leader.is_none()).await;
-            if tokio::time::timeout(self.node.election_timeout(), found()).await.is_err() {
+            if tokio::time::timeout(self.node.election_timeout() * LEADERLESS_TIMEOUTS, found()).await.is_err() {
                 self.leaderless.send_replace(true);
                 // A call may have seen a leader that was gone again before this task ran.
                 let mut leaderless = self.leaderless.subscribe();

@@ -1,18 +1,17 @@
 //! KV.Txn: its checks, and its translation to and from the store.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use kv::{Answer, Command, Detail, KeyRange, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
+use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
 use tonic::Status;
 
 use crate::access::pass::Pass;
-use crate::calls::outlines;
 use crate::calls::scans::Length;
 use crate::calls::service::Service;
 use crate::calls::translate::{self, require};
+use crate::calls::{outlines, overlaps};
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -54,7 +53,7 @@ impl Service {
     /// Every member evaluates the compares of a write while later writes wait. So they are bounded here, before the
     /// log, where members need not agree.
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
-        let check_keys = move |txn: &Txn| Writes::of(&txn.success).and(Writes::of(&txn.failure)).and(size);
+        let check_keys = move |txn: &Txn| overlaps::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
         if is_bounded && length(&txn) <= kv::INLINE_SCAN_KEYS {
             return check_keys(&txn).map(|()| txn);
@@ -147,45 +146,6 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
         (CompareTarget::Lease, _) => Target::Lease(0),
     };
     Ok(kv::Compare { keys, relation, target })
-}
-
-/// What a branch may write.
-#[derive(Default)]
-struct Writes<'a> {
-    puts: BTreeSet<&'a [u8]>,
-    deletes: Vec<&'a KeyRange>,
-}
-
-impl<'a> Writes<'a> {
-    /// Refuses the overlaps that etcd refuses. It lets pass a delete with no upper limit, and a nested delete that
-    /// follows a nested put.
-    fn of(branch: &'a [Operation]) -> Result<Self, Error> {
-        let mut writes = Self::default();
-        for operation in branch {
-            if let Operation::Delete(delete) = operation {
-                writes.deletes.push(&delete.keys);
-            }
-        }
-        for operation in branch {
-            if let Operation::Txn(nested) = operation {
-                // Only one of the two runs, so they may write the same keys.
-                let (success, failure) = (Self::of(&nested.success)?, Self::of(&nested.failure)?);
-                success.puts.union(&failure.puts).try_for_each(|key| writes.put(key))?;
-                writes.deletes.extend(success.deletes.into_iter().chain(failure.deletes));
-            }
-        }
-        for operation in branch {
-            if let Operation::Put(put) = operation {
-                writes.put(&put.key)?;
-            }
-        }
-        Ok(writes)
-    }
-
-    fn put(&mut self, key: &'a [u8]) -> Result<(), Error> {
-        let is_deleted = self.deletes.iter().any(|keys| keys.end[..] != [0] && keys.contains(key));
-        require(!is_deleted && self.puts.insert(key), Error::DuplicateKey)
-    }
 }
 
 /// What is left for a txn's reads, which can repeat.

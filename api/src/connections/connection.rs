@@ -185,7 +185,7 @@ impl Connection {
         let (service, caller) = (&self.service, &self.caller);
         let ended = match is_http2 {
             true => cork.clone().drive(http2::serve(Repaired::new(stream), service, caller)).await,
-            false => cork.clone().drive(Box::pin(http1::serve(stream, service, caller, deadline))).await,
+            false => cork.clone().drive(Box::pin(http1::serve(stream, &cork, service, caller, deadline))).await,
         };
         if service.node.is_stopping() {
             // Closing with bytes unread sends a reset, for which a client drops the answers that it has yet to read.

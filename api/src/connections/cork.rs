@@ -64,6 +64,22 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Cork<S> {
+    /// Ready if the other side has closed its sending side, or the stream has failed. A byte that comes instead is kept
+    /// for the next read, and nothing behind it is looked at until then.
+    pub(super) fn poll_closed(&self, context: &mut Context) -> Poll<io::Result<()>> {
+        let (state, mut byte) = (&mut *self.0.0.lock(), [0]);
+        if state.unread.is_empty() {
+            let mut buffer = ReadBuf::new(&mut byte);
+            ready!(Pin::new(&mut state.stream).poll_read(context, &mut buffer))?;
+            if buffer.filled().is_empty() {
+                return Poll::Ready(Ok(()));
+            }
+            state.unread = Bytes::copy_from_slice(&byte);
+            context.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
     /// Reads until the other side closes.
     pub(super) async fn discard_input(&self) -> io::Result<()> {
         let mut space = vec![0; BUFFER_BYTES];

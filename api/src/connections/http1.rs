@@ -20,6 +20,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use super::closures::{self, Ended};
+use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::faces::http::{Caller, Chunk, ResponseBody};
@@ -27,15 +28,20 @@ use crate::faces::router;
 use crate::limits;
 
 /// The head of the first request is due at `deadline`.
-pub(super) async fn serve(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
+///
+/// A client that closes its sending side after a request, as `nc` does, is answered. But that looks the same as a client
+/// that has gone, so it ends a call which could otherwise wait for ever.
+pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
+    stream: Corked<S>,
+    cork: &Cork<S>,
     service: &Arc<Service>,
     caller: &Arc<Caller>,
     deadline: Instant,
 ) -> Ended {
-    let has_asked = AtomicBool::new(false);
+    let (has_asked, may_wait_for_ever) = (AtomicBool::new(false), AtomicBool::new(false));
     let respond = |request: hyper::Request<Incoming>| {
         has_asked.store(true, Ordering::Relaxed);
+        may_wait_for_ever.store(router::may_wait_for_ever(request.uri().path()), Ordering::Relaxed);
         let (service, caller) = (service.clone(), caller.clone());
         let is_old = request.version() < Version::HTTP_11;
         let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
@@ -54,7 +60,11 @@ pub(super) async fn serve(
         }
     };
     let mut builder = Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(limits::IDLE).max_buf_size(4 * limits::HEADER_BYTES);
+    builder
+        .half_close(true)
+        .timer(TokioTimer::new())
+        .header_read_timeout(limits::IDLE)
+        .max_buf_size(4 * limits::HEADER_BYTES);
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, caller.clone())), service_fn(respond)));
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
@@ -70,6 +80,9 @@ pub(super) async fn serve(
         }
         match progress {
             Poll::Pending if !has_asked => silence.as_mut().poll(context).map(|()| Err(closures::silent())),
+            Poll::Pending if may_wait_for_ever.load(Ordering::Relaxed) => {
+                cork.poll_closed(context).map(|closed| closed.or_else(|error| closures::of_io(&error)))
+            }
             // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
             Poll::Ready(Err(error))
                 if (error.is_timeout() || error.is_incomplete_message()) && closures::io_cause(&error).is_none() =>

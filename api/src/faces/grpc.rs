@@ -36,12 +36,15 @@ pub(super) fn message_length(bytes: &[u8], service: &Service) -> Result<Option<u
         return Err(Status::unimplemented("epiraft does not take compressed messages"));
     }
     if length > most {
-        service.count_refusal("too_large");
-        return Err(Status::out_of_range(format!(
-            "Error, decoded message length too large: found {length} bytes, the limit is: {most} bytes"
-        )));
+        return Err(too_large(length, most, service));
     }
     Ok(Some(length))
+}
+
+/// The answer of etcd's gRPC library, whose code and text clients such as kube-apiserver look for.
+pub(super) fn too_large(length: usize, most: usize, service: &Service) -> Status {
+    service.count_refusal("too_large");
+    Status::resource_exhausted(format!("grpc: received message larger than max ({length} vs. {most})"))
 }
 
 fn prefix(message: &Outline) -> Result<[u8; PREFIX_BYTES], Status> {

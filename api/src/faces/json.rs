@@ -1,13 +1,15 @@
 //! The JSON face: `POST /v3/...`, as etcd's gateway has it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Buf;
 use futures_util::{StreamExt, stream};
-use hyper::StatusCode;
 use hyper::body::Frame;
+use hyper::{HeaderMap, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::http::{Caller, Chunk, Response, ResponseBody, response};
@@ -29,6 +31,32 @@ pub(super) fn route(path: &str) -> Option<&str> {
     path.strip_prefix("/v3/").or_else(|| path.strip_prefix("/v3beta/"))
 }
 
+/// When the client wants its call to end, by a header such as `Grpc-Timeout: 5S`. A gRPC client ends its own calls.
+pub(super) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
+    let Some(header) = headers.get("grpc-timeout") else { return Ok(None) };
+    let span = || {
+        let (count, unit) = header.to_str().ok()?.split_at_checked(header.len().checked_sub(1)?)?;
+        let unit = match unit {
+            "H" => Duration::from_secs(3600),
+            "M" => Duration::from_secs(60),
+            "S" => Duration::from_secs(1),
+            "m" => Duration::from_millis(1),
+            "u" => Duration::from_micros(1),
+            "n" => Duration::from_nanos(1),
+            _ => return None,
+        };
+        Some(unit.as_nanos() * u128::from(count.parse::<u64>().ok()?))
+    };
+    let invalid = || Status::invalid_argument("invalid grpc-timeout: write a number and one of H, M, S, m, u and n");
+    // As in etcd's gateway, zero means no deadline. So does a span of centuries.
+    let nanoseconds = u64::try_from(span().ok_or_else(invalid)?).ok().filter(|&span| span > 0);
+    Ok(nanoseconds.and_then(|span| Instant::now().checked_add(Duration::from_nanos(span))))
+}
+
+pub(super) fn deadline_exceeded() -> Status {
+    Status::deadline_exceeded("context deadline exceeded")
+}
+
 pub(super) fn parse<Message: DeserializeOwned + Default>(text: &[u8]) -> serde_json::Result<Message> {
     if text.trim_ascii().is_empty() {
         return Ok(Message::default());
@@ -40,8 +68,8 @@ pub(super) fn parse<Message: DeserializeOwned + Default>(text: &[u8]) -> serde_j
     })
 }
 
-/// Removes what etcd accepts and the generated parsers refuse: a null for an absent field, and line breaks in base64.
-/// The parser's limit on nesting bounds the recursion.
+/// Removes what etcd accepts and the generated parsers refuse: a null for an absent field, line breaks in base64, and
+/// a whole number that is written as `30.0` or `1e3`. The parser's limit on nesting bounds the recursion.
 fn normalise(value: &mut Value) {
     match value {
         Value::Object(fields) => fields.retain(|name, field| {
@@ -54,6 +82,12 @@ fn normalise(value: &mut Value) {
             !field.is_null()
         }),
         Value::Array(items) => items.iter_mut().for_each(normalise),
+        Value::Number(number) if number.is_f64() => {
+            // From 2^53 on, the float may not be the number that was written.
+            if let Some(whole) = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < 2f64.powi(53)) {
+                *number = (whole as i64).into();
+            }
+        }
         _ => {}
     }
 }
@@ -112,6 +146,7 @@ fn error_line(status: &Status) -> String {
 fn http_code(status: &Status) -> StatusCode {
     match status.code() {
         Code::InvalidArgument | Code::OutOfRange | Code::FailedPrecondition => StatusCode::BAD_REQUEST,
+        Code::DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::Unauthenticated => StatusCode::UNAUTHORIZED,
         Code::PermissionDenied => StatusCode::FORBIDDEN,

@@ -117,7 +117,10 @@ impl Reader {
                 grpc::PREFIX_BYTES + self.service.limits.grpc_message_bytes()
             }
         };
-        if self.arrived.len() > most || (self.is_strangers && self.arrived.len() > SMALL_BYTES) {
+        if self.arrived.len() > most {
+            return Err(grpc::too_large(self.arrived.len(), most, &self.service));
+        }
+        if self.is_strangers && self.arrived.len() > SMALL_BYTES {
             return Err(self.service.refuse(Error::TooLarge));
         }
         let Some(bytes) = self.body.next().await.transpose()? else { return Ok(false) };

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
 use hyper::{Method, StatusCode};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::Status;
 
 use super::http::{Caller, Request, Response, ResponseBody, response};
@@ -21,9 +22,22 @@ use crate::limits;
 
 const NOT_FOUND: &str = "not found: this port serves gRPC, /v3/, /health, /livez, /readyz and /version\n";
 
+/// Whether a path is that of a JSON call which waits for other clients, and so has no deadline of its own.
+pub(crate) fn may_wait_for_ever(path: &str) -> bool {
+    matches!(json::route(path), Some("watch" | "lock/lock" | "election/campaign" | "election/observe"))
+}
+
 pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, request: Request) -> Response {
     if grpc::is_grpc(&request) {
-        return call(service, caller, Format::Protobuf, request).await.unwrap_or_else(grpc::failure);
+        return call(service, caller, Format::Protobuf, request, None).await.unwrap_or_else(grpc::failure);
+    }
+    // etcd's scrapers look here. Other operators have chosen who may reach the metrics port, and that must hold.
+    if request.uri().path() == "/metrics" && service.metrics.offers_etcd_series() {
+        return response(
+            StatusCode::OK,
+            metrics::MEDIA_TYPE,
+            ResponseBody::Whole(service.metrics.render().into(), None),
+        );
     }
     if json::route(request.uri().path()).is_none() {
         // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
@@ -35,15 +49,23 @@ pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, reques
     if request.method() != Method::POST {
         return json::wrong_method();
     }
-    call(service, caller, Format::Json, request).await.unwrap_or_else(|status| json::failure(&status))
+    let answer = async {
+        let Some(deadline) = json::deadline(request.headers())? else {
+            return call(service, caller, Format::Json, request, None).await;
+        };
+        let answer = Box::pin(call(service, caller, Format::Json, request, Some(deadline)));
+        timeout_at(deadline, answer).await.map_err(|_| json::deadline_exceeded())?
+    };
+    answer.await.unwrap_or_else(|status| json::failure(&status))
 }
 
-/// Every call passes through here.
+/// Every call passes through here. A stream that it answers with ends at `deadline`.
 async fn call(
     service: &Arc<Service>,
     caller: &Arc<Caller>,
     format: Format,
     request: Request,
+    deadline: Option<Instant>,
 ) -> Result<Response, Status> {
     let (head, body) = request.into_parts();
     let needs_leader = streams::wants_leader(&head.headers);
@@ -95,6 +117,10 @@ async fn call(
     };
     let answer = match answer {
         Answer::Stream(messages) => {
+            let messages = match deadline {
+                Some(deadline) => streams::until(messages, sleep_until(deadline).map(|()| json::deadline_exceeded())),
+                None => messages,
+            };
             let barred = service.clone().until_barred(pass, rule);
             Answer::Stream(streams::until(messages, barred.map(|error| error.in_stream().status())))
         }

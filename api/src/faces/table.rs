@@ -14,7 +14,7 @@ use crate::access::pass::Pass;
 use crate::calls::gate::Rule::{self, Anyone, LeaseHolder, Root, RootByQuorum, User};
 use crate::calls::needs::NamesKeys;
 use crate::calls::service::Service;
-use crate::calls::streams::Flow;
+use crate::calls::streams::{Extent, Flow};
 use crate::encoding::Outline;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest, SnapshotRequest};
 
@@ -103,13 +103,13 @@ macro_rules! call {
             }
         })
     };
-    (observes $method:ident, $request:ty) => {
+    (observes $method:ident, $request:ty, $extent:ident) => {
         call!(@ Timed, |service, reader, Admitted { pass, needs_leader, .. }| {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
             let need = request.need();
             service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
             let answers = service.while_allowed(service.$method(request), pass, need);
-            service.open(&service.streams, answers, needs_leader).map(Answer::Stream)
+            service.open(&service.streams, answers, Extent::$extent, needs_leader).map(Answer::Stream)
         })
     };
     (answers $method:ident, $places:ident) => {
@@ -117,13 +117,13 @@ macro_rules! call {
             let request = reader.only(Shape::Flat).await?.0;
             service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
             let answers = service.$method(request);
-            service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
+            service.open(&service.$places, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $places:ident) => {
         call!(@ Duplex, |service, reader, Admitted { pass, needs_leader, .. }| {
             let answers = service.$method(pass, reader.stream($shape));
-            service.open(&service.$places, outlines(answers), needs_leader).map(Answer::Stream)
+            service.open(&service.$places, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
 }
@@ -151,7 +151,7 @@ macro_rules! table {
 table! {
     "/etcdserverpb.KV/Put" | "kv/put" => User, call!(judged put),
     "/etcdserverpb.KV/Range" | "kv/range" => User, call!(reads range, RangeRequest),
-    "/etcdserverpb.KV/RangeStream" => User, call!(observes range_stream, RangeRequest),
+    "/etcdserverpb.KV/RangeStream" => User, call!(observes range_stream, RangeRequest, Finite),
     "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => User, call!(judged delete_range),
     "/etcdserverpb.KV/Txn" | "kv/txn" => User, call!(judged txn, Shape::Txn),
     "/etcdserverpb.KV/Compact" | "kv/compaction" => User, call!(judged compact),
@@ -167,7 +167,7 @@ table! {
     "/v3electionpb.Election/Proclaim" | "election/proclaim" => User, call!(judged proclaim),
     "/v3electionpb.Election/Leader" | "election/leader" => User, call!(reads leader, LeaderRequest),
     "/v3electionpb.Election/Resign" | "election/resign" => User, call!(judged resign),
-    "/v3electionpb.Election/Observe" | "election/observe" => User, call!(observes observe, LeaderRequest),
+    "/v3electionpb.Election/Observe" | "election/observe" => User, call!(observes observe, LeaderRequest, Endless),
     "/etcdserverpb.Cluster/MemberAdd" | "cluster/member/add" => RootByQuorum, call!(plain member_add),
     "/etcdserverpb.Cluster/MemberRemove" | "cluster/member/remove" => RootByQuorum, call!(plain member_remove),
     "/etcdserverpb.Cluster/MemberUpdate" | "cluster/member/update" => RootByQuorum, call!(plain member_update),

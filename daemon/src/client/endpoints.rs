@@ -181,6 +181,7 @@ impl Endpoints {
         }
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
+            Code::ResourceExhausted if status.message().contains("larger than max") => Failure::Final(reason),
             // A member that lags may not know a token that the others take.
             Code::Unauthenticated => Failure::NotServed(reason),
             Code::InvalidArgument

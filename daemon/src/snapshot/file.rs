@@ -4,13 +4,23 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use api::{PasswordHash, backup};
 use bytesize::ByteSize;
 use kv::Store;
 use protocol::Position;
 
 use super::progress::Progress;
+
+/// The formats that backup tools pack snapshots in: the name, the command that unpacks it, and its mark with the offset.
+const PACKINGS: [(&str, &str, usize, &[u8]); 6] = [
+    ("gzip", "gunzip", 0, b"\x1f\x8b\x08"),
+    ("zip", "unzip", 0, b"PK\x03\x04"),
+    ("zstd", "unzstd", 0, b"\x28\xb5\x2f\xfd"),
+    ("xz", "unxz", 0, b"\xfd7zXZ\0"),
+    ("bzip2", "bunzip2", 0, b"BZh"),
+    ("tar", "tar -xf", 257, b"ustar"),
+];
 
 /// What a file holds.
 pub struct Loaded {
@@ -40,8 +50,15 @@ fn open(path: &Path) -> Result<Opened> {
     let metadata = path.metadata().with_context(unreadable)?;
     ensure!(metadata.is_file(), "{name} is not a file; of etcd's data folder, name member/snap/db");
     let (mut file, mut start) = (File::open(path).with_context(unreadable)?, Vec::new());
-    (&mut file).take(64).read_to_end(&mut start).and_then(|_| file.rewind()).with_context(unreadable)?;
+    (&mut file).take(512).read_to_end(&mut start).and_then(|_| file.rewind()).with_context(unreadable)?;
     let (size, is_etcds) = (metadata.len(), migrate::is_database(&start));
+    // A backup has 32 bytes over a multiple of 512, which no tar file has. One of its values could hold tar's mark.
+    let has_mark = |offset: usize, mark| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));
+    let packing =
+        PACKINGS.iter().find(|&&(.., offset, mark)| has_mark(offset, mark) && (offset == 0 || size % 512 != 32));
+    if let Some((format, command, ..)) = packing.filter(|_| !is_etcds) {
+        bail!("cannot use {name}: it is packed with {format}; unpack it with `{command}`, and name the file inside");
+    }
     // etcd holds this lock while it runs, and would change pages as they are read.
     ensure!(
         !is_etcds || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),

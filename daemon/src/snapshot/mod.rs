@@ -32,7 +32,7 @@ pub enum Command {
     Save(Save),
     /// Check a backup or a snapshot of etcd, and show what it holds
     Inspect {
-        /// A backup, a snapshot of etcd 3.4 to 3.6, or the `db` file of a stopped etcd
+        /// A backup, a snapshot of etcd 3.4 to 3.7, or the `db` file of a stopped etcd
         file: PathBuf,
     },
     /// Print the name of the file that holds every acknowledged write, among those of a cluster's stopped members
@@ -63,7 +63,7 @@ pub struct Save {
 
 #[derive(clap::Args)]
 pub struct Restore {
-    /// A backup, a snapshot of etcd 3.4 to 3.6, or the `db` file of a stopped etcd
+    /// A backup, a snapshot of etcd 3.4 to 3.7, or the `db` file of a stopped etcd
     file: PathBuf,
     /// Skip this many revisions and compact all history, so that clients drop what they have cached
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]

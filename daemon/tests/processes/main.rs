@@ -15,6 +15,7 @@ mod damage;
 mod dev;
 mod disk_faults;
 mod draining;
+mod etcd_answers;
 mod etcd_series;
 mod every_call;
 mod expectations;

@@ -57,7 +57,11 @@ async fn any_member_takes_any_request_and_all_see_it_at_once() {
 
 #[tokio::test]
 async fn without_a_quorum_requests_fail_in_etcds_words_and_local_reads_go_on() {
-    const ERRORS: [&str; 3] = ["etcdserver: no leader", "etcdserver: leader changed", "etcdserver: request timed out"];
+    const ERRORS: [&str; 3] = [
+        "etcdserver: no leader",
+        "etcdserver: request timed out, possibly due to previous leader failure",
+        "etcdserver: request timed out",
+    ];
     for (mode, leader_survives) in Mode::ALL.into_iter().flat_map(|mode| [(mode, true), (mode, false)]) {
         eprintln!("mode {mode}, and the leader survives: {leader_survives}");
         let mut cluster = Cluster::of(3, mode).with("replication", r#"request_timeout = "1.5s""#).start().await;

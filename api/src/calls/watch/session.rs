@@ -34,6 +34,9 @@ struct Watch {
     interest: Interest,
     /// Everything before this has been sent.
     next: Revision,
+    /// The revision that its client asked to start at, or zero. A client resumes from a progress report, so a report
+    /// from before this would bring it events that it did not ask for.
+    start: Revision,
     parking: Option<Parking>,
     fragments: bool,
     wants_progress: bool,
@@ -83,7 +86,7 @@ struct Session {
     /// The auth revision by which all the watches were last judged.
     judged: u64,
     auth_changes: watch::Receiver<u64>,
-    requests: Flow<WatchRequest>,
+    requests: stream::Fuse<Flow<WatchRequest>>,
     watches: BTreeMap<i64, Watch>,
     next_id: i64,
     /// The watches that are not parked. They take turns.
@@ -108,8 +111,7 @@ impl Service {
             pass,
             judged: 0,
             auth_changes: self.node.auth_changes(),
-            // A client that has no more to say still listens.
-            requests: requests.chain(stream::pending()).boxed(),
+            requests: requests.fuse(),
             watches,
             next_id: 0,
             behind,
@@ -120,15 +122,18 @@ impl Service {
             timer,
             _subscription: self.node.feed().subscribe(),
         };
-        stream::try_unfold(session, |mut session| async { Ok(Some((session.next().await?, session))) }).boxed()
+        stream::try_unfold(session, |mut session| async { Ok(session.next().await?.map(|answer| (answer, session))) })
+            .boxed()
     }
 }
 
 impl Session {
-    async fn next(&mut self) -> Result<Outline, Status> {
+    /// A client that has closed its side still listens. The stream ends once such a client has no watch left, since
+    /// Java's client closes each watcher in that way, and never resets the stream.
+    async fn next(&mut self) -> Result<Option<Outline>, Status> {
         loop {
             if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
-                return Ok(answer);
+                return Ok(Some(answer));
             }
             self.sending = None;
             self.collect_woken();
@@ -143,9 +148,13 @@ impl Session {
                 }
             } else if let Some(progress) = self.progress.take() {
                 self.report(progress);
+            } else if self.requests.is_done() && self.watches.is_empty() {
+                return Ok(None);
             } else {
                 tokio::select! {
-                    Some(request) = self.requests.next() => self.handle(request?).await.map_err(|error| self.refuse(error))?,
+                    request = self.requests.next(), if !self.requests.is_done() => if let Some(request) = request {
+                        self.handle(request?).await.map_err(|error| self.refuse(error))?;
+                    },
                     _ = self.auth_changes.changed() => self.judge().await.map_err(|error| self.refuse(error))?,
                     () = self.inbox.bell.notified() => {}
                     _ = self.timer.tick() => self.begin_progress(false).await,
@@ -258,6 +267,7 @@ impl Session {
         let watch = Watch {
             interest: Interest { keys, skip_puts, skip_deletes, want_previous: prev_kv },
             next: if start_revision == 0 { revision + 1 } else { start_revision },
+            start: start_revision,
             parking: None,
             fragments: fragment,
             wants_progress: progress_notify,
@@ -351,7 +361,7 @@ impl Session {
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
         // The client may have come from a member that was further on, and a report must not set it back.
-        let is_ahead = requested && self.watches.values().any(|watch| watch.next > revision + 1);
+        let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;
         }
@@ -363,10 +373,12 @@ impl Session {
         self.behind = arrived;
         let answer = self.answer(NO_WATCH, revision);
         if requested {
-            return self.outbox.push_back(answer.into());
+            // The one answer is for all watches of the stream. As in etcd, none is given while one has yet to start.
+            let have_started = self.watches.values().all(|watch| watch.start <= revision);
+            return self.outbox.extend(have_started.then(|| answer.into()));
         }
         for (&watch_id, watch) in &mut self.watches {
-            if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.next <= revision + 1 {
+            if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.start <= revision {
                 self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() }.into());
             }
         }
