@@ -24,7 +24,11 @@ impl Folder {
     /// Opens and locks the folder, making it if need be.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let path = std::path::absolute(path)?;
-        DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+        match DirBuilder::new().recursive(true).mode(0o700).create(&path) {
+            // It also says this of a folder that it could not examine. The listing below finds the real error.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            made => made?,
+        }
         // An earlier start may have made the folder and then failed to sync it. Such a folder is still empty.
         if fs::read_dir(&path)?.next().transpose()?.is_none() {
             sync_ancestors(&path)?;
