@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::handshake::{self, Failure};
+use crate::lookup::Lookup;
 use crate::mesh::{Slot, State};
 use crate::network::Shared;
 use crate::refusal::{REFUSED, Refusal};
@@ -38,7 +39,7 @@ const TIMED_OUT: &str = "the handshake timed out";
 pub(crate) const SERVER_NAME: &str = "epiraft";
 
 /// An address to dial, and what it would mean to find the peer there.
-type Target<'a> = (&'a str, Place);
+type Target<'a> = (&'a Arc<Lookup>, Place);
 
 impl Slot {
     /// A new address ends any wait for the old one.
@@ -46,6 +47,8 @@ impl Slot {
         let mut addresses = self.addresses.subscribe();
         loop {
             let (recorded, listed) = addresses.borrow_and_update().clone();
+            // The peer's own dial may come first, and its address must be known all the same when that link ends.
+            recorded.refresh();
             let fall_back = async {
                 // A config file that is merely out of date then costs no dials.
                 sleep(shared.link_timeout).await;
@@ -75,8 +78,8 @@ impl Slot {
         }
     }
 
-    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>, target @ (address, place): Target<'_>) {
-        let mut back_off = FIRST_BACK_OFF;
+    async fn keep_linked(self: &Arc<Self>, shared: &Arc<Shared>, target @ (lookup, place): Target<'_>) {
+        let (address, mut back_off) = (lookup.address.as_str(), FIRST_BACK_OFF);
         let (mut last_complaint, mut unlinked_since) = (None, Instant::now());
         for attempt in 0.. {
             let dialled = self.dial_in_turn(shared, target, attempt).await;
@@ -131,17 +134,20 @@ impl Slot {
         self: &Arc<Self>,
         shared: &Arc<Shared>,
         tls: Arc<Tls>,
-        target @ (_, place): Target<'_>,
+        (lookup, place): Target<'_>,
         attempt: usize,
     ) -> Result<(), String> {
         let patience = shared.link_timeout * PATIENCE_FOR_HANDSHAKE;
         let connect = async {
-            let address = self.resolve(shared, target, attempt).await?;
+            let address = self.resolve(shared, lookup, attempt).await?;
             let dialling = tls.dialling.clone();
             let mut connecting =
                 shared.endpoint.connect_with(dialling, address, SERVER_NAME).map_err(|cause| cause.to_string())?;
             let answer = timeout(shared.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
-            let answer = answer.await.map_err(|_| NO_ANSWER)?.map(drop);
+            let answer = tokio::select! {
+                answer = answer => answer.map_err(|_| NO_ANSWER)?.map(drop),
+                () = lookup.until_gone_from(address) => return Err(NO_ANSWER.to_owned()),
+            };
             let connected = match answer {
                 Ok(()) => timeout(patience, connecting).await.map_err(|_| TIMED_OUT)?,
                 Err(cause) => Err(cause),
@@ -175,18 +181,18 @@ impl Slot {
     }
 
     /// Successive attempts take a name's addresses in turn.
-    async fn resolve(
-        &self,
-        shared: &Shared,
-        (address, place): Target<'_>,
-        attempt: usize,
-    ) -> Result<SocketAddr, String> {
-        let found = tokio::net::lookup_host(address).await.map_err(|cause| cause.to_string())?;
+    async fn resolve(&self, shared: &Shared, lookup: &Arc<Lookup>, attempt: usize) -> Result<SocketAddr, String> {
+        // A dial beside a live link decides which of two processes is the member, so it must not go by an old answer.
+        // If that link ends while the name server is silent, the last known address is the best there is.
+        let found = tokio::select! {
+            biased;
+            () = self.until(|state| state.link.is_none()) => lookup.fresh_or_last_known().await,
+            found = lookup.fresh() => found,
+        }?;
         let own = shared.address.ip();
         let dual_stack = own.is_ipv6() && own.is_unspecified();
-        let usable: Vec<_> = found.filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
+        let usable: Vec<_> = found.into_iter().filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
         let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
-        self.resolved.lock().insert(place, usable);
         chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
     }
 }

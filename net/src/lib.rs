@@ -12,6 +12,7 @@ mod frame;
 mod handshake;
 mod identity;
 mod link;
+mod lookup;
 mod member_names;
 mod membership;
 mod mesh;

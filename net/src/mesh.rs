@@ -1,6 +1,5 @@
 //! Holds the one link to each peer, and what is known of where that peer is.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -10,6 +9,7 @@ use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
 use crate::link::Link;
+use crate::lookup::Lookup;
 use crate::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
 use crate::twins::heed;
 use crate::watchdog::round_trip;
@@ -19,9 +19,7 @@ pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
     /// The address on record, and the one in the config file if that is another.
-    pub addresses: watch::Sender<(String, Option<String>)>,
-    /// What each was found to be at its last dial.
-    pub resolved: Mutex<BTreeMap<Place, Vec<SocketAddr>>>,
+    pub addresses: watch::Sender<(Arc<Lookup>, Option<Arc<Lookup>>)>,
     folder: Mutex<Option<FolderId>>,
     /// The run of its process that was last linked.
     run: Mutex<Option<u64>>,
@@ -47,8 +45,9 @@ impl Slot {
     /// Starts dialling, and goes on until `retire`.
     pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
         let Peer { id, name, address, listed, folder } = peer;
-        let (addresses, (resolved, run, state)) = (watch::Sender::new((address, listed)), Default::default());
-        let slot = Arc::new(Self { id, name, addresses, resolved, folder: folder.into(), run, state });
+        let addresses = watch::Sender::new((Lookup::new(address), listed.map(Lookup::new)));
+        let (run, state) = Default::default();
+        let slot = Arc::new(Self { id, name, addresses, folder: folder.into(), run, state });
         let (shared, dialled) = (shared.clone(), slot.clone());
         shared.runtime.clone().spawn(async move {
             tokio::select! {
@@ -62,9 +61,22 @@ impl Slot {
     /// A link that is up stays up.
     pub fn update(&self, peer: Peer) {
         *self.folder.lock() = peer.folder;
-        let addresses = (peer.address, peer.listed);
-        if self.addresses.send_if_modified(|current| std::mem::replace(current, addresses) != *current) {
-            self.resolved.lock().clear();
+        let has_changed = self.addresses.send_if_modified(|(recorded, listed)| {
+            let before = [Some(recorded.clone()), listed.clone()];
+            if before.each_ref().map(|lookup| Some(&lookup.as_ref()?.address))
+                == [Some(&peer.address), peer.listed.as_ref()]
+            {
+                return false;
+            }
+            // A name that stays keeps its last known address.
+            let lookup = |address: String| {
+                let kept = before.iter().flatten().find(|lookup| lookup.address == address);
+                kept.cloned().unwrap_or_else(|| Lookup::new(address))
+            };
+            (*recorded, *listed) = (lookup(peer.address), peer.listed.map(lookup));
+            true
+        });
+        if has_changed {
             self.link().inspect(|link| link.set_place(Place::Elsewhere));
         }
     }
@@ -82,11 +94,11 @@ impl Slot {
         let same = |known: &SocketAddr| {
             (known.ip().to_canonical(), known.port()) == (sender.ip().to_canonical(), sender.port())
         };
-        if self.addresses.borrow().0.parse().is_ok_and(|recorded| same(&recorded)) {
-            return Place::Recorded;
+        match &*self.addresses.borrow() {
+            (recorded, _) if recorded.is_known_at(same) => Place::Recorded,
+            (_, Some(listed)) if listed.is_known_at(same) => Place::Listed,
+            _ => Place::Elsewhere,
         }
-        let resolved = self.resolved.lock();
-        resolved.iter().rfind(|(_, addresses)| addresses.iter().any(same)).map_or(Place::Elsewhere, |(place, _)| *place)
     }
 
     /// Has the address on record dialled once, though there is a link.

@@ -1,6 +1,7 @@
 //! Gives a test a network and a hosts file of its own, and breaks that network with nftables.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -125,6 +126,14 @@ impl Namespace {
 
     pub async fn unmount(&self, folder: &Path) {
         succeeds(tool("umount").arg(folder)).await;
+    }
+
+    /// Makes the name server one that takes every query and never answers, for as long as the result lives.
+    pub async fn silent_name_server(&self) -> (UdpSocket, NamedTempFile) {
+        let file = NamedTempFile::new().unwrap();
+        fs::write(file.path(), "nameserver 127.0.0.1\noptions timeout:30 attempts:2\n").unwrap();
+        succeeds(tool("mount").arg("--bind").arg(file.path()).arg("/etc/resolv.conf")).await;
+        (UdpSocket::bind("127.0.0.1:53").unwrap(), file)
     }
 
     /// A file that stands in for `/etc/hosts`.

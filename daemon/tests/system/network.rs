@@ -1,6 +1,7 @@
 //! Network failures that have stopped other Raft systems, on real processes with the default timers.
 
 use std::fs;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use protocol::Mode;
@@ -205,20 +206,52 @@ fn a_snapshot_crosses_a_narrow_lossy_path() {
     });
 }
 
+/// Three members that are not started, and whose files call them `n0.test` and so on.
+async fn known_by_host_names() -> Cluster {
+    let cluster = Cluster::of(3, Mode::Tree).init().await;
+    for (file, member) in cluster.all().flat_map(|file| [0, 1, 2].map(|member| (file, member))) {
+        let address = format!("{}:{PEER_PORT}", cluster.subnet.host(member));
+        cluster.edit_config(file, &address, &format!("n{member}.test:{PEER_PORT}"));
+    }
+    cluster
+}
+
+fn publish(hosts: &Path, subnets: [Subnet; 3]) {
+    let lines = [0, 1, 2].map(|member| format!("{} n{member}.test\n", subnets[member].host(member)));
+    fs::write(hosts, lines.concat()).unwrap();
+}
+
+#[test]
+fn members_redial_the_last_known_addresses_while_the_name_server_is_silent() {
+    isolated(async |network| {
+        let (hosts, (name_server, _settings)) = (network.hosts_file().await, network.silent_name_server().await);
+        let mut cluster = known_by_host_names().await;
+        publish(hosts.path(), [cluster.subnet; 3]);
+        cluster.start_each(&[0, 1, 2]);
+        cluster.until_serving().await;
+        cluster.until_meshed().await;
+        for member in cluster.all() {
+            cluster.until_voting(member).await;
+        }
+
+        fs::write(hosts.path(), "").unwrap();
+        network.keep(&cluster, |_, _| false).await;
+        cluster.kill(&[cluster.leader().await]).await;
+        until("the survivors have no link left", async || cluster.total("epiraft_unreachable_peers") == 4.0).await;
+        name_server.set_nonblocking(true).unwrap();
+        until("a lookup is under way", async || name_server.recv(&mut [0; 512]).is_ok()).await;
+        network.heal().await;
+        serves(&cluster, &cluster.running()).await;
+    });
+}
+
 #[test]
 fn members_that_return_with_new_addresses_find_each_other() {
     isolated(async |network| {
         let hosts = network.hosts_file().await;
-        let publish = |subnets: [Subnet; 3]| {
-            let lines = [0, 1, 2].map(|member| format!("{} n{member}.test\n", subnets[member].host(member)));
-            fs::write(hosts.path(), lines.concat()).unwrap();
-        };
-        let mut cluster = Cluster::of(3, Mode::Tree).init().await;
+        let publish = |subnets| publish(hosts.path(), subnets);
+        let mut cluster = known_by_host_names().await;
         let (old, new) = (cluster.subnet, Subnet::fresh());
-        for (file, member) in cluster.all().flat_map(|file| [0, 1, 2].map(|member| (file, member))) {
-            let address = format!("{}:{PEER_PORT}", old.host(member));
-            cluster.edit_config(file, &address, &format!("n{member}.test:{PEER_PORT}"));
-        }
         publish([old; 3]);
         cluster.all().for_each(|member| cluster.start(member));
         cluster.until_serving().await;

@@ -1,0 +1,92 @@
+//! Looks up a peer's host name in the background, and remembers the last answer.
+//!
+//! A silent name server holds a lookup for many seconds, and often fails together with the rest of the network. The
+//! peer has seldom moved meanwhile, so a dial goes to the last known address while the lookup is under way.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+/// How long a dial waits for a new answer before it uses the last one.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+struct State {
+    /// From the last lookup that found any.
+    known: Vec<SocketAddr>,
+    /// Why the last lookup failed, if it did.
+    failure: Option<String>,
+    is_under_way: bool,
+}
+
+/// A `host:port`, and what is known of it.
+pub(crate) struct Lookup {
+    pub address: String,
+    state: watch::Sender<State>,
+}
+
+impl Lookup {
+    pub fn new(address: String) -> Arc<Self> {
+        let known = Vec::from_iter(address.parse());
+        Arc::new(Self { address, state: watch::Sender::new(State { known, ..State::default() }) })
+    }
+
+    pub fn is_known_at(&self, found: impl Fn(&SocketAddr) -> bool) -> bool {
+        self.state.borrow().known.iter().any(found)
+    }
+
+    /// Starts a lookup, unless one is under way. Each holds a thread, and goes on if the dial that wanted it ends.
+    pub fn refresh(self: &Arc<Self>) {
+        let is_host_name = self.address.parse::<SocketAddr>().is_err();
+        if !is_host_name || !self.state.send_if_modified(|state| !std::mem::replace(&mut state.is_under_way, true)) {
+            return;
+        }
+        let this = self.clone();
+        tokio::spawn(async move {
+            let answer = tokio::net::lookup_host(&this.address).await.map(Vec::from_iter);
+            this.state.send_modify(|state| {
+                state.is_under_way = false;
+                match answer {
+                    Ok(found) if found.is_empty() => state.failure = Some("its name has no address".to_owned()),
+                    Ok(found) => (state.known, state.failure) = (found, None),
+                    Err(cause) => {
+                        if state.failure.is_none() && !state.known.is_empty() {
+                            let address = &this.address;
+                            tracing::warn!("cannot look up {address}, so its last known address is used: {cause}");
+                        }
+                        state.failure = Some(cause.to_string());
+                    }
+                }
+            });
+        });
+    }
+
+    /// The answer of a lookup that ends after this call.
+    pub async fn fresh(self: &Arc<Self>) -> Result<Vec<SocketAddr>, String> {
+        self.refresh();
+        self.until(|state| !state.is_under_way).await;
+        let state = self.state.borrow();
+        state.failure.clone().map_or_else(|| Ok(state.known.clone()), Err)
+    }
+
+    /// A fresh answer if one comes promptly, and else the last known one. With none known, it waits for the lookup.
+    pub async fn fresh_or_last_known(self: &Arc<Self>) -> Result<Vec<SocketAddr>, String> {
+        let known = self.state.borrow().known.clone();
+        if known.is_empty() {
+            return self.fresh().await;
+        }
+        Ok(tokio::time::timeout(PATIENCE, self.fresh()).await.ok().and_then(Result::ok).unwrap_or(known))
+    }
+
+    /// Resolves once a lookup shows that the name no longer has this address.
+    pub async fn until_gone_from(&self, address: SocketAddr) {
+        self.until(|state| !state.known.contains(&address)).await;
+    }
+
+    async fn until(&self, condition: impl FnMut(&State) -> bool) {
+        // The sender is a field of `self`, so the channel cannot close meanwhile.
+        let _ = self.state.subscribe().wait_for(condition).await;
+    }
+}
