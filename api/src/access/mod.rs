@@ -4,3 +4,4 @@ pub(crate) mod hashers;
 pub(crate) mod pass;
 pub(crate) mod passwords;
 pub(crate) mod token;
+mod turn_order;
