@@ -236,3 +236,14 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="EpiraftDiskStalled", alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: ClocksDiffer
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_peer_clock_offset_seconds{job="epiraft", instance="a", peer="c"}', values: 0x4 -360x15}
+      - {series: 'epiraft_peer_clock_offset_seconds{job="epiraft", instance="b", peer="c"}', values: 0.5x20}
+    alert_rule_test:
+      - {alertname: EpiraftClocksDiffer, eval_time: 7m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftClocksDiffer", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]

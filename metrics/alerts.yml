@@ -105,3 +105,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} acknowledges nothing, as a write to its disk does not return."
+      - alert: EpiraftClocksDiffer
+        expr: abs(epiraft_peer_clock_offset_seconds) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clocks of {{ $labels.instance }} and {{ $labels.peer }} differ by over a second. Check their time service."

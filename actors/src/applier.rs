@@ -7,6 +7,7 @@ use apply::Batch;
 use protocol::audit::{self, Audit};
 use protocol::{Effects, Event, Index, Machine, Time};
 
+use crate::change_log::ChangeLog;
 use crate::host::shell::Hosted;
 use crate::host::warnings::Warnings;
 use crate::io::snapshots::Workers;
@@ -17,6 +18,7 @@ use crate::shared::state::Shared;
 
 pub struct Applier {
     pub audit: Audit,
+    pub change_log: ChangeLog,
     pub workers: Workers,
     pub shared: Arc<Shared>,
 }
@@ -24,6 +26,7 @@ pub struct Applier {
 /// Gathers what a run of entries yields.
 struct Yield<'a> {
     shared: &'a Shared,
+    change_log: ChangeLog,
     replies: std::vec::IntoIter<Reply<kv::Outcome>>,
     answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
     hashes: Vec<audit::Point>,
@@ -35,6 +38,7 @@ impl apply::Observer for Yield<'_> {
     }
 
     fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
+        self.change_log.on_applied(applied.index, applied.entry, applied.outcome.as_ref());
         if let (Some(_), Some(outcome)) = (applied.ticket, applied.outcome) {
             self.answers.push((self.replies.next().expect("each command with a ticket has a reply"), outcome));
         }
@@ -49,8 +53,9 @@ impl Applier {
     /// Brief entries are applied in place, while readers wait. Any other is applied to a clone of the store, which
     /// costs a copy of the nodes that it changes, and lets readers go on with the state before it.
     fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects) {
-        let shared = &*self.shared;
-        let mut gathered = Yield { shared, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
+        let (shared, change_log) = (&*self.shared, self.change_log.clone());
+        let mut gathered =
+            Yield { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
         let mut runs = batch.runs().peekable();
         while let Some(run) = runs.next() {
             let mut clone = (!run.is_brief).then(|| shared.store().clone());
@@ -65,6 +70,7 @@ impl Applier {
                 Reply::send_all(std::mem::take(&mut gathered.answers));
             }
         }
+        self.change_log = gathered.change_log;
         shared.backlog.lock().release(batch, out);
         gathered.hashes.into_iter().for_each(|point| self.audit.handle(now, audit::Input::Applied(point), out));
     }
@@ -94,6 +100,9 @@ impl Machine for Applier {
             Job::Capture(head) => self.workers.save(head, self.shared.store().clone()),
             Job::Restore(position, state) => {
                 self.audit.handle(now, audit::Input::Applied((position.index, state.hash())), out);
+                let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
+                let members = self.shared.membership.lock().clone();
+                self.change_log.on_restored(auth_revisions, &members);
                 let replaced = std::mem::replace(&mut *self.shared.store_mut(), state);
                 self.publish(position.index);
                 tracing::info!("took the state at entry {} from a peer's snapshot", position.index);

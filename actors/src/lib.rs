@@ -1,4 +1,5 @@
-//! A running member. Each file beside this one is an actor, but for [`start`], which wires them up.
+//! A running member. Each file beside this one is an actor, but for [`start`], which wires them up, and
+//! `change_log`, which is a part of the applier.
 //!
 //! | actor | thread |
 //! |---|---|
@@ -10,6 +11,7 @@
 //! a machine), `io` (the network and the disk), and `shared`.
 
 mod applier;
+mod change_log;
 mod commit;
 mod election;
 mod host;

@@ -12,11 +12,13 @@ use protocol::relay::Relay;
 use protocol::replication::Replication;
 use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
 use protocol::{FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
-use store::{Folder, Opened};
+use store::{Folder, Opened, SavedClock};
 
 use crate::applier::Applier;
+use crate::change_log::ChangeLog;
 use crate::host::shell;
 use crate::host::wiring::Wiring;
+use crate::io::clocks;
 use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
 use crate::io::snapshots::Workers;
@@ -98,8 +100,10 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
     let seed = Arc::new(Membership::founding(options.peers.clone())?);
     let address = seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?.address.clone();
-    let (folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
-        recover(&options).map_err(|cause| StartError::Folder { path: options.data_dir.clone(), cause })?;
+    let unusable = |cause| StartError::Folder { path: options.data_dir.clone(), cause };
+    let (mut folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
+        recover(&options).map_err(unusable)?;
+    let saved_clock = SavedClock::read(&mut folder).map_err(|cause| unusable(cause.into()))?;
     let Options { name, cluster, listen, credentials, past, marker, max_level, client_url, settings, metrics, .. } =
         options;
 
@@ -164,13 +168,15 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         least_silence: settings.least_link_silence(),
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone())?;
+    clocks::start(saved_clock, folder.clone(), &links.network, &shared);
+    let change_log = ChangeLog::new(committed.clone());
     let mut hooks = MembershipHooks { own, seed, claims, network: links.network.clone(), shared: shared.clone() };
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
     let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded, began_settled);
     let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
-    let applier = Applier { audit: machines.audit, workers: workers.clone(), shared: shared.clone() };
+    let applier = Applier { audit: machines.audit, change_log, workers: workers.clone(), shared: shared.clone() };
     let applier_thread = start_arbiter("applier".to_owned())?;
     crate::election::publish_role(machines.election.role(), &shared);
 

@@ -21,7 +21,9 @@ pub use calls::retention::Retention;
 pub use connections::cork;
 pub use connections::listener::serve;
 pub use faces::probes::probe;
-pub use limits::{DRAIN_DEADLINE, Limits, Logins, NAME_BYTES as MAX_NAME_BYTES, REQUEST_BYTES as MAX_REQUEST_BYTES};
+pub use limits::{
+    DRAIN_DEADLINE, Limits, Logins, NAME_BYTES as MAX_NAME_BYTES, REQUEST_BYTES as MAX_REQUEST_BYTES, TokenRenewal,
+};
 
 /// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.
 pub const API_VERSION: &str = "3.7.0";

@@ -102,6 +102,8 @@ pub(crate) const CALLS_CATCHING_UP: usize = 8192;
 pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
 /// A login that found no room is told so after this. A flood that got its refusals at once would come back at once.
 pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(3);
+/// The tokens whose renewals a member remembers. They take about 8 MB.
+pub(crate) const RENEWABLE_TOKENS: usize = 65_536;
 /// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
 pub const NAME_BYTES: usize = 512;
 
@@ -130,12 +132,19 @@ pub(crate) const VANISHED_AFTER: Duration = Duration::from_secs(30);
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
 pub(crate) const DRAIN_GRACE: Duration = Duration::from_millis(500);
 
+/// The uses of a token that start its lifetime again at this member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenRenewal {
+    Never,
+    LoginConnection,
+    AnyConnection,
+}
+
 /// How this member treats logins and their tokens.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Logins {
     pub token_lifetime: Duration,
-    /// Each use of a token starts its lifetime again, for the connection that it came on.
-    pub extends_tokens: bool,
+    pub token_renewal: TokenRenewal,
     /// A client certificate's common name names its user.
     pub common_names: bool,
     /// A second password for root, at this member alone.
@@ -146,7 +155,7 @@ impl Default for Logins {
     fn default() -> Self {
         Self {
             token_lifetime: Duration::from_secs(300),
-            extends_tokens: false,
+            token_renewal: TokenRenewal::LoginConnection,
             common_names: true,
             recovery_hash: None,
         }

@@ -51,8 +51,9 @@ pub struct Metrics {
     /// By `reason`.
     pub peer_refusals: IntCounterVec,
     pub unreachable_peers: IntGauge,
-    /// By `peer`, as is the next.
+    /// By `peer`, as are the next two.
     pub peer_round_trip: GaugeVec,
+    pub peer_clock_offset: GaugeVec,
     pub member_lag: IntGaugeVec,
     pub messages_relayed: IntCounter,
     pub tree_changes: IntCounter,
@@ -149,6 +150,10 @@ impl Metrics {
             unreachable_peers: add.gauge("unreachable_peers", "Peers to which this member has no direct link."),
             peer_round_trip: add.register(GaugeVec::new(
                 options("peer_round_trip_seconds", "The measured round trip of each direct link that is up."),
+                &["peer"],
+            )),
+            peer_clock_offset: add.register(GaugeVec::new(
+                options("peer_clock_offset_seconds", "How far a linked peer's wall clock is ahead of this member's."),
                 &["peer"],
             )),
             member_lag: add.gauges(

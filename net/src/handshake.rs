@@ -8,6 +8,7 @@
 
 use std::cmp::Ordering;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use protocol::{Claims, MemberId, Objection, Place};
@@ -54,6 +55,9 @@ pub(crate) struct Hello {
     pub release: Option<String>,
     #[serde(default)]
     pub claims: Claims,
+    /// The sender's reading of the token clock. A release that sends none answers no exchange of clocks either.
+    #[serde(default)]
+    pub token_clock: Option<u64>,
 }
 
 pub(crate) enum Failure {
@@ -188,6 +192,8 @@ async fn conclude(
             return Err(Refusal::UNSETTLED);
         }
         link.number.get_or_init(|| number);
+        shared.token_clock.on_peer_reading(hello.token_clock.unwrap_or(0));
+        slot.compares_clocks.store(hello.token_clock.is_some(), Relaxed);
         slot.install(shared, link);
         Ok(())
     };
@@ -225,6 +231,7 @@ fn own_hello(shared: &Shared, slot: Option<&Slot>, membership: &Membership) -> H
         receiver: slot.map(|slot| slot.id),
         release: Some(env!("CARGO_PKG_VERSION").to_owned()),
         claims: Claims { receiver_folder: slot.and_then(Slot::folder), ..membership.claims },
+        token_clock: Some(shared.token_clock.now()),
     }
 }
 
@@ -246,7 +253,7 @@ fn check_certificate(shared: &Shared, connection: &Connection, name: &str) -> Re
     shared.tls.borrow().credentials.check_member(&peer_chain(connection), name)
 }
 
-async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), Failure> {
+pub(crate) async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), Failure> {
     let frame = Frame::encode_named(message).expect("handshake messages are small and plain");
     stream.write_chunk(frame.0).await.map_err(|error| match error {
         WriteError::ConnectionLost(cause) => Failure::Lost(cause),
@@ -254,7 +261,7 @@ async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), F
     })
 }
 
-async fn receive<M: DeserializeOwned>(stream: &mut RecvStream, limit: usize) -> Result<M, Failure> {
+pub(crate) async fn receive<M: DeserializeOwned>(stream: &mut RecvStream, limit: usize) -> Result<M, Failure> {
     let failure = |error| match error {
         ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => Failure::Lost(cause),
         _ => Refusal::GARBLED.into(),

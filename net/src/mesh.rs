@@ -2,12 +2,14 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use protocol::{FolderId, MemberId, Place};
 use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
+use crate::clocks;
 use crate::link::Link;
 use crate::lookup::Lookup;
 use crate::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
@@ -20,6 +22,8 @@ pub(crate) struct Slot {
     pub name: String,
     /// The address on record, and the one in the config file if that is another.
     pub addresses: watch::Sender<(Arc<Lookup>, Option<Arc<Lookup>>)>,
+    /// Whether the process that was last linked answers an exchange of clocks.
+    pub compares_clocks: AtomicBool,
     folder: Mutex<Option<FolderId>>,
     /// The run of its process that was last linked.
     run: Mutex<Option<u64>>,
@@ -46,8 +50,8 @@ impl Slot {
     pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
         let Peer { id, name, address, listed, folder } = peer;
         let addresses = watch::Sender::new((Lookup::new(address), listed.map(Lookup::new)));
-        let (run, state) = Default::default();
-        let slot = Arc::new(Self { id, name, addresses, folder: folder.into(), run, state });
+        let (compares_clocks, run, state) = Default::default();
+        let slot = Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), run, state });
         let (shared, dialled) = (shared.clone(), slot.clone());
         shared.runtime.clone().spawn(async move {
             tokio::select! {
@@ -153,7 +157,11 @@ impl Slot {
     }
 
     async fn carry(self: Arc<Self>, shared: Arc<Shared>, link: Arc<Link>) {
-        let cause = link.run(&shared).await;
+        let cause = tokio::select! {
+            biased;
+            cause = link.run(&shared) => cause,
+            never = clocks::answer(&shared.token_clock, &link.connection) => never,
+        };
         shared.traffic.lock().retire(&link.connection);
         heed(&shared, &cause);
         let was_current = self.state.send_if_modified(|state| {

@@ -5,6 +5,7 @@ use std::io;
 use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -24,7 +25,7 @@ use crate::mesh::{Meter, Slot};
 use crate::refusal::{CLOSED, REFUSED, Refusal};
 use crate::socket::Socket;
 use crate::transport::{Tls, peer_chain};
-use crate::{Credentials, dial, member_uri, transport, watchdog};
+use crate::{Credentials, TokenClock, clocks, dial, member_uri, transport, watchdog};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -38,7 +39,7 @@ pub(crate) const SHUTTING_DOWN: &str = "shutting down";
 pub struct Peer {
     pub id: MemberId,
     pub name: String,
-    /// `host:port`, resolved at each dial.
+    /// `host:port`. A host name is looked up at each dial.
     pub address: String,
     /// Its address in this member's config file, if that is another. It is dialled too, so that members that have
     /// all moved can find each other.
@@ -139,6 +140,7 @@ impl Network {
             runtime: Handle::current(),
             sink: Box::new(Typed(sink, PhantomData)),
             traffic: Mutex::default(),
+            token_clock: Arc::default(),
             slots: RwLock::new(Some(BTreeMap::new())),
             dial_turns: Semaphore::new(dial::DIALS_AT_ONCE),
             written,
@@ -238,6 +240,18 @@ impl Network {
         self.0.close();
     }
 
+    pub fn token_clock(&self) -> &Arc<TokenClock> {
+        &self.0.shared.token_clock
+    }
+
+    /// Brings the token clocks of this member and a peer together, and returns by how many seconds the peer's wall
+    /// clock is ahead. `None` if the peer has no link, runs an older release, or does not answer in time.
+    pub async fn compare_clocks(&self, peer: MemberId) -> Option<f64> {
+        let slot = self.0.shared.slots.read().as_ref()?.get(&peer)?.clone();
+        let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;
+        clocks::compare(self.token_clock(), &link.connection).await
+    }
+
     pub fn traffic(&self) -> Traffic {
         self.0.shared.traffic.lock().total()
     }
@@ -272,6 +286,7 @@ pub(crate) struct Shared {
     pub runtime: Handle,
     pub sink: Box<dyn Sink>,
     pub traffic: Mutex<Meter>,
+    pub token_clock: Arc<TokenClock>,
     pub dial_turns: Semaphore,
     /// `None` once closed.
     slots: RwLock<Option<BTreeMap<MemberId, Arc<Slot>>>>,

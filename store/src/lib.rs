@@ -1,5 +1,6 @@
 //! A member's data folder: its log and its snapshots, over a small [`Disk`] trait. docs/formats.md describes the files.
 
+mod clock;
 mod disk;
 mod error;
 mod folder;
@@ -13,6 +14,7 @@ mod segment;
 pub mod snapshot;
 mod snapshots;
 
+pub use clock::SavedClock;
 pub use disk::{Disk, is_full, is_transient};
 pub use error::Error;
 pub use folder::Folder;

@@ -1,5 +1,6 @@
 //! The network and the disk, as the actors reach them.
 
+pub mod clocks;
 pub mod links;
 pub mod membership;
 pub mod snapshots;

@@ -253,6 +253,10 @@ impl Node {
         self.0.shared.auth_revision.subscribe()
     }
 
+    pub fn token_clock(&self) -> &Arc<net::TokenClock> {
+        self.0.network.token_clock()
+    }
+
     pub fn feed(&self) -> &Feed {
         &self.0.shared.feed
     }

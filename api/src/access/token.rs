@@ -1,11 +1,11 @@
-//! Tokens. One carries all that is needed to check it, under a MAC by the cluster's key, so no member stores any.
+//! The text of a token. It carries all that is needed to check it, under a MAC by the cluster's key, so it is good at
+//! a member that has never seen it.
 //!
-//! Its text is the base64url of a format byte, the user's stamp, the expiry in milliseconds since 1970, the user's name,
-//! and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
+//! The text is the base64url of a format byte, the user's stamp, the token's [`End`], a random number in format 2, the
+//! user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::hmac;
 use base64::Engine;
@@ -13,19 +13,33 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use kv::{Auth, Author, Denial, Name, TokenKey};
 use subtle::ConstantTimeEq;
 
-const FORMAT: u8 = 1;
+const BY_WALL_CLOCK: u8 = 1;
+const BY_TOKEN_CLOCK: u8 = 2;
 const MAC_BYTES: usize = 32;
 
-fn milliseconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |span| span.as_millis() as u64)
+pub(crate) type Mac = [u8; MAC_BYTES];
+
+/// When a token ends unless use renews it, in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum End {
+    /// Since 1970. Releases before feature level 6 know only this kind.
+    WallClock(u64),
+    /// On the cluster's [`net::TokenClock`].
+    TokenClock(u64),
 }
 
 fn mac_key(key: &TokenKey) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &key.0)
 }
 
-pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, expires: SystemTime) -> String {
-    let body = [&[FORMAT][..], &stamp.to_le_bytes(), &milliseconds(expires).to_le_bytes(), user.as_bytes()].concat();
+pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: End) -> String {
+    // The random number keeps apart two logins of one user that end at the same moment.
+    let random: [u8; 8] = rand::random();
+    let (format, end, nonce) = match end {
+        End::WallClock(end) => (BY_WALL_CLOCK, end, &[][..]),
+        End::TokenClock(end) => (BY_TOKEN_CLOCK, end, &random[..]),
+    };
+    let body = [&[format][..], &stamp.to_le_bytes(), &end.to_le_bytes(), nonce, user.as_bytes()].concat();
     URL_SAFE_NO_PAD.encode([&body, hmac::sign(&mac_key(key), &body).as_ref()].concat())
 }
 
@@ -40,7 +54,8 @@ struct Claims {
     bytes: Vec<u8>,
     user: Name,
     stamp: u64,
-    expires: AtomicU64,
+    end: End,
+    mac: Mac,
     /// The number of the key that the MAC is known to be by, or zero.
     signed_by: AtomicU64,
 }
@@ -48,11 +63,17 @@ struct Claims {
 impl Claims {
     fn of(text: &[u8]) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
-        let (body, _) = bytes.split_last_chunk::<MAC_BYTES>()?;
-        let (stamp, rest) = body.strip_prefix(&[FORMAT])?.split_first_chunk()?;
-        let (expires, user) = rest.split_first_chunk()?;
-        let (stamp, expires) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*expires).into());
-        Some(Self { user: str::from_utf8(user).ok()?.into(), stamp, expires, signed_by: 0.into(), bytes })
+        let (body, &mac) = bytes.split_last_chunk::<MAC_BYTES>()?;
+        let (&format, rest) = body.split_first()?;
+        let (stamp, rest) = rest.split_first_chunk()?;
+        let (end, rest) = rest.split_first_chunk()?;
+        let (stamp, end) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*end));
+        let (end, user) = match format {
+            BY_WALL_CLOCK => (End::WallClock(end), rest),
+            BY_TOKEN_CLOCK => (End::TokenClock(end), rest.get(8..)?),
+            _ => return None,
+        };
+        Some(Self { user: str::from_utf8(user).ok()?.into(), stamp, end, mac, signed_by: 0.into(), bytes })
     }
 }
 
@@ -66,14 +87,9 @@ impl Token {
         self.text.ct_eq(text).into()
     }
 
-    /// Notes a use, and returns whether the token had expired. If not, it lasts for at least `extension` more.
-    pub fn on_used(&self, now: SystemTime, extension: Option<Duration>) -> bool {
-        let Some(Claims { expires, .. }) = &self.claims else { return false };
-        let is_expired = expires.load(Relaxed) <= milliseconds(now);
-        if let Some(extension) = extension.filter(|_| !is_expired) {
-            expires.fetch_max(milliseconds(now + extension), Relaxed);
-        }
-        is_expired
+    /// The MAC, which tells this token from all others, and the end that it claims. Neither has been checked.
+    pub fn mac_and_end(&self) -> Option<(&Mac, End)> {
+        self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
     }
 
     /// Checks the MAC. The stamp is checked with the user's rights.
@@ -107,33 +123,25 @@ mod tests {
 
     #[test]
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
-        let (store, text) = (enabled(), issue(&KEY, "alice", 9, UNIX_EPOCH));
+        let store = enabled();
         let author = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).author(store.auth());
-        let bytes = URL_SAFE_NO_PAD.decode(text).unwrap();
-        assert_eq!(author(&bytes), Ok(Author::Token { user: "alice".into(), stamp: 9 }));
-        for bit in 0..8 * bytes.len() {
-            let mut changed = bytes.clone();
-            changed[bit / 8] ^= 1 << (bit % 8);
-            assert_eq!([author(&changed), author(&bytes[..bit / 8])], [const { Err(Denial::InvalidToken) }; 2]);
+        for end in [End::WallClock(5), End::TokenClock(5)] {
+            let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
+            assert_eq!(author(&bytes), Ok(Author::Token { user: "alice".into(), stamp: 9 }));
+            for bit in 0..8 * bytes.len() {
+                let mut changed = bytes.clone();
+                changed[bit / 8] ^= 1 << (bit % 8);
+                assert_eq!([author(&changed), author(&bytes[..bit / 8])], [const { Err(Denial::InvalidToken) }; 2]);
+            }
         }
     }
 
     #[test]
     fn a_token_that_was_checked_under_one_key_is_checked_again_under_the_next() {
-        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, UNIX_EPOCH).as_bytes()));
+        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::TokenClock(0)).as_bytes()));
         assert!(token.author(store.auth()).is_ok());
         let replace = Command::Auth(AuthChange::ReplaceKey(Secret([8; 32])));
         store.apply(&replace.encode_by(&Author::Member)).unwrap().result.unwrap();
         assert_eq!(token.author(store.auth()), Err(Denial::InvalidToken));
-    }
-
-    #[test]
-    fn only_a_token_that_has_not_expired_is_extended() {
-        let at = |seconds| UNIX_EPOCH + Duration::from_secs(seconds);
-        let expired = |extension: Option<u64>| {
-            let token = Token::new(issue(&KEY, ROOT, 3, at(10)).as_bytes());
-            [9, 12, 30, 31].map(|now| token.on_used(at(now), extension.map(Duration::from_secs)))
-        };
-        assert_eq!((expired(None), expired(Some(10))), ([false, true, true, true], [false, false, true, true]));
     }
 }

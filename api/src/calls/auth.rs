@@ -174,11 +174,10 @@ impl Service {
         self.timed(method, async {
             let command = Command::Auth(change.await?);
             require(command.encode().len() <= self.limits.request_bytes, Error::TooLarge)?;
-            let author = pass.author(self.node.store().auth());
-            let (revision, _) = self.write(pass, Ok(command.clone())).await?;
-            if let (Command::Auth(change), Ok(author)) = (command, author) {
-                tracing::info!(client = %pass.client.ip(), user = ?author.user(), "changed auth: {change:?}");
-            }
+            // Every member logs the change as it applies it. Only this one knows the client, which may hang up first.
+            let user = pass.user(self.node.store().auth());
+            tracing::info!(client = %pass.client, user = user.as_deref(), "a client asks for {method}");
+            let (revision, _) = self.write(pass, Ok(command)).await?;
             Ok(self.header(revision))
         })
         .await
@@ -254,7 +253,8 @@ impl Service {
         self.timed(method, async {
             self.node.read_barrier().await?;
             let auth = self.node.store().auth().clone();
-            read(pass.rights(&auth)?, &auth)
+            let answer = pass.rights(&auth).map_err(Error::from).and_then(|rights| read(rights, &auth));
+            answer.inspect_err(|&error| self.log_denial(pass, error))
         })
         .await
     }

@@ -38,6 +38,7 @@ async fn refresh(service: Arc<Service>) {
     metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
     loop {
         batches.forget_recent();
+        service.refusal_log.summarise();
         let (compacted, freed) = {
             let store = node.store();
             metrics.keys.set(store.key_count() as i64);

@@ -66,6 +66,8 @@ impl Freshness {
 impl Service {
     pub(super) async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
+        // This member now has a link to the quorum, and has heard the token clock in that link's handshake.
+        self.node.token_clock().confirm();
         if !self.freshness.is_settled.swap(true, Release) {
             self.freshness.settled.notify_waiters();
         }
@@ -96,9 +98,9 @@ impl Service {
         if self.freshness.is_settled.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
     }
 
-    /// Runs until the member is settled, so that it can later serve without a quorum.
+    /// Runs until the member is settled and its token clock is confirmed, so that it can later serve without a quorum.
     pub(super) async fn settle(self: Arc<Self>) {
-        while !self.freshness.is_settled.load(Relaxed) {
+        while !(self.freshness.is_settled.load(Relaxed) && self.node.token_clock().is_confirmed()) {
             self.node.until_leader(|leader| leader.is_some()).await;
             if self.try_barrier().await.is_err() {
                 tokio::time::sleep(self.node.election_timeout() / 4).await;
@@ -122,18 +124,36 @@ impl Service {
     /// The verdict of the store as it is.
     fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
         let store = self.node.store();
+        if !pass.decide_expiry(&self.lifetimes) && store.auth().is_enabled() {
+            return Err(Error::NoLeader);
+        }
         let author = pass.author(store.auth())?;
         need(store.auth().rights(&author)?, &store)?;
         if shows && !self.may_show(&store) { Err(Error::NoLeader) } else { Ok(author) }
     }
 
+    /// Judges something that a client has just asked for, which counts as a use of its token.
     async fn judge_fairly(&self, pass: &Pass, need: impl Need, shows: bool) -> Result<Author, Error> {
-        match self.judge(pass, &need, shows) {
-            Err(_) if !pass.is_expired() => {}
-            verdict => return verdict,
+        let verdict = match self.judge(pass, &need, shows) {
+            Err(_) if !pass.is_expired() => self.judge_after_catching_up(pass, &need, shows).await,
+            verdict => verdict,
+        };
+        if matches!(verdict, Ok(Author::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
+            pass.renew(&self.lifetimes);
         }
+        verdict.inspect_err(|&error| self.log_denial(pass, error))
+    }
+
+    /// It takes the store's lock, and does nothing for an error that is no denial.
+    pub(super) fn log_denial(&self, pass: &Pass, error: Error) {
+        if let Error::Denied(denial) = error {
+            self.refusal_log.on_denial(pass.client, denial, || pass.user(self.node.store().auth()));
+        }
+    }
+
+    async fn judge_after_catching_up(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
         let caught_up = Box::pin(self.catch_up()).await;
-        match (self.judge(pass, &need, shows), caught_up) {
+        match (self.judge(pass, need, shows), caught_up) {
             // Another member may know better. Clients take the other denials as a sign to log in, which can work here.
             (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
             (verdict, _) => verdict,
@@ -194,6 +214,7 @@ impl Service {
         let mut changes = self.node.auth_changes();
         loop {
             if let Err(error) = self.judge(&pass, &need, false) {
+                self.log_denial(&pass, error);
                 return error;
             }
             changes.changed().await.expect("the node keeps the sender alive");

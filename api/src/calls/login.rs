@@ -1,14 +1,12 @@
 //! Auth.Authenticate. It writes nothing to the log.
 
-use std::time::SystemTime;
-
 use kv::{Auth, AuthRefusal, ROOT};
+use protocol::Level;
 use tonic::Status;
 
 use super::service::Service;
 use crate::access::pass::Pass;
 use crate::access::passwords::{self, PasswordHash};
-use crate::access::token;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{AuthenticateRequest, AuthenticateResponse};
@@ -43,11 +41,15 @@ impl Service {
                 return Err(error);
             }
         };
-        let (Some(user), Some(matched)) = (user, matched) else { return caught_up.and(Err(Error::LoginFailed)) };
+        let (Some(user), Some(matched)) = (user, matched) else {
+            self.refusal_log.on_failed_login(pass.client, user.map(|_| name));
+            return caught_up.and(Err(Error::LoginFailed));
+        };
         if matched > 0 {
             tracing::warn!("{} has logged in as root with the password of `recovery_hash`", pass.client.ip());
         }
-        Ok(token::issue(key, name, auth.stamp(user), SystemTime::now() + self.logins.token_lifetime))
+        let by_token_clock = self.node.members().level() >= Level::STAMPS;
+        Ok(self.lifetimes.issue(key, (name, auth.stamp(user)), pass.connection, by_token_clock))
     }
 
     /// The user's own hash comes first. There always is one, so that the time taken does not tell who exists.

@@ -18,7 +18,9 @@ use super::translate::require;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
 use crate::access::hashers::Hashers;
+use crate::access::lifetimes::Lifetimes;
 use crate::access::pass::Pass;
+use crate::access::refusal_log::RefusalLog;
 use crate::budget::Budget;
 use crate::encoding::Outline;
 use crate::errors::Error;
@@ -30,6 +32,7 @@ pub(crate) struct Service {
     pub metrics: Arc<Metrics>,
     pub limits: Limits,
     pub logins: Logins,
+    pub lifetimes: Lifetimes,
     pub requests: Arc<Budget>,
     pub answers: Arc<Budget>,
     pub in_progress: Semaphore,
@@ -39,6 +42,7 @@ pub(crate) struct Service {
     /// Counted apart, so that strangers cannot take the places of users.
     pub open_streams: Arc<Semaphore>,
     pub(super) hashers: Hashers,
+    pub(super) refusal_log: RefusalLog,
     pub(super) freshness: Freshness,
     pub(super) backups: Arc<Semaphore>,
     pub(super) watches: Arc<Semaphore>,
@@ -80,6 +84,8 @@ impl Service {
             keep_alive_streams: places(limits.streams),
             open_streams: places(limits.streams),
             hashers: Hashers::new(limits.password_threads()),
+            refusal_log: RefusalLog::default(),
+            lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),
             freshness: Freshness::new(&node),
             logins,
             answers,
@@ -164,7 +170,7 @@ impl Service {
                     self.metrics.writes_failed.inc();
                     return Err(error);
                 }
-                result => return result,
+                result => return result.inspect_err(|&error| self.log_denial(pass, error)),
             }
         }
     }

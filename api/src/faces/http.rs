@@ -57,7 +57,7 @@ impl Caller {
 
     pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {
         let common_name = self.common_name.get().filter(|_| service.logins.common_names).cloned();
-        Pass::new(self.client, common_name, headers, &self.last_token, &service.logins)
+        Pass::new(self.client, common_name, headers, &self.last_token, &service.lifetimes)
     }
 }
 

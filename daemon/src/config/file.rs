@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use api::{Logins, PasswordHash, Retention};
+use api::{Logins, PasswordHash, Retention, TokenRenewal};
 use protocol::{Level, Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -200,7 +200,11 @@ impl Auth {
         let preset = Logins::default();
         Logins {
             token_lifetime: self.token_ttl.map_or(preset.token_lifetime, |span| span.0),
-            extends_tokens: self.extend_tokens.unwrap_or(preset.extends_tokens),
+            token_renewal: match self.extend_tokens {
+                Some(true) => TokenRenewal::AnyConnection,
+                Some(false) => TokenRenewal::Never,
+                None => preset.token_renewal,
+            },
             common_names: self.common_names.unwrap_or(preset.common_names),
             recovery_hash: self.recovery_hash.map(|hash| hash.0),
         }

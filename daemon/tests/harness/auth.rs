@@ -8,6 +8,7 @@ use super::*;
 
 /// For the table `auth`.
 pub const SHORT_TOKENS: &str = r#"token_ttl = "2s""#;
+pub const SHORT_TOKEN_LIFETIME: Duration = Duration::from_secs(2);
 
 /// Has a client command log in.
 pub fn by(user: &str, mut command: Command) -> Command {
@@ -65,15 +66,19 @@ impl Cluster {
         }
     }
 
-    /// Waits until a token that is made now is refused. Every earlier one has expired by then.
+    /// Waits until a token that is made now is refused. Every earlier one that was not renewed has expired by then.
     pub async fn until_tokens_expire(&self, member: usize, tls: &Tls) {
         let channel = self.channel(member, tls).await;
         let token = eventually("root logs in", async || log_in(&channel, "root").await.ok()).await;
-        until("the token expires", async || {
-            // On a new connection, where no earlier use can have extended it.
+        let is_refused = async || {
+            // On a new connection, where a use renews it only under `extend_tokens = true`.
             let mut keys = api::client::kv(token.on(self.channel(member, tls).await));
             let answer = keys.range(RangeRequest { key: "any".into(), ..Default::default() }).await;
             answer.is_err_and(|status| status.code() == Code::Unauthenticated)
+        };
+        until("the token expires", async || {
+            tokio::time::sleep(SHORT_TOKEN_LIFETIME + POLL_INTERVAL).await;
+            is_refused().await
         })
         .await;
     }

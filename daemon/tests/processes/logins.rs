@@ -4,14 +4,17 @@ use std::fs;
 use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use api::client::Tls;
 use api::proto::{AuthClient, AuthenticateRequest, KvClient, RangeRequest};
 use protocol::Mode;
 use serde_json::json;
 
+use crate::harness::auth::log_in;
+use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::users::{BAD_LOGIN, BAD_TOKEN, DENIED, Login, NO_USER, base64, password};
-use crate::harness::{Cluster, eventually, http, soon, until};
+use crate::harness::{Cluster, PEER_PORT, eventually, http, soon, until};
 
 async fn until_put(login: &Login, key: &str) {
     until("a put is taken", async || login.put(key).is_ok()).await;
@@ -235,4 +238,81 @@ async fn logins_that_are_padded_or_never_finished_keep_nobody_else_out() {
     root.as_user("alice");
     root.put(&"x".repeat(100_000)).unwrap();
     drop((padded, unfinished));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn workers_that_keep_logging_in_with_the_right_password_keep_nobody_waiting() {
+    const WORKERS: usize = 6;
+    let cluster = Cluster::of(1, Mode::Tree).with("limits", "client_threads = 1").start().await;
+    let root = Login::enable(&cluster, 0).await;
+    ["worker", "alice"].into_iter().for_each(|user| root.add_user(user));
+    let (logins, mut workers) = (Arc::new(AtomicUsize::new(0)), tokio::task::JoinSet::new());
+    for _ in 0..WORKERS {
+        let (channel, logins) = (cluster.channel(0, &Tls::default()).await, logins.clone());
+        log_in(&channel, "worker").await.unwrap();
+        workers.spawn(async move {
+            while log_in(&channel, "worker").await.is_ok() {
+                logins.fetch_add(1, Ordering::Relaxed);
+            }
+        });
+    }
+    let change = json!({ "name": "alice", "password": "changed" });
+    let calls: [(&str, &dyn Fn() -> bool); 3] = [
+        ("another user's login", &|| root.with_password("alice", &password("alice")).is_ok()),
+        ("a change of password", &|| root.post("auth/user/changepw", change.clone()).is_ok()),
+        ("the same user's login on a new connection", &|| root.with_password("worker", &password("worker")).is_ok()),
+    ];
+    for (what, call) in calls {
+        let before = logins.load(Ordering::Relaxed);
+        assert!(call(), "{what} has failed");
+        let meanwhile = logins.load(Ordering::Relaxed) - before;
+        assert!(meanwhile <= 3 * WORKERS, "{meanwhile} logins went before {what}");
+    }
+}
+
+#[tokio::test]
+async fn every_member_logs_a_grant_whose_client_hangs_up_and_each_change_of_membership() {
+    let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());
+    cluster.all().for_each(|member| cluster.start_on(member, &disk));
+    cluster.until_serving().await;
+    let root = Login::enable(&cluster, 0).await;
+    root.add_user("mallory");
+
+    let (channel, delay) = (cluster.channel(0, &Tls::default()).await, Duration::from_millis(400));
+    disk.delay_syncs(delay);
+    let grant = root.request(api::proto::AuthUserGrantRoleRequest { user: "mallory".into(), role: "root".into() });
+    let mut client = AuthClient::new(channel);
+    assert!(tokio::time::timeout(delay * 3 / 4, client.user_grant_role(grant)).await.is_err());
+    drop(client);
+    for member in cluster.all() {
+        cluster.until_logged(member, &["changed auth", r#"user: "mallory", role: "root""#, r#"user="root""#]).await;
+    }
+    disk.delay_syncs(Duration::ZERO);
+
+    let url = format!("https://n3@{}:{PEER_PORT}", cluster.subnet.host(3));
+    let add = async || root.post("cluster/member/add", json!({ "peerURLs": [url], "isLearner": true })).ok();
+    let id = eventually("the learner is added", add).await["member"]["ID"].clone();
+    root.post("cluster/member/update", json!({ "ID": id, "zone": "east" })).unwrap();
+    root.post("cluster/member/remove", json!({ "ID": id })).unwrap();
+    for member in cluster.all() {
+        for change in ["added n3, a learner", r#"in zone "east""#, "removed n3"] {
+            cluster.until_logged(member, &["changed the membership", change]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn failed_logins_and_denials_are_logged_at_a_bounded_rate() {
+    const DENIALS: usize = 200;
+    let cluster = Cluster::of(1, Mode::Tree).start().await;
+    let root = Login::enable(&cluster, 0).await;
+    root.add_user("alice");
+    let alice = root.as_user("alice");
+    (0..DENIALS).for_each(|_| assert_eq!(alice.put("key"), Err(DENIED.into())));
+    assert!(root.with_password("alice", "wrong").is_err() && Login::none(&cluster, 0).put("key").is_err());
+    cluster.until_logged(0, &["WARN", "a login failed", "alice", "client=127."]).await;
+    cluster.until_logged(0, &["WARN", "permission denied", "alice", "client=127."]).await;
+    cluster.until_logged(0, &["denied a call", "names no user"]).await;
+    cluster.until_logged(0, &["more calls without permission were not logged"]).await;
+    assert!(cluster.log(0).matches("permission denied").count() < DENIALS / 2);
 }

@@ -39,5 +39,6 @@ mod serving;
 mod session;
 mod status;
 mod streams;
+mod tokens;
 mod user_commands;
 mod watchers;

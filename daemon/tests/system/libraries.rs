@@ -49,3 +49,8 @@ async fn the_npm_client_logs_in_again_by_itself() {
 async fn the_python_client_never_logs_in_again_and_lives_on_extended_tokens() {
     outlives_its_token("/usr/bin/python3", "login.py", "extend_tokens = true").await;
 }
+
+#[tokio::test]
+async fn the_python_client_keeps_its_token_alive_by_use_with_the_default_settings() {
+    outlives_its_token("/usr/bin/python3", "login.py", "").await;
+}

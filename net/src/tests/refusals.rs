@@ -23,6 +23,7 @@ pub(super) fn hello(name: &str) -> Hello {
         receiver: Some(MemberId(1)),
         release: None,
         claims: Default::default(),
+        token_clock: None,
     }
 }
 

@@ -1,0 +1,131 @@
+//! How long a token lasts: by time without use, at every member, and through restarts.
+
+use std::fs;
+use std::time::Instant;
+
+use api::client::{Channel, Code, Tls, Token};
+use api::proto::RangeRequest;
+use protocol::Mode;
+use tokio::time::sleep;
+
+use crate::harness::auth::{SHORT_TOKEN_LIFETIME as LIFETIME, SHORT_TOKENS, log_in};
+use crate::harness::folders::edit;
+use crate::harness::users::{BAD_TOKEN, Login};
+use crate::harness::{Cluster, eventually, until};
+
+/// Whether the member takes the token, once it gives a verdict at all.
+async fn takes(channel: &Channel, token: &Token) -> bool {
+    let read = RangeRequest { key: "key".into(), serializable: true, ..Default::default() };
+    eventually("a verdict on the token", async || {
+        match api::client::kv(token.on(channel.clone())).range(read.clone()).await {
+            Ok(_) => Some(true),
+            Err(status) => (status.code() == Code::Unauthenticated).then_some(false),
+        }
+    })
+    .await
+}
+
+/// Uses the token for twice its lifetime, and returns whether it lasts.
+async fn lasts_in_use(channel: &Channel, token: &Token) -> bool {
+    let began = Instant::now();
+    while began.elapsed() < 2 * LIFETIME && takes(channel, token).await {
+        sleep(LIFETIME / 20).await;
+    }
+    takes(channel, token).await
+}
+
+/// Whether use renews a token: on the connection that logged in, on another one, and at another member.
+async fn renewals(setting: &str, max_level: &str) -> [bool; 3] {
+    let mut cluster = Cluster::of(2, Mode::Tree).with("auth", SHORT_TOKENS).with("auth", setting).init().await;
+    for member in cluster.all() {
+        cluster.start_as(member, cluster.run_command(member).args(["--max-feature-level", max_level]));
+    }
+    cluster.until_serving().await;
+    Login::enable(&cluster, 0).await;
+    let is_renewed = async |member: Option<usize>| {
+        let login = cluster.channel(0, &Tls::default()).await;
+        let used = match member {
+            Some(member) => cluster.channel(member, &Tls::default()).await,
+            None => login.clone(),
+        };
+        let token = log_in(&login, "root").await.unwrap();
+        let lasts = lasts_in_use(&used, &token).await;
+        let beside = cluster.channel(member.unwrap_or(0), &Tls::default()).await;
+        assert_eq!(takes(&beside, &token).await, lasts, "a renewal holds for every connection to its member");
+        sleep(LIFETIME + LIFETIME / 10).await;
+        for channel in [&used, &login, &cluster.channel(1, &Tls::default()).await] {
+            assert!(!takes(channel, &token).await, "it has outlived its last use");
+        }
+        lasts
+    };
+    tokio::join!(is_renewed(None), is_renewed(Some(0)), is_renewed(Some(1))).into()
+}
+
+#[tokio::test]
+async fn by_default_use_on_the_connection_that_logged_in_renews_a_token_even_below_its_feature_level() {
+    let (newest, older) = tokio::join!(renewals("", "6"), renewals("", "5"));
+    assert_eq!([newest, older], [[true, false, false]; 2]);
+}
+
+#[tokio::test]
+async fn extend_tokens_makes_every_use_renew_a_token_or_none() {
+    let (every, none) = tokio::join!(renewals("extend_tokens = true", "6"), renewals("extend_tokens = false", "6"));
+    assert_eq!([every, none], [[true; 3], [false; 3]]);
+}
+
+/// Waits until the member takes the token, or refuses it as invalid.
+async fn verdict(login: &Login) -> Result<(), String> {
+    eventually("a verdict", async || {
+        Some(login.has("key").map(drop)).filter(|it| it.is_ok() || *it == Err(BAD_TOKEN.into()))
+    })
+    .await
+}
+
+/// Makes the member's folder look as if its machine had been rebooted, by changing the boot id in its clock's file.
+fn reboot(cluster: &Cluster, member: usize) {
+    edit(&cluster.data(member).join("token-clock"), |bytes| {
+        bytes[12] ^= 1;
+        let (content, checksum) = bytes.split_last_chunk_mut::<4>().unwrap();
+        *checksum = crc32fast::hash(content).to_le_bytes();
+    });
+}
+
+#[tokio::test]
+async fn an_ended_token_stays_ended_through_restarts_reboots_and_an_emptied_folder_and_a_live_one_lives() {
+    let mut cluster = Cluster::of(3, Mode::Tree).init().await;
+    cluster.edit_config(1, "[tls]", &format!("[auth]\n{SHORT_TOKENS}\n\n[tls]"));
+    cluster.start_each(&[0, 1, 2]);
+    cluster.until_serving().await;
+    let long = Login::enable(&cluster, 0).await;
+    let short = long.at(&cluster, 1).as_user("root");
+    for member in cluster.all() {
+        cluster.until_voting(member).await;
+        until("the clock is saved", async || {
+            fs::read(cluster.data(member).join("token-clock")).is_ok_and(|file| !file.is_empty())
+        })
+        .await;
+    }
+    let only_the_long_one_lives = async |cluster: &Cluster| {
+        for member in cluster.all() {
+            assert_eq!(verdict(&short.at(cluster, member)).await, Err(BAD_TOKEN.into()), "at n{member}");
+            until("the live token is taken", async || long.at(cluster, member).has("key").is_ok()).await;
+        }
+    };
+
+    // It ends while the whole cluster is down, so no member has ever refused it.
+    cluster.kill(&[0, 1, 2]).await;
+    sleep(LIFETIME).await;
+    cluster.start_each(&[0, 1, 2]);
+    only_the_long_one_lives(&cluster).await;
+
+    cluster.kill(&[0, 1, 2]).await;
+    [0, 1].into_iter().for_each(|member| reboot(&cluster, member));
+    fs::remove_dir_all(cluster.data(2)).unwrap();
+    cluster.start(0);
+    let alone = eventually("a login without a quorum", async || long.with_password("root", "root-sesame").ok()).await;
+    alone.post("maintenance/status", serde_json::json!({})).unwrap();
+    assert_eq!(verdict(&short.at(&cluster, 0)).await, Err(BAD_TOKEN.into()));
+    cluster.start_each(&[1, 2]);
+    cluster.until_voting(2).await;
+    only_the_long_one_lives(&cluster).await;
+}
