@@ -66,7 +66,7 @@ impl Applier {
             let applied = applied.unwrap_or_else(|error| fatal(format_args!("{error}")));
             let replaced = clone.map(|clone| std::mem::replace(&mut *shared.store_mut(), clone));
             if replaced.is_some() || runs.peek().is_none_or(|next| !next.is_brief) {
-                self.publish(applied);
+                self.publish(applied, out);
                 Reply::send_all(std::mem::take(&mut gathered.answers));
             }
         }
@@ -75,9 +75,9 @@ impl Applier {
         gathered.hashes.into_iter().for_each(|point| self.audit.handle(now, audit::Input::Applied(point), out));
     }
 
-    fn publish(&self, applied: Index) {
+    fn publish(&self, applied: Index, out: &mut Effects) {
         let store = self.shared.store();
-        self.shared.backlog.lock().on_applied(applied, &store);
+        self.shared.backlog.lock().on_applied(applied, &store, out);
         self.shared.status.write().applied = applied;
         self.shared.metrics.applied_index.set(applied.0 as i64);
         self.shared.feed.announce();
@@ -104,7 +104,7 @@ impl Machine for Applier {
                 let members = self.shared.membership.lock().clone();
                 self.change_log.on_restored(auth_revisions, &members);
                 let replaced = std::mem::replace(&mut *self.shared.store_mut(), state);
-                self.publish(position.index);
+                self.publish(position.index, out);
                 tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
                 tokio::task::spawn_blocking(move || drop(replaced));
             }

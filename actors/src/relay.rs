@@ -15,6 +15,11 @@ impl Hosted for Relay {
             Event::Repeat => shared.metrics.repeats.inc(),
             Event::Relayed => shared.metrics.messages_relayed.inc(),
             Event::TreeChanged => shared.metrics.tree_changes.inc(),
+            Event::SlowRelay(member) => tracing::warn!(
+                "{} has been answering rounds much more slowly than the other members, so it will no longer relay them; \
+                 check its CPU, disk and network",
+                shared.name(member)
+            ),
             Event::Topology(topology) => drop(shared.topology.send_replace(topology)),
             other => return Some(other),
         }

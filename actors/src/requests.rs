@@ -60,6 +60,16 @@ impl Waiting {
         }
     }
 
+    fn on_renewed(&mut self, ticket: Ticket, seconds: Vec<Option<i64>>) {
+        let has_ended = seconds.iter().all(Option::is_some);
+        if let Some(waiting) = self.predictions.remove(&ticket) {
+            let _ = waiting.send(kv::Prediction::Renewed(seconds));
+        }
+        if has_ended {
+            self.writes.remove(&ticket);
+        }
+    }
+
     fn fail(&mut self, ticket: Ticket, error: RequestError) {
         if let Some(reply) = self.writes.remove(&ticket) {
             reply.send(Err(error));
@@ -189,6 +199,7 @@ impl Machine for Requests {
             }
             RequestsMail::Apply(first, entries) => return self.on_committed(first, entries, out),
             RequestsMail::Readable(tickets) => return self.on_readable(tickets),
+            RequestsMail::Renewed(ticket, seconds) => return waiting.on_renewed(ticket, seconds),
             RequestsMail::Failed(ticket, error) => return waiting.fail(ticket, error),
             RequestsMail::Capture(head) => return self.mailboxes.applier.post(Job::Capture(head)),
             RequestsMail::Restore { position, needed } => return self.on_restore(position, needed, out),

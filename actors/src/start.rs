@@ -112,10 +112,11 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
     let own = Own { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
+    let lease_clock = apply::Backlog::new(&settings, applied, &state).lease_clock();
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
             .ok_or(StartError::Removed)?
-            .with_upkeep(kv::Command::is_upkeep);
+            .with_leases(apply::CODEC, lease_clock);
     let (newest, committed) = machines.replication.members();
     if let Some(differences) = membership::disagreement(&seed, committed) {
         tracing::warn!(

@@ -82,7 +82,9 @@ pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
 pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
-/// Each stream has one group of keep-alives in the queue at a time, and this many waiting briefly to be applied.
+/// Commands of keep-alives that this member has proposed, and that are not committed yet.
+pub(crate) const RENEWAL_COMMANDS_UNDER_WAY: usize = 64;
+/// On each stream, groups of keep-alives that wait to be committed, or briefly to be applied.
 pub(crate) const RENEWAL_GROUPS_PER_STREAM: usize = 64;
 /// On each stream, groups with a lease that only the applier can answer for.
 pub(crate) const LATE_RENEWAL_GROUPS: usize = 256;

@@ -1,9 +1,10 @@
 //! What is committed and not applied yet: its size, and what it will do to the leases.
 
-use kv::{Command, Forecast, LeaseClock, Prediction, Store};
+use kv::{Command, Forecast, Prediction, Store};
+use protocol::message::Renewed;
 use protocol::replication::Pressure;
 use protocol::requests::Requests;
-use protocol::{Effect, Effects, Entry, Index, Position, Settings, SnapshotNews, Ticket, replication};
+use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, Settings, SnapshotNews, Ticket, replication};
 
 use crate::batch::{self, Batch};
 
@@ -17,7 +18,7 @@ const STATE_SIZE_STEPS: u64 = 8;
 pub struct Backlog {
     limit: usize,
     bytes: usize,
-    /// As in [`replication::Input::Backlog`].
+    /// Counts the news that Replication was sent of the pressure and of the lease clock.
     news: u64,
     pressure: Pressure,
     committed: Index,
@@ -26,7 +27,8 @@ pub struct Backlog {
     forecast: Option<Forecast>,
     /// The last entry that concerns leases, while it is not applied.
     lease_entry: Option<Index>,
-    applied_clock: LeaseClock,
+    applied_clock: kv::LeaseClock,
+    told_clock: Option<LeaseClock>,
     /// The size of the state at `applied`, and the last that Replication was told.
     state_bytes: u64,
     told_state_bytes: Option<u64>,
@@ -47,6 +49,7 @@ impl Backlog {
             forecast,
             lease_entry: None,
             applied_clock,
+            told_clock: None,
             state_bytes: store.size(),
             told_state_bytes: None,
         }
@@ -62,16 +65,22 @@ impl Backlog {
 
     /// As of all that is committed. While that is unknown it shows no leases, which stops the clock.
     pub fn lease_clock(&self) -> LeaseClock {
-        match self.forecast.as_ref().map(Forecast::clock) {
-            Some(clock) => LeaseClock {
-                is_overdue: clock.ticks == self.applied_clock.ticks && self.applied_clock.is_overdue,
-                ..clock
-            },
-            None => LeaseClock { has_leases: false, ..self.applied_clock },
+        let (applied, committed) = (self.applied_clock, self.forecast.as_ref().map(Forecast::clock));
+        let ticks = committed.unwrap_or(applied).ticks;
+        let has_leases = committed.is_some_and(|clock| clock.has_leases);
+        LeaseClock { ticks, has_leases, is_overdue: ticks == applied.ticks && applied.is_overdue }
+    }
+
+    fn tell_lease_clock(&mut self, out: &mut Effects) {
+        let clock = self.lease_clock();
+        if self.told_clock.replace(clock) != Some(clock) {
+            self.news += 1;
+            out.push(Effect::Replication(replication::Input::LeaseClock(self.news, clock)));
         }
     }
 
     /// Takes an [`Effect::Apply`]. `predicted` is told of each command on leases that a client waits for here.
+    /// A leader also tells other members of their renewals.
     pub fn on_committed(
         &mut self,
         requests: &mut Requests,
@@ -89,12 +98,23 @@ impl Backlog {
                 let noted = self.forecast.as_mut().zip(Command::decode_with_author(command).ok());
                 let prediction =
                     noted.map(|(forecast, (command, author))| forecast.note(&command, &author)).unwrap_or_default();
-                ticket.into_iter().zip([prediction]).for_each(|(ticket, prediction)| predicted(ticket, prediction));
+                match (ticket, prediction, entry.request()) {
+                    (Some(ticket), prediction, _) => predicted(ticket, prediction),
+                    (None, Prediction::Renewed(seconds), Some((session, ticket))) if requests.owes_answer(session) => {
+                        out.push(Effect::Replication(replication::Input::Renewed(Renewed {
+                            session,
+                            ticket,
+                            seconds,
+                        })));
+                    }
+                    _ => {}
+                }
             }
             ticket
         });
         let (tickets, bytes) = (tickets.collect(), entries.iter().map(Entry::size).sum());
         self.resize(self.bytes + bytes, out);
+        self.tell_lease_clock(out);
         Batch { first, entries, tickets, bytes }
     }
 
@@ -102,10 +122,11 @@ impl Backlog {
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
+        self.tell_lease_clock(out);
     }
 
     /// Call it once readers can see `store`, which holds the state at `applied`.
-    pub fn on_applied(&mut self, applied: Index, store: &Store) {
+    pub fn on_applied(&mut self, applied: Index, store: &Store, out: &mut Effects) {
         (self.applied, self.state_bytes) = (applied, store.size());
         if let Some(lease_entry) = self.lease_entry {
             let forecast = store.forecast();
@@ -113,6 +134,7 @@ impl Backlog {
             if lease_entry <= applied {
                 (self.forecast, self.lease_entry) = (Some(forecast), None);
             }
+            self.tell_lease_clock(out);
         }
     }
 

@@ -5,6 +5,8 @@
 
 mod backlog;
 mod batch;
+mod codec;
 
 pub use backlog::Backlog;
 pub use batch::{Applied, Batch, Observer, Run, Unreadable, is_settled, replay};
+pub use codec::CODEC;

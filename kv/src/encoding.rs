@@ -163,9 +163,14 @@ impl Command {
         matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH | ALARM, ..])
     }
 
-    /// Whether it is a renewal or a tick, without which leases would end early or late.
-    pub fn is_upkeep(encoded: &[u8]) -> bool {
-        matches!(encoded, [FORMAT, RENEW | TICK, ..])
+    /// Tells without decoding.
+    pub fn is_grant(encoded: &[u8]) -> bool {
+        encoded.starts_with(&[FORMAT, GRANT])
+    }
+
+    /// Tells without decoding.
+    pub fn is_renewal(encoded: &[u8]) -> bool {
+        encoded.starts_with(&[FORMAT, RENEW])
     }
 
     /// Whether applying it takes a short time whatever the store holds, because it names each key that it touches.

@@ -27,7 +27,7 @@ pub struct Forecast {
     auth: Option<Arc<Auth>>,
 }
 
-/// What a leader needs to know to propose a tick.
+/// What a leader needs to know to make a tick.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LeaseClock {
     pub ticks: u64,

@@ -1,8 +1,9 @@
 //! Leases, on a clock that only ticks in the log advance. So all members expire a lease at the same entry, and
 //! elections and restarts neither renew nor shorten it.
 //!
-//! A tick names the count of ticks that it follows. The first tick after a grant or renewal may have been proposed
-//! before the client asked, but the second names the first, and so was proposed afterwards. The countdown starts there.
+//! A tick names the count of ticks that it follows. A countdown starts at the second tick after its grant or renewal: a
+//! leader of release 0.5.0 or earlier may have made the first before the client asked, but made the second only once the
+//! first was committed. Later leaders make each tick after all that is before it in the log.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -27,7 +28,8 @@ const MICROSECONDS: u64 = 1_000_000;
 pub struct Tick {
     /// It is ignored unless exactly this many ticks have counted.
     pub follows: u64,
-    /// No more than the time since the last of those was proposed.
+    /// How far this tick advances the lease clock. It never exceeds the real time since the previous tick was made, so no
+    /// lease ends early.
     pub elapsed: Duration,
 }
 

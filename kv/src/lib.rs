@@ -17,7 +17,6 @@ mod keys;
 mod lease;
 mod query;
 mod store;
-mod ticker;
 mod transfer;
 mod txn;
 
@@ -34,7 +33,6 @@ pub use keys::KeyRange;
 pub use lease::{Tick, TimeToLive};
 pub use query::{Found, Order, Query, Selection, SortBy};
 pub use store::{Applied, Detail, Outcome, Refusal, Store};
-pub use ticker::Ticker;
 pub use transfer::{Inconsistent, StoreBuilder};
 pub use txn::{Answer, Compare, INLINE_SCAN_KEYS, MAX_NESTING, Operation, Relation, Target, Transacted, Txn};
 

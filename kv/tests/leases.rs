@@ -1,20 +1,15 @@
-//! Leases under a fake monotonic clock, which is the only one that the store and the ticker can see.
+//! Leases under ticks. The simulator's tests show when a leader makes those.
 
 use std::time::Duration;
 
-use epiraft_kv::{Command, Detail, Put, Store, Tick, Ticker};
+use epiraft_kv::{Command, Detail, Put, Store, Tick};
 
-const STEP: Duration = Duration::from_millis(10);
+const STEP: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 struct Cluster {
     store: Store,
-    ticker: Ticker,
     now: Duration,
-    /// How far the leader's own clock is from `now`.
-    offset: Duration,
-    /// A tick takes a step to commit.
-    proposed: Option<(Tick, Duration)>,
 }
 
 impl Cluster {
@@ -33,15 +28,13 @@ impl Cluster {
         held
     }
 
+    fn next_tick(&self, elapsed: Duration) -> Command {
+        Command::Tick(Tick { follows: self.store.forecast().clock().ticks, elapsed })
+    }
+
     fn step(&mut self) {
         self.now += STEP;
-        if let Some((tick, at)) = self.proposed.take()
-            && self.apply(Command::Tick(tick)) == Detail::Ticked
-        {
-            self.ticker.counted(tick, at);
-        }
-        let now = self.now + self.offset;
-        self.proposed = self.ticker.poll(now, true, self.store.forecast().clock()).map(|tick| (tick, now));
+        assert_eq!(self.apply(self.next_tick(STEP)), Detail::Ticked);
     }
 
     fn run(&mut self, seconds: f64) {
@@ -57,30 +50,25 @@ impl Cluster {
     }
 
     /// The new leader has just restarted from a snapshot, and the old one's last tick commits late, and twice.
-    fn change_leader(&mut self, offset: Duration) {
-        while self.proposed.is_none() {
-            self.step();
-        }
-        let (last, _) = self.proposed.take().unwrap();
-        let mut image = Vec::new();
+    fn change_leader(&mut self) {
+        let (last, mut image) = (self.next_tick(STEP), Vec::new());
         self.store.save(&mut image).unwrap();
         let loaded = Store::load(&mut &image[..]).unwrap();
         assert_eq!(loaded, self.store);
-        (self.store, self.ticker, self.offset) = (loaded, Ticker::default(), offset);
-        self.now += Duration::from_secs(1);
-        self.step();
-        assert_eq!(self.apply(Command::Tick(last)), Detail::Ticked);
-        assert_eq!(self.apply(Command::Tick(last)), Detail::None);
+        self.store = loaded;
+        self.now += STEP + Duration::from_secs(1);
+        assert_eq!(self.apply(last.clone()), Detail::Ticked);
+        assert_eq!(self.apply(last), Detail::None);
     }
 }
 
 #[test]
-fn a_long_lease_ends_on_time_through_leaders_whose_clocks_are_hours_apart() {
+fn a_long_lease_ends_on_time_through_snapshots_and_repeated_ticks() {
     let mut cluster = Cluster::default();
     cluster.grant(1, 600);
-    for hours in [2, 0, 1] {
+    for _ in 0..3 {
         cluster.run(150.0);
-        cluster.change_leader(Duration::from_secs(3600 * hours));
+        cluster.change_leader();
     }
     // The three seconds without a leader do not count.
     let ended = cluster.until_gone(1);
@@ -88,44 +76,33 @@ fn a_long_lease_ends_on_time_through_leaders_whose_clocks_are_hours_apart() {
 }
 
 #[test]
-fn a_lease_is_never_early_wherever_its_renewal_falls_between_ticks() {
-    for steps in 0..60 {
-        let mut cluster = Cluster::default();
-        cluster.grant(1, 2);
-        (0..100 + steps).for_each(|_| cluster.step());
-        // The renewal may overtake a tick that was proposed long before it.
-        cluster.now += Duration::from_millis(500);
-        let asked = cluster.now.as_secs_f64();
-        assert_eq!(cluster.apply(Command::Renew(vec![1, 7])), Detail::Renewed(vec![2, 0]));
-        let lasted = cluster.until_gone(1) - asked;
-        assert!((2.0..2.7).contains(&lasted), "{lasted}");
-    }
-}
-
-#[test]
-fn a_stall_of_a_minute_revokes_no_live_lease() {
+fn a_lease_is_not_early_if_its_renewal_overtakes_a_tick_that_was_made_long_before() {
     let mut cluster = Cluster::default();
     cluster.grant(1, 2);
-    cluster.run(1.0);
-    cluster.now += Duration::from_secs(60);
-    cluster.run(0.5);
-    assert!(cluster.holds(1));
-    assert!(cluster.until_gone(1) < 63.0);
+    cluster.run(1.2);
+    let overtaken = cluster.next_tick(Duration::ZERO);
+    cluster.now += Duration::from_millis(500);
+    let asked = cluster.now.as_secs_f64();
+    assert_eq!(cluster.apply(Command::Renew(vec![1, 7])), Detail::Renewed(vec![2, 0]));
+    assert_eq!(cluster.apply(overtaken), Detail::Ticked);
+    assert_eq!(cluster.apply(cluster.next_tick(Duration::from_millis(500))), Detail::Ticked);
+    let lasted = cluster.until_gone(1) - asked;
+    assert!((1.999..2.7).contains(&lasted), "{lasted}");
 }
 
 #[test]
-fn many_leases_expire_a_bounded_number_at_a_time_and_then_ticks_stop() {
+fn many_leases_expire_a_bounded_number_at_a_time_and_the_clock_says_that_more_are_due() {
     let mut cluster = Cluster::default();
     (1..=3000).for_each(|lease| cluster.grant(lease, 2));
+    cluster.until_gone(1);
     while cluster.store.key_count() > 0 {
         let before = cluster.store.key_count();
-        cluster.step();
-        assert!(before - cluster.store.key_count() <= 512 && cluster.now.as_secs() < 3);
+        assert!(cluster.store.forecast().clock().is_overdue && cluster.now.as_secs() < 3);
+        cluster.apply(cluster.next_tick(Duration::ZERO));
+        assert!((1..=512).contains(&(before - cluster.store.key_count())));
     }
     assert_eq!(cluster.store.revision(), 6001);
-    let before = cluster.store.hash();
-    cluster.run(5.0);
-    assert_eq!(cluster.store.hash(), before);
+    assert!(!cluster.store.forecast().clock().has_leases);
 }
 
 #[test]
@@ -134,7 +111,7 @@ fn a_key_goes_with_its_latest_lease_even_after_compaction_and_reload() {
     (1..=2).for_each(|lease| cluster.grant(lease, 100));
     cluster.apply(Command::Put(Put { key: "1".into(), lease: 2, ..Put::default() }));
     cluster.apply(Command::Compact(4));
-    cluster.change_leader(Duration::ZERO);
+    cluster.change_leader();
     cluster.apply(Command::Revoke(1));
     assert_eq!(cluster.store.leased_keys(2).collect::<Vec<_>>(), ["1", "2"]);
     cluster.apply(Command::Revoke(2));

@@ -93,6 +93,11 @@ impl Splitter {
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Whether it holds a part of a frame, once [`Self::next_body`] has given all the whole ones.
+    pub fn is_partial(&self) -> bool {
+        !self.buffer.is_empty()
+    }
+
     /// The body of the next frame, once all of it is here.
     pub fn next_body(&mut self) -> Result<Option<&[u8]>, Refusal> {
         if let Some((prefix, rest)) = self.buffer[self.consumed..].split_first_chunk() {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use protocol::replication::SLOW_ARRIVAL;
 use protocol::{FolderId, Level, MemberId, Place};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use rustls::pki_types::UnixTime;
@@ -233,6 +234,10 @@ impl Link {
     async fn read(self: Arc<Self>, mut stream: RecvStream, shared: Arc<Shared>) {
         let mut splitter = Splitter::default();
         let (mut messages, mut bytes) = (0, 0);
+        // Every release opens its streams in the order of the lanes.
+        let lane = Lane::ALL.get(stream.id().index() as usize).copied().unwrap_or(Lane::Bulk);
+        // When the frame that is arriving began to, or was last reported as slow.
+        let mut partial_since = None;
         while let Ok(Some(chunk)) = stream.read_chunk(BYTES_PER_TURN, true).await {
             splitter.push(&chunk.bytes);
             bytes += chunk.bytes.len();
@@ -244,11 +249,15 @@ impl Link {
                 if let Err(refusal) = delivered {
                     return shared.refuse(&self.connection, refusal);
                 }
-                messages += 1;
+                (messages, partial_since) = (messages + 1, None);
                 if messages >= MESSAGES_PER_TURN || bytes >= BYTES_PER_TURN {
                     (messages, bytes) = (0, 0);
                     tokio::task::yield_now().await;
                 }
+            }
+            if splitter.is_partial() && partial_since.get_or_insert_with(Instant::now).elapsed() >= SLOW_ARRIVAL {
+                partial_since = Some(Instant::now());
+                shared.sink.slow_arrival(self.peer, lane);
             }
         }
         self.end_lane();

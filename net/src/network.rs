@@ -67,6 +67,10 @@ pub struct Options {
 pub enum Event<M> {
     /// `bytes` is the size of the message's frame.
     Message { from: MemberId, message: M, bytes: usize },
+    /// The bytes of one message keep arriving, and it is not whole yet. This comes at most once in [`SLOW_ARRIVAL`].
+    ///
+    /// [`SLOW_ARRIVAL`]: protocol::replication::SLOW_ARRIVAL
+    SlowArrival { peer: MemberId, lane: Lane },
     /// The link is new, has replaced another (whose last frames may be lost), is no longer silent, or has a new round trip.
     Up { peer: MemberId, round_trip: Duration },
     /// What a peer said of itself, before its link is reported as up.
@@ -362,6 +366,7 @@ impl Shared {
 /// The caller's sink without its message type, which keeps generics out of the rest of the crate.
 pub(crate) trait Sink: Send + Sync {
     fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal>;
+    fn slow_arrival(&self, peer: MemberId, lane: Lane);
     fn up(&self, peer: MemberId, round_trip: Duration);
     fn down(&self, peer: MemberId);
     fn silent(&self, peer: MemberId);
@@ -380,6 +385,10 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
     fn message(&self, from: MemberId, body: &[u8]) -> Result<(), Refusal> {
         self.0(Event::Message { from, message: frame::decode(body)?, bytes: PREFIX_BYTES + body.len() });
         Ok(())
+    }
+
+    fn slow_arrival(&self, peer: MemberId, lane: Lane) {
+        self.0(Event::SlowArrival { peer, lane });
     }
 
     fn up(&self, peer: MemberId, round_trip: Duration) {

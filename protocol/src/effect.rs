@@ -69,6 +69,9 @@ pub enum Effect {
     Free(replication::Dropped),
     /// These reads may be served from the local state, once the entries handed over before this are applied.
     Readable(Vec<Ticket>),
+    /// The leader has committed this renewal, and this member's log may not hold it yet. If the seconds of every lease
+    /// are known the request has ended. Otherwise it goes on until the entry is committed here.
+    Renewed(Ticket, Vec<Option<i64>>),
     Failed(Ticket, RequestError),
     Event(Event),
 }
@@ -87,6 +90,8 @@ pub enum Event {
     /// A message was passed on for another member.
     Relayed,
     TreeChanged,
+    /// On the leader: this relay keeps answering rounds slowly, so it becomes a leaf of the tree.
+    SlowRelay(MemberId),
     Topology(relay::Topology),
     /// A peer's membership lacks this member, which has never been in one.
     NotListed,
@@ -144,6 +149,8 @@ impl Effect {
             }
             Audit(_) | AuditReply(_) => Self::Audit(audit::Input::Peer(from, message)),
             Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
+            Missing(missing) => Self::Requests(requests::Input::Missing(missing)),
+            Renewed(renewed) => Self::Requests(requests::Input::Renewed(renewed)),
         }
     }
 }

@@ -11,6 +11,11 @@ use crate::{ChangeError, Index, Member, MemberId, Membership, Nonce, Position, S
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Session(pub u64);
 
+impl Session {
+    /// The session of the commands that a leader makes itself, for which no client waits.
+    pub const LEADER: Self = Self(0);
+}
+
 /// Names a client request within a [`Session`]. Later requests have higher tickets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ticket(pub u64);

@@ -19,8 +19,8 @@ impl Level {
     pub const ALARMS: Self = Self(4);
     /// Adds the messages of fast failover, and partial counts. It changes no file.
     pub const FAILOVER: Self = Self(5);
-    /// Adds lease entries that the leader stamps with its time, renewals that the leader answers, and tokens that age
-    /// by time without use.
+    /// Adds renewals that the leader answers, the messages that keep thin links from being flooded or taken for dead,
+    /// and tokens that age by time without use.
     pub const STAMPS: Self = Self(6);
     /// The highest that this release supports.
     pub const NEWEST: Self = Self::STAMPS;

@@ -11,7 +11,9 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
-use crate::{Era, FolderId, Level, MemberId, Membership, Mode, Recovered, Session, Settings, Time};
+use crate::{
+    CommandCodec, Era, FolderId, LeaseClock, Level, MemberId, Membership, Mode, Recovered, Session, Settings, Time,
+};
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
@@ -59,10 +61,6 @@ impl Founding {
     }
 }
 
-/// Whether a command keeps leases alive, or their clock running. Such a command is taken under an overload that has
-/// others refused, so a host must have only a few under way.
-pub type IsUpkeep = fn(&[u8]) -> bool;
-
 /// What every machine knows of its member. Each has its own copy, which only messages change.
 #[derive(Clone, Debug)]
 pub(crate) struct View {
@@ -71,7 +69,7 @@ pub(crate) struct View {
     pub settings: Settings,
     pub membership: Arc<Membership>,
     pub era: Era,
-    pub is_upkeep: IsUpkeep,
+    pub codec: CommandCodec,
 }
 
 impl View {
@@ -118,7 +116,7 @@ impl Machines {
             (recovered.ballot, recovered.commit, recovered.committed_membership(&own.name, &seed));
         let me = membership.named(&own.name)?.id;
         let era = Era { term: ballot.term, leader: None, mode: settings.mode };
-        let mut view = View { me, own, settings, membership, era, is_upkeep: |_| false };
+        let mut view = View { me, own, settings, membership, era, codec: CommandCodec::default() };
         let replication = Replication::new(&mut view, seed, recovered, SmallRng::from_rng(&mut random), now);
         Some(Self {
             me,
@@ -131,10 +129,11 @@ impl Machines {
         })
     }
 
-    /// Without this, no command is upkeep.
-    pub fn with_upkeep(mut self, is_upkeep: IsUpkeep) -> Self {
-        self.requests.view.is_upkeep = is_upkeep;
-        self.replication.view.is_upkeep = is_upkeep;
+    /// For a host whose state has leases. `clock` is that of the state which the host starts with.
+    pub fn with_leases(mut self, codec: CommandCodec, clock: LeaseClock) -> Self {
+        self.requests.view.codec = codec;
+        self.replication.view.codec = codec;
+        self.replication.lease_clock = (0, clock);
         self
     }
 }

@@ -39,7 +39,7 @@ pub enum Message {
     Forward(Forward),
     /// The leader has too much uncommitted, and will never append these commands.
     #[serde(rename = "b")]
-    Busy(Busy),
+    Busy(Tickets),
     /// Tells a member that waits for its own write of the commit index.
     #[serde(rename = "c")]
     Committed(Notice),
@@ -84,7 +84,8 @@ pub enum Message {
     /// A message for members to which its origin has no direct link.
     #[serde(rename = "x")]
     Relayed(Relayed),
-    /// A follower asks the leader of this term whether it is there. This and the rest need feature level 5.
+    /// A follower asks the leader of this term whether it is there, or that leader asks a follower. This and the rest
+    /// need feature level 5.
     #[serde(rename = "e")]
     Ping(Term),
     #[serde(rename = "E")]
@@ -94,6 +95,11 @@ pub enum Message {
     PingRequest(Term),
     #[serde(rename = "o")]
     PartialCount(Box<PartialCount>),
+    /// The leader has not received these commands, of which it was asked. This and the rest need feature level 6.
+    #[serde(rename = "m")]
+    Missing(Tickets),
+    #[serde(rename = "R")]
+    Renewed(Renewed),
 }
 
 record! {
@@ -179,14 +185,30 @@ record! {
         pub floor: Ticket,
         pub commands: Vec<(Ticket, Bytes)>,
         pub changes: Vec<(Ticket, Change)>,
+        /// It holds only commands on leases, and passes the other writes that are on their way to the leader.
+        pub is_urgent: bool = false,
+        /// Commands that were sent before this message. The leader names those that it lacks, and only they are sent
+        /// again.
+        pub asks: Vec<Ticket> = Vec::new(),
     }
 }
 
 record! {
-    pub struct Busy {
+    /// Some commands of a session that were forwarded in a term.
+    pub struct Tickets {
         pub term: Term,
         pub session: Session,
         pub tickets: Vec<Ticket>,
+    }
+}
+
+record! {
+    /// The leader's word that a renewal is committed. A member whose own log lags can answer its clients from this.
+    pub struct Renewed {
+        pub session: Session,
+        pub ticket: Ticket,
+        /// For each lease of the command: its TTL, zero if it does not exist, or `None` if only applying will tell.
+        pub seconds: Vec<Option<i64>>,
     }
 }
 
@@ -251,6 +273,8 @@ record! {
         pub term: Term,
         /// Whether the sender leads that term.
         pub leads: bool,
+        /// For a leader that has asked: the sender is in that term, with a data folder whose vote counts.
+        pub follows: bool = false,
     }
 }
 
@@ -379,10 +403,11 @@ impl Message {
             | Self::Relayed(_)
             | Self::Fetch(_)
             | Self::Spoiled(_)
+            | Self::Renewed(_)
             | Self::Audit(_)
             | Self::AuditReply(_) => Term(0),
             Self::Forward(forward) => forward.term,
-            Self::Busy(busy) => busy.term,
+            Self::Busy(tickets) | Self::Missing(tickets) => tickets.term,
             Self::Committed(notice) => notice.term,
             Self::Read(read) | Self::ReadReply(read, _) => read.term,
         }
@@ -424,6 +449,8 @@ impl Message {
             Self::Pong(_) => "pong",
             Self::PingRequest(_) => "ping_request",
             Self::PartialCount(_) => "partial_count",
+            Self::Missing(_) => "missing",
+            Self::Renewed(_) => "renewed",
         }
     }
 
@@ -431,7 +458,7 @@ impl Message {
         match self {
             // Outside mode `raft` a direct message is a repair, which must not hold up rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
-            Self::Append(_) | Self::Round(_) | Self::Forward(_) => Lane::Entries,
+            Self::Append(_) | Self::Round(_) | Self::Forward(Forward { is_urgent: false, .. }) => Lane::Entries,
             Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
             // The next of these comes sooner than a lost one could be sent again, and makes up for it.

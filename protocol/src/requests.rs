@@ -3,18 +3,26 @@
 //! A write is offered to the leader of one term, as often as needed, since that leader appends it at most once.
 //! Terms never fall along the log, so once an entry of a later term is committed, a write that has not turned up
 //! never will. Only then is it offered to a later leader.
+//!
+//! A renewal of leases must not depend on this member's own log, which may be far behind. It may take effect twice, so it
+//! is offered to each new leader at once, and that leader tells its outcome.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::member::View;
-use crate::message::{Busy, Forward, Read};
+use crate::message::{Forward, Read, Renewed, Tickets};
 use crate::{Change, Effect, Effects, Entry, Era, Index, Machine, Message, Position, Session, Term, Ticket, Time};
-use crate::{MAX_BATCH_BYTES, MAX_COMMAND_BYTES};
+use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId, Membership};
 
 /// A request is first sent again after this many heartbeats.
 const RETRY_HEARTBEATS: u32 = 3;
+
+/// At most this many bytes are sent again at one time without asking the leader whether it lacks them. On a thin link the
+/// first copy is most likely still on its way, and more copies would only delay it.
+const UNASKED_REPEAT_BYTES: usize = 16 << 10;
 
 /// After this many election timeouts without a leader, requests stop waiting for one.
 const LEADERLESS_TIMEOUTS: u32 = 3;
@@ -25,7 +33,10 @@ pub enum Input {
     Change(Ticket, Change),
     Read(Ticket),
     Era(Era),
-    Busy(Busy),
+    Membership(Arc<Membership>),
+    Busy(Tickets),
+    Missing(Tickets),
+    Renewed(Renewed),
     ReadAt(Read, Index),
     /// The way to the leader has changed, so what was sent may be lost.
     Rerouted,
@@ -70,12 +81,25 @@ impl Proposal {
     }
 }
 
+/// What a member knows of a write's way to the leader of the term in which it was offered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Delivery {
+    Unsent,
+    Sent,
+    /// The leader has been asked whether it has the write.
+    Asked,
+    /// The leader has committed it.
+    Committed,
+}
+
 #[derive(Debug)]
 struct PendingWrite {
     proposal: Proposal,
+    kind: CommandKind,
     arrived: Time,
-    /// The one term in which it may be in a log.
+    /// The one term in which it may be in a log. For a renewal, the last such term.
     offered: Option<Term>,
+    delivery: Delivery,
     retry: Time,
 }
 
@@ -122,6 +146,11 @@ impl Requests {
         }
     }
 
+    /// Whether this member is the leader, and must tell the member with that session of the outcome of its renewals.
+    pub fn owes_answer(&self, session: Session) -> bool {
+        self.view.leads() && self.view.membership.level() >= Level::STAMPS && session != self.session
+    }
+
     /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
     /// here for its outcome, which can no longer fail or time out.
     pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
@@ -133,6 +162,7 @@ impl Requests {
             (self.committed_term, self.asked) = (entry.term, None);
             for (&ticket, write) in &mut self.writes {
                 if write.offered.take_if(|offered| *offered < entry.term).is_some() {
+                    write.delivery = Delivery::Unsent;
                     self.unsent.push(ticket);
                 }
             }
@@ -156,12 +186,40 @@ impl Requests {
     }
 
     fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, out: &mut Effects) {
-        let is_upkeep = matches!(&proposal, Proposal::Command(command) if (self.view.is_upkeep)(command));
-        if self.admit(now, ticket, proposal.len(), is_upkeep, out) {
+        let kind = match &proposal {
+            Proposal::Command(command) => (self.view.codec.kind)(command),
+            Proposal::Change(_) => CommandKind::Write,
+        };
+        if self.admit(now, ticket, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
-            self.writes.insert(ticket, PendingWrite { proposal, arrived: now, offered: None, retry: now });
+            let delivery = Delivery::Unsent;
+            self.writes
+                .insert(ticket, PendingWrite { proposal, kind, arrived: now, offered: None, delivery, retry: now });
             self.unsent.push(ticket);
         }
+    }
+
+    fn on_renewed(&mut self, Renewed { ticket, seconds, .. }: Renewed, out: &mut Effects) {
+        let is_news =
+            |write: &&mut PendingWrite| write.kind == CommandKind::Renewal && write.delivery != Delivery::Committed;
+        let Some(write) = self.writes.get_mut(&ticket).filter(is_news) else { return };
+        write.delivery = Delivery::Committed;
+        if seconds.iter().all(Option::is_some) {
+            self.remove_write(ticket);
+        }
+        out.push(Effect::Renewed(ticket, seconds));
+    }
+
+    fn on_missing(&mut self, Tickets { term, tickets, .. }: Tickets, out: &mut Effects) {
+        for ticket in tickets {
+            let was_asked =
+                |write: &&mut PendingWrite| (write.offered, write.delivery) == (Some(term), Delivery::Asked);
+            if let Some(write) = self.writes.get_mut(&ticket).filter(was_asked) {
+                write.delivery = Delivery::Unsent;
+                self.unsent.push(ticket);
+            }
+        }
+        self.queue_flush(out);
     }
 
     fn remove_write(&mut self, ticket: Ticket) -> bool {
@@ -182,7 +240,7 @@ impl Requests {
     }
 
     /// Answers a request that cannot be taken, and returns whether it can.
-    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, is_upkeep: bool, out: &mut Effects) -> bool {
+    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, is_renewal: bool, out: &mut Effects) -> bool {
         let settings = &self.view.settings;
         let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
             || self.bytes + bytes > settings.max_pending_bytes;
@@ -190,7 +248,7 @@ impl Requests {
             RequestError::TooLarge
         } else if self.long_leaderless(now) {
             RequestError::NoLeader
-        } else if full && !is_upkeep {
+        } else if full && !is_renewal {
             RequestError::TooManyRequests
         } else {
             self.sweep.get_or_insert(now + settings.heartbeat);
@@ -211,36 +269,45 @@ impl Requests {
         let Era { term, leader: Some(leader), .. } = self.view.era else { return };
         let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
         let floor = self.writes.keys().next().copied().unwrap_or_default();
-        let mut send =
-            |commands, changes| out.send(leader, Message::Forward(Forward { term, session, floor, commands, changes }));
-        let (mut commands, mut bytes, mut undecided) = (Vec::new(), 0, false);
+        let (commands, changes, asks) = Default::default();
+        let blank = Forward { term, session, floor, commands, changes, is_urgent: false, asks };
+        let (mut urgent, mut ordinary) =
+            (Batcher::new(leader, Forward { is_urgent: true, ..blank.clone() }), Batcher::new(leader, blank.clone()));
+        let is_level_6 = self.view.membership.level() >= Level::STAMPS;
+        let (mut repeated, mut undecided) = (0, false);
         for ticket in self.unsent.drain(..) {
-            let Some(write) = self.writes.get_mut(&ticket) else { continue };
+            let Some(write) = self.writes.get_mut(&ticket).filter(|write| write.delivery != Delivery::Committed) else {
+                continue;
+            };
+            if write.kind == CommandKind::Renewal {
+                write.offered = Some(term);
+            }
             if *write.offered.get_or_insert(term) != term {
                 undecided = true;
                 continue;
             }
             // Waiting as long again as it has already waited keeps retries from adding to an overload.
             write.retry = now + retry.max(now - write.arrived);
-            let command = match &write.proposal {
-                Proposal::Command(command) => command,
+            let is_repeat = std::mem::replace(&mut write.delivery, Delivery::Sent) != Delivery::Unsent;
+            repeated += if is_repeat { write.proposal.len() } else { 0 };
+            match &write.proposal {
                 Proposal::Change(change) => {
-                    send(Vec::new(), vec![(ticket, change.clone())]);
-                    continue;
+                    let changes = vec![(ticket, change.clone())];
+                    out.send(leader, Message::Forward(Forward { changes, ..blank.clone() }));
                 }
-            };
-            let size = command.len() + Entry::OVERHEAD;
-            if bytes + size > MAX_BATCH_BYTES && !commands.is_empty() {
-                send(std::mem::take(&mut commands), Vec::new());
-                bytes = 0;
+                Proposal::Command(command) if is_level_6 && write.kind != CommandKind::Write => {
+                    urgent.push(ticket, command, out);
+                }
+                Proposal::Command(_) if is_level_6 && is_repeat && repeated > UNASKED_REPEAT_BYTES => {
+                    write.delivery = Delivery::Asked;
+                    ordinary.forward.asks.push(ticket);
+                }
+                Proposal::Command(command) => ordinary.push(ticket, command, out),
             }
-            bytes += size;
-            commands.push((ticket, command.clone()));
         }
+        urgent.finish(false, out);
         // Even with no commands this makes the member known to the leader, which tells it when its term has opened.
-        if !commands.is_empty() || undecided {
-            send(commands, Vec::new());
-        }
+        ordinary.finish(undecided, out);
         if let Some(&PendingRead { ticket, index: None, .. }) = self.reads.back()
             && self.asked.is_none_or(|(asked, when)| asked < ticket || now - when >= retry)
         {
@@ -271,6 +338,36 @@ impl Requests {
     }
 }
 
+/// Packs commands for the leader into messages of bounded size.
+struct Batcher {
+    leader: MemberId,
+    forward: Forward,
+    bytes: usize,
+}
+
+impl Batcher {
+    fn new(leader: MemberId, forward: Forward) -> Self {
+        Self { leader, forward, bytes: 0 }
+    }
+
+    fn push(&mut self, ticket: Ticket, command: &Bytes, out: &mut Effects) {
+        let size = command.len() + Entry::OVERHEAD;
+        if self.bytes > 0 && self.bytes + size > MAX_BATCH_BYTES {
+            let commands = std::mem::take(&mut self.forward.commands);
+            out.send(self.leader, Message::Forward(Forward { commands, asks: Vec::new(), ..self.forward.clone() }));
+            self.bytes = 0;
+        }
+        self.bytes += size;
+        self.forward.commands.push((ticket, command.clone()));
+    }
+
+    fn finish(self, even_if_empty: bool, out: &mut Effects) {
+        if even_if_empty || self.bytes > 0 || !self.forward.asks.is_empty() {
+            out.send(self.leader, Message::Forward(self.forward));
+        }
+    }
+}
+
 impl Machine for Requests {
     type Input = Input;
 
@@ -292,7 +389,10 @@ impl Machine for Requests {
                 self.unsent = self.writes.keys().copied().collect();
                 self.flush(now, out);
             }
-            Input::Busy(Busy { term, session, tickets }) if session == self.session => {
+            Input::Membership(membership) => self.view.membership = membership,
+            Input::Missing(missing) if missing.session == self.session => self.on_missing(missing, out),
+            Input::Renewed(renewed) if renewed.session == self.session => self.on_renewed(renewed, out),
+            Input::Busy(Tickets { term, session, tickets }) if session == self.session => {
                 for ticket in tickets {
                     if self.writes.get(&ticket).is_some_and(|write| write.offered == Some(term)) {
                         self.remove_write(ticket);
@@ -315,7 +415,7 @@ impl Machine for Requests {
                 self.flush_queued = false;
                 self.flush(now, out);
             }
-            Input::Busy(_) | Input::ReadAt(..) => {}
+            Input::Busy(_) | Input::Missing(_) | Input::Renewed(_) | Input::ReadAt(..) => {}
         }
     }
 

@@ -66,6 +66,7 @@ impl Cluster {
             Effect::Requests(input) => process.machines.requests.handle(reading, input, out),
             Effect::Apply { first, entries } => self.apply(member, first, entries, out)?,
             Effect::Readable(tickets) => process.jobs.push_back(Job::Release(tickets)),
+            Effect::Renewed(ticket, seconds) => self.on_renewed(ticket, &seconds)?,
             Effect::Failed(ticket, error) => self.on_answer(ticket, Answer::Failed(error))?,
             Effect::Capture(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
@@ -101,9 +102,8 @@ impl Cluster {
             match job {
                 Job::Publish { index, store, points } => {
                     process.published = index;
-                    process.backlog.on_applied(index, &store);
+                    process.backlog.on_applied(index, &store, out);
                     points.into_iter().for_each(|point| out.push(Effect::Audit(audit::Input::Applied(point))));
-                    self.wake_timekeeper(member);
                 }
                 Job::Answer(batch, steps) => {
                     process.backlog.release(&batch, out);
@@ -148,14 +148,12 @@ impl Cluster {
                 steps.taken.iter().find(|step| step.ticket == Some(ticket)).and_then(|step| step.outcome.as_ref());
             let came_true = outcome.is_some_and(|outcome| prediction.agrees_with(outcome));
             require!(came_true, "member {member} foretold {prediction:?}, and got {outcome:?}");
-            process.timekeeper.on_committed(ticket, &prediction);
         }
         process.jobs.push_back(Job::Publish {
             index: process.applied,
             store: process.store.clone(),
             points: steps.points,
         });
-        self.wake_timekeeper(member);
         steps.taken.iter().try_for_each(|step| self.check_step(member, step))?;
         self.running(member).jobs.push_back(Job::Answer(batch, steps.taken));
         Ok(())

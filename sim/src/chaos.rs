@@ -12,9 +12,10 @@ use rand::{RngExt, SeedableRng};
 
 use crate::checker::Checked;
 use crate::trace::Trace;
-use crate::{Bug, Cluster, Conditions, IoFaults, Setup};
+use crate::{Bug, Cluster, Conditions, Direction, IoFaults, LeaseTrial, Setup};
 
 const STEPS: usize = 300;
+const LARGE_WRITE_BYTES: usize = 24 << 10;
 const RECOVERY_TIME: Duration = Duration::from_secs(20);
 
 /// Everything that decides a run.
@@ -43,6 +44,8 @@ pub struct Summary {
     pub foreign_peers: u64,
     pub twins: u64,
     pub expired_leases: u64,
+    /// Leases were tried under load after the faults, and the run met the conditions of their promise.
+    pub tried_leases: bool,
     pub watched_changes: u64,
     /// Puts on which the log overruled the member that took them.
     pub overruled_puts: u64,
@@ -106,6 +109,8 @@ struct Chaos {
     mixed_levels: bool,
     rich_clients: bool,
     has_users: bool,
+    /// Whether every machine's bandwidth is limited. Some writes are then large.
+    thin_links: bool,
     /// That of the older release, if levels are mixed.
     old_level: Level,
     /// Whether faults may go beyond what the cluster can survive, and whether one has.
@@ -122,6 +127,8 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
     let mut cluster = Cluster::stopped(setup(plan, &mut random));
     cluster.trace.lines = narrate.then(Vec::new);
+    // The paper's rule sends every uncommitted entry in every round, which only wide links can carry.
+    let thin_links = plan.seed % 11 < 4 && cluster.setup.settings.round_entries == RoundEntries::New;
     let mut chaos = Chaos {
         cluster,
         mixed_modes: random.random_bool(0.2),
@@ -130,6 +137,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         mixed_levels: random.random_bool(0.2),
         rich_clients: random.random_bool(0.5),
         has_users: plan.seed.is_multiple_of(7),
+        thin_links,
         old_level: if plan.seed % 7 == 4 { Level::HISTORY } else { Level::FIRST },
         reckless: random.random_bool(0.4),
         wrecked: false,
@@ -195,6 +203,11 @@ impl Chaos {
     /// Founding needs every member, which a storm seldom allows. So most runs found first, on a network that loses
     /// nothing.
     fn found(&mut self) -> Checked {
+        for machine in self.cluster.hosts().into_iter().filter(|_| self.thin_links) {
+            // A leader's messages grow with the cluster, and its heartbeats alone must not fill its uplink.
+            let megabits = pick(&mut self.random, &[1.0, 4.0, 40.0]) * self.cluster.members().len() as f64;
+            self.cluster.limit_bandwidth(machine, pick(&mut self.random, &[Direction::Up, Direction::Down]), megabits);
+        }
         self.cluster.members().into_iter().try_for_each(|member| self.start(member))?;
         if self.random.random_bool(0.8) {
             let stormy = self.cluster.network.conditions;
@@ -272,6 +285,9 @@ impl Chaos {
                     0..3 => _ = self.cluster.read(member),
                     5..9 if self.has_users => self.cluster.act_on_users(member),
                     3..7 if self.rich_clients => self.cluster.write_anything(member),
+                    9 if self.has_large_writes() && self.random.random_bool(0.3) => {
+                        self.cluster.write_bytes(member, LARGE_WRITE_BYTES);
+                    }
                     _ => _ = self.cluster.write(member),
                 }
                 if self.rich_clients {
@@ -286,6 +302,11 @@ impl Chaos {
             self.cluster.run_for(span)?;
         }
         Ok(())
+    }
+
+    /// A snapshot in tiny pieces, each after a round trip, would take longer than a run waits for it.
+    fn has_large_writes(&self) -> bool {
+        self.thin_links && self.cluster.setup.piece_bytes > LARGE_WRITE_BYTES
     }
 
     /// From 100 µs up to 2 to the power of `longest` µs, with every order of magnitude alike likely.
@@ -477,6 +498,12 @@ impl Chaos {
         Ok(())
     }
 
+    fn try_leases(&mut self) -> Checked<bool> {
+        let [holder, writer] = [(); 2].map(|()| pick(&mut self.random, &self.cluster.members()));
+        let clients = if self.has_large_writes() { 4 } else { 0 };
+        self.cluster.try_leases(LeaseTrial { seconds: 3, holder, writer, clients, value_bytes: LARGE_WRITE_BYTES })
+    }
+
     fn recover(&mut self) -> Checked<Summary> {
         let raised_level = self.mixed_levels && self.cluster.membership().level() > self.old_level;
         if std::mem::take(&mut self.mixed_levels) {
@@ -498,6 +525,8 @@ impl Chaos {
             cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
             expect_recovery(cluster)?;
         }
+        let tried_leases = !wrecked && self.rich_clients && self.try_leases()?;
+        let cluster = &mut self.cluster;
         let Trace { restores, repaired_disks, lapses, conflicts, foreign_peers, twins, suspicions, .. } = cluster.trace;
         Ok(Summary {
             committed: cluster.committed(),
@@ -514,6 +543,7 @@ impl Chaos {
             foreign_peers,
             twins,
             expired_leases: cluster.workload.expired_leases,
+            tried_leases,
             watched_changes: cluster.workload.watched_changes,
             overruled_puts: cluster.workload.ledger.overruled,
             suspicions,

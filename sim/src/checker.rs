@@ -57,13 +57,19 @@ pub struct Checker {
     /// Disks that were emptied or damaged. What they acknowledged may still be on its way.
     lost_disks: Vec<(MemberId, Synced)>,
     committed: Vec<Committed>,
-    requests: HashSet<(Session, Ticket)>,
+    /// Each request that is committed. A renewal may be so once in each term.
+    requests: HashSet<((Session, Ticket), Option<Term>)>,
     /// The last committed membership, and every later one that any member has had in its log.
     membership: Arc<Membership>,
     proposed: Vec<Arc<Membership>>,
     highest_level: Level,
     /// Some member has forgotten without knowing it. Raft then promises nothing, and only [`crate::forks`] checks.
     beyond_raft: bool,
+}
+
+/// The request of a simulated client that this entry answers. The leader's ticks answer none.
+pub fn client_request(entry: &Entry) -> Option<(Session, Ticket)> {
+    entry.request().filter(|&(session, _)| session != Session::LEADER)
 }
 
 fn place(index: Index) -> usize {
@@ -228,10 +234,9 @@ impl Checker {
         let later = self.proposed.iter().filter(|members| members.index() > index);
         let decided = std::iter::once(in_force).chain(later).any(|members| members.is_majority(holds));
         require!(decided, "member {member} applied entry {index}, which no majority has synced");
-        require!(
-            entry.request().is_none_or(|request| self.requests.insert(request)),
-            "entry {index} repeats a request"
-        );
+        let is_renewal = matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_renewal(command));
+        let request = client_request(entry).map(|request| (request, is_renewal.then_some(entry.term)));
+        require!(request.is_none_or(|request| self.requests.insert(request)), "entry {index} repeats a request");
         self.membership = in_force.clone();
         self.proposed.retain(|members| members.index() > index);
         let known_in = self.leaders.keys().next_back().copied().unwrap_or_default();

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Change, ChangeError, Effect, Entry, Index, Member, MemberId, Membership, Role, Ticket, Time};
+use protocol::{Body, Change, ChangeError, Effect, Entry, Index, Member, MemberId, Membership, Role, Ticket, Time};
 
 use crate::Cluster;
-use crate::checker::{Checked, require};
+use crate::checker::{Checked, client_request, require};
 use crate::host::File;
 
 const KEYS: u64 = 8;
@@ -57,7 +57,9 @@ impl Clients {
     }
 
     pub fn on_applied(&mut self, entry: &Entry) -> Checked {
-        let Some((_, ticket)) = entry.request() else { return Ok(()) };
+        // A renewal that one leader refuses may have been committed by the one before. That does no harm.
+        let is_renewal = matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_renewal(command));
+        let Some((_, ticket)) = client_request(entry).filter(|_| !is_renewal) else { return Ok(()) };
         self.record(ticket).applied = true;
         self.check_refusal(ticket)
     }
@@ -74,6 +76,19 @@ impl Cluster {
         let fresh = applied >= horizon || self.checker.is_beyond_raft();
         require!(fresh, "request {} saw entry {applied}, after {horizon} was applied", ticket.0);
         self.on_answer(ticket, Answer::Done(self.now() - made))
+    }
+
+    /// What the leader has told a member of a renewal must be what a committed entry of that request did.
+    pub(crate) fn on_renewed(&mut self, ticket: Ticket, seconds: &[Option<i64>]) -> Checked {
+        let told = kv::Prediction::Renewed(seconds.to_vec());
+        let is_true =
+            self.workload.renewals.get(&ticket).is_some_and(|all| all.iter().any(|done| told.agrees_with(done)));
+        require!(is_true || self.checker.is_beyond_raft(), "renewal {} is wrongly told {seconds:?}", ticket.0);
+        if seconds.iter().all(Option::is_some) {
+            let made = self.clients.made(ticket);
+            self.on_answer(ticket, Answer::Done(self.now() - made))?;
+        }
+        Ok(())
     }
 
     pub(crate) fn on_answer(&mut self, ticket: Ticket, answer: Answer) -> Checked {
@@ -96,7 +111,7 @@ impl Cluster {
 
     pub fn write_bytes(&mut self, member: MemberId, size: usize) -> Request {
         self.request(member, |ticket| {
-            let value: Bytes = ticket.0.to_le_bytes().into_iter().cycle().take(size).collect();
+            let value = Bytes::from(ticket.0.to_le_bytes().repeat(size.div_ceil(8))).slice(..size);
             requests::Input::Write(ticket, kv::Command::put(format!("key{}", ticket.0 % KEYS).into(), value).encode())
         })
     }

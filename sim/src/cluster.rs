@@ -10,6 +10,7 @@ use protocol::{
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::bandwidth::Bandwidth;
 use crate::checker::{Checked, Checker, require};
 use crate::clients::Clients;
 use crate::forks::Forks;
@@ -22,6 +23,8 @@ use crate::{Network, Setup, planted};
 pub(crate) enum Event {
     /// It may outlive the process that it was sent to, but reaches no other data folder.
     Arrival { sender: MemberId, to: MemberId, folder: Option<FolderId>, message: Message },
+    /// A piece of the first message in a lane has crossed a link of limited bandwidth.
+    Slice { from: MemberId, to: MemberId, lane: usize },
     /// Something is due in one run of a member's process.
     Local { member: MemberId, run: u32, task: Task },
 }
@@ -43,7 +46,6 @@ pub(crate) enum Task {
     CloseLink(MemberId),
     /// The machine of this peer has said that its port is closed.
     PortClosed(MemberId),
-    KeepTime,
     /// A stall of the applier has ended.
     Apply,
 }
@@ -53,6 +55,7 @@ pub struct Cluster {
     pub network: Network,
     pub trace: Trace,
     pub(crate) random: Xoshiro256PlusPlus,
+    pub(crate) bandwidth: Bandwidth,
     pub(crate) checker: Checker,
     pub(crate) forks: Forks,
     pub(crate) clients: Clients,
@@ -78,6 +81,7 @@ impl Cluster {
             network: Network::new(setup.conditions, machines),
             trace: Trace::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(setup.seed),
+            bandwidth: Bandwidth::default(),
             checker: Checker::new(seed.clone()),
             forks: Forks::default(),
             clients: Clients::default(),
@@ -203,6 +207,10 @@ impl Cluster {
                 self.post(to, Effect::deliver(sender, message));
                 return Ok(());
             }
+            Event::Slice { from, to, lane } => {
+                self.on_slice(from, to, lane);
+                return Ok(());
+            }
             Event::Local { member, run, task } => (member, run, task),
         };
         let (now, host) = (self.now(), self.host(member));
@@ -229,7 +237,6 @@ impl Cluster {
             Task::CheckLink(peer) => self.check_link(member, peer),
             Task::CloseLink(peer) => self.close_link(member, peer),
             Task::PortClosed(peer) => self.report_closed_port(member, peer),
-            Task::KeepTime => self.keep_time(member),
             Task::Apply => {
                 self.step(member, Actor::Requests, |cluster, member, _, out| cluster.run_applier(member, out))?
             }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use protocol::replication::Successor;
-use protocol::{Effect, FolderId, Founding, Halt, Machines, MemberId, Membership, Own, Past, Time, election};
+use protocol::{
+    Effect, FolderId, Founding, Halt, Index, Machines, MemberId, Membership, Own, Past, Time, election, replication,
+};
 use rand::RngExt;
 use store::{Opened, Snapshots};
 
@@ -82,7 +84,8 @@ impl Cluster {
         else {
             return Ok(());
         };
-        let machines = machines.with_upkeep(kv::Command::is_upkeep);
+        let machines =
+            machines.with_leases(apply::CODEC, apply::Backlog::new(&settings, Index(0), &store).lease_clock());
         self.checker.on_membership(machines.replication.members().0);
         let host = self.host(member);
         host.run += 1;
@@ -90,7 +93,6 @@ impl Cluster {
         host.marked |= machines.replication.members().0.is_founded();
         host.process = Some(Process::new(own, clock, machines, log, store, &settings));
         Actor::ALL.into_iter().for_each(|actor| self.set_alarm(member, actor));
-        self.wake_timekeeper(member);
         self.dial_all(member);
         Ok(())
     }
@@ -165,8 +167,13 @@ impl Cluster {
         self.host(member).disk_stalled_until = self.now() + span;
     }
 
+    pub fn slow_down_disk(&mut self, member: MemberId, each_sync: Duration) {
+        self.host(member).sync_delay = each_sync;
+    }
+
     /// Tells the member that it is about to be stopped, as SIGTERM does.
     pub fn retire(&mut self, member: MemberId) {
+        self.post(member, Effect::Replication(replication::Input::Stopping));
         self.post(member, Effect::Election(election::Input::Retire));
     }
 

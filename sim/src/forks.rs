@@ -8,7 +8,7 @@ use protocol::{Body, Index, MemberId, Place, Session, Ticket};
 
 use crate::Cluster;
 use crate::applier::Step;
-use crate::checker::{Checked, require};
+use crate::checker::{Checked, client_request, require};
 
 const SETTLING_TIME: Duration = Duration::from_secs(15);
 
@@ -17,7 +17,7 @@ type State = (Index, u64);
 
 #[derive(Default)]
 pub struct Forks {
-    /// The state to which each command was applied.
+    /// The state to which each client's command was applied.
     commands: HashMap<(Session, Ticket, protocol::Term), State>,
     /// The hashes from which any member has reached each state.
     parents: HashMap<State, Vec<u64>>,
@@ -29,7 +29,7 @@ impl Forks {
         if !parents.contains(&step.before) {
             parents.push(step.before);
         }
-        if let Body::Command(session, ticket, _) = step.entry.body {
+        if let (Body::Command(..), Some((session, ticket))) = (&step.entry.body, client_request(&step.entry)) {
             let state = (step.index, step.before);
             let first = *self.commands.entry((session, ticket, step.entry.term)).or_insert(state);
             let spliced = first.0 == state.0 && first != state;

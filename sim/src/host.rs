@@ -14,7 +14,6 @@ use store::Log;
 
 use crate::MemoryDisk;
 use crate::applier::Job;
-use crate::leases::Timekeeper;
 
 /// The machine that a mailbox belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +80,8 @@ pub struct Host {
     pub(crate) waiting: VecDeque<crate::cluster::Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
+    /// Every sync of its log takes this long on top.
+    pub sync_delay: Duration,
     pub applier_stalled_until: Time,
 }
 
@@ -139,7 +140,6 @@ pub struct Process {
     pub saving: Option<(SnapshotHead, kv::Store)>,
     pub transfers: VecDeque<SnapshotTask>,
     pub received: Option<kv::Store>,
-    pub timekeeper: Timekeeper,
     /// What the network layer knows.
     pub newest: Arc<Membership>,
     pub committed: Arc<Membership>,
@@ -196,7 +196,6 @@ impl Process {
             saving: None,
             transfers: VecDeque::new(),
             received: None,
-            timekeeper: Timekeeper::default(),
             links: BTreeMap::new(),
             met_other_history: false,
             planted: Default::default(),

@@ -1,55 +1,77 @@
-//! The leader's lease clock: the real ticker, driven as a member's task drives it.
+//! The check that leases keep time under load: an abandoned one is not late, and a renewed one lives.
+//! That no lease ends early is checked at every commit, in [`crate::workload`].
 
-use kv::{Command, Prediction, Tick, Ticker};
-use protocol::election::RoleName;
-use protocol::{MemberId, Ticket, Time};
+use std::time::Duration;
 
-use crate::cluster::Task;
-use crate::{Cluster, Request};
+use kv::{Command, LeaseId};
+use protocol::{MemberId, Time};
 
-#[derive(Default)]
-pub struct Timekeeper {
-    ticker: Ticker,
-    /// The tick that is not committed yet, and when it was proposed.
-    proposed: Option<(Request, Tick, Time)>,
-    awake: bool,
-}
+use crate::checker::{Checked, require};
+use crate::workload::LEASES;
+use crate::{Answer, Cluster, Request};
 
-impl Timekeeper {
-    pub fn on_committed(&mut self, ticket: Ticket, prediction: &Prediction) {
-        if let Some((_, tick, proposed)) = self.proposed.take_if(|(request, ..)| request.ticket() == ticket)
-            && *prediction == Prediction::Ticked(true)
-        {
-            self.ticker.counted(tick, proposed.0);
-        }
-    }
+/// An abandoned lease ends within this long after its time.
+const LATENESS: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// A client whose write fails makes no more than one in this time.
+const RETRY_PAUSE: Duration = Duration::from_secs(3);
+
+const ABANDONED: LeaseId = LEASES + 1;
+const RENEWED: LeaseId = LEASES + 2;
+
+/// Two leases, and the writes that they have to live beside.
+#[derive(Clone, Copy, Debug)]
+pub struct LeaseTrial {
+    pub seconds: u32,
+    /// The member at which the holder renews its lease, after each third of the TTL.
+    pub holder: MemberId,
+    /// The member at which `clients` each keep one write of `value_bytes` under way.
+    pub writer: MemberId,
+    pub clients: usize,
+    pub value_bytes: usize,
 }
 
 impl Cluster {
     /// Whether the lease exists after all that is committed.
-    pub fn has_lease(&self, lease: kv::LeaseId) -> bool {
+    pub fn has_lease(&self, lease: LeaseId) -> bool {
         self.workload.reference.time_to_live(lease).is_some()
     }
 
-    /// It sleeps while there is no lease, which keeps most runs quick.
-    pub(crate) fn wake_timekeeper(&mut self, member: MemberId) {
-        let process = self.running(member);
-        if process.backlog.lease_clock().has_leases && !std::mem::replace(&mut process.timekeeper.awake, true) {
-            self.add_task(member, self.now() + Ticker::INTERVAL / 4, Ticker::INTERVAL / 2, Task::KeepTime);
-        }
-    }
-
-    pub(crate) fn keep_time(&mut self, member: MemberId) {
-        let proposed = self.running(member).timekeeper.proposed;
-        if proposed.is_none_or(|(request, ..)| self.answer(request).is_some()) {
-            let (now, process) = (self.reading(member), self.running(member));
-            let leads = process.machines.election.role() == RoleName::Leader;
-            if let Some(tick) = process.timekeeper.ticker.poll(now.0, leads, process.backlog.lease_clock()) {
-                let request = self.command(member, &Command::Tick(tick));
-                self.running(member).timekeeper.proposed = Some((request, tick, now));
+    /// Runs the trial. Returns false if it proves nothing, because it did not meet the conditions of the promise: a grant
+    /// was refused, the leader changed, or a grant or renewal took over a third of the TTL.
+    pub fn try_leases(&mut self, trial: LeaseTrial) -> Checked<bool> {
+        let (ttl, terms, mut writes) = (Duration::from_secs(trial.seconds.into()), self.terms_led(), Vec::new());
+        let mut load_for = |cluster: &mut Self, span: Duration| {
+            let end = cluster.now() + span;
+            while cluster.now() < end {
+                let now = cluster.now();
+                writes.retain(|&(write, made)| match cluster.answer(write) {
+                    Some(Answer::Failed(_)) => now - made < RETRY_PAUSE,
+                    answer => answer.is_none(),
+                });
+                let idle = trial.clients - writes.len();
+                writes.extend((0..idle).map(|_| (cluster.write_bytes(trial.writer, trial.value_bytes), now)));
+                cluster.run_for(POLL_INTERVAL.min(end - cluster.now()))?;
             }
+            Ok(())
+        };
+        load_for(self, if trial.clients > 0 { ttl / 3 } else { Duration::ZERO })?;
+        let grant = |lease| Command::Grant { lease, seconds: trial.seconds.into() };
+        let mut asked: Vec<Request> =
+            [ABANDONED, RENEWED].map(|lease| self.as_root(trial.writer, &grant(lease))).into();
+        // The leader's clock may be the slowest.
+        let deadline: Time = self.now() + (ttl + LATENESS) * 1000 / (1000 - self.setup.drift);
+        while self.now() < deadline {
+            load_for(self, (ttl / 3).min(deadline - self.now()))?;
+            let is_prompt = |&request: &Request| matches!(self.answer(request), Some(Answer::Done(_)));
+            let is_granted = asked.len() > 2 || self.has_lease(ABANDONED) && self.has_lease(RENEWED);
+            if self.terms_led() != terms || !is_granted || (self.now() < deadline && !asked.iter().all(is_prompt)) {
+                return Ok(false);
+            }
+            require!(self.has_lease(RENEWED), "a lease of {ttl:?} ended while it was being renewed");
+            asked.push(self.command(trial.holder, &Command::Renew(vec![RENEWED])));
         }
-        self.running(member).timekeeper.awake = false;
-        self.wake_timekeeper(member);
+        require!(!self.has_lease(ABANDONED), "an abandoned lease of {ttl:?} is over {LATENESS:?} late");
+        Ok(true)
     }
 }

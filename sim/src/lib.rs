@@ -3,6 +3,7 @@
 
 mod accidents;
 mod applier;
+mod bandwidth;
 pub mod chaos;
 mod checker;
 mod clients;
@@ -25,10 +26,12 @@ mod transport;
 mod users;
 mod workload;
 
+pub use bandwidth::Direction;
 pub use checker::Violation;
 pub use clients::{Answer, Request};
 pub use cluster::Cluster;
 pub use disk::{IoFaults, MemoryDisk};
+pub use leases::LeaseTrial;
 pub use load::Costs;
 pub use network::{Conditions, Network};
 pub use planted::Bug;

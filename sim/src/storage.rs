@@ -24,8 +24,9 @@ impl Cluster {
         let process = self.running(member);
         if process.writing.is_empty() && !process.queued.is_empty() {
             process.writing = std::mem::take(&mut process.queued);
-            let half = if Write::needs_sync(&process.writing) { self.setup.sync_time / 2 } else { Duration::ZERO };
-            self.add_task(member, self.now() + half, half, Task::Sync);
+            let syncs = u32::from(Write::needs_sync(&process.writing));
+            let (half, delay) = (self.setup.sync_time / 2 * syncs, self.host(member).sync_delay * syncs);
+            self.add_task(member, self.now() + delay + half, half, Task::Sync);
         }
     }
 

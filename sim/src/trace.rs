@@ -20,6 +20,7 @@ pub struct Trace {
     pub suspicions: u64,
     pub repairs: u64,
     pub tree_changes: u64,
+    pub slow_relays: u64,
     /// The answer to the last `ask_topology`.
     pub topology: relay::Topology,
     /// Snapshots installed, and disks found damaged.
@@ -102,6 +103,7 @@ impl Trace {
             Effect::Commit(commit::Input::Place { parent, .. }) => drop(self.parents.insert(member, *parent)),
             Effect::Event(Event::Topology(topology)) => self.topology = topology.clone(),
             Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
+            Effect::Event(Event::SlowRelay(_)) => self.slow_relays += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
             Effect::Event(Event::LeaderSuspected(_)) => self.suspicions += 1,
             Effect::Event(Event::Lapsed { .. }) => self.lapses += 1,

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::{Claims, Effect, MemberId, Membership, Message, Place, election, relay};
+use protocol::{Claims, Effect, MemberId, Membership, Message, Place, Time, election, relay};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -33,7 +33,6 @@ impl Cluster {
     }
 
     pub(crate) fn transmit(&mut self, from: MemberId, id: MemberId, message: &Message) {
-        let sender = self.running(from).machines.me;
         let Some(&Link { host: to, reported, is_silent, .. }) = self.running(from).links.get(&id) else { return };
         let linked = self.are_linked(from, to);
         match (reported, self.reach(from, to).filter(|_| linked)) {
@@ -55,11 +54,18 @@ impl Cluster {
             _ => {}
         }
         if linked {
-            let (departure, folder) = (self.spend_on_message(from, message), self.host(to).folder);
-            let arrivals = self.network.arrivals(departure, from, to, message.lane(), &mut self.random);
-            for time in arrivals.into_iter().flatten() {
-                self.schedule.add(time, Event::Arrival { sender, to, folder, message: message.clone() });
+            let departure = self.spend_on_message(from, message);
+            if !self.queue_on_thin_link(from, to, message) {
+                self.put_on_wire(departure, from, to, message);
             }
+        }
+    }
+
+    pub(crate) fn put_on_wire(&mut self, departure: Time, from: MemberId, to: MemberId, message: &Message) {
+        let (sender, folder) = (self.running(from).machines.me, self.host(to).folder);
+        let arrivals = self.network.arrivals(departure, from, to, message.lane(), &mut self.random);
+        for time in arrivals.into_iter().flatten() {
+            self.schedule.add(time, Event::Arrival { sender, to, folder, message: message.clone() });
         }
     }
 

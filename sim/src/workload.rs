@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use kv::{Alarm, AlarmKind, Revision, Store, Target, Txn};
 use kv::{Command, Compare, Delete, Interest, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation};
-use protocol::{Body, Index, Level, MemberId, Time};
+use protocol::{Body, Index, Level, MemberId, Ticket, Time};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -25,8 +25,11 @@ pub struct Workload {
     /// That of each committed entry, and every change that they made.
     outcomes: Vec<Option<Outcome>>,
     changes: Vec<KeyValue>,
-    /// When the last grant or renewal of each lease was asked for.
+    /// When the last grant or renewal of each lease was asked for, and the TTL of its last grant.
     renewed: BTreeMap<LeaseId, Time>,
+    granted: BTreeMap<LeaseId, Duration>,
+    /// The outcomes of each request to renew leases.
+    pub(crate) renewals: BTreeMap<Ticket, Vec<Outcome>>,
     /// The watcher has seen the changes up to this revision.
     watched: Revision,
     pub expired_leases: u64,
@@ -110,22 +113,31 @@ impl Cluster {
             self.workload.outcomes.push(None);
             return Ok(());
         };
-        let (now, asked, workload) = (self.now(), self.clients.made(*ticket), &mut self.workload);
-        let (revision, leases) = (workload.reference.revision(), Vec::from_iter(workload.reference.leases()));
+        let command = Command::decode(encoded).expect("the clients' commands are sound");
+        let is_tick = matches!(command, Command::Tick(_));
+        let asked = if is_tick { self.now() } else { self.clients.made(*ticket) };
+        let (now, workload) = (self.now(), &mut self.workload);
+        let (revision, leases) =
+            (workload.reference.revision(), if is_tick { workload.reference.leases().collect() } else { Vec::new() });
         let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
         workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
-        let succeeded = outcome.result.is_ok();
-        let command = Command::decode(encoded).expect("the clients' commands are sound");
-        workload.ledger.on_committed(*ticket, &command, &outcome)?;
-        workload.outcomes.push(Some(outcome));
+        if !is_tick {
+            workload.ledger.on_committed(*ticket, &command, &outcome)?;
+        }
+        workload.outcomes.push(Some(outcome.clone()));
         match command {
-            Command::Grant { lease, .. } if succeeded => drop(workload.renewed.insert(lease, asked)),
-            Command::Renew(renewed) => workload.renewed.extend(renewed.into_iter().map(|lease| (lease, asked))),
+            Command::Grant { lease, seconds } if outcome.result.is_ok() => {
+                workload.renewed.insert(lease, asked);
+                workload.granted.insert(lease, Duration::from_secs(seconds.unsigned_abs()));
+            }
+            Command::Renew(renewed) => {
+                workload.renewed.extend(renewed.into_iter().map(|lease| (lease, asked)));
+                workload.renewals.entry(*ticket).or_default().push(outcome);
+            }
             Command::Tick(_) => {
-                let shortest = Duration::from_secs(LEASE_SECONDS as u64) * 1000 / (1000 + self.setup.drift);
                 for lease in leases.into_iter().filter(|&lease| workload.reference.time_to_live(lease).is_none()) {
-                    let lived = now - workload.renewed[&lease];
-                    require!(lived >= shortest, "lease {lease} expires after {lived:?}");
+                    let (lived, ttl) = (now - workload.renewed[&lease], workload.granted[&lease]);
+                    require!(lived >= ttl * 1000 / (1000 + self.setup.drift), "lease {lease} expires after {lived:?}");
                     workload.expired_leases += 1;
                 }
             }

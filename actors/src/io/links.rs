@@ -85,6 +85,14 @@ impl Links {
                 received.count(message.kind(), 1, bytes);
                 mailboxes.deliver(Effect::deliver(from, message));
             }
+            net::Event::SlowArrival { peer, lane } => {
+                let lane = match lane {
+                    net::Lane::Control => Lane::Control,
+                    net::Lane::Entries => Lane::Entries,
+                    net::Lane::Bulk => Lane::Bulk,
+                };
+                mailboxes.replication.post(replication::Input::SlowArrival(peer, lane));
+            }
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
                 Ok(membership) => mailboxes.replication.post(replication::Input::PeerMembership(membership)),
                 Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),

@@ -13,6 +13,7 @@ use protocol::replication::Successor;
 use protocol::requests::RequestError;
 use protocol::{
     Change, Entry, Level, MAX_COMMAND_BYTES, MemberId, Membership, Priority, Role, Settings, election, relay,
+    replication,
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot, watch};
 
@@ -30,6 +31,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// A command on leases that is committed, and may not be applied yet.
 pub struct Committed {
     pub prediction: kv::Prediction,
+    /// It fails if the leader has told the whole outcome of a renewal before this member's log had the entry.
     pub outcome: Pin<Box<dyn Future<Output = Result<kv::Outcome, RequestError>> + Send>>,
 }
 
@@ -105,13 +107,13 @@ impl Node {
         self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
     }
 
-    /// Returns once a grant, a renewal or a tick is committed. The last two are not refused when other requests have
-    /// used up this member's limits, so a caller must wait for one before it commits the next.
+    /// Returns once a grant or a renewal is committed. A renewal is not refused when other requests have used up this
+    /// member's limits, so the caller must bound how many it has under way.
     pub async fn commit(&self, command: &kv::Command, author: &kv::Author) -> Result<Committed, RequestError> {
         let command = command.encode_by(author);
         // A grant is answered before it is applied, so it need not compete with the requests that wait for that.
-        let is_upkeep = kv::Command::is_upkeep(&command) && !self.0.room.is_closed();
-        let room = [if is_upkeep { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
+        let is_renewal = kv::Command::is_renewal(&command) && !self.0.room.is_closed();
+        let room = [if is_renewal { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
         let outcome = self.ask(room, move |reply| RequestsMail::Lease { command, committed, reply });
         Ok(match predicted.await {
@@ -121,11 +123,6 @@ impl Node {
                 Committed { prediction: kv::Prediction::Unknown, outcome: Box::pin(outcome) }
             }
         })
-    }
-
-    /// The clock of the leases after all that this member knows to be committed.
-    pub fn lease_clock(&self) -> kv::LeaseClock {
-        self.0.shared.backlog.lock().lease_clock()
     }
 
     /// Returns once the local store holds every write acknowledged, by any member, before the call.
@@ -292,6 +289,7 @@ impl Node {
     /// Tells those that serve clients to send them elsewhere. Requests are still taken.
     pub fn begin_stop(&self) {
         self.0.stopping.send_replace(true);
+        self.0.mailboxes.replication.post(replication::Input::Stopping);
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -67,6 +67,7 @@ pub enum RequestsMail {
     Machine(requests::Input),
     Apply(Index, Vec<Entry>),
     Readable(Vec<Ticket>),
+    Renewed(Ticket, Vec<Option<i64>>),
     Failed(Ticket, RequestError),
     Capture(SnapshotHead),
     Restore {
@@ -115,6 +116,7 @@ impl Mailboxes {
             Effect::Requests(input) => to_requests(RequestsMail::Machine(input)),
             Effect::Apply { first, entries } => to_requests(RequestsMail::Apply(first, entries)),
             Effect::Readable(tickets) => to_requests(RequestsMail::Readable(tickets)),
+            Effect::Renewed(ticket, seconds) => to_requests(RequestsMail::Renewed(ticket, seconds)),
             Effect::Failed(ticket, error) => to_requests(RequestsMail::Failed(ticket, error)),
             Effect::Capture(head) => to_requests(RequestsMail::Capture(head)),
             Effect::Restore { position, needed } => to_requests(RequestsMail::Restore { position, needed }),

@@ -23,7 +23,6 @@ pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Met
     let (renewals, renewer) = Renewals::new(node.clone());
     let (service, mut tasks) = (Arc::new(Service::new(node, limits, logins, metrics, renewals)), JoinSet::new());
     tasks.spawn(renewer);
-    tasks.spawn(service.clone().keep_time());
     tasks.spawn(service.clone().settle());
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());

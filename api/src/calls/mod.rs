@@ -6,6 +6,7 @@ pub(crate) mod chores;
 mod cluster;
 mod download;
 pub(crate) mod gate;
+mod keep_alive;
 mod keys;
 mod leases;
 mod locks;

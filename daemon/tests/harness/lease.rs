@@ -1,15 +1,16 @@
 //! A short lease with one key, which shows whether a member has kept a bystander waiting.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use api::client::{self, Channel};
-use api::proto::{LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, PutRequest};
+use api::proto::{LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseTimeToLiveRequest, PutRequest};
 use futures_util::stream;
 use tokio::sync::oneshot;
 
-use super::{Client, soon};
+use super::{Client, soon, until};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
+const LATENESS: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Lease {
@@ -26,15 +27,43 @@ impl Lease {
         Self { channel, id }
     }
 
+    /// A lease that exists, as seen through another channel.
+    pub fn with_id(channel: Channel, id: i64) -> Self {
+        Self { channel, id }
+    }
+
+    pub async fn exists(&self) -> bool {
+        let request = LeaseTimeToLiveRequest { id: self.id, keys: false };
+        LeaseClient::new(self.channel.clone()).lease_time_to_live(request).await.unwrap().get_ref().ttl >= 0
+    }
+
+    /// Grants a lease and never renews it. Checks that it ends no earlier than its time, and at most 3 s later.
+    pub async fn is_on_time(channel: Channel, seconds: u32) {
+        let (asked, ttl) = (Instant::now(), Duration::from_secs(seconds.into()));
+        let granted =
+            LeaseClient::new(channel.clone()).lease_grant(LeaseGrantRequest { ttl: seconds.into(), id: 0 }).await;
+        let (lease, latest) = (Self { channel, id: granted.unwrap().get_ref().id }, Instant::now() + ttl + LATENESS);
+        until("the lease ends", async || {
+            let (looked, exists) = (Instant::now(), lease.exists().await);
+            assert!(!exists || looked < latest, "a lease of {ttl:?} still exists after {:?}", looked - asked);
+            !exists
+        })
+        .await;
+        assert!(asked.elapsed() >= ttl, "a lease of {ttl:?} ended after {:?}", asked.elapsed());
+    }
+
     pub async fn has_its_key(&self) -> bool {
         Client(client::kv(self.channel.clone())).get(&self.id.to_string()).await.unwrap().is_some()
     }
 
     pub async fn renew(&self) {
+        assert!(self.seconds_after_renewal().await > 0, "a lease expired while it was being renewed");
+    }
+
+    pub async fn seconds_after_renewal(&self) -> i64 {
         let mut leases = LeaseClient::new(self.channel.clone());
         let mut answers = leases.lease_keep_alive(stream::iter([LeaseKeepAliveRequest { id: self.id }])).await.unwrap();
-        let answer = soon("a keep-alive is answered", answers.get_mut().message()).await.unwrap().unwrap();
-        assert!(answer.ttl > 0, "a lease expired while it was being renewed");
+        soon("a keep-alive is answered", answers.get_mut().message()).await.unwrap().unwrap().ttl
     }
 
     /// Renews the lease on a task of its own while `work` runs, and checks that it has lived through it.

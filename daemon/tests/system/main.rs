@@ -23,6 +23,8 @@ mod monitoring;
 mod namespace;
 mod network;
 mod patroni;
+mod slow_members;
+mod thin_links;
 mod tls;
 mod upgrade;
 
@@ -43,6 +45,10 @@ fn etcdctl(endpoint: &str) -> Command {
     let mut command = tool("etcdctl");
     command.env("ETCDCTL_API", "3").args(["--endpoints", endpoint]);
     command
+}
+
+fn terms(cluster: &Cluster) -> Vec<f64> {
+    cluster.all().map(|member| cluster.metric(member, "epiraft_term").unwrap()).collect()
 }
 
 fn curl(url: &str) -> Command {

@@ -1,4 +1,4 @@
-//! Gives a test a network and a hosts file of its own, and breaks that network with nftables.
+//! Gives a test a network and a hosts file of its own, and breaks that network with nftables and tc.
 
 use std::fs;
 use std::net::UdpSocket;
@@ -48,7 +48,33 @@ impl Drop for Frozen {
     }
 }
 
+/// Of the datagrams that a member sends, or of those that it is sent.
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Up,
+    Down,
+}
+
 impl Namespace {
+    /// Limits one member's traffic with its peers, behind a queue of a tenth of a second. Clients are not affected.
+    pub async fn limit_bandwidth(&self, cluster: &Cluster, member: usize, direction: Direction, megabits: u32) {
+        let (host, end) = (cluster.subnet.host(member), if matches!(direction, Direction::Up) { "src" } else { "dst" });
+        let script = format!(
+            "qdisc add dev lo root handle 1: htb
+             class add dev lo parent 1: classid 1:1 htb rate {megabits}mbit burst 64k cburst 64k quantum 1500
+             qdisc add dev lo parent 1:1 handle 2: bfifo limit {}
+             filter add dev lo parent 1: protocol ip u32 match ip {end} {host} match ip protocol 17 0xff flowid 1:1\n",
+            megabits * 12_500
+        );
+        assert_eq!(finish(tool("tc").args(["-batch", "-"]), &script).await, (Some(0), String::new()));
+    }
+
+    /// How many bytes have passed the limit on bandwidth.
+    pub async fn shaped_bytes(&self) -> u64 {
+        let class = succeeds(tool("tc").args(["-statistics", "class", "show", "dev", "lo", "classid", "1:1"])).await;
+        class.split("Sent ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).expect(&class)
+    }
+
     /// Lets datagrams pass only where `passes(from, to)`, in place of any earlier rules. Clients are not affected.
     pub async fn keep(&self, cluster: &Cluster, passes: impl Fn(usize, usize) -> bool) {
         let pairs = cluster.all().flat_map(|from| cluster.all_but(from).into_iter().map(move |to| (from, to)));

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use crate::harness::{Client, Cluster, PEER_PORT, Subnet, until};
 use crate::history::Workload;
 use crate::namespace::isolated;
+use crate::terms;
 
 const SERVICE_TIME: Duration = Duration::from_secs(8);
 /// Longer than a link's timeout and the longest wait before a campaign, together.
@@ -64,10 +65,6 @@ async fn serves_for_good(cluster: &Cluster, group: &[usize]) {
         tokio::time::sleep(PATIENCE / 4).await;
         serves(cluster, group).await;
     }
-}
-
-fn terms(cluster: &Cluster) -> Vec<f64> {
-    cluster.all().map(|member| cluster.metric(member, "epiraft_term").unwrap()).collect()
 }
 
 async fn until_unreachable(cluster: &Cluster, member: usize, peers: u32) {

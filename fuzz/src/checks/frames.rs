@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::message::{
-    Busy, Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed,
+    Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed, Renewed, Tickets,
 };
 use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
@@ -50,7 +50,9 @@ fn rare_messages() -> Vec<Message> {
         Message::Stale(term),
         Message::TakeOver(term),
         Message::Ping(term),
-        Message::Pong(Pong { term, leads: false }),
+        Message::Pong(Pong { term, leads: false, follows: true }),
+        Message::Missing(Tickets { term, session: Session(1), tickets: vec![Ticket(1)] }),
+        Message::Renewed(Renewed { session: Session(1), ticket: Ticket(1), seconds: vec![Some(5), None] }),
         Message::PingRequest(term),
         Message::PartialCount(Box::new(PartialCount {
             holders: MEMBERS.into_iter().collect(),
@@ -58,7 +60,7 @@ fn rare_messages() -> Vec<Message> {
             ..PartialCount::new(term, index, index, Round(1))
         })),
         Message::Behind(term),
-        Message::Busy(Busy { term, session: Session(1), tickets: vec![Ticket(1)] }),
+        Message::Busy(Tickets { term, session: Session(1), tickets: vec![Ticket(1)] }),
         Message::Pull(Pull { term, matched: index, last: position, loan: false }),
         Message::PullReply(PullReply {
             term,

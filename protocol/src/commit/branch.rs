@@ -1,8 +1,13 @@
 //! A follower's place in the tree: it gathers progress from below, and passes it up in one message a round.
+//!
+//! That message waits for this member's own sync and for its children, but not for any of these that is usually much
+//! slower than the quickest. A slow member would otherwise delay the acknowledgements of the quick ones beside it.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use super::Holding;
+use super::delays::RoundTimes;
 use super::partial::Unfinished;
 use crate::member::View;
 use crate::message::Report;
@@ -10,12 +15,35 @@ use crate::{Effects, Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
 
 const MAX_UNSYNCED_ROUNDS: usize = 256;
 
+/// A report does not wait for one who usually takes over this many times as long as the quickest, and a small part of a
+/// heartbeat more.
+const SLOW_FACTOR: u32 = 4;
+const SLOW_SLACK_PARTS: u32 = 25;
+
+/// A moving mean of the time from a round's arrival to one member's answer. It is `None` until the first answer.
+#[derive(Clone, Copy, Debug, Default)]
+struct UsualDelay(Option<Duration>);
+
+impl UsualDelay {
+    /// A very long delay counts for no more than twice the longest wait, so that it is soon forgotten.
+    fn add(&mut self, delay: Option<Duration>, view: &View) {
+        if let Some(delay) = delay.map(|delay| delay.min(longest_wait(view) * 2)) {
+            self.0 = Some(self.0.map_or(delay, |usual| (usual * 7 + delay) / 8));
+        }
+    }
+}
+
+fn longest_wait(view: &View) -> Duration {
+    view.settings.heartbeat / 5
+}
+
 #[derive(Debug)]
 struct Child {
     id: MemberId,
     through: Round,
     /// False once it has kept this member waiting, until it is in step again.
     awaited: bool,
+    delay: UsualDelay,
 }
 
 #[derive(Debug, Default)]
@@ -32,6 +60,8 @@ pub(super) struct Branch {
     own: (Index, Round),
     unsynced: VecDeque<(Round, Index)>,
     synced: Round,
+    arrivals: RoundTimes,
+    own_delay: UsualDelay,
     /// The last round that was reported as complete.
     reported: Round,
 }
@@ -41,7 +71,8 @@ impl Branch {
         self.parent = parent;
         self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
         if !self.children.iter().map(|child| &child.id).eq(children) {
-            self.children = children.iter().map(|&id| Child { id, through: self.reported, awaited: true }).collect();
+            let child = |&id| Child { id, through: self.reported, awaited: true, delay: UsualDelay::default() };
+            self.children = children.iter().map(child).collect();
         }
     }
 
@@ -54,36 +85,48 @@ impl Branch {
         }
     }
 
-    pub fn on_holding(&mut self, now: Time, holding: &Holding, me: MemberId) {
+    pub fn on_holding(&mut self, now: Time, holding: &Holding, view: &View) {
         if holding.round > self.own.1 {
+            self.arrivals.note(now, holding.round);
             self.unsynced.truncate(MAX_UNSYNCED_ROUNDS - 1);
             self.unsynced.push_back((holding.round, holding.matched.index));
         }
         while let Some(&(round, _)) = self.unsynced.front().filter(|(_, index)| *index <= holding.held.index) {
+            self.own_delay.add(self.arrivals.delay(now, self.synced, round), view);
             self.synced = round;
             self.unsynced.pop_front();
         }
         let own = (holding.held.index, holding.round);
         if std::mem::replace(&mut self.own, own) != own {
-            self.note(now, me, if holding.counts { own } else { Default::default() });
+            self.note(now, view.me, if holding.counts { own } else { Default::default() });
         }
     }
 
-    pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, me: MemberId) {
+    pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, view: &View) {
         if let Some(child) = self.children.iter_mut().find(|child| child.id == from) {
+            child.delay.add(self.arrivals.delay(now, child.through, report.through), view);
             child.through = child.through.max(report.through);
             child.awaited |= child.through >= self.own.1;
         }
         for (member, index, round) in report.progress {
             // Its own progress comes back only while the tree changes, and must not go round in a circle.
-            if member != me && self.news.len() < 2 * MAX_MEMBERS {
+            if member != view.me && self.news.len() < 2 * MAX_MEMBERS {
                 self.note(now, member, (index, round));
             }
         }
     }
 
     pub fn due(&self, view: &View) -> Option<Time> {
-        self.since.map(|since| since + view.settings.heartbeat / 5)
+        self.since.map(|since| since + longest_wait(view))
+    }
+
+    /// The last round that has been answered by all for whom a report waits.
+    fn answered_through(&self, view: &View) -> Round {
+        let children = self.children.iter().filter(|child| child.awaited).map(|child| (child.through, child.delay.0));
+        let answers = children.chain([(self.synced, self.own_delay.0)]);
+        let quickest = answers.clone().filter_map(|(_, delay)| delay).min().unwrap_or_default();
+        let limit = quickest * SLOW_FACTOR + view.settings.heartbeat / SLOW_SLACK_PARTS;
+        answers.filter(|&(_, delay)| delay <= Some(limit)).map(|(through, _)| through).fold(self.own.1, Round::min)
     }
 
     /// Reports when a round is complete here and below, when none is open, or when the wait is over.
@@ -92,8 +135,7 @@ impl Branch {
         if due <= now {
             self.children.iter_mut().for_each(|child| child.awaited &= child.through > self.reported);
         }
-        let awaited = self.children.iter().filter(|child| child.awaited);
-        let through = awaited.map(|child| child.through).fold(self.synced, Round::min);
+        let through = self.answered_through(view);
         if through > self.reported || through == self.own.1 || due <= now {
             self.reported = self.reported.max(through);
             self.since = None;

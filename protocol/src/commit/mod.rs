@@ -1,6 +1,7 @@
 //! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
 
 mod branch;
+mod delays;
 mod partial;
 mod tally;
 mod votes;
@@ -132,11 +133,12 @@ impl Commit {
         let holding = Holding { round: holding.round.max(self.holding.round), ..holding };
         self.holding = holding;
         if let Some(branch) = &mut self.branch {
-            branch.on_holding(now, &holding, self.view.me);
+            branch.on_holding(now, &holding, &self.view);
         }
         if self.view.leads() && holding.matched.term == holding.term {
             let progress = (holding.held.index, holding.round);
             let tally = self.tally.get_or_insert_with(|| Tally::new(now, holding.matched.index));
+            tally.on_own_round(now, holding.round);
             tally.on_progress(self.view.me, progress, &self.view);
             tally.publish(now, &self.view, out);
         }
@@ -151,12 +153,12 @@ impl Commit {
                 // own.
                 let sound = report.progress.into_iter().filter(|(_, index, _)| *index <= self.holding.matched.index);
                 for (member, index, round) in sound {
-                    tally.on_answer(member, (index, round), &self.view, out);
+                    tally.on_answer(now, member, (index, round), &self.view, out);
                 }
             }
             (Message::Report(report), None) => {
                 if let Some(branch) = &mut self.branch {
-                    branch.on_report(now, from, report, self.view.me);
+                    branch.on_report(now, from, report, &self.view);
                 }
             }
             (Message::PartialCount(count), None) => {
@@ -222,7 +224,7 @@ impl Machine for Commit {
             Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
-                    tally.on_answer(member, progress, &self.view, out);
+                    tally.on_answer(now, member, progress, &self.view, out);
                 }
             }
             Input::Declared(term, member, holds) if term == current => {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::delays::{MeanDelays, RoundTimes};
 use super::partial::Begun;
 use super::{Holding, Votes};
 use crate::member::View;
@@ -77,6 +78,10 @@ pub(super) struct Tally {
     probed: Time,
     reads: VecDeque<WaitingRead>,
     partial_counts: Begun,
+    /// In mode `tree`: how long members take to answer, and when Relay was last told that.
+    rounds: RoundTimes,
+    delays: MeanDelays,
+    delays_published: Time,
 }
 
 impl Tally {
@@ -93,6 +98,9 @@ impl Tally {
             probed: now,
             reads: VecDeque::new(),
             partial_counts: Begun::default(),
+            rounds: RoundTimes::default(),
+            delays: MeanDelays::default(),
+            delays_published: now,
         }
     }
 
@@ -100,9 +108,19 @@ impl Tally {
         self.held
     }
 
+    pub fn on_own_round(&mut self, now: Time, round: Round) {
+        self.rounds.note(now, round);
+    }
+
     /// Takes a follower's word, unless that shows it to have forgotten what it acknowledged.
-    pub fn on_answer(&mut self, member: MemberId, progress: (Index, Round), view: &View, out: &mut Effects) {
+    pub fn on_answer(&mut self, now: Time, member: MemberId, progress: (Index, Round), view: &View, out: &mut Effects) {
         if !self.finds_lapse(member, progress, view, out) {
+            if view.era.mode == Mode::Tree
+                && let Some(delay) = self.rounds.delay(now, self.progress.of(member).1, progress.1)
+                && view.membership.member(member).is_some()
+            {
+                self.delays.add(member, delay);
+            }
             self.note_acknowledged(member, progress.0, view);
             self.on_progress(member, progress, view);
         }
@@ -197,6 +215,10 @@ impl Tally {
         out.event(Event::Lag(
             view.membership.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
         ));
+        if view.era.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
+            self.delays_published = now;
+            out.relay(relay::Input::Delays(view.era.term, self.delays.take()));
+        }
         out.relay(relay::Input::Standing(view.era.term, self.progress.clone()));
     }
 

@@ -5,6 +5,7 @@
 
 mod detector;
 mod failover;
+mod quorum;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use self::failover::{Failover, Scene};
+use self::quorum::QuorumCheck;
 use crate::member::View;
 use crate::message::{Candidacy, Pong, Verdict};
 use crate::replication::Successor;
@@ -84,14 +86,16 @@ enum Role {
     Follower(Option<Following>),
     PreCandidate(Grants),
     Candidate(Grants),
-    Leader,
+    Leader(QuorumCheck),
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Following {
     leader: MemberId,
     mode: Mode,
+    /// When the leader's last round, direct message or answer to a ping arrived.
     heard: Time,
+    pinged: Time,
 }
 
 #[derive(Debug)]
@@ -103,6 +107,7 @@ pub struct Election {
     written: Ballot,
     saved: Ballot,
     role: Role,
+    /// The election timer. It does not run on a leader.
     deadline: Time,
     /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
@@ -152,7 +157,7 @@ impl Election {
             Role::Follower(_) => RoleName::Follower,
             Role::PreCandidate(_) => RoleName::PreCandidate,
             Role::Candidate(_) => RoleName::Candidate,
-            Role::Leader => RoleName::Leader,
+            Role::Leader(_) => RoleName::Leader,
         }
     }
 
@@ -201,7 +206,7 @@ impl Election {
     fn announce(&mut self, out: &mut Effects) {
         let current = self.saved.term == self.ballot.term;
         let (leader, mode) = match self.role {
-            Role::Leader if current => (Some(self.view.me), self.view.settings.mode),
+            Role::Leader(_) if current => (Some(self.view.me), self.view.settings.mode),
             Role::Follower(Some(following)) if current => (Some(following.leader), following.mode),
             _ => (None, self.view.era.mode),
         };
@@ -221,7 +226,7 @@ impl Election {
 
     /// The caller fences next, and the answer to that saves the ballot.
     fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
-        if matches!(self.role, Role::Leader) {
+        if matches!(self.role, Role::Leader(_)) {
             self.restart_timer(now);
         }
         self.ballot = Ballot { term, vote: None };
@@ -323,7 +328,7 @@ impl Election {
     /// not refused by those that heard it a moment later.
     fn has_live_leader(&self, now: Time) -> bool {
         match self.role {
-            Role::Leader => true,
+            Role::Leader(_) => true,
             Role::Follower(Some(following)) => now - following.heard < self.view.settings.election_timeout * 3 / 4,
             _ => false,
         }
@@ -351,8 +356,7 @@ impl Election {
                     grants.insert(from, grant);
                     if grants.contains_key(&self.view.me) && Self::wins(&self.view, grants) {
                         out.replication(replication::Input::Founders(std::mem::take(grants)));
-                        self.deadline = now + self.quorum_timeout();
-                        self.assume(Role::Leader, out);
+                        self.assume(Role::Leader(QuorumCheck::new(now, &self.view)), out);
                     }
                 }
             }
@@ -364,10 +368,14 @@ impl Election {
                 }
             }
             Message::Ping(term) => {
-                let leads = term == self.ballot.term && matches!(self.role, Role::Leader);
-                out.send(from, Message::Pong(Pong { term, leads }));
+                let View { me, own, membership, .. } = &self.view;
+                let (is_current, leads) = (term == self.ballot.term, matches!(self.role, Role::Leader(_)));
+                let follows =
+                    is_current && !leads && membership.level() >= Level::STAMPS && membership.knows(*me, own.folder);
+                out.send(from, Message::Pong(Pong { term, leads: is_current && leads, follows }));
             }
             Message::Pong(pong) => {
+                self.on_pong(now, from, pong, out);
                 let on_pong =
                     |failover: &mut Failover, scene: &mut Scene| failover.on_pong(now, from, pong, Some(scene));
                 if self.with_failover(now, out, on_pong).is_none() {
@@ -379,6 +387,28 @@ impl Election {
             }
             other => self.follow_term(now, other.term(), out),
         }
+    }
+
+    /// An answer to a ping shows that the other end is there, even while a large entry holds up the rounds between the two.
+    fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, out: &mut Effects) {
+        match &mut self.role {
+            _ if pong.term != self.ballot.term => {}
+            Role::Leader(quorum) if pong.follows => quorum.on_answer(now, from, &self.view, out),
+            Role::Follower(Some(following)) if pong.leads && following.leader == from => {
+                following.heard = now;
+                self.restart_timer(now);
+            }
+            _ => {}
+        }
+    }
+
+    /// When a follower without fast failover pings a leader that has been silent. It draws no conclusion from the lack of
+    /// an answer.
+    fn ping_due(&self) -> Option<Time> {
+        let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
+        let (settings, level) = (&self.view.settings, self.view.membership.level());
+        (!settings.fast_failover && level >= Level::STAMPS)
+            .then(|| (heard + settings.election_timeout / 2).max(pinged + settings.heartbeat))
     }
 
     /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
@@ -455,11 +485,6 @@ impl Election {
         }
     }
 
-    /// Longer than a follower's shortest timeout, as proof of a majority needs a way there and back.
-    fn quorum_timeout(&self) -> Duration {
-        self.view.settings.election_timeout * 2
-    }
-
     fn step_down(&mut self, now: Time, out: &mut Effects) {
         self.restart_timer(now);
         self.assume(Role::Follower(None), out);
@@ -471,7 +496,7 @@ impl Machine for Election {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         let current = self.ballot.term;
-        let leads = matches!(self.role, Role::Leader);
+        let leads = matches!(self.role, Role::Leader(_));
         match input {
             Input::Peer(from, message) => self.on_peer(now, from, message, out),
             Input::HigherTerm(from, message) => {
@@ -490,13 +515,17 @@ impl Machine for Election {
             }
             Input::LeaderHeard { term, leader, mode, gap } if term == current && leader != self.view.me && !leads => {
                 self.restart_timer(now);
-                self.assume(Role::Follower(Some(Following { leader, mode, heard: now })), out);
+                self.assume(Role::Follower(Some(Following { leader, mode, heard: now, pinged: now })), out);
                 self.with_failover(now, out, |failover, scene| failover.on_heard(gap, scene));
             }
             Input::Hint(peer, round_trip) => {
                 _ = self.with_failover(now, out, |failover, scene| failover.on_hint(peer, round_trip, scene));
             }
-            Input::QuorumHeard(term) if term == current && leads => self.deadline = now + self.quorum_timeout(),
+            Input::QuorumHeard(term) if term == current => {
+                if let Role::Leader(quorum) = &mut self.role {
+                    quorum.on_round_confirmed(now, &self.view, out);
+                }
+            }
             Input::StepDown(term) if term == current && leads => self.step_down(now, out),
             Input::HandOver(successor) if leads => out.replication(replication::Input::HandOver(current, successor)),
             Input::Retire => {
@@ -516,18 +545,28 @@ impl Machine for Election {
     }
 
     fn deadline(&self) -> Option<Time> {
+        if let Role::Leader(quorum) = &self.role {
+            return Some(quorum.due(&self.view));
+        }
         let early = self.watched_leader().and_then(|_| self.failover.due());
-        Some(early.map_or(self.deadline, |early| early.min(self.deadline)))
+        Some(early.into_iter().chain(self.ping_due()).fold(self.deadline, Time::min))
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
+        let is_ping_due = self.ping_due().is_some_and(|due| due <= now);
+        match &mut self.role {
+            Role::Leader(quorum) if now < quorum.expires(&self.view) => return quorum.tick(now, &self.view, out),
+            Role::Leader(_) => return self.step_down(now, out),
+            Role::Follower(Some(following)) if is_ping_due => {
+                following.pinged = now;
+                out.send(following.leader, Message::Ping(self.ballot.term));
+            }
+            _ => {}
+        }
         if now < self.deadline {
             let may_lead = self.may_lead() && self.saved == self.ballot;
             self.with_failover(now, out, |failover, scene| failover.tick(may_lead, scene));
             return;
-        }
-        if matches!(self.role, Role::Leader) {
-            return self.step_down(now, out);
         }
         if let Role::PreCandidate(grants) = &self.role {
             self.explain(grants, out);

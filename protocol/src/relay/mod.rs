@@ -8,6 +8,7 @@ mod pacer;
 mod permutation;
 mod planner;
 mod seen;
+mod slowness;
 mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -83,6 +84,8 @@ pub enum Input {
         confirmed: Round,
     },
     Standing(Term, Standing),
+    /// How long each member has taken to answer the leader's rounds, since the last of these inputs.
+    Delays(Term, BTreeMap<MemberId, Duration>),
 }
 
 #[derive(Debug)]
@@ -402,6 +405,11 @@ impl Machine for Relay {
                     && planner.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
                 {
                     pacer.press();
+                }
+            }
+            (Input::Delays(term, delays), _) if term == current => {
+                if let Some(planner) = &mut self.planner {
+                    planner.on_delays(&delays, &self.map, &self.view, out);
                 }
             }
             (Input::Filled { term, append, carried, more }, Some(pacer)) if term == current => {

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::links::LinkMap;
+use super::slowness::Slowness;
 use super::tree::{Subtree, Terrain, Tree};
 use crate::commit::Standing;
 use crate::member::View;
@@ -44,6 +45,9 @@ pub(super) struct TreePlanner {
     tree: Tree,
     marks: VecDeque<Mark>,
     suspicions: BTreeMap<MemberId, Suspicion>,
+    slowness: Slowness,
+    /// A relay has been found slow since the tree was last looked over.
+    has_slow_relay: bool,
     /// When a tree was last grown, the state of the map then, and how many suspects there were.
     grown: (Time, u64, usize),
 }
@@ -52,6 +56,7 @@ struct Conditions<'a> {
     now: Time,
     map: &'a LinkMap,
     suspicions: &'a BTreeMap<MemberId, Suspicion>,
+    slowness: &'a Slowness,
 }
 
 impl Conditions<'_> {
@@ -60,7 +65,7 @@ impl Conditions<'_> {
     }
 
     fn suspects(&self) -> usize {
-        self.suspicions.keys().filter(|&&member| self.is_suspect(member)).count()
+        self.suspicions.keys().filter(|&&member| self.suspicion(member).is_some()).count()
     }
 
     fn grow(&self, view: &View) -> Tree {
@@ -79,7 +84,7 @@ impl Terrain for Conditions<'_> {
     }
 
     fn is_suspect(&self, member: MemberId) -> bool {
-        self.suspicion(member).is_some()
+        self.suspicion(member).is_some() || self.slowness.is_slow(member)
     }
 }
 
@@ -88,14 +93,16 @@ impl TreePlanner {
     pub fn new(now: Time, last_leader: Option<MemberId>, map: &LinkMap, view: &View) -> Self {
         let until = now + view.settings.election_timeout * SUSPECT_TIMEOUTS;
         let suspicions = last_leader.into_iter().map(|id| (id, Suspicion { until, ..Suspicion::default() })).collect();
-        let conditions = Conditions { now, map, suspicions: &suspicions };
+        let slowness = Slowness::default();
+        let conditions = Conditions { now, map, suspicions: &suspicions, slowness: &slowness };
         let (tree, grown) = (conditions.grow(view), (now, map.changes(), conditions.suspects()));
-        Self { tree, marks: VecDeque::new(), suspicions, grown }
+        Self { tree, marks: VecDeque::new(), suspicions, slowness, has_slow_relay: false, grown }
     }
 
     pub fn on_membership(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
         self.suspicions.retain(|&id, _| view.membership.member(id).is_some());
-        let tree = Conditions { now, map, suspicions: &self.suspicions }.grow(view);
+        self.slowness.on_membership(view);
+        let tree = Conditions { now, map, suspicions: &self.suspicions, slowness: &self.slowness }.grow(view);
         self.replace(tree, out);
     }
 
@@ -104,6 +111,15 @@ impl TreePlanner {
         // Members that have moved are judged afresh.
         self.marks.clear();
         out.event(Event::TreeChanged);
+    }
+
+    pub fn on_delays(&mut self, delays: &BTreeMap<MemberId, Duration>, map: &LinkMap, view: &View, out: &mut Effects) {
+        for member in self.slowness.judge(delays, &self.tree.edges, map, view) {
+            if self.tree.edges.iter().any(|&(parent, _)| parent == member) {
+                self.has_slow_relay = true;
+                out.event(Event::SlowRelay(member));
+            }
+        }
     }
 
     pub fn below_leader(&self) -> &Subtree {
@@ -130,10 +146,11 @@ impl TreePlanner {
         out: &mut Effects,
     ) -> bool {
         let patience = view.settings.heartbeat * 2 + (settle_time * 3).max(map.usual_round_trip() * 2);
+        let has_slow_relay = std::mem::take(&mut self.has_slow_relay);
         let blamed = self
             .overdue_mark(now, standing, patience, view)
             .is_some_and(|mark| self.blame(now, mark, standing, patience, view));
-        let conditions = Conditions { now, map, suspicions: &self.suspicions };
+        let conditions = Conditions { now, map, suspicions: &self.suspicions, slowness: &self.slowness };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
         let many = LOST_BY_MANY + usize::from(view.membership.members().len() <= SMALL_CLUSTER);
@@ -146,7 +163,7 @@ impl TreePlanner {
         let failing = |&(parent, child): &(MemberId, MemberId)| {
             (!map.works(parent, child) || map.is_slow(parent, child)) && !can_wait(child)
         };
-        let broken = blamed || (map_changed && self.tree.edges.iter().any(failing));
+        let broken = blamed || has_slow_relay || (map_changed && self.tree.edges.iter().any(failing));
         let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
         let calm = now - grown >= view.settings.election_timeout * 2;
         if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != conditions.suspects()))) {

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use super::Step;
-use crate::message::{Chunk, Fetch};
+use super::pull::put_off;
+use crate::message::{Chunk, Fetch, Lane};
 use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time, relay};
 
 /// A source that leaves this many requests in a row unanswered is given up. One that has sent a part gets twice as
@@ -73,6 +74,11 @@ impl Fetcher {
             step.out.send(source, Message::Fetch(fetch));
             step.now + step.view.settings.heartbeat * (2 << (self.doublings + self.misses.min(MAX_MISSES - 1)))
         });
+    }
+
+    pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
+        let later = self.sources.front().and_then(|&source| put_off(source, (peer, lane), step));
+        self.retry = self.retry.map(|retry| retry.max(later.unwrap_or_default()));
     }
 
     /// Ends the transfer, and returns the source, which has the entries that come next.

@@ -7,7 +7,7 @@ use super::pull::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
 use crate::member::View;
-use crate::message::{Acceptance, Append, Introduction, Offer, PullReply, Refusal};
+use crate::message::{Acceptance, Append, Introduction, Lane, Offer, PullReply, Refusal};
 use crate::{
     Entry, Event, Index, Level, MemberId, Message, Mode, Opening, Position, Role, Round, Term, Time, election,
 };
@@ -32,7 +32,7 @@ pub(super) struct Follower {
     early: BTreeMap<Index, (Term, Option<Opening>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
-    /// When `matched` last grew.
+    /// When `matched` last grew, or entries were last seen to be arriving.
     advanced: Time,
     introduced: Option<Time>,
     /// What this member held at its start, until it first takes entries.
@@ -101,6 +101,11 @@ impl Follower {
             }
             _ => {}
         }
+    }
+
+    pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
+        self.advanced = step.now;
+        self.puller.on_slow_arrival(peer, lane, step);
     }
 
     /// `relay` is the member that passed a round on; a direct message has none.
@@ -186,12 +191,15 @@ impl Follower {
 
     /// What a peer has matched in this term is the leader's log, as good as from the leader itself.
     fn on_pull_reply(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
-        let before = self.matched;
+        let (before, is_second) =
+            (self.matched, self.puller.is_second_answer(reply.previous.index, reply.entries.len()));
         step.out.commit(commit::Input::LeaderCommit(reply.term, reply.commit));
         if step.log.matches(reply.previous) {
             self.take((reply.previous, reply.opening), reply.entries, step);
         }
-        self.puller.on_answer(self.matched > before, step);
+        if self.matched > before || !is_second {
+            self.puller.on_answer(self.matched > before, step);
+        }
         if self.matched > before {
             step.out.event(Event::Repair);
             if self.matched < reply.end.index {

@@ -2,15 +2,14 @@
 //!
 //! Writes go on while candidates are sounded out. They stop only for one that has just answered and is nearly up to
 //! date, so a successor that is dead or cut off costs nothing.
+//!
+//! A member that is to lead only for its priority must first sync a new entry in time. One with a slow disk would soon have
+//! to hand over again.
 
+use super::preference::{LostLeads, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
 use crate::member::View;
 use crate::message::Acceptance;
 use crate::{Index, MemberId, Priority, Round, Time};
-
-/// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails
-/// doubles that, up to a limit.
-const REVIEW_TIMEOUTS: u32 = 3;
-const MAX_DOUBLINGS: u32 = 6;
 
 /// How many candidates are asked at first; later rounds ask more. One answer is enough, and further ones would only
 /// delay the election.
@@ -29,7 +28,10 @@ enum Stage {
     Sounding {
         asked: Vec<MemberId>,
         unasked: Vec<MemberId>,
-        commit: Index,
+        /// The index that the successor must have synced.
+        required: Index,
+        /// That index is still to be replaced by the index of a new entry.
+        needs_trial: bool,
     },
     /// Writes are stopped until the successor holds the whole log and takes over.
     Draining(MemberId),
@@ -41,6 +43,7 @@ pub(super) struct Handover {
     /// When the stage ends.
     until: Time,
     failures: u32,
+    lost_leads: LostLeads,
     /// The first round since the sounding began. An earlier answer may be the last word of a member that has died
     /// since.
     fresh: Round,
@@ -55,10 +58,14 @@ pub(super) enum Move {
     Resume,
 }
 
+fn electable(view: &View) -> impl Iterator<Item = MemberId> {
+    view.membership.others(view.me).filter(|&id| view.membership.priority(id) != Priority::NEVER)
+}
+
 impl Handover {
-    pub fn new(now: Time, view: &View) -> Self {
+    pub fn new(now: Time, lost_leads: LostLeads, view: &View) -> Self {
         let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
-        Self { stage: Stage::Idle, until, failures: 0, fresh: Round(0) }
+        Self { stage: Stage::Idle, until, failures: 0, lost_leads, fresh: Round(0) }
     }
 
     /// Whether each candidate gets a direct message with this round.
@@ -85,24 +92,21 @@ impl Handover {
 
     pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, round: Round, view: &View) {
         if !self.stops_writes() {
-            self.sound(now, commit, round, view, |id, _| {
-                successor == Successor::Any || successor == Successor::Member(id)
-            });
+            let candidates =
+                electable(view).filter(|&id| successor == Successor::Any || successor == Successor::Member(id));
+            self.sound(now, candidates.collect(), (commit, false), round, view);
         }
     }
 
     fn sound(
         &mut self,
         now: Time,
-        commit: Index,
+        unasked: Vec<MemberId>,
+        (required, needs_trial): (Index, bool),
         round: Round,
         view: &View,
-        suits: impl Fn(MemberId, Priority) -> bool,
     ) {
-        let priority = |id| view.membership.priority(id);
-        let electable = view.membership.others(view.me).filter(|&id| priority(id) != Priority::NEVER);
-        let unasked = electable.filter(|&id| suits(id, priority(id))).collect();
-        self.stage = Stage::Sounding { asked: Vec::new(), unasked, commit };
+        self.stage = Stage::Sounding { asked: Vec::new(), unasked, required, needs_trial };
         self.fresh = round.next();
         self.ask_next(now, view);
     }
@@ -116,13 +120,36 @@ impl Handover {
             now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
+    /// Whether the member is a candidate, and its answer is recent and shows all that is required of it so far.
+    fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
+        matches!(&self.stage, Stage::Sounding { asked, required, .. }
+            if asked.contains(&from) && answer.index >= *required && answer.round >= self.fresh)
+    }
+
+    /// Returns true if this answer calls for a trial. The leader must then append an entry at `next`.
+    pub fn begins_trial(
+        &mut self,
+        now: Time,
+        from: MemberId,
+        answer: Acceptance,
+        (next, round): (Index, Round),
+        view: &View,
+    ) -> bool {
+        let qualifies = self.qualifies(from, answer);
+        let Stage::Sounding { required, needs_trial: needs_trial @ true, unasked, .. } = &mut self.stage else {
+            return false;
+        };
+        if qualifies {
+            (*required, *needs_trial, self.fresh) = (next, false, round.next());
+            self.until =
+                now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
+        }
+        qualifies
+    }
+
     /// Returns whether the member that answers is the successor.
     pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
-        if let Stage::Sounding { asked, commit, .. } = &self.stage
-            && asked.contains(&from)
-            && answer.index >= *commit
-            && answer.round >= self.fresh
-        {
+        if self.qualifies(from, answer) {
             self.stage = Stage::Draining(from);
             self.until = now + view.settings.election_timeout / 2;
         }
@@ -140,7 +167,9 @@ impl Handover {
         match &self.stage {
             Stage::Idle => {
                 let own = view.membership.priority(view.me);
-                self.sound(now, commit, round, view, |_, priority| priority > own);
+                let is_preferred =
+                    |&id: &MemberId| view.membership.priority(id) > own && self.lost_leads.has_waited(now, id, view);
+                self.sound(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
                 Move::Sound
             }
             Stage::Sounding { unasked, .. } if !unasked.is_empty() => {

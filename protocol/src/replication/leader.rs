@@ -7,21 +7,26 @@ use rand::{Rng, RngExt};
 use super::Pressure;
 use super::changes::{Decision, MembershipChanges};
 use super::handover::{Handover, Move};
+use super::intake::Intake;
 use super::offers::Offers;
+use super::preference::LostLeads;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::{Input, Step, Successor, pull};
+use super::ticker::Ticker;
+use super::{Input, Log, Step, Successor, pull};
 use crate::commit::{self, Holding};
 use crate::election::Grants;
 use crate::member::View;
-use crate::message::{Acceptance, Append, Busy, Forward, Notice, Refusal};
+use crate::message::{Acceptance, Append, Forward, Notice, Refusal, Renewed, Tickets};
 use crate::{
-    Body, Entry, Event, HistoryId, Index, Level, MemberId, Membership, Message, Mode, Nonce, Round, RoundEntries, Time,
-    Unknown, election, relay,
+    Body, CommandKind, Entry, Event, HistoryId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode, Nonce,
+    Round, RoundEntries, Session, Ticket, Time, Unknown, election, relay,
 };
 
-/// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats.
+/// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats. Each further
+/// time waits twice as long, up to a limit, because on thin links it is the copies that hold the commit up.
 const STALLED_HEARTBEATS: u32 = 4;
+const MAX_STALL_DOUBLINGS: u32 = 6;
 
 /// A leader hands over when a sync has taken this many election timeouts.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
@@ -38,6 +43,8 @@ pub(super) struct Leader {
     carried: Index,
     /// When commit last moved, or last had reason to start moving.
     moved: Time,
+    /// How often rounds have carried the uncommitted entries again since commit last moved.
+    stalls: u32,
     /// Every follower in mode `raft`; otherwise those under repair.
     streams: BTreeMap<MemberId, Stream>,
     attempts: u32,
@@ -45,13 +52,20 @@ pub(super) struct Leader {
     handover: Handover,
     changes: MembershipChanges,
     offers: Offers,
-    /// Commands join the log when they can leave, so that a round costs one sync however it was gathered.
-    gathered: Vec<Body>,
-    gathered_bytes: usize,
+    intake: Intake,
+    ticker: Ticker,
+    /// In mode `raft`: an [`Input::Flush`] is in the mailbox.
+    is_flush_queued: bool,
 }
 
 impl Leader {
-    pub fn take_office(founders: &Grants, random: &mut impl Rng, step: &mut Step) -> Self {
+    pub fn take_office(
+        founders: &Grants,
+        clock: LeaseClock,
+        lost_leads: LostLeads,
+        random: &mut impl Rng,
+        step: &mut Step,
+    ) -> Self {
         let last = step.log.last().index;
         let mut leader = Self {
             opening: last.next(),
@@ -60,14 +74,16 @@ impl Leader {
             round: Round(0),
             carried: last,
             moved: step.now,
+            stalls: 0,
             streams: BTreeMap::new(),
             attempts: 1,
             sessions: Sessions::default(),
-            handover: Handover::new(step.now, step.view),
+            handover: Handover::new(step.now, lost_leads, step.view),
             changes: MembershipChanges::default(),
             offers: Offers::default(),
-            gathered: Vec::new(),
-            gathered_bytes: 0,
+            intake: Intake::default(),
+            ticker: Ticker::new(clock),
+            is_flush_queued: false,
         };
         leader.on_membership(step.view);
         leader.changes.on_introduction(step.view.me, step.introduction(last), step);
@@ -162,12 +178,14 @@ impl Leader {
                 self.tend_members(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
+            Input::Quorum(_, has_quorum) => self.ticker.on_quorum(has_quorum),
             Input::Synced(_) => self.report(step),
             Input::StartRound(_, round) => self.start_round(round, step),
             Input::Barrier(_, after) if after >= step.log.last().index => self.append(Body::Empty, step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
             Input::Flush(_) => {
-                self.append_gathered(step);
+                self.is_flush_queued = false;
+                self.append_intake(None, step);
                 self.carried = step.log.last().index;
                 step.view.others().into_iter().for_each(|id| self.pump(id, step));
                 self.report(step);
@@ -180,12 +198,47 @@ impl Leader {
         index <= self.carried
     }
 
-    pub fn due(&self) -> Time {
+    pub fn on_lease_clock(&mut self, clock: LeaseClock) {
+        self.ticker.on_clock(clock);
+    }
+
+    /// Tells the member that forwarded a renewal of its outcome.
+    pub fn on_renewed(&mut self, renewed: Renewed, step: &mut Step) {
+        if let Some(member) = self.sessions.member(renewed.session) {
+            step.out.send(member, Message::Renewed(renewed.clone()));
+            self.sessions.remember(renewed);
+        }
+    }
+
+    /// That of the bytes that wait to be appended, committed or synced, or else that of those that wait to be applied.
+    fn pressure(&self, log: &Log, view: &View) -> Pressure {
+        let pending = self.intake.bytes() + log.bytes_after(log.commit().min(log.synced()));
+        Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
+    }
+
+    fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
+        self.ticker
+            .due(log.commit())
+            .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
+    }
+
+    pub fn due(&self, log: &Log, view: &View) -> Time {
         let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
-        inquiry.map_or(self.handover.due(), |due| due.min(self.handover.due()))
+        inquiry.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
+    }
+
+    fn tick_leases(&mut self, step: &mut Step) {
+        if self.lease_tick_due(step.log, step.view).is_some_and(|due| due <= step.now) {
+            for (follows, elapsed) in self.ticker.tick(step.now) {
+                let tick = Body::Command(Session::LEADER, Ticket::default(), (step.view.codec.tick)(follows, elapsed));
+                self.intake.push_urgent(Entry::new(step.term(), tick));
+            }
+            self.announce_intake(step);
+        }
     }
 
     pub fn tick(&mut self, step: &mut Step) {
+        self.tick_leases(step);
         self.tend_members(step);
         match self.handover.tick(step.now, step.log.commit(), self.round, step.view) {
             Move::Wait => {}
@@ -203,71 +256,85 @@ impl Leader {
     }
 
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
-        let Forward { term, session, floor, mut commands, changes } = forward;
+        let Forward { term, session, floor, mut commands, changes, mut asks, is_urgent } = forward;
         let Some(seen) = self.sessions.open(session, from, floor) else {
             return step.out.election(election::Input::StepDown(term));
         };
+        asks.retain(|&ticket| seen.lacks(ticket));
+        if !asks.is_empty() {
+            step.out.send(from, Message::Missing(Tickets { term, session, tickets: asks }));
+        }
         // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
-        commands.retain(|(ticket, _)| seen.is_new(*ticket));
+        let repeats = Vec::from_iter(commands.extract_if(.., |(ticket, _)| !seen.is_new(*ticket)));
         for (ticket, change) in changes {
             if self.changes.has_room() && seen.is_new(ticket) {
                 self.changes.on_request(session, ticket, change);
             }
         }
+        for renewed in
+            repeats.iter().filter(|_| is_urgent).filter_map(|&(ticket, _)| self.sessions.renewed(session, ticket))
+        {
+            step.out.send(from, Message::Renewed(renewed.clone()));
+        }
         if commands.is_empty() {
             return self.tend_members(step);
         }
-        let pending = self.gathered_bytes + step.log.bytes_after(step.log.commit().min(step.log.synced()));
-        let pressure = Pressure::of(pending, step.view.settings.max_pending_bytes).max(step.log.backlog());
-        if pressure > Pressure::Low {
-            let is_taken = |command: &[u8]| pressure == Pressure::High && (step.view.is_upkeep)(command);
-            let refused = commands.extract_if(.., |(_, command)| !is_taken(command));
-            let tickets: Vec<_> = refused.map(|(ticket, _)| ticket).collect();
-            if !tickets.is_empty() {
-                step.out.send(from, Message::Busy(Busy { term, session, tickets }));
-            }
-            if commands.is_empty() {
-                return;
-            }
-        }
-        match step.view.era.mode {
-            Mode::Raft if self.gathered.is_empty() => Self::wake(step),
-            Mode::Raft => {}
-            _ => step.out.relay(relay::Input::Gathered(term, self.gathered.len() + commands.len())),
-        }
+        let (pressure, mut refused) = (self.pressure(step.log, step.view), Vec::new());
         for (ticket, command) in commands {
-            self.gathered_bytes += command.len() + Entry::OVERHEAD;
-            self.gathered.push(Body::Command(session, ticket, command));
+            let kind = (step.view.codec.kind)(&command);
+            let entry = Entry::new(term, Body::Command(session, ticket, command));
+            match (kind, pressure) {
+                (CommandKind::Write, Pressure::Low) => self.intake.push_write(entry),
+                (CommandKind::Grant, Pressure::Low) => {
+                    self.ticker.on_grant();
+                    self.intake.push_urgent(entry);
+                }
+                (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.intake.push_urgent(entry),
+                _ => refused.push(ticket),
+            }
+        }
+        if !refused.is_empty() {
+            step.out.send(from, Message::Busy(Tickets { term, session, tickets: refused }));
+        }
+        self.announce_intake(step);
+    }
+
+    /// Asks for the step that appends and sends the commands that may now join the log, if there are any.
+    fn announce_intake(&mut self, step: &mut Step) {
+        match (self.intake.ready(step), step.view.era.mode) {
+            (0, _) => {}
+            (_, Mode::Raft) => self.wake(step),
+            (ready, _) => step.out.relay(relay::Input::Gathered(step.term(), ready)),
         }
     }
 
     /// Asks for the step that sends new entries on their way.
-    fn wake(step: &mut Step) {
-        match step.view.era.mode {
-            Mode::Raft => step.out.replication(Input::Flush(step.term())),
-            _ => step.out.relay(relay::Input::Work(step.term())),
+    fn wake(&mut self, step: &mut Step) {
+        if step.view.era.mode != Mode::Raft {
+            step.out.relay(relay::Input::Work(step.term()));
+        } else if !std::mem::replace(&mut self.is_flush_queued, true) {
+            step.out.replication(Input::Flush(step.term()));
         }
     }
 
     /// Appends an entry of the leader's own making, at once and at the next index.
     fn append(&mut self, body: Body, step: &mut Step) {
-        self.gathered.insert(0, body);
-        self.append_gathered(step);
+        self.append_intake(Some(body), step);
         self.report(step);
-        Self::wake(step);
+        self.wake(step);
     }
 
-    fn append_gathered(&mut self, step: &mut Step) {
+    fn append_intake(&mut self, own: Option<Body>, step: &mut Step) {
         // What a hand-over holds back is lost with this term, and offered again to the next leader.
-        if self.gathered.is_empty() || self.handover.stops_writes() {
-            return;
+        if self.handover.stops_writes() {
+            return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
-        if step.log.commit() == step.log.last().index {
+        let was_idle = step.log.commit() == step.log.last().index;
+        self.intake.append(own.map(|body| Entry::new(step.term(), body)), step);
+        self.ticker.on_appended(step.log.last().index);
+        if was_idle && step.log.commit() < step.log.last().index {
             self.moved = step.now;
         }
-        let term = step.term();
-        self.gathered_bytes = 0;
-        step.log.append(step.now, term, self.gathered.drain(..).map(|body| Entry::new(term, body)).collect(), step.out);
     }
 
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
@@ -299,7 +366,7 @@ impl Leader {
         self.changes.on_round(step.now, round);
         let sounds = self.handover.sounds_in(round);
         if step.view.era.mode != Mode::Raft {
-            self.append_gathered(step);
+            self.append_intake(None, step);
         }
         let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
         if step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
@@ -312,9 +379,10 @@ impl Leader {
         if step.view.era.mode != Mode::Raft {
             // In a tree, members pull what they have missed.
             let gossips = step.view.era.mode != Mode::Tree;
-            let stalled = gossips && step.now - self.moved >= settings.heartbeat * STALLED_HEARTBEATS;
+            let stalled = gossips && step.now - self.moved >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
                 self.moved = step.now;
+                self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
@@ -382,8 +450,11 @@ impl Leader {
                 self.tend_members(step);
             }
         }
-        let sounding = !self.handover.stops_writes();
-        if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
+        let (sounding, next) = (!self.handover.stops_writes(), step.log.last().index.next());
+        if progress.counts && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view) {
+            self.append(Body::Empty, step);
+            self.sound(step);
+        } else if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TakeOver(progress.term));
             } else if sounding {
@@ -428,7 +499,9 @@ impl Leader {
     /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
     /// Writes that were offered to an earlier leader wait for the opening entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
-        self.moved = step.now;
+        (self.moved, self.stalls) = (step.now, 0);
+        self.intake.on_committed(step.now, step.log.commit());
+        self.announce_intake(step);
         self.tend_members(step);
         if step.view.era.mode == Mode::GossipCommit {
             return;

@@ -14,7 +14,7 @@ const FREED_AT_ONCE: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pressure {
     Low,
-    /// A leader takes only upkeep.
+    /// A leader takes only renewals of leases.
     High,
     /// No member takes anything.
     Full,

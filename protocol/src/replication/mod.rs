@@ -6,15 +6,20 @@ mod changes;
 mod fetch;
 mod follower;
 mod handover;
+mod intake;
 mod leader;
 mod log;
 mod offers;
+mod preference;
 mod pull;
 mod sessions;
 mod snapshots;
 mod stream;
+mod ticker;
+mod window;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 
@@ -25,12 +30,18 @@ use self::adoption::Meaning;
 use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
+use self::preference::LostLeads;
 use self::snapshots::Snapshots;
 use crate::election::{self, Grants, Purpose};
 use crate::member::View;
-use crate::message::{Append, Introduction};
+use crate::message::{Append, Introduction, Lane, Renewed};
 use crate::{Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Membership, Message, Receipt};
-use crate::{Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay};
+use crate::{
+    LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay, requests,
+};
+
+/// How often the network layer sends [`Input::SlowArrival`] while the bytes of one message keep coming.
+pub const SLOW_ARRIVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -58,6 +69,8 @@ pub enum Input {
     /// The leader needs to hear from its followers directly.
     Probe(Term),
     HandOver(Term, Successor),
+    /// Whether a majority has answered this leader lately.
+    Quorum(Term, bool),
     /// This member holds less than it has acknowledged.
     Lapsed(Term, MemberId),
     /// Offer this member's log to one that may lead but is behind.
@@ -68,6 +81,15 @@ pub enum Input {
     ///
     /// How many entries wait to be applied. The news is numbered, as it comes from two threads.
     Backlog(u64, Pressure),
+    /// The lease clock has changed. This news is numbered too.
+    LeaseClock(u64, LeaseClock),
+    /// The outcome of a renewal that another member has forwarded to this leader.
+    Renewed(Renewed),
+    /// This member is about to stop, and holders can no longer renew their leases here. They may have no other member, so
+    /// it stops the lease clock if it leads.
+    Stopping,
+    /// One message has been arriving from a peer on this stream for [`SLOW_ARRIVAL`] more, and is not whole yet.
+    SlowArrival(MemberId, Lane),
     Snapshot(SnapshotNews),
     /// The peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
@@ -110,6 +132,9 @@ pub struct Replication {
     snapshots: Snapshots,
     fetcher: Fetcher,
     founders: Grants,
+    lost_leads: LostLeads,
+    /// As in the newest [`Input::LeaseClock`].
+    pub(crate) lease_clock: (u64, LeaseClock),
     random: SmallRng,
     /// The newest membership known to be committed. It is ahead of the log on a member that is catching up.
     committed: Arc<Membership>,
@@ -144,6 +169,8 @@ impl Replication {
             snapshots: Snapshots::new(recovered.snapshot),
             fetcher: Fetcher::new(now, &view.settings),
             founders: Grants::new(),
+            lost_leads: LostLeads::default(),
+            lease_clock: Default::default(),
             random,
             committed,
             shown: None,
@@ -176,18 +203,28 @@ impl Replication {
         let new_term = era.term > self.view.era.term;
         self.view.era = era;
         self.fence = self.fence.max(era.term);
+        self.lost_leads.on_era(now, &self.view);
         if new_term {
             self.log.on_new_term();
         }
         if self.view.leads() && self.is_open() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
-            self.side = Side::Leader(Box::new(Leader::take_office(&self.founders, &mut self.random, step)));
+            let (clock, lost_leads) = (self.lease_clock.1, self.lost_leads.clone());
+            self.side =
+                Side::Leader(Leader::take_office(&self.founders, clock, lost_leads, &mut self.random, step).into());
             self.declared = true;
         } else if new_term || matches!(self.side, Side::Leader(_)) {
             self.side = Side::Follower(Follower::new(&self.log, era.term).into());
         }
         if let Some(committed) = self.shown.take_if(|_| !self.view.leads()) {
             self.adopt_membership(committed, out);
+        }
+    }
+
+    fn on_lease_clock(&mut self, number: u64, clock: LeaseClock) {
+        self.lease_clock = self.lease_clock.max((number, clock));
+        if let Side::Leader(leader) = &mut self.side {
+            leader.on_lease_clock(self.lease_clock.1);
         }
     }
 
@@ -262,6 +299,7 @@ impl Replication {
         news.push(Effect::Members { newest: newest.clone(), committed: self.committed.clone() });
         news.election(election::Input::Membership(newest.clone()));
         news.relay(relay::Input::Membership(newest.clone()));
+        news.requests(requests::Input::Membership(newest.clone()));
         news.push(Effect::Audit(audit::Input::Membership(newest.clone())));
         news.commit(commit::Input::Membership(newest, self.log.memberships().to_vec()));
         out.insert(before.effects, news);
@@ -315,6 +353,20 @@ impl Replication {
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
             }
             Input::Backlog(number, pressure) => self.log.on_backlog(number, pressure),
+            Input::LeaseClock(number, clock) => self.on_lease_clock(number, clock),
+            // No later news can outnumber this.
+            Input::Stopping => self.on_lease_clock(u64::MAX, LeaseClock { has_leases: false, ..self.lease_clock.1 }),
+            Input::Renewed(renewed) => {
+                if let Side::Leader(leader) = &mut self.side {
+                    leader.on_renewed(renewed, step);
+                }
+            }
+            Input::SlowArrival(peer, lane) => {
+                self.fetcher.on_slow_arrival(peer, lane, step);
+                if let Side::Follower(follower) = &mut self.side {
+                    follower.on_slow_arrival(peer, lane, step);
+                }
+            }
             Input::Founders(founders) => self.founders = founders,
             Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
             Input::PeerMembership(committed)
@@ -370,6 +422,7 @@ impl Replication {
             | Input::Barrier(term, _)
             | Input::Probe(term)
             | Input::HandOver(term, _)
+            | Input::Quorum(term, _)
             | Input::Lapsed(term, _)
             | Input::Lend(term, _)
             | Input::Flush(term) => (term, input),
@@ -437,7 +490,7 @@ impl Machine for Replication {
 
     fn deadline(&self) -> Option<Time> {
         let side = match &self.side {
-            Side::Leader(leader) => self.is_open().then(|| leader.due()),
+            Side::Leader(leader) => self.is_open().then(|| leader.due(&self.log, &self.view)),
             Side::Follower(_) => self.fetcher.due(),
         };
         side.into_iter().chain(self.record_due()).min().filter(|_| !self.halted)

@@ -3,11 +3,21 @@
 use std::time::Duration;
 
 use super::Step;
-use crate::message::{Pull, PullReply};
+use crate::message::{Lane, Pull, PullReply};
 use crate::{Index, MemberId, Message, Time};
 
 /// A pull that gets no answer is repeated after twice the time, up to this often.
 const MAX_DOUBLINGS: u32 = 5;
+
+/// A large message is arriving slowly from `peer`, while an answer from `source` is awaited. Returns the time before which
+/// the request must not be repeated, if that message may be the answer or be ahead of it in the same link. A repeat would
+/// only put a second copy on a thin link.
+pub(super) fn put_off(source: MemberId, (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
+    match lane {
+        Lane::Bulk => Some(step.now + step.view.settings.election_timeout),
+        _ => (peer == source).then(|| step.now + step.view.settings.heartbeat * 2),
+    }
+}
 
 /// Keeps one pull under way at a time.
 #[derive(Debug, Default)]
@@ -15,6 +25,14 @@ pub(super) struct Puller {
     /// No new pull before this.
     busy_until: Time,
     unanswered: u32,
+    awaited: Option<Awaited>,
+}
+
+/// The last pull, while it has no answer.
+#[derive(Clone, Copy, Debug)]
+struct Awaited {
+    source: MemberId,
+    matched: Index,
 }
 
 impl Puller {
@@ -23,13 +41,24 @@ impl Puller {
         if step.now >= self.busy_until {
             self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
             self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
+            self.awaited = Some(Awaited { source: from, matched });
             step.out.send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), loan }));
         }
     }
 
+    pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
+        let later = self.awaited.and_then(|awaited| put_off(awaited.source, (peer, lane), step));
+        self.busy_until = self.busy_until.max(later.unwrap_or_default());
+    }
+
+    /// Whether a reply with entries after `previous` is a second answer to an earlier pull, and not the awaited one.
+    pub fn is_second_answer(&self, previous: Index, entries: usize) -> bool {
+        entries > 0 && self.awaited.is_some_and(|awaited| previous < awaited.matched)
+    }
+
     /// After an answer that brought nothing, the next pull waits a little.
     pub fn on_answer(&mut self, useful: bool, step: &Step) {
-        self.unanswered = 0;
+        (self.unanswered, self.awaited) = (0, None);
         self.busy_until = step.now + if useful { Duration::ZERO } else { step.view.settings.heartbeat / 5 };
     }
 }

@@ -61,6 +61,8 @@ fn an_alarm_refuses_what_follows_it_in_the_log_though_no_member_has_applied_it_a
         };
         stall_all(&mut cluster, seconds(2));
         cluster.command(leader, &Command::Alarm { alarm, is_raised: true });
+        // A grant would pass a write that has not joined the log yet.
+        cluster.run_for(millis(50))?;
         assert!(!is_granted(&mut cluster, 1)?);
         for member in cluster.members() {
             cluster.kill(member);
@@ -68,7 +70,8 @@ fn an_alarm_refuses_what_follows_it_in_the_log_though_no_member_has_applied_it_a
         }
         cluster.expect_service(&cluster.members(), seconds(10))?;
         assert!(!is_granted(&mut cluster, 2)?);
-        cluster.command(follower, &Command::Alarm { alarm, is_raised: false });
+        let disarm = cluster.command(follower, &Command::Alarm { alarm, is_raised: false });
+        cluster.wait_for(disarm)?;
         assert!(is_granted(&mut cluster, 3)?);
         Ok(())
     });

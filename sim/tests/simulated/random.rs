@@ -88,7 +88,7 @@ fn one_seed_gives_one_run() {
 fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
     type Reached = fn(&Summary) -> bool;
-    let reached: [(&str, Reached); 10] = [
+    let reached: [(&str, Reached); 11] = [
         ("a wreck", |run| run.wrecked),
         ("a rise in level", |run| run.raised_level),
         ("a lapse", |run| run.lapses > 0),
@@ -96,6 +96,7 @@ fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
         ("two histories", |run| run.foreign_peers > 0),
         ("a twin", |run| run.twins > 0),
         ("an expired lease", |run| run.expired_leases > 0),
+        ("a trial of leases under load", |run| run.tried_leases),
         ("a watch", |run| run.watched_changes > 0),
         ("a suspected leader", |run| run.suspicions > 0),
         ("a partial count", |run| run.partial_counts > 0),

@@ -1,6 +1,7 @@
 //! `lock`: runs a command while it holds a lock, and has stopped it by the time that another could hold it.
 
 mod job;
+mod keeper;
 mod place;
 mod signals;
 
@@ -12,10 +13,11 @@ use tokio::time::Instant;
 
 use self::job::Job;
 pub use self::job::{TIED, Tied};
+use self::keeper::{Keeper, Loss};
 use self::place::Place;
 use self::signals::Signals;
 use super::endpoints::Endpoints;
-use super::lease;
+use super::lease::{self, LeaseId};
 
 /// `EX_TEMPFAIL` of sysexits.h.
 const LOST: u8 = 75;
@@ -50,15 +52,19 @@ impl Exit {
 
 impl Lock {
     pub async fn run(self) -> Result<()> {
+        let asked = Instant::now();
         let granted = lease::grant(&self.endpoints, self.ttl).await?;
+        // The answer has what is left of the TTL, which a member may also have raised.
+        let (lease, ttl) = (LeaseId(granted.id), lease::lifetime(granted.ttl.max(self.ttl)));
+        let keeper = Keeper::new(&self.endpoints, lease, ttl, asked);
         let mut signals = Signals::catch()?;
-        let mut place = Place::new(&self.endpoints, &self.name, &granted);
+        let mut place = Place::new(&self.endpoints, &self.name, lease, ttl);
         let outcome = tokio::select! {
-            turn = place.wait_for_turn() => turn.map(|()| None),
+            turn = keeper.renew_during(place.wait_for_turn()) => turn.map(|()| None),
             signal = signals.next() => Ok(Some(Exit::by_signal(signal.as_raw()))),
         };
         let outcome = match outcome {
-            Ok(None) => self.supervise(&mut place, &mut signals).await,
+            Ok(None) => self.supervise(&keeper, &mut place, &mut signals).await,
             Ok(Some(interrupted)) => Ok(interrupted),
             Err(error) => Err(error),
         };
@@ -68,15 +74,16 @@ impl Lock {
         Err(outcome.map_or_else(|error| error, Error::from))
     }
 
-    async fn supervise(&self, place: &mut Place<'_>, signals: &mut Signals) -> Result<Exit> {
+    async fn supervise(&self, keeper: &Keeper<'_>, place: &mut Place<'_>, signals: &mut Signals) -> Result<Exit> {
         let mut job = Job::start(&self.command, place.variables())?;
         let loss = tokio::select! {
             biased;
-            loss = place.hold() => loss,
+            loss = keeper.hold() => loss,
+            () = place.until_gone() => Loss::certain(),
             exit = job.run(signals) => return Ok(exit),
         };
         let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };
-        job.stop(place.latest_stop().saturating_duration_since(Instant::now()).min(grace)).await;
+        job.stop(keeper.latest_stop().saturating_duration_since(Instant::now()).min(grace)).await;
         // Only now, because a write to standard error can block.
         eprintln!("epiraft: stopped the command, because {}", loss.reason);
         Ok(Exit(LOST))

@@ -12,25 +12,21 @@ use api::proto::range_request::{SortOrder, SortTarget};
 use api::proto::request_op::Request;
 use api::proto::response_op::Response;
 use api::proto::{
-    Compare, KeyValue, LeaseClient, LeaseGrantResponse, LeaseRevokeRequest, PutRequest, RangeRequest, RequestOp,
-    TxnRequest, TxnResponse, WatchCreateRequest,
+    Compare, KeyValue, LeaseClient, LeaseRevokeRequest, PutRequest, RangeRequest, RequestOp, TxnRequest, TxnResponse,
+    WatchCreateRequest,
 };
 use bytes::Bytes;
 use kv::{KeyRange, Revision};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{sleep, timeout};
 
+use super::keeper::PLACE_LOST;
 use crate::client::endpoints::{Endpoints, RETRY_DEADLINE};
-use crate::client::lease::{self, LeaseId};
+use crate::client::lease::LeaseId;
 use crate::client::watch;
-
-/// The steps of a holder, as shares of the TTL from the moment at which its last good keep-alive was sent. The lease
-/// cannot end before the whole of it has passed.
-const RENEW_AT: f64 = 0.2;
-const GIVE_UP_AT: f64 = 0.7;
-const STOPPED_AT: f64 = 0.9;
 
 /// A watch only hastens the next look at the queue, so one that breaks costs no more than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Place<'a> {
@@ -41,14 +37,8 @@ pub struct Place<'a> {
     ttl: Duration,
     /// The revision that created the key. Each holder's is higher than that of the one before.
     created: Revision,
-    /// When the last keep-alive that succeeded was sent, and the revision at which the key was then seen.
-    confirmed: (Instant, Revision),
-}
-
-pub struct Loss {
-    pub reason: String,
-    /// The key is gone, so another may hold the lock already.
-    pub is_certain: bool,
+    /// The revision at which the key was last seen.
+    seen: Revision,
 }
 
 enum Standing {
@@ -58,11 +48,10 @@ enum Standing {
 }
 
 impl<'a> Place<'a> {
-    pub fn new(endpoints: &'a Endpoints, name: &OsStr, granted: &LeaseGrantResponse) -> Self {
-        let (prefix, lease) = ([name.as_bytes(), b"/"].concat(), LeaseId(granted.id));
+    pub fn new(endpoints: &'a Endpoints, name: &OsStr, lease: LeaseId, ttl: Duration) -> Self {
+        let prefix = [name.as_bytes(), b"/"].concat();
         let key = [&prefix, lease.to_string().as_bytes()].concat().into();
-        let (queue, ttl) = (KeyRange::prefix(prefix.into()), lease::lifetime(granted.ttl));
-        Self { endpoints, queue, key, lease, ttl, created: 0, confirmed: (Instant::now(), 0) }
+        Self { endpoints, queue: KeyRange::prefix(prefix.into()), key, lease, ttl, created: 0, seen: 0 }
     }
 
     pub fn variables(&self) -> [(&'static str, OsString); 2] {
@@ -70,40 +59,30 @@ impl<'a> Place<'a> {
         [("EPIRAFT_LOCK_KEY", key), ("EPIRAFT_LOCK_REVISION", self.created.to_string().into())]
     }
 
-    /// By then nothing may run that relies on the lock.
-    pub fn latest_stop(&self) -> Instant {
-        self.after(STOPPED_AT)
-    }
-
-    fn after(&self, share: f64) -> Instant {
-        self.confirmed.0 + self.ttl.mul_f64(share)
+    fn patience(&self) -> Duration {
+        self.ttl.max(RETRY_DEADLINE)
     }
 
     pub async fn wait_for_turn(&mut self) -> Result<()> {
-        let patience = self.ttl.max(RETRY_DEADLINE);
-        self.created = self.endpoints.insist(patience, async |channel| self.join(channel).await).await?;
+        self.created = self.endpoints.insist(self.patience(), async |channel| self.join(channel).await).await?;
         loop {
-            match self.confirm(patience).await? {
-                // An answer that took so long says too little about the lease.
-                Standing::First if Instant::now() >= self.after(GIVE_UP_AT / 2.0) => {}
+            match self.look().await? {
                 Standing::First => return Ok(()),
                 Standing::Behind(ahead) => self.pause(ahead).await,
-                Standing::Gone => bail!("the place in the lock's queue was lost: its lease or key is gone"),
+                Standing::Gone => bail!(PLACE_LOST),
             }
         }
     }
 
-    /// Keeps the lock for as long as it can.
-    pub async fn hold(&mut self) -> Loss {
+    /// Resolves once the holder's key is seen to be gone. A look that fails shows nothing: the lock is held by its lease.
+    pub async fn until_gone(&mut self) {
         loop {
             self.pause(self.key.clone()).await;
-            let (reason, is_certain) =
-                match self.confirm(self.after(GIVE_UP_AT).saturating_duration_since(Instant::now())).await {
-                    Ok(Standing::First) => continue,
-                    Ok(_) => ("the lock was lost: its lease or key is gone".to_owned(), true),
-                    Err(error) => (format!("the lock could not be confirmed: {error:#}"), false),
-                };
-            return Loss { reason, is_certain };
+            match self.look().await {
+                Ok(Standing::First) => {}
+                Ok(_) => return,
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
         }
     }
 
@@ -128,8 +107,8 @@ impl<'a> Place<'a> {
         Ok(own.create_revision)
     }
 
-    /// Renews the lease, and looks at the queue.
-    async fn confirm(&mut self, patience: Duration) -> Result<Standing> {
+    /// Reads the queue, linearizably.
+    async fn look(&mut self) -> Result<Standing> {
         let ahead = RangeRequest {
             key: self.queue.start.clone(),
             range_end: self.queue.end.clone(),
@@ -142,22 +121,18 @@ impl<'a> Place<'a> {
         };
         let success = vec![operation(Request::RequestRange(ahead))];
         let look = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
-        let call = async |channel: Caller| {
-            let sent = Instant::now();
-            let is_alive = lease::renew(channel.clone(), self.lease).await?.ttl > 0;
-            Ok((sent, is_alive, client::kv(channel).txn(look.clone()).await?.into_inner()))
-        };
-        let (sent, is_alive, answer) = self.endpoints.insist(patience, call).await?;
-        if !is_alive || !answer.succeeded {
+        let call = async |channel| client::kv(channel).txn(look.clone()).await;
+        let answer = self.endpoints.insist(self.patience(), call).await?.into_inner();
+        if !answer.succeeded {
             return Ok(Standing::Gone);
         }
-        self.confirmed = (sent, answer.header.unwrap_or_default().revision);
+        self.seen = answer.header.unwrap_or_default().revision;
         Ok(found(&answer).map_or(Standing::First, |ahead| Standing::Behind(ahead.key.clone())))
     }
 
-    /// Waits until the lease is due for renewal, or `key` changes.
+    /// Waits until `key` changes, or the next look at the queue is due.
     async fn pause(&self, key: Bytes) {
-        let request = WatchCreateRequest { key, start_revision: self.confirmed.1 + 1, ..Default::default() };
+        let request = WatchCreateRequest { key, start_revision: self.seen + 1, ..Default::default() };
         let change = async {
             let open = async |channel| watch::open(channel, request.clone()).await;
             if let Ok(mut answers) = self.endpoints.ask_one(self.endpoints.favourite(), &open).await {
@@ -169,7 +144,7 @@ impl<'a> Place<'a> {
             }
             pending().await
         };
-        let _ = timeout_at(self.after(RENEW_AT).min(Instant::now() + LONGEST_PAUSE), change).await;
+        let _ = timeout(LONGEST_PAUSE.min(self.ttl / 5), change).await;
     }
 
     fn was_created_at(&self, revision: Revision) -> Vec<Compare> {

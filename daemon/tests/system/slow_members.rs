@@ -1,0 +1,86 @@
+//! Members that stall, and disks that are slow.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use api::client::Tls;
+use protocol::Mode;
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::harness::faulty_disk::FaultyDisk;
+use crate::harness::lease::Lease;
+use crate::harness::{Cluster, DEADLINE, eventually, finish, until};
+
+#[tokio::test]
+async fn an_abandoned_lease_ends_on_time_while_every_sync_is_slow() {
+    let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());
+    cluster.all().for_each(|member| cluster.start_on(member, &disk));
+    cluster.until_serving().await;
+    let leader = cluster.leader().await;
+    disk.delay_syncs(Duration::from_millis(500));
+    let mut client = cluster.client(leader).await;
+    let writer = tokio::spawn(async move { while client.put("busy", "yes").await.is_ok() {} });
+    Lease::is_on_time(cluster.channel(leader, &Tls::default()).await, 10).await;
+    assert!(!writer.is_finished(), "a write failed");
+    writer.abort();
+}
+
+/// The followers that have children in the tree, as the leader shows it.
+async fn relays(cluster: &Cluster, leader: usize) -> BTreeSet<usize> {
+    let (_, output) = finish(&mut cluster.ask(leader, &["status", "--json"]), "").await;
+    let status: Value = serde_json::Deserializer::from_str(&output).into_iter().next().unwrap().unwrap();
+    let parents = status["members"].as_array().unwrap().iter().filter_map(|member| member["parent"].as_str());
+    parents.map(|name| name[1..].parse().unwrap()).filter(|&parent| parent != leader).collect()
+}
+
+#[tokio::test]
+async fn relays_that_keep_stalling_become_leaves() {
+    let mut cluster = Cluster::of(15, Mode::Tree).start_voting().await;
+    cluster.until_meshed().await;
+    let leader = cluster.leader().await;
+    let mut client = cluster.client(leader).await;
+    let stalling = eventually("the tree has relays", async || {
+        Some(Vec::from_iter(relays(&cluster, leader).await.into_iter().take(2))).filter(|relays| relays.len() == 2)
+    })
+    .await;
+    let writer = tokio::spawn(async move {
+        loop {
+            let _ = client.put("busy", "yes").await;
+            tokio::time::sleep(Duration::from_millis(30)).await;
+        }
+    });
+    let (began, mut leaves_for) = (Instant::now(), 0);
+    while leaves_for < 3 {
+        assert!(began.elapsed() < DEADLINE / 2, "they still relay");
+        for _ in 0..5 {
+            cluster.signal(&stalling, Signal::STOP);
+            tokio::time::sleep(Duration::from_millis(150)).await;
+            cluster.signal(&stalling, Signal::CONT);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        let relays = relays(&cluster, leader).await;
+        leaves_for = if stalling.iter().any(|member| relays.contains(member)) { 0 } else { leaves_for + 1 };
+    }
+    writer.abort();
+}
+
+#[tokio::test]
+async fn a_preferred_member_with_a_slow_disk_gets_the_lead_back_only_once_that_has_passed() {
+    let (mut cluster, disk) =
+        (Cluster::of(3, Mode::Tree).option("--priority=n0=200").init().await, FaultyDisk::healthy());
+    cluster.start_on(0, &disk);
+    cluster.start_each(&[1, 2]);
+    cluster.until_serving().await;
+    until("n0 leads", async || cluster.leader().await == 0).await;
+    let term = || cluster.metric(1, "epiraft_term").unwrap();
+    let (before, mut client) = (term(), cluster.client(1).await);
+    disk.delay_syncs(Duration::from_millis(2500));
+    for _ in 0..6 {
+        let _ = client.put("rare", "write").await;
+        tokio::time::sleep(Duration::from_secs(5)).await;
+    }
+    assert!((1.0..=2.0).contains(&(term() - before)), "there were {} new terms", term() - before);
+    disk.delay_syncs(Duration::ZERO);
+    until("n0 leads again", async || cluster.leader().await == 0).await;
+}

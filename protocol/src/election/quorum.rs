@@ -1,0 +1,98 @@
+//! The leader's check that a majority still follows it.
+//!
+//! The usual proof is a round that a majority has seen. On a thin link a round can wait for seconds behind a large entry,
+//! so a leader that lacks that proof pings its followers. Pings and their answers pass the entries in a link's queue.
+
+use std::collections::BTreeSet;
+
+use crate::member::View;
+use crate::{Effects, Level, MemberId, Message, Time, replication};
+
+/// Answers to pings keep a leader in office for at most this many election timeouts. A leader whose rounds reach no
+/// majority for that long is of no use, even if its pings do.
+const PINGS_ALONE_TIMEOUTS: u32 = 10;
+
+#[derive(Debug)]
+pub(super) struct QuorumCheck {
+    /// When a majority was last known to have seen a round, and when one was last heard in either way.
+    confirmed: Time,
+    heard: Time,
+    next_ping: Time,
+    /// The followers that have answered a ping since then.
+    answered: BTreeSet<MemberId>,
+    /// What Replication was last told. It stops the lease clock while this is false.
+    has_quorum: bool,
+}
+
+impl QuorumCheck {
+    pub fn new(now: Time, view: &View) -> Self {
+        Self {
+            confirmed: now,
+            heard: now,
+            next_ping: first_ping(now, view),
+            answered: BTreeSet::new(),
+            has_quorum: true,
+        }
+    }
+
+    pub fn on_round_confirmed(&mut self, now: Time, view: &View, out: &mut Effects) {
+        self.confirmed = now;
+        self.on_majority(now, view, out);
+    }
+
+    /// A follower has answered that it is in this leader's term.
+    pub fn on_answer(&mut self, now: Time, from: MemberId, view: &View, out: &mut Effects) {
+        if view.membership.counts(from) {
+            self.answered.insert(from);
+        }
+        if view.membership.is_majority(|id| id == view.me || self.answered.contains(&id)) {
+            self.on_majority(now, view, out);
+        }
+    }
+
+    fn on_majority(&mut self, now: Time, view: &View, out: &mut Effects) {
+        (self.heard, self.next_ping) = (now, first_ping(now, view));
+        self.answered.clear();
+        self.tell(true, view, out);
+    }
+
+    fn tell(&mut self, has_quorum: bool, view: &View, out: &mut Effects) {
+        if std::mem::replace(&mut self.has_quorum, has_quorum) != has_quorum {
+            out.replication(replication::Input::Quorum(view.era.term, has_quorum));
+        }
+    }
+
+    fn in_doubt_from(&self, view: &View) -> Time {
+        self.heard + view.settings.election_timeout * 4 / 5
+    }
+
+    /// When the leader must step down. That is later than a follower's shortest timeout, as proof of a majority needs a
+    /// way there and back.
+    pub fn expires(&self, view: &View) -> Time {
+        let timeout = view.settings.election_timeout;
+        (self.heard + timeout * 2).min(self.confirmed + timeout * PINGS_ALONE_TIMEOUTS)
+    }
+
+    pub fn due(&self, view: &View) -> Time {
+        let due = self.next_ping.min(self.expires(view));
+        if self.has_quorum { due.min(self.in_doubt_from(view)) } else { due }
+    }
+
+    pub fn tick(&mut self, now: Time, view: &View, out: &mut Effects) {
+        if now >= self.next_ping {
+            self.next_ping = now + view.settings.heartbeat;
+            if view.membership.level() >= Level::STAMPS {
+                let unheard = view.membership.voters().filter(|id| *id != view.me && !self.answered.contains(id));
+                out.send_all(unheard.collect(), Message::Ping(view.era.term));
+            }
+        }
+        if now >= self.in_doubt_from(view) {
+            self.tell(false, view, out);
+        }
+    }
+}
+
+/// Commit probes the followers after half an election timeout, and their answers usually make the pings needless.
+fn first_ping(heard: Time, view: &View) -> Time {
+    heard + view.settings.election_timeout * 3 / 5
+}

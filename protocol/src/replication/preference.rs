@@ -1,0 +1,43 @@
+//! How soon a member of high priority gets the lead back after it has lost it.
+//!
+//! Every member keeps this record from the leaders that it sees, because any member may be the one that leads meanwhile.
+
+use std::collections::BTreeMap;
+
+use crate::member::View;
+use crate::{MemberId, Time};
+
+/// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails,
+/// and each time that such a member loses the lead again, doubles the wait, up to a limit.
+pub(super) const REVIEW_TIMEOUTS: u32 = 3;
+pub(super) const MAX_DOUBLINGS: u32 = 6;
+
+/// A member's losses are forgotten after this many election timeouts without another: ten minutes on a LAN.
+const MEMORY_TIMEOUTS: u32 = 600;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct LostLeads {
+    last_leader: Option<MemberId>,
+    /// For each member that has lost the lead to one of lower priority: when it last did, and how often before that.
+    losses: BTreeMap<MemberId, (Time, u32)>,
+}
+
+impl LostLeads {
+    /// Call it with each change of the era.
+    pub fn on_era(&mut self, now: Time, view: &View) {
+        let Some(leader) = view.era.leader else { return };
+        self.losses.retain(|_, (lost, _)| now - *lost < view.settings.election_timeout * MEMORY_TIMEOUTS);
+        if let Some(loser) = self.last_leader.replace(leader)
+            && view.membership.priority(loser) > view.membership.priority(leader)
+        {
+            let earlier = self.losses.get(&loser).map_or(0, |(_, earlier)| MAX_DOUBLINGS.min(earlier + 1));
+            self.losses.insert(loser, (now, earlier));
+        }
+    }
+
+    /// Whether a member has waited long enough to be given the lead for its priority.
+    pub fn has_waited(&self, now: Time, member: MemberId, view: &View) -> bool {
+        let wait = |earlier: u32| view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << earlier);
+        self.losses.get(&member).is_none_or(|&(lost, earlier)| now - lost >= wait(earlier))
+    }
+}

@@ -1,0 +1,128 @@
+//! The leader's ticks, which are the only thing that advances the lease clock.
+//!
+//! Each tick carries the leader's monotonic time since its previous tick, and the first of a term carries zero. The
+//! entries of a term commit as a prefix, so the committed ticks never add up to more than the real time, and no lease
+//! ends early. The leader does not wait for one tick to commit before it makes the next, so slow commits do not slow
+//! the clock.
+
+use std::time::Duration;
+
+use crate::{Index, LeaseClock, Time};
+
+const INTERVAL: Duration = Duration::from_millis(200);
+
+/// The most that one tick advances the clock. A longer gap means that the leader stalled or had no quorum, and then the
+/// holders of leases could not renew them either.
+const LONGEST_STEP: Duration = INTERVAL.saturating_mul(3);
+
+/// One tick does a bounded amount of work. When work is left over, the leader makes this many ticks at once.
+const TICKS_WHEN_OVERDUE: u64 = 32;
+
+#[derive(Debug)]
+pub(super) struct Ticker {
+    clock: LeaseClock,
+    /// How many ticks the next one follows. While ticks of earlier terms are uncommitted this is too low, which only
+    /// makes the state ignore that many of this leader's.
+    follows: u64,
+    last_tick: Option<Time>,
+    /// The count of ticks after the last group that was made for overdue work.
+    overdue_until: u64,
+    /// The log ends here or before once the newest grant is in it. The clock runs for a grant that is uncommitted too.
+    granted_through: Index,
+    /// Whether a majority answers this leader. Time without one does not count.
+    has_quorum: bool,
+}
+
+impl Ticker {
+    pub fn new(clock: LeaseClock) -> Self {
+        Self {
+            clock,
+            follows: clock.ticks,
+            last_tick: None,
+            overdue_until: 0,
+            granted_through: Index(0),
+            has_quorum: true,
+        }
+    }
+
+    pub fn on_clock(&mut self, clock: LeaseClock) {
+        (self.clock, self.follows) = (clock, self.follows.max(clock.ticks));
+    }
+
+    pub fn on_quorum(&mut self, has_quorum: bool) {
+        self.has_quorum = has_quorum;
+    }
+
+    /// A grant will be among the next entries that are appended.
+    pub fn on_grant(&mut self) {
+        self.granted_through = Index(u64::MAX);
+    }
+
+    pub fn on_appended(&mut self, last: Index) {
+        self.granted_through = self.granted_through.min(last);
+    }
+
+    fn is_overdue(&self) -> bool {
+        self.clock.is_overdue && self.clock.ticks >= self.overdue_until
+    }
+
+    /// When the next tick is due, if the clock is to run at all.
+    pub fn due(&self, commit: Index) -> Option<Time> {
+        let runs = self.has_quorum && (self.clock.has_leases || commit < self.granted_through);
+        let next = self.last_tick.filter(|_| !self.is_overdue()).map(|last| last + INTERVAL);
+        runs.then(|| next.unwrap_or_default())
+    }
+
+    /// Makes the ticks that are due, each as the count that it follows and the time that it adds.
+    pub fn tick(&mut self, now: Time) -> impl Iterator<Item = (u64, Duration)> + use<> {
+        let elapsed = self.last_tick.replace(now).map_or(Duration::ZERO, |last| LONGEST_STEP.min(now - last));
+        let first = self.follows;
+        self.follows = first.saturating_add(if self.is_overdue() { TICKS_WHEN_OVERDUE } else { 1 });
+        if self.is_overdue() {
+            self.overdue_until = self.follows;
+        }
+        (first..self.follows).map(move |follows| (follows, if follows == first { elapsed } else { Duration::ZERO }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RUNNING: LeaseClock = LeaseClock { ticks: 7, has_leases: true, is_overdue: false };
+
+    fn ticks_at(ticker: &mut Ticker, millis: u64) -> Vec<(u64, u128)> {
+        let now = Time(Duration::from_millis(millis));
+        let ticks = ticker.due(Index(1)).filter(|&due| due <= now).map(|_| ticker.tick(now));
+        ticks.into_iter().flatten().map(|(follows, elapsed)| (follows, elapsed.as_millis())).collect()
+    }
+
+    #[test]
+    fn ticks_go_on_while_none_commits_and_a_stall_counts_as_600_ms() {
+        let mut ticker = Ticker::new(RUNNING);
+        let ticks = [5000, 5199, 5200, 5450, 65_000].map(|now| ticks_at(&mut ticker, now)).concat();
+        assert_eq!(ticks, [(7, 0), (8, 200), (9, 250), (10, 600)]);
+    }
+
+    #[test]
+    fn the_clock_runs_only_with_a_quorum_and_a_lease_or_an_uncommitted_grant() {
+        let mut ticker = Ticker::new(LeaseClock::default());
+        assert_eq!(ticker.due(Index(1)), None);
+        ticker.on_grant();
+        ticker.on_appended(Index(4));
+        ticker.on_appended(Index(9));
+        assert_eq!([3, 4].map(|commit| ticker.due(Index(commit)).is_some()), [true, false]);
+        ticker.on_clock(RUNNING);
+        assert!(ticker.due(Index(4)).is_some());
+        ticker.on_quorum(false);
+        assert_eq!(ticker.due(Index(4)), None);
+    }
+
+    #[test]
+    fn overdue_work_draws_one_group_of_ticks_at_a_time() {
+        let mut ticker = Ticker::new(LeaseClock { is_overdue: true, ..RUNNING });
+        assert_eq!([0, 1].map(|now| ticks_at(&mut ticker, now).len()), [32, 0]);
+        ticker.on_clock(LeaseClock { ticks: 39, is_overdue: true, ..RUNNING });
+        assert_eq!(ticks_at(&mut ticker, 50)[..2], [(39, 50), (40, 0)]);
+    }
+}
