@@ -5,15 +5,15 @@ use std::fs;
 use protocol::Mode;
 use rustix::process::Signal;
 
-use super::OLD_BINARY;
+use super::releases::FIRST;
 use crate::harness::{Cluster, finish, succeeds, throughout, until};
 
 async fn old_cluster(size: usize) -> Cluster {
-    Cluster::of(size, Mode::Tree).founded_by(&OLD_BINARY).start_voting().await
+    Cluster::of(size, Mode::Tree).founded_by(&FIRST.binary()).start_voting().await
 }
 
 async fn start_old(cluster: &mut Cluster, member: usize) {
-    cluster.start_as(member, &mut cluster.run_command_of(&OLD_BINARY, member));
+    cluster.start_as(member, &mut cluster.run_command_of(&FIRST.binary(), member));
     cluster.until_voting(member).await;
 }
 
@@ -60,7 +60,7 @@ async fn an_emptied_member_that_ran_the_old_binary_too_late_rejoins_with_the_new
         cluster.until_counted(member, "epiraft_feature_level", 2.0).await;
     }
     kill_and_empty(&mut cluster, 2).await;
-    cluster.start_as(2, &mut cluster.run_command_of(&OLD_BINARY, 2));
+    cluster.start_as(2, &mut cluster.run_command_of(&FIRST.binary(), 2));
     cluster.stays_leaderless(&[2]).await;
 
     cluster.kill(&[2]).await;

@@ -1,51 +1,23 @@
-//! Upgrades from the last release without feature levels, which is built from git history.
+//! Upgrades from earlier releases, one member at a time.
 
 mod accidents;
+mod releases;
+mod sessions;
 
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::sync::LazyLock;
 
 use protocol::{Level, Mode};
 use rustix::process::Signal;
 use serde_json::Value;
 
+use self::releases::{FIRST, PREVIOUS, Release};
 use crate::harness::folders::checksums;
 use crate::harness::{Cluster, eventually, finish, succeeds, throughout, until};
 use crate::history::Workload;
 
-const OLD_COMMIT: &str = "f9421d03a15e3138d3f2b8e8fc9e8f28f03c1448";
-const OLD_RELEASE: &str = "0.1.0";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const LEVEL: &str = "epiraft_feature_level";
 const NEWEST: u16 = Level::NEWEST.0;
-
-static OLD_BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("release-{}", &OLD_COMMIT[..7]));
-    let binary = folder.join("epiraft");
-    if !binary.exists() {
-        build_old_release(&folder);
-        fs::rename(folder.join("target/debug/epiraft"), &binary).unwrap();
-    }
-    binary
-});
-
-/// Without optimisation, since the build takes far longer than the tests.
-fn build_old_release(folder: &Path) {
-    let run = |command: &mut Command| {
-        let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-        assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    };
-    let (source, archive) = (folder.join("source"), folder.join("source.tar"));
-    fs::create_dir_all(&source).unwrap();
-    let repository = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-    run(Command::new("git").args(["-C", repository, "archive", OLD_COMMIT, "--output"]).arg(&archive));
-    run(Command::new("tar").arg("--extract").arg("--file").arg(&archive).current_dir(&source));
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--locked", "--package", "epiraft", "--target-dir"]).arg(folder.join("target"));
-    run(cargo.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").env("CARGO_INCREMENTAL", "0").current_dir(&source));
-}
 
 #[derive(Clone, Copy)]
 enum Binary {
@@ -59,40 +31,42 @@ enum Binary {
 struct Rollout {
     workload: Workload,
     cluster: Cluster,
+    old: Release,
 }
 
 impl Rollout {
-    async fn begin() -> Self {
-        let cluster = Cluster::of(3, Mode::Tree).founded_by(&OLD_BINARY).with_frequent_snapshots().start_voting().await;
+    async fn begin(old: Release) -> Self {
+        let cluster =
+            Cluster::of(3, Mode::Tree).founded_by(&old.binary()).with_frequent_snapshots().start_voting().await;
         cluster.client(0).await.put("first", "from the old release").await.unwrap();
         let workload = Workload::start(&cluster).await;
         workload.progress(&cluster, "at first").await;
-        Self { workload, cluster }
+        Self { workload, cluster, old }
     }
 
     /// Restarts a member, or starts it, and waits until all that run serve.
     async fn switch(&mut self, member: usize, binary: Binary) {
-        let Self { workload, cluster } = self;
+        let Self { workload, cluster, old } = self;
         if cluster.running().contains(&member) {
             cluster.stop(&[member], Signal::TERM).await;
         }
         let mut run = match binary {
-            Binary::Old => cluster.run_command_of(&OLD_BINARY, member),
+            Binary::Old => cluster.run_command_of(&old.binary(), member),
             Binary::New | Binary::Holding => cluster.run_command(member),
         };
-        run.envs(matches!(binary, Binary::Holding).then_some(("EPIRAFT_MAX_FEATURE_LEVEL", "1")));
+        run.envs(matches!(binary, Binary::Holding).then_some(("EPIRAFT_MAX_FEATURE_LEVEL", old.level.to_string())));
         cluster.start_as(member, &mut run);
         workload.progress(cluster, &format!("after n{member} has changed its binary")).await;
         // A member that could not read its own files would also serve, with a new folder id.
         assert!(!cluster.log(member).contains("is damaged"), "n{member} took its files for damaged");
     }
 
-    /// Checks that the level stays at 1, and that `level --require 2`, asked of n0, blames this member alone.
+    /// Checks that the level stays that of the old release, and that `level --require` of the next, asked of n0, blames this member alone.
     async fn is_held_by(&self, holder: usize) {
-        let cluster = &self.cluster;
-        throughout(async || assert_eq!(cluster.metric(0, LEVEL), Some(1.0))).await;
+        let (cluster, next) = (&self.cluster, (self.old.level + 1).to_string());
+        throughout(async || assert_eq!(cluster.metric(0, LEVEL), Some(self.old.level.into()))).await;
         until(&format!("`level` names n{holder} alone"), async || {
-            let (code, output) = finish(&mut cluster.ask(0, &["level", "--require", "2"]), "").await;
+            let (code, output) = finish(&mut cluster.ask(0, &["level", "--require", &next]), "").await;
             assert_eq!(code, Some(1), "{output}");
             let words: Vec<_> = output.split(|letter: char| !letter.is_alphanumeric()).collect();
             cluster.all().all(|member| words.contains(&&*format!("n{member}")) == (member == holder))
@@ -130,16 +104,25 @@ impl Rollout {
 }
 
 #[tokio::test]
-async fn a_loaded_cluster_is_upgraded_with_a_step_back_half_way() {
-    let mut rollout = Rollout::begin().await;
+async fn a_loaded_cluster_of_the_first_release_is_upgraded_with_a_step_back_half_way() {
+    upgrade_with_a_step_back(FIRST).await;
+}
+
+#[tokio::test]
+async fn a_loaded_cluster_of_the_previous_release_is_upgraded_with_a_step_back_half_way() {
+    upgrade_with_a_step_back(PREVIOUS).await;
+}
+
+async fn upgrade_with_a_step_back(old: Release) {
+    let mut rollout = Rollout::begin(old).await;
     for (member, binary) in [(0, Binary::New), (1, Binary::New), (1, Binary::Old), (2, Binary::New)] {
         rollout.switch(member, binary).await;
     }
     // Each member has offered a higher level at some time, but never all at once.
     rollout.is_held_by(1).await;
     let status = rollout.status(0).await;
-    assert!(status["feature_level"] == 1 && status["history"].is_null(), "{status}");
-    assert_eq!([0, 1, 2].map(|row| &status["members"][row]["release"]), [RELEASE, OLD_RELEASE, RELEASE]);
+    assert!(status["feature_level"] == old.level && status["history"].is_null() == (old.level == 1), "{status}");
+    assert_eq!([0, 1, 2].map(|row| &status["members"][row]["release"]), [RELEASE, old.name, RELEASE]);
     assert_eq!(rollout.cluster.metric(0, "epiraft_supported_feature_level"), Some(NEWEST.into()));
     assert_eq!(rollout.cluster.metric(0, &format!(r#"epiraft_build_info{{release="{RELEASE}"}}"#)), Some(1.0));
 
@@ -149,7 +132,7 @@ async fn a_loaded_cluster_is_upgraded_with_a_step_back_half_way() {
     cluster.kill(&[0, 1, 2]).await;
     for member in cluster.all() {
         let before = checksums(&cluster.data(member));
-        cluster.start_as(member, &mut cluster.run_command_of(&OLD_BINARY, member));
+        cluster.start_as(member, &mut cluster.run_command_of(&old.binary(), member));
         cluster.halts(member, "run a newer epiraft").await;
         assert_eq!(checksums(&cluster.data(member)), before);
     }
@@ -163,7 +146,7 @@ async fn a_loaded_cluster_is_upgraded_with_a_step_back_half_way() {
 #[tokio::test]
 async fn holding_the_level_keeps_the_way_back_open() {
     const HOLD: &str = "max_feature_level = 1\n";
-    let mut rollout = Rollout::begin().await;
+    let mut rollout = Rollout::begin(FIRST).await;
     for (member, binary) in [(1, Binary::Holding), (0, Binary::New), (2, Binary::New)] {
         rollout.switch(member, binary).await;
     }
@@ -184,7 +167,7 @@ async fn holding_the_level_keeps_the_way_back_open() {
 
 #[tokio::test]
 async fn a_member_that_is_down_keeps_the_level_from_rising() {
-    let mut rollout = Rollout::begin().await;
+    let mut rollout = Rollout::begin(FIRST).await;
     for member in [0, 2] {
         rollout.switch(member, Binary::New).await;
     }
