@@ -20,7 +20,7 @@ const VERSIONS: [(&str, &str, Level); 5] = [
     ("0.2.0", "c879ffbab401e097", Level(2)),
     ("0.3.0", "ce6af1967a46ca02", Level(3)),
     ("0.4.0", "1c0e7c2e8a2c1bbc", Level(4)),
-    ("0.5.0", "HASH", Level(5)),
+    ("0.5.0", "ba9e472d36b586ad", Level(5)),
 ];
 /// The first is in the snapshot, and the second in the log. Each holds a key.
 const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
