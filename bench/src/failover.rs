@@ -1,4 +1,5 @@
-//! The experiment that kills or freezes the leader, and sets the pause in writes beside etcd's.
+//! The experiment that kills or freezes the leader, and sets the pause in writes beside that of etcd or of another
+//! epiraft binary.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -29,6 +30,9 @@ pub struct Failover {
     /// How many fresh clusters of each system and size
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
+    /// Compare with this epiraft binary, and not with etcd
+    #[arg(long, value_name = "PATH")]
+    other: Option<PathBuf>,
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
@@ -41,21 +45,28 @@ pub struct Failover {
 impl Failover {
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
-        let mut results = Results::new(&["etcd (ms)", "epiraft (ms)", "ratio", "epiraft's longest (ms)"]);
+        let mode = self.setup.modes.first().context("no mode")?.as_str();
+        let (theirs, column) = match &self.other {
+            // A bare name would be looked up in PATH.
+            Some(other) => ((self.setup.with_binary(&std::path::absolute(other)?), mode), "other (ms)"),
+            None => ((self.setup.clone(), ETCD), "etcd (ms)"),
+        };
+        let sides = [theirs, (self.setup.clone(), mode)];
+        let mut results = Results::new(&[column, "epiraft (ms)", "ratio", "epiraft's longest (ms)"]);
         for &size in &self.sizes {
             let mut pauses = STRIKES.map(|_| [Vec::new(), Vec::new()]);
             for side in (0..usize::from(self.runs)).flat_map(|run| [run % 2, 1 - run % 2]) {
-                match self.trial(size, systems[side]).await {
+                let (setup, system) = &sides[side];
+                match self.trial(&setup.with_members(size), system).await {
                     Ok(taken) => pauses.iter_mut().zip(taken).for_each(|(pauses, pause)| pauses[side].push(pause)),
                     // On few cores a large etcd cluster does not always form, or keep a leader.
-                    Err(error) if systems[side] == ETCD => eprintln!("  this run of etcd is left out: {error:#}"),
+                    Err(error) if *system == ETCD => eprintln!("  this run of etcd is left out: {error:#}"),
                     Err(error) => return Err(error),
                 }
             }
             for ((name, _), [mut theirs, mut ours]) in STRIKES.into_iter().zip(pauses) {
-                let [etcd, epiraft] = [&mut theirs, &mut ours].map(|pauses| median(pauses));
-                results.add(&format!("{size} members: {name}"), [etcd, epiraft, epiraft / etcd, ours[ours.len() - 1]]);
+                let [other, epiraft] = [&mut theirs, &mut ours].map(|pauses| median(pauses));
+                results.add(&format!("{size} members: {name}"), [other, epiraft, epiraft / other, ours[ours.len() - 1]]);
             }
             results.publish(&self.out.join("failover.csv"))?;
         }
@@ -63,8 +74,8 @@ impl Failover {
     }
 
     /// The pause after each strike, on one fresh cluster.
-    async fn trial(&self, size: u8, system: &str) -> Result<Vec<f64>> {
-        let (mut cluster, mut pauses) = (Cluster::start(&self.setup.with_members(size), system).await?, Vec::new());
+    async fn trial(&self, setup: &Setup, system: &str) -> Result<Vec<f64>> {
+        let (mut cluster, mut pauses) = (Cluster::start(setup, system).await?, Vec::new());
         for (name, signal) in STRIKES {
             let pause = pause_after(signal, &mut cluster, &self.workload).await?;
             eprintln!("  {name}: {pause:.0} ms");
