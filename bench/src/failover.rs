@@ -66,7 +66,8 @@ impl Failover {
             }
             for ((name, _), [mut theirs, mut ours]) in STRIKES.into_iter().zip(pauses) {
                 let [other, epiraft] = [&mut theirs, &mut ours].map(|pauses| median(pauses));
-                results.add(&format!("{size} members: {name}"), [other, epiraft, epiraft / other, ours[ours.len() - 1]]);
+                results
+                    .add(&format!("{size} members: {name}"), [other, epiraft, epiraft / other, ours[ours.len() - 1]]);
             }
             results.publish(&self.out.join("failover.csv"))?;
         }

@@ -72,7 +72,7 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     let lanes = Lane::ALL.len() as u32;
     let mut transport = TransportConfig::default();
     transport
-        // An idle link is silent and stays up. The watchdog finds a dead one when it is next used. There is a limit only
+        // An idle link sends no keep-alives, and stays up. The watchdog finds a dead one when it is next used. There is a limit only
         // because quinn calls off a timer by setting a later one.
         .max_idle_timeout(Some(VarInt::from_u32(u32::MAX).into()))
         // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then,

@@ -20,6 +20,8 @@ const MAX_EARLY_BYTES: usize = 16 << 20;
 pub(super) struct Follower {
     /// The log is known to equal the leader's up to here. Nothing beyond is reported or applied.
     matched: Index,
+    /// What `matched` was before this member took any entry in this term and in this run of its process.
+    matched_at_first: Index,
     round: Round,
     /// When Election was last told of the leader.
     told: Option<Time>,
@@ -51,6 +53,7 @@ impl Follower {
         let matched = if log.last().term == term { log.last().index } else { log.commit() };
         Self {
             matched,
+            matched_at_first: matched,
             round: Round(0),
             told: None,
             heard: None,
@@ -169,14 +172,14 @@ impl Follower {
         }
     }
 
-    /// Reports to the leader how much this member holds, before it takes its first entries since its start. Once those
-    /// have repaired its log, nothing would show that its disk had lost acknowledged entries.
+    /// Reports to the leader how much this member held at its start. Once its log is repaired, nothing else would show
+    /// that its disk had lost acknowledged entries, and a pull from a peer may repair it before the leader is heard.
     pub fn declare(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
         if membership.level() >= Level::HISTORY && membership.knows(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
-            self.declaration = Some(Introduction { offer, ..step.introduction(self.matched) });
+            self.declaration = Some(Introduction { offer, ..step.introduction(self.matched_at_first) });
         }
     }
 

@@ -152,6 +152,24 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
 }
 
 #[test]
+fn a_lapse_shows_even_if_a_peer_repairs_the_log_before_the_leader_is_heard() {
+    let patient = |setup: &mut Setup| setup.settings.fast_failover = false;
+    in_modes(&[Mode::Tree], 3, patient, |mut cluster, leader| {
+        let forgetful = all_but(&cluster, &[leader])[0];
+        cluster.take_image(forgetful);
+        load(&mut cluster, leader, millis(10), millis(200))?;
+        cluster.roll_back(forgetful);
+        cluster.run_for(seconds(4))?;
+        cluster.pause(leader, millis(800));
+        cluster.run_for(millis(10))?;
+        cluster.start(forgetful)?;
+        let is_repaired = |cluster: &Cluster| cluster.applied(forgetful) == Some(cluster.committed());
+        cluster.run_until("a peer has repaired it", millis(700), is_repaired)?;
+        cluster.run_until("the lapse shows", seconds(3), |cluster| cluster.trace.lapses == 1)
+    });
+}
+
+#[test]
 fn a_lapse_shows_even_in_a_folder_that_is_put_back_to_before_the_founding() -> Outcome {
     for mode in Mode::ALL {
         let mut cluster = Cluster::new(Setup::new(1, 3, mode))?;
