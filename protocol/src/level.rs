@@ -19,11 +19,11 @@ impl Level {
     pub const ALARMS: Self = Self(4);
     /// Adds the messages of fast failover, and partial counts. It changes no file.
     pub const FAILOVER: Self = Self(5);
-    /// Adds renewals that the leader answers, the messages that keep thin links from being flooded or taken for dead,
-    /// and tokens that age by time without use.
-    pub const STAMPS: Self = Self(6);
+    /// All that release 0.6.0 adds: renewals that the leader answers, the messages that keep thin links from being flooded
+    /// or taken for dead, and tokens that age by time without use.
+    pub const SIXTH: Self = Self(6);
     /// The highest that this release supports.
-    pub const NEWEST: Self = Self::STAMPS;
+    pub const NEWEST: Self = Self::SIXTH;
 }
 
 impl Default for Level {

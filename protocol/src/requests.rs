@@ -148,7 +148,7 @@ impl Requests {
 
     /// Whether this member is the leader, and must tell the member with that session of the outcome of its renewals.
     pub fn owes_answer(&self, session: Session) -> bool {
-        self.view.leads() && self.view.membership.level() >= Level::STAMPS && session != self.session
+        self.view.leads() && self.view.membership.level() >= Level::SIXTH && session != self.session
     }
 
     /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
@@ -273,7 +273,7 @@ impl Requests {
         let blank = Forward { term, session, floor, commands, changes, is_urgent: false, asks };
         let (mut urgent, mut ordinary) =
             (Batcher::new(leader, Forward { is_urgent: true, ..blank.clone() }), Batcher::new(leader, blank.clone()));
-        let is_level_6 = self.view.membership.level() >= Level::STAMPS;
+        let is_level_6 = self.view.membership.level() >= Level::SIXTH;
         let (mut repeated, mut undecided) = (0, false);
         for ticket in self.unsent.drain(..) {
             let Some(write) = self.writes.get_mut(&ticket).filter(|write| write.delivery != Delivery::Committed) else {

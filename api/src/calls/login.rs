@@ -48,7 +48,7 @@ impl Service {
         if matched > 0 {
             tracing::warn!("{} has logged in as root with the password of `recovery_hash`", pass.client.ip());
         }
-        let by_token_clock = self.node.members().level() >= Level::STAMPS;
+        let by_token_clock = self.node.members().level() >= Level::SIXTH;
         Ok(self.lifetimes.issue(key, (name, auth.stamp(user)), pass.connection, by_token_clock))
     }
 

@@ -371,7 +371,7 @@ impl Election {
                 let View { me, own, membership, .. } = &self.view;
                 let (is_current, leads) = (term == self.ballot.term, matches!(self.role, Role::Leader(_)));
                 let follows =
-                    is_current && !leads && membership.level() >= Level::STAMPS && membership.knows(*me, own.folder);
+                    is_current && !leads && membership.level() >= Level::SIXTH && membership.knows(*me, own.folder);
                 out.send(from, Message::Pong(Pong { term, leads: is_current && leads, follows }));
             }
             Message::Pong(pong) => {
@@ -407,7 +407,7 @@ impl Election {
     fn ping_due(&self) -> Option<Time> {
         let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
         let (settings, level) = (&self.view.settings, self.view.membership.level());
-        (!settings.fast_failover && level >= Level::STAMPS)
+        (!settings.fast_failover && level >= Level::SIXTH)
             .then(|| (heard + settings.election_timeout / 2).max(pinged + settings.heartbeat))
     }
 

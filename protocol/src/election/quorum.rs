@@ -81,7 +81,7 @@ impl QuorumCheck {
     pub fn tick(&mut self, now: Time, view: &View, out: &mut Effects) {
         if now >= self.next_ping {
             self.next_ping = now + view.settings.heartbeat;
-            if view.membership.level() >= Level::STAMPS {
+            if view.membership.level() >= Level::SIXTH {
                 let unheard = view.membership.voters().filter(|id| *id != view.me && !self.answered.contains(id));
                 out.send_all(unheard.collect(), Message::Ping(view.era.term));
             }
