@@ -19,8 +19,8 @@ use tokio::task::AbortHandle;
 
 use crate::{Metrics, Overview, page};
 
-/// That of Prometheus's text format.
-pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// The media type of Prometheus's text format.
+const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
 /// Past this the oldest is closed, so that silent clients cannot keep a probe out.
 pub const MAX_CONNECTIONS: usize = 32;

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
-pub use endpoint::{Gate, MAX_CONNECTIONS, MEDIA_TYPE, Member, serve, serve_behind};
+pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
 pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
@@ -199,10 +199,6 @@ impl Metrics {
             registry: add.0,
             etcd: OnceLock::new(),
         })
-    }
-
-    pub fn offers_etcd_series(&self) -> bool {
-        self.etcd.get().is_some()
     }
 
     /// From now on, each figure that etcd has too is also given under etcd's name.

@@ -31,14 +31,6 @@ pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, reques
     if grpc::is_grpc(&request) {
         return call(service, caller, Format::Protobuf, request, None).await.unwrap_or_else(grpc::failure);
     }
-    // etcd's scrapers look here. Other operators have chosen who may reach the metrics port, and that must hold.
-    if request.uri().path() == "/metrics" && service.metrics.offers_etcd_series() {
-        return response(
-            StatusCode::OK,
-            metrics::MEDIA_TYPE,
-            ResponseBody::Whole(service.metrics.render().into(), None),
-        );
-    }
     if json::route(request.uri().path()).is_none() {
         // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
         let target = request.uri().clone();

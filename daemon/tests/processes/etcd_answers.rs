@@ -276,7 +276,7 @@ async fn any_host_can_be_added_as_a_member_and_a_repeat_is_told_so() {
 }
 
 #[tokio::test]
-async fn etcds_series_are_on_the_client_port_too_and_lose_a_removed_member() {
+async fn etcds_series_stay_off_the_client_port_and_lose_a_removed_member() {
     let mut cluster = Cluster::of(3, Mode::default()).init().await;
     cluster.edit_config(0, "[tls]", "[metrics]\netcd_series = true\n\n[tls]");
     cluster.start_each(&[0, 1, 2]);
@@ -289,9 +289,8 @@ async fn etcds_series_are_on_the_client_port_too_and_lose_a_removed_member() {
     succeeds(&mut cluster.ask(0, &["member", "remove", "n2"])).await;
     until("the series of n2 are gone", async || round_trips("n2").is_none() && round_trips("n1").is_some()).await;
 
-    let scrape = |member| http(&cluster.endpoint(member), "/metrics", "").unwrap();
-    assert!(scrape(0).1.contains("\netcd_server_has_leader "));
-    assert_eq!(scrape(1).0, 404);
+    // The client port would bypass the certificates that `[tls.metrics]` may require.
+    assert_eq!(http(&cluster.endpoint(0), "/metrics", "").unwrap().0, 404);
 }
 
 #[tokio::test]
