@@ -1,88 +1,116 @@
 //! The clock by which tokens age, and the exchange in which two members compare their clocks.
 //!
-//! The token clock belongs to the whole cluster, and depends on no wall clock and on no quorum. At each member it runs
-//! with the time since the machine booted. A member that hears a later reading from a peer takes that over, so the
-//! clock never goes back, and all linked members agree to within the delay of a message. Readings travel in the
-//! handshake, so a member has heard a peer's before it gets any message from that peer. They also travel in each later
-//! exchange, which makes up for the drift between machines.
+//! The token clock belongs to the whole cluster, and depends on no wall clock. At each member it runs with the time
+//! since the machine booted. A member either knows the time on it or does not, and never guesses. It learns the time
+//! from a peer that knows it, or from its own earlier process in the same boot. Readings travel in the handshake, and
+//! in each later exchange, which makes up for the drift between machines.
+//!
+//! If a leader does not know the time, it cannot tell which tokens have ended. It then begins a new *era*, in which the
+//! time starts at zero, and that ends the tokens of all earlier eras. A member takes over any later era that it hears
+//! of, and any later time within its era, so the clock never goes back.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use quinn::Connection;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::handshake::{receive, send};
 
-/// No real reading comes near this, and sums of readings up to it do not overflow.
+/// No real era or time comes near this, and sums of numbers up to it do not overflow.
 const MAX_READING: u64 = 1 << 53;
+const LOGGED_STEP_MILLISECONDS: i64 = 1000;
 const MAX_MESSAGE_BYTES: usize = 256;
 const EXCHANGE_DEADLINE: Duration = Duration::from_secs(2);
 
-/// All readings are in milliseconds.
-#[derive(Debug)]
-pub struct TokenClock {
-    /// The reading less the time since boot.
-    offset: AtomicI64,
-    is_confirmed: AtomicBool,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClockReading {
+    /// The latest era that the member has heard of. The first is 1.
+    pub era: u64,
+    /// Milliseconds since that era began, if the member knows them.
+    pub time: Option<u64>,
 }
+
+/// The order of the fields makes a later clock compare as greater.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClockSetting {
+    pub era: u64,
+    /// The time in that era less the time since this machine booted, in milliseconds.
+    pub offset: Option<i64>,
+}
+
+#[derive(Debug, Default)]
+pub struct TokenClock(watch::Sender<ClockSetting>);
 
 /// It includes any time for which the machine was suspended.
-fn milliseconds_since_boot() -> i64 {
+pub fn milliseconds_since_boot() -> u64 {
     let time = clock_gettime(ClockId::Boottime);
-    time.tv_sec * 1000 + time.tv_nsec / 1_000_000
-}
-
-impl Default for TokenClock {
-    /// A clock that reads zero now.
-    fn default() -> Self {
-        Self { offset: (-milliseconds_since_boot()).into(), is_confirmed: false.into() }
-    }
+    (time.tv_sec * 1000 + time.tv_nsec / 1_000_000) as u64
 }
 
 impl TokenClock {
-    pub fn now(&self) -> u64 {
-        (milliseconds_since_boot() + self.offset()).max(0) as u64
+    pub fn now(&self) -> ClockReading {
+        let ClockSetting { era, offset } = *self.0.borrow();
+        ClockReading { era, time: offset.map(|offset| milliseconds_since_boot().saturating_add_signed(offset)) }
     }
 
-    /// The reading that the clock would have had when this machine booted. It only ever grows.
-    pub fn offset(&self) -> i64 {
-        self.offset.load(Relaxed)
+    pub fn is_known(&self) -> bool {
+        self.0.borrow().offset.is_some()
     }
 
-    /// Sets the clock forward to `reading`, if it is behind that.
-    pub fn advance_to(&self, reading: u64) {
-        if reading <= MAX_READING {
-            self.offset.fetch_max(reading as i64 - milliseconds_since_boot(), Relaxed);
+    pub fn setting(&self) -> watch::Receiver<ClockSetting> {
+        self.0.subscribe()
+    }
+
+    /// Takes over `setting` if it is later than the clock's own, and then returns the one that it has replaced.
+    pub fn advance_to(&self, setting: ClockSetting) -> Option<ClockSetting> {
+        let mut replaced = None;
+        self.0.send_if_modified(|own| {
+            replaced = (setting > *own).then(|| std::mem::replace(own, setting));
+            replaced.is_some()
+        });
+        replaced
+    }
+
+    /// Begins a new era unless the time is known, and returns whether it did. Only the leader of `term` may call it.
+    /// The era is named for the term, so it is later than all others even if this member has lost its record of them.
+    pub fn begin_era_unless_known(&self, term: u64) -> bool {
+        self.0.send_if_modified(|own| {
+            let is_unknown = own.offset.is_none();
+            if is_unknown {
+                *own = ClockSetting { era: term.max(own.era + 1), offset: Some(-(milliseconds_since_boot() as i64)) };
+            }
+            is_unknown
+        })
+    }
+
+    pub(crate) fn on_peer_reading(&self, peer: &str, ClockReading { era, time }: ClockReading) {
+        if era.max(time.unwrap_or(0)) > MAX_READING {
+            return;
         }
-    }
-
-    /// Readings are whole milliseconds. Without the subtraction, rounding would let two members push each other ahead.
-    pub(crate) fn on_peer_reading(&self, reading: u64) {
-        self.advance_to(reading.saturating_sub(1));
-    }
-
-    /// Goes on from an [`offset`](Self::offset) that an earlier process saved since this machine booted.
-    pub fn resume(&self, offset: i64) {
-        self.advance_to(milliseconds_since_boot().saturating_add(offset).max(0) as u64);
-    }
-
-    /// Whether the clock is known not to lag behind the cluster's. It may lag after a reboot or in a new data folder.
-    pub fn is_confirmed(&self) -> bool {
-        self.is_confirmed.load(Relaxed)
-    }
-
-    pub fn confirm(&self) {
-        self.is_confirmed.store(true, Relaxed);
+        // Times are whole milliseconds. Without the subtraction, rounding would let two members push each other ahead.
+        let offset = time.map(|time| time as i64 - 1 - milliseconds_since_boot() as i64);
+        let Some(ClockSetting { era: old_era, offset: Some(old) }) = self.advance_to(ClockSetting { era, offset })
+        else {
+            return;
+        };
+        let step = offset.unwrap_or(old).saturating_sub(old);
+        if era > old_era {
+            tracing::info!("{peer} reports a new era of the token clock, so any earlier tokens have ended");
+        } else if step > LOGGED_STEP_MILLISECONDS {
+            let seconds = step as f64 / 1000.0;
+            tracing::warn!(
+                "{peer} has set the token clock forward by {seconds:.1} s, so tokens may end that much sooner"
+            );
+        }
     }
 }
 
 /// What each side of an exchange sends.
 #[derive(Serialize, Deserialize)]
 struct Readings {
-    token_clock: u64,
+    token_clock: ClockReading,
     /// In seconds since 1970.
     wall_clock: f64,
 }
@@ -98,13 +126,13 @@ impl Readings {
 /// Exchanges readings with the peer. Returns by how many seconds its wall clock is certainly ahead of ours, which is
 /// negative if it is behind. The peer read its clock at some moment of the round trip, so a slow link can hide a
 /// difference, and cannot feign one.
-pub(crate) async fn compare(clock: &TokenClock, connection: &Connection) -> Option<f64> {
+pub(crate) async fn compare(clock: &TokenClock, peer: &str, connection: &Connection) -> Option<f64> {
     let exchange = async {
         let (mut outgoing, mut incoming) = connection.open_bi().await.ok()?;
         let (began, own) = (Instant::now(), Readings::now(clock));
         send(&mut outgoing, &own).await.ok()?;
         let theirs: Readings = receive(&mut incoming, MAX_MESSAGE_BYTES).await.ok()?;
-        clock.on_peer_reading(theirs.token_clock);
+        clock.on_peer_reading(peer, theirs.token_clock);
         let most = theirs.wall_clock - own.wall_clock;
         let least = most - began.elapsed().as_secs_f64();
         most.is_finite().then(|| least.max(0.0) + most.min(0.0))
@@ -113,11 +141,11 @@ pub(crate) async fn compare(clock: &TokenClock, connection: &Connection) -> Opti
 }
 
 /// Answers the peer's exchanges, one at a time. It never returns.
-pub(crate) async fn answer<T>(clock: &TokenClock, connection: &Connection) -> T {
+pub(crate) async fn answer<T>(clock: &TokenClock, peer: &str, connection: &Connection) -> T {
     while let Ok((mut outgoing, mut incoming)) = connection.accept_bi().await {
         let exchange = async {
             let theirs: Readings = receive(&mut incoming, MAX_MESSAGE_BYTES).await?;
-            clock.on_peer_reading(theirs.token_clock);
+            clock.on_peer_reading(peer, theirs.token_clock);
             send(&mut outgoing, &Readings::now(clock)).await
         };
         // The peer may have given up on this exchange, and will begin another.
@@ -132,15 +160,36 @@ mod tests {
 
     const DAY: u64 = 86_400_000;
 
+    fn reading(era: u64, days: Option<u64>) -> ClockReading {
+        ClockReading { era, time: days.map(|days| days * DAY + DAY / 2) }
+    }
+
     #[test]
     fn the_clock_takes_over_only_later_readings_that_are_plausible() {
         let clock = TokenClock::default();
-        for reading in [2 * DAY, DAY, u64::MAX] {
-            clock.advance_to(reading);
-            assert!((2 * DAY..3 * DAY).contains(&clock.now()), "after {reading}");
+        for (heard, expected) in [
+            (reading(3, None), (3, None)),
+            (reading(2, Some(9)), (3, None)),
+            (reading(3, Some(2)), (3, Some(2))),
+            (reading(3, Some(1)), (3, Some(2))),
+            (reading(3, None), (3, Some(2))),
+            (reading(u64::MAX, None), (3, Some(2))),
+            (ClockReading { era: 3, time: Some(u64::MAX) }, (3, Some(2))),
+            (reading(4, Some(1)), (4, Some(1))),
+            (reading(5, None), (5, None)),
+        ] {
+            clock.on_peer_reading("peer", heard);
+            assert_eq!((clock.now().era, clock.now().time.map(|time| time / DAY)), expected, "after {heard:?}");
         }
-        let restarted = TokenClock::default();
-        restarted.resume(clock.offset());
-        assert!((2 * DAY..3 * DAY).contains(&restarted.now()));
+    }
+
+    #[test]
+    fn an_era_begins_only_if_the_time_is_unknown_and_is_later_than_any_heard_of() {
+        let clock = TokenClock::default();
+        assert!(clock.begin_era_unless_known(4) && !clock.begin_era_unless_known(5));
+        assert_eq!(clock.now().era, 4);
+        clock.on_peer_reading("peer", reading(7, None));
+        assert!(clock.begin_era_unless_known(5));
+        assert_eq!(clock.now().era, 8);
     }
 }

@@ -57,7 +57,7 @@ pub(crate) struct Hello {
     pub claims: Claims,
     /// The sender's reading of the token clock. A release that sends none answers no exchange of clocks either.
     #[serde(default)]
-    pub token_clock: Option<u64>,
+    pub token_clock: Option<crate::ClockReading>,
 }
 
 pub(crate) enum Failure {
@@ -192,7 +192,7 @@ async fn conclude(
             return Err(Refusal::UNSETTLED);
         }
         link.number.get_or_init(|| number);
-        shared.token_clock.on_peer_reading(hello.token_clock.unwrap_or(0));
+        shared.token_clock.on_peer_reading(&slot.name, hello.token_clock.unwrap_or_default());
         slot.compares_clocks.store(hello.token_clock.is_some(), Relaxed);
         slot.install(shared, link);
         Ok(())

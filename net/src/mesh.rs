@@ -160,7 +160,7 @@ impl Slot {
         let cause = tokio::select! {
             biased;
             cause = link.run(&shared) => cause,
-            never = clocks::answer(&shared.token_clock, &link.connection) => never,
+            never = clocks::answer(&shared.token_clock, &self.name, &link.connection) => never,
         };
         shared.traffic.lock().retire(&link.connection);
         heed(&shared, &cause);

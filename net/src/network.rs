@@ -253,7 +253,7 @@ impl Network {
     pub async fn compare_clocks(&self, peer: MemberId) -> Option<f64> {
         let slot = self.0.shared.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;
-        clocks::compare(self.token_clock(), &link.connection).await
+        clocks::compare(self.token_clock(), &slot.name, &link.connection).await
     }
 
     pub fn traffic(&self) -> Traffic {

@@ -4,16 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use net::{Network, TokenClock};
+use net::{ClockSetting, Network, TokenClock, milliseconds_since_boot};
 use protocol::MemberId;
 use store::{Folder, SavedClock};
 
 use crate::shared::state::Shared;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// After a reboot the clock resumes from a reading that was saved this far ahead of its time, so it never goes back.
-const HORIZON_MILLISECONDS: u64 = 10_000;
-/// A step forward of more than this is saved without waiting for the horizon to come near.
+/// Drift moves the clock forward in small steps, which are saved only once they add up to more than this.
 const UNSAVED_STEP_MILLISECONDS: i64 = 20;
 const TOLERATED_DIFFERENCE_SECONDS: f64 = 1.0;
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -22,68 +20,58 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 pub fn start(saved: Option<SavedClock>, folder: Folder, network: &Network, shared: &Arc<Shared>) {
     let (clock, boot) = (network.token_clock().clone(), boot_id());
     if let Some(saved) = saved {
-        restore(&clock, saved, boot);
+        clock.advance_to(restored(saved, boot));
     }
     tokio::spawn(keep_saved(clock, boot, folder, shared.clone()));
     tokio::spawn(compare_with_peers(network.clone(), shared.clone()));
 }
 
-/// The first half of the random id that Linux draws at each boot, or zero.
+/// Names the moment from which this process counts its time since boot, or is zero if that is unknown. Linux draws a
+/// random id at each boot, and a time namespace shifts the count.
 fn boot_id() -> u64 {
     let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().replace('-', "");
-    text.get(..16).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0)
+    let id = text.get(..16).and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    let shifts = std::fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
+    let numbers = shifts.split_whitespace().filter_map(|word| word.parse::<i64>().ok());
+    id.map_or(0, |id| numbers.fold(id, |id, number| id.rotate_left(16) ^ number as u64))
 }
 
-/// Within one boot the time for which the member was down counts. Across a reboot only its peers can tell that time.
-fn restore(clock: &TokenClock, saved: SavedClock, boot: u64) {
-    if boot != 0 && boot == saved.boot {
-        clock.resume(saved.offset);
-        // A container or a copy of a machine can have the same boot id and an earlier time since boot.
-        if clock.now() >= saved.horizon.saturating_sub(HORIZON_MILLISECONDS + UNSAVED_STEP_MILLISECONDS as u64) {
-            if saved.is_confirmed {
-                clock.confirm();
-            }
-            return;
-        }
-    }
-    clock.advance_to(saved.horizon);
+/// Within one boot the clock has run on while the member was down. After a reboot only its era is known.
+fn restored(saved: SavedClock, boot: u64) -> ClockSetting {
+    // A copy of a machine can have the same boot id and an earlier time since boot.
+    let is_same_boot = boot != 0 && boot == saved.boot && saved.saved_at <= milliseconds_since_boot();
+    ClockSetting { era: saved.era, offset: saved.offset.filter(|_| is_same_boot) }
 }
 
 /// There are tokens only while auth is on, so only then is the file written.
 async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, shared: Arc<Shared>) {
-    let (mut auth_changes, mut last, mut has_warned) = (shared.auth_revision.subscribe(), None::<SavedClock>, false);
-    let mut is_auth_on = false;
+    let (mut auth_changes, mut settings) = (shared.auth_revision.subscribe(), clock.setting());
+    let (mut last, mut has_failed) = (None::<ClockSetting>, false);
     loop {
-        let (now, offset, is_confirmed) = (clock.now(), clock.offset(), clock.is_confirmed());
+        let setting = *settings.borrow_and_update();
         let is_due = last.is_none_or(|last| {
-            now + HORIZON_MILLISECONDS / 2 >= last.horizon
-                || offset - last.offset > UNSAVED_STEP_MILLISECONDS
-                || is_confirmed != last.is_confirmed
+            setting > ClockSetting { offset: last.offset.map(|offset| offset + UNSAVED_STEP_MILLISECONDS), ..last }
         });
-        let (saved, state) =
-            (SavedClock { boot, offset, horizon: now + HORIZON_MILLISECONDS, is_confirmed }, shared.clone());
         if is_due {
+            let saved =
+                SavedClock { boot, era: setting.era, offset: setting.offset, saved_at: milliseconds_since_boot() };
+            let state = shared.clone();
             // This thread runs consensus, so it waits neither for the disk nor for the store's lock.
             let saving = tokio::task::spawn_blocking(move || {
                 let is_auth_on = state.store().auth().is_enabled();
                 (is_auth_on.then(|| saved.write(&mut folder, last.is_none())), folder)
             });
             let Ok((outcome, returned)) = saving.await else { return };
-            (folder, is_auth_on) = (returned, outcome.is_some());
-            match outcome {
-                Some(Ok(())) => (last, has_warned) = (Some(saved), false),
-                Some(Err(error)) => {
-                    last = None;
-                    if !std::mem::replace(&mut has_warned, true) {
-                        tracing::warn!("cannot save the token clock, and will keep trying: {error}");
-                    }
-                }
-                None => last = None,
+            if let (Some(Err(error)), false) = (&outcome, has_failed) {
+                tracing::warn!("cannot save the token clock, and will keep trying: {error}");
             }
+            (folder, has_failed) = (returned, matches!(outcome, Some(Err(_))));
+            last = matches!(outcome, Some(Ok(()))).then_some(setting);
         }
         tokio::select! {
             _ = auth_changes.changed() => {}
-            () = tokio::time::sleep(INTERVAL), if is_auth_on => {}
+            _ = settings.changed() => {}
+            () = tokio::time::sleep(INTERVAL), if has_failed => {}
         }
     }
 }
@@ -130,23 +118,14 @@ async fn compare_with_peers(network: Network, shared: Arc<Shared>) {
 mod tests {
     use super::*;
 
-    const DAY: u64 = 86_400_000;
-
     #[test]
-    fn a_restored_clock_never_goes_back_and_is_confirmed_only_within_one_boot() {
-        let before = TokenClock::default();
-        before.advance_to(DAY);
-        let horizon = before.now() + HORIZON_MILLISECONDS;
-        let saved = SavedClock { boot: 7, offset: before.offset(), horizon, is_confirmed: true };
-        let shifted = SavedClock { offset: saved.offset - 3_600_000, ..saved };
+    fn the_time_is_restored_only_within_one_boot_and_the_era_always() {
+        let saved = SavedClock { boot: 7, era: 3, offset: Some(-5), saved_at: milliseconds_since_boot() };
+        let from_later = SavedClock { saved_at: saved.saved_at + 3_600_000, ..saved };
         let unknown = SavedClock { boot: 0, ..saved };
-        for (saved, boot, is_same_boot) in
-            [(saved, 7, true), (saved, 8, false), (shifted, 7, false), (unknown, 0, false)]
+        for (saved, boot, offset) in [(saved, 7, Some(-5)), (saved, 8, None), (from_later, 7, None), (unknown, 0, None)]
         {
-            let clock = TokenClock::default();
-            restore(&clock, saved, boot);
-            assert_eq!(clock.is_confirmed(), is_same_boot);
-            assert!(if is_same_boot { clock.offset().abs_diff(saved.offset) < 1000 } else { clock.now() >= horizon });
+            assert_eq!(restored(saved, boot), ClockSetting { era: 3, offset });
         }
     }
 }

@@ -254,6 +254,29 @@ impl Node {
         self.0.network.token_clock()
     }
 
+    /// Makes one attempt to learn the time on the token clock, unless it is known. A follower asks its leader.
+    /// A leader has heard its quorum's readings in the handshakes, so it begins a new era.
+    pub async fn find_token_clock(&self) {
+        let clock = self.token_clock();
+        if clock.is_known() {
+            return;
+        }
+        let Status { leader: Some(leader), term, .. } = self.status() else { return };
+        if leader != self.0.shared.me() {
+            self.0.network.compare_clocks(leader).await;
+        } else if self.read_barrier().await.is_ok()
+            && self.status().term == term
+            && clock.begin_era_unless_known(term.0)
+            && self.require_level(Level::SIXTH).is_ok()
+            && self.store().auth().is_enabled()
+        {
+            tracing::warn!(
+                "all tokens have ended, and clients must log in again: no member of the quorum knows the token clock, \
+                 as after a reboot of all their machines, or if the file `token-clock` is lost or damaged"
+            );
+        }
+    }
+
     pub fn feed(&self) -> &Feed {
         &self.0.shared.feed
     }

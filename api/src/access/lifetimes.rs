@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use kv::TokenKey;
-use net::TokenClock;
+use net::{ClockReading, TokenClock};
 use parking_lot::RwLock;
 
 use super::token::{self, End, Mac, Token};
@@ -27,14 +27,30 @@ impl Default for ConnectionId {
 
 /// What this member knows of a token that it has issued or renewed.
 struct Record {
-    /// On the token clock. It is set to zero when the token is found to have ended, so no renewal can undo a refusal.
+    /// In milliseconds since boot. It is set to zero when the token is found to have ended, so no renewal can undo that.
     end: AtomicU64,
     /// The connection that logged in, if that was at this member.
     login: Option<ConnectionId>,
 }
 
-pub(crate) struct Lifetimes {
-    clock: Arc<TokenClock>,
+/// Tests put clocks of their own in the place of the real ones.
+pub(crate) trait Clocks {
+    fn since_boot(&self) -> u64;
+    fn shared(&self) -> ClockReading;
+}
+
+impl Clocks for TokenClock {
+    fn since_boot(&self) -> u64 {
+        net::milliseconds_since_boot()
+    }
+
+    fn shared(&self) -> ClockReading {
+        self.now()
+    }
+}
+
+pub(crate) struct Lifetimes<C = TokenClock> {
+    clock: Arc<C>,
     milliseconds: u64,
     renewal: TokenRenewal,
     records: RwLock<HashMap<Mac, Record>>,
@@ -44,8 +60,8 @@ fn wall_clock() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |span| span.as_millis() as u64)
 }
 
-impl Lifetimes {
-    pub fn new(clock: Arc<TokenClock>, logins: &Logins) -> Self {
+impl<C: Clocks> Lifetimes<C> {
+    pub fn new(clock: Arc<C>, logins: &Logins) -> Self {
         let (milliseconds, renewal) = (logins.token_lifetime.as_millis() as u64, logins.token_renewal);
         Self { clock, milliseconds, renewal, records: RwLock::default() }
     }
@@ -58,9 +74,13 @@ impl Lifetimes {
         login: ConnectionId,
         by_token_clock: bool,
     ) -> String {
-        let end = self.clock.now() + self.milliseconds;
-        let named =
-            if by_token_clock { End::TokenClock(end) } else { End::WallClock(wall_clock() + self.milliseconds) };
+        let end = self.clock.since_boot() + self.milliseconds;
+        let named = match self.clock.shared() {
+            _ if !by_token_clock => End::WallClock(wall_clock() + self.milliseconds),
+            ClockReading { era, time: Some(now) } => End::TokenClock { era, time: now + self.milliseconds },
+            // No other member could tell this token's age, so only its record here keeps it alive.
+            ClockReading { time: None, .. } => End::TokenClock { era: 0, time: 0 },
+        };
         let text = token::issue(key, user, stamp, named);
         if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_end() {
             self.remember(mac, Record { end: end.into(), login: Some(login) });
@@ -68,18 +88,21 @@ impl Lifetimes {
         text
     }
 
-    /// `None` if this member cannot tell yet, because its token clock may lag behind the cluster's.
+    /// `None` if this member cannot tell yet, because it does not know the time on the token clock.
     pub fn has_ended(&self, token: &Token) -> Option<bool> {
         // A text that is no token is refused when its MAC is checked.
         let Some((mac, end)) = token.mac_and_end() else { return Some(false) };
-        let now = self.clock.now();
         let by_itself = match end {
             End::WallClock(end) => Some(end <= wall_clock()),
-            End::TokenClock(end) => Some(end <= now).filter(|&has_ended| has_ended || self.clock.is_confirmed()),
+            End::TokenClock { era, time } => match self.clock.shared() {
+                ClockReading { era: present, time: Some(now) } => Some(era != present || time <= now),
+                ClockReading { era: present, time: None } => (era < present).then_some(true),
+            },
         };
         if by_itself == Some(false) {
             return by_itself;
         }
+        let now = self.clock.since_boot();
         match self.records.read().get(mac) {
             Some(record) => Some(record.end.fetch_update(Relaxed, Relaxed, |end| (end <= now).then_some(0)).is_ok()),
             None => by_itself,
@@ -89,7 +112,7 @@ impl Lifetimes {
     /// Call it only once the token's MAC has been checked. A token that has ended is not renewed.
     pub fn on_used(&self, token: &Token, connection: ConnectionId) {
         let Some((mac, _)) = token.mac_and_end().filter(|_| self.renewal != TokenRenewal::Never) else { return };
-        let (now, is_any) = (self.clock.now(), self.renewal == TokenRenewal::AnyConnection);
+        let (now, is_any) = (self.clock.since_boot(), self.renewal == TokenRenewal::AnyConnection);
         let renewed = now + self.milliseconds;
         if let Some(record) = self.records.read().get(mac) {
             if is_any || record.login == Some(connection) {
@@ -126,22 +149,43 @@ mod tests {
 
     use super::*;
 
-    /// So long that the real time which a test takes does not matter.
     const LIFETIME: u64 = 3_600_000;
 
-    fn member(clock: &Arc<TokenClock>, token_renewal: TokenRenewal) -> Lifetimes {
+    /// Its time is also the time since boot. An era of zero means that the time on the token clock is unknown.
+    #[derive(Default)]
+    struct Manual {
+        era: AtomicU64,
+        time: AtomicU64,
+    }
+
+    impl Manual {
+        fn advance_to(&self, time: u64) {
+            self.time.store(time, Relaxed);
+        }
+    }
+
+    impl Clocks for Manual {
+        fn since_boot(&self) -> u64 {
+            self.time.load(Relaxed)
+        }
+
+        fn shared(&self) -> ClockReading {
+            let era = self.era.load(Relaxed);
+            ClockReading { era, time: (era > 0).then(|| self.since_boot()) }
+        }
+    }
+
+    fn member(clock: &Arc<Manual>, token_renewal: TokenRenewal) -> Lifetimes<Manual> {
         let logins = Logins { token_lifetime: Duration::from_millis(LIFETIME), token_renewal, ..Logins::default() };
         Lifetimes::new(clock.clone(), &logins)
     }
 
-    fn log_in(member: &Lifetimes, connection: ConnectionId) -> Token {
+    fn log_in(member: &Lifetimes<Manual>, connection: ConnectionId) -> Token {
         Token::new(member.issue(&Secret([7; 32]), ("alice", 1), connection, true).as_bytes())
     }
 
-    fn confirmed_clock() -> Arc<TokenClock> {
-        let clock = Arc::<TokenClock>::default();
-        clock.confirm();
-        clock
+    fn known_clock() -> Arc<Manual> {
+        Arc::new(Manual { era: 1.into(), time: 0.into() })
     }
 
     #[test]
@@ -150,7 +194,7 @@ mod tests {
         for (renewal, expected) in
             [(Never, [false; 3]), (LoginConnection, [true, false, false]), (AnyConnection, [true; 3])]
         {
-            let (clock, login, other) = (confirmed_clock(), ConnectionId::default(), ConnectionId::default());
+            let (clock, login, other) = (known_clock(), ConnectionId::default(), ConnectionId::default());
             let (issuer, peer) = (member(&clock, renewal), member(&clock, renewal));
             let uses = [(&issuer, login), (&issuer, other), (&peer, other)];
             let uses = uses.map(|(member, connection)| (member, connection, log_in(&issuer, login)));
@@ -166,19 +210,22 @@ mod tests {
     }
 
     #[test]
-    fn a_member_whose_clock_may_lag_vouches_only_for_its_own_tokens() {
+    fn a_member_that_does_not_know_the_time_vouches_only_for_its_own_tokens() {
         let (clock, connection) = (Arc::default(), ConnectionId::default());
-        let [rebooted, peer] = [&clock, &confirmed_clock()].map(|clock| member(clock, TokenRenewal::AnyConnection));
+        let [rebooted, peer] = [&clock, &known_clock()].map(|clock| member(clock, TokenRenewal::AnyConnection));
         let tokens = [&rebooted, &peer].map(|member| log_in(member, connection));
         tokens.iter().for_each(|token| rebooted.on_used(token, connection));
         assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), None]);
-        clock.confirm();
-        assert_eq!(rebooted.has_ended(&tokens[1]), Some(false));
+        assert_eq!(peer.has_ended(&tokens[0]), Some(true));
+        for (era, has_ended) in [(1, false), (2, true)] {
+            clock.era.store(era, Relaxed);
+            assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), Some(has_ended)]);
+        }
     }
 
     #[test]
     fn a_full_table_keeps_the_tokens_that_are_in_use() {
-        let (clock, connection) = (confirmed_clock(), ConnectionId::default());
+        let (clock, connection) = (known_clock(), ConnectionId::default());
         let member = member(&clock, TokenRenewal::LoginConnection);
         let busy = log_in(&member, connection);
         for step in 1..=2 * limits::RENEWABLE_TOKENS as u64 {

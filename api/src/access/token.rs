@@ -1,8 +1,8 @@
 //! The text of a token. It carries all that is needed to check it, under a MAC by the cluster's key, so it is good at
 //! a member that has never seen it.
 //!
-//! The text is the base64url of a format byte, the user's stamp, the token's [`End`], a random number in format 2, the
-//! user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
+//! The text is the base64url of a format byte, the user's stamp, the token's [`End`], an era and a random number in
+//! format 2, the user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +25,7 @@ pub(crate) enum End {
     /// Since 1970. Releases before feature level 6 know only this kind.
     WallClock(u64),
     /// On the cluster's [`net::TokenClock`].
-    TokenClock(u64),
+    TokenClock { era: u64, time: u64 },
 }
 
 fn mac_key(key: &TokenKey) -> hmac::Key {
@@ -34,12 +34,12 @@ fn mac_key(key: &TokenKey) -> hmac::Key {
 
 pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: End) -> String {
     // The random number keeps apart two logins of one user that end at the same moment.
-    let random: [u8; 8] = rand::random();
-    let (format, end, nonce) = match end {
-        End::WallClock(end) => (BY_WALL_CLOCK, end, &[][..]),
-        End::TokenClock(end) => (BY_TOKEN_CLOCK, end, &random[..]),
+    let (format, numbers) = match end {
+        End::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
+        End::TokenClock { era, time } => (BY_TOKEN_CLOCK, vec![stamp, time, era, rand::random()]),
     };
-    let body = [&[format][..], &stamp.to_le_bytes(), &end.to_le_bytes(), nonce, user.as_bytes()].concat();
+    let numbers = numbers.into_iter().flat_map(u64::to_le_bytes);
+    let body = Vec::from_iter([format].into_iter().chain(numbers).chain(user.bytes()));
     URL_SAFE_NO_PAD.encode([&body, hmac::sign(&mac_key(key), &body).as_ref()].concat())
 }
 
@@ -70,7 +70,9 @@ impl Claims {
         let (stamp, end) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*end));
         let (end, user) = match format {
             BY_WALL_CLOCK => (End::WallClock(end), rest),
-            BY_TOKEN_CLOCK => (End::TokenClock(end), rest.get(8..)?),
+            BY_TOKEN_CLOCK => {
+                (End::TokenClock { era: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
+            }
             _ => return None,
         };
         Some(Self { user: str::from_utf8(user).ok()?.into(), stamp, end, mac, signed_by: 0.into(), bytes })
@@ -125,7 +127,7 @@ mod tests {
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
         let store = enabled();
         let author = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).author(store.auth());
-        for end in [End::WallClock(5), End::TokenClock(5)] {
+        for end in [End::WallClock(5), End::TokenClock { era: 1, time: 5 }] {
             let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
             assert_eq!(author(&bytes), Ok(Author::Token { user: "alice".into(), stamp: 9 }));
             for bit in 0..8 * bytes.len() {
@@ -138,7 +140,7 @@ mod tests {
 
     #[test]
     fn a_token_that_was_checked_under_one_key_is_checked_again_under_the_next() {
-        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::TokenClock(0)).as_bytes()));
+        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::WallClock(0)).as_bytes()));
         assert!(token.author(store.auth()).is_ok());
         let replace = Command::Auth(AuthChange::ReplaceKey(Secret([8; 32])));
         store.apply(&replace.encode_by(&Author::Member)).unwrap().result.unwrap();

@@ -24,10 +24,21 @@ pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Met
     let (service, mut tasks) = (Arc::new(Service::new(node, limits, logins, metrics, renewals)), JoinSet::new());
     tasks.spawn(renewer);
     tasks.spawn(service.clone().settle());
+    tasks.spawn(keep_token_clock_known(service.clone()));
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());
     tasks.spawn(refresh(service.clone()));
     (service, tasks)
+}
+
+async fn keep_token_clock_known(service: Arc<Service>) {
+    let node = &service.node;
+    let mut settings = node.token_clock().setting();
+    while settings.wait_for(|setting| setting.offset.is_none()).await.is_ok() {
+        node.until_leader(|leader| leader.is_some()).await;
+        node.find_token_clock().await;
+        tokio::time::sleep(node.election_timeout() / 4).await;
+    }
 }
 
 /// Brings caches, charges and gauges up to date.

@@ -66,10 +66,11 @@ impl Freshness {
 impl Service {
     pub(super) async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
-        // This member now has a link to the quorum, and has heard the token clock in that link's handshake.
-        self.node.token_clock().confirm();
         if !self.freshness.is_settled.swap(true, Release) {
             self.freshness.settled.notify_waiters();
+        }
+        if !self.node.token_clock().is_known() {
+            Box::pin(self.node.find_token_clock()).await;
         }
         Ok(())
     }
@@ -98,9 +99,9 @@ impl Service {
         if self.freshness.is_settled.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
     }
 
-    /// Runs until the member is settled and its token clock is confirmed, so that it can later serve without a quorum.
+    /// Runs until the member is settled, so that it can later serve without a quorum.
     pub(super) async fn settle(self: Arc<Self>) {
-        while !(self.freshness.is_settled.load(Relaxed) && self.node.token_clock().is_confirmed()) {
+        while !self.freshness.is_settled.load(Relaxed) {
             self.node.until_leader(|leader| leader.is_some()).await;
             if self.try_barrier().await.is_err() {
                 tokio::time::sleep(self.node.election_timeout() / 4).await;

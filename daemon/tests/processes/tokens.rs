@@ -100,10 +100,7 @@ async fn an_ended_token_stays_ended_through_restarts_reboots_and_an_emptied_fold
     let short = long.at(&cluster, 1).as_user("root");
     for member in cluster.all() {
         cluster.until_voting(member).await;
-        until("the clock is saved", async || {
-            fs::read(cluster.data(member).join("token-clock")).is_ok_and(|file| !file.is_empty())
-        })
-        .await;
+        until_clock_saved(&cluster, member).await;
     }
     let only_the_long_one_lives = async |cluster: &Cluster| {
         for member in cluster.all() {
@@ -118,14 +115,71 @@ async fn an_ended_token_stays_ended_through_restarts_reboots_and_an_emptied_fold
     cluster.start_each(&[0, 1, 2]);
     only_the_long_one_lives(&cluster).await;
 
+    // One member knows the time, and the others learn it from that one.
     cluster.kill(&[0, 1, 2]).await;
-    [0, 1].into_iter().for_each(|member| reboot(&cluster, member));
+    reboot(&cluster, 0);
     fs::remove_dir_all(cluster.data(2)).unwrap();
     cluster.start(0);
     let alone = eventually("a login without a quorum", async || long.with_password("root", "root-sesame").ok()).await;
     alone.post("maintenance/status", serde_json::json!({})).unwrap();
-    assert_eq!(verdict(&short.at(&cluster, 0)).await, Err(BAD_TOKEN.into()));
     cluster.start_each(&[1, 2]);
     cluster.until_voting(2).await;
     only_the_long_one_lives(&cluster).await;
+    cluster.all().for_each(|member| assert!(!cluster.log(member).contains("token clock"), "n{member}"));
+}
+
+async fn until_clock_saved(cluster: &Cluster, member: usize) {
+    let file = cluster.data(member).join("token-clock");
+    until("the clock is saved", async || fs::read(&file).is_ok_and(|bytes| !bytes.is_empty())).await;
+}
+
+#[tokio::test]
+async fn a_token_that_ended_while_a_quorum_was_off_stays_ended_and_the_old_clock_ends_no_new_token() {
+    let mut cluster = Cluster::of(3, Mode::Tree).init().await;
+    cluster.edit_config(2, "[tls]", &format!("[auth]\n{SHORT_TOKENS}\n\n[tls]"));
+    cluster.start_each(&[0, 1, 2]);
+    for member in cluster.all() {
+        cluster.until_voting(member).await;
+    }
+    let long = Login::enable(&cluster, 0).await;
+    for member in cluster.all() {
+        until_clock_saved(&cluster, member).await;
+    }
+    let short = long.at(&cluster, 2).as_user("root");
+    cluster.kill(&[0, 1]).await;
+    sleep(LIFETIME).await;
+    assert_eq!(verdict(&short).await, Err(BAD_TOKEN.into()));
+    cluster.kill(&[2]).await;
+
+    [0, 1].into_iter().for_each(|member| reboot(&cluster, member));
+    cluster.start_each(&[0, 1]);
+    for (login, member) in [(&short, 0), (&short, 1), (&long, 0), (&long, 1)] {
+        assert_eq!(verdict(&login.at(&cluster, member)).await, Err(BAD_TOKEN.into()), "at n{member}");
+    }
+    let fresh = long.as_user("root");
+    cluster.start(2);
+    cluster.until_logged(2, &["a new era of the token clock"]).await;
+    for member in cluster.all() {
+        until("the new token is taken", async || fresh.at(&cluster, member).has("key").is_ok()).await;
+        assert_eq!(verdict(&long.at(&cluster, member)).await, Err(BAD_TOKEN.into()), "at n{member}");
+    }
+}
+
+#[tokio::test]
+async fn a_lone_member_whose_clock_file_is_damaged_or_lost_ends_all_tokens_and_says_so() {
+    let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+    let (mut root, file) = (Login::enable(&cluster, 0).await, cluster.data(0).join("token-clock"));
+    until_clock_saved(&cluster, 0).await;
+    for is_lost in [false, true] {
+        cluster.kill(&[0]).await;
+        match is_lost {
+            true => fs::remove_file(&file).unwrap(),
+            false => edit(&file, |bytes| bytes[20] ^= 1),
+        }
+        cluster.start(0);
+        assert_eq!(verdict(&root).await, Err(BAD_TOKEN.into()));
+        cluster.until_logged(0, &["WARN", "all tokens have ended"]).await;
+        root = root.as_user("root");
+        assert_eq!(verdict(&root).await, Ok(()));
+    }
 }

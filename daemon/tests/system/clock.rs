@@ -81,3 +81,19 @@ async fn a_token_from_a_member_whose_clock_was_days_ahead_ends_on_time() {
     tokio::time::sleep(SHORT_TOKEN_LIFETIME + SHORT_TOKEN_LIFETIME / 10).await;
     cluster.all().for_each(|member| assert_eq!(root.at(&cluster, member).put("key"), Err(BAD_TOKEN.into())));
 }
+
+#[tokio::test]
+async fn a_member_that_restarts_in_another_time_namespace_ends_no_token() {
+    let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
+    let root = Login::enable(&cluster, 0).await;
+    let file = cluster.data(2).join("token-clock");
+    until("the clock is saved", async || fs::read(&file).is_ok_and(|bytes| !bytes.is_empty())).await;
+    cluster.kill(&[2]).await;
+    let run = cluster.run_command(2);
+    let mut shifted = tool("unshare");
+    shifted.args(["--time", "--boottime", "172800"]).arg(run.get_program()).args(run.get_args());
+    cluster.start_as(2, &mut shifted);
+    for member in [2, 1] {
+        until("the token is taken", async || root.at(&cluster, member).put("key").is_ok()).await;
+    }
+}
