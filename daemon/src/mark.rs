@@ -80,14 +80,14 @@ impl Mark {
     }
 }
 
-/// Only the file's name counts. One that exists has its folder synced again, as the attempt that made it may have failed.
+/// The mark is the existence of the file, and its content is only for people. If the file exists, this syncs its folder
+/// again, because the attempt that made the file may have failed before that sync.
 fn write(path: &Path) -> io::Result<()> {
     let sync_folder = || path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all());
     if path.try_exists()? {
         return sync_folder().or_else(|cause| if store::is_transient(&cause) { Err(cause) } else { Ok(()) });
     }
     let mut file = File::create(path)?;
-    file.write_all(CONTENT.as_bytes())?;
-    file.sync_all()?;
+    file.write_all(CONTENT.as_bytes()).and_then(|()| file.sync_all()).map_err(store::on_open_file)?;
     sync_folder()
 }

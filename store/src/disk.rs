@@ -20,6 +20,15 @@ pub fn is_transient(error: &io::Error) -> bool {
     !is_wrong_path && !matches!(error.kind(), PermissionDenied | InvalidInput)
 }
 
+/// Marks the error of a read, write or sync as transient. The file is open, so its path and permissions were right.
+/// NFS reports a lapsed ticket or a restarting server as EACCES, EPERM or EINVAL.
+pub fn on_open_file(error: io::Error) -> io::Error {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidInput => io::Error::other(error),
+        _ => error,
+    }
+}
+
 /// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;

@@ -1,12 +1,12 @@
 //! A real, locked data folder.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::{Disk, Error};
+use crate::{Disk, Error, on_open_file};
 
 /// Clones share the lock.
 #[derive(Debug)]
@@ -30,13 +30,19 @@ impl Folder {
             made => made?,
         }
         // An earlier start may have made the folder and then failed to sync it. Such a folder is still empty.
-        if fs::read_dir(&path)?.next().transpose()?.is_none() {
+        let mut listing = fs::read_dir(&path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound if path.ancestors().any(|part| part.is_symlink() && !part.exists()) => {
+                io::Error::new(io::ErrorKind::NotADirectory, "its path has a link that leads nowhere")
+            }
+            _ => error,
+        })?;
+        if listing.next().transpose().map_err(on_open_file)?.is_none() {
             sync_ancestors(&path)?;
         }
         let handle = File::open(&path)?;
         handle.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::Locked,
-            TryLockError::Error(error) => error.into(),
+            TryLockError::Error(error) => on_open_file(error).into(),
         })?;
         Ok(Self { path, lock: Arc::new(handle), own_handle: None, current: None })
     }
@@ -65,7 +71,7 @@ fn sync_ancestors(path: &Path) -> io::Result<()> {
         match File::open(ancestor) {
             // This process did not make a folder that it may not read.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => break,
-            opened => opened?.sync_all()?,
+            opened => opened?.sync_all().map_err(on_open_file)?,
         }
     }
     Ok(())
@@ -84,15 +90,22 @@ impl Clone for Folder {
 
 impl Disk for Folder {
     fn list(&mut self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?.map(|file| Ok(file?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(&self.path)?
+            .map(|file| Ok(file.map_err(on_open_file)?.file_name().to_string_lossy().into_owned()))
+            .collect()
     }
 
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>> {
-        fs::read(self.path.join(name)).map_err(failed("read", name))
+        let mut bytes = Vec::new();
+        let read =
+            File::open(self.path.join(name)).and_then(|mut file| file.read_to_end(&mut bytes).map_err(on_open_file));
+        read.map(|_| bytes).map_err(failed("read", name))
     }
 
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file(name, false).and_then(|file| file.read_at(buffer, offset)).map_err(failed("read", name))
+        self.file(name, false)
+            .and_then(|file| file.read_at(buffer, offset).map_err(on_open_file))
+            .map_err(failed("read", name))
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
@@ -127,11 +140,13 @@ impl Disk for Folder {
     }
 
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.file(name, true).and_then(|file| file.write_all_at(data, offset)).map_err(failed("write", name))
+        self.file(name, true)
+            .and_then(|file| file.write_all_at(data, offset).map_err(on_open_file))
+            .map_err(failed("write", name))
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name, true).and_then(File::sync_data).map_err(failed("sync", name))
+        self.file(name, true).and_then(|file| file.sync_data().map_err(on_open_file)).map_err(failed("sync", name))
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -142,6 +157,6 @@ impl Disk for Folder {
     }
 
     fn sync_folder(&mut self) -> io::Result<()> {
-        self.own_handle().and_then(File::sync_all).map_err(failed("sync", "."))
+        self.own_handle().and_then(|folder| folder.sync_all().map_err(on_open_file)).map_err(failed("sync", "."))
     }
 }

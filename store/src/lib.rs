@@ -15,7 +15,7 @@ pub mod snapshot;
 mod snapshots;
 
 pub use clock::SavedClock;
-pub use disk::{Disk, is_full, is_transient};
+pub use disk::{Disk, is_full, is_transient, on_open_file};
 pub use error::Error;
 pub use folder::Folder;
 pub use log::{Log, SEGMENT_BYTES};

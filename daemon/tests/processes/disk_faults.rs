@@ -203,3 +203,24 @@ async fn a_revocation_list_that_cannot_be_examined_does_not_count_as_absent() {
     assert!(!comes_up(&mut cluster, 0).await, "it has started without the list");
     exits_to_be_restarted(&mut cluster, 0).await;
 }
+
+#[tokio::test]
+async fn a_refusal_on_an_open_file_may_pass_but_one_to_open_it_or_a_dangling_link_does_not() {
+    let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+    cluster.kill(&[0]).await;
+    let (data, disk) = (cluster.data(0), FaultyDisk::healthy());
+    for (call, error) in [(Call::Read, Errno::ACCESS), (Call::Write, Errno::PERM), (Call::Sync, Errno::INVAL)] {
+        disk.fail(&[call], &data.join("*"), error);
+        cluster.start_on(0, &disk);
+        exits_to_be_restarted(&mut cluster, 0).await;
+    }
+    disk.fail(&[Call::Open], &data.join("*"), Errno::ACCESS);
+    cluster.start_on(0, &disk);
+    assert_eq!(cluster.ended(0).await.0, Some(65));
+
+    fs::rename(&data, cluster.path("moved")).unwrap();
+    std::os::unix::fs::symlink(cluster.path("nowhere/data"), &data).unwrap();
+    cluster.start(0);
+    let (code, output) = cluster.ended(0).await;
+    assert!(code == Some(65) && output.contains("a link that leads nowhere"), "{code:?}: {output}");
+}
