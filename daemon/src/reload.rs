@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use toml::{Table, Value};
 
-use crate::config::{Certificates, Config, Fingerprint, certificates_word};
+use crate::config::{Certificates, Config, Fingerprint, InUse, certificates_word};
 use crate::systemd;
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
@@ -26,8 +26,9 @@ const STABLE_POLLS: usize = 3;
 pub struct Reloader {
     /// As last read, at the start or on SIGHUP.
     config: Arc<Config>,
-    /// Of the files that are in use.
-    in_use: Fingerprint,
+    /// Of the files that were last taken up.
+    fingerprint: Fingerprint,
+    in_use: InUse,
     started_with: Table,
     client_address: SocketAddr,
     /// Each is there if its port has TLS, which is settled at the start.
@@ -46,7 +47,8 @@ impl Reloader {
         let sender = |port: &Port| watch::Sender::new(port.clone());
         let reloader = Self {
             config: Arc::new(config.clone()),
-            in_use: certificates.fingerprint,
+            fingerprint: certificates.fingerprint,
+            in_use: certificates.in_use.clone(),
             started_with: config.as_written(),
             client_address,
             client_port: config.clients_use_tls(client_address.ip()).then(|| sender(&certificates.client_port)),
@@ -84,7 +86,7 @@ impl Reloader {
 
     /// Runs for as long as the member does.
     pub async fn run(mut self, mut hangups: Signal, node: &Node) {
-        let (mut seen, mut polls, mut last_complaint) = (self.in_use, 0, None);
+        let (mut seen, mut polls, mut last_complaint) = (self.fingerprint, 0, None);
         loop {
             tokio::select! {
                 Some(()) = hangups.recv() => self.reload(node).await,
@@ -92,7 +94,8 @@ impl Reloader {
                     let config = self.config.clone();
                     let Ok(found) = spawn_blocking(move || config.fingerprint()).await else { continue };
                     (seen, polls) = (found, if found == seen { STABLE_POLLS.min(polls + 1) } else { 1 });
-                    if found == self.in_use || polls < STABLE_POLLS {
+                    let is_due = self.in_use.read_again_at.is_some_and(|time| time <= SystemTime::now());
+                    if (found == self.fingerprint && !is_due) || polls < STABLE_POLLS {
                         continue;
                     }
                     // A failure is tried again at each poll, since it may pass: a disk's fault, or a clock that is behind.
@@ -107,8 +110,9 @@ impl Reloader {
     }
 
     async fn take_up_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
-        let config = self.config.clone();
-        let (certificates, after) = spawn_blocking(move || (config.certificates(), config.fingerprint())).await?;
+        let (config, before) = (self.config.clone(), self.in_use.clone());
+        let (certificates, after) =
+            spawn_blocking(move || (config.certificates_after(&before), config.fingerprint())).await?;
         // If the files changed again while they were read, later polls will find that.
         if after == stable {
             self.install(&certificates?, node);
@@ -124,7 +128,10 @@ impl Reloader {
             sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
         }
         publish(certificates, &self.metrics);
-        self.in_use = certificates.fingerprint;
+        for warning in certificates.in_use.warnings.iter().filter(|warning| !self.in_use.warnings.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+        (self.fingerprint, self.in_use) = (certificates.fingerprint, certificates.in_use.clone());
     }
 
     async fn reload(&mut self, node: &Node) {

@@ -10,16 +10,21 @@ use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::oid::db::rfc5280;
 use x509_cert::der::{Decode, Encode, Tag};
 use x509_cert::ext::pkix::name::GeneralName;
-use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName};
 use x509_cert::name::Name;
+use x509_cert::time::Validity;
 
+use crate::certificate_fields::{Extension, Fields};
 use crate::chain::Usage;
 use crate::credentials::{CredentialsError, certificates};
 use crate::pem_file::to_pem;
 use crate::signed::Signed;
 
-/// The extensions that a CA may mark as critical. As in Go when no policy is asked for, policies restrict nothing.
-const KNOWN_EXTENSIONS: [ObjectIdentifier; 10] = [
+/// The extensions that a CA may mark as critical. Policies restrict nothing here, as in Go up to 1.23. Later releases
+/// of Go enforce an intermediate CA's `requireExplicitPolicy`.
+const KNOWN_EXTENSIONS: [ObjectIdentifier; 13] = [
+    rfc5280::ID_CE_SUBJECT_KEY_IDENTIFIER,
+    rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER,
+    rfc5280::ID_PE_AUTHORITY_INFO_ACCESS,
     rfc5280::ID_CE_BASIC_CONSTRAINTS,
     rfc5280::ID_CE_KEY_USAGE,
     rfc5280::ID_CE_EXT_KEY_USAGE,
@@ -37,12 +42,12 @@ pub struct Certificate {
     pub common_name: String,
     /// The DNS names and IP addresses that clients may dial.
     pub hosts: Vec<String>,
-    pub(crate) starts: SystemTime,
+    pub starts: SystemTime,
     pub expires: SystemTime,
     /// As a revocation list's entries are keyed.
     pub serial_number: Vec<u8>,
-    /// Empty if it lists none, which allows every use.
-    extended_usages: Vec<ObjectIdentifier>,
+    /// The bytes of each OID. Empty if it lists none, which allows every use.
+    extended_usages: Vec<Vec<u8>>,
     pub(crate) subject: Name,
     pub(crate) issuer: Name,
     /// A certificate of version 1 cannot say. It counts as a CA, which matters only where it is trusted itself.
@@ -50,7 +55,7 @@ pub struct Certificate {
     /// Whether its key usages, if it lists any, include `keyCertSign`.
     pub(crate) may_sign_certificates: bool,
     /// How many intermediate CAs it allows beneath it.
-    pub(crate) max_intermediates: Option<u8>,
+    pub(crate) max_intermediates: Option<usize>,
     pub(crate) has_unknown_critical_extension: bool,
     pub(crate) public_key: Vec<u8>,
     pub(crate) der: CertificateDer<'static>,
@@ -73,32 +78,36 @@ impl Certificate {
     }
 
     pub(crate) fn parse(der: &[u8]) -> x509_cert::der::Result<Self> {
-        let parsed = x509_cert::Certificate::from_der(der)?;
-        let fields = parsed.tbs_certificate();
-        let names = fields.get_extension::<SubjectAltName>()?.map(|(_, names)| names.0).unwrap_or_default();
-        let constraints = fields.get_extension::<BasicConstraints>()?.map(|(_, constraints)| constraints);
-        let usages = fields.get_extension::<KeyUsage>()?;
-        let mut critical = fields.extensions().into_iter().flatten().filter(|extension| extension.critical);
+        let fields = Fields::parse(der)?;
+        let validity: Validity = Validity::from_der(&fields.validity.to_der()?)?;
+        // `webpki` matches issuers by their bytes, so a name that cannot be decoded here need not break a chain.
+        let [subject, issuer] =
+            [fields.subject, fields.issuer].map(|name| name.decode_as::<Name>().unwrap_or_default());
+        let names = fields.items(rfc5280::ID_CE_SUBJECT_ALT_NAME)?.unwrap_or_default();
+        let usages = fields.items(rfc5280::ID_CE_EXT_KEY_USAGE)?.unwrap_or_default();
+        let constraints = fields.basic_constraints()?;
+        let is_known = |extension: &Extension<'_>| KNOWN_EXTENSIONS.iter().any(|id| id.as_bytes() == extension.id);
         Ok(Self {
-            common_name: fields.subject().common_name().ok().flatten().map(String::from).unwrap_or_default(),
+            common_name: subject.common_name().ok().flatten().map(String::from).unwrap_or_default(),
             hosts: names.iter().filter_map(host).collect(),
-            starts: UNIX_EPOCH + fields.validity().not_before.to_unix_duration(),
-            expires: UNIX_EPOCH + fields.validity().not_after.to_unix_duration(),
-            serial_number: serial_number(fields.serial_number().as_bytes()).to_vec(),
-            extended_usages: fields.get_extension::<ExtendedKeyUsage>()?.map(|(_, list)| list.0).unwrap_or_default(),
-            subject: fields.subject().clone(),
-            issuer: fields.issuer().clone(),
-            is_ca: constraints.as_ref().map_or(fields.version() != x509_cert::Version::V3, |given| given.ca),
-            may_sign_certificates: usages.is_none_or(|(_, usages)| usages.0.is_empty() || usages.key_cert_sign()),
-            max_intermediates: constraints.and_then(|given| given.path_len_constraint),
-            has_unknown_critical_extension: critical.any(|extension| !KNOWN_EXTENSIONS.contains(&extension.extn_id)),
-            public_key: fields.subject_public_key_info().to_der()?,
+            starts: UNIX_EPOCH + validity.not_before.to_unix_duration(),
+            expires: UNIX_EPOCH + validity.not_after.to_unix_duration(),
+            serial_number: serial_number(fields.serial_number.value()).to_vec(),
+            extended_usages: usages.iter().map(|id| id.value().to_vec()).collect(),
+            subject,
+            issuer,
+            is_ca: constraints.as_ref().map_or(!fields.is_version_3, |given| given.is_ca),
+            may_sign_certificates: fields.may_sign_certificates()?,
+            max_intermediates: constraints.and_then(|given| given.max_intermediates),
+            has_unknown_critical_extension: fields.extensions.iter().any(|one| one.is_critical && !is_known(one)),
+            public_key: fields.public_key.to_der()?,
             der: der.to_vec().into(),
         })
     }
 
     pub(crate) fn allows(&self, usage: Usage) -> bool {
-        self.extended_usages.is_empty() || usage.allowed_by().iter().any(|one| self.extended_usages.contains(one))
+        let is_listed = |id: &ObjectIdentifier| self.extended_usages.iter().any(|listed| listed == id.as_bytes());
+        self.extended_usages.is_empty() || usage.allowed_by().iter().any(is_listed)
     }
 
     /// Whether it may be shown at both ends of a connection, as a member's must be.
@@ -149,8 +158,8 @@ pub(crate) fn only_common_name(certificate: &CertificateDer<'_>) -> Option<Strin
     (subject.iter().filter(|part| part.oid == COMMON_NAME).count() == 1 && !name.is_empty()).then_some(name)
 }
 
-fn host(name: &GeneralName) -> Option<String> {
-    match name {
+fn host(name: &AnyRef<'_>) -> Option<String> {
+    match GeneralName::from_der(&name.to_der().ok()?).ok()? {
         GeneralName::DnsName(name) => Some(name.to_string()),
         GeneralName::IpAddress(octets) => {
             let octets = octets.as_bytes();

@@ -58,6 +58,7 @@ pub enum IssuerFault {
     WrongUsage,
     PathTooLong,
     UnknownExtension,
+    Unreadable,
 }
 
 impl IssuerFault {
@@ -78,6 +79,7 @@ impl IssuerFault {
             }
             Self::PathTooLong => "the certificate's chain has more intermediate CAs than the `pathlen` of a CA allows",
             Self::UnknownExtension => "a CA in the certificate's chain has an unsupported critical extension",
+            Self::Unreadable => "the certificate of an intermediate CA in the chain is malformed",
         }
     }
 }
@@ -128,9 +130,9 @@ impl Roots {
         let fault = Cell::new(None);
         // An error makes `webpki` go on to the next path, such as one to a renewed CA of the same name and key.
         let check_path = |path: &VerifiedPath<'_>| {
-            let issuers = self.issuers(path).ok_or(webpki::Error::BadDer)?;
-            let check = |(beneath, issuer)| check_issuer(issuer, beneath, issuer_usages, time);
-            issuers.iter().enumerate().try_for_each(check).map_err(|found| {
+            let check = |(beneath, issuer): (_, Certificate)| check_issuer(&issuer, beneath, issuer_usages, time);
+            let issuers = self.issuers(path).ok_or(IssuerFault::Unreadable);
+            issuers.and_then(|issuers| issuers.into_iter().enumerate().try_for_each(check)).map_err(|found| {
                 fault.set(Some(found));
                 webpki::Error::UnknownIssuer
             })
@@ -174,7 +176,7 @@ fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: Un
     require(issuer.is_ca, IssuerFault::NotCa)?;
     require(issuer.may_sign_certificates, IssuerFault::MayNotSign)?;
     require(!issuer.has_unknown_critical_extension, IssuerFault::UnknownExtension)?;
-    require(issuer.max_intermediates.is_none_or(|most| beneath <= most.into()), IssuerFault::PathTooLong)?;
+    require(issuer.max_intermediates.is_none_or(|most| beneath <= most), IssuerFault::PathTooLong)?;
     require(usages.iter().all(|&usage| issuer.allows(usage)), IssuerFault::WrongUsage)?;
     check_dates(issuer, time).map_err(|error| match error {
         CertificateError::NotValidYetContext { .. } => IssuerFault::NotValidYet,

@@ -4,6 +4,7 @@
 mod address;
 mod authority;
 mod certificate;
+mod certificate_fields;
 mod chain;
 mod clocks;
 mod credentials;
@@ -38,7 +39,7 @@ pub use address::{Address, PEER_PORT};
 pub use authority::{Authority, IssueError, Issued};
 pub use certificate::Certificate;
 pub use chain::IssuerFault;
-pub use clocks::TokenClock;
+pub use clocks::{ClockReading, ClockSetting, TokenClock, milliseconds_since_boot};
 pub use credentials::{Credentials, CredentialsError};
 pub use explain::explain_handshake;
 pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};

@@ -6,6 +6,11 @@
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
+use x509_cert::der::asn1::AnyRef;
+use x509_cert::der::{Tag, Tagged};
+
+use crate::Certificate;
+use crate::signed::Signed;
 
 const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";
@@ -61,6 +66,8 @@ impl PemFile {
                 file.lists.push(block.decode_as("X509 CRL").map_err(garbled)?);
             } else if block.label == TRUSTED_LABEL {
                 return Err(PemError::Trusted(line_at(block.start)));
+            } else if our_labels().any(|ours| ours == squeezed(block.label)) || block.holds_certificate_or_list() {
+                return Err(PemError::Broken(line_at(block.start)));
             }
         }
         check_text(checked, text.len()).map(|()| file)
@@ -90,6 +97,23 @@ impl Block<'_> {
         let body: String = self.body.split_whitespace().collect();
         T::from_pem_slice(format!("{BEGIN}{label}{DASHES}\n{body}\n-----END {label}{DASHES}\n").as_bytes())
     }
+
+    /// Goes by the content, whatever the label says. Of the signed formats, only a list has a date among its own fields.
+    fn holds_certificate_or_list(&self) -> bool {
+        let Ok(der) = self.decode_as::<CertificateDer<'_>>("CERTIFICATE") else { return false };
+        let fields = Signed::parse(&der).and_then(|signed| signed.body.decode_as::<Vec<AnyRef<'_>>>());
+        let is_date = |field: &AnyRef<'_>| matches!(field.tag(), Tag::UtcTime | Tag::GeneralizedTime);
+        fields.is_ok_and(|fields| fields.iter().any(is_date)) || Certificate::parse(&der).is_ok()
+    }
+}
+
+/// Only the letters and digits of a label, in upper case.
+fn squeezed(label: &str) -> String {
+    label.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase()).collect()
+}
+
+fn our_labels() -> impl Iterator<Item = String> {
+    CERTIFICATE_LABELS.into_iter().chain(LIST_LABELS).chain([TRUSTED_LABEL]).map(squeezed)
 }
 
 fn is_blank(letter: char) -> bool {
@@ -120,21 +144,22 @@ fn broken_block_in(text: &str) -> Option<usize> {
     let is_base64 = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '+' | '/');
     let has_base64 = text.split(|letter| !is_base64(letter)).any(|run| run.len() >= LEAST_ENCODED_RUN);
     let is_dash = |letter: char| matches!(letter, '-' | '\u{2010}'..='\u{2015}');
-    let names_ours = |rest: &str| {
-        let label = rest.split(is_dash).next().unwrap_or_default().trim();
-        CERTIFICATE_LABELS
-            .iter()
-            .chain(&LIST_LABELS)
-            .chain([&TRUSTED_LABEL])
-            .any(|ours| label.eq_ignore_ascii_case(ours))
+    let is_marker = |line: &str, at: usize, word: &str| {
+        let (before, rest) = (&line[..at], &line[at + word.len()..]);
+        let dashes = before.chars().rev().skip_while(|&one| is_blank(one)).take_while(|&one| is_dash(one)).count();
+        let begins_line = dashes > 0 && before.chars().all(|one| is_blank(one) || is_dash(one));
+        // Prose has these words too, as in "front-end certificate" or in a list item.
+        let is_prose = !line[at..].starts_with(word) && dashes < 2;
+        let label = squeezed(rest.split(is_dash).next().unwrap_or_default());
+        let is_cut = begins_line && dashes > 1 && !rest.contains(is_dash);
+        let names_ours = our_labels().any(|ours| ours == label || (is_cut && ours.starts_with(&label)));
+        names_ours && !is_prose && (begins_line || has_base64)
     };
     text.lines().position(|line| {
-        let mut markers = ["BEGIN ", "END "].into_iter().flat_map(|word| line.match_indices(word));
-        markers.any(|(at, word)| {
-            let begins_line =
-                line[..at].ends_with(is_dash) && line[..at].chars().all(|one| is_blank(one) || is_dash(one));
-            names_ours(&line[at + word.len()..]) && (begins_line || has_base64)
-        })
+        let (upper, trimmed) = (line.to_ascii_uppercase(), line.trim_matches(is_blank));
+        let mut words = ["BEGIN", "END"].into_iter().flat_map(|word| upper.match_indices(word));
+        words.any(|(at, word)| is_marker(line, at, word))
+            || (trimmed.len() > DASHES.len() && BEGIN.starts_with(trimmed))
     })
 }
 
@@ -150,7 +175,8 @@ mod tests {
     fn a_block_counts_however_it_was_joined_to_the_one_before() {
         let (first, second, list) = (block("CERTIFICATE", 1), block("CERTIFICATE", 2), block("X509 CRL", 3));
         let whole = format!("{first}{second}{list}");
-        let prose = "# Paste from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE----- below.\n";
+        let prose =
+            "# Paste from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE----- below.\n- end certificate\n-----\n";
         let others = block("EC PARAMETERS", 4) + &block("CERTIFICATE REQUEST", 5) + "-----BEGIN DH PARAMETERS-----\n";
         for text in [
             [&first, &second, &list].map(|block| block.trim_end()).concat(),
@@ -179,6 +205,12 @@ mod tests {
                 second[1..].to_owned(),
                 second.replace("-----", "\u{2014}\u{2013}"),
                 second.replace("END", "FIN"),
+                second.replace(label, &format!("{label} ")),
+                second.replace(label, &label.to_lowercase()),
+                second.replace(' ', "\u{a0}"),
+                second.replace(' ', "  "),
+                second.replace(' ', ""),
+                second.replace("BEGIN", "begin").replace("END", "end"),
                 format!("#{second}"),
                 second.lines().map(|line| format!("# {line}\n")).collect(),
                 second.chars().flat_map(|letter| [letter, '\0']).collect(),
@@ -193,9 +225,11 @@ mod tests {
 
     #[test]
     fn a_file_that_is_cut_inside_a_block_never_passes_for_a_shorter_one() {
-        let (first, second) = (block("CERTIFICATE", 1), block("CERTIFICATE", 2));
-        for length in "-----BEGIN CERTIFICATE".len()..second.trim_end().len() {
-            assert!(PemFile::parse(format!("{first}{}", &second[..length]).as_bytes()).is_err(), "{length}");
+        let first = block("CERTIFICATE", 1);
+        for second in [block("CERTIFICATE", 2), block("X509 CRL", 2)] {
+            for length in "-----B".len()..second.trim_end().len() {
+                assert!(PemFile::parse(format!("{first}{}", &second[..length]).as_bytes()).is_err(), "{length}");
+            }
         }
     }
 }

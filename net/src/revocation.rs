@@ -98,6 +98,10 @@ impl RevocationList {
         Ok(Self { signer, revoked: revoked_by(&fields).collect(), next_update, der: der.to_vec() })
     }
 
+    pub fn has_signer_of(&self, other: &Self) -> bool {
+        self.signer.public_key == other.signer.public_key
+    }
+
     pub fn pem(&self) -> String {
         to_pem("X509 CRL", &self.der)
     }

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use net::{Certificate, Credentials, CredentialsError, Identity, Port, RevocationList, Verifier};
 
+use super::carried_over::{CarriedOver, InUse};
 use super::tls::PortTable;
 use super::{Config, Error};
 
@@ -26,6 +27,7 @@ pub struct Certificates {
     pub lists: Vec<ListFile>,
     /// Of the files as they were just before they were read.
     pub fingerprint: Fingerprint,
+    pub in_use: InUse,
 }
 
 /// A hash of what all the files for TLS hold.
@@ -33,9 +35,10 @@ pub struct Certificates {
 pub struct Fingerprint(u64);
 
 /// A file that holds revocation lists.
+#[derive(Clone)]
 pub struct ListFile {
     pub path: PathBuf,
-    lists: Vec<Arc<RevocationList>>,
+    pub(super) lists: Vec<Arc<RevocationList>>,
 }
 
 impl ListFile {
@@ -96,24 +99,35 @@ impl Config {
     }
 
     pub fn certificates(&self) -> Result<Certificates, Error> {
+        self.certificates_after(&InUse::default())
+    }
+
+    /// Reads the files, but keeps those parts of `before` that a change with no signal must not take away.
+    pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
+        let mut carried = CarriedOver::from(before);
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
         let member = Material {
             authorities: self.authorities("tls", &tls.ca)?,
             identity: self.identity("tls", &tls.cert, &tls.key)?,
         };
         let [client_table, metrics_table] = [&tls.client, &tls.metrics].map(|table| table.as_ref().unwrap_or(&absent));
-        let client = self.material("tls.client", client_table, &member)?;
-        let metrics = self.material("tls.metrics", metrics_table, &member)?;
+        let mut client = self.material("tls.client", client_table, &member)?;
+        let mut metrics = self.material("tls.metrics", metrics_table, &member)?;
+        carried.identity("tls.client", &mut client.identity);
+        carried.identity("tls.metrics", &mut metrics.identity);
 
         // The lists of [tls] hold on every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
-        let mut lists = self.list_files("tls", [Some(&tls.ca), Some(&tls.cert), tls.crl.as_ref()], &signers, &[])?;
+        let paths = [Some(&tls.ca), Some(&tls.cert), Some(&tls.key), tls.crl.as_ref()];
+        let mut lists = self.list_files("tls", paths, &signers, &[])?;
+        carried.lists("tls", &mut lists);
         let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
 
         let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
         let mut port = |name, table: &PortTable, material: &Material, labels: [_; 2], certificates, protocols| {
-            let paths = [&table.ca, &table.cert, &table.crl].map(Option::as_ref);
-            let own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
+            let paths = [&table.ca, &table.cert, &table.key, &table.crl].map(Option::as_ref);
+            let mut own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
+            carried.lists(name, &mut own);
             let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
             lists.extend(own);
             expiries
@@ -125,7 +139,7 @@ impl Config {
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
         let (labels, certificates) = (["metrics_port", "metrics_ca"], tls.metrics_certificates());
         let metrics_port = port("tls.metrics", metrics_table, &metrics, labels, certificates, Port::HTTP_1)?;
-        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint })
+        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use: carried.finish() })
     }
 
     fn material(&self, name: &str, table: &PortTable, member: &Material) -> Result<Material, Error> {
@@ -159,12 +173,12 @@ impl Config {
         })
     }
 
-    /// Reads the lists in the file that `crl` names, in the one beside `ca`, and among the certificates of `ca` and
-    /// `cert`. It leaves out the files that are `known`.
+    /// Reads the lists in the file that `crl` names, in the one beside `ca`, and in the files of `ca`, `cert` and
+    /// `key`. It leaves out the files that are `known`.
     fn list_files(
         &self,
         table: &str,
-        [ca, cert, crl]: [Option<&PathBuf>; 3],
+        [ca, cert, key, crl]: [Option<&PathBuf>; 4],
         signers: &[Certificate],
         known: &[ListFile],
     ) -> Result<Vec<ListFile>, Error> {
@@ -176,7 +190,7 @@ impl Config {
             _ => None,
         };
         let mut files: Vec<ListFile> = Vec::new();
-        for (key, path) in [("crl", crl), ("crl", beside), ("ca", ca), ("cert", cert)] {
+        for (key, path) in [("crl", crl), ("crl", beside), ("ca", ca), ("cert", cert), ("key", key)] {
             let Some(path) = path.filter(|&path| known.iter().chain(&files).all(|file| file.path != *path)) else {
                 continue;
             };
@@ -246,5 +260,9 @@ impl Config {
 /// Reads at most one byte more than a file may have.
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes)
+    std::fs::File::open(path)?
+        .take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .map_err(store::on_open_file)
+        .map(|_| bytes)
 }

@@ -1,5 +1,6 @@
 //! A member's checked configuration. Every complaint names the file, and the line where there is one.
 
+mod carried_over;
 mod certificates;
 mod file;
 mod lookalikes;
@@ -15,6 +16,7 @@ use api::{Limits, Logins, Retention};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
+pub use carried_over::InUse;
 pub use certificates::{Certificates, Fingerprint, REVOCATIONS_FILE};
 pub use net::{Address, PEER_PORT, member_name};
 pub use tls::certificates_word;

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use protocol::Mode;
 
@@ -70,6 +70,9 @@ async fn a_file_with_a_block_that_cannot_count_is_refused_by_name() {
         ("ca.pem", list.clone(), "no trusted CA has signed"),
         ("member.pem", ca[1..].to_owned(), "damaged BEGIN or END"),
         ("epiraft-crl.pem", list[1..].to_owned(), "damaged BEGIN or END"),
+        ("epiraft-crl.pem", list.replace("X509 CRL", "X509 CLR"), "damaged BEGIN or END"),
+        ("ca.pem", ca.replace("CERTIFICATE", "CERT"), "damaged BEGIN or END"),
+        ("member-key.pem", list.clone(), "no trusted CA has signed"),
         ("epiraft-crl.pem", ca.clone(), "not from a trusted CA"),
     ] {
         let path = cluster.home(0).join(file);
@@ -134,6 +137,55 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     succeeds(&mut cert(&cluster, "revoke app")).await;
     until("the revoked client is cut off", async || !open.is_served()).await;
     assert_eq!(cluster.log(0).matches("the old ones stay in use").count(), 1);
+}
+
+#[tokio::test]
+async fn a_list_that_vanishes_stays_in_force_until_a_signal_and_one_in_the_key_file_counts() {
+    let mut cluster = secure(1).await;
+    for command in ["client gone", "revoke gone"] {
+        succeeds(&mut cert(&cluster, command)).await;
+    }
+    cluster.reload(0).await;
+    let is_served = |cluster: &Cluster, name| Dialler::new(&holder(cluster, name)).is_served(&cluster.endpoint(0));
+    fs::remove_file(cluster.path("n0/epiraft-crl.pem")).unwrap();
+    cluster.until_logged(0, &["WARN", "has vanished", "epiraft-crl.pem"]).await;
+    assert!(is_served(&cluster, "client") && !is_served(&cluster, "gone"));
+    cluster.reload(0).await;
+    assert!(is_served(&cluster, "gone"));
+
+    let joined = read(&cluster, "n0/member-key.pem") + &read(&cluster, "epiraft-crl.pem");
+    fs::write(cluster.path("n0/member-key.pem"), joined).unwrap();
+    cluster.reload(0).await;
+    assert!(is_served(&cluster, "client") && !is_served(&cluster, "gone"));
+}
+
+#[tokio::test]
+async fn a_ports_new_certificate_is_taken_up_only_while_it_is_valid() {
+    let mut cluster = Cluster::of(1, Mode::default()).init().await;
+    let table = "[tls.client]\ncertificates = 'none'\ncert = 'port.pem'\nkey = 'port.pem'\n[replication]";
+    cluster.edit_config(0, "[replication]", table);
+    let path = cluster.path("n0/port.pem");
+    // It returns the end of the certificate, as the metric shows it.
+    let install = |starts: SystemTime, year| {
+        let (mut parameters, key) = (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+        (parameters.not_before, parameters.not_after) = (starts.into(), rcgen::date_time_ymd(year, 1, 1));
+        fs::write(&path, parameters.self_signed(&key).unwrap().pem() + &key.serialize_pem()).unwrap();
+        Some(parameters.not_after.unix_timestamp() as f64)
+    };
+    let first = install(SystemTime::UNIX_EPOCH, 2200);
+    cluster.start(0);
+    let shown = || cluster.metric(0, r#"epiraft_certificate_expiry_timestamp_seconds{certificate="client_port"}"#);
+    until("it is up", async || shown() == first).await;
+
+    install(SystemTime::UNIX_EPOCH, 2001);
+    cluster.until_logged(0, &["WARN", "expired at 2001", "the old one stays in use"]).await;
+    assert_eq!(shown(), first);
+
+    let starts = SystemTime::now() + Duration::from_secs(12);
+    let future = install(starts, 2300);
+    until("the new certificate is in use", async || shown() == future).await;
+    assert!(SystemTime::now() + Duration::from_secs(1) >= starts);
+    assert_eq!(cluster.log(0).matches("is not valid before").count(), 1);
 }
 
 #[tokio::test]

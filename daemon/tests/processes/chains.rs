@@ -28,6 +28,20 @@ const UNKNOWN_EXTENSION: Change = |ca| {
     ca.custom_extensions.push(CustomExtension::from_oid_content(&[1, 3, 6, 1, 4, 1, 32473, 1], vec![5, 0]));
     ca.custom_extensions[0].set_criticality(true);
 };
+const LONG_SERIAL: Change = |ca| ca.serial_number = Some(vec![0x7a; 24].into());
+const LONG_OID: Change = |ca| {
+    let id = [&[1, 3, 6, 1, 4, 1, 32473][..], &[99_999_999; 12]].concat();
+    ca.custom_extensions.push(CustomExtension::from_oid_content(&id, vec![5, 0]));
+};
+/// `CA:TRUE, pathlen:2147483647`, and a critical subject key id.
+const ODD_ROOT: Change = |ca| {
+    ca.is_ca = IsCa::NoCa;
+    for (id, content) in [(19, &[0x30, 9, 1, 1, 0xff, 2, 4, 0x7f, 0xff, 0xff, 0xff][..]), (14, &[4, 1, 7])] {
+        let mut extension = CustomExtension::from_oid_content(&[2, 5, 29, id], content.to_vec());
+        extension.set_criticality(true);
+        ca.custom_extensions.push(extension);
+    }
+};
 
 struct Case {
     name: &'static str,
@@ -42,7 +56,7 @@ const fn case(name: &'static str, roots: &'static [Change], intermediates: &'sta
     Case { name, roots, intermediates, is_good_for_clients: good, is_good_for_servers: good }
 }
 
-const CASES: [Case; 16] = [
+const CASES: [Case; 19] = [
     case("plain", &[PLAIN], &[PLAIN], true),
     case("root-is-no-ca", &[NOT_CA], &[], false),
     case("root-has-no-constraints", &[|ca| ca.is_ca = IsCa::NoCa], &[], false),
@@ -53,6 +67,9 @@ const CASES: [Case; 16] = [
     case("root-has-unknown-extension", &[UNKNOWN_EXTENSION], &[], false),
     case("intermediate-may-not-sign", &[PLAIN], &[ONLY_LISTS], false),
     case("intermediate-expired", &[PLAIN], &[EXPIRED], false),
+    case("long-serial-numbers", &[LONG_SERIAL], &[LONG_SERIAL], true),
+    case("long-oids", &[LONG_OID], &[LONG_OID], true),
+    case("odd-root", &[ODD_ROOT], &[PLAIN], true),
     case("path-fits", &[ONE_BENEATH], &[PLAIN], true),
     case("path-too-long", &[ONE_BENEATH], &[PLAIN, PLAIN], false),
     case("any-usage", &[ANY_USE], &[ANY_USE], true),

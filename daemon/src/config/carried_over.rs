@@ -1,0 +1,72 @@
+//! What stays in use when the certificate files change with no signal. Nobody has then said that the change is
+//! finished, so it must neither admit a revoked client nor put a port's certificate out of date.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use humantime::format_rfc3339_seconds;
+use net::Identity;
+
+use super::certificates::ListFile;
+
+/// What a member uses, by the name of the table in the config file.
+#[derive(Clone, Default)]
+pub struct InUse {
+    identities: BTreeMap<&'static str, Identity>,
+    lists: BTreeMap<&'static str, Vec<ListFile>>,
+    /// One for each thing that is in use although the files no longer have it.
+    pub warnings: Vec<String>,
+    /// When a certificate that was passed over becomes valid.
+    pub read_again_at: Option<SystemTime>,
+}
+
+pub(super) struct CarriedOver<'a> {
+    before: &'a InUse,
+    after: InUse,
+}
+
+impl<'a> From<&'a InUse> for CarriedOver<'a> {
+    fn from(before: &'a InUse) -> Self {
+        Self { before, after: InUse::default() }
+    }
+}
+
+impl CarriedOver<'_> {
+    /// Puts the old identity in the place of `found`, if that is another one and is out of date.
+    pub fn identity(&mut self, table: &'static str, found: &mut Identity) {
+        let (own, now) = (&found.chain()[0], SystemTime::now());
+        let (starts, expires) = (own.starts, own.expires);
+        let old = self.before.identities.get(table).filter(|old| old.chain()[0] != *own);
+        if let Some(old) = old.filter(|_| !(starts..=expires).contains(&now)) {
+            let cause = if now < starts {
+                self.after.read_again_at = Some(self.after.read_again_at.map_or(starts, |other| other.min(starts)));
+                format!("is not valid before {}", format_rfc3339_seconds(starts))
+            } else {
+                format!("expired at {}", format_rfc3339_seconds(expires))
+            };
+            self.after.warnings.push(format!("the new certificate of [{table}] {cause}, so the old one stays in use"));
+            *found = old.clone();
+        }
+        self.after.identities.insert(table, found.clone());
+    }
+
+    /// Adds to `found` each old list whose file no longer has a list from the same CA.
+    pub fn lists(&mut self, table: &'static str, found: &mut Vec<ListFile>) {
+        for mut old in self.before.lists.get(table).into_iter().flatten().cloned() {
+            let present = || found.iter().filter(|file| file.path == old.path).flat_map(|file| &file.lists);
+            old.lists.retain(|list| !present().any(|other| other.has_signer_of(list)));
+            if !old.lists.is_empty() {
+                self.after.warnings.push(format!(
+                    "a revocation list has vanished from {}; it stays in force until SIGHUP or a restart",
+                    old.path.display()
+                ));
+                found.push(old);
+            }
+        }
+        self.after.lists.insert(table, found.clone());
+    }
+
+    pub fn finish(self) -> InUse {
+        self.after
+    }
+}
