@@ -95,7 +95,7 @@ pub enum Message {
     PingRequest(Term),
     #[serde(rename = "o")]
     PartialCount(Box<PartialCount>),
-    /// The leader has not received these commands, of which it was asked. This and the rest need feature level 6.
+    /// The commands in [`Forward::asks`] that the leader has not received. This and the rest need feature level 6.
     #[serde(rename = "m")]
     Missing(Tickets),
     #[serde(rename = "R")]

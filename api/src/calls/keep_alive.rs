@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, stream};
@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::leases::{APPLY_PATIENCE, seconds_left};
+use super::leases::{APPLY_PATIENCE, ttl_left};
 use super::renewals::{Renewed, with_head_start};
 use super::service::Service;
 use super::streams::Flow;
@@ -23,27 +23,37 @@ use crate::errors::Error;
 use crate::limits;
 use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};
 
-/// A lease is renewed again, up to this often, while its renewal takes so long that no second is left to promise.
+/// A lease is renewed again, up to this often, while its renewal takes so long that no second is left to promise. After
+/// that its keep-alive gets no answer, because clients would read a TTL of zero as the end of the lease.
 const FURTHER_RENEWALS: u32 = 2;
 
 /// What a renewal did to some leases.
-pub(super) struct Renewal {
+struct Renewal {
     /// The countdowns started no earlier than this.
-    pub asked: Instant,
-    pub revision: Revision,
+    asked: Instant,
+    revision: Revision,
     /// Each lease with its whole TTL, or with zero if it does not exist.
-    pub leases: Vec<(LeaseId, i64)>,
+    leases: Vec<(LeaseId, i64)>,
 }
 
-/// What a stream gets for one group of keep-alives: their renewal, and then the refusal that ends the stream, if any.
-type Group = (Option<Renewal>, Option<Status>);
+/// What a stream gets for one group of keep-alives.
+struct Group {
+    renewal: Option<Renewal>,
+    /// It ends the stream, after the answers of the renewal.
+    refusal: Option<Status>,
+    /// How often these leases have been renewed again for the same keep-alives.
+    repeats: u32,
+    /// The way back to the stream, for answers that follow out of order.
+    late: mpsc::Sender<Group>,
+}
 
 /// The renewal of the leases whose fate only the applier can tell.
 type Pending = BoxFuture<'static, Result<Renewal, Error>>;
 
 impl Service {
     /// All the keep-alives that have arrived on a stream are one group. They are answered in their order, but for a
-    /// lease whose fate only the applier can tell: that answer follows when it is known, and holds up no other.
+    /// lease whose fate only the applier can tell, or that must be renewed again: that answer follows when it is known,
+    /// and holds up no other.
     pub fn lease_keep_alive(
         self: &Arc<Self>,
         pass: Pass,
@@ -64,7 +74,7 @@ impl Service {
             late_groups.poll_recv(context)
         });
         let service = self.clone();
-        groups.then(move |group| service.clone().answer_group(group)).flat_map(stream::iter).boxed()
+        groups.flat_map(move |group| stream::iter(service.answer_group(group))).boxed()
     }
 
     async fn renew_group(
@@ -76,23 +86,35 @@ impl Service {
         let mut leases: Vec<LeaseId> = requests.iter().map_while(|request| Some(request.as_ref().ok()?.id)).collect();
         let denied = self.keep_allowed(&pass, &mut leases).await.err().map(|error| self.refuse(error.in_stream()));
         let refusal = denied.or(requests.into_iter().find_map(Result::err));
+        let group = Group { renewal: None, refusal, repeats: 0, late };
         if leases.is_empty() {
-            return (None, refusal);
+            return group;
         }
-        let renewal = match (self.renew(leases).await, late.try_reserve_owned()) {
+        let renewal = match (self.renew(leases).await, group.late.clone().try_reserve_owned()) {
             (Ok((renewal, Some(pending))), Ok(place)) => {
-                let service = self.clone();
-                tokio::spawn(async move { place.send(service.group_of(pending.await, None)) });
+                self.answer_late(
+                    place,
+                    Group { renewal: None, refusal: None, repeats: 0, late: group.late.clone() },
+                    pending,
+                );
                 Ok(renewal)
             }
             (Ok((renewal, pending)), _) => complete(renewal, pending).await,
             (Err(error), _) => Err(error),
         };
-        self.group_of(renewal, refusal)
+        self.fill(group, renewal)
     }
 
-    fn group_of(&self, renewal: Result<Renewal, Error>, refusal: Option<Status>) -> Group {
-        renewal.map_or_else(|error| (None, Some(self.refuse(error))), |renewal| (Some(renewal), refusal))
+    fn fill(&self, group: Group, renewal: Result<Renewal, Error>) -> Group {
+        match renewal {
+            Ok(renewal) => Group { renewal: Some(renewal), ..group },
+            Err(error) => Group { refusal: Some(self.refuse(error)), ..group },
+        }
+    }
+
+    fn answer_late(self: &Arc<Self>, place: mpsc::OwnedPermit<Group>, group: Group, pending: Pending) {
+        let service = self.clone();
+        tokio::spawn(async move { place.send(service.fill(group, pending.await)) });
     }
 
     /// Drops the leases that the user may not renew, and says why. The rest of its leases must not end for those.
@@ -133,36 +155,38 @@ impl Service {
         Ok((Renewal { asked, revision: self.revision(), leases: certain }, pending))
     }
 
-    /// Replaces each whole TTL by the seconds that are left of it now. Clients read zero as the end of a lease, so if a
-    /// lease lives and has under a second left, the group is first renewed again.
-    pub(super) async fn with_seconds_left(&self, mut renewal: Renewal) -> Result<Renewal, Error> {
-        for renewed_again in 0..=FURTHER_RENEWALS {
-            let waited = renewal.asked.elapsed();
-            let left = |seconds: i64| seconds_left(Duration::from_secs(seconds.max(0).unsigned_abs()), waited);
-            if renewal.leases.iter().all(|&(_, seconds)| seconds <= 0 || left(seconds) > 0) {
-                renewal.leases.iter_mut().for_each(|(_, seconds)| *seconds = left(*seconds));
-                return Ok(renewal);
-            }
-            if renewed_again < FURTHER_RENEWALS {
-                let (again, pending) = self.renew(renewal.leases.iter().map(|&(lease, _)| lease).collect()).await?;
-                renewal = complete(again, pending).await?;
-            }
-        }
-        Err(Error::TimedOut)
+    async fn renew_all(&self, leases: Vec<LeaseId>) -> Result<Renewal, Error> {
+        let (renewal, pending) = self.renew(leases).await?;
+        complete(renewal, pending).await
     }
 
-    async fn answer_group(self: Arc<Self>, (renewal, refusal): Group) -> Vec<Result<LeaseKeepAliveResponse, Status>> {
-        let mut answers = Vec::new();
-        if let Some(renewal) = renewal {
-            let asked = renewal.asked;
-            let Renewal { revision, leases, .. } = match self.with_seconds_left(renewal).await {
-                Ok(renewal) => renewal,
-                Err(error) => return vec![Err(self.refuse(error))],
-            };
-            let (header, taken) = (self.header(revision), asked.elapsed().as_secs_f64());
+    /// Renews one lease, and returns the seconds that it has left then.
+    pub(super) async fn renew_one(&self, lease: LeaseId) -> Result<i64, Error> {
+        let Renewal { asked, leases, .. } = self.renew_all(vec![lease]).await?;
+        Ok(leases.first().map_or(0, |&(_, seconds)| ttl_left(seconds, asked.elapsed())))
+    }
+
+    /// It runs as the answers leave, so that their TTLs allow for every wait before that.
+    fn answer_group(self: &Arc<Self>, group: Group) -> Vec<Result<LeaseKeepAliveResponse, Status>> {
+        let Group { renewal, refusal, repeats, late } = group;
+        let (mut answers, mut spent) = (Vec::new(), Vec::new());
+        if let Some(Renewal { asked, revision, leases }) = renewal {
+            let (header, waited) = (self.header(revision), asked.elapsed());
             let latency = self.metrics.request_latency.with_label_values(&["LeaseKeepAlive"]);
-            leases.iter().for_each(|_| latency.observe(taken));
-            answers.extend(leases.into_iter().map(|(id, ttl)| Ok(LeaseKeepAliveResponse { header, id, ttl })));
+            for (id, seconds) in leases {
+                latency.observe(waited.as_secs_f64());
+                match ttl_left(seconds, waited) {
+                    0 if seconds > 0 => spent.push(id),
+                    ttl => answers.push(Ok(LeaseKeepAliveResponse { header, id, ttl })),
+                }
+            }
+        }
+        if !spent.is_empty()
+            && repeats < FURTHER_RENEWALS
+            && let Ok(place) = late.clone().try_reserve_owned()
+        {
+            let (service, group) = (self.clone(), Group { renewal: None, refusal: None, repeats: repeats + 1, late });
+            self.answer_late(place, group, async move { service.renew_all(spent).await }.boxed());
         }
         answers.extend(refusal.map(Err));
         answers

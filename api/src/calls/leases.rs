@@ -1,7 +1,7 @@
 //! The Lease calls, but for [keep-alives](super::keep_alive).
 //!
 //! A grant goes on while a long write is being applied: it is answered once it is committed, if its outcome is certain by
-//! then. See [`kv::Forecast`]. No answer overstates the time that is left, so each TTL is less the time that its call took.
+//! then. See [`kv::Forecast`]. No answer overstates the time that is left, so each TTL is reduced by the time that its call took.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,6 @@ use kv::{Access, Command, LeaseId, Prediction, Store};
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::keep_alive::Renewal;
 use super::outlines::header_at;
 use super::scans::Length;
 use super::service::Service;
@@ -28,8 +27,13 @@ use crate::proto::{
 pub(super) const APPLY_PATIENCE: Duration = Duration::from_millis(20);
 
 /// What remains of `time` after `waited`, to the nearest second. A prompt call therefore answers the whole TTL, as in etcd.
-pub(super) fn seconds_left(time: Duration, waited: Duration) -> i64 {
+fn seconds_left(time: Duration, waited: Duration) -> i64 {
     time.saturating_sub(waited).saturating_add(Duration::from_millis(500)).as_secs() as i64
+}
+
+/// What remains of a whole TTL after `waited`.
+pub(super) fn ttl_left(seconds: i64, waited: Duration) -> i64 {
+    seconds_left(Duration::from_secs(seconds.max(0).unsigned_abs()), waited)
 }
 
 impl Service {
@@ -49,8 +53,11 @@ impl Service {
                 })
             };
             let revision = self.propose(pass, command, send).await?;
-            let left = self.with_seconds_left(Renewal { asked, revision, leases: vec![(id, ttl)] }).await?;
-            let [(_, ttl @ 1..)] = left.leases[..] else { return Err(Error::TimedOut) };
+            let ttl = match ttl_left(ttl, asked.elapsed()) {
+                0 => self.renew_one(id).await?,
+                left => left,
+            };
+            require(ttl > 0, Error::TimedOut)?;
             Ok(LeaseGrantResponse { header: self.header(revision), id, ttl, error: String::new() })
         })
         .await
@@ -61,10 +68,26 @@ impl Service {
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
+    /// Returns once the store holds every tick that the leader had made before the call, or shows that the lease is gone.
+    ///
+    /// A read barrier alone covers only the committed ticks, and with slow commits the tick that ends the lease may be in the
+    /// log already. A renewal of no lease follows all of those into the log.
+    async fn catch_up_with_ticks(&self, lease: LeaseId) -> Result<(), Error> {
+        let exists = || self.node.store().time_to_live(lease).is_some();
+        if !exists() {
+            self.node.read_barrier().await?;
+            if !exists() {
+                return Ok(());
+            }
+        }
+        self.renewals.commit(Vec::new()).await?;
+        Ok(self.node.read_barrier().await?)
+    }
+
     pub async fn lease_time_to_live(&self, pass: &Pass, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
         self.timed("LeaseTimeToLive", async {
             let asked = Instant::now();
-            self.node.read_barrier().await?;
+            self.catch_up_with_ticks(request.id).await?;
             let (LeaseTimeToLiveRequest { id, keys: want_keys }, header) = (request, self.header(0));
             let pass = pass.clone();
             let look = move |store: &Store| {
@@ -72,7 +95,7 @@ impl Service {
                 if want_keys {
                     rights.lease(Access::Read, store, id)?;
                 }
-                // The store is at least as new as the call. As in etcd, a part of a second that is left does not count.
+                // As in etcd, a part of a second that is left does not count.
                 let seconds = |left: Duration| seconds_left(left, asked.elapsed()).min(left.as_secs() as i64);
                 let (ttl, granted_ttl) =
                     store.time_to_live(id).map_or((-1, 0), |left| (seconds(left.remaining), left.granted_seconds));

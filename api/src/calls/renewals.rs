@@ -70,11 +70,11 @@ pub(super) async fn with_head_start<T>(work: impl Future<Output = T>) -> impl Fu
 /// Waits for a group, and takes with it as many of the queued ones as fill a command.
 async fn next_command(queued: &mut mpsc::Receiver<Group>) -> Option<Vec<Group>> {
     let first = queued.recv().await?;
-    let (mut count, mut groups) = (first.leases.len(), vec![first]);
+    let (mut count, mut groups) = (first.leases.len().max(1), vec![first]);
     while count < limits::RENEWALS_PER_COMMAND
         && let Ok(group) = queued.try_recv()
     {
-        count += group.leases.len();
+        count += group.leases.len().max(1);
         groups.push(group);
     }
     Some(groups)

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use api::client::{self, Channel};
-use api::proto::{LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseTimeToLiveRequest, PutRequest};
+use api::proto::{LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseLeasesRequest, PutRequest};
 use futures_util::stream;
 use tokio::sync::oneshot;
 
@@ -33,8 +33,8 @@ impl Lease {
     }
 
     pub async fn exists(&self) -> bool {
-        let request = LeaseTimeToLiveRequest { id: self.id, keys: false };
-        LeaseClient::new(self.channel.clone()).lease_time_to_live(request).await.unwrap().get_ref().ttl >= 0
+        let listed = LeaseClient::new(self.channel.clone()).lease_leases(LeaseLeasesRequest {}).await.unwrap();
+        listed.get_ref().leases.iter().any(|lease| lease.id == self.id)
     }
 
     /// Grants a lease and never renews it. Checks that it ends no earlier than its time, and at most 3 s later.

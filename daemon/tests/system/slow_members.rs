@@ -4,20 +4,57 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use api::client::Tls;
+use api::proto::{LeaseClient, LeaseKeepAliveRequest, LeaseTimeToLiveRequest};
+use futures_util::stream;
 use protocol::Mode;
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::lease::Lease;
-use crate::harness::{Cluster, DEADLINE, eventually, finish, until};
+use crate::harness::{Cluster, DEADLINE, eventually, finish, soon, until};
 
-#[tokio::test]
-async fn an_abandoned_lease_ends_on_time_while_every_sync_is_slow() {
+/// Three members on one disk whose syncs can be slowed, and their leader.
+async fn on_a_faulty_disk() -> (Cluster, FaultyDisk, usize) {
     let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());
     cluster.all().for_each(|member| cluster.start_on(member, &disk));
     cluster.until_serving().await;
     let leader = cluster.leader().await;
+    (cluster, disk, leader)
+}
+
+#[tokio::test]
+async fn the_time_to_live_allows_for_ticks_that_are_not_committed_yet() {
+    let (cluster, disk, leader) = on_a_faulty_disk().await;
+    let channel = cluster.channel(leader, &Tls::default()).await;
+    let lease = Lease::grant(channel.clone(), 20).await;
+    let granted = Instant::now();
+    disk.delay_syncs(Duration::from_millis(900));
+    for _ in 0..4 {
+        tokio::time::sleep(Duration::from_millis(1250)).await;
+        let request = LeaseTimeToLiveRequest { id: lease.id, keys: false };
+        let ttl = LeaseClient::new(channel.clone()).lease_time_to_live(request).await.unwrap().get_ref().ttl;
+        // The countdown starts up to 0.4 s after the grant, and the answer is rounded.
+        let most = 21.0 - granted.elapsed().as_secs_f64();
+        assert!(ttl > 0 && ttl as f64 <= most, "it answers {ttl} s, where at most {most:.1} s are left");
+    }
+}
+
+#[tokio::test]
+async fn a_lease_that_is_too_short_for_slow_commits_holds_up_no_other_on_its_stream() {
+    let (cluster, disk, leader) = on_a_faulty_disk().await;
+    let channel = cluster.channel(leader, &Tls::default()).await;
+    let (long, short) = (Lease::grant(channel.clone(), 30).await, Lease::grant(channel.clone(), 2).await);
+    disk.delay_syncs(Duration::from_millis(1600));
+    let requests = stream::iter([short.id, long.id].map(|id| LeaseKeepAliveRequest { id }));
+    let mut answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
+    let first = soon("a keep-alive is answered", answers.message()).await.unwrap().unwrap();
+    assert!(first.id == long.id && (20..29).contains(&first.ttl), "{first:?}");
+}
+
+#[tokio::test]
+async fn an_abandoned_lease_ends_on_time_while_every_sync_is_slow() {
+    let (cluster, disk, leader) = on_a_faulty_disk().await;
     disk.delay_syncs(Duration::from_millis(500));
     let mut client = cluster.client(leader).await;
     let writer = tokio::spawn(async move { while client.put("busy", "yes").await.is_ok() {} });

@@ -5,9 +5,12 @@ use std::time::{Duration, Instant};
 use api::client::Tls;
 use api::proto::{LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
 use protocol::Mode;
+use serde_json::json;
 use tokio::task::JoinSet;
 
+use crate::harness::auth::{SHORT_TOKENS, by};
 use crate::harness::lease::Lease;
+use crate::harness::users::{Login, base64};
 use crate::harness::{Cluster, Process, eventually, until};
 use crate::namespace::{Direction, isolated};
 use crate::{etcdctl, terms};
@@ -101,6 +104,28 @@ fn a_lease_and_a_lock_are_held_at_a_member_whose_log_is_far_behind() {
         assert!(cluster.metric(follower, "epiraft_commit_index") < written, "the follower was not behind for long");
         assert!(lease.has_its_key().await);
         assert_eq!(lock.status(), None, "{}", lock.output());
+    });
+}
+
+#[test]
+fn a_lock_at_a_member_that_is_behind_outlives_its_token_but_not_half_a_minute_without_sight_of_its_key() {
+    isolated(async |network| {
+        let cluster = Cluster::of(3, Mode::Tree).with("auth", SHORT_TOKENS).start_voting().await;
+        cluster.enable_auth("bulk").await;
+        let leader = cluster.leader().await;
+        let follower = cluster.all_but(leader)[0];
+        let lock = cluster.ask(follower, &["lock", "door", "--ttl", "4", "--", "sh", "-c", "echo held; read line"]);
+        let mut lock = Process::start(&mut by("root", lock), &cluster.path("lock.log"));
+        lock.prints("held").await;
+
+        network.limit_bandwidth(&cluster, follower, Direction::Down, 1).await;
+        let (root, behind_since) = (Login::none(&cluster, leader), Instant::now());
+        for _ in 0..8 {
+            let put = json!({ "key": base64("bulk"), "value": base64(&"7".repeat(MEBIBYTE)) });
+            root.as_user("root").post("kv/put", put).unwrap();
+        }
+        assert_eq!(lock.ended().await.code(), Some(75), "{}", lock.output());
+        assert!(behind_since.elapsed() > Duration::from_secs(25), "{}", lock.output());
     });
 }
 

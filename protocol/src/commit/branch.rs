@@ -15,8 +15,8 @@ use crate::{Effects, Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
 
 const MAX_UNSYNCED_ROUNDS: usize = 256;
 
-/// A report does not wait for one who usually takes over this many times as long as the quickest, and a small part of a
-/// heartbeat more.
+/// A report does not wait for a member whose usual delay exceeds
+/// `SLOW_FACTOR * the least usual delay + heartbeat / SLOW_SLACK_PARTS`.
 const SLOW_FACTOR: u32 = 4;
 const SLOW_SLACK_PARTS: u32 = 25;
 

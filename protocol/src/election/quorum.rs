@@ -18,7 +18,7 @@ pub(super) struct QuorumCheck {
     confirmed: Time,
     heard: Time,
     next_ping: Time,
-    /// The followers that have answered a ping since then.
+    /// The followers that have answered a ping since `heard`.
     answered: BTreeSet<MemberId>,
     /// What Replication was last told. It stops the lease clock while this is false.
     has_quorum: bool,

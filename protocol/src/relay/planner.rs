@@ -114,7 +114,9 @@ impl TreePlanner {
     }
 
     pub fn on_delays(&mut self, delays: &BTreeMap<MemberId, Duration>, map: &LinkMap, view: &View, out: &mut Effects) {
-        for member in self.slowness.judge(delays, &self.tree.edges, map, view) {
+        let found = self.slowness.judge(delays, &self.tree.edges, map, view);
+        self.has_slow_relay |= found.on_trial.is_some();
+        for member in found.slow {
             if self.tree.edges.iter().any(|&(parent, _)| parent == member) {
                 self.has_slow_relay = true;
                 out.event(Event::SlowRelay(member));

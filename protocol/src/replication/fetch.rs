@@ -20,6 +20,7 @@ pub(super) struct Fetcher {
     offset: u64,
     /// When to ask again. `None` while the last piece is being written.
     retry: Option<Time>,
+    asked: Time,
     misses: u32,
     /// Rises when the last source is given up for silence, so that the wait comes to suit a slow link.
     doublings: u32,
@@ -69,6 +70,7 @@ impl Fetcher {
     }
 
     fn ask(&mut self, step: &mut Step) {
+        self.asked = step.now;
         self.retry = self.sources.front().map(|&source| {
             let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
             step.out.send(source, Message::Fetch(fetch));
@@ -77,7 +79,7 @@ impl Fetcher {
     }
 
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.sources.front().and_then(|&source| put_off(source, (peer, lane), step));
+        let later = self.sources.front().and_then(|&source| put_off((source, self.asked), (peer, lane), step));
         self.retry = self.retry.map(|retry| retry.max(later.unwrap_or_default()));
     }
 

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::Step;
 use super::window::Window;
-use crate::{Entry, Index, Time};
+use crate::{Body, Entry, Index, Time};
 
 #[derive(Debug, Default)]
 pub(super) struct Intake {
@@ -34,31 +34,37 @@ impl Intake {
         self.writes.push_back(entry);
     }
 
-    /// How many commands are worth a round now. Writes count only if the window has room for the first of them.
+    /// How many entries are worth a round now. Writes count only if the window has room for the first of them.
     pub fn ready(&self, step: &Step) -> usize {
-        let fits = |write: &Entry| self.window.admits(step.now, step.log.bytes_after(step.log.commit()), write.size());
-        self.urgent.len() + if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 }
+        let uncommitted = step.log.bytes_after(step.log.commit());
+        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size());
+        let writes = if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 };
+        self.urgent.len() + writes + usize::from(self.window.needs_probe(uncommitted))
     }
 
     /// Appends `own`, an entry of the leader's making that must get the next index, and then all that may go.
     pub fn append(&mut self, own: Option<Entry>, step: &mut Step) {
-        let mut uncommitted = step.log.bytes_after(step.log.commit());
-        let (before, mut last_size, mut entries) = (uncommitted, None, Vec::from_iter(own));
-        uncommitted += self.urgent.iter().map(Entry::size).sum::<usize>();
+        let before = step.log.bytes_after(step.log.commit());
+        let probe = || self.window.needs_probe(before).then(|| Entry::new(step.term(), Body::Empty));
+        let mut entries = Vec::from_iter(own.or_else(probe));
+        let mut taken = self.urgent.iter().map(Entry::size).sum::<usize>();
         entries.reserve(self.urgent.len() + self.writes.len());
         entries.append(&mut self.urgent);
+        let waiting = self.writes.len();
         while let Some(size) = self.writes.front().map(Entry::size)
-            && self.window.admits(step.now, uncommitted, size)
+            && self.window.admits(step.now, before + taken, size)
         {
             entries.extend(self.writes.pop_front());
-            (uncommitted, last_size) = (uncommitted + size, Some(size));
+            taken += size;
         }
-        self.bytes -= uncommitted - before;
+        self.bytes -= taken;
         if !entries.is_empty() {
             step.log.append(step.now, step.term(), entries, step.out);
+            let after = step.log.bytes_after(step.log.commit());
+            self.window.on_appended(step.now, step.log.last().index, (before, after), self.writes.len() < waiting);
         }
-        if let Some(last_size) = last_size {
-            self.window.on_appended(step.now, step.log.last().index, last_size, uncommitted);
+        if !self.writes.is_empty() {
+            self.window.on_full(step.now);
         }
     }
 

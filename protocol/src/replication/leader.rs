@@ -210,7 +210,8 @@ impl Leader {
         }
     }
 
-    /// That of the bytes that wait to be appended, committed or synced, or else that of those that wait to be applied.
+    /// The higher of two pressures: that of the bytes which wait to be appended, committed or synced, and that of the
+    /// committed entries which wait for the applier.
     fn pressure(&self, log: &Log, view: &View) -> Pressure {
         let pending = self.intake.bytes() + log.bytes_after(log.commit().min(log.synced()));
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use crate::member::View;
 use crate::{MemberId, Time};
 
-/// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails,
-/// and each time that such a member loses the lead again, doubles the wait, up to a limit.
+/// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails
+/// doubles that wait, and each time that such a member loses the lead again doubles its wait twice, up to a limit.
 pub(super) const REVIEW_TIMEOUTS: u32 = 3;
 pub(super) const MAX_DOUBLINGS: u32 = 6;
 
@@ -18,7 +18,7 @@ const MEMORY_TIMEOUTS: u32 = 600;
 #[derive(Clone, Debug, Default)]
 pub(super) struct LostLeads {
     last_leader: Option<MemberId>,
-    /// For each member that has lost the lead to one of lower priority: when it last did, and how often before that.
+    /// For each member that has lost the lead to one of lower priority: when it last did, and the doublings of its wait.
     losses: BTreeMap<MemberId, (Time, u32)>,
 }
 
@@ -30,14 +30,14 @@ impl LostLeads {
         if let Some(loser) = self.last_leader.replace(leader)
             && view.membership.priority(loser) > view.membership.priority(leader)
         {
-            let earlier = self.losses.get(&loser).map_or(0, |(_, earlier)| MAX_DOUBLINGS.min(earlier + 1));
-            self.losses.insert(loser, (now, earlier));
+            let doublings = self.losses.get(&loser).map_or(0, |(_, doublings)| MAX_DOUBLINGS.min(doublings + 2));
+            self.losses.insert(loser, (now, doublings));
         }
     }
 
     /// Whether a member has waited long enough to be given the lead for its priority.
     pub fn has_waited(&self, now: Time, member: MemberId, view: &View) -> bool {
-        let wait = |earlier: u32| view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << earlier);
-        self.losses.get(&member).is_none_or(|&(lost, earlier)| now - lost >= wait(earlier))
+        let wait = |doublings: u32| view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << doublings);
+        self.losses.get(&member).is_none_or(|&(lost, doublings)| now - lost >= wait(doublings))
     }
 }

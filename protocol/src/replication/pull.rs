@@ -4,18 +4,23 @@ use std::time::Duration;
 
 use super::Step;
 use crate::message::{Lane, Pull, PullReply};
-use crate::{Index, MemberId, Message, Time};
+use crate::{Index, MemberId, Message, Settings, Time};
 
 /// A pull that gets no answer is repeated after twice the time, up to this often.
 const MAX_DOUBLINGS: u32 = 5;
 
-/// A large message is arriving slowly from `peer`, while an answer from `source` is awaited. Returns the time before which
-/// the request must not be repeated, if that message may be the answer or be ahead of it in the same link. A repeat would
-/// only put a second copy on a thin link.
-pub(super) fn put_off(source: MemberId, (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
+/// Messages that are only ahead of an answer put off the repeat of its request for at most this many election timeouts,
+/// since the request may have been lost.
+const MAX_PUT_OFF_TIMEOUTS: u32 = 10;
+
+/// A large message is arriving slowly from `peer`, while an answer is awaited to a request that went to `source` at `asked`.
+/// Returns the time before which the request must not be repeated, if that message may be the answer or be ahead of it in
+/// the same link. A repeat would only put a second copy on a thin link.
+pub(super) fn put_off((source, asked): (MemberId, Time), (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
+    let Settings { heartbeat, election_timeout, .. } = step.view.settings;
     match lane {
-        Lane::Bulk => Some(step.now + step.view.settings.election_timeout),
-        _ => (peer == source).then(|| step.now + step.view.settings.heartbeat * 2),
+        Lane::Bulk => Some(step.now + election_timeout),
+        _ => (peer == source).then(|| (step.now + heartbeat * 2).min(asked + election_timeout * MAX_PUT_OFF_TIMEOUTS)),
     }
 }
 
@@ -33,6 +38,7 @@ pub(super) struct Puller {
 struct Awaited {
     source: MemberId,
     matched: Index,
+    asked: Time,
 }
 
 impl Puller {
@@ -41,13 +47,13 @@ impl Puller {
         if step.now >= self.busy_until {
             self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
             self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
-            self.awaited = Some(Awaited { source: from, matched });
+            self.awaited = Some(Awaited { source: from, matched, asked: step.now });
             step.out.send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), loan }));
         }
     }
 
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.awaited.and_then(|awaited| put_off(awaited.source, (peer, lane), step));
+        let later = self.awaited.and_then(|awaited| put_off((awaited.source, awaited.asked), (peer, lane), step));
         self.busy_until = self.busy_until.max(later.unwrap_or_default());
     }
 

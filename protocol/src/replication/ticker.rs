@@ -1,4 +1,4 @@
-//! The leader's ticks, which are the only thing that advances the lease clock.
+//! The leader's ticks. Only these entries advance the lease clock.
 //!
 //! Each tick carries the leader's monotonic time since its previous tick, and the first of a term carries zero. The
 //! entries of a term commit as a prefix, so the committed ticks never add up to more than the real time, and no lease
@@ -27,7 +27,8 @@ pub(super) struct Ticker {
     last_tick: Option<Time>,
     /// The count of ticks after the last group that was made for overdue work.
     overdue_until: u64,
-    /// The log ends here or before once the newest grant is in it. The clock runs for a grant that is uncommitted too.
+    /// An index at or after that of the newest grant, or the highest index until that grant is appended. The clock runs
+    /// for a grant that is not committed yet too.
     granted_through: Index,
     /// Whether a majority answers this leader. Time without one does not count.
     has_quorum: bool,

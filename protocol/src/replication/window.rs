@@ -1,8 +1,8 @@
 //! The leader's window on uncommitted bytes.
 //!
-//! Entries commit in the order of the log, so whatever is appended waits for all the bytes before it. The window keeps
-//! that wait near a target, by the rate at which the log has been committing. Further writes wait outside the log, where
-//! renewals and ticks can pass them.
+//! Entries commit in the order of the log, so whatever is appended waits for all the bytes before it. The window holds
+//! the bytes that can commit in a target time, at the rate at which the log has been committing. Further writes wait
+//! outside the log, where renewals and ticks can pass them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,85 +13,118 @@ use crate::{Index, Time};
 const LEAST_BYTES: usize = 256 << 10;
 /// A link's queue for entries holds no more than this.
 const MOST_BYTES: usize = 16 << 20;
+/// While no more than this is uncommitted, the time of a commit is taken for the base delay: round trips and syncs.
+const SMALL_BYTES: usize = 16 << 10;
 
-/// The commit time that the window aims for, unless an entry needs about that long even in an empty log.
-const TARGET: Duration = Duration::from_millis(200);
+/// The target time is the base delay and this much more.
+const QUEUE_TIME: Duration = Duration::from_millis(200);
 
 /// A window that has been mostly unused for this long starts small again, as the links may have changed meanwhile.
 const IDLE_LIMIT: Duration = Duration::from_secs(1);
 
-/// While the target rests on the commit time in an empty log, that time is measured again this often.
-const REMEASURE_INTERVAL: Duration = Duration::from_secs(10);
+/// A window that stays full shows nothing of the base delay. It is emptied this often to measure that again.
+const MEASURE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A group of writes that was appended and is not committed yet.
+/// A group of entries that was appended and is not committed yet.
 #[derive(Clone, Copy, Debug)]
 struct Flight {
     last: Index,
     appended: Time,
     /// The uncommitted bytes up to and including this group.
     bytes: usize,
-    /// The least window would have taken this group too, so its commit time includes no queue of the window's making.
-    is_unqueued: bool,
+    /// Nothing large was ahead of the group, so its commit takes the base delay and the time to send it.
+    is_first: bool,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Window {
     limit: usize,
     flights: VecDeque<Flight>,
-    /// The commit times of the last two unqueued groups, and when the later one committed. The shorter time counts, so
-    /// that one slow sync does not widen the window.
-    unqueued: [Duration; 2],
+    /// The last two measurements of the base delay. The shorter counts, so that one slow sync does not widen the window.
+    base_delays: [Duration; 2],
     measured: Time,
+    /// No write is taken until the base delay has been measured.
+    is_measuring: bool,
+    /// How long the last large group took to commit.
+    commit_time: Duration,
     /// When a good part of the window was last in use.
     used: Time,
 }
 
 impl Window {
-    /// Where a commit is slow whatever its size, as over a WAN or on a slow disk, the target leaves room for more than
-    /// one commit's worth of bytes. Otherwise the window could never find out that the links carry more.
+    fn base_delay(&self) -> Duration {
+        self.base_delays[0].min(self.base_delays[1])
+    }
+
+    /// Where the base delay is long, the target leaves room for half as much again. The window would otherwise be slow to
+    /// find out that the links carry more.
     fn target(&self) -> Duration {
-        TARGET.max(self.unqueued[0].min(self.unqueued[1]) * 3 / 2 + TARGET / 4)
+        self.base_delay() + QUEUE_TIME.max(self.base_delay() / 2)
     }
 
     fn limit(&self, now: Time) -> usize {
-        let target = self.target();
-        let is_idle = now - self.used > IDLE_LIMIT + target * 2;
-        let is_remeasuring = target > TARGET && now - self.measured > REMEASURE_INTERVAL + target;
-        if is_idle || is_remeasuring { 0 } else { self.limit }
+        if now - self.used > IDLE_LIMIT + self.target().max(self.commit_time) * 2 { 0 } else { self.limit }
     }
 
-    /// Whether an entry of `size` may follow `uncommitted` bytes. It may if at least half of it fits.
+    /// Whether a write of `size` may follow `uncommitted` bytes. It may if at least half of it fits.
     pub fn admits(&self, now: Time, uncommitted: usize, size: usize) -> bool {
-        uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now)
+        !self.is_measuring && (uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now))
     }
 
-    /// Notes a group of writes that ends at `last` with an entry of `last_size`, and leaves `uncommitted` bytes.
-    pub fn on_appended(&mut self, now: Time, last: Index, last_size: usize, uncommitted: usize) {
-        if now - self.used > IDLE_LIMIT + self.target() * 2 {
-            self.limit = 0;
-        }
-        if uncommitted >= self.limit / 4 {
+    /// Whether the leader must append an empty entry now, whose commit will show the base delay.
+    pub fn needs_probe(&self, uncommitted: usize) -> bool {
+        self.is_measuring
+            && uncommitted < SMALL_BYTES / 2
+            && self.flights.iter().all(|flight| flight.bytes > SMALL_BYTES)
+    }
+
+    /// Notes that writes had to stay outside the log. The base delay matters only if commits are about as slow as the target.
+    pub fn on_full(&mut self, now: Time) {
+        self.is_measuring |= self.commit_time > QUEUE_TIME * 3 / 4 && now - self.measured > MEASURE_INTERVAL;
+    }
+
+    /// Notes a group that ends at `last`, with the uncommitted bytes before and after it was appended.
+    pub fn on_appended(&mut self, now: Time, last: Index, (before, after): (usize, usize), has_writes: bool) {
+        self.limit = self.limit(now);
+        if after >= self.limit / 4 {
             self.used = now;
         }
-        let is_unqueued = uncommitted.saturating_sub(last_size) < LEAST_BYTES;
-        self.flights.push_back(Flight { last, appended: now, bytes: uncommitted, is_unqueued });
+        // A tick behind large entries commits with them, and its short wait says nothing of their rate.
+        if after <= SMALL_BYTES || has_writes {
+            self.flights.push_back(Flight { last, appended: now, bytes: after, is_first: before <= SMALL_BYTES });
+        }
     }
 
     pub fn on_committed(&mut self, now: Time, commit: Index) {
         while let Some(&flight) = self.flights.front().filter(|flight| flight.last <= commit) {
             self.flights.pop_front();
             let taken = now - flight.appended;
-            if flight.is_unqueued {
-                (self.unqueued, self.measured) = ([taken, self.unqueued[0]], now);
+            if flight.bytes <= SMALL_BYTES {
+                self.on_base_delay(now, taken);
+            } else {
+                self.resize(flight, taken);
             }
-            let target = self.target();
-            let fitting = (flight.bytes as u128 * target.as_micros() / taken.as_micros().max(1)) as usize;
-            // A shaped link lets a first burst through at once, so the window at most doubles with each commit.
-            self.limit = match taken > target {
-                true => self.limit.min(fitting),
-                false => self.limit.max(fitting.min(flight.bytes * 2 + LEAST_BYTES)).min(MOST_BYTES),
-            };
         }
+    }
+
+    /// A delay that is much longer than the last one must be seen twice before the measuring ends.
+    fn on_base_delay(&mut self, now: Time, delay: Duration) {
+        if delay <= self.base_delays[0] * 2 + QUEUE_TIME / 4 {
+            (self.measured, self.is_measuring) = (now, false);
+        }
+        self.base_delays = [delay, self.base_delays[0]];
+    }
+
+    fn resize(&mut self, flight: Flight, taken: Duration) {
+        self.commit_time = taken;
+        let sending = if flight.is_first { taken.saturating_sub(self.base_delay()) } else { taken };
+        let fitting = flight.bytes as u128 * self.target().as_micros() / sending.as_micros().max(1);
+        let fitting = fitting.min(MOST_BYTES as u128) as usize;
+        // A shaped link lets a first burst through at once, so the window at most doubles with each commit.
+        self.limit = match fitting < flight.bytes {
+            true => self.limit.min(fitting),
+            false => self.limit.max(fitting.min(flight.bytes * 2 + LEAST_BYTES)),
+        };
     }
 }
 
@@ -106,30 +139,42 @@ mod tests {
         now: Time,
         link_free: Time,
         last: Index,
-        /// When each uncommitted entry was appended, and when it commits.
-        uncommitted: VecDeque<(Time, Time)>,
+        /// The size of each uncommitted entry, when it was appended, and when it commits.
+        uncommitted: VecDeque<(usize, Time, Time)>,
     }
 
     impl Saturated {
+        fn bytes(&self) -> usize {
+            self.uncommitted.iter().map(|(size, ..)| size).sum()
+        }
+
+        fn append(&mut self, size: usize, bytes_per_second: f64, delay: Duration) {
+            let before = self.bytes();
+            self.link_free = self.link_free.max(self.now) + Duration::from_secs_f64(size as f64 / bytes_per_second);
+            self.uncommitted.push_back((size, self.now, self.link_free + delay));
+            self.last = self.last.next();
+            self.window.on_appended(self.now, self.last, (before, before + size), true);
+        }
+
         /// Returns the share of the link that was used in the last half of 40 s, and the longest commit time there.
         fn run(&mut self, size: usize, bytes_per_second: f64, delay_millis: u64) -> (f64, Duration) {
-            let (mut committed, mut longest) = (0, Duration::ZERO);
+            let (mut committed, mut longest, delay) = (0, Duration::ZERO, Duration::from_millis(delay_millis));
             for millis in 0..40_000 {
                 self.now = self.now + Duration::from_millis(1);
-                while let Some(&(appended, _)) = self.uncommitted.front().filter(|(_, commits)| *commits <= self.now) {
+                while let Some(&(size, appended, _)) = self.uncommitted.front().filter(|entry| entry.2 <= self.now) {
                     self.uncommitted.pop_front();
                     self.window.on_committed(self.now, Index(self.last.0 - self.uncommitted.len() as u64));
                     if millis >= 20_000 {
                         (committed, longest) = (committed + size, longest.max(self.now - appended));
                     }
                 }
-                while self.window.admits(self.now, self.uncommitted.len() * size, size) {
-                    self.link_free =
-                        self.link_free.max(self.now) + Duration::from_secs_f64(size as f64 / bytes_per_second);
-                    self.uncommitted.push_back((self.now, self.link_free + Duration::from_millis(delay_millis)));
-                    self.last = self.last.next();
-                    self.window.on_appended(self.now, self.last, size, self.uncommitted.len() * size);
+                if self.window.needs_probe(self.bytes()) {
+                    self.append(100, bytes_per_second, delay);
                 }
+                while self.window.admits(self.now, self.bytes(), size) {
+                    self.append(size, bytes_per_second, delay);
+                }
+                self.window.on_full(self.now);
             }
             (committed as f64 / 20.0 / bytes_per_second, longest)
         }
@@ -139,10 +184,12 @@ mod tests {
     fn it_fills_the_link_and_keeps_commits_near_the_target() {
         for (size, rate, delay, longest) in [
             (4 << 10, 2.5e6, 1, 250),
-            (512 << 10, 2.5e6, 1, 450),
+            (512 << 10, 2.5e6, 1, 250),
+            (1 << 20, 1.25e6, 1, 900),
+            (1 << 20, 10e6, 150, 450),
             (1 << 20, 10e6, 1, 350),
             (64 << 10, 50e6, 1, 250),
-            (64 << 10, 20e6, 150, 350),
+            (64 << 10, 20e6, 150, 400),
         ] {
             let (share, taken) = Saturated::default().run(size, rate, delay);
             assert!(

@@ -20,7 +20,9 @@ fn grant(cluster: &mut Cluster, member: MemberId, seconds: i64) -> Outcome {
 
 #[test]
 fn leases_keep_time_behind_a_busy_uplink_of_the_leader() {
-    for (megabits, clients, value_bytes, seconds) in [(40.0, 8, 512 << 10, 10), (150.0, 100, 1 << 20, 5)] {
+    for (megabits, clients, value_bytes, seconds) in
+        [(40.0, 8, 512 << 10, 10), (150.0, 100, 1 << 20, 5), (20.0, 4, 1 << 20, 3)]
+    {
         in_modes(
             &DIRECT_MODES,
             3,

@@ -42,7 +42,7 @@ fn median_beside(
 
 #[test]
 fn relays_that_keep_stalling_become_leaves_and_stay_there() {
-    for (members, count, period) in [(15, 2, 200), (13, 3, 200), (15, 3, 80), (51, 4, 200)] {
+    for (members, count, period) in [(15, 2, 200), (13, 3, 200), (15, 3, 80), (15, 4, 200), (21, 4, 80), (51, 4, 200)] {
         in_tree(members, |mut cluster, leader| {
             let healthy = median_beside(&mut cluster, leader, (&[], millis(period)), seconds(1))?;
             let stalling = &by_children(&cluster, leader)[..count];
@@ -134,7 +134,7 @@ fn a_preferred_member_with_a_slow_disk_gets_the_lead_back_only_once_that_has_pas
 #[test]
 fn a_preferred_member_that_keeps_losing_the_lead_waits_longer_each_time() {
     with_preferred_leader(|mut cluster| {
-        for least in [3, 6, 12, 24].map(seconds) {
+        for least in [3, 12, 48].map(seconds) {
             cluster.pause(PREFERRED, millis(1900));
             let lost = cluster.now();
             cluster.run_until("another leads", seconds(3), |cluster| cluster.leader() != Some(PREFERRED))?;

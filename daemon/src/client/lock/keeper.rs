@@ -3,11 +3,13 @@
 //! Renewals go on whatever else the command is waiting for. A read of the lock's queue must wait for the member's own log,
 //! which may be far behind, but a renewal needs only the leader.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::future::pending;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use tokio::time::{Instant, sleep_until};
+use anyhow::{Error, Result, bail};
+use api::client::Caller;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::client::endpoints::{Endpoints, RETRY_DEADLINE};
 use crate::client::lease::{self, LeaseId};
@@ -21,6 +23,9 @@ const STOPPED_AT: f64 = 0.9;
 /// A lease that was revoked is noticed within this time, however long its TTL is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
+/// A renewal on the connection of the last one has this long to itself, before the endpoints are tried beside it.
+const HEAD_START: Duration = Duration::from_millis(100);
+
 pub const PLACE_LOST: &str = "the place in the lock's queue was lost: its lease or key is gone";
 
 pub struct Keeper<'a> {
@@ -29,6 +34,9 @@ pub struct Keeper<'a> {
     ttl: Duration,
     /// When the grant, or the last keep-alive that succeeded, was sent.
     confirmed: Cell<Instant>,
+    /// The connection and the token of that keep-alive. A member takes a keep-alive even with a token that has ended, and
+    /// a new login would wait for that member's log.
+    last_caller: RefCell<Option<Caller>>,
 }
 
 pub struct Loss {
@@ -41,11 +49,15 @@ impl Loss {
     pub fn certain() -> Self {
         Self { reason: "the lock was lost: its lease or key is gone".to_owned(), is_certain: true }
     }
+
+    pub fn unconfirmed(error: &Error) -> Self {
+        Self { reason: format!("the lock could not be confirmed: {error:#}"), is_certain: false }
+    }
 }
 
 impl<'a> Keeper<'a> {
     pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, asked: Instant) -> Self {
-        Self { endpoints, lease, ttl, confirmed: asked.into() }
+        Self { endpoints, lease, ttl, confirmed: asked.into(), last_caller: RefCell::default() }
     }
 
     /// By then nothing may run that relies on the lock.
@@ -63,8 +75,28 @@ impl<'a> Keeper<'a> {
 
     /// Returns whether the lease still exists.
     async fn renew(&self, patience: Duration) -> Result<bool> {
-        let call = async |channel| Ok((Instant::now(), lease::renew(channel, self.lease).await?.ttl > 0));
-        let (sent, is_alive) = self.endpoints.insist(patience, call).await?;
+        let call = async |caller: Caller| {
+            Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
+        };
+        let last_caller = self.last_caller.take();
+        let head_start = if last_caller.is_some() { HEAD_START.min(patience) } else { Duration::ZERO };
+        let as_before = async {
+            if let Some(caller) = last_caller
+                && let Ok(renewed) = call(caller).await
+            {
+                return renewed;
+            }
+            pending().await
+        };
+        let anywhere = async {
+            sleep(head_start).await;
+            self.endpoints.insist(patience - head_start, &call).await
+        };
+        let (sent, is_alive, caller) = tokio::select! {
+            renewed = as_before => renewed,
+            renewed = anywhere => renewed?,
+        };
+        self.last_caller.replace(Some(caller));
         if is_alive {
             self.confirmed.set(sent);
         }
@@ -103,9 +135,7 @@ impl<'a> Keeper<'a> {
             match self.renew(self.after(GIVE_UP_AT).saturating_duration_since(Instant::now())).await {
                 Ok(true) => {}
                 Ok(false) => return Loss::certain(),
-                Err(error) => {
-                    return Loss { reason: format!("the lock could not be confirmed: {error:#}"), is_certain: false };
-                }
+                Err(error) => return Loss::unconfirmed(&error),
             }
         }
     }

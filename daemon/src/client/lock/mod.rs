@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use self::job::Job;
 pub use self::job::{TIED, Tied};
-use self::keeper::{Keeper, Loss};
+use self::keeper::Keeper;
 use self::place::Place;
 use self::signals::Signals;
 use super::endpoints::Endpoints;
@@ -79,7 +79,7 @@ impl Lock {
         let loss = tokio::select! {
             biased;
             loss = keeper.hold() => loss,
-            () = place.until_gone() => Loss::certain(),
+            loss = place.until_lost() => loss,
             exit = job.run(signals) => return Ok(exit),
         };
         let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };

@@ -17,16 +17,18 @@ use api::proto::{
 };
 use bytes::Bytes;
 use kv::{KeyRange, Revision};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::keeper::PLACE_LOST;
+use super::keeper::{Loss, PLACE_LOST};
 use crate::client::endpoints::{Endpoints, RETRY_DEADLINE};
 use crate::client::lease::LeaseId;
 use crate::client::watch;
 
 /// A watch only hastens the next look at the queue, so one that breaks costs no more than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// A holder gives up once it has been unable to read its key for this long. Until then its renewals keep the lock, though
+/// its member may be too far behind to show that the key was deleted.
+const HOLDER_PATIENCE: Duration = Duration::from_secs(30);
 const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Place<'a> {
@@ -66,7 +68,7 @@ impl<'a> Place<'a> {
     pub async fn wait_for_turn(&mut self) -> Result<()> {
         self.created = self.endpoints.insist(self.patience(), async |channel| self.join(channel).await).await?;
         loop {
-            match self.look().await? {
+            match self.look(self.patience()).await? {
                 Standing::First => return Ok(()),
                 Standing::Behind(ahead) => self.pause(ahead).await,
                 Standing::Gone => bail!(PLACE_LOST),
@@ -74,14 +76,14 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Resolves once the holder's key is seen to be gone. A look that fails shows nothing: the lock is held by its lease.
-    pub async fn until_gone(&mut self) {
+    /// Resolves once the holder's key is seen to be gone, or can no longer be read.
+    pub async fn until_lost(&mut self) -> Loss {
         loop {
             self.pause(self.key.clone()).await;
-            match self.look().await {
+            match self.look(HOLDER_PATIENCE).await {
                 Ok(Standing::First) => {}
-                Ok(_) => return,
-                Err(_) => sleep(RETRY_PAUSE).await,
+                Ok(_) => return Loss::certain(),
+                Err(error) => return Loss::unconfirmed(&error),
             }
         }
     }
@@ -108,7 +110,7 @@ impl<'a> Place<'a> {
     }
 
     /// Reads the queue, linearizably.
-    async fn look(&mut self) -> Result<Standing> {
+    async fn look(&mut self, patience: Duration) -> Result<Standing> {
         let ahead = RangeRequest {
             key: self.queue.start.clone(),
             range_end: self.queue.end.clone(),
@@ -122,7 +124,7 @@ impl<'a> Place<'a> {
         let success = vec![operation(Request::RequestRange(ahead))];
         let look = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
         let call = async |channel| client::kv(channel).txn(look.clone()).await;
-        let answer = self.endpoints.insist(self.patience(), call).await?.into_inner();
+        let answer = self.endpoints.insist(patience, call).await?.into_inner();
         if !answer.succeeded {
             return Ok(Standing::Gone);
         }
