@@ -1,8 +1,8 @@
 //! The leader's window on uncommitted bytes.
 //!
-//! Entries commit in the order of the log, so whatever is appended waits for all the bytes before it. The window holds
-//! the bytes that can commit in a target time, at the rate at which the log has been committing. Further writes wait
-//! outside the log, where renewals and ticks can pass them.
+//! Entries commit in the order of the log, so whatever is appended waits for all the bytes before it. A commit takes a base
+//! delay of round trips and syncs, and a queue time that grows with those bytes. The window grows and shrinks so that the
+//! queue time stays near a target. Further writes wait outside the log, where renewals and ticks can pass them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,10 +13,10 @@ use crate::{Index, Time};
 const LEAST_BYTES: usize = 256 << 10;
 /// A link's queue for entries holds no more than this.
 const MOST_BYTES: usize = 16 << 20;
-/// While no more than this is uncommitted, the time of a commit is taken for the base delay: round trips and syncs.
+/// While no more than this is uncommitted, the time of a commit is taken for the base delay.
 const SMALL_BYTES: usize = 16 << 10;
 
-/// The target time is the base delay and this much more.
+/// The target for the queue time, unless the base delay is longer.
 const QUEUE_TIME: Duration = Duration::from_millis(200);
 
 /// A window that has been mostly unused for this long starts small again, as the links may have changed meanwhile.
@@ -32,7 +32,7 @@ struct Flight {
     appended: Time,
     /// The uncommitted bytes up to and including this group.
     bytes: usize,
-    /// Nothing large was ahead of the group, so its commit takes the base delay and the time to send it.
+    /// Nothing large was ahead of the group, so its queue time is the time that the links took to carry it.
     is_first: bool,
 }
 
@@ -56,14 +56,17 @@ impl Window {
         self.base_delays[0].min(self.base_delays[1])
     }
 
-    /// Where the base delay is long, the target leaves room for half as much again. The window would otherwise be slow to
-    /// find out that the links carry more.
+    /// On a slow disk an entry may wait for a whole sync that is under way, however few bytes are before it.
     fn target(&self) -> Duration {
-        self.base_delay() + QUEUE_TIME.max(self.base_delay() / 2)
+        QUEUE_TIME.max(self.base_delay())
     }
 
     fn limit(&self, now: Time) -> usize {
-        if now - self.used > IDLE_LIMIT + self.target().max(self.commit_time) * 2 { 0 } else { self.limit }
+        if now - self.used > IDLE_LIMIT + (self.base_delay() + self.target()).max(self.commit_time) * 2 {
+            0
+        } else {
+            self.limit
+        }
     }
 
     /// Whether a write of `size` may follow `uncommitted` bytes. It may if at least half of it fits.
@@ -110,15 +113,23 @@ impl Window {
     /// A delay that is much longer than the last one must be seen twice before the measuring ends.
     fn on_base_delay(&mut self, now: Time, delay: Duration) {
         if delay <= self.base_delays[0] * 2 + QUEUE_TIME / 4 {
-            (self.measured, self.is_measuring) = (now, false);
+            self.measured = now;
+            // An empty window is filled in one burst, which would queue for longer than a steady flow of that size.
+            if std::mem::take(&mut self.is_measuring) {
+                self.limit /= 2;
+            }
         }
         self.base_delays = [delay, self.base_delays[0]];
     }
 
     fn resize(&mut self, flight: Flight, taken: Duration) {
         self.commit_time = taken;
-        let sending = if flight.is_first { taken.saturating_sub(self.base_delay()) } else { taken };
-        let fitting = flight.bytes as u128 * self.target().as_micros() / sending.as_micros().max(1);
+        // The bytes ahead of a later group have had a head start, so only their whole commit time shows their rate.
+        let (measured, wanted) = match flight.is_first {
+            true => (taken.saturating_sub(self.base_delay()), self.target()),
+            false => (taken, self.base_delay() + self.target()),
+        };
+        let fitting = flight.bytes as u128 * wanted.as_micros() / measured.as_micros().max(1);
         let fitting = fitting.min(MOST_BYTES as u128) as usize;
         // A shaped link lets a first burst through at once, so the window at most doubles with each commit.
         self.limit = match fitting < flight.bytes {
@@ -186,7 +197,7 @@ mod tests {
             (4 << 10, 2.5e6, 1, 250),
             (512 << 10, 2.5e6, 1, 250),
             (1 << 20, 1.25e6, 1, 900),
-            (1 << 20, 10e6, 150, 450),
+            (1 << 20, 10e6, 150, 500),
             (1 << 20, 10e6, 1, 350),
             (64 << 10, 50e6, 1, 250),
             (64 << 10, 20e6, 150, 400),
