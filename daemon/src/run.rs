@@ -105,7 +105,7 @@ fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
         StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
         // The fault may end without anyone thinking of this service, so the supervisor must keep starting it.
         StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
-            "{error}. This error does not show that any file is damaged, so start the member again. If it stays, repair \
+            "{error}. This error is no sign of damage, so start the member again. If it stays, repair \
              the disk, or give the member an empty data folder while a majority of the others serves"
         ),
         StartError::Removed | StartError::Folder { .. } => Halt::Start(error).into(),

@@ -148,10 +148,11 @@ fn broken_block_in(text: &str) -> Option<usize> {
         let (before, rest) = (&line[..at], &line[at + word.len()..]);
         let dashes = before.chars().rev().skip_while(|&one| is_blank(one)).take_while(|&one| is_dash(one)).count();
         let begins_line = dashes > 0 && before.chars().all(|one| is_blank(one) || is_dash(one));
-        // Prose has these words too, as in "front-end certificate" or in a list item.
-        let is_prose = !line[at..].starts_with(word) && dashes < 2;
+        // Prose has these words too, as in "front-end certificate", "BACKEND CERTIFICATE", a list item or a ruler.
+        let is_prose = (!line[at..].starts_with(word) && (dashes < 2 || !has_base64))
+            || before.ends_with(|letter: char| letter.is_alphabetic());
         let label = squeezed(rest.split(is_dash).next().unwrap_or_default());
-        let is_cut = begins_line && dashes > 1 && !rest.contains(is_dash);
+        let is_cut = begins_line && dashes >= DASHES.len() && !rest.contains(is_dash);
         let names_ours = our_labels().any(|ours| ours == label || (is_cut && ours.starts_with(&label)));
         names_ours && !is_prose && (begins_line || has_base64)
     };
@@ -181,6 +182,8 @@ mod tests {
         for text in [
             [&first, &second, &list].map(|block| block.trim_end()).concat(),
             format!("\u{feff}{first}\u{feff}{}\u{feff}{list}", second.trim_end()),
+            format!("--- begin certificate ---\n{whole}--- END"),
+            format!("# BACKEND CERTIFICATE {}\n{whole}", "AB".repeat(32)),
             whole.replace('\n', "\r\n"),
             whole.replace('\n', "\r"),
             whole.replace('\n', " "),

@@ -24,7 +24,8 @@ use crate::limits;
 use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};
 
 /// A lease is renewed again, up to this often, while its renewal takes so long that no second is left to promise. After
-/// that its keep-alive gets no answer, because clients would read a TTL of zero as the end of the lease.
+/// that its keep-alive gets no answer, because clients would read a TTL of zero as the end of the lease. A stream that has
+/// had no answer at all then fails, as no other lease depends on it.
 const FURTHER_RENEWALS: u32 = 2;
 
 /// What a renewal did to some leases.
@@ -73,8 +74,8 @@ impl Service {
             }
             late_groups.poll_recv(context)
         });
-        let service = self.clone();
-        groups.flat_map(move |group| stream::iter(service.answer_group(group))).boxed()
+        let (service, mut has_answered) = (self.clone(), false);
+        groups.flat_map(move |group| stream::iter(service.answer_group(group, &mut has_answered))).boxed()
     }
 
     async fn renew_group(
@@ -167,8 +168,12 @@ impl Service {
     }
 
     /// It runs as the answers leave, so that their TTLs allow for every wait before that.
-    fn answer_group(self: &Arc<Self>, group: Group) -> Vec<Result<LeaseKeepAliveResponse, Status>> {
-        let Group { renewal, refusal, repeats, late } = group;
+    fn answer_group(
+        self: &Arc<Self>,
+        group: Group,
+        has_answered: &mut bool,
+    ) -> Vec<Result<LeaseKeepAliveResponse, Status>> {
+        let Group { renewal, mut refusal, repeats, late } = group;
         let (mut answers, mut spent) = (Vec::new(), Vec::new());
         if let Some(Renewal { asked, revision, leases }) = renewal {
             let (header, waited) = (self.header(revision), asked.elapsed());
@@ -181,7 +186,10 @@ impl Service {
                 }
             }
         }
-        if !spent.is_empty()
+        *has_answered |= !answers.is_empty();
+        if !spent.is_empty() && repeats == FURTHER_RENEWALS && !*has_answered {
+            refusal = refusal.or_else(|| Some(self.refuse(Error::TimedOut)));
+        } else if !spent.is_empty()
             && repeats < FURTHER_RENEWALS
             && let Ok(place) = late.clone().try_reserve_owned()
         {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use api::client::Tls;
 use api::proto::{LeaseClient, LeaseKeepAliveRequest, LeaseTimeToLiveRequest};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use protocol::Mode;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -50,6 +50,26 @@ async fn a_lease_that_is_too_short_for_slow_commits_holds_up_no_other_on_its_str
     let mut answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
     let first = soon("a keep-alive is answered", answers.message()).await.unwrap().unwrap();
     assert!(first.id == long.id && (20..29).contains(&first.ttl), "{first:?}");
+}
+
+#[tokio::test]
+async fn a_lone_keep_alive_fails_and_does_not_hang_if_commits_leave_no_second_to_promise() {
+    let (cluster, disk, leader) = on_a_faulty_disk().await;
+    let channel = cluster.channel(leader, &Tls::default()).await;
+    let lease = Lease::grant(channel.clone(), 2).await;
+    // Another stream keeps the lease alive, though it gets no answers either.
+    let (mut other, id) = (LeaseClient::new(channel.clone()), lease.id);
+    let steady = stream::repeat(LeaseKeepAliveRequest { id }).then(async |request| {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        request
+    });
+    let mut other = other.lease_keep_alive(steady).await.unwrap().into_inner();
+    soon("the other stream is answered", other.message()).await.unwrap();
+    disk.delay_syncs(Duration::from_millis(1550));
+    let requests = stream::iter([LeaseKeepAliveRequest { id: lease.id }]).chain(stream::pending());
+    let mut answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
+    let failure = soon("the keep-alive fails", answers.message()).await.unwrap_err();
+    assert!(failure.message().contains("timed out"), "{failure:?}");
 }
 
 #[tokio::test]

@@ -37,7 +37,7 @@ impl Intake {
     /// How many entries are worth a round now. Writes count only if the window has room for the first of them.
     pub fn ready(&self, step: &Step) -> usize {
         let uncommitted = step.log.bytes_after(step.log.commit());
-        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size());
+        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.owes_write();
         let writes = if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 };
         self.urgent.len() + writes + usize::from(self.window.needs_probe(uncommitted))
     }
@@ -52,7 +52,8 @@ impl Intake {
         entries.append(&mut self.urgent);
         let waiting = self.writes.len();
         while let Some(size) = self.writes.front().map(Entry::size)
-            && self.window.admits(step.now, before + taken, size)
+            && (self.window.admits(step.now, before + taken, size)
+                || (self.writes.len() == waiting && self.window.owes_write()))
         {
             entries.extend(self.writes.pop_front());
             taken += size;

@@ -32,7 +32,7 @@ struct Flight {
     appended: Time,
     /// The uncommitted bytes up to and including this group.
     bytes: usize,
-    /// Nothing large was ahead of the group, so its queue time is the time that the links took to carry it.
+    /// At most [`SMALL_BYTES`] were uncommitted before this group was appended.
     is_first: bool,
 }
 
@@ -43,8 +43,8 @@ pub(super) struct Window {
     /// The last two measurements of the base delay. The shorter counts, so that one slow sync does not widen the window.
     base_delays: [Duration; 2],
     measured: Time,
-    /// No write is taken until the base delay has been measured.
-    is_measuring: bool,
+    /// Since when the window has been closed to writes, so that the base delay can be measured.
+    closed_since: Option<Time>,
     /// How long the last large group took to commit.
     commit_time: Duration,
     /// When a good part of the window was last in use.
@@ -71,19 +71,27 @@ impl Window {
 
     /// Whether a write of `size` may follow `uncommitted` bytes. It may if at least half of it fits.
     pub fn admits(&self, now: Time, uncommitted: usize, size: usize) -> bool {
-        !self.is_measuring && (uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now))
+        self.closed_since.is_none() && (uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now))
+    }
+
+    /// Whether one write may join the log whatever is uncommitted, because none is under way. Grants and renewals alone
+    /// could otherwise keep the window full for ever.
+    pub fn owes_write(&self) -> bool {
+        self.closed_since.is_none() && self.flights.iter().all(|flight| flight.bytes <= SMALL_BYTES)
     }
 
     /// Whether the leader must append an empty entry now, whose commit will show the base delay.
     pub fn needs_probe(&self, uncommitted: usize) -> bool {
-        self.is_measuring
+        self.closed_since.is_some()
             && uncommitted < SMALL_BYTES / 2
             && self.flights.iter().all(|flight| flight.bytes > SMALL_BYTES)
     }
 
     /// Notes that writes had to stay outside the log. The base delay matters only if commits are about as slow as the target.
     pub fn on_full(&mut self, now: Time) {
-        self.is_measuring |= self.commit_time > QUEUE_TIME * 3 / 4 && now - self.measured > MEASURE_INTERVAL;
+        if self.commit_time > QUEUE_TIME * 3 / 4 && now - self.measured > MEASURE_INTERVAL {
+            self.closed_since.get_or_insert(now);
+        }
     }
 
     /// Notes a group that ends at `last`, with the uncommitted bytes before and after it was appended.
@@ -108,14 +116,19 @@ impl Window {
                 self.resize(flight, taken);
             }
         }
+        // There is time to drain and to measure twice. A steady flow of renewals may keep the log from ever being small.
+        if self.closed_since.take_if(|since| now - *since > self.commit_time * 3 + QUEUE_TIME).is_some() {
+            self.measured = now;
+        }
     }
 
-    /// A delay that is much longer than the last one must be seen twice before the measuring ends.
+    /// Notes a measurement of the base delay, and opens the window if it was closed for one. A delay that is much longer
+    /// than the last must be seen twice for that.
     fn on_base_delay(&mut self, now: Time, delay: Duration) {
         if delay <= self.base_delays[0] * 2 + QUEUE_TIME / 4 {
             self.measured = now;
             // An empty window is filled in one burst, which would queue for longer than a steady flow of that size.
-            if std::mem::take(&mut self.is_measuring) {
+            if self.closed_since.take().is_some() {
                 self.limit /= 2;
             }
         }
@@ -124,7 +137,8 @@ impl Window {
 
     fn resize(&mut self, flight: Flight, taken: Duration) {
         self.commit_time = taken;
-        // The bytes ahead of a later group have had a head start, so only their whole commit time shows their rate.
+        // A first group has the links to itself, so their rate is its size over its time beyond the base delay. For any
+        // other group some of the bytes had left before it was appended, and the same sum would overstate that rate.
         let (measured, wanted) = match flight.is_first {
             true => (taken.saturating_sub(self.base_delay()), self.target()),
             false => (taken, self.base_delay() + self.target()),

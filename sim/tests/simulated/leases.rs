@@ -129,6 +129,30 @@ fn a_member_that_is_behind_gets_a_lost_answer_again_and_turns_to_a_new_leader_at
 }
 
 #[test]
+fn a_flood_of_renewals_does_not_keep_writes_out_of_the_log() {
+    for leases in [1000, 8000] {
+        in_modes(
+            &[Mode::Tree],
+            1,
+            |_| {},
+            |mut cluster, leader| {
+                cluster.slow_down_disk(leader, millis(300));
+                let mut writes = Vec::new();
+                for step in 0..600 {
+                    cluster.command(leader, &Command::Renew(vec![1; leases]));
+                    if step % 60 == 0 && step < 500 {
+                        writes.extend([(); 2].map(|()| cluster.write_bytes(leader, 512 << 10)));
+                    }
+                    cluster.run_for(millis(50))?;
+                }
+                assert!(writes.iter().all(|&write| cluster.is_done(write)), "{leases} leases at a time");
+                Ok(())
+            },
+        );
+    }
+}
+
+#[test]
 fn a_long_lease_ends_on_time_through_changes_of_leader() {
     in_tree(3, |mut cluster, leader| {
         grant(&mut cluster, leader, 60)?;

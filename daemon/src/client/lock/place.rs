@@ -26,9 +26,6 @@ use crate::client::watch;
 
 /// A watch only hastens the next look at the queue, so one that breaks costs no more than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A holder gives up once it has been unable to read its key for this long. Until then its renewals keep the lock, though
-/// its member may be too far behind to show that the key was deleted.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(30);
 const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Place<'a> {
@@ -68,7 +65,7 @@ impl<'a> Place<'a> {
     pub async fn wait_for_turn(&mut self) -> Result<()> {
         self.created = self.endpoints.insist(self.patience(), async |channel| self.join(channel).await).await?;
         loop {
-            match self.look(self.patience()).await? {
+            match self.look().await? {
                 Standing::First => return Ok(()),
                 Standing::Behind(ahead) => self.pause(ahead).await,
                 Standing::Gone => bail!(PLACE_LOST),
@@ -76,11 +73,12 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Resolves once the holder's key is seen to be gone, or can no longer be read.
+    /// Resolves once the holder's key is seen to be gone, or can no longer be read. While a read waits, renewals keep the
+    /// lock, though the member may be too far behind to show that the key was deleted.
     pub async fn until_lost(&mut self) -> Loss {
         loop {
             self.pause(self.key.clone()).await;
-            match self.look(HOLDER_PATIENCE).await {
+            match self.look().await {
                 Ok(Standing::First) => {}
                 Ok(_) => return Loss::certain(),
                 Err(error) => return Loss::unconfirmed(&error),
@@ -110,7 +108,7 @@ impl<'a> Place<'a> {
     }
 
     /// Reads the queue, linearizably.
-    async fn look(&mut self, patience: Duration) -> Result<Standing> {
+    async fn look(&mut self) -> Result<Standing> {
         let ahead = RangeRequest {
             key: self.queue.start.clone(),
             range_end: self.queue.end.clone(),
@@ -124,7 +122,7 @@ impl<'a> Place<'a> {
         let success = vec![operation(Request::RequestRange(ahead))];
         let look = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
         let call = async |channel| client::kv(channel).txn(look.clone()).await;
-        let answer = self.endpoints.insist(patience, call).await?.into_inner();
+        let answer = self.endpoints.insist(self.patience(), call).await?.into_inner();
         if !answer.succeeded {
             return Ok(Standing::Gone);
         }
