@@ -13,8 +13,8 @@ use crate::results::Results;
 
 const SIDES: [&str; 2] = ["other", "this"];
 const CROWD: Pace = Pace::Clients(100);
-/// One client mostly waits for the disk, whose speed changes from second to second by more than two binaries differ. So
-/// its spell is cut into slices, which the two clusters take in turn.
+/// The speed of the disk and of the cores changes from second to second by more than two binaries differ. So each spell
+/// is cut into slices of this length, which the two clusters take in turn.
 const SLICE: Duration = Duration::from_millis(100);
 const FIGURES: [&str; 4] =
     ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)", "idle CPU (µs a second)"];
@@ -62,21 +62,14 @@ impl Baseline {
 
     /// The figures of two fresh clusters, which run side by side and are loaded in turn.
     async fn pair(&self, setups: [&Setup; 2], mode: &str) -> Result<[[f64; FIGURES.len()]; 2]> {
-        let (mut running, mut crowd_rates) = (Vec::new(), Vec::new());
+        let mut running = Vec::new();
         for (setup, ordinal) in setups.into_iter().zip(0..) {
             let mut cluster = Cluster::start_beside(setup, mode, ordinal).await?;
-            let mut generator = warm_up(&mut cluster, &self.workload, CROWD).await?;
-            crowd_rates.push(spell(&mut cluster, &mut generator, CROWD, self.turns.spell()).await?.rate());
+            let generator = warm_up(&mut cluster, &self.workload, CROWD).await?;
             running.push((cluster, generator));
         }
-        let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
-        let (mut rates, mut latencies) = ([0.0; 2], [Vec::new(), Vec::new()]);
-        for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
-            let (cluster, generator) = &mut running[side];
-            let tally = spell(cluster, generator, Pace::Clients(1), SLICE).await?;
-            rates[side] += tally.rate() / slices as f64;
-            latencies[side].push(millis(tally.percentile(50)) * 1e3);
-        }
+        let crowd = self.in_slices(&mut running, CROWD).await?;
+        let lone = self.in_slices(&mut running, Pace::Clients(1)).await?;
         // What the load has left to do, such as snapshots, must not count.
         tokio::time::sleep(Duration::from_secs(1)).await;
         let spent = || anyhow::Ok([running[0].0.time_on_cpu()?, running[1].0.time_on_cpu()?]);
@@ -84,7 +77,22 @@ impl Baseline {
         tokio::time::sleep(self.turns.spell()).await;
         let after = spent()?;
         let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.spell()) * 1e6;
-        Ok([0, 1].map(|side| [crowd_rates[side], rates[side], median(&mut latencies[side]), idle(side)]))
+        let rate = |slices: &[Tally]| slices.iter().map(Tally::rate).sum::<f64>() / slices.len() as f64;
+        let latency = |slices: &[Tally]| {
+            median(&mut slices.iter().map(|slice| millis(slice.percentile(50)) * 1e3).collect::<Vec<_>>())
+        };
+        Ok([0, 1].map(|side| [rate(&crowd[side]), rate(&lone[side]), latency(&lone[side]), idle(side)]))
+    }
+
+    /// Loads each of the two clusters for one spell in all, a slice at a time, and returns the slices of each.
+    async fn in_slices(&self, running: &mut [(Cluster, Generator)], pace: Pace) -> Result<[Vec<Tally>; 2]> {
+        let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
+        let mut tallies = [Vec::new(), Vec::new()];
+        for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
+            let (cluster, generator) = &mut running[side];
+            tallies[side].push(spell(cluster, generator, pace, SLICE).await?);
+        }
+        Ok(tallies)
     }
 }
 
