@@ -12,7 +12,7 @@ use protocol::relay::Relay;
 use protocol::replication::Replication;
 use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
 use protocol::{FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
-use store::{Folder, Opened, SavedClock};
+use storage::{Folder, Opened, SavedClock};
 
 use crate::applier::Applier;
 use crate::change_log::ChangeLog;
@@ -62,7 +62,7 @@ pub enum StartError {
     #[error("this member was removed from the cluster; to bring it back, empty its data folder and add it again")]
     Removed,
     #[error("cannot use the data folder {path}: {cause}")]
-    Folder { path: PathBuf, cause: store::Error },
+    Folder { path: PathBuf, cause: storage::Error },
     #[error(transparent)]
     Network(#[from] net::Error),
     #[error("cannot start a thread: {0}")]
@@ -70,13 +70,13 @@ pub enum StartError {
 }
 
 /// Opens the data folder, and builds the state that it holds.
-fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), store::Error> {
-    let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), store::SEGMENT_BYTES);
+fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), storage::Error> {
+    let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), storage::SEGMENT_BYTES);
     let (folder_id, salt) = (FolderId(rand::random()), rand::random());
     let folder = Folder::open(&options.data_dir)?;
-    let mut opened = store::open(
+    let mut opened = storage::open(
         folder.clone(),
-        &store::Options { cluster, name, segment_bytes, folder: folder_id, salt },
+        &storage::Options { cluster, name, segment_bytes, folder: folder_id, salt },
         kv::Store::load,
     )?;
     if let Some(damage) = &opened.damage {

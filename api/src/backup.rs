@@ -18,7 +18,7 @@ pub enum Error {
     #[error("`{0}` is damaged: it fails its SHA-256")]
     Digest(String),
     #[error(transparent)]
-    Content(#[from] store::Error),
+    Content(#[from] storage::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -64,7 +64,7 @@ impl<T: Read> Read for Tally<T> {
 
 fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
     let head = SnapshotHead { position, ..SnapshotHead::default() };
-    store::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
+    storage::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
 }
 
 fn padded(snapshot_bytes: u64) -> u64 {
@@ -129,7 +129,7 @@ fn read_with<S>(
     }
     input.rewind()?;
     let mut input = Tally::hashing(input.take(size - DIGEST_BYTES));
-    let content = store::snapshot::read(file, (&mut input).take(length), load)?;
+    let content = storage::snapshot::read(file, (&mut input).take(length), load)?;
     io::copy(&mut input, &mut io::sink())?;
     if input.finish() == digest { Ok(content) } else { Err(Error::Digest(file.to_owned())) }
 }

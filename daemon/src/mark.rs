@@ -35,7 +35,7 @@ impl Mark {
         for path in &self.0 {
             match path.metadata() {
                 Ok(_) => found.push(path.display().to_string()),
-                Err(cause) if store::is_transient(&cause) => {
+                Err(cause) if storage::is_transient(&cause) => {
                     return Err(cause).with_context(|| format!("cannot look for {}", path.display()));
                 }
                 Err(_) => {}
@@ -56,7 +56,7 @@ impl Mark {
         );
         // The config folder is often read-only on purpose.
         let may_end =
-            |cause: &io::Error| store::is_transient(cause) && cause.kind() != io::ErrorKind::ReadOnlyFilesystem;
+            |cause: &io::Error| storage::is_transient(cause) && cause.kind() != io::ErrorKind::ReadOnlyFilesystem;
         if failures.iter().any(|(_, cause)| may_end(cause)) {
             // If no thread can start, the warning stands, and the member's next start tries again.
             let _ = thread::Builder::new().name("mark".to_owned()).spawn(move || {
@@ -85,9 +85,9 @@ impl Mark {
 fn write(path: &Path) -> io::Result<()> {
     let sync_folder = || path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all());
     if path.try_exists()? {
-        return sync_folder().or_else(|cause| if store::is_transient(&cause) { Err(cause) } else { Ok(()) });
+        return sync_folder().or_else(|cause| if storage::is_transient(&cause) { Err(cause) } else { Ok(()) });
     }
     let mut file = File::create(path)?;
-    file.write_all(CONTENT.as_bytes()).and_then(|()| file.sync_all()).map_err(store::on_open_file)?;
+    file.write_all(CONTENT.as_bytes()).and_then(|()| file.sync_all()).map_err(storage::on_open_file)?;
     sync_folder()
 }

@@ -60,7 +60,7 @@ enum Next {
 pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
     match folder.join("identity").metadata() {
         Ok(_) => Ok(true),
-        Err(cause) if store::is_transient(&cause) => {
+        Err(cause) if storage::is_transient(&cause) => {
             Err(cause).with_context(|| format!("cannot look into {}", folder.display()))
         }
         Err(cause) => Ok(cause.kind() == io::ErrorKind::PermissionDenied && folder.is_dir()),

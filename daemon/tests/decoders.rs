@@ -1,7 +1,7 @@
 //! The checks of the fuzz targets, on seeded mutations of valid inputs. It is a binary of its own, because it counts
 //! allocations.
 
-#[path = "../../fuzz/src/checks/mod.rs"]
+#[path = "../../testing/fuzz/src/checks/mod.rs"]
 mod checks;
 
 use protocol::message::PullReply;
@@ -116,7 +116,7 @@ fn write_corpus() {
         ("segment", segment::seeds()),
         ("snapshot", snapshot::seeds()),
     ] {
-        let folder = format!("{}/../fuzz/corpus/{target}", env!("CARGO_MANIFEST_DIR"));
+        let folder = format!("{}/../testing/fuzz/corpus/{target}", env!("CARGO_MANIFEST_DIR"));
         std::fs::create_dir_all(&folder).unwrap();
         for (number, seed) in seeds.iter().enumerate() {
             std::fs::write(format!("{folder}/seed-{number}"), seed).unwrap();

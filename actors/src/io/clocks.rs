@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use net::{ClockSetting, Network, TokenClock, milliseconds_since_boot};
 use protocol::MemberId;
-use store::{Folder, SavedClock};
+use storage::{Folder, SavedClock};
 
 use crate::shared::state::Shared;
 

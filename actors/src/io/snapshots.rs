@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Sender, SyncSender};
 use metrics::Metrics;
 use parking_lot::Mutex;
 use protocol::{SnapshotHead, SnapshotNews, SnapshotTask, replication};
-use store::{Folder, Snapshots};
+use storage::{Folder, Snapshots};
 
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};

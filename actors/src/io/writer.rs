@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use metrics::Metrics;
 use protocol::Write;
-use store::{Folder, Log};
+use storage::{Folder, Log};
 
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};
@@ -73,7 +73,7 @@ impl Writer {
 fn write(log: &mut Log<Folder>, group: &[Write], metrics: &Metrics) -> io::Result<()> {
     loop {
         match log.write(group) {
-            Err(error) if store::is_full(&error) => {
+            Err(error) if storage::is_full(&error) => {
                 if metrics.disk_full.get() == 0 {
                     tracing::error!("the disk is full; this member acknowledges nothing until there is room: {error}");
                     metrics.disk_full.set(1);

@@ -186,7 +186,7 @@ impl Config {
         // A list that a fault of the disk hides must not count as absent, or revoked certificates would work again.
         let beside = match beside.as_ref().map(|path| (path, path.symlink_metadata())) {
             Some((path, Ok(_))) => Some(path),
-            Some((path, Err(cause))) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
+            Some((path, Err(cause))) if storage::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             _ => None,
         };
         let mut files: Vec<ListFile> = Vec::new();
@@ -245,7 +245,7 @@ impl Config {
         let complaint = match read_bounded(path) {
             Ok(bytes) if bytes.len() as u64 <= MAX_FILE_BYTES => return Ok(bytes),
             Ok(_) => format!("cannot read {shown}: it is over 64 MiB"),
-            Err(cause) if store::is_transient(&cause) => return Err(Error::transient(path, &cause)),
+            Err(cause) if storage::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
                 format!("cannot read {shown}: {cause}; give the file to the user that runs epiraft")
             }
@@ -263,6 +263,6 @@ fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     std::fs::File::open(path)?
         .take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)
-        .map_err(store::on_open_file)
+        .map_err(storage::on_open_file)
         .map(|_| bytes)
 }

@@ -214,13 +214,13 @@ impl Restore {
         let fill = |cluster, name: &str, data_dir: &Path| {
             let (folder_id, salt) = (FolderId(rand::random()), rand::random());
             let options =
-                store::Options { cluster, name, segment_bytes: store::SEGMENT_BYTES, folder: folder_id, salt };
+                storage::Options { cluster, name, segment_bytes: storage::SEGMENT_BYTES, folder: folder_id, salt };
             let save = |output: &mut dyn Write| {
                 let output = Progress::new(&format!("Restoring {name}"), size, output);
                 let mut output = std::io::BufWriter::with_capacity(64 << 10, output);
                 state.save(&mut output).and_then(|()| output.flush())
             };
-            Ok(store::plant(store::Folder::open(data_dir)?, &options, save)?)
+            Ok(storage::plant(storage::Folder::open(data_dir)?, &options, save)?)
         };
         init::found(&self.cluster, Some(&fill))?;
         say(format_args!("Each folder holds {} keys at revision {}, in `data`.", state.key_count(), state.revision()));

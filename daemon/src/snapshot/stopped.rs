@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use kv::Store;
 use protocol::{Body, FolderId, Position};
-use store::{Disk, Folder};
+use storage::{Disk, Folder};
 
 use crate::config::Config;
 
@@ -58,14 +58,14 @@ pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
     ensure!(crate::run::is_used(folder)?, "{} is not a member's data folder; see --data-dir", folder.display());
     let (cluster, name) = (config.cluster, config.name.as_str());
-    let (segment_bytes, folder_id) = (store::SEGMENT_BYTES, FolderId::default());
-    let options = store::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
-    let opened = match Folder::open(folder).and_then(|folder| store::open(Untouched(folder), &options, Store::load)) {
-        Err(store::Error::BeyondRepair(damage)) => Err(*damage),
-        Ok(store::Opened { damage: Some(damage), .. }) => Err(damage),
+    let (segment_bytes, folder_id) = (storage::SEGMENT_BYTES, FolderId::default());
+    let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
+    let opened = match Folder::open(folder).and_then(|folder| storage::open(Untouched(folder), &options, Store::load)) {
+        Err(storage::Error::BeyondRepair(damage)) => Err(*damage),
+        Ok(storage::Opened { damage: Some(damage), .. }) => Err(damage),
         other => other,
     };
-    let store::Opened { state, recovered, .. } = opened.with_context(failure)?;
+    let storage::Opened { state, recovered, .. } = opened.with_context(failure)?;
     ensure!(state.is_some() || !recovered.entries.is_empty(), "{} holds no data yet", folder.display());
     let mut state = state.unwrap_or_default();
     for entry in &recovered.entries {

@@ -7,7 +7,7 @@ use api::client::Tls;
 use api::proto::{CompactionRequest, LeaseClient, LeaseGrantRequest, LeaseTimeToLiveRequest, PutRequest};
 use protocol::{Body, FolderId, Level, Mode, Role};
 use serde_json::json;
-use store::{Error, Folder, Options};
+use storage::{Error, Folder, Options};
 
 use crate::backup::inspected;
 use crate::harness::users::{DENIED, Login, base64};
@@ -52,7 +52,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     copy(&fixture(version).join("data"), folder.path(), |_, _| ());
     let open = |cluster| {
         let options = Options { cluster, name: "n0", segment_bytes: 4096, folder: FolderId(0), salt: 0 };
-        store::open(Folder::open(folder.path())?, &options, kv::Store::load)
+        storage::open(Folder::open(folder.path())?, &options, kv::Store::load)
     };
     let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };
     let opened = open(found).unwrap();

@@ -235,7 +235,7 @@ async fn check_config_names_the_line_and_a_remedy() {
 async fn the_example_config_is_valid_and_its_comments_show_the_defaults() {
     let folder = tempfile::tempdir().unwrap();
     succeeds(epiraft().args(["init", "n1=127.0.0.1", "--out"]).arg(folder.path())).await;
-    let example = include_str!("../../../packaging/epiraft.toml");
+    let example = include_str!("../../../systemd/package/epiraft.toml");
     let mut reports = Vec::new();
     for text in [example.to_owned(), example.replace("\n# ", "\n## ").replace("\n#", "\n")] {
         let path = folder.path().join("n1/epiraft.toml");

@@ -28,7 +28,7 @@ async fn the_units_exposure_is_at_most_two() {
 fn the_packages_binary_runs_the_cluster_of_the_deploy_page() {
     isolated(async |_| {
         let folder = tempfile::tempdir().unwrap();
-        let mut build = tool(&format!("{SOURCE}/packaging/build-deb"));
+        let mut build = tool(&format!("{SOURCE}/systemd/package/build-deb"));
         let built = succeeds(build.args(["--binary", BINARY, "--out"]).arg(folder.path())).await;
         succeeds(tool("dpkg-deb").args(["--extract", built.lines().last().unwrap()]).arg(folder.path())).await;
         for file in [

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the scripts here: where the cache keeps things, and how Go is run.
 here=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
-CONFORMANCE_DIR=$(realpath --canonicalize-missing "${CONFORMANCE_DIR:-$here/../target/conformance}")
+CONFORMANCE_DIR=$(realpath --canonicalize-missing "${CONFORMANCE_DIR:-$here/../../target/conformance}")
 export CONFORMANCE_DIR ETCD_BIN=$CONFORMANCE_DIR/etcd-bin
 export GOPATH=$CONFORMANCE_DIR/sources/usr/share/gocode
 

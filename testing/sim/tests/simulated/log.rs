@@ -12,7 +12,7 @@ use protocol::{
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use store::{Disk, Error, Log, Opened, Options, Snapshots};
+use storage::{Disk, Error, Log, Opened, Options, Snapshots};
 
 use crate::scenarios::serving;
 
@@ -23,7 +23,7 @@ const FIRST_SEGMENT: &str = "0000000000000001.log";
 fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
     static FOLDER_IDS: AtomicU64 = AtomicU64::new(0);
     let folder = FolderId(FOLDER_IDS.fetch_add(1, Ordering::Relaxed));
-    store::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, folder, salt: 99 }, |input| {
+    storage::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, folder, salt: 99 }, |input| {
         let mut state = Vec::new();
         input.read_to_end(&mut state).map(|_| state)
     })
@@ -264,7 +264,7 @@ fn a_synced_batch_whose_witness_finds_no_room_is_not_offered_for_writing_again()
         disk.fail_with(failure);
         disk.fail_after(Some(2));
         log.write(&[entry(2, 1)]).unwrap();
-        assert!(store::is_full(&log.write(&[entry(3, 1)]).unwrap_err()));
+        assert!(storage::is_full(&log.write(&[entry(3, 1)]).unwrap_err()));
         disk.fail_after(None);
         log.write(&[entry(3, 1)]).unwrap();
         assert_eq!(open(&disk).unwrap().1.entries.len(), 3);
@@ -276,7 +276,7 @@ fn each_copy_of_a_restored_folder_has_a_folder_id_of_its_own() {
     let options = Options { cluster: 1, name: "n001", segment_bytes: 512, folder: FolderId(u64::MAX), salt: 9 };
     let [first, second] = [(); 2].map(|()| {
         let disk = MemoryDisk::default();
-        store::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
+        storage::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
         [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().folder)
     });
     assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");

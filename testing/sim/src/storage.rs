@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::{Effect, MemberId, SnapshotNews, SnapshotTask, Write, replication};
-use store::Snapshots;
+use storage::Snapshots;
 
 use crate::checker::Checked;
 use crate::cluster::Task;
@@ -33,7 +33,7 @@ impl Cluster {
     pub(crate) fn finish_sync(&mut self, member: MemberId) -> Checked {
         let process = self.running(member);
         if let Err(error) = process.log.write(&process.writing) {
-            if store::is_full(&error) {
+            if storage::is_full(&error) {
                 self.add_task(member, self.now() + FULL_DISK_RETRY, Duration::ZERO, Task::Sync);
             } else {
                 self.exit(member);

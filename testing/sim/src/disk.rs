@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
-use store::Disk;
+use storage::Disk;
 
 /// Far smaller than a real sector, so that small batches tear too.
 const SECTOR: usize = 32;

@@ -10,7 +10,7 @@ use protocol::{
     Claims, Effect, Effects, FolderId, Halt, Index, Level, Machine, Machines, Member, MemberId, Membership, Own,
     SnapshotHead, SnapshotTask, Time, Write,
 };
-use store::Log;
+use storage::Log;
 
 use crate::MemoryDisk;
 use crate::applier::Job;

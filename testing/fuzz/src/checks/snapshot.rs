@@ -8,7 +8,7 @@ use super::trio::founders;
 use super::within_limit;
 
 pub fn check(input: &[u8]) -> bool {
-    let read = |file: &[u8]| within_limit(input, || store::snapshot::read("snapshot", file, Store::load));
+    let read = |file: &[u8]| within_limit(input, || storage::snapshot::read("snapshot", file, Store::load));
     let states: Vec<_> = [read(input), read(&with_checksums(input))].into_iter().flatten().collect();
     states.iter().for_each(|(_, state)| exercise(state.clone()));
     !states.is_empty()
@@ -63,7 +63,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 ..SnapshotHead::default()
             };
             let mut file = Vec::new();
-            store::snapshot::write(&mut file, &head, |output| state.save(output)).unwrap();
+            storage::snapshot::write(&mut file, &head, |output| state.save(output)).unwrap();
             let head = rmp_serde::to_vec(&head).unwrap();
             seeds.extend([file, [vec![head.len().try_into().unwrap()], head, image(&state)].concat()]);
         }

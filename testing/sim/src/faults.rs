@@ -7,7 +7,7 @@ use protocol::{
     Effect, FolderId, Founding, Halt, Index, Machines, MemberId, Membership, Own, Past, Time, election, replication,
 };
 use rand::RngExt;
-use store::{Opened, Snapshots};
+use storage::{Opened, Snapshots};
 
 use crate::checker::{Checked, require};
 use crate::cluster::Task;
@@ -25,16 +25,17 @@ impl Cluster {
     /// `None` if the member refuses its folder, or exits because its disk keeps failing.
     fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
         let (disk, folder, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
-        let options = store::Options { cluster: 1, name, segment_bytes: SEGMENT_BYTES, folder: FolderId(folder), salt };
+        let options =
+            storage::Options { cluster: 1, name, segment_bytes: SEGMENT_BYTES, folder: FolderId(folder), salt };
         disk.set_full(false);
-        match store::open(disk.clone(), &options, kv::Store::load) {
+        match storage::open(disk.clone(), &options, kv::Store::load) {
             Ok(opened) => Ok(Some(opened)),
             Err(error) if error.is_transient() && disk.has_faults() => Ok(None),
             // One sync has failed, and the supervisor starts the member again.
             Err(error) if error.is_transient() => self.open_folder(member, name),
             // Its folder does not show that the others can do without it. An operator who knows that they can empties
             // it.
-            Err(store::Error::BeyondRepair(_)) if self.host(member).harmed => {
+            Err(storage::Error::BeyondRepair(_)) if self.host(member).harmed => {
                 if !self.can_spare_disk(member) {
                     return Ok(None);
                 }

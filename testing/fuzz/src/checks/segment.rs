@@ -3,7 +3,7 @@
 use std::fs;
 
 use protocol::{FolderId, Index, Mode, Position, Term, Write};
-use store::{Folder, Options};
+use storage::{Folder, Options};
 
 use super::trio::Trio;
 use super::within_limit;
@@ -13,14 +13,14 @@ const HEADER_BYTES: usize = 64;
 const HEAD_BYTES: usize = 12;
 
 pub fn check(input: &[u8]) -> bool {
-    [false, true].map(|framed| within_limit(input, || store::check_segment(input, framed)).is_ok()).contains(&true)
+    [false, true].map(|framed| within_limit(input, || storage::check_segment(input, framed)).is_ok()).contains(&true)
 }
 
 /// The segment that these writes leave, each a batch of its own.
 fn written(writes: &[Write]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
     let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, folder: FolderId(1), salt: 1 };
-    let mut log = store::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
+    let mut log = storage::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
     writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
     // The founding entry takes the log to its second format, and so to a new segment.
     fs::read(folder.path().join("0000000000000001.log")).unwrap()
