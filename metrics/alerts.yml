@@ -88,7 +88,7 @@ groups:
         expr: increase(epiraft_peer_refusals_total{reason="history"}[5m]) > 0 or count by (job) (count by (job, history) (epiraft_history_info)) > 1
         labels: {severity: critical}
         annotations:
-          summary: "The cluster of job {{ $labels.job }} has been founded twice, and clients may be writing to both. See docs/recovery.md."
+          summary: "The cluster of job {{ $labels.job }} has been founded twice, and clients may be writing to both. See docs/operate/recovery.md."
       - alert: EpiraftTwin
         expr: increase(epiraft_peer_refusals_total{reason="twin"}[15m]) > 0
         labels: {severity: critical}

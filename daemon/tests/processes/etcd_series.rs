@@ -33,7 +33,7 @@ async fn every_series_that_the_page_lists_is_given_if_the_setting_asks() {
         let names = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
         std::collections::BTreeSet::from_iter(names.filter(|name| name.starts_with("etcd_")).map(str::to_owned))
     };
-    let page = include_str!("../../../docs/metrics.md").split('`').skip(1).step_by(2);
+    let page = include_str!("../../../docs/reference/metrics.md").split('`').skip(1).step_by(2);
     let listed = page.filter(|name| name.starts_with("etcd_") && *name != "etcd_series").map(str::to_owned).collect();
     until("they are those of the page", async || series(0) == listed).await;
     assert!(series(1).is_empty());

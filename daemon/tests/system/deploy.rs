@@ -47,7 +47,7 @@ fn the_packages_binary_runs_the_cluster_of_the_deploy_page() {
             command.args(["-ec", &format!("PATH=$PWD/usr/bin:$PATH\n{script}")]).current_dir(folder.path());
             command
         };
-        let page = fs::read_to_string(Path::new(SOURCE).join("docs/deploy.md")).unwrap();
+        let page = fs::read_to_string(Path::new(SOURCE).join("docs/operate/deploy.md")).unwrap();
         let block = |start| {
             page.split("```").filter_map(|text| text.strip_prefix("sh\n")).find(|text| text.starts_with(start)).unwrap()
         };

@@ -1,4 +1,4 @@
-//! A member's data folder: its log and its snapshots, over a small [`Disk`] trait. docs/formats.md describes the files.
+//! A member's data folder: its log and its snapshots, over a small [`Disk`] trait. docs/internals/formats.md describes the files.
 
 mod clock;
 mod disk;

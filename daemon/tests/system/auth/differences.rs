@@ -1,4 +1,4 @@
-//! Where a member answers otherwise than Debian's etcd, on purpose. docs/compatibility.md lists each case.
+//! Where a member answers otherwise than Debian's etcd, on purpose. docs/reference/compatibility.md lists each case.
 
 use api::client::{self, Code, Streaming, Tls};
 use api::proto::request_op::Request;

@@ -1,6 +1,6 @@
 //! Partial counts: the leader counts the members near it, and the head of another zone adds its own.
 //!
-//! A client in that zone is then answered without a second crossing to the leader and back. `docs/tree.md` says why
+//! A client in that zone is then answered without a second crossing to the leader and back. `docs/internals/tree.md` says why
 //! that is safe.
 
 use std::collections::VecDeque;
