@@ -1,10 +1,10 @@
 //! The applier alone changes the store, and answers the clients that wait for that. It has a thread of its own, as one
-//! entry can take seconds. It also runs the divergence check, [`protocol::audit`], on the hashes of the state.
+//! entry can take seconds. It also runs the divergence check, [`protocol::consistency`], on the hashes of the state.
 
 use std::sync::Arc;
 
 use apply::Batch;
-use protocol::audit::{self, Audit};
+use protocol::consistency::{self, ConsistencyCheck};
 use protocol::{Effects, Event, Index, Machine, Time};
 
 use crate::change_log::ChangeLog;
@@ -17,7 +17,7 @@ use crate::shared::reply::Reply;
 use crate::shared::state::Shared;
 
 pub struct Applier {
-    pub audit: Audit,
+    pub consistency: ConsistencyCheck,
     pub change_log: ChangeLog,
     pub workers: Workers,
     pub shared: Arc<Shared>,
@@ -29,7 +29,7 @@ struct Yield<'a> {
     change_log: ChangeLog,
     replies: std::vec::IntoIter<Reply<kv::Outcome>>,
     answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
-    hashes: Vec<audit::Point>,
+    hashes: Vec<consistency::Point>,
 }
 
 impl apply::Observer for Yield<'_> {
@@ -39,12 +39,12 @@ impl apply::Observer for Yield<'_> {
 
     fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
         self.change_log.on_applied(applied.index, applied.entry, applied.outcome.as_ref());
-        if let (Some(_), Some(outcome)) = (applied.ticket, applied.outcome) {
+        if let (Some(_), Some(outcome)) = (applied.request_id, applied.outcome) {
             self.answers.push((self.replies.next().expect("each command with a ticket has a reply"), outcome));
         }
     }
 
-    fn hashed(&mut self, point: audit::Point) {
+    fn hashed(&mut self, point: consistency::Point) {
         self.hashes.push(point);
     }
 }
@@ -72,7 +72,10 @@ impl Applier {
         }
         self.change_log = gathered.change_log;
         shared.backlog.lock().release(batch, out);
-        gathered.hashes.into_iter().for_each(|point| self.audit.handle(now, audit::Input::Applied(point), out));
+        gathered
+            .hashes
+            .into_iter()
+            .for_each(|point| self.consistency.handle(now, consistency::Input::Applied(point), out));
     }
 
     fn publish(&self, applied: Index, out: &mut Effects) {
@@ -99,7 +102,7 @@ impl Machine for Applier {
             Job::Release(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
             Job::Capture(head) => self.workers.save(head, self.shared.store().clone()),
             Job::Restore(position, state) => {
-                self.audit.handle(now, audit::Input::Applied((position.index, state.hash())), out);
+                self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
                 let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
                 let members = self.shared.membership.lock().clone();
                 self.change_log.on_restored(auth_revisions, &members);
@@ -108,18 +111,18 @@ impl Machine for Applier {
                 tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
                 tokio::task::spawn_blocking(move || drop(replaced));
             }
-            Job::Audit(input) => self.audit.handle(now, input, out),
+            Job::ConsistencyCheck(input) => self.consistency.handle(now, input, out),
         }
         // The timer does not ring while the mailbox is never empty.
-        self.audit.tick(now, out);
+        self.consistency.tick(now, out);
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.audit.deadline()
+        self.consistency.deadline()
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        self.audit.tick(now, out);
+        self.consistency.tick(now, out);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kv::{Author, Command, Outcome};
+use kv::{Command, Outcome, Principal};
 use protocol::{Body, Entry, Index, Member, Membership, Role};
 
 #[derive(Clone)]
@@ -21,9 +21,9 @@ impl ChangeLog {
             self.on_membership(members);
         } else if let (Body::Command(_, _, command), Some(outcome)) = (&entry.body, outcome)
             && Command::is_auth_change(command)
-            && let Ok((Command::Auth(change), author)) = Command::decode_with_author(command)
+            && let Ok((Command::Auth(change), principal)) = Command::decode_with_principal(command)
         {
-            let (entry, user) = (index.0, name_of(&author));
+            let (entry, user) = (index.0, name_of(&principal));
             match &outcome.result {
                 Ok(_) => tracing::info!(entry, user, "changed auth: {change:?}"),
                 Err(refusal) => tracing::info!(entry, user, "refused a change of auth, because {refusal}: {change:?}"),
@@ -53,8 +53,8 @@ impl ChangeLog {
 }
 
 /// `None` while auth is off.
-fn name_of(author: &Author) -> Option<&str> {
-    author.user().map(|name| &**name)
+fn name_of(principal: &Principal) -> Option<&str> {
+    principal.user().map(|name| &**name)
 }
 
 fn describe(member: &Member) -> String {

@@ -16,8 +16,8 @@ impl Hosted for Commit {
                     shared.metrics.member_lag.with_label_values(&[shared.name(member)]).set(lag as i64);
                 }
             }
-            Event::Lapsed { member, acknowledged, holds } => {
-                shared.metrics.lapses.inc();
+            Event::LogRegressed { member, acknowledged, holds } => {
+                shared.metrics.log_regressions.inc();
                 tracing::warn!(
                     "{} acknowledged entry {acknowledged}, and now holds only {holds}: its data folder was put back, \
                      or its disk loses synced writes. It is being repaired, and has no vote meanwhile if the others \

@@ -17,9 +17,9 @@ impl Hosted for Replication {
                 (0..entries).for_each(|_| metrics.commit_latency.observe(latency.as_secs_f64()));
             }
             Event::NotListed => warnings.warn("a peer does not list this member; add it with `epiraft member add`"),
-            Event::OtherHistory => {
-                metrics.peer_refusals.with_label_values(&[net::OTHER_HISTORY]).inc();
-                shared.health.on_refusal(net::OTHER_HISTORY);
+            Event::OtherIncarnation => {
+                metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
+                shared.health.on_refusal(net::OTHER_INCARNATION);
                 warnings.warn(
                     "what a peer holds is of another history, and is ignored: the cluster has been founded twice, or a \
                      disk has been put back. Save a backup of each side before you empty any data folder",

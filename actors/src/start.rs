@@ -10,8 +10,8 @@ use protocol::commit::Commit;
 use protocol::election::Election;
 use protocol::relay::Relay;
 use protocol::replication::Replication;
-use protocol::{Claims, Founding, Level, Past, Settings, Time, audit};
-use protocol::{FolderId, InvalidMembers, InvalidSetting, Machines, Member, Membership, Own};
+use protocol::{Claims, Founding, Level, Past, Settings, Time, consistency};
+use protocol::{FolderId, InvalidMembers, InvalidSetting, LocalMember, Machines, Member, Membership};
 use storage::{Folder, Opened, SavedClock};
 
 use crate::applier::Applier;
@@ -108,10 +108,10 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
-    let began_settled = apply::is_settled(&recovered, folder_id);
+    let began_with_current_auth = apply::has_current_auth(&recovered, folder_id);
     let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
-    let own = Own { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
+    let own = LocalMember { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
     let lease_clock = apply::Backlog::new(&settings, applied, &state).lease_clock();
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
@@ -154,7 +154,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (requests, requests_actor) = shell::mailbox::<Requests>();
     let (applier, applier_actor) = shell::mailbox::<Applier>();
     let mailboxes = Arc::new(Mailboxes { election, replication, relay, commit, requests, applier });
-    mailboxes.applier.post(Job::Audit(audit::Input::Applied((applied, hash))));
+    mailboxes.applier.post(Job::ConsistencyCheck(consistency::Input::Applied((applied, hash))));
 
     let (peers, link_timeout) = (membership::peers(newest, committed, &seed), settings.link_timeout);
     let claims = Claims::new(&own, newest, committed);
@@ -175,9 +175,17 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(shared.clone(), mailboxes.clone(), links.network.clone(), &settings, founded, began_settled);
+    let node = Node::new(
+        shared.clone(),
+        mailboxes.clone(),
+        links.network.clone(),
+        &settings,
+        founded,
+        began_with_current_auth,
+    );
     let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
-    let applier = Applier { audit: machines.audit, change_log, workers: workers.clone(), shared: shared.clone() };
+    let applier =
+        Applier { consistency: machines.consistency, change_log, workers: workers.clone(), shared: shared.clone() };
     let applier_thread = start_arbiter("applier".to_owned())?;
     crate::election::publish_role(machines.election.role(), &shared);
 

@@ -37,7 +37,7 @@ pub enum Halt {
         "this process is a twin: the member is running at its address on record too. To move a member, stop it \
          first, and run `epiraft member update`"
     )]
-    Twin,
+    Duplicate,
     #[error(
         "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
          Move the files there, or delete them if the member should start empty"
@@ -52,7 +52,7 @@ impl Halt {
         Some(match ending {
             Ending::Renumbered => return None,
             Ending::Removed => Self::Removed(folder),
-            Ending::Twin => Self::Twin,
+            Ending::Duplicate => Self::Duplicate,
             Ending::Halted(protocol::Halt::Diverged(index)) => Self::Diverged(index, folder),
             Ending::Halted(protocol::Halt::Level(level)) => Self::Level(level),
             Ending::Halted(protocol::Halt::Conflict(peer, position)) => {

@@ -93,7 +93,7 @@ fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
             loan: false,
             opening: None,
         }),
-        Message::Audit(vec![commit; ITEMS]),
+        Message::HashRequest(vec![commit; ITEMS]),
     ] {
         let frame = checks::frames::frame(&rmp_serde::to_vec(&message).unwrap());
         assert!(checks::within_limit(&frame, || net::decode_frames([&frame[..]])) == Ok(vec![message]));

@@ -77,12 +77,12 @@ pub struct Metrics {
     pub is_learner: IntGauge,
     pub members: IntGauge,
     pub state_disagreements: IntCounter,
-    pub lapses: IntCounter,
+    pub log_regressions: IntCounter,
     pub disk_stalled: IntGauge,
     pub feature_level: IntGauge,
     pub supported_feature_level: IntGauge,
-    /// By `history`.
-    pub history: IntGaugeVec,
+    /// By `incarnation`.
+    pub incarnation: IntGaugeVec,
     registry: Registry,
     etcd: OnceLock<etcd::Series>,
 }
@@ -190,12 +190,12 @@ impl Metrics {
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add
                 .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
-            lapses: add
+            log_regressions: add
                 .counter("lapses_total", "Times that this leader found a member below what it had acknowledged."),
             disk_stalled: add.gauge("disk_stalled", "Whether a write to the log has taken over two election timeouts."),
             feature_level: add.gauge("feature_level", "The cluster's feature level."),
             supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
-            history: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
+            incarnation: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
             registry: add.0,
             etcd: OnceLock::new(),
         })

@@ -6,7 +6,7 @@ pub struct Overview {
     pub mode: &'static str,
     pub applied: u64,
     pub feature_level: u16,
-    pub history: Option<String>,
+    pub incarnation: Option<String>,
     /// Only in mode `tree` do members tell each other of their links.
     pub knows_all_links: bool,
     /// Members refer to each other by their places here.

@@ -27,7 +27,7 @@ const EXCHANGE_DEADLINE: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClockReading {
     /// The latest era that the member has heard of. The first is 1.
-    pub era: u64,
+    pub epoch: u64,
     /// Milliseconds since that era began, if the member knows them.
     pub time: Option<u64>,
 }
@@ -35,7 +35,7 @@ pub struct ClockReading {
 /// The order of the fields makes a later clock compare as greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClockSetting {
-    pub era: u64,
+    pub epoch: u64,
     /// The time in that era less the time since this machine booted, in milliseconds.
     pub offset: Option<i64>,
 }
@@ -51,8 +51,8 @@ pub fn milliseconds_since_boot() -> u64 {
 
 impl TokenClock {
     pub fn now(&self) -> ClockReading {
-        let ClockSetting { era, offset } = *self.0.borrow();
-        ClockReading { era, time: offset.map(|offset| milliseconds_since_boot().saturating_add_signed(offset)) }
+        let ClockSetting { epoch, offset } = *self.0.borrow();
+        ClockReading { epoch, time: offset.map(|offset| milliseconds_since_boot().saturating_add_signed(offset)) }
     }
 
     pub fn is_known(&self) -> bool {
@@ -75,28 +75,30 @@ impl TokenClock {
 
     /// Begins a new era unless the time is known, and returns whether it did. Only the leader of `term` may call it.
     /// The era is named for the term, so it is later than all others even if this member has lost its record of them.
-    pub fn begin_era_unless_known(&self, term: u64) -> bool {
+    pub fn begin_epoch_unless_known(&self, term: u64) -> bool {
         self.0.send_if_modified(|own| {
             let is_unknown = own.offset.is_none();
             if is_unknown {
-                *own = ClockSetting { era: term.max(own.era + 1), offset: Some(-(milliseconds_since_boot() as i64)) };
+                *own =
+                    ClockSetting { epoch: term.max(own.epoch + 1), offset: Some(-(milliseconds_since_boot() as i64)) };
             }
             is_unknown
         })
     }
 
-    pub(crate) fn on_peer_reading(&self, peer: &str, ClockReading { era, time }: ClockReading) {
-        if era.max(time.unwrap_or(0)) > MAX_READING {
+    pub(crate) fn on_peer_reading(&self, peer: &str, ClockReading { epoch, time }: ClockReading) {
+        if epoch.max(time.unwrap_or(0)) > MAX_READING {
             return;
         }
         // Times are whole milliseconds. Without the subtraction, rounding would let two members push each other ahead.
         let offset = time.map(|time| time as i64 - 1 - milliseconds_since_boot() as i64);
-        let Some(ClockSetting { era: old_era, offset: Some(old) }) = self.advance_to(ClockSetting { era, offset })
+        let Some(ClockSetting { epoch: old_epoch, offset: Some(old) }) =
+            self.advance_to(ClockSetting { epoch, offset })
         else {
             return;
         };
         let step = offset.unwrap_or(old).saturating_sub(old);
-        if era > old_era {
+        if epoch > old_epoch {
             tracing::info!("{peer} reports a new era of the token clock, so any earlier tokens have ended");
         } else if step > LOGGED_STEP_MILLISECONDS {
             let seconds = step as f64 / 1000.0;
@@ -160,8 +162,8 @@ mod tests {
 
     const DAY: u64 = 86_400_000;
 
-    fn reading(era: u64, days: Option<u64>) -> ClockReading {
-        ClockReading { era, time: days.map(|days| days * DAY + DAY / 2) }
+    fn reading(epoch: u64, days: Option<u64>) -> ClockReading {
+        ClockReading { epoch, time: days.map(|days| days * DAY + DAY / 2) }
     }
 
     #[test]
@@ -174,22 +176,22 @@ mod tests {
             (reading(3, Some(1)), (3, Some(2))),
             (reading(3, None), (3, Some(2))),
             (reading(u64::MAX, None), (3, Some(2))),
-            (ClockReading { era: 3, time: Some(u64::MAX) }, (3, Some(2))),
+            (ClockReading { epoch: 3, time: Some(u64::MAX) }, (3, Some(2))),
             (reading(4, Some(1)), (4, Some(1))),
             (reading(5, None), (5, None)),
         ] {
             clock.on_peer_reading("peer", heard);
-            assert_eq!((clock.now().era, clock.now().time.map(|time| time / DAY)), expected, "after {heard:?}");
+            assert_eq!((clock.now().epoch, clock.now().time.map(|time| time / DAY)), expected, "after {heard:?}");
         }
     }
 
     #[test]
     fn an_era_begins_only_if_the_time_is_unknown_and_is_later_than_any_heard_of() {
         let clock = TokenClock::default();
-        assert!(clock.begin_era_unless_known(4) && !clock.begin_era_unless_known(5));
-        assert_eq!(clock.now().era, 4);
+        assert!(clock.begin_epoch_unless_known(4) && !clock.begin_epoch_unless_known(5));
+        assert_eq!(clock.now().epoch, 4);
         clock.on_peer_reading("peer", reading(7, None));
-        assert!(clock.begin_era_unless_known(5));
-        assert_eq!(clock.now().era, 8);
+        assert!(clock.begin_epoch_unless_known(5));
+        assert_eq!(clock.now().epoch, 8);
     }
 }

@@ -227,8 +227,8 @@ fn judge(shared: &Shared, address: SocketAddr, cause: ConnectionError) -> Result
     let refusal = if is_revoked(&cause) { Refusal::REVOKED } else { Refusal::CERTIFICATE };
     match cause {
         // The listener finds this out first, and both sides must raise the alarm.
-        ConnectionError::ApplicationClosed(close) if close.reason == Refusal::HISTORY.explanation => {
-            shared.count_refusal(address, Refusal::HISTORY);
+        ConnectionError::ApplicationClosed(close) if close.reason == Refusal::INCARNATION.explanation => {
+            shared.count_refusal(address, Refusal::INCARNATION);
             Ok(())
         }
         ConnectionError::TransportError(error) if is_tls_alert(error.code) => {

@@ -126,7 +126,7 @@ async fn exchange_memberships(
         Ordering::Equal => Ok(()),
         // That release cannot tell whose membership it is shown, and might take itself for removed by another history.
         Ordering::Greater
-            if hello.release.is_none() && hello.membership_version > 0 && own.claims.history.is_some() =>
+            if hello.release.is_none() && hello.membership_version > 0 && own.claims.incarnation.is_some() =>
         {
             Err(Refusal::LEVEL.into())
         }
@@ -188,7 +188,7 @@ async fn conclude(
     let install = |number| {
         // This member may have taken up a history while the handshake went on.
         let now = Claims { receiver_folder: slot.folder(), ..shared.membership.lock().claims };
-        if now.history != own.claims.history && (now.is_foreign(&hello.claims, true) || !now.on_record) {
+        if now.incarnation != own.claims.incarnation && (now.is_foreign(&hello.claims, true) || !now.on_record) {
             return Err(Refusal::UNSETTLED);
         }
         link.number.get_or_init(|| number);
@@ -244,7 +244,7 @@ fn check_hello(shared: &Shared, connection: &Connection, own: &Hello, hello: &He
         return Err(Refusal::CLUSTER);
     }
     if own.claims.is_foreign(&hello.claims, are_acquainted(own, hello)) {
-        return Err(Refusal::HISTORY);
+        return Err(Refusal::INCARNATION);
     }
     Ok(())
 }

@@ -51,6 +51,6 @@ pub use name::{MAX_NAME_BYTES, member_name};
 pub use network::{Error, Event, Network, Options, Peer, Traffic};
 pub use pem_file::PemError;
 pub use port::{Admission, ClientCertificates, Port};
-pub use refusal::{OTHER_HISTORY, REFUSAL_REASONS, TWIN_FOUND};
+pub use refusal::{DUPLICATE_FOUND, OTHER_INCARNATION, REFUSAL_REASONS};
 pub use revocation::{RevocationError, RevocationList, Revoked};
 pub use verifier::Verifier;

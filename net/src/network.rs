@@ -76,7 +76,7 @@ pub enum Event<M> {
     /// What a peer said of itself, before its link is reported as up.
     Met { peer: MemberId, release: String, offered: Level },
     /// A peer has found this member running elsewhere, at the address on record. This process is the twin.
-    Twin,
+    Duplicate,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
     /// A link that is up seems not to work. `Up` or `Down` follows.
@@ -420,7 +420,7 @@ impl<F: Fn(Event<M>) + Send + Sync, M: DeserializeOwned> Sink for Typed<F, M> {
     }
 
     fn twin(&self) {
-        self.0(Event::Twin);
+        self.0(Event::Duplicate);
     }
 
     fn membership(&self, content: Bytes) {

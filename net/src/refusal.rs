@@ -39,7 +39,7 @@ refusals! {
     PEER_LIST = "peer_list", "the [[peers]] lists differ, and every founder of a new cluster needs the same one";
     CLUSTER = "cluster", "the cluster ids differ";
     VERSION = "version", "there is no protocol version in common";
-    HISTORY = "history", "it is of another history: the cluster has been founded twice. The two will not mix; \
+    INCARNATION = "history", "it is of another history: the cluster has been founded twice. The two will not mix; \
         save a backup of each, choose one, and empty the data folders of the other";
     LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded";
     UNSETTLED = "unsettled", "one of the two has yet to learn the cluster's history";
@@ -67,5 +67,5 @@ impl From<Objection> for Refusal {
 }
 
 /// The reasons that an operator must act on, as `Event::Refused` carries them.
-pub const OTHER_HISTORY: &str = Refusal::HISTORY.reason;
-pub const TWIN_FOUND: &str = Refusal::TWIN.reason;
+pub const OTHER_INCARNATION: &str = Refusal::INCARNATION.reason;
+pub const DUPLICATE_FOUND: &str = Refusal::TWIN.reason;

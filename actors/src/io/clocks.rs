@@ -40,7 +40,7 @@ fn boot_id() -> u64 {
 fn restored(saved: SavedClock, boot: u64) -> ClockSetting {
     // A copy of a machine can have the same boot id and an earlier time since boot.
     let is_same_boot = boot != 0 && boot == saved.boot && saved.saved_at <= milliseconds_since_boot();
-    ClockSetting { era: saved.era, offset: saved.offset.filter(|_| is_same_boot) }
+    ClockSetting { epoch: saved.epoch, offset: saved.offset.filter(|_| is_same_boot) }
 }
 
 /// There are tokens only while auth is on, so only then is the file written.
@@ -54,7 +54,7 @@ async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, share
         });
         if is_due {
             let saved =
-                SavedClock { boot, era: setting.era, offset: setting.offset, saved_at: milliseconds_since_boot() };
+                SavedClock { boot, epoch: setting.epoch, offset: setting.offset, saved_at: milliseconds_since_boot() };
             let state = shared.clone();
             // This thread runs consensus, so it waits neither for the disk nor for the store's lock.
             let saving = tokio::task::spawn_blocking(move || {
@@ -120,12 +120,12 @@ mod tests {
 
     #[test]
     fn the_time_is_restored_only_within_one_boot_and_the_era_always() {
-        let saved = SavedClock { boot: 7, era: 3, offset: Some(-5), saved_at: milliseconds_since_boot() };
+        let saved = SavedClock { boot: 7, epoch: 3, offset: Some(-5), saved_at: milliseconds_since_boot() };
         let from_later = SavedClock { saved_at: saved.saved_at + 3_600_000, ..saved };
         let unknown = SavedClock { boot: 0, ..saved };
         for (saved, boot, offset) in [(saved, 7, Some(-5)), (saved, 8, None), (from_later, 7, None), (unknown, 0, None)]
         {
-            assert_eq!(restored(saved, boot), ClockSetting { era: 3, offset });
+            assert_eq!(restored(saved, boot), ClockSetting { epoch: 3, offset });
         }
     }
 }

@@ -106,7 +106,7 @@ impl Links {
                 shunned.lock().remove(&peer);
                 shared.directory.lock().set_release(peer, Release { name: release, offered });
             }
-            net::Event::Twin => shared.end(Ending::Twin),
+            net::Event::Duplicate => shared.end(Ending::Duplicate),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),
             net::Event::Silent { peer } => {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use net::Network;
-use protocol::{Claims, Member, Membership, Own, Role};
+use protocol::{Claims, LocalMember, Member, Membership, Role};
 
 use crate::shared::state::{Ending, Shared};
 
@@ -48,7 +48,7 @@ pub fn disagreement(file: &Membership, log: &Membership) -> Option<String> {
 }
 
 pub struct MembershipHooks {
-    pub own: Own,
+    pub own: LocalMember,
     pub seed: Arc<Membership>,
     /// As the network last got them.
     pub claims: Claims,
@@ -81,12 +81,12 @@ impl MembershipHooks {
     }
 
     fn publish_level(&self, committed: &Membership) {
-        let (level, history) = (committed.level(), committed.history());
+        let (level, incarnation) = (committed.level(), committed.incarnation());
         if self.shared.metrics.feature_level.get() != i64::from(level.0) {
             self.shared.metrics.feature_level.set(level.0.into());
-            if let Some(history) = history {
-                self.shared.metrics.history.with_label_values(&[history.to_string()]).set(1);
-                tracing::info!("the cluster is at feature level {level}, and its history is {history}");
+            if let Some(incarnation) = incarnation {
+                self.shared.metrics.incarnation.with_label_values(&[incarnation.to_string()]).set(1);
+                tracing::info!("the cluster is at feature level {level}, and its history is {incarnation}");
             }
             if level > self.own.offered {
                 tracing::warn!("`max_feature_level` holds nothing back: the level is {level} already, and never falls");

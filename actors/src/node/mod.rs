@@ -51,7 +51,7 @@ struct Inner {
     stopping: watch::Sender<bool>,
     election_timeout: Duration,
     began_in_cluster: bool,
-    began_settled: bool,
+    began_with_current_auth: bool,
 }
 
 fn take(limit: &Arc<Semaphore>, count: usize) -> Result<OwnedSemaphorePermit, RequestError> {
@@ -68,7 +68,7 @@ impl Node {
         network: Network,
         settings: &Settings,
         began_in_cluster: bool,
-        began_settled: bool,
+        began_with_current_auth: bool,
     ) -> Self {
         let limits = [settings.max_pending_bytes, settings.max_pending_requests];
         let [room, places] = limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
@@ -82,7 +82,7 @@ impl Node {
             stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,
             began_in_cluster,
-            began_settled,
+            began_with_current_auth,
         }))
     }
 
@@ -91,26 +91,30 @@ impl Node {
         self.0.began_in_cluster
     }
 
-    /// As [`apply::is_settled`] found at the start.
-    pub fn began_settled(&self) -> bool {
-        self.0.began_settled
+    /// As [`apply::has_current_auth`] found at the start.
+    pub fn began_with_current_auth(&self) -> bool {
+        self.0.began_with_current_auth
     }
 
     /// With auth on, only a chore can do without an author.
     pub async fn write(&self, command: &kv::Command) -> Result<kv::Outcome, RequestError> {
-        self.write_by(command, &kv::Author::Anonymous).await
+        self.write_by(command, &kv::Principal::Anonymous).await
     }
 
     /// Returns once the command is committed and applied here.
-    pub async fn write_by(&self, command: &kv::Command, author: &kv::Author) -> Result<kv::Outcome, RequestError> {
-        let command = command.encode_by(author);
+    pub async fn write_by(
+        &self,
+        command: &kv::Command,
+        principal: &kv::Principal,
+    ) -> Result<kv::Outcome, RequestError> {
+        let command = command.encode_by(principal);
         self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
     }
 
     /// Returns once a grant or a renewal is committed. A renewal is not refused when other requests have used up this
     /// member's limits, so the caller must bound how many it has under way.
-    pub async fn commit(&self, command: &kv::Command, author: &kv::Author) -> Result<Committed, RequestError> {
-        let command = command.encode_by(author);
+    pub async fn commit(&self, command: &kv::Command, principal: &kv::Principal) -> Result<Committed, RequestError> {
+        let command = command.encode_by(principal);
         // A grant is answered before it is applied, so it need not compete with the requests that wait for that.
         let is_renewal = kv::Command::is_renewal(&command) && !self.0.room.is_closed();
         let room = [if is_renewal { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
@@ -266,7 +270,7 @@ impl Node {
             self.0.network.compare_clocks(leader).await;
         } else if self.read_barrier().await.is_ok()
             && self.status().term == term
-            && clock.begin_era_unless_known(term.0)
+            && clock.begin_epoch_unless_known(term.0)
             && self.require_level(Level::SIXTH).is_ok()
             && self.store().auth().is_enabled()
         {

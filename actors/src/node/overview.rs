@@ -52,7 +52,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
         mode: status.mode.name(),
         applied: status.applied.0,
         feature_level: membership.level().0,
-        history: membership.history().map(|history| history.to_string()),
+        incarnation: membership.incarnation().map(|incarnation| incarnation.to_string()),
         knows_all_links,
         members,
     }

@@ -13,8 +13,8 @@ const STALLED_APPLYING: Duration = Duration::from_secs(30);
 /// In falling order of gravity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trouble {
-    TwoHistories,
-    Twin,
+    TwoIncarnations,
+    Duplicate,
     DiskFull,
     DiskStalled,
     /// It should vote, and its data folder is not on record.
@@ -25,8 +25,8 @@ impl Trouble {
     /// As `epiraft status` shows it.
     pub fn name(self) -> &'static str {
         match self {
-            Self::TwoHistories => "two histories",
-            Self::Twin => "sees a twin",
+            Self::TwoIncarnations => "two histories",
+            Self::Duplicate => "sees a twin",
             Self::DiskFull => "disk full",
             Self::DiskStalled => "disk stalled",
             Self::NoVote => "no vote",
@@ -37,7 +37,7 @@ impl Trouble {
 #[derive(Default)]
 pub struct Health {
     /// When a peer was last refused for each.
-    other_history: Mutex<Option<Instant>>,
+    other_incarnation: Mutex<Option<Instant>>,
     twin: Mutex<Option<Instant>>,
     /// When the log's writer began the work that it is at.
     writing: Mutex<Option<Instant>>,
@@ -48,8 +48,8 @@ pub struct Health {
 impl Health {
     pub fn on_refusal(&self, reason: &str) {
         match reason {
-            net::OTHER_HISTORY => *self.other_history.lock() = Some(Instant::now()),
-            net::TWIN_FOUND => *self.twin.lock() = Some(Instant::now()),
+            net::OTHER_INCARNATION => *self.other_incarnation.lock() = Some(Instant::now()),
+            net::DUPLICATE_FOUND => *self.twin.lock() = Some(Instant::now()),
             _ => {}
         }
     }
@@ -73,8 +73,8 @@ impl Health {
     pub fn trouble(&self, metrics: &metrics::Metrics, election_timeout: Duration) -> Option<Trouble> {
         let recent = |last: &Mutex<Option<Instant>>| last.lock().is_some_and(|last| last.elapsed() < REFUSAL_MEMORY);
         let found = [
-            (Trouble::TwoHistories, recent(&self.other_history)),
-            (Trouble::Twin, recent(&self.twin)),
+            (Trouble::TwoIncarnations, recent(&self.other_incarnation)),
+            (Trouble::Duplicate, recent(&self.twin)),
             (Trouble::DiskFull, metrics.disk_full.get() == 1),
             (Trouble::DiskStalled, self.is_disk_stalled(election_timeout)),
             (Trouble::NoVote, metrics.has_vote.get() == 0 && metrics.is_learner.get() == 0),

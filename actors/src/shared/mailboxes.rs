@@ -6,8 +6,8 @@ use std::time::Instant;
 use actix::{Message, Recipient};
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Change, ChangeError, Entry, Index, Membership, Position, SnapshotHead, Ticket};
-use protocol::{audit, commit, election, relay, replication};
+use protocol::{Change, ChangeError, Entry, Index, Membership, Position, RequestId, SnapshotHead};
+use protocol::{commit, consistency, election, relay, replication};
 use tokio::sync::oneshot;
 
 use super::reply::Reply;
@@ -66,9 +66,9 @@ pub enum RequestsMail {
     // The rest are the effects of the same names.
     Machine(requests::Input),
     Apply(Index, Vec<Entry>),
-    Readable(Vec<Ticket>),
-    Renewed(Ticket, Vec<Option<i64>>),
-    Failed(Ticket, RequestError),
+    Readable(Vec<RequestId>),
+    Renewed(RequestId, Vec<Option<i64>>),
+    Failed(RequestId, RequestError),
     Capture(SnapshotHead),
     Restore {
         position: Position,
@@ -89,7 +89,7 @@ pub enum Job {
     Release(Vec<Reply<()>>),
     Capture(SnapshotHead),
     Restore(Position, kv::Store),
-    Audit(audit::Input),
+    ConsistencyCheck(consistency::Input),
 }
 
 impl Mailboxes {
@@ -112,12 +112,12 @@ impl Mailboxes {
             Effect::Replication(input) => self.replication.post(input),
             Effect::Relay(input) => self.relay.post(input),
             Effect::Commit(input) => self.commit.post(input),
-            Effect::Audit(input) => self.applier.post(Job::Audit(input)),
+            Effect::ConsistencyCheck(input) => self.applier.post(Job::ConsistencyCheck(input)),
             Effect::Requests(input) => to_requests(RequestsMail::Machine(input)),
             Effect::Apply { first, entries } => to_requests(RequestsMail::Apply(first, entries)),
-            Effect::Readable(tickets) => to_requests(RequestsMail::Readable(tickets)),
-            Effect::Renewed(ticket, seconds) => to_requests(RequestsMail::Renewed(ticket, seconds)),
-            Effect::Failed(ticket, error) => to_requests(RequestsMail::Failed(ticket, error)),
+            Effect::Readable(request_ids) => to_requests(RequestsMail::Readable(request_ids)),
+            Effect::Renewed(request_id, seconds) => to_requests(RequestsMail::Renewed(request_id, seconds)),
+            Effect::Failed(request_id, error) => to_requests(RequestsMail::Failed(request_id, error)),
             Effect::Capture(head) => to_requests(RequestsMail::Capture(head)),
             Effect::Restore { position, needed } => to_requests(RequestsMail::Restore { position, needed }),
             Effect::Members { newest, committed } => to_requests(RequestsMail::Members { newest, committed }),

@@ -31,14 +31,14 @@ pub enum Ending {
     /// It has learnt its real id, which takes a new start.
     Renumbered,
     /// The member runs elsewhere too, at its address on record.
-    Twin,
+    Duplicate,
     Halted(Halt),
 }
 
 impl Ending {
     /// Whether clients must get no more answers, not even to the requests that are open.
     pub fn stops_serving(self) -> bool {
-        matches!(self, Self::Twin | Self::Halted(_))
+        matches!(self, Self::Duplicate | Self::Halted(_))
     }
 }
 

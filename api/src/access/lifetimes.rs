@@ -77,9 +77,9 @@ impl<C: Clocks> Lifetimes<C> {
         let end = self.clock.since_boot() + self.milliseconds;
         let named = match self.clock.shared() {
             _ if !by_token_clock => End::WallClock(wall_clock() + self.milliseconds),
-            ClockReading { era, time: Some(now) } => End::TokenClock { era, time: now + self.milliseconds },
+            ClockReading { epoch, time: Some(now) } => End::TokenClock { epoch, time: now + self.milliseconds },
             // No other member could tell this token's age, so only its record here keeps it alive.
-            ClockReading { time: None, .. } => End::TokenClock { era: 0, time: 0 },
+            ClockReading { time: None, .. } => End::TokenClock { epoch: 0, time: 0 },
         };
         let text = token::issue(key, user, stamp, named);
         if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_end() {
@@ -94,9 +94,9 @@ impl<C: Clocks> Lifetimes<C> {
         let Some((mac, end)) = token.mac_and_end() else { return Some(false) };
         let by_itself = match end {
             End::WallClock(end) => Some(end <= wall_clock()),
-            End::TokenClock { era, time } => match self.clock.shared() {
-                ClockReading { era: present, time: Some(now) } => Some(era != present || time <= now),
-                ClockReading { era: present, time: None } => (era < present).then_some(true),
+            End::TokenClock { epoch, time } => match self.clock.shared() {
+                ClockReading { epoch: present, time: Some(now) } => Some(epoch != present || time <= now),
+                ClockReading { epoch: present, time: None } => (epoch < present).then_some(true),
             },
         };
         if by_itself == Some(false) {
@@ -154,7 +154,7 @@ mod tests {
     /// Its time is also the time since boot. An era of zero means that the time on the token clock is unknown.
     #[derive(Default)]
     struct Manual {
-        era: AtomicU64,
+        epoch: AtomicU64,
         time: AtomicU64,
     }
 
@@ -170,8 +170,8 @@ mod tests {
         }
 
         fn shared(&self) -> ClockReading {
-            let era = self.era.load(Relaxed);
-            ClockReading { era, time: (era > 0).then(|| self.since_boot()) }
+            let epoch = self.epoch.load(Relaxed);
+            ClockReading { epoch, time: (epoch > 0).then(|| self.since_boot()) }
         }
     }
 
@@ -185,7 +185,7 @@ mod tests {
     }
 
     fn known_clock() -> Arc<Manual> {
-        Arc::new(Manual { era: 1.into(), time: 0.into() })
+        Arc::new(Manual { epoch: 1.into(), time: 0.into() })
     }
 
     #[test]
@@ -217,8 +217,8 @@ mod tests {
         tokens.iter().for_each(|token| rebooted.on_used(token, connection));
         assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), None]);
         assert_eq!(peer.has_ended(&tokens[0]), Some(true));
-        for (era, has_ended) in [(1, false), (2, true)] {
-            clock.era.store(era, Relaxed);
+        for (epoch, has_ended) in [(1, false), (2, true)] {
+            clock.epoch.store(epoch, Relaxed);
             assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), Some(has_ended)]);
         }
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use hyper::HeaderMap;
-use kv::{Auth, Author, Denial, Name, Rights};
+use kv::{Auth, Denial, Name, Principal, Rights};
 use parking_lot::Mutex;
 
 use super::lifetimes::{ConnectionId, Lifetimes};
@@ -70,7 +70,7 @@ impl Pass {
         Self { is_expired: false.into(), ..self }
     }
 
-    /// Call it only once [`Self::author`] has taken the token.
+    /// Call it only once [`Self::principal`] has taken the token.
     pub fn renew(&self, lifetimes: &Lifetimes) {
         if let Some(token) = &self.token {
             lifetimes.on_used(token, self.connection);
@@ -80,22 +80,22 @@ impl Pass {
     /// The user to name in a log line. The name in a token counts only if its MAC is right.
     pub fn user(&self, auth: &Auth) -> Option<Name> {
         match &self.token {
-            Some(token) => token.author(auth).ok()?.user().cloned(),
+            Some(token) => token.principal(auth).ok()?.user().cloned(),
             None => self.common_name.clone(),
         }
     }
 
     /// As in etcd, a token goes before a certificate, and both are ignored while auth is off.
-    pub fn author(&self, auth: &Auth) -> Result<Author, Denial> {
+    pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         match &self.token {
-            _ if !auth.is_enabled() => Ok(Author::Anonymous),
+            _ if !auth.is_enabled() => Ok(Principal::Anonymous),
             Some(_) if self.is_expired.get() != Some(&false) => Err(Denial::InvalidToken),
-            Some(token) => token.author(auth),
-            None => Ok(self.common_name.clone().map_or(Author::Anonymous, Author::Certificate)),
+            Some(token) => token.principal(auth),
+            None => Ok(self.common_name.clone().map_or(Principal::Anonymous, Principal::Certificate)),
         }
     }
 
     pub fn rights<'a>(&self, auth: &'a Auth) -> Result<Rights<'a>, Denial> {
-        auth.rights(&self.author(auth)?)
+        auth.rights(&self.principal(auth)?)
     }
 }

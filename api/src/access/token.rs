@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use kv::{Auth, Author, Denial, Name, TokenKey};
+use kv::{Auth, Denial, Name, Principal, TokenKey};
 use subtle::ConstantTimeEq;
 
 const BY_WALL_CLOCK: u8 = 1;
@@ -25,7 +25,7 @@ pub(crate) enum End {
     /// Since 1970. Releases before feature level 6 know only this kind.
     WallClock(u64),
     /// On the cluster's [`net::TokenClock`].
-    TokenClock { era: u64, time: u64 },
+    TokenClock { epoch: u64, time: u64 },
 }
 
 fn mac_key(key: &TokenKey) -> hmac::Key {
@@ -36,7 +36,7 @@ pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: End) -> String 
     // The random number keeps apart two logins of one user that end at the same moment.
     let (format, numbers) = match end {
         End::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
-        End::TokenClock { era, time } => (BY_TOKEN_CLOCK, vec![stamp, time, era, rand::random()]),
+        End::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
     };
     let numbers = numbers.into_iter().flat_map(u64::to_le_bytes);
     let body = Vec::from_iter([format].into_iter().chain(numbers).chain(user.bytes()));
@@ -71,7 +71,7 @@ impl Claims {
         let (end, user) = match format {
             BY_WALL_CLOCK => (End::WallClock(end), rest),
             BY_TOKEN_CLOCK => {
-                (End::TokenClock { era: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
+                (End::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
             }
             _ => return None,
         };
@@ -95,14 +95,14 @@ impl Token {
     }
 
     /// Checks the MAC. The stamp is checked with the user's rights.
-    pub fn author(&self, auth: &Auth) -> Result<Author, Denial> {
+    pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         let (claims, (key, number)) = self.claims.as_ref().zip(auth.token_key()).ok_or(Denial::InvalidToken)?;
         if number == 0 || claims.signed_by.load(Relaxed) != number {
             let (body, mac) = claims.bytes.split_at(claims.bytes.len() - MAC_BYTES);
             hmac::verify(&mac_key(key), body, mac).map_err(|_| Denial::InvalidToken)?;
             claims.signed_by.store(number, Relaxed);
         }
-        Ok(Author::Token { user: claims.user.clone(), stamp: claims.stamp })
+        Ok(Principal::Token { user: claims.user.clone(), stamp: claims.stamp })
     }
 }
 
@@ -126,14 +126,17 @@ mod tests {
     #[test]
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
         let store = enabled();
-        let author = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).author(store.auth());
-        for end in [End::WallClock(5), End::TokenClock { era: 1, time: 5 }] {
+        let principal = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).principal(store.auth());
+        for end in [End::WallClock(5), End::TokenClock { epoch: 1, time: 5 }] {
             let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
-            assert_eq!(author(&bytes), Ok(Author::Token { user: "alice".into(), stamp: 9 }));
+            assert_eq!(principal(&bytes), Ok(Principal::Token { user: "alice".into(), stamp: 9 }));
             for bit in 0..8 * bytes.len() {
                 let mut changed = bytes.clone();
                 changed[bit / 8] ^= 1 << (bit % 8);
-                assert_eq!([author(&changed), author(&bytes[..bit / 8])], [const { Err(Denial::InvalidToken) }; 2]);
+                assert_eq!(
+                    [principal(&changed), principal(&bytes[..bit / 8])],
+                    [const { Err(Denial::InvalidToken) }; 2]
+                );
             }
         }
     }
@@ -141,9 +144,9 @@ mod tests {
     #[test]
     fn a_token_that_was_checked_under_one_key_is_checked_again_under_the_next() {
         let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::WallClock(0)).as_bytes()));
-        assert!(token.author(store.auth()).is_ok());
+        assert!(token.principal(store.auth()).is_ok());
         let replace = Command::Auth(AuthChange::ReplaceKey(Secret([8; 32])));
-        store.apply(&replace.encode_by(&Author::Member)).unwrap().result.unwrap();
-        assert_eq!(token.author(store.auth()), Err(Denial::InvalidToken));
+        store.apply(&replace.encode_by(&Principal::Member)).unwrap().result.unwrap();
+        assert_eq!(token.principal(store.auth()), Err(Denial::InvalidToken));
     }
 }

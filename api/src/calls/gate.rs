@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use actors::Node;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use kv::{Author, Denial, Rights, Store};
+use kv::{Denial, Principal, Rights, Store};
 use tokio::sync::{Mutex, Notify, Semaphore};
 
 use super::service::Service;
@@ -47,7 +47,7 @@ impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> Need for T {
 /// Brings this member up to date for clients that may be strangers. They share one read barrier at a time, so that
 /// they take nothing from the limits of users.
 pub(super) struct Freshness {
-    /// Whether the store may be shown by its own users and roles: see [`Node::began_settled`]. A barrier makes it so.
+    /// Whether the store may be shown by its own users and roles: see [`Node::began_with_current_auth`]. A barrier makes it so.
     is_settled: AtomicBool,
     settled: Notify,
     places: Semaphore,
@@ -58,7 +58,7 @@ pub(super) struct Freshness {
 
 impl Freshness {
     pub fn new(node: &Node) -> Self {
-        let (is_settled, places) = (node.began_settled().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
+        let (is_settled, places) = (node.began_with_current_auth().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
         Self { is_settled, settled: Notify::new(), places, begun: 0.into(), last: Mutex::new((0, Ok(()))) }
     }
 }
@@ -123,23 +123,23 @@ impl Service {
     }
 
     /// The verdict of the store as it is.
-    fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
+    fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Principal, Error> {
         let store = self.node.store();
         if !pass.decide_expiry(&self.lifetimes) && store.auth().is_enabled() {
             return Err(Error::NoLeader);
         }
-        let author = pass.author(store.auth())?;
-        need(store.auth().rights(&author)?, &store)?;
-        if shows && !self.may_show(&store) { Err(Error::NoLeader) } else { Ok(author) }
+        let principal = pass.principal(store.auth())?;
+        need(store.auth().rights(&principal)?, &store)?;
+        if shows && !self.may_show(&store) { Err(Error::NoLeader) } else { Ok(principal) }
     }
 
     /// Judges something that a client has just asked for, which counts as a use of its token.
-    async fn judge_fairly(&self, pass: &Pass, need: impl Need, shows: bool) -> Result<Author, Error> {
+    async fn judge_fairly(&self, pass: &Pass, need: impl Need, shows: bool) -> Result<Principal, Error> {
         let verdict = match self.judge(pass, &need, shows) {
             Err(_) if !pass.is_expired() => self.judge_after_catching_up(pass, &need, shows).await,
             verdict => verdict,
         };
-        if matches!(verdict, Ok(Author::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
+        if matches!(verdict, Ok(Principal::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
             pass.renew(&self.lifetimes);
         }
         verdict.inspect_err(|&error| self.log_denial(pass, error))
@@ -152,7 +152,7 @@ impl Service {
         }
     }
 
-    async fn judge_after_catching_up(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Author, Error> {
+    async fn judge_after_catching_up(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Principal, Error> {
         let caught_up = Box::pin(self.catch_up()).await;
         match (self.judge(pass, need, shows), caught_up) {
             // Another member may know better. Clients take the other denials as a sign to log in, which can work here.
@@ -167,13 +167,13 @@ impl Service {
     }
 
     /// For a call that shows nothing yet. A command is judged again in the log, and this keeps out what would be denied there.
-    pub(super) async fn author_of(&self, pass: &Pass, need: impl Need) -> Result<Author, Error> {
+    pub(super) async fn principal_of(&self, pass: &Pass, need: impl Need) -> Result<Principal, Error> {
         self.judge_fairly(pass, need, false).await
     }
 
     /// Every call comes here before its request is read.
     pub async fn admit(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
-        if rule == Rule::Anyone { Ok(()) } else { self.author_of(pass, rule.need()).await.map(drop) }
+        if rule == Rule::Anyone { Ok(()) } else { self.principal_of(pass, rule.need()).await.map(drop) }
     }
 
     /// A call that nothing else judges comes here once its request has arrived, which its client can put off.

@@ -122,7 +122,7 @@ impl Service {
     async fn keep_allowed(&self, pass: &Pass, leases: &mut Vec<LeaseId>) -> Result<(), Error> {
         let allows = |rights: Rights<'_>, store: &Store, lease| rights.lease(Access::Write, store, lease);
         let all = |rights: Rights<'_>, store: &Store| leases.iter().try_for_each(|&lease| allows(rights, store, lease));
-        let verdict = self.author_of(pass, all).await.map(drop);
+        let verdict = self.principal_of(pass, all).await.map(drop);
         if verdict.is_err() {
             let store = self.node.store();
             let rights = pass.rights(store.auth());

@@ -44,8 +44,8 @@ impl Service {
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
             require(!self.is_full(), Error::NoSpace)?;
             let (command, asked) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
-            let send = |author| async move {
-                let committed = self.node.commit(command, &author).await?;
+            let send = |principal| async move {
+                let committed = self.node.commit(command, &principal).await?;
                 let is_certain = committed.prediction == Prediction::Granted;
                 Ok(match outcome(committed, is_certain).await? {
                     Some(outcome) => outcome.result.map(|_| outcome.revision)?,

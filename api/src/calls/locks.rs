@@ -63,8 +63,8 @@ impl Drop for Withdrawal {
             runtime.spawn(async move {
                 for _ in 0..WITHDRAWAL_ATTEMPTS {
                     // The caller may have given up because it lost its rights.
-                    let author = node.store().auth().member();
-                    if node.write_by(&command, &author).await.is_ok_and(|outcome| outcome.result.is_ok()) {
+                    let principal = node.store().auth().member();
+                    if node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()) {
                         break;
                     }
                     tokio::time::sleep(WITHDRAWAL_PAUSE).await;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use actors::{Committed, Node, RequestError};
 use futures_util::future::{BoxFuture, maybe_done};
 use futures_util::{FutureExt, StreamExt, TryFutureExt, stream};
-use kv::{Author, Command, Detail, LeaseId, Prediction, Revision};
+use kv::{Command, Detail, LeaseId, Prediction, Principal, Revision};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -82,12 +82,12 @@ async fn next_command(queued: &mut mpsc::Receiver<Group>) -> Option<Vec<Group>> 
 
 async fn commit(node: &Node, command: &Command) -> Result<Committed, RequestError> {
     for _ in 1..ATTEMPTS {
-        match node.commit(command, &Author::Anonymous).await {
+        match node.commit(command, &Principal::Anonymous).await {
             Err(RequestError::TooManyRequests | RequestError::LeaderChanged) => tokio::time::sleep(ATTEMPT_PAUSE).await,
             result => return result,
         }
     }
-    node.commit(command, &Author::Anonymous).await
+    node.commit(command, &Principal::Anonymous).await
 }
 
 async fn renew(node: Node, groups: Vec<Group>) {

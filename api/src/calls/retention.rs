@@ -83,9 +83,9 @@ impl Retention {
                      `max_history_bytes` or the memory"
                 );
             }
-            let author = node.store().auth().member();
+            let principal = node.store().auth().member();
             let done = match due {
-                Some(command) => node.write_by(&command, &author).await.is_ok_and(|outcome| outcome.result.is_ok()),
+                Some(command) => node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
             };
             if !done {

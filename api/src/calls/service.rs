@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Applied, Author, Command, Denial, Revision, Rights, Store};
+use kv::{Applied, Command, Denial, Principal, Revision, Rights, Store};
 use metrics::{Counted, Histogram, Metrics};
 use prost::Message;
 use protocol::Level;
@@ -144,9 +144,9 @@ impl Service {
     /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
     pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
         let command = &command?;
-        self.propose(pass, command, |author| async move {
+        self.propose(pass, command, |principal| async move {
             require(!(command.grows() && self.is_full()), Error::NoSpace)?;
-            let outcome = self.node.write_by(command, &author).await?;
+            let outcome = self.node.write_by(command, &principal).await?;
             Ok((outcome.revision, outcome.result?))
         })
         .await
@@ -157,13 +157,13 @@ impl Service {
         &self,
         pass: &Pass,
         command: &Command,
-        send: impl Fn(Author) -> Sent,
+        send: impl Fn(Principal) -> Sent,
     ) -> Result<T, Error> {
         let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
         loop {
-            let author =
-                self.author_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
-            match send(author).await {
+            let principal =
+                self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
+            match send(principal).await {
                 // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
                 Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
                 Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {

@@ -64,7 +64,7 @@ impl Service {
             over_quota: self.is_full(),
             members: overview.members.iter().map(describe).collect(),
             feature_level: overview.feature_level.into(),
-            history: overview.history.clone().unwrap_or_default(),
+            history: overview.incarnation.clone().unwrap_or_default(),
             trouble,
             process: *PROCESS,
         })

@@ -26,7 +26,7 @@ impl Service {
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
             require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
             // The checks take time, and their errors tell how many keys a range has.
-            self.author_of(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
+            self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
             let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
                 true => self.inspect(pass, txn, serializable).await?,

@@ -21,8 +21,8 @@ use super::header_repair::{PREFACE, Repaired};
 use super::threads::Thread;
 use super::{http1, http2};
 use crate::calls::service::Service;
-use crate::faces::http::Caller;
 use crate::limits;
+use crate::protocols::http::Caller;
 
 /// The kernel takes no more than this beyond what it has sent, so a small answer waits behind little of a large one.
 const UNSENT_BYTES: u32 = 128 << 10;

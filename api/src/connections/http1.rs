@@ -23,9 +23,9 @@ use super::closures::{self, Ended};
 use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
-use crate::faces::http::{Caller, Chunk, ResponseBody};
-use crate::faces::router;
 use crate::limits;
+use crate::protocols::http::{Caller, Chunk, ResponseBody};
+use crate::protocols::router;
 
 /// The head of the first request is due at `deadline`.
 ///

@@ -22,9 +22,9 @@ use super::cork::READ_BYTES_PER_TURN;
 use crate::budget::Charge;
 use crate::calls::service::Service;
 use crate::encoding::PIECE_BYTES;
-use crate::faces::http::{Caller, Response, ResponseBody};
-use crate::faces::router;
 use crate::limits;
+use crate::protocols::http::{Caller, Response, ResponseBody};
+use crate::protocols::router;
 
 /// With this, a write of the largest size takes two round trips.
 const STREAM_WINDOW: u32 = 1 << 20;

@@ -17,8 +17,8 @@ use super::connection::Connection;
 use super::threads::Pool;
 use crate::calls::chores;
 use crate::calls::service::Service;
-use crate::faces::http::Caller;
 use crate::limits::{self, Limits, Logins};
+use crate::protocols::http::Caller;
 
 /// Accepting fails when file descriptors run out, and trying again at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use crate::budget::Excuse;
 use crate::encoding::PIECE_BYTES;
-use crate::faces::http::Caller;
+use crate::protocols::http::Caller;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
@@ -79,7 +79,7 @@ mod tests {
 
     use super::*;
     use crate::budget::Budget;
-    use crate::faces::http::Chunk;
+    use crate::protocols::http::Chunk;
     use crate::turns::Turns;
 
     #[tokio::test]

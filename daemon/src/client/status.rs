@@ -89,7 +89,8 @@ impl Status {
             troubles.push(format!("two histories answer: {}", Vec::from_iter(histories).join(" and ")));
         }
         for member in &view.members {
-            let own = answers.iter().filter(|answer| author(answer).is_some_and(|author| author.id == member.id));
+            let own =
+                answers.iter().filter(|answer| principal(answer).is_some_and(|principal| principal.id == member.id));
             if BTreeSet::from_iter(own.map(|answer| answer.process)).len() > 1 {
                 troubles.push(format!("{}: two processes answer as this member", member.name));
             }
@@ -120,7 +121,7 @@ fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a 
     foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
 }
 
-fn author(answer: &SurveyResponse) -> Option<&SurveyedMember> {
+fn principal(answer: &SurveyResponse) -> Option<&SurveyedMember> {
     answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
 }
 
@@ -128,8 +129,9 @@ impl<'a> Report<'a> {
     fn new(view: &'a SurveyResponse, answers: &'a [SurveyResponse]) -> Self {
         let furthest = answers.iter().map(|answer| answer.applied_index).max().unwrap_or_default();
         let row = |member: &'a SurveyedMember| {
-            let answer = answers.iter().rfind(|answer| author(answer).is_some_and(|author| author.id == member.id));
-            let links = answer.and_then(author).or((view.knows_all_links && member.reachable).then_some(member));
+            let answer =
+                answers.iter().rfind(|answer| principal(answer).is_some_and(|principal| principal.id == member.id));
+            let links = answer.and_then(principal).or((view.knows_all_links && member.reachable).then_some(member));
             Row {
                 name: &member.name,
                 role: &member.role,
@@ -140,7 +142,7 @@ impl<'a> Report<'a> {
                     None if member.reachable => "no answer",
                     None => "unreachable",
                 },
-                release: match answer.and_then(author) {
+                release: match answer.and_then(principal) {
                     Some(own) => stated(&own.release).or(Some(FIRST_RELEASE)),
                     None => stated(&member.release),
                 },
@@ -154,7 +156,7 @@ impl<'a> Report<'a> {
         let header = view.header.unwrap_or_default();
         Self {
             cluster: format!("{:016x}", header.cluster_id),
-            seen_from: author(view).map(|member| &*member.name),
+            seen_from: principal(view).map(|member| &*member.name),
             leader: view.members.iter().find(|member| member.leads).map(|member| &*member.name),
             term: header.raft_term,
             mode: &view.mode,

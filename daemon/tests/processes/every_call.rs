@@ -54,7 +54,7 @@ fn request(kind: &MessageDescriptor) -> DynamicMessage {
 
 /// The definitions have no routes, so they are read from the table that serves them.
 fn routes(path: &str) -> Vec<&'static str> {
-    let (table, quoted) = (include_str!("../../../api/src/faces/table.rs"), format!("\"{path}\""));
+    let (table, quoted) = (include_str!("../../../api/src/protocols/table.rs"), format!("\"{path}\""));
     let row = table.lines().find_map(|line| line.trim().strip_prefix(&quoted)).expect(path);
     row.split('"').skip(1).step_by(2).collect()
 }

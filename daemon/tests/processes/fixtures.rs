@@ -85,7 +85,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     assert_eq!(members.members()[1].is_http, level >= Level::ALARMS);
     assert_eq!(members.members()[0].folder, Some(opened.folder));
     assert_eq!(opened.recovered.membership.as_ref(), Some(members));
-    assert_eq!((members.level(), members.history().is_some()), (level, level >= Level::HISTORY));
+    assert_eq!((members.level(), members.incarnation().is_some()), (level, level >= Level::INCARNATION));
 }
 
 #[tokio::test]

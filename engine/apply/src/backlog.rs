@@ -4,7 +4,7 @@ use kv::{Command, Forecast, Prediction, Store};
 use protocol::message::Renewed;
 use protocol::replication::Pressure;
 use protocol::requests::Requests;
-use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, Settings, SnapshotNews, Ticket, replication};
+use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotNews, replication};
 
 use crate::batch::{self, Batch};
 
@@ -85,37 +85,40 @@ impl Backlog {
         &mut self,
         requests: &mut Requests,
         (first, entries): (Index, Vec<Entry>),
-        mut predicted: impl FnMut(Ticket, Prediction),
+        mut predicted: impl FnMut(RequestId, Prediction),
         out: &mut Effects,
     ) -> Batch {
-        let tickets = entries.iter().enumerate().map(|(place, entry)| {
+        let request_ids = entries.iter().enumerate().map(|(place, entry)| {
             self.committed = first.plus(place);
-            let ticket = requests.committed(self.committed, entry, out);
+            let request_id = requests.committed(self.committed, entry, out);
             if let Some(command) = batch::command(entry).filter(|command| Command::concerns_leases(command)) {
                 self.lease_entry = Some(self.committed);
                 self.forecast.take_if(|forecast| forecast.size() > FORECAST_LEASES);
                 // The applier stops the member at a command that cannot be read.
-                let noted = self.forecast.as_mut().zip(Command::decode_with_author(command).ok());
-                let prediction =
-                    noted.map(|(forecast, (command, author))| forecast.note(&command, &author)).unwrap_or_default();
-                match (ticket, prediction, entry.request()) {
-                    (Some(ticket), prediction, _) => predicted(ticket, prediction),
-                    (None, Prediction::Renewed(seconds), Some((session, ticket))) if requests.owes_answer(session) => {
+                let noted = self.forecast.as_mut().zip(Command::decode_with_principal(command).ok());
+                let prediction = noted
+                    .map(|(forecast, (command, principal))| forecast.note(&command, &principal))
+                    .unwrap_or_default();
+                match (request_id, prediction, entry.request()) {
+                    (Some(request_id), prediction, _) => predicted(request_id, prediction),
+                    (None, Prediction::Renewed(seconds), Some((session, request_id)))
+                        if requests.owes_answer(session) =>
+                    {
                         out.push(Effect::Replication(replication::Input::Renewed(Renewed {
                             session,
-                            ticket,
+                            request_id,
                             seconds,
                         })));
                     }
                     _ => {}
                 }
             }
-            ticket
+            request_id
         });
-        let (tickets, bytes) = (tickets.collect(), entries.iter().map(Entry::size).sum());
+        let (request_ids, bytes) = (request_ids.collect(), entries.iter().map(Entry::size).sum());
         self.resize(self.bytes + bytes, out);
         self.tell_lease_clock(out);
-        Batch { first, entries, tickets, bytes }
+        Batch { first, entries, request_ids, bytes }
     }
 
     /// Takes an [`Effect::Restore`] that is needed.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use kv::{Command, Outcome, Store};
-use protocol::{Body, Entry, FolderId, Index, Recovered, Ticket, audit};
+use protocol::{Body, Entry, FolderId, Index, Recovered, RequestId, consistency};
 
 /// A command that this version cannot read must not be skipped: the members would diverge.
 #[derive(Debug, thiserror::Error)]
@@ -17,7 +17,7 @@ pub struct Batch {
     pub first: Index,
     pub entries: Vec<Entry>,
     /// For each entry, that of the client that waits at this member for it.
-    pub tickets: Vec<Option<Ticket>>,
+    pub request_ids: Vec<Option<RequestId>>,
     /// What it counts for in the backlog.
     pub(crate) bytes: usize,
 }
@@ -32,7 +32,7 @@ pub struct Run {
 pub struct Applied<'a> {
     pub index: Index,
     pub entry: &'a Entry,
-    pub ticket: Option<Ticket>,
+    pub request_id: Option<RequestId>,
     /// That of a command. Without a ticket it lacks what only a client would want.
     pub outcome: Option<Outcome>,
 }
@@ -45,7 +45,7 @@ pub trait Observer {
     fn applied(&mut self, _applied: Applied<'_>, _store: &Store) {}
 
     /// For the divergence check.
-    fn hashed(&mut self, _point: audit::Point) {}
+    fn hashed(&mut self, _point: consistency::Point) {}
 }
 
 impl Observer for () {}
@@ -57,7 +57,7 @@ pub(crate) fn command(entry: &Entry) -> Option<&bytes::Bytes> {
 fn one(
     store: &mut Store,
     (index, entry): (Index, &Entry),
-    ticket: Option<Ticket>,
+    request_id: Option<RequestId>,
     observer: &mut impl Observer,
 ) -> Result<(), Unreadable> {
     let mut outcome = None;
@@ -65,9 +65,9 @@ fn one(
         if Command::is_compaction(command) {
             observer.before_compaction(store);
         }
-        outcome = Some(store.apply_for(command, ticket.is_some()).map_err(|cause| Unreadable { index, cause })?);
+        outcome = Some(store.apply_for(command, request_id.is_some()).map_err(|cause| Unreadable { index, cause })?);
     }
-    observer.applied(Applied { index, entry, ticket, outcome }, store);
+    observer.applied(Applied { index, entry, request_id, outcome }, store);
     Ok(())
 }
 
@@ -81,7 +81,7 @@ pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Obse
 /// It may not while the folder is still being filled: that passes through states that were history before it was made,
 /// such as those from before auth was on. A folder is put on record after all of those. Nor may it if the log goes on
 /// with a change to auth, which this member may have enforced already.
-pub fn is_settled(recovered: &Recovered, folder: FolderId) -> bool {
+pub fn has_current_auth(recovered: &Recovered, folder: FolderId) -> bool {
     let in_snapshot = recovered.snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let is_filled = match in_snapshot.chain(recovered.committed().filter_map(|(_, entry)| entry.membership())).last() {
         Some(membership) => membership.members().iter().any(|member| member.folder == Some(folder)),
@@ -118,8 +118,8 @@ impl Batch {
         let last = self.first.plus(run.places.end - 1);
         for place in run.places {
             let index = self.first.plus(place);
-            one(store, (index, &self.entries[place]), self.tickets[place], observer)?;
-            if audit::is_checkpoint(index) || index == self.last() {
+            one(store, (index, &self.entries[place]), self.request_ids[place], observer)?;
+            if consistency::is_checkpoint(index) || index == self.last() {
                 observer.hashed((index, store.hash()));
             }
         }
@@ -140,14 +140,14 @@ mod tests {
             let member = Member { folder: Some(FolderId(folder)), ..Member::new("n1", "host:1") };
             Body::Members(None, Ok(Membership::founding(vec![member]).unwrap().into()))
         };
-        let command = |command: Command| Body::Command(Session(1), Ticket(1), command.encode());
+        let command = |command: Command| Body::Command(Session(1), RequestId(1), command.encode());
         let bodies = [listing(1), listing(2), command(Command::Auth(kv::AuthChange::Disable)), command(Command::Sweep)];
-        let is_settled = |commit, length| {
+        let has_current_auth = |commit, length| {
             let entries = bodies.iter().take(length).map(|body| Entry::new(Term(1), body.clone())).collect();
-            is_settled(&Recovered { entries, commit: Index(commit), ..Recovered::default() }, FolderId(2))
+            has_current_auth(&Recovered { entries, commit: Index(commit), ..Recovered::default() }, FolderId(2))
         };
-        assert_eq!([0, 1, 2].map(|commit| is_settled(commit, 2)), [false, false, true]);
-        assert_eq!([2, 3].map(|commit| is_settled(commit, 4)), [false, true]);
+        assert_eq!([0, 1, 2].map(|commit| has_current_auth(commit, 2)), [false, false, true]);
+        assert_eq!([2, 3].map(|commit| has_current_auth(commit, 4)), [false, true]);
     }
 
     #[test]
@@ -158,8 +158,9 @@ mod tests {
         let nested = |operation| Command::Txn(kv::Txn { failure: vec![operation], ..Default::default() });
         let wide = nested(kv::Operation::Delete(Delete { keys: KeyRange::onward("k".into()), want_previous: false }));
         let commands = [put(1), one_key, all_keys, Command::Revoke(1), wide, put(9000), put(9000), put(20_000)];
-        let entry = |command: &Command| Entry::new(Term(1), Body::Command(Session(1), Ticket(1), command.encode()));
-        let batch = Batch { first: Index(1), entries: commands.iter().map(entry).collect(), tickets: vec![], bytes: 0 };
+        let entry = |command: &Command| Entry::new(Term(1), Body::Command(Session(1), RequestId(1), command.encode()));
+        let batch =
+            Batch { first: Index(1), entries: commands.iter().map(entry).collect(), request_ids: vec![], bytes: 0 };
         let runs: Vec<_> = batch.runs().map(|run| (run.places.len(), run.is_brief)).collect();
         assert_eq!(runs, [(2, true), (1, false), (1, false), (1, false), (1, true), (1, true), (1, false)]);
     }

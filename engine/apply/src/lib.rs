@@ -8,5 +8,5 @@ mod batch;
 mod codec;
 
 pub use backlog::Backlog;
-pub use batch::{Applied, Batch, Observer, Run, Unreadable, is_settled, replay};
+pub use batch::{Applied, Batch, Observer, Run, Unreadable, has_current_auth, replay};
 pub use codec::CODEC;

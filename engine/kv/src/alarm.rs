@@ -67,7 +67,7 @@ impl Store {
 
     pub(crate) fn check_alarms(&self, command: &Command) -> Result<(), Refusal> {
         match command {
-            _ if self.alarms.is_empty() || command.is_chore() => Ok(()),
+            _ if self.alarms.is_empty() || command.is_internal() => Ok(()),
             Command::Auth(_) | Command::Alarm { .. } => Ok(()),
             _ if self.has_alarm(AlarmKind::Corrupt) => Err(Refusal::Alarm(AlarmKind::Corrupt)),
             _ if command.grows() => Err(Refusal::Alarm(AlarmKind::NoSpace)),

@@ -11,7 +11,8 @@ use bytes::Bytes;
 
 use crate::fields::{Decoded, Input, MAX_LENGTH_BYTES, Output};
 use crate::{
-    Alarm, AlarmKind, AuthChange, Author, Command, Compare, Delete, MAX_NESTING, Operation, Order, Put, Query, Relation,
+    Alarm, AlarmKind, AuthChange, Command, Compare, Delete, MAX_NESTING, Operation, Order, Principal, Put, Query,
+    Relation,
 };
 use crate::{Secret, SortBy, Target, Tick, TokenKey, Txn};
 
@@ -67,11 +68,11 @@ pub enum Undecodable {
 
 impl Command {
     pub fn encode(&self) -> Bytes {
-        self.encode_by(&Author::Anonymous)
+        self.encode_by(&Principal::Anonymous)
     }
 
-    pub fn encode_by(&self, author: &Author) -> Bytes {
-        let mut output = Output(Vec::with_capacity(self.likely_bytes(author)));
+    pub fn encode_by(&self, principal: &Principal) -> Bytes {
+        let mut output = Output(Vec::with_capacity(self.likely_bytes(principal)));
         output.byte(FORMAT);
         match self {
             Self::Put(put) => output.put(put),
@@ -89,11 +90,11 @@ impl Command {
                 .choice(&AlarmKind::ALL, alarm.kind),
             Self::Tick(tick) => output.head(TICK, 0).numbers([tick.follows as i64, tick.elapsed.as_micros() as i64]),
         };
-        match author {
-            Author::Anonymous => &mut output,
-            Author::Member => output.byte(BY_MEMBER),
-            Author::Token { user, stamp } => output.byte(BY_TOKEN).text(user).numbers([*stamp as i64]),
-            Author::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
+        match principal {
+            Principal::Anonymous => &mut output,
+            Principal::Member => output.byte(BY_MEMBER),
+            Principal::Token { user, stamp } => output.byte(BY_TOKEN).text(user).numbers([*stamp as i64]),
+            Principal::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
         };
         // The log and the store keep this memory, with any room that is to spare.
         let has_room = output.0.capacity() - output.0.len() > SPARE_BYTES;
@@ -101,18 +102,18 @@ impl Command {
     }
 
     /// Enough for a put, which then takes one allocation of about its own size.
-    fn likely_bytes(&self, author: &Author) -> usize {
+    fn likely_bytes(&self, principal: &Principal) -> usize {
         let put = if let Self::Put(put) = self { put.key.len() + put.value.len() } else { 0 };
-        let author = 1 + author.user().map_or(0, |user| MAX_LENGTH_BYTES + user.len() + 8);
-        3 + 2 * MAX_LENGTH_BYTES + put + 8 + author
+        let principal = 1 + principal.user().map_or(0, |user| MAX_LENGTH_BYTES + user.len() + 8);
+        3 + 2 * MAX_LENGTH_BYTES + put + 8 + principal
     }
 
     /// The fields share the memory of `encoded`.
     pub fn decode(encoded: &Bytes) -> Result<Self, Undecodable> {
-        Self::decode_with_author(encoded).map(|(command, _)| command)
+        Self::decode_with_principal(encoded).map(|(command, _)| command)
     }
 
-    pub fn decode_with_author(encoded: &Bytes) -> Result<(Self, Author), Undecodable> {
+    pub fn decode_with_principal(encoded: &Bytes) -> Result<(Self, Principal), Undecodable> {
         let mut input = Input(encoded.clone());
         let format = input.byte()?;
         if format != FORMAT {
@@ -138,14 +139,14 @@ impl Command {
             },
             (kind, flags) => return Err(Undecodable::Unknown { kind, flags }),
         };
-        let author = match input.byte().ok() {
-            None => Author::Anonymous,
-            Some(BY_MEMBER) => Author::Member,
-            Some(BY_TOKEN) => Author::Token { user: input.text()?, stamp: input.number()? as u64 },
-            Some(BY_CERTIFICATE) => Author::Certificate(input.text()?),
+        let principal = match input.byte().ok() {
+            None => Principal::Anonymous,
+            Some(BY_MEMBER) => Principal::Member,
+            Some(BY_TOKEN) => Principal::Token { user: input.text()?, stamp: input.number()? as u64 },
+            Some(BY_CERTIFICATE) => Principal::Certificate(input.text()?),
             Some(_) => return Err(Undecodable::Length),
         };
-        if input.0.is_empty() { Ok((command, author)) } else { Err(Undecodable::Length) }
+        if input.0.is_empty() { Ok((command, principal)) } else { Err(Undecodable::Length) }
     }
 
     /// Tells without decoding.

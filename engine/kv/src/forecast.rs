@@ -12,7 +12,7 @@ use std::sync::Arc;
 use imbl::OrdMap;
 
 use crate::lease::Countdown;
-use crate::{Auth, Author, Command, Detail, LeaseId, Outcome, Store};
+use crate::{Auth, Command, Detail, LeaseId, Outcome, Principal, Store};
 
 /// The leases of a store, and the commands that it has yet to apply.
 #[derive(Clone, Debug)]
@@ -96,12 +96,12 @@ impl Forecast {
     }
 
     /// Takes the next command of the log, and says what applying it will do.
-    pub fn note(&mut self, command: &Command, author: &Author) -> Prediction {
+    pub fn note(&mut self, command: &Command, principal: &Principal) -> Prediction {
         match *command {
             Command::Grant { lease, seconds }
                 if lease != 0 && matches!(self.fate(lease), Fate::Gone | Fate::Doubtful) =>
             {
-                let is_allowed = self.auth.as_ref().map(|auth| auth.rights(author).is_ok());
+                let is_allowed = self.auth.as_ref().map(|auth| auth.rights(principal).is_ok());
                 self.clock.has_leases |= is_allowed != Some(false);
                 match (is_allowed, self.fate(lease)) {
                     (Some(true), Fate::Gone) => {
@@ -114,7 +114,7 @@ impl Forecast {
                 Prediction::Unknown
             }
             Command::Revoke(lease) => {
-                let rights = self.auth.as_ref().and_then(|auth| auth.rights(author).ok());
+                let rights = self.auth.as_ref().and_then(|auth| auth.rights(principal).ok());
                 let is_allowed = rights.is_some_and(|rights| rights.root().is_ok());
                 self.changed.insert(lease, if is_allowed { Fate::Gone } else { Fate::Doubtful });
                 Prediction::Unknown
@@ -209,13 +209,13 @@ mod tests {
                         elapsed: Duration::from_millis(random.random_range(0..900)),
                     }),
                 };
-                let author = match random.random_range(0..4) {
-                    0 => Author::Anonymous,
-                    1 => Author::Certificate("user".into()),
-                    _ => Author::Certificate(ROOT.into()),
+                let principal = match random.random_range(0..4) {
+                    0 => Principal::Anonymous,
+                    1 => Principal::Certificate("user".into()),
+                    _ => Principal::Certificate(ROOT.into()),
                 };
-                let prediction = forecast.note(&command, &author);
-                let outcome = store.apply(&command.encode_by(&author)).unwrap();
+                let prediction = forecast.note(&command, &principal);
+                let outcome = store.apply(&command.encode_by(&principal)).unwrap();
                 assert!(prediction.agrees_with(&outcome), "seed {seed}: {prediction:?} for {outcome:?}");
                 if let (Prediction::Renewed(told), Ok(Detail::Renewed(actual))) =
                     (prediction, outcome.result.map(|it| it.detail))

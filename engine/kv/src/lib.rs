@@ -22,7 +22,7 @@ mod txn;
 
 pub use alarm::{Alarm, AlarmKind};
 pub use auth::{
-    Access, Auth, AuthChange, AuthRefusal, Author, Denial, Grant, Name, ROOT, Rights, Secret, TokenKey, User,
+    Access, Auth, AuthChange, AuthRefusal, Denial, Grant, Name, Principal, ROOT, Rights, Secret, TokenKey, User,
 };
 pub use command::{Command, Delete, Put};
 pub use encoding::Undecodable;

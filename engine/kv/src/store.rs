@@ -195,9 +195,9 @@ impl Store {
     /// Unless the command is to be `answered`, it skips the reads that only its client wants.
     pub fn apply_for(&mut self, command: &Bytes, answered: bool) -> Result<Outcome, Undecodable> {
         let command_bytes = command.len();
-        let (command, author) = Command::decode_with_author(command)?;
-        if !command.is_chore()
-            && let Err(denial) = self.auth.rights(&author).and_then(|rights| rights.command(self, &command))
+        let (command, principal) = Command::decode_with_principal(command)?;
+        if !command.is_internal()
+            && let Err(denial) = self.auth.rights(&principal).and_then(|rights| rights.command(self, &command))
         {
             return Ok(Outcome { revision: self.revision, result: Err(denial.into()) });
         }

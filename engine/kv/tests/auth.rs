@@ -142,12 +142,14 @@ fn a_command_is_denied_exactly_when_some_key_of_it_lacks_a_grant() {
         for step in 0..1500 {
             let command = command(random);
             let user = if matches!(command, Command::Auth(_)) && step % 8 > 0 { ROOT } else { pick(random, &NAMES) };
-            let author = match store.auth().user(user) {
-                Some(known) if random.random() => Author::Token { user: user.into(), stamp: store.auth().stamp(known) },
-                _ => Author::Certificate(user.into()),
+            let principal = match store.auth().user(user) {
+                Some(known) if random.random() => {
+                    Principal::Token { user: user.into(), stamp: store.auth().stamp(known) }
+                }
+                _ => Principal::Certificate(user.into()),
             };
-            let encoded = command.encode_by(&author);
-            assert_eq!(Command::decode_with_author(&encoded), Ok((command.clone(), author)));
+            let encoded = command.encode_by(&principal);
+            assert_eq!(Command::decode_with_principal(&encoded), Ok((command.clone(), principal)));
 
             let (before, expected) = (store.clone(), is_allowed(&store, user, &command));
             let result = store.apply(&encoded).unwrap().result;

@@ -4,14 +4,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FolderId, HistoryId, Level, Membership, Own};
+use crate::{FolderId, IncarnationId, Level, LocalMember, Membership};
 
 /// What a member says of itself. It is encoded by field name. Release 0.1.0 sends none, and is taken to send the
 /// default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Claims {
-    pub history: Option<HistoryId>,
+    #[serde(rename = "history")]
+    pub incarnation: Option<IncarnationId>,
     /// The cluster's feature level, the highest that the sender supports, and the highest that it lets the cluster
     /// reach.
     pub level: Level,
@@ -77,10 +78,10 @@ impl Objection {
 }
 
 impl Claims {
-    pub fn new(own: &Own, newest: &Membership, committed: &Membership) -> Self {
+    pub fn new(own: &LocalMember, newest: &Membership, committed: &Membership) -> Self {
         let recorded = committed.named(&own.name).and_then(|member| member.folder);
         Self {
-            history: newest.history_given(committed),
+            incarnation: newest.incarnation_given(committed),
             level: newest.level(),
             supported: own.supported,
             offered: own.offered,
@@ -108,14 +109,14 @@ impl Claims {
     pub fn is_foreign(&self, other: &Self, acquainted: bool) -> bool {
         // At feature level 1 there is no id. Within one history, the member recorded later knows the other's folder.
         let strangers = self.on_record && other.on_record && !self.vouches_for(other) && !other.vouches_for(self);
-        self.history.zip(other.history).map_or(acquainted && strangers, |(own, theirs)| own != theirs)
+        self.incarnation.zip(other.incarnation).map_or(acquainted && strangers, |(own, theirs)| own != theirs)
     }
 
     /// Why a peer that is not foreign gets no link.
     pub fn objection(&self, other: &Self, place: Place) -> Option<Objection> {
         // Only a founder, or a member that was there when the level rose, can be in a history without knowing its id.
         let unsettled =
-            |one: &Self, two: &Self| one.history.is_some() && two.history.is_none() && !one.vouches_for(two);
+            |one: &Self, two: &Self| one.incarnation.is_some() && two.incarnation.is_none() && !one.vouches_for(two);
         // A newcomer behind a NAT may take an empty place. A removed machine with the same name has another address.
         let displaces =
             other.folder.is_some() && !self.vouches_for(other) && (self.receiver_folder.is_some() || other.elsewhere);
@@ -134,6 +135,6 @@ impl Claims {
     /// outside may be linked to one that is taking up another.
     pub fn outdates(&self, earlier: &Self, newest: &Membership) -> bool {
         let listed = newest.members().iter().any(|member| member.folder == self.folder);
-        (self.founded, self.history) != (earlier.founded, earlier.history) && !listed
+        (self.founded, self.incarnation) != (earlier.founded, earlier.incarnation) && !listed
     }
 }

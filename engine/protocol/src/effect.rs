@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::requests::RequestError;
-use crate::{Entry, Index, MemberId, Message, Mode, Term, Ticket, Time, Write};
+use crate::{Entry, Index, MemberId, Message, Mode, RequestId, Term, Time, Write};
 use crate::{Level, Membership, Position, SnapshotHead, SnapshotTask};
-use crate::{audit, commit, election, relay, replication, requests};
+use crate::{commit, consistency, election, relay, replication, requests};
 
 /// A pure state machine. Its host keeps its mailbox first-in, first-out, and queues all the effects of one step
 /// before it runs the next step of any machine of that member, so that no message overtakes its own cause.
@@ -24,7 +24,7 @@ pub trait Machine {
 
 /// A durable term and what is known of its leader, as Election announces it to the other machines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Era {
+pub struct Leadership {
     pub term: Term,
     pub leader: Option<MemberId>,
     pub mode: Mode,
@@ -37,7 +37,7 @@ pub enum Effect {
     Relay(relay::Input),
     Commit(commit::Input),
     Requests(requests::Input),
-    Audit(audit::Input),
+    ConsistencyCheck(consistency::Input),
     /// Sends on direct links. The message may be lost.
     Transmit {
         to: Vec<MemberId>,
@@ -68,11 +68,11 @@ pub enum Effect {
     /// To be dropped on another thread.
     Free(replication::Dropped),
     /// These reads may be served from the local state, once the entries handed over before this are applied.
-    Readable(Vec<Ticket>),
+    Readable(Vec<RequestId>),
     /// The leader has committed this renewal, and this member's log may not hold it yet. If the seconds of every lease
     /// are known the request has ended. Otherwise it goes on until the entry is committed here.
-    Renewed(Ticket, Vec<Option<i64>>),
-    Failed(Ticket, RequestError),
+    Renewed(RequestId, Vec<Option<i64>>),
+    Failed(RequestId, RequestError),
     Event(Event),
 }
 
@@ -96,7 +96,7 @@ pub enum Event {
     /// A peer's membership lacks this member, which has never been in one.
     NotListed,
     /// A peer's membership, entries or snapshot do not follow from what this member has committed, and are ignored.
-    OtherHistory,
+    OtherIncarnation,
     /// A peer's state differs from this member's at an index.
     Disagreed(MemberId, Index),
     /// These founders have not consented, so there is no cluster yet.
@@ -106,7 +106,7 @@ pub enum Event {
     /// These voters have lost their data folders, and the rest are no majority.
     MajorityLost(Vec<MemberId>),
     /// On the leader: a member holds less of the log than it has acknowledged.
-    Lapsed {
+    LogRegressed {
         member: MemberId,
         acknowledged: Index,
         holds: Index,
@@ -147,7 +147,7 @@ impl Effect {
             Committed(_) | Read(_) | ReadReply(..) | Report(_) | PartialCount(_) => {
                 Self::Commit(commit::Input::Peer(from, message))
             }
-            Audit(_) | AuditReply(_) => Self::Audit(audit::Input::Peer(from, message)),
+            HashRequest(_) | HashReply(_) => Self::ConsistencyCheck(consistency::Input::Peer(from, message)),
             Busy(busy) => Self::Requests(requests::Input::Busy(busy)),
             Missing(missing) => Self::Requests(requests::Input::Missing(missing)),
             Renewed(renewed) => Self::Requests(requests::Input::Renewed(renewed)),

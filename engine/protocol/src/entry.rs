@@ -18,7 +18,7 @@ impl Session {
 
 /// Names a client request within a [`Session`]. Later requests have higher tickets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Ticket(pub u64);
+pub struct RequestId(pub u64);
 
 record! {
     pub struct Entry {
@@ -34,10 +34,10 @@ pub enum Body {
     #[serde(rename = "e")]
     Empty,
     #[serde(rename = "c")]
-    Command(Session, Ticket, Bytes),
+    Command(Session, RequestId, Bytes),
     /// The new membership, or the refusal of a change; and the client that asked, if one did.
     #[serde(rename = "m")]
-    Members(Option<(Session, Ticket)>, Result<Arc<Membership>, ChangeError>),
+    Members(Option<(Session, RequestId)>, Result<Arc<Membership>, ChangeError>),
     /// Opens a term from feature level 2 on. With a membership, it founds the cluster or raises its level. Release
     /// 0.1.0 cannot read it, and so can never store or pass on such a membership without its level.
     #[serde(rename = "o")]
@@ -65,10 +65,10 @@ impl Entry {
     }
 
     /// The client request that this entry answers.
-    pub fn request(&self) -> Option<(Session, Ticket)> {
+    pub fn request(&self) -> Option<(Session, RequestId)> {
         match self.body {
             Body::Empty | Body::Opening(..) => None,
-            Body::Command(session, ticket, _) => Some((session, ticket)),
+            Body::Command(session, request_id, _) => Some((session, request_id)),
             Body::Members(request, _) => request,
         }
     }

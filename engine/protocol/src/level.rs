@@ -12,7 +12,7 @@ impl Level {
     /// What release 0.1.0 reads.
     pub const FIRST: Self = Self(1);
     /// Adds the history id, a nonce for each term, and log segments that record how far they were synced.
-    pub const HISTORY: Self = Self(2);
+    pub const INCARNATION: Self = Self(2);
     /// Adds users and roles, and commands that name their author.
     pub const AUTH: Self = Self(3);
     /// Adds alarms that are raised by hand, the scheme of a peer URL, and a `HashKV` that compaction does not change.

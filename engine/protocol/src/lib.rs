@@ -1,15 +1,15 @@
 //! Consensus as pure state machines: [`election`], [`replication`], [`relay`] and [`commit`], with [`requests`]
-//! following this member's client requests through them, and [`audit`] comparing states.
+//! following this member's client requests through them, and [`consistency`] comparing states.
 //! Time and a seed come in; [`Effect`]s come out.
 
 #[macro_use]
 mod record;
 
-pub mod audit;
 mod bitmap;
 mod change;
 mod claims;
 pub mod commit;
+pub mod consistency;
 mod effect;
 pub mod election;
 mod entry;
@@ -17,7 +17,7 @@ mod ids;
 mod leases;
 mod level;
 mod lineage;
-mod member;
+mod machines;
 mod membership;
 pub mod message;
 mod patience;
@@ -37,7 +37,7 @@ pub use ids::*;
 pub use leases::*;
 pub use level::*;
 pub use lineage::*;
-pub use member::*;
+pub use machines::*;
 pub use membership::*;
 pub use message::Message;
 pub use patience::Patience;

@@ -16,9 +16,9 @@ pub(crate) const MEMBERSHIP_TERMS: usize = 16;
 
 /// Names one founding of a cluster, and all that follows from it. It is drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct HistoryId(pub u64);
+pub struct IncarnationId(pub u64);
 
-impl fmt::Display for HistoryId {
+impl fmt::Display for IncarnationId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:016x}", self.0)
     }

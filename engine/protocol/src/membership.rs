@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Anchor, HistoryId, Index, Level, Lineage, MemberId, Position, Unknown};
+use crate::{Anchor, IncarnationId, Index, Level, Lineage, MemberId, Position, Unknown};
 
 pub const MAX_MEMBERS: usize = 255;
 
@@ -90,7 +90,7 @@ record! {
         pub(crate) next_id: MemberId,
         pub(crate) level: Level = Level::FIRST,
         /// Present from feature level 2 on.
-        pub(crate) history: Option<HistoryId> = None,
+        pub(crate) incarnation: Option<IncarnationId> = None,
         /// The lineage of the log up to its entry. Handshakes pass a membership on without the log, and this shows
         /// which log it is from.
         pub(crate) lineage: Lineage = Lineage::default(),
@@ -149,7 +149,7 @@ impl Membership {
             members,
             next_id,
             level: Level::FIRST,
-            history: None,
+            incarnation: None,
             lineage: Lineage::default(),
             unknown: Unknown::default(),
         })
@@ -167,14 +167,14 @@ impl Membership {
         self.level
     }
 
-    pub fn history(&self) -> Option<HistoryId> {
-        self.history
+    pub fn incarnation(&self) -> Option<IncarnationId> {
+        self.incarnation
     }
 
     /// The history of a member whose newest membership this is. A founding needs every founder's vote, so no other
     /// can replace it, and its id counts at once. The id that comes with a rise in level counts once it is committed.
-    pub fn history_given(&self, committed: &Self) -> Option<HistoryId> {
-        if committed.is_founded() { committed.history } else { self.history }
+    pub fn incarnation_given(&self, committed: &Self) -> Option<IncarnationId> {
+        if committed.is_founded() { committed.incarnation } else { self.incarnation }
     }
 
     /// That of its entry, from feature level 2 on.
@@ -188,8 +188,8 @@ impl Membership {
     }
 
     /// The same members at a higher level. `drawn` is the history's id, unless it has one.
-    pub(crate) fn raised(&self, level: Level, drawn: HistoryId) -> Self {
-        Self { level, history: self.history.or((level >= Level::HISTORY).then_some(drawn)), ..self.clone() }
+    pub(crate) fn raised(&self, level: Level, drawn: IncarnationId) -> Self {
+        Self { level, incarnation: self.incarnation.or((level >= Level::INCARNATION).then_some(drawn)), ..self.clone() }
     }
 
     /// Release 0.1.0 drops the level from a committed membership that it saves, so one index can come with two levels.

@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::audit::Point;
 use crate::commit::Votes;
+use crate::consistency::Point;
 use crate::relay::{Row, Subtree};
 use crate::{
     Bitmap, Change, Enclosed, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session,
 };
-use crate::{Term, Ticket};
+use crate::{RequestId, Term};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -39,7 +39,7 @@ pub enum Message {
     Forward(Forward),
     /// The leader has too much uncommitted, and will never append these commands.
     #[serde(rename = "b")]
-    Busy(Tickets),
+    Busy(RequestIds),
     /// Tells a member that waits for its own write of the commit index.
     #[serde(rename = "c")]
     Committed(Notice),
@@ -78,9 +78,9 @@ pub enum Message {
     Introduction(Introduction),
     /// Asks for the hashes of the state at these indexes.
     #[serde(rename = "z")]
-    Audit(Vec<Index>),
+    HashRequest(Vec<Index>),
     #[serde(rename = "Z")]
-    AuditReply(Vec<Point>),
+    HashReply(Vec<Point>),
     /// A message for members to which its origin has no direct link.
     #[serde(rename = "x")]
     Relayed(Relayed),
@@ -97,7 +97,7 @@ pub enum Message {
     PartialCount(Box<PartialCount>),
     /// The commands in [`Forward::asks`] that the leader has not received. This and the rest need feature level 6.
     #[serde(rename = "m")]
-    Missing(Tickets),
+    Missing(RequestIds),
     #[serde(rename = "R")]
     Renewed(Renewed),
 }
@@ -182,23 +182,23 @@ record! {
         pub term: Term,
         pub session: Session,
         /// The session no longer waits for any lower ticket.
-        pub floor: Ticket,
-        pub commands: Vec<(Ticket, Bytes)>,
-        pub changes: Vec<(Ticket, Change)>,
+        pub floor: RequestId,
+        pub commands: Vec<(RequestId, Bytes)>,
+        pub changes: Vec<(RequestId, Change)>,
         /// It holds only commands on leases, and passes the other writes that are on their way to the leader.
         pub is_urgent: bool = false,
         /// Commands that were sent before this message. The leader names those that it lacks, and only they are sent
         /// again.
-        pub asks: Vec<Ticket> = Vec::new(),
+        pub asks: Vec<RequestId> = Vec::new(),
     }
 }
 
 record! {
     /// Some commands of a session that were forwarded in a term.
-    pub struct Tickets {
+    pub struct RequestIds {
         pub term: Term,
         pub session: Session,
-        pub tickets: Vec<Ticket>,
+        pub request_ids: Vec<RequestId>,
     }
 }
 
@@ -206,7 +206,7 @@ record! {
     /// The leader's word that a renewal is committed. A member whose own log lags can answer its clients from this.
     pub struct Renewed {
         pub session: Session,
-        pub ticket: Ticket,
+        pub request_id: RequestId,
         /// For each lease of the command: its TTL, zero if it does not exist, or `None` if only applying will tell.
         pub seconds: Vec<Option<i64>>,
     }
@@ -226,7 +226,7 @@ record! {
     pub struct Read {
         pub term: Term,
         pub session: Session,
-        pub ticket: Ticket,
+        pub request_id: RequestId,
     }
 }
 
@@ -404,10 +404,10 @@ impl Message {
             | Self::Fetch(_)
             | Self::Spoiled(_)
             | Self::Renewed(_)
-            | Self::Audit(_)
-            | Self::AuditReply(_) => Term(0),
+            | Self::HashRequest(_)
+            | Self::HashReply(_) => Term(0),
             Self::Forward(forward) => forward.term,
-            Self::Busy(tickets) | Self::Missing(tickets) => tickets.term,
+            Self::Busy(request_ids) | Self::Missing(request_ids) => request_ids.term,
             Self::Committed(notice) => notice.term,
             Self::Read(read) | Self::ReadReply(read, _) => read.term,
         }
@@ -442,8 +442,8 @@ impl Message {
             Self::Chunk(_) => "chunk",
             Self::Spoiled(_) => "spoiled",
             Self::Introduction(_) => "introduction",
-            Self::Audit(_) => "audit",
-            Self::AuditReply(_) => "audit_reply",
+            Self::HashRequest(_) => "audit",
+            Self::HashReply(_) => "audit_reply",
             Self::Relayed(_) => "relayed",
             Self::Ping(_) => "ping",
             Self::Pong(_) => "pong",

@@ -12,9 +12,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::member::View;
-use crate::message::{Forward, Read, Renewed, Tickets};
-use crate::{Change, Effect, Effects, Entry, Era, Index, Machine, Message, Position, Session, Term, Ticket, Time};
+use crate::machines::View;
+use crate::message::{Forward, Read, Renewed, RequestIds};
+use crate::{
+    Change, Effect, Effects, Entry, Index, Leadership, Machine, Message, Position, RequestId, Session, Term, Time,
+};
 use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId, Membership};
 
 /// A request is first sent again after this many heartbeats.
@@ -29,13 +31,13 @@ const LEADERLESS_TIMEOUTS: u32 = 3;
 
 #[derive(Clone, Debug)]
 pub enum Input {
-    Write(Ticket, Bytes),
-    Change(Ticket, Change),
-    Read(Ticket),
-    Era(Era),
+    Write(RequestId, Bytes),
+    Change(RequestId, Change),
+    Read(RequestId),
+    Leadership(Leadership),
     Membership(Arc<Membership>),
-    Busy(Tickets),
-    Missing(Tickets),
+    Busy(RequestIds),
+    Missing(RequestIds),
     Renewed(Renewed),
     ReadAt(Read, Index),
     /// The way to the leader has changed, so what was sent may be lost.
@@ -105,7 +107,7 @@ struct PendingWrite {
 
 #[derive(Debug)]
 struct PendingRead {
-    ticket: Ticket,
+    request_id: RequestId,
     arrived: Time,
     index: Option<Index>,
 }
@@ -114,13 +116,13 @@ struct PendingRead {
 pub struct Requests {
     pub(crate) view: View,
     session: Session,
-    writes: BTreeMap<Ticket, PendingWrite>,
+    writes: BTreeMap<RequestId, PendingWrite>,
     bytes: usize,
     /// Writes to send at the next flush.
-    unsent: Vec<Ticket>,
+    unsent: Vec<RequestId>,
     reads: VecDeque<PendingRead>,
     /// The last ticket that a barrier was asked for, and when.
-    asked: Option<(Ticket, Time)>,
+    asked: Option<(RequestId, Time)>,
     committed: Index,
     committed_term: Term,
     leader_lost: Time,
@@ -153,94 +155,94 @@ impl Requests {
 
     /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
     /// here for its outcome, which can no longer fail or time out.
-    pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<Ticket> {
+    pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<RequestId> {
         self.committed = index;
         let own = entry.request().filter(|&(session, _)| session == self.session);
-        let ticket = own.map(|(_, ticket)| ticket).filter(|&ticket| self.remove_write(ticket));
+        let request_id = own.map(|(_, request_id)| request_id).filter(|&request_id| self.remove_write(request_id));
         if entry.term > self.committed_term {
             // A leader drops the reads that reach it before it has opened its term.
             (self.committed_term, self.asked) = (entry.term, None);
-            for (&ticket, write) in &mut self.writes {
+            for (&request_id, write) in &mut self.writes {
                 if write.offered.take_if(|offered| *offered < entry.term).is_some() {
                     write.delivery = Delivery::Unsent;
-                    self.unsent.push(ticket);
+                    self.unsent.push(request_id);
                 }
             }
             self.queue_flush(out);
         }
         self.release_reads(out);
-        ticket
+        request_id
     }
 
     /// Notes that a snapshot has replaced the state. It does not say which writes it holds.
     pub fn restored(&mut self, position: Position, out: &mut Effects) {
         (self.committed, self.committed_term) = (position.index, position.term);
         let unknown = |write: &PendingWrite| write.offered.is_some_and(|offered| offered <= position.term);
-        let unknown: Vec<Ticket> =
-            self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&ticket, _)| ticket).collect();
-        for ticket in unknown {
-            self.remove_write(ticket);
-            out.push(Effect::Failed(ticket, RequestError::LeaderChanged));
+        let unknown: Vec<RequestId> =
+            self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&request_id, _)| request_id).collect();
+        for request_id in unknown {
+            self.remove_write(request_id);
+            out.push(Effect::Failed(request_id, RequestError::LeaderChanged));
         }
         self.release_reads(out);
     }
 
-    fn propose(&mut self, now: Time, ticket: Ticket, proposal: Proposal, out: &mut Effects) {
+    fn propose(&mut self, now: Time, request_id: RequestId, proposal: Proposal, out: &mut Effects) {
         let kind = match &proposal {
             Proposal::Command(command) => (self.view.codec.kind)(command),
             Proposal::Change(_) => CommandKind::Write,
         };
-        if self.admit(now, ticket, proposal.len(), kind == CommandKind::Renewal, out) {
+        if self.admit(now, request_id, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
             let delivery = Delivery::Unsent;
             self.writes
-                .insert(ticket, PendingWrite { proposal, kind, arrived: now, offered: None, delivery, retry: now });
-            self.unsent.push(ticket);
+                .insert(request_id, PendingWrite { proposal, kind, arrived: now, offered: None, delivery, retry: now });
+            self.unsent.push(request_id);
         }
     }
 
-    fn on_renewed(&mut self, Renewed { ticket, seconds, .. }: Renewed, out: &mut Effects) {
+    fn on_renewed(&mut self, Renewed { request_id, seconds, .. }: Renewed, out: &mut Effects) {
         let is_news =
             |write: &&mut PendingWrite| write.kind == CommandKind::Renewal && write.delivery != Delivery::Committed;
-        let Some(write) = self.writes.get_mut(&ticket).filter(is_news) else { return };
+        let Some(write) = self.writes.get_mut(&request_id).filter(is_news) else { return };
         write.delivery = Delivery::Committed;
         if seconds.iter().all(Option::is_some) {
-            self.remove_write(ticket);
+            self.remove_write(request_id);
         }
-        out.push(Effect::Renewed(ticket, seconds));
+        out.push(Effect::Renewed(request_id, seconds));
     }
 
-    fn on_missing(&mut self, Tickets { term, tickets, .. }: Tickets, out: &mut Effects) {
-        for ticket in tickets {
+    fn on_missing(&mut self, RequestIds { term, request_ids, .. }: RequestIds, out: &mut Effects) {
+        for request_id in request_ids {
             let was_asked =
                 |write: &&mut PendingWrite| (write.offered, write.delivery) == (Some(term), Delivery::Asked);
-            if let Some(write) = self.writes.get_mut(&ticket).filter(was_asked) {
+            if let Some(write) = self.writes.get_mut(&request_id).filter(was_asked) {
                 write.delivery = Delivery::Unsent;
-                self.unsent.push(ticket);
+                self.unsent.push(request_id);
             }
         }
         self.queue_flush(out);
     }
 
-    fn remove_write(&mut self, ticket: Ticket) -> bool {
-        self.writes.remove(&ticket).inspect(|write| self.bytes -= write.proposal.len()).is_some()
+    fn remove_write(&mut self, request_id: RequestId) -> bool {
+        self.writes.remove(&request_id).inspect(|write| self.bytes -= write.proposal.len()).is_some()
     }
 
     fn release_reads(&mut self, out: &mut Effects) {
         let ready =
             self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.committed)).count();
         if ready > 0 {
-            out.push(Effect::Readable(self.reads.drain(..ready).map(|read| read.ticket).collect()));
+            out.push(Effect::Readable(self.reads.drain(..ready).map(|read| read.request_id).collect()));
         }
     }
 
     fn long_leaderless(&self, now: Time) -> bool {
-        self.view.era.leader.is_none()
+        self.view.leadership.leader.is_none()
             && now - self.leader_lost >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
     }
 
     /// Answers a request that cannot be taken, and returns whether it can.
-    fn admit(&mut self, now: Time, ticket: Ticket, bytes: usize, is_renewal: bool, out: &mut Effects) -> bool {
+    fn admit(&mut self, now: Time, request_id: RequestId, bytes: usize, is_renewal: bool, out: &mut Effects) -> bool {
         let settings = &self.view.settings;
         let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
             || self.bytes + bytes > settings.max_pending_bytes;
@@ -255,7 +257,7 @@ impl Requests {
             self.queue_flush(out);
             return true;
         };
-        out.push(Effect::Failed(ticket, error));
+        out.push(Effect::Failed(request_id, error));
         false
     }
 
@@ -266,7 +268,7 @@ impl Requests {
     }
 
     fn flush(&mut self, now: Time, out: &mut Effects) {
-        let Era { term, leader: Some(leader), .. } = self.view.era else { return };
+        let Leadership { term, leader: Some(leader), .. } = self.view.leadership else { return };
         let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
         let floor = self.writes.keys().next().copied().unwrap_or_default();
         let (commands, changes, asks) = Default::default();
@@ -275,8 +277,9 @@ impl Requests {
             (Batcher::new(leader, Forward { is_urgent: true, ..blank.clone() }), Batcher::new(leader, blank.clone()));
         let is_level_6 = self.view.membership.level() >= Level::SIXTH;
         let (mut repeated, mut undecided) = (0, false);
-        for ticket in self.unsent.drain(..) {
-            let Some(write) = self.writes.get_mut(&ticket).filter(|write| write.delivery != Delivery::Committed) else {
+        for request_id in self.unsent.drain(..) {
+            let Some(write) = self.writes.get_mut(&request_id).filter(|write| write.delivery != Delivery::Committed)
+            else {
                 continue;
             };
             if write.kind == CommandKind::Renewal {
@@ -292,47 +295,48 @@ impl Requests {
             repeated += if is_repeat { write.proposal.len() } else { 0 };
             match &write.proposal {
                 Proposal::Change(change) => {
-                    let changes = vec![(ticket, change.clone())];
+                    let changes = vec![(request_id, change.clone())];
                     out.send(leader, Message::Forward(Forward { changes, ..blank.clone() }));
                 }
                 Proposal::Command(command) if is_level_6 && write.kind != CommandKind::Write => {
-                    urgent.push(ticket, command, out);
+                    urgent.push(request_id, command, out);
                 }
                 Proposal::Command(_) if is_level_6 && is_repeat && repeated > UNASKED_REPEAT_BYTES => {
                     write.delivery = Delivery::Asked;
-                    ordinary.forward.asks.push(ticket);
+                    ordinary.forward.asks.push(request_id);
                 }
-                Proposal::Command(command) => ordinary.push(ticket, command, out),
+                Proposal::Command(command) => ordinary.push(request_id, command, out),
             }
         }
         urgent.finish(false, out);
         // Even with no commands this makes the member known to the leader, which tells it when its term has opened.
         ordinary.finish(undecided, out);
-        if let Some(&PendingRead { ticket, index: None, .. }) = self.reads.back()
-            && self.asked.is_none_or(|(asked, when)| asked < ticket || now - when >= retry)
+        if let Some(&PendingRead { request_id, index: None, .. }) = self.reads.back()
+            && self.asked.is_none_or(|(asked, when)| asked < request_id || now - when >= retry)
         {
-            self.asked = Some((ticket, now));
-            out.send(leader, Message::Read(Read { term, session, ticket }));
+            self.asked = Some((request_id, now));
+            out.send(leader, Message::Read(Read { term, session, request_id }));
         }
     }
 
     fn expire(&mut self, now: Time, out: &mut Effects) {
         let hopeless = self.long_leaderless(now);
         let timeout = self.view.settings.request_timeout;
-        let harmless = if self.view.era.leader.is_none() { RequestError::NoLeader } else { RequestError::TimedOut };
-        self.writes.retain(|&ticket, write| {
+        let harmless =
+            if self.view.leadership.leader.is_none() { RequestError::NoLeader } else { RequestError::TimedOut };
+        self.writes.retain(|&request_id, write| {
             let expired = now - write.arrived >= timeout || (hopeless && write.offered.is_none());
             if expired {
                 self.bytes -= write.proposal.len();
                 out.push(Effect::Failed(
-                    ticket,
+                    request_id,
                     if write.offered.is_some() { RequestError::TimedOut } else { harmless },
                 ));
             }
             !expired
         });
         while let Some(read) = self.reads.front().filter(|read| hopeless || now - read.arrived >= timeout) {
-            out.push(Effect::Failed(read.ticket, harmless));
+            out.push(Effect::Failed(read.request_id, harmless));
             self.reads.pop_front();
         }
     }
@@ -350,7 +354,7 @@ impl Batcher {
         Self { leader, forward, bytes: 0 }
     }
 
-    fn push(&mut self, ticket: Ticket, command: &Bytes, out: &mut Effects) {
+    fn push(&mut self, request_id: RequestId, command: &Bytes, out: &mut Effects) {
         let size = command.len() + Entry::OVERHEAD;
         if self.bytes > 0 && self.bytes + size > MAX_BATCH_BYTES {
             let commands = std::mem::take(&mut self.forward.commands);
@@ -358,7 +362,7 @@ impl Batcher {
             self.bytes = 0;
         }
         self.bytes += size;
-        self.forward.commands.push((ticket, command.clone()));
+        self.forward.commands.push((request_id, command.clone()));
     }
 
     fn finish(self, even_if_empty: bool, out: &mut Effects) {
@@ -373,18 +377,18 @@ impl Machine for Requests {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         match input {
-            Input::Write(ticket, command) => self.propose(now, ticket, Proposal::Command(command), out),
-            Input::Change(ticket, change) => self.propose(now, ticket, Proposal::Change(change), out),
-            Input::Read(ticket) => {
-                if self.admit(now, ticket, 0, false, out) {
-                    self.reads.push_back(PendingRead { ticket, arrived: now, index: None });
+            Input::Write(request_id, command) => self.propose(now, request_id, Proposal::Command(command), out),
+            Input::Change(request_id, change) => self.propose(now, request_id, Proposal::Change(change), out),
+            Input::Read(request_id) => {
+                if self.admit(now, request_id, 0, false, out) {
+                    self.reads.push_back(PendingRead { request_id, arrived: now, index: None });
                 }
             }
-            Input::Era(era) => {
-                if self.view.era.leader.is_some() {
+            Input::Leadership(leadership) => {
+                if self.view.leadership.leader.is_some() {
                     self.leader_lost = now;
                 }
-                self.view.era = era;
+                self.view.leadership = leadership;
                 self.asked = None;
                 self.unsent = self.writes.keys().copied().collect();
                 self.flush(now, out);
@@ -392,16 +396,16 @@ impl Machine for Requests {
             Input::Membership(membership) => self.view.membership = membership,
             Input::Missing(missing) if missing.session == self.session => self.on_missing(missing, out),
             Input::Renewed(renewed) if renewed.session == self.session => self.on_renewed(renewed, out),
-            Input::Busy(Tickets { term, session, tickets }) if session == self.session => {
-                for ticket in tickets {
-                    if self.writes.get(&ticket).is_some_and(|write| write.offered == Some(term)) {
-                        self.remove_write(ticket);
-                        out.push(Effect::Failed(ticket, RequestError::TooManyRequests));
+            Input::Busy(RequestIds { term, session, request_ids }) if session == self.session => {
+                for request_id in request_ids {
+                    if self.writes.get(&request_id).is_some_and(|write| write.offered == Some(term)) {
+                        self.remove_write(request_id);
+                        out.push(Effect::Failed(request_id, RequestError::TooManyRequests));
                     }
                 }
             }
             Input::ReadAt(read, index) if read.session == self.session => {
-                for pending in self.reads.iter_mut().take_while(|pending| pending.ticket <= read.ticket) {
+                for pending in self.reads.iter_mut().take_while(|pending| pending.request_id <= read.request_id) {
                     pending.index.get_or_insert(index);
                 }
                 self.release_reads(out);
@@ -429,7 +433,7 @@ impl Machine for Requests {
         }
         self.expire(now, out);
         let due = |write: &PendingWrite| write.offered.is_none() || write.retry <= now;
-        self.unsent = self.writes.iter().filter(|(_, write)| due(write)).map(|(&ticket, _)| ticket).collect();
+        self.unsent = self.writes.iter().filter(|(_, write)| due(write)).map(|(&request_id, _)| request_id).collect();
         self.flush(now, out);
         let waiting = !self.writes.is_empty() || !self.reads.is_empty();
         self.sweep = waiting.then(|| now + self.view.settings.heartbeat);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use epiraft_protocol::relay::Input;
 use epiraft_protocol::{
-    Effect, Effects, FolderId, Founding, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode, Own,
-    Profile, Recovered, Settings, Time,
+    Effect, Effects, FolderId, Founding, Level, LocalMember, Machine, Machines, Member, MemberId, Membership, Message,
+    Mode, Profile, Recovered, Settings, Time,
 };
 use serde::Serialize;
 
@@ -23,7 +23,7 @@ fn novelty() -> impl Serialize {
 fn passed_on(message: impl Serialize) -> Vec<u8> {
     let seed = Membership::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
     let (name, folder, founding, level) = ("b".to_owned(), FolderId(1), Founding::Leads, Level::NEWEST);
-    let own = Own {
+    let own = LocalMember {
         address: name.clone(),
         name,
         folder,

@@ -57,7 +57,7 @@ fn level(write: &Write) -> Level {
         Write::Membership(membership) => membership.level(),
         Write::Entries { entries, .. } => {
             let openings = entries.iter().filter(|entry| entry.nonce().is_some());
-            let levels = openings.map(|entry| entry.membership().map_or(Level::HISTORY, |members| members.level()));
+            let levels = openings.map(|entry| entry.membership().map_or(Level::INCARNATION, |members| members.level()));
             levels.max().unwrap_or_default()
         }
         _ => Level::FIRST,

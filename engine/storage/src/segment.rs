@@ -63,7 +63,7 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 
 impl Header {
     pub fn new(number: u64, salt: u64, level: Level) -> Self {
-        Self { format: if level >= Level::HISTORY { WITNESSED } else { SEALED }, number, salt }
+        Self { format: if level >= Level::INCARNATION { WITNESSED } else { SEALED }, number, salt }
     }
 
     pub fn is_witnessed(self) -> bool {

@@ -35,7 +35,7 @@ async fn a_removed_member_is_told_by_the_one_that_refuses_it() {
     let removed = start(&site, 2, vec![site.peer(1)], membership(0, "seed"));
     until("it is refused", || rest.refusals().contains(&"unknown_member")).await;
     assert_eq!(memberships(&removed)[0], "without m2");
-    assert!(rest.history(2).is_empty() && removed.history(1).is_empty());
+    assert!(rest.incarnation(2).is_empty() && removed.incarnation(1).is_empty());
 }
 
 #[tokio::test]
@@ -45,7 +45,7 @@ async fn differing_ids_are_refused_after_the_membership_is_passed() {
     let two = start(&site, 2, vec![site.peer(1)], membership(0, "seed"));
     until("one refuses", || [one.refusals(), two.refusals()].concat().contains(&"member_id")).await;
     assert_eq!(memberships(&two)[0], "m2 is 9");
-    assert!(one.history(9).is_empty() && two.history(1).is_empty());
+    assert!(one.incarnation(9).is_empty() && two.incarnation(1).is_empty());
 }
 
 #[tokio::test]
@@ -54,7 +54,7 @@ async fn differing_seeds_are_refused() {
     let one = start(&site, 1, vec![site.peer(2)], membership(0, "a"));
     let two = start(&site, 2, vec![site.peer(1)], membership(0, "b"));
     until("one refuses", || [one.refusals(), two.refusals()].concat().contains(&"peer_list")).await;
-    assert!(one.history(2).is_empty() && memberships(&one).is_empty() && memberships(&two).is_empty());
+    assert!(one.incarnation(2).is_empty() && memberships(&one).is_empty() && memberships(&two).is_empty());
 }
 
 #[tokio::test]

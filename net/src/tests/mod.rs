@@ -124,7 +124,7 @@ impl Member {
     }
 
     /// True for each `Up` and false for each `Down`.
-    fn history(&self, number: u16) -> Vec<bool> {
+    fn incarnation(&self, number: u16) -> Vec<bool> {
         self.collect(|event| match event {
             Event::Up { peer, .. } if peer.0 == number => Some(true),
             Event::Down { peer } if peer.0 == number => Some(false),
@@ -133,11 +133,11 @@ impl Member {
     }
 
     fn is_up(&self, number: u16) -> bool {
-        self.history(number).last() == Some(&true)
+        self.incarnation(number).last() == Some(&true)
     }
 
     fn was_down(&self, number: u16) -> bool {
-        self.history(number).contains(&false)
+        self.incarnation(number).contains(&false)
     }
 }
 

@@ -53,7 +53,7 @@ enum ForElection {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum ForReplication {
     Fence { term: Term, purpose: Purpose },
-    Era { term: Term, leads: bool },
+    Leadership { term: Term, leads: bool },
     Synced(Term),
 }
 
@@ -106,7 +106,7 @@ struct Election {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Replication {
     mailbox: Queue<ForReplication>,
-    era: Term,
+    leadership: Term,
     fence: Term,
     log: Set,
 }
@@ -126,7 +126,7 @@ impl Member {
     fn restart(&mut self) {
         let (ballot, log) = (self.durable_ballot, self.durable_log);
         self.election = Election { ballot, written: ballot, saved: ballot, ..Election::default() };
-        self.replication = Replication { era: ballot.term, fence: ballot.term, log, ..Replication::default() };
+        self.replication = Replication { leadership: ballot.term, fence: ballot.term, log, ..Replication::default() };
         self.writer = Queue::default();
     }
 
@@ -219,7 +219,7 @@ impl State {
             }
             ForElection::Saved(ballot) if ballot.term == election.ballot.term => {
                 if election.saved.term < ballot.term {
-                    replication.mailbox.push(ForReplication::Era { term: ballot.term, leads: false });
+                    replication.mailbox.push(ForReplication::Leadership { term: ballot.term, leads: false });
                 }
                 election.saved = ballot;
                 self.release_if_saved(id);
@@ -294,8 +294,8 @@ impl Fence {
                 }
                 election.mailbox.push(ForElection::Fenced { term, last: replication.log.highest(), purpose });
             }
-            ForReplication::Era { term, leads } => {
-                replication.era = term;
+            ForReplication::Leadership { term, leads } => {
+                replication.leadership = term;
                 replication.fence = replication.fence.max(term);
                 if leads && replication.fence == term {
                     self.take_office(state, id, term);
@@ -313,7 +313,7 @@ impl Fence {
         let member = &mut state.members[id];
         match message {
             // Only Election raises the term. The entry waits until Replication has heard of it.
-            Message::Append(term) if term > member.replication.era => {
+            Message::Append(term) if term > member.replication.leadership => {
                 (term > member.election.ballot.term).then(|| member.raise_term(term))?;
                 self.fence(state, id, Purpose::Follow);
                 return Some(());
@@ -328,7 +328,7 @@ impl Fence {
             // The candidate's own vote was synced before it asked, so one more makes a majority.
             Message::Granted(term) => {
                 member.election.campaigning = false;
-                member.replication.mailbox.push(ForReplication::Era { term, leads: true });
+                member.replication.mailbox.push(ForReplication::Leadership { term, leads: true });
             }
         }
         state.members[id].network.retain(|other| *other != Some(message));

@@ -12,7 +12,7 @@ pub const ONE_HISTORY: &str = "one history commits while a founder holds it or b
 pub const NEVER_MIXED: &str = "entries of two histories never meet in one log";
 
 /// Stands for the random id: histories are numbered as they are founded.
-type HistoryId = u8;
+type IncarnationId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
@@ -49,7 +49,7 @@ pub struct Founding {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
-    history: HistoryId,
+    history: IncarnationId,
     term: Term,
     voters: Set,
 }
@@ -72,7 +72,7 @@ struct Member {
     role: Role,
     log: ArrayVec<[Entry; 4]>,
     /// The history of the saved, committed membership.
-    membership: Option<HistoryId>,
+    membership: Option<IncarnationId>,
     marked: bool,
     /// The peers that have granted a pre-vote for the next term.
     pre_votes: Set,
@@ -81,7 +81,7 @@ struct Member {
 }
 
 impl Member {
-    fn claim(&self) -> Option<HistoryId> {
+    fn claim(&self) -> Option<IncarnationId> {
         self.membership.or(self.log.first().map(|entry| entry.history))
     }
 
@@ -101,7 +101,7 @@ impl Member {
         self.has_voted = true;
     }
 
-    fn append(&mut self, history: HistoryId, voters: Set) {
+    fn append(&mut self, history: IncarnationId, voters: Set) {
         self.log.push(Entry { history, term: self.term, voters });
         self.role = Role::Leader { acknowledged: Set::EMPTY };
     }
@@ -133,7 +133,7 @@ pub struct State {
 }
 
 impl State {
-    fn history(&self, id: HistoryId) -> &History {
+    fn history(&self, id: IncarnationId) -> &History {
         &self.histories[usize::from(id)]
     }
 
@@ -154,7 +154,7 @@ impl State {
     }
 
     /// The history that `id` could show as committed.
-    fn membership_of(&self, id: MemberId) -> Option<HistoryId> {
+    fn membership_of(&self, id: MemberId) -> Option<IncarnationId> {
         self.members[id].membership.or(self.members[id].committed().map(|entry| entry.history))
     }
 
@@ -335,7 +335,7 @@ impl Founding {
     fn found(&self, state: &mut State, id: MemberId) -> Option<()> {
         let Role::Candidate { votes, unchanged } = state.members[id].role else { return None };
         self.suffices(votes).then_some(())?;
-        state.members[id].append(state.histories.len() as HistoryId, self.founders());
+        state.members[id].append(state.histories.len() as IncarnationId, self.founders());
         state.histories.push(History { on_record: unchanged, membership: Set::EMPTY });
         Some(())
     }

@@ -5,7 +5,7 @@
 
 use apply::{Applied, Batch, Observer};
 use protocol::{
-    Body, Effect, Effects, Entry, Index, Machine, MemberId, Position, Recovered, SnapshotHead, Ticket, audit,
+    Body, Effect, Effects, Entry, Index, Machine, MemberId, Position, Recovered, RequestId, SnapshotHead, consistency,
 };
 
 use crate::checker::{Checked, require};
@@ -16,7 +16,7 @@ use crate::{Answer, Cluster};
 pub struct Step {
     pub index: Index,
     pub entry: Entry,
-    pub ticket: Option<Ticket>,
+    pub request_id: Option<RequestId>,
     pub outcome: Option<kv::Outcome>,
     pub before: u64,
     pub after: u64,
@@ -27,18 +27,18 @@ pub enum Job {
     Publish {
         index: Index,
         store: kv::Store,
-        points: Vec<audit::Point>,
+        points: Vec<consistency::Point>,
     },
     /// The batch leaves the backlog, and these of its steps are answered.
     Answer(Batch, Vec<Step>),
-    Release(Vec<Ticket>),
+    Release(Vec<RequestId>),
     Capture(SnapshotHead, kv::Store),
 }
 
 struct Steps {
     hash: u64,
     taken: Vec<Step>,
-    points: Vec<audit::Point>,
+    points: Vec<consistency::Point>,
 }
 
 impl Steps {
@@ -48,12 +48,12 @@ impl Steps {
 }
 
 impl Observer for Steps {
-    fn applied(&mut self, Applied { index, entry, ticket, outcome }: Applied<'_>, store: &kv::Store) {
+    fn applied(&mut self, Applied { index, entry, request_id, outcome }: Applied<'_>, store: &kv::Store) {
         let before = std::mem::replace(&mut self.hash, store.hash());
-        self.taken.push(Step { index, entry: entry.clone(), ticket, outcome, before, after: self.hash });
+        self.taken.push(Step { index, entry: entry.clone(), request_id, outcome, before, after: self.hash });
     }
 
-    fn hashed(&mut self, point: audit::Point) {
+    fn hashed(&mut self, point: consistency::Point) {
         self.points.push(point);
     }
 }
@@ -65,9 +65,9 @@ impl Cluster {
         match mail {
             Effect::Requests(input) => process.machines.requests.handle(reading, input, out),
             Effect::Apply { first, entries } => self.apply(member, first, entries, out)?,
-            Effect::Readable(tickets) => process.jobs.push_back(Job::Release(tickets)),
-            Effect::Renewed(ticket, seconds) => self.on_renewed(ticket, &seconds)?,
-            Effect::Failed(ticket, error) => self.on_answer(ticket, Answer::Failed(error))?,
+            Effect::Readable(request_ids) => process.jobs.push_back(Job::Release(request_ids)),
+            Effect::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
+            Effect::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
             Effect::Capture(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
                 process.jobs.push_back(Job::Capture(head, process.store.clone()));
@@ -103,13 +103,17 @@ impl Cluster {
                 Job::Publish { index, store, points } => {
                     process.published = index;
                     process.backlog.on_applied(index, &store, out);
-                    points.into_iter().for_each(|point| out.push(Effect::Audit(audit::Input::Applied(point))));
+                    points
+                        .into_iter()
+                        .for_each(|point| out.push(Effect::ConsistencyCheck(consistency::Input::Applied(point))));
                 }
                 Job::Answer(batch, steps) => {
                     process.backlog.release(&batch, out);
                     steps.into_iter().try_for_each(|step| self.answer_step(step))?;
                 }
-                Job::Release(tickets) => tickets.into_iter().try_for_each(|ticket| self.on_done(ticket, published))?,
+                Job::Release(request_ids) => {
+                    request_ids.into_iter().try_for_each(|request_id| self.on_done(request_id, published))?
+                }
                 Job::Capture(head, store) => {
                     process.saving = Some((head, store));
                     self.add_task(member, now, self.setup.snapshot_time, Task::Save);
@@ -137,15 +141,18 @@ impl Cluster {
         let process = self.running(member);
         require!(first == process.applied.next(), "member {member} applies {first} out of turn");
         let (mut steps, mut predictions) = (Steps::from(&process.store), Vec::new());
-        let predicted = |ticket, prediction| predictions.push((ticket, prediction));
+        let predicted = |request_id, prediction| predictions.push((request_id, prediction));
         let batch = process.backlog.on_committed(&mut process.machines.requests, (first, entries), predicted, out);
         for run in batch.runs() {
             process.applied =
                 batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are sound");
         }
-        for (ticket, prediction) in predictions {
-            let outcome =
-                steps.taken.iter().find(|step| step.ticket == Some(ticket)).and_then(|step| step.outcome.as_ref());
+        for (request_id, prediction) in predictions {
+            let outcome = steps
+                .taken
+                .iter()
+                .find(|step| step.request_id == Some(request_id))
+                .and_then(|step| step.outcome.as_ref());
             let came_true = outcome.is_some_and(|outcome| prediction.agrees_with(outcome));
             require!(came_true, "member {member} foretold {prediction:?}, and got {outcome:?}");
         }
@@ -170,10 +177,10 @@ impl Cluster {
     }
 
     fn answer_step(&mut self, step: Step) -> Checked {
-        let Some(ticket) = step.ticket else { return Ok(()) };
+        let Some(request_id) = step.request_id else { return Ok(()) };
         match step.entry.body {
-            Body::Members(_, Err(refusal)) => self.on_answer(ticket, Answer::Refused(refusal)),
-            _ => self.on_done(ticket, step.index),
+            Body::Members(_, Err(refusal)) => self.on_answer(request_id, Answer::Refused(refusal)),
+            _ => self.on_done(request_id, step.index),
         }
     }
 

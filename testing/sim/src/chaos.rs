@@ -39,7 +39,7 @@ pub struct Summary {
     /// The cluster did not have to recover.
     pub wrecked: bool,
     pub raised_level: bool,
-    pub lapses: u64,
+    pub log_regressions: u64,
     pub conflicts: u64,
     pub foreign_peers: u64,
     pub twins: u64,
@@ -138,7 +138,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         rich_clients: random.random_bool(0.5),
         has_users: plan.seed.is_multiple_of(7),
         thin_links,
-        old_level: if plan.seed % 7 == 4 { Level::HISTORY } else { Level::FIRST },
+        old_level: if plan.seed % 7 == 4 { Level::INCARNATION } else { Level::FIRST },
         reckless: random.random_bool(0.4),
         wrecked: false,
         random,
@@ -527,7 +527,8 @@ impl Chaos {
         }
         let tried_leases = !wrecked && self.rich_clients && self.try_leases()?;
         let cluster = &mut self.cluster;
-        let Trace { restores, repaired_disks, lapses, conflicts, foreign_peers, twins, suspicions, .. } = cluster.trace;
+        let Trace { restores, repaired_disks, log_regressions, conflicts, foreign_peers, twins, suspicions, .. } =
+            cluster.trace;
         Ok(Summary {
             committed: cluster.committed(),
             terms_led: cluster.terms_led(),
@@ -538,7 +539,7 @@ impl Chaos {
             members: cluster.members().len(),
             wrecked,
             raised_level,
-            lapses,
+            log_regressions,
             conflicts,
             foreign_peers,
             twins,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use protocol::commit::Votes;
 use protocol::replication::Log;
 use protocol::{
-    Ballot, Body, Entry, Index, Level, MemberId, Membership, Position, Recovered, Session, Term, Ticket, Write,
+    Ballot, Body, Entry, Index, Level, MemberId, Membership, Position, Recovered, RequestId, Session, Term, Write,
 };
 
 /// A broken property.
@@ -58,7 +58,7 @@ pub struct Checker {
     lost_disks: Vec<(MemberId, Synced)>,
     committed: Vec<Committed>,
     /// Each request that is committed. A renewal may be so once in each term.
-    requests: HashSet<((Session, Ticket), Option<Term>)>,
+    requests: HashSet<((Session, RequestId), Option<Term>)>,
     /// The last committed membership, and every later one that any member has had in its log.
     membership: Arc<Membership>,
     proposed: Vec<Arc<Membership>>,
@@ -68,7 +68,7 @@ pub struct Checker {
 }
 
 /// The request of a simulated client that this entry answers. The leader's ticks answer none.
-pub fn client_request(entry: &Entry) -> Option<(Session, Ticket)> {
+pub fn client_request(entry: &Entry) -> Option<(Session, RequestId)> {
     entry.request().filter(|&(session, _)| session != Session::LEADER)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use protocol::requests::{self, RequestError};
-use protocol::{Body, Change, ChangeError, Effect, Entry, Index, Member, MemberId, Membership, Role, Ticket, Time};
+use protocol::{Body, Change, ChangeError, Effect, Entry, Index, Member, MemberId, Membership, RequestId, Role, Time};
 
 use crate::Cluster;
 use crate::checker::{Checked, client_request, require};
@@ -15,10 +15,10 @@ const KEYS: u64 = 8;
 
 /// A request that was made. Its ticket is unique in the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request(Ticket);
+pub struct Request(RequestId);
 
 impl Request {
-    pub(crate) fn ticket(self) -> Ticket {
+    pub(crate) fn request_id(self) -> RequestId {
         self.0
     }
 }
@@ -44,65 +44,65 @@ struct Record {
 pub struct Clients(Vec<Record>);
 
 impl Clients {
-    fn record(&mut self, ticket: Ticket) -> &mut Record {
-        &mut self.0[ticket.0 as usize]
+    fn record(&mut self, request_id: RequestId) -> &mut Record {
+        &mut self.0[request_id.0 as usize]
     }
 
-    fn check_refusal(&mut self, ticket: Ticket) -> Checked {
-        let record = self.record(ticket);
+    fn check_refusal(&mut self, request_id: RequestId) -> Checked {
+        let record = self.record(request_id);
         let refused =
             matches!(record.answer, Some(Answer::Failed(RequestError::NoLeader | RequestError::TooManyRequests)));
-        require!(!(refused && record.applied), "request {} was refused, and applied all the same", ticket.0);
+        require!(!(refused && record.applied), "request {} was refused, and applied all the same", request_id.0);
         Ok(())
     }
 
     pub fn on_applied(&mut self, entry: &Entry) -> Checked {
         // A renewal that one leader refuses may have been committed by the one before. That does no harm.
         let is_renewal = matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_renewal(command));
-        let Some((_, ticket)) = client_request(entry).filter(|_| !is_renewal) else { return Ok(()) };
-        self.record(ticket).applied = true;
-        self.check_refusal(ticket)
+        let Some((_, request_id)) = client_request(entry).filter(|_| !is_renewal) else { return Ok(()) };
+        self.record(request_id).applied = true;
+        self.check_refusal(request_id)
     }
 
-    pub fn made(&mut self, ticket: Ticket) -> Time {
-        self.record(ticket).made
+    pub fn made(&mut self, request_id: RequestId) -> Time {
+        self.record(request_id).made
     }
 }
 
 impl Cluster {
     /// The member had applied up to `applied` when it served the request.
-    pub(crate) fn on_done(&mut self, ticket: Ticket, applied: Index) -> Checked {
-        let Record { made, horizon, .. } = *self.clients.record(ticket);
+    pub(crate) fn on_done(&mut self, request_id: RequestId, applied: Index) -> Checked {
+        let Record { made, horizon, .. } = *self.clients.record(request_id);
         let fresh = applied >= horizon || self.checker.is_beyond_raft();
-        require!(fresh, "request {} saw entry {applied}, after {horizon} was applied", ticket.0);
-        self.on_answer(ticket, Answer::Done(self.now() - made))
+        require!(fresh, "request {} saw entry {applied}, after {horizon} was applied", request_id.0);
+        self.on_answer(request_id, Answer::Done(self.now() - made))
     }
 
     /// What the leader has told a member of a renewal must be what a committed entry of that request did.
-    pub(crate) fn on_renewed(&mut self, ticket: Ticket, seconds: &[Option<i64>]) -> Checked {
+    pub(crate) fn on_renewed(&mut self, request_id: RequestId, seconds: &[Option<i64>]) -> Checked {
         let told = kv::Prediction::Renewed(seconds.to_vec());
         let is_true =
-            self.workload.renewals.get(&ticket).is_some_and(|all| all.iter().any(|done| told.agrees_with(done)));
-        require!(is_true || self.checker.is_beyond_raft(), "renewal {} is wrongly told {seconds:?}", ticket.0);
+            self.workload.renewals.get(&request_id).is_some_and(|all| all.iter().any(|done| told.agrees_with(done)));
+        require!(is_true || self.checker.is_beyond_raft(), "renewal {} is wrongly told {seconds:?}", request_id.0);
         if seconds.iter().all(Option::is_some) {
-            let made = self.clients.made(ticket);
-            self.on_answer(ticket, Answer::Done(self.now() - made))?;
+            let made = self.clients.made(request_id);
+            self.on_answer(request_id, Answer::Done(self.now() - made))?;
         }
         Ok(())
     }
 
-    pub(crate) fn on_answer(&mut self, ticket: Ticket, answer: Answer) -> Checked {
-        let earlier = self.clients.record(ticket).answer.replace(answer);
-        require!(earlier.is_none(), "request {} was answered twice", ticket.0);
-        self.clients.check_refusal(ticket)
+    pub(crate) fn on_answer(&mut self, request_id: RequestId, answer: Answer) -> Checked {
+        let earlier = self.clients.record(request_id).answer.replace(answer);
+        require!(earlier.is_none(), "request {} was answered twice", request_id.0);
+        self.clients.check_refusal(request_id)
     }
 
     pub fn command(&mut self, member: MemberId, command: &kv::Command) -> Request {
-        self.command_by(member, command, &kv::Author::Anonymous)
+        self.command_by(member, command, &kv::Principal::Anonymous)
     }
 
-    pub(crate) fn command_by(&mut self, member: MemberId, command: &kv::Command, author: &kv::Author) -> Request {
-        self.request(member, |ticket| requests::Input::Write(ticket, command.encode_by(author)))
+    pub(crate) fn command_by(&mut self, member: MemberId, command: &kv::Command, principal: &kv::Principal) -> Request {
+        self.request(member, |request_id| requests::Input::Write(request_id, command.encode_by(principal)))
     }
 
     pub fn write(&mut self, member: MemberId) -> Request {
@@ -110,9 +110,12 @@ impl Cluster {
     }
 
     pub fn write_bytes(&mut self, member: MemberId, size: usize) -> Request {
-        self.request(member, |ticket| {
-            let value = Bytes::from(ticket.0.to_le_bytes().repeat(size.div_ceil(8))).slice(..size);
-            requests::Input::Write(ticket, kv::Command::put(format!("key{}", ticket.0 % KEYS).into(), value).encode())
+        self.request(member, |request_id| {
+            let value = Bytes::from(request_id.0.to_le_bytes().repeat(size.div_ceil(8))).slice(..size);
+            requests::Input::Write(
+                request_id,
+                kv::Command::put(format!("key{}", request_id.0 % KEYS).into(), value).encode(),
+            )
         })
     }
 
@@ -121,7 +124,7 @@ impl Cluster {
     }
 
     pub fn change(&mut self, member: MemberId, change: Change) -> Request {
-        self.request(member, |ticket| requests::Input::Change(ticket, change))
+        self.request(member, |request_id| requests::Input::Change(request_id, change))
     }
 
     /// Asks `member` to add a spare machine, and starts that.
@@ -191,8 +194,8 @@ impl Cluster {
         Ok(())
     }
 
-    fn request(&mut self, member: MemberId, input: impl FnOnce(Ticket) -> requests::Input) -> Request {
-        let ticket = Ticket(self.clients.0.len() as u64);
+    fn request(&mut self, member: MemberId, input: impl FnOnce(RequestId) -> requests::Input) -> Request {
+        let request_id = RequestId(self.clients.0.len() as u64);
         self.clients.0.push(Record {
             made: self.now(),
             run: self.host_ref(member).run,
@@ -201,7 +204,7 @@ impl Cluster {
             answer: None,
         });
         self.spend(member, |costs| costs.request);
-        self.post(member, Effect::Requests(input(ticket)));
-        Request(ticket)
+        self.post(member, Effect::Requests(input(request_id)));
+        Request(request_id)
     }
 }

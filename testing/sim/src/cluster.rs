@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use protocol::election::RoleName;
 use protocol::{
-    Effect, Effects, FolderId, Halt, Index, Machine, MemberId, Membership, Message, Time, audit, replication,
+    Effect, Effects, FolderId, Halt, Index, Machine, MemberId, Membership, Message, Time, consistency, replication,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -315,19 +315,19 @@ impl Cluster {
         match mail {
             Some(Effect::Election(input)) => machines.election.handle(now, input, out),
             Some(Effect::Replication(input)) => {
-                if let replication::Input::Era(era) = input
-                    && era.leader == Some(member)
+                if let replication::Input::Leadership(leadership) = input
+                    && leadership.leader == Some(member)
                 {
-                    self.checker.on_leader(member, era.term, machines.replication.log())?;
+                    self.checker.on_leader(member, leadership.term, machines.replication.log())?;
                 }
                 machines.replication.handle(now, input, out);
             }
             Some(Effect::Relay(input)) => machines.relay.handle(now, input, out),
             Some(Effect::Commit(input)) => machines.commit.handle(now, input, out),
-            Some(Effect::Audit(audit::Input::Applied((index, hash)))) => {
-                machines.audit.handle(now, audit::Input::Applied((index, hash ^ process.corruption)), out);
+            Some(Effect::ConsistencyCheck(consistency::Input::Applied((index, hash)))) => {
+                machines.consistency.handle(now, consistency::Input::Applied((index, hash ^ process.corruption)), out);
             }
-            Some(Effect::Audit(input)) => machines.audit.handle(now, input, out),
+            Some(Effect::ConsistencyCheck(input)) => machines.consistency.handle(now, input, out),
             Some(other) => self.on_requests_mail(member, other, out)?,
             None => {}
         }
@@ -351,12 +351,12 @@ impl Cluster {
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
-            Effect::Event(protocol::Event::OtherHistory) => {
+            Effect::Event(protocol::Event::OtherIncarnation) => {
                 require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
-                self.running(member).met_other_history = true;
+                self.running(member).met_other_incarnation = true;
                 self.trace.foreign_peers += 1;
             }
-            Effect::Event(protocol::Event::Lapsed { member: blamed, .. }) => {
+            Effect::Event(protocol::Event::LogRegressed { member: blamed, .. }) => {
                 require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
             }
             Effect::Event(_) | Effect::Free(_) => {}

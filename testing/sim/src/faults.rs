@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use protocol::replication::Successor;
 use protocol::{
-    Effect, FolderId, Founding, Halt, Index, Machines, MemberId, Membership, Own, Past, Time, election, replication,
+    Effect, FolderId, Founding, Halt, Index, LocalMember, Machines, MemberId, Membership, Past, Time, election,
+    replication,
 };
 use rand::RngExt;
 use storage::{Opened, Snapshots};
@@ -77,7 +78,7 @@ impl Cluster {
         let founding = Founding::given(Past { joining, restored: false, served }, &recovered);
         let offered = supported.min(self.setup.max_level);
         let address = seed.named(&name).expect("a file lists its member").address.clone();
-        let own = Own { name, address, folder, founding, client_url: String::new(), supported, offered };
+        let own = LocalMember { name, address, folder, founding, client_url: String::new(), supported, offered };
         let drift = u64::from(self.setup.drift);
         let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
         let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));

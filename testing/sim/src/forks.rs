@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use protocol::{Body, Index, MemberId, Place, Session, Ticket};
+use protocol::{Body, Index, MemberId, Place, RequestId, Session};
 
 use crate::Cluster;
 use crate::applier::Step;
@@ -18,7 +18,7 @@ type State = (Index, u64);
 #[derive(Default)]
 pub struct Forks {
     /// The state to which each client's command was applied.
-    commands: HashMap<(Session, Ticket, protocol::Term), State>,
+    commands: HashMap<(Session, RequestId, protocol::Term), State>,
     /// The hashes from which any member has reached each state.
     parents: HashMap<State, Vec<u64>>,
 }
@@ -29,9 +29,9 @@ impl Forks {
         if !parents.contains(&step.before) {
             parents.push(step.before);
         }
-        if let (Body::Command(..), Some((session, ticket))) = (&step.entry.body, client_request(&step.entry)) {
+        if let (Body::Command(..), Some((session, request_id))) = (&step.entry.body, client_request(&step.entry)) {
             let state = (step.index, step.before);
-            let first = *self.commands.entry((session, ticket, step.entry.term)).or_insert(state);
+            let first = *self.commands.entry((session, request_id, step.entry.term)).or_insert(state);
             let spliced = first.0 == state.0 && first != state;
             require!(!spliced, "member {member} splices entry {} onto what another history committed", step.index);
         }
@@ -63,8 +63,9 @@ impl Cluster {
             for &(other, theirs) in serving.iter().filter(|(other, _)| self.place(one, *other) != Place::Elsewhere) {
                 let mut states = [own, theirs].map(|process| (process.applied, process.store.hash()));
                 states.sort_unstable();
-                let same = own.claims.history == theirs.claims.history && self.forks.leads_to(states[0], states[1]);
-                let noticed = own.met_other_history || theirs.met_other_history;
+                let same =
+                    own.claims.incarnation == theirs.claims.incarnation && self.forks.leads_to(states[0], states[1]);
+                let noticed = own.met_other_incarnation || theirs.met_other_incarnation;
                 require!(same || noticed, "members {one} and {other} serve two histories:\n{}", self.describe());
             }
         }

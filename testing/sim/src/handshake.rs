@@ -48,7 +48,7 @@ impl Cluster {
         let (own, theirs) = (claims(one, other), claims(other, one));
         let acquainted = agree(one, other);
         if own.is_foreign(&theirs, acquainted) {
-            [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_history = true);
+            [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_incarnation = true);
             self.trace.foreign_peers += 1;
             return false;
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use apply::Backlog;
 use protocol::Settings;
 use protocol::{
-    Claims, Effect, Effects, FolderId, Halt, Index, Level, Machine, Machines, Member, MemberId, Membership, Own,
-    SnapshotHead, SnapshotTask, Time, Write,
+    Claims, Effect, Effects, FolderId, Halt, Index, Level, LocalMember, Machine, Machines, Member, MemberId,
+    Membership, SnapshotHead, SnapshotTask, Time, Write,
 };
 use storage::Log;
 
@@ -23,12 +23,12 @@ pub enum Actor {
     Relay,
     Commit,
     Requests,
-    Audit,
+    ConsistencyCheck,
 }
 
 impl Actor {
     pub const ALL: [Self; 6] =
-        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Requests, Self::Audit];
+        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Requests, Self::ConsistencyCheck];
 
     pub fn of(effect: &Effect) -> Self {
         match effect {
@@ -36,7 +36,7 @@ impl Actor {
             Effect::Replication(_) => Self::Replication,
             Effect::Relay(_) => Self::Relay,
             Effect::Commit(_) => Self::Commit,
-            Effect::Audit(_) => Self::Audit,
+            Effect::ConsistencyCheck(_) => Self::ConsistencyCheck,
             _ => Self::Requests,
         }
     }
@@ -121,7 +121,7 @@ impl Clock {
 }
 
 pub struct Process {
-    pub own: Own,
+    pub own: LocalMember,
     pub clock: Clock,
     pub machines: Machines,
     pub mailboxes: [Mailbox; Actor::ALL.len()],
@@ -146,7 +146,7 @@ pub struct Process {
     pub claims: Claims,
     pub links: BTreeMap<MemberId, Link>,
     /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
-    pub met_other_history: bool,
+    pub met_other_incarnation: bool,
     pub planted: crate::planted::Memory,
 }
 
@@ -168,7 +168,7 @@ impl<M: Machine> Timed for M {
 
 impl Process {
     pub fn new(
-        own: Own,
+        own: LocalMember,
         clock: Clock,
         machines: Machines,
         log: Log<MemoryDisk>,
@@ -197,7 +197,7 @@ impl Process {
             transfers: VecDeque::new(),
             received: None,
             links: BTreeMap::new(),
-            met_other_history: false,
+            met_other_incarnation: false,
             planted: Default::default(),
         }
     }
@@ -214,7 +214,7 @@ impl Process {
             Actor::Relay => &mut self.machines.relay,
             Actor::Commit => &mut self.machines.commit,
             Actor::Requests => &mut self.machines.requests,
-            Actor::Audit => &mut self.machines.audit,
+            Actor::ConsistencyCheck => &mut self.machines.consistency,
         }
     }
 }

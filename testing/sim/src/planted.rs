@@ -54,10 +54,10 @@ pub fn intercept(
                 out.push(effect);
             }
         }
-        (Bug::KeptBitmap, Effect::Commit(commit::Input::Era(era))) => {
+        (Bug::KeptBitmap, Effect::Commit(commit::Input::Leadership(leadership))) => {
             let kept = machines.commit.votes().clone();
-            machines.commit.handle(now, commit::Input::Era(era), out);
-            machines.commit.handle(now, commit::Input::Votes(era.term, kept), out);
+            machines.commit.handle(now, commit::Input::Leadership(leadership), out);
+            machines.commit.handle(now, commit::Input::Votes(leadership.term, kept), out);
         }
         (Bug::RelayVouches, Effect::Commit(commit::Input::Place { term, parent, children })) => {
             let last = machines.replication.log().last().index;
@@ -75,7 +75,7 @@ pub fn intercept(
         (Bug::CommitIndexSuffices, mail) => {
             match &mail {
                 Effect::Commit(commit::Input::Holds(holding)) => memory.round = holding.round,
-                Effect::Commit(commit::Input::Era(_)) => *memory = Memory::default(),
+                Effect::Commit(commit::Input::Leadership(_)) => *memory = Memory::default(),
                 &Effect::Commit(commit::Input::Peer(from, Message::Read(read))) => {
                     memory.reads.push((memory.round, from, read));
                 }

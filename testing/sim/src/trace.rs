@@ -27,7 +27,7 @@ pub struct Trace {
     pub restores: u64,
     pub repaired_disks: u64,
     /// Members found below what they acknowledged, logs found in conflict, and handshakes refused for good.
-    pub lapses: u64,
+    pub log_regressions: u64,
     pub conflicts: u64,
     pub foreign_peers: u64,
     pub twins: u64,
@@ -106,7 +106,7 @@ impl Trace {
             Effect::Event(Event::SlowRelay(_)) => self.slow_relays += 1,
             Effect::Event(Event::Campaign) => self.campaigns += 1,
             Effect::Event(Event::LeaderSuspected(_)) => self.suspicions += 1,
-            Effect::Event(Event::Lapsed { .. }) => self.lapses += 1,
+            Effect::Event(Event::LogRegressed { .. }) => self.log_regressions += 1,
             Effect::Event(Event::Halt(Halt::Conflict(..))) => self.conflicts += 1,
             Effect::Event(Event::Repair) => self.repairs += 1,
             _ => {}

@@ -4,8 +4,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use kv::{Access, Auth, AuthChange, Author, Command, Grant, KeyRange, Name, Outcome, ROOT, Refusal, Secret, TokenKey};
-use protocol::{Level, MemberId, Ticket};
+use kv::{
+    Access, Auth, AuthChange, Command, Grant, KeyRange, Name, Outcome, Principal, ROOT, Refusal, Secret, TokenKey,
+};
+use protocol::{Level, MemberId, RequestId};
 use rand::RngExt;
 
 use crate::checker::{Checked, require};
@@ -28,23 +30,28 @@ pub struct Ledger {
     /// The user's token, from its last login.
     token: Option<(u64, Proof)>,
     /// The user's puts, with the token that each was sent with.
-    puts: BTreeMap<Ticket, Option<Proof>>,
-    verdicts: BTreeMap<Ticket, bool>,
+    puts: BTreeMap<RequestId, Option<Proof>>,
+    verdicts: BTreeMap<RequestId, bool>,
     /// The puts that their member would have judged otherwise.
     pub overruled: u64,
-    foreseen: BTreeMap<Ticket, bool>,
+    foreseen: BTreeMap<RequestId, bool>,
 }
 
 impl Ledger {
     /// Takes each command as it is first committed.
-    pub fn on_committed(&mut self, ticket: Ticket, command: &Command, outcome: &Outcome) -> Checked {
-        if let (Command::Put(put), Some(proof)) = (command, self.puts.remove(&ticket)) {
+    pub fn on_committed(&mut self, request_id: RequestId, command: &Command, outcome: &Outcome) -> Checked {
+        if let (Command::Put(put), Some(proof)) = (command, self.puts.remove(&request_id)) {
             let is_known = proof.is_some() && proof == self.password.clone().zip(self.key);
             let is_due = self.key.is_none() || (is_known && self.has_role && self.granted.contains(&put.key));
             let is_allowed = !matches!(outcome.result, Err(Refusal::Denied(_)));
-            require!(is_allowed == is_due, "put {} gets {:?}, against the grants before it", ticket.0, outcome.result);
-            self.verdicts.insert(ticket, is_allowed);
-            self.overruled += u64::from(self.foreseen.remove(&ticket) != Some(is_allowed));
+            require!(
+                is_allowed == is_due,
+                "put {} gets {:?}, against the grants before it",
+                request_id.0,
+                outcome.result
+            );
+            self.verdicts.insert(request_id, is_allowed);
+            self.overruled += u64::from(self.foreseen.remove(&request_id) != Some(is_allowed));
         }
         let (Command::Auth(change), Ok(_)) = (command, &outcome.result) else { return Ok(()) };
         match change.clone() {
@@ -74,7 +81,11 @@ impl Cluster {
     /// Root is known by its certificate.
     pub(crate) fn as_root(&mut self, member: MemberId, command: &Command) -> Request {
         let is_enabled = self.auth_at(member).is_some_and(|auth| auth.is_enabled());
-        self.command_by(member, command, &if is_enabled { Author::Certificate(ROOT.into()) } else { Author::Anonymous })
+        self.command_by(
+            member,
+            command,
+            &if is_enabled { Principal::Certificate(ROOT.into()) } else { Principal::Anonymous },
+        )
     }
 
     fn new_password(&mut self) -> Secret<Name> {
@@ -116,28 +127,28 @@ impl Cluster {
     }
 
     /// The author that the member finds in the user's token, whose signature it can check only with its own key.
-    fn user_at(&self, member: MemberId) -> (Author, Option<Proof>) {
+    fn user_at(&self, member: MemberId) -> (Principal, Option<Proof>) {
         let key = self.auth_at(member).and_then(|auth| auth.token_key().map(|(key, _)| *key));
         match self.workload.ledger.token.clone().filter(|(_, proof)| Some(proof.1) == key) {
-            Some((stamp, proof)) => (Author::Token { user: USER.into(), stamp }, Some(proof)),
-            None => (Author::Anonymous, None),
+            Some((stamp, proof)) => (Principal::Token { user: USER.into(), stamp }, Some(proof)),
+            None => (Principal::Anonymous, None),
         }
     }
 
     /// It is proposed whatever the member's own verdict, so that the log alone decides.
     pub fn put_as_user(&mut self, member: MemberId, key: Bytes) -> Request {
-        let ((author, proof), keys) = (self.user_at(member), KeyRange::single(key.clone()));
-        let allows = |auth: Auth| auth.rights(&author).and_then(|rights| rights.keys(Access::Write, &keys)).is_ok();
+        let ((principal, proof), keys) = (self.user_at(member), KeyRange::single(key.clone()));
+        let allows = |auth: Auth| auth.rights(&principal).and_then(|rights| rights.keys(Access::Write, &keys)).is_ok();
         let foreseen = self.auth_at(member).is_none_or(allows);
-        let request = self.command_by(member, &Command::put(key, "by the user".into()), &author);
-        self.workload.ledger.puts.insert(request.ticket(), proof);
-        self.workload.ledger.foreseen.insert(request.ticket(), foreseen);
+        let request = self.command_by(member, &Command::put(key, "by the user".into()), &principal);
+        self.workload.ledger.puts.insert(request.request_id(), proof);
+        self.workload.ledger.foreseen.insert(request.request_id(), foreseen);
         request
     }
 
     /// Whether the user's put was allowed, once it is committed.
     pub fn verdict(&self, put: Request) -> Option<bool> {
-        self.workload.ledger.verdicts.get(&put.ticket()).copied()
+        self.workload.ledger.verdicts.get(&put.request_id()).copied()
     }
 
     /// Sends a member something as the user, or a change to the user's rights.
@@ -147,7 +158,8 @@ impl Cluster {
         }
         let (key, user) = (Bytes::from(format!("key{}", self.random.random_range(0..KEYS))), Name::from(USER));
         let lease = self.random.random_range(1..=LEASES);
-        let (password, token_key, author) = (self.new_password(), Secret(self.random.random()), self.user_at(member).0);
+        let (password, token_key, principal) =
+            (self.new_password(), Secret(self.random.random()), self.user_at(member).0);
         match self.random.random_range(0..60) {
             draw @ 0..5 => {
                 let changes = [
@@ -162,8 +174,8 @@ impl Cluster {
             5..13 => _ = self.set_up_auth(member),
             draw @ 13..27 => _ = self.set_grant(member, key, draw < 22),
             27..35 => self.log_in(member),
-            35..38 => _ = self.command_by(member, &Command::Revoke(lease), &author),
-            38..41 => _ = self.command_by(member, &Command::Grant { lease, seconds: LEASE_SECONDS }, &author),
+            35..38 => _ = self.command_by(member, &Command::Revoke(lease), &principal),
+            38..41 => _ = self.command_by(member, &Command::Grant { lease, seconds: LEASE_SECONDS }, &principal),
             _ => _ = self.put_as_user(member, key),
         }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use kv::{Alarm, AlarmKind, Revision, Store, Target, Txn};
 use kv::{Command, Compare, Delete, Interest, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation};
-use protocol::{Body, Index, Level, MemberId, Ticket, Time};
+use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
 use crate::Cluster;
@@ -29,7 +29,7 @@ pub struct Workload {
     renewed: BTreeMap<LeaseId, Time>,
     granted: BTreeMap<LeaseId, Duration>,
     /// The outcomes of each request to renew leases.
-    pub(crate) renewals: BTreeMap<Ticket, Vec<Outcome>>,
+    pub(crate) renewals: BTreeMap<RequestId, Vec<Outcome>>,
     /// The watcher has seen the changes up to this revision.
     watched: Revision,
     pub expired_leases: u64,
@@ -102,27 +102,27 @@ impl Cluster {
         if place == self.workload.outcomes.len() {
             self.take_into_reference(step)?;
         }
-        let told_truly = step.ticket.is_none() || step.outcome == self.workload.outcomes[place];
+        let told_truly = step.request_id.is_none() || step.outcome == self.workload.outcomes[place];
         require!(told_truly, "member {member} misreports the outcome of entry {}", step.index);
         Ok(())
     }
 
     /// A lease lasts for its time from the moment that it was last asked for, by the fastest clock.
     fn take_into_reference(&mut self, step: &Step) -> Checked {
-        let Body::Command(_, ticket, encoded) = &step.entry.body else {
+        let Body::Command(_, request_id, encoded) = &step.entry.body else {
             self.workload.outcomes.push(None);
             return Ok(());
         };
         let command = Command::decode(encoded).expect("the clients' commands are sound");
         let is_tick = matches!(command, Command::Tick(_));
-        let asked = if is_tick { self.now() } else { self.clients.made(*ticket) };
+        let asked = if is_tick { self.now() } else { self.clients.made(*request_id) };
         let (now, workload) = (self.now(), &mut self.workload);
         let (revision, leases) =
             (workload.reference.revision(), if is_tick { workload.reference.leases().collect() } else { Vec::new() });
         let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
         workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
         if !is_tick {
-            workload.ledger.on_committed(*ticket, &command, &outcome)?;
+            workload.ledger.on_committed(*request_id, &command, &outcome)?;
         }
         workload.outcomes.push(Some(outcome.clone()));
         match command {
@@ -132,7 +132,7 @@ impl Cluster {
             }
             Command::Renew(renewed) => {
                 workload.renewed.extend(renewed.into_iter().map(|lease| (lease, asked)));
-                workload.renewals.entry(*ticket).or_default().push(outcome);
+                workload.renewals.entry(*request_id).or_default().push(outcome);
             }
             Command::Tick(_) => {
                 for lease in leases.into_iter().filter(|&lease| workload.reference.time_to_live(lease).is_none()) {

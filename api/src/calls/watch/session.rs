@@ -207,7 +207,7 @@ impl Session {
                 let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
                 let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
                 let need = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
-                let allowed = match self.service.author_of(&self.pass, need).await.map(drop) {
+                let allowed = match self.service.principal_of(&self.pass, need).await.map(drop) {
                     Err(error @ Error::Denied(Denial::Forbidden)) => {
                         self.service.count_refusal(error.reason());
                         Err(FORBIDDEN)

@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::change::{AuthChange, AuthRefusal};
 use self::cover::Covers;
-pub use self::rights::{Author, Denial, Rights};
+pub use self::rights::{Denial, Principal, Rights};
 use crate::KeyRange;
 
 /// The name of the user without whom auth cannot be on, and of the role that may do everything.

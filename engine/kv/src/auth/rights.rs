@@ -8,7 +8,7 @@ use crate::{Command, Delete, KeyRange, LeaseId, Operation, Put, Store, Txn};
 
 /// Whom a command is from. The member that took the request has checked the token's signature, or the certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Author {
+pub enum Principal {
     /// Every command is, while its member knows auth to be off. It then has the form that older releases read.
     Anonymous,
     /// A member, for a chore of its own.
@@ -19,7 +19,7 @@ pub enum Author {
     Certificate(Name),
 }
 
-impl Author {
+impl Principal {
     pub fn user(&self) -> Option<&Name> {
         match self {
             Self::Token { user, .. } | Self::Certificate(user) => Some(user),
@@ -53,17 +53,17 @@ pub struct Rights<'a> {
 
 impl Auth {
     /// The author for a member's own commands.
-    pub fn member(&self) -> Author {
-        if self.is_enabled { Author::Member } else { Author::Anonymous }
+    pub fn member(&self) -> Principal {
+        if self.is_enabled { Principal::Member } else { Principal::Anonymous }
     }
 
-    pub fn rights(&self, author: &Author) -> Result<Rights<'_>, Denial> {
-        let (name, user) = match author {
+    pub fn rights(&self, principal: &Principal) -> Result<Rights<'_>, Denial> {
+        let (name, user) = match principal {
             _ if !self.is_enabled => return Ok(Rights { limits: None }),
-            Author::Member => return Ok(Rights { limits: None }),
-            Author::Anonymous => return Err(Denial::Anonymous),
-            Author::Certificate(name) => self.users.get_key_value(name).ok_or(Denial::Forbidden)?,
-            Author::Token { user, stamp } => {
+            Principal::Member => return Ok(Rights { limits: None }),
+            Principal::Anonymous => return Err(Denial::Anonymous),
+            Principal::Certificate(name) => self.users.get_key_value(name).ok_or(Denial::Forbidden)?,
+            Principal::Token { user, stamp } => {
                 let found = self.users.get_key_value(user);
                 found.filter(|(_, user)| self.stamp(user) == *stamp).ok_or(Denial::InvalidToken)?
             }
@@ -172,7 +172,7 @@ fn writing(want_previous: bool) -> Access {
 impl Command {
     /// Whether it needs no author. No client can propose one of these: a member gathers the keep-alives of many users
     /// in one renewal, and has judged each as it came.
-    pub(crate) fn is_chore(&self) -> bool {
+    pub(crate) fn is_internal(&self) -> bool {
         matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Holding;
 use super::delays::RoundTimes;
 use super::partial::Unfinished;
-use crate::member::View;
+use crate::machines::View;
 use crate::message::Report;
 use crate::{Effects, Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
 
@@ -143,7 +143,7 @@ impl Branch {
             out.send(
                 self.parent,
                 Message::Report(Report {
-                    term: view.era.term,
+                    term: view.leadership.term,
                     through,
                     progress: progress.collect(),
                     crosses: self.is_head,

@@ -14,14 +14,16 @@ pub use self::votes::Votes;
 
 use self::branch::Branch;
 use self::tally::Tally;
-use crate::member::View;
+use crate::machines::View;
 use crate::replication::{self, Log};
-use crate::{Effects, Era, Index, Machine, MemberId, Membership, Message, Mode, Position, Round, Term, Time, requests};
+use crate::{
+    Effects, Index, Leadership, Machine, MemberId, Membership, Message, Mode, Position, Round, Term, Time, requests,
+};
 
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
-    Era(Era),
+    Leadership(Leadership),
     /// The newest membership, and those of the log from its commit index on.
     Membership(Arc<Membership>, Vec<Arc<Membership>>),
     Holds(Holding),
@@ -68,7 +70,7 @@ impl Holding {
     pub(crate) fn of(log: &Log, view: &View, matched: Index, held: Index, round: Round) -> Self {
         let position = |index| log.position(index).expect("a member holds only what is in its log");
         let counts = log.membership_at(matched).knows(view.me, view.own.folder);
-        Self { term: view.era.term, matched: position(matched), held: position(held), round, counts }
+        Self { term: view.leadership.term, matched: position(matched), held: position(held), round, counts }
     }
 }
 
@@ -108,8 +110,8 @@ impl Commit {
         &self.votes
     }
 
-    fn on_era(&mut self, era: Era) {
-        if era.term != self.view.era.term {
+    fn on_leadership(&mut self, leadership: Leadership) {
+        if leadership.term != self.view.leadership.term {
             // An index alone does not carry over. If disks have been put back, the new leader may have other entries
             // there.
             self.known = self.reached;
@@ -119,7 +121,7 @@ impl Commit {
             // Replication may have been fenced before it heard the last index.
             self.commit = Index(0);
         }
-        self.view.era = era;
+        self.view.leadership = leadership;
         self.tally = None;
         // A follower passes votes on before it has compared its log with the leader's, so its own index is not among
         // them.
@@ -175,7 +177,7 @@ impl Commit {
     }
 
     fn advance(&mut self, now: Time, out: &mut Effects) {
-        if self.view.era.mode == Mode::GossipCommit {
+        if self.view.leadership.mode == Mode::GossipCommit {
             self.votes.vote(self.view.me, &self.holding);
             while self.votes.update(self.view.me, &self.holding, &self.memberships) {}
             self.known = self.known.max(self.votes.commit_index(&self.holding));
@@ -187,7 +189,7 @@ impl Commit {
         let commit = self.known.min(self.holding.matched.index);
         if commit > self.commit {
             (self.commit, self.reached) = (commit, self.reached.max(commit));
-            out.replication(replication::Input::Committed(self.view.era.term, commit));
+            out.replication(replication::Input::Committed(self.view.leadership.term, commit));
         }
         if let Some(tally) = &mut self.tally {
             tally.settle(now, self.commit, &self.view, out);
@@ -202,9 +204,9 @@ impl Machine for Commit {
     type Input = Input;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
-        let current = self.view.era.term;
+        let current = self.view.leadership.term;
         match input {
-            Input::Era(era) => self.on_era(era),
+            Input::Leadership(leadership) => self.on_leadership(leadership),
             Input::Peer(from, message) => {
                 if let Some(message) = out.admit(current, from, message) {
                     self.on_peer(now, from, message, out);
@@ -229,7 +231,7 @@ impl Machine for Commit {
             }
             Input::Declared(term, member, holds) if term == current => {
                 if let Some(tally) = &mut self.tally {
-                    tally.finds_lapse(member, holds, &self.view, out);
+                    tally.finds_regression(member, holds, &self.view, out);
                 }
             }
             Input::Place { term, parent, children } if term == current => {

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::Standing;
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Notice, PartialCount, Read};
 use crate::{Effects, Index, MemberId, Message, Round, Time, relay};
 
@@ -60,7 +60,7 @@ impl Begun {
             let suits =
                 |unsent: &Unsent| unsent.count.round == round && view.membership.share_zone(unsent.zone_of, member);
             if !self.unsent.iter().any(suits) {
-                let count = PartialCount::new(view.era.term, view.membership.index(), index, round);
+                let count = PartialCount::new(view.leadership.term, view.membership.index(), index, round);
                 let patient_until = Some(now + view.settings.heartbeat / 20);
                 push_bounded(&mut self.unsent, Unsent { zone_of: member, count, patient_until });
             }
@@ -116,7 +116,7 @@ impl Unfinished {
 
     /// Answers the members that wait for a count that has reached a majority. Returns the highest such index.
     pub fn finish(&mut self, matched: Index, view: &View, out: &mut Effects) -> Index {
-        let (term, members, mut commit) = (view.era.term, &view.membership, Index(0));
+        let (term, members, mut commit) = (view.leadership.term, &view.membership, Index(0));
         self.counts.retain(|count| {
             // A log that is matched this far has the leader's own membership at that index.
             let is_finished = count.index <= matched

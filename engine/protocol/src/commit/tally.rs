@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::delays::{MeanDelays, RoundTimes};
 use super::partial::Begun;
 use super::{Holding, Votes};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::Read;
 use crate::{
     Effects, Event, Index, MAX_MEMBERS, MemberId, Membership, Message, Mode, Round, Time, election, relay, replication,
@@ -114,8 +114,8 @@ impl Tally {
 
     /// Takes a follower's word, unless that shows it to have forgotten what it acknowledged.
     pub fn on_answer(&mut self, now: Time, member: MemberId, progress: (Index, Round), view: &View, out: &mut Effects) {
-        if !self.finds_lapse(member, progress, view, out) {
-            if view.era.mode == Mode::Tree
+        if !self.finds_regression(member, progress, view, out) {
+            if view.leadership.mode == Mode::Tree
                 && let Some(delay) = self.rounds.delay(now, self.progress.of(member).1, progress.1)
                 && view.membership.member(member).is_some()
             {
@@ -126,7 +126,7 @@ impl Tally {
         }
     }
 
-    pub fn finds_lapse(
+    pub fn finds_regression(
         &mut self,
         member: MemberId,
         (index, round): (Index, Round),
@@ -139,8 +139,8 @@ impl Tally {
         };
         self.acknowledged.remove(&member);
         self.progress.0.remove(&member);
-        out.event(Event::Lapsed { member, acknowledged, holds: index });
-        out.replication(replication::Input::Lapsed(view.era.term, member));
+        out.event(Event::LogRegressed { member, acknowledged, holds: index });
+        out.replication(replication::Input::LogRegressed(view.leadership.term, member));
         true
     }
 
@@ -207,7 +207,7 @@ impl Tally {
         // In mode `gossip-commit` the leader does not learn who holds what.
         if round == self.published.1
             || now - self.published.0 < view.settings.heartbeat / 2
-            || view.era.mode == Mode::GossipCommit
+            || view.leadership.mode == Mode::GossipCommit
         {
             return;
         }
@@ -215,16 +215,16 @@ impl Tally {
         out.event(Event::Lag(
             view.membership.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
         ));
-        if view.era.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
+        if view.leadership.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
             self.delays_published = now;
-            out.relay(relay::Input::Delays(view.era.term, self.delays.take()));
+            out.relay(relay::Input::Delays(view.leadership.term, self.delays.take()));
         }
-        out.relay(relay::Input::Standing(view.era.term, self.progress.clone()));
+        out.relay(relay::Input::Standing(view.leadership.term, self.progress.clone()));
     }
 
     /// Replication reports each round and entry before it leaves, so any later one began after this read arrived.
     pub fn on_read(&mut self, from: MemberId, read: Read, holding: &Holding, view: &View, out: &mut Effects) {
-        let barrier = match view.era.mode {
+        let barrier = match view.leadership.mode {
             Mode::GossipCommit => Barrier::Entry(holding.matched.index.next()),
             _ => Barrier::Round(holding.round.next()),
         };
@@ -257,13 +257,13 @@ impl Tally {
 
     /// Tells everyone who waits on the commit index or on a confirmed round.
     pub fn settle(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
-        let term = view.era.term;
+        let term = view.leadership.term;
         self.partial_counts.send(now, &self.progress, (commit, self.confirmed), view, out);
         if self.settled == (commit, self.confirmed) {
             return;
         }
         self.settled = (commit, self.confirmed);
-        let confirmed = if view.era.mode == Mode::GossipCommit { Round(u64::MAX) } else { self.confirmed };
+        let confirmed = if view.leadership.mode == Mode::GossipCommit { Round(u64::MAX) } else { self.confirmed };
         out.relay(relay::Input::Settled { term, commit, confirmed });
         if now - self.heard >= view.settings.heartbeat / 2 {
             self.heard = now;
@@ -283,7 +283,7 @@ impl Tally {
     /// When a leader that has not heard of a majority asks its followers directly. In mode `gossip-commit` idle rounds
     /// get no answers. A tree that has lost many relays at once takes longer to mend than followers would wait.
     fn probe_due(&self, view: &View) -> Option<Time> {
-        matches!(view.era.mode, Mode::GossipCommit | Mode::Tree)
+        matches!(view.leadership.mode, Mode::GossipCommit | Mode::Tree)
             .then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)
     }
 
@@ -294,7 +294,7 @@ impl Tally {
     pub fn probe_if_due(&mut self, now: Time, view: &View, out: &mut Effects) {
         if self.probe_due(view).is_some_and(|due| due <= now) {
             self.probed = now;
-            out.replication(replication::Input::Probe(view.era.term));
+            out.replication(replication::Input::Probe(view.leadership.term));
         }
     }
 }

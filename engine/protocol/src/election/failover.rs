@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::detector::{Alarm, Detector};
 use super::{Grants, Purpose};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Candidacy, Pong};
 use crate::{Effects, Event, MemberId, Membership, Message, Priority, Settings, Term, Time, relay, replication};
 

@@ -16,10 +16,12 @@ use rand::rngs::SmallRng;
 
 use self::failover::{Failover, Scene};
 use self::quorum::QuorumCheck;
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Candidacy, Pong, Verdict};
 use crate::replication::Successor;
-use crate::{Ballot, Effect, Effects, Era, Event, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
+use crate::{
+    Ballot, Effect, Effects, Event, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write,
+};
 use crate::{Founding, Level, Membership, Priority, commit, relay, replication, requests};
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
@@ -208,15 +210,15 @@ impl Election {
         let (leader, mode) = match self.role {
             Role::Leader(_) if current => (Some(self.view.me), self.view.settings.mode),
             Role::Follower(Some(following)) if current => (Some(following.leader), following.mode),
-            _ => (None, self.view.era.mode),
+            _ => (None, self.view.leadership.mode),
         };
-        let era = Era { term: self.saved.term, leader, mode };
-        if era != self.view.era {
-            self.view.era = era;
-            out.replication(replication::Input::Era(era));
-            out.relay(relay::Input::Era(era));
-            out.commit(commit::Input::Era(era));
-            out.requests(requests::Input::Era(era));
+        let leadership = Leadership { term: self.saved.term, leader, mode };
+        if leadership != self.view.leadership {
+            self.view.leadership = leadership;
+            out.replication(replication::Input::Leadership(leadership));
+            out.relay(relay::Input::Leadership(leadership));
+            out.commit(commit::Input::Leadership(leadership));
+            out.requests(requests::Input::Leadership(leadership));
         }
     }
 

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::member::View;
+use crate::machines::View;
 use crate::{Effects, Level, MemberId, Message, Time, replication};
 
 /// Answers to pings keep a leader in office for at most this many election timeouts. A leader whose rounds reach no
@@ -58,7 +58,7 @@ impl QuorumCheck {
 
     fn tell(&mut self, has_quorum: bool, view: &View, out: &mut Effects) {
         if std::mem::replace(&mut self.has_quorum, has_quorum) != has_quorum {
-            out.replication(replication::Input::Quorum(view.era.term, has_quorum));
+            out.replication(replication::Input::Quorum(view.leadership.term, has_quorum));
         }
     }
 
@@ -83,7 +83,7 @@ impl QuorumCheck {
             self.next_ping = now + view.settings.heartbeat;
             if view.membership.level() >= Level::SIXTH {
                 let unheard = view.membership.voters().filter(|id| *id != view.me && !self.answered.contains(id));
-                out.send_all(unheard.collect(), Message::Ping(view.era.term));
+                out.send_all(unheard.collect(), Message::Ping(view.leadership.term));
             }
         }
         if now >= self.in_doubt_from(view) {

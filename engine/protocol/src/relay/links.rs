@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::Subtree;
-use crate::member::View;
+use crate::machines::View;
 use crate::{Bitmap, MemberId};
 
 record! {
@@ -115,7 +115,7 @@ impl LinkMap {
                 self.rows.values().flat_map(|row| view.membership.others(row.member).map(move |peer| (row, peer)));
             pairs.filter(|(row, peer)| list(row).contains(*peer)).map(|(row, peer)| (row.member, peer)).collect()
         };
-        let leader = view.era.leader.and_then(|leader| self.rows.get(&leader));
+        let leader = view.leadership.leader.and_then(|leader| self.rows.get(&leader));
         let tree = leader.map(|row| row.tree.edges(row.member)).unwrap_or_default();
         Topology { tree, down: listed(|row| &row.down), slow: listed(|row| &row.slow) }
     }

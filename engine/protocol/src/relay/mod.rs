@@ -1,7 +1,7 @@
 //! Relay owns the round counter, the permutation, the tree and the link map: it decides when a round starts, who gets
 //! it next, and what is a repeat. Every message to a peer leaves through it, by another member if need be.
 
-mod gossip;
+mod digests;
 mod linger;
 mod links;
 mod pacer;
@@ -21,18 +21,18 @@ use rand::seq::SliceRandom;
 pub use self::links::{Row, Topology};
 pub use self::tree::Subtree;
 
-use self::gossip::{Gossip, Meeting};
+use self::digests::{Digests, Meeting};
 use self::links::LinkMap;
 use self::pacer::Pacer;
 use self::permutation::Permutation;
 use self::planner::TreePlanner;
 use self::seen::{Arrival, SeenRounds};
 use crate::commit::{self, Standing};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Append, Digest, Relayed};
 use crate::{
-    Effect, Effects, Enclosed, Era, Event, Index, Level, Machine, MemberId, Membership, Message, Mode, Round, Term,
-    Time, Unknown, replication, requests,
+    Effect, Effects, Enclosed, Event, Index, Leadership, Level, Machine, MemberId, Membership, Message, Mode, Round,
+    Term, Time, Unknown, replication, requests,
 };
 
 const NEAR_SOURCES: usize = 3;
@@ -44,7 +44,7 @@ const FEW_GO_BETWEENS: usize = 2;
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
-    Era(Era),
+    Leadership(Leadership),
     /// Asks for [`Event::Topology`].
     ReportTopology,
     Membership(Arc<Membership>),
@@ -99,7 +99,7 @@ pub struct Relay {
     silent: BTreeSet<MemberId>,
     /// For each member with a ping to be answered, the neighbour through which that came.
     pinged_through: BTreeMap<MemberId, MemberId>,
-    gossip: Gossip,
+    digests: Digests,
     meeting: Meeting,
     last_leader: Option<MemberId>,
     /// The last first hop that was known on the way to the leader.
@@ -117,7 +117,7 @@ impl Relay {
             map: LinkMap::new(&view),
             silent: BTreeSet::new(),
             pinged_through: BTreeMap::new(),
-            gossip: Gossip::new(&view, &mut random, now),
+            digests: Digests::new(&view, &mut random, now),
             random,
             meeting: Meeting::default(),
             last_leader: None,
@@ -130,8 +130,8 @@ impl Relay {
 
     /// The other modes stay as the paper has them, with no digests and no relayed messages.
     fn uses_map(&self) -> bool {
-        (self.view.settings.mode == Mode::Tree || self.view.era.mode == Mode::Tree)
-            && (self.meeting.until.is_none() || self.view.era.leader.is_some())
+        (self.view.settings.mode == Mode::Tree || self.view.leadership.mode == Mode::Tree)
+            && (self.meeting.until.is_none() || self.view.leadership.leader.is_some())
     }
 
     fn send(&mut self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
@@ -262,7 +262,7 @@ impl Relay {
             self.spread(&append, &below, &[append.leader, from], out);
         }
         if !late {
-            self.gossip.on_round(now);
+            self.digests.on_round(now);
             out.event(Event::Round);
             if append.mode == Mode::Tree {
                 let children = below.children().map(|(child, _)| child).collect();
@@ -287,33 +287,33 @@ impl Relay {
                 if digest.links != self.map.checksum() {
                     self.send(vec![from], Message::Links { rows: self.map.newer_than(&[]), whole: true }, out);
                 }
-                if digest.term >= self.view.era.term {
+                if digest.term >= self.view.leadership.term {
                     out.replication(replication::Input::Peer(from, Message::Digest(digest)));
                 }
             }
             round => {
-                if let Some(Message::Round(append)) = out.admit(self.view.era.term, from, round) {
+                if let Some(Message::Round(append)) = out.admit(self.view.leadership.term, from, round) {
                     self.on_round(now, from, append, out);
                 }
             }
         }
     }
 
-    fn on_era(&mut self, now: Time, era: Era) {
-        if era.term != self.view.era.term {
+    fn on_leadership(&mut self, now: Time, leadership: Leadership) {
+        if leadership.term != self.view.leadership.term {
             self.seen = SeenRounds::default();
         }
-        self.view.era = era;
+        self.view.leadership = leadership;
         self.pacer = self.view.leads().then(|| Pacer::new(now));
-        let tends = self.view.leads() && era.mode == Mode::Tree;
+        let tends = self.view.leads() && leadership.mode == Mode::Tree;
         self.planner = tends.then(|| TreePlanner::new(now, self.last_leader, &self.map, &self.view));
-        self.last_leader = era.leader.or(self.last_leader);
-        self.way_to_leader = era.leader;
+        self.last_leader = leadership.leader.or(self.last_leader);
+        self.way_to_leader = leadership.leader;
     }
 
     fn on_link(&mut self, now: Time, peer: MemberId, round_trip: Option<Duration>, out: &mut Effects) {
         if round_trip.is_none() && self.map.is_up(peer) {
-            self.gossip.on_link_down(now, peer, &self.view);
+            self.digests.on_link_down(now, peer, &self.view);
         }
         if round_trip.is_some() {
             self.meeting.on_link_up(now, peer, &self.view);
@@ -324,7 +324,9 @@ impl Relay {
 
     /// Requests that took a way that has broken need not wait for their next retry.
     fn check_way_to_leader(&mut self, out: &mut Effects) {
-        let Some(leader) = self.view.era.leader.filter(|_| self.uses_map() && !self.view.leads()) else { return };
+        let Some(leader) = self.view.leadership.leader.filter(|_| self.uses_map() && !self.view.leads()) else {
+            return;
+        };
         let way = if self.map.is_up(leader) { Some(leader) } else { self.map.route(leader, &self.view) };
         if way.is_some() && std::mem::replace(&mut self.way_to_leader, way) != way {
             out.requests(requests::Input::Rerouted);
@@ -338,7 +340,7 @@ impl Relay {
         };
         if shape(&before) != shape(&self.view.membership) {
             self.permutation = Permutation::new(self.view.others(), &mut self.random);
-            self.gossip = Gossip::new(&self.view, &mut self.random, now);
+            self.digests = Digests::new(&self.view, &mut self.random, now);
             self.map.on_membership(&self.view);
             if let Some(planner) = &mut self.planner {
                 planner.on_membership(now, &self.map, &self.view, out);
@@ -351,7 +353,7 @@ impl Relay {
         let zone = |id| self.view.membership.member(id).map(|member| &member.zone);
         let mut sources: Vec<MemberId> = self.map.neighbours().collect();
         sources.sort_by_key(|&id| {
-            (zone(id) != zone(self.view.me), Some(id) == self.view.era.leader, self.map.round_trip(id))
+            (zone(id) != zone(self.view.me), Some(id) == self.view.leadership.leader, self.map.round_trip(id))
         });
         sources.truncate(NEAR_SOURCES);
         if !sources.contains(&informer) {
@@ -362,11 +364,11 @@ impl Relay {
 
     fn round_due(&self) -> Option<Time> {
         let star = self.planner.as_ref().is_some_and(TreePlanner::is_star);
-        self.pacer.as_ref()?.due(self.view.era.mode, star, &self.view.settings)
+        self.pacer.as_ref()?.due(self.view.leadership.mode, star, &self.view.settings)
     }
 
     fn gossip_due(&self) -> Option<Time> {
-        self.uses_map().then(|| self.gossip.due(&self.meeting, &self.map, &self.view))
+        self.uses_map().then(|| self.digests.due(&self.meeting, &self.map, &self.view))
     }
 }
 
@@ -374,7 +376,7 @@ impl Machine for Relay {
     type Input = Input;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
-        let current = self.view.era.term;
+        let current = self.view.leadership.term;
         match (input, &mut self.pacer) {
             (Input::Send { to, message }, _) => return self.send(to, message, out),
             (Input::SendToHead { zone_of, message }, _) => {
@@ -382,7 +384,7 @@ impl Machine for Relay {
                 return self.send(head.into_iter().collect(), message, out);
             }
             (Input::Peer(from, message), _) => self.on_peer(now, from, message, out),
-            (Input::Era(era), _) => self.on_era(now, era),
+            (Input::Leadership(leadership), _) => self.on_leadership(now, leadership),
             (Input::Membership(membership), _) => self.on_membership(now, membership, out),
             (Input::ReportTopology, _) => out.event(Event::Topology(self.map.topology(&self.view))),
             (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
@@ -429,14 +431,14 @@ impl Machine for Relay {
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        let term = self.view.era.term;
+        let term = self.view.leadership.term;
         self.meeting.until.take_if(|until| *until <= now);
         if self.round_due().is_some_and(|due| due <= now)
             && let Some(pacer) = &mut self.pacer
         {
             let round = pacer.start(now);
             self.seen.note(round);
-            self.gossip.on_round(now);
+            self.digests.on_round(now);
             out.event(Event::Round);
             out.replication(replication::Input::StartRound(term, round));
         }
@@ -444,7 +446,7 @@ impl Machine for Relay {
             self.map.set_tree(self.planner.as_ref().map(|planner| planner.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::Stamp {
-                to: self.gossip.take_turn(now, &self.map, &self.view),
+                to: self.digests.take_turn(now, &self.map, &self.view),
                 message: Message::Digest(digest),
             });
         }

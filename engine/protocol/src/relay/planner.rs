@@ -10,7 +10,7 @@ use super::links::LinkMap;
 use super::slowness::Slowness;
 use super::tree::{Subtree, Terrain, Tree};
 use crate::commit::Standing;
-use crate::member::View;
+use crate::machines::View;
 use crate::{Effects, Event, Index, MemberId, Round, Time};
 
 const MAX_MARKS: usize = 256;

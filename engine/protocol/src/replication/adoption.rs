@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Log;
-use crate::member::View;
+use crate::machines::View;
 use crate::{Anchor, Level, Member, Membership};
 
 pub(super) enum Meaning {
@@ -21,12 +21,12 @@ pub(super) enum Meaning {
 /// Whether a peer's committed membership, which is later than this member's `own`, does not follow from what it has
 /// committed.
 pub(super) fn is_foreign(next: &Membership, own: &Membership, log: &Log, view: &View) -> bool {
-    if let Some((history, theirs)) = view.membership.history_given(own).zip(next.history()) {
+    if let Some((incarnation, theirs)) = view.membership.incarnation_given(own).zip(next.incarnation()) {
         let skipped = log.membership_at(log.commit()).index() < next.index() && next.index() <= log.commit();
         // `own` may be ahead of the log. Its entry is committed all the same, so `next` must agree with it.
         let ahead = own.position().map(|position| Anchor { position, nonce: own.lineage.nonce(position.term) });
         let contradicts = ahead.into_iter().chain([log.committed()]).any(|anchor| next.contradicts(anchor));
-        return history != theirs || skipped || contradicts;
+        return incarnation != theirs || skipped || contradicts;
     }
     // One of the two has no history id. `next` is then foreign only if it shares no data folder with `own`, and also
     // does what a single history hardly ever does: it gives this member's vote to another folder, or it lowers the

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::Step;
 use crate::message::Introduction;
-use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, Role, Round, Session, Ticket, Time};
+use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
 const MAX_REQUESTS: usize = 16;
 
-pub(super) type Requester = Option<(Session, Ticket)>;
+pub(super) type Requester = Option<(Session, RequestId)>;
 
 /// A change that waits to hear who is up.
 #[derive(Debug)]
@@ -38,10 +38,10 @@ pub(super) enum Decision {
 
 #[derive(Debug, Default)]
 pub(super) struct MembershipChanges {
-    requests: VecDeque<(Session, Ticket, Change)>,
+    requests: VecDeque<(Session, RequestId, Change)>,
     introductions: BTreeMap<MemberId, Introduction>,
     /// Members that hold less than they have acknowledged.
-    lapsed: BTreeSet<MemberId>,
+    regressed: BTreeSet<MemberId>,
     inquiry: Option<Inquiry>,
     resound: Time,
 }
@@ -55,8 +55,8 @@ impl MembershipChanges {
         self.requests.len() < MAX_REQUESTS
     }
 
-    pub fn on_request(&mut self, session: Session, ticket: Ticket, change: Change) {
-        self.requests.push_back((session, ticket, change));
+    pub fn on_request(&mut self, session: Session, request_id: RequestId, change: Change) {
+        self.requests.push_back((session, request_id, change));
     }
 
     pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, step: &Step) {
@@ -65,8 +65,8 @@ impl MembershipChanges {
         }
     }
 
-    pub fn on_lapse(&mut self, member: MemberId) {
-        self.lapsed.insert(member);
+    pub fn on_regression(&mut self, member: MemberId) {
+        self.regressed.insert(member);
     }
 
     pub fn on_round(&mut self, now: Time, round: Round) {
@@ -101,9 +101,9 @@ impl MembershipChanges {
             return Some(Decision::Append(None, Ok(next)));
         }
         let (requester, next) = match self.requests.pop_front() {
-            Some((session, ticket, change)) => match change.applied_to(current) {
-                Ok(next) => (Some((session, ticket)), next),
-                Err(error) => return Some(Decision::Append(Some((session, ticket)), Err(error))),
+            Some((session, request_id, change)) => match change.applied_to(current) {
+                Ok(next) => (Some((session, request_id)), next),
+                Err(error) => return Some(Decision::Append(Some((session, request_id)), Err(error))),
             },
             None => (None, self.next_lapse(current).or_else(|| self.next_introduction(current, step.view.me))?),
         };
@@ -144,7 +144,7 @@ impl MembershipChanges {
     /// Takes off the record the folder of a member that has lost acknowledged entries, and so perhaps votes too. The
     /// member gets its vote back in the same way as one with a new folder.
     fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
-        let (id, mut next) = (self.lapsed.pop_first()?, current.clone());
+        let (id, mut next) = (self.regressed.pop_first()?, current.clone());
         next.member_mut(id)?.folder.take()?;
         Some(next)
     }

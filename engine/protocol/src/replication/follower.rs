@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::pull::{self, Puller};
 use super::{Input, Log, Step};
 use crate::commit::{self, Holding};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Acceptance, Append, Introduction, Lane, Offer, PullReply, Refusal};
 use crate::{
     Entry, Event, Index, Level, MemberId, Message, Mode, Opening, Position, Role, Round, Term, Time, election,
@@ -177,7 +177,7 @@ impl Follower {
     pub fn declare(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
-        if membership.level() >= Level::HISTORY && membership.knows(*me, own.folder) {
+        if membership.level() >= Level::INCARNATION && membership.knows(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
             self.declaration = Some(Introduction { offer, ..step.introduction(self.matched_at_first) });
         }

@@ -7,7 +7,7 @@
 //! to hand over again.
 
 use super::preference::{LostLeads, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::Acceptance;
 use crate::{Index, MemberId, Priority, Round, Time};
 

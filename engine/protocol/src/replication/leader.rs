@@ -16,11 +16,11 @@ use super::ticker::Ticker;
 use super::{Input, Log, Step, Successor, pull};
 use crate::commit::{self, Holding};
 use crate::election::Grants;
-use crate::member::View;
-use crate::message::{Acceptance, Append, Forward, Notice, Refusal, Renewed, Tickets};
+use crate::machines::View;
+use crate::message::{Acceptance, Append, Forward, Notice, Refusal, Renewed, RequestIds};
 use crate::{
-    Body, CommandKind, Entry, Event, HistoryId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode, Nonce,
-    Round, RoundEntries, Session, Ticket, Time, Unknown, election, relay,
+    Body, CommandKind, Entry, Event, IncarnationId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode,
+    Nonce, RequestId, Round, RoundEntries, Session, Time, Unknown, election, relay,
 };
 
 /// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats. Each further
@@ -37,7 +37,7 @@ pub(super) struct Leader {
     opening: Index,
     nonce: Nonce,
     /// The history id to use if this leader founds the cluster, or raises it to a feature level that has history ids.
-    history: HistoryId,
+    incarnation: IncarnationId,
     round: Round,
     /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
     carried: Index,
@@ -70,7 +70,7 @@ impl Leader {
         let mut leader = Self {
             opening: last.next(),
             nonce: Nonce(random.random()),
-            history: HistoryId(random.random()),
+            incarnation: IncarnationId(random.random()),
             round: Round(0),
             carried: last,
             moved: step.now,
@@ -90,7 +90,7 @@ impl Leader {
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
         let current = step.log.membership();
         let opening = if current.is_founded() {
-            if current.level() >= Level::HISTORY { Body::Opening(leader.nonce, None) } else { Body::Empty }
+            if current.level() >= Level::INCARNATION { Body::Opening(leader.nonce, None) } else { Body::Empty }
         } else {
             let mut founding = (**current).clone();
             for member in &mut founding.members {
@@ -104,13 +104,13 @@ impl Leader {
 
     /// The next entry, for these members to go on at this level.
     fn at_level(&self, members: &Membership, level: Level, step: &Step) -> Body {
-        let next = step.log.place_next(members.raised(level, self.history), step.term(), self.nonce);
-        if level >= Level::HISTORY { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
+        let next = step.log.place_next(members.raised(level, self.incarnation), step.term(), self.nonce);
+        if level >= Level::INCARNATION { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
     }
 
     pub fn on_membership(&mut self, view: &View) {
         self.streams.retain(|&id, _| view.membership.member(id).is_some());
-        for id in view.membership.others(view.me).filter(|_| view.era.mode == Mode::Raft) {
+        for id in view.membership.others(view.me).filter(|_| view.leadership.mode == Mode::Raft) {
             self.streams.entry(id).or_insert_with(|| Stream::new(self.carried, self.carried, self.attempts));
         }
     }
@@ -135,7 +135,7 @@ impl Leader {
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
                 // Should the hand-over fail, a repeat of the request starts another.
-                requester.into_iter().for_each(|(session, ticket)| self.sessions.forget(session, ticket));
+                requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
@@ -173,8 +173,8 @@ impl Leader {
                 }
                 self.tend_members(step);
             }
-            Input::Lapsed(_, member) => {
-                self.changes.on_lapse(member);
+            Input::LogRegressed(_, member) => {
+                self.changes.on_regression(member);
                 self.tend_members(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
@@ -231,7 +231,8 @@ impl Leader {
     fn tick_leases(&mut self, step: &mut Step) {
         if self.lease_tick_due(step.log, step.view).is_some_and(|due| due <= step.now) {
             for (follows, elapsed) in self.ticker.tick(step.now) {
-                let tick = Body::Command(Session::LEADER, Ticket::default(), (step.view.codec.tick)(follows, elapsed));
+                let tick =
+                    Body::Command(Session::LEADER, RequestId::default(), (step.view.codec.tick)(follows, elapsed));
                 self.intake.push_urgent(Entry::new(step.term(), tick));
             }
             self.announce_intake(step);
@@ -261,19 +262,21 @@ impl Leader {
         let Some(seen) = self.sessions.open(session, from, floor) else {
             return step.out.election(election::Input::StepDown(term));
         };
-        asks.retain(|&ticket| seen.lacks(ticket));
+        asks.retain(|&request_id| seen.lacks(request_id));
         if !asks.is_empty() {
-            step.out.send(from, Message::Missing(Tickets { term, session, tickets: asks }));
+            step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: asks }));
         }
         // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
-        let repeats = Vec::from_iter(commands.extract_if(.., |(ticket, _)| !seen.is_new(*ticket)));
-        for (ticket, change) in changes {
-            if self.changes.has_room() && seen.is_new(ticket) {
-                self.changes.on_request(session, ticket, change);
+        let repeats = Vec::from_iter(commands.extract_if(.., |(request_id, _)| !seen.is_new(*request_id)));
+        for (request_id, change) in changes {
+            if self.changes.has_room() && seen.is_new(request_id) {
+                self.changes.on_request(session, request_id, change);
             }
         }
-        for renewed in
-            repeats.iter().filter(|_| is_urgent).filter_map(|&(ticket, _)| self.sessions.renewed(session, ticket))
+        for renewed in repeats
+            .iter()
+            .filter(|_| is_urgent)
+            .filter_map(|&(request_id, _)| self.sessions.renewed(session, request_id))
         {
             step.out.send(from, Message::Renewed(renewed.clone()));
         }
@@ -281,9 +284,9 @@ impl Leader {
             return self.tend_members(step);
         }
         let (pressure, mut refused) = (self.pressure(step.log, step.view), Vec::new());
-        for (ticket, command) in commands {
+        for (request_id, command) in commands {
             let kind = (step.view.codec.kind)(&command);
-            let entry = Entry::new(term, Body::Command(session, ticket, command));
+            let entry = Entry::new(term, Body::Command(session, request_id, command));
             match (kind, pressure) {
                 (CommandKind::Write, Pressure::Low) => self.intake.push_write(entry),
                 (CommandKind::Grant, Pressure::Low) => {
@@ -291,18 +294,18 @@ impl Leader {
                     self.intake.push_urgent(entry);
                 }
                 (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.intake.push_urgent(entry),
-                _ => refused.push(ticket),
+                _ => refused.push(request_id),
             }
         }
         if !refused.is_empty() {
-            step.out.send(from, Message::Busy(Tickets { term, session, tickets: refused }));
+            step.out.send(from, Message::Busy(RequestIds { term, session, request_ids: refused }));
         }
         self.announce_intake(step);
     }
 
     /// Asks for the step that appends and sends the commands that may now join the log, if there are any.
     fn announce_intake(&mut self, step: &mut Step) {
-        match (self.intake.ready(step), step.view.era.mode) {
+        match (self.intake.ready(step), step.view.leadership.mode) {
             (0, _) => {}
             (_, Mode::Raft) => self.wake(step),
             (ready, _) => step.out.relay(relay::Input::Gathered(step.term(), ready)),
@@ -311,7 +314,7 @@ impl Leader {
 
     /// Asks for the step that sends new entries on their way.
     fn wake(&mut self, step: &mut Step) {
-        if step.view.era.mode != Mode::Raft {
+        if step.view.leadership.mode != Mode::Raft {
             step.out.relay(relay::Input::Work(step.term()));
         } else if !std::mem::replace(&mut self.is_flush_queued, true) {
             step.out.replication(Input::Flush(step.term()));
@@ -349,7 +352,7 @@ impl Leader {
         Append {
             term: step.term(),
             leader: step.view.me,
-            mode: step.view.era.mode,
+            mode: step.view.leadership.mode,
             round: self.round,
             previous,
             entries,
@@ -366,7 +369,7 @@ impl Leader {
         self.round = round;
         self.changes.on_round(step.now, round);
         let sounds = self.handover.sounds_in(round);
-        if step.view.era.mode != Mode::Raft {
+        if step.view.leadership.mode != Mode::Raft {
             self.append_intake(None, step);
         }
         let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
@@ -377,9 +380,9 @@ impl Leader {
         }
         let settings = &step.view.settings;
         let (mut append, mut writers) = (None, BTreeSet::new());
-        if step.view.era.mode != Mode::Raft {
+        if step.view.leadership.mode != Mode::Raft {
             // In a tree, members pull what they have missed.
-            let gossips = step.view.era.mode != Mode::Tree;
+            let gossips = step.view.leadership.mode != Mode::Tree;
             let stalled = gossips && step.now - self.moved >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
                 self.moved = step.now;
@@ -429,7 +432,7 @@ impl Leader {
     /// Sends a follower as much of what it lacks as its window allows.
     fn pump(&mut self, to: MemberId, step: &mut Step) {
         while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.has_room()) {
-            let goal = if step.view.era.mode == Mode::Raft { self.carried } else { stream.goal };
+            let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
             let (after, attempt) = (stream.sent, stream.attempt);
             let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
             if entries.is_empty() {
@@ -464,7 +467,7 @@ impl Leader {
         }
         if let Some(stream) = self.streams.get_mut(&from) {
             stream.on_accepted(progress.index);
-            if step.view.era.mode != Mode::Raft && progress.index >= stream.goal {
+            if step.view.leadership.mode != Mode::Raft && progress.index >= stream.goal {
                 self.streams.remove(&from);
             }
             self.pump(from, step);
@@ -504,7 +507,7 @@ impl Leader {
         self.intake.on_committed(step.now, step.log.commit());
         self.announce_intake(step);
         self.tend_members(step);
-        if step.view.era.mode == Mode::GossipCommit {
+        if step.view.leadership.mode == Mode::GossipCommit {
             return;
         }
         let mut waiting = self.origins(entries);

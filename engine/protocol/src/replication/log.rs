@@ -142,7 +142,7 @@ impl Log {
     pub(super) fn place_next(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut lineage = self.lineage.through(index, MEMBERSHIP_TERMS);
-        if members.level() >= Level::HISTORY {
+        if members.level() >= Level::INCARNATION {
             lineage.open(Position { term, index }, nonce);
         }
         Arc::new(Membership { index, lineage, ..members })
@@ -367,11 +367,11 @@ fn free(slots: VecDeque<Slot>, out: &mut Effects) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Body, Member, Session, Ticket};
+    use crate::{Body, Member, RequestId, Session};
 
     fn log_of(entries: usize) -> Log {
         let membership = Arc::new(Membership::founding(vec![Member::new("a", "a:1")]).unwrap());
-        let entry = Entry::new(Term(1), Body::Command(Session(1), Ticket(1), Default::default()));
+        let entry = Entry::new(Term(1), Body::Command(Session(1), RequestId(1), Default::default()));
         Log::new(SnapshotHead::default(), membership, vec![entry; entries], Index(entries as u64))
     }
 

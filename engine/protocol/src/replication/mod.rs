@@ -33,11 +33,12 @@ use self::leader::Leader;
 use self::preference::LostLeads;
 use self::snapshots::Snapshots;
 use crate::election::{self, Grants, Purpose};
-use crate::member::View;
+use crate::machines::View;
 use crate::message::{Append, Introduction, Lane, Renewed};
-use crate::{Effect, Effects, Era, Event, Halt, Index, Level, Machine, MemberId, Membership, Message, Receipt};
+use crate::{Effect, Effects, Event, Halt, Index, Leadership, Level, Machine, MemberId, Membership, Message, Receipt};
 use crate::{
-    LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, audit, commit, relay, requests,
+    LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, commit, consistency, relay,
+    requests,
 };
 
 /// How often the network layer sends [`Input::SlowArrival`] while the bytes of one message keep coming.
@@ -46,7 +47,7 @@ pub const SLOW_ARRIVAL: Duration = Duration::from_millis(50);
 #[derive(Clone, Debug)]
 pub enum Input {
     Peer(MemberId, Message),
-    Era(Era),
+    Leadership(Leadership),
     /// Refuse every term below this one from now on, and say where the log ends.
     Fence {
         term: Term,
@@ -72,7 +73,7 @@ pub enum Input {
     /// Whether a majority has answered this leader lately.
     Quorum(Term, bool),
     /// This member holds less than it has acknowledged.
-    Lapsed(Term, MemberId),
+    LogRegressed(Term, MemberId),
     /// Offer this member's log to one that may lead but is behind.
     Lend(Term, MemberId),
     /// Sent to itself, so that what is already in the mailbox joins one batch.
@@ -113,7 +114,7 @@ struct Step<'a> {
 
 impl Step<'_> {
     fn term(&self) -> Term {
-        self.view.era.term
+        self.view.leadership.term
     }
 
     fn introduction(&self, matched: Index) -> Introduction {
@@ -162,8 +163,8 @@ impl Replication {
         view.membership = Membership::newer(&committed, log.membership()).clone();
         Self {
             view: view.clone(),
-            fence: view.era.term,
-            side: Side::Follower(Follower::new(&log, view.era.term).into()),
+            fence: view.leadership.term,
+            side: Side::Follower(Follower::new(&log, view.leadership.term).into()),
             declared: false,
             log,
             snapshots: Snapshots::new(recovered.snapshot),
@@ -196,14 +197,14 @@ impl Replication {
     }
 
     fn is_open(&self) -> bool {
-        self.fence == self.view.era.term
+        self.fence == self.view.leadership.term
     }
 
-    fn on_era(&mut self, now: Time, era: Era, out: &mut Effects) {
-        let new_term = era.term > self.view.era.term;
-        self.view.era = era;
-        self.fence = self.fence.max(era.term);
-        self.lost_leads.on_era(now, &self.view);
+    fn on_leadership(&mut self, now: Time, leadership: Leadership, out: &mut Effects) {
+        let new_term = leadership.term > self.view.leadership.term;
+        self.view.leadership = leadership;
+        self.fence = self.fence.max(leadership.term);
+        self.lost_leads.on_leadership(now, &self.view);
         if new_term {
             self.log.on_new_term();
         }
@@ -214,7 +215,7 @@ impl Replication {
                 Side::Leader(Leader::take_office(&self.founders, clock, lost_leads, &mut self.random, step).into());
             self.declared = true;
         } else if new_term || matches!(self.side, Side::Leader(_)) {
-            self.side = Side::Follower(Follower::new(&self.log, era.term).into());
+            self.side = Side::Follower(Follower::new(&self.log, leadership.term).into());
         }
         if let Some(committed) = self.shown.take_if(|_| !self.view.leads()) {
             self.adopt_membership(committed, out);
@@ -238,7 +239,7 @@ impl Replication {
     fn object(&mut self, halt: Halt, out: &mut Effects) {
         match (&halt, &self.side) {
             (&Halt::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
-                out.event(Event::OtherHistory);
+                out.event(Event::OtherIncarnation);
             }
             _ => self.halt(halt, out),
         }
@@ -272,7 +273,7 @@ impl Replication {
         let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
         // A leader of an earlier term than that of the committed membership may have been deposed, and need not hold
         // its entry.
-        let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.era.term;
+        let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.leadership.term;
         let committed = self.committed.position().is_some_and(binds).then_some(&*self.committed);
         let conflict = self.log.conflict(previous, opening, entries, (leads, committed));
         conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
@@ -281,7 +282,7 @@ impl Replication {
     /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
     /// know its last entries to be committed, and could be made to drop them unnoticed.
     fn record_due(&self) -> Option<Time> {
-        let since = self.log.unrecorded_since().filter(|_| self.committed.level() >= Level::HISTORY)?;
+        let since = self.log.unrecorded_since().filter(|_| self.committed.level() >= Level::INCARNATION)?;
         Some(since + self.view.settings.heartbeat / 10)
     }
 
@@ -300,7 +301,7 @@ impl Replication {
         news.election(election::Input::Membership(newest.clone()));
         news.relay(relay::Input::Membership(newest.clone()));
         news.requests(requests::Input::Membership(newest.clone()));
-        news.push(Effect::Audit(audit::Input::Membership(newest.clone())));
+        news.push(Effect::ConsistencyCheck(consistency::Input::Membership(newest.clone())));
         news.commit(commit::Input::Membership(newest, self.log.memberships().to_vec()));
         out.insert(before.effects, news);
         if let Side::Leader(leader) = &mut self.side {
@@ -332,8 +333,8 @@ impl Replication {
         self.apply_through(now, position.index, out);
         // Only a leader that has been deposed can lack a committed entry.
         if needed && matches!(self.side, Side::Leader(_)) {
-            out.election(election::Input::StepDown(self.view.era.term));
-            self.side = Side::Follower(Follower::new(&self.log, self.view.era.term).into());
+            out.election(election::Input::StepDown(self.view.leadership.term));
+            self.side = Side::Follower(Follower::new(&self.log, self.view.leadership.term).into());
         }
         let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         self.snapshots.adopt(snapshot, step);
@@ -347,7 +348,7 @@ impl Replication {
     fn on_timeless(&mut self, now: Time, input: Input, out: &mut Effects) -> Option<Input> {
         let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         match input {
-            Input::Era(era) => self.on_era(now, era, out),
+            Input::Leadership(leadership) => self.on_leadership(now, leadership, out),
             Input::Fence { term, purpose } => {
                 self.fence = self.fence.max(term);
                 out.election(election::Input::Fenced { term, last: self.log.last(), purpose });
@@ -372,12 +373,12 @@ impl Replication {
             Input::PeerMembership(committed)
                 if adoption::is_foreign(&committed, &self.committed, step.log, step.view) =>
             {
-                out.event(Event::OtherHistory);
+                out.event(Event::OtherIncarnation);
             }
             // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
             Input::PeerMembership(committed) if step.view.leads() => {
                 if !self.log.memberships().contains(&committed) {
-                    out.election(election::Input::StepDown(self.view.era.term));
+                    out.election(election::Input::StepDown(self.view.leadership.term));
                     self.shown = Some(committed);
                 }
             }
@@ -411,7 +412,7 @@ impl Replication {
     fn on_input(&mut self, now: Time, input: Input, out: &mut Effects) {
         let Some(input) = self.on_timeless(now, input, out) else { return };
         let (term, input) = match input {
-            Input::Peer(from, message) => match out.admit(self.view.era.term, from, message) {
+            Input::Peer(from, message) => match out.admit(self.view.leadership.term, from, message) {
                 Some(message) => (message.term(), Input::Peer(from, message)),
                 None => return,
             },
@@ -423,12 +424,12 @@ impl Replication {
             | Input::Probe(term)
             | Input::HandOver(term, _)
             | Input::Quorum(term, _)
-            | Input::Lapsed(term, _)
+            | Input::LogRegressed(term, _)
             | Input::Lend(term, _)
             | Input::Flush(term) => (term, input),
             _ => return,
         };
-        if term != self.view.era.term || !self.is_open() {
+        if term != self.view.leadership.term || !self.is_open() {
             return;
         }
         if let Some(halt) = self.objection(&input) {

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::member::View;
+use crate::machines::View;
 use crate::{MemberId, Time};
 
 /// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails
@@ -24,8 +24,8 @@ pub(super) struct LostLeads {
 
 impl LostLeads {
     /// Call it with each change of the era.
-    pub fn on_era(&mut self, now: Time, view: &View) {
-        let Some(leader) = view.era.leader else { return };
+    pub fn on_leadership(&mut self, now: Time, view: &View) {
+        let Some(leader) = view.leadership.leader else { return };
         self.losses.retain(|_, (lost, _)| now - *lost < view.settings.election_timeout * MEMORY_TIMEOUTS);
         if let Some(loser) = self.last_leader.replace(leader)
             && view.membership.priority(loser) > view.membership.priority(leader)

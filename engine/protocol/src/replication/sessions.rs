@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::message::Renewed;
-use crate::{MemberId, Session, Ticket};
+use crate::{MemberId, RequestId, Session};
 
 /// Forgetting a session could append a command twice, so a leader that has met this many ends its term.
 const MAX_SESSIONS: usize = 16_384;
-const MAX_OPEN_TICKETS: usize = 1 << 20;
+const MAX_OPEN_REQUESTS: usize = 1 << 20;
 const MAX_RENEWALS: usize = 256;
 
 #[derive(Debug, Default)]
@@ -20,28 +20,28 @@ pub(super) struct Sessions {
 #[derive(Debug)]
 pub(super) struct Seen {
     member: MemberId,
-    floor: Ticket,
-    tickets: BTreeSet<Ticket>,
+    floor: RequestId,
+    request_ids: BTreeSet<RequestId>,
 }
 
 impl Sessions {
     /// `None` when there is no room for another session.
-    pub fn open(&mut self, session: Session, member: MemberId, floor: Ticket) -> Option<&mut Seen> {
+    pub fn open(&mut self, session: Session, member: MemberId, floor: RequestId) -> Option<&mut Seen> {
         if self.seen.len() >= MAX_SESSIONS && !self.seen.contains_key(&session) {
             return None;
         }
-        let seen = self.seen.entry(session).or_insert_with(|| Seen { member, floor, tickets: BTreeSet::new() });
+        let seen = self.seen.entry(session).or_insert_with(|| Seen { member, floor, request_ids: BTreeSet::new() });
         if floor > seen.floor {
             seen.floor = floor;
-            seen.tickets = seen.tickets.split_off(&floor);
+            seen.request_ids = seen.request_ids.split_off(&floor);
         }
         Some(seen)
     }
 
     /// Only for a ticket that was neither appended nor refused.
-    pub fn forget(&mut self, session: Session, ticket: Ticket) {
+    pub fn forget(&mut self, session: Session, request_id: RequestId) {
         if let Some(seen) = self.seen.get_mut(&session) {
-            seen.tickets.remove(&ticket);
+            seen.request_ids.remove(&request_id);
         }
     }
 
@@ -52,8 +52,8 @@ impl Sessions {
         self.renewals.push_back(renewed);
     }
 
-    pub fn renewed(&self, session: Session, ticket: Ticket) -> Option<&Renewed> {
-        self.renewals.iter().find(|renewed| (renewed.session, renewed.ticket) == (session, ticket))
+    pub fn renewed(&self, session: Session, request_id: RequestId) -> Option<&Renewed> {
+        self.renewals.iter().find(|renewed| (renewed.session, renewed.request_id) == (session, request_id))
     }
 
     pub fn members(&self) -> impl Iterator<Item = MemberId> {
@@ -66,12 +66,12 @@ impl Sessions {
 }
 
 impl Seen {
-    pub fn lacks(&self, ticket: Ticket) -> bool {
-        ticket >= self.floor && !self.tickets.contains(&ticket)
+    pub fn lacks(&self, request_id: RequestId) -> bool {
+        request_id >= self.floor && !self.request_ids.contains(&request_id)
     }
 
     /// True at most once for each ticket.
-    pub fn is_new(&mut self, ticket: Ticket) -> bool {
-        ticket >= self.floor && self.tickets.len() < MAX_OPEN_TICKETS && self.tickets.insert(ticket)
+    pub fn is_new(&mut self, request_id: RequestId) -> bool {
+        request_id >= self.floor && self.request_ids.len() < MAX_OPEN_REQUESTS && self.request_ids.insert(request_id)
     }
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use protocol::message::{
-    Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed, Renewed, Tickets,
+    Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed, Renewed, RequestIds,
 };
 use protocol::{
-    Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, Round, Session, Term, Ticket,
+    Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, RequestId, Round, Session, Term,
 };
 
 use super::trio::{MEMBERS, Trio};
@@ -51,16 +51,16 @@ fn rare_messages() -> Vec<Message> {
         Message::TakeOver(term),
         Message::Ping(term),
         Message::Pong(Pong { term, leads: false, follows: true }),
-        Message::Missing(Tickets { term, session: Session(1), tickets: vec![Ticket(1)] }),
-        Message::Renewed(Renewed { session: Session(1), ticket: Ticket(1), seconds: vec![Some(5), None] }),
+        Message::Missing(RequestIds { term, session: Session(1), request_ids: vec![RequestId(1)] }),
+        Message::Renewed(Renewed { session: Session(1), request_id: RequestId(1), seconds: vec![Some(5), None] }),
         Message::PingRequest(term),
         Message::PartialCount(Box::new(PartialCount {
             holders: MEMBERS.into_iter().collect(),
-            reads: vec![(MEMBERS[0], Read { term, session: Session(1), ticket: Ticket(1) })],
+            reads: vec![(MEMBERS[0], Read { term, session: Session(1), request_id: RequestId(1) })],
             ..PartialCount::new(term, index, index, Round(1))
         })),
         Message::Behind(term),
-        Message::Busy(Tickets { term, session: Session(1), tickets: vec![Ticket(1)] }),
+        Message::Busy(RequestIds { term, session: Session(1), request_ids: vec![RequestId(1)] }),
         Message::Pull(Pull { term, matched: index, last: position, loan: false }),
         Message::PullReply(PullReply {
             term,
@@ -75,7 +75,7 @@ fn rare_messages() -> Vec<Message> {
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
         Message::Spoiled(position),
         Message::Introduction(Introduction { term, folder, client_url: "url".into(), matched: index, offer }),
-        Message::Audit(vec![Index(256)]),
+        Message::HashRequest(vec![Index(256)]),
         Message::Relayed(Relayed {
             origin: MEMBERS[0],
             to: MEMBERS.into(),

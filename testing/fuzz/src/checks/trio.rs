@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{
-    Change, Effect, Effects, FolderId, Founding, Level, Machine, Machines, Member, MemberId, Membership, Message, Mode,
-    Own, Profile, Recovered, Settings, Ticket, Time, Update, Write, election, relay, requests,
+    Change, Effect, Effects, FolderId, Founding, Level, LocalMember, Machine, Machines, Member, MemberId, Membership,
+    Message, Mode, Profile, Recovered, RequestId, Settings, Time, Update, Write, election, relay, requests,
 };
 
 pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
@@ -33,7 +33,7 @@ impl Trio {
         let start = |id: MemberId| {
             let folder = FolderId(id.0.into());
             let (name, founding, level) = (format!("n{id}"), Founding::Leads, Level::NEWEST);
-            let own = Own {
+            let own = LocalMember {
                 name,
                 address: format!("host{id}:2380"),
                 folder,
@@ -64,9 +64,9 @@ impl Trio {
         for id in MEMBERS {
             let put = kv::Command::put("key".into(), "value".into()).encode();
             let update = Change::Update(Box::new(Update { id, zone: Some("zone".into()), ..Update::default() }));
-            self.post(id, Effect::Requests(requests::Input::Write(Ticket(1), put)));
-            self.post(id, Effect::Requests(requests::Input::Read(Ticket(2))));
-            self.post(id, Effect::Requests(requests::Input::Change(Ticket(3), update)));
+            self.post(id, Effect::Requests(requests::Input::Write(RequestId(1), put)));
+            self.post(id, Effect::Requests(requests::Input::Read(RequestId(2))));
+            self.post(id, Effect::Requests(requests::Input::Change(RequestId(3), update)));
             self.pass(Duration::from_millis(100));
         }
     }
@@ -80,7 +80,7 @@ impl Trio {
             member.relay.tick(self.now, &mut out);
             member.commit.tick(self.now, &mut out);
             member.requests.tick(self.now, &mut out);
-            member.audit.tick(self.now, &mut out);
+            member.consistency.tick(self.now, &mut out);
             self.settle(out.drain().map(|effect| (id, effect)).collect());
         }
     }
@@ -100,7 +100,7 @@ impl Trio {
                 Effect::Relay(input) => member.relay.handle(now, input, out),
                 Effect::Commit(input) => member.commit.handle(now, input, out),
                 Effect::Requests(input) => member.requests.handle(now, input, out),
-                Effect::Audit(input) => member.audit.handle(now, input, out),
+                Effect::ConsistencyCheck(input) => member.consistency.handle(now, input, out),
                 Effect::Transmit { to, message } => {
                     for peer in to.into_iter().filter(|peer| MEMBERS.contains(peer)) {
                         self.sent.push((id, peer, message.clone()));

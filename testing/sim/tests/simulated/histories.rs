@@ -146,7 +146,7 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
         let counts = |cluster: &Cluster| cluster.committed_membership(leader).counts(forgetful);
         cluster.run_until("its vote is taken", seconds(2), |cluster| !counts(cluster))?;
         cluster.run_until("its vote is given back", seconds(2), counts)?;
-        assert_eq!(cluster.trace.lapses, 1);
+        assert_eq!(cluster.trace.log_regressions, 1);
         Ok(())
     });
 }
@@ -165,7 +165,7 @@ fn a_lapse_shows_even_if_a_peer_repairs_the_log_before_the_leader_is_heard() {
         cluster.start(forgetful)?;
         let is_repaired = |cluster: &Cluster| cluster.applied(forgetful) == Some(cluster.committed());
         cluster.run_until("a peer has repaired it", millis(700), is_repaired)?;
-        cluster.run_until("the lapse shows", seconds(3), |cluster| cluster.trace.lapses == 1)
+        cluster.run_until("the lapse shows", seconds(3), |cluster| cluster.trace.log_regressions == 1)
     });
 }
 
@@ -181,7 +181,7 @@ fn a_lapse_shows_even_in_a_folder_that_is_put_back_to_before_the_founding() -> O
         load(&mut cluster, leader, millis(10), millis(200))?;
         cluster.roll_back(forgetful);
         cluster.start(forgetful)?;
-        cluster.run_until("the lapse shows", seconds(2), |cluster| cluster.trace.lapses == 1)?;
+        cluster.run_until("the lapse shows", seconds(2), |cluster| cluster.trace.log_regressions == 1)?;
     }
     Ok(())
 }

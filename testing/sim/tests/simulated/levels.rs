@@ -17,13 +17,13 @@ fn upgrade(cluster: &mut Cluster, member: MemberId) -> Outcome {
 
 fn stays_at_first(cluster: &mut Cluster) -> Outcome {
     cluster.run_for(seconds(10))?;
-    assert_eq!((cluster.membership().level(), cluster.membership().history()), (Level::FIRST, None));
+    assert_eq!((cluster.membership().level(), cluster.membership().incarnation()), (Level::FIRST, None));
     Ok(())
 }
 
 fn rises(cluster: &mut Cluster) -> Outcome {
     cluster.run_until("the level rises", seconds(5), |cluster| cluster.membership().level() == Level::NEWEST)?;
-    assert!(cluster.membership().history().is_some());
+    assert!(cluster.membership().incarnation().is_some());
     cluster.expect_service(&cluster.members(), seconds(2))
 }
 
@@ -33,18 +33,18 @@ fn in_old_cluster(scenario: impl Fn(Cluster, MemberId) -> Outcome) {
 
 #[test]
 fn a_second_rise_keeps_the_history_id_and_users_wait_for_it() {
-    let at_second = |setup: &mut Setup| setup.supported = Level::HISTORY;
+    let at_second = |setup: &mut Setup| setup.supported = Level::INCARNATION;
     in_modes(&Mode::ALL, 3, at_second, |mut cluster, _| {
-        let history = cluster.membership().history();
+        let incarnation = cluster.membership().incarnation();
         for member in cluster.members() {
             cluster.expect_service(&cluster.members(), seconds(10))?;
             cluster.run_for(seconds(5))?;
-            assert!(cluster.membership().level() == Level::HISTORY && cluster.set_up_auth(member).is_empty());
+            assert!(cluster.membership().level() == Level::INCARNATION && cluster.set_up_auth(member).is_empty());
             upgrade(&mut cluster, member)?;
         }
         cluster.expect_service(&cluster.members(), seconds(10))?;
         rises(&mut cluster)?;
-        assert_eq!(cluster.membership().history(), history);
+        assert_eq!(cluster.membership().incarnation(), incarnation);
         Ok(())
     });
 }

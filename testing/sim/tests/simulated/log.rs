@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use epiraft_sim::{IoFaults, MemoryDisk, Setup};
 use protocol::{
-    Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, Session,
-    SnapshotHead, Term, Ticket, Write,
+    Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, RequestId,
+    Session, SnapshotHead, Term, Write,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -51,7 +51,7 @@ fn write(index: u64, term: u64, body: Body) -> Write {
 }
 
 fn command(index: u64) -> Body {
-    Body::Command(Session(1), Ticket(index), Bytes::from(vec![0xee; 20]))
+    Body::Command(Session(1), RequestId(index), Bytes::from(vec![0xee; 20]))
 }
 
 fn entry(index: u64, term: u64) -> Write {
@@ -136,7 +136,7 @@ fn large_batches_get_bare_segments_that_survive_power_loss_too() {
     let large = |index| {
         let mut write = entry(index, 1);
         let Write::Entries { entries, .. } = &mut write else { unreachable!() };
-        entries[0].body = Body::Command(Session(1), Ticket(index), Bytes::from(vec![0xee; 300 << 10]));
+        entries[0].body = Body::Command(Session(1), RequestId(index), Bytes::from(vec![0xee; 300 << 10]));
         write
     };
     for changes in 0..30 {

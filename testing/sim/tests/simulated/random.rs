@@ -91,7 +91,7 @@ fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     let reached: [(&str, Reached); 11] = [
         ("a wreck", |run| run.wrecked),
         ("a rise in level", |run| run.raised_level),
-        ("a lapse", |run| run.lapses > 0),
+        ("a lapse", |run| run.log_regressions > 0),
         ("a conflict", |run| run.conflicts > 0),
         ("two histories", |run| run.foreign_peers > 0),
         ("a twin", |run| run.twins > 0),

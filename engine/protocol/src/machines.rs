@@ -5,19 +5,20 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::audit::Audit;
 use crate::commit::Commit;
+use crate::consistency::ConsistencyCheck;
 use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
 use crate::{
-    CommandCodec, Era, FolderId, LeaseClock, Level, MemberId, Membership, Mode, Recovered, Session, Settings, Time,
+    CommandCodec, FolderId, Leadership, LeaseClock, Level, MemberId, Membership, Mode, Recovered, Session, Settings,
+    Time,
 };
 
 /// What a member knows of itself before it has met anyone.
 #[derive(Clone, Debug)]
-pub struct Own {
+pub struct LocalMember {
     pub name: String,
     /// Its own, in its peer list.
     pub address: String,
@@ -65,22 +66,22 @@ impl Founding {
 #[derive(Clone, Debug)]
 pub(crate) struct View {
     pub me: MemberId,
-    pub own: Own,
+    pub own: LocalMember,
     pub settings: Settings,
     pub membership: Arc<Membership>,
-    pub era: Era,
+    pub leadership: Leadership,
     pub codec: CommandCodec,
 }
 
 impl View {
     pub fn leads(&self) -> bool {
-        self.era.leader == Some(self.me)
+        self.leadership.leader == Some(self.me)
     }
 
     /// Whether this member, as the leader, leaves other zones to finish its counts.
     pub fn sends_partial_counts(&self) -> bool {
         let members = self.membership.members();
-        self.era.mode == Mode::Tree
+        self.leadership.mode == Mode::Tree
             && self.membership.level() >= Level::FAILOVER
             && members.windows(2).any(|pair| pair[0].zone != pair[1].zone)
     }
@@ -97,14 +98,14 @@ pub struct Machines {
     pub relay: Relay,
     pub commit: Commit,
     pub requests: Requests,
-    pub audit: Audit,
+    pub consistency: ConsistencyCheck,
 }
 
 impl Machines {
     /// `seed` is the peer list, which counts only until a membership is found in the log. The caller has applied
     /// [`Recovered::committed`]. `entropy` must differ at every start. Returns `None` if this member is not listed.
     pub fn new(
-        own: Own,
+        own: LocalMember,
         settings: Settings,
         seed: Arc<Membership>,
         recovered: Recovered,
@@ -115,8 +116,8 @@ impl Machines {
         let (ballot, commit, membership) =
             (recovered.ballot, recovered.commit, recovered.committed_membership(&own.name, &seed));
         let me = membership.named(&own.name)?.id;
-        let era = Era { term: ballot.term, leader: None, mode: settings.mode };
-        let mut view = View { me, own, settings, membership, era, codec: CommandCodec::default() };
+        let leadership = Leadership { term: ballot.term, leader: None, mode: settings.mode };
+        let mut view = View { me, own, settings, membership, leadership, codec: CommandCodec::default() };
         let replication = Replication::new(&mut view, seed, recovered, SmallRng::from_rng(&mut random), now);
         Some(Self {
             me,
@@ -124,7 +125,7 @@ impl Machines {
             relay: Relay::new(view.clone(), SmallRng::from_rng(&mut random), now),
             commit: Commit::new(view.clone(), commit, replication.log().memberships().to_vec()),
             requests: Requests::new(view.clone(), Session(random.random()), commit, now),
-            audit: Audit::new(view, now),
+            consistency: ConsistencyCheck::new(view, now),
             replication,
         })
     }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use crate::member::View;
+use crate::machines::View;
 use crate::{Effects, Event, Halt, Index, Machine, MemberId, Membership, Message, Time};
 
 /// Busy members are seldom at the same index, so all remember their hash at multiples of this.
@@ -26,7 +26,7 @@ pub enum Input {
 }
 
 #[derive(Debug)]
-pub struct Audit {
+pub struct ConsistencyCheck {
     view: View,
     latest: Option<Point>,
     checkpoints: VecDeque<Point>,
@@ -42,7 +42,7 @@ pub fn is_checkpoint(index: Index) -> bool {
     index.0.is_multiple_of(CHECKPOINT_ENTRIES)
 }
 
-impl Audit {
+impl ConsistencyCheck {
     pub(crate) fn new(view: View, now: Time) -> Self {
         Self {
             latest: None,
@@ -57,7 +57,7 @@ impl Audit {
     }
 
     fn ask(&self, to: Vec<MemberId>, out: &mut Effects) {
-        out.send_all(to, Message::Audit(self.asked.iter().map(|point| point.0).collect()));
+        out.send_all(to, Message::HashRequest(self.asked.iter().map(|point| point.0).collect()));
     }
 
     fn on_answer(&mut self, from: MemberId, mut points: Vec<Point>, out: &mut Effects) {
@@ -79,7 +79,7 @@ impl Audit {
     }
 }
 
-impl Machine for Audit {
+impl Machine for ConsistencyCheck {
     type Input = Input;
 
     fn handle(&mut self, _now: Time, input: Input, out: &mut Effects) {
@@ -92,11 +92,11 @@ impl Machine for Audit {
                     self.checkpoints.push_front(point);
                 }
             }
-            Input::Peer(from, Message::Audit(indexes)) => {
+            Input::Peer(from, Message::HashRequest(indexes)) => {
                 let known = |index| self.latest.iter().chain(&self.checkpoints).find(|point| point.0 == index).copied();
-                out.send(from, Message::AuditReply(indexes.into_iter().take(3).filter_map(known).collect()));
+                out.send(from, Message::HashReply(indexes.into_iter().take(3).filter_map(known).collect()));
             }
-            Input::Peer(from, Message::AuditReply(points)) => self.on_answer(from, points, out),
+            Input::Peer(from, Message::HashReply(points)) => self.on_answer(from, points, out),
             Input::Peer(..) => {}
         }
     }

@@ -6,7 +6,7 @@ use rand::Rng;
 
 use super::Permutation;
 use super::links::LinkMap;
-use crate::member::View;
+use crate::machines::View;
 use crate::{Bitmap, MemberId, Time};
 
 /// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.
@@ -35,7 +35,7 @@ impl Meeting {
 }
 
 #[derive(Debug)]
-pub(super) struct Gossip {
+pub(super) struct Digests {
     permutation: Permutation,
     sent: Time,
     /// The state of the map when its news was last hurried, and how many neighbours have yet to hear it.
@@ -53,7 +53,7 @@ pub(super) struct Gossip {
     calm: bool,
 }
 
-impl Gossip {
+impl Digests {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
         let (hurried, untold, losses, sweep, swept, fed) = Default::default();
