@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use protocol::Place;
+use protocol::handshake::Place;
 use quinn::{ConnectionError, Incoming, TransportErrorCode};
 use rustls::AlertDescription;
 use tokio::sync::Semaphore;

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use protocol::handshake::Place;
 use protocol::replication::SLOW_ARRIVAL;
-use protocol::{FolderId, Level, MemberId, Place};
+use protocol::{FolderId, Level, MemberId};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use rustls::pki_types::UnixTime;
 use tokio::sync::Notify;

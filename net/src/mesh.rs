@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
-use protocol::{FolderId, MemberId, Place};
+use protocol::handshake::Place;
+use protocol::{FolderId, MemberId};
 use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 

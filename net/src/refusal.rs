@@ -1,6 +1,6 @@
 //! Why a connection was turned away, and the codes with which connections are closed.
 
-use protocol::Objection;
+use protocol::handshake::Objection;
 use quinn::VarInt;
 
 /// The link is no longer wanted. The reason is for people.

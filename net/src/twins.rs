@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use protocol::{Place, Ruling};
+use protocol::handshake::{Place, Ruling};
 use quinn::ConnectionError;
 
 use crate::link::Link;

@@ -6,8 +6,6 @@
 mod record;
 
 mod bitmap;
-mod change;
-mod claims;
 pub mod commit;
 pub mod consistency;
 mod effect;
@@ -15,7 +13,6 @@ pub mod election;
 mod entry;
 mod ids;
 mod leases;
-mod level;
 mod lineage;
 mod machines;
 mod membership;
@@ -29,15 +26,13 @@ mod snapshot;
 mod unknown;
 
 pub use bitmap::Bitmap;
-pub use change::*;
-pub use claims::*;
 pub use effect::*;
 pub use entry::*;
 pub use ids::*;
 pub use leases::*;
-pub use level::*;
 pub use lineage::*;
 pub use machines::*;
+pub use membership::handshake::{self, Claims};
 pub use membership::*;
 pub use message::Message;
 pub use patience::Patience;

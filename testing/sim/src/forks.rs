@@ -4,7 +4,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use protocol::{Body, Index, MemberId, Place, RequestId, Session};
+use protocol::handshake::Place;
+use protocol::{Body, Index, MemberId, RequestId, Session};
 
 use crate::Cluster;
 use crate::applier::Step;

@@ -2,7 +2,8 @@
 
 use std::cmp::Ordering;
 
-use protocol::{Claims, Effect, MemberId, Objection, Place, Ruling, replication};
+use protocol::handshake::{Objection, Place, Ruling};
+use protocol::{Claims, Effect, MemberId, replication};
 
 use crate::Cluster;
 use crate::cluster::Task;

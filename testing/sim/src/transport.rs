@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::{Claims, Effect, MemberId, Membership, Message, Place, Time, election, relay};
+use protocol::handshake::Place;
+use protocol::{Claims, Effect, MemberId, Membership, Message, Time, election, relay};
 use rand::RngExt;
 
 use crate::Cluster;
