@@ -1,15 +1,65 @@
-//! Commit owns the knowledge of who holds what. It decides the commit index, and when a read barrier is passed. Its rules
-//! are in [`protocol::commit`]; this is what it tells the operator.
+//! The Commit actor tracks how far each member's log has come. From that it decides the commit index, and when a
+//! linearizable read may be served. Its rules are in [`protocol::commit`], and [`Input`] describes each message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | peers | progress reports, partial counts, commit notices, read requests and their answers |
+//! | Election | `Leadership` |
+//! | Replication | `Membership`, `Holds`, `Progress`, `Declared`, `LeaderCommit`, `Votes`, `Carried`, `Stamp` |
+//! | Relay | `Place`, `Votes`, `Stamp` |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | peers, through Relay | progress reports, partial counts, commit notices, and answers to reads |
+//! | Election | `QuorumHeard` |
+//! | Replication | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
+//! | Relay | `Work`, `Settled`, `Standing`, `Delays` |
+//! | Requests | `ReadAt` |
 
-use protocol::Event;
-use protocol::commit::Commit;
+use actix::{Actor, Context, Handler, Running};
+use protocol::Machine;
+use protocol::commit::{Commit, Event, Input};
 
-use crate::host::shell::Hosted;
-use crate::host::warnings::Warnings;
-use crate::shared::state::Shared;
+use crate::host::actor::{Host, MachineActor};
+use crate::shared::mailboxes::Mail;
 
-impl Hosted for Commit {
-    fn report(event: Event, shared: &Shared, _: &mut Warnings) -> Option<Event> {
+pub struct CommitActor {
+    pub machine: Commit,
+    pub host: Host<Event>,
+}
+
+impl Actor for CommitActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<Input>> for CommitActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<Input>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.machine.handle(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for CommitActor {
+    type Event = Event;
+    type Machine = Commit;
+
+    fn parts(&mut self) -> (&mut Commit, &mut Host<Event>) {
+        (&mut self.machine, &mut self.host)
+    }
+
+    fn on_event(&mut self, event: Event) {
+        let shared = self.host.shared();
         match event {
             Event::Lag(lags) => {
                 for (member, lag) in lags {
@@ -25,8 +75,6 @@ impl Hosted for Commit {
                     shared.name(member)
                 );
             }
-            other => return Some(other),
         }
-        None
     }
 }

@@ -1,15 +1,73 @@
-//! Election owns the term, the vote, the role and the election timer. It decides on pre-votes and votes, and when to step
-//! down or hand over. Its rules are in [`protocol::election`]; this is what it tells the operator.
+//! The Election actor owns the term, the vote, the role and the election timer. Its rules are in [`protocol::election`],
+//! and [`Input`] describes each message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | peers | pre-votes, votes, pings, and the answers to them |
+//! | Replication | `Fenced`, `LeaderHeard`, `Membership`, `StepDown` |
+//! | Commit | `QuorumHeard` |
+//! | Replication, Relay, Commit | `HigherTerm` |
+//! | the log writer | `Saved` |
+//! | the network | `Hint` |
+//! | [`Node`](crate::Node) | `HandOver`, `Retire` |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | peers, through Relay | pre-votes, votes, pings, and the answers to them |
+//! | Replication, Relay, Commit, Requests | `Leadership`, once the term is durable |
+//! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `Lend` |
+//! | Relay | `PingIndirectly` |
+//! | the log writer | the term and the vote |
 
-use protocol::election::{Election, RoleName};
-use protocol::{Event, MemberId};
+use actix::{Actor, Context, Handler, Running};
+use protocol::Machine;
+use protocol::MemberId;
+use protocol::election::RoleName;
+use protocol::election::{Election, Event, Input};
 
-use crate::host::shell::Hosted;
+use crate::host::actor::{Host, MachineActor};
 use crate::host::warnings::Warnings;
+use crate::shared::mailboxes::Mail;
 use crate::shared::state::Shared;
 
-impl Hosted for Election {
-    fn report(event: Event, shared: &Shared, warnings: &mut Warnings) -> Option<Event> {
+pub struct ElectionActor {
+    pub machine: Election,
+    pub host: Host<Event>,
+    pub warnings: Warnings,
+}
+
+impl Actor for ElectionActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<Input>> for ElectionActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<Input>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.machine.handle(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for ElectionActor {
+    type Event = Event;
+    type Machine = Election;
+
+    fn parts(&mut self) -> (&mut Election, &mut Host<Event>) {
+        (&mut self.machine, &mut self.host)
+    }
+
+    fn on_event(&mut self, event: Event) {
+        let shared = self.host.shared();
         match event {
             Event::Role(role) => publish_role(role, shared),
             Event::Campaign => shared.metrics.elections.inc(),
@@ -20,24 +78,22 @@ impl Hosted for Election {
                     shared.name(leader)
                 );
             }
-            Event::AwaitsFounders(members) => warnings.warn(awaiting(&members, shared)),
+            Event::AwaitsFounders(members) => self.warnings.warn(awaiting(&members, shared)),
             Event::AwaitsFounding(founder) => {
                 let seed = shared.membership.lock().clone();
                 let unlinked: Vec<_> =
                     seed.others(shared.me()).filter(|&id| !shared.directory.lock().is_linked(id)).collect();
-                warnings.warn(awaiting(
+                self.warnings.warn(awaiting(
                     if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked },
                     shared,
                 ));
             }
-            Event::MajorityLost(members) => warnings.warn(format!(
+            Event::MajorityLost(members) => self.warnings.warn(format!(
                 "no leader can be elected: the data folders of {} are lost, and the rest are no majority. Stop this \
                  member, save a backup from its folder, and found a new cluster with `epiraft snapshot restore`",
                 shared.directory.lock().names(&members)
             )),
-            other => return Some(other),
         }
-        None
     }
 }
 

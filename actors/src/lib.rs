@@ -1,17 +1,19 @@
-//! A running member. Each file beside this one is an actor, but for [`start`], which wires them up, and
-//! `change_log`, which is a part of the applier.
+//! A running member: six actors, and the network and disk that they use.
 //!
-//! | actor | thread |
-//! |---|---|
-//! | `election`, `replication`, `relay`, `commit` | consensus, with the links to the peers |
-//! | `requests` | consensus |
-//! | `applier` | its own |
+//! | actor | what it owns | thread |
+//! |---|---|---|
+//! | `election` | the term, the vote and the role | consensus |
+//! | `replication` | the log | consensus |
+//! | `relay` | the rounds, the tree and the routes | consensus |
+//! | `commit` | the commit index and read barriers | consensus |
+//! | `requests` | the open requests of this member's clients | consensus |
+//! | `applier` | the key-value store | its own |
 //!
-//! Imports run one way: `start`, then the actors and `node` (the handle that clients use), `host` (what makes an actor of
-//! a machine), `io` (the network and the disk), and `shared`.
+//! Each actor's file shows what it receives and sends. [`start`] creates the actors, and returns the [`Node`] through
+//! which the API server reaches them. `host` has what the actors have in common, `io` has the network and the disk, and
+//! `shared` has the mailboxes and the state that clients read.
 
 mod applier;
-mod change_log;
 mod commit;
 mod election;
 mod host;
@@ -23,11 +25,12 @@ mod requests;
 mod shared;
 mod start;
 
+pub use node::Node;
 pub use node::level::LevelTooLow;
-pub use node::{Committed, Node};
+pub use node::requests::Committed;
 pub use protocol::requests::RequestError;
 pub use shared::feed::{Feed, Subscription};
 pub use shared::health::Trouble;
 pub use shared::process::{last_words, start_arbiter, try_printing};
-pub use shared::state::{Ending, Status};
+pub use shared::state::Status;
 pub use start::{Options, StartError, start};

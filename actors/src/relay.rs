@@ -1,15 +1,68 @@
-//! Relay owns the round counter, the permutation, the tree and the map of links. It decides when a round starts, who gets
-//! it next, and the way to a peer. Its rules are in [`protocol::relay`]; this is what it tells the operator.
+//! The Relay actor owns the round counter, the tree and the map of links. It decides when a round starts, which members
+//! get it next, and which route a message takes. Its rules are in [`protocol::relay`], and [`Input`] describes each
+//! message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | peers | rounds, digests, rows of the link map, and messages to pass on |
+//! | every other actor | `Send`, for each message to a peer |
+//! | Election | `Leadership`, `PingIndirectly` |
+//! | Replication | `Membership`, `Work`, `Gathered`, `Filled`, `FindSources` |
+//! | Commit | `Work`, `Settled`, `Standing`, `Delays`, `SendToHead` |
+//! | the network | `Link`, `Silent` |
+//! | [`Node`](crate::Node) | `ReportTopology` |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | the network | every message to a peer |
+//! | Replication | `Round`, `StartRound`, `Sources`, and the peers' digests |
+//! | Commit | `Place`, `Votes`, `Stamp` |
+//! | Requests | `Rerouted` |
 
-use protocol::Event;
-use protocol::relay::Relay;
+use actix::{Actor, Context, Handler, Running};
+use protocol::Machine;
+use protocol::relay::{Event, Input, Relay};
 
-use crate::host::shell::Hosted;
-use crate::host::warnings::Warnings;
-use crate::shared::state::Shared;
+use crate::host::actor::{Host, MachineActor};
+use crate::shared::mailboxes::Mail;
 
-impl Hosted for Relay {
-    fn report(event: Event, shared: &Shared, _: &mut Warnings) -> Option<Event> {
+pub struct RelayActor {
+    pub machine: Relay,
+    pub host: Host<Event>,
+}
+
+impl Actor for RelayActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<Input>> for RelayActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<Input>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.machine.handle(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for RelayActor {
+    type Event = Event;
+    type Machine = Relay;
+
+    fn parts(&mut self) -> (&mut Relay, &mut Host<Event>) {
+        (&mut self.machine, &mut self.host)
+    }
+
+    fn on_event(&mut self, event: Event) {
+        let shared = self.host.shared();
         match event {
             Event::Round => shared.metrics.rounds.inc(),
             Event::Repeat => shared.metrics.repeats.inc(),
@@ -21,8 +74,6 @@ impl Hosted for Relay {
                 shared.name(member)
             ),
             Event::Topology(topology) => drop(shared.topology.send_replace(topology)),
-            other => return Some(other),
         }
-        None
     }
 }

@@ -1,32 +1,90 @@
-//! Replication owns the log, and the membership in it. It appends, matches, cuts and repairs, and decides which snapshots
-//! to take and send. Its rules are in [`protocol::replication`]; this is what it tells the operator.
+//! The Replication actor owns the log, and the membership in it. It appends, matches, truncates and repairs entries, and
+//! decides when to take and fetch snapshots. Its rules are in [`protocol::replication`], and [`Input`] describes each
+//! message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot chunks, and the answers to them |
+//! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `Lend` |
+//! | Relay | `Round`, `StartRound`, `Sources`, and the peers' digests |
+//! | Commit | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
+//! | Requests, the applier | `Backlog`, `LeaseClock`, `Renewed` |
+//! | the log writer, the snapshot threads | `Synced`, `Snapshot` |
+//! | the network | `SlowArrival`, `PeerMembership` |
+//! | [`Node`](crate::Node) | `Stopping` |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, introductions, and answers |
+//! | every other actor | `Membership` |
+//! | Election | `Fenced`, `LeaderHeard`, `StepDown` |
+//! | Relay | `Work`, `Gathered`, `Filled`, `FindSources` |
+//! | Commit | `Holds`, `Progress`, `Declared`, `LeaderCommit`, `Votes`, `Carried`, `Stamp` |
+//! | Requests | the committed entries, and when to save or restore a snapshot |
+//! | the log writer, the snapshot threads | entries, memberships, and snapshot chunks |
 
-use protocol::Event;
-use protocol::replication::Replication;
+use actix::{Actor, Context, Handler, Running};
+use protocol::Machine;
+use protocol::replication::{Event, Input, Replication};
 
-use crate::host::shell::Hosted;
+use crate::host::actor::{Host, MachineActor};
 use crate::host::warnings::Warnings;
-use crate::shared::state::Shared;
+use crate::shared::mailboxes::Mail;
 
-impl Hosted for Replication {
-    fn report(event: Event, shared: &Shared, warnings: &mut Warnings) -> Option<Event> {
-        let metrics = &shared.metrics;
+pub struct ReplicationActor {
+    pub machine: Replication,
+    pub host: Host<Event>,
+    pub warnings: Warnings,
+}
+
+impl Actor for ReplicationActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<Input>> for ReplicationActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<Input>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.machine.handle(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for ReplicationActor {
+    type Event = Event;
+    type Machine = Replication;
+
+    fn parts(&mut self) -> (&mut Replication, &mut Host<Event>) {
+        (&mut self.machine, &mut self.host)
+    }
+
+    fn on_event(&mut self, event: Event) {
+        let shared = self.host.shared();
         match event {
-            Event::Repair => metrics.repairs.inc(),
+            Event::Repair => shared.metrics.repairs.inc(),
             Event::Committed { entries, latency } => {
-                (0..entries).for_each(|_| metrics.commit_latency.observe(latency.as_secs_f64()));
+                (0..entries).for_each(|_| shared.metrics.commit_latency.observe(latency.as_secs_f64()));
             }
-            Event::NotListed => warnings.warn("a peer does not list this member; add it with `epiraft member add`"),
+            Event::NotListed => {
+                self.warnings.warn("a peer does not list this member; add it with `epiraft member add`")
+            }
             Event::OtherIncarnation => {
-                metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
+                shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
-                warnings.warn(
+                self.warnings.warn(
                     "what a peer holds is of another history, and is ignored: the cluster has been founded twice, or a \
                      disk has been put back. Save a backup of each side before you empty any data folder",
                 );
             }
-            other => return Some(other),
         }
-        None
     }
 }

@@ -6,17 +6,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use metrics::Metrics;
-use protocol::commit::Commit;
-use protocol::election::Election;
-use protocol::relay::Relay;
-use protocol::replication::Replication;
-use protocol::{Claims, Founding, Level, Past, Settings, Time, consistency};
+use protocol::{Claims, Founding, Level, Origin, Settings, Time, consistency};
 use protocol::{FolderId, InvalidMembers, InvalidSetting, LocalMember, Machines, Member, Membership};
 use storage::{Folder, Opened, SavedClock};
 
-use crate::applier::Applier;
-use crate::change_log::ChangeLog;
-use crate::host::shell;
+use crate::applier::ApplierActor;
+use crate::applier::change_log::ChangeLog;
+use crate::commit::CommitActor;
+use crate::election::{self, ElectionActor};
+use crate::host::actor::{Host, mailbox};
+use crate::host::warnings::Warnings;
 use crate::host::wiring::Wiring;
 use crate::io::clocks;
 use crate::io::links::Links;
@@ -25,7 +24,9 @@ use crate::io::snapshots::Workers;
 use crate::io::timers::TimerCheck;
 use crate::io::writer::{Marker, Writer};
 use crate::node::Node;
-use crate::requests::Requests;
+use crate::relay::RelayActor;
+use crate::replication::ReplicationActor;
+use crate::requests::RequestsActor;
 use crate::shared::directory::Release;
 use crate::shared::mailboxes::{Job, Mailboxes};
 use crate::shared::process::{fatal, start_arbiter};
@@ -40,9 +41,9 @@ pub struct Options {
     pub credentials: net::Credentials,
     /// All members, this one included. It counts only until the member has learnt the membership from a log.
     pub peers: Vec<Member>,
-    pub past: Past,
-    /// Called once the member is known to be in a cluster. From then on `past` must say that it has served.
-    pub marker: Marker,
+    pub origin: Origin,
+    /// Called once the member is known to be in a cluster. From then on `origin` must be [`Origin::ExistingCluster`].
+    pub write_served_marker: Marker,
     /// This member keeps the cluster from rising above this feature level.
     pub max_level: Level,
     /// Where clients reach this member.
@@ -104,12 +105,23 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (mut folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
         recover(&options).map_err(unusable)?;
     let saved_clock = SavedClock::read(&mut folder).map_err(|cause| unusable(cause.into()))?;
-    let Options { name, cluster, listen, credentials, past, marker, max_level, client_url, settings, metrics, .. } =
-        options;
+    let Options {
+        name,
+        cluster,
+        listen,
+        credentials,
+        origin,
+        write_served_marker,
+        max_level,
+        client_url,
+        settings,
+        metrics,
+        ..
+    } = options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let began_with_current_auth = apply::has_current_auth(&recovered, folder_id);
-    let founding = Founding::given(Past { served: past.served || rejoining, ..past }, &recovered);
+    let founding = if rejoining { Origin::ExistingCluster } else { origin }.founding(recovered.snapshot.is_some());
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
     let own = LocalMember { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
     let lease_clock = apply::Backlog::new(&settings, applied, &state).lease_clock();
@@ -132,10 +144,10 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         );
     }
     let marker = if founded {
-        marker();
+        write_served_marker();
         None
     } else {
-        Some(marker)
+        Some(write_served_marker)
     };
     metrics.term.set(term.0 as i64);
     metrics.commit_index.set(applied.0 as i64);
@@ -147,12 +159,12 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     shared.directory.lock().set_release(machines.me, Release { name: env!("CARGO_PKG_VERSION").to_owned(), offered });
     metrics.supported_feature_level.set(supported.0.into());
 
-    let (election, election_actor) = shell::mailbox::<Election>();
-    let (replication, replication_actor) = shell::mailbox::<Replication>();
-    let (relay, relay_actor) = shell::mailbox::<Relay>();
-    let (commit, commit_actor) = shell::mailbox::<Commit>();
-    let (requests, requests_actor) = shell::mailbox::<Requests>();
-    let (applier, applier_actor) = shell::mailbox::<Applier>();
+    let (election, election_actor) = mailbox();
+    let (replication, replication_actor) = mailbox();
+    let (relay, relay_actor) = mailbox();
+    let (commit, commit_actor) = mailbox();
+    let (requests, requests_actor) = mailbox();
+    let (applier, applier_actor) = mailbox();
     let mailboxes = Arc::new(Mailboxes { election, replication, relay, commit, requests, applier });
     mailboxes.applier.post(Job::ConsistencyCheck(consistency::Input::Applied((applied, hash))));
 
@@ -171,7 +183,8 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone())?;
     clocks::start(saved_clock, folder.clone(), &links.network, &shared);
     let change_log = ChangeLog::new(committed.clone());
-    let mut hooks = MembershipHooks { own, seed, claims, network: links.network.clone(), shared: shared.clone() };
+    let mut hooks =
+        MembershipHooks { own, seed, claims, level: None, network: links.network.clone(), shared: shared.clone() };
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let workers = Workers::start(folder, &mailboxes, &metrics)?;
@@ -183,18 +196,25 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         founded,
         began_with_current_auth,
     );
-    let requests = Requests::new(machines.requests, hooks, workers.clone(), mailboxes.clone());
-    let applier =
-        Applier { consistency: machines.consistency, change_log, workers: workers.clone(), shared: shared.clone() };
     let applier_thread = start_arbiter("applier".to_owned())?;
-    crate::election::publish_role(machines.election.role(), &shared);
+    election::publish_role(machines.election.role(), &shared);
 
-    let wiring = Arc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared });
-    election_actor.run(machines.election, &wiring);
-    replication_actor.run(machines.replication, &wiring);
-    relay_actor.run(machines.relay, &wiring);
-    commit_actor.run(machines.commit, &wiring);
-    requests_actor.run(requests, &wiring);
-    applier_thread.spawn_fn(move || applier_actor.run(applier, &wiring));
+    let wiring =
+        Arc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared: shared.clone() });
+    election_actor.run(ElectionActor {
+        machine: machines.election,
+        host: Host::new(&wiring),
+        warnings: Warnings::default(),
+    });
+    replication_actor.run(ReplicationActor {
+        machine: machines.replication,
+        host: Host::new(&wiring),
+        warnings: Warnings::default(),
+    });
+    relay_actor.run(RelayActor { machine: machines.relay, host: Host::new(&wiring) });
+    commit_actor.run(CommitActor { machine: machines.commit, host: Host::new(&wiring) });
+    requests_actor.run(RequestsActor::new(machines.requests, Host::new(&wiring), hooks));
+    let applier = ApplierActor { consistency: machines.consistency, host: Host::new(&wiring), change_log, shared };
+    applier_thread.spawn_fn(move || applier_actor.run(applier));
     Ok(node)
 }

@@ -5,7 +5,7 @@
 mod checks;
 
 use protocol::message::PullReply;
-use protocol::relay::Row;
+use protocol::message::Row;
 use protocol::{Body, Entry, Message, Position, Term};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;

@@ -1,5 +1,5 @@
 //! Runs a machine as an actor, and carries out its effects.
 
-pub mod shell;
+pub mod actor;
 pub mod warnings;
 pub mod wiring;

@@ -3,13 +3,13 @@
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
-use protocol::{Effect, Event, Time, Write};
+use protocol::{Effect, Time, Write};
 
 use crate::io::links::Links;
 use crate::io::snapshots::Workers;
-use crate::shared::mailboxes::{Mailboxes, Outward};
+use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::fatal;
-use crate::shared::state::{Ending, Shared};
+use crate::shared::state::Shared;
 
 pub struct Wiring {
     pub started: Instant,
@@ -25,18 +25,16 @@ impl Wiring {
         Time(self.started.elapsed())
     }
 
-    /// Gives back an event, for the actor to count or log.
-    pub fn carry_out(&self, effect: Effect) -> Option<Event> {
-        match self.mailboxes.post(effect)? {
-            Outward::Transmit(to, message) => self.links.transmit(&to, &message),
-            Outward::Write(write) => {
-                self.writer.send(write).unwrap_or_else(|_| fatal(format_args!("the log's writer has ended")));
+    pub fn carry_out(&self, effect: Effect) {
+        match effect {
+            Effect::Transmit { to, message } => self.links.transmit(&to, &message),
+            Effect::Write(write) => {
+                self.writer.send(write).unwrap_or_else(|_| fatal(format_args!("the log writer's thread has ended")));
             }
-            Outward::Snapshot(task) => self.workers.perform(task),
-            Outward::Free(entries) => drop(tokio::task::spawn_blocking(move || drop(entries))),
-            Outward::Event(Event::Halt(halt)) => self.shared.end(Ending::Halted(halt)),
-            Outward::Event(event) => return Some(event),
+            Effect::Snapshot(task) => self.workers.perform(task),
+            Effect::Free(value) => drop(tokio::task::spawn_blocking(move || drop(value))),
+            Effect::Stop(reason) => self.shared.stop(reason),
+            mail => self.mailboxes.deliver(mail),
         }
-        None
     }
 }

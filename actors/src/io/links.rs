@@ -13,7 +13,7 @@ use protocol::{Effect, MemberId, Message, election, relay, replication};
 use super::timers::TimerCheck;
 use crate::shared::directory::Release;
 use crate::shared::mailboxes::Mailboxes;
-use crate::shared::state::{Ending, Shared};
+use crate::shared::state::Shared;
 
 pub struct Links {
     pub network: Network,
@@ -106,7 +106,7 @@ impl Links {
                 shunned.lock().remove(&peer);
                 shared.directory.lock().set_release(peer, Release { name: release, offered });
             }
-            net::Event::Duplicate => shared.end(Ending::Duplicate),
+            net::Event::Duplicate => shared.stop(protocol::StopReason::Duplicate),
             net::Event::Up { peer, round_trip } => on_link(peer, Some(round_trip)),
             net::Event::Down { peer } => on_link(peer, None),
             net::Event::Silent { peer } => {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use net::Network;
-use protocol::{Claims, LocalMember, Member, Membership, Role};
+use protocol::{Claims, Level, LocalMember, Member, Membership, Role};
 
-use crate::shared::state::{Ending, Shared};
+use crate::shared::state::Shared;
 
 /// The members to keep links to: those of either membership. `seed` is the config file's peer list.
 pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
@@ -52,6 +52,8 @@ pub struct MembershipHooks {
     pub seed: Arc<Membership>,
     /// As the network last got them.
     pub claims: Claims,
+    /// The feature level that was last logged and exported.
+    pub level: Option<Level>,
     pub network: Network,
     pub shared: Arc<Shared>,
 }
@@ -69,20 +71,19 @@ impl MembershipHooks {
         self.shared.directory.lock().set_peers(peers, &self.shared.metrics);
         let me = self.shared.me();
         let has_vote = committed.is_voter(me) && committed.knows(me, self.own.folder);
-        if has_vote && self.shared.metrics.has_vote.get() == 0 {
+        let is_learner = committed.member(me).is_some_and(|own| own.role == Role::Learner);
+        if self.shared.health.set_vote(has_vote, is_learner) {
             tracing::info!("this member has its vote");
         }
-        self.shared.metrics.has_vote.set(has_vote.into());
-        self.shared.metrics.is_learner.set(committed.member(me).is_some_and(|own| own.role == Role::Learner).into());
         self.shared.metrics.members.set(committed.members().len() as i64);
         self.shared.metrics.member_lag.reset();
         *self.shared.membership.lock() = committed;
         self.shared.member_names_changed.send_replace(());
     }
 
-    fn publish_level(&self, committed: &Membership) {
+    fn publish_level(&mut self, committed: &Membership) {
         let (level, incarnation) = (committed.level(), committed.incarnation());
-        if self.shared.metrics.feature_level.get() != i64::from(level.0) {
+        if self.level.replace(level) != Some(level) {
             self.shared.metrics.feature_level.set(level.0.into());
             if let Some(incarnation) = incarnation {
                 self.shared.metrics.incarnation.with_label_values(&[incarnation.to_string()]).set(1);
@@ -95,10 +96,8 @@ impl MembershipHooks {
     }
 
     pub fn on_saved(&self, membership: &Membership) {
-        match membership.named(&self.own.name) {
-            None => self.shared.end(Ending::Removed),
-            Some(member) if member.id != self.shared.me() => self.shared.end(Ending::Renumbered),
-            Some(_) => {}
+        if let Some(reason) = self.own.stop_reason(self.shared.me(), membership) {
+            self.shared.stop(reason);
         }
     }
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use metrics::Metrics;
 use protocol::Write;
 use storage::{Folder, Log};
 
+use crate::shared::health::Health;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};
 use crate::shared::state::Shared;
@@ -58,7 +58,7 @@ impl Writer {
 
     fn write_group(&mut self, group: &[Write]) -> io::Result<()> {
         let timer = Write::needs_sync(group).then(|| self.shared.metrics.sync_latency.start_timer());
-        write(&mut self.log, group, &self.shared.metrics)?;
+        write(&mut self.log, group, &self.shared.health)?;
         drop(timer);
         // The mark is made before this member acknowledges any entry.
         if let Some(mark) = self.marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
@@ -70,22 +70,20 @@ impl Writer {
 }
 
 /// Waits out a full disk. Nothing is acknowledged meanwhile, and a leader hands over.
-fn write(log: &mut Log<Folder>, group: &[Write], metrics: &Metrics) -> io::Result<()> {
+fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<()> {
     loop {
         match log.write(group) {
             Err(error) if storage::is_full(&error) => {
-                if metrics.disk_full.get() == 0 {
+                if health.set_disk_full(true) {
                     tracing::error!("the disk is full; this member acknowledges nothing until there is room: {error}");
-                    metrics.disk_full.set(1);
                 }
                 if !log.tidy()? {
                     std::thread::sleep(FULL_DISK_RETRY);
                 }
             }
             result => {
-                if result.is_ok() && metrics.disk_full.get() == 1 {
+                if result.is_ok() && health.set_disk_full(false) {
                     tracing::info!("the disk has room again");
-                    metrics.disk_full.set(0);
                 }
                 return result;
             }

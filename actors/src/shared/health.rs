@@ -1,7 +1,11 @@
 //! What is wrong with a member that is running, as far as it can tell by itself.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use metrics::Metrics;
 use parking_lot::Mutex;
 
 /// A refused peer dials again about every second, so after this long without a refusal it has gone.
@@ -34,8 +38,12 @@ impl Trouble {
     }
 }
 
-#[derive(Default)]
+/// The facts from which a member judges its own health. The gauges of those facts are set from here.
 pub struct Health {
+    metrics: Arc<Metrics>,
+    is_disk_full: AtomicBool,
+    has_vote: AtomicBool,
+    is_learner: AtomicBool,
     /// When a peer was last refused for each.
     other_incarnation: Mutex<Option<Instant>>,
     twin: Mutex<Option<Instant>>,
@@ -46,6 +54,25 @@ pub struct Health {
 }
 
 impl Health {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        let (is_disk_full, has_vote, is_learner, other_incarnation, twin, writing, applying) = Default::default();
+        Self { metrics, is_disk_full, has_vote, is_learner, other_incarnation, twin, writing, applying }
+    }
+
+    /// Returns whether the fact has changed.
+    pub fn set_disk_full(&self, is_full: bool) -> bool {
+        self.metrics.disk_full.set(is_full.into());
+        self.is_disk_full.swap(is_full, Relaxed) != is_full
+    }
+
+    /// Returns whether this member has just gained its vote.
+    pub fn set_vote(&self, has_vote: bool, is_learner: bool) -> bool {
+        self.metrics.has_vote.set(has_vote.into());
+        self.metrics.is_learner.set(is_learner.into());
+        self.is_learner.store(is_learner, Relaxed);
+        !self.has_vote.swap(has_vote, Relaxed) && has_vote
+    }
+
     pub fn on_refusal(&self, reason: &str) {
         match reason {
             net::OTHER_INCARNATION => *self.other_incarnation.lock() = Some(Instant::now()),
@@ -70,14 +97,14 @@ impl Health {
         self.writing.lock().is_some_and(|since| since.elapsed() >= election_timeout * STALLED_TIMEOUTS)
     }
 
-    pub fn trouble(&self, metrics: &metrics::Metrics, election_timeout: Duration) -> Option<Trouble> {
+    pub fn trouble(&self, election_timeout: Duration) -> Option<Trouble> {
         let recent = |last: &Mutex<Option<Instant>>| last.lock().is_some_and(|last| last.elapsed() < REFUSAL_MEMORY);
         let found = [
             (Trouble::TwoIncarnations, recent(&self.other_incarnation)),
             (Trouble::Duplicate, recent(&self.twin)),
-            (Trouble::DiskFull, metrics.disk_full.get() == 1),
+            (Trouble::DiskFull, self.is_disk_full.load(Relaxed)),
             (Trouble::DiskStalled, self.is_disk_stalled(election_timeout)),
-            (Trouble::NoVote, metrics.has_vote.get() == 0 && metrics.is_learner.get() == 0),
+            (Trouble::NoVote, !self.has_vote.load(Relaxed) && !self.is_learner.load(Relaxed)),
         ];
         found.into_iter().find_map(|(trouble, holds)| holds.then_some(trouble))
     }

@@ -5,36 +5,30 @@ use std::time::Instant;
 
 use actix::{Message, Recipient};
 use bytes::Bytes;
-use protocol::requests::{self, RequestError};
-use protocol::{Change, ChangeError, Entry, Index, Membership, Position, RequestId, SnapshotHead};
+use protocol::requests;
+use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHead};
 use protocol::{commit, consistency, election, relay, replication};
 use tokio::sync::oneshot;
 
 use super::reply::Reply;
 
-/// An actor's input, as an actix message.
-pub struct Mail<Input>(pub Input);
+/// The actix message that every actor receives.
+pub enum Mail<Input> {
+    Input(Input),
+    /// Needs no work. Its answer shows that the actor has worked through the mail before it.
+    Ping,
+}
 
 impl<Input> Message for Mail<Input> {
     type Result = ();
 }
 
-/// Answered once the actor has worked through the mail before it.
-pub struct Ping;
-
-impl Message for Ping {
-    type Result = ();
-}
-
-/// Its length is bounded by the limits on what enters the member, so a sender never waits.
-pub struct Mailbox<Input: Send> {
-    pub mail: Recipient<Mail<Input>>,
-    pub pings: Recipient<Ping>,
-}
+/// An actor's address. Sending never waits: the limits on what enters the member bound the length of each mailbox.
+pub struct Mailbox<Input: Send>(pub Recipient<Mail<Input>>);
 
 impl<Input: Send> Mailbox<Input> {
     pub fn post(&self, input: Input) {
-        self.mail.do_send(Mail(input));
+        self.0.do_send(Mail::Input(input));
     }
 }
 
@@ -63,22 +57,9 @@ pub enum RequestsMail {
         needs_state: bool,
         reply: Reply<()>,
     },
-    // The rest are the effects of the same names.
+    /// An input from a peer or from another machine.
     Machine(requests::Input),
-    Apply(Index, Vec<Entry>),
-    Readable(Vec<RequestId>),
-    Renewed(RequestId, Vec<Option<i64>>),
-    Failed(RequestId, RequestError),
-    Capture(SnapshotHead),
-    Restore {
-        position: Position,
-        needed: bool,
-    },
-    Members {
-        newest: Arc<Membership>,
-        committed: Arc<Membership>,
-    },
-    MembershipSaved(Arc<Membership>),
+    Output(Output),
 }
 
 /// Work for the applier. All but the last comes from Requests, in the order of the log.
@@ -93,55 +74,32 @@ pub enum Job {
 }
 
 impl Mailboxes {
-    /// The applier is left out: it waits for nothing, and may rightly be busy for long.
+    /// Resolves once each actor on the consensus thread has answered. The applier is left out, because one entry can
+    /// keep it busy for a long time.
     pub async fn ping(&self) -> Result<(), actix::MailboxError> {
-        let Self { election, replication, relay, commit, requests, applier: _ } = self;
-        for pings in [&election.pings, &replication.pings, &relay.pings, &commit.pings, &requests.pings] {
-            pings.send(Ping).await?;
-        }
-        Ok(())
+        self.election.0.send(Mail::Ping).await?;
+        self.replication.0.send(Mail::Ping).await?;
+        self.relay.0.send(Mail::Ping).await?;
+        self.commit.0.send(Mail::Ping).await?;
+        self.requests.0.send(Mail::Ping).await
     }
 
-    /// Posts an effect that is addressed to an actor, and gives back any other.
-    pub fn post(&self, effect: protocol::Effect) -> Option<Outward> {
-        use protocol::Effect;
-
-        let to_requests = |mail| self.requests.post(mail);
+    /// Puts an input into the mailbox of the actor that it is for.
+    ///
+    /// # Panics
+    /// If the effect asks for I/O, which only an actor's step may do.
+    pub fn deliver(&self, effect: Effect) {
         match effect {
             Effect::Election(input) => self.election.post(input),
             Effect::Replication(input) => self.replication.post(input),
             Effect::Relay(input) => self.relay.post(input),
             Effect::Commit(input) => self.commit.post(input),
             Effect::ConsistencyCheck(input) => self.applier.post(Job::ConsistencyCheck(input)),
-            Effect::Requests(input) => to_requests(RequestsMail::Machine(input)),
-            Effect::Apply { first, entries } => to_requests(RequestsMail::Apply(first, entries)),
-            Effect::Readable(request_ids) => to_requests(RequestsMail::Readable(request_ids)),
-            Effect::Renewed(request_id, seconds) => to_requests(RequestsMail::Renewed(request_id, seconds)),
-            Effect::Failed(request_id, error) => to_requests(RequestsMail::Failed(request_id, error)),
-            Effect::Capture(head) => to_requests(RequestsMail::Capture(head)),
-            Effect::Restore { position, needed } => to_requests(RequestsMail::Restore { position, needed }),
-            Effect::Members { newest, committed } => to_requests(RequestsMail::Members { newest, committed }),
-            Effect::MembershipSaved(membership) => to_requests(RequestsMail::MembershipSaved(membership)),
-            Effect::Transmit { to, message } => return Some(Outward::Transmit(to, message)),
-            Effect::Write(write) => return Some(Outward::Write(write)),
-            Effect::Snapshot(task) => return Some(Outward::Snapshot(task)),
-            Effect::Free(entries) => return Some(Outward::Free(entries)),
-            Effect::Event(event) => return Some(Outward::Event(event)),
+            Effect::Requests(input) => self.requests.post(RequestsMail::Machine(input)),
+            Effect::Output(output) => self.requests.post(RequestsMail::Output(output)),
+            Effect::Transmit { .. } | Effect::Write(_) | Effect::Snapshot(_) | Effect::Free(_) | Effect::Stop(_) => {
+                unreachable!("{effect:?} is not addressed to an actor")
+            }
         }
-        None
     }
-
-    /// For what the network and the disk bring in, all of which is addressed to an actor.
-    pub fn deliver(&self, effect: protocol::Effect) {
-        assert!(self.post(effect).is_none(), "only an actor can act on the network or the disk");
-    }
-}
-
-/// An effect that is addressed to no actor.
-pub enum Outward {
-    Transmit(Vec<protocol::MemberId>, protocol::Message),
-    Write(protocol::Write),
-    Snapshot(protocol::SnapshotTask),
-    Free(replication::Dropped),
-    Event(protocol::Event),
 }

@@ -6,7 +6,7 @@ use apply::Backlog;
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use metrics::Metrics;
 use parking_lot::{Mutex, RwLock};
-use protocol::{Halt, Index, MemberId, Membership, Mode, Settings, Term, relay};
+use protocol::{Index, Leadership, MemberId, Membership, Mode, Settings, StopReason, Term, relay};
 use tokio::sync::watch;
 
 use super::directory::Directory;
@@ -24,24 +24,6 @@ pub struct Status {
     pub applied: Index,
 }
 
-/// Why a member can no longer run as it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Removed,
-    /// It has learnt its real id, which takes a new start.
-    Renumbered,
-    /// The member runs elsewhere too, at its address on record.
-    Duplicate,
-    Halted(Halt),
-}
-
-impl Ending {
-    /// Whether clients must get no more answers, not even to the requests that are open.
-    pub fn stops_serving(self) -> bool {
-        matches!(self, Self::Duplicate | Self::Halted(_))
-    }
-}
-
 pub struct Shared {
     /// Each core reads under a lock of its own. The applier takes them all, but only for work that is sure to be brief.
     store: ShardedLock<kv::Store>,
@@ -57,7 +39,7 @@ pub struct Shared {
     pub topology: watch::Sender<relay::Topology>,
     /// As in `status`, for those that wait for a change.
     pub leader: watch::Sender<Option<MemberId>>,
-    pub ending: watch::Sender<Option<Ending>>,
+    pub stop_reason: watch::Sender<Option<StopReason>>,
     /// As in the store.
     pub auth_revision: watch::Sender<u64>,
 }
@@ -72,7 +54,7 @@ impl Shared {
         settings: &Settings,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (directory, feed, health, topology, leader, ending) = Default::default();
+        let (directory, feed, topology, leader, stop_reason) = Default::default();
         Self {
             backlog: Backlog::new(settings, status.applied, &store).into(),
             auth_revision: watch::Sender::new(store.auth().revision()),
@@ -82,11 +64,11 @@ impl Shared {
             member_names_changed: watch::Sender::new(()),
             directory,
             feed,
-            health,
+            health: Health::new(metrics.clone()),
             metrics,
             topology,
             leader,
-            ending,
+            stop_reason,
         }
     }
 
@@ -107,7 +89,25 @@ impl Shared {
         self.directory.lock().name(member)
     }
 
-    pub fn end(&self, ending: Ending) {
-        self.ending.send_modify(|first| _ = first.get_or_insert(ending));
+    /// Shows a new term or leader in the status, the metrics and the log.
+    pub fn publish_leadership(&self, leadership: Leadership) {
+        let (mut status, metrics) = (self.status.write(), &self.metrics);
+        (status.term, status.leader, status.mode) = (leadership.term, leadership.leader, leadership.mode);
+        drop(status);
+        self.leader.send_replace(leadership.leader);
+        metrics.term.set(leadership.term.0 as i64);
+        metrics.has_leader.set(leadership.leader.is_some().into());
+        match leadership.leader {
+            Some(leader) => {
+                metrics.leader_changes.inc();
+                tracing::info!("{} leads term {} in mode {}", self.name(leader), leadership.term, leadership.mode);
+            }
+            None => tracing::info!("no leader is known in term {}", leadership.term),
+        }
+    }
+
+    /// Tells the daemon that this member must stop. Only the first reason is kept.
+    pub fn stop(&self, reason: StopReason) {
+        self.stop_reason.send_modify(|first| _ = first.get_or_insert(reason));
     }
 }

@@ -5,6 +5,7 @@ use protocol::message::Renewed;
 use protocol::replication::Pressure;
 use protocol::requests::Requests;
 use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotNews, replication};
+use std::convert::Infallible;
 
 use crate::batch::{self, Batch};
 
@@ -71,7 +72,7 @@ impl Backlog {
         LeaseClock { ticks, has_leases, is_overdue: ticks == applied.ticks && applied.is_overdue }
     }
 
-    fn tell_lease_clock(&mut self, out: &mut Effects) {
+    fn tell_lease_clock<Event>(&mut self, out: &mut Effects<Event>) {
         let clock = self.lease_clock();
         if self.told_clock.replace(clock) != Some(clock) {
             self.news += 1;
@@ -79,14 +80,14 @@ impl Backlog {
         }
     }
 
-    /// Takes an [`Effect::Apply`]. `predicted` is told of each command on leases that a client waits for here.
+    /// Takes an [`protocol::Output::Apply`]. `predicted` is told of each command on leases that a client waits for here.
     /// A leader also tells other members of their renewals.
     pub fn on_committed(
         &mut self,
         requests: &mut Requests,
         (first, entries): (Index, Vec<Entry>),
         mut predicted: impl FnMut(RequestId, Prediction),
-        out: &mut Effects,
+        out: &mut Effects<Infallible>,
     ) -> Batch {
         let request_ids = entries.iter().enumerate().map(|(place, entry)| {
             self.committed = first.plus(place);
@@ -121,15 +122,15 @@ impl Backlog {
         Batch { first, entries, request_ids, bytes }
     }
 
-    /// Takes an [`Effect::Restore`] that is needed.
-    pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects) {
+    /// Takes an [`protocol::Output::Restore`] that is needed.
+    pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects<Infallible>) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
         self.tell_lease_clock(out);
     }
 
     /// Call it once readers can see `store`, which holds the state at `applied`.
-    pub fn on_applied(&mut self, applied: Index, store: &Store, out: &mut Effects) {
+    pub fn on_applied<Event>(&mut self, applied: Index, store: &Store, out: &mut Effects<Event>) {
         (self.applied, self.state_bytes) = (applied, store.size());
         if let Some(lease_entry) = self.lease_entry {
             let forecast = store.forecast();
@@ -142,7 +143,7 @@ impl Backlog {
     }
 
     /// Call it once the whole batch is applied.
-    pub fn release(&mut self, batch: &Batch, out: &mut Effects) {
+    pub fn release<Event>(&mut self, batch: &Batch, out: &mut Effects<Event>) {
         self.resize(self.bytes - batch.bytes, out);
         // The size is rounded up, so that a state which grows as fast as the log is never taken to be the smaller.
         let margin = self.state_bytes / STATE_SIZE_STEPS;
@@ -155,7 +156,7 @@ impl Backlog {
         }
     }
 
-    fn resize(&mut self, bytes: usize, out: &mut Effects) {
+    fn resize<Event>(&mut self, bytes: usize, out: &mut Effects<Event>) {
         self.bytes = bytes;
         let pressure = Pressure::of(bytes, self.limit);
         if std::mem::replace(&mut self.pressure, pressure) != pressure {

@@ -4,26 +4,19 @@
 //! a hash that is not its own.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
-use crate::machines::View;
-use crate::{Effects, Event, Halt, Index, Machine, MemberId, Membership, Message, Time};
+use crate::Effect;
+pub use crate::mail::consistency::{Event, Input};
+pub use crate::message::Point;
+use crate::view::View;
+use crate::{Index, Machine, MemberId, Message, StopReason, Time};
+
+type Effects = crate::Effects<Event>;
 
 /// Busy members are seldom at the same index, so all remember their hash at multiples of this.
 const CHECKPOINT_ENTRIES: u64 = 256;
 const MAX_CHECKPOINTS: usize = 1024;
 const PERIOD_TIMEOUTS: u32 = 5;
-
-/// The hash of the state after an entry.
-pub type Point = (Index, u64);
-
-#[derive(Clone, Debug)]
-pub enum Input {
-    Peer(MemberId, Message),
-    Membership(Arc<Membership>),
-    /// Given at each checkpoint, and at the end of each batch.
-    Applied(Point),
-}
 
 #[derive(Debug)]
 pub struct ConsistencyCheck {
@@ -71,7 +64,7 @@ impl ConsistencyCheck {
             self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
         };
         if let Some(&(index, _)) = points.iter().find(|point| agreed(point)) {
-            out.event(Event::Halt(Halt::Diverged(index)));
+            out.push(Effect::Stop(StopReason::Diverged(index)));
         } else if !std::mem::replace(&mut self.asked_all, true) {
             out.event(Event::Disagreed(from, points[0].0));
             self.ask(self.view.others(), out);
@@ -81,6 +74,7 @@ impl ConsistencyCheck {
 
 impl Machine for ConsistencyCheck {
     type Input = Input;
+    type Event = Event;
 
     fn handle(&mut self, _now: Time, input: Input, out: &mut Effects) {
         match input {

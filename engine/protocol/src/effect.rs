@@ -1,35 +1,32 @@
 //! What a machine asks of the world, and the shape that all machines share.
 
+use std::fmt::Debug;
 use std::sync::Arc;
-use std::time::Duration;
 
-use crate::requests::RequestError;
-use crate::{Entry, Index, MemberId, Message, Mode, RequestId, Term, Time, Write};
-use crate::{Level, Membership, Position, SnapshotHead, SnapshotTask};
-use crate::{commit, consistency, election, relay, replication, requests};
+use crate::mail::requests::RequestError;
+use crate::mail::{commit, consistency, election, relay, replication, requests};
+use crate::{Entry, Index, MemberId, Membership, Message, Position, RequestId, SnapshotHead, SnapshotTask};
+use crate::{StopReason, Term, Time, Write};
 
-/// A pure state machine. Its host keeps its mailbox first-in, first-out, and queues all the effects of one step
-/// before it runs the next step of any machine of that member, so that no message overtakes its own cause.
+/// A pure state machine, which does no I/O and reads no clock.
+///
+/// The host must keep each mailbox in first-in, first-out order. It must also queue all the effects of one step before
+/// it runs the next step of any machine of the same member, so that no message overtakes the message that caused it.
 pub trait Machine {
     type Input;
+    /// What this machine reports for the host to count or log.
+    type Event;
 
-    fn handle(&mut self, now: Time, input: Self::Input, out: &mut Effects);
+    fn handle(&mut self, now: Time, input: Self::Input, out: &mut Effects<Self::Event>);
 
-    /// When [`Machine::tick`] is next due.
+    /// The time at which the host must next call [`Machine::tick`].
     fn deadline(&self) -> Option<Time>;
 
-    /// Does what is due. An early call is harmless.
-    fn tick(&mut self, now: Time, out: &mut Effects);
+    /// Does the work whose time has come. Calling it early is harmless.
+    fn tick(&mut self, now: Time, out: &mut Effects<Self::Event>);
 }
 
-/// A durable term and what is known of its leader, as Election announces it to the other machines.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Leadership {
-    pub term: Term,
-    pub leader: Option<MemberId>,
-    pub mode: Mode,
-}
-
+/// Something that a machine asks its host to do. The first six variants put an input into a machine's mailbox.
 #[derive(Clone, Debug)]
 pub enum Effect {
     Election(election::Input),
@@ -38,101 +35,68 @@ pub enum Effect {
     Commit(commit::Input),
     Requests(requests::Input),
     ConsistencyCheck(consistency::Input),
-    /// Sends on direct links. The message may be lost.
+    /// Hands over a result of consensus. It goes through the mailbox of Requests, to keep its order with that machine's
+    /// inputs.
+    Output(Output),
+    /// Sends a message on the direct links to these peers. The message may be lost.
     Transmit {
         to: Vec<MemberId>,
         message: Message,
     },
+    /// Queues a write for the log writer.
     Write(Write),
-    /// Committed entries, to be shown to [`requests::Requests::committed`] and applied, in order.
+    /// Queues the file work of a snapshot transfer.
+    Snapshot(SnapshotTask),
+    /// Drops a large value on another thread, because freeing it would hold up consensus.
+    Free(Arc<dyn Debug + Send + Sync>),
+    /// Stops the member.
+    Stop(StopReason),
+}
+
+/// A result of consensus, for the member's state or for its clients.
+#[derive(Clone, Debug)]
+pub enum Output {
+    /// These entries are committed. The host passes each to `Requests::committed`, and applies them in order.
     Apply {
         first: Index,
         entries: Vec<Entry>,
     },
-    /// For the applier: save the state as it is now, in the background, and report [`crate::SnapshotNews`].
+    /// The host saves a snapshot of the state as it is after the entries handed over so far. It does so in the
+    /// background, and reports the result as [`crate::SnapshotNews`].
     Capture(SnapshotHead),
-    /// For the applier: take the state of the snapshot just received, if it is still `needed`, and drop it otherwise.
+    /// A peer's snapshot has been received. The host replaces its state with that snapshot if it is `needed`, and drops
+    /// the snapshot if the log has caught up meanwhile.
     Restore {
         position: Position,
         needed: bool,
     },
-    /// For the host: keep links to the members of both memberships, and show clients the committed one.
+    /// The membership has changed. The host keeps links to the members of both, and shows clients the committed one.
     Members {
         newest: Arc<Membership>,
         committed: Arc<Membership>,
     },
-    /// For the host: this membership is on the disk. If it leaves this member out the host stops, and if it
-    /// gives it another id the host starts again.
+    /// This committed membership is synced to disk, so the host may now stop if it leaves this member out.
     MembershipSaved(Arc<Membership>),
-    Snapshot(SnapshotTask),
-    /// To be dropped on another thread.
-    Free(replication::Dropped),
-    /// These reads may be served from the local state, once the entries handed over before this are applied.
+    /// These reads may be served from the local state, once the entries handed over so far are applied.
     Readable(Vec<RequestId>),
-    /// The leader has committed this renewal, and this member's log may not hold it yet. If the seconds of every lease
-    /// are known the request has ended. Otherwise it goes on until the entry is committed here.
+    /// The leader has committed this lease renewal, although this member's log may not hold it yet. The list has the TTL
+    /// of each lease. If one of them is `None`, the request stays open until its entry is committed on this member.
     Renewed(RequestId, Vec<Option<i64>>),
     Failed(RequestId, RequestError),
-    Event(Event),
 }
 
-/// Something to count or to log.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    Role(election::RoleName),
-    Campaign,
-    /// This follower takes its leader for dead, before the election timeout.
-    LeaderSuspected(MemberId),
-    /// A round was started, or seen for the first time.
-    Round,
-    Repeat,
-    Repair,
-    /// A message was passed on for another member.
-    Relayed,
-    TreeChanged,
-    /// On the leader: this relay keeps answering rounds slowly, so it becomes a leaf of the tree.
-    SlowRelay(MemberId),
-    Topology(relay::Topology),
-    /// A peer's membership lacks this member, which has never been in one.
-    NotListed,
-    /// A peer's membership, entries or snapshot do not follow from what this member has committed, and are ignored.
-    OtherIncarnation,
-    /// A peer's state differs from this member's at an index.
-    Disagreed(MemberId, Index),
-    /// These founders have not consented, so there is no cluster yet.
-    AwaitsFounders(Vec<MemberId>),
-    /// This founder has asked for consent again, so some other has not given it.
-    AwaitsFounding(MemberId),
-    /// These voters have lost their data folders, and the rest are no majority.
-    MajorityLost(Vec<MemberId>),
-    /// On the leader: a member holds less of the log than it has acknowledged.
-    LogRegressed {
-        member: MemberId,
-        acknowledged: Index,
-        holds: Index,
-    },
-    Halt(Halt),
-    /// On the leader: how many entries each member is known to lack.
-    Lag(Vec<(MemberId, usize)>),
-    Committed {
-        entries: usize,
-        latency: Duration,
-    },
+/// What one step of a machine produces: effects to carry out, and events of that machine's own type to count or log.
+#[derive(Debug)]
+pub struct Effects<Event> {
+    effects: Vec<Effect>,
+    events: Vec<Event>,
 }
 
-/// Why a member must stop serving at once, and keep its files as they are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Halt {
-    /// A majority agrees on another state at this entry.
-    Diverged(Index),
-    /// A peer's log has another entry in the place of this one, where Raft allows none.
-    Conflict(MemberId, Position),
-    /// The cluster's feature level is beyond this binary.
-    Level(Level),
+impl<Event> Default for Effects<Event> {
+    fn default() -> Self {
+        Self { effects: Vec::new(), events: Vec::new() }
+    }
 }
-
-#[derive(Debug, Default)]
-pub struct Effects(Vec<Effect>);
 
 impl Effect {
     /// Addresses a peer's message to the machine that handles it.
@@ -172,7 +136,7 @@ impl Write {
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
-            (Self::Membership(membership), _) => Some(Effect::MembershipSaved(membership.clone())),
+            (Self::Membership(membership), _) => Some(Effect::Output(Output::MembershipSaved(membership.clone()))),
             (Self::Entries { .. }, Some(Self::Entries { .. }))
             | (Self::Trim(_) | Self::Reset(_) | Self::Commit(_), _) => None,
             (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),
@@ -180,26 +144,44 @@ impl Write {
     }
 }
 
-impl Effects {
+impl<Event> Effects<Event> {
     pub fn drain(&mut self) -> impl Iterator<Item = Effect> + '_ {
-        self.0.drain(..)
+        self.effects.drain(..)
+    }
+
+    pub fn drain_events(&mut self) -> impl Iterator<Item = Event> + '_ {
+        self.events.drain(..)
+    }
+
+    /// Runs a step of a machine that has another event type. The step's effects are added to these, and its events are
+    /// added after `convert` has changed their type. This serves a host that keeps one list for all its machines.
+    pub fn collect<Other, T>(
+        &mut self,
+        convert: impl Fn(Other) -> Event,
+        step: impl FnOnce(&mut Effects<Other>) -> T,
+    ) -> T {
+        let mut other = Effects { effects: std::mem::take(&mut self.effects), events: Vec::new() };
+        let result = step(&mut other);
+        self.effects = other.effects;
+        self.events.extend(other.events.into_iter().map(convert));
+        result
     }
 
     pub fn push(&mut self, effect: Effect) {
-        self.0.push(effect);
+        self.effects.push(effect);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.effects.is_empty() && self.events.is_empty()
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.effects.len()
     }
 
     /// Puts `earlier` before the effects from `place` on.
     pub(crate) fn insert(&mut self, place: usize, earlier: Self) {
-        self.0.splice(place..place, earlier.0);
+        self.effects.splice(place..place, earlier.effects);
     }
 
     pub(crate) fn election(&mut self, input: election::Input) {
@@ -222,8 +204,12 @@ impl Effects {
         self.push(Effect::Requests(input));
     }
 
+    pub(crate) fn output(&mut self, output: Output) {
+        self.push(Effect::Output(output));
+    }
+
     pub(crate) fn event(&mut self, event: Event) {
-        self.push(Effect::Event(event));
+        self.events.push(event);
     }
 
     /// Sends to any member, this one included. Relay finds the way.

@@ -5,20 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{ChangeError, Index, Member, MemberId, Membership, Nonce, Position, Snapshot, Term, Unknown};
-
-/// Names one run of one member's process. It is drawn at random.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Session(pub u64);
-
-impl Session {
-    /// The session of the commands that a leader makes itself, for which no client waits.
-    pub const LEADER: Self = Self(0);
-}
-
-/// Names a client request within a [`Session`]. Later requests have higher tickets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct RequestId(pub u64);
+use crate::{
+    ChangeError, Index, Member, MemberId, Membership, Nonce, Position, RequestId, Session, Snapshot, Term, Unknown,
+};
 
 record! {
     pub struct Entry {
@@ -145,7 +134,7 @@ impl Recovered {
         let base = self.base().index;
         self.entries
             .iter()
-            .take(self.commit.since(base))
+            .take(self.commit.excess_over(base))
             .enumerate()
             .map(move |(offset, entry)| (base.plus(offset + 1), entry))
     }

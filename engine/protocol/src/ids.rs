@@ -53,9 +53,18 @@ impl Index {
         Self(self.0.saturating_add(count as u64))
     }
 
-    /// How many entries lie after `earlier`, up to this one.
-    pub fn since(self, earlier: Self) -> usize {
-        self.0.saturating_sub(earlier.0) as usize
+    /// The number of entries after `earlier`, up to and including this index.
+    ///
+    /// # Panics
+    /// If `earlier` is the later of the two. Use [`Self::excess_over`] for an index from a peer or a file.
+    pub fn distance_from(self, earlier: Self) -> usize {
+        assert!(earlier <= self, "index {earlier} was expected to be at most {self}");
+        self.excess_over(earlier)
+    }
+
+    /// The number of entries by which this index is ahead of `other`, or 0 if it is not ahead.
+    pub fn excess_over(self, other: Self) -> usize {
+        self.0.saturating_sub(other.0) as usize
     }
 }
 
@@ -91,3 +100,16 @@ impl Sub for Time {
         self.0.saturating_sub(earlier.0)
     }
 }
+
+/// Names one run of one member's process. It is drawn at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Session(pub u64);
+
+impl Session {
+    /// The session of the commands that a leader makes itself, for which no client waits.
+    pub const LEADER: Self = Self(0);
+}
+
+/// Names a client request within a [`Session`]. Later requests have higher tickets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RequestId(pub u64);

@@ -1,6 +1,20 @@
-//! Consensus as pure state machines: [`election`], [`replication`], [`relay`] and [`commit`], with [`requests`]
-//! following this member's client requests through them, and [`consistency`] comparing states.
-//! Time and a seed come in; [`Effect`]s come out.
+//! Consensus as pure state machines, with no I/O, no clock and no threads.
+//!
+//! Each [`Machine`] takes an input and the time, and returns [`Effect`]s for its host to carry out. The daemon hosts the
+//! machines as actors, and the simulator hosts the same machines on a virtual clock.
+//!
+//! | machine | what it owns |
+//! |---|---|
+//! | [`election`] | the term, the vote and the role |
+//! | [`replication`] | the log, and the membership in it |
+//! | [`relay`] | the rounds, the tree, and the route to each peer |
+//! | [`commit`] | each member's progress, the commit index, and read barriers |
+//! | [`requests`] | the open requests of this member's clients |
+//! | [`consistency`] | the comparison of this member's state with its peers' |
+//!
+//! A *round* is one numbered AppendEntries of the leader, which members pass on to each other. [`message`] has what
+//! members send each other, `mail` has what the machines of one member send each other, and `membership` has all the
+//! rules on who is a member.
 
 #[macro_use]
 mod record;
@@ -15,6 +29,7 @@ mod ids;
 mod leases;
 mod lineage;
 mod machines;
+mod mail;
 mod membership;
 pub mod message;
 mod patience;
@@ -24,18 +39,23 @@ pub mod requests;
 mod settings;
 mod snapshot;
 mod unknown;
+mod view;
 
 pub use bitmap::Bitmap;
-pub use effect::*;
-pub use entry::*;
-pub use ids::*;
-pub use leases::*;
-pub use lineage::*;
-pub use machines::*;
+pub use effect::{Effect, Effects, Machine, Output};
+pub use entry::{Ballot, Body, Entry, Receipt, Recovered, Write};
+pub use ids::{Index, MemberId, Position, RequestId, Round, Session, Term, Time};
+pub use leases::{CommandCodec, CommandKind, LeaseClock};
+pub use lineage::{Anchor, IncarnationId, Lineage, Nonce, Opening};
+pub use machines::Machines;
+pub use mail::Leadership;
 pub use membership::handshake::{self, Claims};
-pub use membership::*;
-pub use message::Message;
+pub use membership::{Change, ChangeError, FolderId, Founding, InvalidMembers, InvalidPriority, Level, LocalMember};
+pub use membership::{MAX_MEMBERS, Member, Membership, Origin, Priority, Role, StopReason, Update};
+pub use message::{Enclosed, Message};
 pub use patience::Patience;
-pub use settings::*;
-pub use snapshot::*;
-pub use unknown::*;
+pub use settings::{
+    InvalidSetting, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, Mode, Profile, RoundEntries, Settings, UnknownChoice,
+};
+pub use snapshot::{Snapshot, SnapshotHead, SnapshotNews, SnapshotTask};
+pub use unknown::Unknown;

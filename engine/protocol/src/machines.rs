@@ -11,85 +11,10 @@ use crate::election::Election;
 use crate::relay::Relay;
 use crate::replication::Replication;
 use crate::requests::Requests;
+use crate::view::View;
 use crate::{
-    CommandCodec, FolderId, Leadership, LeaseClock, Level, MemberId, Membership, Mode, Recovered, Session, Settings,
-    Time,
+    CommandCodec, Leadership, LeaseClock, LocalMember, MemberId, Membership, Recovered, Session, Settings, Time,
 };
-
-/// What a member knows of itself before it has met anyone.
-#[derive(Clone, Debug)]
-pub struct LocalMember {
-    pub name: String,
-    /// Its own, in its peer list.
-    pub address: String,
-    pub folder: FolderId,
-    pub founding: Founding,
-    pub client_url: String,
-    /// The highest feature level that this binary supports, and the highest that its operator lets the cluster reach.
-    pub supported: Level,
-    pub offered: Level,
-}
-
-/// The part that a member may take in founding a cluster, while it knows of none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Founding {
-    Leads,
-    /// It was restored from a backup and lacks the data, so only a member that has the data may found the cluster.
-    Consents,
-    /// Its cluster exists.
-    Refuses,
-}
-
-/// What a member's files say of its past.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Past {
-    /// Its config file says that it was added to a cluster, or restored from a backup.
-    pub joining: bool,
-    pub restored: bool,
-    /// Its machine bears the mark of having served, or its data folder has been set aside as damaged.
-    pub served: bool,
-}
-
-impl Founding {
-    pub fn given(past: Past, recovered: &Recovered) -> Self {
-        if past.joining || past.served {
-            Self::Refuses
-        } else if past.restored && recovered.snapshot.is_none() {
-            Self::Consents
-        } else {
-            Self::Leads
-        }
-    }
-}
-
-/// What every machine knows of its member. Each has its own copy, which only messages change.
-#[derive(Clone, Debug)]
-pub(crate) struct View {
-    pub me: MemberId,
-    pub own: LocalMember,
-    pub settings: Settings,
-    pub membership: Arc<Membership>,
-    pub leadership: Leadership,
-    pub codec: CommandCodec,
-}
-
-impl View {
-    pub fn leads(&self) -> bool {
-        self.leadership.leader == Some(self.me)
-    }
-
-    /// Whether this member, as the leader, leaves other zones to finish its counts.
-    pub fn sends_partial_counts(&self) -> bool {
-        let members = self.membership.members();
-        self.leadership.mode == Mode::Tree
-            && self.membership.level() >= Level::FAILOVER
-            && members.windows(2).any(|pair| pair[0].zone != pair[1].zone)
-    }
-
-    pub fn others(&self) -> Vec<MemberId> {
-        self.membership.others(self.me).collect()
-    }
-}
 
 pub struct Machines {
     pub me: MemberId,

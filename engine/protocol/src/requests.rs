@@ -8,16 +8,19 @@
 //! is offered to each new leader at once, and that leader tells its outcome.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::convert::Infallible;
 
 use bytes::Bytes;
 
-use crate::machines::View;
+use crate::Output;
+pub use crate::mail::requests::{Input, RequestError};
 use crate::message::{Forward, Read, Renewed, RequestIds};
-use crate::{
-    Change, Effect, Effects, Entry, Index, Leadership, Machine, Message, Position, RequestId, Session, Term, Time,
-};
-use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId, Membership};
+use crate::view::View;
+use crate::{Change, Entry, Index, Leadership, Machine, Message, Position, RequestId, Session, Term, Time};
+use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId};
+
+/// Requests has no events. Its results are all [`Output`]s.
+type Effects = crate::Effects<Infallible>;
 
 /// A request is first sent again after this many heartbeats.
 const RETRY_HEARTBEATS: u32 = 3;
@@ -28,45 +31,6 @@ const UNASKED_REPEAT_BYTES: usize = 16 << 10;
 
 /// After this many election timeouts without a leader, requests stop waiting for one.
 const LEADERLESS_TIMEOUTS: u32 = 3;
-
-#[derive(Clone, Debug)]
-pub enum Input {
-    Write(RequestId, Bytes),
-    Change(RequestId, Change),
-    Read(RequestId),
-    Leadership(Leadership),
-    Membership(Arc<Membership>),
-    Busy(RequestIds),
-    Missing(RequestIds),
-    Renewed(Renewed),
-    ReadAt(Read, Index),
-    /// The way to the leader has changed, so what was sent may be lost.
-    Rerouted,
-    /// Sent to itself, so that the requests already in the mailbox leave together.
-    Flush,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum RequestError {
-    /// The request had no effect.
-    #[error("no leader")]
-    NoLeader,
-    /// A write may still take effect.
-    #[error("request timed out")]
-    TimedOut,
-    /// A write may have taken effect.
-    #[error("leader changed")]
-    LeaderChanged,
-    /// A write may still take effect.
-    #[error("the member is stopping")]
-    Stopped,
-    /// The request had no effect.
-    #[error("too many requests")]
-    TooManyRequests,
-    /// The request had no effect.
-    #[error("request is too large")]
-    TooLarge,
-}
 
 #[derive(Debug)]
 enum Proposal {
@@ -156,6 +120,7 @@ impl Requests {
     /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
     /// here for its outcome, which can no longer fail or time out.
     pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<RequestId> {
+        assert_eq!(index, self.committed.next(), "committed entries must be consecutive");
         self.committed = index;
         let own = entry.request().filter(|&(session, _)| session == self.session);
         let request_id = own.map(|(_, request_id)| request_id).filter(|&request_id| self.remove_write(request_id));
@@ -182,7 +147,7 @@ impl Requests {
             self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&request_id, _)| request_id).collect();
         for request_id in unknown {
             self.remove_write(request_id);
-            out.push(Effect::Failed(request_id, RequestError::LeaderChanged));
+            out.output(Output::Failed(request_id, RequestError::LeaderChanged));
         }
         self.release_reads(out);
     }
@@ -209,7 +174,7 @@ impl Requests {
         if seconds.iter().all(Option::is_some) {
             self.remove_write(request_id);
         }
-        out.push(Effect::Renewed(request_id, seconds));
+        out.output(Output::Renewed(request_id, seconds));
     }
 
     fn on_missing(&mut self, RequestIds { term, request_ids, .. }: RequestIds, out: &mut Effects) {
@@ -232,7 +197,7 @@ impl Requests {
         let ready =
             self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.committed)).count();
         if ready > 0 {
-            out.push(Effect::Readable(self.reads.drain(..ready).map(|read| read.request_id).collect()));
+            out.output(Output::Readable(self.reads.drain(..ready).map(|read| read.request_id).collect()));
         }
     }
 
@@ -257,7 +222,7 @@ impl Requests {
             self.queue_flush(out);
             return true;
         };
-        out.push(Effect::Failed(request_id, error));
+        out.output(Output::Failed(request_id, error));
         false
     }
 
@@ -328,7 +293,7 @@ impl Requests {
             let expired = now - write.arrived >= timeout || (hopeless && write.offered.is_none());
             if expired {
                 self.bytes -= write.proposal.len();
-                out.push(Effect::Failed(
+                out.output(Output::Failed(
                     request_id,
                     if write.offered.is_some() { RequestError::TimedOut } else { harmless },
                 ));
@@ -336,7 +301,7 @@ impl Requests {
             !expired
         });
         while let Some(read) = self.reads.front().filter(|read| hopeless || now - read.arrived >= timeout) {
-            out.push(Effect::Failed(read.request_id, harmless));
+            out.output(Output::Failed(read.request_id, harmless));
             self.reads.pop_front();
         }
     }
@@ -374,6 +339,7 @@ impl Batcher {
 
 impl Machine for Requests {
     type Input = Input;
+    type Event = Infallible;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         match input {
@@ -400,7 +366,7 @@ impl Machine for Requests {
                 for request_id in request_ids {
                     if self.writes.get(&request_id).is_some_and(|write| write.offered == Some(term)) {
                         self.remove_write(request_id);
-                        out.push(Effect::Failed(request_id, RequestError::TooManyRequests));
+                        out.output(Output::Failed(request_id, RequestError::TooManyRequests));
                     }
                 }
             }

@@ -76,12 +76,12 @@ impl Replay {
     }
 
     pub fn drop_through(&mut self, index: Index) {
-        self.entries.drain(..index.since(self.base()).min(self.entries.len()));
+        self.entries.drain(..index.excess_over(self.base()).min(self.entries.len()));
     }
 
     /// Whether the entries after a snapshot at this position follow on from it.
     pub fn follows(&self, position: Position) -> bool {
-        let entry = position.index.since(self.base()).checked_sub(1).and_then(|place| self.entries.get(place));
+        let entry = position.index.excess_over(self.base()).checked_sub(1).and_then(|place| self.entries.get(place));
         position.index == self.summary.trimmed || entry.is_some_and(|entry| entry.term == position.term)
     }
 
@@ -97,7 +97,7 @@ impl Replay {
                 Record::Reset(_) => self.entries.clear(),
                 Record::Opening(..) if self.entries.is_empty() || self.summary.last == last => {}
                 Record::Entries(first, entries, commit) if self.commit.max(commit) < first && first <= last.next() => {
-                    self.entries.truncate(self.entries.len().saturating_sub(last.next().since(first)));
+                    self.entries.truncate(self.entries.len().saturating_sub(last.next().excess_over(first)));
                     self.entries.extend(entries.into_owned());
                     self.commit = self.commit.max(commit);
                 }

@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use protocol::commit::{Holding, Votes};
+use protocol::commit::Holding;
+use protocol::message::Votes;
 use protocol::{Membership, Position};
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use protocol::{Halt, MemberId, Membership, Priority};
+use protocol::{MemberId, Membership, Priority, StopReason};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -193,7 +193,7 @@ impl Cluster {
     }
 
     /// Why the member has stopped by itself, if it has.
-    pub fn halt(&self, member: MemberId) -> Option<Halt> {
+    pub fn halt(&self, member: MemberId) -> Option<StopReason> {
         self.host_ref(member).halt
     }
 }

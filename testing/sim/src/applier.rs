@@ -5,11 +5,12 @@
 
 use apply::{Applied, Batch, Observer};
 use protocol::{
-    Body, Effect, Effects, Entry, Index, Machine, MemberId, Position, Recovered, RequestId, SnapshotHead, consistency,
+    Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, RequestId, SnapshotHead, StopReason, consistency,
 };
 
 use crate::checker::{Checked, require};
 use crate::cluster::Task;
+use crate::reported::Effects;
 use crate::{Answer, Cluster};
 
 /// An entry as one member applied it, with the hashes of the state before and after.
@@ -59,34 +60,37 @@ impl Observer for Steps {
 }
 
 impl Cluster {
-    pub(crate) fn on_requests_mail(&mut self, member: MemberId, mail: Effect, out: &mut Effects) -> Checked {
-        let (now, reading, process) = (self.now(), self.reading(member), self.running(member));
+    pub(crate) fn on_output(&mut self, member: MemberId, output: Output, out: &mut Effects) -> Checked {
+        let (now, process) = (self.now(), self.running(member));
         let applied = process.applied;
-        match mail {
-            Effect::Requests(input) => process.machines.requests.handle(reading, input, out),
-            Effect::Apply { first, entries } => self.apply(member, first, entries, out)?,
-            Effect::Readable(request_ids) => process.jobs.push_back(Job::Release(request_ids)),
-            Effect::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
-            Effect::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
-            Effect::Capture(head) => {
+        match output {
+            Output::Apply { first, entries } => self.apply(member, first, entries, out)?,
+            Output::Readable(request_ids) => process.jobs.push_back(Job::Release(request_ids)),
+            Output::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
+            Output::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
+            Output::Capture(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
                 process.jobs.push_back(Job::Capture(head, process.store.clone()));
             }
-            Effect::Restore { position, needed } => self.restore(member, position, needed, out)?,
-            Effect::Members { newest, committed } => self.set_members(member, newest, committed),
-            Effect::MembershipSaved(membership) => {
-                let (me, listed) = (process.machines.me, membership.named(&process.own.name).map(|listed| listed.id));
+            Output::Restore { position, needed } => self.restore(member, position, needed, out)?,
+            Output::Members { newest, committed } => self.set_members(member, newest, committed),
+            Output::MembershipSaved(membership) => {
+                let reason = process.own.stop_reason(process.machines.me, &membership);
                 let id = self.host_ref(member).file.as_ref().map_or(member, |file| file.written_for);
                 let removed = self.checker.memberships().any(|members| members.member(id).is_none());
                 require!(
-                    listed.is_some() || removed || self.checker.is_beyond_raft(),
+                    reason != Some(StopReason::Removed) || removed || self.checker.is_beyond_raft(),
                     "member {member} wrongly takes itself for removed"
                 );
-                if listed != Some(me) {
-                    self.add_task(member, now, self.setup.mailbox_delay, Task::End { restart: listed.is_some() });
+                if let Some(reason) = reason {
+                    self.add_task(
+                        member,
+                        now,
+                        self.setup.mailbox_delay,
+                        Task::End { restart: reason == StopReason::Renumbered },
+                    );
                 }
             }
-            other => unreachable!("{other:?} is no mail"),
         }
         self.run_applier(member, out)
     }
@@ -142,7 +146,9 @@ impl Cluster {
         require!(first == process.applied.next(), "member {member} applies {first} out of turn");
         let (mut steps, mut predictions) = (Steps::from(&process.store), Vec::new());
         let predicted = |request_id, prediction| predictions.push((request_id, prediction));
-        let batch = process.backlog.on_committed(&mut process.machines.requests, (first, entries), predicted, out);
+        let batch = out.collect(Into::into, |out| {
+            process.backlog.on_committed(&mut process.machines.requests, (first, entries), predicted, out)
+        });
         for run in batch.runs() {
             process.applied =
                 batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are sound");
@@ -190,7 +196,7 @@ impl Cluster {
         let (before, after) = ((process.applied, process.store.hash()), (position.index, state.hash()));
         if needed {
             require!(position.index > process.applied, "member {member} goes back to entry {position}");
-            process.backlog.on_restore(&mut process.machines.requests, position, out);
+            out.collect(Into::into, |out| process.backlog.on_restore(&mut process.machines.requests, position, out));
             process.jobs.push_back(Job::Publish { index: position.index, store: state.clone(), points: vec![after] });
             (process.applied, process.store) = (position.index, state);
             self.trace.restores += 1;

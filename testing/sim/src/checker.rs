@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
-use protocol::commit::Votes;
+use protocol::message::Votes;
 use protocol::replication::Log;
 use protocol::{
     Ballot, Body, Entry, Index, Level, MemberId, Membership, Position, Recovered, RequestId, Session, Term, Write,
@@ -73,7 +73,7 @@ pub fn client_request(entry: &Entry) -> Option<(Session, RequestId)> {
 }
 
 fn place(index: Index) -> usize {
-    index.since(Index(1))
+    index.excess_over(Index(1))
 }
 
 impl Checker {
@@ -149,7 +149,7 @@ impl Checker {
     }
 
     fn committed_terms(&self, through: Index) -> Vec<Term> {
-        self.committed.iter().take(through.since(Index(0))).map(|committed| committed.entry.term).collect()
+        self.committed.iter().take(through.excess_over(Index(0))).map(|committed| committed.entry.term).collect()
     }
 
     /// Log matching; one vote a term; a committed entry never leaves a disk.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use protocol::election::RoleName;
 use protocol::{
-    Effect, Effects, FolderId, Halt, Index, Machine, MemberId, Membership, Message, Time, consistency, replication,
+    Effect, FolderId, Index, MemberId, Membership, Message, Output, StopReason, Time, commit, consistency, replication,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -15,6 +15,7 @@ use crate::checker::{Checked, Checker, require};
 use crate::clients::Clients;
 use crate::forks::Forks;
 use crate::host::{Actor, File, Host, Process};
+use crate::reported::{Effects, Reported, handle};
 use crate::schedule::Schedule;
 use crate::trace::Trace;
 use crate::workload::Workload;
@@ -298,6 +299,7 @@ impl Cluster {
     ) -> Checked {
         let mut effects = std::mem::take(&mut self.effects);
         step(self, member, actor, &mut effects)?;
+        effects.drain_events().try_for_each(|event| self.on_reported(member, event))?;
         effects.drain().try_for_each(|effect| self.carry_out(member, effect))?;
         self.effects = effects;
         self.set_alarm(member, actor);
@@ -313,23 +315,49 @@ impl Cluster {
             mail = mail.and_then(|mail| planted::intercept(bug, &mut process.planted, machines, now, mail, out));
         }
         match mail {
-            Some(Effect::Election(input)) => machines.election.handle(now, input, out),
+            Some(Effect::Election(input)) => handle(&mut machines.election, now, input, out),
             Some(Effect::Replication(input)) => {
                 if let replication::Input::Leadership(leadership) = input
                     && leadership.leader == Some(member)
                 {
                     self.checker.on_leader(member, leadership.term, machines.replication.log())?;
                 }
-                machines.replication.handle(now, input, out);
+                handle(&mut machines.replication, now, input, out);
             }
-            Some(Effect::Relay(input)) => machines.relay.handle(now, input, out),
-            Some(Effect::Commit(input)) => machines.commit.handle(now, input, out),
+            Some(Effect::Relay(input)) => handle(&mut machines.relay, now, input, out),
+            Some(Effect::Commit(input)) => handle(&mut machines.commit, now, input, out),
             Some(Effect::ConsistencyCheck(consistency::Input::Applied((index, hash)))) => {
-                machines.consistency.handle(now, consistency::Input::Applied((index, hash ^ process.corruption)), out);
+                handle(
+                    &mut machines.consistency,
+                    now,
+                    consistency::Input::Applied((index, hash ^ process.corruption)),
+                    out,
+                );
             }
-            Some(Effect::ConsistencyCheck(input)) => machines.consistency.handle(now, input, out),
-            Some(other) => self.on_requests_mail(member, other, out)?,
+            Some(Effect::ConsistencyCheck(input)) => handle(&mut machines.consistency, now, input, out),
+            Some(Effect::Requests(input)) => {
+                handle(&mut machines.requests, now, input, out);
+                self.run_applier(member, out)?;
+            }
+            Some(Effect::Output(output)) => self.on_output(member, output, out)?,
+            Some(other) => unreachable!("{other:?} is not addressed to a machine"),
             None => {}
+        }
+        Ok(())
+    }
+
+    fn on_reported(&mut self, member: MemberId, event: Reported) -> Checked {
+        self.trace.count(member, &event);
+        match event {
+            Reported::Replication(replication::Event::OtherIncarnation) => {
+                require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
+                self.running(member).met_other_incarnation = true;
+                self.trace.foreign_peers += 1;
+            }
+            Reported::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
+                require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
+            }
+            _ => {}
         }
         Ok(())
     }
@@ -340,28 +368,22 @@ impl Cluster {
             Effect::Transmit { to, message } => to.into_iter().for_each(|to| self.transmit(member, to, &message)),
             Effect::Write(write) => self.queue_write(member, write),
             Effect::Snapshot(task) => self.queue_transfer(member, task),
-            Effect::Event(protocol::Event::Halt(halt)) => {
+            Effect::Stop(halt) => {
                 let process = self.running(member);
                 let earned = match halt {
-                    Halt::Diverged(_) => process.corruption != 0,
-                    Halt::Conflict(..) => false,
-                    Halt::Level(level) => level > process.own.supported,
+                    StopReason::Diverged(_) => process.corruption != 0,
+                    StopReason::Conflict(..) | StopReason::Removed | StopReason::Renumbered | StopReason::Duplicate => {
+                        false
+                    }
+                    StopReason::UnsupportedLevel(level) => level > process.own.supported,
                 };
                 require!(earned || self.checker.is_beyond_raft(), "member {member} stops for no reason: {halt:?}");
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
-            Effect::Event(protocol::Event::OtherIncarnation) => {
-                require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
-                self.running(member).met_other_incarnation = true;
-                self.trace.foreign_peers += 1;
-            }
-            Effect::Event(protocol::Event::LogRegressed { member: blamed, .. }) => {
-                require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
-            }
-            Effect::Event(_) | Effect::Free(_) => {}
+            Effect::Free(_) => {}
             mail => {
-                if let Effect::Members { newest, .. } = &mail {
+                if let Effect::Output(Output::Members { newest, .. }) = &mail {
                     self.allow_for_stand_ins(newest);
                     self.check_level(newest)?;
                     self.checker.on_membership(newest);

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use protocol::replication::Successor;
+use protocol::election::Successor;
 use protocol::{
-    Effect, FolderId, Founding, Halt, Index, LocalMember, Machines, MemberId, Membership, Past, Time, election,
+    Effect, FolderId, Index, LocalMember, Machines, MemberId, Membership, Origin, StopReason, Time, election,
     replication,
 };
 use rand::RngExt;
@@ -70,12 +70,13 @@ impl Cluster {
         let store = self.replay(member, state.unwrap_or_default(), &recovered)?;
         let supported = self.setup.supported;
         if level > supported {
-            self.host(member).halt = Some(Halt::Level(level));
+            self.host(member).halt = Some(StopReason::UnsupportedLevel(level));
             return Ok(());
         }
 
         let served = rejoining || (self.host(member).marked && self.setup.bug != Some(Bug::NoMark));
-        let founding = Founding::given(Past { joining, restored: false, served }, &recovered);
+        let founding = if joining || served { Origin::ExistingCluster } else { Origin::Init }
+            .founding(recovered.snapshot.is_some());
         let offered = supported.min(self.setup.max_level);
         let address = seed.named(&name).expect("a file lists its member").address.clone();
         let own = LocalMember { name, address, folder, founding, client_url: String::new(), supported, offered };

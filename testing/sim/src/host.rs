@@ -7,13 +7,14 @@ use std::time::Duration;
 use apply::Backlog;
 use protocol::Settings;
 use protocol::{
-    Claims, Effect, Effects, FolderId, Halt, Index, Level, LocalMember, Machine, Machines, Member, MemberId,
-    Membership, SnapshotHead, SnapshotTask, Time, Write,
+    Claims, Effect, FolderId, Index, Level, LocalMember, Machine, Machines, Member, MemberId, Membership, SnapshotHead,
+    SnapshotTask, StopReason, Time, Write,
 };
 use storage::Log;
 
 use crate::MemoryDisk;
 use crate::applier::Job;
+use crate::reported::{Effects, Reported};
 
 /// The machine that a mailbox belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +63,7 @@ pub struct Host {
     /// The disk has lost power since the member last ran, so its last batch may lack its witness.
     pub blacked_out: bool,
     /// Why its last run stopped, if that was of itself.
-    pub halt: Option<Halt>,
+    pub halt: Option<StopReason>,
     /// For each feature level, when the last run that offered it ended.
     pub offered_until: BTreeMap<Level, Time>,
     pub disk: MemoryDisk,
@@ -156,13 +157,13 @@ pub trait Timed {
     fn ring(&mut self, now: Time, out: &mut Effects);
 }
 
-impl<M: Machine> Timed for M {
+impl<M: Machine<Event: Into<Reported>>> Timed for M {
     fn due(&self) -> Option<Time> {
         self.deadline()
     }
 
     fn ring(&mut self, now: Time, out: &mut Effects) {
-        self.tick(now, out);
+        out.collect(Into::into, |out| self.tick(now, out));
     }
 }
 

@@ -18,6 +18,7 @@ mod leases;
 pub mod load;
 mod network;
 mod planted;
+mod reported;
 mod schedule;
 mod setup;
 mod storage;

@@ -1,9 +1,9 @@
 //! Bugs to plant, to show that the checker finds them. They live in the wiring, so the machines hold no trace of them.
 
 use protocol::message::{Read, Report};
-use protocol::{
-    Effect, Effects, Machine, Machines, MemberId, Message, Round, Term, Time, commit, election, relay, replication,
-};
+use protocol::{Effect, Machines, MemberId, Message, Round, Term, Time, commit, election, relay, replication};
+
+use crate::reported::{Effects, handle};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Bug {
@@ -46,7 +46,7 @@ pub fn intercept(
     match (bug, mail) {
         (Bug::NoFence, Effect::Replication(replication::Input::Fence { term, purpose })) => {
             let mut answer = Effects::default();
-            machines.replication.handle(now, replication::Input::Fence { term: Term(0), purpose }, &mut answer);
+            handle(&mut machines.replication, now, replication::Input::Fence { term: Term(0), purpose }, &mut answer);
             for mut effect in answer.drain() {
                 if let Effect::Election(election::Input::Fenced { term: fenced, .. }) = &mut effect {
                     *fenced = term;
@@ -56,15 +56,15 @@ pub fn intercept(
         }
         (Bug::KeptBitmap, Effect::Commit(commit::Input::Leadership(leadership))) => {
             let kept = machines.commit.votes().clone();
-            machines.commit.handle(now, commit::Input::Leadership(leadership), out);
-            machines.commit.handle(now, commit::Input::Votes(leadership.term, kept), out);
+            handle(&mut machines.commit, now, commit::Input::Leadership(leadership), out);
+            handle(&mut machines.commit, now, commit::Input::Votes(leadership.term, kept), out);
         }
         (Bug::RelayVouches, Effect::Commit(commit::Input::Place { term, parent, children })) => {
             let last = machines.replication.log().last().index;
             let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
             let report = Message::Report(Report { term, through: Round(0), progress, crosses: false });
-            machines.commit.handle(now, commit::Input::Place { term, parent, children }, out);
-            machines.commit.handle(now, commit::Input::Peer(machines.me, report), out);
+            handle(&mut machines.commit, now, commit::Input::Place { term, parent, children }, out);
+            handle(&mut machines.commit, now, commit::Input::Peer(machines.me, report), out);
         }
         (Bug::NoBarrier, Effect::Commit(commit::Input::Peer(from, Message::Read(read))))
             if machines.election.role() == election::RoleName::Leader =>

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use protocol::commit::Votes;
 use protocol::message::Append;
+use protocol::message::Votes;
 use protocol::replication::Replication;
-use protocol::{Bitmap, Effect, Event, Halt, Index, MemberId, Membership, Message, commit, relay};
+use protocol::{
+    Bitmap, Effect, Index, MemberId, Membership, Message, Output, StopReason, commit, election, relay, replication,
+};
 
 use crate::Cluster;
+use crate::reported::Reported;
 
 #[derive(Default)]
 pub struct Trace {
@@ -91,6 +94,22 @@ fn describe(message: &Message) -> String {
 }
 
 impl Trace {
+    pub(crate) fn count(&mut self, member: MemberId, event: &Reported) {
+        match event {
+            Reported::Election(election::Event::Campaign) => self.campaigns += 1,
+            Reported::Election(election::Event::LeaderSuspected(_)) => self.suspicions += 1,
+            Reported::Election(election::Event::Role(role)) => {
+                self.lines.iter_mut().for_each(|lines| lines.push(format!("n{member} is now {role:?}")));
+            }
+            Reported::Replication(replication::Event::Repair) => self.repairs += 1,
+            Reported::Relay(relay::Event::Topology(topology)) => self.topology = topology.clone(),
+            Reported::Relay(relay::Event::TreeChanged) => self.tree_changes += 1,
+            Reported::Relay(relay::Event::SlowRelay(_)) => self.slow_relays += 1,
+            Reported::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
+            _ => {}
+        }
+    }
+
     pub(crate) fn observe(&mut self, member: MemberId, effect: &Effect) {
         match effect {
             Effect::Transmit { to, message } => {
@@ -101,14 +120,7 @@ impl Trace {
                 }
             }
             Effect::Commit(commit::Input::Place { parent, .. }) => drop(self.parents.insert(member, *parent)),
-            Effect::Event(Event::Topology(topology)) => self.topology = topology.clone(),
-            Effect::Event(Event::TreeChanged) => self.tree_changes += 1,
-            Effect::Event(Event::SlowRelay(_)) => self.slow_relays += 1,
-            Effect::Event(Event::Campaign) => self.campaigns += 1,
-            Effect::Event(Event::LeaderSuspected(_)) => self.suspicions += 1,
-            Effect::Event(Event::LogRegressed { .. }) => self.log_regressions += 1,
-            Effect::Event(Event::Halt(Halt::Conflict(..))) => self.conflicts += 1,
-            Effect::Event(Event::Repair) => self.repairs += 1,
+            Effect::Stop(StopReason::Conflict(..)) => self.conflicts += 1,
             _ => {}
         }
         let Some(lines) = &mut self.lines else { return };
@@ -116,9 +128,10 @@ impl Trace {
             Effect::Transmit { to, message } => {
                 format!("n{member} -> {}: {}", names(to.iter().copied()), describe(message))
             }
-            Effect::Event(Event::Role(role)) => format!("n{member} is now {role:?}"),
-            Effect::Event(Event::Halt(halt)) => format!("n{member} stops: {halt:?}"),
-            Effect::Apply { first, entries } => format!("n{member} applies through {}", first.plus(entries.len() - 1)),
+            Effect::Stop(halt) => format!("n{member} stops: {halt:?}"),
+            Effect::Output(Output::Apply { first, entries }) => {
+                format!("n{member} applies through {}", first.plus(entries.len() - 1))
+            }
             _ => return,
         });
     }

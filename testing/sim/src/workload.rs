@@ -98,7 +98,7 @@ impl Cluster {
 
     /// A client is told the outcome that its entry had.
     pub(crate) fn check_outcome(&mut self, member: MemberId, step: &Step) -> Checked {
-        let place = step.index.since(Index(1));
+        let place = step.index.excess_over(Index(1));
         if place == self.workload.outcomes.len() {
             self.take_into_reference(step)?;
         }

@@ -6,12 +6,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::Effects;
 use super::Holding;
 use super::delays::RoundTimes;
 use super::partial::Unfinished;
-use crate::machines::View;
 use crate::message::Report;
-use crate::{Effects, Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
+use crate::view::View;
+use crate::{Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
 
 const MAX_UNSYNCED_ROUNDS: usize = 256;
 

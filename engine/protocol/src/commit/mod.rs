@@ -5,74 +5,18 @@ mod delays;
 mod partial;
 mod tally;
 mod votes;
-
-use std::collections::BTreeSet;
 use std::sync::Arc;
-
-pub use self::tally::Standing;
-pub use self::votes::Votes;
 
 use self::branch::Branch;
 use self::tally::Tally;
-use crate::machines::View;
-use crate::replication::{self, Log};
-use crate::{
-    Effects, Index, Leadership, Machine, MemberId, Membership, Message, Mode, Position, Round, Term, Time, requests,
-};
+pub use crate::mail::commit::{Event, Holding, Input, Standing};
+use crate::mail::replication;
+use crate::mail::requests;
+use crate::message::Votes;
+use crate::view::View;
+use crate::{Index, Leadership, Machine, MemberId, Membership, Message, Mode, Time};
 
-#[derive(Clone, Debug)]
-pub enum Input {
-    Peer(MemberId, Message),
-    Leadership(Leadership),
-    /// The newest membership, and those of the log from its commit index on.
-    Membership(Arc<Membership>, Vec<Arc<Membership>>),
-    Holds(Holding),
-    /// A follower's answer to the leader.
-    Progress(Term, MemberId, (Index, Round)),
-    /// What a follower's folder on record holds. It may show a lapse, and counts for nothing.
-    Declared(Term, MemberId, (Index, Round)),
-    LeaderCommit(Term, Index),
-    Votes(Term, Votes),
-    /// The leader's new round has carried the log up to `index`, with commands of the `writers`' clients.
-    Carried {
-        term: Term,
-        round: Round,
-        index: Index,
-        writers: BTreeSet<MemberId>,
-    },
-    /// Where the latest round has put this member in the tree.
-    Place {
-        term: Term,
-        parent: MemberId,
-        children: Vec<MemberId>,
-    },
-    /// Put this member's own votes on an AppendEntries, or its commit index on a digest, and send it.
-    Stamp {
-        to: Vec<MemberId>,
-        message: Message,
-    },
-}
-
-/// Where this member's own log stands in a term.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Holding {
-    pub term: Term,
-    /// The end of the prefix that is known to equal the leader's log.
-    pub matched: Position,
-    /// The end of the part of that prefix that is synced.
-    pub held: Position,
-    pub round: Round,
-    /// The matched prefix has this data folder on record. Until then it may have forgotten what the member promised.
-    pub counts: bool,
-}
-
-impl Holding {
-    pub(crate) fn of(log: &Log, view: &View, matched: Index, held: Index, round: Round) -> Self {
-        let position = |index| log.position(index).expect("a member holds only what is in its log");
-        let counts = log.membership_at(matched).knows(view.me, view.own.folder);
-        Self { term: view.leadership.term, matched: position(matched), held: position(held), round, counts }
-    }
-}
+type Effects = crate::Effects<Event>;
 
 #[derive(Debug)]
 pub struct Commit {
@@ -202,6 +146,7 @@ impl Commit {
 
 impl Machine for Commit {
     type Input = Input;
+    type Event = Event;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         let current = self.view.leadership.term;

@@ -5,10 +5,12 @@
 
 use std::collections::VecDeque;
 
+use super::Effects;
 use super::Standing;
-use crate::machines::View;
+use crate::mail::relay;
 use crate::message::{Notice, PartialCount, Read};
-use crate::{Effects, Index, MemberId, Message, Round, Time, relay};
+use crate::view::View;
+use crate::{Index, MemberId, Message, Round, Time};
 
 /// Past this many the oldest is dropped, and its clients get the leader's own answer.
 const MAX_COUNTS: usize = 64;

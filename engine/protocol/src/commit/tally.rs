@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::delays::{MeanDelays, RoundTimes};
 use super::partial::Begun;
-use super::{Holding, Votes};
-use crate::machines::View;
-use crate::message::Read;
-use crate::{
-    Effects, Event, Index, MAX_MEMBERS, MemberId, Membership, Message, Mode, Round, Time, election, relay, replication,
-};
+use super::{Effects, Event};
+use super::{Holding, Standing};
+use crate::mail::{election, relay, replication};
+use crate::message::{Read, Votes};
+use crate::view::View;
+use crate::{Index, MemberId, Membership, Message, Mode, Round, Time};
 
 /// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
 const MAX_READS: usize = 16_384;
@@ -21,32 +21,6 @@ enum Barrier {
     Round(Round),
     /// This entry has committed. In mode `gossip-commit` rounds get no answers.
     Entry(Index),
-}
-
-/// The progress vector: for each member, the index that it holds and the last round that it saw, in this term.
-#[derive(Clone, Debug, Default)]
-pub struct Standing(BTreeMap<MemberId, (Index, Round)>);
-
-impl Standing {
-    pub(crate) fn of(&self, member: MemberId) -> (Index, Round) {
-        self.0.get(&member).copied().unwrap_or_default()
-    }
-
-    /// Progress merges by maximum, so repeats and reordering are harmless.
-    pub(super) fn raise(&mut self, member: MemberId, (index, round): (Index, Round)) {
-        let known = self.of(member);
-        if self.0.len() < 2 * MAX_MEMBERS || self.0.contains_key(&member) {
-            self.0.insert(member, (known.0.max(index), known.1.max(round)));
-        }
-    }
-
-    /// Like `raise`, but a member that has seen a later round and holds less has lost what it had.
-    pub(super) fn revise(&mut self, member: MemberId, progress: (Index, Round)) {
-        if progress.1 > self.of(member).1 {
-            self.0.remove(&member);
-        }
-        self.raise(member, progress);
-    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -213,7 +187,7 @@ impl Tally {
         }
         self.published = (now, round);
         out.event(Event::Lag(
-            view.membership.others(view.me).map(|id| (id, own.since(self.progress.of(id).0))).collect(),
+            view.membership.others(view.me).map(|id| (id, own.excess_over(self.progress.of(id).0))).collect(),
         ));
         if view.leadership.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
             self.delays_published = now;
@@ -296,20 +270,5 @@ impl Tally {
             self.probed = now;
             out.replication(replication::Input::Probe(view.leadership.term));
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_word_of_a_later_round_lowers_a_standing() {
-        let (mut standing, member) = (Standing::default(), MemberId(2));
-        standing.revise(member, (Index(9), Round(5)));
-        standing.revise(member, (Index(7), Round(4)));
-        assert_eq!(standing.of(member), (Index(9), Round(5)));
-        standing.revise(member, (Index(7), Round(6)));
-        assert_eq!(standing.of(member), (Index(7), Round(6)));
     }
 }

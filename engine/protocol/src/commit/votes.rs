@@ -3,18 +3,8 @@
 use std::sync::Arc;
 
 use super::Holding;
+use crate::message::Votes;
 use crate::{Bitmap, Index, MemberId, Membership};
-
-record! {
-    pub struct Votes {
-        /// The members known to hold the log through `next_commit`.
-        pub bitmap: Bitmap,
-        /// The index being voted on; always above `max_commit`.
-        pub next_commit: Index,
-        /// The highest index known to be on a majority.
-        pub max_commit: Index,
-    }
-}
 
 impl Votes {
     /// The votes at the start of a term. Bits of another term spoke of another leader's log.

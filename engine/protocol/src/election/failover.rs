@@ -8,10 +8,12 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::detector::{Alarm, Detector};
+use super::{Effects, Event};
 use super::{Grants, Purpose};
-use crate::machines::View;
+use crate::mail::{relay, replication};
 use crate::message::{Candidacy, Pong};
-use crate::{Effects, Event, MemberId, Membership, Message, Priority, Settings, Term, Time, relay, replication};
+use crate::view::View;
+use crate::{MemberId, Membership, Message, Priority, Settings, Term, Time};
 
 /// How many of the first successors are told of a hint.
 const SUCCESSORS_TOLD: usize = 2;

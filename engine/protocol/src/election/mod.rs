@@ -6,9 +6,6 @@
 mod detector;
 mod failover;
 mod quorum;
-
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -16,72 +13,17 @@ use rand::rngs::SmallRng;
 
 use self::failover::{Failover, Scene};
 use self::quorum::QuorumCheck;
-use crate::machines::View;
+pub use crate::mail::election::{Event, Grants, Input, Purpose, RoleName, Successor};
+use crate::mail::{commit, relay, replication, requests};
 use crate::message::{Candidacy, Pong, Verdict};
-use crate::replication::Successor;
-use crate::{
-    Ballot, Effect, Effects, Event, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write,
-};
-use crate::{Founding, Level, Membership, Priority, commit, relay, replication, requests};
+use crate::view::View;
+use crate::{Ballot, Effect, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
+use crate::{Founding, Level};
+
+type Effects = crate::Effects<Event>;
 
 /// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
 const MAX_WAITING: usize = 64;
-
-#[derive(Clone, Debug)]
-pub enum Input {
-    Peer(MemberId, Message),
-    /// Another machine got a message of a term that it has not been told of.
-    HigherTerm(MemberId, Message),
-    /// Replication now refuses terms below `term`, and its log ends at `last`.
-    Fenced {
-        term: Term,
-        last: Position,
-        purpose: Purpose,
-    },
-    Saved(Ballot),
-    Membership(Arc<Membership>),
-    LeaderHeard {
-        term: Term,
-        leader: MemberId,
-        mode: Mode,
-        /// The longest between two of its messages, since the last of these inputs.
-        gap: Duration,
-    },
-    /// The network has a sign that this peer's process has ended. If it is false, the peer can say so within this round
-    /// trip.
-    Hint(MemberId, Duration),
-    /// A majority still follows this leader.
-    QuorumHeard(Term),
-    /// This leader should give up its term.
-    StepDown(Term),
-    /// If this member leads, it should find a successor.
-    HandOver(Successor),
-    /// This member is about to stop: it hands over, and campaigns no more.
-    Retire,
-    /// Campaign now, without a pre-vote.
-    Campaign,
-}
-
-/// Why Election asked for a fence. Replication hands it back unread.
-#[derive(Clone, Copy, Debug)]
-pub enum Purpose {
-    Follow,
-    AskPreVotes { invited: bool },
-    AskVotes,
-    AnswerPreVote(MemberId, Candidacy),
-    AnswerVote(MemberId, Candidacy),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RoleName {
-    Follower,
-    PreCandidate,
-    Candidate,
-    Leader,
-}
-
-/// The members that have granted a vote or pre-vote, each with its reply.
-pub type Grants = BTreeMap<MemberId, Verdict>;
 
 #[derive(Debug)]
 enum Role {
@@ -228,6 +170,7 @@ impl Election {
 
     /// The caller fences next, and the answer to that saves the ballot.
     fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
+        assert!(term >= self.ballot.term, "the term would fall from {} to {term}", self.ballot.term);
         if matches!(self.role, Role::Leader(_)) {
             self.restart_timer(now);
         }
@@ -261,21 +204,11 @@ impl Election {
     }
 
     fn is_electable(&self) -> bool {
-        let View { me, own, membership, .. } = &self.view;
-        let on_record =
-            if membership.is_founded() { membership.knows(*me, own.folder) } else { own.founding == Founding::Leads };
-        on_record && membership.priority(*me) != Priority::NEVER
+        self.view.own.is_electable(self.view.me, &self.view.membership)
     }
 
-    /// A grant counts only from the data folder on record, as any other folder has forgotten the votes of that one.
-    /// Founding needs a grant from every member: empty folders may be what is left of an older cluster, and a member
-    /// that is silent may still hold its data.
     fn wins(view: &View, grants: &Grants) -> bool {
-        let members = &view.membership;
-        if !members.is_founded() {
-            return members.voters().all(|id| grants.contains_key(&id));
-        }
-        members.is_majority(|id| grants.get(&id).is_some_and(|grant| members.knows(id, grant.folder)))
+        view.membership.elects(|id| grants.get(&id).map(|grant| grant.folder))
     }
 
     /// Says why a round of pre-votes has failed, if waiting will not mend that.
@@ -495,6 +428,7 @@ impl Election {
 
 impl Machine for Election {
     type Input = Input;
+    type Event = Event;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         let current = self.ballot.term;

@@ -5,8 +5,10 @@
 
 use std::collections::BTreeSet;
 
-use crate::machines::View;
-use crate::{Effects, Level, MemberId, Message, Time, replication};
+use super::Effects;
+use crate::mail::replication;
+use crate::view::View;
+use crate::{Level, MemberId, Message, Time};
 
 /// Answers to pings keep a leader in office for at most this many election timeouts. A leader whose rounds reach no
 /// majority for that long is of no use, even if its pings do.

@@ -6,7 +6,7 @@ use rand::Rng;
 
 use super::Permutation;
 use super::links::LinkMap;
-use crate::machines::View;
+use crate::view::View;
 use crate::{Bitmap, MemberId, Time};
 
 /// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.

@@ -3,33 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::Subtree;
-use crate::machines::View;
+use crate::mail::relay::Topology;
+use crate::message::{Row, Subtree};
+use crate::view::View;
 use crate::{Bitmap, MemberId};
-
-record! {
-    /// What one member says of its own links. Only it raises the version.
-    #[derive(Default)]
-    pub struct Row {
-        pub member: MemberId,
-        pub version: u64,
-        pub down: Bitmap,
-        pub slow: Bitmap,
-        /// The tree below it while it leads, so that any member can show it.
-        pub tree: Subtree = Subtree::default(),
-        ..unknown
-    }
-}
-
-/// The cluster's links as one member knows them. Outside mode `tree` it knows only its own.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Topology {
-    /// Parent and child.
-    pub tree: Vec<(MemberId, MemberId)>,
-    /// The member that says so, and its peer.
-    pub down: Vec<(MemberId, MemberId)>,
-    pub slow: Vec<(MemberId, MemberId)>,
-}
 
 #[derive(Debug)]
 pub(super) struct LinkMap {

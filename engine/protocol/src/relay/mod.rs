@@ -18,75 +18,26 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-pub use self::links::{Row, Topology};
-pub use self::tree::Subtree;
-
 use self::digests::{Digests, Meeting};
 use self::links::LinkMap;
 use self::pacer::Pacer;
 use self::permutation::Permutation;
 use self::planner::TreePlanner;
 use self::seen::{Arrival, SeenRounds};
-use crate::commit::{self, Standing};
-use crate::machines::View;
-use crate::message::{Append, Digest, Relayed};
-use crate::{
-    Effect, Effects, Enclosed, Event, Index, Leadership, Level, Machine, MemberId, Membership, Message, Mode, Round,
-    Term, Time, Unknown, replication, requests,
-};
+use crate::mail::commit;
+pub use crate::mail::relay::{Event, Input, Topology};
+use crate::mail::{replication, requests};
+use crate::message::{Append, Digest, Enclosed, Relayed, Subtree};
+use crate::view::View;
+use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, Mode, Term, Time, Unknown};
+
+type Effects = crate::Effects<Event>;
 
 const NEAR_SOURCES: usize = 3;
 
 /// An indirect ping goes through every neighbour in a cluster with no more than this many, and else through a few.
 const ALL_GO_BETWEENS: usize = 8;
 const FEW_GO_BETWEENS: usize = 2;
-
-#[derive(Clone, Debug)]
-pub enum Input {
-    Peer(MemberId, Message),
-    Leadership(Leadership),
-    /// Asks for [`Event::Topology`].
-    ReportTopology,
-    Membership(Arc<Membership>),
-    /// Replication needs a snapshot, as this member has told it.
-    FindSources(MemberId),
-    Send {
-        to: Vec<MemberId>,
-        message: Message,
-    },
-    /// From the leader to the head of a member's zone.
-    SendToHead {
-        zone_of: MemberId,
-        message: Message,
-    },
-    /// A direct link works both ways, with this round trip, or is down.
-    Link(MemberId, Option<Duration>),
-    /// A link that is still open seems not to work.
-    Silent(MemberId),
-    /// Pings the leader of this term through other members.
-    PingIndirectly(MemberId, Term),
-    /// Entries or a read wait for a round.
-    Work(Term),
-    /// This many commands will join the log when the next round starts.
-    Gathered(Term, usize),
-    /// The content of the round just started; none in mode `raft`, where Replication has sent it directly.
-    /// Rounds have now carried the log up to `carried`, and `more` entries may be left.
-    Filled {
-        term: Term,
-        append: Option<Append>,
-        carried: Index,
-        more: bool,
-    },
-    /// The leader's commit index, and the last round that needs no more answers.
-    Settled {
-        term: Term,
-        commit: Index,
-        confirmed: Round,
-    },
-    Standing(Term, Standing),
-    /// How long each member has taken to answer the leader's rounds, since the last of these inputs.
-    Delays(Term, BTreeMap<MemberId, Duration>),
-}
 
 #[derive(Debug)]
 pub struct Relay {
@@ -374,6 +325,7 @@ impl Relay {
 
 impl Machine for Relay {
     type Input = Input;
+    type Event = Event;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         let current = self.view.leadership.term;

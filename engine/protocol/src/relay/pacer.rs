@@ -93,7 +93,7 @@ impl Pacer {
     /// The round took every command that Replication had told of.
     pub fn on_filled(&mut self, now: Time, carried: Index, more: bool) {
         self.gathered = 0;
-        let entries = carried.since(self.flights.back().map_or(self.commit, |flight| flight.carried));
+        let entries = carried.excess_over(self.flights.back().map_or(self.commit, |flight| flight.carried));
         if (self.filling.take() == Some(true) || entries > 0) && self.flights.len() < MAX_FLIGHTS {
             self.flights.push_back(Flight { round: self.round, carried, entries, started: self.started });
             self.land(now);

@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use super::links::LinkMap;
 use super::slowness::Slowness;
-use super::tree::{Subtree, Terrain, Tree};
-use crate::commit::Standing;
-use crate::machines::View;
-use crate::{Effects, Event, Index, MemberId, Round, Time};
+use super::tree::{Terrain, Tree};
+use super::{Effects, Event};
+use crate::mail::commit::Standing;
+use crate::message::Subtree;
+use crate::view::View;
+use crate::{Index, MemberId, Round, Time};
 
 const MAX_MARKS: usize = 256;
 const MAX_STRIKES: u32 = 6;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::links::LinkMap;
 use crate::MemberId;
-use crate::machines::View;
+use crate::view::View;
 
 /// A member is slow after this many slow periods in a row, and no longer after this many quick ones. Commit measures in
 /// periods of half an election timeout.

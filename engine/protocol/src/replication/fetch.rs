@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use super::Step;
 use super::pull::put_off;
+use crate::mail::relay;
 use crate::message::{Chunk, Fetch, Lane};
-use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time, relay};
+use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time};
 
 /// A source that leaves this many requests in a row unanswered is given up. One that has sent a part gets twice as
 /// many, since the next source starts from the beginning.

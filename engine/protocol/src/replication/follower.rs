@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::Event;
 use super::pull::{self, Puller};
 use super::{Input, Log, Step};
-use crate::commit::{self, Holding};
-use crate::machines::View;
+use crate::mail::commit::{self, Holding};
+use crate::mail::election;
 use crate::message::{Acceptance, Append, Introduction, Lane, Offer, PullReply, Refusal};
-use crate::{
-    Entry, Event, Index, Level, MemberId, Message, Mode, Opening, Position, Role, Round, Term, Time, election,
-};
+use crate::view::View;
+use crate::{Entry, Index, Level, MemberId, Message, Mode, Opening, Position, Round, Term, Time};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -156,15 +156,12 @@ impl Follower {
     /// its feature level, for as long as the cluster's is lower.
     fn introduce(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
-        let settled = members.member(step.view.me).is_none_or(|member| {
-            member.folder == Some(own.folder) && member.client_url == own.client_url && member.role != Role::Joining
-        });
-        let (offer, interval) = match settled {
-            false => (None, settings.heartbeat / 2),
-            true if own.offered > members.level() => {
+        let (offer, interval) = match own.needs_introduction(step.view.me, members) {
+            true => (None, settings.heartbeat / 2),
+            false if own.offered > members.level() => {
                 (Some(Offer { level: own.offered, round: self.round }), settings.election_timeout / 2)
             }
-            true => return,
+            false => return,
         };
         if self.introduced.is_none_or(|last| step.now - last >= interval) {
             self.introduced = Some(step.now);
@@ -286,7 +283,7 @@ impl Follower {
     }
 
     fn tell_commit(&self, step: &mut Step) -> Holding {
-        let holding = Holding::of(step.log, step.view, self.matched, self.matched.min(step.log.synced()), self.round);
+        let holding = step.holding(self.matched, self.matched.min(step.log.synced()), self.round);
         step.out.commit(commit::Input::Holds(holding));
         holding
     }

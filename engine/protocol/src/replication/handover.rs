@@ -7,19 +7,14 @@
 //! to hand over again.
 
 use super::preference::{LostLeads, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
-use crate::machines::View;
+use crate::mail::election::Successor;
 use crate::message::Acceptance;
+use crate::view::View;
 use crate::{Index, MemberId, Priority, Round, Time};
 
 /// How many candidates are asked at first; later rounds ask more. One answer is enough, and further ones would only
 /// delay the election.
 const FIRST_ASKED: usize = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Successor {
-    Any,
-    Member(MemberId),
-}
 
 #[derive(Debug)]
 enum Stage {

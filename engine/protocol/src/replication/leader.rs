@@ -4,23 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, RngExt};
 
+use super::Event;
 use super::Pressure;
-use super::changes::{Decision, MembershipChanges};
 use super::handover::{Handover, Move};
 use super::intake::Intake;
-use super::offers::Offers;
 use super::preference::LostLeads;
 use super::sessions::Sessions;
 use super::stream::Stream;
 use super::ticker::Ticker;
-use super::{Input, Log, Step, Successor, pull};
-use crate::commit::{self, Holding};
-use crate::election::Grants;
-use crate::machines::View;
+use super::{Input, Log, Step, pull};
+use crate::mail::commit;
+use crate::mail::election::{Grants, Successor};
+use crate::mail::{election, relay};
+use crate::membership::offers::Offers;
+use crate::membership::queue::{Decision, MembershipChanges};
 use crate::message::{Acceptance, Append, Forward, Notice, Refusal, Renewed, RequestIds};
+use crate::view::View;
 use crate::{
-    Body, CommandKind, Entry, Event, IncarnationId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode,
-    Nonce, RequestId, Round, RoundEntries, Session, Time, Unknown, election, relay,
+    Body, CommandKind, Entry, IncarnationId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode, Nonce,
+    RequestId, Round, RoundEntries, Session, Time, Unknown,
 };
 
 /// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats. Each further
@@ -86,16 +88,13 @@ impl Leader {
             is_flush_queued: false,
         };
         leader.on_membership(step.view);
-        leader.changes.on_introduction(step.view.me, step.introduction(last), step);
+        leader.changes.on_introduction(step.view.me, step.introduction(last), step.leader_state());
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
         let current = step.log.membership();
         let opening = if current.is_founded() {
             if current.level() >= Level::INCARNATION { Body::Opening(leader.nonce, None) } else { Body::Empty }
         } else {
-            let mut founding = (**current).clone();
-            for member in &mut founding.members {
-                member.folder = founders.get(&member.id).map(|grant| grant.folder);
-            }
+            let founding = current.with_founders(|id| founders.get(&id).map(|grant| grant.folder));
             leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
         };
         leader.append(opening, step);
@@ -124,10 +123,10 @@ impl Leader {
         if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
-        match self.changes.decide(self.round, step) {
+        match self.changes.decide(self.round, step.leader_state()) {
             None if self.changes.considered().is_some() => {}
             None => {
-                if let Some(level) = self.offers.agreed(self.round, step) {
+                if let Some(level) = self.offers.agreed(step.view.own.offered, self.round, step.leader_state()) {
                     self.append(self.at_level(step.log.membership(), level, step), step);
                 }
             }
@@ -160,9 +159,9 @@ impl Leader {
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
             Input::Peer(from, Message::Introduction(introduction)) => {
                 match introduction.offer {
-                    None => self.changes.on_introduction(from, introduction, step),
+                    None => self.changes.on_introduction(from, introduction, step.leader_state()),
                     Some(offer) if step.view.membership.knows(from, introduction.folder) => {
-                        self.offers.on_offer(from, offer, step);
+                        self.offers.on_offer(from, offer, step.leader_state());
                         step.out.commit(commit::Input::Declared(
                             step.term(),
                             from,
@@ -344,7 +343,7 @@ impl Leader {
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
     fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
-        step.out.commit(commit::Input::Holds(Holding::of(step.log, step.view, last, held, self.round)));
+        step.out.commit(commit::Input::Holds(step.holding(last, held, self.round)));
     }
 
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
@@ -511,7 +510,7 @@ impl Leader {
             return;
         }
         let mut waiting = self.origins(entries);
-        if (1..=entries.len()).contains(&step.log.commit().next().since(self.opening)) {
+        if (1..=entries.len()).contains(&step.log.commit().next().excess_over(self.opening)) {
             waiting.extend(self.sessions.members());
         }
         waiting.remove(&step.view.me);

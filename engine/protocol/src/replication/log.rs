@@ -3,33 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::Pressure;
+use super::{Effects, Event};
 use crate::lineage::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Anchor, Level, Lineage, Nonce, Opening, Term, Time, Write};
-use crate::{Effect, Effects, Entry, Event, Index, MAX_BATCH_BYTES, Membership, Position, Receipt, SnapshotHead};
+use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, Receipt, SnapshotHead};
 
 /// More entries than this take too long to free between two heartbeats.
 const FREED_AT_ONCE: usize = 4096;
-
-/// How full a queue of entries is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pressure {
-    Low,
-    /// A leader takes only renewals of leases.
-    High,
-    /// No member takes anything.
-    Full,
-}
-
-impl Pressure {
-    /// It is high from `limit` on, and full from twice that.
-    pub fn of(bytes: usize, limit: usize) -> Self {
-        [Self::Low, Self::High, Self::Full][(bytes / limit).min(2)]
-    }
-}
-
-/// Entries that the log has dropped.
-#[derive(Clone, Debug)]
-pub struct Dropped(#[allow(dead_code, reason = "it is only there to be freed")] VecDeque<Slot>);
 
 #[derive(Clone, Debug)]
 struct Slot {
@@ -79,7 +60,7 @@ impl Log {
     }
 
     fn slot(&self, index: Index) -> Option<&Slot> {
-        self.slots.get(index.since(self.base.index).checked_sub(1)?)
+        self.slots.get(index.excess_over(self.base.index).checked_sub(1)?)
     }
 
     fn total_at(&self, index: Index) -> usize {
@@ -242,7 +223,7 @@ impl Log {
     /// As many of the entries after `after`, up to `through`, as fit one message.
     pub(super) fn batch(&self, after: Index, through: Index, max_entries: usize) -> Vec<Entry> {
         let mut bytes = 0;
-        (1..=through.since(after).min(max_entries))
+        (1..=through.excess_over(after).min(max_entries))
             .map_while(|offset| self.entry(after.plus(offset)))
             .take_while(|entry| {
                 let first = bytes == 0;
@@ -276,7 +257,7 @@ impl Log {
             return false;
         }
         if keep < self.last().index {
-            self.slots.truncate(keep.since(self.base.index));
+            self.slots.truncate(keep.distance_from(self.base.index));
             let kept = self.memberships.iter().filter(|members| members.index() <= keep).count();
             self.memberships.truncate(kept.max(1));
             self.lineage.cut_after(keep);
@@ -320,12 +301,12 @@ impl Log {
     pub(super) fn commit_through(&mut self, now: Time, index: Index, out: &mut Effects) -> Vec<Entry> {
         assert!(index <= self.last().index, "committed {index} beyond the log's end {}", self.last());
         let slots: Vec<&Slot> =
-            (1..=index.since(self.commit)).filter_map(|offset| self.slot(self.commit.plus(offset))).collect();
+            (1..=index.distance_from(self.commit)).filter_map(|offset| self.slot(self.commit.plus(offset))).collect();
         for run in slots.chunk_by(|left, right| left.arrived == right.arrived) {
             out.event(Event::Committed { entries: run.len(), latency: now - run[0].arrived });
         }
         let entries = slots.iter().map(|slot| slot.entry.clone()).collect();
-        self.commit = self.commit.max(index);
+        self.commit = index;
         self.unrecorded_since.get_or_insert(now);
         self.forget_memberships();
         entries
@@ -360,7 +341,7 @@ impl Log {
 
 fn free(slots: VecDeque<Slot>, out: &mut Effects) {
     if slots.len() > FREED_AT_ONCE {
-        out.push(Effect::Free(Dropped(slots)));
+        out.push(Effect::Free(Arc::new(slots)));
     }
 }
 

@@ -1,15 +1,12 @@
 //! Replication owns the log, and with it the membership: it appends, matches, cuts, repairs and trims. `leader` and
 //! `follower` are its two sides.
 
-mod adoption;
-mod changes;
 mod fetch;
 mod follower;
 mod handover;
 mod intake;
 mod leader;
 mod log;
-mod offers;
 mod preference;
 mod pull;
 mod sessions;
@@ -19,84 +16,28 @@ mod ticker;
 mod window;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use rand::rngs::SmallRng;
 
-pub use self::handover::Successor;
-pub use self::log::{Dropped, Log, Pressure};
+pub use self::log::Log;
 
-use self::adoption::Meaning;
 use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
 use self::preference::LostLeads;
 use self::snapshots::Snapshots;
-use crate::election::{self, Grants, Purpose};
-use crate::machines::View;
-use crate::message::{Append, Introduction, Lane, Renewed};
-use crate::{Effect, Effects, Event, Halt, Index, Leadership, Level, Machine, MemberId, Membership, Message, Receipt};
-use crate::{
-    LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write, commit, consistency, relay,
-    requests,
-};
+use crate::Output;
+use crate::mail::election::{self, Grants};
+pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
+use crate::mail::{commit, consistency, relay, requests};
+use crate::membership::LeaderState;
+use crate::membership::adoption::{Knowledge, Meaning};
+use crate::message::Introduction;
+use crate::view::View;
+use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, Receipt, StopReason};
+use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write};
 
-/// How often the network layer sends [`Input::SlowArrival`] while the bytes of one message keep coming.
-pub const SLOW_ARRIVAL: Duration = Duration::from_millis(50);
-
-#[derive(Clone, Debug)]
-pub enum Input {
-    Peer(MemberId, Message),
-    Leadership(Leadership),
-    /// Refuse every term below this one from now on, and say where the log ends.
-    Fence {
-        term: Term,
-        purpose: Purpose,
-    },
-    /// The votes that elected this member, should it be the cluster's first leader.
-    Founders(Grants),
-    Synced(Receipt),
-    /// A round that Relay saw for the first time. A `late` one was overtaken, and serves only to fill a gap.
-    Round {
-        from: MemberId,
-        append: Append,
-        late: bool,
-    },
-    /// Relay starts this round, and needs its content.
-    StartRound(Term, Round),
-    Committed(Term, Index),
-    /// A read needs some entry after this index to commit.
-    Barrier(Term, Index),
-    /// The leader needs to hear from its followers directly.
-    Probe(Term),
-    HandOver(Term, Successor),
-    /// Whether a majority has answered this leader lately.
-    Quorum(Term, bool),
-    /// This member holds less than it has acknowledged.
-    LogRegressed(Term, MemberId),
-    /// Offer this member's log to one that may lead but is behind.
-    Lend(Term, MemberId),
-    /// Sent to itself, so that what is already in the mailbox joins one batch.
-    Flush(Term),
-    /// The following speak of what is committed, which holds in every term.
-    ///
-    /// How many entries wait to be applied. The news is numbered, as it comes from two threads.
-    Backlog(u64, Pressure),
-    /// The lease clock has changed. This news is numbered too.
-    LeaseClock(u64, LeaseClock),
-    /// The outcome of a renewal that another member has forwarded to this leader.
-    Renewed(Renewed),
-    /// This member is about to stop, and holders can no longer renew their leases here. They may have no other member, so
-    /// it stops the lease clock if it leads.
-    Stopping,
-    /// One message has been arriving from a peer on this stream for [`SLOW_ARRIVAL`] more, and is not whole yet.
-    SlowArrival(MemberId, Lane),
-    Snapshot(SnapshotNews),
-    /// The peers to fetch a snapshot from, the nearest first.
-    Sources(Vec<MemberId>),
-    /// A committed membership, which a peer showed while its link was being made.
-    PeerMembership(Arc<Membership>),
-}
+type Effects = crate::Effects<Event>;
 
 #[derive(Debug)]
 enum Side {
@@ -115,6 +56,19 @@ struct Step<'a> {
 impl Step<'_> {
     fn term(&self) -> Term {
         self.view.leadership.term
+    }
+
+    /// Describes this member's log for Commit. It matches the leader's log up to `matched`, and is synced up to `held`.
+    fn holding(&self, matched: Index, held: Index, round: Round) -> commit::Holding {
+        let position = |index| self.log.position(index).expect("a member holds only what is in its log");
+        let counts = self.log.membership_at(matched).knows(self.view.me, self.view.own.folder);
+        commit::Holding { term: self.term(), matched: position(matched), held: position(held), round, counts }
+    }
+
+    /// What the rules for a change of membership need to know of this leader.
+    fn leader_state(&self) -> LeaderState<'_> {
+        let View { me, settings, .. } = self.view;
+        LeaderState { now: self.now, me: *me, settings, membership: self.log.membership(), commit: self.log.commit() }
     }
 
     fn introduction(&self, matched: Index) -> Introduction {
@@ -201,6 +155,7 @@ impl Replication {
     }
 
     fn on_leadership(&mut self, now: Time, leadership: Leadership, out: &mut Effects) {
+        assert!(leadership.term >= self.view.leadership.term, "Election has announced a lower term than before");
         let new_term = leadership.term > self.view.leadership.term;
         self.view.leadership = leadership;
         self.fence = self.fence.max(leadership.term);
@@ -229,16 +184,16 @@ impl Replication {
         }
     }
 
-    fn halt(&mut self, halt: Halt, out: &mut Effects) {
+    fn halt(&mut self, halt: StopReason, out: &mut Effects) {
         self.halted = true;
-        out.event(Event::Halt(halt));
+        out.push(Effect::Stop(halt));
     }
 
     /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that
     /// leader.
-    fn object(&mut self, halt: Halt, out: &mut Effects) {
+    fn object(&mut self, halt: StopReason, out: &mut Effects) {
         match (&halt, &self.side) {
-            (&Halt::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
+            (&StopReason::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
                 out.event(Event::OtherIncarnation);
             }
             _ => self.halt(halt, out),
@@ -246,9 +201,9 @@ impl Replication {
     }
 
     fn adopt_membership(&mut self, committed: Arc<Membership>, out: &mut Effects) {
-        match adoption::meaning(&committed, &self.committed, &self.view) {
+        match knowledge(&self.view, &self.committed).meaning(&committed) {
             Meaning::Nothing => {}
-            Meaning::Unsupported(level) => self.halt(Halt::Level(level), out),
+            Meaning::Unsupported(level) => self.halt(StopReason::UnsupportedLevel(level), out),
             Meaning::NotListed => out.event(Event::NotListed),
             Meaning::Ends(committed) => out.push(Effect::Write(Write::Membership(committed))),
             Meaning::Adopted => {
@@ -259,7 +214,7 @@ impl Replication {
     }
 
     /// Why this member must not take the entries that an input of the present term brings.
-    fn objection(&self, input: &Input) -> Option<Halt> {
+    fn objection(&self, input: &Input) -> Option<StopReason> {
         let (from, previous, opening, entries, leads) = match input {
             Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
                 (append.leader, append.previous, append.opening, &append.entries, true)
@@ -276,7 +231,7 @@ impl Replication {
         let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.leadership.term;
         let committed = self.committed.position().is_some_and(binds).then_some(&*self.committed);
         let conflict = self.log.conflict(previous, opening, entries, (leads, committed));
-        conflict.map(|position| Halt::Conflict(from, position)).or(unsupported.map(Halt::Level))
+        conflict.map(|position| StopReason::Conflict(from, position)).or(unsupported.map(StopReason::UnsupportedLevel))
     }
 
     /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
@@ -297,7 +252,7 @@ impl Replication {
         }
         let newest = Membership::newer(&self.committed, self.log.membership()).clone();
         self.view.membership = newest.clone();
-        news.push(Effect::Members { newest: newest.clone(), committed: self.committed.clone() });
+        news.output(Output::Members { newest: newest.clone(), committed: self.committed.clone() });
         news.election(election::Input::Membership(newest.clone()));
         news.relay(relay::Input::Membership(newest.clone()));
         news.requests(requests::Input::Membership(newest.clone()));
@@ -318,7 +273,7 @@ impl Replication {
                 Side::Leader(leader) if self.fence == step.term() => leader.on_committed(&entries, step),
                 _ => {}
             }
-            step.out.push(Effect::Apply { first, entries });
+            step.out.output(Output::Apply { first, entries });
             self.snapshots.consider(step);
         }
     }
@@ -329,7 +284,7 @@ impl Replication {
         if needed {
             self.log.reset(&snapshot.head, out);
         }
-        out.push(Effect::Restore { position, needed });
+        out.output(Output::Restore { position, needed });
         self.apply_through(now, position.index, out);
         // Only a leader that has been deposed can lack a committed entry.
         if needed && matches!(self.side, Side::Leader(_)) {
@@ -371,7 +326,11 @@ impl Replication {
             Input::Founders(founders) => self.founders = founders,
             Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
             Input::PeerMembership(committed)
-                if adoption::is_foreign(&committed, &self.committed, step.log, step.view) =>
+                if knowledge(step.view, &self.committed).is_foreign(
+                    &committed,
+                    step.log.committed(),
+                    step.log.membership_at(step.log.commit()),
+                ) =>
             {
                 out.event(Event::OtherIncarnation);
             }
@@ -391,7 +350,7 @@ impl Replication {
             Input::Snapshot(SnapshotNews::NotReceived { spoiled }) => self.fetcher.on_failed(spoiled, step),
             Input::Snapshot(SnapshotNews::Contradicts(position)) => {
                 let source = self.fetcher.finish(step).unwrap_or_default();
-                self.object(Halt::Conflict(source, position), out);
+                self.object(StopReason::Conflict(source, position), out);
             }
             Input::Snapshot(SnapshotNews::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
@@ -446,7 +405,7 @@ impl Replication {
             // This can happen only if a disk was restored from an older copy, and so has forgotten votes cast in this
             // term.
             &Input::Committed(term, index) if matches!(&self.side, Side::Leader(leader) if !leader.has_sent(index)) => {
-                return self.halt(Halt::Conflict(MemberId::default(), Position { term, index }), out);
+                return self.halt(StopReason::Conflict(MemberId::default(), Position { term, index }), out);
             }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
@@ -465,14 +424,20 @@ impl Replication {
         if self.halted {
             return;
         }
+        let commit = self.log.commit();
         let before = Before {
             effects: out.len(),
             memberships: self.log.memberships().to_vec(),
             committed: self.committed.clone(),
         };
         step(self, out);
+        assert!(self.log.commit() >= commit, "the commit index has fallen from {commit} to {}", self.log.commit());
         self.publish_members(&before, out);
     }
+}
+
+fn knowledge<'a>(view: &'a View, committed: &'a Membership) -> Knowledge<'a> {
+    Knowledge { me: view.me, own: &view.own, newest: &view.membership, committed }
 }
 
 /// What a step started from.
@@ -484,6 +449,7 @@ struct Before {
 
 impl Machine for Replication {
     type Input = Input;
+    type Event = Event;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
         self.step(out, |replication, out| replication.on_input(now, input, out));

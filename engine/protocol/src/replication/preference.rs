@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::machines::View;
+use crate::view::View;
 use crate::{MemberId, Time};
 
 /// A leader first looks for a member of higher priority after this many election timeouts. Each hand-over that fails

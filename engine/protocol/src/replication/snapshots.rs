@@ -1,6 +1,7 @@
 //! This member's own snapshots: when to take one, how much log to keep, and serving them to peers.
 
 use super::Step;
+use crate::Output;
 use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotTask, Time};
 
@@ -56,7 +57,7 @@ impl Snapshots {
         let pays = !step.view.settings.thrifty_snapshots || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
         if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.spoiled) {
             (self.saving, self.spoiled) = (true, false);
-            step.out.push(Effect::Capture(step.log.head()));
+            step.out.output(Output::Capture(step.log.head()));
         }
     }
 

@@ -74,13 +74,13 @@ impl Trio {
     pub fn pass(&mut self, span: Duration) {
         self.now = self.now + span;
         for (place, id) in MEMBERS.into_iter().enumerate() {
-            let (member, mut out) = (&mut self.machines[place], Effects::default());
-            member.election.tick(self.now, &mut out);
-            member.replication.tick(self.now, &mut out);
-            member.relay.tick(self.now, &mut out);
-            member.commit.tick(self.now, &mut out);
-            member.requests.tick(self.now, &mut out);
-            member.consistency.tick(self.now, &mut out);
+            let (member, mut out) = (&mut self.machines[place], Effects::<()>::default());
+            out.collect(drop, |out| member.election.tick(self.now, out));
+            out.collect(drop, |out| member.replication.tick(self.now, out));
+            out.collect(drop, |out| member.relay.tick(self.now, out));
+            out.collect(drop, |out| member.commit.tick(self.now, out));
+            out.collect(drop, |out| member.requests.tick(self.now, out));
+            out.collect(drop, |out| member.consistency.tick(self.now, out));
             self.settle(out.drain().map(|effect| (id, effect)).collect());
         }
     }
@@ -92,15 +92,16 @@ impl Trio {
     fn settle(&mut self, mut queue: VecDeque<(MemberId, Effect)>) {
         for _ in 0..MAX_STEPS {
             let Some((id, effect)) = queue.pop_front() else { return };
-            let (member, now, mut effects) = (&mut self.machines[usize::from(id.0) - 1], self.now, Effects::default());
+            let (member, now, mut effects) =
+                (&mut self.machines[usize::from(id.0) - 1], self.now, Effects::<()>::default());
             let out = &mut effects;
             match effect {
-                Effect::Election(input) => member.election.handle(now, input, out),
-                Effect::Replication(input) => member.replication.handle(now, input, out),
-                Effect::Relay(input) => member.relay.handle(now, input, out),
-                Effect::Commit(input) => member.commit.handle(now, input, out),
-                Effect::Requests(input) => member.requests.handle(now, input, out),
-                Effect::ConsistencyCheck(input) => member.consistency.handle(now, input, out),
+                Effect::Election(input) => out.collect(drop, |out| member.election.handle(now, input, out)),
+                Effect::Replication(input) => out.collect(drop, |out| member.replication.handle(now, input, out)),
+                Effect::Relay(input) => out.collect(drop, |out| member.relay.handle(now, input, out)),
+                Effect::Commit(input) => out.collect(drop, |out| member.commit.handle(now, input, out)),
+                Effect::Requests(input) => out.collect(drop, |out| member.requests.handle(now, input, out)),
+                Effect::ConsistencyCheck(input) => out.collect(drop, |out| member.consistency.handle(now, input, out)),
                 Effect::Transmit { to, message } => {
                     for peer in to.into_iter().filter(|peer| MEMBERS.contains(peer)) {
                         self.sent.push((id, peer, message.clone()));
@@ -111,9 +112,9 @@ impl Trio {
                     Write::completions(std::slice::from_ref(&write)).for_each(|effect| out.push(effect));
                     self.writes.extend((id == MEMBERS[0]).then_some(write));
                 }
-                Effect::Apply { first, entries } => {
+                Effect::Output(protocol::Output::Apply { first, entries }) => {
                     for (offset, entry) in entries.iter().enumerate() {
-                        member.requests.committed(first.plus(offset), entry, out);
+                        out.collect(drop, |out| member.requests.committed(first.plus(offset), entry, out));
                     }
                 }
                 _ => {}

@@ -1,7 +1,7 @@
 //! Disks that are put back or copied, names that are used again, and clusters that are founded twice.
 
 use epiraft_sim::{Cluster, Setup};
-use protocol::{Change, Halt, Level, MemberId, Mode, Role, Update};
+use protocol::{Change, Level, MemberId, Mode, Role, StopReason, Update};
 
 use crate::membership::{change, join, with_spares};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
@@ -28,7 +28,7 @@ fn fork(adjust: fn(&mut Setup), same_term: bool, lost: u64, later: u64) {
         cluster.start(keeper)?;
         let (read, applied) = (cluster.read(keeper), cluster.applied(keeper));
         cluster.run_until("it stops", seconds(5), |cluster| !cluster.is_running(keeper))?;
-        assert!(matches!(cluster.halt(keeper), Some(Halt::Conflict(..))) && !cluster.is_done(read));
+        assert!(matches!(cluster.halt(keeper), Some(StopReason::Conflict(..))) && !cluster.is_done(read));
         cluster.start(keeper)?;
         assert_eq!(cluster.applied(keeper), applied, "it has not kept its files");
         cluster.expect_service(&[forgetful, absent], seconds(5))
@@ -195,7 +195,7 @@ fn a_founder_that_is_put_back_to_when_it_was_alone_raises_the_alarm() {
         cluster.roll_back(founder);
         cluster.start(founder)?;
         cluster.expect_no_unnoticed_fork()?;
-        assert!(cluster.trace.foreign_peers > 0 || matches!(cluster.halt(founder), Some(Halt::Conflict(..))));
+        assert!(cluster.trace.foreign_peers > 0 || matches!(cluster.halt(founder), Some(StopReason::Conflict(..))));
         cluster.expect_service(&[MemberId(2), MemberId(3)], seconds(2))
     });
 }

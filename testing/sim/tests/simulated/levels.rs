@@ -1,7 +1,7 @@
 //! When the feature level rises, and what becomes of a binary below it.
 
 use epiraft_sim::{Cluster, Setup};
-use protocol::{Halt, Level, MemberId, Mode};
+use protocol::{Level, MemberId, Mode, StopReason};
 
 use crate::scenarios::{Outcome, all_but, in_modes, millis, seconds};
 
@@ -92,7 +92,7 @@ fn a_binary_below_the_level_stops_with_or_without_its_data() {
                 }
                 restart(&mut cluster, member, Level::FIRST, Level::NEWEST)?;
                 cluster.run_until("it stops", seconds(2), |cluster| !cluster.is_running(member))?;
-                assert_eq!(cluster.halt(member), Some(Halt::Level(Level::NEWEST)));
+                assert_eq!(cluster.halt(member), Some(StopReason::UnsupportedLevel(Level::NEWEST)));
             }
             Ok(())
         },

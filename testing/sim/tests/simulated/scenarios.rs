@@ -105,7 +105,7 @@ fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
             open.extend((0..std::mem::replace(&mut thinking, answered)).map(|_| cluster.write(leader)));
             cluster.run_for(Duration::from_micros(200))?;
         }
-        let each = cluster.committed().since(before) as u64 / (sent(&cluster, "round")[&leader] / 4);
+        let each = cluster.committed().excess_over(before) as u64 / (sent(&cluster, "round")[&leader] / 4);
         assert!(each >= 36, "mode {mode}: {each} of 40 writes a round");
     }
     Ok(())
@@ -147,7 +147,7 @@ fn a_write_that_is_forwarded_many_times_is_applied_once() {
             cluster.run_for(millis(10))?;
         }
         cluster.run_for(seconds(6))?;
-        assert_eq!(cluster.committed().since(before), 20);
+        assert_eq!(cluster.committed().excess_over(before), 20);
         Ok(())
     });
 }

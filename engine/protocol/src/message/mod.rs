@@ -1,14 +1,15 @@
 //! What members say to each other. The one-letter names are the tags on the wire.
 
+mod enclosed;
+mod subtree;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::commit::Votes;
-use crate::consistency::Point;
-use crate::relay::{Row, Subtree};
-use crate::{
-    Bitmap, Change, Enclosed, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session,
-};
+pub use self::enclosed::Enclosed;
+pub use self::subtree::Subtree;
+pub use crate::membership::{Introduction, Offer};
+use crate::{Bitmap, Change, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
 use crate::{RequestId, Term};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -339,27 +340,6 @@ record! {
 }
 
 record! {
-    pub struct Introduction {
-        pub term: Term,
-        pub folder: FolderId,
-        pub client_url: String,
-        pub matched: Index,
-        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for
-        /// as long as the cluster's level is below it.
-        pub offer: Option<Offer> = None,
-    }
-}
-
-record! {
-    /// The highest feature level that a member lets the cluster reach, and the last round that it saw.
-    #[derive(Copy)]
-    pub struct Offer {
-        pub level: Level,
-        pub round: Round,
-    }
-}
-
-record! {
     pub struct Relayed {
         pub origin: MemberId,
         pub to: Vec<MemberId>,
@@ -369,6 +349,34 @@ record! {
         ..unknown
     }
 }
+
+record! {
+    pub struct Votes {
+        /// The members known to hold the log through `next_commit`.
+        pub bitmap: Bitmap,
+        /// The index being voted on; always above `max_commit`.
+        pub next_commit: Index,
+        /// The highest index known to be on a majority.
+        pub max_commit: Index,
+    }
+}
+
+record! {
+    /// What one member says of its own links. Only it raises the version.
+    #[derive(Default)]
+    pub struct Row {
+        pub member: MemberId,
+        pub version: u64,
+        pub down: Bitmap,
+        pub slow: Bitmap,
+        /// The tree below it while it leads, so that any member can show it.
+        pub tree: Subtree = Subtree::default(),
+        ..unknown
+    }
+}
+
+/// The hash of the state after an entry.
+pub type Point = (Index, u64);
 
 /// The stream that a message takes. Each keeps its order, and the earlier ones go first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,14 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::Step;
-use crate::message::Introduction;
+use super::{Introduction, LeaderState};
 use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
 const MAX_REQUESTS: usize = 16;
 
-pub(super) type Requester = Option<(Session, RequestId)>;
+pub(crate) type Requester = Option<(Session, RequestId)>;
 
 /// A change that waits to hear who is up.
 #[derive(Debug)]
@@ -26,7 +25,7 @@ struct Inquiry {
     until: Time,
 }
 
-pub(super) enum Decision {
+pub(crate) enum Decision {
     /// Start a round, so that answers can be told from older ones.
     Inquire,
     /// Send these members a direct message.
@@ -37,7 +36,7 @@ pub(super) enum Decision {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct MembershipChanges {
+pub(crate) struct MembershipChanges {
     requests: VecDeque<(Session, RequestId, Change)>,
     introductions: BTreeMap<MemberId, Introduction>,
     /// Members that hold less than they have acknowledged.
@@ -59,8 +58,8 @@ impl MembershipChanges {
         self.requests.push_back((session, request_id, change));
     }
 
-    pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, step: &Step) {
-        if step.view.membership.member(from).is_some() {
+    pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, leader: LeaderState) {
+        if leader.membership.member(from).is_some() {
             self.introductions.insert(from, introduction);
         }
     }
@@ -92,11 +91,11 @@ impl MembershipChanges {
 
     /// The next thing to do. Call it only when the last membership and an entry of this term are committed.
     /// `round` is the last that the leader started.
-    pub fn decide(&mut self, round: Round, step: &Step) -> Option<Decision> {
+    pub fn decide(&mut self, round: Round, leader: LeaderState) -> Option<Decision> {
         if self.inquiry.is_some() {
-            return self.conclude(step);
+            return self.conclude(leader);
         }
-        let current = step.log.membership();
+        let current = leader.membership;
         if let Some(next) = self.record_introductions(current) {
             return Some(Decision::Append(None, Ok(next)));
         }
@@ -105,10 +104,10 @@ impl MembershipChanges {
                 Ok(next) => (Some((session, request_id)), next),
                 Err(error) => return Some(Decision::Append(Some((session, request_id)), Err(error))),
             },
-            None => (None, self.next_lapse(current).or_else(|| self.next_introduction(current, step.view.me))?),
+            None => (None, self.next_lapse(current).or_else(|| self.next_introduction(current, leader.me))?),
         };
         let promoted = next.voters().find(|&id| !current.is_voter(id));
-        let (answered, until) = (BTreeSet::from([step.view.me]), step.now + step.view.settings.election_timeout);
+        let (answered, until) = (BTreeSet::from([leader.me]), leader.now + leader.settings.election_timeout);
         // A change that leaves the same members counting needs no answers: it commits if anything does.
         let same = next.voters().eq(current.voters())
             && next
@@ -117,10 +116,10 @@ impl MembershipChanges {
         if same {
             return Some(Decision::Append(requester, Ok(next)));
         }
-        let (commit, round) = (step.log.commit(), round.next());
+        let (commit, round) = (leader.commit, round.next());
         self.inquiry = Some(Inquiry { requester, next, promoted, commit, round, answered, until });
         self.resound = until;
-        self.conclude(step).or(Some(Decision::Inquire))
+        self.conclude(leader).or(Some(Decision::Inquire))
     }
 
     /// Records a data folder for each member that has none on record, all in one entry. That is safe because the set of
@@ -167,7 +166,7 @@ impl MembershipChanges {
         Some(next)
     }
 
-    fn conclude(&mut self, step: &Step) -> Option<Decision> {
+    fn conclude(&mut self, leader: LeaderState) -> Option<Decision> {
         let inquiry = self.inquiry.as_ref()?;
         let outcome = if inquiry.promoted.is_some_and(|id| !inquiry.answered.contains(&id)) {
             Err(ChangeError::NotCaughtUp)
@@ -179,16 +178,16 @@ impl MembershipChanges {
         } else {
             Ok(())
         };
-        if outcome.is_err() && step.now < inquiry.until {
+        if outcome.is_err() && leader.now < inquiry.until {
             let silent = inquiry.next.voters().filter(|id| !inquiry.answered.contains(id));
-            return (step.now >= self.resound).then(|| {
-                self.resound = step.now + step.view.settings.heartbeat;
+            return (leader.now >= self.resound).then(|| {
+                self.resound = leader.now + leader.settings.heartbeat;
                 Decision::Sound(silent.collect())
             });
         }
         let Inquiry { requester, next, .. } = self.inquiry.take()?;
         match outcome {
-            Ok(()) if next.member(step.view.me).is_none() => Some(Decision::HandOver(requester)),
+            Ok(()) if next.member(leader.me).is_none() => Some(Decision::HandOver(requester)),
             // A member introduces itself again; only a client needs to hear of a refusal.
             Err(_) if requester.is_none() => None,
             _ => Some(Decision::Append(requester, outcome.map(|()| next))),

@@ -1,0 +1,165 @@
+//! The applier is the only actor that changes the store, and it answers the clients that wait for an entry to be applied.
+//! It has a thread of its own, because one entry can take seconds. It also runs [`protocol::consistency`], which compares
+//! the hash of the store with the peers' hashes. [`Job`] describes each message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | Requests | committed entries, reads that wait for them, and snapshots to save or restore |
+//! | peers | requests for hashes, and the answers |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | clients | the results of writes, and permission to read |
+//! | Replication | `Backlog`, `LeaseClock`, and the size of the state |
+//! | peers, through Relay | requests for hashes, and the answers |
+//! | the snapshot saver | a copy of the store |
+
+pub mod change_log;
+
+use std::sync::Arc;
+
+use actix::{Actor, Context, Handler, Running};
+use apply::Batch;
+use protocol::consistency::{self, ConsistencyCheck, Event};
+use protocol::{Effects, Index, Machine, Time};
+
+use self::change_log::ChangeLog;
+use crate::host::actor::{Host, MachineActor};
+use crate::shared::mailboxes::{Job, Mail};
+use crate::shared::process::fatal;
+use crate::shared::reply::Reply;
+use crate::shared::state::Shared;
+
+pub struct ApplierActor {
+    pub consistency: ConsistencyCheck,
+    pub change_log: ChangeLog,
+    pub host: Host<Event>,
+    pub shared: Arc<Shared>,
+}
+
+impl Actor for ApplierActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<Job>> for ApplierActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<Job>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.on_job(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for ApplierActor {
+    type Event = Event;
+    type Machine = ConsistencyCheck;
+
+    fn parts(&mut self) -> (&mut ConsistencyCheck, &mut Host<Event>) {
+        (&mut self.consistency, &mut self.host)
+    }
+
+    fn on_event(&mut self, Event::Disagreed(peer, index): Event) {
+        self.shared.metrics.state_disagreements.inc();
+        tracing::error!("the state of {} differs from this member's at entry {index}", self.shared.name(peer));
+    }
+}
+
+impl ApplierActor {
+    fn on_job(&mut self, now: Time, job: Job, out: &mut Effects<Event>) {
+        match job {
+            Job::Apply(batch, replies, committed) => {
+                self.shared.health.set_applying(Some(committed));
+                self.apply(now, &batch, replies, out);
+                self.shared.health.set_applying(None);
+            }
+            Job::Release(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
+            Job::Capture(head) => self.host.wiring.workers.save(head, self.shared.store().clone()),
+            Job::Restore(position, state) => {
+                self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
+                let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
+                let members = self.shared.membership.lock().clone();
+                self.change_log.on_restored(auth_revisions, &members);
+                let replaced = std::mem::replace(&mut *self.shared.store_mut(), state);
+                self.publish(position.index, out);
+                tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
+                tokio::task::spawn_blocking(move || drop(replaced));
+            }
+            Job::ConsistencyCheck(input) => self.consistency.handle(now, input, out),
+        }
+        // The timer does not ring while the mailbox is never empty.
+        self.consistency.tick(now, out);
+    }
+
+    /// Brief entries are applied in place, while readers wait. Any other is applied to a clone of the store, which
+    /// costs a copy of the nodes that it changes, and lets readers go on with the state before it.
+    fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects<Event>) {
+        let (shared, change_log) = (&*self.shared, self.change_log.clone());
+        let mut gathered =
+            Yield { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
+        let mut runs = batch.runs().peekable();
+        while let Some(run) = runs.next() {
+            let mut clone = (!run.is_brief).then(|| shared.store().clone());
+            let applied = match &mut clone {
+                Some(clone) => batch.apply(run, clone, &mut gathered),
+                None => batch.apply(run, &mut shared.store_mut(), &mut gathered),
+            };
+            let applied = applied.unwrap_or_else(|error| fatal(format_args!("{error}")));
+            let replaced = clone.map(|clone| std::mem::replace(&mut *shared.store_mut(), clone));
+            if replaced.is_some() || runs.peek().is_none_or(|next| !next.is_brief) {
+                self.publish(applied, out);
+                Reply::send_all(std::mem::take(&mut gathered.answers));
+            }
+        }
+        self.change_log = gathered.change_log;
+        shared.backlog.lock().release(batch, out);
+        gathered
+            .hashes
+            .into_iter()
+            .for_each(|point| self.consistency.handle(now, consistency::Input::Applied(point), out));
+    }
+
+    fn publish(&self, applied: Index, out: &mut Effects<Event>) {
+        let store = self.shared.store();
+        self.shared.backlog.lock().on_applied(applied, &store, out);
+        self.shared.status.write().applied = applied;
+        self.shared.metrics.applied_index.set(applied.0 as i64);
+        self.shared.feed.announce();
+        let auth_revision = store.auth().revision();
+        self.shared.auth_revision.send_if_modified(|told| std::mem::replace(told, auth_revision) != auth_revision);
+    }
+}
+
+/// Gathers what a run of entries yields.
+struct Yield<'a> {
+    shared: &'a Shared,
+    change_log: ChangeLog,
+    replies: std::vec::IntoIter<Reply<kv::Outcome>>,
+    answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
+    hashes: Vec<consistency::Point>,
+}
+
+impl apply::Observer for Yield<'_> {
+    fn before_compaction(&mut self, store: &kv::Store) {
+        self.shared.feed.before_compaction(store);
+    }
+
+    fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
+        self.change_log.on_applied(applied.index, applied.entry, applied.outcome.as_ref());
+        if let (Some(_), Some(outcome)) = (applied.request_id, applied.outcome) {
+            self.answers.push((self.replies.next().expect("each command with a ticket has a reply"), outcome));
+        }
+    }
+
+    fn hashed(&mut self, point: consistency::Point) {
+        self.hashes.push(point);
+    }
+}

@@ -1,0 +1,107 @@
+//! What all the actors have in common: a mailbox, a timer, and a step that carries out a machine's effects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::dev::channel::{self, AddressReceiver};
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
+use protocol::{Effects, Machine, Time};
+
+use super::wiring::Wiring;
+use crate::shared::mailboxes::{Mail, Mailbox};
+use crate::shared::process::fatal;
+use crate::shared::state::Shared;
+
+/// When a deadline moves later by less than this, the timer is left to fire early, because under load that is cheaper
+/// than setting it again and again. When it moves further, as with each heartbeat, the timer is set again so that it
+/// does not wake an idle member for nothing.
+const TIMER_LEEWAY: Duration = Duration::from_millis(20);
+
+/// The part of an actor that connects its machine to the rest of the member.
+pub struct Host<Event> {
+    pub wiring: Arc<Wiring>,
+    /// This buffer is empty between steps. It is kept so that a step need not allocate.
+    effects: Effects<Event>,
+    timer: Option<(Time, SpawnHandle)>,
+}
+
+impl<Event> Host<Event> {
+    pub fn new(wiring: &Arc<Wiring>) -> Self {
+        Self { wiring: wiring.clone(), effects: Effects::default(), timer: None }
+    }
+
+    pub fn shared(&self) -> &Shared {
+        &self.wiring.shared
+    }
+}
+
+/// An actor that runs one of the state machines of [`protocol`].
+pub trait MachineActor: Actor<Context = Context<Self>> {
+    type Event;
+    type Machine: Machine<Event = Self::Event>;
+
+    fn parts(&mut self) -> (&mut Self::Machine, &mut Host<Self::Event>);
+
+    /// Counts or logs an event of this actor's machine.
+    fn on_event(&mut self, event: Self::Event);
+
+    /// Runs `step`, carries out the effects that it produces, and sets the timer for the machine's next deadline.
+    fn step(&mut self, context: &mut Context<Self>, step: impl FnOnce(&mut Self, Time, &mut Effects<Self::Event>)) {
+        let _guard = AbortOnPanic;
+        let host = self.parts().1;
+        let (now, mut out) = (host.wiring.now(), std::mem::take(&mut host.effects));
+        step(self, now, &mut out);
+        out.drain_events().for_each(|event| self.on_event(event));
+        let (machine, host) = self.parts();
+        out.drain().for_each(|effect| host.wiring.carry_out(effect));
+        host.effects = out;
+        if let Some(deadline) = machine.deadline()
+            && host.timer.is_none_or(|(set_for, _)| deadline < set_for || deadline >= set_for + TIMER_LEEWAY)
+        {
+            if let Some((_, timer)) = host.timer {
+                context.cancel_future(timer);
+            }
+            let timer = context.run_later(deadline - now, |actor, context| {
+                actor.parts().1.timer = None;
+                actor.tick(context);
+            });
+            host.timer = Some((deadline, timer));
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context<Self>) {
+        self.step(context, |actor, now, out| actor.parts().0.tick(now, out));
+    }
+
+    /// Ends the process. A member must not go on when one of its actors has stopped.
+    fn end_process() -> Running {
+        fatal(format_args!("the actor {} has stopped; please report this as a bug", std::any::type_name::<Self>()))
+    }
+}
+
+/// The receiving end of the mailbox of an actor that does not run yet.
+pub struct Unstarted<A: Actor>(AddressReceiver<A>);
+
+/// Creates an actor's mailbox. The mailboxes are made before the actors, because each actor needs the others' addresses.
+pub fn mailbox<A: MachineActor + Handler<Mail<Input>>, Input: Send + 'static>() -> (Mailbox<Input>, Unstarted<A>) {
+    let (sender, receiver) = channel::channel(0);
+    (Mailbox(Addr::new(sender).recipient()), Unstarted(receiver))
+}
+
+impl<A: MachineActor> Unstarted<A> {
+    /// Starts the actor on the thread that calls this.
+    pub fn run(self, actor: A) {
+        Context::with_receiver(self.0).run(actor);
+    }
+}
+
+/// Held during a step. The runtime would swallow a panic, and leave the other actors running.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
+    }
+}

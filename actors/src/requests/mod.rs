@@ -1,0 +1,196 @@
+//! The Requests actor follows each request of this member's clients until it is committed, and then hands it to the
+//! applier. It never touches the store, so retries and timeouts go on while a long write is being applied. Its rules are
+//! in [`protocol::requests`], and [`RequestsMail`] describes each message.
+//!
+//! | from | it receives |
+//! |---|---|
+//! | clients, through [`Node`](crate::Node) | writes, changes of membership, and read barriers |
+//! | the leader | `Busy`, `Missing`, `Renewed` |
+//! | Election | `Leadership` |
+//! | Replication | `Membership`, the committed entries, and when to save or restore a snapshot |
+//! | Relay | `Rerouted` |
+//! | Commit | `ReadAt` |
+//!
+//! | to | it sends |
+//! |---|---|
+//! | the leader, through Relay | forwarded commands, and requests for read barriers |
+//! | the applier | committed entries, reads that wait for them, and snapshots to save or restore |
+//! | clients | failures, and the answers that need not wait for the applier |
+
+mod waiting;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Instant;
+
+use actix::{Actor, Context, Handler, Running};
+use protocol::requests::{Input, Requests};
+use protocol::{Body, Change, Entry, Index, Machine, Membership, Output, Position, RequestId, Time};
+
+use self::waiting::Waiting;
+use crate::host::actor::{Host, MachineActor};
+use crate::io::membership::MembershipHooks;
+use crate::shared::mailboxes::{Job, Mail, RequestsMail};
+use crate::shared::reply::Reply;
+use crate::shared::state::Shared;
+
+type Effects = protocol::Effects<Infallible>;
+
+pub struct RequestsActor {
+    machine: Requests,
+    host: Host<Infallible>,
+    hooks: MembershipHooks,
+    shared: Arc<Shared>,
+    waiting: Waiting,
+}
+
+impl Actor for RequestsActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.tick(context);
+    }
+
+    fn stopping(&mut self, _: &mut Context<Self>) -> Running {
+        Self::end_process()
+    }
+}
+
+impl Handler<Mail<RequestsMail>> for RequestsActor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail<RequestsMail>, context: &mut Context<Self>) {
+        if let Mail::Input(input) = mail {
+            self.step(context, |actor, now, out| actor.on_mail(now, input, out));
+        }
+    }
+}
+
+impl MachineActor for RequestsActor {
+    type Event = Infallible;
+    type Machine = Requests;
+
+    fn parts(&mut self) -> (&mut Requests, &mut Host<Infallible>) {
+        (&mut self.machine, &mut self.host)
+    }
+
+    fn on_event(&mut self, event: Infallible) {
+        match event {}
+    }
+}
+
+impl RequestsActor {
+    pub fn new(machine: Requests, host: Host<Infallible>, hooks: MembershipHooks) -> Self {
+        Self { machine, host, shared: hooks.shared.clone(), hooks, waiting: Waiting::default() }
+    }
+
+    fn on_mail(&mut self, now: Time, mail: RequestsMail, out: &mut Effects) {
+        let waiting = &mut self.waiting;
+        let input = match mail {
+            RequestsMail::Write(command, reply) => Input::Write(waiting.add_write(reply), command),
+            RequestsMail::Lease { command, committed, reply } => {
+                let request_id = waiting.add_write(reply);
+                waiting.predictions.insert(request_id, committed);
+                Input::Write(request_id, command)
+            }
+            RequestsMail::Change(change, reply) => {
+                let request_id = waiting.next_request_id();
+                waiting.changes.insert(request_id, reply);
+                if change == Change::Remove(self.shared.me()) {
+                    waiting.own_removals.retain(|request_id| waiting.changes.contains_key(request_id));
+                    waiting.own_removals.push(request_id);
+                }
+                Input::Change(request_id, change)
+            }
+            RequestsMail::Read { needs_state, reply } => {
+                let request_id = waiting.next_request_id();
+                waiting.reads.insert(request_id, (needs_state, reply));
+                Input::Read(request_id)
+            }
+            RequestsMail::Machine(input) => {
+                if let Input::Leadership(leadership) = input {
+                    self.shared.publish_leadership(leadership);
+                }
+                input
+            }
+            RequestsMail::Output(output) => return self.on_output(output, out),
+        };
+        self.machine.handle(now, input, out);
+    }
+
+    fn on_output(&mut self, output: Output, out: &mut Effects) {
+        match output {
+            Output::Apply { first, entries } => self.on_committed(first, entries, out),
+            Output::Readable(request_ids) => self.on_readable(request_ids),
+            Output::Renewed(request_id, seconds) => self.waiting.on_renewed(request_id, seconds),
+            Output::Failed(request_id, error) => self.waiting.fail(request_id, error),
+            Output::Capture(head) => self.post_to_applier(Job::Capture(head)),
+            Output::Restore { position, needed } => self.on_restore(position, needed, out),
+            Output::Members { newest, committed } => self.hooks.on_members(&newest, committed),
+            Output::MembershipSaved(membership) => self.on_membership_saved(membership),
+        }
+    }
+
+    fn post_to_applier(&self, job: Job) {
+        self.host.wiring.mailboxes.applier.post(job);
+    }
+
+    fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
+        let predictions = &mut self.waiting.predictions;
+        let predicted =
+            |request_id, prediction| drop(predictions.remove(&request_id).map(|waiting| waiting.send(prediction)));
+        let batch = self.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
+        self.note_committed(batch.last());
+        let mut replies = Vec::new();
+        for (request_id, entry) in batch.request_ids.iter().zip(&batch.entries) {
+            match (*request_id, &entry.body) {
+                (Some(request_id), Body::Members(_, changed)) => {
+                    self.waiting.answer_change(request_id, Ok(changed.clone()))
+                }
+                (Some(request_id), _) => {
+                    replies.push(self.waiting.writes.remove(&request_id).expect("a write waits for its ticket"))
+                }
+                (None, _) => {}
+            }
+        }
+        self.post_to_applier(Job::Apply(batch, replies, Instant::now()));
+    }
+
+    fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
+        let state = self.host.wiring.workers.take_received().expect("a snapshot is received before it is restored");
+        if needed {
+            self.shared.backlog.lock().on_restore(&mut self.machine, position, out);
+            self.note_committed(position.index);
+            self.post_to_applier(Job::Restore(position, state));
+        } else {
+            // Freeing a large state takes too long for this thread.
+            tokio::task::spawn_blocking(move || drop(state));
+        }
+    }
+
+    fn note_committed(&self, index: Index) {
+        self.shared.status.write().commit = index;
+        self.shared.metrics.commit_index.set(index.0 as i64);
+    }
+
+    fn on_readable(&mut self, request_ids: Vec<RequestId>) {
+        let is_applied = self.shared.backlog.lock().is_empty();
+        let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
+        for (needs_state, reply) in request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id)) {
+            if needs_state && !is_applied { behind_applier.push(reply) } else { ready.push((reply, ())) }
+        }
+        Reply::send_all(ready);
+        if !behind_applier.is_empty() {
+            self.post_to_applier(Job::Release(behind_applier));
+        }
+    }
+
+    fn on_membership_saved(&mut self, membership: Arc<Membership>) {
+        if membership.named(&self.hooks.own.name).is_none() {
+            for request_id in std::mem::take(&mut self.waiting.own_removals) {
+                self.waiting.answer_change(request_id, Ok(Ok(membership.clone())));
+            }
+        }
+        self.hooks.on_saved(&membership);
+    }
+}

@@ -1,0 +1,62 @@
+//! What Commit receives, and what it reports.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Leadership;
+pub use super::progress::Standing;
+use crate::message::Votes;
+use crate::{Index, MemberId, Membership, Message, Position, Round, Term};
+
+/// An input that names a term is dropped unless that term is the current one.
+#[derive(Clone, Debug)]
+pub enum Input {
+    /// A peer has sent a progress report, a partial count, a commit index, a read request, or the answer to a read.
+    Peer(MemberId, Message),
+    /// Election announces a new term or leader.
+    Leadership(Leadership),
+    /// Replication gives the newest membership, and every membership that is in force from the commit index on.
+    Membership(Arc<Membership>, Vec<Arc<Membership>>),
+    /// Replication says how far this member's own log has come.
+    Holds(Holding),
+    /// Replication on the leader passes on a follower's acknowledgement: its synced index, and the last round it saw.
+    Progress(Term, MemberId, (Index, Round)),
+    /// Replication on the leader passes on how much a follower held when it restarted. Commit uses this only to detect
+    /// a log regression, and does not count it as an acknowledgement.
+    Declared(Term, MemberId, (Index, Round)),
+    /// Replication on a follower passes on the leader's commit index.
+    LeaderCommit(Term, Index),
+    /// The commit votes that came with a round or a direct message, in mode `gossip-commit`.
+    Votes(Term, Votes),
+    /// Replication on the leader has filled a round with the log up to `index`. The `writers` are the members whose
+    /// clients have a command in that round.
+    Carried { term: Term, round: Round, index: Index, writers: BTreeSet<MemberId> },
+    /// Relay gives this follower's parent and children in the tree that the latest round took.
+    Place { term: Term, parent: MemberId, children: Vec<MemberId> },
+    /// Another machine asks Commit to complete a message and send it. Commit adds this member's commit votes to an
+    /// AppendEntries, and its commit index to a digest.
+    Stamp { to: Vec<MemberId>, message: Message },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// This leader gives the number of entries that each other member has yet to acknowledge.
+    Lag(Vec<(MemberId, usize)>),
+    /// This leader has found that a member holds fewer entries than it has acknowledged.
+    LogRegressed { member: MemberId, acknowledged: Index, holds: Index },
+}
+
+/// How far this member's own log has come in one term.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holding {
+    pub term: Term,
+    /// The last entry that is known to match the leader's log.
+    pub matched: Position,
+    /// The last entry that matches the leader's log and is synced.
+    pub held: Position,
+    /// The last round that this member has seen.
+    pub round: Round,
+    /// Whether this member's acknowledgements count towards a majority. They do once the matched part of the log
+    /// registers this data folder. An unregistered folder may lack the votes and entries of an earlier one.
+    pub counts: bool,
+}

@@ -1,0 +1,67 @@
+//! What Election receives, and what it reports.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use super::votes::{Grants, Purpose, Successor};
+use crate::{Ballot, MemberId, Membership, Message, Mode, Position, Term};
+
+#[derive(Clone, Debug)]
+pub enum Input {
+    /// A peer has sent a pre-vote, a vote, a ping, or an answer to one of those.
+    Peer(MemberId, Message),
+    /// Another machine has received a message of a higher term than it knows. Election raises the term, and delivers the
+    /// message again once that term is durable.
+    HigherTerm(MemberId, Message),
+    /// Replication's answer to a fence: it now refuses entries of terms below `term`, and its log ends at `last`.
+    Fenced { term: Term, last: Position, purpose: Purpose },
+    /// The log writer has synced this term and vote.
+    Saved(Ballot),
+    /// Replication has a new membership in force.
+    Membership(Arc<Membership>),
+    /// Replication has received entries or a heartbeat from the leader.
+    LeaderHeard {
+        term: Term,
+        leader: MemberId,
+        mode: Mode,
+        /// The longest gap between two of the leader's messages since the previous `LeaderHeard`.
+        gap: Duration,
+    },
+    /// The network has a sign that this peer's process has ended, such as a closed port. The duration is the round trip
+    /// to the peer, within which a peer that is alive can answer a ping.
+    Hint(MemberId, Duration),
+    /// Commit has seen that a majority still follows this leader.
+    QuorumHeard(Term),
+    /// Replication has found that this member must stop leading this term.
+    StepDown(Term),
+    /// An operator asks this member, if it leads, to transfer its leadership.
+    HandOver(Successor),
+    /// This member is about to stop. It transfers its leadership if it leads, and does not campaign again.
+    Retire,
+    /// Starts a campaign at once, without a pre-vote. The simulator uses this to script elections.
+    Campaign,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// This member has taken a new role.
+    Role(RoleName),
+    /// This member has raised its term and is asking for votes.
+    Campaign,
+    /// This follower suspects that its leader has failed, before the election timeout has run out.
+    LeaderSuspected(MemberId),
+    /// This member is trying to found the cluster, and these members have not granted their pre-votes.
+    AwaitsFounders(Vec<MemberId>),
+    /// This peer has asked more than once for a pre-vote to found the cluster, so some other member has not granted one.
+    AwaitsFounding(MemberId),
+    /// These voters have lost their data folders, and the remaining voters are not a majority.
+    MajorityLost(Vec<MemberId>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RoleName {
+    Follower,
+    PreCandidate,
+    Candidate,
+    Leader,
+}

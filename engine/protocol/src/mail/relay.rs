@@ -1,0 +1,82 @@
+//! What Relay receives, and what it reports.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Leadership;
+use super::progress::Standing;
+use crate::message::Append;
+use crate::{Index, MemberId, Membership, Message, Round, Term};
+
+/// An input that names a term is dropped unless that term is the current one.
+#[derive(Clone, Debug)]
+pub enum Input {
+    /// A peer has sent a round, a digest, rows of the link map, or a message to be passed on.
+    Peer(MemberId, Message),
+    /// Election announces a new term or leader.
+    Leadership(Leadership),
+    /// The host asks for an [`Event::Topology`].
+    ReportTopology,
+    /// Replication has a new membership in force.
+    Membership(Arc<Membership>),
+    /// Replication needs a snapshot, and asks which peers to fetch it from. The peer named here is known to have one.
+    FindSources(MemberId),
+    /// Another machine sends a message to these members. Relay chooses the route to each.
+    Send { to: Vec<MemberId>, message: Message },
+    /// Commit on the leader sends a message to the head of this member's zone, which is where the tree enters that zone.
+    SendToHead { zone_of: MemberId, message: Message },
+    /// The network says that the direct link to a peer is up, with this round trip, or that it is down.
+    Link(MemberId, Option<Duration>),
+    /// The network says that the link to a peer has gone silent, although it has not timed out yet.
+    Silent(MemberId),
+    /// Election asks Relay to ping the leader of this term through other members.
+    PingIndirectly(MemberId, Term),
+    /// New entries or a read are waiting for the leader's next round.
+    Work(Term),
+    /// This many commands will join the leader's log when the next round starts.
+    Gathered(Term, usize),
+    /// Replication supplies the content of the round that Relay has just started.
+    Filled {
+        term: Term,
+        /// This is `None` in mode `raft`, where Replication sends to each follower itself.
+        append: Option<Append>,
+        /// The last index that any round has carried so far.
+        carried: Index,
+        /// Whether the log has entries that did not fit into this round.
+        more: bool,
+    },
+    /// Commit on the leader gives its commit index, and the last round that a majority has answered.
+    Settled { term: Term, commit: Index, confirmed: Round },
+    /// Commit on the leader gives the progress of every member, from which Relay finds the relays that have failed.
+    Standing(Term, Standing),
+    /// Commit on the leader says how long each member has taken to answer rounds since the previous `Delays`.
+    Delays(Term, BTreeMap<MemberId, Duration>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// This member has started a round, or has received one for the first time.
+    Round,
+    /// This member has received a round that it had already received.
+    Repeat,
+    /// This member has passed on a message between two other members.
+    Relayed,
+    /// This leader has replaced its tree.
+    TreeChanged,
+    /// This leader has made the member a leaf of the tree, because it kept answering rounds slowly.
+    SlowRelay(MemberId),
+    /// The answer to [`Input::ReportTopology`].
+    Topology(Topology),
+}
+
+/// The cluster's links as one member knows them. In modes other than `tree`, a member knows only its own links.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Topology {
+    /// The edges of the leader's tree, each as a parent and a child.
+    pub tree: Vec<(MemberId, MemberId)>,
+    /// The links that are down, each as the member that reports it and the peer at the other end.
+    pub down: Vec<(MemberId, MemberId)>,
+    /// The links with a much longer round trip than others, in the same form.
+    pub slow: Vec<(MemberId, MemberId)>,
+}

@@ -1,0 +1,66 @@
+//! What a member knows about itself, and how it compares that with a membership.
+
+use super::{FolderId, Founding, Level, Membership, Priority, Role};
+use crate::{Index, MemberId, Round, StopReason, Term};
+
+/// What a member knows about itself from its config file and its data folder, before it has met any peer.
+#[derive(Clone, Debug)]
+pub struct LocalMember {
+    pub name: String,
+    /// The peer address that this member's own config file gives for it.
+    pub address: String,
+    pub folder: FolderId,
+    pub founding: Founding,
+    pub client_url: String,
+    /// The highest feature level that this binary supports.
+    pub supported: Level,
+    /// The highest feature level that this member lets the cluster reach. An operator can set it below `supported`.
+    pub offered: Level,
+}
+
+impl LocalMember {
+    /// Whether this member may campaign. Its data folder must be registered, unless it is founding the cluster, and its
+    /// priority must allow it to lead.
+    pub(crate) fn is_electable(&self, me: MemberId, members: &Membership) -> bool {
+        let is_eligible =
+            if members.is_founded() { members.knows(me, self.folder) } else { self.founding == Founding::Leads };
+        is_eligible && members.priority(me) != Priority::NEVER
+    }
+
+    /// Whether a committed membership, which this member has saved, means that it must stop.
+    pub fn stop_reason(&self, me: MemberId, saved: &Membership) -> Option<StopReason> {
+        match saved.named(&self.name) {
+            None => Some(StopReason::Removed),
+            Some(member) => (member.id != me).then_some(StopReason::Renumbered),
+        }
+    }
+
+    /// Whether this member must introduce itself to the leader. It must while the membership lists it with another data
+    /// folder or client URL, or as a member that is still joining.
+    pub(crate) fn needs_introduction(&self, me: MemberId, members: &Membership) -> bool {
+        members.member(me).is_some_and(|member| {
+            member.folder != Some(self.folder) || member.client_url != self.client_url || member.role == Role::Joining
+        })
+    }
+}
+
+record! {
+    pub struct Introduction {
+        pub term: Term,
+        pub folder: FolderId,
+        pub client_url: String,
+        pub matched: Index,
+        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for
+        /// as long as the cluster's level is below it.
+        pub offer: Option<Offer> = None,
+    }
+}
+
+record! {
+    /// The highest feature level that a member lets the cluster reach, and the last round that it saw.
+    #[derive(Copy)]
+    pub struct Offer {
+        pub level: Level,
+        pub round: Round,
+    }
+}
