@@ -3,9 +3,9 @@
 use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 
+use crate::cli::say;
 use crate::config::{Config, certificates_word};
-use crate::listen;
-use crate::process::say;
+use crate::member::listen;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -14,10 +14,10 @@ use protocol::{Mode, Profile};
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use crate::cli::init::Plan;
+use crate::cli::say;
 use crate::config::{Address, CLIENT_PORT, Config, FILE_NAME, Listen};
-use crate::init::Plan;
-use crate::process::{StopSignals, say};
-use crate::run::SHUTDOWN_DEADLINE;
+use crate::member::{SHUTDOWN_DEADLINE, StopSignals};
 
 const DEFAULT_MEMBERS: u8 = 3;
 /// Each member's three ports lie this far above the previous member's.
@@ -31,7 +31,7 @@ pub struct Arguments {
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u8).range(1..))]
     nodes: Option<u8>,
     /// How entries are replicated
-    #[arg(long, ignore_case = true, value_parser = crate::mode_parser())]
+    #[arg(long, ignore_case = true, value_parser = crate::cli::mode_parser())]
     mode: Option<Mode>,
     /// Keep the cluster in this folder, or resume the one that is there [default: a temporary folder]
     #[arg(long, value_name = "DIR")]

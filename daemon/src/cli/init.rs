@@ -1,19 +1,18 @@
 //! `epiraft init`: a new cluster's authority, a client certificate, and a folder for each member.
 
 use std::collections::BTreeMap;
-use std::fs::{self, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::value_parser;
-use net::{Authority, Issued};
+use net::Authority;
 use protocol::{Mode, Priority, Profile};
 
-use crate::cert::issued;
+use crate::cli::cert::issued;
+use crate::cli::files::{config_head, create_all, member_files, peer_row};
+use crate::cli::say;
 use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
-use crate::process::say;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -21,7 +20,7 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// How entries are replicated
-    #[arg(long, default_value_t, ignore_case = true, value_parser = crate::mode_parser())]
+    #[arg(long, default_value_t, ignore_case = true, value_parser = crate::cli::mode_parser())]
     mode: Mode,
     /// The kind of network that the timers should suit: lan or wan
     #[arg(long, default_value_t)]
@@ -225,62 +224,4 @@ profile = "{profile}"  # {profiles}
 {limits}{peers}"#
         )
     }
-}
-
-/// Names and hosts have been checked, and hold nothing that TOML would need escaped.
-pub fn config_head(
-    cluster: u64,
-    name: &str,
-    Listen { peer, client, metrics }: &Listen,
-    insecure: Option<bool>,
-) -> String {
-    let insecure = insecure.map(|chosen| format!("insecure_clients = {chosen}\n")).unwrap_or_default();
-    format!(
-        r#"name = "{name}"
-cluster = "{cluster:016x}"
-data_dir = "data"
-
-[listen]
-peer = "{peer}"
-client = "{client}"
-metrics = "{metrics}"
-
-[tls]
-ca = "ca.pem"
-cert = "member.pem"
-key = "member-key.pem"
-{insecure}"#
-    )
-}
-
-pub fn peer_row(name: &str, address: &Address, zone: Option<&str>, priority: Option<Priority>) -> String {
-    let zone = zone.map(|zone| format!("zone = {}\n", toml::Value::from(zone))).unwrap_or_default();
-    let priority = match priority {
-        None => String::new(),
-        Some(Priority::NEVER) => format!("priority = \"{}\"\n", Priority::NEVER),
-        Some(priority) => format!("priority = {priority}\n"),
-    };
-    format!("\n[[peers]]\nname = \"{name}\"\naddress = \"{address}\"\n{zone}{priority}")
-}
-
-pub fn member_files(name: &str, config: String, ca: String, issued: Issued) -> [(PathBuf, String); 4] {
-    [(FILE_NAME, config), ("ca.pem", ca), ("member.pem", issued.certificate), ("member-key.pem", issued.key)]
-        .map(|(file, text)| (Path::new(name).join(file), text))
-}
-
-pub fn create_all(folder: &Path, files: &[(PathBuf, impl AsRef<[u8]>)]) -> anyhow::Result<()> {
-    files.iter().try_for_each(|(path, text)| {
-        let path = folder.join(path);
-        create(&path, text).with_context(|| format!("cannot write {}", path.display()))
-    })
-}
-
-pub fn permissions(path: &Path) -> u32 {
-    if path.to_string_lossy().ends_with("-key.pem") { 0o600 } else { 0o644 }
-}
-
-/// A key is private from its first byte on.
-fn create(path: &Path, text: impl AsRef<[u8]>) -> std::io::Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    OpenOptions::new().write(true).create_new(true).mode(permissions(path)).open(path)?.write_all(text.as_ref())
 }

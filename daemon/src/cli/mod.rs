@@ -3,24 +3,14 @@
 mod cert;
 mod check;
 mod client;
-mod clock;
-mod config;
 mod dev;
-mod edge;
-mod halt;
+mod files;
 mod init;
-mod listen;
-mod logging;
-mod mark;
-mod process;
-mod reload;
-mod resources;
 mod run;
-mod scrapers;
 mod snapshot;
-mod systemd;
 
-use std::io::Write;
+use std::fmt;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -29,8 +19,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
 use protocol::Mode;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+use crate::{config, member};
 
 /// `EX_CONFIG` of sysexits.h. It tells a supervisor that starting again will not help.
 const BAD_CONFIG: u8 = 78;
@@ -72,7 +61,7 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     // The generator would panic at a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "epiraft", &mut script);
-    Ok(std::io::stdout().write_all(&script)?)
+    Ok(io::stdout().write_all(&script)?)
 }
 
 /// Parses `--mode`, and lists the modes in the help.
@@ -80,7 +69,12 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
     PossibleValuesParser::new(Mode::ALL.map(Mode::name)).try_map(|name| name.parse::<Mode>())
 }
 
-fn main() -> ExitCode {
+/// Prints a line for the user. Unlike `println!` it survives a reader that has gone, as after `| head`.
+fn say(line: impl fmt::Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
     let is_member = matches!(command, Command::Run(_));
     let outcome = match command {
@@ -108,7 +102,7 @@ fn main() -> ExitCode {
     }
     if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient()) {
         ExitCode::from(BAD_CONFIG)
-    } else if error.is::<halt::Halt>() {
+    } else if error.is::<member::Halt>() {
         ExitCode::from(HALTED)
     } else {
         ExitCode::FAILURE

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use humantime::format_rfc3339_seconds;
 use net::Identity;
 
-use super::certificates::ListFile;
+use super::revocation_file::ListFile;
 
 /// What a member uses, by the name of the table in the config file.
 #[derive(Clone, Default)]

@@ -145,7 +145,7 @@ pub struct Storage {
 
 impl Storage {
     pub fn retention(self) -> Retention {
-        let preset = crate::resources::preset_retention();
+        let preset = super::memory::preset_retention();
         let Window(revisions, age) = self.auto_compaction.unwrap_or(Window(preset.revisions, preset.age));
         let bytes = |preset| self.max_history_bytes.map_or(preset, |size| size.0 as u64);
         Retention { revisions, age, bytes: bytes(preset.bytes), young_bytes: bytes(preset.young_bytes) }
@@ -169,7 +169,7 @@ pub struct Limits {
 
 impl Limits {
     pub fn checked(&self) -> api::Limits {
-        let preset = crate::resources::preset_limits();
+        let preset = super::memory::preset_limits();
         api::Limits {
             request_bytes: self.max_request_bytes.map_or(preset.request_bytes, Within::get),
             txn_operations: self.max_txn_operations.map_or(preset.txn_operations, Within::get),

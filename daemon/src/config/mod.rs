@@ -4,6 +4,8 @@ mod carried_over;
 mod certificates;
 mod file;
 mod lookalikes;
+mod memory;
+mod revocation_file;
 #[cfg(test)]
 mod tests;
 mod tls;

@@ -243,7 +243,7 @@ fn limits_can_be_set_within_their_bounds() {
         connections: 6,
         threads: 9,
         answer_bytes: 10 << 20,
-        arriving_bytes: crate::resources::preset_limits().arriving_bytes,
+        arriving_bytes: memory::preset_limits().arriving_bytes,
         quota_bytes: 7 << 30,
         watch_progress_interval: Duration::from_secs(8),
     };

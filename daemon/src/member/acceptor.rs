@@ -12,7 +12,7 @@ use net::Port;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{oneshot, watch};
 
-use crate::{scrapers, systemd};
+use super::{metrics_port, systemd};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
@@ -43,7 +43,7 @@ impl Edge {
         thread.spawn(systemd::feed_watchdog(node.clone()));
         thread.spawn(async move {
             let Self { clients, scrapers, tls, metrics_tls, limits, logins, retention, metrics } = self;
-            let scrapers = scrapers::start(scrapers, metrics_tls, node.clone(), metrics.clone());
+            let scrapers = metrics_port::start(scrapers, metrics_tls, node.clone(), metrics.clone());
             let (clients, scrapers) = match (TcpListener::from_std(clients), scrapers) {
                 (Ok(clients), Ok(scrapers)) => (clients, scrapers),
                 (Err(error), _) | (_, Err(error)) => return drop(started.send(Err(error))),

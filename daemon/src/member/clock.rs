@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::systemd;
 use crate::config::Config;
-use crate::systemd;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const ATTEMPTS_PER_WARNING: u64 = 120;

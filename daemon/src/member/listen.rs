@@ -4,8 +4,8 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use super::systemd;
 use crate::config::{Address, Config};
-use crate::systemd;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const ATTEMPTS_PER_WARNING: u64 = 120;

@@ -1,53 +1,38 @@
 //! `epiraft run`: one member. Consensus has the main thread.
 
+mod acceptor;
+mod clock;
+pub mod listen;
+pub mod logging;
+mod metrics_port;
+mod open_files;
+mod process;
+mod reload;
+mod served_marker;
+mod stop;
+mod systemd;
+
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use actors::{Ending, StartError};
 use anyhow::Context;
 use metrics::Metrics;
-use protocol::{Level, Mode, Past};
+use protocol::Past;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::filter::Targets;
 
+use self::acceptor::Edge;
+pub use self::process::{StopSignals, abort_on_panic};
+use self::reload::Reloader;
+use self::served_marker::Mark;
+pub use self::stop::Halt;
 use crate::config::Config;
-use crate::edge::{self, Edge};
-use crate::halt::Halt;
-use crate::mark::Mark;
-use crate::process::{self, StopSignals};
-use crate::reload::Reloader;
-use crate::{clock, listen, logging, resources, systemd};
 
 /// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(api::DRAIN_DEADLINE);
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// The member's TOML file
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
-    /// Use this folder in place of the file's `data_dir`
-    #[arg(long, value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-    /// Use this mode in place of the file's
-    #[arg(long, ignore_case = true, value_parser = crate::mode_parser())]
-    mode: Option<Mode>,
-    /// Keep the cluster from rising above this feature level, in place of the file's `max_feature_level`
-    #[arg(long, env = "EPIRAFT_MAX_FEATURE_LEVEL", value_name = "LEVEL", value_parser = clap::value_parser!(u16).range(1..))]
-    max_feature_level: Option<u16>,
-    /// What to log: error, warn, info, debug or trace, and exceptions such as `info,epiraft_net=debug`
-    #[arg(long, env = "EPIRAFT_LOG", value_name = "FILTER", default_value = "info")]
-    log: Targets,
-    /// How log lines look [default: journal under systemd, else text]
-    #[arg(long, env = "EPIRAFT_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
-    log_format: Option<logging::Format>,
-    /// Stop when standard input closes, so that the member cannot outlive the program that started it
-    #[arg(long)]
-    stop_with_stdin: bool,
-}
 
 /// What follows once a member has stopped, unless it is halted.
 enum Next {
@@ -67,23 +52,11 @@ pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
     }
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    process::abort_on_panic();
-    let logging = logging::start(arguments.log, arguments.log_format);
-    let mut config = Config::load(&arguments.config)?;
-    if let Some(given) = arguments.data_dir {
-        let configured = std::mem::replace(&mut config.data_dir, given.clone());
-        // Most likely the data of a restored member was not moved.
-        if is_used(&configured)? && !is_used(&given)? {
-            return Err(Halt::DataLeftBehind { configured, given }.into());
-        }
-    }
-    config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);
-    config.max_level = arguments.max_feature_level.map_or(config.max_level, Level);
-    config.limits = resources::reserve_files(config.limits)?;
+pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -> anyhow::Result<()> {
+    config.limits = open_files::reserve_files(config.limits)?;
     // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
     let system = ManuallyDrop::new(actix_rt::System::new());
-    match system.block_on(serve(&config, arguments.stop_with_stdin))? {
+    match system.block_on(serve(&config, stop_with_stdin))? {
         Next::Exit => Ok(()),
         Next::StartAgain => {
             tracing::info!("starting again, under the member id that the cluster has given this member");
@@ -178,7 +151,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         );
     }
 
-    let open = |address, key| edge::listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
+    let open = |address, key| acceptor::listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
     let (clients, scrapers) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
     let edge = Edge {
         clients,

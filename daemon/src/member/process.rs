@@ -1,8 +1,7 @@
 //! What concerns the process as a whole: panics, and the requests to stop.
 
-use std::io::{self, Write};
 use std::time::Duration;
-use std::{fmt, thread};
+use std::{io, thread};
 
 use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -20,11 +19,6 @@ pub fn abort_on_panic() {
         report(panic);
         std::process::abort()
     }));
-}
-
-/// Prints a line for the user. Unlike `println!` it survives a reader that has gone, as after `| head`.
-pub fn say(line: impl fmt::Display) {
-    let _ = writeln!(io::stdout(), "{line}");
 }
 
 /// Catches SIGTERM and SIGINT from the moment that it is made.

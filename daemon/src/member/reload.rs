@@ -14,8 +14,8 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use toml::{Table, Value};
 
+use super::systemd;
 use crate::config::{Certificates, Config, Fingerprint, InUse, certificates_word};
-use crate::systemd;
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 const POLL_INTERVAL: Duration = Duration::from_secs(2);

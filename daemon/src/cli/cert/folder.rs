@@ -1,17 +1,15 @@
 //! The certificate files in the folder that `init` wrote. Each change can be repeated if it was cut short.
 
-use std::fs::{self, File, Permissions};
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::fs::{self, File};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use net::{Authority, Certificate, Credentials, Issued};
 
+use crate::cli::files::write_whole;
+use crate::cli::say;
 use crate::config::REVOCATIONS_FILE;
-use crate::init;
-use crate::process::say;
 
 const TRUSTED: &str = "ca.pem";
 const SIGNING_KEY: &str = "ca-key.pem";
@@ -221,16 +219,4 @@ impl Folder {
         say(format_args!("Wrote {}", path.display()));
         Ok(())
     }
-}
-
-/// A crash leaves the old file or the new one. The temporary file is private from the start.
-pub fn write_whole(path: &Path, text: &str) -> std::io::Result<()> {
-    let parent = path.parent().unwrap_or(Path::new("."));
-    fs::create_dir_all(parent)?;
-    let mut file = tempfile::NamedTempFile::new_in(parent)?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().set_permissions(Permissions::from_mode(init::permissions(path)))?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    File::open(parent)?.sync_all()
 }

@@ -4,7 +4,8 @@
 use anyhow::{Context, Result};
 use net::Certificate;
 
-use super::folder::{Folder, Holder, write_whole};
+use super::folder::{Folder, Holder};
+use crate::cli::files::write_whole;
 
 pub const FILE: &str = "issued-certificates.txt";
 /// The first line of a record that `init` began.

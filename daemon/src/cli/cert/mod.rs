@@ -11,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
 use net::Certificate;
 
+use crate::cli::say;
 use crate::config::{self, Address};
-use crate::process::say;
 pub use folder::{Folder, Holder};
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);

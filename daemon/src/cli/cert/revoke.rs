@@ -10,8 +10,8 @@ use anyhow::{Context, Result, ensure};
 use net::{Certificate, RevocationList, Revoked};
 
 use super::folder::{Folder, Holder};
+use crate::cli::say;
 use crate::config::{self, REVOCATIONS_FILE};
-use crate::process::say;
 
 impl Folder {
     pub fn revoked(&self) -> Result<Revoked> {

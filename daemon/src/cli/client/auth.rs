@@ -11,7 +11,7 @@ use api::proto::{
 use super::endpoints::{Access, Endpoints};
 use super::output::Query;
 use super::passwords::NewPassword;
-use crate::process::say;
+use crate::cli::say;
 
 const ROOT: &str = "root";
 const NO_ROOT_USER: &str = "etcdserver: root user does not exist";

@@ -4,7 +4,7 @@ use anyhow::Result;
 use api::proto::{FeatureLevelRequest, MaintenanceClient};
 
 use super::endpoints::{Access, Endpoints};
-use crate::process::say;
+use crate::cli::say;
 
 #[derive(Debug, clap::Args)]
 pub struct Level {

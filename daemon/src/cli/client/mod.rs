@@ -2,14 +2,12 @@
 
 mod auth;
 mod endpoints;
-mod inherited;
 mod keys;
 mod lease;
 mod level;
 mod lock;
 mod login;
 mod member;
-mod newcomer;
 mod output;
 mod passwords;
 mod role;

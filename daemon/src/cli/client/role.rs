@@ -12,7 +12,7 @@ use super::auth::{change, look};
 use super::endpoints::Endpoints;
 use super::keys::Keys;
 use super::output::Query;
-use crate::process::say;
+use crate::cli::say;
 
 /// The lowest key. As the end of a range it means that there is none.
 const NUL: &[u8] = b"\0";

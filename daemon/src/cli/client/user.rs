@@ -10,7 +10,7 @@ use super::auth::{change, look};
 use super::endpoints::Endpoints;
 use super::output::Query;
 use super::passwords::NewPassword;
-use crate::process::say;
+use crate::cli::say;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

@@ -18,10 +18,10 @@ use protocol::FolderId;
 
 use self::file::{Loaded, Reached};
 use self::progress::Progress;
-use crate::client::{Access, Endpoints};
+use crate::cli::client::{Access, Endpoints};
+use crate::cli::init;
+use crate::cli::say;
 use crate::config::Config;
-use crate::init;
-use crate::process::say;
 
 /// The longest wait for the next piece of a backup.
 const STALL_DEADLINE: Duration = Duration::from_secs(60);

@@ -56,7 +56,7 @@ impl Disk for Untouched {
 /// Returns also where the log ends.
 pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
-    ensure!(crate::run::is_used(folder)?, "{} is not a member's data folder; see --data-dir", folder.display());
+    ensure!(crate::member::is_used(folder)?, "{} is not a member's data folder; see --data-dir", folder.display());
     let (cluster, name) = (config.cluster, config.name.as_str());
     let (segment_bytes, folder_id) = (storage::SEGMENT_BYTES, FolderId::default());
     let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };

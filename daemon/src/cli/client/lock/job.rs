@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::Exit;
 use super::signals::{Signals, listen};
-use crate::client::passwords;
+use crate::cli::client::passwords;
 
 /// The name of the subcommand [`Tied`].
 pub const TIED: &str = "lock-child";

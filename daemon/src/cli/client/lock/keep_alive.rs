@@ -11,8 +11,8 @@ use anyhow::{Error, Result, bail};
 use api::client::Caller;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::client::endpoints::{Endpoints, RETRY_DEADLINE};
-use crate::client::lease::{self, LeaseId};
+use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
+use crate::cli::client::lease::{self, LeaseId};
 
 /// The steps of a holder, as shares of the TTL from the moment at which its last good keep-alive was sent. The lease
 /// cannot end before the whole of it has passed.

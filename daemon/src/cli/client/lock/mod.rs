@@ -1,8 +1,8 @@
 //! `lock`: runs a command while it holds a lock, and has stopped it by the time that another could hold it.
 
 mod job;
-mod keeper;
-mod place;
+mod keep_alive;
+mod queue;
 mod signals;
 
 use std::ffi::OsString;
@@ -13,8 +13,8 @@ use tokio::time::Instant;
 
 use self::job::Job;
 pub use self::job::{TIED, Tied};
-use self::keeper::Keeper;
-use self::place::Place;
+use self::keep_alive::Keeper;
+use self::queue::Place;
 use self::signals::Signals;
 use super::endpoints::Endpoints;
 use super::lease::{self, LeaseId};

@@ -19,10 +19,10 @@ use bytes::Bytes;
 use kv::{KeyRange, Revision};
 use tokio::time::timeout;
 
-use super::keeper::{Loss, PLACE_LOST};
-use crate::client::endpoints::{Endpoints, RETRY_DEADLINE};
-use crate::client::lease::LeaseId;
-use crate::client::watch;
+use super::keep_alive::{Loss, PLACE_LOST};
+use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
+use crate::cli::client::lease::LeaseId;
+use crate::cli::client::watch;
 
 /// A watch only hastens the next look at the queue, so one that breaks costs no more than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);

@@ -11,13 +11,14 @@ use clap::value_parser;
 use net::{Authority, Issued};
 use protocol::Priority;
 
-use super::endpoints::{Access, Endpoints};
 use super::inherited::Inherited;
-use super::member::{list, peer_address};
-use crate::cert::{Folder, Holder};
+use super::{list, peer_address};
+use crate::cli::cert::{Folder, Holder};
+use crate::cli::client::endpoints::{Access, Endpoints};
+use crate::cli::files::{config_head, create_all, member_files, peer_row};
+use crate::cli::init;
+use crate::cli::say;
 use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
-use crate::init;
-use crate::process::say;
 
 #[derive(Debug, clap::Args)]
 pub struct Add {
@@ -148,13 +149,13 @@ impl Add {
         }
         let list = self.ca_dir().join(REVOCATIONS_FILE).exists().then(|| read(REVOCATIONS_FILE)).transpose()?;
         let shared = inherited.files.into_iter().chain(list.map(|list| (REVOCATIONS_FILE.into(), list.into_bytes())));
-        let own = init::member_files(name, config, ca, issued).map(|(path, text)| (path, text.into_bytes()));
+        let own = member_files(name, config, ca, issued).map(|(path, text)| (path, text.into_bytes()));
         // Of two files with one name, the later counts.
         let files: BTreeMap<_, _> =
             shared.map(|(file, bytes)| (Path::new(name).join(file), bytes)).chain(own).collect();
         let is_lacking = |file: &&String| !files.contains_key(&Path::new(name).join(file));
         let lacking = Vec::from_iter(inherited.lacking.iter().filter(is_lacking).map(String::as_str));
-        init::create_all(&self.out, &Vec::from_iter(files))?;
+        create_all(&self.out, &Vec::from_iter(files))?;
         if !lacking.is_empty() {
             eprintln!("The new config file also names these, which its machine must have: {}", lacking.join(", "));
         }
@@ -194,10 +195,10 @@ fn config_text(cluster: u64, name: &str, listen: &Listen, members: &[Member], in
     let row = |(member, address): (&Member, _)| {
         let zone = Some(member.zone.as_str()).filter(|zone| !zone.is_empty());
         let priority = member.priority.parse().ok().filter(|priority| *priority != Priority::default());
-        init::peer_row(&member.name, address, zone, priority)
+        peer_row(&member.name, address, zone, priority)
     };
     let peers: String = members.iter().zip(&addresses).map(row).collect();
-    let head = init::config_head(cluster, name, listen, inherited.insecure_clients);
+    let head = config_head(cluster, name, listen, inherited.insecure_clients);
     Ok(format!(
         "joining = true  # it was added to a running cluster, and never founds one\n{head}{}{peers}",
         inherited.text

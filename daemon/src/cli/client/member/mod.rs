@@ -1,5 +1,8 @@
 //! `member`: listing and changing the members of a running cluster.
 
+mod add;
+mod inherited;
+
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
@@ -11,16 +14,15 @@ use comfy_table::{Table, presets};
 use protocol::Priority;
 
 use super::endpoints::{Access, Endpoints};
-use super::newcomer;
+use crate::cli::say;
 use crate::config::{self, Address, PEER_PORT};
-use crate::process::say;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Show the members, as the endpoint knows them
     List(Endpoints),
     /// Write a new member's folder, and add it to the cluster
-    Add(newcomer::Add),
+    Add(add::Add),
     /// Give a learner that has caught up a vote
     Promote(Named),
     /// Change a member's peer address, zone or priority
@@ -76,7 +78,7 @@ pub async fn run(command: Command) -> Result<()> {
 }
 
 /// Every member has its `name`, even one that has never run.
-pub async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
+async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
     let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
     let mut listed = endpoints.ask(Access::Read, list).await?.into_inner();
     for member in listed.members.iter_mut().filter(|member| member.name.is_empty()) {
@@ -85,7 +87,7 @@ pub async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberLis
     Ok(listed)
 }
 
-pub fn peer_address(member: &Member) -> Result<Address> {
+fn peer_address(member: &Member) -> Result<Address> {
     let url = member.peer_ur_ls.first().with_context(|| {
         format!("`{}` shows no peer address; if authentication is on, log in with --user", member.name)
     })?;

@@ -1,0 +1,50 @@
+//! `epiraft run`: reads the config file, applies the flags that override it, and runs the member.
+
+use std::path::PathBuf;
+
+use protocol::{Level, Mode};
+use tracing_subscriber::filter::Targets;
+
+use crate::config::Config;
+use crate::member::{self, Halt, is_used, logging};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The member's TOML file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Use this folder in place of the file's `data_dir`
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Use this mode in place of the file's
+    #[arg(long, ignore_case = true, value_parser = crate::cli::mode_parser())]
+    mode: Option<Mode>,
+    /// Keep the cluster from rising above this feature level, in place of the file's `max_feature_level`
+    #[arg(long, env = "EPIRAFT_MAX_FEATURE_LEVEL", value_name = "LEVEL", value_parser = clap::value_parser!(u16).range(1..))]
+    max_feature_level: Option<u16>,
+    /// What to log: error, warn, info, debug or trace, and exceptions such as `info,epiraft_net=debug`
+    #[arg(long, env = "EPIRAFT_LOG", value_name = "FILTER", default_value = "info")]
+    log: Targets,
+    /// How log lines look [default: journal under systemd, else text]
+    #[arg(long, env = "EPIRAFT_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<logging::Format>,
+    /// Stop when standard input closes, so that the member cannot outlive the program that started it
+    #[arg(long)]
+    stop_with_stdin: bool,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    member::abort_on_panic();
+    let logging = logging::start(arguments.log, arguments.log_format);
+    let mut config = Config::load(&arguments.config)?;
+    if let Some(given) = arguments.data_dir {
+        let configured = std::mem::replace(&mut config.data_dir, given.clone());
+        // Most likely the data of a restored member was not moved.
+        if is_used(&configured)? && !is_used(&given)? {
+            return Err(Halt::DataLeftBehind { configured, given }.into());
+        }
+    }
+    config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);
+    config.max_level = arguments.max_feature_level.map_or(config.max_level, Level);
+    member::run(config, arguments.stop_with_stdin, logging)
+}
