@@ -102,7 +102,7 @@ pub fn main() -> ExitCode {
     }
     if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient()) {
         ExitCode::from(BAD_CONFIG)
-    } else if error.is::<member::Halt>() {
+    } else if error.is::<member::NeedsOperator>() {
         ExitCode::from(HALTED)
     } else {
         ExitCode::FAILURE

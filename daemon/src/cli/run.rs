@@ -6,7 +6,7 @@ use protocol::{Level, Mode};
 use tracing_subscriber::filter::Targets;
 
 use crate::config::Config;
-use crate::member::{self, Halt, is_used, logging};
+use crate::member::{self, NeedsOperator, is_used, logging};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -41,7 +41,12 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
         // Most likely the data of a restored member was not moved.
         if is_used(&configured)? && !is_used(&given)? {
-            return Err(Halt::DataLeftBehind { configured, given }.into());
+            let (configured, given) = (configured.display(), given.display());
+            let message = format!(
+                "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
+                 Move the files there, or delete them if the member should start empty"
+            );
+            return Err(NeedsOperator(message).into());
         }
     }
     config.settings.mode = arguments.mode.unwrap_or(config.settings.mode);

@@ -57,7 +57,7 @@ impl Edge {
             tokio::select! {
                 biased;
                 // A wrong state must not be served while the member winds down.
-                true = async { node.ended().await.stops_serving() } => {}
+                true = async { node.until_stop_reason().await.stops_serving() } => {}
                 () = client_port => {}
                 () = scrapers => {}
                 () = retention.enforce(node.clone(), limits.quota_bytes) => {}

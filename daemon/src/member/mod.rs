@@ -18,27 +18,20 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::time::Duration;
 
-use actors::{Ending, StartError};
 use anyhow::Context;
 use metrics::Metrics;
-use protocol::Past;
+use protocol::{Origin, StopReason};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::acceptor::Edge;
 pub use self::process::{StopSignals, abort_on_panic};
 use self::reload::Reloader;
 use self::served_marker::Mark;
-pub use self::stop::Halt;
+pub use self::stop::NeedsOperator;
 use crate::config::Config;
 
 /// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(api::DRAIN_DEADLINE);
-
-/// What follows once a member has stopped, unless it is halted.
-enum Next {
-    Exit,
-    StartAgain,
-}
 
 /// Whether a member has been run or restored in this data folder. One that we may not look into counts as used:
 /// a restored folder that root has copied is of that kind.
@@ -56,14 +49,12 @@ pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -
     config.limits = open_files::reserve_files(config.limits)?;
     // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
     let system = ManuallyDrop::new(actix_rt::System::new());
-    match system.block_on(serve(&config, stop_with_stdin))? {
-        Next::Exit => Ok(()),
-        Next::StartAgain => {
-            tracing::info!("starting again, under the member id that the cluster has given this member");
-            drop(logging);
-            start_again()
-        }
+    if system.block_on(serve(&config, stop_with_stdin))? != Some(StopReason::Renumbered) {
+        return Ok(());
     }
+    tracing::info!("starting again, under the member id that the cluster has given this member");
+    drop(logging);
+    start_again()
 }
 
 /// Replaces this process, which keeps its id, so a supervisor sees nothing. Returns only on failure.
@@ -73,20 +64,7 @@ fn start_again() -> anyhow::Result<()> {
     Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec()).context("cannot start again")
 }
 
-fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
-    match &error {
-        StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
-        // The fault may end without anyone thinking of this service, so the supervisor must keep starting it.
-        StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
-            "{error}. This error is no sign of damage, so start the member again. If it stays, repair \
-             the disk, or give the member an empty data folder while a majority of the others serves"
-        ),
-        StartError::Removed | StartError::Folder { .. } => Halt::Start(error).into(),
-        _ => error.into(),
-    }
-}
-
-async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
+async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<StopReason>> {
     let mut signals = StopSignals::catch()?;
     let hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
     let mut asked_to_stop = std::pin::pin!(async {
@@ -98,13 +76,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     tokio::select! {
         biased;
         () = clock::when_set(config) => {}
-        () = &mut asked_to_stop => return Ok(Next::Exit),
+        () = &mut asked_to_stop => return Ok(None),
     }
     let certificates = config.certificates()?;
     let [peer_address, client_address, metrics_address] = tokio::select! {
         biased;
         addresses = listen::when_up(config) => addresses,
-        () = &mut asked_to_stop => return Ok(Next::Exit),
+        () = &mut asked_to_stop => return Ok(None),
     };
     let metrics = Metrics::new();
     if config.etcd_series {
@@ -125,7 +103,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
     let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
     let mark = Mark::of(config);
     let marked = mark.found()?;
-    let past = Past { joining: config.joining, restored: config.restored, served: marked.is_some() };
+    let origin = if config.joining || marked.is_some() {
+        Origin::ExistingCluster
+    } else if config.restored {
+        Origin::Restore
+    } else {
+        Origin::Init
+    };
     let options = actors::Options {
         name: config.name.clone(),
         cluster: config.cluster,
@@ -133,14 +117,15 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         listen: peer_address,
         credentials: certificates.peers,
         peers: config.members(),
-        past,
-        marker: Box::new(|| mark.make()),
+        origin,
+        write_served_marker: Box::new(|| mark.make()),
         max_level: config.max_level,
         client_url: format!("{scheme}://{}", config.client_address()),
         settings: config.settings.clone(),
         metrics: metrics.clone(),
     };
-    let node = systemd::while_replaying(|| actors::start(options)).map_err(|error| start_failure(config, error))?;
+    let node =
+        systemd::while_replaying(|| actors::start(options)).map_err(|error| stop::start_failure(config, error))?;
 
     reloader.warn_if_open(config, &node);
     if let Some(marks) = marked.filter(|_| !node.began_in_cluster()) {
@@ -171,13 +156,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
 
     systemd::ready("running");
 
-    let ending = tokio::select! {
+    let stop_reason = tokio::select! {
         () = asked_to_stop => None,
         () = reloader.run(hangups, &node) => None,
-        reason = node.ended() => Some(reason),
+        reason = node.until_stop_reason() => Some(reason),
     };
     // A member that starts itself again must not say this: systemd would wait for it to exit, and then kill it.
-    if ending != Some(Ending::Renumbered) {
+    if stop_reason != Some(StopReason::Renumbered) {
         systemd::stopping();
     }
     node.begin_stop();
@@ -186,10 +171,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Next> {
         node.shut_down().await;
     })
     .await;
-    anyhow::ensure!(stopped.is_ok() || ending.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
-    match ending.map(|ending| Halt::of(ending, &node, &config.data_dir)) {
-        None => Ok(Next::Exit),
-        Some(None) => Ok(Next::StartAgain),
-        Some(Some(halt)) => Err(halt.into()),
+    anyhow::ensure!(stopped.is_ok() || stop_reason.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
+    match stop_reason.and_then(|reason| stop::error_for(reason, &node, &config.data_dir)) {
+        Some(error) => Err(error.into()),
+        None => Ok(stop_reason),
     }
 }

@@ -1,64 +1,65 @@
-//! Why a member will not run until an operator has acted, and what the operator should do.
+//! Turns the reason why a member stopped, or could not start, into an error that tells the operator what to do.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use actors::{Ending, StartError};
-use protocol::{Index, Level, Position};
+use actors::{Node, StartError};
+use protocol::{Level, StopReason};
 
+use super::listen;
+use crate::config::Config;
+
+/// An error that a restart does not fix. The process exits with code 65, so that systemd leaves it stopped.
 #[derive(Debug, thiserror::Error)]
-pub enum Halt {
-    #[error(transparent)]
-    Start(StartError),
-    #[error(
-        "this member has been removed from the cluster. To use the machine again, empty {0} and give it a new \
-         folder from `epiraft member add`"
-    )]
-    Removed(PathBuf),
-    #[error(
-        "this member's state differs from the majority's at entry {0}, so it has stopped serving. Keep a copy of \
-         {1} for a bug report, empty that folder, and start the member again: it will catch up from its peers"
-    )]
-    Diverged(Index, PathBuf),
-    #[error(
-        "this member's log conflicts with that of {peer} at entry {} of term {}, so some member has forgotten what it \
-         acknowledged, as when a disk is put back from an older copy. {folder} is kept, and may hold writes that the \
-         others have lost: save it with `epiraft snapshot save --config`. Then either empty it to rejoin them, or \
-         restore that backup",
-        position.index,
-        position.term
-    )]
-    Conflict { peer: String, position: Position, folder: PathBuf },
-    #[error(
-        "the cluster is at feature level {0}, and this version supports up to {newest}; run a newer epiraft",
-        newest = Level::NEWEST
-    )]
-    Level(Level),
-    #[error(
-        "this process is a twin: the member is running at its address on record too. To move a member, stop it \
-         first, and run `epiraft member update`"
-    )]
-    Duplicate,
-    #[error(
-        "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
-         Move the files there, or delete them if the member should start empty"
-    )]
-    DataLeftBehind { configured: PathBuf, given: PathBuf },
+#[error("{0}")]
+pub struct NeedsOperator(pub String);
+
+/// Returns the error that the process exits with after the member has stopped for `reason`. Returns `None` for
+/// [`StopReason::Renumbered`], which is not a failure: the member restarts itself.
+pub fn error_for(reason: StopReason, node: &Node, data_dir: &Path) -> Option<NeedsOperator> {
+    let folder = data_dir.display();
+    let message = match reason {
+        StopReason::Renumbered => return None,
+        StopReason::Removed => format!(
+            "this member has been removed from the cluster. To use the machine again, empty {folder} and install the \
+             files that `epiraft member add` writes"
+        ),
+        StopReason::Duplicate => String::from(
+            "this process is a duplicate and has stopped: the member is running at its registered address too. To \
+             move a member, stop it first, and then run `epiraft member update`",
+        ),
+        StopReason::Diverged(index) => format!(
+            "this member's state differs from the majority's at entry {index}, so it has stopped serving. Keep a copy \
+             of {folder} for a bug report, empty that folder, and start the member again: it will catch up from its \
+             peers"
+        ),
+        StopReason::Conflict(peer, position) => {
+            let peer = node.members().member(peer).map_or("a peer".to_owned(), |member| member.name.clone());
+            format!(
+                "this member's log conflicts with that of {peer} at entry {} of term {}, so this member has stopped. \
+                 Some member has lost entries that it acknowledged, for example because its disk was rolled back to \
+                 an older copy. {folder} is unchanged, and may hold writes that the other members have lost: back it \
+                 up with `epiraft snapshot save --config`. Then either empty the folder to rejoin the other members, \
+                 or restore the cluster from that backup",
+                position.index, position.term
+            )
+        }
+        StopReason::UnsupportedLevel(level) => format!(
+            "the cluster is at feature level {level}, and this version supports up to {}; run a newer epiraft",
+            Level::NEWEST
+        ),
+    };
+    Some(NeedsOperator(message))
 }
 
-impl Halt {
-    /// `None` for an ending that a new start mends.
-    pub fn of(ending: Ending, node: &actors::Node, folder: &Path) -> Option<Self> {
-        let folder = folder.to_owned();
-        Some(match ending {
-            Ending::Renumbered => return None,
-            Ending::Removed => Self::Removed(folder),
-            Ending::Duplicate => Self::Duplicate,
-            Ending::Halted(protocol::Halt::Diverged(index)) => Self::Diverged(index, folder),
-            Ending::Halted(protocol::Halt::Level(level)) => Self::Level(level),
-            Ending::Halted(protocol::Halt::Conflict(peer, position)) => {
-                let peer = node.members().member(peer).map_or("a peer".to_owned(), |member| member.name.clone());
-                Self::Conflict { peer, position, folder }
-            }
-        })
+pub fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
+    match &error {
+        StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
+        // The fault may end without anyone thinking of this service, so the supervisor must keep starting it.
+        StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
+            "{error}. This error is no sign of damage, so start the member again. If it stays, repair \
+             the disk, or give the member an empty data folder while a majority of the others serves"
+        ),
+        StartError::Removed | StartError::Folder { .. } => NeedsOperator(error.to_string()).into(),
+        _ => error.into(),
     }
 }
