@@ -9,10 +9,10 @@ use crate::member::listen;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The member's TOML file
+    /// The member's config file
     #[arg(value_name = "FILE", default_value = "/etc/epiraft/epiraft.toml")]
     config: PathBuf,
-    /// Also check that this machine has the listen addresses, and that their ports are free
+    /// Also check that this machine has the listen addresses and that their ports are free; fails while the member runs
     #[arg(long)]
     ports: bool,
 }

@@ -1,4 +1,4 @@
-//! `epiraft dev`: a cluster of real processes on loopback, which ends when this process does.
+//! `epiraft dev`: runs a cluster of child processes on a loopback address. The members stop when this process ends.
 
 use std::fs::{self, File};
 use std::net::{IpAddr, Ipv4Addr, TcpListener, UdpSocket};
@@ -27,7 +27,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// How many members to run [default: 3]
+    /// How many members to run, from 1 to 255 [default: 3]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u8).range(1..))]
     nodes: Option<u8>,
     /// How entries are replicated
@@ -44,6 +44,7 @@ pub struct Arguments {
     port: Option<u16>,
 }
 
+/// A member that runs as a child process.
 struct Member {
     config: Config,
     log: PathBuf,
@@ -73,28 +74,38 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     })
 }
 
-/// Founds a cluster in `folder` unless there is one, and returns its members' configs.
+/// Writes a new cluster's files into `folder` unless it holds a cluster already, and returns the members' configs.
 fn prepare(arguments: &Arguments, folder: &Path) -> anyhow::Result<Vec<Config>> {
     if configs_in(folder)?.is_empty() {
         let plan = plan(arguments)?;
-        // Checked before anything is written, so that the same folder can be tried with another port.
+        // The ports are checked before anything is written, so that the user can retry the same folder with another
+        // --port.
         plan.members.iter().try_for_each(|(_, listen)| check_ports(listen))?;
         plan.write(folder)?;
     }
     let configs = configs_in(folder)?;
-    let (count, client) = (configs.len(), &configs.first().context("the cluster's files are gone")?.listen.client);
+    let (count, client) = (
+        configs.len(),
+        &configs
+            .first()
+            .context("cannot find the config files that were just written; check that nothing else deletes them")?
+            .listen
+            .client,
+    );
     ensure!(
         arguments.nodes.is_none_or(|nodes| usize::from(nodes) == count)
             && arguments.host.is_none_or(|host| host.to_string() == client.host)
             && arguments.port.is_none_or(|port| port == client.port),
-        "{} holds a cluster of {count} at {client}; resume it without --nodes, --host and --port, or use another --dir",
+        "{} holds a cluster of {count} at {client}; resume it without --nodes, --host and --port, or use another \
+         --dir",
         folder.display()
     );
     configs.iter().try_for_each(|config| check_ports(&config.listen))?;
     Ok(configs)
 }
 
-/// The founders and then the members that were added, each in the order of their numbers.
+/// Loads the config of each member in `folder`. Founding members come first, and then members that were added later.
+/// Each group is in numeric order, so `n2` comes before `n10`.
 fn configs_in(folder: &Path) -> anyhow::Result<Vec<Config>> {
     let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path().join(FILE_NAME));
     let mut configs =
@@ -103,6 +114,7 @@ fn configs_in(folder: &Path) -> anyhow::Result<Vec<Config>> {
     Ok(configs)
 }
 
+/// Chooses the names and ports of a new cluster's members.
 fn plan(arguments: &Arguments) -> anyhow::Result<Plan> {
     let host = arguments.host.unwrap_or(Ipv4Addr::LOCALHOST.into());
     ensure!(host.is_loopback(), "--host must be a loopback address; `epiraft init` makes clusters for a network");
@@ -125,7 +137,8 @@ fn plan(arguments: &Arguments) -> anyhow::Result<Plan> {
     })
 }
 
-/// Without this, another server on the client port could answer the probe for readiness.
+/// Fails if one of a member's ports is in use. Without this check, another server on the client port could answer the
+/// readiness probe in the member's place.
 fn check_ports(listen: &Listen) -> anyhow::Result<()> {
     let busy = |address| format!("cannot listen on {address} (if etcd or another cluster is running, use --port)");
     for address in [&listen.client, &listen.metrics] {
@@ -141,13 +154,14 @@ impl Member {
         let mut command = Command::new(std::env::current_exe().context("cannot find this program's own file")?);
         command.args(["run", "--stop-with-stdin", "--config"]).arg(&config.path);
         command.args(mode.iter().flat_map(|mode| ["--mode", mode.name()]));
-        // In a group of its own, a member does not see Ctrl-C and is not mistaken for one that failed.
+        // The member gets its own process group. Otherwise Ctrl-C would stop it directly, and we would report that as a
+        // failure.
         command.stdin(Stdio::piped()).stdout(file.try_clone()?).stderr(file).process_group(0);
         let process = command.spawn().with_context(|| format!("cannot start {}", config.name))?;
         Ok(Self { config, log, process })
     }
 
-    /// A linearizable read proves that there is a leader, and that this member follows it.
+    /// Returns whether the member answers a linearizable read, which proves that it is in contact with a leader.
     async fn serves(&self) -> bool {
         let read = async {
             let channel = client::connect(&self.config.listen.client.to_string(), &Tls::default()).await.ok()?;
@@ -160,6 +174,7 @@ impl Member {
         self.last_words().contains("removed from the cluster")
     }
 
+    /// Returns the last ten lines of the member's log, for an error message.
     fn last_words(&self) -> String {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
@@ -167,6 +182,8 @@ impl Member {
     }
 }
 
+/// Waits until every member serves, prints their addresses, and then reports each member that exits. Returns only with
+/// an error: a member failed to start, or no member is left.
 async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Path) -> anyhow::Result<()> {
     say(format_args!("Starting {} in {}", count(members), folder.display()));
     let deadline = Instant::now() + READY_DEADLINE;
@@ -190,7 +207,7 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
     }
     announce(members, arguments);
 
-    // Killing a member is a thing to try, so the others carry on.
+    // Users kill a member to try out failover, so the other members keep running.
     while !members.is_empty() {
         sleep(POLL_INTERVAL).await;
         members.retain_mut(|member| {
@@ -207,6 +224,7 @@ fn count(members: &[Member]) -> String {
     format!("{} member{}", members.len(), if members.len() == 1 { "" } else { "s" })
 }
 
+/// Prints the members' addresses and some commands to try.
 fn announce(members: &[Member], arguments: &Arguments) {
     let first = &members[0].config;
     let mode = arguments.mode.unwrap_or(first.settings.mode);
@@ -218,7 +236,7 @@ fn announce(members: &[Member], arguments: &Arguments) {
     let Listen { client, metrics, .. } = &first.listen;
     let usual = client.host == "127.0.0.1" && client.port == CLIENT_PORT;
     let endpoints = if usual { String::new() } else { format!(" --endpoints {client}") };
-    // Under `cargo run` the program is not on the PATH, so it is named as it was called.
+    // Under `cargo run` the program is not on the PATH, so the examples use the path by which it was started.
     let program = std::env::args_os().next().map_or("epiraft".into(), PathBuf::from);
     let program = program.display();
     let fate = if arguments.dir.is_some() { "keeps its data" } else { "deletes its data (--dir keeps it)" };
@@ -237,12 +255,13 @@ Ctrl-C stops the cluster and {fate}."#
     ));
 }
 
+/// Stops the members by closing their standard input, and kills any that has not exited by the deadline.
 async fn stop(mut members: Vec<Member>) {
     members.iter_mut().for_each(|member| drop(member.process.stdin.take()));
     let deadline = Instant::now() + SHUTDOWN_DEADLINE + Duration::from_secs(1);
     for Member { mut process, .. } in members {
         if timeout_at(deadline, process.wait()).await.is_err() {
-            // This fails only if it has ended meanwhile.
+            // Killing fails only if the process has exited in the meantime.
             let _ = process.kill().await;
         }
     }

@@ -1,4 +1,4 @@
-//! `epiraft init`: a new cluster's authority, a client certificate, and a folder for each member.
+//! `epiraft init`: writes a new cluster's CA, a client certificate, and a folder of files for each member.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -16,7 +16,7 @@ use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT,
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The folder to write into; nothing in it is overwritten
+    /// The folder to write into; if a file or folder that is needed exists already, nothing is written
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// How entries are replicated
@@ -25,25 +25,25 @@ pub struct Arguments {
     /// The kind of network that the timers should suit: lan or wan
     #[arg(long, default_value_t)]
     profile: Profile,
-    /// Put members in a zone; may be repeated
+    /// Put members in a zone, as in n1,n2=lisbon; may be repeated
     #[arg(long, value_name = "NAME,...=ZONE")]
     zone: Vec<String>,
-    /// Give members a leader priority: 1 to 255, where the higher leads, or never; may be repeated [default: 100]
+    /// Set members' leader priority: 1 to 255 (a higher one is preferred) or never; may be repeated [default: 100]
     #[arg(long, value_name = "NAME,...=PRIORITY")]
     priority: Vec<String>,
-    /// Serve clients without TLS or certificates, even beyond loopback
+    /// Serve clients without TLS or certificates, even on an address that is not loopback
     #[arg(long)]
     insecure_clients: bool,
-    /// The size of the store at which writes are refused, as in 8GiB [default: 2GiB]
+    /// The size of the store above which writes are refused, as in 8GiB; sets `quota_bytes` [default: 2GiB]
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     quota: Option<u64>,
-    /// The TCP port for gRPC and JSON
+    /// Every member's TCP port for clients (gRPC and JSON)
     #[arg(long, value_name = "PORT", default_value_t = CLIENT_PORT, value_parser = value_parser!(u16).range(1..))]
     client_port: u16,
-    /// The UDP port for peers
+    /// Every member's UDP port for peers
     #[arg(long, value_name = "PORT", default_value_t = PEER_PORT, value_parser = value_parser!(u16).range(1..))]
     peer_port: u16,
-    /// The TCP port for Prometheus
+    /// Every member's TCP port for Prometheus
     #[arg(long, value_name = "PORT", default_value_t = METRICS_PORT, value_parser = value_parser!(u16).range(1..))]
     metrics_port: u16,
     /// Each member's name, and the host name or IP address at which the others reach it
@@ -59,11 +59,11 @@ impl Arguments {
 
 fn quota(text: &str) -> anyhow::Result<u64> {
     let bytes = text.parse::<bytesize::ByteSize>().map_err(anyhow::Error::msg)?.0;
-    ensure!((1024..=i64::MAX as u64).contains(&bytes), "a quota is at least 1KiB, and under 8EiB");
+    ensure!((1024..=i64::MAX as u64).contains(&bytes), "a quota must be at least 1KiB, and under 8EiB");
     Ok(bytes)
 }
 
-/// A cluster that is yet to be written out.
+/// The members and settings of a new cluster whose files have not been written yet.
 pub struct Plan {
     pub mode: Mode,
     pub profile: Profile,
@@ -79,9 +79,11 @@ struct Placement {
     priorities: BTreeMap<String, Priority>,
 }
 
-/// Fills a member's data folder from a backup, given the cluster's id, the member's name and the folder's path.
+/// For `snapshot restore`, a callback that writes the backup into one member's data folder. Its arguments are the
+/// cluster id, the member's name and the folder's path. It is `None` for a plain `init`.
 pub type Fill<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>>;
 
+/// Writes the files of a new cluster, and prints how to start it.
 pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
     let members = arguments.members.iter().map(|text| member(text, arguments).with_context(|| format!("in `{text}`")));
@@ -101,9 +103,8 @@ pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     plan.write_placed(&arguments.out, &placement, fill)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
-    say(
-        "Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all are running:",
-    );
+    say("Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all \
+         are running:");
     for (name, listen) in &plan.members {
         say(format_args!("  epiraft run --config {}/{FILE_NAME}    # on {}", path(name), listen.peer.host));
     }
@@ -113,14 +114,18 @@ pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
         false => format!(" --cacert {} --cert {} --key {}", path("ca.pem"), path("client.pem"), path("client-key.pem")),
     };
     say(format_args!("Then try:\n  epiraft status --endpoints {endpoint}{certificates}"));
-    say(format_args!("Keep {} safe and off the members: it can admit anyone to the cluster.", path("ca-key.pem")));
+    say(format_args!(
+        "Keep {} safe and off the members: anyone who has this key can issue certificates for the cluster.",
+        path("ca-key.pem")
+    ));
     Ok(())
 }
 
+/// Parses `NAME=HOST`. The returned address has port 0, which the caller replaces.
 pub fn name_and_host(text: &str) -> anyhow::Result<(String, Address)> {
     let (name, host) = text.split_once('=').context("a member is written NAME=HOST, as in n1=10.0.0.1")?;
     let name = config::member_name(name).map_err(anyhow::Error::msg)?;
-    // Port 0 is never accepted from the text, so here it stands for a port that was left out.
+    // `Address::parse` rejects an explicit port 0, so the default of 0 shows that the text had no port.
     let address = Address::parse(host, 0).and_then(Address::reachable).map_err(anyhow::Error::msg)?;
     ensure!(address.port == 0, "HOST takes no port; use --client-port, --peer-port and --metrics-port");
     Ok((name, address))
@@ -137,7 +142,8 @@ fn member(text: &str, arguments: &Arguments) -> anyhow::Result<(String, Listen)>
 }
 
 impl Plan {
-    /// Reads the uses of an option, each of the form `NAME,...=VALUE`, into a value for each member named.
+    /// Parses each occurrence of a repeatable `option`, of the form `NAME,...=VALUE`, and returns the value of each
+    /// member that is named.
     fn assign<T>(
         &self,
         option: &str,
@@ -164,7 +170,7 @@ impl Plan {
         self.write_placed(folder, &Placement::default(), None)
     }
 
-    /// Writes nothing unless every name that it needs is free.
+    /// Generates the CA and the certificates, and writes all files. Writes nothing if any of the paths exists already.
     fn write_placed(&self, folder: &Path, placement: &Placement, fill: Fill) -> anyhow::Result<()> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
@@ -182,10 +188,14 @@ impl Plan {
         for (name, listen) in &self.members {
             let own = Path::new(name);
             let is_free = name != issued::FILE && files.iter().all(|(path, _)| path != own);
-            ensure!(is_free, "`{name}` cannot name a member: init writes that file");
+            ensure!(is_free, "`{name}` cannot name a member: `init` writes a file of that name; choose another");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
             record += &issued.certificate;
-            let restored = if fill.is_some() { "restored = true  # it never founds an empty cluster\n" } else { "" };
+            let restored = if fill.is_some() {
+                "restored = true  # restored from a backup, so this member never founds an empty cluster\n"
+            } else {
+                ""
+            };
             let config = format!("{restored}{}", self.config_text(cluster, name, listen, placement));
             files.extend(member_files(name, config, ca.certificate.clone(), issued));
         }
@@ -195,7 +205,8 @@ impl Plan {
         if let Some(taken) = outermost.find(|path| path.symlink_metadata().is_ok()) {
             bail!("{} exists already, and nothing is ever overwritten; choose another folder", taken.display());
         }
-        // The data comes first, so that a failure leaves no member that could start without it.
+        // Restored data is written before the config files, so that a failure leaves no member that could start without
+        // its data.
         for (fill, (name, _)) in fill.iter().cycle().zip(&self.members) {
             let own = folder.join(name);
             let filled =

@@ -1,4 +1,4 @@
-//! The `epiraft` command: parses the command line and hands over to one subcommand.
+//! The commands of `epiraft`. This file parses the command line, runs the command, and chooses the exit code.
 
 mod cert;
 mod check;
@@ -21,9 +21,11 @@ use protocol::Mode;
 
 use crate::{config, member};
 
-/// `EX_CONFIG` of sysexits.h. It tells a supervisor that starting again will not help.
+/// The exit code for a bad config file or certificate (`EX_CONFIG` in sysexits.h). It tells a supervisor that a restart
+/// will not help.
 const BAD_CONFIG: u8 = 78;
-/// `EX_DATAERR`. It says the same of the data folder.
+/// The exit code for a member that cannot run until an operator acts, for example because it was removed or its data
+/// folder is unusable (`EX_DATAERR` in sysexits.h). It also tells a supervisor not to restart the member.
 const HALTED: u8 = 65;
 
 /// A replicated key-value store that speaks etcd's v3 API.
@@ -37,14 +39,44 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Run a cluster on this machine, with no set-up
+    ///
+    /// Starts each member as a process of its own, waits until all of them serve linearizable reads, and
+    /// prints their addresses and process ids with some commands to try. Clients need no certificate.
+    ///
+    /// The first member listens for clients on PORT, for peers on PORT+1 and for metrics on PORT+2. Each
+    /// further member's ports are 10 higher. A member logs to `epiraft.log` in its folder. If you kill one
+    /// member, the others keep running. A cluster that is kept with `--dir` can be resumed in any mode,
+    /// together with any members that were added into that folder.
+    ///
+    /// Ctrl-C or SIGTERM stops the members and removes the temporary folder. If `dev` ends in any other
+    /// way, even by SIGKILL, the members still stop, and the folder stays.
+    #[command(verbatim_doc_comment)]
     Dev(dev::Arguments),
     /// Write the config files and certificates of a new cluster
+    ///
+    /// For example: `epiraft init --out cluster n1=10.0.0.1 n2=10.0.0.2 n3=db3.example.net`
+    ///
+    /// The command writes these files. Key files have mode 0600.
+    ///
+    /// - `ca.pem`, `ca-key.pem`: the cluster's CA, valid for 10 years. Keep its key off the members.
+    /// - `issued-certificates.txt`: a record of the issued certificates, which `cert revoke` reads.
+    /// - `client.pem`, `client-key.pem`: a client certificate, valid for 5 years.
+    /// - `NAME/`: a folder to copy to that member's machine. It holds `epiraft.toml`, `ca.pem`,
+    ///   `member.pem` (valid for 5 years) and `member-key.pem`.
+    ///
+    /// A member's name starts with a letter or a digit, and may also contain `-`, `_` and `.`. It has at
+    /// most 63 bytes. Letters of any script are allowed.
+    #[command(verbatim_doc_comment)]
     Init(init::Arguments),
     /// Run one member
     Run(run::Arguments),
     /// Check a member's config file and certificates
+    ///
+    /// Prints the addresses, the main timers, the peers, the TLS settings, the revocation lists and the
+    /// expiry dates. If something is wrong, it prints the first error instead. It changes nothing.
+    #[command(verbatim_doc_comment)]
     CheckConfig(check::Arguments),
-    /// Issue, renew and revoke certificates, and rotate the authority
+    /// Issue, renew and revoke certificates, and rotate the CA
     Cert(cert::Arguments),
     #[command(flatten)]
     Client(client::Command),
@@ -52,13 +84,19 @@ enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
-    /// Write the manual pages into a folder
-    Man { dir: PathBuf },
+    Completions {
+        /// The shell to print the script for
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a folder
+    Man {
+        /// The folder to write into
+        dir: PathBuf,
+    },
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
-    // The generator would panic at a closed pipe.
+    // The script goes into a buffer first, because the generator panics if it writes to a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "epiraft", &mut script);
     Ok(io::stdout().write_all(&script)?)
@@ -69,7 +107,7 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
     PossibleValuesParser::new(Mode::ALL.map(Mode::name)).try_map(|name| name.parse::<Mode>())
 }
 
-/// Prints a line for the user. Unlike `println!` it survives a reader that has gone, as after `| head`.
+/// Prints a line to standard output. Unlike `println!`, it does not panic if the pipe is closed, as after `| head`.
 fn say(line: impl fmt::Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }

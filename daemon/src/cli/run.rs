@@ -10,22 +10,23 @@ use crate::member::{self, NeedsOperator, is_used, logging};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The member's TOML file
+    /// The member's config file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
-    /// Use this folder in place of the file's `data_dir`
+    /// Use this data folder instead of the config file's `data_dir`
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
-    /// Use this mode in place of the file's
+    /// Use this replication mode instead of the config file's `mode`
     #[arg(long, ignore_case = true, value_parser = crate::cli::mode_parser())]
     mode: Option<Mode>,
-    /// Keep the cluster from rising above this feature level, in place of the file's `max_feature_level`
+    /// Keep the cluster from rising above this feature level; overrides the config file's `max_feature_level`
     #[arg(long, env = "EPIRAFT_MAX_FEATURE_LEVEL", value_name = "LEVEL", value_parser = clap::value_parser!(u16).range(1..))]
     max_feature_level: Option<u16>,
-    /// What to log: error, warn, info, debug or trace, and exceptions such as `info,epiraft_net=debug`
+    /// What to log: error, warn, info, debug or trace, with optional levels per module, as in `info,epiraft_net=debug`
     #[arg(long, env = "EPIRAFT_LOG", value_name = "FILTER", default_value = "info")]
     log: Targets,
-    /// How log lines look [default: journal under systemd, else text]
+    /// The log format: json is one object a line, and journal has a priority and no time [default: journal under
+    /// systemd, else text]
     #[arg(long, env = "EPIRAFT_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
     log_format: Option<logging::Format>,
     /// Stop when standard input closes, so that the member cannot outlive the program that started it
@@ -39,12 +40,12 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut config = Config::load(&arguments.config)?;
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
-        // Most likely the data of a restored member was not moved.
+        // Refuse to start empty. Most likely the operator restored a backup, and forgot to move its data to --data-dir.
         if is_used(&configured)? && !is_used(&given)? {
             let (configured, given) = (configured.display(), given.display());
             let message = format!(
-                "{configured} holds this member's data, but --data-dir names {given}, which holds none. \
-                 Move the files there, or delete them if the member should start empty"
+                "{configured} holds this member's data, but --data-dir names {given}, which holds none. Move the \
+                 files there, or delete them if the member should start empty"
             );
             return Err(NeedsOperator(message).into());
         }

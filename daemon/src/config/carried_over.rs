@@ -1,5 +1,8 @@
-//! What stays in use when the certificate files change with no signal. Nobody has then said that the change is
-//! finished, so it must neither admit a revoked client nor put a port's certificate out of date.
+//! Keeps old certificates and revocation lists in use during an automatic reload.
+//!
+//! Without a SIGHUP, the operator may still be in the middle of changing the files. So an automatic reload must not
+//! drop a revocation list, which would admit revoked clients. Nor may it give the client or metrics port a certificate
+//! that has expired or is not valid yet.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
@@ -9,17 +12,18 @@ use net::Identity;
 
 use super::revocation_file::ListFile;
 
-/// What a member uses, by the name of the table in the config file.
+/// The certificates and revocation lists that a member is using, keyed by config table, such as `tls.client`.
 #[derive(Clone, Default)]
 pub struct InUse {
     identities: BTreeMap<&'static str, Identity>,
     lists: BTreeMap<&'static str, Vec<ListFile>>,
-    /// One for each thing that is in use although the files no longer have it.
+    /// One warning for each certificate or list that stays in use although the files no longer contain it.
     pub warnings: Vec<String>,
-    /// When a certificate that was passed over becomes valid.
+    /// When to read the files again, because a new certificate that was skipped becomes valid then.
     pub read_again_at: Option<SystemTime>,
 }
 
+/// Builds the next [`InUse`] during one reload, from the previous one and the files that were just read.
 pub(super) struct CarriedOver<'a> {
     before: &'a InUse,
     after: InUse,
@@ -32,7 +36,8 @@ impl<'a> From<&'a InUse> for CarriedOver<'a> {
 }
 
 impl CarriedOver<'_> {
-    /// Puts the old identity in the place of `found`, if that is another one and is out of date.
+    /// Replaces `found` with the previous identity of `table` if `found` has a different certificate that has expired
+    /// or is not valid yet.
     pub fn identity(&mut self, table: &'static str, found: &mut Identity) {
         let (own, now) = (&found.chain()[0], SystemTime::now());
         let (starts, expires) = (own.starts, own.expires);
@@ -50,14 +55,14 @@ impl CarriedOver<'_> {
         self.after.identities.insert(table, found.clone());
     }
 
-    /// Adds to `found` each old list whose file no longer has a list from the same CA.
+    /// Adds to `found` each previous revocation list of `table` whose file no longer has a list from the same CA.
     pub fn lists(&mut self, table: &'static str, found: &mut Vec<ListFile>) {
         for mut old in self.before.lists.get(table).into_iter().flatten().cloned() {
             let present = || found.iter().filter(|file| file.path == old.path).flat_map(|file| &file.lists);
             old.lists.retain(|list| !present().any(|other| other.has_signer_of(list)));
             if !old.lists.is_empty() {
                 self.after.warnings.push(format!(
-                    "a revocation list has vanished from {}; it stays in force until SIGHUP or a restart",
+                    "a revocation list has vanished from {}; the list stays in force until SIGHUP or a restart",
                     old.path.display()
                 ));
                 found.push(old);

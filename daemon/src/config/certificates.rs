@@ -1,4 +1,5 @@
-//! Reads the files that the `[tls]` tables name, and blames a bad one on its key.
+//! Reads the certificates, keys and revocation lists that the `[tls]` tables name. An error points to the line of the
+//! config file that names the bad file.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read};
@@ -12,29 +13,30 @@ use super::revocation_file::ListFile;
 use super::tls::PortTable;
 use super::{Config, Error};
 
-/// What `epiraft cert revoke` writes. It is read wherever it lies beside a `ca` file, so no setting can be forgotten.
+/// The revocation list that `epiraft cert revoke` writes. A member reads a file of this name beside any `ca` file
+/// automatically, so that revocation does not depend on a setting that an operator could forget.
 pub const REVOCATIONS_FILE: &str = "epiraft-crl.pem";
 const MAX_FILE_BYTES: u64 = 64 << 20;
-const PEM_FILES: &str = "`ca`, `cert` and `key` name unencrypted PEM files";
+const PEM_FILES: &str = "`ca`, `cert` and `key` must name unencrypted PEM files";
 
-/// All that TLS needs, on every port. A port that has no TLS leaves its part unused.
+/// The loaded TLS settings of the peer, client and metrics ports. A port without TLS ignores its field.
 pub struct Certificates {
     pub peers: Credentials,
     pub client_port: Port,
     pub metrics_port: Port,
-    /// By the label that each has in the metric.
+    /// When each certificate expires, with its label in the certificate expiry metric.
     pub expiries: Vec<(&'static str, SystemTime)>,
     pub lists: Vec<ListFile>,
-    /// Of the files as they were just before they were read.
+    /// The fingerprint of the files, taken just before they were read.
     pub fingerprint: Fingerprint,
     pub in_use: InUse,
 }
 
-/// A hash of what all the files for TLS hold.
+/// A hash of the contents of all TLS files, used to detect that they have changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fingerprint(u64);
 
-/// What one table has, of its own or from `[tls]`.
+/// The trusted CAs, certificate and key of one port. What the port's own table leaves out comes from `[tls]`.
 #[derive(Clone)]
 struct Material {
     authorities: Vec<Certificate>,
@@ -42,7 +44,8 @@ struct Material {
 }
 
 impl Material {
-    /// The CAs whose revocation lists count: those trusted, and the intermediate ones below them that are at hand.
+    /// Returns the CAs that may sign a revocation list for this port: the trusted CAs, and the intermediate CAs below
+    /// them that appear in the port's or the member's certificate chain.
     fn signers(&self, member: &Self) -> Vec<Certificate> {
         let intermediates = [&self.identity.chain()[1..], &member.identity.chain()[1..]].concat();
         Certificate::with_descendants(self.authorities.clone(), &intermediates)
@@ -50,34 +53,37 @@ impl Material {
 }
 
 impl Config {
-    /// Why the certificate is not valid yet, if it is not.
+    /// Returns the error from loading the member's certificate if that error is that it is not valid yet.
     pub fn early_certificate(&self) -> Option<CredentialsError> {
         Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
-    /// Those for peers, provided that all files are good.
+    /// Loads and checks all TLS files, and returns the credentials of the peer port.
     pub fn credentials(&self) -> Result<Credentials, Error> {
         Ok(self.certificates()?.peers)
     }
 
-    /// Goes by content and follows links, so it sees a folder that is swapped and ignores a file that is only touched.
+    /// Hashes the contents of all TLS files, following symbolic links. The result changes when a linked folder is
+    /// swapped, and does not change when only a file's modification time does.
     pub fn fingerprint(&self) -> Fingerprint {
         let (tls, mut hasher) = (&self.tls, DefaultHasher::new());
         let ports = || tls.client.iter().chain(&tls.metrics);
         let named = ports().flat_map(|port| [&port.ca, &port.cert, &port.key, &port.crl]).chain([&tls.crl]).flatten();
         let beside = ports().flat_map(|port| &port.ca).chain([&tls.ca]).map(|ca| ca.with_file_name(REVOCATIONS_FILE));
         for path in named.chain([&tls.ca, &tls.cert, &tls.key]).cloned().chain(beside) {
-            // Opening a pipe would wait for its writer.
+            // Only regular files are read, because opening a named pipe would block until it has a writer.
             path.is_file().then(|| read_bounded(&path).ok()).hash(&mut hasher);
         }
         Fingerprint(hasher.finish())
     }
 
+    /// Loads and checks all TLS files.
     pub fn certificates(&self) -> Result<Certificates, Error> {
         self.certificates_after(&InUse::default())
     }
 
-    /// Reads the files, but keeps those parts of `before` that a change with no signal must not take away.
+    /// Loads and checks all TLS files for an automatic reload. Parts of `before` stay in use where dropping them would
+    /// be unsafe; see [`CarriedOver`].
     pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
         let mut carried = CarriedOver::from(before);
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
@@ -91,7 +97,7 @@ impl Config {
         carried.identity("tls.client", &mut client.identity);
         carried.identity("tls.metrics", &mut metrics.identity);
 
-        // The lists of [tls] hold on every port, so the CA of any port may have signed them.
+        // The revocation lists under [tls] apply to every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
         let paths = [Some(&tls.ca), Some(&tls.cert), Some(&tls.key), tls.crl.as_ref()];
         let mut lists = self.list_files("tls", paths, &signers, &[])?;
@@ -148,8 +154,8 @@ impl Config {
         })
     }
 
-    /// Reads the lists in the file that `crl` names, in the one beside `ca`, and in the files of `ca`, `cert` and
-    /// `key`. It leaves out the files that are `known`.
+    /// Reads the revocation lists of one table: from its `crl` file, from [`REVOCATIONS_FILE`] beside its `ca` file,
+    /// and from inside its `ca`, `cert` and `key` files. Files in `known` were read already, and are skipped.
     fn list_files(
         &self,
         table: &str,
@@ -158,7 +164,8 @@ impl Config {
         known: &[ListFile],
     ) -> Result<Vec<ListFile>, Error> {
         let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
-        // A list that a fault of the disk hides must not count as absent, or revoked certificates would work again.
+        // A transient disk error must not be taken to mean that the list is absent, or revoked certificates would work
+        // again.
         let beside = match beside.as_ref().map(|path| (path, path.symlink_metadata())) {
             Some((path, Ok(_))) => Some(path),
             Some((path, Err(cause))) if storage::is_transient(&cause) => return Err(Error::transient(path, &cause)),
@@ -188,6 +195,7 @@ impl Config {
         Verifier::new(&material.authorities, lists).map_err(|cause| self.blame(&format!("{table}.ca"), cause))
     }
 
+    /// Builds the peer port's credentials, and checks that the certificate is valid and names this member.
     fn peer_credentials(&self, member: &Material, verifier: Verifier) -> Result<Credentials, Error> {
         const BOTH_USAGES: &str = "a member's certificate must allow both serverAuth and clientAuth";
         let (own, names, name) = (&member.identity.chain()[0], &self.tls.member_names, &self.name);
@@ -232,7 +240,7 @@ impl Config {
     }
 }
 
-/// Reads at most one byte more than a file may have.
+/// Reads up to `MAX_FILE_BYTES + 1` bytes of a file, so that the caller can tell if the file is too large.
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?

@@ -1,4 +1,4 @@
-//! The config file as it is written: its encodings, its keys, and the spelling of its values.
+//! The syntax of the config file: its text encodings, its keys, and the formats of its values.
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -13,7 +13,8 @@ use toml::Value;
 
 use super::tls::Tls;
 
-/// Takes UTF-8 and UTF-16, with or without a byte-order mark. Fails with a line, if there is one, and a complaint.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalises line endings. An error holds the line
+/// number, if it is known, and a message.
 pub fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, &'static str)> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
@@ -21,7 +22,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, &'static str)> {
         text.filter(|text| rest.is_empty() && !text.contains('\0'))
             .ok_or((None, "the file is neither UTF-8 nor valid UTF-16; save it as UTF-8"))
     };
-    // TOML begins with an ASCII character, so a zero byte beside it gives the byte order away.
+    // A TOML file begins with an ASCII character. In UTF-16 one of its two bytes is zero, which shows the byte order.
     let text = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
@@ -32,10 +33,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, &'static str)> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Returns the number of the line that holds the byte at `offset`, counting from 1.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
+/// The config file as deserialized, before its values are checked against each other.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct File {
@@ -107,7 +110,8 @@ pub struct Replication {
 }
 
 impl Replication {
-    /// Every field is named, so that a new setting does not compile until the file can set it.
+    /// Fills in the keys that the file leaves out from the defaults of its mode and profile. The struct literal names
+    /// every field, so that a new setting does not compile until it is handled here.
     pub fn settings(self, storage: &Storage) -> Settings {
         let preset = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
         let span = |given: Option<Span>, preset| given.map_or(preset, |span| span.0);
@@ -118,10 +122,11 @@ impl Replication {
             fanout: count(self.fanout, preset.fanout),
             pipeline: count(self.pipeline, preset.pipeline),
             heartbeat,
-            // A timeout that the operator has chosen is also the least time to wait, unless the file says otherwise.
+            // Setting `election_timeout` turns fast failover off by default, so that followers really wait that long.
             fast_failover: self.fast_failover.unwrap_or(self.election_timeout.is_none()),
             election_timeout: span(self.election_timeout, preset.election_timeout),
-            // A short heartbeat can then be set alone.
+            // The default is capped at `heartbeat`, so that a file can shorten the heartbeat without also setting this
+            // key.
             round_interval: span(self.round_interval, preset.round_interval.min(heartbeat)),
             link_timeout: span(self.link_timeout, preset.link_timeout),
             request_timeout: span(self.request_timeout, preset.request_timeout),
@@ -218,7 +223,7 @@ pub struct Metrics {
     pub etcd_series: bool,
 }
 
-/// A count or size that has bounds.
+/// A count or size that must be from `LEAST` to `MOST`, inclusive.
 #[derive(Clone, Copy)]
 struct Within<T, const LEAST: usize, const MOST: usize = { usize::MAX }>(T);
 
@@ -254,7 +259,7 @@ impl From<Size> for usize {
     }
 }
 
-/// The period of a timer.
+/// The period of a timer, from 100 ms to 24 hours.
 #[derive(Clone, Copy)]
 struct Interval(Duration);
 
@@ -277,7 +282,8 @@ impl<'de> Deserialize<'de> for Lifetime {
     }
 }
 
-/// A number of revisions, a duration, or "off". Zero is refused, because it could mean either none or all.
+/// The value of `auto_compaction`, as the number of revisions and the age of history to keep. The file gives a number
+/// of revisions, a duration, or "off". Zero is rejected, because it could mean either "keep none" or "keep all".
 struct Window(Option<u64>, Duration);
 
 impl<'de> Deserialize<'de> for Window {
@@ -295,7 +301,7 @@ impl<'de> Deserialize<'de> for Window {
     }
 }
 
-/// One of a setting's named values.
+/// A string value that is parsed with `T`'s `FromStr`, such as a mode or a profile.
 #[derive(Default)]
 struct Word<T>(T);
 
@@ -305,7 +311,7 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Word<T> {
     }
 }
 
-/// A whole number. Quotes are allowed, because the durations and sizes beside it have them.
+/// A whole number. It may be in quotes, because users who must quote durations and sizes tend to quote numbers too.
 #[derive(Clone, Copy)]
 struct Count(usize);
 

@@ -1,7 +1,7 @@
-//! Characters that come with text pasted from a web page or a word processor, and that an editor shows as others or
-//! not at all.
+//! Explains config errors that are caused by invisible or look-alike characters, such as curly quotes. These come with
+//! text that is pasted from a web page or a word processor, and are hard to see in an editor.
 
-/// Names the first such character in a line of TOML, leaving out its comment, and says what to do about it.
+/// Describes the first invisible or look-alike character in a line of TOML, and how to fix it. A comment is ignored.
 pub fn find(line: &str) -> Option<String> {
     line.chars().take_while(|character| *character != '#').zip(1..).find_map(|(character, column)| {
         let (name, remedy) = describe(character)?;
@@ -9,6 +9,7 @@ pub fn find(line: &str) -> Option<String> {
     })
 }
 
+/// Returns the name of a suspicious character and the advice for it, or `None` for an ordinary character.
 fn describe(character: char) -> Option<(&'static str, &'static str)> {
     const SPACE: &str = "type a plain space in its place";
     const DELETE: &str = "delete it, or retype the line";

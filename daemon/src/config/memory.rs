@@ -1,22 +1,27 @@
-//! Fits the limits on clients and on history to what the process may use: open files and memory.
+//! Derives the default limits on requests, responses and history from the memory that the process may use.
 
 use std::path::Path;
 
 use api::{Limits, Retention};
 
-/// Under a cap on memory, requests and answers each get no more than this part of it.
+/// Under a cgroup memory limit, pending requests and pending responses may each use at most the limit divided by this.
 const BUDGET_PART: u64 = 8;
+/// The budgets for requests and for responses are never lowered below this many bytes.
 const LEAST_BUDGET: u64 = 8 << 20;
-/// Recent history gets this part of the memory. The store takes about half as much again as its size says.
+/// Recent history may use the available memory divided by this. The rest is needed because the store really occupies
+/// about 1.5 times the size that it reports.
 const HISTORY_PART: u64 = 4;
 
-/// The defaults for this machine. The count of threads heeds cgroups already.
+/// Returns the default limits on clients for this machine. The default thread count needs no adjustment here, because
+/// it already takes cgroup CPU limits into account.
 pub fn preset_limits() -> Limits {
     let cap = own_memory_cap().unwrap_or(u64::MAX);
     let (preset, most) = (Limits::default(), (cap / BUDGET_PART).max(LEAST_BUDGET).try_into().unwrap_or(usize::MAX));
     Limits { answer_bytes: preset.answer_bytes.min(most), arriving_bytes: preset.arriving_bytes.min(most), ..preset }
 }
 
+/// Returns the default retention of history, scaled to the cgroup's memory limit or the machine's memory, whichever is
+/// less.
 pub fn preset_retention() -> Retention {
     let memory = own_memory_cap().into_iter().chain(machine_memory()).min().unwrap_or(0);
     let preset = Retention::default();
@@ -32,7 +37,8 @@ fn own_memory_cap() -> Option<u64> {
     memory_cap(Path::new("/sys/fs/cgroup"), &std::fs::read_to_string("/proc/self/cgroup").ok()?)
 }
 
-/// The lowest limit of the process's cgroup and those above it, in version 1 or 2. `groups` is `/proc/self/cgroup`.
+/// Returns the lowest memory limit of the process's cgroup and its ancestors, for cgroup v1 or v2. `root` is where the
+/// cgroups are mounted, and `groups` is the content of `/proc/self/cgroup`.
 fn memory_cap(root: &Path, groups: &str) -> Option<u64> {
     let caps = groups.lines().filter_map(|line| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;

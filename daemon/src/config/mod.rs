@@ -1,4 +1,4 @@
-//! A member's checked configuration. Every complaint names the file, and the line where there is one.
+//! Loads and validates a member's config file. Every error names the file, and the line if it is known.
 
 mod carried_over;
 mod certificates;
@@ -30,8 +30,10 @@ pub const METRICS_PORT: u16 = 2381;
 const MAX_MEMBERS: usize = 255;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
+/// A member's validated configuration, with defaults filled in and paths resolved.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
+    /// The path of the config file.
     pub path: PathBuf,
     pub name: String,
     pub cluster: u64,
@@ -41,19 +43,22 @@ pub struct Config {
     pub retention: Retention,
     pub limits: Limits,
     pub logins: Logins,
+    /// Whether metrics are also exported under etcd's names.
     pub etcd_series: bool,
-    /// The member was added to a running cluster.
+    /// Whether the member was added to a running cluster. If so, it never founds one.
     pub joining: bool,
-    /// Its files come from `snapshot restore`.
+    /// Whether `snapshot restore` wrote this config. If so, the member never founds an empty cluster.
     pub restored: bool,
+    /// The member keeps the cluster from rising above this feature level.
     pub max_level: Level,
-    /// This member included.
+    /// The `[[peers]]` rows, including this member's own.
     pub peers: Vec<Peer>,
     pub tls: tls::Tls,
     source: Source,
 }
 
-/// The decoded text of the file. How a config was spelt does not make it another.
+/// The decoded text of the config file, kept to find line numbers for errors. All values compare equal, so that two
+/// configs with the same settings are equal however their files are formatted.
 #[derive(Clone, Debug, Default)]
 struct Source(String);
 
@@ -71,6 +76,7 @@ pub struct Listen {
 }
 
 impl Listen {
+    /// Returns each address with its key under `[listen]`.
     pub fn by_key(&self) -> [(&'static str, &Address); 3] {
         [("peer", &self.peer), ("client", &self.client), ("metrics", &self.metrics)]
     }
@@ -84,6 +90,7 @@ pub struct Peer {
     pub priority: Priority,
 }
 
+/// An error in the config file or in a file that it names.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {complaint}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
 pub struct Error {
@@ -98,9 +105,13 @@ impl Error {
         Self { path: path.to_owned(), line, complaint: complaint.to_string(), is_transient: false }
     }
 
-    /// A file could not be read because of a fault of the disk, which says nothing about the configuration.
+    /// Builds the error for a file that could not be read because of a disk or resource problem that may pass. It does
+    /// not mean that the configuration is wrong.
     fn transient(path: &Path, cause: &std::io::Error) -> Self {
-        Self { is_transient: true, ..Self::new(path, None, format!("cannot read it just now: {cause}")) }
+        Self {
+            is_transient: true,
+            ..Self::new(path, None, format!("cannot read this file: {cause}; the error may be temporary, so try again"))
+        }
     }
 
     /// Whether the same files may work at a later attempt.
@@ -121,7 +132,7 @@ impl Config {
             },
         )?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(Error::new(path, None, "a file of over 1 MiB is not a config file"));
+            return Err(Error::new(path, None, "a file of over 1 MiB is not a config file; check the path"));
         }
         Self::parse(path, &bytes)
     }
@@ -135,7 +146,7 @@ impl Config {
             None => Error::new(path, line, complaint),
         };
         let file = toml::from_str(&text).map_err(|error: toml::de::Error| {
-            // A key that is missing from the top level is blamed on an empty span at the start.
+            // The parser reports a missing top-level key with an empty span at offset 0. That is not a real line.
             let span = error.span().filter(|span| span.end > 0);
             fault(span.map(|span| file::line_at(text.as_bytes(), span.start)), error.message())
         })?;
@@ -143,7 +154,7 @@ impl Config {
         Ok(Self { source: Source(text), ..checked })
     }
 
-    /// Fails with the dotted key that is at fault, and a complaint.
+    /// Validates the file's values and fills in defaults. An error holds the dotted key that is wrong, and a message.
     fn check(path: &Path, file: file::File) -> Result<Self, (String, String)> {
         let blame = |key: &str| {
             let key = key.to_owned();
@@ -190,7 +201,9 @@ impl Config {
 
         let folder = path.parent().unwrap_or(Path::new(""));
         let data_dir = match file.data_dir {
-            Some(given) if given.as_os_str().is_empty() => return Err(blame("data_dir")("`data_dir` is empty".into())),
+            Some(given) if given.as_os_str().is_empty() => {
+                return Err(blame("data_dir")("`data_dir` is empty; give a path, or remove the key".into()));
+            }
             Some(given) => folder.join(given),
             None => state_folders().next().unwrap_or_else(|| folder.join("data")),
         };
@@ -215,12 +228,12 @@ impl Config {
         })
     }
 
-    /// The file's own keys, without defaults.
+    /// Returns the keys that the file itself sets, without defaults.
     pub fn as_written(&self) -> toml::Table {
         self.source.0.parse().expect("the text has been parsed before")
     }
 
-    /// A complaint about the value of a dotted key.
+    /// Builds an error that points to the line of a dotted key, such as `tls.cert`.
     pub fn blame(&self, key: &str, complaint: impl ToString) -> Error {
         Error::new(&self.path, line_of(&self.source.0, key), complaint)
     }
@@ -234,7 +247,8 @@ impl Config {
         self.peers.iter().map(member).collect()
     }
 
-    /// Where clients can dial this member. Its host as a peer stands in for a wildcard listener.
+    /// Returns the address at which clients can reach this member. If the client port listens on a wildcard address,
+    /// the host is taken from the member's own `[[peers]]` row.
     pub fn client_address(&self) -> Address {
         let listening = &self.listen.client;
         match self.peers.iter().find(|peer| peer.name == self.name) {
@@ -243,13 +257,14 @@ impl Config {
         }
     }
 
-    /// `listening` is what the client address resolved to.
+    /// Returns whether the client port uses TLS. `listening` is the IP address that the port listens on: by default,
+    /// loopback has no TLS and every other address has.
     pub fn clients_use_tls(&self, listening: IpAddr) -> bool {
         self.tls.client.is_some() || !self.tls.insecure_clients.unwrap_or(listening.is_loopback())
     }
 }
 
-/// The folders that systemd has made for the service.
+/// Returns the folders that systemd created for the unit's `StateDirectory=`, in order. Outside systemd there are none.
 pub fn state_folders() -> impl Iterator<Item = PathBuf> {
     std::env::var_os("STATE_DIRECTORY").into_iter().flat_map(|list| Vec::from_iter(std::env::split_paths(&list)))
 }
@@ -270,10 +285,11 @@ fn cluster_id(text: &str) -> Result<u64, String> {
     let digits = Some(text.trim()).filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
     let id = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
     id.ok_or_else(|| {
-        format!("{text:?} is not a cluster id: it has the 16 hexadecimal digits that `epiraft init` wrote")
+        format!("{text:?} is not a cluster id: an id is the 16 hexadecimal digits that `epiraft init` wrote")
     })
 }
 
+/// Fails if every member has the priority `never`, because such a cluster could not elect a leader.
 pub fn check_priorities(priorities: impl Iterator<Item = Priority>) -> Result<(), String> {
     match priorities.max() {
         Some(Priority::NEVER) => Err(InvalidMembers::NoneElectable.to_string()),
@@ -281,7 +297,8 @@ pub fn check_priorities(priorities: impl Iterator<Item = Priority>) -> Result<()
     }
 }
 
-/// Checks names and peer addresses against each other. Fails with the row at fault, and a complaint.
+/// Checks that there are not too many members, and that no two share a name or a peer address. An error holds the index
+/// of the offending row, and a message.
 pub fn check_members(members: &[(&str, &Address)]) -> Result<(), (usize, String)> {
     if members.len() > MAX_MEMBERS {
         return Err((MAX_MEMBERS, format!("a cluster has at most {MAX_MEMBERS} members, not {}", members.len())));

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use net::RevocationList;
 
-/// A file that holds revocation lists.
+/// The revocation lists in one file, and that file's path.
 #[derive(Clone)]
 pub struct ListFile {
     pub path: PathBuf,
@@ -18,15 +18,19 @@ impl ListFile {
         Self { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() }
     }
 
+    /// Returns how many distinct certificates the lists revoke.
     pub fn count(&self) -> usize {
         let serial_numbers = self.lists.iter().flat_map(|list| list.revoked.keys());
         serial_numbers.collect::<std::collections::BTreeSet<_>>().len()
     }
 
-    /// What to warn of, if a CA has meant to replace one of the lists by now.
+    /// Returns a warning if one of the lists is past its `nextUpdate` time, by which its CA meant to replace it.
     pub fn staleness(&self) -> Option<String> {
         let due = self.lists.iter().filter_map(|list| list.next_update).min().filter(|due| *due < SystemTime::now())?;
         let (path, due) = (self.path.display(), humantime::format_rfc3339_seconds(due));
-        Some(format!("the revocation list in {path} is out of date since {due}; it still applies, but get a new one"))
+        Some(format!(
+            "the revocation list in {path} is out of date since {due}; it still applies, but get a new one from its \
+             CA"
+        ))
     }
 }

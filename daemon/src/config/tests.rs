@@ -1,4 +1,4 @@
-//! Config files as people write and save them, and the complaints about those that cannot work.
+//! Tests of parsing config files, in each supported encoding, and of the error messages for invalid files.
 
 use std::time::Duration;
 
@@ -172,7 +172,7 @@ fn a_pasted_character_is_named_wherever_it_breaks_the_file() {
         ('–', "a typographic dash (U+2013)"),
     ];
     for (character, name) in characters {
-        // Within quotes a character may be meant, so only the places outside them are tried.
+        // Inside a quoted string these characters may be valid, so they are inserted only outside strings.
         let outside =
             SAMPLE.char_indices().filter(|(place, _)| SAMPLE[..*place].matches('"').count().is_multiple_of(2));
         for (place, _) in outside {

@@ -1,4 +1,4 @@
-//! The `[tls]` tables: their keys, and the checks that need no other file.
+//! The keys of the `[tls]` tables, and the checks on them that do not need to read a certificate.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ pub struct Tls {
     pub metrics: Option<PortTable>,
     #[serde(default)]
     members: BTreeMap<String, Value>,
-    /// What `members` says, once it has been checked.
+    /// The validated form of `members`: which DNS names and IP addresses identify which member.
     #[serde(skip)]
     pub member_names: MemberNames,
 }
@@ -52,17 +52,18 @@ fn certificates<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Cli
     }
 }
 
-/// The value of `certificates`, as the file spells it.
+/// Returns the config file's spelling of a value of the key `certificates`.
 pub fn certificates_word(certificates: ClientCertificates) -> &'static str {
     CERTIFICATES.iter().find(|(_, meaning)| *meaning == certificates).map_or("", |(word, _)| word)
 }
 
 impl Tls {
-    /// Starts each path at `folder`. Fails with the dotted key that is at fault, and a complaint.
+    /// Validates the tables, and resolves relative paths against `folder`. An error holds the dotted key that is wrong,
+    /// and a message.
     pub fn checked(mut self, folder: &Path) -> Result<Self, (String, String)> {
         if self.client.is_some() && self.insecure_clients == Some(true) {
-            let complaint = "`insecure_clients = true` turns the client port's TLS off, and [tls.client] turns it on; \
-                 remove one. For TLS without client certificates, keep the table and set `certificates = \"none\"`";
+            let complaint = "`insecure_clients = true` turns the client port's TLS off, and [tls.client] turns it on; remove \
+                 one. For TLS without client certificates, keep the table and set `certificates = \"none\"`";
             return Err(("tls.insecure_clients".into(), complaint.into()));
         }
         let mut paths = vec![&mut self.ca, &mut self.cert, &mut self.key];
@@ -82,13 +83,14 @@ impl Tls {
         Ok(self)
     }
 
+    /// Validates one row of `[tls.members]`, and adds it to `member_names`.
     fn name_member(&mut self, member: &str, hosts: &Value) -> Result<(), String> {
         let member = net::member_name(member)?;
         let hosts = hosts.as_array().map_or(std::slice::from_ref(hosts), Vec::as_slice);
         let texts = hosts.iter().map(Value::as_str).collect::<Option<Vec<_>>>().filter(|texts| !texts.is_empty());
         let texts = texts.ok_or(
-            "a row of [tls.members] gives a member a DNS name or an IP address, or a list of them, as in \
-             n1 = \"db1.example.net\"; a member's name needs quotes if it has a dot",
+            "a row of [tls.members] gives a member a DNS name or an IP address, or a list of them, as in n1 = \
+             \"db1.example.net\"; a member's name needs quotes if it has a dot",
         )?;
         texts.into_iter().try_for_each(|host| self.member_names.add(&member, host))
     }

@@ -1,5 +1,5 @@
-//! The thread that accepts clients and scrapers, and runs the member's chores. TLS, JSON and large ranges must not delay
-//! a heartbeat, so nothing of the client port runs beside consensus.
+//! The acceptor thread, which serves the client port and the metrics port, and runs automatic compaction. It is
+//! separate from the consensus thread so that TLS, JSON and large ranges cannot delay a heartbeat.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,9 +16,12 @@ use super::{metrics_port, systemd};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
+/// The sockets and settings that the acceptor thread needs.
 pub struct Edge {
     pub clients: std::net::TcpListener,
+    /// The listening socket of the metrics port.
     pub scrapers: std::net::TcpListener,
+    /// The client port's TLS settings, which a reload replaces. `None` if the port has no TLS.
     pub tls: Option<watch::Receiver<Port>>,
     pub metrics_tls: Option<watch::Receiver<Port>>,
     pub limits: api::Limits,
@@ -27,19 +30,21 @@ pub struct Edge {
     pub metrics: Arc<Metrics>,
 }
 
+/// Opens a listening TCP socket.
 pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    // Connections of an earlier run linger, and would block a restart for a minute.
+    // Without SO_REUSEADDR, connections of the previous run in TIME_WAIT would block a restart for a minute.
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(LISTEN_BACKLOG)?.into_std()
 }
 
 impl Edge {
-    /// The future that it gives resolves once the client port has drained, after [`Node::begin_stop`].
+    /// Starts the thread. The returned future resolves once the client port has finished its open requests, which
+    /// happens after [`Node::begin_stop`].
     pub async fn start(self, node: Node) -> anyhow::Result<impl Future<Output = ()>> {
         let ((started, has_started), (drained, has_drained)) = (oneshot::channel(), oneshot::channel::<()>());
-        let thread = actors::start_arbiter("edge".to_owned()).context("cannot start the thread for clients")?;
+        let thread = actors::start_arbiter("acceptor".to_owned()).context("cannot start the thread for clients")?;
         thread.spawn(systemd::feed_watchdog(node.clone()));
         thread.spawn(async move {
             let Self { clients, scrapers, tls, metrics_tls, limits, logins, retention, metrics } = self;
@@ -56,14 +61,14 @@ impl Edge {
             };
             tokio::select! {
                 biased;
-                // A wrong state must not be served while the member winds down.
+                // Close both ports at once if the member's state may be wrong. Open requests get no answer then.
                 true = async { node.until_stop_reason().await.stops_serving() } => {}
                 () = client_port => {}
                 () = scrapers => {}
                 () = retention.enforce(node.clone(), limits.quota_bytes) => {}
             }
         });
-        has_started.await?.context("cannot take up the ports")?;
+        has_started.await?.context("cannot start serving the client and metrics ports")?;
         Ok(async { drop(has_drained.await) })
     }
 }

@@ -1,4 +1,4 @@
-//! A wall clock that has not been set yet. Only certificates depend on it.
+//! Delays a member's start until the wall clock has been set. Only the validity of certificates depends on that clock.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,15 +6,18 @@ use super::systemd;
 use crate::config::Config;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// The warning is repeated after this many attempts, which is once a minute.
 const ATTEMPTS_PER_WARNING: u64 = 120;
 
-/// Waits while the member's certificate is not valid yet. At boot, NTP may set the clock after we start.
+/// Waits while the wall clock is earlier than the start of the member's certificate. At boot, NTP may set the clock
+/// only after this process has started.
 pub async fn when_set(config: &Config) {
     for attempts in 0u64.. {
         let Some(cause) = config.early_certificate() else { return };
         if attempts.is_multiple_of(ATTEMPTS_PER_WARNING) {
             let now = humantime::format_rfc3339_seconds(SystemTime::now().max(SystemTime::UNIX_EPOCH));
-            let waiting = format!("waiting for the clock to be set: it reads {now}, and {cause}");
+            let waiting =
+                format!("waiting for the clock to be set before starting: the clock reads {now}, and {cause}");
             tracing::warn!("{waiting}");
             systemd::status(&waiting);
         }

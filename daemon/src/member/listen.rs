@@ -1,4 +1,4 @@
-//! Listen addresses that are not up yet, and ports that are taken.
+//! Waits for the member's listen addresses to come up, and explains why a port cannot be opened.
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
@@ -8,9 +8,11 @@ use super::systemd;
 use crate::config::{Address, Config};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// The warning is repeated after this many attempts, which is once a minute.
 const ATTEMPTS_PER_WARNING: u64 = 120;
 
-/// The peer, client and metrics addresses, once the machine has them. At boot, DHCP or DNS may come up after us.
+/// Waits until the peer, client and metrics addresses resolve and belong to this machine, and returns them in that
+/// order. At boot, DHCP or DNS may come up only after this process has started.
 pub async fn when_up(config: &Config) -> [SocketAddr; 3] {
     let [peer, client, metrics] = config.listen.by_key();
     [wait_for(peer).await, wait_for(client).await, wait_for(metrics).await]
@@ -33,7 +35,8 @@ async fn wait_for((key, address): (&str, &Address)) -> SocketAddr {
     }
 }
 
-/// Any other failure is left for the real listener to report.
+/// Fails if this machine does not have the IP address. Other errors are ignored here, because opening the real socket
+/// reports them later.
 fn probe(address: SocketAddr) -> io::Result<SocketAddr> {
     match UdpSocket::bind((address.ip(), 0)) {
         Err(cause) if cause.kind() == ErrorKind::AddrNotAvailable => Err(cause),
@@ -41,12 +44,12 @@ fn probe(address: SocketAddr) -> io::Result<SocketAddr> {
     }
 }
 
-/// Says why the address of `key` under `[listen]` cannot be had, and what to do. It is not a fault of the file, since
-/// the port may be free at the next start.
+/// Builds the error for a failure to bind the address that `key` names under `[listen]`. The result is deliberately not
+/// a config error: the port may be free at the next start, so systemd should restart the member.
 pub fn failure(config: &Config, key: &str, address: SocketAddr, cause: &io::Error) -> anyhow::Error {
     let transport = if key == "peer" { "UDP" } else { "TCP" };
     let remedy = match cause.kind() {
-        ErrorKind::AddrInUse => "stop the program that has the port (`ss -tulpn` names it), or choose another",
+        ErrorKind::AddrInUse => "stop the program that has the port (`ss -tulpn` names it), or choose another port",
         ErrorKind::PermissionDenied => "choose a port above 1023",
         _ => "give an address of this machine",
     };

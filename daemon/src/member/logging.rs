@@ -1,4 +1,4 @@
-//! Log lines on standard error: for a terminal, for the journal, or as JSON.
+//! Writes log lines to standard error, as text for a terminal, in the journal's format, or as JSON.
 
 use std::{fmt, io};
 
@@ -21,8 +21,8 @@ pub enum Format {
     Json,
 }
 
-/// Logs from another thread, and drops lines rather than wait for a slow reader.
-/// Dropping the guard writes out what is queued.
+/// Starts logging. A separate thread writes the lines, and new lines are dropped while its queue is full, so a slow
+/// reader of standard error never blocks the member.
 pub fn start(filter: Targets, format: Option<Format>) -> Guard {
     let (writer, guard) =
         NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LINES).finish(io::stderr());
@@ -36,23 +36,27 @@ pub fn start(filter: Targets, format: Option<Format>) -> Guard {
     Guard(Some(guard))
 }
 
+/// Flushes the queued log lines when it is dropped.
 pub struct Guard(Option<WorkerGuard>);
 
 impl Drop for Guard {
-    /// With a full queue the inner guard complains on standard output, which may be the same unread pipe.
+    /// Drops the inner guard with a time limit. If the queue is full, that guard prints an error to standard output,
+    /// and would block forever on a pipe that nothing reads.
     fn drop(&mut self) {
         let inner = self.0.take();
         actors::try_printing(move || drop(inner));
     }
 }
 
-/// The variable alone proves nothing, as a child with another standard error inherits it.
+/// Returns whether standard error is connected to the systemd journal. `JOURNAL_STREAM` must match the device and inode
+/// of standard error, because a child process inherits the variable even if its output is redirected.
 fn goes_to_journal() -> bool {
     let own = rustix::fs::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
     own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
 }
 
-/// The journal adds the time itself, and reads a syslog priority from the start of each line.
+/// The line format for the systemd journal: a syslog priority such as `<4>`, and then the message. It has no timestamp,
+/// because the journal adds one.
 struct Journal;
 
 impl<S, N> FormatEvent<S, N> for Journal

@@ -1,4 +1,4 @@
-//! The metrics port, with or without TLS.
+//! Serves the metrics port, with or without TLS.
 
 use std::io;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+/// Lets the metrics server ask the node for its status and answer health probes.
 #[derive(Clone)]
 struct Monitored(Node);
 
@@ -25,6 +26,8 @@ impl metrics::Member for Monitored {
     }
 }
 
+/// Performs the TLS handshake of each connection to the metrics port. The connection is closed later if its client
+/// certificate stops being accepted, for example because it was revoked or its member was removed.
 #[derive(Clone)]
 struct Tls {
     ports: watch::Receiver<Port>,
@@ -44,8 +47,8 @@ impl Gate for Tls {
     }
 }
 
-/// Gives a future that serves the port until it is dropped. With TLS the port gets a thread of its own, so that a storm
-/// of handshakes delays neither the leases' clock nor the watches.
+/// Returns a future that serves the port until the future is dropped. With TLS the port gets its own thread, so that a
+/// flood of handshakes cannot delay lease expiry or watches on the acceptor thread.
 pub fn start(
     socket: std::net::TcpListener,
     tls: Option<watch::Receiver<Port>>,

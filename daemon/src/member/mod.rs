@@ -1,4 +1,4 @@
-//! `epiraft run`: one member. Consensus has the main thread.
+//! Runs one member, from startup to shutdown. Consensus runs on the main thread, and clients are served on others.
 
 mod acceptor;
 mod clock;
@@ -30,16 +30,17 @@ use self::served_marker::Mark;
 pub use self::stop::NeedsOperator;
 use crate::config::Config;
 
-/// A stalled disk must not keep a member from stopping. All that was acknowledged is durable anyway.
+/// How long a stopping member waits for open requests and for its disk before it exits anyway. A stalled disk must not
+/// keep it from stopping, and every acknowledged write is durable already.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(api::DRAIN_DEADLINE);
 
-/// Whether a member has been run or restored in this data folder. One that we may not look into counts as used:
-/// a restored folder that root has copied is of that kind.
+/// Returns whether `folder` holds a member's data, from an earlier run or from a restore. A folder that this user may
+/// not read counts as holding data, because that is how a restored folder looks after root has copied it.
 pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
     match folder.join("identity").metadata() {
         Ok(_) => Ok(true),
         Err(cause) if storage::is_transient(&cause) => {
-            Err(cause).with_context(|| format!("cannot look into {}", folder.display()))
+            Err(cause).with_context(|| format!("cannot check whether {} holds data", folder.display()))
         }
         Err(cause) => Ok(cause.kind() == io::ErrorKind::PermissionDenied && folder.is_dir()),
     }
@@ -47,21 +48,24 @@ pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
 
 pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -> anyhow::Result<()> {
     config.limits = open_files::reserve_files(config.limits)?;
-    // Dropping the system would poll each actor once more, with its runtime already gone. They end with the process.
+    // The actix system is never dropped, because that would poll each actor once more after its runtime is gone. The
+    // actors end with the process.
     let system = ManuallyDrop::new(actix_rt::System::new());
     if system.block_on(serve(&config, stop_with_stdin))? != Some(StopReason::Renumbered) {
         return Ok(());
     }
-    tracing::info!("starting again, under the member id that the cluster has given this member");
+    tracing::info!("restarting this process, to use the member id that the cluster has assigned to this member");
     drop(logging);
     start_again()
 }
 
-/// Replaces this process, which keeps its id, so a supervisor sees nothing. Returns only on failure.
+/// Restarts this program with `exec`. The process id stays the same, so a supervisor notices nothing. Returns only on
+/// failure.
 fn start_again() -> anyhow::Result<()> {
     let mut arguments = std::env::args_os();
     let mut command = std::process::Command::new(std::env::current_exe().context("cannot find this program's file")?);
-    Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec()).context("cannot start again")
+    Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec())
+        .context("cannot restart this process; start the member again")
 }
 
 async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<StopReason>> {
@@ -131,8 +135,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     if let Some(marks) = marked.filter(|_| !node.began_in_cluster()) {
         tracing::warn!(
             "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \
-             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot restore`. \
-             To found a new, empty cluster, stop every member, empty every data folder, and delete {marks} and its like"
+             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot \
+             restore`. To found a new, empty cluster, stop every member, empty every data folder, and delete {marks} \
+             and the same marker file on every other member"
         );
     }
 
@@ -150,8 +155,8 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     };
     let drained = edge.start(node.clone()).await?;
     tracing::info!(
-        "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, \
-         and for metrics on {metrics_scheme}://{metrics_address}/metrics"
+        "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, and for metrics on \
+         {metrics_scheme}://{metrics_address}/metrics"
     );
 
     systemd::ready("running");
@@ -161,7 +166,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         () = reloader.run(hangups, &node) => None,
         reason = node.until_stop_reason() => Some(reason),
     };
-    // A member that starts itself again must not say this: systemd would wait for it to exit, and then kill it.
+    // A member that restarts itself must not send STOPPING=1, or systemd would wait for it to exit and then kill it.
     if stop_reason != Some(StopReason::Renumbered) {
         systemd::stopping();
     }
@@ -171,7 +176,11 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         node.shut_down().await;
     })
     .await;
-    anyhow::ensure!(stopped.is_ok() || stop_reason.is_some(), "gave up on an orderly stop after {SHUTDOWN_DEADLINE:?}");
+    anyhow::ensure!(
+        stopped.is_ok() || stop_reason.is_some(),
+        "the member did not stop cleanly within {SHUTDOWN_DEADLINE:?}, and exits anyway. No acknowledged write is \
+         lost; check whether its disk is stalled"
+    );
     match stop_reason.and_then(|reason| stop::error_for(reason, &node, &config.data_dir)) {
         Some(error) => Err(error.into()),
         None => Ok(stop_reason),

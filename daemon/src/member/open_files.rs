@@ -3,12 +3,15 @@
 use api::Limits;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For the log, snapshots, the peer port, name lookups, certificates and the fixed threads, with room to spare.
+/// File descriptors that clients may not use. They are for the log, snapshots, the peer port, DNS lookups, certificates
+/// and the fixed threads, with a margin.
 const RESERVED_FILES: usize = 96;
-/// An event loop takes four, and a connection one more while it changes threads.
+/// File descriptors per client thread: four for its event loop, and one for a connection that is moving between
+/// threads.
 const FILES_PER_THREAD: usize = 5;
 
-/// Raises the limit on open files as far as it goes, and lowers `max_connections` until the member's own files fit.
+/// Raises the soft limit on open files to the hard limit. Returns `limits` with fewer connections and threads if that
+/// is needed to keep clients from using up the descriptors that the member itself needs.
 pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
@@ -16,12 +19,15 @@ pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
     }
     let files = getrlimit(Resource::Nofile).current.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX);
     let fitted = fit(limits, files).ok_or_else(|| {
-        anyhow::anyhow!("the limit of {files} open files leaves none for clients; raise it, as with `LimitNOFILE=`")
+        anyhow::anyhow!(
+            "the limit of {files} open files leaves none for client connections; raise the limit, for example with \
+             `LimitNOFILE=` in the systemd unit"
+        )
     })?;
     if fitted.connections < limits.connections {
         tracing::warn!(
-            "the limit of {files} open files leaves room for {} client connections, and `max_connections` is {}; \
-             raise it, as with `LimitNOFILE=`",
+            "the limit of {files} open files allows only {} client connections, although `max_connections` is {}; \
+             raise the limit, for example with `LimitNOFILE=` in the systemd unit",
             fitted.connections,
             limits.connections
         );
@@ -29,9 +35,10 @@ pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
     Ok(fitted)
 }
 
+/// Lowers `limits` to fit into `files` descriptors. Returns `None` if not even one connection fits.
 fn fit(limits: Limits, files: usize) -> Option<Limits> {
     let spare = files.checked_sub(RESERVED_FILES + metrics::MAX_CONNECTIONS)?;
-    // Threads get no more than about half of what is left.
+    // Client threads may use at most about half of the descriptors that are not reserved.
     let limits = Limits { threads: limits.threads.min(spare / (2 * FILES_PER_THREAD)).max(1), ..limits };
     let connections = spare.checked_sub((limits.threads + limits.handshake_threads()) * FILES_PER_THREAD)?;
     (connections > 0).then_some(Limits { connections: limits.connections.min(connections), ..limits })

@@ -1,4 +1,4 @@
-//! What concerns the process as a whole: panics, and the requests to stop.
+//! Handles events that concern the whole process: panics, stop signals, and the end of standard input.
 
 use std::time::Duration;
 use std::{io, thread};
@@ -7,11 +7,12 @@ use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-/// A member that has lost an actor or a thread holds only half of its state, and must not go on answering.
+/// Makes a panic on any thread abort the process. A member that has lost an actor or a thread has an incomplete state,
+/// and must not keep answering.
 pub fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        // The report blocks if nothing reads standard error.
+        // Printing the panic blocks if nothing reads standard error, so another thread aborts after two seconds anyway.
         let _ = thread::Builder::new().spawn(|| {
             thread::sleep(Duration::from_secs(2));
             std::process::abort()
@@ -21,7 +22,7 @@ pub fn abort_on_panic() {
     }));
 }
 
-/// Catches SIGTERM and SIGINT from the moment that it is made.
+/// Handlers for SIGTERM and SIGINT. A signal is remembered from [`Self::catch`] on, even before it is awaited.
 pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
@@ -39,10 +40,12 @@ impl StopSignals {
     }
 }
 
-/// A parent that holds our standard input open closes it however it dies, SIGKILL included.
+/// Resolves when standard input reaches its end. A parent that holds the other end of the pipe closes it however it
+/// exits, even by SIGKILL, so this detects the parent's death.
 pub async fn standard_input_closed() {
     let (closed, waiting) = oneshot::channel::<()>();
-    // Tokio's own reader would hold up the runtime's shutdown while the pipe is open.
+    // A plain thread does the reading, because `tokio::io::stdin` would block the runtime's shutdown while the pipe is
+    // open.
     thread::spawn(move || {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         drop(closed);

@@ -1,5 +1,7 @@
-//! Takes up new certificates and revocation lists while a member runs: by itself when their files change, and on SIGHUP.
-//! Only SIGHUP reads the config file again, and it names the changed settings that must wait for a restart.
+//! Reloads certificates and revocation lists while a member runs, both when their files change and on SIGHUP.
+//!
+//! Only SIGHUP also reads the config file again. It applies the `[tls]` settings, and logs which other changed settings
+//! need a restart.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -17,21 +19,25 @@ use toml::{Table, Value};
 use super::systemd;
 use crate::config::{Certificates, Config, Fingerprint, InUse, certificates_word};
 
+/// A certificate that expires within this time causes a warning when it is loaded.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
-/// Files are installed one after another, and some are missing or short meanwhile. So a change is taken up only once
-/// this many polls in a row have found the same, which is 4 to 6 seconds after the last write.
+/// Changed files are loaded only after this many polls in a row have seen the same content, which is 4 to 6 seconds
+/// after the last write. An operator installs the files one by one, so some are missing or incomplete for a moment.
 const STABLE_POLLS: usize = 3;
 
+/// Watches the TLS files, and passes new certificates to the peer, client and metrics ports.
 pub struct Reloader {
-    /// As last read, at the start or on SIGHUP.
+    /// The config file as it was last read, at startup or on SIGHUP.
     config: Arc<Config>,
-    /// Of the files that were last taken up.
+    /// The fingerprint of the TLS files that were last loaded.
     fingerprint: Fingerprint,
     in_use: InUse,
+    /// The config file's keys at startup. A reload compares against them to find the changes that need a restart.
     started_with: Table,
     client_address: SocketAddr,
-    /// Each is there if its port has TLS, which is settled at the start.
+    /// Sends new TLS settings to the client port, or is `None` if that port has no TLS. Only a restart turns TLS on or
+    /// off. The same goes for `metrics_port`.
     client_port: Option<watch::Sender<Port>>,
     metrics_port: Option<watch::Sender<Port>>,
     metrics: Arc<Metrics>,
@@ -67,24 +73,28 @@ impl Reloader {
         self.metrics_port.as_ref().map(watch::Sender::subscribe)
     }
 
-    /// Warns if the client port lets in strangers, or carries passwords unencrypted.
+    /// Logs a warning if the client port accepts unauthenticated clients, or carries passwords unencrypted.
     pub fn warn_if_open(&self, config: &Config, node: &Node) {
         let (address, certificates) = (self.client_address, config.tls.client_certificates());
         let cause = match (&self.client_port, node.store().auth().is_enabled()) {
             (None, _) if address.ip().is_loopback() => return,
             (None, true) => {
                 return tracing::warn!(
-                    "passwords and tokens reach {address} unencrypted, because `insecure_clients` is set"
+                    "passwords and tokens reach {address} unencrypted, because `insecure_clients` is set; remove it \
+                     to turn TLS on"
                 );
             }
             (None, false) => "`insecure_clients` is set".to_owned(),
             (Some(_), is_enabled) if is_enabled || certificates == ClientCertificates::Required => return,
-            (Some(_), _) => format!("`certificates` is {:?}, until auth is enabled", certificates_word(certificates)),
+            (Some(_), _) => format!(
+                "`certificates` is {:?} and authentication is off; see `epiraft auth enable`",
+                certificates_word(certificates)
+            ),
         };
         tracing::warn!("anyone who can reach {address} can read and write, because {cause}");
     }
 
-    /// Runs for as long as the member does.
+    /// Polls the TLS files and handles SIGHUP. This function never returns.
     pub async fn run(mut self, mut hangups: Signal, node: &Node) {
         let (mut seen, mut polls, mut last_complaint) = (self.fingerprint, 0, None);
         loop {
@@ -98,29 +108,33 @@ impl Reloader {
                     if (found == self.fingerprint && !is_due) || polls < STABLE_POLLS {
                         continue;
                     }
-                    // A failure is tried again at each poll, since it may pass: a disk's fault, or a clock that is behind.
+                    // A failed load is retried at every poll, because its cause may pass, as a disk error or a slow
+                    // clock does. It is logged only once for the same file contents.
                     let outcome = self.take_up_changed_files(found, node).await;
                     let is_news = std::mem::replace(&mut last_complaint, outcome.is_err().then_some(found)) != Some(found);
                     if let (Err(error), true) = (outcome, is_news) {
-                        tracing::warn!("the certificate files have changed, but the old ones stay in use: {error:#}");
+                        tracing::warn!("the certificate files have changed but cannot be loaded, so the old ones stay in use: \
+                             {error:#}");
                     }
                 }
             }
         }
     }
 
+    /// Reads the TLS files and puts them into use, provided that they still have the fingerprint `stable`.
     async fn take_up_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
         let (config, before) = (self.config.clone(), self.in_use.clone());
         let (certificates, after) =
             spawn_blocking(move || (config.certificates_after(&before), config.fingerprint())).await?;
-        // If the files changed again while they were read, later polls will find that.
+        // If the files changed again while they were read, skip this load. A later poll sees the change.
         if after == stable {
             self.install(&certificates?, node);
-            tracing::info!("took up the changed certificate files");
+            tracing::info!("the certificate files have changed, and the new ones are now in use");
         }
         Ok(())
     }
 
+    /// Passes `certificates` to all three ports, and logs the warnings that are new.
     fn install(&mut self, certificates: &Certificates, node: &Node) {
         node.set_credentials(&certificates.peers);
         let ports = [(&self.client_port, &certificates.client_port), (&self.metrics_port, &certificates.metrics_port)];
@@ -134,12 +148,13 @@ impl Reloader {
         (self.fingerprint, self.in_use) = (certificates.fingerprint, certificates.in_use.clone());
     }
 
+    /// Handles SIGHUP, and reports the outcome to systemd.
     async fn reload(&mut self, node: &Node) {
         systemd::reloading();
         match self.try_reload(node).await {
             Ok(()) => systemd::ready("running"),
             Err(error) => {
-                tracing::error!("the reload failed, and nothing has changed: {error:#}");
+                tracing::error!("the reload failed, so the previous settings and certificates stay in use: {error:#}");
                 systemd::ready(&format!("running, but the last reload failed: {error:#}"));
             }
         }
@@ -147,18 +162,27 @@ impl Reloader {
 
     async fn try_reload(&mut self, node: &Node) -> anyhow::Result<()> {
         let (path, name) = (self.config.path.clone(), &self.config.name);
-        // A slow disk must not hold up consensus, which shares this thread.
+        // The files are read on a blocking thread, because consensus runs on this thread and must not wait for a slow
+        // disk.
         let read = move || Config::load(&path).and_then(|config| Ok((config.certificates()?, config)));
         let (certificates, config) = spawn_blocking(read).await??;
-        anyhow::ensure!(config.name == *name, "the file is `{}`'s, and this is `{name}`", config.name);
+        anyhow::ensure!(
+            config.name == *name,
+            "the config file is for the member `{}`, but this member is `{name}`; install this member's own file",
+            config.name
+        );
 
         self.install(&certificates, node);
         self.warn_if_open(&config, node);
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
-            tracing::warn!("[[peers]] has changed, but it only founds a cluster; use `epiraft member`");
+            tracing::warn!(
+                "[[peers]] has changed in the config file, which has no effect: it only founds a cluster. To change \
+                 the members of a running cluster, use `epiraft member`"
+            );
         }
-        // All of [tls] has been taken up, except whether a port has TLS at all.
+        // Changes under [tls] are in effect already. The exception is turning a port's TLS on or off, which needs a
+        // restart.
         let switches_clients = config.clients_use_tls(self.client_address.ip()) != self.client_port.is_some();
         changed.retain(|key| !key.starts_with("tls.") || (key == "tls.insecure_clients" && switches_clients));
         if switches_clients && !changed.contains("tls.insecure_clients") {
@@ -168,7 +192,10 @@ impl Reloader {
             changed.insert("tls.metrics".to_owned());
         }
         if !changed.is_empty() {
-            tracing::warn!("these changed settings need a restart: {}", Vec::from_iter(changed).join(", "));
+            tracing::warn!(
+                "these settings have changed in the config file, and need a restart to take effect: {}",
+                Vec::from_iter(changed).join(", ")
+            );
         }
         self.config = Arc::new(config);
         tracing::info!("reloaded the certificates");
@@ -176,9 +203,11 @@ impl Reloader {
     }
 }
 
+/// Exports the certificates' expiry times as metrics, and logs the revocation lists and any certificate that expires
+/// soon.
 fn publish(certificates: &Certificates, metrics: &Metrics) {
     for file in &certificates.lists {
-        tracing::info!("revoked certificates in {}: {}", file.path.display(), file.count());
+        tracing::info!("number of revoked certificates in {}: {}", file.path.display(), file.count());
         file.staleness().inspect(|warning| tracing::warn!("{warning}"));
     }
     metrics.certificate_expiry.reset();
@@ -187,12 +216,15 @@ fn publish(certificates: &Certificates, metrics: &Metrics) {
         metrics.certificate_expiry.with_label_values(&[label]).set(seconds as i64);
         if expires < SystemTime::now() + EXPIRY_NOTICE {
             let date = humantime::format_rfc3339_seconds(expires);
-            tracing::warn!("the {label} certificate is valid only until {date}; see `epiraft cert`");
+            tracing::warn!(
+                "the {label} certificate is valid only until {date}; replace it before then (see `epiraft cert \
+                 --help`)"
+            );
         }
     }
 }
 
-/// The dotted keys that were added, removed or given another value.
+/// Returns the dotted keys, such as `limits.quota_bytes`, that were added, removed or given another value.
 fn changed_keys(prefix: &str, before: &Table, after: &Table) -> BTreeSet<String> {
     let (mut changed, empty) = (BTreeSet::new(), Table::new());
     for key in before.keys().chain(after.keys()) {

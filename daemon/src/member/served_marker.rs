@@ -1,4 +1,7 @@
-//! The mark that a member's files have served. It lies outside the data folder, and so outlives an emptied one.
+//! The served marker: a file which records that this member has been part of a cluster.
+//!
+//! A member that finds the marker never founds a cluster. The file lies outside the data folder, so it still exists
+//! after that folder has been emptied or lost.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -13,11 +16,12 @@ use crate::config::{Config, state_folders};
 const CONTENT: &str = "This member has been in a cluster, so it will not found one from an empty data folder.\n";
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The places where the mark may be, the best first.
+/// The paths where the marker may be, in order of preference.
 pub struct Mark(Vec<PathBuf>);
 
 impl Mark {
-    /// Under systemd the config folder is read-only, and the unit gives the mark a second state folder.
+    /// Lists the candidate paths: in systemd's second state folder, beside the config file, and beside the data folder.
+    /// The unit provides that state folder because the config folder is read-only under systemd.
     pub fn of(config: &Config) -> Self {
         let parents = [&config.path, &config.data_dir]
             .into_iter()
@@ -28,8 +32,10 @@ impl Mark {
         Self(places)
     }
 
-    /// The files that bear the mark, as a list for people. A place that cannot be examined just now is an error,
-    /// because a member that overlooked its mark could found a second cluster.
+    /// Returns the paths of the marker files that exist, joined for use in a message, or `None` if there are none.
+    ///
+    /// A transient I/O error is returned and not ignored, because a member that overlooked its marker could found a
+    /// second cluster.
     pub fn found(&self) -> anyhow::Result<Option<String>> {
         let mut found = Vec::new();
         for path in &self.0 {
@@ -44,26 +50,32 @@ impl Mark {
         Ok((!found.is_empty()).then(|| found.join(" and ")))
     }
 
-    /// A member with nowhere to put the mark runs all the same: a founding still needs every other founder's consent.
-    /// While a failure may be transient, a thread keeps trying.
+    /// Writes the marker to the first path that works. If none does, this logs a warning, and retries on a background
+    /// thread if the failure may be transient.
+    ///
+    /// The member runs even without a marker, because founding a cluster also needs the consent of every other founder.
     pub fn make(self) {
         let Err(failures) = self.write_anywhere() else { return };
         let causes = Vec::from_iter(failures.iter().map(|(path, cause)| format!("{}: {cause}", path.display())));
         tracing::warn!(
-            "cannot mark this member as having served ({}). Put `joining = true` at the top of its config file, or it \
-             may found a second cluster if its data folder is emptied",
+            "cannot mark this member as having served in a cluster, because the marker file cannot be written ({}). \
+             Put `joining = true` at the top of its config file, or the member may found a second cluster if its data \
+             folder is emptied",
             causes.join("; ")
         );
-        // The config folder is often read-only on purpose.
+        // A read-only file system is not worth a retry, because the config folder is often read-only on purpose.
         let may_end =
             |cause: &io::Error| storage::is_transient(cause) && cause.kind() != io::ErrorKind::ReadOnlyFilesystem;
         if failures.iter().any(|(_, cause)| may_end(cause)) {
-            // If no thread can start, the warning stands, and the member's next start tries again.
-            let _ = thread::Builder::new().name("mark".to_owned()).spawn(move || {
+            // If the thread cannot be spawned, the warning above still applies, and the member's next start tries
+            // again.
+            let _ = thread::Builder::new().name("served-marker".to_owned()).spawn(move || {
                 while self.write_anywhere().is_err() {
                     thread::sleep(RETRY_INTERVAL);
                 }
-                tracing::info!("this member is now marked as having served");
+                tracing::info!(
+                    "wrote the marker file after retrying, so this member is now marked as having served in a cluster"
+                );
             });
         }
     }
@@ -80,8 +92,8 @@ impl Mark {
     }
 }
 
-/// The mark is the existence of the file, and its content is only for people. If the file exists, this syncs its folder
-/// again, because the attempt that made the file may have failed before that sync.
+/// Creates the marker file durably. Only its existence matters; its content is for people. If the file exists already,
+/// this syncs its folder again, because the attempt that created the file may have failed before that sync.
 fn write(path: &Path) -> io::Result<()> {
     let sync_folder = || path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all());
     if path.try_exists()? {

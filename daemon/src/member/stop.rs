@@ -24,13 +24,14 @@ pub fn error_for(reason: StopReason, node: &Node, data_dir: &Path) -> Option<Nee
              files that `epiraft member add` writes"
         ),
         StopReason::Duplicate => String::from(
-            "this process is a duplicate and has stopped: the member is running at its registered address too. To \
-             move a member, stop it first, and then run `epiraft member update`",
+            "this process is a duplicate (a twin, in `status` and the metrics), and has stopped: the member is \
+             running at its registered address too. To move a member, stop it first, and then run `epiraft member \
+             update`",
         ),
         StopReason::Diverged(index) => format!(
-            "this member's state differs from the majority's at entry {index}, so it has stopped serving. Keep a copy \
-             of {folder} for a bug report, empty that folder, and start the member again: it will catch up from its \
-             peers"
+            "this member's state differs from the majority's at entry {index}, so it has stopped serving. Keep a \
+             copy of {folder} for a bug report, empty that folder, and start the member again: it will catch up from \
+             its peers"
         ),
         StopReason::Conflict(peer, position) => {
             let peer = node.members().member(peer).map_or("a peer".to_owned(), |member| member.name.clone());
@@ -54,10 +55,12 @@ pub fn error_for(reason: StopReason, node: &Node, data_dir: &Path) -> Option<Nee
 pub fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     match &error {
         StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
-        // The fault may end without anyone thinking of this service, so the supervisor must keep starting it.
+        // A transient I/O error may go away with no operator's help, so use an exit code that makes the supervisor
+        // retry.
         StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
-            "{error}. This error is no sign of damage, so start the member again. If it stays, repair \
-             the disk, or give the member an empty data folder while a majority of the others serves"
+            "{error}. This error does not mean that the data is damaged, so start the member again. If the error \
+             persists, repair the disk, or give the member an empty data folder while a majority of the others \
+             serves"
         ),
         StartError::Removed | StartError::Folder { .. } => NeedsOperator(error.to_string()).into(),
         _ => error.into(),

@@ -1,4 +1,4 @@
-//! What a member tells systemd. With no `NOTIFY_SOCKET` in the environment, nothing is sent.
+//! Sends readiness, status and watchdog notifications to systemd. Nothing is sent if `NOTIFY_SOCKET` is not set.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,6 +11,7 @@ use std::time::Duration;
 use actors::Node;
 use sd_notify::NotifyState;
 
+/// While the log is replayed, systemd's timeout is extended at this interval, each time to `EXTENSION_MICROSECONDS`.
 const EXTENSION_INTERVAL: Duration = Duration::from_secs(1);
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
 
@@ -21,7 +22,8 @@ fn notify(states: &[NotifyState<'_>]) {
     }
 }
 
-/// A name that begins with `@` is in Linux's abstract namespace. The `sd_notify` crate would take it for a path.
+/// Sends one notification. A socket name that begins with `@` is in Linux's abstract namespace. The `sd_notify` crate
+/// is not used for sending, because it would treat that name as a path.
 fn send(socket: &OsStr, message: &str) -> io::Result<()> {
     let address = match socket.as_bytes().strip_prefix(b"@") {
         Some(name) => SocketAddr::from_abstract_name(name),
@@ -34,7 +36,8 @@ pub fn status(text: &str) {
     notify(&[NotifyState::Status(text)]);
 }
 
-/// It needs no quorum: the first member of a cluster would otherwise never finish starting.
+/// Tells systemd that the member has started or reloaded. Callers do not wait for a quorum first, or the first member
+/// of a cluster would never finish starting.
 pub fn ready(status: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(&status.replace('\n', " "))]);
 }
@@ -48,8 +51,8 @@ pub fn stopping() {
     notify(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
 }
 
-/// Puts off the start's timeout while `replay` runs. If the member has started itself again, systemd takes it to be
-/// running, and the same message puts off the watchdog.
+/// Runs `replay`, and keeps extending systemd's start timeout until it returns. If the member has restarted itself,
+/// systemd considers it running, and the same notification extends the watchdog's timeout instead.
 pub fn while_replaying<T>(replay: impl FnOnce() -> T) -> T {
     let extend = || notify(&[NotifyState::ExtendTimeoutUsec(EXTENSION_MICROSECONDS)]);
     status("replaying the log");
@@ -65,12 +68,13 @@ pub fn while_replaying<T>(replay: impl FnOnce() -> T) -> T {
     })
 }
 
-/// Run it on the edge's thread, so that a hang of either thread starves the watchdog.
+/// Notifies systemd's watchdog for as long as the consensus thread answers pings. Run this on the acceptor thread, so
+/// that systemd restarts the member if either thread hangs.
 pub async fn feed_watchdog(node: Node) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {
         node.ping().await;
-        // Sending blocks while systemd is behind with its reading.
+        // The notification is sent from a blocking thread, because sending blocks while systemd's socket is full.
         let _ = tokio::task::spawn_blocking(|| notify(&[NotifyState::Watchdog])).await;
         tokio::time::sleep(timeout / 4).await;
     }

@@ -1,4 +1,5 @@
-//! The certificate files in the folder that `init` wrote. Each change can be repeated if it was cut short.
+//! The CA folder that `init` wrote: issues certificates into it, and rotates its CA. Every operation can safely be run
+//! again if it was interrupted.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -13,11 +14,14 @@ use crate::config::REVOCATIONS_FILE;
 
 const TRUSTED: &str = "ca.pem";
 const SIGNING_KEY: &str = "ca-key.pem";
-/// The new authority's key and certificate, between the first two steps of a rotation. As one file, they cannot part.
+/// The new CA's key and certificate, between `rotate-ca begin` and `rotate-ca switch`. They share one file, so that an
+/// interrupted command cannot leave one without the other.
 const SUCCESSOR: &str = "ca-next-key.pem";
-/// The old authority's key, between the last two steps. Until then its certificates are trusted, and may need revoking.
+/// The old CA's key, between `rotate-ca switch` and `rotate-ca finish`. It is kept because that CA's certificates are
+/// still trusted during this time, and may need to be revoked.
 const PREDECESSOR: &str = "ca-previous-key.pem";
 
+/// The member or client that a certificate is issued to.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Holder {
     Member(String),
@@ -30,7 +34,7 @@ impl Holder {
         name
     }
 
-    /// The certificate's file and the key's.
+    /// Returns the paths of the holder's certificate and key, relative to the CA folder.
     fn files(&self) -> [String; 2] {
         let stem = match self {
             Self::Member(name) => format!("{name}/member"),
@@ -40,8 +44,10 @@ impl Holder {
     }
 }
 
+/// An open CA folder. It is locked, so that two commands cannot change it at the same time.
 pub struct Folder {
     path: PathBuf,
+    /// How long new certificates last, or `None` for the default.
     lifetime: Option<Duration>,
     _lock: File,
 }
@@ -55,6 +61,7 @@ impl Folder {
         Ok(Self { path, lifetime, _lock: lock })
     }
 
+    /// Returns every member and client that has a certificate in the folder.
     pub fn holders(&self) -> Result<Vec<Holder>> {
         let mut holders = Vec::new();
         for entry in fs::read_dir(&self.path)? {
@@ -72,11 +79,12 @@ impl Folder {
         Ok(holders)
     }
 
+    /// Returns the CAs in `ca.pem`. There are two during a rotation.
     pub fn trusted(&self) -> Result<Vec<Certificate>> {
         self.certificates(TRUSTED)
     }
 
-    /// The certificate in the holder's file, if there is such a file.
+    /// Returns the certificate in the holder's file, or `None` if that file does not exist.
     pub fn present(&self, holder: &Holder) -> Result<Option<Certificate>> {
         self.has(&holder.files()[0]).then(|| self.certificate(holder)).transpose()
     }
@@ -97,6 +105,8 @@ impl Folder {
         self.issue(&holder, &[])
     }
 
+    /// Issues a new certificate and key to `holder`, replacing its present ones. A member also gets the current
+    /// `ca.pem` and revocation list.
     pub fn issue(&self, holder: &Holder, hosts: &[String]) -> Result<()> {
         let (mut authority, trusted) = (self.authority(TRUSTED, SIGNING_KEY)?, self.read(TRUSTED)?);
         if let Some(lifetime) = self.lifetime {
@@ -114,16 +124,21 @@ impl Folder {
         self.lists()?.map_or(Ok(()), |lists| self.give(holder, REVOCATIONS_FILE, &lists))
     }
 
+    /// `rotate-ca begin`: generates the new CA, and adds it to every `ca.pem` beside the old one.
     pub fn trust_successor(&self) -> Result<()> {
         let current = self.authority(TRUSTED, SIGNING_KEY)?;
         if !self.has(SUCCESSOR) {
-            ensure!(self.trusted()?.len() == 1, "{TRUSTED} holds several authorities; run `rotate-ca finish` first");
+            ensure!(
+                self.trusted()?.len() == 1,
+                "{TRUSTED} holds several CAs, so a rotation is under way; run `rotate-ca finish` first"
+            );
             let Issued { certificate, key } = current.successor()?.own();
             self.replace(SUCCESSOR, &(key + &certificate))?;
         }
         self.share(TRUSTED, &(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate))
     }
 
+    /// `rotate-ca switch`: makes the new CA the one that signs. The caller then renews every certificate.
     pub fn adopt_successor(&self) -> Result<()> {
         ensure!(self.trusted()?.len() > 1, "no rotation is under way; run `rotate-ca begin` first");
         if self.has(SUCCESSOR) {
@@ -137,8 +152,10 @@ impl Folder {
         self.refresh_list()
     }
 
+    /// `rotate-ca finish`: removes the old CA from every `ca.pem`. Fails if a certificate that is not revoked would
+    /// stop working.
     pub fn distrust_predecessor(&self) -> Result<()> {
-        ensure!(!self.has(SUCCESSOR), "the new authority has issued nothing yet; run `rotate-ca switch` first");
+        ensure!(!self.has(SUCCESSOR), "the new CA has issued nothing yet; run `rotate-ca switch` first");
         let remaining = self.authority(TRUSTED, SIGNING_KEY)?.own().certificate;
         for holder in self.holders()? {
             if self.is_revoked(&holder)? {
@@ -153,7 +170,7 @@ impl Folder {
         self.refresh_list()
     }
 
-    /// The authorities that have issued certificates, and whose keys are here.
+    /// Returns the CAs that can sign a revocation list: the current one, and during a rotation the previous one.
     pub fn signers(&self) -> Result<Vec<(Certificate, Authority)>> {
         let signer = |key| {
             let authority = self.authority(TRUSTED, key)?;
@@ -162,17 +179,18 @@ impl Folder {
         [SIGNING_KEY].into_iter().chain(self.has(PREDECESSOR).then_some(PREDECESSOR)).map(signer).collect()
     }
 
-    /// The revocation lists, as PEM, if anything has been revoked.
+    /// Returns the revocation lists as PEM, or `None` if nothing has been revoked.
     pub fn lists(&self) -> Result<Option<String>> {
         self.has(REVOCATIONS_FILE).then(|| self.read(REVOCATIONS_FILE)).transpose()
     }
 
-    /// Writes a file into each member's folder, and into this one.
+    /// Writes `file` into each member's folder, and then into the CA folder itself.
     pub fn share(&self, file: &str, text: &str) -> Result<()> {
         self.holders()?.iter().try_for_each(|holder| self.give(holder, file, text))?;
         self.replace(file, text)
     }
 
+    /// Writes `file` into the holder's folder if the holder is a member. A client has no folder of its own.
     fn give(&self, holder: &Holder, file: &str, text: &str) -> Result<()> {
         match holder {
             Holder::Member(name) => self.replace(&format!("{name}/{file}"), text),
@@ -210,6 +228,7 @@ impl Folder {
         fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
     }
 
+    /// Writes `file` atomically and prints its path, unless it has that content already.
     fn replace(&self, file: &str, text: &str) -> Result<()> {
         let path = self.path.join(file);
         if self.read(file).is_ok_and(|present| present == text) {

@@ -1,5 +1,7 @@
-//! The folder's record of every certificate that it has issued. A renewal overwrites a holder's file, and the old
-//! certificate stays valid, so revoking a name needs this record. It is PEM, after one line of text.
+//! The CA folder's record of every certificate that was issued from it.
+//!
+//! A renewal overwrites the holder's file, but the old certificate stays valid. So revoking all certificates of a name
+//! needs this record. The file has one line of text, and then the certificates as PEM.
 
 use anyhow::{Context, Result};
 use net::Certificate;
@@ -8,15 +10,17 @@ use super::folder::{Folder, Holder};
 use crate::cli::files::write_whole;
 
 pub const FILE: &str = "issued-certificates.txt";
-/// The first line of a record that `init` began.
+/// The first line of a record that lists every certificate, because it has been kept since `init`.
 pub const COMPLETE: &str =
     "Every certificate that this folder's CAs have issued. `epiraft cert revoke` reads this file.\n";
-/// The first line of a record in a folder where a release that keeps none has issued certificates.
+/// The first line of a record that may lack certificates, because release 0.5.0 or older, which keeps no record, has
+/// issued some from this folder.
 const PARTIAL: &str =
     "Some of the certificates that this folder's CAs have issued. `epiraft cert revoke` reads this file.\n";
 
 impl Folder {
-    /// Adds a certificate, as PEM, to the record. Call it before the certificate is written anywhere else.
+    /// Appends a PEM certificate to the record. Call it before the certificate is written anywhere else, so that a
+    /// crash cannot leave a certificate that is not recorded.
     pub fn record(&self, holder: &Holder, certificate: &str) -> Result<()> {
         let (certificates, is_complete) = self.recorded_with_present(holder)?;
         let earlier: String = certificates.iter().map(Certificate::pem).collect();
@@ -25,7 +29,7 @@ impl Folder {
         write_whole(&path, &text).with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// The known certificates of a holder, latest first, and whether those are all that it has had.
+    /// Returns the known certificates of `holder`, newest first, and whether the list is sure to be complete.
     pub fn issued_to(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {
         let ((all, is_complete), present) = (self.recorded_with_present(holder)?, self.present(holder)?);
         let is_holders = |certificate: &Certificate| {
@@ -35,17 +39,24 @@ impl Folder {
         Ok((all.into_iter().rev().filter(is_holders).collect(), is_complete))
     }
 
-    /// The record, and whether it is complete. If the holder's present certificate is not in it, then something else
-    /// has issued that one, and perhaps others before it.
+    /// Returns all recorded certificates plus the holder's current one, and whether the record is complete. If the
+    /// current certificate was not recorded, an older release or another tool issued it and may have issued others, so
+    /// the record counts as incomplete.
     fn recorded_with_present(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {
         let (mut certificates, mut is_complete) = (Vec::new(), false);
         if self.has(FILE) {
             let text = self.read(FILE)?;
-            let damaged = || format!("cannot use {}; restore it, or move it away", self.path_of(FILE).display());
+            let damaged = || {
+                format!(
+                    "cannot use {}; restore it from a backup, or move it away to start a new record",
+                    self.path_of(FILE).display()
+                )
+            };
             certificates = Certificate::all_in(text.as_bytes()).with_context(damaged)?;
             is_complete = text.trim_start_matches('\u{feff}').starts_with(COMPLETE.trim_end());
         }
-        // A file that cannot be read is about to be replaced, or is reported by whoever needs it.
+        // An unreadable certificate file is ignored here. The caller either replaces that file, or reads it and reports
+        // the error.
         if let Some(present) = self.present(holder).ok().flatten().filter(|present| !certificates.contains(present)) {
             certificates.push(present);
             is_complete = false;

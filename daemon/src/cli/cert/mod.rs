@@ -1,4 +1,4 @@
-//! `epiraft cert`: issues, renews and revokes certificates in the folder that `init` wrote, and rotates its authority.
+//! `epiraft cert`: issues, renews and revokes certificates in the folder that `init` wrote, and rotates the CA.
 
 mod folder;
 pub mod issued;
@@ -35,46 +35,55 @@ enum Command {
     List,
     /// Issue NAME.pem and NAME-key.pem to a new client
     Client {
+        /// The client's name, which becomes the certificate's common name
         #[arg(value_parser = config::member_name)]
         name: String,
     },
-    /// Issue a member's certificate into NAME/, in place of any that is there
+    /// Issue a member's certificate into the folder NAME/, replacing any that is there
     Member {
+        /// The member's name
         #[arg(value_parser = config::member_name)]
         name: String,
-        /// The host names and IP addresses that clients dial
+        /// The host names and IP addresses at which clients reach the member
         #[arg(value_name = "HOST", required = true, value_parser = host)]
         hosts: Vec<String>,
     },
     /// Replace certificates and keys with new ones for the same names and hosts
     Renew {
-        /// Members and clients [default: all that are not revoked]
+        /// The members and clients to renew [default: all that are not revoked]
         #[arg(value_name = "NAME", value_parser = config::member_name)]
         names: Vec<String>,
     },
-    /// Put certificates on the revocation list, which members read from beside their CA file
+    /// Add certificates to the revocation list, which members read from beside their CA file
     Revoke {
-        /// A member or client, for all its certificates so far, or the PEM file of one certificate
+        /// A member's or client's name, to revoke every certificate issued to it so far, or the PEM file of one
+        /// certificate
         #[arg(value_name = "NAME|FILE", required = true)]
         targets: Vec<String>,
     },
-    /// Replace the authority in three steps; install the files on every member after each
-    RotateCa { step: Step },
+    /// Replace the CA in three steps; install the files on every member after each step
+    RotateCa {
+        /// The step to take: begin trusts a new CA too, switch reissues every certificate from it, and finish drops the old CA
+        step: Step,
+    },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Step {
-    /// Make a new authority, and trust it beside the old one
+    /// Generate a new CA, and trust it as well as the old one
     Begin,
-    /// Issue every certificate anew, from the new authority
+    /// Reissue every certificate from the new CA
     Switch,
-    /// Stop trusting the old authority
+    /// Stop trusting the old CA
     Finish,
 }
 
 fn lifetime(text: &str) -> Result<Duration> {
     let span = humantime::parse_duration(text)?;
-    ensure!((Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&span), "it must be from a second to 99 years");
+    ensure!(
+        (Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&span),
+        "the lifetime must be from a second to 99 years"
+    );
     Ok(span)
 }
 
@@ -102,7 +111,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
         Command::RotateCa { step: Step::Finish } => folder.distrust_predecessor().map(|()| "")?,
     };
     say(format_args!(
-        "Install the files on their machines. A member takes them up within 15 seconds, or at once on `systemctl reload epiraft`.{then}"
+        "Install the files on their machines. A member loads them within 15 seconds, or at once on `systemctl reload \
+         epiraft`.{then}"
     ));
     Ok(())
 }
@@ -117,22 +127,22 @@ fn renew(folder: &Folder, names: &[String]) -> Result<()> {
     if names.is_empty() {
         holders = unrevoked(folder, holders)?;
     }
-    // All are read first, so that one bad file leaves nothing half done.
+    // All old certificates are read first, so that an unreadable one fails the command before anything is written.
     let held = holders.iter().map(|holder| folder.certificate(holder)).collect::<Result<Vec<_>>>()?;
     holders.iter().zip(held).try_for_each(|(holder, old)| {
         folder.issue(holder, &old.hosts).with_context(|| format!("cannot renew `{}`", holder.name()))
     })
 }
 
-/// Whoever held a revoked certificate gets a new one only when it is asked for by name.
+/// Removes the holders whose certificate is revoked. They get a new certificate only if the operator names them.
 fn unrevoked(folder: &Folder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
     let mut kept = Vec::new();
     for holder in holders {
         let name = holder.name();
         match folder.is_revoked(&holder)? {
-            true => {
-                say(format_args!("Left out `{name}`, which is revoked; `epiraft cert renew {name}` issues it anew."))
-            }
+            true => say(format_args!(
+                "Left out `{name}`, which is revoked; `epiraft cert renew {name}` gives it a new certificate."
+            )),
             false => kept.push(holder),
         }
     }

@@ -1,7 +1,8 @@
-//! The folder's revocation list, and `epiraft cert revoke`.
+//! `epiraft cert revoke`, and the CA folder's revocation list.
 //!
-//! Each authority that the folder can sign with lists every serial number that was ever revoked here. So the record
-//! outlives a rotation, and a holder that was revoked is still passed over after it.
+//! Every CA whose key is in the folder signs a list of all serial numbers that were ever revoked there, including those
+//! that an earlier CA issued. So revocations survive a CA rotation, and `cert renew` still skips a revoked holder
+//! afterwards.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -14,6 +15,7 @@ use crate::cli::say;
 use crate::config::{self, REVOCATIONS_FILE};
 
 impl Folder {
+    /// Returns the revoked serial numbers, each with the time of its revocation.
     pub fn revoked(&self) -> Result<Revoked> {
         let Some(lists) = self.lists()? else { return Ok(Revoked::new()) };
         RevocationList::revoked_in(lists.as_bytes()).with_context(|| format!("cannot use {REVOCATIONS_FILE}"))
@@ -23,11 +25,13 @@ impl Folder {
         Ok(self.revoked()?.contains_key(&self.certificate(holder)?.serial_number))
     }
 
-    /// Signs the list anew, if there is one, after the authorities have changed.
+    /// Signs the revocation list again with the current CAs, if there is a list. Call it after the CAs have changed.
     pub fn refresh_list(&self) -> Result<()> {
         self.lists()?.map_or(Ok(()), |_| self.write_list(&self.revoked()?))
     }
 
+    /// Writes one list of `revoked` for each trusted CA. A CA whose key is not in the folder keeps the list that it
+    /// had.
     fn write_list(&self, revoked: &Revoked) -> Result<()> {
         let (signers, earlier, mut text) = (self.signers()?, self.lists()?, String::new());
         for trusted in self.trusted()? {
@@ -47,13 +51,13 @@ impl Folder {
 
 /// The certificates that one argument of `revoke` stands for.
 struct Target {
-    /// Never empty. The first is the latest.
+    /// The certificates to revoke, newest first. There is at least one.
     certificates: Vec<Certificate>,
     /// Whether the name may have had other certificates, of which the folder has no record.
     may_lack_some: bool,
 }
 
-/// Nothing is written unless every one of `targets` can be revoked.
+/// Revokes the certificates that `targets` name. Nothing is written unless all of them can be revoked.
 pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
     let (signers, trusted, mut revoked) = (folder.signers()?, folder.trusted()?, folder.revoked()?);
     let mut found = targets.iter().map(|target| find(folder, target)).collect::<Result<Vec<_>>>()?;
@@ -67,7 +71,7 @@ pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
             is_ours(&certificates[0]),
             "`{target}` is not from a CA whose key is in this folder; have the CA that issued it revoke it"
         );
-        // The others are from a CA that has been rotated out, so they admit nobody.
+        // Older certificates from a CA that has been rotated out are not trusted anyway, and need no revocation.
         certificates.retain(is_ours);
         for certificate in certificates {
             revoked.entry(certificate.serial_number.clone()).or_insert_with(SystemTime::now);
@@ -83,25 +87,26 @@ pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
         if may_lack_some {
             say(format_args!(
                 "Warning: this folder has no record of the certificates that release 0.5.0 or an older one replaced. \
-                 If `{common_name}` was renewed by one, its earlier certificates still work. Revoke each by its file, \
-                 or replace the CA with `epiraft cert rotate-ca`."
+                 If `{common_name}` was renewed by such a release, its earlier certificates still work. Revoke each \
+                 by its file, or replace the CA with `epiraft cert rotate-ca`."
             ));
         }
         if !hosts.is_empty() {
             say(format_args!(
-                "If its machine is no longer trusted, also run `epiraft member remove {common_name}`. \
-                 If it is to stay, run `epiraft cert renew {common_name}`."
+                "If its machine is no longer trusted, also run `epiraft member remove {common_name}`. If it is to \
+                 stay, run `epiraft cert renew {common_name}`."
             ));
         }
     }
     say(format_args!(
-        "Every member needs {REVOCATIONS_FILE} beside its ca.pem, where it is read with no setting. \
-         Anywhere else, name it with `crl` under [tls]."
+        "Every member needs {REVOCATIONS_FILE} beside its ca.pem, where the member reads it automatically. If you \
+         put it anywhere else, name it with `crl` under [tls]."
     ));
     Ok(())
 }
 
-/// All certificates of a member or a client, or the first in a file.
+/// Resolves one argument of `revoke`: a name gives all certificates of that member or client, and a path gives the
+/// first certificate in that file.
 fn find(folder: &Folder, target: &str) -> Result<Target> {
     let (kind, name) = target.split_once(':').unwrap_or(("", target));
     let mut found = Vec::new();
@@ -120,7 +125,7 @@ fn find(folder: &Folder, target: &str) -> Result<Target> {
     }
     let path = [Path::new(target).to_owned(), folder.path_of(target)].into_iter().find(|path| path.is_file());
     let path = path.with_context(|| {
-        format!("no member or client here is named `{target}`, and no file; see `epiraft cert list`")
+        format!("no member or client here is named `{target}`, and there is no such file; see `epiraft cert list`")
     })?;
     let pem = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
     let first = Certificate::all_in(&pem).with_context(|| format!("in {}", path.display()))?.swap_remove(0);

@@ -1,4 +1,4 @@
-//! `auth`: turning authentication on and off, and what concerns all users at once.
+//! `epiraft auth`: turns authentication on and off, revokes all tokens, and hashes a recovery password.
 
 use anyhow::{Result, bail};
 use api::PasswordHash;
@@ -20,7 +20,7 @@ const ROLE_EXISTS: &str = "etcdserver: role name already exists";
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Require every client to be a user; gives the user root the role root, if it lacks it
+    /// Require every client to authenticate; also gives the user root the role root, if it lacks it
     Enable(Endpoints),
     /// Give every client full access; users and roles are kept
     Disable(Endpoints),
@@ -28,7 +28,7 @@ pub enum Command {
     Status(Query),
     /// Make every client log in again
     RevokeTokens(Endpoints),
-    /// Print a password's hash, for `recovery_hash` under [auth] in a config file; it needs no cluster
+    /// Print a password's hash, for `recovery_hash` under `[auth]` in a config file; needs no cluster
     HashPassword(NewPassword),
 }
 
@@ -66,7 +66,8 @@ pub async fn change<T>(
     endpoints.ask(Access::Write, async |channel| call(AuthClient::new(channel)).await).await
 }
 
-/// Gives the refusal if it is one of those `expected`.
+/// Separates expected errors from others. Returns `Ok(None)` for success, and `Ok(Some(text))` for an error whose
+/// message is in `expected`. Any other error is passed on.
 fn refusal<T>(outcome: Result<T, Status>, expected: &[&'static str]) -> Result<Option<&'static str>, Status> {
     let Err(status) = outcome else { return Ok(None) };
     expected.iter().find(|text| **text == status.message()).map(|text| Some(*text)).ok_or(status)

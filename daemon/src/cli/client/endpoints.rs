@@ -1,4 +1,4 @@
-//! Which members to ask, and when it is safe to ask the next one.
+//! The connection flags of the client commands, and the rules for when a request may be retried on another endpoint.
 
 use std::cell::Cell;
 use std::path::PathBuf;
@@ -12,16 +12,19 @@ use tokio::time::{Instant, sleep_until};
 
 use super::login::Login;
 
-/// Above a member's own time-out, so that its answer arrives first.
+/// How long to wait for a response. It is longer than a member's own request timeout, so that the member's more
+/// specific error arrives first.
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
-/// How long a command that runs until it is stopped goes on trying, once no member serves it.
+/// How long a long-running command, such as `watch` or `lock`, keeps retrying while no member serves it.
 pub const RETRY_DEADLINE: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// The most attempts that [`Endpoints::send_with_retries`] keeps in flight at once.
 const MOST_CALLS_AT_ONCE: usize = 16;
-/// The token that is held may have expired, and a new one may be revoked before it is used.
+/// How many tokens one call tries. The cached token may have expired, and a new one may be revoked before it is used.
 const MOST_TOKENS: usize = 3;
 
-/// A member gives these before it proposes a write, so the write can go to another member.
+/// Errors that a member returns before it proposes a write. After one of them, the write can safely go to another
+/// member.
 const NOT_PROPOSED: [&str; 2] = ["etcdserver: no leader", "etcdserver: too many requests"];
 
 #[derive(Debug, clap::Args)]
@@ -47,11 +50,12 @@ pub struct Endpoints {
     key_file: Option<PathBuf>,
     #[command(flatten)]
     pub login: Login,
-    /// The position of the endpoint that last answered `insist`.
+    /// The index of the endpoint that last answered `send_with_retries`, which tries that endpoint first the next time.
     #[arg(skip)]
     favourite: Cell<usize>,
 }
 
+/// Whether a request may be sent again when its outcome is unknown. A `Read` may, and a `Write` may not.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Read,
@@ -64,16 +68,17 @@ pub enum Failure {
     /// The request had no effect, and another member may serve it.
     #[error("{0}")]
     NotServed(String),
-    /// The request was sent, and its fate is unknown.
+    /// The request was sent, and may or may not have been applied.
     #[error("{0}")]
     Unknown(String),
-    /// Every member would say the same.
+    /// Every member would return the same error, so there is no point in trying another.
     #[error("{0}")]
     Final(String),
 }
 
 impl Endpoints {
-    /// The first answer. A write is never sent again once it might have been applied.
+    /// Makes `call` on each endpoint in turn, and returns the first response. A write is never sent again once it might
+    /// have been applied.
     pub async fn ask<Answer>(
         &self,
         access: Access,
@@ -93,8 +98,9 @@ impl Endpoints {
         bail!(reasons.join("\n"))
     }
 
-    /// Repeats a call that is safe to repeat, round the endpoints, until one answers or `patience` runs out. A slow
-    /// call stays open beside the next, so that a member that hangs costs only a moment.
+    /// Makes an idempotent `call` on the endpoints in rotation, until one answers or `time_limit` has passed. A new
+    /// attempt starts every [`RETRY_PAUSE`] while earlier ones stay open, so a member that hangs causes only a short
+    /// delay.
     pub async fn insist<Answer>(
         &self,
         patience: Duration,
@@ -127,7 +133,8 @@ impl Endpoints {
         &self.endpoints[self.favourite.get()]
     }
 
-    /// Logs in where that is needed. A call that is refused for its token had no effect, so it is made again.
+    /// Makes `call` on one endpoint, and logs in first if `--user` was given. A call that is rejected for a stale token
+    /// had no effect, so it is repeated with a new token.
     pub async fn ask_one<Answer>(
         &self,
         endpoint: &str,
@@ -141,7 +148,7 @@ impl Endpoints {
                 Ok(Err(status)) => Err(self.explain(endpoint, &status)),
                 Err(silence) => Err(silence),
             };
-            // Whatever became of the login, the call itself has not been sent.
+            // Even if the login's outcome is unknown, the call itself was not sent, so another endpoint may serve it.
             let token = token.map_err(|failure| match failure {
                 Failure::Unknown(reason) => Failure::NotServed(reason),
                 certain => certain,
@@ -157,7 +164,7 @@ impl Endpoints {
     async fn connect(&self, endpoint: &str) -> Result<Channel, Failure> {
         let tls = Tls { ca: self.cacert.clone(), cert: self.cert.clone(), key: self.key_file.clone() };
         client::connect(endpoint, &tls).await.map_err(|error| match error {
-            // That is how rustls words an answer in plain text.
+            // rustls reports `InvalidContentType` when the server answers in plain text.
             ConnectError::Unreachable { .. } if error.to_string().contains("InvalidContentType") => {
                 Failure::NotServed(format!("{endpoint} does not use TLS; leave out --cacert, --cert and --key"))
             }
@@ -166,8 +173,9 @@ impl Endpoints {
         })
     }
 
+    /// Turns a gRPC error into a message for the user, and classifies it by whether another endpoint may be tried.
     fn explain(&self, endpoint: &str, status: &Status) -> Failure {
-        // Only a failure of the connection has a cause beneath it. The rest are the member's own words.
+        // A status has a source only if the connection failed. Any other status was sent by the member.
         if std::error::Error::source(status).is_some() {
             let hint = if self.cert.is_none() { " (if it uses TLS, give --cacert, --cert and --key)" } else { "" };
             return Failure::Unknown(format!(
@@ -182,7 +190,7 @@ impl Endpoints {
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
             Code::ResourceExhausted if status.message().contains("larger than max") => Failure::Final(reason),
-            // A member that lags may not know a token that the others take.
+            // A member that lags may not know a token yet that other members accept.
             Code::Unauthenticated => Failure::NotServed(reason),
             Code::InvalidArgument
             | Code::NotFound

@@ -16,10 +16,11 @@ use super::output::{Format, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Put {
+    /// The key to write
     key: OsString,
-    /// Read from standard input if left out
+    /// The value; read from standard input if left out
     value: Option<OsString>,
-    /// Have the key deleted after this time, in seconds or as in 5m; it gets a lease of its own
+    /// Delete the key after this time, in seconds or as in 5m; the key gets a lease of its own
     #[arg(long, value_parser = lease::seconds)]
     ttl: Option<i64>,
     /// Attach the key to this lease
@@ -77,12 +78,14 @@ pub struct Compact {
     endpoints: Endpoints,
 }
 
+/// The arguments that select one key or a range of keys.
 #[derive(Debug, clap::Args)]
 pub struct Keys {
+    /// The key, or the first key of a range
     key: OsString,
-    /// Take every key from KEY up to, but not including, this one
+    /// Select every key from KEY up to, but not including, this one
     end: Option<OsString>,
-    /// Take every key that begins with KEY
+    /// Select every key that begins with KEY
     #[arg(long, conflicts_with = "end")]
     prefix: bool,
 }

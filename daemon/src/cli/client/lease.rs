@@ -1,4 +1,4 @@
-//! `lease`, and the calls on leases that `put` and `lock` share.
+//! `epiraft lease`, and the lease calls that `put` and `lock` also use.
 
 use std::fmt;
 use std::str::FromStr;
@@ -19,7 +19,7 @@ use super::output::Query;
 pub enum Command {
     /// Make a lease, and print its id
     Grant {
-        /// How long it lasts unless it is renewed, in seconds or as in 5m
+        /// How long the lease lasts unless it is renewed, in seconds or as in 5m
         #[arg(value_parser = seconds)]
         ttl: i64,
         #[command(flatten)]
@@ -49,13 +49,13 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct Named {
-    /// The lease, in hexadecimal
+    /// The lease's id, in hexadecimal
     id: LeaseId,
     #[command(flatten)]
     query: Query,
 }
 
-/// It is written in hexadecimal, as by etcdctl.
+/// A lease's id. It is parsed and printed in hexadecimal, as etcdctl does.
 #[derive(Clone, Copy, Debug)]
 pub struct LeaseId(pub i64);
 
@@ -73,14 +73,15 @@ impl fmt::Display for LeaseId {
     }
 }
 
-/// Parses a TTL.
+/// Parses a TTL such as `90` or `5m` into whole seconds.
 pub fn seconds(text: &str) -> Result<i64, &'static str> {
     let span = || humantime::parse_duration(text).ok().filter(|span| span.subsec_nanos() == 0);
     let seconds = text.parse().ok().or_else(|| span()?.as_secs().try_into().ok());
     seconds.filter(|seconds| *seconds > 0).ok_or("a TTL is a whole number of seconds above 0, as in 90 or 5m")
 }
 
-/// The TTL in a member's answer. It is cut to what can be added to any instant.
+/// Converts a TTL from a member's response to a duration. The value is capped, so that adding it to an `Instant` cannot
+/// overflow.
 pub fn lifetime(seconds: i64) -> Duration {
     Duration::from_secs(seconds.clamp(0, u32::MAX.into()).unsigned_abs())
 }
@@ -133,20 +134,22 @@ impl Named {
 }
 
 fn gone(id: LeaseId) -> String {
-    format!("the lease {id} has ended, or never was")
+    format!("the lease {id} has ended, or never existed")
 }
 
+/// Returns a lease client that accepts responses above gRPC's default size limit.
 fn for_long_lists(channel: Caller) -> LeaseClient<Caller> {
     LeaseClient::new(channel).max_decoding_message_size(api::client::MAX_RESPONSE_BYTES)
 }
 
-/// It is asked of the next endpoint as a read is, because a lease that nobody hears of only expires.
+/// Grants a lease. Although this is a write, it is retried on the next endpoint like a read: at worst that leaves an
+/// extra lease with no keys, which expires.
 pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<LeaseGrantResponse> {
     let call = async |channel| LeaseClient::new(channel).lease_grant(LeaseGrantRequest { ttl, id: 0 }).await;
     Ok(endpoints.ask(Access::Read, call).await?.into_inner())
 }
 
-/// The answer has a TTL of 0 if the lease has ended.
+/// Sends one keep-alive. The response has a TTL of 0 if the lease has expired or was revoked.
 pub async fn renew(channel: Caller, id: LeaseId) -> Result<LeaseKeepAliveResponse, Status> {
     let requests = stream::iter([LeaseKeepAliveRequest { id: id.0 }]);
     let answer = LeaseClient::new(channel).lease_keep_alive(requests).await?.into_inner().message().await?;

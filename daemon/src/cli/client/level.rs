@@ -1,4 +1,4 @@
-//! `level`: the cluster's feature level, and a check for scripts that need one.
+//! `epiraft level`: prints the cluster's feature level, or checks that it is at least a given level.
 
 use anyhow::Result;
 use api::proto::{FeatureLevelRequest, MaintenanceClient};
@@ -8,7 +8,7 @@ use crate::cli::say;
 
 #[derive(Debug, clap::Args)]
 pub struct Level {
-    /// Fail, and name the members in the way, unless the cluster has reached this level
+    /// Fail unless the cluster has reached this level, and name the members that hold it back
     #[arg(long, value_name = "LEVEL")]
     require: Option<u16>,
     #[command(flatten)]
@@ -19,9 +19,9 @@ impl Level {
     pub async fn run(self) -> Result<()> {
         let request = FeatureLevelRequest { required: self.require.unwrap_or_default().into() };
         let call = async |channel| match MaintenanceClient::new(channel).feature_level(request).await {
-            Err(status) if status.code() == api::client::Code::Unimplemented => {
-                Err(api::client::Status::unavailable("it runs release 0.1.0, which is at feature level 1; upgrade it"))
-            }
+            Err(status) if status.code() == api::client::Code::Unimplemented => Err(api::client::Status::unavailable(
+                "this member runs release 0.1.0, which is at feature level 1; upgrade it",
+            )),
             answer => answer,
         };
         say(self.endpoints.ask(Access::Read, call).await?.into_inner().level);

@@ -1,4 +1,4 @@
-//! `--user`: logs in once, and again when a member no longer takes the token.
+//! The `--user` flag: logs in once, and again whenever a member rejects the token as stale.
 
 use std::cell::{OnceCell, RefCell};
 use std::path::PathBuf;
@@ -16,7 +16,8 @@ const NO_USER: &str = "etcdserver: user name is empty";
 const WRONG_PASSWORD: &str = "etcdserver: authentication failed, invalid user ID or password";
 const STALE_TOKEN: [&str; 2] = ["etcdserver: invalid auth token", "etcdserver: revision of auth store is old"];
 
-/// How long a call waits to share the login of another, whose member may hang.
+/// How long a call waits for another call's login, to reuse its token. After that it logs in itself, because the other
+/// call's member may be hanging.
 const SHARING_PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
@@ -29,7 +30,7 @@ pub struct Login {
     password_file: Option<PathBuf>,
     #[arg(skip)]
     password: OnceCell<Password>,
-    /// What the last login gave, which is the default token if authentication was off.
+    /// The token from the last login. It is the empty default token if authentication was off at the time.
     #[arg(skip)]
     token: RefCell<Option<Token>>,
     #[arg(skip)]
@@ -41,7 +42,8 @@ impl Login {
         self.user.as_deref().filter(|name| !name.is_empty())
     }
 
-    /// Reads the password, the first time. That may wait for a person, so it belongs outside every deadline.
+    /// Reads the password, unless it has been read already. This may prompt the user, so call it before starting a
+    /// timeout.
     pub fn prepare(&self) -> Result<()> {
         if let (Some(user), None) = (self.user(), self.password.get()) {
             ensure!(!user.contains(':'), "--user takes only a name; give --password-file, or set EPIRAFT_PASSWORD");
@@ -51,7 +53,7 @@ impl Login {
         Ok(())
     }
 
-    /// The token to send. If none is held, it logs in on `channel`.
+    /// Returns the token to send with a call. If no token is cached, this logs in over `channel`.
     pub async fn token(&self, channel: &Channel) -> Result<Token, Status> {
         let (Some(user), Some(password)) = (self.user(), self.password.get()) else { return Ok(Token::default()) };
         let held = || self.token.borrow().clone();
@@ -72,7 +74,8 @@ impl Login {
         Ok(token)
     }
 
-    /// Whether logging in again may cure this refusal. If so, the token that was `sent` is forgotten.
+    /// Returns whether logging in again may fix the error `refusal`. If so, the token that was `sent` is dropped from
+    /// the cache.
     pub fn discards(&self, sent: &Token, refusal: &Status) -> bool {
         let wants_user = refusal.message() == NO_USER || refusal.code() == Code::PermissionDenied;
         let was_turned_on = wants_user && *sent == Token::default();
@@ -83,14 +86,15 @@ impl Login {
         is_stale
     }
 
-    /// What to do about a refusal that concerns who is asking.
+    /// Returns advice for the user if `refusal` is an authentication or permission error.
     pub fn hint(&self, refusal: &Status) -> Option<String> {
         let who = self.user().map_or("the certificate's user".to_owned(), |user| format!("`{user}`"));
         match refusal.message() {
             NO_USER => Some("Authentication is on. Log in with --user NAME, or set EPIRAFT_USER.".to_owned()),
             WRONG_PASSWORD => Some(format!("Check that {who} exists, and has this password.")),
             _ if refusal.code() == Code::PermissionDenied => Some(format!(
-                "No role of {who} allows this. Log in as another with --user, or see `epiraft role grant-permission`."
+                "No role of {who} allows this. Log in as another user with --user, or see `epiraft role \
+                 grant-permission`."
             )),
             _ => None,
         }

@@ -30,7 +30,7 @@ pub enum Command {
     Del(keys::Delete),
     /// Print the changes to a key, or a range of keys, as they happen
     Watch(watch::Watch),
-    /// Drop the history before a revision
+    /// Discard the history of keys before a revision
     #[command(alias = "compaction")]
     Compact(keys::Compact),
     /// Grant, renew, inspect and revoke leases
@@ -79,7 +79,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         }
     });
     match result {
-        // The reader has seen enough, as with `| head`.
+        // The reader of standard output has closed the pipe, as `| head` does. That is not a failure.
         Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
             Ok(())
         }

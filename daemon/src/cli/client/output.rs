@@ -1,4 +1,4 @@
-//! Prints an answer for people, or as JSON.
+//! Prints a response as text or as JSON.
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
@@ -25,13 +25,15 @@ pub struct Query {
 }
 
 impl Format {
+    /// Prints `answer` as JSON if `--json` was given, and otherwise prints `lines`.
     pub fn print(self, answer: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
         if self.json {
             return print_json(answer);
         }
         let mut output = BufWriter::new(io::stdout());
         for line in lines {
-            // Names are anyone's text, and must not steer the terminal.
+            // Control characters are replaced, because names come from other users and could hold terminal escape
+            // sequences.
             writeln!(output, "{}", line.to_string().replace(char::is_control, "\u{fffd}"))?;
         }
         Ok(output.flush()?)
@@ -40,7 +42,7 @@ impl Format {
 
 pub fn print_json(answer: &impl Serialize) -> Result<()> {
     let mut output = BufWriter::new(io::stdout());
-    // As an I/O error, by which a closed pipe is known.
+    // Convert the error to `io::Error`, so that `client::run` can recognise a closed pipe.
     serde_json::to_writer(&mut output, answer).map_err(io::Error::from)?;
     writeln!(output)?;
     Ok(output.flush()?)

@@ -1,4 +1,5 @@
-//! Reads passwords. None comes from the command line, which every user of the machine can see.
+//! Reads passwords from a file, the environment, standard input or a prompt. No flag takes a password, because every
+//! user of the machine can see a command line.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
@@ -8,20 +9,23 @@ use std::{env, fmt};
 use anyhow::{Context, Result, anyhow, ensure};
 
 pub const VARIABLE: &str = "EPIRAFT_PASSWORD";
-/// Far more than a password may have. It keeps a wrong file from being read whole.
+/// The most bytes that are read as a password. No valid password is this long; the limit keeps a large file that was
+/// named by mistake from being read into memory.
 const MOST_BYTES: u64 = 4096;
 
+/// A password. Its `Debug` output hides the text.
 pub struct Password(String);
 
 #[derive(Debug, clap::Args)]
 pub struct NewPassword {
-    /// Read the new password from this file, and not from standard input or a prompt
+    /// Read the new password from this file, instead of from standard input or a prompt
     #[arg(long, value_name = "FILE")]
     new_password_file: Option<PathBuf>,
 }
 
 impl Password {
-    /// The password with which `user` logs in.
+    /// Reads the password with which `user` logs in: from `file` if given, else from the environment, else from a
+    /// prompt.
     pub fn of(user: &str, file: Option<&Path>) -> Result<Self> {
         if let Some(file) = file {
             return Self::from_file(file);
@@ -54,13 +58,13 @@ impl Password {
         password.with_context(|| format!("cannot read a password from {}", path.display()))
     }
 
-    /// Neither the end of the line nor the byte-order mark that some editors put first is part of the password.
+    /// Reads a password of one line. The line ending, and a byte-order mark that some editors add, are removed.
     fn read(source: impl Read) -> Result<Self> {
         let text = io::read_to_string(source.take(MOST_BYTES + 1))?;
-        ensure!(text.len() as u64 <= MOST_BYTES, "it is too long for a password");
+        ensure!(text.len() as u64 <= MOST_BYTES, "the text is too long for a password");
         let mut lines = text.trim_start_matches('\u{feff}').lines();
         let first = lines.next().unwrap_or_default();
-        ensure!(lines.all(str::is_empty), "it has more than one line");
+        ensure!(lines.all(str::is_empty), "the text has more than one line");
         Self::new(first.to_owned())
     }
 }

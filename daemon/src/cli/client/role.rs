@@ -1,4 +1,4 @@
-//! `role`: roles, and their grants on keys.
+//! `epiraft role`: manages roles and their permissions on keys.
 
 use anyhow::Result;
 use api::proto::{
@@ -14,33 +14,37 @@ use super::keys::Keys;
 use super::output::Query;
 use crate::cli::say;
 
-/// The lowest key. As the end of a range it means that there is none.
+/// The lowest possible key. As the end of a range, it means that the range has no upper bound.
 const NUL: &[u8] = b"\0";
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Add a role, with no grants
+    /// Add a role, with no permissions
     Add(Named),
-    /// Print a role's grants
+    /// Print a role's permissions
     Get {
+        /// The role's name
         role: String,
         #[command(flatten)]
         query: Query,
     },
     /// Print the names of all roles
     List(Query),
-    /// Delete a role, and take it from its users
+    /// Delete a role, and remove it from every user that has it
     Delete(Named),
     /// Let a role read or write a key, or a range of keys
     GrantPermission {
+        /// The role's name
         role: String,
+        /// What the role may do with the keys
         #[arg(ignore_case = true)]
         right: Right,
         #[command(flatten)]
         scope: Scope,
     },
-    /// Take back the grant on exactly this key or range
+    /// Remove a role's permission on exactly this key or range
     RevokePermission {
+        /// The role's name
         role: String,
         #[command(flatten)]
         scope: Scope,
@@ -49,6 +53,7 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct Named {
+    /// The role's name
     role: String,
     #[command(flatten)]
     endpoints: Endpoints,
@@ -65,7 +70,7 @@ pub enum Right {
 pub struct Scope {
     #[command(flatten)]
     keys: Keys,
-    /// Take every key from KEY on
+    /// Select KEY and every key after it
     #[arg(long, conflicts_with_all = ["end", "prefix"])]
     from_key: bool,
     #[command(flatten)]

@@ -1,4 +1,5 @@
-//! `status`: a row for each member. One endpoint lists them, and each is then asked for its own progress and links.
+//! `epiraft status`: prints a row for each member. The first endpoint that answers supplies the list of members, and
+//! each member is then asked for its own progress and links.
 
 use std::collections::BTreeSet;
 use std::io::{self, Write};
@@ -14,21 +15,24 @@ use super::endpoints::Endpoints;
 
 const HEADINGS: [&str; 9] =
     ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
-/// A survey waits for its peers for half as long, so a member that takes longer is in trouble.
+/// How long to wait for a member's survey response. The member itself waits only half as long for its peers, so a
+/// member that misses this deadline has a problem of its own.
 const DEADLINE: Duration = Duration::from_secs(4);
+/// The table names at most this many broken links for each member.
 const LISTED_LINKS: usize = 6;
-/// The one release whose survey names none.
+/// The release to show for a member that reports none. Only 0.1.0 leaves it out.
 const FIRST_RELEASE: &str = "0.1.0";
 
 #[derive(Debug, clap::Args)]
 pub struct Status {
-    /// Print JSON in place of the table
+    /// Print JSON instead of the table
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     endpoints: Endpoints,
 }
 
+/// The output of `status`. Its field names are the keys of the JSON output.
 #[derive(Serialize)]
 struct Report<'a> {
     cluster: String,
@@ -38,6 +42,7 @@ struct Report<'a> {
     mode: &'a str,
     revision: i64,
     feature_level: u32,
+    /// The cluster incarnation.
     history: Option<&'a str>,
     knows_all_links: bool,
     members: Vec<Row<'a>>,
@@ -51,6 +56,7 @@ struct Row<'a> {
     client_url: &'a str,
     state: &'a str,
     release: Option<&'a str>,
+    /// How many entries this member has applied fewer than the member that has applied the most.
     lag: Option<u64>,
     round_trip_seconds: Option<f64>,
     parent: Option<&'a str>,
@@ -59,7 +65,8 @@ struct Row<'a> {
 }
 
 impl Status {
-    /// Fails if any endpoint is silent or any member is in trouble, so that scripts can use it as a check.
+    /// Prints the report. Fails if an endpoint does not answer or a member is unhealthy, so that scripts can use the
+    /// command as a health check.
     pub async fn run(self) -> Result<()> {
         self.endpoints.login.prepare()?;
         let (given, mut answers, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
@@ -70,7 +77,8 @@ impl Status {
             }
         }
         let Some(view) = answers.first().cloned() else { bail!(troubles.join("\n")) };
-        // All at once, and the endpoints again, so that their progress can be compared.
+        // Ask all members at the same time, including those that just answered, so that their applied indexes are
+        // comparable.
         let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
         answers.extend(asked.into_iter().flatten());
         answers.retain(|answer| {
@@ -80,13 +88,18 @@ impl Status {
         let report = Report::new(&view, &answers);
         let text = if self.json { serde_json::to_string_pretty(&report)? } else { report.text() };
         writeln!(io::stdout(), "{text}")?;
-        // A member that only this client cannot reach is in no trouble.
+        // `no answer` is not a failure. It means that this command cannot reach the member, but the cluster can.
         let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
         troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
-        // An endpoint of another history need not be among the first one's members.
+        // Compare the cluster incarnations of all answers, not only of the rows. An endpoint of another incarnation may
+        // be missing from the first endpoint's list of members.
         let histories: BTreeSet<_> = answers.iter().filter_map(|answer| stated(&answer.history)).collect();
         if histories.len() > 1 {
-            troubles.push(format!("two histories answer: {}", Vec::from_iter(histories).join(" and ")));
+            troubles.push(format!(
+                "two histories answer, that is, the endpoints belong to different incarnations of the cluster: {}; \
+                 see operate/recovery.md in the manual",
+                Vec::from_iter(histories).join(" and ")
+            ));
         }
         for member in &view.members {
             let own =
@@ -113,7 +126,9 @@ fn stated(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-/// `view` is the first endpoint's answer. Two histories that cannot reach each other are found only by comparing.
+/// Returns the state to show for the member that sent `answer`, or `None` if it is healthy. `view` is the first
+/// endpoint's answer. Their cluster incarnations are compared here, because members of two incarnations that cannot
+/// reach each other do not notice the split themselves.
 fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
     let foreign = stated(&answer.history).zip(stated(&view.history)).is_some_and(|(own, other)| own != other);
     let leaderless = !answer.members.iter().any(|member| member.leads);
@@ -121,6 +136,7 @@ fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a 
     foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
 }
 
+/// Returns the entry that describes the member which sent `answer`.
 fn principal(answer: &SurveyResponse) -> Option<&SurveyedMember> {
     answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
 }
@@ -174,7 +190,7 @@ impl<'a> Report<'a> {
         table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
         let Self { cluster, term, mode, revision, feature_level, .. } = self;
         let history = self.history.map(|history| format!(", history {history}")).unwrap_or_default();
-        let (viewer, leader) = (self.seen_from.unwrap_or("a newcomer"), self.leader.unwrap_or("no one"));
+        let (viewer, leader) = (self.seen_from.unwrap_or("a new member"), self.leader.unwrap_or("no one"));
         let limits = if self.knows_all_links { "" } else { "\n\nIn this mode a member knows only its own links." };
         format!(
             "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\
@@ -201,7 +217,7 @@ impl Row<'_> {
             self.release.unwrap_or("?").to_owned(),
             links,
         ];
-        // A zone is anyone's text, and must not steer the terminal.
+        // Control characters are replaced, because a zone is free text and could hold terminal escape sequences.
         cells.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell.replace(char::is_control, "\u{fffd}") })
     }
 }

@@ -16,7 +16,7 @@ use crate::cli::say;
 pub enum Command {
     /// Add a user, with a password from a prompt, a file or standard input
     Add {
-        /// The user is known only by the common name of a client certificate
+        /// Give the user no password, so that only a client certificate with the user's name as common name logs it in
         #[arg(long, conflicts_with = "new_password_file")]
         no_password: bool,
         #[command(flatten)]
@@ -26,6 +26,7 @@ pub enum Command {
     Passwd(Account),
     /// Print a user's roles
     Get {
+        /// The user's name
         name: String,
         #[command(flatten)]
         query: Query,
@@ -34,18 +35,20 @@ pub enum Command {
     List(Query),
     /// Delete a user
     Delete {
+        /// The user's name
         name: String,
         #[command(flatten)]
         endpoints: Endpoints,
     },
     /// Give a user a role
     GrantRole(Holding),
-    /// Take a role from a user
+    /// Remove a role from a user
     RevokeRole(Holding),
 }
 
 #[derive(Debug, clap::Args)]
 pub struct Account {
+    /// The user's name
     name: String,
     #[command(flatten)]
     password: NewPassword,
@@ -55,15 +58,18 @@ pub struct Account {
 
 #[derive(Debug, clap::Args)]
 pub struct Holding {
+    /// The user's name
     #[arg(value_name = "USER")]
     name: String,
+    /// The role's name
     role: String,
     #[command(flatten)]
     endpoints: Endpoints,
 }
 
 impl Account {
-    /// At a terminal, the caller's own password is asked for first.
+    /// Reads the account's new password. The password for `--user` is read first, so that the prompts come in that
+    /// order.
     fn new_password(&self) -> Result<String> {
         self.endpoints.login.prepare()?;
         Ok(self.password.read(&self.name)?.reveal().to_owned())
@@ -73,8 +79,13 @@ impl Account {
 pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Add { no_password, account } => {
-            // etcdctl takes NAME:PASSWORD here, which would put the password into a name.
-            ensure!(no_password || !account.name.contains(':'), "a user with a password has no `:` in its name");
+            // etcdctl accepts NAME:PASSWORD here. Reject that form, or the password would become part of the user's
+            // name.
+            ensure!(
+                no_password || !account.name.contains(':'),
+                "the name of a user with a password cannot contain `:`; give only the name, and the password at the \
+                 prompt or with --new-password-file"
+            );
             let request = AuthUserAddRequest {
                 name: account.name.clone(),
                 password: if no_password { String::new() } else { account.new_password()? },

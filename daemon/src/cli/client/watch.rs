@@ -1,4 +1,4 @@
-//! `watch`. When its member fails, it goes on at another from the revision that it had reached.
+//! `epiraft watch`. If the member that serves the watch fails, the watch resumes on another from the next revision.
 
 use std::io::{self, BufWriter, Write};
 use std::time::Instant;
@@ -45,7 +45,10 @@ impl Watch {
             match self.endpoints.ask(Access::Read, async |channel| open(channel, request.clone()).await).await {
                 Ok(answers) => {
                     let cause = follow(answers, &mut request.start_revision, self.format).await?;
-                    eprintln!("epiraft: the watch broke off, and will resume: {}", cause.message());
+                    eprintln!(
+                        "epiraft: the watch broke off, and will resume from the next revision: {}",
+                        cause.message()
+                    );
                     broken = Some(Instant::now());
                 }
                 Err(error) if matches!(error.downcast_ref(), Some(Failure::Final(_))) => return Err(error),
@@ -62,12 +65,13 @@ pub async fn open(channel: Caller, watch: WatchCreateRequest) -> Result<Streamin
     Ok(client::watch(channel, first).await?.1)
 }
 
-/// Prints events and keeps `next` after them. Returns why the stream ended, if another may take over.
+/// Prints events until the stream ends, and keeps `next` at the revision to resume from. Returns `Ok` with the cause if
+/// the watch can resume on another member, and `Err` if it was cancelled or its revision was compacted.
 async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64, format: Format) -> Result<Status> {
     loop {
         let answer = match answers.message().await {
             Ok(Some(answer)) => answer,
-            Ok(None) => return Ok(Status::unavailable("the member ended it")),
+            Ok(None) => return Ok(Status::unavailable("the member closed the stream")),
             Err(status) => return Ok(status),
         };
         if answer.compact_revision != 0 {

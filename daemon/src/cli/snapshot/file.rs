@@ -1,4 +1,4 @@
-//! Reading a backup or one of etcd's snapshots, whichever a file is, and writing a new file safely.
+//! Reads a file that is either an epiraft backup or an etcd snapshot, and creates output files atomically.
 
 use std::fs::File;
 use std::io::{Read, Seek};
@@ -12,7 +12,8 @@ use protocol::Position;
 
 use super::progress::Progress;
 
-/// The formats that backup tools pack snapshots in: the name, the command that unpacks it, and its mark with the offset.
+/// Archive and compression formats that backup tools wrap snapshots in. Each entry has the format's name, the command
+/// that unpacks it, and the offset and value of its magic bytes.
 const PACKINGS: [(&str, &str, usize, &[u8]); 6] = [
     ("gzip", "gunzip", 0, b"\x1f\x8b\x08"),
     ("zip", "unzip", 0, b"PK\x03\x04"),
@@ -22,14 +23,14 @@ const PACKINGS: [(&str, &str, usize, &[u8]); 6] = [
     ("tar", "tar -xf", 257, b"ustar"),
 ];
 
-/// What a file holds.
+/// The store that was read from a backup or an etcd snapshot, with the size of that file.
 pub struct Loaded {
     pub state: Store,
     pub size: u64,
     pub is_etcds: bool,
 }
 
-/// How far a stopped member had come. Only two of a kind compare.
+/// How far a stopped member had got in its log. Comparing an `Etcd` value with an `Epiraft` value is meaningless.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reached {
     Etcd(migrate::Applied),
@@ -43,31 +44,37 @@ struct Opened {
     input: Progress<File>,
 }
 
+/// Opens a file and detects its format. Rejects archives, and the database of a running etcd.
 fn open(path: &Path) -> Result<Opened> {
     let name = path.display().to_string();
     let unreadable = || format!("cannot read {name}");
-    // Asked first, as opening a pipe would wait for its writer.
+    // Check the file's type before opening it, because opening a named pipe would block until it has a writer.
     let metadata = path.metadata().with_context(unreadable)?;
-    ensure!(metadata.is_file(), "{name} is not a file; of etcd's data folder, name member/snap/db");
+    ensure!(
+        metadata.is_file(),
+        "{name} is not a file; if it is an etcd data folder, give the path of member/snap/db inside it"
+    );
     let (mut file, mut start) = (File::open(path).with_context(unreadable)?, Vec::new());
     (&mut file).take(512).read_to_end(&mut start).and_then(|_| file.rewind()).with_context(unreadable)?;
     let (size, is_etcds) = (metadata.len(), migrate::is_database(&start));
-    // A backup has 32 bytes over a multiple of 512, which no tar file has. One of its values could hold tar's mark.
+    // A value in a backup could happen to put tar's magic bytes at offset 257. The size tells the two apart: a backup
+    // is 32 bytes longer than a multiple of 512, and a tar file never is.
     let has_mark = |offset: usize, mark| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));
     let packing =
         PACKINGS.iter().find(|&&(.., offset, mark)| has_mark(offset, mark) && (offset == 0 || size % 512 != 32));
     if let Some((format, command, ..)) = packing.filter(|_| !is_etcds) {
         bail!("cannot use {name}: it is packed with {format}; unpack it with `{command}`, and name the file inside");
     }
-    // etcd holds this lock while it runs, and would change pages as they are read.
+    // A running etcd holds a lock on its database, and would change pages while we read them.
     ensure!(
         !is_etcds || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),
-        "cannot use {name}: an etcd is running on it; stop that, or use `etcdctl snapshot save`"
+        "cannot use {name}: an etcd is running on it; stop that etcd, or use `etcdctl snapshot save`"
     );
     Ok(Opened { name, size, is_etcds, input: Progress::new(if is_etcds { "Reading" } else { "Checking" }, size, file) })
 }
 
-/// `quota` binds only what comes from etcd. A backup has been within the quota of its cluster.
+/// Reads the store from a backup or an etcd snapshot. `quota` limits only an etcd snapshot, because a backup was
+/// already subject to the quota of its own cluster.
 pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
     let Opened { name, size, is_etcds, input } = open(path)?;
     let state = match is_etcds {
@@ -77,53 +84,68 @@ pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
     Ok(Loaded { state, size, is_etcds })
 }
 
+/// Returns how far the stopped member that `path` was taken from had got in its log.
 pub fn reached(path: &Path) -> Result<Reached> {
     let Opened { name, is_etcds, input, .. } = open(path)?;
     let reached = match is_etcds {
         true => migrate::applied(input).with_context(|| format!("cannot use {name}"))?.map(Reached::Etcd),
         false => backup::end_of_log(&name, input)?.map(Reached::Epiraft),
     };
-    reached.with_context(|| format!("{name} does not say how far its member had come; take it from a stopped member"))
+    reached.with_context(|| {
+        format!("{name} does not say how far its member had come; use a file that was taken from a stopped member")
+    })
 }
 
+/// Converts an etcd snapshot to a store, checks that its users will work here, and warns about what may not.
 fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
     let has_digest = !size.is_multiple_of(512);
     let state = migrate::import(input.in_passes(1 + u64::from(has_digest)), quota).map_err(|error| match error {
         migrate::Error::Quota(_) => anyhow!(
-            "its keys, their history and its leases take more than the quota of {}; give a higher --quota, or compact etcd \
-             and save it again",
+            "its keys, their history and its leases take more than the quota of {}; give a higher --quota, or \
+             compact etcd and save it again",
             ByteSize(quota)
         ),
         error => error.into(),
     })?;
     let auth = state.auth();
     for name in auth.user_names().chain(auth.role_names()) {
-        ensure!(name.len() <= api::MAX_NAME_BYTES, "a user or role has a name of over {} bytes", api::MAX_NAME_BYTES);
+        ensure!(
+            name.len() <= api::MAX_NAME_BYTES,
+            "a user or role has a name of over {} bytes; replace it in etcd, and save the snapshot again",
+            api::MAX_NAME_BYTES
+        );
     }
     for (name, hash) in auth.user_names().filter_map(|name| Some((name, auth.user(name)?.hash.as_ref()?))) {
-        let unfit = || format!("the user {name:?} could not log in; change its password in etcd, and save that again");
+        let unfit =
+            || format!("the user {name:?} could not log in; change its password in etcd, and save the snapshot again");
         hash.0.parse::<PasswordHash>().with_context(unfit)?;
     }
     let largest = state.records().map(|record| record.key.len() + record.value.len()).max().unwrap_or(0);
     if largest > api::Limits::default().request_bytes {
         eprintln!(
-            "It has a value of {}, which can be read. To write as much, raise `max_request_bytes`, which goes up to {}.",
+            "The snapshot has a value of {}, which is above the default limit on a request. Clients can read it. To \
+             write a value of that size, raise `max_request_bytes`, which goes up to {}.",
             ByteSize(largest as u64),
             ByteSize(api::Limits::MOST_REQUEST_BYTES as u64)
         );
     }
     if !has_digest {
         eprintln!(
-            "This is a `db` file. It has no checksum, and lacks its member's last writes unless that was stopped in good order."
+            "This is a `db` file. It has no checksum, and lacks its member's last writes unless that member was \
+             stopped cleanly."
         );
     }
     Ok(state)
 }
 
-/// The file gets its name only once `write` has succeeded and it is synced. Returns its size too.
+/// Creates the file `path` with `write`, and returns that function's result and the file's size. The data goes to a
+/// temporary file, which is renamed only once it is complete and synced.
 pub fn create<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Result<(T, ByteSize)> {
     let name = path.display();
-    ensure!(path.symlink_metadata().is_err(), "{name} exists already, and nothing is ever overwritten");
+    ensure!(
+        path.symlink_metadata().is_err(),
+        "{name} exists already, and nothing is ever overwritten; choose another name"
+    );
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);
     let draft = tempfile::Builder::new().prefix("epiraft-backup-").suffix(".part").tempfile_in(folder);

@@ -23,7 +23,7 @@ use crate::cli::init;
 use crate::cli::say;
 use crate::config::Config;
 
-/// The longest wait for the next piece of a backup.
+/// How long `snapshot save` waits for the next chunk of a backup from the member.
 const STALL_DEADLINE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Subcommand)]
@@ -35,9 +35,10 @@ pub enum Command {
         /// A backup, a snapshot of etcd 3.4 to 3.7, or the `db` file of a stopped etcd
         file: PathBuf,
     },
-    /// Print the name of the file that holds every acknowledged write, among those of a cluster's stopped members
+    /// Given one file from each stopped member of a cluster, print the name of the file that has every acknowledged
+    /// write
     Newest {
-        /// Their backups, or etcd's `db` files
+        /// The members' backups, or their `db` files if they ran etcd
         #[arg(required = true)]
         files: Vec<PathBuf>,
     },
@@ -51,10 +52,10 @@ pub enum Command {
 pub struct Save {
     /// The file to write; it must not exist
     file: PathBuf,
-    /// Read the data folder of the stopped member that has this config file, and ask no endpoint
+    /// Read the data folder of the stopped member that has this config file, instead of asking an endpoint
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Use this folder in place of the config file's `data_dir`
+    /// Use this data folder instead of the config file's `data_dir`
     #[arg(long, value_name = "DIR", requires = "config")]
     data_dir: Option<PathBuf>,
     #[command(flatten)]
@@ -65,7 +66,7 @@ pub struct Save {
 pub struct Restore {
     /// A backup, a snapshot of etcd 3.4 to 3.7, or the `db` file of a stopped etcd
     file: PathBuf,
-    /// Skip this many revisions and compact all history, so that clients drop what they have cached
+    /// Raise the revision by this much and compact all history, so that clients drop what they have cached
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
     bump_revision: Option<u64>,
     #[command(flatten)]
@@ -113,7 +114,8 @@ fn inspect(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A file that cannot be read is an error, since it may be the newest.
+/// Prints the path of the file whose member had got furthest in its log. An unreadable file is an error and is not
+/// skipped, because it may be the newest.
 fn newest(files: &[PathBuf]) -> Result<()> {
     let mut reached = files.iter().map(|path| Ok((file::reached(path)?, path))).collect::<Result<Vec<_>>>()?;
     reached.sort();
@@ -121,14 +123,14 @@ fn newest(files: &[PathBuf]) -> Result<()> {
     let (one, newest) = (one.display(), newest.display());
     ensure!(
         discriminant(least) == discriminant(most),
-        "{one} is etcd's and {newest} is epiraft's, so they do not compare"
+        "{one} is etcd's and {newest} is epiraft's, so they do not compare; give the files of one cluster only"
     );
     let is_rival =
         |other: &Reached| matches!((most, other), (Reached::Etcd(most), Reached::Etcd(other)) if most.rivals(other));
     if let Some((_, rival)) = reached.iter().find(|(other, _)| is_rival(other)) {
         bail!(
-            "{newest} and {} differ in their leases, and etcd has not recorded which is the later; start all members, let them \
-             catch up, and stop them again",
+            "{newest} and {} differ in their leases, and etcd has not recorded which is the later; start all \
+             members, let them catch up, and stop them again",
             rival.display()
         );
     }
@@ -143,15 +145,18 @@ impl Save {
         Ok(())
     }
 
+    /// Writes the backup into `draft`, verifies it, and returns its revision.
     fn write(&self, draft: &File) -> Result<kv::Revision> {
         let revision = match &self.config {
             Some(config) => {
                 let config = Config::load(config)?;
                 let (state, last) = stopped::read(&config, self.data_dir.as_ref().unwrap_or(&config.data_dir))?;
                 backup::write_at(&state, last, Progress::new("Saving", backup::size(&state)?, draft))?;
-                // A higher revision may be made of writes that never committed, in place of some that did.
+                // Operators must not pick a backup by its revision. A member with a higher revision may hold writes
+                // that never committed, and lack some that did.
                 say(format_args!(
-                    "The log ends in term {}, at index {}. Of several members, use the one that `snapshot newest` names.",
+                    "The log ends in term {}, at index {}. Of several members, use the one that `snapshot newest` \
+                     names.",
                     last.term, last.index
                 ));
                 state.revision()
@@ -183,15 +188,20 @@ impl Convert {
     }
 }
 
-/// Returns the backup's revision.
+/// Streams a backup from a running member into `file`, and returns the backup's revision.
 async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
     let open = async |channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
     let mut pieces = endpoints.ask(Access::Read, open).await?.into_inner();
     let mut output = None;
     loop {
         let next = tokio::time::timeout(STALL_DEADLINE, pieces.message()).await;
-        let next = next.with_context(|| format!("the member sent nothing for {STALL_DEADLINE:?}"))?;
-        let piece = next.ok().flatten().context("the member stopped sending before the backup was whole")?;
+        let next = next.with_context(|| {
+            format!("the member sent nothing for {STALL_DEADLINE:?}; try again, or use another endpoint")
+        })?;
+        let piece = next
+            .ok()
+            .flatten()
+            .context("the member stopped sending before the backup was whole; try again, or use another endpoint")?;
         let total = piece.remaining_bytes.saturating_add(piece.blob.len() as u64);
         let output = output.get_or_insert_with(|| Progress::new("Saving", total, file));
         output.write_all(&piece.blob).context("cannot write the backup")?;

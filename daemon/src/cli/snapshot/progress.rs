@@ -1,4 +1,4 @@
-//! Shows on standard error how much of a long read or write is done. A quick one shows nothing.
+//! Shows the progress of a long read or write on standard error. An operation that finishes quickly shows nothing.
 
 use std::io::{self, IsTerminal, Read, Seek, SeekFrom, Write};
 use std::time::{Duration, Instant};
@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
-/// Off a terminal, each report is a line that stays.
+/// The time between reports when standard error is not a terminal. It is longer because each report adds a line.
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 
+/// Wraps a reader or writer, and reports what share of `total` bytes has passed through it.
 pub struct Progress<T> {
     inner: T,
     label: String,
@@ -25,7 +26,7 @@ impl<T> Progress<T> {
         Self { inner, label: label.to_owned(), done: 0, total, passes: 1, on_terminal, reported: Instant::now() }
     }
 
-    /// For work that goes over the bytes more than once.
+    /// Sets how many times the work reads all of the bytes, so that the percentage covers all passes.
     pub fn in_passes(mut self, passes: u64) -> Self {
         self.passes = passes;
         self

@@ -10,7 +10,8 @@ use storage::{Disk, Folder};
 
 use crate::config::Config;
 
-/// Drops the repairs that opening a folder makes. They are for the member to make, if it ever runs again.
+/// A disk that discards all writes. Opening a data folder may repair it, but only the member itself should do that, so
+/// a backup leaves the folder as it is.
 #[derive(Clone)]
 struct Untouched(Folder);
 
@@ -52,8 +53,9 @@ impl Disk for Untouched {
     }
 }
 
-/// Applies the whole log: a write may have been acknowledged without this member hearing that it was committed.
-/// Returns also where the log ends.
+/// Returns the member's store and the position of its last log entry. The whole log is applied, not only the part that
+/// is known to be committed, because a write may have been acknowledged to a client before this member learnt of its
+/// commit.
 pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
     ensure!(crate::member::is_used(folder)?, "{} is not a member's data folder; see --data-dir", folder.display());

@@ -1,7 +1,7 @@
-//! The command that runs under a lock, with every process that it starts.
+//! Runs the command of `epiraft lock`, and stops it together with every process that it has started.
 //!
-//! It stays in our process group, so that it can use the terminal and is suspended with us. We adopt its orphans, so
-//! all of its processes remain our descendants, and can be found when they must stop.
+//! The command stays in our process group, so that it can use the terminal and is suspended with us. This process is a
+//! child subreaper, so the command's orphans remain our descendants, and can be found when they must stop.
 
 use std::ffi::OsString;
 use std::fs;
@@ -18,16 +18,18 @@ use super::Exit;
 use super::signals::{Signals, listen};
 use crate::cli::client::passwords;
 
-/// The name of the subcommand [`Tied`].
+/// The name of the hidden subcommand [`Tied`].
 pub const TIED: &str = "lock-child";
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// From SIGTERM to SIGKILL, for what a killed command leaves behind.
+/// The time from SIGTERM to SIGKILL for the processes that remain after a signal has killed the command.
 const ORPHANS_GRACE: Duration = Duration::from_secs(1);
-/// A process that waits for a disk, or belongs to another user, may outlast SIGKILL.
+/// How long to wait for processes to exit after SIGKILL. One that is blocked on a disk, or belongs to another user, may
+/// never exit.
 const KILL_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Becomes a command that the kernel kills if its parent dies. Only a process itself can ask for that.
+/// The hidden subcommand through which `lock` starts the user's command. It asks the kernel for SIGKILL when its parent
+/// dies, and then executes the command. The extra step is needed because a process can ask for that only for itself.
 #[derive(Debug, clap::Args)]
 pub struct Tied {
     parent: i32,
@@ -37,7 +39,7 @@ pub struct Tied {
 }
 
 impl Tied {
-    /// It returns only if it fails, with the code that a shell would give.
+    /// Executes the command. Returns only on failure, with the exit code that a shell would give.
     pub fn run(self) -> Exit {
         let error = match process::set_parent_process_death_signal(Some(Signal::KILL)) {
             Ok(()) if process::getppid() != Pid::from_raw(self.parent.max(0)) => return Exit(1),
@@ -49,8 +51,10 @@ impl Tied {
     }
 }
 
+/// The running command.
 pub struct Job {
     pid: Pid,
+    /// Receives SIGCHLD.
     exits: unix::Signal,
 }
 
@@ -65,12 +69,13 @@ impl Job {
         Ok(Self { pid: Pid::from_child(&child), exits })
     }
 
-    /// Passes signals on until the command ends.
+    /// Forwards signals to the command until it exits, and returns its exit code.
     pub async fn run(&mut self, signals: &mut Signals) -> Exit {
         let status = loop {
             tokio::select! {
                 signal = signals.next() => {
-                    // The terminal sends these to the whole group, and many programs take a second as "stop at once".
+                    // Do not forward Ctrl-C or Ctrl-\ in the foreground. The terminal has sent the signal to the
+                    // command already, and many programs treat a second one as "exit without cleaning up".
                     if !([Signal::INT, Signal::QUIT].contains(&signal) && is_in_foreground()) {
                         let _ = process::kill_process(self.pid, signal);
                     }
@@ -81,12 +86,12 @@ impl Job {
             }
         };
         let Some(signal) = status.terminating_signal() else { return Exit(status.exit_status().unwrap_or(1) as u8) };
-        // A shell that is killed leaves its children at work.
+        // A signal killed the command. If it was a shell, its children are still running, so stop them too.
         self.stop(ORPHANS_GRACE).await;
         Exit::by_signal(signal)
     }
 
-    /// Sends all of its processes SIGTERM, and SIGKILL to those that are left after `grace`.
+    /// Sends SIGTERM to the command and all its descendants, and SIGKILL to those that remain after `grace`.
     pub async fn stop(&self, grace: Duration) {
         let (began, mut signal) = (Instant::now(), Some(Signal::TERM));
         loop {
@@ -102,17 +107,17 @@ impl Job {
         }
     }
 
-    /// Collects every child that has ended. Gives the command's status if it is one of them.
+    /// Reaps every child that has exited. Returns the command's exit status if the command was among them.
     fn reap(&self) -> Option<WaitStatus> {
         let ended = std::iter::from_fn(|| process::wait(WaitOptions::NOHANG).ok().flatten());
         ended.filter(|(pid, _)| *pid == self.pid).last().map(|(_, status)| status)
     }
 }
 
-/// A field of `/proc/PID/stat`, by its number in proc(5).
+/// Returns a numeric field of `/proc/PID/stat`. Fields are numbered as in proc(5).
 fn stat(pid: Pid, field: usize) -> Option<i32> {
     let line = fs::read(format!("/proc/{}/stat", pid.as_raw_pid())).ok()?;
-    // The second field is a name in brackets, which may hold anything.
+    // Field 2 is the program's name in parentheses, and may contain spaces, so count from the last closing parenthesis.
     String::from_utf8_lossy(&line).rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
 }
 
@@ -121,7 +126,8 @@ fn is_in_foreground() -> bool {
     stat(process::getpid(), TERMINALS_GROUP) == Some(process::getpgrp().as_raw_pid())
 }
 
-/// Parents come before their children, so that a script is stopped before it can go on to its next line.
+/// Returns all descendants of this process, parents before their children. Signalling in that order stops a script
+/// before it can react to its child's exit by running its next line.
 fn descendants() -> Vec<Pid> {
     const PARENT: usize = 4;
     let names = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.file_name());

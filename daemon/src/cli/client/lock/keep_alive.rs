@@ -1,7 +1,7 @@
-//! Keeps a lock's lease alive, and knows until when the lease is sure to last.
+//! Renews a lock's lease, and tracks the time until which the lease is sure to last.
 //!
-//! Renewals go on whatever else the command is waiting for. A read of the lock's queue must wait for the member's own log,
-//! which may be far behind, but a renewal needs only the leader.
+//! Renewals run concurrently with reads of the lock's queue, and never wait for them. A read waits until the member has
+//! caught up with the log, which may take long, whereas a renewal needs only the leader.
 
 use std::cell::{Cell, RefCell};
 use std::future::pending;
@@ -14,34 +14,40 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
 use crate::cli::client::lease::{self, LeaseId};
 
-/// The steps of a holder, as shares of the TTL from the moment at which its last good keep-alive was sent. The lease
-/// cannot end before the whole of it has passed.
+/// When to renew the lease. This constant and the next two are fractions of the TTL, counted from when the last
+/// successful keep-alive was sent. The lease cannot expire until a full TTL after that moment.
 const RENEW_AT: f64 = 0.2;
+/// When the holder stops trying to renew, and sends SIGTERM to the command.
 const GIVE_UP_AT: f64 = 0.7;
+/// When the holder sends SIGKILL to whatever is left of the command.
 const STOPPED_AT: f64 = 0.9;
 
-/// A lease that was revoked is noticed within this time, however long its TTL is.
+/// The longest time between renewals, so that a revoked lease is noticed soon even if its TTL is long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-/// A renewal on the connection of the last one has this long to itself, before the endpoints are tried beside it.
+/// How long a renewal uses only the connection of the previous renewal, before it also tries the other endpoints.
 const HEAD_START: Duration = Duration::from_millis(100);
 
-pub const PLACE_LOST: &str = "the place in the lock's queue was lost: its lease or key is gone";
+pub const PLACE_LOST: &str =
+    "the place in the lock's queue was lost while waiting: its lease or key is gone; run the command again";
 
+/// Renews one lease.
 pub struct Keeper<'a> {
     endpoints: &'a Endpoints,
     lease: LeaseId,
     ttl: Duration,
     /// When the grant, or the last keep-alive that succeeded, was sent.
     confirmed: Cell<Instant>,
-    /// The connection and the token of that keep-alive. A member takes a keep-alive even with a token that has ended, and
-    /// a new login would wait for that member's log.
+    /// The connection and token of the last successful keep-alive. They are reused because a member accepts a
+    /// keep-alive even with an expired token, whereas a new login would wait until that member has caught up with the
+    /// log.
     last_caller: RefCell<Option<Caller>>,
 }
 
+/// Why the holder can no longer rely on the lock.
 pub struct Loss {
     pub reason: String,
-    /// The key is gone, so another may hold the lock already.
+    /// Whether the lock's key is known to be deleted, so that another client may hold the lock already.
     pub is_certain: bool,
 }
 
@@ -60,7 +66,7 @@ impl<'a> Keeper<'a> {
         Self { endpoints, lease, ttl, confirmed: asked.into(), last_caller: RefCell::default() }
     }
 
-    /// By then nothing may run that relies on the lock.
+    /// Returns the time by which the command must have stopped if no further renewal succeeds.
     pub fn latest_stop(&self) -> Instant {
         self.after(STOPPED_AT)
     }
@@ -73,7 +79,7 @@ impl<'a> Keeper<'a> {
         sleep_until(self.after(RENEW_AT).min(self.confirmed.get() + LONGEST_PAUSE)).await;
     }
 
-    /// Returns whether the lease still exists.
+    /// Renews the lease once, trying for at most `time_limit`. Returns whether the lease still exists.
     async fn renew(&self, patience: Duration) -> Result<bool> {
         let call = async |caller: Caller| {
             Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
@@ -110,7 +116,8 @@ impl<'a> Keeper<'a> {
         Ok(())
     }
 
-    /// Renews the lease until `wait` has ended, and then until enough of it is sure to be left for a holder to renew it.
+    /// Keeps renewing the lease until `wait` has finished. If much of the TTL has passed by then, this renews again
+    /// before returning, so that the new holder has time for its first renewal.
     pub async fn renew_during(&self, wait: impl Future<Output = Result<()>>) -> Result<()> {
         let renewing = async {
             loop {
@@ -128,7 +135,8 @@ impl<'a> Keeper<'a> {
         Ok(())
     }
 
-    /// Renews the lease for as long as it can.
+    /// Keeps renewing the lease while the lock is held. Returns when the lease is gone, or a renewal has not succeeded
+    /// in time.
     pub async fn hold(&self) -> Loss {
         loop {
             self.until_due().await;

@@ -1,4 +1,5 @@
-//! `lock`: runs a command while it holds a lock, and has stopped it by the time that another could hold it.
+//! `epiraft lock`: runs a command while holding a lock. If the lock cannot be renewed, the command is stopped before
+//! the lease expires and another client can acquire it.
 
 mod job;
 mod keep_alive;
@@ -19,32 +20,33 @@ use self::signals::Signals;
 use super::endpoints::Endpoints;
 use super::lease::{self, LeaseId};
 
-/// `EX_TEMPFAIL` of sysexits.h.
+/// The exit code when the lock was lost while the command ran (`EX_TEMPFAIL` in sysexits.h).
 const LOST: u8 = 75;
-/// The longest time from SIGTERM to SIGKILL, once another may hold the lock already.
+/// The longest time from SIGTERM to SIGKILL when the lock's key is gone, so that another client may hold the lock
+/// already.
 const GRACE_WHEN_GONE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, clap::Args)]
 pub struct Lock {
-    /// The lock, whose keys are under NAME/
+    /// The lock's name; its keys are under NAME/
     name: OsString,
-    /// The command and its arguments; it gets EPIRAFT_LOCK_KEY and EPIRAFT_LOCK_REVISION
+    /// The command and its arguments; its environment gets EPIRAFT_LOCK_KEY and EPIRAFT_LOCK_REVISION
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
-    /// How long the lock outlasts a holder that has died, in seconds or as in 5m
+    /// How long the lock stays held after its holder has died, in seconds or as in 5m
     #[arg(long, default_value = "10", value_parser = lease::seconds)]
     ttl: i64,
     #[command(flatten)]
     endpoints: Endpoints,
 }
 
-/// Ends the process with this code. Whatever had to be said has been.
+/// An error that makes the process exit with this code and print nothing more.
 #[derive(Debug, thiserror::Error)]
 #[error("exit code {0}")]
 pub struct Exit(pub u8);
 
 impl Exit {
-    /// As a shell reports it.
+    /// Returns the exit code that a shell reports for a process killed by signal `number`, which is 128 + `number`.
     fn by_signal(number: i32) -> Self {
         Self(128 | number as u8)
     }
@@ -54,7 +56,8 @@ impl Lock {
     pub async fn run(self) -> Result<()> {
         let asked = Instant::now();
         let granted = lease::grant(&self.endpoints, self.ttl).await?;
-        // The answer has what is left of the TTL, which a member may also have raised.
+        // Use the larger TTL. The response has the remaining time, which may be below what we asked for, or above it if
+        // the member enforces a minimum.
         let (lease, ttl) = (LeaseId(granted.id), lease::lifetime(granted.ttl.max(self.ttl)));
         let keeper = Keeper::new(&self.endpoints, lease, ttl, asked);
         let mut signals = Signals::catch()?;
@@ -69,11 +72,12 @@ impl Lock {
             Err(error) => Err(error),
         };
         if let Err(error) = place.leave().await {
-            eprintln!("epiraft: the lock is left to expire: {error:#}");
+            eprintln!("epiraft: cannot release the lock, so it is left to expire: {error:#}");
         }
         Err(outcome.map_or_else(|error| error, Error::from))
     }
 
+    /// Runs the command until it exits, or stops it if the lock is lost first.
     async fn supervise(&self, keeper: &Keeper<'_>, place: &mut Place<'_>, signals: &mut Signals) -> Result<Exit> {
         let mut job = Job::start(&self.command, place.variables())?;
         let loss = tokio::select! {
@@ -84,7 +88,7 @@ impl Lock {
         };
         let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };
         job.stop(keeper.latest_stop().saturating_duration_since(Instant::now()).min(grace)).await;
-        // Only now, because a write to standard error can block.
+        // Print only after the command has stopped, because a write to standard error can block.
         eprintln!("epiraft: stopped the command, because {}", loss.reason);
         Ok(Exit(LOST))
     }

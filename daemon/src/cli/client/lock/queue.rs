@@ -1,4 +1,5 @@
-//! A place in a lock's queue: the leased key `NAME/LEASE`, as etcd's clients make it. The oldest key holds the lock.
+//! A lock's queue of waiters. Each waiter writes the leased key `NAME/LEASE`, as etcd's clients do, and the key with
+//! the lowest create revision holds the lock.
 
 use std::ffi::{OsStr, OsString};
 use std::future::pending;
@@ -24,25 +25,32 @@ use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
 use crate::cli::client::lease::LeaseId;
 use crate::cli::client::watch;
 
-/// A watch only hastens the next look at the queue, so one that breaks costs no more than this.
+/// The longest time between two reads of the queue. A watch normally triggers the next read sooner, so a broken watch
+/// delays the lock by at most this long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// How long to keep trying to release the lock, before leaving its lease to expire.
 const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
 
+/// This client's entry in a lock's queue.
 pub struct Place<'a> {
     endpoints: &'a Endpoints,
     queue: KeyRange,
     key: Bytes,
     lease: LeaseId,
     ttl: Duration,
-    /// The revision that created the key. Each holder's is higher than that of the one before.
+    /// The revision that created the key. It is higher for each successive holder, so it can serve as a fencing token.
     created: Revision,
     /// The revision at which the key was last seen.
     seen: Revision,
 }
 
+/// Where this client's key is in the queue.
 enum Standing {
+    /// The key is the oldest, so this client holds the lock.
     First,
+    /// This client waits for the given key, which is directly ahead of its own.
     Behind(Bytes),
+    /// The key has been deleted.
     Gone,
 }
 
@@ -53,6 +61,7 @@ impl<'a> Place<'a> {
         Self { endpoints, queue: KeyRange::prefix(prefix.into()), key, lease, ttl, created: 0, seen: 0 }
     }
 
+    /// Returns the environment variables for the command that runs under the lock.
     pub fn variables(&self) -> [(&'static str, OsString); 2] {
         let key = OsStr::from_bytes(&self.key).to_owned();
         [("EPIRAFT_LOCK_KEY", key), ("EPIRAFT_LOCK_REVISION", self.created.to_string().into())]
@@ -62,6 +71,7 @@ impl<'a> Place<'a> {
         self.ttl.max(RETRY_DEADLINE)
     }
 
+    /// Joins the queue, and waits until this client holds the lock.
     pub async fn wait_for_turn(&mut self) -> Result<()> {
         self.created = self.endpoints.insist(self.patience(), async |channel| self.join(channel).await).await?;
         loop {
@@ -73,8 +83,10 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Resolves once the holder's key is seen to be gone, or can no longer be read. While a read waits, renewals keep the
-    /// lock, though the member may be too far behind to show that the key was deleted.
+    /// Resolves once the holder's key is found to be deleted, or the queue cannot be read.
+    ///
+    /// A read may be slow because the member lags. The holder keeps the lock meanwhile as long as its renewals succeed,
+    /// so it notices late if someone has deleted the key.
     pub async fn until_lost(&mut self) -> Loss {
         loop {
             self.pause(self.key.clone()).await;
@@ -96,7 +108,7 @@ impl<'a> Place<'a> {
         self.endpoints.insist(self.ttl.min(LEAVING_PATIENCE), revoke).await
     }
 
-    /// Writes the key, and gives the revision that created it. A repeat changes nothing.
+    /// Writes the key unless it exists, and returns the revision that created it. It is safe to retry.
     async fn join(&self, channel: Caller) -> Result<Revision, Status> {
         let put = PutRequest { key: self.key.clone(), lease: self.lease.0, ..Default::default() };
         let get = operation(Request::RequestRange(RangeRequest { key: self.key.clone(), ..Default::default() }));
@@ -107,7 +119,7 @@ impl<'a> Place<'a> {
         Ok(own.create_revision)
     }
 
-    /// Reads the queue, linearizably.
+    /// Finds this client's position in the queue, with a linearizable read.
     async fn look(&mut self) -> Result<Standing> {
         let ahead = RangeRequest {
             key: self.queue.start.clone(),
@@ -130,7 +142,7 @@ impl<'a> Place<'a> {
         Ok(found(&answer).map_or(Standing::First, |ahead| Standing::Behind(ahead.key.clone())))
     }
 
-    /// Waits until `key` changes, or the next look at the queue is due.
+    /// Waits until `key` changes, or until the next periodic read of the queue is due.
     async fn pause(&self, key: Bytes) {
         let request = WatchCreateRequest { key, start_revision: self.seen + 1, ..Default::default() };
         let change = async {
@@ -157,7 +169,7 @@ fn operation(request: Request) -> RequestOp {
     RequestOp { request: Some(request) }
 }
 
-/// What the read at the end of a txn found.
+/// Returns the first key that the txn's last operation read, if that operation was a range.
 fn found(answer: &TxnResponse) -> Option<&KeyValue> {
     match answer.responses.last()?.response.as_ref()? {
         Response::ResponseRange(range) => range.kvs.first(),

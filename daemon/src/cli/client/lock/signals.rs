@@ -13,7 +13,8 @@ const PASSED_ON: [Signal; 6] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::
 pub struct Signals(Vec<(Signal, unix::Signal)>);
 
 impl Signals {
-    /// One that is ignored, as under `nohup`, stays so, and the command inherits that.
+    /// Starts catching the signals that are forwarded. A signal that is being ignored, as SIGHUP is under `nohup`, is
+    /// left alone, so that the command ignores it too.
     pub fn catch() -> Result<Self> {
         let ignored = ignored().unwrap_or(0);
         let wanted = PASSED_ON.into_iter().filter(|signal| ignored & (1 << (signal.as_raw() - 1)) == 0);
@@ -34,7 +35,7 @@ pub fn listen(signal: Signal) -> Result<unix::Signal> {
     unix::signal(SignalKind::from_raw(signal.as_raw())).context("cannot catch signals")
 }
 
-/// A mask, whose lowest bit is signal 1.
+/// Returns the signals that this process ignores, as a bit mask whose lowest bit is signal 1.
 fn ignored() -> Option<u64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("SigIgn:"))?.trim(), 16).ok()

@@ -1,5 +1,5 @@
-//! `member add`: issues a newcomer's folder, and only then asks the cluster to take it in.
-//! Each step is skipped if it has been done, so the command can be run again after any failure.
+//! `epiraft member add`: writes the new member's folder, and only then asks the cluster to add the member. Each step is
+//! skipped if it has been done, so the command can be run again after any failure.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -25,31 +25,31 @@ pub struct Add {
     /// The member's name, and the host name or IP address at which the others reach it
     #[arg(value_name = "NAME=HOST")]
     member: String,
-    /// Write the member's folder into this one; nothing in it is overwritten
+    /// Write the member's files into DIR/NAME; nothing is overwritten
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The folder that `init` wrote, with ca.pem and ca-key.pem [default: that of --out]
+    /// The folder that `init` wrote, with ca.pem and ca-key.pem [default: the same as --out]
     #[arg(long, value_name = "DIR")]
     ca_dir: Option<PathBuf>,
-    /// Take ports and settings from this config file [default: a member's in the CA's folder]
+    /// Copy ports and settings from this config file [default: that of a member in --ca-dir]
     #[arg(long, value_name = "FILE")]
     like: Option<PathBuf>,
-    /// Stay a read replica without a vote, until promoted
+    /// Keep the member a learner, which serves reads and does not vote, until `member promote`
     #[arg(long)]
     learner: bool,
     /// The member's zone
     #[arg(long)]
     zone: Option<String>,
-    /// 1 to 255, where the higher leads, or never
+    /// The member's leader priority: 1 to 255 (a higher one is preferred) or never
     #[arg(long, default_value_t)]
     priority: Priority,
-    /// The TCP port for gRPC and JSON
+    /// The TCP port for clients (gRPC and JSON) [default: as in --like]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     client_port: Option<u16>,
-    /// The UDP port for peers
+    /// The UDP port for peers [default: as in --like]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     peer_port: Option<u16>,
-    /// The TCP port for Prometheus
+    /// The TCP port for Prometheus [default: as in --like]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     metrics_port: Option<u16>,
     #[command(flatten)]
@@ -72,6 +72,8 @@ impl Add {
         };
         ensure!(listen.client != listen.metrics, "--client-port and --metrics-port must differ");
 
+        // An earlier run of this command may have added the member already. It is then an unregistered learner at the
+        // same address.
         let is_added = match members.iter().find(|member| member.name == name) {
             Some(member) => {
                 let awaited = member.off_record && member.is_learner && peer_address(member)? == listen.peer;
@@ -100,7 +102,10 @@ impl Add {
         }
         if !is_added {
             self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(|| {
-                format!("{} is written, and the same command will use it again, but adding failed", path.display())
+                format!(
+                    "{} is written, and the same command will use it again, but adding the member failed",
+                    path.display()
+                )
             })?;
         }
         say(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
@@ -112,7 +117,8 @@ impl Add {
         self.ca_dir.as_ref().unwrap_or(&self.out)
     }
 
-    /// Timers that suit the others' network should not have to be typed again.
+    /// Loads the config that the new member's settings are copied from: the `--like` file, or else that of a member of
+    /// `cluster` in the CA folder. The operator then need not repeat settings such as timers.
     fn model(&self, cluster: u64) -> Result<Option<Config>> {
         if let Some(path) = &self.like {
             return Ok(Some(Config::load(path)?));
@@ -123,11 +129,15 @@ impl Add {
             .filter(|config| config.cluster == cluster)
             .min_by_key(|config| (config.joining, config.name.clone()));
         if model.is_none() {
-            eprintln!("No member's config file is at hand (--like), so the new one gets the default settings.");
+            eprintln!(
+                "Found no member's config file to copy settings from (see --like), so the new member gets the \
+                 default settings."
+            );
         }
         Ok(model)
     }
 
+    /// Issues the new member's certificate, and writes its folder.
     fn issue(&self, cluster: u64, name: &str, listen: &Listen, config: String, inherited: Inherited) -> Result<()> {
         let read = |file: &str| {
             let path = self.ca_dir().join(file);
@@ -139,25 +149,29 @@ impl Add {
         let issued = authority.issue_member(name, &[&listen.client.host])?;
         ensure!(
             authority.is_of(cluster),
-            "the CA in {} is not that of cluster {cluster:016x}",
+            "the CA in {} is not that of cluster {cluster:016x}; name the folder that `init` wrote with --ca-dir",
             self.ca_dir().display()
         );
         let record = |folder: Folder| folder.record(&Holder::Member(name.to_owned()), &issued.certificate);
-        // The CA's folder may be read-only, and that must not keep a member out.
+        // Failing to record the certificate is only a warning, so that a read-only CA folder does not prevent adding a
+        // member.
         if let Err(error) = Folder::open(self.ca_dir().to_owned(), None).and_then(record) {
             eprintln!("Warning: {error:#}. Keep a copy of the new certificate: it can be revoked only by its file.");
         }
         let list = self.ca_dir().join(REVOCATIONS_FILE).exists().then(|| read(REVOCATIONS_FILE)).transpose()?;
         let shared = inherited.files.into_iter().chain(list.map(|list| (REVOCATIONS_FILE.into(), list.into_bytes())));
         let own = member_files(name, config, ca, issued).map(|(path, text)| (path, text.into_bytes()));
-        // Of two files with one name, the later counts.
+        // If an inherited file has the same name as one of the member's own files, the member's own file wins.
         let files: BTreeMap<_, _> =
             shared.map(|(file, bytes)| (Path::new(name).join(file), bytes)).chain(own).collect();
         let is_lacking = |file: &&String| !files.contains_key(&Path::new(name).join(file));
         let lacking = Vec::from_iter(inherited.lacking.iter().filter(is_lacking).map(String::as_str));
         create_all(&self.out, &Vec::from_iter(files))?;
         if !lacking.is_empty() {
-            eprintln!("The new config file also names these, which its machine must have: {}", lacking.join(", "));
+            eprintln!(
+                "The new config file also names these files, which its machine must have: {}",
+                lacking.join(", ")
+            );
         }
         Ok(())
     }
@@ -174,7 +188,8 @@ impl Add {
     }
 }
 
-/// Accepts a folder that is there only if it is what this command would write, and has never been run.
+/// Checks a member's folder that exists already. It is accepted only if an earlier run of the same command could have
+/// written it, and no member has run from it.
 fn check_issued(path: &Path, cluster: u64, name: &str, listen: &Listen) -> Result<()> {
     let fits = Config::load(path).is_ok_and(|config| {
         (config.cluster, config.name.as_str(), &config.listen) == (cluster, name, listen)
@@ -200,7 +215,7 @@ fn config_text(cluster: u64, name: &str, listen: &Listen, members: &[Member], in
     let peers: String = members.iter().zip(&addresses).map(row).collect();
     let head = config_head(cluster, name, listen, inherited.insecure_clients);
     Ok(format!(
-        "joining = true  # it was added to a running cluster, and never founds one\n{head}{}{peers}",
+        "joining = true  # added to a running cluster, so this member never founds one\n{head}{}{peers}",
         inherited.text
     ))
 }

@@ -1,4 +1,4 @@
-//! What a newcomer takes over from the config file of another member, its model.
+//! The settings and files that `member add` copies to a new member from an existing member's config, the template.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,11 +10,12 @@ use crate::config::Config;
 #[derive(Default)]
 pub struct Inherited {
     pub insecure_clients: Option<bool>,
-    /// TOML that goes on from the newcomer's own keys in `[tls]`.
+    /// The template's settings as TOML, to be appended directly after the new member's own keys in `[tls]`.
     pub text: String,
-    /// The CAs and revocation lists that `text` names, from beside the model's file.
+    /// The CA files and revocation lists that `text` names, with their contents, read from the template's folder.
     pub files: Vec<(PathBuf, Vec<u8>)>,
-    /// The other files that it names. The newcomer does not start without them.
+    /// Files that `text` names but that are not copied, such as keys. The operator must install them before the new
+    /// member can start.
     pub lacking: Vec<String>,
 }
 
@@ -22,7 +23,7 @@ impl Inherited {
     pub fn of(model: &Config) -> Self {
         let (mut inherited, mut tables) = (Self::default(), model.as_written());
         tables.retain(|key, value| value.is_table() && key != "listen");
-        // It is a password for root, which was meant for that machine and for a short time.
+        // `recovery_hash` is not copied. It is a root password that was meant for one machine and for a short time.
         tables.get_mut("auth").and_then(Value::as_table_mut).map(|auth| auth.remove("recovery_hash"));
         if let Some(Value::Table(mut tls)) = tables.remove("tls") {
             inherited.insecure_clients = tls.get("insecure_clients").and_then(Value::as_bool);
@@ -40,6 +41,8 @@ impl Inherited {
         inherited
     }
 
+    /// Sorts the files that `keys` name in `table` into `files` and `lacking`. Only a CA file or revocation list that
+    /// lies directly beside the template is copied.
     fn note_files(&mut self, model: &Config, table: &Table, keys: &[&str]) {
         for (key, name) in keys.iter().filter_map(|&key| Some((key, table.get(key)?.as_str()?))) {
             let is_shared = matches!(key, "ca" | "crl") && Path::new(name).file_name().is_some_and(|file| file == name);

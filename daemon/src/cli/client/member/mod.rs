@@ -19,15 +19,15 @@ use crate::config::{self, Address, PEER_PORT};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Show the members, as the endpoint knows them
+    /// List the members, as the endpoint knows them
     List(Endpoints),
     /// Write a new member's folder, and add it to the cluster
     Add(add::Add),
-    /// Give a learner that has caught up a vote
+    /// Make a learner a voter, once it has caught up
     Promote(Named),
     /// Change a member's peer address, zone or priority
     Update(Update),
-    /// Take a member out of the cluster for good
+    /// Remove a member from the cluster permanently
     Remove(Named),
 }
 
@@ -43,13 +43,13 @@ pub struct Named {
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
 pub struct Update {
-    /// Where peers reach it; without a port, the port stays
+    /// The address at which peers reach the member; without a port, the present port is kept
     #[arg(long, value_name = "HOST[:PORT]", group = "change")]
     address: Option<String>,
-    /// Its zone, or "" for none
+    /// The member's zone, or "" for none
     #[arg(long, group = "change")]
     zone: Option<String>,
-    /// 1 to 255, where the higher leads, or never
+    /// The member's leader priority: 1 to 255 (a higher one is preferred) or never
     #[arg(long, group = "change")]
     priority: Option<Priority>,
     #[command(flatten)]
@@ -77,7 +77,7 @@ pub async fn run(command: Command) -> Result<()> {
     Ok(())
 }
 
-/// Every member has its `name`, even one that has never run.
+/// Lists the members. The API leaves `name` empty for a member that has never started, so this fills it in.
 async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
     let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
     let mut listed = endpoints.ask(Access::Read, list).await?.into_inner();
@@ -99,7 +99,7 @@ impl Named {
         let members = list(&self.endpoints, true).await?.members;
         let names = members.iter().map(|member| member.name.as_str()).collect::<Vec<_>>().join(", ");
         let found = members.into_iter().find(|member| member.name == self.name);
-        found.with_context(|| format!("no member is named `{}`; there are {names}", self.name))
+        found.with_context(|| format!("no member is named `{}`; the members are {names}", self.name))
     }
 }
 
@@ -136,9 +136,9 @@ fn show(members: &[Member]) -> Result<()> {
             (false, false) => "voter",
         };
         let folder = if member.off_record { "unrecorded" } else { "recorded" };
-        // In hexadecimal, as etcdctl takes it.
+        // The id is in hexadecimal, which is the form that etcdctl accepts.
         let id = format!("{:x}", member.id);
-        // It is hidden from those who are not logged in.
+        // The peer address is empty if authentication is on and the client has not logged in.
         let peer = if member.peer_ur_ls.is_empty() { String::new() } else { peer_address(member)?.to_string() };
         let client = member.client_ur_ls.join(",");
         let cells: [&str; 8] = [&id, &member.name, role, folder, &peer, &client, &member.zone, &member.priority];
@@ -147,7 +147,7 @@ fn show(members: &[Member]) -> Result<()> {
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     writeln!(io::stdout(), "{}", table.trim_fmt())?;
     if members.iter().any(|member| member.off_record) {
-        eprintln!("A member whose data folder is unrecorded adds nothing to a majority until it has caught up.");
+        eprintln!("A member whose data folder is unrecorded does not count towards a majority until it has caught up.");
     }
     Ok(())
 }
