@@ -3,8 +3,8 @@
 use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 
-use crate::cli::say;
-use crate::config::{Config, certificates_word};
+use crate::cli::print_line;
+use crate::config::{Config, client_certificates_name};
 use crate::member::listen;
 
 #[derive(clap::Args)]
@@ -24,10 +24,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut lines = vec![format!("member {name} of cluster {cluster:016x}")];
     for (key, address) in config.listen.by_key() {
         if arguments.ports {
-            let found = address.resolve().map_err(|cause| config.blame(&format!("listen.{key}"), cause))?;
+            let found = address.resolve().map_err(|cause| config.error_at(&format!("listen.{key}"), cause))?;
             let bound =
                 if key == "peer" { UdpSocket::bind(found).map(drop) } else { TcpListener::bind(found).map(drop) };
-            bound.map_err(|cause| listen::failure(&config, key, found, &cause))?;
+            bound.map_err(|cause| listen::bind_error(&config, key, found, &cause))?;
         }
         lines.push(format!("{key} port: {address}"));
     }
@@ -43,7 +43,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let ports =
         [("client", &tls.client, tls.client_certificates()), ("metrics", &tls.metrics, tls.metrics_certificates())];
     for (key, _, certificates) in ports.into_iter().filter(|(_, table, _)| table.is_some()) {
-        lines.push(format!("{key} port's TLS: client certificates {}", certificates_word(certificates)));
+        lines.push(format!("{key} port's TLS: client certificates {}", client_certificates_name(certificates)));
     }
     lines
         .extend(tls.member_names.iter().map(|(host, member)| format!("a certificate for {host} is member {member}'s")));
@@ -54,6 +54,6 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     for (label, expires) in certificates.expiries {
         lines.push(format!("{label} certificate: valid until {}", humantime::format_rfc3339_seconds(expires)));
     }
-    say(format_args!("{}\nOK", lines.join("\n")));
+    print_line(format_args!("{}\nOK", lines.join("\n")));
     Ok(())
 }

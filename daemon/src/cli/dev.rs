@@ -15,7 +15,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::cli::init::Plan;
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::{Address, CLIENT_PORT, Config, FILE_NAME, Listen};
 use crate::member::{SHUTDOWN_DEADLINE, StopSignals};
 
@@ -171,11 +171,11 @@ impl Member {
     }
 
     fn was_removed(&self) -> bool {
-        self.last_words().contains("removed from the cluster")
+        self.log_tail().contains("removed from the cluster")
     }
 
     /// Returns the last ten lines of the member's log, for an error message.
-    fn last_words(&self) -> String {
+    fn log_tail(&self) -> String {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         format!("its log ends:\n{}", lines[lines.len().saturating_sub(10)..].join("\n"))
@@ -185,7 +185,7 @@ impl Member {
 /// Waits until every member serves, prints their addresses, and then reports each member that exits. Returns only with
 /// an error: a member failed to start, or no member is left.
 async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Path) -> anyhow::Result<()> {
-    say(format_args!("Starting {} in {}", count(members), folder.display()));
+    print_line(format_args!("Starting {} in {}", count(members), folder.display()));
     let deadline = Instant::now() + READY_DEADLINE;
     let mut position = 0;
     while position < members.len() {
@@ -194,13 +194,13 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
             continue;
         }
         let Member { config, .. } = &members[position];
-        ensure!(Instant::now() < deadline, "{} does not serve; {}", config.name, members[position].last_words());
-        for place in (0..members.len()).rev() {
-            let Some(status) = members[place].process.try_wait()? else { continue };
-            let member = members.remove(place);
+        ensure!(Instant::now() < deadline, "{} does not serve; {}", config.name, members[position].log_tail());
+        for index in (0..members.len()).rev() {
+            let Some(status) = members[index].process.try_wait()? else { continue };
+            let member = members.remove(index);
             let name = &member.config.name;
-            ensure!(member.was_removed() && !members.is_empty(), "{name} ended ({status}); {}", member.last_words());
-            say(format_args!("{name} was removed from the cluster, and stays stopped"));
+            ensure!(member.was_removed() && !members.is_empty(), "{name} ended ({status}); {}", member.log_tail());
+            print_line(format_args!("{name} was removed from the cluster, and stays stopped"));
             position = 0;
         }
         sleep(POLL_INTERVAL).await;
@@ -213,7 +213,7 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
         members.retain_mut(|member| {
             let Ok(Some(status)) = member.process.try_wait() else { return true };
             let (name, path) = (&member.config.name, member.config.path.display());
-            say(format_args!("{name} ended ({status}). To bring it back: epiraft run --config {path}"));
+            print_line(format_args!("{name} ended ({status}). To bring it back: epiraft run --config {path}"));
             false
         });
     }
@@ -239,8 +239,8 @@ fn announce(members: &[Member], arguments: &Arguments) {
     // Under `cargo run` the program is not on the PATH, so the examples use the path by which it was started.
     let program = std::env::args_os().next().map_or("epiraft".into(), PathBuf::from);
     let program = program.display();
-    let fate = if arguments.dir.is_some() { "keeps its data" } else { "deletes its data (--dir keeps it)" };
-    say(format_args!(
+    let data_outcome = if arguments.dir.is_some() { "keeps its data" } else { "deletes its data (--dir keeps it)" };
+    print_line(format_args!(
         r#"{text}
 Try, in another terminal:
 
@@ -251,7 +251,7 @@ Try, in another terminal:
   curl http://{client}/v3/kv/range -d '{{"key": "Z3JlZXRpbmc="}}'
   curl http://{metrics}/metrics
 
-Ctrl-C stops the cluster and {fate}."#
+Ctrl-C stops the cluster and {data_outcome}."#
     ));
 }
 

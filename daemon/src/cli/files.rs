@@ -76,7 +76,7 @@ fn create(path: &Path, text: impl AsRef<[u8]>) -> std::io::Result<()> {
 
 /// Replaces a file atomically, so that a crash leaves either the old content or the new. Only the owner can read the
 /// temporary file, so a private key is never exposed.
-pub fn write_whole(path: &Path, text: &str) -> std::io::Result<()> {
+pub fn write_atomically(path: &Path, text: &str) -> std::io::Result<()> {
     let parent = path.parent().unwrap_or(Path::new("."));
     fs::create_dir_all(parent)?;
     let mut file = tempfile::NamedTempFile::new_in(parent)?;

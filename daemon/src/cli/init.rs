@@ -11,7 +11,7 @@ use protocol::{Mode, Priority, Profile};
 
 use crate::cli::cert::issued;
 use crate::cli::files::{config_head, create_all, member_files, peer_row};
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::{self, Address, CLIENT_PORT, FILE_NAME, Listen, METRICS_PORT, PEER_PORT};
 
 #[derive(clap::Args)]
@@ -81,10 +81,10 @@ struct Placement {
 
 /// For `snapshot restore`, a callback that writes the backup into one member's data folder. Its arguments are the
 /// cluster id, the member's name and the folder's path. It is `None` for a plain `init`.
-pub type Fill<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>>;
+pub type RestoreData<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>>;
 
 /// Writes the files of a new cluster, and prints how to start it.
-pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
+pub fn run(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
     let members = arguments.members.iter().map(|text| member(text, arguments).with_context(|| format!("in `{text}`")));
     let plan = Plan {
@@ -100,21 +100,23 @@ pub fn found(arguments: &Arguments, fill: Fill) -> anyhow::Result<()> {
     };
     let priorities = plan.members.iter().map(|(name, _)| placement.priorities.get(name).copied().unwrap_or_default());
     config::check_priorities(priorities).map_err(anyhow::Error::msg)?;
-    plan.write_placed(&arguments.out, &placement, fill)?;
+    plan.write_with(&arguments.out, &placement, restore_data)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
-    say("Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all \
-         are running:");
+    print_line(
+        "Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all \
+         are running:",
+    );
     for (name, listen) in &plan.members {
-        say(format_args!("  epiraft run --config {}/{FILE_NAME}    # on {}", path(name), listen.peer.host));
+        print_line(format_args!("  epiraft run --config {}/{FILE_NAME}    # on {}", path(name), listen.peer.host));
     }
     let endpoint = &plan.members[0].1.client;
     let certificates = match plan.insecure_clients || endpoint.is_loopback() {
         true => String::new(),
         false => format!(" --cacert {} --cert {} --key {}", path("ca.pem"), path("client.pem"), path("client-key.pem")),
     };
-    say(format_args!("Then try:\n  epiraft status --endpoints {endpoint}{certificates}"));
-    say(format_args!(
+    print_line(format_args!("Then try:\n  epiraft status --endpoints {endpoint}{certificates}"));
+    print_line(format_args!(
         "Keep {} safe and off the members: anyone who has this key can issue certificates for the cluster.",
         path("ca-key.pem")
     ));
@@ -167,11 +169,11 @@ impl Plan {
 
     /// Writes a cluster with no zones and equal priorities.
     pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
-        self.write_placed(folder, &Placement::default(), None)
+        self.write_with(folder, &Placement::default(), None)
     }
 
     /// Generates the CA and the certificates, and writes all files. Writes nothing if any of the paths exists already.
-    fn write_placed(&self, folder: &Path, placement: &Placement, fill: Fill) -> anyhow::Result<()> {
+    fn write_with(&self, folder: &Path, placement: &Placement, restore_data: RestoreData) -> anyhow::Result<()> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
@@ -191,7 +193,7 @@ impl Plan {
             ensure!(is_free, "`{name}` cannot name a member: `init` writes a file of that name; choose another");
             let issued = authority.issue_member(name, &[&listen.client.host])?;
             record += &issued.certificate;
-            let restored = if fill.is_some() {
+            let restored = if restore_data.is_some() {
                 "restored = true  # restored from a backup, so this member never founds an empty cluster\n"
             } else {
                 ""
@@ -207,10 +209,11 @@ impl Plan {
         }
         // Restored data is written before the config files, so that a failure leaves no member that could start without
         // its data.
-        for (fill, (name, _)) in fill.iter().cycle().zip(&self.members) {
+        for (restore_data, (name, _)) in restore_data.iter().cycle().zip(&self.members) {
             let own = folder.join(name);
-            let filled =
-                fs::create_dir_all(&own).map_err(Into::into).and_then(|()| fill(cluster, name, &own.join("data")));
+            let filled = fs::create_dir_all(&own)
+                .map_err(Into::into)
+                .and_then(|()| restore_data(cluster, name, &own.join("data")));
             filled.with_context(|| format!("cannot write {}", own.display()))?;
         }
         create_all(folder, &files)

@@ -108,7 +108,7 @@ fn mode_parser() -> impl TypedValueParser<Value = Mode> {
 }
 
 /// Prints a line to standard output. Unlike `println!`, it does not panic if the pipe is closed, as after `| head`.
-fn say(line: impl fmt::Display) {
+fn print_line(line: impl fmt::Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
@@ -117,7 +117,7 @@ pub fn main() -> ExitCode {
     let is_member = matches!(command, Command::Run(_));
     let outcome = match command {
         Command::Dev(arguments) => dev::run(arguments),
-        Command::Init(arguments) => init::found(&arguments, None),
+        Command::Init(arguments) => init::run(&arguments, None),
         Command::Run(arguments) => run::run(arguments),
         Command::CheckConfig(arguments) => check::run(&arguments),
         Command::Cert(arguments) => cert::run(arguments),

@@ -6,7 +6,7 @@ use protocol::{Level, Mode};
 use tracing_subscriber::filter::Targets;
 
 use crate::config::Config;
-use crate::member::{self, NeedsOperator, is_used, logging};
+use crate::member::{self, NeedsOperator, holds_member_data, logging};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -41,7 +41,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
         // Refuse to start empty. Most likely the operator restored a backup, and forgot to move its data to --data-dir.
-        if is_used(&configured)? && !is_used(&given)? {
+        if holds_member_data(&configured)? && !holds_member_data(&given)? {
             let (configured, given) = (configured.display(), given.display());
             let message = format!(
                 "{configured} holds this member's data, but --data-dir names {given}, which holds none. Move the \

@@ -10,13 +10,13 @@ use std::time::SystemTime;
 use humantime::format_rfc3339_seconds;
 use net::Identity;
 
-use super::revocation_file::ListFile;
+use super::revocation_file::RevocationFile;
 
 /// The certificates and revocation lists that a member is using, keyed by config table, such as `tls.client`.
 #[derive(Clone, Default)]
 pub struct InUse {
     identities: BTreeMap<&'static str, Identity>,
-    lists: BTreeMap<&'static str, Vec<ListFile>>,
+    lists: BTreeMap<&'static str, Vec<RevocationFile>>,
     /// One warning for each certificate or list that stays in use although the files no longer contain it.
     pub warnings: Vec<String>,
     /// When to read the files again, because a new certificate that was skipped becomes valid then.
@@ -56,7 +56,7 @@ impl CarriedOver<'_> {
     }
 
     /// Adds to `found` each previous revocation list of `table` whose file no longer has a list from the same CA.
-    pub fn lists(&mut self, table: &'static str, found: &mut Vec<ListFile>) {
+    pub fn lists(&mut self, table: &'static str, found: &mut Vec<RevocationFile>) {
         for mut old in self.before.lists.get(table).into_iter().flatten().cloned() {
             let present = || found.iter().filter(|file| file.path == old.path).flat_map(|file| &file.lists);
             old.lists.retain(|list| !present().any(|other| other.has_signer_of(list)));

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use net::{Certificate, Credentials, CredentialsError, Identity, Port, RevocationList, Verifier};
 
 use super::carried_over::{CarriedOver, InUse};
-use super::revocation_file::ListFile;
+use super::revocation_file::RevocationFile;
 use super::tls::PortTable;
 use super::{Config, Error};
 
@@ -26,7 +26,7 @@ pub struct Certificates {
     pub metrics_port: Port,
     /// When each certificate expires, with its label in the certificate expiry metric.
     pub expiries: Vec<(&'static str, SystemTime)>,
-    pub lists: Vec<ListFile>,
+    pub lists: Vec<RevocationFile>,
     /// The fingerprint of the files, taken just before they were read.
     pub fingerprint: Fingerprint,
     pub in_use: InUse,
@@ -38,12 +38,12 @@ pub struct Fingerprint(u64);
 
 /// The trusted CAs, certificate and key of one port. What the port's own table leaves out comes from `[tls]`.
 #[derive(Clone)]
-struct Material {
+struct TlsMaterial {
     authorities: Vec<Certificate>,
     identity: Identity,
 }
 
-impl Material {
+impl TlsMaterial {
     /// Returns the CAs that may sign a revocation list for this port: the trusted CAs, and the intermediate CAs below
     /// them that appear in the port's or the member's certificate chain.
     fn signers(&self, member: &Self) -> Vec<Certificate> {
@@ -54,7 +54,7 @@ impl Material {
 
 impl Config {
     /// Returns the error from loading the member's certificate if that error is that it is not valid yet.
-    pub fn early_certificate(&self) -> Option<CredentialsError> {
+    pub fn certificate_not_yet_valid(&self) -> Option<CredentialsError> {
         Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
@@ -87,7 +87,7 @@ impl Config {
     pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
         let mut carried = CarriedOver::from(before);
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
-        let member = Material {
+        let member = TlsMaterial {
             authorities: self.authorities("tls", &tls.ca)?,
             identity: self.identity("tls", &tls.cert, &tls.key)?,
         };
@@ -100,21 +100,22 @@ impl Config {
         // The revocation lists under [tls] apply to every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
         let paths = [Some(&tls.ca), Some(&tls.cert), Some(&tls.key), tls.crl.as_ref()];
-        let mut lists = self.list_files("tls", paths, &signers, &[])?;
+        let mut lists = self.revocation_files("tls", paths, &signers, &[])?;
         carried.lists("tls", &mut lists);
         let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
 
         let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
-        let mut port = |name, table: &PortTable, material: &Material, labels: [_; 2], certificates, protocols| {
+        let mut port = |name, table: &PortTable, material: &TlsMaterial, labels: [_; 2], certificates, protocols| {
             let paths = [&table.ca, &table.cert, &table.key, &table.crl].map(Option::as_ref);
-            let mut own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
+            let mut own = self.revocation_files(name, paths, &material.signers(&member), &lists[..common])?;
             carried.lists(name, &mut own);
             let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
             lists.extend(own);
             expiries
                 .extend(table.cert.as_ref().map(|_| (labels[0], Certificate::first_expiry(material.identity.chain()))));
             expiries.extend(table.ca.as_ref().map(|_| (labels[1], Certificate::first_expiry(&material.authorities))));
-            Port::new(&material.identity, &verifier, certificates, protocols).map_err(|cause| self.blame(name, cause))
+            Port::new(&material.identity, &verifier, certificates, protocols)
+                .map_err(|cause| self.error_at(name, cause))
         };
         let (labels, certificates) = (["client_port", "client_ca"], tls.client_certificates());
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
@@ -123,7 +124,7 @@ impl Config {
         Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use: carried.finish() })
     }
 
-    fn material(&self, name: &str, table: &PortTable, member: &Material) -> Result<Material, Error> {
+    fn material(&self, name: &str, table: &PortTable, member: &TlsMaterial) -> Result<TlsMaterial, Error> {
         let mut material = member.clone();
         if let Some(ca) = &table.ca {
             material.authorities = self.authorities(name, ca)?;
@@ -137,18 +138,19 @@ impl Config {
     fn authorities(&self, table: &str, path: &Path) -> Result<Vec<Certificate>, Error> {
         let key = format!("{table}.ca");
         Certificate::authorities_in(&self.read(&key, path)?)
-            .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display())))
+            .map_err(|cause| self.error_at(&key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display())))
     }
 
     fn identity(&self, table: &str, cert: &Path, key: &Path) -> Result<Identity, Error> {
         let [cert_key, key_key] = ["cert", "key"].map(|key| format!("{table}.{key}"));
         let chain = self.read(&cert_key, cert)?;
-        let unusable =
-            |key, path: &Path, cause| self.blame(key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display()));
+        let unusable = |key, path: &Path, cause| {
+            self.error_at(key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display()))
+        };
         Certificate::all_in(&chain).map_err(|cause| unusable(&cert_key, cert, cause))?;
         Identity::from_pem(&chain, &self.read(&key_key, key)?).map_err(|cause| match cause {
             CredentialsError::Key(_) => {
-                self.blame(&key_key, format!("{cause}; install the certificate and its key together"))
+                self.error_at(&key_key, format!("{cause}; install the certificate and its key together"))
             }
             _ => unusable(&key_key, key, cause),
         })
@@ -156,13 +158,13 @@ impl Config {
 
     /// Reads the revocation lists of one table: from its `crl` file, from [`REVOCATIONS_FILE`] beside its `ca` file,
     /// and from inside its `ca`, `cert` and `key` files. Files in `known` were read already, and are skipped.
-    fn list_files(
+    fn revocation_files(
         &self,
         table: &str,
         [ca, cert, key, crl]: [Option<&PathBuf>; 4],
         signers: &[Certificate],
-        known: &[ListFile],
-    ) -> Result<Vec<ListFile>, Error> {
+        known: &[RevocationFile],
+    ) -> Result<Vec<RevocationFile>, Error> {
         let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
         // A transient disk error must not be taken to mean that the list is absent, or revoked certificates would work
         // again.
@@ -171,7 +173,7 @@ impl Config {
             Some((path, Err(cause))) if storage::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             _ => None,
         };
-        let mut files: Vec<ListFile> = Vec::new();
+        let mut files: Vec<RevocationFile> = Vec::new();
         for (key, path) in [("crl", crl), ("crl", beside), ("ca", ca), ("cert", cert), ("key", key)] {
             let Some(path) = path.filter(|&path| known.iter().chain(&files).all(|file| file.path != *path)) else {
                 continue;
@@ -179,8 +181,8 @@ impl Config {
             let parse = if key == "crl" { RevocationList::all_in } else { RevocationList::among_certificates };
             let key = format!("{table}.{key}");
             let lists = parse(&self.read(&key, path)?, signers)
-                .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}", path.display())))?;
-            files.extend((!lists.is_empty()).then(|| ListFile::new(path, lists)));
+                .map_err(|cause| self.error_at(&key, format!("cannot use {}: {cause}", path.display())))?;
+            files.extend((!lists.is_empty()).then(|| RevocationFile::new(path, lists)));
         }
         Ok(files)
     }
@@ -188,15 +190,15 @@ impl Config {
     fn verifier<'a>(
         &self,
         table: &str,
-        material: &Material,
-        files: impl IntoIterator<Item = &'a ListFile>,
+        material: &TlsMaterial,
+        files: impl IntoIterator<Item = &'a RevocationFile>,
     ) -> Result<Verifier, Error> {
         let lists = files.into_iter().flat_map(|file| file.lists.clone()).collect();
-        Verifier::new(&material.authorities, lists).map_err(|cause| self.blame(&format!("{table}.ca"), cause))
+        Verifier::new(&material.authorities, lists).map_err(|cause| self.error_at(&format!("{table}.ca"), cause))
     }
 
     /// Builds the peer port's credentials, and checks that the certificate is valid and names this member.
-    fn peer_credentials(&self, member: &Material, verifier: Verifier) -> Result<Credentials, Error> {
+    fn peer_credentials(&self, member: &TlsMaterial, verifier: Verifier) -> Result<Credentials, Error> {
         const BOTH_USAGES: &str = "a member's certificate must allow both serverAuth and clientAuth";
         let (own, names, name) = (&member.identity.chain()[0], &self.tls.member_names, &self.name);
         let credentials = Credentials::new(&member.identity, verifier, names.clone()).map_err(|cause| {
@@ -205,7 +207,7 @@ impl Config {
                 _ if !own.serves_and_dials() => BOTH_USAGES.to_owned(),
                 _ => "check the clock and `ca`, or get a new one from `epiraft cert renew`".to_owned(),
             };
-            self.blame("tls.cert", format!("{cause}; {remedy}"))
+            self.error_at("tls.cert", format!("{cause}; {remedy}"))
         })?;
         if credentials.names(name) {
             return Ok(credentials);
@@ -220,7 +222,8 @@ impl Config {
             ),
             _ => format!("by [tls.members] it names `{}`, and it must name `{name}` alone", named.join("` and `")),
         };
-        Err(self.blame("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
+        Err(self
+            .error_at("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
     }
 
     fn read(&self, key: &str, path: &Path) -> Result<Vec<u8>, Error> {
@@ -236,7 +239,7 @@ impl Config {
                 format!("cannot read {shown}: {cause}; copy it from the member's folder, or correct the path")
             }
         };
-        Err(self.blame(key, complaint))
+        Err(self.error_at(key, complaint))
     }
 }
 

@@ -49,7 +49,7 @@ pub struct File {
     pub joining: bool,
     #[serde(default)]
     pub restored: bool,
-    max_feature_level: Option<Within<Count, 1, { u16::MAX as usize }>>,
+    max_feature_level: Option<Bounded<Count, 1, { u16::MAX as usize }>>,
     #[serde(default)]
     pub listen: Listen,
     pub tls: Tls,
@@ -87,24 +87,24 @@ pub struct Peer {
     pub address: String,
     pub zone: Option<String>,
     #[serde(default)]
-    pub priority: Rank,
+    pub priority: PriorityValue,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Replication {
-    mode: Option<Word<Mode>>,
-    profile: Option<Word<Profile>>,
+    mode: Option<Parsed<Mode>>,
+    profile: Option<Parsed<Profile>>,
     fanout: Option<Count>,
     pipeline: Option<Count>,
-    heartbeat: Option<Span>,
-    election_timeout: Option<Span>,
+    heartbeat: Option<DurationValue>,
+    election_timeout: Option<DurationValue>,
     fast_failover: Option<bool>,
-    round_interval: Option<Span>,
-    link_timeout: Option<Span>,
-    request_timeout: Option<Span>,
+    round_interval: Option<DurationValue>,
+    link_timeout: Option<DurationValue>,
+    request_timeout: Option<DurationValue>,
     max_batch_entries: Option<Count>,
-    round_entries: Option<Word<RoundEntries>>,
+    round_entries: Option<Parsed<RoundEntries>>,
     max_pending_requests: Option<Count>,
     max_pending_bytes: Option<Size>,
 }
@@ -113,28 +113,28 @@ impl Replication {
     /// Fills in the keys that the file leaves out from the defaults of its mode and profile. The struct literal names
     /// every field, so that a new setting does not compile until it is handled here.
     pub fn settings(self, storage: &Storage) -> Settings {
-        let preset = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
-        let span = |given: Option<Span>, preset| given.map_or(preset, |span| span.0);
-        let count = |given: Option<Count>, preset| given.map_or(preset, |count| count.0);
-        let heartbeat = span(self.heartbeat, preset.heartbeat);
+        let defaults = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
+        let span = |given: Option<DurationValue>, defaults| given.map_or(defaults, |span| span.0);
+        let count = |given: Option<Count>, defaults| given.map_or(defaults, |count| count.0);
+        let heartbeat = span(self.heartbeat, defaults.heartbeat);
         Settings {
-            mode: preset.mode,
-            fanout: count(self.fanout, preset.fanout),
-            pipeline: count(self.pipeline, preset.pipeline),
+            mode: defaults.mode,
+            fanout: count(self.fanout, defaults.fanout),
+            pipeline: count(self.pipeline, defaults.pipeline),
             heartbeat,
             // Setting `election_timeout` turns fast failover off by default, so that followers really wait that long.
             fast_failover: self.fast_failover.unwrap_or(self.election_timeout.is_none()),
-            election_timeout: span(self.election_timeout, preset.election_timeout),
+            election_timeout: span(self.election_timeout, defaults.election_timeout),
             // The default is capped at `heartbeat`, so that a file can shorten the heartbeat without also setting this
             // key.
-            round_interval: span(self.round_interval, preset.round_interval.min(heartbeat)),
-            link_timeout: span(self.link_timeout, preset.link_timeout),
-            request_timeout: span(self.request_timeout, preset.request_timeout),
-            max_batch_entries: count(self.max_batch_entries, preset.max_batch_entries),
-            round_entries: self.round_entries.map_or(preset.round_entries, |word| word.0),
-            max_pending_requests: count(self.max_pending_requests, preset.max_pending_requests),
-            max_pending_bytes: self.max_pending_bytes.map_or(preset.max_pending_bytes, |size| size.0),
-            snapshot_after_bytes: storage.snapshot_after_bytes.map_or(preset.snapshot_after_bytes, |size| size.0),
+            round_interval: span(self.round_interval, defaults.round_interval.min(heartbeat)),
+            link_timeout: span(self.link_timeout, defaults.link_timeout),
+            request_timeout: span(self.request_timeout, defaults.request_timeout),
+            max_batch_entries: count(self.max_batch_entries, defaults.max_batch_entries),
+            round_entries: self.round_entries.map_or(defaults.round_entries, |word| word.0),
+            max_pending_requests: count(self.max_pending_requests, defaults.max_pending_requests),
+            max_pending_bytes: self.max_pending_bytes.map_or(defaults.max_pending_bytes, |size| size.0),
+            snapshot_after_bytes: storage.snapshot_after_bytes.map_or(defaults.snapshot_after_bytes, |size| size.0),
             thrifty_snapshots: storage.snapshot_after_bytes.is_none(),
         }
     }
@@ -143,50 +143,53 @@ impl Replication {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Storage {
-    auto_compaction: Option<Window>,
+    auto_compaction: Option<HistoryWindow>,
     max_history_bytes: Option<Size>,
     snapshot_after_bytes: Option<Size>,
 }
 
 impl Storage {
     pub fn retention(self) -> Retention {
-        let preset = super::memory::preset_retention();
-        let Window(revisions, age) = self.auto_compaction.unwrap_or(Window(preset.revisions, preset.age));
-        let bytes = |preset| self.max_history_bytes.map_or(preset, |size| size.0 as u64);
-        Retention { revisions, age, bytes: bytes(preset.bytes), young_bytes: bytes(preset.young_bytes) }
+        let defaults = super::memory::default_retention();
+        let HistoryWindow(revisions, age) =
+            self.auto_compaction.unwrap_or(HistoryWindow(defaults.revisions, defaults.age));
+        let bytes = |defaults| self.max_history_bytes.map_or(defaults, |size| size.0 as u64);
+        Retention { revisions, age, bytes: bytes(defaults.bytes), young_bytes: bytes(defaults.young_bytes) }
     }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
-    max_request_bytes: Option<Within<Size, 1024, { api::Limits::MOST_REQUEST_BYTES }>>,
-    max_txn_operations: Option<Within<Count, 1, 65_536>>,
-    max_txn_nesting: Option<Within<Count, 1, { kv::MAX_NESTING }>>,
-    max_watches: Option<Within<Count, 1>>,
-    max_streams: Option<Within<Count, 1>>,
-    max_connections: Option<Within<Count, 1>>,
-    client_threads: Option<Within<Count, 1, 1024>>,
-    max_answer_bytes: Option<Within<Size, { 1 << 20 }>>,
-    quota_bytes: Option<Within<Size, 1024>>,
+    max_request_bytes: Option<Bounded<Size, 1024, { api::Limits::MOST_REQUEST_BYTES }>>,
+    max_txn_operations: Option<Bounded<Count, 1, 65_536>>,
+    max_txn_nesting: Option<Bounded<Count, 1, { kv::MAX_NESTING }>>,
+    max_watches: Option<Bounded<Count, 1>>,
+    max_streams: Option<Bounded<Count, 1>>,
+    max_connections: Option<Bounded<Count, 1>>,
+    client_threads: Option<Bounded<Count, 1, 1024>>,
+    max_answer_bytes: Option<Bounded<Size, { 1 << 20 }>>,
+    quota_bytes: Option<Bounded<Size, 1024>>,
     watch_progress_interval: Option<Interval>,
 }
 
 impl Limits {
     pub fn checked(&self) -> api::Limits {
-        let preset = super::memory::preset_limits();
+        let defaults = super::memory::default_limits();
         api::Limits {
-            request_bytes: self.max_request_bytes.map_or(preset.request_bytes, Within::get),
-            txn_operations: self.max_txn_operations.map_or(preset.txn_operations, Within::get),
-            txn_nesting: self.max_txn_nesting.map_or(preset.txn_nesting, Within::get),
-            watches: self.max_watches.map_or(preset.watches, Within::get),
-            streams: self.max_streams.map_or(preset.streams, Within::get),
-            connections: self.max_connections.map_or(preset.connections, Within::get),
-            threads: self.client_threads.map_or(preset.threads, Within::get),
-            answer_bytes: self.max_answer_bytes.map_or(preset.answer_bytes, Within::get),
-            arriving_bytes: preset.arriving_bytes,
-            quota_bytes: self.quota_bytes.map_or(preset.quota_bytes, |size| size.get() as u64),
-            watch_progress_interval: self.watch_progress_interval.map_or(preset.watch_progress_interval, |span| span.0),
+            request_bytes: self.max_request_bytes.map_or(defaults.request_bytes, Bounded::get),
+            txn_operations: self.max_txn_operations.map_or(defaults.txn_operations, Bounded::get),
+            txn_nesting: self.max_txn_nesting.map_or(defaults.txn_nesting, Bounded::get),
+            watches: self.max_watches.map_or(defaults.watches, Bounded::get),
+            streams: self.max_streams.map_or(defaults.streams, Bounded::get),
+            connections: self.max_connections.map_or(defaults.connections, Bounded::get),
+            threads: self.client_threads.map_or(defaults.threads, Bounded::get),
+            answer_bytes: self.max_answer_bytes.map_or(defaults.answer_bytes, Bounded::get),
+            arriving_bytes: defaults.arriving_bytes,
+            quota_bytes: self.quota_bytes.map_or(defaults.quota_bytes, |size| size.get() as u64),
+            watch_progress_interval: self
+                .watch_progress_interval
+                .map_or(defaults.watch_progress_interval, |span| span.0),
         }
     }
 }
@@ -194,23 +197,23 @@ impl Limits {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Auth {
-    token_ttl: Option<Lifetime>,
+    token_ttl: Option<TokenLifetime>,
     extend_tokens: Option<bool>,
     common_names: Option<bool>,
-    recovery_hash: Option<Word<PasswordHash>>,
+    recovery_hash: Option<Parsed<PasswordHash>>,
 }
 
 impl Auth {
     pub fn logins(self) -> Logins {
-        let preset = Logins::default();
+        let defaults = Logins::default();
         Logins {
-            token_lifetime: self.token_ttl.map_or(preset.token_lifetime, |span| span.0),
+            token_lifetime: self.token_ttl.map_or(defaults.token_lifetime, |span| span.0),
             token_renewal: match self.extend_tokens {
                 Some(true) => TokenRenewal::AnyConnection,
                 Some(false) => TokenRenewal::Never,
-                None => preset.token_renewal,
+                None => defaults.token_renewal,
             },
-            common_names: self.common_names.unwrap_or(preset.common_names),
+            common_names: self.common_names.unwrap_or(defaults.common_names),
             recovery_hash: self.recovery_hash.map(|hash| hash.0),
         }
     }
@@ -223,25 +226,25 @@ pub struct Metrics {
     pub etcd_series: bool,
 }
 
-/// A count or size that must be from `LEAST` to `MOST`, inclusive.
+/// A count or size that must be from `MIN` to `MAX`, inclusive.
 #[derive(Clone, Copy)]
-struct Within<T, const LEAST: usize, const MOST: usize = { usize::MAX }>(T);
+struct Bounded<T, const MIN: usize, const MAX: usize = { usize::MAX }>(T);
 
-impl<T: Into<usize>, const LEAST: usize, const MOST: usize> Within<T, LEAST, MOST> {
+impl<T: Into<usize>, const MIN: usize, const MAX: usize> Bounded<T, MIN, MAX> {
     fn get(self) -> usize {
         self.0.into()
     }
 }
 
-impl<'de, T, const LEAST: usize, const MOST: usize> Deserialize<'de> for Within<T, LEAST, MOST>
+impl<'de, T, const MIN: usize, const MAX: usize> Deserialize<'de> for Bounded<T, MIN, MAX>
 where
     T: Deserialize<'de> + Into<usize> + Copy,
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let given = Self(T::deserialize(deserializer)?);
         match given.get() {
-            number if number < LEAST => Err(D::Error::custom(format!("{number} is too low; the least is {LEAST}"))),
-            number if number > MOST => Err(D::Error::custom(format!("{number} is too high; the most is {MOST}"))),
+            number if number < MIN => Err(D::Error::custom(format!("{number} is too low; the least is {MIN}"))),
+            number if number > MAX => Err(D::Error::custom(format!("{number} is too high; the most is {MAX}"))),
             _ => Ok(given),
         }
     }
@@ -265,18 +268,18 @@ struct Interval(Duration);
 
 impl<'de> Deserialize<'de> for Interval {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Span(span) = Span::deserialize(deserializer)?;
+        let DurationValue(span) = DurationValue::deserialize(deserializer)?;
         let fits = (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&span);
         fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("the interval must be from 100ms to 24h"))
     }
 }
 
 /// How long a token lasts.
-struct Lifetime(Duration);
+struct TokenLifetime(Duration);
 
-impl<'de> Deserialize<'de> for Lifetime {
+impl<'de> Deserialize<'de> for TokenLifetime {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Span(span) = Span::deserialize(deserializer)?;
+        let DurationValue(span) = DurationValue::deserialize(deserializer)?;
         let fits = (Duration::from_secs(1)..=Duration::from_secs(365 * 86_400)).contains(&span);
         fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("a token must last from 1s to 365d"))
     }
@@ -284,9 +287,9 @@ impl<'de> Deserialize<'de> for Lifetime {
 
 /// The value of `auto_compaction`, as the number of revisions and the age of history to keep. The file gives a number
 /// of revisions, a duration, or "off". Zero is rejected, because it could mean either "keep none" or "keep all".
-struct Window(Option<u64>, Duration);
+struct HistoryWindow(Option<u64>, Duration);
 
-impl<'de> Deserialize<'de> for Window {
+impl<'de> Deserialize<'de> for HistoryWindow {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let value = Value::deserialize(deserializer)?;
         let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_lowercase());
@@ -303,9 +306,9 @@ impl<'de> Deserialize<'de> for Window {
 
 /// A string value that is parsed with `T`'s `FromStr`, such as a mode or a profile.
 #[derive(Default)]
-struct Word<T>(T);
+struct Parsed<T>(T);
 
-impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Word<T> {
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer)?.parse().map(Self).map_err(D::Error::custom)
     }
@@ -325,9 +328,9 @@ impl<'de> Deserialize<'de> for Count {
 
 /// A leader priority.
 #[derive(Default)]
-pub struct Rank(pub Priority);
+pub struct PriorityValue(pub Priority);
 
-impl<'de> Deserialize<'de> for Rank {
+impl<'de> Deserialize<'de> for PriorityValue {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let value = Value::deserialize(deserializer)?;
         value.as_str().map_or_else(|| value.to_string().parse(), str::parse).map(Self).map_err(D::Error::custom)
@@ -335,9 +338,9 @@ impl<'de> Deserialize<'de> for Rank {
 }
 
 /// A duration. It needs a unit, because a bare number could mean seconds or milliseconds.
-struct Span(Duration);
+struct DurationValue(Duration);
 
-impl<'de> Deserialize<'de> for Span {
+impl<'de> Deserialize<'de> for DurationValue {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let value = Value::deserialize(deserializer)?;
         let span = value.as_str().and_then(|text| humantime::parse_duration(&text.trim().to_lowercase()).ok());

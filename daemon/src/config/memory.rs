@@ -5,27 +5,31 @@ use std::path::Path;
 use api::{Limits, Retention};
 
 /// Under a cgroup memory limit, pending requests and pending responses may each use at most the limit divided by this.
-const BUDGET_PART: u64 = 8;
+const BUDGET_DIVISOR: u64 = 8;
 /// The budgets for requests and for responses are never lowered below this many bytes.
-const LEAST_BUDGET: u64 = 8 << 20;
+const MIN_BUDGET: u64 = 8 << 20;
 /// Recent history may use the available memory divided by this. The rest is needed because the store really occupies
 /// about 1.5 times the size that it reports.
-const HISTORY_PART: u64 = 4;
+const HISTORY_DIVISOR: u64 = 4;
 
 /// Returns the default limits on clients for this machine. The default thread count needs no adjustment here, because
 /// it already takes cgroup CPU limits into account.
-pub fn preset_limits() -> Limits {
+pub fn default_limits() -> Limits {
     let cap = own_memory_cap().unwrap_or(u64::MAX);
-    let (preset, most) = (Limits::default(), (cap / BUDGET_PART).max(LEAST_BUDGET).try_into().unwrap_or(usize::MAX));
-    Limits { answer_bytes: preset.answer_bytes.min(most), arriving_bytes: preset.arriving_bytes.min(most), ..preset }
+    let (defaults, most) = (Limits::default(), (cap / BUDGET_DIVISOR).max(MIN_BUDGET).try_into().unwrap_or(usize::MAX));
+    Limits {
+        answer_bytes: defaults.answer_bytes.min(most),
+        arriving_bytes: defaults.arriving_bytes.min(most),
+        ..defaults
+    }
 }
 
 /// Returns the default retention of history, scaled to the cgroup's memory limit or the machine's memory, whichever is
 /// less.
-pub fn preset_retention() -> Retention {
+pub fn default_retention() -> Retention {
     let memory = own_memory_cap().into_iter().chain(machine_memory()).min().unwrap_or(0);
-    let preset = Retention::default();
-    Retention { young_bytes: preset.bytes.max(memory / HISTORY_PART), ..preset }
+    let defaults = Retention::default();
+    Retention { young_bytes: defaults.bytes.max(memory / HISTORY_DIVISOR), ..defaults }
 }
 
 fn machine_memory() -> Option<u64> {

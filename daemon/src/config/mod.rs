@@ -21,7 +21,7 @@ use toml::de::{DeTable, DeValue};
 pub use carried_over::InUse;
 pub use certificates::{Certificates, Fingerprint, REVOCATIONS_FILE};
 pub use net::{Address, PEER_PORT, member_name};
-pub use tls::certificates_word;
+pub use tls::client_certificates_name;
 
 pub const FILE_NAME: &str = "epiraft.toml";
 pub const CLIENT_PORT: u16 = 2379;
@@ -156,33 +156,33 @@ impl Config {
 
     /// Validates the file's values and fills in defaults. An error holds the dotted key that is wrong, and a message.
     fn check(path: &Path, file: file::File) -> Result<Self, (String, String)> {
-        let blame = |key: &str| {
+        let error_at = |key: &str| {
             let key = key.to_owned();
             move |complaint: String| (key, complaint)
         };
-        let name = member_name(&file.name).map_err(blame("name"))?;
-        let cluster = cluster_id(&file.cluster).map_err(blame("cluster"))?;
+        let name = member_name(&file.name).map_err(error_at("name"))?;
+        let cluster = cluster_id(&file.cluster).map_err(error_at("cluster"))?;
         let max_level = file.max_level();
 
         let mut peers = Vec::new();
         for (row, peer) in file.peers.into_iter().enumerate() {
             let address = Address::parse(&peer.address, PEER_PORT).and_then(Address::reachable);
             peers.push(Peer {
-                name: member_name(&peer.name).map_err(blame(&format!("peers.{row}.name")))?,
-                address: address.map_err(blame(&format!("peers.{row}.address")))?,
+                name: member_name(&peer.name).map_err(error_at(&format!("peers.{row}.name")))?,
+                address: address.map_err(error_at(&format!("peers.{row}.address")))?,
                 zone: peer.zone.map(|zone| zone.trim().to_owned()).filter(|zone| !zone.is_empty()),
                 priority: peer.priority.0,
             });
         }
         let rows: Vec<_> = peers.iter().map(|peer| (peer.name.as_str(), &peer.address)).collect();
         check_members(&rows).map_err(|(row, complaint)| (format!("peers.{row}"), complaint))?;
-        check_priorities(peers.iter().map(|peer| peer.priority)).map_err(blame("peers.0.priority"))?;
+        check_priorities(peers.iter().map(|peer| peer.priority)).map_err(error_at("peers.0.priority"))?;
         let own = peers.iter().find(|peer| peer.name == name).map(|peer| &peer.address);
         let absent = || format!("no [[peers]] row is named `{name}`; the list must include this member");
-        let own = own.ok_or_else(absent).map_err(blame("name"))?;
+        let own = own.ok_or_else(absent).map_err(error_at("name"))?;
 
         let address = |given: Option<String>, key, port| {
-            given.map_or_else(|| Ok(own.with_port(port)), |text| Address::parse(&text, port)).map_err(blame(key))
+            given.map_or_else(|| Ok(own.with_port(port)), |text| Address::parse(&text, port)).map_err(error_at(key))
         };
         let listen = Listen {
             peer: address(file.listen.peer, "listen.peer", own.port)?,
@@ -190,7 +190,7 @@ impl Config {
             metrics: address(file.listen.metrics, "listen.metrics", METRICS_PORT)?,
         };
         if listen.client == listen.metrics {
-            return Err(blame("listen.metrics")(format!("`client` and `metrics` cannot both be {}", listen.client)));
+            return Err(error_at("listen.metrics")(format!("`client` and `metrics` cannot both be {}", listen.client)));
         }
 
         let (settings, retention) = (file.replication.settings(&file.storage), file.storage.retention());
@@ -202,7 +202,7 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         let data_dir = match file.data_dir {
             Some(given) if given.as_os_str().is_empty() => {
-                return Err(blame("data_dir")("`data_dir` is empty; give a path, or remove the key".into()));
+                return Err(error_at("data_dir")("`data_dir` is empty; give a path, or remove the key".into()));
             }
             Some(given) => folder.join(given),
             None => state_folders().next().unwrap_or_else(|| folder.join("data")),
@@ -234,7 +234,7 @@ impl Config {
     }
 
     /// Builds an error that points to the line of a dotted key, such as `tls.cert`.
-    pub fn blame(&self, key: &str, complaint: impl ToString) -> Error {
+    pub fn error_at(&self, key: &str, complaint: impl ToString) -> Error {
         Error::new(&self.path, line_of(&self.source.0, key), complaint)
     }
 

@@ -8,12 +8,12 @@ use net::RevocationList;
 
 /// The revocation lists in one file, and that file's path.
 #[derive(Clone)]
-pub struct ListFile {
+pub struct RevocationFile {
     pub path: PathBuf,
     pub(super) lists: Vec<Arc<RevocationList>>,
 }
 
-impl ListFile {
+impl RevocationFile {
     pub(super) fn new(path: &Path, lists: Vec<RevocationList>) -> Self {
         Self { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() }
     }

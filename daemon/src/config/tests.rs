@@ -174,11 +174,11 @@ fn a_pasted_character_is_named_wherever_it_breaks_the_file() {
     for (character, name) in characters {
         // Inside a quoted string these characters may be valid, so they are inserted only outside strings.
         let outside =
-            SAMPLE.char_indices().filter(|(place, _)| SAMPLE[..*place].matches('"').count().is_multiple_of(2));
-        for (place, _) in outside {
-            let (before, after) = SAMPLE.split_at(place);
+            SAMPLE.char_indices().filter(|(offset, _)| SAMPLE[..*offset].matches('"').count().is_multiple_of(2));
+        for (offset, _) in outside {
+            let (before, after) = SAMPLE.split_at(offset);
             let complaint = parse(format!("{before}{character}{after}")).unwrap_err().to_string();
-            let line = format!("line {}: column ", file::line_at(SAMPLE.as_bytes(), place));
+            let line = format!("line {}: column ", file::line_at(SAMPLE.as_bytes(), offset));
             assert!(complaint.contains(&line) && complaint.contains(name), "before {after:?}: {complaint}");
         }
     }
@@ -243,7 +243,7 @@ fn limits_can_be_set_within_their_bounds() {
         connections: 6,
         threads: 9,
         answer_bytes: 10 << 20,
-        arriving_bytes: memory::preset_limits().arriving_bytes,
+        arriving_bytes: memory::default_limits().arriving_bytes,
         quota_bytes: 7 << 30,
         watch_progress_interval: Duration::from_secs(8),
     };

@@ -53,7 +53,7 @@ fn certificates<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Cli
 }
 
 /// Returns the config file's spelling of a value of the key `certificates`.
-pub fn certificates_word(certificates: ClientCertificates) -> &'static str {
+pub fn client_certificates_name(certificates: ClientCertificates) -> &'static str {
     CERTIFICATES.iter().find(|(_, meaning)| *meaning == certificates).map_or("", |(word, _)| word)
 }
 

@@ -17,10 +17,10 @@ use super::{metrics_port, systemd};
 const LISTEN_BACKLOG: u32 = 4096;
 
 /// The sockets and settings that the acceptor thread needs.
-pub struct Edge {
-    pub clients: std::net::TcpListener,
+pub struct Acceptor {
+    pub client_socket: std::net::TcpListener,
     /// The listening socket of the metrics port.
-    pub scrapers: std::net::TcpListener,
+    pub metrics_socket: std::net::TcpListener,
     /// The client port's TLS settings, which a reload replaces. `None` if the port has no TLS.
     pub tls: Option<watch::Receiver<Port>>,
     pub metrics_tls: Option<watch::Receiver<Port>>,
@@ -39,7 +39,7 @@ pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     socket.listen(LISTEN_BACKLOG)?.into_std()
 }
 
-impl Edge {
+impl Acceptor {
     /// Starts the thread. The returned future resolves once the client port has finished its open requests, which
     /// happens after [`Node::begin_stop`].
     pub async fn start(self, node: Node) -> anyhow::Result<impl Future<Output = ()>> {
@@ -47,15 +47,15 @@ impl Edge {
         let thread = actors::start_arbiter("acceptor".to_owned()).context("cannot start the thread for clients")?;
         thread.spawn(systemd::feed_watchdog(node.clone()));
         thread.spawn(async move {
-            let Self { clients, scrapers, tls, metrics_tls, limits, logins, retention, metrics } = self;
-            let scrapers = metrics_port::start(scrapers, metrics_tls, node.clone(), metrics.clone());
-            let (clients, scrapers) = match (TcpListener::from_std(clients), scrapers) {
-                (Ok(clients), Ok(scrapers)) => (clients, scrapers),
+            let Self { client_socket, metrics_socket, tls, metrics_tls, limits, logins, retention, metrics } = self;
+            let metrics_socket = metrics_port::start(metrics_socket, metrics_tls, node.clone(), metrics.clone());
+            let (client_socket, metrics_socket) = match (TcpListener::from_std(client_socket), metrics_socket) {
+                (Ok(client_socket), Ok(metrics_socket)) => (client_socket, metrics_socket),
                 (Err(error), _) | (_, Err(error)) => return drop(started.send(Err(error))),
             };
             let _ = started.send(Ok(()));
             let client_port = async {
-                api::serve(clients, tls, node.clone(), limits, logins, metrics.clone()).await;
+                api::serve(client_socket, tls, node.clone(), limits, logins, metrics.clone()).await;
                 drop(drained);
                 std::future::pending().await
             };
@@ -64,7 +64,7 @@ impl Edge {
                 // Close both ports at once if the member's state may be wrong. Open requests get no answer then.
                 true = async { node.until_stop_reason().await.stops_serving() } => {}
                 () = client_port => {}
-                () = scrapers => {}
+                () = metrics_socket => {}
                 () = retention.enforce(node.clone(), limits.quota_bytes) => {}
             }
         });

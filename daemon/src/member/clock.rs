@@ -11,9 +11,9 @@ const ATTEMPTS_PER_WARNING: u64 = 120;
 
 /// Waits while the wall clock is earlier than the start of the member's certificate. At boot, NTP may set the clock
 /// only after this process has started.
-pub async fn when_set(config: &Config) {
+pub async fn wait_until_set(config: &Config) {
     for attempts in 0u64.. {
-        let Some(cause) = config.early_certificate() else { return };
+        let Some(cause) = config.certificate_not_yet_valid() else { return };
         if attempts.is_multiple_of(ATTEMPTS_PER_WARNING) {
             let now = humantime::format_rfc3339_seconds(SystemTime::now().max(SystemTime::UNIX_EPOCH));
             let waiting =

@@ -13,7 +13,7 @@ const ATTEMPTS_PER_WARNING: u64 = 120;
 
 /// Waits until the peer, client and metrics addresses resolve and belong to this machine, and returns them in that
 /// order. At boot, DHCP or DNS may come up only after this process has started.
-pub async fn when_up(config: &Config) -> [SocketAddr; 3] {
+pub async fn wait_until_up(config: &Config) -> [SocketAddr; 3] {
     let [peer, client, metrics] = config.listen.by_key();
     [wait_for(peer).await, wait_for(client).await, wait_for(metrics).await]
 }
@@ -46,7 +46,7 @@ fn probe(address: SocketAddr) -> io::Result<SocketAddr> {
 
 /// Builds the error for a failure to bind the address that `key` names under `[listen]`. The result is deliberately not
 /// a config error: the port may be free at the next start, so systemd should restart the member.
-pub fn failure(config: &Config, key: &str, address: SocketAddr, cause: &io::Error) -> anyhow::Error {
+pub fn bind_error(config: &Config, key: &str, address: SocketAddr, cause: &io::Error) -> anyhow::Error {
     let transport = if key == "peer" { "UDP" } else { "TCP" };
     let remedy = match cause.kind() {
         ErrorKind::AddrInUse => "stop the program that has the port (`ss -tulpn` names it), or choose another port",
@@ -54,5 +54,5 @@ pub fn failure(config: &Config, key: &str, address: SocketAddr, cause: &io::Erro
         _ => "give an address of this machine",
     };
     let complaint = format!("cannot listen on {transport} {address} (`{key}` under [listen]): {cause}; {remedy}");
-    anyhow::Error::msg(config.blame(&format!("listen.{key}"), complaint).to_string())
+    anyhow::Error::msg(config.error_at(&format!("listen.{key}"), complaint).to_string())
 }

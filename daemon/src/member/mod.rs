@@ -23,10 +23,10 @@ use metrics::Metrics;
 use protocol::{Origin, StopReason};
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::acceptor::Edge;
+use self::acceptor::Acceptor;
 pub use self::process::{StopSignals, abort_on_panic};
 use self::reload::Reloader;
-use self::served_marker::Mark;
+use self::served_marker::ServedMarker;
 pub use self::stop::NeedsOperator;
 use crate::config::Config;
 
@@ -36,7 +36,7 @@ pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(ap
 
 /// Returns whether `folder` holds a member's data, from an earlier run or from a restore. A folder that this user may
 /// not read counts as holding data, because that is how a restored folder looks after root has copied it.
-pub fn is_used(folder: &Path) -> anyhow::Result<bool> {
+pub fn holds_member_data(folder: &Path) -> anyhow::Result<bool> {
     match folder.join("identity").metadata() {
         Ok(_) => Ok(true),
         Err(cause) if storage::is_transient(&cause) => {
@@ -56,12 +56,12 @@ pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -
     }
     tracing::info!("restarting this process, to use the member id that the cluster has assigned to this member");
     drop(logging);
-    start_again()
+    restart_process()
 }
 
 /// Restarts this program with `exec`. The process id stays the same, so a supervisor notices nothing. Returns only on
 /// failure.
-fn start_again() -> anyhow::Result<()> {
+fn restart_process() -> anyhow::Result<()> {
     let mut arguments = std::env::args_os();
     let mut command = std::process::Command::new(std::env::current_exe().context("cannot find this program's file")?);
     Err(command.arg0(arguments.next().unwrap_or_default()).args(arguments).exec())
@@ -79,13 +79,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     });
     tokio::select! {
         biased;
-        () = clock::when_set(config) => {}
+        () = clock::wait_until_set(config) => {}
         () = &mut asked_to_stop => return Ok(None),
     }
     let certificates = config.certificates()?;
     let [peer_address, client_address, metrics_address] = tokio::select! {
         biased;
-        addresses = listen::when_up(config) => addresses,
+        addresses = listen::wait_until_up(config) => addresses,
         () = &mut asked_to_stop => return Ok(None),
     };
     let metrics = Metrics::new();
@@ -105,9 +105,9 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     );
 
     let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
-    let mark = Mark::of(config);
-    let marked = mark.found()?;
-    let origin = if config.joining || marked.is_some() {
+    let marker = ServedMarker::of(config);
+    let marker_paths = marker.find()?;
+    let origin = if config.joining || marker_paths.is_some() {
         Origin::ExistingCluster
     } else if config.restored {
         Origin::Restore
@@ -122,7 +122,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         credentials: certificates.peers,
         peers: config.members(),
         origin,
-        write_served_marker: Box::new(|| mark.make()),
+        write_served_marker: Box::new(|| marker.write_or_retry()),
         max_level: config.max_level,
         client_url: format!("{scheme}://{}", config.client_address()),
         settings: config.settings.clone(),
@@ -131,21 +131,22 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     let node =
         systemd::while_replaying(|| actors::start(options)).map_err(|error| stop::start_failure(config, error))?;
 
-    reloader.warn_if_open(config, &node);
-    if let Some(marks) = marked.filter(|_| !node.began_in_cluster()) {
+    reloader.warn_if_insecure(config, &node);
+    if let Some(paths) = marker_paths.filter(|_| !node.began_in_cluster()) {
         tracing::warn!(
             "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \
              for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot \
-             restore`. To found a new, empty cluster, stop every member, empty every data folder, and delete {marks} \
+             restore`. To found a new, empty cluster, stop every member, empty every data folder, and delete {paths} \
              and the same marker file on every other member"
         );
     }
 
-    let open = |address, key| acceptor::listen(address).map_err(|cause| listen::failure(config, key, address, &cause));
-    let (clients, scrapers) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
-    let edge = Edge {
-        clients,
-        scrapers,
+    let open =
+        |address, key| acceptor::listen(address).map_err(|cause| listen::bind_error(config, key, address, &cause));
+    let (client_socket, metrics_socket) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
+    let acceptor = Acceptor {
+        client_socket,
+        metrics_socket,
         tls: client_tls,
         metrics_tls,
         limits: config.limits,
@@ -153,7 +154,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         retention: config.retention,
         metrics,
     };
-    let drained = edge.start(node.clone()).await?;
+    let drained = acceptor.start(node.clone()).await?;
     tracing::info!(
         "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, and for metrics on \
          {metrics_scheme}://{metrics_address}/metrics"

@@ -17,7 +17,7 @@ use tokio::task::spawn_blocking;
 use toml::{Table, Value};
 
 use super::systemd;
-use crate::config::{Certificates, Config, Fingerprint, InUse, certificates_word};
+use crate::config::{Certificates, Config, Fingerprint, InUse, client_certificates_name};
 
 /// A certificate that expires within this time causes a warning when it is loaded.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
@@ -61,7 +61,7 @@ impl Reloader {
             metrics_port: config.tls.metrics.is_some().then(|| sender(&certificates.metrics_port)),
             metrics,
         };
-        publish(certificates, &reloader.metrics);
+        report_certificates(certificates, &reloader.metrics);
         reloader
     }
 
@@ -74,7 +74,7 @@ impl Reloader {
     }
 
     /// Logs a warning if the client port accepts unauthenticated clients, or carries passwords unencrypted.
-    pub fn warn_if_open(&self, config: &Config, node: &Node) {
+    pub fn warn_if_insecure(&self, config: &Config, node: &Node) {
         let (address, certificates) = (self.client_address, config.tls.client_certificates());
         let cause = match (&self.client_port, node.store().auth().is_enabled()) {
             (None, _) if address.ip().is_loopback() => return,
@@ -88,7 +88,7 @@ impl Reloader {
             (Some(_), is_enabled) if is_enabled || certificates == ClientCertificates::Required => return,
             (Some(_), _) => format!(
                 "`certificates` is {:?} and authentication is off; see `epiraft auth enable`",
-                certificates_word(certificates)
+                client_certificates_name(certificates)
             ),
         };
         tracing::warn!("anyone who can reach {address} can read and write, because {cause}");
@@ -96,7 +96,7 @@ impl Reloader {
 
     /// Polls the TLS files and handles SIGHUP. This function never returns.
     pub async fn run(mut self, mut hangups: Signal, node: &Node) {
-        let (mut seen, mut polls, mut last_complaint) = (self.fingerprint, 0, None);
+        let (mut seen, mut polls, mut last_failed) = (self.fingerprint, 0, None);
         loop {
             tokio::select! {
                 Some(()) = hangups.recv() => self.reload(node).await,
@@ -110,9 +110,9 @@ impl Reloader {
                     }
                     // A failed load is retried at every poll, because its cause may pass, as a disk error or a slow
                     // clock does. It is logged only once for the same file contents.
-                    let outcome = self.take_up_changed_files(found, node).await;
-                    let is_news = std::mem::replace(&mut last_complaint, outcome.is_err().then_some(found)) != Some(found);
-                    if let (Err(error), true) = (outcome, is_news) {
+                    let outcome = self.load_changed_files(found, node).await;
+                    let is_new_failure = std::mem::replace(&mut last_failed, outcome.is_err().then_some(found)) != Some(found);
+                    if let (Err(error), true) = (outcome, is_new_failure) {
                         tracing::warn!("the certificate files have changed but cannot be loaded, so the old ones stay in use: \
                              {error:#}");
                     }
@@ -122,7 +122,7 @@ impl Reloader {
     }
 
     /// Reads the TLS files and puts them into use, provided that they still have the fingerprint `stable`.
-    async fn take_up_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
+    async fn load_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
         let (config, before) = (self.config.clone(), self.in_use.clone());
         let (certificates, after) =
             spawn_blocking(move || (config.certificates_after(&before), config.fingerprint())).await?;
@@ -141,7 +141,7 @@ impl Reloader {
         for (sender, port) in ports {
             sender.iter().for_each(|sender| _ = sender.send_replace(port.clone()));
         }
-        publish(certificates, &self.metrics);
+        report_certificates(certificates, &self.metrics);
         for warning in certificates.in_use.warnings.iter().filter(|warning| !self.in_use.warnings.contains(warning)) {
             tracing::warn!("{warning}");
         }
@@ -173,7 +173,7 @@ impl Reloader {
         );
 
         self.install(&certificates, node);
-        self.warn_if_open(&config, node);
+        self.warn_if_insecure(&config, node);
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
             tracing::warn!(
@@ -205,7 +205,7 @@ impl Reloader {
 
 /// Exports the certificates' expiry times as metrics, and logs the revocation lists and any certificate that expires
 /// soon.
-fn publish(certificates: &Certificates, metrics: &Metrics) {
+fn report_certificates(certificates: &Certificates, metrics: &Metrics) {
     for file in &certificates.lists {
         tracing::info!("number of revoked certificates in {}: {}", file.path.display(), file.count());
         file.staleness().inspect(|warning| tracing::warn!("{warning}"));

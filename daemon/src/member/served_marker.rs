@@ -17,9 +17,9 @@ const CONTENT: &str = "This member has been in a cluster, so it will not found o
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The paths where the marker may be, in order of preference.
-pub struct Mark(Vec<PathBuf>);
+pub struct ServedMarker(Vec<PathBuf>);
 
-impl Mark {
+impl ServedMarker {
     /// Lists the candidate paths: in systemd's second state folder, beside the config file, and beside the data folder.
     /// The unit provides that state folder because the config folder is read-only under systemd.
     pub fn of(config: &Config) -> Self {
@@ -27,16 +27,16 @@ impl Mark {
             .into_iter()
             .filter_map(|path| Some(std::path::absolute(path).ok()?.parent()?.to_owned()));
         let name = format!("served-{:016x}-{}", config.cluster, config.name);
-        let mut places: Vec<_> = state_folders().skip(1).chain(parents).map(|folder| folder.join(&name)).collect();
-        places.dedup();
-        Self(places)
+        let mut paths: Vec<_> = state_folders().skip(1).chain(parents).map(|folder| folder.join(&name)).collect();
+        paths.dedup();
+        Self(paths)
     }
 
     /// Returns the paths of the marker files that exist, joined for use in a message, or `None` if there are none.
     ///
     /// A transient I/O error is returned and not ignored, because a member that overlooked its marker could found a
     /// second cluster.
-    pub fn found(&self) -> anyhow::Result<Option<String>> {
+    pub fn find(&self) -> anyhow::Result<Option<String>> {
         let mut found = Vec::new();
         for path in &self.0 {
             match path.metadata() {
@@ -54,7 +54,7 @@ impl Mark {
     /// thread if the failure may be transient.
     ///
     /// The member runs even without a marker, because founding a cluster also needs the consent of every other founder.
-    pub fn make(self) {
+    pub fn write_or_retry(self) {
         let Err(failures) = self.write_anywhere() else { return };
         let causes = Vec::from_iter(failures.iter().map(|(path, cause)| format!("{}: {cause}", path.display())));
         tracing::warn!(
@@ -64,9 +64,9 @@ impl Mark {
             causes.join("; ")
         );
         // A read-only file system is not worth a retry, because the config folder is often read-only on purpose.
-        let may_end =
+        let may_pass =
             |cause: &io::Error| storage::is_transient(cause) && cause.kind() != io::ErrorKind::ReadOnlyFilesystem;
-        if failures.iter().any(|(_, cause)| may_end(cause)) {
+        if failures.iter().any(|(_, cause)| may_pass(cause)) {
             // If the thread cannot be spawned, the warning above still applies, and the member's next start tries
             // again.
             let _ = thread::Builder::new().name("served-marker".to_owned()).spawn(move || {

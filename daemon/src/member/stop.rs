@@ -54,7 +54,7 @@ pub fn error_for(reason: StopReason, node: &Node, data_dir: &Path) -> Option<Nee
 
 pub fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
     match &error {
-        StartError::Network(net::Error::Bind { address, cause }) => listen::failure(config, "peer", *address, cause),
+        StartError::Network(net::Error::Bind { address, cause }) => listen::bind_error(config, "peer", *address, cause),
         // A transient I/O error may go away with no operator's help, so use an exit code that makes the supervisor
         // retry.
         StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(

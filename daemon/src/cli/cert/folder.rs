@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use net::{Authority, Certificate, Credentials, Issued};
 
-use crate::cli::files::write_whole;
-use crate::cli::say;
+use crate::cli::files::write_atomically;
+use crate::cli::print_line;
 use crate::config::REVOCATIONS_FILE;
 
 const TRUSTED: &str = "ca.pem";
@@ -45,14 +45,14 @@ impl Holder {
 }
 
 /// An open CA folder. It is locked, so that two commands cannot change it at the same time.
-pub struct Folder {
+pub struct CaFolder {
     path: PathBuf,
     /// How long new certificates last, or `None` for the default.
     lifetime: Option<Duration>,
     _lock: File,
 }
 
-impl Folder {
+impl CaFolder {
     pub fn open(path: PathBuf, lifetime: Option<Duration>) -> Result<Self> {
         let shown = path.display();
         ensure!(path.join(TRUSTED).exists(), "{shown} has no {TRUSTED}; name the folder that `init` wrote with --dir");
@@ -85,7 +85,7 @@ impl Folder {
     }
 
     /// Returns the certificate in the holder's file, or `None` if that file does not exist.
-    pub fn present(&self, holder: &Holder) -> Result<Option<Certificate>> {
+    pub fn current_certificate(&self, holder: &Holder) -> Result<Option<Certificate>> {
         self.has(&holder.files()[0]).then(|| self.certificate(holder)).transpose()
     }
 
@@ -120,8 +120,8 @@ impl Folder {
         let [certificate, key] = holder.files();
         self.replace(&key, &issued.key)?;
         self.replace(&certificate, &issued.certificate)?;
-        self.give(holder, TRUSTED, &trusted)?;
-        self.lists()?.map_or(Ok(()), |lists| self.give(holder, REVOCATIONS_FILE, &lists))
+        self.copy_to_member(holder, TRUSTED, &trusted)?;
+        self.lists()?.map_or(Ok(()), |lists| self.copy_to_member(holder, REVOCATIONS_FILE, &lists))
     }
 
     /// `rotate-ca begin`: generates the new CA, and adds it to every `ca.pem` beside the old one.
@@ -135,7 +135,10 @@ impl Folder {
             let Issued { certificate, key } = current.successor()?.own();
             self.replace(SUCCESSOR, &(key + &certificate))?;
         }
-        self.share(TRUSTED, &(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate))
+        self.write_everywhere(
+            TRUSTED,
+            &(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate),
+        )
     }
 
     /// `rotate-ca switch`: makes the new CA the one that signs. The caller then renews every certificate.
@@ -166,7 +169,7 @@ impl Folder {
                 .with_context(|| format!("{certificate} would be locked out; run `rotate-ca switch` again"))?;
         }
         self.remove(PREDECESSOR)?;
-        self.share(TRUSTED, &remaining)?;
+        self.write_everywhere(TRUSTED, &remaining)?;
         self.refresh_list()
     }
 
@@ -185,13 +188,13 @@ impl Folder {
     }
 
     /// Writes `file` into each member's folder, and then into the CA folder itself.
-    pub fn share(&self, file: &str, text: &str) -> Result<()> {
-        self.holders()?.iter().try_for_each(|holder| self.give(holder, file, text))?;
+    pub fn write_everywhere(&self, file: &str, text: &str) -> Result<()> {
+        self.holders()?.iter().try_for_each(|holder| self.copy_to_member(holder, file, text))?;
         self.replace(file, text)
     }
 
     /// Writes `file` into the holder's folder if the holder is a member. A client has no folder of its own.
-    fn give(&self, holder: &Holder, file: &str, text: &str) -> Result<()> {
+    fn copy_to_member(&self, holder: &Holder, file: &str, text: &str) -> Result<()> {
         match holder {
             Holder::Member(name) => self.replace(&format!("{name}/{file}"), text),
             Holder::Client(_) => Ok(()),
@@ -234,8 +237,8 @@ impl Folder {
         if self.read(file).is_ok_and(|present| present == text) {
             return Ok(());
         }
-        write_whole(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
-        say(format_args!("Wrote {}", path.display()));
+        write_atomically(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+        print_line(format_args!("Wrote {}", path.display()));
         Ok(())
     }
 }

@@ -6,8 +6,8 @@
 use anyhow::{Context, Result};
 use net::Certificate;
 
-use super::folder::{Folder, Holder};
-use crate::cli::files::write_whole;
+use super::folder::{CaFolder, Holder};
+use crate::cli::files::write_atomically;
 
 pub const FILE: &str = "issued-certificates.txt";
 /// The first line of a record that lists every certificate, because it has been kept since `init`.
@@ -18,20 +18,20 @@ pub const COMPLETE: &str =
 const PARTIAL: &str =
     "Some of the certificates that this folder's CAs have issued. `epiraft cert revoke` reads this file.\n";
 
-impl Folder {
+impl CaFolder {
     /// Appends a PEM certificate to the record. Call it before the certificate is written anywhere else, so that a
     /// crash cannot leave a certificate that is not recorded.
     pub fn record(&self, holder: &Holder, certificate: &str) -> Result<()> {
-        let (certificates, is_complete) = self.recorded_with_present(holder)?;
+        let (certificates, is_complete) = self.recorded_with_current(holder)?;
         let earlier: String = certificates.iter().map(Certificate::pem).collect();
         let (text, path) =
             ([if is_complete { COMPLETE } else { PARTIAL }, &earlier, certificate].concat(), self.path_of(FILE));
-        write_whole(&path, &text).with_context(|| format!("cannot write {}", path.display()))
+        write_atomically(&path, &text).with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// Returns the known certificates of `holder`, newest first, and whether the list is sure to be complete.
     pub fn issued_to(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {
-        let ((all, is_complete), present) = (self.recorded_with_present(holder)?, self.present(holder)?);
+        let ((all, is_complete), present) = (self.recorded_with_current(holder)?, self.current_certificate(holder)?);
         let is_holders = |certificate: &Certificate| {
             let has_kind = certificate.serves_and_dials() == matches!(holder, Holder::Member(_));
             (has_kind && certificate.common_name == holder.name()) || Some(certificate) == present.as_ref()
@@ -42,7 +42,7 @@ impl Folder {
     /// Returns all recorded certificates plus the holder's current one, and whether the record is complete. If the
     /// current certificate was not recorded, an older release or another tool issued it and may have issued others, so
     /// the record counts as incomplete.
-    fn recorded_with_present(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {
+    fn recorded_with_current(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {
         let (mut certificates, mut is_complete) = (Vec::new(), false);
         if self.has(FILE) {
             let text = self.read(FILE)?;
@@ -57,7 +57,9 @@ impl Folder {
         }
         // An unreadable certificate file is ignored here. The caller either replaces that file, or reads it and reports
         // the error.
-        if let Some(present) = self.present(holder).ok().flatten().filter(|present| !certificates.contains(present)) {
+        if let Some(present) =
+            self.current_certificate(holder).ok().flatten().filter(|present| !certificates.contains(present))
+        {
             certificates.push(present);
             is_complete = false;
         }

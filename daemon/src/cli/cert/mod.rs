@@ -11,9 +11,9 @@ use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
 use net::Certificate;
 
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::{self, Address};
-pub use folder::{Folder, Holder};
+pub use folder::{CaFolder, Holder};
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -92,7 +92,7 @@ fn host(text: &str) -> Result<String, String> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let folder = Folder::open(arguments.dir, arguments.valid_for)?;
+    let folder = CaFolder::open(arguments.dir, arguments.valid_for)?;
     let then = match arguments.command {
         Command::List => return list(&folder),
         Command::Client { name } => return folder.add_client(name),
@@ -110,14 +110,14 @@ pub fn run(arguments: Arguments) -> Result<()> {
         }
         Command::RotateCa { step: Step::Finish } => folder.distrust_predecessor().map(|()| "")?,
     };
-    say(format_args!(
+    print_line(format_args!(
         "Install the files on their machines. A member loads them within 15 seconds, or at once on `systemctl reload \
          epiraft`.{then}"
     ));
     Ok(())
 }
 
-fn renew(folder: &Folder, names: &[String]) -> Result<()> {
+fn renew(folder: &CaFolder, names: &[String]) -> Result<()> {
     let mut holders = folder.holders()?;
     for name in names {
         let known = holders.iter().any(|holder| holder.name() == name);
@@ -135,12 +135,12 @@ fn renew(folder: &Folder, names: &[String]) -> Result<()> {
 }
 
 /// Removes the holders whose certificate is revoked. They get a new certificate only if the operator names them.
-fn unrevoked(folder: &Folder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
+fn unrevoked(folder: &CaFolder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
     let mut kept = Vec::new();
     for holder in holders {
         let name = holder.name();
         match folder.is_revoked(&holder)? {
-            true => say(format_args!(
+            true => print_line(format_args!(
                 "Left out `{name}`, which is revoked; `epiraft cert renew {name}` gives it a new certificate."
             )),
             false => kept.push(holder),
@@ -149,13 +149,13 @@ fn unrevoked(folder: &Folder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
     Ok(kept)
 }
 
-fn list(folder: &Folder) -> Result<()> {
+fn list(folder: &CaFolder) -> Result<()> {
     let mut revoked = folder.revoked()?;
     let date = humantime::format_rfc3339_seconds;
     let mut line = |kind: &str, Certificate { common_name, hosts, expires, serial_number, .. }: &Certificate| {
         let line = format!("{kind:<6}  until {}  {common_name}  {}", date(*expires), hosts.join(","));
-        let mark = revoked.remove(serial_number).map(|time| format!("  revoked {}", date(time)));
-        say(format_args!("{}{}", line.trim_end(), mark.unwrap_or_default()));
+        let suffix = revoked.remove(serial_number).map(|time| format!("  revoked {}", date(time)));
+        print_line(format_args!("{}{}", line.trim_end(), suffix.unwrap_or_default()));
     };
     folder.trusted()?.iter().for_each(|authority| line("ca", authority));
     for holder in folder.holders()? {
@@ -163,7 +163,7 @@ fn list(folder: &Folder) -> Result<()> {
     }
     for (serial_number, time) in revoked {
         let digits: String = serial_number.iter().map(|byte| format!("{byte:02X}")).collect();
-        say(format_args!("other   serial number {digits}  revoked {}", date(time)));
+        print_line(format_args!("other   serial number {digits}  revoked {}", date(time)));
     }
     Ok(())
 }

@@ -10,11 +10,11 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, ensure};
 use net::{Certificate, RevocationList, Revoked};
 
-use super::folder::{Folder, Holder};
-use crate::cli::say;
+use super::folder::{CaFolder, Holder};
+use crate::cli::print_line;
 use crate::config::{self, REVOCATIONS_FILE};
 
-impl Folder {
+impl CaFolder {
     /// Returns the revoked serial numbers, each with the time of its revocation.
     pub fn revoked(&self) -> Result<Revoked> {
         let Some(lists) = self.lists()? else { return Ok(Revoked::new()) };
@@ -45,7 +45,7 @@ impl Folder {
                 (None, None) => {}
             }
         }
-        self.share(REVOCATIONS_FILE, &text)
+        self.write_everywhere(REVOCATIONS_FILE, &text)
     }
 }
 
@@ -58,7 +58,7 @@ struct Target {
 }
 
 /// Revokes the certificates that `targets` name. Nothing is written unless all of them can be revoked.
-pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
+pub fn revoke(folder: &CaFolder, targets: &[String]) -> Result<()> {
     let (signers, trusted, mut revoked) = (folder.signers()?, folder.trusted()?, folder.revoked()?);
     let mut found = targets.iter().map(|target| find(folder, target)).collect::<Result<Vec<_>>>()?;
     for (target, Target { certificates, .. }) in targets.iter().zip(&mut found) {
@@ -81,24 +81,24 @@ pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
     for Target { certificates, may_lack_some } in found {
         let Certificate { common_name, hosts, .. } = &certificates[0];
         match certificates.len() {
-            1 => say(format_args!("Revoked the certificate of `{common_name}`.")),
-            count => say(format_args!("Revoked {count} certificates of `{common_name}`.")),
+            1 => print_line(format_args!("Revoked the certificate of `{common_name}`.")),
+            count => print_line(format_args!("Revoked {count} certificates of `{common_name}`.")),
         }
         if may_lack_some {
-            say(format_args!(
+            print_line(format_args!(
                 "Warning: this folder has no record of the certificates that release 0.5.0 or an older one replaced. \
                  If `{common_name}` was renewed by such a release, its earlier certificates still work. Revoke each \
                  by its file, or replace the CA with `epiraft cert rotate-ca`."
             ));
         }
         if !hosts.is_empty() {
-            say(format_args!(
+            print_line(format_args!(
                 "If its machine is no longer trusted, also run `epiraft member remove {common_name}`. If it is to \
                  stay, run `epiraft cert renew {common_name}`."
             ));
         }
     }
-    say(format_args!(
+    print_line(format_args!(
         "Every member needs {REVOCATIONS_FILE} beside its ca.pem, where the member reads it automatically. If you \
          put it anywhere else, name it with `crl` under [tls]."
     ));
@@ -107,7 +107,7 @@ pub fn revoke(folder: &Folder, targets: &[String]) -> Result<()> {
 
 /// Resolves one argument of `revoke`: a name gives all certificates of that member or client, and a path gives the
 /// first certificate in that file.
-fn find(folder: &Folder, target: &str) -> Result<Target> {
+fn find(folder: &CaFolder, target: &str) -> Result<Target> {
     let (kind, name) = target.split_once(':').unwrap_or(("", target));
     let mut found = Vec::new();
     if let Ok(name) = config::member_name(name) {

@@ -11,7 +11,7 @@ use api::proto::{
 use super::endpoints::{Access, Endpoints};
 use super::output::Query;
 use super::passwords::NewPassword;
-use crate::cli::say;
+use crate::cli::print_line;
 
 const ROOT: &str = "root";
 const NO_ROOT_USER: &str = "etcdserver: root user does not exist";
@@ -36,34 +36,37 @@ pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Enable(endpoints) => enable(&endpoints).await?,
         Command::Disable(endpoints) => {
-            change(&endpoints, async |mut auth| auth.auth_disable(AuthDisableRequest {}).await).await?;
-            say("Authentication is off.");
+            write_auth(&endpoints, async |mut auth| auth.auth_disable(AuthDisableRequest {}).await).await?;
+            print_line("Authentication is off.");
         }
         Command::Status(Query { format, endpoints }) => {
-            let status = look(&endpoints, async |mut auth| auth.auth_status(AuthStatusRequest {}).await).await?;
+            let status = read_auth(&endpoints, async |mut auth| auth.auth_status(AuthStatusRequest {}).await).await?;
             let status = status.into_inner();
             format.print(&status, [if status.enabled { "Authentication is on." } else { "Authentication is off." }])?;
         }
         Command::RevokeTokens(endpoints) => {
-            change(&endpoints, async |mut auth| auth.revoke_tokens(AuthRevokeTokensRequest {}).await).await?;
-            say("Revoked all tokens. Every client must log in again.");
+            write_auth(&endpoints, async |mut auth| auth.revoke_tokens(AuthRevokeTokensRequest {}).await).await?;
+            print_line("Revoked all tokens. Every client must log in again.");
         }
-        Command::HashPassword(password) => say(PasswordHash::of(password.read(ROOT)?.reveal())?.as_str()),
+        Command::HashPassword(password) => print_line(PasswordHash::of(password.read(ROOT)?.reveal())?.as_str()),
     }
     Ok(())
 }
 
 /// Makes a call of the Auth service that only reads.
-pub async fn look<T>(endpoints: &Endpoints, call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>) -> Result<T> {
-    endpoints.ask(Access::Read, async |channel| call(AuthClient::new(channel)).await).await
-}
-
-/// Makes a call of the Auth service that writes.
-pub async fn change<T>(
+pub async fn read_auth<T>(
     endpoints: &Endpoints,
     call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>,
 ) -> Result<T> {
-    endpoints.ask(Access::Write, async |channel| call(AuthClient::new(channel)).await).await
+    endpoints.send(Access::Read, async |channel| call(AuthClient::new(channel)).await).await
+}
+
+/// Makes a call of the Auth service that writes.
+pub async fn write_auth<T>(
+    endpoints: &Endpoints,
+    call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>,
+) -> Result<T> {
+    endpoints.send(Access::Write, async |channel| call(AuthClient::new(channel)).await).await
 }
 
 /// Separates expected errors from others. Returns `Ok(None)` for success, and `Ok(Some(text))` for an error whose
@@ -75,18 +78,18 @@ fn refusal<T>(outcome: Result<T, Status>, expected: &[&'static str]) -> Result<O
 
 async fn enable(endpoints: &Endpoints) -> Result<()> {
     let turn_on = async |mut auth: AuthClient<Caller>| auth.auth_enable(AuthEnableRequest {}).await;
-    match change(endpoints, async |auth| refusal(turn_on(auth).await, &[NO_ROOT_USER, NO_ROOT_ROLE])).await? {
+    match write_auth(endpoints, async |auth| refusal(turn_on(auth).await, &[NO_ROOT_USER, NO_ROOT_ROLE])).await? {
         None => {}
         Some(NO_ROOT_USER) => bail!("there is no user root; add it first, with `epiraft user add root`"),
         Some(_) => {
             let role = AuthRoleAddRequest { name: ROOT.into() };
-            change(endpoints, async |mut auth| refusal(auth.role_add(role.clone()).await, &[ROLE_EXISTS])).await?;
+            write_auth(endpoints, async |mut auth| refusal(auth.role_add(role.clone()).await, &[ROLE_EXISTS])).await?;
             let grant = AuthUserGrantRoleRequest { user: ROOT.into(), role: ROOT.into() };
-            change(endpoints, async |mut auth| auth.user_grant_role(grant.clone()).await).await?;
-            say("Gave the user root the role root.");
-            change(endpoints, turn_on).await?;
+            write_auth(endpoints, async |mut auth| auth.user_grant_role(grant.clone()).await).await?;
+            print_line("Gave the user root the role root.");
+            write_auth(endpoints, turn_on).await?;
         }
     }
-    say("Authentication is on.");
+    print_line("Authentication is on.");
     Ok(())
 }

@@ -19,9 +19,9 @@ const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
 pub const RETRY_DEADLINE: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// The most attempts that [`Endpoints::send_with_retries`] keeps in flight at once.
-const MOST_CALLS_AT_ONCE: usize = 16;
+const MAX_CALLS_AT_ONCE: usize = 16;
 /// How many tokens one call tries. The cached token may have expired, and a new one may be revoked before it is used.
-const MOST_TOKENS: usize = 3;
+const MAX_TOKENS: usize = 3;
 
 /// Errors that a member returns before it proposes a write. After one of them, the write can safely go to another
 /// member.
@@ -52,7 +52,7 @@ pub struct Endpoints {
     pub login: Login,
     /// The index of the endpoint that last answered `send_with_retries`, which tries that endpoint first the next time.
     #[arg(skip)]
-    favourite: Cell<usize>,
+    preferred: Cell<usize>,
 }
 
 /// Whether a request may be sent again when its outcome is unknown. A `Read` may, and a `Write` may not.
@@ -79,14 +79,14 @@ pub enum Failure {
 impl Endpoints {
     /// Makes `call` on each endpoint in turn, and returns the first response. A write is never sent again once it might
     /// have been applied.
-    pub async fn ask<Answer>(
+    pub async fn send<Answer>(
         &self,
         access: Access,
         call: impl AsyncFn(Caller) -> Result<Answer, Status>,
     ) -> anyhow::Result<Answer> {
         let mut reasons = Vec::new();
         for endpoint in &self.endpoints {
-            match self.ask_one(endpoint, &call).await {
+            match self.send_to(endpoint, &call).await {
                 Ok(answer) => return Ok(answer),
                 Err(failure @ Failure::Final(_)) => bail!(failure),
                 Err(Failure::Unknown(reason)) if access == Access::Write => {
@@ -101,41 +101,41 @@ impl Endpoints {
     /// Makes an idempotent `call` on the endpoints in rotation, until one answers or `time_limit` has passed. A new
     /// attempt starts every [`RETRY_PAUSE`] while earlier ones stay open, so a member that hangs causes only a short
     /// delay.
-    pub async fn insist<Answer>(
+    pub async fn send_with_retries<Answer>(
         &self,
-        patience: Duration,
+        time_limit: Duration,
         call: impl AsyncFn(Caller) -> Result<Answer, Status>,
     ) -> anyhow::Result<Answer> {
         self.login.prepare()?;
-        let attempt = async |at: usize| (at, self.ask_one(&self.endpoints[at], &call).await);
-        let (mut open, mut next, mut reason) = (FuturesUnordered::new(), self.favourite.get(), String::new());
-        let (mut due, deadline) = (Instant::now(), Instant::now() + patience);
+        let attempt = async |at: usize| (at, self.send_to(&self.endpoints[at], &call).await);
+        let (mut open, mut next, mut reason) = (FuturesUnordered::new(), self.preferred.get(), String::new());
+        let (mut due, deadline) = (Instant::now(), Instant::now() + time_limit);
         loop {
             tokio::select! {
-                () = sleep_until(due), if open.len() < MOST_CALLS_AT_ONCE => {
+                () = sleep_until(due), if open.len() < MAX_CALLS_AT_ONCE => {
                     open.push(attempt(next));
                     (next, due) = ((next + 1) % self.endpoints.len(), Instant::now() + RETRY_PAUSE);
                 }
                 Some((at, outcome)) = open.next() => match outcome {
                     Ok(answer) => {
-                        self.favourite.set(at);
+                        self.preferred.set(at);
                         return Ok(answer);
                     }
                     Err(failure @ Failure::Final(_)) => bail!(failure),
                     Err(failure) => reason = format!(": {failure}"),
                 },
-                () = sleep_until(deadline) => bail!("no member served the call in {patience:.1?}{reason}"),
+                () = sleep_until(deadline) => bail!("no member served the call in {time_limit:.1?}{reason}"),
             }
         }
     }
 
-    pub fn favourite(&self) -> &str {
-        &self.endpoints[self.favourite.get()]
+    pub fn preferred(&self) -> &str {
+        &self.endpoints[self.preferred.get()]
     }
 
     /// Makes `call` on one endpoint, and logs in first if `--user` was given. A call that is rejected for a stale token
     /// had no effect, so it is repeated with a new token.
-    pub async fn ask_one<Answer>(
+    pub async fn send_to<Answer>(
         &self,
         endpoint: &str,
         call: &impl AsyncFn(Caller) -> Result<Answer, Status>,
@@ -155,7 +155,7 @@ impl Endpoints {
             })?;
             tokens += 1;
             match in_time(endpoint, call(token.on(channel.clone()))).await? {
-                Err(status) if self.login.discards(&token, &status) && tokens < MOST_TOKENS => {}
+                Err(status) if self.login.discard_if_stale(&token, &status) && tokens < MAX_TOKENS => {}
                 answer => return answer.map_err(|status| self.explain(endpoint, &status)),
             }
         }

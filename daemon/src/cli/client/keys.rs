@@ -110,7 +110,7 @@ impl Put {
         };
         let request = PutRequest { key: bytes(self.key), value, lease, ..PutRequest::default() };
         let call = async |channel| client::kv(channel).put(request.clone()).await;
-        self.format.print(self.endpoints.ask(Access::Write, call).await?.get_ref(), ["OK"])
+        self.format.print(self.endpoints.send(Access::Write, call).await?.get_ref(), ["OK"])
     }
 }
 
@@ -127,7 +127,7 @@ impl Get {
             ..RangeRequest::default()
         };
         let call = async |channel| client::kv(channel).range(request.clone()).await;
-        let found = self.endpoints.ask(Access::Read, call).await?.into_inner();
+        let found = self.endpoints.send(Access::Read, call).await?.into_inner();
         if self.format.json {
             return print_json(&found);
         }
@@ -148,7 +148,7 @@ impl Delete {
         let KeyRange { start, end } = self.keys.range();
         let request = DeleteRangeRequest { key: start, range_end: end, prev_kv: false };
         let call = async |channel| client::kv(channel).delete_range(request.clone()).await;
-        let answer = self.endpoints.ask(Access::Write, call).await?.into_inner();
+        let answer = self.endpoints.send(Access::Write, call).await?.into_inner();
         self.format.print(&answer, [answer.deleted])
     }
 }
@@ -157,7 +157,7 @@ impl Compact {
     pub async fn run(self) -> Result<()> {
         let request = CompactionRequest { revision: self.revision, physical: false };
         let call = async |channel| client::kv(channel).compact(request).await;
-        let answer = self.endpoints.ask(Access::Write, call).await?.into_inner();
+        let answer = self.endpoints.send(Access::Write, call).await?.into_inner();
         self.format.print(&answer, [format!("Compacted the history before revision {}.", self.revision)])
     }
 }

@@ -94,13 +94,13 @@ pub async fn run(command: Command) -> Result<()> {
         }
         Command::Revoke(Named { id, query }) => {
             let call = async |channel| LeaseClient::new(channel).lease_revoke(LeaseRevokeRequest { id: id.0 }).await;
-            let answer = query.endpoints.ask(Access::Write, call).await?;
+            let answer = query.endpoints.send(Access::Write, call).await?;
             query.format.print(answer.get_ref(), [format!("Revoked the lease {id}.")])
         }
         Command::Timetolive { keys, lease: Named { id, query } } => {
             let request = LeaseTimeToLiveRequest { id: id.0, keys };
             let call = async |channel| for_long_lists(channel).lease_time_to_live(request).await;
-            let left = query.endpoints.ask(Access::Read, call).await?.into_inner();
+            let left = query.endpoints.send(Access::Read, call).await?.into_inner();
             ensure!(left.ttl >= 0, gone(id));
             let time = format!("The lease {id} has {}s left of {}s.", left.ttl, left.granted_ttl);
             let keys = left.keys.iter().map(|key| String::from_utf8_lossy(key).into_owned());
@@ -108,7 +108,7 @@ pub async fn run(command: Command) -> Result<()> {
         }
         Command::List(query) => {
             let call = async |channel| for_long_lists(channel).lease_leases(LeaseLeasesRequest {}).await;
-            let all = query.endpoints.ask(Access::Read, call).await?.into_inner();
+            let all = query.endpoints.send(Access::Read, call).await?.into_inner();
             query.format.print(&all, all.leases.iter().map(|lease| LeaseId(lease.id)))
         }
         Command::KeepAlive { once, lease } => lease.keep_alive(once).await,
@@ -119,7 +119,7 @@ impl Named {
     async fn keep_alive(self, once: bool) -> Result<()> {
         let Self { id, query: Query { format, endpoints } } = self;
         let call = async |channel| renew(channel, id).await;
-        let mut renewed = endpoints.ask(Access::Read, call).await?;
+        let mut renewed = endpoints.send(Access::Read, call).await?;
         loop {
             ensure!(renewed.ttl > 0, gone(id));
             format.print(&renewed, [format!("Renewed the lease {id} for {}s.", renewed.ttl)])?;
@@ -128,7 +128,7 @@ impl Named {
             }
             let ttl = lifetime(renewed.ttl);
             tokio::time::sleep(ttl / 3).await;
-            renewed = endpoints.insist(ttl.max(RETRY_DEADLINE), call).await?;
+            renewed = endpoints.send_with_retries(ttl.max(RETRY_DEADLINE), call).await?;
         }
     }
 }
@@ -146,7 +146,7 @@ fn for_long_lists(channel: Caller) -> LeaseClient<Caller> {
 /// extra lease with no keys, which expires.
 pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<LeaseGrantResponse> {
     let call = async |channel| LeaseClient::new(channel).lease_grant(LeaseGrantRequest { ttl, id: 0 }).await;
-    Ok(endpoints.ask(Access::Read, call).await?.into_inner())
+    Ok(endpoints.send(Access::Read, call).await?.into_inner())
 }
 
 /// Sends one keep-alive. The response has a TTL of 0 if the lease has expired or was revoked.

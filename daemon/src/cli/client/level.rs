@@ -4,7 +4,7 @@ use anyhow::Result;
 use api::proto::{FeatureLevelRequest, MaintenanceClient};
 
 use super::endpoints::{Access, Endpoints};
-use crate::cli::say;
+use crate::cli::print_line;
 
 #[derive(Debug, clap::Args)]
 pub struct Level {
@@ -24,7 +24,7 @@ impl Level {
             )),
             answer => answer,
         };
-        say(self.endpoints.ask(Access::Read, call).await?.into_inner().level);
+        print_line(self.endpoints.send(Access::Read, call).await?.into_inner().level);
         Ok(())
     }
 }

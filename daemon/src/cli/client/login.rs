@@ -18,7 +18,7 @@ const STALE_TOKEN: [&str; 2] = ["etcdserver: invalid auth token", "etcdserver: r
 
 /// How long a call waits for another call's login, to reuse its token. After that it logs in itself, because the other
 /// call's member may be hanging.
-const SHARING_PATIENCE: Duration = Duration::from_millis(500);
+const SHARED_LOGIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub struct Login {
@@ -59,7 +59,7 @@ impl Login {
         let held = || self.token.borrow().clone();
         let _turn = match held() {
             Some(token) => return Ok(token),
-            None => tokio::time::timeout(SHARING_PATIENCE, self.logging_in.lock()).await,
+            None => tokio::time::timeout(SHARED_LOGIN_TIMEOUT, self.logging_in.lock()).await,
         };
         if let Some(token) = held() {
             return Ok(token);
@@ -76,7 +76,7 @@ impl Login {
 
     /// Returns whether logging in again may fix the error `refusal`. If so, the token that was `sent` is dropped from
     /// the cache.
-    pub fn discards(&self, sent: &Token, refusal: &Status) -> bool {
+    pub fn discard_if_stale(&self, sent: &Token, refusal: &Status) -> bool {
         let wants_user = refusal.message() == NO_USER || refusal.code() == Code::PermissionDenied;
         let was_turned_on = wants_user && *sent == Token::default();
         let is_stale = self.user().is_some() && (was_turned_on || STALE_TOKEN.contains(&refusal.message()));

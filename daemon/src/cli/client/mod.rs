@@ -38,8 +38,8 @@ pub enum Command {
     Lease(lease::Command),
     /// Run a command while holding a lock
     Lock(lock::Lock),
-    #[command(name = lock::TIED, hide = true)]
-    Tied(lock::Tied),
+    #[command(name = lock::LOCK_CHILD, hide = true)]
+    LockChild(lock::LockChild),
     /// Show every member's role, state, release, zone, lag, round trip and broken links
     Status(status::Status),
     /// Print the cluster's feature level
@@ -69,7 +69,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             Command::Compact(compact) => compact.run().await,
             Command::Lease(command) => lease::run(command).await,
             Command::Lock(lock) => lock.run().await,
-            Command::Tied(tied) => Err(tied.run().into()),
+            Command::LockChild(lock_child) => Err(lock_child.run().into()),
             Command::User(command) => user::run(command).await,
             Command::Role(command) => role::run(command).await,
             Command::Auth(command) => auth::run(command).await,

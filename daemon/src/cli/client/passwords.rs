@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 pub const VARIABLE: &str = "EPIRAFT_PASSWORD";
 /// The most bytes that are read as a password. No valid password is this long; the limit keeps a large file that was
 /// named by mistake from being read into memory.
-const MOST_BYTES: u64 = 4096;
+const MAX_BYTES: u64 = 4096;
 
 /// A password. Its `Debug` output hides the text.
 pub struct Password(String);
@@ -60,8 +60,8 @@ impl Password {
 
     /// Reads a password of one line. The line ending, and a byte-order mark that some editors add, are removed.
     fn read(source: impl Read) -> Result<Self> {
-        let text = io::read_to_string(source.take(MOST_BYTES + 1))?;
-        ensure!(text.len() as u64 <= MOST_BYTES, "the text is too long for a password");
+        let text = io::read_to_string(source.take(MAX_BYTES + 1))?;
+        ensure!(text.len() as u64 <= MAX_BYTES, "the text is too long for a password");
         let mut lines = text.trim_start_matches('\u{feff}').lines();
         let first = lines.next().unwrap_or_default();
         ensure!(lines.all(str::is_empty), "the text has more than one line");

@@ -8,11 +8,11 @@ use api::proto::{
 use bytes::Bytes;
 use kv::KeyRange;
 
-use super::auth::{change, look};
+use super::auth::{read_auth, write_auth};
 use super::endpoints::Endpoints;
 use super::keys::Keys;
 use super::output::Query;
-use crate::cli::say;
+use crate::cli::print_line;
 
 /// The lowest possible key. As the end of a range, it means that the range has no upper bound.
 const NUL: &[u8] = b"\0";
@@ -94,22 +94,23 @@ pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Add(Named { role, endpoints }) => {
             let request = AuthRoleAddRequest { name: role };
-            change(&endpoints, async |mut auth| auth.role_add(request.clone()).await).await?;
-            say(format_args!("Added the role {}.", request.name));
+            write_auth(&endpoints, async |mut auth| auth.role_add(request.clone()).await).await?;
+            print_line(format_args!("Added the role {}.", request.name));
         }
         Command::Get { role, query } => {
             let request = AuthRoleGetRequest { role };
-            let role = look(&query.endpoints, async |mut auth| auth.role_get(request.clone()).await).await?;
+            let role = read_auth(&query.endpoints, async |mut auth| auth.role_get(request.clone()).await).await?;
             query.format.print(role.get_ref(), role.get_ref().perm.iter().map(describe_grant))?;
         }
         Command::List(query) => {
-            let all = look(&query.endpoints, async |mut auth| auth.role_list(AuthRoleListRequest {}).await).await?;
+            let all =
+                read_auth(&query.endpoints, async |mut auth| auth.role_list(AuthRoleListRequest {}).await).await?;
             query.format.print(all.get_ref(), &all.get_ref().roles)?;
         }
         Command::Delete(Named { role, endpoints }) => {
             let request = AuthRoleDeleteRequest { role };
-            change(&endpoints, async |mut auth| auth.role_delete(request.clone()).await).await?;
-            say(format_args!("Deleted the role {}.", request.role));
+            write_auth(&endpoints, async |mut auth| auth.role_delete(request.clone()).await).await?;
+            print_line(format_args!("Deleted the role {}.", request.role));
         }
         Command::GrantPermission { role, right, scope } => {
             let (keys, endpoints) = scope.split();
@@ -120,14 +121,14 @@ pub async fn run(command: Command) -> Result<()> {
             };
             let grant = Permission { perm_type: kind.into(), key: keys.start, range_end: keys.end };
             let request = AuthRoleGrantPermissionRequest { name: role, perm: Some(grant.clone()) };
-            change(&endpoints, async |mut auth| auth.role_grant_permission(request.clone()).await).await?;
-            say(format_args!("Granted {}: {}.", request.name, describe_grant(&grant)));
+            write_auth(&endpoints, async |mut auth| auth.role_grant_permission(request.clone()).await).await?;
+            print_line(format_args!("Granted {}: {}.", request.name, describe_grant(&grant)));
         }
         Command::RevokePermission { role, scope } => {
             let (KeyRange { start, end }, endpoints) = scope.split();
             let request = AuthRoleRevokePermissionRequest { role, key: start.clone(), range_end: end.clone() };
-            change(&endpoints, async |mut auth| auth.role_revoke_permission(request.clone()).await).await?;
-            say(format_args!("Revoked from {}: {}.", request.role, describe_keys(&start, &end)));
+            write_auth(&endpoints, async |mut auth| auth.role_revoke_permission(request.clone()).await).await?;
+            print_line(format_args!("Revoked from {}: {}.", request.role, describe_keys(&start, &end)));
         }
     }
     Ok(())

@@ -93,7 +93,7 @@ impl Status {
         troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
         // Compare the cluster incarnations of all answers, not only of the rows. An endpoint of another incarnation may
         // be missing from the first endpoint's list of members.
-        let histories: BTreeSet<_> = answers.iter().filter_map(|answer| stated(&answer.history)).collect();
+        let histories: BTreeSet<_> = answers.iter().filter_map(|answer| non_empty(&answer.history)).collect();
         if histories.len() > 1 {
             troubles.push(format!(
                 "two histories answer, that is, the endpoints belong to different incarnations of the cluster: {}; \
@@ -102,8 +102,7 @@ impl Status {
             ));
         }
         for member in &view.members {
-            let own =
-                answers.iter().filter(|answer| principal(answer).is_some_and(|principal| principal.id == member.id));
+            let own = answers.iter().filter(|answer| responder(answer).is_some_and(|own| own.id == member.id));
             if BTreeSet::from_iter(own.map(|answer| answer.process)).len() > 1 {
                 troubles.push(format!("{}: two processes answer as this member", member.name));
             }
@@ -114,7 +113,7 @@ impl Status {
 
     async fn survey(&self, endpoint: &str) -> Result<SurveyResponse, String> {
         let call = async |channel| MaintenanceClient::new(channel).survey(SurveyRequest {}).await;
-        match tokio::time::timeout(DEADLINE, self.endpoints.ask_one(endpoint, &call)).await {
+        match tokio::time::timeout(DEADLINE, self.endpoints.send_to(endpoint, &call)).await {
             Ok(Ok(answer)) => Ok(answer.into_inner()),
             Ok(Err(failure)) => Err(failure.to_string()),
             Err(_) => Err(format!("{endpoint}: no answer in {DEADLINE:?}")),
@@ -122,7 +121,7 @@ impl Status {
     }
 }
 
-fn stated(text: &str) -> Option<&str> {
+fn non_empty(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
@@ -130,14 +129,14 @@ fn stated(text: &str) -> Option<&str> {
 /// endpoint's answer. Their cluster incarnations are compared here, because members of two incarnations that cannot
 /// reach each other do not notice the split themselves.
 fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
-    let foreign = stated(&answer.history).zip(stated(&view.history)).is_some_and(|(own, other)| own != other);
+    let foreign = non_empty(&answer.history).zip(non_empty(&view.history)).is_some_and(|(own, other)| own != other);
     let leaderless = !answer.members.iter().any(|member| member.leads);
-    let own = stated(&answer.trouble).or(leaderless.then_some("no leader"));
+    let own = non_empty(&answer.trouble).or(leaderless.then_some("no leader"));
     foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
 }
 
 /// Returns the entry that describes the member which sent `answer`.
-fn principal(answer: &SurveyResponse) -> Option<&SurveyedMember> {
+fn responder(answer: &SurveyResponse) -> Option<&SurveyedMember> {
     answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
 }
 
@@ -145,9 +144,8 @@ impl<'a> Report<'a> {
     fn new(view: &'a SurveyResponse, answers: &'a [SurveyResponse]) -> Self {
         let furthest = answers.iter().map(|answer| answer.applied_index).max().unwrap_or_default();
         let row = |member: &'a SurveyedMember| {
-            let answer =
-                answers.iter().rfind(|answer| principal(answer).is_some_and(|principal| principal.id == member.id));
-            let links = answer.and_then(principal).or((view.knows_all_links && member.reachable).then_some(member));
+            let answer = answers.iter().rfind(|answer| responder(answer).is_some_and(|own| own.id == member.id));
+            let links = answer.and_then(responder).or((view.knows_all_links && member.reachable).then_some(member));
             Row {
                 name: &member.name,
                 role: &member.role,
@@ -158,9 +156,9 @@ impl<'a> Report<'a> {
                     None if member.reachable => "no answer",
                     None => "unreachable",
                 },
-                release: match answer.and_then(principal) {
-                    Some(own) => stated(&own.release).or(Some(FIRST_RELEASE)),
-                    None => stated(&member.release),
+                release: match answer.and_then(responder) {
+                    Some(own) => non_empty(&own.release).or(Some(FIRST_RELEASE)),
+                    None => non_empty(&member.release),
                 },
                 lag: answer.map(|answer| furthest - answer.applied_index),
                 round_trip_seconds: member.round_trip_seconds,
@@ -172,13 +170,13 @@ impl<'a> Report<'a> {
         let header = view.header.unwrap_or_default();
         Self {
             cluster: format!("{:016x}", header.cluster_id),
-            seen_from: principal(view).map(|member| &*member.name),
+            seen_from: responder(view).map(|member| &*member.name),
             leader: view.members.iter().find(|member| member.leads).map(|member| &*member.name),
             term: header.raft_term,
             mode: &view.mode,
             revision: header.revision,
             feature_level: view.feature_level.max(1),
-            history: stated(&view.history),
+            history: non_empty(&view.history),
             knows_all_links: view.knows_all_links,
             members: view.members.iter().map(row).collect(),
         }

@@ -6,11 +6,11 @@ use api::proto::{
     AuthUserGrantRoleRequest, AuthUserListRequest, AuthUserRevokeRoleRequest, UserAddOptions,
 };
 
-use super::auth::{change, look};
+use super::auth::{read_auth, write_auth};
 use super::endpoints::Endpoints;
 use super::output::Query;
 use super::passwords::NewPassword;
-use crate::cli::say;
+use crate::cli::print_line;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -41,9 +41,9 @@ pub enum Command {
         endpoints: Endpoints,
     },
     /// Give a user a role
-    GrantRole(Holding),
+    GrantRole(UserAndRole),
     /// Remove a role from a user
-    RevokeRole(Holding),
+    RevokeRole(UserAndRole),
 }
 
 #[derive(Debug, clap::Args)]
@@ -57,7 +57,7 @@ pub struct Account {
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Holding {
+pub struct UserAndRole {
     /// The user's name
     #[arg(value_name = "USER")]
     name: String,
@@ -92,38 +92,39 @@ pub async fn run(command: Command) -> Result<()> {
                 options: Some(UserAddOptions { no_password }),
                 ..Default::default()
             };
-            change(&account.endpoints, async |mut auth| auth.user_add(request.clone()).await).await?;
-            say(format_args!("Added the user {}.", account.name));
+            write_auth(&account.endpoints, async |mut auth| auth.user_add(request.clone()).await).await?;
+            print_line(format_args!("Added the user {}.", account.name));
         }
         Command::Passwd(account) => {
             let (name, password) = (account.name.clone(), account.new_password()?);
             let request = AuthUserChangePasswordRequest { name, password, ..Default::default() };
-            change(&account.endpoints, async |mut auth| auth.user_change_password(request.clone()).await).await?;
-            say(format_args!("Changed the password of {}.", account.name));
+            write_auth(&account.endpoints, async |mut auth| auth.user_change_password(request.clone()).await).await?;
+            print_line(format_args!("Changed the password of {}.", account.name));
         }
         Command::Get { name, query } => {
             let request = AuthUserGetRequest { name };
-            let user = look(&query.endpoints, async |mut auth| auth.user_get(request.clone()).await).await?;
+            let user = read_auth(&query.endpoints, async |mut auth| auth.user_get(request.clone()).await).await?;
             query.format.print(user.get_ref(), &user.get_ref().roles)?;
         }
         Command::List(query) => {
-            let all = look(&query.endpoints, async |mut auth| auth.user_list(AuthUserListRequest {}).await).await?;
+            let all =
+                read_auth(&query.endpoints, async |mut auth| auth.user_list(AuthUserListRequest {}).await).await?;
             query.format.print(all.get_ref(), &all.get_ref().users)?;
         }
         Command::Delete { name, endpoints } => {
             let request = AuthUserDeleteRequest { name };
-            change(&endpoints, async |mut auth| auth.user_delete(request.clone()).await).await?;
-            say(format_args!("Deleted the user {}.", request.name));
+            write_auth(&endpoints, async |mut auth| auth.user_delete(request.clone()).await).await?;
+            print_line(format_args!("Deleted the user {}.", request.name));
         }
-        Command::GrantRole(Holding { name, role, endpoints }) => {
+        Command::GrantRole(UserAndRole { name, role, endpoints }) => {
             let request = AuthUserGrantRoleRequest { user: name, role };
-            change(&endpoints, async |mut auth| auth.user_grant_role(request.clone()).await).await?;
-            say(format_args!("Gave {} the role {}.", request.user, request.role));
+            write_auth(&endpoints, async |mut auth| auth.user_grant_role(request.clone()).await).await?;
+            print_line(format_args!("Gave {} the role {}.", request.user, request.role));
         }
-        Command::RevokeRole(Holding { name, role, endpoints }) => {
+        Command::RevokeRole(UserAndRole { name, role, endpoints }) => {
             let request = AuthUserRevokeRoleRequest { name, role };
-            change(&endpoints, async |mut auth| auth.user_revoke_role(request.clone()).await).await?;
-            say(format_args!("Took the role {} from {}.", request.role, request.name));
+            write_auth(&endpoints, async |mut auth| auth.user_revoke_role(request.clone()).await).await?;
+            print_line(format_args!("Took the role {} from {}.", request.role, request.name));
         }
     }
     Ok(())

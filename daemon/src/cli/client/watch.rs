@@ -42,7 +42,7 @@ impl Watch {
         };
         let mut broken: Option<Instant> = None;
         loop {
-            match self.endpoints.ask(Access::Read, async |channel| open(channel, request.clone()).await).await {
+            match self.endpoints.send(Access::Read, async |channel| open(channel, request.clone()).await).await {
                 Ok(answers) => {
                     let cause = follow(answers, &mut request.start_revision, self.format).await?;
                     eprintln!(

@@ -14,7 +14,7 @@ use super::progress::Progress;
 
 /// Archive and compression formats that backup tools wrap snapshots in. Each entry has the format's name, the command
 /// that unpacks it, and the offset and value of its magic bytes.
-const PACKINGS: [(&str, &str, usize, &[u8]); 6] = [
+const ARCHIVE_FORMATS: [(&str, &str, usize, &[u8]); 6] = [
     ("gzip", "gunzip", 0, b"\x1f\x8b\x08"),
     ("zip", "unzip", 0, b"PK\x03\x04"),
     ("zstd", "unzstd", 0, b"\x28\xb5\x2f\xfd"),
@@ -27,12 +27,12 @@ const PACKINGS: [(&str, &str, usize, &[u8]); 6] = [
 pub struct Loaded {
     pub state: Store,
     pub size: u64,
-    pub is_etcds: bool,
+    pub is_etcd_snapshot: bool,
 }
 
 /// How far a stopped member had got in its log. Comparing an `Etcd` value with an `Epiraft` value is meaningless.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reached {
+pub enum LogProgress {
     Etcd(migrate::Applied),
     Epiraft(Position),
 }
@@ -40,7 +40,7 @@ pub enum Reached {
 struct Opened {
     name: String,
     size: u64,
-    is_etcds: bool,
+    is_etcd_snapshot: bool,
     input: Progress<File>,
 }
 
@@ -56,42 +56,48 @@ fn open(path: &Path) -> Result<Opened> {
     );
     let (mut file, mut start) = (File::open(path).with_context(unreadable)?, Vec::new());
     (&mut file).take(512).read_to_end(&mut start).and_then(|_| file.rewind()).with_context(unreadable)?;
-    let (size, is_etcds) = (metadata.len(), migrate::is_database(&start));
+    let (size, is_etcd_snapshot) = (metadata.len(), migrate::is_database(&start));
     // A value in a backup could happen to put tar's magic bytes at offset 257. The size tells the two apart: a backup
     // is 32 bytes longer than a multiple of 512, and a tar file never is.
-    let has_mark = |offset: usize, mark| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));
-    let packing =
-        PACKINGS.iter().find(|&&(.., offset, mark)| has_mark(offset, mark) && (offset == 0 || size % 512 != 32));
-    if let Some((format, command, ..)) = packing.filter(|_| !is_etcds) {
+    let has_magic = |offset: usize, magic| start.get(offset..).is_some_and(|rest| rest.starts_with(magic));
+    let archive = ARCHIVE_FORMATS
+        .iter()
+        .find(|&&(.., offset, magic)| has_magic(offset, magic) && (offset == 0 || size % 512 != 32));
+    if let Some((format, command, ..)) = archive.filter(|_| !is_etcd_snapshot) {
         bail!("cannot use {name}: it is packed with {format}; unpack it with `{command}`, and name the file inside");
     }
     // A running etcd holds a lock on its database, and would change pages while we read them.
     ensure!(
-        !is_etcds || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),
+        !is_etcd_snapshot || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),
         "cannot use {name}: an etcd is running on it; stop that etcd, or use `etcdctl snapshot save`"
     );
-    Ok(Opened { name, size, is_etcds, input: Progress::new(if is_etcds { "Reading" } else { "Checking" }, size, file) })
+    Ok(Opened {
+        name,
+        size,
+        is_etcd_snapshot,
+        input: Progress::new(if is_etcd_snapshot { "Reading" } else { "Checking" }, size, file),
+    })
 }
 
 /// Reads the store from a backup or an etcd snapshot. `quota` limits only an etcd snapshot, because a backup was
 /// already subject to the quota of its own cluster.
 pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
-    let Opened { name, size, is_etcds, input } = open(path)?;
-    let state = match is_etcds {
+    let Opened { name, size, is_etcd_snapshot, input } = open(path)?;
+    let state = match is_etcd_snapshot {
         true => import(input, size, quota).with_context(|| format!("cannot use etcd's snapshot {name}"))?,
         false => backup::read(&name, input)?,
     };
-    Ok(Loaded { state, size, is_etcds })
+    Ok(Loaded { state, size, is_etcd_snapshot })
 }
 
 /// Returns how far the stopped member that `path` was taken from had got in its log.
-pub fn reached(path: &Path) -> Result<Reached> {
-    let Opened { name, is_etcds, input, .. } = open(path)?;
-    let reached = match is_etcds {
-        true => migrate::applied(input).with_context(|| format!("cannot use {name}"))?.map(Reached::Etcd),
-        false => backup::end_of_log(&name, input)?.map(Reached::Epiraft),
+pub fn log_progress(path: &Path) -> Result<LogProgress> {
+    let Opened { name, is_etcd_snapshot, input, .. } = open(path)?;
+    let log_progress = match is_etcd_snapshot {
+        true => migrate::applied(input).with_context(|| format!("cannot use {name}"))?.map(LogProgress::Etcd),
+        false => backup::end_of_log(&name, input)?.map(LogProgress::Epiraft),
     };
-    reached.with_context(|| {
+    log_progress.with_context(|| {
         format!("{name} does not say how far its member had come; use a file that was taken from a stopped member")
     })
 }

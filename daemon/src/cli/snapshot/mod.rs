@@ -16,11 +16,11 @@ use api::proto::{MaintenanceClient, SnapshotRequest};
 use bytesize::ByteSize;
 use protocol::FolderId;
 
-use self::file::{Loaded, Reached};
+use self::file::{Loaded, LogProgress};
 use self::progress::Progress;
 use crate::cli::client::{Access, Endpoints};
 use crate::cli::init;
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::Config;
 
 /// How long `snapshot save` waits for the next chunk of a backup from the member.
@@ -96,52 +96,55 @@ pub fn run(command: Command) -> Result<()> {
 }
 
 fn inspect(path: &Path) -> Result<()> {
-    let Loaded { state, size, is_etcds } = file::load(path, u64::MAX)?;
-    if is_etcds {
-        say("format           etcd");
+    let Loaded { state, size, is_etcd_snapshot } = file::load(path, u64::MAX)?;
+    if is_etcd_snapshot {
+        print_line("format           etcd");
     }
-    say(format_args!("revision         {}", state.revision()));
-    say(format_args!("oldest revision  {}", state.compacted().max(1)));
-    say(format_args!("keys             {}", state.key_count()));
-    say(format_args!("leases           {}", state.leases().count()));
+    print_line(format_args!("revision         {}", state.revision()));
+    print_line(format_args!("oldest revision  {}", state.compacted().max(1)));
+    print_line(format_args!("keys             {}", state.key_count()));
+    print_line(format_args!("leases           {}", state.leases().count()));
     if state.auth().revision() > 0 {
         let (users, switch) = (state.auth().user_names().count(), if state.auth().is_enabled() { "on" } else { "off" });
-        say(format_args!("users            {users}, auth is {switch}"));
+        print_line(format_args!("users            {users}, auth is {switch}"));
     }
-    say(format_args!("state hash       {:016x}", state.hash()));
-    say(format_args!("store size       {}", ByteSize(state.size())));
-    say(format_args!("file size        {}", ByteSize(size)));
+    print_line(format_args!("state hash       {:016x}", state.hash()));
+    print_line(format_args!("store size       {}", ByteSize(state.size())));
+    print_line(format_args!("file size        {}", ByteSize(size)));
     Ok(())
 }
 
 /// Prints the path of the file whose member had got furthest in its log. An unreadable file is an error and is not
 /// skipped, because it may be the newest.
 fn newest(files: &[PathBuf]) -> Result<()> {
-    let mut reached = files.iter().map(|path| Ok((file::reached(path)?, path))).collect::<Result<Vec<_>>>()?;
-    reached.sort();
-    let [(least, one), (most, newest)] = [&reached[0], &reached[files.len() - 1]];
+    let mut log_progress =
+        files.iter().map(|path| Ok((file::log_progress(path)?, path))).collect::<Result<Vec<_>>>()?;
+    log_progress.sort();
+    let [(least, one), (most, newest)] = [&log_progress[0], &log_progress[files.len() - 1]];
     let (one, newest) = (one.display(), newest.display());
     ensure!(
         discriminant(least) == discriminant(most),
         "{one} is etcd's and {newest} is epiraft's, so they do not compare; give the files of one cluster only"
     );
-    let is_rival =
-        |other: &Reached| matches!((most, other), (Reached::Etcd(most), Reached::Etcd(other)) if most.rivals(other));
-    if let Some((_, rival)) = reached.iter().find(|(other, _)| is_rival(other)) {
+    let is_ambiguous = |other: &LogProgress| match (most, other) {
+        (LogProgress::Etcd(most), LogProgress::Etcd(other)) => most.rivals(other),
+        _ => false,
+    };
+    if let Some((_, rival)) = log_progress.iter().find(|(other, _)| is_ambiguous(other)) {
         bail!(
             "{newest} and {} differ in their leases, and etcd has not recorded which is the later; start all \
              members, let them catch up, and stop them again",
             rival.display()
         );
     }
-    say(newest);
+    print_line(newest);
     Ok(())
 }
 
 impl Save {
     fn run(self) -> Result<()> {
         let (revision, size) = file::create(&self.file, |draft| self.write(draft))?;
-        say(format_args!("Saved revision {revision} in {} ({size}).", self.file.display()));
+        print_line(format_args!("Saved revision {revision} in {} ({size}).", self.file.display()));
         Ok(())
     }
 
@@ -154,7 +157,7 @@ impl Save {
                 backup::write_at(&state, last, Progress::new("Saving", backup::size(&state)?, draft))?;
                 // Operators must not pick a backup by its revision. A member with a higher revision may hold writes
                 // that never committed, and lack some that did.
-                say(format_args!(
+                print_line(format_args!(
                     "The log ends in term {}, at index {}. Of several members, use the one that `snapshot newest` \
                      names.",
                     last.term, last.index
@@ -180,7 +183,7 @@ impl Convert {
             Ok(state)
         })?;
         let (keys, revision, out) = (state.key_count(), state.revision(), self.out.display());
-        say(format_args!(
+        print_line(format_args!(
             "Wrote {keys} keys at revision {revision} in {out} ({size}), for {}'s `snapshot restore`.",
             self.to
         ));
@@ -191,7 +194,7 @@ impl Convert {
 /// Streams a backup from a running member into `file`, and returns the backup's revision.
 async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
     let open = async |channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
-    let mut pieces = endpoints.ask(Access::Read, open).await?.into_inner();
+    let mut pieces = endpoints.send(Access::Read, open).await?.into_inner();
     let mut output = None;
     loop {
         let next = tokio::time::timeout(STALL_DEADLINE, pieces.message()).await;
@@ -221,7 +224,7 @@ impl Restore {
         if let Some(count) = self.bump_revision {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;
         }
-        let fill = |cluster, name: &str, data_dir: &Path| {
+        let restore_data = |cluster, name: &str, data_dir: &Path| {
             let (folder_id, salt) = (FolderId(rand::random()), rand::random());
             let options =
                 storage::Options { cluster, name, segment_bytes: storage::SEGMENT_BYTES, folder: folder_id, salt };
@@ -232,9 +235,13 @@ impl Restore {
             };
             Ok(storage::plant(storage::Folder::open(data_dir)?, &options, save)?)
         };
-        init::found(&self.cluster, Some(&fill))?;
-        say(format_args!("Each folder holds {} keys at revision {}, in `data`.", state.key_count(), state.revision()));
-        say("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
+        init::run(&self.cluster, Some(&restore_data))?;
+        print_line(format_args!(
+            "Each folder holds {} keys at revision {}, in `data`.",
+            state.key_count(),
+            state.revision()
+        ));
+        print_line("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
         Ok(())
     }
 }

@@ -13,9 +13,9 @@ use crate::config::Config;
 /// A disk that discards all writes. Opening a data folder may repair it, but only the member itself should do that, so
 /// a backup leaves the folder as it is.
 #[derive(Clone)]
-struct Untouched(Folder);
+struct ReadOnlyDisk(Folder);
 
-impl Disk for Untouched {
+impl Disk for ReadOnlyDisk {
     fn list(&mut self) -> io::Result<Vec<String>> {
         self.0.list()
     }
@@ -58,15 +58,20 @@ impl Disk for Untouched {
 /// commit.
 pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     let failure = || format!("cannot save from {}", folder.display());
-    ensure!(crate::member::is_used(folder)?, "{} is not a member's data folder; see --data-dir", folder.display());
+    ensure!(
+        crate::member::holds_member_data(folder)?,
+        "{} is not a member's data folder; see --data-dir",
+        folder.display()
+    );
     let (cluster, name) = (config.cluster, config.name.as_str());
     let (segment_bytes, folder_id) = (storage::SEGMENT_BYTES, FolderId::default());
     let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
-    let opened = match Folder::open(folder).and_then(|folder| storage::open(Untouched(folder), &options, Store::load)) {
-        Err(storage::Error::BeyondRepair(damage)) => Err(*damage),
-        Ok(storage::Opened { damage: Some(damage), .. }) => Err(damage),
-        other => other,
-    };
+    let opened =
+        match Folder::open(folder).and_then(|folder| storage::open(ReadOnlyDisk(folder), &options, Store::load)) {
+            Err(storage::Error::BeyondRepair(damage)) => Err(*damage),
+            Ok(storage::Opened { damage: Some(damage), .. }) => Err(damage),
+            other => other,
+        };
     let storage::Opened { state, recovered, .. } = opened.with_context(failure)?;
     ensure!(state.is_some() || !recovered.entries.is_empty(), "{} holds no data yet", folder.display());
     let mut state = state.unwrap_or_default();

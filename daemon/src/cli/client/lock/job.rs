@@ -18,27 +18,27 @@ use super::Exit;
 use super::signals::{Signals, listen};
 use crate::cli::client::passwords;
 
-/// The name of the hidden subcommand [`Tied`].
-pub const TIED: &str = "lock-child";
+/// The name of the hidden subcommand [`LockChild`].
+pub const LOCK_CHILD: &str = "lock-child";
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The time from SIGTERM to SIGKILL for the processes that remain after a signal has killed the command.
 const ORPHANS_GRACE: Duration = Duration::from_secs(1);
 /// How long to wait for processes to exit after SIGKILL. One that is blocked on a disk, or belongs to another user, may
 /// never exit.
-const KILL_PATIENCE: Duration = Duration::from_secs(2);
+const KILL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The hidden subcommand through which `lock` starts the user's command. It asks the kernel for SIGKILL when its parent
 /// dies, and then executes the command. The extra step is needed because a process can ask for that only for itself.
 #[derive(Debug, clap::Args)]
-pub struct Tied {
+pub struct LockChild {
     parent: i32,
     program: OsString,
     #[arg(last = true)]
     arguments: Vec<OsString>,
 }
 
-impl Tied {
+impl LockChild {
     /// Executes the command. Returns only on failure, with the exit code that a shell would give.
     pub fn run(self) -> Exit {
         let error = match process::set_parent_process_death_signal(Some(Signal::KILL)) {
@@ -63,9 +63,10 @@ impl Job {
         let (program, arguments) = command.split_first().context("there is no command")?;
         let (own, exits) = (process::getpid(), listen(Signal::CHILD)?);
         process::set_child_subreaper(Some(own)).context("cannot adopt the command's orphans")?;
-        let mut tied = Command::new("/proc/self/exe");
-        tied.args([TIED, &own.as_raw_pid().to_string()]).arg(program).arg("--").args(arguments);
-        let child = tied.env_remove(passwords::VARIABLE).envs(variables).spawn().context("cannot start the command")?;
+        let mut lock_child = Command::new("/proc/self/exe");
+        lock_child.args([LOCK_CHILD, &own.as_raw_pid().to_string()]).arg(program).arg("--").args(arguments);
+        let child =
+            lock_child.env_remove(passwords::VARIABLE).envs(variables).spawn().context("cannot start the command")?;
         Ok(Self { pid: Pid::from_child(&child), exits })
     }
 
@@ -97,7 +98,7 @@ impl Job {
         loop {
             self.reap();
             let (left, taken) = (descendants(), began.elapsed());
-            if left.is_empty() || taken > grace + KILL_PATIENCE {
+            if left.is_empty() || taken > grace + KILL_TIMEOUT {
                 return;
             }
             if let Some(signal) = (taken >= grace).then_some(Signal::KILL).or(signal.take()) {
@@ -133,10 +134,10 @@ fn descendants() -> Vec<Pid> {
     let names = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.file_name());
     let pids = names.filter_map(|name| Pid::from_raw(name.to_str()?.parse().ok()?));
     let mut others: Vec<_> = pids.filter_map(|pid| Some((pid, stat(pid, PARENT)?))).collect();
-    let (mut family, mut visited) = (vec![process::getpid()], 0);
-    while let Some(elder) = family.get(visited).map(|pid| pid.as_raw_pid()) {
-        family.extend(others.extract_if(.., |(_, parent)| *parent == elder).map(|(pid, _)| pid));
+    let (mut found_pids, mut visited) = (vec![process::getpid()], 0);
+    while let Some(ancestor) = found_pids.get(visited).map(|pid| pid.as_raw_pid()) {
+        found_pids.extend(others.extract_if(.., |(_, parent)| *parent == ancestor).map(|(pid, _)| pid));
         visited += 1;
     }
-    family.split_off(1)
+    found_pids.split_off(1)
 }

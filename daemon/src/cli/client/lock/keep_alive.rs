@@ -28,11 +28,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// How long a renewal uses only the connection of the previous renewal, before it also tries the other endpoints.
 const HEAD_START: Duration = Duration::from_millis(100);
 
-pub const PLACE_LOST: &str =
+pub const QUEUE_ENTRY_LOST: &str =
     "the place in the lock's queue was lost while waiting: its lease or key is gone; run the command again";
 
 /// Renews one lease.
-pub struct Keeper<'a> {
+pub struct LeaseKeeper<'a> {
     endpoints: &'a Endpoints,
     lease: LeaseId,
     ttl: Duration,
@@ -61,7 +61,7 @@ impl Loss {
     }
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> LeaseKeeper<'a> {
     pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, asked: Instant) -> Self {
         Self { endpoints, lease, ttl, confirmed: asked.into(), last_caller: RefCell::default() }
     }
@@ -80,12 +80,12 @@ impl<'a> Keeper<'a> {
     }
 
     /// Renews the lease once, trying for at most `time_limit`. Returns whether the lease still exists.
-    async fn renew(&self, patience: Duration) -> Result<bool> {
+    async fn renew(&self, time_limit: Duration) -> Result<bool> {
         let call = async |caller: Caller| {
             Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
         };
         let last_caller = self.last_caller.take();
-        let head_start = if last_caller.is_some() { HEAD_START.min(patience) } else { Duration::ZERO };
+        let head_start = if last_caller.is_some() { HEAD_START.min(time_limit) } else { Duration::ZERO };
         let as_before = async {
             if let Some(caller) = last_caller
                 && let Ok(renewed) = call(caller).await
@@ -96,7 +96,7 @@ impl<'a> Keeper<'a> {
         };
         let anywhere = async {
             sleep(head_start).await;
-            self.endpoints.insist(patience - head_start, &call).await
+            self.endpoints.send_with_retries(time_limit - head_start, &call).await
         };
         let (sent, is_alive, caller) = tokio::select! {
             renewed = as_before => renewed,
@@ -111,7 +111,7 @@ impl<'a> Keeper<'a> {
 
     async fn renew_while_waiting(&self) -> Result<()> {
         if !self.renew(self.ttl.max(RETRY_DEADLINE)).await? {
-            bail!(PLACE_LOST);
+            bail!(QUEUE_ENTRY_LOST);
         }
         Ok(())
     }

@@ -13,9 +13,9 @@ use anyhow::{Error, Result};
 use tokio::time::Instant;
 
 use self::job::Job;
-pub use self::job::{TIED, Tied};
-use self::keep_alive::Keeper;
-use self::queue::Place;
+pub use self::job::{LOCK_CHILD, LockChild};
+use self::keep_alive::LeaseKeeper;
+use self::queue::QueueEntry;
 use self::signals::Signals;
 use super::endpoints::Endpoints;
 use super::lease::{self, LeaseId};
@@ -59,31 +59,36 @@ impl Lock {
         // Use the larger TTL. The response has the remaining time, which may be below what we asked for, or above it if
         // the member enforces a minimum.
         let (lease, ttl) = (LeaseId(granted.id), lease::lifetime(granted.ttl.max(self.ttl)));
-        let keeper = Keeper::new(&self.endpoints, lease, ttl, asked);
+        let keeper = LeaseKeeper::new(&self.endpoints, lease, ttl, asked);
         let mut signals = Signals::catch()?;
-        let mut place = Place::new(&self.endpoints, &self.name, lease, ttl);
+        let mut entry = QueueEntry::new(&self.endpoints, &self.name, lease, ttl);
         let outcome = tokio::select! {
-            turn = keeper.renew_during(place.wait_for_turn()) => turn.map(|()| None),
+            turn = keeper.renew_during(entry.wait_for_turn()) => turn.map(|()| None),
             signal = signals.next() => Ok(Some(Exit::by_signal(signal.as_raw()))),
         };
         let outcome = match outcome {
-            Ok(None) => self.supervise(&keeper, &mut place, &mut signals).await,
+            Ok(None) => self.supervise(&keeper, &mut entry, &mut signals).await,
             Ok(Some(interrupted)) => Ok(interrupted),
             Err(error) => Err(error),
         };
-        if let Err(error) = place.leave().await {
+        if let Err(error) = entry.leave().await {
             eprintln!("epiraft: cannot release the lock, so it is left to expire: {error:#}");
         }
         Err(outcome.map_or_else(|error| error, Error::from))
     }
 
     /// Runs the command until it exits, or stops it if the lock is lost first.
-    async fn supervise(&self, keeper: &Keeper<'_>, place: &mut Place<'_>, signals: &mut Signals) -> Result<Exit> {
-        let mut job = Job::start(&self.command, place.variables())?;
+    async fn supervise(
+        &self,
+        keeper: &LeaseKeeper<'_>,
+        entry: &mut QueueEntry<'_>,
+        signals: &mut Signals,
+    ) -> Result<Exit> {
+        let mut job = Job::start(&self.command, entry.variables())?;
         let loss = tokio::select! {
             biased;
             loss = keeper.hold() => loss,
-            loss = place.until_lost() => loss,
+            loss = entry.until_lost() => loss,
             exit = job.run(signals) => return Ok(exit),
         };
         let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };

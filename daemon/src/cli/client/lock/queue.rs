@@ -20,7 +20,7 @@ use bytes::Bytes;
 use kv::{KeyRange, Revision};
 use tokio::time::timeout;
 
-use super::keep_alive::{Loss, PLACE_LOST};
+use super::keep_alive::{Loss, QUEUE_ENTRY_LOST};
 use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
 use crate::cli::client::lease::LeaseId;
 use crate::cli::client::watch;
@@ -29,10 +29,10 @@ use crate::cli::client::watch;
 /// delays the lock by at most this long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// How long to keep trying to release the lock, before leaving its lease to expire.
-const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// This client's entry in a lock's queue.
-pub struct Place<'a> {
+pub struct QueueEntry<'a> {
     endpoints: &'a Endpoints,
     queue: KeyRange,
     key: Bytes,
@@ -45,7 +45,7 @@ pub struct Place<'a> {
 }
 
 /// Where this client's key is in the queue.
-enum Standing {
+enum QueuePosition {
     /// The key is the oldest, so this client holds the lock.
     First,
     /// This client waits for the given key, which is directly ahead of its own.
@@ -54,7 +54,7 @@ enum Standing {
     Gone,
 }
 
-impl<'a> Place<'a> {
+impl<'a> QueueEntry<'a> {
     pub fn new(endpoints: &'a Endpoints, name: &OsStr, lease: LeaseId, ttl: Duration) -> Self {
         let prefix = [name.as_bytes(), b"/"].concat();
         let key = [&prefix, lease.to_string().as_bytes()].concat().into();
@@ -67,18 +67,19 @@ impl<'a> Place<'a> {
         [("EPIRAFT_LOCK_KEY", key), ("EPIRAFT_LOCK_REVISION", self.created.to_string().into())]
     }
 
-    fn patience(&self) -> Duration {
+    fn time_limit(&self) -> Duration {
         self.ttl.max(RETRY_DEADLINE)
     }
 
     /// Joins the queue, and waits until this client holds the lock.
     pub async fn wait_for_turn(&mut self) -> Result<()> {
-        self.created = self.endpoints.insist(self.patience(), async |channel| self.join(channel).await).await?;
+        self.created =
+            self.endpoints.send_with_retries(self.time_limit(), async |channel| self.join(channel).await).await?;
         loop {
-            match self.look().await? {
-                Standing::First => return Ok(()),
-                Standing::Behind(ahead) => self.pause(ahead).await,
-                Standing::Gone => bail!(PLACE_LOST),
+            match self.read_position().await? {
+                QueuePosition::First => return Ok(()),
+                QueuePosition::Behind(ahead) => self.wait_for_change(ahead).await,
+                QueuePosition::Gone => bail!(QUEUE_ENTRY_LOST),
             }
         }
     }
@@ -89,9 +90,9 @@ impl<'a> Place<'a> {
     /// so it notices late if someone has deleted the key.
     pub async fn until_lost(&mut self) -> Loss {
         loop {
-            self.pause(self.key.clone()).await;
-            match self.look().await {
-                Ok(Standing::First) => {}
+            self.wait_for_change(self.key.clone()).await;
+            match self.read_position().await {
+                Ok(QueuePosition::First) => {}
                 Ok(_) => return Loss::certain(),
                 Err(error) => return Loss::unconfirmed(&error),
             }
@@ -105,7 +106,7 @@ impl<'a> Place<'a> {
             Err(status) if status.code() != Code::NotFound => Err(status),
             _ => Ok(()),
         };
-        self.endpoints.insist(self.ttl.min(LEAVING_PATIENCE), revoke).await
+        self.endpoints.send_with_retries(self.ttl.min(RELEASE_TIMEOUT), revoke).await
     }
 
     /// Writes the key unless it exists, and returns the revision that created it. It is safe to retry.
@@ -120,7 +121,7 @@ impl<'a> Place<'a> {
     }
 
     /// Finds this client's position in the queue, with a linearizable read.
-    async fn look(&mut self) -> Result<Standing> {
+    async fn read_position(&mut self) -> Result<QueuePosition> {
         let ahead = RangeRequest {
             key: self.queue.start.clone(),
             range_end: self.queue.end.clone(),
@@ -132,22 +133,22 @@ impl<'a> Place<'a> {
             ..Default::default()
         };
         let success = vec![operation(Request::RequestRange(ahead))];
-        let look = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
-        let call = async |channel| client::kv(channel).txn(look.clone()).await;
-        let answer = self.endpoints.insist(self.patience(), call).await?.into_inner();
+        let request = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
+        let call = async |channel| client::kv(channel).txn(request.clone()).await;
+        let answer = self.endpoints.send_with_retries(self.time_limit(), call).await?.into_inner();
         if !answer.succeeded {
-            return Ok(Standing::Gone);
+            return Ok(QueuePosition::Gone);
         }
         self.seen = answer.header.unwrap_or_default().revision;
-        Ok(found(&answer).map_or(Standing::First, |ahead| Standing::Behind(ahead.key.clone())))
+        Ok(found(&answer).map_or(QueuePosition::First, |ahead| QueuePosition::Behind(ahead.key.clone())))
     }
 
     /// Waits until `key` changes, or until the next periodic read of the queue is due.
-    async fn pause(&self, key: Bytes) {
+    async fn wait_for_change(&self, key: Bytes) {
         let request = WatchCreateRequest { key, start_revision: self.seen + 1, ..Default::default() };
         let change = async {
             let open = async |channel| watch::open(channel, request.clone()).await;
-            if let Ok(mut answers) = self.endpoints.ask_one(self.endpoints.favourite(), &open).await {
+            if let Ok(mut answers) = self.endpoints.send_to(self.endpoints.preferred(), &open).await {
                 while let Ok(Some(answer)) = answers.message().await {
                     if !answer.events.is_empty() {
                         return;

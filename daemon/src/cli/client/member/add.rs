@@ -13,11 +13,11 @@ use protocol::Priority;
 
 use super::inherited::Inherited;
 use super::{list, peer_address};
-use crate::cli::cert::{Folder, Holder};
+use crate::cli::cert::{CaFolder, Holder};
 use crate::cli::client::endpoints::{Access, Endpoints};
 use crate::cli::files::{config_head, create_all, member_files, peer_row};
 use crate::cli::init;
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
 
 #[derive(Debug, clap::Args)]
@@ -61,9 +61,9 @@ impl Add {
         let (name, host) = init::name_and_host(&self.member).with_context(|| format!("in `{}`", self.member))?;
         let listed = list(&self.endpoints, true).await?;
         let (cluster, mut members) = (listed.header.unwrap_or_default().cluster_id, listed.members);
-        let model = self.model(cluster)?;
+        let template = self.template(cluster)?;
         let port = |given: Option<u16>, of: fn(&Listen) -> u16, usual| {
-            host.with_port(given.or(model.as_ref().map(|model| of(&model.listen))).unwrap_or(usual))
+            host.with_port(given.or(template.as_ref().map(|template| of(&template.listen))).unwrap_or(usual))
         };
         let listen = Listen {
             peer: port(self.peer_port, |listen| listen.peer.port, PEER_PORT),
@@ -92,7 +92,7 @@ impl Add {
             });
         }
 
-        let inherited = model.as_ref().map(Inherited::of).unwrap_or_default();
+        let inherited = template.as_ref().map(Inherited::of).unwrap_or_default();
         let text = config_text(cluster, &name, &listen, &members, &inherited)?;
         let path = self.out.join(&name).join(FILE_NAME);
         if self.out.join(&name).symlink_metadata().is_ok() {
@@ -108,8 +108,8 @@ impl Add {
                 )
             })?;
         }
-        say(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
-        say(format_args!("  epiraft run --config {}    # on {}", path.display(), host.host));
+        print_line(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
+        print_line(format_args!("  epiraft run --config {}    # on {}", path.display(), host.host));
         Ok(())
     }
 
@@ -119,22 +119,22 @@ impl Add {
 
     /// Loads the config that the new member's settings are copied from: the `--like` file, or else that of a member of
     /// `cluster` in the CA folder. The operator then need not repeat settings such as timers.
-    fn model(&self, cluster: u64) -> Result<Option<Config>> {
+    fn template(&self, cluster: u64) -> Result<Option<Config>> {
         if let Some(path) = &self.like {
             return Ok(Some(Config::load(path)?));
         }
         let folders = fs::read_dir(self.ca_dir()).into_iter().flatten().flatten();
         let configs = folders.filter_map(|folder| Config::load(&folder.path().join(FILE_NAME)).ok());
-        let model = configs
+        let template = configs
             .filter(|config| config.cluster == cluster)
             .min_by_key(|config| (config.joining, config.name.clone()));
-        if model.is_none() {
+        if template.is_none() {
             eprintln!(
                 "Found no member's config file to copy settings from (see --like), so the new member gets the \
                  default settings."
             );
         }
-        Ok(model)
+        Ok(template)
     }
 
     /// Issues the new member's certificate, and writes its folder.
@@ -152,10 +152,10 @@ impl Add {
             "the CA in {} is not that of cluster {cluster:016x}; name the folder that `init` wrote with --ca-dir",
             self.ca_dir().display()
         );
-        let record = |folder: Folder| folder.record(&Holder::Member(name.to_owned()), &issued.certificate);
+        let record = |folder: CaFolder| folder.record(&Holder::Member(name.to_owned()), &issued.certificate);
         // Failing to record the certificate is only a warning, so that a read-only CA folder does not prevent adding a
         // member.
-        if let Err(error) = Folder::open(self.ca_dir().to_owned(), None).and_then(record) {
+        if let Err(error) = CaFolder::open(self.ca_dir().to_owned(), None).and_then(record) {
             eprintln!("Warning: {error:#}. Keep a copy of the new certificate: it can be revoked only by its file.");
         }
         let list = self.ca_dir().join(REVOCATIONS_FILE).exists().then(|| read(REVOCATIONS_FILE)).transpose()?;
@@ -184,7 +184,7 @@ impl Add {
             priority: Some(self.priority.to_string()),
         };
         let add = async |channel| ClusterClient::new(channel).member_add(request.clone()).await;
-        self.endpoints.ask(Access::Write, add).await.map(drop)
+        self.endpoints.send(Access::Write, add).await.map(drop)
     }
 }
 

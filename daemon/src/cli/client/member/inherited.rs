@@ -20,8 +20,8 @@ pub struct Inherited {
 }
 
 impl Inherited {
-    pub fn of(model: &Config) -> Self {
-        let (mut inherited, mut tables) = (Self::default(), model.as_written());
+    pub fn of(template: &Config) -> Self {
+        let (mut inherited, mut tables) = (Self::default(), template.as_written());
         tables.retain(|key, value| value.is_table() && key != "listen");
         // `recovery_hash` is not copied. It is a root password that was meant for one machine and for a short time.
         tables.get_mut("auth").and_then(Value::as_table_mut).map(|auth| auth.remove("recovery_hash"));
@@ -30,9 +30,9 @@ impl Inherited {
             if let Some(list) = tls.get("crl") {
                 inherited.text = format!("crl = {list}\n");
             }
-            inherited.note_files(model, &tls, &["crl"]);
+            inherited.note_files(template, &tls, &["crl"]);
             for port in ["client", "metrics"].iter().filter_map(|&port| tls.get(port)?.as_table()) {
-                inherited.note_files(model, port, &["ca", "crl", "cert", "key"]);
+                inherited.note_files(template, port, &["ca", "crl", "cert", "key"]);
             }
             tls.retain(|_, value| value.is_table());
             tables.extend((!tls.is_empty()).then(|| ("tls".to_owned(), tls.into())));
@@ -43,10 +43,10 @@ impl Inherited {
 
     /// Sorts the files that `keys` name in `table` into `files` and `lacking`. Only a CA file or revocation list that
     /// lies directly beside the template is copied.
-    fn note_files(&mut self, model: &Config, table: &Table, keys: &[&str]) {
+    fn note_files(&mut self, template: &Config, table: &Table, keys: &[&str]) {
         for (key, name) in keys.iter().filter_map(|&key| Some((key, table.get(key)?.as_str()?))) {
             let is_shared = matches!(key, "ca" | "crl") && Path::new(name).file_name().is_some_and(|file| file == name);
-            match is_shared.then(|| fs::read(model.path.with_file_name(name)).ok()).flatten() {
+            match is_shared.then(|| fs::read(template.path.with_file_name(name)).ok()).flatten() {
                 Some(bytes) => self.files.push((name.into(), bytes)),
                 None => self.lacking.push(name.to_owned()),
             }

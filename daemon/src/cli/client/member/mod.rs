@@ -14,7 +14,7 @@ use comfy_table::{Table, presets};
 use protocol::Priority;
 
 use super::endpoints::{Access, Endpoints};
-use crate::cli::say;
+use crate::cli::print_line;
 use crate::config::{self, Address, PEER_PORT};
 
 #[derive(Debug, clap::Subcommand)]
@@ -63,15 +63,15 @@ pub async fn run(command: Command) -> Result<()> {
         Command::Promote(named) => {
             let request = MemberPromoteRequest { id: named.find().await?.id };
             let promote = async |channel| ClusterClient::new(channel).member_promote(request).await;
-            named.endpoints.ask(Access::Write, promote).await?;
-            say(format_args!("{} is now a voter.", named.name));
+            named.endpoints.send(Access::Write, promote).await?;
+            print_line(format_args!("{} is now a voter.", named.name));
         }
         Command::Update(update) => update.run().await?,
         Command::Remove(named) => {
             let request = MemberRemoveRequest { id: named.find().await?.id };
             let remove = async |channel| ClusterClient::new(channel).member_remove(request).await;
-            named.endpoints.ask(Access::Write, remove).await?;
-            say(format_args!("Removed {}. If it is running, it stops by itself.", named.name));
+            named.endpoints.send(Access::Write, remove).await?;
+            print_line(format_args!("Removed {}. If it is running, it stops by itself.", named.name));
         }
     }
     Ok(())
@@ -80,7 +80,7 @@ pub async fn run(command: Command) -> Result<()> {
 /// Lists the members. The API leaves `name` empty for a member that has never started, so this fills it in.
 async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
     let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
-    let mut listed = endpoints.ask(Access::Read, list).await?.into_inner();
+    let mut listed = endpoints.send(Access::Read, list).await?.into_inner();
     for member in listed.members.iter_mut().filter(|member| member.name.is_empty()) {
         member.name.clone_from(&member.unstarted_name);
     }
@@ -116,10 +116,12 @@ impl Update {
             priority: self.priority.map(|priority| priority.to_string()),
         };
         let update = async |channel| ClusterClient::new(channel).member_update(request.clone()).await;
-        self.member.endpoints.ask(Access::Write, update).await?;
-        say(format_args!("Updated {}.", member.name));
+        self.member.endpoints.send(Access::Write, update).await?;
+        print_line(format_args!("Updated {}.", member.name));
         if let Some(address) = address {
-            say(format_args!("Peers now dial {address}. Make [listen] in its config file match, and restart it."));
+            print_line(format_args!(
+                "Peers now dial {address}. Make [listen] in its config file match, and restart it."
+            ));
         }
         Ok(())
     }
