@@ -6,6 +6,8 @@ mod client;
 mod dev;
 mod files;
 mod init;
+#[cfg(test)]
+mod reference;
 mod run;
 mod snapshot;
 
