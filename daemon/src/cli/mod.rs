@@ -28,7 +28,7 @@ use crate::{config, member};
 const BAD_CONFIG: u8 = 78;
 /// The exit code for a member that cannot run until an operator acts, for example because it was removed or its data
 /// folder is unusable (`EX_DATAERR` in sysexits.h). It also tells a supervisor not to restart the member.
-const HALTED: u8 = 65;
+const NEEDS_OPERATOR: u8 = 65;
 
 /// A replicated key-value store that speaks etcd's v3 API.
 #[derive(Parser)]
@@ -143,7 +143,7 @@ pub fn main() -> ExitCode {
     if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient()) {
         ExitCode::from(BAD_CONFIG)
     } else if error.is::<member::NeedsOperator>() {
-        ExitCode::from(HALTED)
+        ExitCode::from(NEEDS_OPERATOR)
     } else {
         ExitCode::FAILURE
     }

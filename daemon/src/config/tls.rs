@@ -62,8 +62,8 @@ impl Tls {
     /// and a message.
     pub fn checked(mut self, folder: &Path) -> Result<Self, (String, String)> {
         if self.client.is_some() && self.insecure_clients == Some(true) {
-            let complaint = "`insecure_clients = true` turns the client port's TLS off, and [tls.client] turns it on; remove \
-                 one. For TLS without client certificates, keep the table and set `certificates = \"none\"`";
+            let complaint = "`insecure_clients = true` turns the client port's TLS off, and [tls.client] turns it on; \
+                remove one. For TLS without client certificates, keep the table and set `certificates = \"none\"`";
             return Err(("tls.insecure_clients".into(), complaint.into()));
         }
         let mut paths = vec![&mut self.ca, &mut self.cert, &mut self.key];

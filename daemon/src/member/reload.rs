@@ -111,10 +111,11 @@ impl Reloader {
                     // A failed load is retried at every poll, because its cause may pass, as a disk error or a slow
                     // clock does. It is logged only once for the same file contents.
                     let outcome = self.load_changed_files(found, node).await;
-                    let is_new_failure = std::mem::replace(&mut last_failed, outcome.is_err().then_some(found)) != Some(found);
-                    if let (Err(error), true) = (outcome, is_new_failure) {
-                        tracing::warn!("the certificate files have changed but cannot be loaded, so the old ones stay in use: \
-                             {error:#}");
+                    let failed_before = std::mem::replace(&mut last_failed, outcome.is_err().then_some(found));
+                    if let (Err(error), true) = (outcome, failed_before != Some(found)) {
+                        tracing::warn!(
+                            "the changed certificate files cannot be loaded, so the old ones stay in use: {error:#}"
+                        );
                     }
                 }
             }
@@ -192,10 +193,7 @@ impl Reloader {
             changed.insert("tls.metrics".to_owned());
         }
         if !changed.is_empty() {
-            tracing::warn!(
-                "these settings have changed in the config file, and need a restart to take effect: {}",
-                Vec::from_iter(changed).join(", ")
-            );
+            tracing::warn!("these changed settings need a restart: {}", Vec::from_iter(changed).join(", "));
         }
         self.config = Arc::new(config);
         tracing::info!("reloaded the certificates");

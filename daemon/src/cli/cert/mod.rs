@@ -63,7 +63,7 @@ enum Command {
     },
     /// Replace the CA in three steps; install the files on every member after each step
     RotateCa {
-        /// The step to take: begin trusts a new CA too, switch reissues every certificate from it, and finish drops the old CA
+        /// The step: begin trusts a new CA too, switch reissues every certificate from it, and finish drops the old CA
         step: Step,
     },
 }
