@@ -1,73 +1,51 @@
-//! Reads the files that the `[tls]` tables name, and blames a bad one on its key.
+//! Reads the certificates, keys and revocation lists that the `[tls]` tables name. An error points to the line of the
+//! config file that names the bad file.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use net::{Certificate, Credentials, CredentialsError, Identity, Port, RevocationList, Verifier};
 
 use super::carried_over::{CarriedOver, InUse};
+use super::revocation_file::RevocationFile;
 use super::tls::PortTable;
 use super::{Config, Error};
 
-/// What `epiraft cert revoke` writes. It is read wherever it lies beside a `ca` file, so no setting can be forgotten.
+/// The revocation list that `epiraft cert revoke` writes. A member reads a file of this name beside any `ca` file
+/// automatically, so that revocation does not depend on a setting that an operator could forget.
 pub const REVOCATIONS_FILE: &str = "epiraft-crl.pem";
 const MAX_FILE_BYTES: u64 = 64 << 20;
-const PEM_FILES: &str = "`ca`, `cert` and `key` name unencrypted PEM files";
+const PEM_FILES: &str = "`ca`, `cert` and `key` must name unencrypted PEM files";
 
-/// All that TLS needs, on every port. A port that has no TLS leaves its part unused.
+/// The loaded TLS settings of the peer, client and metrics ports. A port without TLS ignores its field.
 pub struct Certificates {
     pub peers: Credentials,
     pub client_port: Port,
     pub metrics_port: Port,
-    /// By the label that each has in the metric.
+    /// When each certificate expires, with its label in the certificate expiry metric.
     pub expiries: Vec<(&'static str, SystemTime)>,
-    pub lists: Vec<ListFile>,
-    /// Of the files as they were just before they were read.
+    pub lists: Vec<RevocationFile>,
+    /// The fingerprint of the files, taken just before they were read.
     pub fingerprint: Fingerprint,
     pub in_use: InUse,
 }
 
-/// A hash of what all the files for TLS hold.
+/// A hash of the contents of all TLS files, used to detect that they have changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fingerprint(u64);
 
-/// A file that holds revocation lists.
+/// The trusted CAs, certificate and key of one port. What the port's own table leaves out comes from `[tls]`.
 #[derive(Clone)]
-pub struct ListFile {
-    pub path: PathBuf,
-    pub(super) lists: Vec<Arc<RevocationList>>,
-}
-
-impl ListFile {
-    fn new(path: &Path, lists: Vec<RevocationList>) -> Self {
-        Self { path: path.to_owned(), lists: lists.into_iter().map(Arc::new).collect() }
-    }
-
-    pub fn count(&self) -> usize {
-        let serial_numbers = self.lists.iter().flat_map(|list| list.revoked.keys());
-        serial_numbers.collect::<std::collections::BTreeSet<_>>().len()
-    }
-
-    /// What to warn of, if a CA has meant to replace one of the lists by now.
-    pub fn staleness(&self) -> Option<String> {
-        let due = self.lists.iter().filter_map(|list| list.next_update).min().filter(|due| *due < SystemTime::now())?;
-        let (path, due) = (self.path.display(), humantime::format_rfc3339_seconds(due));
-        Some(format!("the revocation list in {path} is out of date since {due}; it still applies, but get a new one"))
-    }
-}
-
-/// What one table has, of its own or from `[tls]`.
-#[derive(Clone)]
-struct Material {
+struct TlsMaterial {
     authorities: Vec<Certificate>,
     identity: Identity,
 }
 
-impl Material {
-    /// The CAs whose revocation lists count: those trusted, and the intermediate ones below them that are at hand.
+impl TlsMaterial {
+    /// Returns the CAs that may sign a revocation list for this port: the trusted CAs, and the intermediate CAs below
+    /// them that appear in the port's or the member's certificate chain.
     fn signers(&self, member: &Self) -> Vec<Certificate> {
         let intermediates = [&self.identity.chain()[1..], &member.identity.chain()[1..]].concat();
         Certificate::with_descendants(self.authorities.clone(), &intermediates)
@@ -75,38 +53,41 @@ impl Material {
 }
 
 impl Config {
-    /// Why the certificate is not valid yet, if it is not.
-    pub fn early_certificate(&self) -> Option<CredentialsError> {
+    /// Returns the error from loading the member's certificate if that error is that it is not valid yet.
+    pub fn certificate_not_yet_valid(&self) -> Option<CredentialsError> {
         Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
-    /// Those for peers, provided that all files are good.
+    /// Loads and checks all TLS files, and returns the credentials of the peer port.
     pub fn credentials(&self) -> Result<Credentials, Error> {
         Ok(self.certificates()?.peers)
     }
 
-    /// Goes by content and follows links, so it sees a folder that is swapped and ignores a file that is only touched.
+    /// Hashes the contents of all TLS files, following symbolic links. The result changes when a linked folder is
+    /// swapped, and does not change when only a file's modification time does.
     pub fn fingerprint(&self) -> Fingerprint {
         let (tls, mut hasher) = (&self.tls, DefaultHasher::new());
         let ports = || tls.client.iter().chain(&tls.metrics);
         let named = ports().flat_map(|port| [&port.ca, &port.cert, &port.key, &port.crl]).chain([&tls.crl]).flatten();
         let beside = ports().flat_map(|port| &port.ca).chain([&tls.ca]).map(|ca| ca.with_file_name(REVOCATIONS_FILE));
         for path in named.chain([&tls.ca, &tls.cert, &tls.key]).cloned().chain(beside) {
-            // Opening a pipe would wait for its writer.
+            // Only regular files are read, because opening a named pipe would block until it has a writer.
             path.is_file().then(|| read_bounded(&path).ok()).hash(&mut hasher);
         }
         Fingerprint(hasher.finish())
     }
 
+    /// Loads and checks all TLS files.
     pub fn certificates(&self) -> Result<Certificates, Error> {
         self.certificates_after(&InUse::default())
     }
 
-    /// Reads the files, but keeps those parts of `before` that a change with no signal must not take away.
+    /// Loads and checks all TLS files for an automatic reload. Parts of `before` stay in use where dropping them would
+    /// be unsafe; see [`CarriedOver`].
     pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
         let mut carried = CarriedOver::from(before);
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
-        let member = Material {
+        let member = TlsMaterial {
             authorities: self.authorities("tls", &tls.ca)?,
             identity: self.identity("tls", &tls.cert, &tls.key)?,
         };
@@ -116,24 +97,25 @@ impl Config {
         carried.identity("tls.client", &mut client.identity);
         carried.identity("tls.metrics", &mut metrics.identity);
 
-        // The lists of [tls] hold on every port, so the CA of any port may have signed them.
+        // The revocation lists under [tls] apply to every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
         let paths = [Some(&tls.ca), Some(&tls.cert), Some(&tls.key), tls.crl.as_ref()];
-        let mut lists = self.list_files("tls", paths, &signers, &[])?;
+        let mut lists = self.revocation_files("tls", paths, &signers, &[])?;
         carried.lists("tls", &mut lists);
         let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
 
         let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
-        let mut port = |name, table: &PortTable, material: &Material, labels: [_; 2], certificates, protocols| {
+        let mut port = |name, table: &PortTable, material: &TlsMaterial, labels: [_; 2], certificates, protocols| {
             let paths = [&table.ca, &table.cert, &table.key, &table.crl].map(Option::as_ref);
-            let mut own = self.list_files(name, paths, &material.signers(&member), &lists[..common])?;
+            let mut own = self.revocation_files(name, paths, &material.signers(&member), &lists[..common])?;
             carried.lists(name, &mut own);
             let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
             lists.extend(own);
             expiries
                 .extend(table.cert.as_ref().map(|_| (labels[0], Certificate::first_expiry(material.identity.chain()))));
             expiries.extend(table.ca.as_ref().map(|_| (labels[1], Certificate::first_expiry(&material.authorities))));
-            Port::new(&material.identity, &verifier, certificates, protocols).map_err(|cause| self.blame(name, cause))
+            Port::new(&material.identity, &verifier, certificates, protocols)
+                .map_err(|cause| self.error_at(name, cause))
         };
         let (labels, certificates) = (["client_port", "client_ca"], tls.client_certificates());
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
@@ -142,7 +124,7 @@ impl Config {
         Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use: carried.finish() })
     }
 
-    fn material(&self, name: &str, table: &PortTable, member: &Material) -> Result<Material, Error> {
+    fn material(&self, name: &str, table: &PortTable, member: &TlsMaterial) -> Result<TlsMaterial, Error> {
         let mut material = member.clone();
         if let Some(ca) = &table.ca {
             material.authorities = self.authorities(name, ca)?;
@@ -156,40 +138,42 @@ impl Config {
     fn authorities(&self, table: &str, path: &Path) -> Result<Vec<Certificate>, Error> {
         let key = format!("{table}.ca");
         Certificate::authorities_in(&self.read(&key, path)?)
-            .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display())))
+            .map_err(|cause| self.error_at(&key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display())))
     }
 
     fn identity(&self, table: &str, cert: &Path, key: &Path) -> Result<Identity, Error> {
         let [cert_key, key_key] = ["cert", "key"].map(|key| format!("{table}.{key}"));
         let chain = self.read(&cert_key, cert)?;
-        let unusable =
-            |key, path: &Path, cause| self.blame(key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display()));
+        let unusable = |key, path: &Path, cause| {
+            self.error_at(key, format!("cannot use {}: {cause}; {PEM_FILES}", path.display()))
+        };
         Certificate::all_in(&chain).map_err(|cause| unusable(&cert_key, cert, cause))?;
         Identity::from_pem(&chain, &self.read(&key_key, key)?).map_err(|cause| match cause {
             CredentialsError::Key(_) => {
-                self.blame(&key_key, format!("{cause}; install the certificate and its key together"))
+                self.error_at(&key_key, format!("{cause}; install the certificate and its key together"))
             }
             _ => unusable(&key_key, key, cause),
         })
     }
 
-    /// Reads the lists in the file that `crl` names, in the one beside `ca`, and in the files of `ca`, `cert` and
-    /// `key`. It leaves out the files that are `known`.
-    fn list_files(
+    /// Reads the revocation lists of one table: from its `crl` file, from [`REVOCATIONS_FILE`] beside its `ca` file,
+    /// and from inside its `ca`, `cert` and `key` files. Files in `known` were read already, and are skipped.
+    fn revocation_files(
         &self,
         table: &str,
         [ca, cert, key, crl]: [Option<&PathBuf>; 4],
         signers: &[Certificate],
-        known: &[ListFile],
-    ) -> Result<Vec<ListFile>, Error> {
+        known: &[RevocationFile],
+    ) -> Result<Vec<RevocationFile>, Error> {
         let beside = ca.map(|ca| ca.with_file_name(REVOCATIONS_FILE));
-        // A list that a fault of the disk hides must not count as absent, or revoked certificates would work again.
+        // A transient disk error must not be taken to mean that the list is absent, or revoked certificates would work
+        // again.
         let beside = match beside.as_ref().map(|path| (path, path.symlink_metadata())) {
             Some((path, Ok(_))) => Some(path),
             Some((path, Err(cause))) if storage::is_transient(&cause) => return Err(Error::transient(path, &cause)),
             _ => None,
         };
-        let mut files: Vec<ListFile> = Vec::new();
+        let mut files: Vec<RevocationFile> = Vec::new();
         for (key, path) in [("crl", crl), ("crl", beside), ("ca", ca), ("cert", cert), ("key", key)] {
             let Some(path) = path.filter(|&path| known.iter().chain(&files).all(|file| file.path != *path)) else {
                 continue;
@@ -197,8 +181,8 @@ impl Config {
             let parse = if key == "crl" { RevocationList::all_in } else { RevocationList::among_certificates };
             let key = format!("{table}.{key}");
             let lists = parse(&self.read(&key, path)?, signers)
-                .map_err(|cause| self.blame(&key, format!("cannot use {}: {cause}", path.display())))?;
-            files.extend((!lists.is_empty()).then(|| ListFile::new(path, lists)));
+                .map_err(|cause| self.error_at(&key, format!("cannot use {}: {cause}", path.display())))?;
+            files.extend((!lists.is_empty()).then(|| RevocationFile::new(path, lists)));
         }
         Ok(files)
     }
@@ -206,14 +190,15 @@ impl Config {
     fn verifier<'a>(
         &self,
         table: &str,
-        material: &Material,
-        files: impl IntoIterator<Item = &'a ListFile>,
+        material: &TlsMaterial,
+        files: impl IntoIterator<Item = &'a RevocationFile>,
     ) -> Result<Verifier, Error> {
         let lists = files.into_iter().flat_map(|file| file.lists.clone()).collect();
-        Verifier::new(&material.authorities, lists).map_err(|cause| self.blame(&format!("{table}.ca"), cause))
+        Verifier::new(&material.authorities, lists).map_err(|cause| self.error_at(&format!("{table}.ca"), cause))
     }
 
-    fn peer_credentials(&self, member: &Material, verifier: Verifier) -> Result<Credentials, Error> {
+    /// Builds the peer port's credentials, and checks that the certificate is valid and names this member.
+    fn peer_credentials(&self, member: &TlsMaterial, verifier: Verifier) -> Result<Credentials, Error> {
         const BOTH_USAGES: &str = "a member's certificate must allow both serverAuth and clientAuth";
         let (own, names, name) = (&member.identity.chain()[0], &self.tls.member_names, &self.name);
         let credentials = Credentials::new(&member.identity, verifier, names.clone()).map_err(|cause| {
@@ -222,7 +207,7 @@ impl Config {
                 _ if !own.serves_and_dials() => BOTH_USAGES.to_owned(),
                 _ => "check the clock and `ca`, or get a new one from `epiraft cert renew`".to_owned(),
             };
-            self.blame("tls.cert", format!("{cause}; {remedy}"))
+            self.error_at("tls.cert", format!("{cause}; {remedy}"))
         })?;
         if credentials.names(name) {
             return Ok(credentials);
@@ -237,7 +222,8 @@ impl Config {
             ),
             _ => format!("by [tls.members] it names `{}`, and it must name `{name}` alone", named.join("` and `")),
         };
-        Err(self.blame("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
+        Err(self
+            .error_at("tls.cert", format!("{} is not the certificate of `{name}`; {remedy}", self.tls.cert.display())))
     }
 
     fn read(&self, key: &str, path: &Path) -> Result<Vec<u8>, Error> {
@@ -253,11 +239,11 @@ impl Config {
                 format!("cannot read {shown}: {cause}; copy it from the member's folder, or correct the path")
             }
         };
-        Err(self.blame(key, complaint))
+        Err(self.error_at(key, complaint))
     }
 }
 
-/// Reads at most one byte more than a file may have.
+/// Reads up to `MAX_FILE_BYTES + 1` bytes of a file, so that the caller can tell if the file is too large.
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?

@@ -1,0 +1,221 @@
+//! `epiraft status`: prints a row for each member. The first endpoint that answers supplies the list of members, and
+//! each member is then asked for its own progress and links.
+
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use api::proto::{MaintenanceClient, SurveyRequest, SurveyResponse, SurveyedMember};
+use comfy_table::{Table, presets};
+use futures_util::future::join_all;
+use serde::Serialize;
+
+use super::endpoints::Endpoints;
+
+const HEADINGS: [&str; 9] =
+    ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
+/// How long to wait for a member's survey response. The member itself waits only half as long for its peers, so a
+/// member that misses this deadline has a problem of its own.
+const DEADLINE: Duration = Duration::from_secs(4);
+/// The table names at most this many broken links for each member.
+const LISTED_LINKS: usize = 6;
+/// The release to show for a member that reports none. Only 0.1.0 leaves it out.
+const FIRST_RELEASE: &str = "0.1.0";
+
+#[derive(Debug, clap::Args)]
+pub struct Status {
+    /// Print JSON instead of the table
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    endpoints: Endpoints,
+}
+
+/// The output of `status`. Its field names are the keys of the JSON output.
+#[derive(Serialize)]
+struct Report<'a> {
+    cluster: String,
+    seen_from: Option<&'a str>,
+    leader: Option<&'a str>,
+    term: u64,
+    mode: &'a str,
+    revision: i64,
+    feature_level: u32,
+    /// The cluster incarnation.
+    history: Option<&'a str>,
+    knows_all_links: bool,
+    members: Vec<Row<'a>>,
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    name: &'a str,
+    role: &'a str,
+    zone: &'a str,
+    client_url: &'a str,
+    state: &'a str,
+    release: Option<&'a str>,
+    /// How many entries this member has applied fewer than the member that has applied the most.
+    lag: Option<u64>,
+    round_trip_seconds: Option<f64>,
+    parent: Option<&'a str>,
+    broken_links: Option<&'a [String]>,
+    slow_links: Option<&'a [String]>,
+}
+
+impl Status {
+    /// Prints the report. Fails if an endpoint does not answer or a member is unhealthy, so that scripts can use the
+    /// command as a health check.
+    pub async fn run(self) -> Result<()> {
+        self.endpoints.login.prepare()?;
+        let (given, mut answers, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
+        for answer in join_all(given.iter().map(|endpoint| self.survey(endpoint))).await {
+            match answer {
+                Ok(answer) => answers.push(answer),
+                Err(reason) => troubles.push(reason),
+            }
+        }
+        let Some(view) = answers.first().cloned() else { bail!(troubles.join("\n")) };
+        // Ask all members at the same time, including those that just answered, so that their applied indexes are
+        // comparable.
+        let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
+        answers.extend(asked.into_iter().flatten());
+        answers.retain(|answer| {
+            answer.header.unwrap_or_default().cluster_id == view.header.unwrap_or_default().cluster_id
+        });
+
+        let report = Report::new(&view, &answers);
+        let text = if self.json { serde_json::to_string_pretty(&report)? } else { report.text() };
+        writeln!(io::stdout(), "{text}")?;
+        // `no answer` is not a failure. It means that this command cannot reach the member, but the cluster can.
+        let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
+        troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
+        // Compare the cluster incarnations of all answers, not only of the rows. An endpoint of another incarnation may
+        // be missing from the first endpoint's list of members.
+        let histories: BTreeSet<_> = answers.iter().filter_map(|answer| non_empty(&answer.history)).collect();
+        if histories.len() > 1 {
+            troubles.push(format!(
+                "two histories answer, that is, the endpoints belong to different incarnations of the cluster: {}; \
+                 see operate/recovery.md in the manual",
+                Vec::from_iter(histories).join(" and ")
+            ));
+        }
+        for member in &view.members {
+            let own = answers.iter().filter(|answer| responder(answer).is_some_and(|own| own.id == member.id));
+            if BTreeSet::from_iter(own.map(|answer| answer.process)).len() > 1 {
+                troubles.push(format!("{}: two processes answer as this member", member.name));
+            }
+        }
+        ensure!(troubles.is_empty(), troubles.join("\n"));
+        Ok(())
+    }
+
+    async fn survey(&self, endpoint: &str) -> Result<SurveyResponse, String> {
+        let call = async |channel| MaintenanceClient::new(channel).survey(SurveyRequest {}).await;
+        match tokio::time::timeout(DEADLINE, self.endpoints.send_to(endpoint, &call)).await {
+            Ok(Ok(answer)) => Ok(answer.into_inner()),
+            Ok(Err(failure)) => Err(failure.to_string()),
+            Err(_) => Err(format!("{endpoint}: no answer in {DEADLINE:?}")),
+        }
+    }
+}
+
+fn non_empty(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+/// Returns the state to show for the member that sent `answer`, or `None` if it is healthy. `view` is the first
+/// endpoint's answer. Their cluster incarnations are compared here, because members of two incarnations that cannot
+/// reach each other do not notice the split themselves.
+fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
+    let foreign = non_empty(&answer.history).zip(non_empty(&view.history)).is_some_and(|(own, other)| own != other);
+    let leaderless = !answer.members.iter().any(|member| member.leads);
+    let own = non_empty(&answer.trouble).or(leaderless.then_some("no leader"));
+    foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
+}
+
+/// Returns the entry that describes the member which sent `answer`.
+fn responder(answer: &SurveyResponse) -> Option<&SurveyedMember> {
+    answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
+}
+
+impl<'a> Report<'a> {
+    fn new(view: &'a SurveyResponse, answers: &'a [SurveyResponse]) -> Self {
+        let furthest = answers.iter().map(|answer| answer.applied_index).max().unwrap_or_default();
+        let row = |member: &'a SurveyedMember| {
+            let answer = answers.iter().rfind(|answer| responder(answer).is_some_and(|own| own.id == member.id));
+            let links = answer.and_then(responder).or((view.knows_all_links && member.reachable).then_some(member));
+            Row {
+                name: &member.name,
+                role: &member.role,
+                zone: &member.zone,
+                client_url: &member.client_url,
+                state: match answer {
+                    Some(answer) => trouble(answer, view).unwrap_or("ok"),
+                    None if member.reachable => "no answer",
+                    None => "unreachable",
+                },
+                release: match answer.and_then(responder) {
+                    Some(own) => non_empty(&own.release).or(Some(FIRST_RELEASE)),
+                    None => non_empty(&member.release),
+                },
+                lag: answer.map(|answer| furthest - answer.applied_index),
+                round_trip_seconds: member.round_trip_seconds,
+                parent: member.parent.as_deref(),
+                broken_links: links.map(|known| &known.broken_links[..]),
+                slow_links: links.map(|known| &known.slow_links[..]),
+            }
+        };
+        let header = view.header.unwrap_or_default();
+        Self {
+            cluster: format!("{:016x}", header.cluster_id),
+            seen_from: responder(view).map(|member| &*member.name),
+            leader: view.members.iter().find(|member| member.leads).map(|member| &*member.name),
+            term: header.raft_term,
+            mode: &view.mode,
+            revision: header.revision,
+            feature_level: view.feature_level.max(1),
+            history: non_empty(&view.history),
+            knows_all_links: view.knows_all_links,
+            members: view.members.iter().map(row).collect(),
+        }
+    }
+
+    fn text(&self) -> String {
+        let mut table = Table::new();
+        table.load_preset(presets::NOTHING).set_header(HEADINGS).add_rows(self.members.iter().map(Row::cells));
+        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+        let Self { cluster, term, mode, revision, feature_level, .. } = self;
+        let history = self.history.map(|history| format!(", history {history}")).unwrap_or_default();
+        let (viewer, leader) = (self.seen_from.unwrap_or("a new member"), self.leader.unwrap_or("no one"));
+        let limits = if self.knows_all_links { "" } else { "\n\nIn this mode a member knows only its own links." };
+        format!(
+            "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\
+             Feature level {feature_level}{history}\n\n{}{limits}",
+            table.trim_fmt()
+        )
+    }
+}
+
+impl Row<'_> {
+    fn cells(&self) -> [String; HEADINGS.len()] {
+        let links = self.broken_links.map_or("?".to_owned(), |names| match names.split_at_checked(LISTED_LINKS) {
+            Some((listed, rest @ [_, ..])) => format!("{} and {} more", listed.join(","), rest.len()),
+            _ => names.join(","),
+        });
+        let cells = [
+            self.name.to_owned(),
+            self.role.to_owned(),
+            self.zone.to_owned(),
+            self.state.to_owned(),
+            self.lag.map_or("?".to_owned(), |lag| lag.to_string()),
+            self.round_trip_seconds.map(|seconds| format!("{:.1}ms", seconds * 1e3)).unwrap_or_default(),
+            self.parent.unwrap_or_default().to_owned(),
+            self.release.unwrap_or("?").to_owned(),
+            links,
+        ];
+        // Control characters are replaced, because a zone is free text and could hold terminal escape sequences.
+        cells.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell.replace(char::is_control, "\u{fffd}") })
+    }
+}
