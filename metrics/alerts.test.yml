@@ -108,8 +108,8 @@ tests:
   - name: QuotaNear
     interval: 1m
     input_series:
-      - {series: 'epiraft_storage_size_bytes{job="epiraft", instance="a"}', values: 85x20}
-      - {series: 'epiraft_storage_size_bytes{job="epiraft", instance="b"}', values: 75x20}
+      - {series: 'epiraft_store_size_bytes{job="epiraft", instance="a"}', values: 85x20}
+      - {series: 'epiraft_store_size_bytes{job="epiraft", instance="b"}', values: 75x20}
       - {series: 'epiraft_quota_bytes{job="epiraft", instance="a"}', values: 100x20}
       - {series: 'epiraft_quota_bytes{job="epiraft", instance="b"}', values: 100x20}
     alert_rule_test:
@@ -121,8 +121,8 @@ tests:
   - name: QuotaReached
     interval: 1m
     input_series:
-      - {series: 'epiraft_storage_size_bytes{job="epiraft", instance="a"}', values: 90+2x20}
-      - {series: 'epiraft_storage_size_bytes{job="epiraft", instance="b"}', values: 99x20}
+      - {series: 'epiraft_store_size_bytes{job="epiraft", instance="a"}', values: 90+2x20}
+      - {series: 'epiraft_store_size_bytes{job="epiraft", instance="b"}', values: 99x20}
       - {series: 'epiraft_quota_bytes{job="epiraft", instance="a"}', values: 100x20}
       - {series: 'epiraft_quota_bytes{job="epiraft", instance="b"}', values: 100x20}
     alert_rule_test:

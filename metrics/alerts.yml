@@ -52,13 +52,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no direct link to a member that is running. See `epiraft status`."
       - alert: EpiraftQuotaNear
-        expr: epiraft_storage_size_bytes / epiraft_quota_bytes > 0.8
+        expr: epiraft_store_size_bytes / epiraft_quota_bytes > 0.8
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "The store of {{ $labels.instance }} is over 80% of its quota."
       - alert: EpiraftQuotaReached
-        expr: epiraft_storage_size_bytes >= epiraft_quota_bytes
+        expr: epiraft_store_size_bytes >= epiraft_quota_bytes
         for: 1m
         labels: {severity: critical}
         annotations:
