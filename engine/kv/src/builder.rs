@@ -6,8 +6,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use crate::history::{History, Record};
-use crate::store::MAX_REVISION;
-use crate::{Grant, KeyValue, LeaseId, Name, Revision, Secret, Store};
+use crate::{Grant, KeyValue, LeaseId, MAX_REVISION, Name, Revision, Secret, Store};
 
 /// Parts that no series of commands could have left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,10 +5,28 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
-use crate::{KeyRange, Undecodable};
+use crate::KeyRange;
+
+/// The first byte of every encoded command.
+pub(crate) const FORMAT: u8 = 1;
 
 /// Seven bits a byte: enough for any length below 32 GiB.
 pub(crate) const MAX_LENGTH_BYTES: usize = 5;
+
+/// Bytes that are no command of this version. Skipping them would let members diverge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Undecodable {
+    #[error("the command has format {0}, and this version reads only format {FORMAT}")]
+    Format(u8),
+    #[error("the command has kind {kind} and flags {flags:#04x}, which this version does not know")]
+    Unknown { kind: u8, flags: u8 },
+    #[error("the command's fields do not add up to its length")]
+    Length,
+    #[error("the txn is nested too deeply, or the command has an option that this version does not know")]
+    Txn,
+    #[error("a name is not UTF-8")]
+    Text,
+}
 
 pub(crate) struct Output(pub Vec<u8>);
 

@@ -3,41 +3,39 @@
 
 mod alarm;
 mod auth;
+mod builder;
 mod command;
-mod compaction;
-mod encoding;
-mod events;
 mod fields;
 mod forecast;
-mod hashes;
 mod history;
-mod image;
 mod index;
 mod keys;
 mod lease;
 mod query;
 mod store;
-mod transfer;
-mod txn;
+mod stream;
 
 pub use alarm::{Alarm, AlarmKind};
 pub use auth::{
     Access, Auth, AuthChange, AuthRefusal, Denial, Grant, Name, Principal, ROOT, Rights, Secret, TokenKey, User,
 };
-pub use command::{Command, Delete, Put};
-pub use encoding::Undecodable;
-pub use events::{Event, Interest, Place};
+pub use builder::{Inconsistent, StoreBuilder};
+pub use command::{Command, Compare, Delete, MAX_NESTING, Operation, Put, Relation, Target, Txn};
+pub use fields::Undecodable;
 pub use forecast::{Forecast, LeaseClock, Prediction};
 pub use history::{KeyValue, Record};
 pub use keys::KeyRange;
 pub use lease::{Tick, TimeToLive};
 pub use query::{Found, Order, Query, Selection, SortBy};
-pub use store::{Applied, Detail, Outcome, Refusal, Store};
-pub use transfer::{Inconsistent, StoreBuilder};
-pub use txn::{Answer, Compare, INLINE_SCAN_KEYS, MAX_NESTING, Operation, Relation, Target, Transacted, Txn};
+pub use store::{
+    Answer, Applied, Detail, Event, INLINE_SCAN_KEYS, Interest, Outcome, Place, Refusal, Store, Transacted,
+};
 
 /// Counts the commands that changed the store. An empty store is at 1. It is signed because etcd's API has it so.
 pub type Revision = i64;
 
 /// Zero stands for no lease.
 pub type LeaseId = i64;
+
+/// Far enough from the end of the numbers that counting on never overflows.
+const MAX_REVISION: Revision = Revision::MAX / 2;

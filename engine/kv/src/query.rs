@@ -1,13 +1,13 @@
 //! Reading a range of keys: at a revision, filtered, sorted and limited.
 
 use std::cmp::Ordering;
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::history::Record;
-use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
+use crate::{KeyRange, KeyValue, Revision};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
@@ -79,12 +79,12 @@ impl Query {
         self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION
     }
 
-    fn admits(&self, record: &Record) -> bool {
+    pub(crate) fn admits(&self, record: &Record) -> bool {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
     /// How many admitted keys, taken in key order, decide the answer.
-    fn candidates(&self) -> usize {
+    pub(crate) fn candidates(&self) -> usize {
         let stop_early = match (self.sort_by, self.order) {
             (SortBy::Key, None | Some(Order::Ascending)) => true,
             // Given a sort target but no order, etcd cuts first and sorts afterwards. Clients get the same answer here.
@@ -103,7 +103,7 @@ impl Query {
         self.candidates() <= keys && !self.is_filtered()
     }
 
-    fn compare(&self, left: &Record, right: &Record) -> Ordering {
+    pub(crate) fn compare(&self, left: &Record, right: &Record) -> Ordering {
         let ascending = match self.sort_by {
             SortBy::Key => left.key.cmp(&right.key),
             SortBy::Version => left.version.cmp(&right.version),
@@ -114,79 +114,8 @@ impl Query {
         if self.order == Some(Order::Descending) { ascending.reverse() } else { ascending }
     }
 
-    fn present(&self, record: &Record) -> KeyValue {
+    pub(crate) fn present(&self, record: &Record) -> KeyValue {
         let whole = record.to_key_value();
         if self.keys_only { KeyValue { value: Bytes::new(), ..whole } } else { whole }
-    }
-}
-
-impl Store {
-    /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
-    pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
-        self.span(keys, budget).is_none()
-    }
-
-    /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
-    pub(crate) fn span(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
-        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
-        let mut visited = 0;
-        let mut count = |_| {
-            visited += 1;
-            if visited > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        self.keys.visit(bounds, None, &mut count).is_continue().then_some(visited)
-    }
-
-    /// The revision meant, if it can be read. `None` is the latest.
-    pub(crate) fn readable(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
-        match revision.unwrap_or(self.revision) {
-            revision if revision > self.revision => Err(Refusal::FutureRevision),
-            revision if revision < self.compacted => Err(Refusal::Compacted),
-            revision => Ok(revision),
-        }
-    }
-
-    pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
-        let Selection { records, count, more } = self.select(query)?;
-        Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
-    }
-
-    /// The first keys of a range in key order, up to the query's limit and about `most_bytes`, but at least one; and
-    /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
-    pub fn page(&self, query: &Query, most_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
-        let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
-        self.visit(&query.keys, self.readable(query.revision)?, |record| {
-            bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
-            more = query.limit == Some(records.len()) || (bytes > most_bytes && !records.is_empty());
-            records.extend((!more).then(|| record.clone()));
-            if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        });
-        Ok((records, more))
-    }
-
-    /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
-    pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
-        let revision = self.readable(query.revision)?;
-        let candidates = query.candidates();
-        let (mut count, mut whole) = (0, true);
-        let mut records: Vec<&Arc<Record>> = Vec::new();
-        self.visit(&query.keys, revision, |record| {
-            if records.len() == candidates {
-                whole = false;
-                return ControlFlow::Break(());
-            }
-            count += 1;
-            if query.admits(record) {
-                records.push(record);
-            }
-            ControlFlow::Continue(())
-        });
-        if !whole {
-            count = query.keys.bounds().map_or(0, |bounds| self.keys.count(bounds, revision));
-        }
-        records.sort_by(|left, right| query.compare(left, right));
-        let limit = query.limit.unwrap_or(usize::MAX);
-        let more = records.len() > limit;
-        Ok(Selection { records: records.into_iter().take(limit).cloned().collect(), count, more })
     }
 }

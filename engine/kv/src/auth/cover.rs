@@ -7,7 +7,7 @@ use crate::KeyRange;
 
 /// Where a span ends, that key excluded.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum End<Key> {
+pub(crate) enum End<Key> {
     Before(Key),
     Never,
 }
@@ -23,7 +23,7 @@ impl End<Bytes> {
 
 /// Spans of keys in order, of which no two overlap or touch.
 #[derive(Debug)]
-pub(super) struct Cover(Vec<(Bytes, End<Bytes>)>);
+pub(crate) struct Cover(Vec<(Bytes, End<Bytes>)>);
 
 #[derive(Debug)]
 pub(super) struct Covers {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Access, Auth, Grant, Name, Secret, User};
 use crate::fields::{Decoded, Input, Output};
-use crate::image::{self, require, write_field};
+use crate::stream::{self, require, write_field};
 
 const USER: u8 = 1;
 const ROLE: u8 = 2;
@@ -62,7 +62,7 @@ impl Auth {
         roles.chain(users).try_for_each(|item| write_field(output, &item))
     }
 
-    pub(crate) fn load(input: &mut image::Input<'_>) -> io::Result<Self> {
+    pub(crate) fn load(input: &mut stream::Input<'_>) -> io::Result<Self> {
         let mut number = || input.number(0).map(i64::unsigned_abs);
         let [flags, revision, keyed_at, roles, users] = [number()?, number()?, number()?, number()?, number()?];
         let key = Some(Secret(input.array()?)).filter(|_| flags & 2 != 0);

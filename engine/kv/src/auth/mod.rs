@@ -15,6 +15,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::change::{AuthChange, AuthRefusal};
 use self::cover::Covers;
+pub(crate) use self::cover::End;
+pub(crate) use self::rights::Verdict;
 pub use self::rights::{Denial, Principal, Rights};
 use crate::KeyRange;
 

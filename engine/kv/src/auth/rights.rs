@@ -1,10 +1,8 @@
 //! Who asks for a command, and whether they may.
 
-use std::collections::BTreeSet;
-
-use super::cover::{Cover, Covers, End};
+use super::cover::{Cover, Covers};
 use super::{Access, Auth, Name, ROOT, User};
-use crate::{Command, Delete, KeyRange, LeaseId, Operation, Put, Store, Txn};
+use crate::KeyRange;
 
 /// Whom a command is from. The member that took the request has checked the token's signature, or the certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,7 +36,7 @@ pub enum Denial {
     Forbidden,
 }
 
-type Verdict = Result<(), Denial>;
+pub(crate) type Verdict = Result<(), Denial>;
 
 fn allow_if(holds: bool) -> Verdict {
     if holds { Ok(()) } else { Err(Denial::Forbidden) }
@@ -95,84 +93,7 @@ impl Rights<'_> {
         self.by_covers(access, |cover| cover.holds(keys))
     }
 
-    /// For every key that is attached to the lease. It takes a step for each span of grants, however many keys that has.
-    pub fn lease(self, access: Access, store: &Store, lease: LeaseId) -> Verdict {
-        self.by_covers(access, |cover| {
-            let mut from = &[][..];
-            while let Some(key) = store.leases.first_key_from(lease, from) {
-                match cover.end_of(key) {
-                    None => return false,
-                    Some(End::Never) => break,
-                    Some(End::Before(end)) => from = end,
-                }
-            }
-            true
-        })
-    }
-
-    /// A lease without keys is open to whoever knows its id, so users are not told of those.
-    pub fn may_list(self, store: &Store, lease: LeaseId) -> bool {
-        let has_keys = store.leases.first_key_from(lease, &[]).is_some();
-        self.limits.is_none() || (has_keys && self.lease(Access::Read, store, lease).is_ok())
-    }
-
-    /// For all of a txn, whichever branches it would take: the choice would tell something too.
-    pub fn txn(self, store: &Store, txn: &Txn) -> Verdict {
-        if self.limits.is_none() {
-            return Ok(());
-        }
-        let (mut txns, mut leases) = (Vec::new(), BTreeSet::new());
-        txn.each(&mut |txn| txns.push(txn));
-        for txn in txns {
-            txn.compares.iter().try_for_each(|compare| self.keys(Access::Read, &compare.keys))?;
-            for operation in txn.success.iter().chain(&txn.failure) {
-                match operation {
-                    Operation::Range(query) => self.keys(Access::Read, &query.keys)?,
-                    Operation::Put(put) => self.put(put).map(|()| _ = leases.insert(put.lease))?,
-                    Operation::Delete(delete) => self.delete(delete)?,
-                    Operation::Txn(_) => {}
-                }
-            }
-        }
-        leases.into_iter().try_for_each(|lease| self.lease(Access::Write, store, lease))
-    }
-
-    pub fn command(self, store: &Store, command: &Command) -> Verdict {
-        match command {
-            // A key that others may not write would keep them from renewing or revoking their lease.
-            Command::Put(put) => self.put(put).and_then(|()| self.lease(Access::Write, store, put.lease)),
-            Command::Delete(delete) => self.delete(delete),
-            Command::Txn(txn) => self.txn(store, txn),
-            Command::Grant { .. } => Ok(()),
-            Command::Revoke(lease) => self.lease(Access::Write, store, *lease),
-            Command::Renew(leases) => leases.iter().try_for_each(|&lease| self.lease(Access::Write, store, lease)),
-            Command::Compact(_) | Command::Sweep | Command::Tick(_) | Command::Auth(_) | Command::Alarm { .. } => {
-                self.root()
-            }
-        }
-    }
-
-    fn put(self, put: &Put) -> Verdict {
-        self.by_covers(writing(put.want_previous), |cover| cover.end_of(&put.key).is_some())
-    }
-
-    fn delete(self, delete: &Delete) -> Verdict {
-        self.keys(writing(delete.want_previous), &delete.keys)
-    }
-
-    fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
+    pub(crate) fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
         allow_if(self.limits.is_none_or(|(.., covers)| covers.needed_for(access).all(test)))
-    }
-}
-
-fn writing(want_previous: bool) -> Access {
-    if want_previous { Access::ReadWrite } else { Access::Write }
-}
-
-impl Command {
-    /// Whether it needs no author. No client can propose one of these: a member gathers the keep-alives of many users
-    /// in one renewal, and has judged each as it came.
-    pub(crate) fn is_internal(&self) -> bool {
-        matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }
 }

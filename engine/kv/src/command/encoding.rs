@@ -9,14 +9,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::fields::{Decoded, Input, MAX_LENGTH_BYTES, Output};
+use crate::fields::{Decoded, FORMAT, Input, MAX_LENGTH_BYTES, Output};
 use crate::{
     Alarm, AlarmKind, AuthChange, Command, Compare, Delete, MAX_NESTING, Operation, Order, Principal, Put, Query,
-    Relation,
+    Relation, Secret, SortBy, Target, Tick, TokenKey, Txn, Undecodable,
 };
-use crate::{Secret, SortBy, Target, Tick, TokenKey, Txn};
-
-const FORMAT: u8 = 1;
 
 const SPARE_BYTES: usize = 64;
 
@@ -50,21 +47,6 @@ const LIMITED: u8 = 8;
 const SORTS: [SortBy; 5] = [SortBy::Key, SortBy::Version, SortBy::CreateRevision, SortBy::ModRevision, SortBy::Value];
 const ORDERS: [Option<Order>; 3] = [None, Some(Order::Ascending), Some(Order::Descending)];
 const RELATIONS: [Relation; 4] = [Relation::Equal, Relation::Greater, Relation::Less, Relation::NotEqual];
-
-/// Bytes that are no command of this version. Skipping them would let members diverge.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Undecodable {
-    #[error("the command has format {0}, and this version reads only format {FORMAT}")]
-    Format(u8),
-    #[error("the command has kind {kind} and flags {flags:#04x}, which this version does not know")]
-    Unknown { kind: u8, flags: u8 },
-    #[error("the command's fields do not add up to its length")]
-    Length,
-    #[error("the txn is nested too deeply, or the command has an option that this version does not know")]
-    Txn,
-    #[error("a name is not UTF-8")]
-    Text,
-}
 
 impl Command {
     pub fn encode(&self) -> Bytes {

@@ -1,8 +1,12 @@
 //! The commands that change the store.
 
+mod encoding;
+mod txn;
+
 use bytes::Bytes;
 
-use crate::{Alarm, AuthChange, KeyRange, LeaseId, Revision, Tick, Txn};
+pub use self::txn::{Compare, MAX_NESTING, Operation, Relation, Target, Txn};
+use crate::{Alarm, AuthChange, KeyRange, LeaseId, Revision, Tick};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -57,5 +61,19 @@ impl Command {
     /// A put with no options.
     pub fn put(key: Bytes, value: Bytes) -> Self {
         Self::Put(Put { key, value, ..Put::default() })
+    }
+
+    /// Whether it can add to the store's size in a way that a quota should stop.
+    pub fn grows(&self) -> bool {
+        match self {
+            Self::Txn(txn) => txn.any(&|operation| matches!(operation, Operation::Put(_))),
+            command => matches!(command, Self::Put(_) | Self::Grant { .. }),
+        }
+    }
+
+    /// Whether it needs no author. No client can propose one of these: a member gathers the keep-alives of many users
+    /// in one renewal, and has judged each as it came.
+    pub(crate) fn is_internal(&self) -> bool {
+        matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }
 }

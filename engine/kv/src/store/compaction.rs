@@ -2,8 +2,7 @@
 //! with each command, so no command takes long and all members free the same records at the same place in the log.
 
 use crate::index::Edit;
-use crate::store::MAX_REVISION;
-use crate::{Applied, Refusal, Revision, Store};
+use crate::{Applied, MAX_REVISION, Refusal, Revision, Store};
 
 // These decide the state's hash at each entry, so members of different releases must agree on them.
 

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use crate::history::{History, Record};
 use crate::index::Edit;
 use crate::lease::Countdown;
-use crate::store::MAX_REVISION;
+use crate::stream::{Input, require, write_field};
 use crate::{Alarm, AlarmKind, Auth, Revision, Store};
 
 const FORMAT: u8 = 1;
@@ -30,10 +30,6 @@ const ALARM: u8 = 6;
 /// Added to the tag of a record that begins with its lease.
 const LEASED: u8 = 16;
 
-pub(crate) fn require(holds: bool, otherwise: &str) -> io::Result<()> {
-    if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
-}
-
 fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
     if record.lease == 0 {
         output.write_all(&[tag])?;
@@ -46,39 +42,7 @@ fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<
     write_field(output, &record.value)
 }
 
-pub(crate) fn write_field(output: &mut dyn Write, field: &[u8]) -> io::Result<()> {
-    output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
-    output.write_all(field)
-}
-
-pub(crate) struct Input<'a> {
-    bytes: &'a mut dyn Read,
-    field: Vec<u8>,
-}
-
 impl Input<'_> {
-    pub fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
-        let mut array = [0; N];
-        self.bytes.read_exact(&mut array)?;
-        Ok(array)
-    }
-
-    pub fn number(&mut self, least: i64) -> io::Result<i64> {
-        let number = i64::from_le_bytes(self.array()?);
-        require((least..=MAX_REVISION).contains(&number), "a revision or version is out of range")?;
-        Ok(number)
-    }
-
-    /// The buffer grows with the bytes that arrive, not with the length that is claimed.
-    pub fn field(&mut self) -> io::Result<&[u8]> {
-        let length = u64::from(u32::from_le_bytes(self.array()?));
-        self.field.clear();
-        if (&mut *self.bytes).take(length).read_to_end(&mut self.field)? as u64 != length {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        Ok(&self.field)
-    }
-
     fn countdown(&mut self) -> io::Result<Countdown> {
         let (seconds, running) = (i64::from_le_bytes(self.array()?), self.number(0)? != 0);
         Ok(Countdown { seconds, running, due: u64::from_le_bytes(self.array()?) })
@@ -125,7 +89,7 @@ impl Store {
 
     /// Reads what [`Self::save`] wrote and no further, in many small reads.
     pub fn load(bytes: &mut dyn Read) -> io::Result<Self> {
-        let mut input = Input { bytes, field: Vec::new() };
+        let mut input = Input::new(bytes);
         let [format] = input.array()?;
         require(format == FORMAT, &format!("the state has format {format}, and this version reads only {FORMAT}"))?;
         let mut store = Self { revision: input.number(1)?, compacted: input.number(-1)?, ..Self::default() };

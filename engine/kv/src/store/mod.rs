@@ -1,5 +1,16 @@
 //! The store, and what each command does to it.
 
+mod alarms;
+mod authorize;
+mod compaction;
+mod events;
+mod hashes;
+mod image;
+mod leases;
+mod outcome;
+mod read;
+mod txn;
+
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -8,17 +19,14 @@ use bytes::Bytes;
 use imbl::Vector;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::compaction::{LONG_SWEEP, SHORT_SWEEP};
+use self::compaction::{LONG_SWEEP, SHORT_SWEEP};
+pub use self::events::{Event, Interest, Place};
+pub use self::outcome::{Answer, Applied, Detail, Outcome, Refusal, Transacted};
+pub use self::txn::INLINE_SCAN_KEYS;
 use crate::history::{History, Record};
 use crate::index::{Edit, Index};
 use crate::lease::Leases;
-use crate::{
-    Alarm, AlarmKind, Auth, AuthRefusal, Command, Delete, Denial, KeyRange, KeyValue, Put, Revision, TokenKey,
-};
-use crate::{Transacted, Undecodable};
-
-/// Far enough from the end of the numbers that counting on never overflows.
-pub(crate) const MAX_REVISION: Revision = Revision::MAX / 2;
+use crate::{Alarm, Auth, Command, Delete, KeyRange, KeyValue, Put, Revision, TokenKey, Undecodable};
 
 /// Every version of every key since the last compaction. A clone costs O(1) and is untouched by later commands.
 #[derive(Clone, Debug)]
@@ -52,57 +60,6 @@ impl PartialEq for Store {
 }
 
 impl Eq for Store {}
-
-/// What a command did, or why it did nothing. Every member reaches the same outcome.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Outcome {
-    /// The store's revision after the command.
-    pub revision: Revision,
-    pub result: Result<Applied, Refusal>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Applied {
-    /// How many keys were written or deleted.
-    pub changed: u64,
-    /// What those keys held before, if the command asked.
-    pub previous: Vec<KeyValue>,
-    pub detail: Detail,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Detail {
-    #[default]
-    None,
-    Txn(Transacted),
-    /// The seconds of each lease, or zero for one that does not exist.
-    Renewed(Vec<i64>),
-    /// The tick counted.
-    Ticked,
-}
-
-/// A well-formed request that the store's contents rule out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("the key does not exist")]
-    KeyNotFound,
-    #[error("the store has not reached that revision")]
-    FutureRevision,
-    #[error("that revision has been compacted")]
-    Compacted,
-    #[error("the lease does not exist")]
-    LeaseNotFound,
-    #[error("the lease exists already")]
-    LeaseExists,
-    #[error("an alarm stands")]
-    Alarm(AlarmKind),
-    #[error("too many alarms stand")]
-    TooManyAlarms,
-    #[error(transparent)]
-    Denied(#[from] Denial),
-    #[error(transparent)]
-    Auth(#[from] AuthRefusal),
-}
 
 impl Default for Store {
     fn default() -> Self {

@@ -5,6 +5,8 @@ use epiraft_kv::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::reloaded;
+
 /// Requests and grants are made of these. Some follow each other with no key between.
 const KEYS: [&[u8]; 8] = [b"\0", b"a", b"a\0", b"a\0\0", b"b", b"b\0", b"c", b"d"];
 const NAMES: [&str; 4] = [ROOT, "x", "y", "z"];
@@ -126,12 +128,6 @@ fn is_allowed(store: &Store, user: &str, command: &Command) -> bool {
         Command::Revoke(lease) => twin.lease(lease),
         _ => false,
     }
-}
-
-fn reloaded(store: &Store) -> Store {
-    let mut bytes = Vec::new();
-    store.save(&mut bytes).unwrap();
-    Store::load(&mut &bytes[..]).unwrap()
 }
 
 #[test]

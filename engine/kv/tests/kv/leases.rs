@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use epiraft_kv::{Command, Detail, Put, Store, Tick};
 
+use crate::reloaded;
+
 const STEP: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
@@ -51,9 +53,8 @@ impl Cluster {
 
     /// The new leader has just restarted from a snapshot, and the old one's last tick commits late, and twice.
     fn change_leader(&mut self) {
-        let (last, mut image) = (self.next_tick(STEP), Vec::new());
-        self.store.save(&mut image).unwrap();
-        let loaded = Store::load(&mut &image[..]).unwrap();
+        let last = self.next_tick(STEP);
+        let loaded = reloaded(&self.store);
         assert_eq!(loaded, self.store);
         self.store = loaded;
         self.now += STEP + Duration::from_secs(1);

@@ -10,6 +10,8 @@ use epiraft_kv::{
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::{reloaded, saved};
+
 /// The state at revision `n` is at place `n - 1`. The second field is the compaction mark.
 struct Model(Vec<BTreeMap<Bytes, KeyValue>>, Revision);
 
@@ -213,22 +215,6 @@ fn a_wide_range_is_told_from_a_narrow_one() {
     let everything = KeyRange::onward(Bytes::new());
     assert!(store.spans_more_than(&everything, 2));
     assert!(!store.spans_more_than(&everything, 3));
-}
-
-fn saved(store: &Store) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    store.save(&mut bytes).unwrap();
-    bytes
-}
-
-fn reloaded(store: &Store) -> Store {
-    let loaded = Store::load(&mut &saved(store)[..]).unwrap();
-    let facts = |store: &Store| {
-        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().collect();
-        (store.hash(), store.size(), store.history_size(), store.key_count(), changes)
-    };
-    assert_eq!(facts(&loaded), facts(store));
-    loaded
 }
 
 fn run(store: &mut Store, command: Command) {

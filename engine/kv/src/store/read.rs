@@ -1,0 +1,78 @@
+//! Answers range queries from the store.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use crate::history::Record;
+use crate::{Found, KeyRange, Query, Refusal, Revision, Selection, Store};
+
+impl Store {
+    /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
+    pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
+        self.span(keys, budget).is_none()
+    }
+
+    /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
+    pub(crate) fn span(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
+        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
+        let mut visited = 0;
+        let mut count = |_| {
+            visited += 1;
+            if visited > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.keys.visit(bounds, None, &mut count).is_continue().then_some(visited)
+    }
+
+    /// The revision meant, if it can be read. `None` is the latest.
+    pub(crate) fn readable(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
+        match revision.unwrap_or(self.revision) {
+            revision if revision > self.revision => Err(Refusal::FutureRevision),
+            revision if revision < self.compacted => Err(Refusal::Compacted),
+            revision => Ok(revision),
+        }
+    }
+
+    pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
+        let Selection { records, count, more } = self.select(query)?;
+        Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
+    }
+
+    /// The first keys of a range in key order, up to the query's limit and about `most_bytes`, but at least one; and
+    /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
+    pub fn page(&self, query: &Query, most_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
+        let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
+        self.visit(&query.keys, self.readable(query.revision)?, |record| {
+            bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
+            more = query.limit == Some(records.len()) || (bytes > most_bytes && !records.is_empty());
+            records.extend((!more).then(|| record.clone()));
+            if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        Ok((records, more))
+    }
+
+    /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
+    pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
+        let revision = self.readable(query.revision)?;
+        let candidates = query.candidates();
+        let (mut count, mut whole) = (0, true);
+        let mut records: Vec<&Arc<Record>> = Vec::new();
+        self.visit(&query.keys, revision, |record| {
+            if records.len() == candidates {
+                whole = false;
+                return ControlFlow::Break(());
+            }
+            count += 1;
+            if query.admits(record) {
+                records.push(record);
+            }
+            ControlFlow::Continue(())
+        });
+        if !whole {
+            count = query.keys.bounds().map_or(0, |bounds| self.keys.count(bounds, revision));
+        }
+        records.sort_by(|left, right| query.compare(left, right));
+        let limit = query.limit.unwrap_or(usize::MAX);
+        let more = records.len() > limit;
+        Ok(Selection { records: records.into_iter().take(limit).cloned().collect(), count, more })
+    }
+}

@@ -1,0 +1,115 @@
+//! Transactions. As in etcd, every compare and check sees the store as it was before the txn, nested ones too,
+//! and every operation sees the ones before it.
+
+use std::ops::ControlFlow;
+
+use crate::history::Record;
+use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Transacted, Txn};
+
+/// A read that would visit more keys than this is left for another thread.
+pub const INLINE_SCAN_KEYS: usize = 256;
+/// Comparing this many bytes takes about as long as visiting a key.
+const BYTES_PER_KEY: usize = 1024;
+
+/// The branches that the compares chose, outermost first, and the operations on that path.
+#[derive(Default)]
+struct Plan<'a> {
+    choices: Vec<bool>,
+    operations: Vec<&'a Operation>,
+}
+
+impl Store {
+    /// Whether the txn's compares could have to read more than `budget` keys. Finding out visits no more than that.
+    /// A large value counts as several keys.
+    pub fn compares_more_than(&self, txn: &Txn, budget: usize) -> bool {
+        let mut left = Some(budget);
+        txn.each(&mut |txn| {
+            for compare in &txn.compares {
+                let weight =
+                    if let Target::Value(value) = &compare.target { 1 + value.len() / BYTES_PER_KEY } else { 1 };
+                left = left.and_then(|left| Some(left - self.span(&compare.keys, left / weight)? * weight));
+            }
+        });
+        left.is_none()
+    }
+
+    /// Answers a txn that writes nothing.
+    pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
+        assert!(txn.is_read_only(), "writes go through the log");
+        self.clone().transact(txn, true, usize::MAX)
+    }
+
+    /// Nothing can fail after the checks, so a txn is whole or absent.
+    pub(crate) fn transact(&mut self, txn: &Txn, answered: bool, command_bytes: usize) -> Result<Transacted, Refusal> {
+        let mut plan = Plan::default();
+        self.plan(txn, &mut plan);
+        // The order of the checks decides which error a client gets, and is etcd's.
+        for operation in &plan.operations {
+            if let Operation::Put(put) = operation {
+                self.check_kept(put).and_then(|()| self.check_lease(put))?;
+            }
+        }
+        for operation in &plan.operations {
+            if let Operation::Range(query) = operation {
+                self.readable(query.revision)?;
+            }
+        }
+        // Reads of a few keys each add up.
+        let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
+        let inline_keys = answered.then(|| INLINE_SCAN_KEYS / reads.max(1));
+        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
+    }
+
+    fn plan<'a>(&self, txn: &'a Txn, plan: &mut Plan<'a>) {
+        let succeeded = txn.compares.iter().all(|compare| self.satisfies(compare));
+        plan.choices.push(succeeded);
+        for operation in if succeeded { &txn.success } else { &txn.failure } {
+            match operation {
+                Operation::Txn(nested) => self.plan(nested, plan),
+                operation => plan.operations.push(operation),
+            }
+        }
+    }
+
+    fn satisfies(&self, compare: &Compare) -> bool {
+        let mut verdict = None;
+        self.visit(&compare.keys, self.revision, |record| {
+            if *verdict.insert(compare.admits(record)) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        });
+        verdict.unwrap_or_else(|| compare.admits(&Record::deletion(Default::default(), 0)))
+    }
+
+    /// A read of more than `inline_keys` is deferred. With none, nobody waits for the answers.
+    fn perform(
+        &mut self,
+        txn: &Txn,
+        choices: &mut impl Iterator<Item = bool>,
+        revision: Revision,
+        inline_keys: Option<usize>,
+        command_bytes: usize,
+    ) -> Transacted {
+        let answered = inline_keys.is_some();
+        let succeeded = choices.next().expect("the plan covers every txn on the path");
+        let mut answers = Vec::new();
+        for operation in if succeeded { &txn.success } else { &txn.failure } {
+            answers.push(match operation {
+                Operation::Range(_) if !answered => continue,
+                Operation::Range(query) if inline_keys.is_some_and(|keys| self.spans_more_than(&query.keys, keys)) => {
+                    Answer::Deferred(Box::new((self.clone(), query.clone())))
+                }
+                Operation::Range(query) => {
+                    Answer::Range(self.revision, self.range(query).expect("its revision has been checked"))
+                }
+                Operation::Put(put) => Answer::Put(revision, self.put(put, revision, command_bytes)),
+                Operation::Delete(delete) => {
+                    let applied = self.delete(delete, revision, answered);
+                    Answer::Delete(self.revision, applied)
+                }
+                Operation::Txn(nested) => {
+                    Answer::Txn(self.perform(nested, choices, revision, inline_keys, command_bytes))
+                }
+            });
+        }
+        Transacted { succeeded, answers }
+    }
+}

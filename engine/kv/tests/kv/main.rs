@@ -1,0 +1,23 @@
+//! Tests of the store through its public API, in one binary.
+
+mod auth;
+mod leases;
+mod model;
+
+use epiraft_kv::Store;
+
+fn saved(store: &Store) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    store.save(&mut bytes).unwrap();
+    bytes
+}
+
+fn reloaded(store: &Store) -> Store {
+    let loaded = Store::load(&mut &saved(store)[..]).unwrap();
+    let facts = |store: &Store| {
+        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().collect();
+        (store.hash(), store.size(), store.history_size(), store.key_count(), changes)
+    };
+    assert_eq!(facts(&loaded), facts(store));
+    loaded
+}
