@@ -91,7 +91,7 @@ pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<M
 }
 
 async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, member: impl Member) -> io::Result<()> {
-    let (stream, withdrawn) = gate.open(stream).await?;
+    let (stream, must_close) = gate.open(stream).await?;
     let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -101,7 +101,7 @@ async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, membe
         .serve_connection(TokioIo::new(stream), service);
     tokio::select! {
         biased;
-        () = withdrawn => Ok(()),
+        () = must_close => Ok(()),
         served = connection => served.map_err(io::Error::other),
     }
 }

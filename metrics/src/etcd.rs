@@ -60,7 +60,7 @@ impl Series {
         }
     }
 
-    pub fn given(&self, ours: &[MetricFamily]) -> Vec<MetricFamily> {
+    pub fn derive_from(&self, ours: &[MetricFamily]) -> Vec<MetricFamily> {
         let find = |name: &str| ours.iter().find(|family| family.name().strip_prefix("epiraft_") == Some(name));
         let mut peers = self.peers.lock().unwrap_or_else(PoisonError::into_inner);
         let earlier = std::mem::take(&mut *peers);

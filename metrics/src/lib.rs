@@ -209,7 +209,7 @@ impl Metrics {
     /// The present values, in Prometheus's text format.
     pub fn render(&self) -> String {
         let mut families = self.registry.gather();
-        let etcds = self.etcd.get().map(|series| series.given(&families));
+        let etcds = self.etcd.get().map(|series| series.derive_from(&families));
         families.extend(etcds.into_iter().flatten());
         TextEncoder::new().encode_to_string(&families).expect("gathered families are never empty")
     }

@@ -34,7 +34,7 @@ pub struct Seen {
 }
 
 impl Overview {
-    pub fn names(&self, places: &[usize]) -> Vec<String> {
-        places.iter().map(|&place| self.members[place].name.clone()).collect()
+    pub fn names(&self, positions: &[usize]) -> Vec<String> {
+        positions.iter().map(|&position| self.members[position].name.clone()).collect()
     }
 }

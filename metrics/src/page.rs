@@ -22,7 +22,7 @@ const GRID_COLUMNS: usize = 5;
 const LABEL_CHARACTERS: usize = 14;
 
 /// The top left corner of a member's box.
-type Spot = (usize, usize);
+type Corner = (usize, usize);
 
 pub(crate) fn render(overview: &Overview) -> String {
     let Overview { term, mode, members, .. } = overview;
@@ -66,34 +66,40 @@ fn legend(zones: &[&str]) -> String {
 }
 
 /// The tree grows to the right with a row for each leaf, so that no boxes overlap. The rest form a grid below it.
-fn lay_out(members: &[Seen]) -> Vec<Spot> {
-    let (mut spots, mut rows) = (vec![None; members.len()], 0);
+fn lay_out(members: &[Seen]) -> Vec<Corner> {
+    let (mut corners, mut rows) = (vec![None; members.len()], 0);
     if let Some(root) = members.iter().position(|member| member.leads) {
-        place(members, root, 0, &mut rows, &mut spots);
+        lay_out_subtree(members, root, 0, &mut rows, &mut corners);
     }
     let mut outside = (0..).map(|count| (count % GRID_COLUMNS * COLUMN, (rows + 1 + count / GRID_COLUMNS * 2) * ROW));
-    spots
+    corners
         .into_iter()
-        .filter_map(|spot| spot.or_else(|| outside.next()))
+        .filter_map(|corner| corner.or_else(|| outside.next()))
         .map(|(x, y)| (x + MARGIN, y + MARGIN))
         .collect()
 }
 
 /// Returns the height at which it put the member. Each has one parent and the root is no child, so this ends.
-fn place(members: &[Seen], member: usize, depth: usize, rows: &mut usize, spots: &mut [Option<Spot>]) -> usize {
+fn lay_out_subtree(
+    members: &[Seen],
+    member: usize,
+    depth: usize,
+    rows: &mut usize,
+    corners: &mut [Option<Corner>],
+) -> usize {
     let children = (0..members.len()).filter(|&child| members[child].parent == Some(member) && !members[child].leads);
-    let heights: Vec<_> = children.map(|child| place(members, child, depth + 1, rows, spots)).collect();
+    let heights: Vec<_> = children.map(|child| lay_out_subtree(members, child, depth + 1, rows, corners)).collect();
     let height = heights.first().zip(heights.last()).map_or(*rows * ROW, |(first, last)| (first + last) / 2);
     *rows += usize::from(heights.is_empty());
-    spots[member] = Some((depth * COLUMN, height));
+    corners[member] = Some((depth * COLUMN, height));
     height
 }
 
 fn drawing(overview: &Overview, zones: &[&str]) -> String {
-    let (members, spots) = (&overview.members, lay_out(&overview.members));
+    let (members, corners) = (&overview.members, lay_out(&overview.members));
     let mut shapes = String::new();
-    for (member, &(x, y)) in members.iter().zip(&spots) {
-        let Some((parent_x, parent_y)) = member.parent.map(|parent| spots[parent]) else { continue };
+    for (member, &(x, y)) in members.iter().zip(&corners) {
+        let Some((parent_x, parent_y)) = member.parent.map(|parent| corners[parent]) else { continue };
         let (left, from, to) = (parent_x + BOX_WIDTH, parent_y + BOX_HEIGHT / 2, y + BOX_HEIGHT / 2);
         let middle = (left + x) / 2;
         shapes += &format!("<path class=tree d='M{left} {from}C{middle} {from} {middle} {to} {x} {to}'/>");
@@ -103,28 +109,28 @@ fn drawing(overview: &Overview, zones: &[&str]) -> String {
     {
         for (one, other) in links {
             let [(x, y), (to_x, to_y)] =
-                [one, other].map(|end| (spots[end].0 + BOX_WIDTH, spots[end].1 + BOX_HEIGHT / 2));
+                [one, other].map(|end| (corners[end].0 + BOX_WIDTH, corners[end].1 + BOX_HEIGHT / 2));
             // Bent, so that it is not hidden by the boxes of one row or column.
             let (bend_x, bend_y) = ((x + to_x) / 2 + COLUMN / 2, (y + to_y) / 2 + 2 * ROW);
             shapes += &format!("<path class={class} d='M{x} {y}Q{bend_x} {bend_y} {to_x} {to_y}'/>");
         }
     }
-    shapes.extend(members.iter().zip(&spots).map(|(member, &spot)| labelled_box(member, spot, zones)));
-    let width = spots.iter().map(|spot| spot.0).max().unwrap_or_default() + COLUMN;
-    let height = spots.iter().map(|spot| spot.1).max().unwrap_or_default() + 2 * ROW;
+    shapes.extend(members.iter().zip(&corners).map(|(member, &corner)| labelled_box(member, corner, zones)));
+    let width = corners.iter().map(|corner| corner.0).max().unwrap_or_default() + COLUMN;
+    let height = corners.iter().map(|corner| corner.1).max().unwrap_or_default() + 2 * ROW;
     format!("<svg width={width} height={height} role=img aria-label='The members and their links'>{shapes}</svg>")
 }
 
 /// Each link once. A dead member would have a line from everyone, so it gets only the viewer's.
 fn pairs(members: &[Seen], links: fn(&Seen) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
-    let of_member = |(place, member)| {
+    let of_member = |(position, member)| {
         let shown = links(member).iter().filter(move |&&peer| member.is_viewer || members[peer].reachable);
-        shown.map(move |&peer| (peer.min(place), peer.max(place)))
+        shown.map(move |&peer| (peer.min(position), peer.max(position)))
     };
     members.iter().enumerate().flat_map(of_member).collect()
 }
 
-fn labelled_box(member: &Seen, (x, y): Spot, zones: &[&str]) -> String {
+fn labelled_box(member: &Seen, (x, y): Corner, zones: &[&str]) -> String {
     let (mark, outline) = match (member.reachable, member.leads) {
         (false, _) => ("✕ ", "#c4161c"),
         (true, true) => ("★ ", "#1c2430"),
@@ -164,10 +170,10 @@ mod tests {
     use super::*;
 
     fn tree_of(count: usize) -> Vec<Seen> {
-        let member = |place: usize| Seen {
-            leads: place == 0,
+        let member = |position: usize| Seen {
+            leads: position == 0,
             reachable: true,
-            parent: place.checked_sub(1).map(|earlier| earlier / 4),
+            parent: position.checked_sub(1).map(|earlier| earlier / 4),
             ..Seen::default()
         };
         (0..count).map(member).collect()
@@ -177,11 +183,11 @@ mod tests {
     fn no_boxes_overlap_even_if_the_tree_has_gaps_and_loops() {
         let mut members = tree_of(51);
         (members[0].parent, members[3].parent, members[7].parent) = (Some(5), None, Some(7));
-        let spots = lay_out(&members);
-        assert_eq!(spots.len(), 51);
-        for (place, one) in spots.iter().enumerate() {
-            let is_apart = |other: &Spot| one.0.abs_diff(other.0) > BOX_WIDTH || one.1.abs_diff(other.1) > BOX_HEIGHT;
-            assert!(spots[..place].iter().all(is_apart), "member {place}");
+        let corners = lay_out(&members);
+        assert_eq!(corners.len(), 51);
+        for (position, one) in corners.iter().enumerate() {
+            let is_apart = |other: &Corner| one.0.abs_diff(other.0) > BOX_WIDTH || one.1.abs_diff(other.1) > BOX_HEIGHT;
+            assert!(corners[..position].iter().all(is_apart), "member {position}");
         }
     }
 

@@ -19,7 +19,7 @@ pub struct Backlog {
     limit: usize,
     bytes: usize,
     /// Counts the news that Replication was sent of the pressure and of the lease clock.
-    news: u64,
+    sequence: u64,
     pressure: Pressure,
     committed: Index,
     applied: Index,
@@ -28,10 +28,10 @@ pub struct Backlog {
     /// The last entry that concerns leases, while it is not applied.
     lease_entry: Option<Index>,
     applied_clock: kv::LeaseClock,
-    told_clock: Option<LeaseClock>,
+    reported_clock: Option<LeaseClock>,
     /// The size of the state at `applied`, and the last that Replication was told.
     state_bytes: u64,
-    told_state_bytes: Option<u64>,
+    reported_state_bytes: Option<u64>,
 }
 
 impl Backlog {
@@ -42,16 +42,16 @@ impl Backlog {
         Self {
             limit,
             bytes: 0,
-            news: 0,
+            sequence: 0,
             pressure: Pressure::Low,
             committed: applied,
             applied,
             forecast,
             lease_entry: None,
             applied_clock,
-            told_clock: None,
+            reported_clock: None,
             state_bytes: store.size(),
-            told_state_bytes: None,
+            reported_state_bytes: None,
         }
     }
 
@@ -71,11 +71,11 @@ impl Backlog {
         LeaseClock { ticks, has_leases, is_overdue: ticks == applied.ticks && applied.is_overdue }
     }
 
-    fn tell_lease_clock(&mut self, out: &mut Effects) {
+    fn report_lease_clock(&mut self, out: &mut Effects) {
         let clock = self.lease_clock();
-        if self.told_clock.replace(clock) != Some(clock) {
-            self.news += 1;
-            out.push(Effect::Replication(replication::Input::LeaseClock(self.news, clock)));
+        if self.reported_clock.replace(clock) != Some(clock) {
+            self.sequence += 1;
+            out.push(Effect::Replication(replication::Input::LeaseClock(self.sequence, clock)));
         }
     }
 
@@ -88,8 +88,8 @@ impl Backlog {
         mut predicted: impl FnMut(RequestId, Prediction),
         out: &mut Effects,
     ) -> Batch {
-        let request_ids = entries.iter().enumerate().map(|(place, entry)| {
-            self.committed = first.plus(place);
+        let request_ids = entries.iter().enumerate().map(|(offset, entry)| {
+            self.committed = first.plus(offset);
             let request_id = requests.committed(self.committed, entry, out);
             if let Some(command) = batch::command(entry).filter(|command| Command::concerns_leases(command)) {
                 self.lease_entry = Some(self.committed);
@@ -117,7 +117,7 @@ impl Backlog {
         });
         let (request_ids, bytes) = (request_ids.collect(), entries.iter().map(Entry::size).sum());
         self.resize(self.bytes + bytes, out);
-        self.tell_lease_clock(out);
+        self.report_lease_clock(out);
         Batch { first, entries, request_ids, bytes }
     }
 
@@ -125,7 +125,7 @@ impl Backlog {
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
-        self.tell_lease_clock(out);
+        self.report_lease_clock(out);
     }
 
     /// Call it once readers can see `store`, which holds the state at `applied`.
@@ -137,7 +137,7 @@ impl Backlog {
             if lease_entry <= applied {
                 (self.forecast, self.lease_entry) = (Some(forecast), None);
             }
-            self.tell_lease_clock(out);
+            self.report_lease_clock(out);
         }
     }
 
@@ -147,10 +147,10 @@ impl Backlog {
         // The size is rounded up, so that a state which grows as fast as the log is never taken to be the smaller.
         let margin = self.state_bytes / STATE_SIZE_STEPS;
         if self
-            .told_state_bytes
-            .is_none_or(|told| !(margin / 2..=margin * 2).contains(&told.wrapping_sub(self.state_bytes)))
+            .reported_state_bytes
+            .is_none_or(|reported| !(margin / 2..=margin * 2).contains(&reported.wrapping_sub(self.state_bytes)))
         {
-            let bytes = *self.told_state_bytes.insert(self.state_bytes + margin);
+            let bytes = *self.reported_state_bytes.insert(self.state_bytes + margin);
             out.push(Effect::Replication(replication::Input::Snapshot(SnapshotNews::Resized(bytes))));
         }
     }
@@ -159,8 +159,8 @@ impl Backlog {
         self.bytes = bytes;
         let pressure = Pressure::of(bytes, self.limit);
         if std::mem::replace(&mut self.pressure, pressure) != pressure {
-            self.news += 1;
-            out.push(Effect::Replication(replication::Input::Backlog(self.news, pressure)));
+            self.sequence += 1;
+            out.push(Effect::Replication(replication::Input::Backlog(self.sequence, pressure)));
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct Batch {
 
 /// Entries of a batch that readers of the store see all at once.
 pub struct Run {
-    places: Range<usize>,
+    offsets: Range<usize>,
     /// Whether they are sure to take little time. If not, it is one entry.
     pub is_brief: bool,
 }
@@ -54,7 +54,7 @@ pub(crate) fn command(entry: &Entry) -> Option<&bytes::Bytes> {
     if let Body::Command(_, _, command) = &entry.body { Some(command) } else { None }
 }
 
-fn one(
+fn apply_entry(
     store: &mut Store,
     (index, entry): (Index, &Entry),
     request_id: Option<RequestId>,
@@ -73,7 +73,7 @@ fn one(
 
 /// Brings the state of a member's snapshot up to the commit index that its disk held.
 pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Observer) -> Result<(), Unreadable> {
-    recovered.committed().try_for_each(|entry| one(store, entry, None, observer))
+    recovered.committed().try_for_each(|entry| apply_entry(store, entry, None, observer))
 }
 
 /// Whether the state that [`replay`] gives may be shown by its own users and roles, before any peer is heard from.
@@ -109,16 +109,16 @@ impl Batch {
             {
                 (end, bytes) = (end + 1, bytes + more);
             }
-            Some(Run { places: first..end, is_brief })
+            Some(Run { offsets: first..end, is_brief })
         })
     }
 
     /// Returns the index of the run's last entry.
     pub fn apply(&self, run: Run, store: &mut Store, observer: &mut impl Observer) -> Result<Index, Unreadable> {
-        let last = self.first.plus(run.places.end - 1);
-        for place in run.places {
-            let index = self.first.plus(place);
-            one(store, (index, &self.entries[place]), self.request_ids[place], observer)?;
+        let last = self.first.plus(run.offsets.end - 1);
+        for offset in run.offsets {
+            let index = self.first.plus(offset);
+            apply_entry(store, (index, &self.entries[offset]), self.request_ids[offset], observer)?;
             if consistency::is_checkpoint(index) || index == self.last() {
                 observer.hashed((index, store.hash()));
             }
@@ -135,7 +135,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_state_is_settled_once_its_folder_is_on_record_and_no_change_to_auth_is_in_doubt() {
+    fn auth_is_current_once_the_folder_is_registered_and_no_auth_change_may_be_uncommitted() {
         let listing = |folder| {
             let member = Member { folder: Some(FolderId(folder)), ..Member::new("n1", "host:1") };
             Body::Members(None, Ok(Membership::founding(vec![member]).unwrap().into()))
@@ -161,7 +161,7 @@ mod tests {
         let entry = |command: &Command| Entry::new(Term(1), Body::Command(Session(1), RequestId(1), command.encode()));
         let batch =
             Batch { first: Index(1), entries: commands.iter().map(entry).collect(), request_ids: vec![], bytes: 0 };
-        let runs: Vec<_> = batch.runs().map(|run| (run.places.len(), run.is_brief)).collect();
+        let runs: Vec<_> = batch.runs().map(|run| (run.offsets.len(), run.is_brief)).collect();
         assert_eq!(runs, [(2, true), (1, false), (1, false), (1, false), (1, true), (1, true), (1, false)]);
     }
 }

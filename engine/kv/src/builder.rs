@@ -24,13 +24,13 @@ pub enum Inconsistent {
 impl Store {
     /// Every version that is held, compacted or not, in the order of their revisions.
     pub fn records(&self) -> impl Iterator<Item = &Arc<Record>> {
-        let mut settled = Vec::new();
+        let mut bases = Vec::new();
         let _ = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
-            settled.extend(history.settled());
+            bases.extend(history.base());
             ControlFlow::<()>::Continue(())
         });
-        settled.sort_by_key(|record| record.mod_revision);
-        settled.into_iter().chain(&self.changes)
+        bases.sort_by_key(|record| record.mod_revision);
+        bases.into_iter().chain(&self.changes)
     }
 }
 
@@ -101,7 +101,7 @@ impl StoreBuilder {
         if is_auth_enabled {
             Arc::make_mut(&mut self.store.auth).enable_imported().map_err(|_| Inconsistent::NoRoot)?;
         }
-        self.store.set_mark(self.store.compacted);
+        self.store.set_compacted(self.store.compacted);
         Ok(self.store)
     }
 }

@@ -87,9 +87,9 @@ impl Input {
     /// Never more than the bytes that are left.
     pub fn length(&mut self) -> Decoded<usize> {
         let mut length = 0u64;
-        for place in 0..MAX_LENGTH_BYTES {
+        for position in 0..MAX_LENGTH_BYTES {
             let byte = self.byte()?;
-            length |= u64::from(byte & 0x7f) << (7 * place);
+            length |= u64::from(byte & 0x7f) << (7 * position);
             if byte < 0x80 {
                 return if length <= self.0.len() as u64 { Ok(length as usize) } else { Err(Undecodable::Length) };
             }

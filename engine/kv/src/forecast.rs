@@ -22,7 +22,7 @@ pub struct Forecast {
     applied_time: u64,
     time: u64,
     clock: LeaseClock,
-    changed: HashMap<LeaseId, Fate>,
+    changed: HashMap<LeaseId, LeaseState>,
     /// `None` once a change to it has been noted, or if an alarm may stand: it then does not tell what is allowed.
     auth: Option<Arc<Auth>>,
 }
@@ -37,15 +37,15 @@ pub struct LeaseClock {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Fate {
+enum LeaseState {
     /// It exists at least while the clock is below `until`.
-    Lives {
+    Alive {
         seconds: i64,
         until: u64,
     },
     Gone,
     /// Only applying will tell.
-    Doubtful,
+    Uncertain,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -65,9 +65,12 @@ impl Prediction {
         match (self, outcome.result.as_ref().map(|applied| &applied.detail)) {
             (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
             (Self::Ticked(counts), Ok(detail)) => *counts == (*detail == Detail::Ticked),
-            (Self::Renewed(told), Ok(Detail::Renewed(actual))) => {
-                told.len() == actual.len()
-                    && told.iter().zip(actual).all(|(told, actual)| told.is_none_or(|told| told == *actual))
+            (Self::Renewed(predicted), Ok(Detail::Renewed(actual))) => {
+                predicted.len() == actual.len()
+                    && predicted
+                        .iter()
+                        .zip(actual)
+                        .all(|(predicted, actual)| predicted.is_none_or(|predicted| predicted == *actual))
             }
             _ => false,
         }
@@ -99,24 +102,24 @@ impl Forecast {
     pub fn note(&mut self, command: &Command, principal: &Principal) -> Prediction {
         match *command {
             Command::Grant { lease, seconds }
-                if lease != 0 && matches!(self.fate(lease), Fate::Gone | Fate::Doubtful) =>
+                if lease != 0 && matches!(self.state_of(lease), LeaseState::Gone | LeaseState::Uncertain) =>
             {
                 let is_allowed = self.auth.as_ref().map(|auth| auth.rights(principal).is_ok());
                 self.clock.has_leases |= is_allowed != Some(false);
-                match (is_allowed, self.fate(lease)) {
-                    (Some(true), Fate::Gone) => {
+                match (is_allowed, self.state_of(lease)) {
+                    (Some(true), LeaseState::Gone) => {
                         self.restart(lease, seconds);
                         return Prediction::Granted;
                     }
                     (Some(false), _) => {}
-                    _ => _ = self.changed.insert(lease, Fate::Doubtful),
+                    _ => _ = self.changed.insert(lease, LeaseState::Uncertain),
                 }
                 Prediction::Unknown
             }
             Command::Revoke(lease) => {
                 let rights = self.auth.as_ref().and_then(|auth| auth.rights(principal).ok());
                 let is_allowed = rights.is_some_and(|rights| rights.root().is_ok());
-                self.changed.insert(lease, if is_allowed { Fate::Gone } else { Fate::Doubtful });
+                self.changed.insert(lease, if is_allowed { LeaseState::Gone } else { LeaseState::Uncertain });
                 Prediction::Unknown
             }
             Command::Auth(_) | Command::Alarm { .. } => {
@@ -134,27 +137,35 @@ impl Forecast {
         }
     }
 
-    fn fate(&self, lease: LeaseId) -> Fate {
-        let applied = |countdown: &Countdown| Fate::Lives {
+    fn state_of(&self, lease: LeaseId) -> LeaseState {
+        let applied = |countdown: &Countdown| LeaseState::Alive {
             seconds: countdown.seconds,
-            until: if countdown.running { countdown.due } else { self.applied_time.saturating_add(countdown.whole()) },
+            until: if countdown.running {
+                countdown.due
+            } else {
+                self.applied_time.saturating_add(countdown.ttl_micros())
+            },
         };
-        self.changed.get(&lease).copied().or_else(|| self.countdowns.get(&lease).map(applied)).unwrap_or(Fate::Gone)
+        self.changed
+            .get(&lease)
+            .copied()
+            .or_else(|| self.countdowns.get(&lease).map(applied))
+            .unwrap_or(LeaseState::Gone)
     }
 
     fn restart(&mut self, lease: LeaseId, seconds: i64) {
-        let until = self.time.saturating_add(Countdown { seconds, running: false, due: 0 }.whole());
-        self.changed.insert(lease, Fate::Lives { seconds, until });
+        let until = self.time.saturating_add(Countdown { seconds, running: false, due: 0 }.ttl_micros());
+        self.changed.insert(lease, LeaseState::Alive { seconds, until });
     }
 
     fn renew(&mut self, lease: LeaseId) -> Option<i64> {
-        match self.fate(lease) {
-            Fate::Gone => Some(0),
-            Fate::Lives { seconds, until } if self.time < until => {
+        match self.state_of(lease) {
+            LeaseState::Gone => Some(0),
+            LeaseState::Alive { seconds, until } if self.time < until => {
                 self.restart(lease, seconds);
                 Some(seconds)
             }
-            Fate::Lives { .. } | Fate::Doubtful => None,
+            LeaseState::Alive { .. } | LeaseState::Uncertain => None,
         }
     }
 }
@@ -217,11 +228,11 @@ mod tests {
                 let prediction = forecast.note(&command, &principal);
                 let outcome = store.apply(&command.encode_by(&principal)).unwrap();
                 assert!(prediction.agrees_with(&outcome), "seed {seed}: {prediction:?} for {outcome:?}");
-                if let (Prediction::Renewed(told), Ok(Detail::Renewed(actual))) =
+                if let (Prediction::Renewed(predicted), Ok(Detail::Renewed(actual))) =
                     (prediction, outcome.result.map(|it| it.detail))
                 {
-                    certain += usize::from(told[0] > Some(0));
-                    outlived += usize::from(told[0].is_none() && actual[0] > 0);
+                    certain += usize::from(predicted[0] > Some(0));
+                    outlived += usize::from(predicted[0].is_none() && actual[0] > 0);
                 }
                 assert_eq!(forecast.clock().ticks, store.leases.ticks);
                 assert!(forecast.clock().has_leases || store.leases().next().is_none());

@@ -76,9 +76,9 @@ impl Record {
 /// The place of the first record at or after a revision, among records in the order they were made.
 pub(crate) fn first_from(records: &Vector<Arc<Record>>, revision: Revision) -> usize {
     // A txn can change a key twice in one revision, so no record counts as a match.
-    let (Ok(place) | Err(place)) =
+    let (Ok(position) | Err(position)) =
         records.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Greater));
-    place
+    position
 }
 
 /// Small, because most keys are written once and most reads want the latest version.
@@ -89,16 +89,16 @@ pub(crate) struct History {
     /// Oldest first, and never empty.
     earlier: Option<Arc<Vector<Arc<Record>>>>,
     /// The oldest version has been swept from the store's list of changes. No other ever has.
-    settled: bool,
+    has_base: bool,
 }
 
 impl History {
     pub fn new(first: Arc<Record>) -> Self {
-        Self { key: first.key.clone(), latest: first, earlier: None, settled: false }
+        Self { key: first.key.clone(), latest: first, earlier: None, has_base: false }
     }
 
-    pub fn new_settled(first: Arc<Record>) -> Self {
-        Self { settled: true, ..Self::new(first) }
+    pub fn from_base(first: Arc<Record>) -> Self {
+        Self { has_base: true, ..Self::new(first) }
     }
 
     pub fn push(&mut self, record: Arc<Record>) {
@@ -120,8 +120,8 @@ impl History {
         (self.latest.exists().into(), self.latest.mod_revision)
     }
 
-    pub fn settled(&self) -> Option<&Arc<Record>> {
-        self.settled.then(|| self.oldest())
+    pub fn base(&self) -> Option<&Arc<Record>> {
+        self.has_base.then(|| self.oldest())
     }
 
     fn oldest(&self) -> &Arc<Record> {
@@ -136,10 +136,10 @@ impl History {
 
     /// Sweeps the oldest change, which frees the version before it, and itself too if it is a deletion.
     /// Returns what is freed, and whether that was everything.
-    pub fn settle(&mut self) -> ([Option<Arc<Record>>; 2], bool) {
-        let replaced = if self.settled { self.pop_earlier() } else { None };
-        self.settled = self.oldest().exists();
-        if self.settled {
+    pub fn sweep_oldest(&mut self) -> ([Option<Arc<Record>>; 2], bool) {
+        let replaced = if self.has_base { self.pop_earlier() } else { None };
+        self.has_base = self.oldest().exists();
+        if self.has_base {
             return ([replaced, None], false);
         }
         match self.pop_earlier() {
@@ -150,10 +150,9 @@ impl History {
 
     /// The changes made at exactly this revision, oldest first.
     pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
-        let earlier = self
-            .earlier
-            .iter()
-            .flat_map(move |earlier| (first_from(earlier, revision)..earlier.len()).map(move |place| &earlier[place]));
+        let earlier = self.earlier.iter().flat_map(move |earlier| {
+            (first_from(earlier, revision)..earlier.len()).map(move |position| &earlier[position])
+        });
         earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision)
     }
 

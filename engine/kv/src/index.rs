@@ -9,8 +9,8 @@ use crate::history::History;
 use crate::keys::Bounds;
 
 /// Narrow in unit tests, so that few keys make a deep tree.
-const WIDEST: usize = if cfg!(test) { 8 } else { 32 };
-const NARROWEST: usize = WIDEST / 4;
+const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 32 };
+const MIN_WIDTH: usize = MAX_WIDTH / 4;
 
 #[derive(Clone, Debug)]
 enum Node {
@@ -45,11 +45,11 @@ fn search(histories: &[History], key: &[u8]) -> Result<usize, usize> {
 }
 
 /// Grows by little, since doubling would leave a third of the tree's memory unused.
-fn insert_tightly<T>(items: &mut Vec<T>, place: usize, item: T) {
+fn insert_tightly<T>(items: &mut Vec<T>, position: usize, item: T) {
     if items.len() == items.capacity() {
         items.reserve_exact(4);
     }
-    items.insert(place, item);
+    items.insert(position, item);
 }
 
 fn upper_half<T>(items: &mut Vec<T>) -> Vec<T> {
@@ -76,13 +76,14 @@ fn within<'a>(histories: &'a [History], (start, end): Bounds) -> &'a [History] {
 
 /// The children that the bounds touch, each with the bounds that still cut it.
 fn touched<'a, 'b>(children: &'a [Index], (start, end): Bounds<'b>) -> impl Iterator<Item = (&'a Index, Bounds<'b>)> {
-    let place = |bound: Bound<&[u8]>, otherwise| match bound {
+    let position = |bound: Bound<&[u8]>, otherwise| match bound {
         Bound::Included(key) | Bound::Excluded(key) => child_for(children, key),
         Bound::Unbounded => otherwise,
     };
-    let (first, last) = (place(start, 0), place(end, children.len() - 1));
+    let (first, last) = (position(start, 0), position(end, children.len() - 1));
     let only = |applies: bool, bound| if applies { bound } else { Bound::Unbounded };
-    (first..=last).map(move |place| (&children[place], (only(place == first, start), only(place == last, end))))
+    (first..=last)
+        .map(move |position| (&children[position], (only(position == first, start), only(position == last, end))))
 }
 
 impl Index {
@@ -117,7 +118,7 @@ impl Index {
 
     pub fn get(&self, key: &[u8]) -> Option<&History> {
         match &*self.node {
-            Node::Leaf(histories) => search(histories, key).ok().map(|place| &histories[place]),
+            Node::Leaf(histories) => search(histories, key).ok().map(|position| &histories[position]),
             Node::Branch(children) => children[child_for(children, key)].get(key),
         }
     }
@@ -125,7 +126,7 @@ impl Index {
     /// Adds, changes or removes the history of one key, in a single descent.
     pub fn edit<T>(&mut self, key: &[u8], edit: impl FnOnce(Option<&mut History>) -> (Edit, T)) -> T {
         let result = self.edit_below(key, edit);
-        if self.width() > WIDEST {
+        if self.width() > MAX_WIDTH {
             let upper = self.split();
             *self = Self::new(Node::Branch(vec![self.clone(), upper]));
         } else if let Node::Branch(children) = &*self.node
@@ -141,26 +142,26 @@ impl Index {
         let (before, (after, changed), result) = match Arc::make_mut(&mut self.node) {
             Node::Leaf(histories) => {
                 let found = search(histories, key);
-                let before = found.map_or(0, |place| histories[place].summary().0);
-                let (edit, result) = edit(found.ok().map(|place| &mut histories[place]));
+                let before = found.map_or(0, |position| histories[position].summary().0);
+                let (edit, result) = edit(found.ok().map(|position| &mut histories[position]));
                 let after = match (edit, found) {
-                    (Edit::Insert(history), Err(place)) => {
-                        insert_tightly(histories, place, history);
-                        histories[place].summary()
+                    (Edit::Insert(history), Err(position)) => {
+                        insert_tightly(histories, position, history);
+                        histories[position].summary()
                     }
                     (Edit::Insert(_), Ok(_)) => unreachable!("a key has one history"),
-                    (Edit::Keep, Ok(place)) => histories[place].summary(),
-                    (Edit::Remove, Ok(place)) => (0, histories.remove(place).summary().1),
+                    (Edit::Keep, Ok(position)) => histories[position].summary(),
+                    (Edit::Remove, Ok(position)) => (0, histories.remove(position).summary().1),
                     (Edit::Keep | Edit::Remove, Err(_)) => (0, 0),
                 };
                 (before, after, result)
             }
             Node::Branch(children) => {
-                let place = child_for(children, key);
-                let before = children[place].live;
-                let result = children[place].edit_below(key, edit);
-                let after = (children[place].live, children[place].newest);
-                Self::mend(children, place);
+                let position = child_for(children, key);
+                let before = children[position].live;
+                let result = children[position].edit_below(key, edit);
+                let after = (children[position].live, children[position].newest);
+                Self::rebalance(children, position);
                 (before, after, result)
             }
         };
@@ -169,15 +170,15 @@ impl Index {
         result
     }
 
-    fn mend(children: &mut Vec<Self>, mut place: usize) {
-        if children[place].width() < NARROWEST {
-            place = place.saturating_sub(1);
-            let right = children.remove(place + 1);
-            children[place].absorb(right);
+    fn rebalance(children: &mut Vec<Self>, mut position: usize) {
+        if children[position].width() < MIN_WIDTH {
+            position = position.saturating_sub(1);
+            let right = children.remove(position + 1);
+            children[position].absorb(right);
         }
-        if children[place].width() > WIDEST {
-            let upper = children[place].split();
-            insert_tightly(children, place + 1, upper);
+        if children[position].width() > MAX_WIDTH {
+            let upper = children[position].split();
+            insert_tightly(children, position + 1, upper);
         }
     }
 
@@ -249,7 +250,7 @@ mod tests {
 
     fn depth(index: &Index) -> usize {
         let Node::Branch(children) = &*index.node else { return 1 };
-        assert!(children.iter().all(|child| (NARROWEST..=WIDEST).contains(&child.width())));
+        assert!(children.iter().all(|child| (MIN_WIDTH..=MAX_WIDTH).contains(&child.width())));
         let depths: BTreeSet<_> = children.iter().map(depth).collect();
         assert_eq!(depths.len(), 1);
         depths.first().unwrap() + 1

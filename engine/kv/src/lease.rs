@@ -46,7 +46,7 @@ impl Countdown {
         [lease, self.seconds, self.running.into(), self.due as i64].map(i64::to_le_bytes)
     }
 
-    pub fn whole(self) -> u64 {
+    pub fn ttl_micros(self) -> u64 {
         self.seconds.unsigned_abs().saturating_mul(MICROSECONDS)
     }
 }

@@ -79,7 +79,7 @@ impl Query {
         self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION
     }
 
-    pub(crate) fn admits(&self, record: &Record) -> bool {
+    pub(crate) fn matches_record(&self, record: &Record) -> bool {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
@@ -114,7 +114,7 @@ impl Query {
         if self.order == Some(Order::Descending) { ascending.reverse() } else { ascending }
     }
 
-    pub(crate) fn present(&self, record: &Record) -> KeyValue {
+    pub(crate) fn to_response(&self, record: &Record) -> KeyValue {
         let whole = record.to_key_value();
         if self.keys_only { KeyValue { value: Bytes::new(), ..whole } } else { whole }
     }

@@ -7,7 +7,7 @@ use kv::{Grant, Name, Store};
 use prost::Message;
 
 use crate::bolt::{Layout, Writer};
-use crate::schema::{self, Stamp};
+use crate::schema::{self, RevisionKey};
 
 /// A snapshot that is laid out, and can be written.
 pub struct Export<'a> {
@@ -60,13 +60,13 @@ fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Resu
             value: record.value.to_vec(),
             lease: record.lease,
         };
-        (Stamp { revision, place: last.1, is_deletion }.bytes(), value.encode_to_vec())
+        (RevisionKey { revision, sub_revision: last.1, is_deletion }.bytes(), value.encode_to_vec())
     });
     writer.bucket(schema::KEYS, records)?;
 
-    let mark = Stamp { revision: store.compacted(), place: 0, is_deletion: false };
-    let marks = schema::COMPACTION_MARKS.map(|name| (name.to_vec(), mark.bytes()));
-    writer.bucket(schema::META, marks.into_iter().filter(|_| mark.revision >= 0))?;
+    let compaction = RevisionKey { revision: store.compacted(), sub_revision: 0, is_deletion: false };
+    let compactions = schema::COMPACTION_KEYS.map(|name| (name.to_vec(), compaction.bytes()));
+    writer.bucket(schema::META, compactions.into_iter().filter(|_| compaction.revision >= 0))?;
 
     // Negative ids come last, as bytes.
     let ids = store.leases().filter(|&id| id > 0).chain(store.leases().filter(|&id| id < 0));

@@ -8,7 +8,7 @@ use kv::{Grant, KeyRange, Revision, Secret, Store, StoreBuilder};
 use prost::Message;
 
 use crate::bolt::{Bucket, Reader};
-use crate::schema::{self, Stamp};
+use crate::schema::{self, RevisionKey};
 use crate::{Error, damaged};
 
 /// Pages come in multiples of this, so a size that is 32 over one tells that a SHA-256 follows them.
@@ -76,8 +76,8 @@ fn decode<M: Message + Default>(what: &str, value: &[u8]) -> Result<M, Error> {
     M::decode(value).map_err(|cause| damaged(format_args!("a {what} cannot be read: {cause}")))
 }
 
-fn stamp(bytes: &[u8]) -> Result<Stamp, Error> {
-    Stamp::parse(bytes).ok_or_else(|| damaged("a revision cannot be read"))
+fn parse_revision_key(bytes: &[u8]) -> Result<RevisionKey, Error> {
+    RevisionKey::parse(bytes).ok_or_else(|| damaged("a revision cannot be read"))
 }
 
 struct Database<R> {
@@ -116,11 +116,11 @@ impl<R: Read + Seek> Database<R> {
 
     /// Returns the compaction mark, and the index of the log if there is one.
     fn read_meta(&mut self) -> Result<(Revision, Option<u64>), Error> {
-        let (mut mark, mut index) = (-1, None);
+        let (mut compaction, mut index) = (-1, None);
         self.each(schema::META, |key, value| {
             let version = String::from_utf8_lossy(value);
-            if schema::COMPACTION_MARKS.contains(&key) {
-                mark = mark.max(stamp(value)?.revision);
+            if schema::COMPACTION_KEYS.contains(&key) {
+                compaction = compaction.max(parse_revision_key(value)?.revision);
             } else if key == schema::CONSISTENT_INDEX {
                 index =
                     Some(u64::from_be_bytes(value.try_into().map_err(|_| damaged("its log index cannot be read"))?));
@@ -132,22 +132,24 @@ impl<R: Read + Seek> Database<R> {
             }
             Ok(())
         })?;
-        Ok((mark, index))
+        Ok((compaction, index))
     }
 
     /// A `db` file has no checksums. But no change after the compaction is ever removed, so a gap there is damage.
     fn read_records(&mut self, builder: &mut StoreBuilder, compacted: Revision, quota: u64) -> Result<(), Error> {
         let mut last = (compacted.max(1), i64::MAX);
         self.each(schema::KEYS, |key, value| {
-            let Stamp { revision, place, is_deletion } = stamp(key)?;
+            let RevisionKey { revision, sub_revision, is_deletion } = parse_revision_key(key)?;
             if revision > compacted {
-                if (revision, place) != (last.0 + 1, 0) && (revision, Some(place)) != (last.0, last.1.checked_add(1)) {
+                if (revision, sub_revision) != (last.0 + 1, 0)
+                    && (revision, Some(sub_revision)) != (last.0, last.1.checked_add(1))
+                {
                     return Err(damaged(format_args!(
                         "changes are missing between revisions {} and {revision}",
                         last.0
                     )));
                 }
-                last = (revision, place);
+                last = (revision, sub_revision);
             } else if value.is_empty() {
                 // etcd's own `--bump-revision` leaves this at the compaction mark.
                 return Ok(());

@@ -16,7 +16,7 @@ pub const ALARMS: &str = "alarm";
 pub const OTHER_BUCKETS: [&str; 4] = [ALARMS, "cluster", "members", "members_removed"];
 
 /// In `META`, in the order of their names. A compaction takes effect once it is scheduled.
-pub const COMPACTION_MARKS: [&[u8]; 2] = [b"finishedCompactRev", b"scheduledCompactRev"];
+pub const COMPACTION_KEYS: [&[u8]; 2] = [b"finishedCompactRev", b"scheduledCompactRev"];
 /// The last entry of the log that the database holds the effect of.
 pub const CONSISTENT_INDEX: &[u8] = b"consistent_index";
 /// From 3.6 on.
@@ -29,23 +29,23 @@ pub const ACCESSES: [Access; 3] = [Access::Read, Access::Write, Access::ReadWrit
 
 /// The key of a record: its revision, its place among that revision's changes, and whether it is a deletion.
 #[derive(Clone, Copy)]
-pub struct Stamp {
+pub struct RevisionKey {
     pub revision: Revision,
-    pub place: i64,
+    pub sub_revision: i64,
     pub is_deletion: bool,
 }
 
-impl Stamp {
+impl RevisionKey {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (revision, rest) = bytes.split_first_chunk()?;
-        let (place, rest) = rest.strip_prefix(b"_")?.split_first_chunk()?;
-        let (revision, place) = (i64::from_be_bytes(*revision), i64::from_be_bytes(*place));
-        matches!(rest, b"" | b"t").then_some(Self { revision, place, is_deletion: !rest.is_empty() })
+        let (sub_revision, rest) = rest.strip_prefix(b"_")?.split_first_chunk()?;
+        let (revision, sub_revision) = (i64::from_be_bytes(*revision), i64::from_be_bytes(*sub_revision));
+        matches!(rest, b"" | b"t").then_some(Self { revision, sub_revision, is_deletion: !rest.is_empty() })
     }
 
     pub fn bytes(self) -> Vec<u8> {
         let end: &[u8] = if self.is_deletion { b"t" } else { b"" };
-        [&self.revision.to_be_bytes(), &b"_"[..], &self.place.to_be_bytes(), end].concat()
+        [&self.revision.to_be_bytes(), &b"_"[..], &self.sub_revision.to_be_bytes(), end].concat()
     }
 }
 

@@ -5,13 +5,13 @@ use std::io;
 use protocol::{FolderId, Level, record};
 
 use crate::Disk;
-use crate::sealed::Sealed;
+use crate::small_file::SmallFile;
 
-pub const IDENTITY: Sealed = Sealed { file: "identity", magic: b"EPIRAFTI", format: 2 };
-pub const MEMBERSHIP: Sealed = Sealed { file: "members", magic: b"EPIRAFTM", format: 1 };
+pub const IDENTITY: SmallFile = SmallFile { file: "identity", magic: b"EPIRAFTI", format: 2 };
+pub const MEMBERSHIP: SmallFile = SmallFile { file: "members", magic: b"EPIRAFTM", format: 1 };
 
 /// Starts the names of damaged files. They are kept until the member is on record again.
-pub const SET_ASIDE: &str = "damaged-";
+pub const DAMAGED_PREFIX: &str = "damaged-";
 
 record! {
     pub struct Identity {
@@ -24,7 +24,7 @@ record! {
         pub ready: bool,
         /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own
         /// folder id.
-        pub planted: bool = false,
+        pub restored: bool = false,
         /// The highest feature level of anything in the folder. It is raised before that is written.
         pub level: Level = Level::FIRST,
     }
@@ -34,6 +34,6 @@ impl Identity {
     /// Release 0.1.0 knows nothing of levels, so the format is what stops it.
     pub fn write(&self, disk: &mut impl Disk) -> io::Result<()> {
         let format = if self.level == Level::FIRST { 1 } else { IDENTITY.format };
-        Sealed { format, ..IDENTITY }.write(disk, self)
+        SmallFile { format, ..IDENTITY }.write(disk, self)
     }
 }

@@ -9,8 +9,8 @@ mod log;
 mod recovery;
 mod replay;
 mod salvage;
-mod sealed;
 mod segment;
+mod small_file;
 pub mod snapshot;
 mod snapshots;
 

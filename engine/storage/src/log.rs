@@ -5,9 +5,9 @@ use std::io;
 
 use protocol::{Index, Level, Write};
 
-use crate::identity::{Identity, MEMBERSHIP, SET_ASIDE};
+use crate::identity::{DAMAGED_PREFIX, Identity, MEMBERSHIP};
 use crate::replay::{Record, Replay, Summary};
-use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, Witness};
+use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, SyncMarker};
 use crate::{Disk, Error, is_full};
 
 /// A segment is filled with zeros up front, so that a sync has no metadata to write. That holds up one batch, for
@@ -17,7 +17,7 @@ pub const SEGMENT_BYTES: usize = 2 << 20;
 /// For batches this large the zeros would double what is written, and save little of a sync's time. Such batches
 /// get a bare segment, and a longer one, since making a segment takes three syncs.
 const LARGE_BATCH_BYTES: usize = 64 << 10;
-const BARE_SEGMENT_FACTOR: usize = 8;
+const UNFILLED_SEGMENT_FACTOR: usize = 8;
 
 /// The memory of a batch up to this size is kept for the next.
 const SPARE_FRAME_BYTES: usize = 8 << 20;
@@ -46,7 +46,7 @@ pub struct Log<D> {
 pub(crate) struct Repairs {
     /// The file, the offset and the bytes of batches whose sync may have failed. Linux then marks their pages clean,
     /// so they can be read until they leave the cache, and no later sync writes them.
-    unproven: Vec<(String, usize, Vec<u8>)>,
+    maybe_unsynced: Vec<(String, usize, Vec<u8>)>,
     /// How many bytes of a torn tail follow the last batch.
     pub torn: usize,
 }
@@ -112,8 +112,12 @@ impl<D: Disk> Log<D> {
             commit = commit.max(content.commit);
             current = Some((content.header, content.end));
             // A segment is ended after the next one is made, so the sync that failed may be in the last but one.
-            if run.last().is_some_and(|last| last - number <= 1) && !content.unproven.is_empty() {
-                repairs.unproven.push((file, content.unproven.start, bytes[content.unproven].to_vec()));
+            if run.last().is_some_and(|last| last - number <= 1) && !content.maybe_unsynced.is_empty() {
+                repairs.maybe_unsynced.push((
+                    file,
+                    content.maybe_unsynced.start,
+                    bytes[content.maybe_unsynced].to_vec(),
+                ));
             }
         }
         let (header, end) = current.expect("a run has a segment");
@@ -141,19 +145,19 @@ impl<D: Disk> Log<D> {
     }
 
     /// Makes all that was read durable, and drops a torn tail.
-    pub(crate) fn mend(&mut self, repairs: &Repairs) -> io::Result<()> {
-        for (file, offset, bytes) in &repairs.unproven {
+    pub(crate) fn repair(&mut self, repairs: &Repairs) -> io::Result<()> {
+        for (file, offset, bytes) in &repairs.maybe_unsynced {
             self.disk.write(file, *offset as u64, bytes)?;
             self.disk.sync(file)?;
         }
         self.disk.write(&self.file, self.end as u64, &vec![0; repairs.torn])?;
         self.disk.sync(&self.file)?;
         self.disk.sync_folder()?;
-        self.testify()
+        self.record_synced()
     }
 
     /// Shuts out the releases that do not support this level, for good.
-    pub(crate) fn raise(&mut self, level: Level) -> io::Result<()> {
+    pub(crate) fn raise_level(&mut self, level: Level) -> io::Result<()> {
         if level > self.identity.level {
             let raised = Identity { level, ..self.identity.clone() };
             raised.write(&mut self.disk)?;
@@ -169,12 +173,12 @@ impl<D: Disk> Log<D> {
     /// Makes all the writes durable with one sync. After an error that [`is_full`] it may be called again with the
     /// same writes; after any other error the log must be opened anew.
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
-        self.raise(writes.iter().map(level).max().unwrap_or_default())?;
+        self.raise_level(writes.iter().map(level).max().unwrap_or_default())?;
         for write in writes {
             let Write::Membership(membership) = write else { continue };
             MEMBERSHIP.write(&mut self.disk, membership)?;
             if membership.members().iter().any(|member| member.folder == Some(self.identity.folder)) {
-                self.disk.remove_where(|name| name.starts_with(SET_ASIDE))?;
+                self.disk.remove_where(|name| name.starts_with(DAMAGED_PREFIX))?;
             }
         }
         let hints =
@@ -182,17 +186,18 @@ impl<D: Disk> Log<D> {
         let commit = hints.fold(self.commit, Index::max);
         if !Write::needs_sync(writes) {
             self.commit = commit;
-            return self.testify();
+            return self.record_synced();
         }
         let next = Header::new(self.header.number + 1, self.header.salt, self.identity.level);
-        if self.end >= self.limit || next.is_witnessed() != self.header.is_witnessed() {
-            let bare = self.batches > 0 && self.end / self.batches >= LARGE_BATCH_BYTES;
-            create_segment(&mut self.disk, next, if bare { 0 } else { self.segment_bytes })?;
+        if self.end >= self.limit || next.has_sync_marker() != self.header.has_sync_marker() {
+            let skip_zero_fill = self.batches > 0 && self.end / self.batches >= LARGE_BATCH_BYTES;
+            create_segment(&mut self.disk, next, if skip_zero_fill { 0 } else { self.segment_bytes })?;
             self.write_batch(self.opening().into_iter().chain([Record::Continued]), self.commit)?;
             self.disk.uncache(&self.file);
             self.earlier.push_back((self.header.number, self.summary.last));
             (self.header, self.file, self.end) = (next, segment::name(next.number), next.start());
-            (self.limit, self.batches) = (self.segment_bytes * if bare { BARE_SEGMENT_FACTOR } else { 1 }, 0);
+            (self.limit, self.batches) =
+                (self.segment_bytes * if skip_zero_fill { UNFILLED_SEGMENT_FACTOR } else { 1 }, 0);
         }
         let records = writes.iter().filter_map(|write| match write {
             Write::Ballot(ballot) => Some(Record::Ballot(*ballot)),
@@ -244,14 +249,14 @@ impl<D: Disk> Log<D> {
             frame.clear();
             self.spare_frame = frame;
         }
-        self.testify()
+        self.record_synced()
     }
 
     /// Records that all up to the end is synced. That reaches the disk with the next sync, or by the kernel's own
     /// writing.
-    fn testify(&mut self) -> io::Result<()> {
-        let (offset, evidence) = if self.header.is_witnessed() {
-            (HEADER_BYTES, self.header.witness(Witness { end: self.end, commit: self.commit }))
+    fn record_synced(&mut self) -> io::Result<()> {
+        let (offset, evidence) = if self.header.has_sync_marker() {
+            (HEADER_BYTES, self.header.sync_marker(SyncMarker { end: self.end, commit: self.commit }))
         } else if self.is_at_start() {
             return Ok(());
         } else {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
 
 use crate::error::if_usable;
-use crate::identity::{IDENTITY, Identity, MEMBERSHIP, SET_ASIDE};
+use crate::identity::{DAMAGED_PREFIX, IDENTITY, Identity, MEMBERSHIP};
 use crate::segment::{self, Header};
 use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
 
@@ -45,27 +45,28 @@ pub fn open<D: Disk + Clone, S>(
     options: &Options,
     mut load: impl FnMut(&mut dyn Read) -> io::Result<S>,
 ) -> Result<Opened<D, S>, Error> {
-    let damage =
-        match identify(&mut disk, options).and_then(|identity| replay(disk.clone(), &identity, options, &mut load)) {
-            Err(damage @ Error::Damaged { .. }) => damage,
-            other => return other,
-        };
+    let damage = match check_identity(&mut disk, options)
+        .and_then(|identity| replay(disk.clone(), &identity, options, &mut load))
+    {
+        Err(damage @ Error::Damaged { .. }) => damage,
+        other => return other,
+    };
     if !salvage::others_can_replace(&mut disk, options.name)? {
         return Err(Error::BeyondRepair(Box::new(damage)));
     }
     if if_usable(MEMBERSHIP.read::<Arc<Membership>>(&mut disk))?.is_none() {
         disk.remove(MEMBERSHIP.file)?;
     }
-    let identity = begin(&mut disk, options, true)?;
+    let identity = initialize(&mut disk, options, true)?;
     Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options, load)? })
 }
 
-fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> {
+fn check_identity(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> {
     let Some(identity) = IDENTITY.read::<Identity>(disk)? else {
         if disk.list()?.iter().any(|name| holds_data(name)) {
             return Err(Error::damaged(IDENTITY.file, "it is missing"));
         }
-        return Ok(begin(disk, options, false)?);
+        return Ok(initialize(disk, options, false)?);
     };
     if identity.cluster != options.cluster {
         return Err(Error::OtherCluster { found: identity.cluster, expected: options.cluster });
@@ -76,21 +77,21 @@ fn identify(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> 
     if identity.level > Level::NEWEST {
         return Err(Error::NewerLevel(identity.level));
     }
-    if identity.planted {
-        let identity = Identity { folder: options.folder, planted: false, ..identity };
+    if identity.restored {
+        let identity = Identity { folder: options.folder, restored: false, ..identity };
         identity.write(disk)?;
         return Ok(identity);
     }
-    Ok(if identity.ready { identity } else { begin(disk, options, identity.rejoining)? })
+    Ok(if identity.ready { identity } else { initialize(disk, options, identity.rejoining)? })
 }
 
 /// Draws a new folder id. That is on the disk before anything is forgotten.
-fn begin(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
+fn initialize(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
     let (cluster, name, folder) = (options.cluster, options.name.to_owned(), options.folder);
-    let identity = Identity { cluster, name, folder, rejoining, ready: false, planted: false, level: Level::FIRST };
+    let identity = Identity { cluster, name, folder, rejoining, ready: false, restored: false, level: Level::FIRST };
     identity.write(disk)?;
     for file in disk.list()?.iter().filter(|name| holds_data(name)) {
-        disk.rename(file, &format!("{SET_ASIDE}{:016x}-{file}", folder.0))?;
+        disk.rename(file, &format!("{DAMAGED_PREFIX}{:016x}-{file}", folder.0))?;
     }
     log::create_segment(disk, Header::new(0, options.salt, identity.level), options.segment_bytes)?;
     let identity = Identity { ready: true, ..identity };
@@ -119,10 +120,10 @@ fn replay<D: Disk + Clone, S>(
     }
 
     disk.remove_where(|name| snapshots::DRAFTS.contains(&name))?;
-    log.mend(&repairs)?;
+    log.repair(&repairs)?;
     let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let level = in_snapshot.chain(&saved).map(|members| members.level()).fold(identity.level, Level::max);
-    log.raise(level)?;
+    log.raise_level(level)?;
     // The crash may have come between a snapshot's sync and the record of it.
     if replay.follows(base) {
         replay.drop_through(base.index);
@@ -151,8 +152,8 @@ pub fn plant(
     if !disk.list()?.is_empty() {
         return Err(Error::NotEmpty);
     }
-    let identity = begin(&mut disk, options, false)?;
-    Identity { planted: true, ..identity }.write(&mut disk)?;
+    let identity = initialize(&mut disk, options, false)?;
+    Identity { restored: true, ..identity }.write(&mut disk)?;
     // One entry long, so that a member with an empty folder is behind.
     let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHead::default() };
     Snapshots(disk).save(head, save)?;

@@ -81,7 +81,7 @@ impl Replay {
 
     /// Whether the entries after a snapshot at this position follow on from it.
     pub fn follows(&self, position: Position) -> bool {
-        let entry = position.index.since(self.base()).checked_sub(1).and_then(|place| self.entries.get(place));
+        let entry = position.index.since(self.base()).checked_sub(1).and_then(|offset| self.entries.get(offset));
         position.index == self.summary.trimmed || entry.is_some_and(|entry| entry.term == position.term)
     }
 

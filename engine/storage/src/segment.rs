@@ -12,10 +12,10 @@ use protocol::{Index, Level};
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTL";
-const SEALED: u32 = 1;
-const WITNESSED: u32 = 2;
+const FORMAT_WITH_SEALS: u32 = 1;
+const FORMAT_WITH_SYNC_MARKER: u32 = 2;
 pub const HEADER_BYTES: usize = 32;
-const WITNESS_BYTES: usize = 32;
+const SYNC_MARKER_BYTES: usize = 32;
 
 /// The head of a frame: length, checksum of the body, checksum of the head. A seal is a frame with no body.
 pub const FRAME_BYTES: usize = 12;
@@ -33,7 +33,7 @@ pub struct Header {
 
 /// How far a segment was synced, and the commit index then or later.
 #[derive(Clone, Copy, Debug)]
-pub struct Witness {
+pub struct SyncMarker {
     pub end: usize,
     pub commit: Index,
 }
@@ -46,7 +46,7 @@ pub struct Content<'a> {
     pub end: usize,
     pub commit: Index,
     /// The last batches, where nothing shows that their sync succeeded.
-    pub unproven: Range<usize>,
+    pub maybe_unsynced: Range<usize>,
 }
 
 pub fn name(number: u64) -> String {
@@ -63,21 +63,25 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 
 impl Header {
     pub fn new(number: u64, salt: u64, level: Level) -> Self {
-        Self { format: if level >= Level::INCARNATION { WITNESSED } else { SEALED }, number, salt }
+        Self {
+            format: if level >= Level::INCARNATION { FORMAT_WITH_SYNC_MARKER } else { FORMAT_WITH_SEALS },
+            number,
+            salt,
+        }
     }
 
-    pub fn is_witnessed(self) -> bool {
-        self.format == WITNESSED
+    pub fn has_sync_marker(self) -> bool {
+        self.format == FORMAT_WITH_SYNC_MARKER
     }
 
     /// Where the first batch goes.
     pub fn start(self) -> usize {
-        HEADER_BYTES + if self.is_witnessed() { WITNESS_BYTES } else { 0 }
+        HEADER_BYTES + if self.has_sync_marker() { SYNC_MARKER_BYTES } else { 0 }
     }
 
     /// The room that follows each batch.
     pub fn seal_bytes(self) -> usize {
-        if self.is_witnessed() { 0 } else { FRAME_BYTES }
+        if self.has_sync_marker() { 0 } else { FRAME_BYTES }
     }
 
     /// All that comes before the first batch.
@@ -85,31 +89,31 @@ impl Header {
         let mut bytes =
             [&MAGIC[..], &self.format.to_le_bytes(), &self.number.to_le_bytes(), &self.salt.to_le_bytes()].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        if self.is_witnessed() {
-            bytes.extend(self.witness(Witness { end: self.start(), commit: Index(0) }));
+        if self.has_sync_marker() {
+            bytes.extend(self.sync_marker(SyncMarker { end: self.start(), commit: Index(0) }));
         }
         bytes
     }
 
     /// A frame of its own, which lies within the first sector and so is never torn.
-    pub fn witness(self, Witness { end, commit }: Witness) -> Vec<u8> {
+    pub fn sync_marker(self, SyncMarker { end, commit }: SyncMarker) -> Vec<u8> {
         let mut frame = [&[0; FRAME_BYTES][..], &(end as u64).to_le_bytes(), &commit.0.to_le_bytes()].concat();
         self.frame(HEADER_BYTES, &mut frame);
-        frame.resize(WITNESS_BYTES, 0);
+        frame.resize(SYNC_MARKER_BYTES, 0);
         frame
     }
 
-    fn read_witness(self, bytes: &[u8]) -> Option<Witness> {
+    fn read_sync_marker(self, bytes: &[u8]) -> Option<SyncMarker> {
         let body = self.body_at(bytes, HEADER_BYTES)?;
         let end = u64::from_le_bytes(field(body, 0)?).try_into().ok()?;
-        Some(Witness { end, commit: Index(u64::from_le_bytes(field(body, 8)?)) })
+        Some(SyncMarker { end, commit: Index(u64::from_le_bytes(field(body, 8)?)) })
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let checksum = u32::from_le_bytes(field(bytes, HEADER_BYTES - 4)?);
         let [number, salt] = [field(bytes, 12)?, field(bytes, 20)?].map(u64::from_le_bytes);
-        let sound = bytes.starts_with(MAGIC) && crc32fast::hash(&bytes[..HEADER_BYTES - 4]) == checksum;
-        sound.then_some(Self { format: u32::from_le_bytes(field(bytes, 8)?), number, salt })
+        let is_valid = bytes.starts_with(MAGIC) && crc32fast::hash(&bytes[..HEADER_BYTES - 4]) == checksum;
+        is_valid.then_some(Self { format: u32::from_le_bytes(field(bytes, 8)?), number, salt })
     }
 
     /// Never zero, so that unwritten space is no frame.
@@ -147,7 +151,7 @@ impl Header {
 
 pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     let header = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
-    Error::check_format(file, header.format, WITNESSED)?;
+    Error::check_format(file, header.format, FORMAT_WITH_SYNC_MARKER)?;
     let (mut batches, mut last, mut end) = (Vec::new(), header.start(), header.start());
     while let Some(body) = header.body_at(bytes, end) {
         batches.push(body);
@@ -155,18 +159,24 @@ pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
         (last, end) = (end, end + (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + header.seal_bytes());
     }
     // Release 0.1.0 seals whatever it finds at its start, so a seal does not prove the last batch.
-    let witness = match header.is_witnessed() {
-        true => header.read_witness(bytes).ok_or_else(|| Error::damaged(file, "its header fails its checksum"))?,
-        false => Witness { end: last, commit: Index(0) },
+    let sync_marker = match header.has_sync_marker() {
+        true => header.read_sync_marker(bytes).ok_or_else(|| Error::damaged(file, "its header fails its checksum"))?,
+        false => SyncMarker { end: last, commit: Index(0) },
     };
-    if end < witness.end && bytes.len() < witness.end {
-        let cause = format_args!("it was synced up to byte {}, and ends at byte {}", witness.end, bytes.len());
+    if end < sync_marker.end && bytes.len() < sync_marker.end {
+        let cause = format_args!("it was synced up to byte {}, and ends at byte {}", sync_marker.end, bytes.len());
         return Err(Error::damaged(file, cause));
     }
-    if end < witness.end || (end..bytes.len()).step_by(ALIGNMENT).any(|at| header.body_at(bytes, at).is_some()) {
+    if end < sync_marker.end || (end..bytes.len()).step_by(ALIGNMENT).any(|at| header.body_at(bytes, at).is_some()) {
         return Err(Error::damaged(file, format_args!("the synced batch at byte {end} fails its checksum")));
     }
-    Ok(Content { header, batches, end, commit: witness.commit, unproven: witness.end..end.min(bytes.len()) })
+    Ok(Content {
+        header,
+        batches,
+        end,
+        commit: sync_marker.commit,
+        maybe_unsynced: sync_marker.end..end.min(bytes.len()),
+    })
 }
 
 /// The bodies of the batches that are sound, wherever they lie in a segment that is not.

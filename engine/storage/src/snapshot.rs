@@ -11,7 +11,7 @@ const MAGIC: &[u8; 8] = b"EPIRAFTS";
 /// Format 2 has a lineage in its head, which release 0.1.0 would drop.
 const FORMAT: u32 = 2;
 /// No block is longer, so reading takes no more memory than this.
-pub const MAX_BLOCK_BYTES: usize = 1 << 20;
+const MAX_BLOCK_BYTES: usize = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;
 
 /// Each block's checksum goes on from the one before, so blocks cannot be reordered or mixed between files.
@@ -87,10 +87,10 @@ fn invalid(cause: &str) -> io::Error {
 }
 
 impl<R: Read> Reader<R> {
-    fn word(&mut self) -> io::Result<u32> {
-        let mut word = [0; 4];
-        self.input.read_exact(&mut word)?;
-        Ok(u32::from_le_bytes(word))
+    fn read_u32(&mut self) -> io::Result<u32> {
+        let mut bytes = [0; 4];
+        self.input.read_exact(&mut bytes)?;
+        Ok(u32::from_le_bytes(bytes))
     }
 
     fn header(&mut self) -> io::Result<u32> {
@@ -99,13 +99,13 @@ impl<R: Read> Reader<R> {
         if magic != *MAGIC {
             return Err(invalid("it is not an epiraft snapshot"));
         }
-        let format = self.word()?;
+        let format = self.read_u32()?;
         self.checksum = crc32fast::hash(&[&magic[..], &format.to_le_bytes()].concat());
-        if self.word()? == self.checksum { Ok(format) } else { Err(invalid("its header fails its checksum")) }
+        if self.read_u32()? == self.checksum { Ok(format) } else { Err(invalid("its header fails its checksum")) }
     }
 
     fn next_block(&mut self) -> io::Result<()> {
-        let (length, checksum) = (self.word()? as usize, self.word()?);
+        let (length, checksum) = (self.read_u32()? as usize, self.read_u32()?);
         if length > MAX_BLOCK_BYTES {
             return Err(invalid("a block has an impossible length"));
         }

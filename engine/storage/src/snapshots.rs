@@ -120,7 +120,7 @@ impl<D: Disk> Snapshots<D> {
             let mut cursor = Cursor { disk: &mut this.0, file: SAVING, offset: 0 };
             snapshot::write(&mut cursor, &head, save)?;
             let size = cursor.offset;
-            this.keep(SAVING, Snapshot { head, size })
+            this.install(SAVING, Snapshot { head, size })
         })
     }
 
@@ -157,7 +157,7 @@ impl<D: Disk> Snapshots<D> {
                 this.0.remove(INCOMING)?;
                 return Ok(None);
             }
-            Ok(Some((this.keep(INCOMING, snapshot)?, state)))
+            Ok(Some((this.install(INCOMING, snapshot)?, state)))
         })
     }
 
@@ -194,7 +194,7 @@ impl<D: Disk> Snapshots<D> {
         Ok((Snapshot { head, size: cursor.offset }, state))
     }
 
-    fn keep(&mut self, draft: &str, snapshot: Snapshot) -> io::Result<Snapshot> {
+    fn install(&mut self, draft: &str, snapshot: Snapshot) -> io::Result<Snapshot> {
         let kept = snapshot.head.position.index;
         self.0.sync(draft)?;
         self.0.rename(draft, &name(kept))?;

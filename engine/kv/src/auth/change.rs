@@ -8,7 +8,7 @@ use super::{Auth, Grant, Name, ROOT, Secret, TokenKey, User};
 use crate::KeyRange;
 
 /// The most that all users and roles may take in a snapshot. It is apart from the quota, so a full store can be managed.
-const MOST_BYTES: usize = 64 << 20;
+const MAX_AUTH_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AuthChange {
@@ -84,30 +84,30 @@ impl Auth {
     /// A change that is refused leaves no trace.
     pub(crate) fn change(&mut self, change: &AuthChange) -> Checked {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
-        next.carry_out(change)?;
-        require(next.size <= MOST_BYTES.max(self.size), AuthRefusal::Full)?;
+        next.apply_change(change)?;
+        require(next.size <= MAX_AUTH_BYTES.max(self.size), AuthRefusal::Full)?;
         *self = next;
         Ok(())
     }
 
-    fn carry_out(&mut self, change: &AuthChange) -> Checked {
+    fn apply_change(&mut self, change: &AuthChange) -> Checked {
         use AuthRefusal::*;
 
         match change {
             AuthChange::Enable(_) if self.is_enabled => {}
             AuthChange::Enable(key) => {
                 require(self.user(ROOT).ok_or(NoRootUser)?.roles.contains(ROOT), NoRootRole)?;
-                (self.is_enabled, self.key, self.keyed_at) = (true, Some(*key), self.revision);
+                (self.is_enabled, self.key, self.key_revision) = (true, Some(*key), self.revision);
             }
             AuthChange::Disable => (self.is_enabled, self.key) = (false, None),
             AuthChange::ReplaceKey(key) => {
                 require(self.is_enabled, NotEnabled)?;
-                (self.key, self.keyed_at) = (Some(*key), self.revision);
+                (self.key, self.key_revision) = (Some(*key), self.revision);
             }
             AuthChange::AddUser { user: name, hash } => {
                 require(self.user(name).is_none(), UserExists)?;
                 let (roles, covers) = Default::default();
-                self.set_user(name, Some(User { hash: hash.clone(), roles, since: self.revision, covers }));
+                self.set_user(name, Some(User { hash: hash.clone(), roles, password_revision: self.revision, covers }));
             }
             AuthChange::DeleteUser(name) => {
                 require(!(self.is_enabled && &**name == ROOT), RootNeeded)?;
@@ -117,7 +117,7 @@ impl Auth {
             AuthChange::SetPassword { user: name, hash } => {
                 let user = self.copy_of_user(name)?;
                 require(user.hash.is_some(), Passwordless)?;
-                self.set_user(name, Some(User { hash: Some(hash.clone()), since: self.revision, ..user }));
+                self.set_user(name, Some(User { hash: Some(hash.clone()), password_revision: self.revision, ..user }));
             }
             AuthChange::GrantRole { user: name, role } => {
                 let user = self.copy_of_user(name)?;
@@ -143,15 +143,15 @@ impl Auth {
                 self.set_role(role, None);
             }
             AuthChange::GrantPermission { role, grant } => {
-                let (mut grants, _) = self.grants_but(role, &grant.keys)?;
+                let (mut grants, _) = self.grants_except(role, &grant.keys)?;
                 // Slices would keep alive the whole network frame or log segment that the command came in.
                 let [start, end] = [&grant.keys.start, &grant.keys.end].map(|key| Bytes::copy_from_slice(key));
-                let place = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
-                grants.insert(place, Grant { keys: KeyRange { start, end }, access: grant.access });
+                let position = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
+                grants.insert(position, Grant { keys: KeyRange { start, end }, access: grant.access });
                 self.set_role(role, Some(grants));
             }
             AuthChange::RevokePermission { role, keys } => {
-                let (grants, had_it) = self.grants_but(role, keys)?;
+                let (grants, had_it) = self.grants_except(role, keys)?;
                 require(had_it, PermissionNotGranted)?;
                 self.set_role(role, Some(grants));
             }
@@ -164,7 +164,7 @@ impl Auth {
     }
 
     /// The role's grants but that on `keys`, and whether there was one.
-    fn grants_but(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
+    fn grants_except(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
         let all = self.role(role).ok_or(AuthRefusal::RoleNotFound)?;
         let others: Vec<_> = all.iter().filter(|grant| grant.keys != *keys).cloned().collect();
         let had_it = others.len() < all.len();

@@ -65,8 +65,8 @@ impl Cover {
 
     /// The end of the span that holds `key`, if one does.
     pub fn end_of(&self, key: &[u8]) -> Option<End<&[u8]>> {
-        let place = self.0.partition_point(|(start, _)| &start[..] <= key).checked_sub(1)?;
-        Some(self.0[place].1.borrowed()).filter(|end| End::Before(key) < *end)
+        let position = self.0.partition_point(|(start, _)| &start[..] <= key).checked_sub(1)?;
+        Some(self.0[position].1.borrowed()).filter(|end| End::Before(key) < *end)
     }
 
     /// A range that ends before it starts counts as its start alone.

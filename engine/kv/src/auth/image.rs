@@ -14,7 +14,7 @@ const ROLE: u8 = 2;
 
 pub(super) fn of_user(name: &str, user: &User) -> Vec<u8> {
     let mut output = Output(vec![USER]);
-    output.text(name).hash(user.hash.as_ref()).numbers([user.since as i64]).length(user.roles.len());
+    output.text(name).hash(user.hash.as_ref()).numbers([user.password_revision as i64]).length(user.roles.len());
     user.roles.iter().for_each(|role| _ = output.text(role));
     output.0
 }
@@ -51,7 +51,7 @@ impl Auth {
     pub(super) fn head(&self) -> [[u8; 8]; 9] {
         let key = self.key.map_or([0; 32], |key| key.0);
         let flags = u64::from(self.is_enabled) | u64::from(self.key.is_some()) << 1;
-        let numbers = [flags, self.revision, self.keyed_at, self.roles.len() as u64, self.users.len() as u64];
+        let numbers = [flags, self.revision, self.key_revision, self.roles.len() as u64, self.users.len() as u64];
         std::array::from_fn(|at| numbers.get(at).map_or_else(|| key.as_chunks().0[at - 5], |it| it.to_le_bytes()))
     }
 
@@ -64,10 +64,10 @@ impl Auth {
 
     pub(crate) fn load(input: &mut stream::Input<'_>) -> io::Result<Self> {
         let mut number = || input.number(0).map(i64::unsigned_abs);
-        let [flags, revision, keyed_at, roles, users] = [number()?, number()?, number()?, number()?, number()?];
+        let [flags, revision, key_revision, roles, users] = [number()?, number()?, number()?, number()?, number()?];
         let key = Some(Secret(input.array()?)).filter(|_| flags & 2 != 0);
-        require(flags < 4 && revision > 0 && keyed_at <= revision, "the state of auth is of an unknown kind")?;
-        let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, keyed_at, ..Self::default() };
+        require(flags < 4 && revision > 0 && key_revision <= revision, "the state of auth is of an unknown kind")?;
+        let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, key_revision, ..Self::default() };
         for (kind, count) in [(ROLE, roles), (USER, users)] {
             for _ in 0..count {
                 let mut item = Input(Bytes::copy_from_slice(input.field()?));
@@ -84,8 +84,11 @@ impl Auth {
         if kind == ROLE {
             self.set_role(&name, Some(item.list(Input::grant)?));
         } else {
-            let (hash, since, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
-            self.set_user(&name, Some(User { hash, since, roles: roles.into(), covers: Default::default() }));
+            let (hash, password_revision, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
+            self.set_user(
+                &name,
+                Some(User { hash, password_revision, roles: roles.into(), covers: Default::default() }),
+            );
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ impl Auth {
 
     pub(crate) fn import_user(&mut self, name: &Name, hash: Option<Secret<Name>>, roles: OrdSet<Name>) {
         self.revision += 1;
-        self.set_user(name, Some(User { hash, roles, since: self.revision, covers: Default::default() }));
+        self.set_user(name, Some(User { hash, roles, password_revision: self.revision, covers: Default::default() }));
     }
 
     /// It leaves no key, as in a backup.

@@ -63,7 +63,7 @@ pub struct User {
     pub hash: Option<Secret<Arc<str>>>,
     pub roles: OrdSet<Name>,
     /// The auth revision at which the user was added, or last got a new password.
-    since: u64,
+    password_revision: u64,
     /// The union of its roles' grants. It is worked out when first needed, and replaced when they change.
     covers: Arc<OnceLock<Covers>>,
 }
@@ -75,7 +75,7 @@ pub struct Auth {
     revision: u64,
     key: Option<TokenKey>,
     /// The revision at which `key` was last set.
-    keyed_at: u64,
+    key_revision: u64,
     users: OrdMap<Name, User>,
     /// The grants are in the order of their keys.
     roles: OrdMap<Name, Arc<[Grant]>>,
@@ -96,7 +96,7 @@ impl Auth {
 
     /// The key, and a number that tells it from the earlier keys of this history.
     pub fn token_key(&self) -> Option<(&TokenKey, u64)> {
-        self.key.as_ref().map(|key| (key, self.keyed_at))
+        self.key.as_ref().map(|key| (key, self.key_revision))
     }
 
     pub fn user(&self, name: &str) -> Option<&User> {
@@ -119,7 +119,7 @@ impl Auth {
 
     /// What a token of this user must carry. It changes with the password and with the key, which ends older tokens.
     pub fn stamp(&self, user: &User) -> u64 {
-        user.since.max(self.keyed_at)
+        user.password_revision.max(self.key_revision)
     }
 
     /// Zero until the first change.

@@ -79,8 +79,8 @@ impl Command {
             Principal::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
         };
         // The log and the store keep this memory, with any room that is to spare.
-        let has_room = output.0.capacity() - output.0.len() > SPARE_BYTES;
-        if has_room { Bytes::copy_from_slice(&output.0) } else { output.0.into() }
+        let is_oversized = output.0.capacity() - output.0.len() > SPARE_BYTES;
+        if is_oversized { Bytes::copy_from_slice(&output.0) } else { output.0.into() }
     }
 
     /// Enough for a put, which then takes one allocation of about its own size.

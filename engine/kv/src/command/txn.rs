@@ -79,7 +79,7 @@ impl Txn {
 }
 
 impl Compare {
-    pub(crate) fn admits(&self, record: &Record) -> bool {
+    pub(crate) fn matches_record(&self, record: &Record) -> bool {
         let ordering = match &self.target {
             Target::Version(version) => record.version.cmp(version),
             Target::CreateRevision(revision) => record.create_revision.cmp(revision),

@@ -22,7 +22,7 @@ impl Store {
     /// The mark as it was before a compaction at `revision`, if that is the last one and this store saw it happen.
     /// Otherwise the present mark.
     pub fn mark_before(&self, revision: Revision) -> Revision {
-        self.earlier_mark.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
+        self.previous_compacted.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
     }
 
     /// The size of the records that sweeping has let go of, since this store was made or loaded.
@@ -41,7 +41,7 @@ impl Store {
     pub fn bump_revision(&mut self, by: u64) -> Result<(), Refusal> {
         let bumped = self.revision.checked_add_unsigned(by).filter(|&bumped| bumped <= MAX_REVISION / 2);
         self.revision = bumped.ok_or(Refusal::FutureRevision)?;
-        self.set_mark(self.revision);
+        self.set_compacted(self.revision);
         self.sweep(u64::MAX);
         Ok(())
     }
@@ -53,17 +53,17 @@ impl Store {
         if revision > self.revision {
             return Err(Refusal::FutureRevision);
         }
-        self.earlier_mark = Some(self.compacted);
-        self.set_mark(revision);
+        self.previous_compacted = Some(self.compacted);
+        self.set_compacted(revision);
         Ok(Applied::default())
     }
 
-    pub(crate) fn set_mark(&mut self, revision: Revision) {
+    pub(crate) fn set_compacted(&mut self, revision: Revision) {
         self.compacted = revision;
-        let at_mark = self.records_from(revision).take_while(|change| change.mod_revision == revision);
+        let at_compaction = self.records_from(revision).take_while(|change| change.mod_revision == revision);
         let held =
-            at_mark.flat_map(|change| [self.replaced_by(change), Some(change).filter(|change| !change.exists())]);
-        self.held_at_mark = held.flatten().map(|record| record.size()).sum();
+            at_compaction.flat_map(|change| [self.replaced_by(change), Some(change).filter(|change| !change.exists())]);
+        self.held_for_watches = held.flatten().map(|record| record.size()).sum();
     }
 
     pub(crate) fn sweep(&mut self, mut effort: u64) {
@@ -72,7 +72,7 @@ impl Store {
             && let Some(change) = self.changes.pop_front()
         {
             let freed = self.keys.edit(&change.key, |history| {
-                let (freed, emptied) = history.expect("every change is in a history").settle();
+                let (freed, emptied) = history.expect("every change is in a history").sweep_oldest();
                 (if emptied { Edit::Remove } else { Edit::Keep }, freed)
             });
             effort -= 1;

@@ -44,7 +44,7 @@ impl Place {
 
 impl Store {
     pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
-        (first_from(&self.changes, revision)..self.changes.len()).map(|place| &self.changes[place])
+        (first_from(&self.changes, revision)..self.changes.len()).map(|position| &self.changes[position])
     }
 
     /// A revision of many changes that a step would end in, and whether the step starts with it.
@@ -83,15 +83,17 @@ impl Store {
         Ok(until)
     }
 
-    /// Shows the keys of a bounded number of changes after `place`, and returns how far that got. Unlike a step of
+    /// Shows the keys of a bounded number of changes after `position`, and returns how far that got. Unlike a step of
     /// [`Self::events`] it may end within a revision.
-    pub fn changed_keys(&self, place: Place, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Place, Refusal> {
-        if place.revision + 1 < self.compacted {
+    pub fn changed_keys(&self, position: Place, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Place, Refusal> {
+        if position.revision + 1 < self.compacted {
             return Err(Refusal::Compacted);
         }
-        let first = first_from(&self.changes, place.revision + 1) + place.changes;
+        let first = first_from(&self.changes, position.revision + 1) + position.changes;
         let end = self.changes.len().min(first + STEP_CHANGES);
-        (first..end).map(|place| &self.changes[place]).for_each(|record| visitor(&record.key, record.mod_revision));
+        (first..end)
+            .map(|position| &self.changes[position])
+            .for_each(|record| visitor(&record.key, record.mod_revision));
         Ok(self.changes.get(end).map_or(Place::after(self.revision), |next| Place {
             revision: next.mod_revision - 1,
             changes: end - first_from(&self.changes, next.mod_revision),
@@ -123,7 +125,7 @@ impl Store {
     /// As [`Self::events`], for a reader that takes steps of another size.
     pub fn events_within(
         &self,
-        most_bytes: u64,
+        max_bytes: u64,
         interest: &Interest,
         from: Revision,
         until: Revision,
@@ -138,7 +140,7 @@ impl Store {
                 bytes += record.size() + previous.map_or(0, |previous| previous.size());
                 events.push(Event { change: record.clone(), previous: previous.cloned() });
             }
-            if bytes <= most_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            if bytes <= max_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
         let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && from >= self.compacted) {
             None => self.step(from, until, take)?,
@@ -155,7 +157,7 @@ impl Store {
             }
         };
         let earlier = events.partition_point(|event| event.change.mod_revision < reached);
-        if bytes > most_bytes && earlier > 0 {
+        if bytes > max_bytes && earlier > 0 {
             events.truncate(earlier);
             return Ok((events, reached - 1));
         }

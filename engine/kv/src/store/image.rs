@@ -21,7 +21,7 @@ use crate::{Alarm, AlarmKind, Auth, Revision, Store};
 const FORMAT: u8 = 1;
 
 const END: u8 = 0;
-const SETTLED: u8 = 1;
+const BASE: u8 = 1;
 const CHANGE: u8 = 2;
 const CLOCK: u8 = 3;
 const COUNTDOWN: u8 = 4;
@@ -63,7 +63,7 @@ impl Store {
         output.write_all(&[FORMAT])?;
         output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())?;
         let written = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
-            let failure = history.settled().and_then(|record| write_record(output, SETTLED, record).err());
+            let failure = history.base().and_then(|record| write_record(output, BASE, record).err());
             failure.map_or(ControlFlow::Continue(()), ControlFlow::Break)
         });
         written.break_value().map_or(Ok(()), Err)?;
@@ -99,7 +99,7 @@ impl Store {
             let [tag] = input.array()?;
             match tag {
                 END => {
-                    store.set_mark(store.compacted);
+                    store.set_compacted(store.compacted);
                     return Ok(store);
                 }
                 CLOCK => {
@@ -113,11 +113,11 @@ impl Store {
                 }
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
-                    require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;
+                    require(matches!(tag & !LEASED, BASE | CHANGE), "a record is of an unknown kind")?;
                     let record = input.record(tag, store.revision)?;
                     let revision = record.mod_revision;
-                    if tag & !LEASED == SETTLED {
-                        store.load_settled(record)?;
+                    if tag & !LEASED == BASE {
+                        store.load_base(record)?;
                     } else {
                         require(revision >= newest, "the changes are out of order")?;
                         store.insert(record);
@@ -128,13 +128,13 @@ impl Store {
         }
     }
 
-    fn load_settled(&mut self, record: Record) -> io::Result<()> {
-        let in_place = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
-        require(in_place, "a compacted record is out of place")?;
+    fn load_base(&mut self, record: Record) -> io::Result<()> {
+        let is_valid_base = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
+        require(is_valid_base, "a compacted record is out of place")?;
         self.account(&record, 0);
         self.leases.reattach(&record.key, 0, record.lease);
         self.keys.edit(&record.key.clone(), |history| match history {
-            None => (Edit::Insert(History::new_settled(Arc::new(record))), Ok(())),
+            None => (Edit::Insert(History::from_base(Arc::new(record))), Ok(())),
             Some(_) => (Edit::Keep, require(false, "a key is there twice")),
         })
     }

@@ -21,7 +21,8 @@ impl Store {
 
     pub fn time_to_live(&self, lease: LeaseId) -> Option<TimeToLive> {
         let countdown = self.leases.countdowns.get(&lease)?;
-        let left = if countdown.running { countdown.due.saturating_sub(self.leases.clock) } else { countdown.whole() };
+        let left =
+            if countdown.running { countdown.due.saturating_sub(self.leases.clock) } else { countdown.ttl_micros() };
         Some(TimeToLive { granted_seconds: countdown.seconds, remaining: Duration::from_micros(left) })
     }
 
@@ -61,7 +62,7 @@ impl Store {
         for _ in 0..STARTS_PER_TICK {
             let Some(lease) = leases.next_to_start() else { break };
             let waiting = leases.countdowns[&lease];
-            let due = leases.clock.saturating_add(waiting.whole());
+            let due = leases.clock.saturating_add(waiting.ttl_micros());
             leases.insert(lease, Countdown { running: true, due, ..waiting });
         }
         let (mut expired, mut changed) = (0, 0);

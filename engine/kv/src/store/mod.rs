@@ -42,14 +42,14 @@ pub struct Store {
     /// The wrapping sum of the hashes of all records.
     pub(crate) digest: u64,
     /// The part of `size` that is kept only for a watch that starts at the compaction mark.
-    pub(crate) held_at_mark: u64,
+    pub(crate) held_for_watches: u64,
     pub(crate) leases: Leases,
     pub(crate) auth: Arc<Auth>,
     pub(crate) alarms: Arc<BTreeSet<Alarm>>,
     /// No part of the replicated state: see [`Self::freed`].
     pub(crate) freed: u64,
     /// No part of it either: see [`Self::mark_before`].
-    pub(crate) earlier_mark: Option<Revision>,
+    pub(crate) previous_compacted: Option<Revision>,
 }
 
 /// By hash, as members compare their stores.
@@ -71,12 +71,12 @@ impl Default for Store {
             size: 0,
             live_size: 0,
             digest: 0,
-            held_at_mark: 0,
+            held_for_watches: 0,
             leases: Leases::default(),
             auth: Arc::default(),
             alarms: Arc::default(),
             freed: 0,
-            earlier_mark: None,
+            previous_compacted: None,
         }
     }
 }
@@ -93,7 +93,7 @@ impl Store {
 
     /// The size without what only a later write lets a compaction free. A quota on the whole size could never lift.
     pub fn size_in_use(&self) -> u64 {
-        self.size().saturating_sub(self.held_at_mark)
+        self.size().saturating_sub(self.held_for_watches)
     }
 
     /// The part of the size that a compaction could free.
@@ -149,8 +149,8 @@ impl Store {
         self.apply_for(command, true)
     }
 
-    /// Unless the command is to be `answered`, it skips the reads that only its client wants.
-    pub fn apply_for(&mut self, command: &Bytes, answered: bool) -> Result<Outcome, Undecodable> {
+    /// Unless the command is to be `wants_response`, it skips the reads that only its client wants.
+    pub fn apply_for(&mut self, command: &Bytes, wants_response: bool) -> Result<Outcome, Undecodable> {
         let command_bytes = command.len();
         let (command, principal) = Command::decode_with_principal(command)?;
         if !command.is_internal()
@@ -168,10 +168,10 @@ impl Store {
         let result = match &command {
             Command::Put(put) => self
                 .check_lease(put)
-                .and_then(|()| self.check_kept(put))
+                .and_then(|()| self.check_kept_key_exists(put))
                 .map(|()| self.put(put, revision, command_bytes)),
-            Command::Delete(delete) => Ok(self.delete(delete, revision, answered)),
-            Command::Txn(txn) => self.transact(txn, answered, command_bytes).map(Detail::Txn).map(detailed),
+            Command::Delete(delete) => Ok(self.delete(delete, revision, wants_response)),
+            Command::Txn(txn) => self.transact(txn, wants_response, command_bytes).map(Detail::Txn).map(detailed),
             Command::Compact(revision) => self.compact(*revision),
             Command::Sweep => Ok(Applied::default()),
             Command::Grant { lease, seconds } => self.grant(*lease, *seconds),
@@ -214,7 +214,7 @@ impl Store {
         }
     }
 
-    pub(crate) fn check_kept(&self, put: &Put) -> Result<(), Refusal> {
+    pub(crate) fn check_kept_key_exists(&self, put: &Put) -> Result<(), Refusal> {
         let lacks = (put.keep_value || put.keep_lease) && self.keys.get(&put.key).and_then(History::present).is_none();
         if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
     }
@@ -242,7 +242,7 @@ impl Store {
         Applied { changed: 1, previous, detail: Detail::None }
     }
 
-    pub(crate) fn delete(&mut self, delete: &Delete, revision: Revision, answered: bool) -> Applied {
+    pub(crate) fn delete(&mut self, delete: &Delete, revision: Revision, wants_response: bool) -> Applied {
         let mut present = Vec::new();
         self.visit(&delete.keys, revision, |record| {
             present.push(record.clone());
@@ -251,7 +251,7 @@ impl Store {
         for record in &present {
             self.insert(Record::deletion(record.key.clone(), revision));
         }
-        let reported = if delete.want_previous && answered { &present[..] } else { &[] };
+        let reported = if delete.want_previous && wants_response { &present[..] } else { &[] };
         Applied {
             changed: present.len() as u64,
             previous: reported.iter().map(|record| record.to_key_value()).collect(),

@@ -9,11 +9,11 @@ use crate::{Found, KeyRange, Query, Refusal, Revision, Selection, Store};
 impl Store {
     /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
     pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
-        self.span(keys, budget).is_none()
+        self.count_visited(keys, budget).is_none()
     }
 
     /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
-    pub(crate) fn span(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
+    pub(crate) fn count_visited(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
         let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
         let mut visited = 0;
         let mut count = |_| {
@@ -24,7 +24,7 @@ impl Store {
     }
 
     /// The revision meant, if it can be read. `None` is the latest.
-    pub(crate) fn readable(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
+    pub(crate) fn readable_revision(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
         match revision.unwrap_or(self.revision) {
             revision if revision > self.revision => Err(Refusal::FutureRevision),
             revision if revision < self.compacted => Err(Refusal::Compacted),
@@ -34,16 +34,16 @@ impl Store {
 
     pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
         let Selection { records, count, more } = self.select(query)?;
-        Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
+        Ok(Found { key_values: records.iter().map(|record| query.to_response(record)).collect(), count, more })
     }
 
-    /// The first keys of a range in key order, up to the query's limit and about `most_bytes`, but at least one; and
+    /// The first keys of a range in key order, up to the query's limit and about `max_bytes`, but at least one; and
     /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
-    pub fn page(&self, query: &Query, most_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
+    pub fn page(&self, query: &Query, max_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
         let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
-        self.visit(&query.keys, self.readable(query.revision)?, |record| {
+        self.visit(&query.keys, self.readable_revision(query.revision)?, |record| {
             bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
-            more = query.limit == Some(records.len()) || (bytes > most_bytes && !records.is_empty());
+            more = query.limit == Some(records.len()) || (bytes > max_bytes && !records.is_empty());
             records.extend((!more).then(|| record.clone()));
             if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
@@ -52,7 +52,7 @@ impl Store {
 
     /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
     pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
-        let revision = self.readable(query.revision)?;
+        let revision = self.readable_revision(query.revision)?;
         let candidates = query.candidates();
         let (mut count, mut whole) = (0, true);
         let mut records: Vec<&Arc<Record>> = Vec::new();
@@ -62,7 +62,7 @@ impl Store {
                 return ControlFlow::Break(());
             }
             count += 1;
-            if query.admits(record) {
+            if query.matches_record(record) {
                 records.push(record);
             }
             ControlFlow::Continue(())

@@ -27,7 +27,7 @@ impl Store {
             for compare in &txn.compares {
                 let weight =
                     if let Target::Value(value) = &compare.target { 1 + value.len() / BYTES_PER_KEY } else { 1 };
-                left = left.and_then(|left| Some(left - self.span(&compare.keys, left / weight)? * weight));
+                left = left.and_then(|left| Some(left - self.count_visited(&compare.keys, left / weight)? * weight));
             }
         });
         left.is_none()
@@ -40,23 +40,28 @@ impl Store {
     }
 
     /// Nothing can fail after the checks, so a txn is whole or absent.
-    pub(crate) fn transact(&mut self, txn: &Txn, answered: bool, command_bytes: usize) -> Result<Transacted, Refusal> {
+    pub(crate) fn transact(
+        &mut self,
+        txn: &Txn,
+        wants_response: bool,
+        command_bytes: usize,
+    ) -> Result<Transacted, Refusal> {
         let mut plan = Plan::default();
         self.plan(txn, &mut plan);
         // The order of the checks decides which error a client gets, and is etcd's.
         for operation in &plan.operations {
             if let Operation::Put(put) = operation {
-                self.check_kept(put).and_then(|()| self.check_lease(put))?;
+                self.check_kept_key_exists(put).and_then(|()| self.check_lease(put))?;
             }
         }
         for operation in &plan.operations {
             if let Operation::Range(query) = operation {
-                self.readable(query.revision)?;
+                self.readable_revision(query.revision)?;
             }
         }
         // Reads of a few keys each add up.
         let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
-        let inline_keys = answered.then(|| INLINE_SCAN_KEYS / reads.max(1));
+        let inline_keys = wants_response.then(|| INLINE_SCAN_KEYS / reads.max(1));
         Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
     }
 
@@ -74,9 +79,13 @@ impl Store {
     fn satisfies(&self, compare: &Compare) -> bool {
         let mut verdict = None;
         self.visit(&compare.keys, self.revision, |record| {
-            if *verdict.insert(compare.admits(record)) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            if *verdict.insert(compare.matches_record(record)) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
         });
-        verdict.unwrap_or_else(|| compare.admits(&Record::deletion(Default::default(), 0)))
+        verdict.unwrap_or_else(|| compare.matches_record(&Record::deletion(Default::default(), 0)))
     }
 
     /// A read of more than `inline_keys` is deferred. With none, nobody waits for the answers.
@@ -88,12 +97,12 @@ impl Store {
         inline_keys: Option<usize>,
         command_bytes: usize,
     ) -> Transacted {
-        let answered = inline_keys.is_some();
+        let wants_response = inline_keys.is_some();
         let succeeded = choices.next().expect("the plan covers every txn on the path");
         let mut answers = Vec::new();
         for operation in if succeeded { &txn.success } else { &txn.failure } {
             answers.push(match operation {
-                Operation::Range(_) if !answered => continue,
+                Operation::Range(_) if !wants_response => continue,
                 Operation::Range(query) if inline_keys.is_some_and(|keys| self.spans_more_than(&query.keys, keys)) => {
                     Answer::Deferred(Box::new((self.clone(), query.clone())))
                 }
@@ -102,7 +111,7 @@ impl Store {
                 }
                 Operation::Put(put) => Answer::Put(revision, self.put(put, revision, command_bytes)),
                 Operation::Delete(delete) => {
-                    let applied = self.delete(delete, revision, answered);
+                    let applied = self.delete(delete, revision, wants_response);
                     Answer::Delete(self.revision, applied)
                 }
                 Operation::Txn(nested) => {

@@ -77,12 +77,12 @@ fn command(random: &mut StdRng) -> Command {
     }
 }
 
-struct Twin<'a> {
+struct NaiveRights<'a> {
     store: &'a Store,
     grants: Vec<&'a Grant>,
 }
 
-impl Twin<'_> {
+impl NaiveRights<'_> {
     fn key(&self, access: Access, key: &[u8]) -> bool {
         self.grants.iter().any(|grant| [access, Access::ReadWrite].contains(&grant.access) && grant.keys.contains(key))
     }
@@ -118,14 +118,14 @@ impl Twin<'_> {
 fn is_allowed(store: &Store, user: &str, command: &Command) -> bool {
     let auth = store.auth();
     let Some(user) = auth.user(user).filter(|_| auth.is_enabled()) else { return !auth.is_enabled() };
-    let twin = Twin { store, grants: user.roles.iter().filter_map(|role| auth.role(role)).flatten().collect() };
+    let naive = NaiveRights { store, grants: user.roles.iter().filter_map(|role| auth.role(role)).flatten().collect() };
     match command.clone() {
         _ if user.roles.contains(ROOT) => true,
-        Command::Put(put) => twin.operation(&Operation::Put(put)),
-        Command::Delete(delete) => twin.operation(&Operation::Delete(delete)),
-        Command::Txn(txn) => twin.operation(&Operation::Txn(txn)),
+        Command::Put(put) => naive.operation(&Operation::Put(put)),
+        Command::Delete(delete) => naive.operation(&Operation::Delete(delete)),
+        Command::Txn(txn) => naive.operation(&Operation::Txn(txn)),
         Command::Grant { .. } => true,
-        Command::Revoke(lease) => twin.lease(lease),
+        Command::Revoke(lease) => naive.lease(lease),
         _ => false,
     }
 }

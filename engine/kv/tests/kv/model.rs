@@ -232,17 +232,17 @@ fn a_large_compaction_is_spread_out_and_a_reloaded_store_keeps_step() {
     run(&mut store, Command::Compact(5003));
     let mut sweeps = 0;
     while store.is_sweeping() {
-        let mut twin = reloaded(&store);
-        run(&mut twin, Command::Sweep);
+        let mut copy = reloaded(&store);
+        run(&mut copy, Command::Sweep);
         run(&mut store, Command::Sweep);
-        assert_eq!(twin.hash(), store.hash());
+        assert_eq!(copy.hash(), store.hash());
         sweeps += 1;
     }
     assert_eq!((sweeps, store.history_size(), store.key_count()), (4, 0, 1));
 }
 
 #[test]
-fn a_deletion_at_the_mark_can_still_be_watched_and_a_bump_forgets_it() {
+fn a_deletion_at_the_compaction_revision_can_still_be_watched_and_a_bump_forgets_it() {
     let mut store = Store::default();
     run(&mut store, Command::put("k".into(), "v".into()));
     run(&mut store, Command::Delete(Delete { keys: KeyRange::single("k".into()), want_previous: false }));

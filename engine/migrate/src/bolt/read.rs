@@ -16,7 +16,7 @@ pub struct Reader<R> {
     input: R,
     page_bytes: u64,
     root: u64,
-    is_taken: Vec<bool>,
+    is_visited: Vec<bool>,
 }
 
 /// The little-endian number of `N` bytes at `offset`.
@@ -69,7 +69,7 @@ impl<R: Read + Seek> Reader<R> {
         if size < needed {
             return Err(Error::Cut { found: size, needed });
         }
-        Ok(Self { input, page_bytes, root, is_taken: (0..pages).map(|page| page < 2).collect() })
+        Ok(Self { input, page_bytes, root, is_visited: (0..pages).map(|page| page < 2).collect() })
     }
 
     /// By name. Call it once.
@@ -103,26 +103,26 @@ impl<R: Read + Seek> Reader<R> {
         let mut last_key = Vec::new();
         let mut pending = match bucket {
             Bucket::Inline(leaf) => return visit_leaf(&leaf, &mut last_key, visitor),
-            Bucket::Tree(root) => vec![self.take(root)?],
+            Bucket::Tree(root) => vec![self.visit_once(root)?],
         };
         let mut page = Vec::new();
-        while let Some(place) = pending.pop() {
-            self.read_page(place, &mut page)?;
+        while let Some(page_id) = pending.pop() {
+            self.read_page(page_id, &mut page)?;
             if number::<2>(&page, 8)? != u64::from(BRANCH) {
                 visit_leaf(&page, &mut last_key, visitor)?;
                 continue;
             }
             for element in (0..element_count(&page, 0)?).rev() {
-                pending.push(self.take(number::<8>(&page, HEADER_BYTES + element * ELEMENT_BYTES + 8)?)?);
+                pending.push(self.visit_once(number::<8>(&page, HEADER_BYTES + element * ELEMENT_BYTES + 8)?)?);
             }
         }
         Ok(())
     }
 
-    fn take(&mut self, page: u64) -> Result<u64, Error> {
+    fn visit_once(&mut self, page: u64) -> Result<u64, Error> {
         match usize::try_from(page)
             .ok()
-            .and_then(|page| self.is_taken.get_mut(page))
+            .and_then(|page| self.is_visited.get_mut(page))
             .map(|it| std::mem::replace(it, true))
         {
             Some(false) => Ok(page),
@@ -131,16 +131,16 @@ impl<R: Read + Seek> Reader<R> {
         }
     }
 
-    fn read_page(&mut self, place: u64, page: &mut Vec<u8>) -> Result<(), Error> {
+    fn read_page(&mut self, page_id: u64, page: &mut Vec<u8>) -> Result<(), Error> {
         let one = self.page_bytes as usize;
         page.resize(one, 0);
-        self.input.seek(SeekFrom::Start(place * self.page_bytes))?;
+        self.input.seek(SeekFrom::Start(page_id * self.page_bytes))?;
         self.input.read_exact(page)?;
-        if number::<8>(page, 0)? != place {
-            return Err(damaged(format_args!("page {place} has been overwritten")));
+        if number::<8>(page, 0)? != page_id {
+            return Err(damaged(format_args!("page {page_id} has been overwritten")));
         }
         let more = number::<4>(page, 12)?;
-        (place + 1..=place + more).try_for_each(|next| self.take(next).map(drop))?;
+        (page_id + 1..=page_id + more).try_for_each(|next| self.visit_once(next).map(drop))?;
         page.resize(one * (1 + more as usize), 0);
         Ok(self.input.read_exact(&mut page[one..])?)
     }
@@ -161,7 +161,7 @@ fn visit_leaf(page: &[u8], last_key: &mut Vec<u8>, visitor: &mut Visitor<'_>) ->
     let count = element_count(page, 4)?;
     let mut start = HEADER_BYTES + count * ELEMENT_BYTES;
     for element in (0..count).map(|element| HEADER_BYTES + element * ELEMENT_BYTES) {
-        let field = |place: usize| number::<4>(page, element + 4 * place).map(|number| number as usize);
+        let field = |nth: usize| number::<4>(page, element + 4 * nth).map(|number| number as usize);
         let (flags, distance, key_bytes, value_bytes) = (field(0)?, field(1)?, field(2)?, field(3)?);
         let pair = page.get(start..start + key_bytes + value_bytes).filter(|_| element + distance == start);
         let (key, value) = pair.ok_or_else(|| damaged("the elements of a leaf do not fit it"))?.split_at(key_bytes);

@@ -83,8 +83,8 @@ impl<W: Write> Writer<W> {
     /// Returns its first key and its page.
     fn leaf(&mut self, pairs: Vec<Pair>, flags: u32) -> io::Result<(Vec<u8>, u64)> {
         let (mut elements, mut data) = (Vec::new(), Vec::new());
-        for (place, (key, value)) in pairs.iter().enumerate() {
-            let distance = (pairs.len() - place) * ELEMENT_BYTES + data.len();
+        for (position, (key, value)) in pairs.iter().enumerate() {
+            let distance = (pairs.len() - position) * ELEMENT_BYTES + data.len();
             elements.extend(
                 [flags, distance as u32, key.len() as u32, value.len() as u32].map(u32::to_le_bytes).as_flattened(),
             );
@@ -97,8 +97,8 @@ impl<W: Write> Writer<W> {
 
     fn branch(&mut self, children: &[(Vec<u8>, u64)]) -> io::Result<(Vec<u8>, u64)> {
         let (mut elements, mut data) = (Vec::new(), Vec::new());
-        for (place, (key, page)) in children.iter().enumerate() {
-            let distance = (children.len() - place) * ELEMENT_BYTES + data.len();
+        for (position, (key, page)) in children.iter().enumerate() {
+            let distance = (children.len() - position) * ELEMENT_BYTES + data.len();
             elements.extend([distance as u32, key.len() as u32].map(u32::to_le_bytes).as_flattened());
             elements.extend(page.to_le_bytes());
             data.extend_from_slice(key);
@@ -107,13 +107,13 @@ impl<W: Write> Writer<W> {
     }
 
     fn page(&mut self, kind: u16, count: usize, body: &[u8]) -> io::Result<u64> {
-        let (place, pages) = (self.next_page, (HEADER_BYTES + body.len()).div_ceil(PAGE_BYTES));
-        self.output.write_all(&place.to_le_bytes())?;
+        let (position, pages) = (self.next_page, (HEADER_BYTES + body.len()).div_ceil(PAGE_BYTES));
+        self.output.write_all(&position.to_le_bytes())?;
         self.output.write_all([kind, count as u16].map(u16::to_le_bytes).as_flattened())?;
         self.output.write_all(&(pages as u32 - 1).to_le_bytes())?;
         self.output.write_all(body)?;
         self.output.write_all(&[0; PAGE_BYTES][..pages * PAGE_BYTES - HEADER_BYTES - body.len()])?;
         self.next_page += pages as u64;
-        Ok(place)
+        Ok(position)
     }
 }

@@ -6,13 +6,13 @@ use serde::de::DeserializeOwned;
 use crate::{Disk, Error};
 
 #[derive(Clone, Copy)]
-pub struct Sealed {
+pub struct SmallFile {
     pub file: &'static str,
     pub magic: &'static [u8; 8],
     pub format: u32,
 }
 
-impl Sealed {
+impl SmallFile {
     pub fn write(&self, disk: &mut impl Disk, value: &impl Serialize) -> std::io::Result<()> {
         let mut content = [&self.magic[..], &self.format.to_le_bytes()].concat();
         rmp_serde::encode::write(&mut content, value).expect("writing to memory");
