@@ -1,4 +1,4 @@
-//! The HTTP endpoint that answers `GET /metrics`, `GET /` with the page, and the probes.
+//! The HTTP server of the metrics port. It serves `/metrics`, the cluster page at `/`, and the health probes.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -22,32 +22,36 @@ use crate::{Metrics, Overview, page};
 /// The media type of Prometheus's text format.
 const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
-/// Past this the oldest is closed, so that silent clients cannot keep a probe out.
+/// The most open connections. A further one closes the oldest, so that idle clients cannot lock out a health probe.
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
-/// A connection carries one scrape, so this one deadline also ends handshakes, and frees the places of silent clients.
+/// The longest that a connection may stay open. Each connection carries one request, so this one deadline also ends
+/// stalled TLS handshakes and idle connections.
 const SCRAPE_DEADLINE: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
-/// What the endpoint asks of the running member.
+/// The information that the metrics port needs from the running member.
 pub trait Member: Clone + Send + Sync + 'static {
     fn overview(&self) -> impl Future<Output = Overview> + Send;
 
-    /// The status, media type and body of the answer, if `target` is a probe's.
+    /// Answers a health or version probe with a status, a media type and a body. It returns `None` if `target` is not a
+    /// probe's path.
     fn probe(&self, target: &Uri) -> impl Future<Output = Option<(StatusCode, &'static str, String)>> + Send;
 }
 
-/// What a connection passes before its request is read, such as a TLS handshake.
+/// A step that each connection must pass before its request is read, such as a TLS handshake.
 pub trait Gate: Clone + Send + Sync + 'static {
     type Stream: AsyncRead + AsyncWrite + Send + Unpin;
 
-    /// Gives the stream to serve, and a future that resolves if it must be closed early.
+    /// Admits a connection. Returns the stream to serve, and a future that resolves if the connection must be closed
+    /// early.
     fn open(
         self,
         stream: TcpStream,
     ) -> impl Future<Output = io::Result<(Self::Stream, impl Future<Output = ()> + Send)>> + Send;
 }
 
+/// The gate for plain HTTP, which admits every connection.
 #[derive(Clone)]
 struct Plain;
 
@@ -64,7 +68,7 @@ pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, member: impl Me
     serve_behind(Plain, listener, metrics, member).await;
 }
 
-/// Serves the scrapes that pass `gate`, until the future is dropped.
+/// Serves the connections that `gate` admits, until the future is dropped.
 pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<Metrics>, member: impl Member) {
     let mut open = VecDeque::<AbortHandle>::new();
     loop {
@@ -85,7 +89,8 @@ pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<M
             }
         });
         open.push_back(connection.abort_handle());
-        // The new connection reads its request, and the oldest closes its socket, before the next is taken.
+        // Yield before the next accept, so that the new connection can read its request and an aborted one can close
+        // its socket.
         tokio::task::yield_now().await;
     }
 }
@@ -95,7 +100,7 @@ async fn scrape(gate: impl Gate, stream: TcpStream, metrics: Arc<Metrics>, membe
     let service = service_fn(|request| async { Ok::<_, Infallible>(answer(request, &metrics, &member).await) });
     let connection = http1::Builder::new()
         .keep_alive(false)
-        // A probe made with `nc` closes its sending side after the request.
+        // Allow half-closed connections, because a probe made with `nc` closes its sending side after the request.
         .half_close(true)
         .max_buf_size(MAX_REQUEST_BYTES)
         .serve_connection(TokioIo::new(stream), service);

@@ -1,4 +1,5 @@
-//! The series of etcd that mean the same as one of ours, for dashboards and alerts that were written for it.
+//! Exports metrics under etcd's names too, where the meaning is the same, so that dashboards and alerts written for
+//! etcd keep working.
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
@@ -8,7 +9,7 @@ use prometheus::{HistogramOpts, HistogramVec, IntGaugeVec, Opts, Registry, expon
 
 use crate::{Registrar, WELL_FORMED};
 
-/// etcd's name, and ours without its prefix.
+/// Pairs of an etcd metric's name and the name of the equivalent epiraft metric, without its `epiraft_` prefix.
 const COUNTERPARTS: [(&str, &str); 18] = [
     ("etcd_server_has_leader", "has_leader"),
     ("etcd_server_is_leader", "is_leader"),
@@ -30,8 +31,9 @@ const COUNTERPARTS: [(&str, &str); 18] = [
     ("etcd_network_peer_received_bytes_total", "received_bytes_total"),
 ];
 
+/// The metrics that are exported under etcd's names.
 pub(crate) struct Series {
-    /// Those of another shape than ours.
+    /// The etcd metrics that are not renamed copies of epiraft's, because their type or labels differ.
     registry: Registry,
     round_trips: HistogramVec,
     /// The peers that `round_trips` has a series for.
@@ -60,6 +62,8 @@ impl Series {
         }
     }
 
+    /// Builds etcd's metrics from a scrape of epiraft's own. It also adds one sample for each link to the histogram of
+    /// round trips.
     pub fn derive_from(&self, ours: &[MetricFamily]) -> Vec<MetricFamily> {
         let find = |name: &str| ours.iter().find(|family| family.name().strip_prefix("epiraft_") == Some(name));
         let mut peers = self.peers.lock().unwrap_or_else(PoisonError::into_inner);
@@ -69,7 +73,8 @@ impl Series {
             self.round_trips.with_label_values(&[peer]).observe(link.get_gauge().get_value());
             peers.insert(peer.to_owned());
         }
-        // A series goes with its link, as ours does. Removing fails only if there is no such series.
+        // Remove the series of peers whose link is down, as epiraft's own gauge does. Removal fails only if the series
+        // does not exist.
         earlier.difference(&peers).for_each(|gone| _ = self.round_trips.remove_label_values(&[gone]));
         let renamed = COUNTERPARTS.iter().filter_map(|&(theirs, name)| {
             let mut family = find(name)?.clone();

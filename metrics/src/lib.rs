@@ -1,4 +1,4 @@
-//! Every figure that a member exports, the page that draws its cluster, and the endpoint that serves both.
+//! A member's Prometheus metrics, the HTML page that shows its cluster, and the HTTP server for both.
 
 mod endpoint;
 mod etcd;
@@ -15,16 +15,17 @@ pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
 pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
-/// One member's metrics. Looking up a label takes a lock and a hash, so hot paths keep the labelled handle.
+/// One member's metrics. The help texts in [`Metrics::new`] say what each measures. Looking up a label takes a lock and
+/// a hash, so code on a hot path should keep the labelled handle.
 pub struct Metrics {
     pub commit_latency: Histogram,
     pub sync_latency: Histogram,
-    /// By `method`.
+    /// The time to answer a client request, labelled by `method`.
     pub request_latency: HistogramVec,
-    /// By `reason`.
+    /// Refused client requests and connections, labelled by `reason`.
     pub request_refusals: IntCounterVec,
     pub client_connections: IntGauge,
-    /// By `cause`.
+    /// Client connections that this member closed or refused, labelled by `cause`.
     pub connections_closed: IntCounterVec,
     pub answer_bytes: IntGauge,
     pub answer_budget: IntGauge,
@@ -33,7 +34,7 @@ pub struct Metrics {
     pub term: IntGauge,
     pub commit_index: IntGauge,
     pub applied_index: IntGauge,
-    /// By `role`: 1 for the present role, 0 for the others.
+    /// Labelled by `role`: 1 for the member's current role, and 0 for the others.
     pub role: IntGaugeVec,
     pub elections: IntCounter,
     pub leader_suspicions: IntCounter,
@@ -42,16 +43,17 @@ pub struct Metrics {
     pub rounds: IntCounter,
     pub repeats: IntCounter,
     pub repairs: IntCounter,
-    /// By `kind`, as are the next three.
+    /// Messages sent to peers. Like the other three counters of messages and bytes, it is labelled by the message's
+    /// `kind`.
     pub messages_sent: IntCounterVec,
     pub bytes_sent: IntCounterVec,
     pub messages_received: IntCounterVec,
     pub bytes_received: IntCounterVec,
     pub messages_dropped: IntCounter,
-    /// By `reason`.
+    /// Refused peer connections and frames, labelled by `reason`.
     pub peer_refusals: IntCounterVec,
     pub unreachable_peers: IntGauge,
-    /// By `peer`, as are the next two.
+    /// The round-trip time of each direct link. Like `peer_clock_offset` and `member_lag`, it is labelled by `peer`.
     pub peer_round_trip: GaugeVec,
     pub peer_clock_offset: GaugeVec,
     pub member_lag: IntGaugeVec,
@@ -71,7 +73,7 @@ pub struct Metrics {
     pub writes_failed: IntCounter,
     pub auth_enabled: IntGauge,
     pub disk_full: IntGauge,
-    /// By `certificate`.
+    /// The Unix time at which each certificate expires, labelled by `certificate`.
     pub certificate_expiry: IntGaugeVec,
     pub has_vote: IntGauge,
     pub is_learner: IntGauge,
@@ -81,13 +83,13 @@ pub struct Metrics {
     pub disk_stalled: IntGauge,
     pub feature_level: IntGauge,
     pub supported_feature_level: IntGauge,
-    /// By `incarnation`.
+    /// Always 1, with the id of the cluster incarnation in the label `history`.
     pub incarnation: IntGaugeVec,
     registry: Registry,
     etcd: OnceLock<etcd::Series>,
 }
 
-/// Adds one to a gauge for as long as it lives.
+/// A guard that increments a gauge when it is created, and decrements it when it is dropped.
 pub struct Counted(IntGauge);
 
 impl Counted {
@@ -104,7 +106,7 @@ impl Drop for Counted {
 }
 
 impl Metrics {
-    /// A fresh set with its own registry, so that several members can share a process.
+    /// Creates the metrics in a registry of their own, so that several members can run in one process.
     pub fn new() -> Arc<Self> {
         let add = Registrar(Registry::new());
         add.register(process::Process::new());
@@ -201,12 +203,12 @@ impl Metrics {
         })
     }
 
-    /// From now on, each figure that etcd has too is also given under etcd's name.
+    /// Makes every later scrape also export, under etcd's names, the metrics that have an equivalent in etcd.
     pub fn offer_etcd_series(&self, api_version: &str) {
         self.etcd.get_or_init(|| etcd::Series::new(api_version));
     }
 
-    /// The present values, in Prometheus's text format.
+    /// Returns the current values of all metrics, in Prometheus's text format.
     pub fn render(&self) -> String {
         let mut families = self.registry.gather();
         let etcds = self.etcd.get().map(|series| series.derive_from(&families));
@@ -217,7 +219,7 @@ impl Metrics {
 
 const WELL_FORMED: &str = "metric names are constant, well formed and distinct";
 
-/// Makes a metric under the project's prefix and registers it.
+/// Creates metrics with the `epiraft_` prefix, and registers them.
 struct Registrar(Registry);
 
 impl Registrar {
@@ -256,7 +258,8 @@ fn options(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("epiraft")
 }
 
-/// Doubling buckets from 50 µs, below a fast sync, to 13 s, past the request time-out.
+/// Returns options for a latency histogram. Its buckets double from 50 µs, which is less than a fast sync, to 13 s,
+/// which is more than the request timeout.
 fn latency_options(name: &str, help: &str) -> HistogramOpts {
     let buckets = (0..19).map(|step| f64::from(50 << step) / 1e6).collect();
     HistogramOpts::from(options(name, help)).buckets(buckets)

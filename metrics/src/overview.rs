@@ -1,5 +1,7 @@
-//! The cluster as one member sees it. It holds nothing from the store, so whatever shows it can show no key or value.
+//! A description of the cluster as one member sees it. It holds nothing from the store, so a page built from it cannot
+//! leak keys or values.
 
+/// The cluster as seen by one member, which is called the viewer.
 #[derive(Clone, Debug, Default)]
 pub struct Overview {
     pub term: u64,
@@ -7,29 +9,33 @@ pub struct Overview {
     pub applied: u64,
     pub feature_level: u16,
     pub incarnation: Option<String>,
-    /// Only in mode `tree` do members tell each other of their links.
+    /// Whether the viewer knows the state of links between other members. Members report their links to each other only
+    /// in mode `tree`.
     pub knows_all_links: bool,
-    /// Members refer to each other by their places here.
+    /// All members. The fields `parent`, `broken_links` and `slow_links` of each hold positions in this list.
     pub members: Vec<Seen>,
 }
 
+/// What the viewer knows about one member.
 #[derive(Clone, Debug, Default)]
 pub struct Seen {
     pub id: u64,
     pub name: String,
     pub zone: String,
     pub client_url: String,
-    /// As it last told the viewer; empty if the two have had no link.
+    /// The release that the member last reported to the viewer. It is empty if the two have never had a link.
     pub release: String,
     pub role: &'static str,
     pub leads: bool,
     pub is_viewer: bool,
-    /// A chain of links that are known to work joins it to the viewer.
+    /// Whether the viewer can reach the member, directly or through a chain of links that are known to work.
     pub reachable: bool,
     pub round_trip: Option<std::time::Duration>,
+    /// The member's parent in the replication tree.
     pub parent: Option<usize>,
-    /// By its own word, as is the next.
+    /// The peers to which this member reports that its link is broken.
     pub broken_links: Vec<usize>,
+    /// The peers to which this member reports that its link is slow.
     pub slow_links: Vec<usize>,
 }
 

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use crate::{Overview, Seen};
 
 const STYLE: &str = include_str!("page.css");
-/// The hash is that of the style: `openssl dgst -sha256 -binary page.css | base64`.
+/// The page's Content-Security-Policy, which allows only its inline style. After changing `page.css`, update the hash
+/// with `openssl dgst -sha256 -binary page.css | base64`.
 pub(crate) const POLICY: &str = "default-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     style-src 'sha256-28bnEuJtZ1oSiH6uPqfwdaObvzKCRrp1qsMYBFt8wkw='";
 
@@ -17,7 +18,7 @@ const BOX_HEIGHT: usize = 18;
 const COLUMN: usize = 180;
 const ROW: usize = 21;
 const MARGIN: usize = 4;
-/// For the members outside the tree.
+/// The number of columns in the grid of members that are not in the replication tree.
 const GRID_COLUMNS: usize = 5;
 const LABEL_CHARACTERS: usize = 14;
 
@@ -65,7 +66,8 @@ fn legend(zones: &[&str]) -> String {
     zones.iter().map(entry).collect()
 }
 
-/// The tree grows to the right with a row for each leaf, so that no boxes overlap. The rest form a grid below it.
+/// Returns the position of each member's box. The tree grows to the right, with one row for each leaf so that no boxes
+/// overlap. Members outside the tree form a grid below it.
 fn lay_out(members: &[Seen]) -> Vec<Corner> {
     let (mut corners, mut rows) = (vec![None; members.len()], 0);
     if let Some(root) = members.iter().position(|member| member.leads) {
@@ -79,7 +81,8 @@ fn lay_out(members: &[Seen]) -> Vec<Corner> {
         .collect()
 }
 
-/// Returns the height at which it put the member. Each has one parent and the root is no child, so this ends.
+/// Positions `member` and its descendants, and returns the y coordinate of its box. The recursion ends even if the
+/// parents form a loop, because each member has one parent and the leader is never treated as a child.
 fn lay_out_subtree(
     members: &[Seen],
     member: usize,
@@ -110,7 +113,7 @@ fn drawing(overview: &Overview, zones: &[&str]) -> String {
         for (one, other) in links {
             let [(x, y), (to_x, to_y)] =
                 [one, other].map(|end| (corners[end].0 + BOX_WIDTH, corners[end].1 + BOX_HEIGHT / 2));
-            // Bent, so that it is not hidden by the boxes of one row or column.
+            // Curve the line, so that boxes in the same row or column do not hide it.
             let (bend_x, bend_y) = ((x + to_x) / 2 + COLUMN / 2, (y + to_y) / 2 + 2 * ROW);
             shapes += &format!("<path class={class} d='M{x} {y}Q{bend_x} {bend_y} {to_x} {to_y}'/>");
         }
@@ -121,7 +124,8 @@ fn drawing(overview: &Overview, zones: &[&str]) -> String {
     format!("<svg width={width} height={height} role=img aria-label='The members and their links'>{shapes}</svg>")
 }
 
-/// Each link once. A dead member would have a line from everyone, so it gets only the viewer's.
+/// Returns the links to draw, each once. Every member would report a broken link to a dead member, so of the links to
+/// an unreachable member only the viewer's is drawn.
 fn pairs(members: &[Seen], links: fn(&Seen) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
     let of_member = |(position, member)| {
         let shown = links(member).iter().filter(move |&&peer| member.is_viewer || members[peer].reachable);

@@ -1,5 +1,5 @@
-//! CPU, memory, open files and start time of this process.
-//! The `prometheus` crate's own collector rounds CPU to whole seconds.
+//! The standard `process_*` metrics: CPU time, memory, open files and start time. The `prometheus` crate's own
+//! collector is not used, because it rounds CPU time to whole seconds.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -18,7 +18,8 @@ pub(crate) struct Process {
     open_files: IntGauge,
     file_limit: Gauge,
     started: Gauge,
-    /// A counter can only be added to, so two scrapes at once would add the same time twice.
+    /// Serializes scrapes. Each scrape adds the CPU time used since the last one to the counter, so two at once would
+    /// add the same time twice.
     scraping: Arc<Mutex<()>>,
 }
 
@@ -53,7 +54,7 @@ impl Collector for Process {
         families.extend(self.started.collect());
         self.file_limit.set(getrlimit(Resource::Nofile).current.map_or(f64::INFINITY, |limit| limit as f64));
         families.extend(self.file_limit.collect());
-        // Without /proc these figures are left out, which is more honest than a zero.
+        // If /proc is not available, omit these metrics. A zero would be misleading.
         for (gauge, value) in [(&self.resident, resident_bytes()), (&self.open_files, open_files())] {
             if let Some(value) = value {
                 gauge.set(value);
@@ -70,11 +71,12 @@ fn resident_bytes() -> Option<i64> {
     pages.checked_mul(rustix::param::page_size() as i64)
 }
 
-/// Since Linux 6.2 the folder's size is the count, which spares a scrape from listing every connection.
+/// Counts the open file descriptors. Since Linux 6.2 the size of `/proc/self/fd` is that count, which saves listing a
+/// descriptor for every connection. Older kernels report a size of zero.
 fn open_files() -> Option<i64> {
     const FOLDER: &str = "/proc/self/fd";
     match std::fs::metadata(FOLDER).ok()?.len() {
-        // The listing includes the descriptor through which it is read.
+        // Subtract the descriptor that the listing itself holds open.
         0 => Some(std::fs::read_dir(FOLDER).ok()?.count() as i64 - 1),
         count => count.try_into().ok(),
     }

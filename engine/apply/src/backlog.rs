@@ -1,4 +1,4 @@
-//! What is committed and not applied yet: its size, and what it will do to the leases.
+//! Tracks the entries that are committed but not applied yet: their size, and their predicted effect on leases.
 
 use kv::{Command, Forecast, Prediction, Store};
 use protocol::message::Renewed;
@@ -8,34 +8,45 @@ use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, S
 
 use crate::batch::{self, Batch};
 
-/// The backlog's pressure is high at this many times `max_pending_bytes`, which one member's clients cannot reach.
+/// The backlog's pressure becomes high at this multiple of `max_pending_bytes`. The clients of a single member cannot
+/// fill it that far.
 const PENDING_FACTOR: usize = 2;
-/// A forecast that has touched more leases than this is given up, until applying has caught up.
+/// Once a lease forecast has touched more leases than this, it is dropped to bound its memory. A new one starts when
+/// the applier has caught up.
 const FORECAST_LEASES: usize = 1 << 20;
-/// Replication is told the size of the state to within about one part in this many.
+/// The size of the state that is reported to Replication is rounded up by one part in this many, so that small changes
+/// need no new report.
 const STATE_SIZE_STEPS: u64 = 8;
 
+/// The consensus thread's view of the entries that wait for the applier. It reports back-pressure, the lease clock and
+/// the size of the state to Replication.
 pub struct Backlog {
+    /// The size of the backlog at which its pressure becomes high.
     limit: usize,
     bytes: usize,
-    /// Counts the news that Replication was sent of the pressure and of the lease clock.
+    /// The sequence number of the last report of pressure or of the lease clock, by which Replication can tell which
+    /// report is newer.
     sequence: u64,
     pressure: Pressure,
     committed: Index,
     applied: Index,
-    /// The leases after all that is committed, unless the way there leads through a snapshot.
+    /// The leases as they will be once every committed entry is applied. It is `None` while a received snapshot waits
+    /// to be applied, or after the forecast has grown too large.
     forecast: Option<Forecast>,
-    /// The last entry that concerns leases, while it is not applied.
+    /// The index of the last committed entry or snapshot that affects leases, until it is applied.
     lease_entry: Option<Index>,
+    /// The lease clock of the store as applied so far.
     applied_clock: kv::LeaseClock,
+    /// The lease clock that was last reported to Replication.
     reported_clock: Option<LeaseClock>,
-    /// The size of the state at `applied`, and the last that Replication was told.
+    /// The size of the store at index `applied`.
     state_bytes: u64,
+    /// The size of the store that was last reported to Replication.
     reported_state_bytes: Option<u64>,
 }
 
 impl Backlog {
-    /// `store` holds the state at `applied`.
+    /// Creates an empty backlog. `store` must hold the state at index `applied`.
     pub fn new(settings: &Settings, applied: Index, store: &Store) -> Self {
         let (limit, forecast) = (settings.max_pending_bytes.saturating_mul(PENDING_FACTOR), store.forecast());
         let (applied_clock, forecast) = (forecast.clock(), Some(forecast));
@@ -63,7 +74,8 @@ impl Backlog {
         self.bytes
     }
 
-    /// As of all that is committed. While that is unknown it shows no leases, which stops the clock.
+    /// Returns the lease clock as of the last committed entry. While there is no forecast it reports that no leases
+    /// exist, which stops the leader from appending ticks.
     pub fn lease_clock(&self) -> LeaseClock {
         let (applied, committed) = (self.applied_clock, self.forecast.as_ref().map(Forecast::clock));
         let ticks = committed.unwrap_or(applied).ticks;
@@ -79,8 +91,10 @@ impl Backlog {
         }
     }
 
-    /// Takes an [`Effect::Apply`]. `predicted` is told of each command on leases that a client waits for here.
-    /// A leader also tells other members of their renewals.
+    /// Handles an [`Effect::Apply`], and returns the batch to pass to the applier.
+    ///
+    /// `predicted` is called with the predicted result of each lease command that a client of this member waits for. On
+    /// the leader, it also sends the results of other members' renewals to those members.
     pub fn on_committed(
         &mut self,
         requests: &mut Requests,
@@ -94,7 +108,8 @@ impl Backlog {
             if let Some(command) = batch::command(entry).filter(|command| Command::concerns_leases(command)) {
                 self.lease_entry = Some(self.committed);
                 self.forecast.take_if(|forecast| forecast.size() > FORECAST_LEASES);
-                // The applier stops the member at a command that cannot be read.
+                // A command that cannot be decoded is ignored here. The applier stops the member when it reaches that
+                // command.
                 let noted = self.forecast.as_mut().zip(Command::decode_with_principal(command).ok());
                 let prediction = noted
                     .map(|(forecast, (command, principal))| forecast.note(&command, &principal))
@@ -121,14 +136,16 @@ impl Backlog {
         Batch { first, entries, request_ids, bytes }
     }
 
-    /// Takes an [`Effect::Restore`] that is needed.
+    /// Handles an [`Effect::Restore`] whose snapshot is going to replace the store. The leases are unknown until it is
+    /// applied.
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
         self.report_lease_clock(out);
     }
 
-    /// Call it once readers can see `store`, which holds the state at `applied`.
+    /// Records that the entries up to `applied` have been applied. Call it once readers can see `store`, which holds
+    /// the state at that index.
     pub fn on_applied(&mut self, applied: Index, store: &Store, out: &mut Effects) {
         (self.applied, self.state_bytes) = (applied, store.size());
         if let Some(lease_entry) = self.lease_entry {
@@ -141,10 +158,12 @@ impl Backlog {
         }
     }
 
-    /// Call it once the whole batch is applied.
+    /// Removes a batch from the backlog's size, and reports the size of the state if it has changed enough. Call it
+    /// once the whole batch is applied.
     pub fn release(&mut self, batch: &Batch, out: &mut Effects) {
         self.resize(self.bytes - batch.bytes, out);
-        // The size is rounded up, so that a state which grows as fast as the log is never taken to be the smaller.
+        // Replication takes a snapshot when the log outgrows the state. Round the size up, so that a state that grows
+        // as fast as the log never seems smaller than the log.
         let margin = self.state_bytes / STATE_SIZE_STEPS;
         if self
             .reported_state_bytes

@@ -1,11 +1,12 @@
-//! Committed entries on their way into the store.
+//! Applies committed entries to the store, in batches while the member runs and from its log at startup.
 
 use std::ops::Range;
 
 use kv::{Command, Outcome, Store};
 use protocol::{Body, Entry, FolderId, Index, Recovered, RequestId, consistency};
 
-/// A command that this version cannot read must not be skipped: the members would diverge.
+/// A committed entry holds a command that this version cannot decode. The member must stop, because skipping the
+/// command would make its store diverge from the others.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot apply entry {index}: {cause}")]
 pub struct Unreadable {
@@ -13,38 +14,42 @@ pub struct Unreadable {
     cause: kv::Undecodable,
 }
 
+/// Consecutive committed entries that are handed to the applier together.
 pub struct Batch {
     pub first: Index,
     pub entries: Vec<Entry>,
-    /// For each entry, that of the client that waits at this member for it.
+    /// For each entry, the id of the request if its client waits at this member.
     pub request_ids: Vec<Option<RequestId>>,
-    /// What it counts for in the backlog.
+    /// The bytes that this batch adds to the backlog's size.
     pub(crate) bytes: usize,
 }
 
-/// Entries of a batch that readers of the store see all at once.
+/// Consecutive entries of a batch whose effects become visible to readers of the store at the same moment.
 pub struct Run {
     offsets: Range<usize>,
-    /// Whether they are sure to take little time. If not, it is one entry.
+    /// Whether the entries are sure to apply quickly. A run that is not brief has exactly one entry.
     pub is_brief: bool,
 }
 
+/// An entry that has just been applied, as shown to an [`Observer`].
 pub struct Applied<'a> {
     pub index: Index,
     pub entry: &'a Entry,
     pub request_id: Option<RequestId>,
-    /// That of a command. Without a ticket it lacks what only a client would want.
+    /// The outcome, if the entry holds a command. If `request_id` is `None`, it omits the data that only a client would
+    /// want.
     pub outcome: Option<Outcome>,
 }
 
-/// What the host does beside the state.
+/// Hooks through which the daemon or the simulator follows the applying of entries.
 pub trait Observer {
-    /// The next entry may forget changes that watches have yet to read.
+    /// Called just before a compaction is applied, which may discard changes that watches have not read yet.
     fn before_compaction(&mut self, _store: &Store) {}
 
+    /// Called after each entry is applied.
     fn applied(&mut self, _applied: Applied<'_>, _store: &Store) {}
 
-    /// For the divergence check.
+    /// Called with an index and the store's hash at that index, for the consistency check between members.
     fn hashed(&mut self, _point: consistency::Point) {}
 }
 
@@ -71,21 +76,23 @@ fn apply_entry(
     Ok(())
 }
 
-/// Brings the state of a member's snapshot up to the commit index that its disk held.
+/// Applies the committed entries that were recovered from disk. `store` must hold the state of the recovered snapshot.
 pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Observer) -> Result<(), Unreadable> {
     recovered.committed().try_for_each(|entry| apply_entry(store, entry, None, observer))
 }
 
-/// Whether the state that [`replay`] gives may be shown by its own users and roles, before any peer is heard from.
+/// Whether the users and roles in the state that [`replay`] produces are recent enough to authorize reads before the
+/// member has heard from any peer. They are not in two cases:
 ///
-/// It may not while the folder is still being filled: that passes through states that were history before it was made,
-/// such as those from before auth was on. A folder is put on record after all of those. Nor may it if the log goes on
-/// with a change to auth, which this member may have enforced already.
+/// - The data folder is not registered in the committed membership yet. A new folder catches up through states that are
+///   older than itself, perhaps from before auth was enabled. Its registration comes after all of those.
+/// - The log has an auth change after the recovered commit index. This member may have enforced that change before it
+///   restarted.
 pub fn has_current_auth(recovered: &Recovered, folder: FolderId) -> bool {
     let in_snapshot = recovered.snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let is_filled = match in_snapshot.chain(recovered.committed().filter_map(|(_, entry)| entry.membership())).last() {
         Some(membership) => membership.members().iter().any(|member| member.folder == Some(folder)),
-        // It was restored from a backup, and its cluster is not founded yet.
+        // A snapshot without a membership was restored from a backup, for a cluster that is not founded yet.
         None => recovered.snapshot.is_some(),
     };
     let mut rest = recovered.entries.iter().skip(recovered.committed().count()).filter_map(command);
@@ -97,7 +104,8 @@ impl Batch {
         self.first.plus(self.entries.len().saturating_sub(1))
     }
 
-    /// The runs to apply, in order.
+    /// Splits the batch into runs, in log order. Brief commands are grouped up to [`Command::BRIEF_BYTES`], and any
+    /// other command gets a run of its own.
     pub fn runs(&self) -> impl Iterator<Item = Run> {
         let is_brief = |entry| command(entry).is_none_or(Command::is_brief);
         let mut entries = self.entries.iter().map(move |entry| (entry.size(), is_brief(entry))).enumerate().peekable();
@@ -113,7 +121,7 @@ impl Batch {
         })
     }
 
-    /// Returns the index of the run's last entry.
+    /// Applies one run to the store, and returns the index of its last entry.
     pub fn apply(&self, run: Run, store: &mut Store, observer: &mut impl Observer) -> Result<Index, Unreadable> {
         let last = self.first.plus(run.offsets.end - 1);
         for offset in run.offsets {

@@ -1,7 +1,7 @@
-//! Takes committed entries and snapshots into the state. It has no I/O, so a member and the simulator run the same code.
+//! Applies committed entries to the store. This crate does no I/O, so the daemon and the simulator run the same code.
 //!
-//! Applying runs on a thread of its own, and may lag. Beside consensus, the [`Backlog`] turns committed entries into a
-//! [`Batch`]; the applier applies that, and reports back.
+//! The applier runs on its own thread, and may lag behind consensus. On the consensus thread, the [`Backlog`] turns
+//! committed entries into a [`Batch`]. The applier applies the batch, and reports back to the backlog.
 
 mod backlog;
 mod batch;

@@ -1,5 +1,5 @@
-//! A store taken apart into its records, and put together from another system's. It is for a store that is not being
-//! replicated.
+//! Lists all records of a store, and builds a store from records, for exporting to and importing from etcd's snapshots.
+//! Building bypasses the log, so it is only for a store that is not being replicated yet.
 
 use std::ops::Bound::Unbounded;
 use std::ops::ControlFlow;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::history::{History, Record};
 use crate::{Grant, KeyValue, LeaseId, MAX_REVISION, Name, Revision, Secret, Store};
 
-/// Parts that no series of commands could have left.
+/// Why imported data was rejected: no sequence of commands could have produced it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Inconsistent {
     #[error("revision {0} is out of range or out of order")]
@@ -22,7 +22,8 @@ pub enum Inconsistent {
 }
 
 impl Store {
-    /// Every version that is held, compacted or not, in the order of their revisions.
+    /// Returns every record that the store holds, sorted by revision. That includes versions from before the compaction
+    /// revision.
     pub fn records(&self) -> impl Iterator<Item = &Arc<Record>> {
         let mut bases = Vec::new();
         let _ = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
@@ -34,13 +35,15 @@ impl Store {
     }
 }
 
+/// Builds a store from imported records, leases, roles and users, and checks that they are consistent.
 pub struct StoreBuilder {
     store: Store,
-    /// That of the last record.
+    /// The revision of the last record that was added.
     newest: Revision,
 }
 
 impl StoreBuilder {
+    /// Starts an empty store with the given compaction revision, which is -1 if there has been no compaction.
     pub fn new(compacted: Revision) -> Result<Self, Inconsistent> {
         let store = Store { compacted, revision: compacted.max(1), ..Store::default() };
         (-1..MAX_REVISION / 2)
@@ -53,7 +56,8 @@ impl StoreBuilder {
         self.store.size()
     }
 
-    /// Takes the next version of a key, or its deletion, which has version 0. What the compaction frees is let go of.
+    /// Adds the next version of a key, or its deletion (version 0). Records must arrive in revision order. Versions
+    /// that the compaction has made unreadable are dropped at once.
     pub fn add(&mut self, change: KeyValue) -> Result<(), Inconsistent> {
         let KeyValue { key, value, create_revision, mod_revision: revision, version, lease } = change;
         if !(self.newest..MAX_REVISION / 2).contains(&revision) {
@@ -62,7 +66,7 @@ impl StoreBuilder {
         let present = self.store.keys.get(&key).and_then(History::present);
         let follows = match present {
             _ if !(0..MAX_REVISION / 2).contains(&version) || key.is_empty() => false,
-            // The versions before it may be gone.
+            // At or before the compaction revision, earlier versions of the key may be gone, so they cannot be checked.
             _ if revision <= self.store.compacted => version == 0 || (1..=revision).contains(&create_revision),
             None => (version, create_revision) == (1, revision),
             Some(present) => {
@@ -82,12 +86,12 @@ impl StoreBuilder {
         Ok(())
     }
 
-    /// Its whole time is left.
+    /// Adds a lease with its full TTL remaining.
     pub fn add_lease(&mut self, lease: LeaseId, seconds: i64) -> Result<(), Inconsistent> {
         (seconds > 0 && self.store.grant(lease, seconds).is_ok()).then_some(()).ok_or(Inconsistent::Lease(lease))
     }
 
-    /// Roles come before users. Grants on the same keys are joined.
+    /// Adds a role, merging grants on the same key range. Add all roles before any user.
     pub fn add_role(&mut self, name: &str, grants: Vec<Grant>) {
         Arc::make_mut(&mut self.store.auth).import_role(&name.into(), grants);
     }
@@ -96,7 +100,7 @@ impl StoreBuilder {
         Arc::make_mut(&mut self.store.auth).import_user(&name.into(), hash, roles.collect());
     }
 
-    /// The store has no key for tokens: see [`Store::with_token_key`].
+    /// Returns the finished store. It has no token key yet; set one with [`Store::with_token_key`].
     pub fn finish(mut self, is_auth_enabled: bool) -> Result<Store, Inconsistent> {
         if is_auth_enabled {
             Arc::make_mut(&mut self.store.auth).enable_imported().map_err(|_| Inconsistent::NoRoot)?;

@@ -1,5 +1,7 @@
-//! The fields that commands are made of. Bytes and lists follow their LEB128 length. A number is eight bytes,
-//! little-endian. A choice is written as its place in a list.
+//! Reads and writes the fields that encoded commands consist of.
+//!
+//! A byte string or list is prefixed with its length in LEB128. A number takes eight bytes, little-endian. A choice
+//! among options is one byte: the option's position in a fixed list.
 
 use std::sync::Arc;
 
@@ -10,10 +12,11 @@ use crate::KeyRange;
 /// The first byte of every encoded command.
 pub(crate) const FORMAT: u8 = 1;
 
-/// Seven bits a byte: enough for any length below 32 GiB.
+/// The most bytes that an encoded length takes. At seven bits a byte, that is enough for any length below 32 GiB.
 pub(crate) const MAX_LENGTH_BYTES: usize = 5;
 
-/// Bytes that are no command of this version. Skipping them would let members diverge.
+/// Why some bytes are not a command that this version understands. A member must stop at such a command, because
+/// skipping it would make its store diverge from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Undecodable {
     #[error("the command has format {0}, and this version reads only format {FORMAT}")]
@@ -28,6 +31,7 @@ pub enum Undecodable {
     Text,
 }
 
+/// A buffer to which fields are appended.
 pub(crate) struct Output(pub Vec<u8>);
 
 impl Output {
@@ -67,6 +71,7 @@ impl Output {
     }
 }
 
+/// The bytes of a command that have not been decoded yet.
 pub(crate) struct Input(pub Bytes);
 
 pub(crate) type Decoded<T> = Result<T, Undecodable>;
@@ -80,11 +85,13 @@ impl Input {
         self.0.try_get_i64_le().map_err(|_| Undecodable::Length)
     }
 
+    /// Reads a number if `flag` is nonzero, and otherwise reads nothing.
     pub fn number_if(&mut self, flag: u8) -> Decoded<Option<i64>> {
         (flag != 0).then(|| self.number()).transpose()
     }
 
-    /// Never more than the bytes that are left.
+    /// Reads a length. It fails if the length exceeds the remaining bytes, so corrupt input cannot cause a huge
+    /// allocation.
     pub fn length(&mut self) -> Decoded<usize> {
         let mut length = 0u64;
         for position in 0..MAX_LENGTH_BYTES {

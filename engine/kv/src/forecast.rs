@@ -1,10 +1,14 @@
-//! What commands on leases will do, told before they are applied.
+//! Predicts the results of committed lease commands before the store has applied them.
 //!
-//! A long command, such as a delete of millions of keys, holds up every command after it. Holders must still renew
-//! meanwhile, and the lease clock must still run. Keys bear on leases in one way only: those of an expiring lease can
-//! put off the expiry of the next. So all is certain but the fate of a lease whose time has run out.
-//! With auth on there are two more doubts: whether a revocation is allowed, which depends on the lease's keys, and
-//! whether a grant is, once users may have changed. An alarm puts both in doubt.
+//! A slow command, such as a delete of millions of keys, delays every command after it. Meanwhile clients must still be
+//! able to renew their leases, and the lease clock must keep running. A forecast makes that possible by tracking the
+//! leases apart from the keys. It cannot predict these cases:
+//!
+//! - Whether a lease still exists after its time has run out. One tick deletes a limited number of keys, so the keys of
+//!   one expiring lease can postpone the expiry of the next.
+//! - With auth enabled, whether a revocation is allowed, because that depends on the lease's keys.
+//! - Whether a grant or revocation is allowed after a change to auth that is not applied yet, or while an alarm may be
+//!   active.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,53 +18,62 @@ use imbl::OrdMap;
 use crate::lease::Countdown;
 use crate::{Auth, Command, Detail, LeaseId, Outcome, Principal, Store};
 
-/// The leases of a store, and the commands that it has yet to apply.
+/// The leases of a store as they will be once it has applied the commands passed to [`Forecast::note`].
 #[derive(Clone, Debug)]
 pub struct Forecast {
+    /// The leases in the store from which the forecast was made.
     countdowns: OrdMap<LeaseId, Countdown>,
-    /// The store's lease clock, in microseconds, and that after the ticks noted since.
+    /// The lease clock of the store from which the forecast was made, in microseconds.
     applied_time: u64,
+    /// The lease clock after all noted ticks, in microseconds.
     time: u64,
     clock: LeaseClock,
+    /// The leases that noted commands have touched. An entry here overrides `countdowns`.
     changed: HashMap<LeaseId, LeaseState>,
-    /// `None` once a change to it has been noted, or if an alarm may stand: it then does not tell what is allowed.
+    /// The auth state by which grants and revocations are checked. It is `None` once an auth change has been noted, or
+    /// if an alarm may be active, because the forecast then cannot tell which commands are allowed.
     auth: Option<Arc<Auth>>,
 }
 
-/// What a leader needs to know to make a tick.
+/// The state of the lease clock, from which the leader decides when to append a tick.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LeaseClock {
+    /// How many ticks have taken effect.
     pub ticks: u64,
     pub has_leases: bool,
-    /// The last tick left work undone.
+    /// Whether the last tick reached its work limit, and left countdowns to start or leases to expire.
     pub is_overdue: bool,
 }
 
+/// What the forecast knows about one lease.
 #[derive(Clone, Copy, Debug)]
 enum LeaseState {
-    /// It exists at least while the clock is below `until`.
+    /// The lease exists at least until the lease clock reaches `until`. `seconds` is its granted TTL.
     Alive {
         seconds: i64,
         until: u64,
     },
     Gone,
-    /// Only applying will tell.
+    /// The forecast cannot tell whether the lease exists.
     Uncertain,
 }
 
+/// The predicted result of one command.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Prediction {
-    /// Only applying will tell.
+    /// The result will be known only when the command is applied.
     #[default]
     Unknown,
+    /// The lease will be granted.
     Granted,
-    /// As in [`crate::Detail::Renewed`], for each lease where that is certain.
+    /// For each renewed lease: its TTL in seconds, zero if it does not exist, or `None` if the forecast cannot tell.
     Renewed(Vec<Option<i64>>),
-    /// Whether the tick counts.
+    /// Whether the tick takes effect. It is ignored if its `follows` is not the current count of ticks.
     Ticked(bool),
 }
 
 impl Prediction {
+    /// Whether the actual outcome of the command is consistent with this prediction.
     pub fn agrees_with(&self, outcome: &Outcome) -> bool {
         match (self, outcome.result.as_ref().map(|applied| &applied.detail)) {
             (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
@@ -78,7 +91,7 @@ impl Prediction {
 }
 
 impl Store {
-    /// It costs O(1).
+    /// Starts a forecast from the store's current leases. It costs O(1).
     pub fn forecast(&self) -> Forecast {
         let (countdowns, time) = (self.leases.countdowns.clone(), self.leases.clock);
         let (ticks, has_leases) = (self.leases.ticks, !countdowns.is_empty());
@@ -93,12 +106,12 @@ impl Forecast {
         self.clock
     }
 
-    /// How many leases the noted commands have touched.
+    /// Returns how many leases the noted commands have touched, which is a measure of the forecast's memory.
     pub fn size(&self) -> usize {
         self.changed.len()
     }
 
-    /// Takes the next command of the log, and says what applying it will do.
+    /// Records the next committed command, and predicts the result of applying it.
     pub fn note(&mut self, command: &Command, principal: &Principal) -> Prediction {
         match *command {
             Command::Grant { lease, seconds }

@@ -1,4 +1,4 @@
-//! The versions of one key.
+//! Records, which are single versions of a key, and the history of all retained versions of one key.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -9,10 +9,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{LeaseId, Revision};
 
-/// About the memory that a version takes besides its key and value. It is fixed, so that all members agree on sizes.
+/// The approximate memory that a version takes besides its key and value, in bytes. It is a constant and not a
+/// measurement, so that all members compute the same store size.
 const RECORD_OVERHEAD: u64 = 128;
 
-/// A key as it stood at some revision.
+/// One version of a key as returned to a client, with the fields of etcd's `KeyValue`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyValue {
     pub key: Bytes,
@@ -24,14 +25,15 @@ pub struct KeyValue {
     pub lease: LeaseId,
 }
 
-/// One change to one key. It never changes, so clones of the store share it, as all versions share the key's bytes.
+/// One version of a key, or its deletion, as the store holds it. Records are immutable, so clones of the store share
+/// them. All versions of a key share one copy of the key's bytes.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Record {
     pub key: Arc<[u8]>,
     pub value: Bytes,
     pub create_revision: Revision,
     pub mod_revision: Revision,
-    /// Zero marks a deletion.
+    /// The key's version as in etcd, or zero if this record is a deletion.
     pub version: i64,
     pub lease: LeaseId,
 }
@@ -41,22 +43,25 @@ impl Record {
         Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0, lease: 0 }
     }
 
+    /// Whether the record is a put and not a deletion.
     pub fn exists(&self) -> bool {
         self.version > 0
     }
 
+    /// Encodes the two revisions and the version, for hashing and for snapshots.
     pub(crate) fn numbers(&self) -> [[u8; 8]; 3] {
         [self.create_revision, self.mod_revision, self.version].map(i64::to_le_bytes)
     }
 
-    /// Members of different releases compare sums of these, so it must never change.
+    /// Returns the record's hash. Members of different releases compare sums of these hashes, so the algorithm must
+    /// never change.
     pub(crate) fn hash(&self) -> u64 {
-        // A seed of zero is the same as none.
+        // XXH3 with seed zero equals unseeded XXH3, so a record without a lease hashes as if the field did not exist.
         let numbers = xxh3_64_with_seed(self.numbers().as_flattened(), self.lease as u64);
         xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, numbers))
     }
 
-    /// What the record counts for in the store's size.
+    /// Returns the bytes that the record adds to the store's size.
     pub fn size(&self) -> u64 {
         RECORD_OVERHEAD + (self.key.len() + self.value.len()) as u64
     }
@@ -73,22 +78,26 @@ impl Record {
     }
 }
 
-/// The place of the first record at or after a revision, among records in the order they were made.
+/// Returns the position of the first record at or after `revision`, in a list that is sorted by revision.
 pub(crate) fn first_from(records: &Vector<Arc<Record>>, revision: Revision) -> usize {
-    // A txn can change a key twice in one revision, so no record counts as a match.
+    // A txn can change several keys, or one key twice, in one revision. Treating equal revisions as greater makes the
+    // search end at the first of them.
     let (Ok(position) | Err(position)) =
         records.binary_search_by(|record| record.mod_revision.cmp(&revision).then(Ordering::Greater));
     position
 }
 
-/// Small, because most keys are written once and most reads want the latest version.
+/// All retained versions of one key. The latest version is held inline and the rest are allocated on demand, because
+/// most keys are written once and most reads want the latest version.
 #[derive(Clone, Debug)]
 pub(crate) struct History {
     key: Arc<[u8]>,
     latest: Arc<Record>,
-    /// Oldest first, and never empty.
+    /// The versions before `latest`, oldest first. It is `None` if there are none, and never an empty list.
     earlier: Option<Arc<Vector<Arc<Record>>>>,
-    /// The oldest version has been swept from the store's list of changes. No other ever has.
+    /// Whether the oldest version is a *base version*: one from before the compaction revision that sweeping has
+    /// removed from the store's list of changes, and that is kept because later reads still see it. Only the oldest
+    /// version can be a base version.
     has_base: bool,
 }
 
@@ -97,6 +106,7 @@ impl History {
         Self { key: first.key.clone(), latest: first, earlier: None, has_base: false }
     }
 
+    /// Starts a history with a base version, when a snapshot is loaded.
     pub fn from_base(first: Arc<Record>) -> Self {
         Self { has_base: true, ..Self::new(first) }
     }
@@ -115,11 +125,13 @@ impl History {
         self.latest.exists().then_some(&self.latest)
     }
 
-    /// What it adds to a count of keys, and since when.
+    /// Returns 1 if the key exists now and 0 if it is deleted, and the revision of its last change. The index
+    /// aggregates both over each subtree.
     pub fn summary(&self) -> (u64, Revision) {
         (self.latest.exists().into(), self.latest.mod_revision)
     }
 
+    /// Returns the key's base version, if it has one. See `has_base`.
     pub fn base(&self) -> Option<&Arc<Record>> {
         self.has_base.then(|| self.oldest())
     }
@@ -134,8 +146,11 @@ impl History {
         oldest
     }
 
-    /// Sweeps the oldest change, which frees the version before it, and itself too if it is a deletion.
-    /// Returns what is freed, and whether that was everything.
+    /// Sweeps the key's oldest unswept change. That frees the base version that the change replaced. The change becomes
+    /// the new base version, unless it is a deletion, which is freed too.
+    ///
+    /// Returns the freed records, and whether no version is left, in which case the caller removes the key from the
+    /// index.
     pub fn sweep_oldest(&mut self) -> ([Option<Arc<Record>>; 2], bool) {
         let replaced = if self.has_base { self.pop_earlier() } else { None };
         self.has_base = self.oldest().exists();
@@ -148,7 +163,7 @@ impl History {
         }
     }
 
-    /// The changes made at exactly this revision, oldest first.
+    /// Returns the changes made to this key at exactly `revision`, oldest first.
     pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
         let earlier = self.earlier.iter().flat_map(move |earlier| {
             (first_from(earlier, revision)..earlier.len()).map(move |position| &earlier[position])
@@ -156,13 +171,13 @@ impl History {
         earlier.chain([&self.latest]).take_while(move |record| record.mod_revision == revision)
     }
 
-    /// The version in force at `revision`, unless the key did not exist then.
+    /// Returns the version that a read at `revision` sees, or `None` if the key did not exist then.
     pub fn at(&self, revision: Revision) -> Option<&Arc<Record>> {
         let record = if self.latest.mod_revision <= revision {
             &self.latest
         } else {
             let earlier = self.earlier.as_ref()?;
-            // Of several changes in that revision, the last stands.
+            // If a txn changed the key several times in one revision, the last change is the visible one.
             &earlier[first_from(earlier, revision + 1).checked_sub(1)?]
         };
         record.exists().then_some(record)

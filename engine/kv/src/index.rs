@@ -1,5 +1,6 @@
-//! The histories in key order: a persistent B+ tree whose subtrees know how many of their keys exist.
-//! The counts are why it is our own: they let a range be counted without visiting its keys.
+//! The index from keys to their histories: a copy-on-write B+ tree in which each subtree counts its existing keys.
+//!
+//! The counts are the reason for not using a library's tree: they let a range be counted without visiting its keys.
 
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use crate::Revision;
 use crate::history::History;
 use crate::keys::Bounds;
 
-/// Narrow in unit tests, so that few keys make a deep tree.
+/// The most entries that a node holds. It is small in unit tests, so that a few keys make a deep tree.
 const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 32 };
 const MIN_WIDTH: usize = MAX_WIDTH / 4;
 
@@ -18,14 +19,16 @@ enum Node {
     Branch(Vec<Index>),
 }
 
-/// A tree or a subtree. A change copies only the nodes on its path that a clone shares.
+/// A tree or a subtree. Clones share nodes, and an edit copies only the shared nodes on the path to its key.
 #[derive(Clone, Debug)]
 pub(crate) struct Index {
-    /// Above every key of the subtree to the left, and no higher than any key of this one. Unused in a first child.
+    /// The separator key: greater than every key of the left sibling, and at most the least key of this subtree. It is
+    /// unused in a node's first child.
     floor: Arc<[u8]>,
-    /// How many keys here exist now.
+    /// How many keys in this subtree exist at the latest revision.
     live: u64,
-    /// Nothing here has changed since, so `live` holds for all revisions from this one on.
+    /// No key in this subtree has changed after this revision, so `live` is also the right count for any read at or
+    /// after it.
     newest: Revision,
     node: Arc<Node>,
 }
@@ -44,7 +47,7 @@ fn search(histories: &[History], key: &[u8]) -> Result<usize, usize> {
     histories.binary_search_by(|history| history.key()[..].cmp(key))
 }
 
-/// Grows by little, since doubling would leave a third of the tree's memory unused.
+/// Inserts an item, growing the vector by only four slots. Doubling would leave a third of the tree's memory unused.
 fn insert_tightly<T>(items: &mut Vec<T>, position: usize, item: T) {
     if items.len() == items.capacity() {
         items.reserve_exact(4);
@@ -58,7 +61,7 @@ fn upper_half<T>(items: &mut Vec<T>) -> Vec<T> {
     upper
 }
 
-/// The part of a leaf that lies within the bounds.
+/// Returns the histories of a leaf whose keys lie within the bounds.
 fn within<'a>(histories: &'a [History], (start, end): Bounds) -> &'a [History] {
     let before = |key: &[u8]| histories.partition_point(|history| history.key()[..] < *key);
     let through = |key: &[u8]| histories.partition_point(|history| history.key()[..] <= *key);
@@ -74,7 +77,8 @@ fn within<'a>(histories: &'a [History], (start, end): Bounds) -> &'a [History] {
     }
 }
 
-/// The children that the bounds touch, each with the bounds that still cut it.
+/// Returns the children that overlap the bounds, each with the bounds to apply inside it. Only the first and the last
+/// child can be partly outside, so the others get no bounds.
 fn touched<'a, 'b>(children: &'a [Index], (start, end): Bounds<'b>) -> impl Iterator<Item = (&'a Index, Bounds<'b>)> {
     let position = |bound: Bound<&[u8]>, otherwise| match bound {
         Bound::Included(key) | Bound::Excluded(key) => child_for(children, key),
@@ -123,7 +127,8 @@ impl Index {
         }
     }
 
-    /// Adds, changes or removes the history of one key, in a single descent.
+    /// Adds, changes or removes the history of one key, in a single descent. The `edit` closure gets the history if
+    /// there is one, and returns what to do with it and a result to pass back.
     pub fn edit<T>(&mut self, key: &[u8], edit: impl FnOnce(Option<&mut History>) -> (Edit, T)) -> T {
         let result = self.edit_below(key, edit);
         if self.width() > MAX_WIDTH {
@@ -137,7 +142,8 @@ impl Index {
         result
     }
 
-    /// May leave this node too wide or too narrow, which its parent mends.
+    /// Does the work of [`Self::edit`] in this subtree. It may leave this node too wide or too narrow; the parent then
+    /// rebalances it.
     fn edit_below<T>(&mut self, key: &[u8], edit: impl FnOnce(Option<&mut History>) -> (Edit, T)) -> T {
         let (before, (after, changed), result) = match Arc::make_mut(&mut self.node) {
             Node::Leaf(histories) => {
@@ -170,6 +176,7 @@ impl Index {
         result
     }
 
+    /// Merges the child at `position` with a sibling if it is too narrow, and splits it if it is too wide.
     fn rebalance(children: &mut Vec<Self>, mut position: usize) {
         if children[position].width() < MIN_WIDTH {
             position = position.saturating_sub(1);
@@ -204,7 +211,8 @@ impl Index {
         self.newest = self.newest.max(right.newest);
     }
 
-    /// The keys that existed at `revision`. It visits the two edges, and the leaves that have changed since.
+    /// Counts the keys within the bounds that existed at `revision`. It descends only along the two ends of the range
+    /// and into subtrees that have changed since that revision.
     pub fn count(&self, bounds: Bounds, revision: Revision) -> u64 {
         match &*self.node {
             _ if self.newest <= revision && bounds == (Bound::Unbounded, Bound::Unbounded) => self.live,
@@ -213,7 +221,8 @@ impl Index {
         }
     }
 
-    /// Visits histories in key order. Given a revision, it may pass over keys that did not exist then.
+    /// Visits the histories within the bounds in key order. If `revision` is given, it may skip subtrees in which no
+    /// key existed at that revision.
     pub fn visit<'a, B>(
         &'a self,
         bounds: Bounds,
@@ -230,7 +239,7 @@ impl Index {
     }
 }
 
-/// What becomes of a key's place in the index.
+/// What [`Index::edit`] does with a key's history after the closure has run.
 pub(crate) enum Edit {
     Keep,
     Insert(History),

@@ -21,14 +21,14 @@ impl KeyRange {
         Self { start: key, end: Bytes::new() }
     }
 
-    /// Every key from `start` on.
+    /// Returns the range of all keys from `start` on.
     pub fn onward(start: Bytes) -> Self {
-        // The API refuses an empty start, and the least key is one zero byte.
+        // The API refuses an empty start key, so use the least valid key, which is one zero byte.
         let start = if start.is_empty() { Bytes::from_static(&[0]) } else { start };
         Self { start, end: Bytes::from_static(NO_LIMIT) }
     }
 
-    /// Every key that begins with `prefix`.
+    /// Returns the range of all keys that begin with `prefix`.
     pub fn prefix(prefix: Bytes) -> Self {
         let Some(last) = prefix.iter().rposition(|&byte| byte < u8::MAX) else {
             return Self::onward(prefix);
@@ -42,12 +42,12 @@ impl KeyRange {
         self.bounds().is_some_and(|bounds| RangeBounds::<[u8]>::contains(&bounds, key))
     }
 
-    /// Whether the range ends before it starts.
+    /// Whether the range can contain no key, because its end is not after its start.
     pub fn is_empty(&self) -> bool {
         self.bounds().is_none()
     }
 
-    /// `None` if the range ends before it starts.
+    /// Converts the range to standard bounds. It returns `None` if the range [is empty](Self::is_empty).
     pub(crate) fn bounds(&self) -> Option<Bounds<'_>> {
         let start = &self.start[..];
         let end = match &self.end[..] {

@@ -1,9 +1,11 @@
-//! Leases, on a clock that only ticks in the log advance. So all members expire a lease at the same entry, and
-//! elections and restarts neither renew nor shorten it.
+//! The table of leases, and the lease clock.
 //!
-//! A tick names the count of ticks that it follows. A countdown starts at the second tick after its grant or renewal: a
-//! leader of release 0.5.0 or earlier may have made the first before the client asked, but made the second only once the
-//! first was committed. Later leaders make each tick after all that is before it in the log.
+//! Only tick entries in the log advance the lease clock. All members therefore expire a lease at the same entry, and
+//! elections and restarts neither renew nor shorten a lease.
+//!
+//! A lease's countdown starts at the second tick after its grant or renewal. The first tick is not safe to use: a
+//! leader of release 0.5.0 or earlier may have created it before the client asked, but creates the second only once the
+//! first is committed. Leaders of later releases create each tick after all entries that precede it in the log.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -14,13 +16,15 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::LeaseId;
 
-/// What a lease counts for in the store's size.
+/// The bytes that each lease adds to the store's size.
 const LEASE_BYTES: u64 = 128;
 const MICROSECONDS: u64 = 1_000_000;
 
+/// A log command from the leader that advances the lease clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick {
-    /// It is ignored unless exactly this many ticks have counted.
+    /// The number of ticks that the leader expects to have taken effect before this one. If the store's count differs,
+    /// the tick is a duplicate or out of date, and is ignored.
     pub follows: u64,
     /// How far this tick advances the lease clock. It never exceeds the real time since the previous tick was made, so no
     /// lease ends early.
@@ -33,15 +37,20 @@ pub struct TimeToLive {
     pub remaining: Duration,
 }
 
+/// The timer of one lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Countdown {
+    /// The TTL that the lease was granted with.
     pub seconds: i64,
+    /// Whether the countdown has started. It starts at the second tick after a grant or renewal.
     pub running: bool,
-    /// If it runs, the clock's reading at which it ends. If not, the count of ticks at which it starts.
+    /// For a running countdown, the lease clock's value at which the lease expires. For one that has not started, the
+    /// count of ticks at which it starts.
     pub due: u64,
 }
 
 impl Countdown {
+    /// Encodes the lease and its countdown, for hashing and for snapshots.
     pub fn numbers(self, lease: LeaseId) -> [[u8; 8]; 4] {
         [lease, self.seconds, self.running.into(), self.due as i64].map(i64::to_le_bytes)
     }
@@ -51,14 +60,19 @@ impl Countdown {
     }
 }
 
+/// All leases with their attached keys, and the lease clock.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Leases {
     pub countdowns: OrdMap<LeaseId, Countdown>,
+    /// How many ticks have taken effect.
     pub ticks: u64,
-    /// In microseconds.
+    /// The lease clock: the sum of the elapsed times of all ticks that took effect, in microseconds.
     pub clock: u64,
+    /// The leases whose countdowns have not started, sorted by the tick at which they start.
     waiting: OrdSet<(u64, LeaseId)>,
+    /// The leases whose countdowns are running, sorted by expiry time.
     running: OrdSet<(u64, LeaseId)>,
+    /// The keys attached to each lease. A lease without keys has no entry.
     pub keys: OrdMap<LeaseId, OrdSet<Arc<[u8]>>>,
     /// The wrapping sum of the hashes of all countdowns.
     digest: u64,
@@ -69,7 +83,7 @@ impl Leases {
         LEASE_BYTES * self.countdowns.len() as u64
     }
 
-    /// Zero until the first grant.
+    /// Returns the leases' contribution to the store's hash. It is zero until the first lease is granted.
     pub fn hash(&self) -> u64 {
         self.digest.wrapping_add(self.clock).wrapping_add(self.ticks.rotate_left(40))
     }
@@ -92,18 +106,20 @@ impl Leases {
         Some(countdown)
     }
 
+    /// Resets a lease's countdown to `seconds`, to start at the second tick from now. It creates the lease if there is
+    /// none.
     pub fn restart(&mut self, lease: LeaseId, seconds: i64) {
         self.insert(lease, Countdown { seconds, running: false, due: self.ticks.saturating_add(2) });
     }
 
-    /// Returns the lease's seconds, or zero if there is no such lease.
+    /// Restarts a lease's countdown. Returns its TTL in seconds, or zero if the lease does not exist.
     pub fn renew(&mut self, lease: LeaseId) -> i64 {
         let Some(&Countdown { seconds, .. }) = self.countdowns.get(&lease) else { return 0 };
         self.restart(lease, seconds);
         seconds
     }
 
-    /// Moves a key from one lease to another. Zero is no lease.
+    /// Moves a key from one lease to another. A lease id of zero means that the key has no lease.
     pub fn reattach(&mut self, key: &Arc<[u8]>, from: LeaseId, to: LeaseId) {
         if from == to {
             return;
@@ -119,7 +135,7 @@ impl Leases {
         }
     }
 
-    /// The least key of the lease that is not below `from`.
+    /// Returns the least key attached to the lease that is not less than `from`.
     pub fn first_key_from(&self, lease: LeaseId, from: &[u8]) -> Option<&Arc<[u8]>> {
         self.keys.get(&lease)?.range::<_, [u8]>((Bound::Included(from), Bound::Unbounded)).next()
     }

@@ -1,5 +1,8 @@
-//! The replicated state: keys with etcd's revisions, changed only by applying commands in log order.
-//! Nothing here reads a clock or a random number, so equal logs give equal stores.
+//! The replicated state machine: keys with etcd's revisions, leases, users and roles.
+//!
+//! The [`Store`] changes only by applying [`Command`]s in log order. Nothing in this crate reads a clock or a random
+//! number, so equal logs give equal stores. The `store` module holds what each command and read does, and the modules
+//! that it imports hold the data structures.
 
 mod alarm;
 mod auth;
@@ -31,11 +34,12 @@ pub use store::{
     Answer, Applied, Detail, Event, INLINE_SCAN_KEYS, Interest, Outcome, Place, Refusal, Store, Transacted,
 };
 
-/// Counts the commands that changed the store. An empty store is at 1. It is signed because etcd's API has it so.
+/// etcd's revision: a counter that grows with each command that changes keys. An empty store is at revision 1. The type
+/// is signed because it is in etcd's API.
 pub type Revision = i64;
 
-/// Zero stands for no lease.
+/// The id of a lease. Zero means "no lease".
 pub type LeaseId = i64;
 
-/// Far enough from the end of the numbers that counting on never overflows.
+/// The highest revision that a loaded store may have. It leaves enough headroom that incrementing never overflows.
 const MAX_REVISION: Revision = Revision::MAX / 2;

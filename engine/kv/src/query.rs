@@ -1,4 +1,4 @@
-//! Reading a range of keys: at a revision, filtered, sorted and limited.
+//! Range queries and their results: which keys to read, at which revision, and how to filter, sort and limit them.
 
 use std::cmp::Ordering;
 use std::ops::RangeInclusive;
@@ -9,18 +9,21 @@ use bytes::Bytes;
 use crate::history::Record;
 use crate::{KeyRange, KeyValue, Revision};
 
+/// A read of a range of keys, with the options of etcd's `RangeRequest`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
     pub keys: KeyRange,
-    /// `None` reads the latest revision.
+    /// The revision to read at. `None` means the latest.
     pub revision: Option<Revision>,
     pub limit: Option<usize>,
     pub sort_by: SortBy,
-    /// `None` ascends.
+    /// The sort order. `None` sorts in ascending order.
     pub order: Option<Order>,
     pub keys_only: bool,
     pub count_only: bool,
+    /// A filter: only keys whose mod revision lies in this range are returned.
     pub mod_revisions: RangeInclusive<Revision>,
+    /// A filter: only keys whose create revision lies in this range are returned.
     pub create_revisions: RangeInclusive<Revision>,
 }
 
@@ -39,28 +42,31 @@ pub enum Order {
     Descending,
 }
 
+/// The result of a query.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Found {
     pub key_values: Vec<KeyValue>,
-    /// The keys in the whole range, whatever the limit and the filters.
+    /// How many keys the whole range has, ignoring the query's limit and filters.
     pub count: u64,
     /// Whether the limit left keys out.
     pub more: bool,
 }
 
-/// What a query finds, as pointers to the store's own records: eight bytes a key, whatever its size.
+/// The result of a query, as pointers to the store's records. Unlike [`Found`] it copies nothing, so it takes eight
+/// bytes for each key, whatever the sizes of keys and values.
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub records: Vec<Arc<Record>>,
-    /// As in [`Found`].
+    /// How many keys the whole range has, ignoring the query's limit and filters.
     pub count: u64,
+    /// Whether the limit left keys out.
     pub more: bool,
 }
 
 const ANY_REVISION: RangeInclusive<Revision> = Revision::MIN..=Revision::MAX;
 
 impl Query {
-    /// The whole range as it stands now, in key order.
+    /// Returns a query for the whole range at the latest revision, in key order.
     pub fn new(keys: KeyRange) -> Self {
         Self {
             keys,
@@ -83,11 +89,12 @@ impl Query {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
-    /// How many admitted keys, taken in key order, decide the answer.
+    /// Returns how many keys that pass the filters must be collected, in key order, before the scan can stop.
     pub(crate) fn candidates(&self) -> usize {
         let stop_early = match (self.sort_by, self.order) {
             (SortBy::Key, None | Some(Order::Ascending)) => true,
-            // Given a sort target but no order, etcd cuts first and sorts afterwards. Clients get the same answer here.
+            // Given a sort target but no order, etcd applies the limit first and sorts afterwards. Do the same, so that
+            // clients get the same answer.
             (_, None) => !self.is_filtered(),
             _ => false,
         };
@@ -98,7 +105,7 @@ impl Query {
         }
     }
 
-    /// Whether the read stops after `keys` keys at most, however wide its range is.
+    /// Whether the scan is sure to stop after at most `keys` keys, however wide the query's range is.
     pub fn stops_within(&self, keys: usize) -> bool {
         self.candidates() <= keys && !self.is_filtered()
     }

@@ -1,4 +1,4 @@
-//! From a store to etcd's buckets.
+//! Writes a store as an etcd snapshot.
 
 use std::io::{self, BufWriter, Write};
 
@@ -9,12 +9,13 @@ use prost::Message;
 use crate::bolt::{Layout, Writer};
 use crate::schema::{self, RevisionKey};
 
-/// A snapshot that is laid out, and can be written.
+/// An etcd snapshot of a store. Its size is known before it is written.
 pub struct Export<'a> {
     store: &'a Store,
     layout: Layout,
 }
 
+/// A writer that hashes all bytes that pass through it.
 struct Hashing<W>(W, Context);
 
 impl<W: Write> Write for Hashing<W> {
@@ -28,7 +29,7 @@ impl<W: Write> Write for Hashing<W> {
 }
 
 impl<'a> Export<'a> {
-    /// It takes a pass over the store.
+    /// Computes the snapshot's layout, which takes one pass over the whole store.
     pub fn of(store: &'a Store) -> Self {
         Self { store, layout: write_database(store, io::sink(), Layout::default()).expect("a sink takes anything") }
     }
@@ -68,7 +69,7 @@ fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Resu
     let compactions = schema::COMPACTION_KEYS.map(|name| (name.to_vec(), compaction.bytes()));
     writer.bucket(schema::META, compactions.into_iter().filter(|_| compaction.revision >= 0))?;
 
-    // Negative ids come last, as bytes.
+    // Bucket keys are sorted as big-endian bytes, so negative lease ids come last.
     let ids = store.leases().filter(|&id| id > 0).chain(store.leases().filter(|&id| id < 0));
     let leases = ids.filter_map(|id| Some(schema::Lease { id, seconds: store.time_to_live(id)?.granted_seconds }));
     writer.bucket(schema::LEASES, leases.map(|lease| (lease.id.to_be_bytes().to_vec(), lease.encode_to_vec())))?;
@@ -79,7 +80,7 @@ fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Resu
 }
 
 fn write_auth(auth: &kv::Auth, writer: &mut Writer<impl Write>) -> io::Result<()> {
-    // To etcd, a revision of zero means that a request names no user.
+    // Write an auth revision of at least 1, because etcd takes revision zero to mean that a request names no user.
     let (is_enabled, revision) = (vec![auth.is_enabled().into()], auth.revision().max(1).to_be_bytes().to_vec());
     writer.bucket(
         schema::AUTH,

@@ -1,4 +1,4 @@
-//! From etcd's buckets to a store.
+//! Reads an etcd snapshot or `db` file into a store.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Seek, SeekFrom};
@@ -11,12 +11,13 @@ use crate::bolt::{Bucket, Reader};
 use crate::schema::{self, RevisionKey};
 use crate::{Error, damaged};
 
-/// Pages come in multiples of this, so a size that is 32 over one tells that a SHA-256 follows them.
+/// Every bbolt page size is a multiple of this. A file whose size is 32 bytes more than such a multiple therefore ends
+/// in a SHA-256.
 const ALIGNMENT: u64 = 512;
 const KNOWN_VERSIONS: [&str; 3] = ["3.5.", "3.6.", "3.7."];
 
-/// Reads a snapshot, or a copy of a `db` file. It gives up once the store's size passes `quota`.
-/// The store has no key for tokens yet.
+/// Reads an etcd snapshot, or a copy of an etcd member's `db` file. It fails as soon as the store's size exceeds
+/// `quota`. The returned store has no token key yet.
 pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
     let mut database = Database::open(input)?;
     let (compacted, _) = database.read_meta()?;
@@ -31,8 +32,10 @@ pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
     if store.size() > quota { Err(Error::Quota(quota)) } else { Ok(store) }
 }
 
-/// How far a member had come. Of the members of one cluster, the greatest holds every acknowledged write, unless it
-/// [has a rival](Self::rivals). etcd 3.4 saves the index neither with a compaction nor with a lease.
+/// How far an etcd member had applied its log. Among the members of one cluster, the one with the greatest value has
+/// every acknowledged write, unless the comparison [is ambiguous](Self::rivals).
+///
+/// The log index alone is not enough, because etcd 3.4 does not update it for a compaction or a change to leases.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Applied {
     index: u64,
@@ -41,13 +44,15 @@ pub struct Applied {
 }
 
 impl Applied {
-    /// Whether the two differ, and nothing tells which is the later.
+    /// Whether the two members have the same log index but different leases, so that nothing shows which is further
+    /// ahead.
     pub fn rivals(&self, other: &Self) -> bool {
         self.index == other.index && self.leases != other.leases
     }
 }
 
-/// `None` for a file that no member has written.
+/// Reads how far the etcd member that wrote the file had applied its log. It returns `None` if the file has no log
+/// index, which means that no etcd member wrote it.
 pub fn applied(input: impl Read + Seek) -> Result<Option<Applied>, Error> {
     let (mut database, mut leases) = (Database::open(input)?, Vec::new());
     let (compacted, index) = database.read_meta()?;
@@ -80,6 +85,7 @@ fn parse_revision_key(bytes: &[u8]) -> Result<RevisionKey, Error> {
     RevisionKey::parse(bytes).ok_or_else(|| damaged("a revision cannot be read"))
 }
 
+/// An open etcd database, with the buckets that have not been read yet.
 struct Database<R> {
     reader: Reader<R>,
     buckets: BTreeMap<Vec<u8>, Bucket>,
@@ -90,7 +96,7 @@ impl<R: Read + Seek> Database<R> {
         let mut size = input.seek(SeekFrom::End(0))?;
         if size % ALIGNMENT == SHA256_OUTPUT_LEN as u64 {
             size -= SHA256_OUTPUT_LEN as u64;
-            // A file that is cut short should be called that, and at once.
+            // Check the size first, so that a truncated file is reported as truncated, and without hashing all of it.
             Reader::new(&mut input, size)?;
             check_digest(&mut input, size)?;
         }
@@ -107,14 +113,15 @@ impl<R: Read + Seek> Database<R> {
         Ok(database)
     }
 
-    /// etcd makes all its buckets at its first start, so one that is missing has been lost.
+    /// Calls `visitor` with each key and value of the named bucket. etcd creates all its buckets at its first start, so
+    /// a missing bucket means that the file is damaged.
     fn each(&mut self, name: &str, visitor: impl FnMut(&[u8], &[u8]) -> Result<(), Error>) -> Result<(), Error> {
         let bucket =
             self.buckets.remove(name.as_bytes()).ok_or_else(|| damaged(format_args!("it has no bucket `{name}`")))?;
         self.reader.each(bucket, visitor)
     }
 
-    /// Returns the compaction mark, and the index of the log if there is one.
+    /// Returns the compaction revision, and the index of the last applied log entry if the file has one.
     fn read_meta(&mut self) -> Result<(Revision, Option<u64>), Error> {
         let (mut compaction, mut index) = (-1, None);
         self.each(schema::META, |key, value| {
@@ -135,7 +142,8 @@ impl<R: Read + Seek> Database<R> {
         Ok((compaction, index))
     }
 
-    /// A `db` file has no checksums. But no change after the compaction is ever removed, so a gap there is damage.
+    /// Adds all versions of all keys to the builder. A `db` file has no checksums, so this looks for gaps: etcd never
+    /// removes a change after the compaction revision, and a missing one means damage.
     fn read_records(&mut self, builder: &mut StoreBuilder, compacted: Revision, quota: u64) -> Result<(), Error> {
         let mut last = (compacted.max(1), i64::MAX);
         self.each(schema::KEYS, |key, value| {
@@ -151,7 +159,7 @@ impl<R: Read + Seek> Database<R> {
                 }
                 last = (revision, sub_revision);
             } else if value.is_empty() {
-                // etcd's own `--bump-revision` leaves this at the compaction mark.
+                // etcd's `--bump-revision` leaves a record with an empty value at the compaction revision.
                 return Ok(());
             }
             let schema::KeyValue { key, create_revision, mod_revision, version, value, lease } =
@@ -167,7 +175,7 @@ impl<R: Read + Seek> Database<R> {
         })
     }
 
-    /// Returns whether auth is on.
+    /// Adds the roles and users to the builder, and returns whether auth is enabled.
     fn read_auth(&mut self, builder: &mut StoreBuilder) -> Result<bool, Error> {
         let mut is_enabled = false;
         self.each(schema::AUTH, |key, value| match (key, value) {
@@ -186,7 +194,8 @@ impl<R: Read + Seek> Database<R> {
                 Ok(Grant { keys: KeyRange { start: key.into(), end: range_end.into() }, access })
             };
             let mut grants = role.permissions.into_iter().map(grant).collect::<Result<Vec<_>, Error>>()?;
-            // etcd 3.4 stores such grants, and they allow nothing: to it an empty key comes after all others.
+            // Drop grants with an empty start key or an empty range. etcd 3.4 stores such grants, but they allow
+            // nothing, because it sorts an empty key after all others.
             grants.retain(|grant| !grant.keys.start.is_empty() && !grant.keys.is_empty());
             builder.add_role(&role.name, grants);
             Ok(())

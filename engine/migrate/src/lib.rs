@@ -1,6 +1,6 @@
-//! etcd's snapshots, read into a store and written from one.
+//! Converts between a store and etcd's snapshot files, for moving from etcd and back.
 //!
-//! A snapshot is a bbolt database and then its SHA-256. A copy of a member's `db` file is the database alone.
+//! An etcd snapshot is a bbolt database followed by its SHA-256. A copy of a member's `db` file is the database alone.
 
 mod bolt;
 mod export;
@@ -13,6 +13,7 @@ pub use bolt::is_database;
 pub use export::Export;
 pub use import::{Applied, applied, import};
 
+/// Why an etcd file cannot be imported. In each message "it" is the file, which the caller names.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("it is cut short: it has {found} bytes, and its pages take {needed}")]

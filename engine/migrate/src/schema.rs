@@ -1,5 +1,5 @@
-//! What etcd keeps in its buckets. It is the same from 3.4 to 3.7. Numbers in keys are big-endian, and the values of
-//! records, leases, users and roles are protobuf messages.
+//! The names and encodings that etcd uses in its bbolt buckets. They are the same from etcd 3.4 to 3.7. Numbers in keys
+//! are big-endian. The values of records, leases, users and roles are protobuf messages.
 
 use kv::{Access, Revision};
 use prost::Message;
@@ -10,24 +10,27 @@ pub const LEASES: &str = "lease";
 pub const AUTH: &str = "auth";
 pub const USERS: &str = "authUsers";
 pub const ROLES: &str = "authRoles";
-/// Each key is an [`Alarm`].
+/// The bucket of active alarms. Each of its keys is an encoded [`Alarm`].
 pub const ALARMS: &str = "alarm";
-/// They describe the cluster, which a restore founds anew.
+/// The buckets that describe the cluster and not its data. An export leaves them empty, because a restore creates a new
+/// cluster.
 pub const OTHER_BUCKETS: [&str; 4] = [ALARMS, "cluster", "members", "members_removed"];
 
-/// In `META`, in the order of their names. A compaction takes effect once it is scheduled.
+/// The two keys in the `META` bucket that hold a compaction revision, in key order. A compaction takes effect as soon
+/// as it is scheduled, so the greater value counts.
 pub const COMPACTION_KEYS: [&[u8]; 2] = [b"finishedCompactRev", b"scheduledCompactRev"];
-/// The last entry of the log that the database holds the effect of.
+/// The key in the `META` bucket that holds the index of the last log entry applied to the database.
 pub const CONSISTENT_INDEX: &[u8] = b"consistent_index";
-/// From 3.6 on.
+/// The key in the `META` bucket that holds the storage version. etcd writes it from 3.6 on.
 pub const STORAGE_VERSION: &[u8] = b"storageVersion";
 pub const AUTH_ENABLED: &[u8] = b"authEnabled";
 pub const AUTH_REVISION: &[u8] = b"authRevision";
 
-/// By their numbers in a [`Permission`].
+/// The kinds of access, indexed by the number that a [`Permission`] stores.
 pub const ACCESSES: [Access; 3] = [Access::Read, Access::Write, Access::ReadWrite];
 
-/// The key of a record: its revision, its place among that revision's changes, and whether it is a deletion.
+/// The key of a record in the `KEYS` bucket: its revision, its position among the changes of that revision, and whether
+/// it is a deletion.
 #[derive(Clone, Copy)]
 pub struct RevisionKey {
     pub revision: Revision,
@@ -49,7 +52,7 @@ impl RevisionKey {
     }
 }
 
-/// A deletion has only its key.
+/// etcd's `mvccpb.KeyValue`, the value of a record. For a deletion only `key` is set.
 #[derive(Message)]
 pub struct KeyValue {
     #[prost(bytes = "vec", tag = 1)]

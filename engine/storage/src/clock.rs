@@ -1,4 +1,5 @@
-//! The file in which a member keeps the token clock across restarts. Earlier releases ignore it.
+//! The `token-clock` file, in which a member keeps the token clock across restarts. The token clock is the time that
+//! the members share to expire auth tokens. Releases before 0.6.0 ignore the file.
 
 use std::io;
 
@@ -8,19 +9,24 @@ const FILE: &str = "token-clock";
 const MAGIC: &[u8; 8] = b"EPIRAFTC";
 const FORMAT: u32 = 1;
 
+/// A reading of the token clock, stored relative to the machine's time since boot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SavedClock {
-    /// Tells one boot of a machine from every other. It is zero if that is unknown.
+    /// An id of the machine's current boot, or zero if it is unknown. `offset` and `saved_at` are valid only within
+    /// that boot.
     pub boot: u64,
+    /// The token clock's epoch. Times are comparable only within one epoch.
     pub epoch: u64,
-    /// The time in that era less the time since that boot, in milliseconds, if the member knew it.
+    /// The token clock's time minus the time since boot, in milliseconds. It is `None` if the member did not know the
+    /// token clock's time.
     pub offset: Option<i64>,
-    /// The milliseconds since that boot at which this was saved.
+    /// The time since boot at which this reading was saved, in milliseconds.
     pub saved_at: u64,
 }
 
 impl SavedClock {
-    /// `None` if the file is missing or fails its check. That is no damage to the folder: at worst, tokens end early.
+    /// Reads the file, or returns `None` if it is missing or invalid. An invalid file does not make the data folder
+    /// count as damaged: at worst, tokens expire early.
     pub fn read(disk: &mut impl Disk) -> io::Result<Option<Self>> {
         if !disk.list()?.iter().any(|name| name == FILE) {
             return Ok(None);
@@ -40,8 +46,10 @@ impl SavedClock {
         })
     }
 
-    /// The content lies within one sector and is written in place, so it is never torn, and its sync has no metadata
-    /// to write. Set `is_first` unless an earlier call by this process has succeeded.
+    /// Writes and syncs the file. Set `is_first` unless an earlier call by this process has succeeded.
+    ///
+    /// The file is overwritten in place. Its content fits in one sector, so a crash cannot tear it, and the sync has no
+    /// metadata to write.
     pub fn write(&self, disk: &mut impl Disk, is_first: bool) -> io::Result<()> {
         let (offset, flags) = (self.offset.unwrap_or(0) as u64, self.offset.is_some().into());
         let numbers = [self.boot, self.epoch, offset, self.saved_at, flags].map(u64::to_le_bytes);

@@ -1,17 +1,20 @@
-//! What the store needs of a folder of files.
+//! The [`Disk`] trait, which a real folder and the simulator's disk both implement, and the classification of I/O
+//! errors.
 
 use std::io;
 
-/// The kernel caches a file in units as large as the writes that made it, and every later write and sync then
-/// handles a whole unit.
+/// The size of each write when a whole file is created. The kernel caches a file in units as large as the writes that
+/// created it, and every later write and sync then handles a whole unit, so small units keep log appends cheap.
 const PIECE_BYTES: usize = 16 << 10;
 
-/// Whether the error passes once there is room again.
+/// Whether the error means that the disk or the user's disk quota is full, so that a retry can succeed once space is
+/// freed.
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Whether the error may end without a person. All do, except those that show a wrong path or wrong permissions.
+/// Whether the error may go away without an operator's help. That is assumed of every error except those that indicate
+/// a wrong path or wrong permissions.
 pub fn is_transient(error: &io::Error) -> bool {
     use io::ErrorKind::*;
     let is_wrong_path =
@@ -20,8 +23,8 @@ pub fn is_transient(error: &io::Error) -> bool {
     !is_wrong_path && !matches!(error.kind(), PermissionDenied | InvalidInput)
 }
 
-/// Marks the error of a read, write or sync as transient. The file is open, so its path and permissions were right.
-/// NFS reports a lapsed ticket or a restarting server as EACCES, EPERM or EINVAL.
+/// Reclassifies a permission or invalid-input error on an open file as transient. The file was opened, so its path and
+/// permissions were right. NFS reports an expired Kerberos ticket or a restarting server as EACCES, EPERM or EINVAL.
 pub fn on_open_file(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidInput => io::Error::other(error),
@@ -29,30 +32,32 @@ pub fn on_open_file(error: io::Error) -> io::Error {
     }
 }
 
-/// A flat folder. A change may be lost in a crash until its file, or for a name the folder, is synced.
+/// A folder of files, without subfolders. A crash may lose a write until the file is synced, and may lose a creation,
+/// rename or removal until the folder is synced.
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>>;
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
-    /// Makes an empty file, replacing any of that name.
+    /// Creates an empty file, replacing any file of that name.
     fn create(&mut self, name: &str) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()>;
     fn sync(&mut self, name: &str) -> io::Result<()>;
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
-    /// A file that is already gone is no error.
+    /// Removes a file. It succeeds if the file does not exist.
     fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_folder(&mut self) -> io::Result<()>;
-    /// Lets go of any file that is kept open.
+    /// Closes any file that the implementation keeps open between calls.
     fn close(&mut self) {}
-    /// Says that a synced file will not be read soon. Its pages in the cache can then take the next writes, which is
-    /// much cheaper than fresh ones.
+    /// Hints that a synced file will not be read soon. The kernel can then reuse its cached pages for the next writes,
+    /// which is much cheaper than allocating fresh pages.
     fn uncache(&mut self, _name: &str) {}
 
     fn remove_where(&mut self, unwanted: impl Fn(&str) -> bool) -> io::Result<()> {
         self.list()?.iter().filter(|name| unwanted(name)).try_for_each(|name| self.remove(name))
     }
 
-    /// After a crash the file is either whole or as it was.
+    /// Replaces a file atomically and durably. After a crash the file has either its old content or all of the new
+    /// content.
     fn write_whole(&mut self, name: &str, content: &[u8]) -> io::Result<()> {
         let draft = "draft";
         self.create(draft)?;

@@ -1,12 +1,13 @@
-//! Why a data folder cannot be used.
+//! The errors that prevent a data folder or snapshot from being used.
 
 use std::io;
 
 use protocol::Level;
 
+/// Why a data folder or snapshot cannot be used. The caller prefixes the message with the folder's path.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// A call on the disk failed. That says nothing about the bytes in the files.
+    /// A system call failed. This does not mean that the files are damaged.
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("another process is using it; stop that process, or choose another `data_dir`")]
@@ -19,10 +20,11 @@ pub enum Error {
     NewerFormat { file: String, found: u32, supported: u32 },
     #[error("it is at feature level {0}, and this version supports up to {newest}; run a newer epiraft", newest = Level::NEWEST)]
     NewerLevel(Level),
-    /// Bytes were read and failed their check, or a listing that succeeded lacks a file.
+    /// A file was read and failed its checks, or a successful listing of the folder lacks a required file.
     #[error("`{file}` is damaged: {cause}")]
     Damaged { file: String, cause: String },
-    /// The checksums hold, so this is no damage, and a copy from a peer would be no better.
+    /// A file passes its checksums but cannot be decoded. It is not damaged, so fetching a copy from a peer would not
+    /// help.
     #[error("`{file}` is intact, but this version cannot read it ({cause}); run a newer epiraft")]
     Unreadable { file: String, cause: String },
     #[error(
@@ -30,15 +32,19 @@ pub enum Error {
          If the others are serving without this member, empty the folder and start it again. If not, found a new \
          cluster with `epiraft snapshot restore`, from a backup or from one saved from another member"
     )]
+    /// The folder is damaged, and the other members may not have a quorum without it, so it is not replaced
+    /// automatically.
     BeyondRepair(Box<Error>),
+    /// A restore was given a folder that already holds files.
     #[error("it is not empty, and is never overwritten")]
     NotEmpty,
 }
 
 impl Error {
-    /// Whether a later attempt may succeed although nobody has changed the folder or the configuration.
+    /// Whether a retry may succeed without anyone changing the folder or the configuration.
     pub fn is_transient(&self) -> bool {
-        // The store opens only files that it has just listed or made, so a missing one is the file system's fault.
+        // This crate opens only files that it has just listed or created, so a missing file is a fault of the file
+        // system.
         matches!(self, Self::Io(cause) if crate::is_transient(cause) || cause.kind() == io::ErrorKind::NotFound)
     }
 
@@ -55,7 +61,7 @@ impl Error {
     }
 }
 
-/// Turns a file whose bytes are of no use into `None`, and keeps an I/O error, after which the bytes are unknown.
+/// Returns `None` for a file that is damaged or undecodable. An I/O error stays an error, because the file may be fine.
 pub(crate) fn if_usable<T>(read: Result<T, Error>) -> io::Result<Option<T>> {
     match read {
         Err(Error::Io(cause)) => Err(cause),

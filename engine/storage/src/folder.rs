@@ -1,4 +1,4 @@
-//! A real, locked data folder.
+//! The [`Disk`] implementation for a real data folder, which it locks against other processes.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read};
@@ -8,28 +8,32 @@ use std::sync::Arc;
 
 use crate::{Disk, Error, on_open_file};
 
-/// Clones share the lock.
+/// An open, locked data folder. Clones share the lock, and each has its own file handles.
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
-    /// The lock is on the folder itself, so taking it changes nothing, and it ends with the process.
+    /// The handle that holds the lock. The folder itself is locked, so no lock file is needed, and the lock ends with
+    /// the process.
     lock: Arc<File>,
-    /// Linux reports a failed sync once to each open file. Were this shared, one thread could get another's error.
+    /// This clone's handle for syncing the folder. Linux reports a failed sync only once for each open handle, so with
+    /// a shared handle one thread could consume an error that another must see.
     own_handle: Option<File>,
-    /// The file in use, kept open, and whether it can be written.
+    /// The most recently used file, kept open: its name, its handle, and whether it is open for writing.
     current: Option<(String, File, bool)>,
 }
 
 impl Folder {
-    /// Opens and locks the folder, making it if need be.
+    /// Opens and locks the folder, creating it if it does not exist.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let path = std::path::absolute(path)?;
         match DirBuilder::new().recursive(true).mode(0o700).create(&path) {
-            // It also says this of a folder that it could not examine. The listing below finds the real error.
+            // `AlreadyExists` is also returned for a folder that could not be examined. The listing below then finds
+            // the real error.
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
             made => made?,
         }
-        // An earlier start may have made the folder and then failed to sync it. Such a folder is still empty.
+        // Sync the parents of any empty folder, because an earlier start may have created it and then failed to sync
+        // them.
         let mut listing = fs::read_dir(&path).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if path.ancestors().any(|part| part.is_symlink() && !part.exists()) => {
                 io::Error::new(io::ErrorKind::NotADirectory, "its path has a link that leads nowhere")
@@ -61,7 +65,8 @@ impl Folder {
     }
 }
 
-/// Makes the path to a new folder durable, as far as it lies on the folder's own file system.
+/// Syncs the parent folders of a new folder, so that its path survives a crash. It stops at the boundary of the file
+/// system.
 fn sync_ancestors(path: &Path) -> io::Result<()> {
     let device = path.metadata()?.dev();
     for ancestor in path.ancestors().skip(1) {
@@ -69,7 +74,7 @@ fn sync_ancestors(path: &Path) -> io::Result<()> {
             break;
         }
         match File::open(ancestor) {
-            // This process did not make a folder that it may not read.
+            // This process cannot have created a folder that it may not read, so that folder needs no sync.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => break,
             opened => opened?.sync_all().map_err(on_open_file)?,
         }
@@ -77,7 +82,7 @@ fn sync_ancestors(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Adds the action and the file to an error, and keeps its kind.
+/// Returns a function that adds the action and the file's name to an error's message, and keeps the error's kind.
 fn failed<'a>(action: &'a str, name: &'a str) -> impl FnOnce(io::Error) -> io::Error + 'a {
     move |error| io::Error::new(error.kind(), format!("cannot {action} `{name}`: {error}"))
 }
@@ -120,7 +125,7 @@ impl Disk for Folder {
     }
 
     fn uncache(&mut self, name: &str) {
-        // It is only advice.
+        // This is only a hint to the kernel, so errors are ignored.
         if let Ok(file) = self.file(name, false) {
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -151,7 +156,8 @@ impl Disk for Folder {
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         self.current = None;
-        // Only a handle that is open before the change is sure to hear that the change was not written.
+        // Open the folder before the rename. Linux is sure to report a failed write-back only to handles that were
+        // already open.
         self.own_handle().map_err(failed("open", "."))?;
         fs::rename(self.path.join(from), self.path.join(to)).map_err(failed("rename", from))
     }

@@ -1,4 +1,5 @@
-//! The two small files of a data folder: whose it is, and who the members were when last known.
+//! Two small files of a data folder: `identity` says which member owns the folder, and `members` holds the newest
+//! membership known to be committed.
 
 use std::io;
 
@@ -10,28 +11,33 @@ use crate::small_file::SmallFile;
 pub const IDENTITY: SmallFile = SmallFile { file: "identity", magic: b"EPIRAFTI", format: 2 };
 pub const MEMBERSHIP: SmallFile = SmallFile { file: "members", magic: b"EPIRAFTM", format: 1 };
 
-/// Starts the names of damaged files. They are kept until the member is on record again.
+/// The prefix given to the files of a damaged folder when they are set aside. They are deleted once the member's new
+/// folder id is registered in the membership.
 pub const DAMAGED_PREFIX: &str = "damaged-";
 
 record! {
+    /// The content of the `identity` file. Fields are stored by position, so their order must not change.
     pub struct Identity {
         pub cluster: u64,
         pub name: String,
         pub folder: FolderId,
-        /// The folder has held a cluster's data before, so the member must not help to found one.
+        /// Whether the folder replaces one that was damaged. The member then had a cluster before, and must not help to
+        /// found a new one.
         pub rejoining: bool,
-        /// False until the files of any earlier folder id are set aside, and this one has its first segment.
+        /// Whether initialization has finished: the files of any earlier folder id are set aside, and the first log
+        /// segment exists.
         pub ready: bool,
-        /// The folder was filled from a backup and has never run. It may be copied, so each copy draws its own
-        /// folder id.
+        /// Whether the folder was filled from a backup and no member has run on it yet. An operator may copy such a
+        /// folder, so each copy generates a new folder id at its first start.
         pub restored: bool = false,
-        /// The highest feature level of anything in the folder. It is raised before that is written.
+        /// The highest feature level of any data in the folder. It is raised before data of a higher level is written.
         pub level: Level = Level::FIRST,
     }
 }
 
 impl Identity {
-    /// Release 0.1.0 knows nothing of levels, so the format is what stops it.
+    /// Writes the file. Above the first feature level it uses format 2, because release 0.1.0 does not check levels and
+    /// only an unknown format makes it refuse the folder.
     pub fn write(&self, disk: &mut impl Disk) -> io::Result<()> {
         let format = if self.level == Level::FIRST { 1 } else { IDENTITY.format };
         SmallFile { format, ..IDENTITY }.write(disk, self)

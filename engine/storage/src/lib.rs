@@ -1,4 +1,5 @@
-//! A member's data folder: its log and its snapshots, over a small [`Disk`] trait. docs/internals/formats.md describes the files.
+//! A member's data folder: its durable log and its snapshots, on top of a small [`Disk`] trait. Start at [`open`].
+//! docs/internals/formats.md describes the files.
 
 mod clock;
 mod disk;

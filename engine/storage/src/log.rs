@@ -1,4 +1,5 @@
-//! The segmented log: group commit of ballots and entries, and dropping the segments that a snapshot covers.
+//! The write-ahead log, which is split into segment files. It writes ballots (term and vote) and entries in batches
+//! that share one sync, and removes the segments that a snapshot covers.
 
 use std::collections::VecDeque;
 use std::io;
@@ -10,48 +11,57 @@ use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, SyncMarker};
 use crate::{Disk, Error, is_full};
 
-/// A segment is filled with zeros up front, so that a sync has no metadata to write. That holds up one batch, for
-/// a time that grows with this size.
+/// The default size of a segment. A new segment is filled with zeros, so that later syncs have no metadata to write.
+/// The filling delays one batch, for a time that grows with this size.
 pub const SEGMENT_BYTES: usize = 2 << 20;
 
-/// For batches this large the zeros would double what is written, and save little of a sync's time. Such batches
-/// get a bare segment, and a longer one, since making a segment takes three syncs.
+/// If a segment's batches average at least this size, the next segment is not filled with zeros. For such batches the
+/// zeros would double the bytes written, and save little of a sync's time.
 const LARGE_BATCH_BYTES: usize = 64 << 10;
+/// How many times longer an unfilled segment is than a normal one. It is longer because creating a segment takes three
+/// syncs.
 const UNFILLED_SEGMENT_FACTOR: usize = 8;
 
-/// The memory of a batch up to this size is kept for the next.
+/// The largest batch buffer that is kept for reuse by the next batch.
 const SPARE_FRAME_BYTES: usize = 8 << 20;
 
+/// The writer of the log. It appends to the current segment, and holds no entries in memory.
 #[derive(Debug)]
 pub struct Log<D> {
     disk: D,
     segment_bytes: usize,
     identity: Identity,
     summary: Summary,
+    /// The highest commit index given to the log. Sync markers record it.
     commit: Index,
-    /// The segments before the current one, each with the last index of the log when it ended.
+    /// The segments before the current one, oldest first: each one's number, and the log's last index when it was
+    /// closed.
     earlier: VecDeque<(u64, Index)>,
     header: Header,
+    /// The name of the current segment's file.
     file: String,
+    /// The offset in the current segment at which the next batch is written.
     end: usize,
-    /// The size at which the current segment ends, and the batches written to it since the log was opened.
+    /// The offset at or after which the current segment is closed and a new one is started.
     limit: usize,
+    /// How many batches this process has written to the current segment.
     batches: usize,
-    /// The memory of the last batch, emptied.
+    /// The emptied buffer of the last batch, kept for reuse.
     spare_frame: Vec<u8>,
 }
 
-/// What must be written before anything is built on a log that was read.
+/// The writes that must be made after reading a log, before the member may rely on it or append to it.
 #[derive(Default)]
 pub(crate) struct Repairs {
-    /// The file, the offset and the bytes of batches whose sync may have failed. Linux then marks their pages clean,
-    /// so they can be read until they leave the cache, and no later sync writes them.
+    /// The file, offset and bytes of batches whose sync may have failed, and which must be written again. After a
+    /// failed sync Linux marks the pages clean: they can still be read from the cache, but no later sync writes them to
+    /// the disk.
     maybe_unsynced: Vec<(String, usize, Vec<u8>)>,
-    /// How many bytes of a torn tail follow the last batch.
+    /// The length of the torn tail: the bytes of an incomplete write that follow the last valid batch.
     pub torn: usize,
 }
 
-/// The feature level that a reader of the write must support.
+/// Returns the feature level that a release must support to read this write.
 fn level(write: &Write) -> Level {
     match write {
         Write::Membership(membership) => membership.level(),
@@ -71,7 +81,7 @@ pub(crate) fn create_segment(disk: &mut impl Disk, header: Header, segment_bytes
 }
 
 impl<D: Disk> Log<D> {
-    /// Reads the segments, and changes nothing.
+    /// Reads and replays all segments, without changing anything on disk.
     pub(crate) fn read(
         mut disk: D,
         identity: Identity,
@@ -79,7 +89,8 @@ impl<D: Disk> Log<D> {
     ) -> Result<(Self, Replay, Repairs), Error> {
         let mut numbers: Vec<u64> = disk.list()?.iter().filter_map(|name| segment::number(name)).collect();
         numbers.sort_unstable();
-        // Segments before a gap are leftovers of trimming. If they were needed, the entries will be found missing.
+        // Use only the last run of consecutively numbered segments. Any before a gap are left over from trimming. If
+        // their entries were in fact needed, recovery finds those entries missing.
         let run = numbers
             .chunk_by(|one, next| one + 1 == *next)
             .next_back()
@@ -97,7 +108,8 @@ impl<D: Disk> Log<D> {
             }
             match current {
                 Some((before, ..)) if replay.continued => earlier.push_back((before.number, replay.summary.last)),
-                // A crash came between making this segment and ending the one before.
+                // The process crashed after creating this segment and before closing the previous one. Ignore the empty
+                // segment.
                 Some(_) if content.batches.is_empty() && run.last() == Some(&number) => break,
                 Some((before, ..)) => return Err(Error::damaged(&segment::name(before.number), "its end is missing")),
                 None if number > 0 && content.batches.is_empty() => {
@@ -111,7 +123,8 @@ impl<D: Disk> Log<D> {
             repairs.torn = torn.map_or(0, |last| last + 1);
             commit = commit.max(content.commit);
             current = Some((content.header, content.end));
-            // A segment is ended after the next one is made, so the sync that failed may be in the last but one.
+            // A segment gets its closing record after the next segment is created, so a failed sync may be in either of
+            // the last two.
             if run.last().is_some_and(|last| last - number <= 1) && !content.maybe_unsynced.is_empty() {
                 repairs.maybe_unsynced.push((
                     file,
@@ -144,7 +157,7 @@ impl<D: Disk> Log<D> {
         Ok((log, replay, repairs))
     }
 
-    /// Makes all that was read durable, and drops a torn tail.
+    /// Makes everything that was read durable, and overwrites a torn tail with zeros.
     pub(crate) fn repair(&mut self, repairs: &Repairs) -> io::Result<()> {
         for (file, offset, bytes) in &repairs.maybe_unsynced {
             self.disk.write(file, *offset as u64, bytes)?;
@@ -156,7 +169,8 @@ impl<D: Disk> Log<D> {
         self.record_synced()
     }
 
-    /// Shuts out the releases that do not support this level, for good.
+    /// Raises the feature level in the `identity` file. From then on, releases that do not support the level refuse the
+    /// folder. It is never lowered.
     pub(crate) fn raise_level(&mut self, level: Level) -> io::Result<()> {
         if level > self.identity.level {
             let raised = Identity { level, ..self.identity.clone() };
@@ -166,12 +180,15 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
+    /// Whether the current segment has no batch yet.
     fn is_at_start(&self) -> bool {
         self.end == self.header.start()
     }
 
-    /// Makes all the writes durable with one sync. After an error that [`is_full`] it may be called again with the
-    /// same writes; after any other error the log must be opened anew.
+    /// Appends the writes as one batch, and makes them durable with one sync.
+    ///
+    /// After an error for which [`is_full`] is true, the call may be repeated with the same writes. After any other
+    /// error the log must be reopened.
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
         self.raise_level(writes.iter().map(level).max().unwrap_or_default())?;
         for write in writes {
@@ -209,19 +226,20 @@ impl<D: Disk> Log<D> {
         self.write_batch(self.opening().into_iter().chain(records), commit)
     }
 
-    /// The record that the next batch must begin with, if it is the first of its segment.
+    /// Returns the opening record if the next batch is the first of its segment, and must therefore begin with one.
     fn opening<'a>(&self) -> Option<Record<'a>> {
         let Summary { ballot, trimmed, last } = self.summary;
         self.is_at_start().then_some(Record::Opening(ballot, trimmed, last))
     }
 
-    /// Removes one segment that a snapshot covers, and returns whether there was one. Calls go between writes, so that
-    /// a large trim holds none of them up for long.
+    /// Removes the oldest segment if a snapshot covers it, and returns whether it did. It removes only one, so that the
+    /// caller can interleave calls with writes and a large trim delays no write for long.
     pub fn tidy(&mut self) -> io::Result<bool> {
         let Some(&(number, _)) = self.earlier.front().filter(|(_, last)| *last <= self.summary.trimmed) else {
             return Ok(false);
         };
-        // The current segment stands for those before it only once it has its opening record.
+        // Keep the earlier segments until the current one has its opening record, which repeats the ballot and indexes
+        // that they hold.
         if self.is_at_start() {
             return Ok(false);
         }
@@ -238,10 +256,11 @@ impl<D: Disk> Log<D> {
             rmp_serde::encode::write(&mut frame, &record).expect("writing to memory");
         }
         self.header.frame(self.end, &mut frame);
-        // Room for the seal is taken now, when a full disk can still be waited out.
+        // Reserve the space for the seal before the sync, while a full disk is still an error that can be retried.
         frame.resize(frame.len() + self.header.seal_bytes(), 0);
         self.disk.write(&self.file, self.end as u64, &frame)?;
-        // After a failed sync the kernel may have dropped the pages, so it must never pass for a full disk.
+        // After a failed sync the kernel may have dropped the data, so a retry is unsafe. Change the error's kind so
+        // that it is never taken for a full disk.
         self.disk.sync(&self.file).map_err(io::Error::other)?;
         self.batches += 1;
         (self.end, self.summary, self.commit) = (self.end + frame.len(), summary, commit);
@@ -252,8 +271,9 @@ impl<D: Disk> Log<D> {
         self.record_synced()
     }
 
-    /// Records that all up to the end is synced. That reaches the disk with the next sync, or by the kernel's own
-    /// writing.
+    /// Records in the segment that all batches so far are synced, by updating the sync marker (format 2) or writing a
+    /// seal (format 1). This write is not synced itself: it reaches the disk with the next sync or the kernel's
+    /// write-back.
     fn record_synced(&mut self) -> io::Result<()> {
         let (offset, evidence) = if self.header.has_sync_marker() {
             (HEADER_BYTES, self.header.sync_marker(SyncMarker { end: self.end, commit: self.commit }))
@@ -263,7 +283,7 @@ impl<D: Disk> Log<D> {
             (self.end - FRAME_BYTES, self.header.seal(self.end - FRAME_BYTES))
         };
         match self.disk.write(&self.file, offset as u64, &evidence) {
-            // The batch is durable without it.
+            // The batch is already durable, so a full disk here is no reason to fail the write.
             Err(error) if is_full(&error) => Ok(()),
             result => result,
         }

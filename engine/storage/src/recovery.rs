@@ -1,4 +1,5 @@
-//! Opening a data folder: checking whose it is, replaying it, and starting afresh if it is damaged.
+//! Opens a data folder: checks that it belongs to this member, loads its snapshot and log, and starts empty if it is
+//! damaged. It also fills a new folder from a backup.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -10,36 +11,45 @@ use crate::identity::{DAMAGED_PREFIX, IDENTITY, Identity, MEMBERSHIP};
 use crate::segment::{self, Header};
 use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
 
+/// The member that opens a folder, and the values to use if the folder must be initialized.
 pub struct Options<'a> {
     pub cluster: u64,
     pub name: &'a str,
     pub segment_bytes: usize,
-    /// Two random numbers, used if the folder is new or damaged.
+    /// A random id that the folder gets if it is new, damaged, or just restored from a backup.
     pub folder: FolderId,
+    /// A random salt for the log's checksums, used if the folder is new or damaged.
     pub salt: u64,
 }
 
+/// A data folder that is ready for use, and all that was recovered from it. `S` is the type of the snapshot's state.
 pub struct Opened<D, S> {
     pub log: Log<D>,
-    /// All of it is synced.
+    /// The recovered ballot, snapshot, entries and membership. All of them are durable on disk.
     pub recovered: Recovered,
-    /// That of the snapshot, if there is one.
+    /// The state loaded from the snapshot, if there is a snapshot.
     pub state: Option<S>,
     pub folder: FolderId,
+    /// Whether the folder replaces a damaged one, so that the member must not help to found a new cluster.
     pub rejoining: bool,
     pub level: Level,
-    /// How many bytes were dropped from the end of the log, as a write that a crash had cut short.
+    /// How many bytes were dropped from the end of the log, because a crash had left the last write incomplete.
     pub torn: usize,
-    /// What was found just now. The files are set aside, and the member starts empty, with a new folder id.
+    /// The damage found by this call, if any. The old files have then been set aside, and the member starts empty with
+    /// a new folder id.
     pub damage: Option<Error>,
 }
 
+/// Whether a file is a log segment or a snapshot.
 fn holds_data(name: &str) -> bool {
     segment::number(name).is_some() || snapshots::index(name).is_some()
 }
 
-/// A folder of another member, or of a newer format, is refused before anything in it is changed. After an I/O error
-/// the call may be repeated: such an error never makes the folder count as damaged.
+/// Opens a data folder, initializing it if it is new. `load` decodes the state in the snapshot.
+///
+/// A folder of another member, or of a newer format, is refused before anything in it is changed. A damaged folder is
+/// replaced by an empty one, but only if the other members can do without it. An I/O error never makes the folder count
+/// as damaged, and the call may be repeated after one.
 pub fn open<D: Disk + Clone, S>(
     mut disk: D,
     options: &Options,
@@ -61,6 +71,8 @@ pub fn open<D: Disk + Clone, S>(
     Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options, load)? })
 }
 
+/// Reads the `identity` file and checks that the folder belongs to this member. It initializes a new or
+/// half-initialized folder, and gives a restored one its own folder id.
 fn check_identity(disk: &mut impl Disk, options: &Options) -> Result<Identity, Error> {
     let Some(identity) = IDENTITY.read::<Identity>(disk)? else {
         if disk.list()?.iter().any(|name| holds_data(name)) {
@@ -85,7 +97,8 @@ fn check_identity(disk: &mut impl Disk, options: &Options) -> Result<Identity, E
     Ok(if identity.ready { identity } else { initialize(disk, options, identity.rejoining)? })
 }
 
-/// Draws a new folder id. That is on the disk before anything is forgotten.
+/// Starts the folder afresh with a new folder id and an empty log. The new id is made durable before any old file is
+/// set aside, so that a member that has lost data never runs under its old folder id.
 fn initialize(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
     let (cluster, name, folder) = (options.cluster, options.name.to_owned(), options.folder);
     let identity = Identity { cluster, name, folder, rejoining, ready: false, restored: false, level: Level::FIRST };
@@ -124,7 +137,7 @@ fn replay<D: Disk + Clone, S>(
     let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let level = in_snapshot.chain(&saved).map(|members| members.level()).fold(identity.level, Level::max);
     log.raise_level(level)?;
-    // The crash may have come between a snapshot's sync and the record of it.
+    // A crash may have come after a snapshot was synced and before the log recorded it, so trim or reset the log now.
     if replay.follows(base) {
         replay.drop_through(base.index);
     } else {
@@ -143,7 +156,8 @@ fn replay<D: Disk + Clone, S>(
     Ok(Opened { log, recovered, state, folder, rejoining, level, torn: repairs.torn, damage: None })
 }
 
-/// Fills an empty folder with a state, for a cluster that has yet to be founded. Every founder must get the same.
+/// Fills an empty folder with the state that `save` writes, for restoring a backup into a new cluster. Every founding
+/// member must be given the same state.
 pub fn plant(
     mut disk: impl Disk,
     options: &Options,
@@ -154,7 +168,7 @@ pub fn plant(
     }
     let identity = initialize(&mut disk, options, false)?;
     Identity { restored: true, ..identity }.write(&mut disk)?;
-    // One entry long, so that a member with an empty folder is behind.
+    // Put the snapshot at index 1, so that a member with an empty folder is behind the restored ones.
     let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHead::default() };
     Snapshots(disk).save(head, save)?;
     Ok(())

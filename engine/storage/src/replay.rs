@@ -1,4 +1,4 @@
-//! The records of the log, and the state that reading them in order builds.
+//! The records that log batches consist of, and the replay that rebuilds the log from them.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -8,41 +8,46 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, segment};
 
-/// No record is nested nearly this deep.
+/// The deepest MessagePack nesting that the decoder accepts. Valid records are far shallower.
 const MAX_DEPTH: usize = 32;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Record<'a> {
-    /// Starts each segment with what the earlier ones would have said: the ballot, the trimmed part, and the last index.
+    /// The first record of each segment. It repeats the ballot, the trimmed index and the last index, so that earlier
+    /// segments can be removed.
     #[serde(rename = "o")]
     Opening(Ballot, Index, Index),
     #[serde(rename = "b")]
     Ballot(Ballot),
-    /// The first index, the entries that replace the log from there, and a commit index.
+    /// The index of the first entry, the entries, and a commit index. The entries replace any that the log has from
+    /// that index on.
     #[serde(rename = "e")]
     Entries(Index, Cow<'a, [Entry]>, Index),
-    /// A snapshot stands for the log up to here.
+    /// A snapshot covers the log up to this index, so the entries up to it can be dropped.
     #[serde(rename = "t")]
     Trim(Index),
-    /// A snapshot stands for the whole log, which now ends here.
+    /// A snapshot replaces the whole log, which now ends at this index.
     #[serde(rename = "r")]
     Reset(Index),
-    /// Ends a segment once the next exists. Without it, a lost last segment would go unnoticed.
+    /// The last record of a segment, written once the next segment exists. It lets recovery notice that the newest
+    /// segment is missing.
     #[serde(rename = "c")]
     Continued,
 }
 
-/// Those of one batch. Nothing after the first error can be trusted.
+/// Decodes the records in the body of one batch. The caller must stop at the first error, because what follows it
+/// cannot be trusted.
 pub fn records(body: &[u8]) -> impl Iterator<Item = Result<Record<'static>, rmp_serde::decode::Error>> {
     let mut decoder = rmp_serde::Deserializer::new(body);
     decoder.set_max_depth(MAX_DEPTH);
     std::iter::from_fn(move || (!decoder.get_ref().is_empty()).then(|| Record::deserialize(&mut decoder)))
 }
 
-/// What an opening record repeats.
+/// The state of the log apart from its entries. The opening record of each segment repeats it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub ballot: Ballot,
+    /// The index up to which a snapshot covers the log.
     pub trimmed: Index,
     pub last: Index,
 }
@@ -60,17 +65,19 @@ impl Summary {
     }
 }
 
+/// The log as rebuilt from the records read so far.
 #[derive(Default)]
 pub struct Replay {
     pub summary: Summary,
-    /// The last entries of the log. Earlier ones were trimmed, or are in segments that are gone.
+    /// The entries at the end of the log. Earlier entries were trimmed, or were in segments that have been removed.
     pub entries: VecDeque<Entry>,
     pub commit: Index,
+    /// Whether the segment being read has ended with [`Record::Continued`], so that another must follow.
     pub continued: bool,
 }
 
 impl Replay {
-    /// The index before the first entry held.
+    /// Returns the index just before the first entry in `entries`.
     pub fn base(&self) -> Index {
         Index(self.summary.last.0.saturating_sub(self.entries.len() as u64))
     }
@@ -79,12 +86,13 @@ impl Replay {
         self.entries.drain(..index.since(self.base()).min(self.entries.len()));
     }
 
-    /// Whether the entries after a snapshot at this position follow on from it.
+    /// Whether the log agrees with a snapshot at `position`, so that the entries after the snapshot can be kept.
     pub fn follows(&self, position: Position) -> bool {
         let entry = position.index.since(self.base()).checked_sub(1).and_then(|offset| self.entries.get(offset));
         position.index == self.summary.trimmed || entry.is_some_and(|entry| entry.term == position.term)
     }
 
+    /// Replays the records of one batch. `file` names the segment in errors.
     pub fn batch(&mut self, file: &str, body: &[u8]) -> Result<(), Error> {
         for record in records(body) {
             let record = record.map_err(|error| Error::unreadable(file, error))?;
@@ -108,8 +116,8 @@ impl Replay {
     }
 }
 
-/// Reads one segment by itself, and returns how many entries it leaves. With `framed`, the bytes are taken as the
-/// body of one batch, so that a fuzzer gets past the checksums.
+/// An entry point for fuzzing: replays a single segment, and returns how many entries result. If `framed` is set, the
+/// bytes are taken as the body of one batch, so that the fuzzer need not get past the checksums.
 pub fn check_segment(bytes: &[u8], framed: bool) -> Result<usize, Error> {
     let mut replay = Replay::default();
     let batches = if framed { vec![bytes] } else { segment::read("segment", bytes)?.batches };

@@ -1,6 +1,7 @@
-//! Whether a damaged folder may be given up, judged by the membership that can still be read in it.
+//! Decides whether a damaged data folder may be discarded and refilled from the other members.
 //!
-//! The peer list of a config file has no say: the cluster may have shrunk since it was written.
+//! The decision uses the memberships that can still be read from the folder. It ignores the peer list in the config
+//! file, because the cluster may have shrunk since that was written.
 
 use std::io;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::identity::MEMBERSHIP;
 use crate::replay::{Record, records};
 use crate::{Disk, Snapshots, segment};
 
+/// Returns the memberships in those batches of a segment that still pass their checksums.
 fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
     let mut found = Vec::new();
     for record in segment::salvage(bytes).into_iter().flat_map(|body| records(body).map_while(Result::ok)) {
@@ -22,8 +24,11 @@ fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
     found
 }
 
-/// The others must be able to do without this member under the saved membership, and under every later membership: any
-/// of them may be the one in force. An I/O error leaves the question open, as the unread file may hold the newest.
+/// Whether the cluster can do without the named member's data.
+///
+/// That must hold under the membership in the `members` file and under every later one found in the log or a snapshot,
+/// because any of them may be in force. An I/O error is returned and not skipped, because the unread file may hold the
+/// newest membership.
 pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> io::Result<bool> {
     let saved: Option<Arc<Membership>> = if_usable(MEMBERSHIP.read(disk))?.flatten();
     let mut found = Snapshots(disk.clone()).memberships()?;

@@ -1,9 +1,13 @@
-//! The bytes of one log segment: a header, then batches.
+//! The byte layout of one log segment: a header, then checksummed batches.
 //!
-//! A batch is synced before the next is written. So a bad batch with any sound frame after it is damage. What shows
-//! that the last batches were synced is written after their sync, and goes to the disk with the next one. In format 1
-//! that is a seal behind each batch, which is lost along with it. In format 2 it is a witness beside the header, so no
-//! block can take both a batch and the evidence of it without taking the header too.
+//! Recovery must tell a write that a crash left incomplete from damage to synced data. Each batch is synced before the
+//! next is written, so an invalid batch that is followed by any valid frame is damage. For the last batch, evidence of
+//! its sync is written after that sync, and reaches the disk with the next one:
+//!
+//! - Format 1 writes a *seal*, an empty frame, after each batch. A lost disk block can take both the batch and its
+//!   seal.
+//! - Format 2 updates a *sync marker* next to the header. No single block can take both a batch and the marker without
+//!   also taking the header, whose loss is always noticed.
 
 use std::ops::Range;
 
@@ -17,35 +21,40 @@ const FORMAT_WITH_SYNC_MARKER: u32 = 2;
 pub const HEADER_BYTES: usize = 32;
 const SYNC_MARKER_BYTES: usize = 32;
 
-/// The head of a frame: length, checksum of the body, checksum of the head. A seal is a frame with no body.
+/// The size of a frame's head: the body's length, the body's checksum, and the head's checksum. Batches, seals and the
+/// sync marker are all frames.
 pub const FRAME_BYTES: usize = 12;
 
-/// Frames start at multiples of this, which shortens the search for one.
+/// Frames start at multiples of this many bytes, which shortens the search for a valid frame after an invalid one.
 const ALIGNMENT: usize = 4;
 
+/// The header of a segment.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     format: u32,
     pub number: u64,
-    /// Part of every frame's checksum, so that no stored value can pass for a frame.
+    /// A random number that goes into every frame's checksum, so that a client cannot store a value that looks like a
+    /// valid frame.
     pub salt: u64,
 }
 
-/// How far a segment was synced, and the commit index then or later.
+/// The record, next to a segment's header, of how much of the segment is known to be synced.
 #[derive(Clone, Copy, Debug)]
 pub struct SyncMarker {
+    /// The offset up to which the segment is synced.
     pub end: usize,
+    /// The commit index that was known when the marker was written.
     pub commit: Index,
 }
 
-/// What a segment holds.
+/// The parsed content of a segment.
 pub struct Content<'a> {
     pub header: Header,
     pub batches: Vec<&'a [u8]>,
-    /// Where the next batch goes.
+    /// The offset at which the next batch will be written.
     pub end: usize,
     pub commit: Index,
-    /// The last batches, where nothing shows that their sync succeeded.
+    /// The byte range of the last batches, for which the segment has no evidence of a successful sync.
     pub maybe_unsynced: Range<usize>,
 }
 
@@ -53,6 +62,7 @@ pub fn name(number: u64) -> String {
     format!("{number:016x}.log")
 }
 
+/// Parses a segment's number from its file name. It returns `None` for any other file.
 pub fn number(name: &str) -> Option<u64> {
     u64::from_str_radix(name.strip_suffix(".log")?, 16).ok().filter(|&number| self::name(number) == name)
 }
@@ -74,17 +84,17 @@ impl Header {
         self.format == FORMAT_WITH_SYNC_MARKER
     }
 
-    /// Where the first batch goes.
+    /// Returns the offset of the first batch.
     pub fn start(self) -> usize {
         HEADER_BYTES + if self.has_sync_marker() { SYNC_MARKER_BYTES } else { 0 }
     }
 
-    /// The room that follows each batch.
+    /// Returns the bytes to reserve for a seal after each batch, which is zero in format 2.
     pub fn seal_bytes(self) -> usize {
         if self.has_sync_marker() { 0 } else { FRAME_BYTES }
     }
 
-    /// All that comes before the first batch.
+    /// Encodes everything before the first batch: the header, and in format 2 the initial sync marker.
     pub fn encode(self) -> Vec<u8> {
         let mut bytes =
             [&MAGIC[..], &self.format.to_le_bytes(), &self.number.to_le_bytes(), &self.salt.to_le_bytes()].concat();
@@ -95,7 +105,7 @@ impl Header {
         bytes
     }
 
-    /// A frame of its own, which lies within the first sector and so is never torn.
+    /// Encodes a sync marker as a frame. The marker lies within the file's first sector, so a crash cannot tear it.
     pub fn sync_marker(self, SyncMarker { end, commit }: SyncMarker) -> Vec<u8> {
         let mut frame = [&[0; FRAME_BYTES][..], &(end as u64).to_le_bytes(), &commit.0.to_le_bytes()].concat();
         self.frame(HEADER_BYTES, &mut frame);
@@ -116,14 +126,16 @@ impl Header {
         is_valid.then_some(Self { format: u32::from_le_bytes(field(bytes, 8)?), number, salt })
     }
 
-    /// Never zero, so that unwritten space is no frame.
+    /// Returns the checksum of the head of a frame at `offset`. It is never zero, so that zero-filled space is never a
+    /// valid frame.
     fn head_checksum(self, offset: usize, length_and_checksum: [u8; 8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update([self.salt.to_le_bytes(), (offset as u64).to_le_bytes(), length_and_checksum].as_flattened());
         hasher.finalize().max(1)
     }
 
-    /// Turns [`FRAME_BYTES`] of room and a body into the frame that belongs at `offset`.
+    /// Completes the frame that will be written at `offset`. `frame` must hold [`FRAME_BYTES`] of space followed by the
+    /// body. This fills in the head and pads the end.
     pub fn frame(self, offset: usize, frame: &mut Vec<u8>) {
         let (head, body) = frame.split_at_mut(FRAME_BYTES);
         let length = u32::try_from(body.len()).expect("a batch is far below 4 GiB");
@@ -139,6 +151,7 @@ impl Header {
         seal
     }
 
+    /// Returns the body of the frame at `offset`, if a frame with valid checksums is there.
     fn body_at(self, bytes: &[u8], offset: usize) -> Option<&[u8]> {
         let checksum = u32::from_le_bytes(field(bytes, offset + 8)?);
         if checksum == 0 || checksum != self.head_checksum(offset, field(bytes, offset)?) {
@@ -149,16 +162,19 @@ impl Header {
     }
 }
 
+/// Parses a segment. It fails if synced data is damaged, and ignores a torn tail.
 pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     let header = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
     Error::check_format(file, header.format, FORMAT_WITH_SYNC_MARKER)?;
     let (mut batches, mut last, mut end) = (Vec::new(), header.start(), header.start());
     while let Some(body) = header.body_at(bytes, end) {
         batches.push(body);
-        // A seal is not synced by itself, so it may be missing between two sound batches.
+        // Skip the seal without checking it. A seal has no sync of its own, so it may be missing between two valid
+        // batches.
         (last, end) = (end, end + (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + header.seal_bytes());
     }
-    // Release 0.1.0 seals whatever it finds at its start, so a seal does not prove the last batch.
+    // In format 1, treat the last batch as possibly unsynced even if it is sealed. Release 0.1.0 seals whatever it
+    // finds at startup, so a seal is no proof.
     let sync_marker = match header.has_sync_marker() {
         true => header.read_sync_marker(bytes).ok_or_else(|| Error::damaged(file, "its header fails its checksum"))?,
         false => SyncMarker { end: last, commit: Index(0) },
@@ -179,7 +195,7 @@ pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     })
 }
 
-/// The bodies of the batches that are sound, wherever they lie in a segment that is not.
+/// Returns the bodies of all batches with valid checksums, wherever they lie in a damaged segment.
 pub fn salvage(bytes: &[u8]) -> Vec<&[u8]> {
     let Some(header) = Header::decode(bytes) else { return Vec::new() };
     (header.start()..bytes.len()).step_by(ALIGNMENT).filter_map(|offset| header.body_at(bytes, offset)).collect()

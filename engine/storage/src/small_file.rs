@@ -1,14 +1,17 @@
-//! Small files that hold one value: a magic word, a format version, MessagePack, and a checksum.
+//! Small files that hold one value. Each has a magic number, a format version, the value in MessagePack, and a
+//! checksum.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Disk, Error};
 
+/// The name, magic number and format of a small file that holds one value.
 #[derive(Clone, Copy)]
 pub struct SmallFile {
     pub file: &'static str,
     pub magic: &'static [u8; 8],
+    /// The format to write, which is also the newest that can be read.
     pub format: u32,
 }
 
@@ -20,6 +23,7 @@ impl SmallFile {
         disk.write_whole(self.file, &content)
     }
 
+    /// Reads and checks the file. It returns `None` if the file does not exist.
     pub fn read<T: DeserializeOwned>(&self, disk: &mut impl Disk) -> Result<Option<T>, Error> {
         if !disk.list()?.iter().any(|name| name == self.file) {
             return Ok(None);

@@ -1,5 +1,7 @@
-//! The bytes of a snapshot, which a backup shares: a header, then checksummed blocks, the last of them empty.
-//! The first block is the head, and the rest are the state, which this crate does not look into.
+//! The byte layout of a snapshot, which backups also use: a header, then checksummed blocks, of which the last is
+//! empty.
+//!
+//! The first block holds the [`SnapshotHead`]. The others hold the state, which is opaque to this crate.
 
 use std::io::{self, Read, Write};
 
@@ -8,13 +10,15 @@ use protocol::SnapshotHead;
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTS";
-/// Format 2 has a lineage in its head, which release 0.1.0 would drop.
+/// The newest snapshot format. Format 2 adds the lineage to the head. It has its own number so that release 0.1.0
+/// refuses the file and does not silently drop the lineage.
 const FORMAT: u32 = 2;
-/// No block is longer, so reading takes no more memory than this.
+/// The longest block that a reader accepts, which bounds the memory that reading takes.
 const MAX_BLOCK_BYTES: usize = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;
 
-/// Each block's checksum goes on from the one before, so blocks cannot be reordered or mixed between files.
+/// Returns the checksum of a block. It continues from the previous block's checksum, so reordered blocks, or blocks
+/// from another file, are detected.
 fn chained(previous: u32, data: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(previous);
     hasher.update(&(data.len() as u32).to_le_bytes());
@@ -22,6 +26,7 @@ fn chained(previous: u32, data: &[u8]) -> u32 {
     hasher.finalize()
 }
 
+/// Splits the bytes written to it into checksummed blocks.
 struct Writer<W> {
     output: W,
     block: Vec<u8>,
@@ -73,12 +78,15 @@ pub fn write(
     writer.output.flush()
 }
 
+/// Checks the blocks of a snapshot, and yields their content as one stream.
 struct Reader<R> {
     input: R,
     block: Vec<u8>,
+    /// How many bytes of `block` have been consumed.
     taken: usize,
     checksum: u32,
-    /// What was wrong with the file itself, as opposed to what the state's decoder made of it.
+    /// The error from reading or checking the file, if any. It is kept apart so that damage to the file can be told
+    /// from a state that the decoder does not understand.
     failure: Option<io::Error>,
 }
 
@@ -136,6 +144,7 @@ impl<R: Read> Read for Reader<R> {
     }
 }
 
+/// Classifies an error from reading a snapshot as damage to the file or as an I/O error.
 fn failed(file: &str, error: io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::UnexpectedEof => Error::damaged(file, "it is cut short"),
@@ -153,12 +162,12 @@ fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHead, Reader<
     Ok((head, reader))
 }
 
-/// Reads and checks nothing but the head.
+/// Reads and checks only the head of a snapshot.
 pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHead, Error> {
     read_to_state(file, input).map(|(head, _)| head)
 }
 
-/// Reads and checks a whole snapshot, and gives its state to `load`. `file` names it in errors.
+/// Reads and checks a whole snapshot, and calls `load` to decode its state. `file` is the name to use in errors.
 pub fn read<S>(
     file: &str,
     input: impl Read,

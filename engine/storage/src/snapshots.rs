@@ -11,23 +11,25 @@ use protocol::{
 use crate::error::if_usable;
 use crate::{Disk, Error, snapshot};
 
-/// Files that are not yet snapshots.
+/// The names of the temporary files for a snapshot that is being saved or received. Recovery deletes them.
 pub(crate) const DRAFTS: [&str; 2] = [SAVING, INCOMING];
 const SAVING: &str = "saving";
 const INCOMING: &str = "incoming";
 
-/// A large file is synced as it grows, so that the log's syncs never queue behind all of it at once.
+/// A snapshot file is synced each time it grows by this much, so that a sync of the log never waits behind the
+/// write-back of a whole snapshot.
 const SYNC_EVERY_BYTES: u64 = 4 << 20;
 
 fn name(index: Index) -> String {
     format!("{:016x}.snap", index.0)
 }
 
+/// Parses a snapshot's last index from its file name. It returns `None` for any other file.
 pub(crate) fn index(name: &str) -> Option<Index> {
     u64::from_str_radix(name.strip_suffix(".snap")?, 16).ok().map(Index).filter(|&index| self::name(index) == name)
 }
 
-/// A place in a file.
+/// Adapts a file on a [`Disk`] to sequential `Read` and `Write`.
 struct Cursor<'a, D> {
     disk: &'a mut D,
     file: &'a str,
@@ -59,21 +61,24 @@ impl<D: Disk> Write for Cursor<'_, D> {
     }
 }
 
-/// One handle may save while another serves and receives.
+/// Access to the snapshot files of a data folder. One instance may save a snapshot while another sends and receives.
 #[derive(Debug)]
 pub struct Snapshots<D>(pub D);
 
-/// What came of a task.
+/// The result of a [`SnapshotTask`].
 pub struct Performed<S> {
-    /// For the machines.
+    /// The input to deliver to Relay or Replication as a result of the task.
     pub effect: Effect,
-    /// That of a snapshot that is now whole. The host keeps it for [`Effect::Restore`].
+    /// The loaded state, if the task completed a received snapshot. The caller keeps it until [`Effect::Restore`] asks
+    /// for it.
     pub state: Option<S>,
+    /// The error to log, if the task failed.
     pub error: Option<Error>,
 }
 
 impl<D: Disk> Snapshots<D> {
-    /// Does one step of a transfer.
+    /// Performs one step of a snapshot transfer: reads a piece to send to a peer, or stores a piece that was received.
+    /// After the last piece it checks the snapshot, and decodes its state with `load`.
     pub fn perform<S>(
         &mut self,
         task: SnapshotTask,
@@ -124,16 +129,16 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Up to `length` bytes of the snapshot at an index.
+    /// Reads up to `length` bytes at `offset` from the snapshot whose last index is `index`.
     fn piece(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut piece = Vec::with_capacity(length);
         let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut piece);
-        // An open file would keep its space after it is removed.
+        // Close the file. If it stayed open, its disk space would not be freed when a newer snapshot removes it.
         self.0.close();
         read.map(|_| piece)
     }
 
-    /// Adds to the incoming file, and returns its length.
+    /// Writes a received piece to the temporary file, and returns the file's new length.
     fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
         self.or_discard(INCOMING, |this| {
             if offset == 0 {
@@ -144,8 +149,10 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Checks and loads the incoming file, and makes it this member's snapshot, unless it contradicts what this member
-    /// has committed. Its own files may then hold the only copy of acknowledged writes.
+    /// Checks and loads the received file, and makes it this member's snapshot.
+    ///
+    /// If the snapshot contradicts what this member has committed, it is deleted and `None` is returned, because this
+    /// member's own files may then hold the only copy of acknowledged writes.
     fn accept<S>(
         &mut self,
         committed: Anchor,
@@ -161,7 +168,7 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// The memberships in those snapshot heads that pass their checks.
+    /// Returns the membership from the head of each snapshot file, skipping heads that are damaged.
     pub(crate) fn memberships(&mut self) -> io::Result<Vec<Arc<Membership>>> {
         let mut found = Vec::new();
         for file in self.0.list()?.iter().filter(|file| index(file).is_some()) {
@@ -194,20 +201,22 @@ impl<D: Disk> Snapshots<D> {
         Ok((Snapshot { head, size: cursor.offset }, state))
     }
 
+    /// Makes a complete temporary file the current snapshot, durably, and removes the older snapshots.
     fn install(&mut self, draft: &str, snapshot: Snapshot) -> io::Result<Snapshot> {
         let kept = snapshot.head.position.index;
         self.0.sync(draft)?;
         self.0.rename(draft, &name(kept))?;
         self.0.sync_folder()?;
-        // The new snapshot is durable and the previous one may be gone, so a failure here must not be reported as a
-        // failure to keep it. The next snapshot removes whatever is left.
+        // Ignore errors here. The new snapshot is durable and the previous one may be gone, so the caller must not
+        // think that installing failed. The next snapshot removes any files that are left.
         let _ = self.0.remove_where(|name| index(name).is_some_and(|index| index < kept));
         Ok(snapshot)
     }
 
-    /// A half-written file must not take up the room that the log needs.
+    /// Runs `work`, and deletes the temporary file `draft` if it fails, so that a half-written snapshot does not take
+    /// disk space that the log needs.
     fn or_discard<T, E>(&mut self, draft: &str, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
-        // If this fails too, the next attempt or the next start replaces the file.
+        // If the removal fails too, the next attempt overwrites the file, or the next start deletes it.
         work(self).inspect_err(|_| drop(self.0.remove(draft)))
     }
 }

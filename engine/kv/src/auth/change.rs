@@ -1,4 +1,4 @@
-//! The changes to users and roles, with etcd's rules for each.
+//! The commands that change users and roles, and etcd's rules for accepting or refusing each.
 
 use std::sync::Arc;
 
@@ -7,14 +7,17 @@ use bytes::Bytes;
 use super::{Auth, Grant, Name, ROOT, Secret, TokenKey, User};
 use crate::KeyRange;
 
-/// The most that all users and roles may take in a snapshot. It is apart from the quota, so a full store can be managed.
+/// The most bytes that all users and roles together may take in a snapshot. This limit is separate from the store's
+/// quota, so that an operator can still manage users when the store is full.
 const MAX_AUTH_BYTES: usize = 64 << 20;
 
+/// A change to the users, the roles, or whether auth is enabled.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AuthChange {
+    /// Enables auth, with the given key for signing tokens.
     Enable(TokenKey),
     Disable,
-    /// End every token.
+    /// Replaces the key that signs tokens, which invalidates every existing token.
     ReplaceKey(TokenKey),
     AddUser {
         user: Name,
@@ -35,7 +38,7 @@ pub enum AuthChange {
     },
     AddRole(Name),
     DeleteRole(Name),
-    /// It takes the place of a grant on exactly the same keys.
+    /// Adds a grant to a role. It replaces any grant that the role has on exactly the same key range.
     GrantPermission {
         role: Name,
         grant: Grant,
@@ -46,6 +49,7 @@ pub enum AuthChange {
     },
 }
 
+/// Why an [`AuthChange`] was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AuthRefusal {
     #[error("auth is not enabled")]
@@ -81,7 +85,7 @@ fn require(holds: bool, otherwise: AuthRefusal) -> Checked {
 }
 
 impl Auth {
-    /// A change that is refused leaves no trace.
+    /// Applies a change and increments the auth revision. If the change is refused, nothing is modified.
     pub(crate) fn change(&mut self, change: &AuthChange) -> Checked {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
         next.apply_change(change)?;
@@ -144,7 +148,7 @@ impl Auth {
             }
             AuthChange::GrantPermission { role, grant } => {
                 let (mut grants, _) = self.grants_except(role, &grant.keys)?;
-                // Slices would keep alive the whole network frame or log segment that the command came in.
+                // Copy the keys. A slice would keep alive the whole network frame or log segment that held the command.
                 let [start, end] = [&grant.keys.start, &grant.keys.end].map(|key| Bytes::copy_from_slice(key));
                 let position = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
                 grants.insert(position, Grant { keys: KeyRange { start, end }, access: grant.access });
@@ -163,7 +167,7 @@ impl Auth {
         self.user(name).cloned().ok_or(AuthRefusal::UserNotFound)
     }
 
-    /// The role's grants but that on `keys`, and whether there was one.
+    /// Returns the role's grants without the grant on exactly `keys`, and whether the role had such a grant.
     fn grants_except(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
         let all = self.role(role).ok_or(AuthRefusal::RoleNotFound)?;
         let others: Vec<_> = all.iter().filter(|grant| grant.keys != *keys).cloned().collect();

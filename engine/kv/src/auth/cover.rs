@@ -1,11 +1,11 @@
-//! The union of grants, in a form that a check can search in logarithmic time.
+//! Merges a user's grants into sorted spans of keys, so that a permission check takes logarithmic time.
 
 use bytes::Bytes;
 
 use super::{Access, Grant};
 use crate::KeyRange;
 
-/// Where a span ends, that key excluded.
+/// The exclusive upper bound of a span of keys.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum End<Key> {
     Before(Key),
@@ -21,10 +21,11 @@ impl End<Bytes> {
     }
 }
 
-/// Spans of keys in order, of which no two overlap or touch.
+/// The keys that a user may access in one way (read or write), as sorted spans. No two spans overlap or touch.
 #[derive(Debug)]
 pub(crate) struct Cover(Vec<(Bytes, End<Bytes>)>);
 
+/// The keys that a user may read, and the keys that the user may write.
 #[derive(Debug)]
 pub(super) struct Covers {
     read: Cover,
@@ -37,7 +38,8 @@ impl Covers {
         Self { read: all_but(Access::Write), write: all_but(Access::Read) }
     }
 
-    /// Those that must all hold a key, for this access to it.
+    /// Returns the covers that must each contain a key for `access` to be allowed: the read cover, the write cover, or
+    /// both.
     pub fn needed_for(&self, access: Access) -> impl Iterator<Item = &Cover> {
         let covers = [(&self.read, Access::Write), (&self.write, Access::Read)];
         covers.into_iter().filter(move |&(_, other)| access != other).map(|(cover, _)| cover)
@@ -63,13 +65,13 @@ impl Cover {
         Self(spans)
     }
 
-    /// The end of the span that holds `key`, if one does.
+    /// Returns the end of the span that contains `key`, or `None` if no span contains it.
     pub fn end_of(&self, key: &[u8]) -> Option<End<&[u8]>> {
         let position = self.0.partition_point(|(start, _)| &start[..] <= key).checked_sub(1)?;
         Some(self.0[position].1.borrowed()).filter(|end| End::Before(key) < *end)
     }
 
-    /// A range that ends before it starts counts as its start alone.
+    /// Whether every key of the range is covered. A range that ends before it starts is treated as its start key alone.
     pub fn holds(&self, keys: &KeyRange) -> bool {
         let wanted = if keys.end[..] == [0] { End::Never } else { End::Before(&keys.end[..]) };
         self.end_of(&keys.start).is_some_and(|end| wanted <= end)

@@ -1,5 +1,7 @@
-//! Users and roles in a snapshot: a head of fixed size, then the roles and the users, each list after its count and
-//! each item after its length. The items are written like the fields of a command.
+//! The encoding of users and roles in a snapshot.
+//!
+//! A fixed-size head, which includes the counts of roles and users, is followed by the roles and then the users. Each
+//! role or user is prefixed with its length, and is encoded with the same fields as a command.
 
 use std::io::{self, Write};
 
@@ -12,6 +14,7 @@ use crate::stream::{self, require, write_field};
 const USER: u8 = 1;
 const ROLE: u8 = 2;
 
+/// Encodes one user. The same bytes go into snapshots and into the state's hash.
 pub(super) fn of_user(name: &str, user: &User) -> Vec<u8> {
     let mut output = Output(vec![USER]);
     output.text(name).hash(user.hash.as_ref()).numbers([user.password_revision as i64]).length(user.roles.len());
@@ -19,6 +22,7 @@ pub(super) fn of_user(name: &str, user: &User) -> Vec<u8> {
     output.0
 }
 
+/// Encodes one role. The same bytes go into snapshots and into the state's hash.
 pub(super) fn of_role(name: &str, grants: &[Grant]) -> Vec<u8> {
     let mut output = Output(vec![ROLE]);
     output.text(name).length(grants.len());
@@ -31,7 +35,7 @@ impl Output {
         self.keys(&grant.keys).choice(&Access::ALL, grant.access)
     }
 
-    /// No hash is written as an empty one.
+    /// Writes a password hash. A user without a password gets an empty string.
     pub(crate) fn hash(&mut self, hash: Option<&Secret<Name>>) -> &mut Self {
         self.text(hash.map_or("", |hash| &hash.0))
     }
@@ -48,6 +52,8 @@ impl Input {
 }
 
 impl Auth {
+    /// Encodes the fixed-size head: flags, the auth revision, the key's revision, the counts of roles and of users, and
+    /// the 32 bytes of the token key.
     pub(super) fn head(&self) -> [[u8; 8]; 9] {
         let key = self.key.map_or([0; 32], |key| key.0);
         let flags = u64::from(self.is_enabled) | u64::from(self.key.is_some()) << 1;

@@ -1,5 +1,7 @@
-//! Users, roles and their grants. They are part of the store, so a command is judged by those in force at its place in
-//! the log, and every member comes to the same verdict.
+//! Users, roles and their grants.
+//!
+//! They are part of the replicated store. Each command is therefore checked against the permissions in force at its
+//! position in the log, and every member reaches the same decision.
 
 mod change;
 mod cover;
@@ -20,13 +22,13 @@ pub(crate) use self::rights::Verdict;
 pub use self::rights::{Denial, Principal, Rights};
 use crate::KeyRange;
 
-/// The name of the user without whom auth cannot be on, and of the role that may do everything.
+/// The name of the user that must exist before auth can be enabled, and of the role that may do everything.
 pub const ROOT: &str = "root";
 
-/// That of a user or a role.
+/// The name of a user or a role.
 pub type Name = Arc<str>;
 
-/// A value that no log line shows.
+/// Wraps a password hash or key so that `Debug` output, and therefore the log, never shows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Secret<T>(pub T);
 
@@ -36,7 +38,7 @@ impl<T> fmt::Debug for Secret<T> {
     }
 }
 
-/// It signs tokens. The member that proposes one draws it.
+/// The key that signs auth tokens. The member that proposes a new key generates it at random.
 pub type TokenKey = Secret<[u8; 32]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,10 +49,12 @@ pub enum Access {
 }
 
 impl Access {
-    /// An access is stored as its place here.
+    /// All kinds of access. The log and snapshots store an access as its position in this array, so the order must not
+    /// change.
     pub(crate) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::ReadWrite];
 }
 
+/// A role's permission to read or write a range of keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub keys: KeyRange,
@@ -59,28 +63,30 @@ pub struct Grant {
 
 #[derive(Clone, Debug)]
 pub struct User {
-    /// `None` for a user that is known only by a certificate.
+    /// The hash of the user's password, or `None` for a user who can authenticate only with a client certificate.
     pub hash: Option<Secret<Arc<str>>>,
     pub roles: OrdSet<Name>,
     /// The auth revision at which the user was added, or last got a new password.
     password_revision: u64,
-    /// The union of its roles' grants. It is worked out when first needed, and replaced when they change.
+    /// A cache of the merged grants of all the user's roles. It is computed on first use, and reset when the user or
+    /// one of those roles changes.
     covers: Arc<OnceLock<Covers>>,
 }
 
-/// A clone costs O(1).
+/// The replicated auth state: users, roles, the token key, and whether auth is enabled. A clone costs O(1).
 #[derive(Clone, Debug, Default)]
 pub struct Auth {
     is_enabled: bool,
     revision: u64,
     key: Option<TokenKey>,
-    /// The revision at which `key` was last set.
+    /// The auth revision at which the token key was last set.
     key_revision: u64,
     users: OrdMap<Name, User>,
-    /// The grants are in the order of their keys.
+    /// The grants of each role, sorted by key range.
     roles: OrdMap<Name, Arc<[Grant]>>,
-    /// The wrapping sum of the hashes of the users' and roles' stored forms, and the sum of their lengths.
+    /// The wrapping sum of the hashes of all encoded users and roles.
     digest: u64,
+    /// The total length of all encoded users and roles, in bytes.
     size: usize,
 }
 
@@ -89,12 +95,13 @@ impl Auth {
         self.is_enabled
     }
 
-    /// Counts the changes to users, roles and the rest of this state.
+    /// Returns the auth revision, which counts the accepted changes to users, roles and the auth settings.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
-    /// The key, and a number that tells it from the earlier keys of this history.
+    /// Returns the key that signs tokens, and the auth revision at which it was set. That revision distinguishes the
+    /// key from earlier keys of the same cluster incarnation.
     pub fn token_key(&self) -> Option<(&TokenKey, u64)> {
         self.key.as_ref().map(|key| (key, self.key_revision))
     }
@@ -103,7 +110,7 @@ impl Auth {
         self.users.get(name)
     }
 
-    /// In order.
+    /// Returns the names of all users, sorted.
     pub fn user_names(&self) -> impl Iterator<Item = &Name> {
         self.users.keys()
     }
@@ -112,27 +119,30 @@ impl Auth {
         self.roles.get(name).map(|grants| &grants[..])
     }
 
-    /// In order.
+    /// Returns the names of all roles, sorted.
     pub fn role_names(&self) -> impl Iterator<Item = &Name> {
         self.roles.keys()
     }
 
-    /// What a token of this user must carry. It changes with the password and with the key, which ends older tokens.
+    /// Returns the stamp that a token of this user must carry to be valid. The stamp changes whenever the user's
+    /// password or the token key changes, which invalidates older tokens.
     pub fn stamp(&self, user: &User) -> u64 {
         user.password_revision.max(self.key_revision)
     }
 
-    /// Zero until the first change.
+    /// Returns the auth state's contribution to the store's hash. It is zero until auth state is first changed.
     pub(crate) fn hash(&self) -> u64 {
         if self.revision == 0 { 0 } else { self.digest.wrapping_add(xxh3_64(self.head().as_flattened())) }
     }
 
-    /// Whoever has the key can make tokens, so a backup goes without it, and a restored cluster gets its own.
+    /// Sets or removes the token key without changing the auth revision. Anyone who has the key can forge tokens, so
+    /// backups are written without it, and a restored cluster gets a new one.
     pub(crate) fn replace_key(&mut self, key: Option<TokenKey>) {
         self.key = key.filter(|_| self.is_enabled);
     }
 
-    /// Every change to a user passes through here.
+    /// Adds, replaces or (with `None`) removes a user. Every change to a user must go through this function, which
+    /// keeps `digest` and `size` correct.
     fn set_user(&mut self, name: &Name, user: Option<User>) {
         let after = user.as_ref().map(|user| image::of_user(name, user));
         let before = match user {
@@ -142,7 +152,8 @@ impl Auth {
         self.account(before.map(|user| image::of_user(name, &user)), after);
     }
 
-    /// Every change to a role passes through here.
+    /// Adds, replaces or (with `None`) removes a role. Every change to a role must go through this function, which
+    /// keeps `digest` and `size` correct and resets the cached grants of the role's users.
     fn set_role(&mut self, name: &Name, grants: Option<Vec<Grant>>) {
         let after = grants.as_ref().map(|grants| image::of_role(name, grants));
         let before = match grants {
@@ -155,11 +166,13 @@ impl Auth {
         }
     }
 
+    /// Returns copies of the users who have the role.
     fn holders(&self, role: &str) -> Vec<(Name, User)> {
         let holders = self.users.iter().filter(|(_, user)| user.roles.contains(role));
         holders.map(|(name, user)| (name.clone(), user.clone())).collect()
     }
 
+    /// Updates `digest` and `size` after the encoding of one user or role changed from `before` to `after`.
     fn account(&mut self, before: Option<Vec<u8>>, after: Option<Vec<u8>>) {
         let [before, after] = [before, after].map(|form| form.map_or((0, 0), |form| (xxh3_64(&form), form.len())));
         self.digest = self.digest.wrapping_sub(before.0).wrapping_add(after.0);

@@ -1,19 +1,22 @@
-//! Who asks for a command, and whether they may.
+//! Principals, and the keys, users and roles that a principal may access. `store/authorize.rs` uses these rights to
+//! check whole commands.
 
 use super::cover::{Cover, Covers};
 use super::{Access, Auth, Name, ROOT, User};
 use crate::KeyRange;
 
-/// Whom a command is from. The member that took the request has checked the token's signature, or the certificate.
+/// The identity on whose behalf a command runs. The member that received the request has already verified the token's
+/// signature or the client certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Principal {
-    /// Every command is, while its member knows auth to be off. It then has the form that older releases read.
+    /// No identity. A member proposes every command this way while it believes auth to be disabled. Such a command is
+    /// encoded without a principal, so releases that predate auth can read it.
     Anonymous,
-    /// A member, for a chore of its own.
+    /// A member of the cluster, which proposed an internal command of its own. It may do everything.
     Member,
-    /// A token is good while it has the user's [stamp](Auth::stamp).
+    /// A user who showed a token. The token is valid only while `stamp` equals the user's current [stamp](Auth::stamp).
     Token { user: Name, stamp: u64 },
-    /// By its common name.
+    /// A user who showed a client certificate. The user's name is the certificate's common name.
     Certificate(Name),
 }
 
@@ -26,6 +29,7 @@ impl Principal {
     }
 }
 
+/// Why a principal may not do what it asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("the request names no user")]
@@ -42,19 +46,23 @@ fn allow_if(holds: bool) -> Verdict {
     if holds { Ok(()) } else { Err(Denial::Forbidden) }
 }
 
-/// What an author may do.
+/// The permissions of one principal. Each method checks one kind of access, and returns a [`Denial`] if it is not
+/// allowed.
 #[derive(Clone, Copy)]
 pub struct Rights<'a> {
-    /// `None` stands for everything.
+    /// The user's name, record and merged grants. It is `None` if the principal may do everything, because it is root
+    /// or a member, or because auth is disabled.
     limits: Option<(&'a Name, &'a User, &'a Covers)>,
 }
 
 impl Auth {
-    /// The author for a member's own commands.
+    /// Returns the principal that a member attaches to its own internal commands.
     pub fn member(&self) -> Principal {
         if self.is_enabled { Principal::Member } else { Principal::Anonymous }
     }
 
+    /// Looks up a principal's permissions. While auth is enabled, it fails for an anonymous principal, an unknown user
+    /// or an outdated token.
     pub fn rights(&self, principal: &Principal) -> Result<Rights<'_>, Denial> {
         let (name, user) = match principal {
             _ if !self.is_enabled => return Ok(Rights { limits: None }),
@@ -75,24 +83,27 @@ impl Auth {
 }
 
 impl Rights<'_> {
+    /// Checks that the principal may do everything.
     pub fn root(self) -> Verdict {
         allow_if(self.limits.is_none())
     }
 
-    /// Users may see their own roles.
+    /// Checks that the principal may look up the named user. Users other than root may look up only themselves.
     pub fn see_user(self, name: &str) -> Verdict {
         allow_if(self.limits.is_none_or(|(own, ..)| &**own == name))
     }
 
-    /// Users may see the grants of their own roles.
+    /// Checks that the principal may look up the named role. Users other than root may look up only their own roles.
     pub fn see_role(self, role: &str) -> Verdict {
         allow_if(self.limits.is_none_or(|(_, user, _)| user.roles.contains(role)))
     }
 
+    /// Checks that the principal has `access` to every key in the range.
     pub fn keys(self, access: Access, keys: &KeyRange) -> Verdict {
         self.by_covers(access, |cover| cover.holds(keys))
     }
 
+    /// Checks that `test` holds for each cover that `access` needs. A principal without limits always passes.
     pub(crate) fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
         allow_if(self.limits.is_none_or(|(.., covers)| covers.needed_for(access).all(test)))
     }

@@ -1,9 +1,11 @@
-//! The form of a command in the log.
+//! The binary encoding of a command in the log.
 //!
-//! A command is a format byte, a kind byte, a byte of flags, and its [fields](crate::fields). The operations of a txn are
-//! written like commands, without the format. A change to auth has its own kind in place of the flags. The author, if
-//! there is one, comes last.
-//! To extend it, take a new kind or flag. An older member then fails to decode the command, and never misreads it.
+//! A command is a format byte, a kind byte, a byte of flags, and its [fields](crate::fields). The operations of a txn
+//! are encoded like commands, without the format byte. An auth change uses the flags byte for the kind of change. The
+//! principal comes last, unless it is anonymous.
+//!
+//! To extend the encoding, use a new kind or flag. An older member then fails to decode the command and cannot misread
+//! it.
 
 use std::time::Duration;
 
@@ -15,8 +17,10 @@ use crate::{
     Relation, Secret, SortBy, Target, Tick, TokenKey, Txn, Undecodable,
 };
 
+/// The most unused capacity that the buffer of an encoded command may keep.
 const SPARE_BYTES: usize = 64;
 
+// The kind byte of a command or txn operation.
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
 const COMPACT: u8 = 3;
@@ -30,29 +34,35 @@ const TICK: u8 = 19;
 const AUTH: u8 = 32;
 const ALARM: u8 = 33;
 
+// The tag that starts the principal.
 const BY_MEMBER: u8 = 1;
 const BY_TOKEN: u8 = 2;
 const BY_CERTIFICATE: u8 = 3;
 
+// The flags of a put. A delete has only `WANT_PREVIOUS`.
 const WANT_PREVIOUS: u8 = 1;
 const KEEP_VALUE: u8 = 2;
 const KEEP_LEASE: u8 = 4;
 const LEASED: u8 = 16;
 
+// The flags of a range read inside a txn.
 const KEYS_ONLY: u8 = 1;
 const COUNT_ONLY: u8 = 2;
 const AT_REVISION: u8 = 4;
 const LIMITED: u8 = 8;
 
+// An option is encoded as its position in one of these arrays, so their order must not change.
 const SORTS: [SortBy; 5] = [SortBy::Key, SortBy::Version, SortBy::CreateRevision, SortBy::ModRevision, SortBy::Value];
 const ORDERS: [Option<Order>; 3] = [None, Some(Order::Ascending), Some(Order::Descending)];
 const RELATIONS: [Relation; 4] = [Relation::Equal, Relation::Greater, Relation::Less, Relation::NotEqual];
 
 impl Command {
+    /// Encodes the command with no principal.
     pub fn encode(&self) -> Bytes {
         self.encode_by(&Principal::Anonymous)
     }
 
+    /// Encodes the command together with the principal on whose behalf it runs.
     pub fn encode_by(&self, principal: &Principal) -> Bytes {
         let mut output = Output(Vec::with_capacity(self.likely_bytes(principal)));
         output.byte(FORMAT);
@@ -78,19 +88,21 @@ impl Command {
             Principal::Token { user, stamp } => output.byte(BY_TOKEN).text(user).numbers([*stamp as i64]),
             Principal::Certificate(user) => output.byte(BY_CERTIFICATE).text(user),
         };
-        // The log and the store keep this memory, with any room that is to spare.
+        // The log and the store keep this buffer for a long time, so copy it if much of its capacity is unused.
         let is_oversized = output.0.capacity() - output.0.len() > SPARE_BYTES;
         if is_oversized { Bytes::copy_from_slice(&output.0) } else { output.0.into() }
     }
 
-    /// Enough for a put, which then takes one allocation of about its own size.
+    /// Estimates the encoded length. The estimate is an upper bound for a put, so that encoding a put takes a single
+    /// allocation of about the right size.
     fn likely_bytes(&self, principal: &Principal) -> usize {
         let put = if let Self::Put(put) = self { put.key.len() + put.value.len() } else { 0 };
         let principal = 1 + principal.user().map_or(0, |user| MAX_LENGTH_BYTES + user.len() + 8);
         3 + 2 * MAX_LENGTH_BYTES + put + 8 + principal
     }
 
-    /// The fields share the memory of `encoded`.
+    /// Decodes a command and discards its principal. Keys and values are not copied: they share the memory of
+    /// `encoded`.
     pub fn decode(encoded: &Bytes) -> Result<Self, Undecodable> {
         Self::decode_with_principal(encoded).map(|(command, _)| command)
     }
@@ -131,32 +143,34 @@ impl Command {
         if input.0.is_empty() { Ok((command, principal)) } else { Err(Undecodable::Length) }
     }
 
-    /// Tells without decoding.
+    /// Whether an encoded command is a compaction. It reads only the first two bytes.
     pub fn is_compaction(encoded: &[u8]) -> bool {
         encoded.starts_with(&[FORMAT, COMPACT])
     }
 
-    /// Tells without decoding.
+    /// Whether an encoded command is an auth change. It reads only the first two bytes.
     pub fn is_auth_change(encoded: &[u8]) -> bool {
         encoded.starts_with(&[FORMAT, AUTH])
     }
 
-    /// Whether it can change which leases exist, for how long, or who may change that. Tells without decoding.
+    /// Whether an encoded command can change which leases exist, how long they last, or who may change them. It reads
+    /// only the first two bytes.
     pub fn concerns_leases(encoded: &[u8]) -> bool {
         matches!(encoded, [FORMAT, GRANT | REVOKE | RENEW | TICK | AUTH | ALARM, ..])
     }
 
-    /// Tells without decoding.
+    /// Whether an encoded command grants a lease. It reads only the first two bytes.
     pub fn is_grant(encoded: &[u8]) -> bool {
         encoded.starts_with(&[FORMAT, GRANT])
     }
 
-    /// Tells without decoding.
+    /// Whether an encoded command renews leases. It reads only the first two bytes.
     pub fn is_renewal(encoded: &[u8]) -> bool {
         encoded.starts_with(&[FORMAT, RENEW])
     }
 
-    /// Whether applying it takes a short time whatever the store holds, because it names each key that it touches.
+    /// Whether an encoded command is sure to apply quickly, however large the store is. That holds for a small command
+    /// that names each key it touches, and has no range to delete or compare.
     pub fn is_brief(encoded: &Bytes) -> bool {
         let is_wide =
             |operation: &Operation| matches!(operation, Operation::Delete(delete) if !delete.keys.end.is_empty());

@@ -1,4 +1,4 @@
-//! The commands that change the store.
+//! The commands that change the store. Each is the payload of one log entry.
 
 mod encoding;
 mod txn;
@@ -12,20 +12,21 @@ use crate::{Alarm, AuthChange, KeyRange, LeaseId, Revision, Tick};
 pub enum Command {
     Put(Put),
     Delete(Delete),
-    /// Forget what only reads before this revision could see.
+    /// Compacts the history: discards the versions that only a read before this revision could see.
     Compact(Revision),
-    /// Free more of what is compacted. Every command frees a little, so only an idle store needs this.
+    /// Frees another portion of the compacted history. Every command frees a little, so only an idle store needs this
+    /// one.
     Sweep,
     Txn(Txn),
     Grant {
         lease: LeaseId,
         seconds: i64,
     },
-    /// End a lease, and delete its keys.
+    /// Ends a lease, and deletes its keys.
     Revoke(LeaseId),
-    /// Start the countdowns of these leases again.
+    /// Restarts the TTL countdown of each listed lease. One renewal carries the keep-alives of many clients.
     Renew(Vec<LeaseId>),
-    /// Advance the clock of the leases.
+    /// Advances the lease clock, and expires the leases whose time has run out.
     Tick(Tick),
     Auth(AuthChange),
     Alarm {
@@ -39,31 +40,31 @@ pub struct Put {
     pub key: Bytes,
     pub value: Bytes,
     pub lease: LeaseId,
-    /// Report what the key held before.
+    /// Whether to return the key's previous version (etcd's `prev_kv`).
     pub want_previous: bool,
-    /// Make a new version with the present value. The key must exist.
+    /// Whether the new version keeps the key's current value (etcd's `ignore_value`). The key must exist.
     pub keep_value: bool,
-    /// Leave the key's lease as it is. The key must exist.
+    /// Whether the new version keeps the key's current lease (etcd's `ignore_lease`). The key must exist.
     pub keep_lease: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Delete {
     pub keys: KeyRange,
-    /// Report what the keys held before.
+    /// Whether to return the deleted versions (etcd's `prev_kv`).
     pub want_previous: bool,
 }
 
 impl Command {
-    /// No longer command [is brief](Self::is_brief).
+    /// The largest encoded size at which a command can count as [brief](Self::is_brief).
     pub const BRIEF_BYTES: usize = 16 << 10;
 
-    /// A put with no options.
+    /// Returns a put with no lease and no options.
     pub fn put(key: Bytes, value: Bytes) -> Self {
         Self::Put(Put { key, value, ..Put::default() })
     }
 
-    /// Whether it can add to the store's size in a way that a quota should stop.
+    /// Whether the command is subject to the storage quota: a put, a lease grant, or a txn that contains a put.
     pub fn grows(&self) -> bool {
         match self {
             Self::Txn(txn) => txn.any(&|operation| matches!(operation, Operation::Put(_))),
@@ -71,8 +72,9 @@ impl Command {
         }
     }
 
-    /// Whether it needs no author. No client can propose one of these: a member gathers the keep-alives of many users
-    /// in one renewal, and has judged each as it came.
+    /// Whether the command skips the permission and alarm checks. Clients cannot propose such a command directly. A
+    /// renewal is internal because a member merges the keep-alives of many users into it, and has authorized each
+    /// keep-alive on arrival.
     pub(crate) fn is_internal(&self) -> bool {
         matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use crate::history::Record;
 use crate::{Delete, KeyRange, LeaseId, Put, Query, Revision};
 
-/// The most levels that a txn in the log can have.
+/// The deepest nesting that a txn in the log may have, counting the outermost txn.
 pub const MAX_NESTING: usize = 32;
 
+/// An etcd transaction. If all `compares` hold, the `success` operations run, and otherwise the `failure` operations.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Txn {
     pub compares: Vec<Compare>,
@@ -17,7 +18,8 @@ pub struct Txn {
     pub failure: Vec<Operation>,
 }
 
-/// Holds if it does for every key in the range. With no key there, numbers count as zero and no value matches.
+/// One condition of a txn. It holds if it is true of every key in the range. If the range has no key, the version,
+/// revisions and lease count as zero, and any comparison of values fails.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Compare {
     pub keys: KeyRange,
@@ -33,6 +35,7 @@ pub enum Relation {
     NotEqual,
 }
 
+/// The field of a key that a compare reads, with the value to compare it against.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     Version(i64),
@@ -51,13 +54,13 @@ pub enum Operation {
 }
 
 impl Txn {
-    /// Whether `test` holds for an operation of either branch, at any depth.
+    /// Whether `test` holds for any operation in either branch, including those of nested txns.
     pub fn any(&self, test: &impl Fn(&Operation) -> bool) -> bool {
         let within = |operation: &Operation| matches!(operation, Operation::Txn(nested) if nested.any(test));
         self.success.iter().chain(&self.failure).any(|operation| test(operation) || within(operation))
     }
 
-    /// Gives `visitor` this txn and every one inside it.
+    /// Calls `visitor` with this txn and with every txn nested in it.
     pub fn each<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
         visitor(self);
         for operation in self.success.iter().chain(&self.failure) {
@@ -67,6 +70,7 @@ impl Txn {
         }
     }
 
+    /// Whether any compare, at any depth, covers a range of keys and not a single key.
     pub fn compares_ranges(&self) -> bool {
         let mut found = false;
         self.each(&mut |txn| found |= txn.compares.iter().any(|compare| !compare.keys.end.is_empty()));

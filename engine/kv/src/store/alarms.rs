@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{Alarm, AlarmKind, Applied, Command, Refusal, Store};
 
-/// Two for each member of the largest cluster.
+/// The most alarms that may be active at once: one of each kind for every member of the largest cluster.
 const MAX_ALARMS: usize = 512;
 
 impl Store {
@@ -18,7 +18,7 @@ impl Store {
         self.alarms().any(|alarm| alarm.kind == kind)
     }
 
-    /// For a state that leaves its cluster, whose members the alarms are about.
+    /// Returns the store with all alarms cleared. Backups use it, because alarms name members of the old cluster.
     pub fn without_alarms(self) -> Self {
         Self { alarms: Arc::default(), ..self }
     }
@@ -45,7 +45,8 @@ impl Store {
         }
     }
 
-    /// Zero without alarms, as in the releases that have none.
+    /// Returns the alarms' contribution to the store's hash. It is zero when no alarm is active, so the hash then
+    /// equals that of releases without alarms.
     pub(crate) fn alarms_hash(&self) -> u64 {
         self.alarms().map(|alarm| xxh3_64_with_seed(&[alarm.kind as u8], alarm.member)).fold(0, u64::wrapping_add)
     }

@@ -6,7 +6,8 @@ use crate::auth::{End, Verdict};
 use crate::{Access, Command, Delete, LeaseId, Operation, Put, Rights, Store, Txn};
 
 impl Rights<'_> {
-    /// For every key that is attached to the lease. It takes a step for each span of grants, however many keys that has.
+    /// Checks that the principal has `access` to every key attached to the lease. It takes one lookup for each span of
+    /// the user's grants, however many of the lease's keys lie in that span.
     pub fn lease(self, access: Access, store: &Store, lease: LeaseId) -> Verdict {
         self.by_covers(access, |cover| {
             let mut from = &[][..];
@@ -21,13 +22,16 @@ impl Rights<'_> {
         })
     }
 
-    /// A lease without keys is open to whoever knows its id, so users are not told of those.
+    /// Whether a lease appears in this principal's list of leases. A user must be able to read all its keys. Leases
+    /// without keys are hidden from users other than root, because anyone who knows the id of such a lease can revoke
+    /// it.
     pub fn may_list(self, store: &Store, lease: LeaseId) -> bool {
         let has_keys = store.leases.first_key_from(lease, &[]).is_some();
         self.root().is_ok() || (has_keys && self.lease(Access::Read, store, lease).is_ok())
     }
 
-    /// For all of a txn, whichever branches it would take: the choice would tell something too.
+    /// Checks every compare and operation of a txn, in both branches and at every depth. Checking only the branch that
+    /// is taken would let a denial reveal how the compares came out.
     pub fn txn(self, store: &Store, txn: &Txn) -> Verdict {
         if self.root().is_ok() {
             return Ok(());
@@ -48,9 +52,11 @@ impl Rights<'_> {
         leases.into_iter().try_for_each(|lease| self.lease(Access::Write, store, lease))
     }
 
+    /// Checks that the principal may run the command.
     pub fn command(self, store: &Store, command: &Command) -> Verdict {
         match command {
-            // A key that others may not write would keep them from renewing or revoking their lease.
+            // Attaching a key needs write access to all keys of the lease. Otherwise a user could attach a key that the
+            // lease's owner may not write, and so stop the owner from renewing or revoking the lease.
             Command::Put(put) => self.put(put).and_then(|()| self.lease(Access::Write, store, put.lease)),
             Command::Delete(delete) => self.delete(delete),
             Command::Txn(txn) => self.txn(store, txn),
@@ -72,6 +78,7 @@ impl Rights<'_> {
     }
 }
 
+/// Returns the access that a write needs. Returning the previous value also needs read access.
 fn writing(want_previous: bool) -> Access {
     if want_previous { Access::ReadWrite } else { Access::Write }
 }

@@ -1,43 +1,49 @@
-//! Forgetting history. A compaction only moves a mark. Sweeping then frees what lies before the mark, a bounded amount
-//! with each command, so no command takes long and all members free the same records at the same place in the log.
+//! Compaction of the key history.
+//!
+//! A compaction only raises the compaction revision, below which reads are refused. *Sweeping* then frees the old
+//! records, a bounded amount with each command. No command therefore takes long, and all members free the same records
+//! at the same log entry.
 
 use crate::index::Edit;
 use crate::{Applied, MAX_REVISION, Refusal, Revision, Store};
 
-// These decide the state's hash at each entry, so members of different releases must agree on them.
+// The three constants below determine the store's hash at each log entry. They must never change, or members of
+// different releases would seem to have diverged.
 
-/// The effort of a command that is there to sweep, in changes: a millisecond or two.
+/// How many changes a `Compact` or `Sweep` command sweeps. That takes a millisecond or two.
 pub(crate) const LONG_SWEEP: u64 = 2048;
-/// The effort of any other command, besides that for its own changes.
+/// How many changes any other command sweeps, in addition to one for each change that it makes.
 pub(crate) const SHORT_SWEEP: u64 = 8;
-/// A freed record is hashed, so a large one counts as several.
+/// Freeing a record requires hashing it, so each multiple of this many bytes counts as one more swept change.
 const BYTES_PER_EFFORT: u64 = 4096;
 
 impl Store {
-    /// The oldest revision that can be read or watched. As in etcd, it is -1 before the first compaction.
+    /// Returns the compaction revision, which is the oldest revision that can be read or watched. As in etcd, it is -1
+    /// before the first compaction.
     pub fn compacted(&self) -> Revision {
         self.compacted
     }
 
-    /// The mark as it was before a compaction at `revision`, if that is the last one and this store saw it happen.
-    /// Otherwise the present mark.
+    /// If the latest compaction was at `revision`, and this store applied it and did not load it from a snapshot,
+    /// returns the compaction revision before that one. Otherwise returns the current compaction revision.
     pub fn mark_before(&self, revision: Revision) -> Revision {
         self.previous_compacted.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
     }
 
-    /// The size of the records that sweeping has let go of, since this store was made or loaded.
+    /// Returns the total size of the records that sweeping has freed since this store was created or loaded.
     pub fn freed(&self) -> u64 {
         self.freed
     }
 
-    /// Whether compacted history is still held. [`crate::Command::Sweep`] hurries its release.
+    /// Whether compacted history is still waiting to be freed. [`crate::Command::Sweep`] frees it faster.
     pub fn is_sweeping(&self) -> bool {
-        // Changes at the mark itself stay, for a watch that starts there. What they replaced goes when they are swept.
+        // Changes at exactly the compaction revision are kept, for a watch that starts there. The versions that they
+        // replaced are freed only when a later compaction sweeps those changes.
         self.changes.front().is_some_and(|change| change.mod_revision < self.compacted)
     }
 
-    /// Skips revisions and forgets all history, so that clients of a restored store drop their caches.
-    /// It is for a store that is not being replicated.
+    /// Advances the revision by `by` and compacts all history, so that clients of a restored store drop their caches.
+    /// It bypasses the log, so call it only on a store that is not being replicated.
     pub fn bump_revision(&mut self, by: u64) -> Result<(), Refusal> {
         let bumped = self.revision.checked_add_unsigned(by).filter(|&bumped| bumped <= MAX_REVISION / 2);
         self.revision = bumped.ok_or(Refusal::FutureRevision)?;
@@ -58,6 +64,7 @@ impl Store {
         Ok(Applied::default())
     }
 
+    /// Sets the compaction revision, and recomputes `held_for_watches`.
     pub(crate) fn set_compacted(&mut self, revision: Revision) {
         self.compacted = revision;
         let at_compaction = self.records_from(revision).take_while(|change| change.mod_revision == revision);
@@ -66,6 +73,8 @@ impl Store {
         self.held_for_watches = held.flatten().map(|record| record.size()).sum();
     }
 
+    /// Frees compacted history, oldest change first. `effort` is the number of changes to sweep; a large record counts
+    /// as several.
     pub(crate) fn sweep(&mut self, mut effort: u64) {
         while effort > 0
             && self.is_sweeping()

@@ -1,4 +1,7 @@
-//! Reading the changes in the order they were made, a bounded step at a time. A reader keeps only a revision.
+//! Reads the store's changes in revision order, for watches.
+//!
+//! Each call reads one *step*, which is a bounded run of whole revisions. A watch needs no queue: it remembers only the
+//! revision that it has reached.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -6,19 +9,21 @@ use std::sync::Arc;
 use crate::history::{Record, first_from};
 use crate::{KeyRange, Refusal, Revision, Store};
 
-/// A step ends with the revision in which it passes this many changes.
+/// Once a step has read this many changes, it ends with the current revision.
 const STEP_CHANGES: usize = 1024;
-/// Only a step of one revision has more. Most gRPC clients take no message of over 4 MiB.
+/// The most bytes of events in a step, unless a single revision is larger. Most gRPC clients refuse messages over 4
+/// MiB.
 const STEP_BYTES: u64 = (4 << 20) - 1024;
 
-/// A deletion has version 0.
+/// One change that a watch reports. The record of a deletion has version 0.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     pub change: Arc<Record>,
+    /// The version that the change replaced, if the watch asked for it and it can still be read.
     pub previous: Option<Arc<Record>>,
 }
 
-/// Which changes a reader wants.
+/// The filter of a watch: which changes it wants, and whether it wants the previous versions.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Interest {
     pub keys: KeyRange,
@@ -27,12 +32,12 @@ pub struct Interest {
     pub want_previous: bool,
 }
 
-/// How far the changes have been read.
+/// A reader's position in the store's list of changes. It can lie in the middle of a revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
-    /// The last revision that was read whole.
+    /// The last revision whose changes have all been read.
     pub revision: Revision,
-    /// How many changes of the next one were read too.
+    /// How many changes of the following revision have been read.
     pub changes: usize,
 }
 
@@ -43,11 +48,13 @@ impl Place {
 }
 
 impl Store {
+    /// Returns the unswept changes at or after `revision`, oldest first.
     pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
         (first_from(&self.changes, revision)..self.changes.len()).map(|position| &self.changes[position])
     }
 
-    /// A revision of many changes that a step would end in, and whether the step starts with it.
+    /// Looks for a *bulk revision*, which has more changes than a whole step, at the point where a step starting at
+    /// `from` would end. Returns that revision, and whether it is also the first revision of the step.
     fn bulk_revision(&self, from: Revision) -> Option<(Revision, bool)> {
         let first = first_from(&self.changes, from);
         let after = |steps: usize| self.changes.get(first + steps * STEP_CHANGES).map(|change| change.mod_revision);
@@ -55,13 +62,15 @@ impl Store {
         Some((bulk, after(0) == Some(bulk)))
     }
 
-    /// The version that a change replaced. It is held for as long as the change is.
+    /// Returns the version that a change replaced, or `None` if the change created the key. The store keeps that
+    /// version until the change is swept.
     pub(crate) fn replaced_by(&self, change: &Record) -> Option<&Arc<Record>> {
         let history = self.keys.get(&change.key).filter(|_| change.version != 1)?;
         history.at(change.mod_revision - 1)
     }
 
-    /// Returns the last revision that was shown whole. `visitor` may ask to stop at the end of a revision.
+    /// Calls `visitor` with the changes of one step, from revision `from` to at most `until`, and returns the last
+    /// revision visited. If `visitor` returns `Break`, the step ends after the rest of the current revision.
     fn step(
         &self,
         from: Revision,
@@ -83,8 +92,8 @@ impl Store {
         Ok(until)
     }
 
-    /// Shows the keys of a bounded number of changes after `position`, and returns how far that got. Unlike a step of
-    /// [`Self::events`] it may end within a revision.
+    /// Calls `visitor` with the key and revision of a bounded number of changes after `position`, and returns the new
+    /// position. Unlike [`Self::events`], it may stop in the middle of a revision.
     pub fn changed_keys(&self, position: Place, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Place, Refusal> {
         if position.revision + 1 < self.compacted {
             return Err(Refusal::Compacted);
@@ -100,19 +109,21 @@ impl Store {
         }))
     }
 
-    /// If the next step of [`Self::events`] would read all of one revision of many changes: that revision.
-    /// Every other step is short.
+    /// If the next call of [`Self::events`] would be slow, because it must scan one revision with very many changes,
+    /// returns that revision. If it returns `None`, the call is quick.
     pub fn long_step(&self, interest: &Interest, from: Revision, until: Revision) -> Option<Revision> {
         let (bulk, is_next) = self.bulk_revision(from)?;
         (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(interest)).then_some(bulk)
     }
 
-    /// A delete of many keys may wake a watch on each. Those look up their own keys, and do not each read it all.
+    /// Whether a watch covers few enough keys to find its events by looking those keys up. One large delete can wake a
+    /// watch on each deleted key, and those watches must not each scan the whole delete.
     fn is_narrow(&self, interest: &Interest) -> bool {
         !self.spans_more_than(&interest.keys, STEP_CHANGES)
     }
 
-    /// The events of one step, and the revision that it reached, which is at most `until`.
+    /// Reads one step for a watch, starting at revision `from`. Returns the matching events and the last revision that
+    /// the step covered, which is at most `until`.
     pub fn events(
         &self,
         interest: &Interest,
@@ -122,7 +133,7 @@ impl Store {
         self.events_within(STEP_BYTES, interest, from, until)
     }
 
-    /// As [`Self::events`], for a reader that takes steps of another size.
+    /// Like [`Self::events`], but limits the step to `max_bytes` of events. A single revision may still exceed that.
     pub fn events_within(
         &self,
         max_bytes: u64,
@@ -134,7 +145,8 @@ impl Store {
         let mut take = |record: &Arc<Record>| {
             let skipped = if record.exists() { interest.skip_puts } else { interest.skip_deletes };
             if !skipped && interest.keys.contains(&record.key) {
-                // What a change at the mark replaced can no longer be read, and Kubernetes counts on its absence.
+                // A change at the compaction revision gets no previous version, because that version has been
+                // compacted. Kubernetes relies on its absence.
                 let has_previous = interest.want_previous && record.mod_revision > self.compacted;
                 let previous = has_previous.then(|| self.replaced_by(record)).flatten();
                 bytes += record.size() + previous.map_or(0, |previous| previous.size());

@@ -1,9 +1,13 @@
-//! The store as a stream of bytes, for snapshots and backups. Numbers are little-endian.
+//! Saves the store as a stream of bytes and loads it again, for snapshots and backups. Numbers are little-endian.
 //!
-//! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
-//! ones in key order, then the changes in the order they were made. If there have been leases, their clock and
-//! countdowns come next, and then users and roles, if there have been any, and the alarms that stand.
-//! A last tag ends the stream.
+//! The stream starts with a format byte, the revision and the compaction revision. Tagged items follow, in this order:
+//!
+//! 1. the base versions (those that outlived a compaction), in key order;
+//! 2. the later changes, in the order they were made;
+//! 3. the lease clock, if it has ever ticked, and the countdown of each lease;
+//! 4. the users and roles, if auth state has ever changed;
+//! 5. the active alarms;
+//! 6. an end tag.
 
 use std::io::{self, Read, Write};
 use std::ops::Bound::Unbounded;
@@ -20,6 +24,7 @@ use crate::{Alarm, AlarmKind, Auth, Revision, Store};
 
 const FORMAT: u8 = 1;
 
+// The tags of the items.
 const END: u8 = 0;
 const BASE: u8 = 1;
 const CHANGE: u8 = 2;
@@ -27,7 +32,7 @@ const CLOCK: u8 = 3;
 const COUNTDOWN: u8 = 4;
 const AUTH: u8 = 5;
 const ALARM: u8 = 6;
-/// Added to the tag of a record that begins with its lease.
+/// A bit that is set in a record's tag if the record has a lease. The lease id then follows the tag.
 const LEASED: u8 = 16;
 
 fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
@@ -58,7 +63,8 @@ impl Input<'_> {
 }
 
 impl Store {
-    /// Makes many small writes, so `output` should be buffered. Equal stores give equal bytes.
+    /// Writes the whole store. Equal stores give equal bytes. It makes many small writes, so `output` should be
+    /// buffered.
     pub fn save(&self, output: &mut dyn Write) -> io::Result<()> {
         output.write_all(&[FORMAT])?;
         output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())?;
@@ -87,7 +93,8 @@ impl Store {
         output.write_all(&[END])
     }
 
-    /// Reads what [`Self::save`] wrote and no further, in many small reads.
+    /// Reads a store that [`Self::save`] wrote, and consumes nothing after its end. It makes many small reads, so
+    /// `bytes` should be buffered.
     pub fn load(bytes: &mut dyn Read) -> io::Result<Self> {
         let mut input = Input::new(bytes);
         let [format] = input.array()?;

@@ -8,13 +8,14 @@ use crate::history::Record;
 use crate::lease::Countdown;
 use crate::{Applied, Detail, LeaseId, Refusal, Store, Tick, TimeToLive};
 
-/// One tick expires leases until they and their keys number this many. The keys of one lease always go together.
+/// A tick stops expiring leases once the expired leases plus their keys reach this number. All keys of one lease are
+/// always deleted together, even if that exceeds the limit.
 const EXPIRIES_PER_TICK: u64 = 1024;
-/// One tick starts this many countdowns.
+/// The most countdowns that one tick starts.
 const STARTS_PER_TICK: usize = 4096;
 
 impl Store {
-    /// In ascending order.
+    /// Returns the ids of all leases, in ascending order.
     pub fn leases(&self) -> impl Iterator<Item = LeaseId> + '_ {
         self.leases.countdowns.keys().copied()
     }
@@ -26,12 +27,12 @@ impl Store {
         Some(TimeToLive { granted_seconds: countdown.seconds, remaining: Duration::from_micros(left) })
     }
 
-    /// In key order.
+    /// Returns the keys attached to a lease, in key order.
     pub fn leased_keys(&self, lease: LeaseId) -> impl Iterator<Item = Bytes> + '_ {
         self.leases.keys.get(&lease).into_iter().flatten().map(|key| Bytes::copy_from_slice(key))
     }
 
-    /// Whether the last tick left work undone.
+    /// Whether the last tick reached its work limit, and left countdowns to start or leases to expire.
     pub(crate) fn has_overdue_leases(&self) -> bool {
         self.leases.next_to_start().or(self.leases.next_to_expire()).is_some()
     }
@@ -44,7 +45,7 @@ impl Store {
         Ok(Applied::default())
     }
 
-    /// Deletes the lease's keys, in one revision.
+    /// Removes a lease, and deletes all its keys in one revision.
     pub(crate) fn revoke(&mut self, lease: LeaseId) -> Result<Applied, Refusal> {
         self.leases.remove(lease).ok_or(Refusal::LeaseNotFound)?;
         let (keys, revision) = (self.leases.keys.remove(&lease).unwrap_or_default(), self.revision + 1);
@@ -52,6 +53,7 @@ impl Store {
         Ok(Applied { changed: keys.len() as u64, ..Applied::default() })
     }
 
+    /// Advances the lease clock, starts the countdowns that are due, and revokes the leases that have expired.
     pub(crate) fn tick(&mut self, tick: Tick) -> Applied {
         let leases = &mut self.leases;
         if tick.follows != leases.ticks {

@@ -1,4 +1,5 @@
-//! The store, and what each command does to it.
+//! The store, and how it applies a command. This file has the dispatch, puts and deletes. The submodules add txns,
+//! leases, compaction, reads, watch events and snapshots.
 
 mod alarms;
 mod authorize;
@@ -28,31 +29,37 @@ use crate::index::{Edit, Index};
 use crate::lease::Leases;
 use crate::{Alarm, Auth, Command, Delete, KeyRange, KeyValue, Put, Revision, TokenKey, Undecodable};
 
-/// Every version of every key since the last compaction. A clone costs O(1) and is untouched by later commands.
+/// The replicated state: every version of every key since the last compaction, and the leases, users and alarms. A
+/// clone costs O(1), and later commands do not affect it.
 #[derive(Clone, Debug)]
 pub struct Store {
+    /// The history of each key, in key order.
     pub(crate) keys: Index,
-    /// Every record that has not been swept, in the order it was made.
+    /// Every record that has not been swept, in the order the changes were made. Watches read this list.
     pub(crate) changes: Vector<Arc<Record>>,
     pub(crate) revision: Revision,
+    /// The compaction revision, or -1 before the first compaction.
     pub(crate) compacted: Revision,
+    /// The total size of all records held, in bytes.
     pub(crate) size: u64,
-    /// The part of `size` that the present versions take.
+    /// The part of `size` taken by the latest versions of the keys that exist.
     pub(crate) live_size: u64,
     /// The wrapping sum of the hashes of all records.
     pub(crate) digest: u64,
-    /// The part of `size` that is kept only for a watch that starts at the compaction mark.
+    /// The part of `size` that is kept only for a watch that starts at the compaction revision: the deletions at that
+    /// revision, and the versions that its changes replaced.
     pub(crate) held_for_watches: u64,
     pub(crate) leases: Leases,
     pub(crate) auth: Arc<Auth>,
     pub(crate) alarms: Arc<BTreeSet<Alarm>>,
-    /// No part of the replicated state: see [`Self::freed`].
+    /// The bytes that sweeping has freed. It is local to this member, and is neither saved nor hashed.
     pub(crate) freed: u64,
-    /// No part of it either: see [`Self::mark_before`].
+    /// The compaction revision before the latest compaction. It is local to this member, and is neither saved nor
+    /// hashed.
     pub(crate) previous_compacted: Option<Revision>,
 }
 
-/// By hash, as members compare their stores.
+/// Two stores are equal if their hashes are, which is also how members compare their stores.
 impl PartialEq for Store {
     fn eq(&self, other: &Self) -> bool {
         self.hash() == other.hash()
@@ -86,17 +93,19 @@ impl Store {
         self.revision
     }
 
-    /// Bytes in all versions of all keys, with a fixed overhead for each version and lease.
+    /// Returns the bytes of all retained versions of all keys, plus a fixed overhead for each version and each lease.
     pub fn size(&self) -> u64 {
         self.size + self.leases.size()
     }
 
-    /// The size without what only a later write lets a compaction free. A quota on the whole size could never lift.
+    /// Returns the size that counts against the quota. It leaves out the records kept for a watch at the compaction
+    /// revision, because only a compaction after a further write can free them. If they counted, a full store that
+    /// refuses writes might never get back under its quota.
     pub fn size_in_use(&self) -> u64 {
         self.size().saturating_sub(self.held_for_watches)
     }
 
-    /// The part of the size that a compaction could free.
+    /// Returns the bytes taken by replaced versions and deletions, which a compaction could free.
     pub fn history_size(&self) -> u64 {
         self.size - self.live_size
     }
@@ -106,7 +115,8 @@ impl Store {
         self.keys.live()
     }
 
-    /// Equal for equal stores, on every platform and in every release. It costs O(1).
+    /// Returns a hash of the whole replicated state, in O(1). Equal stores have equal hashes on every platform and in
+    /// every release.
     pub fn hash(&self) -> u64 {
         let numbers = [self.revision, self.compacted, self.changes.len() as i64];
         let parts = [self.leases.hash(), self.auth.hash(), self.alarms_hash()];
@@ -114,7 +124,7 @@ impl Store {
         xxh3_64_with_seed(numbers.map(i64::to_le_bytes).as_flattened(), seed)
     }
 
-    /// Whether it has never held a key or a user.
+    /// Whether no key has ever been written and no user or role has ever been added.
     pub fn is_blank(&self) -> bool {
         self.revision == 1 && self.auth.revision() == 0
     }
@@ -123,14 +133,15 @@ impl Store {
         &self.auth
     }
 
-    /// The same state with another key for tokens, or none. It is for a state that leaves or founds a cluster.
+    /// Returns a copy of the store with its token key replaced or removed. A backup is written without the key, and a
+    /// cluster that is restored or imported gets a new one.
     pub fn with_token_key(&self, key: Option<TokenKey>) -> Self {
         let mut store = self.clone();
         Arc::make_mut(&mut store.auth).replace_key(key);
         store
     }
 
-    /// The changes from a revision on, in the order they were made. A deletion has version 0.
+    /// Returns the changes at or after `revision`, in the order they were made. A deletion has version 0.
     pub fn changes_from(&self, revision: Revision) -> Result<impl Iterator<Item = KeyValue> + '_, Refusal> {
         if revision < self.compacted {
             return Err(Refusal::Compacted);
@@ -138,18 +149,20 @@ impl Store {
         Ok(self.records_from(revision).map(|record| record.to_key_value()))
     }
 
-    /// The key as it stands now.
+    /// Returns the latest version of a key, if the key exists.
     pub fn get(&self, key: &[u8]) -> Option<KeyValue> {
         Some(self.keys.get(key)?.present()?.to_key_value())
     }
 
-    /// Carries out an encoded [`Command`]. On an error the store is unchanged. The store may keep the command's memory,
-    /// which should therefore be no part of a larger buffer.
+    /// Decodes and applies a [`Command`]. If decoding fails, the store is unchanged.
+    ///
+    /// The store may keep a reference to the command's memory, so the command should not be a slice of a larger buffer.
     pub fn apply(&mut self, command: &Bytes) -> Result<Outcome, Undecodable> {
         self.apply_for(command, true)
     }
 
-    /// Unless the command is to be `wants_response`, it skips the reads that only its client wants.
+    /// Like [`Self::apply`]. If `wants_response` is false, no client waits at this member, so the reads that serve only
+    /// the response are skipped: a txn's ranges, and the previous values of a delete.
     pub fn apply_for(&mut self, command: &Bytes, wants_response: bool) -> Result<Outcome, Undecodable> {
         let command_bytes = command.len();
         let (command, principal) = Command::decode_with_principal(command)?;
@@ -161,8 +174,8 @@ impl Store {
         if let Err(refusal) = self.check_alarms(&command) {
             return Ok(Outcome { revision: self.revision, result: Err(refusal) });
         }
-        // All the changes of a command share one revision, and a command that changes nothing takes none.
-        // A tick is the exception: it takes one for each lease whose keys it deletes.
+        // All changes of a command share one new revision, and a command that changes no key uses none. A tick is the
+        // exception: it uses one revision for each lease whose keys it deletes.
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
         let detailed = |detail| Applied { detail, ..Applied::default() };
         let result = match &command {
@@ -191,7 +204,8 @@ impl Store {
         Ok(Outcome { revision: self.revision, result: result.map(|applied| Applied { changed, ..applied }) })
     }
 
-    /// Shows `visitor` the keys that existed at a revision, in order, until it has had enough.
+    /// Calls `visitor` with each key in the range that existed at `revision`, in key order, until `visitor` returns
+    /// `Break`.
     pub(crate) fn visit<'a>(
         &'a self,
         keys: &KeyRange,
@@ -206,6 +220,7 @@ impl Store {
         }
     }
 
+    /// Refuses a put that names a lease which does not exist.
     pub(crate) fn check_lease(&self, put: &Put) -> Result<(), Refusal> {
         if put.lease == 0 || self.leases.countdowns.contains_key(&put.lease) {
             Ok(())
@@ -214,18 +229,21 @@ impl Store {
         }
     }
 
+    /// Refuses a put that keeps the key's current value or lease if the key does not exist.
     pub(crate) fn check_kept_key_exists(&self, put: &Put) -> Result<(), Refusal> {
         let lacks = (put.keep_value || put.keep_lease) && self.keys.get(&put.key).and_then(History::present).is_none();
         if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
     }
 
+    /// Writes a new version of a key. `command_bytes` is the length of the encoded command that contains the put.
     pub(crate) fn put(&mut self, put: &Put, revision: Revision, command_bytes: usize) -> Applied {
         let mut previous = Vec::new();
         self.change(&put.key, |history| {
             let present = history.and_then(History::present);
             let value = match present {
                 Some(present) if put.keep_value => present.value.clone(),
-                // The value is a slice of its command, and keeps all of that alive. The log holds the same bytes.
+                // The value is a slice of its command, and would keep the whole command alive. Share it only if it
+                // makes up nearly all of the command; the log holds the same bytes, so that saves a copy.
                 _ if command_bytes.saturating_sub(put.value.len()) <= put.value.len() / 8 => put.value.clone(),
                 _ => Bytes::copy_from_slice(&put.value),
             };
@@ -259,6 +277,7 @@ impl Store {
         }
     }
 
+    /// Appends a complete record to its key's history.
     pub(crate) fn insert(&mut self, record: Record) {
         self.change(&record.key.clone(), |history| Record {
             key: history.map_or(record.key, |history| history.key().clone()),
@@ -266,7 +285,8 @@ impl Store {
         });
     }
 
-    /// Every change passes through here.
+    /// Appends the record that `next` builds from the key's history. Every change to a key goes through this function,
+    /// which keeps the index, sizes, hash, leases and revision in step.
     fn change(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Record) {
         let (record, (replaced, lease)) = self.keys.edit(key, |history| {
             let record = Arc::new(next(history.as_deref()));
@@ -281,7 +301,8 @@ impl Store {
         self.changes.push_back(record);
     }
 
-    /// Counts a new record, which takes the place of a present one of size `replaced`.
+    /// Adds a new record to the sizes and the hash. `replaced` is the size of the version that was the key's latest
+    /// until now, or zero if the key did not exist.
     pub(crate) fn account(&mut self, record: &Record, replaced: u64) {
         self.size += record.size();
         self.live_size = self.live_size - replaced + if record.exists() { record.size() } else { 0 };

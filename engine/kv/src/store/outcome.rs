@@ -2,7 +2,7 @@
 
 use crate::{AlarmKind, AuthRefusal, Denial, Found, KeyValue, Query, Revision, Store};
 
-/// What a command did, or why it did nothing. Every member reaches the same outcome.
+/// What a command did, or why it was refused. Every member reaches the same outcome.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outcome {
     /// The store's revision after the command.
@@ -10,27 +10,29 @@ pub struct Outcome {
     pub result: Result<Applied, Refusal>,
 }
 
+/// The result of a command that was not refused.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Applied {
     /// How many keys were written or deleted.
     pub changed: u64,
-    /// What those keys held before, if the command asked.
+    /// The previous versions of the changed keys, if the command asked for them.
     pub previous: Vec<KeyValue>,
     pub detail: Detail,
 }
 
+/// The part of a result that is specific to the kind of command.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Detail {
     #[default]
     None,
     Txn(Transacted),
-    /// The seconds of each lease, or zero for one that does not exist.
+    /// The TTL in seconds of each lease in the renewal, or zero for a lease that does not exist.
     Renewed(Vec<i64>),
-    /// The tick counted.
+    /// The tick took effect. A tick that is ignored gives [`Detail::None`].
     Ticked,
 }
 
-/// A well-formed request that the store's contents rule out.
+/// Why the store refused a well-formed command or read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("the key does not exist")]
@@ -53,18 +55,21 @@ pub enum Refusal {
     Auth(#[from] AuthRefusal),
 }
 
+/// The result of a txn.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Transacted {
+    /// Whether all compares held, so that the `success` branch ran.
     pub succeeded: bool,
-    /// One for each operation of the branch taken.
+    /// The result of each operation in the branch that ran.
     pub answers: Vec<Answer>,
 }
 
-/// A revision here is the store's just after that operation.
+/// The result of one operation of a txn. Each revision is the store's revision just after that operation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Answer {
     Range(Revision, Found),
-    /// A range too wide to read while the log waits: the store at that point, and what to ask it.
+    /// A range that has too many keys to read while later log entries wait. It holds a clone of the store at that point
+    /// in the txn, and the query, so that another thread can do the read.
     Deferred(Box<(Store, Query)>),
     Put(Revision, Applied),
     Delete(Revision, Applied),

@@ -7,12 +7,14 @@ use crate::history::Record;
 use crate::{Found, KeyRange, Query, Refusal, Revision, Selection, Store};
 
 impl Store {
-    /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
+    /// Whether reading `keys` would visit more than `budget` keys. The check itself stops as soon as it exceeds the
+    /// budget.
     pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
         self.count_visited(keys, budget).is_none()
     }
 
-    /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
+    /// Returns how many keys a read of the range would visit, or `None` if that exceeds `budget`. A read of a single
+    /// key counts as zero.
     pub(crate) fn count_visited(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
         let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
         let mut visited = 0;
@@ -23,7 +25,8 @@ impl Store {
         self.keys.visit(bounds, None, &mut count).is_continue().then_some(visited)
     }
 
-    /// The revision meant, if it can be read. `None` is the latest.
+    /// Resolves the revision of a read, where `None` means the latest. It fails if that revision is compacted or not
+    /// reached yet.
     pub(crate) fn readable_revision(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
         match revision.unwrap_or(self.revision) {
             revision if revision > self.revision => Err(Refusal::FutureRevision),
@@ -37,8 +40,10 @@ impl Store {
         Ok(Found { key_values: records.iter().map(|record| query.to_response(record)).collect(), count, more })
     }
 
-    /// The first keys of a range in key order, up to the query's limit and about `max_bytes`, but at least one; and
-    /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
+    /// Returns the first records of a range in key order, and whether more follow.
+    ///
+    /// It stops at the query's limit or at about `max_bytes`, but a record larger than `max_bytes` is still returned if
+    /// it is the first. It ignores the query's filters and sorting, and does not count the remaining keys.
     pub fn page(&self, query: &Query, max_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
         let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
         self.visit(&query.keys, self.readable_revision(query.revision)?, |record| {
@@ -50,7 +55,8 @@ impl Store {
         Ok((records, more))
     }
 
-    /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
+    /// Runs a query, and returns pointers to the matching records. Keys that tie in the sort stay in key order. The
+    /// records include their values, so the caller must apply `keys_only`.
     pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
         let revision = self.readable_revision(query.revision)?;
         let candidates = query.candidates();

@@ -1,26 +1,30 @@
-//! Transactions. As in etcd, every compare and check sees the store as it was before the txn, nested ones too,
-//! and every operation sees the ones before it.
+//! Runs txns against the store.
+//!
+//! As in etcd, all compares and checks, including those of nested txns, see the store as it was before the txn. Each
+//! operation sees the effects of the operations before it.
 
 use std::ops::ControlFlow;
 
 use crate::history::Record;
 use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Transacted, Txn};
 
-/// A read that would visit more keys than this is left for another thread.
+/// The most keys that a read may visit inline. A longer read is handed to another thread.
 pub const INLINE_SCAN_KEYS: usize = 256;
-/// Comparing this many bytes takes about as long as visiting a key.
+/// Comparing this many bytes of a value takes about as long as visiting one key.
 const BYTES_PER_KEY: usize = 1024;
 
-/// The branches that the compares chose, outermost first, and the operations on that path.
+/// The path that a txn takes, worked out before any operation runs.
 #[derive(Default)]
 struct Plan<'a> {
+    /// For each txn on the path, in the order they run, whether its compares held.
     choices: Vec<bool>,
+    /// The operations on the path, with nested txns flattened.
     operations: Vec<&'a Operation>,
 }
 
 impl Store {
-    /// Whether the txn's compares could have to read more than `budget` keys. Finding out visits no more than that.
-    /// A large value counts as several keys.
+    /// Whether the txn's compares might read more than `budget` keys. A compare with a large value counts as several
+    /// keys. The check itself stops as soon as it exceeds the budget.
     pub fn compares_more_than(&self, txn: &Txn, budget: usize) -> bool {
         let mut left = Some(budget);
         txn.each(&mut |txn| {
@@ -33,13 +37,13 @@ impl Store {
         left.is_none()
     }
 
-    /// Answers a txn that writes nothing.
+    /// Runs a read-only txn, which needs no log entry. It panics if the txn contains a write.
     pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
         assert!(txn.is_read_only(), "writes go through the log");
         self.clone().transact(txn, true, usize::MAX)
     }
 
-    /// Nothing can fail after the checks, so a txn is whole or absent.
+    /// Runs a txn. All checks come before the first write and nothing can fail after them, so the txn is atomic.
     pub(crate) fn transact(
         &mut self,
         txn: &Txn,
@@ -48,7 +52,7 @@ impl Store {
     ) -> Result<Transacted, Refusal> {
         let mut plan = Plan::default();
         self.plan(txn, &mut plan);
-        // The order of the checks decides which error a client gets, and is etcd's.
+        // The checks run in etcd's order, because the order decides which error a client gets.
         for operation in &plan.operations {
             if let Operation::Put(put) = operation {
                 self.check_kept_key_exists(put).and_then(|()| self.check_lease(put))?;
@@ -59,7 +63,7 @@ impl Store {
                 self.readable_revision(query.revision)?;
             }
         }
-        // Reads of a few keys each add up.
+        // The reads of one txn share the inline limit, because many small reads take as long as one large one.
         let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
         let inline_keys = wants_response.then(|| INLINE_SCAN_KEYS / reads.max(1));
         Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
@@ -88,7 +92,8 @@ impl Store {
         verdict.unwrap_or_else(|| compare.matches_record(&Record::deletion(Default::default(), 0)))
     }
 
-    /// A read of more than `inline_keys` is deferred. With none, nobody waits for the answers.
+    /// Runs the operations of the branches that `choices` selects. A read of more than `inline_keys` keys is deferred.
+    /// If `inline_keys` is `None`, no client waits for the result, and reads are skipped.
     fn perform(
         &mut self,
         txn: &Txn,

@@ -1,4 +1,5 @@
-//! Rights against a naive twin that tries every key, and users and roles through the log and a snapshot.
+//! Compares permission checks with a naive model that tries every key, and checks that users and roles survive the
+//! log's encoding and a snapshot.
 
 use bytes::Bytes;
 use epiraft_kv::*;
@@ -7,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::reloaded;
 
-/// Requests and grants are made of these. Some follow each other with no key between.
+/// The keys from which requests and grants are built. Some are adjacent, with no possible key between them.
 const KEYS: [&[u8]; 8] = [b"\0", b"a", b"a\0", b"a\0\0", b"b", b"b\0", b"c", b"d"];
 const NAMES: [&str; 4] = [ROOT, "x", "y", "z"];
 
@@ -77,6 +78,7 @@ fn command(random: &mut StdRng) -> Command {
     }
 }
 
+/// A slow but obviously correct model of one user's permissions.
 struct NaiveRights<'a> {
     store: &'a Store,
     grants: Vec<&'a Grant>,
@@ -87,7 +89,7 @@ impl NaiveRights<'_> {
         self.grants.iter().any(|grant| [access, Access::ReadWrite].contains(&grant.access) && grant.keys.contains(key))
     }
 
-    /// Tries each of `KEYS`, and a key in each gap between them.
+    /// Checks a range by trying each of `KEYS`, and a key in each gap between them.
     fn range(&self, access: Access, keys: &KeyRange) -> bool {
         let mut samples =
             KEYS.into_iter().flat_map(|key| [key.to_vec(), [key, b"\0"].concat(), [key, b"\x01"].concat()]);

@@ -1,4 +1,4 @@
-//! Leases under ticks. The simulator's tests show when a leader makes those.
+//! Tests how ticks expire leases. The simulator's tests cover when a leader creates ticks.
 
 use std::time::Duration;
 
@@ -51,7 +51,8 @@ impl Cluster {
         self.now.as_secs_f64()
     }
 
-    /// The new leader has just restarted from a snapshot, and the old one's last tick commits late, and twice.
+    /// Simulates a change of leader: the new leader has just restarted from a snapshot, and the old leader's last tick
+    /// commits late, and twice.
     fn change_leader(&mut self) {
         let last = self.next_tick(STEP);
         let loaded = reloaded(&self.store);

@@ -12,6 +12,7 @@ fn saved(store: &Store) -> Vec<u8> {
     bytes
 }
 
+/// Saves and loads a store, and asserts that the copy equals the original.
 fn reloaded(store: &Store) -> Store {
     let loaded = Store::load(&mut &saved(store)[..]).unwrap();
     let facts = |store: &Store| {

@@ -1,4 +1,4 @@
-//! Compares the store with a naive twin that keeps a whole copy of the keys for each revision.
+//! Compares the store with a naive model that keeps a full copy of the keys for each revision.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::{reloaded, saved};
 
-/// The state at revision `n` is at place `n - 1`. The second field is the compaction mark.
+/// The first field holds the keys at revision `n` at position `n - 1`. The second field is the compaction revision.
 struct Model(Vec<BTreeMap<Bytes, KeyValue>>, Revision);
 
 fn holds(keys: &KeyRange, key: &Bytes) -> bool {
@@ -108,7 +108,7 @@ impl Model {
     }
 }
 
-/// Few enough words that they collide often, and enough for a tree of several nodes.
+/// Returns a random key or value. There are few enough that they collide often, and enough to fill several index nodes.
 fn word(random: &mut StdRng) -> Bytes {
     (0..random.random_range(1..=3)).map(|_| [0, b'a', b'b', b'c', 0xff][random.random_range(0..5)]).collect()
 }

@@ -1,10 +1,11 @@
-//! bbolt's file format, as far as it takes to read every bucket once and to write a new file.
+//! The file format of bbolt, etcd's storage engine. Only enough is implemented to read every bucket once and to write a
+//! new file.
 //!
-//! A file is a row of pages. The first two describe it, and the one with the later transaction counts. It points to a
-//! B+tree of buckets, each of which is such a tree itself. Numbers are little-endian.
+//! A file is a sequence of pages. The first two are meta pages, and the one with the later transaction id is current.
+//! It points to a B+ tree of buckets, each of which is itself a B+ tree. Numbers are little-endian.
 //!
-//! The crate `bbolt-rs` is not used: it maps the file and follows its page numbers and offsets in unsafe code, so a
-//! damaged file could crash it, where it must be refused with a cause.
+//! The crate `bbolt-rs` is not used, because it maps the file and follows page numbers and offsets in unsafe code. A
+//! damaged file could crash it, and epiraft must refuse such a file with an explanation.
 
 mod read;
 mod write;
@@ -14,10 +15,14 @@ use std::hash::Hasher;
 pub use read::{Bucket, Reader};
 pub use write::{Layout, Writer};
 
-/// A page's number (u64), its kind and its count of elements (u16 each), and how many more pages it takes (u32).
+/// The size of a page's header: the page's number (u64), its kind and its count of elements (u16 each), and the number
+/// of overflow pages that follow it (u32).
 const HEADER_BYTES: usize = 16;
-/// In a branch: the key's distance from the element and its length (u32 each), and the child's page (u64).
-/// In a leaf: flags, that distance, and the lengths of the key and of the value, which follows it (u32 each).
+/// The size of one element of a page.
+///
+/// A branch element holds the distance from the element to its key and the key's length (u32 each), and the child's
+/// page number (u64). A leaf element holds flags, the distance to its key, the key's length and the value's length (u32
+/// each). The value follows the key.
 const ELEMENT_BYTES: usize = 16;
 
 const BRANCH: u16 = 0x01;
@@ -25,18 +30,20 @@ const LEAF: u16 = 0x02;
 const META: u16 = 0x04;
 const FREE_LIST: u16 = 0x10;
 
-/// The flag of an element whose value is a bucket: its root page and a counter (u64 each). If that page is zero, the
-/// bucket's one leaf follows.
+/// The flag of a leaf element whose value is a bucket. That value holds the bucket's root page and a counter (u64
+/// each). If the root page is zero, the bucket is inline: its only leaf follows in the value.
 const IS_BUCKET: u32 = 0x01;
 const BUCKET_BYTES: usize = 16;
 
-/// A meta page has these two, the page size and flags (u32 each); then the root bucket, the free list's page, the count
-/// of pages and the transaction; and then a checksum of all that (u64 each).
+/// The number that starts the body of a meta page.
+///
+/// The body holds this number, the version, the page size and flags (u32 each). Then come the root bucket, the free
+/// list's page, the count of pages, the transaction id, and a checksum of everything before it (u64 each).
 const MAGIC: u32 = 0xED0C_DAED;
 const VERSION: u32 = 2;
 const META_BYTES: usize = 56;
 
-/// Whether a file that begins so is a database, sound or not.
+/// Whether `start`, the first bytes of a file, has bbolt's magic number. The file may still be damaged.
 pub fn is_database(start: &[u8]) -> bool {
     start.get(HEADER_BYTES..).is_some_and(|meta| meta.starts_with(&MAGIC.to_le_bytes()))
 }

@@ -1,5 +1,5 @@
-//! Walks the buckets of a file that may be anything. No page is read twice and no byte is given out twice, so time and
-//! memory are bounded by its size.
+//! Reads the buckets of an untrusted bbolt file. No page is read twice and no byte is returned twice, so time and
+//! memory are bounded by the file's size.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Seek, SeekFrom};
@@ -7,6 +7,7 @@ use std::io::{Read, Seek, SeekFrom};
 use super::*;
 use crate::{Error, damaged};
 
+/// Where a bucket's content is: in a tree with the given root page, or in one inline leaf.
 pub enum Bucket {
     Tree(u64),
     Inline(Vec<u8>),
@@ -16,10 +17,11 @@ pub struct Reader<R> {
     input: R,
     page_bytes: u64,
     root: u64,
+    /// For each page, whether it has been reached. Reaching a page twice means that the file is damaged.
     is_visited: Vec<bool>,
 }
 
-/// The little-endian number of `N` bytes at `offset`.
+/// Reads the little-endian number of `N` bytes at `offset`.
 fn number<const N: usize>(bytes: &[u8], offset: usize) -> Result<u64, Error> {
     let field: &[u8; N] =
         bytes.get(offset..).and_then(<[u8]>::first_chunk).ok_or_else(|| damaged("a page is too short"))?;
@@ -34,7 +36,8 @@ struct Meta {
 }
 
 impl Meta {
-    /// bbolt would fall back on the other one, and so drop the last transaction without a word.
+    /// Reads the meta page at `offset`, and fails if it is damaged. bbolt would fall back to the other meta page, which
+    /// can silently drop the last transaction.
     fn read(input: &mut (impl Read + Seek), offset: u64, size: u64) -> Result<Self, Error> {
         let mut page = [0; HEADER_BYTES + META_BYTES + 8];
         let needed = offset + page.len() as u64;
@@ -56,11 +59,11 @@ impl Meta {
     }
 }
 
-/// A leaf's element: whether it is a bucket, its key, and its value.
+/// A callback for each element of a leaf. It gets whether the element is a bucket, its key, and its value.
 type Visitor<'a> = dyn FnMut(bool, &[u8], &[u8]) -> Result<(), Error> + 'a;
 
 impl<R: Read + Seek> Reader<R> {
-    /// The database is the first `size` bytes of `input`.
+    /// Opens the database that takes up the first `size` bytes of `input`.
     pub fn new(mut input: R, size: u64) -> Result<Self, Error> {
         let first = Meta::read(&mut input, 0, size)?;
         let second = Meta::read(&mut input, first.page_bytes, size)?;
@@ -72,7 +75,7 @@ impl<R: Read + Seek> Reader<R> {
         Ok(Self { input, page_bytes, root, is_visited: (0..pages).map(|page| page < 2).collect() })
     }
 
-    /// By name. Call it once.
+    /// Returns the top-level buckets by name. Call it only once, because no page may be read twice.
     pub fn buckets(&mut self) -> Result<BTreeMap<Vec<u8>, Bucket>, Error> {
         let mut buckets = BTreeMap::new();
         self.walk(Bucket::Tree(self.root), &mut |is_bucket, name, value| {
@@ -87,7 +90,7 @@ impl<R: Read + Seek> Reader<R> {
         Ok(buckets)
     }
 
-    /// Shows each key with its value, in order.
+    /// Calls `visitor` with each key and value of the bucket, in key order.
     pub fn each(
         &mut self,
         bucket: Bucket,
@@ -119,6 +122,8 @@ impl<R: Read + Seek> Reader<R> {
         Ok(())
     }
 
+    /// Marks a page as reached, and returns its number. It fails if the page was reached before or lies outside the
+    /// file.
     fn visit_once(&mut self, page: u64) -> Result<u64, Error> {
         match usize::try_from(page)
             .ok()
@@ -146,8 +151,10 @@ impl<R: Read + Seek> Reader<R> {
     }
 }
 
-/// bbolt packs the keys and values right behind the elements, and leaves the rest of a page zero. So the first element's
-/// distance to its key, which is at `offset` in it, confirms the count.
+/// Returns a page's count of elements, after checking it. `offset` is where an element stores the distance to its key.
+///
+/// bbolt packs keys and values directly after the elements, and leaves the rest of the page zero. The distance from the
+/// first element to its key must therefore equal the size of all elements.
 fn element_count(page: &[u8], offset: usize) -> Result<usize, Error> {
     let count = number::<2>(page, 10)? as usize;
     let distance = if page.len() > HEADER_BYTES { number::<4>(page, HEADER_BYTES + offset)? as usize } else { 0 };

@@ -1,4 +1,4 @@
-//! Writes a new file from its first page to its last. Each tree is built from its leaves up.
+//! Writes a new bbolt file sequentially, without seeking. Each tree is built from its leaves up.
 
 use std::io::{self, Write};
 
@@ -7,7 +7,8 @@ use super::*;
 const PAGE_BYTES: usize = 4096;
 const FREE_LIST_PAGE: u64 = 2;
 
-/// What the first pages say about the rest. A first pass, to nowhere, finds it out.
+/// The root page and the count of pages. The meta pages at the start of the file need both, so the file is first
+/// written to a sink to find them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Layout {
     root: u64,
@@ -43,25 +44,26 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    /// The pairs must come in the order of their keys.
+    /// Writes a bucket. The pairs must be sorted by key.
     pub fn bucket(&mut self, name: &str, pairs: impl IntoIterator<Item = Pair>) -> io::Result<()> {
         let root = self.tree(pairs, 0)?;
         self.buckets.push((name.into(), [root, 0].map(u64::to_le_bytes).concat()));
         Ok(())
     }
 
+    /// Writes the tree of buckets, and returns the file's layout.
     pub fn finish(mut self) -> io::Result<Layout> {
         let mut buckets = std::mem::take(&mut self.buckets);
         buckets.sort();
         Ok(Layout { root: self.tree(buckets, IS_BUCKET)?, pages: self.next_page })
     }
 
-    /// Returns its root page.
+    /// Writes a B+ tree of the sorted pairs, and returns its root page.
     fn tree(&mut self, pairs: impl IntoIterator<Item = Pair>, flags: u32) -> io::Result<u64> {
         let (mut level, mut leaf, mut bytes) = (Vec::new(), Vec::new(), HEADER_BYTES);
         for pair in pairs {
             let more = ELEMENT_BYTES + pair.0.len() + pair.1.len();
-            // A leaf that runs over several pages takes more while they have room.
+            // A leaf that overflows into several pages takes further pairs until its last page is full.
             if !leaf.is_empty() && bytes + more > bytes.next_multiple_of(PAGE_BYTES) {
                 level.push(self.leaf(std::mem::take(&mut leaf), flags)?);
                 bytes = HEADER_BYTES;
@@ -73,14 +75,14 @@ impl<W: Write> Writer<W> {
         while level.len() > 1 {
             let longest = level.iter().map(|(key, _)| key.len()).max().unwrap_or(0);
             let branches = level.len().div_ceil(((PAGE_BYTES - HEADER_BYTES) / (ELEMENT_BYTES + longest)).max(3));
-            // Even shares, because bbolt asserts that each branch has at least two children.
+            // Divide the children evenly, because bbolt asserts that each branch has at least two.
             let share = |branch: usize| &level[level.len() * branch / branches..level.len() * (branch + 1) / branches];
             level = (0..branches).map(|branch| self.branch(share(branch))).collect::<io::Result<_>>()?;
         }
         Ok(level[0].1)
     }
 
-    /// Returns its first key and its page.
+    /// Writes one leaf, and returns its first key and its page number.
     fn leaf(&mut self, pairs: Vec<Pair>, flags: u32) -> io::Result<(Vec<u8>, u64)> {
         let (mut elements, mut data) = (Vec::new(), Vec::new());
         for (position, (key, value)) in pairs.iter().enumerate() {
