@@ -1,4 +1,4 @@
-# Run with `promtool test rules alerts.test.yml`. In each case only member `a` is in trouble, and not at first.
+# Run with `promtool test rules alerts.test.yml`. In each case only member `a` has a problem, which does not fire at once.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 tests:

@@ -7,7 +7,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} knows no leader, so it serves no writes."
+          summary: "{{ $labels.instance }} has no leader, so it cannot serve writes."
       - alert: EpiraftMemberDown
         expr: up{job=~"epiraft.*"} == 0
         for: 2m
@@ -24,27 +24,27 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "One commit in a hundred takes over 500 ms on {{ $labels.instance }}."
+          summary: "The 99th percentile of commit latency on {{ $labels.instance }} is over 500 ms."
       - alert: EpiraftSlowSync
         expr: histogram_quantile(0.99, rate(epiraft_sync_latency_seconds_bucket[5m])) > 0.1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "One sync in a hundred takes over 100 ms on {{ $labels.instance }}. Check its disk."
+          summary: "The 99th percentile of log sync latency on {{ $labels.instance }} is over 100 ms. Check its disk."
       - alert: EpiraftHighCpu
         expr: rate(process_cpu_seconds_total[5m]) > 0.8 and on (job, instance) epiraft_members
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} uses over 80% of a core, and consensus has only one thread."
-      # Against a minute ago, because members are scraped at different moments.
+          summary: "{{ $labels.instance }} uses over 80% of a core. Consensus runs on one thread, so it may be near its limit."
+      # Compares with the cluster's highest applied index of a minute ago, because members are scraped at different moments.
       - alert: EpiraftMemberLagging
         expr: epiraft_applied_index < on (job) group_left max by (job) (epiraft_applied_index offset 1m)
         for: 3m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is more than a minute behind the cluster."
-      # Each member that is down accounts for one missing link.
+      # A member that is down explains one missing link, so this fires only if more links are missing than members are down.
       - alert: EpiraftPartialPartition
         expr: epiraft_unreachable_peers > on (job, instance) epiraft_members - on (job) group_left count by (job) (epiraft_members)
         for: 5m
@@ -62,7 +62,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} refuses writes. Delete keys and compact, or raise the quota."
+          summary: "{{ $labels.instance }} has reached its quota and refuses writes. Delete keys and compact, or raise the quota."
       - alert: EpiraftCertificateExpiring
         expr: epiraft_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: {severity: warning}
@@ -72,13 +72,13 @@ groups:
         expr: epiraft_disk_full == 1
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} acknowledges nothing until its disk has room."
+          summary: "{{ $labels.instance }} has a full disk, and cannot acknowledge writes. Free some space on that disk."
       - alert: EpiraftMemberWithoutVote
         expr: epiraft_has_vote == 0 unless on (job, instance) epiraft_is_learner == 1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} should vote but cannot, so the cluster bears one failure less."
+          summary: "{{ $labels.instance }} is not a learner but cannot vote, so the cluster tolerates fewer failures. See `epiraft status`."
       - alert: EpiraftStateDisagreement
         expr: increase(epiraft_state_disagreements_total[1h]) > 0
         labels: {severity: critical}
@@ -88,12 +88,12 @@ groups:
         expr: increase(epiraft_peer_refusals_total{reason="history"}[5m]) > 0 or count by (job) (count by (job, history) (epiraft_history_info)) > 1
         labels: {severity: critical}
         annotations:
-          summary: "The cluster of job {{ $labels.job }} has been founded twice, and clients may be writing to both. See docs/operate/recovery.md."
+          summary: "The cluster of job {{ $labels.job }} has split into two separately founded incarnations, and clients may be writing to both. See docs/operate/recovery.md."
       - alert: EpiraftTwin
         expr: increase(epiraft_peer_refusals_total{reason="twin"}[15m]) > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} met two processes that run as one member. Its log names both addresses."
+          summary: "{{ $labels.instance }} found two processes that run as the same member. Its log names both addresses."
       - alert: EpiraftMemberForgot
         expr: increase(epiraft_lapses_total[1h]) > 0
         labels: {severity: critical}
@@ -104,7 +104,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} acknowledges nothing, as a write to its disk does not return."
+          summary: "{{ $labels.instance }} cannot acknowledge writes, because a write to its disk is hanging. Check that disk."
       - alert: EpiraftClocksDiffer
         expr: abs(epiraft_peer_clock_offset_seconds) > 1
         for: 5m

@@ -75,7 +75,7 @@ pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<M
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
             Err(error) => {
-                tracing::warn!(%error, "cannot accept a metrics connection");
+                tracing::warn!(%error, "cannot accept a connection on the metrics port; retrying shortly");
                 tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
                 continue;
             }
@@ -85,7 +85,7 @@ pub async fn serve_behind(gate: impl Gate, listener: TcpListener, metrics: Arc<M
         let scrape = scrape(gate.clone(), stream, metrics.clone(), member.clone());
         let connection = tokio::spawn(async move {
             if let Ok(Err(error)) = tokio::time::timeout(SCRAPE_DEADLINE, scrape).await {
-                tracing::debug!(%error, "a scrape failed");
+                tracing::debug!(%error, "a connection to the metrics port ended with an error");
             }
         });
         open.push_back(connection.abort_handle());

@@ -47,12 +47,12 @@ impl Series {
         for (name, label, version) in
             [("etcd_server_version", "server_version", api_version), ("etcd_cluster_version", "cluster_version", minor)]
         {
-            let options = Opts::new(name, "1, with the level of etcd's API that is served as a label.");
+            let options = Opts::new(name, "Always 1. The label is the version of etcd's API that this member serves.");
             add.register(IntGaugeVec::new(options, &[label])).with_label_values(&[version]).set(1);
         }
         let options = HistogramOpts::new(
             "etcd_network_peer_round_trip_time_seconds",
-            "The round trip of each direct link, taken once at each scrape.",
+            "Round-trip time of the direct link to each peer, sampled once for each scrape.",
         );
         let options = options.buckets(exponential_buckets(0.0001, 2.0, 16).expect(WELL_FORMED));
         Self {

@@ -110,16 +110,18 @@ impl Metrics {
     pub fn new() -> Arc<Self> {
         let add = Registrar(Registry::new());
         add.register(process::Process::new());
-        let build = add.gauges("build_info", "1, with this member's release as a label.", "release");
+        let build = add.gauges("build_info", "Always 1. The label is this member's release.", "release");
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         Arc::new(Self {
-            commit_latency: add
-                .latency("commit_latency_seconds", "Time from first holding an entry to knowing that it is committed."),
+            commit_latency: add.latency(
+                "commit_latency_seconds",
+                "Time from adding an entry to this member's log until the member knows that it is committed.",
+            ),
             sync_latency: add.latency("sync_latency_seconds", "Time to write and sync one batch of the log."),
             request_latency: add.latencies("request_latency_seconds", "Time to answer a client request.", "method"),
             request_refusals: add.counters(
                 "request_refusals_total",
-                "Client requests and connections that were turned away.",
+                "Client requests and connections that were refused.",
                 "reason",
             ),
             client_connections: add.gauge("client_connections", "Open client connections."),
@@ -128,8 +130,9 @@ impl Metrics {
                 "Client connections that this member closed or refused.",
                 "cause",
             ),
-            answer_bytes: add.gauge("answer_bytes", "The memory held by answers that clients have not taken yet."),
-            answer_budget: add.gauge("answer_budget_bytes", "The memory at which large answers begin to wait."),
+            answer_bytes: add.gauge("answer_bytes", "Memory held by responses that clients have not read yet."),
+            answer_budget: add
+                .gauge("answer_budget_bytes", "Memory for unread responses, above which large responses must wait."),
             is_leader: add.gauge("is_leader", "Whether this member is the leader."),
             has_leader: add.gauge("has_leader", "Whether this member knows a leader."),
             term: add.gauge("term", "The current term."),
@@ -137,17 +140,31 @@ impl Metrics {
             applied_index: add.gauge("applied_index", "The highest index applied to the store."),
             role: add.gauges("role", "1 for the role that this member has, 0 for the others.", "role"),
             elections: add.counter("elections_total", "Elections that this member started."),
-            leader_suspicions: add.counter("leader_suspicions_total", "Times that it took its leader for dead early."),
-            link_silences: add.counter("link_silences_total", "Times that it found an open link silent."),
+            leader_suspicions: add.counter(
+                "leader_suspicions_total",
+                "Times that this member suspected its leader had failed, before the election timeout.",
+            ),
+            link_silences: add
+                .counter("link_silences_total", "Times that a peer stopped acknowledging packets on an open link."),
             leader_changes: add.counter("leader_changes_total", "New leaders that this member learned of."),
-            rounds: add.counter("rounds_total", "Rounds that this member started or saw for the first time."),
-            repeats: add.counter("repeats_total", "Further copies of a round that was already seen."),
-            repairs: add.counter("repairs_total", "Direct repairs of a log that fell behind."),
+            rounds: add
+                .counter("rounds_total", "Replication rounds that this member started or saw for the first time."),
+            repeats: add.counter(
+                "repeats_total",
+                "Duplicate copies received of a replication round that this member had already seen.",
+            ),
+            repairs: add.counter(
+                "repairs_total",
+                "Direct repairs of a lagging log that this member received, or began as leader.",
+            ),
             messages_sent: add.counters("messages_sent_total", "Messages sent to peers.", "kind"),
             bytes_sent: add.counters("sent_bytes_total", "Bytes of messages sent to peers.", "kind"),
             messages_received: add.counters("messages_received_total", "Messages received from peers.", "kind"),
             bytes_received: add.counters("received_bytes_total", "Bytes of messages received from peers.", "kind"),
-            messages_dropped: add.counter("messages_dropped_total", "Messages dropped at a full queue or a dead link."),
+            messages_dropped: add.counter(
+                "messages_dropped_total",
+                "Messages to peers that were dropped because a queue was full or a link was down.",
+            ),
             peer_refusals: add.counters("peer_refusals_total", "Peer connections and frames refused.", "reason"),
             unreachable_peers: add.gauge("unreachable_peers", "Peers to which this member has no direct link."),
             peer_round_trip: add.register(GaugeVec::new(
@@ -164,40 +181,51 @@ impl Metrics {
                 "peer",
             ),
             messages_relayed: add
-                .counter("messages_relayed_total", "Messages passed on between members with no direct link."),
-            tree_changes: add.counter("tree_changes_total", "Times that this member, as leader, replaced its tree."),
-            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots of this member's own state."),
+                .counter("messages_relayed_total", "Messages forwarded between two members that have no direct link."),
+            tree_changes: add
+                .counter("tree_changes_total", "Times that this member, as leader, replaced the replication tree."),
+            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots that this member saved of its own state."),
             snapshots_received: add.counter("snapshots_received_total", "Snapshots fetched from a peer."),
             snapshot_failures: add
                 .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
             store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
-            auth_enabled: add.gauge("auth_enabled", "Whether clients must be known as users."),
+            auth_enabled: add.gauge("auth_enabled", "Whether auth is enabled, so that clients must authenticate."),
             quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
             keys: add.gauge("keys", "Keys that exist now."),
             revision: add.gauge("revision", "The store's revision."),
             compacted_revision: add.gauge("compacted_revision", "The revision of the last compaction, or -1."),
-            alarms: add.gauge("alarms", "Alarms that were raised by hand, and still stand."),
+            alarms: add.gauge("alarms", "Active alarms. Only an operator raises alarms."),
             watches: add.gauge("watches", "Open watches."),
-            writes_pending: add.gauge("writes_pending", "Clients' writes at this member that have no answer yet."),
-            writes_failed: add
-                .counter("writes_failed_total", "Clients' writes that met no leader, a new leader or a time-out."),
-            disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
+            writes_pending: add
+                .gauge("writes_pending", "Client writes at this member that have not been answered yet."),
+            writes_failed: add.counter(
+                "writes_failed_total",
+                "Client writes that failed because there was no leader, the leader changed, or they timed out.",
+            ),
+            disk_full: add.gauge("disk_full", "Whether the log is waiting for free space on its disk."),
             certificate_expiry: add.gauges(
                 "certificate_expiry_timestamp_seconds",
-                "When a certificate of this member, or the first of a port's trusted authorities, expires.",
+                "Unix time at which a certificate of this member expires, or the earliest expiry of a port's CAs.",
                 "certificate",
             ),
-            has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),
-            is_learner: add.gauge("is_learner", "Whether this member is meant to have no vote."),
+            has_vote: add
+                .gauge("has_vote", "Whether this member is a voter whose data folder is registered in the membership."),
+            is_learner: add.gauge("is_learner", "Whether this member is a learner."),
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add
                 .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
-            log_regressions: add
-                .counter("lapses_total", "Times that this leader found a member below what it had acknowledged."),
+            log_regressions: add.counter(
+                "lapses_total",
+                "Times that this member, as leader, found that a member had lost entries it had acknowledged.",
+            ),
             disk_stalled: add.gauge("disk_stalled", "Whether a write to the log has taken over two election timeouts."),
             feature_level: add.gauge("feature_level", "The cluster's feature level."),
             supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
-            incarnation: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
+            incarnation: add.gauges(
+                "history_info",
+                "Always 1. The label is the id of this member's cluster incarnation.",
+                "history",
+            ),
             registry: add.0,
             etcd: OnceLock::new(),
         })

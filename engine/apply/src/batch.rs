@@ -8,7 +8,7 @@ use protocol::{Body, Entry, FolderId, Index, Recovered, RequestId, consistency};
 /// A committed entry holds a command that this version cannot decode. The member must stop, because skipping the
 /// command would make its store diverge from the others.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot apply entry {index}: {cause}")]
+#[error("cannot apply entry {index}: {cause}; if a newer release wrote the entry, upgrade this member")]
 pub struct Unreadable {
     index: Index,
     cause: kv::Undecodable,

@@ -15,7 +15,7 @@ pub enum Inconsistent {
     Revision(Revision),
     #[error("a change of revision {0} does not follow from its key's earlier versions")]
     Version(Revision),
-    #[error("lease {0:x} is there twice, or has no valid id or time")]
+    #[error("lease {0:x} appears twice, or has an invalid id or TTL")]
     Lease(LeaseId),
     #[error("auth is on, and there is no user root with the role root")]
     NoRoot,

@@ -27,7 +27,7 @@ pub enum Undecodable {
     Length,
     #[error("the txn is nested too deeply, or the command has an option that this version does not know")]
     Txn,
-    #[error("a name is not UTF-8")]
+    #[error("a user name, role name or password hash in the command is not UTF-8")]
     Text,
 }
 

@@ -26,8 +26,8 @@ pub struct Tick {
     /// The number of ticks that the leader expects to have taken effect before this one. If the store's count differs,
     /// the tick is a duplicate or out of date, and is ignored.
     pub follows: u64,
-    /// How far this tick advances the lease clock. It never exceeds the real time since the previous tick was made, so no
-    /// lease ends early.
+    /// How far this tick advances the lease clock. It never exceeds the real time since the previous tick was made, so
+    /// no lease ends early.
     pub elapsed: Duration,
 }
 

@@ -106,7 +106,7 @@ impl<R: Read + Seek> Database<R> {
             return Err(Error::Foreign);
         }
         let mut database = Self { reader, buckets };
-        database.each(schema::ALARMS, |key, _| match decode("standing alarm", key)? {
+        database.each(schema::ALARMS, |key, _| match decode("stored alarm", key)? {
             schema::Alarm { kind: schema::CORRUPT } => Err(Error::Corrupt),
             _ => Ok(()),
         })?;
@@ -165,7 +165,9 @@ impl<R: Read + Seek> Database<R> {
             let schema::KeyValue { key, create_revision, mod_revision, version, value, lease } =
                 decode("record", value)?;
             if is_deletion != (version == 0) || (!is_deletion && mod_revision != revision) {
-                return Err(damaged(format_args!("a record of revision {revision} contradicts its place")));
+                return Err(damaged(format_args!(
+                    "a record of revision {revision} contradicts the key that it is stored under"
+                )));
             }
             let (key, value) = (key.into(), value.into());
             builder
@@ -184,7 +186,7 @@ impl<R: Read + Seek> Database<R> {
                 Ok(())
             }
             (schema::AUTH_REVISION, _) => Ok(()),
-            _ => Err(damaged("it cannot be told whether auth is on")),
+            _ => Err(damaged("its `auth` bucket has an unknown key or value")),
         })?;
         self.each(schema::ROLES, |_, value| {
             let role: schema::Role = decode("role", value)?;

@@ -24,10 +24,11 @@ pub enum Error {
     Damaged(String),
     #[error("it is a bbolt database, but not etcd's: it has no bucket `key`")]
     Foreign,
-    #[error("it has etcd's storage version {0}, and this version reads up to 3.7")]
+    #[error("it has etcd's storage version {0}, and this version reads up to 3.7; use a newer epiraft")]
     Newer(String),
     #[error(
-        "it has a CORRUPT alarm, so its member's data may differ from the others'; mend that, and disarm the alarm"
+        "it has a CORRUPT alarm, so its member's data may differ from the others'; repair that member in etcd, \
+         disarm the alarm, and save a new snapshot"
     )]
     Corrupt,
     #[error("its keys, their history and its leases take more than the quota of {0} bytes")]

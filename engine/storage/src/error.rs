@@ -28,7 +28,7 @@ pub enum Error {
     #[error("`{file}` is intact, but this version cannot read it ({cause}); run a newer epiraft")]
     Unreadable { file: String, cause: String },
     #[error(
-        "{0}. The folder does not show that the other members could replace it, so nothing has been changed. \
+        "{0}. The other members may be unable to elect a leader without this one, so nothing has been changed. \
          If the others are serving without this member, empty the folder and start it again. If not, found a new \
          cluster with `epiraft snapshot restore`, from a backup or from one saved from another member"
     )]
@@ -36,7 +36,7 @@ pub enum Error {
     /// automatically.
     BeyondRepair(Box<Error>),
     /// A restore was given a folder that already holds files.
-    #[error("it is not empty, and is never overwritten")]
+    #[error("it is not empty, and a restore never overwrites data; choose an empty or new folder")]
     NotEmpty,
 }
 

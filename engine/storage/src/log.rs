@@ -104,14 +104,19 @@ impl<D: Disk> Log<D> {
             let bytes = disk.read(&file)?;
             let content = segment::read(&file, &bytes)?;
             if content.header.number != number {
-                return Err(Error::damaged(&file, "it holds another segment"));
+                return Err(Error::damaged(&file, "its header has a different segment number than its name"));
             }
             match current {
                 Some((before, ..)) if replay.continued => earlier.push_back((before.number, replay.summary.last)),
                 // The process crashed after creating this segment and before closing the previous one. Ignore the empty
                 // segment.
                 Some(_) if content.batches.is_empty() && run.last() == Some(&number) => break,
-                Some((before, ..)) => return Err(Error::damaged(&segment::name(before.number), "its end is missing")),
+                Some((before, ..)) => {
+                    return Err(Error::damaged(
+                        &segment::name(before.number),
+                        "its closing record is missing, although a later segment exists",
+                    ));
+                }
                 None if number > 0 && content.batches.is_empty() => {
                     return Err(Error::damaged(&segment::name(number - 1), "it is missing"));
                 }

@@ -109,7 +109,12 @@ impl Replay {
                     self.entries.extend(entries.into_owned());
                     self.commit = self.commit.max(commit);
                 }
-                _ => return Err(Error::damaged(file, format_args!("what follows entry {last} is out of place"))),
+                _ => {
+                    return Err(Error::damaged(
+                        file,
+                        format_args!("the record after entry {last} does not continue the log"),
+                    ));
+                }
             }
         }
         Ok(())

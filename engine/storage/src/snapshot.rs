@@ -124,7 +124,7 @@ impl<R: Read> Reader<R> {
             return Err(invalid("a block fails its checksum"));
         }
         if length == 0 && self.input.read(&mut [0])? > 0 {
-            return Err(invalid("something follows its end"));
+            return Err(invalid("it has extra bytes after its last block"));
         }
         Ok(())
     }
@@ -176,7 +176,7 @@ pub fn read<S>(
     let (head, mut reader) = read_to_state(file, input)?;
     let state = load(&mut reader).and_then(|state| match reader.read(&mut [0])? {
         0 => Ok(state),
-        _ => Err(invalid("something follows the state")),
+        _ => Err(invalid("it has extra bytes after the state")),
     });
     match (reader.failure, state) {
         (Some(failure), _) => Err(failed(file, failure)),

@@ -58,7 +58,7 @@ pub enum AuthRefusal {
     NoRootUser,
     #[error("the user root lacks the role root")]
     NoRootRole,
-    #[error("root must stay as it is while auth is on")]
+    #[error("the user root and its role root cannot be removed while auth is enabled; disable auth first")]
     RootNeeded,
     #[error("the user exists already")]
     UserExists,
@@ -74,7 +74,7 @@ pub enum AuthRefusal {
     RoleNotGranted,
     #[error("the role has no grant on those keys")]
     PermissionNotGranted,
-    #[error("users and roles take too much room")]
+    #[error("users and roles would exceed their limit of 64 MiB; delete some users, roles or grants")]
     Full,
 }
 

@@ -72,7 +72,10 @@ impl Auth {
         let mut number = || input.number(0).map(i64::unsigned_abs);
         let [flags, revision, key_revision, roles, users] = [number()?, number()?, number()?, number()?, number()?];
         let key = Some(Secret(input.array()?)).filter(|_| flags & 2 != 0);
-        require(flags < 4 && revision > 0 && key_revision <= revision, "the state of auth is of an unknown kind")?;
+        require(
+            flags < 4 && revision > 0 && key_revision <= revision,
+            "the auth state has unknown flags or invalid revisions",
+        )?;
         let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, key_revision, ..Self::default() };
         for (kind, count) in [(ROLE, roles), (USER, users)] {
             for _ in 0..count {
@@ -81,7 +84,10 @@ impl Auth {
                 require(is_whole, "a user or a role cannot be read")?;
             }
         }
-        require([auth.roles.len(), auth.users.len()] == [roles as usize, users as usize], "a name is there twice")?;
+        require(
+            [auth.roles.len(), auth.users.len()] == [roles as usize, users as usize],
+            "a user or a role appears twice",
+        )?;
         Ok(auth)
     }
 

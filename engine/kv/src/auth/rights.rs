@@ -36,7 +36,7 @@ pub enum Denial {
     Anonymous,
     #[error("the token is not valid")]
     InvalidToken,
-    #[error("the user may not do that")]
+    #[error("the user lacks the permission for this request")]
     Forbidden,
 }
 

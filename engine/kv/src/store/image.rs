@@ -56,7 +56,10 @@ impl Input<'_> {
     fn record(&mut self, tag: u8, latest: Revision) -> io::Result<Record> {
         let lease = if tag & LEASED == 0 { 0 } else { i64::from_le_bytes(self.array()?) };
         let (create_revision, mod_revision, version) = (self.number(0)?, self.number(1)?, self.number(0)?);
-        require(create_revision <= mod_revision && mod_revision <= latest, "a record is from the future")?;
+        require(
+            create_revision <= mod_revision && mod_revision <= latest,
+            "a record's revisions are out of order, or beyond the store's revision",
+        )?;
         let key = Arc::from(self.field()?);
         Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version, lease })
     }
@@ -137,12 +140,12 @@ impl Store {
 
     fn load_base(&mut self, record: Record) -> io::Result<()> {
         let is_valid_base = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
-        require(is_valid_base, "a compacted record is out of place")?;
+        require(is_valid_base, "a record marked as compacted is a deletion, is too recent, or follows later changes")?;
         self.account(&record, 0);
         self.leases.reattach(&record.key, 0, record.lease);
         self.keys.edit(&record.key.clone(), |history| match history {
             None => (Edit::Insert(History::from_base(Arc::new(record))), Ok(())),
-            Some(_) => (Edit::Keep, require(false, "a key is there twice")),
+            Some(_) => (Edit::Keep, require(false, "a key has two compacted versions")),
         })
     }
 }

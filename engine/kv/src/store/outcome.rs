@@ -45,9 +45,9 @@ pub enum Refusal {
     LeaseNotFound,
     #[error("the lease exists already")]
     LeaseExists,
-    #[error("an alarm stands")]
+    #[error("an active alarm forbids this command")]
     Alarm(AlarmKind),
-    #[error("too many alarms stand")]
+    #[error("too many alarms are active; disarm some first")]
     TooManyAlarms,
     #[error(transparent)]
     Denied(#[from] Denial),
