@@ -1,4 +1,4 @@
-//! Every figure that a member exports, the page that draws its cluster, and the endpoint that serves both.
+//! A member's Prometheus metrics, the HTML page that shows its cluster, and the HTTP server for both.
 
 mod endpoint;
 mod etcd;
@@ -15,16 +15,17 @@ pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
 pub use overview::{Overview, Seen};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
-/// One member's metrics. Looking up a label takes a lock and a hash, so hot paths keep the labelled handle.
+/// One member's metrics. The help texts in [`Metrics::new`] say what each measures. Looking up a label takes a lock and
+/// a hash, so code on a hot path should keep the labelled handle.
 pub struct Metrics {
     pub commit_latency: Histogram,
     pub sync_latency: Histogram,
-    /// By `method`.
+    /// The time to answer a client request, labelled by `method`.
     pub request_latency: HistogramVec,
-    /// By `reason`.
+    /// Refused client requests and connections, labelled by `reason`.
     pub request_refusals: IntCounterVec,
     pub client_connections: IntGauge,
-    /// By `cause`.
+    /// Client connections that this member closed or refused, labelled by `cause`.
     pub connections_closed: IntCounterVec,
     pub answer_bytes: IntGauge,
     pub answer_budget: IntGauge,
@@ -33,7 +34,7 @@ pub struct Metrics {
     pub term: IntGauge,
     pub commit_index: IntGauge,
     pub applied_index: IntGauge,
-    /// By `role`: 1 for the present role, 0 for the others.
+    /// Labelled by `role`: 1 for the member's current role, and 0 for the others.
     pub role: IntGaugeVec,
     pub elections: IntCounter,
     pub leader_suspicions: IntCounter,
@@ -42,16 +43,17 @@ pub struct Metrics {
     pub rounds: IntCounter,
     pub repeats: IntCounter,
     pub repairs: IntCounter,
-    /// By `kind`, as are the next three.
+    /// Messages sent to peers. Like the other three counters of messages and bytes, it is labelled by the message's
+    /// `kind`.
     pub messages_sent: IntCounterVec,
     pub bytes_sent: IntCounterVec,
     pub messages_received: IntCounterVec,
     pub bytes_received: IntCounterVec,
     pub messages_dropped: IntCounter,
-    /// By `reason`.
+    /// Refused peer connections and frames, labelled by `reason`.
     pub peer_refusals: IntCounterVec,
     pub unreachable_peers: IntGauge,
-    /// By `peer`, as are the next two.
+    /// The round-trip time of each direct link. Like `peer_clock_offset` and `member_lag`, it is labelled by `peer`.
     pub peer_round_trip: GaugeVec,
     pub peer_clock_offset: GaugeVec,
     pub member_lag: IntGaugeVec,
@@ -71,7 +73,7 @@ pub struct Metrics {
     pub writes_failed: IntCounter,
     pub auth_enabled: IntGauge,
     pub disk_full: IntGauge,
-    /// By `certificate`.
+    /// The Unix time at which each certificate expires, labelled by `certificate`.
     pub certificate_expiry: IntGaugeVec,
     pub has_vote: IntGauge,
     pub is_learner: IntGauge,
@@ -81,13 +83,13 @@ pub struct Metrics {
     pub disk_stalled: IntGauge,
     pub feature_level: IntGauge,
     pub supported_feature_level: IntGauge,
-    /// By `incarnation`.
+    /// Always 1, with the id of the cluster incarnation in the label `history`.
     pub incarnation: IntGaugeVec,
     registry: Registry,
     etcd: OnceLock<etcd::Series>,
 }
 
-/// Adds one to a gauge for as long as it lives.
+/// A guard that increments a gauge when it is created, and decrements it when it is dropped.
 pub struct Counted(IntGauge);
 
 impl Counted {
@@ -104,20 +106,22 @@ impl Drop for Counted {
 }
 
 impl Metrics {
-    /// A fresh set with its own registry, so that several members can share a process.
+    /// Creates the metrics in a registry of their own, so that several members can run in one process.
     pub fn new() -> Arc<Self> {
         let add = Registrar(Registry::new());
         add.register(process::Process::new());
-        let build = add.gauges("build_info", "1, with this member's release as a label.", "release");
+        let build = add.gauges("build_info", "Always 1. The label is this member's release.", "release");
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         Arc::new(Self {
-            commit_latency: add
-                .latency("commit_latency_seconds", "Time from first holding an entry to knowing that it is committed."),
+            commit_latency: add.latency(
+                "commit_latency_seconds",
+                "Time from adding an entry to this member's log until the member knows that it is committed.",
+            ),
             sync_latency: add.latency("sync_latency_seconds", "Time to write and sync one batch of the log."),
             request_latency: add.latencies("request_latency_seconds", "Time to answer a client request.", "method"),
             request_refusals: add.counters(
                 "request_refusals_total",
-                "Client requests and connections that were turned away.",
+                "Client requests and connections that were refused.",
                 "reason",
             ),
             client_connections: add.gauge("client_connections", "Open client connections."),
@@ -126,8 +130,9 @@ impl Metrics {
                 "Client connections that this member closed or refused.",
                 "cause",
             ),
-            answer_bytes: add.gauge("answer_bytes", "The memory held by answers that clients have not taken yet."),
-            answer_budget: add.gauge("answer_budget_bytes", "The memory at which large answers begin to wait."),
+            answer_bytes: add.gauge("answer_bytes", "Memory held by responses that clients have not read yet."),
+            answer_budget: add
+                .gauge("answer_budget_bytes", "Memory for unread responses, above which large responses must wait."),
             is_leader: add.gauge("is_leader", "Whether this member is the leader."),
             has_leader: add.gauge("has_leader", "Whether this member knows a leader."),
             term: add.gauge("term", "The current term."),
@@ -135,17 +140,31 @@ impl Metrics {
             applied_index: add.gauge("applied_index", "The highest index applied to the store."),
             role: add.gauges("role", "1 for the role that this member has, 0 for the others.", "role"),
             elections: add.counter("elections_total", "Elections that this member started."),
-            leader_suspicions: add.counter("leader_suspicions_total", "Times that it took its leader for dead early."),
-            link_silences: add.counter("link_silences_total", "Times that it found an open link silent."),
+            leader_suspicions: add.counter(
+                "leader_suspicions_total",
+                "Times that this member suspected its leader had failed, before the election timeout.",
+            ),
+            link_silences: add
+                .counter("link_silences_total", "Times that a peer stopped acknowledging packets on an open link."),
             leader_changes: add.counter("leader_changes_total", "New leaders that this member learned of."),
-            rounds: add.counter("rounds_total", "Rounds that this member started or saw for the first time."),
-            repeats: add.counter("repeats_total", "Further copies of a round that was already seen."),
-            repairs: add.counter("repairs_total", "Direct repairs of a log that fell behind."),
+            rounds: add
+                .counter("rounds_total", "Replication rounds that this member started or saw for the first time."),
+            repeats: add.counter(
+                "repeats_total",
+                "Duplicate copies received of a replication round that this member had already seen.",
+            ),
+            repairs: add.counter(
+                "repairs_total",
+                "Direct repairs of a lagging log that this member received, or began as leader.",
+            ),
             messages_sent: add.counters("messages_sent_total", "Messages sent to peers.", "kind"),
             bytes_sent: add.counters("sent_bytes_total", "Bytes of messages sent to peers.", "kind"),
             messages_received: add.counters("messages_received_total", "Messages received from peers.", "kind"),
             bytes_received: add.counters("received_bytes_total", "Bytes of messages received from peers.", "kind"),
-            messages_dropped: add.counter("messages_dropped_total", "Messages dropped at a full queue or a dead link."),
+            messages_dropped: add.counter(
+                "messages_dropped_total",
+                "Messages to peers that were dropped because a queue was full or a link was down.",
+            ),
             peer_refusals: add.counters("peer_refusals_total", "Peer connections and frames refused.", "reason"),
             unreachable_peers: add.gauge("unreachable_peers", "Peers to which this member has no direct link."),
             peer_round_trip: add.register(GaugeVec::new(
@@ -162,54 +181,65 @@ impl Metrics {
                 "peer",
             ),
             messages_relayed: add
-                .counter("messages_relayed_total", "Messages passed on between members with no direct link."),
-            tree_changes: add.counter("tree_changes_total", "Times that this member, as leader, replaced its tree."),
-            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots of this member's own state."),
+                .counter("messages_relayed_total", "Messages forwarded between two members that have no direct link."),
+            tree_changes: add
+                .counter("tree_changes_total", "Times that this member, as leader, replaced the replication tree."),
+            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots that this member saved of its own state."),
             snapshots_received: add.counter("snapshots_received_total", "Snapshots fetched from a peer."),
             snapshot_failures: add
                 .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
             store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
-            auth_enabled: add.gauge("auth_enabled", "Whether clients must be known as users."),
+            auth_enabled: add.gauge("auth_enabled", "Whether auth is enabled, so that clients must authenticate."),
             quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
             keys: add.gauge("keys", "Keys that exist now."),
             revision: add.gauge("revision", "The store's revision."),
             compacted_revision: add.gauge("compacted_revision", "The revision of the last compaction, or -1."),
-            alarms: add.gauge("alarms", "Alarms that were raised by hand, and still stand."),
+            alarms: add.gauge("alarms", "Active alarms. Only an operator raises alarms."),
             watches: add.gauge("watches", "Open watches."),
-            writes_pending: add.gauge("writes_pending", "Clients' writes at this member that have no answer yet."),
-            writes_failed: add
-                .counter("writes_failed_total", "Clients' writes that met no leader, a new leader or a time-out."),
-            disk_full: add.gauge("disk_full", "Whether the log is waiting for room on its disk."),
+            writes_pending: add
+                .gauge("writes_pending", "Client writes at this member that have not been answered yet."),
+            writes_failed: add.counter(
+                "writes_failed_total",
+                "Client writes that failed because there was no leader, the leader changed, or they timed out.",
+            ),
+            disk_full: add.gauge("disk_full", "Whether the log is waiting for free space on its disk."),
             certificate_expiry: add.gauges(
                 "certificate_expiry_timestamp_seconds",
-                "When a certificate of this member, or the first of a port's trusted authorities, expires.",
+                "Unix time at which a certificate of this member expires, or the earliest expiry of a port's CAs.",
                 "certificate",
             ),
-            has_vote: add.gauge("has_vote", "Whether this member is a voter whose data folder is on record."),
-            is_learner: add.gauge("is_learner", "Whether this member is meant to have no vote."),
+            has_vote: add
+                .gauge("has_vote", "Whether this member is a voter whose data folder is registered in the membership."),
+            is_learner: add.gauge("is_learner", "Whether this member is a learner."),
             members: add.gauge("members", "Members of the cluster, learners included."),
             state_disagreements: add
                 .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
-            log_regressions: add
-                .counter("lapses_total", "Times that this leader found a member below what it had acknowledged."),
+            log_regressions: add.counter(
+                "lapses_total",
+                "Times that this member, as leader, found that a member had lost entries it had acknowledged.",
+            ),
             disk_stalled: add.gauge("disk_stalled", "Whether a write to the log has taken over two election timeouts."),
             feature_level: add.gauge("feature_level", "The cluster's feature level."),
             supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
-            incarnation: add.gauges("history_info", "1, with the id of this member's history as a label.", "history"),
+            incarnation: add.gauges(
+                "history_info",
+                "Always 1. The label is the id of this member's cluster incarnation.",
+                "history",
+            ),
             registry: add.0,
             etcd: OnceLock::new(),
         })
     }
 
-    /// From now on, each figure that etcd has too is also given under etcd's name.
+    /// Makes every later scrape also export, under etcd's names, the metrics that have an equivalent in etcd.
     pub fn offer_etcd_series(&self, api_version: &str) {
         self.etcd.get_or_init(|| etcd::Series::new(api_version));
     }
 
-    /// The present values, in Prometheus's text format.
+    /// Returns the current values of all metrics, in Prometheus's text format.
     pub fn render(&self) -> String {
         let mut families = self.registry.gather();
-        let etcds = self.etcd.get().map(|series| series.given(&families));
+        let etcds = self.etcd.get().map(|series| series.derive_from(&families));
         families.extend(etcds.into_iter().flatten());
         TextEncoder::new().encode_to_string(&families).expect("gathered families are never empty")
     }
@@ -217,7 +247,7 @@ impl Metrics {
 
 const WELL_FORMED: &str = "metric names are constant, well formed and distinct";
 
-/// Makes a metric under the project's prefix and registers it.
+/// Creates metrics with the `epiraft_` prefix, and registers them.
 struct Registrar(Registry);
 
 impl Registrar {
@@ -256,7 +286,8 @@ fn options(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("epiraft")
 }
 
-/// Doubling buckets from 50 µs, below a fast sync, to 13 s, past the request time-out.
+/// Returns options for a latency histogram. Its buckets double from 50 µs, which is less than a fast sync, to 13 s,
+/// which is more than the request timeout.
 fn latency_options(name: &str, help: &str) -> HistogramOpts {
     let buckets = (0..19).map(|step| f64::from(50 << step) / 1e6).collect();
     HistogramOpts::from(options(name, help)).buckets(buckets)

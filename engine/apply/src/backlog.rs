@@ -1,4 +1,4 @@
-//! What is committed and not applied yet: its size, and what it will do to the leases.
+//! Tracks the entries that are committed but not applied yet: their size, and their predicted effect on leases.
 
 use kv::{Command, Forecast, Prediction, Store};
 use protocol::message::Renewed;
@@ -9,50 +9,61 @@ use std::convert::Infallible;
 
 use crate::batch::{self, Batch};
 
-/// The backlog's pressure is high at this many times `max_pending_bytes`, which one member's clients cannot reach.
+/// The backlog's pressure becomes high at this multiple of `max_pending_bytes`. The clients of a single member cannot
+/// fill it that far.
 const PENDING_FACTOR: usize = 2;
-/// A forecast that has touched more leases than this is given up, until applying has caught up.
+/// Once a lease forecast has touched more leases than this, it is dropped to bound its memory. A new one starts when
+/// the applier has caught up.
 const FORECAST_LEASES: usize = 1 << 20;
-/// Replication is told the size of the state to within about one part in this many.
+/// The size of the state that is reported to Replication is rounded up by one part in this many, so that small changes
+/// need no new report.
 const STATE_SIZE_STEPS: u64 = 8;
 
+/// The consensus thread's view of the entries that wait for the applier. It reports back-pressure, the lease clock and
+/// the size of the state to Replication.
 pub struct Backlog {
+    /// The size of the backlog at which its pressure becomes high.
     limit: usize,
     bytes: usize,
-    /// Counts the news that Replication was sent of the pressure and of the lease clock.
-    news: u64,
+    /// The sequence number of the last report of pressure or of the lease clock, by which Replication can tell which
+    /// report is newer.
+    sequence: u64,
     pressure: Pressure,
     committed: Index,
     applied: Index,
-    /// The leases after all that is committed, unless the way there leads through a snapshot.
+    /// The leases as they will be once every committed entry is applied. It is `None` while a received snapshot waits
+    /// to be applied, or after the forecast has grown too large.
     forecast: Option<Forecast>,
-    /// The last entry that concerns leases, while it is not applied.
+    /// The index of the last committed entry or snapshot that affects leases, until it is applied.
     lease_entry: Option<Index>,
+    /// The lease clock of the store as applied so far.
     applied_clock: kv::LeaseClock,
-    told_clock: Option<LeaseClock>,
-    /// The size of the state at `applied`, and the last that Replication was told.
+    /// The lease clock that was last reported to Replication.
+    reported_clock: Option<LeaseClock>,
+    /// The size of the store at index `applied`.
     state_bytes: u64,
-    told_state_bytes: Option<u64>,
+    /// The size of the store that was last reported to Replication.
+    reported_state_bytes: Option<u64>,
 }
 
 impl Backlog {
-    /// `store` holds the state at `applied`.
+    /// Creates an empty backlog. `store` must hold the state at index `applied`.
     pub fn new(settings: &Settings, applied: Index, store: &Store) -> Self {
         let (limit, forecast) = (settings.max_pending_bytes.saturating_mul(PENDING_FACTOR), store.forecast());
         let (applied_clock, forecast) = (forecast.clock(), Some(forecast));
         Self {
             limit,
             bytes: 0,
-            news: 0,
+            sequence: 0,
             pressure: Pressure::Low,
             committed: applied,
             applied,
             forecast,
             lease_entry: None,
             applied_clock,
-            told_clock: None,
+            reported_clock: None,
             state_bytes: store.size(),
-            told_state_bytes: None,
+            reported_state_bytes: None,
         }
     }
 
@@ -64,7 +75,8 @@ impl Backlog {
         self.bytes
     }
 
-    /// As of all that is committed. While that is unknown it shows no leases, which stops the clock.
+    /// Returns the lease clock as of the last committed entry. While there is no forecast it reports that no leases
+    /// exist, which stops the leader from appending ticks.
     pub fn lease_clock(&self) -> LeaseClock {
         let (applied, committed) = (self.applied_clock, self.forecast.as_ref().map(Forecast::clock));
         let ticks = committed.unwrap_or(applied).ticks;
@@ -72,16 +84,18 @@ impl Backlog {
         LeaseClock { ticks, has_leases, is_overdue: ticks == applied.ticks && applied.is_overdue }
     }
 
-    fn tell_lease_clock<Event>(&mut self, out: &mut Effects<Event>) {
+    fn report_lease_clock<Event>(&mut self, out: &mut Effects<Event>) {
         let clock = self.lease_clock();
-        if self.told_clock.replace(clock) != Some(clock) {
-            self.news += 1;
-            out.push(Effect::Replication(replication::Input::LeaseClock(self.news, clock)));
+        if self.reported_clock.replace(clock) != Some(clock) {
+            self.sequence += 1;
+            out.push(Effect::Replication(replication::Input::LeaseClock(self.sequence, clock)));
         }
     }
 
-    /// Takes an [`protocol::Output::Apply`]. `predicted` is told of each command on leases that a client waits for here.
-    /// A leader also tells other members of their renewals.
+    /// Handles an [`protocol::Output::Apply`], and returns the batch to pass to the applier.
+    ///
+    /// `predicted` is called with the predicted result of each lease command that a client of this member waits for. On
+    /// the leader, it also sends the results of other members' renewals to those members.
     pub fn on_committed(
         &mut self,
         requests: &mut Requests,
@@ -89,13 +103,14 @@ impl Backlog {
         mut predicted: impl FnMut(RequestId, Prediction),
         out: &mut Effects<Infallible>,
     ) -> Batch {
-        let request_ids = entries.iter().enumerate().map(|(place, entry)| {
-            self.committed = first.plus(place);
+        let request_ids = entries.iter().enumerate().map(|(offset, entry)| {
+            self.committed = first.plus(offset);
             let request_id = requests.committed(self.committed, entry, out);
             if let Some(command) = batch::command(entry).filter(|command| Command::concerns_leases(command)) {
                 self.lease_entry = Some(self.committed);
                 self.forecast.take_if(|forecast| forecast.size() > FORECAST_LEASES);
-                // The applier stops the member at a command that cannot be read.
+                // A command that cannot be decoded is ignored here. The applier stops the member when it reaches that
+                // command.
                 let noted = self.forecast.as_mut().zip(Command::decode_with_principal(command).ok());
                 let prediction = noted
                     .map(|(forecast, (command, principal))| forecast.note(&command, &principal))
@@ -118,18 +133,20 @@ impl Backlog {
         });
         let (request_ids, bytes) = (request_ids.collect(), entries.iter().map(Entry::size).sum());
         self.resize(self.bytes + bytes, out);
-        self.tell_lease_clock(out);
+        self.report_lease_clock(out);
         Batch { first, entries, request_ids, bytes }
     }
 
-    /// Takes an [`protocol::Output::Restore`] that is needed.
+    /// Handles an [`protocol::Output::Restore`] whose snapshot is going to replace the store. The leases are unknown until it is
+    /// applied.
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects<Infallible>) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);
-        self.tell_lease_clock(out);
+        self.report_lease_clock(out);
     }
 
-    /// Call it once readers can see `store`, which holds the state at `applied`.
+    /// Records that the entries up to `applied` have been applied. Call it once readers can see `store`, which holds
+    /// the state at that index.
     pub fn on_applied<Event>(&mut self, applied: Index, store: &Store, out: &mut Effects<Event>) {
         (self.applied, self.state_bytes) = (applied, store.size());
         if let Some(lease_entry) = self.lease_entry {
@@ -138,20 +155,22 @@ impl Backlog {
             if lease_entry <= applied {
                 (self.forecast, self.lease_entry) = (Some(forecast), None);
             }
-            self.tell_lease_clock(out);
+            self.report_lease_clock(out);
         }
     }
 
-    /// Call it once the whole batch is applied.
+    /// Removes a batch from the backlog's size, and reports the size of the state if it has changed enough. Call it
+    /// once the whole batch is applied.
     pub fn release<Event>(&mut self, batch: &Batch, out: &mut Effects<Event>) {
         self.resize(self.bytes - batch.bytes, out);
-        // The size is rounded up, so that a state which grows as fast as the log is never taken to be the smaller.
+        // Replication takes a snapshot when the log outgrows the state. Round the size up, so that a state that grows
+        // as fast as the log never seems smaller than the log.
         let margin = self.state_bytes / STATE_SIZE_STEPS;
         if self
-            .told_state_bytes
-            .is_none_or(|told| !(margin / 2..=margin * 2).contains(&told.wrapping_sub(self.state_bytes)))
+            .reported_state_bytes
+            .is_none_or(|reported| !(margin / 2..=margin * 2).contains(&reported.wrapping_sub(self.state_bytes)))
         {
-            let bytes = *self.told_state_bytes.insert(self.state_bytes + margin);
+            let bytes = *self.reported_state_bytes.insert(self.state_bytes + margin);
             out.push(Effect::Replication(replication::Input::Snapshot(SnapshotNews::Resized(bytes))));
         }
     }
@@ -160,8 +179,8 @@ impl Backlog {
         self.bytes = bytes;
         let pressure = Pressure::of(bytes, self.limit);
         if std::mem::replace(&mut self.pressure, pressure) != pressure {
-            self.news += 1;
-            out.push(Effect::Replication(replication::Input::Backlog(self.news, pressure)));
+            self.sequence += 1;
+            out.push(Effect::Replication(replication::Input::Backlog(self.sequence, pressure)));
         }
     }
 }

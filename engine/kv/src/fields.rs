@@ -1,15 +1,37 @@
-//! The fields that commands are made of. Bytes and lists follow their LEB128 length. A number is eight bytes,
-//! little-endian. A choice is written as its place in a list.
+//! Reads and writes the fields that encoded commands consist of.
+//!
+//! A byte string or list is prefixed with its length in LEB128. A number takes eight bytes, little-endian. A choice
+//! among options is one byte: the option's position in a fixed list.
 
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
-use crate::{KeyRange, Undecodable};
+use crate::KeyRange;
 
-/// Seven bits a byte: enough for any length below 32 GiB.
+/// The first byte of every encoded command.
+pub(crate) const FORMAT: u8 = 1;
+
+/// The most bytes that an encoded length takes. At seven bits a byte, that is enough for any length below 32 GiB.
 pub(crate) const MAX_LENGTH_BYTES: usize = 5;
 
+/// Why some bytes are not a command that this version understands. A member must stop at such a command, because
+/// skipping it would make its store diverge from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Undecodable {
+    #[error("the command has format {0}, and this version reads only format {FORMAT}")]
+    Format(u8),
+    #[error("the command has kind {kind} and flags {flags:#04x}, which this version does not know")]
+    Unknown { kind: u8, flags: u8 },
+    #[error("the command's fields do not add up to its length")]
+    Length,
+    #[error("the txn is nested too deeply, or the command has an option that this version does not know")]
+    Txn,
+    #[error("a user name, role name or password hash in the command is not UTF-8")]
+    Text,
+}
+
+/// A buffer to which fields are appended.
 pub(crate) struct Output(pub Vec<u8>);
 
 impl Output {
@@ -49,6 +71,7 @@ impl Output {
     }
 }
 
+/// The bytes of a command that have not been decoded yet.
 pub(crate) struct Input(pub Bytes);
 
 pub(crate) type Decoded<T> = Result<T, Undecodable>;
@@ -62,16 +85,18 @@ impl Input {
         self.0.try_get_i64_le().map_err(|_| Undecodable::Length)
     }
 
+    /// Reads a number if `flag` is nonzero, and otherwise reads nothing.
     pub fn number_if(&mut self, flag: u8) -> Decoded<Option<i64>> {
         (flag != 0).then(|| self.number()).transpose()
     }
 
-    /// Never more than the bytes that are left.
+    /// Reads a length. It fails if the length exceeds the remaining bytes, so corrupt input cannot cause a huge
+    /// allocation.
     pub fn length(&mut self) -> Decoded<usize> {
         let mut length = 0u64;
-        for place in 0..MAX_LENGTH_BYTES {
+        for position in 0..MAX_LENGTH_BYTES {
             let byte = self.byte()?;
-            length |= u64::from(byte & 0x7f) << (7 * place);
+            length |= u64::from(byte & 0x7f) << (7 * position);
             if byte < 0x80 {
                 return if length <= self.0.len() as u64 { Ok(length as usize) } else { Err(Undecodable::Length) };
             }

@@ -1,10 +1,14 @@
-//! What commands on leases will do, told before they are applied.
+//! Predicts the results of committed lease commands before the store has applied them.
 //!
-//! A long command, such as a delete of millions of keys, holds up every command after it. Holders must still renew
-//! meanwhile, and the lease clock must still run. Keys bear on leases in one way only: those of an expiring lease can
-//! put off the expiry of the next. So all is certain but the fate of a lease whose time has run out.
-//! With auth on there are two more doubts: whether a revocation is allowed, which depends on the lease's keys, and
-//! whether a grant is, once users may have changed. An alarm puts both in doubt.
+//! A slow command, such as a delete of millions of keys, delays every command after it. Meanwhile clients must still be
+//! able to renew their leases, and the lease clock must keep running. A forecast makes that possible by tracking the
+//! leases apart from the keys. It cannot predict these cases:
+//!
+//! - Whether a lease still exists after its time has run out. One tick deletes a limited number of keys, so the keys of
+//!   one expiring lease can postpone the expiry of the next.
+//! - With auth enabled, whether a revocation is allowed, because that depends on the lease's keys.
+//! - Whether a grant or revocation is allowed after a change to auth that is not applied yet, or while an alarm may be
+//!   active.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,60 +18,72 @@ use imbl::OrdMap;
 use crate::lease::Countdown;
 use crate::{Auth, Command, Detail, LeaseId, Outcome, Principal, Store};
 
-/// The leases of a store, and the commands that it has yet to apply.
+/// The leases of a store as they will be once it has applied the commands passed to [`Forecast::note`].
 #[derive(Clone, Debug)]
 pub struct Forecast {
+    /// The leases in the store from which the forecast was made.
     countdowns: OrdMap<LeaseId, Countdown>,
-    /// The store's lease clock, in microseconds, and that after the ticks noted since.
+    /// The lease clock of the store from which the forecast was made, in microseconds.
     applied_time: u64,
+    /// The lease clock after all noted ticks, in microseconds.
     time: u64,
     clock: LeaseClock,
-    changed: HashMap<LeaseId, Fate>,
-    /// `None` once a change to it has been noted, or if an alarm may stand: it then does not tell what is allowed.
+    /// The leases that noted commands have touched. An entry here overrides `countdowns`.
+    changed: HashMap<LeaseId, LeaseState>,
+    /// The auth state by which grants and revocations are checked. It is `None` once an auth change has been noted, or
+    /// if an alarm may be active, because the forecast then cannot tell which commands are allowed.
     auth: Option<Arc<Auth>>,
 }
 
-/// What a leader needs to know to make a tick.
+/// The state of the lease clock, from which the leader decides when to append a tick.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LeaseClock {
+    /// How many ticks have taken effect.
     pub ticks: u64,
     pub has_leases: bool,
-    /// The last tick left work undone.
+    /// Whether the last tick reached its work limit, and left countdowns to start or leases to expire.
     pub is_overdue: bool,
 }
 
+/// What the forecast knows about one lease.
 #[derive(Clone, Copy, Debug)]
-enum Fate {
-    /// It exists at least while the clock is below `until`.
-    Lives {
+enum LeaseState {
+    /// The lease exists at least until the lease clock reaches `until`. `seconds` is its granted TTL.
+    Alive {
         seconds: i64,
         until: u64,
     },
     Gone,
-    /// Only applying will tell.
-    Doubtful,
+    /// The forecast cannot tell whether the lease exists.
+    Uncertain,
 }
 
+/// The predicted result of one command.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Prediction {
-    /// Only applying will tell.
+    /// The result will be known only when the command is applied.
     #[default]
     Unknown,
+    /// The lease will be granted.
     Granted,
-    /// As in [`crate::Detail::Renewed`], for each lease where that is certain.
+    /// For each renewed lease: its TTL in seconds, zero if it does not exist, or `None` if the forecast cannot tell.
     Renewed(Vec<Option<i64>>),
-    /// Whether the tick counts.
+    /// Whether the tick takes effect. It is ignored if its `follows` is not the current count of ticks.
     Ticked(bool),
 }
 
 impl Prediction {
+    /// Whether the actual outcome of the command is consistent with this prediction.
     pub fn agrees_with(&self, outcome: &Outcome) -> bool {
         match (self, outcome.result.as_ref().map(|applied| &applied.detail)) {
             (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
             (Self::Ticked(counts), Ok(detail)) => *counts == (*detail == Detail::Ticked),
-            (Self::Renewed(told), Ok(Detail::Renewed(actual))) => {
-                told.len() == actual.len()
-                    && told.iter().zip(actual).all(|(told, actual)| told.is_none_or(|told| told == *actual))
+            (Self::Renewed(predicted), Ok(Detail::Renewed(actual))) => {
+                predicted.len() == actual.len()
+                    && predicted
+                        .iter()
+                        .zip(actual)
+                        .all(|(predicted, actual)| predicted.is_none_or(|predicted| predicted == *actual))
             }
             _ => false,
         }
@@ -75,7 +91,7 @@ impl Prediction {
 }
 
 impl Store {
-    /// It costs O(1).
+    /// Starts a forecast from the store's current leases. It costs O(1).
     pub fn forecast(&self) -> Forecast {
         let (countdowns, time) = (self.leases.countdowns.clone(), self.leases.clock);
         let (ticks, has_leases) = (self.leases.ticks, !countdowns.is_empty());
@@ -90,33 +106,33 @@ impl Forecast {
         self.clock
     }
 
-    /// How many leases the noted commands have touched.
+    /// Returns how many leases the noted commands have touched, which is a measure of the forecast's memory.
     pub fn size(&self) -> usize {
         self.changed.len()
     }
 
-    /// Takes the next command of the log, and says what applying it will do.
+    /// Records the next committed command, and predicts the result of applying it.
     pub fn note(&mut self, command: &Command, principal: &Principal) -> Prediction {
         match *command {
             Command::Grant { lease, seconds }
-                if lease != 0 && matches!(self.fate(lease), Fate::Gone | Fate::Doubtful) =>
+                if lease != 0 && matches!(self.state_of(lease), LeaseState::Gone | LeaseState::Uncertain) =>
             {
                 let is_allowed = self.auth.as_ref().map(|auth| auth.rights(principal).is_ok());
                 self.clock.has_leases |= is_allowed != Some(false);
-                match (is_allowed, self.fate(lease)) {
-                    (Some(true), Fate::Gone) => {
+                match (is_allowed, self.state_of(lease)) {
+                    (Some(true), LeaseState::Gone) => {
                         self.restart(lease, seconds);
                         return Prediction::Granted;
                     }
                     (Some(false), _) => {}
-                    _ => _ = self.changed.insert(lease, Fate::Doubtful),
+                    _ => _ = self.changed.insert(lease, LeaseState::Uncertain),
                 }
                 Prediction::Unknown
             }
             Command::Revoke(lease) => {
                 let rights = self.auth.as_ref().and_then(|auth| auth.rights(principal).ok());
                 let is_allowed = rights.is_some_and(|rights| rights.root().is_ok());
-                self.changed.insert(lease, if is_allowed { Fate::Gone } else { Fate::Doubtful });
+                self.changed.insert(lease, if is_allowed { LeaseState::Gone } else { LeaseState::Uncertain });
                 Prediction::Unknown
             }
             Command::Auth(_) | Command::Alarm { .. } => {
@@ -134,27 +150,35 @@ impl Forecast {
         }
     }
 
-    fn fate(&self, lease: LeaseId) -> Fate {
-        let applied = |countdown: &Countdown| Fate::Lives {
+    fn state_of(&self, lease: LeaseId) -> LeaseState {
+        let applied = |countdown: &Countdown| LeaseState::Alive {
             seconds: countdown.seconds,
-            until: if countdown.running { countdown.due } else { self.applied_time.saturating_add(countdown.whole()) },
+            until: if countdown.running {
+                countdown.due
+            } else {
+                self.applied_time.saturating_add(countdown.ttl_micros())
+            },
         };
-        self.changed.get(&lease).copied().or_else(|| self.countdowns.get(&lease).map(applied)).unwrap_or(Fate::Gone)
+        self.changed
+            .get(&lease)
+            .copied()
+            .or_else(|| self.countdowns.get(&lease).map(applied))
+            .unwrap_or(LeaseState::Gone)
     }
 
     fn restart(&mut self, lease: LeaseId, seconds: i64) {
-        let until = self.time.saturating_add(Countdown { seconds, running: false, due: 0 }.whole());
-        self.changed.insert(lease, Fate::Lives { seconds, until });
+        let until = self.time.saturating_add(Countdown { seconds, running: false, due: 0 }.ttl_micros());
+        self.changed.insert(lease, LeaseState::Alive { seconds, until });
     }
 
     fn renew(&mut self, lease: LeaseId) -> Option<i64> {
-        match self.fate(lease) {
-            Fate::Gone => Some(0),
-            Fate::Lives { seconds, until } if self.time < until => {
+        match self.state_of(lease) {
+            LeaseState::Gone => Some(0),
+            LeaseState::Alive { seconds, until } if self.time < until => {
                 self.restart(lease, seconds);
                 Some(seconds)
             }
-            Fate::Lives { .. } | Fate::Doubtful => None,
+            LeaseState::Alive { .. } | LeaseState::Uncertain => None,
         }
     }
 }
@@ -217,11 +241,11 @@ mod tests {
                 let prediction = forecast.note(&command, &principal);
                 let outcome = store.apply(&command.encode_by(&principal)).unwrap();
                 assert!(prediction.agrees_with(&outcome), "seed {seed}: {prediction:?} for {outcome:?}");
-                if let (Prediction::Renewed(told), Ok(Detail::Renewed(actual))) =
+                if let (Prediction::Renewed(predicted), Ok(Detail::Renewed(actual))) =
                     (prediction, outcome.result.map(|it| it.detail))
                 {
-                    certain += usize::from(told[0] > Some(0));
-                    outlived += usize::from(told[0].is_none() && actual[0] > 0);
+                    certain += usize::from(predicted[0] > Some(0));
+                    outlived += usize::from(predicted[0].is_none() && actual[0] > 0);
                 }
                 assert_eq!(forecast.clock().ticks, store.leases.ticks);
                 assert!(forecast.clock().has_leases || store.leases().next().is_none());

@@ -1,26 +1,29 @@
-//! Reading a range of keys: at a revision, filtered, sorted and limited.
+//! Range queries and their results: which keys to read, at which revision, and how to filter, sort and limit them.
 
 use std::cmp::Ordering;
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::history::Record;
-use crate::{KeyRange, KeyValue, Refusal, Revision, Store};
+use crate::{KeyRange, KeyValue, Revision};
 
+/// A read of a range of keys, with the options of etcd's `RangeRequest`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
     pub keys: KeyRange,
-    /// `None` reads the latest revision.
+    /// The revision to read at. `None` means the latest.
     pub revision: Option<Revision>,
     pub limit: Option<usize>,
     pub sort_by: SortBy,
-    /// `None` ascends.
+    /// The sort order. `None` sorts in ascending order.
     pub order: Option<Order>,
     pub keys_only: bool,
     pub count_only: bool,
+    /// A filter: only keys whose mod revision lies in this range are returned.
     pub mod_revisions: RangeInclusive<Revision>,
+    /// A filter: only keys whose create revision lies in this range are returned.
     pub create_revisions: RangeInclusive<Revision>,
 }
 
@@ -39,28 +42,31 @@ pub enum Order {
     Descending,
 }
 
+/// The result of a query.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Found {
     pub key_values: Vec<KeyValue>,
-    /// The keys in the whole range, whatever the limit and the filters.
+    /// How many keys the whole range has, ignoring the query's limit and filters.
     pub count: u64,
     /// Whether the limit left keys out.
     pub more: bool,
 }
 
-/// What a query finds, as pointers to the store's own records: eight bytes a key, whatever its size.
+/// The result of a query, as pointers to the store's records. Unlike [`Found`] it copies nothing, so it takes eight
+/// bytes for each key, whatever the sizes of keys and values.
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub records: Vec<Arc<Record>>,
-    /// As in [`Found`].
+    /// How many keys the whole range has, ignoring the query's limit and filters.
     pub count: u64,
+    /// Whether the limit left keys out.
     pub more: bool,
 }
 
 const ANY_REVISION: RangeInclusive<Revision> = Revision::MIN..=Revision::MAX;
 
 impl Query {
-    /// The whole range as it stands now, in key order.
+    /// Returns a query for the whole range at the latest revision, in key order.
     pub fn new(keys: KeyRange) -> Self {
         Self {
             keys,
@@ -79,15 +85,16 @@ impl Query {
         self.mod_revisions != ANY_REVISION || self.create_revisions != ANY_REVISION
     }
 
-    fn admits(&self, record: &Record) -> bool {
+    pub(crate) fn matches_record(&self, record: &Record) -> bool {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
-    /// How many admitted keys, taken in key order, decide the answer.
-    fn candidates(&self) -> usize {
+    /// Returns how many keys that pass the filters must be collected, in key order, before the scan can stop.
+    pub(crate) fn candidates(&self) -> usize {
         let stop_early = match (self.sort_by, self.order) {
             (SortBy::Key, None | Some(Order::Ascending)) => true,
-            // Given a sort target but no order, etcd cuts first and sorts afterwards. Clients get the same answer here.
+            // Given a sort target but no order, etcd applies the limit first and sorts afterwards. Do the same, so that
+            // clients get the same answer.
             (_, None) => !self.is_filtered(),
             _ => false,
         };
@@ -98,12 +105,12 @@ impl Query {
         }
     }
 
-    /// Whether the read stops after `keys` keys at most, however wide its range is.
+    /// Whether the scan is sure to stop after at most `keys` keys, however wide the query's range is.
     pub fn stops_within(&self, keys: usize) -> bool {
         self.candidates() <= keys && !self.is_filtered()
     }
 
-    fn compare(&self, left: &Record, right: &Record) -> Ordering {
+    pub(crate) fn compare(&self, left: &Record, right: &Record) -> Ordering {
         let ascending = match self.sort_by {
             SortBy::Key => left.key.cmp(&right.key),
             SortBy::Version => left.version.cmp(&right.version),
@@ -114,79 +121,8 @@ impl Query {
         if self.order == Some(Order::Descending) { ascending.reverse() } else { ascending }
     }
 
-    fn present(&self, record: &Record) -> KeyValue {
+    pub(crate) fn to_response(&self, record: &Record) -> KeyValue {
         let whole = record.to_key_value();
         if self.keys_only { KeyValue { value: Bytes::new(), ..whole } } else { whole }
-    }
-}
-
-impl Store {
-    /// Whether reading `keys` would visit more than `budget` keys. Finding out visits no more than that.
-    pub fn spans_more_than(&self, keys: &KeyRange, budget: usize) -> bool {
-        self.span(keys, budget).is_none()
-    }
-
-    /// How many keys a read of a range visits, unless that is over the budget. A single key counts as none.
-    pub(crate) fn span(&self, keys: &KeyRange, budget: usize) -> Option<usize> {
-        let Some(bounds) = keys.bounds().filter(|_| !keys.end.is_empty()) else { return Some(0) };
-        let mut visited = 0;
-        let mut count = |_| {
-            visited += 1;
-            if visited > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        self.keys.visit(bounds, None, &mut count).is_continue().then_some(visited)
-    }
-
-    /// The revision meant, if it can be read. `None` is the latest.
-    pub(crate) fn readable(&self, revision: Option<Revision>) -> Result<Revision, Refusal> {
-        match revision.unwrap_or(self.revision) {
-            revision if revision > self.revision => Err(Refusal::FutureRevision),
-            revision if revision < self.compacted => Err(Refusal::Compacted),
-            revision => Ok(revision),
-        }
-    }
-
-    pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
-        let Selection { records, count, more } = self.select(query)?;
-        Ok(Found { key_values: records.iter().map(|record| query.present(record)).collect(), count, more })
-    }
-
-    /// The first keys of a range in key order, up to the query's limit and about `most_bytes`, but at least one; and
-    /// whether more follow. It does not count the rest, and heeds neither filters nor sorting.
-    pub fn page(&self, query: &Query, most_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
-        let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
-        self.visit(&query.keys, self.readable(query.revision)?, |record| {
-            bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
-            more = query.limit == Some(records.len()) || (bytes > most_bytes && !records.is_empty());
-            records.extend((!more).then(|| record.clone()));
-            if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        });
-        Ok((records, more))
-    }
-
-    /// Keys that tie in the sort stay in key order. It is for the caller to heed `keys_only`.
-    pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
-        let revision = self.readable(query.revision)?;
-        let candidates = query.candidates();
-        let (mut count, mut whole) = (0, true);
-        let mut records: Vec<&Arc<Record>> = Vec::new();
-        self.visit(&query.keys, revision, |record| {
-            if records.len() == candidates {
-                whole = false;
-                return ControlFlow::Break(());
-            }
-            count += 1;
-            if query.admits(record) {
-                records.push(record);
-            }
-            ControlFlow::Continue(())
-        });
-        if !whole {
-            count = query.keys.bounds().map_or(0, |bounds| self.keys.count(bounds, revision));
-        }
-        records.sort_by(|left, right| query.compare(left, right));
-        let limit = query.limit.unwrap_or(usize::MAX);
-        let more = records.len() > limit;
-        Ok(Selection { records: records.into_iter().take(limit).cloned().collect(), count, more })
     }
 }

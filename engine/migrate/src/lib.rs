@@ -1,6 +1,6 @@
-//! etcd's snapshots, read into a store and written from one.
+//! Converts between a store and etcd's snapshot files, for moving from etcd and back.
 //!
-//! A snapshot is a bbolt database and then its SHA-256. A copy of a member's `db` file is the database alone.
+//! An etcd snapshot is a bbolt database followed by its SHA-256. A copy of a member's `db` file is the database alone.
 
 mod bolt;
 mod export;
@@ -13,6 +13,7 @@ pub use bolt::is_database;
 pub use export::Export;
 pub use import::{Applied, applied, import};
 
+/// Why an etcd file cannot be imported. In each message "it" is the file, which the caller names.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("it is cut short: it has {found} bytes, and its pages take {needed}")]
@@ -23,10 +24,11 @@ pub enum Error {
     Damaged(String),
     #[error("it is a bbolt database, but not etcd's: it has no bucket `key`")]
     Foreign,
-    #[error("it has etcd's storage version {0}, and this version reads up to 3.7")]
+    #[error("it has etcd's storage version {0}, and this version reads up to 3.7; use a newer epiraft")]
     Newer(String),
     #[error(
-        "it has a CORRUPT alarm, so its member's data may differ from the others'; mend that, and disarm the alarm"
+        "it has a CORRUPT alarm, so its member's data may differ from the others'; repair that member in etcd, \
+         disarm the alarm, and save a new snapshot"
     )]
     Corrupt,
     #[error("its keys, their history and its leases take more than the quota of {0} bytes")]

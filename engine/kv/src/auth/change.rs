@@ -1,4 +1,4 @@
-//! The changes to users and roles, with etcd's rules for each.
+//! The commands that change users and roles, and etcd's rules for accepting or refusing each.
 
 use std::sync::Arc;
 
@@ -7,14 +7,17 @@ use bytes::Bytes;
 use super::{Auth, Grant, Name, ROOT, Secret, TokenKey, User};
 use crate::KeyRange;
 
-/// The most that all users and roles may take in a snapshot. It is apart from the quota, so a full store can be managed.
-const MOST_BYTES: usize = 64 << 20;
+/// The most bytes that all users and roles together may take in a snapshot. This limit is separate from the store's
+/// quota, so that an operator can still manage users when the store is full.
+const MAX_AUTH_BYTES: usize = 64 << 20;
 
+/// A change to the users, the roles, or whether auth is enabled.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AuthChange {
+    /// Enables auth, with the given key for signing tokens.
     Enable(TokenKey),
     Disable,
-    /// End every token.
+    /// Replaces the key that signs tokens, which invalidates every existing token.
     ReplaceKey(TokenKey),
     AddUser {
         user: Name,
@@ -35,7 +38,7 @@ pub enum AuthChange {
     },
     AddRole(Name),
     DeleteRole(Name),
-    /// It takes the place of a grant on exactly the same keys.
+    /// Adds a grant to a role. It replaces any grant that the role has on exactly the same key range.
     GrantPermission {
         role: Name,
         grant: Grant,
@@ -46,6 +49,7 @@ pub enum AuthChange {
     },
 }
 
+/// Why an [`AuthChange`] was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AuthRefusal {
     #[error("auth is not enabled")]
@@ -54,7 +58,7 @@ pub enum AuthRefusal {
     NoRootUser,
     #[error("the user root lacks the role root")]
     NoRootRole,
-    #[error("root must stay as it is while auth is on")]
+    #[error("the user root and its role root cannot be removed while auth is enabled; disable auth first")]
     RootNeeded,
     #[error("the user exists already")]
     UserExists,
@@ -70,7 +74,7 @@ pub enum AuthRefusal {
     RoleNotGranted,
     #[error("the role has no grant on those keys")]
     PermissionNotGranted,
-    #[error("users and roles take too much room")]
+    #[error("users and roles would exceed their limit of 64 MiB; delete some users, roles or grants")]
     Full,
 }
 
@@ -81,33 +85,33 @@ fn require(holds: bool, otherwise: AuthRefusal) -> Checked {
 }
 
 impl Auth {
-    /// A change that is refused leaves no trace.
+    /// Applies a change and increments the auth revision. If the change is refused, nothing is modified.
     pub(crate) fn change(&mut self, change: &AuthChange) -> Checked {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
-        next.carry_out(change)?;
-        require(next.size <= MOST_BYTES.max(self.size), AuthRefusal::Full)?;
+        next.apply_change(change)?;
+        require(next.size <= MAX_AUTH_BYTES.max(self.size), AuthRefusal::Full)?;
         *self = next;
         Ok(())
     }
 
-    fn carry_out(&mut self, change: &AuthChange) -> Checked {
+    fn apply_change(&mut self, change: &AuthChange) -> Checked {
         use AuthRefusal::*;
 
         match change {
             AuthChange::Enable(_) if self.is_enabled => {}
             AuthChange::Enable(key) => {
                 require(self.user(ROOT).ok_or(NoRootUser)?.roles.contains(ROOT), NoRootRole)?;
-                (self.is_enabled, self.key, self.keyed_at) = (true, Some(*key), self.revision);
+                (self.is_enabled, self.key, self.key_revision) = (true, Some(*key), self.revision);
             }
             AuthChange::Disable => (self.is_enabled, self.key) = (false, None),
             AuthChange::ReplaceKey(key) => {
                 require(self.is_enabled, NotEnabled)?;
-                (self.key, self.keyed_at) = (Some(*key), self.revision);
+                (self.key, self.key_revision) = (Some(*key), self.revision);
             }
             AuthChange::AddUser { user: name, hash } => {
                 require(self.user(name).is_none(), UserExists)?;
                 let (roles, covers) = Default::default();
-                self.set_user(name, Some(User { hash: hash.clone(), roles, since: self.revision, covers }));
+                self.set_user(name, Some(User { hash: hash.clone(), roles, password_revision: self.revision, covers }));
             }
             AuthChange::DeleteUser(name) => {
                 require(!(self.is_enabled && &**name == ROOT), RootNeeded)?;
@@ -117,7 +121,7 @@ impl Auth {
             AuthChange::SetPassword { user: name, hash } => {
                 let user = self.copy_of_user(name)?;
                 require(user.hash.is_some(), Passwordless)?;
-                self.set_user(name, Some(User { hash: Some(hash.clone()), since: self.revision, ..user }));
+                self.set_user(name, Some(User { hash: Some(hash.clone()), password_revision: self.revision, ..user }));
             }
             AuthChange::GrantRole { user: name, role } => {
                 let user = self.copy_of_user(name)?;
@@ -143,15 +147,15 @@ impl Auth {
                 self.set_role(role, None);
             }
             AuthChange::GrantPermission { role, grant } => {
-                let (mut grants, _) = self.grants_but(role, &grant.keys)?;
-                // Slices would keep alive the whole network frame or log segment that the command came in.
+                let (mut grants, _) = self.grants_except(role, &grant.keys)?;
+                // Copy the keys. A slice would keep alive the whole network frame or log segment that held the command.
                 let [start, end] = [&grant.keys.start, &grant.keys.end].map(|key| Bytes::copy_from_slice(key));
-                let place = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
-                grants.insert(place, Grant { keys: KeyRange { start, end }, access: grant.access });
+                let position = grants.partition_point(|other| (&other.keys.start, &other.keys.end) < (&start, &end));
+                grants.insert(position, Grant { keys: KeyRange { start, end }, access: grant.access });
                 self.set_role(role, Some(grants));
             }
             AuthChange::RevokePermission { role, keys } => {
-                let (grants, had_it) = self.grants_but(role, keys)?;
+                let (grants, had_it) = self.grants_except(role, keys)?;
                 require(had_it, PermissionNotGranted)?;
                 self.set_role(role, Some(grants));
             }
@@ -163,8 +167,8 @@ impl Auth {
         self.user(name).cloned().ok_or(AuthRefusal::UserNotFound)
     }
 
-    /// The role's grants but that on `keys`, and whether there was one.
-    fn grants_but(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
+    /// Returns the role's grants without the grant on exactly `keys`, and whether the role had such a grant.
+    fn grants_except(&self, role: &str, keys: &KeyRange) -> Checked<(Vec<Grant>, bool)> {
         let all = self.role(role).ok_or(AuthRefusal::RoleNotFound)?;
         let others: Vec<_> = all.iter().filter(|grant| grant.keys != *keys).cloned().collect();
         let had_it = others.len() < all.len();

@@ -1,5 +1,7 @@
-//! Users and roles in a snapshot: a head of fixed size, then the roles and the users, each list after its count and
-//! each item after its length. The items are written like the fields of a command.
+//! The encoding of users and roles in a snapshot.
+//!
+//! A fixed-size head, which includes the counts of roles and users, is followed by the roles and then the users. Each
+//! role or user is prefixed with its length, and is encoded with the same fields as a command.
 
 use std::io::{self, Write};
 
@@ -7,18 +9,20 @@ use bytes::Bytes;
 
 use super::{Access, Auth, Grant, Name, Secret, User};
 use crate::fields::{Decoded, Input, Output};
-use crate::image::{self, require, write_field};
+use crate::stream::{self, require, write_field};
 
 const USER: u8 = 1;
 const ROLE: u8 = 2;
 
+/// Encodes one user. The same bytes go into snapshots and into the state's hash.
 pub(super) fn of_user(name: &str, user: &User) -> Vec<u8> {
     let mut output = Output(vec![USER]);
-    output.text(name).hash(user.hash.as_ref()).numbers([user.since as i64]).length(user.roles.len());
+    output.text(name).hash(user.hash.as_ref()).numbers([user.password_revision as i64]).length(user.roles.len());
     user.roles.iter().for_each(|role| _ = output.text(role));
     output.0
 }
 
+/// Encodes one role. The same bytes go into snapshots and into the state's hash.
 pub(super) fn of_role(name: &str, grants: &[Grant]) -> Vec<u8> {
     let mut output = Output(vec![ROLE]);
     output.text(name).length(grants.len());
@@ -31,7 +35,7 @@ impl Output {
         self.keys(&grant.keys).choice(&Access::ALL, grant.access)
     }
 
-    /// No hash is written as an empty one.
+    /// Writes a password hash. A user without a password gets an empty string.
     pub(crate) fn hash(&mut self, hash: Option<&Secret<Name>>) -> &mut Self {
         self.text(hash.map_or("", |hash| &hash.0))
     }
@@ -48,10 +52,12 @@ impl Input {
 }
 
 impl Auth {
+    /// Encodes the fixed-size head: flags, the auth revision, the key's revision, the counts of roles and of users, and
+    /// the 32 bytes of the token key.
     pub(super) fn head(&self) -> [[u8; 8]; 9] {
         let key = self.key.map_or([0; 32], |key| key.0);
         let flags = u64::from(self.is_enabled) | u64::from(self.key.is_some()) << 1;
-        let numbers = [flags, self.revision, self.keyed_at, self.roles.len() as u64, self.users.len() as u64];
+        let numbers = [flags, self.revision, self.key_revision, self.roles.len() as u64, self.users.len() as u64];
         std::array::from_fn(|at| numbers.get(at).map_or_else(|| key.as_chunks().0[at - 5], |it| it.to_le_bytes()))
     }
 
@@ -62,12 +68,15 @@ impl Auth {
         roles.chain(users).try_for_each(|item| write_field(output, &item))
     }
 
-    pub(crate) fn load(input: &mut image::Input<'_>) -> io::Result<Self> {
+    pub(crate) fn load(input: &mut stream::Input<'_>) -> io::Result<Self> {
         let mut number = || input.number(0).map(i64::unsigned_abs);
-        let [flags, revision, keyed_at, roles, users] = [number()?, number()?, number()?, number()?, number()?];
+        let [flags, revision, key_revision, roles, users] = [number()?, number()?, number()?, number()?, number()?];
         let key = Some(Secret(input.array()?)).filter(|_| flags & 2 != 0);
-        require(flags < 4 && revision > 0 && keyed_at <= revision, "the state of auth is of an unknown kind")?;
-        let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, keyed_at, ..Self::default() };
+        require(
+            flags < 4 && revision > 0 && key_revision <= revision,
+            "the auth state has unknown flags or invalid revisions",
+        )?;
+        let mut auth = Self { is_enabled: flags & 1 != 0, revision, key, key_revision, ..Self::default() };
         for (kind, count) in [(ROLE, roles), (USER, users)] {
             for _ in 0..count {
                 let mut item = Input(Bytes::copy_from_slice(input.field()?));
@@ -75,7 +84,10 @@ impl Auth {
                 require(is_whole, "a user or a role cannot be read")?;
             }
         }
-        require([auth.roles.len(), auth.users.len()] == [roles as usize, users as usize], "a name is there twice")?;
+        require(
+            [auth.roles.len(), auth.users.len()] == [roles as usize, users as usize],
+            "a user or a role appears twice",
+        )?;
         Ok(auth)
     }
 
@@ -84,8 +96,11 @@ impl Auth {
         if kind == ROLE {
             self.set_role(&name, Some(item.list(Input::grant)?));
         } else {
-            let (hash, since, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
-            self.set_user(&name, Some(User { hash, since, roles: roles.into(), covers: Default::default() }));
+            let (hash, password_revision, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
+            self.set_user(
+                &name,
+                Some(User { hash, password_revision, roles: roles.into(), covers: Default::default() }),
+            );
         }
         Ok(())
     }

@@ -1,21 +1,22 @@
-//! Who asks for a command, and whether they may.
+//! Principals, and the keys, users and roles that a principal may access. `store/authorize.rs` uses these rights to
+//! check whole commands.
 
-use std::collections::BTreeSet;
-
-use super::cover::{Cover, Covers, End};
+use super::cover::{Cover, Covers};
 use super::{Access, Auth, Name, ROOT, User};
-use crate::{Command, Delete, KeyRange, LeaseId, Operation, Put, Store, Txn};
+use crate::KeyRange;
 
-/// Whom a command is from. The member that took the request has checked the token's signature, or the certificate.
+/// The identity on whose behalf a command runs. The member that received the request has already verified the token's
+/// signature or the client certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Principal {
-    /// Every command is, while its member knows auth to be off. It then has the form that older releases read.
+    /// No identity. A member proposes every command this way while it believes auth to be disabled. Such a command is
+    /// encoded without a principal, so releases that predate auth can read it.
     Anonymous,
-    /// A member, for a chore of its own.
+    /// A member of the cluster, which proposed an internal command of its own. It may do everything.
     Member,
-    /// A token is good while it has the user's [stamp](Auth::stamp).
+    /// A user who showed a token. The token is valid only while `stamp` equals the user's current [stamp](Auth::stamp).
     Token { user: Name, stamp: u64 },
-    /// By its common name.
+    /// A user who showed a client certificate. The user's name is the certificate's common name.
     Certificate(Name),
 }
 
@@ -28,35 +29,40 @@ impl Principal {
     }
 }
 
+/// Why a principal may not do what it asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("the request names no user")]
     Anonymous,
     #[error("the token is not valid")]
     InvalidToken,
-    #[error("the user may not do that")]
+    #[error("the user lacks the permission for this request")]
     Forbidden,
 }
 
-type Verdict = Result<(), Denial>;
+pub(crate) type Verdict = Result<(), Denial>;
 
 fn allow_if(holds: bool) -> Verdict {
     if holds { Ok(()) } else { Err(Denial::Forbidden) }
 }
 
-/// What an author may do.
+/// The permissions of one principal. Each method checks one kind of access, and returns a [`Denial`] if it is not
+/// allowed.
 #[derive(Clone, Copy)]
 pub struct Rights<'a> {
-    /// `None` stands for everything.
+    /// The user's name, record and merged grants. It is `None` if the principal may do everything, because it is root
+    /// or a member, or because auth is disabled.
     limits: Option<(&'a Name, &'a User, &'a Covers)>,
 }
 
 impl Auth {
-    /// The author for a member's own commands.
+    /// Returns the principal that a member attaches to its own internal commands.
     pub fn member(&self) -> Principal {
         if self.is_enabled { Principal::Member } else { Principal::Anonymous }
     }
 
+    /// Looks up a principal's permissions. While auth is enabled, it fails for an anonymous principal, an unknown user
+    /// or an outdated token.
     pub fn rights(&self, principal: &Principal) -> Result<Rights<'_>, Denial> {
         let (name, user) = match principal {
             _ if !self.is_enabled => return Ok(Rights { limits: None }),
@@ -77,102 +83,28 @@ impl Auth {
 }
 
 impl Rights<'_> {
+    /// Checks that the principal may do everything.
     pub fn root(self) -> Verdict {
         allow_if(self.limits.is_none())
     }
 
-    /// Users may see their own roles.
+    /// Checks that the principal may look up the named user. Users other than root may look up only themselves.
     pub fn see_user(self, name: &str) -> Verdict {
         allow_if(self.limits.is_none_or(|(own, ..)| &**own == name))
     }
 
-    /// Users may see the grants of their own roles.
+    /// Checks that the principal may look up the named role. Users other than root may look up only their own roles.
     pub fn see_role(self, role: &str) -> Verdict {
         allow_if(self.limits.is_none_or(|(_, user, _)| user.roles.contains(role)))
     }
 
+    /// Checks that the principal has `access` to every key in the range.
     pub fn keys(self, access: Access, keys: &KeyRange) -> Verdict {
         self.by_covers(access, |cover| cover.holds(keys))
     }
 
-    /// For every key that is attached to the lease. It takes a step for each span of grants, however many keys that has.
-    pub fn lease(self, access: Access, store: &Store, lease: LeaseId) -> Verdict {
-        self.by_covers(access, |cover| {
-            let mut from = &[][..];
-            while let Some(key) = store.leases.first_key_from(lease, from) {
-                match cover.end_of(key) {
-                    None => return false,
-                    Some(End::Never) => break,
-                    Some(End::Before(end)) => from = end,
-                }
-            }
-            true
-        })
-    }
-
-    /// A lease without keys is open to whoever knows its id, so users are not told of those.
-    pub fn may_list(self, store: &Store, lease: LeaseId) -> bool {
-        let has_keys = store.leases.first_key_from(lease, &[]).is_some();
-        self.limits.is_none() || (has_keys && self.lease(Access::Read, store, lease).is_ok())
-    }
-
-    /// For all of a txn, whichever branches it would take: the choice would tell something too.
-    pub fn txn(self, store: &Store, txn: &Txn) -> Verdict {
-        if self.limits.is_none() {
-            return Ok(());
-        }
-        let (mut txns, mut leases) = (Vec::new(), BTreeSet::new());
-        txn.each(&mut |txn| txns.push(txn));
-        for txn in txns {
-            txn.compares.iter().try_for_each(|compare| self.keys(Access::Read, &compare.keys))?;
-            for operation in txn.success.iter().chain(&txn.failure) {
-                match operation {
-                    Operation::Range(query) => self.keys(Access::Read, &query.keys)?,
-                    Operation::Put(put) => self.put(put).map(|()| _ = leases.insert(put.lease))?,
-                    Operation::Delete(delete) => self.delete(delete)?,
-                    Operation::Txn(_) => {}
-                }
-            }
-        }
-        leases.into_iter().try_for_each(|lease| self.lease(Access::Write, store, lease))
-    }
-
-    pub fn command(self, store: &Store, command: &Command) -> Verdict {
-        match command {
-            // A key that others may not write would keep them from renewing or revoking their lease.
-            Command::Put(put) => self.put(put).and_then(|()| self.lease(Access::Write, store, put.lease)),
-            Command::Delete(delete) => self.delete(delete),
-            Command::Txn(txn) => self.txn(store, txn),
-            Command::Grant { .. } => Ok(()),
-            Command::Revoke(lease) => self.lease(Access::Write, store, *lease),
-            Command::Renew(leases) => leases.iter().try_for_each(|&lease| self.lease(Access::Write, store, lease)),
-            Command::Compact(_) | Command::Sweep | Command::Tick(_) | Command::Auth(_) | Command::Alarm { .. } => {
-                self.root()
-            }
-        }
-    }
-
-    fn put(self, put: &Put) -> Verdict {
-        self.by_covers(writing(put.want_previous), |cover| cover.end_of(&put.key).is_some())
-    }
-
-    fn delete(self, delete: &Delete) -> Verdict {
-        self.keys(writing(delete.want_previous), &delete.keys)
-    }
-
-    fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
+    /// Checks that `test` holds for each cover that `access` needs. A principal without limits always passes.
+    pub(crate) fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
         allow_if(self.limits.is_none_or(|(.., covers)| covers.needed_for(access).all(test)))
-    }
-}
-
-fn writing(want_previous: bool) -> Access {
-    if want_previous { Access::ReadWrite } else { Access::Write }
-}
-
-impl Command {
-    /// Whether it needs no author. No client can propose one of these: a member gathers the keep-alives of many users
-    /// in one renewal, and has judged each as it came.
-    pub(crate) fn is_internal(&self) -> bool {
-        matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }
 }

@@ -1,5 +1,5 @@
-//! Walks the buckets of a file that may be anything. No page is read twice and no byte is given out twice, so time and
-//! memory are bounded by its size.
+//! Reads the buckets of an untrusted bbolt file. No page is read twice and no byte is returned twice, so time and
+//! memory are bounded by the file's size.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Seek, SeekFrom};
@@ -7,6 +7,7 @@ use std::io::{Read, Seek, SeekFrom};
 use super::*;
 use crate::{Error, damaged};
 
+/// Where a bucket's content is: in a tree with the given root page, or in one inline leaf.
 pub enum Bucket {
     Tree(u64),
     Inline(Vec<u8>),
@@ -16,10 +17,11 @@ pub struct Reader<R> {
     input: R,
     page_bytes: u64,
     root: u64,
-    is_taken: Vec<bool>,
+    /// For each page, whether it has been reached. Reaching a page twice means that the file is damaged.
+    is_visited: Vec<bool>,
 }
 
-/// The little-endian number of `N` bytes at `offset`.
+/// Reads the little-endian number of `N` bytes at `offset`.
 fn number<const N: usize>(bytes: &[u8], offset: usize) -> Result<u64, Error> {
     let field: &[u8; N] =
         bytes.get(offset..).and_then(<[u8]>::first_chunk).ok_or_else(|| damaged("a page is too short"))?;
@@ -34,7 +36,8 @@ struct Meta {
 }
 
 impl Meta {
-    /// bbolt would fall back on the other one, and so drop the last transaction without a word.
+    /// Reads the meta page at `offset`, and fails if it is damaged. bbolt would fall back to the other meta page, which
+    /// can silently drop the last transaction.
     fn read(input: &mut (impl Read + Seek), offset: u64, size: u64) -> Result<Self, Error> {
         let mut page = [0; HEADER_BYTES + META_BYTES + 8];
         let needed = offset + page.len() as u64;
@@ -56,11 +59,11 @@ impl Meta {
     }
 }
 
-/// A leaf's element: whether it is a bucket, its key, and its value.
+/// A callback for each element of a leaf. It gets whether the element is a bucket, its key, and its value.
 type Visitor<'a> = dyn FnMut(bool, &[u8], &[u8]) -> Result<(), Error> + 'a;
 
 impl<R: Read + Seek> Reader<R> {
-    /// The database is the first `size` bytes of `input`.
+    /// Opens the database that takes up the first `size` bytes of `input`.
     pub fn new(mut input: R, size: u64) -> Result<Self, Error> {
         let first = Meta::read(&mut input, 0, size)?;
         let second = Meta::read(&mut input, first.page_bytes, size)?;
@@ -69,10 +72,10 @@ impl<R: Read + Seek> Reader<R> {
         if size < needed {
             return Err(Error::Cut { found: size, needed });
         }
-        Ok(Self { input, page_bytes, root, is_taken: (0..pages).map(|page| page < 2).collect() })
+        Ok(Self { input, page_bytes, root, is_visited: (0..pages).map(|page| page < 2).collect() })
     }
 
-    /// By name. Call it once.
+    /// Returns the top-level buckets by name. Call it only once, because no page may be read twice.
     pub fn buckets(&mut self) -> Result<BTreeMap<Vec<u8>, Bucket>, Error> {
         let mut buckets = BTreeMap::new();
         self.walk(Bucket::Tree(self.root), &mut |is_bucket, name, value| {
@@ -87,7 +90,7 @@ impl<R: Read + Seek> Reader<R> {
         Ok(buckets)
     }
 
-    /// Shows each key with its value, in order.
+    /// Calls `visitor` with each key and value of the bucket, in key order.
     pub fn each(
         &mut self,
         bucket: Bucket,
@@ -103,26 +106,28 @@ impl<R: Read + Seek> Reader<R> {
         let mut last_key = Vec::new();
         let mut pending = match bucket {
             Bucket::Inline(leaf) => return visit_leaf(&leaf, &mut last_key, visitor),
-            Bucket::Tree(root) => vec![self.take(root)?],
+            Bucket::Tree(root) => vec![self.visit_once(root)?],
         };
         let mut page = Vec::new();
-        while let Some(place) = pending.pop() {
-            self.read_page(place, &mut page)?;
+        while let Some(page_id) = pending.pop() {
+            self.read_page(page_id, &mut page)?;
             if number::<2>(&page, 8)? != u64::from(BRANCH) {
                 visit_leaf(&page, &mut last_key, visitor)?;
                 continue;
             }
             for element in (0..element_count(&page, 0)?).rev() {
-                pending.push(self.take(number::<8>(&page, HEADER_BYTES + element * ELEMENT_BYTES + 8)?)?);
+                pending.push(self.visit_once(number::<8>(&page, HEADER_BYTES + element * ELEMENT_BYTES + 8)?)?);
             }
         }
         Ok(())
     }
 
-    fn take(&mut self, page: u64) -> Result<u64, Error> {
+    /// Marks a page as reached, and returns its number. It fails if the page was reached before or lies outside the
+    /// file.
+    fn visit_once(&mut self, page: u64) -> Result<u64, Error> {
         match usize::try_from(page)
             .ok()
-            .and_then(|page| self.is_taken.get_mut(page))
+            .and_then(|page| self.is_visited.get_mut(page))
             .map(|it| std::mem::replace(it, true))
         {
             Some(false) => Ok(page),
@@ -131,23 +136,25 @@ impl<R: Read + Seek> Reader<R> {
         }
     }
 
-    fn read_page(&mut self, place: u64, page: &mut Vec<u8>) -> Result<(), Error> {
+    fn read_page(&mut self, page_id: u64, page: &mut Vec<u8>) -> Result<(), Error> {
         let one = self.page_bytes as usize;
         page.resize(one, 0);
-        self.input.seek(SeekFrom::Start(place * self.page_bytes))?;
+        self.input.seek(SeekFrom::Start(page_id * self.page_bytes))?;
         self.input.read_exact(page)?;
-        if number::<8>(page, 0)? != place {
-            return Err(damaged(format_args!("page {place} has been overwritten")));
+        if number::<8>(page, 0)? != page_id {
+            return Err(damaged(format_args!("page {page_id} has been overwritten")));
         }
         let more = number::<4>(page, 12)?;
-        (place + 1..=place + more).try_for_each(|next| self.take(next).map(drop))?;
+        (page_id + 1..=page_id + more).try_for_each(|next| self.visit_once(next).map(drop))?;
         page.resize(one * (1 + more as usize), 0);
         Ok(self.input.read_exact(&mut page[one..])?)
     }
 }
 
-/// bbolt packs the keys and values right behind the elements, and leaves the rest of a page zero. So the first element's
-/// distance to its key, which is at `offset` in it, confirms the count.
+/// Returns a page's count of elements, after checking it. `offset` is where an element stores the distance to its key.
+///
+/// bbolt packs keys and values directly after the elements, and leaves the rest of the page zero. The distance from the
+/// first element to its key must therefore equal the size of all elements.
 fn element_count(page: &[u8], offset: usize) -> Result<usize, Error> {
     let count = number::<2>(page, 10)? as usize;
     let distance = if page.len() > HEADER_BYTES { number::<4>(page, HEADER_BYTES + offset)? as usize } else { 0 };
@@ -161,7 +168,7 @@ fn visit_leaf(page: &[u8], last_key: &mut Vec<u8>, visitor: &mut Visitor<'_>) ->
     let count = element_count(page, 4)?;
     let mut start = HEADER_BYTES + count * ELEMENT_BYTES;
     for element in (0..count).map(|element| HEADER_BYTES + element * ELEMENT_BYTES) {
-        let field = |place: usize| number::<4>(page, element + 4 * place).map(|number| number as usize);
+        let field = |nth: usize| number::<4>(page, element + 4 * nth).map(|number| number as usize);
         let (flags, distance, key_bytes, value_bytes) = (field(0)?, field(1)?, field(2)?, field(3)?);
         let pair = page.get(start..start + key_bytes + value_bytes).filter(|_| element + distance == start);
         let (key, value) = pair.ok_or_else(|| damaged("the elements of a leaf do not fit it"))?.split_at(key_bytes);

@@ -1,11 +1,14 @@
-//! Rights against a naive twin that tries every key, and users and roles through the log and a snapshot.
+//! Compares permission checks with a naive model that tries every key, and checks that users and roles survive the
+//! log's encoding and a snapshot.
 
 use bytes::Bytes;
 use epiraft_kv::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-/// Requests and grants are made of these. Some follow each other with no key between.
+use crate::reloaded;
+
+/// The keys from which requests and grants are built. Some are adjacent, with no possible key between them.
 const KEYS: [&[u8]; 8] = [b"\0", b"a", b"a\0", b"a\0\0", b"b", b"b\0", b"c", b"d"];
 const NAMES: [&str; 4] = [ROOT, "x", "y", "z"];
 
@@ -75,17 +78,18 @@ fn command(random: &mut StdRng) -> Command {
     }
 }
 
-struct Twin<'a> {
+/// A slow but obviously correct model of one user's permissions.
+struct NaiveRights<'a> {
     store: &'a Store,
     grants: Vec<&'a Grant>,
 }
 
-impl Twin<'_> {
+impl NaiveRights<'_> {
     fn key(&self, access: Access, key: &[u8]) -> bool {
         self.grants.iter().any(|grant| [access, Access::ReadWrite].contains(&grant.access) && grant.keys.contains(key))
     }
 
-    /// Tries each of `KEYS`, and a key in each gap between them.
+    /// Checks a range by trying each of `KEYS`, and a key in each gap between them.
     fn range(&self, access: Access, keys: &KeyRange) -> bool {
         let mut samples =
             KEYS.into_iter().flat_map(|key| [key.to_vec(), [key, b"\0"].concat(), [key, b"\x01"].concat()]);
@@ -116,22 +120,16 @@ impl Twin<'_> {
 fn is_allowed(store: &Store, user: &str, command: &Command) -> bool {
     let auth = store.auth();
     let Some(user) = auth.user(user).filter(|_| auth.is_enabled()) else { return !auth.is_enabled() };
-    let twin = Twin { store, grants: user.roles.iter().filter_map(|role| auth.role(role)).flatten().collect() };
+    let naive = NaiveRights { store, grants: user.roles.iter().filter_map(|role| auth.role(role)).flatten().collect() };
     match command.clone() {
         _ if user.roles.contains(ROOT) => true,
-        Command::Put(put) => twin.operation(&Operation::Put(put)),
-        Command::Delete(delete) => twin.operation(&Operation::Delete(delete)),
-        Command::Txn(txn) => twin.operation(&Operation::Txn(txn)),
+        Command::Put(put) => naive.operation(&Operation::Put(put)),
+        Command::Delete(delete) => naive.operation(&Operation::Delete(delete)),
+        Command::Txn(txn) => naive.operation(&Operation::Txn(txn)),
         Command::Grant { .. } => true,
-        Command::Revoke(lease) => twin.lease(lease),
+        Command::Revoke(lease) => naive.lease(lease),
         _ => false,
     }
-}
-
-fn reloaded(store: &Store) -> Store {
-    let mut bytes = Vec::new();
-    store.save(&mut bytes).unwrap();
-    Store::load(&mut &bytes[..]).unwrap()
 }
 
 #[test]

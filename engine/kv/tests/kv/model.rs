@@ -1,4 +1,4 @@
-//! Compares the store with a naive twin that keeps a whole copy of the keys for each revision.
+//! Compares the store with a naive model that keeps a full copy of the keys for each revision.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,9 @@ use epiraft_kv::{
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-/// The state at revision `n` is at place `n - 1`. The second field is the compaction mark.
+use crate::{reloaded, saved};
+
+/// The first field holds the keys at revision `n` at position `n - 1`. The second field is the compaction revision.
 struct Model(Vec<BTreeMap<Bytes, KeyValue>>, Revision);
 
 fn holds(keys: &KeyRange, key: &Bytes) -> bool {
@@ -106,7 +108,7 @@ impl Model {
     }
 }
 
-/// Few enough words that they collide often, and enough for a tree of several nodes.
+/// Returns a random key or value. There are few enough that they collide often, and enough to fill several index nodes.
 fn word(random: &mut StdRng) -> Bytes {
     (0..random.random_range(1..=3)).map(|_| [0, b'a', b'b', b'c', 0xff][random.random_range(0..5)]).collect()
 }
@@ -215,22 +217,6 @@ fn a_wide_range_is_told_from_a_narrow_one() {
     assert!(!store.spans_more_than(&everything, 3));
 }
 
-fn saved(store: &Store) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    store.save(&mut bytes).unwrap();
-    bytes
-}
-
-fn reloaded(store: &Store) -> Store {
-    let loaded = Store::load(&mut &saved(store)[..]).unwrap();
-    let facts = |store: &Store| {
-        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().collect();
-        (store.hash(), store.size(), store.history_size(), store.key_count(), changes)
-    };
-    assert_eq!(facts(&loaded), facts(store));
-    loaded
-}
-
 fn run(store: &mut Store, command: Command) {
     store.apply(&command.encode()).unwrap().result.unwrap();
 }
@@ -246,17 +232,17 @@ fn a_large_compaction_is_spread_out_and_a_reloaded_store_keeps_step() {
     run(&mut store, Command::Compact(5003));
     let mut sweeps = 0;
     while store.is_sweeping() {
-        let mut twin = reloaded(&store);
-        run(&mut twin, Command::Sweep);
+        let mut copy = reloaded(&store);
+        run(&mut copy, Command::Sweep);
         run(&mut store, Command::Sweep);
-        assert_eq!(twin.hash(), store.hash());
+        assert_eq!(copy.hash(), store.hash());
         sweeps += 1;
     }
     assert_eq!((sweeps, store.history_size(), store.key_count()), (4, 0, 1));
 }
 
 #[test]
-fn a_deletion_at_the_mark_can_still_be_watched_and_a_bump_forgets_it() {
+fn a_deletion_at_the_compaction_revision_can_still_be_watched_and_a_bump_forgets_it() {
     let mut store = Store::default();
     run(&mut store, Command::put("k".into(), "v".into()));
     run(&mut store, Command::Delete(Delete { keys: KeyRange::single("k".into()), want_previous: false }));

@@ -1,8 +1,10 @@
-//! Leases under ticks. The simulator's tests show when a leader makes those.
+//! Tests how ticks expire leases. The simulator's tests cover when a leader creates ticks.
 
 use std::time::Duration;
 
 use epiraft_kv::{Command, Detail, Put, Store, Tick};
+
+use crate::reloaded;
 
 const STEP: Duration = Duration::from_millis(200);
 
@@ -49,11 +51,11 @@ impl Cluster {
         self.now.as_secs_f64()
     }
 
-    /// The new leader has just restarted from a snapshot, and the old one's last tick commits late, and twice.
+    /// Simulates a change of leader: the new leader has just restarted from a snapshot, and the old leader's last tick
+    /// commits late, and twice.
     fn change_leader(&mut self) {
-        let (last, mut image) = (self.next_tick(STEP), Vec::new());
-        self.store.save(&mut image).unwrap();
-        let loaded = Store::load(&mut &image[..]).unwrap();
+        let last = self.next_tick(STEP);
+        let loaded = reloaded(&self.store);
         assert_eq!(loaded, self.store);
         self.store = loaded;
         self.now += STEP + Duration::from_secs(1);

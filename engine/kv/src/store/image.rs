@@ -1,9 +1,13 @@
-//! The store as a stream of bytes, for snapshots and backups. Numbers are little-endian.
+//! Saves the store as a stream of bytes and loads it again, for snapshots and backups. Numbers are little-endian.
 //!
-//! A format byte, the revision and the compaction mark are followed by records, each after a tag: first the settled
-//! ones in key order, then the changes in the order they were made. If there have been leases, their clock and
-//! countdowns come next, and then users and roles, if there have been any, and the alarms that stand.
-//! A last tag ends the stream.
+//! The stream starts with a format byte, the revision and the compaction revision. Tagged items follow, in this order:
+//!
+//! 1. the base versions (those that outlived a compaction), in key order;
+//! 2. the later changes, in the order they were made;
+//! 3. the lease clock, if it has ever ticked, and the countdown of each lease;
+//! 4. the users and roles, if auth state has ever changed;
+//! 5. the active alarms;
+//! 6. an end tag.
 
 use std::io::{self, Read, Write};
 use std::ops::Bound::Unbounded;
@@ -15,24 +19,21 @@ use bytes::Bytes;
 use crate::history::{History, Record};
 use crate::index::Edit;
 use crate::lease::Countdown;
-use crate::store::MAX_REVISION;
+use crate::stream::{Input, require, write_field};
 use crate::{Alarm, AlarmKind, Auth, Revision, Store};
 
 const FORMAT: u8 = 1;
 
+// The tags of the items.
 const END: u8 = 0;
-const SETTLED: u8 = 1;
+const BASE: u8 = 1;
 const CHANGE: u8 = 2;
 const CLOCK: u8 = 3;
 const COUNTDOWN: u8 = 4;
 const AUTH: u8 = 5;
 const ALARM: u8 = 6;
-/// Added to the tag of a record that begins with its lease.
+/// A bit that is set in a record's tag if the record has a lease. The lease id then follows the tag.
 const LEASED: u8 = 16;
-
-pub(crate) fn require(holds: bool, otherwise: &str) -> io::Result<()> {
-    if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
-}
 
 fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
     if record.lease == 0 {
@@ -46,39 +47,7 @@ fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<
     write_field(output, &record.value)
 }
 
-pub(crate) fn write_field(output: &mut dyn Write, field: &[u8]) -> io::Result<()> {
-    output.write_all(&u32::try_from(field.len()).map_err(io::Error::other)?.to_le_bytes())?;
-    output.write_all(field)
-}
-
-pub(crate) struct Input<'a> {
-    bytes: &'a mut dyn Read,
-    field: Vec<u8>,
-}
-
 impl Input<'_> {
-    pub fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
-        let mut array = [0; N];
-        self.bytes.read_exact(&mut array)?;
-        Ok(array)
-    }
-
-    pub fn number(&mut self, least: i64) -> io::Result<i64> {
-        let number = i64::from_le_bytes(self.array()?);
-        require((least..=MAX_REVISION).contains(&number), "a revision or version is out of range")?;
-        Ok(number)
-    }
-
-    /// The buffer grows with the bytes that arrive, not with the length that is claimed.
-    pub fn field(&mut self) -> io::Result<&[u8]> {
-        let length = u64::from(u32::from_le_bytes(self.array()?));
-        self.field.clear();
-        if (&mut *self.bytes).take(length).read_to_end(&mut self.field)? as u64 != length {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        Ok(&self.field)
-    }
-
     fn countdown(&mut self) -> io::Result<Countdown> {
         let (seconds, running) = (i64::from_le_bytes(self.array()?), self.number(0)? != 0);
         Ok(Countdown { seconds, running, due: u64::from_le_bytes(self.array()?) })
@@ -87,19 +56,23 @@ impl Input<'_> {
     fn record(&mut self, tag: u8, latest: Revision) -> io::Result<Record> {
         let lease = if tag & LEASED == 0 { 0 } else { i64::from_le_bytes(self.array()?) };
         let (create_revision, mod_revision, version) = (self.number(0)?, self.number(1)?, self.number(0)?);
-        require(create_revision <= mod_revision && mod_revision <= latest, "a record is from the future")?;
+        require(
+            create_revision <= mod_revision && mod_revision <= latest,
+            "a record's revisions are out of order, or beyond the store's revision",
+        )?;
         let key = Arc::from(self.field()?);
         Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version, lease })
     }
 }
 
 impl Store {
-    /// Makes many small writes, so `output` should be buffered. Equal stores give equal bytes.
+    /// Writes the whole store. Equal stores give equal bytes. It makes many small writes, so `output` should be
+    /// buffered.
     pub fn save(&self, output: &mut dyn Write) -> io::Result<()> {
         output.write_all(&[FORMAT])?;
         output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())?;
         let written = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
-            let failure = history.settled().and_then(|record| write_record(output, SETTLED, record).err());
+            let failure = history.base().and_then(|record| write_record(output, BASE, record).err());
             failure.map_or(ControlFlow::Continue(()), ControlFlow::Break)
         });
         written.break_value().map_or(Ok(()), Err)?;
@@ -123,9 +96,10 @@ impl Store {
         output.write_all(&[END])
     }
 
-    /// Reads what [`Self::save`] wrote and no further, in many small reads.
+    /// Reads a store that [`Self::save`] wrote, and consumes nothing after its end. It makes many small reads, so
+    /// `bytes` should be buffered.
     pub fn load(bytes: &mut dyn Read) -> io::Result<Self> {
-        let mut input = Input { bytes, field: Vec::new() };
+        let mut input = Input::new(bytes);
         let [format] = input.array()?;
         require(format == FORMAT, &format!("the state has format {format}, and this version reads only {FORMAT}"))?;
         let mut store = Self { revision: input.number(1)?, compacted: input.number(-1)?, ..Self::default() };
@@ -135,7 +109,7 @@ impl Store {
             let [tag] = input.array()?;
             match tag {
                 END => {
-                    store.set_mark(store.compacted);
+                    store.set_compacted(store.compacted);
                     return Ok(store);
                 }
                 CLOCK => {
@@ -149,11 +123,11 @@ impl Store {
                 }
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
-                    require(matches!(tag & !LEASED, SETTLED | CHANGE), "a record is of an unknown kind")?;
+                    require(matches!(tag & !LEASED, BASE | CHANGE), "a record is of an unknown kind")?;
                     let record = input.record(tag, store.revision)?;
                     let revision = record.mod_revision;
-                    if tag & !LEASED == SETTLED {
-                        store.load_settled(record)?;
+                    if tag & !LEASED == BASE {
+                        store.load_base(record)?;
                     } else {
                         require(revision >= newest, "the changes are out of order")?;
                         store.insert(record);
@@ -164,14 +138,14 @@ impl Store {
         }
     }
 
-    fn load_settled(&mut self, record: Record) -> io::Result<()> {
-        let in_place = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
-        require(in_place, "a compacted record is out of place")?;
+    fn load_base(&mut self, record: Record) -> io::Result<()> {
+        let is_valid_base = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
+        require(is_valid_base, "a record marked as compacted is a deletion, is too recent, or follows later changes")?;
         self.account(&record, 0);
         self.leases.reattach(&record.key, 0, record.lease);
         self.keys.edit(&record.key.clone(), |history| match history {
-            None => (Edit::Insert(History::new_settled(Arc::new(record))), Ok(())),
-            Some(_) => (Edit::Keep, require(false, "a key is there twice")),
+            None => (Edit::Insert(History::from_base(Arc::new(record))), Ok(())),
+            Some(_) => (Edit::Keep, require(false, "a key has two compacted versions")),
         })
     }
 }

@@ -1,0 +1,86 @@
+//! The result of applying a command.
+
+use crate::{AlarmKind, AuthRefusal, Denial, Found, KeyValue, Query, Revision, Store};
+
+/// What a command did, or why it was refused. Every member reaches the same outcome.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Outcome {
+    /// The store's revision after the command.
+    pub revision: Revision,
+    pub result: Result<Applied, Refusal>,
+}
+
+/// The result of a command that was not refused.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Applied {
+    /// How many keys were written or deleted.
+    pub changed: u64,
+    /// The previous versions of the changed keys, if the command asked for them.
+    pub previous: Vec<KeyValue>,
+    pub detail: Detail,
+}
+
+/// The part of a result that is specific to the kind of command.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Detail {
+    #[default]
+    None,
+    Txn(Transacted),
+    /// The TTL in seconds of each lease in the renewal, or zero for a lease that does not exist.
+    Renewed(Vec<i64>),
+    /// The tick took effect. A tick that is ignored gives [`Detail::None`].
+    Ticked,
+}
+
+/// Why the store refused a well-formed command or read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the key does not exist")]
+    KeyNotFound,
+    #[error("the store has not reached that revision")]
+    FutureRevision,
+    #[error("that revision has been compacted")]
+    Compacted,
+    #[error("the lease does not exist")]
+    LeaseNotFound,
+    #[error("the lease exists already")]
+    LeaseExists,
+    #[error("an active alarm forbids this command")]
+    Alarm(AlarmKind),
+    #[error("too many alarms are active; disarm some first")]
+    TooManyAlarms,
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    Auth(#[from] AuthRefusal),
+}
+
+/// The result of a txn.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Transacted {
+    /// Whether all compares held, so that the `success` branch ran.
+    pub succeeded: bool,
+    /// The result of each operation in the branch that ran.
+    pub answers: Vec<Answer>,
+}
+
+/// The result of one operation of a txn. Each revision is the store's revision just after that operation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Range(Revision, Found),
+    /// A range that has too many keys to read while later log entries wait. It holds a clone of the store at that point
+    /// in the txn, and the query, so that another thread can do the read.
+    Deferred(Box<(Store, Query)>),
+    Put(Revision, Applied),
+    Delete(Revision, Applied),
+    Txn(Transacted),
+}
+
+impl Transacted {
+    pub fn has_deferred(&self) -> bool {
+        self.answers.iter().any(|answer| match answer {
+            Answer::Txn(nested) => nested.has_deferred(),
+            answer => matches!(answer, Answer::Deferred(_)),
+        })
+    }
+}

@@ -1,0 +1,129 @@
+//! Runs txns against the store.
+//!
+//! As in etcd, all compares and checks, including those of nested txns, see the store as it was before the txn. Each
+//! operation sees the effects of the operations before it.
+
+use std::ops::ControlFlow;
+
+use crate::history::Record;
+use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Transacted, Txn};
+
+/// The most keys that a read may visit inline. A longer read is handed to another thread.
+pub const INLINE_SCAN_KEYS: usize = 256;
+/// Comparing this many bytes of a value takes about as long as visiting one key.
+const BYTES_PER_KEY: usize = 1024;
+
+/// The path that a txn takes, worked out before any operation runs.
+#[derive(Default)]
+struct Plan<'a> {
+    /// For each txn on the path, in the order they run, whether its compares held.
+    choices: Vec<bool>,
+    /// The operations on the path, with nested txns flattened.
+    operations: Vec<&'a Operation>,
+}
+
+impl Store {
+    /// Whether the txn's compares might read more than `budget` keys. A compare with a large value counts as several
+    /// keys. The check itself stops as soon as it exceeds the budget.
+    pub fn compares_more_than(&self, txn: &Txn, budget: usize) -> bool {
+        let mut left = Some(budget);
+        txn.each(&mut |txn| {
+            for compare in &txn.compares {
+                let weight =
+                    if let Target::Value(value) = &compare.target { 1 + value.len() / BYTES_PER_KEY } else { 1 };
+                left = left.and_then(|left| Some(left - self.count_visited(&compare.keys, left / weight)? * weight));
+            }
+        });
+        left.is_none()
+    }
+
+    /// Runs a read-only txn, which needs no log entry. It panics if the txn contains a write.
+    pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
+        assert!(txn.is_read_only(), "writes go through the log");
+        self.clone().transact(txn, true, usize::MAX)
+    }
+
+    /// Runs a txn. All checks come before the first write and nothing can fail after them, so the txn is atomic.
+    pub(crate) fn transact(
+        &mut self,
+        txn: &Txn,
+        wants_response: bool,
+        command_bytes: usize,
+    ) -> Result<Transacted, Refusal> {
+        let mut plan = Plan::default();
+        self.plan(txn, &mut plan);
+        // The checks run in etcd's order, because the order decides which error a client gets.
+        for operation in &plan.operations {
+            if let Operation::Put(put) = operation {
+                self.check_kept_key_exists(put).and_then(|()| self.check_lease(put))?;
+            }
+        }
+        for operation in &plan.operations {
+            if let Operation::Range(query) = operation {
+                self.readable_revision(query.revision)?;
+            }
+        }
+        // The reads of one txn share the inline limit, because many small reads take as long as one large one.
+        let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
+        let inline_keys = wants_response.then(|| INLINE_SCAN_KEYS / reads.max(1));
+        Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
+    }
+
+    fn plan<'a>(&self, txn: &'a Txn, plan: &mut Plan<'a>) {
+        let succeeded = txn.compares.iter().all(|compare| self.satisfies(compare));
+        plan.choices.push(succeeded);
+        for operation in if succeeded { &txn.success } else { &txn.failure } {
+            match operation {
+                Operation::Txn(nested) => self.plan(nested, plan),
+                operation => plan.operations.push(operation),
+            }
+        }
+    }
+
+    fn satisfies(&self, compare: &Compare) -> bool {
+        let mut verdict = None;
+        self.visit(&compare.keys, self.revision, |record| {
+            if *verdict.insert(compare.matches_record(record)) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
+        });
+        verdict.unwrap_or_else(|| compare.matches_record(&Record::deletion(Default::default(), 0)))
+    }
+
+    /// Runs the operations of the branches that `choices` selects. A read of more than `inline_keys` keys is deferred.
+    /// If `inline_keys` is `None`, no client waits for the result, and reads are skipped.
+    fn perform(
+        &mut self,
+        txn: &Txn,
+        choices: &mut impl Iterator<Item = bool>,
+        revision: Revision,
+        inline_keys: Option<usize>,
+        command_bytes: usize,
+    ) -> Transacted {
+        let wants_response = inline_keys.is_some();
+        let succeeded = choices.next().expect("the plan covers every txn on the path");
+        let mut answers = Vec::new();
+        for operation in if succeeded { &txn.success } else { &txn.failure } {
+            answers.push(match operation {
+                Operation::Range(_) if !wants_response => continue,
+                Operation::Range(query) if inline_keys.is_some_and(|keys| self.spans_more_than(&query.keys, keys)) => {
+                    Answer::Deferred(Box::new((self.clone(), query.clone())))
+                }
+                Operation::Range(query) => {
+                    Answer::Range(self.revision, self.range(query).expect("its revision has been checked"))
+                }
+                Operation::Put(put) => Answer::Put(revision, self.put(put, revision, command_bytes)),
+                Operation::Delete(delete) => {
+                    let applied = self.delete(delete, revision, wants_response);
+                    Answer::Delete(self.revision, applied)
+                }
+                Operation::Txn(nested) => {
+                    Answer::Txn(self.perform(nested, choices, revision, inline_keys, command_bytes))
+                }
+            });
+        }
+        Transacted { succeeded, answers }
+    }
+}
