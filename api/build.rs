@@ -14,7 +14,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .bytes(".")
         .build_transport(false)
         .build_server(false)
-        .codec_path("crate::client::codec::LeanCodec")
+        .codec_path("crate::codec::LeanCodec")
         .compile_fds(definitions)?;
     Ok(())
 }

@@ -5,7 +5,7 @@ use kv::{AlarmKind, AuthRefusal, Denial};
 use protocol::ChangeError;
 use tonic::{Code, Status};
 
-use crate::access::passwords::UnfitPassword;
+use crate::passwords::UnfitPassword;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {

@@ -8,15 +8,17 @@ pub mod backup;
 mod budget;
 mod calls;
 pub mod client;
+mod codec;
 mod connections;
 mod encoding;
 mod errors;
 mod limits;
+mod passwords;
 pub mod proto;
 mod protocols;
 mod turns;
 
-pub use access::passwords::{PasswordHash, UnfitPassword};
+pub use passwords::{PasswordHash, UnfitPassword};
 pub use calls::retention::Retention;
 pub use connections::cork;
 pub use connections::listener::serve;

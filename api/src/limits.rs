@@ -150,7 +150,7 @@ pub struct Logins {
     /// A client certificate's common name names its user.
     pub common_names: bool,
     /// A second password for root, at this member alone.
-    pub recovery_hash: Option<crate::PasswordHash>,
+    pub recovery_hash: Option<crate::passwords::PasswordHash>,
 }
 
 impl Default for Logins {

@@ -3,7 +3,8 @@
 pub(crate) mod hashers;
 pub(crate) mod lifetimes;
 pub(crate) mod pass;
-pub(crate) mod passwords;
 pub(crate) mod refusal_log;
 pub(crate) mod token;
 mod turn_order;
+
+pub(crate) use crate::passwords;

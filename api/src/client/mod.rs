@@ -1,6 +1,5 @@
 //! Connects to a member's client port. The command line, the tests and the benchmarks share this.
 
-pub(crate) mod codec;
 mod token;
 
 use std::path::{Path, PathBuf};
