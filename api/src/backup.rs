@@ -14,7 +14,7 @@ const DIGEST_BYTES: u64 = SHA256_OUTPUT_LEN as u64;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("`{0}` is not a whole epiraft backup: it is cut short, or is a file of another kind")]
-    NotWhole(String),
+    Incomplete(String),
     #[error("`{0}` is damaged: it fails its SHA-256")]
     Digest(String),
     #[error(transparent)]
@@ -24,18 +24,18 @@ pub enum Error {
 }
 
 /// Counts the bytes that pass either way, and hashes them if it has a digest.
-struct Tally<T> {
+struct Metered<T> {
     inner: T,
     bytes: u64,
     digest: Option<Context>,
 }
 
-impl<T> Tally<T> {
+impl<T> Metered<T> {
     fn hashing(inner: T) -> Self {
         Self { inner, bytes: 0, digest: Some(Context::new(&SHA256)) }
     }
 
-    fn note(&mut self, data: &[u8]) -> usize {
+    fn record(&mut self, data: &[u8]) -> usize {
         self.digest.iter_mut().for_each(|digest| digest.update(data));
         self.bytes += data.len() as u64;
         data.len()
@@ -46,9 +46,9 @@ impl<T> Tally<T> {
     }
 }
 
-impl<T: Write> Write for Tally<T> {
+impl<T: Write> Write for Metered<T> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.inner.write(data).map(|count| self.note(&data[..count]))
+        self.inner.write(data).map(|count| self.record(&data[..count]))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -56,9 +56,9 @@ impl<T: Write> Write for Tally<T> {
     }
 }
 
-impl<T: Read> Read for Tally<T> {
+impl<T: Read> Read for Metered<T> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.inner.read(buffer).map(|count| self.note(&buffer[..count]))
+        self.inner.read(buffer).map(|count| self.record(&buffer[..count]))
     }
 }
 
@@ -73,9 +73,9 @@ fn padded(snapshot_bytes: u64) -> u64 {
 
 /// How many bytes [`write`] will produce. Finding out takes a pass over the state.
 pub fn size(state: &Store) -> io::Result<u64> {
-    let mut tally = Tally { inner: io::sink(), bytes: 0, digest: None };
-    write_snapshot(state, Position::default(), &mut tally)?;
-    Ok(padded(tally.bytes) + DIGEST_BYTES)
+    let mut counter = Metered { inner: io::sink(), bytes: 0, digest: None };
+    write_snapshot(state, Position::default(), &mut counter)?;
+    Ok(padded(counter.bytes) + DIGEST_BYTES)
 }
 
 pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
@@ -84,7 +84,7 @@ pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
 
 /// Records where the log of a stopped member ends, so that its backup can be told from those of its peers.
 pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::Result<()> {
-    let mut output = Tally::hashing(output);
+    let mut output = Metered::hashing(output);
     write_snapshot(state, end_of_log, &mut output)?;
     let length = output.bytes;
     output.write_all(&vec![0; (padded(length) - length - LENGTH_BYTES) as usize])?;
@@ -117,7 +117,7 @@ fn read_with<S>(
 ) -> Result<(SnapshotHead, S), Error> {
     let size = input.seek(SeekFrom::End(0))?;
     if size < ALIGNMENT || size % ALIGNMENT != DIGEST_BYTES {
-        return Err(Error::NotWhole(file.to_owned()));
+        return Err(Error::Incomplete(file.to_owned()));
     }
     let (mut length, mut digest) = ([0; LENGTH_BYTES as usize], [0; SHA256_OUTPUT_LEN]);
     input.seek(SeekFrom::Start(size - DIGEST_BYTES - LENGTH_BYTES))?;
@@ -125,10 +125,10 @@ fn read_with<S>(
     input.read_exact(&mut digest)?;
     let length = u64::from_le_bytes(length);
     if length > size || padded(length) + DIGEST_BYTES != size {
-        return Err(Error::NotWhole(file.to_owned()));
+        return Err(Error::Incomplete(file.to_owned()));
     }
     input.rewind()?;
-    let mut input = Tally::hashing(input.take(size - DIGEST_BYTES));
+    let mut input = Metered::hashing(input.take(size - DIGEST_BYTES));
     let content = storage::snapshot::read(file, (&mut input).take(length), load)?;
     io::copy(&mut input, &mut io::sink())?;
     if input.finish() == digest { Ok(content) } else { Err(Error::Digest(file.to_owned())) }
@@ -146,7 +146,7 @@ mod tests {
     }
 
     #[test]
-    fn every_length_comes_back_and_has_the_shape_that_etcdctl_wants() {
+    fn a_backup_of_any_length_round_trips_and_has_the_size_and_digest_that_etcdctl_checks() {
         for (state, bytes) in (0..520).chain([600_000]).map(backup) {
             assert_eq!((bytes.len() % 512, size(&state).unwrap()), (32, bytes.len() as u64));
             let (body, digest) = bytes.split_at(bytes.len() - 32);
@@ -158,11 +158,11 @@ mod tests {
     #[test]
     fn any_cut_or_flipped_bit_is_found() {
         let (_, bytes) = backup(600);
-        for place in 0..bytes.len() {
+        for offset in 0..bytes.len() {
             let mut flipped = bytes.clone();
-            flipped[place] ^= 1 << (place % 8);
-            assert!(read("file", io::Cursor::new(flipped)).is_err(), "flipped at {place}");
-            assert!(read("file", io::Cursor::new(&bytes[..place])).is_err(), "cut at {place}");
+            flipped[offset] ^= 1 << (offset % 8);
+            assert!(read("file", io::Cursor::new(flipped)).is_err(), "flipped at {offset}");
+            assert!(read("file", io::Cursor::new(&bytes[..offset])).is_err(), "cut at {offset}");
         }
     }
 }

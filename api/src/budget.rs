@@ -26,15 +26,15 @@ pub(crate) struct Budget {
     used: AtomicUsize,
     freed: Notify,
     /// Some work was held back since the last review.
-    pressed: AtomicBool,
+    was_exhausted: AtomicBool,
     /// How many reviews in a row have found it so.
-    pressed_reviews: AtomicUsize,
+    exhausted_reviews: AtomicUsize,
     pins: Mutex<Pins>,
 }
 
 #[derive(Default)]
 struct Pins {
-    all: Vec<Weak<Pin>>,
+    all: Vec<Weak<RecordPin>>,
     /// As [`kv::Store::freed`] last said.
     freed: u64,
 }
@@ -45,13 +45,13 @@ pub(crate) struct Account {
     held: AtomicUsize,
     /// What it held at the last review, and the bytes that have crossed the connection since.
     held_before: AtomicUsize,
-    moved: AtomicUsize,
+    transferred: AtomicUsize,
     /// Its streams that wait for a turn, and so for us.
-    queued: AtomicUsize,
+    turn_waits: AtomicUsize,
 }
 
 /// While this exists, the account's connection does not count as stalled.
-pub(crate) struct Excuse(Arc<Account>);
+pub(crate) struct TurnWait(Arc<Account>);
 
 /// Bytes that count until this is dropped: against a budget, in an account, or both.
 pub(crate) struct Charge {
@@ -62,7 +62,7 @@ pub(crate) struct Charge {
 
 /// Records that an answer shares with the store. They cost nothing until a compaction may have left answers as their
 /// only holders. Even then all pins together cost no more than compactions have freed since the oldest was made.
-pub(crate) struct Pin {
+pub(crate) struct RecordPin {
     revision: Revision,
     bytes: usize,
     freed_before: u64,
@@ -71,8 +71,8 @@ pub(crate) struct Pin {
 
 impl Budget {
     pub fn new(limit: usize) -> Arc<Self> {
-        let (used, freed, pressed, pressed_reviews, pins) = Default::default();
-        Arc::new(Self { limit, used, freed, pressed, pressed_reviews, pins })
+        let (used, freed, was_exhausted, exhausted_reviews, pins) = Default::default();
+        Arc::new(Self { limit, used, freed, was_exhausted, exhausted_reviews, pins })
     }
 
     pub fn used(&self) -> usize {
@@ -88,7 +88,7 @@ impl Budget {
     pub fn has_room(&self) -> bool {
         let has_room = self.used() < self.limit;
         if !has_room {
-            self.pressed.store(true, Relaxed);
+            self.was_exhausted.store(true, Relaxed);
         }
         has_room
     }
@@ -105,8 +105,8 @@ impl Budget {
     }
 
     pub fn account(self: &Arc<Self>) -> Arc<Account> {
-        let (held, held_before, moved, queued) = Default::default();
-        Arc::new(Account { budget: self.clone(), held, held_before, moved, queued })
+        let (held, held_before, transferred, turn_waits) = Default::default();
+        Arc::new(Account { budget: self.clone(), held, held_before, transferred, turn_waits })
     }
 
     /// For bytes that are no one connection's.
@@ -115,12 +115,12 @@ impl Budget {
     }
 
     /// Charges the pins that a compaction has passed. Call it now and then.
-    pub fn on_compacted(&self, mark: Revision, freed: u64) {
+    pub fn on_compacted(&self, compacted: Revision, freed: u64) {
         let pins = &mut *self.pins.lock();
         pins.all.retain(|pin| pin.strong_count() > 0);
-        let passed: Vec<_> = pins.all.iter().filter_map(Weak::upgrade).filter(|pin| pin.revision < mark).collect();
+        let passed: Vec<_> = pins.all.iter().filter_map(Weak::upgrade).filter(|pin| pin.revision < compacted).collect();
         // The count starts again with a state that came from a peer, and all of the old state is let go.
-        let since = |pin: &Pin| freed.checked_sub(pin.freed_before).map_or(usize::MAX, |bytes| bytes as usize);
+        let since = |pin: &RecordPin| freed.checked_sub(pin.freed_before).map_or(usize::MAX, |bytes| bytes as usize);
         let wanted: usize = passed.iter().map(|pin| pin.bytes.min(since(pin))).sum();
         let total = passed.iter().map(|pin| since(pin)).max().unwrap_or(0).min(wanted);
         for pin in passed {
@@ -133,13 +133,13 @@ impl Budget {
     /// a quarter of the budget would be free. Call it at even intervals, with every account.
     pub fn review<'a, T>(&self, accounts: impl Iterator<Item = (&'a Account, T)>) -> Vec<T> {
         let mut used = self.used();
-        let is_pressed = self.pressed.swap(false, Relaxed) || used >= self.limit;
-        let reviews = if is_pressed { self.pressed_reviews.load(Relaxed) + 1 } else { 0 };
-        self.pressed_reviews.store(reviews, Relaxed);
-        let least = if reviews > FUTILE_REVIEWS { 0 } else { self.limit / NEGLIGIBLE_PART };
+        let is_exhausted = self.was_exhausted.swap(false, Relaxed) || used >= self.limit;
+        let reviews = if is_exhausted { self.exhausted_reviews.load(Relaxed) + 1 } else { 0 };
+        self.exhausted_reviews.store(reviews, Relaxed);
+        let negligible = if reviews > FUTILE_REVIEWS { 0 } else { self.limit / NEGLIGIBLE_PART };
         let mut stalled: Vec<_> =
-            accounts.filter_map(|(account, owner)| Some((account.stalled(least)?, owner))).collect();
-        if !is_pressed {
+            accounts.filter_map(|(account, owner)| Some((account.stalled(negligible)?, owner))).collect();
+        if !is_exhausted {
             return Vec::new();
         }
         stalled.sort_by_key(|&(held, _)| std::cmp::Reverse(held));
@@ -163,35 +163,35 @@ impl Account {
     }
 
     /// `revision` is the one that the records were read at.
-    pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<Pin> {
+    pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<RecordPin> {
         let mut pins = self.budget.pins.lock();
-        let pin = Arc::new(Pin { revision, bytes, freed_before: pins.freed, share: Mutex::new(self.charge(0)) });
+        let pin = Arc::new(RecordPin { revision, bytes, freed_before: pins.freed, share: Mutex::new(self.charge(0)) });
         pins.all.push(Arc::downgrade(&pin));
         pin
     }
 
-    pub fn excuse(self: &Arc<Self>) -> Excuse {
-        self.queued.fetch_add(1, Relaxed);
-        Excuse(self.clone())
+    pub fn waiting_for_turn(self: &Arc<Self>) -> TurnWait {
+        self.turn_waits.fetch_add(1, Relaxed);
+        TurnWait(self.clone())
     }
 
     /// Notes bytes that have crossed the connection.
-    pub fn note_moved(&self, bytes: usize) {
-        self.moved.fetch_add(bytes, Relaxed);
+    pub fn record_transferred(&self, bytes: usize) {
+        self.transferred.fetch_add(bytes, Relaxed);
     }
 
     /// What it has held since the last review, if it is stalled. Begins the next period.
-    fn stalled(&self, least: usize) -> Option<usize> {
+    fn stalled(&self, negligible: usize) -> Option<usize> {
         let held = self.held.load(Relaxed);
         let lasting = held.min(self.held_before.swap(held, Relaxed));
-        let allowed = self.moved.swap(0, Relaxed).saturating_mul(STALLED_REVIEWS);
-        (lasting > allowed.max(least) && self.queued.load(Relaxed) == 0).then_some(held)
+        let allowed = self.transferred.swap(0, Relaxed).saturating_mul(STALLED_REVIEWS);
+        (lasting > allowed.max(negligible) && self.turn_waits.load(Relaxed) == 0).then_some(held)
     }
 }
 
-impl Drop for Excuse {
+impl Drop for TurnWait {
     fn drop(&mut self) {
-        self.0.queued.fetch_sub(1, Relaxed);
+        self.0.turn_waits.fetch_sub(1, Relaxed);
     }
 }
 
@@ -262,11 +262,11 @@ mod tests {
     }
 
     #[test]
-    fn only_stalled_connections_are_closed_the_largest_first_and_only_for_lack_of_room() {
+    fn only_stalled_connections_are_closed_the_largest_first_and_only_when_the_budget_is_exhausted() {
         let budget = Budget::new(1000);
         let accounts = [(); 4].map(|()| budget.account());
         let review = || {
-            accounts[0].note_moved(100);
+            accounts[0].record_transferred(100);
             budget.review(accounts.iter().map(|account| &**account).zip(0..))
         };
         let _held = [accounts[0].charge(500), accounts[1].charge(100), accounts[2].charge(300)];
@@ -275,7 +275,7 @@ mod tests {
         let _last = accounts[3].charge(400);
         assert_eq!(review(), [2, 1]);
         assert_eq!(review(), [3, 2]);
-        let _waits_for_us = accounts[3].excuse();
+        let _turn_wait = accounts[3].waiting_for_turn();
         assert_eq!(review(), [2, 1]);
     }
 
@@ -284,8 +284,8 @@ mod tests {
         let budget = Budget::new(1000);
         budget.on_compacted(1, 5000);
         let pins = [(); 10].map(|()| budget.account().pin(7, 600));
-        for (mark, freed, used) in [(7, 5100, 0), (8, 5100, 100), (8, 7000, 2000), (8, 90_000, 6000), (8, 0, 6000)] {
-            budget.on_compacted(mark, freed);
+        for (compacted, freed, used) in [(7, 5100, 0), (8, 5100, 100), (8, 7000, 2000), (8, 90_000, 6000), (8, 0, 6000)] {
+            budget.on_compacted(compacted, freed);
             assert_eq!(budget.used(), used);
         }
         drop(pins);

@@ -32,7 +32,7 @@ pub(crate) enum Error {
     BadTransferee,
     Denied(Denial),
     /// A stream's user is no longer known by what it showed. Its code makes clients open it again, and log in for that.
-    Lapsed(Denial),
+    StreamUnauthenticated(Denial),
     LoginFailed,
     Auth(AuthRefusal),
     Password(UnfitPassword),
@@ -58,7 +58,7 @@ pub(crate) enum Error {
 
 impl Error {
     /// The gRPC code, etcd's text, and the label under which the refusal is counted.
-    fn facts(self) -> (Code, &'static str, &'static str) {
+    fn details(self) -> (Code, &'static str, &'static str) {
         match self {
             Self::EmptyKey => (Code::InvalidArgument, "key is not provided", "invalid"),
             Self::KeyNotFound => (Code::InvalidArgument, "key not found", "not_found"),
@@ -85,11 +85,11 @@ impl Error {
             Self::Denied(Denial::Anonymous) => (Code::InvalidArgument, "user name is empty", "unauthenticated"),
             Self::Denied(Denial::InvalidToken) => (Code::Unauthenticated, "invalid auth token", "unauthenticated"),
             Self::Denied(Denial::Forbidden) => (Code::PermissionDenied, "permission denied", "permission_denied"),
-            Self::Lapsed(denial) => (Code::Unavailable, Self::Denied(denial).facts().1, "unauthenticated"),
+            Self::StreamUnauthenticated(denial) => (Code::Unavailable, Self::Denied(denial).details().1, "unauthenticated"),
             Self::LoginFailed => {
                 (Code::InvalidArgument, "authentication failed, invalid user ID or password", "login_failed")
             }
-            Self::Auth(refusal) => auth_facts(refusal),
+            Self::Auth(refusal) => auth_details(refusal),
             Self::Password(UnfitPassword::TooLong) => {
                 (Code::InvalidArgument, "a password has at most 72 bytes", "invalid")
             }
@@ -100,7 +100,7 @@ impl Error {
             Self::EmptyRole => (Code::InvalidArgument, "role name is empty", "invalid"),
             Self::NameTooLong => (Code::InvalidArgument, "the name of a user or role has at most 512 bytes", "invalid"),
             Self::NoPermission => (Code::InvalidArgument, "permission not given", "invalid"),
-            Self::InvalidGrant => auth_facts(AuthRefusal::RootNeeded),
+            Self::InvalidGrant => auth_details(AuthRefusal::RootNeeded),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
             Self::Compacted => (Code::OutOfRange, "mvcc: required revision has been compacted", "not_found"),
@@ -125,22 +125,22 @@ impl Error {
     /// The error that ends a stream which is open already.
     pub fn in_stream(self) -> Self {
         match self {
-            Self::Denied(denial @ (Denial::Anonymous | Denial::InvalidToken)) => Self::Lapsed(denial),
+            Self::Denied(denial @ (Denial::Anonymous | Denial::InvalidToken)) => Self::StreamUnauthenticated(denial),
             error => error,
         }
     }
 
     pub fn reason(self) -> &'static str {
-        self.facts().2
+        self.details().2
     }
 
     pub fn status(self) -> Status {
-        let (code, text, _) = self.facts();
+        let (code, text, _) = self.details();
         Status::new(code, format!("etcdserver: {text}"))
     }
 }
 
-fn auth_facts(refusal: AuthRefusal) -> (Code, &'static str, &'static str) {
+fn auth_details(refusal: AuthRefusal) -> (Code, &'static str, &'static str) {
     let unmet = |text| (Code::FailedPrecondition, text, "invalid");
     match refusal {
         AuthRefusal::NotEnabled => unmet("authentication is not enabled"),

@@ -97,7 +97,7 @@ pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
 /// Calls that need no user take no shared place, which a flood of logins could use up. So many of a connection's run
 /// at a time, and the rest wait.
-pub(crate) const OPEN_CALLS_PER_CONNECTION: usize = 8;
+pub(crate) const ANONYMOUS_CALLS_PER_CONNECTION: usize = 8;
 /// Calls that wait for the member to catch up before it denies them.
 pub(crate) const CALLS_CATCHING_UP: usize = 8192;
 /// For a read barrier that a call can do without.
@@ -123,13 +123,13 @@ pub(crate) const RUNNING_BACKUPS: usize = 2;
 pub(crate) const ZONE_BYTES: usize = 255;
 
 /// For the TLS handshake, and again for HTTP/2's preface or the head of HTTP/1.1's first request.
-pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(10);
+pub(crate) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 /// Far above the node's own time-out. It frees what a client holds by sending its request slowly.
 pub(crate) const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
 /// After this much silence an HTTP/1.1 connection is closed, and an HTTP/2 one is pinged.
 pub(crate) const IDLE: Duration = Duration::from_secs(120);
 /// A connection is closed once the client's machine has acknowledged nothing for this long.
-pub(crate) const VANISHED_AFTER: Duration = Duration::from_secs(30);
+pub(crate) const UNRESPONSIVE_DEADLINE: Duration = Duration::from_secs(30);
 /// How long a stopping member waits for the calls that it has taken, and for a client that has made none.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
 pub(crate) const DRAIN_GRACE: Duration = Duration::from_millis(500);

@@ -6,7 +6,7 @@ use std::str::FromStr;
 /// etcd's default. A hash takes about 60 ms.
 const COST: u32 = 10;
 /// Each step doubles the time for which one login holds a thread.
-const HIGHEST_COST: u32 = 14;
+const MAX_COST: u32 = 14;
 /// bcrypt ignores what follows.
 pub(crate) const MOST_BYTES: usize = 72;
 
@@ -17,7 +17,7 @@ pub struct PasswordHash(String);
 pub enum UnfitPassword {
     #[error("a password has at most {MOST_BYTES} bytes")]
     TooLong,
-    #[error("the hash is not bcrypt's, with a cost from 4 to {HIGHEST_COST}")]
+    #[error("the hash is not bcrypt's, with a cost from 4 to {MAX_COST}")]
     NotHash,
 }
 
@@ -52,7 +52,7 @@ impl FromStr for PasswordHash {
     fn from_str(text: &str) -> Result<Self, UnfitPassword> {
         let text = text.trim();
         let parts = Some(text).filter(|text| text.is_ascii()).and_then(|text| text.parse::<bcrypt::HashParts>().ok());
-        let fits = parts.is_some_and(|parts| (4..=HIGHEST_COST).contains(&parts.get_cost()));
+        let fits = parts.is_some_and(|parts| (4..=MAX_COST).contains(&parts.get_cost()));
         fits.then(|| Self(text.to_owned())).ok_or(UnfitPassword::NotHash)
     }
 }
@@ -68,14 +68,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_hash_matches_its_password_alone() {
+    fn a_hash_matches_only_its_password() {
         let hash: PasswordHash = PasswordHash::of("sesame").unwrap().as_str().parse().unwrap();
         assert!(hash.matches("sesame") && !hash.matches("sesam") && !hash.matches(""));
         assert!(!format!("{hash:?}").contains('$'));
     }
 
     #[test]
-    fn what_bcrypt_would_cut_or_take_minutes_for_is_refused() {
+    fn overlong_passwords_and_hashes_with_a_bad_cost_or_format_are_refused() {
         assert_eq!(PasswordHash::of(&"x".repeat(73)), Err(UnfitPassword::TooLong));
         let with_cost = |cost| format!("$2a${cost}${}", ".".repeat(53)).parse::<PasswordHash>().is_ok();
         assert_eq!(["03", "04", "14", "15"].map(with_cost), [false, true, true, false]);

@@ -43,9 +43,9 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn short_work_passes_a_crowd_of_long_work() {
-        let ((turns, giver), pieces) = (Turns::new(), Arc::new(AtomicUsize::new(0)));
-        tokio::spawn(giver);
+    async fn a_short_task_does_not_wait_for_every_queued_piece() {
+        let ((turns, dispatcher), pieces) = (Turns::new(), Arc::new(AtomicUsize::new(0)));
+        tokio::spawn(dispatcher);
         for _ in 0..200 {
             let (turns, pieces) = (turns.clone(), pieces.clone());
             tokio::spawn(async move {

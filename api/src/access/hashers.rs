@@ -8,7 +8,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::turn_order::{Claimant, TurnOrder};
+use super::turn_order::{Requester, TurnOrder};
 use crate::errors::Error;
 
 /// Returns whether the request has succeeded, or `None` if its client has gone.
@@ -23,7 +23,7 @@ struct Queue {
 
 struct Shared {
     queue: Mutex<Queue>,
-    bell: Condvar,
+    wakeup: Condvar,
 }
 
 impl Shared {
@@ -32,16 +32,16 @@ impl Shared {
         while !queue.is_closed {
             let began = Instant::now();
             match queue.order.pop(began) {
-                Ok((claimant, work)) => {
+                Ok((requester, work)) => {
                     if let Some(has_succeeded) = MutexGuard::unlocked(&mut queue, work) {
-                        queue.order.on_done(claimant, has_succeeded, began, Instant::now());
+                        queue.order.on_done(requester, has_succeeded, began, Instant::now());
                     }
                 }
                 Err(until) => {
                     queue.idle_threads += 1;
                     match until {
-                        Some(until) => _ = self.bell.wait_until(&mut queue, until),
-                        None => self.bell.wait(&mut queue),
+                        Some(until) => _ = self.wakeup.wait_until(&mut queue, until),
+                        None => self.wakeup.wait(&mut queue),
                     }
                     queue.idle_threads -= 1;
                 }
@@ -52,16 +52,16 @@ impl Shared {
 
 pub(crate) struct Hashers {
     shared: Arc<Shared>,
-    most_threads: usize,
-    places: RandomState,
+    max_threads: usize,
+    hash_keys: RandomState,
 }
 
 impl Hashers {
     /// Threads start as they are needed.
-    pub fn new(most_threads: usize) -> Self {
+    pub fn new(max_threads: usize) -> Self {
         let queue = Queue { order: TurnOrder::new(Instant::now()), threads: 0, idle_threads: 0, is_closed: false };
-        let shared = Arc::new(Shared { queue: queue.into(), bell: Condvar::new() });
-        Self { shared, most_threads, places: RandomState::new() }
+        let shared = Arc::new(Shared { queue: queue.into(), wakeup: Condvar::new() });
+        Self { shared, max_threads, hash_keys: RandomState::new() }
     }
 
     /// Runs `work` in its turn. A result of `None` counts against the client. All names that are no user's must be
@@ -78,13 +78,13 @@ impl Hashers {
             let _ = reply.send(result);
             Some(has_succeeded)
         });
-        self.submit(Claimant::new(&self.places, client, user), work)?;
+        self.submit(Requester::new(&self.hash_keys, client, user), work)?;
         result.await.map_err(|_| Error::TooManyRequests)
     }
 
-    fn submit(&self, claimant: Claimant, work: Work) -> Result<(), Error> {
+    fn submit(&self, requester: Requester, work: Work) -> Result<(), Error> {
         let mut queue = self.shared.queue.lock();
-        if queue.idle_threads == 0 && queue.threads < self.most_threads {
+        if queue.idle_threads == 0 && queue.threads < self.max_threads {
             let shared = self.shared.clone();
             let started = std::thread::Builder::new().name("passwords".to_owned()).spawn(move || shared.serve());
             queue.threads += usize::from(started.is_ok());
@@ -92,8 +92,8 @@ impl Hashers {
         if queue.threads == 0 {
             return Err(Error::TooManyRequests);
         }
-        queue.order.push(claimant, work, Instant::now());
-        self.shared.bell.notify_one();
+        queue.order.push(requester, work, Instant::now());
+        self.shared.wakeup.notify_one();
         Ok(())
     }
 }
@@ -101,6 +101,6 @@ impl Hashers {
 impl Drop for Hashers {
     fn drop(&mut self) {
         self.shared.queue.lock().is_closed = true;
-        self.shared.bell.notify_all();
+        self.shared.wakeup.notify_all();
     }
 }

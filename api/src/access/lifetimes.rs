@@ -11,7 +11,7 @@ use kv::TokenKey;
 use net::{ClockReading, TokenClock};
 use parking_lot::RwLock;
 
-use super::token::{self, End, Mac, Token};
+use super::token::{self, Expiry, Mac, Token};
 use crate::limits::{self, Logins, TokenRenewal};
 
 /// Tells a client's connection from all others that this process has had.
@@ -26,7 +26,7 @@ impl Default for ConnectionId {
 }
 
 /// What this member knows of a token that it has issued or renewed.
-struct Record {
+struct TokenRecord {
     /// In milliseconds since boot. It is set to zero when the token is found to have ended, so no renewal can undo that.
     end: AtomicU64,
     /// The connection that logged in, if that was at this member.
@@ -53,7 +53,7 @@ pub(crate) struct Lifetimes<C = TokenClock> {
     clock: Arc<C>,
     milliseconds: u64,
     renewal: TokenRenewal,
-    records: RwLock<HashMap<Mac, Record>>,
+    records: RwLock<HashMap<Mac, TokenRecord>>,
 }
 
 fn wall_clock() -> u64 {
@@ -75,43 +75,43 @@ impl<C: Clocks> Lifetimes<C> {
         by_token_clock: bool,
     ) -> String {
         let end = self.clock.since_boot() + self.milliseconds;
-        let named = match self.clock.shared() {
-            _ if !by_token_clock => End::WallClock(wall_clock() + self.milliseconds),
-            ClockReading { epoch, time: Some(now) } => End::TokenClock { epoch, time: now + self.milliseconds },
+        let expiry = match self.clock.shared() {
+            _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.milliseconds),
+            ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.milliseconds },
             // No other member could tell this token's age, so only its record here keeps it alive.
-            ClockReading { time: None, .. } => End::TokenClock { epoch: 0, time: 0 },
+            ClockReading { time: None, .. } => Expiry::TokenClock { epoch: 0, time: 0 },
         };
-        let text = token::issue(key, user, stamp, named);
-        if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_end() {
-            self.remember(mac, Record { end: end.into(), login: Some(login) });
+        let text = token::issue(key, user, stamp, expiry);
+        if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_expiry() {
+            self.remember(mac, TokenRecord { end: end.into(), login: Some(login) });
         }
         text
     }
 
     /// `None` if this member cannot tell yet, because it does not know the time on the token clock.
-    pub fn has_ended(&self, token: &Token) -> Option<bool> {
+    pub fn has_expired(&self, token: &Token) -> Option<bool> {
         // A text that is no token is refused when its MAC is checked.
-        let Some((mac, end)) = token.mac_and_end() else { return Some(false) };
-        let by_itself = match end {
-            End::WallClock(end) => Some(end <= wall_clock()),
-            End::TokenClock { epoch, time } => match self.clock.shared() {
+        let Some((mac, end)) = token.mac_and_expiry() else { return Some(false) };
+        let by_own_expiry = match end {
+            Expiry::WallClock(end) => Some(end <= wall_clock()),
+            Expiry::TokenClock { epoch, time } => match self.clock.shared() {
                 ClockReading { epoch: present, time: Some(now) } => Some(epoch != present || time <= now),
                 ClockReading { epoch: present, time: None } => (epoch < present).then_some(true),
             },
         };
-        if by_itself == Some(false) {
-            return by_itself;
+        if by_own_expiry == Some(false) {
+            return by_own_expiry;
         }
         let now = self.clock.since_boot();
         match self.records.read().get(mac) {
             Some(record) => Some(record.end.fetch_update(Relaxed, Relaxed, |end| (end <= now).then_some(0)).is_ok()),
-            None => by_itself,
+            None => by_own_expiry,
         }
     }
 
     /// Call it only once the token's MAC has been checked. A token that has ended is not renewed.
     pub fn on_used(&self, token: &Token, connection: ConnectionId) {
-        let Some((mac, _)) = token.mac_and_end().filter(|_| self.renewal != TokenRenewal::Never) else { return };
+        let Some((mac, _)) = token.mac_and_expiry().filter(|_| self.renewal != TokenRenewal::Never) else { return };
         let (now, is_any) = (self.clock.since_boot(), self.renewal == TokenRenewal::AnyConnection);
         let renewed = now + self.milliseconds;
         if let Some(record) = self.records.read().get(mac) {
@@ -124,13 +124,13 @@ impl<C: Clocks> Lifetimes<C> {
             }
         }
         // The token is from another member, or its own end is later than that of the last renewal here.
-        if is_any && self.has_ended(token) == Some(false) {
-            self.remember(mac, Record { end: renewed.into(), login: None });
+        if is_any && self.has_expired(token) == Some(false) {
+            self.remember(mac, TokenRecord { end: renewed.into(), login: None });
         }
     }
 
     /// A full table forgets the half that has gone unused for longest. Those tokens then end when they say themselves.
-    fn remember(&self, mac: &Mac, record: Record) {
+    fn remember(&self, mac: &Mac, record: TokenRecord) {
         let mut records = self.records.write();
         if records.len() >= limits::RENEWABLE_TOKENS {
             let mut ends = Vec::from_iter(records.values().map(|record| record.end.load(Relaxed)));
@@ -153,18 +153,18 @@ mod tests {
 
     /// Its time is also the time since boot. An era of zero means that the time on the token clock is unknown.
     #[derive(Default)]
-    struct Manual {
+    struct ManualClock {
         epoch: AtomicU64,
         time: AtomicU64,
     }
 
-    impl Manual {
+    impl ManualClock {
         fn advance_to(&self, time: u64) {
             self.time.store(time, Relaxed);
         }
     }
 
-    impl Clocks for Manual {
+    impl Clocks for ManualClock {
         fn since_boot(&self) -> u64 {
             self.time.load(Relaxed)
         }
@@ -175,17 +175,17 @@ mod tests {
         }
     }
 
-    fn member(clock: &Arc<Manual>, token_renewal: TokenRenewal) -> Lifetimes<Manual> {
+    fn member(clock: &Arc<ManualClock>, token_renewal: TokenRenewal) -> Lifetimes<ManualClock> {
         let logins = Logins { token_lifetime: Duration::from_millis(LIFETIME), token_renewal, ..Logins::default() };
         Lifetimes::new(clock.clone(), &logins)
     }
 
-    fn log_in(member: &Lifetimes<Manual>, connection: ConnectionId) -> Token {
+    fn log_in(member: &Lifetimes<ManualClock>, connection: ConnectionId) -> Token {
         Token::new(member.issue(&Secret([7; 32]), ("alice", 1), connection, true).as_bytes())
     }
 
-    fn known_clock() -> Arc<Manual> {
-        Arc::new(Manual { epoch: 1.into(), time: 0.into() })
+    fn known_clock() -> Arc<ManualClock> {
+        Arc::new(ManualClock { epoch: 1.into(), time: 0.into() })
     }
 
     #[test]
@@ -202,7 +202,7 @@ mod tests {
                 clock.advance_to(LIFETIME / 10 * tenths);
                 uses.each_ref().map(|(member, connection, token)| {
                     member.on_used(token, *connection);
-                    member.has_ended(token) == Some(false)
+                    member.has_expired(token) == Some(false)
                 })
             };
             assert_eq!([8, 16, 24, 40, 41].map(live_after), [[true; 3], expected, expected, [false; 3], [false; 3]]);
@@ -210,16 +210,16 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_does_not_know_the_time_vouches_only_for_its_own_tokens() {
+    fn a_member_without_the_token_clock_accepts_only_tokens_that_it_issued() {
         let (clock, connection) = (Arc::default(), ConnectionId::default());
         let [rebooted, peer] = [&clock, &known_clock()].map(|clock| member(clock, TokenRenewal::AnyConnection));
         let tokens = [&rebooted, &peer].map(|member| log_in(member, connection));
         tokens.iter().for_each(|token| rebooted.on_used(token, connection));
-        assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), None]);
-        assert_eq!(peer.has_ended(&tokens[0]), Some(true));
-        for (epoch, has_ended) in [(1, false), (2, true)] {
+        assert_eq!(tokens.each_ref().map(|token| rebooted.has_expired(token)), [Some(false), None]);
+        assert_eq!(peer.has_expired(&tokens[0]), Some(true));
+        for (epoch, has_expired) in [(1, false), (2, true)] {
             clock.epoch.store(epoch, Relaxed);
-            assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), Some(has_ended)]);
+            assert_eq!(tokens.each_ref().map(|token| rebooted.has_expired(token)), [Some(false), Some(has_expired)]);
         }
     }
 
@@ -234,6 +234,6 @@ mod tests {
             log_in(&member, connection);
         }
         assert!(member.records.read().len() <= limits::RENEWABLE_TOKENS);
-        assert_eq!(member.has_ended(&busy), Some(false));
+        assert_eq!(member.has_expired(&busy), Some(false));
     }
 }

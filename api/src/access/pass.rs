@@ -57,7 +57,7 @@ impl Pass {
     /// Decides whether the token has expired, unless that is decided already. Returns false if it cannot be told yet.
     pub fn decide_expiry(&self, lifetimes: &Lifetimes) -> bool {
         self.is_expired.get().is_some() || {
-            let verdict = self.token.as_ref().map_or(Some(false), |token| lifetimes.has_ended(token));
+            let verdict = self.token.as_ref().map_or(Some(false), |token| lifetimes.has_expired(token));
             verdict.map(|is_expired| self.is_expired.set(is_expired)).is_some()
         }
     }

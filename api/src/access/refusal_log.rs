@@ -10,35 +10,35 @@ const LINES_PER_PERIOD: u32 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-struct Allowance {
+struct RateLimit {
     period_began: Option<Instant>,
     lines: u32,
-    left_out: u64,
-    first_left_out: Option<Instant>,
+    suppressed: u64,
+    first_suppressed: Option<Instant>,
 }
 
-impl Allowance {
+impl RateLimit {
     fn take(&mut self, now: Instant) -> bool {
         if self.period_began.is_none_or(|began| now - began >= PERIOD) {
             (self.period_began, self.lines) = (Some(now), 0);
         }
-        let has_room = self.lines < LINES_PER_PERIOD;
-        if has_room {
+        let may_log = self.lines < LINES_PER_PERIOD;
+        if may_log {
             self.lines += 1;
         } else {
-            self.left_out += 1;
-            self.first_left_out.get_or_insert(now);
+            self.suppressed += 1;
+            self.first_suppressed.get_or_insert(now);
         }
-        has_room
+        may_log
     }
 }
 
 /// Each kind has an allowance of its own, so that a flood of one does not hide the others.
 #[derive(Default)]
 pub(crate) struct RefusalLog {
-    logins: Mutex<Allowance>,
-    forbidden: Mutex<Allowance>,
-    unauthenticated: Mutex<Allowance>,
+    logins: Mutex<RateLimit>,
+    forbidden: Mutex<RateLimit>,
+    unauthenticated: Mutex<RateLimit>,
 }
 
 impl RefusalLog {
@@ -51,8 +51,8 @@ impl RefusalLog {
     }
 
     pub fn on_denial(&self, client: SocketAddr, denial: Denial, user: impl FnOnce() -> Option<kv::Name>) {
-        let allowance = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
-        if !allowance.lock().take(Instant::now()) {
+        let rate_limit = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
+        if !rate_limit.lock().take(Instant::now()) {
             return;
         }
         let user = user();
@@ -66,14 +66,14 @@ impl RefusalLog {
 
     /// Says how many lines were left out. Call it now and then; it logs at most once in a period for each kind.
     pub fn summarise(&self) {
-        for (allowance, kind) in [
+        for (rate_limit, kind) in [
             (&self.logins, "failed logins"),
             (&self.forbidden, "calls without permission"),
             (&self.unauthenticated, "calls without a valid token"),
         ] {
-            let mut allowance = allowance.lock();
-            if allowance.first_left_out.take_if(|since| since.elapsed() >= PERIOD).is_some() {
-                tracing::warn!("{} more {kind} were not logged", std::mem::take(&mut allowance.left_out));
+            let mut rate_limit = rate_limit.lock();
+            if rate_limit.first_suppressed.take_if(|since| since.elapsed() >= PERIOD).is_some() {
+                tracing::warn!("{} more {kind} were not logged", std::mem::take(&mut rate_limit.suppressed));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The text of a token. It carries all that is needed to check it, under a MAC by the cluster's key, so it is good at
 //! a member that has never seen it.
 //!
-//! The text is the base64url of a format byte, the user's stamp, the token's [`End`], an era and a random number in
+//! The text is the base64url of a format byte, the user's stamp, the token's [`Expiry`], an era and a random number in
 //! format 2, the user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
 
 use std::sync::atomic::AtomicU64;
@@ -21,7 +21,7 @@ pub(crate) type Mac = [u8; MAC_BYTES];
 
 /// When a token ends unless use renews it, in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum End {
+pub(crate) enum Expiry {
     /// Since 1970. Releases before feature level 6 know only this kind.
     WallClock(u64),
     /// On the cluster's [`net::TokenClock`].
@@ -32,11 +32,11 @@ fn mac_key(key: &TokenKey) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &key.0)
 }
 
-pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: End) -> String {
+pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: Expiry) -> String {
     // The random number keeps apart two logins of one user that end at the same moment.
     let (format, numbers) = match end {
-        End::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
-        End::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
+        Expiry::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
+        Expiry::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
     };
     let numbers = numbers.into_iter().flat_map(u64::to_le_bytes);
     let body = Vec::from_iter([format].into_iter().chain(numbers).chain(user.bytes()));
@@ -54,7 +54,7 @@ struct Claims {
     bytes: Vec<u8>,
     user: Name,
     stamp: u64,
-    end: End,
+    end: Expiry,
     mac: Mac,
     /// The number of the key that the MAC is known to be by, or zero.
     signed_by: AtomicU64,
@@ -69,9 +69,9 @@ impl Claims {
         let (end, rest) = rest.split_first_chunk()?;
         let (stamp, end) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*end));
         let (end, user) = match format {
-            BY_WALL_CLOCK => (End::WallClock(end), rest),
+            BY_WALL_CLOCK => (Expiry::WallClock(end), rest),
             BY_TOKEN_CLOCK => {
-                (End::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
+                (Expiry::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
             }
             _ => return None,
         };
@@ -90,7 +90,7 @@ impl Token {
     }
 
     /// The MAC, which tells this token from all others, and the end that it claims. Neither has been checked.
-    pub fn mac_and_end(&self) -> Option<(&Mac, End)> {
+    pub fn mac_and_expiry(&self) -> Option<(&Mac, Expiry)> {
         self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
     }
 
@@ -127,7 +127,7 @@ mod tests {
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
         let store = enabled();
         let principal = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).principal(store.auth());
-        for end in [End::WallClock(5), End::TokenClock { epoch: 1, time: 5 }] {
+        for end in [Expiry::WallClock(5), Expiry::TokenClock { epoch: 1, time: 5 }] {
             let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
             assert_eq!(principal(&bytes), Ok(Principal::Token { user: "alice".into(), stamp: 9 }));
             for bit in 0..8 * bytes.len() {
@@ -143,7 +143,7 @@ mod tests {
 
     #[test]
     fn a_token_that_was_checked_under_one_key_is_checked_again_under_the_next() {
-        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::WallClock(0)).as_bytes()));
+        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, Expiry::WallClock(0)).as_bytes()));
         assert!(token.principal(store.auth()).is_ok());
         let replace = Command::Auth(AuthChange::ReplaceKey(Secret([8; 32])));
         store.apply(&replace.encode_by(&Principal::Member)).unwrap().result.unwrap();

@@ -18,21 +18,21 @@ const QUEUED_JOBS: usize = 1024;
 const RECORDS: usize = 4096;
 const FAILURE_HALF_LIFE: Duration = Duration::from_secs(10);
 /// After a failure, those who have failed wait this many times as long as it took.
-const REST_FACTOR: u32 = 9;
+const BACKOFF_FACTOR: u32 = 9;
 
 /// Whom a request is from. Each number is the position of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Claimant {
+pub(super) struct Requester {
     user: usize,
     host: usize,
     /// That user at that host.
     pair: usize,
     connection: usize,
     /// A hash of the connection and the user.
-    mark: u64,
+    fingerprint: u64,
 }
 
-impl Claimant {
+impl Requester {
     pub fn new(hasher: &RandomState, client: SocketAddr, user: Option<&str>) -> Self {
         // One machine commonly has a whole /64.
         let host = match client.ip().to_canonical() {
@@ -42,26 +42,26 @@ impl Claimant {
         let hashes =
             [hasher.hash_one(user), hasher.hash_one(host), hasher.hash_one((host, user)), hasher.hash_one(client)];
         let [user_record, host, pair, connection] = hashes.map(|hash| hash as usize % RECORDS);
-        Self { user: user_record, host, pair, connection, mark: hasher.hash_one((client, user)) }
+        Self { user: user_record, host, pair, connection, fingerprint: hasher.hash_one((client, user)) }
     }
 }
 
 #[derive(Clone, Copy, Default)]
-struct Share {
+struct Usage {
     /// The number of the last turn that it got, or zero.
     last_turn: u64,
     queued: usize,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Pair {
+struct UserAtHost {
     /// For the connections that have not shown the right password, and for those that have.
     last_turns: [u64; 2],
     failures: u32,
 }
 
 struct Waiting<T> {
-    claimant: Claimant,
+    requester: Requester,
     /// The number of the last turn before it came.
     arrived: u64,
     job: T,
@@ -71,92 +71,92 @@ pub(super) struct TurnOrder<T> {
     /// In the order they came.
     waiting: Vec<Waiting<T>>,
     turns: u64,
-    users: Vec<Share>,
-    hosts: Vec<Share>,
-    connections: Vec<Share>,
-    pairs: Vec<Pair>,
+    users: Vec<Usage>,
+    hosts: Vec<Usage>,
+    connections: Vec<Usage>,
+    pairs: Vec<UserAtHost>,
     /// By connection, the mark of the last request if that succeeded.
-    proven: Vec<Option<u64>>,
-    halved: Instant,
-    rest_until: Instant,
+    logged_in: Vec<Option<u64>>,
+    last_halved: Instant,
+    backoff_until: Instant,
 }
 
 impl<T> TurnOrder<T> {
     pub fn new(now: Instant) -> Self {
-        let [users, hosts, connections] = [(); 3].map(|()| vec![Share::default(); RECORDS]);
-        let (pairs, proven) = (vec![Pair::default(); RECORDS], vec![None; RECORDS]);
-        Self { waiting: Vec::new(), turns: 0, users, hosts, connections, pairs, proven, halved: now, rest_until: now }
+        let [users, hosts, connections] = [(); 3].map(|()| vec![Usage::default(); RECORDS]);
+        let (pairs, logged_in) = (vec![UserAtHost::default(); RECORDS], vec![None; RECORDS]);
+        Self { waiting: Vec::new(), turns: 0, users, hosts, connections, pairs, logged_in, last_halved: now, backoff_until: now }
     }
 
-    fn shares(&mut self, claimant: Claimant) -> [&mut Share; 3] {
-        [&mut self.users[claimant.user], &mut self.hosts[claimant.host], &mut self.connections[claimant.connection]]
+    fn usages(&mut self, requester: Requester) -> [&mut Usage; 3] {
+        [&mut self.users[requester.user], &mut self.hosts[requester.host], &mut self.connections[requester.connection]]
     }
 
-    fn is_proven(&self, claimant: Claimant) -> bool {
-        self.proven[claimant.connection] == Some(claimant.mark)
+    fn is_logged_in(&self, requester: Requester) -> bool {
+        self.logged_in[requester.connection] == Some(requester.fingerprint)
     }
 
-    fn has_failed(&self, claimant: Claimant) -> bool {
-        self.pairs[claimant.pair].failures > 0 && !self.is_proven(claimant)
+    fn has_failed(&self, requester: Requester) -> bool {
+        self.pairs[requester.pair].failures > 0 && !self.is_logged_in(requester)
     }
 
     /// The lowest is served first.
-    fn rank(&self, &Waiting { claimant, arrived, .. }: &Waiting<T>) -> [u64; 5] {
-        let (user, host) = (self.users[claimant.user].last_turn, self.hosts[claimant.host].last_turn);
+    fn rank(&self, &Waiting { requester, arrived, .. }: &Waiting<T>) -> [u64; 5] {
+        let (user, host) = (self.users[requester.user].last_turn, self.hosts[requester.host].last_turn);
         let [first, second] = if self.turns.is_multiple_of(2) { [user, host] } else { [host, user] };
-        let groups = self.pairs[claimant.pair].last_turns;
-        let connection = self.connections[claimant.connection].last_turn.max(arrived);
-        [first, groups[0].max(groups[1]), second, groups[usize::from(self.is_proven(claimant))], connection]
+        let groups = self.pairs[requester.pair].last_turns;
+        let connection = self.connections[requester.connection].last_turn.max(arrived);
+        [first, groups[0].max(groups[1]), second, groups[usize::from(self.is_logged_in(requester))], connection]
     }
 
-    fn remove(&mut self, position: usize) -> (Claimant, T) {
-        let Waiting { claimant, job, .. } = self.waiting.remove(position);
-        self.shares(claimant).into_iter().for_each(|share| share.queued -= 1);
-        (claimant, job)
+    fn remove(&mut self, position: usize) -> (Requester, T) {
+        let Waiting { requester, job, .. } = self.waiting.remove(position);
+        self.usages(requester).into_iter().for_each(|usage| usage.queued -= 1);
+        (requester, job)
     }
 
     /// Returns the job that there is no room for.
-    pub fn push(&mut self, claimant: Claimant, job: T, now: Instant) -> Option<T> {
-        let halvings = (now - self.halved).as_secs() / FAILURE_HALF_LIFE.as_secs();
+    pub fn push(&mut self, requester: Requester, job: T, now: Instant) -> Option<T> {
+        let halvings = (now - self.last_halved).as_secs() / FAILURE_HALF_LIFE.as_secs();
         if halvings > 0 {
             self.pairs.iter_mut().for_each(|pair| pair.failures >>= halvings.min(31));
-            self.halved = now;
+            self.last_halved = now;
         }
-        self.shares(claimant).into_iter().for_each(|share| share.queued += 1);
-        self.waiting.push(Waiting { claimant, arrived: self.turns, job });
+        self.usages(requester).into_iter().for_each(|usage| usage.queued += 1);
+        self.waiting.push(Waiting { requester, arrived: self.turns, job });
         if self.waiting.len() <= QUEUED_JOBS {
             return None;
         }
-        let greed = |&position: &usize| {
-            let claimant @ Claimant { user, host, connection, .. } = self.waiting[position].claimant;
+        let queue_usage = |&position: &usize| {
+            let requester @ Requester { user, host, connection, .. } = self.waiting[position].requester;
             let queued = self.users[user].queued + self.hosts[host].queued;
-            (queued, !self.is_proven(claimant), self.connections[connection].queued)
+            (queued, !self.is_logged_in(requester), self.connections[connection].queued)
         };
-        let greediest = (0..self.waiting.len()).max_by_key(greed)?;
-        Some(self.remove(greediest).1)
+        let heaviest = (0..self.waiting.len()).max_by_key(queue_usage)?;
+        Some(self.remove(heaviest).1)
     }
 
     /// The next job, or else until when to wait if no other comes.
-    pub fn pop(&mut self, now: Instant) -> Result<(Claimant, T), Option<Instant>> {
+    pub fn pop(&mut self, now: Instant) -> Result<(Requester, T), Option<Instant>> {
         let may_run =
-            |(_, waiting): &(usize, &Waiting<T>)| now >= self.rest_until || !self.has_failed(waiting.claimant);
+            |(_, waiting): &(usize, &Waiting<T>)| now >= self.backoff_until || !self.has_failed(waiting.requester);
         let first = self.waiting.iter().enumerate().filter(may_run).min_by_key(|(_, waiting)| self.rank(waiting));
-        let (position, _) = first.ok_or((!self.waiting.is_empty()).then_some(self.rest_until))?;
-        let (claimant, job) = self.remove(position);
+        let (position, _) = first.ok_or((!self.waiting.is_empty()).then_some(self.backoff_until))?;
+        let (requester, job) = self.remove(position);
         self.turns += 1;
-        let (turn, group) = (self.turns, usize::from(self.is_proven(claimant)));
-        self.shares(claimant).into_iter().for_each(|share| share.last_turn = turn);
-        self.pairs[claimant.pair].last_turns[group] = turn;
-        Ok((claimant, job))
+        let (turn, group) = (self.turns, usize::from(self.is_logged_in(requester)));
+        self.usages(requester).into_iter().for_each(|usage| usage.last_turn = turn);
+        self.pairs[requester.pair].last_turns[group] = turn;
+        Ok((requester, job))
     }
 
-    pub fn on_done(&mut self, claimant: Claimant, has_succeeded: bool, began: Instant, now: Instant) {
-        let proven = &mut self.proven[claimant.connection];
-        *proven = if has_succeeded { Some(claimant.mark) } else { proven.filter(|&mark| mark != claimant.mark) };
+    pub fn on_done(&mut self, requester: Requester, has_succeeded: bool, began: Instant, now: Instant) {
+        let logged_in = &mut self.logged_in[requester.connection];
+        *logged_in = if has_succeeded { Some(requester.fingerprint) } else { logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint) };
         if !has_succeeded {
-            let failures = &mut self.pairs[claimant.pair].failures;
+            let failures = &mut self.pairs[requester.pair].failures;
             *failures = failures.saturating_add(1);
-            self.rest_until = now + (now - began) * REST_FACTOR;
+            self.backoff_until = now + (now - began) * BACKOFF_FACTOR;
         }
     }
 }
@@ -168,19 +168,19 @@ mod tests {
     const HASH: Duration = Duration::from_millis(60);
 
     /// Users and hosts are numbered below 64.
-    fn claimant(user: usize, host: usize, connection: usize) -> Claimant {
-        Claimant { user, host, pair: user * 64 + host, connection, mark: (user * RECORDS + connection) as u64 }
+    fn requester(user: usize, host: usize, connection: usize) -> Requester {
+        Requester { user, host, pair: user * 64 + host, connection, fingerprint: (user * RECORDS + connection) as u64 }
     }
 
-    fn next(order: &mut TurnOrder<()>, now: Instant) -> Result<Claimant, Option<Instant>> {
-        order.pop(now).map(|(claimant, ())| claimant)
+    fn next(order: &mut TurnOrder<()>, now: Instant) -> Result<Requester, Option<Instant>> {
+        order.pop(now).map(|(requester, ())| requester)
     }
 
     /// The most turns that `other` waits, while all of them log in again as soon as they have their answer.
-    fn longest_wait(crowd: &[Claimant], other: Claimant) -> usize {
+    fn longest_wait(competitors: &[Requester], other: Requester) -> usize {
         let now = Instant::now();
         let (mut order, mut waited, mut longest) = (TurnOrder::new(now), 0, 0);
-        crowd.iter().for_each(|&claimant| _ = order.push(claimant, (), now));
+        competitors.iter().for_each(|&requester| _ = order.push(requester, (), now));
         for turn in 0..1000 {
             if turn == 200 {
                 order.push(other, (), now);
@@ -196,27 +196,27 @@ mod tests {
 
     #[test]
     fn right_passwords_from_many_connections_hosts_or_users_keep_nobody_waiting() {
-        let crowd = |member: fn(usize) -> Claimant| Vec::from_iter((1..50).map(member));
+        let competitors = |member: fn(usize) -> Requester| Vec::from_iter((1..50).map(member));
         let (workers, hosts, users) =
-            (crowd(|n| claimant(1, 1, n)), crowd(|n| claimant(1, n, n)), crowd(|n| claimant(n, 1, n)));
-        for (crowd, other) in [
-            (&workers, claimant(0, 1, 0)),
-            (&workers, claimant(1, 0, 0)),
-            (&hosts, claimant(0, 1, 0)),
-            (&users, claimant(1, 0, 0)),
+            (competitors(|n| requester(1, 1, n)), competitors(|n| requester(1, n, n)), competitors(|n| requester(n, 1, n)));
+        for (competitors, other) in [
+            (&workers, requester(0, 1, 0)),
+            (&workers, requester(1, 0, 0)),
+            (&hosts, requester(0, 1, 0)),
+            (&users, requester(1, 0, 0)),
         ] {
-            assert!(longest_wait(crowd, other) <= 3, "{other:?}");
+            assert!(longest_wait(competitors, other) <= 3, "{other:?}");
         }
-        assert!(longest_wait(&workers, claimant(1, 1, 0)) <= workers.len() + 1);
+        assert!(longest_wait(&workers, requester(1, 1, 0)) <= workers.len() + 1);
     }
 
     #[test]
     fn a_flood_that_fills_the_queue_loses_its_own_requests() {
-        let (now, flood) = (Instant::now(), claimant(1, 1, 1));
+        let (now, flood) = (Instant::now(), requester(1, 1, 1));
         let mut order = TurnOrder::new(now);
         let refused = (0..2 * QUEUED_JOBS).filter_map(|_| order.push(flood, flood, now)).count();
         assert_eq!(refused, QUEUED_JOBS);
-        let others = [claimant(2, 1, 2), claimant(1, 2, 3), claimant(1, 1, 4)];
+        let others = [requester(2, 1, 2), requester(1, 2, 3), requester(1, 1, 4)];
         others.iter().for_each(|&other| assert_eq!(order.push(other, other, now), Some(flood)));
         let served = [(); 5].map(|()| order.pop(now).unwrap().0);
         assert!(others.iter().all(|other| served.contains(other)), "{served:?}");
@@ -224,28 +224,28 @@ mod tests {
 
     #[test]
     fn a_connection_that_has_logged_in_is_not_held_up_by_guesses_at_its_user_from_its_host_until_it_fails() {
-        let (began, known) = (Instant::now(), claimant(1, 1, 1));
+        let (began, known) = (Instant::now(), requester(1, 1, 1));
         let (mut order, now) = (TurnOrder::new(began), began + HASH);
         order.on_done(known, true, began, now);
-        order.on_done(claimant(1, 1, 2), false, began, now);
+        order.on_done(requester(1, 1, 2), false, began, now);
         for connection in [3, 4, 1, 1] {
-            order.push(claimant(1, 1, connection), (), now);
+            order.push(requester(1, 1, connection), (), now);
         }
         assert_eq!(next(&mut order, now), Ok(known));
         order.on_done(known, false, began, now);
-        assert_eq!(next(&mut order, now + REST_FACTOR * HASH), Ok(claimant(1, 1, 3)));
+        assert_eq!(next(&mut order, now + BACKOFF_FACTOR * HASH), Ok(requester(1, 1, 3)));
     }
 
     #[test]
-    fn after_a_failure_only_those_who_have_failed_wait_and_it_is_forgotten_in_time() {
-        let (began, wrong, right) = (Instant::now(), claimant(1, 1, 1), claimant(2, 1, 2));
+    fn the_backoff_delays_only_requesters_that_failed_and_failures_are_forgotten_in_time() {
+        let (began, wrong, right) = (Instant::now(), requester(1, 1, 1), requester(2, 1, 2));
         let (mut order, now) = (TurnOrder::new(began), began + HASH);
         order.on_done(wrong, false, began, now);
-        for claimant in [wrong, right] {
-            order.push(claimant, (), now);
+        for requester in [wrong, right] {
+            order.push(requester, (), now);
         }
-        assert_eq!([next(&mut order, now), next(&mut order, now)], [Ok(right), Err(Some(now + REST_FACTOR * HASH))]);
-        assert_eq!(next(&mut order, now + REST_FACTOR * HASH), Ok(wrong));
+        assert_eq!([next(&mut order, now), next(&mut order, now)], [Ok(right), Err(Some(now + BACKOFF_FACTOR * HASH))]);
+        assert_eq!(next(&mut order, now + BACKOFF_FACTOR * HASH), Ok(wrong));
         order.push(right, (), now + FAILURE_HALF_LIFE);
         assert!(!order.has_failed(wrong));
     }

@@ -44,7 +44,7 @@ impl<S> Repaired<S> {
 #[derive(Default)]
 struct Repairer {
     input: BytesMut,
-    greeted: bool,
+    saw_preface: bool,
     repairing: bool,
     /// The frames of an unfinished header block as they came, and the block within them.
     held: Vec<u8>,
@@ -55,13 +55,13 @@ struct Repairer {
 impl Repairer {
     /// Moves whole frames to `output`. `None` means that it can do no more for this connection.
     fn advance(&mut self, output: &mut BytesMut) -> Option<()> {
-        if !self.greeted {
+        if !self.saw_preface {
             if !self.input.starts_with(PREFACE) {
                 return PREFACE.starts_with(&self.input).then_some(());
             }
             output.put(self.input.split_to(PREFACE.len()));
             self.decoder.set_max_allowed_table_size(TABLE_BYTES);
-            self.greeted = true;
+            self.saw_preface = true;
         }
         while let Some(&[high, middle, low, kind, flags, ..]) = self.input.first_chunk::<HEAD_BYTES>() {
             let length = u32::from_be_bytes([0, high, middle, low]) as usize;
@@ -194,7 +194,7 @@ mod tests {
     }
 
     /// Two requests: one padded and split, and one that only refers to the table.
-    fn conversation(authority: &str) -> Vec<u8> {
+    fn two_requests(authority: &str) -> Vec<u8> {
         let mut encoder = Encoder::new();
         let first = [&[0x41, authority.len() as u8], authority.as_bytes()].concat();
         let second = [vec![0xbe], encoder.encode([(&b":method"[..], &b"POST"[..])])].concat();
@@ -204,7 +204,7 @@ mod tests {
         [PREFACE, &opening, &rest, &frame(0, 0, b"data"), &last].concat()
     }
 
-    async fn pass(input: &[u8], piece: usize) -> io::Result<Vec<u8>> {
+    async fn run_through(input: &[u8], piece: usize) -> io::Result<Vec<u8>> {
         let ((mut client, server), input) = (tokio::io::duplex(piece), input.to_vec());
         tokio::spawn(async move { client.write_all(&input).await });
         let mut output = Vec::new();
@@ -218,27 +218,27 @@ mod tests {
         let repaired = [PREFACE, &frame(HEADERS, END_HEADERS, authority), &frame(0, 0, b"data"), &last].concat();
         for piece in [1, 7, 4096] {
             for invalid in ["http://host:1", "#initially=[host:1]", "/run/etcd.sock", "höst"] {
-                assert_eq!(pass(&conversation(invalid), piece).await.unwrap(), repaired);
+                assert_eq!(run_through(&two_requests(invalid), piece).await.unwrap(), repaired);
             }
-            for sound in [conversation("host:1"), b"POST / HTTP/1.1\r\n\r\n".to_vec()] {
-                assert_eq!(pass(&sound, piece).await.unwrap(), sound);
+            for valid in [two_requests("host:1"), b"POST / HTTP/1.1\r\n\r\n".to_vec()] {
+                assert_eq!(run_through(&valid, piece).await.unwrap(), valid);
             }
         }
     }
 
     #[tokio::test]
     async fn oversized_headers_end_a_repaired_connection_and_damage_causes_no_panic() {
-        let sound = conversation("https://host:1");
-        let swelling = frame(HEADERS, END_HEADERS, &[0xbe; 2000]);
+        let valid = two_requests("https://host:1");
+        let oversized = frame(HEADERS, END_HEADERS, &[0xbe; 2000]);
         let endless = [frame(HEADERS, 0, &[]), frame(CONTINUATION, 0, &[]).repeat(5000)].concat();
-        for tail in [swelling, endless] {
-            assert!(pass(&[&sound[..], &tail].concat(), 4096).await.is_err());
+        for tail in [oversized, endless] {
+            assert!(run_through(&[&valid[..], &tail].concat(), 4096).await.is_err());
         }
         let mut random = StdRng::seed_from_u64(1);
         for _ in 0..2000 {
-            let mut damaged = sound.clone();
-            damaged[random.random_range(PREFACE.len()..sound.len())] = random.random();
-            assert!(pass(&damaged, 4096).await.ok().is_none_or(|output| output.starts_with(PREFACE)));
+            let mut damaged = valid.clone();
+            damaged[random.random_range(PREFACE.len()..valid.len())] = random.random();
+            assert!(run_through(&damaged, 4096).await.ok().is_none_or(|output| output.starts_with(PREFACE)));
         }
     }
 }

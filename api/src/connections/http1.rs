@@ -19,12 +19,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
 use tonic::Status;
 
-use super::closures::{self, Ended};
+use super::closing::{self, ConnectionResult};
 use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::limits;
-use crate::protocols::http::{Caller, Chunk, ResponseBody};
+use crate::protocols::http::{ClientState, Chunk, ResponseBody};
 use crate::protocols::router;
 
 /// The head of the first request is due at `deadline`.
@@ -35,19 +35,19 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     stream: Corked<S>,
     cork: &Cork<S>,
     service: &Arc<Service>,
-    caller: &Arc<Caller>,
+    client_state: &Arc<ClientState>,
     deadline: Instant,
-) -> Ended {
-    let (has_asked, may_wait_for_ever) = (AtomicBool::new(false), AtomicBool::new(false));
+) -> ConnectionResult {
+    let (has_request, may_wait_for_ever) = (AtomicBool::new(false), AtomicBool::new(false));
     let respond = |request: hyper::Request<Incoming>| {
-        has_asked.store(true, Ordering::Relaxed);
+        has_request.store(true, Ordering::Relaxed);
         may_wait_for_ever.store(router::may_wait_for_ever(request.uri().path()), Ordering::Relaxed);
-        let (service, caller) = (service.clone(), caller.clone());
+        let (service, client_state) = (service.clone(), client_state.clone());
         let is_old = request.version() < Version::HTTP_11;
         let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
         let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
         async move {
-            let mut response = router::respond(&service, &caller, request).await;
+            let mut response = router::respond(&service, &client_state, request).await;
             // HTTP/1.0 has no chunks, so such a body ends with the connection.
             if is_old && matches!(response.body(), ResponseBody::Frames(_)) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -66,30 +66,30 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         .header_read_timeout(limits::IDLE)
         .max_buf_size(4 * limits::HEADER_BYTES);
     let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, caller.clone())), service_fn(respond)));
+        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, client_state.clone())), service_fn(respond)));
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
     let mut is_draining = false;
     poll_fn(|context| {
         // A request that has arrived is taken before the connection is told to close.
         let mut progress = connection.as_mut().poll(context);
-        let has_asked = has_asked.load(Ordering::Relaxed);
-        if progress.is_pending() && has_asked && !is_draining && stopping.as_mut().poll(context).is_ready() {
+        let has_request = has_request.load(Ordering::Relaxed);
+        if progress.is_pending() && has_request && !is_draining && stopping.as_mut().poll(context).is_ready() {
             is_draining = true;
             connection.as_mut().graceful_shutdown();
             progress = connection.as_mut().poll(context);
         }
         match progress {
-            Poll::Pending if !has_asked => silence.as_mut().poll(context).map(|()| Err(closures::silent())),
+            Poll::Pending if !has_request => silence.as_mut().poll(context).map(|()| Err(closing::silent())),
             Poll::Pending if may_wait_for_ever.load(Ordering::Relaxed) => {
-                cork.poll_closed(context).map(|closed| closed.or_else(|error| closures::of_io(&error)))
+                cork.poll_closed(context).map(|closed| closed.or_else(|error| closing::from_io_error(&error)))
             }
             // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
             Poll::Ready(Err(error))
-                if (error.is_timeout() || error.is_incomplete_message()) && closures::io_cause(&error).is_none() =>
+                if (error.is_timeout() || error.is_incomplete_message()) && closing::io_cause(&error).is_none() =>
             {
                 Poll::Ready(Ok(()))
             }
-            progress => progress.map(|ended| ended.or_else(|error| closures::of_http(&error))),
+            progress => progress.map(|ended| ended.or_else(|error| closing::from_http_error(&error))),
         }
     })
     .await

@@ -17,13 +17,13 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use super::closures::{self, Cause, Ended};
+use super::closing::{self, Cause, ConnectionResult};
 use super::cork::READ_BYTES_PER_TURN;
 use crate::budget::Charge;
 use crate::calls::service::Service;
 use crate::encoding::PIECE_BYTES;
 use crate::limits;
-use crate::protocols::http::{Caller, Response, ResponseBody};
+use crate::protocols::http::{ClientState, Response, ResponseBody};
 use crate::protocols::router;
 
 /// With this, a write of the largest size takes two round trips.
@@ -34,7 +34,7 @@ const CONNECTION_WINDOW: u32 = 2 * STREAM_WINDOW;
 const FRAME_BYTES: u32 = 16_384;
 const TABLE_BYTES: u32 = 4096;
 /// The shortest DATA frame, and what `h2` counts for holding one.
-const LEAST_FRAME_BYTES: usize = 10;
+const MIN_FRAME_BYTES: usize = 10;
 const FRAME_COST: usize = 256;
 const PING_DEADLINE: Duration = Duration::from_secs(60);
 
@@ -52,7 +52,7 @@ fn builder() -> Builder {
         .max_concurrent_streams(streams)
         // A gRPC client writes each keep-alive as a frame of its own, tens of thousands in a burst. Frames leave `h2`
         // after each turn of reading, so this is room for eight turns of the smallest.
-        .data_frame_budget(8 * READ_BYTES_PER_TURN / LEAST_FRAME_BYTES * FRAME_COST)
+        .data_frame_budget(8 * READ_BYTES_PER_TURN / MIN_FRAME_BYTES * FRAME_COST)
         // After a stall, a client has cancelled every call that it had under way.
         .max_pending_accept_reset_streams(2 * streams as usize)
         // A client may go on sending on a stream that we have ended, until it hears of that.
@@ -64,9 +64,9 @@ fn builder() -> Builder {
     builder
 }
 
-fn ended_by(error: &h2::Error) -> Ended {
+fn ended_by(error: &h2::Error) -> ConnectionResult {
     match error.get_io() {
-        Some(error) => closures::of_io(error),
+        Some(error) => closing::from_io_error(error),
         None if error.is_remote() => Ok(()),
         None => Err(Cause::Protocol.because(format_args!("HTTP/2: {error}"))),
     }
@@ -75,8 +75,8 @@ fn ended_by(error: &h2::Error) -> Ended {
 pub(super) async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     service: &Arc<Service>,
-    caller: &Arc<Caller>,
-) -> Ended {
+    client_state: &Arc<ClientState>,
+) -> ConnectionResult {
     let mut connection = match builder().handshake::<_, Bytes>(stream).await {
         Ok(connection) => connection,
         Err(error) => return ended_by(&error),
@@ -100,7 +100,7 @@ pub(super) async fn serve(
         while let Poll::Ready(accepted) = connection.poll_accept(context) {
             match accepted {
                 Some(Ok((request, reply))) => {
-                    drop(tokio::spawn(answer(service.clone(), caller.clone(), request, reply)))
+                    drop(tokio::spawn(answer(service.clone(), client_state.clone(), request, reply)))
                 }
                 Some(Err(error)) => return Poll::Ready(ended_by(&error)),
                 None => return Poll::Ready(Ok(())),
@@ -167,17 +167,17 @@ impl Inbound {
 /// Runs one stream. If the client resets it, the call is dropped.
 async fn answer(
     service: Arc<Service>,
-    caller: Arc<Caller>,
+    client_state: Arc<ClientState>,
     request: Request<RecvStream>,
     mut reply: SendResponse<Bytes>,
 ) {
     let (head, stream) = request.into_parts();
-    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: caller.requests.charge(0), end: None };
+    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: client_state.requests.charge(0), end: None };
     let (inbound, is_head) = (Arc::new(Mutex::new(inbound)), head.method == Method::HEAD);
     let source = inbound.clone();
     let request = Request::from_parts(head, stream::poll_fn(move |context| source.lock().poll_next(context)).boxed());
     let mut exchange = pin!(async {
-        let mut call = pin!(router::respond(&service, &caller, request));
+        let mut call = pin!(router::respond(&service, &client_state, request));
         let response = poll_fn(|context| {
             // Asked first, so that a call that was cancelled before we read it is not carried out.
             if reply.poll_reset(context).is_ready() { Poll::Ready(None) } else { call.as_mut().poll(context).map(Some) }

@@ -12,13 +12,13 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
 
-use super::closures::{Cause, Closure, Closures};
+use super::closing::{Cause, CloseReason, CloseLog};
 use super::connection::Connection;
 use super::threads::Pool;
 use crate::calls::chores;
 use crate::calls::service::Service;
 use crate::limits::{self, Limits, Logins};
-use crate::protocols::http::Caller;
+use crate::protocols::http::ClientState;
 
 /// Accepting fails when file descriptors run out, and trying again at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
@@ -27,17 +27,17 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 struct Listener {
     service: Arc<Service>,
     tls: Option<watch::Receiver<Port>>,
-    servers: Pool,
+    client_pool: Pool,
     /// A storm of handshakes keeps these busy, and leaves the connections that are open alone.
-    greeters: Pool,
-    closures: Closures,
+    handshake_pool: Pool,
+    close_log: CloseLog,
     open: slab::Slab<Open>,
-    endings: mpsc::UnboundedSender<(usize, Option<Closure>)>,
+    endings: mpsc::UnboundedSender<(usize, Option<CloseReason>)>,
 }
 
 struct Open {
     client: SocketAddr,
-    caller: Arc<Caller>,
+    client_state: Arc<ClientState>,
     /// Dropping it closes the connection.
     keep_open: Option<watch::Sender<()>>,
 }
@@ -61,9 +61,9 @@ pub async fn serve(
     let mut listener = Listener {
         service: service.clone(),
         tls,
-        servers: Pool::new("clients", limits.threads),
-        greeters: Pool::new("handshakes", limits.handshake_threads()),
-        closures: Closures::new(metrics),
+        client_pool: Pool::new("clients", limits.threads),
+        handshake_pool: Pool::new("handshakes", limits.handshake_threads()),
+        close_log: CloseLog::new(metrics),
         open: slab::Slab::new(),
         endings,
     };
@@ -73,13 +73,13 @@ pub async fn serve(
         tokio::select! {
             biased;
             () = &mut stopping => break,
-            Some((key, closure)) = ended.recv() => listener.on_ended(key, closure),
+            Some((key, close_reason)) = ended.recv() => listener.on_ended(key, close_reason),
             _ = reviews.tick() => listener.review(),
             accepted = socket.accept() => match accepted.and_then(|(stream, client)| Ok((stream.into_std()?, client))) {
                 Ok((stream, client)) => listener.admit(stream, client),
                 Err(error) => {
                     let warning = format!("cannot accept a client connection: {error}");
-                    if listener.closures.is_news(&warning, Instant::now()) {
+                    if listener.close_log.should_log(&warning, Instant::now()) {
                         tracing::warn!("{warning}");
                     }
                     tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
@@ -94,9 +94,9 @@ pub async fn serve(
     }
     let drained = tokio::time::timeout(limits::DRAIN_DEADLINE, async {
         while !listener.open.is_empty()
-            && let Some((key, closure)) = ended.recv().await
+            && let Some((key, close_reason)) = ended.recv().await
         {
-            listener.on_ended(key, closure);
+            listener.on_ended(key, close_reason);
         }
     });
     if drained.await.is_err() {
@@ -107,13 +107,13 @@ pub async fn serve(
 
 impl Listener {
     fn admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) {
-        if let Err(closure) = self.try_admit(stream, client) {
-            self.closures.record(client, closure);
+        if let Err(close_reason) = self.try_admit(stream, client) {
+            self.close_log.record(client, close_reason);
         }
     }
 
     /// A connection that is refused is closed at once, so that the client moves on to another member.
-    fn try_admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) -> Result<(), Closure> {
+    fn try_admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) -> Result<(), CloseReason> {
         let (service, most) = (self.service.clone(), self.service.limits.connections);
         if self.open.len() >= most {
             let reason =
@@ -121,17 +121,17 @@ impl Listener {
             return Err(Cause::TooManyConnections.because(reason));
         }
         let no_thread = |error| Cause::TooManyConnections.because(format_args!("cannot start a thread: {error}"));
-        let server = self.servers.assign().map_err(no_thread)?;
+        let server = self.client_pool.assign().map_err(no_thread)?;
         let tls = match &self.tls {
-            Some(tls) => Some((tls.clone(), self.greeters.assign().map_err(no_thread)?)),
+            Some(tls) => Some((tls.clone(), self.handshake_pool.assign().map_err(no_thread)?)),
             None => None,
         };
         let (requests, answers) = (service.requests.account(), service.answers.account());
-        let caller = Arc::new(Caller::new(requests, answers, server.turns.clone(), client));
+        let client_state = Arc::new(ClientState::new(requests, answers, server.turns.clone(), client));
         let (keep_open, kept_open) = watch::channel(());
-        let key = self.open.insert(Open { client, caller: caller.clone(), keep_open: Some(keep_open) });
+        let key = self.open.insert(Open { client, client_state: client_state.clone(), keep_open: Some(keep_open) });
         service.metrics.client_connections.set(self.open.len() as i64);
-        let (connection, endings) = (Connection { service, caller }, self.endings.clone());
+        let (connection, endings) = (Connection { service, client_state }, self.endings.clone());
         server.arbiter.clone().spawn(async move {
             let ended = connection.serve(stream, tls, kept_open).await;
             drop(server);
@@ -140,24 +140,24 @@ impl Listener {
         Ok(())
     }
 
-    fn on_ended(&mut self, key: usize, closure: Option<Closure>) {
+    fn on_ended(&mut self, key: usize, close_reason: Option<CloseReason>) {
         let client = self.open.remove(key).client;
         self.service.metrics.client_connections.set(self.open.len() as i64);
-        closure.into_iter().for_each(|closure| self.closures.record(client, closure));
+        close_reason.into_iter().for_each(|close_reason| self.close_log.record(client, close_reason));
     }
 
     /// Closes the connections that keep others out of a budget.
     fn review(&mut self) {
         let open = || self.open.iter().filter(|(_, open)| open.keep_open.is_some());
-        let readers = self.service.answers.review(open().map(|(key, open)| (&*open.caller.answers, key)));
-        let senders = self.service.requests.review(open().map(|(key, open)| (&*open.caller.requests, key)));
+        let readers = self.service.answers.review(open().map(|(key, open)| (&*open.client_state.answers, key)));
+        let senders = self.service.requests.review(open().map(|(key, open)| (&*open.client_state.requests, key)));
         for (keys, cause, reason) in [
             (readers, Cause::SlowReader, "it does not read its answers, and `max_answer_bytes` is used up"),
             (senders, Cause::SlowSender, "it does not finish its requests, and the memory for requests is used up"),
         ] {
             for key in keys {
                 if self.open[key].keep_open.take().is_some() {
-                    self.closures.record(self.open[key].client, cause.because(reason));
+                    self.close_log.record(self.open[key].client, cause.because(reason));
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! Sockets, TLS and HTTP, and the threads that they run on.
 
-mod closures;
+mod closing;
 mod connection;
 pub mod cork;
 mod header_repair;

@@ -10,23 +10,23 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::oneshot;
 
-use crate::budget::Excuse;
+use crate::budget::TurnWait;
 use crate::encoding::PIECE_BYTES;
-use crate::protocols::http::Caller;
+use crate::protocols::http::ClientState;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
 pub(super) struct Paced<S> {
     stream: S,
-    caller: Arc<Caller>,
+    client_state: Arc<ClientState>,
     /// Since the last turn, or since all was flushed.
     written: usize,
-    turn: Option<(oneshot::Receiver<()>, Excuse)>,
+    turn: Option<(oneshot::Receiver<()>, TurnWait)>,
 }
 
 impl<S> Paced<S> {
-    pub fn new(stream: S, caller: Arc<Caller>) -> Self {
-        Self { stream, caller, written: 0, turn: None }
+    pub fn new(stream: S, client_state: Arc<ClientState>) -> Self {
+        Self { stream, client_state, written: 0, turn: None }
     }
 }
 
@@ -42,9 +42,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     }
 
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        let Self { stream, caller, written, turn } = self.get_mut();
+        let Self { stream, client_state, written, turn } = self.get_mut();
         if *written >= BYTES_PER_TURN {
-            let (turn_given, _) = turn.get_or_insert_with(|| (caller.turns.queue(), caller.answers.excuse()));
+            let (turn_given, _) = turn.get_or_insert_with(|| (client_state.turns.queue(), client_state.answers.waiting_for_turn()));
             let _ = ready!(Pin::new(turn_given).poll(context));
             (*written, *turn) = (0, None);
         }
@@ -84,10 +84,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_long_chunk_waits_for_turns_and_short_answers_never_do() {
-        let (turns, giver) = Turns::new();
+        let (turns, dispatcher) = Turns::new();
         let [requests, answers] = [(); 2].map(|()| Budget::new(1).account());
         let (mut paced, mut chunk) = (
-            Paced::new(Vec::new(), Arc::new(Caller::new(requests, answers, turns, ([127, 0, 0, 1], 1).into()))),
+            Paced::new(Vec::new(), Arc::new(ClientState::new(requests, answers, turns, ([127, 0, 0, 1], 1).into()))),
             Chunk::default(),
         );
         for _ in 0..100 {
@@ -97,7 +97,7 @@ mod tests {
         }
         assert!(paced.write_all_buf(&mut chunk).now_or_never().is_none());
         assert_eq!(chunk.remaining(), 100 * PIECE_BYTES - BYTES_PER_TURN);
-        tokio::spawn(giver);
+        tokio::spawn(dispatcher);
         paced.write_all_buf(&mut chunk).await.unwrap();
         assert_eq!(paced.stream.len(), 100 * (4096 + PIECE_BYTES));
     }

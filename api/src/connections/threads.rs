@@ -10,7 +10,7 @@ use crate::turns::Turns;
 /// Starts a thread only when all that it has are in use, so an idle member has none.
 pub(super) struct Pool {
     name: &'static str,
-    most: usize,
+    max_threads: usize,
     threads: Vec<Thread>,
 }
 
@@ -23,15 +23,15 @@ pub(super) struct Thread {
 }
 
 impl Pool {
-    pub fn new(name: &'static str, most: usize) -> Self {
-        Self { name, most, threads: Vec::new() }
+    pub fn new(name: &'static str, max_threads: usize) -> Self {
+        Self { name, max_threads, threads: Vec::new() }
     }
 
     /// The thread with the fewest connections.
     pub fn assign(&mut self) -> io::Result<Thread> {
         let users = |thread: &&Thread| Arc::strong_count(&thread.users) - 1;
         let least_used = self.threads.iter().min_by_key(users);
-        let suffices = least_used.is_some_and(|thread| users(&thread) == 0) || self.threads.len() >= self.most;
+        let suffices = least_used.is_some_and(|thread| users(&thread) == 0) || self.threads.len() >= self.max_threads;
         match least_used.cloned() {
             Some(thread) if suffices => Ok(thread),
             thread => self.start().or_else(|error| thread.ok_or(error)),
@@ -41,8 +41,8 @@ impl Pool {
     fn start(&mut self) -> io::Result<Thread> {
         let name = format!("{}-{}", self.name, self.threads.len());
         let arbiter = actors::start_arbiter(name)?;
-        let (turns, giver) = Turns::new();
-        arbiter.spawn(giver);
+        let (turns, dispatcher) = Turns::new();
+        arbiter.spawn(dispatcher);
         self.threads.push(Thread { arbiter, turns, users: Arc::default() });
         Ok(self.threads[self.threads.len() - 1].clone())
     }

@@ -148,8 +148,8 @@ impl Outline {
             return self.with_messages(field, vec![outline(only)]);
         }
         let length = items.iter().map(|item| field.length(outline(item).length)).sum();
-        let (held, items, mut places) = (items.capacity() * size_of::<T>() + heap, Owned(items), 0..);
-        self.with_elements(field, length, held, move |_| Some(Element::Outline(outline(items.get(places.next()?)?))))
+        let (held, items, mut indexes) = (items.capacity() * size_of::<T>() + heap, Owned(items), 0..);
+        self.with_elements(field, length, held, move |_| Some(Element::Outline(outline(items.get(indexes.next()?)?))))
     }
 
     /// `length` is that of all the elements in protobuf, with their tags.

@@ -9,7 +9,7 @@ use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, StatusCode, Version};
 use tonic::Status;
 
-use super::http::{Caller, Request, Response, ResponseBody, response};
+use super::http::{ClientState, Request, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
 use crate::budget::Charge;
 use crate::calls::service::Service;
@@ -66,8 +66,8 @@ pub(super) fn failure(status: Status) -> Response {
     status.into_http::<()>().map(|()| ResponseBody::Whole(Bytes::new(), None))
 }
 
-pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Result<Response, Status> {
-    let mut writer = Writer::new(caller, Format::Protobuf);
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> Result<Response, Status> {
+    let mut writer = Writer::new(client_state, Format::Protobuf);
     let body = match answer {
         Answer::One(message) if !message.is_long() => {
             writer.add_short(&prefix(&message)?, message, "");

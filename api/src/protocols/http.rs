@@ -17,7 +17,7 @@ use tonic::Status;
 use crate::access::pass::{LastToken, Pass};
 use crate::budget::Account;
 use crate::calls::service::Service;
-use crate::limits::OPEN_CALLS_PER_CONNECTION;
+use crate::limits::ANONYMOUS_CALLS_PER_CONNECTION;
 use crate::turns::Turns;
 
 pub(crate) type Request = hyper::Request<RequestBody>;
@@ -25,7 +25,7 @@ pub(crate) type RequestBody = BoxStream<'static, Result<Bytes, Status>>;
 pub(crate) type Response = hyper::Response<ResponseBody>;
 
 /// The connection that a request came on.
-pub(crate) struct Caller {
+pub(crate) struct ClientState {
     pub requests: Arc<Account>,
     pub answers: Arc<Account>,
     /// Those of its thread.
@@ -33,22 +33,22 @@ pub(crate) struct Caller {
     /// That of the client's certificate, once TLS has verified it.
     pub common_name: OnceLock<Arc<str>>,
     /// Places for its calls that need no user.
-    pub open_calls: Semaphore,
+    pub anonymous_calls: Semaphore,
     /// Whether a call that changes the membership has been admitted on it.
     pub has_changed_members: AtomicBool,
     client: SocketAddr,
     last_token: LastToken,
 }
 
-impl Caller {
+impl ClientState {
     pub fn new(requests: Arc<Account>, answers: Arc<Account>, turns: Turns, client: SocketAddr) -> Self {
-        let open_calls = Semaphore::new(OPEN_CALLS_PER_CONNECTION);
+        let anonymous_calls = Semaphore::new(ANONYMOUS_CALLS_PER_CONNECTION);
         Self {
             requests,
             answers,
             turns,
             common_name: OnceLock::new(),
-            open_calls,
+            anonymous_calls,
             has_changed_members: AtomicBool::new(false),
             client,
             last_token: LastToken::default(),

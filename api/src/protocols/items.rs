@@ -3,7 +3,7 @@
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 
 /// prost refuses deeper nesting.
-const MOST_LEVELS: usize = 100;
+const MAX_DEPTH: usize = 100;
 
 /// Where a message has repeated fields below its top level.
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ pub(super) enum Shape {
 
 /// The elements of repeated fields that decoding would make. It stops where decoding would fail.
 pub(super) fn in_protobuf(bytes: &[u8], shape: Shape) -> usize {
-    count(bytes, shape, MOST_LEVELS)
+    count(bytes, shape, MAX_DEPTH)
 }
 
 fn count(mut bytes: &[u8], shape: Shape, levels: usize) -> usize {

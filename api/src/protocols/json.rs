@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
-use super::http::{Caller, Chunk, Response, ResponseBody, response};
+use super::http::{ClientState, Chunk, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
 use crate::calls::streams::Flow;
 use crate::encoding::{Format, Outline};
@@ -92,8 +92,8 @@ fn normalise(value: &mut Value) {
     }
 }
 
-pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Response {
-    let mut writer = Writer::new(caller.clone(), Format::Json);
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> Response {
+    let mut writer = Writer::new(client_state.clone(), Format::Json);
     let body = match answer {
         Answer::One(message) => {
             writer.begin(b"", message, "").await;
@@ -107,14 +107,14 @@ pub(super) async fn respond(caller: Arc<Caller>, answer: Answer) -> Response {
                 ResponseBody::Frames(stream::iter([first]).chain(rest).map(|piece| Frame::data(piece.into())).boxed())
             }
         }
-        Answer::Stream(messages) => lines(caller, writer, messages),
+        Answer::Stream(messages) => lines(client_state, writer, messages),
     };
     response(StatusCode::OK, MEDIA_TYPE, body)
 }
 
 /// One line for each message, and one for the error that ends the stream.
-fn lines(caller: Arc<Caller>, writer: Writer, messages: Flow<Outline>) -> ResponseBody {
-    let chunks = stream::unfold((caller, writer, messages), |(caller, mut writer, mut messages)| async {
+fn lines(client_state: Arc<ClientState>, writer: Writer, messages: Flow<Outline>) -> ResponseBody {
+    let chunks = stream::unfold((client_state, writer, messages), |(client_state, mut writer, mut messages)| async {
         let mut chunk = Chunk::default();
         if writer.is_finished() {
             match messages.next().await? {
@@ -122,11 +122,11 @@ fn lines(caller: Arc<Caller>, writer: Writer, messages: Flow<Outline>) -> Respon
                 Err(status) => chunk.push(error_line(&status).into()),
             }
         }
-        let has_room = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && caller.answers.budget.is_under(3);
-        while !writer.is_finished() && (!chunk.has_remaining() || has_room(&chunk)) {
+        let may_grow = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && client_state.answers.budget.is_under(3);
+        while !writer.is_finished() && (!chunk.has_remaining() || may_grow(&chunk)) {
             chunk.push(writer.piece().await);
         }
-        Some((Frame::data(chunk), (caller, writer, messages)))
+        Some((Frame::data(chunk), (client_state, writer, messages)))
     });
     ResponseBody::Frames(chunks.boxed())
 }

@@ -17,7 +17,7 @@ const CHECKS: [&str; 4] = ["serializable_read", "non_learner", "data_corruption"
 
 /// The status, media type and body of the answer, if `target` is a probe's.
 pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
-    let code = |trouble: &Option<String>| trouble.as_ref().map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
+    let code = |problem: &Option<String>| problem.as_ref().map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
     let asks = |option: &str| target.query().is_some_and(|query| query.split('&').any(|pair| pair == option));
     let excludes = |name: &str| asks(&format!("exclude={name}"));
     let path = target.path();
@@ -31,28 +31,28 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
         ("health", None) => {
             let alarm =
                 node.store().alarms().map(|alarm| type_of(alarm.kind).as_str_name()).find(|name| !excludes(name));
-            let trouble = match alarm {
+            let problem = match alarm {
                 Some(name) => Some(format!("ALARM {name}")),
                 None if asks("serializable=true") => None,
-                None => trouble(node).await,
+                None => problem(node).await,
             };
-            let text = json!({ "health": trouble.is_none().to_string(), "reason": trouble.as_deref().unwrap_or("") });
-            (code(&trouble), JSON, text.to_string())
+            let text = json!({ "health": problem.is_none().to_string(), "reason": problem.as_deref().unwrap_or("") });
+            (code(&problem), JSON, text.to_string())
         }
         ("livez" | "readyz", _) => {
             let known = if kind == "livez" { &CHECKS[..1] } else { &CHECKS[..] };
             if only.is_some_and(|only| !known.contains(&only)) {
                 return None;
             }
-            let (mut passed, mut trouble) =
+            let (mut passed, mut problem) =
                 (String::new(), (kind == "readyz" && node.is_stopping()).then(|| "STOPPING".to_owned()));
             for name in known.iter().filter(|&&name| only.is_none_or(|only| only == name) && !excludes(name)) {
-                trouble = if trouble.is_none() { check(node, name).await } else { trouble };
-                if trouble.is_none() && (asks("verbose") || asks("verbose=true")) {
+                problem = if problem.is_none() { check(node, name).await } else { problem };
+                if problem.is_none() && (asks("verbose") || asks("verbose=true")) {
                     passed += &format!("[+]{name} ok\n");
                 }
             }
-            (code(&trouble), TEXT, format!("{passed}{}\n", trouble.as_deref().unwrap_or("ok")))
+            (code(&problem), TEXT, format!("{passed}{}\n", problem.as_deref().unwrap_or("ok")))
         }
         _ => return None,
     })
@@ -63,14 +63,14 @@ async fn check(node: &Node, name: &str) -> Option<String> {
     match name {
         "non_learner" => node.is_learner().then(|| "LEARNER".to_owned()),
         "data_corruption" => node.store().has_alarm(AlarmKind::Corrupt).then(|| "ALARM CORRUPT".to_owned()),
-        "linearizable_read" => trouble(node).await,
+        "linearizable_read" => problem(node).await,
         _ => None,
     }
 }
 
 /// Why this member could not serve a linearizable read or hold a write just now, if it could not. It does not wait
 /// for a long write to be applied, which would make every member look unhealthy at once.
-async fn trouble(node: &Node) -> Option<String> {
+async fn problem(node: &Node) -> Option<String> {
     // Asked first, because a barrier may wait out an election and a probe wants its answer at once.
     if node.status().leader.is_none() {
         return Some("RAFT NO LEADER".to_owned());

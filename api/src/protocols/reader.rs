@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use serde::de::DeserializeOwned;
 use tonic::Status;
 
-use super::http::{Caller, RequestBody};
+use super::http::{ClientState, RequestBody};
 use super::items::{self, JsonScanner, Shape};
 use super::{grpc, json};
 use crate::budget::Charge;
@@ -32,33 +32,33 @@ impl<M: prost::Message + DeserializeOwned + Default + 'static> Message for M {}
 
 pub(super) struct Reader {
     service: Arc<Service>,
-    caller: Arc<Caller>,
+    client_state: Arc<ClientState>,
     format: Format,
     body: RequestBody,
     arrived: BytesMut,
     charge: Charge,
     scanner: JsonScanner,
-    is_strangers: bool,
+    is_anonymous: bool,
 }
 
 impl Reader {
-    pub fn new(service: Arc<Service>, caller: Arc<Caller>, format: Format, body: RequestBody) -> Self {
-        let charge = caller.requests.charge(0);
+    pub fn new(service: Arc<Service>, client_state: Arc<ClientState>, format: Format, body: RequestBody) -> Self {
+        let charge = client_state.requests.charge(0);
         Self {
             service,
-            caller,
+            client_state,
             format,
             body,
             arrived: BytesMut::new(),
             charge,
             scanner: JsonScanner::default(),
-            is_strangers: false,
+            is_anonymous: false,
         }
     }
 
     /// For a call that needs no user. None of those has a large request.
-    pub fn for_stranger(self) -> Self {
-        Self { is_strangers: true, ..self }
+    pub fn for_anonymous_call(self) -> Self {
+        Self { is_anonymous: true, ..self }
     }
 
     /// The one message of the request. The charge covers its decoded form.
@@ -103,8 +103,8 @@ impl Reader {
         }
     }
 
-    fn require_room(&self, bytes: usize) -> Result<(), Status> {
-        let fits = bytes <= SMALL_BYTES || self.caller.requests.budget.has_room();
+    fn require_budget(&self, bytes: usize) -> Result<(), Status> {
+        let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_room();
         if fits { Ok(()) } else { Err(self.service.refuse(Error::TooManyRequests)) }
     }
 
@@ -120,13 +120,13 @@ impl Reader {
         if self.arrived.len() > most {
             return Err(grpc::too_large(self.arrived.len(), most, &self.service));
         }
-        if self.is_strangers && self.arrived.len() > SMALL_BYTES {
+        if self.is_anonymous && self.arrived.len() > SMALL_BYTES {
             return Err(self.service.refuse(Error::TooLarge));
         }
         let Some(bytes) = self.body.next().await.transpose()? else { return Ok(false) };
-        self.require_room(self.arrived.len())?;
+        self.require_budget(self.arrived.len())?;
         self.arrived.extend_from_slice(&bytes);
-        self.caller.requests.note_moved(bytes.len());
+        self.client_state.requests.record_transferred(bytes.len());
         self.charge.resize(self.arrived.capacity());
         Ok(true)
     }
@@ -153,9 +153,9 @@ impl Reader {
 
     /// Two bytes of a request can decode to hundreds, so the items of a large one are counted first.
     async fn decode<M: Message>(&mut self, bytes: Bytes, shape: Shape) -> Result<(M, Charge), Status> {
-        let mut charge = self.caller.requests.budget.charge(bytes.len());
+        let mut charge = self.client_state.requests.budget.charge(bytes.len());
         if bytes.len() > SMALL_BYTES {
-            self.caller.turns.take().await;
+            self.client_state.turns.take().await;
             let (most, error) = match shape {
                 Shape::Txn => (self.service.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations),
                 _ => (FLAT_ITEMS, Error::TooLarge),
@@ -168,7 +168,7 @@ impl Reader {
                 return Err(self.service.refuse(error));
             }
             charge.resize(bytes.len() + items * ITEM_BYTES);
-            self.require_room(bytes.len())?;
+            self.require_budget(bytes.len())?;
         }
         let message = match self.format {
             Format::Protobuf => M::decode(bytes).map_err(|error| self.unreadable(&error))?,

@@ -8,7 +8,7 @@ use hyper::{Method, StatusCode};
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::Status;
 
-use super::http::{Caller, Request, Response, ResponseBody, response};
+use super::http::{ClientState, Request, Response, ResponseBody, response};
 use super::reader::Reader;
 use super::table::{Admitted, Kind};
 use super::writer::Answer;
@@ -27,9 +27,9 @@ pub(crate) fn may_wait_for_ever(path: &str) -> bool {
     matches!(json::route(path), Some("watch" | "lock/lock" | "election/campaign" | "election/observe"))
 }
 
-pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, request: Request) -> Response {
+pub(crate) async fn respond(service: &Arc<Service>, client_state: &Arc<ClientState>, request: Request) -> Response {
     if grpc::is_grpc(&request) {
-        return call(service, caller, Format::Protobuf, request, None).await.unwrap_or_else(grpc::failure);
+        return call(service, client_state, Format::Protobuf, request, None).await.unwrap_or_else(grpc::failure);
     }
     if json::route(request.uri().path()).is_none() {
         // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
@@ -43,9 +43,9 @@ pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, reques
     }
     let answer = async {
         let Some(deadline) = json::deadline(request.headers())? else {
-            return call(service, caller, Format::Json, request, None).await;
+            return call(service, client_state, Format::Json, request, None).await;
         };
-        let answer = Box::pin(call(service, caller, Format::Json, request, Some(deadline)));
+        let answer = Box::pin(call(service, client_state, Format::Json, request, Some(deadline)));
         timeout_at(deadline, answer).await.map_err(|_| json::deadline_exceeded())?
     };
     answer.await.unwrap_or_else(|status| json::failure(&status))
@@ -54,7 +54,7 @@ pub(crate) async fn respond(service: &Arc<Service>, caller: &Arc<Caller>, reques
 /// Every call passes through here. A stream that it answers with ends at `deadline`.
 async fn call(
     service: &Arc<Service>,
-    caller: &Arc<Caller>,
+    client_state: &Arc<ClientState>,
     format: Format,
     request: Request,
     deadline: Option<Instant>,
@@ -70,23 +70,23 @@ async fn call(
     if needs_leader && !is_duplex {
         service.check_leader()?;
     }
-    let pass = caller.pass(service, &head.headers);
+    let pass = client_state.pass(service, &head.headers);
     let pass = if rule == Rule::LeaseHolder { pass.ignoring_expiry() } else { pass };
     drop(head);
     service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
     if rule == Rule::RootByQuorum {
-        caller.has_changed_members.store(true, Ordering::Relaxed);
+        client_state.has_changed_members.store(true, Ordering::Relaxed);
     }
     if needs_leader && is_duplex {
         Box::pin(service.check_leader_once_started()).await?;
     }
-    let reader = Reader::new(service.clone(), caller.clone(), format, body);
-    let reader = if rule == Rule::Anyone { reader.for_stranger() } else { reader };
+    let reader = Reader::new(service.clone(), client_state.clone(), format, body);
+    let reader = if rule == Rule::Anyone { reader.for_anonymous_call() } else { reader };
     let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), rule, needs_leader });
     let answer = match call.kind {
         Kind::Duplex => answer.await?,
         Kind::Waiting => {
-            let _place = service.place(&service.streams)?;
+            let _permit = service.place(&service.streams)?;
             tokio::select! {
                 biased;
                 answer = answer => answer?,
@@ -94,15 +94,15 @@ async fn call(
             }
         }
         Kind::Timed => {
-            let placed = async {
-                let place = match rule {
-                    Rule::Anyone => caller.open_calls.acquire().await.ok(),
+            let with_permit = async {
+                let permit = match rule {
+                    Rule::Anyone => client_state.anonymous_calls.acquire().await.ok(),
                     _ => service.in_progress.try_acquire().ok(),
                 };
-                let _place = place.ok_or_else(|| service.refuse(Error::TooManyRequests))?;
+                let _permit = permit.ok_or_else(|| service.refuse(Error::TooManyRequests))?;
                 answer.await
             };
-            tokio::time::timeout(limits::REQUEST_DEADLINE, placed)
+            tokio::time::timeout(limits::REQUEST_DEADLINE, with_permit)
                 .await
                 .map_err(|_| service.refuse(Error::TimedOut))??
         }
@@ -119,7 +119,7 @@ async fn call(
         one => one,
     };
     match format {
-        Format::Protobuf => grpc::respond(caller.clone(), answer).await,
-        Format::Json => Ok(json::respond(caller.clone(), answer).await),
+        Format::Protobuf => grpc::respond(client_state.clone(), answer).await,
+        Format::Json => Ok(json::respond(client_state.clone(), answer).await),
     }
 }

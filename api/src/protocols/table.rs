@@ -52,8 +52,8 @@ fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
 ///
 /// - `plain`, `answers`: nothing, as it touches no keys. The rule is confirmed once the request has arrived.
 /// - `reads`, `observes`, `waits`: the keys that its request [names](NamesKeys) are checked here, until it has its answer.
-/// - `judged`, `duplex`: the method gets the pass. Without that it could put nothing in the log while auth is on.
-/// - `open`: as `judged`, but while it waits it holds none of the budget for requests, which is the users'.
+/// - `with_credential`, `duplex`: the method gets the pass. Without that it could put nothing in the log while auth is on.
+/// - `open`: as `with_credential`, but while it waits it holds none of the budget for requests, which is the users'.
 macro_rules! call {
     (@ $kind:ident, |$service:ident, $reader:pat_param, $admitted:pat_param| $body:expr) => {
         Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }
@@ -65,16 +65,16 @@ macro_rules! call {
             Ok(Answer::One(service.$method(request).await?.into()))
         })
     };
-    (judged $method:ident) => {
-        call!(judged $method, Shape::Flat)
+    (with_credential $method:ident) => {
+        call!(with_credential $method, Shape::Flat)
     };
-    (judged $method:ident, $shape:expr) => {
+    (with_credential $method:ident, $shape:expr) => {
         call!(@ Timed, |service, reader, Admitted { pass, .. }| {
             let (request, _charge) = reader.only($shape).await?;
             Ok(Answer::One(service.$method(&pass, request).await?.into()))
         })
     };
-    (open $method:ident) => {
+    (anonymous $method:ident) => {
         call!(@ Timed, |service, reader, Admitted { pass, .. }| {
             let request = reader.only(Shape::Flat).await?.0;
             Ok(Answer::One(service.$method(&pass, request).await?.into()))
@@ -112,18 +112,18 @@ macro_rules! call {
             service.open(&service.streams, answers, Extent::$extent, needs_leader).map(Answer::Stream)
         })
     };
-    (answers $method:ident, $places:ident) => {
+    (answers $method:ident, $permits:ident) => {
         call!(@ Timed, |service, reader, Admitted { pass, rule, needs_leader }| {
             let request = reader.only(Shape::Flat).await?.0;
             service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
             let answers = service.$method(request);
-            service.open(&service.$places, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+            service.open(&service.$permits, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
-    (duplex $method:ident, $shape:expr, $places:ident) => {
+    (duplex $method:ident, $shape:expr, $permits:ident) => {
         call!(@ Duplex, |service, reader, Admitted { pass, needs_leader, .. }| {
             let answers = service.$method(pass, reader.stream($shape));
-            service.open(&service.$places, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+            service.open(&service.$permits, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
 }
@@ -149,34 +149,34 @@ macro_rules! table {
 }
 
 table! {
-    "/etcdserverpb.KV/Put" | "kv/put" => User, call!(judged put),
+    "/etcdserverpb.KV/Put" | "kv/put" => User, call!(with_credential put),
     "/etcdserverpb.KV/Range" | "kv/range" => User, call!(reads range, RangeRequest),
     "/etcdserverpb.KV/RangeStream" => User, call!(observes range_stream, RangeRequest, Finite),
-    "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => User, call!(judged delete_range),
-    "/etcdserverpb.KV/Txn" | "kv/txn" => User, call!(judged txn, Shape::Txn),
-    "/etcdserverpb.KV/Compact" | "kv/compaction" => User, call!(judged compact),
+    "/etcdserverpb.KV/DeleteRange" | "kv/deleterange" => User, call!(with_credential delete_range),
+    "/etcdserverpb.KV/Txn" | "kv/txn" => User, call!(with_credential txn, Shape::Txn),
+    "/etcdserverpb.KV/Compact" | "kv/compaction" => User, call!(with_credential compact),
     "/etcdserverpb.Watch/Watch" | "watch" => User, call!(duplex watch, Shape::Watch, streams),
-    "/etcdserverpb.Lease/LeaseGrant" | "lease/grant" => User, call!(judged lease_grant),
-    "/etcdserverpb.Lease/LeaseRevoke" | "lease/revoke" | "kv/lease/revoke" => User, call!(judged lease_revoke),
-    "/etcdserverpb.Lease/LeaseTimeToLive" | "lease/timetolive" | "kv/lease/timetolive" => User, call!(judged lease_time_to_live),
-    "/etcdserverpb.Lease/LeaseLeases" | "lease/leases" | "kv/lease/leases" => User, call!(judged lease_leases),
+    "/etcdserverpb.Lease/LeaseGrant" | "lease/grant" => User, call!(with_credential lease_grant),
+    "/etcdserverpb.Lease/LeaseRevoke" | "lease/revoke" | "kv/lease/revoke" => User, call!(with_credential lease_revoke),
+    "/etcdserverpb.Lease/LeaseTimeToLive" | "lease/timetolive" | "kv/lease/timetolive" => User, call!(with_credential lease_time_to_live),
+    "/etcdserverpb.Lease/LeaseLeases" | "lease/leases" | "kv/lease/leases" => User, call!(with_credential lease_leases),
     "/etcdserverpb.Lease/LeaseKeepAlive" | "lease/keepalive" => LeaseHolder, call!(duplex lease_keep_alive, Shape::Flat, keep_alive_streams),
     "/v3lockpb.Lock/Lock" | "lock/lock" => User, call!(waits lock, LockRequest),
-    "/v3lockpb.Lock/Unlock" | "lock/unlock" => User, call!(judged unlock),
+    "/v3lockpb.Lock/Unlock" | "lock/unlock" => User, call!(with_credential unlock),
     "/v3electionpb.Election/Campaign" | "election/campaign" => User, call!(waits campaign, CampaignRequest),
-    "/v3electionpb.Election/Proclaim" | "election/proclaim" => User, call!(judged proclaim),
+    "/v3electionpb.Election/Proclaim" | "election/proclaim" => User, call!(with_credential proclaim),
     "/v3electionpb.Election/Leader" | "election/leader" => User, call!(reads leader, LeaderRequest),
-    "/v3electionpb.Election/Resign" | "election/resign" => User, call!(judged resign),
+    "/v3electionpb.Election/Resign" | "election/resign" => User, call!(with_credential resign),
     "/v3electionpb.Election/Observe" | "election/observe" => User, call!(observes observe, LeaderRequest, Endless),
     "/etcdserverpb.Cluster/MemberAdd" | "cluster/member/add" => RootByQuorum, call!(plain member_add),
     "/etcdserverpb.Cluster/MemberRemove" | "cluster/member/remove" => RootByQuorum, call!(plain member_remove),
     "/etcdserverpb.Cluster/MemberUpdate" | "cluster/member/update" => RootByQuorum, call!(plain member_update),
     "/etcdserverpb.Cluster/MemberPromote" | "cluster/member/promote" => RootByQuorum, call!(plain member_promote),
-    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => Anyone, call!(open member_list),
+    "/etcdserverpb.Cluster/MemberList" | "cluster/member/list" => Anyone, call!(anonymous member_list),
     "/etcdserverpb.Maintenance/Status" | "maintenance/status" => User, call!(plain status),
     "/etcdserverpb.Maintenance/Survey" | "maintenance/survey" => User, call!(plain survey),
     "/etcdserverpb.Maintenance/FeatureLevel" | "maintenance/feature-level" => User, call!(plain feature_level),
-    "/etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => User, call!(judged alarm),
+    "/etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => User, call!(with_credential alarm),
     "/etcdserverpb.Maintenance/Defragment" | "maintenance/defragment" => Root, call!(plain defragment),
     "/etcdserverpb.Maintenance/Hash" | "maintenance/hash" => Root, call!(plain hash),
     "/etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => Root, call!(plain hash_kv),
@@ -186,23 +186,23 @@ table! {
         Ok(Answer::Stream(outlines(service.snapshot(&pass).await?.boxed())))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
-    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(open authenticate),
-    "/etcdserverpb.Auth/AuthEnable" | "auth/enable" => Root, call!(judged auth_enable),
-    "/etcdserverpb.Auth/AuthDisable" | "auth/disable" => Root, call!(judged auth_disable),
-    "/etcdserverpb.Auth/RevokeTokens" | "auth/revoke-tokens" => Root, call!(judged revoke_tokens),
-    "/etcdserverpb.Auth/UserAdd" | "auth/user/add" => Root, call!(judged user_add),
-    "/etcdserverpb.Auth/UserGet" | "auth/user/get" => User, call!(judged user_get),
-    "/etcdserverpb.Auth/UserList" | "auth/user/list" => Root, call!(judged user_list),
-    "/etcdserverpb.Auth/UserDelete" | "auth/user/delete" => Root, call!(judged user_delete),
-    "/etcdserverpb.Auth/UserChangePassword" | "auth/user/changepw" => Root, call!(judged user_change_password),
-    "/etcdserverpb.Auth/UserGrantRole" | "auth/user/grant" => Root, call!(judged user_grant_role),
-    "/etcdserverpb.Auth/UserRevokeRole" | "auth/user/revoke" => Root, call!(judged user_revoke_role),
-    "/etcdserverpb.Auth/RoleAdd" | "auth/role/add" => Root, call!(judged role_add),
-    "/etcdserverpb.Auth/RoleGet" | "auth/role/get" => User, call!(judged role_get),
-    "/etcdserverpb.Auth/RoleList" | "auth/role/list" => Root, call!(judged role_list),
-    "/etcdserverpb.Auth/RoleDelete" | "auth/role/delete" => Root, call!(judged role_delete),
-    "/etcdserverpb.Auth/RoleGrantPermission" | "auth/role/grant" => Root, call!(judged role_grant_permission),
-    "/etcdserverpb.Auth/RoleRevokePermission" | "auth/role/revoke" => Root, call!(judged role_revoke_permission),
+    "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(anonymous authenticate),
+    "/etcdserverpb.Auth/AuthEnable" | "auth/enable" => Root, call!(with_credential auth_enable),
+    "/etcdserverpb.Auth/AuthDisable" | "auth/disable" => Root, call!(with_credential auth_disable),
+    "/etcdserverpb.Auth/RevokeTokens" | "auth/revoke-tokens" => Root, call!(with_credential revoke_tokens),
+    "/etcdserverpb.Auth/UserAdd" | "auth/user/add" => Root, call!(with_credential user_add),
+    "/etcdserverpb.Auth/UserGet" | "auth/user/get" => User, call!(with_credential user_get),
+    "/etcdserverpb.Auth/UserList" | "auth/user/list" => Root, call!(with_credential user_list),
+    "/etcdserverpb.Auth/UserDelete" | "auth/user/delete" => Root, call!(with_credential user_delete),
+    "/etcdserverpb.Auth/UserChangePassword" | "auth/user/changepw" => Root, call!(with_credential user_change_password),
+    "/etcdserverpb.Auth/UserGrantRole" | "auth/user/grant" => Root, call!(with_credential user_grant_role),
+    "/etcdserverpb.Auth/UserRevokeRole" | "auth/user/revoke" => Root, call!(with_credential user_revoke_role),
+    "/etcdserverpb.Auth/RoleAdd" | "auth/role/add" => Root, call!(with_credential role_add),
+    "/etcdserverpb.Auth/RoleGet" | "auth/role/get" => User, call!(with_credential role_get),
+    "/etcdserverpb.Auth/RoleList" | "auth/role/list" => Root, call!(with_credential role_list),
+    "/etcdserverpb.Auth/RoleDelete" | "auth/role/delete" => Root, call!(with_credential role_delete),
+    "/etcdserverpb.Auth/RoleGrantPermission" | "auth/role/grant" => Root, call!(with_credential role_grant_permission),
+    "/etcdserverpb.Auth/RoleRevokePermission" | "auth/role/revoke" => Root, call!(with_credential role_revoke_permission),
     "/grpc.health.v1.Health/Check" => Anyone, call!(plain check),
     "/grpc.health.v1.Health/Watch" => Anyone, call!(answers watch_health, open_streams),
 }

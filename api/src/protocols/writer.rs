@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::http::Caller;
-use crate::budget::{Charge, Pin, charged};
+use super::http::ClientState;
+use crate::budget::{Charge, RecordPin, charged};
 use crate::calls::streams::Flow;
 use crate::encoding::{Encoder, Format, Outline, PIECE_BYTES};
 
@@ -18,15 +18,15 @@ pub(super) enum Answer {
 }
 
 pub(super) struct Writer {
-    caller: Arc<Caller>,
+    client_state: Arc<ClientState>,
     encoder: Encoder,
     /// Present while a long message is under way.
-    long: Option<([Charge; 2], Arc<Pin>)>,
+    long: Option<([Charge; 2], Arc<RecordPin>)>,
 }
 
 impl Writer {
-    pub fn new(caller: Arc<Caller>, format: Format) -> Self {
-        Self { caller, encoder: Encoder::new(format), long: None }
+    pub fn new(client_state: Arc<ClientState>, format: Format) -> Self {
+        Self { client_state, encoder: Encoder::new(format), long: None }
     }
 
     /// Takes a message that is not long, and returns how many bytes wait for [`Self::piece`].
@@ -41,7 +41,7 @@ impl Writer {
             self.add_short(prefix, message, suffix);
             return;
         }
-        let account = &self.caller.answers;
+        let account = &self.client_state.answers;
         let charge = match message.charge.take() {
             Some(charge) => charge,
             None => {
@@ -55,7 +55,7 @@ impl Writer {
 
     /// For a message that waits for the one before it.
     pub fn attribute(&self, message: &Outline) -> Charge {
-        self.caller.answers.attribute(message.held)
+        self.client_state.answers.attribute(message.held)
     }
 
     pub fn is_finished(&self) -> bool {
@@ -64,13 +64,13 @@ impl Writer {
 
     pub async fn piece(&mut self) -> Bytes {
         if self.long.is_some() {
-            let _excuse = self.caller.answers.excuse();
-            self.caller.turns.take().await;
+            let _turn_wait = self.client_state.answers.waiting_for_turn();
+            self.client_state.turns.take().await;
         }
         let (bytes, is_shared) = self.encoder.piece();
         self.long.take_if(|_| self.encoder.is_finished());
-        let account = &self.caller.answers;
-        account.note_moved(bytes.len());
+        let account = &self.client_state.answers;
+        account.record_transferred(bytes.len());
         let shared = if is_shared { bytes.len() } else { 0 };
         let charges = [account.charge(bytes.len() - shared + PIECE_OVERHEAD), account.attribute(shared)];
         charged(bytes, charges)

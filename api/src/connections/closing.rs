@@ -48,23 +48,23 @@ impl Cause {
         }
     }
 
-    pub fn because(self, reason: impl ToString) -> Closure {
-        Closure { cause: self, reason: reason.to_string() }
+    pub fn because(self, reason: impl ToString) -> CloseReason {
+        CloseReason { cause: self, reason: reason.to_string() }
     }
 }
 
 /// Why this member ends a connection.
 #[derive(Clone, Debug)]
-pub(super) struct Closure {
+pub(super) struct CloseReason {
     cause: Cause,
     reason: String,
 }
 
 /// How a connection ended. A client that hangs up, however rudely, is no error.
-pub(super) type Ended = Result<(), Closure>;
+pub(super) type ConnectionResult = Result<(), CloseReason>;
 
-pub(super) fn silent() -> Closure {
-    let deadline = crate::limits::GREETING_DEADLINE;
+pub(super) fn silent() -> CloseReason {
+    let deadline = crate::limits::HANDSHAKE_DEADLINE;
     Cause::Silent
         .because(format_args!("it has not finished its handshake, or begun to speak HTTP, within {deadline:?}"))
 }
@@ -75,7 +75,7 @@ pub(super) fn is_hang_up(error: &io::Error) -> bool {
     matches!(error.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof)
 }
 
-pub(super) fn of_io(error: &io::Error) -> Ended {
+pub(super) fn from_io_error(error: &io::Error) -> ConnectionResult {
     use io::ErrorKind::{HostUnreachable, NetworkUnreachable, TimedOut};
 
     match error.kind() {
@@ -92,40 +92,40 @@ pub(super) fn io_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a io::E
     std::iter::successors(Some(error), |&error| error.source()).find_map(|cause| cause.downcast_ref())
 }
 
-pub(super) fn of_http(error: &(dyn Error + 'static)) -> Ended {
-    io_cause(error).map_or_else(|| Err(Cause::Protocol.because(error)), of_io)
+pub(super) fn from_http_error(error: &(dyn Error + 'static)) -> ConnectionResult {
+    io_cause(error).map_or_else(|| Err(Cause::Protocol.because(error)), from_io_error)
 }
 
-pub(super) struct Closures {
+pub(super) struct CloseLog {
     metrics: Arc<Metrics>,
     logged: Mutex<HashMap<String, Instant>>,
 }
 
-impl Closures {
+impl CloseLog {
     pub fn new(metrics: Arc<Metrics>) -> Self {
         Cause::ALL.iter().for_each(|cause| metrics.connections_closed.with_label_values(&[cause.label()]).reset());
         Self { metrics, logged: Mutex::default() }
     }
 
-    pub fn record(&self, client: SocketAddr, Closure { cause, reason }: Closure) {
+    pub fn record(&self, client: SocketAddr, CloseReason { cause, reason }: CloseReason) {
         self.metrics.connections_closed.with_label_values(&[cause.label()]).inc();
         if matches!(cause, Cause::TooManyConnections | Cause::Tls) {
             self.metrics.request_refusals.with_label_values(&[cause.label()]).inc();
         }
-        if self.is_news(&reason, Instant::now()) {
+        if self.should_log(&reason, Instant::now()) {
             tracing::warn!(%client, cause = cause.label(), "closed a client connection: {reason}");
         }
     }
 
     /// Whether to log this reason now.
-    pub fn is_news(&self, reason: &str, now: Instant) -> bool {
+    pub fn should_log(&self, reason: &str, now: Instant) -> bool {
         let mut logged = self.logged.lock();
         logged.retain(|_, when| now - *when < LOG_PERIOD);
-        let is_news = logged.len() < REASONS_PER_PERIOD && !logged.contains_key(reason);
-        if is_news {
+        let should_log = logged.len() < REASONS_PER_PERIOD && !logged.contains_key(reason);
+        if should_log {
             logged.insert(reason.to_owned(), now);
         }
-        is_news
+        should_log
     }
 }
 
@@ -135,12 +135,12 @@ mod tests {
 
     #[test]
     fn the_log_is_bounded_for_one_reason_and_for_many() {
-        let (closures, now) = (Closures::new(Metrics::new()), Instant::now());
-        assert_eq!((0..100).filter(|_| closures.is_news("same", now)).count(), 1);
+        let (close_log, now) = (CloseLog::new(Metrics::new()), Instant::now());
+        assert_eq!((0..100).filter(|_| close_log.should_log("same", now)).count(), 1);
         assert_eq!(
-            (0..100).filter(|number| closures.is_news(&number.to_string(), now)).count(),
+            (0..100).filter(|number| close_log.should_log(&number.to_string(), now)).count(),
             REASONS_PER_PERIOD - 1
         );
-        assert!(closures.is_news("same", now + LOG_PERIOD));
+        assert!(close_log.should_log("same", now + LOG_PERIOD));
     }
 }
