@@ -1,4 +1,4 @@
-//! Generates the gRPC and JSON code. `protox` parses the definitions, so the build needs no `protoc`.
+//! Generates the gRPC and JSON code. `protox` parses the `.proto` files, so the build does not need `protoc`.
 
 use protox::prost::Message;
 

@@ -1,5 +1,8 @@
-//! The bytes of a backup: a snapshot without a membership, zeros, the snapshot's length (u64, little-endian), and
-//! a SHA-256 of all that. The zeros bring the size to 32 over a multiple of 512, without which etcdctl refuses it.
+//! Writes and reads backup files.
+//!
+//! A backup consists of a snapshot without a membership, zero padding, the snapshot's length (u64, little-endian), and
+//! a SHA-256 of everything before it. The padding makes the file's size 32 more than a multiple of 512, because etcdctl
+//! refuses a download of any other size.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
@@ -11,11 +14,12 @@ const ALIGNMENT: u64 = 512;
 const LENGTH_BYTES: u64 = 8;
 const DIGEST_BYTES: u64 = SHA256_OUTPUT_LEN as u64;
 
+/// Why a backup cannot be read. A `String` is the name of the file.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("`{0}` is not a whole epiraft backup: it is cut short, or is a file of another kind")]
+    #[error("`{0}` is not a complete epiraft backup: it is cut short, or is a different kind of file; use another copy")]
     Incomplete(String),
-    #[error("`{0}` is damaged: it fails its SHA-256")]
+    #[error("`{0}` is damaged: its content does not match its SHA-256 checksum; use another copy")]
     Digest(String),
     #[error(transparent)]
     Content(#[from] storage::Error),
@@ -23,7 +27,7 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-/// Counts the bytes that pass either way, and hashes them if it has a digest.
+/// Wraps a reader or writer and counts the bytes that pass through. If `digest` is set, it also hashes them.
 struct Metered<T> {
     inner: T,
     bytes: u64,
@@ -35,12 +39,14 @@ impl<T> Metered<T> {
         Self { inner, bytes: 0, digest: Some(Context::new(&SHA256)) }
     }
 
+    /// Counts and hashes `data`, and returns its length.
     fn record(&mut self, data: &[u8]) -> usize {
         self.digest.iter_mut().for_each(|digest| digest.update(data));
         self.bytes += data.len() as u64;
         data.len()
     }
 
+    /// Returns the SHA-256 of the bytes so far, and stops hashing.
     fn finish(&mut self) -> Vec<u8> {
         self.digest.take().map(|digest| digest.finish().as_ref().to_vec()).unwrap_or_default()
     }
@@ -62,27 +68,32 @@ impl<T: Read> Read for Metered<T> {
     }
 }
 
+/// Writes the snapshot part of a backup. It leaves out the alarms and the key that signs tokens.
 fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
     let head = SnapshotHead { position, ..SnapshotHead::default() };
     storage::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
 }
 
+/// The size of a backup without its digest: the snapshot, the padding and the length field.
 fn padded(snapshot_bytes: u64) -> u64 {
     (snapshot_bytes + LENGTH_BYTES).next_multiple_of(ALIGNMENT)
 }
 
-/// How many bytes [`write`] will produce. Finding out takes a pass over the state.
+/// Returns how many bytes [`write`] will produce. This serialises the whole state once, so it is slow for a large
+/// state.
 pub fn size(state: &Store) -> io::Result<u64> {
     let mut counter = Metered { inner: io::sink(), bytes: 0, digest: None };
     write_snapshot(state, Position::default(), &mut counter)?;
     Ok(padded(counter.bytes) + DIGEST_BYTES)
 }
 
+/// Writes a backup of `state` that records no log position.
 pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
     write_at(state, Position::default(), output)
 }
 
-/// Records where the log of a stopped member ends, so that its backup can be told from those of its peers.
+/// Writes a backup that also records where the member's log ends. Backups taken from the data folders of stopped
+/// members use this, so that an operator can see which of them is the most recent.
 pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::Result<()> {
     let mut output = Metered::hashing(output);
     write_snapshot(state, end_of_log, &mut output)?;
@@ -94,22 +105,23 @@ pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::
     output.flush()
 }
 
-/// Checks every byte. `file` names the backup in errors.
+/// Loads the state from a backup, and verifies all its checksums. `file` is the name to show in errors.
 pub fn read(file: &str, input: impl Read + Seek) -> Result<Store, Error> {
     Ok(read_with(file, input, Store::load)?.1)
 }
 
-/// Checks as [`read`] does, without holding the state in memory.
+/// Verifies a backup's checksums as [`read`] does, without loading the state into memory.
 pub fn verify(file: &str, input: impl Read + Seek) -> Result<(), Error> {
     end_of_log(file, input).map(drop)
 }
 
-/// Checks as [`verify`] does, and returns what [`write_at`] recorded.
+/// Verifies a backup as [`verify`] does, and returns the log position that [`write_at`] recorded, if there is one.
 pub fn end_of_log(file: &str, input: impl Read + Seek) -> Result<Option<Position>, Error> {
     let (head, _) = read_with(file, input, |state| io::copy(state, &mut io::sink()))?;
     Ok(Some(head.position).filter(|&position| position != Position::default()))
 }
 
+/// Checks the backup's size and digest, and passes the serialised state to `load`.
 fn read_with<S>(
     file: &str,
     mut input: impl Read + Seek,

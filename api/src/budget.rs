@@ -1,8 +1,11 @@
-//! Allowances of memory, in bytes: one for requests and one for answers.
+//! Memory budgets, in bytes. A member has one budget for requests and one for responses.
 //!
-//! The limits on connections, streams and message size, multiplied together, are more memory than any machine has. So
-//! what a request or an answer holds is charged to a [`Budget`]. Large work waits, or is refused, while the budget is
-//! exhausted; small work never is. Each connection has an [`Account`], which shows who keeps the others waiting.
+//! The limits on connections, streams and message size, multiplied together, allow more memory than any machine has. So
+//! the memory that a request or response holds is charged to a [`Budget`]. While a budget is exhausted, large messages
+//! wait or are refused, and small ones still pass.
+//!
+//! Each connection has an [`Account`] of what it holds. The listener calls [`Budget::review`] periodically, and closes
+//! the stalled connections that keep a budget exhausted.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -13,59 +16,74 @@ use kv::Revision;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// A connection is stalled if, at the pace of the last review, it needs more reviews than this to free what it holds.
+/// A connection counts as stalled if, at the rate it transferred bytes since the last review, it would need more than
+/// this many reviews to free the memory that it holds.
 const STALLED_REVIEWS: usize = 8;
 
-/// A connection that holds less than this part of a budget is closed for it only if closing others has not helped for
-/// so many reviews.
+/// A connection that holds no more than the budget's limit divided by this number is normally never closed as stalled.
 const NEGLIGIBLE_PART: usize = 16_384;
+/// Once the budget has been exhausted for more reviews in a row than this, closing the large holders has not helped,
+/// and stalled connections are closed however little they hold.
 const FUTILE_REVIEWS: usize = 10;
 
+/// A limit on memory that all client connections share.
 pub(crate) struct Budget {
     limit: usize,
     used: AtomicUsize,
+    /// Wakes the tasks that wait for memory when `used` falls below `limit`.
     freed: Notify,
-    /// Some work was held back since the last review.
+    /// Whether any work found the budget exhausted since the last review.
     was_exhausted: AtomicBool,
-    /// How many reviews in a row have found it so.
+    /// How many reviews in a row have found that the budget was exhausted.
     exhausted_reviews: AtomicUsize,
     pins: Mutex<Pins>,
 }
 
+/// The [`RecordPin`]s of the responses that are being sent.
 #[derive(Default)]
 struct Pins {
     all: Vec<Weak<RecordPin>>,
-    /// As [`kv::Store::freed`] last said.
+    /// The value of [`kv::Store::freed`] at the last call of [`Budget::on_compacted`].
     freed: u64,
 }
 
-/// One connection's part in a budget.
+/// Tracks how much of a budget one connection holds, and how fast the connection makes progress.
 pub(crate) struct Account {
     pub budget: Arc<Budget>,
+    /// The bytes that the connection holds now.
     held: AtomicUsize,
-    /// What it held at the last review, and the bytes that have crossed the connection since.
+    /// The bytes that the connection held at the last review.
     held_before: AtomicUsize,
+    /// The bytes that the connection has transferred since the last review.
     transferred: AtomicUsize,
-    /// Its streams that wait for a turn, and so for us.
+    /// The number of the connection's streams that wait for a turn on their thread. See [`TurnWait`].
     turn_waits: AtomicUsize,
 }
 
-/// While this exists, the account's connection does not count as stalled.
+/// Marks a stream as waiting for a turn on its thread. That delay is this member's doing and not the client's, so the
+/// connection does not count as stalled while this guard exists.
 pub(crate) struct TurnWait(Arc<Account>);
 
-/// Bytes that count until this is dropped: against a budget, in an account, or both.
+/// A number of bytes that is counted against a budget, an account or both, until this guard is dropped.
 pub(crate) struct Charge {
     budget: Option<Arc<Budget>>,
     account: Option<Arc<Account>>,
     bytes: usize,
 }
 
-/// Records that an answer shares with the store. They cost nothing until a compaction may have left answers as their
-/// only holders. Even then all pins together cost no more than compactions have freed since the oldest was made.
+/// Accounts for the store's records that a response refers to while it is being sent.
+///
+/// The records cost no extra memory while the store holds them too. After a compaction past their revision, the
+/// response may be all that keeps them alive, so the pin is charged. Responses may share records, so all pins together
+/// are charged no more than compactions have freed since the oldest of those pins was made.
 pub(crate) struct RecordPin {
+    /// The revision at which the records were read.
     revision: Revision,
+    /// The size of the response, which is the most that this pin is charged.
     bytes: usize,
+    /// The total that compactions had freed when this pin was made.
     freed_before: u64,
+    /// What this pin is charged at present.
     share: Mutex<Charge>,
 }
 
@@ -79,12 +97,14 @@ impl Budget {
         self.used.load(SeqCst)
     }
 
-    /// Whether less than so many quarters of it are in use. Caches and other comforts ask this.
+    /// Returns whether less than `quarters` quarters of the budget are in use. Optional uses of memory, such as caches,
+    /// check this first.
     pub fn is_under(&self, quarters: usize) -> bool {
         self.used() < self.limit / 4 * quarters
     }
 
-    /// Asked by work that is held back if the answer is no.
+    /// Returns whether any of the budget is free. A `false` tells the next review that work was held back, so call this
+    /// only for work that will then wait or be refused.
     pub fn has_room(&self) -> bool {
         let has_room = self.used() < self.limit;
         if !has_room {
@@ -93,7 +113,8 @@ impl Budget {
         has_room
     }
 
-    /// The caller charges what it then takes, so the limit can be passed by one piece of work for each thread.
+    /// Waits until some of the budget is free. This reserves nothing: the caller charges its memory afterwards. Use can
+    /// therefore exceed the limit by one piece of work for each thread.
     pub async fn room(&self) {
         loop {
             let freed = self.freed.notified();
@@ -104,33 +125,40 @@ impl Budget {
         }
     }
 
+    /// Opens an empty account for a new connection.
     pub fn account(self: &Arc<Self>) -> Arc<Account> {
         let (held, held_before, transferred, turn_waits) = Default::default();
         Arc::new(Account { budget: self.clone(), held, held_before, transferred, turn_waits })
     }
 
-    /// For bytes that are no one connection's.
+    /// Charges bytes to the budget without attributing them to any connection.
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(Some(self.clone()), None, bytes)
     }
 
-    /// Charges the pins that a compaction has passed. Call it now and then.
+    /// Charges each [`RecordPin`] whose revision is below `compacted`, the store's compacted revision. `freed` is the
+    /// value of [`kv::Store::freed`]. Call this periodically.
     pub fn on_compacted(&self, compacted: Revision, freed: u64) {
         let pins = &mut *self.pins.lock();
         pins.all.retain(|pin| pin.strong_count() > 0);
         let passed: Vec<_> = pins.all.iter().filter_map(Weak::upgrade).filter(|pin| pin.revision < compacted).collect();
-        // The count starts again with a state that came from a peer, and all of the old state is let go.
+        // `freed` restarts at zero when a snapshot from a peer replaces the store. All records of the old store have
+        // then been freed, so an older pin is charged in full.
         let since = |pin: &RecordPin| freed.checked_sub(pin.freed_before).map_or(usize::MAX, |bytes| bytes as usize);
         let wanted: usize = passed.iter().map(|pin| pin.bytes.min(since(pin))).sum();
         let total = passed.iter().map(|pin| since(pin)).max().unwrap_or(0).min(wanted);
+        // Divide the total among the pins, in proportion to what each would be charged alone.
         for pin in passed {
             pin.share.lock().resize((pin.bytes.min(since(&pin)) as f64 * total as f64 / wanted.max(1) as f64) as usize);
         }
         pins.freed = freed;
     }
 
-    /// Chooses the connections to close: none while there is room, and else the stalled ones that hold most, until
-    /// a quarter of the budget would be free. Call it at even intervals, with every account.
+    /// Returns the owners of the accounts whose connections should be closed. Call it at regular intervals, with every
+    /// account.
+    ///
+    /// The list is empty unless the budget was exhausted at some time since the last review. Otherwise it has the
+    /// stalled connections, largest holder first, and as many as are needed to leave a quarter of the budget free.
     pub fn review<'a, T>(&self, accounts: impl Iterator<Item = (&'a Account, T)>) -> Vec<T> {
         let mut used = self.used();
         let is_exhausted = self.was_exhausted.swap(false, Relaxed) || used >= self.limit;
@@ -153,16 +181,18 @@ impl Budget {
 }
 
 impl Account {
+    /// Charges bytes both to the budget and to this account.
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(Some(self.budget.clone()), Some(self.clone()), bytes)
     }
 
-    /// For bytes that this connection keeps alive, and that the budget counts already.
+    /// Adds bytes to this account only. Use it for memory that this connection keeps alive and that is already charged
+    /// to the budget elsewhere.
     pub fn attribute(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(None, Some(self.clone()), bytes)
     }
 
-    /// `revision` is the one that the records were read at.
+    /// Registers a response of `bytes` bytes that refers to records which were read from the store at `revision`.
     pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<RecordPin> {
         let mut pins = self.budget.pins.lock();
         let pin = Arc::new(RecordPin { revision, bytes, freed_before: pins.freed, share: Mutex::new(self.charge(0)) });
@@ -170,17 +200,19 @@ impl Account {
         pin
     }
 
+    /// Keeps the connection from counting as stalled until the returned guard is dropped.
     pub fn waiting_for_turn(self: &Arc<Self>) -> TurnWait {
         self.turn_waits.fetch_add(1, Relaxed);
         TurnWait(self.clone())
     }
 
-    /// Notes bytes that have crossed the connection.
+    /// Records that the connection has sent or received `bytes` bytes, which the next review counts as progress.
     pub fn record_transferred(&self, bytes: usize) {
         self.transferred.fetch_add(bytes, Relaxed);
     }
 
-    /// What it has held since the last review, if it is stalled. Begins the next period.
+    /// Returns how many bytes the connection holds if it is stalled, and resets the counters for the next review. Only
+    /// memory that was held at both this review and the last one counts, and only if it is more than `negligible`.
     fn stalled(&self, negligible: usize) -> Option<usize> {
         let held = self.held.load(Relaxed);
         let lasting = held.min(self.held_before.swap(held, Relaxed));
@@ -202,8 +234,9 @@ impl Charge {
         charge
     }
 
+    /// Changes the charged amount to `bytes`.
     pub fn resize(&mut self, bytes: usize) {
-        // A fall is added as its two's complement.
+        // If the charge shrinks, `change` wraps around, and the wrapping `fetch_add` below then subtracts.
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         if change == 0 {
             return;
@@ -226,7 +259,7 @@ impl Drop for Charge {
     }
 }
 
-/// The same bytes, which keep `charges` until the last slice of them is dropped.
+/// Wraps `bytes` so that `charges` stay in force until the last slice of those bytes is dropped.
 pub(crate) fn charged<const N: usize>(bytes: Bytes, charges: [Charge; N]) -> Bytes {
     struct Owner<const N: usize> {
         bytes: Bytes,
@@ -271,7 +304,7 @@ mod tests {
         };
         let _held = [accounts[0].charge(500), accounts[1].charge(100), accounts[2].charge(300)];
         assert!(review().is_empty() && review().is_empty());
-        // The newest holder has not had the time to stall.
+        // The last account held nothing at the previous review, so it does not count as stalled yet.
         let _last = accounts[3].charge(400);
         assert_eq!(review(), [2, 1]);
         assert_eq!(review(), [3, 2]);

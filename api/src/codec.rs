@@ -1,4 +1,4 @@
-//! The protobuf codec, with small first buffers: tonic's own takes two of 8 KiB for every call.
+//! The protobuf codec that the generated gRPC clients use.
 
 use std::marker::PhantomData;
 
@@ -6,9 +6,12 @@ use prost::Message;
 use tonic::codec::{BufferSettings, Codec};
 use tonic_prost::{ProstDecoder, ProstEncoder};
 
+/// The initial size of a call's buffer, which grows as needed.
 const FIRST_BUFFER_BYTES: usize = 512;
+/// A request stream passes its encoded messages on once they add up to this size.
 const FLUSH_AFTER_BYTES: usize = 32 * 1024;
 
+/// Like tonic's codec, but with small initial buffers. tonic's own allocates two buffers of 8 KiB for every call.
 #[derive(Default)]
 pub(crate) struct LeanCodec<Sent, Received>(PhantomData<(Sent, Received)>);
 

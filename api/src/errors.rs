@@ -1,4 +1,5 @@
-//! Why a request fails, in etcd's words and codes. Clients match these texts exactly.
+//! The errors that a call can return, with their gRPC codes and texts. Where etcd has the same error, the code and text
+//! are etcd's and must not change, because clients match them exactly.
 
 use actors::RequestError;
 use kv::{AlarmKind, AuthRefusal, Denial};
@@ -7,11 +8,14 @@ use tonic::{Code, Status};
 
 use crate::passwords::UnfitPassword;
 
+/// Why a call failed. [`Error::details`] gives the text of each variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
     EmptyKey,
     KeyNotFound,
+    /// A put has both `ignore_value` and a value.
     ValueProvided,
+    /// A put has both `ignore_lease` and a lease.
     LeaseProvided,
     LeaseNotFound,
     LeaseExists,
@@ -21,32 +25,42 @@ pub(crate) enum Error {
     DuplicateKey,
     TooManyOperations,
     NestedTooDeeply,
+    /// The compares of a txn cover too many keys.
     TooWide,
+    /// A txn was applied, but the results of its reads are too large to send.
     AnswerTooLarge,
     NoSpace,
     Corrupt,
     TooManyAlarms,
+    /// A `RangeStream` request has an option that only `Range` supports.
     InvalidAlarm,
     NotStreamable,
     NotLeader,
+    /// The member that should take over the leadership is not a valid choice.
     BadTransferee,
     Denied(Denial),
-    /// A stream's user is no longer known by what it showed. Its code makes clients open it again, and log in for that.
+    /// The token or certificate of an open stream has stopped being valid. The code is `Unavailable`, which makes
+    /// clients reopen the stream, and they log in again when they do.
     StreamUnauthenticated(Denial),
     LoginFailed,
+    /// The store refused an operation on users, roles or the auth setting.
     Auth(AuthRefusal),
     Password(UnfitPassword),
     EmptyPassword,
     EmptyRole,
     NameTooLong,
+    /// A request to grant a permission has no permission in it.
     NoPermission,
+    /// A permission to grant has an empty key, an empty range or an unknown type.
     InvalidGrant,
     FutureRevision,
     Compacted,
     InvalidUrls,
     InvalidZone,
     InvalidPriority,
+    /// A membership change was refused.
     Change(ChangeError),
+    /// A backup was requested from a member that holds no data yet.
     NothingToSave,
     TooLarge,
     TooManyRequests,
@@ -57,7 +71,7 @@ pub(crate) enum Error {
 }
 
 impl Error {
-    /// The gRPC code, etcd's text, and the label under which the refusal is counted.
+    /// Returns the gRPC code, the text for the client, and the label under which the metrics count the error.
     fn details(self) -> (Code, &'static str, &'static str) {
         match self {
             Self::EmptyKey => (Code::InvalidArgument, "key is not provided", "invalid"),
@@ -75,7 +89,7 @@ impl Error {
             Self::AnswerTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
-            Self::TooManyAlarms => (Code::FailedPrecondition, "512 alarms stand already", "invalid"),
+            Self::TooManyAlarms => (Code::FailedPrecondition, "512 alarms are already active; disarm some first", "invalid"),
             Self::InvalidAlarm => (Code::InvalidArgument, "unknown alarm action or type", "invalid"),
             Self::NotStreamable => {
                 (Code::Unimplemented, "RangeStream takes no sort order or revision filter; use Range", "unimplemented")
@@ -91,29 +105,30 @@ impl Error {
             }
             Self::Auth(refusal) => auth_details(refusal),
             Self::Password(UnfitPassword::TooLong) => {
-                (Code::InvalidArgument, "a password has at most 72 bytes", "invalid")
+                (Code::InvalidArgument, "a password may have at most 72 bytes", "invalid")
             }
             Self::Password(UnfitPassword::NotHash) => {
                 (Code::InvalidArgument, "hashedPassword is not a bcrypt hash of cost 4 to 14, in base64", "invalid")
             }
             Self::EmptyPassword => (Code::InvalidArgument, "the new password is empty", "invalid"),
             Self::EmptyRole => (Code::InvalidArgument, "role name is empty", "invalid"),
-            Self::NameTooLong => (Code::InvalidArgument, "the name of a user or role has at most 512 bytes", "invalid"),
+            Self::NameTooLong => (Code::InvalidArgument, "the name of a user or role may have at most 512 bytes", "invalid"),
             Self::NoPermission => (Code::InvalidArgument, "permission not given", "invalid"),
             Self::InvalidGrant => auth_details(AuthRefusal::RootNeeded),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
             Self::Compacted => (Code::OutOfRange, "mvcc: required revision has been compacted", "not_found"),
             Self::InvalidUrls => (Code::InvalidArgument, "given member URLs are invalid", "invalid"),
-            Self::InvalidZone => (Code::InvalidArgument, "a zone is one line of at most 255 bytes", "invalid"),
-            Self::InvalidPriority => (Code::InvalidArgument, "a priority is 1 to 255, or never", "invalid"),
+            Self::InvalidZone => (Code::InvalidArgument, "a zone must have at most 255 bytes and no control characters", "invalid"),
+            Self::InvalidPriority => (Code::InvalidArgument, "a priority must be 1 to 255, or never", "invalid"),
             Self::Change(ChangeError::NotFound) => (Code::NotFound, change_text(ChangeError::NotFound), "not_found"),
             Self::Change(error) => (Code::FailedPrecondition, change_text(error), "invalid"),
             Self::NothingToSave => (Code::Unavailable, "this member holds no data yet", "not_found"),
             Self::TooLarge => (Code::InvalidArgument, "request is too large", "too_large"),
             Self::TooManyRequests => (Code::ResourceExhausted, "too many requests", "too_many_requests"),
             Self::NoLeader => (Code::Unavailable, "no leader", "no_leader"),
-            // etcd says "leader changed" only of a read, so clients repeat the call. This write may have been applied.
+            // etcd returns "leader changed" only for reads, so clients retry on that text. This write may have been
+            // applied, so it gets the text that etcd uses for a write with an unknown outcome.
             Self::LeaderChanged => {
                 (Code::Unavailable, "request timed out, possibly due to previous leader failure", "leader_changed")
             }
@@ -122,7 +137,8 @@ impl Error {
         }
     }
 
-    /// The error that ends a stream which is open already.
+    /// Converts the error for use on a stream that is already open, so that a client whose credential has become
+    /// invalid reopens the stream.
     pub fn in_stream(self) -> Self {
         match self {
             Self::Denied(denial @ (Denial::Anonymous | Denial::InvalidToken)) => Self::StreamUnauthenticated(denial),
@@ -130,10 +146,12 @@ impl Error {
         }
     }
 
+    /// The label under which the metrics count this error.
     pub fn reason(self) -> &'static str {
         self.details().2
     }
 
+    /// The gRPC status to send to the client.
     pub fn status(self) -> Status {
         let (code, text, _) = self.details();
         Status::new(code, format!("etcdserver: {text}"))
@@ -153,9 +171,9 @@ fn auth_details(refusal: AuthRefusal) -> (Code, &'static str, &'static str) {
         AuthRefusal::RoleNotFound => unmet("role name not found"),
         AuthRefusal::RoleNotGranted => unmet("role is not granted to the user"),
         AuthRefusal::PermissionNotGranted => unmet("permission is not granted to the role"),
-        // etcd has no such cases.
+        // etcd has no equivalent of the remaining errors.
         AuthRefusal::Passwordless => unmet("the user was added without a password, and cannot get one"),
-        AuthRefusal::Full => (Code::ResourceExhausted, "users and roles would take over 64 MiB", "no_space"),
+        AuthRefusal::Full => (Code::ResourceExhausted, "users and roles would exceed their limit of 64 MiB", "no_space"),
     }
 }
 
@@ -167,7 +185,7 @@ fn change_text(error: ChangeError) -> &'static str {
         ChangeError::NotLearner => "can only promote a learner member",
         ChangeError::NotCaughtUp => "can only promote a learner member which is in sync with leader",
         ChangeError::WouldLoseQuorum => "re-configuration failed due to not enough started members",
-        // etcd has no such cases.
+        // etcd has no equivalent of the remaining errors.
         ChangeError::Full => "too many members in cluster",
         ChangeError::NoneElectable => "no voter would be left that may lead",
     }

@@ -1,7 +1,14 @@
-//! etcd's v3 client API, over gRPC and JSON on one port, and a helper for connecting to it.
+//! etcd's v3 client API, served over gRPC and JSON on one port, and a client for it.
 //!
-//! Imports run one way: `connections` (sockets, TLS, HTTP), `protocols` (gRPC and JSON), `calls` (what each call does),
-//! `access` (who a client is), `encoding` (answers in pieces), and the files beside this one.
+//! A request passes through these modules in order, and each imports only those below it:
+//!
+//! - `connections`: sockets, TLS and HTTP.
+//! - `protocols`: routing, and the gRPC and JSON forms of messages.
+//! - `calls`: what each call does.
+//! - `access`: which user a client is.
+//! - `encoding`: encodes a large response piece by piece.
+//!
+//! The single files beside this one hold what those modules share, such as limits, errors and memory budgets.
 
 mod access;
 pub mod backup;
@@ -27,5 +34,6 @@ pub use limits::{
 };
 pub use protocols::probes::probe;
 
-/// The level of etcd's API that clients may assume. They parse it, so it is not our own release number.
+/// The etcd version that a member reports to clients. Clients parse it to decide which features to use, so it is not
+/// epiraft's own release number.
 pub const API_VERSION: &str = "3.7.0";

@@ -1,31 +1,37 @@
-//! Every bound on what clients can make a member hold or wait for.
+//! The limits on what clients can make a member hold or wait for, and the settings for logins.
 
 use std::time::Duration;
 
 const MEBIBYTE: usize = 1024 * 1024;
 
-/// etcd's limit on a write, and the default here.
+/// The default limit on the size of a write request, which is the same as etcd's.
 pub const REQUEST_BYTES: usize = 3 * MEBIBYTE / 2;
 
-/// The limits that an operator can set. They bind the requests that this member takes, so members may differ.
+/// The limits that an operator can configure. Each member applies them only to the requests that it receives from
+/// clients, so members may have different values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
+    /// The maximum size of a write request.
     pub request_bytes: usize,
+    /// The maximum length of one list of compares or operations in a txn.
     pub txn_operations: usize,
-    /// A txn with none inside it has one level.
+    /// The maximum depth of nested txns. A txn that contains no other txn has depth 1.
     pub txn_nesting: usize,
+    /// The maximum number of watches, over all streams.
     pub watches: usize,
-    /// Open streams, and calls that wait for a lock or an election. As many again may keep leases alive.
+    /// The maximum number of open streams plus calls that wait for a lock or an election. Keep-alive streams are
+    /// counted separately, and have a limit of the same size.
     pub streams: usize,
     pub connections: usize,
-    /// The most threads that serve connections.
+    /// The maximum number of threads that serve connections.
     pub threads: usize,
-    /// The memory for answers that clients have not taken yet.
+    /// The memory budget for responses that clients have not read yet.
     pub answer_bytes: usize,
-    /// The memory for requests that are arriving, or are decoded and not answered yet.
+    /// The memory budget for requests that are still arriving, or that are decoded and not yet answered.
     pub arriving_bytes: usize,
+    /// The size of the store at which this member refuses writes that would make it grow.
     pub quota_bytes: u64,
-    /// How often a quiet watch that asked for it is told the revision.
+    /// How often a watch with `progress_notify` is sent the current revision while it has no events.
     pub watch_progress_interval: Duration,
 }
 
@@ -48,108 +54,131 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// What an entry of the log can carry, less room for a command's own bytes.
+    /// The highest value that `request_bytes` may be set to. It is the largest command that a log entry can hold, less
+    /// 1 KiB for what the command adds to the request.
     pub const MOST_REQUEST_BYTES: usize = protocol::MAX_COMMAND_BYTES - 1024;
 
-    /// TLS handshakes have these threads to themselves.
+    /// The maximum number of threads that perform TLS handshakes. These threads do nothing else.
     pub fn handshake_threads(&self) -> usize {
         self.threads.div_ceil(4)
     }
 
-    /// And the hashing of passwords these.
+    /// The maximum number of threads that hash passwords.
     pub(crate) fn password_threads(&self) -> usize {
         self.threads.div_ceil(2)
     }
 
-    /// Above `request_bytes`, so that a write slightly too large is read, and gets the error that clients know.
+    /// The largest gRPC message that is read. It is above `request_bytes`, so that a write which is slightly too large
+    /// is still read, and gets etcd's "request is too large" error that clients recognise.
     pub(crate) fn grpc_message_bytes(&self) -> usize {
         self.request_bytes + MEBIBYTE / 2
     }
 
-    /// Room for a gRPC message in base64.
+    /// The largest JSON body that is read. It allows for the largest gRPC message to be encoded in base64.
     pub(crate) fn json_body_bytes(&self) -> usize {
         self.grpc_message_bytes() * 3 / 2
     }
 }
 
-/// A watch counts once more for each time that its keys have this many bytes.
+/// A watch counts as one more watch towards [`Limits::watches`] for every this many bytes in its key and range end.
 pub(crate) const WATCH_KEY_BYTES: usize = 1024;
-/// All the lists in a txn may together be this many times as long as `txn_operations`.
+/// The total number of compares and operations in a txn, including nested txns, may be this many times
+/// [`Limits::txn_operations`].
 pub(crate) const LISTS_PER_TXN: usize = 32;
-/// In the ranges that a txn compares, if it can write and if it cannot.
+/// The maximum number of keys in the ranges that a txn compares, if the txn can write.
 pub(crate) const COMPARED_KEYS: usize = 250_000;
+/// The maximum number of keys in the ranges that a txn compares, if the txn only reads.
 pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
+/// The maximum total size of the results of the reads in one txn.
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
+/// The longest TTL of a lease.
 pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
+/// Keep-alives are batched into one log command until it renews this many leases.
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
-/// Commands of keep-alives that this member has proposed, and that are not committed yet.
+/// The maximum number of keep-alive commands that this member has proposed and that are not yet committed.
 pub(crate) const RENEWAL_COMMANDS_UNDER_WAY: usize = 64;
-/// On each stream, groups of keep-alives that wait to be committed, or briefly to be applied.
+/// The maximum number of keep-alive groups that one stream has in progress. A group is the keep-alives that arrived
+/// together. It is in progress while it waits to be committed, or waits briefly to be applied.
 pub(crate) const RENEWAL_GROUPS_PER_STREAM: usize = 64;
-/// On each stream, groups with a lease that only the applier can answer for.
+/// The maximum number of keep-alive groups on one stream that are answered late and out of order, because the outcome
+/// for one of their leases is known only once the applier reaches the command.
 pub(crate) const LATE_RENEWAL_GROUPS: usize = 256;
+/// The maximum number of keep-alive groups, from all streams, that wait to be put into a command.
 pub(crate) const QUEUED_RENEWAL_GROUPS: usize = 65_536;
 
+/// The maximum size of a request's headers in HTTP/2. HTTP/1.1's read buffer is four times this size.
 pub(crate) const HEADER_BYTES: usize = 16 * 1024;
 
 pub(crate) const STREAMS_PER_CONNECTION: u32 = 4096;
+/// The maximum number of calls that run at once, over all connections. Streams and calls that need no login have limits
+/// of their own.
 pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 
-/// Calls that need no user take no shared place, which a flood of logins could use up. So many of a connection's run
-/// at a time, and the rest wait.
+/// How many calls that need no login may run at once on one connection. Further ones wait. These calls do not count
+/// towards [`REQUESTS_IN_PROGRESS`], so that a flood of logins cannot use up that shared limit.
 pub(crate) const ANONYMOUS_CALLS_PER_CONNECTION: usize = 8;
-/// Calls that wait for the member to catch up before it denies them.
+/// The maximum number of calls that wait for this member to catch up with the leader. A call waits like this before it
+/// is denied, because the member's copy of the users and roles may be out of date.
 pub(crate) const CALLS_CATCHING_UP: usize = 8192;
-/// For a read barrier that a call can do without.
+/// The time-out of a read barrier that is optional, where the call can go on with the local state if the barrier fails.
 pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
-/// A login that found no room is told so after this. A flood that got its refusals at once would come back at once.
+/// How long a login that the full hashing queue refused waits before it gets its error. Without the pause, a flood of
+/// clients would retry immediately.
 pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(3);
-/// The tokens whose renewals a member remembers. They take about 8 MB.
+/// The maximum number of tokens whose renewals a member remembers. A full table takes about 8 MB.
 pub(crate) const RENEWABLE_TOKENS: usize = 65_536;
-/// Of a user or a role. It must fit in the room that an entry leaves beside the largest request.
+/// The maximum length of the name of a user or role. The user's name is stored in each command, so it must fit in the
+/// space that a log entry has left beside the largest request.
 pub const NAME_BYTES: usize = 512;
 
-/// Of the events that a watch which has asked for fragments gets at once. Its client holds them all before it sees one.
+/// The maximum size of the events in one response to a watch that has asked for fragments. The client buffers all
+/// fragments of a response before it delivers any event.
 pub(crate) const FRAGMENTED_STEP_BYTES: u64 = 32 << 20;
-/// Of one message of a `RangeStream`, unless its one key takes more.
+/// The maximum size of one message of a `RangeStream`. A single key and value that is larger gets a message to itself.
 pub(crate) const PAGE_BYTES: u64 = 1 << 20;
 
-/// A read of up to this many keys does not queue behind longer ones.
+/// A read of up to this many keys uses a separate queue, so that it does not wait behind longer reads.
 pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;
 
-/// Each holds an old state in memory.
+/// The maximum number of backups that are downloaded at once. Each keeps an old version of the store in memory.
 pub(crate) const RUNNING_BACKUPS: usize = 2;
-/// With this, the largest membership fits in a peer handshake.
+/// The maximum length of a zone's name. It ensures that the largest membership fits in the handshake between peers.
 pub(crate) const ZONE_BYTES: usize = 255;
 
-/// For the TLS handshake, and again for HTTP/2's preface or the head of HTTP/1.1's first request.
+/// How long a client has to complete the TLS handshake. It then has the same time again to send the HTTP/2 preface, or
+/// the headers of its first HTTP/1.1 request.
 pub(crate) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
-/// Far above the node's own time-out. It frees what a client holds by sending its request slowly.
+/// The deadline of a call, including the time to receive its request. It is far longer than the time-out for a commit.
+/// Its purpose is to free the resources that a client holds by sending its request slowly.
 pub(crate) const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
-/// After this much silence an HTTP/1.1 connection is closed, and an HTTP/2 one is pinged.
+/// An HTTP/1.1 connection is closed after it has been idle for this long. An HTTP/2 connection is pinged at this
+/// interval.
 pub(crate) const IDLE: Duration = Duration::from_secs(120);
-/// A connection is closed once the client's machine has acknowledged nothing for this long.
+/// A connection is closed once the client's machine has acknowledged nothing at the TCP level for this long.
 pub(crate) const UNRESPONSIVE_DEADLINE: Duration = Duration::from_secs(30);
-/// How long a stopping member waits for the calls that it has taken, and for a client that has made none.
+/// How long a stopping member waits for the calls in progress to finish.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(3);
+/// How long a stopping member keeps a connection open that has no call in progress, in case a request is on its way.
 pub(crate) const DRAIN_GRACE: Duration = Duration::from_millis(500);
 
-/// The uses of a token that start its lifetime again at this member.
+/// Which uses of a token restart its lifetime. A renewal counts only at the member where the token is used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TokenRenewal {
     Never,
+    /// Only uses on the connection that logged in.
     LoginConnection,
     AnyConnection,
 }
 
-/// How this member treats logins and their tokens.
+/// This member's settings for logins and tokens.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Logins {
     pub token_lifetime: Duration,
     pub token_renewal: TokenRenewal,
-    /// A client certificate's common name names its user.
+    /// Whether the common name of a client certificate is accepted as the client's user name.
     pub common_names: bool,
-    /// A second password for root, at this member alone.
+    /// The hash of a second password for root, which only this member accepts. It lets an operator recover from a lost
+    /// root password.
     pub recovery_hash: Option<crate::passwords::PasswordHash>,
 }
 

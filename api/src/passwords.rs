@@ -1,28 +1,31 @@
-//! Password hashes. They are bcrypt's, as etcd's are, so that users can move between the two.
+//! Password hashes. They use bcrypt, as etcd does, so that users keep their passwords when data moves between the two.
 
 use std::fmt;
 use std::str::FromStr;
 
-/// etcd's default. A hash takes about 60 ms.
+/// The bcrypt cost of new hashes, which is etcd's default. One hash takes about 60 ms.
 const COST: u32 = 10;
-/// Each step doubles the time for which one login holds a thread.
+/// The highest bcrypt cost accepted in a hash from outside. Each step doubles the time for which a login occupies a
+/// thread.
 const MAX_COST: u32 = 14;
-/// bcrypt ignores what follows.
+/// The maximum length of a password. bcrypt ignores any bytes after the first 72.
 pub(crate) const MOST_BYTES: usize = 72;
 
+/// A bcrypt hash in its text form. `Debug` does not show it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PasswordHash(String);
 
+/// Why a password or a password hash is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UnfitPassword {
-    #[error("a password has at most {MOST_BYTES} bytes")]
+    #[error("a password may have at most {MOST_BYTES} bytes")]
     TooLong,
-    #[error("the hash is not bcrypt's, with a cost from 4 to {MAX_COST}")]
+    #[error("the hash is not a bcrypt hash with a cost from 4 to {MAX_COST}")]
     NotHash,
 }
 
 impl PasswordHash {
-    /// It is slow on purpose.
+    /// Hashes `password` with a random salt. This takes about 60 ms, so do not call it on a thread that serves clients.
     pub fn of(password: &str) -> Result<Self, UnfitPassword> {
         if password.len() > MOST_BYTES {
             return Err(UnfitPassword::TooLong);
@@ -31,12 +34,13 @@ impl PasswordHash {
         Ok(Self(parts.format_for_version(bcrypt::Version::TwoA)))
     }
 
-    /// One that no password matches, and that takes the usual time to find that out.
+    /// Returns a hash that no password matches. Checking it takes as long as checking a real hash, so the duration of a
+    /// login does not reveal whether the user exists.
     pub(crate) fn of_nothing() -> Self {
         Self(format!("$2a${COST}${}", ".".repeat(53)))
     }
 
-    /// It is slow on purpose.
+    /// Returns whether this is a hash of `password`. This is as slow as computing the hash.
     pub fn matches(&self, password: impl AsRef<[u8]>) -> bool {
         bcrypt::verify(password, &self.0).unwrap_or(false)
     }

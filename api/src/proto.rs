@@ -1,4 +1,5 @@
-//! The messages and clients that are generated from `proto/`.
+//! The messages and gRPC clients that `build.rs` generates from the files in `proto/`, exported in one namespace. A
+//! message that is added to those files must be added to the lists here too.
 
 pub use authpb::permission::Type as PermissionType;
 pub use authpb::{Permission, UserAddOptions};

@@ -1,35 +1,40 @@
-//! Lets long work share a thread with short work.
+//! Schedules the pieces of long work, such as encoding a large response, so that short requests on the same thread stay
+//! fast.
 //!
-//! If each of 200 large answers merely yielded between its pieces, a small request would wait for 200 pieces at every
-//! step of its way. So pieces queue for a turn, and a thread gives out one turn each time that it has served all else.
+//! If 200 large responses merely yielded between their pieces, a small request would wait for 200 pieces at each of its
+//! steps. Instead, each piece waits in a queue for a turn. The thread grants one turn, and runs all its other ready
+//! tasks before it grants the next.
 
 use tokio::sync::{mpsc, oneshot};
 
-/// The queue of one thread. A stream waits for one turn at a time, which bounds it.
+/// One thread's queue of work that waits for a turn. The queue needs no limit, because each stream waits for at most
+/// one turn at a time.
 #[derive(Clone)]
 pub(crate) struct Turns(mpsc::UnboundedSender<oneshot::Sender<()>>);
 
 impl Turns {
-    /// The future gives out the turns, and must run on the thread that takes them.
+    /// Returns the queue and the future that grants its turns. Spawn that future on the thread whose tasks use the
+    /// queue.
     pub fn new() -> (Self, impl Future<Output = ()> + Send) {
         let (turns, mut queue) = mpsc::unbounded_channel::<oneshot::Sender<()>>();
         (Self(turns), async move {
             while let Some(next) = queue.recv().await {
                 if next.send(()).is_ok() {
-                    // This resumes only after the other tasks have run, and the sockets have been polled.
+                    // `yield_now` returns only after the other ready tasks have run and the sockets have been polled.
                     tokio::task::yield_now().await;
                 }
             }
         })
     }
 
-    /// Joins the queue at once. The result, which means nothing, comes with the turn.
+    /// Joins the queue immediately, and returns a future that resolves when the turn comes. Ignore the future's result.
     pub fn queue(&self) -> oneshot::Receiver<()> {
         let (turn, given) = oneshot::channel();
         let _ = self.0.send(turn);
         given
     }
 
+    /// Waits for a turn.
     pub async fn take(&self) {
         let _ = self.queue().await;
     }

@@ -1,4 +1,4 @@
-//! The threads that hash passwords. [`TurnOrder`] decides whom they serve next.
+//! The thread pool that hashes passwords. [`TurnOrder`] decides which waiting job runs next.
 
 use std::hash::RandomState;
 use std::net::SocketAddr;
@@ -11,22 +11,26 @@ use tokio::sync::oneshot;
 use super::turn_order::{Requester, TurnOrder};
 use crate::errors::Error;
 
-/// Returns whether the request has succeeded, or `None` if its client has gone.
+/// A hashing job. It returns whether it succeeded, or `None` if it was skipped because its client had gone.
 type Work = Box<dyn FnOnce() -> Option<bool> + Send>;
 
 struct Queue {
     order: TurnOrder<Work>,
     threads: usize,
     idle_threads: usize,
+    /// Set when the pool is dropped, which makes the threads exit.
     is_closed: bool,
 }
 
+/// The state that the pool shares with its threads.
 struct Shared {
     queue: Mutex<Queue>,
+    /// Wakes an idle thread when a job is queued or the pool is closed.
     wakeup: Condvar,
 }
 
 impl Shared {
+    /// The loop of one thread: runs jobs until the pool is closed.
     fn serve(&self) {
         let mut queue = self.queue.lock();
         while !queue.is_closed {
@@ -50,22 +54,28 @@ impl Shared {
     }
 }
 
+/// A pool of threads that hash and check passwords.
 pub(crate) struct Hashers {
     shared: Arc<Shared>,
     max_threads: usize,
+    /// The random keys with which [`Requester::new`] hashes users and addresses.
     hash_keys: RandomState,
 }
 
 impl Hashers {
-    /// Threads start as they are needed.
+    /// Creates a pool without threads. Up to `max_threads` are started as jobs arrive.
     pub fn new(max_threads: usize) -> Self {
         let queue = Queue { order: TurnOrder::new(Instant::now()), threads: 0, idle_threads: 0, is_closed: false };
         let shared = Arc::new(Shared { queue: queue.into(), wakeup: Condvar::new() });
         Self { shared, max_threads, hash_keys: RandomState::new() }
     }
 
-    /// Runs `work` in its turn. A result of `None` counts against the client. All names that are no user's must be
-    /// given as `None`, or each new one would start with a clean record.
+    /// Queues `work` for `user` at the address `client`, and returns its result. A result of `None` counts as a failed
+    /// login, which delays that client's next attempts. Fails with `TooManyRequests` if the job is dropped from a full
+    /// queue.
+    ///
+    /// Pass `None` as the user if no user has the given name. Otherwise a client could escape its record of failures by
+    /// making up a new name for each attempt.
     pub async fn run<T: Send + 'static>(
         &self,
         (client, user): (SocketAddr, Option<&str>),
@@ -82,6 +92,7 @@ impl Hashers {
         result.await.map_err(|_| Error::TooManyRequests)
     }
 
+    /// Queues a job, and starts another thread if none is idle and the limit allows it.
     fn submit(&self, requester: Requester, work: Work) -> Result<(), Error> {
         let mut queue = self.shared.queue.lock();
         if queue.idle_threads == 0 && queue.threads < self.max_threads {

@@ -1,5 +1,7 @@
-//! How long tokens last. A token names its own end, which every member can judge. Use renews it only at the member
-//! where it is used, as in etcd, so a renewal costs no write.
+//! Decides when tokens expire, and renews them.
+//!
+//! A token carries its own expiry time, which every member can check. Using a token renews it only at the member where
+//! it is used, as in etcd, so a renewal writes nothing to the log.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use parking_lot::RwLock;
 use super::token::{self, Expiry, Mac, Token};
 use crate::limits::{self, Logins, TokenRenewal};
 
-/// Tells a client's connection from all others that this process has had.
+/// Identifies a client connection within this process. Each call of `default` returns a new id.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ConnectionId(u64);
 
@@ -25,17 +27,20 @@ impl Default for ConnectionId {
     }
 }
 
-/// What this member knows of a token that it has issued or renewed.
+/// What this member remembers about a token that it has issued or renewed.
 struct TokenRecord {
-    /// In milliseconds since boot. It is set to zero when the token is found to have ended, so no renewal can undo that.
+    /// When the token expires at this member, in milliseconds since the machine booted. It is set to zero once the
+    /// token is found to have expired, so that a concurrent renewal cannot revive it.
     end: AtomicU64,
-    /// The connection that logged in, if that was at this member.
+    /// The connection on which the user logged in, or `None` if the login was at another member or has been forgotten.
     login: Option<ConnectionId>,
 }
 
-/// Tests put clocks of their own in the place of the real ones.
+/// The clocks by which tokens expire. This is a trait so that tests can control the time.
 pub(crate) trait Clocks {
+    /// Milliseconds since this machine booted.
     fn since_boot(&self) -> u64;
+    /// The time on the token clock, which all members of the cluster share.
     fn shared(&self) -> ClockReading;
 }
 
@@ -49,8 +54,10 @@ impl Clocks for TokenClock {
     }
 }
 
+/// Issues tokens, and tracks their expiry and renewal at this member.
 pub(crate) struct Lifetimes<C = TokenClock> {
     clock: Arc<C>,
+    /// The lifetime of a token.
     milliseconds: u64,
     renewal: TokenRenewal,
     records: RwLock<HashMap<Mac, TokenRecord>>,
@@ -66,7 +73,8 @@ impl<C: Clocks> Lifetimes<C> {
         Self { clock, milliseconds, renewal, records: RwLock::default() }
     }
 
-    /// Issues a token. Unless `by_token_clock`, it is of the kind that releases before feature level 6 take.
+    /// Issues a token for a user who has logged in on the connection `login`. If `by_token_clock` is false, the token
+    /// expires by the wall clock, which is the only kind that releases before feature level 6 accept.
     pub fn issue(
         &self,
         key: &TokenKey,
@@ -78,7 +86,8 @@ impl<C: Clocks> Lifetimes<C> {
         let expiry = match self.clock.shared() {
             _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.milliseconds),
             ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.milliseconds },
-            // No other member could tell this token's age, so only its record here keeps it alive.
+            // This member does not know the time on the token clock, so it cannot set an expiry that other members
+            // could check. The token gets one in the past, and is valid only through this member's record of it.
             ClockReading { time: None, .. } => Expiry::TokenClock { epoch: 0, time: 0 },
         };
         let text = token::issue(key, user, stamp, expiry);
@@ -88,9 +97,11 @@ impl<C: Clocks> Lifetimes<C> {
         text
     }
 
-    /// `None` if this member cannot tell yet, because it does not know the time on the token clock.
+    /// Returns whether the token has expired. It is still valid if its own expiry time has not passed, or if this
+    /// member has renewed it. Returns `None` if this member cannot decide yet, because it does not know the time on the
+    /// token clock.
     pub fn has_expired(&self, token: &Token) -> Option<bool> {
-        // A text that is no token is refused when its MAC is checked.
+        // A malformed token is not reported as expired. It is refused later, when its MAC is checked.
         let Some((mac, end)) = token.mac_and_expiry() else { return Some(false) };
         let by_own_expiry = match end {
             Expiry::WallClock(end) => Some(end <= wall_clock()),
@@ -109,7 +120,8 @@ impl<C: Clocks> Lifetimes<C> {
         }
     }
 
-    /// Call it only once the token's MAC has been checked. A token that has ended is not renewed.
+    /// Renews the token, if [`TokenRenewal`] allows that for a use on `connection`. An expired token is not renewed.
+    /// Call this only after the token's MAC has been checked.
     pub fn on_used(&self, token: &Token, connection: ConnectionId) {
         let Some((mac, _)) = token.mac_and_expiry().filter(|_| self.renewal != TokenRenewal::Never) else { return };
         let (now, is_any) = (self.clock.since_boot(), self.renewal == TokenRenewal::AnyConnection);
@@ -123,13 +135,15 @@ impl<C: Clocks> Lifetimes<C> {
                 return;
             }
         }
-        // The token is from another member, or its own end is later than that of the last renewal here.
+        // This member has no live record of the token. The token may still be valid by its own expiry time, for example
+        // if another member issued it, and then it gets a new record.
         if is_any && self.has_expired(token) == Some(false) {
             self.remember(mac, TokenRecord { end: renewed.into(), login: None });
         }
     }
 
-    /// A full table forgets the half that has gone unused for longest. Those tokens then end when they say themselves.
+    /// Stores a token's record. If the table is full, this first drops the half of the records that were renewed least
+    /// recently. Those tokens fall back to the expiry time that they carry.
     fn remember(&self, mac: &Mac, record: TokenRecord) {
         let mut records = self.records.write();
         if records.len() >= limits::RENEWABLE_TOKENS {
@@ -151,7 +165,8 @@ mod tests {
 
     const LIFETIME: u64 = 3_600_000;
 
-    /// Its time is also the time since boot. An era of zero means that the time on the token clock is unknown.
+    /// Clocks that a test sets by hand. `time` serves as both the token clock and the time since boot. An `epoch` of
+    /// zero means that the time on the token clock is unknown.
     #[derive(Default)]
     struct ManualClock {
         epoch: AtomicU64,

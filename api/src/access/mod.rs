@@ -1,4 +1,5 @@
-//! Who a client is: its password, its token, its certificate. What a user may do is decided by [`kv::Rights`].
+//! Authentication: finds out which user a client is, from its password, token or certificate. [`kv::Rights`] decides
+//! what that user may do.
 
 pub(crate) mod hashers;
 pub(crate) mod lifetimes;

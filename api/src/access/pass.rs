@@ -1,4 +1,4 @@
-//! What a call has shown of who makes it.
+//! The credential of a call: the token or client certificate that identifies its user.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
@@ -10,21 +10,26 @@ use parking_lot::Mutex;
 use super::lifetimes::{ConnectionId, Lifetimes};
 use super::token::Token;
 
-/// gRPC's name, and those that etcd's JSON gateway takes.
+/// The headers that may carry a token, in order of preference: the one that gRPC clients send, and the two that etcd's
+/// JSON gateway accepts.
 const TOKEN_HEADERS: [&str; 3] = ["token", "authorization", "grpc-metadata-token"];
 
-/// It is checked anew against each state of auth that the call meets, as that may change while the call runs.
+/// The token and certificate name that a call presented. It stores no verdict on the user's rights: users and roles may
+/// change while the call runs, so each check evaluates the credential against the auth state of that moment.
 #[derive(Clone)]
 pub(crate) struct Pass {
     pub client: SocketAddr,
     pub connection: ConnectionId,
     token: Option<Arc<Token>>,
-    /// As of the start of the call, so a stream outlives its token. It is empty while this member cannot tell.
+    /// Whether the token had expired when the call started. It is decided once, so an open stream is not ended when its
+    /// token expires. It stays unset while this member does not know the time on the token clock.
     is_expired: OnceLock<bool>,
+    /// The common name of the client's certificate, if it may be used as a user name.
     common_name: Option<Name>,
 }
 
-/// The token that a connection sent last.
+/// Caches the token that a connection sent last, so that later calls with the same token skip parsing it and checking
+/// its MAC.
 #[derive(Default)]
 pub(crate) struct LastToken {
     connection: ConnectionId,
@@ -32,6 +37,7 @@ pub(crate) struct LastToken {
 }
 
 impl LastToken {
+    /// Returns the cached token if its text is `text`. Otherwise parses `text` and caches the result.
     fn replace(&self, text: &[u8]) -> Arc<Token> {
         let mut last = self.token.lock();
         last.take_if(|last| !last.is(text));
@@ -54,7 +60,8 @@ impl Pass {
         pass
     }
 
-    /// Decides whether the token has expired, unless that is decided already. Returns false if it cannot be told yet.
+    /// Decides whether the token has expired, unless that is already decided. Returns false if it cannot be decided
+    /// yet, because this member does not know the time on the token clock.
     pub fn decide_expiry(&self, lifetimes: &Lifetimes) -> bool {
         self.is_expired.get().is_some() || {
             let verdict = self.token.as_ref().map_or(Some(false), |token| lifetimes.has_expired(token));
@@ -66,18 +73,19 @@ impl Pass {
         self.is_expired.get() == Some(&true)
     }
 
+    /// Returns this credential with its token treated as not expired.
     pub fn ignoring_expiry(self) -> Self {
         Self { is_expired: false.into(), ..self }
     }
 
-    /// Call it only once [`Self::principal`] has taken the token.
+    /// Records a use of the token, which may renew it. Call this only after [`Self::principal`] has accepted the token.
     pub fn renew(&self, lifetimes: &Lifetimes) {
         if let Some(token) = &self.token {
             lifetimes.on_used(token, self.connection);
         }
     }
 
-    /// The user to name in a log line. The name in a token counts only if its MAC is right.
+    /// Returns the user's name for a log line. The name in a token is returned only if the token's MAC is valid.
     pub fn user(&self, auth: &Auth) -> Option<Name> {
         match &self.token {
             Some(token) => token.principal(auth).ok()?.user().cloned(),
@@ -85,7 +93,8 @@ impl Pass {
         }
     }
 
-    /// As in etcd, a token goes before a certificate, and both are ignored while auth is off.
+    /// Returns the principal on whose behalf the call runs. As in etcd, a token takes precedence over a certificate,
+    /// and both are ignored while auth is disabled.
     pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         match &self.token {
             _ if !auth.is_enabled() => Ok(Principal::Anonymous),

@@ -1,4 +1,4 @@
-//! Logs failed logins and denials. Anyone can cause them, so their rate in the log is bounded.
+//! Logs failed logins and denied calls. Any client can cause these lines, so they are rate-limited.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -9,15 +9,19 @@ use parking_lot::Mutex;
 const LINES_PER_PERIOD: u32 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
+/// The rate limit for one kind of log line.
 #[derive(Default)]
 struct RateLimit {
     period_began: Option<Instant>,
+    /// The number of lines logged in the current period.
     lines: u32,
+    /// The number of lines suppressed since the last summary.
     suppressed: u64,
     first_suppressed: Option<Instant>,
 }
 
 impl RateLimit {
+    /// Returns whether a line may be logged now. If not, counts the line as suppressed.
     fn take(&mut self, now: Instant) -> bool {
         if self.period_began.is_none_or(|began| now - began >= PERIOD) {
             (self.period_began, self.lines) = (Some(now), 0);
@@ -33,7 +37,7 @@ impl RateLimit {
     }
 }
 
-/// Each kind has an allowance of its own, so that a flood of one does not hide the others.
+/// Logs refusals, with a separate rate limit for each kind so that a flood of one kind does not hide the others.
 #[derive(Default)]
 pub(crate) struct RefusalLog {
     logins: Mutex<RateLimit>,
@@ -42,7 +46,8 @@ pub(crate) struct RefusalLog {
 }
 
 impl RefusalLog {
-    /// `user` must be `None` unless it exists, because people type their password in place of their name.
+    /// Logs a failed login. Pass `None` as `user` unless that user exists, because people sometimes type their password
+    /// in place of their name, and it must not reach the log.
     pub fn on_failed_login(&self, client: SocketAddr, user: Option<&str>) {
         if self.logins.lock().take(Instant::now()) {
             let cause = if user.is_some() { "the password is wrong" } else { "there is no such user" };
@@ -50,6 +55,7 @@ impl RefusalLog {
         }
     }
 
+    /// Logs a denied call. `user` is called only if the line is really logged.
     pub fn on_denial(&self, client: SocketAddr, denial: Denial, user: impl FnOnce() -> Option<kv::Name>) {
         let rate_limit = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
         if !rate_limit.lock().take(Instant::now()) {
@@ -59,12 +65,12 @@ impl RefusalLog {
         let user = user.as_deref();
         match denial {
             Denial::Forbidden => tracing::warn!(%client, user, "permission denied: {denial}"),
-            // This is how most clients learn that they must log in again.
+            // These are routine, and so not warnings: most clients log in again only after such a denial.
             Denial::Anonymous | Denial::InvalidToken => tracing::info!(%client, user, "denied a call: {denial}"),
         }
     }
 
-    /// Says how many lines were left out. Call it now and then; it logs at most once in a period for each kind.
+    /// Logs how many lines were suppressed. Call this periodically. It logs at most once per period for each kind.
     pub fn summarise(&self) {
         for (rate_limit, kind) in [
             (&self.logins, "failed logins"),
@@ -73,7 +79,7 @@ impl RefusalLog {
         ] {
             let mut rate_limit = rate_limit.lock();
             if rate_limit.first_suppressed.take_if(|since| since.elapsed() >= PERIOD).is_some() {
-                tracing::warn!("{} more {kind} were not logged", std::mem::take(&mut rate_limit.suppressed));
+                tracing::warn!("{} more {kind} were not logged, to limit the rate of log lines", std::mem::take(&mut rate_limit.suppressed));
             }
         }
     }

@@ -1,8 +1,14 @@
-//! The text of a token. It carries all that is needed to check it, under a MAC by the cluster's key, so it is good at
-//! a member that has never seen it.
+//! The format of auth tokens. A token carries all that is needed to check it, and is signed with the cluster's token
+//! key, so every member accepts it without having seen it before.
 //!
-//! The text is the base64url of a format byte, the user's stamp, the token's [`Expiry`], an era and a random number in
-//! format 2, the user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
+//! A token is the base64url encoding of these fields. Numbers take eight bytes, little-endian.
+//!
+//! 1. The format: one byte, which is 1 or 2.
+//! 2. The user's stamp, a number that changes with the user's password and with the token key.
+//! 3. The expiry time: see [`Expiry`].
+//! 4. In format 2 only, the epoch of the token clock and a random number.
+//! 5. The user's name.
+//! 6. The HMAC-SHA-256 of the fields above.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,18 +19,20 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use kv::{Auth, Denial, Name, Principal, TokenKey};
 use subtle::ConstantTimeEq;
 
+/// The format byte of a token that expires by the wall clock.
 const BY_WALL_CLOCK: u8 = 1;
+/// The format byte of a token that expires by the token clock.
 const BY_TOKEN_CLOCK: u8 = 2;
 const MAC_BYTES: usize = 32;
 
 pub(crate) type Mac = [u8; MAC_BYTES];
 
-/// When a token ends unless use renews it, in milliseconds.
+/// The time at which a token expires, unless a member renews it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Expiry {
-    /// Since 1970. Releases before feature level 6 know only this kind.
+    /// Milliseconds since 1970. Releases before feature level 6 accept only this kind.
     WallClock(u64),
-    /// On the cluster's [`net::TokenClock`].
+    /// Milliseconds within an epoch of the cluster's [`net::TokenClock`].
     TokenClock { epoch: u64, time: u64 },
 }
 
@@ -32,8 +40,9 @@ fn mac_key(key: &TokenKey) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &key.0)
 }
 
+/// Builds and signs the text of a token.
 pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: Expiry) -> String {
-    // The random number keeps apart two logins of one user that end at the same moment.
+    // The random number makes two tokens differ even if they have the same user and the same expiry time.
     let (format, numbers) = match end {
         Expiry::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
         Expiry::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
@@ -43,20 +52,23 @@ pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: Expiry) -> Stri
     URL_SAFE_NO_PAD.encode([&body, hmac::sign(&mac_key(key), &body).as_ref()].concat())
 }
 
-/// What a client has sent as a token. A connection keeps its last one, so that the MAC is checked once.
+/// A token as a client sent it, which may be malformed or forged. Each connection caches its last token, so that the
+/// MAC is checked only once.
 pub(crate) struct Token {
     text: Box<[u8]>,
-    /// `None` if the text has not the form of a token.
+    /// The parsed fields, or `None` if the text is malformed.
     claims: Option<Claims>,
 }
 
+/// The fields of a token. They can be trusted only once the MAC has been checked.
 struct Claims {
+    /// The whole token, decoded from base64.
     bytes: Vec<u8>,
     user: Name,
     stamp: u64,
     end: Expiry,
     mac: Mac,
-    /// The number of the key that the MAC is known to be by, or zero.
+    /// The number of the token key under which the MAC was last verified, or zero if it has not been verified.
     signed_by: AtomicU64,
 }
 
@@ -84,17 +96,20 @@ impl Token {
         Self { text: text.into(), claims: Claims::of(text) }
     }
 
-    /// A proxy may put the calls of several clients on one connection, so the time taken must tell nothing.
+    /// Returns whether this token's text is `text`. The comparison takes constant time, because a proxy may send
+    /// several clients' calls over one connection, and timing must not reveal one client's token to another.
     pub fn is(&self, text: &[u8]) -> bool {
         self.text.ct_eq(text).into()
     }
 
-    /// The MAC, which tells this token from all others, and the end that it claims. Neither has been checked.
+    /// Returns the MAC, which identifies the token, and the expiry time that the token claims. Neither is verified
+    /// here. Returns `None` for a malformed token.
     pub fn mac_and_expiry(&self) -> Option<(&Mac, Expiry)> {
         self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
     }
 
-    /// Checks the MAC. The stamp is checked with the user's rights.
+    /// Verifies the MAC and returns the token's principal. This does not check the expiry. Nor does it check the stamp,
+    /// which [`Auth::rights`] does.
     pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         let (claims, (key, number)) = self.claims.as_ref().zip(auth.token_key()).ok_or(Denial::InvalidToken)?;
         if number == 0 || claims.signed_by.load(Relaxed) != number {

@@ -1,40 +1,45 @@
-//! The order in which requests for a password hash are served.
+//! A fair queue for password hashing.
 //!
-//! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. Turns go alternately to the user and to
-//! the host that has waited longest for one, whether its passwords were right or wrong. So a user with many hosts, or a
-//! host with many users, cannot keep another waiting for more than two turns for each user or host that waits.
+//! Any client can cause a hash by trying to log in, and each hash takes about 60 ms. Running one job is called a turn.
+//! Turns go alternately to the user and to the host that has gone longest without one, whether their passwords were
+//! right or wrong. So a user with many hosts, or a host with many users, delays others by at most two turns for each
+//! waiting user or host.
 //!
-//! The connections of one user at one host take turns too. Those that have shown the right password before count as a
-//! group of their own, so that guesses from behind the same proxy can take only half of that user's turns.
-//! Finally, those who have just failed leave the threads idle for nine tenths of the time.
+//! The connections of one user at one host also take turns. Those that have logged in successfully before form a
+//! separate group, so password guesses from behind the same proxy can take only half of that user's turns.
+//!
+//! After a failed login, all requesters with recent failures wait nine times as long as the hash took. Guessing
+//! therefore leaves the threads idle for nine tenths of the time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-/// Past this, the newest request of whoever has most in the queue is refused.
+/// The capacity of the queue. When it overflows, the newest job of the requester with the most queued jobs is refused.
 const QUEUED_JOBS: usize = 1024;
-/// Claimants share this many records of each kind, by a hash that they cannot foresee.
+/// The number of slots in each table of [`TurnOrder`]. Requesters are mapped to slots by a hash with a random key, so
+/// they cannot choose with whom they collide.
 const RECORDS: usize = 4096;
+/// Each count of failed logins is halved at this interval.
 const FAILURE_HALF_LIFE: Duration = Duration::from_secs(10);
-/// After a failure, those who have failed wait this many times as long as it took.
+/// After a failed login, requesters with recent failures wait this many times as long as that login's hash took.
 const BACKOFF_FACTOR: u32 = 9;
 
-/// Whom a request is from. Each number is the position of a record.
+/// Identifies the sender of a job. Each field but `fingerprint` is an index into one of the tables of [`TurnOrder`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Requester {
     user: usize,
     host: usize,
-    /// That user at that host.
+    /// The slot for the combination of this user and this host.
     pair: usize,
     connection: usize,
-    /// A hash of the connection and the user.
+    /// A full 64-bit hash of the connection and the user, which tells apart requesters that share a slot.
     fingerprint: u64,
 }
 
 impl Requester {
     pub fn new(hasher: &RandomState, client: SocketAddr, user: Option<&str>) -> Self {
-        // One machine commonly has a whole /64.
+        // An IPv6 host is identified by its /64 prefix, because one machine commonly owns all addresses in it.
         let host = match client.ip().to_canonical() {
             IpAddr::V4(host) => u64::from(host.to_bits()),
             IpAddr::V6(host) => (host.to_bits() >> 64) as u64,
@@ -46,38 +51,49 @@ impl Requester {
     }
 }
 
+/// How one user, host or connection has used the queue.
 #[derive(Clone, Copy, Default)]
 struct Usage {
-    /// The number of the last turn that it got, or zero.
+    /// The number of the last turn that it was given, or zero if it has had none.
     last_turn: u64,
+    /// How many of its jobs are in the queue.
     queued: usize,
 }
 
+/// The record of one user at one host.
 #[derive(Clone, Copy, Default)]
 struct UserAtHost {
-    /// For the connections that have not shown the right password, and for those that have.
+    /// The last turn of each group of connections: index 0 for those that have not logged in successfully, and index 1
+    /// for those that have.
     last_turns: [u64; 2],
+    /// The number of recent failed logins, which decays by [`FAILURE_HALF_LIFE`].
     failures: u32,
 }
 
+/// A job in the queue.
 struct Waiting<T> {
     requester: Requester,
-    /// The number of the last turn before it came.
+    /// The number of turns that had been given when the job was queued.
     arrived: u64,
     job: T,
 }
 
+/// The queue of hashing jobs. The module's comment gives the order in which they run.
 pub(super) struct TurnOrder<T> {
-    /// In the order they came.
+    /// The queued jobs, in order of arrival.
     waiting: Vec<Waiting<T>>,
+    /// The number of turns given so far.
     turns: u64,
     users: Vec<Usage>,
     hosts: Vec<Usage>,
     connections: Vec<Usage>,
     pairs: Vec<UserAtHost>,
-    /// By connection, the mark of the last request if that succeeded.
+    /// For each connection slot, the fingerprint of the last requester that logged in successfully. It is cleared when
+    /// that requester fails.
     logged_in: Vec<Option<u64>>,
+    /// When the counts of failures were last halved.
     last_halved: Instant,
+    /// Requesters with recent failures get no turn before this time.
     backoff_until: Instant,
 }
 
@@ -88,19 +104,27 @@ impl<T> TurnOrder<T> {
         Self { waiting: Vec::new(), turns: 0, users, hosts, connections, pairs, logged_in, last_halved: now, backoff_until: now }
     }
 
+    /// Returns the records of the requester's user, host and connection.
     fn usages(&mut self, requester: Requester) -> [&mut Usage; 3] {
         [&mut self.users[requester.user], &mut self.hosts[requester.host], &mut self.connections[requester.connection]]
     }
 
+    /// Whether the last attempt of this user on this connection succeeded.
     fn is_logged_in(&self, requester: Requester) -> bool {
         self.logged_in[requester.connection] == Some(requester.fingerprint)
     }
 
+    /// Whether the back-off applies: this user has recently failed at this host, and this connection has not logged in
+    /// successfully.
     fn has_failed(&self, requester: Requester) -> bool {
         self.pairs[requester.pair].failures > 0 && !self.is_logged_in(requester)
     }
 
-    /// The lowest is served first.
+    /// Returns the sort key of a job. The job with the lowest key runs first.
+    ///
+    /// Each element is the number of a last turn, so lower means a longer wait. The first and third are those of the
+    /// user and the host, which swap places on every turn. The second is that of this user at this host, the fourth
+    /// that of the connection's group, and the fifth that of the connection.
     fn rank(&self, &Waiting { requester, arrived, .. }: &Waiting<T>) -> [u64; 5] {
         let (user, host) = (self.users[requester.user].last_turn, self.hosts[requester.host].last_turn);
         let [first, second] = if self.turns.is_multiple_of(2) { [user, host] } else { [host, user] };
@@ -115,7 +139,8 @@ impl<T> TurnOrder<T> {
         (requester, job)
     }
 
-    /// Returns the job that there is no room for.
+    /// Queues a job. If the queue overflows, removes and returns the newest job of the requester with the most queued
+    /// jobs, which may be the job just queued.
     pub fn push(&mut self, requester: Requester, job: T, now: Instant) -> Option<T> {
         let halvings = (now - self.last_halved).as_secs() / FAILURE_HALF_LIFE.as_secs();
         if halvings > 0 {
@@ -136,7 +161,8 @@ impl<T> TurnOrder<T> {
         Some(self.remove(heaviest).1)
     }
 
-    /// The next job, or else until when to wait if no other comes.
+    /// Removes and returns the next job to run. Returns `Err(None)` if the queue is empty, and `Err(Some(time))` if all
+    /// queued jobs are held back until `time` because of failed logins.
     pub fn pop(&mut self, now: Instant) -> Result<(Requester, T), Option<Instant>> {
         let may_run =
             |(_, waiting): &(usize, &Waiting<T>)| now >= self.backoff_until || !self.has_failed(waiting.requester);
@@ -150,6 +176,7 @@ impl<T> TurnOrder<T> {
         Ok((requester, job))
     }
 
+    /// Records the outcome of a job that ran from `began` to `now`. A failure starts the back-off.
     pub fn on_done(&mut self, requester: Requester, has_succeeded: bool, began: Instant, now: Instant) {
         let logged_in = &mut self.logged_in[requester.connection];
         *logged_in = if has_succeeded { Some(requester.fingerprint) } else { logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint) };
@@ -167,7 +194,7 @@ mod tests {
 
     const HASH: Duration = Duration::from_millis(60);
 
-    /// Users and hosts are numbered below 64.
+    /// Builds a requester with chosen slots. `user` and `host` must be below 64.
     fn requester(user: usize, host: usize, connection: usize) -> Requester {
         Requester { user, host, pair: user * 64 + host, connection, fingerprint: (user * RECORDS + connection) as u64 }
     }
@@ -176,7 +203,8 @@ mod tests {
         order.pop(now).map(|(requester, ())| requester)
     }
 
-    /// The most turns that `other` waits, while all of them log in again as soon as they have their answer.
+    /// Returns the most turns that `other` has to wait, when it and all `competitors` log in again as soon as they are
+    /// served.
     fn longest_wait(competitors: &[Requester], other: Requester) -> usize {
         let now = Instant::now();
         let (mut order, mut waited, mut longest) = (TurnOrder::new(now), 0, 0);

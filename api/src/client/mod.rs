@@ -1,4 +1,4 @@
-//! Connects to a member's client port. The command line, the tests and the benchmarks share this.
+//! A gRPC client for a member's client port, used by the command line, the tests and the benchmarks.
 
 mod token;
 
@@ -18,10 +18,11 @@ use crate::proto::{KvClient, WatchClient, WatchRequest, WatchResponse};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-/// The most that protobuf allows in one message. A Range may return the whole store.
+/// The largest response that the client accepts. It is protobuf's own maximum, because a Range may return the whole
+/// store.
 pub const MAX_RESPONSE_BYTES: usize = i32::MAX as usize;
 
-/// PEM files. With none, the connection is plain.
+/// The paths of the client's PEM files. If none is set, the connection does not use TLS.
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     pub ca: Option<PathBuf>,
@@ -41,7 +42,8 @@ pub enum ConnectError {
     Unreachable { endpoint: String, reason: String },
 }
 
-/// `endpoint` is `HOST:PORT`, or that after `http://` or `https://`. The channel redials when its connection breaks.
+/// Connects to `endpoint`, which is `HOST:PORT`, optionally preceded by `http://` or `https://`. The returned channel
+/// reconnects when its connection breaks.
 pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError> {
     let unusable = |reason: &str| ConnectError::Unusable { endpoint: endpoint.to_owned(), reason: reason.to_owned() };
     let secure = tls.ca.is_some();
@@ -51,7 +53,7 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         Some((given, address)) if given == scheme => address,
         Some(("https", _)) => return Err(unusable("https needs the cluster's CA certificate")),
         Some(("http", _)) => return Err(unusable("a CA certificate was given, but http is not encrypted")),
-        Some(_) => return Err(unusable("only http and https are spoken")),
+        Some(_) => return Err(unusable("the scheme must be http or https")),
     };
     let mut target = Endpoint::from_shared(format!("{scheme}://{address}"))
         .ok()
@@ -66,7 +68,7 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         _ => return Err(unusable("a client certificate needs its key and the cluster's CA certificate")),
     };
     if let Some(ca) = &tls.ca {
-        // An IPv6 host is in brackets in a URL, and bare in a certificate.
+        // A URL writes an IPv6 address in brackets, but a certificate has it without them.
         let host = target.uri().host().unwrap_or_default().trim_matches(['[', ']']);
         let mut config = ClientTlsConfig::new().domain_name(host);
         let verifier = Arc::new(read(ca, net::Verifier::from_pem)?);
@@ -76,7 +78,7 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         target = target.tls_config_with_verifier(config, verifier).map_err(|error| unusable(&root_cause(&error)))?;
     }
 
-    // A watch only listens, and would never notice that its member has gone silent.
+    // Send pings, because a client that only waits for watch events would otherwise never notice a dead member.
     target = target.http2_keep_alive_interval(PING_INTERVAL);
     let unreachable = |reason| ConnectError::Unreachable { endpoint: endpoint.to_owned(), reason };
     tokio::time::timeout(CONNECT_DEADLINE, target.connect_timeout(CONNECT_DEADLINE).connect())
@@ -85,12 +87,13 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         .map_err(|error| unreachable(root_cause(&error)))
 }
 
-/// A KV client that takes responses of any size, where tonic's default stops at 4 MiB.
+/// Returns a KV client that accepts responses of any size. tonic's default limit is 4 MiB.
 pub fn kv<T: Transport>(channel: T) -> KvClient<T> {
     KvClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
 }
 
-/// Opens a watch stream, which ends if the member loses its leader. It goes on when the sender is dropped.
+/// Opens a watch stream and sends `first` on it. Returns a sender for further requests, and the responses. The stream
+/// ends if the member loses its leader. Dropping the sender does not end it.
 pub async fn watch(
     channel: impl Transport,
     first: WatchRequest,
@@ -103,7 +106,7 @@ pub async fn watch(
     Ok((sender, answers.into_inner()))
 }
 
-/// The innermost error's text. The layers around it say only "transport error".
+/// Returns the text of the innermost source of `error`. The errors that wrap it say only "transport error".
 pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
     while let Some(inner) = error.source() {
         error = inner;

@@ -1,4 +1,4 @@
-//! Sends the token from a login with every call on a channel.
+//! Attaches an auth token to every call on a client's channel.
 
 use bytes::Bytes;
 use tonic::client::GrpcService;
@@ -9,10 +9,10 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 
-/// A channel whose calls carry a token.
+/// A channel that adds an auth token to each of its calls.
 pub type Caller = InterceptedService<Channel, Token>;
 
-/// What the generated clients run on: a [`Channel`] or a [`Caller`].
+/// A channel that the generated clients can use: either a plain [`Channel`] or a [`Caller`], which adds a token.
 pub trait Transport:
     GrpcService<tonic::body::Body, ResponseBody: Body<Data = Bytes, Error: Into<StdError> + Send> + Send + 'static>
 {
@@ -21,7 +21,8 @@ pub trait Transport:
 impl Transport for Channel {}
 impl Transport for Caller {}
 
-/// The default is no token. `Debug` does not show the text.
+/// An auth token from a login. The default value holds no token, and adds nothing to calls. `Debug` does not show the
+/// token's text.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Token(Option<AsciiMetadataValue>);
 
@@ -32,6 +33,7 @@ impl Token {
         Ok(Self(Some(value)))
     }
 
+    /// Wraps `channel` so that each call on it carries this token.
     pub fn on(&self, channel: Channel) -> Caller {
         InterceptedService::new(channel, self.clone())
     }

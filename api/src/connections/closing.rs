@@ -1,4 +1,4 @@
-//! Counts and logs the connections that this member closes or refuses.
+//! Classifies, counts and logs the client connections that this member closes or refuses.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -10,18 +10,26 @@ use std::time::{Duration, Instant};
 use metrics::Metrics;
 use parking_lot::Mutex;
 
-/// In each period a reason is logged once, and no more than so many reasons are.
+/// Each distinct reason is logged at most once in this period.
 const LOG_PERIOD: Duration = Duration::from_secs(10);
+/// The maximum number of distinct reasons that are logged in one period.
 const REASONS_PER_PERIOD: usize = 16;
 
+/// The category of a closed connection, which is the `cause` label in the metrics and the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cause {
     TooManyConnections,
+    /// The TLS handshake failed, the client spoke TLS to a plain port, or its certificate stopped being accepted.
     Tls,
+    /// The client did not complete its handshake or begin its first request in time.
     Silent,
+    /// The client stopped acknowledging data or answering pings.
     Vanished,
+    /// The client violated HTTP, or the socket failed in an unexpected way.
     Protocol,
+    /// The client left responses unread while the budget for responses was exhausted.
     SlowReader,
+    /// The client left requests unfinished while the budget for requests was exhausted.
     SlowSender,
 }
 
@@ -48,56 +56,64 @@ impl Cause {
         }
     }
 
+    /// Combines this cause with the text to log.
     pub fn because(self, reason: impl ToString) -> CloseReason {
         CloseReason { cause: self, reason: reason.to_string() }
     }
 }
 
-/// Why this member ends a connection.
+/// Why this member closes a connection: a category for the metrics, and a text for the log.
 #[derive(Clone, Debug)]
 pub(super) struct CloseReason {
     cause: Cause,
     reason: String,
 }
 
-/// How a connection ended. A client that hangs up, however rudely, is no error.
+/// How a connection ended. It is `Ok` if the client closed it, even by a reset, or if it ended in a normal way such as
+/// a shutdown.
 pub(super) type ConnectionResult = Result<(), CloseReason>;
 
+/// The reason for closing a connection whose client missed [`crate::limits::HANDSHAKE_DEADLINE`].
 pub(super) fn silent() -> CloseReason {
     let deadline = crate::limits::HANDSHAKE_DEADLINE;
     Cause::Silent
-        .because(format_args!("it has not finished its handshake, or begun to speak HTTP, within {deadline:?}"))
+        .because(format_args!("the client did not finish its TLS handshake or begin a request within {deadline:?}"))
 }
 
+/// Whether the error means only that the client closed or reset the connection.
 pub(super) fn is_hang_up(error: &io::Error) -> bool {
     use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected, UnexpectedEof};
 
     matches!(error.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof)
 }
 
+/// Classifies the socket error that ended a connection.
 pub(super) fn from_io_error(error: &io::Error) -> ConnectionResult {
     use io::ErrorKind::{HostUnreachable, NetworkUnreachable, TimedOut};
 
     match error.kind() {
         _ if is_hang_up(error) => Ok(()),
         TimedOut | HostUnreachable | NetworkUnreachable => {
-            Err(Cause::Vanished.because("its machine has stopped answering, or it has read nothing for too long"))
+            Err(Cause::Vanished.because("the client's machine is unreachable, or the client has read nothing for too long"))
         }
         _ => Err(Cause::Protocol.because(error)),
     }
 }
 
-/// The socket's error, if an error of HTTP wraps one.
+/// Returns the I/O error among the sources of an HTTP error, if there is one.
 pub(super) fn io_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a io::Error> {
     std::iter::successors(Some(error), |&error| error.source()).find_map(|cause| cause.downcast_ref())
 }
 
+/// Classifies the HTTP error that ended a connection.
 pub(super) fn from_http_error(error: &(dyn Error + 'static)) -> ConnectionResult {
     io_cause(error).map_or_else(|| Err(Cause::Protocol.because(error)), from_io_error)
 }
 
+/// Counts every closed connection in the metrics, and logs the reasons at a limited rate.
 pub(super) struct CloseLog {
     metrics: Arc<Metrics>,
+    /// The reasons that were logged within the last [`LOG_PERIOD`], and when.
     logged: Mutex<HashMap<String, Instant>>,
 }
 
@@ -117,7 +133,7 @@ impl CloseLog {
         }
     }
 
-    /// Whether to log this reason now.
+    /// Returns whether the rate limit allows `reason` to be logged now. If so, records it as logged.
     pub fn should_log(&self, reason: &str, now: Instant) -> bool {
         let mut logged = self.logged.lock();
         logged.retain(|_, when| now - *when < LOG_PERIOD);

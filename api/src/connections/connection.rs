@@ -1,4 +1,5 @@
-//! One connection, from its socket to the choice of HTTP/1.1 or HTTP/2.
+//! Sets up one client connection: configures its socket, performs the TLS handshake, and detects whether the client
+//! speaks HTTP/1.1 or HTTP/2.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -24,10 +25,13 @@ use crate::calls::service::Service;
 use crate::limits;
 use crate::protocols::http::ClientState;
 
-/// The kernel takes no more than this beyond what it has sent, so a small answer waits behind little of a large one.
+/// The most unsent data that the kernel buffers for a socket. It is kept small, so that a short response is not queued
+/// behind much of a large one.
 const UNSENT_BYTES: u32 = 128 << 10;
+/// The first bytes that a TLS client sends.
 const TLS_HANDSHAKE: &[u8] = &[0x16, 0x03];
-/// How long a client gets to read our last words, and to close its side.
+/// How long a connection that is about to be closed stays open, so that the client can read the last response and close
+/// its side.
 const LINGER: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
@@ -35,9 +39,10 @@ pub(super) struct Connection {
     pub client_state: Arc<ClientState>,
 }
 
-/// The port's latest certificates, and the thread for the handshake.
+/// What a connection needs for TLS: the port's current certificates, and the thread that performs the handshake.
 type Tls = (watch::Receiver<Port>, Thread);
 
+/// Sets the socket's options. TCP keep-alive is tuned to detect a dead client after [`limits::UNRESPONSIVE_DEADLINE`].
 fn configure(stream: &std::net::TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_nonblocking(true)?;
@@ -47,7 +52,7 @@ fn configure(stream: &std::net::TcpStream) -> io::Result<()> {
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence / 2).with_interval(silence / 6).with_retries(3))
 }
 
-/// A socket, with or without TLS.
+/// A TCP stream with or without TLS, which gives access to its socket.
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     fn socket(&self) -> SockRef<'_>;
 }
@@ -65,7 +70,7 @@ impl Stream for TlsStream<TcpStream> {
 }
 
 impl Connection {
-    /// Runs until the connection ends, or the sender of `kept_open` is dropped.
+    /// Serves the connection until it ends, or until the listener closes it by dropping the sender of `kept_open`.
     pub async fn serve(
         self,
         stream: std::net::TcpStream,
@@ -99,16 +104,17 @@ impl Connection {
         }
     }
 
-    /// Resolves once the client's certificate is that of a member which has been removed.
+    /// Resolves once `certificate` belongs to a member that has been removed from the cluster.
     async fn until_removed(&self, certificate: Vec<u8>) {
         self.service.node.until_former_member(&certificate).await;
-        // This may be the connection that asked for the removal, and it is owed the answer.
+        // This connection may have requested the removal itself, so leave it time to receive the response.
         if self.client_state.has_changed_members.load(Ordering::Relaxed) {
             tokio::time::sleep(LINGER).await;
         }
     }
 
-    /// Gives the stream, or says how the connection ends.
+    /// Performs the TLS handshake on `handshake_thread`, and returns the encrypted stream. If the handshake does not
+    /// succeed, the error is the result with which the connection ends.
     async fn handshake(
         &self,
         stream: std::net::TcpStream,
@@ -136,13 +142,15 @@ impl Connection {
         if let Some(name) = admission.common_name() {
             self.client_state.common_name.get_or_init(|| name.into());
         }
-        // The other thread polls that descriptor, so this one takes its own.
+        // The socket is registered with the handshake thread's event loop. Duplicate the descriptor to register it with
+        // this thread's loop instead.
         let duplicate = socket.as_fd().try_clone_to_owned().and_then(|descriptor| TcpStream::from_std(descriptor.into()));
         *socket = duplicate.map_err(|error| closing::from_io_error(&error))?;
         Ok((stream, admission))
     }
 
-    /// Waits for a client that has made no request yet, or says how the connection ends.
+    /// Awaits `work`, a step that depends on a client which has sent no request yet. Gives up at `deadline`, or shortly
+    /// after the member begins to stop. The error is the result with which the connection ends.
     async fn wait_for_new_client<T>(&self, deadline: Instant, work: impl Future<Output = T>) -> Result<T, ConnectionResult> {
         let given_up = async {
             self.service.until_stopping().await;
@@ -155,6 +163,7 @@ impl Connection {
         }
     }
 
+    /// Reads the first bytes to detect the HTTP version, and then serves that version until the connection ends.
     async fn serve_http(&self, mut stream: impl Stream) -> ConnectionResult {
         let (deadline, mut first) = (Instant::now() + limits::HANDSHAKE_DEADLINE, Vec::with_capacity(PREFACE.len()));
         while first.len() < PREFACE.len() && PREFACE.starts_with(&first) {
@@ -166,17 +175,19 @@ impl Connection {
             }
         }
         if first.starts_with(TLS_HANDSHAKE) {
-            // An answer in plain text tells the client what is wrong, where a reset would not.
+            // Reply in plain HTTP. The client's TLS library then reports that the server does not speak TLS, which a
+            // reset would not tell it.
             let _ = tokio::time::timeout(LINGER, async {
                 stream.write_all(b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-length: 0\r\n\r\n").await?;
                 tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
             })
             .await;
-            return Err(Cause::Tls.because("the client speaks TLS, and this port does not; dial it with http://"));
+            return Err(Cause::Tls.because("the client tried TLS, but this port is not encrypted; connect with http://"));
         }
         let is_http2 = first.starts_with(PREFACE);
-        // TCP sends no probes while data is unacknowledged, which this time-out covers. But it also ends a connection
-        // whose receive buffer stays full, and that is how a client of HTTP/1.1 pauses a watch.
+        // TCP sends no keep-alive probes while data is unacknowledged, so `TCP_USER_TIMEOUT` detects a dead client in
+        // that case. It also closes a connection whose client leaves its receive buffer full. An HTTP/1.1 client does
+        // that to pause a watch, so the option is set for HTTP/2 only.
         if is_http2 && let Err(error) = stream.socket().set_tcp_user_timeout(Some(limits::UNRESPONSIVE_DEADLINE)) {
             return closing::from_io_error(&error);
         }
@@ -188,7 +199,8 @@ impl Connection {
             false => cork.clone().drive(Box::pin(http1::serve(stream, &cork, service, client_state, deadline))).await,
         };
         if service.node.is_stopping() {
-            // Closing with bytes unread sends a reset, for which a client drops the answers that it has yet to read.
+            // Closing a socket that has unread input sends a reset, which makes the client discard the responses that
+            // it has not read yet. So read the input to its end first.
             let _ = tokio::time::timeout(LINGER, cork.discard_input()).await;
         }
         ended.unwrap_or_else(|error| closing::from_io_error(&error))

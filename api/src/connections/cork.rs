@@ -1,7 +1,8 @@
-//! Paces a connection by the turns of its task: all that it writes in one leaves together, and it reads only so much.
+//! Batches a connection's writes and limits its reads, for each poll of the connection's task. Like `TCP_CORK`, it
+//! holds back small writes and sends them together.
 //!
-//! `h2` flushes after each DATA frame of 256 bytes or more, which is a system call and a packet for every message. And
-//! it reads for as long as there are bytes, while no call runs to take them.
+//! Without this, `h2` flushes after each DATA frame of 256 bytes or more, which costs a system call and a packet for
+//! every message. `h2` also keeps reading for as long as bytes arrive, and meanwhile no call can run to consume them.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -14,21 +15,26 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
-/// A frame of HTTP/2's largest usual size passes without a copy.
+/// The size of the write buffer. A write of this size or more, such as a full HTTP/2 frame, bypasses the buffer and is
+/// not copied.
 const BUFFER_BYTES: usize = 16 << 10;
+/// Once the task has read this much in one poll, it yields to the other tasks of its thread.
 pub(super) const READ_BYTES_PER_TURN: usize = 64 << 10;
+/// How long the final flush may wait for a peer that does not read.
 const LAST_FLUSH_DEADLINE: Duration = Duration::from_secs(10);
 
-/// A stream whose flushes wait for its [`Cork`].
+/// A buffered stream that ignores flushes. Its [`Cork`] flushes it instead.
 pub struct Corked<S>(Arc<Mutex<State<S>>>);
 
 struct State<S> {
     stream: BufWriter<S>,
-    /// To be read before anything from the stream.
+    /// Bytes that were taken from the stream early. The next reads return these first.
     unread: Bytes,
+    /// The bytes read during the current poll of the task.
     read_this_turn: usize,
 }
 
+/// The handle that flushes a [`Corked`] stream: see [`Cork::drive`].
 pub struct Cork<S>(Corked<S>);
 
 impl<S> Clone for Cork<S> {
@@ -37,6 +43,8 @@ impl<S> Clone for Cork<S> {
     }
 }
 
+/// Wraps `stream`. The future that uses the returned stream must be run by [`Cork::drive`], or its writes stay in the
+/// buffer.
 pub fn cork<S: AsyncWrite>(stream: S) -> (Corked<S>, Cork<S>) {
     let stream = BufWriter::with_capacity(BUFFER_BYTES, stream);
     let shared = Arc::new(Mutex::new(State { stream, unread: Bytes::new(), read_this_turn: 0 }));
@@ -44,8 +52,9 @@ pub fn cork<S: AsyncWrite>(stream: S) -> (Corked<S>, Cork<S>) {
 }
 
 impl<S: AsyncWrite + Unpin> Cork<S> {
-    /// Runs the future that writes to the stream, and flushes whenever it pauses, and when it ends. A peer that reads
-    /// nothing more does not hold up that end for long.
+    /// Runs `writer`, the future that uses the corked stream. Flushes the stream each time that `writer` returns
+    /// `Pending`, and once more when it completes. That last flush fails if the peer has not taken the data within 10
+    /// seconds.
     pub async fn drive<T>(self, writer: impl Future<Output = T>) -> io::Result<T> {
         let flush = |context: &mut Context| self.0.with(|stream| stream.poll_flush(context));
         let mut writer = pin!(writer);
@@ -53,7 +62,8 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
             self.0.0.lock().read_this_turn = 0;
             let progress = writer.as_mut().poll(context);
             if progress.is_pending() {
-                // If the stream is full, it wakes this task when there is room.
+                // A flush that cannot finish wakes this task when the socket is writable again, so `Pending` can be
+                // ignored.
                 let _ = flush(context)?;
             }
             progress.map(io::Result::Ok)
@@ -64,8 +74,8 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Cork<S> {
-    /// Ready if the other side has closed its sending side, or the stream has failed. A byte that comes instead is kept
-    /// for the next read, and nothing behind it is looked at until then.
+    /// Polls whether the peer has closed its sending side or the stream has failed. This has to try a read. If a byte
+    /// arrives, it is kept for the next read, and a close behind it is not detected until that byte has been consumed.
     pub(super) fn poll_closed(&self, context: &mut Context) -> Poll<io::Result<()>> {
         let (state, mut byte) = (&mut *self.0.0.lock(), [0]);
         if state.unread.is_empty() {
@@ -80,7 +90,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Cork<S> {
         Poll::Pending
     }
 
-    /// Reads until the other side closes.
+    /// Reads and discards input until the peer closes its sending side.
     pub(super) async fn discard_input(&self) -> io::Result<()> {
         let mut space = vec![0; BUFFER_BYTES];
         loop {
@@ -94,7 +104,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Cork<S> {
 }
 
 impl<S: Unpin> Corked<S> {
-    /// Gives back bytes that were read before the stream was corked.
+    /// Puts back bytes that were read before the stream was corked, so that the next reads return them.
     pub(super) fn unread(&self, bytes: Bytes) {
         self.0.lock().unread = bytes;
     }

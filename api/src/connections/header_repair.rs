@@ -1,8 +1,10 @@
-//! Repairs requests whose `:authority` is no host and port, which `h2` would reset. etcd's Go client 3.4 may send a whole
-//! URL there, and 3.5.0 sends `#initially=[host:port]`. Nothing here reads the authority, so any valid one will do.
+//! Repairs HTTP/2 requests whose `:authority` header is not a valid host and port, which `h2` would reject with a
+//! reset. etcd's Go client 3.4 may send a whole URL there, and 3.5.0 sends `#initially=[host:port]`. The server never
+//! reads the authority, so an invalid one is replaced with a placeholder.
 //!
-//! A connection's first request decides. If it is sound, or not understood, the bytes pass unread from then on.
-//! Otherwise every header block is written anew, as later blocks refer to the compression table that earlier ones built.
+//! The first request on a connection decides. If its authority is valid, or its headers cannot be parsed, all bytes
+//! pass through unchanged from then on. Otherwise every header block on the connection is re-encoded, because later
+//! blocks refer to the HPACK table that earlier ones built.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -14,13 +16,18 @@ use loona_hpack::Decoder;
 use loona_hpack::encoder::encode_integer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+/// The bytes with which every HTTP/2 client opens a connection.
 pub(super) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+/// The size of a frame header: three bytes of length, the type, the flags, and four bytes of stream id.
 const HEAD_BYTES: usize = 9;
+/// The authority that replaces an invalid one.
 const PLACEHOLDER: &[u8] = b"member";
-/// HTTP/2's defaults for a frame's payload and the compression table, which the server keeps.
+/// The maximum size of a frame's payload. It is HTTP/2's default, and the server is configured with the same value.
 const PAYLOAD_BYTES: usize = 16_384;
+/// The size of the HPACK table. It is HTTP/2's default, and the server is configured with the same value.
 const TABLE_BYTES: usize = 4096;
 
+// Two frame types and four frame flags from the HTTP/2 specification.
 const HEADERS: u8 = 0x1;
 const CONTINUATION: u8 = 0x9;
 const END_STREAM: u8 = 0x1;
@@ -28,10 +35,12 @@ const END_HEADERS: u8 = 0x4;
 const PADDED: u8 = 0x8;
 const PRIORITY: u8 = 0x20;
 
+/// Wraps a client's stream and repairs the request headers that are read from it. Writes pass through unchanged.
 pub(crate) struct Repaired<S> {
     stream: S,
     /// `None` once the connection is known to need no repair.
     repairer: Option<Box<Repairer>>,
+    /// Processed bytes that the server has not read yet.
     output: BytesMut,
 }
 
@@ -41,19 +50,25 @@ impl<S> Repaired<S> {
     }
 }
 
+/// Parses the client's frames and rewrites their header blocks.
 #[derive(Default)]
 struct Repairer {
+    /// Bytes from the client that do not yet form a whole frame.
     input: BytesMut,
     saw_preface: bool,
+    /// Set once a request has been repaired. From then on every header block must be rewritten.
     repairing: bool,
-    /// The frames of an unfinished header block as they came, and the block within them.
+    /// The frames of the header block that is being received, exactly as they arrived.
     held: Vec<u8>,
+    /// The HPACK data taken from the frames in `held`.
     block: Vec<u8>,
     decoder: Decoder<'static>,
 }
 
 impl Repairer {
-    /// Moves whole frames to `output`. `None` means that it can do no more for this connection.
+    /// Moves all complete frames from `input` to `output`, and rewrites header blocks on the way. Returns `None` if the
+    /// connection needs no repair, or if the input is malformed or too large. `repairing` tells the caller whether the
+    /// remaining bytes can then pass through unchanged.
     fn advance(&mut self, output: &mut BytesMut) -> Option<()> {
         if !self.saw_preface {
             if !self.input.starts_with(PREFACE) {
@@ -88,7 +103,9 @@ impl Repairer {
         Some(())
     }
 
-    /// Writes the held block as one frame of plain literals, which leave the server's table empty.
+    /// Writes the held header block as one HEADERS frame with a valid authority. All fields are written as literals
+    /// without indexing, so the server's HPACK table stays empty. Returns `None` if the block is invalid or too large,
+    /// or if the connection needs no repair.
     fn rewrite(&mut self, output: &mut BytesMut) -> Option<()> {
         let (mut fields, mut repaired) = (Vec::new(), false);
         let decoded = self.decoder.decode_with_cb(&self.block, |name, value| {
@@ -116,7 +133,7 @@ impl Repairer {
     }
 }
 
-/// The part of a HEADERS frame's payload that belongs to the block.
+/// Returns the HPACK data in the payload of a HEADERS frame, without the padding and the priority fields.
 fn fragment(flags: u8, payload: &[u8]) -> Option<&[u8]> {
     let (&padding, rest) = if flags & PADDED == 0 { (&0, payload) } else { payload.split_first()? };
     rest.get(if flags & PRIORITY == 0 { 0 } else { 5 }..rest.len().checked_sub(padding.into())?)
@@ -136,7 +153,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repaired<S> {
             repairer.input.put_slice(arrived.filled());
             if repairer.advance(output).is_none() {
                 if repairer.repairing {
-                    return Poll::Ready(Err(io::Error::other("a frame or its headers are malformed or too large")));
+                    return Poll::Ready(Err(io::Error::other("the client sent an HTTP/2 frame or headers that are malformed or too large")));
                 }
                 output.put_slice(&repairer.held);
                 output.put_slice(&repairer.input);
@@ -147,7 +164,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repaired<S> {
         buffer.put_slice(&output[..length]);
         output.advance(length);
         if output.is_empty() {
-            // Frees the buffer, which most connections never need again.
+            // Free the buffer, because most connections need no repair and never use it again.
             *output = BytesMut::new();
         }
         Poll::Ready(Ok(()))
@@ -193,7 +210,8 @@ mod tests {
         [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
     }
 
-    /// Two requests: one padded and split, and one that only refers to the table.
+    /// Returns the bytes of a connection with two requests. The headers of the first are padded and split over two
+    /// frames. The second takes its authority from the HPACK table.
     fn two_requests(authority: &str) -> Vec<u8> {
         let mut encoder = Encoder::new();
         let first = [&[0x41, authority.len() as u8], authority.as_bytes()].concat();

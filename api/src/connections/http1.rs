@@ -1,4 +1,4 @@
-//! HTTP/1.1, which hyper speaks.
+//! Serves an HTTP/1.1 connection, using hyper.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -27,10 +27,11 @@ use crate::limits;
 use crate::protocols::http::{ClientState, Chunk, ResponseBody};
 use crate::protocols::router;
 
-/// The head of the first request is due at `deadline`.
+/// Serves requests until the connection ends. The headers of the first request must arrive by `deadline`.
 ///
-/// A client that closes its sending side after a request, as `nc` does, is answered. But that looks the same as a client
-/// that has gone, so it ends a call which could otherwise wait for ever.
+/// A client that closes its sending side after its request, as `nc` does, still gets the response. But such a client
+/// cannot be told from one that has gone away. So a call that could wait for ever, such as a watch or a lock, is ended
+/// when the client closes its sending side.
 pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     stream: Corked<S>,
     cork: &Cork<S>,
@@ -48,7 +49,7 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
         async move {
             let mut response = router::respond(&service, &client_state, request).await;
-            // HTTP/1.0 has no chunks, so such a body ends with the connection.
+            // HTTP/1.0 has no chunked encoding, so the end of a streamed body is signalled by closing the connection.
             if is_old && matches!(response.body(), ResponseBody::Frames(_)) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 *response.version_mut() = Version::HTTP_10;
@@ -70,7 +71,8 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
     let mut is_draining = false;
     poll_fn(|context| {
-        // A request that has arrived is taken before the connection is told to close.
+        // Poll the connection before checking for a shutdown, so that a request which has already arrived is still
+        // served.
         let mut progress = connection.as_mut().poll(context);
         let has_request = has_request.load(Ordering::Relaxed);
         if progress.is_pending() && has_request && !is_draining && stopping.as_mut().poll(context).is_ready() {
@@ -83,7 +85,8 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
             Poll::Pending if may_wait_for_ever.load(Ordering::Relaxed) => {
                 cork.poll_closed(context).map(|closed| closed.or_else(|error| closing::from_io_error(&error)))
             }
-            // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
+            // An idle time-out, or a client that gives up in the middle of a request, is normal in HTTP/1.1 and is not
+            // counted as an error.
             Poll::Ready(Err(error))
                 if (error.is_timeout() || error.is_incomplete_message()) && closing::io_cause(&error).is_none() =>
             {

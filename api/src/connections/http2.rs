@@ -1,4 +1,5 @@
-//! HTTP/2. It uses `h2` directly, as hyper offers neither all of its limits nor a way to read ahead of a call.
+//! Serves an HTTP/2 connection. This uses `h2` directly, because hyper neither exposes all of `h2`'s limits nor lets
+//! the server read a request's frames before the call asks for them.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -26,19 +27,24 @@ use crate::limits;
 use crate::protocols::http::{ClientState, Response, ResponseBody};
 use crate::protocols::router;
 
-/// With this, a write of the largest size takes two round trips.
+/// The flow-control window of one stream. With this size, the largest write of the default limit arrives in two round
+/// trips.
 const STREAM_WINDOW: u32 = 1 << 20;
-/// A stream that is not being served leaves room for the others.
+/// The flow-control window of a connection. It is larger than a stream's, so one stream whose call is not reading
+/// cannot block the others.
 const CONNECTION_WINDOW: u32 = 2 * STREAM_WINDOW;
-/// HTTP/2's defaults for a frame's payload and the compression table, which the repair of headers relies on.
+/// The maximum size of a frame's payload.
 const FRAME_BYTES: u32 = 16_384;
 const TABLE_BYTES: u32 = 4096;
-/// The shortest DATA frame, and what `h2` counts for holding one.
+/// The size on the wire of the shortest DATA frame that is not empty.
 const MIN_FRAME_BYTES: usize = 10;
+/// The overhead that `h2` counts against its budget for each DATA frame that it buffers.
 const FRAME_COST: usize = 256;
+/// How long a client has to answer a ping before its connection is closed.
 const PING_DEADLINE: Duration = Duration::from_secs(60);
 
-/// One limit cannot be set: `h2` closes a connection after 100 needless empty DATA frames, which no known client sends.
+/// Returns the settings for `h2`. One of its limits cannot be configured: it closes a connection after 100 empty DATA
+/// frames that do not end a stream. No known client sends such frames.
 fn builder() -> Builder {
     let streams = limits::STREAMS_PER_CONNECTION;
     let mut builder = Builder::new();
@@ -47,23 +53,25 @@ fn builder() -> Builder {
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_BYTES)
         .header_table_size(TABLE_BYTES)
-        // Go, Java and C-core send a few hundred bytes. A token adds up to a few thousand.
+        // The gRPC libraries for Go, Java and C send a few hundred bytes of headers. A token adds up to a few thousand.
         .max_header_list_size(limits::HEADER_BYTES as u32)
         .max_concurrent_streams(streams)
-        // A gRPC client writes each keep-alive as a frame of its own, tens of thousands in a burst. Frames leave `h2`
-        // after each turn of reading, so this is room for eight turns of the smallest.
+        // A gRPC client sends each keep-alive in a frame of its own, and may send tens of thousands in a burst. Frames
+        // are moved out of `h2` after each `READ_BYTES_PER_TURN` of input. This allows for eight times that much input,
+        // made up of the smallest frames.
         .data_frame_budget(8 * READ_BYTES_PER_TURN / MIN_FRAME_BYTES * FRAME_COST)
-        // After a stall, a client has cancelled every call that it had under way.
+        // After this member has stalled, a client may have cancelled all of its calls before any of them is accepted.
         .max_pending_accept_reset_streams(2 * streams as usize)
-        // A client may go on sending on a stream that we have ended, until it hears of that.
+        // A client may keep sending on a stream that the server has reset, until the reset reaches it.
         .max_concurrent_reset_streams(2 * streams as usize)
         .reset_stream_duration(Duration::from_secs(5))
-        // This counts over a connection's whole life, which can be years.
+        // `h2` counts these resets over the whole life of a connection, which can be years, so the limit is high.
         .max_local_error_reset_streams(Some(16 * streams as usize))
         .max_send_buffer_size(2 * PIECE_BYTES);
     builder
 }
 
+/// Classifies the `h2` error that ended a connection.
 fn ended_by(error: &h2::Error) -> ConnectionResult {
     match error.get_io() {
         Some(error) => closing::from_io_error(error),
@@ -72,6 +80,7 @@ fn ended_by(error: &h2::Error) -> ConnectionResult {
     }
 }
 
+/// Serves the connection until it ends, and spawns a task for each stream.
 pub(super) async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     service: &Arc<Service>,
@@ -86,12 +95,14 @@ pub(super) async fn serve(
     let mut grace = None;
     poll_fn(|context| {
         if grace.is_none() && stopping.as_mut().poll(context).is_ready() {
-            // This sends GOAWAY, takes what the client sent before it saw that, and ends when those calls have.
+            // This sends GOAWAY. Requests that the client sent before it saw the GOAWAY are still accepted, and the
+            // connection ends when they have finished.
             connection.graceful_shutdown();
             grace =
                 Some(tokio::time::interval_at(tokio::time::Instant::now() + limits::DRAIN_GRACE, limits::DRAIN_GRACE));
         }
-        // An idle client may not be reading at all, and would never confirm the GOAWAY.
+        // A graceful shutdown waits for the client to acknowledge it. An idle client may not be reading its socket at
+        // all, so close the connection after the grace period if it has no streams.
         while grace.as_mut().is_some_and(|grace| grace.poll_tick(context).is_ready()) {
             if !connection.has_streams() {
                 connection.abrupt_shutdown(Reason::NO_ERROR);
@@ -106,12 +117,13 @@ pub(super) async fn serve(
                 None => return Poll::Ready(Ok(())),
             }
         }
-        unanswered.as_mut().poll(context).map(|()| Err(Cause::Vanished.because("it has not answered a ping")))
+        unanswered.as_mut().poll(context).map(|()| Err(Cause::Vanished.because("the client did not answer an HTTP/2 ping in time")))
     })
     .await
 }
 
-/// The kernel of a client that is frozen still answers TCP's probes.
+/// Pings the client periodically, and resolves when a ping is not answered in time. TCP keep-alive is not enough,
+/// because the kernel of a frozen client process still answers its probes.
 async fn until_unanswered(pings: Option<PingPong>) {
     if let Some(mut pings) = pings {
         loop {
@@ -124,19 +136,20 @@ async fn until_unanswered(pings: Option<PingPong>) {
     std::future::pending().await
 }
 
-/// A request's bytes that have arrived, and that its call has not read yet.
+/// Buffers the bytes of a request that have arrived and that the call has not read yet.
 ///
-/// `h2` spends hundreds of bytes on each frame that it holds, so frames are moved here at once. The client's window
-/// opens only as the call reads.
+/// `h2` uses hundreds of bytes of memory for each frame that it holds, so frames are moved into this buffer as soon as
+/// they arrive. The client's flow-control window is reopened only as the call reads from the buffer.
 struct Inbound {
     stream: RecvStream,
     bytes: BytesMut,
     charge: Charge,
-    /// Present once no more will come.
+    /// How the request body ended, or `None` while more may arrive.
     end: Option<Result<(), Status>>,
 }
 
 impl Inbound {
+    /// Moves all frames that have arrived from `h2` into the buffer.
     fn read_ahead(&mut self, context: &mut Context) {
         while self.end.is_none()
             && let Poll::Ready(frame) = self.stream.poll_data(context)
@@ -151,6 +164,7 @@ impl Inbound {
         }
     }
 
+    /// Gives the call up to one frame's worth of bytes, and reopens the client's window by that amount.
     fn poll_next(&mut self, context: &mut Context) -> Poll<Option<Result<Bytes, Status>>> {
         self.read_ahead(context);
         if self.bytes.is_empty() {
@@ -158,13 +172,13 @@ impl Inbound {
         }
         let most = FRAME_BYTES as usize;
         let bytes = if self.bytes.len() > most { self.bytes.split_to(most) } else { std::mem::take(&mut self.bytes) };
-        // It fails only if the stream is gone.
+        // This fails only if the stream is gone, and then its window does not matter.
         let _ = self.stream.flow_control().release_capacity(bytes.len());
         Poll::Ready(Some(Ok(bytes.freeze())))
     }
 }
 
-/// Runs one stream. If the client resets it, the call is dropped.
+/// Serves one stream: runs the call and sends its response. If the client resets the stream, the call is cancelled.
 async fn answer(
     service: Arc<Service>,
     client_state: Arc<ClientState>,
@@ -179,7 +193,7 @@ async fn answer(
     let mut exchange = pin!(async {
         let mut call = pin!(router::respond(&service, &client_state, request));
         let response = poll_fn(|context| {
-            // Asked first, so that a call that was cancelled before we read it is not carried out.
+            // Check for a reset first, so that a call which the client has already cancelled is never started.
             if reply.poll_reset(context).is_ready() { Poll::Ready(None) } else { call.as_mut().poll(context).map(Some) }
         });
         let response = response.await?;
@@ -189,7 +203,8 @@ async fn answer(
     poll_fn(|context| {
         let progress = exchange.as_mut().poll(context).map(drop);
         if progress.is_pending() {
-            // This comes last, as the call may have polled the stream with a waker that wakes nothing.
+            // Read ahead after polling the call, so that `h2` keeps this task's waker. The call may have polled the
+            // request stream with a no-op waker, which would have replaced it.
             let mut inbound = inbound.lock();
             let before = (inbound.bytes.len(), inbound.end.is_some());
             inbound.read_ahead(context);
@@ -204,7 +219,8 @@ async fn answer(
     .await;
 }
 
-/// `None` means that the stream was reset, or its connection has ended.
+/// Sends a response, no faster than the client's window allows. Returns `None` if the stream was reset or the
+/// connection has ended.
 async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()> {
     let (mut head, body) = response.into_parts();
     let is_bare = matches!(&body, ResponseBody::Whole(bytes, None) if bytes.is_empty());
@@ -232,7 +248,8 @@ async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()>
                         until_window(&mut stream).await?;
                         stream.send_data(piece, false).ok()?;
                     }
-                    // A stream that always has a short message ready must not keep the thread.
+                    // Yield now and then, so that a stream which always has a short message ready does not monopolise
+                    // the thread.
                     tokio::task::coop::consume_budget().await;
                 }
                 Err(frame) => return stream.send_trailers(frame.into_trailers().ok()?).ok(),
@@ -241,7 +258,8 @@ async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()>
     }
 }
 
-/// Waits until the client's window, and the stream's buffer, have room beyond what is queued.
+/// Waits until both the client's flow-control window and the stream's send buffer can take more data. Returns `None` if
+/// the stream was reset or closed.
 async fn until_window(stream: &mut SendStream<Bytes>) -> Option<()> {
     stream.reserve_capacity(1);
     poll_fn(|context| {

@@ -1,4 +1,4 @@
-//! Accepts client connections, gives each to a thread, and drains them when the member stops.
+//! Accepts client connections, assigns each to a thread, and drains them when the member stops.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -20,33 +20,42 @@ use crate::calls::service::Service;
 use crate::limits::{self, Limits, Logins};
 use crate::protocols::http::ClientState;
 
-/// Accepting fails when file descriptors run out, and trying again at once would spin.
+/// How long to wait after `accept` fails. It fails when file descriptors run out, and retrying immediately would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
+/// How often the listener looks for stalled connections that keep a memory budget exhausted.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The state of the accept loop.
 struct Listener {
     service: Arc<Service>,
     tls: Option<watch::Receiver<Port>>,
+    /// The threads that serve established connections.
     client_pool: Pool,
-    /// A storm of handshakes keeps these busy, and leaves the connections that are open alone.
+    /// The threads that perform TLS handshakes. They are separate, so that a flood of handshakes does not slow down
+    /// established connections.
     handshake_pool: Pool,
     close_log: CloseLog,
     open: slab::Slab<Open>,
+    /// Each connection's task reports here when it ends, with its key in `open` and the reason if this member closed
+    /// it.
     endings: mpsc::UnboundedSender<(usize, Option<CloseReason>)>,
 }
 
+/// The listener's record of an open connection.
 struct Open {
     client: SocketAddr,
     client_state: Arc<ClientState>,
-    /// Dropping it closes the connection.
+    /// Dropping this sender closes the connection. It is `None` once the listener has done so.
     keep_open: Option<watch::Sender<()>>,
 }
 
-/// Serves clients until [`Node::begin_stop`] is called, and then drains: it takes no new connection, tells the open
-/// ones to go elsewhere, and finishes the calls that it has taken. Dropping the future closes every connection at once.
+/// Serves clients until [`Node::begin_stop`] is called, and then drains: it stops accepting connections, asks open
+/// connections to close, and finishes the calls in progress. Dropping the future closes every connection at once. The
+/// background tasks of the API, such as the one that batches lease keep-alives, run for as long as this future does.
 ///
-/// Call it inside an actix `System`. Each new connection takes the latest `tls`, which must offer the protocols `h2`
-/// and `http/1.1`; an open one ends once that no longer admits its client. The clock of the leases runs here too.
+/// Call this inside an actix `System`. Each new connection uses the latest value of `tls`, which must offer the ALPN
+/// protocols `h2` and `http/1.1`. An open connection is closed if a later value does not accept its client's
+/// certificate.
 pub async fn serve(
     socket: TcpListener,
     tls: Option<watch::Receiver<Port>>,
@@ -56,7 +65,7 @@ pub async fn serve(
     metrics: Arc<Metrics>,
 ) {
     let (service, _chores) = chores::start(node, limits, logins, metrics.clone());
-    // Each open connection sends one ending.
+    // The channel needs no limit, because each open connection sends only one message.
     let (endings, mut ended) = mpsc::unbounded_channel();
     let mut listener = Listener {
         service: service.clone(),
@@ -87,7 +96,8 @@ pub async fn serve(
             },
         }
     }
-    // These clients take themselves for connected, and may have sent a request.
+    // Serve the connections that are still in the kernel's accept queue. Their clients consider themselves connected,
+    // and may already have sent a request.
     if let Ok(socket) = socket.into_std() {
         let waiting = std::iter::from_fn(|| socket.accept().ok()).take(limits.connections);
         waiting.for_each(|(stream, client)| listener.admit(stream, client));
@@ -101,23 +111,25 @@ pub async fn serve(
     });
     if drained.await.is_err() {
         let (count, deadline) = (listener.open.len(), limits::DRAIN_DEADLINE);
-        tracing::warn!("closing {count} client connections whose calls have not finished within {deadline:?}");
+        tracing::warn!("stopping: closing {count} client connections whose calls did not finish within {deadline:?}");
     }
 }
 
 impl Listener {
+    /// Starts serving a new connection, or records why it was refused.
     fn admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) {
         if let Err(close_reason) = self.try_admit(stream, client) {
             self.close_log.record(client, close_reason);
         }
     }
 
-    /// A connection that is refused is closed at once, so that the client moves on to another member.
+    /// Assigns a new connection to a thread and starts serving it there. A connection that is refused is closed
+    /// immediately, so that the client tries another member.
     fn try_admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) -> Result<(), CloseReason> {
         let (service, most) = (self.service.clone(), self.service.limits.connections);
         if self.open.len() >= most {
             let reason =
-                format!("{most} are open, which is all that `max_connections` and the limit on open files allow");
+                format!("{most} connections are already open; to allow more, raise `max_connections` or the limit on open files");
             return Err(Cause::TooManyConnections.because(reason));
         }
         let no_thread = |error| Cause::TooManyConnections.because(format_args!("cannot start a thread: {error}"));
@@ -146,14 +158,14 @@ impl Listener {
         close_reason.into_iter().for_each(|close_reason| self.close_log.record(client, close_reason));
     }
 
-    /// Closes the connections that keep others out of a budget.
+    /// Closes the stalled connections that keep the budget for requests or for responses exhausted.
     fn review(&mut self) {
         let open = || self.open.iter().filter(|(_, open)| open.keep_open.is_some());
         let readers = self.service.answers.review(open().map(|(key, open)| (&*open.client_state.answers, key)));
         let senders = self.service.requests.review(open().map(|(key, open)| (&*open.client_state.requests, key)));
         for (keys, cause, reason) in [
-            (readers, Cause::SlowReader, "it does not read its answers, and `max_answer_bytes` is used up"),
-            (senders, Cause::SlowSender, "it does not finish its requests, and the memory for requests is used up"),
+            (readers, Cause::SlowReader, "the client is not reading its responses, and `max_answer_bytes` is used up"),
+            (senders, Cause::SlowSender, "the client is not finishing its requests, and the request memory is used up"),
         ] {
             for key in keys {
                 if self.open[key].keep_open.take().is_some() {

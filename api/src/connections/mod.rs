@@ -1,4 +1,4 @@
-//! Sockets, TLS and HTTP, and the threads that they run on.
+//! Client connections: their sockets, TLS and HTTP, and the threads that serve them.
 
 mod closing;
 mod connection;

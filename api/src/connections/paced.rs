@@ -1,6 +1,7 @@
-//! A stream whose long writes take turns.
+//! Makes long HTTP/1.1 writes wait for turns on their thread: see [`crate::turns`].
 //!
-//! HTTP/1.1 gets a line of a watch as one chunk, of up to megabytes. It would write that for as long as the client reads.
+//! Each line of a JSON watch is passed to hyper as one chunk, which can be megabytes long. Without pacing, hyper would
+//! keep writing it for as long as the client reads, and other connections on the thread would wait.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -16,11 +17,13 @@ use crate::protocols::http::ClientState;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
+/// Wraps a stream, and waits for a turn after every [`BYTES_PER_TURN`] that are written without a flush.
 pub(super) struct Paced<S> {
     stream: S,
     client_state: Arc<ClientState>,
-    /// Since the last turn, or since all was flushed.
+    /// The bytes written since the last turn or flush.
     written: usize,
+    /// The turn that the next write is waiting for, if any.
     turn: Option<(oneshot::Receiver<()>, TurnWait)>,
 }
 

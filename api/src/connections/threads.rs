@@ -1,4 +1,5 @@
-//! The threads that serve clients. A connection stays on one, so its streams share no lock with another thread.
+//! Pools of threads for client connections. A connection stays on one thread, so its streams never contend with another
+//! thread for the connection's locks.
 
 use std::io;
 use std::sync::Arc;
@@ -7,18 +8,20 @@ use actix_rt::ArbiterHandle;
 
 use crate::turns::Turns;
 
-/// Starts a thread only when all that it has are in use, so an idle member has none.
+/// A pool of threads that grows on demand. A new thread starts only when all existing ones have a connection, so a
+/// member that has had no clients has none.
 pub(super) struct Pool {
     name: &'static str,
     max_threads: usize,
     threads: Vec<Thread>,
 }
 
-/// Each clone counts as one connection on the thread.
+/// A handle to one thread of a pool. Each clone outside the pool counts as one connection on that thread.
 #[derive(Clone)]
 pub(super) struct Thread {
     pub arbiter: ArbiterHandle,
     pub turns: Turns,
+    /// Its reference count, less one for the pool, is the number of connections on the thread.
     users: Arc<()>,
 }
 
@@ -27,7 +30,8 @@ impl Pool {
         Self { name, max_threads, threads: Vec::new() }
     }
 
-    /// The thread with the fewest connections.
+    /// Returns the thread with the fewest connections. If all threads have a connection and the pool may grow, starts a
+    /// new thread instead.
     pub fn assign(&mut self) -> io::Result<Thread> {
         let users = |thread: &&Thread| Arc::strong_count(&thread.users) - 1;
         let least_used = self.threads.iter().min_by_key(users);

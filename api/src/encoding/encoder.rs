@@ -1,4 +1,4 @@
-//! Turns outlines into bytes.
+//! Turns lazy responses into protobuf or JSON bytes, one piece at a time.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -7,25 +7,31 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 use super::outline::{Content, Elements};
 use super::{Element, Field, Format, Outline, PIECE_BYTES};
 
-/// A multiple of three, so that base64 pads only the last slice of a value.
+/// How many bytes of a value are converted to base64 in one step. It is a multiple of three, so that only the last
+/// slice of a value gets padding.
 const BASE64_SLICE: usize = PIECE_BYTES / 4 * 3;
 
+/// One item of encoding work that remains to be done.
 enum Step {
+    /// Literal text, such as a closing bracket.
     Text(&'static str),
     Field(Field, Content),
-    /// The rest of a repeated field.
+    /// The remaining elements of a repeated field.
     Elements(Field, Elements),
+    /// The remaining bytes of a value that JSON needs in base64.
     Base64(Bytes),
-    /// Passed on without a copy.
+    /// Bytes that need no encoding. If they are long, they are sent without being copied.
     Ready(Bytes),
 }
 
+/// Encodes one message at a time, and can pause after each piece.
 pub(crate) struct Encoder {
     format: Format,
-    /// What is left to do, the next step last.
+    /// The remaining work, as a stack: the next step is the last element.
     steps: Vec<Step>,
+    /// Encoded bytes that have not been taken yet.
     output: Vec<u8>,
-    /// In JSON: a bracket was just opened, so no comma is due.
+    /// For JSON: whether a bracket was just opened, so that the next item needs no comma before it.
     opened: bool,
 }
 
@@ -34,7 +40,7 @@ impl Encoder {
         Self { format, steps: Vec::new(), output: Vec::new(), opened: false }
     }
 
-    /// Some elements of a repeated field, for [`Element::Encoded`].
+    /// Encodes consecutive elements of a repeated field ahead of time, for use as an [`Element::Encoded`].
     pub fn elements(format: Format, field: Field, elements: impl Iterator<Item = Outline>) -> Vec<u8> {
         let mut encoder = Self { opened: true, ..Self::new(format) };
         for element in elements {
@@ -44,7 +50,8 @@ impl Encoder {
         encoder.output
     }
 
-    /// Begins a message, between `prefix` and `suffix`. The one before it must be finished.
+    /// Starts encoding `message`, with `prefix` before it and `suffix` after it. The previous message must have been
+    /// completely encoded.
     pub fn begin(&mut self, prefix: &[u8], message: Outline, suffix: &'static str) {
         self.output.reserve(prefix.len() + message.length.min(PIECE_BYTES));
         self.output.extend_from_slice(prefix);
@@ -54,7 +61,7 @@ impl Encoder {
         self.message(message);
     }
 
-    /// Encodes all of a short message, and returns how many bytes wait to be taken.
+    /// Encodes the whole current message, which must be short. Returns how many encoded bytes are waiting to be taken.
     pub fn finish_short(&mut self) -> usize {
         self.fill(usize::MAX);
         self.output.len()
@@ -64,7 +71,8 @@ impl Encoder {
         self.steps.is_empty() && self.output.is_empty()
     }
 
-    /// The next bytes, and whether they are shared with the outline and not a copy.
+    /// Returns the next piece of output. The flag is true if the piece shares its memory with the message, and false if
+    /// it was newly allocated.
     pub fn piece(&mut self) -> (Bytes, bool) {
         self.fill(PIECE_BYTES);
         if self.output.is_empty()
@@ -77,7 +85,8 @@ impl Encoder {
         (std::mem::take(&mut self.output).into(), false)
     }
 
-    /// Takes steps until the output has `wanted` bytes, or would pass that by a copy.
+    /// Encodes until the output has at least `wanted` bytes. Stops earlier at a [`Step::Ready`] that is longer than
+    /// half of `wanted`, so that [`Self::piece`] can return those bytes without copying them.
     fn fill(&mut self, wanted: usize) {
         while self.output.len() < wanted
             && let Some(step) = self.steps.pop()
@@ -110,11 +119,13 @@ impl Encoder {
         }
     }
 
-    /// Protobuf lets fields come in any order, so the long ones simply follow the head.
+    /// Writes the head of a message and queues its lazy fields. Protobuf allows fields in any order, so the lazy ones
+    /// can simply follow the head.
     fn message(&mut self, Outline { head, fields, .. }: Outline) {
         head.write(self.format, &mut self.output);
         self.opened = false;
         if self.format == Format::Json && !fields.is_empty() {
+            // Remove the head's closing brace, so that the lazy fields go inside the same object.
             self.output.pop();
             self.opened = self.output.ends_with(b"{");
             self.steps.push(Step::Text("}"));
@@ -155,6 +166,7 @@ impl Encoder {
         self.message(element);
     }
 
+    /// In protobuf, writes a field's key and length. Does nothing in JSON.
     fn tag(&mut self, field: Field, length: usize) {
         if self.format == Format::Protobuf {
             encode_key(field.0, WireType::LengthDelimited, &mut self.output);
@@ -162,6 +174,7 @@ impl Encoder {
         }
     }
 
+    /// In JSON, writes a comma unless the next item is the first in its object or array.
     fn separate(&mut self) {
         if !std::mem::take(&mut self.opened) && self.format == Format::Json {
             self.output.push(b',');
@@ -181,12 +194,14 @@ mod tests {
 
     const KVS: Field = Field(2, "kvs");
 
+    /// Returns a lazy response for `held` in which the value is a lazy field.
     fn apart(held: &KeyValue) -> Outline {
         let outline = Outline::from(KeyValue { value: Bytes::new(), ..held.clone() });
         if held.value.is_empty() { outline } else { outline.with_bytes(Field(5, "value"), held.value.clone()) }
     }
 
-    /// A message, and its outline. Some of its lists are encoded ahead, two elements at a time.
+    /// Returns a random message, and a lazy response with the same content. Some of its lists are encoded ahead of
+    /// time, two elements at once.
     fn sample(random: &mut StdRng) -> (TxnResponse, Outline) {
         let (mut whole, mut outlines) = (TxnResponse { succeeded: random.random(), ..Default::default() }, Vec::new());
         for _ in 0..random.random_range(0..4) {

@@ -1,7 +1,8 @@
-//! Answers as protobuf or as JSON, a piece at a time.
+//! Encodes responses as protobuf or JSON, one piece at a time.
 //!
-//! A call returns an [`Outline`]: a message whose long fields still point into the store. A face turns it into bytes
-//! with an [`Encoder`], no faster than the client reads. So a slow reader of 40 MB holds a few pieces, and not 40 MB.
+//! A call returns a lazy response, [`Outline`], which is a message whose long fields still refer to the store's
+//! records. The gRPC or JSON layer turns it into bytes with an [`Encoder`], no faster than the client reads. So a
+//! client that slowly reads a response of 40 MB makes the member hold only a few pieces of it.
 
 mod encoder;
 mod outline;
@@ -9,8 +10,10 @@ mod outline;
 pub(crate) use encoder::Encoder;
 pub(crate) use outline::{Element, Field, Outline, Owned};
 
-/// A piece ends with the element in which it reaches this size. An answer that is no larger is short: it neither waits
-/// for a turn nor for room in the budget.
+/// The target size of one piece of an encoded response. A piece ends with the element that takes it to this size.
+///
+/// A response that is no larger than this is called short. It waits neither for a turn on its thread nor for memory in
+/// the budget.
 pub(crate) const PIECE_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

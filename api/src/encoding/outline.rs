@@ -1,4 +1,4 @@
-//! A message whose long fields are encoded later.
+//! The lazy response: a message whose long fields are encoded only when the client is ready to read them.
 
 use std::sync::Arc;
 
@@ -10,25 +10,26 @@ use serde::Serialize;
 use super::{Format, PIECE_BYTES};
 use crate::budget::{Budget, Charge};
 
-/// A list this long is freed on another thread.
+/// A list with at least this many items is dropped on a background thread.
 const LONG_LIST: usize = 16_384;
 
-/// A field's number in protobuf, and its name in JSON.
+/// Identifies a field of a message by its protobuf number and its JSON name.
 #[derive(Clone, Copy)]
 pub(crate) struct Field(pub u32, pub &'static str);
 
 impl Field {
-    /// What the field takes in protobuf, with content of this length.
+    /// Returns the field's size in protobuf, including its key and length prefix, if its content has `content` bytes.
     pub fn length(self, content: usize) -> usize {
         prost::encoding::key_len(self.0) + prost::length_delimiter_len(content) + content
     }
 }
 
-/// The part of an outline that is encoded at once.
+/// The head of a lazy response: the short fields, which are encoded in one step.
 pub(super) trait Head: Send {
     fn write(&self, format: Format, output: &mut Vec<u8>);
 }
 
+/// A generated protobuf message that serves as a head.
 struct Generated<M>(M);
 
 impl<M: prost::Message + Serialize> Head for Generated<M> {
@@ -51,32 +52,37 @@ impl Head for Bytes {
     }
 }
 
+/// The next part of a repeated field.
 pub(crate) enum Element {
     Outline(Outline),
-    /// One or more elements that are encoded already, as [`super::Encoder::elements`] does it.
+    /// One or more elements that [`super::Encoder::elements`] has already encoded.
     Encoded(Bytes),
 }
 
-/// Gives the next element of a repeated field.
+/// Produces the elements of a repeated field, one for each call, and `None` at the end.
 pub(super) type Elements = Box<dyn FnMut(Format) -> Option<Element> + Send>;
 
+/// The value of a lazy field.
 pub(super) enum Content {
     Bytes(Bytes),
     Message(Outline),
     List(Elements),
 }
 
+/// A lazy response, or a message nested in one. It has a head of short fields, and lazy fields that are encoded piece
+/// by piece.
 pub(crate) struct Outline {
     pub(super) head: Box<dyn Head>,
-    /// The head must leave these empty.
+    /// The lazy fields. `head` must leave these fields empty, or they would be encoded twice.
     pub(super) fields: Vec<(Field, Content)>,
-    /// In protobuf.
+    /// The size of the whole message in protobuf.
     pub length: usize,
-    /// The memory that it keeps alive, apart from the store's own records.
+    /// The bytes of memory that this message keeps alive, not counting records that it shares with the store.
     pub held: usize,
-    /// The earliest revision that those records were read at.
+    /// The earliest revision at which the shared records were read. A compaction past it may leave this message as
+    /// their only holder.
     pub revision: Revision,
-    /// Present once the budget counts what is held.
+    /// The charge for `held`, if the budget for responses has already been charged.
     pub charge: Option<Charge>,
 }
 
@@ -91,20 +97,23 @@ impl Outline {
         Self { head, fields: Vec::new(), length, held: 0, revision: Revision::MAX, charge: None }
     }
 
-    /// An element of a repeated field of bytes.
+    /// Wraps one element of a `repeated bytes` field.
     pub fn of_bytes(bytes: Bytes) -> Self {
         Self::new(bytes.len(), Box::new(bytes))
     }
 
+    /// Whether the message is larger than one piece, and so must wait for turns and for memory in the budget.
     pub fn is_long(&self) -> bool {
         self.length > PIECE_BYTES
     }
 
+    /// Notes that the message refers to records which were read at `revision`.
     pub fn read_at(self, revision: Revision) -> Self {
         Self { revision: revision.min(self.revision), ..self }
     }
 
-    /// Counts what it holds, and its first piece. It will then not wait for room.
+    /// Charges `budget` now for the memory that the message holds and for its first piece. The message then does not
+    /// wait for the budget when it is sent.
     pub fn charged_to(self, budget: &Arc<Budget>) -> Self {
         Self { charge: Some(budget.charge(self.held + self.length.min(PIECE_BYTES))), ..self }
     }
@@ -136,8 +145,9 @@ impl Outline {
         self.read_at(revision).with_elements(field, length, held, move |_| messages.next().map(Element::Outline))
     }
 
-    /// It takes time in step with the list, as it has to learn the length. `heap` is what the items own beside
-    /// their own size.
+    /// Adds a repeated field with one element for each of `items`. `heap` is the heap memory that the items own in
+    /// addition to their own size. This visits every item once to compute the encoded length, so it is slow for a long
+    /// list.
     pub fn with_list<T: Send + 'static>(
         self,
         field: Field,
@@ -152,7 +162,8 @@ impl Outline {
         self.with_elements(field, length, held, move |_| Some(Element::Outline(outline(items.get(indexes.next()?)?))))
     }
 
-    /// `length` is that of all the elements in protobuf, with their tags.
+    /// Adds a repeated field whose elements `next` produces on demand. `length` is the protobuf size of all the
+    /// elements, including their keys and length prefixes. `held` is the memory that `next` keeps alive.
     pub fn with_elements(
         self,
         field: Field,
@@ -160,12 +171,13 @@ impl Outline {
         held: usize,
         next: impl FnMut(Format) -> Option<Element> + Send + 'static,
     ) -> Self {
-        // Like every zero value, an empty list is left out.
+        // An empty list is omitted, as every default value is in protobuf and its JSON form.
         if length == 0 { self } else { self.with(field, length, held, Content::List(Box::new(next))) }
     }
 }
 
-/// A list that does not hold up the thread that drops it.
+/// A vector that is freed on a background thread if it is long, so that dropping it does not block a thread that serves
+/// clients.
 pub(crate) struct Owned<T: Send + 'static>(pub Vec<T>);
 
 impl<T: Send> std::ops::Deref for Owned<T> {

@@ -1,4 +1,4 @@
-//! The gRPC face: length-prefixed protobuf messages, and a status in the trailers.
+//! The gRPC protocol: length-prefixed protobuf messages, followed by a status in the trailers.
 
 use std::sync::Arc;
 
@@ -16,18 +16,20 @@ use crate::calls::service::Service;
 use crate::calls::streams::Flow;
 use crate::encoding::{Format, Outline, PIECE_BYTES};
 
-/// A byte that says whether the message is compressed, and four for its length.
+/// The size of the prefix of a gRPC message: one byte that says whether it is compressed, and four for its length.
 pub(super) const PREFIX_BYTES: usize = 5;
 const MEDIA_TYPE: &str = "application/grpc";
 
-/// Over HTTP/1.1 the JSON face takes any content type, even gRPC's.
+/// Whether this is a gRPC request. An HTTP/1.1 request never is, and is treated as JSON even if it has gRPC's content
+/// type.
 pub(super) fn is_grpc(request: &Request) -> bool {
     let media_type = request.headers().get(CONTENT_TYPE);
     request.version() == Version::HTTP_2
         && media_type.is_some_and(|kind| kind.as_bytes().starts_with(MEDIA_TYPE.as_bytes()))
 }
 
-/// The length of the message that `bytes` begin with, once its prefix has arrived.
+/// Returns the length of the message at the start of `bytes`, or `None` if its prefix has not fully arrived. Fails if
+/// the message is compressed or too large.
 pub(super) fn message_length(bytes: &[u8], service: &Service) -> Result<Option<usize>, Status> {
     let Some(&[compressed, length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else { return Ok(None) };
     let (length, most) = (u32::from_be_bytes(length) as usize, service.limits.grpc_message_bytes());
@@ -41,7 +43,8 @@ pub(super) fn message_length(bytes: &[u8], service: &Service) -> Result<Option<u
     Ok(Some(length))
 }
 
-/// The answer of etcd's gRPC library, whose code and text clients such as kube-apiserver look for.
+/// Counts and returns the error for a message that is too large to read. Its code and text are those of etcd's gRPC
+/// library, because clients such as kube-apiserver match on them.
 pub(super) fn too_large(length: usize, most: usize, service: &Service) -> Status {
     service.count_refusal("too_large");
     Status::resource_exhausted(format!("grpc: received message larger than max ({length} vs. {most})"))
@@ -53,15 +56,18 @@ fn prefix(message: &Outline) -> Result<[u8; PREFIX_BYTES], Status> {
     Ok([0, first, second, third, fourth])
 }
 
+/// Returns the trailers that end a response: the status `failure`, or OK if there is none.
 fn trailers(failure: Option<Status>) -> HeaderMap {
     let mut trailers = HeaderMap::new();
-    // Only a status with details that are no header value could fail to be added, and ours have none.
+    // `add_header` fails only if the status has details that are not a valid header value, and no status here has
+    // details.
     if failure.is_none_or(|status| status.add_header(&mut trailers).is_err()) {
         trailers.insert(HeaderName::from_static("grpc-status"), HeaderValue::from_static("0"));
     }
     trailers
 }
 
+/// Returns the response for a call that failed before it sent any message.
 pub(super) fn failure(status: Status) -> Response {
     status.into_http::<()>().map(|()| ResponseBody::Whole(Bytes::new(), None))
 }
@@ -82,17 +88,20 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
     Ok(response(StatusCode::OK, MEDIA_TYPE, body))
 }
 
+/// One item from a stream of responses: a message, an error, or `None` for the end.
 type Next = Option<Result<Outline, Status>>;
 
+/// Turns a stream of response messages into the pieces of an HTTP body.
 struct Frames {
     writer: Writer,
     messages: Flow<Outline>,
-    /// What `messages` gave last, if that had to wait for the bytes before it.
+    /// An item that was taken from `messages` but cannot be handled until the bytes before it are sent. The charge
+    /// attributes its memory to the connection meanwhile.
     next: Option<(Next, Option<Charge>)>,
 }
 
 impl Frames {
-    /// `None` once the messages have ended.
+    /// Returns the next piece of the body, or `None` once all messages have been sent.
     async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
         if self.writer.is_finished() {
             let next = if let Some((next, _)) = self.next.take() { next } else { self.messages.next().await };
@@ -106,7 +115,8 @@ impl Frames {
         Ok(Some(self.writer.piece().await))
     }
 
-    /// Short messages that are ready share a frame. Some clients close a connection that sends many small frames.
+    /// Appends the short messages that are already available to the current piece, so that they share one HTTP/2 frame.
+    /// Some clients close a connection on which they receive many small frames.
     fn add_ready(&mut self) -> Result<(), Status> {
         let mut bytes = 0;
         while bytes < PIECE_BYTES && self.next.is_none() {

@@ -1,4 +1,4 @@
-//! What passes between a connection and the faces, whichever version of HTTP it speaks.
+//! The types that connections and protocols exchange. They are the same for HTTP/1.1 and HTTP/2.
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
@@ -24,17 +24,19 @@ pub(crate) type Request = hyper::Request<RequestBody>;
 pub(crate) type RequestBody = BoxStream<'static, Result<Bytes, Status>>;
 pub(crate) type Response = hyper::Response<ResponseBody>;
 
-/// The connection that a request came on.
+/// The state that all calls on one client connection share.
 pub(crate) struct ClientState {
+    /// The connection's account in the memory budget for requests.
     pub requests: Arc<Account>,
+    /// The connection's account in the memory budget for responses.
     pub answers: Arc<Account>,
-    /// Those of its thread.
+    /// The queue for turns on the thread that serves the connection.
     pub turns: Turns,
-    /// That of the client's certificate, once TLS has verified it.
+    /// The common name in the client's certificate. It is set once the TLS handshake has verified the certificate.
     pub common_name: OnceLock<Arc<str>>,
-    /// Places for its calls that need no user.
+    /// Limits how many calls that need no login run at once on this connection.
     pub anonymous_calls: Semaphore,
-    /// Whether a call that changes the membership has been admitted on it.
+    /// Whether a call that changes the membership has been admitted on this connection.
     pub has_changed_members: AtomicBool,
     client: SocketAddr,
     last_token: LastToken,
@@ -55,6 +57,7 @@ impl ClientState {
         }
     }
 
+    /// Builds a call's credential from its headers and the connection's certificate.
     pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {
         let common_name = self.common_name.get().filter(|_| service.logins.common_names).cloned();
         Pass::new(self.client, common_name, headers, &self.last_token, &service.lifetimes)
@@ -62,8 +65,9 @@ impl ClientState {
 }
 
 pub(crate) enum ResponseBody {
-    /// With its trailers, if it has any.
+    /// A body that is complete in memory, and its trailers if it has any.
     Whole(Bytes, Option<HeaderMap>),
+    /// A body that is produced as the client reads it.
     Frames(BoxStream<'static, Frame<Chunk>>),
 }
 
@@ -74,10 +78,11 @@ pub(crate) fn response(code: StatusCode, content_type: &'static str, body: Respo
     response
 }
 
-/// Pieces that HTTP/1.1 sends as one chunk. None is empty.
+/// A sequence of pieces that HTTP/1.1 sends as one chunk. It never stores an empty piece.
 #[derive(Default)]
 pub(crate) struct Chunk {
     pieces: VecDeque<Bytes>,
+    /// The total length of `pieces`.
     bytes: usize,
 }
 

@@ -1,21 +1,25 @@
-//! Measures a request without decoding it: how many items it holds, and where a JSON message ends.
+//! Inspects a request without decoding it: counts the items that decoding would allocate, and finds where a JSON
+//! message ends.
 
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 
-/// prost refuses deeper nesting.
+/// The deepest nesting that is inspected. prost refuses to decode a message that is nested more deeply.
 const MAX_DEPTH: usize = 100;
 
-/// Where a message has repeated fields below its top level.
+/// The type of a message, as far as the counting needs it to find the repeated fields in nested messages.
 #[derive(Clone, Copy)]
 pub(super) enum Shape {
+    /// A message with no repeated fields below its top level.
     Flat,
     Txn,
+    /// A `RequestOp`, which may contain a nested txn.
     Operation,
     Watch,
     WatchCreation,
 }
 
-/// The elements of repeated fields that decoding would make. It stops where decoding would fail.
+/// Returns an upper bound on the number of list elements that decoding `bytes` would allocate. Counting stops at the
+/// first malformed field, where decoding would fail too.
 pub(super) fn in_protobuf(bytes: &[u8], shape: Shape) -> usize {
     count(bytes, shape, MAX_DEPTH)
 }
@@ -34,11 +38,13 @@ fn count(mut bytes: &[u8], shape: Shape, levels: usize) -> usize {
         let length = decode_varint(&mut bytes).ok().and_then(|length| usize::try_from(length).ok());
         let Some((content, rest)) = length.and_then(|length| bytes.split_at_checked(length)) else { break };
         bytes = rest;
+        // The field numbers are from `rpc.proto`: a txn's `success` and `failure`, an operation's `request_txn`, and a
+        // watch request's `create_request`.
         items += match (shape, number) {
             (Shape::Txn, 2 | 3) => count(content, Shape::Operation, levels - 1),
             (Shape::Operation, 4) => count(content, Shape::Txn, levels - 1),
             (Shape::Watch, 1) => count(content, Shape::WatchCreation, levels - 1),
-            // Packed filters, of a byte each.
+            // `filters` is a packed list, in which each element takes at least one byte.
             (Shape::WatchCreation, 5) => content.len(),
             _ => 0,
         };
@@ -46,14 +52,16 @@ fn count(mut bytes: &[u8], shape: Shape, levels: usize) -> usize {
     items
 }
 
-/// No fewer than the values in the text. Base64 has none of these characters.
+/// Estimates the number of values in a JSON text by counting its opening brackets and commas. Keys and values do not
+/// inflate the count, because base64 has none of these characters.
 pub(super) fn in_json(text: &[u8]) -> usize {
     text.iter().filter(|byte| matches!(byte, b'{' | b'[' | b',')).count()
 }
 
-/// Finds the end of a JSON object that arrives in parts, and looks at each byte once.
+/// Finds the end of a JSON object that arrives in parts, without scanning any byte twice.
 #[derive(Default)]
 pub(super) struct JsonScanner {
+    /// How many bytes of the text have been scanned.
     seen: usize,
     depth: usize,
     in_string: bool,
@@ -61,7 +69,9 @@ pub(super) struct JsonScanner {
 }
 
 impl JsonScanner {
-    /// `text` may only grow between calls, until an end is found. What is no object ends at once, for the parser to refuse.
+    /// Returns the length of the first JSON object in `text`, or `None` if it is not complete yet. Until an end is
+    /// found, each call must pass the same text, possibly with more appended. If the text does not start with an
+    /// object, this returns its whole length at once, so that the parser rejects it.
     pub fn end_of_first(&mut self, text: &[u8]) -> Option<usize> {
         for &byte in &text[self.seen..] {
             self.seen += 1;

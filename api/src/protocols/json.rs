@@ -1,4 +1,4 @@
-//! The JSON face: `POST /v3/...`, as etcd's gateway has it.
+//! The JSON protocol: `POST /v3/...`, compatible with etcd's gRPC gateway.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,19 +19,21 @@ use crate::encoding::{Format, Outline};
 
 pub(super) const MEDIA_TYPE: &str = "application/json";
 
-/// Some clients parse each chunk of a stream as one line. So a line is one chunk, unless it is longer than this, or
-/// the budget is short of room.
+/// The size at which a line of a streamed response is split into several HTTP chunks. Some clients parse each chunk as
+/// one whole line, so a line is split only if it is longer than this, or if three quarters of the budget for responses
+/// are in use.
 const CHUNK_BYTES: usize = 8 << 20;
 
-/// The fields of requests that hold base64.
+/// The names of the request fields whose values are base64.
 const BASE64_FIELDS: [&str; 5] = ["key", "value", "range_end", "rangeEnd", "name"];
 
-/// What follows the version, if the path is this face's.
+/// Returns the part of `path` after `/v3/` or `/v3beta/`, or `None` if it is not the path of a JSON call.
 pub(super) fn route(path: &str) -> Option<&str> {
     path.strip_prefix("/v3/").or_else(|| path.strip_prefix("/v3beta/"))
 }
 
-/// When the client wants its call to end, by a header such as `Grpc-Timeout: 5S`. A gRPC client ends its own calls.
+/// Returns the deadline that a JSON client has set with a header such as `Grpc-Timeout: 5S`. The server does not
+/// enforce this header for gRPC, because gRPC clients cancel their own calls.
 pub(super) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
     let Some(header) = headers.get("grpc-timeout") else { return Ok(None) };
     let span = || {
@@ -48,7 +50,8 @@ pub(super) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
         Some(unit.as_nanos() * u128::from(count.parse::<u64>().ok()?))
     };
     let invalid = || Status::invalid_argument("invalid grpc-timeout: write a number and one of H, M, S, m, u and n");
-    // As in etcd's gateway, zero means no deadline. So does a span of centuries.
+    // As in etcd's gateway, a time-out of zero means no deadline. A time-out that is too long to represent means the
+    // same.
     let nanoseconds = u64::try_from(span().ok_or_else(invalid)?).ok().filter(|&span| span > 0);
     Ok(nanoseconds.and_then(|span| Instant::now().checked_add(Duration::from_nanos(span))))
 }
@@ -57,6 +60,7 @@ pub(super) fn deadline_exceeded() -> Status {
     Status::deadline_exceeded("context deadline exceeded")
 }
 
+/// Parses a request. An empty body is the default message. If strict parsing fails, this retries after [`normalise`].
 pub(super) fn parse<Message: DeserializeOwned + Default>(text: &[u8]) -> serde_json::Result<Message> {
     if text.trim_ascii().is_empty() {
         return Ok(Message::default());
@@ -68,8 +72,9 @@ pub(super) fn parse<Message: DeserializeOwned + Default>(text: &[u8]) -> serde_j
     })
 }
 
-/// Removes what etcd accepts and the generated parsers refuse: a null for an absent field, line breaks in base64, and
-/// a whole number that is written as `30.0` or `1e3`. The parser's limit on nesting bounds the recursion.
+/// Rewrites the forms that etcd accepts and the generated parsers reject: `null` for an absent field, line breaks in
+/// base64, and an integer that is written as `30.0` or `1e3`. The recursion is bounded by the JSON parser's limit on
+/// nesting.
 fn normalise(value: &mut Value) {
     match value {
         Value::Object(fields) => fields.retain(|name, field| {
@@ -83,7 +88,7 @@ fn normalise(value: &mut Value) {
         }),
         Value::Array(items) => items.iter_mut().for_each(normalise),
         Value::Number(number) if number.is_f64() => {
-            // From 2^53 on, the float may not be the number that was written.
+            // From 2^53 upwards a float may differ from the integer that the client wrote, so it is not converted.
             if let Some(whole) = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < 2f64.powi(53)) {
                 *number = (whole as i64).into();
             }
@@ -112,7 +117,8 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
     response(StatusCode::OK, MEDIA_TYPE, body)
 }
 
-/// One line for each message, and one for the error that ends the stream.
+/// Returns the body of a streamed response: one line for each message, and a last line for the error if the stream
+/// fails.
 fn lines(client_state: Arc<ClientState>, writer: Writer, messages: Flow<Outline>) -> ResponseBody {
     let chunks = stream::unfold((client_state, writer, messages), |(client_state, mut writer, mut messages)| async {
         let mut chunk = Chunk::default();
@@ -157,6 +163,7 @@ fn http_code(status: &Status) -> StatusCode {
     }
 }
 
+/// Returns the response for a call that failed before it sent any message.
 pub(super) fn failure(status: &Status) -> Response {
     let text = json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
     response(http_code(status), MEDIA_TYPE, ResponseBody::Whole(text.to_string().into(), None))

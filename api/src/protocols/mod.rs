@@ -1,4 +1,5 @@
-//! The two faces of the calls, gRPC and JSON, and the probes. They know nothing of sockets or of HTTP's versions.
+//! The two protocols in which calls are served, gRPC and JSON, and the health probes. This layer routes a request,
+//! decodes its messages and encodes the response. It does not deal with sockets or HTTP framing.
 
 mod grpc;
 pub(crate) mod http;

@@ -12,10 +12,12 @@ use crate::errors::Error;
 
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
 
-/// The checks of `/readyz`, by etcd's names. `/livez` has only the first, which passes while the process answers.
+/// The names of the checks that `/readyz` runs, which are the same as etcd's. `/livez` runs only the first, which
+/// always passes.
 const CHECKS: [&str; 4] = ["serializable_read", "non_learner", "data_corruption", "linearizable_read"];
 
-/// The status, media type and body of the answer, if `target` is a probe's.
+/// Answers a request for one of the probes with a status code, a media type and a body. Returns `None` if `target` is
+/// not the path of a probe.
 pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
     let code = |problem: &Option<String>| problem.as_ref().map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
     let asks = |option: &str| target.query().is_some_and(|query| query.split('&').any(|pair| pair == option));
@@ -58,7 +60,7 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
     })
 }
 
-/// Why one of the [`CHECKS`] fails, if it does.
+/// Runs one of the [`CHECKS`]. Returns the reason if it fails, and `None` if it passes.
 async fn check(node: &Node, name: &str) -> Option<String> {
     match name {
         "non_learner" => node.is_learner().then(|| "LEARNER".to_owned()),
@@ -68,10 +70,12 @@ async fn check(node: &Node, name: &str) -> Option<String> {
     }
 }
 
-/// Why this member could not serve a linearizable read or hold a write just now, if it could not. It does not wait
-/// for a long write to be applied, which would make every member look unhealthy at once.
+/// Returns the reason why this member cannot serve a linearizable read or store a write right now, or `None` if it can.
+/// This confirms the quorum but does not wait for the applier, because one long write would then make every member look
+/// unhealthy at the same time.
 async fn problem(node: &Node) -> Option<String> {
-    // Asked first, because a barrier may wait out an election and a probe wants its answer at once.
+    // Check for a leader first. Confirming the quorum could wait for a whole election, and a probe needs a prompt
+    // answer.
     if node.status().leader.is_none() {
         return Some("RAFT NO LEADER".to_owned());
     }

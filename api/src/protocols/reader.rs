@@ -1,4 +1,4 @@
-//! Reads the messages of a request, and charges them to the budget as they arrive and as they are decoded.
+//! Reads and decodes the messages of a request, and charges their memory to the budget for requests.
 
 use std::sync::Arc;
 
@@ -17,27 +17,34 @@ use crate::encoding::Format;
 use crate::errors::Error;
 use crate::limits;
 
-/// A request no larger is taken whatever the budget says, and decoded out of turn.
+/// A request of up to this size is accepted even when the budget is exhausted, and is decoded without waiting for a
+/// turn.
 const SMALL_BYTES: usize = 16 << 10;
-/// The most that decoding makes of an item, with room for a list that grows by doubling.
+/// An upper bound on the memory that one decoded list element takes, including the spare capacity of a vector that
+/// grows by doubling.
 const ITEM_BYTES: usize = 512;
-/// JSON spends up to this many items on a compare or an operation.
+/// The most items that [`items::in_json`] counts for one compare or operation of a txn.
 const JSON_ITEMS_PER_OPERATION: usize = 20;
-/// Every request but a txn has far fewer items.
+/// The maximum number of items in a request that is not a txn. Valid requests have far fewer.
 const FLAT_ITEMS: usize = 4096;
 
+/// A request message that can be decoded from both protobuf and JSON.
 pub(super) trait Message: prost::Message + DeserializeOwned + Default + 'static {}
 
 impl<M: prost::Message + DeserializeOwned + Default + 'static> Message for M {}
 
+/// Reads the messages in the body of one request.
 pub(super) struct Reader {
     service: Arc<Service>,
     client_state: Arc<ClientState>,
     format: Format,
     body: RequestBody,
+    /// Bytes that have been received and not yet decoded.
     arrived: BytesMut,
+    /// The charge for the capacity of `arrived`.
     charge: Charge,
     scanner: JsonScanner,
+    /// Whether the call needs no login, which limits its request to [`SMALL_BYTES`].
     is_anonymous: bool,
 }
 
@@ -56,24 +63,27 @@ impl Reader {
         }
     }
 
-    /// For a call that needs no user. None of those has a large request.
+    /// Limits the request to [`SMALL_BYTES`]. Use this for calls that need no login: anyone can make them, and none of
+    /// them needs a large request.
     pub fn for_anonymous_call(self) -> Self {
         Self { is_anonymous: true, ..self }
     }
 
-    /// The one message of the request. The charge covers its decoded form.
+    /// Reads a request that consists of exactly one message. The returned charge covers the memory of the decoded
+    /// message.
     pub async fn only<M: Message>(mut self, shape: Shape) -> Result<(M, Charge), Status> {
         while self.receive().await? {}
         let bytes = match self.format {
             Format::Json => self.take(self.arrived.len()),
             Format::Protobuf => {
                 let message = self.split()?.filter(|_| self.arrived.is_empty());
-                message.ok_or_else(|| Status::internal("the request must be one whole message"))?
+                message.ok_or_else(|| Status::internal("the request must contain exactly one complete message"))?
             }
         };
         self.decode(bytes, shape).await
     }
 
+    /// Returns the messages of a streaming request, each decoded when it is asked for.
     pub fn stream<M: Message>(self, shape: Shape) -> Flow<M> {
         let messages = stream::try_unfold(self, move |mut reader| async move {
             loop {
@@ -85,7 +95,7 @@ impl Reader {
                     return match reader.format {
                         Format::Protobuf if reader.arrived.is_empty() => Ok(None),
                         Format::Json if reader.arrived.trim_ascii().is_empty() => Ok(None),
-                        _ => Err(reader.unreadable(&"it ends inside a message")),
+                        _ => Err(reader.unreadable(&"the stream ends in the middle of a message")),
                     };
                 }
             }
@@ -93,6 +103,7 @@ impl Reader {
         messages.boxed()
     }
 
+    /// Counts and returns the error for a request that cannot be decoded.
     fn unreadable(&self, cause: &dyn std::fmt::Display) -> Status {
         self.service.count_refusal("invalid");
         match self.format {
@@ -103,12 +114,14 @@ impl Reader {
         }
     }
 
+    /// Refuses a request of `bytes` bytes if it is not small and the budget is exhausted.
     fn require_budget(&self, bytes: usize) -> Result<(), Status> {
         let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_room();
         if fits { Ok(()) } else { Err(self.service.refuse(Error::TooManyRequests)) }
     }
 
-    /// Returns whether more has arrived. It is called only while what has arrived is part of one message.
+    /// Receives more of the body, and returns false at its end. Fails if the buffered bytes exceed the size limit of
+    /// one message, so call this only when the buffer should hold no more than one.
     async fn receive(&mut self) -> Result<bool, Status> {
         let most = match self.format {
             Format::Json => self.service.limits.json_body_bytes(),
@@ -131,7 +144,7 @@ impl Reader {
         Ok(true)
     }
 
-    /// The first message, if it is whole.
+    /// Removes and returns the first message in the buffer, if all of it has arrived.
     fn split(&mut self) -> Result<Option<Bytes>, Status> {
         Ok(match self.format {
             Format::Json => self.scanner.end_of_first(&self.arrived).map(|end| self.take(end)),
@@ -146,12 +159,13 @@ impl Reader {
         if length < self.arrived.len() {
             return self.arrived.split_to(length).freeze();
         }
-        // An idle stream keeps no buffer.
+        // Give away the whole buffer, so that an idle stream holds no memory.
         self.charge.resize(0);
         std::mem::take(&mut self.arrived).freeze()
     }
 
-    /// Two bytes of a request can decode to hundreds, so the items of a large one are counted first.
+    /// Decodes one message, and charges the budget for it. Two bytes on the wire can decode to hundreds of bytes in
+    /// memory. So the items of a large message are counted first, and it is refused if there are too many.
     async fn decode<M: Message>(&mut self, bytes: Bytes, shape: Shape) -> Result<(M, Charge), Status> {
         let mut charge = self.client_state.requests.budget.charge(bytes.len());
         if bytes.len() > SMALL_BYTES {

@@ -1,4 +1,5 @@
-//! Admits a request, and passes it to gRPC, JSON or the probes.
+//! Routes each HTTP request to a gRPC call, a JSON call or a probe, and applies the checks and limits that all calls
+//! share.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -22,17 +23,19 @@ use crate::limits;
 
 const NOT_FOUND: &str = "not found: this port serves gRPC, /v3/, /health, /livez, /readyz and /version\n";
 
-/// Whether a path is that of a JSON call which waits for other clients, and so has no deadline of its own.
+/// Whether `path` is that of a JSON call which waits for other clients to act, and so has no deadline on the server.
 pub(crate) fn may_wait_for_ever(path: &str) -> bool {
     matches!(json::route(path), Some("watch" | "lock/lock" | "election/campaign" | "election/observe"))
 }
 
+/// Serves one HTTP request. Every failure is turned into a response in the request's own protocol.
 pub(crate) async fn respond(service: &Arc<Service>, client_state: &Arc<ClientState>, request: Request) -> Response {
     if grpc::is_grpc(&request) {
         return call(service, client_state, Format::Protobuf, request, None).await.unwrap_or_else(grpc::failure);
     }
     if json::route(request.uri().path()).is_none() {
-        // Probes skip admission, so that a supervisor does not take a busy member for a dead one.
+        // Probes bypass auth and the limits on calls, so that a supervisor does not mistake a busy member for a dead
+        // one.
         let target = request.uri().clone();
         let probed = Box::pin(probes::probe(&service.node, &target)).await;
         let (code, media_type, text) = probed.unwrap_or((StatusCode::NOT_FOUND, probes::TEXT, NOT_FOUND.to_owned()));
@@ -51,7 +54,9 @@ pub(crate) async fn respond(service: &Arc<Service>, client_state: &Arc<ClientSta
     answer.await.unwrap_or_else(|status| json::failure(&status))
 }
 
-/// Every call passes through here. A stream that it answers with ends at `deadline`.
+/// Runs one gRPC or JSON call: looks it up in the table, checks that the client may make it, applies the limits for its
+/// kind, and starts the response. If the response is a stream, it ends at `deadline`, or as soon as the client loses
+/// the right to make the call.
 async fn call(
     service: &Arc<Service>,
     client_state: &Arc<ClientState>,

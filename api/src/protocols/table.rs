@@ -1,5 +1,5 @@
-//! The one table of calls, which both faces go through. A call that is not here is not served, and each one here
-//! says who may make it.
+//! The table of all calls, which both gRPC and JSON use. Each row gives a call's gRPC path, its JSON routes, the rule
+//! for who may make it, and the method of `Service` that handles it. A call that is not in the table is not served.
 
 use std::sync::Arc;
 
@@ -18,29 +18,37 @@ use crate::calls::streams::{Extent, Flow};
 use crate::encoding::Outline;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest, SnapshotRequest};
 
+/// A call that has been started, and resolves to its response.
 type Pending = BoxFuture<'static, Result<Answer, Status>>;
 
-/// How a call is admitted.
+/// Which concurrency limit and deadline apply to a call.
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
-    /// It counts as in progress, and has a deadline, until its answer begins.
+    /// An ordinary call. Until its response begins, it has a deadline and counts towards the limit on calls in
+    /// progress.
     Timed,
-    /// It waits for another client, so it has no deadline, and counts as a stream.
+    /// A call that waits for another client, such as a lock. It has no deadline, and counts towards the limit on
+    /// streams.
     Waiting,
-    /// Its answer begins at once, and is admitted as a stream.
+    /// A call that streams in both directions. Its response begins immediately, and it counts towards a limit on
+    /// streams.
     Duplex,
 }
 
+/// How to run one call of the table.
 #[derive(Clone, Copy)]
 pub(super) struct Call {
     pub kind: Kind,
+    /// Reads the request and calls the handler.
     pub start: fn(Arc<Service>, Reader, Admitted) -> Pending,
 }
 
-/// What the head of a request said.
+/// What the router has established about a call before its request is read.
 pub(super) struct Admitted {
     pub pass: Pass,
+    /// The rule for who may make the call.
     pub rule: Rule,
+    /// Whether the client has asked, with the `hasleader` header, for the call to fail if the member has no leader.
     pub needs_leader: bool,
 }
 
@@ -48,12 +56,18 @@ fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
     messages.map_ok(Into::into).boxed()
 }
 
-/// Makes a [`Call`] of the method of `Service` with that name. The first word says what checks it beyond its [`Rule`]:
+/// Builds a [`Call`] for the named method of `Service`. The first word selects how the call is authorised in addition
+/// to its [`Rule`]:
 ///
-/// - `plain`, `answers`: nothing, as it touches no keys. The rule is confirmed once the request has arrived.
-/// - `reads`, `observes`, `waits`: the keys that its request [names](NamesKeys) are checked here, until it has its answer.
-/// - `with_credential`, `duplex`: the method gets the pass. Without that it could put nothing in the log while auth is on.
-/// - `open`: as `with_credential`, but while it waits it holds none of the budget for requests, which is the users'.
+/// - `plain` and `answers`: the call touches no keys, so only the rule is checked again once the request has arrived.
+///   `plain` returns one message, and `answers` a stream.
+/// - `reads`, `observes` and `waits`: this macro checks the user's rights to the keys that the request
+///   [names](NamesKeys). `reads` checks before and after the read, `observes` for each message of its stream, and
+///   `waits` for as long as the call waits.
+/// - `with_credential` and `duplex`: the method receives the credential and checks it itself. While auth is enabled, a
+///   method needs the credential to write to the log.
+/// - `anonymous`: like `with_credential`, for calls that need no login. The request's charge is released before the
+///   method runs, so that these calls cannot hold the budget that logged-in users need.
 macro_rules! call {
     (@ $kind:ident, |$service:ident, $reader:pat_param, $admitted:pat_param| $body:expr) => {
         Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }
@@ -86,7 +100,7 @@ macro_rules! call {
             let need = request.need();
             service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
             let answer = service.$method(request).await;
-            // What it read may be from after a revocation.
+            // Check again, because the data may have been written after the user's permission was revoked.
             service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
             Ok(Answer::One(answer?.into()))
         })
@@ -130,7 +144,7 @@ macro_rules! call {
 
 macro_rules! table {
     ($($path:literal $(| $route:literal)* => $rule:ident, $call:expr,)*) => {
-        /// By gRPC's path.
+        /// Looks up a call by its gRPC path.
         pub(super) fn by_path(path: &str) -> Option<(Rule, Call)> {
             match path {
                 $($path => Some(($rule, $call)),)*
@@ -138,7 +152,7 @@ macro_rules! table {
             }
         }
 
-        /// By what follows `/v3/` in JSON's.
+        /// Looks up a call by the part of its JSON path that follows `/v3/`.
         pub(super) fn by_route(route: &str) -> Option<(Rule, Call)> {
             match route {
                 $($($route => by_path($path),)*)*

@@ -1,4 +1,5 @@
-//! Paces the encoding of answers: by the client's reading, the thread's turns and the budget.
+//! Encodes responses piece by piece, and paces that work by the client's reading, the thread's turns and the memory
+//! budget.
 
 use std::sync::Arc;
 
@@ -9,18 +10,20 @@ use crate::budget::{Charge, RecordPin, charged};
 use crate::calls::streams::Flow;
 use crate::encoding::{Encoder, Format, Outline, PIECE_BYTES};
 
-/// About what a stream holds beside the bytes of a piece that its client has not taken.
+/// An estimate of the memory that a stream holds for each unsent piece, in addition to the piece's own bytes.
 const PIECE_OVERHEAD: usize = 1024;
 
+/// The response of a call, not yet encoded: one message or a stream of them.
 pub(super) enum Answer {
     One(Outline),
     Stream(Flow<Outline>),
 }
 
+/// Encodes the response messages of one call, and charges their memory to the connection.
 pub(super) struct Writer {
     client_state: Arc<ClientState>,
     encoder: Encoder,
-    /// Present while a long message is under way.
+    /// The charges and the pin for the long message that is being encoded, if there is one.
     long: Option<([Charge; 2], Arc<RecordPin>)>,
 }
 
@@ -29,13 +32,14 @@ impl Writer {
         Self { client_state, encoder: Encoder::new(format), long: None }
     }
 
-    /// Takes a message that is not long, and returns how many bytes wait for [`Self::piece`].
+    /// Encodes a short message immediately. Returns how many encoded bytes are waiting to be taken by [`Self::piece`].
     pub fn add_short(&mut self, prefix: &[u8], message: Outline, suffix: &'static str) -> usize {
         self.encoder.begin(prefix, message, suffix);
         self.encoder.finish_short()
     }
 
-    /// Takes a message of any length. A long one waits for room in the budget, unless it has some already.
+    /// Starts encoding a message of any length. A long message first waits until the budget has free memory, unless it
+    /// has already been charged.
     pub async fn begin(&mut self, prefix: &[u8], mut message: Outline, suffix: &'static str) {
         if !message.is_long() {
             self.add_short(prefix, message, suffix);
@@ -53,7 +57,7 @@ impl Writer {
         self.encoder.begin(prefix, message, suffix);
     }
 
-    /// For a message that waits for the one before it.
+    /// Attributes the memory of `message` to this connection while the message waits for the previous one to be sent.
     pub fn attribute(&self, message: &Outline) -> Charge {
         self.client_state.answers.attribute(message.held)
     }
@@ -62,6 +66,8 @@ impl Writer {
         self.encoder.is_finished()
     }
 
+    /// Returns the next encoded piece, whose memory stays charged until it is dropped. Each piece of a long message
+    /// waits for a turn first.
     pub async fn piece(&mut self) -> Bytes {
         if self.long.is_some() {
             let _turn_wait = self.client_state.answers.waiting_for_turn();
