@@ -17,7 +17,9 @@ const DIGEST_BYTES: u64 = SHA256_OUTPUT_LEN as u64;
 /// Why a backup cannot be read. A `String` is the name of the file.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("`{0}` is not a complete epiraft backup: it is cut short, or is a different kind of file; use another copy")]
+    #[error(
+        "`{0}` is not a complete epiraft backup: it is cut short, or is a different kind of file; use another copy"
+    )]
     Incomplete(String),
     #[error("`{0}` is damaged: its content does not match its SHA-256 checksum; use another copy")]
     Digest(String),

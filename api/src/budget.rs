@@ -317,7 +317,8 @@ mod tests {
         let budget = Budget::new(1000);
         budget.on_compacted(1, 5000);
         let pins = [(); 10].map(|()| budget.account().pin(7, 600));
-        for (compacted, freed, used) in [(7, 5100, 0), (8, 5100, 100), (8, 7000, 2000), (8, 90_000, 6000), (8, 0, 6000)] {
+        for (compacted, freed, used) in [(7, 5100, 0), (8, 5100, 100), (8, 7000, 2000), (8, 90_000, 6000), (8, 0, 6000)]
+        {
             budget.on_compacted(compacted, freed);
             assert_eq!(budget.used(), used);
         }

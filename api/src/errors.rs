@@ -89,7 +89,9 @@ impl Error {
             Self::AnswerTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
-            Self::TooManyAlarms => (Code::FailedPrecondition, "512 alarms are already active; disarm some first", "invalid"),
+            Self::TooManyAlarms => {
+                (Code::FailedPrecondition, "512 alarms are already active; disarm some first", "invalid")
+            }
             Self::InvalidAlarm => (Code::InvalidArgument, "unknown alarm action or type", "invalid"),
             Self::NotStreamable => {
                 (Code::Unimplemented, "RangeStream takes no sort order or revision filter; use Range", "unimplemented")
@@ -99,7 +101,9 @@ impl Error {
             Self::Denied(Denial::Anonymous) => (Code::InvalidArgument, "user name is empty", "unauthenticated"),
             Self::Denied(Denial::InvalidToken) => (Code::Unauthenticated, "invalid auth token", "unauthenticated"),
             Self::Denied(Denial::Forbidden) => (Code::PermissionDenied, "permission denied", "permission_denied"),
-            Self::StreamUnauthenticated(denial) => (Code::Unavailable, Self::Denied(denial).details().1, "unauthenticated"),
+            Self::StreamUnauthenticated(denial) => {
+                (Code::Unavailable, Self::Denied(denial).details().1, "unauthenticated")
+            }
             Self::LoginFailed => {
                 (Code::InvalidArgument, "authentication failed, invalid user ID or password", "login_failed")
             }
@@ -112,14 +116,18 @@ impl Error {
             }
             Self::EmptyPassword => (Code::InvalidArgument, "the new password is empty", "invalid"),
             Self::EmptyRole => (Code::InvalidArgument, "role name is empty", "invalid"),
-            Self::NameTooLong => (Code::InvalidArgument, "the name of a user or role may have at most 512 bytes", "invalid"),
+            Self::NameTooLong => {
+                (Code::InvalidArgument, "the name of a user or role may have at most 512 bytes", "invalid")
+            }
             Self::NoPermission => (Code::InvalidArgument, "permission not given", "invalid"),
             Self::InvalidGrant => auth_details(AuthRefusal::RootNeeded),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
             Self::Compacted => (Code::OutOfRange, "mvcc: required revision has been compacted", "not_found"),
             Self::InvalidUrls => (Code::InvalidArgument, "given member URLs are invalid", "invalid"),
-            Self::InvalidZone => (Code::InvalidArgument, "a zone must have at most 255 bytes and no control characters", "invalid"),
+            Self::InvalidZone => {
+                (Code::InvalidArgument, "a zone must have at most 255 bytes and no control characters", "invalid")
+            }
             Self::InvalidPriority => (Code::InvalidArgument, "a priority must be 1 to 255, or never", "invalid"),
             Self::Change(ChangeError::NotFound) => (Code::NotFound, change_text(ChangeError::NotFound), "not_found"),
             Self::Change(error) => (Code::FailedPrecondition, change_text(error), "invalid"),
@@ -173,7 +181,9 @@ fn auth_details(refusal: AuthRefusal) -> (Code, &'static str, &'static str) {
         AuthRefusal::PermissionNotGranted => unmet("permission is not granted to the role"),
         // etcd has no equivalent of the remaining errors.
         AuthRefusal::Passwordless => unmet("the user was added without a password, and cannot get one"),
-        AuthRefusal::Full => (Code::ResourceExhausted, "users and roles would exceed their limit of 64 MiB", "no_space"),
+        AuthRefusal::Full => {
+            (Code::ResourceExhausted, "users and roles would exceed their limit of 64 MiB", "no_space")
+        }
     }
 }
 

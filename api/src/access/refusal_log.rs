@@ -79,7 +79,10 @@ impl RefusalLog {
         ] {
             let mut rate_limit = rate_limit.lock();
             if rate_limit.first_suppressed.take_if(|since| since.elapsed() >= PERIOD).is_some() {
-                tracing::warn!("{} more {kind} were not logged, to limit the rate of log lines", std::mem::take(&mut rate_limit.suppressed));
+                tracing::warn!(
+                    "{} more {kind} were not logged, to limit the rate of log lines",
+                    std::mem::take(&mut rate_limit.suppressed)
+                );
             }
         }
     }

@@ -101,7 +101,17 @@ impl<T> TurnOrder<T> {
     pub fn new(now: Instant) -> Self {
         let [users, hosts, connections] = [(); 3].map(|()| vec![Usage::default(); RECORDS]);
         let (pairs, logged_in) = (vec![UserAtHost::default(); RECORDS], vec![None; RECORDS]);
-        Self { waiting: Vec::new(), turns: 0, users, hosts, connections, pairs, logged_in, last_halved: now, backoff_until: now }
+        Self {
+            waiting: Vec::new(),
+            turns: 0,
+            users,
+            hosts,
+            connections,
+            pairs,
+            logged_in,
+            last_halved: now,
+            backoff_until: now,
+        }
     }
 
     /// Returns the records of the requester's user, host and connection.
@@ -179,7 +189,11 @@ impl<T> TurnOrder<T> {
     /// Records the outcome of a job that ran from `began` to `now`. A failure starts the back-off.
     pub fn on_done(&mut self, requester: Requester, has_succeeded: bool, began: Instant, now: Instant) {
         let logged_in = &mut self.logged_in[requester.connection];
-        *logged_in = if has_succeeded { Some(requester.fingerprint) } else { logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint) };
+        *logged_in = if has_succeeded {
+            Some(requester.fingerprint)
+        } else {
+            logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint)
+        };
         if !has_succeeded {
             let failures = &mut self.pairs[requester.pair].failures;
             *failures = failures.saturating_add(1);
@@ -225,8 +239,11 @@ mod tests {
     #[test]
     fn right_passwords_from_many_connections_hosts_or_users_keep_nobody_waiting() {
         let competitors = |member: fn(usize) -> Requester| Vec::from_iter((1..50).map(member));
-        let (workers, hosts, users) =
-            (competitors(|n| requester(1, 1, n)), competitors(|n| requester(1, n, n)), competitors(|n| requester(n, 1, n)));
+        let (workers, hosts, users) = (
+            competitors(|n| requester(1, 1, n)),
+            competitors(|n| requester(1, n, n)),
+            competitors(|n| requester(n, 1, n)),
+        );
         for (competitors, other) in [
             (&workers, requester(0, 1, 0)),
             (&workers, requester(1, 0, 0)),

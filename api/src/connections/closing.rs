@@ -94,7 +94,8 @@ pub(super) fn from_io_error(error: &io::Error) -> ConnectionResult {
     match error.kind() {
         _ if is_hang_up(error) => Ok(()),
         TimedOut | HostUnreachable | NetworkUnreachable => {
-            Err(Cause::Vanished.because("the client's machine is unreachable, or the client has read nothing for too long"))
+            Err(Cause::Vanished
+                .because("the client's machine is unreachable, or the client has read nothing for too long"))
         }
         _ => Err(Cause::Protocol.because(error)),
     }

@@ -144,14 +144,19 @@ impl Connection {
         }
         // The socket is registered with the handshake thread's event loop. Duplicate the descriptor to register it with
         // this thread's loop instead.
-        let duplicate = socket.as_fd().try_clone_to_owned().and_then(|descriptor| TcpStream::from_std(descriptor.into()));
+        let duplicate =
+            socket.as_fd().try_clone_to_owned().and_then(|descriptor| TcpStream::from_std(descriptor.into()));
         *socket = duplicate.map_err(|error| closing::from_io_error(&error))?;
         Ok((stream, admission))
     }
 
     /// Awaits `work`, a step that depends on a client which has sent no request yet. Gives up at `deadline`, or shortly
     /// after the member begins to stop. The error is the result with which the connection ends.
-    async fn wait_for_new_client<T>(&self, deadline: Instant, work: impl Future<Output = T>) -> Result<T, ConnectionResult> {
+    async fn wait_for_new_client<T>(
+        &self,
+        deadline: Instant,
+        work: impl Future<Output = T>,
+    ) -> Result<T, ConnectionResult> {
         let given_up = async {
             self.service.until_stopping().await;
             tokio::time::sleep(limits::DRAIN_GRACE).await;
@@ -182,7 +187,9 @@ impl Connection {
                 tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
             })
             .await;
-            return Err(Cause::Tls.because("the client tried TLS, but this port is not encrypted; connect with http://"));
+            return Err(
+                Cause::Tls.because("the client tried TLS, but this port is not encrypted; connect with http://")
+            );
         }
         let is_http2 = first.starts_with(PREFACE);
         // TCP sends no keep-alive probes while data is unacknowledged, so `TCP_USER_TIMEOUT` detects a dead client in

@@ -153,7 +153,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repaired<S> {
             repairer.input.put_slice(arrived.filled());
             if repairer.advance(output).is_none() {
                 if repairer.repairing {
-                    return Poll::Ready(Err(io::Error::other("the client sent an HTTP/2 frame or headers that are malformed or too large")));
+                    return Poll::Ready(Err(io::Error::other(
+                        "the client sent an HTTP/2 frame or headers that are malformed or too large",
+                    )));
                 }
                 output.put_slice(&repairer.held);
                 output.put_slice(&repairer.input);

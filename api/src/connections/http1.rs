@@ -24,7 +24,7 @@ use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::limits;
-use crate::protocols::http::{ClientState, Chunk, ResponseBody};
+use crate::protocols::http::{Chunk, ClientState, ResponseBody};
 use crate::protocols::router;
 
 /// Serves requests until the connection ends. The headers of the first request must arrive by `deadline`.

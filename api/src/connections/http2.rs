@@ -117,7 +117,10 @@ pub(super) async fn serve(
                 None => return Poll::Ready(Ok(())),
             }
         }
-        unanswered.as_mut().poll(context).map(|()| Err(Cause::Vanished.because("the client did not answer an HTTP/2 ping in time")))
+        unanswered
+            .as_mut()
+            .poll(context)
+            .map(|()| Err(Cause::Vanished.because("the client did not answer an HTTP/2 ping in time")))
     })
     .await
 }

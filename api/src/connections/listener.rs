@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
 
-use super::closing::{Cause, CloseReason, CloseLog};
+use super::closing::{Cause, CloseLog, CloseReason};
 use super::connection::Connection;
 use super::threads::Pool;
 use crate::calls::chores;
@@ -128,8 +128,9 @@ impl Listener {
     fn try_admit(&mut self, stream: std::net::TcpStream, client: SocketAddr) -> Result<(), CloseReason> {
         let (service, most) = (self.service.clone(), self.service.limits.connections);
         if self.open.len() >= most {
-            let reason =
-                format!("{most} connections are already open; to allow more, raise `max_connections` or the limit on open files");
+            let reason = format!(
+                "{most} connections are already open; to allow more, raise `max_connections` or the limit on open files"
+            );
             return Err(Cause::TooManyConnections.because(reason));
         }
         let no_thread = |error| Cause::TooManyConnections.because(format_args!("cannot start a thread: {error}"));

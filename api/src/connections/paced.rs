@@ -47,7 +47,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         let Self { stream, client_state, written, turn } = self.get_mut();
         if *written >= BYTES_PER_TURN {
-            let (turn_given, _) = turn.get_or_insert_with(|| (client_state.turns.queue(), client_state.answers.waiting_for_turn()));
+            let (turn_given, _) =
+                turn.get_or_insert_with(|| (client_state.turns.queue(), client_state.answers.waiting_for_turn()));
             let _ = ready!(Pin::new(turn_given).poll(context));
             (*written, *turn) = (0, None);
         }

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use prost::encoding::{WireType, encode_key, encode_varint};
 
-use super::outline::{Content, Elements};
+use super::lazy_response::{Content, Elements};
 use super::{Element, Field, Format, Outline, PIECE_BYTES};
 
 /// How many bytes of a value are converted to base64 in one step. It is a multiple of three, so that only the last
@@ -195,15 +195,16 @@ mod tests {
     const KVS: Field = Field(2, "kvs");
 
     /// Returns a lazy response for `held` in which the value is a lazy field.
-    fn apart(held: &KeyValue) -> Outline {
-        let outline = Outline::from(KeyValue { value: Bytes::new(), ..held.clone() });
-        if held.value.is_empty() { outline } else { outline.with_bytes(Field(5, "value"), held.value.clone()) }
+    fn with_lazy_value(held: &KeyValue) -> Outline {
+        let lazy = Outline::from(KeyValue { value: Bytes::new(), ..held.clone() });
+        if held.value.is_empty() { lazy } else { lazy.with_bytes(Field(5, "value"), held.value.clone()) }
     }
 
     /// Returns a random message, and a lazy response with the same content. Some of its lists are encoded ahead of
     /// time, two elements at once.
     fn sample(random: &mut StdRng) -> (TxnResponse, Outline) {
-        let (mut whole, mut outlines) = (TxnResponse { succeeded: random.random(), ..Default::default() }, Vec::new());
+        let (mut whole, mut lazy_responses) =
+            (TxnResponse { succeeded: random.random(), ..Default::default() }, Vec::new());
         for _ in 0..random.random_range(0..4) {
             let kvs: Vec<_> = (0..random.random_range(0..7))
                 .map(|_| KeyValue {
@@ -216,27 +217,27 @@ mod tests {
             let range = Response::ResponseRange(RangeResponse { kvs: kvs.clone(), ..head.clone() });
             whole.responses.push(ResponseOp { response: Some(range) });
             let range = if random.random() {
-                Outline::from(head).with_list(KVS, (kvs, 0), apart)
+                Outline::from(head).with_list(KVS, (kvs, 0), with_lazy_value)
             } else {
                 let length = kvs.iter().map(|held| KVS.length(held.encoded_len())).sum();
                 let mut pairs = (0..).step_by(2);
                 Outline::from(head).with_elements(KVS, length, 0, move |format| {
                     let pair = kvs.get(pairs.next()?..).filter(|rest| !rest.is_empty())?.iter().take(2);
-                    Some(Element::Encoded(Encoder::elements(format, KVS, pair.map(apart)).into()))
+                    Some(Element::Encoded(Encoder::elements(format, KVS, pair.map(with_lazy_value)).into()))
                 })
             };
-            outlines.push(Outline::from(ResponseOp::default()).with_message(Field(1, "response_range"), range));
+            lazy_responses.push(Outline::from(ResponseOp::default()).with_message(Field(1, "response_range"), range));
         }
         let head = Outline::from(TxnResponse { succeeded: whole.succeeded, ..Default::default() });
-        (whole, head.with_messages(Field(3, "responses"), outlines))
+        (whole, head.with_messages(Field(3, "responses"), lazy_responses))
     }
 
     #[test]
     fn the_pieces_are_small_and_add_up_to_what_the_generated_code_would_write() {
         for (seed, format) in (0..300).flat_map(|seed| [(seed, Format::Protobuf), (seed, Format::Json)]) {
-            let (whole, outline) = sample(&mut StdRng::seed_from_u64(seed));
-            let (length, mut encoder, mut bytes) = (outline.length, Encoder::new(format), Vec::new());
-            encoder.begin(b"", outline, "");
+            let (whole, lazy) = sample(&mut StdRng::seed_from_u64(seed));
+            let (length, mut encoder, mut bytes) = (lazy.length, Encoder::new(format), Vec::new());
+            encoder.begin(b"", lazy, "");
             while !encoder.is_finished() {
                 let (piece, _) = encoder.piece();
                 assert!(piece.len() <= 2 * PIECE_BYTES + 64, "seed {seed}: a piece of {}", piece.len());

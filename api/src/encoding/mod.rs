@@ -5,10 +5,10 @@
 //! client that slowly reads a response of 40 MB makes the member hold only a few pieces of it.
 
 mod encoder;
-mod outline;
+mod lazy_response;
 
 pub(crate) use encoder::Encoder;
-pub(crate) use outline::{Element, Field, Outline, Owned};
+pub(crate) use lazy_response::{Element, Field, Outline, Owned};
 
 /// The target size of one piece of an encoded response. A piece ends with the element that takes it to this size.
 ///

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
-use super::http::{ClientState, Chunk, Response, ResponseBody, response};
+use super::http::{Chunk, ClientState, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
 use crate::calls::streams::Flow;
 use crate::encoding::{Format, Outline};

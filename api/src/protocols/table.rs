@@ -52,7 +52,7 @@ pub(super) struct Admitted {
     pub needs_leader: bool,
 }
 
-fn outlines<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
+fn lazy_responses<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
     messages.map_ok(Into::into).boxed()
 }
 
@@ -131,13 +131,13 @@ macro_rules! call {
             let request = reader.only(Shape::Flat).await?.0;
             service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
             let answers = service.$method(request);
-            service.open(&service.$permits, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+            service.open(&service.$permits, lazy_responses(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $permits:ident) => {
         call!(@ Duplex, |service, reader, Admitted { pass, needs_leader, .. }| {
             let answers = service.$method(pass, reader.stream($shape));
-            service.open(&service.$permits, outlines(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+            service.open(&service.$permits, lazy_responses(answers), Extent::Endless, needs_leader).map(Answer::Stream)
         })
     };
 }
@@ -197,7 +197,7 @@ table! {
     "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => Root, call!(plain move_leader),
     "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { pass, .. }| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
-        Ok(Answer::Stream(outlines(service.snapshot(&pass).await?.boxed())))
+        Ok(Answer::Stream(lazy_responses(service.snapshot(&pass).await?.boxed())))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
     "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(anonymous authenticate),

@@ -152,14 +152,14 @@ impl Outline {
         self,
         field: Field,
         (items, heap): (Vec<T>, usize),
-        outline: impl Fn(&T) -> Self + Send + 'static,
+        to_lazy: impl Fn(&T) -> Self + Send + 'static,
     ) -> Self {
         if let [only] = &items[..] {
-            return self.with_messages(field, vec![outline(only)]);
+            return self.with_messages(field, vec![to_lazy(only)]);
         }
-        let length = items.iter().map(|item| field.length(outline(item).length)).sum();
+        let length = items.iter().map(|item| field.length(to_lazy(item).length)).sum();
         let (held, items, mut indexes) = (items.capacity() * size_of::<T>() + heap, Owned(items), 0..);
-        self.with_elements(field, length, held, move |_| Some(Element::Outline(outline(items.get(indexes.next()?)?))))
+        self.with_elements(field, length, held, move |_| Some(Element::Outline(to_lazy(items.get(indexes.next()?)?))))
     }
 
     /// Adds a repeated field whose elements `next` produces on demand. `length` is the protobuf size of all the
