@@ -23,9 +23,9 @@ const HEAD_BYTES: usize = 9;
 /// The authority that replaces an invalid one.
 const PLACEHOLDER: &[u8] = b"member";
 /// The maximum size of a frame's payload. It is HTTP/2's default, and the server is configured with the same value.
-const PAYLOAD_BYTES: usize = 16_384;
+pub(super) const PAYLOAD_BYTES: usize = 16_384;
 /// The size of the HPACK table. It is HTTP/2's default, and the server is configured with the same value.
-const TABLE_BYTES: usize = 4096;
+pub(super) const TABLE_BYTES: usize = 4096;
 
 // Two frame types and four frame flags from the HTTP/2 specification.
 const HEADERS: u8 = 0x1;

@@ -17,14 +17,13 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
-use tonic::Status;
 
 use super::closing::{self, ConnectionResult};
 use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::limits;
-use crate::protocols::http::{Chunk, ClientState, ResponseBody};
+use crate::protocols::http::{Chunk, ClientState, ResponseBody, cut_short};
 use crate::protocols::router;
 
 /// Serves requests until the connection ends. The headers of the first request must arrive by `deadline`.
@@ -45,7 +44,6 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         may_wait_for_ever.store(router::may_wait_for_ever(request.uri().path()), Ordering::Relaxed);
         let (service, client_state) = (service.clone(), client_state.clone());
         let is_old = request.version() < Version::HTTP_11;
-        let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
         let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
         async move {
             let mut response = router::respond(&service, &client_state, request).await;

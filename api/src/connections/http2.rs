@@ -20,11 +20,12 @@ use tonic::Status;
 
 use super::closing::{self, Cause, ConnectionResult};
 use super::cork::READ_BYTES_PER_TURN;
+use super::header_repair::{PAYLOAD_BYTES, TABLE_BYTES};
 use crate::budget::Charge;
 use crate::calls::service::Service;
 use crate::encoding::PIECE_BYTES;
 use crate::limits;
-use crate::protocols::http::{ClientState, Response, ResponseBody};
+use crate::protocols::http::{ClientState, Response, ResponseBody, cut_short};
 use crate::protocols::router;
 
 /// The flow-control window of one stream. With this size, the largest write of the default limit arrives in two round
@@ -33,9 +34,6 @@ const STREAM_WINDOW: u32 = 1 << 20;
 /// The flow-control window of a connection. It is larger than a stream's, so one stream whose call is not reading
 /// cannot block the others.
 const CONNECTION_WINDOW: u32 = 2 * STREAM_WINDOW;
-/// The maximum size of a frame's payload.
-const FRAME_BYTES: u32 = 16_384;
-const TABLE_BYTES: u32 = 4096;
 /// The size on the wire of the shortest DATA frame that is not empty.
 const MIN_FRAME_BYTES: usize = 10;
 /// The overhead that `h2` counts against its budget for each DATA frame that it buffers.
@@ -51,8 +49,8 @@ fn builder() -> Builder {
     builder
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_frame_size(FRAME_BYTES)
-        .header_table_size(TABLE_BYTES)
+        .max_frame_size(PAYLOAD_BYTES as u32)
+        .header_table_size(TABLE_BYTES as u32)
         // The gRPC libraries for Go, Java and C send a few hundred bytes of headers. A token adds up to a few thousand.
         .max_header_list_size(limits::HEADER_BYTES as u32)
         .max_concurrent_streams(streams)
@@ -159,9 +157,7 @@ impl Inbound {
         {
             match frame {
                 Some(Ok(bytes)) => self.bytes.extend_from_slice(&bytes),
-                Some(Err(error)) => {
-                    self.end = Some(Err(Status::cancelled(format!("the request was cut short: {error}"))))
-                }
+                Some(Err(error)) => self.end = Some(Err(cut_short(error))),
                 None => self.end = Some(Ok(())),
             }
         }
@@ -173,8 +169,11 @@ impl Inbound {
         if self.bytes.is_empty() {
             return self.end.clone().map_or(Poll::Pending, |end| Poll::Ready(end.err().map(Err)));
         }
-        let most = FRAME_BYTES as usize;
-        let bytes = if self.bytes.len() > most { self.bytes.split_to(most) } else { std::mem::take(&mut self.bytes) };
+        let bytes = if self.bytes.len() > PAYLOAD_BYTES {
+            self.bytes.split_to(PAYLOAD_BYTES)
+        } else {
+            std::mem::take(&mut self.bytes)
+        };
         // This fails only if the stream is gone, and then its window does not matter.
         let _ = self.stream.flow_control().release_capacity(bytes.len());
         Poll::Ready(Some(Ok(bytes.freeze())))

@@ -24,6 +24,11 @@ pub(crate) type Request = hyper::Request<RequestBody>;
 pub(crate) type RequestBody = BoxStream<'static, Result<Bytes, Status>>;
 pub(crate) type Response = hyper::Response<ResponseBody>;
 
+/// Returns the error for a request whose body could not be received to its end.
+pub(crate) fn cut_short(error: impl std::fmt::Display) -> Status {
+    Status::cancelled(format!("the request was cut short: {error}"))
+}
+
 /// The state that all calls on one client connection share.
 pub(crate) struct ClientState {
     /// The connection's account in the memory budget for requests.
