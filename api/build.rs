@@ -1,4 +1,4 @@
-//! Generates the gRPC and JSON code. `protox` parses the definitions, so the build needs no `protoc`.
+//! Generates the gRPC and JSON code. `protox` parses the `.proto` files, so the build does not need `protoc`.
 
 use protox::prost::Message;
 
@@ -14,7 +14,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .bytes(".")
         .build_transport(false)
         .build_server(false)
-        .codec_path("crate::client::codec::LeanCodec")
+        .codec_path("crate::codec::LeanCodec")
         .compile_fds(definitions)?;
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The threads that hash passwords. [`TurnOrder`] decides whom they serve next.
+//! The thread pool that hashes passwords. [`TurnOrder`] decides which waiting job runs next.
 
 use std::hash::RandomState;
 use std::net::SocketAddr;
@@ -8,40 +8,44 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::turn_order::{Claimant, TurnOrder};
+use super::turn_order::{Requester, TurnOrder};
 use crate::errors::Error;
 
-/// Returns whether the request has succeeded, or `None` if its client has gone.
+/// A hashing job. It returns whether it succeeded, or `None` if it was skipped because its client had gone.
 type Work = Box<dyn FnOnce() -> Option<bool> + Send>;
 
 struct Queue {
     order: TurnOrder<Work>,
     threads: usize,
     idle_threads: usize,
+    /// Set when the pool is dropped, which makes the threads exit.
     is_closed: bool,
 }
 
+/// The state that the pool shares with its threads.
 struct Shared {
     queue: Mutex<Queue>,
-    bell: Condvar,
+    /// Wakes an idle thread when a job is queued or the pool is closed.
+    wakeup: Condvar,
 }
 
 impl Shared {
+    /// The loop of one thread: runs jobs until the pool is closed.
     fn serve(&self) {
         let mut queue = self.queue.lock();
         while !queue.is_closed {
             let began = Instant::now();
             match queue.order.pop(began) {
-                Ok((claimant, work)) => {
+                Ok((requester, work)) => {
                     if let Some(has_succeeded) = MutexGuard::unlocked(&mut queue, work) {
-                        queue.order.on_done(claimant, has_succeeded, began, Instant::now());
+                        queue.order.on_done(requester, has_succeeded, began, Instant::now());
                     }
                 }
                 Err(until) => {
                     queue.idle_threads += 1;
                     match until {
-                        Some(until) => _ = self.bell.wait_until(&mut queue, until),
-                        None => self.bell.wait(&mut queue),
+                        Some(until) => _ = self.wakeup.wait_until(&mut queue, until),
+                        None => self.wakeup.wait(&mut queue),
                     }
                     queue.idle_threads -= 1;
                 }
@@ -50,22 +54,28 @@ impl Shared {
     }
 }
 
+/// A pool of threads that hash and check passwords.
 pub(crate) struct Hashers {
     shared: Arc<Shared>,
-    most_threads: usize,
-    places: RandomState,
+    max_threads: usize,
+    /// The random keys with which [`Requester::new`] hashes users and addresses.
+    hash_keys: RandomState,
 }
 
 impl Hashers {
-    /// Threads start as they are needed.
-    pub fn new(most_threads: usize) -> Self {
+    /// Creates a pool without threads. Up to `max_threads` are started as jobs arrive.
+    pub fn new(max_threads: usize) -> Self {
         let queue = Queue { order: TurnOrder::new(Instant::now()), threads: 0, idle_threads: 0, is_closed: false };
-        let shared = Arc::new(Shared { queue: queue.into(), bell: Condvar::new() });
-        Self { shared, most_threads, places: RandomState::new() }
+        let shared = Arc::new(Shared { queue: queue.into(), wakeup: Condvar::new() });
+        Self { shared, max_threads, hash_keys: RandomState::new() }
     }
 
-    /// Runs `work` in its turn. A result of `None` counts against the client. All names that are no user's must be
-    /// given as `None`, or each new one would start with a clean record.
+    /// Queues `work` for `user` at the address `client`, and returns its result. A result of `None` counts as a failed
+    /// login, which delays that client's next attempts. Fails with `TooManyRequests` if the job is dropped from a full
+    /// queue.
+    ///
+    /// Pass `None` as the user if no user has the given name. Otherwise a client could escape its record of failures by
+    /// making up a new name for each attempt.
     pub async fn run<T: Send + 'static>(
         &self,
         (client, user): (SocketAddr, Option<&str>),
@@ -78,13 +88,14 @@ impl Hashers {
             let _ = reply.send(result);
             Some(has_succeeded)
         });
-        self.submit(Claimant::new(&self.places, client, user), work)?;
+        self.submit(Requester::new(&self.hash_keys, client, user), work)?;
         result.await.map_err(|_| Error::TooManyRequests)
     }
 
-    fn submit(&self, claimant: Claimant, work: Work) -> Result<(), Error> {
+    /// Queues a job, and starts another thread if none is idle and the limit allows it.
+    fn submit(&self, requester: Requester, work: Work) -> Result<(), Error> {
         let mut queue = self.shared.queue.lock();
-        if queue.idle_threads == 0 && queue.threads < self.most_threads {
+        if queue.idle_threads == 0 && queue.threads < self.max_threads {
             let shared = self.shared.clone();
             let started = std::thread::Builder::new().name("passwords".to_owned()).spawn(move || shared.serve());
             queue.threads += usize::from(started.is_ok());
@@ -92,8 +103,8 @@ impl Hashers {
         if queue.threads == 0 {
             return Err(Error::TooManyRequests);
         }
-        queue.order.push(claimant, work, Instant::now());
-        self.shared.bell.notify_one();
+        queue.order.push(requester, work, Instant::now());
+        self.shared.wakeup.notify_one();
         Ok(())
     }
 }
@@ -101,6 +112,6 @@ impl Hashers {
 impl Drop for Hashers {
     fn drop(&mut self) {
         self.shared.queue.lock().is_closed = true;
-        self.shared.bell.notify_all();
+        self.shared.wakeup.notify_all();
     }
 }

@@ -1,5 +1,7 @@
-//! How long tokens last. A token names its own end, which every member can judge. Use renews it only at the member
-//! where it is used, as in etcd, so a renewal costs no write.
+//! Decides when tokens expire, and renews them.
+//!
+//! A token carries its own expiry time, which every member can check. Using a token renews it only at the member where
+//! it is used, as in etcd, so a renewal writes nothing to the log.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,10 +13,10 @@ use kv::TokenKey;
 use net::{ClockReading, TokenClock};
 use parking_lot::RwLock;
 
-use super::token::{self, End, Mac, Token};
+use super::token::{self, Expiry, Mac, Token};
 use crate::limits::{self, Logins, TokenRenewal};
 
-/// Tells a client's connection from all others that this process has had.
+/// Identifies a client connection within this process. Each call of `default` returns a new id.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ConnectionId(u64);
 
@@ -25,17 +27,20 @@ impl Default for ConnectionId {
     }
 }
 
-/// What this member knows of a token that it has issued or renewed.
-struct Record {
-    /// In milliseconds since boot. It is set to zero when the token is found to have ended, so no renewal can undo that.
+/// What this member remembers about a token that it has issued or renewed.
+struct TokenRecord {
+    /// When the token expires at this member, in milliseconds since the machine booted. It is set to zero once the
+    /// token is found to have expired, so that a concurrent renewal cannot revive it.
     end: AtomicU64,
-    /// The connection that logged in, if that was at this member.
+    /// The connection on which the user logged in, or `None` if the login was at another member or has been forgotten.
     login: Option<ConnectionId>,
 }
 
-/// Tests put clocks of their own in the place of the real ones.
+/// The clocks by which tokens expire. This is a trait so that tests can control the time.
 pub(crate) trait Clocks {
+    /// Milliseconds since this machine booted.
     fn since_boot(&self) -> u64;
+    /// The time on the token clock, which all members of the cluster share.
     fn shared(&self) -> ClockReading;
 }
 
@@ -49,11 +54,13 @@ impl Clocks for TokenClock {
     }
 }
 
+/// Issues tokens, and tracks their expiry and renewal at this member.
 pub(crate) struct Lifetimes<C = TokenClock> {
     clock: Arc<C>,
+    /// The lifetime of a token.
     milliseconds: u64,
     renewal: TokenRenewal,
-    records: RwLock<HashMap<Mac, Record>>,
+    records: RwLock<HashMap<Mac, TokenRecord>>,
 }
 
 fn wall_clock() -> u64 {
@@ -66,7 +73,8 @@ impl<C: Clocks> Lifetimes<C> {
         Self { clock, milliseconds, renewal, records: RwLock::default() }
     }
 
-    /// Issues a token. Unless `by_token_clock`, it is of the kind that releases before feature level 6 take.
+    /// Issues a token for a user who has logged in on the connection `login`. If `by_token_clock` is false, the token
+    /// expires by the wall clock, which is the only kind that releases before feature level 6 accept.
     pub fn issue(
         &self,
         key: &TokenKey,
@@ -75,43 +83,47 @@ impl<C: Clocks> Lifetimes<C> {
         by_token_clock: bool,
     ) -> String {
         let end = self.clock.since_boot() + self.milliseconds;
-        let named = match self.clock.shared() {
-            _ if !by_token_clock => End::WallClock(wall_clock() + self.milliseconds),
-            ClockReading { epoch, time: Some(now) } => End::TokenClock { epoch, time: now + self.milliseconds },
-            // No other member could tell this token's age, so only its record here keeps it alive.
-            ClockReading { time: None, .. } => End::TokenClock { epoch: 0, time: 0 },
+        let expiry = match self.clock.shared() {
+            _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.milliseconds),
+            ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.milliseconds },
+            // This member does not know the time on the token clock, so it cannot set an expiry that other members
+            // could check. The token gets one in the past, and is valid only through this member's record of it.
+            ClockReading { time: None, .. } => Expiry::TokenClock { epoch: 0, time: 0 },
         };
-        let text = token::issue(key, user, stamp, named);
-        if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_end() {
-            self.remember(mac, Record { end: end.into(), login: Some(login) });
+        let text = token::issue(key, user, stamp, expiry);
+        if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_expiry() {
+            self.remember(mac, TokenRecord { end: end.into(), login: Some(login) });
         }
         text
     }
 
-    /// `None` if this member cannot tell yet, because it does not know the time on the token clock.
-    pub fn has_ended(&self, token: &Token) -> Option<bool> {
-        // A text that is no token is refused when its MAC is checked.
-        let Some((mac, end)) = token.mac_and_end() else { return Some(false) };
-        let by_itself = match end {
-            End::WallClock(end) => Some(end <= wall_clock()),
-            End::TokenClock { epoch, time } => match self.clock.shared() {
+    /// Returns whether the token has expired. It is still valid if its own expiry time has not passed, or if this
+    /// member has renewed it. Returns `None` if this member cannot decide yet, because it does not know the time on the
+    /// token clock.
+    pub fn has_expired(&self, token: &Token) -> Option<bool> {
+        // A malformed token is not reported as expired. It is refused later, when its MAC is checked.
+        let Some((mac, end)) = token.mac_and_expiry() else { return Some(false) };
+        let by_own_expiry = match end {
+            Expiry::WallClock(end) => Some(end <= wall_clock()),
+            Expiry::TokenClock { epoch, time } => match self.clock.shared() {
                 ClockReading { epoch: present, time: Some(now) } => Some(epoch != present || time <= now),
                 ClockReading { epoch: present, time: None } => (epoch < present).then_some(true),
             },
         };
-        if by_itself == Some(false) {
-            return by_itself;
+        if by_own_expiry == Some(false) {
+            return by_own_expiry;
         }
         let now = self.clock.since_boot();
         match self.records.read().get(mac) {
             Some(record) => Some(record.end.fetch_update(Relaxed, Relaxed, |end| (end <= now).then_some(0)).is_ok()),
-            None => by_itself,
+            None => by_own_expiry,
         }
     }
 
-    /// Call it only once the token's MAC has been checked. A token that has ended is not renewed.
+    /// Renews the token, if [`TokenRenewal`] allows that for a use on `connection`. An expired token is not renewed.
+    /// Call this only after the token's MAC has been checked.
     pub fn on_used(&self, token: &Token, connection: ConnectionId) {
-        let Some((mac, _)) = token.mac_and_end().filter(|_| self.renewal != TokenRenewal::Never) else { return };
+        let Some((mac, _)) = token.mac_and_expiry().filter(|_| self.renewal != TokenRenewal::Never) else { return };
         let (now, is_any) = (self.clock.since_boot(), self.renewal == TokenRenewal::AnyConnection);
         let renewed = now + self.milliseconds;
         if let Some(record) = self.records.read().get(mac) {
@@ -123,14 +135,16 @@ impl<C: Clocks> Lifetimes<C> {
                 return;
             }
         }
-        // The token is from another member, or its own end is later than that of the last renewal here.
-        if is_any && self.has_ended(token) == Some(false) {
-            self.remember(mac, Record { end: renewed.into(), login: None });
+        // This member has no live record of the token. The token may still be valid by its own expiry time, for example
+        // if another member issued it, and then it gets a new record.
+        if is_any && self.has_expired(token) == Some(false) {
+            self.remember(mac, TokenRecord { end: renewed.into(), login: None });
         }
     }
 
-    /// A full table forgets the half that has gone unused for longest. Those tokens then end when they say themselves.
-    fn remember(&self, mac: &Mac, record: Record) {
+    /// Stores a token's record. If the table is full, this first drops the half of the records that were renewed least
+    /// recently. Those tokens fall back to the expiry time that they carry.
+    fn remember(&self, mac: &Mac, record: TokenRecord) {
         let mut records = self.records.write();
         if records.len() >= limits::RENEWABLE_TOKENS {
             let mut ends = Vec::from_iter(records.values().map(|record| record.end.load(Relaxed)));
@@ -151,20 +165,21 @@ mod tests {
 
     const LIFETIME: u64 = 3_600_000;
 
-    /// Its time is also the time since boot. An era of zero means that the time on the token clock is unknown.
+    /// Clocks that a test sets by hand. `time` serves as both the token clock and the time since boot. An `epoch` of
+    /// zero means that the time on the token clock is unknown.
     #[derive(Default)]
-    struct Manual {
+    struct ManualClock {
         epoch: AtomicU64,
         time: AtomicU64,
     }
 
-    impl Manual {
+    impl ManualClock {
         fn advance_to(&self, time: u64) {
             self.time.store(time, Relaxed);
         }
     }
 
-    impl Clocks for Manual {
+    impl Clocks for ManualClock {
         fn since_boot(&self) -> u64 {
             self.time.load(Relaxed)
         }
@@ -175,17 +190,17 @@ mod tests {
         }
     }
 
-    fn member(clock: &Arc<Manual>, token_renewal: TokenRenewal) -> Lifetimes<Manual> {
+    fn member(clock: &Arc<ManualClock>, token_renewal: TokenRenewal) -> Lifetimes<ManualClock> {
         let logins = Logins { token_lifetime: Duration::from_millis(LIFETIME), token_renewal, ..Logins::default() };
         Lifetimes::new(clock.clone(), &logins)
     }
 
-    fn log_in(member: &Lifetimes<Manual>, connection: ConnectionId) -> Token {
+    fn log_in(member: &Lifetimes<ManualClock>, connection: ConnectionId) -> Token {
         Token::new(member.issue(&Secret([7; 32]), ("alice", 1), connection, true).as_bytes())
     }
 
-    fn known_clock() -> Arc<Manual> {
-        Arc::new(Manual { epoch: 1.into(), time: 0.into() })
+    fn known_clock() -> Arc<ManualClock> {
+        Arc::new(ManualClock { epoch: 1.into(), time: 0.into() })
     }
 
     #[test]
@@ -202,7 +217,7 @@ mod tests {
                 clock.advance_to(LIFETIME / 10 * tenths);
                 uses.each_ref().map(|(member, connection, token)| {
                     member.on_used(token, *connection);
-                    member.has_ended(token) == Some(false)
+                    member.has_expired(token) == Some(false)
                 })
             };
             assert_eq!([8, 16, 24, 40, 41].map(live_after), [[true; 3], expected, expected, [false; 3], [false; 3]]);
@@ -210,16 +225,16 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_does_not_know_the_time_vouches_only_for_its_own_tokens() {
+    fn a_member_without_the_token_clock_accepts_only_tokens_that_it_issued() {
         let (clock, connection) = (Arc::default(), ConnectionId::default());
         let [rebooted, peer] = [&clock, &known_clock()].map(|clock| member(clock, TokenRenewal::AnyConnection));
         let tokens = [&rebooted, &peer].map(|member| log_in(member, connection));
         tokens.iter().for_each(|token| rebooted.on_used(token, connection));
-        assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), None]);
-        assert_eq!(peer.has_ended(&tokens[0]), Some(true));
-        for (epoch, has_ended) in [(1, false), (2, true)] {
+        assert_eq!(tokens.each_ref().map(|token| rebooted.has_expired(token)), [Some(false), None]);
+        assert_eq!(peer.has_expired(&tokens[0]), Some(true));
+        for (epoch, has_expired) in [(1, false), (2, true)] {
             clock.epoch.store(epoch, Relaxed);
-            assert_eq!(tokens.each_ref().map(|token| rebooted.has_ended(token)), [Some(false), Some(has_ended)]);
+            assert_eq!(tokens.each_ref().map(|token| rebooted.has_expired(token)), [Some(false), Some(has_expired)]);
         }
     }
 
@@ -234,6 +249,6 @@ mod tests {
             log_in(&member, connection);
         }
         assert!(member.records.read().len() <= limits::RENEWABLE_TOKENS);
-        assert_eq!(member.has_ended(&busy), Some(false));
+        assert_eq!(member.has_expired(&busy), Some(false));
     }
 }

@@ -1,4 +1,4 @@
-//! Logs failed logins and denials. Anyone can cause them, so their rate in the log is bounded.
+//! Logs failed logins and denied calls. Any client can cause these lines, so they are rate-limited.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -9,40 +9,45 @@ use parking_lot::Mutex;
 const LINES_PER_PERIOD: u32 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
+/// The rate limit for one kind of log line.
 #[derive(Default)]
-struct Allowance {
+struct RateLimit {
     period_began: Option<Instant>,
+    /// The number of lines logged in the current period.
     lines: u32,
-    left_out: u64,
-    first_left_out: Option<Instant>,
+    /// The number of lines suppressed since the last summary.
+    suppressed: u64,
+    first_suppressed: Option<Instant>,
 }
 
-impl Allowance {
+impl RateLimit {
+    /// Returns whether a line may be logged now. If not, counts the line as suppressed.
     fn take(&mut self, now: Instant) -> bool {
         if self.period_began.is_none_or(|began| now - began >= PERIOD) {
             (self.period_began, self.lines) = (Some(now), 0);
         }
-        let has_room = self.lines < LINES_PER_PERIOD;
-        if has_room {
+        let may_log = self.lines < LINES_PER_PERIOD;
+        if may_log {
             self.lines += 1;
         } else {
-            self.left_out += 1;
-            self.first_left_out.get_or_insert(now);
+            self.suppressed += 1;
+            self.first_suppressed.get_or_insert(now);
         }
-        has_room
+        may_log
     }
 }
 
-/// Each kind has an allowance of its own, so that a flood of one does not hide the others.
+/// Logs refusals, with a separate rate limit for each kind so that a flood of one kind does not hide the others.
 #[derive(Default)]
 pub(crate) struct RefusalLog {
-    logins: Mutex<Allowance>,
-    forbidden: Mutex<Allowance>,
-    unauthenticated: Mutex<Allowance>,
+    logins: Mutex<RateLimit>,
+    forbidden: Mutex<RateLimit>,
+    unauthenticated: Mutex<RateLimit>,
 }
 
 impl RefusalLog {
-    /// `user` must be `None` unless it exists, because people type their password in place of their name.
+    /// Logs a failed login. Pass `None` as `user` unless that user exists, because people sometimes type their password
+    /// in place of their name, and it must not reach the log.
     pub fn on_failed_login(&self, client: SocketAddr, user: Option<&str>) {
         if self.logins.lock().take(Instant::now()) {
             let cause = if user.is_some() { "the password is wrong" } else { "there is no such user" };
@@ -50,30 +55,34 @@ impl RefusalLog {
         }
     }
 
+    /// Logs a denied call. `user` is called only if the line is really logged.
     pub fn on_denial(&self, client: SocketAddr, denial: Denial, user: impl FnOnce() -> Option<kv::Name>) {
-        let allowance = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
-        if !allowance.lock().take(Instant::now()) {
+        let rate_limit = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
+        if !rate_limit.lock().take(Instant::now()) {
             return;
         }
         let user = user();
         let user = user.as_deref();
         match denial {
             Denial::Forbidden => tracing::warn!(%client, user, "permission denied: {denial}"),
-            // This is how most clients learn that they must log in again.
+            // These are routine, and so not warnings: most clients log in again only after such a denial.
             Denial::Anonymous | Denial::InvalidToken => tracing::info!(%client, user, "denied a call: {denial}"),
         }
     }
 
-    /// Says how many lines were left out. Call it now and then; it logs at most once in a period for each kind.
+    /// Logs how many lines were suppressed. Call this periodically. It logs at most once per period for each kind.
     pub fn summarise(&self) {
-        for (allowance, kind) in [
+        for (rate_limit, kind) in [
             (&self.logins, "failed logins"),
             (&self.forbidden, "calls without permission"),
             (&self.unauthenticated, "calls without a valid token"),
         ] {
-            let mut allowance = allowance.lock();
-            if allowance.first_left_out.take_if(|since| since.elapsed() >= PERIOD).is_some() {
-                tracing::warn!("{} more {kind} were not logged", std::mem::take(&mut allowance.left_out));
+            let mut rate_limit = rate_limit.lock();
+            if rate_limit.first_suppressed.take_if(|since| since.elapsed() >= PERIOD).is_some() {
+                tracing::warn!(
+                    "{} more {kind} were not logged, to limit the rate of log lines",
+                    std::mem::take(&mut rate_limit.suppressed)
+                );
             }
         }
     }

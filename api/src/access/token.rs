@@ -1,8 +1,14 @@
-//! The text of a token. It carries all that is needed to check it, under a MAC by the cluster's key, so it is good at
-//! a member that has never seen it.
+//! The format of auth tokens. A token carries all that is needed to check it, and is signed with the cluster's token
+//! key, so every member accepts it without having seen it before.
 //!
-//! The text is the base64url of a format byte, the user's stamp, the token's [`End`], an era and a random number in
-//! format 2, the user's name, and the HMAC-SHA-256 of those. Numbers are eight bytes, little-endian.
+//! A token is the base64url encoding of these fields. Numbers take eight bytes, little-endian.
+//!
+//! 1. The format: one byte, which is 1 or 2.
+//! 2. The user's stamp, a number that changes with the user's password and with the token key.
+//! 3. The expiry time: see [`Expiry`].
+//! 4. In format 2 only, the epoch of the token clock and a random number.
+//! 5. The user's name.
+//! 6. The HMAC-SHA-256 of the fields above.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,18 +19,20 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use kv::{Auth, Denial, Name, Principal, TokenKey};
 use subtle::ConstantTimeEq;
 
+/// The format byte of a token that expires by the wall clock.
 const BY_WALL_CLOCK: u8 = 1;
+/// The format byte of a token that expires by the token clock.
 const BY_TOKEN_CLOCK: u8 = 2;
 const MAC_BYTES: usize = 32;
 
 pub(crate) type Mac = [u8; MAC_BYTES];
 
-/// When a token ends unless use renews it, in milliseconds.
+/// The time at which a token expires, unless a member renews it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum End {
-    /// Since 1970. Releases before feature level 6 know only this kind.
+pub(crate) enum Expiry {
+    /// Milliseconds since 1970. Releases before feature level 6 accept only this kind.
     WallClock(u64),
-    /// On the cluster's [`net::TokenClock`].
+    /// Milliseconds within an epoch of the cluster's [`net::TokenClock`].
     TokenClock { epoch: u64, time: u64 },
 }
 
@@ -32,31 +40,35 @@ fn mac_key(key: &TokenKey) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &key.0)
 }
 
-pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: End) -> String {
-    // The random number keeps apart two logins of one user that end at the same moment.
+/// Builds and signs the text of a token.
+pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: Expiry) -> String {
+    // The random number makes two tokens differ even if they have the same user and the same expiry time.
     let (format, numbers) = match end {
-        End::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
-        End::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
+        Expiry::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
+        Expiry::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
     };
     let numbers = numbers.into_iter().flat_map(u64::to_le_bytes);
     let body = Vec::from_iter([format].into_iter().chain(numbers).chain(user.bytes()));
     URL_SAFE_NO_PAD.encode([&body, hmac::sign(&mac_key(key), &body).as_ref()].concat())
 }
 
-/// What a client has sent as a token. A connection keeps its last one, so that the MAC is checked once.
+/// A token as a client sent it, which may be malformed or forged. Each connection caches its last token, so that the
+/// MAC is checked only once.
 pub(crate) struct Token {
     text: Box<[u8]>,
-    /// `None` if the text has not the form of a token.
+    /// The parsed fields, or `None` if the text is malformed.
     claims: Option<Claims>,
 }
 
+/// The fields of a token. They can be trusted only once the MAC has been checked.
 struct Claims {
+    /// The whole token, decoded from base64.
     bytes: Vec<u8>,
     user: Name,
     stamp: u64,
-    end: End,
+    end: Expiry,
     mac: Mac,
-    /// The number of the key that the MAC is known to be by, or zero.
+    /// The number of the token key under which the MAC was last verified, or zero if it has not been verified.
     signed_by: AtomicU64,
 }
 
@@ -69,9 +81,9 @@ impl Claims {
         let (end, rest) = rest.split_first_chunk()?;
         let (stamp, end) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*end));
         let (end, user) = match format {
-            BY_WALL_CLOCK => (End::WallClock(end), rest),
+            BY_WALL_CLOCK => (Expiry::WallClock(end), rest),
             BY_TOKEN_CLOCK => {
-                (End::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
+                (Expiry::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
             }
             _ => return None,
         };
@@ -84,17 +96,20 @@ impl Token {
         Self { text: text.into(), claims: Claims::of(text) }
     }
 
-    /// A proxy may put the calls of several clients on one connection, so the time taken must tell nothing.
+    /// Returns whether this token's text is `text`. The comparison takes constant time, because a proxy may send
+    /// several clients' calls over one connection, and timing must not reveal one client's token to another.
     pub fn is(&self, text: &[u8]) -> bool {
         self.text.ct_eq(text).into()
     }
 
-    /// The MAC, which tells this token from all others, and the end that it claims. Neither has been checked.
-    pub fn mac_and_end(&self) -> Option<(&Mac, End)> {
+    /// Returns the MAC, which identifies the token, and the expiry time that the token claims. Neither is verified
+    /// here. Returns `None` for a malformed token.
+    pub fn mac_and_expiry(&self) -> Option<(&Mac, Expiry)> {
         self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
     }
 
-    /// Checks the MAC. The stamp is checked with the user's rights.
+    /// Verifies the MAC and returns the token's principal. This does not check the expiry. Nor does it check the stamp,
+    /// which [`Auth::rights`] does.
     pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         let (claims, (key, number)) = self.claims.as_ref().zip(auth.token_key()).ok_or(Denial::InvalidToken)?;
         if number == 0 || claims.signed_by.load(Relaxed) != number {
@@ -127,7 +142,7 @@ mod tests {
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
         let store = enabled();
         let principal = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).principal(store.auth());
-        for end in [End::WallClock(5), End::TokenClock { epoch: 1, time: 5 }] {
+        for end in [Expiry::WallClock(5), Expiry::TokenClock { epoch: 1, time: 5 }] {
             let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
             assert_eq!(principal(&bytes), Ok(Principal::Token { user: "alice".into(), stamp: 9 }));
             for bit in 0..8 * bytes.len() {
@@ -143,7 +158,7 @@ mod tests {
 
     #[test]
     fn a_token_that_was_checked_under_one_key_is_checked_again_under_the_next() {
-        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, End::WallClock(0)).as_bytes()));
+        let (mut store, token) = (enabled(), Token::new(issue(&KEY, ROOT, 3, Expiry::WallClock(0)).as_bytes()));
         assert!(token.principal(store.auth()).is_ok());
         let replace = Command::Auth(AuthChange::ReplaceKey(Secret([8; 32])));
         store.apply(&replace.encode_by(&Principal::Member)).unwrap().result.unwrap();

@@ -1,40 +1,45 @@
-//! The order in which requests for a password hash are served.
+//! A fair queue for password hashing.
 //!
-//! Anyone can ask for a hash by trying to log in, and each takes about 60 ms. Turns go alternately to the user and to
-//! the host that has waited longest for one, whether its passwords were right or wrong. So a user with many hosts, or a
-//! host with many users, cannot keep another waiting for more than two turns for each user or host that waits.
+//! Any client can cause a hash by trying to log in, and each hash takes about 60 ms. Running one job is called a turn.
+//! Turns go alternately to the user and to the host that has gone longest without one, whether their passwords were
+//! right or wrong. So a user with many hosts, or a host with many users, delays others by at most two turns for each
+//! waiting user or host.
 //!
-//! The connections of one user at one host take turns too. Those that have shown the right password before count as a
-//! group of their own, so that guesses from behind the same proxy can take only half of that user's turns.
-//! Finally, those who have just failed leave the threads idle for nine tenths of the time.
+//! The connections of one user at one host also take turns. Those that have logged in successfully before form a
+//! separate group, so password guesses from behind the same proxy can take only half of that user's turns.
+//!
+//! After a failed login, all requesters with recent failures wait nine times as long as the hash took. Guessing
+//! therefore leaves the threads idle for nine tenths of the time.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-/// Past this, the newest request of whoever has most in the queue is refused.
+/// The capacity of the queue. When it overflows, the newest job of the requester with the most queued jobs is refused.
 const QUEUED_JOBS: usize = 1024;
-/// Claimants share this many records of each kind, by a hash that they cannot foresee.
+/// The number of slots in each table of [`TurnOrder`]. Requesters are mapped to slots by a hash with a random key, so
+/// they cannot choose with whom they collide.
 const RECORDS: usize = 4096;
+/// Each count of failed logins is halved at this interval.
 const FAILURE_HALF_LIFE: Duration = Duration::from_secs(10);
-/// After a failure, those who have failed wait this many times as long as it took.
-const REST_FACTOR: u32 = 9;
+/// After a failed login, requesters with recent failures wait this many times as long as that login's hash took.
+const BACKOFF_FACTOR: u32 = 9;
 
-/// Whom a request is from. Each number is the position of a record.
+/// Identifies the sender of a job. Each field but `fingerprint` is an index into one of the tables of [`TurnOrder`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Claimant {
+pub(super) struct Requester {
     user: usize,
     host: usize,
-    /// That user at that host.
+    /// The slot for the combination of this user and this host.
     pair: usize,
     connection: usize,
-    /// A hash of the connection and the user.
-    mark: u64,
+    /// A full 64-bit hash of the connection and the user, which tells apart requesters that share a slot.
+    fingerprint: u64,
 }
 
-impl Claimant {
+impl Requester {
     pub fn new(hasher: &RandomState, client: SocketAddr, user: Option<&str>) -> Self {
-        // One machine commonly has a whole /64.
+        // An IPv6 host is identified by its /64 prefix, because one machine commonly owns all addresses in it.
         let host = match client.ip().to_canonical() {
             IpAddr::V4(host) => u64::from(host.to_bits()),
             IpAddr::V6(host) => (host.to_bits() >> 64) as u64,
@@ -42,121 +47,157 @@ impl Claimant {
         let hashes =
             [hasher.hash_one(user), hasher.hash_one(host), hasher.hash_one((host, user)), hasher.hash_one(client)];
         let [user_record, host, pair, connection] = hashes.map(|hash| hash as usize % RECORDS);
-        Self { user: user_record, host, pair, connection, mark: hasher.hash_one((client, user)) }
+        Self { user: user_record, host, pair, connection, fingerprint: hasher.hash_one((client, user)) }
     }
 }
 
+/// How one user, host or connection has used the queue.
 #[derive(Clone, Copy, Default)]
-struct Share {
-    /// The number of the last turn that it got, or zero.
+struct Usage {
+    /// The number of the last turn that it was given, or zero if it has had none.
     last_turn: u64,
+    /// How many of its jobs are in the queue.
     queued: usize,
 }
 
+/// The record of one user at one host.
 #[derive(Clone, Copy, Default)]
-struct Pair {
-    /// For the connections that have not shown the right password, and for those that have.
+struct UserAtHost {
+    /// The last turn of each group of connections: index 0 for those that have not logged in successfully, and index 1
+    /// for those that have.
     last_turns: [u64; 2],
+    /// The number of recent failed logins, which decays by [`FAILURE_HALF_LIFE`].
     failures: u32,
 }
 
+/// A job in the queue.
 struct Waiting<T> {
-    claimant: Claimant,
-    /// The number of the last turn before it came.
+    requester: Requester,
+    /// The number of turns that had been given when the job was queued.
     arrived: u64,
     job: T,
 }
 
+/// The queue of hashing jobs. The module's comment gives the order in which they run.
 pub(super) struct TurnOrder<T> {
-    /// In the order they came.
+    /// The queued jobs, in order of arrival.
     waiting: Vec<Waiting<T>>,
+    /// The number of turns given so far.
     turns: u64,
-    users: Vec<Share>,
-    hosts: Vec<Share>,
-    connections: Vec<Share>,
-    pairs: Vec<Pair>,
-    /// By connection, the mark of the last request if that succeeded.
-    proven: Vec<Option<u64>>,
-    halved: Instant,
-    rest_until: Instant,
+    users: Vec<Usage>,
+    hosts: Vec<Usage>,
+    connections: Vec<Usage>,
+    pairs: Vec<UserAtHost>,
+    /// For each connection slot, the fingerprint of the last requester that logged in successfully. It is cleared when
+    /// that requester fails.
+    logged_in: Vec<Option<u64>>,
+    /// When the counts of failures were last halved.
+    last_halved: Instant,
+    /// Requesters with recent failures get no turn before this time.
+    backoff_until: Instant,
 }
 
 impl<T> TurnOrder<T> {
     pub fn new(now: Instant) -> Self {
-        let [users, hosts, connections] = [(); 3].map(|()| vec![Share::default(); RECORDS]);
-        let (pairs, proven) = (vec![Pair::default(); RECORDS], vec![None; RECORDS]);
-        Self { waiting: Vec::new(), turns: 0, users, hosts, connections, pairs, proven, halved: now, rest_until: now }
+        let [users, hosts, connections] = [(); 3].map(|()| vec![Usage::default(); RECORDS]);
+        let (pairs, logged_in) = (vec![UserAtHost::default(); RECORDS], vec![None; RECORDS]);
+        Self {
+            waiting: Vec::new(),
+            turns: 0,
+            users,
+            hosts,
+            connections,
+            pairs,
+            logged_in,
+            last_halved: now,
+            backoff_until: now,
+        }
     }
 
-    fn shares(&mut self, claimant: Claimant) -> [&mut Share; 3] {
-        [&mut self.users[claimant.user], &mut self.hosts[claimant.host], &mut self.connections[claimant.connection]]
+    /// Returns the records of the requester's user, host and connection.
+    fn usages(&mut self, requester: Requester) -> [&mut Usage; 3] {
+        [&mut self.users[requester.user], &mut self.hosts[requester.host], &mut self.connections[requester.connection]]
     }
 
-    fn is_proven(&self, claimant: Claimant) -> bool {
-        self.proven[claimant.connection] == Some(claimant.mark)
+    /// Whether the last attempt of this user on this connection succeeded.
+    fn is_logged_in(&self, requester: Requester) -> bool {
+        self.logged_in[requester.connection] == Some(requester.fingerprint)
     }
 
-    fn has_failed(&self, claimant: Claimant) -> bool {
-        self.pairs[claimant.pair].failures > 0 && !self.is_proven(claimant)
+    /// Whether the back-off applies: this user has recently failed at this host, and this connection has not logged in
+    /// successfully.
+    fn has_failed(&self, requester: Requester) -> bool {
+        self.pairs[requester.pair].failures > 0 && !self.is_logged_in(requester)
     }
 
-    /// The lowest is served first.
-    fn rank(&self, &Waiting { claimant, arrived, .. }: &Waiting<T>) -> [u64; 5] {
-        let (user, host) = (self.users[claimant.user].last_turn, self.hosts[claimant.host].last_turn);
+    /// Returns the sort key of a job. The job with the lowest key runs first.
+    ///
+    /// Each element is the number of a last turn, so lower means a longer wait. The first and third are those of the
+    /// user and the host, which swap places on every turn. The second is that of this user at this host, the fourth
+    /// that of the connection's group, and the fifth that of the connection.
+    fn rank(&self, &Waiting { requester, arrived, .. }: &Waiting<T>) -> [u64; 5] {
+        let (user, host) = (self.users[requester.user].last_turn, self.hosts[requester.host].last_turn);
         let [first, second] = if self.turns.is_multiple_of(2) { [user, host] } else { [host, user] };
-        let groups = self.pairs[claimant.pair].last_turns;
-        let connection = self.connections[claimant.connection].last_turn.max(arrived);
-        [first, groups[0].max(groups[1]), second, groups[usize::from(self.is_proven(claimant))], connection]
+        let groups = self.pairs[requester.pair].last_turns;
+        let connection = self.connections[requester.connection].last_turn.max(arrived);
+        [first, groups[0].max(groups[1]), second, groups[usize::from(self.is_logged_in(requester))], connection]
     }
 
-    fn remove(&mut self, position: usize) -> (Claimant, T) {
-        let Waiting { claimant, job, .. } = self.waiting.remove(position);
-        self.shares(claimant).into_iter().for_each(|share| share.queued -= 1);
-        (claimant, job)
+    fn remove(&mut self, position: usize) -> (Requester, T) {
+        let Waiting { requester, job, .. } = self.waiting.remove(position);
+        self.usages(requester).into_iter().for_each(|usage| usage.queued -= 1);
+        (requester, job)
     }
 
-    /// Returns the job that there is no room for.
-    pub fn push(&mut self, claimant: Claimant, job: T, now: Instant) -> Option<T> {
-        let halvings = (now - self.halved).as_secs() / FAILURE_HALF_LIFE.as_secs();
+    /// Queues a job. If the queue overflows, removes and returns the newest job of the requester with the most queued
+    /// jobs, which may be the job just queued.
+    pub fn push(&mut self, requester: Requester, job: T, now: Instant) -> Option<T> {
+        let halvings = (now - self.last_halved).as_secs() / FAILURE_HALF_LIFE.as_secs();
         if halvings > 0 {
             self.pairs.iter_mut().for_each(|pair| pair.failures >>= halvings.min(31));
-            self.halved = now;
+            self.last_halved = now;
         }
-        self.shares(claimant).into_iter().for_each(|share| share.queued += 1);
-        self.waiting.push(Waiting { claimant, arrived: self.turns, job });
+        self.usages(requester).into_iter().for_each(|usage| usage.queued += 1);
+        self.waiting.push(Waiting { requester, arrived: self.turns, job });
         if self.waiting.len() <= QUEUED_JOBS {
             return None;
         }
-        let greed = |&position: &usize| {
-            let claimant @ Claimant { user, host, connection, .. } = self.waiting[position].claimant;
+        let queue_usage = |&position: &usize| {
+            let requester @ Requester { user, host, connection, .. } = self.waiting[position].requester;
             let queued = self.users[user].queued + self.hosts[host].queued;
-            (queued, !self.is_proven(claimant), self.connections[connection].queued)
+            (queued, !self.is_logged_in(requester), self.connections[connection].queued)
         };
-        let greediest = (0..self.waiting.len()).max_by_key(greed)?;
-        Some(self.remove(greediest).1)
+        let heaviest = (0..self.waiting.len()).max_by_key(queue_usage)?;
+        Some(self.remove(heaviest).1)
     }
 
-    /// The next job, or else until when to wait if no other comes.
-    pub fn pop(&mut self, now: Instant) -> Result<(Claimant, T), Option<Instant>> {
+    /// Removes and returns the next job to run. Returns `Err(None)` if the queue is empty, and `Err(Some(time))` if all
+    /// queued jobs are held back until `time` because of failed logins.
+    pub fn pop(&mut self, now: Instant) -> Result<(Requester, T), Option<Instant>> {
         let may_run =
-            |(_, waiting): &(usize, &Waiting<T>)| now >= self.rest_until || !self.has_failed(waiting.claimant);
+            |(_, waiting): &(usize, &Waiting<T>)| now >= self.backoff_until || !self.has_failed(waiting.requester);
         let first = self.waiting.iter().enumerate().filter(may_run).min_by_key(|(_, waiting)| self.rank(waiting));
-        let (position, _) = first.ok_or((!self.waiting.is_empty()).then_some(self.rest_until))?;
-        let (claimant, job) = self.remove(position);
+        let (position, _) = first.ok_or((!self.waiting.is_empty()).then_some(self.backoff_until))?;
+        let (requester, job) = self.remove(position);
         self.turns += 1;
-        let (turn, group) = (self.turns, usize::from(self.is_proven(claimant)));
-        self.shares(claimant).into_iter().for_each(|share| share.last_turn = turn);
-        self.pairs[claimant.pair].last_turns[group] = turn;
-        Ok((claimant, job))
+        let (turn, group) = (self.turns, usize::from(self.is_logged_in(requester)));
+        self.usages(requester).into_iter().for_each(|usage| usage.last_turn = turn);
+        self.pairs[requester.pair].last_turns[group] = turn;
+        Ok((requester, job))
     }
 
-    pub fn on_done(&mut self, claimant: Claimant, has_succeeded: bool, began: Instant, now: Instant) {
-        let proven = &mut self.proven[claimant.connection];
-        *proven = if has_succeeded { Some(claimant.mark) } else { proven.filter(|&mark| mark != claimant.mark) };
+    /// Records the outcome of a job that ran from `began` to `now`. A failure starts the back-off.
+    pub fn on_done(&mut self, requester: Requester, has_succeeded: bool, began: Instant, now: Instant) {
+        let logged_in = &mut self.logged_in[requester.connection];
+        *logged_in = if has_succeeded {
+            Some(requester.fingerprint)
+        } else {
+            logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint)
+        };
         if !has_succeeded {
-            let failures = &mut self.pairs[claimant.pair].failures;
+            let failures = &mut self.pairs[requester.pair].failures;
             *failures = failures.saturating_add(1);
-            self.rest_until = now + (now - began) * REST_FACTOR;
+            self.backoff_until = now + (now - began) * BACKOFF_FACTOR;
         }
     }
 }
@@ -167,20 +208,21 @@ mod tests {
 
     const HASH: Duration = Duration::from_millis(60);
 
-    /// Users and hosts are numbered below 64.
-    fn claimant(user: usize, host: usize, connection: usize) -> Claimant {
-        Claimant { user, host, pair: user * 64 + host, connection, mark: (user * RECORDS + connection) as u64 }
+    /// Builds a requester with chosen slots. `user` and `host` must be below 64.
+    fn requester(user: usize, host: usize, connection: usize) -> Requester {
+        Requester { user, host, pair: user * 64 + host, connection, fingerprint: (user * RECORDS + connection) as u64 }
     }
 
-    fn next(order: &mut TurnOrder<()>, now: Instant) -> Result<Claimant, Option<Instant>> {
-        order.pop(now).map(|(claimant, ())| claimant)
+    fn next(order: &mut TurnOrder<()>, now: Instant) -> Result<Requester, Option<Instant>> {
+        order.pop(now).map(|(requester, ())| requester)
     }
 
-    /// The most turns that `other` waits, while all of them log in again as soon as they have their answer.
-    fn longest_wait(crowd: &[Claimant], other: Claimant) -> usize {
+    /// Returns the most turns that `other` has to wait, when it and all `competitors` log in again as soon as they are
+    /// served.
+    fn longest_wait(competitors: &[Requester], other: Requester) -> usize {
         let now = Instant::now();
         let (mut order, mut waited, mut longest) = (TurnOrder::new(now), 0, 0);
-        crowd.iter().for_each(|&claimant| _ = order.push(claimant, (), now));
+        competitors.iter().for_each(|&requester| _ = order.push(requester, (), now));
         for turn in 0..1000 {
             if turn == 200 {
                 order.push(other, (), now);
@@ -196,27 +238,30 @@ mod tests {
 
     #[test]
     fn right_passwords_from_many_connections_hosts_or_users_keep_nobody_waiting() {
-        let crowd = |member: fn(usize) -> Claimant| Vec::from_iter((1..50).map(member));
-        let (workers, hosts, users) =
-            (crowd(|n| claimant(1, 1, n)), crowd(|n| claimant(1, n, n)), crowd(|n| claimant(n, 1, n)));
-        for (crowd, other) in [
-            (&workers, claimant(0, 1, 0)),
-            (&workers, claimant(1, 0, 0)),
-            (&hosts, claimant(0, 1, 0)),
-            (&users, claimant(1, 0, 0)),
+        let competitors = |member: fn(usize) -> Requester| Vec::from_iter((1..50).map(member));
+        let (workers, hosts, users) = (
+            competitors(|n| requester(1, 1, n)),
+            competitors(|n| requester(1, n, n)),
+            competitors(|n| requester(n, 1, n)),
+        );
+        for (competitors, other) in [
+            (&workers, requester(0, 1, 0)),
+            (&workers, requester(1, 0, 0)),
+            (&hosts, requester(0, 1, 0)),
+            (&users, requester(1, 0, 0)),
         ] {
-            assert!(longest_wait(crowd, other) <= 3, "{other:?}");
+            assert!(longest_wait(competitors, other) <= 3, "{other:?}");
         }
-        assert!(longest_wait(&workers, claimant(1, 1, 0)) <= workers.len() + 1);
+        assert!(longest_wait(&workers, requester(1, 1, 0)) <= workers.len() + 1);
     }
 
     #[test]
     fn a_flood_that_fills_the_queue_loses_its_own_requests() {
-        let (now, flood) = (Instant::now(), claimant(1, 1, 1));
+        let (now, flood) = (Instant::now(), requester(1, 1, 1));
         let mut order = TurnOrder::new(now);
         let refused = (0..2 * QUEUED_JOBS).filter_map(|_| order.push(flood, flood, now)).count();
         assert_eq!(refused, QUEUED_JOBS);
-        let others = [claimant(2, 1, 2), claimant(1, 2, 3), claimant(1, 1, 4)];
+        let others = [requester(2, 1, 2), requester(1, 2, 3), requester(1, 1, 4)];
         others.iter().for_each(|&other| assert_eq!(order.push(other, other, now), Some(flood)));
         let served = [(); 5].map(|()| order.pop(now).unwrap().0);
         assert!(others.iter().all(|other| served.contains(other)), "{served:?}");
@@ -224,28 +269,28 @@ mod tests {
 
     #[test]
     fn a_connection_that_has_logged_in_is_not_held_up_by_guesses_at_its_user_from_its_host_until_it_fails() {
-        let (began, known) = (Instant::now(), claimant(1, 1, 1));
+        let (began, known) = (Instant::now(), requester(1, 1, 1));
         let (mut order, now) = (TurnOrder::new(began), began + HASH);
         order.on_done(known, true, began, now);
-        order.on_done(claimant(1, 1, 2), false, began, now);
+        order.on_done(requester(1, 1, 2), false, began, now);
         for connection in [3, 4, 1, 1] {
-            order.push(claimant(1, 1, connection), (), now);
+            order.push(requester(1, 1, connection), (), now);
         }
         assert_eq!(next(&mut order, now), Ok(known));
         order.on_done(known, false, began, now);
-        assert_eq!(next(&mut order, now + REST_FACTOR * HASH), Ok(claimant(1, 1, 3)));
+        assert_eq!(next(&mut order, now + BACKOFF_FACTOR * HASH), Ok(requester(1, 1, 3)));
     }
 
     #[test]
-    fn after_a_failure_only_those_who_have_failed_wait_and_it_is_forgotten_in_time() {
-        let (began, wrong, right) = (Instant::now(), claimant(1, 1, 1), claimant(2, 1, 2));
+    fn the_backoff_delays_only_requesters_that_failed_and_failures_are_forgotten_in_time() {
+        let (began, wrong, right) = (Instant::now(), requester(1, 1, 1), requester(2, 1, 2));
         let (mut order, now) = (TurnOrder::new(began), began + HASH);
         order.on_done(wrong, false, began, now);
-        for claimant in [wrong, right] {
-            order.push(claimant, (), now);
+        for requester in [wrong, right] {
+            order.push(requester, (), now);
         }
-        assert_eq!([next(&mut order, now), next(&mut order, now)], [Ok(right), Err(Some(now + REST_FACTOR * HASH))]);
-        assert_eq!(next(&mut order, now + REST_FACTOR * HASH), Ok(wrong));
+        assert_eq!([next(&mut order, now), next(&mut order, now)], [Ok(right), Err(Some(now + BACKOFF_FACTOR * HASH))]);
+        assert_eq!(next(&mut order, now + BACKOFF_FACTOR * HASH), Ok(wrong));
         order.push(right, (), now + FAILURE_HALF_LIFE);
         assert!(!order.has_failed(wrong));
     }

@@ -1,4 +1,4 @@
-//! HTTP/1.1, which hyper speaks.
+//! Serves an HTTP/1.1 connection, using hyper.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -17,38 +17,37 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
-use tonic::Status;
 
-use super::closures::{self, Ended};
+use super::closing::{self, ConnectionResult};
 use super::cork::{Cork, Corked};
 use super::paced::Paced;
 use crate::calls::service::Service;
 use crate::limits;
-use crate::protocols::http::{Caller, Chunk, ResponseBody};
+use crate::protocols::http::{Chunk, ClientState, ResponseBody, cut_short};
 use crate::protocols::router;
 
-/// The head of the first request is due at `deadline`.
+/// Serves requests until the connection ends. The headers of the first request must arrive by `deadline`.
 ///
-/// A client that closes its sending side after a request, as `nc` does, is answered. But that looks the same as a client
-/// that has gone, so it ends a call which could otherwise wait for ever.
+/// A client that closes its sending side after its request, as `nc` does, still gets the response. But such a client
+/// cannot be told from one that has gone away. So a call that could wait for ever, such as a watch or a lock, is ended
+/// when the client closes its sending side.
 pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     stream: Corked<S>,
     cork: &Cork<S>,
     service: &Arc<Service>,
-    caller: &Arc<Caller>,
+    client_state: &Arc<ClientState>,
     deadline: Instant,
-) -> Ended {
-    let (has_asked, may_wait_for_ever) = (AtomicBool::new(false), AtomicBool::new(false));
+) -> ConnectionResult {
+    let (has_request, may_wait_for_ever) = (AtomicBool::new(false), AtomicBool::new(false));
     let respond = |request: hyper::Request<Incoming>| {
-        has_asked.store(true, Ordering::Relaxed);
+        has_request.store(true, Ordering::Relaxed);
         may_wait_for_ever.store(router::may_wait_for_ever(request.uri().path()), Ordering::Relaxed);
-        let (service, caller) = (service.clone(), caller.clone());
+        let (service, client_state) = (service.clone(), client_state.clone());
         let is_old = request.version() < Version::HTTP_11;
-        let cut_short = |error| Status::cancelled(format!("the request was cut short: {error}"));
         let request = request.map(|body| body.into_data_stream().map_err(cut_short).boxed());
         async move {
-            let mut response = router::respond(&service, &caller, request).await;
-            // HTTP/1.0 has no chunks, so such a body ends with the connection.
+            let mut response = router::respond(&service, &client_state, request).await;
+            // HTTP/1.0 has no chunked encoding, so the end of a streamed body is signalled by closing the connection.
             if is_old && matches!(response.body(), ResponseBody::Frames(_)) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 *response.version_mut() = Version::HTTP_10;
@@ -66,30 +65,32 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         .header_read_timeout(limits::IDLE)
         .max_buf_size(4 * limits::HEADER_BYTES);
     let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, caller.clone())), service_fn(respond)));
+        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, client_state.clone())), service_fn(respond)));
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
     let mut is_draining = false;
     poll_fn(|context| {
-        // A request that has arrived is taken before the connection is told to close.
+        // Poll the connection before checking for a shutdown, so that a request which has already arrived is still
+        // served.
         let mut progress = connection.as_mut().poll(context);
-        let has_asked = has_asked.load(Ordering::Relaxed);
-        if progress.is_pending() && has_asked && !is_draining && stopping.as_mut().poll(context).is_ready() {
+        let has_request = has_request.load(Ordering::Relaxed);
+        if progress.is_pending() && has_request && !is_draining && stopping.as_mut().poll(context).is_ready() {
             is_draining = true;
             connection.as_mut().graceful_shutdown();
             progress = connection.as_mut().poll(context);
         }
         match progress {
-            Poll::Pending if !has_asked => silence.as_mut().poll(context).map(|()| Err(closures::silent())),
+            Poll::Pending if !has_request => silence.as_mut().poll(context).map(|()| Err(closing::silent())),
             Poll::Pending if may_wait_for_ever.load(Ordering::Relaxed) => {
-                cork.poll_closed(context).map(|closed| closed.or_else(|error| closures::of_io(&error)))
+                cork.poll_closed(context).map(|closed| closed.or_else(|error| closing::from_io_error(&error)))
             }
-            // Closing a connection that has been idle is as usual in HTTP/1.1 as a client that gives up.
+            // An idle time-out, or a client that gives up in the middle of a request, is normal in HTTP/1.1 and is not
+            // counted as an error.
             Poll::Ready(Err(error))
-                if (error.is_timeout() || error.is_incomplete_message()) && closures::io_cause(&error).is_none() =>
+                if (error.is_timeout() || error.is_incomplete_message()) && closing::io_cause(&error).is_none() =>
             {
                 Poll::Ready(Ok(()))
             }
-            progress => progress.map(|ended| ended.or_else(|error| closures::of_http(&error))),
+            progress => progress.map(|ended| ended.or_else(|error| closing::from_http_error(&error))),
         }
     })
     .await

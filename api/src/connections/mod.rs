@@ -1,6 +1,6 @@
-//! Sockets, TLS and HTTP, and the threads that they run on.
+//! Client connections: their sockets, TLS and HTTP, and the threads that serve them.
 
-mod closures;
+mod closing;
 mod connection;
 pub mod cork;
 mod header_repair;

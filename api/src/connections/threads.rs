@@ -1,4 +1,5 @@
-//! The threads that serve clients. A connection stays on one, so its streams share no lock with another thread.
+//! Pools of threads for client connections. A connection stays on one thread, so its streams never contend with another
+//! thread for the connection's locks.
 
 use std::io;
 use std::sync::Arc;
@@ -7,31 +8,34 @@ use actix_rt::ArbiterHandle;
 
 use crate::turns::Turns;
 
-/// Starts a thread only when all that it has are in use, so an idle member has none.
+/// A pool of threads that grows on demand. A new thread starts only when all existing ones have a connection, so a
+/// member that has had no clients has none.
 pub(super) struct Pool {
     name: &'static str,
-    most: usize,
+    max_threads: usize,
     threads: Vec<Thread>,
 }
 
-/// Each clone counts as one connection on the thread.
+/// A handle to one thread of a pool. Each clone outside the pool counts as one connection on that thread.
 #[derive(Clone)]
 pub(super) struct Thread {
     pub arbiter: ArbiterHandle,
     pub turns: Turns,
+    /// Its reference count, less one for the pool, is the number of connections on the thread.
     users: Arc<()>,
 }
 
 impl Pool {
-    pub fn new(name: &'static str, most: usize) -> Self {
-        Self { name, most, threads: Vec::new() }
+    pub fn new(name: &'static str, max_threads: usize) -> Self {
+        Self { name, max_threads, threads: Vec::new() }
     }
 
-    /// The thread with the fewest connections.
+    /// Returns the thread with the fewest connections. If all threads have a connection and the pool may grow, starts a
+    /// new thread instead.
     pub fn assign(&mut self) -> io::Result<Thread> {
         let users = |thread: &&Thread| Arc::strong_count(&thread.users) - 1;
         let least_used = self.threads.iter().min_by_key(users);
-        let suffices = least_used.is_some_and(|thread| users(&thread) == 0) || self.threads.len() >= self.most;
+        let suffices = least_used.is_some_and(|thread| users(&thread) == 0) || self.threads.len() >= self.max_threads;
         match least_used.cloned() {
             Some(thread) if suffices => Ok(thread),
             thread => self.start().or_else(|error| thread.ok_or(error)),
@@ -41,8 +45,8 @@ impl Pool {
     fn start(&mut self) -> io::Result<Thread> {
         let name = format!("{}-{}", self.name, self.threads.len());
         let arbiter = actors::start_arbiter(name)?;
-        let (turns, giver) = Turns::new();
-        arbiter.spawn(giver);
+        let (turns, dispatcher) = Turns::new();
+        arbiter.spawn(dispatcher);
         self.threads.push(Thread { arbiter, turns, users: Arc::default() });
         Ok(self.threads[self.threads.len() - 1].clone())
     }

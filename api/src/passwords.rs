@@ -1,28 +1,31 @@
-//! Password hashes. They are bcrypt's, as etcd's are, so that users can move between the two.
+//! Password hashes. They use bcrypt, as etcd does, so that users keep their passwords when data moves between the two.
 
 use std::fmt;
 use std::str::FromStr;
 
-/// etcd's default. A hash takes about 60 ms.
+/// The bcrypt cost of new hashes, which is etcd's default. One hash takes about 60 ms.
 const COST: u32 = 10;
-/// Each step doubles the time for which one login holds a thread.
-const HIGHEST_COST: u32 = 14;
-/// bcrypt ignores what follows.
+/// The highest bcrypt cost accepted in a hash from outside. Each step doubles the time for which a login occupies a
+/// thread.
+const MAX_COST: u32 = 14;
+/// The maximum length of a password. bcrypt ignores any bytes after the first 72.
 pub(crate) const MOST_BYTES: usize = 72;
 
+/// A bcrypt hash in its text form. `Debug` does not show it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PasswordHash(String);
 
+/// Why a password or a password hash is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UnfitPassword {
-    #[error("a password has at most {MOST_BYTES} bytes")]
+    #[error("a password may have at most {MOST_BYTES} bytes")]
     TooLong,
-    #[error("the hash is not bcrypt's, with a cost from 4 to {HIGHEST_COST}")]
+    #[error("the hash is not a bcrypt hash with a cost from 4 to {MAX_COST}")]
     NotHash,
 }
 
 impl PasswordHash {
-    /// It is slow on purpose.
+    /// Hashes `password` with a random salt. This takes about 60 ms, so do not call it on a thread that serves clients.
     pub fn of(password: &str) -> Result<Self, UnfitPassword> {
         if password.len() > MOST_BYTES {
             return Err(UnfitPassword::TooLong);
@@ -31,12 +34,13 @@ impl PasswordHash {
         Ok(Self(parts.format_for_version(bcrypt::Version::TwoA)))
     }
 
-    /// One that no password matches, and that takes the usual time to find that out.
+    /// Returns a hash that no password matches. Checking it takes as long as checking a real hash, so the duration of a
+    /// login does not reveal whether the user exists.
     pub(crate) fn of_nothing() -> Self {
         Self(format!("$2a${COST}${}", ".".repeat(53)))
     }
 
-    /// It is slow on purpose.
+    /// Returns whether this is a hash of `password`. This is as slow as computing the hash.
     pub fn matches(&self, password: impl AsRef<[u8]>) -> bool {
         bcrypt::verify(password, &self.0).unwrap_or(false)
     }
@@ -52,7 +56,7 @@ impl FromStr for PasswordHash {
     fn from_str(text: &str) -> Result<Self, UnfitPassword> {
         let text = text.trim();
         let parts = Some(text).filter(|text| text.is_ascii()).and_then(|text| text.parse::<bcrypt::HashParts>().ok());
-        let fits = parts.is_some_and(|parts| (4..=HIGHEST_COST).contains(&parts.get_cost()));
+        let fits = parts.is_some_and(|parts| (4..=MAX_COST).contains(&parts.get_cost()));
         fits.then(|| Self(text.to_owned())).ok_or(UnfitPassword::NotHash)
     }
 }
@@ -68,14 +72,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_hash_matches_its_password_alone() {
+    fn a_hash_matches_only_its_password() {
         let hash: PasswordHash = PasswordHash::of("sesame").unwrap().as_str().parse().unwrap();
         assert!(hash.matches("sesame") && !hash.matches("sesam") && !hash.matches(""));
         assert!(!format!("{hash:?}").contains('$'));
     }
 
     #[test]
-    fn what_bcrypt_would_cut_or_take_minutes_for_is_refused() {
+    fn overlong_passwords_and_hashes_with_a_bad_cost_or_format_are_refused() {
         assert_eq!(PasswordHash::of(&"x".repeat(73)), Err(UnfitPassword::TooLong));
         let with_cost = |cost| format!("$2a${cost}${}", ".".repeat(53)).parse::<PasswordHash>().is_ok();
         assert_eq!(["03", "04", "14", "15"].map(with_cost), [false, true, true, false]);
