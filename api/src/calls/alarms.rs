@@ -5,7 +5,7 @@ use kv::{Alarm, AlarmKind, Command};
 use protocol::Level;
 use tonic::Status;
 
-use super::gate::Rule;
+use super::authorization::Rule;
 use super::service::Service;
 use crate::access::pass::Pass;
 use crate::errors::Error;

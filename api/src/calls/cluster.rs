@@ -6,8 +6,8 @@ use net::{Address, MAX_NAME_BYTES, PEER_PORT};
 use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
+use super::service::Service;
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::leases::{APPLY_PATIENCE, ttl_left};
-use super::renewals::{Renewed, with_head_start};
+use super::renewal_queue::{Renewed, with_head_start};
 use super::service::Service;
 use super::streams::Flow;
 use crate::access::pass::Pass;

@@ -10,7 +10,7 @@ use kv::{Access, Command, LeaseId, Prediction, Store};
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::outlines::header_at;
+use super::lazy_responses::header_at;
 use super::scans::Length;
 use super::service::Service;
 use super::translate::require;

@@ -9,10 +9,10 @@ use futures_util::{StreamExt, stream};
 use kv::{Answer, Compare, KeyRange, LeaseId, Operation, Order, Query, Relation, Revision, SortBy, Target, Txn};
 use tonic::Status;
 
+use super::service::Service;
+use super::streams::Flow;
+use super::{lazy_responses, translate};
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
-use crate::calls::{outlines, translate};
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::proto::{
@@ -182,7 +182,7 @@ impl Service {
 
     fn describe_leader(&self, (revision, leader): Observed) -> Outline {
         let head = Outline::from(LeaderResponse { header: self.header(revision), kv: None });
-        head.read_at(revision).with_message(Field(2, "kv"), outlines::key_value(leader))
+        head.read_at(revision).with_message(Field(2, "kv"), lazy_responses::key_value(leader))
     }
 
     pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<Outline> {

@@ -5,13 +5,13 @@ use kv::Store;
 use protocol::{Level, MemberId, Priority, Role};
 use tonic::Status;
 
+use super::alarms::type_of;
+use super::lazy_responses::header_at;
+use super::scans::Length;
+use super::service::Service;
+use super::streams::Flow;
+use super::translate::require;
 use crate::API_VERSION;
-use crate::calls::alarms::type_of;
-use crate::calls::outlines::header_at;
-use crate::calls::scans::Length;
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
-use crate::calls::translate::require;
 use crate::errors::Error;
 use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{

@@ -1,27 +1,30 @@
 //! What each call does, whether it came as gRPC or as JSON. Each file adds the methods of one service to `Service`.
 
 pub(crate) mod alarms;
-mod auth;
-pub(crate) mod chores;
+pub(crate) mod authorization;
+pub(crate) mod background;
+mod backup_stream;
 mod cluster;
-mod download;
-pub(crate) mod gate;
+mod cluster_status;
+mod duplicate_keys;
 mod keep_alive;
-mod keys;
+pub(crate) mod key_access;
+mod key_value;
+mod lazy_responses;
 mod leases;
 mod locks;
 mod login;
 mod maintenance;
-pub(crate) mod needs;
-mod outlines;
-mod overlaps;
 mod range_stream;
-mod renewals;
+mod renewal_queue;
 pub(crate) mod retention;
 mod scans;
 pub(crate) mod service;
 pub(crate) mod streams;
-mod survey;
 mod translate;
 mod txn;
+mod users_and_roles;
 mod watch;
+mod watch_stream;
+
+pub(crate) use self::{authorization as gate, background as chores, key_access as needs};

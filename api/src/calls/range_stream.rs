@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use kv::{Order, Query, Revision, Selection, SortBy, Store};
 
-use super::outlines;
+use super::lazy_responses;
 use super::scans::Length;
 use super::service::Service;
 use super::streams::Flow;
@@ -44,7 +44,7 @@ impl Cursor {
                 (header, Selection { records, count: totals.1, more })
             }
         };
-        let page = outlines::selection(header, page, &query, revision);
+        let page = lazy_responses::selection(header, page, &query, revision);
         let next = next_key.map(|key| {
             query.keys.start = key.into();
             Self { query, totals: Some(totals) }

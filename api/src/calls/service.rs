@@ -11,8 +11,8 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 use tonic::Status;
 
-use super::gate::Freshness;
-use super::renewals::Renewals;
+use super::authorization::Freshness;
+use super::renewal_queue::Renewals;
 use super::scans::{Length, Scans};
 use super::translate::require;
 use super::watch::batches::Batches;

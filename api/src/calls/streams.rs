@@ -9,7 +9,7 @@ use hyper::HeaderMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 
-use crate::calls::service::Service;
+use super::service::Service;
 use crate::errors::Error;
 
 /// For how many election timeouts a member counts as having just started.

@@ -7,11 +7,11 @@ use bytes::Bytes;
 use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
 use tonic::Status;
 
+use super::scans::Length;
+use super::service::Service;
+use super::translate::{self, require};
+use super::{duplicate_keys, lazy_responses};
 use crate::access::pass::Pass;
-use crate::calls::scans::Length;
-use crate::calls::service::Service;
-use crate::calls::translate::{self, require};
-use crate::calls::{outlines, overlaps};
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -53,7 +53,7 @@ impl Service {
     /// Every member evaluates the compares of a write while later writes wait. So they are bounded here, before the
     /// log, where members need not agree.
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
-        let check_keys = move |txn: &Txn| overlaps::check(txn).and(size);
+        let check_keys = move |txn: &Txn| duplicate_keys::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
         if is_bounded && length(&txn) <= kv::INLINE_SCAN_KEYS {
             return check_keys(&txn).map(|()| txn);
@@ -164,16 +164,21 @@ fn respond(outer: Option<ResponseHeader>, done: Transacted, room: &mut Room) -> 
             Ok::<_, Error>((Field(1, "response_range"), outline))
         };
         let (field, response) = match answer {
-            Answer::Range(revision, found) => read(outlines::found(header(revision), found, revision))?,
+            Answer::Range(revision, found) => read(lazy_responses::found(header(revision), found, revision))?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
-                read(outlines::selection(header(store.revision()), store.select(&query)?, &query, store.revision()))?
+                read(lazy_responses::selection(
+                    header(store.revision()),
+                    store.select(&query)?,
+                    &query,
+                    store.revision(),
+                ))?
             }
             Answer::Put(revision, applied) => {
-                (Field(2, "response_put"), outlines::put(header(revision), applied, revision))
+                (Field(2, "response_put"), lazy_responses::put(header(revision), applied, revision))
             }
             Answer::Delete(revision, applied) => {
-                (Field(3, "response_delete_range"), outlines::delete(header(revision), applied, revision))
+                (Field(3, "response_delete_range"), lazy_responses::delete(header(revision), applied, revision))
             }
             Answer::Txn(nested) => (Field(4, "response_txn"), respond(header(0), nested, room)?),
         };

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use crate::budget::{Budget, Charge, charged};
-use crate::calls::outlines;
+use crate::calls::lazy_responses;
 use crate::calls::scans::{Length, Scans};
 use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
 use crate::errors::Error;
@@ -75,7 +75,7 @@ impl Batch {
     fn new(events: Vec<Event>, fragment_bytes: usize, budget: Arc<Budget>) -> Self {
         let mut pieces: Vec<(Range<usize>, usize)> = Vec::new();
         for (place, event) in events.iter().enumerate() {
-            let length = EVENTS.length(outlines::event(event).length);
+            let length = EVENTS.length(lazy_responses::event(event).length);
             match pieces.last_mut().filter(|(_, bytes)| bytes + length <= PIECE_BYTES.min(fragment_bytes)) {
                 Some((events, bytes)) => (events.end, *bytes) = (place + 1, *bytes + length),
                 None => pieces.push((place..place + 1, length)),
@@ -102,7 +102,7 @@ impl Batch {
         if let Some(piece) = pieces.get(&(format, number)) {
             return piece.clone();
         }
-        let events = self.events[self.pieces[number].0.clone()].iter().map(outlines::event);
+        let events = self.events[self.pieces[number].0.clone()].iter().map(lazy_responses::event);
         let mut bytes = Encoder::elements(format, EVENTS, events);
         bytes.shrink_to_fit();
         let charge = self.budget.charge(bytes.len());
@@ -118,7 +118,7 @@ impl Batch {
 }
 
 /// The responses that carry one batch to one watch.
-pub(super) struct Responses {
+pub(crate) struct Responses {
     head: WatchResponse,
     slot: Arc<Slot>,
     next_piece: usize,
@@ -165,15 +165,15 @@ impl Batches {
     }
 
     /// The one response for the events, if they are too few to share.
-    pub(super) fn alone(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
+    pub(crate) fn alone(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
         let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
-        let outlines = || events.iter().map(outlines::event).collect();
+        let outlines = || events.iter().map(lazy_responses::event).collect();
         (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, outlines()))
     }
 
     /// For the events of a short step.
-    pub(super) fn of_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
+    pub(crate) fn of_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
         let address = |record| Arc::as_ptr(record) as usize;
         let key =
             events.iter().map(|event| (address(&event.change), event.previous.as_ref().map_or(0, address))).collect();
@@ -195,7 +195,7 @@ impl Batches {
     }
 
     /// For one revision of many changes, which is read once, on another thread.
-    pub(super) async fn of_bulk(
+    pub(crate) async fn of_bulk(
         &self,
         head: WatchResponse,
         (interest, revision): (Interest, Revision),

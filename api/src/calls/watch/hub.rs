@@ -27,12 +27,12 @@ struct State {
 
 /// Where a stream learns which of its watches were woken. Each parking adds at most one.
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     pub woken: Mutex<Vec<Woken>>,
     pub bell: Notify,
 }
 
-pub(super) struct Woken {
+pub(crate) struct Woken {
     pub watch: i64,
     pub parking: u64,
     /// Nothing before this concerns the watch.
@@ -40,7 +40,7 @@ pub(super) struct Woken {
 }
 
 /// A watch's place in the hub, which it leaves when this is dropped.
-pub(super) struct Parking {
+pub(crate) struct Parking {
     hub: Arc<Hub>,
     name: Option<Name>,
 }
@@ -95,7 +95,7 @@ impl Hub {
     }
 
     /// Returns once every watch is woken that a change before the call concerns.
-    pub(super) async fn catch_up(&self) {
+    pub(crate) async fn catch_up(&self) {
         let revision = self.node.store().revision();
         while self.advance() < revision {
             tokio::task::yield_now().await;
@@ -124,7 +124,7 @@ impl Hub {
     }
 
     /// Parks a watch that has read through `seen`, unless the hub is further on: then it must read more first.
-    pub(super) fn park(
+    pub(crate) fn park(
         self: &Arc<Self>,
         keys: &KeyRange,
         seen: Revision,

@@ -4,4 +4,3 @@
 pub(super) mod batches;
 pub(super) mod hub;
 mod intervals;
-mod session;

@@ -7,7 +7,7 @@ use actors::Node;
 use metrics::Metrics;
 use tokio::task::JoinSet;
 
-use super::renewals::Renewals;
+use super::renewal_queue::Renewals;
 use super::service::Service;
 use crate::limits::{Limits, Logins};
 

@@ -2,7 +2,7 @@
 
 use kv::{Access, KeyRange, Rights, Store};
 
-use super::gate::Need;
+use super::authorization::Need;
 use super::locks::queue;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest};
 

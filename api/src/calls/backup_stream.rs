@@ -11,8 +11,8 @@ use tokio::sync::mpsc;
 use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
+use super::service::Service;
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};

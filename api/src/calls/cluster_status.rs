@@ -7,7 +7,7 @@ use metrics::Seen;
 use protocol::Level;
 use tonic::Status;
 
-use crate::calls::service::Service;
+use super::service::Service;
 use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, SurveyResponse, SurveyedMember};
 
 /// Half the time that `epiraft status` gives a survey.

@@ -12,11 +12,11 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
-use super::batches::{Batches, Responses};
-use super::hub::{Inbox, Parking};
+use super::service::Service;
+use super::streams::Flow;
+use super::watch::batches::{Batches, Responses};
+use super::watch::hub::{Inbox, Parking};
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;

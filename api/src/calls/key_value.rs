@@ -5,7 +5,7 @@ use tonic::Status;
 
 use super::scans::Length;
 use super::service::Service;
-use super::{outlines, translate};
+use super::{lazy_responses, translate};
 use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
@@ -24,7 +24,7 @@ impl Service {
         let _timer = self.latency.put.start_timer();
         let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
         let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
-        Ok(outlines::put(self.header(revision), applied, revision))
+        Ok(lazy_responses::put(self.header(revision), applied, revision))
     }
 
     pub async fn delete_range(&self, pass: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
@@ -32,7 +32,7 @@ impl Service {
         let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
         let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
         let (header, keys) = (self.header(revision), applied.previous.len());
-        let outline = self.outline_of_write(keys, move || Ok(outlines::delete(header, applied, revision)));
+        let outline = self.outline_of_write(keys, move || Ok(lazy_responses::delete(header, applied, revision)));
         outline.await.map_err(|error| self.refuse(error))
     }
 
@@ -63,8 +63,8 @@ impl Service {
         }
         let header = self.header(0);
         let answer = move |store: &Store, query: &Query| {
-            let header = outlines::header_at(header, store);
-            Ok(outlines::selection(header, store.select(query)?, query, store.revision()))
+            let header = lazy_responses::header_at(header, store);
+            Ok(lazy_responses::selection(header, store.select(query)?, query, store.revision()))
         };
         let length = {
             let store = self.node.store();
