@@ -40,7 +40,7 @@ impl Service {
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
                 // Health checks ask this, so it is answered without a quorum too.
-                let _ = self.catch_up().await;
+                let _ = self.freshness.catch_up().await;
                 self.alarms().into_iter().filter(|alarm| kind.is_none_or(|kind| kind == alarm.kind)).collect()
             }
             (AlarmAction::Activate, None) => Vec::new(),

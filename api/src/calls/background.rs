@@ -23,12 +23,16 @@ pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Met
     let (renewals, renewer) = Renewals::new(node.clone());
     let (service, mut tasks) = (Arc::new(Service::new(node, limits, logins, metrics, renewals)), JoinSet::new());
     tasks.spawn(renewer);
-    tasks.spawn(service.clone().settle());
+    tasks.spawn(make_auth_current(service.clone()));
     tasks.spawn(keep_token_clock_known(service.clone()));
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());
     tasks.spawn(refresh(service.clone()));
     (service, tasks)
+}
+
+async fn make_auth_current(service: Arc<Service>) {
+    service.freshness.settle().await;
 }
 
 async fn keep_token_clock_known(service: Arc<Service>) {

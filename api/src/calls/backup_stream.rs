@@ -24,14 +24,14 @@ impl Service {
     pub async fn snapshot(&self, pass: &Pass) -> Result<Download, Status> {
         let permit = self.backups.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))?;
         // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
-        let unconfirmed = self.try_barrier().await.is_err();
+        let unconfirmed = self.freshness.try_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let state = self.node.store().clone();
         // The wait may have brought a state in which this client is not root.
         pass.rights(state.auth()).and_then(|rights| rights.root()).map_err(|denial| self.refuse(denial.into()))?;
-        if !self.may_show(&state) {
+        if !self.freshness.may_show(&state) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let (header, runtime) = (self.header(state.revision()), Handle::current());

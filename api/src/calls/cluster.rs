@@ -23,7 +23,7 @@ impl Service {
         let pass = pass.clone().ignoring_expiry();
         let is_stranger = || pass.rights(self.node.store().auth()).is_err();
         if request.linearizable {
-            let barrier = if is_stranger() { self.catch_up().await } else { self.barrier().await };
+            let barrier = if is_stranger() { self.freshness.catch_up().await } else { self.freshness.barrier().await };
             barrier.map_err(|error| self.refuse(error))?;
         }
         let mut members = describe_all(&self.node.members());

@@ -1,23 +1,15 @@
 //! The KV calls, but for Txn.
 
-use kv::{Command, Found, INLINE_SCAN_KEYS, Query, Revision, Store};
+use kv::{Command, Query, Store};
 use tonic::Status;
 
-use super::scans::Length;
+use super::reads::scan_length;
 use super::service::Service;
 use super::{lazy_responses, translate};
 use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
-use crate::limits;
 use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};
-
-/// `None` for a read that is short enough for the thread that serves it.
-fn scan_length(store: &Store, query: &Query) -> Option<Length> {
-    let is_short =
-        || query.stops_within(limits::SHORT_SCAN_KEYS) || !store.spans_more_than(&query.keys, limits::SHORT_SCAN_KEYS);
-    store.spans_more_than(&query.keys, INLINE_SCAN_KEYS).then(|| if is_short() { Length::Short } else { Length::Long })
-}
 
 impl Service {
     pub async fn put(&self, pass: &Pass, request: PutRequest) -> Result<Outline, Status> {
@@ -34,20 +26,6 @@ impl Service {
         let (header, keys) = (self.header(revision), applied.previous.len());
         let outline = self.outline_of_write(keys, move || Ok(lazy_responses::delete(header, applied, revision)));
         outline.await.map_err(|error| self.refuse(error))
-    }
-
-    /// Builds the answer to a write, which holds so many keys. They take their memory already, so it does not wait for room.
-    pub(super) async fn outline_of_write(
-        &self,
-        keys: usize,
-        build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
-    ) -> Result<Outline, Error> {
-        if keys <= INLINE_SCAN_KEYS {
-            return build();
-        }
-        let (length, budget) =
-            (if keys <= limits::SHORT_SCAN_KEYS { Length::Short } else { Length::Long }, self.answers.clone());
-        self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
     }
 
     pub async fn range(&self, request: RangeRequest) -> Result<Outline, Status> {
@@ -72,16 +50,6 @@ impl Service {
             length
         };
         self.scan_for_answer(length, move |store| answer(store, &query)).await
-    }
-
-    /// Reads this member's own store, for a call that wants few keys of it.
-    pub(super) async fn query(&self, query: Query) -> Result<(Revision, Found), Error> {
-        let length = {
-            let store = self.node.store();
-            let Some(length) = scan_length(&store, &query) else { return Ok((store.revision(), store.range(&query)?)) };
-            length
-        };
-        self.scans.run(length, None, move |store| Ok((store.revision(), store.range(&query)?))).await
     }
 
     pub async fn compact(&self, pass: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {

@@ -200,7 +200,7 @@ impl Service {
     async fn next_leader(&self, name: &[u8], told: Option<Observed>) -> Result<Observed, Error> {
         let (mut seen, told) = told.unzip();
         if seen.is_none() {
-            self.barrier().await?;
+            self.freshness.barrier().await?;
         }
         loop {
             let revision = match seen {

@@ -28,7 +28,7 @@ impl Service {
     /// A member without a quorum goes by what it knows, so that an operator can still ask it for its status or a backup.
     /// A token for a password that has been changed meanwhile is good only at members that lag as far.
     async fn log_in(&self, pass: &Pass, name: &str, password: Vec<u8>) -> Result<String, Error> {
-        let caught_up = self.catch_up_if_possible().await?;
+        let caught_up = self.freshness.catch_up_if_possible().await?;
         let auth = self.node.store().auth().clone();
         let (key, _) = auth.token_key().ok_or(Error::Auth(AuthRefusal::NotEnabled))?;
         let user = auth.user(name);

@@ -1,6 +1,5 @@
 //! The calls of operators and supervisors: status, hashes, moving the leader, and gRPC health.
 
-use futures_util::{StreamExt, stream};
 use kv::Store;
 use protocol::{Level, MemberId, Priority, Role};
 use tonic::Status;
@@ -9,14 +8,12 @@ use super::alarms::type_of;
 use super::lazy_responses::header_at;
 use super::scans::Length;
 use super::service::Service;
-use super::streams::Flow;
 use super::translate::require;
 use crate::API_VERSION;
 use crate::errors::Error;
-use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{
     DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest, HashKvResponse, HashRequest, HashResponse,
-    HealthCheckRequest, HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
+    MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
 /// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
@@ -92,31 +89,4 @@ impl Service {
         })
         .await
     }
-
-    pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
-        if !request.service.is_empty() {
-            return Err(Status::not_found("unknown service"));
-        }
-        self.note_leader();
-        Ok(health(*self.leaderless.borrow()))
-    }
-
-    pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
-        if !request.service.is_empty() {
-            let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
-            return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();
-        }
-        let mut leaderless = self.leaderless.subscribe();
-        leaderless.mark_changed();
-        let changes = stream::unfold(leaderless, |mut leaderless| async move {
-            leaderless.changed().await.ok()?;
-            let answer = health(*leaderless.borrow_and_update());
-            Some((Ok(answer), leaderless))
-        });
-        changes.boxed()
-    }
-}
-
-fn health(leaderless: bool) -> HealthCheckResponse {
-    HealthCheckResponse { status: if leaderless { ServingStatus::NotServing } else { ServingStatus::Serving }.into() }
 }

@@ -3,26 +3,20 @@
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Applied, Command, Denial, Principal, Revision, Rights, Store};
-use metrics::{Counted, Histogram, Metrics};
-use prost::Message;
-use protocol::Level;
+use kv::Revision;
+use metrics::{Histogram, Metrics};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
-use tonic::Status;
 
-use super::authorization::Freshness;
+use super::freshness::Freshness;
 use super::renewal_queue::Renewals;
-use super::scans::{Length, Scans};
-use super::translate::require;
+use super::scans::Scans;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
 use crate::access::hashers::Hashers;
 use crate::access::lifetimes::Lifetimes;
-use crate::access::pass::Pass;
 use crate::access::refusal_log::RefusalLog;
 use crate::budget::Budget;
-use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits::{self, Limits, Logins};
 use crate::proto::ResponseHeader;
@@ -101,88 +95,6 @@ impl Service {
 
     pub async fn until_stopping(&self) {
         self.node.until_stopping().await;
-    }
-
-    /// Times a call that is too rare to have a place in `Latencies`, until the result is dropped.
-    pub fn time(&self, method: &str) -> impl Send + use<> {
-        self.metrics.request_latency.with_label_values(&[method]).start_timer()
-    }
-
-    /// Counts the refusal, and words it for the client.
-    pub fn refuse(&self, error: Error) -> Status {
-        self.count_refusal(error.reason());
-        error.status()
-    }
-
-    pub fn refuse_unknown(&self, path: &str) -> Status {
-        self.count_refusal("unimplemented");
-        Status::unimplemented(format!("epiraft does not serve {path}"))
-    }
-
-    pub fn count_refusal(&self, reason: &str) {
-        self.metrics.request_refusals.with_label_values(&[reason]).inc();
-    }
-
-    /// Runs a call under its timer, and counts its refusal.
-    pub async fn timed<T>(&self, method: &str, call: impl Future<Output = Result<T, Error>>) -> Result<T, Status> {
-        let _timer = self.time(method);
-        call.await.map_err(|error| self.refuse(error))
-    }
-
-    pub fn check_size(&self, request: &impl Message) -> Result<(), Error> {
-        require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
-    }
-
-    pub fn require_level(&self, needed: Level) -> Result<(), Status> {
-        self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.node.store().size_in_use() >= self.limits.quota_bytes
-    }
-
-    /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
-    pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
-        let command = &command?;
-        self.propose(pass, command, |principal| async move {
-            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
-            let outcome = self.node.write_by(command, &principal).await?;
-            Ok((outcome.revision, outcome.result?))
-        })
-        .await
-    }
-
-    /// Has `send` put the command in the log, under the name of its user.
-    pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
-        &self,
-        pass: &Pass,
-        command: &Command,
-        send: impl Fn(Principal) -> Sent,
-    ) -> Result<T, Error> {
-        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
-        loop {
-            let principal =
-                self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
-            match send(principal).await {
-                // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
-                Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
-                Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
-                    self.metrics.writes_failed.inc();
-                    return Err(error);
-                }
-                result => return result.inspect_err(|&error| self.log_denial(pass, error)),
-            }
-        }
-    }
-
-    /// Builds an answer on another thread, once the budget has room for it.
-    pub(super) async fn scan_for_answer(
-        &self,
-        length: Length,
-        build: impl FnOnce(&Store) -> Result<Outline, Error> + Send + 'static,
-    ) -> Result<Outline, Error> {
-        let budget = self.answers.clone();
-        self.scans.run(length, Some(budget.clone()), move |store| Ok(build(store)?.charged_to(&budget))).await
     }
 
     pub fn revision(&self) -> Revision {

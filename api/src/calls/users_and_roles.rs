@@ -200,7 +200,7 @@ impl Service {
 /// The reads.
 impl Service {
     pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
-        let _ = self.catch_up_if_possible().await.map_err(|error| self.refuse(error))?;
+        let _ = self.freshness.catch_up_if_possible().await.map_err(|error| self.refuse(error))?;
         let auth = self.node.store().auth().clone();
         Ok(AuthStatusResponse {
             header: self.header(self.revision()),

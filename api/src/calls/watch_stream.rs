@@ -169,7 +169,7 @@ impl Session {
 
     /// Cancels the watches that the user may no longer have.
     async fn judge(&mut self) -> Result<(), Error> {
-        self.service.until_showing().await;
+        self.service.freshness.until_showing().await;
         let auth = self.service.node.store().auth().clone();
         let (rights, revision) = (self.pass.rights(&auth)?, self.service.revision());
         let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
@@ -308,7 +308,7 @@ impl Session {
         let step = {
             let store = service.node.store();
             match store.long_step(&watch.interest, watch.next, until) {
-                _ if store.auth().revision() != self.judged || !service.may_show(&store) => Step::Unjudged,
+                _ if store.auth().revision() != self.judged || !service.freshness.may_show(&store) => Step::Unjudged,
                 Some(bulk) => Step::Bulk(bulk),
                 None => match watch.events(&store, until) {
                     Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },

@@ -1,8 +1,7 @@
 //! The limits that can be set, and the quota.
 
-use epiraft_api::proto::health_check_response::ServingStatus;
+use epiraft_api::proto::WatchCancelRequest;
 use epiraft_api::proto::watch_request::RequestUnion;
-use epiraft_api::proto::{HealthCheckRequest, HealthClient, WatchCancelRequest};
 use epiraft_api::{Limits, client};
 use serde_json::{Value, json};
 
@@ -114,23 +113,5 @@ fn nesting_cannot_multiply_the_work_or_the_answer_of_a_txn_without_bound() {
             assert_eq!(answer["message"].as_str().and_then(|text| text.strip_prefix("etcdserver: ")), complaint);
             assert_eq!(member.node.store().revision() > before, applied, "{complaint:?}");
         }
-    });
-}
-
-async fn health(member: &Member) -> ServingStatus {
-    HealthClient::new(member.channel().await).check(HealthCheckRequest::default()).await.unwrap().get_ref().status()
-}
-
-#[test]
-fn a_member_with_a_leader_is_serving() {
-    with_member(Kind::Alone, async |member| assert_eq!(health(member).await, ServingStatus::Serving));
-}
-
-#[test]
-fn health_and_streams_say_when_there_is_no_leader() {
-    with_member(Kind::WithoutQuorum, async |member| {
-        assert_eq!(health(member).await, ServingStatus::NotServing);
-        let refusal = client::watch(member.channel().await, Default::default()).await.err().unwrap();
-        assert_eq!(refusal.message(), "etcdserver: no leader");
     });
 }

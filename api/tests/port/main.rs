@@ -1,5 +1,6 @@
 //! Tests of the client port of a real member, run in this process.
 
+mod health;
 mod json;
 mod limits;
 mod locks;

@@ -1,0 +1,38 @@
+//! gRPC's Health service.
+
+use futures_util::{StreamExt, stream};
+use tonic::Status;
+
+use super::service::Service;
+use super::streams::Flow;
+use crate::proto::health_check_response::ServingStatus;
+use crate::proto::{HealthCheckRequest, HealthCheckResponse};
+
+impl Service {
+    pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
+        if !request.service.is_empty() {
+            return Err(Status::not_found("unknown service"));
+        }
+        self.note_leader();
+        Ok(health(*self.leaderless.borrow()))
+    }
+
+    pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
+        if !request.service.is_empty() {
+            let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
+            return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();
+        }
+        let mut leaderless = self.leaderless.subscribe();
+        leaderless.mark_changed();
+        let changes = stream::unfold(leaderless, |mut leaderless| async move {
+            leaderless.changed().await.ok()?;
+            let answer = health(*leaderless.borrow_and_update());
+            Some((Ok(answer), leaderless))
+        });
+        changes.boxed()
+    }
+}
+
+fn health(leaderless: bool) -> HealthCheckResponse {
+    HealthCheckResponse { status: if leaderless { ServingStatus::NotServing } else { ServingStatus::Serving }.into() }
+}

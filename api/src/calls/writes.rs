@@ -1,0 +1,77 @@
+//! The path of a write: the checks that come before the log, the proposal, and the building of the response.
+
+use kv::{Applied, Command, Denial, INLINE_SCAN_KEYS, Principal, Revision, Rights, Store};
+use metrics::Counted;
+use prost::Message;
+use protocol::Level;
+use tonic::Status;
+
+use super::scans::Length;
+use super::service::Service;
+use super::translate::require;
+use crate::access::pass::Pass;
+use crate::encoding::Outline;
+use crate::errors::Error;
+use crate::limits;
+
+impl Service {
+    pub fn check_size(&self, request: &impl Message) -> Result<(), Error> {
+        require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
+    }
+
+    pub fn require_level(&self, needed: Level) -> Result<(), Status> {
+        self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.node.store().size_in_use() >= self.limits.quota_bytes
+    }
+
+    /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
+    pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
+        let command = &command?;
+        self.propose(pass, command, |principal| async move {
+            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
+            let outcome = self.node.write_by(command, &principal).await?;
+            Ok((outcome.revision, outcome.result?))
+        })
+        .await
+    }
+
+    /// Has `send` put the command in the log, under the name of its user.
+    pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
+        &self,
+        pass: &Pass,
+        command: &Command,
+        send: impl Fn(Principal) -> Sent,
+    ) -> Result<T, Error> {
+        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
+        loop {
+            let principal =
+                self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
+            match send(principal).await {
+                // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
+                Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
+                Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
+                    self.metrics.writes_failed.inc();
+                    return Err(error);
+                }
+                result => return result.inspect_err(|&error| self.log_denial(pass, error)),
+            }
+        }
+    }
+
+    /// Builds the answer to a write, which holds so many keys. They take their memory already, so it does not wait for room.
+    pub(super) async fn outline_of_write(
+        &self,
+        keys: usize,
+        build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
+    ) -> Result<Outline, Error> {
+        if keys <= INLINE_SCAN_KEYS {
+            return build();
+        }
+        let (length, budget) =
+            (if keys <= limits::SHORT_SCAN_KEYS { Length::Short } else { Length::Long }, self.answers.clone());
+        self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
+    }
+}
