@@ -22,7 +22,7 @@ const QUEUED_PIECES: usize = 4;
 
 impl Service {
     pub async fn snapshot(&self, pass: &Pass) -> Result<Download, Status> {
-        let permit = self.backups.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))?;
+        let permit = self.place(&self.backups)?;
         // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
         let unconfirmed = self.freshness.try_barrier().await.is_err();
         if self.node.status().applied == Index(0) {

@@ -60,9 +60,7 @@ impl Service {
     }
 
     async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Membership>, Status> {
-        let _timer = self.time(method);
-        let changed = async { self.node.change(change?).await?.map_err(Error::Change) };
-        changed.await.map_err(|error| self.refuse(error))
+        self.timed(method, async { self.node.change(change?).await?.map_err(Error::Change) }).await
     }
 }
 

@@ -22,7 +22,7 @@ const ATTEMPTS: u32 = 50;
 const ATTEMPT_PAUSE: Duration = Duration::from_millis(20);
 
 /// The longest that keep-alives are held back for those before them to commit.
-pub(super) const GATHERING_TIME: Duration = Duration::from_millis(50);
+const GATHERING_TIME: Duration = Duration::from_millis(50);
 
 /// A group's renewal, once it is committed. The seconds of a lease are zero if it does not exist.
 pub(super) struct Renewed {

@@ -24,17 +24,13 @@ const ACCESSES: [(PermissionType, Access); 3] = [
 /// The changes.
 impl Service {
     pub async fn auth_enable(&self, pass: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
-        Ok(AuthEnableResponse {
-            header: self
-                .change_auth("AuthEnable", pass, async { Ok(AuthChange::Enable(Secret(rand::random()))) })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::Enable(Secret(rand::random()))) };
+        Ok(AuthEnableResponse { header: self.change_auth("AuthEnable", pass, change).await? })
     }
 
     pub async fn auth_disable(&self, pass: &Pass, _: AuthDisableRequest) -> Result<AuthDisableResponse, Status> {
-        Ok(AuthDisableResponse {
-            header: self.change_auth("AuthDisable", pass, async { Ok(AuthChange::Disable) }).await?,
-        })
+        let change = async { Ok(AuthChange::Disable) };
+        Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", pass, change).await? })
     }
 
     pub async fn revoke_tokens(
@@ -42,11 +38,8 @@ impl Service {
         pass: &Pass,
         _: AuthRevokeTokensRequest,
     ) -> Result<AuthRevokeTokensResponse, Status> {
-        Ok(AuthRevokeTokensResponse {
-            header: self
-                .change_auth("RevokeTokens", pass, async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) };
+        Ok(AuthRevokeTokensResponse { header: self.change_auth("RevokeTokens", pass, change).await? })
     }
 
     pub async fn user_add(&self, pass: &Pass, request: AuthUserAddRequest) -> Result<AuthUserAddResponse, Status> {
@@ -80,11 +73,8 @@ impl Service {
         pass: &Pass,
         request: AuthUserDeleteRequest,
     ) -> Result<AuthUserDeleteResponse, Status> {
-        Ok(AuthUserDeleteResponse {
-            header: self
-                .change_auth("UserDelete", pass, async { Ok(AuthChange::DeleteUser(request.name.into())) })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::DeleteUser(request.name.into())) };
+        Ok(AuthUserDeleteResponse { header: self.change_auth("UserDelete", pass, change).await? })
     }
 
     pub async fn user_grant_role(
@@ -92,13 +82,8 @@ impl Service {
         pass: &Pass,
         request: AuthUserGrantRoleRequest,
     ) -> Result<AuthUserGrantRoleResponse, Status> {
-        Ok(AuthUserGrantRoleResponse {
-            header: self
-                .change_auth("UserGrantRole", pass, async {
-                    Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() })
-                })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() }) };
+        Ok(AuthUserGrantRoleResponse { header: self.change_auth("UserGrantRole", pass, change).await? })
     }
 
     pub async fn user_revoke_role(
@@ -106,23 +91,13 @@ impl Service {
         pass: &Pass,
         request: AuthUserRevokeRoleRequest,
     ) -> Result<AuthUserRevokeRoleResponse, Status> {
-        Ok(AuthUserRevokeRoleResponse {
-            header: self
-                .change_auth("UserRevokeRole", pass, async {
-                    Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() })
-                })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() }) };
+        Ok(AuthUserRevokeRoleResponse { header: self.change_auth("UserRevokeRole", pass, change).await? })
     }
 
     pub async fn role_add(&self, pass: &Pass, request: AuthRoleAddRequest) -> Result<AuthRoleAddResponse, Status> {
-        Ok(AuthRoleAddResponse {
-            header: self
-                .change_auth("RoleAdd", pass, async {
-                    new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole)
-                })
-                .await?,
-        })
+        let change = async { new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole) };
+        Ok(AuthRoleAddResponse { header: self.change_auth("RoleAdd", pass, change).await? })
     }
 
     pub async fn role_delete(
@@ -130,11 +105,8 @@ impl Service {
         pass: &Pass,
         request: AuthRoleDeleteRequest,
     ) -> Result<AuthRoleDeleteResponse, Status> {
-        Ok(AuthRoleDeleteResponse {
-            header: self
-                .change_auth("RoleDelete", pass, async { Ok(AuthChange::DeleteRole(request.role.into())) })
-                .await?,
-        })
+        let change = async { Ok(AuthChange::DeleteRole(request.role.into())) };
+        Ok(AuthRoleDeleteResponse { header: self.change_auth("RoleDelete", pass, change).await? })
     }
 
     pub async fn role_grant_permission(
@@ -142,13 +114,9 @@ impl Service {
         pass: &Pass,
         request: AuthRoleGrantPermissionRequest,
     ) -> Result<AuthRoleGrantPermissionResponse, Status> {
-        Ok(AuthRoleGrantPermissionResponse {
-            header: self
-                .change_auth("RoleGrantPermission", pass, async {
-                    Ok(AuthChange::GrantPermission { role: request.name.into(), grant: grant(request.perm)? })
-                })
-                .await?,
-        })
+        let change =
+            async { Ok(AuthChange::GrantPermission { role: request.name.into(), grant: grant(request.perm)? }) };
+        Ok(AuthRoleGrantPermissionResponse { header: self.change_auth("RoleGrantPermission", pass, change).await? })
     }
 
     pub async fn role_revoke_permission(
