@@ -7,7 +7,7 @@ use tonic::Status;
 
 use super::authorization::Rule;
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::{AlarmMember, AlarmRequest, AlarmResponse, AlarmType};
@@ -23,49 +23,49 @@ impl Service {
     /// Those that stand, as far as this member knows.
     pub(super) fn alarms(&self) -> Vec<Alarm> {
         let mut alarms = Vec::from_iter(self.node.store().alarms());
-        let own = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
-        alarms.extend(Some(own).filter(|own| self.is_full() && !alarms.contains(own)));
+        let quota_alarm = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
+        alarms.extend(Some(quota_alarm).filter(|quota_alarm| self.is_full() && !alarms.contains(quota_alarm)));
         alarms
     }
 
-    pub async fn alarm(&self, pass: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+    pub async fn alarm(&self, credential: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
         let (Ok(action), Ok(wanted)) = (AlarmAction::try_from(request.action), AlarmType::try_from(request.alarm))
         else {
             return Err(self.refuse(Error::InvalidAlarm));
         };
         let rule = if action == AlarmAction::Get { Rule::User } else { Rule::Root };
-        self.confirm(pass, rule).await.map_err(|error| self.refuse(error))?;
+        self.confirm(credential, rule).await.map_err(|error| self.refuse(error))?;
         let kind = [AlarmKind::NoSpace, AlarmKind::Corrupt].into_iter().find(|&kind| type_of(kind) == wanted);
         let named = kind.map(|kind| Alarm { member: request.member_id, kind });
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
                 // Health checks ask this, so it is answered without a quorum too.
-                let _ = self.freshness.catch_up().await;
+                let _ = self.freshness.shared_barrier().await;
                 self.alarms().into_iter().filter(|alarm| kind.is_none_or(|kind| kind == alarm.kind)).collect()
             }
             (AlarmAction::Activate, None) => Vec::new(),
             (AlarmAction::Activate, Some(alarm)) => {
                 self.require_level(Level::ALARMS)?;
-                self.set_alarm(pass, alarm, true).await.map_err(|error| self.refuse(error))?;
+                self.set_alarm(credential, alarm, true).await.map_err(|error| self.refuse(error))?;
                 vec![alarm]
             }
-            (AlarmAction::Deactivate, _) => self.disarm(pass, named).await.map_err(|error| self.refuse(error))?,
+            (AlarmAction::Deactivate, _) => self.disarm(credential, named).await.map_err(|error| self.refuse(error))?,
         };
         let describe = |alarm: Alarm| AlarmMember { member_id: alarm.member, alarm: type_of(alarm.kind).into() };
         Ok(AlarmResponse { header: self.header(self.revision()), alarms: alarms.into_iter().map(describe).collect() })
     }
 
     /// Returns the alarm if it stood.
-    async fn disarm(&self, pass: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
-        let stood = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
+    async fn disarm(&self, credential: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
+        let was_raised = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
         if let Some(alarm) = named.filter(|_| self.node.members().level() >= Level::ALARMS) {
-            self.set_alarm(pass, alarm, false).await?;
+            self.set_alarm(credential, alarm, false).await?;
         }
         let is_about_space = named.is_none_or(|alarm| alarm.kind == AlarmKind::NoSpace);
-        if stood.is_empty() && is_about_space && self.is_full() { Err(Error::NoSpace) } else { Ok(stood) }
+        if was_raised.is_empty() && is_about_space && self.is_full() { Err(Error::NoSpace) } else { Ok(was_raised) }
     }
 
-    async fn set_alarm(&self, pass: &Pass, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
-        self.write(pass, Ok(Command::Alarm { alarm, is_raised })).await.map(drop)
+    async fn set_alarm(&self, credential: &Pass, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
+        self.write(credential, Ok(Command::Alarm { alarm, is_raised })).await.map(drop)
     }
 }

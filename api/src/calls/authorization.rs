@@ -10,7 +10,7 @@ use kv::{Denial, Principal, Rights, Store};
 
 use super::service::Service;
 use super::streams::{self, Flow};
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::errors::Error;
 
 /// Who may make a call at all. What it may do to which keys is checked on top of that.
@@ -28,112 +28,133 @@ pub(crate) enum Rule {
 }
 
 impl Rule {
-    fn need(self) -> impl Need {
+    fn rights_check(self) -> impl RightsCheck {
         let needs_root = matches!(self, Self::Root | Self::RootByQuorum);
         move |rights: Rights<'_>, _: &Store| if needs_root { rights.root() } else { Ok(()) }
     }
 }
 
 /// What a call asks of its user's rights.
-pub(crate) trait Need: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync {}
+pub(crate) trait RightsCheck: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync {}
 
-impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> Need for T {}
+impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> RightsCheck for T {}
 
 impl Service {
     /// The verdict of the store as it is.
-    fn judge(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Principal, Error> {
+    fn check_rights_now(
+        &self,
+        credential: &Pass,
+        rights_check: &impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
         let store = self.node.store();
-        if !pass.decide_expiry(&self.lifetimes) && store.auth().is_enabled() {
+        if !credential.decide_expiry(&self.lifetimes) && store.auth().is_enabled() {
             return Err(Error::NoLeader);
         }
-        let principal = pass.principal(store.auth())?;
-        need(store.auth().rights(&principal)?, &store)?;
-        if shows && !self.freshness.may_show(&store) { Err(Error::NoLeader) } else { Ok(principal) }
+        let principal = credential.principal(store.auth())?;
+        rights_check(store.auth().rights(&principal)?, &store)?;
+        if reveals_store && !self.freshness.may_reveal(&store) { Err(Error::NoLeader) } else { Ok(principal) }
     }
 
     /// Judges something that a client has just asked for, which counts as a use of its token.
-    async fn judge_fairly(&self, pass: &Pass, need: impl Need, shows: bool) -> Result<Principal, Error> {
-        let verdict = match self.judge(pass, &need, shows) {
-            Err(_) if !pass.is_expired() => self.judge_after_catching_up(pass, &need, shows).await,
-            verdict => verdict,
+    async fn check_new_request(
+        &self,
+        credential: &Pass,
+        rights_check: impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
+        let result = match self.check_rights_now(credential, &rights_check, reveals_store) {
+            Err(_) if !credential.is_expired() => {
+                self.recheck_after_barrier(credential, &rights_check, reveals_store).await
+            }
+            result => result,
         };
-        if matches!(verdict, Ok(Principal::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
-            pass.renew(&self.lifetimes);
+        if matches!(result, Ok(Principal::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
+            credential.renew(&self.lifetimes);
         }
-        verdict.inspect_err(|&error| self.log_denial(pass, error))
+        result.inspect_err(|&error| self.log_denial(credential, error))
     }
 
     /// It takes the store's lock, and does nothing for an error that is no denial.
-    pub(super) fn log_denial(&self, pass: &Pass, error: Error) {
+    pub(super) fn log_denial(&self, credential: &Pass, error: Error) {
         if let Error::Denied(denial) = error {
-            self.refusal_log.on_denial(pass.client, denial, || pass.user(self.node.store().auth()));
+            self.refusal_log.on_denial(credential.client, denial, || credential.user(self.node.store().auth()));
         }
     }
 
-    async fn judge_after_catching_up(&self, pass: &Pass, need: &impl Need, shows: bool) -> Result<Principal, Error> {
-        let caught_up = Box::pin(self.freshness.catch_up()).await;
-        match (self.judge(pass, need, shows), caught_up) {
+    async fn recheck_after_barrier(
+        &self,
+        credential: &Pass,
+        rights_check: &impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
+        let caught_up = Box::pin(self.freshness.shared_barrier()).await;
+        match (self.check_rights_now(credential, rights_check, reveals_store), caught_up) {
             // Another member may know better. Clients take the other denials as a sign to log in, which can work here.
             (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
-            (verdict, _) => verdict,
+            (result, _) => result,
         }
     }
 
     /// For a call that shows something of the store.
-    pub async fn authorize(&self, pass: &Pass, need: impl Need) -> Result<(), Error> {
-        self.judge_fairly(pass, need, true).await.map(drop)
+    pub async fn authorize(&self, credential: &Pass, rights_check: impl RightsCheck) -> Result<(), Error> {
+        self.check_new_request(credential, rights_check, true).await.map(drop)
     }
 
     /// For a call that shows nothing yet. A command is judged again in the log, and this keeps out what would be denied there.
-    pub(super) async fn principal_of(&self, pass: &Pass, need: impl Need) -> Result<Principal, Error> {
-        self.judge_fairly(pass, need, false).await
+    pub(super) async fn principal_of(
+        &self,
+        credential: &Pass,
+        rights_check: impl RightsCheck,
+    ) -> Result<Principal, Error> {
+        self.check_new_request(credential, rights_check, false).await
     }
 
     /// Every call comes here before its request is read.
-    pub async fn admit(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
-        if rule == Rule::Anyone { Ok(()) } else { self.principal_of(pass, rule.need()).await.map(drop) }
+    pub async fn admit(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
+        if rule == Rule::Anyone { Ok(()) } else { self.principal_of(credential, rule.rights_check()).await.map(drop) }
     }
 
     /// A call that nothing else judges comes here once its request has arrived, which its client can put off.
-    pub async fn confirm(&self, pass: &Pass, rule: Rule) -> Result<(), Error> {
-        self.admit(pass, rule).await?;
+    pub async fn confirm(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
+        self.admit(credential, rule).await?;
         match rule {
             Rule::Anyone | Rule::User | Rule::LeaseHolder => return Ok(()),
-            Rule::Root => _ = self.freshness.try_barrier().await,
+            Rule::Root => _ = self.freshness.short_barrier().await,
             Rule::RootByQuorum => self.freshness.barrier().await?,
         }
-        self.authorize(pass, rule.need()).await
+        self.authorize(credential, rule.rights_check()).await
     }
 
     /// Passes on each message only if the user may still see it, and ends the stream as soon as that is not so.
     pub fn while_allowed<T: Send + 'static>(
         self: &Arc<Self>,
         messages: Flow<T>,
-        pass: Pass,
-        need: impl Need + Clone + 'static,
+        credential: Pass,
+        rights_check: impl RightsCheck + Clone + 'static,
     ) -> Flow<T> {
-        let (service, denied) = (self.clone(), self.clone().until_denied(pass.clone(), need.clone()));
+        let (service, denied) = (self.clone(), self.clone().until_denied(credential.clone(), rights_check.clone()));
         let checked = messages.and_then(move |message| {
-            let verdict = service.judge(&pass, &need, true);
-            std::future::ready(verdict.map(|_| message).map_err(|error| error.in_stream().status()))
+            let result = service.check_rights_now(&credential, &rights_check, true);
+            std::future::ready(result.map(|_| message).map_err(|error| error.in_stream().status()))
         });
         streams::until(checked.boxed(), denied.map(|error| error.in_stream().status()))
     }
 
     /// Resolves once a call that was admitted no longer would be.
-    pub async fn until_barred(self: Arc<Self>, pass: Pass, rule: Rule) -> Error {
+    pub async fn until_barred(self: Arc<Self>, credential: Pass, rule: Rule) -> Error {
         if rule == Rule::Anyone {
             return std::future::pending().await;
         }
-        self.until_denied(pass, rule.need()).await
+        self.until_denied(credential, rule.rights_check()).await
     }
 
     /// Resolves once a change to users or roles has taken away what a call needs.
-    pub async fn until_denied(self: Arc<Self>, pass: Pass, need: impl Need) -> Error {
+    pub async fn until_denied(self: Arc<Self>, credential: Pass, rights_check: impl RightsCheck) -> Error {
         let mut changes = self.node.auth_changes();
         loop {
-            if let Err(error) = self.judge(&pass, &need, false) {
-                self.log_denial(&pass, error);
+            if let Err(error) = self.check_rights_now(&credential, &rights_check, false) {
+                self.log_denial(&credential, error);
                 return error;
             }
             changes.changed().await.expect("the node keeps the sender alive");

@@ -7,7 +7,7 @@ use actors::Node;
 use metrics::Metrics;
 use tokio::task::JoinSet;
 
-use super::renewal_queue::Renewals;
+use super::renewal_queue::RenewalQueue;
 use super::service::Service;
 use crate::limits::{Limits, Logins};
 
@@ -20,19 +20,19 @@ pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Met
             "`recovery_hash` gives root a second password at this member; remove it once root has its own again"
         );
     }
-    let (renewals, renewer) = Renewals::new(node.clone());
+    let (renewals, renewer) = RenewalQueue::new(node.clone());
     let (service, mut tasks) = (Arc::new(Service::new(node, limits, logins, metrics, renewals)), JoinSet::new());
     tasks.spawn(renewer);
     tasks.spawn(make_auth_current(service.clone()));
     tasks.spawn(keep_token_clock_known(service.clone()));
     tasks.spawn(service.clone().track_leader());
     tasks.spawn(service.hub.clone().run());
-    tasks.spawn(refresh(service.clone()));
+    tasks.spawn(refresh_caches_and_gauges(service.clone()));
     (service, tasks)
 }
 
 async fn make_auth_current(service: Arc<Service>) {
-    service.freshness.settle().await;
+    service.freshness.make_auth_current().await;
 }
 
 async fn keep_token_clock_known(service: Arc<Service>) {
@@ -46,12 +46,12 @@ async fn keep_token_clock_known(service: Arc<Service>) {
 }
 
 /// Brings caches, charges and gauges up to date.
-async fn refresh(service: Arc<Service>) {
+async fn refresh_caches_and_gauges(service: Arc<Service>) {
     let Service { node, metrics, limits, answers, batches, .. } = &*service;
     metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));
     metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
     loop {
-        batches.forget_recent();
+        batches.trim_caches();
         service.refusal_log.summarise();
         let (compacted, freed) = {
             let store = node.store();

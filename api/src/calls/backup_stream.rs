@@ -12,7 +12,7 @@ use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};
@@ -21,17 +21,20 @@ const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
-    pub async fn snapshot(&self, pass: &Pass) -> Result<Download, Status> {
+    pub async fn snapshot(&self, credential: &Pass) -> Result<BackupStream, Status> {
         let permit = self.place(&self.backups)?;
         // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
-        let unconfirmed = self.freshness.try_barrier().await.is_err();
+        let unconfirmed = self.freshness.short_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let state = self.node.store().clone();
         // The wait may have brought a state in which this client is not root.
-        pass.rights(state.auth()).and_then(|rights| rights.root()).map_err(|denial| self.refuse(denial.into()))?;
-        if !self.freshness.may_show(&state) {
+        credential
+            .rights(state.auth())
+            .and_then(|rights| rights.root())
+            .map_err(|denial| self.refuse(denial.into()))?;
+        if !self.freshness.may_reveal(&state) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let (header, runtime) = (self.header(state.revision()), Handle::current());
@@ -39,18 +42,18 @@ impl Service {
         tokio::task::spawn_blocking(move || {
             let _permit = permit;
             let sent = backup::size(&state).and_then(|remaining| {
-                let output = Pieces { sender, runtime, header, remaining, unconfirmed };
+                let output = PieceWriter { sender, runtime, header, remaining, unconfirmed };
                 backup::write(&state, io::BufWriter::with_capacity(PIECE_BYTES, output))
             });
             if let Err(error) = sent {
                 tracing::warn!("a backup was not sent whole: {error}");
             }
         });
-        Ok(Download { pieces, ended: false })
+        Ok(BackupStream { pieces, ended: false })
     }
 }
 
-struct Pieces {
+struct PieceWriter {
     sender: mpsc::Sender<SnapshotResponse>,
     runtime: Handle,
     header: Option<ResponseHeader>,
@@ -58,7 +61,7 @@ struct Pieces {
     unconfirmed: bool,
 }
 
-impl Write for Pieces {
+impl Write for PieceWriter {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let blob = &data[..data.len().min(PIECE_BYTES)];
         let remaining_bytes = self.remaining - blob.len() as u64;
@@ -82,12 +85,12 @@ impl Write for Pieces {
 }
 
 /// Ends with an error unless the whole backup has passed.
-pub(crate) struct Download {
+pub(crate) struct BackupStream {
     pieces: mpsc::Receiver<SnapshotResponse>,
     ended: bool,
 }
 
-impl Stream for Download {
+impl Stream for BackupStream {
     type Item = Result<SnapshotResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {

@@ -7,7 +7,7 @@ use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
@@ -17,17 +17,25 @@ use crate::proto::{
 
 impl Service {
     /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
-    pub async fn member_list(&self, pass: &Pass, request: MemberListRequest) -> Result<MemberListResponse, Status> {
+    pub async fn member_list(
+        &self,
+        credential: &Pass,
+        request: MemberListRequest,
+    ) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
         // A short answer gives a client no cause to log in again, and a refusal would cut Patroni off.
-        let pass = pass.clone().ignoring_expiry();
-        let is_stranger = || pass.rights(self.node.store().auth()).is_err();
+        let credential = credential.clone().ignoring_expiry();
+        let is_unauthenticated = || credential.rights(self.node.store().auth()).is_err();
         if request.linearizable {
-            let barrier = if is_stranger() { self.freshness.catch_up().await } else { self.freshness.barrier().await };
+            let barrier = if is_unauthenticated() {
+                self.freshness.shared_barrier().await
+            } else {
+                self.freshness.barrier().await
+            };
             barrier.map_err(|error| self.refuse(error))?;
         }
         let mut members = describe_all(&self.node.members());
-        if is_stranger() {
+        if is_unauthenticated() {
             for member in &mut members {
                 let Member { id, name, client_ur_ls, is_learner, .. } = std::mem::take(member);
                 *member = Member { id, name, client_ur_ls, is_learner, ..Member::default() };
@@ -37,9 +45,9 @@ impl Service {
     }
 
     pub async fn member_add(&self, request: MemberAddRequest) -> Result<MemberAddResponse, Status> {
-        let newcomer = newcomer(request, &self.node.members()).map_err(|error| self.refuse(error))?;
-        let name = newcomer.name.clone();
-        let after = self.change("MemberAdd", Ok(Change::Add(Box::new(newcomer)))).await?;
+        let new_member = new_member(request, &self.node.members()).map_err(|error| self.refuse(error))?;
+        let name = new_member.name.clone();
+        let after = self.change("MemberAdd", Ok(Change::Add(Box::new(new_member)))).await?;
         let member = after.named(&name).map(|member| describe(&after, member));
         Ok(MemberAddResponse { header: self.header(0), member, members: describe_all(&after) })
     }
@@ -105,8 +113,8 @@ fn is_http(urls: &[String], level: Level) -> bool {
 
 fn zone(text: Option<String>) -> Result<Option<String>, Error> {
     let zone = text.map(|text| text.trim().to_owned());
-    let unfit = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
-    if zone.as_ref().is_some_and(unfit) { Err(Error::InvalidZone) } else { Ok(zone) }
+    let is_invalid = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
+    if zone.as_ref().is_some_and(is_invalid) { Err(Error::InvalidZone) } else { Ok(zone) }
 }
 
 fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
@@ -126,7 +134,7 @@ fn name_for(Address { host, port }: &Address, members: &Membership) -> String {
     names.find(|name| members.named(name).is_none()).expect("there are more suffixes than members")
 }
 
-fn newcomer(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
+fn new_member(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
     // This comes before any clash of names. It is the error by which a joiner knows that it has been added already.
     if members.members().iter().any(|member| member.address == address.to_string()) {
@@ -163,12 +171,12 @@ mod tests {
     fn add(urls: &[&str]) -> Result<(String, String), Error> {
         let peer_ur_ls = urls.iter().map(|&url| url.to_owned()).collect();
         let members = Membership::founding(vec![protocol::Member::new("taken", "taken:1")]).unwrap();
-        newcomer(MemberAddRequest { peer_ur_ls, ..Default::default() }, &members)
+        new_member(MemberAddRequest { peer_ur_ls, ..Default::default() }, &members)
             .map(|member| (member.name, member.address))
     }
 
     #[test]
-    fn a_newcomer_is_named_by_the_user_part_or_else_the_host() {
+    fn a_new_member_is_named_by_the_user_part_of_its_url_or_else_by_the_host() {
         assert_eq!(add(&["https://n4@[::1]:7/"]), Ok(("n4".into(), "[::1]:7".into())));
         assert_eq!(add(&["http://DB4.example"]), Ok(("db4.example".into(), "db4.example:2380".into())));
         assert_eq!(add(&["http://taken:7"]), Ok(("taken-7".into(), "taken:7".into())));
@@ -181,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_newcomer_that_has_never_run_has_no_name() {
+    fn only_an_added_member_that_has_never_run_is_listed_without_a_name() {
         let founder = protocol::Member::new("n1", "host:1");
         let membership = Membership::founding(vec![founder.clone()]).unwrap();
         let added = protocol::Member { role: Role::Joining, ..founder.clone() };
@@ -193,7 +201,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wide_id_is_not_cut_down_to_another_members() {
+    fn an_id_that_is_too_large_is_not_truncated_to_the_id_of_another_member() {
         assert!(member_id(0x1_0001).is_err());
     }
 }

@@ -13,7 +13,7 @@ use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, Sur
 /// Half the time that `epiraft status` gives a survey.
 const STUCK_AFTER: Duration = Duration::from_secs(2);
 
-static PROCESS: LazyLock<u64> = LazyLock::new(rand::random);
+static RUN_ID: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Service {
     /// A member can be stuck in more ways than it could know of, so it also has to prove that it reaches a quorum.
@@ -66,7 +66,7 @@ impl Service {
             feature_level: overview.feature_level.into(),
             history: overview.incarnation.clone().unwrap_or_default(),
             trouble,
-            process: *PROCESS,
+            process: *RUN_ID,
         })
     }
 }

@@ -15,31 +15,32 @@ use crate::limits;
 pub(super) struct Freshness {
     node: Node,
     /// Whether the store may be shown by its own users and roles: see [`Node::began_with_current_auth`]. A barrier makes it so.
-    is_settled: AtomicBool,
-    settled: Notify,
-    places: Semaphore,
-    begun: AtomicU64,
+    is_auth_current: AtomicBool,
+    auth_became_current: Notify,
+    waiters: Semaphore,
+    started: AtomicU64,
     /// The number and the result of the last barrier.
     last: Mutex<(u64, Result<(), Error>)>,
 }
 
 impl Freshness {
     pub fn new(node: &Node) -> Self {
-        let (is_settled, places) = (node.began_with_current_auth().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
+        let (is_auth_current, waiters) =
+            (node.began_with_current_auth().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
         Self {
             node: node.clone(),
-            is_settled,
-            settled: Notify::new(),
-            places,
-            begun: 0.into(),
+            is_auth_current,
+            auth_became_current: Notify::new(),
+            waiters,
+            started: 0.into(),
             last: Mutex::new((0, Ok(()))),
         }
     }
 
     pub async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
-        if !self.is_settled.swap(true, Release) {
-            self.settled.notify_waiters();
+        if !self.is_auth_current.swap(true, Release) {
+            self.auth_became_current.notify_waiters();
         }
         if !self.node.token_clock().is_known() {
             Box::pin(self.node.find_token_clock()).await;
@@ -48,49 +49,49 @@ impl Freshness {
     }
 
     /// A read barrier that gives up soon.
-    pub async fn try_barrier(&self) -> Result<(), Error> {
+    pub async fn short_barrier(&self) -> Result<(), Error> {
         self.node.status().leader.ok_or(Error::NoLeader)?;
         tokio::time::timeout(limits::SHORT_BARRIER_DEADLINE, self.barrier()).await.unwrap_or(Err(Error::TimedOut))
     }
 
-    /// As [`Self::try_barrier`], shared with all who wait.
-    pub async fn catch_up(&self) -> Result<(), Error> {
-        let Self { places, begun, last, .. } = self;
-        let (_place, earlier) = (places.try_acquire().or(Err(Error::TooManyRequests))?, begun.load(Acquire));
+    /// As [`Self::short_barrier`], shared with all who wait.
+    pub async fn shared_barrier(&self) -> Result<(), Error> {
+        let Self { waiters, started, last, .. } = self;
+        let (_permit, earlier) = (waiters.try_acquire().or(Err(Error::TooManyRequests))?, started.load(Acquire));
         let mut last = last.lock().await;
         if last.0 <= earlier {
-            *last = (begun.fetch_add(1, Release) + 1, self.try_barrier().await);
+            *last = (started.fetch_add(1, Release) + 1, self.short_barrier().await);
         }
         last.1
     }
 
     /// Catches up if it can. Without a quorum a settled member goes by what it knows, and any other knows too little.
     /// The inner result says whether it has caught up.
-    pub async fn catch_up_if_possible(&self) -> Result<Result<(), Error>, Error> {
-        let caught_up = self.catch_up().await;
-        if self.is_settled.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
+    pub async fn shared_barrier_if_possible(&self) -> Result<Result<(), Error>, Error> {
+        let caught_up = self.shared_barrier().await;
+        if self.is_auth_current.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
     }
 
     /// Runs until the member is settled, so that it can later serve without a quorum.
-    pub async fn settle(&self) {
-        while !self.is_settled.load(Relaxed) {
+    pub async fn make_auth_current(&self) {
+        while !self.is_auth_current.load(Relaxed) {
             self.node.until_leader(|leader| leader.is_some()).await;
-            if self.try_barrier().await.is_err() {
+            if self.short_barrier().await.is_err() {
                 tokio::time::sleep(self.node.election_timeout() / 4).await;
             }
         }
     }
 
     /// Whether what the store holds may be shown to those whom its own users and roles allow.
-    pub fn may_show(&self, store: &Store) -> bool {
-        self.is_settled.load(Acquire) || store.is_blank()
+    pub fn may_reveal(&self, store: &Store) -> bool {
+        self.is_auth_current.load(Acquire) || store.is_blank()
     }
 
     /// It takes as long as the member needs to catch up.
-    pub async fn until_showing(&self) {
-        let settled = self.settled.notified();
-        if !self.may_show(&self.node.store()) {
-            settled.await;
+    pub async fn until_may_reveal(&self) {
+        let auth_became_current = self.auth_became_current.notified();
+        if !self.may_reveal(&self.node.store()) {
+            auth_became_current.await;
         }
     }
 }

@@ -13,7 +13,7 @@ impl Service {
         if !request.service.is_empty() {
             return Err(Status::not_found("unknown service"));
         }
-        self.note_leader();
+        self.refresh_leaderless();
         Ok(health(*self.leaderless.borrow()))
     }
 

@@ -2,14 +2,14 @@
 
 use kv::{Access, KeyRange, Rights, Store};
 
-use super::authorization::Need;
-use super::locks::queue;
+use super::authorization::RightsCheck;
+use super::locks::queue_keys;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest};
 
 pub(crate) trait NamesKeys {
     fn keys(&self) -> (Access, KeyRange);
 
-    fn need(&self) -> impl Need + Clone + use<Self> {
+    fn need(&self) -> impl RightsCheck + Clone + use<Self> {
         let (access, keys) = self.keys();
         // An empty key is refused as such, and shows nothing.
         move |rights: Rights<'_>, _: &Store| if keys.start.is_empty() { Ok(()) } else { rights.keys(access, &keys) }
@@ -24,18 +24,18 @@ impl NamesKeys for RangeRequest {
 
 impl NamesKeys for LeaderRequest {
     fn keys(&self) -> (Access, KeyRange) {
-        (Access::Read, queue(&self.name))
+        (Access::Read, queue_keys(&self.name))
     }
 }
 
 impl NamesKeys for LockRequest {
     fn keys(&self) -> (Access, KeyRange) {
-        (Access::ReadWrite, queue(&self.name))
+        (Access::ReadWrite, queue_keys(&self.name))
     }
 }
 
 impl NamesKeys for CampaignRequest {
     fn keys(&self) -> (Access, KeyRange) {
-        (Access::ReadWrite, queue(&self.name))
+        (Access::ReadWrite, queue_keys(&self.name))
     }
 }

@@ -6,26 +6,26 @@ use tonic::Status;
 use super::reads::scan_length;
 use super::service::Service;
 use super::{lazy_responses, translate};
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};
 
 impl Service {
-    pub async fn put(&self, pass: &Pass, request: PutRequest) -> Result<Outline, Status> {
+    pub async fn put(&self, credential: &Pass, request: PutRequest) -> Result<Outline, Status> {
         let _timer = self.latency.put.start_timer();
         let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
-        let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
+        let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
         Ok(lazy_responses::put(self.header(revision), applied, revision))
     }
 
-    pub async fn delete_range(&self, pass: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
+    pub async fn delete_range(&self, credential: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
         let _timer = self.latency.delete_range.start_timer();
         let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
-        let (revision, applied) = self.write(pass, command).await.map_err(|error| self.refuse(error))?;
+        let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
         let (header, keys) = (self.header(revision), applied.previous.len());
-        let outline = self.outline_of_write(keys, move || Ok(lazy_responses::delete(header, applied, revision)));
-        outline.await.map_err(|error| self.refuse(error))
+        let response = self.build_write_response(keys, move || Ok(lazy_responses::delete(header, applied, revision)));
+        response.await.map_err(|error| self.refuse(error))
     }
 
     pub async fn range(&self, request: RangeRequest) -> Result<Outline, Status> {
@@ -49,17 +49,17 @@ impl Service {
             let Some(length) = scan_length(&store, &query) else { return answer(&store, &query) };
             length
         };
-        self.scan_for_answer(length, move |store| answer(store, &query)).await
+        self.scan_for_response(length, move |store| answer(store, &query)).await
     }
 
-    pub async fn compact(&self, pass: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+    pub async fn compact(&self, credential: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
         let _timer = self.time("Compact");
         let CompactionRequest { revision, physical } = request;
         let (revision, _) =
-            self.write(pass, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
+            self.write(credential, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
         // The compaction has happened, so a refusal to hurry it must not pass for a refusal of the request.
         while physical && self.node.store().is_sweeping() {
-            self.write(pass, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
+            self.write(credential, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }
         Ok(CompactionResponse { header: self.header(revision) })
     }

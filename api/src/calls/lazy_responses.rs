@@ -16,16 +16,17 @@ pub(super) fn header_at(header: Header, store: &Store) -> Header {
     header.map(|header| ResponseHeader { revision: store.revision(), ..header })
 }
 
-pub(super) fn key_value(held: kv::KeyValue) -> Outline {
-    let mut message = KeyValue::from(held);
-    let apart = |bytes: &mut Bytes| (bytes.len() > INLINE_BYTES).then(|| std::mem::take(bytes));
-    let fields = [(Field(1, "key"), apart(&mut message.key)), (Field(5, "value"), apart(&mut message.value))];
+pub(super) fn key_value(stored: kv::KeyValue) -> Outline {
+    let mut message = KeyValue::from(stored);
+    let take_if_large = |bytes: &mut Bytes| (bytes.len() > INLINE_BYTES).then(|| std::mem::take(bytes));
+    let fields =
+        [(Field(1, "key"), take_if_large(&mut message.key)), (Field(5, "value"), take_if_large(&mut message.value))];
     let fields = fields.into_iter().filter_map(|(field, bytes)| Some((field, bytes?)));
-    fields.fold(message.into(), |outline: Outline, (field, bytes)| outline.with_bytes(field, bytes))
+    fields.fold(message.into(), |response: Outline, (field, bytes)| response.with_bytes(field, bytes))
 }
 
-fn copies(key_values: Vec<kv::KeyValue>) -> (Vec<kv::KeyValue>, usize) {
-    let keys = key_values.iter().map(|held| held.key.len()).sum();
+fn with_key_bytes(key_values: Vec<kv::KeyValue>) -> (Vec<kv::KeyValue>, usize) {
+    let keys = key_values.iter().map(|stored| stored.key.len()).sum();
     (key_values, keys)
 }
 
@@ -35,36 +36,36 @@ fn range_head(header: Header, count: u64, more: bool) -> Outline {
 
 const KVS: Field = Field(2, "kvs");
 
-/// `present` is the revision of the store that answered `query`.
-pub(super) fn selection(header: Header, selection: Selection, query: &Query, present: Revision) -> Outline {
+/// `current` is the revision of the store that answered `query`.
+pub(super) fn selection(header: Header, selection: Selection, query: &Query, current: Revision) -> Outline {
     let (Selection { records, count, more }, keys_only) = (selection, query.keys_only);
-    let outline = range_head(header, count, more).read_at(query.revision.unwrap_or(present));
-    outline.with_list(KVS, (records, 0), move |record| {
+    let response = range_head(header, count, more).read_at(query.revision.unwrap_or(current));
+    response.with_list(KVS, (records, 0), move |record| {
         let whole = record.to_key_value();
         key_value(if keys_only { kv::KeyValue { value: Bytes::new(), ..whole } } else { whole })
     })
 }
 
 pub(super) fn found(header: Header, found: kv::Found, revision: Revision) -> Outline {
-    let outline = range_head(header, found.count, found.more).read_at(revision);
-    outline.with_list(KVS, copies(found.key_values), |held| key_value(held.clone()))
+    let response = range_head(header, found.count, found.more).read_at(revision);
+    response.with_list(KVS, with_key_bytes(found.key_values), |stored| key_value(stored.clone()))
 }
 
 /// `revision` is the write's own, as in the next.
 pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> Outline {
-    let outline = Outline::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
+    let response = Outline::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
     applied
         .previous
         .pop()
         .into_iter()
-        .fold(outline, |outline, held| outline.with_message(Field(2, "prev_kv"), key_value(held)))
+        .fold(response, |response, stored| response.with_message(Field(2, "prev_kv"), key_value(stored)))
 }
 
 pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> Outline {
-    let outline = Outline::from(DeleteRangeResponse { header, deleted: applied.changed as i64, prev_kvs: Vec::new() });
-    outline
+    let response = Outline::from(DeleteRangeResponse { header, deleted: applied.changed as i64, prev_kvs: Vec::new() });
+    response
         .read_at(revision - 1)
-        .with_list(Field(3, "prev_kvs"), copies(applied.previous), |held| key_value(held.clone()))
+        .with_list(Field(3, "prev_kvs"), with_key_bytes(applied.previous), |stored| key_value(stored.clone()))
 }
 
 pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> Outline {
@@ -72,6 +73,6 @@ pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> Outline {
     let (head, inner) = (Outline::from(Event { r#type: kind.into(), ..Event::default() }), |record: &Record| {
         key_value(record.to_key_value())
     });
-    let outline = head.with_message(Field(2, "kv"), inner(change));
-    previous.iter().fold(outline, |outline, previous| outline.with_message(Field(3, "prev_kv"), inner(previous)))
+    let response = head.with_message(Field(2, "kv"), inner(change));
+    previous.iter().fold(response, |response, previous| response.with_message(Field(3, "prev_kv"), inner(previous)))
 }

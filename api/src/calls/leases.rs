@@ -11,10 +11,10 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::lazy_responses::header_at;
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -24,7 +24,7 @@ use crate::proto::{
 };
 
 /// If a committed command on leases is not applied within this time, it is answered from its prediction.
-pub(super) const APPLY_PATIENCE: Duration = Duration::from_millis(20);
+pub(super) const APPLY_WAIT: Duration = Duration::from_millis(20);
 
 /// What remains of `time` after `waited`, to the nearest second. A prompt call therefore answers the whole TTL, as in etcd.
 fn seconds_left(time: Duration, waited: Duration) -> i64 {
@@ -37,13 +37,17 @@ pub(super) fn ttl_left(seconds: i64, waited: Duration) -> i64 {
 }
 
 impl Service {
-    pub async fn lease_grant(&self, pass: &Pass, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
+    pub async fn lease_grant(
+        &self,
+        credential: &Pass,
+        request: LeaseGrantRequest,
+    ) -> Result<LeaseGrantResponse, Status> {
         self.timed("LeaseGrant", async {
             require(request.ttl <= limits::LEASE_SECONDS, Error::LeaseTooLong)?;
             let ttl = request.ttl.max((1.5 * self.node.election_timeout().as_secs_f64()).ceil() as i64);
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
             require(!self.is_full(), Error::NoSpace)?;
-            let (command, asked) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
+            let (command, requested_at) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
             let send = |principal| async move {
                 let committed = self.node.commit(command, &principal).await?;
                 let is_certain = committed.prediction == Prediction::Granted;
@@ -52,8 +56,8 @@ impl Service {
                     None => self.revision(),
                 })
             };
-            let revision = self.propose(pass, command, send).await?;
-            let ttl = match ttl_left(ttl, asked.elapsed()) {
+            let revision = self.propose(credential, command, send).await?;
+            let ttl = match ttl_left(ttl, requested_at.elapsed()) {
                 0 => self.renew_one(id).await?,
                 left => left,
             };
@@ -63,8 +67,12 @@ impl Service {
         .await
     }
 
-    pub async fn lease_revoke(&self, pass: &Pass, request: LeaseRevokeRequest) -> Result<LeaseRevokeResponse, Status> {
-        let (revision, _) = self.timed("LeaseRevoke", self.write(pass, Ok(Command::Revoke(request.id)))).await?;
+    pub async fn lease_revoke(
+        &self,
+        credential: &Pass,
+        request: LeaseRevokeRequest,
+    ) -> Result<LeaseRevokeResponse, Status> {
+        let (revision, _) = self.timed("LeaseRevoke", self.write(credential, Ok(Command::Revoke(request.id)))).await?;
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
@@ -84,19 +92,23 @@ impl Service {
         Ok(self.node.read_barrier().await?)
     }
 
-    pub async fn lease_time_to_live(&self, pass: &Pass, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
+    pub async fn lease_time_to_live(
+        &self,
+        credential: &Pass,
+        request: LeaseTimeToLiveRequest,
+    ) -> Result<Outline, Status> {
         self.timed("LeaseTimeToLive", async {
-            let asked = Instant::now();
+            let requested_at = Instant::now();
             self.catch_up_with_ticks(request.id).await?;
             let (LeaseTimeToLiveRequest { id, keys: want_keys }, header) = (request, self.header(0));
-            let pass = pass.clone();
+            let credential = credential.clone();
             let look = move |store: &Store| {
-                let rights = pass.rights(store.auth())?;
+                let rights = credential.rights(store.auth())?;
                 if want_keys {
                     rights.lease(Access::Read, store, id)?;
                 }
                 // As in etcd, a part of a second that is left does not count.
-                let seconds = |left: Duration| seconds_left(left, asked.elapsed()).min(left.as_secs() as i64);
+                let seconds = |left: Duration| seconds_left(left, requested_at.elapsed()).min(left.as_secs() as i64);
                 let (ttl, granted_ttl) =
                     store.time_to_live(id).map_or((-1, 0), |left| (seconds(left.remaining), left.granted_seconds));
                 let head = LeaseTimeToLiveResponse {
@@ -110,17 +122,17 @@ impl Service {
                 let bytes = keys.iter().map(|key| key.len()).sum();
                 Ok(Outline::from(head).with_list(Field(5, "keys"), (keys, bytes), |key| Outline::of_bytes(key.clone())))
             };
-            if want_keys { self.scan_for_answer(Length::Long, look).await } else { look(&self.node.store()) }
+            if want_keys { self.scan_for_response(ScanLength::Long, look).await } else { look(&self.node.store()) }
         })
         .await
     }
 
-    pub async fn lease_leases(&self, pass: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
+    pub async fn lease_leases(&self, credential: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
         self.timed("LeaseLeases", async {
             self.node.read_barrier().await?;
-            let (header, pass) = (self.header(0), pass.clone());
-            self.scan_for_answer(Length::Long, move |store| {
-                let rights = pass.rights(store.auth())?;
+            let (header, credential) = (self.header(0), credential.clone());
+            self.scan_for_response(ScanLength::Long, move |store| {
+                let rights = credential.rights(store.auth())?;
                 let leases = store.leases().filter(|&lease| rights.may_list(store, lease)).collect();
                 let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
                 Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
@@ -134,6 +146,6 @@ impl Service {
 /// `None` if applying lags, and the caller `is_certain` of the outcome anyway.
 async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Outcome>, Error> {
     let outcome =
-        if is_certain { timeout(APPLY_PATIENCE, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
+        if is_certain { timeout(APPLY_WAIT, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
     Ok(outcome.transpose()?)
 }

@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::alarms::type_of;
 use super::lazy_responses::header_at;
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
 use crate::API_VERSION;
@@ -17,7 +17,7 @@ use crate::proto::{
 };
 
 /// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
-const LEAST_SIZE: u64 = 1;
+const MIN_REPORTED_SIZE: u64 = 1;
 
 impl Service {
     pub async fn status(&self, _: StatusRequest) -> Result<StatusResponse, Status> {
@@ -28,7 +28,7 @@ impl Service {
             (store.revision(), [store.size(), store.size_in_use(), self.limits.quota_bytes])
         };
         let [db_size, db_size_in_use, db_size_quota] =
-            sizes.map(|size| size.max(LEAST_SIZE).try_into().unwrap_or(i64::MAX));
+            sizes.map(|size| size.max(MIN_REPORTED_SIZE).try_into().unwrap_or(i64::MAX));
         let leaderless = status.leader.is_none().then(|| Error::NoLeader.status().message().to_owned());
         let describe =
             |alarm: kv::Alarm| format!("memberID:{} alarm:{} ", alarm.member, type_of(alarm.kind).as_str_name());
@@ -63,14 +63,14 @@ impl Service {
     pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
         // During an upgrade, members of all releases must give the same hash.
         let hash = if self.node.members().level() >= Level::ALARMS { Store::hash_at } else { Store::hash_through };
-        let (header, asked) = (self.header(0), request.revision);
-        let scan = self.scans.run(Length::Long, None, move |store| {
-            let hash_revision = if asked > 0 { asked } else { store.revision() };
+        let (header, requested) = (self.header(0), request.revision);
+        let scan = self.scans.run(ScanLength::Long, None, move |store| {
+            let hash_revision = if requested > 0 { requested } else { store.revision() };
             let hash = hash(store, Some(hash_revision))? as u32;
             Ok(HashKvResponse {
                 header: header_at(header, store),
                 hash,
-                compact_revision: store.mark_before(asked),
+                compact_revision: store.mark_before(requested),
                 hash_revision,
             })
         });

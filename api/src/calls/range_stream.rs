@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use kv::{Order, Query, Revision, Selection, SortBy, Store};
 
 use super::lazy_responses;
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::streams::Flow;
 use super::translate::{self, require};
@@ -73,7 +73,7 @@ impl Service {
         stream::try_unfold(Some(first), move |cursor| {
             let (header, budget) = (self.header(0), self.answers.clone());
             let page = cursor.map(|cursor| {
-                self.scans.run(Length::Short, Some(budget.clone()), move |store| {
+                self.scans.run(ScanLength::Short, Some(budget.clone()), move |store| {
                     let (page, next) = cursor.next_page(store, header)?;
                     Ok((page.charged_to(&budget), next))
                 })

@@ -2,17 +2,19 @@
 
 use kv::{Found, INLINE_SCAN_KEYS, Query, Revision, Store};
 
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
 
 /// `None` for a read that is short enough for the thread that serves it.
-pub(super) fn scan_length(store: &Store, query: &Query) -> Option<Length> {
+pub(super) fn scan_length(store: &Store, query: &Query) -> Option<ScanLength> {
     let is_short =
         || query.stops_within(limits::SHORT_SCAN_KEYS) || !store.spans_more_than(&query.keys, limits::SHORT_SCAN_KEYS);
-    store.spans_more_than(&query.keys, INLINE_SCAN_KEYS).then(|| if is_short() { Length::Short } else { Length::Long })
+    store
+        .spans_more_than(&query.keys, INLINE_SCAN_KEYS)
+        .then(|| if is_short() { ScanLength::Short } else { ScanLength::Long })
 }
 
 impl Service {
@@ -27,9 +29,9 @@ impl Service {
     }
 
     /// Builds an answer on another thread, once the budget has room for it.
-    pub(super) async fn scan_for_answer(
+    pub(super) async fn scan_for_response(
         &self,
-        length: Length,
+        length: ScanLength,
         build: impl FnOnce(&Store) -> Result<Outline, Error> + Send + 'static,
     ) -> Result<Outline, Error> {
         let budget = self.answers.clone();

@@ -37,9 +37,9 @@ struct Group {
     reply: oneshot::Sender<Result<Renewed, Error>>,
 }
 
-pub(super) struct Renewals(mpsc::Sender<Group>);
+pub(super) struct RenewalQueue(mpsc::Sender<Group>);
 
-impl Renewals {
+impl RenewalQueue {
     /// The future does the work.
     pub fn new(node: Node) -> (Self, impl Future<Output = ()> + Send) {
         let (queue, queued) = mpsc::channel::<Group>(limits::QUEUED_RENEWAL_GROUPS);
@@ -109,10 +109,10 @@ async fn renew(node: Node, groups: Vec<Group>) {
     });
     let (applied, mut end) = (applied.shared(), 0);
     for Group { leases, reply } in groups {
-        let places = end..end + leases.len();
-        end = places.end;
-        let predicted = predicted[places.clone()].to_vec();
-        let applied = applied.clone().map_ok(|(revision, seconds)| (revision, seconds[places].to_vec())).boxed();
+        let positions = end..end + leases.len();
+        end = positions.end;
+        let predicted = predicted[positions.clone()].to_vec();
+        let applied = applied.clone().map_ok(|(revision, seconds)| (revision, seconds[positions].to_vec())).boxed();
         let _ = reply.send(Ok(Renewed { predicted, applied }));
     }
 }

@@ -11,7 +11,7 @@ use kv::{AlarmKind, Command, Revision, Store};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How many times the revision is noted within [`Retention::age`].
-const NOTES: u32 = 30;
+const SAMPLES: u32 = 30;
 /// Of the room under the quota, recent history leaves half, or this if it is less. It holds the writes between two checks.
 const QUOTA_MARGIN: u64 = 512 << 20;
 
@@ -38,27 +38,27 @@ impl Default for Retention {
 /// The revisions that this member has held over time. All that it finds at its start counts as made then.
 struct Timeline {
     age: Duration,
-    notes: VecDeque<(Instant, Revision)>,
+    samples: VecDeque<(Instant, Revision)>,
     old: Revision,
 }
 
 impl Timeline {
     fn new(age: Duration) -> Self {
-        Self { age, notes: VecDeque::new(), old: 0 }
+        Self { age, samples: VecDeque::new(), old: 0 }
     }
 
     fn interval(&self) -> Duration {
-        self.age / NOTES
+        self.age / SAMPLES
     }
 
     /// Returns a revision that the store had reached `age` ago.
-    fn note(&mut self, now: Instant, revision: Revision) -> Revision {
-        if self.notes.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
-            self.notes.push_back((now, revision));
+    fn record(&mut self, now: Instant, revision: Revision) -> Revision {
+        if self.samples.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
+            self.samples.push_back((now, revision));
         }
-        while let Some(&(_, old)) = self.notes.front().filter(|&&(then, _)| now - then >= self.age) {
+        while let Some(&(_, old)) = self.samples.front().filter(|&&(then, _)| now - then >= self.age) {
             self.old = old;
-            self.notes.pop_front();
+            self.samples.pop_front();
         }
         self.old
     }
@@ -70,12 +70,12 @@ impl Retention {
         let (mut timeline, mut has_warned) = (Timeline::new(self.age), false);
         loop {
             // A follower keeps its notes too, as it may come to lead.
-            let old = timeline.note(Instant::now(), node.store().revision());
+            let old = timeline.record(Instant::now(), node.store().revision());
             if tokio::time::timeout(timeline.interval().max(CHECK_INTERVAL), node.until_leading()).await.is_err() {
                 continue;
             }
-            let due = self.due(&node.store(), quota_bytes, old);
-            if matches!(due, Some(Command::Compact(revision)) if revision > old)
+            let command = self.next_command(&node.store(), quota_bytes, old);
+            if matches!(command, Some(Command::Compact(revision)) if revision > old)
                 && !std::mem::replace(&mut has_warned, true)
             {
                 tracing::info!(
@@ -84,7 +84,7 @@ impl Retention {
                 );
             }
             let principal = node.store().auth().member();
-            let done = match due {
+            let done = match command {
                 Some(command) => node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
             };
@@ -95,26 +95,28 @@ impl Retention {
     }
 
     /// The revisions after `old` are young.
-    fn due(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
+    fn next_command(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
         let window = self.revisions.filter(|_| !store.has_alarm(AlarmKind::Corrupt))?;
         let held = store.revision().abs_diff(store.compacted().max(1));
         // History must not be what keeps a store over its quota.
-        let room = quota_bytes.saturating_sub(store.size() - store.history_size());
+        let free_quota = quota_bytes.saturating_sub(store.size() - store.history_size());
         // Each limit leaves slack, so that a compaction does not follow every write.
         let within = |bytes: u64| {
             let share = 0.75 * bytes as f64 / store.history_size() as f64;
             (store.history_size() > bytes).then_some((held as f64 * share) as u64)
         };
-        let keep = match within(self.bytes.min(room / 2)) {
+        let keep = match within(self.bytes.min(free_quota / 2)) {
             Some(keep) => keep.min(window),
             None if held > window.saturating_add(window / 10) => window,
             None => held,
         };
-        let young = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
-        let keep = keep.max(young).min(within(self.young_bytes.min(room - QUOTA_MARGIN.min(room / 2))).unwrap_or(held));
+        let recent = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
+        let keep = keep
+            .max(recent)
+            .min(within(self.young_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
         (keep < held).then(|| Command::Compact(store.revision() - keep as Revision))
     }
 }
@@ -132,7 +134,7 @@ mod tests {
     }
 
     fn enforce(retention: Retention, store: &mut Store, quota_bytes: u64, old: Revision) {
-        while let Some(command) = retention.due(store, quota_bytes, old) {
+        while let Some(command) = retention.next_command(store, quota_bytes, old) {
             store.apply(&command.encode()).unwrap().result.unwrap();
         }
     }
@@ -167,9 +169,9 @@ mod tests {
             overwrite(&mut store, writes_a_second, 1024);
             most = most.max(store.size());
             client(second, &mut store);
-            let old = timeline.note(start + Duration::from_secs(second), store.revision());
+            let old = timeline.record(start + Duration::from_secs(second), store.revision());
             enforce(retention, &mut store, u64::MAX, old);
-            assert!(timeline.notes.len() <= NOTES as usize + 1);
+            assert!(timeline.samples.len() <= SAMPLES as usize + 1);
         }
         (most, store.size())
     }
@@ -186,14 +188,14 @@ mod tests {
     }
 
     #[test]
-    fn history_that_nobody_compacts_is_bounded_by_the_room_and_then_by_its_age() {
+    fn history_that_no_client_compacts_is_bounded_by_the_quota_and_by_its_age() {
         assert!(two_hours(10, |_, _| ()).0 < crate::Limits::default().quota_bytes / 200);
         let revisions = two_hours(1, |_, _| ()).1 / (1024 + 129);
         assert!((1800..=1862).contains(&revisions), "{revisions}");
     }
 
     #[test]
-    fn young_history_does_not_keep_a_store_over_its_quota() {
+    fn recent_history_does_not_keep_a_store_over_its_quota() {
         let mut store = Store::default();
         overwrite(&mut store, 5000, 1000);
         enforce(Retention::default(), &mut store, 8 << 20, 0);

@@ -11,7 +11,7 @@ use crate::errors::Error;
 
 /// Short scans have a queue of their own, so that a page of keys does not wait for whole stores to be read.
 #[derive(Clone, Copy)]
-pub(crate) enum Length {
+pub(crate) enum ScanLength {
     Short,
     Long,
 }
@@ -19,43 +19,43 @@ pub(crate) enum Length {
 #[derive(Clone)]
 pub(crate) struct Scans {
     node: Node,
-    places: [Arc<Semaphore>; 2],
+    permits: [Arc<Semaphore>; 2],
 }
 
 impl Scans {
     /// So many of each length run at once.
     pub fn new(node: Node, at_once: usize) -> Self {
-        Self { node, places: [(); 2].map(|()| Arc::new(Semaphore::new(at_once))) }
+        Self { node, permits: [(); 2].map(|()| Arc::new(Semaphore::new(at_once))) }
     }
 
     /// With a `budget`, the work waits for room in it. The work is dropped if the future is, unless it has begun.
     pub fn run<T: Send + 'static, Work: FnOnce(&Store) -> Result<T, Error> + Send + 'static>(
         &self,
-        length: Length,
+        length: ScanLength,
         budget: Option<Arc<Budget>>,
         work: Work,
     ) -> impl Future<Output = Result<T, Error>> + Send + use<T, Work> {
-        let (node, places, (mut reply, done)) =
-            (self.node.clone(), self.places[length as usize].clone(), oneshot::channel());
+        let (node, permits, (mut reply, done)) =
+            (self.node.clone(), self.permits[length as usize].clone(), oneshot::channel());
         // A task of its own takes the place. The caller may be a stream that is not polled while its client does not read.
         tokio::spawn(async move {
             let admitted = async {
                 loop {
-                    let place = places.clone().acquire_owned().await;
+                    let permit = permits.clone().acquire_owned().await;
                     match budget.as_ref().filter(|budget| !budget.has_room()) {
-                        Some(budget) => (drop(place), budget.room().await),
-                        None => return place,
+                        Some(budget) => (drop(permit), budget.room().await),
+                        None => return permit,
                     };
                 }
             };
-            let place = tokio::select! {
-                place = admitted => place,
+            let permit = tokio::select! {
+                permit = admitted => permit,
                 () = reply.closed() => return,
             };
             tokio::task::spawn_blocking(move || {
                 let store = node.store().clone();
                 let _ = reply.send(work(&store));
-                drop(place);
+                drop(permit);
             });
         });
         async { done.await.unwrap_or(Err(Error::Stopped)) }

@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 use super::freshness::Freshness;
-use super::renewal_queue::Renewals;
+use super::renewal_queue::RenewalQueue;
 use super::scans::Scans;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
@@ -42,7 +42,7 @@ pub(crate) struct Service {
     pub(super) watches: Arc<Semaphore>,
     pub(super) hub: Arc<Hub>,
     pub(super) batches: Batches,
-    pub(super) renewals: Renewals,
+    pub(super) renewals: RenewalQueue,
     pub(super) scans: Scans,
     /// Whether this member has been without a leader for longer than an election should take.
     pub(super) leaderless: watch::Sender<bool>,
@@ -59,12 +59,22 @@ pub(super) struct Latencies {
 }
 
 impl Service {
-    pub(super) fn new(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>, renewals: Renewals) -> Self {
-        let of = |method: &str| metrics.request_latency.with_label_values(&[method]);
-        let latency =
-            Latencies { put: of("Put"), range: of("Range"), delete_range: of("DeleteRange"), status: of("Status") };
+    pub(super) fn new(
+        node: Node,
+        limits: Limits,
+        logins: Logins,
+        metrics: Arc<Metrics>,
+        renewals: RenewalQueue,
+    ) -> Self {
+        let histogram = |method: &str| metrics.request_latency.with_label_values(&[method]);
+        let latency = Latencies {
+            put: histogram("Put"),
+            range: histogram("Range"),
+            delete_range: histogram("DeleteRange"),
+            status: histogram("Status"),
+        };
         metrics.request_refusals.with_label_values(&[Error::TooManyRequests.reason()]).reset();
-        let places = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
+        let semaphore = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (answers, scans) = (Budget::new(limits.answer_bytes), Scans::new(node.clone(), limits.threads.max(2)));
         Self {
             hub: Hub::new(node.clone()),
@@ -72,11 +82,11 @@ impl Service {
             leaderless: watch::Sender::new(node.status().leader.is_none()),
             requests: Budget::new(limits.arriving_bytes),
             in_progress: Semaphore::new(limits::REQUESTS_IN_PROGRESS),
-            backups: places(limits::RUNNING_BACKUPS),
-            watches: places(limits.watches),
-            streams: places(limits.streams),
-            keep_alive_streams: places(limits.streams),
-            open_streams: places(limits.streams),
+            backups: semaphore(limits::RUNNING_BACKUPS),
+            watches: semaphore(limits.watches),
+            streams: semaphore(limits.streams),
+            keep_alive_streams: semaphore(limits.streams),
+            open_streams: semaphore(limits.streams),
             hashers: Hashers::new(limits.password_threads()),
             refusal_log: RefusalLog::default(),
             lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),

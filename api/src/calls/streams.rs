@@ -60,7 +60,7 @@ impl Service {
     /// kube-apiserver would list all its objects again on being told that there is none.
     pub async fn check_leader_once_started(&self) -> Result<(), Status> {
         if self.node.status().leader.is_none() {
-            let (_place, found) = (self.place(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
+            let (_permit, found) = (self.place(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
             tokio::select! {
                 _ = tokio::time::timeout_at(self.started + self.node.election_timeout() * STARTING_TIMEOUTS, found) => {}
                 () = self.until_stopping() => return Err(self.refuse(Error::Stopped)),
@@ -69,22 +69,22 @@ impl Service {
         self.check_leader()
     }
 
-    pub fn place(&self, places: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
-        places.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
+    pub fn place(&self, permits: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
+        permits.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
     }
 
     /// Admits a stream. It ends with its first error.
     pub fn open<T: Send + 'static>(
         &self,
-        places: &Arc<Semaphore>,
+        permits: &Arc<Semaphore>,
         messages: Flow<T>,
         extent: Extent,
         needs_leader: bool,
     ) -> Result<Flow<T>, Status> {
-        self.note_leader();
-        let (node, mut leaderless, place) = (self.node.clone(), self.leaderless.subscribe(), self.place(places)?);
+        self.refresh_leaderless();
+        let (node, mut leaderless, permit) = (self.node.clone(), self.leaderless.subscribe(), self.place(permits)?);
         let cut_off = async move {
-            let _place = place;
+            let _permit = permit;
             tokio::select! {
                 () = node.until_stopping(), if extent == Extent::Endless => Error::Stopped,
                 _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
@@ -95,7 +95,7 @@ impl Service {
     }
 
     /// Returns whether there is a leader.
-    pub fn note_leader(&self) -> bool {
+    pub fn refresh_leaderless(&self) -> bool {
         let has_leader = self.node.status().leader.is_some();
         self.leaderless.send_if_modified(|lost| has_leader && std::mem::take(lost));
         has_leader
@@ -105,7 +105,7 @@ impl Service {
     pub async fn track_leader(self: Arc<Self>) {
         let found = || self.node.until_leader(|leader| leader.is_some());
         loop {
-            self.note_leader();
+            self.refresh_leaderless();
             self.node.until_leader(|leader| leader.is_none()).await;
             if tokio::time::timeout(self.node.election_timeout() * LEADERLESS_TIMEOUTS, found()).await.is_err() {
                 self.leaderless.send_replace(true);

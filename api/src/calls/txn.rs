@@ -7,11 +7,11 @@ use bytes::Bytes;
 use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
 use tonic::Status;
 
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::{self, require};
 use super::{duplicate_keys, lazy_responses};
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -20,32 +20,33 @@ use crate::proto::request_op::Request;
 use crate::proto::{Compare, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse};
 
 impl Service {
-    pub async fn txn(&self, pass: &Pass, request: TxnRequest) -> Result<Outline, Status> {
+    pub async fn txn(&self, credential: &Pass, request: TxnRequest) -> Result<Outline, Status> {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
-            require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
+            require(item_count(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
             // The checks take time, and their errors tell how many keys a range has.
-            self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
+            self.principal_of(credential, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
             let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
-                true => self.inspect(pass, txn, serializable).await?,
-                false => self.transact(pass, txn).await?,
+                true => self.run_read_only(credential, txn, serializable).await?,
+                false => self.transact(credential, txn).await?,
             };
-            let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_held(&done));
-            let mut room = Room { bytes: limits::TXN_READ_BYTES, until: Instant::now() + limits::REQUEST_DEADLINE };
-            let build = move || respond(header, done, &mut room);
+            let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_in_results(&done));
+            let mut allowance =
+                ReadAllowance { bytes: limits::TXN_READ_BYTES, deadline: Instant::now() + limits::REQUEST_DEADLINE };
+            let build = move || build_response(header, done, &mut allowance);
             if reads {
-                self.scan_for_answer(Length::Long, |_| build()).await
+                self.scan_for_response(ScanLength::Long, |_| build()).await
             } else {
-                self.outline_of_write(keys, build).await
+                self.build_write_response(keys, build).await
             }
         })
         .await
     }
 
-    pub async fn transact(&self, pass: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
-        let (revision, applied) = self.write(pass, Ok(Command::Txn(txn))).await?;
+    pub async fn transact(&self, credential: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
+        let (revision, applied) = self.write(credential, Ok(Command::Txn(txn))).await?;
         let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
         Ok((revision, done))
     }
@@ -55,36 +56,42 @@ impl Service {
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
         let check_keys = move |txn: &Txn| duplicate_keys::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
-        if is_bounded && length(&txn) <= kv::INLINE_SCAN_KEYS {
+        if is_bounded && item_count(&txn) <= kv::INLINE_SCAN_KEYS {
             return check_keys(&txn).map(|()| txn);
         }
         let check = move |store: &Store| {
             check_keys(&txn)?;
             require(is_bounded || !store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn)
         };
-        self.scans.run(Length::Short, None, check).await
+        self.scans.run(ScanLength::Short, None, check).await
     }
 
-    async fn inspect(&self, pass: &Pass, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
+    async fn run_read_only(
+        &self,
+        credential: &Pass,
+        txn: Txn,
+        serializable: bool,
+    ) -> Result<(Revision, Transacted), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
-        let may_be_long = txn.compares_ranges() || length(&txn) > kv::INLINE_SCAN_KEYS;
+        let may_be_long = txn.compares_ranges() || item_count(&txn) > kv::INLINE_SCAN_KEYS;
         let txn = Arc::new(txn);
-        let asked = txn.clone();
+        let checked = txn.clone();
         let work = move |store: &Store| {
             require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
             Ok((store.revision(), store.inspect(&txn)?))
         };
-        let found = if may_be_long { self.scans.run(Length::Long, None, work).await } else { work(&self.node.store()) };
-        self.authorize(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &asked)).await.and(found)
+        let found =
+            if may_be_long { self.scans.run(ScanLength::Long, None, work).await } else { work(&self.node.store()) };
+        self.authorize(credential, |rights: Rights<'_>, store: &Store| rights.txn(store, &checked)).await.and(found)
     }
 }
 
 /// A measure of the work that the answer takes to outline.
-fn keys_held(done: &Transacted) -> usize {
+fn keys_in_results(done: &Transacted) -> usize {
     let keys = done.answers.iter().map(|answer| match answer {
-        Answer::Txn(nested) => keys_held(nested),
+        Answer::Txn(nested) => keys_in_results(nested),
         Answer::Delete(_, applied) => applied.previous.len(),
         Answer::Range(_, found) => found.key_values.len(),
         Answer::Put(..) | Answer::Deferred(_) => 1,
@@ -93,10 +100,10 @@ fn keys_held(done: &Transacted) -> usize {
 }
 
 /// The compares and operations at every depth. etcd's rule alone lets them multiply with each level.
-fn length(txn: &Txn) -> usize {
-    let mut length = 0;
-    txn.each(&mut |txn| length += txn.compares.len() + txn.success.len() + txn.failure.len());
-    length
+fn item_count(txn: &Txn) -> usize {
+    let mut count = 0;
+    txn.each(&mut |txn| count += txn.compares.len() + txn.success.len() + txn.failure.len());
+    count
 }
 
 fn is_serializable(request: &TxnRequest) -> bool {
@@ -149,19 +156,24 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
 }
 
 /// What is left for a txn's reads, which can repeat.
-struct Room {
+struct ReadAllowance {
     bytes: usize,
-    until: Instant,
+    deadline: Instant,
 }
 
 /// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
-fn respond(outer: Option<ResponseHeader>, done: Transacted, room: &mut Room) -> Result<Outline, Error> {
+fn build_response(
+    outer: Option<ResponseHeader>,
+    done: Transacted,
+    allowance: &mut ReadAllowance,
+) -> Result<Outline, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
-        let mut read = |outline: Outline| {
-            room.bytes = room.bytes.checked_sub(outline.length + outline.held).ok_or(Error::AnswerTooLarge)?;
-            require(Instant::now() < room.until, Error::TimedOut)?;
-            Ok::<_, Error>((Field(1, "response_range"), outline))
+        let mut read = |response: Outline| {
+            allowance.bytes =
+                allowance.bytes.checked_sub(response.length + response.held).ok_or(Error::AnswerTooLarge)?;
+            require(Instant::now() < allowance.deadline, Error::TimedOut)?;
+            Ok::<_, Error>((Field(1, "response_range"), response))
         };
         let (field, response) = match answer {
             Answer::Range(revision, found) => read(lazy_responses::found(header(revision), found, revision))?,
@@ -180,7 +192,7 @@ fn respond(outer: Option<ResponseHeader>, done: Transacted, room: &mut Room) -> 
             Answer::Delete(revision, applied) => {
                 (Field(3, "response_delete_range"), lazy_responses::delete(header(revision), applied, revision))
             }
-            Answer::Txn(nested) => (Field(4, "response_txn"), respond(header(0), nested, room)?),
+            Answer::Txn(nested) => (Field(4, "response_txn"), build_response(header(0), nested, allowance)?),
         };
         Ok(Outline::from(ResponseOp::default()).with_message(field, response))
     });
@@ -195,7 +207,9 @@ mod tests {
     #[test]
     fn the_reads_of_a_txn_stop_at_its_deadline() {
         let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
-        let within = |span| respond(None, done.clone(), &mut Room { bytes: 100, until: Instant::now() + span });
+        let within = |span| {
+            build_response(None, done.clone(), &mut ReadAllowance { bytes: 100, deadline: Instant::now() + span })
+        };
         assert_eq!(within(limits::REQUEST_DEADLINE).err(), None);
         assert_eq!(within(Default::default()).err(), Some(Error::TimedOut));
     }

@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::access::passwords::{PasswordHash, UnfitPassword};
 use crate::errors::Error;
 use crate::limits;
@@ -23,116 +23,128 @@ const ACCESSES: [(PermissionType, Access); 3] = [
 
 /// The changes.
 impl Service {
-    pub async fn auth_enable(&self, pass: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
+    pub async fn auth_enable(&self, credential: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
         let change = async { Ok(AuthChange::Enable(Secret(rand::random()))) };
-        Ok(AuthEnableResponse { header: self.change_auth("AuthEnable", pass, change).await? })
+        Ok(AuthEnableResponse { header: self.change_auth("AuthEnable", credential, change).await? })
     }
 
-    pub async fn auth_disable(&self, pass: &Pass, _: AuthDisableRequest) -> Result<AuthDisableResponse, Status> {
+    pub async fn auth_disable(&self, credential: &Pass, _: AuthDisableRequest) -> Result<AuthDisableResponse, Status> {
         let change = async { Ok(AuthChange::Disable) };
-        Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", pass, change).await? })
+        Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", credential, change).await? })
     }
 
     pub async fn revoke_tokens(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         _: AuthRevokeTokensRequest,
     ) -> Result<AuthRevokeTokensResponse, Status> {
         let change = async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) };
-        Ok(AuthRevokeTokensResponse { header: self.change_auth("RevokeTokens", pass, change).await? })
+        Ok(AuthRevokeTokensResponse { header: self.change_auth("RevokeTokens", credential, change).await? })
     }
 
-    pub async fn user_add(&self, pass: &Pass, request: AuthUserAddRequest) -> Result<AuthUserAddResponse, Status> {
+    pub async fn user_add(
+        &self,
+        credential: &Pass,
+        request: AuthUserAddRequest,
+    ) -> Result<AuthUserAddResponse, Status> {
         let change = async {
             let user = new_name(request.name, Error::Denied(Denial::Anonymous))?;
             let hash = match request.options {
                 Some(UserAddOptions { no_password: true }) => None,
-                _ => Some(self.hash_password(pass, request.password, &request.hashed_password).await?),
+                _ => Some(self.hash_password(credential, request.password, &request.hashed_password).await?),
             };
             Ok(AuthChange::AddUser { user, hash })
         };
-        Ok(AuthUserAddResponse { header: self.change_auth("UserAdd", pass, change).await? })
+        Ok(AuthUserAddResponse { header: self.change_auth("UserAdd", credential, change).await? })
     }
 
     pub async fn user_change_password(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthUserChangePasswordRequest,
     ) -> Result<AuthUserChangePasswordResponse, Status> {
         let change = async {
             // etcd 3.4 would let anyone in as this user, and 3.5 nobody.
             require(!(request.password.is_empty() && request.hashed_password.is_empty()), Error::EmptyPassword)?;
-            let hash = self.hash_password(pass, request.password, &request.hashed_password).await?;
+            let hash = self.hash_password(credential, request.password, &request.hashed_password).await?;
             Ok(AuthChange::SetPassword { user: request.name.into(), hash })
         };
-        Ok(AuthUserChangePasswordResponse { header: self.change_auth("UserChangePassword", pass, change).await? })
+        Ok(AuthUserChangePasswordResponse { header: self.change_auth("UserChangePassword", credential, change).await? })
     }
 
     pub async fn user_delete(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthUserDeleteRequest,
     ) -> Result<AuthUserDeleteResponse, Status> {
         let change = async { Ok(AuthChange::DeleteUser(request.name.into())) };
-        Ok(AuthUserDeleteResponse { header: self.change_auth("UserDelete", pass, change).await? })
+        Ok(AuthUserDeleteResponse { header: self.change_auth("UserDelete", credential, change).await? })
     }
 
     pub async fn user_grant_role(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthUserGrantRoleRequest,
     ) -> Result<AuthUserGrantRoleResponse, Status> {
         let change = async { Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() }) };
-        Ok(AuthUserGrantRoleResponse { header: self.change_auth("UserGrantRole", pass, change).await? })
+        Ok(AuthUserGrantRoleResponse { header: self.change_auth("UserGrantRole", credential, change).await? })
     }
 
     pub async fn user_revoke_role(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthUserRevokeRoleRequest,
     ) -> Result<AuthUserRevokeRoleResponse, Status> {
         let change = async { Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() }) };
-        Ok(AuthUserRevokeRoleResponse { header: self.change_auth("UserRevokeRole", pass, change).await? })
+        Ok(AuthUserRevokeRoleResponse { header: self.change_auth("UserRevokeRole", credential, change).await? })
     }
 
-    pub async fn role_add(&self, pass: &Pass, request: AuthRoleAddRequest) -> Result<AuthRoleAddResponse, Status> {
+    pub async fn role_add(
+        &self,
+        credential: &Pass,
+        request: AuthRoleAddRequest,
+    ) -> Result<AuthRoleAddResponse, Status> {
         let change = async { new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole) };
-        Ok(AuthRoleAddResponse { header: self.change_auth("RoleAdd", pass, change).await? })
+        Ok(AuthRoleAddResponse { header: self.change_auth("RoleAdd", credential, change).await? })
     }
 
     pub async fn role_delete(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthRoleDeleteRequest,
     ) -> Result<AuthRoleDeleteResponse, Status> {
         let change = async { Ok(AuthChange::DeleteRole(request.role.into())) };
-        Ok(AuthRoleDeleteResponse { header: self.change_auth("RoleDelete", pass, change).await? })
+        Ok(AuthRoleDeleteResponse { header: self.change_auth("RoleDelete", credential, change).await? })
     }
 
     pub async fn role_grant_permission(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthRoleGrantPermissionRequest,
     ) -> Result<AuthRoleGrantPermissionResponse, Status> {
         let change =
             async { Ok(AuthChange::GrantPermission { role: request.name.into(), grant: grant(request.perm)? }) };
-        Ok(AuthRoleGrantPermissionResponse { header: self.change_auth("RoleGrantPermission", pass, change).await? })
+        Ok(AuthRoleGrantPermissionResponse {
+            header: self.change_auth("RoleGrantPermission", credential, change).await?,
+        })
     }
 
     pub async fn role_revoke_permission(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         request: AuthRoleRevokePermissionRequest,
     ) -> Result<AuthRoleRevokePermissionResponse, Status> {
         let keys = KeyRange { start: request.key, end: request.range_end };
         let change = async { Ok(AuthChange::RevokePermission { role: request.role.into(), keys }) };
-        Ok(AuthRoleRevokePermissionResponse { header: self.change_auth("RoleRevokePermission", pass, change).await? })
+        Ok(AuthRoleRevokePermissionResponse {
+            header: self.change_auth("RoleRevokePermission", credential, change).await?,
+        })
     }
 
     async fn change_auth(
         &self,
         method: &str,
-        pass: &Pass,
+        credential: &Pass,
         change: impl Future<Output = Result<AuthChange, Error>>,
     ) -> Result<Option<ResponseHeader>, Status> {
         // A backup may bring users into a cluster that is held at a lower level. No older release can load that state.
@@ -143,22 +155,23 @@ impl Service {
             let command = Command::Auth(change.await?);
             require(command.encode().len() <= self.limits.request_bytes, Error::TooLarge)?;
             // Every member logs the change as it applies it. Only this one knows the client, which may hang up first.
-            let user = pass.user(self.node.store().auth());
-            tracing::info!(client = %pass.client, user = user.as_deref(), "a client asks for {method}");
-            let (revision, _) = self.write(pass, Ok(command)).await?;
+            let user = credential.user(self.node.store().auth());
+            tracing::info!(client = %credential.client, user = user.as_deref(), "a client asks for {method}");
+            let (revision, _) = self.write(credential, Ok(command)).await?;
             Ok(self.header(revision))
         })
         .await
     }
 
     /// A hash that comes in place of the password is bcrypt's text, in base64.
-    async fn hash_password(&self, pass: &Pass, password: String, hashed: &str) -> Result<Secret<Name>, Error> {
+    async fn hash_password(&self, credential: &Pass, password: String, hashed: &str) -> Result<Secret<Name>, Error> {
         let hash = if password.is_empty() && !hashed.is_empty() {
             let text = STANDARD.decode(hashed).ok().and_then(|bytes| String::from_utf8(bytes).ok());
             text.ok_or(UnfitPassword::NotHash).and_then(|text| text.parse())
         } else {
             // No user has the empty name, so this has a record of its own.
-            let hashed = self.hashers.run((pass.client, Some("")), move || Some(PasswordHash::of(&password))).await?;
+            let hashed =
+                self.hashers.run((credential.client, Some("")), move || Some(PasswordHash::of(&password))).await?;
             hashed.expect("hashing gives a result")
         };
         Ok(Secret(hash.map_err(Error::Password)?.as_str().into()))
@@ -168,7 +181,7 @@ impl Service {
 /// The reads.
 impl Service {
     pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
-        let _ = self.freshness.catch_up_if_possible().await.map_err(|error| self.refuse(error))?;
+        let _ = self.freshness.shared_barrier_if_possible().await.map_err(|error| self.refuse(error))?;
         let auth = self.node.store().auth().clone();
         Ok(AuthStatusResponse {
             header: self.header(self.revision()),
@@ -177,23 +190,33 @@ impl Service {
         })
     }
 
-    pub async fn user_get(&self, pass: &Pass, request: AuthUserGetRequest) -> Result<AuthUserGetResponse, Status> {
+    pub async fn user_get(
+        &self,
+        credential: &Pass,
+        request: AuthUserGetRequest,
+    ) -> Result<AuthUserGetResponse, Status> {
         let read = |rights: Rights<'_>, auth: &Auth| {
             rights.see_user(&request.name)?;
-            Ok(texts(&auth.user(&request.name).ok_or(Error::Auth(AuthRefusal::UserNotFound))?.roles))
+            Ok(to_strings(&auth.user(&request.name).ok_or(Error::Auth(AuthRefusal::UserNotFound))?.roles))
         };
-        let roles = self.read_auth("UserGet", pass, read).await?;
+        let roles = self.read_auth("UserGet", credential, read).await?;
         Ok(AuthUserGetResponse { header: self.header(self.revision()), roles })
     }
 
-    pub async fn user_list(&self, pass: &Pass, _: AuthUserListRequest) -> Result<AuthUserListResponse, Status> {
+    pub async fn user_list(&self, credential: &Pass, _: AuthUserListRequest) -> Result<AuthUserListResponse, Status> {
         let users = self
-            .read_auth("UserList", pass, |rights, auth| Ok(rights.root().map(|()| texts(auth.user_names()))?))
+            .read_auth("UserList", credential, |rights, auth| {
+                Ok(rights.root().map(|()| to_strings(auth.user_names()))?)
+            })
             .await?;
         Ok(AuthUserListResponse { header: self.header(self.revision()), users })
     }
 
-    pub async fn role_get(&self, pass: &Pass, request: AuthRoleGetRequest) -> Result<AuthRoleGetResponse, Status> {
+    pub async fn role_get(
+        &self,
+        credential: &Pass,
+        request: AuthRoleGetRequest,
+    ) -> Result<AuthRoleGetResponse, Status> {
         let read = |rights: Rights<'_>, auth: &Auth| {
             rights.see_role(&request.role)?;
             let grants = auth.role(&request.role).ok_or(Error::Auth(AuthRefusal::RoleNotFound))?;
@@ -201,13 +224,15 @@ impl Service {
                 [Grant { keys: KeyRange { start: Bytes::new(), end: vec![0].into() }, access: Access::ReadWrite }];
             Ok(if request.role == ROOT { &everything } else { grants }.iter().map(permission).collect())
         };
-        let perm = self.read_auth("RoleGet", pass, read).await?;
+        let perm = self.read_auth("RoleGet", credential, read).await?;
         Ok(AuthRoleGetResponse { header: self.header(self.revision()), perm })
     }
 
-    pub async fn role_list(&self, pass: &Pass, _: AuthRoleListRequest) -> Result<AuthRoleListResponse, Status> {
+    pub async fn role_list(&self, credential: &Pass, _: AuthRoleListRequest) -> Result<AuthRoleListResponse, Status> {
         let roles = self
-            .read_auth("RoleList", pass, |rights, auth| Ok(rights.root().map(|()| texts(auth.role_names()))?))
+            .read_auth("RoleList", credential, |rights, auth| {
+                Ok(rights.root().map(|()| to_strings(auth.role_names()))?)
+            })
             .await?;
         Ok(AuthRoleListResponse { header: self.header(self.revision()), roles })
     }
@@ -215,20 +240,20 @@ impl Service {
     async fn read_auth<T>(
         &self,
         method: &str,
-        pass: &Pass,
+        credential: &Pass,
         read: impl FnOnce(Rights<'_>, &Auth) -> Result<T, Error>,
     ) -> Result<T, Status> {
         self.timed(method, async {
             self.node.read_barrier().await?;
             let auth = self.node.store().auth().clone();
-            let answer = pass.rights(&auth).map_err(Error::from).and_then(|rights| read(rights, &auth));
-            answer.inspect_err(|&error| self.log_denial(pass, error))
+            let answer = credential.rights(&auth).map_err(Error::from).and_then(|rights| read(rights, &auth));
+            answer.inspect_err(|&error| self.log_denial(credential, error))
         })
         .await
     }
 }
 
-fn texts<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<String> {
+fn to_strings<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<String> {
     names.into_iter().map(Name::to_string).collect()
 }
 

@@ -16,7 +16,7 @@ use super::service::Service;
 use super::streams::Flow;
 use super::watch::batches::{Batches, Responses};
 use super::watch::hub::{Inbox, Parking};
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
@@ -42,7 +42,7 @@ struct Watch {
     wants_progress: bool,
     /// Nothing has been sent since the progress timer last fired.
     quiet: bool,
-    _place: (OwnedSemaphorePermit, Counted),
+    _permit: (OwnedSemaphorePermit, Counted),
 }
 
 impl Watch {
@@ -73,18 +73,18 @@ enum Step {
     /// A revision of too many changes to read on this thread.
     Bulk(Revision),
     /// The watches must be judged first.
-    Unjudged,
+    RightsUnchecked,
     Compacted {
-        mark: Revision,
+        compacted: Revision,
         revision: Revision,
     },
 }
 
-struct Session {
+struct WatchStream {
     service: Arc<Service>,
-    pass: Pass,
+    credential: Pass,
     /// The auth revision by which all the watches were last judged.
-    judged: u64,
+    checked_auth_revision: u64,
     auth_changes: watch::Receiver<u64>,
     requests: stream::Fuse<Flow<WatchRequest>>,
     watches: BTreeMap<i64, Watch>,
@@ -101,15 +101,15 @@ struct Session {
 }
 
 impl Service {
-    pub fn watch(self: &Arc<Self>, pass: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
+    pub fn watch(self: &Arc<Self>, credential: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
         let period = self.limits.watch_progress_interval;
         let mut timer = tokio::time::interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (watches, behind, inbox, outbox) = Default::default();
-        let session = Session {
+        let state = WatchStream {
             service: self.clone(),
-            pass,
-            judged: 0,
+            credential,
+            checked_auth_revision: 0,
             auth_changes: self.node.auth_changes(),
             requests: requests.fuse(),
             watches,
@@ -122,12 +122,11 @@ impl Service {
             timer,
             _subscription: self.node.feed().subscribe(),
         };
-        stream::try_unfold(session, |mut session| async { Ok(session.next().await?.map(|answer| (answer, session))) })
-            .boxed()
+        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|answer| (answer, state))) }).boxed()
     }
 }
 
-impl Session {
+impl WatchStream {
     /// A client that has closed its side still listens. The stream ends once such a client has no watch left, since
     /// Java's client closes each watcher in that way, and never resets the stream.
     async fn next(&mut self) -> Result<Option<Outline>, Status> {
@@ -155,8 +154,8 @@ impl Session {
                     request = self.requests.next(), if !self.requests.is_done() => if let Some(request) = request {
                         self.handle(request?).await.map_err(|error| self.refuse(error))?;
                     },
-                    _ = self.auth_changes.changed() => self.judge().await.map_err(|error| self.refuse(error))?,
-                    () = self.inbox.bell.notified() => {}
+                    _ = self.auth_changes.changed() => self.recheck_rights().await.map_err(|error| self.refuse(error))?,
+                    () = self.inbox.notify.notified() => {}
                     _ = self.timer.tick() => self.begin_progress(false).await,
                 }
             }
@@ -168,10 +167,10 @@ impl Session {
     }
 
     /// Cancels the watches that the user may no longer have.
-    async fn judge(&mut self) -> Result<(), Error> {
-        self.service.freshness.until_showing().await;
+    async fn recheck_rights(&mut self) -> Result<(), Error> {
+        self.service.freshness.until_may_reveal().await;
         let auth = self.service.node.store().auth().clone();
-        let (rights, revision) = (self.pass.rights(&auth)?, self.service.revision());
+        let (rights, revision) = (self.credential.rights(&auth)?, self.service.revision());
         let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
         for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
             self.watches.remove(&id);
@@ -181,7 +180,7 @@ impl Session {
         for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
             queue.retain(|id| self.watches.contains_key(id));
         }
-        self.judged = auth.revision();
+        self.checked_auth_revision = auth.revision();
         Ok(())
     }
 
@@ -206,13 +205,13 @@ impl Session {
                 // Copies, or the watch would keep alive the buffer that its request came in.
                 let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
                 let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
-                let need = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
-                let allowed = match self.service.principal_of(&self.pass, need).await.map(drop) {
+                let rights_check = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
+                let allowed = match self.service.principal_of(&self.credential, rights_check).await.map(drop) {
                     Err(error @ Error::Denied(Denial::Forbidden)) => {
                         self.service.count_refusal(error.reason());
                         Err(FORBIDDEN)
                     }
-                    verdict => Ok(verdict?),
+                    result => Ok(result?),
                 };
                 let revision = self.service.revision();
                 let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
@@ -257,7 +256,7 @@ impl Session {
             return Err("mvcc: duplicate watch ID provided on the WatchStream");
         }
         let weight = 1 + (key.len() + range_end.len()) / limits::WATCH_KEY_BYTES;
-        let Ok(place) = self.service.watches.clone().try_acquire_many_owned(weight as u32) else {
+        let Ok(permit) = self.service.watches.clone().try_acquire_many_owned(weight as u32) else {
             self.service.count_refusal("too_many_watches");
             return Err("etcdserver: too many watches");
         };
@@ -272,7 +271,7 @@ impl Session {
             fragments: fragment,
             wants_progress: progress_notify,
             quiet: true,
-            _place: (place, Counted::new(&self.service.metrics.watches)),
+            _permit: (permit, Counted::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
         self.behind.push_back(id);
@@ -308,27 +307,33 @@ impl Session {
         let step = {
             let store = service.node.store();
             match store.long_step(&watch.interest, watch.next, until) {
-                _ if store.auth().revision() != self.judged || !service.freshness.may_show(&store) => Step::Unjudged,
+                _ if store.auth().revision() != self.checked_auth_revision || !service.freshness.may_reveal(&store) => {
+                    Step::RightsUnchecked
+                }
                 Some(bulk) => Step::Bulk(bulk),
                 None => match watch.events(&store, until) {
                     Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },
-                    Err(_) => Step::Compacted { mark: store.compacted(), revision: store.revision() },
+                    Err(_) => Step::Compacted { compacted: store.compacted(), revision: store.revision() },
                 },
             }
         };
         match step {
-            Step::Unjudged => {
+            Step::RightsUnchecked => {
                 self.behind.push_front(id);
-                return self.judge().await.map(|()| false);
+                return self.recheck_rights().await.map(|()| false);
             }
-            Step::Compacted { mark, revision } => {
+            Step::Compacted { compacted, revision } => {
                 self.watches.remove(&id);
                 self.outbox
-                    .push_back(WatchResponse { canceled: true, compact_revision: mark, ..head(revision) }.into());
+                    .push_back(WatchResponse { canceled: true, compact_revision: compacted, ..head(revision) }.into());
                 return Ok(false);
             }
             Step::Bulk(bulk) => {
-                match service.batches.of_bulk(head(bulk), (watch.interest.clone(), bulk), watch.fragments).await {
+                match service
+                    .batches
+                    .for_bulk_revision(head(bulk), (watch.interest.clone(), bulk), watch.fragments)
+                    .await
+                {
                     Ok(responses) => {
                         (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
                         self.sending = Some(responses);
@@ -346,9 +351,9 @@ impl Session {
                 if !events.is_empty() {
                     watch.quiet = false;
                     let head = head(reached);
-                    match Batches::alone(&head, &events) {
+                    match Batches::unshared_response(&head, &events) {
                         Some(answer) => self.outbox.push_back(answer),
-                        None => self.sending = Some(service.batches.of_events(head, events, watch.fragments)),
+                        None => self.sending = Some(service.batches.for_events(head, events, watch.fragments)),
                     }
                 }
             }

@@ -6,10 +6,10 @@ use prost::Message;
 use protocol::Level;
 use tonic::Status;
 
-use super::scans::Length;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
+use crate::access::credential::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
@@ -28,9 +28,13 @@ impl Service {
     }
 
     /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
-    pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
+    pub async fn write(
+        &self,
+        credential: &Pass,
+        command: Result<Command, Error>,
+    ) -> Result<(Revision, Applied), Error> {
         let command = &command?;
-        self.propose(pass, command, |principal| async move {
+        self.propose(credential, command, |principal| async move {
             require(!(command.grows() && self.is_full()), Error::NoSpace)?;
             let outcome = self.node.write_by(command, &principal).await?;
             Ok((outcome.revision, outcome.result?))
@@ -41,14 +45,15 @@ impl Service {
     /// Has `send` put the command in the log, under the name of its user.
     pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
         &self,
-        pass: &Pass,
+        credential: &Pass,
         command: &Command,
         send: impl Fn(Principal) -> Sent,
     ) -> Result<T, Error> {
         let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
         loop {
-            let principal =
-                self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
+            let principal = self
+                .principal_of(credential, |rights: Rights<'_>, store: &Store| rights.command(store, command))
+                .await?;
             match send(principal).await {
                 // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
                 Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
@@ -56,13 +61,13 @@ impl Service {
                     self.metrics.writes_failed.inc();
                     return Err(error);
                 }
-                result => return result.inspect_err(|&error| self.log_denial(pass, error)),
+                result => return result.inspect_err(|&error| self.log_denial(credential, error)),
             }
         }
     }
 
     /// Builds the answer to a write, which holds so many keys. They take their memory already, so it does not wait for room.
-    pub(super) async fn outline_of_write(
+    pub(super) async fn build_write_response(
         &self,
         keys: usize,
         build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
@@ -71,7 +76,7 @@ impl Service {
             return build();
         }
         let (length, budget) =
-            (if keys <= limits::SHORT_SCAN_KEYS { Length::Short } else { Length::Long }, self.answers.clone());
+            (if keys <= limits::SHORT_SCAN_KEYS { ScanLength::Short } else { ScanLength::Long }, self.answers.clone());
         self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
     }
 }

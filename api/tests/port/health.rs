@@ -16,7 +16,7 @@ fn a_member_with_a_leader_is_serving() {
 }
 
 #[test]
-fn health_and_streams_say_when_there_is_no_leader() {
+fn health_checks_and_streams_report_that_there_is_no_leader() {
     with_member(Kind::WithoutQuorum, async |member| {
         assert_eq!(health(member).await, ServingStatus::NotServing);
         let refusal = client::watch(member.channel().await, Default::default()).await.err().unwrap();

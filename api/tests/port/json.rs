@@ -57,7 +57,7 @@ fn bad_requests_get_an_error_that_names_the_cause() {
 }
 
 #[test]
-fn without_a_quorum_only_local_questions_are_answered() {
+fn without_a_quorum_only_local_requests_are_served() {
     with_member(Kind::WithoutQuorum, async |member| {
         let ask = async |line, body| http(member.address, line, body).await.unwrap();
         assert_eq!(ask("GET /health", "").await, (503, json!({"health": "false", "reason": "RAFT NO LEADER"})));

@@ -19,20 +19,20 @@ fn a_request_at_a_limit_passes_and_one_past_it_is_refused() {
         let reads = |count| json!({"success": vec![json!({"request_range": {"key": "aw=="}}); count]});
         let around = |txn| json!({"failure": [{"request_txn": txn}]});
         let put = |bytes| json!({"key": "aw==", "value": "A".repeat(bytes)});
-        for (path, fits, exceeds, complaint) in [
+        for (path, fits, exceeds, error_text) in [
             ("kv/put", put(1200), put(1400), "request is too large"),
             ("kv/txn", reads(4), reads(5), "too many operations in txn request"),
             ("kv/txn", around(reads(3)), around(reads(4)), "too many operations in txn request"),
             ("kv/txn", around(reads(1)), around(around(reads(1))), "txn request is nested too deeply"),
         ] {
             assert!(ask(member, path, fits).await["header"].is_object());
-            assert_eq!(ask(member, path, exceeds).await["message"], format!("etcdserver: {complaint}"));
+            assert_eq!(ask(member, path, exceeds).await["message"], format!("etcdserver: {error_text}"));
         }
     });
 }
 
 #[test]
-fn watches_streams_and_connections_are_bounded_and_given_back() {
+fn watches_streams_and_connections_are_limited_and_closing_one_frees_its_slot() {
     let limits = Limits { watches: 1, streams: 1, connections: 2, ..Limits::default() };
     with_limits(Kind::Alone, limits, async |member| {
         let mut watcher = Watcher::start(member, prefix("k", 0)).await;
@@ -48,7 +48,7 @@ fn watches_streams_and_connections_are_bounded_and_given_back() {
         assert_eq!(refusal.message(), "etcdserver: too many requests");
         assert!(http(member.address, "GET /livez", "").await.is_err());
         drop(watcher);
-        eventually("a place", async || client::watch(second.clone(), Default::default()).await.ok()).await;
+        eventually("a free stream slot", async || client::watch(second.clone(), Default::default()).await.ok()).await;
     });
 }
 
@@ -79,7 +79,7 @@ fn a_txn_reads_a_wide_range_as_it_stood_at_that_operation() {
         let all = json!({"key": "aw==", "range_end": "bA=="});
         let txn = json!({"success": [{"request_range": all}, {"request_delete_range": all}, {"request_range": all}]});
         let done = ask(member, "kv/txn", txn).await;
-        let count = |place: usize| done["responses"][place]["response_range"]["count"].as_str();
+        let count = |index: usize| done["responses"][index]["response_range"]["count"].as_str();
         assert_eq!((count(0), count(2)), (Some("300"), None));
     });
 }
@@ -101,7 +101,7 @@ fn nesting_cannot_multiply_the_work_or_the_answer_of_a_txn_without_bound() {
         let get = |key| json!({"request_range": {"key": key}});
         let mut many = txn(60, "success", &get("YQ=="));
         many["failure"] = many["success"].clone();
-        for (body, complaint, applied) in [
+        for (body, error_text, applied) in [
             (txn(13, "compare", &wide), None, true),
             (txn(14, "compare", &wide), Some("txn request compares too many keys"), false),
             (txn(60, "success", &get("YQ==")), None, true),
@@ -110,8 +110,8 @@ fn nesting_cannot_multiply_the_work_or_the_answer_of_a_txn_without_bound() {
         ] {
             let before = member.node.store().revision();
             let answer = ask(member, "kv/txn", body).await;
-            assert_eq!(answer["message"].as_str().and_then(|text| text.strip_prefix("etcdserver: ")), complaint);
-            assert_eq!(member.node.store().revision() > before, applied, "{complaint:?}");
+            assert_eq!(answer["message"].as_str().and_then(|text| text.strip_prefix("etcdserver: ")), error_text);
+            assert_eq!(member.node.store().revision() > before, applied, "{error_text:?}");
         }
     });
 }

@@ -19,7 +19,7 @@ async fn until_keys(member: &Member, count: u64) {
 }
 
 #[test]
-fn a_lock_passes_in_order_over_waiters_that_left_or_expired() {
+fn a_lock_goes_to_the_next_waiter_and_skips_those_that_left_or_expired() {
     with_member(Kind::Alone, async |member| {
         grant(member, 4).await;
         let mut client = LockClient::new(member.channel().await);

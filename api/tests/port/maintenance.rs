@@ -11,7 +11,7 @@ async fn ask(member: &Member, route: &str, body: Value) -> Value {
 }
 
 #[test]
-fn status_has_the_fields_of_the_version_that_it_names() {
+fn status_has_the_fields_of_the_api_version_that_it_reports() {
     with_member(Kind::Alone, async |member| {
         let status = ask(member, "maintenance/status", json!({})).await;
         let fields = ["version", "storageVersion", "dbSizeQuota", "downgradeInfo"].map(|field| status[field].clone());

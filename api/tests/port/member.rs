@@ -56,16 +56,16 @@ pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) 
 
 /// A member's log writer outlives its test, and ends the process if its folder goes. So the folder is removed by a
 /// child, once this process has ended and the pipe to that child has closed.
-fn lasting_folder() -> PathBuf {
+fn folder_removed_at_exit() -> PathBuf {
     let folder = TempDir::new().unwrap().keep();
-    let mut sweeper = Command::new("sh");
-    sweeper.args(["-c", r#"read -r _; rm -rf -- "$0""#]).arg(&folder);
-    std::mem::forget(sweeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let mut remover = Command::new("sh");
+    remover.args(["-c", r#"read -r _; rm -rf -- "$0""#]).arg(&folder);
+    std::mem::forget(remover.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
     folder
 }
 
 async fn start(kind: Kind, limits: Limits) -> Member {
-    let folder = lasting_folder();
+    let folder = folder_removed_at_exit();
     let authority = Authority::generate(CLUSTER).unwrap();
     let (ca, own) = (authority.own().certificate, authority.issue_member("n1", &["127.0.0.1"]).unwrap());
     let credentials = Credentials::from_pem(ca.as_bytes(), own.certificate.as_bytes(), own.key.as_bytes()).unwrap();

@@ -63,7 +63,7 @@ fn put(key: &'static str, bytes: usize) -> Command {
 }
 
 #[test]
-fn progress_is_always_answered_and_level_with_the_events() {
+fn a_progress_request_is_always_answered_at_the_revision_of_the_last_event() {
     with_member(Kind::Alone, async |member| {
         let mut watcher = Watcher::start(member, prefix("k", 0)).await;
         assert_eq!(watcher.progress().await, (vec![], 1));
@@ -100,7 +100,7 @@ fn a_member_that_may_be_behind_its_client_gives_no_progress_report() {
 }
 
 #[test]
-fn a_quiet_watch_is_told_the_revision_if_it_asks() {
+fn an_idle_watch_with_progress_notify_gets_the_current_revision() {
     let limits = Limits { watch_progress_interval: Duration::from_millis(100), ..Limits::default() };
     with_limits(Kind::Alone, limits, async |member| {
         write(member, [put("other", 1)]).await;
@@ -204,7 +204,7 @@ fn a_watch_catches_up_in_as_few_responses_as_a_client_with_default_limits_can_ta
 }
 
 #[test]
-fn a_large_revision_is_split_only_for_those_who_ask() {
+fn a_large_revision_is_split_only_for_a_watch_that_asks_for_fragments() {
     with_limits(Kind::Alone, Limits { request_bytes: 1024, ..Limits::default() }, async |member| {
         let large = |key: &'static str| Put { key: key.into(), value: vec![0; 600].into(), ..Put::default() };
         let success = ["k1", "k2", "k3"].map(large).map(Operation::Put).into();

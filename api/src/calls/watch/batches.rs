@@ -12,7 +12,7 @@ use tokio::sync::SetOnce;
 
 use crate::budget::{Budget, Charge, charged};
 use crate::calls::lazy_responses;
-use crate::calls::scans::{Length, Scans};
+use crate::calls::scans::{ScanLength, Scans};
 use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
 use crate::errors::Error;
 use crate::proto::WatchResponse;
@@ -40,11 +40,11 @@ pub(crate) struct Batches {
     scans: Scans,
     /// The most that a response holds for a watch that asked for fragments.
     fragment_bytes: usize,
-    known: Mutex<Known>,
+    cache: Mutex<Cache>,
 }
 
 #[derive(Default)]
-struct Known {
+struct Cache {
     slots: HashMap<Key, Weak<Slot>>,
     recent: VecDeque<(Arc<Slot>, usize)>,
     recent_bytes: usize,
@@ -57,7 +57,7 @@ struct Batch {
     length: usize,
     held: usize,
     /// How many watches have begun to send it.
-    takers: AtomicUsize,
+    senders: AtomicUsize,
     encoded: Mutex<Encoded>,
     budget: Arc<Budget>,
     _charge: Charge,
@@ -67,27 +67,27 @@ struct Batch {
 struct Encoded {
     pieces: HashMap<(Format, usize), Bytes>,
     order: VecDeque<(Format, usize)>,
-    /// A piece was asked for since the last call of [`Batch::forget_idle`].
+    /// A piece was asked for since the last call of [`Batch::drop_pieces_if_idle`].
     is_in_use: bool,
 }
 
 impl Batch {
     fn new(events: Vec<Event>, fragment_bytes: usize, budget: Arc<Budget>) -> Self {
         let mut pieces: Vec<(Range<usize>, usize)> = Vec::new();
-        for (place, event) in events.iter().enumerate() {
+        for (index, event) in events.iter().enumerate() {
             let length = EVENTS.length(lazy_responses::event(event).length);
             match pieces.last_mut().filter(|(_, bytes)| bytes + length <= PIECE_BYTES.min(fragment_bytes)) {
-                Some((events, bytes)) => (events.end, *bytes) = (place + 1, *bytes + length),
-                None => pieces.push((place..place + 1, length)),
+                Some((events, bytes)) => (events.end, *bytes) = (index + 1, *bytes + length),
+                None => pieces.push((index..index + 1, length)),
             }
         }
         let (length, held) = (pieces.iter().map(|piece| piece.1).sum(), events.capacity() * size_of::<Event>());
-        let (takers, encoded) = Default::default();
-        Self { events: Owned(events), pieces, length, held, takers, encoded, _charge: budget.charge(held), budget }
+        let (senders, encoded) = Default::default();
+        Self { events: Owned(events), pieces, length, held, senders, encoded, _charge: budget.charge(held), budget }
     }
 
     /// Drops the pieces, unless one was asked for since the last call.
-    fn forget_idle(&self) {
+    fn drop_pieces_if_idle(&self) {
         if let Some(mut encoded) = self.encoded.try_lock()
             && !std::mem::take(&mut encoded.is_in_use)
         {
@@ -107,7 +107,7 @@ impl Batch {
         bytes.shrink_to_fit();
         let charge = self.budget.charge(bytes.len());
         let piece = charged(bytes.into(), [charge]);
-        let may_be_wanted = self.length <= RECENT_BYTES || self.takers.load(Ordering::Relaxed) > 1;
+        let may_be_wanted = self.length <= RECENT_BYTES || self.senders.load(Ordering::Relaxed) > 1;
         // Two go for each that comes, so the cache shrinks while the budget is short.
         let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
@@ -122,7 +122,7 @@ pub(crate) struct Responses {
     head: WatchResponse,
     slot: Arc<Slot>,
     next_piece: usize,
-    most_bytes: usize,
+    max_bytes: usize,
     /// It has waited for room in the budget already.
     admitted: bool,
 }
@@ -145,7 +145,7 @@ impl Iterator for Responses {
         let mut length = batch.pieces.get(first)?.1;
         self.next_piece += 1;
         while let Some((_, more)) =
-            batch.pieces.get(self.next_piece).filter(|(_, more)| length + more <= self.most_bytes)
+            batch.pieces.get(self.next_piece).filter(|(_, more)| length + more <= self.max_bytes)
         {
             (self.next_piece, length) = (self.next_piece + 1, length + more);
         }
@@ -153,41 +153,41 @@ impl Iterator for Responses {
         let share = batch.held / Arc::strong_count(&self.slot);
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
         let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
-        let outline = Outline::from(head).read_at(batch.events[0].change.mod_revision);
-        let outline = if self.admitted { outline.charged_to(&batch.budget) } else { outline };
-        Some(outline.with_elements(EVENTS, length, share, pieces))
+        let response = Outline::from(head).read_at(batch.events[0].change.mod_revision);
+        let response = if self.admitted { response.charged_to(&batch.budget) } else { response };
+        Some(response.with_elements(EVENTS, length, share, pieces))
     }
 }
 
 impl Batches {
     pub fn new(budget: Arc<Budget>, scans: Scans, fragment_bytes: usize) -> Self {
-        Self { budget, scans, fragment_bytes, known: Mutex::default() }
+        Self { budget, scans, fragment_bytes, cache: Mutex::default() }
     }
 
     /// The one response for the events, if they are too few to share.
-    pub(crate) fn alone(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
+    pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
         let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
-        let outlines = || events.iter().map(lazy_responses::event).collect();
-        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, outlines()))
+        let messages = || events.iter().map(lazy_responses::event).collect();
+        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, messages()))
     }
 
     /// For the events of a short step.
-    pub(crate) fn of_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
+    pub(crate) fn for_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
         let address = |record| Arc::as_ptr(record) as usize;
         let key =
             events.iter().map(|event| (address(&event.change), event.previous.as_ref().map_or(0, address))).collect();
-        let mut known = self.known.lock();
-        let slot = known.slots.get(&Key::Events(Vec::clone(&key))).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let mut cache = self.cache.lock();
+        let slot = cache.slots.get(&Key::Events(Vec::clone(&key))).and_then(Weak::upgrade).unwrap_or_else(|| {
             let batch = Batch::new(events, self.fragment_bytes, self.budget.clone());
             let (bytes, slot) = (batch.length + batch.held, Arc::new(Slot::new_with(Some(Ok(batch)))));
-            known.slots.insert(Key::Events(key), Arc::downgrade(&slot));
-            known.recent.push_back((slot.clone(), bytes));
-            known.recent_bytes += bytes;
-            while known.recent_bytes > RECENT_BYTES
-                && let Some((_, bytes)) = known.recent.pop_front()
+            cache.slots.insert(Key::Events(key), Arc::downgrade(&slot));
+            cache.recent.push_back((slot.clone(), bytes));
+            cache.recent_bytes += bytes;
+            while cache.recent_bytes > RECENT_BYTES
+                && let Some((_, bytes)) = cache.recent.pop_front()
             {
-                known.recent_bytes -= bytes;
+                cache.recent_bytes -= bytes;
             }
             slot
         });
@@ -195,19 +195,19 @@ impl Batches {
     }
 
     /// For one revision of many changes, which is read once, on another thread.
-    pub(crate) async fn of_bulk(
+    pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
         (interest, revision): (Interest, Revision),
         fragments: bool,
     ) -> Result<Responses, Error> {
         let slot = {
-            let mut known = self.known.lock();
-            let known = known.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
-            known.upgrade().unwrap_or_else(|| {
+            let mut cache = self.cache.lock();
+            let entry = cache.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
+            entry.upgrade().unwrap_or_else(|| {
                 let slot = Arc::new(Slot::new());
-                *known = Arc::downgrade(&slot);
-                self.fill(known.clone(), interest, revision);
+                *entry = Arc::downgrade(&slot);
+                self.fill(entry.clone(), interest, revision);
                 slot
             })
         };
@@ -218,7 +218,7 @@ impl Batches {
     /// On a task of its own, as the watch that asked first may stall or leave.
     fn fill(&self, slot: Weak<Slot>, interest: Interest, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
-        let batch = self.scans.run(Length::Long, Some(budget.clone()), move |store| {
+        let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
             if wanted.strong_count() == 0 {
                 return Err(Error::Stopped);
             }
@@ -235,21 +235,21 @@ impl Batches {
     }
 
     fn responses(&self, head: WatchResponse, slot: Arc<Slot>, fragments: bool, admitted: bool) -> Responses {
-        batch_in(&slot).inspect(|batch| _ = batch.takers.fetch_add(1, Ordering::Relaxed));
-        let most_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
-        Responses { head, slot, next_piece: 0, most_bytes, admitted }
+        batch_in(&slot).inspect(|batch| _ = batch.senders.fetch_add(1, Ordering::Relaxed));
+        let max_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
+        Responses { head, slot, next_piece: 0, max_bytes, admitted }
     }
 
     /// Frees the recent batches, and the pieces of those that only stalled watches hold. Call it now and then.
-    pub fn forget_recent(&self) {
-        let known = &mut *self.known.lock();
-        (known.recent, known.recent_bytes) = Default::default();
-        known.slots.retain(|_, slot| slot.strong_count() > 0);
-        known
+    pub fn trim_caches(&self) {
+        let cache = &mut *self.cache.lock();
+        (cache.recent, cache.recent_bytes) = Default::default();
+        cache.slots.retain(|_, slot| slot.strong_count() > 0);
+        cache
             .slots
             .values()
             .filter_map(Weak::upgrade)
-            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::forget_idle));
+            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::drop_pieces_if_idle));
     }
 }
 
@@ -260,7 +260,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_piece_is_encoded_once_while_there_is_room_and_is_dropped_when_no_watch_reads_on() {
+    fn a_piece_is_cached_while_the_budget_allows_and_is_dropped_when_idle() {
         let mut store = Store::default();
         (0..4).for_each(|key| drop(store.apply(&Command::put(vec![key].into(), vec![7; 20_000].into()).encode())));
         let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
@@ -272,7 +272,7 @@ mod tests {
             (1..4).for_each(|number| drop(batch.piece(Format::Json, number)));
             let again = batch.piece(Format::Json, 0);
             assert!(first == again && (first.as_ptr() == again.as_ptr()) == is_kept);
-            (0..2).for_each(|_| batch.forget_idle());
+            (0..2).for_each(|_| batch.drop_pieces_if_idle());
             assert_eq!(budget.used() - batch.held, first.len() * if is_kept { 1 } else { 2 });
         }
     }

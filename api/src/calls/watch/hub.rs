@@ -8,7 +8,7 @@ use kv::{Interest, KeyRange, Place, Revision, Store};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::intervals::{Intervals, Name};
+use super::intervals::{IntervalId, Intervals};
 
 pub(crate) struct Hub {
     node: Node,
@@ -28,11 +28,11 @@ struct State {
 /// Where a stream learns which of its watches were woken. Each parking adds at most one.
 #[derive(Default)]
 pub(crate) struct Inbox {
-    pub woken: Mutex<Vec<Woken>>,
-    pub bell: Notify,
+    pub woken: Mutex<Vec<Wakeup>>,
+    pub notify: Notify,
 }
 
-pub(crate) struct Woken {
+pub(crate) struct Wakeup {
     pub watch: i64,
     pub parking: u64,
     /// Nothing before this concerns the watch.
@@ -42,20 +42,20 @@ pub(crate) struct Woken {
 /// A watch's place in the hub, which it leaves when this is dropped.
 pub(crate) struct Parking {
     hub: Arc<Hub>,
-    name: Option<Name>,
+    id: Option<IntervalId>,
 }
 
 impl Parking {
     /// Whether `woken` ended this parking, and not that of an earlier watch with the same id.
-    pub fn is_ended_by(&mut self, woken: &Woken) -> bool {
-        self.name.take_if(|name| name.1 == woken.parking).is_some()
+    pub fn is_ended_by(&mut self, woken: &Wakeup) -> bool {
+        self.id.take_if(|id| id.1 == woken.parking).is_some()
     }
 }
 
 impl Drop for Parking {
     fn drop(&mut self) {
-        if let Some(name) = &self.name {
-            self.hub.state.lock().parked.remove(name);
+        if let Some(id) = &self.id {
+            self.hub.state.lock().parked.remove(id);
         }
     }
 }
@@ -63,8 +63,8 @@ impl Drop for Parking {
 impl State {
     fn wake(&mut self, key: Option<&[u8]>, from: Revision) {
         self.parked.take(key, &mut |(inbox, watch, parking)| {
-            inbox.woken.lock().push(Woken { watch, parking, from });
-            inbox.bell.notify_one();
+            inbox.woken.lock().push(Wakeup { watch, parking, from });
+            inbox.notify.notify_one();
         });
     }
 
@@ -140,10 +140,7 @@ impl Hub {
         }
         state.parkings += 1;
         let number = state.parkings;
-        Some(Parking {
-            hub: self.clone(),
-            name: Some(state.parked.insert(keys, number, (inbox.clone(), watch, number))),
-        })
+        Some(Parking { hub: self.clone(), id: Some(state.parked.insert(keys, number, (inbox.clone(), watch, number))) })
     }
 
     /// Waits for the first change to `keys` after `seen`. If that may be compacted, it gives the latest revision, and
@@ -167,7 +164,7 @@ impl Hub {
                 (seen == store.revision()).then(|| self.park(&interest.keys, seen, &inbox, 0)).flatten()
             };
             match parking {
-                Some(_parking) => inbox.bell.notified().await,
+                Some(_parking) => inbox.notify.notified().await,
                 None => tokio::task::yield_now().await,
             }
             seen = inbox.woken.lock().pop().map_or(seen, |woken| seen.max(woken.from - 1));

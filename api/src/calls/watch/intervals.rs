@@ -4,7 +4,7 @@ use bytes::Bytes;
 use kv::KeyRange;
 
 /// A range's start, and a number that tells it from others with that start.
-pub(super) type Name = (Bytes, u64);
+pub(super) type IntervalId = (Bytes, u64);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum End {
@@ -19,11 +19,11 @@ impl End {
 }
 
 struct Node<T> {
-    name: Name,
+    id: IntervalId,
     end: End,
     furthest: End,
     /// Random, and no lower than any below it, which keeps the tree shallow.
-    rank: u32,
+    priority: u32,
     value: T,
     left: Intervals<T>,
     right: Intervals<T>,
@@ -38,7 +38,7 @@ impl<T> Default for Intervals<T> {
 }
 
 impl<T> Node<T> {
-    fn mended(mut self: Box<Self>) -> Intervals<T> {
+    fn with_furthest_updated(mut self: Box<Self>) -> Intervals<T> {
         let below = [&self.left, &self.right].into_iter().flat_map(|child| &child.0).map(|child| &child.furthest);
         self.furthest = below.fold(&self.end, Ord::max).clone();
         Intervals(Some(self))
@@ -50,22 +50,22 @@ impl<T> Intervals<T> {
         self.0.is_none()
     }
 
-    pub fn insert(&mut self, keys: &KeyRange, number: u64, value: T) -> Name {
+    pub fn insert(&mut self, keys: &KeyRange, number: u64, value: T) -> IntervalId {
         let end = match &keys.end[..] {
             [] => End::Before([&keys.start[..], &[0]].concat().into()),
             [0] => End::Open,
             _ => End::Before(keys.end.clone()),
         };
-        let (name, (left, right)) = ((keys.start.clone(), number), Default::default());
-        let node = Node { name: name.clone(), furthest: end.clone(), end, rank: rand::random(), value, left, right };
-        let (lower, upper) = std::mem::take(self).split(&name);
+        let (id, (left, right)) = ((keys.start.clone(), number), Default::default());
+        let node = Node { id: id.clone(), furthest: end.clone(), end, priority: rand::random(), value, left, right };
+        let (lower, upper) = std::mem::take(self).split(&id);
         *self = lower.join(Self(Some(Box::new(node)))).join(upper);
-        name
+        id
     }
 
-    pub fn remove(&mut self, name: &Name) {
-        let (lower, rest) = std::mem::take(self).split(name);
-        *self = lower.join(rest.split(&(name.0.clone(), name.1 + 1)).1);
+    pub fn remove(&mut self, id: &IntervalId) {
+        let (lower, rest) = std::mem::take(self).split(id);
+        *self = lower.join(rest.split(&(id.0.clone(), id.1 + 1)).1);
     }
 
     /// Removes the ranges that hold `key`, or all if there is none. Returns whether any did.
@@ -73,40 +73,40 @@ impl<T> Intervals<T> {
         let Some(mut node) = self.0.take_if(|node| key.is_none_or(|key| node.furthest.is_past(key))) else {
             return false;
         };
-        let has_started = key.is_none_or(|key| node.name.0[..] <= *key);
+        let has_started = key.is_none_or(|key| node.id.0[..] <= *key);
         let changed = node.left.take(key, taken) | (has_started && node.right.take(key, taken));
         if has_started && key.is_none_or(|key| node.end.is_past(key)) {
             *self = node.left.join(node.right);
             taken(node.value);
             return true;
         }
-        *self = if changed { node.mended() } else { Self(Some(node)) };
+        *self = if changed { node.with_furthest_updated() } else { Self(Some(node)) };
         changed
     }
 
-    /// Those before `name`, and the rest.
-    fn split(self, name: &Name) -> (Self, Self) {
+    /// Those before `id`, and the rest.
+    fn split(self, id: &IntervalId) -> (Self, Self) {
         let Some(mut node) = self.0 else { return Default::default() };
         let other;
-        if node.name < *name {
-            (node.right, other) = std::mem::take(&mut node.right).split(name);
-            (node.mended(), other)
+        if node.id < *id {
+            (node.right, other) = std::mem::take(&mut node.right).split(id);
+            (node.with_furthest_updated(), other)
         } else {
-            (other, node.left) = std::mem::take(&mut node.left).split(name);
-            (other, node.mended())
+            (other, node.left) = std::mem::take(&mut node.left).split(id);
+            (other, node.with_furthest_updated())
         }
     }
 
     fn join(self, upper: Self) -> Self {
         match (self.0, upper.0) {
             (None, only) | (only, None) => Self(only),
-            (Some(mut lower), Some(upper)) if lower.rank >= upper.rank => {
+            (Some(mut lower), Some(upper)) if lower.priority >= upper.priority => {
                 lower.right = std::mem::take(&mut lower.right).join(Self(Some(upper)));
-                lower.mended()
+                lower.with_furthest_updated()
             }
             (lower, Some(mut upper)) => {
                 upper.left = Self(lower).join(std::mem::take(&mut upper.left));
-                upper.mended()
+                upper.with_furthest_updated()
             }
         }
     }
@@ -120,7 +120,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_agrees_with_a_list() {
+    fn the_tree_finds_the_same_ranges_as_a_linear_search() {
         let random = &mut StdRng::seed_from_u64(1);
         let (mut tree, mut list) = (Intervals::default(), Vec::new());
         for number in 0..20_000 {
@@ -132,8 +132,8 @@ mod tests {
                     let mut taken = Vec::new();
                     tree.take(Some(&start), &mut |number| taken.push(number));
                     taken.sort_unstable();
-                    let holders = list.extract_if(.., |(_, keys): &mut (Name, KeyRange)| keys.contains(&start));
-                    assert_eq!(taken, holders.map(|(name, _)| name.1).collect::<Vec<_>>());
+                    let holders = list.extract_if(.., |(_, keys): &mut (IntervalId, KeyRange)| keys.contains(&start));
+                    assert_eq!(taken, holders.map(|(id, _)| id.1).collect::<Vec<_>>());
                 }
                 1 if !list.is_empty() => tree.remove(&list.remove(random.random_range(0..list.len())).0),
                 _ => {
@@ -142,7 +142,7 @@ mod tests {
                 }
             }
         }
-        tree.take(None, &mut |number| list.retain(|(name, _)| name.1 != number));
+        tree.take(None, &mut |number| list.retain(|(id, _)| id.1 != number));
         assert!(tree.is_empty() && list.is_empty());
     }
 }
