@@ -1,5 +1,7 @@
-//! Maintenance.Alarm. An alarm that is raised by hand goes through the log. The quota's is a member's own, and follows
-//! the store's size.
+//! The Maintenance.Alarm call.
+//!
+//! An alarm that an operator raises goes through the log, so every member sees it. The NOSPACE alarm for the quota does
+//! not go through the log: each member reports it for as long as its own store is full.
 
 use kv::{Alarm, AlarmKind, Command};
 use protocol::Level;
@@ -12,6 +14,7 @@ use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::{AlarmMember, AlarmRequest, AlarmResponse, AlarmType};
 
+/// Converts the store's kind of alarm to the API's.
 pub(crate) fn type_of(kind: AlarmKind) -> AlarmType {
     match kind {
         AlarmKind::NoSpace => AlarmType::Nospace,
@@ -20,7 +23,8 @@ pub(crate) fn type_of(kind: AlarmKind) -> AlarmType {
 }
 
 impl Service {
-    /// Those that stand, as far as this member knows.
+    /// Returns the alarms in this member's store, and this member's own NOSPACE alarm if the store has reached its
+    /// quota.
     pub(super) fn alarms(&self) -> Vec<Alarm> {
         let mut alarms = Vec::from_iter(self.node.store().alarms());
         let quota_alarm = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
@@ -28,6 +32,7 @@ impl Service {
         alarms
     }
 
+    /// Lists, raises or clears alarms. Any user may list them, but only root may change them.
     pub async fn alarm(&self, credential: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
         let (Ok(action), Ok(wanted)) = (AlarmAction::try_from(request.action), AlarmType::try_from(request.alarm))
         else {
@@ -39,7 +44,8 @@ impl Service {
         let named = kind.map(|kind| Alarm { member: request.member_id, kind });
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
-                // Health checks ask this, so it is answered without a quorum too.
+                // Health checks list the alarms, so the call is answered even if the barrier fails for lack of a
+                // quorum.
                 let _ = self.freshness.shared_barrier().await;
                 self.alarms().into_iter().filter(|alarm| kind.is_none_or(|kind| kind == alarm.kind)).collect()
             }
@@ -55,7 +61,8 @@ impl Service {
         Ok(AlarmResponse { header: self.header(self.revision()), alarms: alarms.into_iter().map(describe).collect() })
     }
 
-    /// Returns the alarm if it stood.
+    /// Clears the `named` alarm, and returns it if it was raised. The NOSPACE alarm for the quota cannot be cleared by
+    /// hand, so an attempt fails with `NoSpace` while the store is full.
     async fn disarm(&self, credential: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
         let was_raised = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
         if let Some(alarm) = named.filter(|_| self.node.members().level() >= Level::ALARMS) {

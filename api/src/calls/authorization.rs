@@ -1,7 +1,8 @@
-//! Judges calls by this member's own copy of the users and roles.
+//! Decides whether a client may make a call, by this member's own copy of the users and roles.
 //!
-//! That copy may lag. A denial is therefore final only once the member has caught up. A permission is final for a
-//! serializable read, and is confirmed for all else: a write is judged again in the log, and a read after it has read.
+//! That copy may lag behind the leader's. The member therefore tries to catch up, and checks again, before it denies a
+//! call. If the copy allows a call, that is final only for a serializable read. A write is checked again when its log
+//! entry is applied, and a linearizable read is checked again after it has read.
 
 use std::sync::Arc;
 
@@ -13,17 +14,21 @@ use super::streams::{self, Flow};
 use crate::access::credential::Pass;
 use crate::errors::Error;
 
-/// Who may make a call at all. What it may do to which keys is checked on top of that.
+/// Who may make a call while authentication is on. Permissions on keys are checked in addition to this rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Rule {
+    /// Any client, even one that has not logged in.
     Anyone,
+    /// Any authenticated user.
     User,
-    /// A user, even with a token that has expired. Patroni does not log in again for a keep-alive, and would give up
-    /// its leadership.
+    /// Any user, even one whose token has expired. Patroni does not log in again for a keep-alive, so a refusal would
+    /// make it give up its leadership.
     LeaseHolder,
-    /// Without a quorum, root is whom this member knows as such. These calls are needed most then.
+    /// A user with the root role. Without a quorum, this member goes by its own copy of the roles, because operators
+    /// need these calls most when the quorum is lost.
     Root,
-    /// The call changes the cluster, but is no command that the store could judge.
+    /// A user with the root role, confirmed after a read barrier. This rule is for changes of membership, which are not
+    /// store commands and so are not checked again when they are applied.
     RootByQuorum,
 }
 
@@ -34,13 +39,16 @@ impl Rule {
     }
 }
 
-/// What a call asks of its user's rights.
+/// A function that checks whether a user's rights allow a call.
 pub(crate) trait RightsCheck: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync {}
 
 impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> RightsCheck for T {}
 
 impl Service {
-    /// The verdict of the store as it is.
+    /// Checks the credential against the store as it is, without catching up, and returns the principal.
+    ///
+    /// It fails with `NoLeader` if this member cannot yet tell whether the token has expired. If `reveals_store` is
+    /// set, it also fails with `NoLeader` while this member's users and roles may be too old to protect the data.
     fn check_rights_now(
         &self,
         credential: &Pass,
@@ -56,7 +64,9 @@ impl Service {
         if reveals_store && !self.freshness.may_reveal(&store) { Err(Error::NoLeader) } else { Ok(principal) }
     }
 
-    /// Judges something that a client has just asked for, which counts as a use of its token.
+    /// Checks a request that a client has just made, and logs a denial. A failed check is repeated after a read
+    /// barrier, unless the token has expired. The request counts as a use of a valid token, which extends the token's
+    /// life.
     async fn check_new_request(
         &self,
         credential: &Pass,
@@ -75,13 +85,15 @@ impl Service {
         result.inspect_err(|&error| self.log_denial(credential, error))
     }
 
-    /// It takes the store's lock, and does nothing for an error that is no denial.
+    /// Logs `error` if it is a denial, and does nothing otherwise. It takes the store's lock, so the caller must not
+    /// hold that lock.
     pub(super) fn log_denial(&self, credential: &Pass, error: Error) {
         if let Error::Denied(denial) = error {
             self.refusal_log.on_denial(credential.client, denial, || credential.user(self.node.store().auth()));
         }
     }
 
+    /// Tries to catch up with the leader, and then checks the credential again.
     async fn recheck_after_barrier(
         &self,
         credential: &Pass,
@@ -90,18 +102,21 @@ impl Service {
     ) -> Result<Principal, Error> {
         let caught_up = Box::pin(self.freshness.shared_barrier()).await;
         match (self.check_rights_now(credential, rights_check, reveals_store), caught_up) {
-            // Another member may know better. Clients take the other denials as a sign to log in, which can work here.
+            // This member could not catch up, and another member may know of a newer permission, so the client gets the
+            // barrier's error. Other denials are passed on, because they make the client log in, which can succeed at
+            // this member.
             (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
             (result, _) => result,
         }
     }
 
-    /// For a call that shows something of the store.
+    /// Checks the rights for a call whose response reveals the contents of the store.
     pub async fn authorize(&self, credential: &Pass, rights_check: impl RightsCheck) -> Result<(), Error> {
         self.check_new_request(credential, rights_check, true).await.map(drop)
     }
 
-    /// For a call that shows nothing yet. A command is judged again in the log, and this keeps out what would be denied there.
+    /// Checks the rights for a step that reveals nothing from the store, and returns the principal. A command is
+    /// checked again when it is applied, so for a write this check only keeps a forbidden command out of the log.
     pub(super) async fn principal_of(
         &self,
         credential: &Pass,
@@ -110,12 +125,13 @@ impl Service {
         self.check_new_request(credential, rights_check, false).await
     }
 
-    /// Every call comes here before its request is read.
+    /// Checks the call's rule. The router does this for every call, before it reads the request's body.
     pub async fn admit(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
         if rule == Rule::Anyone { Ok(()) } else { self.principal_of(credential, rule.rights_check()).await.map(drop) }
     }
 
-    /// A call that nothing else judges comes here once its request has arrived, which its client can put off.
+    /// Checks the call's rule again once the request's body has arrived, and for root's calls after a read barrier. A
+    /// client can delay the body until it has lost its rights. This is for calls that no later step checks.
     pub async fn confirm(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
         self.admit(credential, rule).await?;
         match rule {
@@ -126,7 +142,8 @@ impl Service {
         self.authorize(credential, rule.rights_check()).await
     }
 
-    /// Passes on each message only if the user may still see it, and ends the stream as soon as that is not so.
+    /// Wraps a stream so that the user's rights are checked before each message. The stream ends with an error as soon
+    /// as the user loses those rights, even while it is idle.
     pub fn while_allowed<T: Send + 'static>(
         self: &Arc<Self>,
         messages: Flow<T>,
@@ -141,7 +158,7 @@ impl Service {
         streams::until(checked.boxed(), denied.map(|error| error.in_stream().status()))
     }
 
-    /// Resolves once a call that was admitted no longer would be.
+    /// Resolves with the denial once the client of an admitted call stops satisfying `rule`.
     pub async fn until_barred(self: Arc<Self>, credential: Pass, rule: Rule) -> Error {
         if rule == Rule::Anyone {
             return std::future::pending().await;
@@ -149,7 +166,8 @@ impl Service {
         self.until_denied(credential, rule.rights_check()).await
     }
 
-    /// Resolves once a change to users or roles has taken away what a call needs.
+    /// Resolves with the denial once `rights_check` fails. The check runs at once, and again after each change to the
+    /// users or roles.
     pub async fn until_denied(self: Arc<Self>, credential: Pass, rights_check: impl RightsCheck) -> Error {
         let mut changes = self.node.auth_changes();
         loop {

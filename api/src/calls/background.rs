@@ -1,4 +1,4 @@
-//! Starts the service, and the tasks that run behind its calls.
+//! Creates the `Service` and starts its background tasks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +11,16 @@ use super::renewal_queue::RenewalQueue;
 use super::service::Service;
 use crate::limits::{Limits, Logins};
 
+/// How often caches are trimmed and gauges are updated.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The tasks run on this thread, until their set is dropped.
+/// Creates the service and spawns its background tasks on the current runtime. The tasks stop when the returned set is
+/// dropped.
 pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
     if logins.recovery_hash.is_some() {
         tracing::warn!(
-            "`recovery_hash` gives root a second password at this member; remove it once root has its own again"
+            "`recovery_hash` is set, so this member accepts a second password for root; remove the setting once \
+             you have reset root's password"
         );
     }
     let (renewals, renewer) = RenewalQueue::new(node.clone());
@@ -35,6 +38,8 @@ async fn make_auth_current(service: Arc<Service>) {
     service.freshness.make_auth_current().await;
 }
 
+/// Learns the time on the cluster's token clock whenever this member does not know it. The member needs that time to
+/// tell whether a token has expired.
 async fn keep_token_clock_known(service: Arc<Service>) {
     let node = &service.node;
     let mut settings = node.token_clock().setting();
@@ -45,7 +50,8 @@ async fn keep_token_clock_known(service: Arc<Service>) {
     }
 }
 
-/// Brings caches, charges and gauges up to date.
+/// Once a second, trims the watch caches, logs the summary of refusals and updates the gauges. It also tells the
+/// response budget about compactions, because a slow response can keep compacted records in memory.
 async fn refresh_caches_and_gauges(service: Arc<Service>) {
     let Service { node, metrics, limits, answers, batches, .. } = &*service;
     metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));

@@ -1,4 +1,5 @@
-//! Maintenance.Snapshot: a backup, written on another thread no faster than the client takes it.
+//! The Maintenance.Snapshot call, which streams a backup. Another thread writes the backup, no faster than the client
+//! reads it.
 
 use std::io::{self, Write};
 use std::pin::Pin;
@@ -17,19 +18,22 @@ use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};
 
+/// The most bytes of the backup in one response message.
 const PIECE_BYTES: usize = 256 << 10;
+/// How many messages the writing thread may be ahead of the client.
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
     pub async fn snapshot(&self, credential: &Pass) -> Result<BackupStream, Status> {
         let permit = self.place(&self.backups)?;
-        // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
+        // A read barrier ensures that the backup holds every acknowledged write. A backup is needed most when the
+        // quorum is lost, so a failed barrier only flags the backup as unconfirmed.
         let unconfirmed = self.freshness.short_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let state = self.node.store().clone();
-        // The wait may have brought a state in which this client is not root.
+        // The client may have lost the root role in the entries that were applied during the barrier.
         credential
             .rights(state.auth())
             .and_then(|rights| rights.root())
@@ -46,18 +50,23 @@ impl Service {
                 backup::write(&state, io::BufWriter::with_capacity(PIECE_BYTES, output))
             });
             if let Err(error) = sent {
-                tracing::warn!("a backup was not sent whole: {error}");
+                tracing::warn!(
+                    "sending a backup to a client failed partway, so the client must request it again: {error}"
+                );
             }
         });
         Ok(BackupStream { pieces, ended: false })
     }
 }
 
+/// Cuts the bytes of a backup into response messages. A write blocks while the queue of messages is full.
 struct PieceWriter {
     sender: mpsc::Sender<SnapshotResponse>,
     runtime: Handle,
     header: Option<ResponseHeader>,
+    /// Bytes of the backup that have not been sent yet.
     remaining: u64,
+    /// The read barrier failed, so the backup may lack acknowledged writes.
     unconfirmed: bool,
 }
 
@@ -72,7 +81,8 @@ impl Write for PieceWriter {
             version: API_VERSION.to_owned(),
             unconfirmed: self.unconfirmed,
         };
-        // A client that stops reading must not keep an old state in memory for ever.
+        // The send has a timeout, so that a client that stops reading cannot keep an old copy of the store in memory
+        // for ever.
         let sent = self.runtime.block_on(self.sender.send_timeout(piece, limits::REQUEST_DEADLINE));
         sent.map_err(|_| io::Error::other("the client stopped reading"))?;
         self.remaining = remaining_bytes;
@@ -84,7 +94,7 @@ impl Write for PieceWriter {
     }
 }
 
-/// Ends with an error unless the whole backup has passed.
+/// The response messages of one backup. The stream ends with an error if the writer stops before the last message.
 pub(crate) struct BackupStream {
     pieces: mpsc::Receiver<SnapshotResponse>,
     ended: bool,

@@ -1,4 +1,4 @@
-//! etcd's Cluster calls: listing the members, and changing them through the log.
+//! etcd's Cluster calls, which list the members and change them through the log.
 
 use std::sync::Arc;
 
@@ -16,14 +16,16 @@ use crate::proto::{
 };
 
 impl Service {
-    /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
+    /// Lists the members. Patroni makes this call before it logs in, so an unauthenticated client gets an answer too.
+    /// That answer has only what is needed to find the members: ids, names, client URLs and learner flags.
     pub async fn member_list(
         &self,
         credential: &Pass,
         request: MemberListRequest,
     ) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
-        // A short answer gives a client no cause to log in again, and a refusal would cut Patroni off.
+        // An expired token still gets the full list. A reduced list would not prompt the client to log in again, and a
+        // refusal would cut Patroni off.
         let credential = credential.clone().ignoring_expiry();
         let is_unauthenticated = || credential.rights(self.node.store().auth()).is_err();
         if request.linearizable {
@@ -67,6 +69,7 @@ impl Service {
         Ok(MemberPromoteResponse { header: self.header(0), members: describe_all(&after) })
     }
 
+    /// Commits a change of membership, and returns the members after it. `method` labels the latency metric.
     async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Membership>, Status> {
         self.timed(method, async { self.node.change(change?).await?.map_err(Error::Change) }).await
     }
@@ -76,8 +79,10 @@ fn describe_all(membership: &Membership) -> Vec<Member> {
     membership.members().iter().map(|member| describe(membership, member)).collect()
 }
 
+/// Converts a member to the API's message. As in etcd, a member that was added but has never started has no name.
 fn describe(membership: &Membership, member: &protocol::Member) -> Member {
-    // A member tells its client URL when it first runs. Only a founder can be a voter before that is on record.
+    // A member publishes its client URL when it first runs, so an empty URL means that it has never started. Voters are
+    // the exception, because a founding member is a voter before its URL is in the log.
     let is_unstarted = member.role != Role::Voter && member.client_url.is_empty();
     let name_if = |wanted: bool| if wanted { member.name.clone() } else { String::new() };
     Member {
@@ -98,7 +103,8 @@ fn member_id(id: u64) -> Result<MemberId, Error> {
     id.try_into().map(MemberId).map_err(|_| Error::Change(protocol::ChangeError::NotFound))
 }
 
-/// Takes apart `SCHEME://[NAME@]HOST[:PORT]`. A member has one address, so a second URL could only be ignored.
+/// Parses a peer URL of the form `SCHEME://[NAME@]HOST[:PORT]`. A member has exactly one address, so a list of several
+/// URLs is refused.
 fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     let [url] = urls else { return Err(Error::InvalidUrls) };
     let rest = url.strip_prefix("https://").or(url.strip_prefix("http://")).ok_or(Error::InvalidUrls)?;
@@ -107,6 +113,8 @@ fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     Ok((name, Address::parse(address, PEER_PORT).and_then(Address::reachable).map_err(|_| Error::InvalidUrls)?))
 }
 
+/// Whether the member's peer URL is to be listed with `http://`. The membership can record the scheme only from feature
+/// level `ALARMS` on.
 fn is_http(urls: &[String], level: Level) -> bool {
     level >= Level::ALARMS && urls.iter().any(|url| url.starts_with("http://"))
 }
@@ -121,22 +129,25 @@ fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
     text.map(|text| text.parse().map_err(|_| Error::InvalidPriority)).transpose()
 }
 
-/// A free name for a member whose URL gives none. It is the host if that can be a name, and else is made from the host.
+/// Chooses an unused name for a member whose URL gives none. The name is the host if that is a valid member name, and
+/// is otherwise derived from the host. If the name is taken, the port and then a counter are appended.
 fn name_for(Address { host, port }: &Address, members: &Membership) -> String {
     let stem = net::member_name(host).unwrap_or_else(|_| match host.contains(':') {
         true => format!("ip6-{}", host.replace(':', "-")),
         false => net::member_name(host.split('.').next().unwrap_or_default()).unwrap_or_else(|_| "member".to_owned()),
     });
     let suffixes = [String::new(), format!("-{port}")].into_iter().chain((2..).map(|count| format!("-{port}-{count}")));
-    // A host is ASCII, so it can be cut anywhere.
+    // A host is ASCII, so cutting it at any byte leaves valid UTF-8.
     let mut names =
         suffixes.map(|suffix| format!("{}{suffix}", &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]));
     names.find(|name| members.named(name).is_none()).expect("there are more suffixes than members")
 }
 
+/// Checks a MemberAdd request, and builds the member that it describes.
 fn new_member(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
-    // This comes before any clash of names. It is the error by which a joiner knows that it has been added already.
+    // A duplicate address is reported ahead of a duplicate name, because `AddressTaken` tells a joining member that it
+    // has been added already.
     if members.members().iter().any(|member| member.address == address.to_string()) {
         return Err(Error::Change(protocol::ChangeError::AddressTaken));
     }
@@ -153,6 +164,8 @@ fn new_member(request: MemberAddRequest, members: &Membership) -> Result<protoco
     })
 }
 
+/// Translates a MemberUpdate request. A request that sets the zone or the priority may omit the peer URL, and the
+/// member then keeps its address.
 fn update(request: MemberUpdateRequest, level: Level) -> Result<Change, Error> {
     let keeps_address = request.peer_ur_ls.is_empty() && (request.zone.is_some() || request.priority.is_some());
     Ok(Change::Update(Box::new(Update {

@@ -1,4 +1,5 @@
-//! What operators watch: Maintenance.Survey and FeatureLevel, which are our own calls.
+//! Two Maintenance calls that etcd does not have. Survey returns this member's view of the cluster, for `epiraft
+//! status`. FeatureLevel returns the cluster's feature level.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -10,13 +11,17 @@ use tonic::Status;
 use super::service::Service;
 use crate::proto::{FeatureLevelRequest, FeatureLevelResponse, SurveyRequest, SurveyResponse, SurveyedMember};
 
-/// Half the time that `epiraft status` gives a survey.
+/// A member that has a leader but cannot confirm a quorum within this time reports itself as stuck. It is half the time
+/// that `epiraft status` waits for a response.
 const STUCK_AFTER: Duration = Duration::from_secs(2);
 
+/// A random number for this run of the process. It lets a client tell apart two processes that answer as the same
+/// member.
 static RUN_ID: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Service {
-    /// A member can be stuck in more ways than it could know of, so it also has to prove that it reaches a quorum.
+    /// Returns the name of this member's worst problem, if it has one. The lack of a leader does not count. A member
+    /// cannot detect every way of being stuck, so one that has a leader must also prove that it reaches a quorum.
     async fn trouble(&self) -> Option<&'static str> {
         let known = self.node.trouble();
         let has_leader = self.node.status().leader.is_some();
@@ -31,6 +36,8 @@ impl Service {
         }
     }
 
+    /// Returns the cluster's feature level and the newest level that this release supports. The call fails if the
+    /// cluster is below the level that the request requires.
     pub async fn feature_level(&self, request: FeatureLevelRequest) -> Result<FeatureLevelResponse, Status> {
         let required = Level(request.required.try_into().unwrap_or(u16::MAX));
         self.require_level(required)?;

@@ -1,4 +1,5 @@
-//! The check that no branch of a txn writes a key twice. Its cost is `n log n` for `n` operations, at each level.
+//! Checks that no branch of a txn writes a key twice. For `n` operations, the check takes `n log n` steps at each level
+//! of nesting.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Included, Unbounded};
@@ -8,22 +9,23 @@ use kv::{KeyRange, Operation, Txn};
 use super::translate::require;
 use crate::errors::Error;
 
-/// Refuses the overlaps that etcd refuses. Like etcd, it lets pass a delete with no upper limit, and a nested delete
-/// that follows a nested put.
+/// Refuses a txn in which one branch puts a key twice, or both puts and deletes it. Like etcd, the check ignores a
+/// delete with no upper limit, and a nested delete that follows a nested put.
 pub(super) fn check(txn: &Txn) -> Result<(), Error> {
     Writes::of(&txn.success).and(Writes::of(&txn.failure)).map(drop)
 }
 
-/// What a branch may write.
+/// The keys that one branch of a txn may put or delete, including those of its nested txns.
 #[derive(Default)]
 struct Writes<'a> {
     puts: BTreeSet<&'a [u8]>,
     deleted_keys: BTreeSet<&'a [u8]>,
-    /// The end of each deleted range, by its start. Ranges that overlap have been merged.
+    /// Maps the start of each deleted range to its end. Overlapping ranges are merged.
     deleted_ranges: BTreeMap<&'a [u8], &'a [u8]>,
 }
 
 impl<'a> Writes<'a> {
+    /// Collects the writes of `branch`, or fails if two of them conflict.
     fn of(branch: &'a [Operation]) -> Result<Self, Error> {
         let mut writes = Self::default();
         for operation in branch {
@@ -33,7 +35,7 @@ impl<'a> Writes<'a> {
         }
         for operation in branch {
             if let Operation::Txn(nested) = operation {
-                // Only one of the two runs, so they may write the same keys.
+                // Only one branch of the nested txn runs, so its two branches may write the same keys.
                 let (success, failure) = (Self::of(&nested.success)?, Self::of(&nested.failure)?);
                 success.puts.union(&failure.puts).try_for_each(|key| writes.put(key))?;
                 for Self { deleted_keys, deleted_ranges, .. } in [success, failure] {
@@ -54,11 +56,12 @@ impl<'a> Writes<'a> {
         match (&keys.start[..], &keys.end[..]) {
             (key, []) => _ = self.deleted_keys.insert(key),
             (start, end) if start < end => self.delete_range(start, end),
-            // The range is empty, or has no upper limit.
+            // The range is empty or has no upper limit, and etcd ignores both kinds.
             _ => {}
         }
     }
 
+    /// Adds a deleted range, and merges it with every range that it overlaps or touches.
     fn delete_range(&mut self, mut start: &'a [u8], mut end: &'a [u8]) {
         while let Some((first, last)) = self.last_range_from(end).filter(|&(_, last)| last >= start) {
             self.deleted_ranges.remove(first);

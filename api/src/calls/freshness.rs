@@ -1,4 +1,5 @@
-//! Read barriers for the calls.
+//! Read barriers that bring this member's users and roles up to date before it checks a client's rights. A read barrier
+//! waits until the member has applied every entry that was committed when the barrier began.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,16 +11,18 @@ use tokio::sync::{Mutex, Notify, Semaphore};
 use crate::errors::Error;
 use crate::limits;
 
-/// Brings this member up to date for clients that may be strangers. They share one read barrier at a time, so that
-/// they take nothing from the limits of users.
+/// Runs read barriers, and tracks whether this member's users and roles are recent enough to protect its data.
 pub(super) struct Freshness {
     node: Node,
-    /// Whether the store may be shown by its own users and roles: see [`Node::began_with_current_auth`]. A barrier makes it so.
+    /// Whether the users and roles in the store may be used to decide who reads the store. It can be false after a
+    /// start: see [`Node::began_with_current_auth`]. The first successful barrier sets it for good.
     is_auth_current: AtomicBool,
     auth_became_current: Notify,
+    /// Limits how many calls wait for a shared barrier.
     waiters: Semaphore,
+    /// How many shared barriers have started.
     started: AtomicU64,
-    /// The number and the result of the last barrier.
+    /// The sequence number and the result of the last shared barrier. The lock is held while a shared barrier runs.
     last: Mutex<(u64, Result<(), Error>)>,
 }
 
@@ -37,6 +40,7 @@ impl Freshness {
         }
     }
 
+    /// Waits for a read barrier. It then tries to learn the time on the token clock, if this member does not know it.
     pub async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
         if !self.is_auth_current.swap(true, Release) {
@@ -48,31 +52,36 @@ impl Freshness {
         Ok(())
     }
 
-    /// A read barrier that gives up soon.
+    /// Waits for a read barrier, but fails at once if there is no leader, and after `SHORT_BARRIER_DEADLINE` otherwise.
     pub async fn short_barrier(&self) -> Result<(), Error> {
         self.node.status().leader.ok_or(Error::NoLeader)?;
         tokio::time::timeout(limits::SHORT_BARRIER_DEADLINE, self.barrier()).await.unwrap_or(Err(Error::TimedOut))
     }
 
-    /// As [`Self::short_barrier`], shared with all who wait.
+    /// Like [`Self::short_barrier`], but all waiting calls share one barrier at a time. It is for clients that may be
+    /// unauthenticated, so that a flood of their calls cannot use up the request limits of real users.
     pub async fn shared_barrier(&self) -> Result<(), Error> {
         let Self { waiters, started, last, .. } = self;
         let (_permit, earlier) = (waiters.try_acquire().or(Err(Error::TooManyRequests))?, started.load(Acquire));
         let mut last = last.lock().await;
+        // A barrier that started before this call may have missed a write, so only a later barrier's result is reused.
         if last.0 <= earlier {
             *last = (started.fetch_add(1, Release) + 1, self.short_barrier().await);
         }
         last.1
     }
 
-    /// Catches up if it can. Without a quorum a settled member goes by what it knows, and any other knows too little.
-    /// The inner result says whether it has caught up.
+    /// Tries a shared barrier, for a call that can also be served without a quorum.
+    ///
+    /// The outer result is an error if the barrier failed and this member's users and roles may be too old to use.
+    /// Otherwise the call can go on, and the inner result tells whether the barrier succeeded.
     pub async fn shared_barrier_if_possible(&self) -> Result<Result<(), Error>, Error> {
         let caught_up = self.shared_barrier().await;
         if self.is_auth_current.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
     }
 
-    /// Runs until the member is settled, so that it can later serve without a quorum.
+    /// Retries read barriers until this member's users and roles are known to be current. It runs at startup, so that
+    /// the member can still serve reads if it later loses its quorum.
     pub async fn make_auth_current(&self) {
         while !self.is_auth_current.load(Relaxed) {
             self.node.until_leader(|leader| leader.is_some()).await;
@@ -82,12 +91,13 @@ impl Freshness {
         }
     }
 
-    /// Whether what the store holds may be shown to those whom its own users and roles allow.
+    /// Whether clients may read `store` on the strength of the users and roles that it holds. A store that has never
+    /// held a key or a user has nothing to protect.
     pub fn may_reveal(&self, store: &Store) -> bool {
         self.is_auth_current.load(Acquire) || store.is_blank()
     }
 
-    /// It takes as long as the member needs to catch up.
+    /// Waits until [`Self::may_reveal`] is true. The wait has no timeout, and lasts until the member has caught up.
     pub async fn until_may_reveal(&self) {
         let auth_became_current = self.auth_became_current.notified();
         if !self.may_reveal(&self.node.store()) {

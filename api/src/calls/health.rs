@@ -1,4 +1,5 @@
-//! gRPC's Health service.
+//! gRPC's standard Health service. A member reports `NOT_SERVING` until it first has a leader, and again whenever it
+//! has had none for three election timeouts.
 
 use futures_util::{StreamExt, stream};
 use tonic::Status;
@@ -9,6 +10,7 @@ use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{HealthCheckRequest, HealthCheckResponse};
 
 impl Service {
+    /// Returns the member's health. Only the empty service name is known, and it stands for the whole server.
     pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
         if !request.service.is_empty() {
             return Err(Status::not_found("unknown service"));
@@ -17,6 +19,7 @@ impl Service {
         Ok(health(*self.leaderless.borrow()))
     }
 
+    /// Streams the member's current health, and then each change of it.
     pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
         if !request.service.is_empty() {
             let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };

@@ -6,23 +6,26 @@ use super::service::Service;
 use crate::errors::Error;
 
 impl Service {
-    /// Times a call that is too rare to have a place in `Latencies`, until the result is dropped.
+    /// Starts a latency timer for `method`, which stops when the result is dropped. The most frequent calls use
+    /// `Latencies` instead.
     pub fn time(&self, method: &str) -> impl Send + use<> {
         self.metrics.request_latency.with_label_values(&[method]).start_timer()
     }
 
-    /// Runs a call under its timer, and counts its refusal.
+    /// Runs `call` and records its latency under `method`. An error is counted as a refusal and converted to a gRPC
+    /// status.
     pub async fn timed<T>(&self, method: &str, call: impl Future<Output = Result<T, Error>>) -> Result<T, Status> {
         let _timer = self.time(method);
         call.await.map_err(|error| self.refuse(error))
     }
 
-    /// Counts the refusal, and words it for the client.
+    /// Counts `error` in the metric of refusals, and converts it to the gRPC status that the client gets.
     pub fn refuse(&self, error: Error) -> Status {
         self.count_refusal(error.reason());
         error.status()
     }
 
+    /// Refuses a call to a path that this server does not implement.
     pub fn refuse_unknown(&self, path: &str) -> Status {
         self.count_refusal("unimplemented");
         Status::unimplemented(format!("epiraft does not serve {path}"))

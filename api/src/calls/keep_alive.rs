@@ -1,7 +1,8 @@
-//! The stream of Lease.LeaseKeepAlive.
+//! The Lease.LeaseKeepAlive stream.
 //!
-//! A keep-alive is answered once its renewal is committed, if the outcome is certain by then: see [`kv::Forecast`]. It
-//! waits neither for this member's applier nor, from feature level 6 on, for this member's log.
+//! A keep-alive is answered once its renewal is committed, provided that [`kv::Forecast`] can predict the outcome by
+//! then. Such a keep-alive does not depend on this member applying the entry. From feature level 6 on, it does not wait
+//! for the entry to reach this member's log either.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -23,38 +24,40 @@ use crate::errors::Error;
 use crate::limits;
 use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};
 
-/// A lease is renewed again, up to this often, while its renewal takes so long that no second is left to promise. After
-/// that its keep-alive gets no answer, because clients would read a TTL of zero as the end of the lease. A stream that has
-/// had no answer at all then fails, as no other lease depends on it.
+/// How many more times a lease is renewed if its renewal took so long that the remaining TTL rounds to zero.
+///
+/// After the last attempt the keep-alive gets no response, because clients read a TTL of zero as the end of the lease.
+/// If the stream has never had a response, it fails instead, since no other lease depends on it.
 const MAX_REPEATED_RENEWALS: u32 = 2;
 
-/// What a renewal did to some leases.
+/// The result of renewing some leases.
 struct Renewal {
-    /// The countdowns started no earlier than this.
+    /// When this member asked for the renewal. The new TTLs started to run no earlier than this.
     requested_at: Instant,
     revision: Revision,
-    /// Each lease with its whole TTL, or with zero if it does not exist.
+    /// Each lease with its full TTL in seconds, or with zero if the lease does not exist.
     leases: Vec<(LeaseId, i64)>,
 }
 
-/// What a stream gets for one group of keep-alives.
+/// The result of one group of keep-alives, on its way back to the stream that sent them.
 struct Group {
     renewal: Option<Renewal>,
-    /// It ends the stream, after the answers of the renewal.
+    /// An error that ends the stream, after the responses for `renewal` have been sent.
     refusal: Option<Status>,
-    /// How often these leases have been renewed again for the same keep-alives.
+    /// How many times the renewal has been repeated for these keep-alives.
     repeats: u32,
-    /// The way back to the stream, for answers that follow out of order.
+    /// The stream's channel for groups that are answered out of order.
     late: mpsc::Sender<Group>,
 }
 
-/// The renewal of the leases whose fate only the applier can tell.
+/// A future for the leases whose renewal cannot be predicted. It resolves when this member has applied the entry.
 type Pending = BoxFuture<'static, Result<Renewal, Error>>;
 
 impl Service {
-    /// All the keep-alives that have arrived on a stream are one group. They are answered in their order, but for a
-    /// lease whose fate only the applier can tell, or that must be renewed again: that answer follows when it is known,
-    /// and holds up no other.
+    /// Serves a stream of keep-alives. The keep-alives that have arrived together are renewed as one group.
+    ///
+    /// Responses keep the order of the requests, with two exceptions: a lease whose renewal cannot be predicted, and a
+    /// lease whose renewal must be repeated. Those responses follow when they are ready, and delay no others.
     pub fn lease_keep_alive(
         self: &Arc<Self>,
         credential: Pass,
@@ -67,7 +70,8 @@ impl Service {
         let mut in_order = Some(groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).boxed());
         let groups = stream::poll_fn(move |context| {
             match in_order.as_mut().map(|in_order| in_order.poll_next_unpin(context)) {
-                // This drops the last sender but those of answers that are still due.
+                // The requests have ended. Dropping `in_order` drops its sender, so `late_groups` ends once the
+                // outstanding late responses have been delivered.
                 Some(Poll::Ready(None)) => in_order = None,
                 Some(Poll::Ready(group)) => return Poll::Ready(group),
                 Some(Poll::Pending) | None => {}
@@ -78,6 +82,8 @@ impl Service {
         groups.flat_map(move |group| stream::iter(service.answer_group(group, &mut has_answered))).boxed()
     }
 
+    /// Renews the permitted leases of one group. Leases whose outcome cannot be predicted are answered later through
+    /// `late`. If that channel is full, the whole group waits for them.
     async fn renew_group(
         self: Arc<Self>,
         credential: Pass,
@@ -107,6 +113,7 @@ impl Service {
         self.finish_group(group, renewal)
     }
 
+    /// Stores the result of a renewal in its group.
     fn finish_group(&self, group: Group, renewal: Result<Renewal, Error>) -> Group {
         match renewal {
             Ok(renewal) => Group { renewal: Some(renewal), ..group },
@@ -114,12 +121,14 @@ impl Service {
         }
     }
 
+    /// Spawns a task that waits for `pending`, and then sends the group to the stream out of order.
     fn answer_late(self: &Arc<Self>, permit: mpsc::OwnedPermit<Group>, group: Group, pending: Pending) {
         let service = self.clone();
         tokio::spawn(async move { permit.send(service.finish_group(group, pending.await)) });
     }
 
-    /// Drops the leases that the user may not renew, and says why. The rest of its leases must not end for those.
+    /// Removes from `leases` those that the user may not renew, and returns the denial if there is one. The other
+    /// leases are still renewed, so that they do not expire because of a forbidden one.
     async fn retain_permitted(&self, credential: &Pass, leases: &mut Vec<LeaseId>) -> Result<(), Error> {
         let allows = |rights: Rights<'_>, store: &Store, lease| rights.lease(Access::Write, store, lease);
         let all = |rights: Rights<'_>, store: &Store| leases.iter().try_for_each(|&lease| allows(rights, store, lease));
@@ -132,7 +141,8 @@ impl Service {
         result
     }
 
-    /// Returns once the renewal is committed, with the leases whose fate is known, and the way to the fate of any others.
+    /// Commits a renewal, and waits up to `APPLY_WAIT` for this member to apply it. Returns the leases whose outcome is
+    /// known by then, and a future for the others if there are any.
     async fn renew(&self, leases: Vec<LeaseId>) -> Result<(Renewal, Option<Pending>), Error> {
         let requested_at = Instant::now();
         let Renewed { predicted, mut applied } = self.renewals.commit(leases.clone()).await?;
@@ -160,18 +170,20 @@ impl Service {
         Ok((Renewal { requested_at, revision: self.revision(), leases: certain }, pending))
     }
 
+    /// Renews the leases, and waits until the outcome is known for all of them.
     async fn renew_all(&self, leases: Vec<LeaseId>) -> Result<Renewal, Error> {
         let (renewal, pending) = self.renew(leases).await?;
         complete(renewal, pending).await
     }
 
-    /// Renews one lease, and returns the seconds that it has left then.
+    /// Renews one lease, and returns its remaining TTL in seconds.
     pub(super) async fn renew_one(&self, lease: LeaseId) -> Result<i64, Error> {
         let Renewal { requested_at, leases, .. } = self.renew_all(vec![lease]).await?;
         Ok(leases.first().map_or(0, |&(_, seconds)| ttl_left(seconds, requested_at.elapsed())))
     }
 
-    /// It runs as the answers leave, so that their TTLs allow for every wait before that.
+    /// Turns a group into responses, and repeats the renewal of any lease whose TTL was used up by the wait. It runs
+    /// just before the responses are sent, so that the reported TTLs account for all earlier delays.
     fn answer_group(
         self: &Arc<Self>,
         group: Group,
@@ -205,7 +217,7 @@ impl Service {
     }
 }
 
-/// Waits for the fate of the leases that are pending, if any are.
+/// Waits for the `pending` leases, if there are any, and adds them to `renewal`.
 async fn complete(mut renewal: Renewal, pending: Option<Pending>) -> Result<Renewal, Error> {
     if let Some(pending) = pending {
         let rest = pending.await?;

@@ -1,4 +1,4 @@
-//! The keys that a request reads without going through the log.
+//! Tells which keys a request needs access to, for the calls that read keys without going through the log.
 
 use kv::{Access, KeyRange, Rights, Store};
 
@@ -6,12 +6,15 @@ use super::authorization::RightsCheck;
 use super::locks::queue_keys;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest};
 
+/// A request whose keys must be checked against the user's permissions.
 pub(crate) trait NamesKeys {
+    /// Returns the kind of access that the request needs, and the keys that it needs it for.
     fn keys(&self) -> (Access, KeyRange);
 
+    /// Returns a check that the user has this access.
     fn need(&self) -> impl RightsCheck + Clone + use<Self> {
         let (access, keys) = self.keys();
-        // An empty key is refused as such, and shows nothing.
+        // A request with an empty key passes, because it is refused later with its own error and so reveals nothing.
         move |rights: Rights<'_>, _: &Store| if keys.start.is_empty() { Ok(()) } else { rights.keys(access, &keys) }
     }
 }

@@ -1,4 +1,4 @@
-//! The KV calls, but for Txn.
+//! The KV calls Put, DeleteRange, Range and Compact. Txn and RangeStream have files of their own.
 
 use kv::{Command, Query, Store};
 use tonic::Status;
@@ -33,6 +33,7 @@ impl Service {
         self.read(request).await.map_err(|error| self.refuse(error))
     }
 
+    /// Runs a Range request, after a read barrier unless the request is serializable.
     async fn read(&self, request: RangeRequest) -> Result<Outline, Error> {
         let linearizable = !request.serializable;
         let query = translate::query(request)?;
@@ -52,12 +53,14 @@ impl Service {
         self.scan_for_response(length, move |store| answer(store, &query)).await
     }
 
+    /// Compacts the history. With `physical`, the call also waits until the compacted records have been freed.
     pub async fn compact(&self, credential: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
         let _timer = self.time("Compact");
         let CompactionRequest { revision, physical } = request;
         let (revision, _) =
             self.write(credential, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
-        // The compaction has happened, so a refusal to hurry it must not pass for a refusal of the request.
+        // The compaction has already taken effect. A failed sweep is therefore reported as a timeout, because another
+        // error could tell the client that nothing happened.
         while physical && self.node.store().is_sweeping() {
             self.write(credential, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }

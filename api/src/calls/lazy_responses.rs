@@ -1,4 +1,5 @@
-//! The answers that can be large, as outlines.
+//! Builds the responses that can be large. Each is a lazy response ([`Outline`]): it points to the store's records, and
+//! is encoded piece by piece as the client reads.
 
 use bytes::Bytes;
 use kv::{Applied, Query, Record, Revision, Selection, Store};
@@ -8,14 +9,17 @@ use crate::proto::{DeleteRangeResponse, Event, EventType, KeyValue, PutResponse,
 
 type Header = Option<ResponseHeader>;
 
-/// A key or value above this is sent from where it lies, and is not copied into a piece.
+/// A key or value that is longer than this is sent straight from the store's buffer. A shorter one is copied into the
+/// encoded piece.
 const INLINE_BYTES: usize = PIECE_BYTES / 2;
 
-/// For an answer that is built on another thread, where the revision is known only then.
+/// Sets the header's revision to that of `store`. A scan needs this, because its header is made before the scan takes
+/// its copy of the store.
 pub(super) fn header_at(header: Header, store: &Store) -> Header {
     header.map(|header| ResponseHeader { revision: store.revision(), ..header })
 }
 
+/// Builds one `KeyValue` message.
 pub(super) fn key_value(stored: kv::KeyValue) -> Outline {
     let mut message = KeyValue::from(stored);
     let take_if_large = |bytes: &mut Bytes| (bytes.len() > INLINE_BYTES).then(|| std::mem::take(bytes));
@@ -25,18 +29,21 @@ pub(super) fn key_value(stored: kv::KeyValue) -> Outline {
     fields.fold(message.into(), |response: Outline, (field, bytes)| response.with_bytes(field, bytes))
 }
 
+/// Pairs the list with the total length of its keys, which `with_list` counts as memory that the response holds.
 fn with_key_bytes(key_values: Vec<kv::KeyValue>) -> (Vec<kv::KeyValue>, usize) {
     let keys = key_values.iter().map(|stored| stored.key.len()).sum();
     (key_values, keys)
 }
 
+/// Builds a Range response that has no keys yet.
 fn range_head(header: Header, count: u64, more: bool) -> Outline {
     RangeResponse { header, kvs: Vec::new(), more, count: count as i64 }.into()
 }
 
 const KVS: Field = Field(2, "kvs");
 
-/// `current` is the revision of the store that answered `query`.
+/// Builds a Range response from records that are shared with the store. `current` is the revision of the store that
+/// answered `query`.
 pub(super) fn selection(header: Header, selection: Selection, query: &Query, current: Revision) -> Outline {
     let (Selection { records, count, more }, keys_only) = (selection, query.keys_only);
     let response = range_head(header, count, more).read_at(query.revision.unwrap_or(current));
@@ -46,12 +53,13 @@ pub(super) fn selection(header: Header, selection: Selection, query: &Query, cur
     })
 }
 
+/// Builds a Range response from key-values that were already copied out of the store.
 pub(super) fn found(header: Header, found: kv::Found, revision: Revision) -> Outline {
     let response = range_head(header, found.count, found.more).read_at(revision);
     response.with_list(KVS, with_key_bytes(found.key_values), |stored| key_value(stored.clone()))
 }
 
-/// `revision` is the write's own, as in the next.
+/// Builds a Put response. `revision` is the revision of the put, so the previous value is from the revision before.
 pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> Outline {
     let response = Outline::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
     applied
@@ -61,6 +69,8 @@ pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> O
         .fold(response, |response, stored| response.with_message(Field(2, "prev_kv"), key_value(stored)))
 }
 
+/// Builds a DeleteRange response. `revision` is the revision of the delete, so the previous values are from the
+/// revision before.
 pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> Outline {
     let response = Outline::from(DeleteRangeResponse { header, deleted: applied.changed as i64, prev_kvs: Vec::new() });
     response
@@ -68,6 +78,7 @@ pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> Ou
         .with_list(Field(3, "prev_kvs"), with_key_bytes(applied.previous), |stored| key_value(stored.clone()))
 }
 
+/// Builds one event of a watch response.
 pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> Outline {
     let kind = if change.exists() { EventType::Put } else { EventType::Delete };
     let (head, inner) = (Outline::from(Event { r#type: kind.into(), ..Event::default() }), |record: &Record| {

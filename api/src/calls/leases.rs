@@ -1,7 +1,9 @@
-//! The Lease calls, but for [keep-alives](super::keep_alive).
+//! The Lease calls other than [keep-alives](super::keep_alive).
 //!
-//! A grant goes on while a long write is being applied: it is answered once it is committed, if its outcome is certain by
-//! then. See [`kv::Forecast`]. No answer overstates the time that is left, so each TTL is reduced by the time that its call took.
+//! A grant does not have to wait while a long write is being applied. It is answered once it is committed, provided
+//! that [`kv::Forecast`] can predict its outcome.
+//!
+//! A response must not overstate how long a lease has left, so each TTL is reduced by the time that the call took.
 
 use std::time::{Duration, Instant};
 
@@ -23,20 +25,24 @@ use crate::proto::{
     LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
 };
 
-/// If a committed command on leases is not applied within this time, it is answered from its prediction.
+/// How long a committed grant or renewal waits to be applied. After that it is answered from its predicted outcome, if
+/// there is one.
 pub(super) const APPLY_WAIT: Duration = Duration::from_millis(20);
 
-/// What remains of `time` after `waited`, to the nearest second. A prompt call therefore answers the whole TTL, as in etcd.
+/// Returns `time` minus `waited`, rounded to the nearest second. A fast call therefore reports the full TTL, as etcd
+/// does.
 fn seconds_left(time: Duration, waited: Duration) -> i64 {
     time.saturating_sub(waited).saturating_add(Duration::from_millis(500)).as_secs() as i64
 }
 
-/// What remains of a whole TTL after `waited`.
+/// Returns how many seconds remain of a TTL of `seconds` after `waited`.
 pub(super) fn ttl_left(seconds: i64, waited: Duration) -> i64 {
     seconds_left(Duration::from_secs(seconds.max(0).unsigned_abs()), waited)
 }
 
 impl Service {
+    /// Grants a lease. A TTL below 1.5 election timeouts is raised to that minimum. If the grant takes so long that no
+    /// TTL is left, the lease is renewed once before the call returns.
     pub async fn lease_grant(
         &self,
         credential: &Pass,
@@ -76,10 +82,12 @@ impl Service {
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
-    /// Returns once the store holds every tick that the leader had made before the call, or shows that the lease is gone.
+    /// Waits until the store has applied every tick of the lease clock that the leader proposed before this call. It
+    /// returns early if a read barrier shows that the lease does not exist.
     ///
-    /// A read barrier alone covers only the committed ticks, and with slow commits the tick that ends the lease may be in the
-    /// log already. A renewal of no lease follows all of those into the log.
+    /// A read barrier alone covers only committed ticks, and when commits are slow, the tick that ends the lease may be
+    /// in the log but not yet committed. So this function first commits an empty renewal, which follows all such ticks
+    /// in the log.
     async fn catch_up_with_ticks(&self, lease: LeaseId) -> Result<(), Error> {
         let exists = || self.node.store().time_to_live(lease).is_some();
         if !exists() {
@@ -107,7 +115,7 @@ impl Service {
                 if want_keys {
                     rights.lease(Access::Read, store, id)?;
                 }
-                // As in etcd, a part of a second that is left does not count.
+                // The TTL never exceeds the whole seconds that the store reports, because etcd rounds down too.
                 let seconds = |left: Duration| seconds_left(left, requested_at.elapsed()).min(left.as_secs() as i64);
                 let (ttl, granted_ttl) =
                     store.time_to_live(id).map_or((-1, 0), |left| (seconds(left.remaining), left.granted_seconds));
@@ -143,7 +151,8 @@ impl Service {
     }
 }
 
-/// `None` if applying lags, and the caller `is_certain` of the outcome anyway.
+/// Waits for the outcome of a committed command. If the outcome `is_certain` from its prediction, the wait ends after
+/// [`APPLY_WAIT`] and gives `None`.
 async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Outcome>, Error> {
     let outcome =
         if is_certain { timeout(APPLY_WAIT, committed.outcome).await.ok() } else { Some(committed.outcome.await) };

@@ -1,5 +1,8 @@
-//! The Lock and Election calls. Both are a queue of leased keys `NAME/LEASE`, led by the one that was created first.
-//! Clients that build their locks from txns use the same keys, so the two kinds exclude each other.
+//! The Lock and Election calls.
+//!
+//! A lock or an election is a queue of leased keys named `NAME/LEASE`. The key that was created first holds the lock,
+//! or is the leader. Client libraries that build locks from txns use the same keys, so their locks and these exclude
+//! each other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,21 +24,25 @@ use crate::proto::{
     UnlockResponse,
 };
 
-/// For a caller that brings no lease. Nobody renews it.
+/// The TTL of the lease that is granted for a client that gives none. Nothing renews that lease.
 const DEFAULT_LEASE_SECONDS: i64 = 60;
 
-/// A caller is most likely to give up while the cluster is in trouble, and its lease may live on.
+/// How many times a member tries to delete the key of a client that stopped waiting. The attempts last an hour or more,
+/// because clients mostly give up during an outage, and the key's lease may outlive the outage.
 const WITHDRAWAL_ATTEMPTS: u32 = 3600;
 const WITHDRAWAL_PAUSE: Duration = Duration::from_secs(1);
 
+/// Returns the range of keys that form the queue of the lock or election `name`.
 pub(super) fn queue_keys(name: &[u8]) -> KeyRange {
     KeyRange::prefix([name, b"/"].concat().into())
 }
 
+/// Returns a query for the oldest key of a queue if `order` is ascending, or for the newest if it is descending.
 fn first_by_creation(name: &[u8], order: Order) -> Query {
     Query { sort_by: SortBy::CreateRevision, order: Some(order), limit: Some(1), ..Query::new(queue_keys(name)) }
 }
 
+/// Returns a txn that runs `operation` only if `key` matches `target`.
 fn only_if(key: &Bytes, target: Target, operation: Operation) -> Txn {
     let compare = Compare { keys: KeyRange::single(key.clone()), relation: Relation::Equal, target };
     Txn { compares: vec![compare], success: vec![operation], failure: Vec::new() }
@@ -49,9 +56,10 @@ fn required_leader_key(leader: Option<LeaderKey>) -> Result<LeaderKey, Status> {
     leader.filter(|leader| !leader.key.is_empty()).ok_or_else(|| Status::unknown(r#""leader" field must be provided"#))
 }
 
-/// Takes a caller that has given up out of the queue.
+/// A guard that deletes a client's key from the queue if the client's call is dropped while it waits.
 struct Withdrawal {
     service: Arc<Service>,
+    /// The txn that deletes the key. It is `None` once the wait is over, and the guard then does nothing.
     txn: Option<Txn>,
 }
 
@@ -59,10 +67,12 @@ impl Drop for Withdrawal {
     fn drop(&mut self) {
         if let (Some(txn), Ok(runtime)) = (self.txn.take(), tokio::runtime::Handle::try_current()) {
             let (node, command) = (self.service.node.clone(), kv::Command::Txn(txn));
-            // Its compare makes a repeat harmless. If every attempt fails, the key goes with its lease.
+            // The txn compares the key's revision, so running it twice is harmless. If every attempt fails, the key is
+            // deleted when its lease ends.
             runtime.spawn(async move {
                 for _ in 0..WITHDRAWAL_ATTEMPTS {
-                    // The caller may have given up because it lost its rights.
+                    // The member writes as itself, because the client's call may have ended when its user lost the
+                    // right to the key.
                     let principal = node.store().auth().member();
                     if node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()) {
                         break;
@@ -88,6 +98,7 @@ impl Service {
         Ok(UnlockResponse { header: self.header(revision) })
     }
 
+    /// Adds the client's key to the queue, and waits until that key is the first.
     pub async fn campaign(
         self: &Arc<Self>,
         credential: &Pass,
@@ -98,7 +109,8 @@ impl Service {
         if lease == 0 {
             lease = self.lease_grant(credential, LeaseGrantRequest { ttl: DEFAULT_LEASE_SECONDS, id: 0 }).await?.id;
         }
-        // On its own task, so that a caller that hangs up while its key is being written is withdrawn too.
+        // The key is written on a separate task, so that it is also withdrawn if the client disconnects during the
+        // write.
         let joined = tokio::spawn(self.clone().join(credential.clone(), name, lease, value))
             .await
             .unwrap_or(Err(Error::Stopped));
@@ -109,6 +121,7 @@ impl Service {
         Ok(CampaignResponse { header: self.header(revision), leader: Some(leader) })
     }
 
+    /// Writes the client's key into the queue. Returns the key, and the guard that withdraws it.
     async fn join(
         self: Arc<Self>,
         credential: Pass,
@@ -121,12 +134,16 @@ impl Service {
         let put = kv::Put { key: key.clone(), value, lease, want_previous: true, ..kv::Put::default() };
         let (revision, done) =
             self.transact(&credential, Txn { success: vec![Operation::Put(put)], ..Txn::default() }).await?;
-        let [Answer::Put(_, applied)] = &done.answers[..] else { unreachable!("a put is answered as one") };
+        let [Answer::Put(_, applied)] = &done.answers[..] else {
+            unreachable!("a txn with one put has one put result")
+        };
         let rev = applied.previous.first().map_or(revision, |previous| previous.create_revision);
-        // A client may call again with the same lease. The earlier call then withdraws nothing, as the key has changed.
+        // A client may call again with the same lease, which rewrites the key. This compare then stops the earlier call
+        // from deleting the key that the later call waits on.
         let mut txn = only_if(&key, Target::ModRevision(revision), deletion(&key));
         if rev != revision {
-            // The earlier call may have been told that it leads, so this one withdraws only a key that still waits.
+            // The key was written by an earlier call, which may have told the client that it holds the lock. So this
+            // call deletes the key only if an older key is still ahead of it.
             let leads = Compare {
                 keys: queue_keys(&name),
                 relation: Relation::Greater,
@@ -137,14 +154,15 @@ impl Service {
         Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn: Some(txn) }))
     }
 
-    /// Returns a revision at which the key led, or `None` if it is gone.
+    /// Waits until `own` is the oldest key in its queue. Returns a revision at which it was, or `None` if the key has
+    /// been deleted.
     async fn wait_for_turn(&self, own: &LeaderKey) -> Result<Option<Revision>, Error> {
         let _subscription = self.node.feed().subscribe();
         let before = Query { create_revisions: 0..=own.rev - 1, ..first_by_creation(&own.name, Order::Descending) };
         loop {
             let (revision, mut ahead) = self.query(before.clone()).await?;
             if ahead.key_values.is_empty() {
-                // This member may not have heard yet that the key's lease has ended.
+                // The key seems to be first, but this member may not have applied the end of the key's lease yet.
                 self.node.read_barrier().await?;
             }
             if self.node.store().get(&own.key).is_none_or(|stored| stored.create_revision != own.rev) {
@@ -158,13 +176,16 @@ impl Service {
         }
     }
 
+    /// Replaces the value of the leader's key, provided that the key still exists.
     pub async fn proclaim(&self, credential: &Pass, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
         let LeaderKey { key, rev, lease, .. } = required_leader_key(request.leader)?;
-        // A key that lost its lease would lead for ever.
+        // A request that names no lease keeps the key's lease, because a key without a lease would stay the leader for
+        // ever.
         let put =
             kv::Put { key: key.clone(), value: request.value, lease, keep_lease: lease == 0, ..kv::Put::default() };
-        // No key was created at revision zero, though a missing one compares so.
+        // A missing key compares as created at revision 0. A `rev` of 0 is therefore replaced by -1, which matches
+        // nothing.
         let txn = only_if(&key, Target::CreateRevision(if rev == 0 { -1 } else { rev }), Operation::Put(put));
         let (revision, done) = self.timed("Proclaim", self.transact(credential, txn)).await?;
         let response = ProclaimResponse { header: self.header(revision) };
@@ -193,6 +214,7 @@ impl Service {
         head.read_at(revision).with_message(Field(2, "kv"), lazy_responses::key_value(leader))
     }
 
+    /// Streams the current leader of an election, and then each new leader or proclaimed value.
     pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<Outline> {
         let start = (self.clone(), request.name, None, self.node.feed().subscribe());
         let leaders = stream::try_unfold(start, |(service, name, last_sent, subscription)| async move {
@@ -205,7 +227,8 @@ impl Service {
         leaders.boxed()
     }
 
-    /// The first leader or proclamation after the one that was `last_sent`. It skips only those that are compacted.
+    /// Waits for the first leader or proclaimed value after `last_sent`. A change is skipped only if its revision has
+    /// been compacted.
     async fn next_leader(&self, name: &[u8], last_sent: Option<Observed>) -> Result<Observed, Error> {
         let (mut seen, last_sent) = last_sent.unzip();
         if seen.is_none() {
@@ -230,4 +253,5 @@ impl Service {
     }
 }
 
+/// The leader's key and value, with the revision at which they were read.
 type Observed = (Revision, kv::KeyValue);

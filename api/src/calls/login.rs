@@ -1,4 +1,4 @@
-//! Auth.Authenticate. It writes nothing to the log.
+//! The Auth.Authenticate call, which exchanges a password for a token. It writes nothing to the log.
 
 use kv::{Auth, AuthRefusal, ROOT};
 use protocol::Level;
@@ -17,7 +17,8 @@ impl Service {
         credential: &Pass,
         request: AuthenticateRequest,
     ) -> Result<AuthenticateResponse, Status> {
-        // Only as much as can matter is held while it waits.
+        // A login may wait in a queue, so an overlong name is dropped and the password is cut to the bytes that the
+        // hash uses. That bounds the memory of a waiting login.
         let AuthenticateRequest { name, password } = request;
         let name = Some(name).filter(|name| name.len() <= limits::NAME_BYTES).unwrap_or_default();
         let password = Vec::from_iter({ password }.bytes().take(passwords::MOST_BYTES));
@@ -25,8 +26,11 @@ impl Service {
         Ok(AuthenticateResponse { header: self.header(self.revision()), token })
     }
 
-    /// A member without a quorum goes by what it knows, so that an operator can still ask it for its status or a backup.
-    /// A token for a password that has been changed meanwhile is good only at members that lag as far.
+    /// Checks the password and issues a token.
+    ///
+    /// Without a quorum, the member uses its own copy of the users, so that an operator can still log in to get its
+    /// status or a backup. If the password has been changed meanwhile, the token works only at members that have not
+    /// applied that change.
     async fn log_in(&self, credential: &Pass, name: &str, password: Vec<u8>) -> Result<String, Error> {
         let caught_up = self.freshness.shared_barrier_if_possible().await?;
         let auth = self.node.store().auth().clone();
@@ -43,16 +47,22 @@ impl Service {
         };
         let (Some(user), Some(matched)) = (user, matched) else {
             self.refusal_log.on_failed_login(credential.client, user.map(|_| name));
+            // If this member could not catch up, the password may be newer than its copy, so the client gets the
+            // barrier's error.
             return caught_up.and(Err(Error::LoginFailed));
         };
         if matched > 0 {
-            tracing::warn!("{} has logged in as root with the password of `recovery_hash`", credential.client.ip());
+            tracing::warn!(
+                "the client at {} logged in as root with the recovery password that `recovery_hash` sets",
+                credential.client.ip()
+            );
         }
         let by_token_clock = self.node.members().level() >= Level::SIXTH;
         Ok(self.lifetimes.issue(key, (name, auth.stamp(user)), credential.connection, by_token_clock))
     }
 
-    /// The user's own hash comes first. There always is one, so that the time taken does not tell who exists.
+    /// Returns the hashes that a login as `name` may match: the user's own, and then `recovery_hash` if the user is
+    /// root. An unknown user gets a dummy hash, so that the duration of a login does not reveal which users exist.
     fn hashes_of(&self, auth: &Auth, name: &str) -> Vec<PasswordHash> {
         let own = auth.user(name).and_then(|user| user.hash.as_ref()?.0.parse().ok());
         let recovery = self.logins.recovery_hash.clone().filter(|_| name == ROOT);

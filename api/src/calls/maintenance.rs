@@ -1,4 +1,4 @@
-//! The calls of operators and supervisors: status, hashes, moving the leader, and gRPC health.
+//! The Maintenance calls Status, Defragment, Hash, HashKV and MoveLeader.
 
 use kv::Store;
 use protocol::{Level, MemberId, Priority, Role};
@@ -16,7 +16,7 @@ use crate::proto::{
     MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
-/// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
+/// The smallest size that `Status` reports. It is not zero, because etcdctl 3.6 divides by the size.
 const MIN_REPORTED_SIZE: u64 = 1;
 
 impl Service {
@@ -50,7 +50,8 @@ impl Service {
         })
     }
 
-    /// A compaction frees its memory by itself, and no file has holes.
+    /// Succeeds without doing anything. There is nothing to defragment, because a compaction frees its memory by itself
+    /// and the files on disk have no unused space.
     pub async fn defragment(&self, _: DefragmentRequest) -> Result<DefragmentResponse, Status> {
         Ok(DefragmentResponse { header: self.header(self.revision()) })
     }
@@ -61,7 +62,8 @@ impl Service {
     }
 
     pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
-        // During an upgrade, members of all releases must give the same hash.
+        // The feature level chooses the hash function, so that old and new releases give the same hash during an
+        // upgrade.
         let hash = if self.node.members().level() >= Level::ALARMS { Store::hash_at } else { Store::hash_through };
         let (header, requested) = (self.header(0), request.revision);
         let scan = self.scans.run(ScanLength::Long, None, move |store| {
@@ -77,6 +79,7 @@ impl Service {
         self.timed("HashKV", scan).await
     }
 
+    /// Transfers leadership to another voter. As in etcd, the call must be sent to the leader.
     pub async fn move_leader(&self, request: MoveLeaderRequest) -> Result<MoveLeaderResponse, Status> {
         self.timed("MoveLeader", async {
             let (status, members) = (self.node.status(), self.node.members());

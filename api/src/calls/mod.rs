@@ -1,4 +1,14 @@
-//! What each call does, whether it came as gRPC or as JSON. Each file adds the methods of one service to `Service`.
+//! What each call of the API does, whether it arrived as gRPC or as JSON. Every call is a method of `Service`, and
+//! `protocols::table` maps each path to its method.
+//!
+//! The modules form four layers. No module imports from a layer that is listed after its own.
+//!
+//! 1. Parts that know nothing of `Service`: `translate`, `duplicate_keys`, `lazy_responses`, `scans`, `freshness`,
+//!    `renewal_queue`, `watch` and `retention`.
+//! 2. `service`, which holds the state that all calls share.
+//! 3. Steps that many calls take: `instrumentation`, `streams`, `authorization`, `reads` and `writes`.
+//! 4. The calls themselves, in the remaining modules. `key_access` tells which keys a request needs, and `background`
+//!    starts the service.
 
 pub(crate) mod alarms;
 pub(crate) mod authorization;
@@ -32,4 +42,5 @@ mod watch;
 mod watch_stream;
 mod writes;
 
+// The names by which the rest of the crate imports these modules.
 pub(crate) use self::{authorization as gate, background as chores, key_access as needs};

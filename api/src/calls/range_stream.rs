@@ -1,5 +1,7 @@
-//! KV.RangeStream: a range in pages, all of one revision. A page is read only when the client has taken the one before,
-//! so a slow client holds nothing, and a compaction can overtake it.
+//! The KV.RangeStream call, which returns a range in pages that are all read at the same revision.
+//!
+//! A page is read only when the client has taken the previous one, so a slow client keeps no old state in memory. In
+//! return, the stream fails if its revision is compacted before the last page.
 
 use std::sync::Arc;
 
@@ -16,15 +18,17 @@ use crate::errors::Error;
 use crate::limits;
 use crate::proto::{RangeRequest, RangeStreamResponse, ResponseHeader};
 
+/// The position of a stream between two pages.
 struct Cursor {
-    /// For the keys that are still to come.
+    /// The query for the keys that have not been sent yet.
     query: Query,
-    /// The store's revision at the first page, and the keys in the whole range. Only the last page tells them.
+    /// The store's revision when the first page was read, and the number of keys in the whole range. Both are sent only
+    /// with the last page.
     totals: Option<(Revision, u64)>,
 }
 
 impl Cursor {
-    /// Returns the cursor again, unless the page was the last.
+    /// Reads one page. Returns it with the cursor for the next page, or with `None` if it is the last.
     fn next_page(self, store: &Store, header: Option<ResponseHeader>) -> Result<(Outline, Option<Self>), Error> {
         let revision = self.query.revision.unwrap_or(store.revision());
         let mut query = Query { revision: Some(revision), ..self.query };
@@ -69,6 +73,7 @@ impl Service {
         stream::once(pages).try_flatten().map_err(move |error| refuser.refuse(error)).boxed()
     }
 
+    /// Streams the pages from `first` on. Each page is read as a short scan.
     fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<Outline, Error>> {
         stream::try_unfold(Some(first), move |cursor| {
             let (header, budget) = (self.header(0), self.answers.clone());

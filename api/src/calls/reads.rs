@@ -1,4 +1,5 @@
-//! Reads of this member's own store. A short read runs on the thread that serves the call, and any other runs as a scan.
+//! Reads of this member's own store. A read of few keys runs on the thread that serves the call, and a larger one runs
+//! as a [scan](super::scans).
 
 use kv::{Found, INLINE_SCAN_KEYS, Query, Revision, Store};
 
@@ -8,7 +9,7 @@ use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
 
-/// `None` for a read that is short enough for the thread that serves it.
+/// Chooses the scan queue for `query`. Returns `None` if the range is small enough to read on the calling thread.
 pub(super) fn scan_length(store: &Store, query: &Query) -> Option<ScanLength> {
     let is_short =
         || query.stops_within(limits::SHORT_SCAN_KEYS) || !store.spans_more_than(&query.keys, limits::SHORT_SCAN_KEYS);
@@ -18,7 +19,8 @@ pub(super) fn scan_length(store: &Store, query: &Query) -> Option<ScanLength> {
 }
 
 impl Service {
-    /// Reads this member's own store, for a call that wants few keys of it.
+    /// Runs `query` on this member's store without a read barrier, and returns the store's revision with the result.
+    /// The result is not charged to the response budget, so the query should return few keys.
     pub(super) async fn query(&self, query: Query) -> Result<(Revision, Found), Error> {
         let length = {
             let store = self.node.store();
@@ -28,7 +30,7 @@ impl Service {
         self.scans.run(length, None, move |store| Ok((store.revision(), store.range(&query)?))).await
     }
 
-    /// Builds an answer on another thread, once the budget has room for it.
+    /// Waits until the response budget has space, and then builds a response in a scan and charges it to that budget.
     pub(super) async fn scan_for_response(
         &self,
         length: ScanLength,

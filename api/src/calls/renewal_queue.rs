@@ -1,7 +1,7 @@
-//! Gathers keep-alives into commands.
+//! Batches the keep-alives of all streams into `Renew` commands.
 //!
-//! Those that arrive while one command commits share the next. That next command does not wait long for the one before it,
-//! so a keep-alive takes about one commit however slow commits are.
+//! Keep-alives that arrive while one command is being committed share the next command. That command waits at most
+//! `GATHERING_TIME` for the previous one, so a keep-alive takes about one commit even when commits are slow.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,31 +16,36 @@ use tokio::time::timeout;
 use crate::errors::Error;
 use crate::limits;
 
-/// A leader that is far overloaded, or of an older release, refuses renewals too, and a lease must not end for another
-/// client's flood.
+/// How many times a renewal is proposed while it fails for overload or a change of leader. A leader that is badly
+/// overloaded, or runs an older release, refuses renewals like any other write. The retries keep a lease from expiring
+/// because another client floods the cluster.
 const ATTEMPTS: u32 = 50;
 const ATTEMPT_PAUSE: Duration = Duration::from_millis(20);
 
-/// The longest that keep-alives are held back for those before them to commit.
+/// The longest time that keep-alives wait for the previous renewal to commit before their own is started.
 const GATHERING_TIME: Duration = Duration::from_millis(50);
 
-/// A group's renewal, once it is committed. The seconds of a lease are zero if it does not exist.
+/// The committed renewal of one group of leases. Both lists are in the order of the request, and give a TTL of zero for
+/// a lease that does not exist.
 pub(super) struct Renewed {
-    /// The seconds of each lease, where they are certain.
+    /// The predicted TTL of each lease in seconds, or `None` where the outcome is not certain.
     pub predicted: Vec<Option<i64>>,
-    /// The revision, and the seconds of all. It may fail if all were predicted, as nothing then waits for this member's log.
+    /// Resolves to the revision and every lease's TTL once this member has applied the command. It may fail if every
+    /// TTL was predicted, because the commit then did not wait for the entry to reach this member's log.
     pub applied: BoxFuture<'static, Result<(Revision, Vec<i64>), Error>>,
 }
 
+/// The leases that one caller wants renewed, and the channel for its result.
 struct Group {
     leases: Vec<LeaseId>,
     reply: oneshot::Sender<Result<Renewed, Error>>,
 }
 
+/// The queue of leases that wait to be renewed.
 pub(super) struct RenewalQueue(mpsc::Sender<Group>);
 
 impl RenewalQueue {
-    /// The future does the work.
+    /// Returns the queue and the future that serves it. The caller must spawn that future.
     pub fn new(node: Node) -> (Self, impl Future<Output = ()> + Send) {
         let (queue, queued) = mpsc::channel::<Group>(limits::QUEUED_RENEWAL_GROUPS);
         let commands = stream::unfold(queued, async |mut queued| Some((next_command(&mut queued).await?, queued)));
@@ -48,16 +53,18 @@ impl RenewalQueue {
         (Self(queue), started.for_each_concurrent(limits::RENEWAL_COMMANDS_UNDER_WAY, |rest| rest))
     }
 
-    /// Returns once the renewal is committed.
+    /// Queues the leases for renewal, and waits until the command that renews them is committed.
     pub async fn commit(&self, leases: Vec<LeaseId>) -> Result<Renewed, Error> {
         let (reply, committed) = oneshot::channel();
-        // Waiting for room would let a stream that is not being read hold places in the queue.
+        // A full queue is an error. If callers waited for space, a stream whose client does not read could be given
+        // slots in the queue and never use them.
         self.0.try_send(Group { leases, reply }).map_err(|_| Error::TooManyRequests)?;
         committed.await.map_err(|_| Error::Stopped)?
     }
 }
 
-/// Runs `work` until it is done or [`GATHERING_TIME`] has passed. The second future finishes it, and gives its result.
+/// Runs `work` until it finishes or [`GATHERING_TIME`] has passed. Returns a second future, which runs the rest of
+/// `work` and gives its result.
 pub(super) async fn with_head_start<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
     let mut work = Box::pin(maybe_done(work));
     let _ = timeout(GATHERING_TIME, work.as_mut()).await;
@@ -67,7 +74,7 @@ pub(super) async fn with_head_start<T>(work: impl Future<Output = T>) -> impl Fu
     }
 }
 
-/// Waits for a group, and takes with it as many of the queued ones as fill a command.
+/// Waits for one group, and adds further queued groups until the command is full or the queue is empty.
 async fn next_command(queued: &mut mpsc::Receiver<Group>) -> Option<Vec<Group>> {
     let first = queued.recv().await?;
     let (mut count, mut groups) = (first.leases.len().max(1), vec![first]);
@@ -80,6 +87,7 @@ async fn next_command(queued: &mut mpsc::Receiver<Group>) -> Option<Vec<Group>> 
     Some(groups)
 }
 
+/// Commits `command`, in up to [`ATTEMPTS`] attempts.
 async fn commit(node: &Node, command: &Command) -> Result<Committed, RequestError> {
     for _ in 1..ATTEMPTS {
         match node.commit(command, &Principal::Anonymous).await {
@@ -90,6 +98,7 @@ async fn commit(node: &Node, command: &Command) -> Result<Committed, RequestErro
     node.commit(command, &Principal::Anonymous).await
 }
 
+/// Renews the leases of all `groups` with one command, and sends each group its part of the result.
 async fn renew(node: Node, groups: Vec<Group>) {
     let leases = Vec::from_iter(groups.iter().flat_map(|group| group.leases.iter().copied()));
     let count = leases.len();
@@ -97,14 +106,16 @@ async fn renew(node: Node, groups: Vec<Group>) {
         Ok(committed) => committed,
         Err(error) => return groups.into_iter().for_each(|group| drop(group.reply.send(Err(error.into())))),
     };
-    // The prediction may come from the leader, and so from outside this process.
+    // The prediction may have come over the network from the leader, so its length is checked.
     let predicted = match prediction {
         Prediction::Renewed(seconds) if seconds.len() == count => seconds,
         _ => vec![None; count],
     };
     let applied = outcome.map(|outcome| {
         let outcome = outcome?;
-        let Detail::Renewed(seconds) = outcome.result?.detail else { unreachable!("a renewal is answered as one") };
+        let Detail::Renewed(seconds) = outcome.result?.detail else {
+            unreachable!("applying a renewal gives a renewal result")
+        };
         Ok::<_, Error>((outcome.revision, Arc::new(seconds)))
     });
     let (applied, mut end) = (applied.shared(), 0);

@@ -1,7 +1,8 @@
-//! Automatic compaction. The leader proposes it like any client, so all members forget the same history.
+//! Automatic compaction. The leader proposes each compaction through the log, so all members discard the same history.
 //!
-//! A client that compacts for itself, as Kubernetes does, expects its history to last until then. It cannot be told from
-//! one that never will, so recent history is spared for both, as far as there is room.
+//! A client that compacts for itself, as Kubernetes does, expects the history to last until its next compaction. The
+//! server cannot tell such a client from one that never compacts, so it always keeps recent history, as far as the
+//! quota and the memory allow.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,36 +10,41 @@ use std::time::{Duration, Instant};
 use actors::Node;
 use kv::{AlarmKind, Command, Revision, Store};
 
+/// How often the leader checks whether a compaction is due.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// How many times the revision is noted within [`Retention::age`].
+/// How many times the store's revision is sampled within [`Retention::age`].
 const SAMPLES: u32 = 30;
-/// Of the room under the quota, recent history leaves half, or this if it is less. It holds the writes between two checks.
+/// Space under the quota that recent history must leave free, for the writes that arrive between two checks. If the
+/// live data leaves less than twice this margin, recent history may take half of what is left.
 const QUOTA_MARGIN: u64 = 512 << 20;
 
 /// How much history to keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Retention {
-    /// `None` turns automatic compaction off.
+    /// The number of revisions to keep. `None` turns automatic compaction off.
     pub revisions: Option<u64>,
-    /// Fewer revisions are kept when replaced and deleted versions take more than this.
+    /// The most bytes that replaced and deleted versions may take. Above this, fewer than `revisions` are kept.
     pub bytes: u64,
-    /// Younger history is kept whatever those two say,
+    /// History that is younger than this is kept even if it exceeds `revisions` or `bytes`.
     pub age: Duration,
-    /// unless it takes more than this.
+    /// The most bytes that history may take when it is kept because of `age`.
     pub young_bytes: u64,
 }
 
 impl Default for Retention {
     fn default() -> Self {
-        // Kubernetes compacts every 5 minutes, to the revision of 5 minutes before.
+        // The age is well above what Kubernetes needs: it compacts every 5 minutes, to the revision of 5 minutes
+        // before.
         Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), young_bytes: u64::MAX }
     }
 }
 
-/// The revisions that this member has held over time. All that it finds at its start counts as made then.
+/// Samples of the store's revision over time, which tell how old a revision is. Revisions that exist when the member
+/// starts count as written at that moment.
 struct Timeline {
     age: Duration,
     samples: VecDeque<(Instant, Revision)>,
+    /// The newest sampled revision that is at least `age` old, or zero if there is none yet.
     old: Revision,
 }
 
@@ -51,7 +57,7 @@ impl Timeline {
         self.age / SAMPLES
     }
 
-    /// Returns a revision that the store had reached `age` ago.
+    /// Takes a sample if one is due. Returns a revision that the store had already reached `age` ago.
     fn record(&mut self, now: Instant, revision: Revision) -> Revision {
         if self.samples.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
             self.samples.push_back((now, revision));
@@ -65,11 +71,12 @@ impl Timeline {
 }
 
 impl Retention {
-    /// Runs until the future is dropped.
+    /// Proposes compactions whenever this member leads and the history exceeds its limits. It runs until the future is
+    /// dropped.
     pub async fn enforce(self, node: Node, quota_bytes: u64) {
         let (mut timeline, mut has_warned) = (Timeline::new(self.age), false);
         loop {
-            // A follower keeps its notes too, as it may come to lead.
+            // A follower takes samples too, because it may become the leader.
             let old = timeline.record(Instant::now(), node.store().revision());
             if tokio::time::timeout(timeline.interval().max(CHECK_INTERVAL), node.until_leading()).await.is_err() {
                 continue;
@@ -79,8 +86,8 @@ impl Retention {
                 && !std::mem::replace(&mut has_warned, true)
             {
                 tracing::info!(
-                    "recent history is compacted for lack of room; if clients need it, raise `quota_bytes`, \
-                     `max_history_bytes` or the memory"
+                    "compacting key history that is younger than the retention period, because it exceeds its size \
+                     limit; if clients need that history, raise `quota_bytes` or `max_history_bytes`, or add memory"
                 );
             }
             let principal = node.store().auth().member();
@@ -94,16 +101,18 @@ impl Retention {
         }
     }
 
-    /// The revisions after `old` are young.
+    /// Returns the command that is due, if any: a sweep while compacted records remain to be freed, or else a
+    /// compaction. The revisions after `old` are younger than `age`.
     fn next_command(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
         let window = self.revisions.filter(|_| !store.has_alarm(AlarmKind::Corrupt))?;
         let held = store.revision().abs_diff(store.compacted().max(1));
-        // History must not be what keeps a store over its quota.
+        // History may use only the part of the quota that the live data leaves, so that it never keeps the store full.
         let free_quota = quota_bytes.saturating_sub(store.size() - store.history_size());
-        // Each limit leaves slack, so that a compaction does not follow every write.
+        // Each limit has slack, so that a compaction does not follow every write. History is cut to 75% of a limit in
+        // bytes, and may exceed the limit in revisions by 10%.
         let within = |bytes: u64| {
             let share = 0.75 * bytes as f64 / store.history_size() as f64;
             (store.history_size() > bytes).then_some((held as f64 * share) as u64)
@@ -154,13 +163,13 @@ mod tests {
         assert_eq!(after_overwrites(Retention { revisions: None, ..BY_COUNT }, 4000).compacted(), -1);
     }
 
-    /// The defaults and a load of 2,000 writes of 1 KiB a second, each scaled down by 200. `client` acts once a second.
-    /// Returns the greatest size of the store, and that at the end.
+    /// Simulates two hours under the default limits, scaled down by 200, so 10 writes of 1 KiB a second stand for
+    /// 2,000. `client` runs once a second. Returns the store's peak size and its final size.
     fn two_hours(writes_a_second: usize, mut client: impl FnMut(u64, &mut Store)) -> (u64, u64) {
         let preset = Retention::default();
         let retention =
             Retention { revisions: preset.revisions.map(|count| count / 200), bytes: preset.bytes / 200, ..preset };
-        // The margin is no setting, so it is taken off here.
+        // `QUOTA_MARGIN` is a constant and cannot be scaled, so the test subtracts it from `young_bytes` instead.
         let retention =
             Retention { young_bytes: (crate::Limits::default().quota_bytes - QUOTA_MARGIN) / 200, ..retention };
         let (mut store, mut timeline, start, mut most) =

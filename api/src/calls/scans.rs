@@ -1,4 +1,5 @@
-//! Runs long reads away from the threads that serve connections, on a snapshot of the store.
+//! Runs scans. A scan is a read that is too long for the threads that serve connections, so it runs on a blocking
+//! thread, on its own copy of the store.
 
 use std::sync::Arc;
 
@@ -9,26 +10,30 @@ use tokio::sync::{Semaphore, oneshot};
 use crate::budget::Budget;
 use crate::errors::Error;
 
-/// Short scans have a queue of their own, so that a page of keys does not wait for whole stores to be read.
+/// Chooses the queue for a scan. Short scans have their own queue, so that a read of one page of keys does not wait
+/// behind reads of the whole store.
 #[derive(Clone, Copy)]
 pub(crate) enum ScanLength {
     Short,
     Long,
 }
 
+/// Starts scans, and limits how many run at once.
 #[derive(Clone)]
 pub(crate) struct Scans {
     node: Node,
+    /// One semaphore for each [`ScanLength`].
     permits: [Arc<Semaphore>; 2],
 }
 
 impl Scans {
-    /// So many of each length run at once.
+    /// `at_once` is the number of short scans that may run at the same time, and also the number of long ones.
     pub fn new(node: Node, at_once: usize) -> Self {
         Self { node, permits: [(); 2].map(|()| Arc::new(Semaphore::new(at_once))) }
     }
 
-    /// With a `budget`, the work waits for room in it. The work is dropped if the future is, unless it has begun.
+    /// Runs `work` as a scan. If a `budget` is given, the scan starts only when that budget has space. Dropping the
+    /// returned future cancels the scan, unless it has already started.
     pub fn run<T: Send + 'static, Work: FnOnce(&Store) -> Result<T, Error> + Send + 'static>(
         &self,
         length: ScanLength,
@@ -37,7 +42,8 @@ impl Scans {
     ) -> impl Future<Output = Result<T, Error>> + Send + use<T, Work> {
         let (node, permits, (mut reply, done)) =
             (self.node.clone(), self.permits[length as usize].clone(), oneshot::channel());
-        // A task of its own takes the place. The caller may be a stream that is not polled while its client does not read.
+        // A separate task waits for the permit. The caller may be a stream that is not polled while its client does not
+        // read, and would then hold a permit without using it.
         tokio::spawn(async move {
             let admitted = async {
                 loop {

@@ -1,4 +1,4 @@
-//! What all calls share: the member, the limits and budgets, the way into the log, and the counting of refusals.
+//! The state that all calls share.
 
 use std::sync::Arc;
 
@@ -21,36 +21,48 @@ use crate::errors::Error;
 use crate::limits::{self, Limits, Logins};
 use crate::proto::ResponseHeader;
 
+/// The API server of one member. The other files of `calls` add a method for each call.
 pub(crate) struct Service {
     pub node: Node,
     pub metrics: Arc<Metrics>,
     pub limits: Limits,
     pub logins: Logins,
+    /// Issues tokens, and tracks when they expire.
     pub lifetimes: Lifetimes,
+    /// The memory budget for requests that are being received or processed.
     pub requests: Arc<Budget>,
+    /// The memory budget for responses that clients have not read yet.
     pub answers: Arc<Budget>,
+    /// Limits the calls that are in progress.
     pub in_progress: Semaphore,
+    /// Limits the open streams, and the calls that wait for a lock or an election.
     pub streams: Arc<Semaphore>,
-    /// Counted apart, so that watches and locks cannot keep a lease from being renewed.
+    /// Limits the keep-alive streams. They have their own limit, so that watches and locks cannot keep a lease from
+    /// being renewed.
     pub keep_alive_streams: Arc<Semaphore>,
-    /// Counted apart, so that strangers cannot take the places of users.
+    /// Limits the streams that need no login. They have their own limit, so that unauthenticated clients cannot lock
+    /// users out.
     pub open_streams: Arc<Semaphore>,
+    /// The threads that hash and check passwords.
     pub(super) hashers: Hashers,
     pub(super) refusal_log: RefusalLog,
     pub(super) freshness: Freshness,
+    /// Limits the backups that are being sent.
     pub(super) backups: Arc<Semaphore>,
+    /// Limits the watches of all streams together.
     pub(super) watches: Arc<Semaphore>,
     pub(super) hub: Arc<Hub>,
     pub(super) batches: Batches,
     pub(super) renewals: RenewalQueue,
     pub(super) scans: Scans,
-    /// Whether this member has been without a leader for longer than an election should take.
+    /// True until this member first has a leader, and whenever it has had none for longer than an election should take.
     pub(super) leaderless: watch::Sender<bool>,
     pub(super) latency: Latencies,
     pub(super) started: Instant,
 }
 
-/// Looked up once, to spare each request a lock and a hash.
+/// The latency histograms of the most frequent calls. They are looked up once, which spares each request a lock and a
+/// hash of the label.
 pub(super) struct Latencies {
     pub put: Histogram,
     pub range: Histogram,
@@ -73,6 +85,7 @@ impl Service {
             delete_range: histogram("DeleteRange"),
             status: histogram("Status"),
         };
+        // This creates the time series, so that it is exported as zero before the first refusal.
         metrics.request_refusals.with_label_values(&[Error::TooManyRequests.reason()]).reset();
         let semaphore = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (answers, scans) = (Budget::new(limits.answer_bytes), Scans::new(node.clone(), limits.threads.max(2)));
@@ -111,6 +124,7 @@ impl Service {
         self.node.store().revision()
     }
 
+    /// Builds the header of a response that was served at `revision`.
     pub fn header(&self, revision: Revision) -> Option<ResponseHeader> {
         let status = self.node.status();
         Some(ResponseHeader {

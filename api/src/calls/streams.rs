@@ -1,5 +1,5 @@
-//! What all streams share: a limit on their number, and an end when the member stops, or when their client needs a
-//! leader and there is none.
+//! What all response streams share. Their number is limited, and they end when the member stops, or when their client
+//! requires a leader and there is none.
 
 use std::sync::Arc;
 
@@ -12,29 +12,33 @@ use tonic::Status;
 use super::service::Service;
 use crate::errors::Error;
 
-/// For how many election timeouts a member counts as having just started.
+/// For this many election timeouts after a member starts, a new stream that requires a leader waits for one instead of
+/// failing.
 const STARTING_TIMEOUTS: u32 = 10;
 
-/// After so many election timeouts without a leader, the streams that need one end. It is etcd's number. Clients do not
-/// resume such a stream, and kube-apiserver then lists all its objects again.
+/// After this many election timeouts without a leader, the streams that require a leader are ended. etcd uses the same
+/// number. Ending them sooner would be costly: clients do not resume such a stream, and kube-apiserver then lists all
+/// its objects again.
 const LEADERLESS_TIMEOUTS: u32 = 3;
 
-/// Whether a stream ends by itself. A member that stops finishes one that does, as it finishes any other call.
+/// Whether a stream ends by itself. A member that is stopping lets a finite stream finish, like any other call, and
+/// ends an endless stream at once.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Extent {
     Finite,
     Endless,
 }
 
-/// Messages that are made only as fast as the other side takes them.
+/// A stream of messages, which are produced only as fast as the receiver takes them.
 pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
 
-/// A client says so when it would sooner try another member than wait for an election.
+/// Whether the request has etcd's `hasleader` header. A client sets it if it would rather try another member than wait
+/// for an election.
 pub(crate) fn wants_leader(headers: &HeaderMap) -> bool {
     ["hasleader", "grpc-metadata-hasleader"].iter().any(|&name| headers.get(name).is_some_and(|value| value == "true"))
 }
 
-/// Ends a stream with its first error, or with the one that `cut_off` gives.
+/// Wraps a stream so that it ends after its first error. If `cut_off` resolves first, the stream ends with that status.
 pub(crate) fn until<T: Send + 'static>(
     messages: Flow<T>,
     cut_off: impl Future<Output = Status> + Send + 'static,
@@ -52,12 +56,13 @@ pub(crate) fn until<T: Send + 'static>(
 }
 
 impl Service {
+    /// Refuses a call if this member knows of no leader.
     pub fn check_leader(&self) -> Result<(), Status> {
         self.node.status().leader.map(drop).ok_or_else(|| self.refuse(Error::NoLeader))
     }
 
-    /// For a stream that needs a leader. A member that has just started has had no time to hear of one, and
-    /// kube-apiserver would list all its objects again on being told that there is none.
+    /// Refuses a stream if there is no leader, but first waits for one if the member has just started. A new process
+    /// has had no time to hear from the leader, and a refusal would make kube-apiserver list all its objects again.
     pub async fn check_leader_once_started(&self) -> Result<(), Status> {
         if self.node.status().leader.is_none() {
             let (_permit, found) = (self.place(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
@@ -69,11 +74,13 @@ impl Service {
         self.check_leader()
     }
 
+    /// Takes one of the `permits`, or refuses the call with "too many requests" if none is free.
     pub fn place(&self, permits: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
         permits.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
     }
 
-    /// Admits a stream. It ends with its first error.
+    /// Admits a stream, which holds one of the `permits` until it ends. It ends after its first error. An endless
+    /// stream also ends when the member stops, and one that `needs_leader` ends when the member becomes leaderless.
     pub fn open<T: Send + 'static>(
         &self,
         permits: &Arc<Semaphore>,
@@ -94,14 +101,16 @@ impl Service {
         Ok(until(messages, cut_off.map(Error::status)))
     }
 
-    /// Returns whether there is a leader.
+    /// Clears `leaderless` if there is a leader. Calls do this themselves, because [`Self::track_leader`] may not have
+    /// run since the leader was found.
     pub fn refresh_leaderless(&self) -> bool {
         let has_leader = self.node.status().leader.is_some();
         self.leaderless.send_if_modified(|lost| has_leader && std::mem::take(lost));
         has_leader
     }
 
-    /// An ordinary election ends no stream.
+    /// Keeps `leaderless` up to date. The flag is set only after [`LEADERLESS_TIMEOUTS`] election timeouts without a
+    /// leader, so that an ordinary election ends no stream.
     pub async fn track_leader(self: Arc<Self>) {
         let found = || self.node.until_leader(|leader| leader.is_some());
         loop {
@@ -109,7 +118,8 @@ impl Service {
             self.node.until_leader(|leader| leader.is_none()).await;
             if tokio::time::timeout(self.node.election_timeout() * LEADERLESS_TIMEOUTS, found()).await.is_err() {
                 self.leaderless.send_replace(true);
-                // A call may have seen a leader that was gone again before this task ran.
+                // A call may clear the flag for a leader that is gone again before this task runs. The task therefore
+                // wakes for a cleared flag too, and restarts the timeout.
                 let mut leaderless = self.leaderless.subscribe();
                 tokio::select! { () = found() => {}, _ = leaderless.wait_for(|&lost| !lost) => {} }
             }

@@ -1,5 +1,5 @@
-//! Checks etcd's requests and translates them for the store.
-//! Each is taken apart field by field, so that a field added to its message cannot be overlooked.
+//! Checks etcd's requests and translates them into the store's types. Each request is destructured field by field, so
+//! that the compiler reports a field that is added to its message.
 
 use std::ops::RangeInclusive;
 
@@ -31,7 +31,7 @@ pub(crate) fn query(request: RangeRequest) -> Result<Query, Error> {
         revision,
         sort_order,
         sort_target,
-        // The caller's business: it decides whether to wait for a read barrier.
+        // The caller handles this field, by deciding whether to wait for a read barrier.
         serializable: _,
         keys_only,
         count_only,
@@ -78,7 +78,7 @@ pub(crate) fn key_range(start: Bytes, end: Bytes) -> Result<KeyRange, Error> {
     Ok(KeyRange { start, end })
 }
 
-/// Zero leaves that side open.
+/// Returns the revisions from `least` to `most`. A bound of zero means that there is no limit on that side.
 fn between(least: Revision, most: Revision) -> RangeInclusive<Revision> {
     let or_open = |revision, open| if revision == 0 { open } else { revision };
     or_open(least, Revision::MIN)..=or_open(most, Revision::MAX)

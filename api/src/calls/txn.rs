@@ -1,4 +1,4 @@
-//! KV.Txn: its checks, and its translation to and from the store.
+//! The KV.Txn call: its checks, and its translation to and from the store's types.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -25,7 +25,8 @@ impl Service {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
             require(item_count(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
-            // The checks take time, and their errors tell how many keys a range has.
+            // The user's rights are checked first, because the checks in `check_txn` are costly and their errors reveal
+            // how many keys a range has.
             self.principal_of(credential, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
             let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
@@ -45,14 +46,17 @@ impl Service {
         .await
     }
 
+    /// Runs a txn through the log, and returns its revision and results.
     pub async fn transact(&self, credential: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
         let (revision, applied) = self.write(credential, Ok(Command::Txn(txn))).await?;
-        let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
+        let Detail::Txn(done) = applied.detail else { unreachable!("applying a txn gives a txn result") };
         Ok((revision, done))
     }
 
-    /// Every member evaluates the compares of a write while later writes wait. So they are bounded here, before the
-    /// log, where members need not agree.
+    /// Refuses a txn that writes a key twice, failed the `size` check, or writes and compares too many keys.
+    ///
+    /// Every member evaluates the compares of a writing txn while later writes wait, so their cost must be bounded. The
+    /// limit is enforced before the log, because there the members do not have to reach the same decision.
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
         let check_keys = move |txn: &Txn| duplicate_keys::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
@@ -66,6 +70,8 @@ impl Service {
         self.scans.run(ScanLength::Short, None, check).await
     }
 
+    /// Runs a txn that cannot write, on this member's store and without the log. The user's rights are checked again
+    /// afterwards, because the txn may have read a state from after they were revoked.
     async fn run_read_only(
         &self,
         credential: &Pass,
@@ -88,7 +94,7 @@ impl Service {
     }
 }
 
-/// A measure of the work that the answer takes to outline.
+/// Counts the keys in a txn's results, as an estimate of the work to build its response.
 fn keys_in_results(done: &Transacted) -> usize {
     let keys = done.answers.iter().map(|answer| match answer {
         Answer::Txn(nested) => keys_in_results(nested),
@@ -99,20 +105,23 @@ fn keys_in_results(done: &Transacted) -> usize {
     keys.sum()
 }
 
-/// The compares and operations at every depth. etcd's rule alone lets them multiply with each level.
+/// Counts the compares and operations at every depth. This total has its own limit, because etcd's limit on each list
+/// lets the total multiply with each level of nesting.
 fn item_count(txn: &Txn) -> usize {
     let mut count = 0;
     txn.each(&mut |txn| count += txn.compares.len() + txn.success.len() + txn.failure.len());
     count
 }
 
+/// Whether the txn has operations, and all of them are serializable reads.
 fn is_serializable(request: &TxnRequest) -> bool {
     let mut operations = request.success.iter().chain(&request.failure).map(|operation| &operation.request).peekable();
     operations.peek().is_some()
         && operations.all(|request| matches!(request, Some(Request::RequestRange(range)) if range.serializable))
 }
 
-/// As in etcd, a txn uses as many `operations` as its longest list has, and each txn inside it may use the rest.
+/// Translates a txn that may use up to `operations` operations and `levels` levels of nesting. As in etcd, a txn uses
+/// as many operations as its longest list has, and each nested txn may use the remainder.
 fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Txn, Error> {
     let TxnRequest { compare, success, failure } = request;
     let longest = compare.len().max(success.len()).max(failure.len());
@@ -139,7 +148,7 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
         CompareResult::Less => Relation::Less,
         CompareResult::NotEqual => Relation::NotEqual,
     };
-    // An operand that is missing, or of another kind than the target, counts as zero.
+    // An operand that is missing, or whose type does not match the target, counts as zero or as an empty value.
     let target = match (CompareTarget::try_from(target).map_err(|_| Error::InvalidCompare)?, target_union) {
         (CompareTarget::Version, Some(TargetUnion::Version(version))) => Target::Version(version),
         (CompareTarget::Version, _) => Target::Version(0),
@@ -155,13 +164,15 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
     Ok(kv::Compare { keys, relation, target })
 }
 
-/// What is left for a txn's reads, which can repeat.
+/// The bytes and the time that remain for the reads of one txn. They need a limit, because a txn can read the same
+/// large range many times.
 struct ReadAllowance {
     bytes: usize,
     deadline: Instant,
 }
 
-/// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
+/// Builds a txn's response, and runs the reads that the store deferred. The header of an operation's response holds
+/// only a revision, and the header of a nested txn is empty.
 fn build_response(
     outer: Option<ResponseHeader>,
     done: Transacted,

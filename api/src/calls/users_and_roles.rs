@@ -15,13 +15,14 @@ use crate::errors::Error;
 use crate::limits;
 use crate::proto::*;
 
+/// Pairs each permission type of the API with the store's.
 const ACCESSES: [(PermissionType, Access); 3] = [
     (PermissionType::Read, Access::Read),
     (PermissionType::Write, Access::Write),
     (PermissionType::Readwrite, Access::ReadWrite),
 ];
 
-/// The changes.
+/// The calls that change users, roles or the state of authentication.
 impl Service {
     pub async fn auth_enable(&self, credential: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
         let change = async { Ok(AuthChange::Enable(Secret(rand::random()))) };
@@ -33,6 +34,7 @@ impl Service {
         Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", credential, change).await? })
     }
 
+    /// Invalidates every token, by replacing the key that signs them.
     pub async fn revoke_tokens(
         &self,
         credential: &Pass,
@@ -64,7 +66,8 @@ impl Service {
         request: AuthUserChangePasswordRequest,
     ) -> Result<AuthUserChangePasswordResponse, Status> {
         let change = async {
-            // etcd 3.4 would let anyone in as this user, and 3.5 nobody.
+            // An empty password is refused, because etcd's releases disagree on its meaning: 3.4 lets anyone log in as
+            // the user, and 3.5 lets nobody.
             require(!(request.password.is_empty() && request.hashed_password.is_empty()), Error::EmptyPassword)?;
             let hash = self.hash_password(credential, request.password, &request.hashed_password).await?;
             Ok(AuthChange::SetPassword { user: request.name.into(), hash })
@@ -141,35 +144,41 @@ impl Service {
         })
     }
 
+    /// Commits the change that the future `change` builds, and returns the header for the response. `method` names the
+    /// call in the metrics and in the log line.
     async fn change_auth(
         &self,
         method: &str,
         credential: &Pass,
         change: impl Future<Output = Result<AuthChange, Error>>,
     ) -> Result<Option<ResponseHeader>, Status> {
-        // A backup may bring users into a cluster that is held at a lower level. No older release can load that state.
+        // Only the first change to auth requires the feature level. A restored backup can bring users into a cluster
+        // that is held at a lower level, and no older release can load that state anyway.
         if self.node.store().auth().revision() == 0 {
             self.require_level(Level::AUTH)?;
         }
         self.timed(method, async {
             let command = Command::Auth(change.await?);
             require(command.encode().len() <= self.limits.request_bytes, Error::TooLarge)?;
-            // Every member logs the change as it applies it. Only this one knows the client, which may hang up first.
+            // Every member logs the change when it applies it, but only this member knows the client. The line is
+            // written before the proposal, because the client may disconnect before the result is known.
             let user = credential.user(self.node.store().auth());
-            tracing::info!(client = %credential.client, user = user.as_deref(), "a client asks for {method}");
+            tracing::info!(client = %credential.client, user = user.as_deref(), "a client requested the auth change {method}");
             let (revision, _) = self.write(credential, Ok(command)).await?;
             Ok(self.header(revision))
         })
         .await
     }
 
-    /// A hash that comes in place of the password is bcrypt's text, in base64.
+    /// Returns the hash to store for a user. A client may send `hashed` in place of the password, as the text of a
+    /// bcrypt hash in base64.
     async fn hash_password(&self, credential: &Pass, password: String, hashed: &str) -> Result<Secret<Name>, Error> {
         let hash = if password.is_empty() && !hashed.is_empty() {
             let text = STANDARD.decode(hashed).ok().and_then(|bytes| String::from_utf8(bytes).ok());
             text.ok_or(UnfitPassword::NotHash).and_then(|text| text.parse())
         } else {
-            // No user has the empty name, so this has a record of its own.
+            // The hashing queue keeps a record for each client and user name. No user has the empty name, so this work
+            // is not counted with any user's logins.
             let hashed =
                 self.hashers.run((credential.client, Some("")), move || Some(PasswordHash::of(&password))).await?;
             hashed.expect("hashing gives a result")
@@ -178,7 +187,7 @@ impl Service {
     }
 }
 
-/// The reads.
+/// The calls that read users, roles or the state of authentication.
 impl Service {
     pub async fn auth_status(&self, _: AuthStatusRequest) -> Result<AuthStatusResponse, Status> {
         let _ = self.freshness.shared_barrier_if_possible().await.map_err(|error| self.refuse(error))?;
@@ -237,6 +246,7 @@ impl Service {
         Ok(AuthRoleListResponse { header: self.header(self.revision()), roles })
     }
 
+    /// Waits for a read barrier, and then calls `read` with the user's rights and the users and roles.
     async fn read_auth<T>(
         &self,
         method: &str,
@@ -257,6 +267,7 @@ fn to_strings<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<String> {
     names.into_iter().map(Name::to_string).collect()
 }
 
+/// Checks the name of a new user or role.
 fn new_name(name: String, if_empty: Error) -> Result<Name, Error> {
     require(!name.is_empty(), if_empty)?;
     require(name.len() <= limits::NAME_BYTES, Error::NameTooLong).map(|()| name.into())

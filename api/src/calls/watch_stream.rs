@@ -1,4 +1,5 @@
-//! One watch stream. It works only when its client takes an answer, so a client that stops reading costs nothing more.
+//! The Watch call: one stream and the watches on it. The stream does work only when its client takes a response, so
+//! nothing piles up for a client that stops reading.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -24,28 +25,35 @@ use crate::proto::watch_create_request::FilterType;
 use crate::proto::watch_request::RequestUnion;
 use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 
-/// The id in answers that are about no one watch.
+/// The watch id in a response that is not about one particular watch.
 const NO_WATCH: i64 = -1;
 
-/// etcd gives the text of a gRPC error here, and clients look for it.
+/// The cancel reason of a watch that the user may not have. etcd sends this text of a gRPC error, and clients match on
+/// it.
 const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 
+/// One watch of a stream.
 struct Watch {
     interest: Interest,
-    /// Everything before this has been sent.
+    /// The next revision to read. The events of all earlier revisions have been sent.
     next: Revision,
-    /// The revision that its client asked to start at, or zero. A client resumes from a progress report, so a report
-    /// from before this would bring it events that it did not ask for.
+    /// The revision at which the client asked to start, or zero for the current revision. No progress report is sent
+    /// for an earlier revision, because a client that resumed from it would get events that it did not ask for.
     start: Revision,
+    /// The watch's registration in the hub, while it has caught up and waits for a change.
     parking: Option<Parking>,
+    /// Whether the client accepts a response that is split into fragments.
     fragments: bool,
     wants_progress: bool,
-    /// Nothing has been sent since the progress timer last fired.
+    /// Whether no event has been sent since the last periodic progress report was due.
     quiet: bool,
+    /// Counts the watch against the limit on watches, and in the metric.
     _permit: (OwnedSemaphorePermit, Counted),
 }
 
 impl Watch {
+    /// Reads a bounded number of the watch's next events, up to revision `until`. Returns them with the last revision
+    /// that was read.
     fn events(&self, store: &Store, until: Revision) -> Result<(Vec<kv::Event>, Revision), Refusal> {
         match self.fragments {
             true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.interest, self.next, until),
@@ -54,48 +62,48 @@ impl Watch {
     }
 }
 
-/// A report that waits for every watch to reach its revision. None goes further meanwhile, so it comes even under
-/// constant writes, and is neither ahead of the events nor behind them.
+/// A progress report that waits until every watch has reached `revision`. No watch reads past that revision meanwhile.
+/// The report is therefore sent even under constant writes, and it matches the events that were sent before it.
 struct Progress {
     revision: Revision,
+    /// True if the client asked for the report, and false if the timer started it.
     requested: bool,
-    /// Watches that have more to read afterwards.
+    /// The watches that have reached `revision`, and go on reading once the report is sent.
     arrived: VecDeque<i64>,
 }
 
-/// What a watch finds when it reads on.
+/// The result of one attempt to read a watch's next events.
 enum Step {
-    Events {
-        events: Vec<kv::Event>,
-        reached: Revision,
-        is_latest: bool,
-    },
-    /// A revision of too many changes to read on this thread.
+    /// The events through revision `reached`. `is_latest` is set if that is the store's current revision.
+    Events { events: Vec<kv::Event>, reached: Revision, is_latest: bool },
+    /// The next revision has too many changes to read on this thread.
     Bulk(Revision),
-    /// The watches must be judged first.
+    /// Nothing was read, because the user's rights must first be checked against the store's current users and roles.
     RightsUnchecked,
-    Compacted {
-        compacted: Revision,
-        revision: Revision,
-    },
+    /// The watch's next revision has been compacted. `compacted` is the revision of the last compaction.
+    Compacted { compacted: Revision, revision: Revision },
 }
 
+/// The state of one Watch call.
 struct WatchStream {
     service: Arc<Service>,
     credential: Pass,
-    /// The auth revision by which all the watches were last judged.
+    /// The auth revision at which the user's rights were last checked for all watches.
     checked_auth_revision: u64,
     auth_changes: watch::Receiver<u64>,
     requests: stream::Fuse<Flow<WatchRequest>>,
     watches: BTreeMap<i64, Watch>,
+    /// The next id to try for a watch whose client did not choose one.
     next_id: i64,
-    /// The watches that are not parked. They take turns.
+    /// The watches that are not parked, because they may have events to read. They are served in turn.
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
-    /// The answers of one step.
+    /// Responses that are ready to be sent.
     outbox: VecDeque<Outline>,
+    /// The remaining responses of a shared batch of events. They are sent before those in `outbox`.
     sending: Option<Responses>,
     progress: Option<Progress>,
+    /// Fires when the periodic progress reports are due.
     timer: Interval,
     _subscription: Subscription,
 }
@@ -127,8 +135,10 @@ impl Service {
 }
 
 impl WatchStream {
-    /// A client that has closed its side still listens. The stream ends once such a client has no watch left, since
-    /// Java's client closes each watcher in that way, and never resets the stream.
+    /// Returns the next response, or `None` when the stream ends.
+    ///
+    /// A client that has closed its sending side still receives events. The stream ends once such a client has no watch
+    /// left, because the Java client closes each watcher in that way and never resets the stream.
     async fn next(&mut self) -> Result<Option<Outline>, Status> {
         loop {
             if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
@@ -166,7 +176,7 @@ impl WatchStream {
         self.service.refuse(error.in_stream())
     }
 
-    /// Cancels the watches that the user may no longer have.
+    /// Checks every watch against the current users and roles, and cancels those whose keys the user may not read.
     async fn recheck_rights(&mut self) -> Result<(), Error> {
         self.service.freshness.until_may_reveal().await;
         let auth = self.service.node.store().auth().clone();
@@ -188,6 +198,7 @@ impl WatchStream {
         WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
     }
 
+    /// Moves the watches that the hub has woken to `behind`.
     fn collect_woken(&mut self) {
         for woken in std::mem::take(&mut *self.inbox.woken.lock()) {
             if let Some(watch) = self.watches.get_mut(&woken.watch)
@@ -202,7 +213,8 @@ impl WatchStream {
     async fn handle(&mut self, request: WatchRequest) -> Result<(), Error> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
-                // Copies, or the watch would keep alive the buffer that its request came in.
+                // The keys are copied, because a slice would keep the request's whole buffer in memory for the life of
+                // the watch.
                 let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
                 let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
                 let rights_check = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
@@ -235,6 +247,8 @@ impl WatchStream {
         Ok(())
     }
 
+    /// Creates a watch and returns its id, or else the cancel reason for the client. `revision` is the store's current
+    /// revision.
     fn create(&mut self, keys: KeyRange, request: WatchCreateRequest, revision: Revision) -> Result<i64, &'static str> {
         let WatchCreateRequest {
             key,
@@ -275,7 +289,8 @@ impl WatchStream {
         };
         self.watches.insert(id, watch);
         self.behind.push_back(id);
-        // At once, so that a compaction cannot overtake a watch that has missed nothing.
+        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
+        // cancel it although it had missed no event.
         if start_revision == 0
             && let Some(watch) = self.watches.get_mut(&id)
         {
@@ -293,7 +308,7 @@ impl WatchStream {
         self.next_id - 1
     }
 
-    /// Moves one watch a step on. Returns whether it has more to read.
+    /// Reads one step of events for watch `id`, and queues the responses. Returns whether the watch has more to read.
     async fn serve(&mut self, id: i64) -> Result<bool, Error> {
         let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
         if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
@@ -338,7 +353,7 @@ impl WatchStream {
                         (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
                         self.sending = Some(responses);
                     }
-                    // The next step finds that too, and cancels the watch.
+                    // The watch's next step runs into the compaction too, and cancels the watch.
                     Err(Error::Compacted) => {}
                     Err(error) => return Err(error),
                 }
@@ -363,9 +378,11 @@ impl WatchStream {
         Ok(is_behind)
     }
 
+    /// Starts a progress report at the store's current revision. `requested` is true if the client asked for it.
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
-        // The client may have come from a member that was further on, and a report must not set it back.
+        // A watch that starts after this member's revision may have come from a member that is further ahead. This
+        // member catches up first, so that the report does not move the client back.
         let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;
@@ -374,11 +391,14 @@ impl WatchStream {
         self.service.hub.catch_up().await;
     }
 
+    /// Queues a progress report whose revision every watch has reached. A periodic report goes to each idle watch that
+    /// asked for such reports.
     fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
         self.behind = arrived;
         let answer = self.answer(NO_WATCH, revision);
         if requested {
-            // The one answer is for all watches of the stream. As in etcd, none is given while one has yet to start.
+            // A requested report is one response for all watches of the stream. As in etcd, it is not sent while any
+            // watch has a start revision in the future.
             let have_started = self.watches.values().all(|watch| watch.start <= revision);
             return self.outbox.extend(have_started.then(|| answer.into()));
         }

@@ -15,19 +15,26 @@ use crate::errors::Error;
 use crate::limits;
 
 impl Service {
+    /// Refuses a request that is larger than the configured limit.
     pub fn check_size(&self, request: &impl Message) -> Result<(), Error> {
         require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
     }
 
+    /// Refuses a call that needs a higher feature level than the cluster has.
     pub fn require_level(&self, needed: Level) -> Result<(), Status> {
         self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
     }
 
+    /// Whether the store has reached this member's quota.
     pub fn is_full(&self) -> bool {
         self.node.store().size_in_use() >= self.limits.quota_bytes
     }
 
-    /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
+    /// Proposes `command`, waits until it is applied, and returns its revision and result. If `command` is an error
+    /// from the translation of the request, that error is returned.
+    ///
+    /// The quota is checked before the proposal and not when the entry is applied, so that members with different
+    /// quotas still apply the same commands.
     pub async fn write(
         &self,
         credential: &Pass,
@@ -42,7 +49,8 @@ impl Service {
         .await
     }
 
-    /// Has `send` put the command in the log, under the name of its user.
+    /// Checks that the client may run `command`, and then calls `send` with the client's principal to propose it. It
+    /// also maintains the metrics of pending and failed writes.
     pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
         &self,
         credential: &Pass,
@@ -55,7 +63,8 @@ impl Service {
                 .principal_of(credential, |rights: Rights<'_>, store: &Store| rights.command(store, command))
                 .await?;
             match send(principal).await {
-                // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
+                // An earlier log entry turned authentication on, so the anonymous command had no effect. This member
+                // has applied that entry by this point, so one retry can name the user.
                 Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
                 Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
                     self.metrics.writes_failed.inc();
@@ -66,7 +75,8 @@ impl Service {
         }
     }
 
-    /// Builds the answer to a write, which holds so many keys. They take their memory already, so it does not wait for room.
+    /// Builds the response to a write, on another thread if the response has many `keys`. It does not wait for space in
+    /// the response budget, because those keys are already in memory.
     pub(super) async fn build_write_response(
         &self,
         keys: usize,

@@ -1,4 +1,4 @@
-//! The limits that can be set, and the quota.
+//! The configurable limits, and the quota.
 
 use epiraft_api::proto::WatchCancelRequest;
 use epiraft_api::proto::watch_request::RequestUnion;
@@ -91,7 +91,7 @@ fn nesting_cannot_multiply_the_work_or_the_answer_of_a_txn_without_bound() {
             member.node.write(&kv::Command::put(format!("k{number}").into(), "v".into())).await.unwrap();
         }
         member.node.write(&kv::Command::put("z".into(), vec![0; 1 << 20].into())).await.unwrap();
-        // A put, and some txns that each hold 60 copies of an item.
+        // Builds a txn of one put and `count` nested txns, each with 60 copies of `item` in its list named `list`.
         let txn = |count: usize, list: &str, item: &Value| {
             let mut operations = vec![json!({"request_txn": {list: vec![item; 60]}}); count];
             operations.push(json!({"request_put": {"key": "YQ=="}}));

@@ -1,4 +1,4 @@
-//! What tools read of a member: its version, hashes, peer URLs and named checks.
+//! What operators' tools read from a member: its version, its hashes, the peer URLs and the individual health checks.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! Starts a member for a test, and speaks plain HTTP to it.
+//! Starts a member inside the test's process, and sends it plain HTTP requests.
 
 use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
@@ -23,14 +23,14 @@ const CLUSTER: u64 = 77;
 pub enum Kind {
     Alone,
     AloneWithTls,
-    /// One of two, and the other never answers.
+    /// The member is one of two voters. The other never answers, so there is no leader.
     WithoutQuorum,
 }
 
 pub struct Member {
     pub address: SocketAddr,
     pub node: actors::Node,
-    /// What a client needs, when the port has TLS.
+    /// The certificates that a client needs if the member's port uses TLS.
     pub tls: Tls,
     _silent_peer: std::net::UdpSocket,
 }
@@ -41,21 +41,24 @@ impl Member {
     }
 }
 
-/// Runs `test` with a member that, if it can, already leads.
+/// Starts a member and runs `test` with it. Unless the kind is `WithoutQuorum`, the member is the leader before the
+/// test begins.
 pub fn with_member(kind: Kind, test: impl AsyncFnOnce(&Member)) {
     with_limits(kind, Limits::default(), test);
 }
 
 pub fn with_limits(kind: Kind, limits: Limits, test: impl AsyncFnOnce(&Member)) {
-    // An actor that ends takes the process with it, so the system is never dropped.
+    // The actor system is never dropped, because an actor that stops ends the whole process.
     ManuallyDrop::new(actix_rt::System::new()).block_on(async {
         let member = start(kind, limits).await;
         tokio::time::timeout(Duration::from_secs(60), test(&member)).await.expect("the test ran out of time");
     });
 }
 
-/// A member's log writer outlives its test, and ends the process if its folder goes. So the folder is removed by a
-/// child, once this process has ended and the pipe to that child has closed.
+/// Creates a temporary folder that is removed only when this process has ended.
+///
+/// A member's log writer outlives its test, and ends the process if its folder disappears. So a child process removes
+/// the folder, once its standard input closes.
 fn folder_removed_at_exit() -> PathBuf {
     let folder = TempDir::new().unwrap().keep();
     let mut remover = Command::new("sh");
@@ -125,7 +128,8 @@ pub async fn eventually<Found>(wanted: &str, probe: impl AsyncFn() -> Option<Fou
     }
 }
 
-/// The status and the body, which is a JSON string if it is not JSON. `line` is like `GET /health`.
+/// Sends one HTTP request, and returns the status code and the body. A body that is not JSON is returned as a JSON
+/// string. `line` is the method and the path, such as `GET /health`.
 pub async fn http(address: SocketAddr, line: &str, body: &str) -> std::io::Result<(u16, Value)> {
     let mut stream = TcpStream::connect(address).await?;
     stream.write_all(format!("{line} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;

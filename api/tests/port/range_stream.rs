@@ -1,4 +1,4 @@
-//! RangeStream, beside Range.
+//! The RangeStream call, whose merged pages must equal the response of Range.
 
 use epiraft_api::proto::{KvClient, RangeRequest, RangeResponse};
 use kv::Command;
@@ -10,7 +10,7 @@ use crate::watches::write;
 
 const KEYS: usize = 400;
 
-/// About 20 MB, which is more than a connection holds.
+/// Writes about 20 MB, which is more than a connection's buffers hold.
 async fn fill(member: &Member, filler: u8) {
     write(member, (0..KEYS).map(|key| Command::put(format!("k{key:03}").into(), vec![filler; 50_000].into()))).await;
 }
@@ -19,7 +19,8 @@ fn everything() -> RangeRequest {
     RangeRequest { key: "k".into(), range_end: "l".into(), ..Default::default() }
 }
 
-/// `meanwhile` runs once the first page has come. Returns the pages merged, and their number.
+/// Streams a range, and runs `meanwhile` after the first page. Returns the pages merged into one response, and the
+/// number of pages.
 async fn merged(
     member: &Member,
     request: RangeRequest,

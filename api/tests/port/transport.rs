@@ -22,7 +22,7 @@ fn a_port_with_tls_serves_only_clients_with_a_certificate() {
 fn a_scan_too_long_for_the_serving_thread_returns_everything() {
     with_member(Kind::Alone, async |member| {
         let mut kv = client::kv(client::connect(&member.address.to_string(), &Tls::default()).await.unwrap());
-        // Together they also pass the 4 MiB at which tonic's clients stop by default.
+        // The 300 values also exceed 4 MiB in total, which is the default limit of tonic's clients on a response.
         for number in 0..300 {
             let (key, value) = (format!("k{number:03}").into(), vec![0; 16_000].into());
             kv.put(PutRequest { key, value, ..PutRequest::default() }).await.unwrap();

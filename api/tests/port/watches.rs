@@ -37,7 +37,8 @@ impl Watcher {
         self.1.message().await.unwrap().unwrap()
     }
 
-    /// The revisions of the events that come before a progress report, and the report's.
+    /// Requests a progress report. Returns the revisions of the events that arrive before it, and the report's
+    /// revision.
     async fn progress(&mut self) -> (Vec<i64>, i64) {
         self.send(RequestUnion::ProgressRequest(WatchProgressRequest {})).await;
         let mut revisions = Vec::new();
@@ -52,7 +53,8 @@ impl Watcher {
     }
 }
 
-/// The commands enter the log together, and mostly apply as one batch.
+/// Proposes all the commands at once, so that they are usually applied as one batch, and waits until each has
+/// succeeded.
 pub async fn write(member: &Member, commands: impl IntoIterator<Item = Command>) {
     let written = join_all(commands.into_iter().map(async |command| member.node.write(&command).await)).await;
     written.into_iter().for_each(|outcome| drop(outcome.unwrap().result.unwrap()));
@@ -145,7 +147,8 @@ fn a_watcher_that_stops_reading_has_nothing_queued_for_it() {
             write(member, [put("k", 100_000)]).await;
         }
         write(member, [Command::Compact(201)]).await;
-        // Only what the connection holds can still come, and it comes without a gap.
+        // The watcher gets only the events that were already in the connection's buffers, without a gap, and then the
+        // cancellation.
         let mut next = 2;
         let cancel = loop {
             let answer = stalled.next().await;

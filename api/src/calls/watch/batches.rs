@@ -1,4 +1,5 @@
-//! The events of one step of a watch, encoded once for all the watches that get the same.
+//! Shares encoded events among watches. A *batch* is the events that a watch reads in one step. Watches that read the
+//! same events share one batch, which is encoded once, in pieces.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -19,53 +20,67 @@ use crate::proto::WatchResponse;
 
 const EVENTS: Field = Field(11, "events");
 
-/// The most that a record takes in protobuf beside its key and value.
+/// The most bytes that a record takes in protobuf, apart from its key and value.
 const RECORD_BYTES: usize = 64;
-/// Events of no more bytes cost less to encode again than to look up. They fit in the smallest fragment.
+/// Events of up to this total size are not shared, because encoding them again costs less than a lookup. They also fit
+/// in the smallest fragment, so they never have to be split.
 const SHARED_BYTES: usize = 512;
-/// Batches are kept after their last watch, for those that come a moment later, up to this many bytes.
+/// The total size of the recent batches that stay cached when no watch uses them, for watches that read the same events
+/// a moment later.
 const RECENT_BYTES: usize = 8 << 20;
 
+/// Identifies a batch in the cache.
 #[derive(PartialEq, Eq, Hash)]
 enum Key {
-    /// The addresses of each event's records, which the batch keeps alive.
+    /// The memory addresses of each event's new and previous record. The batch keeps those records alive, so the
+    /// addresses cannot be reused while it exists.
     Events(Vec<(usize, usize)>),
+    /// The events of one revision with very many changes, for watches with this range and these filters.
     Bulk(Interest, Revision),
 }
 
+/// Holds a batch once it has been read. Several watches can wait on one slot.
 type Slot = SetOnce<Result<Batch, Error>>;
 
+/// Creates batches, and finds those that already exist.
 pub(crate) struct Batches {
     budget: Arc<Budget>,
     scans: Scans,
-    /// The most that a response holds for a watch that asked for fragments.
+    /// The most bytes of events in one response, for a watch that asked for fragments.
     fragment_bytes: usize,
     cache: Mutex<Cache>,
 }
 
 #[derive(Default)]
 struct Cache {
+    /// Every batch that is in use or in `recent`.
     slots: HashMap<Key, Weak<Slot>>,
+    /// The newest batches with their sizes, oldest first. This list keeps them alive for up to [`RECENT_BYTES`].
     recent: VecDeque<(Arc<Slot>, usize)>,
     recent_bytes: usize,
 }
 
+/// A list of events, divided into pieces that are encoded on demand.
 struct Batch {
     events: Owned<Event>,
-    /// The events of each piece, and their length in protobuf.
+    /// For each piece, the indexes of its events and their length in protobuf.
     pieces: Vec<(Range<usize>, usize)>,
+    /// The length of all the events in protobuf.
     length: usize,
+    /// The bytes of memory that the list of events takes.
     held: usize,
-    /// How many watches have begun to send it.
+    /// How many watches have started to send this batch.
     senders: AtomicUsize,
     encoded: Mutex<Encoded>,
     budget: Arc<Budget>,
     _charge: Charge,
 }
 
+/// The cached pieces of one batch, by wire format and piece number.
 #[derive(Default)]
 struct Encoded {
     pieces: HashMap<(Format, usize), Bytes>,
+    /// The keys of `pieces`, oldest first.
     order: VecDeque<(Format, usize)>,
     /// A piece was asked for since the last call of [`Batch::drop_pieces_if_idle`].
     is_in_use: bool,
@@ -86,7 +101,7 @@ impl Batch {
         Self { events: Owned(events), pieces, length, held, senders, encoded, _charge: budget.charge(held), budget }
     }
 
-    /// Drops the pieces, unless one was asked for since the last call.
+    /// Drops the cached pieces, unless a watch has asked for a piece since the last call.
     fn drop_pieces_if_idle(&self) {
         if let Some(mut encoded) = self.encoded.try_lock()
             && !std::mem::take(&mut encoded.is_in_use)
@@ -95,8 +110,10 @@ impl Batch {
         }
     }
 
+    /// Returns piece `number` in `format`, and encodes it if it is not cached.
     fn piece(&self, format: Format, number: usize) -> Bytes {
-        // Held while encoding, so that a watch on another thread waits for the piece and does not make it again.
+        // The lock is held during encoding, so that a watch on another thread waits for the piece instead of encoding
+        // it again.
         let Encoded { pieces, order, is_in_use } = &mut *self.encoded.lock();
         *is_in_use = true;
         if let Some(piece) = pieces.get(&(format, number)) {
@@ -108,7 +125,8 @@ impl Batch {
         let charge = self.budget.charge(bytes.len());
         let piece = charged(bytes.into(), [charge]);
         let may_be_wanted = self.length <= RECENT_BYTES || self.senders.load(Ordering::Relaxed) > 1;
-        // Two go for each that comes, so the cache shrinks while the budget is short.
+        // If a quarter of the budget is in use, or no other watch is likely to want the pieces, each new piece evicts
+        // the two oldest, so the cache shrinks.
         let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
@@ -119,11 +137,12 @@ impl Batch {
 
 /// The responses that carry one batch to one watch.
 pub(crate) struct Responses {
+    /// The fields that every response has, apart from its events.
     head: WatchResponse,
     slot: Arc<Slot>,
     next_piece: usize,
     max_bytes: usize,
-    /// It has waited for room in the budget already.
+    /// Whether the batch already waited for space in the response budget, so that its responses need not wait again.
     admitted: bool,
 }
 
@@ -164,7 +183,7 @@ impl Batches {
         Self { budget, scans, fragment_bytes, cache: Mutex::default() }
     }
 
-    /// The one response for the events, if they are too few to share.
+    /// Returns a single response that holds `events`, if they are too small to be worth sharing.
     pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
         let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
@@ -172,7 +191,8 @@ impl Batches {
         (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, messages()))
     }
 
-    /// For the events of a short step.
+    /// Returns the responses for events that the watch has read itself. It reuses a cached batch of the same events, if
+    /// there is one.
     pub(crate) fn for_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
         let address = |record| Arc::as_ptr(record) as usize;
         let key =
@@ -194,7 +214,8 @@ impl Batches {
         self.responses(head, slot, fragments, false)
     }
 
-    /// For one revision of many changes, which is read once, on another thread.
+    /// Returns the responses for one revision with very many changes. A scan reads that revision once for all watches
+    /// with the same range and filters.
     pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
@@ -215,7 +236,8 @@ impl Batches {
         Ok(self.responses(head, slot, fragments, true))
     }
 
-    /// On a task of its own, as the watch that asked first may stall or leave.
+    /// Reads a bulk revision into `slot`. A separate task does this, because the watch that asked first may stall or be
+    /// cancelled while others wait.
     fn fill(&self, slot: Weak<Slot>, interest: Interest, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
         let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
@@ -240,7 +262,8 @@ impl Batches {
         Responses { head, slot, next_piece: 0, max_bytes, admitted }
     }
 
-    /// Frees the recent batches, and the pieces of those that only stalled watches hold. Call it now and then.
+    /// Releases the recent batches, and drops the cached pieces of batches that only stalled watches hold. A background
+    /// task calls this periodically.
     pub fn trim_caches(&self) {
         let cache = &mut *self.cache.lock();
         (cache.recent, cache.recent_bytes) = Default::default();

@@ -1,4 +1,4 @@
-//! Reads each change once, and wakes the parked watches that it concerns.
+//! The hub reads each change to the store once, and wakes the parked watches whose range holds the changed key.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 use super::intervals::{IntervalId, Intervals};
 
+/// The registry of parked watches. Calls that wait for a lock or observe an election park here too.
 pub(crate) struct Hub {
     node: Node,
     state: Mutex<State>,
@@ -17,36 +18,43 @@ pub(crate) struct Hub {
 
 #[derive(Default)]
 struct State {
-    /// No parked watch has missed anything up to here.
+    /// How far the hub has read the store's changes. Every watch that an earlier change concerns has been woken.
     scanned: Place,
-    /// States from just before compactions, which hold changes that the store has forgotten. The oldest is first.
+    /// Copies of the store from just before compactions, oldest first. They hold changes that the hub may not have read
+    /// yet and that the current store has discarded.
     earlier: VecDeque<Store>,
+    /// The parked watches by key range. Each has its stream's inbox, its watch id and its parking number.
     parked: Intervals<(Arc<Inbox>, i64, u64)>,
+    /// How many times a watch has been parked. It gives each parking a unique number.
     parkings: u64,
 }
 
-/// Where a stream learns which of its watches were woken. Each parking adds at most one.
+/// The list through which the hub tells a stream which of its watches it has woken. Each parking adds at most one
+/// entry, which bounds the list.
 #[derive(Default)]
 pub(crate) struct Inbox {
     pub woken: Mutex<Vec<Wakeup>>,
     pub notify: Notify,
 }
 
+/// Tells a stream that one of its parked watches may have events to read.
 pub(crate) struct Wakeup {
     pub watch: i64,
+    /// The number of the parking that this wakeup ends.
     pub parking: u64,
-    /// Nothing before this concerns the watch.
+    /// The revision to read from. No change between the parking and this revision concerns the watch.
     pub from: Revision,
 }
 
-/// A watch's place in the hub, which it leaves when this is dropped.
+/// A watch's registration in the hub. Dropping it removes the watch from the hub.
 pub(crate) struct Parking {
     hub: Arc<Hub>,
     id: Option<IntervalId>,
 }
 
 impl Parking {
-    /// Whether `woken` ended this parking, and not that of an earlier watch with the same id.
+    /// Whether `woken` is for this parking, and not for that of an earlier watch with the same id. If so, the hub has
+    /// already removed the registration, and dropping it does nothing more.
     pub fn is_ended_by(&mut self, woken: &Wakeup) -> bool {
         self.id.take_if(|id| id.1 == woken.parking).is_some()
     }
@@ -61,6 +69,7 @@ impl Drop for Parking {
 }
 
 impl State {
+    /// Wakes and removes the watches whose range holds `key`, or all watches if `key` is `None`.
     fn wake(&mut self, key: Option<&[u8]>, from: Revision) {
         self.parked.take(key, &mut |(inbox, watch, parking)| {
             inbox.woken.lock().push(Wakeup { watch, parking, from });
@@ -68,13 +77,14 @@ impl State {
         });
     }
 
-    /// Reads a bounded number of changes.
+    /// Reads a bounded number of changes from `store`, and wakes the watches that they concern.
     fn step(&mut self, store: &Store) {
         let scanned = self.scanned;
         if !self.parked.is_empty() {
             match store.changed_keys(scanned, |key, revision| self.wake(Some(key), revision)) {
                 Ok(reached) => return self.scanned = scanned.max(reached),
-                // A snapshot has skipped changes. Each watch finds out for itself whether it needed them.
+                // The store has lost some unread changes, as happens when a snapshot is installed. All watches are
+                // woken, and each finds out whether it needed those changes.
                 Err(_) => self.wake(None, scanned.revision + 1),
             }
         }
@@ -87,6 +97,7 @@ impl Hub {
         Arc::new(Self { node, state: Mutex::default() })
     }
 
+    /// Reads the store's changes as they are applied. It runs until the future is dropped.
     pub async fn run(self: Arc<Self>) {
         loop {
             self.node.feed().moved().await;
@@ -94,7 +105,8 @@ impl Hub {
         }
     }
 
-    /// Returns once every watch is woken that a change before the call concerns.
+    /// Returns once the hub has read every change that was applied before this call, and has woken the watches
+    /// concerned.
     pub(crate) async fn catch_up(&self) {
         let revision = self.node.store().revision();
         while self.advance() < revision {
@@ -102,9 +114,11 @@ impl Hub {
         }
     }
 
-    /// Takes a step. Returns the last revision that has been read whole, once no earlier state is left.
+    /// Reads one step of changes, from the copies in `earlier` first. Returns the last revision that has been read
+    /// completely, or `Revision::MIN` while such copies remain.
     fn advance(&self) -> Revision {
-        // The store first: then every compaction that it has seen has left its earlier state in the feed.
+        // The store is locked before the feed is read. Every compaction that this store has seen has then already put
+        // its earlier copy into the feed.
         let store = self.node.store();
         let state = &mut *self.state.lock();
         if state.earlier.is_empty() {
@@ -115,7 +129,7 @@ impl Hub {
                 state.step(&earlier);
                 state.earlier.push_front(earlier);
             }
-            // It may be the last holder of much that a compaction has freed.
+            // This copy may be the last owner of many compacted records, so it is freed on a blocking thread.
             Some(earlier) => drop(tokio::task::spawn_blocking(move || drop(earlier))),
             None if state.scanned.revision < store.revision() => state.step(&store),
             None => {}
@@ -123,7 +137,8 @@ impl Hub {
         if state.earlier.is_empty() { state.scanned.revision } else { Revision::MIN }
     }
 
-    /// Parks a watch that has read through `seen`, unless the hub is further on: then it must read more first.
+    /// Parks a watch that has read through revision `seen`. Returns `None` if the hub has already read past `seen`,
+    /// because the watch could then miss a change. The watch must read on and try again.
     pub(crate) fn park(
         self: &Arc<Self>,
         keys: &KeyRange,
@@ -143,9 +158,11 @@ impl Hub {
         Some(Parking { hub: self.clone(), id: Some(state.parked.insert(keys, number, (inbox.clone(), watch, number))) })
     }
 
-    /// Waits for the first change to `keys` after `seen`. If that may be compacted, it gives the latest revision, and
-    /// it gives a revision of very many changes without looking into it.
-    /// The caller holds a subscription to the feed.
+    /// Waits for the first change to `keys` after revision `seen`, and returns its revision. The caller must hold a
+    /// subscription to the feed.
+    ///
+    /// In two cases the returned revision may not have changed `keys`. If the changes after `seen` are compacted, the
+    /// result is the current revision. A revision with very many changes is returned without being searched.
     pub async fn next_change(self: &Arc<Self>, keys: KeyRange, mut seen: Revision) -> Revision {
         let (interest, inbox) = (Interest { keys, ..Interest::default() }, Arc::new(Inbox::default()));
         loop {

@@ -1,11 +1,13 @@
-//! Ranges of keys, found by a key that they hold: a treap by start, whose subtrees know their furthest end.
+//! An interval tree, which finds the key ranges that hold a given key. It is a treap ordered by the start of each
+//! range, and each node stores the furthest end in its subtree.
 
 use bytes::Bytes;
 use kv::KeyRange;
 
-/// A range's start, and a number that tells it from others with that start.
+/// Identifies a range in the tree: its start, and a number that distinguishes ranges with the same start.
 pub(super) type IntervalId = (Bytes, u64);
 
+/// The exclusive end of a range. `Open` means no upper limit, and sorts after every other end.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum End {
     Before(Bytes),
@@ -13,6 +15,7 @@ enum End {
 }
 
 impl End {
+    /// Whether `key` comes before this end.
     fn is_past(&self, key: &[u8]) -> bool {
         !matches!(self, Self::Before(end) if end[..] <= *key)
     }
@@ -21,14 +24,16 @@ impl End {
 struct Node<T> {
     id: IntervalId,
     end: End,
+    /// The greatest `end` in this node's subtree.
     furthest: End,
-    /// Random, and no lower than any below it, which keeps the tree shallow.
+    /// A random number that is at least as high as that of every node below. This heap order keeps the tree shallow.
     priority: u32,
     value: T,
     left: Intervals<T>,
     right: Intervals<T>,
 }
 
+/// A set of key ranges, each with a value.
 pub(super) struct Intervals<T>(Option<Box<Node<T>>>);
 
 impl<T> Default for Intervals<T> {
@@ -68,7 +73,8 @@ impl<T> Intervals<T> {
         *self = lower.join(rest.split(&(id.0.clone(), id.1 + 1)).1);
     }
 
-    /// Removes the ranges that hold `key`, or all if there is none. Returns whether any did.
+    /// Removes the ranges that hold `key`, or all ranges if `key` is `None`, and passes their values to `taken`.
+    /// Returns whether it removed any.
     pub fn take(&mut self, key: Option<&[u8]>, taken: &mut impl FnMut(T)) -> bool {
         let Some(mut node) = self.0.take_if(|node| key.is_none_or(|key| node.furthest.is_past(key))) else {
             return false;
@@ -84,7 +90,7 @@ impl<T> Intervals<T> {
         changed
     }
 
-    /// Those before `id`, and the rest.
+    /// Splits the tree into the ranges that sort before `id`, and the rest.
     fn split(self, id: &IntervalId) -> (Self, Self) {
         let Some(mut node) = self.0 else { return Default::default() };
         let other;
@@ -97,6 +103,7 @@ impl<T> Intervals<T> {
         }
     }
 
+    /// Joins two trees. Every range in `self` must sort before every range in `upper`.
     fn join(self, upper: Self) -> Self {
         match (self.0, upper.0) {
             (None, only) | (only, None) => Self(only),
