@@ -103,10 +103,9 @@ impl Service {
 
     /// Clears `leaderless` if there is a leader. Calls do this themselves, because [`Self::track_leader`] may not have
     /// run since the leader was found.
-    pub fn refresh_leaderless(&self) -> bool {
+    pub(super) fn refresh_leaderless(&self) {
         let has_leader = self.node.status().leader.is_some();
         self.leaderless.send_if_modified(|lost| has_leader && std::mem::take(lost));
-        has_leader
     }
 
     /// Keeps `leaderless` up to date. The flag is set only after [`LEADERLESS_TIMEOUTS`] election timeouts without a
