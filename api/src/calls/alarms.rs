@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::authorization::Rule;
 use super::service::Service;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::{AlarmMember, AlarmRequest, AlarmResponse, AlarmType};

@@ -11,7 +11,7 @@ use kv::{Denial, Principal, Rights, Store};
 
 use super::service::Service;
 use super::streams::{self, Flow};
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::errors::Error;
 
 /// Who may make a call while authentication is on. Permissions on keys are checked in addition to this rule.

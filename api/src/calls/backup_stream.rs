@@ -13,7 +13,7 @@ use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
 use super::service::Service;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};

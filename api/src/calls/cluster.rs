@@ -7,7 +7,7 @@ use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
 use super::service::Service;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{

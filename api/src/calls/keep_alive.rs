@@ -19,7 +19,7 @@ use super::leases::{APPLY_WAIT, ttl_left};
 use super::renewal_queue::{Renewed, with_head_start};
 use super::service::Service;
 use super::streams::Flow;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};

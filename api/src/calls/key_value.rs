@@ -6,7 +6,7 @@ use tonic::Status;
 use super::reads::scan_length;
 use super::service::Service;
 use super::{lazy_responses, translate};
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};

@@ -16,7 +16,7 @@ use super::lazy_responses::header_at;
 use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;

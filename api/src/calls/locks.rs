@@ -15,7 +15,7 @@ use tonic::Status;
 use super::service::Service;
 use super::streams::Flow;
 use super::{lazy_responses, translate};
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::proto::{

@@ -5,7 +5,7 @@ use protocol::Level;
 use tonic::Status;
 
 use super::service::Service;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::access::passwords::{self, PasswordHash};
 use crate::errors::Error;
 use crate::limits;

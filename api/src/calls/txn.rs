@@ -11,7 +11,7 @@ use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::{self, require};
 use super::{duplicate_keys, lazy_responses};
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;

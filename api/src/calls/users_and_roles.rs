@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::service::Service;
 use super::translate::require;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::access::passwords::{PasswordHash, UnfitPassword};
 use crate::errors::Error;
 use crate::limits;

@@ -17,7 +17,7 @@ use super::service::Service;
 use super::streams::Flow;
 use super::watch::batches::{Batches, Responses};
 use super::watch::hub::{Inbox, Parking};
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;

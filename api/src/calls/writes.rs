@@ -9,7 +9,7 @@ use tonic::Status;
 use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::credential::Pass;
+use crate::access::pass::Pass;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
