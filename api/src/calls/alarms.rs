@@ -1,17 +1,20 @@
-//! Maintenance.Alarm. An alarm that is raised by hand goes through the log. The quota's is a member's own, and follows
-//! the store's size.
+//! The Maintenance.Alarm call.
+//!
+//! An alarm that an operator raises goes through the log, so every member sees it. The NOSPACE alarm for the quota does
+//! not go through the log: each member reports it for as long as its own store is full.
 
 use kv::{Alarm, AlarmKind, Command};
 use protocol::Level;
 use tonic::Status;
 
-use super::gate::Rule;
+use super::authorization::Rule;
 use super::service::Service;
 use crate::access::pass::Pass;
 use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::{AlarmMember, AlarmRequest, AlarmResponse, AlarmType};
 
+/// Converts the store's kind of alarm to the API's.
 pub(crate) fn type_of(kind: AlarmKind) -> AlarmType {
     match kind {
         AlarmKind::NoSpace => AlarmType::Nospace,
@@ -20,52 +23,56 @@ pub(crate) fn type_of(kind: AlarmKind) -> AlarmType {
 }
 
 impl Service {
-    /// Those that stand, as far as this member knows.
+    /// Returns the alarms in this member's store, and this member's own NOSPACE alarm if the store has reached its
+    /// quota.
     pub(super) fn alarms(&self) -> Vec<Alarm> {
         let mut alarms = Vec::from_iter(self.node.store().alarms());
-        let own = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
-        alarms.extend(Some(own).filter(|own| self.is_full() && !alarms.contains(own)));
+        let quota_alarm = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
+        alarms.extend(Some(quota_alarm).filter(|quota_alarm| self.is_full() && !alarms.contains(quota_alarm)));
         alarms
     }
 
-    pub async fn alarm(&self, pass: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+    /// Lists, raises or clears alarms. Any user may list them, but only root may change them.
+    pub async fn alarm(&self, credential: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
         let (Ok(action), Ok(wanted)) = (AlarmAction::try_from(request.action), AlarmType::try_from(request.alarm))
         else {
             return Err(self.refuse(Error::InvalidAlarm));
         };
         let rule = if action == AlarmAction::Get { Rule::User } else { Rule::Root };
-        self.confirm(pass, rule).await.map_err(|error| self.refuse(error))?;
+        self.confirm(credential, rule).await.map_err(|error| self.refuse(error))?;
         let kind = [AlarmKind::NoSpace, AlarmKind::Corrupt].into_iter().find(|&kind| type_of(kind) == wanted);
         let named = kind.map(|kind| Alarm { member: request.member_id, kind });
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
-                // Health checks ask this, so it is answered without a quorum too.
-                let _ = self.catch_up().await;
+                // Health checks list the alarms, so the call is answered even if the barrier fails for lack of a
+                // quorum.
+                let _ = self.freshness.shared_barrier().await;
                 self.alarms().into_iter().filter(|alarm| kind.is_none_or(|kind| kind == alarm.kind)).collect()
             }
             (AlarmAction::Activate, None) => Vec::new(),
             (AlarmAction::Activate, Some(alarm)) => {
                 self.require_level(Level::ALARMS)?;
-                self.set_alarm(pass, alarm, true).await.map_err(|error| self.refuse(error))?;
+                self.set_alarm(credential, alarm, true).await.map_err(|error| self.refuse(error))?;
                 vec![alarm]
             }
-            (AlarmAction::Deactivate, _) => self.disarm(pass, named).await.map_err(|error| self.refuse(error))?,
+            (AlarmAction::Deactivate, _) => self.disarm(credential, named).await.map_err(|error| self.refuse(error))?,
         };
         let describe = |alarm: Alarm| AlarmMember { member_id: alarm.member, alarm: type_of(alarm.kind).into() };
         Ok(AlarmResponse { header: self.header(self.revision()), alarms: alarms.into_iter().map(describe).collect() })
     }
 
-    /// Returns the alarm if it stood.
-    async fn disarm(&self, pass: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
-        let stood = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
+    /// Clears the `named` alarm, and returns it if it was raised. The NOSPACE alarm for the quota cannot be cleared by
+    /// hand, so an attempt fails with `NoSpace` while the store is full.
+    async fn disarm(&self, credential: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
+        let was_raised = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
         if let Some(alarm) = named.filter(|_| self.node.members().level() >= Level::ALARMS) {
-            self.set_alarm(pass, alarm, false).await?;
+            self.set_alarm(credential, alarm, false).await?;
         }
         let is_about_space = named.is_none_or(|alarm| alarm.kind == AlarmKind::NoSpace);
-        if stood.is_empty() && is_about_space && self.is_full() { Err(Error::NoSpace) } else { Ok(stood) }
+        if was_raised.is_empty() && is_about_space && self.is_full() { Err(Error::NoSpace) } else { Ok(was_raised) }
     }
 
-    async fn set_alarm(&self, pass: &Pass, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
-        self.write(pass, Ok(Command::Alarm { alarm, is_raised })).await.map(drop)
+    async fn set_alarm(&self, credential: &Pass, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
+        self.write(credential, Ok(Command::Alarm { alarm, is_raised })).await.map(drop)
     }
 }

@@ -1,4 +1,4 @@
-//! etcd's Cluster calls: listing the members, and changing them through the log.
+//! etcd's Cluster calls, which list the members and change them through the log.
 
 use std::sync::Arc;
 
@@ -6,8 +6,8 @@ use net::{Address, MAX_NAME_BYTES, PEER_PORT};
 use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
+use super::service::Service;
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
@@ -16,18 +16,28 @@ use crate::proto::{
 };
 
 impl Service {
-    /// Patroni asks before it logs in, so a stranger is told what a client needs in order to find the members.
-    pub async fn member_list(&self, pass: &Pass, request: MemberListRequest) -> Result<MemberListResponse, Status> {
+    /// Lists the members. Patroni makes this call before it logs in, so an unauthenticated client gets an answer too.
+    /// That answer has only what is needed to find the members: ids, names, client URLs and learner flags.
+    pub async fn member_list(
+        &self,
+        credential: &Pass,
+        request: MemberListRequest,
+    ) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");
-        // A short answer gives a client no cause to log in again, and a refusal would cut Patroni off.
-        let pass = pass.clone().ignoring_expiry();
-        let is_stranger = || pass.rights(self.node.store().auth()).is_err();
+        // An expired token still gets the full list. A reduced list would not prompt the client to log in again, and a
+        // refusal would cut Patroni off.
+        let credential = credential.clone().ignoring_expiry();
+        let is_unauthenticated = || credential.rights(self.node.store().auth()).is_err();
         if request.linearizable {
-            let barrier = if is_stranger() { self.catch_up().await } else { self.barrier().await };
+            let barrier = if is_unauthenticated() {
+                self.freshness.shared_barrier().await
+            } else {
+                self.freshness.barrier().await
+            };
             barrier.map_err(|error| self.refuse(error))?;
         }
         let mut members = describe_all(&self.node.members());
-        if is_stranger() {
+        if is_unauthenticated() {
             for member in &mut members {
                 let Member { id, name, client_ur_ls, is_learner, .. } = std::mem::take(member);
                 *member = Member { id, name, client_ur_ls, is_learner, ..Member::default() };
@@ -37,9 +47,9 @@ impl Service {
     }
 
     pub async fn member_add(&self, request: MemberAddRequest) -> Result<MemberAddResponse, Status> {
-        let newcomer = newcomer(request, &self.node.members()).map_err(|error| self.refuse(error))?;
-        let name = newcomer.name.clone();
-        let after = self.change("MemberAdd", Ok(Change::Add(Box::new(newcomer)))).await?;
+        let new_member = new_member(request, &self.node.members()).map_err(|error| self.refuse(error))?;
+        let name = new_member.name.clone();
+        let after = self.change("MemberAdd", Ok(Change::Add(Box::new(new_member)))).await?;
         let member = after.named(&name).map(|member| describe(&after, member));
         Ok(MemberAddResponse { header: self.header(0), member, members: describe_all(&after) })
     }
@@ -59,10 +69,9 @@ impl Service {
         Ok(MemberPromoteResponse { header: self.header(0), members: describe_all(&after) })
     }
 
+    /// Commits a change of membership, and returns the members after it. `method` labels the latency metric.
     async fn change(&self, method: &str, change: Result<Change, Error>) -> Result<Arc<Membership>, Status> {
-        let _timer = self.time(method);
-        let changed = async { self.node.change(change?).await?.map_err(Error::Change) };
-        changed.await.map_err(|error| self.refuse(error))
+        self.timed(method, async { self.node.change(change?).await?.map_err(Error::Change) }).await
     }
 }
 
@@ -70,8 +79,10 @@ fn describe_all(membership: &Membership) -> Vec<Member> {
     membership.members().iter().map(|member| describe(membership, member)).collect()
 }
 
+/// Converts a member to the API's message. As in etcd, a member that was added but has never started has no name.
 fn describe(membership: &Membership, member: &protocol::Member) -> Member {
-    // A member tells its client URL when it first runs. Only a founder can be a voter before that is on record.
+    // A member publishes its client URL when it first runs, so an empty URL means that it has never started. Voters are
+    // the exception, because a founding member is a voter before its URL is in the log.
     let is_unstarted = member.role != Role::Voter && member.client_url.is_empty();
     let name_if = |wanted: bool| if wanted { member.name.clone() } else { String::new() };
     Member {
@@ -92,7 +103,8 @@ fn member_id(id: u64) -> Result<MemberId, Error> {
     id.try_into().map(MemberId).map_err(|_| Error::Change(protocol::ChangeError::NotFound))
 }
 
-/// Takes apart `SCHEME://[NAME@]HOST[:PORT]`. A member has one address, so a second URL could only be ignored.
+/// Parses a peer URL of the form `SCHEME://[NAME@]HOST[:PORT]`. A member has exactly one address, so a list of several
+/// URLs is refused.
 fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     let [url] = urls else { return Err(Error::InvalidUrls) };
     let rest = url.strip_prefix("https://").or(url.strip_prefix("http://")).ok_or(Error::InvalidUrls)?;
@@ -101,36 +113,41 @@ fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     Ok((name, Address::parse(address, PEER_PORT).and_then(Address::reachable).map_err(|_| Error::InvalidUrls)?))
 }
 
+/// Whether the member's peer URL is to be listed with `http://`. The membership can record the scheme only from feature
+/// level `ALARMS` on.
 fn is_http(urls: &[String], level: Level) -> bool {
     level >= Level::ALARMS && urls.iter().any(|url| url.starts_with("http://"))
 }
 
 fn zone(text: Option<String>) -> Result<Option<String>, Error> {
     let zone = text.map(|text| text.trim().to_owned());
-    let unfit = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
-    if zone.as_ref().is_some_and(unfit) { Err(Error::InvalidZone) } else { Ok(zone) }
+    let is_invalid = |zone: &String| zone.len() > limits::ZONE_BYTES || zone.contains(char::is_control);
+    if zone.as_ref().is_some_and(is_invalid) { Err(Error::InvalidZone) } else { Ok(zone) }
 }
 
 fn priority(text: Option<String>) -> Result<Option<Priority>, Error> {
     text.map(|text| text.parse().map_err(|_| Error::InvalidPriority)).transpose()
 }
 
-/// A free name for a member whose URL gives none. It is the host if that can be a name, and else is made from the host.
+/// Chooses an unused name for a member whose URL gives none. The name is the host if that is a valid member name, and
+/// is otherwise derived from the host. If the name is taken, the port and then a counter are appended.
 fn name_for(Address { host, port }: &Address, members: &Membership) -> String {
     let stem = net::member_name(host).unwrap_or_else(|_| match host.contains(':') {
         true => format!("ip6-{}", host.replace(':', "-")),
         false => net::member_name(host.split('.').next().unwrap_or_default()).unwrap_or_else(|_| "member".to_owned()),
     });
     let suffixes = [String::new(), format!("-{port}")].into_iter().chain((2..).map(|count| format!("-{port}-{count}")));
-    // A host is ASCII, so it can be cut anywhere.
+    // A host is ASCII, so cutting it at any byte leaves valid UTF-8.
     let mut names =
         suffixes.map(|suffix| format!("{}{suffix}", &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]));
     names.find(|name| members.named(name).is_none()).expect("there are more suffixes than members")
 }
 
-fn newcomer(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
+/// Checks a MemberAdd request, and builds the member that it describes.
+fn new_member(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
-    // This comes before any clash of names. It is the error by which a joiner knows that it has been added already.
+    // A duplicate address is reported ahead of a duplicate name, because `AddressTaken` tells a joining member that it
+    // has been added already.
     if members.members().iter().any(|member| member.address == address.to_string()) {
         return Err(Error::Change(protocol::ChangeError::AddressTaken));
     }
@@ -147,6 +164,8 @@ fn newcomer(request: MemberAddRequest, members: &Membership) -> Result<protocol:
     })
 }
 
+/// Translates a MemberUpdate request. A request that sets the zone or the priority may omit the peer URL, and the
+/// member then keeps its address.
 fn update(request: MemberUpdateRequest, level: Level) -> Result<Change, Error> {
     let keeps_address = request.peer_ur_ls.is_empty() && (request.zone.is_some() || request.priority.is_some());
     Ok(Change::Update(Box::new(Update {
@@ -165,12 +184,12 @@ mod tests {
     fn add(urls: &[&str]) -> Result<(String, String), Error> {
         let peer_ur_ls = urls.iter().map(|&url| url.to_owned()).collect();
         let members = Membership::founding(vec![protocol::Member::new("taken", "taken:1")]).unwrap();
-        newcomer(MemberAddRequest { peer_ur_ls, ..Default::default() }, &members)
+        new_member(MemberAddRequest { peer_ur_ls, ..Default::default() }, &members)
             .map(|member| (member.name, member.address))
     }
 
     #[test]
-    fn a_newcomer_is_named_by_the_user_part_or_else_the_host() {
+    fn a_new_member_is_named_by_the_user_part_of_its_url_or_else_by_the_host() {
         assert_eq!(add(&["https://n4@[::1]:7/"]), Ok(("n4".into(), "[::1]:7".into())));
         assert_eq!(add(&["http://DB4.example"]), Ok(("db4.example".into(), "db4.example:2380".into())));
         assert_eq!(add(&["http://taken:7"]), Ok(("taken-7".into(), "taken:7".into())));
@@ -183,7 +202,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_newcomer_that_has_never_run_has_no_name() {
+    fn only_an_added_member_that_has_never_run_is_listed_without_a_name() {
         let founder = protocol::Member::new("n1", "host:1");
         let membership = Membership::founding(vec![founder.clone()]).unwrap();
         let added = protocol::Member { role: Role::Joining, ..founder.clone() };
@@ -195,7 +214,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wide_id_is_not_cut_down_to_another_members() {
+    fn an_id_that_is_too_large_is_not_truncated_to_the_id_of_another_member() {
         assert!(member_id(0x1_0001).is_err());
     }
 }

@@ -1,7 +1,9 @@
-//! The Lease calls, but for [keep-alives](super::keep_alive).
+//! The Lease calls other than [keep-alives](super::keep_alive).
 //!
-//! A grant goes on while a long write is being applied: it is answered once it is committed, if its outcome is certain by
-//! then. See [`kv::Forecast`]. No answer overstates the time that is left, so each TTL is reduced by the time that its call took.
+//! A grant does not have to wait while a long write is being applied. It is answered once it is committed, provided
+//! that [`kv::Forecast`] can predict its outcome.
+//!
+//! A response must not overstate how long a lease has left, so each TTL is reduced by the time that the call took.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +12,8 @@ use kv::{Access, Command, LeaseId, Prediction, Store};
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::outlines::header_at;
-use super::scans::Length;
+use super::lazy_responses::header_at;
+use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
 use crate::access::pass::Pass;
@@ -23,27 +25,35 @@ use crate::proto::{
     LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
 };
 
-/// If a committed command on leases is not applied within this time, it is answered from its prediction.
-pub(super) const APPLY_PATIENCE: Duration = Duration::from_millis(20);
+/// How long a committed grant or renewal waits to be applied. After that it is answered from its predicted outcome, if
+/// there is one.
+pub(super) const APPLY_WAIT: Duration = Duration::from_millis(20);
 
-/// What remains of `time` after `waited`, to the nearest second. A prompt call therefore answers the whole TTL, as in etcd.
+/// Returns `time` minus `waited`, rounded to the nearest second. A fast call therefore reports the full TTL, as etcd
+/// does.
 fn seconds_left(time: Duration, waited: Duration) -> i64 {
     time.saturating_sub(waited).saturating_add(Duration::from_millis(500)).as_secs() as i64
 }
 
-/// What remains of a whole TTL after `waited`.
+/// Returns how many seconds remain of a TTL of `seconds` after `waited`.
 pub(super) fn ttl_left(seconds: i64, waited: Duration) -> i64 {
     seconds_left(Duration::from_secs(seconds.max(0).unsigned_abs()), waited)
 }
 
 impl Service {
-    pub async fn lease_grant(&self, pass: &Pass, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Status> {
+    /// Grants a lease. A TTL below 1.5 election timeouts is raised to that minimum. If the grant takes so long that no
+    /// TTL is left, the lease is renewed once before the call returns.
+    pub async fn lease_grant(
+        &self,
+        credential: &Pass,
+        request: LeaseGrantRequest,
+    ) -> Result<LeaseGrantResponse, Status> {
         self.timed("LeaseGrant", async {
             require(request.ttl <= limits::LEASE_SECONDS, Error::LeaseTooLong)?;
             let ttl = request.ttl.max((1.5 * self.node.election_timeout().as_secs_f64()).ceil() as i64);
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
             require(!self.is_full(), Error::NoSpace)?;
-            let (command, asked) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
+            let (command, requested_at) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
             let send = |principal| async move {
                 let committed = self.node.commit(command, &principal).await?;
                 let is_certain = committed.prediction == Prediction::Granted;
@@ -52,8 +62,8 @@ impl Service {
                     None => self.revision(),
                 })
             };
-            let revision = self.propose(pass, command, send).await?;
-            let ttl = match ttl_left(ttl, asked.elapsed()) {
+            let revision = self.propose(credential, command, send).await?;
+            let ttl = match ttl_left(ttl, requested_at.elapsed()) {
                 0 => self.renew_one(id).await?,
                 left => left,
             };
@@ -63,15 +73,21 @@ impl Service {
         .await
     }
 
-    pub async fn lease_revoke(&self, pass: &Pass, request: LeaseRevokeRequest) -> Result<LeaseRevokeResponse, Status> {
-        let (revision, _) = self.timed("LeaseRevoke", self.write(pass, Ok(Command::Revoke(request.id)))).await?;
+    pub async fn lease_revoke(
+        &self,
+        credential: &Pass,
+        request: LeaseRevokeRequest,
+    ) -> Result<LeaseRevokeResponse, Status> {
+        let (revision, _) = self.timed("LeaseRevoke", self.write(credential, Ok(Command::Revoke(request.id)))).await?;
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
-    /// Returns once the store holds every tick that the leader had made before the call, or shows that the lease is gone.
+    /// Waits until the store has applied every tick of the lease clock that the leader proposed before this call. It
+    /// returns early if a read barrier shows that the lease does not exist.
     ///
-    /// A read barrier alone covers only the committed ticks, and with slow commits the tick that ends the lease may be in the
-    /// log already. A renewal of no lease follows all of those into the log.
+    /// A read barrier alone covers only committed ticks, and when commits are slow, the tick that ends the lease may be
+    /// in the log but not yet committed. So this function first commits an empty renewal, which follows all such ticks
+    /// in the log.
     async fn catch_up_with_ticks(&self, lease: LeaseId) -> Result<(), Error> {
         let exists = || self.node.store().time_to_live(lease).is_some();
         if !exists() {
@@ -84,19 +100,23 @@ impl Service {
         Ok(self.node.read_barrier().await?)
     }
 
-    pub async fn lease_time_to_live(&self, pass: &Pass, request: LeaseTimeToLiveRequest) -> Result<Outline, Status> {
+    pub async fn lease_time_to_live(
+        &self,
+        credential: &Pass,
+        request: LeaseTimeToLiveRequest,
+    ) -> Result<Outline, Status> {
         self.timed("LeaseTimeToLive", async {
-            let asked = Instant::now();
+            let requested_at = Instant::now();
             self.catch_up_with_ticks(request.id).await?;
             let (LeaseTimeToLiveRequest { id, keys: want_keys }, header) = (request, self.header(0));
-            let pass = pass.clone();
+            let credential = credential.clone();
             let look = move |store: &Store| {
-                let rights = pass.rights(store.auth())?;
+                let rights = credential.rights(store.auth())?;
                 if want_keys {
                     rights.lease(Access::Read, store, id)?;
                 }
-                // As in etcd, a part of a second that is left does not count.
-                let seconds = |left: Duration| seconds_left(left, asked.elapsed()).min(left.as_secs() as i64);
+                // The TTL never exceeds the whole seconds that the store reports, because etcd rounds down too.
+                let seconds = |left: Duration| seconds_left(left, requested_at.elapsed()).min(left.as_secs() as i64);
                 let (ttl, granted_ttl) =
                     store.time_to_live(id).map_or((-1, 0), |left| (seconds(left.remaining), left.granted_seconds));
                 let head = LeaseTimeToLiveResponse {
@@ -110,17 +130,17 @@ impl Service {
                 let bytes = keys.iter().map(|key| key.len()).sum();
                 Ok(Outline::from(head).with_list(Field(5, "keys"), (keys, bytes), |key| Outline::of_bytes(key.clone())))
             };
-            if want_keys { self.scan_for_answer(Length::Long, look).await } else { look(&self.node.store()) }
+            if want_keys { self.scan_for_response(ScanLength::Long, look).await } else { look(&self.node.store()) }
         })
         .await
     }
 
-    pub async fn lease_leases(&self, pass: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
+    pub async fn lease_leases(&self, credential: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
         self.timed("LeaseLeases", async {
             self.node.read_barrier().await?;
-            let (header, pass) = (self.header(0), pass.clone());
-            self.scan_for_answer(Length::Long, move |store| {
-                let rights = pass.rights(store.auth())?;
+            let (header, credential) = (self.header(0), credential.clone());
+            self.scan_for_response(ScanLength::Long, move |store| {
+                let rights = credential.rights(store.auth())?;
                 let leases = store.leases().filter(|&lease| rights.may_list(store, lease)).collect();
                 let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
                 Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
@@ -131,9 +151,10 @@ impl Service {
     }
 }
 
-/// `None` if applying lags, and the caller `is_certain` of the outcome anyway.
+/// Waits for the outcome of a committed command. If the outcome `is_certain` from its prediction, the wait ends after
+/// [`APPLY_WAIT`] and gives `None`.
 async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Outcome>, Error> {
     let outcome =
-        if is_certain { timeout(APPLY_PATIENCE, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
+        if is_certain { timeout(APPLY_WAIT, committed.outcome).await.ok() } else { Some(committed.outcome.await) };
     Ok(outcome.transpose()?)
 }

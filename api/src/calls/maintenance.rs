@@ -1,26 +1,23 @@
-//! The calls of operators and supervisors: status, hashes, moving the leader, and gRPC health.
+//! The Maintenance calls Status, Defragment, Hash, HashKV and MoveLeader.
 
-use futures_util::{StreamExt, stream};
 use kv::Store;
 use protocol::{Level, MemberId, Priority, Role};
 use tonic::Status;
 
+use super::alarms::type_of;
+use super::lazy_responses::header_at;
+use super::scans::ScanLength;
+use super::service::Service;
+use super::translate::require;
 use crate::API_VERSION;
-use crate::calls::alarms::type_of;
-use crate::calls::outlines::header_at;
-use crate::calls::scans::Length;
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
-use crate::calls::translate::require;
 use crate::errors::Error;
-use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{
     DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest, HashKvResponse, HashRequest, HashResponse,
-    HealthCheckRequest, HealthCheckResponse, MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
+    MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
 };
 
-/// What `Status` reports for a store that is smaller. etcdctl 3.6 divides by the size.
-const LEAST_SIZE: u64 = 1;
+/// The smallest size that `Status` reports. It is not zero, because etcdctl 3.6 divides by the size.
+const MIN_REPORTED_SIZE: u64 = 1;
 
 impl Service {
     pub async fn status(&self, _: StatusRequest) -> Result<StatusResponse, Status> {
@@ -31,7 +28,7 @@ impl Service {
             (store.revision(), [store.size(), store.size_in_use(), self.limits.quota_bytes])
         };
         let [db_size, db_size_in_use, db_size_quota] =
-            sizes.map(|size| size.max(LEAST_SIZE).try_into().unwrap_or(i64::MAX));
+            sizes.map(|size| size.max(MIN_REPORTED_SIZE).try_into().unwrap_or(i64::MAX));
         let leaderless = status.leader.is_none().then(|| Error::NoLeader.status().message().to_owned());
         let describe =
             |alarm: kv::Alarm| format!("memberID:{} alarm:{} ", alarm.member, type_of(alarm.kind).as_str_name());
@@ -53,7 +50,8 @@ impl Service {
         })
     }
 
-    /// A compaction frees its memory by itself, and no file has holes.
+    /// Succeeds without doing anything. There is nothing to defragment, because a compaction frees its memory by itself
+    /// and the files on disk have no unused space.
     pub async fn defragment(&self, _: DefragmentRequest) -> Result<DefragmentResponse, Status> {
         Ok(DefragmentResponse { header: self.header(self.revision()) })
     }
@@ -64,22 +62,24 @@ impl Service {
     }
 
     pub async fn hash_kv(&self, request: HashKvRequest) -> Result<HashKvResponse, Status> {
-        // During an upgrade, members of all releases must give the same hash.
+        // The feature level chooses the hash function, so that old and new releases give the same hash during an
+        // upgrade.
         let hash = if self.node.members().level() >= Level::ALARMS { Store::hash_at } else { Store::hash_through };
-        let (header, asked) = (self.header(0), request.revision);
-        let scan = self.scans.run(Length::Long, None, move |store| {
-            let hash_revision = if asked > 0 { asked } else { store.revision() };
+        let (header, requested) = (self.header(0), request.revision);
+        let scan = self.scans.run(ScanLength::Long, None, move |store| {
+            let hash_revision = if requested > 0 { requested } else { store.revision() };
             let hash = hash(store, Some(hash_revision))? as u32;
             Ok(HashKvResponse {
                 header: header_at(header, store),
                 hash,
-                compact_revision: store.mark_before(asked),
+                compact_revision: store.mark_before(requested),
                 hash_revision,
             })
         });
         self.timed("HashKV", scan).await
     }
 
+    /// Transfers leadership to another voter. As in etcd, the call must be sent to the leader.
     pub async fn move_leader(&self, request: MoveLeaderRequest) -> Result<MoveLeaderResponse, Status> {
         self.timed("MoveLeader", async {
             let (status, members) = (self.node.status(), self.node.members());
@@ -92,31 +92,4 @@ impl Service {
         })
         .await
     }
-
-    pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
-        if !request.service.is_empty() {
-            return Err(Status::not_found("unknown service"));
-        }
-        self.note_leader();
-        Ok(health(*self.leaderless.borrow()))
-    }
-
-    pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
-        if !request.service.is_empty() {
-            let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
-            return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();
-        }
-        let mut leaderless = self.leaderless.subscribe();
-        leaderless.mark_changed();
-        let changes = stream::unfold(leaderless, |mut leaderless| async move {
-            leaderless.changed().await.ok()?;
-            let answer = health(*leaderless.borrow_and_update());
-            Some((Ok(answer), leaderless))
-        });
-        changes.boxed()
-    }
-}
-
-fn health(leaderless: bool) -> HealthCheckResponse {
-    HealthCheckResponse { status: if leaderless { ServingStatus::NotServing } else { ServingStatus::Serving }.into() }
 }

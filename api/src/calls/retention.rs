@@ -1,7 +1,8 @@
-//! Automatic compaction. The leader proposes it like any client, so all members forget the same history.
+//! Automatic compaction. The leader proposes each compaction through the log, so all members discard the same history.
 //!
-//! A client that compacts for itself, as Kubernetes does, expects its history to last until then. It cannot be told from
-//! one that never will, so recent history is spared for both, as far as there is room.
+//! A client that compacts for itself, as Kubernetes does, expects the history to last until its next compaction. The
+//! server cannot tell such a client from one that never compacts, so it always keeps recent history, as far as the
+//! quota and the memory allow.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,82 +10,88 @@ use std::time::{Duration, Instant};
 use actors::Node;
 use kv::{AlarmKind, Command, Revision, Store};
 
+/// How often the leader checks whether a compaction is due.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// How many times the revision is noted within [`Retention::age`].
-const NOTES: u32 = 30;
-/// Of the room under the quota, recent history leaves half, or this if it is less. It holds the writes between two checks.
+/// How many times the store's revision is sampled within [`Retention::age`].
+const SAMPLES: u32 = 30;
+/// Space under the quota that recent history must leave free, for the writes that arrive between two checks. If the
+/// live data leaves less than twice this margin, recent history may take half of what is left.
 const QUOTA_MARGIN: u64 = 512 << 20;
 
 /// How much history to keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Retention {
-    /// `None` turns automatic compaction off.
+    /// The number of revisions to keep. `None` turns automatic compaction off.
     pub revisions: Option<u64>,
-    /// Fewer revisions are kept when replaced and deleted versions take more than this.
+    /// The most bytes that replaced and deleted versions may take. Above this, fewer than `revisions` are kept.
     pub bytes: u64,
-    /// Younger history is kept whatever those two say,
+    /// History that is younger than this is kept even if it exceeds `revisions` or `bytes`.
     pub age: Duration,
-    /// unless it takes more than this.
+    /// The most bytes that history may take when it is kept because of `age`.
     pub young_bytes: u64,
 }
 
 impl Default for Retention {
     fn default() -> Self {
-        // Kubernetes compacts every 5 minutes, to the revision of 5 minutes before.
+        // The age is well above what Kubernetes needs: it compacts every 5 minutes, to the revision of 5 minutes
+        // before.
         Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), young_bytes: u64::MAX }
     }
 }
 
-/// The revisions that this member has held over time. All that it finds at its start counts as made then.
+/// Samples of the store's revision over time, which tell how old a revision is. Revisions that exist when the member
+/// starts count as written at that moment.
 struct Timeline {
     age: Duration,
-    notes: VecDeque<(Instant, Revision)>,
+    samples: VecDeque<(Instant, Revision)>,
+    /// The newest sampled revision that is at least `age` old, or zero if there is none yet.
     old: Revision,
 }
 
 impl Timeline {
     fn new(age: Duration) -> Self {
-        Self { age, notes: VecDeque::new(), old: 0 }
+        Self { age, samples: VecDeque::new(), old: 0 }
     }
 
     fn interval(&self) -> Duration {
-        self.age / NOTES
+        self.age / SAMPLES
     }
 
-    /// Returns a revision that the store had reached `age` ago.
-    fn note(&mut self, now: Instant, revision: Revision) -> Revision {
-        if self.notes.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
-            self.notes.push_back((now, revision));
+    /// Takes a sample if one is due. Returns a revision that the store had already reached `age` ago.
+    fn record(&mut self, now: Instant, revision: Revision) -> Revision {
+        if self.samples.back().is_none_or(|&(last, _)| now - last >= self.interval()) {
+            self.samples.push_back((now, revision));
         }
-        while let Some(&(_, old)) = self.notes.front().filter(|&&(then, _)| now - then >= self.age) {
+        while let Some(&(_, old)) = self.samples.front().filter(|&&(then, _)| now - then >= self.age) {
             self.old = old;
-            self.notes.pop_front();
+            self.samples.pop_front();
         }
         self.old
     }
 }
 
 impl Retention {
-    /// Runs until the future is dropped.
+    /// Proposes compactions whenever this member leads and the history exceeds its limits. It runs until the future is
+    /// dropped.
     pub async fn enforce(self, node: Node, quota_bytes: u64) {
         let (mut timeline, mut has_warned) = (Timeline::new(self.age), false);
         loop {
-            // A follower keeps its notes too, as it may come to lead.
-            let old = timeline.note(Instant::now(), node.store().revision());
+            // A follower takes samples too, because it may become the leader.
+            let old = timeline.record(Instant::now(), node.store().revision());
             if tokio::time::timeout(timeline.interval().max(CHECK_INTERVAL), node.until_leading()).await.is_err() {
                 continue;
             }
-            let due = self.due(&node.store(), quota_bytes, old);
-            if matches!(due, Some(Command::Compact(revision)) if revision > old)
+            let command = self.next_command(&node.store(), quota_bytes, old);
+            if matches!(command, Some(Command::Compact(revision)) if revision > old)
                 && !std::mem::replace(&mut has_warned, true)
             {
                 tracing::info!(
-                    "recent history is compacted for lack of room; if clients need it, raise `quota_bytes`, \
-                     `max_history_bytes` or the memory"
+                    "compacting key history that is younger than the retention period, because it exceeds its size \
+                     limit; if clients need that history, raise `quota_bytes` or `max_history_bytes`, or add memory"
                 );
             }
             let principal = node.store().auth().member();
-            let done = match due {
+            let done = match command {
                 Some(command) => node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
             };
@@ -94,27 +101,31 @@ impl Retention {
         }
     }
 
-    /// The revisions after `old` are young.
-    fn due(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
+    /// Returns the command that is due, if any: a sweep while compacted records remain to be freed, or else a
+    /// compaction. The revisions after `old` are younger than `age`.
+    fn next_command(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
         let window = self.revisions.filter(|_| !store.has_alarm(AlarmKind::Corrupt))?;
         let held = store.revision().abs_diff(store.compacted().max(1));
-        // History must not be what keeps a store over its quota.
-        let room = quota_bytes.saturating_sub(store.size() - store.history_size());
-        // Each limit leaves slack, so that a compaction does not follow every write.
+        // History may use only the part of the quota that the live data leaves, so that it never keeps the store full.
+        let free_quota = quota_bytes.saturating_sub(store.size() - store.history_size());
+        // Each limit has slack, so that a compaction does not follow every write. History is cut to 75% of a limit in
+        // bytes, and may exceed the limit in revisions by 10%.
         let within = |bytes: u64| {
             let share = 0.75 * bytes as f64 / store.history_size() as f64;
             (store.history_size() > bytes).then_some((held as f64 * share) as u64)
         };
-        let keep = match within(self.bytes.min(room / 2)) {
+        let keep = match within(self.bytes.min(free_quota / 2)) {
             Some(keep) => keep.min(window),
             None if held > window.saturating_add(window / 10) => window,
             None => held,
         };
-        let young = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
-        let keep = keep.max(young).min(within(self.young_bytes.min(room - QUOTA_MARGIN.min(room / 2))).unwrap_or(held));
+        let recent = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
+        let keep = keep
+            .max(recent)
+            .min(within(self.young_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
         (keep < held).then(|| Command::Compact(store.revision() - keep as Revision))
     }
 }
@@ -132,7 +143,7 @@ mod tests {
     }
 
     fn enforce(retention: Retention, store: &mut Store, quota_bytes: u64, old: Revision) {
-        while let Some(command) = retention.due(store, quota_bytes, old) {
+        while let Some(command) = retention.next_command(store, quota_bytes, old) {
             store.apply(&command.encode()).unwrap().result.unwrap();
         }
     }
@@ -152,13 +163,13 @@ mod tests {
         assert_eq!(after_overwrites(Retention { revisions: None, ..BY_COUNT }, 4000).compacted(), -1);
     }
 
-    /// The defaults and a load of 2,000 writes of 1 KiB a second, each scaled down by 200. `client` acts once a second.
-    /// Returns the greatest size of the store, and that at the end.
+    /// Simulates two hours under the default limits, scaled down by 200, so 10 writes of 1 KiB a second stand for
+    /// 2,000. `client` runs once a second. Returns the store's peak size and its final size.
     fn two_hours(writes_a_second: usize, mut client: impl FnMut(u64, &mut Store)) -> (u64, u64) {
         let preset = Retention::default();
         let retention =
             Retention { revisions: preset.revisions.map(|count| count / 200), bytes: preset.bytes / 200, ..preset };
-        // The margin is no setting, so it is taken off here.
+        // `QUOTA_MARGIN` is a constant and cannot be scaled, so the test subtracts it from `young_bytes` instead.
         let retention =
             Retention { young_bytes: (crate::Limits::default().quota_bytes - QUOTA_MARGIN) / 200, ..retention };
         let (mut store, mut timeline, start, mut most) =
@@ -167,9 +178,9 @@ mod tests {
             overwrite(&mut store, writes_a_second, 1024);
             most = most.max(store.size());
             client(second, &mut store);
-            let old = timeline.note(start + Duration::from_secs(second), store.revision());
+            let old = timeline.record(start + Duration::from_secs(second), store.revision());
             enforce(retention, &mut store, u64::MAX, old);
-            assert!(timeline.notes.len() <= NOTES as usize + 1);
+            assert!(timeline.samples.len() <= SAMPLES as usize + 1);
         }
         (most, store.size())
     }
@@ -186,14 +197,14 @@ mod tests {
     }
 
     #[test]
-    fn history_that_nobody_compacts_is_bounded_by_the_room_and_then_by_its_age() {
+    fn history_that_no_client_compacts_is_bounded_by_the_quota_and_by_its_age() {
         assert!(two_hours(10, |_, _| ()).0 < crate::Limits::default().quota_bytes / 200);
         let revisions = two_hours(1, |_, _| ()).1 / (1024 + 129);
         assert!((1800..=1862).contains(&revisions), "{revisions}");
     }
 
     #[test]
-    fn young_history_does_not_keep_a_store_over_its_quota() {
+    fn recent_history_does_not_keep_a_store_over_its_quota() {
         let mut store = Store::default();
         overwrite(&mut store, 5000, 1000);
         enforce(Retention::default(), &mut store, 8 << 20, 0);

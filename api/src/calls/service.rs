@@ -1,62 +1,68 @@
-//! What all calls share: the member, the limits and budgets, the way into the log, and the counting of refusals.
+//! The state that all calls share.
 
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Applied, Command, Denial, Principal, Revision, Rights, Store};
-use metrics::{Counted, Histogram, Metrics};
-use prost::Message;
-use protocol::Level;
+use kv::Revision;
+use metrics::{Histogram, Metrics};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
-use tonic::Status;
 
-use super::gate::Freshness;
-use super::renewals::Renewals;
-use super::scans::{Length, Scans};
-use super::translate::require;
+use super::freshness::Freshness;
+use super::renewal_queue::RenewalQueue;
+use super::scans::Scans;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
 use crate::access::hashers::Hashers;
 use crate::access::lifetimes::Lifetimes;
-use crate::access::pass::Pass;
 use crate::access::refusal_log::RefusalLog;
 use crate::budget::Budget;
-use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits::{self, Limits, Logins};
 use crate::proto::ResponseHeader;
 
+/// The API server of one member. The other files of `calls` add a method for each call.
 pub(crate) struct Service {
     pub node: Node,
     pub metrics: Arc<Metrics>,
     pub limits: Limits,
     pub logins: Logins,
+    /// Issues tokens, and tracks when they expire.
     pub lifetimes: Lifetimes,
+    /// The memory budget for requests that are being received or processed.
     pub requests: Arc<Budget>,
+    /// The memory budget for responses that clients have not read yet.
     pub answers: Arc<Budget>,
+    /// Limits the calls that are in progress.
     pub in_progress: Semaphore,
+    /// Limits the open streams, and the calls that wait for a lock or an election.
     pub streams: Arc<Semaphore>,
-    /// Counted apart, so that watches and locks cannot keep a lease from being renewed.
+    /// Limits the keep-alive streams. They have their own limit, so that watches and locks cannot keep a lease from
+    /// being renewed.
     pub keep_alive_streams: Arc<Semaphore>,
-    /// Counted apart, so that strangers cannot take the places of users.
+    /// Limits the streams that need no login. They have their own limit, so that unauthenticated clients cannot lock
+    /// users out.
     pub open_streams: Arc<Semaphore>,
+    /// The threads that hash and check passwords.
     pub(super) hashers: Hashers,
     pub(super) refusal_log: RefusalLog,
     pub(super) freshness: Freshness,
+    /// Limits the backups that are being sent.
     pub(super) backups: Arc<Semaphore>,
+    /// Limits the watches of all streams together.
     pub(super) watches: Arc<Semaphore>,
     pub(super) hub: Arc<Hub>,
     pub(super) batches: Batches,
-    pub(super) renewals: Renewals,
+    pub(super) renewals: RenewalQueue,
     pub(super) scans: Scans,
-    /// Whether this member has been without a leader for longer than an election should take.
+    /// True until this member first has a leader, and whenever it has had none for longer than an election should take.
     pub(super) leaderless: watch::Sender<bool>,
     pub(super) latency: Latencies,
     pub(super) started: Instant,
 }
 
-/// Looked up once, to spare each request a lock and a hash.
+/// The latency histograms of the most frequent calls. They are looked up once, which spares each request a lock and a
+/// hash of the label.
 pub(super) struct Latencies {
     pub put: Histogram,
     pub range: Histogram,
@@ -65,12 +71,23 @@ pub(super) struct Latencies {
 }
 
 impl Service {
-    pub(super) fn new(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>, renewals: Renewals) -> Self {
-        let of = |method: &str| metrics.request_latency.with_label_values(&[method]);
-        let latency =
-            Latencies { put: of("Put"), range: of("Range"), delete_range: of("DeleteRange"), status: of("Status") };
+    pub(super) fn new(
+        node: Node,
+        limits: Limits,
+        logins: Logins,
+        metrics: Arc<Metrics>,
+        renewals: RenewalQueue,
+    ) -> Self {
+        let histogram = |method: &str| metrics.request_latency.with_label_values(&[method]);
+        let latency = Latencies {
+            put: histogram("Put"),
+            range: histogram("Range"),
+            delete_range: histogram("DeleteRange"),
+            status: histogram("Status"),
+        };
+        // This creates the time series, so that it is exported as zero before the first refusal.
         metrics.request_refusals.with_label_values(&[Error::TooManyRequests.reason()]).reset();
-        let places = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
+        let semaphore = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (answers, scans) = (Budget::new(limits.answer_bytes), Scans::new(node.clone(), limits.threads.max(2)));
         Self {
             hub: Hub::new(node.clone()),
@@ -78,11 +95,11 @@ impl Service {
             leaderless: watch::Sender::new(node.status().leader.is_none()),
             requests: Budget::new(limits.arriving_bytes),
             in_progress: Semaphore::new(limits::REQUESTS_IN_PROGRESS),
-            backups: places(limits::RUNNING_BACKUPS),
-            watches: places(limits.watches),
-            streams: places(limits.streams),
-            keep_alive_streams: places(limits.streams),
-            open_streams: places(limits.streams),
+            backups: semaphore(limits::RUNNING_BACKUPS),
+            watches: semaphore(limits.watches),
+            streams: semaphore(limits.streams),
+            keep_alive_streams: semaphore(limits.streams),
+            open_streams: semaphore(limits.streams),
             hashers: Hashers::new(limits.password_threads()),
             refusal_log: RefusalLog::default(),
             lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),
@@ -103,92 +120,11 @@ impl Service {
         self.node.until_stopping().await;
     }
 
-    /// Times a call that is too rare to have a place in `Latencies`, until the result is dropped.
-    pub fn time(&self, method: &str) -> impl Send + use<> {
-        self.metrics.request_latency.with_label_values(&[method]).start_timer()
-    }
-
-    /// Counts the refusal, and words it for the client.
-    pub fn refuse(&self, error: Error) -> Status {
-        self.count_refusal(error.reason());
-        error.status()
-    }
-
-    pub fn refuse_unknown(&self, path: &str) -> Status {
-        self.count_refusal("unimplemented");
-        Status::unimplemented(format!("epiraft does not serve {path}"))
-    }
-
-    pub fn count_refusal(&self, reason: &str) {
-        self.metrics.request_refusals.with_label_values(&[reason]).inc();
-    }
-
-    /// Runs a call under its timer, and counts its refusal.
-    pub async fn timed<T>(&self, method: &str, call: impl Future<Output = Result<T, Error>>) -> Result<T, Status> {
-        let _timer = self.time(method);
-        call.await.map_err(|error| self.refuse(error))
-    }
-
-    pub fn check_size(&self, request: &impl Message) -> Result<(), Error> {
-        require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
-    }
-
-    pub fn require_level(&self, needed: Level) -> Result<(), Status> {
-        self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.node.store().size_in_use() >= self.limits.quota_bytes
-    }
-
-    /// The quota is decided here, before the log, so members with different quotas still apply the same commands.
-    pub async fn write(&self, pass: &Pass, command: Result<Command, Error>) -> Result<(Revision, Applied), Error> {
-        let command = &command?;
-        self.propose(pass, command, |principal| async move {
-            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
-            let outcome = self.node.write_by(command, &principal).await?;
-            Ok((outcome.revision, outcome.result?))
-        })
-        .await
-    }
-
-    /// Has `send` put the command in the log, under the name of its user.
-    pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
-        &self,
-        pass: &Pass,
-        command: &Command,
-        send: impl Fn(Principal) -> Sent,
-    ) -> Result<T, Error> {
-        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
-        loop {
-            let principal =
-                self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.command(store, command)).await?;
-            match send(principal).await {
-                // Auth was turned on ahead of it in the log, so it did nothing. Now this member knows, and can name its user.
-                Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
-                Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
-                    self.metrics.writes_failed.inc();
-                    return Err(error);
-                }
-                result => return result.inspect_err(|&error| self.log_denial(pass, error)),
-            }
-        }
-    }
-
-    /// Builds an answer on another thread, once the budget has room for it.
-    pub(super) async fn scan_for_answer(
-        &self,
-        length: Length,
-        build: impl FnOnce(&Store) -> Result<Outline, Error> + Send + 'static,
-    ) -> Result<Outline, Error> {
-        let budget = self.answers.clone();
-        self.scans.run(length, Some(budget.clone()), move |store| Ok(build(store)?.charged_to(&budget))).await
-    }
-
     pub fn revision(&self) -> Revision {
         self.node.store().revision()
     }
 
+    /// Builds the header of a response that was served at `revision`.
     pub fn header(&self, revision: Revision) -> Option<ResponseHeader> {
         let status = self.node.status();
         Some(ResponseHeader {

@@ -1,4 +1,4 @@
-//! KV.Txn: its checks, and its translation to and from the store.
+//! The KV.Txn call: its checks, and its translation to and from the store's types.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,11 +7,11 @@ use bytes::Bytes;
 use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
 use tonic::Status;
 
+use super::scans::ScanLength;
+use super::service::Service;
+use super::translate::{self, require};
+use super::{duplicate_keys, lazy_responses};
 use crate::access::pass::Pass;
-use crate::calls::scans::Length;
-use crate::calls::service::Service;
-use crate::calls::translate::{self, require};
-use crate::calls::{outlines, overlaps};
 use crate::encoding::{Field, Outline};
 use crate::errors::Error;
 use crate::limits;
@@ -20,71 +20,84 @@ use crate::proto::request_op::Request;
 use crate::proto::{Compare, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse};
 
 impl Service {
-    pub async fn txn(&self, pass: &Pass, request: TxnRequest) -> Result<Outline, Status> {
+    pub async fn txn(&self, credential: &Pass, request: TxnRequest) -> Result<Outline, Status> {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
-            require(length(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
-            // The checks take time, and their errors tell how many keys a range has.
-            self.principal_of(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
+            require(item_count(&txn) <= self.limits.txn_operations * limits::LISTS_PER_TXN, Error::TooManyOperations)?;
+            // The user's rights are checked first, because the checks in `check_txn` are costly and their errors reveal
+            // how many keys a range has.
+            self.principal_of(credential, |rights: Rights<'_>, store: &Store| rights.txn(store, &txn)).await?;
             let txn = self.check_txn(txn, size).await?;
             let (revision, done) = match txn.is_read_only() {
-                true => self.inspect(pass, txn, serializable).await?,
-                false => self.transact(pass, txn).await?,
+                true => self.run_read_only(credential, txn, serializable).await?,
+                false => self.transact(credential, txn).await?,
             };
-            let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_held(&done));
-            let mut room = Room { bytes: limits::TXN_READ_BYTES, until: Instant::now() + limits::REQUEST_DEADLINE };
-            let build = move || respond(header, done, &mut room);
+            let (header, reads, keys) = (self.header(revision), done.has_deferred(), keys_in_results(&done));
+            let mut allowance =
+                ReadAllowance { bytes: limits::TXN_READ_BYTES, deadline: Instant::now() + limits::REQUEST_DEADLINE };
+            let build = move || build_response(header, done, &mut allowance);
             if reads {
-                self.scan_for_answer(Length::Long, |_| build()).await
+                self.scan_for_response(ScanLength::Long, |_| build()).await
             } else {
-                self.outline_of_write(keys, build).await
+                self.build_write_response(keys, build).await
             }
         })
         .await
     }
 
-    pub async fn transact(&self, pass: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
-        let (revision, applied) = self.write(pass, Ok(Command::Txn(txn))).await?;
-        let Detail::Txn(done) = applied.detail else { unreachable!("a txn is answered as one") };
+    /// Runs a txn through the log, and returns its revision and results.
+    pub async fn transact(&self, credential: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
+        let (revision, applied) = self.write(credential, Ok(Command::Txn(txn))).await?;
+        let Detail::Txn(done) = applied.detail else { unreachable!("applying a txn gives a txn result") };
         Ok((revision, done))
     }
 
-    /// Every member evaluates the compares of a write while later writes wait. So they are bounded here, before the
-    /// log, where members need not agree.
+    /// Refuses a txn that writes a key twice, failed the `size` check, or writes and compares too many keys.
+    ///
+    /// Every member evaluates the compares of a writing txn while later writes wait, so their cost must be bounded. The
+    /// limit is enforced before the log, because there the members do not have to reach the same decision.
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
-        let check_keys = move |txn: &Txn| overlaps::check(txn).and(size);
+        let check_keys = move |txn: &Txn| duplicate_keys::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
-        if is_bounded && length(&txn) <= kv::INLINE_SCAN_KEYS {
+        if is_bounded && item_count(&txn) <= kv::INLINE_SCAN_KEYS {
             return check_keys(&txn).map(|()| txn);
         }
         let check = move |store: &Store| {
             check_keys(&txn)?;
             require(is_bounded || !store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn)
         };
-        self.scans.run(Length::Short, None, check).await
+        self.scans.run(ScanLength::Short, None, check).await
     }
 
-    async fn inspect(&self, pass: &Pass, txn: Txn, serializable: bool) -> Result<(Revision, Transacted), Error> {
+    /// Runs a txn that cannot write, on this member's store and without the log. The user's rights are checked again
+    /// afterwards, because the txn may have read a state from after they were revoked.
+    async fn run_read_only(
+        &self,
+        credential: &Pass,
+        txn: Txn,
+        serializable: bool,
+    ) -> Result<(Revision, Transacted), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
-        let may_be_long = txn.compares_ranges() || length(&txn) > kv::INLINE_SCAN_KEYS;
+        let may_be_long = txn.compares_ranges() || item_count(&txn) > kv::INLINE_SCAN_KEYS;
         let txn = Arc::new(txn);
-        let asked = txn.clone();
+        let checked = txn.clone();
         let work = move |store: &Store| {
             require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
             Ok((store.revision(), store.inspect(&txn)?))
         };
-        let found = if may_be_long { self.scans.run(Length::Long, None, work).await } else { work(&self.node.store()) };
-        self.authorize(pass, |rights: Rights<'_>, store: &Store| rights.txn(store, &asked)).await.and(found)
+        let found =
+            if may_be_long { self.scans.run(ScanLength::Long, None, work).await } else { work(&self.node.store()) };
+        self.authorize(credential, |rights: Rights<'_>, store: &Store| rights.txn(store, &checked)).await.and(found)
     }
 }
 
-/// A measure of the work that the answer takes to outline.
-fn keys_held(done: &Transacted) -> usize {
+/// Counts the keys in a txn's results, as an estimate of the work to build its response.
+fn keys_in_results(done: &Transacted) -> usize {
     let keys = done.answers.iter().map(|answer| match answer {
-        Answer::Txn(nested) => keys_held(nested),
+        Answer::Txn(nested) => keys_in_results(nested),
         Answer::Delete(_, applied) => applied.previous.len(),
         Answer::Range(_, found) => found.key_values.len(),
         Answer::Put(..) | Answer::Deferred(_) => 1,
@@ -92,20 +105,23 @@ fn keys_held(done: &Transacted) -> usize {
     keys.sum()
 }
 
-/// The compares and operations at every depth. etcd's rule alone lets them multiply with each level.
-fn length(txn: &Txn) -> usize {
-    let mut length = 0;
-    txn.each(&mut |txn| length += txn.compares.len() + txn.success.len() + txn.failure.len());
-    length
+/// Counts the compares and operations at every depth. This total has its own limit, because etcd's limit on each list
+/// lets the total multiply with each level of nesting.
+fn item_count(txn: &Txn) -> usize {
+    let mut count = 0;
+    txn.each(&mut |txn| count += txn.compares.len() + txn.success.len() + txn.failure.len());
+    count
 }
 
+/// Whether the txn has operations, and all of them are serializable reads.
 fn is_serializable(request: &TxnRequest) -> bool {
     let mut operations = request.success.iter().chain(&request.failure).map(|operation| &operation.request).peekable();
     operations.peek().is_some()
         && operations.all(|request| matches!(request, Some(Request::RequestRange(range)) if range.serializable))
 }
 
-/// As in etcd, a txn uses as many `operations` as its longest list has, and each txn inside it may use the rest.
+/// Translates a txn that may use up to `operations` operations and `levels` levels of nesting. As in etcd, a txn uses
+/// as many operations as its longest list has, and each nested txn may use the remainder.
 fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Txn, Error> {
     let TxnRequest { compare, success, failure } = request;
     let longest = compare.len().max(success.len()).max(failure.len());
@@ -132,7 +148,7 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
         CompareResult::Less => Relation::Less,
         CompareResult::NotEqual => Relation::NotEqual,
     };
-    // An operand that is missing, or of another kind than the target, counts as zero.
+    // An operand that is missing, or whose type does not match the target, counts as zero or as an empty value.
     let target = match (CompareTarget::try_from(target).map_err(|_| Error::InvalidCompare)?, target_union) {
         (CompareTarget::Version, Some(TargetUnion::Version(version))) => Target::Version(version),
         (CompareTarget::Version, _) => Target::Version(0),
@@ -148,34 +164,46 @@ fn comparison(Compare { result, target, key, range_end, target_union }: Compare)
     Ok(kv::Compare { keys, relation, target })
 }
 
-/// What is left for a txn's reads, which can repeat.
-struct Room {
+/// The bytes and the time that remain for the reads of one txn. They need a limit, because a txn can read the same
+/// large range many times.
+struct ReadAllowance {
     bytes: usize,
-    until: Instant,
+    deadline: Instant,
 }
 
-/// Carries out the deferred reads too. Inner headers hold only a revision, and a nested txn's not even that.
-fn respond(outer: Option<ResponseHeader>, done: Transacted, room: &mut Room) -> Result<Outline, Error> {
+/// Builds a txn's response, and runs the reads that the store deferred. The header of an operation's response holds
+/// only a revision, and the header of a nested txn is empty.
+fn build_response(
+    outer: Option<ResponseHeader>,
+    done: Transacted,
+    allowance: &mut ReadAllowance,
+) -> Result<Outline, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
-        let mut read = |outline: Outline| {
-            room.bytes = room.bytes.checked_sub(outline.length + outline.held).ok_or(Error::AnswerTooLarge)?;
-            require(Instant::now() < room.until, Error::TimedOut)?;
-            Ok::<_, Error>((Field(1, "response_range"), outline))
+        let mut read = |response: Outline| {
+            allowance.bytes =
+                allowance.bytes.checked_sub(response.length + response.held).ok_or(Error::AnswerTooLarge)?;
+            require(Instant::now() < allowance.deadline, Error::TimedOut)?;
+            Ok::<_, Error>((Field(1, "response_range"), response))
         };
         let (field, response) = match answer {
-            Answer::Range(revision, found) => read(outlines::found(header(revision), found, revision))?,
+            Answer::Range(revision, found) => read(lazy_responses::found(header(revision), found, revision))?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
-                read(outlines::selection(header(store.revision()), store.select(&query)?, &query, store.revision()))?
+                read(lazy_responses::selection(
+                    header(store.revision()),
+                    store.select(&query)?,
+                    &query,
+                    store.revision(),
+                ))?
             }
             Answer::Put(revision, applied) => {
-                (Field(2, "response_put"), outlines::put(header(revision), applied, revision))
+                (Field(2, "response_put"), lazy_responses::put(header(revision), applied, revision))
             }
             Answer::Delete(revision, applied) => {
-                (Field(3, "response_delete_range"), outlines::delete(header(revision), applied, revision))
+                (Field(3, "response_delete_range"), lazy_responses::delete(header(revision), applied, revision))
             }
-            Answer::Txn(nested) => (Field(4, "response_txn"), respond(header(0), nested, room)?),
+            Answer::Txn(nested) => (Field(4, "response_txn"), build_response(header(0), nested, allowance)?),
         };
         Ok(Outline::from(ResponseOp::default()).with_message(field, response))
     });
@@ -190,7 +218,9 @@ mod tests {
     #[test]
     fn the_reads_of_a_txn_stop_at_its_deadline() {
         let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
-        let within = |span| respond(None, done.clone(), &mut Room { bytes: 100, until: Instant::now() + span });
+        let within = |span| {
+            build_response(None, done.clone(), &mut ReadAllowance { bytes: 100, deadline: Instant::now() + span })
+        };
         assert_eq!(within(limits::REQUEST_DEADLINE).err(), None);
         assert_eq!(within(Default::default()).err(), Some(Error::TimedOut));
     }

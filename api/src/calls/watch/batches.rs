@@ -1,4 +1,5 @@
-//! The events of one step of a watch, encoded once for all the watches that get the same.
+//! Shares encoded events among watches. A *batch* is the events that a watch reads in one step. Watches that read the
+//! same events share one batch, which is encoded once, in pieces.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -11,83 +12,97 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use crate::budget::{Budget, Charge, charged};
-use crate::calls::outlines;
-use crate::calls::scans::{Length, Scans};
+use crate::calls::lazy_responses;
+use crate::calls::scans::{ScanLength, Scans};
 use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
 use crate::errors::Error;
 use crate::proto::WatchResponse;
 
 const EVENTS: Field = Field(11, "events");
 
-/// The most that a record takes in protobuf beside its key and value.
+/// The most bytes that a record takes in protobuf, apart from its key and value.
 const RECORD_BYTES: usize = 64;
-/// Events of no more bytes cost less to encode again than to look up. They fit in the smallest fragment.
+/// Events of up to this total size are not shared, because encoding them again costs less than a lookup. They also fit
+/// in the smallest fragment, so they never have to be split.
 const SHARED_BYTES: usize = 512;
-/// Batches are kept after their last watch, for those that come a moment later, up to this many bytes.
+/// The total size of the recent batches that stay cached when no watch uses them, for watches that read the same events
+/// a moment later.
 const RECENT_BYTES: usize = 8 << 20;
 
+/// Identifies a batch in the cache.
 #[derive(PartialEq, Eq, Hash)]
 enum Key {
-    /// The addresses of each event's records, which the batch keeps alive.
+    /// The memory addresses of each event's new and previous record. The batch keeps those records alive, so the
+    /// addresses cannot be reused while it exists.
     Events(Vec<(usize, usize)>),
+    /// The events of one revision with very many changes, for watches with this range and these filters.
     Bulk(Interest, Revision),
 }
 
+/// Holds a batch once it has been read. Several watches can wait on one slot.
 type Slot = SetOnce<Result<Batch, Error>>;
 
+/// Creates batches, and finds those that already exist.
 pub(crate) struct Batches {
     budget: Arc<Budget>,
     scans: Scans,
-    /// The most that a response holds for a watch that asked for fragments.
+    /// The most bytes of events in one response, for a watch that asked for fragments.
     fragment_bytes: usize,
-    known: Mutex<Known>,
+    cache: Mutex<Cache>,
 }
 
 #[derive(Default)]
-struct Known {
+struct Cache {
+    /// Every batch that is in use or in `recent`.
     slots: HashMap<Key, Weak<Slot>>,
+    /// The newest batches with their sizes, oldest first. This list keeps them alive for up to [`RECENT_BYTES`].
     recent: VecDeque<(Arc<Slot>, usize)>,
     recent_bytes: usize,
 }
 
+/// A list of events, divided into pieces that are encoded on demand.
 struct Batch {
     events: Owned<Event>,
-    /// The events of each piece, and their length in protobuf.
+    /// For each piece, the indexes of its events and their length in protobuf.
     pieces: Vec<(Range<usize>, usize)>,
+    /// The length of all the events in protobuf.
     length: usize,
+    /// The bytes of memory that the list of events takes.
     held: usize,
-    /// How many watches have begun to send it.
-    takers: AtomicUsize,
+    /// How many watches have started to send this batch.
+    senders: AtomicUsize,
     encoded: Mutex<Encoded>,
     budget: Arc<Budget>,
     _charge: Charge,
 }
 
+/// The cached pieces of one batch, by wire format and piece number.
 #[derive(Default)]
 struct Encoded {
     pieces: HashMap<(Format, usize), Bytes>,
+    /// The keys of `pieces`, oldest first.
     order: VecDeque<(Format, usize)>,
-    /// A piece was asked for since the last call of [`Batch::forget_idle`].
+    /// A piece was asked for since the last call of [`Batch::drop_pieces_if_idle`].
     is_in_use: bool,
 }
 
 impl Batch {
     fn new(events: Vec<Event>, fragment_bytes: usize, budget: Arc<Budget>) -> Self {
         let mut pieces: Vec<(Range<usize>, usize)> = Vec::new();
-        for (place, event) in events.iter().enumerate() {
-            let length = EVENTS.length(outlines::event(event).length);
+        for (index, event) in events.iter().enumerate() {
+            let length = EVENTS.length(lazy_responses::event(event).length);
             match pieces.last_mut().filter(|(_, bytes)| bytes + length <= PIECE_BYTES.min(fragment_bytes)) {
-                Some((events, bytes)) => (events.end, *bytes) = (place + 1, *bytes + length),
-                None => pieces.push((place..place + 1, length)),
+                Some((events, bytes)) => (events.end, *bytes) = (index + 1, *bytes + length),
+                None => pieces.push((index..index + 1, length)),
             }
         }
         let (length, held) = (pieces.iter().map(|piece| piece.1).sum(), events.capacity() * size_of::<Event>());
-        let (takers, encoded) = Default::default();
-        Self { events: Owned(events), pieces, length, held, takers, encoded, _charge: budget.charge(held), budget }
+        let (senders, encoded) = Default::default();
+        Self { events: Owned(events), pieces, length, held, senders, encoded, _charge: budget.charge(held), budget }
     }
 
-    /// Drops the pieces, unless one was asked for since the last call.
-    fn forget_idle(&self) {
+    /// Drops the cached pieces, unless a watch has asked for a piece since the last call.
+    fn drop_pieces_if_idle(&self) {
         if let Some(mut encoded) = self.encoded.try_lock()
             && !std::mem::take(&mut encoded.is_in_use)
         {
@@ -95,20 +110,23 @@ impl Batch {
         }
     }
 
+    /// Returns piece `number` in `format`, and encodes it if it is not cached.
     fn piece(&self, format: Format, number: usize) -> Bytes {
-        // Held while encoding, so that a watch on another thread waits for the piece and does not make it again.
+        // The lock is held during encoding, so that a watch on another thread waits for the piece instead of encoding
+        // it again.
         let Encoded { pieces, order, is_in_use } = &mut *self.encoded.lock();
         *is_in_use = true;
         if let Some(piece) = pieces.get(&(format, number)) {
             return piece.clone();
         }
-        let events = self.events[self.pieces[number].0.clone()].iter().map(outlines::event);
+        let events = self.events[self.pieces[number].0.clone()].iter().map(lazy_responses::event);
         let mut bytes = Encoder::elements(format, EVENTS, events);
         bytes.shrink_to_fit();
         let charge = self.budget.charge(bytes.len());
         let piece = charged(bytes.into(), [charge]);
-        let may_be_wanted = self.length <= RECENT_BYTES || self.takers.load(Ordering::Relaxed) > 1;
-        // Two go for each that comes, so the cache shrinks while the budget is short.
+        let may_be_wanted = self.length <= RECENT_BYTES || self.senders.load(Ordering::Relaxed) > 1;
+        // If a quarter of the budget is in use, or no other watch is likely to want the pieces, each new piece evicts
+        // the two oldest, so the cache shrinks.
         let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
@@ -118,12 +136,13 @@ impl Batch {
 }
 
 /// The responses that carry one batch to one watch.
-pub(super) struct Responses {
+pub(crate) struct Responses {
+    /// The fields that every response has, apart from its events.
     head: WatchResponse,
     slot: Arc<Slot>,
     next_piece: usize,
-    most_bytes: usize,
-    /// It has waited for room in the budget already.
+    max_bytes: usize,
+    /// Whether the batch already waited for space in the response budget, so that its responses need not wait again.
     admitted: bool,
 }
 
@@ -145,7 +164,7 @@ impl Iterator for Responses {
         let mut length = batch.pieces.get(first)?.1;
         self.next_piece += 1;
         while let Some((_, more)) =
-            batch.pieces.get(self.next_piece).filter(|(_, more)| length + more <= self.most_bytes)
+            batch.pieces.get(self.next_piece).filter(|(_, more)| length + more <= self.max_bytes)
         {
             (self.next_piece, length) = (self.next_piece + 1, length + more);
         }
@@ -153,61 +172,63 @@ impl Iterator for Responses {
         let share = batch.held / Arc::strong_count(&self.slot);
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
         let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
-        let outline = Outline::from(head).read_at(batch.events[0].change.mod_revision);
-        let outline = if self.admitted { outline.charged_to(&batch.budget) } else { outline };
-        Some(outline.with_elements(EVENTS, length, share, pieces))
+        let response = Outline::from(head).read_at(batch.events[0].change.mod_revision);
+        let response = if self.admitted { response.charged_to(&batch.budget) } else { response };
+        Some(response.with_elements(EVENTS, length, share, pieces))
     }
 }
 
 impl Batches {
     pub fn new(budget: Arc<Budget>, scans: Scans, fragment_bytes: usize) -> Self {
-        Self { budget, scans, fragment_bytes, known: Mutex::default() }
+        Self { budget, scans, fragment_bytes, cache: Mutex::default() }
     }
 
-    /// The one response for the events, if they are too few to share.
-    pub(super) fn alone(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
+    /// Returns a single response that holds `events`, if they are too small to be worth sharing.
+    pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
         let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
-        let outlines = || events.iter().map(outlines::event).collect();
-        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, outlines()))
+        let messages = || events.iter().map(lazy_responses::event).collect();
+        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, messages()))
     }
 
-    /// For the events of a short step.
-    pub(super) fn of_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
+    /// Returns the responses for events that the watch has read itself. It reuses a cached batch of the same events, if
+    /// there is one.
+    pub(crate) fn for_events(&self, head: WatchResponse, events: Vec<Event>, fragments: bool) -> Responses {
         let address = |record| Arc::as_ptr(record) as usize;
         let key =
             events.iter().map(|event| (address(&event.change), event.previous.as_ref().map_or(0, address))).collect();
-        let mut known = self.known.lock();
-        let slot = known.slots.get(&Key::Events(Vec::clone(&key))).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let mut cache = self.cache.lock();
+        let slot = cache.slots.get(&Key::Events(Vec::clone(&key))).and_then(Weak::upgrade).unwrap_or_else(|| {
             let batch = Batch::new(events, self.fragment_bytes, self.budget.clone());
             let (bytes, slot) = (batch.length + batch.held, Arc::new(Slot::new_with(Some(Ok(batch)))));
-            known.slots.insert(Key::Events(key), Arc::downgrade(&slot));
-            known.recent.push_back((slot.clone(), bytes));
-            known.recent_bytes += bytes;
-            while known.recent_bytes > RECENT_BYTES
-                && let Some((_, bytes)) = known.recent.pop_front()
+            cache.slots.insert(Key::Events(key), Arc::downgrade(&slot));
+            cache.recent.push_back((slot.clone(), bytes));
+            cache.recent_bytes += bytes;
+            while cache.recent_bytes > RECENT_BYTES
+                && let Some((_, bytes)) = cache.recent.pop_front()
             {
-                known.recent_bytes -= bytes;
+                cache.recent_bytes -= bytes;
             }
             slot
         });
         self.responses(head, slot, fragments, false)
     }
 
-    /// For one revision of many changes, which is read once, on another thread.
-    pub(super) async fn of_bulk(
+    /// Returns the responses for one revision with very many changes. A scan reads that revision once for all watches
+    /// with the same range and filters.
+    pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
         (interest, revision): (Interest, Revision),
         fragments: bool,
     ) -> Result<Responses, Error> {
         let slot = {
-            let mut known = self.known.lock();
-            let known = known.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
-            known.upgrade().unwrap_or_else(|| {
+            let mut cache = self.cache.lock();
+            let entry = cache.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
+            entry.upgrade().unwrap_or_else(|| {
                 let slot = Arc::new(Slot::new());
-                *known = Arc::downgrade(&slot);
-                self.fill(known.clone(), interest, revision);
+                *entry = Arc::downgrade(&slot);
+                self.fill(entry.clone(), interest, revision);
                 slot
             })
         };
@@ -215,10 +236,11 @@ impl Batches {
         Ok(self.responses(head, slot, fragments, true))
     }
 
-    /// On a task of its own, as the watch that asked first may stall or leave.
+    /// Reads a bulk revision into `slot`. A separate task does this, because the watch that asked first may stall or be
+    /// cancelled while others wait.
     fn fill(&self, slot: Weak<Slot>, interest: Interest, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
-        let batch = self.scans.run(Length::Long, Some(budget.clone()), move |store| {
+        let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
             if wanted.strong_count() == 0 {
                 return Err(Error::Stopped);
             }
@@ -235,21 +257,22 @@ impl Batches {
     }
 
     fn responses(&self, head: WatchResponse, slot: Arc<Slot>, fragments: bool, admitted: bool) -> Responses {
-        batch_in(&slot).inspect(|batch| _ = batch.takers.fetch_add(1, Ordering::Relaxed));
-        let most_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
-        Responses { head, slot, next_piece: 0, most_bytes, admitted }
+        batch_in(&slot).inspect(|batch| _ = batch.senders.fetch_add(1, Ordering::Relaxed));
+        let max_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
+        Responses { head, slot, next_piece: 0, max_bytes, admitted }
     }
 
-    /// Frees the recent batches, and the pieces of those that only stalled watches hold. Call it now and then.
-    pub fn forget_recent(&self) {
-        let known = &mut *self.known.lock();
-        (known.recent, known.recent_bytes) = Default::default();
-        known.slots.retain(|_, slot| slot.strong_count() > 0);
-        known
+    /// Releases the recent batches, and drops the cached pieces of batches that only stalled watches hold. A background
+    /// task calls this periodically.
+    pub fn trim_caches(&self) {
+        let cache = &mut *self.cache.lock();
+        (cache.recent, cache.recent_bytes) = Default::default();
+        cache.slots.retain(|_, slot| slot.strong_count() > 0);
+        cache
             .slots
             .values()
             .filter_map(Weak::upgrade)
-            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::forget_idle));
+            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::drop_pieces_if_idle));
     }
 }
 
@@ -260,7 +283,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_piece_is_encoded_once_while_there_is_room_and_is_dropped_when_no_watch_reads_on() {
+    fn a_piece_is_cached_while_the_budget_allows_and_is_dropped_when_idle() {
         let mut store = Store::default();
         (0..4).for_each(|key| drop(store.apply(&Command::put(vec![key].into(), vec![7; 20_000].into()).encode())));
         let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
@@ -272,7 +295,7 @@ mod tests {
             (1..4).for_each(|number| drop(batch.piece(Format::Json, number)));
             let again = batch.piece(Format::Json, 0);
             assert!(first == again && (first.as_ptr() == again.as_ptr()) == is_kept);
-            (0..2).for_each(|_| batch.forget_idle());
+            (0..2).for_each(|_| batch.drop_pieces_if_idle());
             assert_eq!(budget.used() - batch.held, first.len() * if is_kept { 1 } else { 2 });
         }
     }

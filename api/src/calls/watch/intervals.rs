@@ -1,11 +1,13 @@
-//! Ranges of keys, found by a key that they hold: a treap by start, whose subtrees know their furthest end.
+//! An interval tree, which finds the key ranges that hold a given key. It is a treap ordered by the start of each
+//! range, and each node stores the furthest end in its subtree.
 
 use bytes::Bytes;
 use kv::KeyRange;
 
-/// A range's start, and a number that tells it from others with that start.
-pub(super) type Name = (Bytes, u64);
+/// Identifies a range in the tree: its start, and a number that distinguishes ranges with the same start.
+pub(super) type IntervalId = (Bytes, u64);
 
+/// The exclusive end of a range. `Open` means no upper limit, and sorts after every other end.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum End {
     Before(Bytes),
@@ -13,22 +15,25 @@ enum End {
 }
 
 impl End {
+    /// Whether `key` comes before this end.
     fn is_past(&self, key: &[u8]) -> bool {
         !matches!(self, Self::Before(end) if end[..] <= *key)
     }
 }
 
 struct Node<T> {
-    name: Name,
+    id: IntervalId,
     end: End,
+    /// The greatest `end` in this node's subtree.
     furthest: End,
-    /// Random, and no lower than any below it, which keeps the tree shallow.
-    rank: u32,
+    /// A random number that is at least as high as that of every node below. This heap order keeps the tree shallow.
+    priority: u32,
     value: T,
     left: Intervals<T>,
     right: Intervals<T>,
 }
 
+/// A set of key ranges, each with a value.
 pub(super) struct Intervals<T>(Option<Box<Node<T>>>);
 
 impl<T> Default for Intervals<T> {
@@ -38,7 +43,7 @@ impl<T> Default for Intervals<T> {
 }
 
 impl<T> Node<T> {
-    fn mended(mut self: Box<Self>) -> Intervals<T> {
+    fn with_furthest_updated(mut self: Box<Self>) -> Intervals<T> {
         let below = [&self.left, &self.right].into_iter().flat_map(|child| &child.0).map(|child| &child.furthest);
         self.furthest = below.fold(&self.end, Ord::max).clone();
         Intervals(Some(self))
@@ -50,63 +55,65 @@ impl<T> Intervals<T> {
         self.0.is_none()
     }
 
-    pub fn insert(&mut self, keys: &KeyRange, number: u64, value: T) -> Name {
+    pub fn insert(&mut self, keys: &KeyRange, number: u64, value: T) -> IntervalId {
         let end = match &keys.end[..] {
             [] => End::Before([&keys.start[..], &[0]].concat().into()),
             [0] => End::Open,
             _ => End::Before(keys.end.clone()),
         };
-        let (name, (left, right)) = ((keys.start.clone(), number), Default::default());
-        let node = Node { name: name.clone(), furthest: end.clone(), end, rank: rand::random(), value, left, right };
-        let (lower, upper) = std::mem::take(self).split(&name);
+        let (id, (left, right)) = ((keys.start.clone(), number), Default::default());
+        let node = Node { id: id.clone(), furthest: end.clone(), end, priority: rand::random(), value, left, right };
+        let (lower, upper) = std::mem::take(self).split(&id);
         *self = lower.join(Self(Some(Box::new(node)))).join(upper);
-        name
+        id
     }
 
-    pub fn remove(&mut self, name: &Name) {
-        let (lower, rest) = std::mem::take(self).split(name);
-        *self = lower.join(rest.split(&(name.0.clone(), name.1 + 1)).1);
+    pub fn remove(&mut self, id: &IntervalId) {
+        let (lower, rest) = std::mem::take(self).split(id);
+        *self = lower.join(rest.split(&(id.0.clone(), id.1 + 1)).1);
     }
 
-    /// Removes the ranges that hold `key`, or all if there is none. Returns whether any did.
+    /// Removes the ranges that hold `key`, or all ranges if `key` is `None`, and passes their values to `taken`.
+    /// Returns whether it removed any.
     pub fn take(&mut self, key: Option<&[u8]>, taken: &mut impl FnMut(T)) -> bool {
         let Some(mut node) = self.0.take_if(|node| key.is_none_or(|key| node.furthest.is_past(key))) else {
             return false;
         };
-        let has_started = key.is_none_or(|key| node.name.0[..] <= *key);
+        let has_started = key.is_none_or(|key| node.id.0[..] <= *key);
         let changed = node.left.take(key, taken) | (has_started && node.right.take(key, taken));
         if has_started && key.is_none_or(|key| node.end.is_past(key)) {
             *self = node.left.join(node.right);
             taken(node.value);
             return true;
         }
-        *self = if changed { node.mended() } else { Self(Some(node)) };
+        *self = if changed { node.with_furthest_updated() } else { Self(Some(node)) };
         changed
     }
 
-    /// Those before `name`, and the rest.
-    fn split(self, name: &Name) -> (Self, Self) {
+    /// Splits the tree into the ranges that sort before `id`, and the rest.
+    fn split(self, id: &IntervalId) -> (Self, Self) {
         let Some(mut node) = self.0 else { return Default::default() };
         let other;
-        if node.name < *name {
-            (node.right, other) = std::mem::take(&mut node.right).split(name);
-            (node.mended(), other)
+        if node.id < *id {
+            (node.right, other) = std::mem::take(&mut node.right).split(id);
+            (node.with_furthest_updated(), other)
         } else {
-            (other, node.left) = std::mem::take(&mut node.left).split(name);
-            (other, node.mended())
+            (other, node.left) = std::mem::take(&mut node.left).split(id);
+            (other, node.with_furthest_updated())
         }
     }
 
+    /// Joins two trees. Every range in `self` must sort before every range in `upper`.
     fn join(self, upper: Self) -> Self {
         match (self.0, upper.0) {
             (None, only) | (only, None) => Self(only),
-            (Some(mut lower), Some(upper)) if lower.rank >= upper.rank => {
+            (Some(mut lower), Some(upper)) if lower.priority >= upper.priority => {
                 lower.right = std::mem::take(&mut lower.right).join(Self(Some(upper)));
-                lower.mended()
+                lower.with_furthest_updated()
             }
             (lower, Some(mut upper)) => {
                 upper.left = Self(lower).join(std::mem::take(&mut upper.left));
-                upper.mended()
+                upper.with_furthest_updated()
             }
         }
     }
@@ -120,7 +127,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_agrees_with_a_list() {
+    fn the_tree_finds_the_same_ranges_as_a_linear_search() {
         let random = &mut StdRng::seed_from_u64(1);
         let (mut tree, mut list) = (Intervals::default(), Vec::new());
         for number in 0..20_000 {
@@ -132,8 +139,8 @@ mod tests {
                     let mut taken = Vec::new();
                     tree.take(Some(&start), &mut |number| taken.push(number));
                     taken.sort_unstable();
-                    let holders = list.extract_if(.., |(_, keys): &mut (Name, KeyRange)| keys.contains(&start));
-                    assert_eq!(taken, holders.map(|(name, _)| name.1).collect::<Vec<_>>());
+                    let holders = list.extract_if(.., |(_, keys): &mut (IntervalId, KeyRange)| keys.contains(&start));
+                    assert_eq!(taken, holders.map(|(id, _)| id.1).collect::<Vec<_>>());
                 }
                 1 if !list.is_empty() => tree.remove(&list.remove(random.random_range(0..list.len())).0),
                 _ => {
@@ -142,7 +149,7 @@ mod tests {
                 }
             }
         }
-        tree.take(None, &mut |number| list.retain(|(name, _)| name.1 != number));
+        tree.take(None, &mut |number| list.retain(|(id, _)| id.1 != number));
         assert!(tree.is_empty() && list.is_empty());
     }
 }

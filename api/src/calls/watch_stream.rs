@@ -1,4 +1,5 @@
-//! One watch stream. It works only when its client takes an answer, so a client that stops reading costs nothing more.
+//! The Watch call: one stream and the watches on it. The stream does work only when its client takes a response, so
+//! nothing piles up for a client that stops reading.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -12,11 +13,11 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
-use super::batches::{Batches, Responses};
-use super::hub::{Inbox, Parking};
+use super::service::Service;
+use super::streams::Flow;
+use super::watch::batches::{Batches, Responses};
+use super::watch::hub::{Inbox, Parking};
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
-use crate::calls::streams::Flow;
 use crate::encoding::Outline;
 use crate::errors::Error;
 use crate::limits;
@@ -24,28 +25,35 @@ use crate::proto::watch_create_request::FilterType;
 use crate::proto::watch_request::RequestUnion;
 use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 
-/// The id in answers that are about no one watch.
+/// The watch id in a response that is not about one particular watch.
 const NO_WATCH: i64 = -1;
 
-/// etcd gives the text of a gRPC error here, and clients look for it.
+/// The cancel reason of a watch that the user may not have. etcd sends this text of a gRPC error, and clients match on
+/// it.
 const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 
+/// One watch of a stream.
 struct Watch {
     interest: Interest,
-    /// Everything before this has been sent.
+    /// The next revision to read. The events of all earlier revisions have been sent.
     next: Revision,
-    /// The revision that its client asked to start at, or zero. A client resumes from a progress report, so a report
-    /// from before this would bring it events that it did not ask for.
+    /// The revision at which the client asked to start, or zero for the current revision. No progress report is sent
+    /// for an earlier revision, because a client that resumed from it would get events that it did not ask for.
     start: Revision,
+    /// The watch's registration in the hub, while it has caught up and waits for a change.
     parking: Option<Parking>,
+    /// Whether the client accepts a response that is split into fragments.
     fragments: bool,
     wants_progress: bool,
-    /// Nothing has been sent since the progress timer last fired.
+    /// Whether no event has been sent since the last periodic progress report was due.
     quiet: bool,
-    _place: (OwnedSemaphorePermit, Counted),
+    /// Counts the watch against the limit on watches, and in the metric.
+    _permit: (OwnedSemaphorePermit, Counted),
 }
 
 impl Watch {
+    /// Reads a bounded number of the watch's next events, up to revision `until`. Returns them with the last revision
+    /// that was read.
     fn events(&self, store: &Store, until: Revision) -> Result<(Vec<kv::Event>, Revision), Refusal> {
         match self.fragments {
             true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.interest, self.next, until),
@@ -54,62 +62,62 @@ impl Watch {
     }
 }
 
-/// A report that waits for every watch to reach its revision. None goes further meanwhile, so it comes even under
-/// constant writes, and is neither ahead of the events nor behind them.
+/// A progress report that waits until every watch has reached `revision`. No watch reads past that revision meanwhile.
+/// The report is therefore sent even under constant writes, and it matches the events that were sent before it.
 struct Progress {
     revision: Revision,
+    /// True if the client asked for the report, and false if the timer started it.
     requested: bool,
-    /// Watches that have more to read afterwards.
+    /// The watches that have reached `revision`, and go on reading once the report is sent.
     arrived: VecDeque<i64>,
 }
 
-/// What a watch finds when it reads on.
+/// The result of one attempt to read a watch's next events.
 enum Step {
-    Events {
-        events: Vec<kv::Event>,
-        reached: Revision,
-        is_latest: bool,
-    },
-    /// A revision of too many changes to read on this thread.
+    /// The events through revision `reached`. `is_latest` is set if that is the store's current revision.
+    Events { events: Vec<kv::Event>, reached: Revision, is_latest: bool },
+    /// The next revision has too many changes to read on this thread.
     Bulk(Revision),
-    /// The watches must be judged first.
-    Unjudged,
-    Compacted {
-        mark: Revision,
-        revision: Revision,
-    },
+    /// Nothing was read, because the user's rights must first be checked against the store's current users and roles.
+    RightsUnchecked,
+    /// The watch's next revision has been compacted. `compacted` is the revision of the last compaction.
+    Compacted { compacted: Revision, revision: Revision },
 }
 
-struct Session {
+/// The state of one Watch call.
+struct WatchStream {
     service: Arc<Service>,
-    pass: Pass,
-    /// The auth revision by which all the watches were last judged.
-    judged: u64,
+    credential: Pass,
+    /// The auth revision at which the user's rights were last checked for all watches.
+    checked_auth_revision: u64,
     auth_changes: watch::Receiver<u64>,
     requests: stream::Fuse<Flow<WatchRequest>>,
     watches: BTreeMap<i64, Watch>,
+    /// The next id to try for a watch whose client did not choose one.
     next_id: i64,
-    /// The watches that are not parked. They take turns.
+    /// The watches that are not parked, because they may have events to read. They are served in turn.
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
-    /// The answers of one step.
+    /// Responses that are ready to be sent.
     outbox: VecDeque<Outline>,
+    /// The remaining responses of a shared batch of events. They are sent before those in `outbox`.
     sending: Option<Responses>,
     progress: Option<Progress>,
+    /// Fires when the periodic progress reports are due.
     timer: Interval,
     _subscription: Subscription,
 }
 
 impl Service {
-    pub fn watch(self: &Arc<Self>, pass: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
+    pub fn watch(self: &Arc<Self>, credential: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
         let period = self.limits.watch_progress_interval;
         let mut timer = tokio::time::interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (watches, behind, inbox, outbox) = Default::default();
-        let session = Session {
+        let state = WatchStream {
             service: self.clone(),
-            pass,
-            judged: 0,
+            credential,
+            checked_auth_revision: 0,
             auth_changes: self.node.auth_changes(),
             requests: requests.fuse(),
             watches,
@@ -122,14 +130,15 @@ impl Service {
             timer,
             _subscription: self.node.feed().subscribe(),
         };
-        stream::try_unfold(session, |mut session| async { Ok(session.next().await?.map(|answer| (answer, session))) })
-            .boxed()
+        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|answer| (answer, state))) }).boxed()
     }
 }
 
-impl Session {
-    /// A client that has closed its side still listens. The stream ends once such a client has no watch left, since
-    /// Java's client closes each watcher in that way, and never resets the stream.
+impl WatchStream {
+    /// Returns the next response, or `None` when the stream ends.
+    ///
+    /// A client that has closed its sending side still receives events. The stream ends once such a client has no watch
+    /// left, because the Java client closes each watcher in that way and never resets the stream.
     async fn next(&mut self) -> Result<Option<Outline>, Status> {
         loop {
             if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
@@ -155,8 +164,8 @@ impl Session {
                     request = self.requests.next(), if !self.requests.is_done() => if let Some(request) = request {
                         self.handle(request?).await.map_err(|error| self.refuse(error))?;
                     },
-                    _ = self.auth_changes.changed() => self.judge().await.map_err(|error| self.refuse(error))?,
-                    () = self.inbox.bell.notified() => {}
+                    _ = self.auth_changes.changed() => self.recheck_rights().await.map_err(|error| self.refuse(error))?,
+                    () = self.inbox.notify.notified() => {}
                     _ = self.timer.tick() => self.begin_progress(false).await,
                 }
             }
@@ -167,11 +176,11 @@ impl Session {
         self.service.refuse(error.in_stream())
     }
 
-    /// Cancels the watches that the user may no longer have.
-    async fn judge(&mut self) -> Result<(), Error> {
-        self.service.until_showing().await;
+    /// Checks every watch against the current users and roles, and cancels those whose keys the user may not read.
+    async fn recheck_rights(&mut self) -> Result<(), Error> {
+        self.service.freshness.until_may_reveal().await;
         let auth = self.service.node.store().auth().clone();
-        let (rights, revision) = (self.pass.rights(&auth)?, self.service.revision());
+        let (rights, revision) = (self.credential.rights(&auth)?, self.service.revision());
         let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
         for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
             self.watches.remove(&id);
@@ -181,7 +190,7 @@ impl Session {
         for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
             queue.retain(|id| self.watches.contains_key(id));
         }
-        self.judged = auth.revision();
+        self.checked_auth_revision = auth.revision();
         Ok(())
     }
 
@@ -189,6 +198,7 @@ impl Session {
         WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
     }
 
+    /// Moves the watches that the hub has woken to `behind`.
     fn collect_woken(&mut self) {
         for woken in std::mem::take(&mut *self.inbox.woken.lock()) {
             if let Some(watch) = self.watches.get_mut(&woken.watch)
@@ -203,16 +213,17 @@ impl Session {
     async fn handle(&mut self, request: WatchRequest) -> Result<(), Error> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
-                // Copies, or the watch would keep alive the buffer that its request came in.
+                // The keys are copied, because a slice would keep the request's whole buffer in memory for the life of
+                // the watch.
                 let start = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
                 let keys = KeyRange { start, end: Bytes::copy_from_slice(&request.range_end) };
-                let need = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
-                let allowed = match self.service.principal_of(&self.pass, need).await.map(drop) {
+                let rights_check = |rights: Rights<'_>, _: &Store| rights.keys(Access::Read, &keys);
+                let allowed = match self.service.principal_of(&self.credential, rights_check).await.map(drop) {
                     Err(error @ Error::Denied(Denial::Forbidden)) => {
                         self.service.count_refusal(error.reason());
                         Err(FORBIDDEN)
                     }
-                    verdict => Ok(verdict?),
+                    result => Ok(result?),
                 };
                 let revision = self.service.revision();
                 let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
@@ -236,6 +247,8 @@ impl Session {
         Ok(())
     }
 
+    /// Creates a watch and returns its id, or else the cancel reason for the client. `revision` is the store's current
+    /// revision.
     fn create(&mut self, keys: KeyRange, request: WatchCreateRequest, revision: Revision) -> Result<i64, &'static str> {
         let WatchCreateRequest {
             key,
@@ -257,7 +270,7 @@ impl Session {
             return Err("mvcc: duplicate watch ID provided on the WatchStream");
         }
         let weight = 1 + (key.len() + range_end.len()) / limits::WATCH_KEY_BYTES;
-        let Ok(place) = self.service.watches.clone().try_acquire_many_owned(weight as u32) else {
+        let Ok(permit) = self.service.watches.clone().try_acquire_many_owned(weight as u32) else {
             self.service.count_refusal("too_many_watches");
             return Err("etcdserver: too many watches");
         };
@@ -272,11 +285,12 @@ impl Session {
             fragments: fragment,
             wants_progress: progress_notify,
             quiet: true,
-            _place: (place, Counted::new(&self.service.metrics.watches)),
+            _permit: (permit, Counted::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
         self.behind.push_back(id);
-        // At once, so that a compaction cannot overtake a watch that has missed nothing.
+        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
+        // cancel it although it had missed no event.
         if start_revision == 0
             && let Some(watch) = self.watches.get_mut(&id)
         {
@@ -294,7 +308,7 @@ impl Session {
         self.next_id - 1
     }
 
-    /// Moves one watch a step on. Returns whether it has more to read.
+    /// Reads one step of events for watch `id`, and queues the responses. Returns whether the watch has more to read.
     async fn serve(&mut self, id: i64) -> Result<bool, Error> {
         let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
         if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
@@ -308,32 +322,38 @@ impl Session {
         let step = {
             let store = service.node.store();
             match store.long_step(&watch.interest, watch.next, until) {
-                _ if store.auth().revision() != self.judged || !service.may_show(&store) => Step::Unjudged,
+                _ if store.auth().revision() != self.checked_auth_revision || !service.freshness.may_reveal(&store) => {
+                    Step::RightsUnchecked
+                }
                 Some(bulk) => Step::Bulk(bulk),
                 None => match watch.events(&store, until) {
                     Ok((events, reached)) => Step::Events { events, reached, is_latest: reached == store.revision() },
-                    Err(_) => Step::Compacted { mark: store.compacted(), revision: store.revision() },
+                    Err(_) => Step::Compacted { compacted: store.compacted(), revision: store.revision() },
                 },
             }
         };
         match step {
-            Step::Unjudged => {
+            Step::RightsUnchecked => {
                 self.behind.push_front(id);
-                return self.judge().await.map(|()| false);
+                return self.recheck_rights().await.map(|()| false);
             }
-            Step::Compacted { mark, revision } => {
+            Step::Compacted { compacted, revision } => {
                 self.watches.remove(&id);
                 self.outbox
-                    .push_back(WatchResponse { canceled: true, compact_revision: mark, ..head(revision) }.into());
+                    .push_back(WatchResponse { canceled: true, compact_revision: compacted, ..head(revision) }.into());
                 return Ok(false);
             }
             Step::Bulk(bulk) => {
-                match service.batches.of_bulk(head(bulk), (watch.interest.clone(), bulk), watch.fragments).await {
+                match service
+                    .batches
+                    .for_bulk_revision(head(bulk), (watch.interest.clone(), bulk), watch.fragments)
+                    .await
+                {
                     Ok(responses) => {
                         (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
                         self.sending = Some(responses);
                     }
-                    // The next step finds that too, and cancels the watch.
+                    // The watch's next step runs into the compaction too, and cancels the watch.
                     Err(Error::Compacted) => {}
                     Err(error) => return Err(error),
                 }
@@ -346,9 +366,9 @@ impl Session {
                 if !events.is_empty() {
                     watch.quiet = false;
                     let head = head(reached);
-                    match Batches::alone(&head, &events) {
+                    match Batches::unshared_response(&head, &events) {
                         Some(answer) => self.outbox.push_back(answer),
-                        None => self.sending = Some(service.batches.of_events(head, events, watch.fragments)),
+                        None => self.sending = Some(service.batches.for_events(head, events, watch.fragments)),
                     }
                 }
             }
@@ -358,9 +378,11 @@ impl Session {
         Ok(is_behind)
     }
 
+    /// Starts a progress report at the store's current revision. `requested` is true if the client asked for it.
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
-        // The client may have come from a member that was further on, and a report must not set it back.
+        // A watch that starts after this member's revision may have come from a member that is further ahead. This
+        // member catches up first, so that the report does not move the client back.
         let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;
@@ -369,11 +391,14 @@ impl Session {
         self.service.hub.catch_up().await;
     }
 
+    /// Queues a progress report whose revision every watch has reached. A periodic report goes to each idle watch that
+    /// asked for such reports.
     fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
         self.behind = arrived;
         let answer = self.answer(NO_WATCH, revision);
         if requested {
-            // The one answer is for all watches of the stream. As in etcd, none is given while one has yet to start.
+            // A requested report is one response for all watches of the stream. As in etcd, it is not sent while any
+            // watch has a start revision in the future.
             let have_started = self.watches.values().all(|watch| watch.start <= revision);
             return self.outbox.extend(have_started.then(|| answer.into()));
         }

@@ -1,4 +1,5 @@
-//! Maintenance.Snapshot: a backup, written on another thread no faster than the client takes it.
+//! The Maintenance.Snapshot call, which streams a backup. Another thread writes the backup, no faster than the client
+//! reads it.
 
 use std::io::{self, Write};
 use std::pin::Pin;
@@ -11,27 +12,33 @@ use tokio::sync::mpsc;
 use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
+use super::service::Service;
 use crate::access::pass::Pass;
-use crate::calls::service::Service;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};
 
+/// The most bytes of the backup in one response message.
 const PIECE_BYTES: usize = 256 << 10;
+/// How many messages the writing thread may be ahead of the client.
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
-    pub async fn snapshot(&self, pass: &Pass) -> Result<Download, Status> {
-        let permit = self.backups.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))?;
-        // The backup should hold every acknowledged write, but it is needed most when there is no quorum to ask.
-        let unconfirmed = self.try_barrier().await.is_err();
+    pub async fn snapshot(&self, credential: &Pass) -> Result<BackupStream, Status> {
+        let permit = self.place(&self.backups)?;
+        // A read barrier ensures that the backup holds every acknowledged write. A backup is needed most when the
+        // quorum is lost, so a failed barrier only flags the backup as unconfirmed.
+        let unconfirmed = self.freshness.short_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let state = self.node.store().clone();
-        // The wait may have brought a state in which this client is not root.
-        pass.rights(state.auth()).and_then(|rights| rights.root()).map_err(|denial| self.refuse(denial.into()))?;
-        if !self.may_show(&state) {
+        // The client may have lost the root role in the entries that were applied during the barrier.
+        credential
+            .rights(state.auth())
+            .and_then(|rights| rights.root())
+            .map_err(|denial| self.refuse(denial.into()))?;
+        if !self.freshness.may_reveal(&state) {
             return Err(self.refuse(Error::NothingToSave));
         }
         let (header, runtime) = (self.header(state.revision()), Handle::current());
@@ -39,26 +46,31 @@ impl Service {
         tokio::task::spawn_blocking(move || {
             let _permit = permit;
             let sent = backup::size(&state).and_then(|remaining| {
-                let output = Pieces { sender, runtime, header, remaining, unconfirmed };
+                let output = PieceWriter { sender, runtime, header, remaining, unconfirmed };
                 backup::write(&state, io::BufWriter::with_capacity(PIECE_BYTES, output))
             });
             if let Err(error) = sent {
-                tracing::warn!("a backup was not sent whole: {error}");
+                tracing::warn!(
+                    "sending a backup to a client failed partway, so the client must request it again: {error}"
+                );
             }
         });
-        Ok(Download { pieces, ended: false })
+        Ok(BackupStream { pieces, ended: false })
     }
 }
 
-struct Pieces {
+/// Cuts the bytes of a backup into response messages. A write blocks while the queue of messages is full.
+struct PieceWriter {
     sender: mpsc::Sender<SnapshotResponse>,
     runtime: Handle,
     header: Option<ResponseHeader>,
+    /// Bytes of the backup that have not been sent yet.
     remaining: u64,
+    /// The read barrier failed, so the backup may lack acknowledged writes.
     unconfirmed: bool,
 }
 
-impl Write for Pieces {
+impl Write for PieceWriter {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let blob = &data[..data.len().min(PIECE_BYTES)];
         let remaining_bytes = self.remaining - blob.len() as u64;
@@ -69,7 +81,8 @@ impl Write for Pieces {
             version: API_VERSION.to_owned(),
             unconfirmed: self.unconfirmed,
         };
-        // A client that stops reading must not keep an old state in memory for ever.
+        // The send has a timeout, so that a client that stops reading cannot keep an old copy of the store in memory
+        // for ever.
         let sent = self.runtime.block_on(self.sender.send_timeout(piece, limits::REQUEST_DEADLINE));
         sent.map_err(|_| io::Error::other("the client stopped reading"))?;
         self.remaining = remaining_bytes;
@@ -81,13 +94,13 @@ impl Write for Pieces {
     }
 }
 
-/// Ends with an error unless the whole backup has passed.
-pub(crate) struct Download {
+/// The response messages of one backup. The stream ends with an error if the writer stops before the last message.
+pub(crate) struct BackupStream {
     pieces: mpsc::Receiver<SnapshotResponse>,
     ended: bool,
 }
 
-impl Stream for Download {
+impl Stream for BackupStream {
     type Item = Result<SnapshotResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {

@@ -1,0 +1,181 @@
+//! Decides whether a client may make a call, by this member's own copy of the users and roles.
+//!
+//! That copy may lag behind the leader's. The member therefore tries to catch up, and checks again, before it denies a
+//! call. If the copy allows a call, that is final only for a serializable read. A write is checked again when its log
+//! entry is applied, and a linearizable read is checked again after it has read.
+
+use std::sync::Arc;
+
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use kv::{Denial, Principal, Rights, Store};
+
+use super::service::Service;
+use super::streams::{self, Flow};
+use crate::access::pass::Pass;
+use crate::errors::Error;
+
+/// Who may make a call while authentication is on. Permissions on keys are checked in addition to this rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rule {
+    /// Any client, even one that has not logged in.
+    Anyone,
+    /// Any authenticated user.
+    User,
+    /// Any user, even one whose token has expired. Patroni does not log in again for a keep-alive, so a refusal would
+    /// make it give up its leadership.
+    LeaseHolder,
+    /// A user with the root role. Without a quorum, this member goes by its own copy of the roles, because operators
+    /// need these calls most when the quorum is lost.
+    Root,
+    /// A user with the root role, confirmed after a read barrier. This rule is for changes of membership, which are not
+    /// store commands and so are not checked again when they are applied.
+    RootByQuorum,
+}
+
+impl Rule {
+    fn rights_check(self) -> impl RightsCheck {
+        let needs_root = matches!(self, Self::Root | Self::RootByQuorum);
+        move |rights: Rights<'_>, _: &Store| if needs_root { rights.root() } else { Ok(()) }
+    }
+}
+
+/// A function that checks whether a user's rights allow a call.
+pub(crate) trait RightsCheck: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync {}
+
+impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> RightsCheck for T {}
+
+impl Service {
+    /// Checks the credential against the store as it is, without catching up, and returns the principal.
+    ///
+    /// It fails with `NoLeader` if this member cannot yet tell whether the token has expired. If `reveals_store` is
+    /// set, it also fails with `NoLeader` while this member's users and roles may be too old to protect the data.
+    fn check_rights_now(
+        &self,
+        credential: &Pass,
+        rights_check: &impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
+        let store = self.node.store();
+        if !credential.decide_expiry(&self.lifetimes) && store.auth().is_enabled() {
+            return Err(Error::NoLeader);
+        }
+        let principal = credential.principal(store.auth())?;
+        rights_check(store.auth().rights(&principal)?, &store)?;
+        if reveals_store && !self.freshness.may_reveal(&store) { Err(Error::NoLeader) } else { Ok(principal) }
+    }
+
+    /// Checks a request that a client has just made, and logs a denial. A failed check is repeated after a read
+    /// barrier, unless the token has expired. The request counts as a use of a valid token, which extends the token's
+    /// life.
+    async fn check_new_request(
+        &self,
+        credential: &Pass,
+        rights_check: impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
+        let result = match self.check_rights_now(credential, &rights_check, reveals_store) {
+            Err(_) if !credential.is_expired() => {
+                self.recheck_after_barrier(credential, &rights_check, reveals_store).await
+            }
+            result => result,
+        };
+        if matches!(result, Ok(Principal::Token { .. }) | Err(Error::Denied(Denial::Forbidden))) {
+            credential.renew(&self.lifetimes);
+        }
+        result.inspect_err(|&error| self.log_denial(credential, error))
+    }
+
+    /// Logs `error` if it is a denial, and does nothing otherwise. It takes the store's lock, so the caller must not
+    /// hold that lock.
+    pub(super) fn log_denial(&self, credential: &Pass, error: Error) {
+        if let Error::Denied(denial) = error {
+            self.refusal_log.on_denial(credential.client, denial, || credential.user(self.node.store().auth()));
+        }
+    }
+
+    /// Tries to catch up with the leader, and then checks the credential again.
+    async fn recheck_after_barrier(
+        &self,
+        credential: &Pass,
+        rights_check: &impl RightsCheck,
+        reveals_store: bool,
+    ) -> Result<Principal, Error> {
+        let caught_up = Box::pin(self.freshness.shared_barrier()).await;
+        match (self.check_rights_now(credential, rights_check, reveals_store), caught_up) {
+            // This member could not catch up, and another member may know of a newer permission, so the client gets the
+            // barrier's error. Other denials are passed on, because they make the client log in, which can succeed at
+            // this member.
+            (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
+            (result, _) => result,
+        }
+    }
+
+    /// Checks the rights for a call whose response reveals the contents of the store.
+    pub async fn authorize(&self, credential: &Pass, rights_check: impl RightsCheck) -> Result<(), Error> {
+        self.check_new_request(credential, rights_check, true).await.map(drop)
+    }
+
+    /// Checks the rights for a step that reveals nothing from the store, and returns the principal. A command is
+    /// checked again when it is applied, so for a write this check only keeps a forbidden command out of the log.
+    pub(super) async fn principal_of(
+        &self,
+        credential: &Pass,
+        rights_check: impl RightsCheck,
+    ) -> Result<Principal, Error> {
+        self.check_new_request(credential, rights_check, false).await
+    }
+
+    /// Checks the call's rule. The router does this for every call, before it reads the request's body.
+    pub async fn admit(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
+        if rule == Rule::Anyone { Ok(()) } else { self.principal_of(credential, rule.rights_check()).await.map(drop) }
+    }
+
+    /// Checks the call's rule again once the request's body has arrived, and for root's calls after a read barrier. A
+    /// client can delay the body until it has lost its rights. This is for calls that no later step checks.
+    pub async fn confirm(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
+        self.admit(credential, rule).await?;
+        match rule {
+            Rule::Anyone | Rule::User | Rule::LeaseHolder => return Ok(()),
+            Rule::Root => _ = self.freshness.short_barrier().await,
+            Rule::RootByQuorum => self.freshness.barrier().await?,
+        }
+        self.authorize(credential, rule.rights_check()).await
+    }
+
+    /// Wraps a stream so that the user's rights are checked before each message. The stream ends with an error as soon
+    /// as the user loses those rights, even while it is idle.
+    pub fn while_allowed<T: Send + 'static>(
+        self: &Arc<Self>,
+        messages: Flow<T>,
+        credential: Pass,
+        rights_check: impl RightsCheck + Clone + 'static,
+    ) -> Flow<T> {
+        let (service, denied) = (self.clone(), self.clone().until_denied(credential.clone(), rights_check.clone()));
+        let checked = messages.and_then(move |message| {
+            let result = service.check_rights_now(&credential, &rights_check, true);
+            std::future::ready(result.map(|_| message).map_err(|error| error.in_stream().status()))
+        });
+        streams::until(checked.boxed(), denied.map(|error| error.in_stream().status()))
+    }
+
+    /// Resolves with the denial once the client of an admitted call stops satisfying `rule`.
+    pub async fn until_barred(self: Arc<Self>, credential: Pass, rule: Rule) -> Error {
+        if rule == Rule::Anyone {
+            return std::future::pending().await;
+        }
+        self.until_denied(credential, rule.rights_check()).await
+    }
+
+    /// Resolves with the denial once `rights_check` fails. The check runs at once, and again after each change to the
+    /// users or roles.
+    pub async fn until_denied(self: Arc<Self>, credential: Pass, rights_check: impl RightsCheck) -> Error {
+        let mut changes = self.node.auth_changes();
+        loop {
+            if let Err(error) = self.check_rights_now(&credential, &rights_check, false) {
+                self.log_denial(&credential, error);
+                return error;
+            }
+            changes.changed().await.expect("the node keeps the sender alive");
+        }
+    }
+}

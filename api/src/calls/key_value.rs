@@ -1,0 +1,69 @@
+//! The KV calls Put, DeleteRange, Range and Compact. Txn and RangeStream have files of their own.
+
+use kv::{Command, Query, Store};
+use tonic::Status;
+
+use super::reads::scan_length;
+use super::service::Service;
+use super::{lazy_responses, translate};
+use crate::access::pass::Pass;
+use crate::encoding::Outline;
+use crate::errors::Error;
+use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};
+
+impl Service {
+    pub async fn put(&self, credential: &Pass, request: PutRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.put.start_timer();
+        let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
+        let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
+        Ok(lazy_responses::put(self.header(revision), applied, revision))
+    }
+
+    pub async fn delete_range(&self, credential: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.delete_range.start_timer();
+        let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
+        let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
+        let (header, keys) = (self.header(revision), applied.previous.len());
+        let response = self.build_write_response(keys, move || Ok(lazy_responses::delete(header, applied, revision)));
+        response.await.map_err(|error| self.refuse(error))
+    }
+
+    pub async fn range(&self, request: RangeRequest) -> Result<Outline, Status> {
+        let _timer = self.latency.range.start_timer();
+        self.read(request).await.map_err(|error| self.refuse(error))
+    }
+
+    /// Runs a Range request, after a read barrier unless the request is serializable.
+    async fn read(&self, request: RangeRequest) -> Result<Outline, Error> {
+        let linearizable = !request.serializable;
+        let query = translate::query(request)?;
+        if linearizable {
+            self.node.read_barrier().await?;
+        }
+        let header = self.header(0);
+        let answer = move |store: &Store, query: &Query| {
+            let header = lazy_responses::header_at(header, store);
+            Ok(lazy_responses::selection(header, store.select(query)?, query, store.revision()))
+        };
+        let length = {
+            let store = self.node.store();
+            let Some(length) = scan_length(&store, &query) else { return answer(&store, &query) };
+            length
+        };
+        self.scan_for_response(length, move |store| answer(store, &query)).await
+    }
+
+    /// Compacts the history. With `physical`, the call also waits until the compacted records have been freed.
+    pub async fn compact(&self, credential: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+        let _timer = self.time("Compact");
+        let CompactionRequest { revision, physical } = request;
+        let (revision, _) =
+            self.write(credential, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
+        // The compaction has already taken effect. A failed sweep is therefore reported as a timeout, because another
+        // error could tell the client that nothing happened.
+        while physical && self.node.store().is_sweeping() {
+            self.write(credential, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
+        }
+        Ok(CompactionResponse { header: self.header(revision) })
+    }
+}

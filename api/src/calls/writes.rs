@@ -1,0 +1,92 @@
+//! The path of a write: the checks that come before the log, the proposal, and the building of the response.
+
+use kv::{Applied, Command, Denial, INLINE_SCAN_KEYS, Principal, Revision, Rights, Store};
+use metrics::Counted;
+use prost::Message;
+use protocol::Level;
+use tonic::Status;
+
+use super::scans::ScanLength;
+use super::service::Service;
+use super::translate::require;
+use crate::access::pass::Pass;
+use crate::encoding::Outline;
+use crate::errors::Error;
+use crate::limits;
+
+impl Service {
+    /// Refuses a request that is larger than the configured limit.
+    pub fn check_size(&self, request: &impl Message) -> Result<(), Error> {
+        require(request.encoded_len() <= self.limits.request_bytes, Error::TooLarge)
+    }
+
+    /// Refuses a call that needs a higher feature level than the cluster has.
+    pub fn require_level(&self, needed: Level) -> Result<(), Status> {
+        self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
+    }
+
+    /// Whether the store has reached this member's quota.
+    pub fn is_full(&self) -> bool {
+        self.node.store().size_in_use() >= self.limits.quota_bytes
+    }
+
+    /// Proposes `command`, waits until it is applied, and returns its revision and result. If `command` is an error
+    /// from the translation of the request, that error is returned.
+    ///
+    /// The quota is checked before the proposal and not when the entry is applied, so that members with different
+    /// quotas still apply the same commands.
+    pub async fn write(
+        &self,
+        credential: &Pass,
+        command: Result<Command, Error>,
+    ) -> Result<(Revision, Applied), Error> {
+        let command = &command?;
+        self.propose(credential, command, |principal| async move {
+            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
+            let outcome = self.node.write_by(command, &principal).await?;
+            Ok((outcome.revision, outcome.result?))
+        })
+        .await
+    }
+
+    /// Checks that the client may run `command`, and then calls `send` with the client's principal to propose it. It
+    /// also maintains the metrics of pending and failed writes.
+    pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
+        &self,
+        credential: &Pass,
+        command: &Command,
+        send: impl Fn(Principal) -> Sent,
+    ) -> Result<T, Error> {
+        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
+        loop {
+            let principal = self
+                .principal_of(credential, |rights: Rights<'_>, store: &Store| rights.command(store, command))
+                .await?;
+            match send(principal).await {
+                // An earlier log entry turned authentication on, so the anonymous command had no effect. This member
+                // has applied that entry by this point, so one retry can name the user.
+                Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
+                Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
+                    self.metrics.writes_failed.inc();
+                    return Err(error);
+                }
+                result => return result.inspect_err(|&error| self.log_denial(credential, error)),
+            }
+        }
+    }
+
+    /// Builds the response to a write, on another thread if the response has many `keys`. It does not wait for space in
+    /// the response budget, because those keys are already in memory.
+    pub(super) async fn build_write_response(
+        &self,
+        keys: usize,
+        build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
+    ) -> Result<Outline, Error> {
+        if keys <= INLINE_SCAN_KEYS {
+            return build();
+        }
+        let (length, budget) =
+            (if keys <= limits::SHORT_SCAN_KEYS { ScanLength::Short } else { ScanLength::Long }, self.answers.clone());
+        self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
+    }
+}
