@@ -31,6 +31,6 @@ pub use node::requests::Committed;
 pub use protocol::requests::RequestError;
 pub use shared::feed::{Feed, Subscription};
 pub use shared::health::Trouble;
-pub use shared::process::{last_words, start_arbiter, try_printing};
+pub use shared::process::{print_before_exit, print_with_timeout, start_arbiter};
 pub use shared::state::Status;
 pub use start::{Options, StartError, start};

@@ -105,20 +105,20 @@ impl Budget {
 
     /// Returns whether any of the budget is free. A `false` tells the next review that work was held back, so call this
     /// only for work that will then wait or be refused.
-    pub fn has_room(&self) -> bool {
-        let has_room = self.used() < self.limit;
-        if !has_room {
+    pub fn has_free_memory(&self) -> bool {
+        let has_free_memory = self.used() < self.limit;
+        if !has_free_memory {
             self.was_exhausted.store(true, Relaxed);
         }
-        has_room
+        has_free_memory
     }
 
     /// Waits until some of the budget is free. This reserves nothing: the caller charges its memory afterwards. Use can
     /// therefore exceed the limit by one piece of work for each thread.
-    pub async fn room(&self) {
+    pub async fn until_free_memory(&self) {
         loop {
             let freed = self.freed.notified();
-            if self.has_room() {
+            if self.has_free_memory() {
                 return;
             }
             freed.await;
@@ -286,9 +286,9 @@ mod tests {
         let budget = Budget::new(10);
         let account = budget.account();
         let (_attributed, mut held) = (account.attribute(50), account.charge(9));
-        assert!(budget.has_room());
+        assert!(budget.has_free_memory());
         held.resize(10);
-        let mut waiting = Box::pin(budget.room());
+        let mut waiting = Box::pin(budget.until_free_memory());
         assert!((&mut waiting).now_or_never().is_none());
         drop(held);
         assert_eq!((waiting.now_or_never(), budget.used()), (Some(()), 0));

@@ -6,7 +6,7 @@ use kv::{AlarmKind, AuthRefusal, Denial};
 use protocol::ChangeError;
 use tonic::{Code, Status};
 
-use crate::passwords::UnfitPassword;
+use crate::passwords::InvalidPassword;
 
 /// Why a call failed. [`Error::details`] gives the text of each variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub(crate) enum Error {
     TooManyOperations,
     NestedTooDeeply,
     /// The compares of a txn cover too many keys.
-    TooWide,
+    TooManyComparedKeys,
     /// A txn was applied, but the results of its reads are too large to send.
     AnswerTooLarge,
     NoSpace,
@@ -45,7 +45,7 @@ pub(crate) enum Error {
     LoginFailed,
     /// The store refused an operation on users, roles or the auth setting.
     Auth(AuthRefusal),
-    Password(UnfitPassword),
+    Password(InvalidPassword),
     EmptyPassword,
     EmptyRole,
     NameTooLong,
@@ -85,7 +85,7 @@ impl Error {
             Self::DuplicateKey => (Code::InvalidArgument, "duplicate key given in txn request", "invalid"),
             Self::TooManyOperations => (Code::InvalidArgument, "too many operations in txn request", "too_large"),
             Self::NestedTooDeeply => (Code::InvalidArgument, "txn request is nested too deeply", "too_large"),
-            Self::TooWide => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
+            Self::TooManyComparedKeys => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
             Self::AnswerTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
@@ -108,10 +108,10 @@ impl Error {
                 (Code::InvalidArgument, "authentication failed, invalid user ID or password", "login_failed")
             }
             Self::Auth(refusal) => auth_details(refusal),
-            Self::Password(UnfitPassword::TooLong) => {
+            Self::Password(InvalidPassword::TooLong) => {
                 (Code::InvalidArgument, "a password may have at most 72 bytes", "invalid")
             }
-            Self::Password(UnfitPassword::NotHash) => {
+            Self::Password(InvalidPassword::NotHash) => {
                 (Code::InvalidArgument, "hashedPassword is not a bcrypt hash of cost 4 to 14, in base64", "invalid")
             }
             Self::EmptyPassword => (Code::InvalidArgument, "the new password is empty", "invalid"),

@@ -29,9 +29,10 @@ pub use calls::retention::Retention;
 pub use connections::cork;
 pub use connections::listener::serve;
 pub use limits::{
-    DRAIN_DEADLINE, Limits, Logins, NAME_BYTES as MAX_NAME_BYTES, REQUEST_BYTES as MAX_REQUEST_BYTES, TokenRenewal,
+    DRAIN_DEADLINE, Limits, LoginSettings, NAME_BYTES as MAX_NAME_BYTES, REQUEST_BYTES as MAX_REQUEST_BYTES,
+    TokenRenewal,
 };
-pub use passwords::{PasswordHash, UnfitPassword};
+pub use passwords::{InvalidPassword, PasswordHash};
 pub use protocols::probes::probe;
 
 /// The etcd version that a member reports to clients. Clients parse it to decide which features to use, so it is not

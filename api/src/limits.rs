@@ -56,7 +56,7 @@ impl Default for Limits {
 impl Limits {
     /// The highest value that `request_bytes` may be set to. It is the largest command that a log entry can hold, less
     /// 1 KiB for what the command adds to the request.
-    pub const MOST_REQUEST_BYTES: usize = protocol::MAX_COMMAND_BYTES - 1024;
+    pub const REQUEST_BYTES_CEILING: usize = protocol::MAX_COMMAND_BYTES - 1024;
 
     /// The maximum number of threads that perform TLS handshakes. These threads do nothing else.
     pub fn handshake_threads(&self) -> usize {
@@ -88,7 +88,7 @@ pub(crate) const LISTS_PER_TXN: usize = 32;
 /// The maximum number of keys in the ranges that a txn compares, if the txn can write.
 pub(crate) const COMPARED_KEYS: usize = 250_000;
 /// The maximum number of keys in the ranges that a txn compares, if the txn only reads.
-pub(crate) const INSPECTED_KEYS: usize = 25_000_000;
+pub(crate) const READ_ONLY_COMPARED_KEYS: usize = 25_000_000;
 /// The maximum total size of the results of the reads in one txn.
 pub(crate) const TXN_READ_BYTES: usize = 512 * MEBIBYTE;
 /// The longest TTL of a lease.
@@ -172,7 +172,7 @@ pub enum TokenRenewal {
 
 /// This member's settings for logins and tokens.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Logins {
+pub struct LoginSettings {
     pub token_lifetime: Duration,
     pub token_renewal: TokenRenewal,
     /// Whether the common name of a client certificate is accepted as the client's user name.
@@ -182,7 +182,7 @@ pub struct Logins {
     pub recovery_hash: Option<crate::passwords::PasswordHash>,
 }
 
-impl Default for Logins {
+impl Default for LoginSettings {
     fn default() -> Self {
         Self {
             token_lifetime: Duration::from_secs(300),

@@ -9,7 +9,7 @@ const COST: u32 = 10;
 /// thread.
 const MAX_COST: u32 = 14;
 /// The maximum length of a password. bcrypt ignores any bytes after the first 72.
-pub(crate) const MOST_BYTES: usize = 72;
+pub(crate) const MAX_PASSWORD_BYTES: usize = 72;
 
 /// A bcrypt hash in its text form. `Debug` does not show it.
 #[derive(Clone, PartialEq, Eq)]
@@ -17,8 +17,8 @@ pub struct PasswordHash(String);
 
 /// Why a password or a password hash is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum UnfitPassword {
-    #[error("a password may have at most {MOST_BYTES} bytes")]
+pub enum InvalidPassword {
+    #[error("a password may have at most {MAX_PASSWORD_BYTES} bytes")]
     TooLong,
     #[error("the hash is not a bcrypt hash with a cost from 4 to {MAX_COST}")]
     NotHash,
@@ -26,9 +26,9 @@ pub enum UnfitPassword {
 
 impl PasswordHash {
     /// Hashes `password` with a random salt. This takes about 60 ms, so do not call it on a thread that serves clients.
-    pub fn of(password: &str) -> Result<Self, UnfitPassword> {
-        if password.len() > MOST_BYTES {
-            return Err(UnfitPassword::TooLong);
+    pub fn of(password: &str) -> Result<Self, InvalidPassword> {
+        if password.len() > MAX_PASSWORD_BYTES {
+            return Err(InvalidPassword::TooLong);
         }
         let parts = bcrypt::hash_with_salt(password, COST, rand::random()).expect("the cost is in range");
         Ok(Self(parts.format_for_version(bcrypt::Version::TwoA)))
@@ -36,7 +36,7 @@ impl PasswordHash {
 
     /// Returns a hash that no password matches. Checking it takes as long as checking a real hash, so the duration of a
     /// login does not reveal whether the user exists.
-    pub(crate) fn of_nothing() -> Self {
+    pub(crate) fn unmatchable() -> Self {
         Self(format!("$2a${COST}${}", ".".repeat(53)))
     }
 
@@ -51,13 +51,13 @@ impl PasswordHash {
 }
 
 impl FromStr for PasswordHash {
-    type Err = UnfitPassword;
+    type Err = InvalidPassword;
 
-    fn from_str(text: &str) -> Result<Self, UnfitPassword> {
+    fn from_str(text: &str) -> Result<Self, InvalidPassword> {
         let text = text.trim();
         let parts = Some(text).filter(|text| text.is_ascii()).and_then(|text| text.parse::<bcrypt::HashParts>().ok());
         let fits = parts.is_some_and(|parts| (4..=MAX_COST).contains(&parts.get_cost()));
-        fits.then(|| Self(text.to_owned())).ok_or(UnfitPassword::NotHash)
+        fits.then(|| Self(text.to_owned())).ok_or(InvalidPassword::NotHash)
     }
 }
 
@@ -80,9 +80,9 @@ mod tests {
 
     #[test]
     fn overlong_passwords_and_hashes_with_a_bad_cost_or_format_are_refused() {
-        assert_eq!(PasswordHash::of(&"x".repeat(73)), Err(UnfitPassword::TooLong));
+        assert_eq!(PasswordHash::of(&"x".repeat(73)), Err(InvalidPassword::TooLong));
         let with_cost = |cost| format!("$2a${cost}${}", ".".repeat(53)).parse::<PasswordHash>().is_ok();
         assert_eq!(["03", "04", "14", "15"].map(with_cost), [false, true, true, false]);
-        assert_eq!("sesame".parse::<PasswordHash>(), Err(UnfitPassword::NotHash));
+        assert_eq!("sesame".parse::<PasswordHash>(), Err(InvalidPassword::NotHash));
     }
 }

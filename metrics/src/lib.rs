@@ -12,7 +12,7 @@ use prometheus::core::Collector;
 use prometheus::{HistogramOpts, Opts, Registry, TextEncoder};
 
 pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
-pub use overview::{Overview, Seen};
+pub use overview::{MemberView, Overview};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 /// One member's metrics. The help texts in [`Metrics::new`] say what each measures. Looking up a label takes a lock and
@@ -90,16 +90,16 @@ pub struct Metrics {
 }
 
 /// A guard that increments a gauge when it is created, and decrements it when it is dropped.
-pub struct Counted(IntGauge);
+pub struct GaugeGuard(IntGauge);
 
-impl Counted {
+impl GaugeGuard {
     pub fn new(gauge: &IntGauge) -> Self {
         gauge.inc();
         Self(gauge.clone())
     }
 }
 
-impl Drop for Counted {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.0.dec();
     }

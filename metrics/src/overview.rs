@@ -13,12 +13,12 @@ pub struct Overview {
     /// in mode `tree`.
     pub knows_all_links: bool,
     /// All members. The fields `parent`, `broken_links` and `slow_links` of each hold positions in this list.
-    pub members: Vec<Seen>,
+    pub members: Vec<MemberView>,
 }
 
 /// What the viewer knows about one member.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct MemberView {
     pub id: u64,
     pub name: String,
     pub zone: String,

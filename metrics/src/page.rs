@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Overview, Seen};
+use crate::{MemberView, Overview};
 
 const STYLE: &str = include_str!("page.css");
 /// The page's Content-Security-Policy, which allows only its inline style. After changing `page.css`, update the hash
@@ -27,7 +27,8 @@ type Corner = (usize, usize);
 
 pub(crate) fn render(overview: &Overview) -> String {
     let Overview { term, mode, members, .. } = overview;
-    let name_of = |wanted: fn(&Seen) -> bool| members.iter().find(|member| wanted(member)).map(|it| escape(&it.name));
+    let name_of =
+        |wanted: fn(&MemberView) -> bool| members.iter().find(|member| wanted(member)).map(|it| escape(&it.name));
     let viewer = name_of(|member| member.is_viewer).unwrap_or_else(|| "a newcomer".to_owned());
     let leader = name_of(|member| member.leads)
         .map_or_else(|| "<b class=bad>No leader</b>".to_owned(), |name| format!("<b>{name}</b> leads"));
@@ -68,7 +69,7 @@ fn legend(zones: &[&str]) -> String {
 
 /// Returns the position of each member's box. The tree grows to the right, with one row for each leaf so that no boxes
 /// overlap. Members outside the tree form a grid below it.
-fn lay_out(members: &[Seen]) -> Vec<Corner> {
+fn lay_out(members: &[MemberView]) -> Vec<Corner> {
     let (mut corners, mut rows) = (vec![None; members.len()], 0);
     if let Some(root) = members.iter().position(|member| member.leads) {
         lay_out_subtree(members, root, 0, &mut rows, &mut corners);
@@ -84,7 +85,7 @@ fn lay_out(members: &[Seen]) -> Vec<Corner> {
 /// Positions `member` and its descendants, and returns the y coordinate of its box. The recursion ends even if the
 /// parents form a loop, because each member has one parent and the leader is never treated as a child.
 fn lay_out_subtree(
-    members: &[Seen],
+    members: &[MemberView],
     member: usize,
     depth: usize,
     rows: &mut usize,
@@ -126,7 +127,7 @@ fn drawing(overview: &Overview, zones: &[&str]) -> String {
 
 /// Returns the links to draw, each once. Every member would report a broken link to a dead member, so of the links to
 /// an unreachable member only the viewer's is drawn.
-fn pairs(members: &[Seen], links: fn(&Seen) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
+fn pairs(members: &[MemberView], links: fn(&MemberView) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
     let of_member = |(position, member)| {
         let shown = links(member).iter().filter(move |&&peer| member.is_viewer || members[peer].reachable);
         shown.map(move |&peer| (peer.min(position), peer.max(position)))
@@ -134,7 +135,7 @@ fn pairs(members: &[Seen], links: fn(&Seen) -> &Vec<usize>) -> BTreeSet<(usize, 
     members.iter().enumerate().flat_map(of_member).collect()
 }
 
-fn labelled_box(member: &Seen, (x, y): Corner, zones: &[&str]) -> String {
+fn labelled_box(member: &MemberView, (x, y): Corner, zones: &[&str]) -> String {
     let (mark, outline) = match (member.reachable, member.leads) {
         (false, _) => ("✕ ", "#c4161c"),
         (true, true) => ("★ ", "#1c2430"),
@@ -153,7 +154,7 @@ fn labelled_box(member: &Seen, (x, y): Corner, zones: &[&str]) -> String {
 }
 
 fn table(overview: &Overview) -> String {
-    let row = |member: &Seen| {
+    let row = |member: &MemberView| {
         let cells = [
             member.name.clone(),
             format!("{}{}", member.role, if member.reachable { "" } else { ", unreachable" }),
@@ -173,12 +174,12 @@ fn table(overview: &Overview) -> String {
 mod tests {
     use super::*;
 
-    fn tree_of(count: usize) -> Vec<Seen> {
-        let member = |position: usize| Seen {
+    fn tree_of(count: usize) -> Vec<MemberView> {
+        let member = |position: usize| MemberView {
             leads: position == 0,
             reachable: true,
             parent: position.checked_sub(1).map(|earlier| earlier / 4),
-            ..Seen::default()
+            ..MemberView::default()
         };
         (0..count).map(member).collect()
     }

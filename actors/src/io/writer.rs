@@ -39,9 +39,9 @@ impl Writer {
     }
 
     fn run(mut self, queue: &Receiver<Write>) -> io::Result<()> {
-        let (mut group, mut untidy) = (Vec::new(), true);
+        let (mut group, mut has_covered_segment) = (Vec::new(), true);
         loop {
-            if !untidy {
+            if !has_covered_segment {
                 self.shared.health.set_writing(false);
                 let Ok(first) = queue.recv() else { return Ok(()) };
                 group.push(first);
@@ -52,7 +52,7 @@ impl Writer {
                 self.write_group(&group)?;
                 group.clear();
             }
-            untidy = self.log.tidy()?;
+            has_covered_segment = self.log.remove_covered_segment()?;
         }
     }
 
@@ -77,7 +77,7 @@ fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<
                 if health.set_disk_full(true) {
                     tracing::error!("the disk is full; this member acknowledges nothing until there is room: {error}");
                 }
-                if !log.tidy()? {
+                if !log.remove_covered_segment()? {
                     std::thread::sleep(FULL_DISK_RETRY);
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use metrics::{Overview, Seen};
+use metrics::{MemberView, Overview};
 use protocol::relay::Topology;
 use protocol::{Member, MemberId, Membership, Mode, Role};
 
@@ -24,7 +24,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
             let own = links.iter().filter(|link| link.0 == id && reachable && is_known(id));
             own.filter_map(|link| places.get(&link.1).copied()).collect()
         };
-        Seen {
+        MemberView {
             id: id.0.into(),
             name: member.name.clone(),
             zone: member.zone.clone().unwrap_or_default(),

@@ -6,17 +6,17 @@ use actix_rt::Arbiter;
 
 /// Ends the process. A member must not go on, or restart, with a part of its state gone.
 pub fn fatal(cause: std::fmt::Arguments<'_>) -> ! {
-    last_words(format!("epiraft: stopping: {cause}"));
+    print_before_exit(format!("epiraft: stopping: {cause}"));
     std::process::exit(1)
 }
 
 /// Prints a line before the process ends, which the log's asynchronous writer would not get to do.
-pub fn last_words(line: String) {
-    try_printing(move || drop(writeln!(io::stderr(), "{line}")));
+pub fn print_before_exit(line: String) {
+    print_with_timeout(move || drop(writeln!(io::stderr(), "{line}")));
 }
 
 /// Waits for `print` only briefly, as it blocks for good if nothing reads the output.
-pub fn try_printing(print: impl FnOnce() + Send + 'static) {
+pub fn print_with_timeout(print: impl FnOnce() + Send + 'static) {
     let (printing, printed) = std::sync::mpsc::channel::<()>();
     let _ = spawn("printer", move || {
         print();

@@ -14,7 +14,7 @@ use net::{ClockReading, TokenClock};
 use parking_lot::RwLock;
 
 use super::token::{self, Expiry, Mac, Token};
-use crate::limits::{self, Logins, TokenRenewal};
+use crate::limits::{self, LoginSettings, TokenRenewal};
 
 /// Identifies a client connection within this process. Each call of `default` returns a new id.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,7 +68,7 @@ fn wall_clock() -> u64 {
 }
 
 impl<C: Clocks> Lifetimes<C> {
-    pub fn new(clock: Arc<C>, logins: &Logins) -> Self {
+    pub fn new(clock: Arc<C>, logins: &LoginSettings) -> Self {
         let (milliseconds, renewal) = (logins.token_lifetime.as_millis() as u64, logins.token_renewal);
         Self { clock, milliseconds, renewal, records: RwLock::default() }
     }
@@ -191,7 +191,11 @@ mod tests {
     }
 
     fn member(clock: &Arc<ManualClock>, token_renewal: TokenRenewal) -> Lifetimes<ManualClock> {
-        let logins = Logins { token_lifetime: Duration::from_millis(LIFETIME), token_renewal, ..Logins::default() };
+        let logins = LoginSettings {
+            token_lifetime: Duration::from_millis(LIFETIME),
+            token_renewal,
+            ..LoginSettings::default()
+        };
         Lifetimes::new(clock.clone(), &logins)
     }
 

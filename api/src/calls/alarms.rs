@@ -7,15 +7,15 @@ use kv::{Alarm, AlarmKind, Command};
 use protocol::Level;
 use tonic::Status;
 
-use super::authorization::Rule;
+use super::authorization::AccessRule;
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::proto::alarm_request::AlarmAction;
 use crate::proto::{AlarmMember, AlarmRequest, AlarmResponse, AlarmType};
 
 /// Converts the store's kind of alarm to the API's.
-pub(crate) fn type_of(kind: AlarmKind) -> AlarmType {
+pub(crate) fn alarm_type(kind: AlarmKind) -> AlarmType {
     match kind {
         AlarmKind::NoSpace => AlarmType::Nospace,
         AlarmKind::Corrupt => AlarmType::Corrupt,
@@ -33,14 +33,14 @@ impl Service {
     }
 
     /// Lists, raises or clears alarms. Any user may list them, but only root may change them.
-    pub async fn alarm(&self, credential: &Pass, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+    pub async fn alarm(&self, credential: &Credential, request: AlarmRequest) -> Result<AlarmResponse, Status> {
         let (Ok(action), Ok(wanted)) = (AlarmAction::try_from(request.action), AlarmType::try_from(request.alarm))
         else {
             return Err(self.refuse(Error::InvalidAlarm));
         };
-        let rule = if action == AlarmAction::Get { Rule::User } else { Rule::Root };
+        let rule = if action == AlarmAction::Get { AccessRule::User } else { AccessRule::Root };
         self.confirm(credential, rule).await.map_err(|error| self.refuse(error))?;
-        let kind = [AlarmKind::NoSpace, AlarmKind::Corrupt].into_iter().find(|&kind| type_of(kind) == wanted);
+        let kind = [AlarmKind::NoSpace, AlarmKind::Corrupt].into_iter().find(|&kind| alarm_type(kind) == wanted);
         let named = kind.map(|kind| Alarm { member: request.member_id, kind });
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
@@ -57,13 +57,13 @@ impl Service {
             }
             (AlarmAction::Deactivate, _) => self.disarm(credential, named).await.map_err(|error| self.refuse(error))?,
         };
-        let describe = |alarm: Alarm| AlarmMember { member_id: alarm.member, alarm: type_of(alarm.kind).into() };
+        let describe = |alarm: Alarm| AlarmMember { member_id: alarm.member, alarm: alarm_type(alarm.kind).into() };
         Ok(AlarmResponse { header: self.header(self.revision()), alarms: alarms.into_iter().map(describe).collect() })
     }
 
     /// Clears the `named` alarm, and returns it if it was raised. The NOSPACE alarm for the quota cannot be cleared by
     /// hand, so an attempt fails with `NoSpace` while the store is full.
-    async fn disarm(&self, credential: &Pass, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
+    async fn disarm(&self, credential: &Credential, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
         let was_raised = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));
         if let Some(alarm) = named.filter(|_| self.node.members().level() >= Level::ALARMS) {
             self.set_alarm(credential, alarm, false).await?;
@@ -72,7 +72,7 @@ impl Service {
         if was_raised.is_empty() && is_about_space && self.is_full() { Err(Error::NoSpace) } else { Ok(was_raised) }
     }
 
-    async fn set_alarm(&self, credential: &Pass, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
+    async fn set_alarm(&self, credential: &Credential, alarm: Alarm, is_raised: bool) -> Result<(), Error> {
         self.write(credential, Ok(Command::Alarm { alarm, is_raised })).await.map(drop)
     }
 }

@@ -10,13 +10,13 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use kv::{Denial, Principal, Rights, Store};
 
 use super::service::Service;
-use super::streams::{self, Flow};
-use crate::access::pass::Pass;
+use super::streams::{self, MessageStream};
+use crate::access::credential::Credential;
 use crate::errors::Error;
 
 /// Who may make a call while authentication is on. Permissions on keys are checked in addition to this rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rule {
+pub(crate) enum AccessRule {
     /// Any client, even one that has not logged in.
     Anyone,
     /// Any authenticated user.
@@ -32,7 +32,7 @@ pub(crate) enum Rule {
     RootByQuorum,
 }
 
-impl Rule {
+impl AccessRule {
     fn rights_check(self) -> impl RightsCheck {
         let needs_root = matches!(self, Self::Root | Self::RootByQuorum);
         move |rights: Rights<'_>, _: &Store| if needs_root { rights.root() } else { Ok(()) }
@@ -51,7 +51,7 @@ impl Service {
     /// set, it also fails with `NoLeader` while this member's users and roles may be too old to protect the data.
     fn check_rights_now(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         rights_check: &impl RightsCheck,
         reveals_store: bool,
     ) -> Result<Principal, Error> {
@@ -69,7 +69,7 @@ impl Service {
     /// life.
     async fn check_new_request(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         rights_check: impl RightsCheck,
         reveals_store: bool,
     ) -> Result<Principal, Error> {
@@ -87,7 +87,7 @@ impl Service {
 
     /// Logs `error` if it is a denial, and does nothing otherwise. It takes the store's lock, so the caller must not
     /// hold that lock.
-    pub(super) fn log_denial(&self, credential: &Pass, error: Error) {
+    pub(super) fn log_denial(&self, credential: &Credential, error: Error) {
         if let Error::Denied(denial) = error {
             self.refusal_log.on_denial(credential.client, denial, || credential.user(self.node.store().auth()));
         }
@@ -96,7 +96,7 @@ impl Service {
     /// Tries to catch up with the leader, and then checks the credential again.
     async fn recheck_after_barrier(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         rights_check: &impl RightsCheck,
         reveals_store: bool,
     ) -> Result<Principal, Error> {
@@ -111,7 +111,7 @@ impl Service {
     }
 
     /// Checks the rights for a call whose response reveals the contents of the store.
-    pub async fn authorize(&self, credential: &Pass, rights_check: impl RightsCheck) -> Result<(), Error> {
+    pub async fn authorize(&self, credential: &Credential, rights_check: impl RightsCheck) -> Result<(), Error> {
         self.check_new_request(credential, rights_check, true).await.map(drop)
     }
 
@@ -119,25 +119,29 @@ impl Service {
     /// checked again when it is applied, so for a write this check only keeps a forbidden command out of the log.
     pub(super) async fn principal_of(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         rights_check: impl RightsCheck,
     ) -> Result<Principal, Error> {
         self.check_new_request(credential, rights_check, false).await
     }
 
     /// Checks the call's rule. The router does this for every call, before it reads the request's body.
-    pub async fn admit(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
-        if rule == Rule::Anyone { Ok(()) } else { self.principal_of(credential, rule.rights_check()).await.map(drop) }
+    pub async fn admit(&self, credential: &Credential, rule: AccessRule) -> Result<(), Error> {
+        if rule == AccessRule::Anyone {
+            Ok(())
+        } else {
+            self.principal_of(credential, rule.rights_check()).await.map(drop)
+        }
     }
 
     /// Checks the call's rule again once the request's body has arrived, and for root's calls after a read barrier. A
     /// client can delay the body until it has lost its rights. This is for calls that no later step checks.
-    pub async fn confirm(&self, credential: &Pass, rule: Rule) -> Result<(), Error> {
+    pub async fn confirm(&self, credential: &Credential, rule: AccessRule) -> Result<(), Error> {
         self.admit(credential, rule).await?;
         match rule {
-            Rule::Anyone | Rule::User | Rule::LeaseHolder => return Ok(()),
-            Rule::Root => _ = self.freshness.short_barrier().await,
-            Rule::RootByQuorum => self.freshness.barrier().await?,
+            AccessRule::Anyone | AccessRule::User | AccessRule::LeaseHolder => return Ok(()),
+            AccessRule::Root => _ = self.freshness.short_barrier().await,
+            AccessRule::RootByQuorum => self.freshness.barrier().await?,
         }
         self.authorize(credential, rule.rights_check()).await
     }
@@ -146,10 +150,10 @@ impl Service {
     /// as the user loses those rights, even while it is idle.
     pub fn while_allowed<T: Send + 'static>(
         self: &Arc<Self>,
-        messages: Flow<T>,
-        credential: Pass,
+        messages: MessageStream<T>,
+        credential: Credential,
         rights_check: impl RightsCheck + Clone + 'static,
-    ) -> Flow<T> {
+    ) -> MessageStream<T> {
         let (service, denied) = (self.clone(), self.clone().until_denied(credential.clone(), rights_check.clone()));
         let checked = messages.and_then(move |message| {
             let result = service.check_rights_now(&credential, &rights_check, true);
@@ -159,8 +163,8 @@ impl Service {
     }
 
     /// Resolves with the denial once the client of an admitted call stops satisfying `rule`.
-    pub async fn until_barred(self: Arc<Self>, credential: Pass, rule: Rule) -> Error {
-        if rule == Rule::Anyone {
+    pub async fn until_rule_fails(self: Arc<Self>, credential: Credential, rule: AccessRule) -> Error {
+        if rule == AccessRule::Anyone {
             return std::future::pending().await;
         }
         self.until_denied(credential, rule.rights_check()).await
@@ -168,7 +172,7 @@ impl Service {
 
     /// Resolves with the denial once `rights_check` fails. The check runs at once, and again after each change to the
     /// users or roles.
-    pub async fn until_denied(self: Arc<Self>, credential: Pass, rights_check: impl RightsCheck) -> Error {
+    pub async fn until_denied(self: Arc<Self>, credential: Credential, rights_check: impl RightsCheck) -> Error {
         let mut changes = self.node.auth_changes();
         loop {
             if let Err(error) = self.check_rights_now(&credential, &rights_check, false) {

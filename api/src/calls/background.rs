@@ -9,14 +9,19 @@ use tokio::task::JoinSet;
 
 use super::renewal_queue::RenewalQueue;
 use super::service::Service;
-use crate::limits::{Limits, Logins};
+use crate::limits::{Limits, LoginSettings};
 
 /// How often caches are trimmed and gauges are updated.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Creates the service and spawns its background tasks on the current runtime. The tasks stop when the returned set is
 /// dropped.
-pub(crate) fn start(node: Node, limits: Limits, logins: Logins, metrics: Arc<Metrics>) -> (Arc<Service>, JoinSet<()>) {
+pub(crate) fn start(
+    node: Node,
+    limits: Limits,
+    logins: LoginSettings,
+    metrics: Arc<Metrics>,
+) -> (Arc<Service>, JoinSet<()>) {
     if logins.recovery_hash.is_some() {
         tracing::warn!(
             "`recovery_hash` is set, so this member accepts a second password for root; remove the setting once \

@@ -13,7 +13,7 @@ use tonic::Status;
 use tonic::codegen::tokio_stream::Stream;
 
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
 use crate::{API_VERSION, backup, limits};
@@ -24,8 +24,8 @@ const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
-    pub async fn snapshot(&self, credential: &Pass) -> Result<BackupStream, Status> {
-        let permit = self.place(&self.backups)?;
+    pub async fn snapshot(&self, credential: &Credential) -> Result<BackupStream, Status> {
+        let permit = self.take_permit(&self.backups)?;
         // A read barrier ensures that the backup holds every acknowledged write. A backup is needed most when the
         // quorum is lost, so a failed barrier only flags the backup as unconfirmed.
         let unconfirmed = self.freshness.short_barrier().await.is_err();

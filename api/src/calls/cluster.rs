@@ -7,7 +7,7 @@ use protocol::{Change, Level, MemberId, Membership, Priority, Role, Update};
 use tonic::Status;
 
 use super::service::Service;
-use crate::access::pass::Pass;
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
@@ -20,7 +20,7 @@ impl Service {
     /// That answer has only what is needed to find the members: ids, names, client URLs and learner flags.
     pub async fn member_list(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: MemberListRequest,
     ) -> Result<MemberListResponse, Status> {
         let _timer = self.time("MemberList");

@@ -4,7 +4,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use metrics::Seen;
+use metrics::MemberView;
 use protocol::Level;
 use tonic::Status;
 
@@ -49,7 +49,7 @@ impl Service {
         let alarm = self.node.store().alarms().next().map(|_| "alarm raised");
         let trouble = self.trouble().await.or(alarm).unwrap_or_default().to_owned();
         let overview = self.node.overview().await;
-        let describe = |member: &Seen| SurveyedMember {
+        let describe = |member: &MemberView| SurveyedMember {
             id: member.id,
             name: member.name.clone(),
             zone: member.zone.clone(),

@@ -5,13 +5,13 @@ use futures_util::{StreamExt, stream};
 use tonic::Status;
 
 use super::service::Service;
-use super::streams::Flow;
+use super::streams::MessageStream;
 use crate::proto::health_check_response::ServingStatus;
 use crate::proto::{HealthCheckRequest, HealthCheckResponse};
 
 impl Service {
     /// Returns the member's health. Only the empty service name is known, and it stands for the whole server.
-    pub async fn check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
+    pub async fn health_check(&self, request: HealthCheckRequest) -> Result<HealthCheckResponse, Status> {
         if !request.service.is_empty() {
             return Err(Status::not_found("unknown service"));
         }
@@ -20,7 +20,7 @@ impl Service {
     }
 
     /// Streams the member's current health, and then each change of it.
-    pub fn watch_health(&self, request: HealthCheckRequest) -> Flow<HealthCheckResponse> {
+    pub fn watch_health(&self, request: HealthCheckRequest) -> MessageStream<HealthCheckResponse> {
         if !request.service.is_empty() {
             let unknown = HealthCheckResponse { status: ServingStatus::ServiceUnknown.into() };
             return stream::iter([Ok(unknown)]).chain(stream::pending()).boxed();

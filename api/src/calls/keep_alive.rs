@@ -18,8 +18,8 @@ use tonic::Status;
 use super::leases::{APPLY_WAIT, ttl_left};
 use super::renewal_queue::{Renewed, with_head_start};
 use super::service::Service;
-use super::streams::Flow;
-use crate::access::pass::Pass;
+use super::streams::MessageStream;
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};
@@ -60,9 +60,9 @@ impl Service {
     /// lease whose renewal must be repeated. Those responses follow when they are ready, and delay no others.
     pub fn lease_keep_alive(
         self: &Arc<Self>,
-        credential: Pass,
-        requests: Flow<LeaseKeepAliveRequest>,
-    ) -> Flow<LeaseKeepAliveResponse> {
+        credential: Credential,
+        requests: MessageStream<LeaseKeepAliveRequest>,
+    ) -> MessageStream<LeaseKeepAliveResponse> {
         let (service, (late, mut late_groups)) = (self.clone(), mpsc::channel(limits::LATE_RENEWAL_GROUPS));
         let groups = requests.ready_chunks(limits::RENEWALS_PER_COMMAND);
         let groups = groups
@@ -86,7 +86,7 @@ impl Service {
     /// `late`. If that channel is full, the whole group waits for them.
     async fn renew_group(
         self: Arc<Self>,
-        credential: Pass,
+        credential: Credential,
         requests: Vec<Result<LeaseKeepAliveRequest, Status>>,
         late: mpsc::Sender<Group>,
     ) -> Group {
@@ -129,7 +129,7 @@ impl Service {
 
     /// Removes from `leases` those that the user may not renew, and returns the denial if there is one. The other
     /// leases are still renewed, so that they do not expire because of a forbidden one.
-    async fn retain_permitted(&self, credential: &Pass, leases: &mut Vec<LeaseId>) -> Result<(), Error> {
+    async fn retain_permitted(&self, credential: &Credential, leases: &mut Vec<LeaseId>) -> Result<(), Error> {
         let allows = |rights: Rights<'_>, store: &Store, lease| rights.lease(Access::Write, store, lease);
         let all = |rights: Rights<'_>, store: &Store| leases.iter().try_for_each(|&lease| allows(rights, store, lease));
         let result = self.principal_of(credential, all).await.map(drop);

@@ -6,20 +6,24 @@ use tonic::Status;
 use super::reads::scan_length;
 use super::service::Service;
 use super::{lazy_responses, translate};
-use crate::access::pass::Pass;
-use crate::encoding::Outline;
+use crate::access::credential::Credential;
+use crate::encoding::LazyResponse;
 use crate::errors::Error;
 use crate::proto::{CompactionRequest, CompactionResponse, DeleteRangeRequest, PutRequest, RangeRequest};
 
 impl Service {
-    pub async fn put(&self, credential: &Pass, request: PutRequest) -> Result<Outline, Status> {
+    pub async fn put(&self, credential: &Credential, request: PutRequest) -> Result<LazyResponse, Status> {
         let _timer = self.latency.put.start_timer();
         let command = self.check_size(&request).and(translate::put(request)).map(Command::Put);
         let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
         Ok(lazy_responses::put(self.header(revision), applied, revision))
     }
 
-    pub async fn delete_range(&self, credential: &Pass, request: DeleteRangeRequest) -> Result<Outline, Status> {
+    pub async fn delete_range(
+        &self,
+        credential: &Credential,
+        request: DeleteRangeRequest,
+    ) -> Result<LazyResponse, Status> {
         let _timer = self.latency.delete_range.start_timer();
         let command = self.check_size(&request).and(translate::delete(request)).map(Command::Delete);
         let (revision, applied) = self.write(credential, command).await.map_err(|error| self.refuse(error))?;
@@ -28,13 +32,13 @@ impl Service {
         response.await.map_err(|error| self.refuse(error))
     }
 
-    pub async fn range(&self, request: RangeRequest) -> Result<Outline, Status> {
+    pub async fn range(&self, request: RangeRequest) -> Result<LazyResponse, Status> {
         let _timer = self.latency.range.start_timer();
         self.read(request).await.map_err(|error| self.refuse(error))
     }
 
     /// Runs a Range request, after a read barrier unless the request is serializable.
-    async fn read(&self, request: RangeRequest) -> Result<Outline, Error> {
+    async fn read(&self, request: RangeRequest) -> Result<LazyResponse, Error> {
         let linearizable = !request.serializable;
         let query = translate::query(request)?;
         if linearizable {
@@ -54,7 +58,11 @@ impl Service {
     }
 
     /// Compacts the history. With `physical`, the call also waits until the compacted records have been freed.
-    pub async fn compact(&self, credential: &Pass, request: CompactionRequest) -> Result<CompactionResponse, Status> {
+    pub async fn compact(
+        &self,
+        credential: &Credential,
+        request: CompactionRequest,
+    ) -> Result<CompactionResponse, Status> {
         let _timer = self.time("Compact");
         let CompactionRequest { revision, physical } = request;
         let (revision, _) =

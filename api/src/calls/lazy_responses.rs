@@ -1,10 +1,10 @@
-//! Builds the responses that can be large. Each is a lazy response ([`Outline`]): it points to the store's records, and
+//! Builds the responses that can be large. Each is a lazy response ([`LazyResponse`]): it points to the store's records, and
 //! is encoded piece by piece as the client reads.
 
 use bytes::Bytes;
 use kv::{Applied, Query, Record, Revision, Selection, Store};
 
-use crate::encoding::{Field, Outline, PIECE_BYTES};
+use crate::encoding::{Field, LazyResponse, PIECE_BYTES};
 use crate::proto::{DeleteRangeResponse, Event, EventType, KeyValue, PutResponse, RangeResponse, ResponseHeader};
 
 type Header = Option<ResponseHeader>;
@@ -20,13 +20,13 @@ pub(super) fn header_at(header: Header, store: &Store) -> Header {
 }
 
 /// Builds one `KeyValue` message.
-pub(super) fn key_value(stored: kv::KeyValue) -> Outline {
+pub(super) fn key_value(stored: kv::KeyValue) -> LazyResponse {
     let mut message = KeyValue::from(stored);
     let take_if_large = |bytes: &mut Bytes| (bytes.len() > INLINE_BYTES).then(|| std::mem::take(bytes));
     let fields =
         [(Field(1, "key"), take_if_large(&mut message.key)), (Field(5, "value"), take_if_large(&mut message.value))];
     let fields = fields.into_iter().filter_map(|(field, bytes)| Some((field, bytes?)));
-    fields.fold(message.into(), |response: Outline, (field, bytes)| response.with_bytes(field, bytes))
+    fields.fold(message.into(), |response: LazyResponse, (field, bytes)| response.with_bytes(field, bytes))
 }
 
 /// Pairs the list with the total length of its keys, which `with_list` counts as memory that the response holds.
@@ -36,7 +36,7 @@ fn with_key_bytes(key_values: Vec<kv::KeyValue>) -> (Vec<kv::KeyValue>, usize) {
 }
 
 /// Builds a Range response that has no keys yet.
-fn range_head(header: Header, count: u64, more: bool) -> Outline {
+fn range_head(header: Header, count: u64, more: bool) -> LazyResponse {
     RangeResponse { header, kvs: Vec::new(), more, count: count as i64 }.into()
 }
 
@@ -44,7 +44,7 @@ const KVS: Field = Field(2, "kvs");
 
 /// Builds a Range response from records that are shared with the store. `current` is the revision of the store that
 /// answered `query`.
-pub(super) fn selection(header: Header, selection: Selection, query: &Query, current: Revision) -> Outline {
+pub(super) fn selection(header: Header, selection: Selection, query: &Query, current: Revision) -> LazyResponse {
     let (Selection { records, count, more }, keys_only) = (selection, query.keys_only);
     let response = range_head(header, count, more).read_at(query.revision.unwrap_or(current));
     response.with_list(KVS, (records, 0), move |record| {
@@ -54,14 +54,14 @@ pub(super) fn selection(header: Header, selection: Selection, query: &Query, cur
 }
 
 /// Builds a Range response from key-values that were already copied out of the store.
-pub(super) fn found(header: Header, found: kv::Found, revision: Revision) -> Outline {
+pub(super) fn found(header: Header, found: kv::Found, revision: Revision) -> LazyResponse {
     let response = range_head(header, found.count, found.more).read_at(revision);
     response.with_list(KVS, with_key_bytes(found.key_values), |stored| key_value(stored.clone()))
 }
 
 /// Builds a Put response. `revision` is the revision of the put, so the previous value is from the revision before.
-pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> Outline {
-    let response = Outline::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
+pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> LazyResponse {
+    let response = LazyResponse::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
     applied
         .previous
         .pop()
@@ -71,17 +71,18 @@ pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> O
 
 /// Builds a DeleteRange response. `revision` is the revision of the delete, so the previous values are from the
 /// revision before.
-pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> Outline {
-    let response = Outline::from(DeleteRangeResponse { header, deleted: applied.changed as i64, prev_kvs: Vec::new() });
+pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> LazyResponse {
+    let response =
+        LazyResponse::from(DeleteRangeResponse { header, deleted: applied.changed as i64, prev_kvs: Vec::new() });
     response
         .read_at(revision - 1)
         .with_list(Field(3, "prev_kvs"), with_key_bytes(applied.previous), |stored| key_value(stored.clone()))
 }
 
 /// Builds one event of a watch response.
-pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> Outline {
+pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> LazyResponse {
     let kind = if change.exists() { EventType::Put } else { EventType::Delete };
-    let (head, inner) = (Outline::from(Event { r#type: kind.into(), ..Event::default() }), |record: &Record| {
+    let (head, inner) = (LazyResponse::from(Event { r#type: kind.into(), ..Event::default() }), |record: &Record| {
         key_value(record.to_key_value())
     });
     let response = head.with_message(Field(2, "kv"), inner(change));

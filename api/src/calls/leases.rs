@@ -16,8 +16,8 @@ use super::lazy_responses::header_at;
 use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
-use crate::encoding::{Field, Outline};
+use crate::access::credential::Credential;
+use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{
@@ -45,7 +45,7 @@ impl Service {
     /// TTL is left, the lease is renewed once before the call returns.
     pub async fn lease_grant(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: LeaseGrantRequest,
     ) -> Result<LeaseGrantResponse, Status> {
         self.timed("LeaseGrant", async {
@@ -75,7 +75,7 @@ impl Service {
 
     pub async fn lease_revoke(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: LeaseRevokeRequest,
     ) -> Result<LeaseRevokeResponse, Status> {
         let (revision, _) = self.timed("LeaseRevoke", self.write(credential, Ok(Command::Revoke(request.id)))).await?;
@@ -102,9 +102,9 @@ impl Service {
 
     pub async fn lease_time_to_live(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: LeaseTimeToLiveRequest,
-    ) -> Result<Outline, Status> {
+    ) -> Result<LazyResponse, Status> {
         self.timed("LeaseTimeToLive", async {
             let requested_at = Instant::now();
             self.catch_up_with_ticks(request.id).await?;
@@ -128,21 +128,23 @@ impl Service {
                 };
                 let keys: Vec<_> = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
                 let bytes = keys.iter().map(|key| key.len()).sum();
-                Ok(Outline::from(head).with_list(Field(5, "keys"), (keys, bytes), |key| Outline::of_bytes(key.clone())))
+                Ok(LazyResponse::from(head)
+                    .with_list(Field(5, "keys"), (keys, bytes), |key| LazyResponse::of_bytes(key.clone())))
             };
             if want_keys { self.scan_for_response(ScanLength::Long, look).await } else { look(&self.node.store()) }
         })
         .await
     }
 
-    pub async fn lease_leases(&self, credential: &Pass, _: LeaseLeasesRequest) -> Result<Outline, Status> {
+    pub async fn lease_leases(&self, credential: &Credential, _: LeaseLeasesRequest) -> Result<LazyResponse, Status> {
         self.timed("LeaseLeases", async {
             self.node.read_barrier().await?;
             let (header, credential) = (self.header(0), credential.clone());
             self.scan_for_response(ScanLength::Long, move |store| {
                 let rights = credential.rights(store.auth())?;
                 let leases = store.leases().filter(|&lease| rights.may_list(store, lease)).collect();
-                let head = Outline::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
+                let head =
+                    LazyResponse::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
                 Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
             })
             .await

@@ -13,10 +13,10 @@ use kv::{Answer, Compare, KeyRange, LeaseId, Operation, Order, Query, Relation, 
 use tonic::Status;
 
 use super::service::Service;
-use super::streams::Flow;
+use super::streams::MessageStream;
 use super::{lazy_responses, translate};
-use crate::access::pass::Pass;
-use crate::encoding::{Field, Outline};
+use crate::access::credential::Credential;
+use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
 use crate::proto::{
     CampaignRequest, CampaignResponse, DeleteRangeRequest, LeaderKey, LeaderRequest, LeaderResponse, LeaseGrantRequest,
@@ -85,13 +85,13 @@ impl Drop for Withdrawal {
 }
 
 impl Service {
-    pub async fn lock(self: &Arc<Self>, credential: &Pass, request: LockRequest) -> Result<LockResponse, Status> {
+    pub async fn lock(self: &Arc<Self>, credential: &Credential, request: LockRequest) -> Result<LockResponse, Status> {
         let campaign = CampaignRequest { name: request.name, lease: request.lease, value: Bytes::new() };
         let CampaignResponse { header, leader } = self.campaign(credential, campaign).await?;
         Ok(LockResponse { header, key: leader.unwrap_or_default().key })
     }
 
-    pub async fn unlock(&self, credential: &Pass, request: UnlockRequest) -> Result<UnlockResponse, Status> {
+    pub async fn unlock(&self, credential: &Credential, request: UnlockRequest) -> Result<UnlockResponse, Status> {
         let delete = DeleteRangeRequest { key: request.key, ..Default::default() };
         let command = self.check_size(&delete).and(translate::delete(delete)).map(kv::Command::Delete);
         let (revision, _) = self.timed("DeleteRange", self.write(credential, command)).await?;
@@ -101,7 +101,7 @@ impl Service {
     /// Adds the client's key to the queue, and waits until that key is the first.
     pub async fn campaign(
         self: &Arc<Self>,
-        credential: &Pass,
+        credential: &Credential,
         request: CampaignRequest,
     ) -> Result<CampaignResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
@@ -124,7 +124,7 @@ impl Service {
     /// Writes the client's key into the queue. Returns the key, and the guard that withdraws it.
     async fn join(
         self: Arc<Self>,
-        credential: Pass,
+        credential: Credential,
         name: Bytes,
         lease: LeaseId,
         value: Bytes,
@@ -177,7 +177,11 @@ impl Service {
     }
 
     /// Replaces the value of the leader's key, provided that the key still exists.
-    pub async fn proclaim(&self, credential: &Pass, request: ProclaimRequest) -> Result<ProclaimResponse, Status> {
+    pub async fn proclaim(
+        &self,
+        credential: &Credential,
+        request: ProclaimRequest,
+    ) -> Result<ProclaimResponse, Status> {
         self.check_size(&request).map_err(|error| self.refuse(error))?;
         let LeaderKey { key, rev, lease, .. } = required_leader_key(request.leader)?;
         // A request that names no lease keeps the key's lease, because a key without a lease would stay the leader for
@@ -192,14 +196,14 @@ impl Service {
         done.succeeded.then_some(response).ok_or_else(|| Status::unknown("election: not leader"))
     }
 
-    pub async fn resign(&self, credential: &Pass, request: ResignRequest) -> Result<ResignResponse, Status> {
+    pub async fn resign(&self, credential: &Credential, request: ResignRequest) -> Result<ResignResponse, Status> {
         let LeaderKey { key, rev, .. } = required_leader_key(request.leader)?;
         let txn = only_if(&key, Target::CreateRevision(rev), deletion(&key));
         let (revision, _) = self.timed("Resign", self.transact(credential, txn)).await?;
         Ok(ResignResponse { header: self.header(revision) })
     }
 
-    pub async fn leader(&self, request: LeaderRequest) -> Result<Outline, Status> {
+    pub async fn leader(&self, request: LeaderRequest) -> Result<LazyResponse, Status> {
         let read = async {
             self.node.read_barrier().await?;
             self.query(first_by_creation(&request.name, Order::Ascending)).await
@@ -209,13 +213,13 @@ impl Service {
         Ok(self.describe_leader((revision, leader)))
     }
 
-    fn describe_leader(&self, (revision, leader): Observed) -> Outline {
-        let head = Outline::from(LeaderResponse { header: self.header(revision), kv: None });
+    fn describe_leader(&self, (revision, leader): Observed) -> LazyResponse {
+        let head = LazyResponse::from(LeaderResponse { header: self.header(revision), kv: None });
         head.read_at(revision).with_message(Field(2, "kv"), lazy_responses::key_value(leader))
     }
 
     /// Streams the current leader of an election, and then each new leader or proclaimed value.
-    pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> Flow<Outline> {
+    pub fn observe(self: &Arc<Self>, request: LeaderRequest) -> MessageStream<LazyResponse> {
         let start = (self.clone(), request.name, None, self.node.feed().subscribe());
         let leaders = stream::try_unfold(start, |(service, name, last_sent, subscription)| async move {
             let (revision, leader) =

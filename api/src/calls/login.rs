@@ -5,23 +5,23 @@ use protocol::Level;
 use tonic::Status;
 
 use super::service::Service;
-use crate::access::pass::Pass;
-use crate::access::passwords::{self, PasswordHash};
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::limits;
+use crate::passwords::{self, PasswordHash};
 use crate::proto::{AuthenticateRequest, AuthenticateResponse};
 
 impl Service {
     pub async fn authenticate(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthenticateRequest,
     ) -> Result<AuthenticateResponse, Status> {
         // A login may wait in a queue, so an overlong name is dropped and the password is cut to the bytes that the
         // hash uses. That bounds the memory of a waiting login.
         let AuthenticateRequest { name, password } = request;
         let name = Some(name).filter(|name| name.len() <= limits::NAME_BYTES).unwrap_or_default();
-        let password = Vec::from_iter({ password }.bytes().take(passwords::MOST_BYTES));
+        let password = Vec::from_iter({ password }.bytes().take(passwords::MAX_PASSWORD_BYTES));
         let token = self.timed("Authenticate", self.log_in(credential, &name, password)).await?;
         Ok(AuthenticateResponse { header: self.header(self.revision()), token })
     }
@@ -31,7 +31,7 @@ impl Service {
     /// Without a quorum, the member uses its own copy of the users, so that an operator can still log in to get its
     /// status or a backup. If the password has been changed meanwhile, the token works only at members that have not
     /// applied that change.
-    async fn log_in(&self, credential: &Pass, name: &str, password: Vec<u8>) -> Result<String, Error> {
+    async fn log_in(&self, credential: &Credential, name: &str, password: Vec<u8>) -> Result<String, Error> {
         let caught_up = self.freshness.shared_barrier_if_possible().await?;
         let auth = self.node.store().auth().clone();
         let (key, _) = auth.token_key().ok_or(Error::Auth(AuthRefusal::NotEnabled))?;
@@ -66,6 +66,6 @@ impl Service {
     fn hashes_of(&self, auth: &Auth, name: &str) -> Vec<PasswordHash> {
         let own = auth.user(name).and_then(|user| user.hash.as_ref()?.0.parse().ok());
         let recovery = self.logins.recovery_hash.clone().filter(|_| name == ROOT);
-        [own.unwrap_or_else(PasswordHash::of_nothing)].into_iter().chain(recovery).collect()
+        [own.unwrap_or_else(PasswordHash::unmatchable)].into_iter().chain(recovery).collect()
     }
 }

@@ -4,7 +4,7 @@ use kv::Store;
 use protocol::{Level, MemberId, Priority, Role};
 use tonic::Status;
 
-use super::alarms::type_of;
+use super::alarms::alarm_type;
 use super::lazy_responses::header_at;
 use super::scans::ScanLength;
 use super::service::Service;
@@ -31,7 +31,7 @@ impl Service {
             sizes.map(|size| size.max(MIN_REPORTED_SIZE).try_into().unwrap_or(i64::MAX));
         let leaderless = status.leader.is_none().then(|| Error::NoLeader.status().message().to_owned());
         let describe =
-            |alarm: kv::Alarm| format!("memberID:{} alarm:{} ", alarm.member, type_of(alarm.kind).as_str_name());
+            |alarm: kv::Alarm| format!("memberID:{} alarm:{} ", alarm.member, alarm_type(alarm.kind).as_str_name());
         Ok(StatusResponse {
             header: self.header(revision),
             version: API_VERSION.to_owned(),
@@ -72,7 +72,7 @@ impl Service {
             Ok(HashKvResponse {
                 header: header_at(header, store),
                 hash,
-                compact_revision: store.mark_before(requested),
+                compact_revision: store.compacted_before(requested),
                 hash_revision,
             })
         });

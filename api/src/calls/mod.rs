@@ -41,6 +41,3 @@ mod users_and_roles;
 mod watch;
 mod watch_stream;
 mod writes;
-
-// The names by which the rest of the crate imports these modules.
-pub(crate) use self::{authorization as gate, background as chores, key_access as needs};

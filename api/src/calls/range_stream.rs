@@ -11,9 +11,9 @@ use kv::{Order, Query, Revision, Selection, SortBy, Store};
 use super::lazy_responses;
 use super::scans::ScanLength;
 use super::service::Service;
-use super::streams::Flow;
+use super::streams::MessageStream;
 use super::translate::{self, require};
-use crate::encoding::{Field, Outline};
+use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::{RangeRequest, RangeStreamResponse, ResponseHeader};
@@ -29,7 +29,7 @@ struct Cursor {
 
 impl Cursor {
     /// Reads one page. Returns it with the cursor for the next page, or with `None` if it is the last.
-    fn next_page(self, store: &Store, header: Option<ResponseHeader>) -> Result<(Outline, Option<Self>), Error> {
+    fn next_page(self, store: &Store, header: Option<ResponseHeader>) -> Result<(LazyResponse, Option<Self>), Error> {
         let revision = self.query.revision.unwrap_or(store.revision());
         let mut query = Query { revision: Some(revision), ..self.query };
         let totals = match self.totals {
@@ -53,12 +53,12 @@ impl Cursor {
             query.keys.start = key.into();
             Self { query, totals: Some(totals) }
         });
-        Ok((Outline::from(RangeStreamResponse::default()).with_message(Field(1, "range_response"), page), next))
+        Ok((LazyResponse::from(RangeStreamResponse::default()).with_message(Field(1, "range_response"), page), next))
     }
 }
 
 impl Service {
-    pub fn range_stream(self: &Arc<Self>, request: RangeRequest) -> Flow<Outline> {
+    pub fn range_stream(self: &Arc<Self>, request: RangeRequest) -> MessageStream<LazyResponse> {
         let (service, refuser) = (self.clone(), self.clone());
         let pages = async move {
             let linearizable = !request.serializable;
@@ -74,7 +74,7 @@ impl Service {
     }
 
     /// Streams the pages from `first` on. Each page is read as a short scan.
-    fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<Outline, Error>> {
+    fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<LazyResponse, Error>> {
         stream::try_unfold(Some(first), move |cursor| {
             let (header, budget) = (self.header(0), self.answers.clone());
             let page = cursor.map(|cursor| {

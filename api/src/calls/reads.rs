@@ -5,7 +5,7 @@ use kv::{Found, INLINE_SCAN_KEYS, Query, Revision, Store};
 
 use super::scans::ScanLength;
 use super::service::Service;
-use crate::encoding::Outline;
+use crate::encoding::LazyResponse;
 use crate::errors::Error;
 use crate::limits;
 
@@ -34,8 +34,8 @@ impl Service {
     pub(super) async fn scan_for_response(
         &self,
         length: ScanLength,
-        build: impl FnOnce(&Store) -> Result<Outline, Error> + Send + 'static,
-    ) -> Result<Outline, Error> {
+        build: impl FnOnce(&Store) -> Result<LazyResponse, Error> + Send + 'static,
+    ) -> Result<LazyResponse, Error> {
         let budget = self.answers.clone();
         self.scans.run(length, Some(budget.clone()), move |store| Ok(build(store)?.charged_to(&budget))).await
     }

@@ -28,14 +28,14 @@ pub struct Retention {
     /// History that is younger than this is kept even if it exceeds `revisions` or `bytes`.
     pub age: Duration,
     /// The most bytes that history may take when it is kept because of `age`.
-    pub young_bytes: u64,
+    pub recent_bytes: u64,
 }
 
 impl Default for Retention {
     fn default() -> Self {
         // The age is well above what Kubernetes needs: it compacts every 5 minutes, to the revision of 5 minutes
         // before.
-        Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), young_bytes: u64::MAX }
+        Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), recent_bytes: u64::MAX }
     }
 }
 
@@ -125,7 +125,7 @@ impl Retention {
         let recent = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
         let keep = keep
             .max(recent)
-            .min(within(self.young_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
+            .min(within(self.recent_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
         (keep < held).then(|| Command::Compact(store.revision() - keep as Revision))
     }
 }
@@ -135,7 +135,7 @@ mod tests {
     use super::*;
 
     const BY_COUNT: Retention =
-        Retention { revisions: Some(1000), bytes: 1 << 20, age: Duration::ZERO, young_bytes: u64::MAX };
+        Retention { revisions: Some(1000), bytes: 1 << 20, age: Duration::ZERO, recent_bytes: u64::MAX };
 
     fn overwrite(store: &mut Store, times: usize, value_bytes: usize) {
         let put = Command::put("k".into(), vec![0; value_bytes].into()).encode();
@@ -169,9 +169,9 @@ mod tests {
         let preset = Retention::default();
         let retention =
             Retention { revisions: preset.revisions.map(|count| count / 200), bytes: preset.bytes / 200, ..preset };
-        // `QUOTA_MARGIN` is a constant and cannot be scaled, so the test subtracts it from `young_bytes` instead.
+        // `QUOTA_MARGIN` is a constant and cannot be scaled, so the test subtracts it from `recent_bytes` instead.
         let retention =
-            Retention { young_bytes: (crate::Limits::default().quota_bytes - QUOTA_MARGIN) / 200, ..retention };
+            Retention { recent_bytes: (crate::Limits::default().quota_bytes - QUOTA_MARGIN) / 200, ..retention };
         let (mut store, mut timeline, start, mut most) =
             (Store::default(), Timeline::new(preset.age), Instant::now(), 0);
         for second in 0..7200 {

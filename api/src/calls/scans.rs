@@ -48,8 +48,8 @@ impl Scans {
             let admitted = async {
                 loop {
                     let permit = permits.clone().acquire_owned().await;
-                    match budget.as_ref().filter(|budget| !budget.has_room()) {
-                        Some(budget) => (drop(permit), budget.room().await),
+                    match budget.as_ref().filter(|budget| !budget.has_free_memory()) {
+                        Some(budget) => (drop(permit), budget.until_free_memory().await),
                         None => return permit,
                     };
                 }

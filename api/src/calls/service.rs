@@ -18,7 +18,7 @@ use crate::access::lifetimes::Lifetimes;
 use crate::access::refusal_log::RefusalLog;
 use crate::budget::Budget;
 use crate::errors::Error;
-use crate::limits::{self, Limits, Logins};
+use crate::limits::{self, Limits, LoginSettings};
 use crate::proto::ResponseHeader;
 
 /// The API server of one member. The other files of `calls` add a method for each call.
@@ -26,7 +26,7 @@ pub(crate) struct Service {
     pub node: Node,
     pub metrics: Arc<Metrics>,
     pub limits: Limits,
-    pub logins: Logins,
+    pub logins: LoginSettings,
     /// Issues tokens, and tracks when they expire.
     pub lifetimes: Lifetimes,
     /// The memory budget for requests that are being received or processed.
@@ -42,7 +42,7 @@ pub(crate) struct Service {
     pub keep_alive_streams: Arc<Semaphore>,
     /// Limits the streams that need no login. They have their own limit, so that unauthenticated clients cannot lock
     /// users out.
-    pub open_streams: Arc<Semaphore>,
+    pub anonymous_streams: Arc<Semaphore>,
     /// The threads that hash and check passwords.
     pub(super) hashers: Hashers,
     pub(super) refusal_log: RefusalLog,
@@ -74,7 +74,7 @@ impl Service {
     pub(super) fn new(
         node: Node,
         limits: Limits,
-        logins: Logins,
+        logins: LoginSettings,
         metrics: Arc<Metrics>,
         renewals: RenewalQueue,
     ) -> Self {
@@ -99,7 +99,7 @@ impl Service {
             watches: semaphore(limits.watches),
             streams: semaphore(limits.streams),
             keep_alive_streams: semaphore(limits.streams),
-            open_streams: semaphore(limits.streams),
+            anonymous_streams: semaphore(limits.streams),
             hashers: Hashers::new(limits.password_threads()),
             refusal_log: RefusalLog::default(),
             lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),

@@ -24,13 +24,13 @@ const LEADERLESS_TIMEOUTS: u32 = 3;
 /// Whether a stream ends by itself. A member that is stopping lets a finite stream finish, like any other call, and
 /// ends an endless stream at once.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Extent {
+pub(crate) enum StreamKind {
     Finite,
     Endless,
 }
 
 /// A stream of messages, which are produced only as fast as the receiver takes them.
-pub(crate) type Flow<Message> = BoxStream<'static, Result<Message, Status>>;
+pub(crate) type MessageStream<Message> = BoxStream<'static, Result<Message, Status>>;
 
 /// Whether the request has etcd's `hasleader` header. A client sets it if it would rather try another member than wait
 /// for an election.
@@ -40,9 +40,9 @@ pub(crate) fn wants_leader(headers: &HeaderMap) -> bool {
 
 /// Wraps a stream so that it ends after its first error. If `cut_off` resolves first, the stream ends with that status.
 pub(crate) fn until<T: Send + 'static>(
-    messages: Flow<T>,
+    messages: MessageStream<T>,
     cut_off: impl Future<Output = Status> + Send + 'static,
-) -> Flow<T> {
+) -> MessageStream<T> {
     let guarded = stream::unfold(Some((messages, Box::pin(cut_off))), |state| async move {
         let (mut messages, mut cut_off) = state?;
         let message = tokio::select! {
@@ -65,7 +65,8 @@ impl Service {
     /// has had no time to hear from the leader, and a refusal would make kube-apiserver list all its objects again.
     pub async fn check_leader_once_started(&self) -> Result<(), Status> {
         if self.node.status().leader.is_none() {
-            let (_permit, found) = (self.place(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
+            let (_permit, found) =
+                (self.take_permit(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
             tokio::select! {
                 _ = tokio::time::timeout_at(self.started + self.node.election_timeout() * STARTING_TIMEOUTS, found) => {}
                 () = self.until_stopping() => return Err(self.refuse(Error::Stopped)),
@@ -75,25 +76,26 @@ impl Service {
     }
 
     /// Takes one of the `permits`, or refuses the call with "too many requests" if none is free.
-    pub fn place(&self, permits: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
+    pub fn take_permit(&self, permits: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
         permits.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
     }
 
     /// Admits a stream, which holds one of the `permits` until it ends. It ends after its first error. An endless
     /// stream also ends when the member stops, and one that `needs_leader` ends when the member becomes leaderless.
-    pub fn open<T: Send + 'static>(
+    pub fn open_stream<T: Send + 'static>(
         &self,
         permits: &Arc<Semaphore>,
-        messages: Flow<T>,
-        extent: Extent,
+        messages: MessageStream<T>,
+        extent: StreamKind,
         needs_leader: bool,
-    ) -> Result<Flow<T>, Status> {
+    ) -> Result<MessageStream<T>, Status> {
         self.refresh_leaderless();
-        let (node, mut leaderless, permit) = (self.node.clone(), self.leaderless.subscribe(), self.place(permits)?);
+        let (node, mut leaderless, permit) =
+            (self.node.clone(), self.leaderless.subscribe(), self.take_permit(permits)?);
         let cut_off = async move {
             let _permit = permit;
             tokio::select! {
-                () = node.until_stopping(), if extent == Extent::Endless => Error::Stopped,
+                () = node.until_stopping(), if extent == StreamKind::Endless => Error::Stopped,
                 _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
                 never = std::future::pending() => never,
             }

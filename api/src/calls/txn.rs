@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Transacted, Txn};
+use kv::{Answer, Command, Detail, Operation, Relation, Revision, Rights, Store, Target, Txn, TxnOutcome};
 use tonic::Status;
 
 use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::{self, require};
 use super::{duplicate_keys, lazy_responses};
-use crate::access::pass::Pass;
-use crate::encoding::{Field, Outline};
+use crate::access::credential::Credential;
+use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::compare::{CompareResult, CompareTarget, TargetUnion};
@@ -20,7 +20,7 @@ use crate::proto::request_op::Request;
 use crate::proto::{Compare, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse};
 
 impl Service {
-    pub async fn txn(&self, credential: &Pass, request: TxnRequest) -> Result<Outline, Status> {
+    pub async fn txn(&self, credential: &Credential, request: TxnRequest) -> Result<LazyResponse, Status> {
         self.timed("Txn", async {
             let (size, serializable) = (self.check_size(&request), is_serializable(&request));
             let txn = translate(request, self.limits.txn_operations, self.limits.txn_nesting)?;
@@ -47,7 +47,7 @@ impl Service {
     }
 
     /// Runs a txn through the log, and returns its revision and results.
-    pub async fn transact(&self, credential: &Pass, txn: Txn) -> Result<(Revision, Transacted), Error> {
+    pub async fn transact(&self, credential: &Credential, txn: Txn) -> Result<(Revision, TxnOutcome), Error> {
         let (revision, applied) = self.write(credential, Ok(Command::Txn(txn))).await?;
         let Detail::Txn(done) = applied.detail else { unreachable!("applying a txn gives a txn result") };
         Ok((revision, done))
@@ -65,7 +65,8 @@ impl Service {
         }
         let check = move |store: &Store| {
             check_keys(&txn)?;
-            require(is_bounded || !store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooWide).map(|()| txn)
+            require(is_bounded || !store.compares_more_than(&txn, limits::COMPARED_KEYS), Error::TooManyComparedKeys)
+                .map(|()| txn)
         };
         self.scans.run(ScanLength::Short, None, check).await
     }
@@ -74,10 +75,10 @@ impl Service {
     /// afterwards, because the txn may have read a state from after they were revoked.
     async fn run_read_only(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         txn: Txn,
         serializable: bool,
-    ) -> Result<(Revision, Transacted), Error> {
+    ) -> Result<(Revision, TxnOutcome), Error> {
         if !serializable {
             self.node.read_barrier().await?;
         }
@@ -85,8 +86,8 @@ impl Service {
         let txn = Arc::new(txn);
         let checked = txn.clone();
         let work = move |store: &Store| {
-            require(!store.compares_more_than(&txn, limits::INSPECTED_KEYS), Error::TooWide)?;
-            Ok((store.revision(), store.inspect(&txn)?))
+            require(!store.compares_more_than(&txn, limits::READ_ONLY_COMPARED_KEYS), Error::TooManyComparedKeys)?;
+            Ok((store.revision(), store.read_only_txn(&txn)?))
         };
         let found =
             if may_be_long { self.scans.run(ScanLength::Long, None, work).await } else { work(&self.node.store()) };
@@ -95,7 +96,7 @@ impl Service {
 }
 
 /// Counts the keys in a txn's results, as an estimate of the work to build its response.
-fn keys_in_results(done: &Transacted) -> usize {
+fn keys_in_results(done: &TxnOutcome) -> usize {
     let keys = done.answers.iter().map(|answer| match answer {
         Answer::Txn(nested) => keys_in_results(nested),
         Answer::Delete(_, applied) => applied.previous.len(),
@@ -175,12 +176,12 @@ struct ReadAllowance {
 /// only a revision, and the header of a nested txn is empty.
 fn build_response(
     outer: Option<ResponseHeader>,
-    done: Transacted,
+    done: TxnOutcome,
     allowance: &mut ReadAllowance,
-) -> Result<Outline, Error> {
+) -> Result<LazyResponse, Error> {
     let header = |revision| Some(ResponseHeader { revision, ..ResponseHeader::default() });
     let responses = done.answers.into_iter().map(|answer| {
-        let mut read = |response: Outline| {
+        let mut read = |response: LazyResponse| {
             allowance.bytes =
                 allowance.bytes.checked_sub(response.length + response.held).ok_or(Error::AnswerTooLarge)?;
             require(Instant::now() < allowance.deadline, Error::TimedOut)?;
@@ -205,9 +206,9 @@ fn build_response(
             }
             Answer::Txn(nested) => (Field(4, "response_txn"), build_response(header(0), nested, allowance)?),
         };
-        Ok(Outline::from(ResponseOp::default()).with_message(field, response))
+        Ok(LazyResponse::from(ResponseOp::default()).with_message(field, response))
     });
-    let head = Outline::from(TxnResponse { header: outer, succeeded: done.succeeded, responses: Vec::new() });
+    let head = LazyResponse::from(TxnResponse { header: outer, succeeded: done.succeeded, responses: Vec::new() });
     Ok(head.with_messages(Field(3, "responses"), responses.collect::<Result<_, Error>>()?))
 }
 
@@ -217,7 +218,7 @@ mod tests {
 
     #[test]
     fn the_reads_of_a_txn_stop_at_its_deadline() {
-        let done = Transacted { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
+        let done = TxnOutcome { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
         let within = |span| {
             build_response(None, done.clone(), &mut ReadAllowance { bytes: 100, deadline: Instant::now() + span })
         };

@@ -9,10 +9,10 @@ use tonic::Status;
 
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
-use crate::access::passwords::{PasswordHash, UnfitPassword};
+use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::limits;
+use crate::passwords::{InvalidPassword, PasswordHash};
 use crate::proto::*;
 
 /// Pairs each permission type of the API with the store's.
@@ -24,12 +24,20 @@ const ACCESSES: [(PermissionType, Access); 3] = [
 
 /// The calls that change users, roles or the state of authentication.
 impl Service {
-    pub async fn auth_enable(&self, credential: &Pass, _: AuthEnableRequest) -> Result<AuthEnableResponse, Status> {
+    pub async fn auth_enable(
+        &self,
+        credential: &Credential,
+        _: AuthEnableRequest,
+    ) -> Result<AuthEnableResponse, Status> {
         let change = async { Ok(AuthChange::Enable(Secret(rand::random()))) };
         Ok(AuthEnableResponse { header: self.change_auth("AuthEnable", credential, change).await? })
     }
 
-    pub async fn auth_disable(&self, credential: &Pass, _: AuthDisableRequest) -> Result<AuthDisableResponse, Status> {
+    pub async fn auth_disable(
+        &self,
+        credential: &Credential,
+        _: AuthDisableRequest,
+    ) -> Result<AuthDisableResponse, Status> {
         let change = async { Ok(AuthChange::Disable) };
         Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", credential, change).await? })
     }
@@ -37,7 +45,7 @@ impl Service {
     /// Invalidates every token, by replacing the key that signs them.
     pub async fn revoke_tokens(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         _: AuthRevokeTokensRequest,
     ) -> Result<AuthRevokeTokensResponse, Status> {
         let change = async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) };
@@ -46,7 +54,7 @@ impl Service {
 
     pub async fn user_add(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserAddRequest,
     ) -> Result<AuthUserAddResponse, Status> {
         let change = async {
@@ -62,7 +70,7 @@ impl Service {
 
     pub async fn user_change_password(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserChangePasswordRequest,
     ) -> Result<AuthUserChangePasswordResponse, Status> {
         let change = async {
@@ -77,7 +85,7 @@ impl Service {
 
     pub async fn user_delete(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserDeleteRequest,
     ) -> Result<AuthUserDeleteResponse, Status> {
         let change = async { Ok(AuthChange::DeleteUser(request.name.into())) };
@@ -86,7 +94,7 @@ impl Service {
 
     pub async fn user_grant_role(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserGrantRoleRequest,
     ) -> Result<AuthUserGrantRoleResponse, Status> {
         let change = async { Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() }) };
@@ -95,7 +103,7 @@ impl Service {
 
     pub async fn user_revoke_role(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserRevokeRoleRequest,
     ) -> Result<AuthUserRevokeRoleResponse, Status> {
         let change = async { Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() }) };
@@ -104,7 +112,7 @@ impl Service {
 
     pub async fn role_add(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthRoleAddRequest,
     ) -> Result<AuthRoleAddResponse, Status> {
         let change = async { new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole) };
@@ -113,7 +121,7 @@ impl Service {
 
     pub async fn role_delete(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthRoleDeleteRequest,
     ) -> Result<AuthRoleDeleteResponse, Status> {
         let change = async { Ok(AuthChange::DeleteRole(request.role.into())) };
@@ -122,7 +130,7 @@ impl Service {
 
     pub async fn role_grant_permission(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthRoleGrantPermissionRequest,
     ) -> Result<AuthRoleGrantPermissionResponse, Status> {
         let change =
@@ -134,7 +142,7 @@ impl Service {
 
     pub async fn role_revoke_permission(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthRoleRevokePermissionRequest,
     ) -> Result<AuthRoleRevokePermissionResponse, Status> {
         let keys = KeyRange { start: request.key, end: request.range_end };
@@ -149,7 +157,7 @@ impl Service {
     async fn change_auth(
         &self,
         method: &str,
-        credential: &Pass,
+        credential: &Credential,
         change: impl Future<Output = Result<AuthChange, Error>>,
     ) -> Result<Option<ResponseHeader>, Status> {
         // Only the first change to auth requires the feature level. A restored backup can bring users into a cluster
@@ -172,10 +180,15 @@ impl Service {
 
     /// Returns the hash to store for a user. A client may send `hashed` in place of the password, as the text of a
     /// bcrypt hash in base64.
-    async fn hash_password(&self, credential: &Pass, password: String, hashed: &str) -> Result<Secret<Name>, Error> {
+    async fn hash_password(
+        &self,
+        credential: &Credential,
+        password: String,
+        hashed: &str,
+    ) -> Result<Secret<Name>, Error> {
         let hash = if password.is_empty() && !hashed.is_empty() {
             let text = STANDARD.decode(hashed).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-            text.ok_or(UnfitPassword::NotHash).and_then(|text| text.parse())
+            text.ok_or(InvalidPassword::NotHash).and_then(|text| text.parse())
         } else {
             // The hashing queue keeps a record for each client and user name. No user has the empty name, so this work
             // is not counted with any user's logins.
@@ -201,7 +214,7 @@ impl Service {
 
     pub async fn user_get(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthUserGetRequest,
     ) -> Result<AuthUserGetResponse, Status> {
         let read = |rights: Rights<'_>, auth: &Auth| {
@@ -212,7 +225,11 @@ impl Service {
         Ok(AuthUserGetResponse { header: self.header(self.revision()), roles })
     }
 
-    pub async fn user_list(&self, credential: &Pass, _: AuthUserListRequest) -> Result<AuthUserListResponse, Status> {
+    pub async fn user_list(
+        &self,
+        credential: &Credential,
+        _: AuthUserListRequest,
+    ) -> Result<AuthUserListResponse, Status> {
         let users = self
             .read_auth("UserList", credential, |rights, auth| {
                 Ok(rights.root().map(|()| to_strings(auth.user_names()))?)
@@ -223,7 +240,7 @@ impl Service {
 
     pub async fn role_get(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         request: AuthRoleGetRequest,
     ) -> Result<AuthRoleGetResponse, Status> {
         let read = |rights: Rights<'_>, auth: &Auth| {
@@ -237,7 +254,11 @@ impl Service {
         Ok(AuthRoleGetResponse { header: self.header(self.revision()), perm })
     }
 
-    pub async fn role_list(&self, credential: &Pass, _: AuthRoleListRequest) -> Result<AuthRoleListResponse, Status> {
+    pub async fn role_list(
+        &self,
+        credential: &Credential,
+        _: AuthRoleListRequest,
+    ) -> Result<AuthRoleListResponse, Status> {
         let roles = self
             .read_auth("RoleList", credential, |rights, auth| {
                 Ok(rights.root().map(|()| to_strings(auth.role_names()))?)
@@ -250,7 +271,7 @@ impl Service {
     async fn read_auth<T>(
         &self,
         method: &str,
-        credential: &Pass,
+        credential: &Credential,
         read: impl FnOnce(Rights<'_>, &Auth) -> Result<T, Error>,
     ) -> Result<T, Status> {
         self.timed(method, async {

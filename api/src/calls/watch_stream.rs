@@ -7,18 +7,18 @@ use std::sync::Arc;
 use actors::Subscription;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use kv::{Access, Denial, Interest, KeyRange, Refusal, Revision, Rights, Store};
-use metrics::Counted;
+use kv::{Access, Denial, KeyRange, Refusal, Revision, Rights, Store, WatchFilter};
+use metrics::GaugeGuard;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::Status;
 
 use super::service::Service;
-use super::streams::Flow;
+use super::streams::MessageStream;
 use super::watch::batches::{Batches, Responses};
 use super::watch::hub::{Inbox, Parking};
-use crate::access::pass::Pass;
-use crate::encoding::Outline;
+use crate::access::credential::Credential;
+use crate::encoding::LazyResponse;
 use crate::errors::Error;
 use crate::limits;
 use crate::proto::watch_create_request::FilterType;
@@ -34,7 +34,7 @@ const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: p
 
 /// One watch of a stream.
 struct Watch {
-    interest: Interest,
+    interest: WatchFilter,
     /// The next revision to read. The events of all earlier revisions have been sent.
     next: Revision,
     /// The revision at which the client asked to start, or zero for the current revision. No progress report is sent
@@ -48,7 +48,7 @@ struct Watch {
     /// Whether no event has been sent since the last periodic progress report was due.
     quiet: bool,
     /// Counts the watch against the limit on watches, and in the metric.
-    _permit: (OwnedSemaphorePermit, Counted),
+    _permit: (OwnedSemaphorePermit, GaugeGuard),
 }
 
 impl Watch {
@@ -87,11 +87,11 @@ enum Step {
 /// The state of one Watch call.
 struct WatchStream {
     service: Arc<Service>,
-    credential: Pass,
+    credential: Credential,
     /// The auth revision at which the user's rights were last checked for all watches.
     checked_auth_revision: u64,
     auth_changes: watch::Receiver<u64>,
-    requests: stream::Fuse<Flow<WatchRequest>>,
+    requests: stream::Fuse<MessageStream<WatchRequest>>,
     watches: BTreeMap<i64, Watch>,
     /// The next id to try for a watch whose client did not choose one.
     next_id: i64,
@@ -99,7 +99,7 @@ struct WatchStream {
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
     /// Responses that are ready to be sent.
-    outbox: VecDeque<Outline>,
+    outbox: VecDeque<LazyResponse>,
     /// The remaining responses of a shared batch of events. They are sent before those in `outbox`.
     sending: Option<Responses>,
     progress: Option<Progress>,
@@ -109,7 +109,11 @@ struct WatchStream {
 }
 
 impl Service {
-    pub fn watch(self: &Arc<Self>, credential: Pass, requests: Flow<WatchRequest>) -> Flow<Outline> {
+    pub fn watch(
+        self: &Arc<Self>,
+        credential: Credential,
+        requests: MessageStream<WatchRequest>,
+    ) -> MessageStream<LazyResponse> {
         let period = self.limits.watch_progress_interval;
         let mut timer = tokio::time::interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -139,7 +143,7 @@ impl WatchStream {
     ///
     /// A client that has closed its sending side still receives events. The stream ends once such a client has no watch
     /// left, because the Java client closes each watcher in that way and never resets the stream.
-    async fn next(&mut self) -> Result<Option<Outline>, Status> {
+    async fn next(&mut self) -> Result<Option<LazyResponse>, Status> {
         loop {
             if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
                 return Ok(Some(answer));
@@ -278,14 +282,14 @@ impl WatchStream {
         let skips = |filter: FilterType| filters.contains(&filter.into());
         let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
         let watch = Watch {
-            interest: Interest { keys, skip_puts, skip_deletes, want_previous: prev_kv },
+            interest: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
             next: if start_revision == 0 { revision + 1 } else { start_revision },
             start: start_revision,
             parking: None,
             fragments: fragment,
             wants_progress: progress_notify,
             quiet: true,
-            _permit: (permit, Counted::new(&self.service.metrics.watches)),
+            _permit: (permit, GaugeGuard::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
         self.behind.push_back(id);

@@ -1,7 +1,7 @@
 //! The path of a write: the checks that come before the log, the proposal, and the building of the response.
 
 use kv::{Applied, Command, Denial, INLINE_SCAN_KEYS, Principal, Revision, Rights, Store};
-use metrics::Counted;
+use metrics::GaugeGuard;
 use prost::Message;
 use protocol::Level;
 use tonic::Status;
@@ -9,8 +9,8 @@ use tonic::Status;
 use super::scans::ScanLength;
 use super::service::Service;
 use super::translate::require;
-use crate::access::pass::Pass;
-use crate::encoding::Outline;
+use crate::access::credential::Credential;
+use crate::encoding::LazyResponse;
 use crate::errors::Error;
 use crate::limits;
 
@@ -37,7 +37,7 @@ impl Service {
     /// quotas still apply the same commands.
     pub async fn write(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         command: Result<Command, Error>,
     ) -> Result<(Revision, Applied), Error> {
         let command = &command?;
@@ -53,11 +53,11 @@ impl Service {
     /// also maintains the metrics of pending and failed writes.
     pub(super) async fn propose<T, Sent: Future<Output = Result<T, Error>>>(
         &self,
-        credential: &Pass,
+        credential: &Credential,
         command: &Command,
         send: impl Fn(Principal) -> Sent,
     ) -> Result<T, Error> {
-        let (mut is_first, _pending) = (true, Counted::new(&self.metrics.writes_pending));
+        let (mut is_first, _pending) = (true, GaugeGuard::new(&self.metrics.writes_pending));
         loop {
             let principal = self
                 .principal_of(credential, |rights: Rights<'_>, store: &Store| rights.command(store, command))
@@ -80,8 +80,8 @@ impl Service {
     pub(super) async fn build_write_response(
         &self,
         keys: usize,
-        build: impl FnOnce() -> Result<Outline, Error> + Send + 'static,
-    ) -> Result<Outline, Error> {
+        build: impl FnOnce() -> Result<LazyResponse, Error> + Send + 'static,
+    ) -> Result<LazyResponse, Error> {
         if keys <= INLINE_SCAN_KEYS {
             return build();
         }

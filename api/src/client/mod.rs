@@ -13,7 +13,7 @@ pub use tonic::transport::Channel;
 use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
 pub use tonic::{Code, Status, Streaming};
 
-pub use self::token::{Caller, Token, Transport};
+pub use self::token::{Token, TokenChannel, Transport};
 use crate::proto::{KvClient, WatchClient, WatchRequest, WatchResponse};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);

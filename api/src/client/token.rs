@@ -10,16 +10,16 @@ use tonic::transport::Channel;
 use tonic::{Request, Status};
 
 /// A channel that adds an auth token to each of its calls.
-pub type Caller = InterceptedService<Channel, Token>;
+pub type TokenChannel = InterceptedService<Channel, Token>;
 
-/// A channel that the generated clients can use: either a plain [`Channel`] or a [`Caller`], which adds a token.
+/// A channel that the generated clients can use: either a plain [`Channel`] or a [`TokenChannel`], which adds a token.
 pub trait Transport:
     GrpcService<tonic::body::Body, ResponseBody: Body<Data = Bytes, Error: Into<StdError> + Send> + Send + 'static>
 {
 }
 
 impl Transport for Channel {}
-impl Transport for Caller {}
+impl Transport for TokenChannel {}
 
 /// An auth token from a login. The default value holds no token, and adds nothing to calls. `Debug` does not show the
 /// token's text.
@@ -34,7 +34,7 @@ impl Token {
     }
 
     /// Wraps `channel` so that each call on it carries this token.
-    pub fn on(&self, channel: Channel) -> Caller {
+    pub fn on(&self, channel: Channel) -> TokenChannel {
         InterceptedService::new(channel, self.clone())
     }
 }

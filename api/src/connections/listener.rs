@@ -15,9 +15,9 @@ use tokio::time::MissedTickBehavior;
 use super::closing::{Cause, CloseLog, CloseReason};
 use super::connection::Connection;
 use super::threads::Pool;
-use crate::calls::chores;
+use crate::calls::background;
 use crate::calls::service::Service;
-use crate::limits::{self, Limits, Logins};
+use crate::limits::{self, Limits, LoginSettings};
 use crate::protocols::http::ClientState;
 
 /// How long to wait after `accept` fails. It fails when file descriptors run out, and retrying immediately would spin.
@@ -61,10 +61,10 @@ pub async fn serve(
     tls: Option<watch::Receiver<Port>>,
     node: Node,
     limits: Limits,
-    logins: Logins,
+    logins: LoginSettings,
     metrics: Arc<Metrics>,
 ) {
-    let (service, _chores) = chores::start(node, limits, logins, metrics.clone());
+    let (service, _background_tasks) = background::start(node, limits, logins, metrics.clone());
     // The channel needs no limit, because each open connection sends only one message.
     let (endings, mut ended) = mpsc::unbounded_channel();
     let mut listener = Listener {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use prost::encoding::{WireType, encode_key, encode_varint};
 
 use super::lazy_response::{Content, Elements};
-use super::{Element, Field, Format, Outline, PIECE_BYTES};
+use super::{Element, Field, Format, LazyResponse, PIECE_BYTES};
 
 /// How many bytes of a value are converted to base64 in one step. It is a multiple of three, so that only the last
 /// slice of a value gets padding.
@@ -41,7 +41,7 @@ impl Encoder {
     }
 
     /// Encodes consecutive elements of a repeated field ahead of time, for use as an [`Element::Encoded`].
-    pub fn elements(format: Format, field: Field, elements: impl Iterator<Item = Outline>) -> Vec<u8> {
+    pub fn elements(format: Format, field: Field, elements: impl Iterator<Item = LazyResponse>) -> Vec<u8> {
         let mut encoder = Self { opened: true, ..Self::new(format) };
         for element in elements {
             encoder.element(field, element);
@@ -52,7 +52,7 @@ impl Encoder {
 
     /// Starts encoding `message`, with `prefix` before it and `suffix` after it. The previous message must have been
     /// completely encoded.
-    pub fn begin(&mut self, prefix: &[u8], message: Outline, suffix: &'static str) {
+    pub fn begin(&mut self, prefix: &[u8], message: LazyResponse, suffix: &'static str) {
         self.output.reserve(prefix.len() + message.length.min(PIECE_BYTES));
         self.output.extend_from_slice(prefix);
         if !suffix.is_empty() {
@@ -101,7 +101,7 @@ impl Encoder {
                     let Some(element) = elements(self.format) else { continue };
                     self.steps.push(Step::Elements(field, elements));
                     match element {
-                        Element::Outline(element) => self.element(field, element),
+                        Element::LazyResponse(element) => self.element(field, element),
                         Element::Encoded(bytes) => {
                             self.separate();
                             self.steps.push(Step::Ready(bytes));
@@ -121,7 +121,7 @@ impl Encoder {
 
     /// Writes the head of a message and queues its lazy fields. Protobuf allows fields in any order, so the lazy ones
     /// can simply follow the head.
-    fn message(&mut self, Outline { head, fields, .. }: Outline) {
+    fn message(&mut self, LazyResponse { head, fields, .. }: LazyResponse) {
         head.write(self.format, &mut self.output);
         self.opened = false;
         if self.format == Format::Json && !fields.is_empty() {
@@ -160,7 +160,7 @@ impl Encoder {
         }
     }
 
-    fn element(&mut self, field: Field, element: Outline) {
+    fn element(&mut self, field: Field, element: LazyResponse) {
         self.separate();
         self.tag(field, element.length);
         self.message(element);
@@ -195,14 +195,14 @@ mod tests {
     const KVS: Field = Field(2, "kvs");
 
     /// Returns a lazy response for `held` in which the value is a lazy field.
-    fn with_lazy_value(held: &KeyValue) -> Outline {
-        let lazy = Outline::from(KeyValue { value: Bytes::new(), ..held.clone() });
+    fn with_lazy_value(held: &KeyValue) -> LazyResponse {
+        let lazy = LazyResponse::from(KeyValue { value: Bytes::new(), ..held.clone() });
         if held.value.is_empty() { lazy } else { lazy.with_bytes(Field(5, "value"), held.value.clone()) }
     }
 
     /// Returns a random message, and a lazy response with the same content. Some of its lists are encoded ahead of
     /// time, two elements at once.
-    fn sample(random: &mut StdRng) -> (TxnResponse, Outline) {
+    fn sample(random: &mut StdRng) -> (TxnResponse, LazyResponse) {
         let (mut whole, mut lazy_responses) =
             (TxnResponse { succeeded: random.random(), ..Default::default() }, Vec::new());
         for _ in 0..random.random_range(0..4) {
@@ -217,18 +217,19 @@ mod tests {
             let range = Response::ResponseRange(RangeResponse { kvs: kvs.clone(), ..head.clone() });
             whole.responses.push(ResponseOp { response: Some(range) });
             let range = if random.random() {
-                Outline::from(head).with_list(KVS, (kvs, 0), with_lazy_value)
+                LazyResponse::from(head).with_list(KVS, (kvs, 0), with_lazy_value)
             } else {
                 let length = kvs.iter().map(|held| KVS.length(held.encoded_len())).sum();
                 let mut pairs = (0..).step_by(2);
-                Outline::from(head).with_elements(KVS, length, 0, move |format| {
+                LazyResponse::from(head).with_elements(KVS, length, 0, move |format| {
                     let pair = kvs.get(pairs.next()?..).filter(|rest| !rest.is_empty())?.iter().take(2);
                     Some(Element::Encoded(Encoder::elements(format, KVS, pair.map(with_lazy_value)).into()))
                 })
             };
-            lazy_responses.push(Outline::from(ResponseOp::default()).with_message(Field(1, "response_range"), range));
+            lazy_responses
+                .push(LazyResponse::from(ResponseOp::default()).with_message(Field(1, "response_range"), range));
         }
-        let head = Outline::from(TxnResponse { succeeded: whole.succeeded, ..Default::default() });
+        let head = LazyResponse::from(TxnResponse { succeeded: whole.succeeded, ..Default::default() });
         (whole, head.with_messages(Field(3, "responses"), lazy_responses))
     }
 

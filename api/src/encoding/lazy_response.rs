@@ -54,7 +54,7 @@ impl Head for Bytes {
 
 /// The next part of a repeated field.
 pub(crate) enum Element {
-    Outline(Outline),
+    LazyResponse(LazyResponse),
     /// One or more elements that [`super::Encoder::elements`] has already encoded.
     Encoded(Bytes),
 }
@@ -65,13 +65,13 @@ pub(super) type Elements = Box<dyn FnMut(Format) -> Option<Element> + Send>;
 /// The value of a lazy field.
 pub(super) enum Content {
     Bytes(Bytes),
-    Message(Outline),
+    Message(LazyResponse),
     List(Elements),
 }
 
 /// A lazy response, or a message nested in one. It has a head of short fields, and lazy fields that are encoded piece
 /// by piece.
-pub(crate) struct Outline {
+pub(crate) struct LazyResponse {
     pub(super) head: Box<dyn Head>,
     /// The lazy fields. `head` must leave these fields empty, or they would be encoded twice.
     pub(super) fields: Vec<(Field, Content)>,
@@ -86,13 +86,13 @@ pub(crate) struct Outline {
     pub charge: Option<Charge>,
 }
 
-impl<M: prost::Message + Serialize + 'static> From<M> for Outline {
+impl<M: prost::Message + Serialize + 'static> From<M> for LazyResponse {
     fn from(message: M) -> Self {
         Self::new(message.encoded_len(), Box::new(Generated(message)))
     }
 }
 
-impl Outline {
+impl LazyResponse {
     fn new(length: usize, head: Box<dyn Head>) -> Self {
         Self { head, fields: Vec::new(), length, held: 0, revision: Revision::MAX, charge: None }
     }
@@ -142,7 +142,7 @@ impl Outline {
         let held = messages.iter().map(|message| size_of::<Self>() + message.held).sum();
         let revision = messages.iter().fold(Revision::MAX, |earliest, message| earliest.min(message.revision));
         let mut messages = messages.into_iter();
-        self.read_at(revision).with_elements(field, length, held, move |_| messages.next().map(Element::Outline))
+        self.read_at(revision).with_elements(field, length, held, move |_| messages.next().map(Element::LazyResponse))
     }
 
     /// Adds a repeated field with one element for each of `items`. `heap` is the heap memory that the items own in
@@ -158,8 +158,10 @@ impl Outline {
             return self.with_messages(field, vec![to_lazy(only)]);
         }
         let length = items.iter().map(|item| field.length(to_lazy(item).length)).sum();
-        let (held, items, mut indexes) = (items.capacity() * size_of::<T>() + heap, Owned(items), 0..);
-        self.with_elements(field, length, held, move |_| Some(Element::Outline(to_lazy(items.get(indexes.next()?)?))))
+        let (held, items, mut indexes) = (items.capacity() * size_of::<T>() + heap, BackgroundDropVec(items), 0..);
+        self.with_elements(field, length, held, move |_| {
+            Some(Element::LazyResponse(to_lazy(items.get(indexes.next()?)?)))
+        })
     }
 
     /// Adds a repeated field whose elements `next` produces on demand. `length` is the protobuf size of all the
@@ -178,9 +180,9 @@ impl Outline {
 
 /// A vector that is freed on a background thread if it is long, so that dropping it does not block a thread that serves
 /// clients.
-pub(crate) struct Owned<T: Send + 'static>(pub Vec<T>);
+pub(crate) struct BackgroundDropVec<T: Send + 'static>(pub Vec<T>);
 
-impl<T: Send> std::ops::Deref for Owned<T> {
+impl<T: Send> std::ops::Deref for BackgroundDropVec<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -188,7 +190,7 @@ impl<T: Send> std::ops::Deref for Owned<T> {
     }
 }
 
-impl<T: Send> Drop for Owned<T> {
+impl<T: Send> Drop for BackgroundDropVec<T> {
     fn drop(&mut self) {
         if self.0.len() >= LONG_LIST
             && let Ok(runtime) = tokio::runtime::Handle::try_current()

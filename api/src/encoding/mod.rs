@@ -1,6 +1,6 @@
 //! Encodes responses as protobuf or JSON, one piece at a time.
 //!
-//! A call returns a lazy response, [`Outline`], which is a message whose long fields still refer to the store's
+//! A call returns a lazy response, [`LazyResponse`], which is a message whose long fields still refer to the store's
 //! records. The gRPC or JSON layer turns it into bytes with an [`Encoder`], no faster than the client reads. So a
 //! client that slowly reads a response of 40 MB makes the member hold only a few pieces of it.
 
@@ -8,7 +8,7 @@ mod encoder;
 mod lazy_response;
 
 pub(crate) use encoder::Encoder;
-pub(crate) use lazy_response::{Element, Field, Outline, Owned};
+pub(crate) use lazy_response::{BackgroundDropVec, Element, Field, LazyResponse};
 
 /// The target size of one piece of an encoded response. A piece ends with the element that takes it to this size.
 ///

@@ -13,8 +13,8 @@ use super::http::{ClientState, Request, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
 use crate::budget::Charge;
 use crate::calls::service::Service;
-use crate::calls::streams::Flow;
-use crate::encoding::{Format, Outline, PIECE_BYTES};
+use crate::calls::streams::MessageStream;
+use crate::encoding::{Format, LazyResponse, PIECE_BYTES};
 
 /// The size of the prefix of a gRPC message: one byte that says whether it is compressed, and four for its length.
 pub(super) const PREFIX_BYTES: usize = 5;
@@ -50,7 +50,7 @@ pub(super) fn too_large(length: usize, most: usize, service: &Service) -> Status
     Status::resource_exhausted(format!("grpc: received message larger than max ({length} vs. {most})"))
 }
 
-fn prefix(message: &Outline) -> Result<[u8; PREFIX_BYTES], Status> {
+fn prefix(message: &LazyResponse) -> Result<[u8; PREFIX_BYTES], Status> {
     let too_large = |_| Status::resource_exhausted("the answer is larger than the 4 GiB that gRPC can carry");
     let [first, second, third, fourth] = u32::try_from(message.length).map_err(too_large)?.to_be_bytes();
     Ok([0, first, second, third, fourth])
@@ -89,12 +89,12 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
 }
 
 /// One item from a stream of responses: a message, an error, or `None` for the end.
-type Next = Option<Result<Outline, Status>>;
+type Next = Option<Result<LazyResponse, Status>>;
 
 /// Turns a stream of response messages into the pieces of an HTTP body.
 struct Frames {
     writer: Writer,
-    messages: Flow<Outline>,
+    messages: MessageStream<LazyResponse>,
     /// An item that was taken from `messages` but cannot be handled until the bytes before it are sent. The charge
     /// attributes its memory to the connection meanwhile.
     next: Option<(Next, Option<Charge>)>,
@@ -135,7 +135,7 @@ impl Frames {
     }
 }
 
-fn frames(writer: Writer, messages: Flow<Outline>) -> ResponseBody {
+fn frames(writer: Writer, messages: MessageStream<LazyResponse>) -> ResponseBody {
     let frames = stream::unfold(Some(Frames { writer, messages, next: None }), |frames| async {
         let mut frames = frames?;
         Some(match frames.piece().await {

@@ -14,7 +14,7 @@ use hyper::{HeaderMap, StatusCode};
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-use crate::access::pass::{LastToken, Pass};
+use crate::access::credential::{Credential, LastToken};
 use crate::budget::Account;
 use crate::calls::service::Service;
 use crate::limits::ANONYMOUS_CALLS_PER_CONNECTION;
@@ -63,9 +63,9 @@ impl ClientState {
     }
 
     /// Builds a call's credential from its headers and the connection's certificate.
-    pub fn pass(&self, service: &Service, headers: &HeaderMap) -> Pass {
+    pub fn credential(&self, service: &Service, headers: &HeaderMap) -> Credential {
         let common_name = self.common_name.get().filter(|_| service.logins.common_names).cloned();
-        Pass::new(self.client, common_name, headers, &self.last_token, &service.lifetimes)
+        Credential::new(self.client, common_name, headers, &self.last_token, &service.lifetimes)
     }
 }
 

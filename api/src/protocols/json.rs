@@ -14,8 +14,8 @@ use tonic::{Code, Status};
 
 use super::http::{Chunk, ClientState, Response, ResponseBody, response};
 use super::writer::{Answer, Writer};
-use crate::calls::streams::Flow;
-use crate::encoding::{Format, Outline};
+use crate::calls::streams::MessageStream;
+use crate::encoding::{Format, LazyResponse};
 
 pub(super) const MEDIA_TYPE: &str = "application/json";
 
@@ -119,7 +119,7 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
 
 /// Returns the body of a streamed response: one line for each message, and a last line for the error if the stream
 /// fails.
-fn lines(client_state: Arc<ClientState>, writer: Writer, messages: Flow<Outline>) -> ResponseBody {
+fn lines(client_state: Arc<ClientState>, writer: Writer, messages: MessageStream<LazyResponse>) -> ResponseBody {
     let chunks = stream::unfold((client_state, writer, messages), |(client_state, mut writer, mut messages)| async {
         let mut chunk = Chunk::default();
         if writer.is_finished() {

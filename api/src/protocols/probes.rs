@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::json::MEDIA_TYPE as JSON;
 use crate::API_VERSION;
-use crate::calls::alarms::type_of;
+use crate::calls::alarms::alarm_type;
 use crate::errors::Error;
 
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
@@ -32,7 +32,7 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
         }
         ("health", None) => {
             let alarm =
-                node.store().alarms().map(|alarm| type_of(alarm.kind).as_str_name()).find(|name| !excludes(name));
+                node.store().alarms().map(|alarm| alarm_type(alarm.kind).as_str_name()).find(|name| !excludes(name));
             let problem = match alarm {
                 Some(name) => Some(format!("ALARM {name}")),
                 None if asks("serializable=true") => None,

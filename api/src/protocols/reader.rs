@@ -12,7 +12,7 @@ use super::items::{self, JsonScanner, Shape};
 use super::{grpc, json};
 use crate::budget::Charge;
 use crate::calls::service::Service;
-use crate::calls::streams::Flow;
+use crate::calls::streams::MessageStream;
 use crate::encoding::Format;
 use crate::errors::Error;
 use crate::limits;
@@ -84,7 +84,7 @@ impl Reader {
     }
 
     /// Returns the messages of a streaming request, each decoded when it is asked for.
-    pub fn stream<M: Message>(self, shape: Shape) -> Flow<M> {
+    pub fn stream<M: Message>(self, shape: Shape) -> MessageStream<M> {
         let messages = stream::try_unfold(self, move |mut reader| async move {
             loop {
                 if let Some(bytes) = reader.split()? {
@@ -116,7 +116,7 @@ impl Reader {
 
     /// Refuses a request of `bytes` bytes if it is not small and the budget is exhausted.
     fn require_budget(&self, bytes: usize) -> Result<(), Status> {
-        let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_room();
+        let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_free_memory();
         if fits { Ok(()) } else { Err(self.service.refuse(Error::TooManyRequests)) }
     }
 

@@ -14,7 +14,7 @@ use super::reader::Reader;
 use super::table::{Admitted, Kind};
 use super::writer::Answer;
 use super::{grpc, json, probes, table};
-use crate::calls::gate::Rule;
+use crate::calls::authorization::AccessRule;
 use crate::calls::service::Service;
 use crate::calls::streams;
 use crate::encoding::Format;
@@ -75,23 +75,23 @@ async fn call(
     if needs_leader && !is_duplex {
         service.check_leader()?;
     }
-    let pass = client_state.pass(service, &head.headers);
-    let pass = if rule == Rule::LeaseHolder { pass.ignoring_expiry() } else { pass };
+    let credential = client_state.credential(service, &head.headers);
+    let credential = if rule == AccessRule::LeaseHolder { credential.ignoring_expiry() } else { credential };
     drop(head);
-    service.admit(&pass, rule).await.map_err(|error| service.refuse(error))?;
-    if rule == Rule::RootByQuorum {
+    service.admit(&credential, rule).await.map_err(|error| service.refuse(error))?;
+    if rule == AccessRule::RootByQuorum {
         client_state.has_changed_members.store(true, Ordering::Relaxed);
     }
     if needs_leader && is_duplex {
         Box::pin(service.check_leader_once_started()).await?;
     }
     let reader = Reader::new(service.clone(), client_state.clone(), format, body);
-    let reader = if rule == Rule::Anyone { reader.for_anonymous_call() } else { reader };
-    let answer = (call.start)(service.clone(), reader, Admitted { pass: pass.clone(), rule, needs_leader });
+    let reader = if rule == AccessRule::Anyone { reader.for_anonymous_call() } else { reader };
+    let answer = (call.start)(service.clone(), reader, Admitted { credential: credential.clone(), rule, needs_leader });
     let answer = match call.kind {
         Kind::Duplex => answer.await?,
         Kind::Waiting => {
-            let _permit = service.place(&service.streams)?;
+            let _permit = service.take_permit(&service.streams)?;
             tokio::select! {
                 biased;
                 answer = answer => answer?,
@@ -101,7 +101,7 @@ async fn call(
         Kind::Timed => {
             let with_permit = async {
                 let permit = match rule {
-                    Rule::Anyone => client_state.anonymous_calls.acquire().await.ok(),
+                    AccessRule::Anyone => client_state.anonymous_calls.acquire().await.ok(),
                     _ => service.in_progress.try_acquire().ok(),
                 };
                 let _permit = permit.ok_or_else(|| service.refuse(Error::TooManyRequests))?;
@@ -118,7 +118,7 @@ async fn call(
                 Some(deadline) => streams::until(messages, sleep_until(deadline).map(|()| json::deadline_exceeded())),
                 None => messages,
             };
-            let barred = service.clone().until_barred(pass, rule);
+            let barred = service.clone().until_rule_fails(credential, rule);
             Answer::Stream(streams::until(messages, barred.map(|error| error.in_stream().status())))
         }
         one => one,

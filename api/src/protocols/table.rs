@@ -10,12 +10,12 @@ use tonic::Status;
 use super::items::Shape;
 use super::reader::Reader;
 use super::writer::Answer;
-use crate::access::pass::Pass;
-use crate::calls::gate::Rule::{self, Anyone, LeaseHolder, Root, RootByQuorum, User};
-use crate::calls::needs::NamesKeys;
+use crate::access::credential::Credential;
+use crate::calls::authorization::AccessRule::{self, Anyone, LeaseHolder, Root, RootByQuorum, User};
+use crate::calls::key_access::KeyedRequest;
 use crate::calls::service::Service;
-use crate::calls::streams::{Extent, Flow};
-use crate::encoding::Outline;
+use crate::calls::streams::{MessageStream, StreamKind};
+use crate::encoding::LazyResponse;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest, SnapshotRequest};
 
 /// A call that has been started, and resolves to its response.
@@ -45,19 +45,19 @@ pub(super) struct Call {
 
 /// What the router has established about a call before its request is read.
 pub(super) struct Admitted {
-    pub pass: Pass,
+    pub credential: Credential,
     /// The rule for who may make the call.
-    pub rule: Rule,
+    pub rule: AccessRule,
     /// Whether the client has asked, with the `hasleader` header, for the call to fail if the member has no leader.
     pub needs_leader: bool,
 }
 
-fn lazy_responses<M: Into<Outline> + 'static>(messages: Flow<M>) -> Flow<Outline> {
+fn lazy_responses<M: Into<LazyResponse> + 'static>(messages: MessageStream<M>) -> MessageStream<LazyResponse> {
     messages.map_ok(Into::into).boxed()
 }
 
 /// Builds a [`Call`] for the named method of `Service`. The first word selects how the call is authorised in addition
-/// to its [`Rule`]:
+/// to its [`AccessRule`]:
 ///
 /// - `plain` and `answers`: the call touches no keys, so only the rule is checked again once the request has arrived.
 ///   `plain` returns one message, and `answers` a stream.
@@ -73,9 +73,9 @@ macro_rules! call {
         Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }
     };
     (plain $method:ident) => {
-        call!(@ Timed, |service, reader, Admitted { pass, rule, .. }| {
+        call!(@ Timed, |service, reader, Admitted { credential, rule, .. }| {
             let request = reader.only(Shape::Flat).await?.0;
-            service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
+            service.confirm(&credential, rule).await.map_err(|error| service.refuse(error))?;
             Ok(Answer::One(service.$method(request).await?.into()))
         })
     };
@@ -83,61 +83,61 @@ macro_rules! call {
         call!(with_credential $method, Shape::Flat)
     };
     (with_credential $method:ident, $shape:expr) => {
-        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+        call!(@ Timed, |service, reader, Admitted { credential, .. }| {
             let (request, _charge) = reader.only($shape).await?;
-            Ok(Answer::One(service.$method(&pass, request).await?.into()))
+            Ok(Answer::One(service.$method(&credential, request).await?.into()))
         })
     };
     (anonymous $method:ident) => {
-        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+        call!(@ Timed, |service, reader, Admitted { credential, .. }| {
             let request = reader.only(Shape::Flat).await?.0;
-            Ok(Answer::One(service.$method(&pass, request).await?.into()))
+            Ok(Answer::One(service.$method(&credential, request).await?.into()))
         })
     };
     (reads $method:ident, $request:ty) => {
-        call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+        call!(@ Timed, |service, reader, Admitted { credential, .. }| {
             let (request, _charge) = reader.only::<$request>(Shape::Flat).await?;
-            let need = request.need();
-            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            let rights = request.rights_check();
+            service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
             let answer = service.$method(request).await;
             // Check again, because the data may have been written after the user's permission was revoked.
-            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
             Ok(Answer::One(answer?.into()))
         })
     };
     (waits $method:ident, $request:ty) => {
-        call!(@ Waiting, |service, reader, Admitted { pass, .. }| {
+        call!(@ Waiting, |service, reader, Admitted { credential, .. }| {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
-            let need = request.need();
-            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
+            let rights = request.rights_check();
+            service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
             tokio::select! {
                 biased;
-                error = service.clone().until_denied(pass.clone(), need) => Err(service.refuse(error)),
-                answer = service.$method(&pass, request) => Ok(Answer::One(answer?.into())),
+                error = service.clone().until_denied(credential.clone(), rights) => Err(service.refuse(error)),
+                answer = service.$method(&credential, request) => Ok(Answer::One(answer?.into())),
             }
         })
     };
     (observes $method:ident, $request:ty, $extent:ident) => {
-        call!(@ Timed, |service, reader, Admitted { pass, needs_leader, .. }| {
+        call!(@ Timed, |service, reader, Admitted { credential, needs_leader, .. }| {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
-            let need = request.need();
-            service.authorize(&pass, &need).await.map_err(|error| service.refuse(error))?;
-            let answers = service.while_allowed(service.$method(request), pass, need);
-            service.open(&service.streams, answers, Extent::$extent, needs_leader).map(Answer::Stream)
+            let rights = request.rights_check();
+            service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
+            let answers = service.while_allowed(service.$method(request), credential, rights);
+            service.open_stream(&service.streams, answers, StreamKind::$extent, needs_leader).map(Answer::Stream)
         })
     };
     (answers $method:ident, $permits:ident) => {
-        call!(@ Timed, |service, reader, Admitted { pass, rule, needs_leader }| {
+        call!(@ Timed, |service, reader, Admitted { credential, rule, needs_leader }| {
             let request = reader.only(Shape::Flat).await?.0;
-            service.confirm(&pass, rule).await.map_err(|error| service.refuse(error))?;
+            service.confirm(&credential, rule).await.map_err(|error| service.refuse(error))?;
             let answers = service.$method(request);
-            service.open(&service.$permits, lazy_responses(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+            service.open_stream(&service.$permits, lazy_responses(answers), StreamKind::Endless, needs_leader).map(Answer::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $permits:ident) => {
-        call!(@ Duplex, |service, reader, Admitted { pass, needs_leader, .. }| {
-            let answers = service.$method(pass, reader.stream($shape));
-            service.open(&service.$permits, lazy_responses(answers), Extent::Endless, needs_leader).map(Answer::Stream)
+        call!(@ Duplex, |service, reader, Admitted { credential, needs_leader, .. }| {
+            let answers = service.$method(credential, reader.stream($shape));
+            service.open_stream(&service.$permits, lazy_responses(answers), StreamKind::Endless, needs_leader).map(Answer::Stream)
         })
     };
 }
@@ -145,7 +145,7 @@ macro_rules! call {
 macro_rules! table {
     ($($path:literal $(| $route:literal)* => $rule:ident, $call:expr,)*) => {
         /// Looks up a call by its gRPC path.
-        pub(super) fn by_path(path: &str) -> Option<(Rule, Call)> {
+        pub(super) fn by_path(path: &str) -> Option<(AccessRule, Call)> {
             match path {
                 $($path => Some(($rule, $call)),)*
                 _ => None,
@@ -153,7 +153,7 @@ macro_rules! table {
         }
 
         /// Looks up a call by the part of its JSON path that follows `/v3/`.
-        pub(super) fn by_route(route: &str) -> Option<(Rule, Call)> {
+        pub(super) fn by_route(route: &str) -> Option<(AccessRule, Call)> {
             match route {
                 $($($route => by_path($path),)*)*
                 _ => None,
@@ -195,9 +195,9 @@ table! {
     "/etcdserverpb.Maintenance/Hash" | "maintenance/hash" => Root, call!(plain hash),
     "/etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => Root, call!(plain hash_kv),
     "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => Root, call!(plain move_leader),
-    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { pass, .. }| {
+    "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { credential, .. }| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
-        Ok(Answer::Stream(lazy_responses(service.snapshot(&pass).await?.boxed())))
+        Ok(Answer::Stream(lazy_responses(service.snapshot(&credential).await?.boxed())))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
     "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(anonymous authenticate),
@@ -217,8 +217,8 @@ table! {
     "/etcdserverpb.Auth/RoleDelete" | "auth/role/delete" => Root, call!(with_credential role_delete),
     "/etcdserverpb.Auth/RoleGrantPermission" | "auth/role/grant" => Root, call!(with_credential role_grant_permission),
     "/etcdserverpb.Auth/RoleRevokePermission" | "auth/role/revoke" => Root, call!(with_credential role_revoke_permission),
-    "/grpc.health.v1.Health/Check" => Anyone, call!(plain check),
-    "/grpc.health.v1.Health/Watch" => Anyone, call!(answers watch_health, open_streams),
+    "/grpc.health.v1.Health/Check" => Anyone, call!(plain health_check),
+    "/grpc.health.v1.Health/Watch" => Anyone, call!(answers watch_health, anonymous_streams),
 }
 
 #[cfg(test)]

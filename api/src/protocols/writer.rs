@@ -7,16 +7,16 @@ use bytes::Bytes;
 
 use super::http::ClientState;
 use crate::budget::{Charge, RecordPin, charged};
-use crate::calls::streams::Flow;
-use crate::encoding::{Encoder, Format, Outline, PIECE_BYTES};
+use crate::calls::streams::MessageStream;
+use crate::encoding::{Encoder, Format, LazyResponse, PIECE_BYTES};
 
 /// An estimate of the memory that a stream holds for each unsent piece, in addition to the piece's own bytes.
 const PIECE_OVERHEAD: usize = 1024;
 
 /// The response of a call, not yet encoded: one message or a stream of them.
 pub(super) enum Answer {
-    One(Outline),
-    Stream(Flow<Outline>),
+    One(LazyResponse),
+    Stream(MessageStream<LazyResponse>),
 }
 
 /// Encodes the response messages of one call, and charges their memory to the connection.
@@ -33,14 +33,14 @@ impl Writer {
     }
 
     /// Encodes a short message immediately. Returns how many encoded bytes are waiting to be taken by [`Self::piece`].
-    pub fn add_short(&mut self, prefix: &[u8], message: Outline, suffix: &'static str) -> usize {
+    pub fn add_short(&mut self, prefix: &[u8], message: LazyResponse, suffix: &'static str) -> usize {
         self.encoder.begin(prefix, message, suffix);
         self.encoder.finish_short()
     }
 
     /// Starts encoding a message of any length. A long message first waits until the budget has free memory, unless it
     /// has already been charged.
-    pub async fn begin(&mut self, prefix: &[u8], mut message: Outline, suffix: &'static str) {
+    pub async fn begin(&mut self, prefix: &[u8], mut message: LazyResponse, suffix: &'static str) {
         if !message.is_long() {
             self.add_short(prefix, message, suffix);
             return;
@@ -49,7 +49,7 @@ impl Writer {
         let charge = match message.charge.take() {
             Some(charge) => charge,
             None => {
-                account.budget.room().await;
+                account.budget.until_free_memory().await;
                 account.budget.charge(message.held + PIECE_BYTES)
             }
         };
@@ -58,7 +58,7 @@ impl Writer {
     }
 
     /// Attributes the memory of `message` to this connection while the message waits for the previous one to be sent.
-    pub fn attribute(&self, message: &Outline) -> Charge {
+    pub fn attribute(&self, message: &LazyResponse) -> Charge {
         self.client_state.answers.attribute(message.held)
     }
 

@@ -113,7 +113,14 @@ async fn start(kind: Kind, limits: Limits) -> Member {
     }
     tokio::spawn(Retention::default().enforce(node.clone(), limits.quota_bytes));
     let port_tls = port_tls.map(|tls| tokio::sync::watch::channel(tls).1);
-    tokio::spawn(epiraft_api::serve(listener, port_tls, node.clone(), limits, epiraft_api::Logins::default(), metrics));
+    tokio::spawn(epiraft_api::serve(
+        listener,
+        port_tls,
+        node.clone(),
+        limits,
+        epiraft_api::LoginSettings::default(),
+        metrics,
+    ));
     Member { address, node, tls, _silent_peer: silent_peer }
 }
 

@@ -136,7 +136,7 @@ pub fn main() -> ExitCode {
     }
     let line = format!("epiraft: {error:#}");
     if is_member {
-        actors::last_words(line)
+        actors::print_before_exit(line)
     } else {
         eprintln!("{line}")
     }

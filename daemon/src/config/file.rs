@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use api::{Logins, PasswordHash, Retention, TokenRenewal};
+use api::{LoginSettings, PasswordHash, Retention, TokenRenewal};
 use protocol::{Level, Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -135,7 +135,7 @@ impl Replication {
             max_pending_requests: count(self.max_pending_requests, defaults.max_pending_requests),
             max_pending_bytes: self.max_pending_bytes.map_or(defaults.max_pending_bytes, |size| size.0),
             snapshot_after_bytes: storage.snapshot_after_bytes.map_or(defaults.snapshot_after_bytes, |size| size.0),
-            thrifty_snapshots: storage.snapshot_after_bytes.is_none(),
+            scale_snapshot_interval: storage.snapshot_after_bytes.is_none(),
         }
     }
 }
@@ -154,14 +154,14 @@ impl Storage {
         let HistoryWindow(revisions, age) =
             self.auto_compaction.unwrap_or(HistoryWindow(defaults.revisions, defaults.age));
         let bytes = |defaults| self.max_history_bytes.map_or(defaults, |size| size.0 as u64);
-        Retention { revisions, age, bytes: bytes(defaults.bytes), young_bytes: bytes(defaults.young_bytes) }
+        Retention { revisions, age, bytes: bytes(defaults.bytes), recent_bytes: bytes(defaults.recent_bytes) }
     }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
-    max_request_bytes: Option<Bounded<Size, 1024, { api::Limits::MOST_REQUEST_BYTES }>>,
+    max_request_bytes: Option<Bounded<Size, 1024, { api::Limits::REQUEST_BYTES_CEILING }>>,
     max_txn_operations: Option<Bounded<Count, 1, 65_536>>,
     max_txn_nesting: Option<Bounded<Count, 1, { kv::MAX_NESTING }>>,
     max_watches: Option<Bounded<Count, 1>>,
@@ -204,9 +204,9 @@ pub struct Auth {
 }
 
 impl Auth {
-    pub fn logins(self) -> Logins {
-        let defaults = Logins::default();
-        Logins {
+    pub fn logins(self) -> LoginSettings {
+        let defaults = LoginSettings::default();
+        LoginSettings {
             token_lifetime: self.token_ttl.map_or(defaults.token_lifetime, |span| span.0),
             token_renewal: match self.extend_tokens {
                 Some(true) => TokenRenewal::AnyConnection,

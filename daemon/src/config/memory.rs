@@ -29,7 +29,7 @@ pub fn default_limits() -> Limits {
 pub fn default_retention() -> Retention {
     let memory = own_memory_cap().into_iter().chain(machine_memory()).min().unwrap_or(0);
     let defaults = Retention::default();
-    Retention { young_bytes: defaults.bytes.max(memory / HISTORY_DIVISOR), ..defaults }
+    Retention { recent_bytes: defaults.bytes.max(memory / HISTORY_DIVISOR), ..defaults }
 }
 
 fn machine_memory() -> Option<u64> {

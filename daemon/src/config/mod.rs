@@ -14,7 +14,7 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use api::{Limits, Logins, Retention};
+use api::{Limits, LoginSettings, Retention};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
@@ -42,7 +42,7 @@ pub struct Config {
     pub settings: Settings,
     pub retention: Retention,
     pub limits: Limits,
-    pub logins: Logins,
+    pub logins: LoginSettings,
     /// Whether metrics are also exported under etcd's names.
     pub etcd_series: bool,
     /// Whether the member was added to a running cluster. If so, it never founds one.

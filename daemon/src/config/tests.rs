@@ -89,7 +89,7 @@ fn every_setting_can_be_set() {
         max_pending_requests: 9,
         max_pending_bytes: 3 << 29,
         snapshot_after_bytes: 16 << 20,
-        thrifty_snapshots: true,
+        scale_snapshot_interval: true,
     };
     assert_eq!(parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings, expected);
 }
@@ -106,11 +106,11 @@ fn a_priority_is_a_number_or_never() {
 fn storage_can_be_set() {
     let storage = |lines: &str| parse(format!("{SAMPLE}\n[storage]\n{lines}"));
     let set = storage("auto_compaction = 50\nmax_history_bytes = '1KiB'\nsnapshot_after_bytes = '1MiB'").unwrap();
-    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024, age: Duration::ZERO, young_bytes: 1024 });
+    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024, age: Duration::ZERO, recent_bytes: 1024 });
     let window =
         |lines| storage(lines).map(|config| (config.retention.revisions, config.retention.age.as_secs())).unwrap();
     assert_eq!([window(""), window("auto_compaction = '2h'")], [(Some(100_000), 1800), (Some(0), 7200)]);
-    assert_eq!((set.settings.snapshot_after_bytes, set.settings.thrifty_snapshots), (1 << 20, false));
+    assert_eq!((set.settings.snapshot_after_bytes, set.settings.scale_snapshot_interval), (1 << 20, false));
     assert_eq!(storage("auto_compaction = 'Off'").unwrap().retention.revisions, None);
     assert!(storage("auto_compaction = 0").is_err() && storage("snapshot_after_bytes = 1").is_err());
 }

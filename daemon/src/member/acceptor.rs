@@ -25,7 +25,7 @@ pub struct Acceptor {
     pub tls: Option<watch::Receiver<Port>>,
     pub metrics_tls: Option<watch::Receiver<Port>>,
     pub limits: api::Limits,
-    pub logins: api::Logins,
+    pub logins: api::LoginSettings,
     pub retention: api::Retention,
     pub metrics: Arc<Metrics>,
 }

@@ -44,7 +44,7 @@ impl Drop for Guard {
     /// and would block forever on a pipe that nothing reads.
     fn drop(&mut self) {
         let inner = self.0.take();
-        actors::try_printing(move || drop(inner));
+        actors::print_with_timeout(move || drop(inner));
     }
 }
 

@@ -167,7 +167,8 @@ impl Cluster {
     /// Waits until a member ends with the code that asks for an operator, and checks its last words.
     pub async fn halts(&mut self, member: usize, complaint: &str) {
         let (code, output) = self.ended(member).await;
-        let complains = output.rsplit_once("epiraft: ").is_some_and(|(_, last_words)| last_words.contains(complaint));
+        let complains =
+            output.rsplit_once("epiraft: ").is_some_and(|(_, print_before_exit)| print_before_exit.contains(complaint));
         assert!(code == Some(65) && complains, "n{member} ended with {code:?}: {output}");
     }
 

@@ -31,7 +31,7 @@ pub use keys::KeyRange;
 pub use lease::{Tick, TimeToLive};
 pub use query::{Found, Order, Query, Selection, SortBy};
 pub use store::{
-    Answer, Applied, Detail, Event, INLINE_SCAN_KEYS, Interest, Outcome, Place, Refusal, Store, Transacted,
+    Answer, Applied, ChangeCursor, Detail, Event, INLINE_SCAN_KEYS, Outcome, Refusal, Store, TxnOutcome, WatchFilter,
 };
 
 /// etcd's revision: a counter that grows with each command that changes keys. An empty store is at revision 1. The type

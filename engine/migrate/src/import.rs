@@ -46,7 +46,7 @@ pub struct Applied {
 impl Applied {
     /// Whether the two members have the same log index but different leases, so that nothing shows which is further
     /// ahead.
-    pub fn rivals(&self, other: &Self) -> bool {
+    pub fn is_ambiguous_with(&self, other: &Self) -> bool {
         self.index == other.index && self.leases != other.leases
     }
 }

@@ -146,7 +146,7 @@ pub struct Settings {
     /// A snapshot is taken when the log has grown by this much, or by a third of the last snapshot if that is more.
     pub snapshot_after_bytes: usize,
     /// It also waits until the log has grown by the size of the state, so that it costs no more than that log did.
-    pub thrifty_snapshots: bool,
+    pub scale_snapshot_interval: bool,
 }
 
 /// A setting that cannot work.
@@ -175,7 +175,7 @@ impl Settings {
             max_pending_requests: 4096,
             max_pending_bytes: 64 << 20,
             snapshot_after_bytes: 16 << 20,
-            thrifty_snapshots: true,
+            scale_snapshot_interval: true,
         }
     }
 

@@ -20,6 +20,6 @@ pub use disk::{Disk, is_full, is_transient, on_open_file};
 pub use error::Error;
 pub use folder::Folder;
 pub use log::{Log, SEGMENT_BYTES};
-pub use recovery::{Opened, Options, open, plant};
+pub use recovery::{Opened, Options, open, restore};
 pub use replay::check_segment;
 pub use snapshots::{Performed, Snapshots};

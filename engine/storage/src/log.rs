@@ -239,7 +239,7 @@ impl<D: Disk> Log<D> {
 
     /// Removes the oldest segment if a snapshot covers it, and returns whether it did. It removes only one, so that the
     /// caller can interleave calls with writes and a large trim delays no write for long.
-    pub fn tidy(&mut self) -> io::Result<bool> {
+    pub fn remove_covered_segment(&mut self) -> io::Result<bool> {
         let Some(&(number, _)) = self.earlier.front().filter(|(_, last)| *last <= self.summary.trimmed) else {
             return Ok(false);
         };

@@ -158,7 +158,7 @@ fn replay<D: Disk + Clone, S>(
 
 /// Fills an empty folder with the state that `save` writes, for restoring a backup into a new cluster. Every founding
 /// member must be given the same state.
-pub fn plant(
+pub fn restore(
     mut disk: impl Disk,
     options: &Options,
     save: impl FnOnce(&mut dyn Write) -> io::Result<()>,

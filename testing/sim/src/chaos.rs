@@ -173,7 +173,7 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
     }
     setup.spares = 3;
     setup.settings.snapshot_after_bytes = pick(random, &[500, 4000, 16 << 20]);
-    setup.settings.thrifty_snapshots = setup.seed % 4 == 3;
+    setup.settings.scale_snapshot_interval = setup.seed % 4 == 3;
     setup.snapshot_time = micros(pick(random, &[1000, 500_000]));
     setup.piece_bytes = pick(random, &[300, 100_000]);
     setup.sync_time = micros(pick(random, &[200, 3000, 20_000]));

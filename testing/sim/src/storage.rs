@@ -40,7 +40,8 @@ impl Cluster {
             }
             return Ok(());
         }
-        let tidied = std::iter::repeat_with(|| process.log.tidy()).find(|removed| !matches!(removed, Ok(true)));
+        let tidied = std::iter::repeat_with(|| process.log.remove_covered_segment())
+            .find(|removed| !matches!(removed, Ok(true)));
         let group = std::mem::take(&mut process.writing);
         self.host(member).marked |= group.iter().any(Write::shows_cluster);
         group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use kv::{Alarm, AlarmKind, Revision, Store, Target, Txn};
-use kv::{Command, Compare, Delete, Interest, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation};
+use kv::{
+    Command, Compare, Delete, KeyRange, KeyValue, LeaseId, Operation, Outcome, Put, Query, Relation, WatchFilter,
+};
 use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
@@ -80,7 +82,7 @@ impl Cluster {
         let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.is_beyond_raft());
         let Some(store) = store.filter(|store| store.revision() > self.workload.watched) else { return Ok(()) };
         let (interest, from) =
-            (Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() }, self.workload.watched + 1);
+            (WatchFilter { keys: KeyRange::onward(Bytes::new()), ..WatchFilter::default() }, self.workload.watched + 1);
         let Ok((events, reached)) = store.events(&interest, from, store.revision()) else {
             require!(from < self.workload.reference.compacted(), "member {member} cancels a watch that it could serve");
             self.workload.watched = store.revision();

@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use kv::{Event, Interest, Revision};
+use kv::{Event, Revision, WatchFilter};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use crate::budget::{Budget, Charge, charged};
 use crate::calls::lazy_responses;
 use crate::calls::scans::{ScanLength, Scans};
-use crate::encoding::{Element, Encoder, Field, Format, Outline, Owned, PIECE_BYTES};
+use crate::encoding::{BackgroundDropVec, Element, Encoder, Field, Format, LazyResponse, PIECE_BYTES};
 use crate::errors::Error;
 use crate::proto::WatchResponse;
 
@@ -36,7 +36,7 @@ enum Key {
     /// addresses cannot be reused while it exists.
     Events(Vec<(usize, usize)>),
     /// The events of one revision with very many changes, for watches with this range and these filters.
-    Bulk(Interest, Revision),
+    Bulk(WatchFilter, Revision),
 }
 
 /// Holds a batch once it has been read. Several watches can wait on one slot.
@@ -62,7 +62,7 @@ struct Cache {
 
 /// A list of events, divided into pieces that are encoded on demand.
 struct Batch {
-    events: Owned<Event>,
+    events: BackgroundDropVec<Event>,
     /// For each piece, the indexes of its events and their length in protobuf.
     pieces: Vec<(Range<usize>, usize)>,
     /// The length of all the events in protobuf.
@@ -98,7 +98,16 @@ impl Batch {
         }
         let (length, held) = (pieces.iter().map(|piece| piece.1).sum(), events.capacity() * size_of::<Event>());
         let (senders, encoded) = Default::default();
-        Self { events: Owned(events), pieces, length, held, senders, encoded, _charge: budget.charge(held), budget }
+        Self {
+            events: BackgroundDropVec(events),
+            pieces,
+            length,
+            held,
+            senders,
+            encoded,
+            _charge: budget.charge(held),
+            budget,
+        }
     }
 
     /// Drops the cached pieces, unless a watch has asked for a piece since the last call.
@@ -157,9 +166,9 @@ impl Responses {
 }
 
 impl Iterator for Responses {
-    type Item = Outline;
+    type Item = LazyResponse;
 
-    fn next(&mut self) -> Option<Outline> {
+    fn next(&mut self) -> Option<LazyResponse> {
         let (batch, first) = (batch_in(&self.slot)?, self.next_piece);
         let mut length = batch.pieces.get(first)?.1;
         self.next_piece += 1;
@@ -172,7 +181,7 @@ impl Iterator for Responses {
         let share = batch.held / Arc::strong_count(&self.slot);
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
         let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
-        let response = Outline::from(head).read_at(batch.events[0].change.mod_revision);
+        let response = LazyResponse::from(head).read_at(batch.events[0].change.mod_revision);
         let response = if self.admitted { response.charged_to(&batch.budget) } else { response };
         Some(response.with_elements(EVENTS, length, share, pieces))
     }
@@ -184,11 +193,11 @@ impl Batches {
     }
 
     /// Returns a single response that holds `events`, if they are too small to be worth sharing.
-    pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<Outline> {
+    pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<LazyResponse> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
         let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
         let messages = || events.iter().map(lazy_responses::event).collect();
-        (bytes <= SHARED_BYTES).then(|| Outline::from(head.clone()).with_messages(EVENTS, messages()))
+        (bytes <= SHARED_BYTES).then(|| LazyResponse::from(head.clone()).with_messages(EVENTS, messages()))
     }
 
     /// Returns the responses for events that the watch has read itself. It reuses a cached batch of the same events, if
@@ -219,7 +228,7 @@ impl Batches {
     pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
-        (interest, revision): (Interest, Revision),
+        (interest, revision): (WatchFilter, Revision),
         fragments: bool,
     ) -> Result<Responses, Error> {
         let slot = {
@@ -238,7 +247,7 @@ impl Batches {
 
     /// Reads a bulk revision into `slot`. A separate task does this, because the watch that asked first may stall or be
     /// cancelled while others wait.
-    fn fill(&self, slot: Weak<Slot>, interest: Interest, revision: Revision) {
+    fn fill(&self, slot: Weak<Slot>, interest: WatchFilter, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
         let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
             if wanted.strong_count() == 0 {
@@ -286,7 +295,7 @@ mod tests {
     fn a_piece_is_cached_while_the_budget_allows_and_is_dropped_when_idle() {
         let mut store = Store::default();
         (0..4).for_each(|key| drop(store.apply(&Command::put(vec![key].into(), vec![7; 20_000].into()).encode())));
-        let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
+        let everything = WatchFilter { keys: KeyRange::onward(Bytes::new()), ..WatchFilter::default() };
         let (events, _) = store.events(&everything, 1, Revision::MAX).unwrap();
         for (limit, is_kept) in [(1 << 20, true), (50_000, false)] {
             let budget = Budget::new(limit);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use actors::Node;
-use kv::{Interest, KeyRange, Place, Revision, Store};
+use kv::{ChangeCursor, KeyRange, Revision, Store, WatchFilter};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -19,7 +19,7 @@ pub(crate) struct Hub {
 #[derive(Default)]
 struct State {
     /// How far the hub has read the store's changes. Every watch that an earlier change concerns has been woken.
-    scanned: Place,
+    scanned: ChangeCursor,
     /// Copies of the store from just before compactions, oldest first. They hold changes that the hub may not have read
     /// yet and that the current store has discarded.
     earlier: VecDeque<Store>,
@@ -88,7 +88,7 @@ impl State {
                 Err(_) => self.wake(None, scanned.revision + 1),
             }
         }
-        self.scanned = scanned.max(Place::after(store.revision()));
+        self.scanned = scanned.max(ChangeCursor::after(store.revision()));
     }
 }
 
@@ -147,11 +147,11 @@ impl Hub {
         watch: i64,
     ) -> Option<Parking> {
         let mut state = self.state.lock();
-        if Place::after(seen) < state.scanned {
+        if ChangeCursor::after(seen) < state.scanned {
             return None;
         }
         if state.parked.is_empty() {
-            state.scanned = Place::after(seen);
+            state.scanned = ChangeCursor::after(seen);
         }
         state.parkings += 1;
         let number = state.parkings;
@@ -164,7 +164,7 @@ impl Hub {
     /// In two cases the returned revision may not have changed `keys`. If the changes after `seen` are compacted, the
     /// result is the current revision. A revision with very many changes is returned without being searched.
     pub async fn next_change(self: &Arc<Self>, keys: KeyRange, mut seen: Revision) -> Revision {
-        let (interest, inbox) = (Interest { keys, ..Interest::default() }, Arc::new(Inbox::default()));
+        let (interest, inbox) = (WatchFilter { keys, ..WatchFilter::default() }, Arc::new(Inbox::default()));
         loop {
             let parking = {
                 let store = self.node.store();

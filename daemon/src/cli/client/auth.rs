@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use api::PasswordHash;
-use api::client::{Caller, Status};
+use api::client::{Status, TokenChannel};
 use api::proto::{
     AuthClient, AuthDisableRequest, AuthEnableRequest, AuthRevokeTokensRequest, AuthRoleAddRequest, AuthStatusRequest,
     AuthUserGrantRoleRequest,
@@ -56,7 +56,7 @@ pub async fn run(command: Command) -> Result<()> {
 /// Makes a call of the Auth service that only reads.
 pub async fn read_auth<T>(
     endpoints: &Endpoints,
-    call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>,
+    call: impl AsyncFn(AuthClient<TokenChannel>) -> Result<T, Status>,
 ) -> Result<T> {
     endpoints.send(Access::Read, async |channel| call(AuthClient::new(channel)).await).await
 }
@@ -64,7 +64,7 @@ pub async fn read_auth<T>(
 /// Makes a call of the Auth service that writes.
 pub async fn write_auth<T>(
     endpoints: &Endpoints,
-    call: impl AsyncFn(AuthClient<Caller>) -> Result<T, Status>,
+    call: impl AsyncFn(AuthClient<TokenChannel>) -> Result<T, Status>,
 ) -> Result<T> {
     endpoints.send(Access::Write, async |channel| call(AuthClient::new(channel)).await).await
 }
@@ -77,7 +77,7 @@ fn refusal<T>(outcome: Result<T, Status>, expected: &[&'static str]) -> Result<O
 }
 
 async fn enable(endpoints: &Endpoints) -> Result<()> {
-    let turn_on = async |mut auth: AuthClient<Caller>| auth.auth_enable(AuthEnableRequest {}).await;
+    let turn_on = async |mut auth: AuthClient<TokenChannel>| auth.auth_enable(AuthEnableRequest {}).await;
     match write_auth(endpoints, async |auth| refusal(turn_on(auth).await, &[NO_ROOT_USER, NO_ROOT_ROLE])).await? {
         None => {}
         Some(NO_ROOT_USER) => bail!("there is no user root; add it first, with `epiraft user add root`"),

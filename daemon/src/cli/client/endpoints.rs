@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::bail;
-use api::client::{self, Caller, Channel, Code, ConnectError, Status, Tls};
+use api::client::{self, Channel, Code, ConnectError, Status, Tls, TokenChannel};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until};
@@ -82,7 +82,7 @@ impl Endpoints {
     pub async fn send<Answer>(
         &self,
         access: Access,
-        call: impl AsyncFn(Caller) -> Result<Answer, Status>,
+        call: impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
     ) -> anyhow::Result<Answer> {
         let mut reasons = Vec::new();
         for endpoint in &self.endpoints {
@@ -104,7 +104,7 @@ impl Endpoints {
     pub async fn send_with_retries<Answer>(
         &self,
         time_limit: Duration,
-        call: impl AsyncFn(Caller) -> Result<Answer, Status>,
+        call: impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
     ) -> anyhow::Result<Answer> {
         self.login.prepare()?;
         let attempt = async |at: usize| (at, self.send_to(&self.endpoints[at], &call).await);
@@ -138,7 +138,7 @@ impl Endpoints {
     pub async fn send_to<Answer>(
         &self,
         endpoint: &str,
-        call: &impl AsyncFn(Caller) -> Result<Answer, Status>,
+        call: &impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
     ) -> Result<Answer, Failure> {
         self.login.prepare().map_err(|error| Failure::Final(format!("{error:#}")))?;
         let (channel, mut tokens) = (self.connect(endpoint).await?, 0);

@@ -169,7 +169,7 @@ fn bytes(argument: OsString) -> Bytes {
 fn read_value() -> Result<Bytes> {
     ensure!(!io::stdin().is_terminal(), "no value: give it after the key, or pipe it in");
     let mut value = Vec::new();
-    let limit = api::Limits::MOST_REQUEST_BYTES;
+    let limit = api::Limits::REQUEST_BYTES_CEILING;
     io::stdin().take(limit as u64 + 1).read_to_end(&mut value).context("cannot read the value from standard input")?;
     ensure!(value.len() <= limit, "the value is longer than the {limit} bytes that a request may have");
     Ok(value.into())

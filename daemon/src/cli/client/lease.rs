@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use api::client::{Caller, Status};
+use api::client::{Status, TokenChannel};
 use api::proto::{
     LeaseClient, LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
     LeaseLeasesRequest, LeaseRevokeRequest, LeaseTimeToLiveRequest,
@@ -138,7 +138,7 @@ fn gone(id: LeaseId) -> String {
 }
 
 /// Returns a lease client that accepts responses above gRPC's default size limit.
-fn for_long_lists(channel: Caller) -> LeaseClient<Caller> {
+fn for_long_lists(channel: TokenChannel) -> LeaseClient<TokenChannel> {
     LeaseClient::new(channel).max_decoding_message_size(api::client::MAX_RESPONSE_BYTES)
 }
 
@@ -150,7 +150,7 @@ pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<LeaseGrantResponse
 }
 
 /// Sends one keep-alive. The response has a TTL of 0 if the lease has expired or was revoked.
-pub async fn renew(channel: Caller, id: LeaseId) -> Result<LeaseKeepAliveResponse, Status> {
+pub async fn renew(channel: TokenChannel, id: LeaseId) -> Result<LeaseKeepAliveResponse, Status> {
     let requests = stream::iter([LeaseKeepAliveRequest { id: id.0 }]);
     let answer = LeaseClient::new(channel).lease_keep_alive(requests).await?.into_inner().message().await?;
     answer.ok_or_else(|| Status::unavailable("the member did not answer the keep-alive"))

@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
-use api::client::{self, Caller, Status, Streaming};
+use api::client::{self, Status, Streaming, TokenChannel};
 use api::proto::watch_request::RequestUnion;
 use api::proto::{Event, WatchCreateRequest, WatchRequest, WatchResponse};
 use kv::KeyRange;
@@ -60,7 +60,7 @@ impl Watch {
     }
 }
 
-pub async fn open(channel: Caller, watch: WatchCreateRequest) -> Result<Streaming<WatchResponse>, Status> {
+pub async fn open(channel: TokenChannel, watch: WatchCreateRequest) -> Result<Streaming<WatchResponse>, Status> {
     let first = WatchRequest { request_union: Some(RequestUnion::CreateRequest(watch)) };
     Ok(client::watch(channel, first).await?.1)
 }

@@ -132,7 +132,7 @@ fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
             "The snapshot has a value of {}, which is above the default limit on a request. Clients can read it. To \
              write a value of that size, raise `max_request_bytes`, which goes up to {}.",
             ByteSize(largest as u64),
-            ByteSize(api::Limits::MOST_REQUEST_BYTES as u64)
+            ByteSize(api::Limits::REQUEST_BYTES_CEILING as u64)
         );
     }
     if !has_digest {

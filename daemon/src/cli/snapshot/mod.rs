@@ -127,7 +127,7 @@ fn newest(files: &[PathBuf]) -> Result<()> {
         "{one} is etcd's and {newest} is epiraft's, so they do not compare; give the files of one cluster only"
     );
     let is_ambiguous = |other: &LogProgress| match (most, other) {
-        (LogProgress::Etcd(most), LogProgress::Etcd(other)) => most.rivals(other),
+        (LogProgress::Etcd(most), LogProgress::Etcd(other)) => most.is_ambiguous_with(other),
         _ => false,
     };
     if let Some((_, rival)) = log_progress.iter().find(|(other, _)| is_ambiguous(other)) {
@@ -233,7 +233,7 @@ impl Restore {
                 let mut output = std::io::BufWriter::with_capacity(64 << 10, output);
                 state.save(&mut output).and_then(|()| output.flush())
             };
-            Ok(storage::plant(storage::Folder::open(data_dir)?, &options, save)?)
+            Ok(storage::restore(storage::Folder::open(data_dir)?, &options, save)?)
         };
         init::run(&self.cluster, Some(&restore_data))?;
         print_line(format_args!(

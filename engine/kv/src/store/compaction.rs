@@ -26,7 +26,7 @@ impl Store {
 
     /// If the latest compaction was at `revision`, and this store applied it and did not load it from a snapshot,
     /// returns the compaction revision before that one. Otherwise returns the current compaction revision.
-    pub fn mark_before(&self, revision: Revision) -> Revision {
+    pub fn compacted_before(&self, revision: Revision) -> Revision {
         self.previous_compacted.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
     }
 

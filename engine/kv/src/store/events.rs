@@ -25,7 +25,7 @@ pub struct Event {
 
 /// The filter of a watch: which changes it wants, and whether it wants the previous versions.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Interest {
+pub struct WatchFilter {
     pub keys: KeyRange,
     pub skip_puts: bool,
     pub skip_deletes: bool,
@@ -34,14 +34,14 @@ pub struct Interest {
 
 /// A reader's position in the store's list of changes. It can lie in the middle of a revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct ChangeCursor {
     /// The last revision whose changes have all been read.
     pub revision: Revision,
     /// How many changes of the following revision have been read.
     pub changes: usize,
 }
 
-impl Place {
+impl ChangeCursor {
     pub fn after(revision: Revision) -> Self {
         Self { revision, changes: 0 }
     }
@@ -94,7 +94,11 @@ impl Store {
 
     /// Calls `visitor` with the key and revision of a bounded number of changes after `position`, and returns the new
     /// position. Unlike [`Self::events`], it may stop in the middle of a revision.
-    pub fn changed_keys(&self, position: Place, mut visitor: impl FnMut(&[u8], Revision)) -> Result<Place, Refusal> {
+    pub fn changed_keys(
+        &self,
+        position: ChangeCursor,
+        mut visitor: impl FnMut(&[u8], Revision),
+    ) -> Result<ChangeCursor, Refusal> {
         if position.revision + 1 < self.compacted {
             return Err(Refusal::Compacted);
         }
@@ -103,7 +107,7 @@ impl Store {
         (first..end)
             .map(|position| &self.changes[position])
             .for_each(|record| visitor(&record.key, record.mod_revision));
-        Ok(self.changes.get(end).map_or(Place::after(self.revision), |next| Place {
+        Ok(self.changes.get(end).map_or(ChangeCursor::after(self.revision), |next| ChangeCursor {
             revision: next.mod_revision - 1,
             changes: end - first_from(&self.changes, next.mod_revision),
         }))
@@ -111,14 +115,14 @@ impl Store {
 
     /// If the next call of [`Self::events`] would be slow, because it must scan one revision with very many changes,
     /// returns that revision. If it returns `None`, the call is quick.
-    pub fn long_step(&self, interest: &Interest, from: Revision, until: Revision) -> Option<Revision> {
+    pub fn long_step(&self, interest: &WatchFilter, from: Revision, until: Revision) -> Option<Revision> {
         let (bulk, is_next) = self.bulk_revision(from)?;
         (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(interest)).then_some(bulk)
     }
 
     /// Whether a watch covers few enough keys to find its events by looking those keys up. One large delete can wake a
     /// watch on each deleted key, and those watches must not each scan the whole delete.
-    fn is_narrow(&self, interest: &Interest) -> bool {
+    fn is_narrow(&self, interest: &WatchFilter) -> bool {
         !self.spans_more_than(&interest.keys, STEP_CHANGES)
     }
 
@@ -126,7 +130,7 @@ impl Store {
     /// the step covered, which is at most `until`.
     pub fn events(
         &self,
-        interest: &Interest,
+        interest: &WatchFilter,
         from: Revision,
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
@@ -137,7 +141,7 @@ impl Store {
     pub fn events_within(
         &self,
         max_bytes: u64,
-        interest: &Interest,
+        interest: &WatchFilter,
         from: Revision,
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {

@@ -21,8 +21,8 @@ use imbl::Vector;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use self::compaction::{LONG_SWEEP, SHORT_SWEEP};
-pub use self::events::{Event, Interest, Place};
-pub use self::outcome::{Answer, Applied, Detail, Outcome, Refusal, Transacted};
+pub use self::events::{ChangeCursor, Event, WatchFilter};
+pub use self::outcome::{Answer, Applied, Detail, Outcome, Refusal, TxnOutcome};
 pub use self::txn::INLINE_SCAN_KEYS;
 use crate::history::{History, Record};
 use crate::index::{Edit, Index};

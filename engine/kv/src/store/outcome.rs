@@ -25,7 +25,7 @@ pub struct Applied {
 pub enum Detail {
     #[default]
     None,
-    Txn(Transacted),
+    Txn(TxnOutcome),
     /// The TTL in seconds of each lease in the renewal, or zero for a lease that does not exist.
     Renewed(Vec<i64>),
     /// The tick took effect. A tick that is ignored gives [`Detail::None`].
@@ -57,7 +57,7 @@ pub enum Refusal {
 
 /// The result of a txn.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Transacted {
+pub struct TxnOutcome {
     /// Whether all compares held, so that the `success` branch ran.
     pub succeeded: bool,
     /// The result of each operation in the branch that ran.
@@ -73,10 +73,10 @@ pub enum Answer {
     Deferred(Box<(Store, Query)>),
     Put(Revision, Applied),
     Delete(Revision, Applied),
-    Txn(Transacted),
+    Txn(TxnOutcome),
 }
 
-impl Transacted {
+impl TxnOutcome {
     pub fn has_deferred(&self) -> bool {
         self.answers.iter().any(|answer| match answer {
             Answer::Txn(nested) => nested.has_deferred(),

@@ -6,7 +6,7 @@
 use std::ops::ControlFlow;
 
 use crate::history::Record;
-use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Transacted, Txn};
+use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Txn, TxnOutcome};
 
 /// The most keys that a read may visit inline. A longer read is handed to another thread.
 pub const INLINE_SCAN_KEYS: usize = 256;
@@ -38,7 +38,7 @@ impl Store {
     }
 
     /// Runs a read-only txn, which needs no log entry. It panics if the txn contains a write.
-    pub fn inspect(&self, txn: &Txn) -> Result<Transacted, Refusal> {
+    pub fn read_only_txn(&self, txn: &Txn) -> Result<TxnOutcome, Refusal> {
         assert!(txn.is_read_only(), "writes go through the log");
         self.clone().transact(txn, true, usize::MAX)
     }
@@ -49,7 +49,7 @@ impl Store {
         txn: &Txn,
         wants_response: bool,
         command_bytes: usize,
-    ) -> Result<Transacted, Refusal> {
+    ) -> Result<TxnOutcome, Refusal> {
         let mut plan = Plan::default();
         self.plan(txn, &mut plan);
         // The checks run in etcd's order, because the order decides which error a client gets.
@@ -101,7 +101,7 @@ impl Store {
         revision: Revision,
         inline_keys: Option<usize>,
         command_bytes: usize,
-    ) -> Transacted {
+    ) -> TxnOutcome {
         let wants_response = inline_keys.is_some();
         let succeeded = choices.next().expect("the plan covers every txn on the path");
         let mut answers = Vec::new();
@@ -124,6 +124,6 @@ impl Store {
                 }
             });
         }
-        Transacted { succeeded, answers }
+        TxnOutcome { succeeded, answers }
     }
 }

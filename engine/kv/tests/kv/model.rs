@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use epiraft_kv::{
-    Applied, Command, Delete, Found, Interest, KeyRange, KeyValue, Order, Outcome, Put, Query, Refusal, Revision,
-    SortBy, Store,
+    Applied, Command, Delete, Found, KeyRange, KeyValue, Order, Outcome, Put, Query, Refusal, Revision, SortBy, Store,
+    WatchFilter,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -287,7 +287,7 @@ fn a_damaged_image_is_refused_or_gives_a_store_that_works() {
 
 #[test]
 fn a_cursor_from_before_a_snapshot_or_a_bump_gets_every_event_or_is_compacted() {
-    let everything = Interest { keys: KeyRange::onward(Bytes::new()), ..Interest::default() };
+    let everything = WatchFilter { keys: KeyRange::onward(Bytes::new()), ..WatchFilter::default() };
     let read = |store: &Store, from| store.events(&everything, from, Revision::MAX).map(|(events, _)| events.len());
     let mut store = Store::default();
     (0..10).for_each(|_| run(&mut store, Command::put("k".into(), "v".into())));
@@ -309,7 +309,7 @@ fn a_narrow_watch_takes_a_bulk_delete_as_a_step_of_its_own_with_the_same_events(
     let bulk = store.revision();
     [7, 7].into_iter().for_each(|number| run(&mut store, Command::put(key(number), "again".into())));
     let read = |keys: &KeyRange| {
-        let interest = Interest { keys: keys.clone(), want_previous: true, ..Interest::default() };
+        let interest = WatchFilter { keys: keys.clone(), want_previous: true, ..WatchFilter::default() };
         let (mut all, mut steps) = (Vec::new(), vec![bulk - 2]);
         while let Some(&seen) = steps.last().filter(|&&seen| seen < store.revision()) {
             let (events, reached) = store.events(&interest, seen + 1, Revision::MAX).unwrap();

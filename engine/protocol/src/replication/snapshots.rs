@@ -54,7 +54,8 @@ impl Snapshots {
         // A newer snapshot would make a peer that is catching up start again, perhaps for ever.
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
         // While the state only grows, the log holds nothing else, and a snapshot would write it all again to free nothing.
-        let pays = !step.view.settings.thrifty_snapshots || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
+        let pays =
+            !step.view.settings.scale_snapshot_interval || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
         if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.spoiled) {
             (self.saving, self.spoiled) = (true, false);
             step.out.output(Output::Capture(step.log.head()));

@@ -62,7 +62,7 @@ fn filled_with(entries: u64, entry: fn(u64) -> Write) -> (MemoryDisk, Log<Memory
     let disk = MemoryDisk::default();
     let (mut log, _) = open(&disk).unwrap();
     (1..=entries).for_each(|index| log.write(&[entry(index)]).unwrap());
-    while log.tidy().unwrap() {}
+    while log.remove_covered_segment().unwrap() {}
     (disk, log)
 }
 
@@ -170,7 +170,7 @@ fn a_missing_file_is_noticed() {
     let trimmed = || {
         let (disk, mut log) = filled(40);
         log.write(&[Write::Trim(save(&disk, 15, 1).unwrap())]).unwrap();
-        while log.tidy().unwrap() {}
+        while log.remove_covered_segment().unwrap() {}
         disk
     };
     assert!(files(&trimmed(), ".log").len() >= 3 && !files(&trimmed(), ".log").contains(&FIRST_SEGMENT.to_owned()));
@@ -187,7 +187,7 @@ fn power_loss_at_any_step_of_a_snapshot_and_its_trim_loses_nothing() {
         let (disk, mut log) = filled(30);
         disk.fail_after(Some(changes));
         let finished = save(&disk, 25, 1).and_then(|position| log.write(&[Write::Trim(position)])).is_ok();
-        while finished && log.tidy().unwrap_or(false) {}
+        while finished && log.remove_covered_segment().unwrap_or(false) {}
         disk.fail_after(None);
         disk.lose_power(&mut SmallRng::seed_from_u64(seed));
         let (_, recovered) = open(&disk).unwrap();
@@ -276,7 +276,7 @@ fn each_copy_of_a_restored_folder_has_a_folder_id_of_its_own() {
     let options = Options { cluster: 1, name: "n001", segment_bytes: 512, folder: FolderId(u64::MAX), salt: 9 };
     let [first, second] = [(); 2].map(|()| {
         let disk = MemoryDisk::default();
-        storage::plant(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
+        storage::restore(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
         [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().folder)
     });
     assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");

@@ -152,7 +152,7 @@ fn a_member_on_a_thin_link_catches_up_in_the_time_that_the_link_needs() {
         let adjust = |setup: &mut Setup| {
             setup.piece_bytes = 512 << 10;
             if by_snapshot {
-                (setup.settings.snapshot_after_bytes, setup.settings.thrifty_snapshots) = (5 << 20, false);
+                (setup.settings.snapshot_after_bytes, setup.settings.scale_snapshot_interval) = (5 << 20, false);
             }
         };
         in_modes(&Mode::ALL, 3, adjust, |mut cluster, leader| {

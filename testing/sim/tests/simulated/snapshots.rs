@@ -6,7 +6,7 @@ use protocol::{Index, MemberId, Mode};
 use crate::scenarios::{all_but, in_modes, load, millis, seconds};
 
 pub fn small_log(setup: &mut Setup) {
-    (setup.settings.snapshot_after_bytes, setup.settings.thrifty_snapshots) = (4096, false);
+    (setup.settings.snapshot_after_bytes, setup.settings.scale_snapshot_interval) = (4096, false);
 }
 
 fn caught_up(member: MemberId) -> impl Fn(&Cluster) -> bool {

@@ -8,7 +8,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use anyhow::{Error, Result, bail};
-use api::client::Caller;
+use api::client::TokenChannel;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::cli::client::endpoints::{Endpoints, RETRY_DEADLINE};
@@ -41,7 +41,7 @@ pub struct LeaseKeeper<'a> {
     /// The connection and token of the last successful keep-alive. They are reused because a member accepts a
     /// keep-alive even with an expired token, whereas a new login would wait until that member has caught up with the
     /// log.
-    last_caller: RefCell<Option<Caller>>,
+    last_caller: RefCell<Option<TokenChannel>>,
 }
 
 /// Why the holder can no longer rely on the lock.
@@ -81,7 +81,7 @@ impl<'a> LeaseKeeper<'a> {
 
     /// Renews the lease once, trying for at most `time_limit`. Returns whether the lease still exists.
     async fn renew(&self, time_limit: Duration) -> Result<bool> {
-        let call = async |caller: Caller| {
+        let call = async |caller: TokenChannel| {
             Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
         };
         let last_caller = self.last_caller.take();

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use api::client::{self, Caller, Code, Status};
+use api::client::{self, Code, Status, TokenChannel};
 use api::proto::compare::{CompareTarget, TargetUnion};
 use api::proto::range_request::{SortOrder, SortTarget};
 use api::proto::request_op::Request;
@@ -110,7 +110,7 @@ impl<'a> QueueEntry<'a> {
     }
 
     /// Writes the key unless it exists, and returns the revision that created it. It is safe to retry.
-    async fn join(&self, channel: Caller) -> Result<Revision, Status> {
+    async fn join(&self, channel: TokenChannel) -> Result<Revision, Status> {
         let put = PutRequest { key: self.key.clone(), lease: self.lease.0, ..Default::default() };
         let get = operation(Request::RequestRange(RangeRequest { key: self.key.clone(), ..Default::default() }));
         let success = vec![operation(Request::RequestPut(put)), get.clone()];

@@ -17,7 +17,7 @@ const TOKEN_HEADERS: [&str; 3] = ["token", "authorization", "grpc-metadata-token
 /// The token and certificate name that a call presented. It stores no verdict on the user's rights: users and roles may
 /// change while the call runs, so each check evaluates the credential against the auth state of that moment.
 #[derive(Clone)]
-pub(crate) struct Pass {
+pub(crate) struct Credential {
     pub client: SocketAddr,
     pub connection: ConnectionId,
     token: Option<Arc<Token>>,
@@ -45,7 +45,7 @@ impl LastToken {
     }
 }
 
-impl Pass {
+impl Credential {
     pub fn new(
         client: SocketAddr,
         common_name: Option<Name>,
@@ -55,9 +55,9 @@ impl Pass {
     ) -> Self {
         let text = TOKEN_HEADERS.iter().find_map(|&name| headers.get(name).filter(|value| !value.is_empty()));
         let token = text.map(|text| last.replace(text.as_bytes().strip_prefix(b"Bearer ").unwrap_or(text.as_bytes())));
-        let pass = Self { client, connection: last.connection, token, is_expired: OnceLock::new(), common_name };
-        pass.decide_expiry(lifetimes);
-        pass
+        let credential = Self { client, connection: last.connection, token, is_expired: OnceLock::new(), common_name };
+        credential.decide_expiry(lifetimes);
+        credential
     }
 
     /// Decides whether the token has expired, unless that is already decided. Returns false if it cannot be decided
