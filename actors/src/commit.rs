@@ -5,15 +5,15 @@
 //! |---|---|
 //! | peers | progress reports, partial counts, commit notices, read requests and their answers |
 //! | Election | `Leadership` |
-//! | Replication | `Membership`, `Holds`, `Progress`, `Declared`, `LeaderCommit`, `Votes`, `Carried`, `Stamp` |
-//! | Relay | `Place`, `Votes`, `Stamp` |
+//! | Replication | `Membership`, `OwnProgress`, `Progress`, `RestartReport`, `LeaderCommit`, `Votes`, `Carried`, `CompleteAndSend` |
+//! | Relay | `TreePosition`, `Votes`, `CompleteAndSend` |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | peers, through Relay | progress reports, partial counts, commit notices, and answers to reads |
 //! | Election | `QuorumHeard` |
 //! | Replication | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
-//! | Relay | `Work`, `Settled`, `Standing`, `Delays` |
+//! | Relay | `RoundWanted`, `QuorumReached`, `ProgressVector`, `Delays` |
 //! | Requests | `ReadAt` |
 
 use actix::{Actor, Context, Handler, Running};

@@ -8,14 +8,14 @@
 //! | Commit | `QuorumHeard` |
 //! | Replication, Relay, Commit | `HigherTerm` |
 //! | the log writer | `Saved` |
-//! | the network | `Hint` |
+//! | the network | `PeerMayBeDead` |
 //! | [`Node`](crate::Node) | `HandOver`, `Retire` |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | peers, through Relay | pre-votes, votes, pings, and the answers to them |
 //! | Replication, Relay, Commit, Requests | `Leadership`, once the term is durable |
-//! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `Lend` |
+//! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `PingIndirectly` |
 //! | the log writer | the term and the vote |
 

@@ -7,8 +7,8 @@
 //! | peers | rounds, digests, rows of the link map, and messages to pass on |
 //! | every other actor | `Send`, for each message to a peer |
 //! | Election | `Leadership`, `PingIndirectly` |
-//! | Replication | `Membership`, `Work`, `Gathered`, `Filled`, `FindSources` |
-//! | Commit | `Work`, `Settled`, `Standing`, `Delays`, `SendToHead` |
+//! | Replication | `Membership`, `RoundWanted`, `CommandsWaiting`, `RoundFilled`, `FindSources` |
+//! | Commit | `RoundWanted`, `QuorumReached`, `ProgressVector`, `Delays`, `SendToHead` |
 //! | the network | `Link`, `Silent` |
 //! | [`Node`](crate::Node) | `ReportTopology` |
 //!
@@ -16,7 +16,7 @@
 //! |---|---|
 //! | the network | every message to a peer |
 //! | Replication | `Round`, `StartRound`, `Sources`, and the peers' digests |
-//! | Commit | `Place`, `Votes`, `Stamp` |
+//! | Commit | `TreePosition`, `Votes`, `CompleteAndSend` |
 //! | Requests | `Rerouted` |
 
 use actix::{Actor, Context, Handler, Running};

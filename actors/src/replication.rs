@@ -5,7 +5,7 @@
 //! | from | it receives |
 //! |---|---|
 //! | peers | forwarded commands, direct AppendEntries, pulls, snapshot chunks, and the answers to them |
-//! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `Lend` |
+//! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `Round`, `StartRound`, `Sources`, and the peers' digests |
 //! | Commit | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
 //! | Requests, the applier | `Backlog`, `LeaseClock`, `Renewed` |
@@ -18,8 +18,8 @@
 //! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, introductions, and answers |
 //! | every other actor | `Membership` |
 //! | Election | `Fenced`, `LeaderHeard`, `StepDown` |
-//! | Relay | `Work`, `Gathered`, `Filled`, `FindSources` |
-//! | Commit | `Holds`, `Progress`, `Declared`, `LeaderCommit`, `Votes`, `Carried`, `Stamp` |
+//! | Relay | `RoundWanted`, `CommandsWaiting`, `RoundFilled`, `FindSources` |
+//! | Commit | `OwnProgress`, `Progress`, `RestartReport`, `LeaderCommit`, `Votes`, `Carried`, `CompleteAndSend` |
 //! | Requests | the committed entries, and when to save or restore a snapshot |
 //! | the log writer, the snapshot threads | entries, memberships, and snapshot chunks |
 

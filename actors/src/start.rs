@@ -137,7 +137,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         );
     }
     let founded = newest.is_founded();
-    if founding == Founding::Consents && !founded {
+    if founding == Founding::VotesOnly && !founded {
         tracing::warn!(
             "this member was restored from a backup, but its data folder lacks the data. It will not found an empty \
              cluster, and waits for a member that has the data; or stop it, and put the restored `data` in place"

@@ -8,7 +8,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use kv::Store;
-use protocol::{Position, SnapshotHead};
+use protocol::{Position, SnapshotHeader};
 
 const ALIGNMENT: u64 = 512;
 const LENGTH_BYTES: u64 = 8;
@@ -72,7 +72,7 @@ impl<T: Read> Read for Metered<T> {
 
 /// Writes the snapshot part of a backup. It leaves out the alarms and the key that signs tokens.
 fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
-    let head = SnapshotHead { position, ..SnapshotHead::default() };
+    let head = SnapshotHeader { position, ..SnapshotHeader::default() };
     storage::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
 }
 
@@ -128,7 +128,7 @@ fn read_with<S>(
     file: &str,
     mut input: impl Read + Seek,
     load: fn(&mut dyn Read) -> io::Result<S>,
-) -> Result<(SnapshotHead, S), Error> {
+) -> Result<(SnapshotHeader, S), Error> {
     let size = input.seek(SeekFrom::End(0))?;
     if size < ALIGNMENT || size % ALIGNMENT != DIGEST_BYTES {
         return Err(Error::Incomplete(file.to_owned()));

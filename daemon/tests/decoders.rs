@@ -4,8 +4,8 @@
 #[path = "../../testing/fuzz/src/checks/mod.rs"]
 mod checks;
 
+use protocol::message::LinkRow;
 use protocol::message::PullReply;
-use protocol::message::Row;
 use protocol::{Body, Entry, Message, Position, Term};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
@@ -83,14 +83,14 @@ fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
     let (term, position, entry) = (Term(0), Position::default(), Entry::new(Term(0), Body::Empty));
     let (entries, commit) = (vec![entry; ITEMS], position.index);
     for message in [
-        Message::Links { rows: vec![Row::default(); ITEMS], whole: true },
+        Message::Links { rows: vec![LinkRow::default(); ITEMS], whole: true },
         Message::PullReply(PullReply {
             term,
             previous: position,
             entries,
             commit,
             end: position,
-            loan: false,
+            is_log_transfer: false,
             opening: None,
         }),
         Message::HashRequest(vec![commit; ITEMS]),

@@ -5,7 +5,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use protocol::{Patience, Time};
+use protocol::{AdaptiveTimeout, Time};
 use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
@@ -35,7 +35,7 @@ struct Watched {
 /// of CPU, which the others will show next.
 struct SilenceLimit {
     least: Duration,
-    patience: Patience,
+    patience: AdaptiveTimeout,
     started: Instant,
 }
 
@@ -55,7 +55,7 @@ pub(crate) async fn run(
     let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
     let mut limit = least_silence.map(|least| SilenceLimit {
         least,
-        patience: Patience::new(least, shared.link_timeout),
+        patience: AdaptiveTimeout::new(least, shared.link_timeout),
         started: Instant::now(),
     });
     loop {

@@ -82,7 +82,7 @@ impl ApplierActor {
                 self.shared.health.set_applying(None);
             }
             Job::Release(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
-            Job::Capture(head) => self.host.wiring.workers.save(head, self.shared.store().clone()),
+            Job::SaveSnapshot(head) => self.host.wiring.workers.save(head, self.shared.store().clone()),
             Job::Restore(position, state) => {
                 self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
                 let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
@@ -144,7 +144,7 @@ struct Yield<'a> {
     change_log: ChangeLog,
     replies: std::vec::IntoIter<Reply<kv::Outcome>>,
     answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
-    hashes: Vec<consistency::Point>,
+    hashes: Vec<consistency::StateHash>,
 }
 
 impl apply::Observer for Yield<'_> {
@@ -159,7 +159,7 @@ impl apply::Observer for Yield<'_> {
         }
     }
 
-    fn hashed(&mut self, point: consistency::Point) {
+    fn hashed(&mut self, point: consistency::StateHash) {
         self.hashes.push(point);
     }
 }

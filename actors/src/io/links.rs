@@ -113,9 +113,9 @@ impl Links {
                 metrics.link_silences.inc();
                 mailboxes.relay.post(relay::Input::Silent(peer));
             }
-            net::Event::Gone { peer } => mailboxes.election.post(election::Input::Hint(peer, Duration::ZERO)),
+            net::Event::Gone { peer } => mailboxes.election.post(election::Input::PeerMayBeDead(peer, Duration::ZERO)),
             net::Event::PortClosed { peer, round_trip } => {
-                mailboxes.election.post(election::Input::Hint(peer, round_trip))
+                mailboxes.election.post(election::Input::PeerMayBeDead(peer, round_trip))
             }
         })?;
         Ok(Self { network, sent, dropped, revoked })

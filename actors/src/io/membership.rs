@@ -70,7 +70,7 @@ impl MembershipHooks {
         self.publish_level(&committed);
         self.shared.directory.lock().set_peers(peers, &self.shared.metrics);
         let me = self.shared.me();
-        let has_vote = committed.is_voter(me) && committed.knows(me, self.own.folder);
+        let has_vote = committed.is_voter(me) && committed.is_registered(me, self.own.folder);
         let is_learner = committed.member(me).is_some_and(|own| own.role == Role::Learner);
         if self.shared.health.set_vote(has_vote, is_learner) {
             tracing::info!("this member has its vote");

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Sender, SyncSender};
 
 use metrics::Metrics;
 use parking_lot::Mutex;
-use protocol::{SnapshotHead, SnapshotNews, SnapshotTask, replication};
+use protocol::{SnapshotHeader, SnapshotOutcome, SnapshotTask, replication};
 use storage::{Folder, Snapshots};
 
 use crate::shared::mailboxes::Mailboxes;
@@ -20,7 +20,7 @@ const MAX_QUEUED_SENDS: usize = 64;
 #[derive(Clone)]
 pub struct Workers {
     /// Replication has one snapshot saved at a time.
-    saver: SyncSender<(SnapshotHead, kv::Store)>,
+    saver: SyncSender<(SnapshotHeader, kv::Store)>,
     mover: Sender<(SnapshotTask, Arc<()>)>,
     /// Held by each queued task.
     queued: Arc<()>,
@@ -29,19 +29,19 @@ pub struct Workers {
 
 impl Workers {
     pub fn start(folder: Folder, actors: &Arc<Mailboxes>, metrics: &Arc<Metrics>) -> io::Result<Self> {
-        let (saver, states) = mpsc::sync_channel::<(SnapshotHead, kv::Store)>(1);
+        let (saver, states) = mpsc::sync_channel::<(SnapshotHeader, kv::Store)>(1);
         let (mut files, mailboxes, counters) = (Snapshots(folder.clone()), actors.clone(), metrics.clone());
         spawn("snapshot-saver", move || {
             for (head, state) in states {
                 let news = match files.save(head, |output| state.save(output)) {
                     Ok(snapshot) => {
                         counters.snapshots_saved.inc();
-                        SnapshotNews::Saved(snapshot)
+                        SnapshotOutcome::Saved(snapshot)
                     }
                     Err(error) => {
                         tracing::error!("cannot save a snapshot, so the log keeps growing until one succeeds: {error}");
                         counters.snapshot_failures.inc();
-                        SnapshotNews::NotSaved
+                        SnapshotOutcome::NotSaved
                     }
                 };
                 mailboxes.replication.post(replication::Input::Snapshot(news));
@@ -69,7 +69,7 @@ impl Workers {
         Ok(workers)
     }
 
-    pub fn save(&self, head: SnapshotHead, state: kv::Store) {
+    pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
         self.saver.try_send((head, state)).unwrap_or_else(|_| fatal(format_args!("the snapshot saver has ended")));
     }
 

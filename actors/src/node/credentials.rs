@@ -53,7 +53,7 @@ impl Node {
         } else if self.read_barrier().await.is_ok()
             && self.status().term == term
             && clock.begin_epoch_unless_known(term.0)
-            && self.require_level(Level::SIXTH).is_ok()
+            && self.require_level(Level::RELEASE_0_6).is_ok()
             && self.store().auth().is_enabled()
         {
             tracing::warn!(

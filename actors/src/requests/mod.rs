@@ -124,7 +124,7 @@ impl RequestsActor {
             Output::Readable(request_ids) => self.on_readable(request_ids),
             Output::Renewed(request_id, seconds) => self.waiting.on_renewed(request_id, seconds),
             Output::Failed(request_id, error) => self.waiting.fail(request_id, error),
-            Output::Capture(head) => self.post_to_applier(Job::Capture(head)),
+            Output::SaveSnapshot(head) => self.post_to_applier(Job::SaveSnapshot(head)),
             Output::Restore { position, needed } => self.on_restore(position, needed, out),
             Output::Members { newest, committed } => self.hooks.on_members(&newest, committed),
             Output::MembershipSaved(membership) => self.on_membership_saved(membership),

@@ -6,7 +6,7 @@ use std::time::Instant;
 use actix::{Message, Recipient};
 use bytes::Bytes;
 use protocol::requests;
-use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHead};
+use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHeader};
 use protocol::{commit, consistency, election, relay, replication};
 use tokio::sync::oneshot;
 
@@ -68,7 +68,7 @@ pub enum Job {
     Apply(apply::Batch, Vec<Reply<kv::Outcome>>, Instant),
     /// Reads that may go ahead.
     Release(Vec<Reply<()>>),
-    Capture(SnapshotHead),
+    SaveSnapshot(SnapshotHeader),
     Restore(Position, kv::Store),
     ConsistencyCheck(consistency::Input),
 }

@@ -57,7 +57,7 @@ impl Service {
                 credential.client.ip()
             );
         }
-        let by_token_clock = self.node.members().level() >= Level::SIXTH;
+        let by_token_clock = self.node.members().level() >= Level::RELEASE_0_6;
         Ok(self.lifetimes.issue(key, (name, auth.stamp(user)), credential.connection, by_token_clock))
     }
 

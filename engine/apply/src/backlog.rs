@@ -4,7 +4,9 @@ use kv::{Command, Forecast, Prediction, Store};
 use protocol::message::Renewed;
 use protocol::replication::Pressure;
 use protocol::requests::Requests;
-use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotNews, replication};
+use protocol::{
+    Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotOutcome, replication,
+};
 use std::convert::Infallible;
 
 use crate::batch::{self, Batch};
@@ -171,7 +173,7 @@ impl Backlog {
             .is_none_or(|reported| !(margin / 2..=margin * 2).contains(&reported.wrapping_sub(self.state_bytes)))
         {
             let bytes = *self.reported_state_bytes.insert(self.state_bytes + margin);
-            out.push(Effect::Replication(replication::Input::Snapshot(SnapshotNews::Resized(bytes))));
+            out.push(Effect::Replication(replication::Input::Snapshot(SnapshotOutcome::Resized(bytes))));
         }
     }
 

@@ -50,7 +50,7 @@ pub trait Observer {
     fn applied(&mut self, _applied: Applied<'_>, _store: &Store) {}
 
     /// Called with an index and the store's hash at that index, for the consistency check between members.
-    fn hashed(&mut self, _point: consistency::Point) {}
+    fn hashed(&mut self, _point: consistency::StateHash) {}
 }
 
 impl Observer for () {}

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::Effect;
 pub use crate::mail::consistency::{Event, Input};
-pub use crate::message::Point;
+pub use crate::message::StateHash;
 use crate::view::View;
 use crate::{Index, Machine, MemberId, Message, StopReason, Time};
 
@@ -21,11 +21,11 @@ const PERIOD_TIMEOUTS: u32 = 5;
 #[derive(Debug)]
 pub struct ConsistencyCheck {
     view: View,
-    latest: Option<Point>,
-    checkpoints: VecDeque<Point>,
+    latest: Option<StateHash>,
+    checkpoints: VecDeque<StateHash>,
     /// The points last asked about, the peers' answers, and whether all were asked.
-    asked: Vec<Point>,
-    answers: BTreeMap<MemberId, Vec<Point>>,
+    asked: Vec<StateHash>,
+    answers: BTreeMap<MemberId, Vec<StateHash>>,
     asked_all: bool,
     turn: usize,
     due: Time,
@@ -53,7 +53,7 @@ impl ConsistencyCheck {
         out.send_all(to, Message::HashRequest(self.asked.iter().map(|point| point.0).collect()));
     }
 
-    fn on_answer(&mut self, from: MemberId, mut points: Vec<Point>, out: &mut Effects) {
+    fn on_answer(&mut self, from: MemberId, mut points: Vec<StateHash>, out: &mut Effects) {
         points.truncate(self.asked.len());
         points.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
         if points.is_empty() || self.view.membership.member(from).is_none() {

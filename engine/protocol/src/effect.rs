@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::mail::requests::RequestError;
 use crate::mail::{commit, consistency, election, relay, replication, requests};
-use crate::{Entry, Index, MemberId, Membership, Message, Position, RequestId, SnapshotHead, SnapshotTask};
+use crate::{Entry, Index, MemberId, Membership, Message, Position, RequestId, SnapshotHeader, SnapshotTask};
 use crate::{StopReason, Term, Time, Write};
 
 /// A pure state machine, which does no I/O and reads no clock.
@@ -62,8 +62,8 @@ pub enum Output {
         entries: Vec<Entry>,
     },
     /// The host saves a snapshot of the state as it is after the entries handed over so far. It does so in the
-    /// background, and reports the result as [`crate::SnapshotNews`].
-    Capture(SnapshotHead),
+    /// background, and reports the result as [`crate::SnapshotOutcome`].
+    SaveSnapshot(SnapshotHeader),
     /// A peer's snapshot has been received. The host replaces its state with that snapshot if it is `needed`, and drops
     /// the snapshot if the log has caught up meanwhile.
     Restore {
@@ -103,10 +103,12 @@ impl Effect {
     pub fn deliver(from: MemberId, message: Message) -> Self {
         use Message::*;
         match message {
-            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | Stale(_) | TakeOver(_) | Ping(_) | Pong(_)
-            | PingRequest(_) => Self::Election(election::Input::Peer(from, message)),
-            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | PullReply(_) | Behind(_) | Fetch(_)
-            | Chunk(_) | Spoiled(_) | Introduction(_) => Self::Replication(replication::Input::Peer(from, message)),
+            PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | StaleTerm(_) | TimeoutNow(_) | Ping(_)
+            | Pong(_) | PingRequest(_) => Self::Election(election::Input::Peer(from, message)),
+            Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | PullReply(_) | NeedSnapshot(_) | Fetch(_)
+            | Chunk(_) | SnapshotCorrupt(_) | Registration(_) => {
+                Self::Replication(replication::Input::Peer(from, message))
+            }
             Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
             Committed(_) | Read(_) | ReadReply(..) | Report(_) | PartialCount(_) => {
                 Self::Commit(commit::Input::Peer(from, message))
@@ -230,7 +232,7 @@ impl<Event> Effects<Event> {
         if message.term() > term {
             self.election(election::Input::HigherTerm(from, message));
         } else if let Message::Append(append) | Message::Round(append) = message {
-            self.send(append.leader, Message::Stale(term));
+            self.send(append.leader, Message::StaleTerm(term));
         }
         None
     }

@@ -30,7 +30,7 @@ pub enum Body {
     /// Opens a term from feature level 2 on. With a membership, it founds the cluster or raises its level. Release
     /// 0.1.0 cannot read it, and so can never store or pass on such a membership without its level.
     #[serde(rename = "o")]
-    Opening(Nonce, Option<Arc<Membership>>),
+    TermStart(Nonce, Option<Arc<Membership>>),
 }
 
 impl Entry {
@@ -44,19 +44,19 @@ impl Entry {
     pub fn membership(&self) -> Option<&Arc<Membership>> {
         match &self.body {
             Body::Members(_, outcome) => outcome.as_ref().ok(),
-            Body::Opening(_, membership) => membership.as_ref(),
+            Body::TermStart(_, membership) => membership.as_ref(),
             _ => None,
         }
     }
 
     pub fn nonce(&self) -> Option<Nonce> {
-        if let Body::Opening(nonce, _) = self.body { Some(nonce) } else { None }
+        if let Body::TermStart(nonce, _) = self.body { Some(nonce) } else { None }
     }
 
     /// The client request that this entry answers.
     pub fn request(&self) -> Option<(Session, RequestId)> {
         match self.body {
-            Body::Empty | Body::Opening(..) => None,
+            Body::Empty | Body::TermStart(..) => None,
             Body::Command(session, request_id, _) => Some((session, request_id)),
             Body::Members(request, _) => request,
         }
@@ -91,7 +91,7 @@ pub enum Write {
         first: Index,
         entries: Vec<Entry>,
         commit: Index,
-        receipt: Receipt,
+        receipt: SyncReceipt,
     },
     /// A synced snapshot stands for the log up to here.
     Trim(Position),
@@ -105,7 +105,7 @@ pub enum Write {
 
 /// Says which write of entries was synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Receipt {
+pub struct SyncReceipt {
     pub term: Term,
     /// How often the log had been cut back. After another cut, `last` may name a different entry.
     pub cuts: u64,

@@ -19,6 +19,7 @@
 #[macro_use]
 mod record;
 
+mod adaptive_timeout;
 mod bitmap;
 pub mod commit;
 pub mod consistency;
@@ -27,35 +28,34 @@ pub mod election;
 mod entry;
 mod ids;
 mod leases;
-mod lineage;
 mod machines;
 mod mail;
 mod membership;
 pub mod message;
-mod patience;
 pub mod relay;
 pub mod replication;
 pub mod requests;
 mod settings;
 mod snapshot;
+mod term_nonces;
 mod unknown;
 mod view;
 
+pub use adaptive_timeout::AdaptiveTimeout;
 pub use bitmap::Bitmap;
 pub use effect::{Effect, Effects, Machine, Output};
-pub use entry::{Ballot, Body, Entry, Receipt, Recovered, Write};
+pub use entry::{Ballot, Body, Entry, Recovered, SyncReceipt, Write};
 pub use ids::{Index, MemberId, Position, RequestId, Round, Session, Term, Time};
 pub use leases::{CommandCodec, CommandKind, LeaseClock};
-pub use lineage::{Anchor, IncarnationId, Lineage, Nonce, Opening};
 pub use machines::Machines;
 pub use mail::Leadership;
 pub use membership::handshake::{self, Claims};
 pub use membership::{Change, ChangeError, FolderId, Founding, InvalidMembers, InvalidPriority, Level, LocalMember};
 pub use membership::{MAX_MEMBERS, Member, Membership, Origin, Priority, Role, StopReason, Update};
 pub use message::{Enclosed, Message};
-pub use patience::Patience;
 pub use settings::{
     InvalidSetting, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, Mode, Profile, RoundEntries, Settings, UnknownChoice,
 };
-pub use snapshot::{Snapshot, SnapshotHead, SnapshotNews, SnapshotTask};
+pub use snapshot::{Snapshot, SnapshotHeader, SnapshotOutcome, SnapshotTask};
+pub use term_nonces::{EntryIdentity, IncarnationId, Nonce, TermNonces, TermStart};
 pub use unknown::Unknown;

@@ -114,7 +114,7 @@ impl Requests {
 
     /// Whether this member is the leader, and must tell the member with that session of the outcome of its renewals.
     pub fn owes_answer(&self, session: Session) -> bool {
-        self.view.leads() && self.view.membership.level() >= Level::SIXTH && session != self.session
+        self.view.leads() && self.view.membership.level() >= Level::RELEASE_0_6 && session != self.session
     }
 
     /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
@@ -240,7 +240,7 @@ impl Requests {
         let blank = Forward { term, session, floor, commands, changes, is_urgent: false, asks };
         let (mut urgent, mut ordinary) =
             (Batcher::new(leader, Forward { is_urgent: true, ..blank.clone() }), Batcher::new(leader, blank.clone()));
-        let is_level_6 = self.view.membership.level() >= Level::SIXTH;
+        let is_level_6 = self.view.membership.level() >= Level::RELEASE_0_6;
         let (mut repeated, mut undecided) = (0, false);
         for request_id in self.unsent.drain(..) {
             let Some(write) = self.writes.get_mut(&request_id).filter(|write| write.delivery != Delivery::Committed)

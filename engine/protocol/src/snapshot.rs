@@ -4,30 +4,30 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Anchor, Lineage, MemberId, Membership, Position, Term};
+use crate::{EntryIdentity, MemberId, Membership, Position, Term, TermNonces};
 
 record! {
     /// Says what a snapshot holds: the state after an entry, and the membership then.
     #[derive(Default)]
-    pub struct SnapshotHead {
+    pub struct SnapshotHeader {
         pub position: Position,
         /// None in a backup, from which a new cluster is founded.
         pub membership: Option<Arc<Membership>>,
-        pub lineage: Lineage = Lineage::default(),
+        pub term_nonces: TermNonces = TermNonces::default(),
     }
 }
 
-impl SnapshotHead {
+impl SnapshotHeader {
     /// Whether the log that this stands for is known to have held another entry in the place of a committed one.
-    pub fn contradicts(&self, committed: Anchor) -> bool {
-        self.lineage.contradicts(self.position, committed)
+    pub fn contradicts(&self, committed: EntryIdentity) -> bool {
+        self.term_nonces.contradicts(self.position, committed)
     }
 }
 
 /// A whole, synced snapshot file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
-    pub head: SnapshotHead,
+    pub head: SnapshotHeader,
     pub size: u64,
 }
 
@@ -38,11 +38,11 @@ pub enum SnapshotTask {
     Send { to: MemberId, term: Term, position: Position, size: u64, offset: u64 },
     /// Add a piece to the incoming file, which an offset of 0 begins anew. After the `last`, check and load the file,
     /// and keep it unless it contradicts the last entry that this member has `committed`.
-    Store { offset: u64, data: Bytes, last: bool, committed: Anchor },
+    Store { offset: u64, data: Bytes, last: bool, committed: EntryIdentity },
 }
 
 #[derive(Clone, Debug)]
-pub enum SnapshotNews {
+pub enum SnapshotOutcome {
     /// This member's own state now has about this many bytes.
     Resized(u64),
     /// This member's own state is saved.
@@ -54,8 +54,8 @@ pub enum SnapshotNews {
     Received(Snapshot),
     /// The incoming file contradicts the committed entry at this position, and is dropped.
     Contradicts(Position),
-    /// The incoming file could not be written, or is `spoiled`.
+    /// The incoming file could not be written, or is `is_corrupt`.
     NotReceived {
-        spoiled: bool,
+        is_corrupt: bool,
     },
 }

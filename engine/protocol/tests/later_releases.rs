@@ -22,7 +22,7 @@ fn novelty() -> impl Serialize {
 /// What member 2 sends to member 3 when member 1 sends it this.
 fn passed_on(message: impl Serialize) -> Vec<u8> {
     let seed = Membership::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
-    let (name, folder, founding, level) = ("b".to_owned(), FolderId(1), Founding::Leads, Level::NEWEST);
+    let (name, folder, founding, level) = ("b".to_owned(), FolderId(1), Founding::MayCampaign, Level::NEWEST);
     let own = LocalMember {
         address: name.clone(),
         name,

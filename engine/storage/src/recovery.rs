@@ -4,7 +4,7 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHead, Term};
+use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHeader, Term};
 
 use crate::error::if_usable;
 use crate::identity::{DAMAGED_PREFIX, IDENTITY, Identity, MEMBERSHIP};
@@ -169,7 +169,7 @@ pub fn restore(
     let identity = initialize(&mut disk, options, false)?;
     Identity { restored: true, ..identity }.write(&mut disk)?;
     // Put the snapshot at index 1, so that a member with an empty folder is behind the restored ones.
-    let head = SnapshotHead { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHead::default() };
+    let head = SnapshotHeader { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHeader::default() };
     Snapshots(disk).save(head, save)?;
     Ok(())
 }

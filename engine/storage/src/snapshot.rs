@@ -1,11 +1,11 @@
 //! The byte layout of a snapshot, which backups also use: a header, then checksummed blocks, of which the last is
 //! empty.
 //!
-//! The first block holds the [`SnapshotHead`]. The others hold the state, which is opaque to this crate.
+//! The first block holds the [`SnapshotHeader`]. The others hold the state, which is opaque to this crate.
 
 use std::io::{self, Read, Write};
 
-use protocol::SnapshotHead;
+use protocol::SnapshotHeader;
 
 use crate::Error;
 
@@ -61,10 +61,10 @@ impl<W: Write> Write for Writer<W> {
 /// Writes a whole snapshot, with the state that `save` produces.
 pub fn write(
     mut output: impl Write,
-    head: &SnapshotHead,
+    head: &SnapshotHeader,
     save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    let format = if head.lineage.is_empty() { 1 } else { FORMAT };
+    let format = if head.term_nonces.is_empty() { 1 } else { FORMAT };
     let header = [&MAGIC[..], &format.to_le_bytes()].concat();
     let checksum = crc32fast::hash(&header);
     output.write_all(&[&header[..], &checksum.to_le_bytes()].concat())?;
@@ -153,7 +153,7 @@ fn failed(file: &str, error: io::Error) -> Error {
     }
 }
 
-fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHead, Reader<R>), Error> {
+fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHeader, Reader<R>), Error> {
     let mut reader = Reader { input, block: Vec::new(), taken: 0, checksum: 0, failure: None };
     Error::check_format(file, reader.header().map_err(|error| failed(file, error))?, FORMAT)?;
     reader.next_block().map_err(|error| failed(file, error))?;
@@ -163,7 +163,7 @@ fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHead, Reader<
 }
 
 /// Reads and checks only the head of a snapshot.
-pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHead, Error> {
+pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHeader, Error> {
     read_to_state(file, input).map(|(head, _)| head)
 }
 
@@ -172,7 +172,7 @@ pub fn read<S>(
     file: &str,
     input: impl Read,
     load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-) -> Result<(SnapshotHead, S), Error> {
+) -> Result<(SnapshotHeader, S), Error> {
     let (head, mut reader) = read_to_state(file, input)?;
     let state = load(&mut reader).and_then(|state| match reader.read(&mut [0])? {
         0 => Ok(state),

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use protocol::message::Chunk;
 use protocol::{
-    Anchor, Effect, Index, Membership, Message, Snapshot, SnapshotHead, SnapshotNews, SnapshotTask, relay, replication,
+    Effect, EntryIdentity, Index, Membership, Message, Snapshot, SnapshotHeader, SnapshotOutcome, SnapshotTask, relay,
+    replication,
 };
 
 use crate::error::if_usable;
@@ -99,12 +100,12 @@ impl<D: Disk> Snapshots<D> {
                 };
             }
             SnapshotTask::Store { offset, data, last, committed } => match self.receive(offset, &data) {
-                Ok(length) if !last => (SnapshotNews::Stored(length), None, None),
+                Ok(length) if !last => (SnapshotOutcome::Stored(length), None, None),
                 stored => match stored.map_err(Error::from).and_then(|_| self.accept(committed, load)) {
-                    Ok(Some((snapshot, state))) => (SnapshotNews::Received(snapshot), Some(state), None),
-                    Ok(None) => (SnapshotNews::Contradicts(committed.position), None, None),
+                    Ok(Some((snapshot, state))) => (SnapshotOutcome::Received(snapshot), Some(state), None),
+                    Ok(None) => (SnapshotOutcome::Contradicts(committed.position), None, None),
                     Err(error) => (
-                        SnapshotNews::NotReceived { spoiled: matches!(error, Error::Damaged { .. }) },
+                        SnapshotOutcome::NotReceived { is_corrupt: matches!(error, Error::Damaged { .. }) },
                         None,
                         Some(error),
                     ),
@@ -117,7 +118,7 @@ impl<D: Disk> Snapshots<D> {
     /// Writes and syncs a snapshot, and removes the older ones.
     pub fn save(
         &mut self,
-        head: SnapshotHead,
+        head: SnapshotHeader,
         save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<Snapshot> {
         self.or_discard(SAVING, |this| {
@@ -155,7 +156,7 @@ impl<D: Disk> Snapshots<D> {
     /// member's own files may then hold the only copy of acknowledged writes.
     fn accept<S>(
         &mut self,
-        committed: Anchor,
+        committed: EntryIdentity,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Result<Option<(Snapshot, S)>, Error> {
         self.or_discard(INCOMING, |this| {

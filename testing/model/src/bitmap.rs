@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use protocol::commit::Holding;
+use protocol::commit::LogProgress;
 use protocol::message::Votes;
 use protocol::{Membership, Position};
 use stateright::{Model, Property};
@@ -104,13 +104,13 @@ impl Member {
         self.position(self.log.len() as Index)
     }
 
-    fn holding(&self) -> Holding {
-        Holding {
+    fn holding(&self) -> LogProgress {
+        LogProgress {
             term: protocol::Term(self.term.into()),
             matched: self.position(self.matched),
             held: self.position(self.matched.min(self.synced)),
             counts: true,
-            ..Holding::default()
+            ..LogProgress::default()
         }
     }
 

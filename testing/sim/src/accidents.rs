@@ -26,7 +26,7 @@ impl Cluster {
             && self.checker.memberships().map(Arc::as_ref).chain(considered).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
-                    id != member && !host.harmed && host.folder.is_some_and(|folder| members.knows(id, folder))
+                    id != member && !host.harmed && host.folder.is_some_and(|folder| members.is_registered(id, folder))
                 };
                 members.is_majority(intact)
                     && members.voters().any(|id| intact(id) && members.priority(id) != Priority::NEVER)
@@ -180,7 +180,7 @@ impl Cluster {
         let stands_in = |host: MemberId| {
             let folder = self.host_ref(host).folder;
             let me = self.process(host).map(|process| process.machines.me).filter(|&me| me != host);
-            me.zip(folder).is_some_and(|(me, folder)| members.knows(me, folder))
+            me.zip(folder).is_some_and(|(me, folder)| members.is_registered(me, folder))
         };
         if self.hosts().into_iter().any(stands_in) {
             self.checker.go_beyond_raft();

@@ -5,7 +5,8 @@
 
 use apply::{Applied, Batch, Observer};
 use protocol::{
-    Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, RequestId, SnapshotHead, StopReason, consistency,
+    Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, RequestId, SnapshotHeader, StopReason,
+    consistency,
 };
 
 use crate::checker::{Checked, require};
@@ -28,18 +29,18 @@ pub enum Job {
     Publish {
         index: Index,
         store: kv::Store,
-        points: Vec<consistency::Point>,
+        points: Vec<consistency::StateHash>,
     },
     /// The batch leaves the backlog, and these of its steps are answered.
     Answer(Batch, Vec<Step>),
     Release(Vec<RequestId>),
-    Capture(SnapshotHead, kv::Store),
+    SaveSnapshot(SnapshotHeader, kv::Store),
 }
 
 struct Steps {
     hash: u64,
     taken: Vec<Step>,
-    points: Vec<consistency::Point>,
+    points: Vec<consistency::StateHash>,
 }
 
 impl Steps {
@@ -54,7 +55,7 @@ impl Observer for Steps {
         self.taken.push(Step { index, entry: entry.clone(), request_id, outcome, before, after: self.hash });
     }
 
-    fn hashed(&mut self, point: consistency::Point) {
+    fn hashed(&mut self, point: consistency::StateHash) {
         self.points.push(point);
     }
 }
@@ -68,9 +69,9 @@ impl Cluster {
             Output::Readable(request_ids) => process.jobs.push_back(Job::Release(request_ids)),
             Output::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
             Output::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
-            Output::Capture(head) => {
+            Output::SaveSnapshot(head) => {
                 require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
-                process.jobs.push_back(Job::Capture(head, process.store.clone()));
+                process.jobs.push_back(Job::SaveSnapshot(head, process.store.clone()));
             }
             Output::Restore { position, needed } => self.restore(member, position, needed, out)?,
             Output::Members { newest, committed } => self.set_members(member, newest, committed),
@@ -118,7 +119,7 @@ impl Cluster {
                 Job::Release(request_ids) => {
                     request_ids.into_iter().try_for_each(|request_id| self.on_done(request_id, published))?
                 }
-                Job::Capture(head, store) => {
+                Job::SaveSnapshot(head, store) => {
                     process.saving = Some((head, store));
                     self.add_task(member, now, self.setup.snapshot_time, Task::Save);
                 }

@@ -124,7 +124,8 @@ impl Cluster {
     /// Whether the member is a voter whose present disk is on record.
     pub fn has_vote(&self, member: MemberId) -> bool {
         let members = self.membership();
-        members.is_voter(member) && self.host_ref(member).folder.is_some_and(|folder| members.knows(member, folder))
+        members.is_voter(member)
+            && self.host_ref(member).folder.is_some_and(|folder| members.is_registered(member, folder))
     }
 
     pub(crate) fn host(&mut self, member: MemberId) -> &mut Host {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use apply::Backlog;
 use protocol::Settings;
 use protocol::{
-    Claims, Effect, FolderId, Index, Level, LocalMember, Machine, Machines, Member, MemberId, Membership, SnapshotHead,
-    SnapshotTask, StopReason, Time, Write,
+    Claims, Effect, FolderId, Index, Level, LocalMember, Machine, Machines, Member, MemberId, Membership,
+    SnapshotHeader, SnapshotTask, StopReason, Time, Write,
 };
 use storage::Log;
 
@@ -138,7 +138,7 @@ pub struct Process {
     pub published: Index,
     /// Mixed into the hashes that the member reports.
     pub corruption: u64,
-    pub saving: Option<(SnapshotHead, kv::Store)>,
+    pub saving: Option<(SnapshotHeader, kv::Store)>,
     pub transfers: VecDeque<SnapshotTask>,
     pub received: Option<kv::Store>,
     /// What the network layer knows.

@@ -59,11 +59,11 @@ pub fn intercept(
             handle(&mut machines.commit, now, commit::Input::Leadership(leadership), out);
             handle(&mut machines.commit, now, commit::Input::Votes(leadership.term, kept), out);
         }
-        (Bug::RelayVouches, Effect::Commit(commit::Input::Place { term, parent, children })) => {
+        (Bug::RelayVouches, Effect::Commit(commit::Input::TreePosition { term, parent, children })) => {
             let last = machines.replication.log().last().index;
             let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
             let report = Message::Report(Report { term, through: Round(0), progress, crosses: false });
-            handle(&mut machines.commit, now, commit::Input::Place { term, parent, children }, out);
+            handle(&mut machines.commit, now, commit::Input::TreePosition { term, parent, children }, out);
             handle(&mut machines.commit, now, commit::Input::Peer(machines.me, report), out);
         }
         (Bug::NoBarrier, Effect::Commit(commit::Input::Peer(from, Message::Read(read))))
@@ -74,12 +74,12 @@ pub fn intercept(
         }
         (Bug::CommitIndexSuffices, mail) => {
             match &mail {
-                Effect::Commit(commit::Input::Holds(holding)) => memory.round = holding.round,
+                Effect::Commit(commit::Input::OwnProgress(holding)) => memory.round = holding.round,
                 Effect::Commit(commit::Input::Leadership(_)) => *memory = Memory::default(),
                 &Effect::Commit(commit::Input::Peer(from, Message::Read(read))) => {
                     memory.reads.push((memory.round, from, read));
                 }
-                &Effect::Relay(relay::Input::Settled { term, commit, confirmed }) => {
+                &Effect::Relay(relay::Input::QuorumReached { term, commit, confirmed }) => {
                     let is_open = machines.replication.log().position(commit).is_some_and(|last| last.term == term);
                     let has_passed = |round: Round, read: Read| is_open && read.term == term && round < confirmed;
                     for (_, from, read) in memory.reads.extract_if(.., |(round, _, read)| has_passed(*round, *read)) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocol::{Effect, MemberId, SnapshotNews, SnapshotTask, Write, replication};
+use protocol::{Effect, MemberId, SnapshotOutcome, SnapshotTask, Write, replication};
 use storage::Snapshots;
 
 use crate::checker::Checked;
@@ -56,7 +56,7 @@ impl Cluster {
     pub(crate) fn save_snapshot(&mut self, member: MemberId) {
         let (head, state) = self.running(member).saving.take().expect("a state was captured");
         let saved = Snapshots(self.host(member).disk.clone()).save(head, |output| state.save(output));
-        let news = saved.map_or(SnapshotNews::NotSaved, SnapshotNews::Saved);
+        let news = saved.map_or(SnapshotOutcome::NotSaved, SnapshotOutcome::Saved);
         self.post(member, Effect::Replication(replication::Input::Snapshot(news)));
     }
 

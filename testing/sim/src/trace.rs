@@ -119,7 +119,7 @@ impl Trace {
                     to.iter().for_each(|&to| *bytes.entry((member, to)).or_default() += size);
                 }
             }
-            Effect::Commit(commit::Input::Place { parent, .. }) => drop(self.parents.insert(member, *parent)),
+            Effect::Commit(commit::Input::TreePosition { parent, .. }) => drop(self.parents.insert(member, *parent)),
             Effect::Stop(StopReason::Conflict(..)) => self.conflicts += 1,
             _ => {}
         }

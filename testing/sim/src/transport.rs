@@ -77,7 +77,7 @@ impl Cluster {
 
     pub(crate) fn report_closed_port(&mut self, member: MemberId, peer: MemberId) {
         let round_trip = self.running(member).links.get(&peer).and_then(|link| link.reported).unwrap_or_default();
-        self.post(member, Effect::Election(election::Input::Hint(peer, round_trip)));
+        self.post(member, Effect::Election(election::Input::PeerMayBeDead(peer, round_trip)));
     }
 
     pub(crate) fn close_link(&mut self, member: MemberId, peer: MemberId) {
@@ -142,7 +142,7 @@ impl Cluster {
             }
             ends.into_iter().for_each(|(own, host)| self.report(own, host));
             for (own, id) in restarted.into_iter().filter(|_| self.setup.settings.fast_failover).collect::<Vec<_>>() {
-                self.post(own, Effect::Election(election::Input::Hint(id, Duration::ZERO)));
+                self.post(own, Effect::Election(election::Input::PeerMayBeDead(id, Duration::ZERO)));
             }
         }
         if self.now() < self.host(to).paused_until {

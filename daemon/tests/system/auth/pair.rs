@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use api::client::{self, Caller, Channel, Code, Tls, Token};
+use api::client::{self, Channel, Code, Tls, Token, TokenChannel};
 use api::proto::request_op::Request;
 use api::proto::watch_request::RequestUnion;
 use api::proto::*;
@@ -72,7 +72,7 @@ impl Pair {
         self
     }
 
-    pub fn callers(&self, user: &str) -> [Caller; 2] {
+    pub fn callers(&self, user: &str) -> [TokenChannel; 2] {
         let tokens = self.tokens.get(user).cloned().unwrap_or_default();
         [0, 1].map(|side| tokens[side].on(self.channels[side].clone()))
     }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::Effects;
-use super::Holding;
+use super::LogProgress;
 use super::delays::RoundTimes;
 use super::partial::Unfinished;
 use crate::message::Report;
@@ -82,24 +82,24 @@ impl Branch {
         *known = (known.0.max(index), known.1.max(round));
         self.since.get_or_insert(now);
         if self.is_head {
-            self.unfinished.standing.revise(member, (index, round));
+            self.unfinished.progress_vector.revise(member, (index, round));
         }
     }
 
-    pub fn on_holding(&mut self, now: Time, holding: &Holding, view: &View) {
-        if holding.round > self.own.1 {
-            self.arrivals.note(now, holding.round);
+    pub fn on_holding(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
+        if log_progress.round > self.own.1 {
+            self.arrivals.note(now, log_progress.round);
             self.unsynced.truncate(MAX_UNSYNCED_ROUNDS - 1);
-            self.unsynced.push_back((holding.round, holding.matched.index));
+            self.unsynced.push_back((log_progress.round, log_progress.matched.index));
         }
-        while let Some(&(round, _)) = self.unsynced.front().filter(|(_, index)| *index <= holding.held.index) {
+        while let Some(&(round, _)) = self.unsynced.front().filter(|(_, index)| *index <= log_progress.held.index) {
             self.own_delay.add(self.arrivals.delay(now, self.synced, round), view);
             self.synced = round;
             self.unsynced.pop_front();
         }
-        let own = (holding.held.index, holding.round);
+        let own = (log_progress.held.index, log_progress.round);
         if std::mem::replace(&mut self.own, own) != own {
-            self.note(now, view.me, if holding.counts { own } else { Default::default() });
+            self.note(now, view.me, if log_progress.counts { own } else { Default::default() });
         }
     }
 

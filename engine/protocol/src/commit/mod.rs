@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use self::branch::Branch;
 use self::tally::Tally;
-pub use crate::mail::commit::{Event, Holding, Input, Standing};
+pub use crate::mail::commit::{Event, Input, LogProgress, ProgressVector};
 use crate::mail::replication;
 use crate::mail::requests;
 use crate::message::Votes;
@@ -26,7 +26,7 @@ pub struct Commit {
     reached: Index,
     /// The commit index, as Replication was last told it in this term.
     commit: Index,
-    holding: Holding,
+    log_progress: LogProgress,
     votes: Votes,
     memberships: Vec<Arc<Membership>>,
     /// Present on the leader, from its opening entry on.
@@ -42,7 +42,7 @@ impl Commit {
             known: commit,
             reached: commit,
             commit,
-            holding: Holding::default(),
+            log_progress: LogProgress::default(),
             votes: Votes::after(Index(0)),
             memberships,
             tally: None,
@@ -60,7 +60,7 @@ impl Commit {
             // there.
             self.known = self.reached;
             self.votes = Votes::after(Index(0));
-            self.holding = Holding::default();
+            self.log_progress = LogProgress::default();
             self.branch = None;
             // Replication may have been fenced before it heard the last index.
             self.commit = Index(0);
@@ -74,17 +74,17 @@ impl Commit {
         }
     }
 
-    fn on_holds(&mut self, now: Time, holding: Holding, out: &mut Effects) {
+    fn on_holds(&mut self, now: Time, log_progress: LogProgress, out: &mut Effects) {
         // Read barriers count on the round never falling within a term.
-        let holding = Holding { round: holding.round.max(self.holding.round), ..holding };
-        self.holding = holding;
+        let log_progress = LogProgress { round: log_progress.round.max(self.log_progress.round), ..log_progress };
+        self.log_progress = log_progress;
         if let Some(branch) = &mut self.branch {
-            branch.on_holding(now, &holding, &self.view);
+            branch.on_holding(now, &log_progress, &self.view);
         }
-        if self.view.leads() && holding.matched.term == holding.term {
-            let progress = (holding.held.index, holding.round);
-            let tally = self.tally.get_or_insert_with(|| Tally::new(now, holding.matched.index));
-            tally.on_own_round(now, holding.round);
+        if self.view.leads() && log_progress.matched.term == log_progress.term {
+            let progress = (log_progress.held.index, log_progress.round);
+            let tally = self.tally.get_or_insert_with(|| Tally::new(now, log_progress.matched.index));
+            tally.on_own_round(now, log_progress.round);
             tally.on_progress(self.view.me, progress, &self.view);
             tally.publish(now, &self.view, out);
         }
@@ -93,11 +93,12 @@ impl Commit {
     fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match (message, &mut self.tally) {
             (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
-            (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.holding, &self.view, out),
+            (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.log_progress, &self.view, out),
             (Message::Report(report), Some(tally)) => {
                 // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its
                 // own.
-                let sound = report.progress.into_iter().filter(|(_, index, _)| *index <= self.holding.matched.index);
+                let sound =
+                    report.progress.into_iter().filter(|(_, index, _)| *index <= self.log_progress.matched.index);
                 for (member, index, round) in sound {
                     tally.on_answer(now, member, (index, round), &self.view, out);
                 }
@@ -122,15 +123,15 @@ impl Commit {
 
     fn advance(&mut self, now: Time, out: &mut Effects) {
         if self.view.leadership.mode == Mode::GossipCommit {
-            self.votes.vote(self.view.me, &self.holding);
-            while self.votes.update(self.view.me, &self.holding, &self.memberships) {}
-            self.known = self.known.max(self.votes.commit_index(&self.holding));
+            self.votes.vote(self.view.me, &self.log_progress);
+            while self.votes.update(self.view.me, &self.log_progress, &self.memberships) {}
+            self.known = self.known.max(self.votes.commit_index(&self.log_progress));
         } else if let Some(tally) = &self.tally {
             self.known = self.known.max(tally.held());
         } else if let Some(branch) = &mut self.branch {
-            self.known = self.known.max(branch.unfinished.finish(self.holding.matched.index, &self.view, out));
+            self.known = self.known.max(branch.unfinished.finish(self.log_progress.matched.index, &self.view, out));
         }
-        let commit = self.known.min(self.holding.matched.index);
+        let commit = self.known.min(self.log_progress.matched.index);
         if commit > self.commit {
             (self.commit, self.reached) = (commit, self.reached.max(commit));
             out.replication(replication::Input::Committed(self.view.leadership.term, commit));
@@ -168,18 +169,18 @@ impl Machine for Commit {
                     branch.unfinished = Default::default();
                 }
             }
-            Input::Holds(holding) if holding.term == current => self.on_holds(now, holding, out),
+            Input::OwnProgress(log_progress) if log_progress.term == current => self.on_holds(now, log_progress, out),
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_answer(now, member, progress, &self.view, out);
                 }
             }
-            Input::Declared(term, member, holds) if term == current => {
+            Input::RestartReport(term, member, holds) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.finds_regression(member, holds, &self.view, out);
                 }
             }
-            Input::Place { term, parent, children } if term == current => {
+            Input::TreePosition { term, parent, children } if term == current => {
                 self.branch.get_or_insert_default().place(parent, &children, &self.view);
             }
             Input::Carried { term, round, index, writers } if term == current => {
@@ -194,7 +195,7 @@ impl Machine for Commit {
                     tally.on_votes(&votes, &self.view);
                 }
             }
-            Input::Stamp { to, mut message } if message.term() == current => {
+            Input::CompleteAndSend { to, mut message } if message.term() == current => {
                 match &mut message {
                     Message::Append(append) | Message::Round(append) => append.votes = Some(self.votes.clone()),
                     Message::Digest(digest) => digest.commit = self.commit,

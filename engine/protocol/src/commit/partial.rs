@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 
 use super::Effects;
-use super::Standing;
+use super::ProgressVector;
 use crate::mail::relay;
-use crate::message::{Notice, PartialCount, Read};
+use crate::message::{CommitNotice, PartialCount, Read};
 use crate::view::View;
 use crate::{Index, MemberId, Message, Round, Time};
 
@@ -22,8 +22,8 @@ fn push_bounded<T>(queue: &mut VecDeque<T>, item: T) {
     queue.push_back(item);
 }
 
-fn has_reached(standing: &Standing, member: MemberId, count: &PartialCount) -> bool {
-    let (index, round) = standing.of(member);
+fn has_reached(progress_vector: &ProgressVector, member: MemberId, count: &PartialCount) -> bool {
+    let (index, round) = progress_vector.of(member);
     index >= count.index && round >= count.round
 }
 
@@ -79,7 +79,14 @@ impl Begun {
     }
 
     /// Sends each count that its zone could now finish. The leader has `settled` its own count that far.
-    pub fn send(&mut self, now: Time, standing: &Standing, settled: (Index, Round), view: &View, out: &mut Effects) {
+    pub fn send(
+        &mut self,
+        now: Time,
+        progress_vector: &ProgressVector,
+        settled: (Index, Round),
+        view: &View,
+        out: &mut Effects,
+    ) {
         let members = &view.membership;
         self.unsent.retain_mut(|Unsent { zone_of, count, patient_until }| {
             // Only the leader counts while the membership changes.
@@ -88,7 +95,7 @@ impl Begun {
                 return false;
             }
             patient_until.take_if(|until| *until <= now);
-            let holds = |id| has_reached(standing, id, count);
+            let holds = |id| has_reached(progress_vector, id, count);
             let mut near = members.voters().filter(|&id| members.counts(id) && members.share_zone(id, view.me));
             let is_ready = (patient_until.is_none() || near.all(holds))
                 && members.is_majority(|id| holds(id) || members.share_zone(id, *zone_of));
@@ -108,7 +115,7 @@ impl Begun {
 pub(super) struct Unfinished {
     counts: VecDeque<PartialCount>,
     /// This member's own progress and that reported from below, under the present membership.
-    pub standing: Standing,
+    pub progress_vector: ProgressVector,
 }
 
 impl Unfinished {
@@ -123,12 +130,13 @@ impl Unfinished {
             // A log that is matched this far has the leader's own membership at that index.
             let is_finished = count.index <= matched
                 && count.membership == members.index()
-                && members.is_majority(|id| count.holders.contains(id) || has_reached(&self.standing, id, count));
+                && members
+                    .is_majority(|id| count.holders.contains(id) || has_reached(&self.progress_vector, id, count));
             if is_finished {
                 commit = commit.max(count.index);
                 let writers: Vec<_> = members.others(view.me).filter(|&id| count.writers.contains(id)).collect();
                 if !writers.is_empty() {
-                    out.send_all(writers, Message::Committed(Notice { term, commit: count.index }));
+                    out.send_all(writers, Message::Committed(CommitNotice { term, commit: count.index }));
                 }
                 count.reads.iter().for_each(|&(member, read)| out.send(member, Message::ReadReply(read, count.index)));
             }

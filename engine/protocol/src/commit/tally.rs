@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::delays::{MeanDelays, RoundTimes};
 use super::partial::Begun;
 use super::{Effects, Event};
-use super::{Holding, Standing};
+use super::{LogProgress, ProgressVector};
 use crate::mail::{election, relay, replication};
 use crate::message::{Read, Votes};
 use crate::view::View;
@@ -36,7 +36,7 @@ struct WaitingRead {
 pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
-    progress: Standing,
+    progress: ProgressVector,
     /// For each member: the highest index of this term that it has acknowledged, and the leader's round when that was
     /// heard. What it says after seeing a later round must be no lower, even if it has restarted.
     acknowledged: BTreeMap<MemberId, (Index, Round)>,
@@ -62,7 +62,7 @@ impl Tally {
     pub fn new(now: Time, opening: Index) -> Self {
         Self {
             opening,
-            progress: Standing::default(),
+            progress: ProgressVector::default(),
             acknowledged: BTreeMap::new(),
             published: (now, Round(0)),
             held: Index(0),
@@ -193,19 +193,21 @@ impl Tally {
             self.delays_published = now;
             out.relay(relay::Input::Delays(view.leadership.term, self.delays.take()));
         }
-        out.relay(relay::Input::Standing(view.leadership.term, self.progress.clone()));
+        out.relay(relay::Input::ProgressVector(view.leadership.term, self.progress.clone()));
     }
 
     /// Replication reports each round and entry before it leaves, so any later one began after this read arrived.
-    pub fn on_read(&mut self, from: MemberId, read: Read, holding: &Holding, view: &View, out: &mut Effects) {
+    pub fn on_read(&mut self, from: MemberId, read: Read, log_progress: &LogProgress, view: &View, out: &mut Effects) {
         let barrier = match view.leadership.mode {
-            Mode::GossipCommit => Barrier::Entry(holding.matched.index.next()),
-            _ => Barrier::Round(holding.round.next()),
+            Mode::GossipCommit => Barrier::Entry(log_progress.matched.index.next()),
+            _ => Barrier::Round(log_progress.round.next()),
         };
         if self.reads.back().is_none_or(|last| last.barrier != barrier) {
             match barrier {
-                Barrier::Entry(_) => out.replication(replication::Input::Barrier(read.term, holding.matched.index)),
-                Barrier::Round(_) => out.relay(relay::Input::Work(read.term)),
+                Barrier::Entry(_) => {
+                    out.replication(replication::Input::Barrier(read.term, log_progress.matched.index))
+                }
+                Barrier::Round(_) => out.relay(relay::Input::RoundWanted(read.term)),
             }
         }
         if self.reads.len() < MAX_READS {
@@ -238,7 +240,7 @@ impl Tally {
         }
         self.settled = (commit, self.confirmed);
         let confirmed = if view.leadership.mode == Mode::GossipCommit { Round(u64::MAX) } else { self.confirmed };
-        out.relay(relay::Input::Settled { term, commit, confirmed });
+        out.relay(relay::Input::QuorumReached { term, commit, confirmed });
         if now - self.heard >= view.settings.heartbeat / 2 {
             self.heard = now;
             out.election(election::Input::QuorumHeard(term));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Holding;
+use super::LogProgress;
 use crate::message::Votes;
 use crate::{Bitmap, Index, MemberId, Membership};
 
@@ -13,8 +13,11 @@ impl Votes {
     }
 
     /// The test is on the last entry held, not on the one at `next_commit`, which may be of an earlier term.
-    pub fn vote(&mut self, me: MemberId, holding: &Holding) {
-        if holding.counts && holding.held.term == holding.term && holding.held.index >= self.next_commit {
+    pub fn vote(&mut self, me: MemberId, log_progress: &LogProgress) {
+        if log_progress.counts
+            && log_progress.held.term == log_progress.term
+            && log_progress.held.index >= self.next_commit
+        {
             self.bitmap.insert(me);
         }
     }
@@ -36,23 +39,29 @@ impl Votes {
 
     /// Returns whether there was a majority. A member counts only for an index that it has itself, since only then
     /// does it know the membership in force there.
-    pub fn update(&mut self, me: MemberId, holding: &Holding, memberships: &[Arc<Membership>]) -> bool {
+    pub fn update(&mut self, me: MemberId, log_progress: &LogProgress, memberships: &[Arc<Membership>]) -> bool {
         let decides = |index| Membership::in_force(memberships, index).is_majority(|id| self.bitmap.contains(id));
         // The leader was elected under its newest membership, and an earlier one may have no majority left. Each
         // bit stands for an entry of this term too, so the newest may decide, as it does in classic Raft.
-        if holding.matched.index < self.next_commit || !(decides(self.next_commit) || decides(holding.matched.index)) {
+        if log_progress.matched.index < self.next_commit
+            || !(decides(self.next_commit) || decides(log_progress.matched.index))
+        {
             return false;
         }
         *self = Self::after(self.next_commit);
-        if holding.held.term == holding.term && holding.held.index > self.max_commit {
-            self.next_commit = holding.held.index;
-            self.vote(me, holding);
+        if log_progress.held.term == log_progress.term && log_progress.held.index > self.max_commit {
+            self.next_commit = log_progress.held.index;
+            self.vote(me, log_progress);
         }
         true
     }
 
     /// The smaller of the two indexes: the larger, as printed, would commit what is on no majority.
-    pub fn commit_index(&self, holding: &Holding) -> Index {
-        if holding.matched.term == holding.term { holding.matched.index.min(self.max_commit) } else { Index(0) }
+    pub fn commit_index(&self, log_progress: &LogProgress) -> Index {
+        if log_progress.matched.term == log_progress.term {
+            log_progress.matched.index.min(self.max_commit)
+        } else {
+            Index(0)
+        }
     }
 }

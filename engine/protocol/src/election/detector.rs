@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::{MemberId, Patience, Settings, Term, Time};
+use crate::{AdaptiveTimeout, MemberId, Settings, Term, Time};
 
 /// On a network that has shown no delay, a leader is suspected after this many heartbeats. The first ping goes out
 /// halfway, and the second halfway through the rest.
@@ -47,7 +47,7 @@ pub(super) enum Alarm {
 pub(super) struct Detector {
     heartbeat: Duration,
     election_timeout: Duration,
-    patience: Patience,
+    patience: AdaptiveTimeout,
     watched: Option<Watched>,
     /// The last leader whose term ended while it was suspected. A late answer shows that it was deposed in haste.
     deposed: Option<Watched>,
@@ -56,7 +56,7 @@ pub(super) struct Detector {
 
 impl Detector {
     pub fn new(&Settings { heartbeat, election_timeout, .. }: &Settings) -> Self {
-        let patience = Patience::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
+        let patience = AdaptiveTimeout::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
         Self { heartbeat, election_timeout, patience, watched: None, deposed: None, trusts_hints_from: Time::default() }
     }
 

@@ -8,10 +8,10 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::detector::{Alarm, Detector};
+use super::{AfterFence, Grants};
 use super::{Effects, Event};
-use super::{Grants, Purpose};
 use crate::mail::{relay, replication};
-use crate::message::{Candidacy, Pong};
+use crate::message::{Pong, VoteRequest};
 use crate::view::View;
 use crate::{MemberId, Membership, Message, Priority, Settings, Term, Time};
 
@@ -46,7 +46,7 @@ impl Scene<'_> {
         self.view.settings.heartbeat / 4 * self.place_of(self.view.me) as u32
     }
 
-    fn fence(&mut self, purpose: Purpose) {
+    fn fence(&mut self, purpose: AfterFence) {
         self.out.replication(replication::Input::Fence { term: self.term, purpose });
     }
 }
@@ -59,7 +59,7 @@ pub(super) struct Failover {
     turn: Option<Time>,
     grants: Option<Grants>,
     /// A pre-vote that was refused only because the leader was trusted, and until when it may yet be granted.
-    held: Option<(MemberId, Candidacy, Time)>,
+    held: Option<(MemberId, VoteRequest, Time)>,
 }
 
 impl Failover {
@@ -122,14 +122,20 @@ impl Failover {
 
     /// Notes a request for a pre-vote from a member whose log is good enough. Returns false if it must be refused,
     /// because this member is asking too, with as good a log and a better place.
-    pub fn on_candidate(&mut self, from: MemberId, candidacy: Candidacy, is_ahead: bool, scene: &mut Scene) -> bool {
+    pub fn on_candidate(
+        &mut self,
+        from: MemberId,
+        vote_request: VoteRequest,
+        is_ahead: bool,
+        scene: &mut Scene,
+    ) -> bool {
         let heartbeat = scene.view.settings.heartbeat;
         if from == scene.view.me {
             return true;
         }
         if !self.suspects() {
             let stays = |&(held, _, until): &_| scene.now < until && scene.place_of(held) < scene.place_of(from);
-            self.held = self.held.filter(stays).or(Some((from, candidacy, scene.now + heartbeat * 2)));
+            self.held = self.held.filter(stays).or(Some((from, vote_request, scene.now + heartbeat * 2)));
             self.verify(scene);
         } else if self.grants.is_some() && !is_ahead && scene.place_of(scene.view.me) < scene.place_of(from) {
             return false;
@@ -149,9 +155,9 @@ impl Failover {
         }
         scene.out.event(Event::LeaderSuspected(scene.leader));
         self.turn = Some(scene.now + scene.wait_for_turn());
-        if let Some((from, candidacy, _)) = self.held.take().filter(|&(.., until)| scene.now < until) {
+        if let Some((from, vote_request, _)) = self.held.take().filter(|&(.., until)| scene.now < until) {
             self.turn = self.turn.map(|turn| turn + scene.view.settings.heartbeat);
-            scene.fence(Purpose::AnswerPreVote(from, candidacy));
+            scene.fence(AfterFence::AnswerPreVote(from, vote_request));
         }
     }
 
@@ -168,7 +174,7 @@ impl Failover {
             self.turn = Some(scene.now + scene.view.settings.heartbeat * 2 + scene.wait_for_turn());
             self.grants = Some(Grants::new());
             self.ping(scene);
-            scene.fence(Purpose::AskPreVotes { invited: false });
+            scene.fence(AfterFence::AskPreVotes { invited: false });
         }
     }
 }

@@ -13,9 +13,9 @@ use rand::rngs::SmallRng;
 
 use self::failover::{Failover, Scene};
 use self::quorum::QuorumCheck;
-pub use crate::mail::election::{Event, Grants, Input, Purpose, RoleName, Successor};
+pub use crate::mail::election::{AfterFence, Event, Grants, Input, RoleName, Successor};
 use crate::mail::{commit, relay, replication, requests};
-use crate::message::{Candidacy, Pong, Verdict};
+use crate::message::{Pong, VoteRequest, VoteResponse};
 use crate::view::View;
 use crate::{Ballot, Effect, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
 use crate::{Founding, Level};
@@ -164,7 +164,7 @@ impl Election {
         }
     }
 
-    fn fence(&self, purpose: Purpose, out: &mut Effects) {
+    fn fence(&self, purpose: AfterFence, out: &mut Effects) {
         out.replication(replication::Input::Fence { term: self.ballot.term, purpose });
     }
 
@@ -183,7 +183,7 @@ impl Election {
     fn follow_term(&mut self, now: Time, term: Term, out: &mut Effects) {
         if term > self.ballot.term {
             self.raise_term(now, term, Role::Follower(None), out);
-            self.fence(Purpose::Follow, out);
+            self.fence(AfterFence::Follow, out);
         }
     }
 
@@ -214,7 +214,7 @@ impl Election {
     /// Says why a round of pre-votes has failed, if waiting will not mend that.
     fn explain(&self, grants: &Grants, out: &mut Effects) {
         let members = &self.view.membership;
-        let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.knows(*id, grant.folder));
+        let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.is_registered(*id, grant.folder));
         if !members.is_founded() {
             out.event(Event::AwaitsFounders(members.voters().filter(|id| !grants.contains_key(id)).collect()));
         } else if !members.is_majority(|id| !emptied(&id)) {
@@ -222,7 +222,7 @@ impl Election {
         }
     }
 
-    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: Verdict, out: &mut Effects) {
+    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteResponse, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
             (Role::PreCandidate(grants), ..) => grants,
             (_, Some((grants, until)), _) if now < *until => grants,
@@ -255,7 +255,7 @@ impl Election {
         self.raise_term(now, self.ballot.term.next(), Role::Candidate(Grants::new()), out);
         self.ballot.vote = Some(self.view.me);
         self.restart_timer(now);
-        self.fence(Purpose::AskVotes, out);
+        self.fence(AfterFence::AskVotes, out);
         out.event(Event::Campaign);
     }
 
@@ -271,12 +271,12 @@ impl Election {
 
     fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match message {
-            Message::PreVote(candidacy) => self.fence(Purpose::AnswerPreVote(from, candidacy), out),
-            Message::Vote(candidacy) => {
-                if candidacy.term > self.ballot.term {
-                    self.raise_term(now, candidacy.term, Role::Follower(None), out);
+            Message::PreVote(vote_request) => self.fence(AfterFence::AnswerPreVote(from, vote_request), out),
+            Message::Vote(vote_request) => {
+                if vote_request.term > self.ballot.term {
+                    self.raise_term(now, vote_request.term, Role::Follower(None), out);
                 }
-                self.fence(Purpose::AnswerVote(from, candidacy), out);
+                self.fence(AfterFence::AnswerVote(from, vote_request), out);
             }
             Message::PreVoteReply(grant) if grant.granted => {
                 if grant.term == self.ballot.term.next() {
@@ -296,17 +296,19 @@ impl Election {
                 }
             }
             // A successor that no majority can hear must not end the term, so it too asks for pre-votes.
-            Message::TakeOver(term) if term == self.ballot.term && self.may_lead() => {
+            Message::TimeoutNow(term) if term == self.ballot.term && self.may_lead() => {
                 if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
                     self.invitation = Some((Grants::new(), now + self.view.settings.election_timeout / 2));
-                    self.fence(Purpose::AskPreVotes { invited: true }, out);
+                    self.fence(AfterFence::AskPreVotes { invited: true }, out);
                 }
             }
             Message::Ping(term) => {
                 let View { me, own, membership, .. } = &self.view;
                 let (is_current, leads) = (term == self.ballot.term, matches!(self.role, Role::Leader(_)));
-                let follows =
-                    is_current && !leads && membership.level() >= Level::SIXTH && membership.knows(*me, own.folder);
+                let follows = is_current
+                    && !leads
+                    && membership.level() >= Level::RELEASE_0_6
+                    && membership.is_registered(*me, own.folder);
                 out.send(from, Message::Pong(Pong { term, leads: is_current && leads, follows }));
             }
             Message::Pong(pong) => {
@@ -342,75 +344,80 @@ impl Election {
     fn ping_due(&self) -> Option<Time> {
         let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
         let (settings, level) = (&self.view.settings, self.view.membership.level());
-        (!settings.fast_failover && level >= Level::SIXTH)
+        (!settings.fast_failover && level >= Level::RELEASE_0_6)
             .then(|| (heard + settings.election_timeout / 2).max(pinged + settings.heartbeat))
     }
 
     /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
-    fn on_fenced(&mut self, now: Time, last: Position, purpose: Purpose, out: &mut Effects) {
+    fn on_fenced(&mut self, now: Time, last: Position, purpose: AfterFence, out: &mut Effects) {
         // It has been lent the data of the backup.
-        if self.view.own.founding == Founding::Consents && last != Position::default() {
-            self.view.own.founding = Founding::Leads;
+        if self.view.own.founding == Founding::VotesOnly && last != Position::default() {
+            self.view.own.founding = Founding::MayCampaign;
         }
         let (term, folder) = (self.ballot.term, self.view.own.folder);
         let members = self.view.membership.clone();
         let voters = || members.voters().collect();
         let is_early = self.failover.grants().is_some();
         let (founding, electable) = (!self.view.membership.is_founded(), self.is_electable());
-        let candidacy = |term, invited| Candidacy { term, last, invited, founding, electable };
+        let vote_request = |term, invited| VoteRequest { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
         let offered = if founding { self.view.own.offered } else { Level::FIRST };
         // A membership that is ahead of the log came in a handshake, so it is committed, and every leader must hold it.
         let committed = Some(self.view.membership.index()).filter(|&index| index > last.index).unwrap_or_default();
         let holds_all = |theirs: Position| theirs >= last && theirs.index >= committed;
         let deserves =
-            |theirs: Candidacy| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
+            |theirs: VoteRequest| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
         match (purpose, &self.role) {
-            (Purpose::AskPreVotes { invited }, role)
+            (AfterFence::AskPreVotes { invited }, role)
                 if invited || is_early || !electable || matches!(role, Role::PreCandidate(_)) =>
             {
-                out.send_all(voters(), Message::PreVote(candidacy(term.next(), invited)));
+                out.send_all(voters(), Message::PreVote(vote_request(term.next(), invited)));
             }
-            (Purpose::AskVotes, Role::Candidate(_)) => {
-                self.send_once_saved(voters(), Message::Vote(candidacy(term, false)), out);
+            (AfterFence::AskVotes, Role::Candidate(_)) => {
+                self.send_once_saved(voters(), Message::Vote(vote_request(term, false)), out);
             }
-            (Purpose::AnswerPreVote(from, candidacy), _) => {
-                let (is_next, is_led) = (candidacy.term > term, self.has_live_leader(now));
+            (AfterFence::AnswerPreVote(from, vote_request), _) => {
+                let (is_next, is_led) = (vote_request.term > term, self.has_live_leader(now));
                 let suspects = self.watched_leader().is_some() && self.failover.suspects();
-                let open = is_next && (candidacy.invited || !is_led || suspects);
-                let contends = is_next && !candidacy.invited && deserves(candidacy);
+                let open = is_next && (vote_request.invited || !is_led || suspects);
+                let contends = is_next && !vote_request.invited && deserves(vote_request);
                 let weigh = |failover: &mut Failover, scene: &mut Scene| {
-                    failover.on_candidate(from, candidacy, candidacy.last > last, scene)
+                    failover.on_candidate(from, vote_request, vote_request.last > last, scene)
                 };
                 let is_outranked = contends && self.with_failover(now, out, weigh) == Some(false);
-                let granted = open && deserves(candidacy) && !is_outranked;
-                if !contends && !open && !candidacy.invited {
+                let granted = open && deserves(vote_request) && !is_outranked;
+                if !contends && !open && !vote_request.invited {
                     self.with_failover(now, out, Failover::verify);
                 }
-                if is_next && !is_led && candidacy.last < last && !candidacy.invited && !founding && !electable {
+                if is_next && !is_led && vote_request.last < last && !vote_request.invited && !founding && !electable {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
                     // candidate copy that log, in a new term, so that no leader is replicating to the candidate
                     // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
-                    self.follow_term(now, candidacy.term, out);
-                    return self.once_saved(Effect::Replication(replication::Input::Lend(candidacy.term, from)), out);
+                    self.follow_term(now, vote_request.term, out);
+                    return self
+                        .once_saved(Effect::Replication(replication::Input::OfferLog(vote_request.term, from)), out);
                 }
-                if granted && candidacy.founding {
+                if granted && vote_request.founding {
                     self.defer_to_founder(now, from, out);
                 } else if granted {
                     // Let that election finish: among many members, another timer is always about to run out.
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
                 }
-                let term = if granted { candidacy.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(Verdict { term, granted, folder, offered }));
+                let term = if granted { vote_request.term } else { self.saved.term };
+                out.send(from, Message::PreVoteReply(VoteResponse { term, granted, folder, offered }));
             }
-            (Purpose::AnswerVote(from, candidacy), _) => {
+            (AfterFence::AnswerVote(from, vote_request), _) => {
                 let free = self.ballot.vote.is_none_or(|vote| vote == from);
-                let granted = candidacy.term == term && free && deserves(candidacy);
+                let granted = vote_request.term == term && free && deserves(vote_request);
                 if granted {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                self.send_once_saved(vec![from], Message::VoteReply(Verdict { term, granted, folder, offered }), out);
+                self.send_once_saved(
+                    vec![from],
+                    Message::VoteReply(VoteResponse { term, granted, folder, offered }),
+                    out,
+                );
             }
             _ => {}
         }
@@ -454,7 +461,7 @@ impl Machine for Election {
                 self.assume(Role::Follower(Some(Following { leader, mode, heard: now, pinged: now })), out);
                 self.with_failover(now, out, |failover, scene| failover.on_heard(gap, scene));
             }
-            Input::Hint(peer, round_trip) => {
+            Input::PeerMayBeDead(peer, round_trip) => {
                 _ = self.with_failover(now, out, |failover, scene| failover.on_hint(peer, round_trip, scene));
             }
             Input::QuorumHeard(term) if term == current => {
@@ -516,7 +523,7 @@ impl Machine for Election {
             self.assume(Role::Follower(None), out);
         }
         if asks {
-            self.fence(Purpose::AskPreVotes { invited: false }, out);
+            self.fence(AfterFence::AskPreVotes { invited: false }, out);
         }
     }
 }

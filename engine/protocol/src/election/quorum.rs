@@ -83,7 +83,7 @@ impl QuorumCheck {
     pub fn tick(&mut self, now: Time, view: &View, out: &mut Effects) {
         if now >= self.next_ping {
             self.next_ping = now + view.settings.heartbeat;
-            if view.membership.level() >= Level::SIXTH {
+            if view.membership.level() >= Level::RELEASE_0_6 {
                 let unheard = view.membership.voters().filter(|id| *id != view.me && !self.answered.contains(id));
                 out.send_all(unheard.collect(), Message::Ping(view.leadership.term));
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Leadership;
-pub use super::progress::Standing;
+pub use super::progress::ProgressVector;
 use crate::message::Votes;
 use crate::{Index, MemberId, Membership, Message, Position, Round, Term};
 
@@ -18,12 +18,12 @@ pub enum Input {
     /// Replication gives the newest membership, and every membership that is in force from the commit index on.
     Membership(Arc<Membership>, Vec<Arc<Membership>>),
     /// Replication says how far this member's own log has come.
-    Holds(Holding),
+    OwnProgress(LogProgress),
     /// Replication on the leader passes on a follower's acknowledgement: its synced index, and the last round it saw.
     Progress(Term, MemberId, (Index, Round)),
     /// Replication on the leader passes on how much a follower held when it restarted. Commit uses this only to detect
     /// a log regression, and does not count it as an acknowledgement.
-    Declared(Term, MemberId, (Index, Round)),
+    RestartReport(Term, MemberId, (Index, Round)),
     /// Replication on a follower passes on the leader's commit index.
     LeaderCommit(Term, Index),
     /// The commit votes that came with a round or a direct message, in mode `gossip-commit`.
@@ -32,10 +32,10 @@ pub enum Input {
     /// clients have a command in that round.
     Carried { term: Term, round: Round, index: Index, writers: BTreeSet<MemberId> },
     /// Relay gives this follower's parent and children in the tree that the latest round took.
-    Place { term: Term, parent: MemberId, children: Vec<MemberId> },
+    TreePosition { term: Term, parent: MemberId, children: Vec<MemberId> },
     /// Another machine asks Commit to complete a message and send it. Commit adds this member's commit votes to an
     /// AppendEntries, and its commit index to a digest.
-    Stamp { to: Vec<MemberId>, message: Message },
+    CompleteAndSend { to: Vec<MemberId>, message: Message },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ pub enum Event {
 
 /// How far this member's own log has come in one term.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Holding {
+pub struct LogProgress {
     pub term: Term,
     /// The last entry that is known to match the leader's log.
     pub matched: Position,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::message::Point;
+use crate::message::StateHash;
 use crate::{Index, MemberId, Membership, Message};
 
 #[derive(Clone, Debug)]
@@ -12,7 +12,7 @@ pub enum Input {
     /// Replication has a new membership in force.
     Membership(Arc<Membership>),
     /// The applier gives the hash of the state at each checkpoint, and at the end of each batch of entries.
-    Applied(Point),
+    Applied(StateHash),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use super::votes::{Grants, Purpose, Successor};
+pub use super::votes::{AfterFence, Grants, Successor};
 use crate::{Ballot, MemberId, Membership, Message, Mode, Position, Term};
 
 #[derive(Clone, Debug)]
@@ -14,7 +14,7 @@ pub enum Input {
     /// message again once that term is durable.
     HigherTerm(MemberId, Message),
     /// Replication's answer to a fence: it now refuses entries of terms below `term`, and its log ends at `last`.
-    Fenced { term: Term, last: Position, purpose: Purpose },
+    Fenced { term: Term, last: Position, purpose: AfterFence },
     /// The log writer has synced this term and vote.
     Saved(Ballot),
     /// Replication has a new membership in force.
@@ -29,7 +29,7 @@ pub enum Input {
     },
     /// The network has a sign that this peer's process has ended, such as a closed port. The duration is the round trip
     /// to the peer, within which a peer that is alive can answer a ping.
-    Hint(MemberId, Duration),
+    PeerMayBeDead(MemberId, Duration),
     /// Commit has seen that a majority still follows this leader.
     QuorumHeard(Term),
     /// Replication has found that this member must stop leading this term.

@@ -6,9 +6,9 @@ use crate::{Index, MAX_MEMBERS, MemberId, Round};
 
 /// For each member, the highest index that it has synced and the last round that it has seen, in the current term.
 #[derive(Clone, Debug, Default)]
-pub struct Standing(pub(crate) BTreeMap<MemberId, (Index, Round)>);
+pub struct ProgressVector(pub(crate) BTreeMap<MemberId, (Index, Round)>);
 
-impl Standing {
+impl ProgressVector {
     pub(crate) fn of(&self, member: MemberId) -> (Index, Round) {
         self.0.get(&member).copied().unwrap_or_default()
     }
@@ -37,11 +37,11 @@ mod tests {
 
     #[test]
     fn only_a_report_from_a_later_round_lowers_the_index() {
-        let (mut standing, member) = (Standing::default(), MemberId(2));
-        standing.revise(member, (Index(9), Round(5)));
-        standing.revise(member, (Index(7), Round(4)));
-        assert_eq!(standing.of(member), (Index(9), Round(5)));
-        standing.revise(member, (Index(7), Round(6)));
-        assert_eq!(standing.of(member), (Index(7), Round(6)));
+        let (mut progress_vector, member) = (ProgressVector::default(), MemberId(2));
+        progress_vector.revise(member, (Index(9), Round(5)));
+        progress_vector.revise(member, (Index(7), Round(4)));
+        assert_eq!(progress_vector.of(member), (Index(9), Round(5)));
+        progress_vector.revise(member, (Index(7), Round(6)));
+        assert_eq!(progress_vector.of(member), (Index(7), Round(6)));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Leadership;
-use super::progress::Standing;
+use super::progress::ProgressVector;
 use crate::message::Append;
 use crate::{Index, MemberId, Membership, Message, Round, Term};
 
@@ -33,11 +33,11 @@ pub enum Input {
     /// Election asks Relay to ping the leader of this term through other members.
     PingIndirectly(MemberId, Term),
     /// New entries or a read are waiting for the leader's next round.
-    Work(Term),
+    RoundWanted(Term),
     /// This many commands will join the leader's log when the next round starts.
-    Gathered(Term, usize),
+    CommandsWaiting(Term, usize),
     /// Replication supplies the content of the round that Relay has just started.
-    Filled {
+    RoundFilled {
         term: Term,
         /// This is `None` in mode `raft`, where Replication sends to each follower itself.
         append: Option<Append>,
@@ -47,9 +47,9 @@ pub enum Input {
         more: bool,
     },
     /// Commit on the leader gives its commit index, and the last round that a majority has answered.
-    Settled { term: Term, commit: Index, confirmed: Round },
+    QuorumReached { term: Term, commit: Index, confirmed: Round },
     /// Commit on the leader gives the progress of every member, from which Relay finds the relays that have failed.
-    Standing(Term, Standing),
+    ProgressVector(Term, ProgressVector),
     /// Commit on the leader says how long each member has taken to answer rounds since the previous `Delays`.
     Delays(Term, BTreeMap<MemberId, Duration>),
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Leadership;
-use super::votes::{Grants, Purpose, Successor};
+use super::votes::{AfterFence, Grants, Successor};
 use crate::message::{Append, Lane, Renewed};
-use crate::{Index, LeaseClock, MemberId, Membership, Message, Receipt, Round, SnapshotNews, Term};
+use crate::{Index, LeaseClock, MemberId, Membership, Message, Round, SnapshotOutcome, SyncReceipt, Term};
 
 /// How often the network sends [`Input::SlowArrival`] while the bytes of one large message are still arriving.
 pub const SLOW_ARRIVAL: Duration = Duration::from_millis(50);
@@ -20,12 +20,12 @@ pub enum Input {
     Leadership(Leadership),
     /// Election tells Replication to refuse entries of every term below `term` from now on, and asks where the log ends.
     /// The fence keeps an old leader from extending the log after this member has compared it with a candidate's.
-    Fence { term: Term, purpose: Purpose },
+    Fence { term: Term, purpose: AfterFence },
     /// Election passes on the votes that have elected this member. The first leader of a cluster registers the data
     /// folders that these votes name.
     Founders(Grants),
     /// The log writer has synced entries.
-    Synced(Receipt),
+    Synced(SyncReceipt),
     /// Relay has received a round for the first time. A round is `late` if a later round arrived before it, and then
     /// serves only to fill a gap in the log.
     Round { from: MemberId, append: Append, late: bool },
@@ -45,7 +45,7 @@ pub enum Input {
     LogRegressed(Term, MemberId),
     /// Election asks Replication to offer this member's log to a candidate whose own log is behind. This happens when
     /// the member with the most recent log is not allowed to lead.
-    Lend(Term, MemberId),
+    OfferLog(Term, MemberId),
     /// Replication sends this to itself in mode `raft`, so that the commands already in its mailbox join one batch.
     Flush(Term),
     /// The host says how full the applier's queue is. These inputs come from two threads and can overtake each other, so
@@ -61,7 +61,7 @@ pub enum Input {
     /// A large message from this peer has been arriving on this stream for another [`SLOW_ARRIVAL`], and is not complete.
     SlowArrival(MemberId, Lane),
     /// The host reports on the saving or receiving of a snapshot.
-    Snapshot(SnapshotNews),
+    Snapshot(SnapshotOutcome),
     /// Relay names the peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
     /// A peer has sent its committed membership during a handshake.

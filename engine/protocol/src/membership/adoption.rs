@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Level, LocalMember, Member, Membership};
-use crate::{Anchor, MemberId};
+use crate::{EntryIdentity, MemberId};
 
 /// What a committed membership means for this member.
 pub(crate) enum Meaning {
@@ -33,23 +33,25 @@ impl Knowledge<'_> {
     /// Whether a peer's committed membership, `next`, contradicts what this member has committed, and so belongs to
     /// another cluster incarnation. `next` must be later than this member's committed membership. `last_committed` is the
     /// last committed entry of this member's log, and `in_force` is the log's membership at that entry.
-    pub fn is_foreign(&self, next: &Membership, last_committed: Anchor, in_force: &Membership) -> bool {
+    pub fn is_foreign(&self, next: &Membership, last_committed: EntryIdentity, in_force: &Membership) -> bool {
         let committed = self.committed;
         if let Some((incarnation, theirs)) = self.newest.incarnation_given(committed).zip(next.incarnation()) {
             let is_missing_from_log = in_force.index() < next.index() && next.index() <= last_committed.position.index;
             // This member's committed membership may be ahead of its log, and `next` must agree with that entry too.
-            let ahead =
-                committed.position().map(|position| Anchor { position, nonce: committed.lineage.nonce(position.term) });
-            let contradicts = ahead.into_iter().chain([last_committed]).any(|anchor| next.contradicts(anchor));
+            let ahead = committed
+                .position()
+                .map(|position| EntryIdentity { position, nonce: committed.term_nonces.nonce(position.term) });
+            let contradicts = ahead.into_iter().chain([last_committed]).any(|identity| next.contradicts(identity));
             return incarnation != theirs || is_missing_from_log || contradicts;
         }
         // One of the two memberships is at feature level 1, and has no incarnation id. `next` then counts as foreign
         // only if the two share no data folder, and `next` also does something that hardly ever happens within one
         // incarnation: it gives this member's vote to another folder, or it lowers the feature level or the next member id.
-        let knows = |member: &Member| member.folder.is_some_and(|folder| committed.knows(member.id, folder));
-        let replaced = committed.knows(self.me, self.own.folder) && next.counts(self.me);
+        let is_registered =
+            |member: &Member| member.folder.is_some_and(|folder| committed.is_registered(member.id, folder));
+        let replaced = committed.is_registered(self.me, self.own.folder) && next.counts(self.me);
         let falls = next.level() < committed.level() || next.next_id() < committed.next_id();
-        committed.is_founded() && !next.members().iter().any(knows) && (replaced || falls)
+        committed.is_founded() && !next.members().iter().any(is_registered) && (replaced || falls)
     }
 
     /// Decides what to do with `next`, a committed membership of this member's own cluster incarnation.
@@ -63,7 +65,7 @@ impl Knowledge<'_> {
         if next.level() > own.supported {
             return Meaning::Unsupported(next.level());
         }
-        let [in_committed, in_newest] = [committed, newest].map(|members| members.knows(me, own.folder));
+        let [in_committed, in_newest] = [committed, newest].map(|members| members.is_registered(me, own.folder));
         let is_registered = in_committed || in_newest;
         // A new member can be sent an old membership in which its name belongs to a member that was removed later. The
         // address tells the two apart.

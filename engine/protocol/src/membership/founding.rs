@@ -22,9 +22,9 @@ pub enum Origin {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Founding {
     /// The member may campaign to found the cluster, and may vote for another founder.
-    Leads,
+    MayCampaign,
     /// The member was restored from a backup, but its data folder lacks the data. It may only vote for a founder.
-    Consents,
+    VotesOnly,
     /// The member's cluster exists already, so the member refuses to vote for any founder.
     Refuses,
 }
@@ -34,8 +34,8 @@ impl Origin {
     pub fn founding(self, has_snapshot: bool) -> Founding {
         match self {
             Self::ExistingCluster => Founding::Refuses,
-            Self::Restore if !has_snapshot => Founding::Consents,
-            Self::Init | Self::Restore => Founding::Leads,
+            Self::Restore if !has_snapshot => Founding::VotesOnly,
+            Self::Init | Self::Restore => Founding::MayCampaign,
         }
     }
 }
@@ -51,7 +51,7 @@ impl Membership {
         if !self.is_founded() {
             return self.voters().all(|id| granted(id).is_some());
         }
-        self.is_majority(|id| granted(id).is_some_and(|folder| self.knows(id, folder)))
+        self.is_majority(|id| granted(id).is_some_and(|folder| self.is_registered(id, folder)))
     }
 
     /// Makes a cluster's first membership from a peer list, by registering the data folder from which each member voted.

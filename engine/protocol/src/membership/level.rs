@@ -21,9 +21,9 @@ impl Level {
     pub const FAILOVER: Self = Self(5);
     /// All that release 0.6.0 adds: renewals that the leader answers, the messages that keep thin links from being flooded
     /// or taken for dead, and tokens that age by time without use.
-    pub const SIXTH: Self = Self(6);
+    pub const RELEASE_0_6: Self = Self(6);
     /// The highest that this release supports.
-    pub const NEWEST: Self = Self::SIXTH;
+    pub const NEWEST: Self = Self::RELEASE_0_6;
 }
 
 impl Default for Level {

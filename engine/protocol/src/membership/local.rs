@@ -22,8 +22,11 @@ impl LocalMember {
     /// Whether this member may campaign. Its data folder must be registered, unless it is founding the cluster, and its
     /// priority must allow it to lead.
     pub(crate) fn is_electable(&self, me: MemberId, members: &Membership) -> bool {
-        let is_eligible =
-            if members.is_founded() { members.knows(me, self.folder) } else { self.founding == Founding::Leads };
+        let is_eligible = if members.is_founded() {
+            members.is_registered(me, self.folder)
+        } else {
+            self.founding == Founding::MayCampaign
+        };
         is_eligible && members.priority(me) != Priority::NEVER
     }
 
@@ -45,7 +48,7 @@ impl LocalMember {
 }
 
 record! {
-    pub struct Introduction {
+    pub struct Registration {
         pub term: Term,
         pub folder: FolderId,
         pub client_url: String,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Anchor, IncarnationId, Index, Level, Lineage, MemberId, Position, Unknown};
+use crate::{EntryIdentity, IncarnationId, Index, Level, MemberId, Position, TermNonces, Unknown};
 
 pub const MAX_MEMBERS: usize = 255;
 
@@ -93,7 +93,7 @@ record! {
         pub(crate) incarnation: Option<IncarnationId> = None,
         /// The lineage of the log up to its entry. Handshakes pass a membership on without the log, and this shows
         /// which log it is from.
-        pub(crate) lineage: Lineage = Lineage::default(),
+        pub(crate) term_nonces: TermNonces = TermNonces::default(),
         ..unknown
     }
 }
@@ -150,7 +150,7 @@ impl Membership {
             next_id,
             level: Level::FIRST,
             incarnation: None,
-            lineage: Lineage::default(),
+            term_nonces: TermNonces::default(),
             unknown: Unknown::default(),
         })
     }
@@ -179,12 +179,12 @@ impl Membership {
 
     /// That of its entry, from feature level 2 on.
     pub(crate) fn position(&self) -> Option<Position> {
-        Some(Position { term: self.lineage.term_at(self.index)?, index: self.index })
+        Some(Position { term: self.term_nonces.term_at(self.index)?, index: self.index })
     }
 
     /// Whether its entry is known to be of another log than the anchor.
-    pub(crate) fn contradicts(&self, anchor: Anchor) -> bool {
-        self.position().is_some_and(|end| self.lineage.contradicts(end, anchor))
+    pub(crate) fn contradicts(&self, identity: EntryIdentity) -> bool {
+        self.position().is_some_and(|end| self.term_nonces.contradicts(end, identity))
     }
 
     /// The same members at a higher level. `drawn` is the history's id, unless it has one.
@@ -239,7 +239,7 @@ impl Membership {
     }
 
     /// Whether this folder is the one on record for the member.
-    pub fn knows(&self, id: MemberId, folder: FolderId) -> bool {
+    pub fn is_registered(&self, id: MemberId, folder: FolderId) -> bool {
         self.member(id).is_some_and(|member| member.folder == Some(folder))
     }
 

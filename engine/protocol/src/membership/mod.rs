@@ -27,7 +27,7 @@ mod stop;
 pub use change::{Change, ChangeError, Update};
 pub use founding::{Founding, Origin};
 pub use level::Level;
-pub use local::{Introduction, LocalMember, Offer};
+pub use local::{LocalMember, Offer, Registration};
 #[cfg(test)]
 pub(crate) use members::tests;
 pub use members::{FolderId, InvalidMembers, InvalidPriority, MAX_MEMBERS, Member, Membership, Priority, Role};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::{Introduction, LeaderState};
+use super::{LeaderState, Registration};
 use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
 /// Further requests are dropped unseen, and so are offered again.
@@ -38,7 +38,7 @@ pub(crate) enum Decision {
 #[derive(Debug, Default)]
 pub(crate) struct MembershipChanges {
     requests: VecDeque<(Session, RequestId, Change)>,
-    introductions: BTreeMap<MemberId, Introduction>,
+    registrations: BTreeMap<MemberId, Registration>,
     /// Members that hold less than they have acknowledged.
     regressed: BTreeSet<MemberId>,
     inquiry: Option<Inquiry>,
@@ -58,9 +58,9 @@ impl MembershipChanges {
         self.requests.push_back((session, request_id, change));
     }
 
-    pub fn on_introduction(&mut self, from: MemberId, introduction: Introduction, leader: LeaderState) {
+    pub fn on_introduction(&mut self, from: MemberId, registration: Registration, leader: LeaderState) {
         if leader.membership.member(from).is_some() {
-            self.introductions.insert(from, introduction);
+            self.registrations.insert(from, registration);
         }
     }
 
@@ -125,16 +125,16 @@ impl MembershipChanges {
     /// Records a data folder for each member that has none on record, all in one entry. That is safe because the set of
     /// voters stays the same, so any two majorities still overlap.
     fn record_introductions(&mut self, current: &Membership) -> Option<Membership> {
-        if self.introductions.is_empty() {
+        if self.registrations.is_empty() {
             return None;
         }
         let mut next = current.clone();
-        self.introductions.retain(|&id, introduction| {
+        self.registrations.retain(|&id, registration| {
             let Some(member) = next.member_mut(id) else { return false };
-            if *member.folder.get_or_insert(introduction.folder) != introduction.folder {
+            if *member.folder.get_or_insert(registration.folder) != registration.folder {
                 return true;
             }
-            member.client_url.clone_from(&introduction.client_url);
+            member.client_url.clone_from(&registration.client_url);
             member.role == Role::Joining
         });
         (next != *current).then_some(next)
@@ -151,13 +151,13 @@ impl MembershipChanges {
     /// Promotes a newcomer, or empties the place of a member that has lost its disk. The new disk is recorded only
     /// once that has committed without it: a vote of the old disk may still be on its way to a candidate.
     fn next_introduction(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
-        self.introductions.remove(&me);
-        let (id, introduction) = self.introductions.pop_first()?;
+        self.registrations.remove(&me);
+        let (id, registration) = self.registrations.pop_first()?;
         let mut next = current.clone();
         let member = next.member_mut(id)?;
-        if member.folder == Some(introduction.folder) {
+        if member.folder == Some(registration.folder) {
             member.role = Role::Voter;
-        } else if introduction.matched >= current.index() {
+        } else if registration.matched >= current.index() {
             member.folder = None;
         } else {
             // It may be a late message from a folder that the one on record has replaced.

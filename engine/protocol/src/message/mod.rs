@@ -8,21 +8,21 @@ use serde::{Deserialize, Serialize};
 
 pub use self::enclosed::Enclosed;
 pub use self::subtree::Subtree;
-pub use crate::membership::{Introduction, Offer};
-use crate::{Bitmap, Change, Entry, FolderId, Index, Level, MemberId, Mode, Opening, Position, Round, Session};
+pub use crate::membership::{Offer, Registration};
+use crate::{Bitmap, Change, Entry, FolderId, Index, Level, MemberId, Mode, Position, Round, Session, TermStart};
 use crate::{RequestId, Term};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     /// Would you vote for me in this term? It changes nobody's term.
     #[serde(rename = "p")]
-    PreVote(Candidacy),
+    PreVote(VoteRequest),
     #[serde(rename = "P")]
-    PreVoteReply(Verdict),
+    PreVoteReply(VoteResponse),
     #[serde(rename = "v")]
-    Vote(Candidacy),
+    Vote(VoteRequest),
     #[serde(rename = "V")]
-    VoteReply(Verdict),
+    VoteReply(VoteResponse),
     /// A direct AppendEntries: always answered, never passed on.
     #[serde(rename = "a")]
     Append(Append),
@@ -35,7 +35,7 @@ pub enum Message {
     Refused(Refusal),
     /// The receiver's term is over.
     #[serde(rename = "s")]
-    Stale(Term),
+    StaleTerm(Term),
     #[serde(rename = "f")]
     Forward(Forward),
     /// The leader has too much uncommitted, and will never append these commands.
@@ -43,7 +43,7 @@ pub enum Message {
     Busy(RequestIds),
     /// Tells a member that waits for its own write of the commit index.
     #[serde(rename = "c")]
-    Committed(Notice),
+    Committed(CommitNotice),
     #[serde(rename = "q")]
     Read(Read),
     /// The read is safe once the index is applied.
@@ -51,7 +51,7 @@ pub enum Message {
     ReadReply(Read, Index),
     /// The leader asks its successor to campaign.
     #[serde(rename = "h")]
-    TakeOver(Term),
+    TimeoutNow(Term),
     /// Progress on its way up the tree.
     #[serde(rename = "u")]
     Report(Report),
@@ -59,29 +59,29 @@ pub enum Message {
     Digest(Digest),
     /// Rows of the link map. The `whole` map answers a digest, and is answered with the rows that it lacks.
     #[serde(rename = "l")]
-    Links { rows: Vec<Row>, whole: bool },
+    Links { rows: Vec<LinkRow>, whole: bool },
     #[serde(rename = "g")]
     Pull(Pull),
     #[serde(rename = "G")]
     PullReply(PullReply),
     /// The sender's log no longer reaches back to the receiver's.
     #[serde(rename = "B")]
-    Behind(Term),
+    NeedSnapshot(Term),
     #[serde(rename = "k")]
     Fetch(Fetch),
     #[serde(rename = "K")]
     Chunk(Chunk),
     /// The receiver's snapshot at this position failed its checksums.
     #[serde(rename = "S")]
-    Spoiled(Position),
+    SnapshotCorrupt(Position),
     /// A member that has caught up asks the leader to put it on record as it now is.
     #[serde(rename = "i")]
-    Introduction(Introduction),
+    Registration(Registration),
     /// Asks for the hashes of the state at these indexes.
     #[serde(rename = "z")]
     HashRequest(Vec<Index>),
     #[serde(rename = "Z")]
-    HashReply(Vec<Point>),
+    HashReply(Vec<StateHash>),
     /// A message for members to which its origin has no direct link.
     #[serde(rename = "x")]
     Relayed(Relayed),
@@ -105,7 +105,7 @@ pub enum Message {
 
 record! {
     #[derive(Copy)]
-    pub struct Candidacy {
+    pub struct VoteRequest {
         pub term: Term,
         pub last: Position,
         /// The leader asked for this candidacy, so hearing that leader is no reason to refuse it.
@@ -119,7 +119,7 @@ record! {
 
 record! {
     #[derive(Copy)]
-    pub struct Verdict {
+    pub struct VoteResponse {
         /// The term asked for when granted, and otherwise the voter's own.
         pub term: Term,
         pub granted: bool,
@@ -146,7 +146,7 @@ record! {
         /// In mode `tree`: where the receiver is to pass it on.
         pub below: Subtree,
         /// That of the term of `previous`.
-        pub opening: Option<Opening> = None,
+        pub opening: Option<TermStart> = None,
         ..unknown
     }
 }
@@ -215,7 +215,7 @@ record! {
 
 record! {
     #[derive(Copy)]
-    pub struct Notice {
+    pub struct CommitNotice {
         pub term: Term,
         pub commit: Index,
     }
@@ -296,7 +296,7 @@ record! {
         pub matched: Index,
         pub last: Position,
         /// Asks for the receiver's own log, and not for a leader's.
-        pub loan: bool,
+        pub is_log_transfer: bool,
     }
 }
 
@@ -308,9 +308,9 @@ record! {
         pub commit: Index,
         /// How far the sender can serve entries.
         pub end: Position,
-        pub loan: bool,
+        pub is_log_transfer: bool,
         /// That of the term of `previous`.
-        pub opening: Option<Opening> = None,
+        pub opening: Option<TermStart> = None,
     }
 }
 
@@ -364,7 +364,7 @@ record! {
 record! {
     /// What one member says of its own links. Only it raises the version.
     #[derive(Default)]
-    pub struct Row {
+    pub struct LinkRow {
         pub member: MemberId,
         pub version: u64,
         pub down: Bitmap,
@@ -376,7 +376,7 @@ record! {
 }
 
 /// The hash of the state after an entry.
-pub type Point = (Index, u64);
+pub type StateHash = (Index, u64);
 
 /// The stream that a message takes. Each keeps its order, and the earlier ones go first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -391,12 +391,12 @@ pub enum Lane {
 impl Message {
     pub fn term(&self) -> Term {
         match self {
-            Self::PreVote(candidacy) | Self::Vote(candidacy) => candidacy.term,
-            Self::PreVoteReply(verdict) | Self::VoteReply(verdict) => verdict.term,
+            Self::PreVote(vote_request) | Self::Vote(vote_request) => vote_request.term,
+            Self::PreVoteReply(vote_response) | Self::VoteReply(vote_response) => vote_response.term,
             Self::Append(append) | Self::Round(append) => append.term,
             Self::Accepted(acceptance) => acceptance.term,
             Self::Refused(refusal) => refusal.term,
-            Self::Stale(term) | Self::TakeOver(term) | Self::Behind(term) => *term,
+            Self::StaleTerm(term) | Self::TimeoutNow(term) | Self::NeedSnapshot(term) => *term,
             Self::Ping(term) | Self::PingRequest(term) => *term,
             Self::Pong(pong) => pong.term,
             Self::PartialCount(count) => count.term,
@@ -405,12 +405,12 @@ impl Message {
             Self::Pull(pull) => pull.term,
             Self::PullReply(reply) => reply.term,
             Self::Chunk(chunk) => chunk.term,
-            Self::Introduction(introduction) => introduction.term,
+            Self::Registration(registration) => registration.term,
             // These belong to no term.
             Self::Links { .. }
             | Self::Relayed(_)
             | Self::Fetch(_)
-            | Self::Spoiled(_)
+            | Self::SnapshotCorrupt(_)
             | Self::Renewed(_)
             | Self::HashRequest(_)
             | Self::HashReply(_) => Term(0),
@@ -432,24 +432,24 @@ impl Message {
             Self::Round(_) => "round",
             Self::Accepted(_) => "accepted",
             Self::Refused(_) => "refused",
-            Self::Stale(_) => "stale",
+            Self::StaleTerm(_) => "stale",
             Self::Forward(_) => "forward",
             Self::Busy(_) => "busy",
             Self::Committed(_) => "committed",
             Self::Read(_) => "read",
             Self::ReadReply(..) => "read_reply",
-            Self::TakeOver(_) => "take_over",
+            Self::TimeoutNow(_) => "take_over",
             Self::Report(_) => "report",
             Self::Digest(_) => "digest",
             Self::Links { .. } => "links",
             Self::Pull(_) => "pull",
             // Metrics have been released with this label.
             Self::PullReply(_) => "supply",
-            Self::Behind(_) => "behind",
+            Self::NeedSnapshot(_) => "behind",
             Self::Fetch(_) => "fetch",
             Self::Chunk(_) => "chunk",
-            Self::Spoiled(_) => "spoiled",
-            Self::Introduction(_) => "introduction",
+            Self::SnapshotCorrupt(_) => "spoiled",
+            Self::Registration(_) => "introduction",
             Self::HashRequest(_) => "audit",
             Self::HashReply(_) => "audit_reply",
             Self::Relayed(_) => "relayed",

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::mail::relay::Topology;
-use crate::message::{Row, Subtree};
+use crate::message::{LinkRow, Subtree};
 use crate::view::View;
 use crate::{Bitmap, MemberId};
 
@@ -13,7 +13,7 @@ pub(super) struct LinkMap {
     me: MemberId,
     /// This member's links that are up.
     round_trips: BTreeMap<MemberId, Duration>,
-    rows: BTreeMap<MemberId, Row>,
+    rows: BTreeMap<MemberId, LinkRow>,
     /// The first hop to each member that can be reached. It is worked out when first needed.
     routes: Option<BTreeMap<MemberId, MemberId>>,
     changes: u64,
@@ -74,20 +74,20 @@ impl LinkMap {
         let slow =
             self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
         let down = view.membership.others(self.me).filter(|&peer| !self.is_up(peer)).collect();
-        let row = Row { member: self.me, down, slow, ..old.clone() };
+        let row = LinkRow { member: self.me, down, slow, ..old.clone() };
         if row != old {
-            self.store(Row { version: old.version.saturating_add(1), ..row });
+            self.store(LinkRow { version: old.version.saturating_add(1), ..row });
         }
     }
 
     pub fn set_tree(&mut self, tree: Subtree) {
         if let Some(own) = self.rows.get(&self.me).filter(|own| own.tree != tree) {
-            self.store(Row { version: own.version.saturating_add(1), tree, ..own.clone() });
+            self.store(LinkRow { version: own.version.saturating_add(1), tree, ..own.clone() });
         }
     }
 
     pub fn topology(&self, view: &View) -> Topology {
-        let listed = |list: fn(&Row) -> &Bitmap| {
+        let listed = |list: fn(&LinkRow) -> &Bitmap| {
             let pairs =
                 self.rows.values().flat_map(|row| view.membership.others(row.member).map(move |peer| (row, peer)));
             pairs.filter(|(row, peer)| list(row).contains(*peer)).map(|(row, peer)| (row.member, peer)).collect()
@@ -97,18 +97,18 @@ impl LinkMap {
         Topology { tree, down: listed(|row| &row.down), slow: listed(|row| &row.slow) }
     }
 
-    fn store(&mut self, row: Row) {
+    fn store(&mut self, row: LinkRow) {
         self.rows.insert(row.member, row);
         self.routes = None;
         self.changes += 1;
     }
 
-    pub fn merge(&mut self, rows: &[Row], view: &View) {
+    pub fn merge(&mut self, rows: &[LinkRow], view: &View) {
         for row in rows.iter().filter(|row| view.membership.member(row.member).is_some()) {
             match self.rows.get(&row.member) {
                 // This is what this member said before it restarted.
                 Some(own) if row.member == self.me && row.version >= own.version && row != own => {
-                    self.store(Row { version: row.version.saturating_add(1), ..own.clone() });
+                    self.store(LinkRow { version: row.version.saturating_add(1), ..own.clone() });
                 }
                 Some(known) if known.version >= row.version => {}
                 _ => self.store(row.clone()),
@@ -117,7 +117,7 @@ impl LinkMap {
     }
 
     /// The rows that a member holding `theirs` lacks.
-    pub fn newer_than(&self, theirs: &[Row]) -> Vec<Row> {
+    pub fn newer_than(&self, theirs: &[LinkRow]) -> Vec<LinkRow> {
         let versions: BTreeMap<MemberId, u64> = theirs.iter().map(|row| (row.member, row.version)).collect();
         self.rows.values().filter(|row| versions.get(&row.member) < Some(&row.version)).cloned().collect()
     }
@@ -136,7 +136,7 @@ impl LinkMap {
         hasher.finalize()
     }
 
-    fn either_lists(&self, one: MemberId, other: MemberId, list: impl Fn(&Row) -> &Bitmap) -> bool {
+    fn either_lists(&self, one: MemberId, other: MemberId, list: impl Fn(&LinkRow) -> &Bitmap) -> bool {
         let lists = |owner, peer| self.rows.get(&owner).is_some_and(|row| list(row).contains(peer));
         lists(one, other) || lists(other, one)
     }

@@ -191,10 +191,10 @@ impl Relay {
         let votes_only: Vec<_> = to.extract_if(.., |id| holders.contains(id) && !append.entries.is_empty()).collect();
         if !votes_only.is_empty() {
             let message = Message::Round(Append { entries: Vec::new(), ..append.clone() });
-            out.commit(commit::Input::Stamp { to: votes_only, message });
+            out.commit(commit::Input::CompleteAndSend { to: votes_only, message });
         }
         if !to.is_empty() {
-            out.commit(commit::Input::Stamp { to, message: Message::Round(append.clone()) });
+            out.commit(commit::Input::CompleteAndSend { to, message: Message::Round(append.clone()) });
         }
     }
 
@@ -217,7 +217,7 @@ impl Relay {
             out.event(Event::Round);
             if append.mode == Mode::Tree {
                 let children = below.children().map(|(child, _)| child).collect();
-                out.commit(commit::Input::Place { term: append.term, parent: from, children });
+                out.commit(commit::Input::TreePosition { term: append.term, parent: from, children });
             }
         }
         out.replication(replication::Input::Round { from, append, late });
@@ -349,14 +349,14 @@ impl Machine for Relay {
                 self.on_link(now, peer, None, out);
             }
             (Input::PingIndirectly(leader, term), _) => return self.ping_indirectly(leader, term, out),
-            (Input::Work(term), Some(pacer)) if term == current => pacer.on_work(),
-            (Input::Gathered(term, commands), Some(pacer)) if term == current => pacer.on_gathered(commands),
-            (Input::Settled { term, commit, confirmed }, Some(pacer)) if term == current => {
+            (Input::RoundWanted(term), Some(pacer)) if term == current => pacer.on_work(),
+            (Input::CommandsWaiting(term, commands), Some(pacer)) if term == current => pacer.on_gathered(commands),
+            (Input::QuorumReached { term, commit, confirmed }, Some(pacer)) if term == current => {
                 pacer.on_settled(now, commit, confirmed);
             }
-            (Input::Standing(term, standing), Some(pacer)) if term == current => {
+            (Input::ProgressVector(term, progress_vector), Some(pacer)) if term == current => {
                 if let Some(planner) = &mut self.planner
-                    && planner.inspect(now, &standing, pacer.settle_time(), &self.map, &self.view, out)
+                    && planner.inspect(now, &progress_vector, pacer.settle_time(), &self.map, &self.view, out)
                 {
                     pacer.press();
                 }
@@ -366,7 +366,7 @@ impl Machine for Relay {
                     planner.on_delays(&delays, &self.map, &self.view, out);
                 }
             }
-            (Input::Filled { term, append, carried, more }, Some(pacer)) if term == current => {
+            (Input::RoundFilled { term, append, carried, more }, Some(pacer)) if term == current => {
                 pacer.on_filled(now, carried, more);
                 if let Some(append) = append {
                     let below = self.planner.as_ref().map(|planner| planner.below_leader().clone());
@@ -397,7 +397,7 @@ impl Machine for Relay {
         if self.gossip_due().is_some_and(|due| due <= now) {
             self.map.set_tree(self.planner.as_ref().map(|planner| planner.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
-            out.commit(commit::Input::Stamp {
+            out.commit(commit::Input::CompleteAndSend {
                 to: self.digests.take_turn(now, &self.map, &self.view),
                 message: Message::Digest(digest),
             });

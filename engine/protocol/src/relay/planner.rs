@@ -10,7 +10,7 @@ use super::links::LinkMap;
 use super::slowness::Slowness;
 use super::tree::{Terrain, Tree};
 use super::{Effects, Event};
-use crate::mail::commit::Standing;
+use crate::mail::commit::ProgressVector;
 use crate::message::Subtree;
 use crate::view::View;
 use crate::{Index, MemberId, Round, Time};
@@ -143,7 +143,7 @@ impl TreePlanner {
     pub fn inspect(
         &mut self,
         now: Time,
-        standing: &Standing,
+        progress_vector: &ProgressVector,
         settle_time: Duration,
         map: &LinkMap,
         view: &View,
@@ -152,8 +152,8 @@ impl TreePlanner {
         let patience = view.settings.heartbeat * 2 + (settle_time * 3).max(map.usual_round_trip() * 2);
         let has_slow_relay = std::mem::take(&mut self.has_slow_relay);
         let blamed = self
-            .overdue_mark(now, standing, patience, view)
-            .is_some_and(|mark| self.blame(now, mark, standing, patience, view));
+            .overdue_mark(now, progress_vector, patience, view)
+            .is_some_and(|mark| self.blame(now, mark, progress_vector, patience, view));
         let conditions = Conditions { now, map, suspicions: &self.suspicions, slowness: &self.slowness };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
@@ -184,8 +184,14 @@ impl TreePlanner {
 
     /// The newest mark that everyone should have reached. Two later ones must exist, so that a pause of the leader
     /// itself is not blamed on others.
-    fn overdue_mark(&mut self, now: Time, standing: &Standing, patience: Duration, view: &View) -> Option<Mark> {
-        let (index, round) = standing.of(view.me);
+    fn overdue_mark(
+        &mut self,
+        now: Time,
+        progress_vector: &ProgressVector,
+        patience: Duration,
+        view: &View,
+    ) -> Option<Mark> {
+        let (index, round) = progress_vector.of(view.me);
         self.marks.push_back(Mark { time: now, index, round });
         let overdue = self.marks.iter().rev().skip(2).find(|mark| now - mark.time >= patience).copied();
         while self.marks.len() > MAX_MARKS
@@ -197,9 +203,16 @@ impl TreePlanner {
     }
 
     /// Strikes each member that is late while its parent is not. Returns whether there was any.
-    fn blame(&mut self, now: Time, mark: Mark, standing: &Standing, patience: Duration, view: &View) -> bool {
-        let silent = |member| standing.of(member).1 < mark.round;
-        let behind = |member| standing.of(member).0 < mark.index;
+    fn blame(
+        &mut self,
+        now: Time,
+        mark: Mark,
+        progress_vector: &ProgressVector,
+        patience: Duration,
+        view: &View,
+    ) -> bool {
+        let silent = |member| progress_vector.of(member).1 < mark.round;
+        let behind = |member| progress_vector.of(member).0 < mark.index;
         let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
         let mut blamed = false;
         for &(parent, child) in &self.tree.edges {

@@ -103,7 +103,7 @@ impl Fetcher {
         if chunk.data.is_empty() {
             // The source has a snapshot, and cannot read it.
             if chunk.size > 0 {
-                step.out.send(from, Message::Spoiled(chunk.position));
+                step.out.send(from, Message::SnapshotCorrupt(chunk.position));
             }
             self.next_source(step);
         } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
@@ -120,10 +120,10 @@ impl Fetcher {
         self.ask(step);
     }
 
-    /// A file that is not `spoiled` may be of a newer format, and another peer may have one that is not.
-    pub fn on_failed(&mut self, spoiled: bool, step: &mut Step) {
-        if let Some(&source) = self.sources.front().filter(|_| spoiled) {
-            step.out.send(source, Message::Spoiled(self.position));
+    /// A file that is not `is_corrupt` may be of a newer format, and another peer may have one that is not.
+    pub fn on_failed(&mut self, is_corrupt: bool, step: &mut Step) {
+        if let Some(&source) = self.sources.front().filter(|_| is_corrupt) {
+            step.out.send(source, Message::SnapshotCorrupt(self.position));
         }
         self.next_source(step);
     }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use super::Event;
 use super::pull::{self, Puller};
 use super::{Input, Log, Step};
-use crate::mail::commit::{self, Holding};
+use crate::mail::commit::{self, LogProgress};
 use crate::mail::election;
-use crate::message::{Acceptance, Append, Introduction, Lane, Offer, PullReply, Refusal};
+use crate::message::{Acceptance, Append, Lane, Offer, PullReply, Refusal, Registration};
 use crate::view::View;
-use crate::{Entry, Index, Level, MemberId, Message, Mode, Opening, Position, Round, Term, Time};
+use crate::{Entry, Index, Level, MemberId, Message, Mode, Position, Round, Term, TermStart, Time};
 
 /// Bounds on the rounds that are kept until the gap before them is filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
@@ -31,14 +31,14 @@ pub(super) struct Follower {
     /// The leader, while it is owed an answer.
     owed: Option<MemberId>,
     /// Rounds that came before their turn, by the index that they follow.
-    early: BTreeMap<Index, (Term, Option<Opening>, Vec<Entry>)>,
+    early: BTreeMap<Index, (Term, Option<TermStart>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
     /// When `matched` last grew, or entries were last seen to be arriving.
     advanced: Time,
     introduced: Option<Time>,
     /// What this member held at its start, until it first takes entries.
-    declaration: Option<Introduction>,
+    declaration: Option<Registration>,
     /// The leader, once it has named an entry of its own term that this log holds: the two are of one history.
     agrees_with: Option<MemberId>,
 }
@@ -83,7 +83,7 @@ impl Follower {
                 self.on_append(append, None, step);
             }
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.matched, step),
-            Input::Peer(from, Message::PullReply(reply)) if reply.loan => self.on_loan(from, reply, step),
+            Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => self.on_loan(from, reply, step),
             Input::Peer(from, Message::PullReply(reply)) => self.on_pull_reply(from, reply, step),
             // While entries are arriving, a peer that is ahead is just nearer to the leader.
             Input::Peer(from, Message::Digest(digest))
@@ -91,9 +91,9 @@ impl Follower {
             {
                 self.puller.pull(from, self.matched, false, step);
             }
-            Input::Peer(_, Message::Behind(_)) => self.puller.on_answer(false, step),
+            Input::Peer(_, Message::NeedSnapshot(_)) => self.puller.on_answer(false, step),
             Input::Synced(_) => self.report(step),
-            Input::Lend(_, to) => pull::offer_loan(to, step),
+            Input::OfferLog(_, to) => pull::offer_loan(to, step),
             Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
             Input::Round { append, late: true, .. } => {
                 if append.mode == Mode::Gossip {
@@ -125,7 +125,7 @@ impl Follower {
         }
         let before = step.log.last();
         if let Some(declaration) = &self.declaration {
-            step.out.send(leader, Message::Introduction(declaration.clone()));
+            step.out.send(leader, Message::Registration(declaration.clone()));
         }
         let taken = self.take((previous, opening), entries, step);
         self.declaration.take_if(|_| taken);
@@ -165,7 +165,7 @@ impl Follower {
         };
         if self.introduced.is_none_or(|last| step.now - last >= interval) {
             self.introduced = Some(step.now);
-            step.out.send(leader, Message::Introduction(Introduction { offer, ..step.introduction(self.matched) }));
+            step.out.send(leader, Message::Registration(Registration { offer, ..step.registration(self.matched) }));
         }
     }
 
@@ -174,9 +174,9 @@ impl Follower {
     pub fn declare(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
-        if membership.level() >= Level::INCARNATION && membership.knows(*me, own.folder) {
+        if membership.level() >= Level::INCARNATION && membership.is_registered(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
-            self.declaration = Some(Introduction { offer, ..step.introduction(self.matched_at_first) });
+            self.declaration = Some(Registration { offer, ..step.registration(self.matched_at_first) });
         }
     }
 
@@ -211,22 +211,23 @@ impl Follower {
 
     /// Copies a more recent log from a member that may not lead, in order to win its vote. That log is a prefix of
     /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
-    fn on_loan(&mut self, from: MemberId, loan: PullReply, step: &mut Step) {
+    fn on_loan(&mut self, from: MemberId, is_log_transfer: PullReply, step: &mut Step) {
         let before = step.log.last();
-        if self.told.is_some() || loan.end <= before || self.is_overloaded(step) {
+        if self.told.is_some() || is_log_transfer.end <= before || self.is_overloaded(step) {
             return;
         }
         let mut shared = step.log.commit();
-        if step.log.contains(loan.previous) {
-            let (after, count) = (loan.previous.index, loan.entries.len());
+        if step.log.contains(is_log_transfer.previous) {
+            let (after, count) = (is_log_transfer.previous.index, is_log_transfer.entries.len());
             // Whatever is matched in this term may already be on its way to being applied.
-            let merged = step.log.merge(step.now, loan.term, after, loan.entries, self.matched, step.out);
+            let merged =
+                step.log.merge(step.now, is_log_transfer.term, after, is_log_transfer.entries, self.matched, step.out);
             self.puller.on_answer(merged && count > 0, step);
             if merged {
                 shared = shared.max(after.plus(count));
             }
         }
-        if loan.end > step.log.last() {
+        if is_log_transfer.end > step.log.last() {
             self.puller.pull(from, shared, true, step);
         }
     }
@@ -238,7 +239,12 @@ impl Follower {
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
-    fn take(&mut self, (previous, opening): (Position, Option<Opening>), entries: Vec<Entry>, step: &mut Step) -> bool {
+    fn take(
+        &mut self,
+        (previous, opening): (Position, Option<TermStart>),
+        entries: Vec<Entry>,
+        step: &mut Step,
+    ) -> bool {
         if !step.log.matches(previous) {
             self.keep_early(previous, opening, entries);
             return false;
@@ -266,7 +272,7 @@ impl Follower {
         }
     }
 
-    fn keep_early(&mut self, previous: Position, opening: Option<Opening>, entries: Vec<Entry>) {
+    fn keep_early(&mut self, previous: Position, opening: Option<TermStart>, entries: Vec<Entry>) {
         if entries.is_empty() {
             return;
         }
@@ -282,14 +288,14 @@ impl Follower {
         }
     }
 
-    fn tell_commit(&self, step: &mut Step) -> Holding {
-        let holding = step.holding(self.matched, self.matched.min(step.log.synced()), self.round);
-        step.out.commit(commit::Input::Holds(holding));
-        holding
+    fn tell_commit(&self, step: &mut Step) -> LogProgress {
+        let log_progress = step.log_progress(self.matched, self.matched.min(step.log.synced()), self.round);
+        step.out.commit(commit::Input::OwnProgress(log_progress));
+        log_progress
     }
 
     fn report(&mut self, step: &mut Step) {
-        let Holding { term, held, round, counts, .. } = self.tell_commit(step);
+        let LogProgress { term, held, round, counts, .. } = self.tell_commit(step);
         if let Some(leader) = self.owed {
             step.out.send(leader, Message::Accepted(Acceptance { term, index: held.index, round, counts }));
             if held.index == self.matched {

@@ -18,7 +18,7 @@ use crate::mail::election::{Grants, Successor};
 use crate::mail::{election, relay};
 use crate::membership::offers::Offers;
 use crate::membership::queue::{Decision, MembershipChanges};
-use crate::message::{Acceptance, Append, Forward, Notice, Refusal, Renewed, RequestIds};
+use crate::message::{Acceptance, Append, CommitNotice, Forward, Refusal, Renewed, RequestIds};
 use crate::view::View;
 use crate::{
     Body, CommandKind, Entry, IncarnationId, Index, LeaseClock, Level, MemberId, Membership, Message, Mode, Nonce,
@@ -88,11 +88,11 @@ impl Leader {
             is_flush_queued: false,
         };
         leader.on_membership(step.view);
-        leader.changes.on_introduction(step.view.me, step.introduction(last), step.leader_state());
+        leader.changes.on_introduction(step.view.me, step.registration(last), step.leader_state());
         // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
         let current = step.log.membership();
         let opening = if current.is_founded() {
-            if current.level() >= Level::INCARNATION { Body::Opening(leader.nonce, None) } else { Body::Empty }
+            if current.level() >= Level::INCARNATION { Body::TermStart(leader.nonce, None) } else { Body::Empty }
         } else {
             let founding = current.with_founders(|id| founders.get(&id).map(|grant| grant.folder));
             leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
@@ -104,7 +104,11 @@ impl Leader {
     /// The next entry, for these members to go on at this level.
     fn at_level(&self, members: &Membership, level: Level, step: &Step) -> Body {
         let next = step.log.place_next(members.raised(level, self.incarnation), step.term(), self.nonce);
-        if level >= Level::INCARNATION { Body::Opening(self.nonce, Some(next)) } else { Body::Members(None, Ok(next)) }
+        if level >= Level::INCARNATION {
+            Body::TermStart(self.nonce, Some(next))
+        } else {
+            Body::Members(None, Ok(next))
+        }
     }
 
     pub fn on_membership(&mut self, view: &View) {
@@ -130,7 +134,7 @@ impl Leader {
                     self.append(self.at_level(step.log.membership(), level, step), step);
                 }
             }
-            Some(Decision::Inquire) => step.out.relay(relay::Input::Work(step.term())),
+            Some(Decision::Inquire) => step.out.relay(relay::Input::RoundWanted(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
                 // Should the hand-over fail, a repeat of the request starts another.
@@ -157,15 +161,15 @@ impl Leader {
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
-            Input::Peer(from, Message::Introduction(introduction)) => {
-                match introduction.offer {
-                    None => self.changes.on_introduction(from, introduction, step.leader_state()),
-                    Some(offer) if step.view.membership.knows(from, introduction.folder) => {
+            Input::Peer(from, Message::Registration(registration)) => {
+                match registration.offer {
+                    None => self.changes.on_introduction(from, registration, step.leader_state()),
+                    Some(offer) if step.view.membership.is_registered(from, registration.folder) => {
                         self.offers.on_offer(from, offer, step.leader_state());
-                        step.out.commit(commit::Input::Declared(
+                        step.out.commit(commit::Input::RestartReport(
                             step.term(),
                             from,
-                            (introduction.matched, offer.round),
+                            (registration.matched, offer.round),
                         ));
                     }
                     Some(_) => {}
@@ -251,7 +255,7 @@ impl Leader {
 
     fn sound(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
-            return step.out.relay(relay::Input::Work(step.term()));
+            return step.out.relay(relay::Input::RoundWanted(step.term()));
         }
         self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
     }
@@ -307,14 +311,14 @@ impl Leader {
         match (self.intake.ready(step), step.view.leadership.mode) {
             (0, _) => {}
             (_, Mode::Raft) => self.wake(step),
-            (ready, _) => step.out.relay(relay::Input::Gathered(step.term(), ready)),
+            (ready, _) => step.out.relay(relay::Input::CommandsWaiting(step.term(), ready)),
         }
     }
 
     /// Asks for the step that sends new entries on their way.
     fn wake(&mut self, step: &mut Step) {
         if step.view.leadership.mode != Mode::Raft {
-            step.out.relay(relay::Input::Work(step.term()));
+            step.out.relay(relay::Input::RoundWanted(step.term()));
         } else if !std::mem::replace(&mut self.is_flush_queued, true) {
             step.out.replication(Input::Flush(step.term()));
         }
@@ -343,7 +347,7 @@ impl Leader {
     /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
     fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
-        step.out.commit(commit::Input::Holds(step.holding(last, held, self.round)));
+        step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
     }
 
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
@@ -405,7 +409,7 @@ impl Leader {
         if step.view.sends_partial_counts() {
             step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
         }
-        step.out.relay(relay::Input::Filled { term, append, carried, more });
+        step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
         // A lost direct message shows itself when the next is refused.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
         if sounds {
@@ -422,7 +426,7 @@ impl Leader {
     fn send(to: MemberId, append: Append, step: &mut Step) {
         match append.mode {
             Mode::GossipCommit => {
-                step.out.commit(commit::Input::Stamp { to: vec![to], message: Message::Append(append) })
+                step.out.commit(commit::Input::CompleteAndSend { to: vec![to], message: Message::Append(append) })
             }
             _ => step.out.send(to, Message::Append(append)),
         }
@@ -459,7 +463,7 @@ impl Leader {
             self.sound(step);
         } else if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
-                step.out.send(from, Message::TakeOver(progress.term));
+                step.out.send(from, Message::TimeoutNow(progress.term));
             } else if sounding {
                 self.sound(step);
             }
@@ -484,7 +488,7 @@ impl Leader {
                 let mut stream = Stream::new(shared, self.carried, self.attempts);
                 if shared < step.log.base().index {
                     (stream.sent, stream.paused) = (self.carried, true);
-                    step.out.send(from, Message::Behind(term));
+                    step.out.send(from, Message::NeedSnapshot(term));
                 } else {
                     step.out.event(Event::Repair);
                 }
@@ -515,7 +519,7 @@ impl Leader {
         }
         waiting.remove(&step.view.me);
         if !waiting.is_empty() {
-            let notice = Notice { term: step.term(), commit: step.log.commit() };
+            let notice = CommitNotice { term: step.term(), commit: step.log.commit() };
             step.out.send_all(waiting.into_iter().collect(), Message::Committed(notice));
         }
     }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::Pressure;
 use super::{Effects, Event};
-use crate::lineage::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
-use crate::{Anchor, Level, Lineage, Nonce, Opening, Term, Time, Write};
-use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, Receipt, SnapshotHead};
+use crate::term_nonces::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
+use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, SnapshotHeader, SyncReceipt};
+use crate::{EntryIdentity, Level, Nonce, Term, TermNonces, TermStart, Time, Write};
 
 /// More entries than this take too long to free between two heartbeats.
 const FREED_AT_ONCE: usize = 4096;
@@ -28,7 +28,7 @@ pub struct Log {
     slots: VecDeque<Slot>,
     /// The membership in force at the commit index, and those after it. Never empty.
     memberships: Vec<Arc<Membership>>,
-    lineage: Lineage,
+    term_nonces: TermNonces,
     commit: Index,
     /// Since when the commit index has been beyond the last that the writer was given.
     unrecorded_since: Option<Time>,
@@ -40,13 +40,13 @@ pub struct Log {
 
 impl Log {
     /// `membership` is the one in force at the snapshot, for a head that has none.
-    pub(super) fn new(head: SnapshotHead, membership: Arc<Membership>, entries: Vec<Entry>, commit: Index) -> Self {
+    pub(super) fn new(head: SnapshotHeader, membership: Arc<Membership>, entries: Vec<Entry>, commit: Index) -> Self {
         let mut log = Self {
             base: head.position,
             base_total: 0,
             slots: VecDeque::with_capacity(entries.len()),
             memberships: vec![head.membership.unwrap_or(membership)],
-            lineage: head.lineage,
+            term_nonces: head.term_nonces,
             commit,
             unrecorded_since: None,
             synced: Index(0),
@@ -70,7 +70,7 @@ impl Log {
     fn push(&mut self, arrived: Time, entry: Entry) {
         self.memberships.extend(entry.membership().cloned());
         if let Some(nonce) = entry.nonce() {
-            self.lineage.open(Position { term: entry.term, index: self.last().index.next() }, nonce);
+            self.term_nonces.open(Position { term: entry.term, index: self.last().index.next() }, nonce);
         }
         let total = self.total_at(self.last().index) + entry.size();
         self.slots.push_back(Slot { entry, arrived, total });
@@ -109,32 +109,32 @@ impl Log {
         self.commit
     }
 
-    pub(super) fn opening(&self, term: Term) -> Option<Opening> {
-        self.lineage.opening(term)
+    pub(super) fn opening(&self, term: Term) -> Option<TermStart> {
+        self.term_nonces.opening(term)
     }
 
     /// The last committed entry.
-    pub(super) fn committed(&self) -> Anchor {
+    pub(super) fn committed(&self) -> EntryIdentity {
         let position = self.position(self.commit).expect("the commit index is within the log");
-        Anchor { position, nonce: self.lineage.nonce(position.term) }
+        EntryIdentity { position, nonce: self.term_nonces.nonce(position.term) }
     }
 
     /// Ties a membership to the entry that the leader is about to append.
     pub(super) fn place_next(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
-        let mut lineage = self.lineage.through(index, MEMBERSHIP_TERMS);
+        let mut term_nonces = self.term_nonces.through(index, MEMBERSHIP_TERMS);
         if members.level() >= Level::INCARNATION {
-            lineage.open(Position { term, index }, nonce);
+            term_nonces.open(Position { term, index }, nonce);
         }
-        Arc::new(Membership { index, lineage, ..members })
+        Arc::new(Membership { index, term_nonces, ..members })
     }
 
     /// The head for a snapshot of the state at the commit index.
-    pub(super) fn head(&self) -> SnapshotHead {
-        SnapshotHead {
+    pub(super) fn head(&self) -> SnapshotHeader {
+        SnapshotHeader {
             position: self.committed().position,
             membership: Some(self.membership_at(self.commit).clone()).filter(|members| members.is_founded()),
-            lineage: self.lineage.through(self.commit, SNAPSHOT_TERMS),
+            term_nonces: self.term_nonces.through(self.commit, SNAPSHOT_TERMS),
         }
     }
 
@@ -180,32 +180,32 @@ impl Log {
     pub(super) fn conflict(
         &self,
         previous: Position,
-        opening: Option<Opening>,
+        opening: Option<TermStart>,
         entries: &[Entry],
         (leads, committed): (bool, Option<&Membership>),
     ) -> Option<Position> {
         let replaces_committed = |Position { term, index }| {
-            let own = self.position(index).map(|own| own.term).or_else(|| self.lineage.term_at(index));
+            let own = self.position(index).map(|own| own.term).or_else(|| self.term_nonces.term_at(index));
             leads && index <= self.commit && own.map_or(term > self.base.term, |own| own != term)
         };
-        let at_odds = |anchor: Anchor| {
-            self.lineage.forks_from(anchor)
-                || replaces_committed(anchor.position)
-                || (leads && committed.is_some_and(|committed| committed.contradicts(anchor)))
+        let at_odds = |identity: EntryIdentity| {
+            self.term_nonces.forks_from(identity)
+                || replaces_committed(identity.position)
+                || (leads && committed.is_some_and(|committed| committed.contradicts(identity)))
         };
         // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it
         // holds.
-        let opening =
-            opening.map(|(index, nonce)| Anchor { position: Position { index, ..previous }, nonce: Some(nonce) });
-        if let Some(anchor) =
-            opening.into_iter().chain([Anchor { position: previous, nonce: None }]).find(|&it| at_odds(it))
+        let opening = opening
+            .map(|(index, nonce)| EntryIdentity { position: Position { index, ..previous }, nonce: Some(nonce) });
+        if let Some(identity) =
+            opening.into_iter().chain([EntryIdentity { position: previous, nonce: None }]).find(|&it| at_odds(it))
         {
-            return Some(anchor.position);
+            return Some(identity.position);
         }
         entries.iter().zip(1..).find_map(|(entry, offset)| {
             let position = Position { term: entry.term, index: previous.index.plus(offset) };
             let differs = self.entry(position.index).is_some_and(|own| own.term == entry.term && own != entry);
-            (differs || at_odds(Anchor { position, nonce: entry.nonce() })).then_some(position)
+            (differs || at_odds(EntryIdentity { position, nonce: entry.nonce() })).then_some(position)
         })
     }
 
@@ -260,7 +260,7 @@ impl Log {
             self.slots.truncate(keep.distance_from(self.base.index));
             let kept = self.memberships.iter().filter(|members| members.index() <= keep).count();
             self.memberships.truncate(kept.max(1));
-            self.lineage.cut_after(keep);
+            self.term_nonces.cut_after(keep);
             self.synced = self.synced.min(keep);
             self.cuts += 1;
         }
@@ -272,7 +272,7 @@ impl Log {
     pub(super) fn append(&mut self, now: Time, term: Term, entries: Vec<Entry>, out: &mut Effects) {
         let first = self.last().index.next();
         entries.iter().for_each(|entry| self.push(now, entry.clone()));
-        let receipt = Receipt { term, cuts: self.cuts, last: self.last().index };
+        let receipt = SyncReceipt { term, cuts: self.cuts, last: self.last().index };
         out.push(Effect::Write(Write::Entries { first, entries, commit: self.commit, receipt }));
         self.unrecorded_since = None;
     }
@@ -286,7 +286,7 @@ impl Log {
         self.unrecorded_since = None;
     }
 
-    pub(super) fn on_synced(&mut self, receipt: Receipt) {
+    pub(super) fn on_synced(&mut self, receipt: SyncReceipt) {
         if receipt.cuts == self.cuts {
             self.synced = self.synced.max(receipt.last);
         }
@@ -326,12 +326,12 @@ impl Log {
             let kept = self.slots.split_off(count);
             free(std::mem::replace(&mut self.slots, kept), out);
         }
-        self.lineage.trim(self.base.index);
+        self.term_nonces.trim(self.base.index);
         out.push(Effect::Write(Write::Trim(position)));
     }
 
     /// Replaces the whole log by a synced snapshot from beyond it.
-    pub(super) fn reset(&mut self, head: &SnapshotHead, out: &mut Effects) {
+    pub(super) fn reset(&mut self, head: &SnapshotHeader, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
         let log = Self { cuts: self.cuts + 1, backlog: self.backlog, ..log };
         free(std::mem::replace(self, log).slots, out);
@@ -353,7 +353,7 @@ mod tests {
     fn log_of(entries: usize) -> Log {
         let membership = Arc::new(Membership::founding(vec![Member::new("a", "a:1")]).unwrap());
         let entry = Entry::new(Term(1), Body::Command(Session(1), RequestId(1), Default::default()));
-        Log::new(SnapshotHead::default(), membership, vec![entry; entries], Index(entries as u64))
+        Log::new(SnapshotHeader::default(), membership, vec![entry; entries], Index(entries as u64))
     }
 
     #[test]
@@ -372,7 +372,7 @@ mod tests {
         let mut log = log_of(1);
         log.on_backlog(3, Pressure::High);
         log.on_backlog(2, Pressure::Full);
-        log.reset(&SnapshotHead::default(), &mut Effects::default());
+        log.reset(&SnapshotHeader::default(), &mut Effects::default());
         assert_eq!(log.backlog(), Pressure::High);
     }
 }

@@ -32,10 +32,10 @@ pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
 use crate::mail::{commit, consistency, relay, requests};
 use crate::membership::LeaderState;
 use crate::membership::adoption::{Knowledge, Meaning};
-use crate::message::Introduction;
+use crate::message::Registration;
 use crate::view::View;
-use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, Receipt, StopReason};
-use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotNews, Term, Time, Write};
+use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, StopReason, SyncReceipt};
+use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotOutcome, Term, Time, Write};
 
 type Effects = crate::Effects<Event>;
 
@@ -59,10 +59,10 @@ impl Step<'_> {
     }
 
     /// Describes this member's log for Commit. It matches the leader's log up to `matched`, and is synced up to `held`.
-    fn holding(&self, matched: Index, held: Index, round: Round) -> commit::Holding {
+    fn log_progress(&self, matched: Index, held: Index, round: Round) -> commit::LogProgress {
         let position = |index| self.log.position(index).expect("a member holds only what is in its log");
-        let counts = self.log.membership_at(matched).knows(self.view.me, self.view.own.folder);
-        commit::Holding { term: self.term(), matched: position(matched), held: position(held), round, counts }
+        let counts = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
+        commit::LogProgress { term: self.term(), matched: position(matched), held: position(held), round, counts }
     }
 
     /// What the rules for a change of membership need to know of this leader.
@@ -71,9 +71,9 @@ impl Step<'_> {
         LeaderState { now: self.now, me: *me, settings, membership: self.log.membership(), commit: self.log.commit() }
     }
 
-    fn introduction(&self, matched: Index) -> Introduction {
+    fn registration(&self, matched: Index) -> Registration {
         let (folder, client_url) = (self.view.own.folder, self.view.own.client_url.clone());
-        Introduction { term: self.term(), folder, client_url, matched, offer: None }
+        Registration { term: self.term(), folder, client_url, matched, offer: None }
     }
 }
 
@@ -220,7 +220,7 @@ impl Replication {
                 (append.leader, append.previous, append.opening, &append.entries, true)
             }
             Input::Peer(from, Message::PullReply(reply)) => {
-                (*from, reply.previous, reply.opening, &reply.entries, !reply.loan)
+                (*from, reply.previous, reply.opening, &reply.entries, !reply.is_log_transfer)
             }
             _ => return None,
         };
@@ -343,18 +343,18 @@ impl Replication {
             }
             Input::PeerMembership(committed) => self.adopt_membership(committed, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
-            Input::Snapshot(SnapshotNews::Resized(bytes)) => self.snapshots.on_resized(bytes),
-            Input::Snapshot(SnapshotNews::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
-            Input::Snapshot(SnapshotNews::NotSaved) => self.snapshots.on_saved(None, step),
-            Input::Snapshot(SnapshotNews::Stored(length)) => self.fetcher.on_stored(length, step),
-            Input::Snapshot(SnapshotNews::NotReceived { spoiled }) => self.fetcher.on_failed(spoiled, step),
-            Input::Snapshot(SnapshotNews::Contradicts(position)) => {
+            Input::Snapshot(SnapshotOutcome::Resized(bytes)) => self.snapshots.on_resized(bytes),
+            Input::Snapshot(SnapshotOutcome::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
+            Input::Snapshot(SnapshotOutcome::NotSaved) => self.snapshots.on_saved(None, step),
+            Input::Snapshot(SnapshotOutcome::Stored(length)) => self.fetcher.on_stored(length, step),
+            Input::Snapshot(SnapshotOutcome::NotReceived { is_corrupt }) => self.fetcher.on_failed(is_corrupt, step),
+            Input::Snapshot(SnapshotOutcome::Contradicts(position)) => {
                 let source = self.fetcher.finish(step).unwrap_or_default();
                 self.object(StopReason::Conflict(source, position), out);
             }
-            Input::Snapshot(SnapshotNews::Received(snapshot)) => self.on_received(now, snapshot, out),
+            Input::Snapshot(SnapshotOutcome::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
-            Input::Peer(_, Message::Spoiled(position)) => self.snapshots.on_spoiled(position, step),
+            Input::Peer(_, Message::SnapshotCorrupt(position)) => self.snapshots.on_spoiled(position, step),
             // A chunk of a higher term waits for that term, so that no log ends in a term beyond its ballot.
             Input::Peer(from, Message::Chunk(chunk)) if chunk.term <= step.term() => {
                 if let (Some(source), Side::Follower(follower)) =
@@ -376,7 +376,7 @@ impl Replication {
                 None => return,
             },
             Input::Round { ref append, .. } => (append.term, input),
-            Input::Synced(Receipt { term, .. })
+            Input::Synced(SyncReceipt { term, .. })
             | Input::StartRound(term, _)
             | Input::Committed(term, _)
             | Input::Barrier(term, _)
@@ -384,7 +384,7 @@ impl Replication {
             | Input::HandOver(term, _)
             | Input::Quorum(term, _)
             | Input::LogRegressed(term, _)
-            | Input::Lend(term, _)
+            | Input::OfferLog(term, _)
             | Input::Flush(term) => (term, input),
             _ => return,
         };
@@ -411,7 +411,7 @@ impl Replication {
             Input::Synced(receipt) => step.log.on_synced(*receipt),
             Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
             Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.rest(step),
-            &Input::Peer(from, Message::Behind(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
+            &Input::Peer(from, Message::NeedSnapshot(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
             _ => {}
         }
         match &mut self.side {

@@ -43,12 +43,13 @@ struct Awaited {
 
 impl Puller {
     /// `matched` is the prefix that the two logs are sure to share.
-    pub fn pull(&mut self, from: MemberId, matched: Index, loan: bool, step: &mut Step) {
+    pub fn pull(&mut self, from: MemberId, matched: Index, is_log_transfer: bool, step: &mut Step) {
         if step.now >= self.busy_until {
             self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
             self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
             self.awaited = Some(Awaited { source: from, matched, asked: step.now });
-            step.out.send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), loan }));
+            step.out
+                .send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), is_log_transfer }));
         }
     }
 
@@ -71,10 +72,10 @@ impl Puller {
 
 /// Answers a pull from the prefix that this member has `matched` with the leader, or for a loan from its whole log.
 pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
-    let end = if pull.loan { step.log.last().index } else { matched };
+    let end = if pull.is_log_transfer { step.log.last().index } else { matched };
     let after = step.log.shared_with(pull.last, pull.matched, end);
     let (Some(previous), Some(end)) = (step.log.position(after), step.log.position(end)) else {
-        return step.out.send(to, Message::Behind(step.term()));
+        return step.out.send(to, Message::NeedSnapshot(step.term()));
     };
     let entries = step.log.batch(after, end.index, usize::MAX);
     step.out.send(
@@ -85,7 +86,7 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
             entries,
             commit: step.log.commit(),
             end,
-            loan: pull.loan,
+            is_log_transfer: pull.is_log_transfer,
             opening: step.log.opening(previous.term),
         }),
     );
@@ -95,7 +96,14 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
 pub(super) fn offer_loan(to: MemberId, step: &mut Step) {
     let end = step.log.last();
     let opening = step.log.opening(end.term);
-    let offer =
-        PullReply { term: step.term(), previous: end, entries: Vec::new(), commit: Index(0), end, loan: true, opening };
+    let offer = PullReply {
+        term: step.term(),
+        previous: end,
+        entries: Vec::new(),
+        commit: Index(0),
+        end,
+        is_log_transfer: true,
+        opening,
+    };
     step.out.send(to, Message::PullReply(offer));
 }

@@ -18,7 +18,7 @@ pub(super) struct Snapshots {
     saving: bool,
     /// Unknown until the applier has had work.
     state_bytes: Option<u64>,
-    spoiled: bool,
+    is_corrupt: bool,
     not_before: Time,
     pinned_until: Time,
 }
@@ -29,7 +29,7 @@ impl Snapshots {
             current,
             state_bytes: None,
             saving: false,
-            spoiled: false,
+            is_corrupt: false,
             not_before: Time::default(),
             pinned_until: Time::default(),
         }
@@ -56,9 +56,9 @@ impl Snapshots {
         // While the state only grows, the log holds nothing else, and a snapshot would write it all again to free nothing.
         let pays =
             !step.view.settings.scale_snapshot_interval || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
-        if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.spoiled) {
-            (self.saving, self.spoiled) = (true, false);
-            step.out.output(Output::Capture(step.log.head()));
+        if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.is_corrupt) {
+            (self.saving, self.is_corrupt) = (true, false);
+            step.out.output(Output::SaveSnapshot(step.log.head()));
         }
     }
 
@@ -89,7 +89,7 @@ impl Snapshots {
     }
 
     pub fn on_spoiled(&mut self, position: Position, step: &mut Step) {
-        self.spoiled |= position == self.position() && !self.saving;
+        self.is_corrupt |= position == self.position() && !self.saving;
         self.consider(step);
     }
 

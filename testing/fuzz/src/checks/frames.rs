@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocol::message::{
-    Chunk, Fetch, Introduction, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Relayed, Renewed, RequestIds,
+    Chunk, Fetch, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Registration, Relayed, Renewed, RequestIds,
 };
 use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, RequestId, Round, Session, Term,
@@ -47,8 +47,8 @@ fn rare_messages() -> Vec<Message> {
     let (folder, offer) = (FolderId(9), Some(Offer { level: Level(9), round: Round(1) }));
     vec![
         Message::Refused(Refusal { term, matched: index, last: position, attempt: 1 }),
-        Message::Stale(term),
-        Message::TakeOver(term),
+        Message::StaleTerm(term),
+        Message::TimeoutNow(term),
         Message::Ping(term),
         Message::Pong(Pong { term, leads: false, follows: true }),
         Message::Missing(RequestIds { term, session: Session(1), request_ids: vec![RequestId(1)] }),
@@ -59,28 +59,28 @@ fn rare_messages() -> Vec<Message> {
             reads: vec![(MEMBERS[0], Read { term, session: Session(1), request_id: RequestId(1) })],
             ..PartialCount::new(term, index, index, Round(1))
         })),
-        Message::Behind(term),
+        Message::NeedSnapshot(term),
         Message::Busy(RequestIds { term, session: Session(1), request_ids: vec![RequestId(1)] }),
-        Message::Pull(Pull { term, matched: index, last: position, loan: false }),
+        Message::Pull(Pull { term, matched: index, last: position, is_log_transfer: false }),
         Message::PullReply(PullReply {
             term,
             previous: position,
             entries: vec![],
             commit: index,
             end: position,
-            loan: true,
+            is_log_transfer: true,
             opening: Some((index, Nonce(1))),
         }),
         Message::Fetch(Fetch { commit: index, position, offset: 0 }),
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
-        Message::Spoiled(position),
-        Message::Introduction(Introduction { term, folder, client_url: "url".into(), matched: index, offer }),
+        Message::SnapshotCorrupt(position),
+        Message::Registration(Registration { term, folder, client_url: "url".into(), matched: index, offer }),
         Message::HashRequest(vec![Index(256)]),
         Message::Relayed(Relayed {
             origin: MEMBERS[0],
             to: MEMBERS.into(),
             hops: 2,
-            message: Enclosed::new(Message::Stale(term)),
+            message: Enclosed::new(Message::StaleTerm(term)),
             unknown: Default::default(),
         }),
     ]

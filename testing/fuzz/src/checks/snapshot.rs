@@ -2,7 +2,7 @@
 //! which are given sound checksums.
 
 use kv::{Command, Delete, KeyRange, Store};
-use protocol::{Index, Position, SnapshotHead, Term};
+use protocol::{Index, Position, SnapshotHeader, Term};
 
 use super::trio::founders;
 use super::within_limit;
@@ -57,10 +57,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for commands in stages {
         commands.iter().for_each(|command| drop(state.apply(&command.encode()).unwrap()));
         for membership in [None, Some(founders())] {
-            let head = SnapshotHead {
+            let head = SnapshotHeader {
                 position: Position { term: Term(1), index: Index(20) },
                 membership,
-                ..SnapshotHead::default()
+                ..SnapshotHeader::default()
             };
             let mut file = Vec::new();
             storage::snapshot::write(&mut file, &head, |output| state.save(output)).unwrap();

@@ -32,7 +32,7 @@ impl Trio {
     pub fn found(mode: Mode) -> Self {
         let start = |id: MemberId| {
             let folder = FolderId(id.0.into());
-            let (name, founding, level) = (format!("n{id}"), Founding::Leads, Level::NEWEST);
+            let (name, founding, level) = (format!("n{id}"), Founding::MayCampaign, Level::NEWEST);
             let own = LocalMember {
                 name,
                 address: format!("host{id}:2380"),

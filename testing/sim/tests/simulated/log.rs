@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use epiraft_sim::{IoFaults, MemoryDisk, Setup};
 use protocol::{
-    Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Receipt, Recovered, RequestId,
-    Session, SnapshotHead, Term, Write,
+    Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Recovered, RequestId, Session,
+    SnapshotHeader, SyncReceipt, Term, Write,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -37,7 +37,7 @@ fn open(disk: &MemoryDisk) -> Result<(Log<MemoryDisk>, Recovered), Error> {
 fn save(disk: &MemoryDisk, index: u64, term: u64) -> std::io::Result<Position> {
     let position = Position { term: Term(term), index: Index(index) };
     Snapshots(disk.clone())
-        .save(SnapshotHead { position, ..SnapshotHead::default() }, |output| output.write_all(b"state"))?;
+        .save(SnapshotHeader { position, ..SnapshotHeader::default() }, |output| output.write_all(b"state"))?;
     Ok(position)
 }
 
@@ -46,7 +46,7 @@ fn files(disk: &MemoryDisk, ending: &str) -> Vec<String> {
 }
 
 fn write(index: u64, term: u64, body: Body) -> Write {
-    let receipt = Receipt { term: Term(term), cuts: 0, last: Index(index) };
+    let receipt = SyncReceipt { term: Term(term), cuts: 0, last: Index(index) };
     Write::Entries { first: Index(index), entries: vec![Entry::new(Term(term), body)], commit: Index(0), receipt }
 }
 
@@ -55,7 +55,7 @@ fn command(index: u64) -> Body {
 }
 
 fn entry(index: u64, term: u64) -> Write {
-    write(index, term, if index == 1 { Body::Opening(Nonce(7), None) } else { command(index) })
+    write(index, term, if index == 1 { Body::TermStart(Nonce(7), None) } else { command(index) })
 }
 
 fn filled_with(entries: u64, entry: fn(u64) -> Write) -> (MemoryDisk, Log<MemoryDisk>) {
@@ -420,7 +420,7 @@ fn a_folder_keeps_the_first_formats_until_the_level_rises() {
     log.write(&[Write::Trim(save(&disk, 2, 1).unwrap())]).unwrap();
     let mut formats = || BTreeSet::from_iter(disk.list().unwrap().iter().map(|name| disk.read(name).unwrap()[8]));
     assert_eq!(formats(), [1].into());
-    log.write(&[write(31, 1, Body::Opening(Nonce(1), None))]).unwrap();
+    log.write(&[write(31, 1, Body::TermStart(Nonce(1), None))]).unwrap();
     assert_eq!(formats(), [1, 2].into());
     assert_eq!(disk.read("identity").unwrap()[8], 2);
     assert_eq!(open(&disk).unwrap().1.entries.len(), 29);

@@ -14,14 +14,14 @@ const HALF_LIFE_CEILINGS: u32 = 60;
 ///
 /// It follows the peak and not a mean and its deviation, as delays come from stalls: rare, and far beyond the mean.
 #[derive(Clone, Copy, Debug)]
-pub struct Patience {
+pub struct AdaptiveTimeout {
     floor: Duration,
     ceiling: Duration,
     worst: Duration,
     seen: Time,
 }
 
-impl Patience {
+impl AdaptiveTimeout {
     pub fn new(floor: Duration, ceiling: Duration) -> Self {
         Self { floor, ceiling, worst: Duration::ZERO, seen: Time::default() }
     }
@@ -53,7 +53,7 @@ mod tests {
     #[test]
     fn it_rises_at_once_up_to_the_ceiling_and_falls_back_slowly() {
         let (millis, at) = (Duration::from_millis, |seconds| Time(Duration::from_secs(seconds)));
-        let mut patience = Patience::new(millis(300), millis(1000));
+        let mut patience = AdaptiveTimeout::new(millis(300), millis(1000));
         assert_eq!(patience.limit(at(0)), millis(300));
         patience.on_delay(at(10), millis(100));
         patience.on_delay(at(11), millis(5));

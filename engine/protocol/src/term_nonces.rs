@@ -30,24 +30,24 @@ pub struct Nonce(pub u32);
 
 /// An entry's position, with the nonce of its term if that has one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Anchor {
+pub struct EntryIdentity {
     pub position: Position,
     pub nonce: Option<Nonce>,
 }
 
 /// The index of the entry that first gave a term's nonce, and that nonce.
-pub type Opening = (Index, Nonce);
+pub type TermStart = (Index, Nonce);
 
 /// Where each term of a log was opened, and with what nonce. It starts when the cluster reaches feature level 2.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lineage(Vec<(Position, Nonce)>);
+pub struct TermNonces(Vec<(Position, Nonce)>);
 
-impl Lineage {
+impl TermNonces {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub(crate) fn opening(&self, term: Term) -> Option<Opening> {
+    pub(crate) fn opening(&self, term: Term) -> Option<TermStart> {
         let (opening, nonce) = self.0[self.0.binary_search_by_key(&term, |(opening, _)| opening.term).ok()?];
         Some((opening.index, nonce))
     }
@@ -67,15 +67,15 @@ impl Lineage {
     }
 
     /// Whether the anchor's term had another leader here.
-    pub(crate) fn forks_from(&self, anchor: Anchor) -> bool {
-        self.nonce(anchor.position.term).zip(anchor.nonce).is_some_and(|(own, theirs)| own != theirs)
+    pub(crate) fn forks_from(&self, identity: EntryIdentity) -> bool {
+        self.nonce(identity.position.term).zip(identity.nonce).is_some_and(|(own, theirs)| own != theirs)
     }
 
     /// Whether a log of this lineage, which ends at `end`, and a log that has the anchor cannot be one log.
-    pub(crate) fn contradicts(&self, end: Position, anchor: Anchor) -> bool {
-        let Position { term, index } = anchor.position;
+    pub(crate) fn contradicts(&self, end: Position, identity: EntryIdentity) -> bool {
+        let Position { term, index } = identity.position;
         let term_there = if index == end.index { Some(end.term) } else { self.term_at(index) };
-        self.forks_from(anchor)
+        self.forks_from(identity)
             || (index <= end.index && (term > end.term || term_there.is_some_and(|there| there != term)))
     }
 
