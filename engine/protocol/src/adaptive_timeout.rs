@@ -1,23 +1,29 @@
-//! How long to bear a silence, by what the network has shown.
+//! A timeout that adapts to the delays that the network has shown.
 
 use std::time::Duration;
 
 use crate::Time;
 
-/// A delay raises the limit by this many times its length, since the next may well be longer.
+/// A delay lengthens the timeout by this many times the delay, because the next delay may well be longer.
 const MARGIN: u32 = 3;
 
-/// A delay counts half after this many ceilings: a minute on a LAN.
+/// The remembered delay halves in this many times the ceiling. With the default timers for a LAN, that is one minute.
 const HALF_LIFE_CEILINGS: u32 = 60;
 
-/// A limit on silence. It rises at once with the worst delay that is seen, and falls back slowly.
+/// How long a peer or a link may be silent before it is taken for dead. The timeout rises at once with the worst delay
+/// that is seen, and falls back slowly.
 ///
-/// It follows the peak and not a mean and its deviation, as delays come from stalls: rare, and far beyond the mean.
+/// It follows the peak delay, and not a mean and a deviation, because delays come from stalls, which are rare and far
+/// longer than the mean.
 #[derive(Clone, Copy, Debug)]
 pub struct AdaptiveTimeout {
+    /// The timeout when no delay has been seen.
     floor: Duration,
+    /// The longest that the timeout can become.
     ceiling: Duration,
+    /// The worst recent delay, before any decay.
     worst: Duration,
+    /// When the `worst` delay was seen.
     seen: Time,
 }
 
@@ -26,21 +32,23 @@ impl AdaptiveTimeout {
         Self { floor, ceiling, worst: Duration::ZERO, seen: Time::default() }
     }
 
-    /// Halves in a straight line over each half-life, so that the simulator needs no floating point.
+    /// The worst delay, decayed to `now`. It falls to half in a straight line over each half-life. That needs no
+    /// floating point, so the simulator gets the same result on every machine.
     fn worst(&self, now: Time) -> Duration {
         let (age, half_life) = ((now - self.seen).as_nanos(), (self.ceiling * HALF_LIFE_CEILINGS).as_nanos().max(1));
         let halved = self.worst.as_nanos() >> (age / half_life).min(64);
         Duration::from_nanos((halved - halved * (age % half_life) / half_life / 2) as u64)
     }
 
-    /// Notes that something came this much later than it was due. A delay beyond the ceiling was a failure, which no
-    /// patience would have outlasted, and teaches nothing.
+    /// Notes that a message came `delay` later than it was due. A delay that reaches the ceiling is ignored: it was a
+    /// real failure, which even the longest timeout would not have outlasted.
     pub fn on_delay(&mut self, now: Time, delay: Duration) {
         if delay < self.ceiling && delay > self.worst(now) {
             (self.worst, self.seen) = (delay, now);
         }
     }
 
+    /// The current length of the timeout.
     pub fn limit(&self, now: Time) -> Duration {
         self.ceiling.min(self.floor + self.worst(now) * MARGIN)
     }

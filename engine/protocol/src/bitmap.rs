@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
 
-/// One bit for each id, so a bit names the same member in every membership.
+/// A set of members, with one bit for each member id. Ids are never reused, so a bit means the same member in every
+/// membership.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Bytes", into = "Bytes")]
 pub struct Bitmap(Vec<u8>);

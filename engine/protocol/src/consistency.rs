@@ -1,7 +1,7 @@
-//! The divergence check: members compare a hash of their state at one index.
+//! The consistency check, in which members compare hashes of their replicated state at the same index.
 //!
-//! Each asks one peer now and then. On a difference it asks everyone, and stops if a majority of the voters agree on
-//! a hash that is not its own.
+//! Each member regularly asks one peer for its hashes. If a hash differs, the member asks all its peers. It stops if a
+//! majority of the voters agree on a hash that differs from its own.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -13,24 +13,34 @@ use crate::{Index, Machine, MemberId, Message, StopReason, Time};
 
 type Effects = crate::Effects<Event>;
 
-/// Busy members are seldom at the same index, so all remember their hash at multiples of this.
+/// Every member remembers its hash at each index that is a multiple of this number. Busy members are seldom at the same
+/// index at the same time, so they need such checkpoints in order to compare.
 const CHECKPOINT_ENTRIES: u64 = 256;
 const MAX_CHECKPOINTS: usize = 1024;
+/// A member starts a comparison once in this many election timeouts.
 const PERIOD_TIMEOUTS: u32 = 5;
 
+/// The machine that compares this member's state with that of its peers.
 #[derive(Debug)]
 pub struct ConsistencyCheck {
     view: View,
+    /// The hash at the last index that this member has applied.
     latest: Option<StateHash>,
+    /// The hashes at the recent checkpoints, the newest first.
     checkpoints: VecDeque<StateHash>,
-    /// The points last asked about, the peers' answers, and whether all were asked.
+    /// This member's own hashes at the indexes of the current comparison.
     asked: Vec<StateHash>,
+    /// For each peer that disagrees in the current comparison, its hashes that differ from this member's.
     answers: BTreeMap<MemberId, Vec<StateHash>>,
+    /// Whether the current comparison has been extended to all peers.
     asked_all: bool,
+    /// A counter that picks the peer to ask, so that each peer is asked in turn.
     turn: usize,
+    /// When the next comparison starts.
     due: Time,
 }
 
+/// Whether every member must remember the hash of its state at this index.
 pub fn is_checkpoint(index: Index) -> bool {
     index.0.is_multiple_of(CHECKPOINT_ENTRIES)
 }
@@ -53,6 +63,8 @@ impl ConsistencyCheck {
         out.send_all(to, Message::HashRequest(self.asked.iter().map(|point| point.0).collect()));
     }
 
+    /// Compares a peer's hashes with this member's. The first difference makes this member ask all peers, and a
+    /// majority for another hash stops it.
     fn on_answer(&mut self, from: MemberId, mut points: Vec<StateHash>, out: &mut Effects) {
         points.truncate(self.asked.len());
         points.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
@@ -104,7 +116,8 @@ impl Machine for ConsistencyCheck {
             return;
         }
         self.due = now + self.view.settings.election_timeout * PERIOD_TIMEOUTS;
-        // The others may not have reached the newest checkpoint yet.
+        // Ask about the latest index and the two newest checkpoints, because the peer may not have reached the newest
+        // checkpoint yet.
         self.asked = self.latest.iter().chain(self.checkpoints.iter().take(2)).copied().collect();
         self.answers.clear();
         self.asked_all = false;

@@ -1,4 +1,4 @@
-//! What a machine asks of the world, and the shape that all machines share.
+//! The trait that all machines implement, and the effects that a machine asks its host to carry out.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ pub trait Machine {
     /// What this machine reports for the host to count or log.
     type Event;
 
+    /// Handles one input from the machine's mailbox, and adds what must be done to `out`.
     fn handle(&mut self, now: Time, input: Self::Input, out: &mut Effects<Self::Event>);
 
     /// The time at which the host must next call [`Machine::tick`].
@@ -56,32 +57,25 @@ pub enum Effect {
 /// A result of consensus, for the member's state or for its clients.
 #[derive(Clone, Debug)]
 pub enum Output {
-    /// These entries are committed. The host passes each to `Requests::committed`, and applies them in order.
-    Apply {
-        first: Index,
-        entries: Vec<Entry>,
-    },
+    /// These entries, which start at index `first`, are committed. The host passes each to `Requests::committed`, and
+    /// applies them in order.
+    Apply { first: Index, entries: Vec<Entry> },
     /// The host saves a snapshot of the state as it is after the entries handed over so far. It does so in the
     /// background, and reports the result as [`crate::SnapshotOutcome`].
     SaveSnapshot(SnapshotHeader),
     /// A peer's snapshot has been received. The host replaces its state with that snapshot if it is `needed`, and drops
     /// the snapshot if the log has caught up meanwhile.
-    Restore {
-        position: Position,
-        needed: bool,
-    },
+    Restore { position: Position, needed: bool },
     /// The membership has changed. The host keeps links to the members of both, and shows clients the committed one.
-    Members {
-        newest: Arc<Membership>,
-        committed: Arc<Membership>,
-    },
-    /// This committed membership is synced to disk, so the host may now stop if it leaves this member out.
+    Members { newest: Arc<Membership>, committed: Arc<Membership> },
+    /// This committed membership has been synced to disk. If it does not list this member, the member may now stop.
     MembershipSaved(Arc<Membership>),
     /// These reads may be served from the local state, once the entries handed over so far are applied.
     Readable(Vec<RequestId>),
     /// The leader has committed this lease renewal, although this member's log may not hold it yet. The list has the TTL
     /// of each lease. If one of them is `None`, the request stays open until its entry is committed on this member.
     Renewed(RequestId, Vec<Option<i64>>),
+    /// A client's request has failed with this error.
     Failed(RequestId, RequestError),
 }
 
@@ -122,7 +116,7 @@ impl Effect {
 }
 
 impl Write {
-    /// Whether it holds a membership, and so shows that a cluster has been founded.
+    /// Whether this write holds a membership, and so shows that a cluster has been founded.
     pub fn shows_cluster(&self) -> bool {
         match self {
             Self::Entries { entries, .. } => entries.iter().any(|entry| entry.membership().is_some()),
@@ -130,11 +124,13 @@ impl Write {
         }
     }
 
+    /// Whether a group of writes must be synced. A group that only updates the commit index needs no sync.
     pub fn needs_sync(group: &[Self]) -> bool {
         group.iter().any(|write| !matches!(write, Self::Commit(_)))
     }
 
-    /// The messages to deliver once a group of writes is synced. A receipt covers the entries before it.
+    /// The effects that tell the machines that a group of writes has been synced. Consecutive writes of entries produce
+    /// only one effect, because the last receipt covers the earlier entries too.
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
@@ -181,7 +177,8 @@ impl<Event> Effects<Event> {
         self.effects.len()
     }
 
-    /// Puts `earlier` before the effects from `place` on.
+    /// Inserts the effects of `earlier` at position `place`, so that they are carried out before the effects that were
+    /// added from there on. The events of `earlier` are dropped.
     pub(crate) fn insert(&mut self, place: usize, earlier: Self) {
         self.effects.splice(place..place, earlier.effects);
     }
@@ -214,7 +211,7 @@ impl<Event> Effects<Event> {
         self.events.push(event);
     }
 
-    /// Sends to any member, this one included. Relay finds the way.
+    /// Sends a message to any member, including this one. Relay chooses the route.
     pub(crate) fn send(&mut self, to: MemberId, message: Message) {
         self.send_all(vec![to], message);
     }
@@ -223,8 +220,10 @@ impl<Event> Effects<Event> {
         self.relay(relay::Input::Send { to, message });
     }
 
-    /// Lets through only a message of `term`. One of a higher term goes to Election, which delivers it again once
-    /// that term is durable. A leader of a lower term is told so.
+    /// Applies Raft's rules on terms to a peer's message, and returns the message only if it is of the current `term`.
+    ///
+    /// A message of a higher term goes to Election, which delivers it again once that term is durable. A message of a
+    /// lower term is dropped. If that message is an AppendEntries, its leader is told the current term.
     pub(crate) fn admit(&mut self, term: Term, from: MemberId, message: Message) -> Option<Message> {
         if message.term() == term {
             return Some(message);

@@ -1,4 +1,4 @@
-//! What the log holds, and what is asked of the disk.
+//! The entries of the log, the writes that the machines ask of the disk, and what a member reads back at its start.
 
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use crate::{
 };
 
 record! {
+    /// One entry of the replicated log.
     pub struct Entry {
         pub term: Term,
         pub body: Body,
@@ -17,30 +18,38 @@ record! {
     }
 }
 
+/// What a log entry holds. The one-letter serde names are the tags on disk and on the wire.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
-    /// A read barrier. At feature level 1 it also opens a term.
+    /// An entry that changes nothing, such as a read barrier. At feature level 1 it is also the first entry of each
+    /// term.
     #[serde(rename = "e")]
     Empty,
+    /// A command for the replicated state, with the session and the id of the request that proposed it.
     #[serde(rename = "c")]
     Command(Session, RequestId, Bytes),
-    /// The new membership, or the refusal of a change; and the client that asked, if one did.
+    /// The result of a membership change: the new membership, or the reason why the change was refused. The first field
+    /// identifies the client's request, and is `None` for a change that the leader made by itself.
     #[serde(rename = "m")]
     Members(Option<(Session, RequestId)>, Result<Arc<Membership>, ChangeError>),
-    /// Opens a term from feature level 2 on. With a membership, it founds the cluster or raises its level. Release
-    /// 0.1.0 cannot read it, and so can never store or pass on such a membership without its level.
+    /// The first entry of a term, from feature level 2 on, with the leader's nonce. It takes the place of Raft's no-op
+    /// entry. An entry of this kind that also holds a membership founds the cluster or raises its feature level.
+    ///
+    /// Release 0.1.0 cannot read this variant. That is intended: it could otherwise store or pass on such a membership
+    /// without its feature level.
     #[serde(rename = "o")]
     TermStart(Nonce, Option<Arc<Membership>>),
 }
 
 impl Entry {
-    /// What an entry costs in memory and on the wire beyond its command, rounded up.
+    /// The bytes that an entry takes in memory and on the wire in addition to its command, rounded up.
     pub const OVERHEAD: usize = 96;
 
     pub fn new(term: Term, body: Body) -> Self {
         Self { term, body, unknown: Unknown::default() }
     }
 
+    /// The membership that this entry puts in force, if there is one.
     pub fn membership(&self) -> Option<&Arc<Membership>> {
         match &self.body {
             Body::Members(_, outcome) => outcome.as_ref().ok(),
@@ -53,7 +62,7 @@ impl Entry {
         if let Body::TermStart(nonce, _) = self.body { Some(nonce) } else { None }
     }
 
-    /// The client request that this entry answers.
+    /// The client request that this entry carries out or refuses, if there is one.
     pub fn request(&self) -> Option<(Session, RequestId)> {
         match self.body {
             Body::Empty | Body::TermStart(..) => None,
@@ -62,7 +71,7 @@ impl Entry {
         }
     }
 
-    /// The bytes that this entry counts for against every limit.
+    /// The approximate size of this entry in bytes, which all limits on batches and queues use.
     pub fn size(&self) -> usize {
         let row = |member: &Member| member.name.len() + member.address.len() + member.client_url.len() + Self::OVERHEAD;
         let content = match &self.body {
@@ -74,7 +83,7 @@ impl Entry {
 }
 
 record! {
-    /// The term and the vote cast in it.
+    /// Raft's `currentTerm` and `votedFor`: a term, and the member that got this member's vote in that term.
     #[derive(Copy, Default)]
     pub struct Ballot {
         pub term: Term,
@@ -82,49 +91,53 @@ record! {
     }
 }
 
-/// Work for the one ordered writer. Once it is synced, its completion goes back to the machine that asked.
+/// A job for the log writer, which does its jobs in order. Once a write is synced, [`Write::completions`] gives the
+/// effects that report it to the machines.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Write {
+    /// Saves the term and the vote.
     Ballot(Ballot),
-    /// Replaces the log from `first` on. `commit` is a hint for the next start.
-    Entries {
-        first: Index,
-        entries: Vec<Entry>,
-        commit: Index,
-        receipt: SyncReceipt,
-    },
-    /// A synced snapshot stands for the log up to here.
+    /// Replaces the log from index `first` on with `entries`. The `commit` index is saved with them, so that the member
+    /// knows at its next start which entries it can apply.
+    Entries { first: Index, entries: Vec<Entry>, commit: Index, receipt: SyncReceipt },
+    /// Discards the log up to this position, which a synced snapshot covers.
     Trim(Position),
-    /// A synced snapshot stands for the whole log, which now ends here.
+    /// Discards the whole log, because a synced snapshot from a peer replaces it. The log continues after this
+    /// position.
     Reset(Position),
-    /// The newest membership known to be committed.
+    /// Saves the newest membership that is known to be committed.
     Membership(Arc<Membership>),
-    /// A commit index that no write of entries has carried. It is a hint for the next start, and is not synced.
+    /// Saves a commit index that has risen since the last write of entries. It is not synced, because a member that
+    /// loses it learns it again from the leader.
     Commit(Index),
 }
 
-/// Says which write of entries was synced.
+/// Identifies a write of entries. The log writer returns it to Replication once those entries are synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SyncReceipt {
     pub term: Term,
-    /// How often the log had been cut back. After another cut, `last` may name a different entry.
+    /// How many times the log had been truncated when the write was queued. If the log has been truncated again since,
+    /// `last` may be the index of a different entry, which is not synced yet.
     pub cuts: u64,
+    /// The index of the last entry of the write.
     pub last: Index,
 }
 
-/// What a member finds on its disk.
+/// What a member reads from its data folder when it starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Recovered {
     pub ballot: Ballot,
     pub snapshot: Option<Snapshot>,
-    /// Those after the snapshot.
+    /// The log entries that follow the snapshot.
     pub entries: Vec<Entry>,
-    /// The entries up to here were known to be committed.
+    /// The saved commit index. It may be lower than the one that the member knew before it stopped.
     pub commit: Index,
+    /// The membership that was last saved with [`Write::Membership`]. It may be ahead of the log.
     pub membership: Option<Arc<Membership>>,
 }
 
 impl Recovered {
+    /// The position that `entries` follow: that of the snapshot, or zero if there is no snapshot.
     pub fn base(&self) -> Position {
         self.snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default()
     }
@@ -139,8 +152,10 @@ impl Recovered {
             .map(move |(offset, entry)| (base.plus(offset + 1), entry))
     }
 
-    /// The newest committed membership, or else the seed. One in the log that lacks this member may be from before
-    /// it was added, so only the saved membership can say that it was removed.
+    /// The newest committed membership on disk, or else `seed`, which is the peer list of the config file.
+    ///
+    /// A membership in the snapshot or the log is skipped if it does not list `name`, because it may be from before
+    /// this member was added. Only the separately saved membership can show that this member was removed.
     pub fn committed_membership(&self, name: &str, seed: &Arc<Membership>) -> Arc<Membership> {
         let in_snapshot = self.snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
         let in_log = self.committed().filter_map(|(_, entry)| entry.membership());

@@ -1,4 +1,4 @@
-//! The numbers that the protocol counts with, each as its own type.
+//! The ids, counters and times of the protocol. Each has its own type, so that they cannot be mixed up.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -14,7 +14,8 @@ macro_rules! number {
         pub struct $name(pub $inner);
 
         impl $name {
-            /// The next value. It saturates, because a peer may name any number.
+            /// The next value. It saturates at the maximum, because a peer may send any number, and must not cause an
+            /// overflow.
             #[must_use]
             pub fn next(self) -> Self {
                 Self(self.0.saturating_add(1))
@@ -34,15 +35,15 @@ number!(
     Term(u64)
 );
 number!(
-    /// A place in the log. The first entry is at 1.
+    /// The index of a log entry. The first entry has index 1.
     Index(u64)
 );
 number!(
-    /// The paper's RoundLC: the leader's count of rounds, from zero in each term.
+    /// The number of a round. The leader counts its rounds from zero in each term. The gossip paper calls this RoundLC.
     Round(u64)
 );
 number!(
-    /// A member's number in its cluster. It is never given to another member.
+    /// A member's id in its cluster. An id is never given to another member, even after a removal.
     MemberId(u16)
 );
 
@@ -68,7 +69,8 @@ impl Index {
     }
 }
 
-/// An entry's term and index. The derived order is Raft's "at least as up to date".
+/// An entry's term and index. Positions compare by term and then by index, which is how Raft decides which of two logs
+/// is more up to date (section 5.4.1 of the Raft paper).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Position {
     pub term: Term,
@@ -101,15 +103,16 @@ impl Sub for Time {
     }
 }
 
-/// Names one run of one member's process. It is drawn at random.
+/// Identifies the requests of one run of one member's process. It is drawn at random at each start, so request ids can
+/// start over after a restart without being taken for repeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Session(pub u64);
 
 impl Session {
-    /// The session of the commands that a leader makes itself, for which no client waits.
+    /// The session of the commands that a leader proposes by itself. No client waits for those commands.
     pub const LEADER: Self = Self(0);
 }
 
-/// Names a client request within a [`Session`]. Later requests have higher tickets.
+/// Identifies a client request within a [`Session`]. A later request has a higher id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RequestId(pub u64);

@@ -1,4 +1,4 @@
-//! The machines of one member, built from what its disk held.
+//! Builds the machines of one member from what it has read from its disk.
 
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ use crate::{
     CommandCodec, Leadership, LeaseClock, LocalMember, MemberId, Membership, Recovered, Session, Settings, Time,
 };
 
+/// The six machines of one member, ready for a host to run.
 pub struct Machines {
     pub me: MemberId,
     pub election: Election,
@@ -27,8 +28,11 @@ pub struct Machines {
 }
 
 impl Machines {
-    /// `seed` is the peer list, which counts only until a membership is found in the log. The caller has applied
-    /// [`Recovered::committed`]. `entropy` must differ at every start. Returns `None` if this member is not listed.
+    /// Builds the machines. Returns `None` if the membership does not list this member.
+    ///
+    /// `seed` is the peer list of the config file, which is used only until a membership is found in the log. The
+    /// caller must already have applied the entries of [`Recovered::committed`]. `entropy` seeds all random choices,
+    /// and must differ at every start.
     pub fn new(
         own: LocalMember,
         settings: Settings,
@@ -55,7 +59,8 @@ impl Machines {
         })
     }
 
-    /// For a host whose state has leases. `clock` is that of the state which the host starts with.
+    /// Enables leases, for a host whose replicated state has them. `clock` is the lease clock of the state with which
+    /// the host starts.
     pub fn with_leases(mut self, codec: CommandCodec, clock: LeaseClock) -> Self {
         self.requests.view.codec = codec;
         self.replication.view.codec = codec;

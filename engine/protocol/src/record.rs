@@ -1,9 +1,12 @@
-//! Positional structs that can gain fields.
+//! The `record!` macro, for structs that are encoded by position and can still gain fields in later releases.
 
-/// Defines a struct that is encoded as an array. A field may be added at the end, with a default
-/// (`field: Type = value`). Trailing fields that hold their defaults are not written, so a struct that uses nothing new
-/// has the bytes that it always had. A reader skips trailing fields that it does not know. If the struct ends in
-/// `..name`, it keeps them in a field of that name, an [`Unknown`](crate::Unknown), and writes them out again.
+/// Defines a struct that is encoded as an array, and that stays compatible with older and later releases.
+///
+/// A release may add a field at the end, with a default: `field: Type = value`. Trailing fields that hold their
+/// defaults are not written, so a struct that uses no new field has the same encoding as in older releases.
+///
+/// A reader skips the trailing fields that it does not know. If the definition ends in `..name`, the reader instead
+/// keeps them in a field of that name, of type [`Unknown`](crate::Unknown), and writes them out again.
 #[macro_export]
 macro_rules! record {
     ($(#[$meta:meta])* $visibility:vis struct $name:ident {

@@ -1,11 +1,13 @@
-//! Follows this member's client requests until each has an answer.
+//! The Requests machine, which forwards the requests of this member's clients to the leader, and tracks each until it
+//! has an answer.
 //!
-//! A write is offered to the leader of one term, as often as needed, since that leader appends it at most once.
-//! Terms never fall along the log, so once an entry of a later term is committed, a write that has not turned up
-//! never will. Only then is it offered to a later leader.
+//! A write is addressed to the leader of one term. It can be sent to that leader any number of times, because the
+//! leader appends it at most once. Terms never fall along the log. So once an entry of a later term is committed, a
+//! write that has not been committed before that entry never will be. Only then is the write sent to a later leader. A
+//! write is therefore applied at most once, without the table of client sessions that Raft keeps in its state machine.
 //!
-//! A renewal of leases must not depend on this member's own log, which may be far behind. It may take effect twice, so it
-//! is offered to each new leader at once, and that leader tells its outcome.
+//! A lease renewal must not wait for this member's own log, which may be far behind. Renewing twice is harmless, so a
+//! renewal is sent to each new leader at once, and the leader answers with its result.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
@@ -22,16 +24,17 @@ use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId};
 /// Requests has no events. Its results are all [`Output`]s.
 type Effects = crate::Effects<Infallible>;
 
-/// A request is first sent again after this many heartbeats.
+/// An unanswered request is first sent again after this many heartbeats.
 const RETRY_HEARTBEATS: u32 = 3;
 
-/// At most this many bytes are sent again at one time without asking the leader whether it lacks them. On a thin link the
-/// first copy is most likely still on its way, and more copies would only delay it.
+/// One flush sends at most this many bytes of unanswered writes again. For the rest, it asks the leader which ones are
+/// missing. On a slow link the first copy is most likely still on its way, and more copies would only delay it.
 const UNASKED_REPEAT_BYTES: usize = 16 << 10;
 
-/// After this many election timeouts without a leader, requests stop waiting for one.
+/// After this many election timeouts without a leader, requests fail with `no leader` and do not wait for one.
 const LEADERLESS_TIMEOUTS: u32 = 3;
 
+/// What a client wants to have appended to the log.
 #[derive(Debug)]
 enum Proposal {
     Command(Bytes),
@@ -47,50 +50,64 @@ impl Proposal {
     }
 }
 
-/// What a member knows of a write's way to the leader of the term in which it was offered.
+/// How far a write has come on its way to the leader of the term to which it is addressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Delivery {
+    /// The write has not been sent to that leader, or the leader has said that it is missing.
     Unsent,
     Sent,
-    /// The leader has been asked whether it has the write.
+    /// This member has asked the leader whether it has received the write.
     Asked,
-    /// The leader has committed it.
+    /// The leader has said that the write, a lease renewal, is committed.
     Committed,
 }
 
+/// A write or a membership change that has not been answered yet.
 #[derive(Debug)]
 struct PendingWrite {
     proposal: Proposal,
     kind: CommandKind,
     arrived: Time,
-    /// The one term in which it may be in a log. For a renewal, the last such term.
+    /// The term to whose leader the write has been sent, which is the only term in which it can be in a log. A renewal
+    /// can be in several terms, and this is the latest. `None` means that the write waits to be addressed to a leader.
     offered: Option<Term>,
     delivery: Delivery,
+    /// When to send the write again.
     retry: Time,
 }
 
+/// A linearizable read that has not been released yet.
 #[derive(Debug)]
 struct PendingRead {
     request_id: RequestId,
     arrived: Time,
+    /// The index that must be committed before the read is served, once the leader has given it.
     index: Option<Index>,
 }
 
+/// The machine that tracks the open requests of this member's clients.
 #[derive(Debug)]
 pub struct Requests {
     pub(crate) view: View,
     session: Session,
     writes: BTreeMap<RequestId, PendingWrite>,
+    /// The total size of the commands in `writes`.
     bytes: usize,
-    /// Writes to send at the next flush.
+    /// The writes to send at the next flush.
     unsent: Vec<RequestId>,
+    /// The open reads, the oldest first.
     reads: VecDeque<PendingRead>,
-    /// The last ticket that a barrier was asked for, and when.
+    /// The id of the newest read for which a barrier has been requested from the leader, and the time of that request.
     asked: Option<(RequestId, Time)>,
+    /// The index of the last entry that has been handed to the applier.
     committed: Index,
+    /// The term of that entry, or 0 if no entry has been handed over since the start.
     committed_term: Term,
+    /// When this member last had a leader, or when it started. It matters only while no leader is known.
     leader_lost: Time,
+    /// Whether an [`Input::Flush`] is already in this machine's mailbox.
     flush_queued: bool,
+    /// When to check next for requests that must time out or be sent again. It is `None` while no request is open.
     sweep: Option<Time>,
 }
 
@@ -112,20 +129,23 @@ impl Requests {
         }
     }
 
-    /// Whether this member is the leader, and must tell the member with that session of the outcome of its renewals.
+    /// Whether this member must send the results of that session's lease renewals to the member that forwarded them. It
+    /// must if it is the leader, the session is another member's, and the cluster is at feature level 6 or higher.
     pub fn owes_answer(&self, session: Session) -> bool {
         self.view.leads() && self.view.membership.level() >= Level::RELEASE_0_6 && session != self.session
     }
 
-    /// Notes that the next entry is committed, and on its way to the applier. Returns the ticket of the client that waits
-    /// here for its outcome, which can no longer fail or time out.
+    /// Notes that the next entry is committed, and is on its way to the applier. If the entry holds an open request of
+    /// this member, returns that request's id. From then on the request cannot fail or time out.
     pub fn committed(&mut self, index: Index, entry: &Entry, out: &mut Effects) -> Option<RequestId> {
         assert_eq!(index, self.committed.next(), "committed entries must be consecutive");
         self.committed = index;
         let own = entry.request().filter(|&(session, _)| session == self.session);
         let request_id = own.map(|(_, request_id)| request_id).filter(|&request_id| self.remove_write(request_id));
         if entry.term > self.committed_term {
-            // A leader drops the reads that reach it before it has opened its term.
+            // A new term has its first committed entry. The read barrier is requested again, because a leader drops the
+            // requests that reach it before it has opened its term. The open writes of earlier terms can never be
+            // committed, so they go to the new leader.
             (self.committed_term, self.asked) = (entry.term, None);
             for (&request_id, write) in &mut self.writes {
                 if write.offered.take_if(|offered| *offered < entry.term).is_some() {
@@ -139,7 +159,8 @@ impl Requests {
         request_id
     }
 
-    /// Notes that a snapshot has replaced the state. It does not say which writes it holds.
+    /// Notes that a peer's snapshot has replaced the state. A snapshot does not show which writes it includes, so every
+    /// write that may be among them fails with [`RequestError::LeaderChanged`].
     pub fn restored(&mut self, position: Position, out: &mut Effects) {
         (self.committed, self.committed_term) = (position.index, position.term);
         let unknown = |write: &PendingWrite| write.offered.is_some_and(|offered| offered <= position.term);
@@ -152,6 +173,7 @@ impl Requests {
         self.release_reads(out);
     }
 
+    /// Takes a client's write or membership change, and queues it for the next flush unless it is refused.
     fn propose(&mut self, now: Time, request_id: RequestId, proposal: Proposal, out: &mut Effects) {
         let kind = match &proposal {
             Proposal::Command(command) => (self.view.codec.kind)(command),
@@ -166,6 +188,7 @@ impl Requests {
         }
     }
 
+    /// Passes on the leader's result for a lease renewal. The request stays open if the result is incomplete.
     fn on_renewed(&mut self, Renewed { request_id, seconds, .. }: Renewed, out: &mut Effects) {
         let is_news =
             |write: &&mut PendingWrite| write.kind == CommandKind::Renewal && write.delivery != Delivery::Committed;
@@ -177,6 +200,7 @@ impl Requests {
         out.output(Output::Renewed(request_id, seconds));
     }
 
+    /// Queues the writes that the leader says it has not received, so that they are sent again.
     fn on_missing(&mut self, RequestIds { term, request_ids, .. }: RequestIds, out: &mut Effects) {
         for request_id in request_ids {
             let was_asked =
@@ -193,6 +217,7 @@ impl Requests {
         self.writes.remove(&request_id).inspect(|write| self.bytes -= write.proposal.len()).is_some()
     }
 
+    /// Releases the reads whose barrier index is committed, in the order of their arrival.
     fn release_reads(&mut self, out: &mut Effects) {
         let ready =
             self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.committed)).count();
@@ -201,12 +226,14 @@ impl Requests {
         }
     }
 
+    /// Whether this member has been without a leader for so long that requests must not wait for one.
     fn long_leaderless(&self, now: Time) -> bool {
         self.view.leadership.leader.is_none()
             && now - self.leader_lost >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
     }
 
-    /// Answers a request that cannot be taken, and returns whether it can.
+    /// Returns true if a new request can be taken, and schedules a flush and a sweep for it. Otherwise it fails the
+    /// request. A lease renewal is taken even when too many requests are waiting.
     fn admit(&mut self, now: Time, request_id: RequestId, bytes: usize, is_renewal: bool, out: &mut Effects) -> bool {
         let settings = &self.view.settings;
         let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
@@ -232,6 +259,8 @@ impl Requests {
         }
     }
 
+    /// Sends the queued writes to the leader, and requests a barrier for the reads that need one. It does nothing while
+    /// no leader is known.
     fn flush(&mut self, now: Time, out: &mut Effects) {
         let Leadership { term, leader: Some(leader), .. } = self.view.leadership else { return };
         let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
@@ -251,10 +280,12 @@ impl Requests {
                 write.offered = Some(term);
             }
             if *write.offered.get_or_insert(term) != term {
+                // The write went to an earlier leader, and may still be committed in that leader's term.
                 undecided = true;
                 continue;
             }
-            // Waiting as long again as it has already waited keeps retries from adding to an overload.
+            // The next repeat waits at least as long as the write has waited so far. This backoff keeps repeats from
+            // adding to an overload.
             write.retry = now + retry.max(now - write.arrived);
             let is_repeat = std::mem::replace(&mut write.delivery, Delivery::Sent) != Delivery::Unsent;
             repeated += if is_repeat { write.proposal.len() } else { 0 };
@@ -274,7 +305,9 @@ impl Requests {
             }
         }
         urgent.finish(false, out);
-        // Even with no commands this makes the member known to the leader, which tells it when its term has opened.
+        // If writes of an earlier term are undecided, send a message even if it has no commands. The leader then knows
+        // this member's session, and tells this member as soon as the first entry of the new term is committed, which
+        // decides those writes.
         ordinary.finish(undecided, out);
         if let Some(&PendingRead { request_id, index: None, .. }) = self.reads.back()
             && self.asked.is_none_or(|(asked, when)| asked < request_id || now - when >= retry)
@@ -284,6 +317,8 @@ impl Requests {
         }
     }
 
+    /// Fails the requests that have timed out, and the ones that have waited too long for a leader. A write that has
+    /// been sent may still take effect, so it never fails with `no leader`.
     fn expire(&mut self, now: Time, out: &mut Effects) {
         let hopeless = self.long_leaderless(now);
         let timeout = self.view.settings.request_timeout;
@@ -310,6 +345,7 @@ impl Requests {
 /// Packs commands for the leader into messages of bounded size.
 struct Batcher {
     leader: MemberId,
+    /// The message that is being filled.
     forward: Forward,
     bytes: usize,
 }
@@ -319,6 +355,7 @@ impl Batcher {
         Self { leader, forward, bytes: 0 }
     }
 
+    /// Adds a command to the message. If the command does not fit, the message is sent first, and a new one is begun.
     fn push(&mut self, request_id: RequestId, command: &Bytes, out: &mut Effects) {
         let size = command.len() + Entry::OVERHEAD;
         if self.bytes > 0 && self.bytes + size > MAX_BATCH_BYTES {
@@ -376,7 +413,8 @@ impl Machine for Requests {
                 }
                 self.release_reads(out);
             }
-            // The next sweep sends them, so a link that flaps causes at most one repeat in a heartbeat.
+            // The route to the leader has changed, so the open requests may be lost. They are sent again at the next
+            // sweep and not at once, so that a link which flaps causes at most one repeat in each heartbeat.
             Input::Rerouted => {
                 self.writes.values_mut().for_each(|write| write.retry = now);
                 self.asked = None;

@@ -1,4 +1,4 @@
-//! What an operator can tune, and the defaults for each kind of network.
+//! The settings that an operator can tune, and their defaults for each kind of network.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,19 +6,20 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// How rounds spread and how majorities are counted. The leader's mode governs its term.
+/// How entries reach the followers, and who counts the majority. Every member follows the mode of the current leader.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Mode {
-    /// Classic Raft: the leader talks to every follower.
+    /// Classic Raft: the leader sends entries to every follower itself, and counts their answers.
     #[serde(rename = "r")]
     Raft,
-    /// The paper's Version 1: entries spread by gossip, followers answer the leader.
+    /// Version 1 of the gossip paper: entries spread by gossip, and each follower answers the leader.
     #[serde(rename = "g")]
     Gossip,
-    /// The paper's Version 2: commit votes spread by gossip too.
+    /// Version 2 of the gossip paper: acknowledgements spread by gossip too, and every member counts them.
     #[serde(rename = "c")]
     GossipCommit,
-    /// Entries go down a spanning tree and progress comes up it. Any message can be relayed.
+    /// Entries go down a spanning tree, and acknowledgements come up it. Any message can be relayed around a link that
+    /// is down.
     #[default]
     #[serde(rename = "t")]
     Tree,
@@ -38,7 +39,7 @@ impl Mode {
     }
 }
 
-/// The kind of network that the default timers suit.
+/// The kind of network between the members, which selects the default timers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Profile {
     #[default]
@@ -61,10 +62,12 @@ impl Profile {
 /// Which entries a gossip round carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RoundEntries {
-    /// Those that no round has carried yet, and the uncommitted ones again when commit stalls.
+    /// A round carries the entries that no round has carried yet. Uncommitted entries are sent again only when the
+    /// commit index stalls.
     #[default]
     New,
-    /// All uncommitted entries, as the paper has it. Under load this feeds on itself.
+    /// A round carries all uncommitted entries, as in the gossip paper. Under load, slow commits then make rounds
+    /// larger, and larger rounds make commits slower still.
     Uncommitted,
 }
 
@@ -80,7 +83,7 @@ impl RoundEntries {
     }
 }
 
-/// A word that names none of a setting's values.
+/// The error for a setting whose value is not one of its allowed names.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{given}` is not one of: {choices}")]
 pub struct UnknownChoice {
@@ -112,44 +115,51 @@ named_choices!(Mode, Profile, RoundEntries);
 /// The largest command that a client may write.
 pub const MAX_COMMAND_BYTES: usize = 4 << 20;
 
-/// The entries of one message stop at this size, but for the first.
+/// The most bytes of entries in one message. A message can always hold one entry, even if that entry is larger.
 pub const MAX_BATCH_BYTES: usize = 1 << 20;
 
 /// One member's settings. Members of a cluster may differ in any of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// The mode of the terms that this member leads.
+    /// The mode that the cluster uses while this member is the leader.
     pub mode: Mode,
-    /// How many peers a round is passed on to.
+    /// The number of peers to which a member passes on each round.
     pub fanout: usize,
     /// The time between rounds when there is nothing to replicate.
     pub heartbeat: Duration,
-    /// A follower campaigns after hearing no leader for between one and two of these; in a small cluster, nearer one.
+    /// How long a follower waits without hearing from a leader before it asks for pre-votes. A random part is added,
+    /// which is up to a tenth of this time for each member, and at most the whole time.
     pub election_timeout: Duration,
-    /// Whether a leader or a link may be given up before its timeout, by hints and by what the network has shown.
+    /// Whether a leader or a link may be taken for dead before its timeout has run out, going by signs such as a closed
+    /// port and by the delays that the network has shown.
     pub fast_failover: bool,
-    /// The longest time between rounds while entries are uncommitted, unless they go one at a time.
+    /// The longest time between rounds while entries are uncommitted. It does not apply when the leader sends one round
+    /// at a time.
     pub round_interval: Duration,
-    /// How many rounds a tree keeps under way at once. With 1, mode `gossip` also sends one at a time.
+    /// The number of rounds that the leader keeps in flight in mode `tree`. A value of 1 also makes mode `gossip` send
+    /// one round at a time.
     pub pipeline: usize,
-    /// A link is down when what was sent on it stays unacknowledged this long.
+    /// A link counts as down when data that was sent on it stays unacknowledged for this long.
     pub link_timeout: Duration,
-    /// A client's request fails after this long.
+    /// A client's request fails if it has no answer after this long.
     pub request_timeout: Duration,
-    /// The most entries in one message. With 1, mode `raft` is the paper's baseline.
+    /// The most entries in one message. With a value of 1, mode `raft` is the baseline that the gossip paper measures
+    /// against.
     pub max_batch_entries: usize,
     pub round_entries: RoundEntries,
-    /// The most client requests that may wait at this member; further ones are refused.
+    /// The most client requests that may wait at this member. Further requests are refused.
     pub max_pending_requests: usize,
-    /// The most bytes that may wait: as client requests, as uncommitted entries, or for the disk.
+    /// The most bytes that may wait in each of three queues: the open client requests, the uncommitted entries, and the
+    /// entries that are not yet synced.
     pub max_pending_bytes: usize,
     /// A snapshot is taken when the log has grown by this much, or by a third of the last snapshot if that is more.
     pub snapshot_after_bytes: usize,
-    /// It also waits until the log has grown by the size of the state, so that it costs no more than that log did.
+    /// Whether a snapshot also waits until the log has grown by the size of the state. Writing the snapshot then costs
+    /// no more than writing that part of the log did.
     pub scale_snapshot_interval: bool,
 }
 
-/// A setting that cannot work.
+/// The error for a setting whose value is out of range. It gives the key, and the rule that the value breaks.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{key}` {rule}")]
 pub struct InvalidSetting {
@@ -158,6 +168,7 @@ pub struct InvalidSetting {
 }
 
 impl Settings {
+    /// The default settings for a mode and a kind of network.
     pub fn new(mode: Mode, profile: Profile) -> Self {
         let millis = |lan, wan| Duration::from_millis(if profile == Profile::Lan { lan } else { wan });
         Self {
@@ -179,12 +190,13 @@ impl Settings {
         }
     }
 
-    /// The least time for which a link must be silent, beyond two round trips, before messages take another way.
+    /// The shortest time for which a link must be silent before messages take another route. Two round trips are added
+    /// to it. It is `None` if fast failover is off.
     pub fn least_link_silence(&self) -> Option<Duration> {
         self.fast_failover.then(|| self.link_timeout * 3 / 20)
     }
 
-    /// Names the first setting that cannot work.
+    /// Checks every setting, and returns an error for the first one that is out of range.
     pub fn validate(&self) -> Result<(), InvalidSetting> {
         let timer = |span: Duration| (Duration::from_millis(1)..=Duration::from_secs(3600)).contains(&span);
         let timer_rule = "must be between 1ms and 1h";

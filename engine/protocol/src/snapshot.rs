@@ -1,4 +1,4 @@
-//! What the machines know of snapshots, and what they ask of the host, which keeps the files.
+//! What the machines know about snapshots, and the work on snapshot files that they ask of the host.
 
 use std::sync::Arc;
 
@@ -7,55 +7,61 @@ use bytes::Bytes;
 use crate::{EntryIdentity, MemberId, Membership, Position, Term, TermNonces};
 
 record! {
-    /// Says what a snapshot holds: the state after an entry, and the membership then.
+    /// Describes a snapshot: the last entry that it covers, and what the log said about the cluster at that entry.
     #[derive(Default)]
     pub struct SnapshotHeader {
         pub position: Position,
-        /// None in a backup, from which a new cluster is founded.
+        /// The membership in force at `position`. It is `None` in a backup, from which a new cluster is founded.
         pub membership: Option<Arc<Membership>>,
+        /// The nonces of the last terms up to `position`, which show what log the snapshot was made from.
         pub term_nonces: TermNonces = TermNonces::default(),
     }
 }
 
 impl SnapshotHeader {
-    /// Whether the log that this stands for is known to have held another entry in the place of a committed one.
+    /// Whether this snapshot is known to come from a log that conflicts with `committed`, an entry that this member has
+    /// committed.
     pub fn contradicts(&self, committed: EntryIdentity) -> bool {
         self.term_nonces.contradicts(self.position, committed)
     }
 }
 
-/// A whole, synced snapshot file.
+/// Describes a snapshot file that is complete and synced.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
     pub head: SnapshotHeader,
+    /// The size of the file, in bytes.
     pub size: u64,
 }
 
-/// File work for a transfer. The host does it in order, off the consensus thread.
+/// Work on files for the transfer of a snapshot. The host does the tasks in order, and not on the consensus thread.
 #[derive(Clone, Debug)]
 pub enum SnapshotTask {
-    /// Send a peer a piece of this snapshot, as a [`crate::message::Chunk`].
+    /// Sends a peer the piece of this snapshot that starts at `offset`, as a [`crate::message::Chunk`].
     Send { to: MemberId, term: Term, position: Position, size: u64, offset: u64 },
-    /// Add a piece to the incoming file, which an offset of 0 begins anew. After the `last`, check and load the file,
-    /// and keep it unless it contradicts the last entry that this member has `committed`.
+    /// Appends a piece to the incoming file. An `offset` of 0 starts a new file. After the `last` piece the host checks
+    /// and loads the file, and keeps it unless it contradicts `committed`, the last entry that this member has
+    /// committed.
     Store { offset: u64, data: Bytes, last: bool, committed: EntryIdentity },
 }
 
+/// What the host reports to Replication about snapshots.
 #[derive(Clone, Debug)]
 pub enum SnapshotOutcome {
-    /// This member's own state now has about this many bytes.
+    /// This member's state has about this many bytes. Replication uses the size to decide when a snapshot is worth
+    /// taking.
     Resized(u64),
-    /// This member's own state is saved.
+    /// A snapshot of this member's own state has been saved.
     Saved(Snapshot),
+    /// The snapshot of this member's own state could not be saved. Replication tries again later.
     NotSaved,
-    /// The incoming file has this length.
+    /// A piece has been stored, and the incoming file has this length.
     Stored(u64),
-    /// The incoming file is sound and synced, and its state waits for [`crate::Effect::Restore`].
+    /// The incoming file is complete, valid and synced. The host holds the state that it has loaded from the file until
+    /// [`crate::Output::Restore`] says what to do with it.
     Received(Snapshot),
-    /// The incoming file contradicts the committed entry at this position, and is dropped.
+    /// The incoming file contradicts the committed entry at this position, and has been dropped.
     Contradicts(Position),
-    /// The incoming file could not be written, or is `is_corrupt`.
-    NotReceived {
-        is_corrupt: bool,
-    },
+    /// The incoming file could not be written or loaded. `is_corrupt` says that the file itself is damaged.
+    NotReceived { is_corrupt: bool },
 }

@@ -1,7 +1,9 @@
-//! Tells apart logs that Raft takes for equal.
+//! Nonces that tell apart two logs which Raft would take for equal.
 //!
-//! Raft names an entry by its term and index, which holds only while no member forgets. Members whose disks were put
-//! back can elect a second leader in one term. So each leader draws a nonce, and opens its term with it.
+//! Raft identifies an entry by its term and index (the Log Matching Property). That is safe only while no member
+//! forgets its vote. Members whose disks were rolled back can elect a second leader in the same term, and two different
+//! entries can then have the same term and index. So each leader draws a random nonce, and puts it in the first entry
+//! of its term.
 
 use std::fmt;
 
@@ -9,12 +11,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Index, Position, Term};
 
-/// How many terms a snapshot remembers, and a membership. A member that is further behind can be checked against
-/// them only by the order of terms.
+/// The number of recent terms whose nonces a snapshot keeps. A member that is further behind can be checked against the
+/// snapshot only by the order of terms.
 pub(crate) const SNAPSHOT_TERMS: usize = 1024;
+/// The number of recent terms whose nonces a membership keeps.
 pub(crate) const MEMBERSHIP_TERMS: usize = 16;
 
-/// Names one founding of a cluster, and all that follows from it. It is drawn at random.
+/// Identifies a cluster incarnation: one founding of a cluster, and everything that descends from it. A leader draws it
+/// at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct IncarnationId(pub u64);
 
@@ -24,21 +28,22 @@ impl fmt::Display for IncarnationId {
     }
 }
 
-/// Names one leader's time in office. It is drawn at random.
+/// A random number that a leader draws for its term. It tells apart two leaders that were elected in the same term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Nonce(pub u32);
 
-/// An entry's position, with the nonce of its term if that has one.
+/// Identifies an entry: its position, and the nonce of its term if that term has one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EntryIdentity {
     pub position: Position,
     pub nonce: Option<Nonce>,
 }
 
-/// The index of the entry that first gave a term's nonce, and that nonce.
+/// The index of the first entry that holds a term's nonce, and that nonce.
 pub type TermStart = (Index, Nonce);
 
-/// Where each term of a log was opened, and with what nonce. It starts when the cluster reaches feature level 2.
+/// For each term of a log, in order, the position of the entry that starts the term, and the term's nonce. Terms from
+/// before the cluster reached feature level 2 are not listed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TermNonces(Vec<(Position, Nonce)>);
 
@@ -47,6 +52,7 @@ impl TermNonces {
         self.0.is_empty()
     }
 
+    /// The first index and the nonce of a term, if the term is listed.
     pub(crate) fn opening(&self, term: Term) -> Option<TermStart> {
         let (opening, nonce) = self.0[self.0.binary_search_by_key(&term, |(opening, _)| opening.term).ok()?];
         Some((opening.index, nonce))
@@ -56,22 +62,24 @@ impl TermNonces {
         self.opening(term).map(|(_, nonce)| nonce)
     }
 
-    /// How many of the terms were opened up to an index.
+    /// The number of listed terms that start at or before `index`.
     fn opened_by(&self, index: Index) -> usize {
         self.0.partition_point(|(opening, _)| opening.index <= index)
     }
 
-    /// The term of an entry that the log has or had.
+    /// The term of the entry at `index`, even if a snapshot has replaced that entry. It is `None` if `index` is before
+    /// the first listed term.
     pub(crate) fn term_at(&self, index: Index) -> Option<Term> {
         self.opened_by(index).checked_sub(1).map(|place| self.0[place].0.term)
     }
 
-    /// Whether the anchor's term had another leader here.
+    /// Whether this log has a different nonce for the term of that entry, which means that the term had two leaders.
     pub(crate) fn forks_from(&self, identity: EntryIdentity) -> bool {
         self.nonce(identity.position.term).zip(identity.nonce).is_some_and(|(own, theirs)| own != theirs)
     }
 
-    /// Whether a log of this lineage, which ends at `end`, and a log that has the anchor cannot be one log.
+    /// Whether the log with these nonces, which ends at `end`, conflicts with a log that holds the entry `identity`. It
+    /// does if the entry's term has another nonce here, or if this log has another term at the entry's index.
     pub(crate) fn contradicts(&self, end: Position, identity: EntryIdentity) -> bool {
         let Position { term, index } = identity.position;
         let term_there = if index == end.index { Some(end.term) } else { self.term_at(index) };
@@ -79,22 +87,24 @@ impl TermNonces {
             || (index <= end.index && (term > end.term || term_there.is_some_and(|there| there != term)))
     }
 
+    /// Records the start of a term, unless that term or a later one is already listed.
     pub(crate) fn open(&mut self, position: Position, nonce: Nonce) {
         if self.0.last().is_none_or(|(last, _)| last.term < position.term) {
             self.0.push((position, nonce));
         }
     }
 
+    /// Forgets the terms that start after `index`, because the log has been truncated there.
     pub(crate) fn cut_after(&mut self, index: Index) {
         self.0.truncate(self.opened_by(index));
     }
 
-    /// Forgets the oldest of the terms that were opened up to an index.
+    /// Forgets all but the last [`SNAPSHOT_TERMS`] of the terms that start at or before `index`.
     pub(crate) fn trim(&mut self, index: Index) {
         self.0.drain(..self.opened_by(index).saturating_sub(SNAPSHOT_TERMS));
     }
 
-    /// The last few terms that were opened up to an index.
+    /// A copy that lists the last `terms` of the terms that start at or before `index`.
     pub(crate) fn through(&self, index: Index, terms: usize) -> Self {
         let end = self.opened_by(index);
         Self(self.0[end.saturating_sub(terms)..end].to_vec())

@@ -1,4 +1,5 @@
-//! What a later release has written and this one cannot read. It is kept as MessagePack, and passed on unchanged.
+//! Keeps the fields that a later release has written and this release cannot read. They are stored as MessagePack, and
+//! passed on unchanged.
 
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use serde::de::{DeserializeSeed, SeqAccess};
 use serde::ser::SerializeTuple;
 use serde_transcode::{Transcoder, transcode};
 
-/// The trailing fields of a struct.
+/// The trailing fields of a [`record!`] struct that this release does not know.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Unknown(Option<Arc<Fields>>);
 
@@ -17,7 +18,7 @@ struct Fields {
     encoded: Vec<u8>,
 }
 
-/// Reads one value of any shape, and adds its encoding to a buffer.
+/// A deserializer seed that reads one value of any type, and appends its MessagePack encoding to a buffer.
 pub(crate) struct CopyInto<'a>(pub &'a mut Vec<u8>);
 
 impl<'de> DeserializeSeed<'de> for CopyInto<'_> {
@@ -29,14 +30,17 @@ impl<'de> DeserializeSeed<'de> for CopyInto<'_> {
 }
 
 impl Unknown {
+    /// The number of unknown fields.
     pub fn count(&self) -> usize {
         self.0.as_ref().map_or(0, |fields| fields.count)
     }
 
+    /// The encoded size of the unknown fields.
     pub fn bytes(&self) -> usize {
         self.0.as_ref().map_or(0, |fields| fields.encoded.len())
     }
 
+    /// Reads and keeps all the fields that remain in a struct's array.
     pub fn read_from<'de, A: SeqAccess<'de>>(fields: &mut A) -> Result<Self, A::Error> {
         let (mut count, mut encoded) = (0, Vec::new());
         while fields.next_element_seed(CopyInto(&mut encoded))?.is_some() {
@@ -45,6 +49,7 @@ impl Unknown {
         Ok(Self((count > 0).then(|| Arc::new(Fields { count, encoded }))))
     }
 
+    /// Writes the kept fields at the end of a struct's array.
     pub fn write_to<S: SerializeTuple>(&self, fields: &mut S) -> Result<(), S::Error> {
         let Some(kept) = &self.0 else { return Ok(()) };
         let mut values = rmp_serde::Deserializer::from_read_ref(&kept.encoded);

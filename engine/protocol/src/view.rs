@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use crate::{CommandCodec, Leadership, Level, LocalMember, MemberId, Membership, Mode, Settings};
 
-/// What every machine knows of its member. Each has its own copy, which only messages change.
+/// What every machine knows about its own member and the cluster. Each machine has its own copy, and updates it from
+/// the inputs in its mailbox, so the copies can differ for a moment.
 #[derive(Clone, Debug)]
 pub(crate) struct View {
     pub me: MemberId,
     pub own: LocalMember,
     pub settings: Settings,
+    /// The newest membership, which may not be committed yet. As in Raft, a membership is in force as soon as it is in
+    /// the log.
     pub membership: Arc<Membership>,
     pub leadership: Leadership,
     pub codec: CommandCodec,
@@ -20,7 +23,8 @@ impl View {
         self.leadership.leader == Some(self.me)
     }
 
-    /// Whether this member, as the leader, leaves other zones to finish its counts.
+    /// Whether this member, if it leads, sends partial counts of acknowledgements for the heads of other zones to
+    /// finish. That needs mode `tree`, feature level 5, and more than one zone.
     pub fn sends_partial_counts(&self) -> bool {
         let members = self.membership.members();
         self.leadership.mode == Mode::Tree
@@ -28,6 +32,7 @@ impl View {
             && members.windows(2).any(|pair| pair[0].zone != pair[1].zone)
     }
 
+    /// The ids of all the other members, including learners.
     pub fn others(&self) -> Vec<MemberId> {
         self.membership.others(self.me).collect()
     }

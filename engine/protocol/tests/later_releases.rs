@@ -1,4 +1,4 @@
-//! A relay passes on what a later release has written, byte for byte.
+//! Checks that a relay passes on, byte for byte, the messages and fields of a later release that it cannot read.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,16 +10,18 @@ use epiraft_protocol::{
 };
 use serde::Serialize;
 
-/// A message, or an entry's body, under its tag.
+/// Encodes `content` as the variant of an enum with this tag, in the way that messages and the bodies of entries are
+/// encoded.
 fn tagged<T: Serialize>(tag: &'static str, content: T) -> impl Serialize {
     std::collections::BTreeMap::from([(tag, content)])
 }
 
+/// A value with parts of many types, which stands for a field that a later release has added.
 fn novelty() -> impl Serialize {
     (-7, 1.5, "text", bytes::Bytes::from("bytes"), tagged("nested", [(), ()]), u64::MAX)
 }
 
-/// What member 2 sends to member 3 when member 1 sends it this.
+/// Delivers a message from member 1 to member 2, and returns the encoding of what member 2 sends on to member 3.
 fn passed_on(message: impl Serialize) -> Vec<u8> {
     let seed = Membership::founding(["a", "b", "c"].map(|name| Member::new(name, name)).into()).unwrap();
     let (name, folder, founding, level) = ("b".to_owned(), FolderId(1), Founding::MayCampaign, Level::NEWEST);

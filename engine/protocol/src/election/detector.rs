@@ -1,22 +1,25 @@
-//! The failure detector: whether a follower should suspect its leader before the election timeout is over.
+//! The failure detector, which decides whether a follower suspects its leader before the election timeout has run out.
 //!
-//! Neither silence nor a hint is enough. The follower first pings the leader, and suspects it only if no answer comes.
-//! So a dead relay, a lost heartbeat or a stall of the follower itself raises no suspicion.
+//! Two things raise doubt: silence from the leader, and a *hint*, which is a sign from the network that the leader's
+//! process has ended, such as a closed port. Neither is enough for suspicion. The follower first pings the leader, and
+//! suspects it only if no answer comes. So a dead relay, a lost heartbeat or a stall of the follower itself raises no
+//! suspicion.
 
 use std::time::Duration;
 
 use crate::{AdaptiveTimeout, MemberId, Settings, Term, Time};
 
-/// On a network that has shown no delay, a leader is suspected after this many heartbeats. The first ping goes out
-/// halfway, and the second halfway through the rest.
+/// On a network that has shown no delays, a leader is suspected after this many heartbeats of silence. The first ping
+/// goes out after half of that time, and the second after three quarters.
 const SILENT_HEARTBEATS: u32 = 3;
 
-/// After a hint that proved false, hints are ignored for this many election timeouts.
+/// After a hint has proved false, hints are ignored for this many election timeouts. Anyone on the network can forge
+/// the ICMP message that reports a closed port.
 const DISTRUST_TIMEOUTS: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    /// At `until` the follower pings, or suspects if no pings are left.
+    /// The leader is trusted for now. At `until` the follower pings it, or suspects it if no pings are left.
     Waiting {
         until: Time,
         pings_left: u8,
@@ -24,33 +27,41 @@ enum Stage {
     Suspected,
 }
 
+/// What the detector knows about the leader of one term.
 #[derive(Debug)]
 struct Watched {
     leader: MemberId,
     term: Term,
-    /// Its last message or answer.
+    /// When the leader's last message or answer to a ping arrived.
     heard: Time,
     stage: Stage,
+    /// When a hint said that the leader's process had ended, unless the leader has proved to be alive since.
     hinted: Option<Time>,
 }
 
-/// What the follower is to do.
+/// What the detector tells the follower to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Alarm {
+    /// Ping the leader.
     Ping,
-    /// Through other members too, as it may be only the link that is dead.
+    /// Ping the leader directly and also through other members, because only the link to the leader may be dead.
     LastPing,
+    /// Suspect the leader, and start to replace it.
     Suspect,
 }
 
+/// Watches the leader on behalf of a follower.
 #[derive(Debug)]
 pub(super) struct Detector {
     heartbeat: Duration,
     election_timeout: Duration,
+    /// How long the leader may be silent before it is suspected.
     patience: AdaptiveTimeout,
     watched: Option<Watched>,
-    /// The last leader whose term ended while it was suspected. A late answer shows that it was deposed in haste.
+    /// The previous leader, if it was suspected when its term ended. A late answer from that leader shows that the
+    /// suspicion was wrong, and makes the detector more cautious.
     deposed: Option<Watched>,
+    /// Hints are ignored until this time.
     trusts_hints_from: Time,
 }
 
@@ -68,6 +79,7 @@ impl Detector {
         self.watched.as_ref().is_some_and(|watched| watched.stage == Stage::Suspected)
     }
 
+    /// Takes the leader for alive, and starts to time its silence from `now`.
     fn trust(&mut self, now: Time, leader: MemberId, term: Term) {
         let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: 2 };
         self.watched = Some(Watched { leader, term, heard: now, stage, hinted: None });
@@ -77,16 +89,20 @@ impl Detector {
         self.trusts_hints_from = now + self.election_timeout * DISTRUST_TIMEOUTS;
     }
 
+    /// Learns from a silence that the leader has ended: the part beyond one heartbeat counts as a delay, and can
+    /// lengthen the timeout.
     fn note_silence(&mut self, now: Time, silence: Duration) {
         if silence < self.election_timeout {
             self.patience.on_delay(now, silence.saturating_sub(self.heartbeat));
         }
     }
 
-    /// `gap` is the longest between two of the leader's messages since the last call.
+    /// Notes that entries or a heartbeat have come from the leader. `gap` is the longest time between two of the
+    /// leader's messages since the previous call.
     pub fn on_heard(&mut self, now: Time, leader: MemberId, term: Term, gap: Duration) {
         match self.watched.as_ref().filter(|watched| watched.term == term) {
-            // What a dead leader sent last may still be on its way through relays.
+            // A message that arrives just after a hint does not disprove the hint: a dead leader's last rounds may
+            // still be on their way through relays.
             Some(watched) if watched.hinted.is_some_and(|hinted| now - hinted < self.heartbeat) => return,
             Some(watched) => self.note_silence(now, gap.min(now - watched.heard)),
             None => self.deposed = self.watched.take().filter(|watched| watched.stage == Stage::Suspected),
@@ -94,7 +110,8 @@ impl Detector {
         self.trust(now, leader, term);
     }
 
-    /// `term` is that of the ping, and `leads` says whether the member that answers still leads it.
+    /// Notes an answer to a ping. `term` is the term that the ping named, and `leads` says whether the member that
+    /// answers still leads that term. A leader that answers that it does not lead is suspected at once.
     pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Alarm> {
         let answers = |watched: &Watched| (watched.leader, watched.term) == (from, term);
         match self.deposed.take_if(|deposed| answers(deposed)) {
@@ -120,7 +137,9 @@ impl Detector {
         None
     }
 
-    /// Notes a sign that a peer's process has ended. Returns whether that is news of the leader, and calls for a ping.
+    /// Notes a sign that a peer's process has ended. Returns true if the follower must ping the leader, which is when
+    /// the peer is the leader, the hint is the first one, and hints are trusted. The leader then has a tenth of a
+    /// heartbeat and one and a half round trips to answer.
     pub fn on_hint(&mut self, now: Time, peer: MemberId, round_trip: Duration) -> bool {
         let is_news = |watched: &&mut Watched| watched.leader == peer && watched.hinted.is_none();
         let Some(watched) = self.watched.as_mut().filter(is_news).filter(|_| now >= self.trusts_hints_from) else {
@@ -133,6 +152,7 @@ impl Detector {
         true
     }
 
+    /// When [`Self::tick`] must next be called.
     pub fn due(&self) -> Option<Time> {
         match self.watched.as_ref()?.stage {
             Stage::Waiting { until, .. } => Some(until),
@@ -147,7 +167,8 @@ impl Detector {
         if now < until {
             return None;
         }
-        // A member that was stalled itself may not have read the answer yet.
+        // If this timer fired half a heartbeat late or more, the follower itself has stalled, and may not have read the
+        // leader's answer yet. It then pings again before it suspects the leader.
         if pings_left == 0 && now - until < self.heartbeat / 2 {
             watched.stage = Stage::Suspected;
             return Some(Alarm::Suspect);
@@ -176,7 +197,7 @@ mod tests {
         detector
     }
 
-    /// Lets the time pass until the leader is suspected, and returns when that was.
+    /// Advances the time until the leader is suspected, and returns that time.
     fn suspicion(detector: &mut Detector) -> Time {
         loop {
             let due = detector.due().unwrap();

@@ -1,7 +1,10 @@
-//! Election owns the term, the vote, the role and the election timer.
+//! The Election machine, which owns the term, the vote, the role and the election timer. It implements leader election
+//! (section 5.2 of the Raft paper) and the election restriction (section 5.4.1), with pre-votes and a quorum check.
 //!
-//! It does not own the log, so it never compares or advertises a log position of its own: it fences Replication
-//! at a term, and acts on the position in the answer.
+//! Replication owns the log, so Election has no log position of its own to compare or advertise. Whenever it needs one,
+//! it sends Replication a *fence*: Replication stops accepting entries of earlier terms, and answers with the end of
+//! its log. Election acts when that answer arrives. So an old leader cannot extend the log between the comparison and
+//! the vote.
 
 mod detector;
 mod failover;
@@ -22,46 +25,59 @@ use crate::{Founding, Level};
 
 type Effects = crate::Effects<Event>;
 
-/// The most messages that wait for a ballot to be synced. More are dropped, as the network might have done.
+/// At most this many messages wait for the term and vote to be synced. Further ones are dropped, which is safe because
+/// the network may drop them too.
 const MAX_WAITING: usize = 64;
 
 #[derive(Debug)]
 enum Role {
+    /// A follower, with its leader if it has heard from one recently.
     Follower(Option<Following>),
+    /// This member is asking for pre-votes, and has not raised its term. It holds the pre-votes granted so far.
     PreCandidate(Grants),
+    /// This member has raised its term and is asking for votes. It holds the votes granted so far.
     Candidate(Grants),
     Leader(QuorumCheck),
 }
 
+/// What a follower knows about its current leader.
 #[derive(Clone, Copy, Debug)]
 struct Following {
     leader: MemberId,
     mode: Mode,
     /// When the leader's last round, direct message or answer to a ping arrived.
     heard: Time,
+    /// When this member last pinged the leader without fast failover, or last received entries or a heartbeat.
     pinged: Time,
 }
 
+/// The machine that decides which member leads.
 #[derive(Debug)]
 pub struct Election {
     view: View,
     random: SmallRng,
+    /// The current term and vote, which may not be on disk yet.
     ballot: Ballot,
-    /// The last ballot given to the writer, and the last that it has synced.
+    /// The last ballot that was handed to the log writer.
     written: Ballot,
+    /// The last ballot that the log writer has synced.
     saved: Ballot,
     role: Role,
-    /// The election timer. It does not run on a leader.
+    /// When the election timeout runs out. A leader ignores it.
     deadline: Time,
-    /// The pre-votes for a candidacy that the leader asked for. This member goes on following meanwhile.
+    /// While the leader is transferring its leadership to this member: the pre-votes granted so far, and when the
+    /// attempt expires. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     failover: Failover,
+    /// Whether this member is about to stop, and so must not campaign again.
     retired: bool,
-    /// This member has stopped campaigning in favour of another that is founding the cluster.
+    /// Whether this member has ever held back its own campaign for another member that is trying to found the cluster.
     deferred: bool,
-    /// The pre-votes that this member last won.
+    /// The pre-votes with which this member started its latest campaign. When it founds a cluster, each vote must come
+    /// from the same data folder as the pre-vote.
     pre_votes: Grants,
-    /// What may happen only once `ballot` is synced.
+    /// The effects that must wait until `ballot` is synced. Raft requires the term and the vote to be durable before a
+    /// member answers.
     waiting: Vec<Effect>,
 }
 
@@ -105,7 +121,7 @@ impl Election {
         }
     }
 
-    /// The leader that this member follows, if it may replace it before the election timeout.
+    /// The leader that this member follows, if fast failover is on and the cluster's feature level allows it.
     fn watched_leader(&self) -> Option<MemberId> {
         let is_fast = self.view.settings.fast_failover && self.view.membership.level() >= Level::FAILOVER;
         match self.role {
@@ -114,6 +130,7 @@ impl Election {
         }
     }
 
+    /// Runs `step` on the failover state. Returns `None`, and does nothing, unless this member is watching a leader.
     fn with_failover<T>(
         &mut self,
         now: Time,
@@ -124,16 +141,20 @@ impl Election {
         Some(step(&mut self.failover, &mut Scene { now, leader, term: self.ballot.term, view: &self.view, out }))
     }
 
+    /// A random duration between `span` and twice `span`.
     fn one_or_two(&mut self, span: Duration) -> Duration {
         span.mul_f64(self.random.random_range(1.0..2.0))
     }
 
+    /// Restarts the randomised election timeout.
     fn restart_timer(&mut self, now: Time) {
-        // A few members need little spread to keep their timers apart, and find a dead leader sooner for it.
+        // The random part is a tenth of the timeout for each member, up to one whole timeout. A small cluster needs
+        // little spread to keep its timers apart, and so replaces a dead leader sooner.
         let spread = (self.view.membership.members().len() as f64 / 10.0).min(1.0);
         self.deadline = now + self.view.settings.election_timeout.mul_f64(1.0 + spread * self.random.random::<f64>());
     }
 
+    /// Changes this member's role, and tells the host and the other machines what has changed.
     fn assume(&mut self, role: Role, out: &mut Effects) {
         let before = self.role();
         self.role = role;
@@ -146,7 +167,8 @@ impl Election {
         self.announce(out);
     }
 
-    /// Tells the other machines of the term and its leader, but never of a term that is not yet durable.
+    /// Tells the other machines if the term or its leader has changed. A term is announced only once it is durable, so
+    /// no machine acts in a term that a restart could forget.
     fn announce(&mut self, out: &mut Effects) {
         let current = self.saved.term == self.ballot.term;
         let (leader, mode) = match self.role {
@@ -164,11 +186,13 @@ impl Election {
         }
     }
 
+    /// Fences Replication at the current term. The answer arrives in [`Self::on_fenced`], which carries out `purpose`.
     fn fence(&self, purpose: AfterFence, out: &mut Effects) {
         out.replication(replication::Input::Fence { term: self.ballot.term, purpose });
     }
 
-    /// The caller fences next, and the answer to that saves the ballot.
+    /// Moves to a higher term, with no vote cast. The caller must send a fence next, because the new term is written to
+    /// disk only when Replication answers that fence.
     fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
         assert!(term >= self.ballot.term, "the term would fall from {} to {term}", self.ballot.term);
         if matches!(self.role, Role::Leader(_)) {
@@ -180,6 +204,8 @@ impl Election {
         self.assume(role, out);
     }
 
+    /// Becomes a follower in `term` if that is higher than the current term, as Raft requires of a member that sees
+    /// one.
     fn follow_term(&mut self, now: Time, term: Term, out: &mut Effects) {
         if term > self.ballot.term {
             self.raise_term(now, term, Role::Follower(None), out);
@@ -187,6 +213,7 @@ impl Election {
         }
     }
 
+    /// Emits the effect at once if the current term and vote are synced, and otherwise when they are.
     fn once_saved(&mut self, effect: Effect, out: &mut Effects) {
         if self.saved == self.ballot {
             out.push(effect);
@@ -207,11 +234,13 @@ impl Election {
         self.view.own.is_electable(self.view.me, &self.view.membership)
     }
 
+    /// Whether these votes or pre-votes win the election.
     fn wins(view: &View, grants: &Grants) -> bool {
         view.membership.elects(|id| grants.get(&id).map(|grant| grant.folder))
     }
 
-    /// Says why a round of pre-votes has failed, if waiting will not mend that.
+    /// Reports why this member has not won the pre-vote, if the cause needs an operator: some founders have not granted
+    /// theirs, or too many voters have lost their data folders.
     fn explain(&self, grants: &Grants, out: &mut Effects) {
         let members = &self.view.membership;
         let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.is_registered(*id, grant.folder));
@@ -222,6 +251,8 @@ impl Election {
         }
     }
 
+    /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked because its
+    /// election timeout ran out, because the leader invited it, or because it suspects the leader.
     fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteResponse, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
             (Role::PreCandidate(grants), ..) => grants,
@@ -236,7 +267,9 @@ impl Election {
         }
     }
 
-    /// Two founders that campaign at once both fail. So of two that ask for pre-votes, the higher id stands back.
+    /// Holds back this member's own campaign after it has granted a pre-vote to a founder. Founding needs every
+    /// member's vote, so two founders that campaign at once both fail. If both are asking for pre-votes, the one with
+    /// the higher id gives way.
     fn defer_to_founder(&mut self, now: Time, founder: MemberId, out: &mut Effects) {
         match self.role {
             Role::PreCandidate(_) if founder < self.view.me => self.step_down(now, out),
@@ -248,6 +281,7 @@ impl Election {
         }
     }
 
+    /// Becomes a candidate in the next term, and votes for itself, unless this member may not lead.
     fn campaign(&mut self, now: Time, out: &mut Effects) {
         if !self.may_lead() {
             return;
@@ -259,8 +293,10 @@ impl Election {
         out.event(Event::Campaign);
     }
 
-    /// The leader is trusted for a little less than the shortest timeout, so that the first member to miss it is
-    /// not refused by those that heard it a moment later.
+    /// Whether this member leads, or has heard from its leader recently. It then refuses pre-votes.
+    ///
+    /// "Recently" is three quarters of the election timeout. With the whole timeout, the first member to miss the
+    /// leader would be refused by the members that heard the leader a moment later.
     fn has_live_leader(&self, now: Time) -> bool {
         match self.role {
             Role::Leader(_) => true,
@@ -284,7 +320,8 @@ impl Election {
                 }
             }
             Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
-                // A founder that was emptied since its pre-vote may have helped to found another cluster meanwhile.
+                // A founder whose data folder was emptied since its pre-vote may have helped to found another cluster
+                // meanwhile, so its vote does not count.
                 let emptied = !self.view.membership.is_founded()
                     && self.pre_votes.get(&from).is_some_and(|earlier| earlier.folder != grant.folder);
                 if !emptied && let Role::Candidate(grants) = &mut self.role {
@@ -295,7 +332,8 @@ impl Election {
                     }
                 }
             }
-            // A successor that no majority can hear must not end the term, so it too asks for pre-votes.
+            // The successor asks for pre-votes first, which Raft's leadership transfer does not. Otherwise a successor
+            // that cannot reach a majority would end the term of a working leader.
             Message::TimeoutNow(term) if term == self.ballot.term && self.may_lead() => {
                 if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
                     self.invitation = Some((Grants::new(), now + self.view.settings.election_timeout / 2));
@@ -326,7 +364,8 @@ impl Election {
         }
     }
 
-    /// An answer to a ping shows that the other end is there, even while a large entry holds up the rounds between the two.
+    /// Counts an answer to a ping towards the leader's quorum check, or as a heartbeat on a follower. The answer shows
+    /// that the peer is alive even while a large entry holds up the rounds between the two members.
     fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, out: &mut Effects) {
         match &mut self.role {
             _ if pong.term != self.ballot.term => {}
@@ -339,8 +378,8 @@ impl Election {
         }
     }
 
-    /// When a follower without fast failover pings a leader that has been silent. It draws no conclusion from the lack of
-    /// an answer.
+    /// When a follower without fast failover next pings its silent leader. An answer restarts the election timer. The
+    /// lack of an answer changes nothing.
     fn ping_due(&self) -> Option<Time> {
         let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
         let (settings, level) = (&self.view.settings, self.view.membership.level());
@@ -348,9 +387,14 @@ impl Election {
             .then(|| (heard + settings.election_timeout / 2).max(pinged + settings.heartbeat))
     }
 
-    /// A candidate asks itself like any other voter, so its own vote too counts only once it is synced.
+    /// Asks for votes or answers a request for one, as `purpose` says, given that this member's log ends at `last`.
+    /// Afterwards it writes the term and vote to disk if they have changed.
+    ///
+    /// A candidate sends its request to itself as to any other voter, so its own vote also counts only once it is
+    /// synced.
     fn on_fenced(&mut self, now: Time, last: Position, purpose: AfterFence, out: &mut Effects) {
-        // It has been lent the data of the backup.
+        // This member was restored without the backup's data. Its log is not empty, so it has since received that data
+        // from a peer, and may found the cluster itself.
         if self.view.own.founding == Founding::VotesOnly && last != Position::default() {
             self.view.own.founding = Founding::MayCampaign;
         }
@@ -362,7 +406,9 @@ impl Election {
         let vote_request = |term, invited| VoteRequest { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
         let offered = if founding { self.view.own.offered } else { Level::FIRST };
-        // A membership that is ahead of the log came in a handshake, so it is committed, and every leader must hold it.
+        // A membership that is ahead of this member's log came from a peer's handshake. It is therefore committed, and
+        // a candidate's log must reach its index. This adds to Raft's election restriction, which only compares the
+        // ends of the two logs.
         let committed = Some(self.view.membership.index()).filter(|&index| index > last.index).unwrap_or_default();
         let holds_all = |theirs: Position| theirs >= last && theirs.index >= committed;
         let deserves =
@@ -386,6 +432,7 @@ impl Election {
                 };
                 let is_outranked = contends && self.with_failover(now, out, weigh) == Some(false);
                 let granted = open && deserves(vote_request) && !is_outranked;
+                // The candidate doubts the leader, so check on the leader even though the request is refused.
                 if !contends && !open && !vote_request.invited {
                     self.with_failover(now, out, Failover::verify);
                 }
@@ -400,7 +447,8 @@ impl Election {
                 if granted && vote_request.founding {
                     self.defer_to_founder(now, from, out);
                 } else if granted {
-                    // Let that election finish: among many members, another timer is always about to run out.
+                    // Put off this member's own timeout, so that the candidate's election can finish. In a large
+                    // cluster, some other member's timer is always about to run out.
                     self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
                 }
                 let term = if granted { vote_request.term } else { self.saved.term };
@@ -477,7 +525,8 @@ impl Machine for Election {
             }
             Input::Membership(membership) => {
                 let changed = std::mem::replace(&mut self.view.membership, membership) != self.view.membership;
-                // Votes asked for under one membership must not be counted under another.
+                // The candidate gives up, because votes that it requested under one membership must not be counted
+                // under another.
                 if changed && matches!(self.role, Role::Candidate(_)) {
                     self.assume(Role::Follower(None), out);
                 }
@@ -515,7 +564,9 @@ impl Machine for Election {
             self.explain(grants, out);
         }
         self.restart_timer(now);
-        // A member whose disk has stalled would only raise its term again and again.
+        // The election timeout has run out. A member whose ballot is not yet synced does not ask for pre-votes: with a
+        // stalled disk it would only raise its term again and again. A member that may not lead does ask, because a
+        // peer may answer by offering a more recent log.
         let asks = self.saved == self.ballot && !self.retired;
         if asks && self.may_lead() {
             self.assume(Role::PreCandidate(Grants::new()), out);

@@ -1,7 +1,8 @@
-//! The leader's check that a majority still follows it.
+//! The leader's check that a majority still follows it, which etcd calls CheckQuorum.
 //!
-//! The usual proof is a round that a majority has seen. On a thin link a round can wait for seconds behind a large entry,
-//! so a leader that lacks that proof pings its followers. Pings and their answers pass the entries in a link's queue.
+//! The usual proof is a round that a majority has seen. On a slow link a round can wait for seconds behind a large
+//! entry, so a leader that lacks that proof pings its followers. Pings and their answers overtake the entries in a
+//! link's queue.
 
 use std::collections::BTreeSet;
 
@@ -10,19 +11,21 @@ use crate::mail::replication;
 use crate::view::View;
 use crate::{Level, MemberId, Message, Time};
 
-/// Answers to pings keep a leader in office for at most this many election timeouts. A leader whose rounds reach no
-/// majority for that long is of no use, even if its pings do.
+/// Answers to pings alone keep a leader from stepping down for at most this many election timeouts. A leader whose
+/// rounds reach no majority for that long is of no use, even if its pings are answered.
 const PINGS_ALONE_TIMEOUTS: u32 = 10;
 
 #[derive(Debug)]
 pub(super) struct QuorumCheck {
-    /// When a majority was last known to have seen a round, and when one was last heard in either way.
+    /// When the leader last learnt that a majority had seen a round.
     confirmed: Time,
+    /// When the leader last heard from a majority, through a round or through answers to pings.
     heard: Time,
     next_ping: Time,
     /// The followers that have answered a ping since `heard`.
     answered: BTreeSet<MemberId>,
-    /// What Replication was last told. It stops the lease clock while this is false.
+    /// Whether a majority has been heard recently, as last reported to Replication. Replication stops the lease clock
+    /// while this is false.
     has_quorum: bool,
 }
 
@@ -37,12 +40,13 @@ impl QuorumCheck {
         }
     }
 
+    /// Notes that a majority has seen a round.
     pub fn on_round_confirmed(&mut self, now: Time, view: &View, out: &mut Effects) {
         self.confirmed = now;
         self.on_majority(now, view, out);
     }
 
-    /// A follower has answered that it is in this leader's term.
+    /// Notes that a follower has answered a ping, and is in this leader's term.
     pub fn on_answer(&mut self, now: Time, from: MemberId, view: &View, out: &mut Effects) {
         if view.membership.counts(from) {
             self.answered.insert(from);
@@ -58,28 +62,33 @@ impl QuorumCheck {
         self.tell(true, view, out);
     }
 
+    /// Tells Replication whether the leader has a quorum, if that has changed.
     fn tell(&mut self, has_quorum: bool, view: &View, out: &mut Effects) {
         if std::mem::replace(&mut self.has_quorum, has_quorum) != has_quorum {
             out.replication(replication::Input::Quorum(view.leadership.term, has_quorum));
         }
     }
 
+    /// When the leader reports that it lacks a quorum, unless it hears from a majority first.
     fn in_doubt_from(&self, view: &View) -> Time {
         self.heard + view.settings.election_timeout * 4 / 5
     }
 
-    /// When the leader must step down. That is later than a follower's shortest timeout, as proof of a majority needs a
-    /// way there and back.
+    /// When the leader must step down, unless it hears from a majority first. The leader waits for two election
+    /// timeouts, which is longer than a follower's shortest wait, because its proof of a majority needs a whole round
+    /// trip.
     pub fn expires(&self, view: &View) -> Time {
         let timeout = view.settings.election_timeout;
         (self.heard + timeout * 2).min(self.confirmed + timeout * PINGS_ALONE_TIMEOUTS)
     }
 
+    /// When the next ping, the report of a lost quorum, or the step down is due.
     pub fn due(&self, view: &View) -> Time {
         let due = self.next_ping.min(self.expires(view));
         if self.has_quorum { due.min(self.in_doubt_from(view)) } else { due }
     }
 
+    /// Pings the voters that have not answered, and reports a lost quorum, if the time for either has come.
     pub fn tick(&mut self, now: Time, view: &View, out: &mut Effects) {
         if now >= self.next_ping {
             self.next_ping = now + view.settings.heartbeat;
@@ -94,7 +103,8 @@ impl QuorumCheck {
     }
 }
 
-/// Commit probes the followers after half an election timeout, and their answers usually make the pings needless.
+/// When the leader starts to ping, if it last heard from a majority at `heard`. Commit probes the followers a little
+/// earlier, after half an election timeout, and their answers usually make the pings unnecessary.
 fn first_ping(heard: Time, view: &View) -> Time {
     heard + view.settings.election_timeout * 3 / 5
 }

@@ -8,10 +8,15 @@ use crate::message::{VoteRequest, VoteResponse};
 /// What Election will do once Replication has answered a fence. Replication returns this value without reading it.
 #[derive(Clone, Copy, Debug)]
 pub enum AfterFence {
+    /// Only save the higher term that this member has learnt of.
     Follow,
+    /// Ask the voters for pre-votes. `invited` says that the leader is transferring its leadership to this member.
     AskPreVotes { invited: bool },
+    /// Ask the voters for their votes.
     AskVotes,
+    /// Answer this member's request for a pre-vote.
     AnswerPreVote(MemberId, VoteRequest),
+    /// Answer this member's request for a vote.
     AnswerVote(MemberId, VoteRequest),
 }
 

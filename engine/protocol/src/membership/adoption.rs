@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Level, LocalMember, Member, Membership};
 use crate::{EntryIdentity, MemberId};
 
-/// What a committed membership means for this member.
+/// What a member must do with a committed membership that it has learnt of.
 pub(crate) enum Meaning {
     /// This member already has the same membership, or a later one.
     Nothing,
@@ -19,7 +19,7 @@ pub(crate) enum Meaning {
     Adopted,
 }
 
-/// What a member knows of the membership so far.
+/// The memberships that a member already knows, against which it judges a new one.
 pub(crate) struct Knowledge<'a> {
     pub me: MemberId,
     pub own: &'a LocalMember,

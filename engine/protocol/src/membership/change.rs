@@ -1,14 +1,18 @@
-//! Changes of membership, and the rules that they must keep.
+//! The membership changes that an operator can ask for, and the rules that make a change valid.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{MAX_MEMBERS, Member, MemberId, Membership, Priority, Role};
 
+/// A change to one member. Changes are made one at a time, as in Raft's single-server changes, so there is no joint
+/// consensus.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
-    /// The member gets the next free id. It starts without a vote, whatever role it names.
+    /// Adds a member, with the next free id. A member that is to be a voter starts as [`Role::Joining`], and gets its
+    /// vote once it has caught up.
     #[serde(rename = "a")]
     Add(Box<Member>),
+    /// Makes a learner a voter.
     #[serde(rename = "p")]
     Promote(MemberId),
     #[serde(rename = "u")]
@@ -18,42 +22,44 @@ pub enum Change {
 }
 
 record! {
-    /// What is left out stays as it is.
+    /// New values for the fields of one member. A field that is `None` keeps its current value.
     #[derive(Default)]
     pub struct Update {
         pub id: MemberId,
         pub address: Option<String>,
-        /// An empty one takes the member out of its zone.
+        /// The new zone. An empty string leaves the member without a zone.
         pub zone: Option<String>,
         pub priority: Option<Priority>,
-        /// It goes with `address`.
+        /// Whether the new address was given as an `http://` URL. It is ignored unless `address` is set.
         pub is_http: bool = false,
     }
 }
 
-/// Why a change was refused. Nothing has changed.
+/// Why a membership change was refused. The membership is unchanged. A refusal is stored in the log under the name of
+/// its variant, so the variants must not be renamed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum ChangeError {
-    #[error("there is no such member")]
+    #[error("there is no such member; see `epiraft member list` for the members")]
     NotFound,
-    #[error("a member of that name exists already")]
+    #[error("a member of that name exists already; choose another name, or remove that member first")]
     NameTaken,
-    #[error("another member has that address")]
+    #[error("another member has that address; choose another address, or remove that member first")]
     AddressTaken,
-    #[error("the cluster has {MAX_MEMBERS} members, or has used up its member ids")]
+    #[error("the cluster has {MAX_MEMBERS} members, or has used up its member ids; in the first case, remove a member")]
     Full,
-    #[error("the member is a voter already")]
+    #[error("the member is a voter already, so it needs no promotion")]
     NotLearner,
-    #[error("the learner has not caught up with the leader")]
+    #[error("the learner has not caught up with the leader; check that it is running, and try again")]
     NotCaughtUp,
-    #[error("too few of the voters that would remain are up to make a majority")]
+    #[error("after this change, the voters that are up would not be a majority; start the other voters first")]
     WouldLoseQuorum,
-    #[error("no voter would be left that may lead")]
+    #[error("no voter would be left that may lead; start one, or give one a priority other than `never`")]
     NoneElectable,
 }
 
 impl Change {
-    /// The membership after this change. Whether enough members are up for it is the leader's to find out.
+    /// Returns the membership after this change, or the reason why the change is invalid. The leader checks separately,
+    /// in the `queue` module, that enough members are up to commit the change.
     pub(crate) fn applied_to(&self, current: &Membership) -> Result<Membership, ChangeError> {
         let mut next = current.clone();
         match self {
@@ -89,6 +95,8 @@ impl Change {
                 next.members.retain(|member| member.id != *id);
             }
         }
+        // Refuse only a change that adds a duplicate address. A duplicate that exists already must not block other
+        // changes.
         let holders = |membership: &Membership, address: &str| {
             membership.members.iter().filter(|member| member.address == address).count()
         };

@@ -1,28 +1,30 @@
-//! The feature level: what a cluster may write and send. It is part of the membership, and so is kept in the log.
+//! The feature level, which limits what the members of a cluster may write and send, so that older releases can still
+//! read it. The level is part of the membership, and so is kept in the log.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+/// A feature level. The leader raises the cluster's level once every member offers a higher one, and it never falls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Level(pub u16);
 
 impl Level {
-    /// What release 0.1.0 reads.
+    /// The formats and messages that release 0.1.0 can read.
     pub const FIRST: Self = Self(1);
-    /// Adds the history id, a nonce for each term, and log segments that record how far they were synced.
+    /// Adds the cluster incarnation id, a nonce for each term, and log segments that record how far they were synced.
     pub const INCARNATION: Self = Self(2);
-    /// Adds users and roles, and commands that name their author.
+    /// Adds users and roles, and commands that name the principal who sent them.
     pub const AUTH: Self = Self(3);
-    /// Adds alarms that are raised by hand, the scheme of a peer URL, and a `HashKV` that compaction does not change.
+    /// Adds alarms that an operator raises, the scheme of a peer URL, and a `HashKV` that compaction does not change.
     pub const ALARMS: Self = Self(4);
-    /// Adds the messages of fast failover, and partial counts. It changes no file.
+    /// Adds the messages for fast failover and for partial counts. It changes no file format.
     pub const FAILOVER: Self = Self(5);
-    /// All that release 0.6.0 adds: renewals that the leader answers, the messages that keep thin links from being flooded
-    /// or taken for dead, and tokens that age by time without use.
+    /// Adds the features of release 0.6.0: lease renewals that the leader answers directly, the messages that keep a
+    /// slow link from being flooded or taken for dead, and auth tokens that expire after a time without use.
     pub const RELEASE_0_6: Self = Self(6);
-    /// The highest that this release supports.
+    /// The highest level that this release supports.
     pub const NEWEST: Self = Self::RELEASE_0_6;
 }
 

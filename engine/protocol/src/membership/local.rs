@@ -38,8 +38,8 @@ impl LocalMember {
         }
     }
 
-    /// Whether this member must introduce itself to the leader. It must while the membership lists it with another data
-    /// folder or client URL, or as a member that is still joining.
+    /// Whether this member must send the leader a [`Registration`]. It must while the membership lists it without its
+    /// current data folder, with another client URL, or as a member that is still joining.
     pub(crate) fn needs_introduction(&self, me: MemberId, members: &Membership) -> bool {
         members.member(me).is_some_and(|member| {
             member.folder != Some(self.folder) || member.client_url != self.client_url || member.role == Role::Joining
@@ -48,22 +48,28 @@ impl LocalMember {
 }
 
 record! {
+    /// What a member tells the leader about itself. Without an `offer`, it asks the leader to register this data folder
+    /// and client URL, and to promote the member if it is joining.
     pub struct Registration {
         pub term: Term,
         pub folder: FolderId,
         pub client_url: String,
+        /// The sender's log matches the leader's up to this index.
         pub matched: Index,
-        /// A member that is on record sends this alone: after its start, so that the leader sees what it holds, and for
-        /// as long as the cluster's level is below it.
+        /// The feature level that the sender offers. Only a member whose folder is already registered sets this, and
+        /// the message then asks for no registration. The member sends it after each start, so that the leader sees how
+        /// much of the log it holds, and again for as long as the cluster's level is below the offer.
         pub offer: Option<Offer> = None,
     }
 }
 
 record! {
-    /// The highest feature level that a member lets the cluster reach, and the last round that it saw.
+    /// A member's consent to a feature level.
     #[derive(Copy)]
     pub struct Offer {
+        /// The highest feature level that the member lets the cluster reach.
         pub level: Level,
+        /// The last round that the member has seen, which shows the leader how recent the offer is.
         pub round: Round,
     }
 }

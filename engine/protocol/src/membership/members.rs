@@ -1,4 +1,4 @@
-//! Who is in the cluster, and the arithmetic of majorities.
+//! The list of a cluster's members, and the rules for what makes a majority.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,17 +10,20 @@ use crate::{EntryIdentity, IncarnationId, Index, Level, MemberId, Position, Term
 
 pub const MAX_MEMBERS: usize = 255;
 
-/// A leader hands over to a fit member of higher priority.
+/// How strongly a member is preferred as the leader. A leader transfers its leadership to a healthy member of higher
+/// priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Priority(pub u8);
 
 impl Priority {
-    /// The member votes, but does not campaign.
+    /// The priority of a member that votes, but never campaigns.
     pub const NEVER: Self = Self(0);
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{0}` is not a priority; write a number from 1 to 255, where the higher leads, or \"never\"")]
+#[error(
+    "`{0}` is not a priority; write a number from 1 to 255, where a higher one is preferred as leader, or \"never\""
+)]
 pub struct InvalidPriority(String);
 
 impl FromStr for Priority {
@@ -46,7 +49,8 @@ impl Default for Priority {
     }
 }
 
-/// Drawn at random for a member's data folder. A folder that was emptied or damaged gets a new one.
+/// Identifies one data folder. It is drawn at random, and a folder that was emptied or found damaged gets a new id. So
+/// the cluster can tell that a member has forgotten its votes and entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FolderId(pub u64);
 
@@ -54,63 +58,70 @@ pub struct FolderId(pub u64);
 pub enum Role {
     #[serde(rename = "v")]
     Voter,
-    /// Follows the log and serves clients, without a vote.
+    /// The member follows the log and serves clients, but has no vote.
     #[serde(rename = "l")]
     Learner,
-    /// A learner that becomes a voter once it has caught up.
+    /// The member is a learner for now. The leader makes it a voter once it has caught up.
     #[serde(rename = "j")]
     Joining,
 }
 
 record! {
+    /// One member, as the membership lists it.
     pub struct Member {
         pub id: MemberId,
         pub name: String,
-        /// Where peers dial it, as `host:port`.
+        /// The address at which peers dial the member, as `host:port`.
         pub address: String,
         pub zone: Option<String>,
         pub priority: Priority,
         pub role: Role,
-        /// The one data folder whose votes and acknowledgements count as this member's. With none, a voter still
-        /// raises the size of a majority, but adds nothing to one.
+        /// The member's registered data folder. Only votes and acknowledgements from this folder count as the member's.
+        /// A voter without a registered folder is like a voter that is down: it raises the size of a majority, but
+        /// cannot be part of one.
         pub folder: Option<FolderId>,
-        /// Where clients reach it, as it has said itself.
+        /// The URL at which clients reach the member, as the member has reported it to the leader.
         pub client_url: String,
-        /// It was given with an `http://` peer URL, which tools expect to find listed. Its links have TLS all the same.
+        /// Whether the member's peer URL was given with `http://`. This only affects how the URL is listed, because
+        /// tools expect to find the URL that they gave. The member's links use TLS either way.
         pub is_http: bool = false,
         ..unknown
     }
 }
 
 record! {
+    /// The members of a cluster, which Raft calls a configuration, together with the cluster's feature level and
+    /// incarnation id.
     pub struct Membership {
-        /// The entry that holds it, or 0 for a peer list that seeds a new cluster.
+        /// The index of the log entry that holds this membership, or 0 for the peer list from which a new cluster is
+        /// founded.
         pub(crate) index: Index,
         pub(crate) members: Vec<Member>,
+        /// The id that the next added member gets.
         pub(crate) next_id: MemberId,
         pub(crate) level: Level = Level::FIRST,
-        /// Present from feature level 2 on.
+        /// The cluster incarnation id, which exists from feature level 2 on.
         pub(crate) incarnation: Option<IncarnationId> = None,
-        /// The lineage of the log up to its entry. Handshakes pass a membership on without the log, and this shows
-        /// which log it is from.
+        /// The nonces of the last terms up to this membership's entry. A handshake passes on a membership without the
+        /// log, and the nonces show which log the membership comes from.
         pub(crate) term_nonces: TermNonces = TermNonces::default(),
         ..unknown
     }
 }
 
-/// A peer list that cannot found a cluster.
+/// Why a peer list cannot found a cluster.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidMembers {
-    #[error("a cluster has 1 to {MAX_MEMBERS} members, not {0}")]
+    #[error("a cluster has 1 to {MAX_MEMBERS} members, not {0}; correct the `[[peers]]` list")]
     Count(usize),
-    #[error("the member `{0}` is listed twice")]
+    #[error("the member `{0}` is listed twice in `[[peers]]`; remove or rename one")]
     Repeated(String),
-    #[error("every member has priority `never`, so none could lead")]
+    #[error("every member has priority `never`, so none could lead; give at least one member a priority from 1 to 255")]
     NoneElectable,
 }
 
 impl Member {
-    /// A member that has no number yet.
+    /// Creates a voter with the default priority, no zone, and no id yet.
     pub fn new(name: &str, address: &str) -> Self {
         Self {
             id: MemberId(0),
@@ -128,7 +139,8 @@ impl Member {
 }
 
 impl Membership {
-    /// Numbers the members from 1 by name, so that the order of a peer list does not matter.
+    /// Makes the membership from which a cluster is founded, out of a peer list. The members get ids from 1 in the
+    /// order of their names, so the order of the list does not matter.
     pub fn founding(mut members: Vec<Member>) -> Result<Self, InvalidMembers> {
         if !(1..=MAX_MEMBERS).contains(&members.len()) {
             return Err(InvalidMembers::Count(members.len()));
@@ -171,48 +183,56 @@ impl Membership {
         self.incarnation
     }
 
-    /// The history of a member whose newest membership this is. A founding needs every founder's vote, so no other
-    /// can replace it, and its id counts at once. The id that comes with a rise in level counts once it is committed.
+    /// The cluster incarnation id of a member whose newest membership is `self`, and whose committed one is
+    /// `committed`.
+    ///
+    /// The id from a founding counts even before it is committed: a founding needs every founder's vote, so no other
+    /// founding can replace it. An id that an existing cluster gets when its feature level rises counts only once it is
+    /// committed.
     pub fn incarnation_given(&self, committed: &Self) -> Option<IncarnationId> {
         if committed.is_founded() { committed.incarnation } else { self.incarnation }
     }
 
-    /// That of its entry, from feature level 2 on.
+    /// The position of the entry that holds this membership. It is `None` at feature level 1, which does not record the
+    /// term.
     pub(crate) fn position(&self) -> Option<Position> {
         Some(Position { term: self.term_nonces.term_at(self.index)?, index: self.index })
     }
 
-    /// Whether its entry is known to be of another log than the anchor.
+    /// Whether this membership is known to come from a log that conflicts with the entry `identity`.
     pub(crate) fn contradicts(&self, identity: EntryIdentity) -> bool {
         self.position().is_some_and(|end| self.term_nonces.contradicts(end, identity))
     }
 
-    /// The same members at a higher level. `drawn` is the history's id, unless it has one.
+    /// A copy of this membership at a higher feature level. If the new level needs an incarnation id and the cluster
+    /// has none yet, `drawn` becomes that id.
     pub(crate) fn raised(&self, level: Level, drawn: IncarnationId) -> Self {
         Self { level, incarnation: self.incarnation.or((level >= Level::INCARNATION).then_some(drawn)), ..self.clone() }
     }
 
-    /// Release 0.1.0 drops the level from a committed membership that it saves, so one index can come with two levels.
+    /// Whether this membership is newer than `other`. At equal indexes the higher feature level is the newer. One index
+    /// can come with two levels because release 0.1.0 drops the level from a committed membership that it saves.
     pub(crate) fn is_after(&self, other: &Self) -> bool {
         (self.index, self.level) > (other.index, other.level)
     }
 
-    /// Whether it comes from a log, and not from a peer list.
+    /// Whether this membership comes from a cluster's log, and not from the peer list of a config file.
     pub fn is_founded(&self) -> bool {
         self.index > Index(0)
     }
 
-    /// The first unless the second is later in the log.
+    /// The newer of two memberships, or `first` if neither is newer.
     pub fn newer<'a>(first: &'a Arc<Self>, second: &'a Arc<Self>) -> &'a Arc<Self> {
         if second.is_after(first) { second } else { first }
     }
 
-    /// The one of a log's memberships that governs an index. The first stands for all before it.
+    /// The membership that is in force at `index`, out of a log's `memberships` in their order. If all of them are
+    /// later than `index`, the first one is returned.
     pub(crate) fn in_force(memberships: &[Arc<Self>], index: Index) -> &Arc<Self> {
         memberships.iter().rfind(|members| members.index <= index).unwrap_or(&memberships[0])
     }
 
-    /// All members, by rising id.
+    /// All members, in the order of their ids.
     pub fn members(&self) -> &[Member] {
         &self.members
     }
@@ -229,7 +249,8 @@ impl Membership {
         self.member(id).is_some_and(|member| member.role == Role::Voter)
     }
 
-    /// Whether the member adds to a majority. In a new cluster nobody's folder is known yet.
+    /// Whether the member's votes and acknowledgements count towards a majority. They do if it is a voter with a
+    /// registered data folder. Before the cluster is founded no folder is registered, and every voter counts.
     pub fn counts(&self, id: MemberId) -> bool {
         self.member(id).is_some_and(|member| self.adds(member))
     }
@@ -238,12 +259,12 @@ impl Membership {
         member.role == Role::Voter && (member.folder.is_some() || !self.is_founded())
     }
 
-    /// Whether this folder is the one on record for the member.
+    /// Whether `folder` is the member's registered data folder.
     pub fn is_registered(&self, id: MemberId, folder: FolderId) -> bool {
         self.member(id).is_some_and(|member| member.folder == Some(folder))
     }
 
-    /// Members without a zone share one.
+    /// Whether two members are in the same zone. All members without a zone count as one zone.
     pub(crate) fn share_zone(&self, one: MemberId, other: MemberId) -> bool {
         let zone = |id| self.member(id).and_then(|member| member.zone.as_deref());
         zone(one) == zone(other)
@@ -253,7 +274,7 @@ impl Membership {
         self.members.iter().find(|member| member.name == name)
     }
 
-    /// `NEVER` for a member that does not count.
+    /// The member's priority, or [`Priority::NEVER`] if its vote does not count, since such a member may not lead.
     pub fn priority(&self, id: MemberId) -> Priority {
         self.member(id).filter(|member| self.adds(member)).map_or(Priority::NEVER, |member| member.priority)
     }
@@ -266,16 +287,21 @@ impl Membership {
         self.members.iter().filter(|member| member.role == Role::Voter).map(|member| member.id)
     }
 
+    /// Whether the members for which `counts` returns true are a majority of the voters. A voter without a registered
+    /// data folder is never part of that majority, but is included in the number of voters.
     pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
         self.members.iter().filter(|member| self.adds(member) && counts(member.id)).count() > self.voters().count() / 2
     }
 
-    /// Whether the other voters could elect a leader, and commit a member's return, if it forgot everything.
+    /// Whether the cluster would survive if this member lost its data: the other voters are a majority, and one of them
+    /// may lead. They could then elect a leader, and register the member's new data folder.
     pub fn can_spare(&self, id: MemberId) -> bool {
         self.is_majority(|other| other != id) && self.others(id).any(|other| self.priority(other) != Priority::NEVER)
     }
 
-    /// The highest value that a majority of the voters has reached.
+    /// The highest value that a majority of the voters has reached, where `reached` gives each voter's value. With
+    /// matched indexes, this is the index that Raft's leader may commit. A voter whose vote does not count has the
+    /// default value.
     pub fn majority_reached<T: Ord + Copy + Default>(&self, reached: impl Fn(MemberId) -> T) -> T {
         let voters = self.members.iter().filter(|member| member.role == Role::Voter);
         let mut values: Vec<T> =

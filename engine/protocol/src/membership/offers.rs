@@ -1,25 +1,30 @@
-//! The leader's count of the feature levels that members offer.
+//! How the leader decides to raise the feature level, from the levels that the members offer.
 //!
-//! A member can go back to an older binary at any time before the level rises, so no offer is good for long, and one
-//! that is down is never known to support anything. Once all have offered, all must do so again.
+//! A member can be restarted with an older binary at any time before the level rises. So an offer expires soon, and a
+//! member that is down blocks the rise. Once all members have made an offer, the leader waits until all have repeated
+//! it after a new round.
 
 use std::collections::BTreeMap;
 
 use super::{LeaderState, Offer};
 use crate::{Level, MemberId, Round, Time};
 
-/// An offer expires after this many election timeouts. Members repeat theirs twice in each.
+/// An offer expires after this many election timeouts. A member repeats its offer twice in each election timeout.
 const OFFER_TIMEOUTS: u32 = 2;
 
+/// The offers that a leader has received in its term.
 #[derive(Debug, Default)]
 pub(crate) struct Offers {
+    /// Each member's latest offer, and when it arrived.
     latest: BTreeMap<MemberId, (Offer, Time)>,
-    /// The first round since all members had offered the level. Only offers from this round on count, as a member may
-    /// have been restarted with an older binary since an earlier one.
+    /// The first round that started after all members had made an offer. Only the offers of members that have seen this
+    /// round count, because a member may have been restarted with an older binary since an earlier offer.
     fresh: Option<Round>,
 }
 
 impl Offers {
+    /// Records a member's offer, and drops the offers that have expired. If any has expired, all members must confirm
+    /// theirs again.
     pub fn on_offer(&mut self, from: MemberId, offer: Offer, leader: LeaderState) {
         let lifetime = leader.settings.election_timeout * OFFER_TIMEOUTS;
         let before = self.latest.len();
@@ -30,7 +35,8 @@ impl Offers {
         self.latest.insert(from, (offer, leader.now));
     }
 
-    /// The level to rise to, if any. `round` is the last that the leader started.
+    /// Returns the level to which the cluster can rise, once every member has confirmed an offer above the current
+    /// level. `own` is the level that the leader offers, and `round` is the last round that it has started.
     pub fn agreed(&mut self, own: Level, round: Round, leader: LeaderState) -> Option<Level> {
         let members = leader.membership;
         if own <= members.level() {

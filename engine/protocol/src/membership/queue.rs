@@ -1,47 +1,64 @@
-//! Membership changes on the leader. It makes one at a time, and only if the members that are up could commit it.
+//! The leader's queue of membership changes.
+//!
+//! As in Raft, the leader makes one change at a time. In addition, before a change that affects who may vote or lead,
+//! it checks that the members which are up could commit the change and elect a leader afterwards.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::{LeaderState, Registration};
 use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
-/// Further requests are dropped unseen, and so are offered again.
+/// At most this many requests for changes wait at the leader. It ignores further ones without recording their ids, so
+/// it can still take them when their members send them again.
 const MAX_REQUESTS: usize = 16;
 
+/// The client request that asked for a change, or `None` for a change that the leader makes by itself.
 pub(crate) type Requester = Option<(Session, RequestId)>;
 
-/// A change that waits to hear who is up.
+/// A change that the leader holds back while it finds out which members are up.
 #[derive(Debug)]
 struct Inquiry {
     requester: Requester,
+    /// The membership after the change.
     next: Membership,
-    /// A learner that is to get a vote must be among those who answer.
+    /// The member that the change makes a voter, if there is one. That member must be among those that answer.
     promoted: Option<MemberId>,
-    /// An answer counts if its sender holds what was committed when the inquiry began, and has seen a round that began
-    /// later. An older answer may be the last word of a member that has died since.
+    /// The commit index when the check began. An answer counts only if its sender holds the log up to this index.
     commit: Index,
+    /// The first round that starts after the check began. An answer counts only if its sender has seen this round,
+    /// because an older answer may come from a member that has died since.
     round: Round,
+    /// The members whose answers count so far, including the leader.
     answered: BTreeSet<MemberId>,
+    /// The change is refused if too few members have answered by this time.
     until: Time,
 }
 
+/// What the leader must do next for a membership change.
 pub(crate) enum Decision {
-    /// Start a round, so that answers can be told from older ones.
+    /// Start a round, so that new answers can be told from older ones.
     Inquire,
-    /// Send these members a direct message.
+    /// Send a direct heartbeat to each of these members, which have not answered yet.
     Sound(Vec<MemberId>),
+    /// Append an entry with the new membership, or with the reason why the change is refused.
     Append(Requester, Result<Membership, ChangeError>),
-    /// The leader itself is to go. It hands over, and the request is offered again to its successor.
+    /// Transfer the leadership, because the change removes the leader itself. The request is then sent again to the new
+    /// leader.
     HandOver(Requester),
 }
 
+/// The membership changes that wait at the leader.
 #[derive(Debug, Default)]
 pub(crate) struct MembershipChanges {
+    /// The changes that clients have asked for, the oldest first.
     requests: VecDeque<(Session, RequestId, Change)>,
+    /// The latest request of each member that wants its data folder registered, or wants to be promoted from joining.
     registrations: BTreeMap<MemberId, Registration>,
-    /// Members that hold less than they have acknowledged.
+    /// The members with a log regression: they hold fewer entries than they have acknowledged.
     regressed: BTreeSet<MemberId>,
+    /// The change for which the leader is waiting for answers, if there is one.
     inquiry: Option<Inquiry>,
+    /// When to send direct heartbeats to the members that have not answered.
     resound: Time,
 }
 
@@ -50,6 +67,7 @@ fn may_lead(members: &Membership, id: MemberId) -> bool {
 }
 
 impl MembershipChanges {
+    /// Whether another client request fits into the queue.
     pub fn has_room(&self) -> bool {
         self.requests.len() < MAX_REQUESTS
     }
@@ -58,6 +76,7 @@ impl MembershipChanges {
         self.requests.push_back((session, request_id, change));
     }
 
+    /// Queues a member's request to be registered, unless the membership does not list that member.
     pub fn on_introduction(&mut self, from: MemberId, registration: Registration, leader: LeaderState) {
         if leader.membership.member(from).is_some() {
             self.registrations.insert(from, registration);
@@ -68,12 +87,15 @@ impl MembershipChanges {
         self.regressed.insert(member);
     }
 
+    /// Notes that the leader has started a round. If the pending change was waiting for that round, the members are
+    /// probed at once.
     pub fn on_round(&mut self, now: Time, round: Round) {
         if self.inquiry.as_ref().is_some_and(|inquiry| inquiry.round == round) {
             self.resound = now;
         }
     }
 
+    /// Notes a follower's acknowledgement: it has synced the log up to `index`, and has seen `round`.
     pub fn on_answer(&mut self, from: MemberId, index: Index, round: Round) {
         if let Some(inquiry) = self.inquiry.as_mut().filter(|inquiry| index >= inquiry.commit && round >= inquiry.round)
         {
@@ -81,16 +103,20 @@ impl MembershipChanges {
         }
     }
 
+    /// The membership that the leader will append if enough members answer.
     pub fn considered(&self) -> Option<&Membership> {
         self.inquiry.as_ref().map(|inquiry| &inquiry.next)
     }
 
+    /// When [`Self::decide`] must next be called, if a change is waiting for answers.
     pub fn due(&self) -> Option<Time> {
         self.inquiry.as_ref().map(|inquiry| inquiry.until.min(self.resound))
     }
 
-    /// The next thing to do. Call it only when the last membership and an entry of this term are committed.
-    /// `round` is the last that the leader started.
+    /// Returns what the leader must do next, if anything. `round` is the last round that the leader has started.
+    ///
+    /// Call this only when the newest membership and an entry of the leader's own term are both committed. Raft's
+    /// single-server changes are safe only under those two conditions.
     pub fn decide(&mut self, round: Round, leader: LeaderState) -> Option<Decision> {
         if self.inquiry.is_some() {
             return self.conclude(leader);
@@ -108,7 +134,8 @@ impl MembershipChanges {
         };
         let promoted = next.voters().find(|&id| !current.is_voter(id));
         let (answered, until) = (BTreeSet::from([leader.me]), leader.now + leader.settings.election_timeout);
-        // A change that leaves the same members counting needs no answers: it commits if anything does.
+        // If the change affects neither whose vote counts nor who may lead, the leader need not check who is up: the
+        // change can be committed whenever any other entry can.
         let same = next.voters().eq(current.voters())
             && next
                 .voters()
@@ -122,8 +149,9 @@ impl MembershipChanges {
         self.conclude(leader).or(Some(Decision::Inquire))
     }
 
-    /// Records a data folder for each member that has none on record, all in one entry. That is safe because the set of
-    /// voters stays the same, so any two majorities still overlap.
+    /// Returns a membership that registers the data folder of each requesting member that has none registered, and that
+    /// updates client URLs. Doing all of that in one entry is safe because the set of voters stays the same, so any two
+    /// majorities still overlap. Requests that need a further change stay in the queue.
     fn record_introductions(&mut self, current: &Membership) -> Option<Membership> {
         if self.registrations.is_empty() {
             return None;
@@ -140,16 +168,20 @@ impl MembershipChanges {
         (next != *current).then_some(next)
     }
 
-    /// Takes off the record the folder of a member that has lost acknowledged entries, and so perhaps votes too. The
-    /// member gets its vote back in the same way as one with a new folder.
+    /// Returns a membership that unregisters the data folder of the next member with a log regression. A member that
+    /// has lost acknowledged entries may have lost votes too. It gets its vote back in the same way as a member with a
+    /// new folder.
     fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
         let (id, mut next) = (self.regressed.pop_first()?, current.clone());
         next.member_mut(id)?.folder.take()?;
         Some(next)
     }
 
-    /// Promotes a newcomer, or empties the place of a member that has lost its disk. The new disk is recorded only
-    /// once that has committed without it: a vote of the old disk may still be on its way to a candidate.
+    /// Returns the membership for the next request that needs a change of its own. It promotes a joining member to a
+    /// voter, or unregisters the old data folder of a member that has a new one.
+    ///
+    /// The new folder is registered only after this change has been committed without that member's help, because a
+    /// vote from the old folder may still be on its way to a candidate.
     fn next_introduction(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
         self.registrations.remove(&me);
         let (id, registration) = self.registrations.pop_first()?;
@@ -160,12 +192,15 @@ impl MembershipChanges {
         } else if registration.matched >= current.index() {
             member.folder = None;
         } else {
-            // It may be a late message from a folder that the one on record has replaced.
+            // The sender does not hold the current membership. Its request may be a late message from an older folder,
+            // which the registered folder has replaced.
             return None;
         }
         Some(next)
     }
 
+    /// Ends the check if enough members have answered, or if its time is up. Until then, it has the silent members
+    /// probed once in each heartbeat.
     fn conclude(&mut self, leader: LeaderState) -> Option<Decision> {
         let inquiry = self.inquiry.as_ref()?;
         let outcome = if inquiry.promoted.is_some_and(|id| !inquiry.answered.contains(&id)) {
@@ -173,7 +208,8 @@ impl MembershipChanges {
         } else if !inquiry.next.is_majority(|id| inquiry.answered.contains(&id)) {
             Err(ChangeError::WouldLoseQuorum)
         } else if !inquiry.answered.iter().any(|&id| may_lead(&inquiry.next, id)) {
-            // One that is on record but silent may have lost its disk, and only a leader could mend that.
+            // A member that may lead must have answered. A silent one may have lost its disk although its folder is
+            // still registered, and only a leader could register its new folder.
             Err(ChangeError::NoneElectable)
         } else {
             Ok(())
@@ -188,7 +224,7 @@ impl MembershipChanges {
         let Inquiry { requester, next, .. } = self.inquiry.take()?;
         match outcome {
             Ok(()) if next.member(leader.me).is_none() => Some(Decision::HandOver(requester)),
-            // A member introduces itself again; only a client needs to hear of a refusal.
+            // A refusal is appended only for a client. A member whose registration has failed asks again by itself.
             Err(_) if requester.is_none() => None,
             _ => Some(Decision::Append(requester, outcome.map(|()| next))),
         }

@@ -1,4 +1,4 @@
-//! A message that travels inside another, through a member that may be of an older release.
+//! A message that travels inside another message, through members that may run an older release.
 
 use std::sync::Arc;
 
@@ -9,10 +9,13 @@ use serde_transcode::transcode;
 use super::Message;
 use crate::unknown::CopyInto;
 
-/// A message inside another. One that has arrived leaves as it came, whatever this release makes of it.
+/// The message inside a [`super::Relayed`]. A member passes it on exactly as it arrived, so that fields and kinds of
+/// message from a later release survive the trip.
 #[derive(Clone, Debug)]
 pub struct Enclosed {
+    /// The decoded message, or `None` if this release cannot read it.
     message: Option<Box<Message>>,
+    /// The encoding in which the message arrived, or `None` if this member has created the message.
     arrived_as: Option<Arc<[u8]>>,
 }
 
@@ -21,7 +24,7 @@ impl Enclosed {
         Self { message: Some(Box::new(message)), arrived_as: None }
     }
 
-    /// `None` for a message that this release cannot read.
+    /// The enclosed message, or `None` if this release cannot read it.
     pub fn message(&self) -> Option<&Message> {
         self.message.as_deref()
     }

@@ -1,4 +1,7 @@
-//! What members say to each other. The one-letter names are the tags on the wire.
+//! The messages that members send each other.
+//!
+//! The one-letter serde names are the tags on the wire. The fields of each struct are encoded by position, so their
+//! order must not change. "The gossip paper" is the one that `docs/internals/protocol.md` cites.
 
 mod enclosed;
 mod subtree;
@@ -12,190 +15,258 @@ pub use crate::membership::{Offer, Registration};
 use crate::{Bitmap, Change, Entry, FolderId, Index, Level, MemberId, Mode, Position, Round, Session, TermStart};
 use crate::{RequestId, Term};
 
+/// A message from one member to another. Any message may be lost, repeated or delayed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// Would you vote for me in this term? It changes nobody's term.
+    /// A member that wants to campaign asks each voter whether it would get that voter's vote in the next term. This is
+    /// Raft's pre-vote. A member that cannot win then leaves the term alone, and so does not depose a working leader.
     #[serde(rename = "p")]
     PreVote(VoteRequest),
+    /// A voter answers a [`Self::PreVote`]. A granted pre-vote is not saved, and does not bind the voter.
     #[serde(rename = "P")]
     PreVoteReply(VoteResponse),
+    /// A candidate asks each voter, itself included, for its vote. This is Raft's RequestVote.
     #[serde(rename = "v")]
     Vote(VoteRequest),
+    /// A voter answers a [`Self::Vote`], once it has synced its term and vote to disk.
     #[serde(rename = "V")]
     VoteReply(VoteResponse),
-    /// A direct AppendEntries: always answered, never passed on.
+    /// The leader sends entries or a heartbeat to one follower. This is Raft's AppendEntries. The follower always
+    /// answers it, and never passes it on. Outside mode `raft`, the leader uses it only to repair or probe a follower.
     #[serde(rename = "a")]
     Append(Append),
-    /// An AppendEntries that is passed on.
+    /// A round: an AppendEntries that the leader addresses to all members, and that followers pass on to each other,
+    /// down the tree or by gossip.
     #[serde(rename = "r")]
     Round(Append),
+    /// A follower tells the leader how much of the leader's log it has synced. This is a successful reply to
+    /// AppendEntries.
     #[serde(rename = "y")]
     Accepted(Acceptance),
+    /// A follower tells the leader that its log lacks the entry which precedes those of an AppendEntries. The leader
+    /// then sends earlier entries.
     #[serde(rename = "n")]
     Refused(Refusal),
-    /// The receiver's term is over.
+    /// A member that has received an AppendEntries of an old term tells that term's leader the current term, so that
+    /// the old leader steps down.
     #[serde(rename = "s")]
     StaleTerm(Term),
+    /// A member sends the writes and membership changes of its clients to the leader.
     #[serde(rename = "f")]
     Forward(Forward),
-    /// The leader has too much uncommitted, and will never append these commands.
+    /// The leader tells a member that it is overloaded, and will never append these forwarded commands. The member
+    /// fails the requests with `too many requests`.
     #[serde(rename = "b")]
     Busy(RequestIds),
-    /// Tells a member that waits for its own write of the commit index.
+    /// The leader, or the head of a zone, sends the commit index to a member whose client is waiting for a write. The
+    /// member can then answer its client without waiting for the next round.
     #[serde(rename = "c")]
     Committed(CommitNotice),
+    /// A member asks the leader which index it must apply before it serves its linearizable reads. This is Raft's
+    /// ReadIndex.
     #[serde(rename = "q")]
     Read(Read),
-    /// The read is safe once the index is applied.
+    /// The leader, or the head of a zone, answers a [`Self::Read`]. The member may serve the reads once it has applied
+    /// the log up to this index.
     #[serde(rename = "Q")]
     ReadReply(Read, Index),
-    /// The leader asks its successor to campaign.
+    /// The leader of this term tells its chosen successor to campaign at once, in order to transfer the leadership.
+    /// Unlike in Raft's TimeoutNow, the successor asks for pre-votes first.
     #[serde(rename = "h")]
     TimeoutNow(Term),
-    /// Progress on its way up the tree.
+    /// In mode `tree`, a follower sends its parent the acknowledgements of itself and of the members below it. Each
+    /// parent merges them and passes them on, until they reach the leader.
     #[serde(rename = "u")]
     Report(Report),
+    /// In mode `tree`, each member regularly sends one peer a summary of what it knows. The peer learns from the
+    /// summary whether it lacks committed entries, and whether the two link maps differ.
     #[serde(rename = "d")]
     Digest(Digest),
-    /// Rows of the link map. The `whole` map answers a digest, and is answered with the rows that it lacks.
+    /// A member sends a peer rows of the link map, which records the links that are down or slow. A member sends its
+    /// `whole` map in answer to a digest with a different checksum. The peer answers a whole map with the rows that are
+    /// missing or outdated in that map.
     #[serde(rename = "l")]
     Links { rows: Vec<LinkRow>, whole: bool },
+    /// A member that lacks entries asks a peer for them. The peer need not be the leader.
     #[serde(rename = "g")]
     Pull(Pull),
+    /// A member answers a [`Self::Pull`] with entries from its log, or offers a log transfer.
     #[serde(rename = "G")]
     PullReply(PullReply),
-    /// The sender's log no longer reaches back to the receiver's.
+    /// A member tells a peer that it has discarded the entries which the peer needs next, so the peer must fetch a
+    /// snapshot.
     #[serde(rename = "B")]
     NeedSnapshot(Term),
+    /// A member that needs a snapshot asks a peer for the next piece of one. Raft's leader pushes snapshots with
+    /// InstallSnapshot; here the receiver pulls them, from a near peer.
     #[serde(rename = "k")]
     Fetch(Fetch),
+    /// A member answers a [`Self::Fetch`] with a piece of its snapshot file.
     #[serde(rename = "K")]
     Chunk(Chunk),
-    /// The receiver's snapshot at this position failed its checksums.
+    /// A member that is fetching a snapshot tells the source that the snapshot at this position is unreadable or has
+    /// failed its checksums. The source then saves a new snapshot.
     #[serde(rename = "S")]
     SnapshotCorrupt(Position),
-    /// A member that has caught up asks the leader to put it on record as it now is.
+    /// A follower asks the leader to register its data folder and client URL in the membership, or tells the leader
+    /// which feature level it offers.
     #[serde(rename = "i")]
     Registration(Registration),
-    /// Asks for the hashes of the state at these indexes.
+    /// For the consistency check, a member asks a peer for the hash of the peer's state at each of these indexes.
     #[serde(rename = "z")]
     HashRequest(Vec<Index>),
+    /// A member answers a [`Self::HashRequest`] with those of the requested hashes that it remembers.
     #[serde(rename = "Z")]
     HashReply(Vec<StateHash>),
-    /// A message for members to which its origin has no direct link.
+    /// In mode `tree`, a member asks a peer to pass the enclosed message on towards members to which the message's
+    /// origin has no working link.
     #[serde(rename = "x")]
     Relayed(Relayed),
-    /// A follower asks the leader of this term whether it is there, or that leader asks a follower. This and the rest
-    /// need feature level 5.
+    /// A follower asks the leader of this term whether it is still alive, or that leader asks a follower. This variant
+    /// and all later ones need at least feature level 5.
     #[serde(rename = "e")]
     Ping(Term),
+    /// A member answers a [`Self::Ping`].
     #[serde(rename = "E")]
     Pong(Pong),
-    /// The sender has had a hint that the leader is gone, and asks a successor to ping it.
+    /// A follower has had a sign that the process of this term's leader has ended, such as a closed port. It asks the
+    /// first two successors to ping the leader, so that they notice the failure too.
     #[serde(rename = "w")]
     PingRequest(Term),
+    /// The leader sends the head of another zone the acknowledgements that it has counted for a round. The head adds
+    /// those of its own zone, and with a majority it answers the clients there, which saves them a round trip.
     #[serde(rename = "o")]
     PartialCount(Box<PartialCount>),
-    /// The commands in [`Forward::asks`] that the leader has not received. This and the rest need feature level 6.
+    /// The leader tells a member which of the commands in [`Forward::asks`] it has not received, so that the member
+    /// sends only those again. This variant and all later ones need at least feature level 6.
     #[serde(rename = "m")]
     Missing(RequestIds),
+    /// The leader tells a member the result of a lease renewal that the member forwarded.
     #[serde(rename = "R")]
     Renewed(Renewed),
 }
 
 record! {
+    /// A request for a vote or a pre-vote.
     #[derive(Copy)]
     pub struct VoteRequest {
+        /// The term that the candidate wants to lead.
         pub term: Term,
+        /// The last entry of the candidate's log.
         pub last: Position,
-        /// The leader asked for this candidacy, so hearing that leader is no reason to refuse it.
+        /// Whether the leader is transferring its leadership to this candidate. A voter then grants the pre-vote even
+        /// though it still hears the leader.
         pub invited: bool,
-        /// The candidate knows of no cluster yet, and would found one.
+        /// Whether the candidate knows of no cluster yet, and would found one if it won.
         pub founding: bool,
-        /// As far as it knows it may lead. One that may not asks only so as to be lent a log that says otherwise.
+        /// Whether the candidate may lead, according to its own membership. A member that may not lead gets no votes.
+        /// It asks for pre-votes only to be offered a log transfer, since a more recent log may hold a membership that
+        /// lets it lead.
         pub electable: bool,
     }
 }
 
 record! {
+    /// The answer to a request for a vote or a pre-vote.
     #[derive(Copy)]
     pub struct VoteResponse {
-        /// The term asked for when granted, and otherwise the voter's own.
+        /// The requested term if the vote is granted, and otherwise the voter's own term.
         pub term: Term,
         pub granted: bool,
+        /// The voter's data folder. In a cluster that is founded, the vote counts only if this folder is the registered
+        /// one.
         pub folder: FolderId,
-        /// To a founder: the highest feature level at which the cluster may start.
+        /// The highest feature level at which the voter lets a new cluster start. It is set only while the cluster is
+        /// being founded.
         pub offered: Level = Level::FIRST,
     }
 }
 
 record! {
+    /// The content of an AppendEntries, whether it is sent directly or as a round.
     pub struct Append {
         pub term: Term,
+        /// The leader of `term`. The sender of a round may be another member.
         pub leader: MemberId,
+        /// The leader's mode, which every follower uses for this term.
         pub mode: Mode,
-        /// This round, or in a direct message the last one that the leader started.
+        /// The number of this round. In a direct message, it is the number of the last round that the leader started.
         pub round: Round,
+        /// The entry that precedes `entries`: Raft's `prevLogTerm` and `prevLogIndex`.
         pub previous: Position,
         pub entries: Vec<Entry>,
+        /// The leader's commit index.
         pub commit: Index,
-        /// In a direct message: counts, from 1, the times that the leader went back for this follower.
+        /// In a direct message, the number of the leader's current attempt to find where this follower's log matches
+        /// its own. A refusal repeats the number, so that the leader can recognise the refusals of an earlier attempt.
+        /// It is 0 in a round.
         pub attempt: u32,
-        /// In mode `gossip-commit`: the sender's own votes.
+        /// In mode `gossip-commit`, the commit votes that the sender knows of. Each member that passes the round on
+        /// puts in its own.
         pub votes: Option<Votes>,
-        /// In mode `tree`: where the receiver is to pass it on.
+        /// In mode `tree`, the part of the tree below the receiver. The receiver passes the round on to its children
+        /// there.
         pub below: Subtree,
-        /// That of the term of `previous`.
+        /// The first index and the nonce of the term of `previous`. With them the receiver can detect that its own
+        /// entries of that term came from a different leader.
         pub opening: Option<TermStart> = None,
         ..unknown
     }
 }
 
 record! {
+    /// A follower's acknowledgement of entries.
     #[derive(Copy)]
     pub struct Acceptance {
         pub term: Term,
-        /// The member has synced the leader's log up to here.
+        /// The follower's log matches the leader's up to this index, and is synced that far.
         pub index: Index,
-        /// The last round that it saw.
+        /// The last round that the follower has seen.
         pub round: Round,
-        /// False until its folder is on record. Then this serves only to pace what it is sent.
+        /// Whether this acknowledgement counts towards a majority, which it does once the follower's data folder is
+        /// registered. Until then the leader uses it only to pace what it sends to the follower.
         pub counts: bool,
     }
 }
 
 record! {
-    /// Says where a log stands, so that one step finds where to go on from.
+    /// A follower's refusal of an AppendEntries. It describes the follower's log well enough for the leader to find in
+    /// one step where to continue, where Raft's leader searches backwards.
     #[derive(Copy)]
     pub struct Refusal {
         pub term: Term,
-        /// The log is known to equal the leader's up to here, synced or not.
+        /// The follower's log is known to match the leader's up to this index, although it may not be synced that far.
         pub matched: Index,
+        /// The last entry of the follower's log.
         pub last: Position,
-        /// That of the refused message; 0 for a round.
+        /// The [`Append::attempt`] of the refused message, which is 0 for a round.
         pub attempt: u32,
     }
 }
 
 record! {
-    /// Commands for the leader of exactly this term, which appends each at most once.
+    /// The requests that a member forwards to the leader. Only the leader of exactly this term accepts them, and it
+    /// appends each at most once, so the member can safely send them again.
     pub struct Forward {
         pub term: Term,
         pub session: Session,
-        /// The session no longer waits for any lower ticket.
+        /// The sender has stopped waiting for all requests with a lower id. The leader can forget those ids, and
+        /// ignores late copies of those requests.
         pub floor: RequestId,
         pub commands: Vec<(RequestId, Bytes)>,
+        /// Requests to change the membership.
         pub changes: Vec<(RequestId, Change)>,
-        /// It holds only commands on leases, and passes the other writes that are on their way to the leader.
+        /// Whether the message holds only grants and renewals of leases. It then takes the control stream, and so
+        /// overtakes the other writes that are on their way to the leader.
         pub is_urgent: bool = false,
-        /// Commands that were sent before this message. The leader names those that it lacks, and only they are sent
-        /// again.
+        /// The ids of commands that were sent before this message, and that are still unanswered. The leader names the
+        /// ones that it lacks in a [`Message::Missing`], and only those are sent again.
         pub asks: Vec<RequestId> = Vec::new(),
     }
 }
 
 record! {
-    /// Some commands of a session that were forwarded in a term.
+    /// Identifies some of the commands that one session has forwarded to the leader of `term`.
     pub struct RequestIds {
         pub term: Term,
         pub session: Session,
@@ -204,16 +275,19 @@ record! {
 }
 
 record! {
-    /// The leader's word that a renewal is committed. A member whose own log lags can answer its clients from this.
+    /// The result of a lease renewal that the leader has committed. With it, a member whose own log lags can answer its
+    /// client in time.
     pub struct Renewed {
         pub session: Session,
         pub request_id: RequestId,
-        /// For each lease of the command: its TTL, zero if it does not exist, or `None` if only applying will tell.
+        /// The result for each lease of the command: its TTL in seconds, or zero if the lease does not exist. It is
+        /// `None` if the result cannot be known until the entry is applied.
         pub seconds: Vec<Option<i64>>,
     }
 }
 
 record! {
+    /// Announces that the log of this term's leader is committed up to `commit`.
     #[derive(Copy)]
     pub struct CommitNotice {
         pub term: Term,
@@ -222,7 +296,7 @@ record! {
 }
 
 record! {
-    /// Asks for a barrier for all reads of a session up to a ticket.
+    /// A request for a read barrier. One barrier serves all the reads of `session` with ids up to `request_id`.
     #[derive(Copy)]
     pub struct Read {
         pub term: Term,
@@ -232,30 +306,37 @@ record! {
 }
 
 record! {
+    /// The acknowledgements of the members of one subtree.
     pub struct Report {
         pub term: Term,
-        /// The sender's whole subtree has answered this round, but for members that it no longer waits for.
+        /// The last round that the sender's whole subtree has answered, not counting members that the sender has
+        /// stopped waiting for.
         pub through: Round,
         /// For each member: the index that it has matched and synced, and the last round that it saw.
         pub progress: Vec<(MemberId, Index, Round)>,
-        /// It goes to another zone.
+        /// Whether the report goes to a parent in another zone. It is then sent as a datagram, so that its loss does
+        /// not hold up later reports.
         pub crosses: bool = false,
     }
 }
 
 record! {
-    /// The leader's count of one round so far, for the head of another zone to finish.
+    /// The acknowledgements that the leader has counted so far for one round. The head of another zone, which is the
+    /// member where the tree enters that zone, finishes the count.
     pub struct PartialCount {
         pub term: Term,
-        /// The index of the membership whose majority counts. It is committed.
+        /// The index of the membership whose majority is needed. That membership is committed.
         pub membership: Index,
-        /// An entry of this term: the last that rounds had carried, this round included.
+        /// The index that a majority would commit. It is the last entry that this round or an earlier one has carried,
+        /// and it is of `term`.
         pub index: Index,
         pub round: Round,
-        /// The members that have synced that entry and seen that round.
+        /// The members that have synced the log up to `index`, and have seen `round`.
         pub holders: Bitmap,
-        /// The members of the zone that wait for a write in the round, and the reads that arrived before it began.
+        /// The members of the head's zone whose clients wait for a write in this round.
         pub writers: Bitmap,
+        /// The read requests from the head's zone that reached the leader before this round began, each with its
+        /// sender.
         pub reads: Vec<(MemberId, Read)>,
     }
 }
@@ -268,21 +349,25 @@ impl PartialCount {
 }
 
 record! {
+    /// The answer to a ping.
     #[derive(Copy)]
     pub struct Pong {
-        /// That of the ping.
+        /// The term that the ping named, which may differ from the sender's own.
         pub term: Term,
-        /// Whether the sender leads that term.
+        /// Whether the sender is the leader of `term`.
         pub leads: bool,
-        /// For a leader that has asked: the sender is in that term, with a data folder whose vote counts.
+        /// Whether the sender is in `term`, does not lead it, and has a registered data folder. A leader counts only
+        /// such answers for its quorum check.
         pub follows: bool = false,
     }
 }
 
 record! {
+    /// A summary of what a member knows, from which a peer can tell whether it is behind that member.
     #[derive(Copy)]
     pub struct Digest {
         pub term: Term,
+        /// The sender's commit index.
         pub commit: Index,
         /// The checksum of the sender's link map.
         pub links: u32,
@@ -290,60 +375,81 @@ record! {
 }
 
 record! {
+    /// A request for the entries that the sender lacks.
     #[derive(Copy)]
     pub struct Pull {
         pub term: Term,
+        /// The two logs are known to be equal up to this index.
         pub matched: Index,
+        /// The last entry of the sender's log. The receiver continues from there if its own log has that entry, and
+        /// otherwise from `matched`.
         pub last: Position,
-        /// Asks for the receiver's own log, and not for a leader's.
+        /// Whether the sender asks for the receiver's whole log, and not only for the part that is known to match the
+        /// leader's. Such a log transfer happens in a term without a leader, when the member with the most recent log
+        /// may not lead.
         pub is_log_transfer: bool,
     }
 }
 
 record! {
+    /// The entries that answer a [`Pull`]. An offer of a log transfer has the same form, with no entries.
     pub struct PullReply {
         pub term: Term,
+        /// The entry that precedes `entries`.
         pub previous: Position,
         pub entries: Vec<Entry>,
+        /// The sender's commit index.
         pub commit: Index,
-        /// How far the sender can serve entries.
+        /// The last entry that the sender can serve. The receiver pulls again until it has that entry.
         pub end: Position,
+        /// Whether the entries are part of a log transfer. See [`Pull::is_log_transfer`].
         pub is_log_transfer: bool,
-        /// That of the term of `previous`.
+        /// The first index and the nonce of the term of `previous`, as in [`Append::opening`].
         pub opening: Option<TermStart> = None,
     }
 }
 
 record! {
+    /// A request for the next piece of a snapshot.
     #[derive(Copy)]
     pub struct Fetch {
-        /// The sender needs a snapshot beyond this.
+        /// The sender's commit index. Only a snapshot beyond this index is of use to the sender.
         pub commit: Index,
-        /// The snapshot that it has the start of, and how much of it.
+        /// The position of the snapshot that the sender has begun to receive.
         pub position: Position,
+        /// The number of bytes of that snapshot which the sender already has.
         pub offset: u64,
     }
 }
 
 record! {
-    /// A piece of a snapshot file. With no data, the sender has no snapshot that would help.
+    /// A piece of a snapshot file. If `data` is empty, the sender has no snapshot that would help, or cannot read its
+    /// snapshot.
     #[derive(Default)]
     pub struct Chunk {
         pub term: Term,
+        /// The last entry that the snapshot covers.
         pub position: Position,
+        /// The size of the whole file, in bytes.
         pub size: u64,
+        /// Where in the file `data` begins.
         pub offset: u64,
         pub data: Bytes,
-        /// The sender's log reaches back far enough, so no snapshot is needed.
+        /// Whether the sender's log still has the entries that the receiver needs. The receiver then pulls those
+        /// entries, and fetches no snapshot.
         pub has_log: bool,
     }
 }
 
 record! {
+    /// A message that travels through other members, because the direct link is down.
     pub struct Relayed {
+        /// The member that first sent the enclosed message.
         pub origin: MemberId,
+        /// The members for which the enclosed message is meant.
         pub to: Vec<MemberId>,
-        /// How many more times it may be passed on.
+        /// How many more times the message may be passed on. The limit ends a loop between members whose link maps
+        /// differ.
         pub hops: u8,
         pub message: Enclosed,
         ..unknown
@@ -351,44 +457,55 @@ record! {
 }
 
 record! {
+    /// The commit votes of mode `gossip-commit`, with which every member counts majorities for itself. They are the
+    /// three variables of the gossip paper's Version 2.
     pub struct Votes {
-        /// The members known to hold the log through `next_commit`.
+        /// The members that are known to have synced the log up to `next_commit`.
         pub bitmap: Bitmap,
-        /// The index being voted on; always above `max_commit`.
+        /// The index that is being voted on. It is always above `max_commit`.
         pub next_commit: Index,
-        /// The highest index known to be on a majority.
+        /// The highest index that a majority is known to hold.
         pub max_commit: Index,
     }
 }
 
 record! {
-    /// What one member says of its own links. Only it raises the version.
+    /// One row of the link map: what one member reports about its own links.
     #[derive(Default)]
     pub struct LinkRow {
         pub member: MemberId,
+        /// Orders the rows of one member, so that the newest one wins. Only that member raises the version.
         pub version: u64,
+        /// The peers to which the member's link is down.
         pub down: Bitmap,
+        /// The peers to which the member's link has an unusually long round trip.
         pub slow: Bitmap,
-        /// The tree below it while it leads, so that any member can show it.
+        /// The tree that the member uses while it is the leader. It is spread so that any member can show it to an
+        /// operator.
         pub tree: Subtree = Subtree::default(),
         ..unknown
     }
 }
 
-/// The hash of the state after an entry.
+/// An index, and the hash of the replicated state after the entry at that index was applied.
 pub type StateHash = (Index, u64);
 
-/// The stream that a message takes. Each keeps its order, and the earlier ones go first.
+/// The stream of a link on which a message travels. Each stream delivers its messages in order. When several streams
+/// have data to send, the one that is listed first here has priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
+    /// Small messages that must not wait behind entries, such as votes and acknowledgements.
     Control,
+    /// Rounds, forwarded writes, and the AppendEntries of mode `raft`.
     Entries,
+    /// The entries and snapshots with which a member catches up.
     Bulk,
-    /// No stream: the message may be lost or overtaken, and a lost one holds up no other.
+    /// A datagram, outside any stream. It may be lost or overtaken, and its loss holds up no other message.
     Datagram,
 }
 
 impl Message {
+    /// The term that the message names, or term 0 if the message is valid in any term.
     pub fn term(&self) -> Term {
         match self {
             Self::PreVote(vote_request) | Self::Vote(vote_request) => vote_request.term,
@@ -406,7 +523,7 @@ impl Message {
             Self::PullReply(reply) => reply.term,
             Self::Chunk(chunk) => chunk.term,
             Self::Registration(registration) => registration.term,
-            // These belong to no term.
+            // These messages do not depend on the term.
             Self::Links { .. }
             | Self::Relayed(_)
             | Self::Fetch(_)
@@ -421,7 +538,7 @@ impl Message {
         }
     }
 
-    /// The label in metrics.
+    /// The label of this kind of message in metrics. The labels are released, so some differ from the variants' names.
     pub fn kind(&self) -> &'static str {
         match self {
             Self::PreVote(_) => "pre_vote",
@@ -443,7 +560,6 @@ impl Message {
             Self::Digest(_) => "digest",
             Self::Links { .. } => "links",
             Self::Pull(_) => "pull",
-            // Metrics have been released with this label.
             Self::PullReply(_) => "supply",
             Self::NeedSnapshot(_) => "behind",
             Self::Fetch(_) => "fetch",
@@ -462,14 +578,16 @@ impl Message {
         }
     }
 
+    /// The stream on which this message is sent.
     pub fn lane(&self) -> Lane {
         match self {
-            // Outside mode `raft` a direct message is a repair, which must not hold up rounds.
+            // Outside mode `raft`, a direct AppendEntries repairs one follower's log, and must not hold up the rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(Forward { is_urgent: false, .. }) => Lane::Entries,
             Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
-            // The next of these comes sooner than a lost one could be sent again, and makes up for it.
+            // A lost report or count is not worth retransmitting: the next one arrives sooner, and makes up for the
+            // loss.
             Self::Report(Report { crosses: true, .. }) | Self::PartialCount(_) => Lane::Datagram,
             Self::Ping(_) | Self::Pong(_) => Lane::Datagram,
             _ => Lane::Control,

@@ -4,13 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
 
-/// The members below the holder, depth first, each with the number of its own descendants. A round carries the
-/// part below its receiver, so relays keep no tree and a change needs no agreement.
+/// The members below one member of the tree, in depth-first order, each with the number of its own descendants.
+///
+/// Each round carries the subtree below its receiver. So relays store no tree, and the leader can change the tree from
+/// one round to the next without anyone's agreement.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Subtree(pub(crate) Vec<(MemberId, u8)>);
 
 impl Subtree {
-    /// Each child, with the subtree below it.
+    /// The direct children of the subtree's root, each with the subtree below that child.
     pub fn children(&self) -> impl Iterator<Item = (MemberId, Self)> + '_ {
         let mut rest = &self.0[..];
         std::iter::from_fn(move || {
@@ -21,7 +23,8 @@ impl Subtree {
         })
     }
 
-    /// Parent and child, for the tree that this makes below `root`.
+    /// Every edge of the subtree, as a parent and a child. A subtree does not name its own root, so the caller gives
+    /// it.
     pub(crate) fn edges(&self, root: MemberId) -> Vec<(MemberId, MemberId)> {
         self.children().flat_map(|(child, below)| [(root, child)].into_iter().chain(below.edges(child))).collect()
     }
