@@ -59,16 +59,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_rises_at_once_up_to_the_ceiling_and_falls_back_slowly() {
+    fn the_timeout_rises_at_once_up_to_the_ceiling_and_falls_back_slowly() {
         let (millis, at) = (Duration::from_millis, |seconds| Time(Duration::from_secs(seconds)));
-        let mut patience = AdaptiveTimeout::new(millis(300), millis(1000));
-        assert_eq!(patience.limit(at(0)), millis(300));
-        patience.on_delay(at(10), millis(100));
-        patience.on_delay(at(11), millis(5));
-        patience.on_delay(at(12), millis(5000));
-        assert_eq!([10, 40, 70, 130].map(|time| patience.limit(at(time))), [600, 525, 450, 375].map(millis));
-        assert_eq!(patience.limit(at(100_000)), millis(300));
-        patience.on_delay(at(200), millis(900));
-        assert_eq!(patience.limit(at(200)), millis(1000));
+        let mut timeout = AdaptiveTimeout::new(millis(300), millis(1000));
+        assert_eq!(timeout.limit(at(0)), millis(300));
+        timeout.on_delay(at(10), millis(100));
+        timeout.on_delay(at(11), millis(5));
+        timeout.on_delay(at(12), millis(5000));
+        assert_eq!([10, 40, 70, 130].map(|time| timeout.limit(at(time))), [600, 525, 450, 375].map(millis));
+        assert_eq!(timeout.limit(at(100_000)), millis(300));
+        timeout.on_delay(at(200), millis(900));
+        assert_eq!(timeout.limit(at(200)), millis(1000));
     }
 }

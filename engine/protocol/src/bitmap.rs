@@ -37,9 +37,9 @@ impl Bitmap {
     }
 
     pub fn insert(&mut self, id: MemberId) {
-        let place = id.0 as usize / 8;
-        self.0.resize(self.0.len().max(place + 1), 0);
-        self.0[place] |= 1 << (id.0 % 8);
+        let offset = id.0 as usize / 8;
+        self.0.resize(self.0.len().max(offset + 1), 0);
+        self.0[offset] |= 1 << (id.0 % 8);
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {

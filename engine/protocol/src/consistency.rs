@@ -60,25 +60,24 @@ impl ConsistencyCheck {
     }
 
     fn ask(&self, to: Vec<MemberId>, out: &mut Effects) {
-        out.send_all(to, Message::HashRequest(self.asked.iter().map(|point| point.0).collect()));
+        out.send_all(to, Message::HashRequest(self.asked.iter().map(|hash| hash.0).collect()));
     }
 
     /// Compares a peer's hashes with this member's. The first difference makes this member ask all peers, and a
     /// majority for another hash stops it.
-    fn on_answer(&mut self, from: MemberId, mut points: Vec<StateHash>, out: &mut Effects) {
-        points.truncate(self.asked.len());
-        points.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
-        if points.is_empty() || self.view.membership.member(from).is_none() {
+    fn on_answer(&mut self, from: MemberId, mut hashes: Vec<StateHash>, out: &mut Effects) {
+        hashes.truncate(self.asked.len());
+        hashes.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
+        if hashes.is_empty() || self.view.membership.member(from).is_none() {
             return;
         }
-        self.answers.insert(from, points.clone());
-        let agreed = |point| {
-            self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
-        };
-        if let Some(&(index, _)) = points.iter().find(|point| agreed(point)) {
+        self.answers.insert(from, hashes.clone());
+        let agreed =
+            |hash| self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(hash)));
+        if let Some(&(index, _)) = hashes.iter().find(|hash| agreed(hash)) {
             out.push(Effect::Stop(StopReason::Diverged(index)));
         } else if !std::mem::replace(&mut self.asked_all, true) {
-            out.event(Event::Disagreed(from, points[0].0));
+            out.event(Event::Disagreed(from, hashes[0].0));
             self.ask(self.view.others(), out);
         }
     }
@@ -91,18 +90,18 @@ impl Machine for ConsistencyCheck {
     fn handle(&mut self, _now: Time, input: Input, out: &mut Effects) {
         match input {
             Input::Membership(membership) => self.view.membership = membership,
-            Input::Applied(point) => {
-                self.latest = Some(point);
-                if is_checkpoint(point.0) {
+            Input::Applied(hash) => {
+                self.latest = Some(hash);
+                if is_checkpoint(hash.0) {
                     self.checkpoints.truncate(MAX_CHECKPOINTS - 1);
-                    self.checkpoints.push_front(point);
+                    self.checkpoints.push_front(hash);
                 }
             }
             Input::Peer(from, Message::HashRequest(indexes)) => {
-                let known = |index| self.latest.iter().chain(&self.checkpoints).find(|point| point.0 == index).copied();
+                let known = |index| self.latest.iter().chain(&self.checkpoints).find(|hash| hash.0 == index).copied();
                 out.send(from, Message::HashReply(indexes.into_iter().take(3).filter_map(known).collect()));
             }
-            Input::Peer(from, Message::HashReply(points)) => self.on_answer(from, points, out),
+            Input::Peer(from, Message::HashReply(hashes)) => self.on_answer(from, hashes, out),
             Input::Peer(..) => {}
         }
     }

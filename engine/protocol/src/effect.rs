@@ -132,7 +132,7 @@ impl Write {
     /// The effects that tell the machines that a group of writes has been synced. Consecutive writes of entries produce
     /// only one effect, because the last receipt covers the earlier entries too.
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
-        group.iter().enumerate().filter_map(|(place, write)| match (write, group.get(place + 1)) {
+        group.iter().enumerate().filter_map(|(at, write)| match (write, group.get(at + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
             (Self::Membership(membership), _) => Some(Effect::Output(Output::MembershipSaved(membership.clone()))),
             (Self::Entries { .. }, Some(Self::Entries { .. }))
@@ -177,10 +177,10 @@ impl<Event> Effects<Event> {
         self.effects.len()
     }
 
-    /// Inserts the effects of `earlier` at position `place`, so that they are carried out before the effects that were
+    /// Inserts the effects of `earlier` at position `at`, so that they are carried out before the effects that were
     /// added from there on. The events of `earlier` are dropped.
-    pub(crate) fn insert(&mut self, place: usize, earlier: Self) {
-        self.effects.splice(place..place, earlier.effects);
+    pub(crate) fn insert(&mut self, at: usize, earlier: Self) {
+        self.effects.splice(at..at, earlier.effects);
     }
 
     pub(crate) fn election(&mut self, input: election::Input) {

@@ -29,8 +29,8 @@ macro_rules! record {
                     0 => needed.iter().rposition(|&needed| needed).map_or(0, |last| last + 1),
                     unknown => needed.len() + unknown,
                 };
-                let (mut fields, mut places) = (serializer.serialize_tuple(length)?, 0..length);
-                $(if places.next().is_some() {
+                let (mut fields, mut slots) = (serializer.serialize_tuple(length)?, 0..length);
+                $(if slots.next().is_some() {
                     fields.serialize_element(&self.$field)?;
                 })*
                 $(self.$unknown.write_to(&mut fields)?;)?

@@ -29,7 +29,7 @@ const RETRY_HEARTBEATS: u32 = 3;
 
 /// One flush sends at most this many bytes of unanswered writes again. For the rest, it asks the leader which ones are
 /// missing. On a slow link the first copy is most likely still on its way, and more copies would only delay it.
-const UNASKED_REPEAT_BYTES: usize = 16 << 10;
+const MAX_RESEND_BYTES: usize = 16 << 10;
 
 /// After this many election timeouts without a leader, requests fail with `no leader` and do not wait for one.
 const LEADERLESS_TIMEOUTS: u32 = 3;
@@ -70,7 +70,7 @@ struct PendingWrite {
     arrived: Time,
     /// The term to whose leader the write has been sent, which is the only term in which it can be in a log. A renewal
     /// can be in several terms, and this is the latest. `None` means that the write waits to be addressed to a leader.
-    offered: Option<Term>,
+    target_term: Option<Term>,
     delivery: Delivery,
     /// When to send the write again.
     retry: Time,
@@ -104,11 +104,11 @@ pub struct Requests {
     /// The term of that entry, or 0 if no entry has been handed over since the start.
     committed_term: Term,
     /// When this member last had a leader, or when it started. It matters only while no leader is known.
-    leader_lost: Time,
+    leader_lost_at: Time,
     /// Whether an [`Input::Flush`] is already in this machine's mailbox.
     flush_queued: bool,
     /// When to check next for requests that must time out or be sent again. It is `None` while no request is open.
-    sweep: Option<Time>,
+    next_sweep: Option<Time>,
 }
 
 impl Requests {
@@ -123,9 +123,9 @@ impl Requests {
             asked: None,
             committed,
             committed_term: Term(0),
-            leader_lost: now,
+            leader_lost_at: now,
             flush_queued: false,
-            sweep: None,
+            next_sweep: None,
         }
     }
 
@@ -148,7 +148,7 @@ impl Requests {
             // committed, so they go to the new leader.
             (self.committed_term, self.asked) = (entry.term, None);
             for (&request_id, write) in &mut self.writes {
-                if write.offered.take_if(|offered| *offered < entry.term).is_some() {
+                if write.target_term.take_if(|target_term| *target_term < entry.term).is_some() {
                     write.delivery = Delivery::Unsent;
                     self.unsent.push(request_id);
                 }
@@ -163,7 +163,7 @@ impl Requests {
     /// write that may be among them fails with [`RequestError::LeaderChanged`].
     pub fn restored(&mut self, position: Position, out: &mut Effects) {
         (self.committed, self.committed_term) = (position.index, position.term);
-        let unknown = |write: &PendingWrite| write.offered.is_some_and(|offered| offered <= position.term);
+        let unknown = |write: &PendingWrite| write.target_term.is_some_and(|target_term| target_term <= position.term);
         let unknown: Vec<RequestId> =
             self.writes.iter().filter(|(_, write)| unknown(write)).map(|(&request_id, _)| request_id).collect();
         for request_id in unknown {
@@ -182,17 +182,19 @@ impl Requests {
         if self.admit(now, request_id, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
             let delivery = Delivery::Unsent;
-            self.writes
-                .insert(request_id, PendingWrite { proposal, kind, arrived: now, offered: None, delivery, retry: now });
+            self.writes.insert(
+                request_id,
+                PendingWrite { proposal, kind, arrived: now, target_term: None, delivery, retry: now },
+            );
             self.unsent.push(request_id);
         }
     }
 
     /// Passes on the leader's result for a lease renewal. The request stays open if the result is incomplete.
     fn on_renewed(&mut self, Renewed { request_id, seconds, .. }: Renewed, out: &mut Effects) {
-        let is_news =
+        let is_open_renewal =
             |write: &&mut PendingWrite| write.kind == CommandKind::Renewal && write.delivery != Delivery::Committed;
-        let Some(write) = self.writes.get_mut(&request_id).filter(is_news) else { return };
+        let Some(write) = self.writes.get_mut(&request_id).filter(is_open_renewal) else { return };
         write.delivery = Delivery::Committed;
         if seconds.iter().all(Option::is_some) {
             self.remove_write(request_id);
@@ -204,7 +206,7 @@ impl Requests {
     fn on_missing(&mut self, RequestIds { term, request_ids, .. }: RequestIds, out: &mut Effects) {
         for request_id in request_ids {
             let was_asked =
-                |write: &&mut PendingWrite| (write.offered, write.delivery) == (Some(term), Delivery::Asked);
+                |write: &&mut PendingWrite| (write.target_term, write.delivery) == (Some(term), Delivery::Asked);
             if let Some(write) = self.writes.get_mut(&request_id).filter(was_asked) {
                 write.delivery = Delivery::Unsent;
                 self.unsent.push(request_id);
@@ -229,7 +231,7 @@ impl Requests {
     /// Whether this member has been without a leader for so long that requests must not wait for one.
     fn long_leaderless(&self, now: Time) -> bool {
         self.view.leadership.leader.is_none()
-            && now - self.leader_lost >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
+            && now - self.leader_lost_at >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
     }
 
     /// Returns true if a new request can be taken, and schedules a flush and a sweep for it. Otherwise it fails the
@@ -245,7 +247,7 @@ impl Requests {
         } else if full && !is_renewal {
             RequestError::TooManyRequests
         } else {
-            self.sweep.get_or_insert(now + settings.heartbeat);
+            self.next_sweep.get_or_insert(now + settings.heartbeat);
             self.queue_flush(out);
             return true;
         };
@@ -277,9 +279,9 @@ impl Requests {
                 continue;
             };
             if write.kind == CommandKind::Renewal {
-                write.offered = Some(term);
+                write.target_term = Some(term);
             }
-            if *write.offered.get_or_insert(term) != term {
+            if *write.target_term.get_or_insert(term) != term {
                 // The write went to an earlier leader, and may still be committed in that leader's term.
                 undecided = true;
                 continue;
@@ -297,7 +299,7 @@ impl Requests {
                 Proposal::Command(command) if is_level_6 && write.kind != CommandKind::Write => {
                     urgent.push(request_id, command, out);
                 }
-                Proposal::Command(_) if is_level_6 && is_repeat && repeated > UNASKED_REPEAT_BYTES => {
+                Proposal::Command(_) if is_level_6 && is_repeat && repeated > MAX_RESEND_BYTES => {
                     write.delivery = Delivery::Asked;
                     ordinary.forward.asks.push(request_id);
                 }
@@ -320,23 +322,23 @@ impl Requests {
     /// Fails the requests that have timed out, and the ones that have waited too long for a leader. A write that has
     /// been sent may still take effect, so it never fails with `no leader`.
     fn expire(&mut self, now: Time, out: &mut Effects) {
-        let hopeless = self.long_leaderless(now);
+        let stops_waiting = self.long_leaderless(now);
         let timeout = self.view.settings.request_timeout;
-        let harmless =
+        let error_without_effect =
             if self.view.leadership.leader.is_none() { RequestError::NoLeader } else { RequestError::TimedOut };
         self.writes.retain(|&request_id, write| {
-            let expired = now - write.arrived >= timeout || (hopeless && write.offered.is_none());
+            let expired = now - write.arrived >= timeout || (stops_waiting && write.target_term.is_none());
             if expired {
                 self.bytes -= write.proposal.len();
                 out.output(Output::Failed(
                     request_id,
-                    if write.offered.is_some() { RequestError::TimedOut } else { harmless },
+                    if write.target_term.is_some() { RequestError::TimedOut } else { error_without_effect },
                 ));
             }
             !expired
         });
-        while let Some(read) = self.reads.front().filter(|read| hopeless || now - read.arrived >= timeout) {
-            out.output(Output::Failed(read.request_id, harmless));
+        while let Some(read) = self.reads.front().filter(|read| stops_waiting || now - read.arrived >= timeout) {
+            out.output(Output::Failed(read.request_id, error_without_effect));
             self.reads.pop_front();
         }
     }
@@ -389,7 +391,7 @@ impl Machine for Requests {
             }
             Input::Leadership(leadership) => {
                 if self.view.leadership.leader.is_some() {
-                    self.leader_lost = now;
+                    self.leader_lost_at = now;
                 }
                 self.view.leadership = leadership;
                 self.asked = None;
@@ -401,7 +403,7 @@ impl Machine for Requests {
             Input::Renewed(renewed) if renewed.session == self.session => self.on_renewed(renewed, out),
             Input::Busy(RequestIds { term, session, request_ids }) if session == self.session => {
                 for request_id in request_ids {
-                    if self.writes.get(&request_id).is_some_and(|write| write.offered == Some(term)) {
+                    if self.writes.get(&request_id).is_some_and(|write| write.target_term == Some(term)) {
                         self.remove_write(request_id);
                         out.output(Output::Failed(request_id, RequestError::TooManyRequests));
                     }
@@ -428,18 +430,18 @@ impl Machine for Requests {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.sweep
+        self.next_sweep
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        if self.sweep.is_none_or(|due| due > now) {
+        if self.next_sweep.is_none_or(|due| due > now) {
             return;
         }
         self.expire(now, out);
-        let due = |write: &PendingWrite| write.offered.is_none() || write.retry <= now;
+        let due = |write: &PendingWrite| write.target_term.is_none() || write.retry <= now;
         self.unsent = self.writes.iter().filter(|(_, write)| due(write)).map(|(&request_id, _)| request_id).collect();
         self.flush(now, out);
         let waiting = !self.writes.is_empty() || !self.reads.is_empty();
-        self.sweep = waiting.then(|| now + self.view.settings.heartbeat);
+        self.next_sweep = waiting.then(|| now + self.view.settings.heartbeat);
     }
 }

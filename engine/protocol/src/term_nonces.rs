@@ -63,14 +63,14 @@ impl TermNonces {
     }
 
     /// The number of listed terms that start at or before `index`.
-    fn opened_by(&self, index: Index) -> usize {
+    fn count_started_by(&self, index: Index) -> usize {
         self.0.partition_point(|(opening, _)| opening.index <= index)
     }
 
     /// The term of the entry at `index`, even if a snapshot has replaced that entry. It is `None` if `index` is before
     /// the first listed term.
     pub(crate) fn term_at(&self, index: Index) -> Option<Term> {
-        self.opened_by(index).checked_sub(1).map(|place| self.0[place].0.term)
+        self.count_started_by(index).checked_sub(1).map(|last_started| self.0[last_started].0.term)
     }
 
     /// Whether this log has a different nonce for the term of that entry, which means that the term had two leaders.
@@ -96,17 +96,17 @@ impl TermNonces {
 
     /// Forgets the terms that start after `index`, because the log has been truncated there.
     pub(crate) fn cut_after(&mut self, index: Index) {
-        self.0.truncate(self.opened_by(index));
+        self.0.truncate(self.count_started_by(index));
     }
 
     /// Forgets all but the last [`SNAPSHOT_TERMS`] of the terms that start at or before `index`.
     pub(crate) fn trim(&mut self, index: Index) {
-        self.0.drain(..self.opened_by(index).saturating_sub(SNAPSHOT_TERMS));
+        self.0.drain(..self.count_started_by(index).saturating_sub(SNAPSHOT_TERMS));
     }
 
     /// A copy that lists the last `terms` of the terms that start at or before `index`.
     pub(crate) fn through(&self, index: Index, terms: usize) -> Self {
-        let end = self.opened_by(index);
+        let end = self.count_started_by(index);
         Self(self.0[end.saturating_sub(terms)..end].to_vec())
     }
 }

@@ -17,7 +17,7 @@ fn tagged<T: Serialize>(tag: &'static str, content: T) -> impl Serialize {
 }
 
 /// A value with parts of many types, which stands for a field that a later release has added.
-fn novelty() -> impl Serialize {
+fn future_field() -> impl Serialize {
     (-7, 1.5, "text", bytes::Bytes::from("bytes"), tagged("nested", [(), ()]), u64::MAX)
 }
 
@@ -53,21 +53,21 @@ fn encoded(message: impl Serialize) -> Vec<u8> {
 
 #[test]
 fn a_message_of_an_unknown_kind_is_relayed() {
-    let relayed = |hops| tagged("x", (1, [3], hops, tagged("unheard of", novelty()), novelty()));
+    let relayed = |hops| tagged("x", (1, [3], hops, tagged("unheard of", future_field()), future_field()));
     assert_eq!(passed_on(relayed(2)), encoded(relayed(1)));
 }
 
 #[test]
 fn a_known_message_is_relayed_with_its_unknown_fields() {
-    let relayed = |hops| tagged("x", (1, [3], hops, tagged("c", (1, 5, novelty()))));
+    let relayed = |hops| tagged("x", (1, [3], hops, tagged("c", (1, 5, future_field()))));
     assert_eq!(passed_on(relayed(2)), encoded(relayed(1)));
 }
 
 #[test]
 fn a_round_goes_down_the_tree_with_its_unknown_fields_and_those_of_its_entries() {
     let round = |below: Vec<(u16, u8)>| {
-        let entries = [(0, "e", novelty(), novelty())];
-        tagged("r", (0, 1, "t", 1, (0, 0), entries, 0, 0, (), below, (), novelty()))
+        let entries = [(0, "e", future_field(), future_field())];
+        tagged("r", (0, 1, "t", 1, (0, 0), entries, 0, 0, (), below, (), future_field()))
     };
     assert_eq!(passed_on(round(vec![(3, 0)])), encoded(round(Vec::new())));
 }

@@ -29,7 +29,7 @@ enum Stage {
 
 /// What the detector knows about the leader of one term.
 #[derive(Debug)]
-struct Watched {
+struct WatchedLeader {
     leader: MemberId,
     term: Term,
     /// When the leader's last message or answer to a ping arrived.
@@ -41,7 +41,7 @@ struct Watched {
 
 /// What the detector tells the follower to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Alarm {
+pub(super) enum Action {
     /// Ping the leader.
     Ping,
     /// Ping the leader directly and also through other members, because only the link to the leader may be dead.
@@ -56,23 +56,30 @@ pub(super) struct Detector {
     heartbeat: Duration,
     election_timeout: Duration,
     /// How long the leader may be silent before it is suspected.
-    patience: AdaptiveTimeout,
-    watched: Option<Watched>,
+    silence_timeout: AdaptiveTimeout,
+    watched: Option<WatchedLeader>,
     /// The previous leader, if it was suspected when its term ended. A late answer from that leader shows that the
     /// suspicion was wrong, and makes the detector more cautious.
-    deposed: Option<Watched>,
+    deposed: Option<WatchedLeader>,
     /// Hints are ignored until this time.
     trusts_hints_from: Time,
 }
 
 impl Detector {
     pub fn new(&Settings { heartbeat, election_timeout, .. }: &Settings) -> Self {
-        let patience = AdaptiveTimeout::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
-        Self { heartbeat, election_timeout, patience, watched: None, deposed: None, trusts_hints_from: Time::default() }
+        let silence_timeout = AdaptiveTimeout::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
+        Self {
+            heartbeat,
+            election_timeout,
+            silence_timeout,
+            watched: None,
+            deposed: None,
+            trusts_hints_from: Time::default(),
+        }
     }
 
     fn limit(&self, now: Time) -> Duration {
-        self.patience.limit(now)
+        self.silence_timeout.limit(now)
     }
 
     pub fn suspects(&self) -> bool {
@@ -82,7 +89,7 @@ impl Detector {
     /// Takes the leader for alive, and starts to time its silence from `now`.
     fn trust(&mut self, now: Time, leader: MemberId, term: Term) {
         let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: 2 };
-        self.watched = Some(Watched { leader, term, heard: now, stage, hinted: None });
+        self.watched = Some(WatchedLeader { leader, term, heard: now, stage, hinted: None });
     }
 
     fn distrust_hints(&mut self, now: Time) {
@@ -93,7 +100,7 @@ impl Detector {
     /// lengthen the timeout.
     fn note_silence(&mut self, now: Time, silence: Duration) {
         if silence < self.election_timeout {
-            self.patience.on_delay(now, silence.saturating_sub(self.heartbeat));
+            self.silence_timeout.on_delay(now, silence.saturating_sub(self.heartbeat));
         }
     }
 
@@ -112,10 +119,10 @@ impl Detector {
 
     /// Notes an answer to a ping. `term` is the term that the ping named, and `leads` says whether the member that
     /// answers still leads that term. A leader that answers that it does not lead is suspected at once.
-    pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Alarm> {
-        let answers = |watched: &Watched| (watched.leader, watched.term) == (from, term);
+    pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Action> {
+        let answers = |watched: &WatchedLeader| (watched.leader, watched.term) == (from, term);
         match self.deposed.take_if(|deposed| answers(deposed)) {
-            Some(Watched { hinted: None, heard, .. }) => self.note_silence(now, now - heard),
+            Some(WatchedLeader { hinted: None, heard, .. }) => self.note_silence(now, now - heard),
             Some(_) if leads => self.distrust_hints(now),
             _ => {}
         }
@@ -123,7 +130,7 @@ impl Detector {
         let (silence, hinted) = (now - watched.heard, watched.hinted.is_some());
         if !leads && !self.suspects() {
             self.watched.as_mut()?.stage = Stage::Suspected;
-            return Some(Alarm::Suspect);
+            return Some(Action::Suspect);
         }
         if leads || !hinted {
             self.note_silence(now, silence);
@@ -141,8 +148,9 @@ impl Detector {
     /// the peer is the leader, the hint is the first one, and hints are trusted. The leader then has a tenth of a
     /// heartbeat and one and a half round trips to answer.
     pub fn on_hint(&mut self, now: Time, peer: MemberId, round_trip: Duration) -> bool {
-        let is_news = |watched: &&mut Watched| watched.leader == peer && watched.hinted.is_none();
-        let Some(watched) = self.watched.as_mut().filter(is_news).filter(|_| now >= self.trusts_hints_from) else {
+        let is_first_hint = |watched: &&mut WatchedLeader| watched.leader == peer && watched.hinted.is_none();
+        let Some(watched) = self.watched.as_mut().filter(is_first_hint).filter(|_| now >= self.trusts_hints_from)
+        else {
             return false;
         };
         watched.hinted = Some(now);
@@ -160,7 +168,7 @@ impl Detector {
         }
     }
 
-    pub fn tick(&mut self, now: Time) -> Option<Alarm> {
+    pub fn tick(&mut self, now: Time) -> Option<Action> {
         let next = now + self.limit(now) / 4;
         let watched = self.watched.as_mut()?;
         let Stage::Waiting { until, pings_left } = watched.stage else { return None };
@@ -171,10 +179,10 @@ impl Detector {
         // leader's answer yet. It then pings again before it suspects the leader.
         if pings_left == 0 && now - until < self.heartbeat / 2 {
             watched.stage = Stage::Suspected;
-            return Some(Alarm::Suspect);
+            return Some(Action::Suspect);
         }
         watched.stage = Stage::Waiting { until: next, pings_left: pings_left.saturating_sub(1) };
-        Some(if pings_left > 1 { Alarm::Ping } else { Alarm::LastPing })
+        Some(if pings_left > 1 { Action::Ping } else { Action::LastPing })
     }
 }
 
@@ -185,7 +193,7 @@ mod tests {
 
     const LEADER: MemberId = MemberId(1);
     const TERM: Term = Term(1);
-    const NEAR: Duration = Duration::ZERO;
+    const NO_ROUND_TRIP: Duration = Duration::ZERO;
 
     fn at(millis: u64) -> Time {
         Time(Duration::from_millis(millis))
@@ -198,10 +206,10 @@ mod tests {
     }
 
     /// Advances the time until the leader is suspected, and returns that time.
-    fn suspicion(detector: &mut Detector) -> Time {
+    fn run_until_suspected(detector: &mut Detector) -> Time {
         loop {
             let due = detector.due().unwrap();
-            if detector.tick(due) == Some(Alarm::Suspect) {
+            if detector.tick(due) == Some(Action::Suspect) {
                 return due;
             }
         }
@@ -210,23 +218,23 @@ mod tests {
     #[test]
     fn a_silent_leader_is_pinged_twice_and_then_suspected() {
         let mut detector = following();
-        let alarms = [149, 150, 225, 299, 300].map(|time| detector.tick(at(time)));
-        assert_eq!(alarms, [None, Some(Alarm::Ping), Some(Alarm::LastPing), None, Some(Alarm::Suspect)]);
+        let actions = [149, 150, 225, 299, 300].map(|time| detector.tick(at(time)));
+        assert_eq!(actions, [None, Some(Action::Ping), Some(Action::LastPing), None, Some(Action::Suspect)]);
     }
 
     #[test]
-    fn a_follower_that_was_stalled_asks_again() {
+    fn a_stalled_follower_pings_again_before_it_suspects_the_leader() {
         let mut detector = following();
-        let alarms = [150, 225, 800].map(|time| detector.tick(at(time)));
-        assert_eq!(alarms, [Alarm::Ping, Alarm::LastPing, Alarm::LastPing].map(Some));
-        assert_eq!(suspicion(&mut detector), at(875));
+        let actions = [150, 225, 800].map(|time| detector.tick(at(time)));
+        assert_eq!(actions, [Action::Ping, Action::LastPing, Action::LastPing].map(Some));
+        assert_eq!(run_until_suspected(&mut detector), at(875));
     }
 
     #[test]
-    fn a_late_answer_makes_it_more_patient_even_from_a_leader_that_was_deposed_meanwhile() {
+    fn a_late_answer_lengthens_the_timeout_even_if_the_leader_was_deposed_meanwhile() {
         for leads in [true, false] {
             let mut detector = following();
-            suspicion(&mut detector);
+            run_until_suspected(&mut detector);
             if !leads {
                 detector.on_heard(at(310), MemberId(2), TERM.next(), Duration::ZERO);
             }
@@ -236,22 +244,22 @@ mod tests {
     }
 
     #[test]
-    fn a_hint_outlasts_the_rounds_under_way_but_not_an_answer_and_is_then_distrusted() {
+    fn only_an_answer_to_a_ping_cancels_a_hint_and_later_hints_are_then_ignored() {
         let mut detector = following();
-        assert!(!detector.on_hint(at(5), MemberId(2), NEAR) && detector.on_hint(at(5), LEADER, NEAR));
+        assert!(!detector.on_hint(at(5), MemberId(2), NO_ROUND_TRIP) && detector.on_hint(at(5), LEADER, NO_ROUND_TRIP));
         detector.on_heard(at(6), LEADER, TERM, Duration::ZERO);
-        assert_eq!(suspicion(&mut detector), at(15));
+        assert_eq!(run_until_suspected(&mut detector), at(15));
         detector.on_pong(at(16), LEADER, TERM, true);
-        assert!(!detector.suspects() && !detector.on_hint(at(17), LEADER, NEAR));
+        assert!(!detector.suspects() && !detector.on_hint(at(17), LEADER, NO_ROUND_TRIP));
     }
 
     #[test]
     fn hints_are_distrusted_after_one_has_deposed_a_leader_that_was_alive() {
         let mut detector = following();
-        detector.on_hint(at(5), LEADER, NEAR);
-        suspicion(&mut detector);
+        detector.on_hint(at(5), LEADER, NO_ROUND_TRIP);
+        run_until_suspected(&mut detector);
         detector.on_heard(at(20), MemberId(2), TERM.next(), Duration::ZERO);
         detector.on_pong(at(30), LEADER, TERM, true);
-        assert!(!detector.on_hint(at(40), MemberId(2), NEAR));
+        assert!(!detector.on_hint(at(40), MemberId(2), NO_ROUND_TRIP));
     }
 }

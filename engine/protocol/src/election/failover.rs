@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::detector::{Alarm, Detector};
+use super::detector::{Action, Detector};
 use super::{AfterFence, Grants};
 use super::{Effects, Event};
 use crate::mail::{relay, replication};
@@ -16,7 +16,7 @@ use crate::view::View;
 use crate::{MemberId, Membership, Message, Priority, Settings, Term, Time};
 
 /// A follower that gets a hint of the leader's death asks this many of the first successors to ping the leader.
-const SUCCESSORS_TOLD: usize = 2;
+const SUCCESSORS_ASKED_TO_PING: usize = 2;
 
 /// The members that may lead, in the order in which they try to succeed `leader`. The highest priority comes first.
 /// Equal priorities go by rising id, starting after the leader's id and wrapping round. All members that hold the same
@@ -28,7 +28,7 @@ fn succession(members: &Membership, leader: MemberId) -> Vec<MemberId> {
 }
 
 /// What [`Failover`] needs from Election for one step: the time, the current leader and term, and the list of effects.
-pub(super) struct Scene<'a> {
+pub(super) struct FailoverContext<'a> {
     pub now: Time,
     pub leader: MemberId,
     pub term: Term,
@@ -36,17 +36,17 @@ pub(super) struct Scene<'a> {
     pub out: &'a mut Effects,
 }
 
-impl Scene<'_> {
+impl FailoverContext<'_> {
     /// The member's position in the order of succession, from 0. A member that may not lead comes last.
-    fn place_of(&self, member: MemberId) -> usize {
+    fn succession_rank(&self, member: MemberId) -> usize {
         let order = succession(&self.view.membership, self.leader);
         order.iter().position(|&id| id == member).unwrap_or(order.len())
     }
 
     /// How long this member waits before it asks for pre-votes: a quarter of a heartbeat for each successor before it.
     /// That gives the earlier successors time to be heard, so that the vote is seldom split.
-    fn wait_for_turn(&self) -> Duration {
-        self.view.settings.heartbeat / 4 * self.place_of(self.view.me) as u32
+    fn turn_delay(&self) -> Duration {
+        self.view.settings.heartbeat / 4 * self.succession_rank(self.view.me) as u32
     }
 
     fn fence(&mut self, purpose: AfterFence) {
@@ -66,12 +66,12 @@ pub(super) struct Failover {
     grants: Option<Grants>,
     /// A request for a pre-vote that was refused only because this member still trusted the leader, with its sender and
     /// a deadline. If this member comes to suspect the leader before the deadline, it answers the request again.
-    held: Option<(MemberId, VoteRequest, Time)>,
+    kept_request: Option<(MemberId, VoteRequest, Time)>,
 }
 
 impl Failover {
     pub fn new(settings: &Settings) -> Self {
-        Self { detector: Detector::new(settings), pinged: None, turn: None, grants: None, held: None }
+        Self { detector: Detector::new(settings), pinged: None, turn: None, grants: None, kept_request: None }
     }
 
     pub fn suspects(&self) -> bool {
@@ -84,52 +84,52 @@ impl Failover {
     }
 
     /// Abandons the attempt to replace the leader. The detector keeps its state.
-    pub fn stand_down(&mut self) {
-        (self.turn, self.grants, self.held) = (None, None, None);
+    pub fn abandon_attempt(&mut self) {
+        (self.turn, self.grants, self.kept_request) = (None, None, None);
     }
 
     /// Notes a message from the leader. If that ends the suspicion, the attempt to replace the leader ends too.
-    pub fn on_heard(&mut self, gap: Duration, scene: &mut Scene) {
+    pub fn on_heard(&mut self, gap: Duration, context: &mut FailoverContext) {
         let suspected = self.suspects();
-        self.detector.on_heard(scene.now, scene.leader, scene.term, gap);
+        self.detector.on_heard(context.now, context.leader, context.term, gap);
         if suspected && !self.suspects() {
-            self.stand_down();
+            self.abandon_attempt();
         }
     }
 
-    /// Notes an answer to a ping. `scene` is `None` if this member is not watching a leader at present.
-    pub fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, scene: Option<&mut Scene>) {
-        if let (Some(alarm), Some(scene)) = (self.detector.on_pong(now, from, pong.term, pong.leads), scene) {
-            self.on_alarm(alarm, scene);
+    /// Notes an answer to a ping. `context` is `None` if this member is not watching a leader at present.
+    pub fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, context: Option<&mut FailoverContext>) {
+        if let (Some(action), Some(context)) = (self.detector.on_pong(now, from, pong.term, pong.leads), context) {
+            self.on_action(action, context);
         } else if pong.leads && !self.suspects() {
-            self.stand_down();
+            self.abandon_attempt();
         }
     }
 
     /// Handles a sign that a peer's process has ended. If the peer is the leader, this member pings it, and asks the
     /// first successors to do the same. A closed port is reported only to a member that sends to it, so the successors
     /// may have had no hint yet.
-    pub fn on_hint(&mut self, peer: MemberId, round_trip: Duration, scene: &mut Scene) {
-        if self.detector.on_hint(scene.now, peer, round_trip) {
-            self.ping(scene);
-            let mut first = succession(&scene.view.membership, scene.leader);
-            first.truncate(SUCCESSORS_TOLD);
-            first.retain(|&id| id != scene.view.me);
-            scene.out.send_all(first, Message::PingRequest(scene.term));
+    pub fn on_hint(&mut self, peer: MemberId, round_trip: Duration, context: &mut FailoverContext) {
+        if self.detector.on_hint(context.now, peer, round_trip) {
+            self.ping(context);
+            let mut first = succession(&context.view.membership, context.leader);
+            first.truncate(SUCCESSORS_ASKED_TO_PING);
+            first.retain(|&id| id != context.view.me);
+            context.out.send_all(first, Message::PingRequest(context.term));
         }
     }
 
     /// Pings the leader because another member doubts it, but at most once in a quarter of a heartbeat. If the leader's
     /// process has ended, the ping hits a closed port, and this member gets a hint of its own.
-    pub fn verify(&mut self, scene: &mut Scene) {
-        if self.pinged.is_none_or(|pinged| scene.now - pinged >= scene.view.settings.heartbeat / 4) {
-            self.ping(scene);
+    pub fn ping_unless_recent(&mut self, context: &mut FailoverContext) {
+        if self.pinged.is_none_or(|pinged| context.now - pinged >= context.view.settings.heartbeat / 4) {
+            self.ping(context);
         }
     }
 
-    fn ping(&mut self, scene: &mut Scene) {
-        self.pinged = Some(scene.now);
-        scene.out.send(scene.leader, Message::Ping(scene.term));
+    fn ping(&mut self, context: &mut FailoverContext) {
+        self.pinged = Some(context.now);
+        context.out.send(context.leader, Message::Ping(context.term));
     }
 
     /// Notes a request for a pre-vote from a member whose log is up to date. `is_ahead` says that the candidate's log
@@ -142,42 +142,48 @@ impl Failover {
         from: MemberId,
         vote_request: VoteRequest,
         is_ahead: bool,
-        scene: &mut Scene,
+        context: &mut FailoverContext,
     ) -> bool {
-        let heartbeat = scene.view.settings.heartbeat;
-        if from == scene.view.me {
+        let heartbeat = context.view.settings.heartbeat;
+        if from == context.view.me {
             return true;
         }
         if !self.suspects() {
             // Keep the request, in case the leader does not answer the ping. Of two requests, keep the one from the
             // earlier successor.
-            let stays = |&(held, _, until): &_| scene.now < until && scene.place_of(held) < scene.place_of(from);
-            self.held = self.held.filter(stays).or(Some((from, vote_request, scene.now + heartbeat * 2)));
-            self.verify(scene);
-        } else if self.grants.is_some() && !is_ahead && scene.place_of(scene.view.me) < scene.place_of(from) {
+            let stays = |&(earlier, _, until): &_| {
+                context.now < until && context.succession_rank(earlier) < context.succession_rank(from)
+            };
+            self.kept_request =
+                self.kept_request.filter(stays).or(Some((from, vote_request, context.now + heartbeat * 2)));
+            self.ping_unless_recent(context);
+        } else if self.grants.is_some()
+            && !is_ahead
+            && context.succession_rank(context.view.me) < context.succession_rank(from)
+        {
             return false;
         } else {
             // This member will grant the pre-vote, so it puts off its own turn to let the candidate finish.
             self.grants = None;
-            self.turn = Some(scene.now + heartbeat + scene.wait_for_turn());
+            self.turn = Some(context.now + heartbeat + context.turn_delay());
         }
         true
     }
 
     /// Does what the detector asks. On a suspicion it schedules this member's turn, and answers any request for a
     /// pre-vote that was kept for this case.
-    fn on_alarm(&mut self, alarm: Alarm, scene: &mut Scene) {
-        if alarm == Alarm::LastPing {
-            scene.out.relay(relay::Input::PingIndirectly(scene.leader, scene.term));
+    fn on_action(&mut self, action: Action, context: &mut FailoverContext) {
+        if action == Action::LastPing {
+            context.out.relay(relay::Input::PingIndirectly(context.leader, context.term));
         }
-        if alarm != Alarm::Suspect {
-            return self.ping(scene);
+        if action != Action::Suspect {
+            return self.ping(context);
         }
-        scene.out.event(Event::LeaderSuspected(scene.leader));
-        self.turn = Some(scene.now + scene.wait_for_turn());
-        if let Some((from, vote_request, _)) = self.held.take().filter(|&(.., until)| scene.now < until) {
-            self.turn = self.turn.map(|turn| turn + scene.view.settings.heartbeat);
-            scene.fence(AfterFence::AnswerPreVote(from, vote_request));
+        context.out.event(Event::LeaderSuspected(context.leader));
+        self.turn = Some(context.now + context.turn_delay());
+        if let Some((from, vote_request, _)) = self.kept_request.take().filter(|&(.., until)| context.now < until) {
+            self.turn = self.turn.map(|turn| turn + context.view.settings.heartbeat);
+            context.fence(AfterFence::AnswerPreVote(from, vote_request));
         }
     }
 
@@ -187,17 +193,17 @@ impl Failover {
     }
 
     /// Runs the detector's timer, and asks for pre-votes if this member's turn has come and it `may_lead`.
-    pub fn tick(&mut self, may_lead: bool, scene: &mut Scene) {
-        if let Some(alarm) = self.detector.tick(scene.now) {
-            self.on_alarm(alarm, scene);
+    pub fn tick(&mut self, may_lead: bool, context: &mut FailoverContext) {
+        if let Some(action) = self.detector.tick(context.now) {
+            self.on_action(action, context);
         }
-        if self.turn.take_if(|turn| *turn <= scene.now).is_some() && may_lead {
+        if self.turn.take_if(|turn| *turn <= context.now).is_some() && may_lead {
             // Schedule another attempt, because the routes to the other members may be under repair just now. The
             // election timeout ends these repeats.
-            self.turn = Some(scene.now + scene.view.settings.heartbeat * 2 + scene.wait_for_turn());
+            self.turn = Some(context.now + context.view.settings.heartbeat * 2 + context.turn_delay());
             self.grants = Some(Grants::new());
-            self.ping(scene);
-            scene.fence(AfterFence::AskPreVotes { invited: false });
+            self.ping(context);
+            context.fence(AfterFence::AskPreVotes { invited: false });
         }
     }
 }

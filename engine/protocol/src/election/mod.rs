@@ -14,7 +14,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use self::failover::{Failover, Scene};
+use self::failover::{Failover, FailoverContext};
 use self::quorum::QuorumCheck;
 pub use crate::mail::election::{AfterFence, Event, Grants, Input, RoleName, Successor};
 use crate::mail::{commit, relay, replication, requests};
@@ -135,14 +135,17 @@ impl Election {
         &mut self,
         now: Time,
         out: &mut Effects,
-        step: impl FnOnce(&mut Failover, &mut Scene) -> T,
+        step: impl FnOnce(&mut Failover, &mut FailoverContext) -> T,
     ) -> Option<T> {
         let leader = self.watched_leader()?;
-        Some(step(&mut self.failover, &mut Scene { now, leader, term: self.ballot.term, view: &self.view, out }))
+        Some(step(
+            &mut self.failover,
+            &mut FailoverContext { now, leader, term: self.ballot.term, view: &self.view, out },
+        ))
     }
 
     /// A random duration between `span` and twice `span`.
-    fn one_or_two(&mut self, span: Duration) -> Duration {
+    fn random_up_to_double(&mut self, span: Duration) -> Duration {
         span.mul_f64(self.random.random_range(1.0..2.0))
     }
 
@@ -155,11 +158,11 @@ impl Election {
     }
 
     /// Changes this member's role, and tells the host and the other machines what has changed.
-    fn assume(&mut self, role: Role, out: &mut Effects) {
+    fn set_role(&mut self, role: Role, out: &mut Effects) {
         let before = self.role();
         self.role = role;
         if self.watched_leader().is_none() {
-            self.failover.stand_down();
+            self.failover.abandon_attempt();
         }
         if self.role() != before {
             out.event(Event::Role(self.role()));
@@ -201,7 +204,7 @@ impl Election {
         self.ballot = Ballot { term, vote: None };
         self.waiting.clear();
         self.invitation = None;
-        self.assume(role, out);
+        self.set_role(role, out);
     }
 
     /// Becomes a follower in `term` if that is higher than the current term, as Raft requires of a member that sees
@@ -241,7 +244,7 @@ impl Election {
 
     /// Reports why this member has not won the pre-vote, if the cause needs an operator: some founders have not granted
     /// theirs, or too many voters have lost their data folders.
-    fn explain(&self, grants: &Grants, out: &mut Effects) {
+    fn report_failed_pre_vote(&self, grants: &Grants, out: &mut Effects) {
         let members = &self.view.membership;
         let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.is_registered(*id, grant.folder));
         if !members.is_founded() {
@@ -328,7 +331,7 @@ impl Election {
                     grants.insert(from, grant);
                     if grants.contains_key(&self.view.me) && Self::wins(&self.view, grants) {
                         out.replication(replication::Input::Founders(std::mem::take(grants)));
-                        self.assume(Role::Leader(QuorumCheck::new(now, &self.view)), out);
+                        self.set_role(Role::Leader(QuorumCheck::new(now, &self.view)), out);
                     }
                 }
             }
@@ -351,14 +354,15 @@ impl Election {
             }
             Message::Pong(pong) => {
                 self.on_pong(now, from, pong, out);
-                let on_pong =
-                    |failover: &mut Failover, scene: &mut Scene| failover.on_pong(now, from, pong, Some(scene));
+                let on_pong = |failover: &mut Failover, context: &mut FailoverContext| {
+                    failover.on_pong(now, from, pong, Some(context))
+                };
                 if self.with_failover(now, out, on_pong).is_none() {
                     self.failover.on_pong(now, from, pong, None);
                 }
             }
             Message::PingRequest(term) if term == self.ballot.term => {
-                _ = self.with_failover(now, out, Failover::verify)
+                _ = self.with_failover(now, out, Failover::ping_unless_recent)
             }
             other => self.follow_term(now, other.term(), out),
         }
@@ -401,7 +405,7 @@ impl Election {
         let (term, folder) = (self.ballot.term, self.view.own.folder);
         let members = self.view.membership.clone();
         let voters = || members.voters().collect();
-        let is_early = self.failover.grants().is_some();
+        let is_failing_over = self.failover.grants().is_some();
         let (founding, electable) = (!self.view.membership.is_founded(), self.is_electable());
         let vote_request = |term, invited| VoteRequest { term, last, invited, founding, electable };
         let knows_of_cluster = self.view.own.founding == Founding::Refuses || !founding;
@@ -410,12 +414,13 @@ impl Election {
         // a candidate's log must reach its index. This adds to Raft's election restriction, which only compares the
         // ends of the two logs.
         let committed = Some(self.view.membership.index()).filter(|&index| index > last.index).unwrap_or_default();
-        let holds_all = |theirs: Position| theirs >= last && theirs.index >= committed;
-        let deserves =
-            |theirs: VoteRequest| theirs.electable && holds_all(theirs.last) && !(theirs.founding && knows_of_cluster);
+        let is_up_to_date = |theirs: Position| theirs >= last && theirs.index >= committed;
+        let qualifies = |theirs: VoteRequest| {
+            theirs.electable && is_up_to_date(theirs.last) && !(theirs.founding && knows_of_cluster)
+        };
         match (purpose, &self.role) {
             (AfterFence::AskPreVotes { invited }, role)
-                if invited || is_early || !electable || matches!(role, Role::PreCandidate(_)) =>
+                if invited || is_failing_over || !electable || matches!(role, Role::PreCandidate(_)) =>
             {
                 out.send_all(voters(), Message::PreVote(vote_request(term.next(), invited)));
             }
@@ -423,20 +428,26 @@ impl Election {
                 self.send_once_saved(voters(), Message::Vote(vote_request(term, false)), out);
             }
             (AfterFence::AnswerPreVote(from, vote_request), _) => {
-                let (is_next, is_led) = (vote_request.term > term, self.has_live_leader(now));
+                let (is_next, has_leader) = (vote_request.term > term, self.has_live_leader(now));
                 let suspects = self.watched_leader().is_some() && self.failover.suspects();
-                let open = is_next && (vote_request.invited || !is_led || suspects);
-                let contends = is_next && !vote_request.invited && deserves(vote_request);
-                let weigh = |failover: &mut Failover, scene: &mut Scene| {
-                    failover.on_candidate(from, vote_request, vote_request.last > last, scene)
+                let may_grant = is_next && (vote_request.invited || !has_leader || suspects);
+                let competes = is_next && !vote_request.invited && qualifies(vote_request);
+                let rank_candidate = |failover: &mut Failover, context: &mut FailoverContext| {
+                    failover.on_candidate(from, vote_request, vote_request.last > last, context)
                 };
-                let is_outranked = contends && self.with_failover(now, out, weigh) == Some(false);
-                let granted = open && deserves(vote_request) && !is_outranked;
+                let is_outranked = competes && self.with_failover(now, out, rank_candidate) == Some(false);
+                let granted = may_grant && qualifies(vote_request) && !is_outranked;
                 // The candidate doubts the leader, so check on the leader even though the request is refused.
-                if !contends && !open && !vote_request.invited {
-                    self.with_failover(now, out, Failover::verify);
+                if !competes && !may_grant && !vote_request.invited {
+                    self.with_failover(now, out, Failover::ping_unless_recent);
                 }
-                if is_next && !is_led && vote_request.last < last && !vote_request.invited && !founding && !electable {
+                if is_next
+                    && !has_leader
+                    && vote_request.last < last
+                    && !vote_request.invited
+                    && !founding
+                    && !electable
+                {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
                     // candidate copy that log, in a new term, so that no leader is replicating to the candidate
                     // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
@@ -449,14 +460,14 @@ impl Election {
                 } else if granted {
                     // Put off this member's own timeout, so that the candidate's election can finish. In a large
                     // cluster, some other member's timer is always about to run out.
-                    self.deadline = self.deadline.max(now + self.one_or_two(self.view.settings.heartbeat));
+                    self.deadline = self.deadline.max(now + self.random_up_to_double(self.view.settings.heartbeat));
                 }
                 let term = if granted { vote_request.term } else { self.saved.term };
                 out.send(from, Message::PreVoteReply(VoteResponse { term, granted, folder, offered }));
             }
             (AfterFence::AnswerVote(from, vote_request), _) => {
-                let free = self.ballot.vote.is_none_or(|vote| vote == from);
-                let granted = vote_request.term == term && free && deserves(vote_request);
+                let is_vote_free = self.ballot.vote.is_none_or(|vote| vote == from);
+                let granted = vote_request.term == term && is_vote_free && qualifies(vote_request);
                 if granted {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
@@ -477,7 +488,7 @@ impl Election {
 
     fn step_down(&mut self, now: Time, out: &mut Effects) {
         self.restart_timer(now);
-        self.assume(Role::Follower(None), out);
+        self.set_role(Role::Follower(None), out);
     }
 }
 
@@ -506,11 +517,11 @@ impl Machine for Election {
             }
             Input::LeaderHeard { term, leader, mode, gap } if term == current && leader != self.view.me && !leads => {
                 self.restart_timer(now);
-                self.assume(Role::Follower(Some(Following { leader, mode, heard: now, pinged: now })), out);
-                self.with_failover(now, out, |failover, scene| failover.on_heard(gap, scene));
+                self.set_role(Role::Follower(Some(Following { leader, mode, heard: now, pinged: now })), out);
+                self.with_failover(now, out, |failover, context| failover.on_heard(gap, context));
             }
             Input::PeerMayBeDead(peer, round_trip) => {
-                _ = self.with_failover(now, out, |failover, scene| failover.on_hint(peer, round_trip, scene));
+                _ = self.with_failover(now, out, |failover, context| failover.on_hint(peer, round_trip, context));
             }
             Input::QuorumHeard(term) if term == current => {
                 if let Role::Leader(quorum) = &mut self.role {
@@ -528,7 +539,7 @@ impl Machine for Election {
                 // The candidate gives up, because votes that it requested under one membership must not be counted
                 // under another.
                 if changed && matches!(self.role, Role::Candidate(_)) {
-                    self.assume(Role::Follower(None), out);
+                    self.set_role(Role::Follower(None), out);
                 }
             }
             Input::Campaign if !leads => self.campaign(now, out),
@@ -557,11 +568,11 @@ impl Machine for Election {
         }
         if now < self.deadline {
             let may_lead = self.may_lead() && self.saved == self.ballot;
-            self.with_failover(now, out, |failover, scene| failover.tick(may_lead, scene));
+            self.with_failover(now, out, |failover, context| failover.tick(may_lead, context));
             return;
         }
         if let Role::PreCandidate(grants) = &self.role {
-            self.explain(grants, out);
+            self.report_failed_pre_vote(grants, out);
         }
         self.restart_timer(now);
         // The election timeout has run out. A member whose ballot is not yet synced does not ask for pre-votes: with a
@@ -569,9 +580,9 @@ impl Machine for Election {
         // peer may answer by offering a more recent log.
         let asks = self.saved == self.ballot && !self.retired;
         if asks && self.may_lead() {
-            self.assume(Role::PreCandidate(Grants::new()), out);
+            self.set_role(Role::PreCandidate(Grants::new()), out);
         } else if self.saved == self.ballot || matches!(self.role, Role::Follower(_)) {
-            self.assume(Role::Follower(None), out);
+            self.set_role(Role::Follower(None), out);
         }
         if asks {
             self.fence(AfterFence::AskPreVotes { invited: false }, out);

@@ -59,18 +59,18 @@ impl QuorumCheck {
     fn on_majority(&mut self, now: Time, view: &View, out: &mut Effects) {
         (self.heard, self.next_ping) = (now, first_ping(now, view));
         self.answered.clear();
-        self.tell(true, view, out);
+        self.report_quorum(true, view, out);
     }
 
     /// Tells Replication whether the leader has a quorum, if that has changed.
-    fn tell(&mut self, has_quorum: bool, view: &View, out: &mut Effects) {
+    fn report_quorum(&mut self, has_quorum: bool, view: &View, out: &mut Effects) {
         if std::mem::replace(&mut self.has_quorum, has_quorum) != has_quorum {
             out.replication(replication::Input::Quorum(view.leadership.term, has_quorum));
         }
     }
 
     /// When the leader reports that it lacks a quorum, unless it hears from a majority first.
-    fn in_doubt_from(&self, view: &View) -> Time {
+    fn quorum_lost_at(&self, view: &View) -> Time {
         self.heard + view.settings.election_timeout * 4 / 5
     }
 
@@ -85,7 +85,7 @@ impl QuorumCheck {
     /// When the next ping, the report of a lost quorum, or the step down is due.
     pub fn due(&self, view: &View) -> Time {
         let due = self.next_ping.min(self.expires(view));
-        if self.has_quorum { due.min(self.in_doubt_from(view)) } else { due }
+        if self.has_quorum { due.min(self.quorum_lost_at(view)) } else { due }
     }
 
     /// Pings the voters that have not answered, and reports a lost quorum, if the time for either has come.
@@ -97,8 +97,8 @@ impl QuorumCheck {
                 out.send_all(unheard.collect(), Message::Ping(view.leadership.term));
             }
         }
-        if now >= self.in_doubt_from(view) {
-            self.tell(false, view, out);
+        if now >= self.quorum_lost_at(view) {
+            self.report_quorum(false, view, out);
         }
     }
 }

@@ -121,11 +121,11 @@ mod tests {
     }
 
     #[test]
-    fn a_newcomer_has_no_vote_and_ids_are_never_used_again() {
+    fn an_added_member_has_no_vote_and_ids_are_never_reused() {
         let without_third = Change::Remove(MemberId(3)).applied_to(&cluster_of(3)).unwrap();
         let next = add("n003", "new").applied_to(&without_third).unwrap();
-        let newcomer = next.named("n003").unwrap();
-        assert_eq!((newcomer.id, newcomer.role), (MemberId(4), Role::Joining));
+        let added = next.named("n003").unwrap();
+        assert_eq!((added.id, added.role), (MemberId(4), Role::Joining));
         assert_eq!(Change::Promote(MemberId(4)).applied_to(&next), Err(ChangeError::NotCaughtUp));
     }
 

@@ -238,7 +238,7 @@ impl Membership {
     }
 
     pub fn member(&self, id: MemberId) -> Option<&Member> {
-        self.members.binary_search_by_key(&id, |member| member.id).ok().map(|place| &self.members[place])
+        self.members.binary_search_by_key(&id, |member| member.id).ok().map(|row| &self.members[row])
     }
 
     pub(crate) fn member_mut(&mut self, id: MemberId) -> Option<&mut Member> {
@@ -252,10 +252,10 @@ impl Membership {
     /// Whether the member's votes and acknowledgements count towards a majority. They do if it is a voter with a
     /// registered data folder. Before the cluster is founded no folder is registered, and every voter counts.
     pub fn counts(&self, id: MemberId) -> bool {
-        self.member(id).is_some_and(|member| self.adds(member))
+        self.member(id).is_some_and(|member| self.adds_to_majority(member))
     }
 
-    fn adds(&self, member: &Member) -> bool {
+    fn adds_to_majority(&self, member: &Member) -> bool {
         member.role == Role::Voter && (member.folder.is_some() || !self.is_founded())
     }
 
@@ -276,7 +276,7 @@ impl Membership {
 
     /// The member's priority, or [`Priority::NEVER`] if its vote does not count, since such a member may not lead.
     pub fn priority(&self, id: MemberId) -> Priority {
-        self.member(id).filter(|member| self.adds(member)).map_or(Priority::NEVER, |member| member.priority)
+        self.member(id).filter(|member| self.adds_to_majority(member)).map_or(Priority::NEVER, |member| member.priority)
     }
 
     pub fn others(&self, me: MemberId) -> impl Iterator<Item = MemberId> + '_ {
@@ -290,7 +290,8 @@ impl Membership {
     /// Whether the members for which `counts` returns true are a majority of the voters. A voter without a registered
     /// data folder is never part of that majority, but is included in the number of voters.
     pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
-        self.members.iter().filter(|member| self.adds(member) && counts(member.id)).count() > self.voters().count() / 2
+        self.members.iter().filter(|member| self.adds_to_majority(member) && counts(member.id)).count()
+            > self.voters().count() / 2
     }
 
     /// Whether the cluster would survive if this member lost its data: the other voters are a majority, and one of them
@@ -304,8 +305,9 @@ impl Membership {
     /// default value.
     pub fn majority_reached<T: Ord + Copy + Default>(&self, reached: impl Fn(MemberId) -> T) -> T {
         let voters = self.members.iter().filter(|member| member.role == Role::Voter);
-        let mut values: Vec<T> =
-            voters.map(|member| if self.adds(member) { reached(member.id) } else { T::default() }).collect();
+        let mut values: Vec<T> = voters
+            .map(|member| if self.adds_to_majority(member) { reached(member.id) } else { T::default() })
+            .collect();
         match values.len().checked_sub(1) {
             Some(last) => *values.select_nth_unstable(last / 2).1,
             None => T::default(),

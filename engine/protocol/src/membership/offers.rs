@@ -19,7 +19,7 @@ pub(crate) struct Offers {
     latest: BTreeMap<MemberId, (Offer, Time)>,
     /// The first round that started after all members had made an offer. Only the offers of members that have seen this
     /// round count, because a member may have been restarted with an older binary since an earlier offer.
-    fresh: Option<Round>,
+    confirming_round: Option<Round>,
 }
 
 impl Offers {
@@ -30,7 +30,7 @@ impl Offers {
         let before = self.latest.len();
         self.latest.retain(|_, (_, made)| leader.now - *made < lifetime);
         if self.latest.len() < before {
-            self.fresh = None;
+            self.confirming_round = None;
         }
         self.latest.insert(from, (offer, leader.now));
     }
@@ -45,8 +45,8 @@ impl Offers {
         let offers = members.others(leader.me).map(|id| self.latest.get(&id).map(|(offer, _)| *offer));
         let offers: Vec<Offer> = offers.collect::<Option<_>>()?;
         let level = offers.iter().map(|offer| offer.level).fold(own, Level::min);
-        let fresh = *self.fresh.get_or_insert(round.next());
-        (level > members.level() && offers.iter().all(|offer| offer.round >= fresh)).then(|| {
+        let confirming_round = *self.confirming_round.get_or_insert(round.next());
+        (level > members.level() && offers.iter().all(|offer| offer.round >= confirming_round)).then(|| {
             *self = Self::default();
             level
         })

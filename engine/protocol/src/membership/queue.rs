@@ -17,7 +17,7 @@ pub(crate) type Requester = Option<(Session, RequestId)>;
 
 /// A change that the leader holds back while it finds out which members are up.
 #[derive(Debug)]
-struct Inquiry {
+struct LivenessCheck {
     requester: Requester,
     /// The membership after the change.
     next: Membership,
@@ -57,9 +57,9 @@ pub(crate) struct MembershipChanges {
     /// The members with a log regression: they hold fewer entries than they have acknowledged.
     regressed: BTreeSet<MemberId>,
     /// The change for which the leader is waiting for answers, if there is one.
-    inquiry: Option<Inquiry>,
+    check: Option<LivenessCheck>,
     /// When to send direct heartbeats to the members that have not answered.
-    resound: Time,
+    next_probe: Time,
 }
 
 fn may_lead(members: &Membership, id: MemberId) -> bool {
@@ -90,27 +90,26 @@ impl MembershipChanges {
     /// Notes that the leader has started a round. If the pending change was waiting for that round, the members are
     /// probed at once.
     pub fn on_round(&mut self, now: Time, round: Round) {
-        if self.inquiry.as_ref().is_some_and(|inquiry| inquiry.round == round) {
-            self.resound = now;
+        if self.check.as_ref().is_some_and(|check| check.round == round) {
+            self.next_probe = now;
         }
     }
 
     /// Notes a follower's acknowledgement: it has synced the log up to `index`, and has seen `round`.
     pub fn on_answer(&mut self, from: MemberId, index: Index, round: Round) {
-        if let Some(inquiry) = self.inquiry.as_mut().filter(|inquiry| index >= inquiry.commit && round >= inquiry.round)
-        {
-            inquiry.answered.insert(from);
+        if let Some(check) = self.check.as_mut().filter(|check| index >= check.commit && round >= check.round) {
+            check.answered.insert(from);
         }
     }
 
     /// The membership that the leader will append if enough members answer.
     pub fn considered(&self) -> Option<&Membership> {
-        self.inquiry.as_ref().map(|inquiry| &inquiry.next)
+        self.check.as_ref().map(|check| &check.next)
     }
 
     /// When [`Self::decide`] must next be called, if a change is waiting for answers.
     pub fn due(&self) -> Option<Time> {
-        self.inquiry.as_ref().map(|inquiry| inquiry.until.min(self.resound))
+        self.check.as_ref().map(|check| check.until.min(self.next_probe))
     }
 
     /// Returns what the leader must do next, if anything. `round` is the last round that the leader has started.
@@ -118,11 +117,11 @@ impl MembershipChanges {
     /// Call this only when the newest membership and an entry of the leader's own term are both committed. Raft's
     /// single-server changes are safe only under those two conditions.
     pub fn decide(&mut self, round: Round, leader: LeaderState) -> Option<Decision> {
-        if self.inquiry.is_some() {
-            return self.conclude(leader);
+        if self.check.is_some() {
+            return self.finish_check(leader);
         }
         let current = leader.membership;
-        if let Some(next) = self.record_introductions(current) {
+        if let Some(next) = self.register_new_folders(current) {
             return Some(Decision::Append(None, Ok(next)));
         }
         let (requester, next) = match self.requests.pop_front() {
@@ -130,7 +129,11 @@ impl MembershipChanges {
                 Ok(next) => (Some((session, request_id)), next),
                 Err(error) => return Some(Decision::Append(Some((session, request_id)), Err(error))),
             },
-            None => (None, self.next_lapse(current).or_else(|| self.next_introduction(current, leader.me))?),
+            None => (
+                None,
+                self.unregister_next_regressed(current)
+                    .or_else(|| self.next_registration_change(current, leader.me))?,
+            ),
         };
         let promoted = next.voters().find(|&id| !current.is_voter(id));
         let (answered, until) = (BTreeSet::from([leader.me]), leader.now + leader.settings.election_timeout);
@@ -144,15 +147,15 @@ impl MembershipChanges {
             return Some(Decision::Append(requester, Ok(next)));
         }
         let (commit, round) = (leader.commit, round.next());
-        self.inquiry = Some(Inquiry { requester, next, promoted, commit, round, answered, until });
-        self.resound = until;
-        self.conclude(leader).or(Some(Decision::Inquire))
+        self.check = Some(LivenessCheck { requester, next, promoted, commit, round, answered, until });
+        self.next_probe = until;
+        self.finish_check(leader).or(Some(Decision::Inquire))
     }
 
     /// Returns a membership that registers the data folder of each requesting member that has none registered, and that
     /// updates client URLs. Doing all of that in one entry is safe because the set of voters stays the same, so any two
     /// majorities still overlap. Requests that need a further change stay in the queue.
-    fn record_introductions(&mut self, current: &Membership) -> Option<Membership> {
+    fn register_new_folders(&mut self, current: &Membership) -> Option<Membership> {
         if self.registrations.is_empty() {
             return None;
         }
@@ -171,7 +174,7 @@ impl MembershipChanges {
     /// Returns a membership that unregisters the data folder of the next member with a log regression. A member that
     /// has lost acknowledged entries may have lost votes too. It gets its vote back in the same way as a member with a
     /// new folder.
-    fn next_lapse(&mut self, current: &Membership) -> Option<Membership> {
+    fn unregister_next_regressed(&mut self, current: &Membership) -> Option<Membership> {
         let (id, mut next) = (self.regressed.pop_first()?, current.clone());
         next.member_mut(id)?.folder.take()?;
         Some(next)
@@ -182,7 +185,7 @@ impl MembershipChanges {
     ///
     /// The new folder is registered only after this change has been committed without that member's help, because a
     /// vote from the old folder may still be on its way to a candidate.
-    fn next_introduction(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
+    fn next_registration_change(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
         self.registrations.remove(&me);
         let (id, registration) = self.registrations.pop_first()?;
         let mut next = current.clone();
@@ -201,27 +204,27 @@ impl MembershipChanges {
 
     /// Ends the check if enough members have answered, or if its time is up. Until then, it has the silent members
     /// probed once in each heartbeat.
-    fn conclude(&mut self, leader: LeaderState) -> Option<Decision> {
-        let inquiry = self.inquiry.as_ref()?;
-        let outcome = if inquiry.promoted.is_some_and(|id| !inquiry.answered.contains(&id)) {
+    fn finish_check(&mut self, leader: LeaderState) -> Option<Decision> {
+        let check = self.check.as_ref()?;
+        let outcome = if check.promoted.is_some_and(|id| !check.answered.contains(&id)) {
             Err(ChangeError::NotCaughtUp)
-        } else if !inquiry.next.is_majority(|id| inquiry.answered.contains(&id)) {
+        } else if !check.next.is_majority(|id| check.answered.contains(&id)) {
             Err(ChangeError::WouldLoseQuorum)
-        } else if !inquiry.answered.iter().any(|&id| may_lead(&inquiry.next, id)) {
+        } else if !check.answered.iter().any(|&id| may_lead(&check.next, id)) {
             // A member that may lead must have answered. A silent one may have lost its disk although its folder is
             // still registered, and only a leader could register its new folder.
             Err(ChangeError::NoneElectable)
         } else {
             Ok(())
         };
-        if outcome.is_err() && leader.now < inquiry.until {
-            let silent = inquiry.next.voters().filter(|id| !inquiry.answered.contains(id));
-            return (leader.now >= self.resound).then(|| {
-                self.resound = leader.now + leader.settings.heartbeat;
+        if outcome.is_err() && leader.now < check.until {
+            let silent = check.next.voters().filter(|id| !check.answered.contains(id));
+            return (leader.now >= self.next_probe).then(|| {
+                self.next_probe = leader.now + leader.settings.heartbeat;
                 Decision::Sound(silent.collect())
             });
         }
-        let Inquiry { requester, next, .. } = self.inquiry.take()?;
+        let LivenessCheck { requester, next, .. } = self.check.take()?;
         match outcome {
             Ok(()) if next.member(leader.me).is_none() => Some(Decision::HandOver(requester)),
             // A refusal is appended only for a client. A member whose registration has failed asks again by itself.
