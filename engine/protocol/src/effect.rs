@@ -72,8 +72,8 @@ pub enum Output {
     MembershipSaved(Arc<Membership>),
     /// These reads may be served from the local state, once the entries handed over so far are applied.
     Readable(Vec<RequestId>),
-    /// The leader has committed this lease renewal, although this member's log may not hold it yet. The list has the TTL
-    /// of each lease. If one of them is `None`, the request stays open until its entry is committed on this member.
+    /// The leader has committed this lease renewal, although this member's log may not hold it yet. The list has the
+    /// TTL of each lease. If one of them is `None`, the request stays open until its entry is committed on this member.
     Renewed(RequestId, Vec<Option<i64>>),
     /// A client's request has failed with this error.
     Failed(RequestId, RequestError),

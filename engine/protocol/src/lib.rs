@@ -1,7 +1,7 @@
 //! Consensus as pure state machines, with no I/O, no clock and no threads.
 //!
-//! Each [`Machine`] takes an input and the time, and returns [`Effect`]s for its host to carry out. The daemon hosts the
-//! machines as actors, and the simulator hosts the same machines on a virtual clock.
+//! Each [`Machine`] takes an input and the time, and returns [`Effect`]s for its host to carry out. The daemon hosts
+//! the machines as actors, and the simulator hosts the same machines on a virtual clock.
 //!
 //! | machine | what it owns |
 //! |---|---|

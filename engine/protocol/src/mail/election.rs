@@ -10,8 +10,8 @@ use crate::{Ballot, MemberId, Membership, Message, Mode, Position, Term};
 pub enum Input {
     /// A peer has sent a pre-vote, a vote, a ping, or an answer to one of those.
     Peer(MemberId, Message),
-    /// Another machine has received a message of a higher term than it knows. Election raises the term, and delivers the
-    /// message again once that term is durable.
+    /// Another machine has received a message of a higher term than it knows. Election raises the term, and delivers
+    /// the message again once that term is durable.
     HigherTerm(MemberId, Message),
     /// Replication's answer to a fence: it now refuses entries of terms below `term`, and its log ends at `last`.
     Fenced { term: Term, last: Position, purpose: AfterFence },
@@ -52,7 +52,8 @@ pub enum Event {
     LeaderSuspected(MemberId),
     /// This member is trying to found the cluster, and these members have not granted their pre-votes.
     AwaitsFounders(Vec<MemberId>),
-    /// This peer has asked more than once for a pre-vote to found the cluster, so some other member has not granted one.
+    /// This peer has asked more than once for a pre-vote to found the cluster, so some other member has not granted
+    /// one.
     AwaitsFounding(MemberId),
     /// These voters have lost their data folders, and the remaining voters are not a majority.
     MajorityLost(Vec<MemberId>),

@@ -24,7 +24,8 @@ pub enum Input {
     FindSources(MemberId),
     /// Another machine sends a message to these members. Relay chooses the route to each.
     Send { to: Vec<MemberId>, message: Message },
-    /// Commit on the leader sends a message to the head of this member's zone, which is where the tree enters that zone.
+    /// Commit on the leader sends a message to the head of this member's zone, which is where the tree enters that
+    /// zone.
     SendToHead { zone_of: MemberId, message: Message },
     /// The network says that the direct link to a peer is up, with this round trip, or that it is down.
     Link(MemberId, Option<Duration>),

@@ -18,8 +18,8 @@ pub enum Input {
     Peer(MemberId, Message),
     /// Election announces a new term or leader.
     Leadership(Leadership),
-    /// Election tells Replication to refuse entries of every term below `term` from now on, and asks where the log ends.
-    /// The fence keeps an old leader from extending the log after this member has compared it with a candidate's.
+    /// Election tells Replication to refuse entries of every term below `term` from now on, and asks where the log
+    /// ends. The fence keeps an old leader from extending the log after this member has compared it with a candidate's.
     Fence { term: Term, purpose: AfterFence },
     /// Election passes on the votes that have elected this member. The first leader of a cluster registers the data
     /// folders that these votes name.
@@ -48,8 +48,8 @@ pub enum Input {
     OfferLog(Term, MemberId),
     /// Replication sends this to itself in mode `raft`, so that the commands already in its mailbox join one batch.
     Flush(Term),
-    /// The host says how full the applier's queue is. These inputs come from two threads and can overtake each other, so
-    /// each has a sequence number.
+    /// The host says how full the applier's queue is. These inputs come from two threads and can overtake each other,
+    /// so each has a sequence number.
     Backlog(u64, Pressure),
     /// The host says that the lease clock has changed. The sequence number is as in [`Input::Backlog`].
     LeaseClock(u64, LeaseClock),
@@ -58,7 +58,8 @@ pub enum Input {
     /// This member is about to stop, so clients can no longer renew their leases through it. They may have no other
     /// member to turn to, so this member stops the lease clock if it leads.
     Stopping,
-    /// A large message from this peer has been arriving on this stream for another [`SLOW_ARRIVAL`], and is not complete.
+    /// A large message from this peer has been arriving on this stream for another [`SLOW_ARRIVAL`], and is not
+    /// complete.
     SlowArrival(MemberId, Lane),
     /// The host reports on the saving or receiving of a snapshot.
     Snapshot(SnapshotOutcome),

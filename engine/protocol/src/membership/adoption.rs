@@ -31,8 +31,8 @@ pub(crate) struct Knowledge<'a> {
 
 impl Knowledge<'_> {
     /// Whether a peer's committed membership, `next`, contradicts what this member has committed, and so belongs to
-    /// another cluster incarnation. `next` must be later than this member's committed membership. `last_committed` is the
-    /// last committed entry of this member's log, and `in_force` is the log's membership at that entry.
+    /// another cluster incarnation. `next` must be later than this member's committed membership. `last_committed` is
+    /// the last committed entry of this member's log, and `in_force` is the log's membership at that entry.
     pub fn is_foreign(&self, next: &Membership, last_committed: EntryIdentity, in_force: &Membership) -> bool {
         let committed = self.committed;
         if let Some((incarnation, theirs)) = self.newest.incarnation_given(committed).zip(next.incarnation()) {
@@ -46,7 +46,8 @@ impl Knowledge<'_> {
         }
         // One of the two memberships is at feature level 1, and has no incarnation id. `next` then counts as foreign
         // only if the two share no data folder, and `next` also does something that hardly ever happens within one
-        // incarnation: it gives this member's vote to another folder, or it lowers the feature level or the next member id.
+        // incarnation: it gives this member's vote to another folder, or it lowers the feature level or the next member
+        // id.
         let is_registered =
             |member: &Member| member.folder.is_some_and(|folder| committed.is_registered(member.id, folder));
         let replaced = committed.is_registered(self.me, self.own.folder) && next.counts(self.me);
@@ -57,8 +58,8 @@ impl Knowledge<'_> {
     /// Decides what to do with `next`, a committed membership of this member's own cluster incarnation.
     pub fn meaning(&self, next: &Arc<Membership>) -> Meaning {
         let Self { me, own, newest, committed } = *self;
-        // Release 0.1.0 drops the level from a membership that it saves, so a later membership with a lower level has come
-        // through a peer of that release. Ignore it: a peer of a later release will send it with its level.
+        // Release 0.1.0 drops the level from a membership that it saves, so a later membership with a lower level has
+        // come through a peer of that release. Ignore it: a peer of a later release will send it with its level.
         if !next.is_after(committed) || next.level() < committed.level() {
             return Meaning::Nothing;
         }

@@ -54,7 +54,8 @@ impl Membership {
         self.is_majority(|id| granted(id).is_some_and(|folder| self.is_registered(id, folder)))
     }
 
-    /// Makes a cluster's first membership from a peer list, by registering the data folder from which each member voted.
+    /// Makes a cluster's first membership from a peer list, by registering the data folder from which each member
+    /// voted.
     pub(crate) fn with_founders(&self, granted: impl Fn(MemberId) -> Option<FolderId>) -> Self {
         let mut founded = self.clone();
         founded.members.iter_mut().for_each(|member| member.folder = granted(member.id));

@@ -7,8 +7,8 @@ use crate::{Index, Level, MemberId, Position};
 pub enum StopReason {
     /// The member has been removed from the cluster.
     Removed,
-    /// The member has learnt that its id differs from the one that it derived from its config file. It starts again with
-    /// the right id.
+    /// The member has learnt that its id differs from the one that it derived from its config file. It starts again
+    /// with the right id.
     Renumbered,
     /// Another process runs under this member's name, at the member's registered address.
     Duplicate,
