@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
 
-/// One bit for each id, so a bit names the same member in every membership.
+/// A set of members, with one bit for each member id. Ids are never reused, so a bit means the same member in every
+/// membership.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Bytes", into = "Bytes")]
 pub struct Bitmap(Vec<u8>);
@@ -36,9 +37,9 @@ impl Bitmap {
     }
 
     pub fn insert(&mut self, id: MemberId) {
-        let place = id.0 as usize / 8;
-        self.0.resize(self.0.len().max(place + 1), 0);
-        self.0[place] |= 1 << (id.0 % 8);
+        let offset = id.0 as usize / 8;
+        self.0.resize(self.0.len().max(offset + 1), 0);
+        self.0[offset] |= 1 << (id.0 % 8);
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {

@@ -1,7 +1,7 @@
-//! The divergence check: members compare a hash of their state at one index.
+//! The consistency check, in which members compare hashes of their replicated state at the same index.
 //!
-//! Each asks one peer now and then. On a difference it asks everyone, and stops if a majority of the voters agree on
-//! a hash that is not its own.
+//! Each member regularly asks one peer for its hashes. If a hash differs, the member asks all its peers. It stops if a
+//! majority of the voters agree on a hash that differs from its own.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -13,24 +13,34 @@ use crate::{Index, Machine, MemberId, Message, StopReason, Time};
 
 type Effects = crate::Effects<Event>;
 
-/// Busy members are seldom at the same index, so all remember their hash at multiples of this.
+/// Every member remembers its hash at each index that is a multiple of this number. Busy members are seldom at the same
+/// index at the same time, so they need such checkpoints in order to compare.
 const CHECKPOINT_ENTRIES: u64 = 256;
 const MAX_CHECKPOINTS: usize = 1024;
+/// A member starts a comparison once in this many election timeouts.
 const PERIOD_TIMEOUTS: u32 = 5;
 
+/// The machine that compares this member's state with that of its peers.
 #[derive(Debug)]
 pub struct ConsistencyCheck {
     view: View,
+    /// The hash at the last index that this member has applied.
     latest: Option<StateHash>,
+    /// The hashes at the recent checkpoints, the newest first.
     checkpoints: VecDeque<StateHash>,
-    /// The points last asked about, the peers' answers, and whether all were asked.
+    /// This member's own hashes at the indexes of the current comparison.
     asked: Vec<StateHash>,
+    /// For each peer that disagrees in the current comparison, its hashes that differ from this member's.
     answers: BTreeMap<MemberId, Vec<StateHash>>,
+    /// Whether the current comparison has been extended to all peers.
     asked_all: bool,
+    /// A counter that picks the peer to ask, so that each peer is asked in turn.
     turn: usize,
+    /// When the next comparison starts.
     due: Time,
 }
 
+/// Whether every member must remember the hash of its state at this index.
 pub fn is_checkpoint(index: Index) -> bool {
     index.0.is_multiple_of(CHECKPOINT_ENTRIES)
 }
@@ -50,23 +60,24 @@ impl ConsistencyCheck {
     }
 
     fn ask(&self, to: Vec<MemberId>, out: &mut Effects) {
-        out.send_all(to, Message::HashRequest(self.asked.iter().map(|point| point.0).collect()));
+        out.send_all(to, Message::HashRequest(self.asked.iter().map(|hash| hash.0).collect()));
     }
 
-    fn on_answer(&mut self, from: MemberId, mut points: Vec<StateHash>, out: &mut Effects) {
-        points.truncate(self.asked.len());
-        points.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
-        if points.is_empty() || self.view.membership.member(from).is_none() {
+    /// Compares a peer's hashes with this member's. The first difference makes this member ask all peers, and a
+    /// majority for another hash stops it.
+    fn on_answer(&mut self, from: MemberId, mut hashes: Vec<StateHash>, out: &mut Effects) {
+        hashes.truncate(self.asked.len());
+        hashes.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
+        if hashes.is_empty() || self.view.membership.member(from).is_none() {
             return;
         }
-        self.answers.insert(from, points.clone());
-        let agreed = |point| {
-            self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(point)))
-        };
-        if let Some(&(index, _)) = points.iter().find(|point| agreed(point)) {
+        self.answers.insert(from, hashes.clone());
+        let agreed =
+            |hash| self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(hash)));
+        if let Some(&(index, _)) = hashes.iter().find(|hash| agreed(hash)) {
             out.push(Effect::Stop(StopReason::Diverged(index)));
         } else if !std::mem::replace(&mut self.asked_all, true) {
-            out.event(Event::Disagreed(from, points[0].0));
+            out.event(Event::Disagreed(from, hashes[0].0));
             self.ask(self.view.others(), out);
         }
     }
@@ -79,18 +90,18 @@ impl Machine for ConsistencyCheck {
     fn handle(&mut self, _now: Time, input: Input, out: &mut Effects) {
         match input {
             Input::Membership(membership) => self.view.membership = membership,
-            Input::Applied(point) => {
-                self.latest = Some(point);
-                if is_checkpoint(point.0) {
+            Input::Applied(hash) => {
+                self.latest = Some(hash);
+                if is_checkpoint(hash.0) {
                     self.checkpoints.truncate(MAX_CHECKPOINTS - 1);
-                    self.checkpoints.push_front(point);
+                    self.checkpoints.push_front(hash);
                 }
             }
             Input::Peer(from, Message::HashRequest(indexes)) => {
-                let known = |index| self.latest.iter().chain(&self.checkpoints).find(|point| point.0 == index).copied();
+                let known = |index| self.latest.iter().chain(&self.checkpoints).find(|hash| hash.0 == index).copied();
                 out.send(from, Message::HashReply(indexes.into_iter().take(3).filter_map(known).collect()));
             }
-            Input::Peer(from, Message::HashReply(points)) => self.on_answer(from, points, out),
+            Input::Peer(from, Message::HashReply(hashes)) => self.on_answer(from, hashes, out),
             Input::Peer(..) => {}
         }
     }
@@ -104,7 +115,8 @@ impl Machine for ConsistencyCheck {
             return;
         }
         self.due = now + self.view.settings.election_timeout * PERIOD_TIMEOUTS;
-        // The others may not have reached the newest checkpoint yet.
+        // Ask about the latest index and the two newest checkpoints, because the peer may not have reached the newest
+        // checkpoint yet.
         self.asked = self.latest.iter().chain(self.checkpoints.iter().take(2)).copied().collect();
         self.answers.clear();
         self.asked_all = false;

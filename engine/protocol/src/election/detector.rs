@@ -1,22 +1,25 @@
-//! The failure detector: whether a follower should suspect its leader before the election timeout is over.
+//! The failure detector, which decides whether a follower suspects its leader before the election timeout has run out.
 //!
-//! Neither silence nor a hint is enough. The follower first pings the leader, and suspects it only if no answer comes.
-//! So a dead relay, a lost heartbeat or a stall of the follower itself raises no suspicion.
+//! Two things raise doubt: silence from the leader, and a *hint*, which is a sign from the network that the leader's
+//! process has ended, such as a closed port. Neither is enough for suspicion. The follower first pings the leader, and
+//! suspects it only if no answer comes. So a dead relay, a lost heartbeat or a stall of the follower itself raises no
+//! suspicion.
 
 use std::time::Duration;
 
 use crate::{AdaptiveTimeout, MemberId, Settings, Term, Time};
 
-/// On a network that has shown no delay, a leader is suspected after this many heartbeats. The first ping goes out
-/// halfway, and the second halfway through the rest.
+/// On a network that has shown no delays, a leader is suspected after this many heartbeats of silence. The first ping
+/// goes out after half of that time, and the second after three quarters.
 const SILENT_HEARTBEATS: u32 = 3;
 
-/// After a hint that proved false, hints are ignored for this many election timeouts.
+/// After a hint has proved false, hints are ignored for this many election timeouts. Anyone on the network can forge
+/// the ICMP message that reports a closed port.
 const DISTRUST_TIMEOUTS: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    /// At `until` the follower pings, or suspects if no pings are left.
+    /// The leader is trusted for now. At `until` the follower pings it, or suspects it if no pings are left.
     Waiting {
         until: Time,
         pings_left: u8,
@@ -24,69 +27,89 @@ enum Stage {
     Suspected,
 }
 
+/// What the detector knows about the leader of one term.
 #[derive(Debug)]
-struct Watched {
+struct WatchedLeader {
     leader: MemberId,
     term: Term,
-    /// Its last message or answer.
+    /// When the leader's last message or answer to a ping arrived.
     heard: Time,
     stage: Stage,
+    /// When a hint said that the leader's process had ended, unless the leader has proved to be alive since.
     hinted: Option<Time>,
 }
 
-/// What the follower is to do.
+/// What the detector tells the follower to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Alarm {
+pub(super) enum Action {
+    /// Ping the leader.
     Ping,
-    /// Through other members too, as it may be only the link that is dead.
+    /// Ping the leader directly and also through other members, because only the link to the leader may be dead.
     LastPing,
+    /// Suspect the leader, and start to replace it.
     Suspect,
 }
 
+/// Watches the leader on behalf of a follower.
 #[derive(Debug)]
 pub(super) struct Detector {
     heartbeat: Duration,
     election_timeout: Duration,
-    patience: AdaptiveTimeout,
-    watched: Option<Watched>,
-    /// The last leader whose term ended while it was suspected. A late answer shows that it was deposed in haste.
-    deposed: Option<Watched>,
+    /// How long the leader may be silent before it is suspected.
+    silence_timeout: AdaptiveTimeout,
+    watched: Option<WatchedLeader>,
+    /// The previous leader, if it was suspected when its term ended. A late answer from that leader shows that the
+    /// suspicion was wrong, and makes the detector more cautious.
+    deposed: Option<WatchedLeader>,
+    /// Hints are ignored until this time.
     trusts_hints_from: Time,
 }
 
 impl Detector {
     pub fn new(&Settings { heartbeat, election_timeout, .. }: &Settings) -> Self {
-        let patience = AdaptiveTimeout::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
-        Self { heartbeat, election_timeout, patience, watched: None, deposed: None, trusts_hints_from: Time::default() }
+        let silence_timeout = AdaptiveTimeout::new(heartbeat * SILENT_HEARTBEATS, election_timeout);
+        Self {
+            heartbeat,
+            election_timeout,
+            silence_timeout,
+            watched: None,
+            deposed: None,
+            trusts_hints_from: Time::default(),
+        }
     }
 
     fn limit(&self, now: Time) -> Duration {
-        self.patience.limit(now)
+        self.silence_timeout.limit(now)
     }
 
     pub fn suspects(&self) -> bool {
         self.watched.as_ref().is_some_and(|watched| watched.stage == Stage::Suspected)
     }
 
+    /// Takes the leader for alive, and starts to time its silence from `now`.
     fn trust(&mut self, now: Time, leader: MemberId, term: Term) {
         let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: 2 };
-        self.watched = Some(Watched { leader, term, heard: now, stage, hinted: None });
+        self.watched = Some(WatchedLeader { leader, term, heard: now, stage, hinted: None });
     }
 
     fn distrust_hints(&mut self, now: Time) {
         self.trusts_hints_from = now + self.election_timeout * DISTRUST_TIMEOUTS;
     }
 
+    /// Learns from a silence that the leader has ended: the part beyond one heartbeat counts as a delay, and can
+    /// lengthen the timeout.
     fn note_silence(&mut self, now: Time, silence: Duration) {
         if silence < self.election_timeout {
-            self.patience.on_delay(now, silence.saturating_sub(self.heartbeat));
+            self.silence_timeout.on_delay(now, silence.saturating_sub(self.heartbeat));
         }
     }
 
-    /// `gap` is the longest between two of the leader's messages since the last call.
+    /// Notes that entries or a heartbeat have come from the leader. `gap` is the longest time between two of the
+    /// leader's messages since the previous call.
     pub fn on_heard(&mut self, now: Time, leader: MemberId, term: Term, gap: Duration) {
         match self.watched.as_ref().filter(|watched| watched.term == term) {
-            // What a dead leader sent last may still be on its way through relays.
+            // A message that arrives just after a hint does not disprove the hint: a dead leader's last rounds may
+            // still be on their way through relays.
             Some(watched) if watched.hinted.is_some_and(|hinted| now - hinted < self.heartbeat) => return,
             Some(watched) => self.note_silence(now, gap.min(now - watched.heard)),
             None => self.deposed = self.watched.take().filter(|watched| watched.stage == Stage::Suspected),
@@ -94,11 +117,12 @@ impl Detector {
         self.trust(now, leader, term);
     }
 
-    /// `term` is that of the ping, and `leads` says whether the member that answers still leads it.
-    pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Alarm> {
-        let answers = |watched: &Watched| (watched.leader, watched.term) == (from, term);
+    /// Notes an answer to a ping. `term` is the term that the ping named, and `leads` says whether the member that
+    /// answers still leads that term. A leader that answers that it does not lead is suspected at once.
+    pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Action> {
+        let answers = |watched: &WatchedLeader| (watched.leader, watched.term) == (from, term);
         match self.deposed.take_if(|deposed| answers(deposed)) {
-            Some(Watched { hinted: None, heard, .. }) => self.note_silence(now, now - heard),
+            Some(WatchedLeader { hinted: None, heard, .. }) => self.note_silence(now, now - heard),
             Some(_) if leads => self.distrust_hints(now),
             _ => {}
         }
@@ -106,7 +130,7 @@ impl Detector {
         let (silence, hinted) = (now - watched.heard, watched.hinted.is_some());
         if !leads && !self.suspects() {
             self.watched.as_mut()?.stage = Stage::Suspected;
-            return Some(Alarm::Suspect);
+            return Some(Action::Suspect);
         }
         if leads || !hinted {
             self.note_silence(now, silence);
@@ -120,10 +144,13 @@ impl Detector {
         None
     }
 
-    /// Notes a sign that a peer's process has ended. Returns whether that is news of the leader, and calls for a ping.
+    /// Notes a sign that a peer's process has ended. Returns true if the follower must ping the leader, which is when
+    /// the peer is the leader, the hint is the first one, and hints are trusted. The leader then has a tenth of a
+    /// heartbeat and one and a half round trips to answer.
     pub fn on_hint(&mut self, now: Time, peer: MemberId, round_trip: Duration) -> bool {
-        let is_news = |watched: &&mut Watched| watched.leader == peer && watched.hinted.is_none();
-        let Some(watched) = self.watched.as_mut().filter(is_news).filter(|_| now >= self.trusts_hints_from) else {
+        let is_first_hint = |watched: &&mut WatchedLeader| watched.leader == peer && watched.hinted.is_none();
+        let Some(watched) = self.watched.as_mut().filter(is_first_hint).filter(|_| now >= self.trusts_hints_from)
+        else {
             return false;
         };
         watched.hinted = Some(now);
@@ -133,6 +160,7 @@ impl Detector {
         true
     }
 
+    /// When [`Self::tick`] must next be called.
     pub fn due(&self) -> Option<Time> {
         match self.watched.as_ref()?.stage {
             Stage::Waiting { until, .. } => Some(until),
@@ -140,20 +168,21 @@ impl Detector {
         }
     }
 
-    pub fn tick(&mut self, now: Time) -> Option<Alarm> {
+    pub fn tick(&mut self, now: Time) -> Option<Action> {
         let next = now + self.limit(now) / 4;
         let watched = self.watched.as_mut()?;
         let Stage::Waiting { until, pings_left } = watched.stage else { return None };
         if now < until {
             return None;
         }
-        // A member that was stalled itself may not have read the answer yet.
+        // If this timer fired half a heartbeat late or more, the follower itself has stalled, and may not have read the
+        // leader's answer yet. It then pings again before it suspects the leader.
         if pings_left == 0 && now - until < self.heartbeat / 2 {
             watched.stage = Stage::Suspected;
-            return Some(Alarm::Suspect);
+            return Some(Action::Suspect);
         }
         watched.stage = Stage::Waiting { until: next, pings_left: pings_left.saturating_sub(1) };
-        Some(if pings_left > 1 { Alarm::Ping } else { Alarm::LastPing })
+        Some(if pings_left > 1 { Action::Ping } else { Action::LastPing })
     }
 }
 
@@ -164,7 +193,7 @@ mod tests {
 
     const LEADER: MemberId = MemberId(1);
     const TERM: Term = Term(1);
-    const NEAR: Duration = Duration::ZERO;
+    const NO_ROUND_TRIP: Duration = Duration::ZERO;
 
     fn at(millis: u64) -> Time {
         Time(Duration::from_millis(millis))
@@ -176,11 +205,11 @@ mod tests {
         detector
     }
 
-    /// Lets the time pass until the leader is suspected, and returns when that was.
-    fn suspicion(detector: &mut Detector) -> Time {
+    /// Advances the time until the leader is suspected, and returns that time.
+    fn run_until_suspected(detector: &mut Detector) -> Time {
         loop {
             let due = detector.due().unwrap();
-            if detector.tick(due) == Some(Alarm::Suspect) {
+            if detector.tick(due) == Some(Action::Suspect) {
                 return due;
             }
         }
@@ -189,23 +218,23 @@ mod tests {
     #[test]
     fn a_silent_leader_is_pinged_twice_and_then_suspected() {
         let mut detector = following();
-        let alarms = [149, 150, 225, 299, 300].map(|time| detector.tick(at(time)));
-        assert_eq!(alarms, [None, Some(Alarm::Ping), Some(Alarm::LastPing), None, Some(Alarm::Suspect)]);
+        let actions = [149, 150, 225, 299, 300].map(|time| detector.tick(at(time)));
+        assert_eq!(actions, [None, Some(Action::Ping), Some(Action::LastPing), None, Some(Action::Suspect)]);
     }
 
     #[test]
-    fn a_follower_that_was_stalled_asks_again() {
+    fn a_stalled_follower_pings_again_before_it_suspects_the_leader() {
         let mut detector = following();
-        let alarms = [150, 225, 800].map(|time| detector.tick(at(time)));
-        assert_eq!(alarms, [Alarm::Ping, Alarm::LastPing, Alarm::LastPing].map(Some));
-        assert_eq!(suspicion(&mut detector), at(875));
+        let actions = [150, 225, 800].map(|time| detector.tick(at(time)));
+        assert_eq!(actions, [Action::Ping, Action::LastPing, Action::LastPing].map(Some));
+        assert_eq!(run_until_suspected(&mut detector), at(875));
     }
 
     #[test]
-    fn a_late_answer_makes_it_more_patient_even_from_a_leader_that_was_deposed_meanwhile() {
+    fn a_late_answer_lengthens_the_timeout_even_if_the_leader_was_deposed_meanwhile() {
         for leads in [true, false] {
             let mut detector = following();
-            suspicion(&mut detector);
+            run_until_suspected(&mut detector);
             if !leads {
                 detector.on_heard(at(310), MemberId(2), TERM.next(), Duration::ZERO);
             }
@@ -215,22 +244,22 @@ mod tests {
     }
 
     #[test]
-    fn a_hint_outlasts_the_rounds_under_way_but_not_an_answer_and_is_then_distrusted() {
+    fn only_an_answer_to_a_ping_cancels_a_hint_and_later_hints_are_then_ignored() {
         let mut detector = following();
-        assert!(!detector.on_hint(at(5), MemberId(2), NEAR) && detector.on_hint(at(5), LEADER, NEAR));
+        assert!(!detector.on_hint(at(5), MemberId(2), NO_ROUND_TRIP) && detector.on_hint(at(5), LEADER, NO_ROUND_TRIP));
         detector.on_heard(at(6), LEADER, TERM, Duration::ZERO);
-        assert_eq!(suspicion(&mut detector), at(15));
+        assert_eq!(run_until_suspected(&mut detector), at(15));
         detector.on_pong(at(16), LEADER, TERM, true);
-        assert!(!detector.suspects() && !detector.on_hint(at(17), LEADER, NEAR));
+        assert!(!detector.suspects() && !detector.on_hint(at(17), LEADER, NO_ROUND_TRIP));
     }
 
     #[test]
     fn hints_are_distrusted_after_one_has_deposed_a_leader_that_was_alive() {
         let mut detector = following();
-        detector.on_hint(at(5), LEADER, NEAR);
-        suspicion(&mut detector);
+        detector.on_hint(at(5), LEADER, NO_ROUND_TRIP);
+        run_until_suspected(&mut detector);
         detector.on_heard(at(20), MemberId(2), TERM.next(), Duration::ZERO);
         detector.on_pong(at(30), LEADER, TERM, true);
-        assert!(!detector.on_hint(at(40), MemberId(2), NEAR));
+        assert!(!detector.on_hint(at(40), MemberId(2), NO_ROUND_TRIP));
     }
 }
