@@ -1,13 +1,13 @@
 //! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
 
-mod branch;
+mod reporter;
 mod delays;
 mod partial;
 mod tally;
 mod votes;
 use std::sync::Arc;
 
-use self::branch::Branch;
+use self::reporter::Reporter;
 use self::tally::Tally;
 pub use crate::mail::commit::{Event, Input, LogProgress, ProgressVector};
 use crate::mail::replication;
@@ -22,8 +22,8 @@ type Effects = crate::Effects<Event>;
 pub struct Commit {
     view: View,
     /// The highest index known to be committed, whether or not this member has it, and the highest that it has.
-    known: Index,
-    reached: Index,
+    known_commit: Index,
+    local_commit: Index,
     /// The commit index, as Replication was last told it in this term.
     commit: Index,
     log_progress: LogProgress,
@@ -32,21 +32,21 @@ pub struct Commit {
     /// Present on the leader, from its opening entry on.
     tally: Option<Tally>,
     /// Present on a follower that a tree has reached in this term.
-    branch: Option<Branch>,
+    reporter: Option<Reporter>,
 }
 
 impl Commit {
     pub(crate) fn new(view: View, commit: Index, memberships: Vec<Arc<Membership>>) -> Self {
         Self {
             view,
-            known: commit,
-            reached: commit,
+            known_commit: commit,
+            local_commit: commit,
             commit,
             log_progress: LogProgress::default(),
             votes: Votes::after(Index(0)),
             memberships,
             tally: None,
-            branch: None,
+            reporter: None,
         }
     }
 
@@ -58,10 +58,10 @@ impl Commit {
         if leadership.term != self.view.leadership.term {
             // An index alone does not carry over. If disks have been put back, the new leader may have other entries
             // there.
-            self.known = self.reached;
+            self.known_commit = self.local_commit;
             self.votes = Votes::after(Index(0));
             self.log_progress = LogProgress::default();
-            self.branch = None;
+            self.reporter = None;
             // Replication may have been fenced before it heard the last index.
             self.commit = Index(0);
         }
@@ -70,16 +70,16 @@ impl Commit {
         // A follower passes votes on before it has compared its log with the leader's, so its own index is not among
         // them.
         if self.view.leads() {
-            self.votes = Votes::after(self.known);
+            self.votes = Votes::after(self.known_commit);
         }
     }
 
-    fn on_holds(&mut self, now: Time, log_progress: LogProgress, out: &mut Effects) {
+    fn on_own_progress(&mut self, now: Time, log_progress: LogProgress, out: &mut Effects) {
         // Read barriers count on the round never falling within a term.
         let log_progress = LogProgress { round: log_progress.round.max(self.log_progress.round), ..log_progress };
         self.log_progress = log_progress;
-        if let Some(branch) = &mut self.branch {
-            branch.on_holding(now, &log_progress, &self.view);
+        if let Some(reporter) = &mut self.reporter {
+            reporter.on_own_progress(now, &log_progress, &self.view);
         }
         if self.view.leads() && log_progress.matched.term == log_progress.term {
             let progress = (log_progress.held.index, log_progress.round);
@@ -92,29 +92,29 @@ impl Commit {
 
     fn on_peer(&mut self, now: Time, from: MemberId, message: Message, out: &mut Effects) {
         match (message, &mut self.tally) {
-            (Message::Committed(notice), _) => self.known = self.known.max(notice.commit),
+            (Message::Committed(notice), _) => self.known_commit = self.known_commit.max(notice.commit),
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.log_progress, &self.view, out),
             (Message::Report(report), Some(tally)) => {
                 // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its
                 // own.
-                let sound =
+                let plausible =
                     report.progress.into_iter().filter(|(_, index, _)| *index <= self.log_progress.matched.index);
-                for (member, index, round) in sound {
+                for (member, index, round) in plausible {
                     tally.on_answer(now, member, (index, round), &self.view, out);
                 }
             }
             (Message::Report(report), None) => {
-                if let Some(branch) = &mut self.branch {
-                    branch.on_report(now, from, report, &self.view);
+                if let Some(reporter) = &mut self.reporter {
+                    reporter.on_report(now, from, report, &self.view);
                 }
             }
             (Message::PartialCount(count), None) => {
-                if let Some(branch) = &mut self.branch {
-                    branch.unfinished.on_count(*count);
+                if let Some(reporter) = &mut self.reporter {
+                    reporter.head_counts.on_count(*count);
                 }
             }
             (Message::ReadReply(read, index), _) => {
-                self.known = self.known.max(index);
+                self.known_commit = self.known_commit.max(index);
                 out.requests(requests::Input::ReadAt(read, index));
             }
             _ => {}
@@ -125,22 +125,22 @@ impl Commit {
         if self.view.leadership.mode == Mode::GossipCommit {
             self.votes.vote(self.view.me, &self.log_progress);
             while self.votes.update(self.view.me, &self.log_progress, &self.memberships) {}
-            self.known = self.known.max(self.votes.commit_index(&self.log_progress));
+            self.known_commit = self.known_commit.max(self.votes.commit_index(&self.log_progress));
         } else if let Some(tally) = &self.tally {
-            self.known = self.known.max(tally.held());
-        } else if let Some(branch) = &mut self.branch {
-            self.known = self.known.max(branch.unfinished.finish(self.log_progress.matched.index, &self.view, out));
+            self.known_commit = self.known_commit.max(tally.held());
+        } else if let Some(reporter) = &mut self.reporter {
+            self.known_commit = self.known_commit.max(reporter.head_counts.finish(self.log_progress.matched.index, &self.view, out));
         }
-        let commit = self.known.min(self.log_progress.matched.index);
+        let commit = self.known_commit.min(self.log_progress.matched.index);
         if commit > self.commit {
-            (self.commit, self.reached) = (commit, self.reached.max(commit));
+            (self.commit, self.local_commit) = (commit, self.local_commit.max(commit));
             out.replication(replication::Input::Committed(self.view.leadership.term, commit));
         }
         if let Some(tally) = &mut self.tally {
-            tally.settle(now, self.commit, &self.view, out);
+            tally.announce_progress(now, self.commit, &self.view, out);
         }
-        if let Some(branch) = &mut self.branch {
-            branch.report(now, &self.view, out);
+        if let Some(reporter) = &mut self.reporter {
+            reporter.report(now, &self.view, out);
         }
     }
 }
@@ -165,11 +165,11 @@ impl Machine for Commit {
                     tally.on_membership(&before, &self.view);
                 }
                 // What was known of a member's old data folder says nothing of its new one.
-                if let Some(branch) = &mut self.branch {
-                    branch.unfinished = Default::default();
+                if let Some(reporter) = &mut self.reporter {
+                    reporter.head_counts = Default::default();
                 }
             }
-            Input::OwnProgress(log_progress) if log_progress.term == current => self.on_holds(now, log_progress, out),
+            Input::OwnProgress(log_progress) if log_progress.term == current => self.on_own_progress(now, log_progress, out),
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_answer(now, member, progress, &self.view, out);
@@ -181,14 +181,14 @@ impl Machine for Commit {
                 }
             }
             Input::TreePosition { term, parent, children } if term == current => {
-                self.branch.get_or_insert_default().place(parent, &children, &self.view);
+                self.reporter.get_or_insert_default().set_position(parent, &children, &self.view);
             }
             Input::Carried { term, round, index, writers } if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_carried(now, (index, round), writers, &self.view);
                 }
             }
-            Input::LeaderCommit(term, index) if term == current => self.known = self.known.max(index),
+            Input::LeaderCommit(term, index) if term == current => self.known_commit = self.known_commit.max(index),
             Input::Votes(term, votes) if term == current => {
                 self.votes.merge(&votes);
                 if let Some(tally) = &mut self.tally {
@@ -209,9 +209,9 @@ impl Machine for Commit {
     }
 
     fn deadline(&self) -> Option<Time> {
-        match (&self.tally, &self.branch) {
+        match (&self.tally, &self.reporter) {
             (Some(tally), _) => tally.due(&self.view),
-            (None, branch) => branch.as_ref()?.due(&self.view),
+            (None, reporter) => reporter.as_ref()?.due(&self.view),
         }
     }
 

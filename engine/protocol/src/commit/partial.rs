@@ -33,17 +33,17 @@ struct Unsent {
     zone_of: MemberId,
     count: PartialCount,
     /// Until then it waits for every voter of the leader's zone, so that the other zone can do without some of its own.
-    patient_until: Option<Time>,
+    wait_until: Option<Time>,
 }
 
 /// The leader's side.
 #[derive(Debug, Default)]
-pub(super) struct Begun {
+pub(super) struct LeaderCounts {
     unsent: VecDeque<Unsent>,
     released: Index,
 }
 
-impl Begun {
+impl LeaderCounts {
     /// The highest index that another member may have found committed by itself.
     pub fn released(&self) -> Index {
         self.released
@@ -63,8 +63,8 @@ impl Begun {
                 |unsent: &Unsent| unsent.count.round == round && view.membership.share_zone(unsent.zone_of, member);
             if !self.unsent.iter().any(suits) {
                 let count = PartialCount::new(view.leadership.term, view.membership.index(), index, round);
-                let patient_until = Some(now + view.settings.heartbeat / 20);
-                push_bounded(&mut self.unsent, Unsent { zone_of: member, count, patient_until });
+                let wait_until = Some(now + view.settings.heartbeat / 20);
+                push_bounded(&mut self.unsent, Unsent { zone_of: member, count, wait_until });
             }
             let Some(Unsent { count, .. }) = self.unsent.iter_mut().rfind(|unsent| suits(unsent)) else { continue };
             match read {
@@ -75,29 +75,29 @@ impl Begun {
     }
 
     pub fn due(&self) -> Option<Time> {
-        self.unsent.iter().filter_map(|unsent| unsent.patient_until).min()
+        self.unsent.iter().filter_map(|unsent| unsent.wait_until).min()
     }
 
-    /// Sends each count that its zone could now finish. The leader has `settled` its own count that far.
+    /// Sends each count that its zone could now finish. The leader has `leader_quorum` its own count that far.
     pub fn send(
         &mut self,
         now: Time,
         progress_vector: &ProgressVector,
-        settled: (Index, Round),
+        leader_quorum: (Index, Round),
         view: &View,
         out: &mut Effects,
     ) {
         let members = &view.membership;
-        self.unsent.retain_mut(|Unsent { zone_of, count, patient_until }| {
+        self.unsent.retain_mut(|Unsent { zone_of, count, wait_until }| {
             // Only the leader counts while the membership changes.
-            let is_steady = count.membership == members.index() && count.membership <= settled.0;
-            if !is_steady || (count.index <= settled.0 && count.round <= settled.1) {
+            let is_steady = count.membership == members.index() && count.membership <= leader_quorum.0;
+            if !is_steady || (count.index <= leader_quorum.0 && count.round <= leader_quorum.1) {
                 return false;
             }
-            patient_until.take_if(|until| *until <= now);
+            wait_until.take_if(|until| *until <= now);
             let holds = |id| has_reached(progress_vector, id, count);
             let mut near = members.voters().filter(|&id| members.counts(id) && members.share_zone(id, view.me));
-            let is_ready = (patient_until.is_none() || near.all(holds))
+            let is_ready = (wait_until.is_none() || near.all(holds))
                 && members.is_majority(|id| holds(id) || members.share_zone(id, *zone_of));
             if is_ready {
                 self.released = self.released.max(count.index);
@@ -112,13 +112,13 @@ impl Begun {
 
 /// The side of a zone's head.
 #[derive(Debug, Default)]
-pub(super) struct Unfinished {
+pub(super) struct HeadCounts {
     counts: VecDeque<PartialCount>,
     /// This member's own progress and that reported from below, under the present membership.
     pub progress_vector: ProgressVector,
 }
 
-impl Unfinished {
+impl HeadCounts {
     pub fn on_count(&mut self, count: PartialCount) {
         push_bounded(&mut self.counts, count);
     }

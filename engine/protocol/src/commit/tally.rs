@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::delays::{MeanDelays, RoundTimes};
-use super::partial::Begun;
+use super::partial::LeaderCounts;
 use super::{Effects, Event};
 use super::{LogProgress, ProgressVector};
 use crate::mail::{election, relay, replication};
@@ -46,12 +46,12 @@ pub(super) struct Tally {
     held: Index,
     confirmed: Round,
     /// What Relay was last told.
-    settled: (Index, Round),
+    last_announced: (Index, Round),
     /// When Election was last told of a majority, and when followers were last asked directly.
     heard: Time,
     probed: Time,
     reads: VecDeque<WaitingRead>,
-    partial_counts: Begun,
+    partial_counts: LeaderCounts,
     /// In mode `tree`: how long members take to answer, and when Relay was last told that.
     rounds: RoundTimes,
     delays: MeanDelays,
@@ -67,11 +67,11 @@ impl Tally {
             published: (now, Round(0)),
             held: Index(0),
             confirmed: Round(0),
-            settled: Default::default(),
+            last_announced: Default::default(),
             heard: now,
             probed: now,
             reads: VecDeque::new(),
-            partial_counts: Begun::default(),
+            partial_counts: LeaderCounts::default(),
             rounds: RoundTimes::default(),
             delays: MeanDelays::default(),
             delays_published: now,
@@ -232,13 +232,13 @@ impl Tally {
     }
 
     /// Tells everyone who waits on the commit index or on a confirmed round.
-    pub fn settle(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
+    pub fn announce_progress(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
         let term = view.leadership.term;
         self.partial_counts.send(now, &self.progress, (commit, self.confirmed), view, out);
-        if self.settled == (commit, self.confirmed) {
+        if self.last_announced == (commit, self.confirmed) {
             return;
         }
-        self.settled = (commit, self.confirmed);
+        self.last_announced = (commit, self.confirmed);
         let confirmed = if view.leadership.mode == Mode::GossipCommit { Round(u64::MAX) } else { self.confirmed };
         out.relay(relay::Input::QuorumReached { term, commit, confirmed });
         if now - self.heard >= view.settings.heartbeat / 2 {

@@ -18,16 +18,16 @@ const RELATED_TIMEOUTS: u32 = 10;
 /// A large cluster takes a while to make its links, and until then every member looks cut off. Spreading that news,
 /// and relaying around it, would take the CPU that the handshakes need.
 #[derive(Debug, Default)]
-pub(super) struct Meeting {
-    met: Bitmap,
+pub(super) struct LinkWarmup {
+    connected: Bitmap,
     /// Set while links to peers not met before keep coming up.
     pub until: Option<Time>,
 }
 
-impl Meeting {
+impl LinkWarmup {
     pub fn on_link_up(&mut self, now: Time, peer: MemberId, view: &View) {
-        if !self.met.contains(peer) {
-            self.met.insert(peer);
+        if !self.connected.contains(peer) {
+            self.connected.insert(peer);
             let members = view.membership.members().len() as u32;
             self.until = Some(now + view.settings.election_timeout * members.min(128) / 64);
         }
@@ -39,29 +39,29 @@ pub(super) struct Digests {
     permutation: Permutation,
     sent: Time,
     /// The state of the map when its news was last hurried, and how many neighbours have yet to hear it.
-    hurried: u64,
-    untold: usize,
+    seen_changes: u64,
+    neighbours_to_update: usize,
     /// The last two different peers whose links went down.
     losses: VecDeque<(MemberId, Time)>,
     /// When to try every link at once, and when that was last done.
     sweep: Option<Time>,
     swept: Option<Time>,
     /// When a round last came, and when the map was last found changed.
-    fed: Option<Time>,
-    stirred: Time,
+    last_round: Option<Time>,
+    map_changed: Time,
     /// Rounds arrive, every link works and the map is at rest, so digests have little to find.
-    calm: bool,
+    is_stable: bool,
 }
 
 impl Digests {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
-        let (hurried, untold, losses, sweep, swept, fed) = Default::default();
-        Self { permutation, sent: now, hurried, untold, losses, sweep, swept, fed, stirred: now, calm: false }
+        let (seen_changes, neighbours_to_update, losses, sweep, swept, last_round) = Default::default();
+        Self { permutation, sent: now, seen_changes, neighbours_to_update, losses, sweep, swept, last_round, map_changed: now, is_stable: false }
     }
 
     pub fn on_round(&mut self, now: Time) {
-        self.fed = Some(now);
+        self.last_round = Some(now);
     }
 
     /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried. A
@@ -76,18 +76,18 @@ impl Digests {
         }
     }
 
-    fn has_news(&self, map: &LinkMap, view: &View) -> bool {
+    fn has_urgent_changes(&self, map: &LinkMap, view: &View) -> bool {
         let links = map.neighbours().len();
         links <= FEW_LINKS
             && links + 1 < view.membership.members().len()
-            && (self.untold > 0 || map.changes() != self.hurried)
+            && (self.neighbours_to_update > 0 || map.changes() != self.seen_changes)
     }
 
-    pub fn due(&self, meeting: &Meeting, map: &LinkMap, view: &View) -> Time {
+    pub fn due(&self, warmup: &LinkWarmup, map: &LinkMap, view: &View) -> Time {
         let next = self.sent
-            + if meeting.until.is_none() && self.has_news(map, view) {
+            + if warmup.until.is_none() && self.has_urgent_changes(map, view) {
                 view.settings.heartbeat / 10
-            } else if self.calm && map.changes() == self.hurried {
+            } else if self.is_stable && map.changes() == self.seen_changes {
                 view.settings.election_timeout
             } else {
                 view.settings.heartbeat
@@ -96,15 +96,15 @@ impl Digests {
     }
 
     /// Who gets a digest now.
-    pub fn take_turn(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
+    pub fn next_recipients(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
         self.sent = now;
-        if std::mem::replace(&mut self.hurried, map.changes()) != map.changes() {
-            (self.untold, self.stirred) = (map.neighbours().len(), now);
+        if std::mem::replace(&mut self.seen_changes, map.changes()) != map.changes() {
+            (self.neighbours_to_update, self.map_changed) = (map.neighbours().len(), now);
         }
-        self.calm = self.fed.is_some_and(|fed| now - fed < view.settings.heartbeat * 2)
-            && now - self.stirred >= view.settings.election_timeout
+        self.is_stable = self.last_round.is_some_and(|last_round| now - last_round < view.settings.heartbeat * 2)
+            && now - self.map_changed >= view.settings.election_timeout
             && map.all_work();
-        self.untold = self.untold.saturating_sub(1);
+        self.neighbours_to_update = self.neighbours_to_update.saturating_sub(1);
         if self.sweep.take_if(|sweep| *sweep <= now).is_some() {
             self.swept = Some(now);
             return map.neighbours().collect();

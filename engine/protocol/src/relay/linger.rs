@@ -19,28 +19,28 @@ struct Wait {
 pub(super) struct Linger {
     wait: Option<Wait>,
     /// Rounds to go without a wait, and the waits in vain less those that paid.
-    rest: u32,
+    rounds_to_skip: u32,
     failures: u32,
 }
 
 impl Linger {
     pub fn begin(&mut self, until: Time, waiting: usize, answered: usize) {
-        self.rest = self.rest.saturating_sub(1);
-        self.wait = (self.rest == 0).then_some(Wait { until, waiting, answered });
+        self.rounds_to_skip = self.rounds_to_skip.saturating_sub(1);
+        self.wait = (self.rounds_to_skip == 0).then_some(Wait { until, waiting, answered });
     }
 
     /// How long to hold back a round of this many commands.
-    pub fn until(&self, gathered: usize) -> Option<Time> {
-        self.wait.filter(|wait| gathered < wait.waiting + wait.answered).map(|wait| wait.until)
+    pub fn until(&self, waiting_commands: usize) -> Option<Time> {
+        self.wait.filter(|wait| waiting_commands < wait.waiting + wait.answered).map(|wait| wait.until)
     }
 
     /// A round of this many commands starts.
-    pub fn end(&mut self, gathered: usize) {
+    pub fn end(&mut self, waiting_commands: usize) {
         let Some(wait) = self.wait.take() else { return };
-        if gathered >= wait.waiting + wait.answered * 3 / 4 {
+        if waiting_commands >= wait.waiting + wait.answered * 3 / 4 {
             self.failures = self.failures.saturating_sub(1);
         } else {
-            self.rest = 1 << self.failures;
+            self.rounds_to_skip = 1 << self.failures;
             self.failures = MAX_DOUBLINGS.min(self.failures + 2);
         }
     }

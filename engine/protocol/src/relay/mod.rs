@@ -18,7 +18,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-use self::digests::{Digests, Meeting};
+use self::digests::{Digests, LinkWarmup};
 use self::links::LinkMap;
 use self::pacer::Pacer;
 use self::permutation::Permutation;
@@ -36,8 +36,8 @@ type Effects = crate::Effects<Event>;
 const NEAR_SOURCES: usize = 3;
 
 /// An indirect ping goes through every neighbour in a cluster with no more than this many, and else through a few.
-const ALL_GO_BETWEENS: usize = 8;
-const FEW_GO_BETWEENS: usize = 2;
+const MAX_PING_RELAYS: usize = 8;
+const SAMPLED_PING_RELAYS: usize = 2;
 
 #[derive(Debug)]
 pub struct Relay {
@@ -51,10 +51,10 @@ pub struct Relay {
     /// For each member with a ping to be answered, the neighbour through which that came.
     pinged_through: BTreeMap<MemberId, MemberId>,
     digests: Digests,
-    meeting: Meeting,
+    warmup: LinkWarmup,
     last_leader: Option<MemberId>,
     /// The last first hop that was known on the way to the leader.
-    way_to_leader: Option<MemberId>,
+    hop_to_leader: Option<MemberId>,
     /// Present on the leader; the planner only in mode `tree`.
     pacer: Option<Pacer>,
     planner: Option<TreePlanner>,
@@ -70,9 +70,9 @@ impl Relay {
             pinged_through: BTreeMap::new(),
             digests: Digests::new(&view, &mut random, now),
             random,
-            meeting: Meeting::default(),
+            warmup: LinkWarmup::default(),
             last_leader: None,
-            way_to_leader: None,
+            hop_to_leader: None,
             pacer: None,
             planner: None,
             view,
@@ -82,7 +82,7 @@ impl Relay {
     /// The other modes stay as the paper has them, with no digests and no relayed messages.
     fn uses_map(&self) -> bool {
         (self.view.settings.mode == Mode::Tree || self.view.leadership.mode == Mode::Tree)
-            && (self.meeting.until.is_none() || self.view.leadership.leader.is_some())
+            && (self.warmup.until.is_none() || self.view.leadership.leader.is_some())
     }
 
     fn send(&mut self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
@@ -117,9 +117,9 @@ impl Relay {
 
     fn ping_indirectly(&mut self, leader: MemberId, term: Term, out: &mut Effects) {
         let mut neighbours: Vec<_> = self.map.neighbours().filter(|&id| id != leader).collect();
-        if neighbours.len() > ALL_GO_BETWEENS {
+        if neighbours.len() > MAX_PING_RELAYS {
             neighbours.shuffle(&mut self.random);
-            neighbours.truncate(FEW_GO_BETWEENS);
+            neighbours.truncate(SAMPLED_PING_RELAYS);
         }
         if self.uses_map() && !neighbours.is_empty() {
             self.send_through(neighbours, leader, Message::Ping(term), out);
@@ -135,13 +135,13 @@ impl Relay {
     /// Sends one copy to each first hop. What has no way, or no hops left, is dropped.
     fn pass_on(&mut self, relayed: Relayed, out: &mut Effects) {
         let Some(hops) = relayed.hops.checked_sub(1) else { return };
-        let mut ways: BTreeMap<MemberId, Vec<MemberId>> = BTreeMap::new();
+        let mut by_hop: BTreeMap<MemberId, Vec<MemberId>> = BTreeMap::new();
         for &member in &relayed.to {
             if let Some(hop) = self.first_hop(member) {
-                ways.entry(hop).or_default().push(member);
+                by_hop.entry(hop).or_default().push(member);
             }
         }
-        for (hop, to) in ways {
+        for (hop, to) in by_hop {
             let message = Message::Relayed(Relayed { to, hops, ..relayed.clone() });
             out.push(Effect::Transmit { to: vec![hop], message });
         }
@@ -228,7 +228,7 @@ impl Relay {
             Message::Relayed(relayed) => self.on_relayed(from, relayed, out),
             Message::Links { rows, whole } => {
                 self.map.merge(&rows, &self.view);
-                self.check_way_to_leader(out);
+                self.check_route_to_leader(out);
                 let rows = if whole { self.map.newer_than(&rows) } else { Vec::new() };
                 if !rows.is_empty() {
                     self.send(vec![from], Message::Links { rows, whole: false }, out);
@@ -256,10 +256,10 @@ impl Relay {
         }
         self.view.leadership = leadership;
         self.pacer = self.view.leads().then(|| Pacer::new(now));
-        let tends = self.view.leads() && leadership.mode == Mode::Tree;
-        self.planner = tends.then(|| TreePlanner::new(now, self.last_leader, &self.map, &self.view));
+        let plans_tree = self.view.leads() && leadership.mode == Mode::Tree;
+        self.planner = plans_tree.then(|| TreePlanner::new(now, self.last_leader, &self.map, &self.view));
         self.last_leader = leadership.leader.or(self.last_leader);
-        self.way_to_leader = leadership.leader;
+        self.hop_to_leader = leadership.leader;
     }
 
     fn on_link(&mut self, now: Time, peer: MemberId, round_trip: Option<Duration>, out: &mut Effects) {
@@ -267,19 +267,19 @@ impl Relay {
             self.digests.on_link_down(now, peer, &self.view);
         }
         if round_trip.is_some() {
-            self.meeting.on_link_up(now, peer, &self.view);
+            self.warmup.on_link_up(now, peer, &self.view);
         }
         self.map.set_link(peer, round_trip, &self.view);
-        self.check_way_to_leader(out);
+        self.check_route_to_leader(out);
     }
 
     /// Requests that took a way that has broken need not wait for their next retry.
-    fn check_way_to_leader(&mut self, out: &mut Effects) {
+    fn check_route_to_leader(&mut self, out: &mut Effects) {
         let Some(leader) = self.view.leadership.leader.filter(|_| self.uses_map() && !self.view.leads()) else {
             return;
         };
         let way = if self.map.is_up(leader) { Some(leader) } else { self.map.route(leader, &self.view) };
-        if way.is_some() && std::mem::replace(&mut self.way_to_leader, way) != way {
+        if way.is_some() && std::mem::replace(&mut self.hop_to_leader, way) != way {
             out.requests(requests::Input::Rerouted);
         }
     }
@@ -300,15 +300,15 @@ impl Relay {
     }
 
     /// A few near peers, and last the one that is sure to have a snapshot. The leader has enough to do.
-    fn sources(&self, informer: MemberId) -> Vec<MemberId> {
+    fn sources(&self, known_source: MemberId) -> Vec<MemberId> {
         let zone = |id| self.view.membership.member(id).map(|member| &member.zone);
         let mut sources: Vec<MemberId> = self.map.neighbours().collect();
         sources.sort_by_key(|&id| {
             (zone(id) != zone(self.view.me), Some(id) == self.view.leadership.leader, self.map.round_trip(id))
         });
         sources.truncate(NEAR_SOURCES);
-        if !sources.contains(&informer) {
-            sources.push(informer);
+        if !sources.contains(&known_source) {
+            sources.push(known_source);
         }
         sources
     }
@@ -319,7 +319,7 @@ impl Relay {
     }
 
     fn gossip_due(&self) -> Option<Time> {
-        self.uses_map().then(|| self.digests.due(&self.meeting, &self.map, &self.view))
+        self.uses_map().then(|| self.digests.due(&self.warmup, &self.map, &self.view))
     }
 }
 
@@ -339,7 +339,7 @@ impl Machine for Relay {
             (Input::Leadership(leadership), _) => self.on_leadership(now, leadership),
             (Input::Membership(membership), _) => self.on_membership(now, membership, out),
             (Input::ReportTopology, _) => out.event(Event::Topology(self.map.topology(&self.view))),
-            (Input::FindSources(informer), _) => out.replication(replication::Input::Sources(self.sources(informer))),
+            (Input::FindSources(known_source), _) => out.replication(replication::Input::Sources(self.sources(known_source))),
             (Input::Link(peer, round_trip), _) => {
                 self.silent.remove(&peer);
                 self.on_link(now, peer, round_trip, out);
@@ -350,15 +350,15 @@ impl Machine for Relay {
             }
             (Input::PingIndirectly(leader, term), _) => return self.ping_indirectly(leader, term, out),
             (Input::RoundWanted(term), Some(pacer)) if term == current => pacer.on_work(),
-            (Input::CommandsWaiting(term, commands), Some(pacer)) if term == current => pacer.on_gathered(commands),
+            (Input::CommandsWaiting(term, commands), Some(pacer)) if term == current => pacer.on_commands_waiting(commands),
             (Input::QuorumReached { term, commit, confirmed }, Some(pacer)) if term == current => {
-                pacer.on_settled(now, commit, confirmed);
+                pacer.on_quorum_reached(now, commit, confirmed);
             }
             (Input::ProgressVector(term, progress_vector), Some(pacer)) if term == current => {
                 if let Some(planner) = &mut self.planner
-                    && planner.inspect(now, &progress_vector, pacer.settle_time(), &self.map, &self.view, out)
+                    && planner.inspect(now, &progress_vector, pacer.commit_time(), &self.map, &self.view, out)
                 {
-                    pacer.press();
+                    pacer.hurry_next_round();
                 }
             }
             (Input::Delays(term, delays), _) if term == current => {
@@ -379,12 +379,12 @@ impl Machine for Relay {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.round_due().into_iter().chain(self.gossip_due()).chain(self.meeting.until).min()
+        self.round_due().into_iter().chain(self.gossip_due()).chain(self.warmup.until).min()
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
         let term = self.view.leadership.term;
-        self.meeting.until.take_if(|until| *until <= now);
+        self.warmup.until.take_if(|until| *until <= now);
         if self.round_due().is_some_and(|due| due <= now)
             && let Some(pacer) = &mut self.pacer
         {
@@ -398,7 +398,7 @@ impl Machine for Relay {
             self.map.set_tree(self.planner.as_ref().map(|planner| planner.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::CompleteAndSend {
-                to: self.digests.take_turn(now, &self.map, &self.view),
+                to: self.digests.next_recipients(now, &self.map, &self.view),
                 message: Message::Digest(digest),
             });
         }

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use super::links::LinkMap;
 use super::slowness::Slowness;
-use super::tree::{Terrain, Tree};
+use super::tree::{LinkQuality, Tree};
 use super::{Effects, Event};
 use crate::mail::commit::ProgressVector;
 use crate::message::Subtree;
 use crate::view::View;
 use crate::{Index, MemberId, Round, Time};
 
-const MAX_MARKS: usize = 256;
-const MAX_STRIKES: u32 = 6;
+const MAX_CHECKPOINTS: usize = 256;
+const MAX_DOUBLINGS: u32 = 6;
 /// A first strike makes a member a suspect for this many election timeouts, and each further one doubles that.
 const SUSPECT_TIMEOUTS: u32 = 5;
 
@@ -27,7 +27,7 @@ const SMALL_CLUSTER: usize = 9;
 
 /// Where the leader stood at some time. A member that has not got there a while later is late.
 #[derive(Clone, Copy, Debug)]
-struct Mark {
+struct Checkpoint {
     time: Time,
     index: Index,
     round: Round,
@@ -35,8 +35,8 @@ struct Mark {
 
 #[derive(Debug, Default)]
 struct Suspicion {
-    strikes: u32,
-    struck: Time,
+    times_late: u32,
+    last_late: Time,
     until: Time,
     /// The parents under which it was late, as the fault may be the link's.
     parents: Vec<MemberId>,
@@ -45,7 +45,7 @@ struct Suspicion {
 #[derive(Debug)]
 pub(super) struct TreePlanner {
     tree: Tree,
-    marks: VecDeque<Mark>,
+    checkpoints: VecDeque<Checkpoint>,
     suspicions: BTreeMap<MemberId, Suspicion>,
     slowness: Slowness,
     /// A relay has been found slow since the tree was last looked over.
@@ -75,7 +75,7 @@ impl Conditions<'_> {
     }
 }
 
-impl Terrain for Conditions<'_> {
+impl LinkQuality for Conditions<'_> {
     fn works(&self, parent: MemberId, child: MemberId) -> bool {
         self.map.works(parent, child)
     }
@@ -98,7 +98,7 @@ impl TreePlanner {
         let slowness = Slowness::default();
         let conditions = Conditions { now, map, suspicions: &suspicions, slowness: &slowness };
         let (tree, grown) = (conditions.grow(view), (now, map.changes(), conditions.suspects()));
-        Self { tree, marks: VecDeque::new(), suspicions, slowness, has_slow_relay: false, grown }
+        Self { tree, checkpoints: VecDeque::new(), suspicions, slowness, has_slow_relay: false, grown }
     }
 
     pub fn on_membership(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
@@ -111,12 +111,12 @@ impl TreePlanner {
     fn replace(&mut self, tree: Tree, out: &mut Effects) {
         self.tree = tree;
         // Members that have moved are judged afresh.
-        self.marks.clear();
+        self.checkpoints.clear();
         out.event(Event::TreeChanged);
     }
 
     pub fn on_delays(&mut self, delays: &BTreeMap<MemberId, Duration>, map: &LinkMap, view: &View, out: &mut Effects) {
-        let found = self.slowness.judge(delays, &self.tree.edges, map, view);
+        let found = self.slowness.classify(delays, &self.tree.edges, map, view);
         self.has_slow_relay |= found.on_trial.is_some();
         for member in found.slow {
             if self.tree.edges.iter().any(|&(parent, _)| parent == member) {
@@ -144,16 +144,16 @@ impl TreePlanner {
         &mut self,
         now: Time,
         progress_vector: &ProgressVector,
-        settle_time: Duration,
+        commit_time: Duration,
         map: &LinkMap,
         view: &View,
         out: &mut Effects,
     ) -> bool {
-        let patience = view.settings.heartbeat * 2 + (settle_time * 3).max(map.usual_round_trip() * 2);
+        let allowed_delay = view.settings.heartbeat * 2 + (commit_time * 3).max(map.usual_round_trip() * 2);
         let has_slow_relay = std::mem::take(&mut self.has_slow_relay);
-        let blamed = self
-            .overdue_mark(now, progress_vector, patience, view)
-            .is_some_and(|mark| self.blame(now, mark, progress_vector, patience, view));
+        let found_late = self
+            .overdue_checkpoint(now, progress_vector, allowed_delay, view)
+            .is_some_and(|checkpoint| self.suspect_late_members(now, checkpoint, progress_vector, allowed_delay, view));
         let conditions = Conditions { now, map, suspicions: &self.suspicions, slowness: &self.slowness };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
@@ -167,10 +167,10 @@ impl TreePlanner {
         let failing = |&(parent, child): &(MemberId, MemberId)| {
             (!map.works(parent, child) || map.is_slow(parent, child)) && !can_wait(child)
         };
-        let broken = blamed || has_slow_relay || (map_changed && self.tree.edges.iter().any(failing));
+        let broken = found_late || has_slow_relay || (map_changed && self.tree.edges.iter().any(failing));
         let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
-        let calm = now - grown >= view.settings.election_timeout * 2;
-        if !(broken || (map_changed && incomplete) || (calm && (map_changed || suspects != conditions.suspects()))) {
+        let may_optimize = now - grown >= view.settings.election_timeout * 2;
+        if !(broken || (map_changed && incomplete) || (may_optimize && (map_changed || suspects != conditions.suspects()))) {
             return false;
         }
         let tree = conditions.grow(view);
@@ -184,60 +184,60 @@ impl TreePlanner {
 
     /// The newest mark that everyone should have reached. Two later ones must exist, so that a pause of the leader
     /// itself is not blamed on others.
-    fn overdue_mark(
+    fn overdue_checkpoint(
         &mut self,
         now: Time,
         progress_vector: &ProgressVector,
-        patience: Duration,
+        allowed_delay: Duration,
         view: &View,
-    ) -> Option<Mark> {
+    ) -> Option<Checkpoint> {
         let (index, round) = progress_vector.of(view.me);
-        self.marks.push_back(Mark { time: now, index, round });
-        let overdue = self.marks.iter().rev().skip(2).find(|mark| now - mark.time >= patience).copied();
-        while self.marks.len() > MAX_MARKS
-            || self.marks.front().zip(overdue).is_some_and(|(first, mark)| first.time < mark.time)
+        self.checkpoints.push_back(Checkpoint { time: now, index, round });
+        let overdue = self.checkpoints.iter().rev().skip(2).find(|checkpoint| now - checkpoint.time >= allowed_delay).copied();
+        while self.checkpoints.len() > MAX_CHECKPOINTS
+            || self.checkpoints.front().zip(overdue).is_some_and(|(first, checkpoint)| first.time < checkpoint.time)
         {
-            self.marks.pop_front();
+            self.checkpoints.pop_front();
         }
         overdue
     }
 
     /// Strikes each member that is late while its parent is not. Returns whether there was any.
-    fn blame(
+    fn suspect_late_members(
         &mut self,
         now: Time,
-        mark: Mark,
+        checkpoint: Checkpoint,
         progress_vector: &ProgressVector,
-        patience: Duration,
+        allowed_delay: Duration,
         view: &View,
     ) -> bool {
-        let silent = |member| progress_vector.of(member).1 < mark.round;
-        let behind = |member| progress_vector.of(member).0 < mark.index;
+        let silent = |member| progress_vector.of(member).1 < checkpoint.round;
+        let behind = |member| progress_vector.of(member).0 < checkpoint.index;
         let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
-        let mut blamed = false;
+        let mut found_late = false;
         for &(parent, child) in &self.tree.edges {
             // A leaf that answers but is behind holds nobody up.
             if silent(parent) || !(silent(child) || (behind(child) && !behind(parent) && relays(child))) {
                 continue;
             }
-            let sentence = |strikes: u32| view.settings.election_timeout * SUSPECT_TIMEOUTS * (1 << strikes);
+            let suspicion_time = |times_late: u32| view.settings.election_timeout * SUSPECT_TIMEOUTS * (1 << times_late);
             let suspicion = self.suspicions.entry(child).or_default();
-            if now >= suspicion.until + sentence(suspicion.strikes) {
-                suspicion.strikes = 0;
+            if now >= suspicion.until + suspicion_time(suspicion.times_late) {
+                suspicion.times_late = 0;
             }
             if now >= suspicion.until {
                 suspicion.parents.clear();
-            } else if now - suspicion.struck < patience * (1 << suspicion.strikes) / 2 {
+            } else if now - suspicion.last_late < allowed_delay * (1 << suspicion.times_late) / 2 {
                 // A dead member is not moved from parent to parent for ever.
                 continue;
             }
-            (suspicion.struck, suspicion.until) = (now, now + sentence(suspicion.strikes));
-            suspicion.strikes = MAX_STRIKES.min(suspicion.strikes + 1);
+            (suspicion.last_late, suspicion.until) = (now, now + suspicion_time(suspicion.times_late));
+            suspicion.times_late = MAX_DOUBLINGS.min(suspicion.times_late + 1);
             if silent(child) && !suspicion.parents.contains(&parent) {
                 suspicion.parents.push(parent);
             }
-            blamed = true;
+            found_late = true;
         }
-        blamed
+        found_late
     }
 }

@@ -25,7 +25,7 @@ const MAX_TRIAL_DOUBLINGS: u32 = 7;
 struct Pace {
     is_slow: bool,
     /// How many periods in a row have said otherwise.
-    contrary: u32,
+    opposite_periods: u32,
 }
 
 /// If every child of the leader is slow, no answer is quick enough to show that. The leader then tries another member in
@@ -81,7 +81,7 @@ impl Slowness {
     ///
     /// A member's answers pass through its parent, so it is expected to take as long as that parent, or as the quickest
     /// member. The round trip to its zone comes on top.
-    pub fn judge(
+    pub fn classify(
         &mut self,
         delays: &BTreeMap<MemberId, Duration>,
         edges: &[(MemberId, MemberId)],
@@ -96,7 +96,7 @@ impl Slowness {
         };
         // If most members are slow then that is the cluster's pace, and the few others could not relay for them all.
         let slow = self.paces.values().filter(|pace| pace.is_slow).count();
-        let mut room = (view.membership.members().len().saturating_sub(1) / 2).saturating_sub(slow);
+        let mut slots_left = (view.membership.members().len().saturating_sub(1) / 2).saturating_sub(slow);
         let mut found = Findings::default();
         for &(parent, child) in edges {
             let Some(&delay) = delays.get(&child) else { continue };
@@ -104,11 +104,11 @@ impl Slowness {
             let expected = delays.get(&parent).copied().unwrap_or(quickest) + crossing;
             let was_slow = delay > expected * SLOW_FACTOR + view.settings.heartbeat / 10;
             let pace = self.paces.entry(child).or_default();
-            pace.contrary = if was_slow == pace.is_slow { 0 } else { pace.contrary.saturating_add(1) };
-            if pace.is_slow && pace.contrary >= QUICK_PERIODS {
+            pace.opposite_periods = if was_slow == pace.is_slow { 0 } else { pace.opposite_periods.saturating_add(1) };
+            if pace.is_slow && pace.opposite_periods >= QUICK_PERIODS {
                 *pace = Pace::default();
-            } else if !pace.is_slow && pace.contrary >= SLOW_PERIODS && room > 0 {
-                (*pace, room) = (Pace { is_slow: true, contrary: 0 }, room - 1);
+            } else if !pace.is_slow && pace.opposite_periods >= SLOW_PERIODS && slots_left > 0 {
+                (*pace, slots_left) = (Pace { is_slow: true, opposite_periods: 0 }, slots_left - 1);
                 found.slow.push(child);
             }
         }
@@ -120,9 +120,9 @@ impl Slowness {
         let is_all_slow =
             top.all(|(delay, child)| delay > into_zone(child) * SLOW_FACTOR + view.settings.heartbeat / 4);
         if self.trials.on_period(is_all_slow && slowest.is_some())
-            && let Some((_, relay)) = slowest.filter(|_| room > 0)
+            && let Some((_, relay)) = slowest.filter(|_| slots_left > 0)
         {
-            self.paces.insert(relay, Pace { is_slow: true, contrary: 0 });
+            self.paces.insert(relay, Pace { is_slow: true, opposite_periods: 0 });
             found.on_trial = Some(relay);
         }
         found

@@ -4,7 +4,7 @@ use crate::message::Subtree;
 use crate::{Member, MemberId};
 
 /// What growing a tree needs to know of the network.
-pub(super) trait Terrain {
+pub(super) trait LinkQuality {
     fn works(&self, parent: MemberId, child: MemberId) -> bool;
     /// The link is to be used only if there is no other.
     fn is_poor(&self, parent: MemberId, child: MemberId) -> bool;
@@ -58,11 +58,11 @@ struct Node {
 impl Tree {
     /// Attaches one member at a time, by the edge with the least drawbacks. Every rule but a working link gives way
     /// when it must, so the tree reaches all that can be reached.
-    pub fn grow(root: MemberId, members: &[Member], fanout: usize, terrain: &impl Terrain) -> Self {
+    pub fn grow(root: MemberId, members: &[Member], fanout: usize, links: &impl LinkQuality) -> Self {
         let node = |member: &Member| Node {
             id: member.id,
             zone: members.iter().take_while(|other| other.zone != member.zone).count(),
-            suspect: member.id != root && terrain.is_suspect(member.id),
+            suspect: member.id != root && links.is_suspect(member.id),
             distance: 0,
             children: 0,
         };
@@ -71,7 +71,7 @@ impl Tree {
         let mut entered = vec![false; members.len()];
         inside.iter().for_each(|root| entered[root.zone] = true);
         let mut tree = Self::default();
-        while let Some((drawbacks, parent, child)) = best_edge(&inside, &outside, &entered, fanout, terrain) {
+        while let Some((drawbacks, parent, child)) = best_edge(&inside, &outside, &entered, fanout, links) {
             let (parent, mut child) = (&mut inside[parent], outside.remove(child));
             let crosses = parent.zone != child.zone;
             parent.children += 1;
@@ -91,10 +91,10 @@ impl Tree {
 
     fn list_below(&self, member: MemberId, list: &mut Vec<(MemberId, u8)>) {
         for &(_, child) in self.edges.iter().filter(|(parent, _)| *parent == member) {
-            let place = list.len();
+            let position = list.len();
             list.push((child, 0));
             self.list_below(child, list);
-            list[place].1 = (list.len() - place - 1) as u8;
+            list[position].1 = (list.len() - position - 1) as u8;
         }
     }
 }
@@ -104,10 +104,10 @@ fn best_edge(
     outside: &[Node],
     entered: &[bool],
     fanout: usize,
-    terrain: &impl Terrain,
+    links: &impl LinkQuality,
 ) -> Option<(Drawbacks, usize, usize)> {
     let mut best: Option<(Drawbacks, usize, usize)> = None;
-    for (parent_place, parent) in inside.iter().enumerate() {
+    for (parent_index, parent) in inside.iter().enumerate() {
         let least = Drawbacks {
             suspect_parent: parent.suspect,
             children_over_fanout: (parent.children + 1).saturating_sub(fanout),
@@ -115,7 +115,7 @@ fn best_edge(
             siblings: parent.children,
             ..Drawbacks::default()
         };
-        for (child_place, child) in outside.iter().enumerate() {
+        for (child_index, child) in outside.iter().enumerate() {
             if best.is_some_and(|(best, ..)| best <= least) {
                 break;
             }
@@ -127,10 +127,10 @@ fn best_edge(
                 ..least
             };
             let beats = |drawbacks| best.is_none_or(|(best, ..)| drawbacks < best);
-            if beats(drawbacks) && terrain.works(parent.id, child.id) {
-                drawbacks.poor_link = terrain.is_poor(parent.id, child.id);
+            if beats(drawbacks) && links.works(parent.id, child.id) {
+                drawbacks.poor_link = links.is_poor(parent.id, child.id);
                 if beats(drawbacks) {
-                    best = Some((drawbacks, parent_place, child_place));
+                    best = Some((drawbacks, parent_index, child_index));
                 }
             }
         }
@@ -154,7 +154,7 @@ mod tests {
         suspect: Option<MemberId>,
     }
 
-    impl Terrain for Graph {
+    impl LinkQuality for Graph {
         fn works(&self, parent: MemberId, child: MemberId) -> bool {
             !self.cut.contains(&(parent.min(child), parent.max(child)))
         }
@@ -194,7 +194,7 @@ mod tests {
     }
 
     #[test]
-    fn on_any_graph_it_reaches_what_can_be_reached_by_working_links() {
+    fn the_tree_reaches_every_member_that_working_links_connect() {
         let mut random = SmallRng::seed_from_u64(3);
         for size in (2..30).cycle().take(300) {
             let ids = || (1..=size).map(MemberId);

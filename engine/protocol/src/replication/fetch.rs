@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Step;
-use super::pull::put_off;
+use super::pull::postpone_retry;
 use crate::mail::relay;
 use crate::message::{Chunk, Fetch, Lane};
 use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time};
@@ -26,13 +26,13 @@ pub(super) struct Fetcher {
     /// Rises when the last source is given up for silence, so that the wait comes to suit a slow link.
     doublings: u32,
     /// No new transfer before this.
-    resting_until: Time,
+    cooldown_until: Time,
 }
 
 impl Fetcher {
     /// A member that has just started gives its links a moment, or the leader's might be the only one to choose from.
     pub fn new(now: Time, settings: &Settings) -> Self {
-        Self { resting_until: now + settings.election_timeout / 2, ..Self::default() }
+        Self { cooldown_until: now + settings.election_timeout / 2, ..Self::default() }
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -40,16 +40,16 @@ impl Fetcher {
     }
 
     /// A peer has trimmed the entries that this member needs next, so only a snapshot can bring it up to date.
-    pub fn on_behind(&mut self, informer: MemberId, step: &mut Step) {
-        if self.sources.is_empty() && step.now >= self.resting_until {
-            self.rest(step);
-            step.out.relay(relay::Input::FindSources(informer));
+    pub fn on_behind(&mut self, known_source: MemberId, step: &mut Step) {
+        if self.sources.is_empty() && step.now >= self.cooldown_until {
+            self.start_cooldown(step);
+            step.out.relay(relay::Input::FindSources(known_source));
         }
     }
 
     /// Leaves time for entries to arrive in other ways.
-    pub fn rest(&mut self, step: &Step) {
-        self.resting_until = step.now + step.view.settings.election_timeout;
+    pub fn start_cooldown(&mut self, step: &Step) {
+        self.cooldown_until = step.now + step.view.settings.election_timeout;
     }
 
     pub fn begin(&mut self, sources: Vec<MemberId>, step: &mut Step) {
@@ -66,7 +66,7 @@ impl Fetcher {
 
     fn next_source(&mut self, step: &mut Step) {
         self.sources.pop_front();
-        self.rest(step);
+        self.start_cooldown(step);
         self.start_over(step);
     }
 
@@ -80,13 +80,13 @@ impl Fetcher {
     }
 
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.sources.front().and_then(|&source| put_off((source, self.asked), (peer, lane), step));
+        let later = self.sources.front().and_then(|&source| postpone_retry((source, self.asked), (peer, lane), step));
         self.retry = self.retry.map(|retry| retry.max(later.unwrap_or_default()));
     }
 
     /// Ends the transfer, and returns the source, which has the entries that come next.
     pub fn finish(&mut self, step: &Step) -> Option<MemberId> {
-        self.rest(step);
+        self.start_cooldown(step);
         (self.retry, self.doublings) = (None, 0);
         std::mem::take(&mut self.sources).pop_front()
     }

@@ -24,21 +24,21 @@ pub(super) struct Follower {
     matched_at_first: Index,
     round: Round,
     /// When Election was last told of the leader.
-    told: Option<Time>,
+    election_notified: Option<Time>,
     /// When the leader was last heard, and the longest gap between its messages since Election was told.
     heard: Option<Time>,
     gap: Duration,
     /// The leader, while it is owed an answer.
-    owed: Option<MemberId>,
+    ack_due_to: Option<MemberId>,
     /// Rounds that came before their turn, by the index that they follow.
     early: BTreeMap<Index, (Term, Option<TermStart>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
     /// When `matched` last grew, or entries were last seen to be arriving.
     advanced: Time,
-    introduced: Option<Time>,
+    registration_sent: Option<Time>,
     /// What this member held at its start, until it first takes entries.
-    declaration: Option<Registration>,
+    restart_report: Option<Registration>,
     /// The leader, once it has named an entry of its own term that this log holds: the two are of one history.
     agrees_with: Option<MemberId>,
 }
@@ -55,22 +55,22 @@ impl Follower {
             matched,
             matched_at_first: matched,
             round: Round(0),
-            told: None,
+            election_notified: None,
             heard: None,
             gap: Duration::ZERO,
-            owed: None,
+            ack_due_to: None,
             early: BTreeMap::new(),
             early_bytes: 0,
             puller: Puller::default(),
             advanced: Time::default(),
-            introduced: None,
-            declaration: None,
+            registration_sent: None,
+            restart_report: None,
             agrees_with: None,
         }
     }
 
     /// Whether a peer that is at odds with this log is at odds with the leader's too.
-    pub fn is_backed_against(&self, peer: MemberId) -> bool {
+    pub fn agrees_with_leader_other_than(&self, peer: MemberId) -> bool {
         self.agrees_with.is_some_and(|leader| leader != peer)
     }
 
@@ -83,7 +83,7 @@ impl Follower {
                 self.on_append(append, None, step);
             }
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.matched, step),
-            Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => self.on_loan(from, reply, step),
+            Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => self.on_log_transfer(from, reply, step),
             Input::Peer(from, Message::PullReply(reply)) => self.on_pull_reply(from, reply, step),
             // While entries are arriving, a peer that is ahead is just nearer to the leader.
             Input::Peer(from, Message::Digest(digest))
@@ -93,13 +93,13 @@ impl Follower {
             }
             Input::Peer(_, Message::NeedSnapshot(_)) => self.puller.on_answer(false, step),
             Input::Synced(_) => self.report(step),
-            Input::OfferLog(_, to) => pull::offer_loan(to, step),
+            Input::OfferLog(_, to) => pull::offer_log_transfer(to, step),
             Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
             Input::Round { append, late: true, .. } => {
                 if append.mode == Mode::Gossip {
-                    self.owed = Some(append.leader);
+                    self.ack_due_to = Some(append.leader);
                 }
-                self.take((append.previous, append.opening), append.entries, step);
+                self.accept_entries((append.previous, append.opening), append.entries, step);
                 self.report(step);
             }
             _ => {}
@@ -115,8 +115,8 @@ impl Follower {
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
         self.gap = self.gap.max(step.now - self.heard.replace(step.now).unwrap_or(step.now));
-        if self.told.is_none_or(|told| step.now - told >= step.view.settings.heartbeat / 2) {
-            self.told = Some(step.now);
+        if self.election_notified.is_none_or(|election_notified| step.now - election_notified >= step.view.settings.heartbeat / 2) {
+            self.election_notified = Some(step.now);
             step.out.election(election::Input::LeaderHeard { term, leader, mode, gap: std::mem::take(&mut self.gap) });
         }
         self.round = self.round.max(round);
@@ -124,16 +124,16 @@ impl Follower {
             step.out.commit(commit::Input::LeaderCommit(term, commit));
         }
         let before = step.log.last();
-        if let Some(declaration) = &self.declaration {
-            step.out.send(leader, Message::Registration(declaration.clone()));
+        if let Some(restart_report) = &self.restart_report {
+            step.out.send(leader, Message::Registration(restart_report.clone()));
         }
-        let taken = self.take((previous, opening), entries, step);
-        self.declaration.take_if(|_| taken);
+        let taken = self.accept_entries((previous, opening), entries, step);
+        self.restart_report.take_if(|_| taken);
         if previous.term == term && step.log.contains(previous) {
             self.agrees_with = Some(leader);
         }
         match (taken, relay, mode) {
-            (true, None, _) | (true, _, Mode::Gossip) => self.owed = Some(leader),
+            (true, None, _) | (true, _, Mode::Gossip) => self.ack_due_to = Some(leader),
             (true, ..) => {}
             (false, Some(parent), Mode::Tree) => self.puller.pull(parent, self.matched, false, step),
             (false, ..) => {
@@ -142,19 +142,19 @@ impl Follower {
             }
         }
         if self.matched >= commit {
-            self.introduce(leader, step);
+            self.register(leader, step);
         }
         if step.log.last() == before {
             self.report(step);
         } else {
             // The answer waits for the sync.
-            self.tell_commit(step);
+            self.publish_progress(step);
         }
     }
 
     /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise. After that it offers
     /// its feature level, for as long as the cluster's is lower.
-    fn introduce(&mut self, leader: MemberId, step: &mut Step) {
+    fn register(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let (offer, interval) = match own.needs_introduction(step.view.me, members) {
             true => (None, settings.heartbeat / 2),
@@ -163,20 +163,20 @@ impl Follower {
             }
             false => return,
         };
-        if self.introduced.is_none_or(|last| step.now - last >= interval) {
-            self.introduced = Some(step.now);
+        if self.registration_sent.is_none_or(|last| step.now - last >= interval) {
+            self.registration_sent = Some(step.now);
             step.out.send(leader, Message::Registration(Registration { offer, ..step.registration(self.matched) }));
         }
     }
 
     /// Reports to the leader how much this member held at its start. Once its log is repaired, nothing else would show
     /// that its disk had lost acknowledged entries, and a pull from a peer may repair it before the leader is heard.
-    pub fn declare(&mut self, round: Round, step: &Step) {
+    pub fn prepare_restart_report(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // Release 0.1.0 would take it for a request to be given its vote.
         if membership.level() >= Level::INCARNATION && membership.is_registered(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
-            self.declaration = Some(Registration { offer, ..step.registration(self.matched_at_first) });
+            self.restart_report = Some(Registration { offer, ..step.registration(self.matched_at_first) });
         }
     }
 
@@ -195,7 +195,7 @@ impl Follower {
             (self.matched, self.puller.is_second_answer(reply.previous.index, reply.entries.len()));
         step.out.commit(commit::Input::LeaderCommit(reply.term, reply.commit));
         if step.log.matches(reply.previous) {
-            self.take((reply.previous, reply.opening), reply.entries, step);
+            self.accept_entries((reply.previous, reply.opening), reply.entries, step);
         }
         if self.matched > before || !is_second {
             self.puller.on_answer(self.matched > before, step);
@@ -211,23 +211,23 @@ impl Follower {
 
     /// Copies a more recent log from a member that may not lead, in order to win its vote. That log is a prefix of
     /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
-    fn on_loan(&mut self, from: MemberId, is_log_transfer: PullReply, step: &mut Step) {
+    fn on_log_transfer(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
         let before = step.log.last();
-        if self.told.is_some() || is_log_transfer.end <= before || self.is_overloaded(step) {
+        if self.election_notified.is_some() || reply.end <= before || self.is_overloaded(step) {
             return;
         }
         let mut shared = step.log.commit();
-        if step.log.contains(is_log_transfer.previous) {
-            let (after, count) = (is_log_transfer.previous.index, is_log_transfer.entries.len());
+        if step.log.contains(reply.previous) {
+            let (after, count) = (reply.previous.index, reply.entries.len());
             // Whatever is matched in this term may already be on its way to being applied.
             let merged =
-                step.log.merge(step.now, is_log_transfer.term, after, is_log_transfer.entries, self.matched, step.out);
+                step.log.merge(step.now, reply.term, after, reply.entries, self.matched, step.out);
             self.puller.on_answer(merged && count > 0, step);
             if merged {
                 shared = shared.max(after.plus(count));
             }
         }
-        if is_log_transfer.end > step.log.last() {
+        if reply.end > step.log.last() {
             self.puller.pull(from, shared, true, step);
         }
     }
@@ -239,7 +239,7 @@ impl Follower {
     }
 
     /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
-    fn take(
+    fn accept_entries(
         &mut self,
         (previous, opening): (Position, Option<TermStart>),
         entries: Vec<Entry>,
@@ -288,18 +288,18 @@ impl Follower {
         }
     }
 
-    fn tell_commit(&self, step: &mut Step) -> LogProgress {
+    fn publish_progress(&self, step: &mut Step) -> LogProgress {
         let log_progress = step.log_progress(self.matched, self.matched.min(step.log.synced()), self.round);
         step.out.commit(commit::Input::OwnProgress(log_progress));
         log_progress
     }
 
     fn report(&mut self, step: &mut Step) {
-        let LogProgress { term, held, round, counts, .. } = self.tell_commit(step);
-        if let Some(leader) = self.owed {
+        let LogProgress { term, held, round, counts, .. } = self.publish_progress(step);
+        if let Some(leader) = self.ack_due_to {
             step.out.send(leader, Message::Accepted(Acceptance { term, index: held.index, round, counts }));
             if held.index == self.matched {
-                self.owed = None;
+                self.ack_due_to = None;
             }
         }
     }

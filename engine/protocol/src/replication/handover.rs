@@ -6,7 +6,7 @@
 //! A member that is to lead only for its priority must first sync a new entry in time. One with a slow disk would soon have
 //! to hand over again.
 
-use super::preference::{LostLeads, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
+use super::priority_backoff::{PriorityBackoff, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
 use crate::mail::election::Successor;
 use crate::message::Acceptance;
 use crate::view::View;
@@ -20,7 +20,7 @@ const FIRST_ASKED: usize = 4;
 enum Stage {
     Idle,
     /// Candidates are `asked` in order of priority, and each priority gets a head start on the next.
-    Sounding {
+    Polling {
         asked: Vec<MemberId>,
         unasked: Vec<MemberId>,
         /// The index that the successor must have synced.
@@ -38,17 +38,17 @@ pub(super) struct Handover {
     /// When the stage ends.
     until: Time,
     failures: u32,
-    lost_leads: LostLeads,
+    priority_backoff: PriorityBackoff,
     /// The first round since the sounding began. An earlier answer may be the last word of a member that has died
     /// since.
-    fresh: Round,
+    first_valid_round: Round,
 }
 
 /// What the leader does next.
-pub(super) enum Move {
+pub(super) enum HandoverAction {
     Wait,
     /// Send each candidate a direct message.
-    Sound,
+    Poll,
     /// Take writes again.
     Resume,
 }
@@ -58,19 +58,19 @@ fn electable(view: &View) -> impl Iterator<Item = MemberId> {
 }
 
 impl Handover {
-    pub fn new(now: Time, lost_leads: LostLeads, view: &View) -> Self {
+    pub fn new(now: Time, priority_backoff: PriorityBackoff, view: &View) -> Self {
         let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
-        Self { stage: Stage::Idle, until, failures: 0, lost_leads, fresh: Round(0) }
+        Self { stage: Stage::Idle, until, failures: 0, priority_backoff, first_valid_round: Round(0) }
     }
 
     /// Whether each candidate gets a direct message with this round.
-    pub fn sounds_in(&self, round: Round) -> bool {
-        round == self.fresh || self.stops_writes()
+    pub fn polls_in(&self, round: Round) -> bool {
+        round == self.first_valid_round || self.stops_writes()
     }
 
     /// Whether no answer would count until a round after this one has started.
     pub fn awaits_round(&self, round: Round) -> bool {
-        round < self.fresh && !self.candidates().is_empty()
+        round < self.first_valid_round && !self.candidates().is_empty()
     }
 
     pub fn stops_writes(&self) -> bool {
@@ -80,7 +80,7 @@ impl Handover {
     pub fn candidates(&self) -> &[MemberId] {
         match &self.stage {
             Stage::Idle => &[],
-            Stage::Sounding { asked, .. } => asked,
+            Stage::Polling { asked, .. } => asked,
             Stage::Draining(successor) => std::slice::from_ref(successor),
         }
     }
@@ -89,11 +89,11 @@ impl Handover {
         if !self.stops_writes() {
             let candidates =
                 electable(view).filter(|&id| successor == Successor::Any || successor == Successor::Member(id));
-            self.sound(now, candidates.collect(), (commit, false), round, view);
+            self.start_polling(now, candidates.collect(), (commit, false), round, view);
         }
     }
 
-    fn sound(
+    fn start_polling(
         &mut self,
         now: Time,
         unasked: Vec<MemberId>,
@@ -101,13 +101,13 @@ impl Handover {
         round: Round,
         view: &View,
     ) {
-        self.stage = Stage::Sounding { asked: Vec::new(), unasked, required, needs_trial };
-        self.fresh = round.next();
+        self.stage = Stage::Polling { asked: Vec::new(), unasked, required, needs_trial };
+        self.first_valid_round = round.next();
         self.ask_next(now, view);
     }
 
     fn ask_next(&mut self, now: Time, view: &View) {
-        let Stage::Sounding { asked, unasked, .. } = &mut self.stage else { return };
+        let Stage::Polling { asked, unasked, .. } = &mut self.stage else { return };
         let highest = unasked.iter().map(|&id| view.membership.priority(id)).max();
         let next = unasked.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
         asked.extend(next.take(FIRST_ASKED + asked.len()));
@@ -117,8 +117,8 @@ impl Handover {
 
     /// Whether the member is a candidate, and its answer is recent and shows all that is required of it so far.
     fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
-        matches!(&self.stage, Stage::Sounding { asked, required, .. }
-            if asked.contains(&from) && answer.index >= *required && answer.round >= self.fresh)
+        matches!(&self.stage, Stage::Polling { asked, required, .. }
+            if asked.contains(&from) && answer.index >= *required && answer.round >= self.first_valid_round)
     }
 
     /// Returns true if this answer calls for a trial. The leader must then append an entry at `next`.
@@ -131,11 +131,11 @@ impl Handover {
         view: &View,
     ) -> bool {
         let qualifies = self.qualifies(from, answer);
-        let Stage::Sounding { required, needs_trial: needs_trial @ true, unasked, .. } = &mut self.stage else {
+        let Stage::Polling { required, needs_trial: needs_trial @ true, unasked, .. } = &mut self.stage else {
             return false;
         };
         if qualifies {
-            (*required, *needs_trial, self.fresh) = (next, false, round.next());
+            (*required, *needs_trial, self.first_valid_round) = (next, false, round.next());
             self.until =
                 now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
         }
@@ -155,28 +155,28 @@ impl Handover {
         self.until
     }
 
-    pub fn tick(&mut self, now: Time, commit: Index, round: Round, view: &View) -> Move {
+    pub fn tick(&mut self, now: Time, commit: Index, round: Round, view: &View) -> HandoverAction {
         if now < self.due() {
-            return Move::Wait;
+            return HandoverAction::Wait;
         }
         match &self.stage {
             Stage::Idle => {
                 let own = view.membership.priority(view.me);
                 let is_preferred =
-                    |&id: &MemberId| view.membership.priority(id) > own && self.lost_leads.has_waited(now, id, view);
-                self.sound(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
-                Move::Sound
+                    |&id: &MemberId| view.membership.priority(id) > own && self.priority_backoff.has_waited(now, id, view);
+                self.start_polling(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
+                HandoverAction::Poll
             }
-            Stage::Sounding { unasked, .. } if !unasked.is_empty() => {
+            Stage::Polling { unasked, .. } if !unasked.is_empty() => {
                 self.ask_next(now, view);
-                Move::Sound
+                HandoverAction::Poll
             }
             _ => {
                 let failed = self.stops_writes();
                 self.failures = MAX_DOUBLINGS.min(self.failures + u32::from(failed));
                 self.stage = Stage::Idle;
                 self.until = now + view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << self.failures);
-                if failed { Move::Resume } else { Move::Wait }
+                if failed { HandoverAction::Resume } else { HandoverAction::Wait }
             }
         }
     }

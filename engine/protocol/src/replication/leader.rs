@@ -6,12 +6,12 @@ use rand::{Rng, RngExt};
 
 use super::Event;
 use super::Pressure;
-use super::handover::{Handover, Move};
-use super::intake::Intake;
-use super::preference::LostLeads;
+use super::handover::{Handover, HandoverAction};
+use super::command_queue::CommandQueue;
+use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::ticker::Ticker;
+use super::lease_ticker::LeaseTicker;
 use super::{Input, Log, Step, pull};
 use crate::mail::commit;
 use crate::mail::election::{Grants, Successor};
@@ -44,7 +44,7 @@ pub(super) struct Leader {
     /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
     carried: Index,
     /// When commit last moved, or last had reason to start moving.
-    moved: Time,
+    last_progress: Time,
     /// How often rounds have carried the uncommitted entries again since commit last moved.
     stalls: u32,
     /// Every follower in mode `raft`; otherwise those under repair.
@@ -54,17 +54,17 @@ pub(super) struct Leader {
     handover: Handover,
     changes: MembershipChanges,
     offers: Offers,
-    intake: Intake,
-    ticker: Ticker,
+    command_queue: CommandQueue,
+    lease_ticker: LeaseTicker,
     /// In mode `raft`: an [`Input::Flush`] is in the mailbox.
     is_flush_queued: bool,
 }
 
 impl Leader {
-    pub fn take_office(
+    pub fn start_term(
         founders: &Grants,
         clock: LeaseClock,
-        lost_leads: LostLeads,
+        priority_backoff: PriorityBackoff,
         random: &mut impl Rng,
         step: &mut Step,
     ) -> Self {
@@ -75,16 +75,16 @@ impl Leader {
             incarnation: IncarnationId(random.random()),
             round: Round(0),
             carried: last,
-            moved: step.now,
+            last_progress: step.now,
             stalls: 0,
             streams: BTreeMap::new(),
             attempts: 1,
             sessions: Sessions::default(),
-            handover: Handover::new(step.now, lost_leads, step.view),
+            handover: Handover::new(step.now, priority_backoff, step.view),
             changes: MembershipChanges::default(),
             offers: Offers::default(),
-            intake: Intake::default(),
-            ticker: Ticker::new(clock),
+            command_queue: CommandQueue::default(),
+            lease_ticker: LeaseTicker::new(clock),
             is_flush_queued: false,
         };
         leader.on_membership(step.view);
@@ -95,15 +95,15 @@ impl Leader {
             if current.level() >= Level::INCARNATION { Body::TermStart(leader.nonce, None) } else { Body::Empty }
         } else {
             let founding = current.with_founders(|id| founders.get(&id).map(|grant| grant.folder));
-            leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
+            leader.level_entry(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
         };
         leader.append(opening, step);
         leader
     }
 
     /// The next entry, for these members to go on at this level.
-    fn at_level(&self, members: &Membership, level: Level, step: &Step) -> Body {
-        let next = step.log.place_next(members.raised(level, self.incarnation), step.term(), self.nonce);
+    fn level_entry(&self, members: &Membership, level: Level, step: &Step) -> Body {
+        let next = step.log.bind_to_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
         if level >= Level::INCARNATION {
             Body::TermStart(self.nonce, Some(next))
         } else {
@@ -123,7 +123,7 @@ impl Leader {
     }
 
     /// A change may begin only once the last one, and an entry of this term, are committed.
-    fn tend_members(&mut self, step: &mut Step) {
+    fn advance_membership(&mut self, step: &mut Step) {
         if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
@@ -131,7 +131,7 @@ impl Leader {
             None if self.changes.considered().is_some() => {}
             None => {
                 if let Some(level) = self.offers.agreed(step.view.own.offered, self.round, step.leader_state()) {
-                    self.append(self.at_level(step.log.membership(), level, step), step);
+                    self.append(self.level_entry(step.log.membership(), level, step), step);
                 }
             }
             Some(Decision::Inquire) => step.out.relay(relay::Input::RoundWanted(step.term())),
@@ -142,7 +142,7 @@ impl Leader {
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
-                let outcome = outcome.map(|next| step.log.place_next(next, step.term(), self.nonce));
+                let outcome = outcome.map(|next| step.log.bind_to_next_entry(next, step.term(), self.nonce));
                 self.append(Body::Members(requester, outcome), step);
             }
         }
@@ -150,7 +150,7 @@ impl Leader {
 
     fn hand_over(&mut self, successor: Successor, step: &mut Step) {
         self.handover.begin(step.now, successor, step.log.commit(), self.round, step.view);
-        self.sound(step);
+        self.poll_candidates(step);
     }
 
     pub fn handle(&mut self, input: Input, step: &mut Step) {
@@ -174,23 +174,23 @@ impl Leader {
                     }
                     Some(_) => {}
                 }
-                self.tend_members(step);
+                self.advance_membership(step);
             }
             Input::LogRegressed(_, member) => {
                 self.changes.on_regression(member);
-                self.tend_members(step);
+                self.advance_membership(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
-            Input::Quorum(_, has_quorum) => self.ticker.on_quorum(has_quorum),
+            Input::Quorum(_, has_quorum) => self.lease_ticker.on_quorum(has_quorum),
             Input::Synced(_) => self.report(step),
             Input::StartRound(_, round) => self.start_round(round, step),
             Input::Barrier(_, after) if after >= step.log.last().index => self.append(Body::Empty, step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
             Input::Flush(_) => {
                 self.is_flush_queued = false;
-                self.append_intake(None, step);
+                self.append_queued(None, step);
                 self.carried = step.log.last().index;
-                step.view.others().into_iter().for_each(|id| self.pump(id, step));
+                step.view.others().into_iter().for_each(|id| self.send_entries(id, step));
                 self.report(step);
             }
             _ => {}
@@ -202,7 +202,7 @@ impl Leader {
     }
 
     pub fn on_lease_clock(&mut self, clock: LeaseClock) {
-        self.ticker.on_clock(clock);
+        self.lease_ticker.on_clock(clock);
     }
 
     /// Tells the member that forwarded a renewal of its outcome.
@@ -216,12 +216,12 @@ impl Leader {
     /// The higher of two pressures: that of the bytes which wait to be appended, committed or synced, and that of the
     /// committed entries which wait for the applier.
     fn pressure(&self, log: &Log, view: &View) -> Pressure {
-        let pending = self.intake.bytes() + log.bytes_after(log.commit().min(log.synced()));
+        let pending = self.command_queue.bytes() + log.bytes_after(log.commit().min(log.synced()));
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
     }
 
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
-        self.ticker
+        self.lease_ticker
             .due(log.commit())
             .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
     }
@@ -233,27 +233,27 @@ impl Leader {
 
     fn tick_leases(&mut self, step: &mut Step) {
         if self.lease_tick_due(step.log, step.view).is_some_and(|due| due <= step.now) {
-            for (follows, elapsed) in self.ticker.tick(step.now) {
+            for (follows, elapsed) in self.lease_ticker.tick(step.now) {
                 let tick =
                     Body::Command(Session::LEADER, RequestId::default(), (step.view.codec.tick)(follows, elapsed));
-                self.intake.push_urgent(Entry::new(step.term(), tick));
+                self.command_queue.push_urgent(Entry::new(step.term(), tick));
             }
-            self.announce_intake(step);
+            self.announce_queued(step);
         }
     }
 
     pub fn tick(&mut self, step: &mut Step) {
         self.tick_leases(step);
-        self.tend_members(step);
+        self.advance_membership(step);
         match self.handover.tick(step.now, step.log.commit(), self.round, step.view) {
-            Move::Wait => {}
-            Move::Sound => self.sound(step),
+            HandoverAction::Wait => {}
+            HandoverAction::Poll => self.poll_candidates(step),
             // A read may have asked for an entry meanwhile.
-            Move::Resume => self.append(Body::Empty, step),
+            HandoverAction::Resume => self.append(Body::Empty, step),
         }
     }
 
-    fn sound(&self, step: &mut Step) {
+    fn poll_candidates(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::RoundWanted(step.term()));
         }
@@ -284,39 +284,39 @@ impl Leader {
             step.out.send(from, Message::Renewed(renewed.clone()));
         }
         if commands.is_empty() {
-            return self.tend_members(step);
+            return self.advance_membership(step);
         }
         let (pressure, mut refused) = (self.pressure(step.log, step.view), Vec::new());
         for (request_id, command) in commands {
             let kind = (step.view.codec.kind)(&command);
             let entry = Entry::new(term, Body::Command(session, request_id, command));
             match (kind, pressure) {
-                (CommandKind::Write, Pressure::Low) => self.intake.push_write(entry),
+                (CommandKind::Write, Pressure::Low) => self.command_queue.push_write(entry),
                 (CommandKind::Grant, Pressure::Low) => {
-                    self.ticker.on_grant();
-                    self.intake.push_urgent(entry);
+                    self.lease_ticker.on_grant();
+                    self.command_queue.push_urgent(entry);
                 }
-                (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.intake.push_urgent(entry),
+                (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.command_queue.push_urgent(entry),
                 _ => refused.push(request_id),
             }
         }
         if !refused.is_empty() {
             step.out.send(from, Message::Busy(RequestIds { term, session, request_ids: refused }));
         }
-        self.announce_intake(step);
+        self.announce_queued(step);
     }
 
     /// Asks for the step that appends and sends the commands that may now join the log, if there are any.
-    fn announce_intake(&mut self, step: &mut Step) {
-        match (self.intake.ready(step), step.view.leadership.mode) {
+    fn announce_queued(&mut self, step: &mut Step) {
+        match (self.command_queue.ready(step), step.view.leadership.mode) {
             (0, _) => {}
-            (_, Mode::Raft) => self.wake(step),
+            (_, Mode::Raft) => self.request_send(step),
             (ready, _) => step.out.relay(relay::Input::CommandsWaiting(step.term(), ready)),
         }
     }
 
     /// Asks for the step that sends new entries on their way.
-    fn wake(&mut self, step: &mut Step) {
+    fn request_send(&mut self, step: &mut Step) {
         if step.view.leadership.mode != Mode::Raft {
             step.out.relay(relay::Input::RoundWanted(step.term()));
         } else if !std::mem::replace(&mut self.is_flush_queued, true) {
@@ -326,21 +326,21 @@ impl Leader {
 
     /// Appends an entry of the leader's own making, at once and at the next index.
     fn append(&mut self, body: Body, step: &mut Step) {
-        self.append_intake(Some(body), step);
+        self.append_queued(Some(body), step);
         self.report(step);
-        self.wake(step);
+        self.request_send(step);
     }
 
-    fn append_intake(&mut self, own: Option<Body>, step: &mut Step) {
+    fn append_queued(&mut self, own: Option<Body>, step: &mut Step) {
         // What a hand-over holds back is lost with this term, and offered again to the next leader.
         if self.handover.stops_writes() {
             return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
         let was_idle = step.log.commit() == step.log.last().index;
-        self.intake.append(own.map(|body| Entry::new(step.term(), body)), step);
-        self.ticker.on_appended(step.log.last().index);
+        self.command_queue.append(own.map(|body| Entry::new(step.term(), body)), step);
+        self.lease_ticker.on_appended(step.log.last().index);
         if was_idle && step.log.commit() < step.log.last().index {
-            self.moved = step.now;
+            self.last_progress = step.now;
         }
     }
 
@@ -371,9 +371,9 @@ impl Leader {
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.changes.on_round(step.now, round);
-        let sounds = self.handover.sounds_in(round);
+        let polls = self.handover.polls_in(round);
         if step.view.leadership.mode != Mode::Raft {
-            self.append_intake(None, step);
+            self.append_queued(None, step);
         }
         let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
         if step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
@@ -386,9 +386,9 @@ impl Leader {
         if step.view.leadership.mode != Mode::Raft {
             // In a tree, members pull what they have missed.
             let gossips = step.view.leadership.mode != Mode::Tree;
-            let stalled = gossips && step.now - self.moved >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
+            let stalled = gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
-                self.moved = step.now;
+                self.last_progress = step.now;
                 self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
             }
             let last = step.log.last().index;
@@ -412,8 +412,8 @@ impl Leader {
         step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
         // A lost direct message shows itself when the next is refused.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
-        if sounds {
-            self.sound(step);
+        if polls {
+            self.poll_candidates(step);
         }
     }
 
@@ -433,8 +433,8 @@ impl Leader {
     }
 
     /// Sends a follower as much of what it lacks as its window allows.
-    fn pump(&mut self, to: MemberId, step: &mut Step) {
-        while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.has_room()) {
+    fn send_entries(&mut self, to: MemberId, step: &mut Step) {
+        while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.can_send()) {
             let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
             let (after, attempt) = (stream.sent, stream.attempt);
             let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
@@ -454,18 +454,18 @@ impl Leader {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
             self.changes.on_answer(from, progress.index, progress.round);
             if self.changes.due().is_some() {
-                self.tend_members(step);
+                self.advance_membership(step);
             }
         }
-        let (sounding, next) = (!self.handover.stops_writes(), step.log.last().index.next());
+        let (was_polling, next) = (!self.handover.stops_writes(), step.log.last().index.next());
         if progress.counts && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view) {
             self.append(Body::Empty, step);
-            self.sound(step);
+            self.poll_candidates(step);
         } else if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TimeoutNow(progress.term));
-            } else if sounding {
-                self.sound(step);
+            } else if was_polling {
+                self.poll_candidates(step);
             }
         }
         if let Some(stream) = self.streams.get_mut(&from) {
@@ -473,7 +473,7 @@ impl Leader {
             if step.view.leadership.mode != Mode::Raft && progress.index >= stream.goal {
                 self.streams.remove(&from);
             }
-            self.pump(from, step);
+            self.send_entries(from, step);
         }
     }
 
@@ -495,7 +495,7 @@ impl Leader {
                 self.streams.insert(from, stream);
             }
         }
-        self.pump(from, step);
+        self.send_entries(from, step);
     }
 
     /// The members whose clients asked for these entries.
@@ -506,10 +506,10 @@ impl Leader {
     /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
     /// Writes that were offered to an earlier leader wait for the opening entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
-        (self.moved, self.stalls) = (step.now, 0);
-        self.intake.on_committed(step.now, step.log.commit());
-        self.announce_intake(step);
-        self.tend_members(step);
+        (self.last_progress, self.stalls) = (step.now, 0);
+        self.command_queue.on_committed(step.now, step.log.commit());
+        self.announce_queued(step);
+        self.advance_membership(step);
         if step.view.leadership.mode == Mode::GossipCommit {
             return;
         }

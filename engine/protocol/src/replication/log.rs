@@ -31,7 +31,7 @@ pub struct Log {
     term_nonces: TermNonces,
     commit: Index,
     /// Since when the commit index has been beyond the last that the writer was given.
-    unrecorded_since: Option<Time>,
+    commit_unsaved_since: Option<Time>,
     synced: Index,
     cuts: u64,
     /// As in [`super::Input::Backlog`].
@@ -48,7 +48,7 @@ impl Log {
             memberships: vec![head.membership.unwrap_or(membership)],
             term_nonces: head.term_nonces,
             commit,
-            unrecorded_since: None,
+            commit_unsaved_since: None,
             synced: Index(0),
             cuts: 0,
             backlog: (0, Pressure::Low),
@@ -120,7 +120,7 @@ impl Log {
     }
 
     /// Ties a membership to the entry that the leader is about to append.
-    pub(super) fn place_next(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
+    pub(super) fn bind_to_next_entry(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut term_nonces = self.term_nonces.through(index, MEMBERSHIP_TERMS);
         if members.level() >= Level::INCARNATION {
@@ -130,7 +130,7 @@ impl Log {
     }
 
     /// The head for a snapshot of the state at the commit index.
-    pub(super) fn head(&self) -> SnapshotHeader {
+    pub(super) fn snapshot_header(&self) -> SnapshotHeader {
         SnapshotHeader {
             position: self.committed().position,
             membership: Some(self.membership_at(self.commit).clone()).filter(|members| members.is_founded()),
@@ -274,16 +274,16 @@ impl Log {
         entries.iter().for_each(|entry| self.push(now, entry.clone()));
         let receipt = SyncReceipt { term, cuts: self.cuts, last: self.last().index };
         out.push(Effect::Write(Write::Entries { first, entries, commit: self.commit, receipt }));
-        self.unrecorded_since = None;
+        self.commit_unsaved_since = None;
     }
 
-    pub(super) fn unrecorded_since(&self) -> Option<Time> {
-        self.unrecorded_since
+    pub(super) fn commit_unsaved_since(&self) -> Option<Time> {
+        self.commit_unsaved_since
     }
 
-    pub(super) fn record_commit(&mut self, out: &mut Effects) {
+    pub(super) fn save_commit(&mut self, out: &mut Effects) {
         out.push(Effect::Write(Write::Commit(self.commit)));
-        self.unrecorded_since = None;
+        self.commit_unsaved_since = None;
     }
 
     pub(super) fn on_synced(&mut self, receipt: SyncReceipt) {
@@ -307,7 +307,7 @@ impl Log {
         }
         let entries = slots.iter().map(|slot| slot.entry.clone()).collect();
         self.commit = index;
-        self.unrecorded_since.get_or_insert(now);
+        self.commit_unsaved_since.get_or_insert(now);
         self.forget_memberships();
         entries
     }
@@ -320,7 +320,7 @@ impl Log {
         }
         let end = self.total_at(position.index).saturating_sub(keep).min(self.total_at(self.synced));
         let count = self.slots.partition_point(|slot| slot.total <= end);
-        if let Some(last) = count.checked_sub(1).map(|place| &self.slots[place]) {
+        if let Some(last) = count.checked_sub(1).map(|offset| &self.slots[offset]) {
             (self.base, self.base_total) =
                 (Position { term: last.entry.term, index: self.base.index.plus(count) }, last.total);
             let kept = self.slots.split_off(count);
@@ -368,7 +368,7 @@ mod tests {
     }
 
     #[test]
-    fn the_backlog_is_remembered_through_a_snapshot_and_news_that_comes_late() {
+    fn the_backlog_survives_a_snapshot_and_ignores_a_stale_update() {
         let mut log = log_of(1);
         log.on_backlog(3, Pressure::High);
         log.on_backlog(2, Pressure::Full);

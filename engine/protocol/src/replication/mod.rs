@@ -4,15 +4,15 @@
 mod fetch;
 mod follower;
 mod handover;
-mod intake;
+mod command_queue;
 mod leader;
 mod log;
-mod preference;
+mod priority_backoff;
 mod pull;
 mod sessions;
 mod snapshots;
 mod stream;
-mod ticker;
+mod lease_ticker;
 mod window;
 
 use std::sync::Arc;
@@ -24,7 +24,7 @@ pub use self::log::Log;
 use self::fetch::Fetcher;
 use self::follower::Follower;
 use self::leader::Leader;
-use self::preference::LostLeads;
+use self::priority_backoff::PriorityBackoff;
 use self::snapshots::Snapshots;
 use crate::Output;
 use crate::mail::election::{self, Grants};
@@ -40,7 +40,7 @@ use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotOutcome, T
 type Effects = crate::Effects<Event>;
 
 #[derive(Debug)]
-enum Side {
+enum RoleState {
     Leader(Box<Leader>),
     Follower(Box<Follower>),
 }
@@ -83,11 +83,11 @@ pub struct Replication {
     /// Nothing below this term is acted on. It runs ahead of the era while a ballot is being synced.
     fence: Term,
     log: Log,
-    side: Side,
+    role: RoleState,
     snapshots: Snapshots,
     fetcher: Fetcher,
     founders: Grants,
-    lost_leads: LostLeads,
+    priority_backoff: PriorityBackoff,
     /// As in the newest [`Input::LeaseClock`].
     pub(crate) lease_clock: (u64, LeaseClock),
     random: SmallRng,
@@ -95,9 +95,9 @@ pub struct Replication {
     committed: Arc<Membership>,
     /// A newer committed membership, which a peer showed while this member led. It is adopted only after stepping down,
     /// as acknowledgements that were counted under one membership must not be counted under another.
-    shown: Option<Arc<Membership>>,
+    deferred_membership: Option<Arc<Membership>>,
     /// It has told a leader what it holds, or has led, since its start.
-    declared: bool,
+    has_reported_restart: bool,
     /// It takes no more input, and so neither writes, acknowledges nor votes.
     halted: bool,
 }
@@ -118,17 +118,17 @@ impl Replication {
         Self {
             view: view.clone(),
             fence: view.leadership.term,
-            side: Side::Follower(Follower::new(&log, view.leadership.term).into()),
-            declared: false,
+            role: RoleState::Follower(Follower::new(&log, view.leadership.term).into()),
+            has_reported_restart: false,
             log,
             snapshots: Snapshots::new(recovered.snapshot),
             fetcher: Fetcher::new(now, &view.settings),
             founders: Grants::new(),
-            lost_leads: LostLeads::default(),
+            priority_backoff: PriorityBackoff::default(),
             lease_clock: Default::default(),
             random,
             committed,
-            shown: None,
+            deferred_membership: None,
             halted: false,
         }
     }
@@ -144,13 +144,13 @@ impl Replication {
 
     /// The membership that this leader will append if enough of its members answer.
     pub fn considered(&self) -> Option<&Membership> {
-        match &self.side {
-            Side::Leader(leader) => leader.considered(),
-            Side::Follower(_) => None,
+        match &self.role {
+            RoleState::Leader(leader) => leader.considered(),
+            RoleState::Follower(_) => None,
         }
     }
 
-    fn is_open(&self) -> bool {
+    fn is_unfenced(&self) -> bool {
         self.fence == self.view.leadership.term
     }
 
@@ -159,27 +159,27 @@ impl Replication {
         let new_term = leadership.term > self.view.leadership.term;
         self.view.leadership = leadership;
         self.fence = self.fence.max(leadership.term);
-        self.lost_leads.on_leadership(now, &self.view);
+        self.priority_backoff.on_leadership(now, &self.view);
         if new_term {
             self.log.on_new_term();
         }
-        if self.view.leads() && self.is_open() {
+        if self.view.leads() && self.is_unfenced() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
-            let (clock, lost_leads) = (self.lease_clock.1, self.lost_leads.clone());
-            self.side =
-                Side::Leader(Leader::take_office(&self.founders, clock, lost_leads, &mut self.random, step).into());
-            self.declared = true;
-        } else if new_term || matches!(self.side, Side::Leader(_)) {
-            self.side = Side::Follower(Follower::new(&self.log, leadership.term).into());
+            let (clock, priority_backoff) = (self.lease_clock.1, self.priority_backoff.clone());
+            self.role =
+                RoleState::Leader(Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step).into());
+            self.has_reported_restart = true;
+        } else if new_term || matches!(self.role, RoleState::Leader(_)) {
+            self.role = RoleState::Follower(Follower::new(&self.log, leadership.term).into());
         }
-        if let Some(committed) = self.shown.take_if(|_| !self.view.leads()) {
+        if let Some(committed) = self.deferred_membership.take_if(|_| !self.view.leads()) {
             self.adopt_membership(committed, out);
         }
     }
 
     fn on_lease_clock(&mut self, number: u64, clock: LeaseClock) {
         self.lease_clock = self.lease_clock.max((number, clock));
-        if let Side::Leader(leader) = &mut self.side {
+        if let RoleState::Leader(leader) = &mut self.role {
             leader.on_lease_clock(self.lease_clock.1);
         }
     }
@@ -191,9 +191,9 @@ impl Replication {
 
     /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that
     /// leader.
-    fn object(&mut self, halt: StopReason, out: &mut Effects) {
-        match (&halt, &self.side) {
-            (&StopReason::Conflict(peer, _), Side::Follower(follower)) if follower.is_backed_against(peer) => {
+    fn stop_unless_peer_diverged(&mut self, halt: StopReason, out: &mut Effects) {
+        match (&halt, &self.role) {
+            (&StopReason::Conflict(peer, _), RoleState::Follower(follower)) if follower.agrees_with_leader_other_than(peer) => {
                 out.event(Event::OtherIncarnation);
             }
             _ => self.halt(halt, out),
@@ -214,7 +214,7 @@ impl Replication {
     }
 
     /// Why this member must not take the entries that an input of the present term brings.
-    fn objection(&self, input: &Input) -> Option<StopReason> {
+    fn reason_to_stop(&self, input: &Input) -> Option<StopReason> {
         let (from, previous, opening, entries, leads) = match input {
             Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
                 (append.leader, append.previous, append.opening, &append.entries, true)
@@ -236,15 +236,15 @@ impl Replication {
 
     /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
     /// know its last entries to be committed, and could be made to drop them unnoticed.
-    fn record_due(&self) -> Option<Time> {
-        let since = self.log.unrecorded_since().filter(|_| self.committed.level() >= Level::INCARNATION)?;
+    fn save_commit_due(&self) -> Option<Time> {
+        let since = self.log.commit_unsaved_since().filter(|_| self.committed.level() >= Level::INCARNATION)?;
         Some(since + self.view.settings.heartbeat / 10)
     }
 
     /// Tells everyone of a change of membership. No other machine has acted on the entry that brought it, as what this
     /// step sent them is still behind the news in their mailboxes.
-    fn publish_members(&mut self, before: &Before, out: &mut Effects) {
-        let mut news = Effects::default();
+    fn publish_members(&mut self, before: &StepStart, out: &mut Effects) {
+        let mut updates = Effects::default();
         if self.log.memberships().iter().map(Arc::as_ptr).ne(before.memberships.iter().map(Arc::as_ptr)) {
             self.adopt_membership(self.log.memberships()[0].clone(), out);
         } else if Arc::ptr_eq(&self.committed, &before.committed) {
@@ -252,14 +252,14 @@ impl Replication {
         }
         let newest = Membership::newer(&self.committed, self.log.membership()).clone();
         self.view.membership = newest.clone();
-        news.output(Output::Members { newest: newest.clone(), committed: self.committed.clone() });
-        news.election(election::Input::Membership(newest.clone()));
-        news.relay(relay::Input::Membership(newest.clone()));
-        news.requests(requests::Input::Membership(newest.clone()));
-        news.push(Effect::ConsistencyCheck(consistency::Input::Membership(newest.clone())));
-        news.commit(commit::Input::Membership(newest, self.log.memberships().to_vec()));
-        out.insert(before.effects, news);
-        if let Side::Leader(leader) = &mut self.side {
+        updates.output(Output::Members { newest: newest.clone(), committed: self.committed.clone() });
+        updates.election(election::Input::Membership(newest.clone()));
+        updates.relay(relay::Input::Membership(newest.clone()));
+        updates.requests(requests::Input::Membership(newest.clone()));
+        updates.push(Effect::ConsistencyCheck(consistency::Input::Membership(newest.clone())));
+        updates.commit(commit::Input::Membership(newest, self.log.memberships().to_vec()));
+        out.insert(before.effects, updates);
+        if let RoleState::Leader(leader) = &mut self.role {
             leader.on_membership(&self.view);
         }
     }
@@ -269,12 +269,12 @@ impl Replication {
         if index > step.log.commit() {
             let first = step.log.commit().next();
             let entries = step.log.commit_through(now, index, step.out);
-            match &mut self.side {
-                Side::Leader(leader) if self.fence == step.term() => leader.on_committed(&entries, step),
+            match &mut self.role {
+                RoleState::Leader(leader) if self.fence == step.term() => leader.on_committed(&entries, step),
                 _ => {}
             }
             step.out.output(Output::Apply { first, entries });
-            self.snapshots.consider(step);
+            self.snapshots.save_if_due(step);
         }
     }
 
@@ -287,21 +287,21 @@ impl Replication {
         out.output(Output::Restore { position, needed });
         self.apply_through(now, position.index, out);
         // Only a leader that has been deposed can lack a committed entry.
-        if needed && matches!(self.side, Side::Leader(_)) {
+        if needed && matches!(self.role, RoleState::Leader(_)) {
             out.election(election::Input::StepDown(self.view.leadership.term));
-            self.side = Side::Follower(Follower::new(&self.log, self.view.leadership.term).into());
+            self.role = RoleState::Follower(Follower::new(&self.log, self.view.leadership.term).into());
         }
-        let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
+        let (unfenced, step) = (self.is_unfenced(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         self.snapshots.adopt(snapshot, step);
         let source = self.fetcher.finish(step);
-        if let Side::Follower(follower) = &mut self.side {
-            follower.on_snapshot(source.filter(|_| open), step);
+        if let RoleState::Follower(follower) = &mut self.role {
+            follower.on_snapshot(source.filter(|_| unfenced), step);
         }
     }
 
     /// Handles what does not depend on the term, and gives back the rest.
-    fn on_timeless(&mut self, now: Time, input: Input, out: &mut Effects) -> Option<Input> {
-        let (open, step) = (self.is_open(), &mut Step { now, view: &self.view, log: &mut self.log, out });
+    fn handle_in_any_term(&mut self, now: Time, input: Input, out: &mut Effects) -> Option<Input> {
+        let (unfenced, step) = (self.is_unfenced(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         match input {
             Input::Leadership(leadership) => self.on_leadership(now, leadership, out),
             Input::Fence { term, purpose } => {
@@ -313,13 +313,13 @@ impl Replication {
             // No later news can outnumber this.
             Input::Stopping => self.on_lease_clock(u64::MAX, LeaseClock { has_leases: false, ..self.lease_clock.1 }),
             Input::Renewed(renewed) => {
-                if let Side::Leader(leader) = &mut self.side {
+                if let RoleState::Leader(leader) = &mut self.role {
                     leader.on_renewed(renewed, step);
                 }
             }
             Input::SlowArrival(peer, lane) => {
                 self.fetcher.on_slow_arrival(peer, lane, step);
-                if let Side::Follower(follower) = &mut self.side {
+                if let RoleState::Follower(follower) = &mut self.role {
                     follower.on_slow_arrival(peer, lane, step);
                 }
             }
@@ -338,7 +338,7 @@ impl Replication {
             Input::PeerMembership(committed) if step.view.leads() => {
                 if !self.log.memberships().contains(&committed) {
                     out.election(election::Input::StepDown(self.view.leadership.term));
-                    self.shown = Some(committed);
+                    self.deferred_membership = Some(committed);
                 }
             }
             Input::PeerMembership(committed) => self.adopt_membership(committed, out),
@@ -350,17 +350,17 @@ impl Replication {
             Input::Snapshot(SnapshotOutcome::NotReceived { is_corrupt }) => self.fetcher.on_failed(is_corrupt, step),
             Input::Snapshot(SnapshotOutcome::Contradicts(position)) => {
                 let source = self.fetcher.finish(step).unwrap_or_default();
-                self.object(StopReason::Conflict(source, position), out);
+                self.stop_unless_peer_diverged(StopReason::Conflict(source, position), out);
             }
             Input::Snapshot(SnapshotOutcome::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
-            Input::Peer(_, Message::SnapshotCorrupt(position)) => self.snapshots.on_spoiled(position, step),
+            Input::Peer(_, Message::SnapshotCorrupt(position)) => self.snapshots.on_corrupt(position, step),
             // A chunk of a higher term waits for that term, so that no log ends in a term beyond its ballot.
             Input::Peer(from, Message::Chunk(chunk)) if chunk.term <= step.term() => {
-                if let (Some(source), Side::Follower(follower)) =
-                    (self.fetcher.on_chunk(from, chunk, step), &mut self.side)
+                if let (Some(source), RoleState::Follower(follower)) =
+                    (self.fetcher.on_chunk(from, chunk, step), &mut self.role)
                 {
-                    follower.on_snapshot(Some(source).filter(|_| open), step);
+                    follower.on_snapshot(Some(source).filter(|_| unfenced), step);
                 }
             }
             input => return Some(input),
@@ -369,7 +369,7 @@ impl Replication {
     }
 
     fn on_input(&mut self, now: Time, input: Input, out: &mut Effects) {
-        let Some(input) = self.on_timeless(now, input, out) else { return };
+        let Some(input) = self.handle_in_any_term(now, input, out) else { return };
         let (term, input) = match input {
             Input::Peer(from, message) => match out.admit(self.view.leadership.term, from, message) {
                 Some(message) => (message.term(), Input::Peer(from, message)),
@@ -388,35 +388,35 @@ impl Replication {
             | Input::Flush(term) => (term, input),
             _ => return,
         };
-        if term != self.view.leadership.term || !self.is_open() {
+        if term != self.view.leadership.term || !self.is_unfenced() {
             return;
         }
-        if let Some(halt) = self.objection(&input) {
-            return self.object(halt, out);
+        if let Some(halt) = self.reason_to_stop(&input) {
+            return self.stop_unless_peer_diverged(halt, out);
         }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {
-            Input::Round { append, late: false, .. } | Input::Peer(_, Message::Append(append)) if !self.declared => {
-                if let Side::Follower(follower) = &mut self.side {
-                    follower.declare(append.round, step);
+            Input::Round { append, late: false, .. } | Input::Peer(_, Message::Append(append)) if !self.has_reported_restart => {
+                if let RoleState::Follower(follower) = &mut self.role {
+                    follower.prepare_restart_report(append.round, step);
                 }
-                self.declared = true;
+                self.has_reported_restart = true;
             }
             // This can happen only if a disk was restored from an older copy, and so has forgotten votes cast in this
             // term.
-            &Input::Committed(term, index) if matches!(&self.side, Side::Leader(leader) if !leader.has_sent(index)) => {
+            &Input::Committed(term, index) if matches!(&self.role, RoleState::Leader(leader) if !leader.has_sent(index)) => {
                 return self.halt(StopReason::Conflict(MemberId::default(), Position { term, index }), out);
             }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
             Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
-            Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.rest(step),
+            Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.start_cooldown(step),
             &Input::Peer(from, Message::NeedSnapshot(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
             _ => {}
         }
-        match &mut self.side {
-            Side::Leader(leader) => leader.handle(input, step),
-            Side::Follower(follower) => follower.handle(input, step),
+        match &mut self.role {
+            RoleState::Leader(leader) => leader.handle(input, step),
+            RoleState::Follower(follower) => follower.handle(input, step),
         }
     }
 
@@ -425,7 +425,7 @@ impl Replication {
             return;
         }
         let commit = self.log.commit();
-        let before = Before {
+        let before = StepStart {
             effects: out.len(),
             memberships: self.log.memberships().to_vec(),
             committed: self.committed.clone(),
@@ -441,7 +441,7 @@ fn knowledge<'a>(view: &'a View, committed: &'a Membership) -> Knowledge<'a> {
 }
 
 /// What a step started from.
-struct Before {
+struct StepStart {
     effects: usize,
     memberships: Vec<Arc<Membership>>,
     committed: Arc<Membership>,
@@ -456,24 +456,24 @@ impl Machine for Replication {
     }
 
     fn deadline(&self) -> Option<Time> {
-        let side = match &self.side {
-            Side::Leader(leader) => self.is_open().then(|| leader.due(&self.log, &self.view)),
-            Side::Follower(_) => self.fetcher.due(),
+        let role = match &self.role {
+            RoleState::Leader(leader) => self.is_unfenced().then(|| leader.due(&self.log, &self.view)),
+            RoleState::Follower(_) => self.fetcher.due(),
         };
-        side.into_iter().chain(self.record_due()).min().filter(|_| !self.halted)
+        role.into_iter().chain(self.save_commit_due()).min().filter(|_| !self.halted)
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
         self.step(out, |replication, out| {
-            if replication.record_due().is_some_and(|due| due <= now) {
-                replication.log.record_commit(out);
+            if replication.save_commit_due().is_some_and(|due| due <= now) {
+                replication.log.save_commit(out);
             }
-            let open = replication.is_open();
+            let unfenced = replication.is_unfenced();
             let step = &mut Step { now, view: &replication.view, log: &mut replication.log, out };
-            match &mut replication.side {
-                Side::Leader(leader) if open => leader.tick(step),
-                Side::Leader(_) => {}
-                Side::Follower(_) => replication.fetcher.tick(step),
+            match &mut replication.role {
+                RoleState::Leader(leader) if unfenced => leader.tick(step),
+                RoleState::Leader(_) => {}
+                RoleState::Follower(_) => replication.fetcher.tick(step),
             }
         });
     }

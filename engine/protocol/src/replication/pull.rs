@@ -11,16 +11,16 @@ const MAX_DOUBLINGS: u32 = 5;
 
 /// Messages that are only ahead of an answer put off the repeat of its request for at most this many election timeouts,
 /// since the request may have been lost.
-const MAX_PUT_OFF_TIMEOUTS: u32 = 10;
+const MAX_POSTPONE_TIMEOUTS: u32 = 10;
 
 /// A large message is arriving slowly from `peer`, while an answer is awaited to a request that went to `source` at `asked`.
 /// Returns the time before which the request must not be repeated, if that message may be the answer or be ahead of it in
 /// the same link. A repeat would only put a second copy on a thin link.
-pub(super) fn put_off((source, asked): (MemberId, Time), (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
+pub(super) fn postpone_retry((source, asked): (MemberId, Time), (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
     let Settings { heartbeat, election_timeout, .. } = step.view.settings;
     match lane {
         Lane::Bulk => Some(step.now + election_timeout),
-        _ => (peer == source).then(|| (step.now + heartbeat * 2).min(asked + election_timeout * MAX_PUT_OFF_TIMEOUTS)),
+        _ => (peer == source).then(|| (step.now + heartbeat * 2).min(asked + election_timeout * MAX_POSTPONE_TIMEOUTS)),
     }
 }
 
@@ -54,7 +54,7 @@ impl Puller {
     }
 
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.awaited.and_then(|awaited| put_off((awaited.source, awaited.asked), (peer, lane), step));
+        let later = self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.asked), (peer, lane), step));
         self.busy_until = self.busy_until.max(later.unwrap_or_default());
     }
 
@@ -93,7 +93,7 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
 }
 
 /// Tells a would-be candidate that it may borrow this member's log.
-pub(super) fn offer_loan(to: MemberId, step: &mut Step) {
+pub(super) fn offer_log_transfer(to: MemberId, step: &mut Step) {
     let end = step.log.last();
     let opening = step.log.opening(end.term);
     let offer = PullReply {

@@ -12,13 +12,13 @@ const MAX_RENEWALS: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Sessions {
-    seen: BTreeMap<Session, Seen>,
+    seen: BTreeMap<Session, SessionState>,
     /// The last answers to renewals. If one is lost its member repeats the renewal, and gets the answer again.
     renewals: VecDeque<Renewed>,
 }
 
 #[derive(Debug)]
-pub(super) struct Seen {
+pub(super) struct SessionState {
     member: MemberId,
     floor: RequestId,
     request_ids: BTreeSet<RequestId>,
@@ -26,11 +26,11 @@ pub(super) struct Seen {
 
 impl Sessions {
     /// `None` when there is no room for another session.
-    pub fn open(&mut self, session: Session, member: MemberId, floor: RequestId) -> Option<&mut Seen> {
+    pub fn open(&mut self, session: Session, member: MemberId, floor: RequestId) -> Option<&mut SessionState> {
         if self.seen.len() >= MAX_SESSIONS && !self.seen.contains_key(&session) {
             return None;
         }
-        let seen = self.seen.entry(session).or_insert_with(|| Seen { member, floor, request_ids: BTreeSet::new() });
+        let seen = self.seen.entry(session).or_insert_with(|| SessionState { member, floor, request_ids: BTreeSet::new() });
         if floor > seen.floor {
             seen.floor = floor;
             seen.request_ids = seen.request_ids.split_off(&floor);
@@ -65,7 +65,7 @@ impl Sessions {
     }
 }
 
-impl Seen {
+impl SessionState {
     pub fn lacks(&self, request_id: RequestId) -> bool {
         request_id >= self.floor && !self.request_ids.contains(&request_id)
     }

@@ -48,17 +48,17 @@ impl Snapshots {
     }
 
     /// Call it after entries were given to the applier, which then holds the state at the commit index.
-    pub fn consider(&mut self, step: &mut Step) {
+    pub fn save_if_due(&mut self, step: &mut Step) {
         let commit = step.log.commit();
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
         // A newer snapshot would make a peer that is catching up start again, perhaps for ever.
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
         // While the state only grows, the log holds nothing else, and a snapshot would write it all again to free nothing.
-        let pays =
+        let is_worthwhile =
             !step.view.settings.scale_snapshot_interval || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
-        if !self.saving && step.now >= self.not_before && ((grown >= limit && pays) || self.is_corrupt) {
+        if !self.saving && step.now >= self.not_before && ((grown >= limit && is_worthwhile) || self.is_corrupt) {
             (self.saving, self.is_corrupt) = (true, false);
-            step.out.output(Output::SaveSnapshot(step.log.head()));
+            step.out.output(Output::SaveSnapshot(step.log.snapshot_header()));
         }
     }
 
@@ -88,9 +88,9 @@ impl Snapshots {
         }
     }
 
-    pub fn on_spoiled(&mut self, position: Position, step: &mut Step) {
+    pub fn on_corrupt(&mut self, position: Position, step: &mut Step) {
         self.is_corrupt |= position == self.position() && !self.saving;
-        self.consider(step);
+        self.save_if_due(step);
     }
 
     /// The entries after a snapshot are pulled from the member that served it.

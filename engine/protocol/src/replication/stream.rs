@@ -27,7 +27,7 @@ impl Stream {
         Self { sent, goal, attempt, paused: false, in_flight: VecDeque::new(), bytes: 0 }
     }
 
-    pub fn has_room(&self) -> bool {
+    pub fn can_send(&self) -> bool {
         !self.paused && self.in_flight.len() < MAX_MESSAGES_IN_FLIGHT && self.bytes < MAX_BYTES_IN_FLIGHT
     }
 

@@ -27,7 +27,7 @@ const MEASURE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A group of entries that was appended and is not committed yet.
 #[derive(Clone, Copy, Debug)]
-struct Flight {
+struct Batch {
     last: Index,
     appended: Time,
     /// The uncommitted bytes up to and including this group.
@@ -39,7 +39,7 @@ struct Flight {
 #[derive(Debug, Default)]
 pub(super) struct Window {
     limit: usize,
-    flights: VecDeque<Flight>,
+    batches: VecDeque<Batch>,
     /// The last two measurements of the base delay. The shorter counts, so that one slow sync does not widen the window.
     base_delays: [Duration; 2],
     measured: Time,
@@ -76,15 +76,15 @@ impl Window {
 
     /// Whether one write may join the log whatever is uncommitted, because none is under way. Grants and renewals alone
     /// could otherwise keep the window full for ever.
-    pub fn owes_write(&self) -> bool {
-        self.closed_since.is_none() && self.flights.iter().all(|flight| flight.bytes <= SMALL_BYTES)
+    pub fn must_admit_write(&self) -> bool {
+        self.closed_since.is_none() && self.batches.iter().all(|batch| batch.bytes <= SMALL_BYTES)
     }
 
     /// Whether the leader must append an empty entry now, whose commit will show the base delay.
     pub fn needs_probe(&self, uncommitted: usize) -> bool {
         self.closed_since.is_some()
             && uncommitted < SMALL_BYTES / 2
-            && self.flights.iter().all(|flight| flight.bytes > SMALL_BYTES)
+            && self.batches.iter().all(|batch| batch.bytes > SMALL_BYTES)
     }
 
     /// Notes that writes had to stay outside the log. The base delay matters only if commits are about as slow as the target.
@@ -102,18 +102,18 @@ impl Window {
         }
         // A tick behind large entries commits with them, and its short wait says nothing of their rate.
         if after <= SMALL_BYTES || has_writes {
-            self.flights.push_back(Flight { last, appended: now, bytes: after, is_first: before <= SMALL_BYTES });
+            self.batches.push_back(Batch { last, appended: now, bytes: after, is_first: before <= SMALL_BYTES });
         }
     }
 
     pub fn on_committed(&mut self, now: Time, commit: Index) {
-        while let Some(&flight) = self.flights.front().filter(|flight| flight.last <= commit) {
-            self.flights.pop_front();
-            let taken = now - flight.appended;
-            if flight.bytes <= SMALL_BYTES {
+        while let Some(&batch) = self.batches.front().filter(|batch| batch.last <= commit) {
+            self.batches.pop_front();
+            let taken = now - batch.appended;
+            if batch.bytes <= SMALL_BYTES {
                 self.on_base_delay(now, taken);
             } else {
-                self.resize(flight, taken);
+                self.resize(batch, taken);
             }
         }
         // There is time to drain and to measure twice. A steady flow of renewals may keep the log from ever being small.
@@ -135,20 +135,20 @@ impl Window {
         self.base_delays = [delay, self.base_delays[0]];
     }
 
-    fn resize(&mut self, flight: Flight, taken: Duration) {
+    fn resize(&mut self, batch: Batch, taken: Duration) {
         self.commit_time = taken;
         // A first group has the links to itself, so their rate is its size over its time beyond the base delay. For any
         // other group some of the bytes had left before it was appended, and the same sum would overstate that rate.
-        let (measured, wanted) = match flight.is_first {
+        let (measured, wanted) = match batch.is_first {
             true => (taken.saturating_sub(self.base_delay()), self.target()),
             false => (taken, self.base_delay() + self.target()),
         };
-        let fitting = flight.bytes as u128 * wanted.as_micros() / measured.as_micros().max(1);
+        let fitting = batch.bytes as u128 * wanted.as_micros() / measured.as_micros().max(1);
         let fitting = fitting.min(MOST_BYTES as u128) as usize;
         // A shaped link lets a first burst through at once, so the window at most doubles with each commit.
-        self.limit = match fitting < flight.bytes {
+        self.limit = match fitting < batch.bytes {
             true => self.limit.min(fitting),
-            false => self.limit.max(fitting.min(flight.bytes * 2 + LEAST_BYTES)),
+            false => self.limit.max(fitting.min(batch.bytes * 2 + LEAST_BYTES)),
         };
     }
 }
@@ -206,7 +206,7 @@ mod tests {
     }
 
     #[test]
-    fn it_fills_the_link_and_keeps_commits_near_the_target() {
+    fn the_window_fills_the_link_and_keeps_commits_near_the_target() {
         for (size, rate, delay, longest) in [
             (4 << 10, 2.5e6, 1, 250),
             (512 << 10, 2.5e6, 1, 250),
@@ -225,7 +225,7 @@ mod tests {
     }
 
     #[test]
-    fn it_follows_a_disk_that_turns_slow_and_fast_again() {
+    fn the_window_adapts_to_a_disk_that_turns_slow_and_fast_again() {
         let mut leader = Saturated::default();
         leader.run(1 << 20, 10e6, 1);
         let (share, _) = leader.run(1 << 20, 10e6, 500);

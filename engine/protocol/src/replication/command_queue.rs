@@ -10,7 +10,7 @@ use super::window::Window;
 use crate::{Body, Entry, Index, Time};
 
 #[derive(Debug, Default)]
-pub(super) struct Intake {
+pub(super) struct CommandQueue {
     /// Grants, renewals and ticks. They keep their order, so a tick in the log is never older than a grant or a renewal
     /// before it.
     urgent: Vec<Entry>,
@@ -19,7 +19,7 @@ pub(super) struct Intake {
     window: Window,
 }
 
-impl Intake {
+impl CommandQueue {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -37,7 +37,7 @@ impl Intake {
     /// How many entries are worth a round now. Writes count only if the window has room for the first of them.
     pub fn ready(&self, step: &Step) -> usize {
         let uncommitted = step.log.bytes_after(step.log.commit());
-        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.owes_write();
+        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.must_admit_write();
         let writes = if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 };
         self.urgent.len() + writes + usize::from(self.window.needs_probe(uncommitted))
     }
@@ -53,7 +53,7 @@ impl Intake {
         let waiting = self.writes.len();
         while let Some(size) = self.writes.front().map(Entry::size)
             && (self.window.admits(step.now, before + taken, size)
-                || (self.writes.len() == waiting && self.window.owes_write()))
+                || (self.writes.len() == waiting && self.window.must_admit_write()))
         {
             entries.extend(self.writes.pop_front());
             taken += size;

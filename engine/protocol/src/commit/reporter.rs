@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Effects;
 use super::LogProgress;
 use super::delays::RoundTimes;
-use super::partial::Unfinished;
+use super::partial::HeadCounts;
 use crate::message::Report;
 use crate::view::View;
 use crate::{Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};
@@ -48,14 +48,14 @@ struct Child {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Branch {
+pub(super) struct Reporter {
     parent: MemberId,
     /// The parent is in another zone.
     is_head: bool,
-    pub unfinished: Unfinished,
+    pub head_counts: HeadCounts,
     children: Vec<Child>,
     /// What the parent has not been told, and since when.
-    news: BTreeMap<MemberId, (Index, Round)>,
+    unreported: BTreeMap<MemberId, (Index, Round)>,
     since: Option<Time>,
     /// This member's own progress, the rounds whose entries it has yet to sync, and the last that it has.
     own: (Index, Round),
@@ -67,8 +67,8 @@ pub(super) struct Branch {
     reported: Round,
 }
 
-impl Branch {
-    pub fn place(&mut self, parent: MemberId, children: &[MemberId], view: &View) {
+impl Reporter {
+    pub fn set_position(&mut self, parent: MemberId, children: &[MemberId], view: &View) {
         self.parent = parent;
         self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
         if !self.children.iter().map(|child| &child.id).eq(children) {
@@ -78,15 +78,15 @@ impl Branch {
     }
 
     fn note(&mut self, now: Time, member: MemberId, (index, round): (Index, Round)) {
-        let known = self.news.entry(member).or_default();
+        let known = self.unreported.entry(member).or_default();
         *known = (known.0.max(index), known.1.max(round));
         self.since.get_or_insert(now);
         if self.is_head {
-            self.unfinished.progress_vector.revise(member, (index, round));
+            self.head_counts.progress_vector.revise(member, (index, round));
         }
     }
 
-    pub fn on_holding(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
+    pub fn on_own_progress(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
         if log_progress.round > self.own.1 {
             self.arrivals.note(now, log_progress.round);
             self.unsynced.truncate(MAX_UNSYNCED_ROUNDS - 1);
@@ -111,7 +111,7 @@ impl Branch {
         }
         for (member, index, round) in report.progress {
             // Its own progress comes back only while the tree changes, and must not go round in a circle.
-            if member != view.me && self.news.len() < 2 * MAX_MEMBERS {
+            if member != view.me && self.unreported.len() < 2 * MAX_MEMBERS {
                 self.note(now, member, (index, round));
             }
         }
@@ -140,7 +140,7 @@ impl Branch {
         if through > self.reported || through == self.own.1 || due <= now {
             self.reported = self.reported.max(through);
             self.since = None;
-            let progress = std::mem::take(&mut self.news).into_iter().map(|(id, (index, round))| (id, index, round));
+            let progress = std::mem::take(&mut self.unreported).into_iter().map(|(id, (index, round))| (id, index, round));
             out.send(
                 self.parent,
                 Message::Report(Report {

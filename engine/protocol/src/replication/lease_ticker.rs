@@ -19,7 +19,7 @@ const LONGEST_STEP: Duration = INTERVAL.saturating_mul(3);
 const TICKS_WHEN_OVERDUE: u64 = 32;
 
 #[derive(Debug)]
-pub(super) struct Ticker {
+pub(super) struct LeaseTicker {
     clock: LeaseClock,
     /// How many ticks the next one follows. While ticks of earlier terms are uncommitted this is too low, which only
     /// makes the state ignore that many of this leader's.
@@ -34,7 +34,7 @@ pub(super) struct Ticker {
     has_quorum: bool,
 }
 
-impl Ticker {
+impl LeaseTicker {
     pub fn new(clock: LeaseClock) -> Self {
         Self {
             clock,
@@ -92,38 +92,38 @@ mod tests {
 
     const RUNNING: LeaseClock = LeaseClock { ticks: 7, has_leases: true, is_overdue: false };
 
-    fn ticks_at(ticker: &mut Ticker, millis: u64) -> Vec<(u64, u128)> {
+    fn ticks_at(lease_ticker: &mut LeaseTicker, millis: u64) -> Vec<(u64, u128)> {
         let now = Time(Duration::from_millis(millis));
-        let ticks = ticker.due(Index(1)).filter(|&due| due <= now).map(|_| ticker.tick(now));
+        let ticks = lease_ticker.due(Index(1)).filter(|&due| due <= now).map(|_| lease_ticker.tick(now));
         ticks.into_iter().flatten().map(|(follows, elapsed)| (follows, elapsed.as_millis())).collect()
     }
 
     #[test]
     fn ticks_go_on_while_none_commits_and_a_stall_counts_as_600_ms() {
-        let mut ticker = Ticker::new(RUNNING);
-        let ticks = [5000, 5199, 5200, 5450, 65_000].map(|now| ticks_at(&mut ticker, now)).concat();
+        let mut lease_ticker = LeaseTicker::new(RUNNING);
+        let ticks = [5000, 5199, 5200, 5450, 65_000].map(|now| ticks_at(&mut lease_ticker, now)).concat();
         assert_eq!(ticks, [(7, 0), (8, 200), (9, 250), (10, 600)]);
     }
 
     #[test]
     fn the_clock_runs_only_with_a_quorum_and_a_lease_or_an_uncommitted_grant() {
-        let mut ticker = Ticker::new(LeaseClock::default());
-        assert_eq!(ticker.due(Index(1)), None);
-        ticker.on_grant();
-        ticker.on_appended(Index(4));
-        ticker.on_appended(Index(9));
-        assert_eq!([3, 4].map(|commit| ticker.due(Index(commit)).is_some()), [true, false]);
-        ticker.on_clock(RUNNING);
-        assert!(ticker.due(Index(4)).is_some());
-        ticker.on_quorum(false);
-        assert_eq!(ticker.due(Index(4)), None);
+        let mut lease_ticker = LeaseTicker::new(LeaseClock::default());
+        assert_eq!(lease_ticker.due(Index(1)), None);
+        lease_ticker.on_grant();
+        lease_ticker.on_appended(Index(4));
+        lease_ticker.on_appended(Index(9));
+        assert_eq!([3, 4].map(|commit| lease_ticker.due(Index(commit)).is_some()), [true, false]);
+        lease_ticker.on_clock(RUNNING);
+        assert!(lease_ticker.due(Index(4)).is_some());
+        lease_ticker.on_quorum(false);
+        assert_eq!(lease_ticker.due(Index(4)), None);
     }
 
     #[test]
-    fn overdue_work_draws_one_group_of_ticks_at_a_time() {
-        let mut ticker = Ticker::new(LeaseClock { is_overdue: true, ..RUNNING });
-        assert_eq!([0, 1].map(|now| ticks_at(&mut ticker, now).len()), [32, 0]);
-        ticker.on_clock(LeaseClock { ticks: 39, is_overdue: true, ..RUNNING });
-        assert_eq!(ticks_at(&mut ticker, 50)[..2], [(39, 50), (40, 0)]);
+    fn overdue_work_causes_one_group_of_ticks_at_a_time() {
+        let mut lease_ticker = LeaseTicker::new(LeaseClock { is_overdue: true, ..RUNNING });
+        assert_eq!([0, 1].map(|now| ticks_at(&mut lease_ticker, now).len()), [32, 0]);
+        lease_ticker.on_clock(LeaseClock { ticks: 39, is_overdue: true, ..RUNNING });
+        assert_eq!(ticks_at(&mut lease_ticker, 50)[..2], [(39, 50), (40, 0)]);
     }
 }

@@ -16,13 +16,13 @@ pub(super) const MAX_DOUBLINGS: u32 = 6;
 const MEMORY_TIMEOUTS: u32 = 600;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct LostLeads {
+pub(super) struct PriorityBackoff {
     last_leader: Option<MemberId>,
     /// For each member that has lost the lead to one of lower priority: when it last did, and the doublings of its wait.
     losses: BTreeMap<MemberId, (Time, u32)>,
 }
 
-impl LostLeads {
+impl PriorityBackoff {
     /// Call it with each change of the era.
     pub fn on_leadership(&mut self, now: Time, view: &View) {
         let Some(leader) = view.leadership.leader else { return };
