@@ -1,5 +1,5 @@
-//! How long members take to answer rounds. A relay uses that to stop waiting for a slow child, and the leader to move a
-//! slow relay to the leaves of the tree.
+//! Measures how long members take to answer rounds. A relay uses the result to stop waiting for a slow child. The
+//! leader uses it to make a slow relay a leaf of the tree.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -8,7 +8,7 @@ use crate::{MemberId, Round, Time};
 
 const MAX_ROUNDS: usize = 256;
 
-/// When this member started or first saw each of the last rounds.
+/// The time at which this member started or first saw each recent round.
 #[derive(Debug, Default)]
 pub(super) struct RoundTimes(VecDeque<(Round, Time)>);
 
@@ -22,16 +22,18 @@ impl RoundTimes {
         }
     }
 
-    /// A member that had answered the rounds up to `before` has now answered those up to `after`. Returns how long the
-    /// oldest of those has waited for that.
+    /// Returns how long a member took to answer, given that its last answered round has just moved from `before` to
+    /// `after`. The delay is measured from the oldest of the newly answered rounds. Returns `None` if none of them is
+    /// recorded.
     pub fn delay(&self, now: Time, before: Round, after: Round) -> Option<Duration> {
         let oldest = self.0.get(self.0.partition_point(|&(round, _)| round <= before));
         oldest.filter(|&&(round, _)| round <= after).map(|&(_, seen)| now - seen)
     }
 }
 
-/// The leader's means of each member's delays. Each delay is weighted by its own length, so a mean is the delay that a
-/// write meets when it arrives at a random time. A plain mean would hide a stall among the many quick rounds after it.
+/// The leader's measure of each member's mean delay, kept as the sum of the delays and the sum of their squares in
+/// microseconds. Each delay is weighted by its own length, so the mean is the delay that a write meets if it arrives at
+/// a random time. A plain mean would hide a stall among the many quick rounds that follow it.
 #[derive(Debug, Default)]
 pub(super) struct MeanDelays(BTreeMap<MemberId, (u128, u128)>);
 
@@ -41,7 +43,7 @@ impl MeanDelays {
         (*sum, *squares) = (*sum + delay.as_micros(), *squares + delay.as_micros().pow(2));
     }
 
-    /// Returns the means since the last call.
+    /// Returns each member's mean delay since the previous call, and starts a new period.
     pub fn take(&mut self) -> BTreeMap<MemberId, Duration> {
         let mean = |(sum, squares): (u128, u128)| Duration::from_micros((squares / sum.max(1)) as u64);
         std::mem::take(&mut self.0).into_iter().map(|(member, sums)| (member, mean(sums))).collect()

@@ -1,8 +1,17 @@
-//! Commit owns the knowledge of who holds what. From it come the commit index and read barriers.
+//! The Commit machine tracks which members have synced which entries. From that it derives the commit index, and
+//! decides when a linearizable read may be served.
+//!
+//! On the leader, `tally` counts the acknowledgements as Raft does, and answers a read once a majority has confirmed
+//! the leadership. On a follower in mode `tree`, `reporter` merges the acknowledgements of its subtree and sends them
+//! to its parent. Both use `delays` to find slow members. With `partial`, the leader lets a member in another zone
+//! finish a count, which saves that zone's clients a round trip.
+//!
+//! In mode `gossip-commit`, every member finds the commit index itself from the `votes` that travel with rounds. In the
+//! other modes, a follower normally learns the commit index from the leader.
 
-mod reporter;
 mod delays;
 mod partial;
+mod reporter;
 mod tally;
 mod votes;
 use std::sync::Arc;
@@ -18,20 +27,25 @@ use crate::{Index, Leadership, Machine, MemberId, Membership, Message, Mode, Tim
 
 type Effects = crate::Effects<Event>;
 
+/// The state machine that finds the commit index. The module's documentation describes its parts.
 #[derive(Debug)]
 pub struct Commit {
     view: View,
-    /// The highest index known to be committed, whether or not this member has it, and the highest that it has.
+    /// The highest index that is known to be committed, even if this member's log has not reached it.
     known_commit: Index,
+    /// The highest committed index that this member's own log has reached, in any term.
     local_commit: Index,
-    /// The commit index, as Replication was last told it in this term.
+    /// The commit index that was last sent to Replication in this term.
     commit: Index,
+    /// This member's own progress, as Replication last reported it.
     log_progress: LogProgress,
+    /// This member's commit votes, which only mode `gossip-commit` uses.
     votes: Votes,
+    /// The membership in force at the commit index, followed by every later one in the log.
     memberships: Vec<Arc<Membership>>,
-    /// Present on the leader, from its opening entry on.
+    /// Present on the leader once it has appended its term's opening entry.
     tally: Option<Tally>,
-    /// Present on a follower that a tree has reached in this term.
+    /// Present on a follower once a round has reached it through a tree in this term.
     reporter: Option<Reporter>,
 }
 
@@ -56,26 +70,30 @@ impl Commit {
 
     fn on_leadership(&mut self, leadership: Leadership) {
         if leadership.term != self.view.leadership.term {
-            // An index alone does not carry over. If disks have been put back, the new leader may have other entries
-            // there.
+            // Forget any commit index beyond this member's own log. If disks have been rolled back, the new leader may
+            // have different entries at those indexes.
             self.known_commit = self.local_commit;
             self.votes = Votes::after(Index(0));
             self.log_progress = LogProgress::default();
             self.reporter = None;
-            // Replication may have been fenced before it heard the last index.
+            // Send the commit index again in the new term, because Replication may have dropped the last one after it
+            // was fenced.
             self.commit = Index(0);
         }
         self.view.leadership = leadership;
         self.tally = None;
-        // A follower passes votes on before it has compared its log with the leader's, so its own index is not among
-        // them.
+        // Only the leader starts its votes from its commit index. The gossip paper has every member do so. But a
+        // follower passes votes on before it has compared its log with the leader's, and its index could refer to
+        // different entries.
         if self.view.leads() {
             self.votes = Votes::after(self.known_commit);
         }
     }
 
+    /// Records this member's own progress, and passes it to the tally or the reporter. On the leader, the first such
+    /// report of a term ends at the opening entry and creates the tally.
     fn on_own_progress(&mut self, now: Time, log_progress: LogProgress, out: &mut Effects) {
-        // Read barriers count on the round never falling within a term.
+        // Read barriers rely on the round number never falling within a term.
         let log_progress = LogProgress { round: log_progress.round.max(self.log_progress.round), ..log_progress };
         self.log_progress = log_progress;
         if let Some(reporter) = &mut self.reporter {
@@ -95,8 +113,8 @@ impl Commit {
             (Message::Committed(notice), _) => self.known_commit = self.known_commit.max(notice.commit),
             (Message::Read(read), Some(tally)) => tally.on_read(from, read, &self.log_progress, &self.view, out),
             (Message::Report(report), Some(tally)) => {
-                // More than this log holds is not this log. Such a member stops once it is sent what conflicts with its
-                // own.
+                // Ignore a member that reports more entries than the leader has, because its log must be a different
+                // one. That member stops when it receives an entry that conflicts with its own.
                 let plausible =
                     report.progress.into_iter().filter(|(_, index, _)| *index <= self.log_progress.matched.index);
                 for (member, index, round) in plausible {
@@ -121,6 +139,9 @@ impl Commit {
         }
     }
 
+    /// Runs after each input and tick. Recomputes the commit index, tells Replication if it has risen, and sends the
+    /// answers and reports that are due. As in Raft, a member commits no further than its log is known to match the
+    /// leader's.
     fn advance(&mut self, now: Time, out: &mut Effects) {
         if self.view.leadership.mode == Mode::GossipCommit {
             self.votes.vote(self.view.me, &self.log_progress);
@@ -129,7 +150,8 @@ impl Commit {
         } else if let Some(tally) = &self.tally {
             self.known_commit = self.known_commit.max(tally.held());
         } else if let Some(reporter) = &mut self.reporter {
-            self.known_commit = self.known_commit.max(reporter.head_counts.finish(self.log_progress.matched.index, &self.view, out));
+            self.known_commit =
+                self.known_commit.max(reporter.head_counts.finish(self.log_progress.matched.index, &self.view, out));
         }
         let commit = self.known_commit.min(self.log_progress.matched.index);
         if commit > self.commit {
@@ -164,12 +186,15 @@ impl Machine for Commit {
                 if let Some(tally) = &mut self.tally {
                     tally.on_membership(&before, &self.view);
                 }
-                // What was known of a member's old data folder says nothing of its new one.
+                // Reset the partial counts, because a member may have a new data folder, to which its earlier progress
+                // does not apply.
                 if let Some(reporter) = &mut self.reporter {
                     reporter.head_counts = Default::default();
                 }
             }
-            Input::OwnProgress(log_progress) if log_progress.term == current => self.on_own_progress(now, log_progress, out),
+            Input::OwnProgress(log_progress) if log_progress.term == current => {
+                self.on_own_progress(now, log_progress, out)
+            }
             Input::Progress(term, member, progress) if term == current => {
                 if let Some(tally) = &mut self.tally {
                     tally.on_answer(now, member, progress, &self.view, out);

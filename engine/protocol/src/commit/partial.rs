@@ -1,7 +1,8 @@
-//! Partial counts: the leader counts the members near it, and the head of another zone adds its own.
+//! Partial counts, in which the leader counts the acknowledgements that it has, and the head of another zone adds those
+//! of its own zone. The head is the member through which the tree enters that zone.
 //!
-//! A client in that zone is then answered without a second crossing to the leader and back. `docs/internals/tree.md` says why
-//! that is safe.
+//! A client in that zone then gets its answer without a second round trip to the leader. Neither Raft nor the gossip
+//! paper has this step. `docs/internals/tree.md` explains why it is safe.
 
 use std::collections::VecDeque;
 
@@ -12,7 +13,8 @@ use crate::message::{CommitNotice, PartialCount, Read};
 use crate::view::View;
 use crate::{Index, MemberId, Message, Round, Time};
 
-/// Past this many the oldest is dropped, and its clients get the leader's own answer.
+/// The most partial counts that a member keeps. Beyond that it drops the oldest count, whose clients then wait for the
+/// leader's own answer.
 const MAX_COUNTS: usize = 64;
 
 fn push_bounded<T>(queue: &mut VecDeque<T>, item: T) {
@@ -22,21 +24,24 @@ fn push_bounded<T>(queue: &mut VecDeque<T>, item: T) {
     queue.push_back(item);
 }
 
+/// Whether `member` has synced the count's index and has seen the count's round.
 fn has_reached(progress_vector: &ProgressVector, member: MemberId, count: &PartialCount) -> bool {
     let (index, round) = progress_vector.of(member);
     index >= count.index && round >= count.round
 }
 
+/// A partial count that the leader has begun but not yet sent.
 #[derive(Debug)]
 struct Unsent {
-    /// A member of the zone that it is for.
+    /// Any member of the zone to which the count will be sent.
     zone_of: MemberId,
     count: PartialCount,
-    /// Until then it waits for every voter of the leader's zone, so that the other zone can do without some of its own.
+    /// Until this time, the count waits for every voter of the leader's zone to acknowledge. With more acknowledgements
+    /// from there, the other zone can reach a majority even if some of its own members are slow.
     wait_until: Option<Time>,
 }
 
-/// The leader's side.
+/// The partial counts that the leader is preparing.
 #[derive(Debug, Default)]
 pub(super) struct LeaderCounts {
     unsent: VecDeque<Unsent>,
@@ -44,13 +49,14 @@ pub(super) struct LeaderCounts {
 }
 
 impl LeaderCounts {
-    /// The highest index that another member may have found committed by itself.
+    /// The highest index that the leader has sent in a partial count. The head of a zone may have committed up to this
+    /// index without the leader knowing.
     pub fn released(&self) -> Index {
         self.released
     }
 
-    /// A round has carried the log up to `index`. Each of the `waiting` members has a write in it, or a read for which
-    /// it is the barrier.
+    /// Begins a partial count for each other zone that waits for this round, which has carried the log up to `index`.
+    /// Each `waiting` member has either a write in the round, or the given read, for which the round is the barrier.
     pub fn on_round(
         &mut self,
         now: Time,
@@ -78,7 +84,8 @@ impl LeaderCounts {
         self.unsent.iter().filter_map(|unsent| unsent.wait_until).min()
     }
 
-    /// Sends each count that its zone could now finish. The leader has `leader_quorum` its own count that far.
+    /// Sends each count that its zone could now bring to a majority. `leader_quorum` is the leader's own commit index
+    /// and last confirmed round. A count that the leader has already passed is dropped.
     pub fn send(
         &mut self,
         now: Time,
@@ -89,7 +96,7 @@ impl LeaderCounts {
     ) {
         let members = &view.membership;
         self.unsent.retain_mut(|Unsent { zone_of, count, wait_until }| {
-            // Only the leader counts while the membership changes.
+            // While the membership is changing, only the leader may count, so the partial count is dropped.
             let is_steady = count.membership == members.index() && count.membership <= leader_quorum.0;
             if !is_steady || (count.index <= leader_quorum.0 && count.round <= leader_quorum.1) {
                 return false;
@@ -110,11 +117,11 @@ impl LeaderCounts {
     }
 }
 
-/// The side of a zone's head.
+/// The partial counts that the head of a zone has received and not yet completed.
 #[derive(Debug, Default)]
 pub(super) struct HeadCounts {
     counts: VecDeque<PartialCount>,
-    /// This member's own progress and that reported from below, under the present membership.
+    /// The progress of this member and of its subtree, as reported under the current membership.
     pub progress_vector: ProgressVector,
 }
 
@@ -123,11 +130,13 @@ impl HeadCounts {
         push_bounded(&mut self.counts, count);
     }
 
-    /// Answers the members that wait for a count that has reached a majority. Returns the highest such index.
+    /// Completes each count that has reached a majority, and answers the members that wait for it. Returns the highest
+    /// index that this commits, or zero. `matched` is how far this member's log is known to equal the leader's.
     pub fn finish(&mut self, matched: Index, view: &View, out: &mut Effects) -> Index {
         let (term, members, mut commit) = (view.leadership.term, &view.membership, Index(0));
         self.counts.retain(|count| {
-            // A log that is matched this far has the leader's own membership at that index.
+            // Once the log matches the leader's up to the count's index, an equal membership index proves that both
+            // members count with the same membership.
             let is_finished = count.index <= matched
                 && count.membership == members.index()
                 && members

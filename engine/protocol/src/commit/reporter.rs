@@ -1,7 +1,8 @@
-//! A follower's place in the tree: it gathers progress from below, and passes it up in one message a round.
+//! Sends a follower's progress up the tree. The follower merges its own progress with its children's reports, and
+//! normally sends its parent one report for each round.
 //!
-//! That message waits for this member's own sync and for its children, but not for any of these that is usually much
-//! slower than the quickest. A slow member would otherwise delay the acknowledgements of the quick ones beside it.
+//! A report waits for this member's own sync and for each child, except for those that are usually much slower than the
+//! quickest. Otherwise one slow member would delay the acknowledgements of the quick members beside it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -21,12 +22,14 @@ const MAX_UNSYNCED_ROUNDS: usize = 256;
 const SLOW_FACTOR: u32 = 4;
 const SLOW_SLACK_PARTS: u32 = 25;
 
-/// A moving mean of the time from a round's arrival to one member's answer. It is `None` until the first answer.
+/// A moving average of the time from a round's arrival here until one member has answered it. It is `None` until the
+/// first answer.
 #[derive(Clone, Copy, Debug, Default)]
 struct UsualDelay(Option<Duration>);
 
 impl UsualDelay {
-    /// A very long delay counts for no more than twice the longest wait, so that it is soon forgotten.
+    /// Adds a sample to the average. A sample is capped at twice [`longest_wait`], so that one very long delay is soon
+    /// forgotten.
     fn add(&mut self, delay: Option<Duration>, view: &View) {
         if let Some(delay) = delay.map(|delay| delay.min(longest_wait(view) * 2)) {
             self.0 = Some(self.0.map_or(delay, |usual| (usual * 7 + delay) / 8));
@@ -34,40 +37,50 @@ impl UsualDelay {
     }
 }
 
+/// The longest time that a follower holds back a report.
 fn longest_wait(view: &View) -> Duration {
     view.settings.heartbeat / 5
 }
 
+/// What this follower knows about one of its children in the tree.
 #[derive(Debug)]
 struct Child {
     id: MemberId,
+    /// The last round that the child has reported as complete.
     through: Round,
-    /// False once it has kept this member waiting, until it is in step again.
+    /// Whether reports wait for this child. It becomes false when the child misses a report's deadline, and true again
+    /// when the child has caught up.
     awaited: bool,
     delay: UsualDelay,
 }
 
+/// A follower's position in the tree, and the progress that it has yet to report.
 #[derive(Debug, Default)]
 pub(super) struct Reporter {
     parent: MemberId,
-    /// The parent is in another zone.
+    /// Whether this member is the head of its zone, which means that its parent is in another zone.
     is_head: bool,
+    /// The leader's partial counts that this member completes as the head of its zone.
     pub head_counts: HeadCounts,
     children: Vec<Child>,
-    /// What the parent has not been told, and since when.
+    /// The synced index and the last round of each member whose progress has not been sent to the parent yet.
     unreported: BTreeMap<MemberId, (Index, Round)>,
+    /// When the oldest item of `unreported` was added.
     since: Option<Time>,
-    /// This member's own progress, the rounds whose entries it has yet to sync, and the last that it has.
+    /// This member's own synced index and the last round that it has seen.
     own: (Index, Round),
+    /// The rounds whose entries this member has not synced yet, each with the index that it must sync.
     unsynced: VecDeque<(Round, Index)>,
+    /// The last round whose entries this member has synced.
     synced: Round,
     arrivals: RoundTimes,
     own_delay: UsualDelay,
-    /// The last round that was reported as complete.
+    /// The last round that this member has reported to its parent as complete.
     reported: Round,
 }
 
 impl Reporter {
+    /// Sets this member's parent and children. What is known about the children is reset if the list has changed.
     pub fn set_position(&mut self, parent: MemberId, children: &[MemberId], view: &View) {
         self.parent = parent;
         self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
@@ -77,6 +90,7 @@ impl Reporter {
         }
     }
 
+    /// Adds a member's progress to the next report. The head of a zone also keeps it for the partial counts.
     fn note(&mut self, now: Time, member: MemberId, (index, round): (Index, Round)) {
         let known = self.unreported.entry(member).or_default();
         *known = (known.0.max(index), known.1.max(round));
@@ -86,6 +100,7 @@ impl Reporter {
         }
     }
 
+    /// Records this member's own progress. A member whose acknowledgements do not count reports zero.
     pub fn on_own_progress(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
         if log_progress.round > self.own.1 {
             self.arrivals.note(now, log_progress.round);
@@ -103,6 +118,7 @@ impl Reporter {
         }
     }
 
+    /// Merges a report from below into the next report to the parent.
     pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, view: &View) {
         if let Some(child) = self.children.iter_mut().find(|child| child.id == from) {
             child.delay.add(self.arrivals.delay(now, child.through, report.through), view);
@@ -110,18 +126,20 @@ impl Reporter {
             child.awaited |= child.through >= self.own.1;
         }
         for (member, index, round) in report.progress {
-            // Its own progress comes back only while the tree changes, and must not go round in a circle.
+            // Skip this member's own progress. It can come back from a child while the tree changes, and must not
+            // travel in a circle.
             if member != view.me && self.unreported.len() < 2 * MAX_MEMBERS {
                 self.note(now, member, (index, round));
             }
         }
     }
 
+    /// When the next report must be sent even if it is incomplete.
     pub fn due(&self, view: &View) -> Option<Time> {
         self.since.map(|since| since + longest_wait(view))
     }
 
-    /// The last round that has been answered by all for whom a report waits.
+    /// The last round that has been answered by every member that a report waits for.
     fn answered_through(&self, view: &View) -> Round {
         let children = self.children.iter().filter(|child| child.awaited).map(|child| (child.through, child.delay.0));
         let answers = children.chain([(self.synced, self.own_delay.0)]);
@@ -130,7 +148,8 @@ impl Reporter {
         answers.filter(|&(_, delay)| delay <= Some(limit)).map(|(through, _)| through).fold(self.own.1, Round::min)
     }
 
-    /// Reports when a round is complete here and below, when none is open, or when the wait is over.
+    /// Sends the unreported progress to the parent if a further round is complete here and in the subtree, if no round
+    /// is still incomplete, or if the report has waited for [`longest_wait`].
     pub fn report(&mut self, now: Time, view: &View, out: &mut Effects) {
         let Some(due) = self.due(view) else { return };
         if due <= now {
@@ -140,7 +159,8 @@ impl Reporter {
         if through > self.reported || through == self.own.1 || due <= now {
             self.reported = self.reported.max(through);
             self.since = None;
-            let progress = std::mem::take(&mut self.unreported).into_iter().map(|(id, (index, round))| (id, index, round));
+            let progress =
+                std::mem::take(&mut self.unreported).into_iter().map(|(id, (index, round))| (id, index, round));
             out.send(
                 self.parent,
                 Message::Report(Report {

@@ -1,4 +1,6 @@
-//! The leader's count: how far a majority has come, and which reads that releases.
+//! The leader's count of acknowledgements. It finds the highest index that a majority has synced, which is Raft's
+//! commit rule. It also serves linearizable reads by Raft's ReadIndex method, and detects members that have lost
+//! entries.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -11,50 +13,61 @@ use crate::message::{Read, Votes};
 use crate::view::View;
 use crate::{Index, MemberId, Membership, Message, Mode, Round, Time};
 
-/// Each stands for all the reads that one member had waiting. A dropped one is asked for again.
+/// The most read requests that may wait. Each request covers all the reads that one member had waiting. A request
+/// beyond the limit is dropped, and its member sends it again.
 const MAX_READS: usize = 16_384;
 
-/// What proves that this member still led after a read had arrived.
+/// The event that will prove that this member was still the leader after a read had arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Barrier {
     /// A majority has seen this round.
     Round(Round),
-    /// This entry has committed. In mode `gossip-commit` rounds get no answers.
+    /// The entry at this index has committed. Mode `gossip-commit` uses this barrier, because its rounds get no
+    /// answers.
     Entry(Index),
 }
 
+/// A read request that the leader has not answered yet.
 #[derive(Clone, Copy, Debug)]
 struct WaitingRead {
     from: MemberId,
     read: Read,
     barrier: Barrier,
-    /// When it arrived, some member may have known of a commit up to here.
+    /// The leader's commit index must reach this index before the read is answered, because when the read arrived, some
+    /// member may have known entries up to here to be committed.
     floor: Index,
 }
 
+/// The leader's record of its followers' progress in one term.
 #[derive(Debug)]
 pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
+    /// Each member's synced index (Raft's `matchIndex`) and the last round that it has seen.
     progress: ProgressVector,
-    /// For each member: the highest index of this term that it has acknowledged, and the leader's round when that was
-    /// heard. What it says after seeing a later round must be no lower, even if it has restarted.
+    /// For each member, the highest index of this term that it has acknowledged, and the leader's round when that
+    /// acknowledgement arrived. A member that reports a lower index after seeing a later round has lost entries, even
+    /// if it has restarted in between.
     acknowledged: BTreeMap<MemberId, (Index, Round)>,
-    /// When the vector was last shown to Relay, and the round then.
+    /// The time and the round at which the progress vector was last sent to Relay.
     published: (Time, Round),
-    /// The highest index of this term that a majority holds, and the last round that a majority has seen.
+    /// The highest index of this term that a majority has synced.
     held: Index,
+    /// The last round that a majority has seen.
     confirmed: Round,
-    /// What Relay was last told.
+    /// The commit index and the confirmed round that were last sent to Relay.
     last_announced: (Index, Round),
-    /// When Election was last told of a majority, and when followers were last asked directly.
+    /// When Election was last told that a majority had answered.
     heard: Time,
+    /// When the leader last sent every follower a direct heartbeat because no majority had answered.
     probed: Time,
+    /// The reads that wait for their barrier, the oldest first.
     reads: VecDeque<WaitingRead>,
     partial_counts: LeaderCounts,
-    /// In mode `tree`: how long members take to answer, and when Relay was last told that.
+    /// When each recent round started. Mode `tree` uses the times to measure how long members take to answer.
     rounds: RoundTimes,
     delays: MeanDelays,
+    /// When the mean delays were last sent to Relay.
     delays_published: Time,
 }
 
@@ -86,7 +99,8 @@ impl Tally {
         self.rounds.note(now, round);
     }
 
-    /// Takes a follower's word, unless that shows it to have forgotten what it acknowledged.
+    /// Counts a follower's acknowledgement, unless it shows that the follower has lost entries which it had
+    /// acknowledged.
     pub fn on_answer(&mut self, now: Time, member: MemberId, progress: (Index, Round), view: &View, out: &mut Effects) {
         if !self.finds_regression(member, progress, view, out) {
             if view.leadership.mode == Mode::Tree
@@ -100,6 +114,9 @@ impl Tally {
         }
     }
 
+    /// Returns whether this report shows a log regression, which means that the member holds less than it acknowledged
+    /// before the reported round began. If so, forgets the member's progress and tells Replication. Raft itself assumes
+    /// that a synced entry is never lost.
     pub fn finds_regression(
         &mut self,
         member: MemberId,
@@ -118,14 +135,17 @@ impl Tally {
         true
     }
 
-    /// In mode `gossip-commit` a member acknowledges by its bit.
+    /// Records the acknowledgements of mode `gossip-commit`, where a member's bit in the votes acknowledges
+    /// `next_commit`.
     pub fn on_votes(&mut self, votes: &Votes, view: &View) {
         for member in view.membership.others(view.me).filter(|&id| votes.bitmap.contains(id)) {
             self.note_acknowledged(member, votes.next_commit, view);
         }
     }
 
-    /// A member that restarts with no entry of this term does not know how far it had matched, so only those count.
+    /// Remembers an acknowledgement for the detection of log regressions. Only indexes of this term are remembered. A
+    /// member that restarts without an entry of this term does not know how far it had matched, and may rightly report
+    /// less.
     fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
         if index >= self.opening && view.membership.counts(member) {
             let heard = (index, self.progress.of(view.me).1);
@@ -136,6 +156,7 @@ impl Tally {
         }
     }
 
+    /// Raises a member's progress, and recounts the majority if the change could affect it.
     pub fn on_progress(&mut self, member: MemberId, (index, round): (Index, Round), view: &View) {
         if view.membership.member(member).is_none() {
             return;
@@ -150,7 +171,8 @@ impl Tally {
         }
     }
 
-    /// What was known of a member's old data folder says nothing of its new one.
+    /// Recounts under a new membership. Forgets the progress of each member whose data folder has changed, because the
+    /// new folder need not hold what the old one did.
     pub fn on_membership(&mut self, before: &Membership, view: &View) {
         let folder = |members: &Membership, id| members.member(id).map(|member| member.folder);
         self.progress.0.retain(|&id, _| folder(before, id) == folder(&view.membership, id));
@@ -159,7 +181,8 @@ impl Tally {
         self.count_rounds(view);
     }
 
-    /// An entry of an earlier term can be on a majority and still be replaced, so counting starts at the opening.
+    /// The lowest index that a majority could newly commit. It is never below the opening entry, because an entry of an
+    /// earlier term can be on a majority and still be replaced (section 5.4.2 of the Raft paper).
     fn next(&self) -> Index {
         self.held.next().max(self.opening)
     }
@@ -175,10 +198,11 @@ impl Tally {
         self.confirmed = self.confirmed.max(view.membership.majority_reached(|id| self.progress.of(id).1));
     }
 
-    /// Shows the vector to Relay and to the metrics, at the start of a round, at most twice in a heartbeat.
+    /// Sends the progress vector to Relay, and each member's lag to the metrics. This happens at most once for each
+    /// round, and at most twice in a heartbeat.
     pub fn publish(&mut self, now: Time, view: &View, out: &mut Effects) {
         let (own, round) = self.progress.of(view.me);
-        // In mode `gossip-commit` the leader does not learn who holds what.
+        // In mode `gossip-commit` the leader does not learn each member's progress, so it has nothing to publish.
         if round == self.published.1
             || now - self.published.0 < view.settings.heartbeat / 2
             || view.leadership.mode == Mode::GossipCommit
@@ -196,7 +220,8 @@ impl Tally {
         out.relay(relay::Input::ProgressVector(view.leadership.term, self.progress.clone()));
     }
 
-    /// Replication reports each round and entry before it leaves, so any later one began after this read arrived.
+    /// Queues a read behind a barrier, and asks for the round or entry that will pass that barrier. Replication reports
+    /// each round and entry to Commit before sending it, so the next one is certain to be sent after this read arrived.
     pub fn on_read(&mut self, from: MemberId, read: Read, log_progress: &LogProgress, view: &View, out: &mut Effects) {
         let barrier = match view.leadership.mode {
             Mode::GossipCommit => Barrier::Entry(log_progress.matched.index.next()),
@@ -211,19 +236,19 @@ impl Tally {
             }
         }
         if self.reads.len() < MAX_READS {
-            // Earlier leaders may have committed anything before the opening entry, and the heads of other zones
-            // whatever was left for them to count.
+            // Earlier leaders may have committed any entry before the opening entry. The heads of other zones may have
+            // committed any index that was sent to them in a partial count. The answer must cover both.
             let floor = self.opening.max(self.partial_counts.released());
             self.reads.push_back(WaitingRead { from, read, barrier, floor });
         }
     }
 
-    /// Begins a partial count for each other zone that waits for this round.
+    /// Begins a partial count for each other zone that has a write in this round, or a read that waits for this round.
     pub fn on_carried(&mut self, now: Time, (index, round): (Index, Round), writers: BTreeSet<MemberId>, view: &View) {
         if index >= self.opening {
             let newest = self.reads.iter().rev().take_while(|waiting| waiting.barrier >= Barrier::Round(round));
             let readers = newest.filter(|waiting| waiting.barrier == Barrier::Round(round));
-            // A member's last read stands for those before it.
+            // Keep only each member's latest read, because the answer to it also answers that member's earlier reads.
             let mut last_reads = BTreeMap::new();
             readers.for_each(|waiting| _ = last_reads.entry(waiting.from).or_insert(Some(waiting.read)));
             let waiting = writers.into_iter().map(|member| (member, None)).chain(last_reads);
@@ -231,7 +256,8 @@ impl Tally {
         }
     }
 
-    /// Tells everyone who waits on the commit index or on a confirmed round.
+    /// Sends the partial counts that are ready. If the commit index or the confirmed round has risen, also tells Relay
+    /// and Election, and answers the reads whose barrier has been passed.
     pub fn announce_progress(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
         let term = view.leadership.term;
         self.partial_counts.send(now, &self.progress, (commit, self.confirmed), view, out);
@@ -256,8 +282,9 @@ impl Tally {
         }
     }
 
-    /// When a leader that has not heard of a majority asks its followers directly. In mode `gossip-commit` idle rounds
-    /// get no answers. A tree that has lost many relays at once takes longer to mend than followers would wait.
+    /// When the leader should send each follower a direct heartbeat because it has not heard from a majority. Mode
+    /// `gossip-commit` needs that because idle rounds get no answers. Mode `tree` needs it because a tree that has lost
+    /// many relays at once takes longer to repair than the followers would wait before an election.
     fn probe_due(&self, view: &View) -> Option<Time> {
         matches!(view.leadership.mode, Mode::GossipCommit | Mode::Tree)
             .then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)

@@ -1,4 +1,5 @@
-//! The paper's Version 2: commit votes that travel with rounds.
+//! The commit votes of mode `gossip-commit`, which is the gossip paper's Version 2. Votes travel with rounds, so that
+//! every member can find the commit index without the leader.
 
 use std::sync::Arc;
 
@@ -7,12 +8,17 @@ use crate::message::Votes;
 use crate::{Bitmap, Index, MemberId, Membership};
 
 impl Votes {
-    /// The votes at the start of a term. Bits of another term spoke of another leader's log.
+    /// Starts a vote on the index after `max_commit`, with no bits set. Each term starts this way, because the bits of
+    /// an earlier term referred to another leader's log.
     pub fn after(max_commit: Index) -> Self {
         Self { bitmap: Bitmap::default(), next_commit: max_commit.next(), max_commit }
     }
 
-    /// The test is on the last entry held, not on the one at `next_commit`, which may be of an earlier term.
+    /// The paper's Vote step: sets this member's bit if its synced log reaches `next_commit` and ends in the current
+    /// term.
+    ///
+    /// The paper's Figure 3 tests the term of the entry at `next_commit` instead. After a change of leader that entry
+    /// may be of an earlier term, and no member would ever vote.
     pub fn vote(&mut self, me: MemberId, log_progress: &LogProgress) {
         if log_progress.counts
             && log_progress.held.term == log_progress.term
@@ -22,12 +28,13 @@ impl Votes {
         }
     }
 
+    /// The paper's Merge step: adds a peer's votes to this member's. Malformed votes are ignored.
     pub fn merge(&mut self, theirs: &Self) {
         if theirs.next_commit <= theirs.max_commit {
             return;
         }
         self.max_commit = self.max_commit.max(theirs.max_commit);
-        // Whoever holds a later index holds ours too.
+        // A member that holds the peer's index, which is at least ours, also holds our index.
         if self.next_commit <= theirs.next_commit {
             self.bitmap.insert_all(&theirs.bitmap);
         }
@@ -37,12 +44,16 @@ impl Votes {
         }
     }
 
-    /// Returns whether there was a majority. A member counts only for an index that it has itself, since only then
-    /// does it know the membership in force there.
+    /// The paper's Update step: if a majority has voted, makes `next_commit` the new `max_commit` and starts the next
+    /// vote. Returns whether that happened.
+    ///
+    /// Unlike in the paper, a member counts the votes only for an index that its own log has reached, because only then
+    /// does it know the membership in force at that index.
     pub fn update(&mut self, me: MemberId, log_progress: &LogProgress, memberships: &[Arc<Membership>]) -> bool {
         let decides = |index| Membership::in_force(memberships, index).is_majority(|id| self.bitmap.contains(id));
-        // The leader was elected under its newest membership, and an earlier one may have no majority left. Each
-        // bit stands for an entry of this term too, so the newest may decide, as it does in classic Raft.
+        // A majority of the newest membership is enough too, as in classic Raft, because each bit also stands for an
+        // entry of this term. The leader was elected under its newest membership, and an earlier membership may have no
+        // majority left.
         if log_progress.matched.index < self.next_commit
             || !(decides(self.next_commit) || decides(log_progress.matched.index))
         {
@@ -56,7 +67,9 @@ impl Votes {
         true
     }
 
-    /// The smaller of the two indexes: the larger, as printed, would commit what is on no majority.
+    /// The paper's Commit step: returns the smaller of the matched index and `max_commit`, or zero if the matched log
+    /// does not end in the current term. The paper's Figure 3 prints the larger, which would commit entries that no
+    /// majority holds.
     pub fn commit_index(&self, log_progress: &LogProgress) -> Index {
         if log_progress.matched.term == log_progress.term {
             log_progress.matched.index.min(self.max_commit)

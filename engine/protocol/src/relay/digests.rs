@@ -1,4 +1,6 @@
-//! The gossip under the tree: digests that spread the link map, and tell a member who is ahead of it.
+//! Decides when this member sends a digest, and to which peer. A digest holds the sender's term, its commit index and a
+//! checksum of its link map. Digests spread the link map, test each link in turn, and show a member which peers are
+//! ahead of it. They belong to mode `tree`, and are not part of the gossip paper.
 
 use std::collections::VecDeque;
 
@@ -9,18 +11,21 @@ use super::links::LinkMap;
 use crate::view::View;
 use crate::{Bitmap, MemberId, Time};
 
-/// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.
+/// A member that has lost links and has at most this many left sends changes of the link map to each neighbour quickly.
+/// Along a chain of such members, one digest in each heartbeat would spread a change too slowly.
 const FEW_LINKS: usize = 8;
 
-/// Links that go down within this many link timeouts of each other suggest a partition.
+/// Two links that go down within this many link timeouts of each other suggest a network partition.
 const RELATED_TIMEOUTS: u32 = 10;
 
-/// A large cluster takes a while to make its links, and until then every member looks cut off. Spreading that news,
-/// and relaying around it, would take the CPU that the handshakes need.
+/// Tracks the period in which this member is still making its first connections. In a large cluster that takes a while,
+/// and until it ends every member looks cut off. Spreading the link map and relaying around the missing links would use
+/// the CPU that the handshakes need.
 #[derive(Debug, Default)]
 pub(super) struct LinkWarmup {
+    /// The peers to which a link has been up at least once.
     connected: Bitmap,
-    /// Set while links to peers not met before keep coming up.
+    /// When the warm-up ends, or `None` outside it. Each first link to a peer extends the warm-up.
     pub until: Option<Time>,
 }
 
@@ -34,22 +39,28 @@ impl LinkWarmup {
     }
 }
 
+/// The schedule of this member's digests.
 #[derive(Debug)]
 pub(super) struct Digests {
     permutation: Permutation,
+    /// When the latest digest was sent.
     sent: Time,
-    /// The state of the map when its news was last hurried, and how many neighbours have yet to hear it.
+    /// The link map's change counter when the latest digest was sent.
     seen_changes: u64,
+    /// How many more digests are needed before every neighbour has had one since the map last changed.
     neighbours_to_update: usize,
-    /// The last two different peers whose links went down.
+    /// The last two distinct peers whose links went down, with the time of each loss.
     losses: VecDeque<(MemberId, Time)>,
-    /// When to try every link at once, and when that was last done.
+    /// When the next sweep is due. A sweep sends a digest on every link at once, to find the links that are dead.
     sweep: Option<Time>,
+    /// When the latest sweep was made.
     swept: Option<Time>,
-    /// When a round last came, and when the map was last found changed.
+    /// When this member last received or started a round.
     last_round: Option<Time>,
+    /// When the link map was last found to have changed.
     map_changed: Time,
-    /// Rounds arrive, every link works and the map is at rest, so digests have little to find.
+    /// Whether rounds are arriving, every link works, and the map has not changed for an election timeout. Digests then
+    /// have little to find, and are sent less often.
     is_stable: bool,
 }
 
@@ -57,15 +68,27 @@ impl Digests {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
         let (seen_changes, neighbours_to_update, losses, sweep, swept, last_round) = Default::default();
-        Self { permutation, sent: now, seen_changes, neighbours_to_update, losses, sweep, swept, last_round, map_changed: now, is_stable: false }
+        Self {
+            permutation,
+            sent: now,
+            seen_changes,
+            neighbours_to_update,
+            losses,
+            sweep,
+            swept,
+            last_round,
+            map_changed: now,
+            is_stable: false,
+        }
     }
 
     pub fn on_round(&mut self, now: Time) {
         self.last_round = Some(now);
     }
 
-    /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried. A
-    /// small cluster can afford that after one.
+    /// Notes a lost link, and schedules a sweep if a partition is likely, because a dead link is found only by using
+    /// it. One loss is probably a dead member, so a sweep needs two. A small cluster with fast failover can afford a
+    /// sweep after one.
     pub fn on_link_down(&mut self, now: Time, peer: MemberId, view: &View) {
         let timeout = view.settings.link_timeout;
         self.losses.retain(|&(earlier, when)| earlier != peer && now - when < timeout * RELATED_TIMEOUTS);
@@ -76,6 +99,7 @@ impl Digests {
         }
     }
 
+    /// Whether this member is poorly connected and has changes of the map that some neighbour has not been sent.
     fn has_urgent_changes(&self, map: &LinkMap, view: &View) -> bool {
         let links = map.neighbours().len();
         links <= FEW_LINKS
@@ -83,6 +107,7 @@ impl Digests {
             && (self.neighbours_to_update > 0 || map.changes() != self.seen_changes)
     }
 
+    /// When the next digest or sweep is due.
     pub fn due(&self, warmup: &LinkWarmup, map: &LinkMap, view: &View) -> Time {
         let next = self.sent
             + if warmup.until.is_none() && self.has_urgent_changes(map, view) {
@@ -95,7 +120,8 @@ impl Digests {
         self.sweep.map_or(next, |sweep| sweep.min(next))
     }
 
-    /// Who gets a digest now.
+    /// Returns the peers that get a digest now, and updates the schedule. A sweep goes to every neighbour, and any
+    /// other digest goes to the next connected peer of the permutation.
     pub fn next_recipients(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
         self.sent = now;
         if std::mem::replace(&mut self.seen_changes, map.changes()) != map.changes() {

@@ -1,40 +1,50 @@
-//! Holding a round back for the clients that the last one has just answered.
+//! Delays the next round briefly, so that the clients which the last round has just answered can send their next
+//! writes.
 //!
-//! Clients that each wait for their answer would otherwise split into two groups, which take turns and each wait out
-//! the other's round. Other clients gain nothing from the wait, so each one in vain is followed by a longer rest.
+//! Without the delay, clients that each wait for their answer would split into two groups that take turns, and each
+//! group would wait for the other's round. Other workloads gain nothing from the delay. So after a delay that does not
+//! pay off, the leader skips it for a growing number of rounds.
 
 use crate::Time;
 
+/// The number of rounds to skip doubles at most this many times, which makes 128 rounds.
 const MAX_DOUBLINGS: u32 = 7;
 
+/// One delay of a round.
 #[derive(Clone, Copy, Debug)]
 struct Wait {
     until: Time,
-    /// The commands that were waiting already, and those that the last round answered.
+    /// How many commands were already waiting when the delay began.
     waiting: usize,
+    /// How many entries the completed round held. That many new commands are expected.
     answered: usize,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Linger {
     wait: Option<Wait>,
-    /// Rounds to go without a wait, and the waits in vain less those that paid.
+    /// How many more rounds must complete before the next delay.
     rounds_to_skip: u32,
+    /// The base-2 logarithm of the number of rounds to skip after the next useless delay. A useless delay adds two, and
+    /// a useful one subtracts one.
     failures: u32,
 }
 
 impl Linger {
+    /// Starts a delay after a round has completed, unless delays are being skipped.
     pub fn begin(&mut self, until: Time, waiting: usize, answered: usize) {
         self.rounds_to_skip = self.rounds_to_skip.saturating_sub(1);
         self.wait = (self.rounds_to_skip == 0).then_some(Wait { until, waiting, answered });
     }
 
-    /// How long to hold back a round of this many commands.
+    /// The time until which to delay the next round. Returns `None` if no delay is running, or if the expected commands
+    /// have arrived.
     pub fn until(&self, waiting_commands: usize) -> Option<Time> {
         self.wait.filter(|wait| waiting_commands < wait.waiting + wait.answered).map(|wait| wait.until)
     }
 
-    /// A round of this many commands starts.
+    /// Ends the delay because a round is starting. The delay was useful if at least three quarters of the expected
+    /// commands arrived.
     pub fn end(&mut self, waiting_commands: usize) {
         let Some(wait) = self.wait.take() else { return };
         if waiting_commands >= wait.waiting + wait.answered * 3 / 4 {

@@ -1,4 +1,5 @@
-//! The link map: this member's own links, what the others say of theirs, and the ways through them.
+//! The link map, which records the links of the cluster that are down or slow, and finds routes around them. Each
+//! member writes one versioned row about its own links, and learns the other rows from its peers.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -11,10 +12,12 @@ use crate::{Bitmap, MemberId};
 #[derive(Debug)]
 pub(super) struct LinkMap {
     me: MemberId,
-    /// This member's links that are up.
+    /// The round-trip time of each of this member's links that is up.
     round_trips: BTreeMap<MemberId, Duration>,
+    /// The newest known row of each member, including this one.
     rows: BTreeMap<MemberId, LinkRow>,
-    /// The first hop to each member that can be reached. It is worked out when first needed.
+    /// The first hop to each member that can be reached. This cache is cleared when the map changes, and is filled on
+    /// demand.
     routes: Option<BTreeMap<MemberId, MemberId>>,
     changes: u64,
 }
@@ -27,7 +30,7 @@ impl LinkMap {
         map
     }
 
-    /// Rises whenever the map changes.
+    /// A counter that rises whenever the map changes.
     pub fn changes(&self) -> u64 {
         self.changes
     }
@@ -36,6 +39,7 @@ impl LinkMap {
         self.round_trips.contains_key(&peer)
     }
 
+    /// The peers to which this member's direct link is up.
     pub fn neighbours(&self) -> impl ExactSizeIterator<Item = MemberId> + '_ {
         self.round_trips.keys().copied()
     }
@@ -51,13 +55,14 @@ impl LinkMap {
         self.write_own_row(view);
     }
 
-    /// The median over the links that are up.
+    /// The median round-trip time of this member's links that are up.
     pub fn usual_round_trip(&self) -> Duration {
         let mut round_trips: Vec<Duration> = self.round_trips.values().copied().collect();
         round_trips.sort_unstable();
         round_trips.get(round_trips.len().saturating_sub(1) / 2).copied().unwrap_or_default()
     }
 
+    /// Records that the link to `peer` is up with this round-trip time, or that it is down if the time is `None`.
     pub fn set_link(&mut self, peer: MemberId, round_trip: Option<Duration>, view: &View) {
         match round_trip {
             Some(round_trip) => self.round_trips.insert(peer, round_trip),
@@ -66,10 +71,12 @@ impl LinkMap {
         self.write_own_row(view);
     }
 
+    /// Recomputes which of this member's links are down or slow, and raises the row's version if that has changed.
     fn write_own_row(&mut self, view: &View) {
         let old = self.rows.get(&self.me).cloned().unwrap_or_default();
         let usual = self.usual_round_trip();
-        // A link recovers at half the excess that made it slow, so that one near the limit does not flap.
+        // A link becomes slow at a heartbeat above twice the usual round trip, and recovers at half a heartbeat above
+        // it. The difference keeps a link near the limit from flapping.
         let limit = |peer| usual * 2 + view.settings.heartbeat / if old.slow.contains(peer) { 2 } else { 1 };
         let slow =
             self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
@@ -80,6 +87,7 @@ impl LinkMap {
         }
     }
 
+    /// Puts the leader's tree into this member's row, so that other members can display it.
     pub fn set_tree(&mut self, tree: Subtree) {
         if let Some(own) = self.rows.get(&self.me).filter(|own| own.tree != tree) {
             self.store(LinkRow { version: own.version.saturating_add(1), tree, ..own.clone() });
@@ -103,10 +111,12 @@ impl LinkMap {
         self.changes += 1;
     }
 
+    /// Stores each row that is newer than the known row of the same member.
     pub fn merge(&mut self, rows: &[LinkRow], view: &View) {
         for row in rows.iter().filter(|row| view.membership.member(row.member).is_some()) {
             match self.rows.get(&row.member) {
-                // This is what this member said before it restarted.
+                // This member wrote that row before it restarted. Give the current row a higher version, so that it
+                // replaces the old one everywhere.
                 Some(own) if row.member == self.me && row.version >= own.version && row != own => {
                     self.store(LinkRow { version: row.version.saturating_add(1), ..own.clone() });
                 }
@@ -116,13 +126,14 @@ impl LinkMap {
         }
     }
 
-    /// The rows that a member holding `theirs` lacks.
+    /// The rows of this map that are missing from `theirs`, or that have an older version there.
     pub fn newer_than(&self, theirs: &[LinkRow]) -> Vec<LinkRow> {
         let versions: BTreeMap<MemberId, u64> = theirs.iter().map(|row| (row.member, row.version)).collect();
         self.rows.values().filter(|row| versions.get(&row.member) < Some(&row.version)).cloned().collect()
     }
 
-    /// Equal maps have equal checksums. It covers the content too, since a restart uses versions again.
+    /// A checksum with which two members compare their maps. It covers the content of the rows as well as their
+    /// versions, because a restarted member reuses version numbers.
     pub fn checksum(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         for row in self.rows.values() {
@@ -136,17 +147,19 @@ impl LinkMap {
         hasher.finalize()
     }
 
+    /// Whether the row of either member has the other member in the set that `list` selects.
     fn either_lists(&self, one: MemberId, other: MemberId, list: impl Fn(&LinkRow) -> &Bitmap) -> bool {
         let lists = |owner, peer| self.rows.get(&owner).is_some_and(|row| list(row).contains(peer));
         lists(one, other) || lists(other, one)
     }
 
-    /// A link counts as working until one of its ends says otherwise. Of its own links this member knows best.
+    /// Whether the link from `from` to `to` is believed to work. For a link from this member, its own observation
+    /// decides. Any other link counts as working until one of its ends reports it as down.
     pub fn works(&self, from: MemberId, to: MemberId) -> bool {
         if from == self.me { self.is_up(to) } else { !self.either_lists(from, to, |row| &row.down) }
     }
 
-    /// How many members say that their link to this one is down.
+    /// How many members report that their link to `member` is down.
     pub fn lost_by(&self, member: MemberId) -> usize {
         self.rows.values().filter(|row| row.down.contains(member)).count()
     }
@@ -159,7 +172,7 @@ impl LinkMap {
         self.either_lists(one, other, |row| &row.slow)
     }
 
-    /// The first hop on a shortest way to a member.
+    /// The first hop on a shortest route to the member `to`, or `None` if no route is known.
     pub fn route(&mut self, to: MemberId, view: &View) -> Option<MemberId> {
         if self.routes.is_none() {
             self.routes = Some(self.search(view));
@@ -167,6 +180,8 @@ impl LinkMap {
         self.routes.as_ref()?.get(&to).copied()
     }
 
+    /// Finds the first hop to every reachable member by a breadth-first search. Among routes of equal length, it
+    /// prefers the first hop with the shortest round trip.
     fn search(&self, view: &View) -> BTreeMap<MemberId, MemberId> {
         let (mut near, mut unreached): (Vec<_>, Vec<_>) =
             view.membership.others(self.me).partition(|&id| self.is_up(id));

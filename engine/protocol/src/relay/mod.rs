@@ -1,5 +1,14 @@
-//! Relay owns the round counter, the permutation, the tree and the link map: it decides when a round starts, who gets
-//! it next, and what is a repeat. Every message to a peer leaves through it, by another member if need be.
+//! The Relay machine decides when a round starts, which members get it next, and whether a received round is a repeat.
+//! Every message to a peer also leaves through Relay, which routes it through other members if the direct link is down.
+//!
+//! On the leader, `pacer` and `linger` choose when to start a round, and Replication fills it. In the gossip modes the
+//! round goes to the next members of the `permutation`. In mode `tree` it goes down a spanning tree, which `tree`
+//! builds. `planner` replaces that tree when a link fails, a member is late, or `slowness` finds a slow relay.
+//!
+//! On a follower, `seen` filters out repeated rounds. Relay passes a new round on, along its own permutation or to the
+//! subtree that the round names, and then hands the round to Replication.
+//!
+//! In mode `tree`, every member also keeps the map of working links in `links`, and spreads it with `digests`.
 
 mod digests;
 mod linger;
@@ -33,12 +42,15 @@ use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Mes
 
 type Effects = crate::Effects<Event>;
 
+/// How many nearby peers are offered as sources for a snapshot.
 const NEAR_SOURCES: usize = 3;
 
-/// An indirect ping goes through every neighbour in a cluster with no more than this many, and else through a few.
+/// An indirect ping goes through every neighbour if there are at most this many.
 const MAX_PING_RELAYS: usize = 8;
+/// With more neighbours than [`MAX_PING_RELAYS`], an indirect ping goes through this many, chosen at random.
 const SAMPLED_PING_RELAYS: usize = 2;
 
+/// The state machine that spreads rounds and routes messages. The module's documentation describes its parts.
 #[derive(Debug)]
 pub struct Relay {
     view: View,
@@ -46,17 +58,22 @@ pub struct Relay {
     permutation: Permutation,
     seen: SeenRounds,
     map: LinkMap,
-    /// The peers whose links the map has as down, though they are still open.
+    /// The peers whose links have gone silent. The map lists those links as down, although their connections are still
+    /// open.
     silent: BTreeSet<MemberId>,
-    /// For each member with a ping to be answered, the neighbour through which that came.
+    /// For each member whose indirect ping has not been answered yet, the neighbour that delivered the ping. The answer
+    /// goes back through that neighbour.
     pinged_through: BTreeMap<MemberId, MemberId>,
     digests: Digests,
     warmup: LinkWarmup,
+    /// The most recent leader that this member has known. If this member becomes the leader, its tree starts with that
+    /// member as a leaf.
     last_leader: Option<MemberId>,
-    /// The last first hop that was known on the way to the leader.
+    /// The most recently known first hop on the route to the leader.
     hop_to_leader: Option<MemberId>,
-    /// Present on the leader; the planner only in mode `tree`.
+    /// Present only on the leader.
     pacer: Option<Pacer>,
+    /// Present only on a leader in mode `tree`.
     planner: Option<TreePlanner>,
 }
 
@@ -79,12 +96,16 @@ impl Relay {
         }
     }
 
-    /// The other modes stay as the paper has them, with no digests and no relayed messages.
+    /// Whether this member sends digests and routes messages around broken links. Only mode `tree` does so, and the
+    /// other modes behave as in the gossip paper. A member without a leader also waits for the end of its
+    /// [`LinkWarmup`].
     fn uses_map(&self) -> bool {
         (self.view.settings.mode == Mode::Tree || self.view.leadership.mode == Mode::Tree)
             && (self.warmup.until.is_none() || self.view.leadership.leader.is_some())
     }
 
+    /// Sends a message to each member of `to`. It is delivered locally to this member, directly where the link is up,
+    /// and otherwise through other members if the link map is in use.
     fn send(&mut self, mut to: Vec<MemberId>, message: Message, out: &mut Effects) {
         let me = self.view.me;
         if to.extract_if(.., |id| *id == me).count() > 0 {
@@ -109,12 +130,14 @@ impl Relay {
         }
     }
 
+    /// Sends a message to the member `to` through each of the given neighbours, whatever the link map says.
     fn send_through(&self, neighbours: Vec<MemberId>, to: MemberId, message: Message, out: &mut Effects) {
         let (hops, message) = (self.view.membership.members().len() as u8, Enclosed::new(message));
         let relayed = Relayed { origin: self.view.me, to: vec![to], hops, message, unknown: Unknown::default() };
         out.push(Effect::Transmit { to: neighbours, message: Message::Relayed(relayed) });
     }
 
+    /// Pings the leader through other members, to tell a dead leader from a broken link.
     fn ping_indirectly(&mut self, leader: MemberId, term: Term, out: &mut Effects) {
         let mut neighbours: Vec<_> = self.map.neighbours().filter(|&id| id != leader).collect();
         if neighbours.len() > MAX_PING_RELAYS {
@@ -126,13 +149,15 @@ impl Relay {
         }
     }
 
-    /// A silent link is better than no way, as it delivers all if it comes back. But a leader does not use it: were
-    /// the leader only deaf, its rounds would keep the followers from replacing it.
+    /// The neighbour to which a message for `to` is sent. If there is no route, a follower falls back on a silent
+    /// direct link, which will deliver everything if it recovers. A leader does not. If the leader could send but not
+    /// receive, its rounds would keep the followers from electing another leader.
     fn first_hop(&mut self, to: MemberId) -> Option<MemberId> {
         self.map.route(to, &self.view).or((self.silent.contains(&to) && !self.view.leads()).then_some(to))
     }
 
-    /// Sends one copy to each first hop. What has no way, or no hops left, is dropped.
+    /// Forwards a relayed message, with one copy for each distinct first hop. A recipient without a route is skipped,
+    /// and a message that has used up its hops is dropped.
     fn pass_on(&mut self, relayed: Relayed, out: &mut Effects) {
         let Some(hops) = relayed.hops.checked_sub(1) else { return };
         let mut by_hop: BTreeMap<MemberId, Vec<MemberId>> = BTreeMap::new();
@@ -147,6 +172,8 @@ impl Relay {
         }
     }
 
+    /// Delivers a relayed message if this member is a recipient, and forwards it to the other recipients. A relayed
+    /// message inside another one is dropped.
     fn on_relayed(&mut self, from: MemberId, mut relayed: Relayed, out: &mut Effects) {
         if matches!(relayed.message.message(), Some(Message::Relayed(_))) {
             return;
@@ -165,7 +192,9 @@ impl Relay {
         }
     }
 
-    /// Sends a round down the tree that it carries, or one step along the permutation. `holders` are known to have it.
+    /// Passes a round on. In mode `tree` it goes to this member's children in `below`, each with its own subtree. In
+    /// the gossip modes it goes to the next `fanout` members of the permutation. `holders` already have the round, so
+    /// unlike in the gossip paper they are not sent its entries again.
     fn spread(&mut self, append: &Append, below: &Subtree, holders: &[MemberId], out: &mut Effects) {
         if append.mode == Mode::Tree {
             let mut leaves = Vec::new();
@@ -186,7 +215,8 @@ impl Relay {
             let to = self.permutation.walk(fanout, holders);
             return self.send(to, Message::Round(append.clone()), out);
         }
-        // A holder still needs the votes.
+        // A member that already has the round still needs this member's commit votes, so it gets the round without
+        // entries.
         let mut to = self.permutation.walk(fanout, &[]);
         let votes_only: Vec<_> = to.extract_if(.., |id| holders.contains(id) && !append.entries.is_empty()).collect();
         if !votes_only.is_empty() {
@@ -198,8 +228,11 @@ impl Relay {
         }
     }
 
+    /// Handles a round from a peer: drops it if it is a repeat, and otherwise passes it on and hands it to Replication.
+    /// The gossip paper also drops late rounds. Here their entries are used to fill gaps in the log.
     fn on_round(&mut self, now: Time, from: MemberId, mut append: Append, out: &mut Effects) {
-        // Votes are merged from repeats too, and before the round is passed on.
+        // As in the gossip paper's Version 2, votes are merged even from a repeated round. Commit gets them first, so
+        // that the forwarded round carries the merged votes.
         if let Some(votes) = append.votes.take() {
             out.commit(commit::Input::Votes(append.term, votes));
         }
@@ -208,7 +241,7 @@ impl Relay {
         if arrival == Arrival::Repeat || (late && append.entries.is_empty()) {
             return out.event(Event::Repeat);
         }
-        // In a tree nobody else would bring a late round to the members below.
+        // A late round is passed on only in a tree, where no other member would deliver it to the subtree.
         if !late || append.mode == Mode::Tree {
             self.spread(&append, &below, &[append.leader, from], out);
         }
@@ -273,7 +306,8 @@ impl Relay {
         self.check_route_to_leader(out);
     }
 
-    /// Requests that took a way that has broken need not wait for their next retry.
+    /// Tells Requests when the first hop to the leader changes, so that requests sent on the broken route are resent
+    /// without waiting for their retry timer.
     fn check_route_to_leader(&mut self, out: &mut Effects) {
         let Some(leader) = self.view.leadership.leader.filter(|_| self.uses_map() && !self.view.leads()) else {
             return;
@@ -284,6 +318,8 @@ impl Relay {
         }
     }
 
+    /// Adopts a new membership. The permutations, the map and the tree are renewed only if the members or their zones
+    /// have changed.
     fn on_membership(&mut self, now: Time, membership: Arc<Membership>, out: &mut Effects) {
         let before = std::mem::replace(&mut self.view.membership, membership);
         let shape = |members: &Membership| {
@@ -299,7 +335,9 @@ impl Relay {
         }
     }
 
-    /// A few near peers, and last the one that is sure to have a snapshot. The leader has enough to do.
+    /// Lists the peers to fetch a snapshot from: a few neighbours, and then `known_source`, which is sure to have one.
+    /// Peers in this member's zone come first. Within that order the leader comes last, because it is the busiest
+    /// member.
     fn sources(&self, known_source: MemberId) -> Vec<MemberId> {
         let zone = |id| self.view.membership.member(id).map(|member| &member.zone);
         let mut sources: Vec<MemberId> = self.map.neighbours().collect();
@@ -313,11 +351,13 @@ impl Relay {
         sources
     }
 
+    /// When the leader's next round is due.
     fn round_due(&self) -> Option<Time> {
         let star = self.planner.as_ref().is_some_and(TreePlanner::is_star);
         self.pacer.as_ref()?.due(self.view.leadership.mode, star, &self.view.settings)
     }
 
+    /// When the next digest is due.
     fn gossip_due(&self) -> Option<Time> {
         self.uses_map().then(|| self.digests.due(&self.warmup, &self.map, &self.view))
     }
@@ -339,7 +379,9 @@ impl Machine for Relay {
             (Input::Leadership(leadership), _) => self.on_leadership(now, leadership),
             (Input::Membership(membership), _) => self.on_membership(now, membership, out),
             (Input::ReportTopology, _) => out.event(Event::Topology(self.map.topology(&self.view))),
-            (Input::FindSources(known_source), _) => out.replication(replication::Input::Sources(self.sources(known_source))),
+            (Input::FindSources(known_source), _) => {
+                out.replication(replication::Input::Sources(self.sources(known_source)))
+            }
             (Input::Link(peer, round_trip), _) => {
                 self.silent.remove(&peer);
                 self.on_link(now, peer, round_trip, out);
@@ -350,7 +392,9 @@ impl Machine for Relay {
             }
             (Input::PingIndirectly(leader, term), _) => return self.ping_indirectly(leader, term, out),
             (Input::RoundWanted(term), Some(pacer)) if term == current => pacer.on_work(),
-            (Input::CommandsWaiting(term, commands), Some(pacer)) if term == current => pacer.on_commands_waiting(commands),
+            (Input::CommandsWaiting(term, commands), Some(pacer)) if term == current => {
+                pacer.on_commands_waiting(commands)
+            }
             (Input::QuorumReached { term, commit, confirmed }, Some(pacer)) if term == current => {
                 pacer.on_quorum_reached(now, commit, confirmed);
             }

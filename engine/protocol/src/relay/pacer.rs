@@ -1,7 +1,8 @@
-//! When the leader starts its next round.
+//! Decides when the leader starts its next round.
 //!
-//! Work starts a round at once if none is under way. Otherwise rounds are spaced by a share of the time that they
-//! have been taking to settle: a small cluster runs fast, and a large or loaded one makes larger batches.
+//! If no round is in flight, new work starts one at once. Otherwise the gap between rounds depends on how long recent
+//! rounds have taken to complete. A small cluster therefore runs many quick rounds, and a large or loaded cluster makes
+//! larger batches. The gossip paper uses fixed intervals instead.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,41 +10,51 @@ use std::time::Duration;
 use super::linger::Linger;
 use crate::{Index, Mode, Round, Settings, Time};
 
+/// The most rounds in flight that are tracked.
 const MAX_IN_FLIGHT: usize = 64;
 
-/// The shortest time between rounds that carry only votes.
+/// The shortest time between two rounds in mode `gossip-commit`, where rounds continue without new entries in order to
+/// carry votes.
 const MIN_VOTE_GAP: Duration = Duration::from_micros(500);
 
-/// A round counts as having taken at most four times the usual, and this much more.
+/// In the average commit time, one round counts for at most four times the current average plus this much.
 const OUTLIER_SLACK: Duration = Duration::from_millis(50);
 
-/// A round that carried work, and has not settled.
+/// A round that carried entries or served a read, and is not complete. A round is complete when its entries are
+/// committed and a majority has seen it.
 #[derive(Debug)]
 struct RoundInFlight {
     round: Round,
+    /// The last log index that this round or an earlier one has carried.
     carried: Index,
+    /// How many new entries this round carried.
     entries: usize,
     started: Time,
 }
 
 #[derive(Debug)]
 pub(super) struct Pacer {
+    /// The latest round.
     round: Round,
+    /// When the latest round started.
     started: Time,
-    /// Reads, or entries that are already in the log, wait for a round.
+    /// Whether a read, or an entry that is already in the log, is waiting for a round.
     work: bool,
-    /// How many commands wait for a round.
+    /// How many queued commands will be appended when the next round starts.
     waiting_commands: usize,
-    /// Waiting would not make the next round any better.
+    /// Whether the next round may start before the last one completes. See [`Self::hurry_next_round`].
     hurried: bool,
-    /// Replication is filling the round; the flag says whether work caused it.
+    /// This is `Some` while Replication is filling the latest round. The value is what `work` was when that round
+    /// started.
     filling: Option<bool>,
     in_flight: VecDeque<RoundInFlight>,
     linger: Linger,
+    /// A moving average of the time that a round takes to complete.
     commit_time: Duration,
     commit: Index,
+    /// The last round that a majority has seen.
     confirmed: Round,
-    /// When the commit index last rose, if no round has told of it since.
+    /// When the commit index last rose, if no round has told the followers of it since.
     unannounced_commit: Option<Time>,
 }
 
@@ -69,6 +80,7 @@ impl Pacer {
         self.commit_time
     }
 
+    /// Notes that a read, or an entry that is already in the log, needs a round.
     pub fn on_work(&mut self) {
         self.work = true;
     }
@@ -77,11 +89,13 @@ impl Pacer {
         self.waiting_commands = commands;
     }
 
-    /// The last round was full, or went down a tree that has been replaced.
+    /// Lets the next round start before the last one commits. Call it when entries did not fit into the last round, or
+    /// when the tree has changed.
     pub fn hurry_next_round(&mut self) {
         (self.work, self.hurried) = (true, true);
     }
 
+    /// Starts the next round and returns its number. No further round is due until [`Self::on_filled`] is called.
     pub fn start(&mut self, now: Time) -> Round {
         self.round = self.round.next();
         (self.started, self.unannounced_commit, self.hurried) = (now, None, false);
@@ -90,7 +104,8 @@ impl Pacer {
         self.round
     }
 
-    /// The round took every command that Replication had told of.
+    /// Notes that Replication has filled the latest round, which carries the log up to `carried`. That round took all
+    /// the commands that were ready. `more` says that some entries of the log did not fit.
     pub fn on_filled(&mut self, now: Time, carried: Index, more: bool) {
         self.waiting_commands = 0;
         let entries = carried.excess_over(self.in_flight.back().map_or(self.commit, |sent| sent.carried));
@@ -103,6 +118,7 @@ impl Pacer {
         }
     }
 
+    /// Notes the leader's commit index and the last round that a majority has seen.
     pub fn on_quorum_reached(&mut self, now: Time, commit: Index, confirmed: Round) {
         if commit > self.commit {
             self.commit = commit;
@@ -112,11 +128,13 @@ impl Pacer {
         self.retire_completed_rounds(now);
     }
 
+    /// Removes the completed rounds from `in_flight`, and adds their durations to the average commit time.
     fn retire_completed_rounds(&mut self, now: Time) {
         while let Some(sent) =
             self.in_flight.front().filter(|sent| sent.carried <= self.commit && sent.round <= self.confirmed)
         {
-            // A round that waited out a broken link must not slow the pace long after.
+            // Cap the sample, so that one round that was held up by a broken link does not slow the pace long
+            // afterwards.
             let taken = (now - sent.started).min(self.commit_time * 4 + OUTLIER_SLACK);
             self.commit_time = (self.commit_time * 7 + taken) / 8;
             self.linger.begin(now + self.commit_time, self.waiting_commands, sent.entries);
@@ -124,38 +142,45 @@ impl Pacer {
         }
     }
 
+    /// When the next round should start, or `None` while a round is being filled. `star` says that every follower in
+    /// the tree is a direct child of the leader.
     pub fn due(&self, mode: Mode, star: bool, settings: &Settings) -> Option<Time> {
         if self.filling.is_some() {
             return None;
         }
         let heartbeat = self.started + settings.heartbeat;
         let work = self.work || self.waiting_commands > 0;
-        // A round costs every member a message each way and a sync, however little it holds.
+        // A relayed round costs every member a sync and a message in each direction, however few entries it holds. So
+        // with `pipeline = 1` the leader keeps only one such round in flight.
         let relayed = mode == Mode::Gossip || (mode == Mode::Tree && !star);
         let one_at_a_time = relayed && settings.pipeline == 1 && !self.hurried;
         let Some(oldest) = self.in_flight.front() else {
             let lingering = self.linger.until(self.waiting_commands).filter(|_| one_at_a_time);
             return Some(match work {
                 true => lingering.unwrap_or(self.started).min(heartbeat),
-                // Under steady load the next entries tell of the commit, so wait a moment for them.
+                // An empty round must announce the new commit index. Wait a moment first, because under steady load the
+                // next round of entries will announce it anyway.
                 false => self.unannounced_commit.map_or(heartbeat, |unannounced_commit| {
-                    heartbeat.min((unannounced_commit + settings.heartbeat / 10).max(lingering.unwrap_or(unannounced_commit)))
+                    heartbeat.min(
+                        (unannounced_commit + settings.heartbeat / 10).max(lingering.unwrap_or(unannounced_commit)),
+                    )
                 }),
             });
         };
-        // Rounds slow down while one of them is overdue.
+        // If the oldest round in flight has taken longer than the average, use its age, so that rounds slow down until
+        // it completes.
         let commit_time = self.commit_time.max(self.started - oldest.started);
         if one_at_a_time {
             return Some(heartbeat.min(self.started + settings.round_interval.max(commit_time * 2)));
         }
         let gap = match mode {
             _ if self.in_flight.len() == MAX_IN_FLIGHT => settings.round_interval,
-            // Where a commit takes more than four rounds, each gap lengthens the next, up to `round_interval`. That is
-            // meant: faster rounds would cost a large cluster the CPU that this mode is there to save.
+            // If a commit takes more than four rounds, each gap makes the next one longer, up to `round_interval`. That
+            // is intended: faster rounds would cost a large cluster the CPU that this mode exists to save.
             Mode::GossipCommit => (commit_time / 4).max(MIN_VOTE_GAP),
             _ if !work => settings.round_interval,
             Mode::Raft | Mode::Gossip => commit_time,
-            // A star is classic Raft, which sends as soon as it can.
+            // A star works like classic Raft, so the leader sends as soon as it has work.
             Mode::Tree if star => Duration::ZERO,
             Mode::Tree => commit_time / settings.pipeline.max(2) as u32,
         };

@@ -1,4 +1,4 @@
-//! The paper's Algorithm 1: a circular walk over a random permutation of the other members.
+//! The gossip paper's Algorithm 1, which is a circular walk over a random permutation of the other members.
 
 use rand::Rng;
 use rand::seq::SliceRandom;
@@ -17,13 +17,14 @@ impl Permutation {
         Self { members, cursor: 0 }
     }
 
-    /// Walks on to the next member that suits, at most once round.
+    /// Advances to the next member for which `suits` is true. Returns `None` if a full circle finds no such member.
     pub fn next_where(&mut self, suits: impl Fn(MemberId) -> bool) -> Option<MemberId> {
         (0..self.members.len()).map(|_| self.step()).find(|&member| suits(member))
     }
 
-    /// The next `fanout` members, passing over `skipped`. The cursor wraps at the permutation's length, not at the
-    /// fanout as printed.
+    /// Advances over the next `fanout` members that are not in `skipped`, and returns them. The paper wraps the cursor
+    /// at the fanout, which is a misprint, as most members would never be reached. Here the cursor wraps at the
+    /// permutation's length.
     pub fn walk(&mut self, fanout: usize, skipped: &[MemberId]) -> Vec<MemberId> {
         (0..self.members.len()).map(|_| self.step()).filter(|member| !skipped.contains(member)).take(fanout).collect()
     }

@@ -1,7 +1,8 @@
-//! Plans the leader's tree: finds the members that hold rounds up, and decides when to grow a new tree.
+//! Maintains the leader's tree. It finds the members that delay rounds, and decides when to build a new tree.
 //!
-//! A broken tree is replaced at once. A working one is replaced only by a cheaper one, and a member that has held
-//! rounds up stays a leaf for longer each time, so the tree does not flap.
+//! A member that is late in reporting a round becomes a *suspect*, and new trees make it a leaf. A broken tree is
+//! replaced at once. Two rules keep the tree from flapping: a working tree is replaced only by a cheaper one, and a
+//! member stays a suspect for longer each time that it is late.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -16,16 +17,20 @@ use crate::view::View;
 use crate::{Index, MemberId, Round, Time};
 
 const MAX_CHECKPOINTS: usize = 256;
+/// The time for which a member stays a suspect doubles at most this many times.
 const MAX_DOUBLINGS: u32 = 6;
-/// A first strike makes a member a suspect for this many election timeouts, and each further one doubles that.
+/// A member that is late for the first time is a suspect for this many election timeouts. Each repeat doubles that
+/// time.
 const SUSPECT_TIMEOUTS: u32 = 5;
 
-/// A member that this many have lost is most likely dead. In a small cluster it takes one more, since the same count
-/// there may mean a partition that has left it a single link.
+/// A member is taken to be dead when this many members report their link to it as down. A cluster of up to
+/// [`SMALL_CLUSTER`] members needs one more report, because there the same count may mean that a partition has left the
+/// member a single link.
 const LOST_BY_MANY: usize = 3;
 const SMALL_CLUSTER: usize = 9;
 
-/// Where the leader stood at some time. A member that has not got there a while later is late.
+/// The leader's own progress at one moment. A member that has not reached the same progress within the allowed delay is
+/// late.
 #[derive(Clone, Copy, Debug)]
 struct Checkpoint {
     time: Time,
@@ -33,27 +38,35 @@ struct Checkpoint {
     round: Round,
 }
 
+/// The record of one member's lateness.
 #[derive(Debug, Default)]
 struct Suspicion {
+    /// How many times the member has been found late, up to [`MAX_DOUBLINGS`]. A long time without lateness resets the
+    /// count.
     times_late: u32,
     last_late: Time,
+    /// The member is a suspect until this time.
     until: Time,
-    /// The parents under which it was late, as the fault may be the link's.
+    /// The parents under which the member failed to answer. New trees avoid those edges, because the link may be at
+    /// fault.
     parents: Vec<MemberId>,
 }
 
+/// The leader's current tree, and what the leader has observed about the members in it.
 #[derive(Debug)]
 pub(super) struct TreePlanner {
     tree: Tree,
+    /// The leader's recent progress, the oldest first.
     checkpoints: VecDeque<Checkpoint>,
     suspicions: BTreeMap<MemberId, Suspicion>,
     slowness: Slowness,
-    /// A relay has been found slow since the tree was last looked over.
+    /// Whether a slow relay has been found since the last call of [`Self::inspect`].
     has_slow_relay: bool,
-    /// When a tree was last grown, the state of the map then, and how many suspects there were.
+    /// When a tree was last computed, with the link map's change counter and the number of suspects at that time.
     grown: (Time, u64, usize),
 }
 
+/// The planner's knowledge of links and members at one moment, from which a tree is built.
 struct Conditions<'a> {
     now: Time,
     map: &'a LinkMap,
@@ -62,6 +75,7 @@ struct Conditions<'a> {
 }
 
 impl Conditions<'_> {
+    /// The record of `member`, if it is a suspect at this moment.
     fn suspicion(&self, member: MemberId) -> Option<&Suspicion> {
         self.suspicions.get(&member).filter(|suspicion| self.now < suspicion.until)
     }
@@ -91,7 +105,8 @@ impl LinkQuality for Conditions<'_> {
 }
 
 impl TreePlanner {
-    /// The last leader starts as a suspect, since it has most likely failed or is stopping.
+    /// Builds the first tree of a term. The previous leader starts as a suspect, because it has most likely failed or
+    /// is stopping.
     pub fn new(now: Time, last_leader: Option<MemberId>, map: &LinkMap, view: &View) -> Self {
         let until = now + view.settings.election_timeout * SUSPECT_TIMEOUTS;
         let suspicions = last_leader.into_iter().map(|id| (id, Suspicion { until, ..Suspicion::default() })).collect();
@@ -110,11 +125,13 @@ impl TreePlanner {
 
     fn replace(&mut self, tree: Tree, out: &mut Effects) {
         self.tree = tree;
-        // Members that have moved are judged afresh.
+        // Drop the checkpoints, so that a member is not found late under its new parent for a delay in the old tree.
         self.checkpoints.clear();
         out.event(Event::TreeChanged);
     }
 
+    /// Takes each member's mean delay over one period. If a relay turns out to be slow, the next inspection replaces
+    /// the tree.
     pub fn on_delays(&mut self, delays: &BTreeMap<MemberId, Duration>, map: &LinkMap, view: &View, out: &mut Effects) {
         let found = self.slowness.classify(delays, &self.tree.edges, map, view);
         self.has_slow_relay |= found.on_trial.is_some();
@@ -126,20 +143,24 @@ impl TreePlanner {
         }
     }
 
+    /// The whole tree below the leader, in the form that a round carries.
     pub fn below_leader(&self) -> &Subtree {
         &self.tree.below_root
     }
 
-    /// The member through which the tree first enters the zone of another.
+    /// The head of the zone that the member `zone_of` is in. The head is the member through which the tree first enters
+    /// that zone.
     pub fn head(&self, zone_of: MemberId, view: &View) -> Option<MemberId> {
         self.tree.edges.iter().map(|&(_, child)| child).find(|&child| view.membership.share_zone(child, zone_of))
     }
 
+    /// Whether every follower in the tree is a direct child of the leader.
     pub fn is_star(&self) -> bool {
         self.tree.edges.windows(2).all(|pair| pair[0].0 == pair[1].0)
     }
 
-    /// Looks the tree over, given where each member stands. Returns whether it was replaced.
+    /// Checks the tree against the members' progress and the link map, and replaces it if it is broken or if a cheaper
+    /// tree exists. Returns whether the tree was replaced.
     pub fn inspect(
         &mut self,
         now: Time,
@@ -158,7 +179,7 @@ impl TreePlanner {
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
         let many = LOST_BY_MANY + usize::from(view.membership.members().len() <= SMALL_CLUSTER);
-        // A leaf that is most likely dead is offered one new parent in a link timeout.
+        // A leaf that is probably dead causes at most one new tree in each link timeout.
         let can_wait = |child| {
             now - grown < view.settings.link_timeout
                 && map.lost_by(child) >= many
@@ -170,7 +191,10 @@ impl TreePlanner {
         let broken = found_late || has_slow_relay || (map_changed && self.tree.edges.iter().any(failing));
         let incomplete = self.tree.edges.len() + 1 < view.membership.members().len();
         let may_optimize = now - grown >= view.settings.election_timeout * 2;
-        if !(broken || (map_changed && incomplete) || (may_optimize && (map_changed || suspects != conditions.suspects()))) {
+        if !(broken
+            || (map_changed && incomplete)
+            || (may_optimize && (map_changed || suspects != conditions.suspects())))
+        {
             return false;
         }
         let tree = conditions.grow(view);
@@ -182,8 +206,8 @@ impl TreePlanner {
         true
     }
 
-    /// The newest mark that everyone should have reached. Two later ones must exist, so that a pause of the leader
-    /// itself is not blamed on others.
+    /// Adds a checkpoint, and returns the newest one that every member should have reached by now. Two later
+    /// checkpoints must exist, so that a pause of the leader itself does not make the other members look late.
     fn overdue_checkpoint(
         &mut self,
         now: Time,
@@ -193,7 +217,8 @@ impl TreePlanner {
     ) -> Option<Checkpoint> {
         let (index, round) = progress_vector.of(view.me);
         self.checkpoints.push_back(Checkpoint { time: now, index, round });
-        let overdue = self.checkpoints.iter().rev().skip(2).find(|checkpoint| now - checkpoint.time >= allowed_delay).copied();
+        let overdue =
+            self.checkpoints.iter().rev().skip(2).find(|checkpoint| now - checkpoint.time >= allowed_delay).copied();
         while self.checkpoints.len() > MAX_CHECKPOINTS
             || self.checkpoints.front().zip(overdue).is_some_and(|(first, checkpoint)| first.time < checkpoint.time)
         {
@@ -202,7 +227,8 @@ impl TreePlanner {
         overdue
     }
 
-    /// Strikes each member that is late while its parent is not. Returns whether there was any.
+    /// Makes a suspect of each member that has not reached `checkpoint` although its parent has. Returns whether any
+    /// suspicion was started or renewed.
     fn suspect_late_members(
         &mut self,
         now: Time,
@@ -216,11 +242,13 @@ impl TreePlanner {
         let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
         let mut found_late = false;
         for &(parent, child) in &self.tree.edges {
-            // A leaf that answers but is behind holds nobody up.
+            // A member that answers rounds but is behind on syncing is suspected only if it is a relay. As a leaf it
+            // delays no other member.
             if silent(parent) || !(silent(child) || (behind(child) && !behind(parent) && relays(child))) {
                 continue;
             }
-            let suspicion_time = |times_late: u32| view.settings.election_timeout * SUSPECT_TIMEOUTS * (1 << times_late);
+            let suspicion_time =
+                |times_late: u32| view.settings.election_timeout * SUSPECT_TIMEOUTS * (1 << times_late);
             let suspicion = self.suspicions.entry(child).or_default();
             if now >= suspicion.until + suspicion_time(suspicion.times_late) {
                 suspicion.times_late = 0;
@@ -228,7 +256,8 @@ impl TreePlanner {
             if now >= suspicion.until {
                 suspicion.parents.clear();
             } else if now - suspicion.last_late < allowed_delay * (1 << suspicion.times_late) / 2 {
-                // A dead member is not moved from parent to parent for ever.
+                // Renew a suspicion less often each time, so that a dead member is not constantly moved from parent to
+                // parent.
                 continue;
             }
             (suspicion.last_late, suspicion.until) = (now, now + suspicion_time(suspicion.times_late));

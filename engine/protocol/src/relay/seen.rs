@@ -1,22 +1,27 @@
-//! Tells a new round from a late one and from a repeat.
+//! Classifies a received round as new, late or repeated. The highest round number is the gossip paper's RoundLC.
 
 use crate::Round;
 
-/// The rounds of this term that have come by: the highest, and a bit for each of those just below it.
+/// The rounds that this member has received in the current term.
 #[derive(Debug, Default)]
 pub(super) struct SeenRounds {
     highest: Round,
+    /// Bit `n` is set if the round `n` below `highest` has been received.
     recent: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Arrival {
+    /// The round is higher than every round received before.
     New,
+    /// The round has not been received before, but a higher one has.
     Late,
+    /// The round has been received before, or is too old to tell.
     Repeat,
 }
 
 impl SeenRounds {
+    /// Records that `round` has been received, and returns how it relates to the earlier rounds.
     pub fn note(&mut self, round: Round) -> Arrival {
         let shift = |bits: u64, by: u64| if by < 64 { bits << by } else { 0 };
         if round > self.highest {

@@ -1,7 +1,7 @@
-//! Finds the members that keep answering rounds slowly, though never so late that the planner would blame them at once.
+//! Finds the members that keep answering rounds slowly, but never so late that the planner would suspect them.
 //!
-//! A relay delays the answers of its whole subtree, so a few slow relays would set the pace of the cluster. As leaves
-//! they delay only their own.
+//! A relay delays the answers of its whole subtree, so a few slow relays would set the pace of the cluster. As leaves,
+//! slow members delay only their own answers.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,36 +10,42 @@ use super::links::LinkMap;
 use crate::MemberId;
 use crate::view::View;
 
-/// A member is slow after this many slow periods in a row, and no longer after this many quick ones. Commit measures in
-/// periods of half an election timeout.
+/// A member counts as slow after this many slow periods in a row. Commit measures delays in periods of half an election
+/// timeout.
 const SLOW_PERIODS: u32 = 4;
+/// A slow member counts as normal again after this many quick periods in a row.
 const QUICK_PERIODS: u32 = 20;
 
-/// A period is slow if the member took over this many times the expected delay, and a tenth of a heartbeat more.
+/// A period is slow for a member if its mean delay exceeds this many times the expected delay, plus a tenth of a
+/// heartbeat.
 const SLOW_FACTOR: u32 = 3;
 
-/// The wait between two trials doubles up to this often.
+/// The wait between two trials doubles at most this many times.
 const MAX_TRIAL_DOUBLINGS: u32 = 7;
 
+/// Whether one member counts as slow, and how close that is to changing.
 #[derive(Clone, Copy, Debug, Default)]
 struct Pace {
     is_slow: bool,
-    /// How many periods in a row have said otherwise.
+    /// How many periods in a row have contradicted `is_slow`.
     opposite_periods: u32,
 }
 
-/// If every child of the leader is slow, no answer is quick enough to show that. The leader then tries another member in
-/// the place of one of them. Where that is no quicker, as when all members are short of CPU, the trials become rare.
+/// The schedule of trials. If every child of the leader is slow, there is no quick answer to compare them with. The
+/// leader then replaces the slowest relay with another member as a trial. If that does not help, as when all members
+/// are short of CPU, the trials become rarer.
 #[derive(Debug, Default)]
 struct Trials {
+    /// How many trials have been made since answers were last quick for [`QUICK_PERIODS`].
     made: u32,
-    /// How many periods in a row have had no quick answer since the last trial, and how many in a row have had one.
+    /// How many periods in a row all the leader's children have been slow, counted since the last trial.
     slow_periods: u32,
+    /// How many periods in a row have not been slow in that way.
     quick_periods: u32,
 }
 
 impl Trials {
-    /// Returns whether a trial is due.
+    /// Counts one period, and returns whether a trial is due.
     fn on_period(&mut self, is_all_slow: bool) -> bool {
         (self.slow_periods, self.quick_periods) =
             if is_all_slow { (self.slow_periods + 1, 0) } else { (0, self.quick_periods.saturating_add(1)) };
@@ -54,17 +60,19 @@ impl Trials {
     }
 }
 
+/// The leader's record of which members are slow.
 #[derive(Debug, Default)]
 pub(super) struct Slowness {
     paces: BTreeMap<MemberId, Pace>,
     trials: Trials,
 }
 
-/// The members that must no longer relay.
+/// The members that one period has newly marked as slow, and that should therefore become leaves.
 #[derive(Debug, Default)]
 pub(super) struct Findings {
+    /// The members that were measured to be slow.
     pub slow: Vec<MemberId>,
-    /// This one is replaced only as a trial.
+    /// A relay that is marked as slow only as a trial. See [`Trials`].
     pub on_trial: Option<MemberId>,
 }
 
@@ -77,10 +85,11 @@ impl Slowness {
         self.paces.retain(|&id, _| view.membership.member(id).is_some());
     }
 
-    /// Takes the mean delays of one period, in a tree with these edges.
+    /// Updates which members are slow, from their mean delays over one period in the tree with these edges.
     ///
-    /// A member's answers pass through its parent, so it is expected to take as long as that parent, or as the quickest
-    /// member. The round trip to its zone comes on top.
+    /// A member's answers pass through its parent, so it is expected to take as long as that parent. If the parent has
+    /// no measured delay, as the leader has none, the quickest member's delay is used. If the parent is in another
+    /// zone, the round trip to the member's zone is added.
     pub fn classify(
         &mut self,
         delays: &BTreeMap<MemberId, Duration>,
@@ -89,12 +98,14 @@ impl Slowness {
         view: &View,
     ) -> Findings {
         let quickest = delays.values().copied().min().unwrap_or_default();
-        // The round trip to a member that stalls is itself too long, so the shortest into its zone stands for it.
+        // Use the shortest round trip into the member's zone, because a member that stalls also inflates the round trip
+        // that is measured to it.
         let into_zone = |member| {
             let zone = map.neighbours().filter(|&peer| view.membership.share_zone(peer, member));
             zone.filter_map(|peer| map.round_trip(peer)).min().unwrap_or_default()
         };
-        // If most members are slow then that is the cluster's pace, and the few others could not relay for them all.
+        // Only a minority may count as slow. If most members are slow, that is the cluster's pace, and the few others
+        // could not relay for all of them.
         let slow = self.paces.values().filter(|pace| pace.is_slow).count();
         let mut slots_left = (view.membership.members().len().saturating_sub(1) / 2).saturating_sub(slow);
         let mut found = Findings::default();
@@ -112,7 +123,8 @@ impl Slowness {
                 found.slow.push(child);
             }
         }
-        // A sound relay reports within a round trip and the fifth of a heartbeat that it may wait for its children.
+        // Check whether a trial is due. A healthy relay reports within a round trip plus the fifth of a heartbeat that
+        // it may wait for its children.
         let top = edges.iter().filter(|(parent, _)| *parent == view.me);
         let mut top = top.filter_map(|&(_, child)| Some((*delays.get(&child)?, child)));
         let relays = |member| edges.iter().any(|&(parent, _)| parent == member);

@@ -1,63 +1,76 @@
-//! A spanning tree and how it is grown.
+//! Builds the spanning tree that rounds travel down in mode `tree`.
 
 use crate::message::Subtree;
 use crate::{Member, MemberId};
 
-/// What growing a tree needs to know of the network.
+/// The facts about links and members that are needed to build a tree.
 pub(super) trait LinkQuality {
+    /// Whether the link between the two members is up.
     fn works(&self, parent: MemberId, child: MemberId) -> bool;
-    /// The link is to be used only if there is no other.
+    /// Whether the link should be used only if there is no alternative.
     fn is_poor(&self, parent: MemberId, child: MemberId) -> bool;
-    /// The member is to relay only if there is no other way.
+    /// Whether the member should be a relay only if there is no alternative.
     fn is_suspect(&self, member: MemberId) -> bool;
 }
 
-/// A hop between zones counts as this many within one.
+/// In the distance from the root, a hop between zones counts as this many hops within a zone.
 const CROSSING_DISTANCE: u32 = 16;
 
-/// What is wrong with an edge, the worst first. The least is taken next.
+/// The drawbacks of adding one edge to the tree. Edges are compared field by field, so the most serious drawback comes
+/// first. The edge that compares lowest is added next.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Drawbacks {
     suspect_parent: bool,
     poor_link: bool,
     enters_zone_again: bool,
     children_over_fanout: usize,
-    /// Suspects are placed last, so they end up as leaves, and moving one moves nobody else.
+    /// Suspects are attached last, so that they end up as leaves and moving one of them moves no other member.
     suspect_child: bool,
     parent_distance: u32,
+    /// How many children the parent already has.
     siblings: usize,
-    /// A parent takes one child of its own zone, to keep that zone open, and then those with furthest to go.
+    /// Whether the edge departs from the preferred order of a parent's children. The first child should be in the
+    /// parent's own zone, so that the tree can keep growing there. Further children should be in other zones, because
+    /// those have the furthest to go.
     out_of_turn: bool,
 }
 
-/// What a tree costs, the worst first. A working tree gives way only to a cheaper one.
+/// The cost of a whole tree. Costs are compared field by field, so the most serious comes first. A working tree is
+/// replaced only by a cheaper one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Cost {
+    /// How many members the tree does not reach.
     left_out: usize,
+    /// How many edges join two zones.
     crossings: usize,
     children_over_fanout: usize,
+    /// The sum of every member's distance from the root.
     distances: u32,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Tree {
-    /// Parent and child. A member is a child before it is a parent.
+    /// Each edge as a parent and a child. The edge to a member comes before the edges to its children.
     pub edges: Vec<(MemberId, MemberId)>,
+    /// The same tree in the form that a round carries.
     pub below_root: Subtree,
     pub cost: Cost,
 }
 
+/// A member while the tree is being built.
 struct Node {
     id: MemberId,
+    /// The member's zone, given as the position of that zone's first member in the member list.
     zone: usize,
     suspect: bool,
+    /// The distance from the root, weighted by [`CROSSING_DISTANCE`].
     distance: u32,
     children: usize,
 }
 
 impl Tree {
-    /// Attaches one member at a time, by the edge with the least drawbacks. Every rule but a working link gives way
-    /// when it must, so the tree reaches all that can be reached.
+    /// Builds a tree from `root` by attaching one member at a time, always by the edge with the least [`Drawbacks`].
+    /// The only strict requirement is a working link, so the tree includes every member that can be reached.
     pub fn grow(root: MemberId, members: &[Member], fanout: usize, links: &impl LinkQuality) -> Self {
         let node = |member: &Member| Node {
             id: member.id,
@@ -89,6 +102,7 @@ impl Tree {
         Self { below_root: Subtree(below_root), ..tree }
     }
 
+    /// Appends the descendants of `member` to `list` in depth-first order, each with the number of its own descendants.
     fn list_below(&self, member: MemberId, list: &mut Vec<(MemberId, u8)>) {
         for &(_, child) in self.edges.iter().filter(|(parent, _)| *parent == member) {
             let position = list.len();
@@ -99,6 +113,8 @@ impl Tree {
     }
 }
 
+/// Finds the working edge with the least drawbacks from a member `inside` the tree to one `outside` it. Returns the
+/// drawbacks and the positions of both members in their lists. `entered` says which zones the tree has already reached.
 fn best_edge(
     inside: &[Node],
     outside: &[Node],

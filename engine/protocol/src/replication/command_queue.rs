@@ -1,7 +1,7 @@
-//! The commands that a leader has taken and not yet appended.
+//! The commands that the leader has accepted but not yet appended to its log.
 //!
-//! They join the log only when they can leave for the followers, so that a round costs one sync however it was gathered.
-//! Commands on leases go first, and other writes follow as far as the [`Window`] allows.
+//! Commands are appended only when they can be sent to the followers, so a round costs one sync however many separate
+//! requests it holds. Lease commands are appended first. Other writes follow as far as the [`Window`] allows.
 
 use std::collections::VecDeque;
 
@@ -11,10 +11,12 @@ use crate::{Body, Entry, Index, Time};
 
 #[derive(Debug, Default)]
 pub(super) struct CommandQueue {
-    /// Grants, renewals and ticks. They keep their order, so a tick in the log is never older than a grant or a renewal
-    /// before it.
+    /// Lease grants, renewals and ticks, which bypass the window. They keep their order, so a tick in the log was never
+    /// made earlier than a grant or renewal that precedes it.
     urgent: Vec<Entry>,
+    /// All other commands, in order of arrival.
     writes: VecDeque<Entry>,
+    /// The total size of the entries in both queues.
     bytes: usize,
     window: Window,
 }
@@ -34,15 +36,18 @@ impl CommandQueue {
         self.writes.push_back(entry);
     }
 
-    /// How many entries are worth a round now. Writes count only if the window has room for the first of them.
+    /// The number of entries that are ready for a round. Writes are counted only if the window admits the first of
+    /// them.
     pub fn ready(&self, step: &Step) -> usize {
         let uncommitted = step.log.bytes_after(step.log.commit());
-        let fits = |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.must_admit_write();
+        let fits =
+            |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.must_admit_write();
         let writes = if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 };
         self.urgent.len() + writes + usize::from(self.window.needs_probe(uncommitted))
     }
 
-    /// Appends `own`, an entry of the leader's making that must get the next index, and then all that may go.
+    /// Appends to the log every queued command that may go now. If `own` is given, it is appended first: it is an entry
+    /// that the leader itself has made, and that must get the next index.
     pub fn append(&mut self, own: Option<Entry>, step: &mut Step) {
         let before = step.log.bytes_after(step.log.commit());
         let probe = || self.window.needs_probe(before).then(|| Entry::new(step.term(), Body::Empty));

@@ -1,4 +1,5 @@
-//! Replication on a follower: matching the leader's entries, and answering once they are synced.
+//! Replication on a follower. It does the receiver's half of Raft's AppendEntries: it checks the leader's entries
+//! against its own log, appends them, and acknowledges them once they are synced.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,34 +13,41 @@ use crate::message::{Acceptance, Append, Lane, Offer, PullReply, Refusal, Regist
 use crate::view::View;
 use crate::{Entry, Index, Level, MemberId, Message, Mode, Position, Round, Term, TermStart, Time};
 
-/// Bounds on the rounds that are kept until the gap before them is filled.
+/// Limits on the number and the total size of the rounds in [`Follower::early`].
 const MAX_EARLY_ROUNDS: usize = 1024;
 const MAX_EARLY_BYTES: usize = 16 << 20;
 
+/// The state that a follower keeps for one term.
 #[derive(Debug)]
 pub(super) struct Follower {
-    /// The log is known to equal the leader's up to here. Nothing beyond is reported or applied.
+    /// This member's log is known to equal the leader's up to this index. No later entry is acknowledged or applied.
     matched: Index,
-    /// What `matched` was before this member took any entry in this term and in this run of its process.
+    /// The value of `matched` before this member accepted any entry in this term and in this run of its process.
     matched_at_first: Index,
+    /// The highest round number that this member has seen in this term.
     round: Round,
-    /// When Election was last told of the leader.
+    /// When this follower last told Election that it had heard from the leader.
     election_notified: Option<Time>,
-    /// When the leader was last heard, and the longest gap between its messages since Election was told.
+    /// When the latest message from the leader arrived.
     heard: Option<Time>,
+    /// The longest gap between two messages from the leader since Election was last notified.
     gap: Duration,
-    /// The leader, while it is owed an answer.
+    /// The leader's id, for as long as this follower has yet to send it a complete acknowledgement.
     ack_due_to: Option<MemberId>,
-    /// Rounds that came before their turn, by the index that they follow.
+    /// Rounds that arrived ahead of a gap in the log, kept until the gap is filled. The key is the index of the entry
+    /// before the round. The value is that entry's term, the start of that term, and the round's entries.
     early: BTreeMap<Index, (Term, Option<TermStart>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
-    /// When `matched` last grew, or entries were last seen to be arriving.
+    /// When `matched` last grew, or a large message was last reported to be arriving.
     advanced: Time,
+    /// When this member last sent the leader a registration.
     registration_sent: Option<Time>,
-    /// What this member held at its start, until it first takes entries.
+    /// A report of how much this member held when its process started. It is sent in reply to each AppendEntries, until
+    /// the first one that matches this log.
     restart_report: Option<Registration>,
-    /// The leader, once it has named an entry of its own term that this log holds: the two are of one history.
+    /// The leader's id, once the leader has named an entry of its own term that this log holds. That proves that both
+    /// logs belong to the same cluster incarnation.
     agrees_with: Option<MemberId>,
 }
 
@@ -48,7 +56,8 @@ fn size(entries: &[Entry]) -> usize {
 }
 
 impl Follower {
-    /// Every leader holds the committed entries, and whatever leads up to an entry of its own term.
+    /// Starts with `matched` as high as is certain without asking the leader. Every leader holds all committed entries
+    /// (Raft's Leader Completeness). If this log ends in the leader's term, the leader holds all of it (Log Matching).
     pub fn new(log: &Log, term: Term) -> Self {
         let matched = if log.last().term == term { log.last().index } else { log.commit() };
         Self {
@@ -69,11 +78,13 @@ impl Follower {
         }
     }
 
-    /// Whether a peer that is at odds with this log is at odds with the leader's too.
+    /// Whether this log is known to agree with a leader that is not `peer`. If so, a conflict between this log and the
+    /// log of `peer` means that `peer` has diverged.
     pub fn agrees_with_leader_other_than(&self, peer: MemberId) -> bool {
         self.agrees_with.is_some_and(|leader| leader != peer)
     }
 
+    /// Handles an input of the current term.
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
             Input::Peer(_, Message::Append(mut append)) => {
@@ -83,9 +94,12 @@ impl Follower {
                 self.on_append(append, None, step);
             }
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.matched, step),
-            Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => self.on_log_transfer(from, reply, step),
+            Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => {
+                self.on_log_transfer(from, reply, step)
+            }
             Input::Peer(from, Message::PullReply(reply)) => self.on_pull_reply(from, reply, step),
-            // While entries are arriving, a peer that is ahead is just nearer to the leader.
+            // A digest shows that the peer is ahead. Pull from it only if no entries have arrived for two heartbeats.
+            // While entries are arriving, the peer is merely nearer to the leader.
             Input::Peer(from, Message::Digest(digest))
                 if digest.commit > self.matched && step.now - self.advanced >= step.view.settings.heartbeat * 2 =>
             {
@@ -106,16 +120,24 @@ impl Follower {
         }
     }
 
+    /// Notes that a large message is still arriving, so that this follower does not pull the same entries again.
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
         self.advanced = step.now;
         self.puller.on_slow_arrival(peer, lane, step);
     }
 
-    /// `relay` is the member that passed a round on; a direct message has none.
+    /// Handles an AppendEntries. `relay` is the member that passed the round on, or `None` for a direct message.
+    ///
+    /// A direct message is always answered. A round that matches is acknowledged directly only in mode `gossip` (the
+    /// gossip paper's Version 1). In the other modes Commit acknowledges it, by a vote or a report. If a round does not
+    /// match, the follower pulls the gap from its parent in mode `tree`, and otherwise sends the leader a refusal.
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
         self.gap = self.gap.max(step.now - self.heard.replace(step.now).unwrap_or(step.now));
-        if self.election_notified.is_none_or(|election_notified| step.now - election_notified >= step.view.settings.heartbeat / 2) {
+        if self
+            .election_notified
+            .is_none_or(|election_notified| step.now - election_notified >= step.view.settings.heartbeat / 2)
+        {
             self.election_notified = Some(step.now);
             step.out.election(election::Input::LeaderHeard { term, leader, mode, gap: std::mem::take(&mut self.gap) });
         }
@@ -147,13 +169,13 @@ impl Follower {
         if step.log.last() == before {
             self.report(step);
         } else {
-            // The answer waits for the sync.
+            // The log has changed, so the acknowledgement must wait until the new entries are synced.
             self.publish_progress(step);
         }
     }
 
-    /// Asks to be put on record, or to be given its vote, for as long as the log says otherwise. After that it offers
-    /// its feature level, for as long as the cluster's is lower.
+    /// Asks the leader to register this data folder, or to give this member its vote, for as long as the log shows that
+    /// to be needed. After that, offers this member's feature level for as long as the cluster's level is lower.
     fn register(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let (offer, interval) = match own.needs_introduction(step.view.me, members) {
@@ -169,18 +191,20 @@ impl Follower {
         }
     }
 
-    /// Reports to the leader how much this member held at its start. Once its log is repaired, nothing else would show
-    /// that its disk had lost acknowledged entries, and a pull from a peer may repair it before the leader is heard.
+    /// Prepares a report to the leader of how much this member held when it started. The leader needs it to notice that
+    /// this disk has lost acknowledged entries, because a pull from a peer may repair the log before the leader hears
+    /// from this member.
     pub fn prepare_restart_report(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
-        // Release 0.1.0 would take it for a request to be given its vote.
+        // A leader of release 0.1.0 would mistake the report for a request to give this member its vote.
         if membership.level() >= Level::INCARNATION && membership.is_registered(*me, own.folder) {
             let offer = Some(Offer { level: own.offered, round });
             self.restart_report = Some(Registration { offer, ..step.registration(self.matched_at_first) });
         }
     }
 
-    /// A transfer has ended, and may have moved the commit index. What comes next is pulled from `source`.
+    /// Handles the end of a snapshot download, which may have raised the commit index. Pulls the following entries from
+    /// `source`, if one is given.
     pub fn on_snapshot(&mut self, source: Option<MemberId>, step: &mut Step) {
         self.matched = self.matched.max(step.log.commit());
         if let Some(source) = source {
@@ -189,7 +213,8 @@ impl Follower {
         }
     }
 
-    /// What a peer has matched in this term is the leader's log, as good as from the leader itself.
+    /// Appends pulled entries, and pulls again if the peer has more. A peer serves only entries that it has matched
+    /// with the leader of this term, so they are as trustworthy as entries from the leader itself.
     fn on_pull_reply(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
         let (before, is_second) =
             (self.matched, self.puller.is_second_answer(reply.previous.index, reply.entries.len()));
@@ -209,8 +234,11 @@ impl Follower {
         self.report(step);
     }
 
-    /// Copies a more recent log from a member that may not lead, in order to win its vote. That log is a prefix of
-    /// some earlier leader's, so this is like that leader's messages arriving late, and getting no answer.
+    /// Copies a more recent log from a member that may not lead, so that this member can win that member's vote. The
+    /// transfer is ignored once a leader has been heard in this term.
+    ///
+    /// Raft has no such step. It is safe because the copied log is a prefix of an earlier leader's log, so the effect
+    /// is the same as if that leader's messages had arrived late and had not been answered.
     fn on_log_transfer(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
         let before = step.log.last();
         if self.election_notified.is_some() || reply.end <= before || self.is_overloaded(step) {
@@ -219,9 +247,8 @@ impl Follower {
         let mut shared = step.log.commit();
         if step.log.contains(reply.previous) {
             let (after, count) = (reply.previous.index, reply.entries.len());
-            // Whatever is matched in this term may already be on its way to being applied.
-            let merged =
-                step.log.merge(step.now, reply.term, after, reply.entries, self.matched, step.out);
+            // Entries up to `matched` may already be on their way to the applier, so they must not be replaced.
+            let merged = step.log.merge(step.now, reply.term, after, reply.entries, self.matched, step.out);
             self.puller.on_answer(merged && count > 0, step);
             if merged {
                 shared = shared.max(after.plus(count));
@@ -232,13 +259,15 @@ impl Follower {
         }
     }
 
-    /// A disk or an applier that falls behind makes this member drop entries, and ask for them again later.
+    /// Whether the disk or the applier has fallen too far behind. An overloaded follower drops new entries, and asks
+    /// for them again later.
     fn is_overloaded(&self, step: &Step) -> bool {
         step.log.backlog() == super::Pressure::Full
             || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
     }
 
-    /// Adds the entries if they follow on from this log, and with them the early rounds that now do.
+    /// Does Raft's consistency check on `previous`, and returns whether it passed. If so, appends the entries, and then
+    /// any early rounds that they connect to the log. If not, keeps the entries as an early round.
     fn accept_entries(
         &mut self,
         (previous, opening): (Position, Option<TermStart>),
@@ -253,7 +282,8 @@ impl Follower {
         while let Some(first) = self.early.first_entry().filter(|first| *first.key() <= self.matched) {
             let (index, (term, opening, entries)) = first.remove_entry();
             self.early_bytes -= size(&entries);
-            // The gap may have been filled from another history. The leader's next round then stops this member.
+            // The gap may have been filled with entries of another cluster incarnation. In that case this round is
+            // skipped, and the leader's next round makes this member stop.
             let previous = Position { term, index };
             if step.log.matches(previous) && step.log.conflict(previous, opening, &entries, (true, None)).is_none() {
                 self.merge(index, entries, step);
@@ -262,6 +292,7 @@ impl Follower {
         true
     }
 
+    /// Writes `entries` after the index `after`, unless this member is overloaded, and advances `matched`.
     fn merge(&mut self, after: Index, entries: Vec<Entry>, step: &mut Step) {
         let end = after.plus(entries.len());
         let taken =
@@ -272,6 +303,7 @@ impl Follower {
         }
     }
 
+    /// Stores a round that does not connect to the log yet, within the limits on early rounds.
     fn keep_early(&mut self, previous: Position, opening: Option<TermStart>, entries: Vec<Entry>) {
         if entries.is_empty() {
             return;
@@ -283,17 +315,20 @@ impl Follower {
             if self.early.len() <= MAX_EARLY_ROUNDS && self.early_bytes <= MAX_EARLY_BYTES {
                 break;
             }
-            // Repair reaches the oldest first.
+            // Drop the oldest round, because a repair will supply its entries first.
             dropped = self.early.pop_first().map(|(_, round)| round);
         }
     }
 
+    /// Tells Commit how far this log is matched and synced, and returns the same progress.
     fn publish_progress(&self, step: &mut Step) -> LogProgress {
         let log_progress = step.log_progress(self.matched, self.matched.min(step.log.synced()), self.round);
         step.out.commit(commit::Input::OwnProgress(log_progress));
         log_progress
     }
 
+    /// Tells Commit of this log's progress, and sends the leader an acknowledgement if one is due. Acknowledgements
+    /// stay due until every matched entry is synced.
     fn report(&mut self, step: &mut Step) {
         let LogProgress { term, held, round, counts, .. } = self.publish_progress(step);
         if let Some(leader) = self.ack_due_to {

@@ -1,58 +1,66 @@
-//! Choosing a successor: when the leader is asked to go, or a member of higher priority is fit to lead.
+//! Chooses the successor in a leadership transfer. A transfer starts when the leader is asked to step down, or when a
+//! member of higher priority is able to lead.
 //!
-//! Writes go on while candidates are sounded out. They stop only for one that has just answered and is nearly up to
-//! date, so a successor that is dead or cut off costs nothing.
+//! In the Raft thesis (section 3.10) the leader stops taking writes first. Here it first polls the candidates while
+//! writes continue. It stops writes only for a candidate that has just answered and is nearly up to date, so a dead or
+//! unreachable candidate causes no pause.
 //!
-//! A member that is to lead only for its priority must first sync a new entry in time. One with a slow disk would soon have
-//! to hand over again.
+//! A member that would lead only because of its priority must also pass a trial: it must sync a new entry in time. A
+//! leader with a slow disk would soon have to hand over again.
 
-use super::priority_backoff::{PriorityBackoff, MAX_DOUBLINGS, REVIEW_TIMEOUTS};
+use super::priority_backoff::{MAX_DOUBLINGS, PriorityBackoff, REVIEW_TIMEOUTS};
 use crate::mail::election::Successor;
 use crate::message::Acceptance;
 use crate::view::View;
 use crate::{Index, MemberId, Priority, Round, Time};
 
-/// How many candidates are asked at first; later rounds ask more. One answer is enough, and further ones would only
-/// delay the election.
+/// How many candidates are polled at first. Each later step polls more. One answer is enough, and further answers would
+/// only delay the election.
 const FIRST_ASKED: usize = 4;
 
+/// How far a leadership transfer has come.
 #[derive(Debug)]
 enum Stage {
     Idle,
-    /// Candidates are `asked` in order of priority, and each priority gets a head start on the next.
+    /// The leader is polling candidates in order of priority. Each priority gets a head start on the next lower one.
     Polling {
         asked: Vec<MemberId>,
         unasked: Vec<MemberId>,
         /// The index that the successor must have synced.
         required: Index,
-        /// That index is still to be replaced by the index of a new entry.
+        /// Whether a candidate must still pass the trial. When the trial begins, `required` becomes the index of a new
+        /// entry.
         needs_trial: bool,
     },
-    /// Writes are stopped until the successor holds the whole log and takes over.
+    /// Writes are stopped until this successor holds the whole log and takes over.
     Draining(MemberId),
 }
 
+/// The leader's state for transferring its leadership.
 #[derive(Debug)]
 pub(super) struct Handover {
     stage: Stage,
-    /// When the stage ends.
+    /// When the current stage times out. In the idle stage, this is when the leader next looks for a member of higher
+    /// priority.
     until: Time,
+    /// How many transfers have failed after writes were stopped. Each failure doubles the idle time.
     failures: u32,
     priority_backoff: PriorityBackoff,
-    /// The first round since the sounding began. An earlier answer may be the last word of a member that has died
-    /// since.
+    /// The first round that started after the poll or the trial began. Only answers to this round or a later one count,
+    /// because an earlier answer may come from a member that has since died.
     first_valid_round: Round,
 }
 
-/// What the leader does next.
+/// What the leader must do after [`Handover::tick`].
 pub(super) enum HandoverAction {
     Wait,
-    /// Send each candidate a direct message.
+    /// Send each candidate a direct heartbeat, which it will answer.
     Poll,
-    /// Take writes again.
+    /// Accept writes again, because the transfer has failed.
     Resume,
 }
 
+/// The other voters whose priority allows them to lead.
 fn electable(view: &View) -> impl Iterator<Item = MemberId> {
     view.membership.others(view.me).filter(|&id| view.membership.priority(id) != Priority::NEVER)
 }
@@ -63,12 +71,12 @@ impl Handover {
         Self { stage: Stage::Idle, until, failures: 0, priority_backoff, first_valid_round: Round(0) }
     }
 
-    /// Whether each candidate gets a direct message with this round.
+    /// Whether the leader must send each candidate a direct heartbeat along with this round.
     pub fn polls_in(&self, round: Round) -> bool {
         round == self.first_valid_round || self.stops_writes()
     }
 
-    /// Whether no answer would count until a round after this one has started.
+    /// Whether the poll must wait for a round after `round` to start, because no answer would count before then.
     pub fn awaits_round(&self, round: Round) -> bool {
         round < self.first_valid_round && !self.candidates().is_empty()
     }
@@ -77,6 +85,7 @@ impl Handover {
         matches!(self.stage, Stage::Draining(_))
     }
 
+    /// The members that are being polled, or the successor once one is chosen.
     pub fn candidates(&self) -> &[MemberId] {
         match &self.stage {
             Stage::Idle => &[],
@@ -85,6 +94,7 @@ impl Handover {
         }
     }
 
+    /// Starts a requested transfer, unless a successor is already chosen. The successor needs no trial.
     pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, round: Round, view: &View) {
         if !self.stops_writes() {
             let candidates =
@@ -106,6 +116,7 @@ impl Handover {
         self.ask_next(now, view);
     }
 
+    /// Adds the next group of candidates to the poll. They all have the highest priority among those not yet asked.
     fn ask_next(&mut self, now: Time, view: &View) {
         let Stage::Polling { asked, unasked, .. } = &mut self.stage else { return };
         let highest = unasked.iter().map(|&id| view.membership.priority(id)).max();
@@ -115,13 +126,15 @@ impl Handover {
             now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
-    /// Whether the member is a candidate, and its answer is recent and shows all that is required of it so far.
+    /// Whether `from` is a polled candidate whose answer is recent enough and shows that it has synced the required
+    /// index.
     fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
         matches!(&self.stage, Stage::Polling { asked, required, .. }
             if asked.contains(&from) && answer.index >= *required && answer.round >= self.first_valid_round)
     }
 
-    /// Returns true if this answer calls for a trial. The leader must then append an entry at `next`.
+    /// Starts the trial if this answer qualifies and a trial is needed. Returns true in that case, and the leader must
+    /// then append an entry at index `next` for the candidate to sync.
     pub fn begins_trial(
         &mut self,
         now: Time,
@@ -142,7 +155,7 @@ impl Handover {
         qualifies
     }
 
-    /// Returns whether the member that answers is the successor.
+    /// Chooses `from` as the successor if its answer qualifies. Returns whether `from` is the successor.
     pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
         if self.qualifies(from, answer) {
             self.stage = Stage::Draining(from);
@@ -155,6 +168,8 @@ impl Handover {
         self.until
     }
 
+    /// Handles the timeout of the current stage. An idle leader starts to poll the members of higher priority, a poll
+    /// widens to more candidates, and any other attempt is abandoned.
     pub fn tick(&mut self, now: Time, commit: Index, round: Round, view: &View) -> HandoverAction {
         if now < self.due() {
             return HandoverAction::Wait;
@@ -162,8 +177,9 @@ impl Handover {
         match &self.stage {
             Stage::Idle => {
                 let own = view.membership.priority(view.me);
-                let is_preferred =
-                    |&id: &MemberId| view.membership.priority(id) > own && self.priority_backoff.has_waited(now, id, view);
+                let is_preferred = |&id: &MemberId| {
+                    view.membership.priority(id) > own && self.priority_backoff.has_waited(now, id, view)
+                };
                 self.start_polling(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
                 HandoverAction::Poll
             }

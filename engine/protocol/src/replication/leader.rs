@@ -1,4 +1,5 @@
-//! Replication on the leader: appending commands, filling rounds, and sending to followers directly.
+//! Replication on the leader. It appends commands, fills the rounds that Relay starts, and sends entries directly to
+//! the followers that need repair. In mode `raft` it sends all entries directly.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,12 +7,12 @@ use rand::{Rng, RngExt};
 
 use super::Event;
 use super::Pressure;
-use super::handover::{Handover, HandoverAction};
 use super::command_queue::CommandQueue;
+use super::handover::{Handover, HandoverAction};
+use super::lease_ticker::LeaseTicker;
 use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::lease_ticker::LeaseTicker;
 use super::{Input, Log, Step, pull};
 use crate::mail::commit;
 use crate::mail::election::{Grants, Successor};
@@ -25,42 +26,55 @@ use crate::{
     RequestId, Round, RoundEntries, Session, Time, Unknown,
 };
 
-/// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats. Each further
-/// time waits twice as long, up to a limit, because on thin links it is the copies that hold the commit up.
+/// In the gossip modes, a round resends the uncommitted entries when nothing has committed for this many heartbeats.
+/// The wait doubles after each resend, up to [`MAX_STALL_DOUBLINGS`] times, because on a slow link the extra copies are
+/// themselves what delays the commit. The gossip paper resends all uncommitted entries in every round.
 const STALLED_HEARTBEATS: u32 = 4;
 const MAX_STALL_DOUBLINGS: u32 = 6;
 
-/// A leader hands over when a sync has taken this many election timeouts.
+/// The leader transfers its leadership when one of its entries has waited this many election timeouts for a sync.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
 
+/// The state that a leader keeps for its term.
 #[derive(Debug)]
 pub(super) struct Leader {
-    /// The index of the entry that opened this term.
+    /// The index of this term's opening entry, which is the no-op that Raft has a new leader append.
     opening: Index,
+    /// The random value that identifies this term's opening entry, so that logs which reuse a term number can be told
+    /// apart.
     nonce: Nonce,
-    /// The history id to use if this leader founds the cluster, or raises it to a feature level that has history ids.
+    /// The incarnation id to use if this leader founds the cluster, or raises it to the first feature level that has
+    /// such ids.
     incarnation: IncarnationId,
+    /// The latest round that this leader has started.
     round: Round,
-    /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
+    /// The last index that has been put into a round, or in mode `raft` released to the streams.
     carried: Index,
-    /// When commit last moved, or last had reason to start moving.
+    /// When the commit index last rose, an idle log last got a new entry, or uncommitted entries were last resent.
+    /// Stalls are measured from this time.
     last_progress: Time,
-    /// How often rounds have carried the uncommitted entries again since commit last moved.
+    /// How many times rounds have resent the uncommitted entries since the commit index last rose.
     stalls: u32,
-    /// Every follower in mode `raft`; otherwise those under repair.
+    /// The direct streams of entries. In mode `raft` every follower has one. In other modes only a follower under
+    /// repair does.
     streams: BTreeMap<MemberId, Stream>,
+    /// The attempt number of the newest stream. Zero is reserved for messages that belong to no stream.
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
+    /// The membership changes that wait to be appended.
     changes: MembershipChanges,
+    /// The feature levels that members have offered to run at.
     offers: Offers,
     command_queue: CommandQueue,
     lease_ticker: LeaseTicker,
-    /// In mode `raft`: an [`Input::Flush`] is in the mailbox.
+    /// Whether an [`Input::Flush`] is already waiting in the mailbox. Only mode `raft` uses it.
     is_flush_queued: bool,
 }
 
 impl Leader {
+    /// Creates the leader's state and appends the term's opening entry. `founders` holds the votes that elected this
+    /// member, which matter only if it is the cluster's first leader.
     pub fn start_term(
         founders: &Grants,
         clock: LeaseClock,
@@ -89,7 +103,8 @@ impl Leader {
         };
         leader.on_membership(step.view);
         leader.changes.on_introduction(step.view.me, step.registration(last), step.leader_state());
-        // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
+        // Raft commits entries of earlier terms only behind an entry of the current term (section 5.4.2), so the leader
+        // appends one at once. The first entry of a new cluster also registers the founders' data folders.
         let current = step.log.membership();
         let opening = if current.is_founded() {
             if current.level() >= Level::INCARNATION { Body::TermStart(leader.nonce, None) } else { Body::Empty }
@@ -101,7 +116,7 @@ impl Leader {
         leader
     }
 
-    /// The next entry, for these members to go on at this level.
+    /// Builds the body of the next entry so that it puts `members` in force at the feature level `level`.
     fn level_entry(&self, members: &Membership, level: Level, step: &Step) -> Body {
         let next = step.log.bind_to_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
         if level >= Level::INCARNATION {
@@ -111,6 +126,7 @@ impl Leader {
         }
     }
 
+    /// Drops the streams of removed members. In mode `raft`, also opens a stream to each new follower.
     pub fn on_membership(&mut self, view: &View) {
         self.streams.retain(|&id, _| view.membership.member(id).is_some());
         for id in view.membership.others(view.me).filter(|_| view.leadership.mode == Mode::Raft) {
@@ -118,11 +134,16 @@ impl Leader {
         }
     }
 
+    /// The membership that this leader will append if enough of its members answer.
     pub fn considered(&self) -> Option<&Membership> {
         self.changes.considered()
     }
 
-    /// A change may begin only once the last one, and an entry of this term, are committed.
+    /// Takes the next step of a waiting membership change. If no change waits, raises the feature level when the
+    /// members agree on a higher one.
+    ///
+    /// As Raft's single-server changes require, nothing happens until both the previous change and an entry of this
+    /// term are committed.
     fn advance_membership(&mut self, step: &mut Step) {
         if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
@@ -137,7 +158,7 @@ impl Leader {
             Some(Decision::Inquire) => step.out.relay(relay::Input::RoundWanted(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
-                // Should the hand-over fail, a repeat of the request starts another.
+                // Forget the request id, so that a retry of the request starts another transfer if this one fails.
                 requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
                 self.hand_over(Successor::Any, step);
             }
@@ -153,9 +174,10 @@ impl Leader {
         self.poll_candidates(step);
     }
 
+    /// Handles an input of the current term.
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
-            // The read is asked for again, of this leader or of the next.
+            // No entry may be appended during a transfer. The reader will ask this leader or the next one again.
             Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
@@ -197,6 +219,7 @@ impl Leader {
         }
     }
 
+    /// Whether the entry at `index` has been released to the followers.
     pub fn has_sent(&self, index: Index) -> bool {
         index <= self.carried
     }
@@ -205,7 +228,8 @@ impl Leader {
         self.lease_ticker.on_clock(clock);
     }
 
-    /// Tells the member that forwarded a renewal of its outcome.
+    /// Sends the result of a lease renewal to the member that forwarded it, and keeps the result in case that member
+    /// asks again.
     pub fn on_renewed(&mut self, renewed: Renewed, step: &mut Step) {
         if let Some(member) = self.sessions.member(renewed.session) {
             step.out.send(member, Message::Renewed(renewed.clone()));
@@ -213,19 +237,21 @@ impl Leader {
         }
     }
 
-    /// The higher of two pressures: that of the bytes which wait to be appended, committed or synced, and that of the
-    /// committed entries which wait for the applier.
+    /// How overloaded this leader is. The result is the higher of two pressures: one from the bytes that wait to be
+    /// appended, committed or synced, and one from the committed entries that wait for the applier.
     fn pressure(&self, log: &Log, view: &View) -> Pressure {
         let pending = self.command_queue.bytes() + log.bytes_after(log.commit().min(log.synced()));
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
     }
 
+    /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
         self.lease_ticker
             .due(log.commit())
             .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
     }
 
+    /// When [`Self::tick`] must next be called.
     pub fn due(&self, log: &Log, view: &View) -> Time {
         let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
         inquiry.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
@@ -248,11 +274,13 @@ impl Leader {
         match self.handover.tick(step.now, step.log.commit(), self.round, step.view) {
             HandoverAction::Wait => {}
             HandoverAction::Poll => self.poll_candidates(step),
-            // A read may have asked for an entry meanwhile.
+            // A read may have asked for a barrier entry while writes were stopped, so append one.
             HandoverAction::Resume => self.append(Body::Empty, step),
         }
     }
 
+    /// Sends each candidate for the leadership a direct heartbeat, or first asks for the round that their answers must
+    /// name.
     fn poll_candidates(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::RoundWanted(step.term()));
@@ -260,6 +288,8 @@ impl Leader {
         self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
     }
 
+    /// Handles the requests that a member has forwarded for its clients. Queues each new command, or refuses it under
+    /// overload. Also tells the member which of the requests that it asks about have never arrived.
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
         let Forward { term, session, floor, mut commands, changes, mut asks, is_urgent } = forward;
         let Some(seen) = self.sessions.open(session, from, floor) else {
@@ -269,7 +299,8 @@ impl Leader {
         if !asks.is_empty() {
             step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: asks }));
         }
-        // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
+        // A request id counts as seen even if its command is refused below. Otherwise a retry could append a command
+        // after the client was told that it had failed.
         let repeats = Vec::from_iter(commands.extract_if(.., |(request_id, _)| !seen.is_new(*request_id)));
         for (request_id, change) in changes {
             if self.changes.has_room() && seen.is_new(request_id) {
@@ -306,7 +337,7 @@ impl Leader {
         self.announce_queued(step);
     }
 
-    /// Asks for the step that appends and sends the commands that may now join the log, if there are any.
+    /// Asks for a round, or for a flush in mode `raft`, if any queued commands are ready to be appended.
     fn announce_queued(&mut self, step: &mut Step) {
         match (self.command_queue.ready(step), step.view.leadership.mode) {
             (0, _) => {}
@@ -315,7 +346,7 @@ impl Leader {
         }
     }
 
-    /// Asks for the step that sends new entries on their way.
+    /// Asks for new entries to be sent: by a round, or by a flush in mode `raft`.
     fn request_send(&mut self, step: &mut Step) {
         if step.view.leadership.mode != Mode::Raft {
             step.out.relay(relay::Input::RoundWanted(step.term()));
@@ -324,15 +355,17 @@ impl Leader {
         }
     }
 
-    /// Appends an entry of the leader's own making, at once and at the next index.
+    /// Appends an entry that the leader itself has made, at once and at the next index, and asks for it to be sent.
     fn append(&mut self, body: Body, step: &mut Step) {
         self.append_queued(Some(body), step);
         self.report(step);
         self.request_send(step);
     }
 
+    /// Appends `own`, if given, and then the queued commands that are ready.
     fn append_queued(&mut self, own: Option<Body>, step: &mut Step) {
-        // What a hand-over holds back is lost with this term, and offered again to the next leader.
+        // Commands that stay queued during a transfer are dropped when this term ends. Their members then forward them
+        // to the next leader.
         if self.handover.stops_writes() {
             return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
@@ -344,12 +377,14 @@ impl Leader {
         }
     }
 
-    /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
+    /// Tells Commit of the leader's own progress. The leader counts an entry as held only once it is both synced and
+    /// sent, so that no commit vote starts on an index that no follower can have.
     fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
         step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
     }
 
+    /// Builds an AppendEntries whose entries follow the index `after`.
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
         let previous = step.log.position(after).expect("the leader sends only from within its log");
         Append {
@@ -368,6 +403,8 @@ impl Leader {
         }
     }
 
+    /// Fills a round that Relay has started: appends the queued commands, chooses the entries to carry, and gives Relay
+    /// the message. In mode `raft` the round has no message, and only causes a heartbeat on each stream.
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.changes.on_round(step.now, round);
@@ -384,16 +421,18 @@ impl Leader {
         let settings = &step.view.settings;
         let (mut append, mut writers) = (None, BTreeSet::new());
         if step.view.leadership.mode != Mode::Raft {
-            // In a tree, members pull what they have missed.
+            // Only the gossip modes resend entries. In mode `tree`, members pull the entries that they have missed.
             let gossips = step.view.leadership.mode != Mode::Tree;
-            let stalled = gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
+            let stalled =
+                gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
                 self.last_progress = step.now;
                 self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
-            // A round that cannot hold all the uncommitted entries takes the new ones, or those would never leave.
+            // With `round_entries = "uncommitted"`, a round carries all uncommitted entries, as in the gossip paper. If
+            // they do not all fit, it carries only the new entries, which would otherwise never be sent.
             let (after, entries) = (stalled || (gossips && settings.round_entries == RoundEntries::Uncommitted))
                 .then(|| batch(step.log.commit().min(self.carried)))
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
@@ -410,19 +449,23 @@ impl Leader {
             step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
         }
         step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
-        // A lost direct message shows itself when the next is refused.
+        // Send a heartbeat on each stream. If an earlier message of the stream was lost, the follower refuses the
+        // heartbeat, and the leader resends.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
         if polls {
             self.poll_candidates(step);
         }
     }
 
+    /// Sends a follower a direct AppendEntries without entries. A follower always answers a direct message.
     fn send_empty(&self, to: MemberId, step: &mut Step) {
         let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
-        // If the log has been trimmed past the stream, the refusal of this message starts it anew.
+        // If the log has been trimmed past the stream's position, the follower refuses this message, which restarts the
+        // stream.
         Self::send(to, self.message(after.max(step.log.base().index), Vec::new(), attempt, step), step);
     }
 
+    /// Sends a direct AppendEntries. In mode `gossip-commit` it goes through Commit, which adds the commit votes.
     fn send(to: MemberId, append: Append, step: &mut Step) {
         match append.mode {
             Mode::GossipCommit => {
@@ -432,7 +475,7 @@ impl Leader {
         }
     }
 
-    /// Sends a follower as much of what it lacks as its window allows.
+    /// Sends a follower as many of its missing entries as its stream's limits allow.
     fn send_entries(&mut self, to: MemberId, step: &mut Step) {
         while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.can_send()) {
             let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
@@ -446,6 +489,8 @@ impl Leader {
         }
     }
 
+    /// Handles a follower's acknowledgement. Passes it to Commit, advances any membership change or leadership transfer
+    /// that waits for it, and continues or ends the follower's stream.
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
         if progress.index > self.carried {
             return;
@@ -477,6 +522,9 @@ impl Leader {
         }
     }
 
+    /// Handles a failed consistency check by restarting the follower's stream from the last entry that both logs are
+    /// sure to share. The refusal names that entry, so the leader does not step back one entry at a time as in Raft. If
+    /// the entry has been trimmed, the follower is told to fetch a snapshot.
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
@@ -498,13 +546,14 @@ impl Leader {
         self.send_entries(from, step);
     }
 
-    /// The members whose clients asked for these entries.
+    /// The members that forwarded these entries for their clients.
     fn origins(&self, entries: &[Entry]) -> BTreeSet<MemberId> {
         entries.iter().filter_map(|entry| self.sessions.member(entry.request()?.0)).collect()
     }
 
-    /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
-    /// Writes that were offered to an earlier leader wait for the opening entry.
+    /// Handles newly committed entries. Sends the commit index directly to each member whose client waits for one of
+    /// them, so that the client need not wait for the next round. When the opening entry commits, every member with a
+    /// session is told, because writes that were sent to an earlier leader wait for that entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
         (self.last_progress, self.stalls) = (step.now, 0);
         self.command_queue.on_committed(step.now, step.log.commit());

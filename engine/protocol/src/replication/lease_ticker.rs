@@ -1,36 +1,41 @@
-//! The leader's ticks. Only these entries advance the lease clock.
+//! Makes the leader's tick entries, which are the only thing that advances the lease clock.
 //!
-//! Each tick carries the leader's monotonic time since its previous tick, and the first of a term carries zero. The
-//! entries of a term commit as a prefix, so the committed ticks never add up to more than the real time, and no lease
-//! ends early. The leader does not wait for one tick to commit before it makes the next, so slow commits do not slow
-//! the clock.
+//! Each tick carries the leader's monotonic time since its previous tick, and the first tick of a term carries zero.
+//! The committed entries of a term are a prefix of its entries, so the committed ticks never add up to more than the
+//! real time, and no lease ends early. The leader does not wait for one tick to commit before it makes the next, so
+//! slow commits do not slow the clock.
 
 use std::time::Duration;
 
 use crate::{Index, LeaseClock, Time};
 
+/// The usual time between two ticks.
 const INTERVAL: Duration = Duration::from_millis(200);
 
-/// The most that one tick advances the clock. A longer gap means that the leader stalled or had no quorum, and then the
-/// holders of leases could not renew them either.
+/// The most that one tick advances the lease clock. A longer gap means that the leader stalled or had no quorum, and
+/// clients could not renew their leases during that time either.
 const LONGEST_STEP: Duration = INTERVAL.saturating_mul(3);
 
-/// One tick does a bounded amount of work. When work is left over, the leader makes this many ticks at once.
+/// One tick expires only a limited number of leases. When a tick leaves work undone, the leader makes this many ticks
+/// at once.
 const TICKS_WHEN_OVERDUE: u64 = 32;
 
 #[derive(Debug)]
 pub(super) struct LeaseTicker {
+    /// The state of the lease clock after the committed entries.
     clock: LeaseClock,
-    /// How many ticks the next one follows. While ticks of earlier terms are uncommitted this is too low, which only
-    /// makes the state ignore that many of this leader's.
+    /// The number of ticks that precede the next one. A tick takes effect only if this number is right. It is too low
+    /// while ticks of earlier terms are uncommitted, and the only harm is that as many of this leader's ticks are
+    /// ignored.
     follows: u64,
     last_tick: Option<Time>,
-    /// The count of ticks after the last group that was made for overdue work.
+    /// The tick count that the latest group of ticks for overdue work will reach. No new group is made until the clock
+    /// gets there.
     overdue_until: u64,
-    /// An index at or after that of the newest grant, or the highest index until that grant is appended. The clock runs
-    /// for a grant that is not committed yet too.
+    /// An index at or after the newest lease grant, or the highest possible index while that grant is still queued. The
+    /// clock runs until this index is committed, even if no lease exists yet.
     granted_through: Index,
-    /// Whether a majority answers this leader. Time without one does not count.
+    /// Whether a majority has answered this leader recently. No ticks are made without a majority.
     has_quorum: bool,
 }
 
@@ -54,7 +59,7 @@ impl LeaseTicker {
         self.has_quorum = has_quorum;
     }
 
-    /// A grant will be among the next entries that are appended.
+    /// Notes that a lease grant has been queued, and will be among the next entries that are appended.
     pub fn on_grant(&mut self) {
         self.granted_through = Index(u64::MAX);
     }
@@ -63,18 +68,20 @@ impl LeaseTicker {
         self.granted_through = self.granted_through.min(last);
     }
 
+    /// Whether leases are waiting to be processed, and the previous group of ticks for that purpose has committed.
     fn is_overdue(&self) -> bool {
         self.clock.is_overdue && self.clock.ticks >= self.overdue_until
     }
 
-    /// When the next tick is due, if the clock is to run at all.
+    /// When the next tick is due, or `None` while the lease clock is stopped.
     pub fn due(&self, commit: Index) -> Option<Time> {
         let runs = self.has_quorum && (self.clock.has_leases || commit < self.granted_through);
         let next = self.last_tick.filter(|_| !self.is_overdue()).map(|last| last + INTERVAL);
         runs.then(|| next.unwrap_or_default())
     }
 
-    /// Makes the ticks that are due, each as the count that it follows and the time that it adds.
+    /// Makes the ticks that are due. Each is returned as the number of ticks before it and the time that it adds to the
+    /// clock.
     pub fn tick(&mut self, now: Time) -> impl Iterator<Item = (u64, Duration)> + use<> {
         let elapsed = self.last_tick.replace(now).map_or(Duration::ZERO, |last| LONGEST_STEP.min(now - last));
         let first = self.follows;

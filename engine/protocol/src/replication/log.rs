@@ -1,4 +1,4 @@
-//! The log as it stands in memory, and how much of it is on the disk.
+//! The in-memory copy of the Raft log, with its commit index and how much of it is synced to disk.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,37 +9,47 @@ use crate::term_nonces::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, SnapshotHeader, SyncReceipt};
 use crate::{EntryIdentity, Level, Nonce, Term, TermNonces, TermStart, Time, Write};
 
-/// More entries than this take too long to free between two heartbeats.
+/// The most entries that are freed within a step. More would take long enough to delay heartbeats, so the host frees
+/// them.
 const FREED_AT_ONCE: usize = 4096;
 
+/// One log entry with its bookkeeping.
 #[derive(Clone, Debug)]
 struct Slot {
     entry: Entry,
+    /// When the entry was added to this log.
     arrived: Time,
-    /// The size of all entries up to this one, so that the size of any stretch is a subtraction.
+    /// The total size of all entries up to and including this one, so that the size of any range is one subtraction.
     total: usize,
 }
 
+/// The entries after the last trim. Methods that change the log also emit the matching disk write.
 #[derive(Debug)]
 pub struct Log {
-    /// The entry before the first slot, and the running total there. A snapshot stands for all up to it.
+    /// The position of the entry just before the first slot. A snapshot covers every entry up to it.
     base: Position,
+    /// The value that [`Slot::total`] had at `base`.
     base_total: usize,
     slots: VecDeque<Slot>,
-    /// The membership in force at the commit index, and those after it. Never empty.
+    /// The membership in force at the commit index, followed by every later one in the log. The list is never empty.
     memberships: Vec<Arc<Membership>>,
+    /// Where each recent term started, and with which nonce.
     term_nonces: TermNonces,
     commit: Index,
-    /// Since when the commit index has been beyond the last that the writer was given.
+    /// When the commit index first rose above the last value that was given to the log writer. This is `None` while the
+    /// writer has the current value.
     commit_unsaved_since: Option<Time>,
+    /// The last index that is known to be durable.
     synced: Index,
+    /// How many times the log has been truncated or replaced. A sync receipt from before the latest truncation is
+    /// ignored.
     cuts: u64,
-    /// As in [`super::Input::Backlog`].
+    /// The sequence number and the pressure of the newest [`super::Input::Backlog`].
     backlog: (u64, Pressure),
 }
 
 impl Log {
-    /// `membership` is the one in force at the snapshot, for a head that has none.
+    /// Builds the log from what was recovered from disk. `membership` is used only if the snapshot header holds none.
     pub(super) fn new(head: SnapshotHeader, membership: Arc<Membership>, entries: Vec<Entry>, commit: Index) -> Self {
         let mut log = Self {
             base: head.position,
@@ -63,6 +73,7 @@ impl Log {
         self.slots.get(index.excess_over(self.base.index).checked_sub(1)?)
     }
 
+    /// The running total of entry sizes at `index`, which is clamped to the range of the log.
     fn total_at(&self, index: Index) -> usize {
         self.slot(index.min(self.last().index)).map_or(self.base_total, |slot| slot.total)
     }
@@ -84,6 +95,7 @@ impl Log {
         self.slot(index).map(|slot| &slot.entry)
     }
 
+    /// The term and index of the entry at `index`, or `None` if that index is before the base or after the last entry.
     pub fn position(&self, index: Index) -> Option<Position> {
         if index == self.base.index {
             return Some(self.base);
@@ -100,7 +112,7 @@ impl Log {
         self.backlog = self.backlog.max((number, pressure));
     }
 
-    /// That of the entries that wait to be applied.
+    /// How full the applier's queue is.
     pub(super) fn backlog(&self) -> Pressure {
         self.backlog.1
     }
@@ -109,17 +121,18 @@ impl Log {
         self.commit
     }
 
+    /// The index and nonce of the entry that opened `term`, if they are known.
     pub(super) fn opening(&self, term: Term) -> Option<TermStart> {
         self.term_nonces.opening(term)
     }
 
-    /// The last committed entry.
+    /// The position of the last committed entry, with the nonce of its term.
     pub(super) fn committed(&self) -> EntryIdentity {
         let position = self.position(self.commit).expect("the commit index is within the log");
         EntryIdentity { position, nonce: self.term_nonces.nonce(position.term) }
     }
 
-    /// Ties a membership to the entry that the leader is about to append.
+    /// Stamps a membership with the index and the term nonces of the entry that the leader is about to append.
     pub(super) fn bind_to_next_entry(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut term_nonces = self.term_nonces.through(index, MEMBERSHIP_TERMS);
@@ -129,7 +142,7 @@ impl Log {
         Arc::new(Membership { index, term_nonces, ..members })
     }
 
-    /// The head for a snapshot of the state at the commit index.
+    /// The header for a snapshot of the state at the commit index.
     pub(super) fn snapshot_header(&self) -> SnapshotHeader {
         SnapshotHeader {
             position: self.committed().position,
@@ -142,7 +155,7 @@ impl Log {
         self.synced
     }
 
-    /// When the oldest entry that is not synced arrived.
+    /// When the oldest unsynced entry was added, or `None` if every entry is synced.
     pub(super) fn unsynced_since(&self) -> Option<Time> {
         self.slot(self.synced.next()).map(|slot| slot.arrived)
     }
@@ -151,7 +164,7 @@ impl Log {
         &self.memberships
     }
 
-    /// A membership is in force from the moment that it is in the log.
+    /// The newest membership in the log. As in Raft, a membership takes effect when it is appended, before it commits.
     pub fn membership(&self) -> &Arc<Membership> {
         self.membership_at(self.last().index)
     }
@@ -160,6 +173,7 @@ impl Log {
         Membership::in_force(&self.memberships, index)
     }
 
+    /// Drops the memberships that a later committed membership has replaced.
     fn forget_memberships(&mut self) {
         let superseded = self.memberships.iter().rposition(|members| members.index() <= self.commit);
         self.memberships.drain(..superseded.unwrap_or(0));
@@ -169,14 +183,19 @@ impl Log {
         self.position(position.index) == Some(position)
     }
 
-    /// Whether a leader's log that has this position equals this one up to it. What was trimmed was committed.
+    /// Raft's consistency check: whether a leader's log that holds `position` equals this log up to there. A position
+    /// before the base always matches, because only committed entries are trimmed.
     pub(super) fn matches(&self, position: Position) -> bool {
         position.index < self.base.index || self.contains(position)
     }
 
-    /// The first place where a stretch of another log is at odds with this one, in a way that Raft rules out: it has
-    /// another entry under the same term and index. One that `leads` also holds every entry that is committed here,
-    /// and the entry of a `committed` membership that is ahead of this log.
+    /// Compares a range of a peer's log with this log, and returns the first position at which they differ in a way
+    /// that Raft rules out. Such a conflict means that a disk was rolled back, or that the logs belong to different
+    /// cluster incarnations.
+    ///
+    /// Any peer conflicts if it has a different entry under the same term and index. `leads` says that the range comes
+    /// from the leader's log. It must then also agree with every entry that is committed here, and with the entry of
+    /// `committed`, a committed membership that this log has not reached yet.
     pub(super) fn conflict(
         &self,
         previous: Position,
@@ -193,8 +212,8 @@ impl Log {
                 || replaces_committed(identity.position)
                 || (leads && committed.is_some_and(|committed| committed.contradicts(identity)))
         };
-        // The opening shows a conflict even where the stretch lies beyond this log, before this member says what it
-        // holds.
+        // Check the term's opening entry first. It reveals a conflict even if the range lies beyond the end of this
+        // log, and does so before this member acknowledges anything.
         let opening = opening
             .map(|(index, nonce)| EntryIdentity { position: Position { index, ..previous }, nonce: Some(nonce) });
         if let Some(identity) =
@@ -209,18 +228,19 @@ impl Log {
         })
     }
 
-    /// How far another log is sure to equal this one, up to `limit`: to its `last` entry if that is here too, and
-    /// otherwise as far as it has `matched`.
+    /// The index up to which a peer's log is sure to equal this one, but at most `limit`. That is the peer's `last`
+    /// entry if this log holds it too, and otherwise the peer's `matched` index.
     pub(super) fn shared_with(&self, last: Position, matched: Index, limit: Index) -> Index {
         limit.min(if self.contains(last) { last.index } else { matched })
     }
 
-    /// The size of the entries after `index`.
+    /// The total size of the entries after `index`.
     pub(super) fn bytes_after(&self, index: Index) -> usize {
         self.total_at(self.last().index) - self.total_at(index)
     }
 
-    /// As many of the entries after `after`, up to `through`, as fit one message.
+    /// Returns the entries after `after` and up to `through`, or as many of them as fit into one message. The first
+    /// entry is included whatever its size.
     pub(super) fn batch(&self, after: Index, through: Index, max_entries: usize) -> Vec<Entry> {
         let mut bytes = 0;
         (1..=through.excess_over(after).min(max_entries))
@@ -234,8 +254,10 @@ impl Log {
             .collect()
     }
 
-    /// Makes `entries` follow `after`, cutting the log at the first one that differs, and writes what is new.
-    /// Returns false, and changes nothing, if that would cut a committed entry, or one up to `fixed`.
+    /// Places `entries` after the index `after`, as in steps 3 and 4 of Raft's AppendEntries: skips the entries that
+    /// the log already holds, truncates the log at the first one that differs, and appends the rest.
+    ///
+    /// Returns false, and changes nothing, if that would remove a committed entry or an entry up to `fixed`.
     #[must_use]
     pub(super) fn merge(
         &mut self,
@@ -269,6 +291,7 @@ impl Log {
         true
     }
 
+    /// Adds entries to the end of the log, and asks the log writer to sync them together with the commit index.
     pub(super) fn append(&mut self, now: Time, term: Term, entries: Vec<Entry>, out: &mut Effects) {
         let first = self.last().index.next();
         entries.iter().for_each(|entry| self.push(now, entry.clone()));
@@ -281,6 +304,7 @@ impl Log {
         self.commit_unsaved_since
     }
 
+    /// Asks the log writer to save the commit index without any entries.
     pub(super) fn save_commit(&mut self, out: &mut Effects) {
         out.push(Effect::Write(Write::Commit(self.commit)));
         self.commit_unsaved_since = None;
@@ -292,12 +316,13 @@ impl Log {
         }
     }
 
-    /// A new term is announced once its ballot is synced. The ballot was queued after the fence, so after every entry.
+    /// Marks the whole log as synced. Election announces a new term only after its ballot is synced. The ballot was
+    /// queued for the writer after the fence, and therefore after every entry, so those entries are synced too.
     pub(super) fn on_new_term(&mut self) {
         self.synced = self.last().index;
     }
 
-    /// Raises the commit index, and returns the entries that this commits.
+    /// Raises the commit index to `index`, and returns the newly committed entries.
     pub(super) fn commit_through(&mut self, now: Time, index: Index, out: &mut Effects) -> Vec<Entry> {
         assert!(index <= self.last().index, "committed {index} beyond the log's end {}", self.last());
         let slots: Vec<&Slot> =
@@ -312,8 +337,8 @@ impl Log {
         entries
     }
 
-    /// A synced snapshot covers the log up to `position`. About `keep` bytes before it stay in memory, as does
-    /// whatever still waits for the writer, which bounds its queue.
+    /// Discards entries that a synced snapshot covers, which are those up to `position`. About `keep` bytes of them
+    /// stay in memory. Unsynced entries stay too, so that they still count towards the limit on the writer's queue.
     pub(super) fn trim(&mut self, position: Position, keep: usize, out: &mut Effects) {
         if position.index <= self.base.index {
             return;
@@ -330,7 +355,7 @@ impl Log {
         out.push(Effect::Write(Write::Trim(position)));
     }
 
-    /// Replaces the whole log by a synced snapshot from beyond it.
+    /// Replaces the whole log with a synced snapshot whose last entry this log does not hold.
     pub(super) fn reset(&mut self, head: &SnapshotHeader, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
         let log = Self { cuts: self.cuts + 1, backlog: self.backlog, ..log };
@@ -339,6 +364,7 @@ impl Log {
     }
 }
 
+/// Drops the slots, or passes them to the host to drop if there are more than [`FREED_AT_ONCE`].
 fn free(slots: VecDeque<Slot>, out: &mut Effects) {
     if slots.len() > FREED_AT_ONCE {
         out.push(Effect::Free(Arc::new(slots)));

@@ -1,18 +1,30 @@
-//! Replication owns the log, and with it the membership: it appends, matches, cuts, repairs and trims. `leader` and
-//! `follower` are its two sides.
+//! The Replication machine owns the log and the memberships in it. It appends, matches, truncates, repairs and trims
+//! entries. This file checks each input's term, passes the input to the current role, and hands committed entries to
+//! the applier. `log` holds the entries.
+//!
+//! On the leader, `leader` receives forwarded commands. `sessions` drops the repeats, and `command_queue` holds the
+//! rest until Relay starts a round and `window` admits them. `lease_ticker` adds the entries that advance the lease
+//! clock. `stream` sends entries directly to a follower that needs repair, or to every follower in mode `raft`.
+//! `handover` and `priority_backoff` decide when to transfer the leadership, and to which member.
+//!
+//! On a follower, `follower` checks each AppendEntries against the log, appends its entries, and reports progress to
+//! Commit. It fills gaps from peers through `pull`. If the peers have trimmed those entries, `fetch` downloads a
+//! snapshot.
+//!
+//! In both roles, `snapshots` decides when to save a snapshot and trim the log, and serves snapshots to peers.
 
+mod command_queue;
 mod fetch;
 mod follower;
 mod handover;
-mod command_queue;
 mod leader;
+mod lease_ticker;
 mod log;
 mod priority_backoff;
 mod pull;
 mod sessions;
 mod snapshots;
 mod stream;
-mod lease_ticker;
 mod window;
 
 use std::sync::Arc;
@@ -39,13 +51,14 @@ use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotOutcome, T
 
 type Effects = crate::Effects<Event>;
 
+/// The state that belongs to this member's current role. A candidate counts as a follower here.
 #[derive(Debug)]
 enum RoleState {
     Leader(Box<Leader>),
     Follower(Box<Follower>),
 }
 
-/// What the parts of Replication work on during one step.
+/// The context that the parts of Replication share while one input or tick is handled.
 struct Step<'a> {
     now: Time,
     view: &'a View,
@@ -58,52 +71,61 @@ impl Step<'_> {
         self.view.leadership.term
     }
 
-    /// Describes this member's log for Commit. It matches the leader's log up to `matched`, and is synced up to `held`.
+    /// Describes this member's log for Commit. The log matches the leader's up to `matched`, and is synced up to
+    /// `held`.
     fn log_progress(&self, matched: Index, held: Index, round: Round) -> commit::LogProgress {
         let position = |index| self.log.position(index).expect("a member holds only what is in its log");
         let counts = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
         commit::LogProgress { term: self.term(), matched: position(matched), held: position(held), round, counts }
     }
 
-    /// What the rules for a change of membership need to know of this leader.
+    /// The facts about this leader that the rules for membership changes need.
     fn leader_state(&self) -> LeaderState<'_> {
         let View { me, settings, .. } = self.view;
         LeaderState { now: self.now, me: *me, settings, membership: self.log.membership(), commit: self.log.commit() }
     }
 
+    /// Builds the message that tells the leader this member's data folder, client URL and matched index.
     fn registration(&self, matched: Index) -> Registration {
         let (folder, client_url) = (self.view.own.folder, self.view.own.client_url.clone());
         Registration { term: self.term(), folder, client_url, matched, offer: None }
     }
 }
 
+/// The state machine that owns the log. The module's documentation describes its parts.
 #[derive(Debug)]
 pub struct Replication {
     pub(crate) view: View,
-    /// Nothing below this term is acted on. It runs ahead of the era while a ballot is being synced.
+    /// Inputs of a term below this one are dropped. The fence is ahead of the announced term while Election is syncing
+    /// a new ballot.
     fence: Term,
     log: Log,
     role: RoleState,
     snapshots: Snapshots,
     fetcher: Fetcher,
+    /// The votes that elected this member. A cluster's first leader registers the data folders that they name.
     founders: Grants,
     priority_backoff: PriorityBackoff,
-    /// As in the newest [`Input::LeaseClock`].
+    /// The sequence number and the clock of the newest [`Input::LeaseClock`].
     pub(crate) lease_clock: (u64, LeaseClock),
     random: SmallRng,
-    /// The newest membership known to be committed. It is ahead of the log on a member that is catching up.
+    /// The newest membership that is known to be committed. On a member that is catching up, it can be ahead of the
+    /// log.
     committed: Arc<Membership>,
-    /// A newer committed membership, which a peer showed while this member led. It is adopted only after stepping down,
-    /// as acknowledgements that were counted under one membership must not be counted under another.
+    /// A newer committed membership that a peer sent while this member was the leader. This member adopts it only after
+    /// stepping down, because acknowledgements that were counted under one membership must not be counted under
+    /// another.
     deferred_membership: Option<Arc<Membership>>,
-    /// It has told a leader what it holds, or has led, since its start.
+    /// Whether this process has already prepared its restart report for a leader, or has itself been the leader.
     has_reported_restart: bool,
-    /// It takes no more input, and so neither writes, acknowledges nor votes.
+    /// Whether Replication has stopped after a fatal error. It then ignores all input, so this member neither writes,
+    /// acknowledges nor votes.
     halted: bool,
 }
 
 impl Replication {
-    /// Sets the view's membership to the newest that the disk held.
+    /// Builds the machine from the recovered state, and sets `view.membership` to the newest membership found on disk.
+    /// `seed` is the membership to start from if the snapshot holds none.
     pub(crate) fn new(
         view: &mut View,
         seed: Arc<Membership>,
@@ -137,7 +159,7 @@ impl Replication {
         &self.log
     }
 
-    /// The newest membership, and the newest committed one.
+    /// Returns the newest membership and the newest committed membership, in that order.
     pub fn members(&self) -> (&Arc<Membership>, &Arc<Membership>) {
         (&self.view.membership, &self.committed)
     }
@@ -150,10 +172,12 @@ impl Replication {
         }
     }
 
+    /// Whether the announced term is still in effect, which means that Election has not fenced it for a later term.
     fn is_unfenced(&self) -> bool {
         self.fence == self.view.leadership.term
     }
 
+    /// Switches to the role that Election has announced.
     fn on_leadership(&mut self, now: Time, leadership: Leadership, out: &mut Effects) {
         assert!(leadership.term >= self.view.leadership.term, "Election has announced a lower term than before");
         let new_term = leadership.term > self.view.leadership.term;
@@ -166,8 +190,9 @@ impl Replication {
         if self.view.leads() && self.is_unfenced() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
             let (clock, priority_backoff) = (self.lease_clock.1, self.priority_backoff.clone());
-            self.role =
-                RoleState::Leader(Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step).into());
+            self.role = RoleState::Leader(
+                Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step).into(),
+            );
             self.has_reported_restart = true;
         } else if new_term || matches!(self.role, RoleState::Leader(_)) {
             self.role = RoleState::Follower(Follower::new(&self.log, leadership.term).into());
@@ -184,22 +209,27 @@ impl Replication {
         }
     }
 
+    /// Stops handling input for good, and asks the host to stop this member.
     fn halt(&mut self, halt: StopReason, out: &mut Effects) {
         self.halted = true;
         out.push(Effect::Stop(halt));
     }
 
-    /// Of two followers in conflict, the one that agrees with the leader goes on. The other stops when it hears that
-    /// leader.
+    /// Stops this member, unless the reason is a conflict with another follower and this member agrees with the leader.
+    /// In that case this member only reports the conflict. The other follower will stop when it hears from the leader.
     fn stop_unless_peer_diverged(&mut self, halt: StopReason, out: &mut Effects) {
         match (&halt, &self.role) {
-            (&StopReason::Conflict(peer, _), RoleState::Follower(follower)) if follower.agrees_with_leader_other_than(peer) => {
+            (&StopReason::Conflict(peer, _), RoleState::Follower(follower))
+                if follower.agrees_with_leader_other_than(peer) =>
+            {
                 out.event(Event::OtherIncarnation);
             }
             _ => self.halt(halt, out),
         }
     }
 
+    /// Acts on a membership that is known to be committed. `membership::adoption` decides what it means for this
+    /// member.
     fn adopt_membership(&mut self, committed: Arc<Membership>, out: &mut Effects) {
         match knowledge(&self.view, &self.committed).meaning(&committed) {
             Meaning::Nothing => {}
@@ -213,7 +243,8 @@ impl Replication {
         }
     }
 
-    /// Why this member must not take the entries that an input of the present term brings.
+    /// Returns why this member must stop rather than accept the entries in an input of the current term. The entries
+    /// may conflict with its log, or may need a feature level that this release does not support.
     fn reason_to_stop(&self, input: &Input) -> Option<StopReason> {
         let (from, previous, opening, entries, leads) = match input {
             Input::Round { append, .. } | Input::Peer(_, Message::Append(append)) => {
@@ -226,23 +257,24 @@ impl Replication {
         };
         let levels = entries.iter().filter_map(|entry| Some(entry.membership()?.level()));
         let unsupported = levels.max().filter(|&level| level > self.view.own.supported);
-        // A leader of an earlier term than that of the committed membership may have been deposed, and need not hold
-        // its entry.
+        // Compare with the committed membership only if the leader's term is at least that membership's term. A leader
+        // of an earlier term may have been deposed, and need not hold the membership's entry.
         let binds = |at: Position| at.index > self.log.commit() && at.term <= self.view.leadership.term;
         let committed = self.committed.position().is_some_and(binds).then_some(&*self.committed);
         let conflict = self.log.conflict(previous, opening, entries, (leads, committed));
         conflict.map(|position| StopReason::Conflict(from, position)).or(unsupported.map(StopReason::UnsupportedLevel))
     }
 
-    /// When to write down a commit index that no entries have followed. Without it a member that restarts would not
-    /// know its last entries to be committed, and could be made to drop them unnoticed.
+    /// When to save a commit index that no later write of entries has saved. Without it, a restarted member would not
+    /// know that its last entries are committed, and would not notice if a leader replaced them.
     fn save_commit_due(&self) -> Option<Time> {
         let since = self.log.commit_unsaved_since().filter(|_| self.committed.level() >= Level::INCARNATION)?;
         Some(since + self.view.settings.heartbeat / 10)
     }
 
-    /// Tells everyone of a change of membership. No other machine has acted on the entry that brought it, as what this
-    /// step sent them is still behind the news in their mailboxes.
+    /// Tells the host and the other machines if this step has changed the membership. The updates are inserted before
+    /// the step's other effects, so that no machine acts on the entry before it knows the membership that the entry
+    /// brings.
     fn publish_members(&mut self, before: &StepStart, out: &mut Effects) {
         let mut updates = Effects::default();
         if self.log.memberships().iter().map(Arc::as_ptr).ne(before.memberships.iter().map(Arc::as_ptr)) {
@@ -264,6 +296,8 @@ impl Replication {
         }
     }
 
+    /// Commits the log up to `index`, passes the newly committed entries to the applier, and saves a snapshot if one is
+    /// due.
     fn apply_through(&mut self, now: Time, index: Index, out: &mut Effects) {
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         if index > step.log.commit() {
@@ -278,6 +312,8 @@ impl Replication {
         }
     }
 
+    /// Installs a downloaded snapshot. As in Raft's InstallSnapshot, the log is kept if it holds the snapshot's last
+    /// entry, and is replaced otherwise.
     fn on_received(&mut self, now: Time, snapshot: Snapshot, out: &mut Effects) {
         let position = snapshot.head.position;
         let needed = !self.log.matches(position);
@@ -286,7 +322,7 @@ impl Replication {
         }
         out.output(Output::Restore { position, needed });
         self.apply_through(now, position.index, out);
-        // Only a leader that has been deposed can lack a committed entry.
+        // A leader that lacks a committed entry must have been deposed, so it steps down.
         if needed && matches!(self.role, RoleState::Leader(_)) {
             out.election(election::Input::StepDown(self.view.leadership.term));
             self.role = RoleState::Follower(Follower::new(&self.log, self.view.leadership.term).into());
@@ -299,7 +335,7 @@ impl Replication {
         }
     }
 
-    /// Handles what does not depend on the term, and gives back the rest.
+    /// Handles the inputs that are valid in any term. Returns any other input to the caller.
     fn handle_in_any_term(&mut self, now: Time, input: Input, out: &mut Effects) -> Option<Input> {
         let (unfenced, step) = (self.is_unfenced(), &mut Step { now, view: &self.view, log: &mut self.log, out });
         match input {
@@ -310,7 +346,7 @@ impl Replication {
             }
             Input::Backlog(number, pressure) => self.log.on_backlog(number, pressure),
             Input::LeaseClock(number, clock) => self.on_lease_clock(number, clock),
-            // No later news can outnumber this.
+            // The highest sequence number keeps any later update from restarting the lease clock.
             Input::Stopping => self.on_lease_clock(u64::MAX, LeaseClock { has_leases: false, ..self.lease_clock.1 }),
             Input::Renewed(renewed) => {
                 if let RoleState::Leader(leader) = &mut self.role {
@@ -334,7 +370,8 @@ impl Replication {
             {
                 out.event(Event::OtherIncarnation);
             }
-            // A leader's log has every committed membership, unless it has been deposed or its disk was put back.
+            // A leader's log holds every committed membership. If this one is missing, the leader has been deposed or
+            // its disk was rolled back, so it steps down.
             Input::PeerMembership(committed) if step.view.leads() => {
                 if !self.log.memberships().contains(&committed) {
                     out.election(election::Input::StepDown(self.view.leadership.term));
@@ -355,7 +392,8 @@ impl Replication {
             Input::Snapshot(SnapshotOutcome::Received(snapshot)) => self.on_received(now, snapshot, out),
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
             Input::Peer(_, Message::SnapshotCorrupt(position)) => self.snapshots.on_corrupt(position, step),
-            // A chunk of a higher term waits for that term, so that no log ends in a term beyond its ballot.
+            // A chunk from a higher term is not accepted until this member has entered that term. Otherwise the log
+            // could end in a term that is higher than the term in the ballot.
             Input::Peer(from, Message::Chunk(chunk)) if chunk.term <= step.term() => {
                 if let (Some(source), RoleState::Follower(follower)) =
                     (self.fetcher.on_chunk(from, chunk, step), &mut self.role)
@@ -368,6 +406,8 @@ impl Replication {
         None
     }
 
+    /// Handles any input. Drops inputs of other terms, checks entries for conflicts, and passes the rest to the current
+    /// role.
     fn on_input(&mut self, now: Time, input: Input, out: &mut Effects) {
         let Some(input) = self.handle_in_any_term(now, input, out) else { return };
         let (term, input) = match input {
@@ -396,15 +436,18 @@ impl Replication {
         }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {
-            Input::Round { append, late: false, .. } | Input::Peer(_, Message::Append(append)) if !self.has_reported_restart => {
+            Input::Round { append, late: false, .. } | Input::Peer(_, Message::Append(append))
+                if !self.has_reported_restart =>
+            {
                 if let RoleState::Follower(follower) = &mut self.role {
                     follower.prepare_restart_report(append.round, step);
                 }
                 self.has_reported_restart = true;
             }
-            // This can happen only if a disk was restored from an older copy, and so has forgotten votes cast in this
-            // term.
-            &Input::Committed(term, index) if matches!(&self.role, RoleState::Leader(leader) if !leader.has_sent(index)) => {
+            // An entry that this leader has not sent is reported as committed, so the term has a second leader. That
+            // can happen only if a disk was restored from an older copy and has lost votes that were cast in this term.
+            &Input::Committed(term, index) if matches!(&self.role, RoleState::Leader(leader) if !leader.has_sent(index)) =>
+            {
                 return self.halt(StopReason::Conflict(MemberId::default(), Position { term, index }), out);
             }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
@@ -420,6 +463,7 @@ impl Replication {
         }
     }
 
+    /// Runs one input or tick, checks that the commit index has not fallen, and publishes any change of membership.
     fn step(&mut self, out: &mut Effects, step: impl FnOnce(&mut Self, &mut Effects)) {
         if self.halted {
             return;
@@ -436,12 +480,14 @@ impl Replication {
     }
 }
 
+/// Collects the facts that `membership::adoption` needs in order to judge a committed membership.
 fn knowledge<'a>(view: &'a View, committed: &'a Membership) -> Knowledge<'a> {
     Knowledge { me: view.me, own: &view.own, newest: &view.membership, committed }
 }
 
-/// What a step started from.
+/// The state at the start of a step, which is used to find out whether the step has changed the membership.
 struct StepStart {
+    /// How many effects had been emitted before the step.
     effects: usize,
     memberships: Vec<Arc<Membership>>,
     committed: Arc<Membership>,

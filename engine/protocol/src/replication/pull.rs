@@ -1,4 +1,5 @@
-//! Members serving each other's logs: a member that is behind pulls from any peer that is ahead.
+//! Lets a member that is behind pull entries from any peer that is ahead. In Raft only the leader sends entries. Here a
+//! follower may serve the part of its log that it has matched with the current leader.
 
 use std::time::Duration;
 
@@ -6,17 +7,21 @@ use super::Step;
 use crate::message::{Lane, Pull, PullReply};
 use crate::{Index, MemberId, Message, Settings, Time};
 
-/// A pull that gets no answer is repeated after twice the time, up to this often.
+/// The wait before a new pull doubles with each unanswered pull, up to this many times.
 const MAX_DOUBLINGS: u32 = 5;
 
-/// Messages that are only ahead of an answer put off the repeat of its request for at most this many election timeouts,
-/// since the request may have been lost.
+/// Other traffic from the source postpones the retry of a request by at most this many election timeouts, because the
+/// request may really have been lost.
 const MAX_POSTPONE_TIMEOUTS: u32 = 10;
 
-/// A large message is arriving slowly from `peer`, while an answer is awaited to a request that went to `source` at `asked`.
-/// Returns the time before which the request must not be repeated, if that message may be the answer or be ahead of it in
-/// the same link. A repeat would only put a second copy on a thin link.
-pub(super) fn postpone_retry((source, asked): (MemberId, Time), (peer, lane): (MemberId, Lane), step: &Step) -> Option<Time> {
+/// Decides whether to postpone the retry of a request that was sent to `source` at the time `asked`, given that a large
+/// message is arriving slowly from `peer`. Returns the earliest time for the retry if that message may be the answer,
+/// or may be ahead of the answer on the same link. A retry would only put a second copy of the answer on a slow link.
+pub(super) fn postpone_retry(
+    (source, asked): (MemberId, Time),
+    (peer, lane): (MemberId, Lane),
+    step: &Step,
+) -> Option<Time> {
     let Settings { heartbeat, election_timeout, .. } = step.view.settings;
     match lane {
         Lane::Bulk => Some(step.now + election_timeout),
@@ -24,16 +29,17 @@ pub(super) fn postpone_retry((source, asked): (MemberId, Time), (peer, lane): (M
     }
 }
 
-/// Keeps one pull under way at a time.
+/// Sends this follower's pulls, and keeps at most one in flight.
 #[derive(Debug, Default)]
 pub(super) struct Puller {
-    /// No new pull before this.
+    /// No new pull is sent before this time.
     busy_until: Time,
+    /// How many pulls in a row have had no answer, up to [`MAX_DOUBLINGS`].
     unanswered: u32,
     awaited: Option<Awaited>,
 }
 
-/// The last pull, while it has no answer.
+/// The latest pull, kept until it is answered.
 #[derive(Clone, Copy, Debug)]
 struct Awaited {
     source: MemberId,
@@ -42,7 +48,8 @@ struct Awaited {
 }
 
 impl Puller {
-    /// `matched` is the prefix that the two logs are sure to share.
+    /// Asks `from` for entries, unless it is too soon after the previous pull. The two logs must be known to be equal
+    /// up to `matched`.
     pub fn pull(&mut self, from: MemberId, matched: Index, is_log_transfer: bool, step: &mut Step) {
         if step.now >= self.busy_until {
             self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
@@ -53,24 +60,29 @@ impl Puller {
         }
     }
 
+    /// Postpones the next pull if the large message that is arriving from `peer` may be delaying the awaited answer.
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.asked), (peer, lane), step));
+        let later =
+            self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.asked), (peer, lane), step));
         self.busy_until = self.busy_until.max(later.unwrap_or_default());
     }
 
-    /// Whether a reply with entries after `previous` is a second answer to an earlier pull, and not the awaited one.
+    /// Whether a reply whose entries follow `previous` is a duplicate answer to an earlier pull, rather than the answer
+    /// to the latest one.
     pub fn is_second_answer(&self, previous: Index, entries: usize) -> bool {
         entries > 0 && self.awaited.is_some_and(|awaited| previous < awaited.matched)
     }
 
-    /// After an answer that brought nothing, the next pull waits a little.
+    /// Notes that the pull was answered. If the answer brought no new entries, the next pull waits a fifth of a
+    /// heartbeat.
     pub fn on_answer(&mut self, useful: bool, step: &Step) {
         (self.unanswered, self.awaited) = (0, None);
         self.busy_until = step.now + if useful { Duration::ZERO } else { step.view.settings.heartbeat / 5 };
     }
 }
 
-/// Answers a pull from the prefix that this member has `matched` with the leader, or for a loan from its whole log.
+/// Answers a pull with entries up to `matched`, the last index known to equal the leader's log. A log transfer is
+/// served from the whole log. If the entries have been trimmed, the peer is told to fetch a snapshot.
 pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
     let end = if pull.is_log_transfer { step.log.last().index } else { matched };
     let after = step.log.shared_with(pull.last, pull.matched, end);
@@ -92,7 +104,7 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
     );
 }
 
-/// Tells a would-be candidate that it may borrow this member's log.
+/// Tells a would-be candidate where this member's log ends, so that the candidate can pull the entries that it lacks.
 pub(super) fn offer_log_transfer(to: MemberId, step: &mut Step) {
     let end = step.log.last();
     let opening = step.log.opening(end.term);

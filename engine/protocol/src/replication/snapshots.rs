@@ -1,25 +1,32 @@
-//! This member's own snapshots: when to take one, how much log to keep, and serving them to peers.
+//! Manages this member's own snapshots. It decides when to save one and how much of the log to keep, and it serves the
+//! snapshot to peers.
 
 use super::Step;
 use crate::Output;
 use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotTask, Time};
 
-/// A peer that has fetched or pulled within this many election timeouts is still catching up from this member.
+/// After a peer fetches a chunk of the snapshot, the log is *pinned* for this many election timeouts: this member keeps
+/// more entries, because the peer will need them next. Each further fetch or pull extends that time.
 const PIN_TIMEOUTS: u32 = 10;
-/// For such a peer the log may grow to this many times its usual limit.
+/// While the log is pinned, it may grow to this many times its usual limit.
 const PIN_FACTOR: usize = 8;
-/// A snapshot that could not be written is tried again after this many election timeouts.
+/// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
 
 #[derive(Debug)]
 pub(super) struct Snapshots {
+    /// The newest snapshot on disk.
     current: Option<Snapshot>,
+    /// Whether the host is writing a snapshot.
     saving: bool,
-    /// Unknown until the applier has had work.
+    /// The size of the replicated state. It is `None` until the applier first reports it.
     state_bytes: Option<u64>,
+    /// Whether a peer has reported that the current snapshot is corrupt, so that a new one must be saved.
     is_corrupt: bool,
+    /// No snapshot is started before this time, because the previous attempt failed.
     not_before: Time,
+    /// Until this time a peer is taken to be catching up from this member. See [`PIN_TIMEOUTS`].
     pinned_until: Time,
 }
 
@@ -39,7 +46,8 @@ impl Snapshots {
         self.current.as_ref().map_or_else(Position::default, |snapshot| snapshot.head.position)
     }
 
-    /// The log grows with the state, so that snapshots cost a bounded multiple of what is written.
+    /// How many bytes the log may grow by before a snapshot is due. The limit is at least a third of the last
+    /// snapshot's size, so that snapshots write only a bounded multiple of what clients write.
     fn limit(&self, step: &Step) -> usize {
         step.view
             .settings
@@ -47,13 +55,15 @@ impl Snapshots {
             .max(self.current.as_ref().map_or(0, |snapshot| snapshot.size as usize / 3))
     }
 
-    /// Call it after entries were given to the applier, which then holds the state at the commit index.
+    /// Asks the host to save a snapshot if one is due. Call it only after all committed entries have been passed to the
+    /// applier, because the snapshot is labelled with the commit index.
     pub fn save_if_due(&mut self, step: &mut Step) {
         let commit = step.log.commit();
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
-        // A newer snapshot would make a peer that is catching up start again, perhaps for ever.
+        // A new snapshot would make a peer that is catching up restart its download, and the peer might never finish.
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
-        // While the state only grows, the log holds nothing else, and a snapshot would write it all again to free nothing.
+        // With `scale_snapshot_interval`, wait until the log has grown by the size of the state. While the state only
+        // grows, the log holds no obsolete data, so a snapshot would rewrite everything and free no space.
         let is_worthwhile =
             !step.view.settings.scale_snapshot_interval || self.state_bytes.is_some_and(|bytes| grown as u64 >= bytes);
         if !self.saving && step.now >= self.not_before && ((grown >= limit && is_worthwhile) || self.is_corrupt) {
@@ -66,6 +76,7 @@ impl Snapshots {
         self.state_bytes = Some(bytes);
     }
 
+    /// Handles the end of an attempt to save a snapshot. `None` means that the attempt failed.
     pub fn on_saved(&mut self, snapshot: Option<Snapshot>, step: &mut Step) {
         self.saving = false;
         match snapshot {
@@ -74,7 +85,8 @@ impl Snapshots {
         }
     }
 
-    /// Lets the snapshot stand for the log up to it. Some of that stays in memory, for peers that are a little behind.
+    /// Makes `snapshot` the current one unless it is older, and trims the log that it covers. Some of the covered
+    /// entries stay in memory for peers that are slightly behind.
     pub fn adopt(&mut self, snapshot: Snapshot, step: &mut Step) {
         let position = snapshot.head.position;
         if position.index >= self.position().index {
@@ -88,12 +100,14 @@ impl Snapshots {
         }
     }
 
+    /// Saves a new snapshot if the one that a peer reports as corrupt is still the current one.
     pub fn on_corrupt(&mut self, position: Position, step: &mut Step) {
         self.is_corrupt |= position == self.position() && !self.saving;
         self.save_if_due(step);
     }
 
-    /// The entries after a snapshot are pulled from the member that served it.
+    /// Keeps a pinned log pinned, because a peer pulls the entries after a snapshot from the member that served the
+    /// snapshot.
     pub fn on_pull(&mut self, step: &Step) {
         if step.now < self.pinned_until {
             self.pin(step);
@@ -104,6 +118,8 @@ impl Snapshots {
         self.pinned_until = step.now + step.view.settings.election_timeout * PIN_TIMEOUTS;
     }
 
+    /// Answers a request for a chunk of the snapshot. If the log still has the entries that the peer needs, or if the
+    /// snapshot would not help the peer, the answer is an empty chunk that says which is the case.
     pub fn serve(&mut self, to: MemberId, fetch: Fetch, step: &mut Step) {
         let term = step.term();
         let has_log = step.log.base().index <= fetch.commit && fetch.commit < step.log.commit();

@@ -1,4 +1,5 @@
-//! The leader's pipeline of direct messages to one follower: all its entries in mode `raft`, and repairs otherwise.
+//! The leader's pipeline of direct AppendEntries to one follower. It carries all entries in mode `raft`, and only
+//! repairs in the other modes.
 
 use std::collections::VecDeque;
 
@@ -7,18 +8,21 @@ use crate::Index;
 const MAX_MESSAGES_IN_FLIGHT: usize = 256;
 const MAX_BYTES_IN_FLIGHT: usize = 4 << 20;
 
+/// The leader's sending state for one follower.
 #[derive(Debug)]
 pub(super) struct Stream {
-    /// The entries up to here have been sent.
+    /// The last index that has been sent. Raft's `nextIndex` is the index after it.
     pub sent: Index,
-    /// A repair ends here, and rounds bring the rest.
+    /// The index at which a repair ends. Rounds bring the entries after it.
     pub goal: Index,
-    /// Refusals of messages sent before the last rewind carry a lower number, and are ignored.
+    /// The number that this stream's messages carry and that refusals repeat. A refusal with another number answers a
+    /// message from before the stream was restarted, and does not restart it again.
     pub attempt: u32,
-    /// The follower needs a snapshot, so entries would be wasted on it.
+    /// Whether sending is paused because the follower needs a snapshot and could not use entries.
     pub paused: bool,
     /// The last index and the size of each unacknowledged message.
     in_flight: VecDeque<(Index, usize)>,
+    /// The total size of the unacknowledged messages.
     bytes: usize,
 }
 

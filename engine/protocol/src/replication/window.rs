@@ -1,31 +1,33 @@
-//! The leader's window on uncommitted bytes.
+//! The leader's limit on uncommitted bytes in its log, which is called the window.
 //!
-//! Entries commit in the order of the log, so whatever is appended waits for all the bytes before it. A commit takes a base
-//! delay of round trips and syncs, and a queue time that grows with those bytes. The window grows and shrinks so that the
-//! queue time stays near a target. Further writes wait outside the log, where renewals and ticks can pass them.
+//! Entries commit in log order, so a new entry waits for all the bytes before it. The time of a commit has two parts: a
+//! *base delay* for round trips and syncs, and a *queue time* that grows with those bytes. The window grows and shrinks
+//! to keep the queue time near a target. Writes that do not fit wait outside the log, where lease renewals and ticks
+//! can overtake them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::{Index, Time};
 
-/// One more entry of any size is taken while less than this is uncommitted.
+/// While fewer bytes than this are uncommitted, the window admits one more entry of any size.
 const LEAST_BYTES: usize = 256 << 10;
-/// A link's queue for entries holds no more than this.
+/// The largest size of the window. A link's queue for entries holds no more than this.
 const MOST_BYTES: usize = 16 << 20;
-/// While no more than this is uncommitted, the time of a commit is taken for the base delay.
+/// A commit measures the base delay if no more than this many bytes were uncommitted.
 const SMALL_BYTES: usize = 16 << 10;
 
-/// The target for the queue time, unless the base delay is longer.
+/// The target for the queue time. If the base delay is longer than this, the base delay is the target.
 const QUEUE_TIME: Duration = Duration::from_millis(200);
 
-/// A window that has been mostly unused for this long starts small again, as the links may have changed meanwhile.
+/// A window that has been mostly unused for about this long starts small again, because the links may have changed
+/// meanwhile.
 const IDLE_LIMIT: Duration = Duration::from_secs(1);
 
-/// A window that stays full shows nothing of the base delay. It is emptied this often to measure that again.
+/// The base delay cannot be measured while the window stays full, so the leader drains the window this often.
 const MEASURE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A group of entries that was appended and is not committed yet.
+/// A group of entries that were appended together and are not committed yet.
 #[derive(Clone, Copy, Debug)]
 struct Batch {
     last: Index,
@@ -36,18 +38,24 @@ struct Batch {
     is_first: bool,
 }
 
+/// The size of the window, and the measurements from which it is computed.
 #[derive(Debug, Default)]
 pub(super) struct Window {
+    /// The size of the window in bytes.
     limit: usize,
+    /// The uncommitted batches whose commit time will be measured, the oldest first.
     batches: VecDeque<Batch>,
-    /// The last two measurements of the base delay. The shorter counts, so that one slow sync does not widen the window.
+    /// The last two measurements of the base delay. The shorter one is used, so that one slow sync does not widen the
+    /// window.
     base_delays: [Duration; 2],
+    /// When the base delay was last measured, or an attempt to measure it was abandoned.
     measured: Time,
-    /// Since when the window has been closed to writes, so that the base delay can be measured.
+    /// When the window was closed to writes in order to measure the base delay. This is `None` while the window is
+    /// open.
     closed_since: Option<Time>,
-    /// How long the last large group took to commit.
+    /// How long the last batch of more than [`SMALL_BYTES`] took to commit.
     commit_time: Duration,
-    /// When a good part of the window was last in use.
+    /// When at least a quarter of the window was last in use.
     used: Time,
 }
 
@@ -56,11 +64,13 @@ impl Window {
         self.base_delays[0].min(self.base_delays[1])
     }
 
-    /// On a slow disk an entry may wait for a whole sync that is under way, however few bytes are before it.
+    /// The queue time to aim for. It is at least the base delay, because on a slow disk an entry may have to wait for a
+    /// whole sync that is in progress, however few bytes are before it.
     fn target(&self) -> Duration {
         QUEUE_TIME.max(self.base_delay())
     }
 
+    /// The size of the window, or zero if the window has been idle for so long that it must start small again.
     fn limit(&self, now: Time) -> usize {
         if now - self.used > IDLE_LIMIT + (self.base_delay() + self.target()).max(self.commit_time) * 2 {
             0
@@ -69,43 +79,50 @@ impl Window {
         }
     }
 
-    /// Whether a write of `size` may follow `uncommitted` bytes. It may if at least half of it fits.
+    /// Whether a write of `size` bytes may be appended behind `uncommitted` bytes. It is enough that half of the write
+    /// fits.
     pub fn admits(&self, now: Time, uncommitted: usize, size: usize) -> bool {
         self.closed_since.is_none() && (uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now))
     }
 
-    /// Whether one write may join the log whatever is uncommitted, because none is under way. Grants and renewals alone
-    /// could otherwise keep the window full for ever.
+    /// Whether one write must be admitted however many bytes are uncommitted, because no large batch of writes is in
+    /// flight. Without this rule, lease grants and renewals alone could keep the window full for ever.
     pub fn must_admit_write(&self) -> bool {
         self.closed_since.is_none() && self.batches.iter().all(|batch| batch.bytes <= SMALL_BYTES)
     }
 
-    /// Whether the leader must append an empty entry now, whose commit will show the base delay.
+    /// Whether the closed window has drained, so that the leader must append an empty entry whose commit measures the
+    /// base delay.
     pub fn needs_probe(&self, uncommitted: usize) -> bool {
         self.closed_since.is_some()
             && uncommitted < SMALL_BYTES / 2
             && self.batches.iter().all(|batch| batch.bytes > SMALL_BYTES)
     }
 
-    /// Notes that writes had to stay outside the log. The base delay matters only if commits are about as slow as the target.
+    /// Notes that writes had to stay outside the log, and closes the window if the base delay is due to be measured.
+    /// The measurement is skipped while commits are clearly faster than the target, because the base delay does not
+    /// matter then.
     pub fn on_full(&mut self, now: Time) {
         if self.commit_time > QUEUE_TIME * 3 / 4 && now - self.measured > MEASURE_INTERVAL {
             self.closed_since.get_or_insert(now);
         }
     }
 
-    /// Notes a group that ends at `last`, with the uncommitted bytes before and after it was appended.
+    /// Notes a batch that ends at index `last`. `before` and `after` are the uncommitted bytes before and after it was
+    /// appended.
     pub fn on_appended(&mut self, now: Time, last: Index, (before, after): (usize, usize), has_writes: bool) {
         self.limit = self.limit(now);
         if after >= self.limit / 4 {
             self.used = now;
         }
-        // A tick behind large entries commits with them, and its short wait says nothing of their rate.
+        // Do not measure a batch of lease commands behind large entries. It commits together with those entries, so its
+        // short wait says nothing about the rate of the links.
         if after <= SMALL_BYTES || has_writes {
             self.batches.push_back(Batch { last, appended: now, bytes: after, is_first: before <= SMALL_BYTES });
         }
     }
 
+    /// Measures each batch that has committed. A small batch gives the base delay, and a large one resizes the window.
     pub fn on_committed(&mut self, now: Time, commit: Index) {
         while let Some(&batch) = self.batches.front().filter(|batch| batch.last <= commit) {
             self.batches.pop_front();
@@ -116,18 +133,20 @@ impl Window {
                 self.resize(batch, taken);
             }
         }
-        // There is time to drain and to measure twice. A steady flow of renewals may keep the log from ever being small.
+        // Reopen the window once there has been time to drain it and to measure twice. A steady flow of renewals may
+        // keep the log from ever draining.
         if self.closed_since.take_if(|since| now - *since > self.commit_time * 3 + QUEUE_TIME).is_some() {
             self.measured = now;
         }
     }
 
-    /// Notes a measurement of the base delay, and opens the window if it was closed for one. A delay that is much longer
-    /// than the last must be seen twice for that.
+    /// Records a measurement of the base delay, and reopens the window if it was closed for that. If the delay is much
+    /// longer than the previous one, the window stays closed until a second measurement confirms it.
     fn on_base_delay(&mut self, now: Time, delay: Duration) {
         if delay <= self.base_delays[0] * 2 + QUEUE_TIME / 4 {
             self.measured = now;
-            // An empty window is filled in one burst, which would queue for longer than a steady flow of that size.
+            // Halve the window, because an empty window fills in one burst, which queues for longer than a steady flow
+            // of the same size.
             if self.closed_since.take().is_some() {
                 self.limit /= 2;
             }
@@ -135,17 +154,21 @@ impl Window {
         self.base_delays = [delay, self.base_delays[0]];
     }
 
+    /// Resizes the window towards the number of bytes that would commit in the target time, given that `batch` took
+    /// `taken`.
     fn resize(&mut self, batch: Batch, taken: Duration) {
         self.commit_time = taken;
-        // A first group has the links to itself, so their rate is its size over its time beyond the base delay. For any
-        // other group some of the bytes had left before it was appended, and the same sum would overstate that rate.
+        // A batch that started on idle links had them to itself, so their rate is its size divided by its time beyond
+        // the base delay. For any other batch, some of the earlier bytes had already been sent when it was appended,
+        // and that formula would overstate the rate.
         let (measured, wanted) = match batch.is_first {
             true => (taken.saturating_sub(self.base_delay()), self.target()),
             false => (taken, self.base_delay() + self.target()),
         };
         let fitting = batch.bytes as u128 * wanted.as_micros() / measured.as_micros().max(1);
         let fitting = fitting.min(MOST_BYTES as u128) as usize;
-        // A shaped link lets a first burst through at once, so the window at most doubles with each commit.
+        // The window grows to at most about twice the measured bytes, because a rate-limited link lets a first burst
+        // through at once and so looks faster than it is.
         self.limit = match fitting < batch.bytes {
             true => self.limit.min(fitting),
             false => self.limit.max(fitting.min(batch.bytes * 2 + LEAST_BYTES)),
@@ -157,7 +180,8 @@ impl Window {
 mod tests {
     use super::*;
 
-    /// A leader that always has entries of one size waiting, behind a link of some rate and a fixed delay.
+    /// A model of a leader that always has entries of one size waiting, behind a link with a given rate and a fixed
+    /// delay.
     #[derive(Default)]
     struct Saturated {
         window: Window,
@@ -181,7 +205,8 @@ mod tests {
             self.window.on_appended(self.now, self.last, (before, before + size), true);
         }
 
-        /// Returns the share of the link that was used in the last half of 40 s, and the longest commit time there.
+        /// Simulates 40 s. Returns the share of the link that was used and the longest commit time, both over the last
+        /// 20 s.
         fn run(&mut self, size: usize, bytes_per_second: f64, delay_millis: u64) -> (f64, Duration) {
             let (mut committed, mut longest, delay) = (0, Duration::ZERO, Duration::from_millis(delay_millis));
             for millis in 0..40_000 {
