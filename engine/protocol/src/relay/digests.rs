@@ -1,4 +1,6 @@
-//! The gossip under the tree: digests that spread the link map, and tell a member who is ahead of it.
+//! Decides when this member sends a digest, and to which peer. A digest holds the sender's term, its commit index and a
+//! checksum of its link map. Digests spread the link map, test each link in turn, and show a member which peers are
+//! ahead of it. They belong to mode `tree`, and are not part of the gossip paper.
 
 use std::collections::VecDeque;
 
@@ -9,63 +11,84 @@ use super::links::LinkMap;
 use crate::view::View;
 use crate::{Bitmap, MemberId, Time};
 
-/// A member with no more live links than this hurries news to each: along a chain, one digest a heartbeat is slow.
+/// A member that has lost links and has at most this many left sends changes of the link map to each neighbour quickly.
+/// Along a chain of such members, one digest in each heartbeat would spread a change too slowly.
 const FEW_LINKS: usize = 8;
 
-/// Links that go down within this many link timeouts of each other suggest a partition.
+/// Two links that go down within this many link timeouts of each other suggest a network partition.
 const RELATED_TIMEOUTS: u32 = 10;
 
-/// A large cluster takes a while to make its links, and until then every member looks cut off. Spreading that news,
-/// and relaying around it, would take the CPU that the handshakes need.
+/// Tracks the period in which this member is still making its first connections. In a large cluster that takes a while,
+/// and until it ends every member looks cut off. Spreading the link map and relaying around the missing links would use
+/// the CPU that the handshakes need.
 #[derive(Debug, Default)]
-pub(super) struct Meeting {
-    met: Bitmap,
-    /// Set while links to peers not met before keep coming up.
+pub(super) struct LinkWarmup {
+    /// The peers to which a link has been up at least once.
+    connected: Bitmap,
+    /// When the warm-up ends, or `None` outside it. Each first link to a peer extends the warm-up.
     pub until: Option<Time>,
 }
 
-impl Meeting {
+impl LinkWarmup {
     pub fn on_link_up(&mut self, now: Time, peer: MemberId, view: &View) {
-        if !self.met.contains(peer) {
-            self.met.insert(peer);
+        if !self.connected.contains(peer) {
+            self.connected.insert(peer);
             let members = view.membership.members().len() as u32;
             self.until = Some(now + view.settings.election_timeout * members.min(128) / 64);
         }
     }
 }
 
+/// The schedule of this member's digests.
 #[derive(Debug)]
 pub(super) struct Digests {
     permutation: Permutation,
+    /// When the latest digest was sent.
     sent: Time,
-    /// The state of the map when its news was last hurried, and how many neighbours have yet to hear it.
-    hurried: u64,
-    untold: usize,
-    /// The last two different peers whose links went down.
+    /// The link map's change counter when the latest digest was sent.
+    seen_changes: u64,
+    /// How many more digests are needed before every neighbour has had one since the map last changed.
+    neighbours_to_update: usize,
+    /// The last two distinct peers whose links went down, with the time of each loss.
     losses: VecDeque<(MemberId, Time)>,
-    /// When to try every link at once, and when that was last done.
+    /// When the next sweep is due. A sweep sends a digest on every link at once, to find the links that are dead.
     sweep: Option<Time>,
+    /// When the latest sweep was made.
     swept: Option<Time>,
-    /// When a round last came, and when the map was last found changed.
-    fed: Option<Time>,
-    stirred: Time,
-    /// Rounds arrive, every link works and the map is at rest, so digests have little to find.
-    calm: bool,
+    /// When this member last received or started a round.
+    last_round: Option<Time>,
+    /// When the link map was last found to have changed.
+    map_changed: Time,
+    /// Whether rounds are arriving, every link works, and the map has not changed for an election timeout. Digests then
+    /// have little to find, and are sent less often.
+    is_stable: bool,
 }
 
 impl Digests {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
-        let (hurried, untold, losses, sweep, swept, fed) = Default::default();
-        Self { permutation, sent: now, hurried, untold, losses, sweep, swept, fed, stirred: now, calm: false }
+        let (seen_changes, neighbours_to_update, losses, sweep, swept, last_round) = Default::default();
+        Self {
+            permutation,
+            sent: now,
+            seen_changes,
+            neighbours_to_update,
+            losses,
+            sweep,
+            swept,
+            last_round,
+            map_changed: now,
+            is_stable: false,
+        }
     }
 
     pub fn on_round(&mut self, now: Time) {
-        self.fed = Some(now);
+        self.last_round = Some(now);
     }
 
-    /// A dead link is only found by using it. One loss is likely a dead member; after two, all links are tried. A
-    /// small cluster can afford that after one.
+    /// Notes a lost link, and schedules a sweep if a partition is likely, because a dead link is found only by using
+    /// it. One loss is probably a dead member, so a sweep needs two. A small cluster with fast failover can afford a
+    /// sweep after one.
     pub fn on_link_down(&mut self, now: Time, peer: MemberId, view: &View) {
         let timeout = view.settings.link_timeout;
         self.losses.retain(|&(earlier, when)| earlier != peer && now - when < timeout * RELATED_TIMEOUTS);
@@ -76,18 +99,20 @@ impl Digests {
         }
     }
 
-    fn has_news(&self, map: &LinkMap, view: &View) -> bool {
+    /// Whether this member is poorly connected and has changes of the map that some neighbour has not been sent.
+    fn has_urgent_changes(&self, map: &LinkMap, view: &View) -> bool {
         let links = map.neighbours().len();
         links <= FEW_LINKS
             && links + 1 < view.membership.members().len()
-            && (self.untold > 0 || map.changes() != self.hurried)
+            && (self.neighbours_to_update > 0 || map.changes() != self.seen_changes)
     }
 
-    pub fn due(&self, meeting: &Meeting, map: &LinkMap, view: &View) -> Time {
+    /// When the next digest or sweep is due.
+    pub fn due(&self, warmup: &LinkWarmup, map: &LinkMap, view: &View) -> Time {
         let next = self.sent
-            + if meeting.until.is_none() && self.has_news(map, view) {
+            + if warmup.until.is_none() && self.has_urgent_changes(map, view) {
                 view.settings.heartbeat / 10
-            } else if self.calm && map.changes() == self.hurried {
+            } else if self.is_stable && map.changes() == self.seen_changes {
                 view.settings.election_timeout
             } else {
                 view.settings.heartbeat
@@ -95,16 +120,17 @@ impl Digests {
         self.sweep.map_or(next, |sweep| sweep.min(next))
     }
 
-    /// Who gets a digest now.
-    pub fn take_turn(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
+    /// Returns the peers that get a digest now, and updates the schedule. A sweep goes to every neighbour, and any
+    /// other digest goes to the next connected peer of the permutation.
+    pub fn next_recipients(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
         self.sent = now;
-        if std::mem::replace(&mut self.hurried, map.changes()) != map.changes() {
-            (self.untold, self.stirred) = (map.neighbours().len(), now);
+        if std::mem::replace(&mut self.seen_changes, map.changes()) != map.changes() {
+            (self.neighbours_to_update, self.map_changed) = (map.neighbours().len(), now);
         }
-        self.calm = self.fed.is_some_and(|fed| now - fed < view.settings.heartbeat * 2)
-            && now - self.stirred >= view.settings.election_timeout
+        self.is_stable = self.last_round.is_some_and(|last_round| now - last_round < view.settings.heartbeat * 2)
+            && now - self.map_changed >= view.settings.election_timeout
             && map.all_work();
-        self.untold = self.untold.saturating_sub(1);
+        self.neighbours_to_update = self.neighbours_to_update.saturating_sub(1);
         if self.sweep.take_if(|sweep| *sweep <= now).is_some() {
             self.swept = Some(now);
             return map.neighbours().collect();

@@ -1,4 +1,5 @@
-//! Replication on the leader: appending commands, filling rounds, and sending to followers directly.
+//! Replication on the leader. It appends commands, fills the rounds that Relay starts, and sends entries directly to
+//! the followers that need repair. In mode `raft` it sends all entries directly.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,12 +7,12 @@ use rand::{Rng, RngExt};
 
 use super::Event;
 use super::Pressure;
-use super::handover::{Handover, Move};
-use super::intake::Intake;
-use super::preference::LostLeads;
+use super::command_queue::CommandQueue;
+use super::handover::{Handover, HandoverAction};
+use super::lease_ticker::LeaseTicker;
+use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::ticker::Ticker;
 use super::{Input, Log, Step, pull};
 use crate::mail::commit;
 use crate::mail::election::{Grants, Successor};
@@ -25,46 +26,59 @@ use crate::{
     RequestId, Round, RoundEntries, Session, Time, Unknown,
 };
 
-/// Gossip rounds carry the uncommitted entries again when nothing has committed for this many heartbeats. Each further
-/// time waits twice as long, up to a limit, because on thin links it is the copies that hold the commit up.
+/// In the gossip modes, a round resends the uncommitted entries when nothing has committed for this many heartbeats.
+/// The wait doubles after each resend, up to [`MAX_STALL_DOUBLINGS`] times, because on a slow link the extra copies are
+/// themselves what delays the commit. The gossip paper resends all uncommitted entries in every round.
 const STALLED_HEARTBEATS: u32 = 4;
 const MAX_STALL_DOUBLINGS: u32 = 6;
 
-/// A leader hands over when a sync has taken this many election timeouts.
+/// The leader transfers its leadership when one of its entries has waited this many election timeouts for a sync.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
 
+/// The state that a leader keeps for its term.
 #[derive(Debug)]
 pub(super) struct Leader {
-    /// The index of the entry that opened this term.
+    /// The index of this term's opening entry, which is the no-op that Raft has a new leader append.
     opening: Index,
+    /// The random value that identifies this term's opening entry, so that logs which reuse a term number can be told
+    /// apart.
     nonce: Nonce,
-    /// The history id to use if this leader founds the cluster, or raises it to a feature level that has history ids.
+    /// The incarnation id to use if this leader founds the cluster, or raises it to the first feature level that has
+    /// such ids.
     incarnation: IncarnationId,
+    /// The latest round that this leader has started.
     round: Round,
-    /// The entries up to here have been sent on their way, by rounds or in mode `raft` by streams.
+    /// The last index that has been put into a round, or in mode `raft` released to the streams.
     carried: Index,
-    /// When commit last moved, or last had reason to start moving.
-    moved: Time,
-    /// How often rounds have carried the uncommitted entries again since commit last moved.
+    /// When the commit index last rose, an idle log last got a new entry, or uncommitted entries were last resent.
+    /// Stalls are measured from this time.
+    last_progress: Time,
+    /// How many times rounds have resent the uncommitted entries since the commit index last rose.
     stalls: u32,
-    /// Every follower in mode `raft`; otherwise those under repair.
+    /// The direct streams of entries. In mode `raft` every follower has one. In other modes only a follower under
+    /// repair does.
     streams: BTreeMap<MemberId, Stream>,
+    /// The attempt number of the newest stream. Zero is reserved for messages that belong to no stream.
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
+    /// The membership changes that wait to be appended.
     changes: MembershipChanges,
+    /// The feature levels that members have offered to run at.
     offers: Offers,
-    intake: Intake,
-    ticker: Ticker,
-    /// In mode `raft`: an [`Input::Flush`] is in the mailbox.
+    command_queue: CommandQueue,
+    lease_ticker: LeaseTicker,
+    /// Whether an [`Input::Flush`] is already waiting in the mailbox. Only mode `raft` uses it.
     is_flush_queued: bool,
 }
 
 impl Leader {
-    pub fn take_office(
+    /// Creates the leader's state and appends the term's opening entry. `founders` holds the votes that elected this
+    /// member, which matter only if it is the cluster's first leader.
+    pub fn start_term(
         founders: &Grants,
         clock: LeaseClock,
-        lost_leads: LostLeads,
+        priority_backoff: PriorityBackoff,
         random: &mut impl Rng,
         step: &mut Step,
     ) -> Self {
@@ -75,35 +89,36 @@ impl Leader {
             incarnation: IncarnationId(random.random()),
             round: Round(0),
             carried: last,
-            moved: step.now,
+            last_progress: step.now,
             stalls: 0,
             streams: BTreeMap::new(),
             attempts: 1,
             sessions: Sessions::default(),
-            handover: Handover::new(step.now, lost_leads, step.view),
+            handover: Handover::new(step.now, priority_backoff, step.view),
             changes: MembershipChanges::default(),
             offers: Offers::default(),
-            intake: Intake::default(),
-            ticker: Ticker::new(clock),
+            command_queue: CommandQueue::default(),
+            lease_ticker: LeaseTicker::new(clock),
             is_flush_queued: false,
         };
         leader.on_membership(step.view);
         leader.changes.on_introduction(step.view.me, step.registration(last), step.leader_state());
-        // Only an entry of this term can commit those of earlier terms. A cluster's first puts its founders on record.
+        // Raft commits entries of earlier terms only behind an entry of the current term (section 5.4.2), so the leader
+        // appends one at once. The first entry of a new cluster also registers the founders' data folders.
         let current = step.log.membership();
         let opening = if current.is_founded() {
             if current.level() >= Level::INCARNATION { Body::TermStart(leader.nonce, None) } else { Body::Empty }
         } else {
             let founding = current.with_founders(|id| founders.get(&id).map(|grant| grant.folder));
-            leader.at_level(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
+            leader.level_entry(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
         };
         leader.append(opening, step);
         leader
     }
 
-    /// The next entry, for these members to go on at this level.
-    fn at_level(&self, members: &Membership, level: Level, step: &Step) -> Body {
-        let next = step.log.place_next(members.raised(level, self.incarnation), step.term(), self.nonce);
+    /// Builds the body of the next entry so that it puts `members` in force at the feature level `level`.
+    fn level_entry(&self, members: &Membership, level: Level, step: &Step) -> Body {
+        let next = step.log.bind_to_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
         if level >= Level::INCARNATION {
             Body::TermStart(self.nonce, Some(next))
         } else {
@@ -111,6 +126,7 @@ impl Leader {
         }
     }
 
+    /// Drops the streams of removed members. In mode `raft`, also opens a stream to each new follower.
     pub fn on_membership(&mut self, view: &View) {
         self.streams.retain(|&id, _| view.membership.member(id).is_some());
         for id in view.membership.others(view.me).filter(|_| view.leadership.mode == Mode::Raft) {
@@ -118,12 +134,17 @@ impl Leader {
         }
     }
 
+    /// The membership that this leader will append if enough of its members answer.
     pub fn considered(&self) -> Option<&Membership> {
         self.changes.considered()
     }
 
-    /// A change may begin only once the last one, and an entry of this term, are committed.
-    fn tend_members(&mut self, step: &mut Step) {
+    /// Takes the next step of a waiting membership change. If no change waits, raises the feature level when the
+    /// members agree on a higher one.
+    ///
+    /// As Raft's single-server changes require, nothing happens until both the previous change and an entry of this
+    /// term are committed.
+    fn advance_membership(&mut self, step: &mut Step) {
         if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
@@ -131,18 +152,18 @@ impl Leader {
             None if self.changes.considered().is_some() => {}
             None => {
                 if let Some(level) = self.offers.agreed(step.view.own.offered, self.round, step.leader_state()) {
-                    self.append(self.at_level(step.log.membership(), level, step), step);
+                    self.append(self.level_entry(step.log.membership(), level, step), step);
                 }
             }
             Some(Decision::Inquire) => step.out.relay(relay::Input::RoundWanted(step.term())),
             Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
-                // Should the hand-over fail, a repeat of the request starts another.
+                // Forget the request id, so that a retry of the request starts another transfer if this one fails.
                 requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
-                let outcome = outcome.map(|next| step.log.place_next(next, step.term(), self.nonce));
+                let outcome = outcome.map(|next| step.log.bind_to_next_entry(next, step.term(), self.nonce));
                 self.append(Body::Members(requester, outcome), step);
             }
         }
@@ -150,12 +171,13 @@ impl Leader {
 
     fn hand_over(&mut self, successor: Successor, step: &mut Step) {
         self.handover.begin(step.now, successor, step.log.commit(), self.round, step.view);
-        self.sound(step);
+        self.poll_candidates(step);
     }
 
+    /// Handles an input of the current term.
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
-            // The read is asked for again, of this leader or of the next.
+            // No entry may be appended during a transfer. The reader will ask this leader or the next one again.
             Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
@@ -174,38 +196,40 @@ impl Leader {
                     }
                     Some(_) => {}
                 }
-                self.tend_members(step);
+                self.advance_membership(step);
             }
             Input::LogRegressed(_, member) => {
                 self.changes.on_regression(member);
-                self.tend_members(step);
+                self.advance_membership(step);
             }
             Input::HandOver(_, successor) => self.hand_over(successor, step),
-            Input::Quorum(_, has_quorum) => self.ticker.on_quorum(has_quorum),
+            Input::Quorum(_, has_quorum) => self.lease_ticker.on_quorum(has_quorum),
             Input::Synced(_) => self.report(step),
             Input::StartRound(_, round) => self.start_round(round, step),
             Input::Barrier(_, after) if after >= step.log.last().index => self.append(Body::Empty, step),
             Input::Probe(_) => step.view.others().into_iter().for_each(|id| self.send_empty(id, step)),
             Input::Flush(_) => {
                 self.is_flush_queued = false;
-                self.append_intake(None, step);
+                self.append_queued(None, step);
                 self.carried = step.log.last().index;
-                step.view.others().into_iter().for_each(|id| self.pump(id, step));
+                step.view.others().into_iter().for_each(|id| self.send_entries(id, step));
                 self.report(step);
             }
             _ => {}
         }
     }
 
+    /// Whether the entry at `index` has been released to the followers.
     pub fn has_sent(&self, index: Index) -> bool {
         index <= self.carried
     }
 
     pub fn on_lease_clock(&mut self, clock: LeaseClock) {
-        self.ticker.on_clock(clock);
+        self.lease_ticker.on_clock(clock);
     }
 
-    /// Tells the member that forwarded a renewal of its outcome.
+    /// Sends the result of a lease renewal to the member that forwarded it, and keeps the result in case that member
+    /// asks again.
     pub fn on_renewed(&mut self, renewed: Renewed, step: &mut Step) {
         if let Some(member) = self.sessions.member(renewed.session) {
             step.out.send(member, Message::Renewed(renewed.clone()));
@@ -213,19 +237,21 @@ impl Leader {
         }
     }
 
-    /// The higher of two pressures: that of the bytes which wait to be appended, committed or synced, and that of the
-    /// committed entries which wait for the applier.
+    /// How overloaded this leader is. The result is the higher of two pressures: one from the bytes that wait to be
+    /// appended, committed or synced, and one from the committed entries that wait for the applier.
     fn pressure(&self, log: &Log, view: &View) -> Pressure {
-        let pending = self.intake.bytes() + log.bytes_after(log.commit().min(log.synced()));
+        let pending = self.command_queue.bytes() + log.bytes_after(log.commit().min(log.synced()));
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
     }
 
+    /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
-        self.ticker
+        self.lease_ticker
             .due(log.commit())
             .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
     }
 
+    /// When [`Self::tick`] must next be called.
     pub fn due(&self, log: &Log, view: &View) -> Time {
         let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
         inquiry.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
@@ -233,33 +259,37 @@ impl Leader {
 
     fn tick_leases(&mut self, step: &mut Step) {
         if self.lease_tick_due(step.log, step.view).is_some_and(|due| due <= step.now) {
-            for (follows, elapsed) in self.ticker.tick(step.now) {
+            for (follows, elapsed) in self.lease_ticker.tick(step.now) {
                 let tick =
                     Body::Command(Session::LEADER, RequestId::default(), (step.view.codec.tick)(follows, elapsed));
-                self.intake.push_urgent(Entry::new(step.term(), tick));
+                self.command_queue.push_urgent(Entry::new(step.term(), tick));
             }
-            self.announce_intake(step);
+            self.announce_queued(step);
         }
     }
 
     pub fn tick(&mut self, step: &mut Step) {
         self.tick_leases(step);
-        self.tend_members(step);
+        self.advance_membership(step);
         match self.handover.tick(step.now, step.log.commit(), self.round, step.view) {
-            Move::Wait => {}
-            Move::Sound => self.sound(step),
-            // A read may have asked for an entry meanwhile.
-            Move::Resume => self.append(Body::Empty, step),
+            HandoverAction::Wait => {}
+            HandoverAction::Poll => self.poll_candidates(step),
+            // A read may have asked for a barrier entry while writes were stopped, so append one.
+            HandoverAction::Resume => self.append(Body::Empty, step),
         }
     }
 
-    fn sound(&self, step: &mut Step) {
+    /// Sends each candidate for the leadership a direct heartbeat, or first asks for the round that their answers must
+    /// name.
+    fn poll_candidates(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::RoundWanted(step.term()));
         }
         self.handover.candidates().iter().for_each(|&id| self.send_empty(id, step));
     }
 
+    /// Handles the requests that a member has forwarded for its clients. Queues each new command, or refuses it under
+    /// overload. Also tells the member which of the requests that it asks about have never arrived.
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
         let Forward { term, session, floor, mut commands, changes, mut asks, is_urgent } = forward;
         let Some(seen) = self.sessions.open(session, from, floor) else {
@@ -269,7 +299,8 @@ impl Leader {
         if !asks.is_empty() {
             step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: asks }));
         }
-        // A refused ticket counts as seen too, so that a repeat cannot append what the client was told had failed.
+        // A request id counts as seen even if its command is refused below. Otherwise a retry could append a command
+        // after the client was told that it had failed.
         let repeats = Vec::from_iter(commands.extract_if(.., |(request_id, _)| !seen.is_new(*request_id)));
         for (request_id, change) in changes {
             if self.changes.has_room() && seen.is_new(request_id) {
@@ -284,39 +315,39 @@ impl Leader {
             step.out.send(from, Message::Renewed(renewed.clone()));
         }
         if commands.is_empty() {
-            return self.tend_members(step);
+            return self.advance_membership(step);
         }
         let (pressure, mut refused) = (self.pressure(step.log, step.view), Vec::new());
         for (request_id, command) in commands {
             let kind = (step.view.codec.kind)(&command);
             let entry = Entry::new(term, Body::Command(session, request_id, command));
             match (kind, pressure) {
-                (CommandKind::Write, Pressure::Low) => self.intake.push_write(entry),
+                (CommandKind::Write, Pressure::Low) => self.command_queue.push_write(entry),
                 (CommandKind::Grant, Pressure::Low) => {
-                    self.ticker.on_grant();
-                    self.intake.push_urgent(entry);
+                    self.lease_ticker.on_grant();
+                    self.command_queue.push_urgent(entry);
                 }
-                (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.intake.push_urgent(entry),
+                (CommandKind::Renewal, Pressure::Low | Pressure::High) => self.command_queue.push_urgent(entry),
                 _ => refused.push(request_id),
             }
         }
         if !refused.is_empty() {
             step.out.send(from, Message::Busy(RequestIds { term, session, request_ids: refused }));
         }
-        self.announce_intake(step);
+        self.announce_queued(step);
     }
 
-    /// Asks for the step that appends and sends the commands that may now join the log, if there are any.
-    fn announce_intake(&mut self, step: &mut Step) {
-        match (self.intake.ready(step), step.view.leadership.mode) {
+    /// Asks for a round, or for a flush in mode `raft`, if any queued commands are ready to be appended.
+    fn announce_queued(&mut self, step: &mut Step) {
+        match (self.command_queue.ready(step), step.view.leadership.mode) {
             (0, _) => {}
-            (_, Mode::Raft) => self.wake(step),
+            (_, Mode::Raft) => self.request_send(step),
             (ready, _) => step.out.relay(relay::Input::CommandsWaiting(step.term(), ready)),
         }
     }
 
-    /// Asks for the step that sends new entries on their way.
-    fn wake(&mut self, step: &mut Step) {
+    /// Asks for new entries to be sent: by a round, or by a flush in mode `raft`.
+    fn request_send(&mut self, step: &mut Step) {
         if step.view.leadership.mode != Mode::Raft {
             step.out.relay(relay::Input::RoundWanted(step.term()));
         } else if !std::mem::replace(&mut self.is_flush_queued, true) {
@@ -324,32 +355,36 @@ impl Leader {
         }
     }
 
-    /// Appends an entry of the leader's own making, at once and at the next index.
+    /// Appends an entry that the leader itself has made, at once and at the next index, and asks for it to be sent.
     fn append(&mut self, body: Body, step: &mut Step) {
-        self.append_intake(Some(body), step);
+        self.append_queued(Some(body), step);
         self.report(step);
-        self.wake(step);
+        self.request_send(step);
     }
 
-    fn append_intake(&mut self, own: Option<Body>, step: &mut Step) {
-        // What a hand-over holds back is lost with this term, and offered again to the next leader.
+    /// Appends `own`, if given, and then the queued commands that are ready.
+    fn append_queued(&mut self, own: Option<Body>, step: &mut Step) {
+        // Commands that stay queued during a transfer are dropped when this term ends. Their members then forward them
+        // to the next leader.
         if self.handover.stops_writes() {
             return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
         let was_idle = step.log.commit() == step.log.last().index;
-        self.intake.append(own.map(|body| Entry::new(step.term(), body)), step);
-        self.ticker.on_appended(step.log.last().index);
+        self.command_queue.append(own.map(|body| Entry::new(step.term(), body)), step);
+        self.lease_ticker.on_appended(step.log.last().index);
         if was_idle && step.log.commit() < step.log.last().index {
-            self.moved = step.now;
+            self.last_progress = step.now;
         }
     }
 
-    /// The leader holds no more than it has sent on its way, so nobody votes on an index that only it can have.
+    /// Tells Commit of the leader's own progress. The leader counts an entry as held only once it is both synced and
+    /// sent, so that no commit vote starts on an index that no follower can have.
     fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
         step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
     }
 
+    /// Builds an AppendEntries whose entries follow the index `after`.
     fn message(&self, after: Index, entries: Vec<Entry>, attempt: u32, step: &Step) -> Append {
         let previous = step.log.position(after).expect("the leader sends only from within its log");
         Append {
@@ -368,12 +403,14 @@ impl Leader {
         }
     }
 
+    /// Fills a round that Relay has started: appends the queued commands, chooses the entries to carry, and gives Relay
+    /// the message. In mode `raft` the round has no message, and only causes a heartbeat on each stream.
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.changes.on_round(step.now, round);
-        let sounds = self.handover.sounds_in(round);
+        let polls = self.handover.polls_in(round);
         if step.view.leadership.mode != Mode::Raft {
-            self.append_intake(None, step);
+            self.append_queued(None, step);
         }
         let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
         if step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
@@ -384,16 +421,18 @@ impl Leader {
         let settings = &step.view.settings;
         let (mut append, mut writers) = (None, BTreeSet::new());
         if step.view.leadership.mode != Mode::Raft {
-            // In a tree, members pull what they have missed.
+            // Only the gossip modes resend entries. In mode `tree`, members pull the entries that they have missed.
             let gossips = step.view.leadership.mode != Mode::Tree;
-            let stalled = gossips && step.now - self.moved >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
+            let stalled =
+                gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
-                self.moved = step.now;
+                self.last_progress = step.now;
                 self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
-            // A round that cannot hold all the uncommitted entries takes the new ones, or those would never leave.
+            // With `round_entries = "uncommitted"`, a round carries all uncommitted entries, as in the gossip paper. If
+            // they do not all fit, it carries only the new entries, which would otherwise never be sent.
             let (after, entries) = (stalled || (gossips && settings.round_entries == RoundEntries::Uncommitted))
                 .then(|| batch(step.log.commit().min(self.carried)))
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
@@ -410,19 +449,23 @@ impl Leader {
             step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
         }
         step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
-        // A lost direct message shows itself when the next is refused.
+        // Send a heartbeat on each stream. If an earlier message of the stream was lost, the follower refuses the
+        // heartbeat, and the leader resends.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
-        if sounds {
-            self.sound(step);
+        if polls {
+            self.poll_candidates(step);
         }
     }
 
+    /// Sends a follower a direct AppendEntries without entries. A follower always answers a direct message.
     fn send_empty(&self, to: MemberId, step: &mut Step) {
         let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
-        // If the log has been trimmed past the stream, the refusal of this message starts it anew.
+        // If the log has been trimmed past the stream's position, the follower refuses this message, which restarts the
+        // stream.
         Self::send(to, self.message(after.max(step.log.base().index), Vec::new(), attempt, step), step);
     }
 
+    /// Sends a direct AppendEntries. In mode `gossip-commit` it goes through Commit, which adds the commit votes.
     fn send(to: MemberId, append: Append, step: &mut Step) {
         match append.mode {
             Mode::GossipCommit => {
@@ -432,9 +475,9 @@ impl Leader {
         }
     }
 
-    /// Sends a follower as much of what it lacks as its window allows.
-    fn pump(&mut self, to: MemberId, step: &mut Step) {
-        while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.has_room()) {
+    /// Sends a follower as many of its missing entries as its stream's limits allow.
+    fn send_entries(&mut self, to: MemberId, step: &mut Step) {
+        while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.can_send()) {
             let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
             let (after, attempt) = (stream.sent, stream.attempt);
             let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
@@ -446,6 +489,8 @@ impl Leader {
         }
     }
 
+    /// Handles a follower's acknowledgement. Passes it to Commit, advances any membership change or leadership transfer
+    /// that waits for it, and continues or ends the follower's stream.
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
         if progress.index > self.carried {
             return;
@@ -454,18 +499,18 @@ impl Leader {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
             self.changes.on_answer(from, progress.index, progress.round);
             if self.changes.due().is_some() {
-                self.tend_members(step);
+                self.advance_membership(step);
             }
         }
-        let (sounding, next) = (!self.handover.stops_writes(), step.log.last().index.next());
+        let (was_polling, next) = (!self.handover.stops_writes(), step.log.last().index.next());
         if progress.counts && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view) {
             self.append(Body::Empty, step);
-            self.sound(step);
+            self.poll_candidates(step);
         } else if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TimeoutNow(progress.term));
-            } else if sounding {
-                self.sound(step);
+            } else if was_polling {
+                self.poll_candidates(step);
             }
         }
         if let Some(stream) = self.streams.get_mut(&from) {
@@ -473,10 +518,13 @@ impl Leader {
             if step.view.leadership.mode != Mode::Raft && progress.index >= stream.goal {
                 self.streams.remove(&from);
             }
-            self.pump(from, step);
+            self.send_entries(from, step);
         }
     }
 
+    /// Handles a failed consistency check by restarting the follower's stream from the last entry that both logs are
+    /// sure to share. The refusal names that entry, so the leader does not step back one entry at a time as in Raft. If
+    /// the entry has been trimmed, the follower is told to fetch a snapshot.
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
@@ -495,21 +543,22 @@ impl Leader {
                 self.streams.insert(from, stream);
             }
         }
-        self.pump(from, step);
+        self.send_entries(from, step);
     }
 
-    /// The members whose clients asked for these entries.
+    /// The members that forwarded these entries for their clients.
     fn origins(&self, entries: &[Entry]) -> BTreeSet<MemberId> {
         entries.iter().filter_map(|entry| self.sessions.member(entry.request()?.0)).collect()
     }
 
-    /// A member whose client waits for one of these entries need not wait for the next round to learn of it.
-    /// Writes that were offered to an earlier leader wait for the opening entry.
+    /// Handles newly committed entries. Sends the commit index directly to each member whose client waits for one of
+    /// them, so that the client need not wait for the next round. When the opening entry commits, every member with a
+    /// session is told, because writes that were sent to an earlier leader wait for that entry.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
-        (self.moved, self.stalls) = (step.now, 0);
-        self.intake.on_committed(step.now, step.log.commit());
-        self.announce_intake(step);
-        self.tend_members(step);
+        (self.last_progress, self.stalls) = (step.now, 0);
+        self.command_queue.on_committed(step.now, step.log.commit());
+        self.announce_queued(step);
+        self.advance_membership(step);
         if step.view.leadership.mode == Mode::GossipCommit {
             return;
         }
