@@ -120,7 +120,7 @@ impl Backlog {
                 match (request_id, prediction, entry.request()) {
                     (Some(request_id), prediction, _) => predicted(request_id, prediction),
                     (None, Prediction::Renewed(seconds), Some((session, request_id)))
-                        if requests.owes_answer(session) =>
+                        if requests.must_answer_renewals(session) =>
                     {
                         out.push(Effect::Replication(replication::Input::Renewed(Renewed {
                             session,

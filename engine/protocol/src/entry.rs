@@ -118,7 +118,7 @@ pub struct SyncReceipt {
     pub term: Term,
     /// How many times the log had been truncated when the write was queued. If the log has been truncated again since,
     /// `last` may be the index of a different entry, which is not synced yet.
-    pub cuts: u64,
+    pub truncations: u64,
     /// The index of the last entry of the write.
     pub last: Index,
 }

@@ -131,7 +131,7 @@ impl Requests {
 
     /// Whether this member must send the results of that session's lease renewals to the member that forwarded them. It
     /// must if it is the leader, the session is another member's, and the cluster is at feature level 6 or higher.
-    pub fn owes_answer(&self, session: Session) -> bool {
+    pub fn must_answer_renewals(&self, session: Session) -> bool {
         self.view.leads() && self.view.membership.level() >= Level::RELEASE_0_6 && session != self.session
     }
 

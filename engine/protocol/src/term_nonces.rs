@@ -95,7 +95,7 @@ impl TermNonces {
     }
 
     /// Forgets the terms that start after `index`, because the log has been truncated there.
-    pub(crate) fn cut_after(&mut self, index: Index) {
+    pub(crate) fn truncate_after(&mut self, index: Index) {
         self.0.truncate(self.count_started_by(index));
     }
 

@@ -6,21 +6,21 @@ use super::{Level, LocalMember, Member, Membership};
 use crate::{EntryIdentity, MemberId};
 
 /// What a member must do with a committed membership that it has learnt of.
-pub(crate) enum Meaning {
+pub(crate) enum Adoption {
     /// This member already has the same membership, or a later one.
-    Nothing,
+    AlreadyKnown,
     /// The membership has a higher feature level than this binary supports.
     Unsupported(Level),
     /// The membership does not list this member, but it may be from before this member was added.
     NotListed,
     /// The membership removes this member, or gives it another id. The member saves it, and then stops or starts again.
-    Ends(Arc<Membership>),
+    RemovedOrRenumbered(Arc<Membership>),
     /// The membership replaces this member's committed one.
     Adopted,
 }
 
 /// The memberships that a member already knows, against which it judges a new one.
-pub(crate) struct Knowledge<'a> {
+pub(crate) struct KnownMemberships<'a> {
     pub me: MemberId,
     pub own: &'a LocalMember,
     /// The membership in force, which may not be committed yet.
@@ -29,7 +29,7 @@ pub(crate) struct Knowledge<'a> {
     pub committed: &'a Membership,
 }
 
-impl Knowledge<'_> {
+impl KnownMemberships<'_> {
     /// Whether a peer's committed membership, `next`, contradicts what this member has committed, and so belongs to
     /// another cluster incarnation. `next` must be later than this member's committed membership. `last_committed` is
     /// the last committed entry of this member's log, and `in_force` is the log's membership at that entry.
@@ -56,15 +56,15 @@ impl Knowledge<'_> {
     }
 
     /// Decides what to do with `next`, a committed membership of this member's own cluster incarnation.
-    pub fn meaning(&self, next: &Arc<Membership>) -> Meaning {
+    pub fn decide_adoption(&self, next: &Arc<Membership>) -> Adoption {
         let Self { me, own, newest, committed } = *self;
         // Release 0.1.0 drops the level from a membership that it saves, so a later membership with a lower level has
         // come through a peer of that release. Ignore it: a peer of a later release will send it with its level.
         if !next.is_after(committed) || next.level() < committed.level() {
-            return Meaning::Nothing;
+            return Adoption::AlreadyKnown;
         }
         if next.level() > own.supported {
-            return Meaning::Unsupported(next.level());
+            return Adoption::Unsupported(next.level());
         }
         let [in_committed, in_newest] = [committed, newest].map(|members| members.is_registered(me, own.folder));
         let is_registered = in_committed || in_newest;
@@ -73,18 +73,18 @@ impl Knowledge<'_> {
         let was_listed =
             committed.is_founded() && committed.member(me).is_some_and(|member| member.address == own.address);
         match next.named(&own.name) {
-            Some(member) if member.id == me => Meaning::Adopted,
+            Some(member) if member.id == me => Adoption::Adopted,
             // `next` is from before this member joined: the log registers this member's folder in a later entry, which
             // is not yet known to be committed.
-            _ if in_newest && !in_committed && !was_listed && newest.is_after(next) => Meaning::Nothing,
+            _ if in_newest && !in_committed && !was_listed && newest.is_after(next) => Adoption::AlreadyKnown,
             // This member was removed, and a replacement has taken its name. The replacement is left out of the saved
             // membership, or this member would take the replacement's id for its own at its next start.
             Some(replacement) if is_registered => {
                 let members = next.members().iter().filter(|member| member.id != replacement.id).cloned().collect();
-                Meaning::Ends(Arc::new(Membership { members, ..(**next).clone() }))
+                Adoption::RemovedOrRenumbered(Arc::new(Membership { members, ..(**next).clone() }))
             }
-            None if !is_registered && !was_listed => Meaning::NotListed,
-            _ => Meaning::Ends(next.clone()),
+            None if !is_registered && !was_listed => Adoption::NotListed,
+            _ => Adoption::RemovedOrRenumbered(next.clone()),
         }
     }
 }

@@ -40,7 +40,7 @@ impl LocalMember {
 
     /// Whether this member must send the leader a [`Registration`]. It must while the membership lists it without its
     /// current data folder, with another client URL, or as a member that is still joining.
-    pub(crate) fn needs_introduction(&self, me: MemberId, members: &Membership) -> bool {
+    pub(crate) fn needs_registration(&self, me: MemberId, members: &Membership) -> bool {
         members.member(me).is_some_and(|member| {
             member.folder != Some(self.folder) || member.client_url != self.client_url || member.role == Role::Joining
         })

@@ -37,9 +37,9 @@ struct LivenessCheck {
 /// What the leader must do next for a membership change.
 pub(crate) enum Decision {
     /// Start a round, so that new answers can be told from older ones.
-    Inquire,
+    StartRound,
     /// Send a direct heartbeat to each of these members, which have not answered yet.
-    Sound(Vec<MemberId>),
+    Probe(Vec<MemberId>),
     /// Append an entry with the new membership, or with the reason why the change is refused.
     Append(Requester, Result<Membership, ChangeError>),
     /// Transfer the leadership, because the change removes the leader itself. The request is then sent again to the new
@@ -68,7 +68,7 @@ fn may_lead(members: &Membership, id: MemberId) -> bool {
 
 impl MembershipChanges {
     /// Whether another client request fits into the queue.
-    pub fn has_room(&self) -> bool {
+    pub fn can_take_request(&self) -> bool {
         self.requests.len() < MAX_REQUESTS
     }
 
@@ -77,7 +77,7 @@ impl MembershipChanges {
     }
 
     /// Queues a member's request to be registered, unless the membership does not list that member.
-    pub fn on_introduction(&mut self, from: MemberId, registration: Registration, leader: LeaderState) {
+    pub fn on_registration(&mut self, from: MemberId, registration: Registration, leader: LeaderState) {
         if leader.membership.member(from).is_some() {
             self.registrations.insert(from, registration);
         }
@@ -103,7 +103,7 @@ impl MembershipChanges {
     }
 
     /// The membership that the leader will append if enough members answer.
-    pub fn considered(&self) -> Option<&Membership> {
+    pub fn pending_membership(&self) -> Option<&Membership> {
         self.check.as_ref().map(|check| &check.next)
     }
 
@@ -149,7 +149,7 @@ impl MembershipChanges {
         let (commit, round) = (leader.commit, round.next());
         self.check = Some(LivenessCheck { requester, next, promoted, commit, round, answered, until });
         self.next_probe = until;
-        self.finish_check(leader).or(Some(Decision::Inquire))
+        self.finish_check(leader).or(Some(Decision::StartRound))
     }
 
     /// Returns a membership that registers the data folder of each requesting member that has none registered, and that
@@ -221,7 +221,7 @@ impl MembershipChanges {
             let silent = check.next.voters().filter(|id| !check.answered.contains(id));
             return (leader.now >= self.next_probe).then(|| {
                 self.next_probe = leader.now + leader.settings.heartbeat;
-                Decision::Sound(silent.collect())
+                Decision::Probe(silent.collect())
             });
         }
         let LivenessCheck { requester, next, .. } = self.check.take()?;

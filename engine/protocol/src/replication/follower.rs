@@ -178,7 +178,7 @@ impl Follower {
     /// to be needed. After that, offers this member's feature level for as long as the cluster's level is lower.
     fn register(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
-        let (offer, interval) = match own.needs_introduction(step.view.me, members) {
+        let (offer, interval) = match own.needs_registration(step.view.me, members) {
             true => (None, settings.heartbeat / 2),
             false if own.offered > members.level() => {
                 (Some(Offer { level: own.offered, round: self.round }), settings.election_timeout / 2)

@@ -102,7 +102,7 @@ impl Leader {
             is_flush_queued: false,
         };
         leader.on_membership(step.view);
-        leader.changes.on_introduction(step.view.me, step.registration(last), step.leader_state());
+        leader.changes.on_registration(step.view.me, step.registration(last), step.leader_state());
         // Raft commits entries of earlier terms only behind an entry of the current term (section 5.4.2), so the leader
         // appends one at once. The first entry of a new cluster also registers the founders' data folders.
         let current = step.log.membership();
@@ -135,8 +135,8 @@ impl Leader {
     }
 
     /// The membership that this leader will append if enough of its members answer.
-    pub fn considered(&self) -> Option<&Membership> {
-        self.changes.considered()
+    pub fn pending_membership(&self) -> Option<&Membership> {
+        self.changes.pending_membership()
     }
 
     /// Takes the next step of a waiting membership change. If no change waits, raises the feature level when the
@@ -149,14 +149,14 @@ impl Leader {
             return;
         }
         match self.changes.decide(self.round, step.leader_state()) {
-            None if self.changes.considered().is_some() => {}
+            None if self.changes.pending_membership().is_some() => {}
             None => {
                 if let Some(level) = self.offers.agreed(step.view.own.offered, self.round, step.leader_state()) {
                     self.append(self.level_entry(step.log.membership(), level, step), step);
                 }
             }
-            Some(Decision::Inquire) => step.out.relay(relay::Input::RoundWanted(step.term())),
-            Some(Decision::Sound(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
+            Some(Decision::StartRound) => step.out.relay(relay::Input::RoundWanted(step.term())),
+            Some(Decision::Probe(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
                 // Forget the request id, so that a retry of the request starts another transfer if this one fails.
                 requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
@@ -185,7 +185,7 @@ impl Leader {
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
             Input::Peer(from, Message::Registration(registration)) => {
                 match registration.offer {
-                    None => self.changes.on_introduction(from, registration, step.leader_state()),
+                    None => self.changes.on_registration(from, registration, step.leader_state()),
                     Some(offer) if step.view.membership.is_registered(from, registration.folder) => {
                         self.offers.on_offer(from, offer, step.leader_state());
                         step.out.commit(commit::Input::RestartReport(
@@ -303,7 +303,7 @@ impl Leader {
         // after the client was told that it had failed.
         let repeats = Vec::from_iter(commands.extract_if(.., |(request_id, _)| !seen.is_new(*request_id)));
         for (request_id, change) in changes {
-            if self.changes.has_room() && seen.is_new(request_id) {
+            if self.changes.can_take_request() && seen.is_new(request_id) {
                 self.changes.on_request(session, request_id, change);
             }
         }

@@ -43,7 +43,7 @@ pub struct Log {
     synced: Index,
     /// How many times the log has been truncated or replaced. A sync receipt from before the latest truncation is
     /// ignored.
-    cuts: u64,
+    truncations: u64,
     /// The sequence number and the pressure of the newest [`super::Input::Backlog`].
     backlog: (u64, Pressure),
 }
@@ -60,7 +60,7 @@ impl Log {
             commit,
             commit_unsaved_since: None,
             synced: Index(0),
-            cuts: 0,
+            truncations: 0,
             backlog: (0, Pressure::Low),
         };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
@@ -282,9 +282,9 @@ impl Log {
             self.slots.truncate(keep.distance_from(self.base.index));
             let kept = self.memberships.iter().filter(|members| members.index() <= keep).count();
             self.memberships.truncate(kept.max(1));
-            self.term_nonces.cut_after(keep);
+            self.term_nonces.truncate_after(keep);
             self.synced = self.synced.min(keep);
-            self.cuts += 1;
+            self.truncations += 1;
         }
         entries.drain(..known);
         self.append(now, term, entries, out);
@@ -295,7 +295,7 @@ impl Log {
     pub(super) fn append(&mut self, now: Time, term: Term, entries: Vec<Entry>, out: &mut Effects) {
         let first = self.last().index.next();
         entries.iter().for_each(|entry| self.push(now, entry.clone()));
-        let receipt = SyncReceipt { term, cuts: self.cuts, last: self.last().index };
+        let receipt = SyncReceipt { term, truncations: self.truncations, last: self.last().index };
         out.push(Effect::Write(Write::Entries { first, entries, commit: self.commit, receipt }));
         self.commit_unsaved_since = None;
     }
@@ -311,7 +311,7 @@ impl Log {
     }
 
     pub(super) fn on_synced(&mut self, receipt: SyncReceipt) {
-        if receipt.cuts == self.cuts {
+        if receipt.truncations == self.truncations {
             self.synced = self.synced.max(receipt.last);
         }
     }
@@ -358,7 +358,7 @@ impl Log {
     /// Replaces the whole log with a synced snapshot whose last entry this log does not hold.
     pub(super) fn reset(&mut self, head: &SnapshotHeader, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
-        let log = Self { cuts: self.cuts + 1, backlog: self.backlog, ..log };
+        let log = Self { truncations: self.truncations + 1, backlog: self.backlog, ..log };
         free(std::mem::replace(self, log).slots, out);
         out.push(Effect::Write(Write::Reset(head.position)));
     }

@@ -43,7 +43,7 @@ use crate::mail::election::{self, Grants};
 pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
 use crate::mail::{commit, consistency, relay, requests};
 use crate::membership::LeaderState;
-use crate::membership::adoption::{Knowledge, Meaning};
+use crate::membership::adoption::{Adoption, KnownMemberships};
 use crate::message::Registration;
 use crate::view::View;
 use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, StopReason, SyncReceipt};
@@ -165,9 +165,9 @@ impl Replication {
     }
 
     /// The membership that this leader will append if enough of its members answer.
-    pub fn considered(&self) -> Option<&Membership> {
+    pub fn pending_membership(&self) -> Option<&Membership> {
         match &self.role {
-            RoleState::Leader(leader) => leader.considered(),
+            RoleState::Leader(leader) => leader.pending_membership(),
             RoleState::Follower(_) => None,
         }
     }
@@ -231,12 +231,12 @@ impl Replication {
     /// Acts on a membership that is known to be committed. `membership::adoption` decides what it means for this
     /// member.
     fn adopt_membership(&mut self, committed: Arc<Membership>, out: &mut Effects) {
-        match knowledge(&self.view, &self.committed).meaning(&committed) {
-            Meaning::Nothing => {}
-            Meaning::Unsupported(level) => self.halt(StopReason::UnsupportedLevel(level), out),
-            Meaning::NotListed => out.event(Event::NotListed),
-            Meaning::Ends(committed) => out.push(Effect::Write(Write::Membership(committed))),
-            Meaning::Adopted => {
+        match known_memberships(&self.view, &self.committed).decide_adoption(&committed) {
+            Adoption::AlreadyKnown => {}
+            Adoption::Unsupported(level) => self.halt(StopReason::UnsupportedLevel(level), out),
+            Adoption::NotListed => out.event(Event::NotListed),
+            Adoption::RemovedOrRenumbered(committed) => out.push(Effect::Write(Write::Membership(committed))),
+            Adoption::Adopted => {
                 out.push(Effect::Write(Write::Membership(committed.clone())));
                 self.committed = committed;
             }
@@ -362,7 +362,7 @@ impl Replication {
             Input::Founders(founders) => self.founders = founders,
             Input::PeerMembership(committed) if !committed.is_after(&self.committed) => {}
             Input::PeerMembership(committed)
-                if knowledge(step.view, &self.committed).is_foreign(
+                if known_memberships(step.view, &self.committed).is_foreign(
                     &committed,
                     step.log.committed(),
                     step.log.membership_at(step.log.commit()),
@@ -481,8 +481,8 @@ impl Replication {
 }
 
 /// Collects the facts that `membership::adoption` needs in order to judge a committed membership.
-fn knowledge<'a>(view: &'a View, committed: &'a Membership) -> Knowledge<'a> {
-    Knowledge { me: view.me, own: &view.own, newest: &view.membership, committed }
+fn known_memberships<'a>(view: &'a View, committed: &'a Membership) -> KnownMemberships<'a> {
+    KnownMemberships { me: view.me, own: &view.own, newest: &view.membership, committed }
 }
 
 /// The state at the start of a step, which is used to find out whether the step has changed the membership.
