@@ -4,7 +4,7 @@ use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, SanType};
 use rustls::pki_types::CertificateDer;
 
-use crate::certificate::only_common_name;
+use crate::certificates::certificate::only_common_name;
 use crate::refusal::Refusal;
 use crate::{MemberNames, member_uri};
 

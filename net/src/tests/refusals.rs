@@ -4,8 +4,8 @@ use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
 
 use super::*;
-use crate::dial::SERVER_NAME;
-use crate::handshake::{Hello, NEWEST_VERSION, OLDEST_VERSION};
+use crate::mesh::dial::SERVER_NAME;
+use crate::mesh::handshake::{Hello, NEWEST_VERSION, OLDEST_VERSION};
 use crate::refusal::REFUSED;
 use crate::{CredentialsError, MAX_FRAME_BYTES};
 

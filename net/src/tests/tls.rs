@@ -11,8 +11,8 @@ use rustls::{
 };
 
 use super::*;
-use crate::credentials::certificates;
-use crate::provider::provider;
+use crate::certificates::credentials::certificates;
+use crate::certificates::provider::provider;
 use crate::{Certificate, ClientCertificates, Identity, Port, Verifier, explain_handshake, member_uri};
 
 const HOST: &str = "member.test";

@@ -9,8 +9,8 @@ use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use crate::chain::{Roots, Usage};
-use crate::provider::SIGNATURES;
+use crate::certificates::chain::{Roots, Usage};
+use crate::certificates::provider::SIGNATURES;
 use crate::{Certificate, CredentialsError, RevocationList};
 
 /// Whom one port trusts, or whom a client does.

@@ -5,7 +5,7 @@ use x509_cert::der::asn1::{AnyRef, BitStringRef};
 use x509_cert::der::{self, Decode, Encode, Tag};
 
 use crate::Certificate;
-use crate::provider::SIGNATURES;
+use crate::certificates::provider::SIGNATURES;
 
 pub(crate) struct Signed<'a> {
     pub body: AnyRef<'a>,

@@ -12,9 +12,9 @@ use x509_cert::der::asn1::Any;
 use x509_cert::der::oid::db::rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT;
 use x509_cert::der::{self, Tag};
 
-use crate::certificate::serial_number;
-use crate::pem_file::{PemFile, to_pem};
-use crate::signed::Signed;
+use crate::certificates::certificate::serial_number;
+use crate::certificates::pem_file::{PemFile, to_pem};
+use crate::certificates::signed::Signed;
 use crate::{Certificate, PemError};
 
 /// When each certificate was revoked, by its serial number.

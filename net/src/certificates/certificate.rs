@@ -13,11 +13,11 @@ use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::name::Name;
 use x509_cert::time::Validity;
 
-use crate::certificate_fields::{Extension, Fields};
-use crate::chain::Usage;
-use crate::credentials::{CredentialsError, certificates};
-use crate::pem_file::to_pem;
-use crate::signed::Signed;
+use crate::certificates::chain::Usage;
+use crate::certificates::credentials::{CredentialsError, certificates};
+use crate::certificates::fields::{Extension, Fields};
+use crate::certificates::pem_file::to_pem;
+use crate::certificates::signed::Signed;
 
 /// The extensions that a CA may mark as critical. Policies restrict nothing here, as in Go up to 1.23. Later releases
 /// of Go enforce an intermediate CA's `requireExplicitPolicy`.

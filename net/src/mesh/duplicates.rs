@@ -6,8 +6,8 @@ use protocol::handshake::{Place, Ruling};
 use quinn::ConnectionError;
 
 use crate::link::Link;
-use crate::mesh::Slot;
-use crate::network::Shared;
+use crate::mesh::network::Shared;
+use crate::mesh::slot::Slot;
 use crate::refusal::{REFUSED, Refusal, TWIN};
 
 /// Returns whether the newcomer may become the member's link. If not, its connection is closed.

@@ -11,10 +11,10 @@ use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use crate::frame::Frame;
+use crate::link::frame::Frame;
 use crate::link::{Lane, Link};
-use crate::network::Shared;
-use crate::transport::PACKETS_PER_ACKNOWLEDGEMENT;
+use crate::mesh::network::Shared;
+use crate::quic::endpoint::PACKETS_PER_ACKNOWLEDGEMENT;
 
 /// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts only once.
 const CHECKS_PER_TIMEOUT: u32 = 10;

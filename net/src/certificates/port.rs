@@ -8,8 +8,9 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{CertificateError, Error, HandshakeKind, ServerConfig, ServerConnection};
 use tokio::sync::watch;
 
-use crate::provider::provider;
-use crate::{CredentialsError, Identity, Verifier, certificate};
+use crate::certificates::certificate;
+use crate::certificates::provider::provider;
+use crate::{CredentialsError, Identity, Verifier};
 
 /// Whether those who connect must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,9 +6,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use crate::Certificate;
-use crate::credentials::{CredentialsError, certificates};
-use crate::pem_file::{private_key, to_pem};
-use crate::provider::provider;
+use crate::certificates::credentials::{CredentialsError, certificates};
+use crate::certificates::pem_file::{private_key, to_pem};
+use crate::certificates::provider::provider;
 
 #[derive(Clone)]
 pub struct Identity {

@@ -17,14 +17,14 @@ use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::frame::{self, Frame, PREFIX_BYTES};
+use crate::link::frame::{self, Frame, PREFIX_BYTES};
 use crate::link::{Greeting, Lane, Link};
-use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
-use crate::mesh::Slot;
-use crate::network::Shared;
+use crate::mesh::duplicates;
+use crate::mesh::network::Shared;
+use crate::mesh::options::{MAX_MEMBERSHIP_BYTES, Membership};
+use crate::mesh::slot::Slot;
+use crate::quic::endpoint::peer_chain;
 use crate::refusal::{CLOSED, Refusal};
-use crate::transport::peer_chain;
-use crate::twins;
 
 /// The versions of the peer protocol that this build speaks.
 pub(crate) const OLDEST_VERSION: u32 = 1;
@@ -180,7 +180,7 @@ async fn conclude(
     let greeting = Greeting { run: hello.run, folder: hello.claims.folder, release, offered: hello.claims.offered };
     let link = Link::new(slot.id, greeting, place, connection.clone());
     let informed = own.claims.can_stop_twin(&hello.claims, place) && own.membership_version >= hello.membership_version;
-    if !twins::settle(shared, slot, &link, informed).await {
+    if !duplicates::settle(shared, slot, &link, informed).await {
         return Ok(());
     }
     if let Some(objection) = objection {

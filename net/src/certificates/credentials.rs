@@ -10,9 +10,9 @@ use rustls::server::NoServerSessionStorage;
 use rustls::version::TLS13;
 use rustls::{CertificateError, ClientConfig, ServerConfig};
 
-use crate::identity::encoded;
-use crate::pem_file::PemFile;
-use crate::provider::provider;
+use crate::certificates::identity::encoded;
+use crate::certificates::pem_file::PemFile;
+use crate::certificates::provider::provider;
 use crate::refusal::Refusal;
 use crate::{
     Certificate, ClientCertificates, Identity, IssuerFault, MemberNames, PemError, Port, RevocationError, Verifier,

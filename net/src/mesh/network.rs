@@ -18,14 +18,17 @@ use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::AbortHandle;
 
-use crate::frame::{self, Frame, PREFIX_BYTES};
+use crate::link::frame::{self, Frame, PREFIX_BYTES};
+use crate::link::watchdog;
 use crate::link::{Greeting, Lane, Link};
-use crate::membership::{MAX_MEMBERSHIP_BYTES, Membership};
-use crate::mesh::{Meter, Slot};
+use crate::mesh::dial;
+use crate::mesh::options::{MAX_MEMBERSHIP_BYTES, Membership};
+use crate::mesh::slot::{Meter, Slot};
+use crate::quic::endpoint;
+use crate::quic::endpoint::{Tls, peer_chain};
+use crate::quic::socket::Socket;
 use crate::refusal::{CLOSED, REFUSED, Refusal};
-use crate::socket::Socket;
-use crate::transport::{Tls, peer_chain};
-use crate::{Credentials, TokenClock, clocks, dial, member_uri, transport, watchdog};
+use crate::{Credentials, TokenClock, member_uri, token_clock};
 
 /// Every refusal is counted, but strangers must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -129,7 +132,7 @@ impl Network {
         if !options.credentials.names(&options.name) {
             return Err(Error::WrongCertificate(options.name));
         }
-        let (endpoint, socket, tls) = transport::bind(&options)?;
+        let (endpoint, socket, tls) = endpoint::bind(&options)?;
         let (written, to_watch) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             cluster: options.cluster,
@@ -177,7 +180,7 @@ impl Network {
     /// Call it on the thread that runs the links, so that none is made meanwhile.
     pub fn set_credentials(&self, credentials: &Credentials) {
         let shared = &self.0.shared;
-        let earlier = shared.tls.send_replace(transport::configs(credentials, shared.link_timeout).into());
+        let earlier = shared.tls.send_replace(endpoint::configs(credentials, shared.link_timeout).into());
         let slots: Vec<_> = shared.slots.read().iter().flat_map(BTreeMap::values).cloned().collect();
         for slot in slots {
             let Some(link) = slot.link().filter(|link| link.connection.close_reason().is_none()) else { continue };
@@ -253,7 +256,7 @@ impl Network {
     pub async fn compare_clocks(&self, peer: MemberId) -> Option<f64> {
         let slot = self.0.shared.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;
-        clocks::compare(self.token_clock(), &slot.name, &link.connection).await
+        token_clock::compare(self.token_clock(), &slot.name, &link.connection).await
     }
 
     pub fn traffic(&self) -> Traffic {

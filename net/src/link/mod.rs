@@ -1,5 +1,8 @@
 //! One established connection: a bounded queue, a writer and a reader for each lane.
 
+pub(crate) mod frame;
+pub(crate) mod watchdog;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -14,10 +17,10 @@ use rustls::pki_types::UnixTime;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::frame::{Frame, PREFIX_BYTES, Splitter};
-use crate::network::Shared;
+use crate::link::frame::{Frame, PREFIX_BYTES, Splitter};
+use crate::link::watchdog::{acknowledged, differs_materially, round_trip};
+use crate::mesh::network::Shared;
 use crate::refusal::CLOSED;
-use crate::watchdog::{acknowledged, differs_materially, round_trip};
 
 /// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
 const MESSAGES_PER_TURN: usize = 32;

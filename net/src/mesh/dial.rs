@@ -11,13 +11,13 @@ use rustls::AlertDescription;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use crate::handshake::{self, Failure};
-use crate::lookup::Lookup;
-use crate::mesh::{Slot, State};
-use crate::network::Shared;
+use crate::mesh::duplicates::heed;
+use crate::mesh::handshake::{self, Failure};
+use crate::mesh::lookup::Lookup;
+use crate::mesh::network::Shared;
+use crate::mesh::slot::{Slot, State};
+use crate::quic::endpoint::{MAX_HANDSHAKES, Tls};
 use crate::refusal::{REFUSED, Refusal};
-use crate::transport::{MAX_HANDSHAKES, Tls};
-use crate::twins::heed;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);

@@ -13,10 +13,10 @@ use rustls::pki_types::CertificateDer;
 
 use crate::Credentials;
 use crate::link::Lane;
-use crate::network::{Error, Options};
-use crate::socket::Socket;
-use crate::timer::QuietRuntime;
-use crate::watchdog::Observed;
+use crate::link::watchdog::Observed;
+use crate::mesh::network::{Error, Options};
+use crate::quic::socket::Socket;
+use crate::quic::timer::QuietRuntime;
 
 /// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;

@@ -10,7 +10,7 @@ use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::{Tag, Tagged};
 
 use crate::Certificate;
-use crate::signed::Signed;
+use crate::certificates::signed::Signed;
 
 const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";

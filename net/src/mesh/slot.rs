@@ -10,12 +10,12 @@ use protocol::{FolderId, MemberId};
 use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
-use crate::clocks;
 use crate::link::Link;
-use crate::lookup::Lookup;
-use crate::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
-use crate::twins::heed;
-use crate::watchdog::round_trip;
+use crate::link::watchdog::round_trip;
+use crate::mesh::duplicates::heed;
+use crate::mesh::lookup::Lookup;
+use crate::mesh::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
+use crate::token_clock;
 
 /// All that is known of one peer, with or without a link.
 pub(crate) struct Slot {
@@ -161,7 +161,7 @@ impl Slot {
         let cause = tokio::select! {
             biased;
             cause = link.run(&shared) => cause,
-            never = clocks::answer(&shared.token_clock, &self.name, &link.connection) => never,
+            never = token_clock::answer(&shared.token_clock, &self.name, &link.connection) => never,
         };
         shared.traffic.lock().retire(&link.connection);
         heed(&shared, &cause);

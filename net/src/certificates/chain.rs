@@ -15,7 +15,7 @@ use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
 
 use crate::Certificate;
-use crate::provider::SIGNATURES;
+use crate::certificates::provider::SIGNATURES;
 
 /// The end of a connection that a certificate is shown for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,14 @@
+pub(crate) mod authority;
+pub(crate) mod certificate;
+pub(crate) mod chain;
+pub(crate) mod credentials;
+pub(crate) mod explain;
+pub(crate) mod fields;
+pub(crate) mod identity;
+pub(crate) mod member_names;
+pub(crate) mod pem_file;
+pub(crate) mod port;
+pub(crate) mod provider;
+pub(crate) mod revocation;
+pub(crate) mod signed;
+pub(crate) mod verifier;

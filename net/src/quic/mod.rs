@@ -1,0 +1,3 @@
+pub(crate) mod endpoint;
+pub(crate) mod socket;
+pub(crate) mod timer;
