@@ -27,6 +27,7 @@ const EXCHANGE_DEADLINE: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClockReading {
     /// The latest era that the member has heard of. The first is 1.
+    #[serde(rename = "era")]
     pub epoch: u64,
     /// Milliseconds since that era began, if the member knows them.
     pub time: Option<u64>,
@@ -164,6 +165,12 @@ mod tests {
 
     fn reading(epoch: u64, days: Option<u64>) -> ClockReading {
         ClockReading { epoch, time: days.map(|days| days * DAY + DAY / 2) }
+    }
+
+    #[test]
+    fn a_reading_keeps_its_released_field_names_on_the_wire() {
+        let encoded = rmp_serde::to_vec_named(&ClockReading { epoch: 3, time: Some(7) }).unwrap();
+        assert_eq!(encoded, b"\x82\xa3era\x03\xa4time\x07");
     }
 
     #[test]
