@@ -9,7 +9,10 @@ use rcgen::{
 };
 use time::{Duration, OffsetDateTime};
 
-use crate::{Certificate, Revoked, member_uri};
+use super::certificate::Certificate;
+use super::error::CredentialsError;
+use super::member_names::member_uri;
+use super::revocation::Revoked;
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(3650);
 const CERTIFICATE_LIFETIME: Duration = Duration::days(1825);
@@ -37,7 +40,7 @@ pub enum IssueError {
     #[error("cannot issue a certificate: {0}")]
     Failed(rcgen::Error),
     #[error(transparent)]
-    Unreadable(#[from] crate::CredentialsError),
+    Unreadable(#[from] CredentialsError),
     #[error("the CA's key belongs to none of the CA certificates")]
     StrayKey,
     #[error("epiraft did not make this CA; issue certificates with the tool that did")]

@@ -13,11 +13,9 @@ use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::name::Name;
 use x509_cert::time::Validity;
 
-use crate::certificates::chain::Usage;
-use crate::certificates::credentials::{CredentialsError, certificates};
-use crate::certificates::fields::{Extension, Fields};
-use crate::certificates::pem_file::to_pem;
-use crate::certificates::signed::Signed;
+use super::fields::{Extension, Fields};
+use super::signed::Signed;
+use super::usage::Usage;
 
 /// The extensions that a CA may mark as critical. Policies restrict nothing here, as in Go up to 1.23. Later releases
 /// of Go enforce an intermediate CA's `requireExplicitPolicy`.
@@ -62,21 +60,6 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    /// Every certificate in a PEM file, of which there is at least one.
-    pub fn all_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
-        Self::all_of(pem, "certificate")
-    }
-
-    /// Likewise, for a file of trusted authorities.
-    pub fn authorities_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
-        Self::all_of(pem, "CA certificate")
-    }
-
-    fn all_of(pem: &[u8], what: &'static str) -> Result<Vec<Self>, CredentialsError> {
-        let parse = |der: &[u8]| Self::parse(der).map_err(|cause| CredentialsError::Malformed(cause.to_string()));
-        certificates(pem, what)?.iter().map(|der| parse(der)).collect()
-    }
-
     pub(crate) fn parse(der: &[u8]) -> x509_cert::der::Result<Self> {
         let fields = Fields::parse(der)?;
         let validity: Validity = Validity::from_der(&fields.validity.to_der()?)?;
@@ -115,12 +98,8 @@ impl Certificate {
         Usage::BOTH.iter().all(|&usage| self.allows(usage))
     }
 
-    pub fn pem(&self) -> String {
-        to_pem("CERTIFICATE", &self.der)
-    }
-
     pub fn is_signed_by(&self, issuer: &Self) -> bool {
-        Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(issuer))
+        Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(&issuer.public_key))
     }
 
     /// Adds to `family` each of `candidates` that one of the family has signed, directly or through other candidates.

@@ -4,100 +4,17 @@
 //! a trusted certificate for a bare name and key, and it reads no key usage. This file adds those checks.
 
 use std::cell::Cell;
-use std::fmt;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use rustls::{CertificateError, OtherError};
-use webpki::{EndEntityCert, ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter, VerifiedPath};
-use x509_cert::der::oid::ObjectIdentifier;
-use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
+use webpki::{EndEntityCert, VerifiedPath};
 
-use crate::Certificate;
-use crate::certificates::provider::SIGNATURES;
-
-/// The end of a connection that a certificate is shown for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Usage {
-    Server,
-    Client,
-}
-
-impl Usage {
-    pub const BOTH: &[Self] = &[Self::Server, Self::Client];
-
-    /// The extended key usages that allow it.
-    pub fn allowed_by(self) -> &'static [ObjectIdentifier] {
-        match self {
-            Self::Server => &[ID_KP_SERVER_AUTH, ANY_EXTENDED_KEY_USAGE],
-            Self::Client => &[ID_KP_CLIENT_AUTH, ANY_EXTENDED_KEY_USAGE],
-        }
-    }
-}
-
-impl ExtendedKeyUsageValidator for Usage {
-    fn validate(&self, listed: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
-        let listed = listed.collect::<Result<Vec<_>, _>>()?;
-        let is_listed = |allowing: &ObjectIdentifier| listed.contains(&KeyPurposeId::new(allowing.as_bytes()));
-        match listed.is_empty() || self.allowed_by().iter().any(is_listed) {
-            true => Ok(()),
-            // `webpki` has no error of this meaning that a caller may build. `translate` names this one rightly.
-            false => Err(webpki::Error::EmptyEkuExtension),
-        }
-    }
-}
-
-/// Why an issuer whose signature is good cannot vouch for the certificates beneath it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum IssuerFault {
-    NotCa,
-    MayNotSign,
-    Expired,
-    NotValidYet,
-    WrongUsage,
-    PathTooLong,
-    UnknownExtension,
-    Unreadable,
-}
-
-impl IssuerFault {
-    pub(crate) fn of(error: &CertificateError) -> Option<Self> {
-        if let CertificateError::Other(other) = error { other.0.downcast_ref().copied() } else { None }
-    }
-
-    /// The cause and its remedy.
-    pub(crate) fn explanation(self) -> &'static str {
-        match self {
-            Self::NotCa => "an issuer in the certificate's chain is not a CA; it needs `basicConstraints=CA:TRUE`",
-            Self::MayNotSign => "a CA in the certificate's chain may not sign certificates; it needs `keyCertSign`",
-            Self::Expired => "a CA in the certificate's chain has expired; replace that CA, or check the clock",
-            Self::NotValidYet => "a CA in the certificate's chain is not valid yet; check the clock",
-            Self::WrongUsage => {
-                "a CA in the certificate's chain does not allow this use; its `extendedKeyUsage` needs `clientAuth` \
-                 for clients, `serverAuth` for servers, and both for members"
-            }
-            Self::PathTooLong => "the certificate's chain has more intermediate CAs than the `pathlen` of a CA allows",
-            Self::UnknownExtension => "a CA in the certificate's chain has an unsupported critical extension",
-            Self::Unreadable => "the certificate of an intermediate CA in the chain is malformed",
-        }
-    }
-}
-
-impl fmt::Display for IssuerFault {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(self.explanation())
-    }
-}
-
-/// rustls shows an error that is not its own to people in this form.
-impl fmt::Debug for IssuerFault {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, formatter)
-    }
-}
-
-impl std::error::Error for IssuerFault {}
+use super::certificate::Certificate;
+use super::error::IssuerFault;
+use super::provider::SIGNATURES;
+use super::usage::Usage;
 
 /// The certificates that chains may end at.
 #[derive(Debug)]

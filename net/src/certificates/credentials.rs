@@ -1,22 +1,23 @@
 //! A member's certificate, key and trusted authorities, and the TLS configurations made from them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
-use std::{fmt, fs, io};
+use std::{fmt, fs};
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::NoServerSessionStorage;
 use rustls::version::TLS13;
 use rustls::{CertificateError, ClientConfig, ServerConfig};
 
-use crate::certificates::identity::encoded;
-use crate::certificates::pem_file::PemFile;
-use crate::certificates::provider::provider;
+use super::certificate::Certificate;
+use super::error::{CredentialsError, IssuerFault};
+use super::identity::{Identity, encoded};
+use super::member_names::MemberNames;
+use super::port::{ClientCertificates, Port};
+use super::provider::provider;
+use super::verifier::Verifier;
 use crate::refusal::Refusal;
-use crate::{
-    Certificate, ClientCertificates, Identity, IssuerFault, MemberNames, PemError, Port, RevocationError, Verifier,
-};
 
 const PEER_PROTOCOL: &[u8] = b"epiraft";
 
@@ -34,42 +35,6 @@ pub struct Credentials {
 impl fmt::Debug for Credentials {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Credentials").finish_non_exhaustive()
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum CredentialsError {
-    #[error("cannot read {}: {cause}", path.display())]
-    Unreadable { path: PathBuf, cause: io::Error },
-    #[error("the {0} is missing from its file or is not valid PEM")]
-    NotPem(&'static str),
-    #[error(transparent)]
-    Pem(#[from] PemError),
-    #[error(transparent)]
-    Lists(#[from] RevocationError),
-    #[error("a certificate cannot be read: {0}")]
-    Malformed(String),
-    #[error("the CA certificate cannot be used: {0}")]
-    Authority(String),
-    #[error("the private key cannot be used with the certificate: {0}")]
-    Key(rustls::Error),
-    #[error("the CA does not vouch for the certificate: {0}")]
-    Untrusted(rustls::Error),
-    #[error("the CA does not vouch for the certificate: {0}")]
-    Issuer(IssuerFault),
-    #[error("the certificate, or that of a CA above it, has been revoked")]
-    Revoked,
-    #[error("TLS cannot be set up: {0}")]
-    Tls(#[from] rustls::Error),
-}
-
-impl CredentialsError {
-    /// Whether the certificate will do once the clock has reached its start.
-    pub fn is_early(&self) -> bool {
-        use rustls::CertificateError::{NotValidYet, NotValidYetContext};
-
-        matches!(self, Self::Untrusted(rustls::Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. })))
-            || matches!(self, Self::Issuer(IssuerFault::NotValidYet))
     }
 }
 
@@ -163,9 +128,4 @@ impl Credentials {
         config.resumption = rustls::client::Resumption::disabled();
         config
     }
-}
-
-/// Returns at least one certificate.
-pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
-    Some(PemFile::parse(pem)?.certificates).filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
 }

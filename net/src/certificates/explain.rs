@@ -4,7 +4,7 @@ use std::io;
 
 use rustls::{AlertDescription, CertificateError, Error, PeerIncompatible};
 
-use crate::IssuerFault;
+use super::error::IssuerFault;
 
 /// Explains the error with which a server's handshake ended.
 /// The text holds nothing that the client chose, so there are few distinct texts, and they are safe to log.

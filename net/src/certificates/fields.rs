@@ -8,7 +8,7 @@ use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc5280;
 use x509_cert::der::{self, Decode, Tag, TagNumber, Tagged};
 
-use crate::certificates::signed::Signed;
+use super::signed::Signed;
 
 const VERSION: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
 const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };

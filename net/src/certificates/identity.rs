@@ -5,10 +5,10 @@ use std::sync::Arc;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
-use crate::Certificate;
-use crate::certificates::credentials::{CredentialsError, certificates};
-use crate::certificates::pem_file::{private_key, to_pem};
-use crate::certificates::provider::provider;
+use super::certificate::Certificate;
+use super::error::CredentialsError;
+use super::pem_file::{certificates, private_key, to_pem};
+use super::provider::provider;
 
 #[derive(Clone)]
 pub struct Identity {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use rustls::pki_types::{CertificateDer, DnsName};
 
-use crate::Certificate;
+use super::certificate::Certificate;
 use crate::refusal::Refusal;
 
 const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";

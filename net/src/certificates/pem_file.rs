@@ -9,8 +9,9 @@ use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKey
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::{Tag, Tagged};
 
-use crate::Certificate;
-use crate::certificates::signed::Signed;
+use super::certificate::Certificate;
+use super::error::{CredentialsError, PemError};
+use super::signed::Signed;
 
 const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";
@@ -20,21 +21,6 @@ const LIST_LABELS: [&str; 2] = ["X509 CRL", "CRL"];
 const TRUSTED_LABEL: &str = "TRUSTED CERTIFICATE";
 /// No word of prose has this many letters and digits in a row, and every full line of a block has more.
 const LEAST_ENCODED_RUN: usize = 48;
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum PemError {
-    #[error("the `{0}` block on line {1} is not valid PEM: it holds more than base64")]
-    Garbled(String, usize),
-    #[error(
-        "line {0} is not valid PEM: a certificate or revocation list there is cut short, commented out, in UTF-16, or \
-         has a damaged BEGIN or END line; repair it or take it out"
-    )]
-    Broken(usize),
-    #[error("the `TRUSTED CERTIFICATE` on line {0} is in OpenSSL's own format; convert it with `openssl x509 -in`")]
-    Trusted(usize),
-    #[error("it is not valid PEM: it holds DER, whole or cut short; convert that with `openssl x509` or `openssl crl`")]
-    Der,
-}
 
 /// The certificates and revocation lists of a file, in their order. Text and blocks of other kinds are skipped.
 #[derive(Debug, Default)]
@@ -72,6 +58,32 @@ impl PemFile {
         }
         check_text(checked, text.len()).map(|()| file)
     }
+}
+
+impl Certificate {
+    /// Every certificate in a PEM file, of which there is at least one.
+    pub fn all_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
+        Self::all_of(pem, "certificate")
+    }
+
+    /// Likewise, for a file of trusted authorities.
+    pub fn authorities_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
+        Self::all_of(pem, "CA certificate")
+    }
+
+    fn all_of(pem: &[u8], what: &'static str) -> Result<Vec<Self>, CredentialsError> {
+        let parse = |der: &[u8]| Self::parse(der).map_err(|cause| CredentialsError::Malformed(cause.to_string()));
+        certificates(pem, what)?.iter().map(|der| parse(der)).collect()
+    }
+
+    pub fn pem(&self) -> String {
+        to_pem("CERTIFICATE", &self.der)
+    }
+}
+
+/// Returns at least one certificate.
+pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+    Some(PemFile::parse(pem)?.certificates).filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
 }
 
 /// The first unencrypted private key in a file.

@@ -8,9 +8,11 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{CertificateError, Error, HandshakeKind, ServerConfig, ServerConnection};
 use tokio::sync::watch;
 
-use crate::certificates::certificate;
-use crate::certificates::provider::provider;
-use crate::{CredentialsError, Identity, Verifier};
+use super::certificate::only_common_name;
+use super::error::CredentialsError;
+use super::identity::Identity;
+use super::provider::provider;
+use super::verifier::Verifier;
 
 /// Whether those who connect must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +91,7 @@ pub struct Admission {
 impl Admission {
     /// That of the client's certificate, if it has exactly one, and that is not empty.
     pub fn common_name(&self) -> Option<String> {
-        certificate::only_common_name(self.chain.first()?)
+        only_common_name(self.chain.first()?)
     }
 
     /// Resolves, with the reason, once this client is no longer admitted: by the port's latest settings, or because

@@ -12,10 +12,10 @@ use x509_cert::der::asn1::Any;
 use x509_cert::der::oid::db::rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT;
 use x509_cert::der::{self, Tag};
 
-use crate::certificates::certificate::serial_number;
-use crate::certificates::pem_file::{PemFile, to_pem};
-use crate::certificates::signed::Signed;
-use crate::{Certificate, PemError};
+use super::certificate::{Certificate, serial_number};
+use super::error::RevocationError;
+use super::pem_file::{PemFile, to_pem};
+use super::signed::Signed;
 
 /// When each certificate was revoked, by its serial number.
 pub type Revoked = BTreeMap<Vec<u8>, SystemTime>;
@@ -28,25 +28,6 @@ pub struct RevocationList {
     /// When its CA meant to replace it. It stays in force after that.
     pub next_update: Option<SystemTime>,
     der: Vec<u8>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum RevocationError {
-    #[error("it holds no revocation list, as PEM (`BEGIN X509 CRL`) or DER, or it is cut short")]
-    Missing,
-    #[error(transparent)]
-    Pem(#[from] PemError),
-    #[error("it holds the certificate of `{0}`, which is not from a trusted CA; move that to `ca`, or take it out")]
-    StrayCertificate(String),
-    #[error("a revocation list in it cannot be read: {0}")]
-    Malformed(#[from] der::Error),
-    #[error(
-        "no trusted CA has signed its revocation list from `{0}`; add that CA to the file that `ca` names, even if it \
-         is an intermediate one, or take the list out"
-    )]
-    Untrusted(String),
-    #[error("its revocation list has the unsupported extension {0}; use the CA's full list, and not a delta")]
-    Unsupported(String),
 }
 
 impl RevocationList {
@@ -85,7 +66,7 @@ impl RevocationList {
     fn parse(der: &[u8], signers: &[Certificate]) -> Result<Self, RevocationError> {
         let signed = Signed::parse(der)?;
         let fields = fields(&signed)?;
-        let signer = signers.iter().find(|signer| signer.subject == fields.issuer && signed.is_by(signer));
+        let signer = signers.iter().find(|signer| signer.subject == fields.issuer && signed.is_by(&signer.public_key));
         let signer = signer.ok_or_else(|| RevocationError::Untrusted(fields.issuer.to_string()))?.clone();
 
         // A distribution point only narrows which certificates a list could name, so it needs no reading.
@@ -110,7 +91,7 @@ impl RevocationList {
     pub(crate) fn revokes(&self, certificate: &CertificateDer<'_>) -> bool {
         webpki::EndEntityCert::try_from(certificate)
             .is_ok_and(|parsed| self.revoked.contains_key(serial_number(parsed.serial())))
-            && Signed::parse(certificate).is_ok_and(|signed| signed.is_by(&self.signer))
+            && Signed::parse(certificate).is_ok_and(|signed| signed.is_by(&self.signer.public_key))
     }
 }
 

@@ -4,8 +4,7 @@ use rustls::pki_types::SubjectPublicKeyInfoDer;
 use x509_cert::der::asn1::{AnyRef, BitStringRef};
 use x509_cert::der::{self, Decode, Encode, Tag};
 
-use crate::Certificate;
-use crate::certificates::provider::SIGNATURES;
+use super::provider::SIGNATURES;
 
 pub(crate) struct Signed<'a> {
     pub body: AnyRef<'a>,
@@ -21,8 +20,9 @@ impl<'a> Signed<'a> {
         }
     }
 
-    pub fn is_by(&self, issuer: &Certificate) -> bool {
-        let key = SubjectPublicKeyInfoDer::from(&issuer.public_key[..]);
+    /// Whether the signature was made with the key that `public_key`, a DER `SubjectPublicKeyInfo`, belongs to.
+    pub fn is_by(&self, public_key: &[u8]) -> bool {
+        let key = SubjectPublicKeyInfoDer::from(public_key);
         let (Ok(key), Ok(body)) = (webpki::RawPublicKeyEntity::try_from(&key), self.body.to_der()) else {
             return false;
         };

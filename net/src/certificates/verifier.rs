@@ -9,9 +9,12 @@ use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use crate::certificates::chain::{Roots, Usage};
-use crate::certificates::provider::SIGNATURES;
-use crate::{Certificate, CredentialsError, RevocationList};
+use super::certificate::Certificate;
+use super::chain::Roots;
+use super::error::CredentialsError;
+use super::provider::SIGNATURES;
+use super::revocation::RevocationList;
+use super::usage::Usage;
 
 /// Whom one port trusts, or whom a client does.
 #[derive(Clone, Debug)]

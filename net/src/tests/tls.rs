@@ -11,7 +11,7 @@ use rustls::{
 };
 
 use super::*;
-use crate::certificates::credentials::certificates;
+use crate::certificates::pem_file::certificates;
 use crate::certificates::provider::provider;
 use crate::{Certificate, ClientCertificates, Identity, Port, Verifier, explain_handshake, member_uri};
 

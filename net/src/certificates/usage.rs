@@ -1,0 +1,36 @@
+//! The extended key usages that a certificate needs at each end of a TLS connection.
+
+use webpki::{ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter};
+use x509_cert::der::oid::ObjectIdentifier;
+use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
+
+/// The end of a connection that a certificate is shown for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Usage {
+    Server,
+    Client,
+}
+
+impl Usage {
+    pub const BOTH: &[Self] = &[Self::Server, Self::Client];
+
+    /// The extended key usages that allow it.
+    pub fn allowed_by(self) -> &'static [ObjectIdentifier] {
+        match self {
+            Self::Server => &[ID_KP_SERVER_AUTH, ANY_EXTENDED_KEY_USAGE],
+            Self::Client => &[ID_KP_CLIENT_AUTH, ANY_EXTENDED_KEY_USAGE],
+        }
+    }
+}
+
+impl ExtendedKeyUsageValidator for Usage {
+    fn validate(&self, listed: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
+        let listed = listed.collect::<Result<Vec<_>, _>>()?;
+        let is_listed = |allowing: &ObjectIdentifier| listed.contains(&KeyPurposeId::new(allowing.as_bytes()));
+        match listed.is_empty() || self.allowed_by().iter().any(is_listed) {
+            true => Ok(()),
+            // `webpki` has no error of this meaning that a caller may build. `translate` names this one rightly.
+            false => Err(webpki::Error::EmptyEkuExtension),
+        }
+    }
+}
