@@ -1,6 +1,8 @@
 //! Why a connection was turned away, and the codes with which connections are closed.
 
-use protocol::handshake::Objection;
+use std::fmt;
+
+use protocol::handshake::RefusalReason;
 use quinn::VarInt;
 
 /// The link is no longer wanted. The reason is for people.
@@ -10,17 +12,33 @@ pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
 /// The other side is a twin of a member that runs where it should, and must stop.
 pub(crate) const TWIN: VarInt = VarInt::from_u32(2);
 
+/// The text with which a member closes its links when it shuts down. Peers compare it, so it must never change.
+pub(crate) const SHUTTING_DOWN: &str = "shutting down";
+
+/// The text with which a member closes its links when it has adopted a cluster incarnation. The peer recognises it, and
+/// logs a clearer one.
+pub(crate) const ADOPTED_INCARNATION: &str = "this member has taken up a history";
+
+/// One reason to refuse a connection. `Display` gives the text for the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Refusal {
-    /// A short fixed word, fit for a metric's label.
+    /// The value of the `reason` label in the metric of refusals.
     pub reason: &'static str,
-    pub explanation: &'static str,
+    /// The text that is sent to the other side. Released members compare it with their own, so it must never change.
+    pub wire_text: &'static str,
+    /// A clearer text for the log, where `wire_text` is hard to understand. Both sides of the connection may log it.
+    log_text: Option<&'static str>,
 }
 
+/// Defines a constant for each row of the form `NAME = reason, wire text;` or `NAME = reason, wire text => log text;`.
 macro_rules! refusals {
-    ($($name:ident = $reason:literal, $explanation:literal;)*) => {
+    (@optional) => { None };
+    (@optional $text:literal) => { Some($text) };
+    ($($name:ident = $reason:literal, $wire_text:literal $(=> $log_text:literal)?;)*) => {
         impl Refusal {
-            $(pub const $name: Self = Self { reason: $reason, explanation: $explanation };)*
+            $(pub const $name: Self =
+                Self { reason: $reason, wire_text: $wire_text, log_text: refusals!(@optional $($log_text)?) };)*
+            const ALL: &[Self] = &[$(Self::$name),*];
         }
 
         /// Every reason that `Event::Refused` can carry.
@@ -42,8 +60,8 @@ refusals! {
     INCARNATION = "history", "it is of another history: the cluster has been founded twice. The two will not mix; \
         save a backup of each, choose one, and empty the data folders of the other";
     LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded";
-    UNSETTLED = "unsettled", "one of the two has yet to learn the cluster's history";
-    STRAY = "stray", "the member has a new data folder, and is not at its address on record. If it has moved, run \
+    INCARNATION_UNKNOWN = "unsettled", "one of the two has yet to learn the cluster's history";
+    UNREGISTERED_ELSEWHERE = "stray", "the member has a new data folder, and is not at its address on record. If it has moved, run \
         `epiraft member update`; if this is a removed machine whose name another member now has, stop it";
     TWIN = "twin", "two processes run as one member";
     OVERSIZED = "oversized", "a frame is over the size limit";
@@ -52,16 +70,31 @@ refusals! {
 }
 
 impl Refusal {
-    /// Every newcomer may meet these once. If one lasts, the dialler warns.
-    pub const USUAL_AT_FIRST: [Self; 2] = [Self::MEMBER_ID, Self::UNSETTLED];
+    /// Any member that joins may be refused for these reasons once. The dialler warns only if the refusal persists.
+    pub const USUAL_AT_FIRST: [Self; 2] = [Self::MEMBER_ID, Self::INCARNATION_UNKNOWN];
+
+    /// The refusal that the other side means by the text with which it has closed a connection.
+    pub fn from_wire_text(text: &[u8]) -> Option<Self> {
+        Self::ALL.iter().copied().find(|refusal| refusal.wire_text.as_bytes() == text)
+    }
 }
 
-impl From<Objection> for Refusal {
-    fn from(objection: Objection) -> Self {
-        match objection {
-            Objection::Level => Self::LEVEL,
-            Objection::Unsettled => Self::UNSETTLED,
-            Objection::Stray => Self::STRAY,
+impl fmt::Display for Refusal {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.log_text.unwrap_or(self.wire_text))
+    }
+}
+
+impl From<RefusalReason> for Refusal {
+    fn from(reason: RefusalReason) -> Self {
+        match reason {
+            RefusalReason::OtherIncarnation => Self::INCARNATION,
+            RefusalReason::PeerListsDiffer => Self::PEER_LIST,
+            RefusalReason::UnknownPeer => Self::UNKNOWN_MEMBER,
+            RefusalReason::IdsDiffer => Self::MEMBER_ID,
+            RefusalReason::UnsupportedLevel => Self::LEVEL,
+            RefusalReason::IncarnationUnknown => Self::INCARNATION_UNKNOWN,
+            RefusalReason::UnregisteredElsewhere => Self::UNREGISTERED_ELSEWHERE,
         }
     }
 }

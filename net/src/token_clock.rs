@@ -16,7 +16,7 @@ use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::mesh::handshake::{receive, send};
+use crate::link::exchange::{receive, send};
 
 /// No real era or time comes near this, and sums of numbers up to it do not overflow.
 const MAX_READING: u64 = 1 << 53;

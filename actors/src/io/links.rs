@@ -75,16 +75,17 @@ impl Links {
         };
         let revoked = Arc::<Revoked>::default();
         let shunned = revoked.clone();
-        let network = Network::start(options, move |event: net::Event<Message>| match event {
-            net::Event::Message { message: Message::Relayed(relayed), .. }
-                if shunned.lock().contains(&relayed.origin) =>
-            {
-                metrics.messages_dropped.inc();
+        let on_message = {
+            let (mailboxes, revoked, dropped) = (mailboxes.clone(), revoked.clone(), dropped.clone());
+            move |from, message: Message, bytes| match message {
+                Message::Relayed(relayed) if revoked.lock().contains(&relayed.origin) => dropped.inc(),
+                message => {
+                    received.count(message.kind(), 1, bytes);
+                    mailboxes.deliver(Effect::deliver(from, message));
+                }
             }
-            net::Event::Message { from, message, bytes } => {
-                received.count(message.kind(), 1, bytes);
-                mailboxes.deliver(Effect::deliver(from, message));
-            }
+        };
+        let network = Network::start(options, on_message, move |event| match event {
             net::Event::SlowArrival { peer, lane } => {
                 let lane = match lane {
                     net::Lane::Control => Lane::Control,
@@ -102,7 +103,7 @@ impl Links {
                 shared.health.on_refusal(reason);
             }
             net::Event::Revoked { peer } => _ = shunned.lock().insert(peer),
-            net::Event::Met { peer, release, offered } => {
+            net::Event::PeerRelease { peer, release, offered } => {
                 shunned.lock().remove(&peer);
                 shared.directory.lock().set_release(peer, Release { name: release, offered });
             }
@@ -113,7 +114,7 @@ impl Links {
                 metrics.link_silences.inc();
                 mailboxes.relay.post(relay::Input::Silent(peer));
             }
-            net::Event::Gone { peer } => mailboxes.election.post(election::Input::Hint(peer, Duration::ZERO)),
+            net::Event::ProcessEnded { peer } => mailboxes.election.post(election::Input::Hint(peer, Duration::ZERO)),
             net::Event::PortClosed { peer, round_trip } => {
                 mailboxes.election.post(election::Input::Hint(peer, round_trip))
             }

@@ -1,5 +1,7 @@
 //! One established connection: a bounded queue, a writer and a reader for each lane.
 
+pub(crate) mod events;
+pub(crate) mod exchange;
 pub(crate) mod frame;
 pub(crate) mod watchdog;
 
@@ -9,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use protocol::handshake::Place;
+use protocol::handshake::AddressKind;
 use protocol::replication::SLOW_ARRIVAL;
 use protocol::{FolderId, Level, MemberId};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
@@ -17,9 +19,11 @@ use rustls::pki_types::UnixTime;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::link::frame::{Frame, PREFIX_BYTES, Splitter};
-use crate::link::watchdog::{acknowledged, differs_materially, round_trip};
-use crate::mesh::network::Shared;
+use self::events::{Event, EventSender};
+use self::frame::{Frame, PREFIX_BYTES, Splitter};
+use self::watchdog::Watchdog;
+use crate::quic::congestion::{acknowledged, round_trip};
+use crate::quic::endpoint::LANES;
 use crate::refusal::CLOSED;
 
 /// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
@@ -39,7 +43,7 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub const ALL: [Self; 3] = [Self::Control, Self::Entries, Self::Bulk];
+    pub const ALL: [Self; LANES] = [Self::Control, Self::Entries, Self::Bulk];
 
     /// An empty queue takes any frame, so even the largest can use every lane.
     fn queue_limit(self) -> usize {
@@ -70,7 +74,7 @@ struct Health {
 /// What the peer said of itself in the handshake.
 pub(crate) struct Greeting {
     /// Which run of the peer's process is at the other end.
-    pub run: u64,
+    pub run_id: u64,
     pub folder: Option<FolderId>,
     pub release: String,
     pub offered: Level,
@@ -84,13 +88,22 @@ pub(crate) struct Link {
     pub connection: Connection,
     /// When the peer's certificate was found valid.
     pub verified: UnixTime,
-    place: Mutex<Place>,
-    queues: [Queue; Lane::ALL.len()],
+    place: Mutex<AddressKind>,
+    queues: [Queue; LANES],
     health: Mutex<Health>,
+    events: Arc<EventSender>,
+    watchdog: Watchdog,
 }
 
 impl Link {
-    pub fn new(peer: MemberId, greeting: Greeting, place: Place, connection: Connection) -> Arc<Self> {
+    pub fn new(
+        peer: MemberId,
+        greeting: Greeting,
+        place: AddressKind,
+        connection: Connection,
+        events: Arc<EventSender>,
+        watchdog: Watchdog,
+    ) -> Arc<Self> {
         let health = Health {
             unacknowledged: None,
             silent: None,
@@ -99,14 +112,25 @@ impl Link {
         };
         let (number, queues) = Default::default();
         let (verified, place) = (UnixTime::now(), place.into());
-        Arc::new(Self { peer, number, greeting, connection, verified, place, queues, health: health.into() })
+        Arc::new(Self {
+            peer,
+            number,
+            greeting,
+            connection,
+            verified,
+            place,
+            queues,
+            health: health.into(),
+            events,
+            watchdog,
+        })
     }
 
-    pub fn place(&self) -> Place {
+    pub fn place(&self) -> AddressKind {
         *self.place.lock()
     }
 
-    pub fn set_place(&self, place: Place) {
+    pub fn set_place(&self, place: AddressKind) {
         *self.place.lock() = place;
     }
 
@@ -140,27 +164,27 @@ impl Link {
     }
 
     /// Sends a frame outside the lanes, if the peer takes datagrams and it fits one.
-    pub fn send_datagram(self: &Arc<Self>, frame: Frame, shared: &Shared) -> bool {
+    pub fn send_datagram(self: &Arc<Self>, frame: Frame) -> bool {
         if self.connection.max_datagram_size().is_none_or(|limit| frame.len() > limit) {
             return self.enqueue(Lane::Control, frame);
         }
-        self.await_acknowledgement(shared);
+        self.await_acknowledgement();
         frame.len() <= self.connection.datagram_send_buffer_space()
             && self.connection.send_datagram(frame.0.slice(PREFIX_BYTES..)).is_ok()
     }
 
     /// The connection's driver shares this thread, so what was just written leaves after this instant.
-    fn await_acknowledgement(self: &Arc<Self>, shared: &Shared) {
+    fn await_acknowledgement(self: &Arc<Self>) {
         if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
-            shared.watch(self.clone());
+            self.watchdog.watch(self.clone());
         }
     }
 
     /// Has messages take another way, until the peer acknowledges a packet that is sent from now on.
-    pub fn report_silent(&self, shared: &Shared) {
+    pub fn report_silent(&self) {
         if !self.is_silent() {
             self.health.lock().silent = Some(Instant::now());
-            shared.sink.silent(self.peer);
+            self.events.send(Event::Silent { peer: self.peer });
         }
     }
 
@@ -175,7 +199,7 @@ impl Link {
 
     /// Takes the send time of the newest acknowledged packet, and returns whether nothing is left to wait for.
     /// Round trips change only with acknowledgements, so this is also where they are reported.
-    pub fn settle(&self, acknowledged: Option<Instant>, shared: &Shared) -> bool {
+    pub fn settle(&self, acknowledged: Option<Instant>) -> bool {
         if self.connection.close_reason().is_some() {
             return true;
         }
@@ -192,31 +216,31 @@ impl Link {
             health.reported_round_trip = round_trip;
             health.reported_at = Instant::now();
             drop(health);
-            shared.sink.up(self.peer, round_trip);
+            self.events.send(Event::Up { peer: self.peer, round_trip });
         }
         settled
     }
 
     /// Carries frames both ways until the connection ends, and returns why it did.
-    pub async fn run(self: &Arc<Self>, shared: &Arc<Shared>) -> ConnectionError {
+    pub async fn run(self: &Arc<Self>) -> ConnectionError {
         let mut lanes = JoinSet::new();
         for lane in Lane::ALL {
             match self.connection.open_uni().await {
-                Ok(stream) => lanes.spawn(self.clone().write(lane, stream, shared.clone())),
+                Ok(stream) => lanes.spawn(self.clone().write(lane, stream)),
                 Err(cause) => return cause,
             };
         }
-        lanes.spawn(self.clone().read_datagrams(shared.clone()));
+        lanes.spawn(self.clone().read_datagrams());
         // A lane that ends takes the link with it, so the transport's limit on streams bounds this loop.
         loop {
             match self.connection.accept_uni().await {
-                Ok(stream) => lanes.spawn(self.clone().read(stream, shared.clone())),
+                Ok(stream) => lanes.spawn(self.clone().read(stream)),
                 Err(cause) => return cause,
             };
         }
     }
 
-    async fn write(self: Arc<Self>, lane: Lane, mut stream: SendStream, shared: Arc<Shared>) {
+    async fn write(self: Arc<Self>, lane: Lane, mut stream: SendStream) {
         let queue = &self.queues[lane as usize];
         let mut batch = Vec::new();
         // This fails only on a closed stream, which the first write then reports.
@@ -229,13 +253,13 @@ impl Link {
                 let Ok(written) = stream.write_chunks(rest).await else { return self.end_lane() };
                 rest = &mut rest[written.chunks..];
                 queue.cost.fetch_sub(written.bytes + written.chunks * FRAME_OVERHEAD_BYTES, Ordering::Relaxed);
-                self.await_acknowledgement(&shared);
+                self.await_acknowledgement();
             }
             batch.clear();
         }
     }
 
-    async fn read(self: Arc<Self>, mut stream: RecvStream, shared: Arc<Shared>) {
+    async fn read(self: Arc<Self>, mut stream: RecvStream) {
         let mut splitter = Splitter::default();
         let (mut messages, mut bytes) = (0, 0);
         // Every release opens its streams in the order of the lanes.
@@ -248,10 +272,10 @@ impl Link {
             while let Some(body) = splitter.next_body().transpose() {
                 let delivered = body.and_then(|body| match body {
                     [] => Ok(()),
-                    _ => shared.sink.message(self.peer, body),
+                    _ => self.events.deliver(self.peer, body),
                 });
                 if let Err(refusal) = delivered {
-                    return shared.refuse(&self.connection, refusal);
+                    return self.events.refuse(&self.connection, refusal);
                 }
                 (messages, partial_since) = (messages + 1, None);
                 if messages >= MESSAGES_PER_TURN || bytes >= BYTES_PER_TURN {
@@ -261,17 +285,17 @@ impl Link {
             }
             if splitter.is_partial() && partial_since.get_or_insert_with(Instant::now).elapsed() >= SLOW_ARRIVAL {
                 partial_since = Some(Instant::now());
-                shared.sink.slow_arrival(self.peer, lane);
+                self.events.send(Event::SlowArrival { peer: self.peer, lane });
             }
         }
         self.end_lane();
     }
 
-    async fn read_datagrams(self: Arc<Self>, shared: Arc<Shared>) {
+    async fn read_datagrams(self: Arc<Self>) {
         for count in 1.. {
             let Ok(body) = self.connection.read_datagram().await else { return };
-            if let Err(refusal) = shared.sink.message(self.peer, &body) {
-                return shared.refuse(&self.connection, refusal);
+            if let Err(refusal) = self.events.deliver(self.peer, &body) {
+                return self.events.refuse(&self.connection, refusal);
             }
             if count % MESSAGES_PER_TURN == 0 {
                 tokio::task::yield_now().await;
@@ -284,4 +308,9 @@ impl Link {
             self.close("a lane ended");
         }
     }
+}
+
+/// Small wobbles are not worth a report: on a busy machine they are scheduling, not distance.
+fn differs_materially(reported: Duration, measured: Duration) -> bool {
+    reported.abs_diff(measured) > (reported / 4).max(Duration::from_millis(5))
 }

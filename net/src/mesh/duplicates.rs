@@ -1,54 +1,51 @@
-//! Two processes that run as one member. A peer that meets both keeps one, by a [`Ruling`].
+//! Deals with two processes that run as one member. [`protocol::handshake::decide`] chooses which of them keeps its
+//! link. This file closes the other's connection, and handles being told that this process is the duplicate.
 
-use std::sync::Arc;
-
-use protocol::handshake::{Place, Ruling};
+use protocol::handshake::AddressKind;
 use quinn::ConnectionError;
 
+use super::slot::Slot;
+use super::state::Mesh;
 use crate::link::Link;
-use crate::mesh::network::Shared;
-use crate::mesh::slot::Slot;
+use crate::link::events::Event;
 use crate::refusal::{REFUSED, Refusal, TWIN};
 
-/// Returns whether the newcomer may become the member's link. If not, its connection is closed.
-pub(crate) async fn settle(shared: &Shared, slot: &Slot, newcomer: &Arc<Link>, informed: bool) -> bool {
-    let Some(link) = slot.link() else { return true };
-    if link.greeting.run == newcomer.greeting.run {
-        link.set_place(link.place().max(newcomer.place()));
-        return true;
+/// Closes the connection to `rejected`, which runs as the same member as `kept`. With `must_stop`, the close code also
+/// tells the rejected process to stop.
+pub(crate) fn reject(mesh: &Mesh, slot: &Slot, kept: &Link, rejected: &Link, must_stop: bool) {
+    let (name, kept_at, rejected_at) =
+        (&slot.name, kept.connection.remote_address(), rejected.connection.remote_address());
+    let wire_text = format!("{name} runs at {kept_at}, and a twin of it at {rejected_at}");
+    rejected.connection.close(if must_stop { TWIN } else { REFUSED }, wire_text.as_bytes());
+    if mesh.events.count_refusal(Refusal::TWIN) {
+        tracing::warn!(
+            "two processes run as member {name}: the one at {kept_at} keeps its link, and the duplicate (twin) at \
+             {rejected_at} is refused. Stop one of the two"
+        );
     }
-    // A member that restarts looks the same at first, but its old link is dead.
-    let (old, new) = (link.connection.remote_address(), newcomer.connection.remote_address());
-    if old == new || !link.answers(shared.link_timeout).await {
-        return true;
-    }
-    let copies = link.greeting.folder == newcomer.greeting.folder;
-    let Ruling { takes_newcomer, stops_twin } = Ruling::between(link.place(), newcomer.place(), copies, informed);
-    let (kept, turned_away) = if takes_newcomer { (newcomer, &link) } else { (&link, newcomer) };
-    let address = |link: &Link| link.connection.remote_address();
-    let words = format!("{} runs at {}, and a twin of it at {}", slot.name, address(kept), address(turned_away));
-    turned_away.connection.close(if stops_twin { TWIN } else { REFUSED }, words.as_bytes());
-    if shared.count(Refusal::TWIN) {
-        tracing::warn!("{words}; the second is refused. Stop one of the two");
-    }
-    if link.place().max(newcomer.place()) == Place::Elsewhere {
-        // Behind a NAT only a dial shows which of the two has the address on record.
+    if kept.place().max(rejected.place()) == AddressKind::Unknown {
+        // Behind a NAT, only a dial shows which of the two processes has the registered address.
         slot.contest();
     }
-    takes_newcomer
 }
 
-/// Passes on a peer's word that this process is a twin. If the whole cluster has been moved by copying, that peer is
-/// itself an old machine, so a member that knows of a move only raises the alarm.
-pub(crate) fn heed(shared: &Shared, cause: &ConnectionError) {
+/// Sends [`Event::Duplicate`] if a peer has closed a connection because this process is a duplicate.
+///
+/// If the whole cluster has been moved by copying its data folders, then that peer is itself one of the old machines.
+/// So a member whose config file shows that a peer has moved only counts and logs the refusal, and keeps running.
+pub(crate) fn on_connection_closed(mesh: &Mesh, cause: &ConnectionError) {
     if let ConnectionError::ApplicationClosed(close) = cause
         && close.error_code == TWIN
     {
-        if shared.count(Refusal::TWIN) {
-            tracing::error!("a peer says: {:?}", String::from_utf8_lossy(&close.reason));
+        if mesh.events.count_refusal(Refusal::TWIN) {
+            tracing::error!(
+                "a peer has refused this process as a duplicate, because another process runs as the same member; stop \
+                 one of the two. The peer reports: {:?}",
+                String::from_utf8_lossy(&close.reason)
+            );
         }
-        if !shared.knows_of_move() {
-            shared.sink.twin();
+        if mesh.find_slot(Slot::is_listed_elsewhere).is_none() {
+            mesh.events.send(Event::Duplicate);
         }
     }
 }

@@ -1,30 +1,33 @@
-//! What two members say after TLS and before any message: who they are, and whether this connection is their link.
+//! The I/O of the handshake that follows TLS. The rules on who may link are in [`protocol::handshake`].
 //!
-//! The dialler sends a `Hello` and the other answers with its own. Unless the two are of different histories,
-//! whoever has the newer membership sends it and awaits a receipt, even if the connection is about to be refused. Then
-//! the member whose name sorts first decides:
-//! it sends the link's number, or closes a connection that duplicates a live link. With one judge, simultaneous
-//! dials cannot end with each side keeping a different connection.
+//! 1. The dialler sends a [`Hello`], and the listener answers with its own.
+//! 2. The member with the newer membership sends it and waits for a receipt. This happens even if the connection is
+//!    about to be refused, unless the two belong to different cluster incarnations.
+//! 3. Each member decides whether it accepts the other.
+//! 4. The member whose name sorts first sends the new link's number, or closes the connection if the two processes
+//!    already have a live link. Because only one side chooses, two members that dial each other at the same time
+//!    cannot end up keeping different connections.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use protocol::handshake::{Objection, Place};
+use protocol::handshake::{self, AddressKind, Decision, ExistingLink, Introduction, MembershipTransfer};
 use protocol::{Claims, MemberId};
-use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
-use serde::de::DeserializeOwned;
+use quinn::{Connection, RecvStream, SendStream};
 use serde::{Deserialize, Serialize};
 
-use crate::link::frame::{self, Frame, PREFIX_BYTES};
+use super::options::{MAX_MEMBERSHIP_BYTES, Membership};
+use super::slot::Slot;
+use super::state::Mesh;
+use super::{duplicates, lifecycle};
+use crate::link::events::Event;
+use crate::link::exchange::{Failure, receive, send};
+use crate::link::frame::Frame;
 use crate::link::{Greeting, Lane, Link};
-use crate::mesh::duplicates;
-use crate::mesh::network::Shared;
-use crate::mesh::options::{MAX_MEMBERSHIP_BYTES, Membership};
-use crate::mesh::slot::Slot;
 use crate::quic::endpoint::peer_chain;
 use crate::refusal::{CLOSED, Refusal};
+use crate::token_clock::ClockReading;
 
 /// The versions of the peer protocol that this build speaks.
 pub(crate) const OLDEST_VERSION: u32 = 1;
@@ -43,7 +46,7 @@ pub(crate) struct Hello {
     pub name: String,
     /// Drawn at each start, so that a restarted member is told from one that dialled twice.
     #[serde(rename = "incarnation")]
-    pub run: u64,
+    pub run_id: u64,
     /// The last link between the two that the sender saw end. The receiver may not know that yet.
     pub ended_link: Option<u64>,
     #[serde(rename = "roster_version")]
@@ -58,157 +61,155 @@ pub(crate) struct Hello {
     pub claims: Claims,
     /// The sender's reading of the token clock. A release that sends none answers no exchange of clocks either.
     #[serde(default)]
-    pub token_clock: Option<crate::ClockReading>,
+    pub token_clock: Option<ClockReading>,
 }
 
-pub(crate) enum Failure {
-    Refused(Refusal),
-    Lost(ConnectionError),
-}
-
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+impl Hello {
+    /// The part of the hello that the rules in [`protocol::handshake`] go by.
+    fn introduction(&self) -> Introduction {
+        let Self { run_id, membership_version, seed_checksum, sender, receiver, claims, .. } = *self;
+        let is_first_release = self.release.is_none();
+        Introduction { run_id, membership_version, seed_checksum, sender, receiver, is_first_release, claims }
     }
 }
 
-impl From<ConnectionError> for Failure {
-    fn from(cause: ConnectionError) -> Self {
-        Self::Lost(cause)
-    }
-}
-
+/// Runs the handshake on a connection that this member has dialled. `address` says which address it dialled.
 pub(crate) async fn as_dialler(
-    shared: &Arc<Shared>,
+    mesh: &Arc<Mesh>,
     slot: &Arc<Slot>,
-    place: Place,
+    address: AddressKind,
     connection: &Connection,
 ) -> Result<(), Failure> {
-    check_certificate(shared, connection, &slot.name)?;
+    check_certificate(mesh, connection, &slot.name)?;
     let (mut outgoing, mut incoming) = connection.open_bi().await?;
-    let membership = shared.membership.lock().clone();
-    let own = own_hello(shared, Some(slot), &membership);
+    let membership = mesh.membership.lock().clone();
+    let own = own_hello(mesh, Some(slot), &membership);
     send(&mut outgoing, &own).await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    check_hello(shared, connection, &own, &hello)?;
-    exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
+    check_hello(mesh, connection, &hello)?;
+    let transfer = handshake::membership_transfer(&own.introduction(), &hello.introduction()).map_err(Refusal::from)?;
+    transfer_membership(mesh, transfer, &membership, (&mut outgoing, &mut incoming)).await?;
     if hello.receiver.is_none() {
-        // The listener is about to refuse, and says why.
+        // The listener does not know this member, and is about to close the connection with the reason.
         return Err(connection.closed().await.into());
     }
-    check_agreement(&own, &hello)?;
-    conclude(shared, slot, (connection, place), (&own, &hello), (outgoing, incoming)).await
+    conclude(mesh, slot, (connection, address), (&own, &hello), (outgoing, incoming)).await
 }
 
-pub(crate) async fn as_listener(shared: &Arc<Shared>, connection: &Connection) -> Result<(), Failure> {
+/// Runs the handshake on a connection that a peer has dialled.
+pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Result<(), Failure> {
     let (mut outgoing, mut incoming) = connection.accept_bi().await?;
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
-    let (slot, membership) = (shared.slot_named(&hello.name), shared.membership.lock().clone());
-    let own = own_hello(shared, slot.as_deref(), &membership);
-    check_hello(shared, connection, &own, &hello)?;
-    send(&mut outgoing, &own).await?;
-    exchange_memberships(shared, &membership, (&own, &hello), (&mut outgoing, &mut incoming)).await?;
-    check_agreement(&own, &hello)?;
-    let slot = slot.ok_or(Refusal::UNKNOWN_MEMBER)?;
-    let place = slot.place_of(connection.remote_address());
-    conclude(shared, &slot, (connection, place), (&own, &hello), (outgoing, incoming)).await
+    let (slot, membership) = (mesh.find_slot(|slot| slot.name == hello.name), mesh.membership.lock().clone());
+    let own = own_hello(mesh, slot.as_deref(), &membership);
+    check_hello(mesh, connection, &hello)?;
+    let transfer = handshake::membership_transfer(&own.introduction(), &hello.introduction());
+    // A member of another cluster incarnation is told nothing, not even this member's hello.
+    if transfer != Err(handshake::RefusalReason::OtherIncarnation) {
+        send(&mut outgoing, &own).await?;
+    }
+    transfer_membership(mesh, transfer.map_err(Refusal::from)?, &membership, (&mut outgoing, &mut incoming)).await?;
+    let Some(slot) = slot else {
+        // An unknown peer is always refused. The decision only chooses the most helpful reason.
+        return Err(match handshake::decide(&own.introduction(), &hello.introduction(), AddressKind::Unknown, None) {
+            Decision::Refuse(reason) => Refusal::from(reason).into(),
+            _ => Refusal::UNKNOWN_MEMBER.into(),
+        });
+    };
+    let address = slot.place_of(connection.remote_address());
+    conclude(mesh, &slot, (connection, address), (&own, &hello), (outgoing, incoming)).await
 }
 
-async fn exchange_memberships(
-    shared: &Shared,
+async fn transfer_membership(
+    mesh: &Mesh,
+    transfer: MembershipTransfer,
     membership: &Membership,
-    (own, hello): (&Hello, &Hello),
     (outgoing, incoming): (&mut SendStream, &mut RecvStream),
 ) -> Result<(), Failure> {
-    // Release 0.1.0 drops the level from a membership that it saves. A peer that has since been upgraded needs it
-    // again.
-    let levels = if hello.release.is_some() { own.claims.level.cmp(&hello.claims.level) } else { Ordering::Equal };
-    match own.membership_version.cmp(&hello.membership_version).then(levels) {
-        Ordering::Equal => Ok(()),
-        // That release cannot tell whose membership it is shown, and might take itself for removed by another history.
-        Ordering::Greater
-            if hello.release.is_none() && hello.membership_version > 0 && own.claims.incarnation.is_some() =>
-        {
-            Err(Refusal::LEVEL.into())
-        }
-        Ordering::Greater => {
+    match transfer {
+        MembershipTransfer::None => Ok(()),
+        MembershipTransfer::Send => {
             send(outgoing, &membership.content).await?;
-            // Closing a connection discards what is still on its way.
+            // Wait for the receipt, because a refusal would close the connection and discard data still in flight.
             receive(incoming, MAX_HELLO_BYTES).await
         }
-        Ordering::Less => {
-            shared.sink.membership(receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_MEMBERSHIP_BYTES).await?);
+        MembershipTransfer::Receive => {
+            let content = receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_MEMBERSHIP_BYTES).await?;
+            mesh.events.send(Event::Membership(content));
             send(outgoing, &()).await
         }
     }
 }
 
-fn are_acquainted(own: &Hello, other: &Hello) -> bool {
-    (own.sender, own.receiver) == (other.receiver, other.sender)
+/// Carries out [`handshake::decide`], and returns whether `new` may become the link to its peer. When the answer is
+/// false, `new` leads to a duplicate process and has been closed.
+async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hello)) -> Result<bool, Refusal> {
+    let (existing, mut is_alive) = (slot.link(), None);
+    loop {
+        let known = existing.as_ref().map(|link| ExistingLink {
+            run_id: link.greeting.run_id,
+            folder: link.greeting.folder,
+            address: link.place(),
+            has_same_address: link.connection.remote_address() == new.connection.remote_address(),
+            is_alive,
+        });
+        match (handshake::decide(&own.introduction(), &hello.introduction(), new.place(), known), &existing) {
+            (Decision::Refuse(reason), _) => return Err(reason.into()),
+            (Decision::ProbeExistingLink, Some(link)) => is_alive = Some(link.answers(mesh.link_timeout).await),
+            (Decision::Duplicate { keeps_new, stops_other }, Some(link)) => {
+                let (kept, rejected) = if keeps_new { (new, &**link) } else { (&**link, new) };
+                duplicates::reject(mesh, slot, kept, rejected, stops_other);
+                return Ok(keeps_new);
+            }
+            (Decision::Accept, Some(link)) if link.greeting.run_id == hello.run_id => {
+                // Both connections lead to one process, so the existing link gains what the new one shows of its address.
+                link.set_place(link.place().max(new.place()));
+                return Ok(true);
+            }
+            (decision, _) => return Ok(decision == Decision::Accept),
+        }
+    }
 }
 
-/// Messages name members by id, so a link needs both sides to mean the same by them.
-fn check_agreement(own: &Hello, other: &Hello) -> Result<(), Refusal> {
-    if own.seed_checksum.zip(other.seed_checksum).is_some_and(|(own, other)| own != other) {
-        return Err(Refusal::PEER_LIST);
-    }
-    if own.receiver.is_none() {
-        return Err(Refusal::UNKNOWN_MEMBER);
-    }
-    if !are_acquainted(own, other) {
-        return Err(Refusal::MEMBER_ID);
-    }
-    Ok(())
-}
-
+/// Runs steps 3 and 4 of the handshake, and installs the link if both succeed.
 async fn conclude(
-    shared: &Arc<Shared>,
+    mesh: &Arc<Mesh>,
     slot: &Arc<Slot>,
-    (connection, place): (&Connection, Place),
+    (connection, address): (&Connection, AddressKind),
     (own, hello): (&Hello, &Hello),
     (mut outgoing, mut incoming): (SendStream, RecvStream),
 ) -> Result<(), Failure> {
-    let objection = own.claims.objection(&hello.claims, place);
-    let refuse = |objection| Err(Refusal::from(objection).into());
-    let is_twin =
-        |objection: &Objection| slot.link().is_some_and(|link| objection.suggests_twin(&hello.claims, link.place()));
-    if let Some(objection) = objection.filter(|objection| !is_twin(objection)) {
-        return refuse(objection);
-    }
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
-    let greeting = Greeting { run: hello.run, folder: hello.claims.folder, release, offered: hello.claims.offered };
-    let link = Link::new(slot.id, greeting, place, connection.clone());
-    let informed = own.claims.can_stop_twin(&hello.claims, place) && own.membership_version >= hello.membership_version;
-    if !duplicates::settle(shared, slot, &link, informed).await {
+    let greeting =
+        Greeting { run_id: hello.run_id, folder: hello.claims.folder, release, offered: hello.claims.offered };
+    let link = Link::new(slot.id, greeting, address, connection.clone(), mesh.events.clone(), mesh.watchdog.clone());
+    if !admit(mesh, slot, &link, (own, hello)).await? {
         return Ok(());
     }
-    if let Some(objection) = objection {
-        return refuse(objection);
-    }
     let install = |number| {
-        // This member may have taken up a history while the handshake went on.
-        let now = Claims { receiver_folder: slot.folder(), ..shared.membership.lock().claims };
-        if now.incarnation != own.claims.incarnation && (now.is_foreign(&hello.claims, true) || !now.on_record) {
-            return Err(Refusal::UNSETTLED);
+        let now = Claims { receiver_folder: slot.folder(), ..mesh.membership.lock().claims };
+        if now.invalidates_handshake(&own.claims, &hello.claims) {
+            return Err(Refusal::INCARNATION_UNKNOWN);
         }
         link.number.get_or_init(|| number);
-        shared.token_clock.on_peer_reading(&slot.name, hello.token_clock.unwrap_or_default());
+        mesh.token_clock.on_peer_reading(&slot.name, hello.token_clock.unwrap_or_default());
         slot.compares_clocks.store(hello.token_clock.is_some(), Relaxed);
-        slot.install(shared, link);
+        lifecycle::install(mesh, slot, link);
         Ok(())
     };
-    if shared.name > slot.name {
+    if mesh.name > slot.name {
         install(receive(&mut incoming, MAX_HELLO_BYTES).await?)?;
         return Ok(());
     }
     let is_live = |link: &Arc<Link>| {
-        link.greeting.run == hello.run
+        link.greeting.run_id == hello.run_id
             && hello.ended_link.as_ref() != link.number.get()
             && link.connection.close_reason().is_none()
     };
     if let Some(link) = slot.link().filter(is_live) {
-        // If the peer never learnt of that link and our silence hides it, this brings it to light.
+        // The peer may never have learned of the existing link, and an idle link would not show that. If so, the probe
+        // goes unacknowledged, and the watchdog closes the link.
         link.enqueue(Lane::Control, Frame::PROBE);
         connection.close(CLOSED, b"a link exists already");
         return Ok(());
@@ -218,58 +219,36 @@ async fn conclude(
     send(&mut outgoing, &number).await
 }
 
-fn own_hello(shared: &Shared, slot: Option<&Slot>, membership: &Membership) -> Hello {
+fn own_hello(mesh: &Mesh, slot: Option<&Slot>, membership: &Membership) -> Hello {
     Hello {
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
-        cluster: shared.cluster,
-        name: shared.name.clone(),
-        run: shared.run,
+        cluster: mesh.cluster,
+        name: mesh.name.clone(),
+        run_id: mesh.run_id,
         ended_link: slot.and_then(Slot::ended_link),
         membership_version: membership.version,
         seed_checksum: membership.seed_checksum(),
-        sender: *shared.id.lock(),
+        sender: *mesh.id.lock(),
         receiver: slot.map(|slot| slot.id),
         release: Some(env!("CARGO_PKG_VERSION").to_owned()),
         claims: Claims { receiver_folder: slot.and_then(Slot::folder), ..membership.claims },
-        token_clock: Some(shared.token_clock.now()),
+        token_clock: Some(mesh.token_clock.now()),
     }
 }
 
-fn check_hello(shared: &Shared, connection: &Connection, own: &Hello, hello: &Hello) -> Result<(), Refusal> {
-    check_certificate(shared, connection, &hello.name)?;
+/// Checks that the hello comes from the member that it names, in this cluster, with a protocol version in common.
+fn check_hello(mesh: &Mesh, connection: &Connection, hello: &Hello) -> Result<(), Refusal> {
+    check_certificate(mesh, connection, &hello.name)?;
     if hello.oldest_version.max(OLDEST_VERSION) > hello.newest_version.min(NEWEST_VERSION) {
         return Err(Refusal::VERSION);
     }
-    if hello.cluster != own.cluster {
+    if hello.cluster != mesh.cluster {
         return Err(Refusal::CLUSTER);
-    }
-    if own.claims.is_foreign(&hello.claims, are_acquainted(own, hello)) {
-        return Err(Refusal::INCARNATION);
     }
     Ok(())
 }
 
-fn check_certificate(shared: &Shared, connection: &Connection, name: &str) -> Result<(), Refusal> {
-    shared.tls.borrow().credentials.check_member(&peer_chain(connection), name)
-}
-
-pub(crate) async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), Failure> {
-    let frame = Frame::encode_named(message).expect("handshake messages are small and plain");
-    stream.write_chunk(frame.0).await.map_err(|error| match error {
-        WriteError::ConnectionLost(cause) => Failure::Lost(cause),
-        _ => Refusal::GARBLED.into(),
-    })
-}
-
-pub(crate) async fn receive<M: DeserializeOwned>(stream: &mut RecvStream, limit: usize) -> Result<M, Failure> {
-    let failure = |error| match error {
-        ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => Failure::Lost(cause),
-        _ => Refusal::GARBLED.into(),
-    };
-    let mut prefix = [0; PREFIX_BYTES];
-    stream.read_exact(&mut prefix).await.map_err(failure)?;
-    let mut body = vec![0; frame::body_length(prefix, limit)?];
-    stream.read_exact(&mut body).await.map_err(failure)?;
-    Ok(frame::decode(&body)?)
+fn check_certificate(mesh: &Mesh, connection: &Connection, name: &str) -> Result<(), Refusal> {
+    mesh.tls.borrow().credentials.check_member(&peer_chain(connection), name)
 }

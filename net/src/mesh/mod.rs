@@ -1,7 +1,19 @@
+//! Keeps one link to each peer.
+//!
+//! [`network::Network`] is the handle that the member holds. It starts a task that dials each peer ([`dial`]) and a task
+//! that accepts their dials ([`accept`]). Either runs the [`handshake`], after which [`lifecycle`] puts the new link into
+//! the peer's [`slot`].
+
+mod accept;
+mod closed_ports;
+mod connecting;
 pub(crate) mod dial;
-pub(crate) mod duplicates;
+mod duplicates;
 pub(crate) mod handshake;
-pub(crate) mod lookup;
+mod lifecycle;
+mod lookup;
 pub(crate) mod network;
 pub(crate) mod options;
-pub(crate) mod slot;
+mod slot;
+mod state;
+pub(crate) mod traffic;

@@ -5,17 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
-use protocol::handshake::Place;
+use protocol::handshake::AddressKind;
 use protocol::{FolderId, MemberId};
-use quinn::{Connection, ConnectionError};
 use tokio::sync::watch;
 
+use super::lookup::Lookup;
+use super::options::Peer;
 use crate::link::Link;
-use crate::link::watchdog::round_trip;
-use crate::mesh::duplicates::heed;
-use crate::mesh::lookup::Lookup;
-use crate::mesh::network::{Peer, SHUTTING_DOWN, Shared, Traffic};
-use crate::token_clock;
+
+/// The text with which the link to a removed peer is closed.
+pub(crate) const NO_LONGER_A_PEER: &str = "no longer a peer";
 
 /// All that is known of one peer, with or without a link.
 pub(crate) struct Slot {
@@ -27,40 +26,31 @@ pub(crate) struct Slot {
     pub compares_clocks: AtomicBool,
     folder: Mutex<Option<FolderId>>,
     /// The run of its process that was last linked.
-    run: Mutex<Option<u64>>,
+    pub run: Mutex<Option<u64>>,
     pub state: watch::Sender<State>,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
     pub link: Option<Arc<Link>>,
-    ended_link: Option<u64>,
-    retired: bool,
+    pub ended_link: Option<u64>,
+    pub retired: bool,
     /// The linked process is not known to be the one at the address on record, so that is to be dialled.
     pub contested: bool,
 }
 
 impl State {
-    pub fn needs_dial(&self, place: Place) -> bool {
-        self.link.is_none() || (self.contested && place == Place::Recorded)
+    pub fn needs_dial(&self, place: AddressKind) -> bool {
+        self.link.is_none() || (self.contested && place == AddressKind::Registered)
     }
 }
 
 impl Slot {
-    /// Starts dialling, and goes on until `retire`.
-    pub fn start(shared: &Arc<Shared>, peer: Peer) -> Arc<Self> {
+    pub fn new(peer: Peer) -> Arc<Self> {
         let Peer { id, name, address, listed, folder } = peer;
         let addresses = watch::Sender::new((Lookup::new(address), listed.map(Lookup::new)));
         let (compares_clocks, run, state) = Default::default();
-        let slot = Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), run, state });
-        let (shared, dialled) = (shared.clone(), slot.clone());
-        shared.runtime.clone().spawn(async move {
-            tokio::select! {
-                () = dialled.until(|state| state.retired) => {}
-                () = dialled.follow_addresses(&shared) => {}
-            }
-        });
-        slot
+        Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), run, state })
     }
 
     /// A link that is up stays up.
@@ -82,7 +72,7 @@ impl Slot {
             true
         });
         if has_changed {
-            self.link().inspect(|link| link.set_place(Place::Elsewhere));
+            self.link().inspect(|link| link.set_place(AddressKind::Unknown));
         }
     }
 
@@ -95,14 +85,12 @@ impl Slot {
     }
 
     /// Where a dialler is that sends from this address.
-    pub fn place_of(&self, sender: SocketAddr) -> Place {
-        let same = |known: &SocketAddr| {
-            (known.ip().to_canonical(), known.port()) == (sender.ip().to_canonical(), sender.port())
-        };
+    pub fn place_of(&self, sender: SocketAddr) -> AddressKind {
+        let same = |known: &SocketAddr| is_same_address(*known, sender);
         match &*self.addresses.borrow() {
-            (recorded, _) if recorded.is_known_at(same) => Place::Recorded,
-            (_, Some(listed)) if listed.is_known_at(same) => Place::Listed,
-            _ => Place::Elsewhere,
+            (recorded, _) if recorded.is_known_at(same) => AddressKind::Registered,
+            (_, Some(listed)) if listed.is_known_at(same) => AddressKind::Configured,
+            _ => AddressKind::Unknown,
         }
     }
 
@@ -126,95 +114,13 @@ impl Slot {
         self.state.borrow().ended_link
     }
 
-    /// Makes `link` the current one. One that it replaces ends without a report.
-    pub fn install(self: &Arc<Self>, shared: &Arc<Shared>, link: Arc<Link>) {
-        let mut replaced = None;
-        let installed = self.state.send_if_modified(|state| {
-            if !state.retired {
-                replaced = state.link.replace(link.clone());
-            }
-            !state.retired
-        });
-        if !installed {
-            return link.close("no longer a peer");
-        }
-        if let Some(replaced) = replaced {
-            replaced.close("replaced by a newer link");
-        }
-        tracing::debug!(peer = self.name, "link up");
-        if link.place() == Place::Listed {
-            let (name, found) = (&self.name, link.connection.remote_address());
-            tracing::warn!(
-                "{name} is not at its address on record; run `epiraft member update {name} --address {found}`"
-            );
-        }
-        shared.traffic.lock().live.push(link.connection.clone());
-        shared.sink.met(self.id, &link.greeting);
-        shared.sink.up(self.id, round_trip(&link.connection));
-        if self.run.lock().replace(link.greeting.run).is_some_and(|earlier| earlier != link.greeting.run) {
-            shared.sink.gone(self.id);
-        }
-        tokio::spawn(self.clone().carry(shared.clone(), link));
-    }
-
-    async fn carry(self: Arc<Self>, shared: Arc<Shared>, link: Arc<Link>) {
-        let cause = tokio::select! {
-            biased;
-            cause = link.run(&shared) => cause,
-            never = token_clock::answer(&shared.token_clock, &self.name, &link.connection) => never,
-        };
-        shared.traffic.lock().retire(&link.connection);
-        heed(&shared, &cause);
-        let was_current = self.state.send_if_modified(|state| {
-            let current = state.link.take_if(|current| Arc::ptr_eq(current, &link)).is_some();
-            if current {
-                state.ended_link = link.number.get().copied();
-            }
-            current
-        });
-        if was_current {
-            if matches!(&cause, ConnectionError::ApplicationClosed(close) if close.reason == SHUTTING_DOWN) {
-                shared.sink.gone(self.id);
-            }
-            match cause {
-                _ if self.state.borrow().retired => {}
-                ConnectionError::LocallyClosed => tracing::info!(peer = self.name, "link down: silent or refused"),
-                cause => tracing::info!(peer = self.name, "link down: {cause}"),
-            }
-            shared.sink.down(self.id);
-        }
-    }
-
     pub async fn until(&self, condition: impl FnMut(&State) -> bool) {
         // The sender is a field of `self`, so the channel cannot close meanwhile.
         let _ = self.state.subscribe().wait_for(condition).await;
     }
 }
 
-/// Sums UDP traffic over links past and present.
-#[derive(Default)]
-pub(crate) struct Meter {
-    live: Vec<Connection>,
-    past: Traffic,
-}
-
-impl Meter {
-    pub fn total(&self) -> Traffic {
-        self.live.iter().fold(self.past, add_traffic)
-    }
-
-    fn retire(&mut self, connection: &Connection) {
-        self.live.retain(|live| live.stable_id() != connection.stable_id());
-        self.past = add_traffic(self.past, connection);
-    }
-}
-
-fn add_traffic(total: Traffic, connection: &Connection) -> Traffic {
-    let statistics = connection.stats();
-    Traffic {
-        bytes_sent: total.bytes_sent + statistics.udp_tx.bytes,
-        bytes_received: total.bytes_received + statistics.udp_rx.bytes,
-        datagrams_sent: total.datagrams_sent + statistics.udp_tx.datagrams,
-        datagrams_received: total.datagrams_received + statistics.udp_rx.datagrams,
-    }
+/// Compares two addresses, and treats an IPv4 address as equal to its IPv4-mapped IPv6 form.
+pub(crate) fn is_same_address(one: SocketAddr, other: SocketAddr) -> bool {
+    (one.ip().to_canonical(), one.port()) == (other.ip().to_canonical(), other.port())
 }

@@ -1,6 +1,7 @@
 //! The UDP socket and QUIC's settings, chosen for many mostly idle links and small messages.
 
-use std::net::UdpSocket;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,19 +12,18 @@ use quinn::{
 use rustix::net::sockopt;
 use rustls::pki_types::CertificateDer;
 
-use crate::Credentials;
-use crate::link::Lane;
-use crate::link::watchdog::Observed;
-use crate::mesh::network::{Error, Options};
-use crate::quic::socket::Socket;
-use crate::quic::timer::QuietRuntime;
+use super::congestion::{Observed, PACKETS_PER_ACKNOWLEDGEMENT};
+use super::socket::Socket;
+use super::timer::QuietRuntime;
+use crate::certificates::credentials::Credentials;
 
 /// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const DATAGRAM_BUFFER_BYTES: usize = 64 << 10;
-/// A packet that only acknowledges costs as much CPU as one with a message.
-pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
+/// The number of one-way streams that each side of a connection may open.
+pub(crate) const LANES: usize = 3;
+/// How many incoming handshakes may be under way at once.
 pub(crate) const MAX_HANDSHAKES: usize = 512;
 
 /// A member's credentials, and QUIC's settings made from them.
@@ -38,16 +38,15 @@ pub(crate) fn peer_chain(connection: &Connection) -> Vec<CertificateDer<'static>
     connection.peer_identity().and_then(|identity| identity.downcast().ok()).map_or_else(Vec::new, |chain| *chain)
 }
 
-pub(crate) fn bind(options: &Options) -> Result<(Endpoint, Arc<Socket>, Tls), Error> {
-    let failed = |cause| Error::Bind { address: options.listen, cause };
-    let socket = UdpSocket::bind(options.listen).map_err(failed)?;
+/// Binds the peer port. Also returns the socket, whose queue of errors the caller must keep reading.
+pub(crate) fn bind(address: SocketAddr, tls: &Tls) -> io::Result<(Endpoint, Arc<Socket>)> {
+    let socket = UdpSocket::bind(address)?;
     enlarge_buffers(&socket);
-
-    let tls = configs(&options.credentials, options.link_timeout);
     let server = ServerConfig::clone(&tls.accepting);
-    let (socket, runtime) = (Socket::new(socket).map_err(failed)?, Arc::new(QuietRuntime));
-    let endpoint = Endpoint::new_with_abstract_socket(EndpointConfig::default(), Some(server), socket.clone(), runtime);
-    Ok((endpoint.map_err(failed)?, socket, tls))
+    let (socket, runtime) = (Socket::new(socket)?, Arc::new(QuietRuntime));
+    let endpoint =
+        Endpoint::new_with_abstract_socket(EndpointConfig::default(), Some(server), socket.clone(), runtime)?;
+    Ok((endpoint, socket))
 }
 
 pub(crate) fn configs(credentials: &Credentials, link_timeout: Duration) -> Tls {
@@ -69,7 +68,7 @@ fn transport(link_timeout: Duration) -> TransportConfig {
         // A gap is reported with the first packet after it, so that a loss is mended in little over a round trip.
         .reordering_threshold(1u32.into())
         .max_ack_delay(Some((link_timeout / 8).min(Duration::from_millis(25))));
-    let lanes = Lane::ALL.len() as u32;
+    let lanes = LANES as u32;
     let mut transport = TransportConfig::default();
     transport
         // An idle link sends no keep-alives, and stays up. The watchdog finds a dead one when it is next used. There is a limit only

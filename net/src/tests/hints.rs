@@ -6,7 +6,7 @@ fn watchful() -> Site {
     Site { link_timeout: Duration::from_secs(5), least_silence: Some(Duration::from_millis(100)), ..Site::new() }
 }
 
-fn has(member: &Member, event: Event<Bytes>) -> bool {
+fn has(member: &Member, event: Event) -> bool {
     member.events.lock().contains(&event)
 }
 
@@ -53,11 +53,11 @@ async fn a_silent_link_is_reported_before_it_is_closed_and_comes_back_with_all_i
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "delayed");
     until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
-    one.events.lock().clear();
+    one.clear();
     wire.set_cut([false, false]);
     until("the link is back", || one.is_up(2)).await;
     until("the frame has arrived", || two.messages() == ["delayed"]).await;
-    assert!(!one.was_down(2) && !has(&one, Event::Gone { peer: MemberId(2) }));
+    assert!(!one.was_down(2) && !has(&one, Event::ProcessEnded { peer: MemberId(2) }));
 }
 
 #[tokio::test]
@@ -80,9 +80,9 @@ async fn a_peer_that_has_started_again_is_a_hint() {
     drop(two);
     until("the port is free", || std::net::UdpSocket::bind(site.address(2)).is_ok()).await;
     wire.set_cut([false, false]);
-    assert!(!has(&one, Event::Gone { peer: MemberId(2) }));
+    assert!(!has(&one, Event::ProcessEnded { peer: MemberId(2) }));
     let _two = site.start(2, vec![wire.to(site.peer(1))]);
-    until("the hint has come", || has(&one, Event::Gone { peer: MemberId(2) })).await;
+    until("the hint has come", || has(&one, Event::ProcessEnded { peer: MemberId(2) })).await;
 }
 
 #[tokio::test]

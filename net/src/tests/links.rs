@@ -140,7 +140,7 @@ async fn a_peer_that_restarts_without_a_goodbye_is_back_within_a_second() {
         drop(old);
         until("the port is free", || std::net::UdpSocket::bind(site.address(restarts)).is_ok()).await;
         wire.set_cut([false, false]);
-        survivor.events.lock().clear();
+        survivor.clear();
 
         let since = Instant::now();
         let new = site.start(restarts, vec![wire.to(site.peer(stays))]);

@@ -97,26 +97,35 @@ impl Site {
 
 struct Member {
     network: Network,
-    events: Arc<Mutex<Vec<Event<Bytes>>>>,
+    messages: Arc<Mutex<Vec<Bytes>>>,
+    events: Arc<Mutex<Vec<Event>>>,
 }
 
 impl Member {
     fn start(options: Options) -> Result<Self, crate::Error> {
-        let events = Arc::new(Mutex::new(Vec::new()));
-        let sink = events.clone();
-        Ok(Self { network: Network::start(options, move |event| sink.lock().push(event))?, events })
+        let (messages, events) = <(Arc<Mutex<Vec<_>>>, Arc<Mutex<Vec<_>>>)>::default();
+        let (received, reported) = (messages.clone(), events.clone());
+        let on_message = move |_, message, _| received.lock().push(message);
+        let network = Network::start(options, on_message, move |event| reported.lock().push(event))?;
+        Ok(Self { network, messages, events })
+    }
+
+    /// Forgets the messages and events so far.
+    fn clear(&self) {
+        self.messages.lock().clear();
+        self.events.lock().clear();
     }
 
     fn send(&self, to: u16, lane: Lane, message: impl Into<Bytes>) -> bool {
         self.network.send(MemberId(to), lane, Frame::encode(&message.into()).unwrap())
     }
 
-    fn collect<T>(&self, pick: impl FnMut(&Event<Bytes>) -> Option<T>) -> Vec<T> {
+    fn collect<T>(&self, pick: impl FnMut(&Event) -> Option<T>) -> Vec<T> {
         self.events.lock().iter().filter_map(pick).collect()
     }
 
     fn messages(&self) -> Vec<Bytes> {
-        self.collect(|event| if let Event::Message { message, .. } = event { Some(message.clone()) } else { None })
+        self.messages.lock().clone()
     }
 
     fn refusals(&self) -> Vec<&'static str> {

@@ -15,7 +15,7 @@ pub(super) fn hello(name: &str) -> Hello {
         newest_version: NEWEST_VERSION,
         cluster: CLUSTER,
         name: name.to_owned(),
-        run: rand::random(),
+        run_id: rand::random(),
         ended_link: None,
         membership_version: 0,
         seed_checksum: Membership::default().seed_checksum(),
@@ -75,6 +75,7 @@ async fn each_kind_of_stranger_is_refused_and_counted() {
         greet(&site, credentials, &first).await.closed().await;
         until("the refusal is counted", || !member.refusals().is_empty()).await;
         assert_eq!(std::mem::take(&mut *member.events.lock()), [Event::Refused { reason }]);
+        assert!(member.messages().is_empty());
     }
 }
 
@@ -89,6 +90,7 @@ async fn a_certificate_that_has_expired_since_it_was_loaded_is_refused() {
     greet(&site, &fleeting, &encoded(hello("m2"))).await.closed().await;
     until("the refusal is counted", || !member.refusals().is_empty()).await;
     assert_eq!(*member.events.lock(), [Event::Refused { reason: "certificate" }]);
+    assert!(member.messages().is_empty());
 }
 
 #[tokio::test]
@@ -109,7 +111,7 @@ async fn a_bad_frame_from_a_member_ends_its_link() {
         until("the link is down", || member.was_down(2)).await;
         assert_eq!(member.refusals(), [reason]);
         assert_eq!(member.messages(), ["good"]);
-        member.events.lock().clear();
+        member.clear();
     }
 }
 

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use protocol::handshake::Place;
+use protocol::handshake::AddressKind;
 use protocol::{Body, Index, MemberId, RequestId, Session};
 
 use crate::Cluster;
@@ -61,7 +61,9 @@ impl Cluster {
         let serving = reads.into_iter().filter(|(_, read)| self.is_done(*read));
         let serving: Vec<_> = serving.filter_map(|(host, _)| Some((host, self.process(host)?))).collect();
         for &(one, own) in &serving {
-            for &(other, theirs) in serving.iter().filter(|(other, _)| self.place(one, *other) != Place::Elsewhere) {
+            for &(other, theirs) in
+                serving.iter().filter(|(other, _)| self.address_kind(one, *other) != AddressKind::Unknown)
+            {
                 let mut states = [own, theirs].map(|process| (process.applied, process.store.hash()));
                 states.sort_unstable();
                 let same =

@@ -1,39 +1,32 @@
-//! What two machines make of each other when one dials, by the rules that real links go by.
+//! Plays the handshake between two simulated machines. The rules are those of [`protocol::handshake`], which real links
+//! use too. This file stands in for the I/O: it builds each side's introduction, and carries out the decisions.
 
-use std::cmp::Ordering;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
-use protocol::handshake::{Objection, Place, Ruling};
+use protocol::handshake::{self, AddressKind, Decision, ExistingLink, Introduction, MembershipTransfer, RefusalReason};
 use protocol::{Claims, Effect, MemberId, replication};
 
 use crate::Cluster;
 use crate::cluster::Task;
-use crate::host::Process;
 use crate::setup::machine_at;
 
-fn claims(own: &Process, other: &Process) -> Claims {
-    Claims { receiver_folder: own.peer(&other.own.name).and_then(|peer| peer.folder), ..own.claims }
-}
-
-/// Peer lists must hold the same names, and each side must know the other by the id that it goes by.
-fn agree(one: &Process, other: &Process) -> bool {
-    let knows = |own: &Process, peer: &Process| own.peer(&peer.own.name).is_some_and(|row| row.id == peer.machines.me);
-    let [names, theirs] = [one, other].map(|side| side.committed.members().iter().map(|member| &member.name));
-    knows(one, other)
-        && knows(other, one)
-        && (one.committed.is_founded() || other.committed.is_founded() || names.eq(theirs))
+/// A run id that no other simulated process has. Each machine counts its own runs from the same number.
+fn run_id(machine: MemberId, run: u32) -> u64 {
+    u64::from(machine.0) << 32 | u64::from(run)
 }
 
 impl Cluster {
-    /// Where a machine is, as a running member sees it. The member dials it unless it is elsewhere.
-    pub(crate) fn place(&self, viewer: MemberId, machine: MemberId) -> Place {
+    /// Which of the addresses that the running member `viewer` knows leads to `machine`. A member does not dial a
+    /// machine at an unknown address.
+    pub(crate) fn address_kind(&self, viewer: MemberId, machine: MemberId) -> AddressKind {
         let row = self.host_ref(machine).file.as_ref().and_then(|file| self.process(viewer)?.peer(&file.name));
-        let (Some(row), Some(file)) = (row, &self.host_ref(viewer).file) else { return Place::Elsewhere };
+        let (Some(row), Some(file)) = (row, &self.host_ref(viewer).file) else { return AddressKind::Unknown };
         if machine_at(&row.address) == Some(machine) {
-            Place::Recorded
+            AddressKind::Registered
         } else if file.seed.named(&row.name).is_some_and(|listed| machine_at(&listed.address) == Some(machine)) {
-            Place::Listed
+            AddressKind::Configured
         } else {
-            Place::Elsewhere
+            AddressKind::Unknown
         }
     }
 
@@ -43,58 +36,93 @@ impl Cluster {
         self.post(to, Effect::Replication(replication::Input::PeerMembership(committed)));
     }
 
-    /// Returns whether the two running machines may link.
+    /// Runs the handshake between two running machines, and returns whether they may link.
     pub(crate) fn shake_hands(&mut self, dialler: MemberId, listener: MemberId) -> bool {
-        let [one, other] = [dialler, listener].map(|host| self.process(host).expect("both ends run"));
-        let (own, theirs) = (claims(one, other), claims(other, one));
-        let acquainted = agree(one, other);
-        if own.is_foreign(&theirs, acquainted) {
-            [dialler, listener].into_iter().for_each(|host| self.running(host).met_other_incarnation = true);
-            self.trace.foreign_peers += 1;
+        let (dialling, listening) = (self.introduction(dialler, listener), self.introduction(listener, dialler));
+        let sides = [(dialler, listener, dialling, listening), (listener, dialler, listening, dialling)];
+        for (machine, peer, own, theirs) in sides {
+            match handshake::membership_transfer(&own, &theirs) {
+                // At version 0 a real member sends only a list of names, from which the peer learns nothing.
+                Ok(MembershipTransfer::Send) if own.membership_version > 0 => self.show_membership(peer, machine),
+                Ok(_) => {}
+                Err(RefusalReason::OtherIncarnation) => {
+                    [machine, peer].into_iter().for_each(|host| self.running(host).met_other_incarnation = true);
+                    self.trace.foreign_peers += 1;
+                    return false;
+                }
+                Err(_) => return false,
+            }
+        }
+        // Each side decides for itself. A refusal by either side ends the connection before the other side has finished
+        // the probe that finding a duplicate takes.
+        let decisions =
+            sides.map(|(machine, peer, own, theirs)| (machine, peer, self.decide_link(machine, peer, &own, &theirs)));
+        if decisions.iter().any(|(.., (decision, _))| matches!(decision, Decision::Refuse(_))) {
             return false;
         }
-        let (their_place, own_place) = (self.place(dialler, listener), self.place(listener, dialler));
-        let objection = own.objection(&theirs, their_place);
-        let their_objection = theirs.objection(&own, own_place);
-        let order = one.committed.index().cmp(&other.committed.index());
-        match order {
-            Ordering::Less => self.show_membership(dialler, listener),
-            Ordering::Greater => self.show_membership(listener, dialler),
-            Ordering::Equal => {}
+        decisions.into_iter().all(|(_, peer, outcome)| match outcome {
+            (Decision::Duplicate { keeps_new, stops_other }, Some(linked)) => {
+                if stops_other {
+                    self.trace.twins += 1;
+                    let duplicate = if keeps_new { linked } else { peer };
+                    self.add_task(duplicate, self.now(), self.setup.conditions.delay, Task::End { restart: false });
+                }
+                keeps_new
+            }
+            (decision, _) => decision == Decision::Accept,
+        })
+    }
+
+    /// What the process on `machine` tells the process on `peer`. Of the peer it uses only the name, which a real member
+    /// learns from the certificate.
+    fn introduction(&self, machine: MemberId, peer: MemberId) -> Introduction {
+        let [own, other] = [machine, peer].map(|host| self.process(host).expect("both ends run"));
+        let row = own.peer(&other.own.name);
+        let seed_checksum = (!own.committed.is_founded()).then(|| {
+            let mut hasher = DefaultHasher::new();
+            own.committed.members().iter().for_each(|member| member.name.hash(&mut hasher));
+            hasher.finish() as u32
+        });
+        Introduction {
+            run_id: run_id(machine, self.host_ref(machine).run),
+            membership_version: own.committed.index().0,
+            seed_checksum,
+            sender: Some(own.machines.me),
+            receiver: row.map(|row| row.id),
+            is_first_release: false,
+            claims: Claims { receiver_folder: row.and_then(|row| row.folder), ..own.claims },
         }
-        if !acquainted {
-            return false;
-        }
-        // Each side decides for itself, but a ruling takes longer than a refusal.
-        let sides = [
-            (dialler, listener, objection, own.can_stop_twin(&theirs, their_place) && order.is_ge()),
-            (listener, dialler, their_objection, theirs.can_stop_twin(&own, own_place) && order.is_le()),
-        ];
-        let is_refused = |&(judge, newcomer, objection, _): &(_, _, Option<Objection>, _)| {
-            let rival = self.rival(judge, newcomer).map(|rival| self.place(judge, rival));
-            let peer = if newcomer == dialler { &own } else { &theirs };
-            objection.is_some_and(|objection| !rival.is_some_and(|place| objection.suggests_twin(peer, place)))
+    }
+
+    /// What `machine` decides about a connection to `peer`, and the machine that it already has a link to under the
+    /// peer's name, if any.
+    fn decide_link(
+        &mut self,
+        machine: MemberId,
+        peer: MemberId,
+        own: &Introduction,
+        theirs: &Introduction,
+    ) -> (Decision, Option<MemberId>) {
+        let linked =
+            own.receiver.and_then(|id| self.process(machine)?.links.get(&id)).map(|link| (link.host, link.run));
+        let decide = |cluster: &Self, is_alive| {
+            let existing = linked.map(|(host, run)| ExistingLink {
+                run_id: run_id(host, run),
+                // The folder matters only if the linked process is alive, and it then has the folder that it claimed.
+                folder: cluster.process(host).and_then(|process| process.claims.folder),
+                address: cluster.address_kind(machine, host),
+                has_same_address: host == peer,
+                is_alive,
+            });
+            handshake::decide(own, theirs, cluster.address_kind(machine, peer), existing)
         };
-        !sides.iter().any(is_refused)
-            && sides.into_iter().all(|(judge, newcomer, _, informed)| self.prefers(judge, newcomer, informed))
-    }
-
-    /// Another live process that a member has a link to under the newcomer's name.
-    fn rival(&mut self, judge: MemberId, newcomer: MemberId) -> Option<MemberId> {
-        let host = self.process(judge)?.links.get(&self.process(newcomer)?.machines.me)?.host;
-        Some(host).filter(|&rival| rival != newcomer && self.measure(judge, rival).is_some())
-    }
-
-    /// Whether a member takes a newcomer in place of any rival.
-    fn prefers(&mut self, judge: MemberId, newcomer: MemberId, informed: bool) -> bool {
-        let Some(rival) = self.rival(judge, newcomer) else { return true };
-        let copies = self.host_ref(rival).folder == self.host_ref(newcomer).folder;
-        let ruling = Ruling::between(self.place(judge, rival), self.place(judge, newcomer), copies, informed);
-        if ruling.stops_twin {
-            self.trace.twins += 1;
-            let twin = if ruling.takes_newcomer { rival } else { newcomer };
-            self.add_task(twin, self.now(), self.setup.conditions.delay, Task::End { restart: false });
+        let linked = linked.map(|(host, _)| host);
+        match decide(self, None) {
+            Decision::ProbeExistingLink => {
+                let is_alive = linked.and_then(|host| self.measure(machine, host)).is_some();
+                (decide(self, Some(is_alive)), linked)
+            }
+            decision => (decision, linked),
         }
-        ruling.takes_newcomer
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::handshake::Place;
+use protocol::handshake::AddressKind;
 use protocol::{Claims, Effect, MemberId, Membership, Message, Time, election, relay};
 use rand::RngExt;
 
@@ -119,10 +119,12 @@ impl Cluster {
     fn dials(&self, from: MemberId, to: MemberId) -> bool {
         let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
         let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
-        let place = self.place(from, to);
+        let address = self.address_kind(from, to);
         match link.filter(|link| link.reported.is_some()) {
-            None => place != Place::Elsewhere,
-            Some(link) => place == Place::Recorded && self.place(from, link.host) != Place::Recorded,
+            None => address != AddressKind::Unknown,
+            Some(link) => {
+                address == AddressKind::Registered && self.address_kind(from, link.host) != AddressKind::Registered
+            }
         }
     }
 

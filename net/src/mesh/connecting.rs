@@ -1,0 +1,104 @@
+//! What dialling and accepting share: the limits on a handshake, and the explanation of a connection that has failed.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use quinn::{ConnectionError, TransportErrorCode};
+use rustls::AlertDescription;
+
+use super::duplicates;
+use super::state::Mesh;
+use crate::quic::endpoint::Tls;
+use crate::refusal::{REFUSED, Refusal};
+
+/// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
+pub(crate) const PATIENCE_FOR_HANDSHAKE: u32 = 10;
+
+/// Why a connection did not become a link, as it is told to the operator.
+#[derive(Clone, PartialEq)]
+pub(crate) enum ConnectError {
+    NoAnswer,
+    TimedOut,
+    RefusedByUs(Refusal),
+    RefusedByPeer(Refusal),
+    Other(String),
+}
+
+impl ConnectError {
+    /// Whether this failure is to be expected for a while when a member starts or joins.
+    pub fn is_usual_at_first(&self) -> bool {
+        match self {
+            Self::NoAnswer => true,
+            Self::RefusedByUs(refusal) | Self::RefusedByPeer(refusal) => {
+                Refusal::USUAL_AT_FIRST.contains(refusal) || *refusal == Refusal::UNKNOWN_MEMBER
+            }
+            Self::TimedOut | Self::Other(_) => false,
+        }
+    }
+}
+
+impl fmt::Display for ConnectError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoAnswer => {
+                write!(formatter, "no answer; the peer may be down, or UDP to its address may be blocked")
+            }
+            Self::TimedOut => write!(formatter, "the peer answered, but the handshake timed out"),
+            Self::RefusedByUs(refusal) => write!(formatter, "this member refused the peer: {refusal}"),
+            Self::RefusedByPeer(refusal) => write!(formatter, "the peer refused this member: {refusal}"),
+            Self::Other(text) => formatter.write_str(text),
+        }
+    }
+}
+
+/// Runs a handshake with the latest credentials, and gives it up if they are replaced meanwhile: they might no longer
+/// admit the peer. The dialler then tries again.
+pub(crate) async fn unless_reloaded<F: Future>(
+    mesh: &Mesh,
+    handshake: impl FnOnce(Arc<Tls>) -> F,
+) -> Option<F::Output> {
+    let mut latest = mesh.tls.subscribe();
+    let tls = latest.borrow_and_update().clone();
+    tokio::select! {
+        biased;
+        _ = latest.changed() => None,
+        outcome = handshake(tls) => Some(outcome),
+    }
+}
+
+/// Whether we broke off TLS because the other side's certificate is revoked.
+pub(crate) fn is_revoked(cause: &ConnectionError) -> bool {
+    let alert = TransportErrorCode::crypto(AlertDescription::CertificateRevoked.into());
+    matches!(cause, ConnectionError::TransportError(error) if error.code == alert)
+}
+
+/// Handles a connection that was lost before it became a link, and counts any refusal. Returns an error if the operator
+/// should be told, which is when either side has refused the other.
+pub(crate) fn on_connection_lost(mesh: &Mesh, address: SocketAddr, cause: ConnectionError) -> Result<(), ConnectError> {
+    let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
+    duplicates::on_connection_closed(mesh, &cause);
+    let refusal = if is_revoked(&cause) { Refusal::REVOKED } else { Refusal::CERTIFICATE };
+    match cause {
+        // The listener is the first to see that the incarnations differ. The dialler reports the refusal as its own
+        // too, so that both members raise the alert.
+        ConnectionError::ApplicationClosed(close) if close.reason == Refusal::INCARNATION.wire_text => {
+            mesh.events.report_refusal(address, Refusal::INCARNATION);
+            Ok(())
+        }
+        ConnectionError::TransportError(error) if is_tls_alert(error.code) => {
+            mesh.events.report_refusal(address, refusal);
+            Err(ConnectError::Other(error.reason))
+        }
+        ConnectionError::ConnectionClosed(close) if is_tls_alert(close.error_code) => {
+            let text = String::from_utf8_lossy(&close.reason);
+            Err(ConnectError::Other(format!("the peer refused this member's certificate: {text:?}")))
+        }
+        ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED => {
+            let text = String::from_utf8_lossy(&close.reason);
+            let unknown = || ConnectError::Other(format!("the peer refused this member: {text:?}"));
+            Err(Refusal::from_wire_text(&close.reason).map_or_else(unknown, ConnectError::RefusedByPeer))
+        }
+        _ => Ok(()),
+    }
+}
