@@ -15,14 +15,14 @@ pub struct Address {
 impl Address {
     pub fn parse(text: &str, default_port: u16) -> Result<Self, String> {
         let text = text.trim();
-        let complaint = |cause: &str| format!("`{text}` is not an address: {cause}");
+        let error = |cause: &str| format!("`{text}` is not an address: {cause}");
         if text.contains("://") {
-            return Err(complaint("write HOST or HOST:PORT, with no scheme"));
+            return Err(error("write HOST or HOST:PORT, with no scheme"));
         }
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => {
                 let port = port.parse().ok().filter(|port| *port != 0);
-                (host, port.ok_or_else(|| complaint("the port must be a number from 1 to 65535"))?)
+                (host, port.ok_or_else(|| error("the port must be a number from 1 to 65535"))?)
             }
             _ => (text, default_port),
         };
@@ -30,7 +30,7 @@ impl Address {
         match bare.parse::<IpAddr>() {
             Ok(ip) => Ok(Self { host: ip.to_string(), port }),
             Err(_) if is_host_name(host) => Ok(Self { host: host.to_ascii_lowercase(), port }),
-            Err(_) => Err(complaint("expected a host name, an IPv4 address, or an IPv6 address such as [::1]")),
+            Err(_) => Err(error("expected a host name, an IPv4 address, or an IPv6 address such as [::1]")),
         }
     }
 
@@ -106,7 +106,7 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_are_named() {
+    fn the_error_names_the_mistake() {
         for (text, expected) in [
             ("https://db1:2380", "no scheme"),
             ("db1:65536", "port"),
@@ -119,8 +119,8 @@ mod tests {
             ("[::1", "host name"),
             ("db 1", "host name"),
         ] {
-            let complaint = Address::parse(text, 2380).unwrap_err();
-            assert!(complaint.contains(expected), "{text}: {complaint}");
+            let error = Address::parse(text, 2380).unwrap_err();
+            assert!(error.contains(expected), "{text}: {error}");
         }
     }
 }

@@ -10,7 +10,7 @@ pub(crate) const CLOSED: VarInt = VarInt::from_u32(0);
 /// The other side broke a rule, which the reason names.
 pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
 /// The other side is a twin of a member that runs where it should, and must stop.
-pub(crate) const TWIN: VarInt = VarInt::from_u32(2);
+pub(crate) const DUPLICATE: VarInt = VarInt::from_u32(2);
 
 /// The text with which a member closes its links when it shuts down. Peers compare it, so it must never change.
 pub(crate) const SHUTTING_DOWN: &str = "shutting down";
@@ -63,7 +63,7 @@ refusals! {
     INCARNATION_UNKNOWN = "unsettled", "one of the two has yet to learn the cluster's history";
     UNREGISTERED_ELSEWHERE = "stray", "the member has a new data folder, and is not at its address on record. If it has moved, run \
         `epiraft member update`; if this is a removed machine whose name another member now has, stop it";
-    TWIN = "twin", "two processes run as one member";
+    DUPLICATE = "twin", "two processes run as one member";
     OVERSIZED = "oversized", "a frame is over the size limit";
     GARBLED = "garbled", "a frame cannot be decoded";
     BUSY = "busy", "too many handshakes are under way";
@@ -101,4 +101,4 @@ impl From<RefusalReason> for Refusal {
 
 /// The reasons that an operator must act on, as `Event::Refused` carries them.
 pub const OTHER_INCARNATION: &str = Refusal::INCARNATION.reason;
-pub const DUPLICATE_FOUND: &str = Refusal::TWIN.reason;
+pub const DUPLICATE_FOUND: &str = Refusal::DUPLICATE.reason;

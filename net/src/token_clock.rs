@@ -193,7 +193,7 @@ mod tests {
     }
 
     #[test]
-    fn an_era_begins_only_if_the_time_is_unknown_and_is_later_than_any_heard_of() {
+    fn an_epoch_begins_only_if_the_time_is_unknown_and_is_later_than_all_known_epochs() {
         let clock = TokenClock::default();
         assert!(clock.begin_epoch_unless_known(4) && !clock.begin_epoch_unless_known(5));
         assert_eq!(clock.now().epoch, 4);

@@ -17,7 +17,7 @@ use crate::shared::state::{Ending, Shared};
 
 pub struct Links {
     pub network: Network,
-    sent: Traffic,
+    sent: MessageCounters,
     dropped: IntCounter,
     revoked: Arc<Revoked>,
 }
@@ -27,25 +27,25 @@ pub struct Links {
 type Revoked = Mutex<BTreeSet<MemberId>>;
 
 /// Messages and bytes by kind. It keeps each kind's counters, as looking them up costs more than a hop.
-struct Traffic {
+struct MessageCounters {
     messages: IntCounterVec,
     bytes: IntCounterVec,
     kinds: Mutex<Vec<(&'static str, IntCounter, IntCounter)>>,
 }
 
-impl Traffic {
+impl MessageCounters {
     fn new(messages: &IntCounterVec, bytes: &IntCounterVec) -> Self {
         Self { messages: messages.clone(), bytes: bytes.clone(), kinds: Mutex::default() }
     }
 
     fn count(&self, kind: &'static str, messages: usize, bytes_each: usize) {
         let mut kinds = self.kinds.lock();
-        let place = kinds.iter().position(|(known, ..)| *known == kind).unwrap_or_else(|| {
+        let position = kinds.iter().position(|(known, ..)| *known == kind).unwrap_or_else(|| {
             kinds.push((kind, self.messages.with_label_values(&[kind]), self.bytes.with_label_values(&[kind])));
             kinds.len() - 1
         });
-        kinds[place].1.inc_by(messages as u64);
-        kinds[place].2.inc_by((messages * bytes_each) as u64);
+        kinds[position].1.inc_by(messages as u64);
+        kinds[position].2.inc_by((messages * bytes_each) as u64);
     }
 }
 
@@ -57,8 +57,8 @@ impl Links {
         shared: Arc<Shared>,
     ) -> Result<Self, net::Error> {
         let metrics = shared.metrics.clone();
-        let sent = Traffic::new(&metrics.messages_sent, &metrics.bytes_sent);
-        let received = Traffic::new(&metrics.messages_received, &metrics.bytes_received);
+        let sent = MessageCounters::new(&metrics.messages_sent, &metrics.bytes_sent);
+        let received = MessageCounters::new(&metrics.messages_received, &metrics.bytes_received);
         let dropped = metrics.messages_dropped.clone();
         for reason in net::REFUSAL_REASONS {
             metrics.peer_refusals.with_label_values(&[reason]).reset();
@@ -74,7 +74,7 @@ impl Links {
             }
         };
         let revoked = Arc::<Revoked>::default();
-        let shunned = revoked.clone();
+        let revoked_peers = revoked.clone();
         let on_message = {
             let (mailboxes, revoked, dropped) = (mailboxes.clone(), revoked.clone(), dropped.clone());
             move |from, message: Message, bytes| match message {
@@ -102,9 +102,9 @@ impl Links {
                 metrics.peer_refusals.with_label_values(&[reason]).inc();
                 shared.health.on_refusal(reason);
             }
-            net::Event::Revoked { peer } => _ = shunned.lock().insert(peer),
+            net::Event::Revoked { peer } => _ = revoked_peers.lock().insert(peer),
             net::Event::PeerRelease { peer, release, offered } => {
-                shunned.lock().remove(&peer);
+                revoked_peers.lock().remove(&peer);
                 shared.directory.lock().set_release(peer, Release { name: release, offered });
             }
             net::Event::Duplicate => shared.end(Ending::Duplicate),

@@ -14,7 +14,7 @@ pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> 
         id: member.id,
         name: member.name.clone(),
         address: member.address.clone(),
-        listed: seed.named(&member.name).map(|row| row.address.clone()).filter(|listed| *listed != member.address),
+        configured: seed.named(&member.name).map(|row| row.address.clone()).filter(|listed| *listed != member.address),
         folder: member.folder,
     };
     newest.members().iter().chain(leaving).map(peer).collect()

@@ -42,7 +42,7 @@ pub enum IssueError {
     #[error(transparent)]
     Unreadable(#[from] CredentialsError),
     #[error("the CA's key belongs to none of the CA certificates")]
-    StrayKey,
+    KeyWithoutCertificate,
     #[error("epiraft did not make this CA; issue certificates with the tool that did")]
     Foreign,
 }
@@ -74,8 +74,9 @@ impl Authority {
     pub fn resume(own: Issued) -> Result<Self, IssueError> {
         let key = KeyPair::from_pem(&own.key)?;
         let mut candidates = Certificate::all_in(own.certificate.as_bytes())?.into_iter();
-        let found =
-            candidates.find(|one| one.public_key == key.subject_public_key_info()).ok_or(IssueError::StrayKey)?;
+        let found = candidates
+            .find(|one| one.public_key == key.subject_public_key_info())
+            .ok_or(IssueError::KeyWithoutCertificate)?;
         if !found.common_name.starts_with(NAME_PREFIX) {
             return Err(IssueError::Foreign);
         }

@@ -66,7 +66,7 @@ pub enum RevocationError {
     #[error(transparent)]
     Pem(#[from] PemError),
     #[error("it holds the certificate of `{0}`, which is not from a trusted CA; move that to `ca`, or take it out")]
-    StrayCertificate(String),
+    UntrustedCertificate(String),
     #[error("a revocation list in it cannot be read: {0}")]
     Malformed(#[from] der::Error),
     #[error(

@@ -52,7 +52,9 @@ impl PemFile {
                 file.lists.push(block.decode_as("X509 CRL").map_err(garbled)?);
             } else if block.label == TRUSTED_LABEL {
                 return Err(PemError::Trusted(line_at(block.start)));
-            } else if our_labels().any(|ours| ours == squeezed(block.label)) || block.holds_certificate_or_list() {
+            } else if our_labels().any(|ours| ours == normalized_label(block.label))
+                || block.holds_certificate_or_list()
+            {
                 return Err(PemError::Broken(line_at(block.start)));
             }
         }
@@ -120,12 +122,12 @@ impl Block<'_> {
 }
 
 /// Only the letters and digits of a label, in upper case.
-fn squeezed(label: &str) -> String {
+fn normalized_label(label: &str) -> String {
     label.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase()).collect()
 }
 
 fn our_labels() -> impl Iterator<Item = String> {
-    CERTIFICATE_LABELS.into_iter().chain(LIST_LABELS).chain([TRUSTED_LABEL]).map(squeezed)
+    CERTIFICATE_LABELS.into_iter().chain(LIST_LABELS).chain([TRUSTED_LABEL]).map(normalized_label)
 }
 
 fn is_blank(letter: char) -> bool {
@@ -163,7 +165,7 @@ fn broken_block_in(text: &str) -> Option<usize> {
         // Prose has these words too, as in "front-end certificate", "BACKEND CERTIFICATE", a list item or a ruler.
         let is_prose = (!line[at..].starts_with(word) && (dashes < 2 || !has_base64))
             || before.ends_with(|letter: char| letter.is_alphabetic());
-        let label = squeezed(rest.split(is_dash).next().unwrap_or_default());
+        let label = normalized_label(rest.split(is_dash).next().unwrap_or_default());
         let is_cut = begins_line && dashes >= DASHES.len() && !rest.contains(is_dash);
         let names_ours = our_labels().any(|ours| ours == label || (is_cut && ours.starts_with(&label)));
         names_ours && !is_prose && (begins_line || has_base64)
@@ -185,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn a_block_counts_however_it_was_joined_to_the_one_before() {
+    fn a_block_is_found_however_it_was_joined_to_the_one_before() {
         let (first, second, list) = (block("CERTIFICATE", 1), block("CERTIFICATE", 2), block("X509 CRL", 3));
         let whole = format!("{first}{second}{list}");
         let prose =
@@ -209,7 +211,7 @@ mod tests {
     }
 
     #[test]
-    fn a_block_that_cannot_count_refuses_the_file_and_its_line_is_named() {
+    fn a_damaged_block_fails_the_file_and_the_error_gives_its_line() {
         let (first, line) = (block("CERTIFICATE", 1), block("CERTIFICATE", 1).lines().count() + 1);
         let after_first = |rest: &[u8]| PemFile::parse(&[first.as_bytes(), rest].concat()).unwrap_err();
         for label in ["CERTIFICATE", "X509 CRL"] {

@@ -37,8 +37,8 @@ impl RevocationList {
         let PemFile { certificates, lists } = read(file)?;
         let enclosed = certificates.iter().map(|der| Certificate::parse(der)).collect::<Result<Vec<_>, _>>()?;
         let signers = Certificate::with_descendants(signers.to_vec(), &enclosed);
-        if let Some(stray) = enclosed.iter().find(|certificate| !signers.contains(certificate)) {
-            return Err(RevocationError::StrayCertificate(stray.subject.to_string()));
+        if let Some(untrusted) = enclosed.iter().find(|certificate| !signers.contains(certificate)) {
+            return Err(RevocationError::UntrustedCertificate(untrusted.subject.to_string()));
         }
         lists.iter().map(|der| Self::parse(der, &signers)).collect()
     }

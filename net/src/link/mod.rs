@@ -72,7 +72,7 @@ struct Health {
 }
 
 /// What the peer said of itself in the handshake.
-pub(crate) struct Greeting {
+pub(crate) struct PeerProcess {
     /// Which run of the peer's process is at the other end.
     pub run_id: u64,
     pub folder: Option<FolderId>,
@@ -84,11 +84,11 @@ pub(crate) struct Link {
     pub peer: MemberId,
     /// Both ends know the link by this number, from the moment that it is installed.
     pub number: OnceLock<u64>,
-    pub greeting: Greeting,
+    pub process: PeerProcess,
     pub connection: Connection,
     /// When the peer's certificate was found valid.
     pub verified: UnixTime,
-    place: Mutex<AddressKind>,
+    address_kind: Mutex<AddressKind>,
     queues: [Queue; LANES],
     health: Mutex<Health>,
     events: Arc<EventSender>,
@@ -98,8 +98,8 @@ pub(crate) struct Link {
 impl Link {
     pub fn new(
         peer: MemberId,
-        greeting: Greeting,
-        place: AddressKind,
+        process: PeerProcess,
+        address_kind: AddressKind,
         connection: Connection,
         events: Arc<EventSender>,
         watchdog: Watchdog,
@@ -111,14 +111,14 @@ impl Link {
             reported_at: Instant::now(),
         };
         let (number, queues) = Default::default();
-        let (verified, place) = (UnixTime::now(), place.into());
+        let (verified, address_kind) = (UnixTime::now(), address_kind.into());
         Arc::new(Self {
             peer,
             number,
-            greeting,
+            process,
             connection,
             verified,
-            place,
+            address_kind,
             queues,
             health: health.into(),
             events,
@@ -126,19 +126,19 @@ impl Link {
         })
     }
 
-    pub fn place(&self) -> AddressKind {
-        *self.place.lock()
+    pub fn address_kind(&self) -> AddressKind {
+        *self.address_kind.lock()
     }
 
-    pub fn set_place(&self, place: AddressKind) {
-        *self.place.lock() = place;
+    pub fn set_address_kind(&self, address_kind: AddressKind) {
+        *self.address_kind.lock() = address_kind;
     }
 
     /// Whether the process at the other end acknowledges a probe in time.
-    pub async fn answers(&self, patience: Duration) -> bool {
+    pub async fn answers_probe(&self, limit: Duration) -> bool {
         let asked = Instant::now();
         self.enqueue(Lane::Control, Frame::PROBE);
-        while asked.elapsed() < patience && self.connection.close_reason().is_none() {
+        while asked.elapsed() < limit && self.connection.close_reason().is_none() {
             if acknowledged(&self.connection) >= Some(asked) {
                 return true;
             }
@@ -199,14 +199,14 @@ impl Link {
 
     /// Takes the send time of the newest acknowledged packet, and returns whether nothing is left to wait for.
     /// Round trips change only with acknowledgements, so this is also where they are reported.
-    pub fn settle(&self, acknowledged: Option<Instant>) -> bool {
+    pub fn update_health(&self, acknowledged: Option<Instant>) -> bool {
         if self.connection.close_reason().is_some() {
             return true;
         }
         let round_trip = round_trip(&self.connection);
         let mut health = self.health.lock();
-        let settled = acknowledged >= health.unacknowledged;
-        if settled {
+        let all_acknowledged = acknowledged >= health.unacknowledged;
+        if all_acknowledged {
             health.unacknowledged = None;
         }
         let is_back = health.silent.take_if(|since| acknowledged >= Some(*since)).is_some();
@@ -218,7 +218,7 @@ impl Link {
             drop(health);
             self.events.send(Event::Up { peer: self.peer, round_trip });
         }
-        settled
+        all_acknowledged
     }
 
     /// Carries frames both ways until the connection ends, and returns why it did.

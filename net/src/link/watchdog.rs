@@ -15,10 +15,10 @@ use crate::quic::congestion::{acknowledged, round_trip};
 /// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts only once.
 const CHECKS_PER_TIMEOUT: u32 = 10;
 /// While a link is silent the checks come this many times as often, so that it is used again as soon as it works.
-const HASTE: u32 = 4;
+const SILENT_SPEEDUP: u32 = 4;
 /// A check that comes late counts this many times less. We were then short of CPU, so the silence may be of our own
 /// making, and redialling would only add to the load.
-const PUNCTUAL_WEIGHT: u32 = 8;
+const LATE_CHECK_DIVISOR: u32 = 8;
 const TIMER_SLACK: Duration = Duration::from_millis(25);
 
 /// A handle to the watchdog's task. A link is queued only while it is not being watched, so the number of links bounds
@@ -77,15 +77,15 @@ async fn run(
             let Some((link, _)) = written.recv().await else { return };
             watched.push(watch(link, Duration::ZERO));
         }
-        let haste = if watched.iter().any(|entry| entry.link.is_silent()) { HASTE } else { 1 };
-        let (interval, since) = (link_timeout / CHECKS_PER_TIMEOUT / haste, Instant::now());
+        let speedup = if watched.iter().any(|entry| entry.link.is_silent()) { SILENT_SPEEDUP } else { 1 };
+        let (interval, since) = (link_timeout / CHECKS_PER_TIMEOUT / speedup, Instant::now());
         tokio::time::sleep(interval).await;
         let late = since.elapsed() > interval + (interval / 4).max(TIMER_SLACK);
-        let passed = if late { interval / PUNCTUAL_WEIGHT } else { interval };
+        let passed = if late { interval / LATE_CHECK_DIVISOR } else { interval };
         watched.retain_mut(|entry| entry.check(passed, limit.as_mut(), link_timeout));
         while let Ok((link, when)) = written.try_recv() {
             let acknowledged = acknowledged(&link.connection);
-            if !link.settle(acknowledged) {
+            if !link.update_health(acknowledged) {
                 let silence = if acknowledged >= Some(when) { Duration::ZERO } else { when.elapsed().min(passed) };
                 watched.push(watch(link, silence));
             }
@@ -100,12 +100,12 @@ impl Watched {
         let has_answered = std::mem::replace(&mut self.acknowledged, acknowledged) != acknowledged;
         let before = self.silence;
         self.silence = if has_answered { Duration::ZERO } else { before + passed };
-        let settled = self.link.settle(acknowledged);
-        if let Some(limit) = limit.filter(|_| !before.is_zero() || !settled) {
+        let all_acknowledged = self.link.update_health(acknowledged);
+        if let Some(limit) = limit.filter(|_| !before.is_zero() || !all_acknowledged) {
             let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
             if has_answered {
                 limit.patience.on_delay(now, before.saturating_sub(travel + limit.least / 2));
-            } else if !settled && self.silence >= travel + limit.patience.limit(now) {
+            } else if !all_acknowledged && self.silence >= travel + limit.patience.limit(now) {
                 self.link.report_silent();
             }
         }
@@ -113,9 +113,9 @@ impl Watched {
         if self.link.is_silent() {
             self.link.enqueue(Lane::Control, Frame::PROBE);
         }
-        if !settled && self.silence >= link_timeout {
+        if !all_acknowledged && self.silence >= link_timeout {
             self.link.close("nothing was acknowledged within link_timeout");
         }
-        !settled && self.silence < link_timeout
+        !all_acknowledged && self.silence < link_timeout
     }
 }

@@ -6,7 +6,7 @@ use quinn::Incoming;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::connecting::{PATIENCE_FOR_HANDSHAKE, on_connection_lost, unless_reloaded};
+use super::connecting::{HANDSHAKE_LINK_TIMEOUTS, on_connection_lost, unless_reloaded};
 use super::handshake;
 use super::state::Mesh;
 use crate::link::exchange::Failure;
@@ -24,7 +24,7 @@ pub(crate) async fn run(mesh: Arc<Mesh>) {
             tokio::spawn(async move {
                 // Dropping an unfinished connection closes it, and the dialler tries again.
                 let admitted = unless_reloaded(&mesh, |tls| admit(&mesh, tls, incoming));
-                let _ = timeout(mesh.link_timeout * PATIENCE_FOR_HANDSHAKE, admitted).await;
+                let _ = timeout(mesh.link_timeout * HANDSHAKE_LINK_TIMEOUTS, admitted).await;
                 drop(permit);
             });
         } else {
@@ -44,7 +44,7 @@ async fn admit(mesh: &Arc<Mesh>, tls: Arc<Tls>, incoming: Incoming) {
             Err(Failure::Lost(cause)) => cause,
         },
     };
-    if let Err(complaint) = on_connection_lost(mesh, address, cause) {
-        tracing::debug!(%address, "an incoming connection failed: {complaint}");
+    if let Err(error) = on_connection_lost(mesh, address, cause) {
+        tracing::debug!(%address, "an incoming connection failed: {error}");
     }
 }

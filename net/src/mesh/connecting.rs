@@ -13,7 +13,7 @@ use crate::quic::endpoint::Tls;
 use crate::refusal::{REFUSED, Refusal};
 
 /// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
-pub(crate) const PATIENCE_FOR_HANDSHAKE: u32 = 10;
+pub(crate) const HANDSHAKE_LINK_TIMEOUTS: u32 = 10;
 
 /// Why a connection did not become a link, as it is told to the operator.
 #[derive(Clone, PartialEq)]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use protocol::handshake::AddressKind;
 use tokio::time::{sleep, timeout};
 
-use super::connecting::{ConnectError, PATIENCE_FOR_HANDSHAKE, is_revoked, on_connection_lost, unless_reloaded};
+use super::connecting::{ConnectError, HANDSHAKE_LINK_TIMEOUTS, is_revoked, on_connection_lost, unless_reloaded};
 use super::handshake;
 use super::lookup::Lookup;
 use super::slot::{Slot, State};
@@ -20,13 +20,13 @@ use crate::quic::endpoint::Tls;
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
 /// A dial that draws no answer in this many link timeouts starts afresh, as QUIC's own retries grow ever rarer.
-const PATIENCE_FOR_ANSWER: u32 = 3;
+const ANSWER_LINK_TIMEOUTS: u32 = 3;
 /// Dials take turns. When many members start at once, that keeps queues short and spares most pairs a second dial.
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
 /// While a peer is linked from another address, its address on record is dialled once in this many link timeouts.
-const CONTEST_TIMEOUTS: u32 = 10;
+const ADDRESS_CHECK_LINK_TIMEOUTS: u32 = 10;
 /// How long the failures that are usual while a member starts or joins draw no warning.
 const GRACE: Duration = Duration::from_secs(60);
 /// TLS wants a server name, but peers are known by their member name.
@@ -48,66 +48,66 @@ impl Slot {
     async fn follow_addresses(self: &Arc<Self>, mesh: &Arc<Mesh>) {
         let mut addresses = self.addresses.subscribe();
         loop {
-            let (recorded, listed) = addresses.borrow_and_update().clone();
+            let (registered, configured) = addresses.borrow_and_update().clone();
             // The peer's own dial may come first, and its address must be known all the same when that link ends.
-            recorded.refresh();
+            registered.refresh();
             let fall_back = async {
                 // A config file that is merely out of date then costs no dials.
                 sleep(mesh.link_timeout).await;
-                match &listed {
+                match &configured {
                     Some(address) => self.keep_linked(mesh, (address, AddressKind::Configured)).await,
                     None => std::future::pending().await,
                 }
             };
             tokio::select! {
                 _ = addresses.changed() => {}
-                () = self.keep_linked(mesh, (&recorded, AddressKind::Registered)) => {}
+                () = self.keep_linked(mesh, (&registered, AddressKind::Registered)) => {}
                 () = fall_back => {}
-                () = self.doubt_strangers(mesh) => {}
+                () = self.check_address_now_and_then(mesh) => {}
             }
         }
     }
 
     /// A peer that is linked from another address may have moved, be behind a NAT, or have a twin. Only a dial can tell.
-    async fn doubt_strangers(&self, mesh: &Mesh) {
-        let is_stranger =
-            |state: &State| state.link.as_ref().is_some_and(|link| link.place() != AddressKind::Registered);
+    async fn check_address_now_and_then(&self, mesh: &Mesh) {
+        let is_linked_elsewhere =
+            |state: &State| state.link.as_ref().is_some_and(|link| link.address_kind() != AddressKind::Registered);
         loop {
-            self.until(is_stranger).await;
-            sleep(mesh.link_timeout * CONTEST_TIMEOUTS).await;
-            if is_stranger(&self.state.borrow()) {
-                self.contest();
+            self.until(is_linked_elsewhere).await;
+            sleep(mesh.link_timeout * ADDRESS_CHECK_LINK_TIMEOUTS).await;
+            if is_linked_elsewhere(&self.state.borrow()) {
+                self.request_address_check();
             }
         }
     }
 
-    async fn keep_linked(self: &Arc<Self>, mesh: &Arc<Mesh>, target @ (lookup, place): Target<'_>) {
+    async fn keep_linked(self: &Arc<Self>, mesh: &Arc<Mesh>, target @ (lookup, address_kind): Target<'_>) {
         let (address, mut back_off) = (lookup.address.as_str(), FIRST_BACK_OFF);
-        let (mut last_complaint, mut unlinked_since) = (None, Instant::now());
+        let (mut last_logged, mut unlinked_since) = (None, Instant::now());
         for attempt in 0.. {
             let dialled = self.dial_in_turn(mesh, target, attempt).await;
-            if place == AddressKind::Registered {
-                self.state.send_if_modified(|state| std::mem::take(&mut state.contested));
+            if address_kind == AddressKind::Registered {
+                self.state.send_if_modified(|state| std::mem::take(&mut state.must_check_address));
             }
-            if let Some(complaint) = dialled.err().filter(|_| self.link().is_none()) {
-                let is_grave = !complaint.is_usual_at_first() || unlinked_since.elapsed() > GRACE;
-                if last_complaint.replace((complaint.clone(), is_grave)) != last_complaint {
-                    match is_grave {
-                        true => tracing::warn!(peer = self.name, address, "cannot link: {complaint}"),
-                        false => tracing::info!(peer = self.name, address, "no link yet: {complaint}"),
+            if let Some(error) = dialled.err().filter(|_| self.link().is_none()) {
+                let should_warn = !error.is_usual_at_first() || unlinked_since.elapsed() > GRACE;
+                if last_logged.replace((error.clone(), should_warn)) != last_logged {
+                    match should_warn {
+                        true => tracing::warn!(peer = self.name, address, "cannot link: {error}"),
+                        false => tracing::info!(peer = self.name, address, "no link yet: {error}"),
                     }
                 }
             }
             loop {
                 let since = Instant::now();
-                self.until(|state| state.needs_dial(place)).await;
+                self.until(|state| state.needs_dial(address_kind)).await;
                 // A link that fails as soon as it is up must not be redialled in a tight loop.
                 if since.elapsed() > LONGEST_BACK_OFF {
                     back_off = FIRST_BACK_OFF;
-                    (last_complaint, unlinked_since) = (None, Instant::now());
+                    (last_logged, unlinked_since) = (None, Instant::now());
                 }
                 sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
-                if self.state.borrow().needs_dial(place) {
+                if self.state.borrow().needs_dial(address_kind) {
                     break;
                 }
             }
@@ -136,10 +136,10 @@ impl Slot {
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
         tls: Arc<Tls>,
-        (lookup, place): Target<'_>,
+        (lookup, address_kind): Target<'_>,
         attempt: usize,
     ) -> Result<(), ConnectError> {
-        let patience = mesh.link_timeout * PATIENCE_FOR_HANDSHAKE;
+        let limit = mesh.link_timeout * HANDSHAKE_LINK_TIMEOUTS;
         let connect = async {
             let address = self.resolve(mesh, lookup, attempt).await.map_err(ConnectError::Other)?;
             let dialling = tls.dialling.clone();
@@ -147,13 +147,13 @@ impl Slot {
                 .endpoint
                 .connect_with(dialling, address, SERVER_NAME)
                 .map_err(|cause| ConnectError::Other(cause.to_string()))?;
-            let answer = timeout(mesh.link_timeout * PATIENCE_FOR_ANSWER, connecting.handshake_data());
+            let answer = timeout(mesh.link_timeout * ANSWER_LINK_TIMEOUTS, connecting.handshake_data());
             let answer = tokio::select! {
                 answer = answer => answer.map_err(|_| ConnectError::NoAnswer)?.map(drop),
-                () = lookup.until_gone_from(address) => return Err(ConnectError::NoAnswer),
+                () = lookup.until_address_dropped(address) => return Err(ConnectError::NoAnswer),
             };
             let connected = match answer {
-                Ok(()) => timeout(patience, connecting).await.map_err(|_| ConnectError::TimedOut)?,
+                Ok(()) => timeout(limit, connecting).await.map_err(|_| ConnectError::TimedOut)?,
                 Err(cause) => Err(cause),
             };
             Ok::<_, ConnectError>((address, connected))
@@ -161,7 +161,7 @@ impl Slot {
         let (address, connected) = tokio::select! {
             biased;
             // The peer's own dial won, so the rest of this one's cryptography is saved.
-            () = self.until(|state| !state.needs_dial(place)) => return Ok(()),
+            () = self.until(|state| !state.needs_dial(address_kind)) => return Ok(()),
             connected = connect => connected?,
         };
         let connection = match connected {
@@ -173,7 +173,7 @@ impl Slot {
                 return on_connection_lost(mesh, address, cause);
             }
         };
-        match timeout(patience, handshake::as_dialler(mesh, self, place, &connection)).await {
+        match timeout(limit, handshake::as_dialler(mesh, self, address_kind, &connection)).await {
             Ok(Ok(())) => Ok(()),
             Ok(Err(Failure::Lost(cause))) => on_connection_lost(mesh, address, cause),
             Ok(Err(Failure::Refused(refusal))) => {

@@ -24,7 +24,7 @@ use super::{duplicates, lifecycle};
 use crate::link::events::Event;
 use crate::link::exchange::{Failure, receive, send};
 use crate::link::frame::Frame;
-use crate::link::{Greeting, Lane, Link};
+use crate::link::{Lane, Link, PeerProcess};
 use crate::quic::endpoint::peer_chain;
 use crate::refusal::{CLOSED, Refusal};
 use crate::token_clock::ClockReading;
@@ -116,7 +116,7 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
             _ => Refusal::UNKNOWN_MEMBER.into(),
         });
     };
-    let address = slot.place_of(connection.remote_address());
+    let address = slot.address_kind_of(connection.remote_address());
     conclude(mesh, &slot, (connection, address), (&own, &hello), (outgoing, incoming)).await
 }
 
@@ -147,23 +147,23 @@ async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hel
     let (existing, mut is_alive) = (slot.link(), None);
     loop {
         let known = existing.as_ref().map(|link| ExistingLink {
-            run_id: link.greeting.run_id,
-            folder: link.greeting.folder,
-            address: link.place(),
+            run_id: link.process.run_id,
+            folder: link.process.folder,
+            address: link.address_kind(),
             has_same_address: link.connection.remote_address() == new.connection.remote_address(),
             is_alive,
         });
-        match (handshake::decide(&own.introduction(), &hello.introduction(), new.place(), known), &existing) {
+        match (handshake::decide(&own.introduction(), &hello.introduction(), new.address_kind(), known), &existing) {
             (Decision::Refuse(reason), _) => return Err(reason.into()),
-            (Decision::ProbeExistingLink, Some(link)) => is_alive = Some(link.answers(mesh.link_timeout).await),
+            (Decision::ProbeExistingLink, Some(link)) => is_alive = Some(link.answers_probe(mesh.link_timeout).await),
             (Decision::Duplicate { keeps_new, stops_other }, Some(link)) => {
                 let (kept, rejected) = if keeps_new { (new, &**link) } else { (&**link, new) };
                 duplicates::reject(mesh, slot, kept, rejected, stops_other);
                 return Ok(keeps_new);
             }
-            (Decision::Accept, Some(link)) if link.greeting.run_id == hello.run_id => {
+            (Decision::Accept, Some(link)) if link.process.run_id == hello.run_id => {
                 // Both connections lead to one process, so the existing link gains what the new one shows of its address.
-                link.set_place(link.place().max(new.place()));
+                link.set_address_kind(link.address_kind().max(new.address_kind()));
                 return Ok(true);
             }
             (decision, _) => return Ok(decision == Decision::Accept),
@@ -181,9 +181,9 @@ async fn conclude(
 ) -> Result<(), Failure> {
     let release = hello.release.as_deref().unwrap_or(FIRST_RELEASE).chars().filter(char::is_ascii_graphic);
     let release = release.take(MAX_RELEASE_CHARACTERS).collect();
-    let greeting =
-        Greeting { run_id: hello.run_id, folder: hello.claims.folder, release, offered: hello.claims.offered };
-    let link = Link::new(slot.id, greeting, address, connection.clone(), mesh.events.clone(), mesh.watchdog.clone());
+    let process =
+        PeerProcess { run_id: hello.run_id, folder: hello.claims.folder, release, offered: hello.claims.offered };
+    let link = Link::new(slot.id, process, address, connection.clone(), mesh.events.clone(), mesh.watchdog.clone());
     if !admit(mesh, slot, &link, (own, hello)).await? {
         return Ok(());
     }
@@ -203,7 +203,7 @@ async fn conclude(
         return Ok(());
     }
     let is_live = |link: &Arc<Link>| {
-        link.greeting.run_id == hello.run_id
+        link.process.run_id == hello.run_id
             && hello.ended_link.as_ref() != link.number.get()
             && link.connection.close_reason().is_none()
     };

@@ -30,7 +30,7 @@ pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
         replaced.close("replaced by a newer link");
     }
     tracing::debug!(peer = slot.name, "link up: the handshake with the peer has succeeded");
-    if link.place() == AddressKind::Configured {
+    if link.address_kind() == AddressKind::Configured {
         let (name, found) = (&slot.name, link.connection.remote_address());
         tracing::warn!(
             "{name} was found at its address in this member's config file, and not at its registered address; if it has \
@@ -38,10 +38,10 @@ pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
         );
     }
     mesh.traffic.lock().on_link_up(link.connection.clone());
-    let (peer, process) = (slot.id, &link.greeting);
+    let (peer, process) = (slot.id, &link.process);
     mesh.events.send(Event::PeerRelease { peer, release: process.release.clone(), offered: process.offered });
     mesh.events.send(Event::Up { peer, round_trip: round_trip(&link.connection) });
-    if slot.run.lock().replace(process.run_id).is_some_and(|earlier| earlier != process.run_id) {
+    if slot.last_run_id.lock().replace(process.run_id).is_some_and(|earlier| earlier != process.run_id) {
         mesh.events.send(Event::ProcessEnded { peer });
     }
     tokio::spawn(run(mesh.clone(), slot.clone(), link));

@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 /// How long a dial waits for a new answer before it uses the last one.
-const PATIENCE: Duration = Duration::from_millis(50);
+const FRESH_ANSWER_WAIT: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct State {
@@ -77,11 +77,11 @@ impl Lookup {
         if known.is_empty() {
             return self.fresh().await;
         }
-        Ok(tokio::time::timeout(PATIENCE, self.fresh()).await.ok().and_then(Result::ok).unwrap_or(known))
+        Ok(tokio::time::timeout(FRESH_ANSWER_WAIT, self.fresh()).await.ok().and_then(Result::ok).unwrap_or(known))
     }
 
     /// Resolves once a lookup shows that the name no longer has this address.
-    pub async fn until_gone_from(&self, address: SocketAddr) {
+    pub async fn until_address_dropped(&self, address: SocketAddr) {
         self.until(|state| !state.known.contains(&address)).await;
     }
 

@@ -18,7 +18,7 @@ pub struct Peer {
     pub address: String,
     /// Its address in this member's config file, if that is another. It is dialled too, so that members that have
     /// all moved can find each other.
-    pub listed: Option<String>,
+    pub configured: Option<String>,
     /// The data folder that is on record for it.
     pub folder: Option<FolderId>,
 }

@@ -26,7 +26,7 @@ pub(crate) struct Slot {
     pub compares_clocks: AtomicBool,
     folder: Mutex<Option<FolderId>>,
     /// The run of its process that was last linked.
-    pub run: Mutex<Option<u64>>,
+    pub last_run_id: Mutex<Option<u64>>,
     pub state: watch::Sender<State>,
 }
 
@@ -36,30 +36,30 @@ pub(crate) struct State {
     pub ended_link: Option<u64>,
     pub retired: bool,
     /// The linked process is not known to be the one at the address on record, so that is to be dialled.
-    pub contested: bool,
+    pub must_check_address: bool,
 }
 
 impl State {
-    pub fn needs_dial(&self, place: AddressKind) -> bool {
-        self.link.is_none() || (self.contested && place == AddressKind::Registered)
+    pub fn needs_dial(&self, address_kind: AddressKind) -> bool {
+        self.link.is_none() || (self.must_check_address && address_kind == AddressKind::Registered)
     }
 }
 
 impl Slot {
     pub fn new(peer: Peer) -> Arc<Self> {
-        let Peer { id, name, address, listed, folder } = peer;
-        let addresses = watch::Sender::new((Lookup::new(address), listed.map(Lookup::new)));
-        let (compares_clocks, run, state) = Default::default();
-        Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), run, state })
+        let Peer { id, name, address, configured, folder } = peer;
+        let addresses = watch::Sender::new((Lookup::new(address), configured.map(Lookup::new)));
+        let (compares_clocks, last_run_id, state) = Default::default();
+        Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), last_run_id, state })
     }
 
     /// A link that is up stays up.
     pub fn update(&self, peer: Peer) {
         *self.folder.lock() = peer.folder;
-        let has_changed = self.addresses.send_if_modified(|(recorded, listed)| {
-            let before = [Some(recorded.clone()), listed.clone()];
+        let has_changed = self.addresses.send_if_modified(|(registered, configured)| {
+            let before = [Some(registered.clone()), configured.clone()];
             if before.each_ref().map(|lookup| Some(&lookup.as_ref()?.address))
-                == [Some(&peer.address), peer.listed.as_ref()]
+                == [Some(&peer.address), peer.configured.as_ref()]
             {
                 return false;
             }
@@ -68,11 +68,11 @@ impl Slot {
                 let kept = before.iter().flatten().find(|lookup| lookup.address == address);
                 kept.cloned().unwrap_or_else(|| Lookup::new(address))
             };
-            (*recorded, *listed) = (lookup(peer.address), peer.listed.map(lookup));
+            (*registered, *configured) = (lookup(peer.address), peer.configured.map(lookup));
             true
         });
         if has_changed {
-            self.link().inspect(|link| link.set_place(AddressKind::Unknown));
+            self.link().inspect(|link| link.set_address_kind(AddressKind::Unknown));
         }
     }
 
@@ -80,23 +80,23 @@ impl Slot {
         *self.folder.lock()
     }
 
-    pub fn is_listed_elsewhere(&self) -> bool {
+    pub fn has_other_configured_address(&self) -> bool {
         self.addresses.borrow().1.is_some()
     }
 
     /// Where a dialler is that sends from this address.
-    pub fn place_of(&self, sender: SocketAddr) -> AddressKind {
+    pub fn address_kind_of(&self, sender: SocketAddr) -> AddressKind {
         let same = |known: &SocketAddr| is_same_address(*known, sender);
         match &*self.addresses.borrow() {
-            (recorded, _) if recorded.is_known_at(same) => AddressKind::Registered,
-            (_, Some(listed)) if listed.is_known_at(same) => AddressKind::Configured,
+            (registered, _) if registered.is_known_at(same) => AddressKind::Registered,
+            (_, Some(configured)) if configured.is_known_at(same) => AddressKind::Configured,
             _ => AddressKind::Unknown,
         }
     }
 
     /// Has the address on record dialled once, though there is a link.
-    pub fn contest(&self) {
-        self.state.send_modify(|state| state.contested = true);
+    pub fn request_address_check(&self) {
+        self.state.send_modify(|state| state.must_check_address = true);
     }
 
     pub fn retire(&self, reason: &str) {

@@ -13,12 +13,12 @@ pub struct Traffic {
 
 /// Sums UDP traffic over links past and present.
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct TrafficMeter {
     live: Vec<Connection>,
     past: Traffic,
 }
 
-impl Meter {
+impl TrafficMeter {
     pub fn total(&self) -> Traffic {
         self.live.iter().fold(self.past, add_traffic)
     }

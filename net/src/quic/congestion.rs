@@ -11,7 +11,7 @@ use quinn_proto::RttEstimator;
 /// A packet that only acknowledges costs as much CPU as one with a message.
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 
-fn observed(connection: &Connection) -> Option<Box<Observed>> {
+fn observed(connection: &Connection) -> Option<Box<ObservedCubic>> {
     connection.congestion_state().into_any().downcast().ok()
 }
 
@@ -28,7 +28,7 @@ pub(crate) fn round_trip(connection: &Connection) -> Duration {
 
 /// Cubic, observed. The congestion controller is the one place where quinn tells which packets were acknowledged.
 /// Counting what arrives would not do: behind a one-way cut the peer's own packets keep coming.
-pub(crate) struct Observed {
+pub(crate) struct ObservedCubic {
     cubic: Box<dyn Controller>,
     acknowledged: Option<Instant>,
     /// From a packet to its acknowledgement, the latest first.
@@ -37,7 +37,7 @@ pub(crate) struct Observed {
 
 struct ObservedFactory(Arc<CubicConfig>);
 
-impl Observed {
+impl ObservedCubic {
     /// A window smaller than the packets that draw an acknowledgement would wait for the peer's timer every time.
     const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1200;
 
@@ -48,11 +48,15 @@ impl Observed {
 
 impl ControllerFactory for ObservedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Observed { cubic: self.0.clone().build(now, mtu), acknowledged: None, exchanges: [Duration::MAX; _] })
+        Box::new(ObservedCubic {
+            cubic: self.0.clone().build(now, mtu),
+            acknowledged: None,
+            exchanges: [Duration::MAX; _],
+        })
     }
 }
 
-impl Controller for Observed {
+impl Controller for ObservedCubic {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, round_trip: &RttEstimator) {
         self.acknowledged = self.acknowledged.max(Some(sent));
         self.cubic.on_ack(now, sent, bytes, app_limited, round_trip);

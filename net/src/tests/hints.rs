@@ -2,8 +2,12 @@
 
 use super::*;
 
-fn watchful() -> Site {
-    Site { link_timeout: Duration::from_secs(5), least_silence: Some(Duration::from_millis(100)), ..Site::new() }
+fn reporting_silence() -> TestCluster {
+    TestCluster {
+        link_timeout: Duration::from_secs(5),
+        least_silence: Some(Duration::from_millis(100)),
+        ..TestCluster::new()
+    }
 }
 
 fn has(member: &Member, event: Event) -> bool {
@@ -15,12 +19,12 @@ fn finds_closed(member: &Member, number: u16) -> bool {
 }
 
 #[tokio::test]
-async fn a_closed_port_is_a_hint_and_costs_other_links_nothing() {
-    let site = watchful();
-    let (to_two, to_three) = (site.peer(2), site.peer(3));
+async fn a_closed_port_is_reported_and_loses_no_datagram_on_other_links() {
+    let cluster = reporting_silence();
+    let (to_two, to_three) = (cluster.peer(2), cluster.peer(3));
     // The second member has a runtime of its own, whose end closes its socket with no goodbye.
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    let options = site.options(2, vec![site.peer(1)]);
+    let options = cluster.options(2, vec![cluster.peer(1)]);
     let two = std::thread::spawn(move || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let member = runtime.block_on(async {
@@ -31,7 +35,7 @@ async fn a_closed_port_is_a_hint_and_costs_other_links_nothing() {
         drop(runtime);
         drop(member);
     });
-    let (one, three) = (site.start(1, vec![to_two, to_three]), site.start(3, vec![site.peer(1)]));
+    let (one, three) = (cluster.start(1, vec![to_two, to_three]), cluster.start(3, vec![cluster.peer(1)]));
     until("all are linked", || one.is_up(2) && one.is_up(3)).await;
     assert!(!finds_closed(&one, 2));
     drop(stop);
@@ -49,7 +53,7 @@ async fn a_closed_port_is_a_hint_and_costs_other_links_nothing() {
 
 #[tokio::test]
 async fn a_silent_link_is_reported_before_it_is_closed_and_comes_back_with_all_its_frames() {
-    let ([one, two], wire) = watchful().wired_pair().await;
+    let ([one, two], wire) = reporting_silence().wired_pair().await;
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "delayed");
     until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
@@ -62,7 +66,7 @@ async fn a_silent_link_is_reported_before_it_is_closed_and_comes_back_with_all_i
 
 #[tokio::test]
 async fn a_silent_link_is_probed_without_backing_off() {
-    let ([one, _two], wire) = watchful().wired_pair().await;
+    let ([one, _two], wire) = reporting_silence().wired_pair().await;
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "delayed");
     until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
@@ -73,21 +77,21 @@ async fn a_silent_link_is_probed_without_backing_off() {
 }
 
 #[tokio::test]
-async fn a_peer_that_has_started_again_is_a_hint() {
-    let site = watchful();
-    let ([one, two], wire) = site.wired_pair().await;
+async fn a_restarted_peer_is_reported_as_an_ended_process() {
+    let cluster = reporting_silence();
+    let ([one, two], wire) = cluster.wired_pair().await;
     wire.set_cut([true, true]);
     drop(two);
-    until("the port is free", || std::net::UdpSocket::bind(site.address(2)).is_ok()).await;
+    until("the port is free", || std::net::UdpSocket::bind(cluster.address(2)).is_ok()).await;
     wire.set_cut([false, false]);
     assert!(!has(&one, Event::ProcessEnded { peer: MemberId(2) }));
-    let _two = site.start(2, vec![wire.to(site.peer(1))]);
+    let _two = cluster.start(2, vec![wire.to(cluster.peer(1))]);
     until("the hint has come", || has(&one, Event::ProcessEnded { peer: MemberId(2) })).await;
 }
 
 #[tokio::test]
 async fn a_frame_too_large_for_a_datagram_takes_a_lane() {
-    let ([one, two], _wire) = Site::new().wired_pair().await;
+    let ([one, two], _wire) = TestCluster::new().wired_pair().await;
     let large = Bytes::from(vec![7; 5000]);
     assert!(one.network.send_datagram(MemberId(2), Frame::encode(&large).unwrap()));
     until("it has arrived", || two.messages() == std::slice::from_ref(&large)).await;

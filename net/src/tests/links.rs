@@ -15,11 +15,11 @@ async fn until_quiet(member: &Member) {
 }
 
 #[tokio::test]
-async fn members_that_start_together_mesh_without_a_flap_and_lose_nothing() {
-    let site = Site { link_timeout: Duration::from_secs(5), ..Site::new() };
+async fn members_that_start_together_all_link_once_and_lose_no_message() {
+    let cluster = TestCluster { link_timeout: Duration::from_secs(5), ..TestCluster::new() };
     let numbers = 1..=20;
-    let peers: Vec<_> = numbers.clone().map(|number| site.peer(number)).collect();
-    let members: Vec<_> = numbers.clone().map(|number| (number, site.start(number, peers.clone()))).collect();
+    let peers: Vec<_> = numbers.clone().map(|number| cluster.peer(number)).collect();
+    let members: Vec<_> = numbers.clone().map(|number| (number, cluster.start(number, peers.clone()))).collect();
     for (number, member) in &members {
         for other in numbers.clone().filter(|other| other != number) {
             until("the link is up", || member.is_up(other)).await;
@@ -34,8 +34,8 @@ async fn members_that_start_together_mesh_without_a_flap_and_lose_nothing() {
 }
 
 #[tokio::test]
-async fn frames_of_one_pass_share_a_packet_and_an_idle_link_is_silent() {
-    let ([one, two], _wire) = Site::new().wired_pair().await;
+async fn frames_queued_together_share_a_packet_and_an_idle_link_sends_nothing() {
+    let ([one, two], _wire) = TestCluster::new().wired_pair().await;
     until_quiet(&one).await;
     let before = one.network.traffic().datagrams_sent;
     for number in 0..50 {
@@ -50,8 +50,8 @@ async fn frames_of_one_pass_share_a_packet_and_an_idle_link_is_silent() {
 
 #[tokio::test]
 async fn control_overtakes_bulk_which_crosses_a_narrow_lossy_path() {
-    let site = Site { link_timeout: Duration::from_secs(2), ..Site::new() };
-    let ([one, two], wire) = site.wired_pair().await;
+    let cluster = TestCluster { link_timeout: Duration::from_secs(2), ..TestCluster::new() };
+    let ([one, two], wire) = cluster.wired_pair().await;
     wire.lossy.store(true, Ordering::Relaxed);
     let large: Bytes = (0..1u32 << 20).map(|position| (position % 251) as u8).collect();
     assert!(one.send(2, Lane::Bulk, large.clone()) && one.send(2, Lane::Control, "urgent"));
@@ -61,10 +61,10 @@ async fn control_overtakes_bulk_which_crosses_a_narrow_lossy_path() {
 
 #[tokio::test]
 async fn a_stalled_peer_fills_its_own_lane_and_delays_nobody() {
-    let site = Site { link_timeout: Duration::from_secs(60), ..Site::new() };
-    let ([one, _two], wire) = site.wired_pair().await;
-    one.network.set_peers(vec![site.peer(1), wire.to(site.peer(2)), site.peer(3)]);
-    let three = site.start(3, vec![site.peer(1)]);
+    let cluster = TestCluster { link_timeout: Duration::from_secs(60), ..TestCluster::new() };
+    let ([one, _two], wire) = cluster.wired_pair().await;
+    one.network.set_peers(vec![cluster.peer(1), wire.to(cluster.peer(2)), cluster.peer(3)]);
+    let three = cluster.start(3, vec![cluster.peer(1)]);
     until("the third is linked", || one.is_up(3)).await;
     wire.set_cut([true, true]);
 
@@ -82,7 +82,7 @@ async fn a_stalled_peer_fills_its_own_lane_and_delays_nobody() {
 #[tokio::test]
 async fn a_cut_in_either_or_both_directions_takes_the_link_down_until_it_heals() {
     for cut in [[true, false], [false, true], [true, true]] {
-        let ([one, two], wire) = Site::new().wired_pair().await;
+        let ([one, two], wire) = TestCluster::new().wired_pair().await;
         until_quiet(&one).await;
         wire.set_cut(cut);
         let since = Instant::now();
@@ -102,7 +102,7 @@ async fn a_cut_in_either_or_both_directions_takes_the_link_down_until_it_heals()
 #[tokio::test]
 async fn a_link_that_only_one_end_gave_up_is_replaced() {
     for (sender, receiver) in [(0, 1), (1, 0)] {
-        let (members, wire) = Site::new().wired_pair().await;
+        let (members, wire) = TestCluster::new().wired_pair().await;
         let to = receiver as u16 + 1;
         until_quiet(&members[sender]).await;
         wire.set_cut([true, true]);
@@ -115,8 +115,8 @@ async fn a_link_that_only_one_end_gave_up_is_replaced() {
 }
 
 #[tokio::test]
-async fn a_pause_of_our_own_is_not_the_peers_silence() {
-    let ([one, two], wire) = Site::new().wired_pair().await;
+async fn a_pause_of_this_process_does_not_take_the_link_down() {
+    let ([one, two], wire) = TestCluster::new().wired_pair().await;
     until_quiet(&one).await;
     let before = one.network.traffic();
     wire.set_cut([true, true]);
@@ -132,18 +132,18 @@ async fn a_pause_of_our_own_is_not_the_peers_silence() {
 #[tokio::test]
 async fn a_peer_that_restarts_without_a_goodbye_is_back_within_a_second() {
     for (stays, restarts) in [(1, 2), (2, 1)] {
-        let site = Site::new();
-        let ([one, two], wire) = site.wired_pair().await;
+        let cluster = TestCluster::new();
+        let ([one, two], wire) = cluster.wired_pair().await;
         let (survivor, old) = if stays == 1 { (one, two) } else { (two, one) };
         until_quiet(&survivor).await;
         wire.set_cut([true, true]);
         drop(old);
-        until("the port is free", || std::net::UdpSocket::bind(site.address(restarts)).is_ok()).await;
+        until("the port is free", || std::net::UdpSocket::bind(cluster.address(restarts)).is_ok()).await;
         wire.set_cut([false, false]);
         survivor.clear();
 
         let since = Instant::now();
-        let new = site.start(restarts, vec![wire.to(site.peer(stays))]);
+        let new = cluster.start(restarts, vec![wire.to(cluster.peer(stays))]);
         until("the link is replaced", || survivor.is_up(restarts) && new.is_up(stays)).await;
         assert!(since.elapsed() < Duration::from_secs(1));
         assert!(survivor.send(restarts, Lane::Control, "welcome back"));
@@ -154,9 +154,9 @@ async fn a_peer_that_restarts_without_a_goodbye_is_back_within_a_second() {
 
 #[tokio::test]
 async fn a_removed_peer_is_cut_off_and_then_refused() {
-    let site = Site::new();
-    let ([one, two], _wire) = site.wired_pair().await;
-    one.network.set_peers(vec![site.peer(1)]);
+    let cluster = TestCluster::new();
+    let ([one, two], _wire) = cluster.wired_pair().await;
+    one.network.set_peers(vec![cluster.peer(1)]);
     until("both ends know", || one.was_down(2) && two.was_down(1)).await;
     until("its dial is refused", || one.refusals().contains(&"unknown_member")).await;
     assert!(!one.send(2, Lane::Control, "dropped") && !two.is_up(1));

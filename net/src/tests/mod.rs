@@ -32,14 +32,14 @@ async fn until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// An authority and a loopback subnet for one test. Member `n` is named `mn`.
-struct Site {
+struct TestCluster {
     authority: Authority,
     subnet: u8,
     link_timeout: Duration,
     least_silence: Option<Duration>,
 }
 
-impl Site {
+impl TestCluster {
     fn new() -> Self {
         static SUBNETS: AtomicU8 = AtomicU8::new(0);
         let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
@@ -67,7 +67,7 @@ impl Site {
 
     fn peer(&self, number: u16) -> Peer {
         let (name, address) = (format!("m{number}"), self.address(number).to_string());
-        Peer { id: MemberId(number), name, address, listed: None, folder: None }
+        Peer { id: MemberId(number), name, address, configured: None, folder: None }
     }
 
     fn options(&self, number: u16, peers: Vec<Peer>) -> Options {
@@ -133,7 +133,7 @@ impl Member {
     }
 
     /// True for each `Up` and false for each `Down`.
-    fn incarnation(&self, number: u16) -> Vec<bool> {
+    fn link_changes(&self, number: u16) -> Vec<bool> {
         self.collect(|event| match event {
             Event::Up { peer, .. } if peer.0 == number => Some(true),
             Event::Down { peer } if peer.0 == number => Some(false),
@@ -142,11 +142,11 @@ impl Member {
     }
 
     fn is_up(&self, number: u16) -> bool {
-        self.incarnation(number).last() == Some(&true)
+        self.link_changes(number).last() == Some(&true)
     }
 
     fn was_down(&self, number: u16) -> bool {
-        self.incarnation(number).contains(&false)
+        self.link_changes(number).contains(&false)
     }
 }
 

@@ -23,7 +23,7 @@ fn names() -> MemberNames {
 }
 
 #[test]
-fn a_host_names_a_member_only_exactly_alone_and_with_both_usages() {
+fn a_host_identifies_a_member_only_by_an_exact_unambiguous_match_with_both_usages() {
     let cases: [(&str, &[ExtendedKeyUsagePurpose], _); 9] = [
         ("db1.Example.net localhost", &[], Ok(())),
         ("2001:db8::1 db1.example.net", &[ClientAuth, ServerAuth], Ok(())),

@@ -28,15 +28,15 @@ pub(super) fn hello(name: &str) -> Hello {
 }
 
 /// Dials member 1 by hand.
-pub(super) async fn shake_hands(site: &Site, credentials: &Credentials) -> Connection {
-    let endpoint = Endpoint::client((site.address(9).ip(), 0).into()).unwrap();
+pub(super) async fn connect(cluster: &TestCluster, credentials: &Credentials) -> Connection {
+    let endpoint = Endpoint::client((cluster.address(9).ip(), 0).into()).unwrap();
     let config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(credentials.dialling_peers()).unwrap()));
-    endpoint.connect_with(config, site.address(1), SERVER_NAME).unwrap().await.unwrap()
+    endpoint.connect_with(config, cluster.address(1), SERVER_NAME).unwrap().await.unwrap()
 }
 
 /// Dials member 1 and opens with `first`.
-async fn greet(site: &Site, credentials: &Credentials, first: &[u8]) -> Connection {
-    let connection = shake_hands(site, credentials).await;
+async fn connect_and_send(cluster: &TestCluster, credentials: &Credentials, first: &[u8]) -> Connection {
+    let connection = connect(cluster, credentials).await;
     if let Ok((mut outgoing, mut incoming)) = connection.open_bi().await {
         let _ = outgoing.write_all(first).await;
         let _ = incoming.read_to_end(4096).await;
@@ -49,14 +49,14 @@ pub(super) fn encoded(hello: Hello) -> Bytes {
 }
 
 #[tokio::test]
-async fn each_kind_of_stranger_is_refused_and_counted() {
-    let site = Site::new();
-    let member = site.start(1, vec![site.peer(2), site.peer(3)]);
-    let two = site.member_credentials(2);
-    let client = site.credentials(&site.authority.issue_client("m2").unwrap());
+async fn each_kind_of_unacceptable_peer_is_refused_and_counted() {
+    let cluster = TestCluster::new();
+    let member = cluster.start(1, vec![cluster.peer(2), cluster.peer(3)]);
+    let two = cluster.member_credentials(2);
+    let client = cluster.credentials(&cluster.authority.issue_client("m2").unwrap());
     // It trusts our authority, so it gets as far as showing its own certificate.
     let other = Authority::generate(CLUSTER).unwrap();
-    let both = other.own().certificate + &site.authority.own().certificate;
+    let both = other.own().certificate + &cluster.authority.own().certificate;
     let issued = other.issue_member("m2", &[]).unwrap();
     let foreign = Credentials::from_pem(both.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes()).unwrap();
     let future = NEWEST_VERSION + 1;
@@ -65,14 +65,14 @@ async fn each_kind_of_stranger_is_refused_and_counted() {
         ("certificate", &foreign, encoded(hello("m2"))),
         ("not_a_member", &client, encoded(hello("m2"))),
         ("wrong_name", &two, encoded(hello("m3"))),
-        ("unknown_member", &site.member_credentials(4), encoded(hello("m4"))),
+        ("unknown_member", &cluster.member_credentials(4), encoded(hello("m4"))),
         ("cluster", &two, encoded(Hello { cluster: CLUSTER + 1, ..hello("m2") })),
         ("version", &two, encoded(Hello { oldest_version: future, newest_version: future, ..hello("m2") })),
         ("oversized", &two, Bytes::from_static(b"GET / HTTP/1.1")),
         ("garbled", &two, Bytes::from_static(&[0, 0, 0, 1, 0xc1])),
     ];
     for (reason, credentials, first) in cases {
-        greet(&site, credentials, &first).await.closed().await;
+        connect_and_send(&cluster, credentials, &first).await.closed().await;
         until("the refusal is counted", || !member.refusals().is_empty()).await;
         assert_eq!(std::mem::take(&mut *member.events.lock()), [Event::Refused { reason }]);
         assert!(member.messages().is_empty());
@@ -81,13 +81,13 @@ async fn each_kind_of_stranger_is_refused_and_counted() {
 
 #[tokio::test]
 async fn a_certificate_that_has_expired_since_it_was_loaded_is_refused() {
-    let mut site = Site::new();
-    let member = site.start(1, vec![site.peer(2)]);
-    site.authority.set_lifetime(Duration::from_secs(2));
-    let fleeting = site.member_credentials(2);
-    let [(_, expires), _] = fleeting.expiries();
+    let mut cluster = TestCluster::new();
+    let member = cluster.start(1, vec![cluster.peer(2)]);
+    cluster.authority.set_lifetime(Duration::from_secs(2));
+    let short_lived = cluster.member_credentials(2);
+    let [(_, expires), _] = short_lived.expiries();
     until("it has expired", || std::time::SystemTime::now() > expires + Duration::from_secs(1)).await;
-    greet(&site, &fleeting, &encoded(hello("m2"))).await.closed().await;
+    connect_and_send(&cluster, &short_lived, &encoded(hello("m2"))).await.closed().await;
     until("the refusal is counted", || !member.refusals().is_empty()).await;
     assert_eq!(*member.events.lock(), [Event::Refused { reason: "certificate" }]);
     assert!(member.messages().is_empty());
@@ -95,14 +95,14 @@ async fn a_certificate_that_has_expired_since_it_was_loaded_is_refused() {
 
 #[tokio::test]
 async fn a_bad_frame_from_a_member_ends_its_link() {
-    let site = Site::new();
-    let member = site.start(1, vec![site.peer(2)]);
+    let cluster = TestCluster::new();
+    let member = cluster.start(1, vec![cluster.peer(2)]);
     let oversized = (MAX_FRAME_BYTES as u32 + 1).to_be_bytes();
     let wrong_type = Frame::encode(&1.5).unwrap().0;
     for (reason, bad) in [("oversized", &oversized[..]), ("garbled", &[0, 0, 0, 2, 0xc4, 9]), ("garbled", &wrong_type)]
     {
         let newer = Hello { newest_version: NEWEST_VERSION + 1, ..hello("m2") };
-        let connection = greet(&site, &site.member_credentials(2), &encoded(newer)).await;
+        let connection = connect_and_send(&cluster, &cluster.member_credentials(2), &encoded(newer)).await;
         let mut lane = connection.open_uni().await.unwrap();
         lane.write_all(&[&Frame::encode(&Bytes::from("good")).unwrap().0, bad].concat()).await.unwrap();
         assert!(
@@ -117,23 +117,23 @@ async fn a_bad_frame_from_a_member_ends_its_link() {
 
 #[tokio::test]
 async fn a_dial_that_reaches_another_member_is_abandoned() {
-    let site = Site::new();
-    let _three = site.start(3, Vec::new());
-    let one = site.start(1, vec![Peer { address: site.address(3).to_string(), ..site.peer(2) }]);
+    let cluster = TestCluster::new();
+    let _three = cluster.start(3, Vec::new());
+    let one = cluster.start(1, vec![Peer { address: cluster.address(3).to_string(), ..cluster.peer(2) }]);
     until("the refusal is counted", || one.refusals().contains(&"wrong_name")).await;
     assert!(!one.is_up(2));
 }
 
 #[tokio::test]
-async fn our_own_unusable_credentials_are_named_at_the_start() {
-    let site = Site::new();
-    let options = Options { credentials: site.member_credentials(2), ..site.options(1, Vec::new()) };
+async fn unusable_own_credentials_fail_at_the_start_with_the_cause() {
+    let cluster = TestCluster::new();
+    let options = Options { credentials: cluster.member_credentials(2), ..cluster.options(1, Vec::new()) };
     assert!(matches!(Member::start(options), Err(crate::Error::WrongCertificate(_))));
 
     let load =
         |ca: &str, certificate: &str, key: &str| Credentials::from_pem(ca.as_ref(), certificate.as_ref(), key.as_ref());
-    let (ca, other) = (site.authority.own(), Authority::generate(8).unwrap().own());
-    let resumed = Authority::resume(site.authority.own()).unwrap();
+    let (ca, other) = (cluster.authority.own(), Authority::generate(8).unwrap().own());
+    let resumed = Authority::resume(cluster.authority.own()).unwrap();
     let Issued { certificate, key } = resumed.issue_member("são 1", &["::1", "db.example"]).unwrap();
     assert!(load(&ca.certificate, &certificate, &key).unwrap().names("são 1"));
     assert!(matches!(load(&other.certificate, &certificate, &key), Err(CredentialsError::Untrusted(_))));
