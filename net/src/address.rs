@@ -3,8 +3,10 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io};
 
+/// The default port for links between members.
 pub const PEER_PORT: u16 = 2380;
 
+/// A host and a port. The host has not been looked up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     /// A lower-case host name, or an IP address in its usual form and without brackets.
@@ -13,6 +15,7 @@ pub struct Address {
 }
 
 impl Address {
+    /// Parses `HOST` or `HOST:PORT`. The error is a message for the operator.
     pub fn parse(text: &str, default_port: u16) -> Result<Self, String> {
         let text = text.trim();
         let error = |cause: &str| format!("`{text}` is not an address: {cause}");
@@ -34,7 +37,7 @@ impl Address {
         }
     }
 
-    /// Refuses the wildcard addresses, which can be listened on but not dialled.
+    /// Fails for the wildcard addresses `0.0.0.0` and `::`, which a member can listen on but others cannot dial.
     pub fn reachable(self) -> Result<Self, String> {
         match self.host.parse::<IpAddr>() {
             Ok(ip) if ip.is_unspecified() => {
@@ -48,12 +51,13 @@ impl Address {
         Self { host: self.host.clone(), port }
     }
 
-    /// Judged from the text alone.
+    /// Whether the host is `localhost` or a loopback IP address. No name is looked up.
     pub fn is_loopback(&self) -> bool {
         self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
-    /// The address to listen on. IPv4 is preferred, so that members with both kinds choose alike.
+    /// Looks up the address to listen on. If the host has both kinds, IPv4 is preferred, so that all members choose the
+    /// same kind.
     pub fn resolve(&self) -> io::Result<SocketAddr> {
         let failure =
             |cause: io::Error| io::Error::new(cause.kind(), format!("cannot resolve `{}`: {cause}", self.host));
@@ -61,14 +65,15 @@ impl Address {
         let address = found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| failure(io::ErrorKind::NotFound.into()))?;
         if address.ip().is_loopback() && !self.is_loopback() {
             tracing::warn!(
-                "{self} is {address} here, which other machines cannot reach; put an IP address in [listen]"
+                "{self} resolves to the loopback address {address} on this machine, which other machines cannot \
+                 reach; put an IP address in [listen]"
             );
         }
         Ok(address)
     }
 }
 
-/// A name that ends in a number is a mistyped IP address.
+/// Whether `host` is a valid DNS name. A name whose last label is a number is rejected as a mistyped IP address.
 fn is_host_name(host: &str) -> bool {
     let host = host.strip_suffix('.').unwrap_or(host);
     let is_label = |label: &str| {

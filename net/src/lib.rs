@@ -1,5 +1,14 @@
-//! Links between members: QUIC with mutual TLS, carrying MessagePack frames on three lanes or as datagrams.
-//! Delivery is in order within a lane, and whatever is queued or in flight when a link ends is lost.
+//! The links between members, and the certificates that all of a member's ports use.
+//!
+//! A link is a QUIC connection with mutual TLS. It carries MessagePack frames on three streams, called lanes, or as
+//! datagrams. Frames arrive in order within a lane. Frames that are queued or in flight when a link ends are lost.
+//!
+//! Each module imports only from those before it:
+//! - `certificates` issues, reads and checks certificates.
+//! - `quic` sets up the socket and quinn.
+//! - `link` carries frames on one connection, and notices when the peer falls silent.
+//! - `token_clock` keeps the clock by which login tokens expire.
+//! - `mesh` dials, accepts and shakes hands, to keep one link to each peer. [`Network`] is its handle.
 
 mod address;
 mod certificates;

@@ -1,15 +1,16 @@
-//! Why a connection was turned away, and the codes with which connections are closed.
+//! The reasons for which a peer connection is refused, and the QUIC codes and texts with which connections are closed.
 
 use std::fmt;
 
 use protocol::handshake::RefusalReason;
 use quinn::VarInt;
 
-/// The link is no longer wanted. The reason is for people.
+/// The close code for a connection that is no longer needed. Neither side has done anything wrong.
 pub(crate) const CLOSED: VarInt = VarInt::from_u32(0);
-/// The other side broke a rule, which the reason names.
+/// The close code for a refused connection. The text that goes with it says why.
 pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
-/// The other side is a twin of a member that runs where it should, and must stop.
+/// The close code that tells the other process to stop, because it duplicates a member that is running at its
+/// registered address.
 pub(crate) const DUPLICATE: VarInt = VarInt::from_u32(2);
 
 /// The text with which a member closes its links when it shuts down. Peers compare it, so it must never change.
@@ -51,18 +52,36 @@ refusals! {
     REVOKED = "revoked", "the certificate has been revoked";
     NOT_A_MEMBER = "not_a_member", "the certificate is not a member's: it needs a member's URI or a name from \
         [tls.members], and both serverAuth and clientAuth";
-    WRONG_NAME = "wrong_name", "the certificate is another member's, or names several";
-    UNKNOWN_MEMBER = "unknown_member", "the name is not among this member's peers";
-    MEMBER_ID = "member_id", "the two sides number the members differently, so one has yet to learn the membership";
+    WRONG_NAME = "wrong_name", "the certificate is another member's, or names several"
+        => "the certificate belongs to another member than the expected one, or names several members; check the \
+        peer's address and its certificate";
+    UNKNOWN_MEMBER = "unknown_member", "the name is not among this member's peers"
+        => "the dialling member is not in the membership that the accepting member knows; it has been removed or \
+        never added, or the accepting member has yet to learn that it was added";
+    MEMBER_ID = "member_id", "the two sides number the members differently, so one has yet to learn the membership"
+        => "the two members disagree on their member ids, because one of them has yet to learn the latest membership";
     PEER_LIST = "peer_list", "the [[peers]] lists differ, and every founder of a new cluster needs the same one";
-    CLUSTER = "cluster", "the cluster ids differ";
-    VERSION = "version", "there is no protocol version in common";
+    CLUSTER = "cluster", "the cluster ids differ"
+        => "the two members have different cluster ids; check `cluster` in their config files, and the peer's \
+        address";
+    VERSION = "version", "there is no protocol version in common"
+        => "the two members have no version of the peer protocol in common; upgrade the older one";
     INCARNATION = "history", "it is of another history: the cluster has been founded twice. The two will not mix; \
-        save a backup of each, choose one, and empty the data folders of the other";
-    LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded";
-    INCARNATION_UNKNOWN = "unsettled", "one of the two has yet to learn the cluster's history";
-    UNREGISTERED_ELSEWHERE = "stray", "the member has a new data folder, and is not at its address on record. If it has moved, run \
-        `epiraft member update`; if this is a removed machine whose name another member now has, stop it";
+        save a backup of each, choose one, and empty the data folders of the other"
+        => "the peer belongs to another cluster incarnation (another history), because the cluster has been founded \
+        twice. The two incarnations will not link; save a backup of each, choose one, and empty the data folders \
+        of the other";
+    LEVEL = "level", "the cluster's feature level is beyond the release of one of the two, which must be upgraded"
+        => "one of the two members runs a release that does not support the cluster's feature level; upgrade that \
+        member";
+    INCARNATION_UNKNOWN = "unsettled", "one of the two has yet to learn the cluster's history"
+        => "one of the two members has yet to learn which cluster incarnation it belongs to";
+    UNREGISTERED_ELSEWHERE = "stray", "the member has a new data folder, and is not at its address on record. If it \
+        has moved, run `epiraft member update`; if this is a removed machine whose name another member now has, \
+        stop it"
+        => "a process with an unregistered data folder claims a member's name, and is not at that member's \
+        registered address. If the member has moved, run `epiraft member update`; if the process is on a removed \
+        machine whose name another member now has, stop it";
     DUPLICATE = "twin", "two processes run as one member";
     OVERSIZED = "oversized", "a frame is over the size limit";
     GARBLED = "garbled", "a frame cannot be decoded";
@@ -99,6 +118,7 @@ impl From<RefusalReason> for Refusal {
     }
 }
 
-/// The reasons that an operator must act on, as `Event::Refused` carries them.
+/// The `reason` of a refusal of a peer from another cluster incarnation. An operator must act on it.
 pub const OTHER_INCARNATION: &str = Refusal::INCARNATION.reason;
+/// The `reason` of a refusal because two processes run as one member. An operator must act on it.
 pub const DUPLICATE_FOUND: &str = Refusal::DUPLICATE.reason;

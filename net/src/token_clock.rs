@@ -1,13 +1,13 @@
-//! The clock by which tokens age, and the exchange in which two members compare their clocks.
+//! The clock by which login tokens expire, and the exchange in which two members compare their clocks.
 //!
-//! The token clock belongs to the whole cluster, and depends on no wall clock. At each member it runs with the time
-//! since the machine booted. A member either knows the time on it or does not, and never guesses. It learns the time
-//! from a peer that knows it, or from its own earlier process in the same boot. Readings travel in the handshake, and
-//! in each later exchange, which makes up for the drift between machines.
+//! The whole cluster shares one token clock, which depends on no wall clock. Each member advances it with the time
+//! since its machine booted. A member either knows the token clock's time or does not, and never guesses. It learns the
+//! time from a peer that knows it, or from a file that an earlier process saved during the same boot. Members send
+//! their readings in the handshake and in later exchanges, which corrects the drift between machines.
 //!
-//! If a leader does not know the time, it cannot tell which tokens have ended. It then begins a new *era*, in which the
-//! time starts at zero, and that ends the tokens of all earlier eras. A member takes over any later era that it hears
-//! of, and any later time within its era, so the clock never goes back.
+//! A leader that does not know the time cannot tell which tokens have expired. It then begins a new *epoch*, in which
+//! the time starts at zero, and all tokens of earlier epochs expire. A member adopts any later epoch that it hears of,
+//! and any later time within its epoch, so the clock never goes back.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -18,33 +18,38 @@ use tokio::sync::watch;
 
 use crate::link::exchange::{receive, send};
 
-/// No real era or time comes near this, and sums of numbers up to it do not overflow.
+/// A peer's reading above this limit is ignored. No real epoch or time comes near it, and sums of readings up to it do
+/// not overflow.
 const MAX_READING: u64 = 1 << 53;
+/// A warning is logged when a peer moves the token clock forward by more than this.
 const LOGGED_STEP_MILLISECONDS: i64 = 1000;
 const MAX_MESSAGE_BYTES: usize = 256;
 const EXCHANGE_DEADLINE: Duration = Duration::from_secs(2);
 
+/// What the token clock shows at one moment. Members send readings to each other, encoded by field name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClockReading {
-    /// The latest era that the member has heard of. The first is 1.
+    /// The latest epoch that the member has heard of. The first epoch is 1.
     #[serde(rename = "era")]
     pub epoch: u64,
-    /// Milliseconds since that era began, if the member knows them.
+    /// Milliseconds since that epoch began, or `None` if the member does not know the time.
     pub time: Option<u64>,
 }
 
-/// The order of the fields makes a later clock compare as greater.
+/// How the token clock relates to this machine's boot clock. The fields are in this order so that a later clock
+/// compares as greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClockSetting {
     pub epoch: u64,
-    /// The time in that era less the time since this machine booted, in milliseconds.
+    /// The token clock's time minus the time since this machine booted, in milliseconds. `None` if the time is unknown.
     pub offset: Option<i64>,
 }
 
+/// This member's copy of the cluster's token clock.
 #[derive(Debug, Default)]
 pub struct TokenClock(watch::Sender<ClockSetting>);
 
-/// It includes any time for which the machine was suspended.
+/// The time since this machine booted, including any time for which it was suspended.
 pub fn milliseconds_since_boot() -> u64 {
     let time = clock_gettime(ClockId::Boottime);
     (time.tv_sec * 1000 + time.tv_nsec / 1_000_000) as u64
@@ -56,15 +61,18 @@ impl TokenClock {
         ClockReading { epoch, time: offset.map(|offset| milliseconds_since_boot().saturating_add_signed(offset)) }
     }
 
+    /// Whether this member knows the time within the current epoch.
     pub fn is_known(&self) -> bool {
         self.0.borrow().offset.is_some()
     }
 
+    /// Subscribes to changes of the clock's setting.
     pub fn setting(&self) -> watch::Receiver<ClockSetting> {
         self.0.subscribe()
     }
 
-    /// Takes over `setting` if it is later than the clock's own, and then returns the one that it has replaced.
+    /// Adopts `setting` if it is later than the current one. Returns the replaced setting, or `None` if nothing
+    /// changed.
     pub fn advance_to(&self, setting: ClockSetting) -> Option<ClockSetting> {
         let mut replaced = None;
         self.0.send_if_modified(|own| {
@@ -74,8 +82,9 @@ impl TokenClock {
         replaced
     }
 
-    /// Begins a new era unless the time is known, and returns whether it did. Only the leader of `term` may call it.
-    /// The era is named for the term, so it is later than all others even if this member has lost its record of them.
+    /// Begins a new epoch unless the time is known, and returns whether it did. Only the leader of `term` may call
+    /// this. The epoch's number is at least the term, so it is later than all earlier epochs even if this member has
+    /// lost its record of them.
     pub fn begin_epoch_unless_known(&self, term: u64) -> bool {
         self.0.send_if_modified(|own| {
             let is_unknown = own.offset.is_none();
@@ -87,11 +96,13 @@ impl TokenClock {
         })
     }
 
+    /// Advances the clock to a peer's reading, if that reading is later and plausible.
     pub(crate) fn on_peer_reading(&self, peer: &str, ClockReading { epoch, time }: ClockReading) {
         if epoch.max(time.unwrap_or(0)) > MAX_READING {
             return;
         }
-        // Times are whole milliseconds. Without the subtraction, rounding would let two members push each other ahead.
+        // Times are rounded to whole milliseconds. Subtracting one keeps two members from pushing each other's clocks
+        // ahead through rounding.
         let offset = time.map(|time| time as i64 - 1 - milliseconds_since_boot() as i64);
         let Some(ClockSetting { epoch: old_epoch, offset: Some(old) }) =
             self.advance_to(ClockSetting { epoch, offset })
@@ -100,21 +111,21 @@ impl TokenClock {
         };
         let step = offset.unwrap_or(old).saturating_sub(old);
         if epoch > old_epoch {
-            tracing::info!("{peer} reports a new era of the token clock, so any earlier tokens have ended");
+            tracing::info!("{peer} reports a new epoch of the token clock, so all earlier login tokens have expired");
         } else if step > LOGGED_STEP_MILLISECONDS {
             let seconds = step as f64 / 1000.0;
             tracing::warn!(
-                "{peer} has set the token clock forward by {seconds:.1} s, so tokens may end that much sooner"
+                "{peer} has set the token clock forward by {seconds:.1} s, so login tokens may expire that much sooner"
             );
         }
     }
 }
 
-/// What each side of an exchange sends.
+/// The message that each side sends when two members compare their clocks.
 #[derive(Serialize, Deserialize)]
 struct Readings {
     token_clock: ClockReading,
-    /// In seconds since 1970.
+    /// The sender's wall clock, in seconds since 1970.
     wall_clock: f64,
 }
 
@@ -126,9 +137,9 @@ impl Readings {
     }
 }
 
-/// Exchanges readings with the peer. Returns by how many seconds its wall clock is certainly ahead of ours, which is
-/// negative if it is behind. The peer read its clock at some moment of the round trip, so a slow link can hide a
-/// difference, and cannot feign one.
+/// Exchanges clock readings with a peer. Returns the number of seconds by which the peer's wall clock is certainly
+/// ahead of ours, or a negative number if it is behind. The peer read its clock at an unknown moment of the round trip,
+/// and the result is the smallest difference that fits. So a slow link can hide a difference, but cannot create one.
 pub(crate) async fn compare(clock: &TokenClock, peer: &str, connection: &Connection) -> Option<f64> {
     let exchange = async {
         let (mut outgoing, mut incoming) = connection.open_bi().await.ok()?;
@@ -143,7 +154,8 @@ pub(crate) async fn compare(clock: &TokenClock, peer: &str, connection: &Connect
     tokio::time::timeout(EXCHANGE_DEADLINE, exchange).await.ok()?
 }
 
-/// Answers the peer's exchanges, one at a time. It never returns.
+/// Answers the peer's requests to compare clocks, one at a time. This never returns, even after the connection has
+/// ended.
 pub(crate) async fn answer<T>(clock: &TokenClock, peer: &str, connection: &Connection) -> T {
     while let Ok((mut outgoing, mut incoming)) = connection.accept_bi().await {
         let exchange = async {
@@ -151,7 +163,7 @@ pub(crate) async fn answer<T>(clock: &TokenClock, peer: &str, connection: &Conne
             clock.on_peer_reading(peer, theirs.token_clock);
             send(&mut outgoing, &Readings::now(clock)).await
         };
-        // The peer may have given up on this exchange, and will begin another.
+        // A failed exchange is ignored. The peer may have given up on it, and will begin another later.
         let _ = tokio::time::timeout(EXCHANGE_DEADLINE, exchange).await;
     }
     std::future::pending().await

@@ -1,4 +1,5 @@
-//! Joins the actors to the network, and counts what passes.
+//! Connects the actors to the network. Incoming messages and link events are posted to the actors' mailboxes, outgoing
+//! messages are encoded and queued, and both directions are counted in the metrics.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use crate::shared::directory::Release;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::state::{Ending, Shared};
 
+/// The actors' handle for sending messages to peers.
 pub struct Links {
     pub network: Network,
     sent: MessageCounters,
@@ -22,11 +24,13 @@ pub struct Links {
     revoked: Arc<Revoked>,
 }
 
-/// The peers that have shown a revoked certificate, and have made no link with a good one since. A member that has
-/// yet to read the revocation list would relay for them.
+/// The peers that have shown a revoked certificate, and have not linked with a valid one since. Relayed messages from
+/// and to these peers are dropped, because a member that has not yet loaded the revocation list would still relay for
+/// them.
 type Revoked = Mutex<BTreeSet<MemberId>>;
 
-/// Messages and bytes by kind. It keeps each kind's counters, as looking them up costs more than a hop.
+/// Counts messages and their bytes by kind of message. The counters of each kind are cached, because looking them up by
+/// label would cost more than passing the message to an actor.
 struct MessageCounters {
     messages: IntCounterVec,
     bytes: IntCounterVec,
@@ -50,6 +54,7 @@ impl MessageCounters {
 }
 
 impl Links {
+    /// Starts the network, and routes all that it reports to the actors and the metrics.
     pub fn start(
         options: net::Options,
         timers: TimerCheck,
@@ -96,7 +101,9 @@ impl Links {
             }
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
                 Ok(membership) => mailboxes.replication.post(replication::Input::PeerMembership(membership)),
-                Err(error) => tracing::warn!("a peer sent an unreadable list of members: {error}"),
+                Err(error) => tracing::warn!(
+                    "ignored a membership from a peer's handshake, because it cannot be decoded: {error}"
+                ),
             },
             net::Event::Refused { reason } => {
                 metrics.peer_refusals.with_label_values(&[reason]).inc();
@@ -122,6 +129,8 @@ impl Links {
         Ok(Self { network, sent, dropped, revoked })
     }
 
+    /// Encodes a message once, and queues it for each peer in `to`. A copy that cannot be queued is dropped and
+    /// counted.
     pub fn transmit(&self, to: &[MemberId], message: &Message) {
         if let Message::Relayed(relayed) = message
             && relayed.to.iter().all(|member| self.revoked.lock().contains(member))

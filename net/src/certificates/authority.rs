@@ -16,16 +16,18 @@ use super::revocation::Revoked;
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(3650);
 const CERTIFICATE_LIFETIME: Duration = Duration::days(1825);
-/// Certificates are dated back, so that a machine whose clock is behind accepts them.
+/// Certificates are backdated by this much, so that a machine whose clock is behind accepts them.
 const CLOCK_ALLOWANCE: Duration = Duration::days(1);
 
+/// The start of the common name of every CA that epiraft creates.
 const NAME_PREFIX: &str = "epiraft cluster ";
 
+/// A CA that epiraft has created, with its private key.
 pub struct Authority {
     name: String,
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
-    /// Of the certificates that it issues.
+    /// How long the certificates that this CA issues are valid.
     lifetime: Duration,
 }
 
@@ -54,11 +56,13 @@ impl From<rcgen::Error> for IssueError {
 }
 
 impl Authority {
+    /// Creates a CA with a new key, for the cluster with this id.
     pub fn generate(cluster: u64) -> Result<Self, IssueError> {
         Self::named(format!("{NAME_PREFIX}{cluster:016x}"))
     }
 
-    /// A new authority for the same cluster. Its name differs, so that no TLS library confuses the two.
+    /// Creates a CA to replace this one in the same cluster. The new CA has a different name, so that no TLS library
+    /// confuses the two.
     pub fn successor(&self) -> Result<Self, IssueError> {
         let cluster = self.name.split_once(" #").map_or(self.name.as_str(), |(cluster, _)| cluster);
         Self::named(format!("{cluster} #{:08x}", rand::random::<u32>()))
@@ -70,7 +74,8 @@ impl Authority {
         Ok(Self { name, certificate, issuer: Issuer::new(parameters, key), lifetime: CERTIFICATE_LIFETIME })
     }
 
-    /// Takes up an authority that was made here. Of several certificates, that of the key counts.
+    /// Loads a CA that epiraft has created, from its certificate and key. If the PEM text holds several certificates,
+    /// the one that matches the key is used.
     pub fn resume(own: Issued) -> Result<Self, IssueError> {
         let key = KeyPair::from_pem(&own.key)?;
         let mut candidates = Certificate::all_in(own.certificate.as_bytes())?.into_iter();
@@ -84,6 +89,7 @@ impl Authority {
         Ok(Self { certificate: found.pem(), name: found.common_name, issuer, lifetime: CERTIFICATE_LIFETIME })
     }
 
+    /// Whether this CA was created for the cluster with this id.
     pub fn is_of(&self, cluster: u64) -> bool {
         self.name.starts_with(&format!("{NAME_PREFIX}{cluster:016x}"))
     }
@@ -98,7 +104,7 @@ impl Authority {
         Issued { certificate: self.certificate.clone(), key: self.issuer.key().serialize_pem() }
     }
 
-    /// Peers check the name. Clients check `hosts`, which are DNS names or IP addresses.
+    /// Issues a member's certificate. Peers check `name`. Clients check `hosts`, which are DNS names or IP addresses.
     pub fn issue_member(&self, name: &str, hosts: &[&str]) -> Result<Issued, IssueError> {
         let mut parameters = parameters(name, hosts, self.lifetime)?;
         parameters.subject_alt_names.push(SanType::URI(member_uri(name).try_into()?));
@@ -106,12 +112,13 @@ impl Authority {
         self.sign(parameters)
     }
 
-    /// A certificate for the client port. It names no member, so it admits no peer.
+    /// Issues a certificate for a client. It names no member, so it cannot be used to link as a peer.
     pub fn issue_client(&self, name: &str) -> Result<Issued, IssueError> {
         self.sign(parameters(name, &[], self.lifetime)?)
     }
 
-    /// A revocation list, as PEM. It lasts as long as an authority does, because nothing renews it unasked.
+    /// Signs a revocation list, and returns it as PEM. The list is valid for as long as a CA is, because nothing renews
+    /// it automatically.
     pub fn revoke(&self, revoked: &Revoked) -> Result<String, IssueError> {
         let entry = |(serial_number, time): (&Vec<u8>, &SystemTime)| RevokedCertParams {
             serial_number: SerialNumber::from_slice(serial_number),
@@ -123,7 +130,8 @@ impl Authority {
         let list = CertificateRevocationListParams {
             this_update: now - CLOCK_ALLOWANCE,
             next_update: now + AUTHORITY_LIFETIME,
-            // Entries are only ever added, so a list that says more has a higher number.
+            // Entries are never removed, so their count serves as the list's number, which must grow with each new
+            // list.
             crl_number: (revoked.len() as u64).into(),
             issuing_distribution_point: None,
             revoked_certs: revoked.iter().map(entry).collect(),
@@ -142,7 +150,8 @@ impl Authority {
     }
 }
 
-/// P-256 by name: the library's default, P-384, is too slow for the handshakes of a large cluster that starts at once.
+/// Generates a P-256 key. The library's default, P-384, makes handshakes too slow when a large cluster starts all at
+/// once.
 fn new_key() -> Result<KeyPair, rcgen::Error> {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }

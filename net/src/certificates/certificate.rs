@@ -1,4 +1,4 @@
-//! Reads what a certificate says about itself. Nothing here says whether to trust it.
+//! Reads the content of a certificate. Whether to trust a certificate is decided in `chain.rs` and `verifier.rs`.
 
 use std::net::IpAddr;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -17,8 +17,8 @@ use super::fields::{Extension, Fields};
 use super::signed::Signed;
 use super::usage::Usage;
 
-/// The extensions that a CA may mark as critical. Policies restrict nothing here, as in Go up to 1.23. Later releases
-/// of Go enforce an intermediate CA's `requireExplicitPolicy`.
+/// The extensions that a CA's certificate may mark as critical. The policy extensions are accepted but not enforced, as
+/// in Go up to 1.23. Later releases of Go enforce an intermediate CA's `requireExplicitPolicy`.
 const KNOWN_EXTENSIONS: [ObjectIdentifier; 13] = [
     rfc5280::ID_CE_SUBJECT_KEY_IDENTIFIER,
     rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER,
@@ -35,6 +35,7 @@ const KNOWN_EXTENSIONS: [ObjectIdentifier; 13] = [
     rfc5280::ID_CE_INHIBIT_ANY_POLICY,
 ];
 
+/// A parsed X.509 certificate. Parsing does not show that it is valid or trusted.
 #[derive(Clone, Debug)]
 pub struct Certificate {
     pub common_name: String,
@@ -42,17 +43,18 @@ pub struct Certificate {
     pub hosts: Vec<String>,
     pub starts: SystemTime,
     pub expires: SystemTime,
-    /// As a revocation list's entries are keyed.
+    /// The serial number without leading zeros, which is the form that [`Revoked`](crate::Revoked) uses as its key.
     pub serial_number: Vec<u8>,
-    /// The bytes of each OID. Empty if it lists none, which allows every use.
+    /// The OIDs of the extended key usages, as bytes. A certificate that lists none allows every usage.
     extended_usages: Vec<Vec<u8>>,
     pub(crate) subject: Name,
     pub(crate) issuer: Name,
-    /// A certificate of version 1 cannot say. It counts as a CA, which matters only where it is trusted itself.
+    /// Whether this is a CA's certificate. X.509 version 1 has no field for that, so such a certificate counts as a CA.
+    /// That matters only if the certificate is itself among the trusted ones.
     pub(crate) is_ca: bool,
-    /// Whether its key usages, if it lists any, include `keyCertSign`.
+    /// Whether the key usages include `keyCertSign`, or none are listed.
     pub(crate) may_sign_certificates: bool,
-    /// How many intermediate CAs it allows beneath it.
+    /// How many intermediate CAs may follow this CA in a chain, or `None` for no limit.
     pub(crate) max_intermediates: Option<usize>,
     pub(crate) has_unknown_critical_extension: bool,
     pub(crate) public_key: Vec<u8>,
@@ -63,7 +65,8 @@ impl Certificate {
     pub(crate) fn parse(der: &[u8]) -> x509_cert::der::Result<Self> {
         let fields = Fields::parse(der)?;
         let validity: Validity = Validity::from_der(&fields.validity.to_der()?)?;
-        // `webpki` matches issuers by their bytes, so a name that cannot be decoded here need not break a chain.
+        // A name that cannot be decoded is treated as empty. The chain can still be valid, because `webpki` compares
+        // names by their bytes.
         let [subject, issuer] =
             [fields.subject, fields.issuer].map(|name| name.decode_as::<Name>().unwrap_or_default());
         let names = fields.items(rfc5280::ID_CE_SUBJECT_ALT_NAME)?.unwrap_or_default();
@@ -93,7 +96,8 @@ impl Certificate {
         self.extended_usages.is_empty() || usage.allowed_by().iter().any(is_listed)
     }
 
-    /// Whether it may be shown at both ends of a connection, as a member's must be.
+    /// Whether the certificate may be used both as a TLS server's and as a TLS client's. A member's certificate must
+    /// allow both.
     pub fn serves_and_dials(&self) -> bool {
         Usage::BOTH.iter().all(|&usage| self.allows(usage))
     }
@@ -102,7 +106,8 @@ impl Certificate {
         Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(&issuer.public_key))
     }
 
-    /// Adds to `family` each of `candidates` that one of the family has signed, directly or through other candidates.
+    /// Returns `family`, extended by every candidate that a certificate in `family` has signed, directly or through
+    /// other candidates.
     pub fn with_descendants(mut family: Vec<Self>, candidates: &[Self]) -> Vec<Self> {
         let is_child = |family: &[Self], candidate: &Self| {
             !family.contains(candidate) && family.iter().any(|parent| candidate.is_signed_by(parent))
@@ -113,6 +118,7 @@ impl Certificate {
         family
     }
 
+    /// The earliest time at which any of the certificates expires.
     pub fn first_expiry(certificates: &[Self]) -> SystemTime {
         certificates.iter().map(|certificate| certificate.expires).min().unwrap_or(UNIX_EPOCH)
     }
@@ -124,12 +130,14 @@ impl PartialEq for Certificate {
     }
 }
 
-/// Drops the zeros that DER puts before a number whose first bit is set.
+/// Returns the bytes of a DER integer without leading zeros. DER adds a zero byte before a number whose first bit is
+/// set.
 pub(crate) fn serial_number(integer: &[u8]) -> &[u8] {
     &integer[integer.iter().take_while(|byte| **byte == 0).count()..]
 }
 
-/// Libraries differ on which of several common names counts, so none does.
+/// The subject's common name, if there is exactly one and it is not empty. Libraries disagree on which of several
+/// common names counts, so a certificate with several is treated as having none.
 pub(crate) fn only_common_name(certificate: &CertificateDer<'_>) -> Option<String> {
     let parsed = webpki::EndEntityCert::try_from(certificate).ok()?;
     let subject: Name = AnyRef::new(Tag::Sequence, parsed.subject()).ok()?.decode_as().ok()?;
@@ -137,6 +145,7 @@ pub(crate) fn only_common_name(certificate: &CertificateDer<'_>) -> Option<Strin
     (subject.iter().filter(|part| part.oid == COMMON_NAME).count() == 1 && !name.is_empty()).then_some(name)
 }
 
+/// The text of a subject alternative name, if it is a DNS name or an IP address.
 fn host(name: &AnyRef<'_>) -> Option<String> {
     match GeneralName::from_der(&name.to_der().ok()?).ok()? {
         GeneralName::DnsName(name) => Some(name.to_string()),

@@ -1,7 +1,8 @@
-//! Judges a chain of certificates by the rules of Go's `crypto/x509`, which the files of etcd's operators are made for.
+//! Checks a certificate chain by the rules of Go's `crypto/x509`, so that certificates that work with etcd work here
+//! too.
 //!
-//! `webpki` finds the paths, and checks signatures, name constraints and most rules for intermediate CAs. But it takes
-//! a trusted certificate for a bare name and key, and it reads no key usage. This file adds those checks.
+//! `webpki` builds the paths, and checks signatures, name constraints and most rules for intermediate CAs. But it uses
+//! only the name and key of a trusted certificate, and it ignores key usages. This file adds the missing checks.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -16,11 +17,11 @@ use super::error::IssuerFault;
 use super::provider::SIGNATURES;
 use super::usage::Usage;
 
-/// The certificates that chains may end at.
+/// The trusted certificates. A valid chain ends at one of them.
 #[derive(Debug)]
 pub(crate) struct Roots {
     pub certificates: Vec<Certificate>,
-    /// In the order of `certificates`.
+    /// The same certificates in `webpki`'s form, in the same order.
     pub anchors: Vec<TrustAnchor<'static>>,
 }
 
@@ -30,7 +31,8 @@ impl Roots {
         Ok(Self { anchors: certificates.iter().map(anchor).collect::<Result<_, _>>()?, certificates })
     }
 
-    /// Looks for a good path from `holder` to a root. The holder must allow `usage`, and each issuer `issuer_usages`.
+    /// Looks for a valid path from the certificate `holder` to a trusted certificate. `holder` must allow `usage`, and
+    /// each issuer on the path must allow all of `issuer_usages`.
     pub fn verify(
         &self,
         (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
@@ -39,13 +41,14 @@ impl Roots {
         time: UnixTime,
     ) -> Result<(), CertificateError> {
         let parsed = EndEntityCert::try_from(holder).map_err(translate)?;
-        // A certificate that is trusted itself admits its holder, and needs no issuer.
+        // A certificate that is itself among the trusted ones needs no issuer.
         if let Some(trusted) = self.certificates.iter().find(|root| root.der == *holder) {
             check_dates(trusted, time)?;
             return if trusted.allows(usage) { Ok(()) } else { Err(CertificateError::InvalidPurpose) };
         }
         let fault = Cell::new(None);
-        // An error makes `webpki` go on to the next path, such as one to a renewed CA of the same name and key.
+        // When this check fails, `webpki` tries the next path, such as a path to a renewed CA with the same name and
+        // key.
         let check_path = |path: &VerifiedPath<'_>| {
             let check = |(beneath, issuer): (_, Certificate)| check_issuer(&issuer, beneath, issuer_usages, time);
             let issuers = self.issuers(path).ok_or(IssuerFault::Unreadable);
@@ -68,9 +71,11 @@ impl Roots {
         }
     }
 
-    /// The issuers of a path, from the holder's own up to the root.
+    /// The certificates of the issuers on a path, from the holder's issuer up to the root. `None` if one cannot be
+    /// parsed.
     fn issuers(&self, path: &VerifiedPath<'_>) -> Option<Vec<Certificate>> {
-        // Two roots may differ only in what an anchor leaves out, so anchors are told apart by their address.
+        // Find the anchor by its address in memory. Two roots can have equal anchors and still differ, for example in
+        // their dates.
         let root = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor()))?;
         let intermediates = path.intermediate_certificates().map(|issuer| Certificate::parse(&issuer.der()).ok());
         intermediates.chain([Some(self.certificates[root].clone())]).collect()
@@ -87,7 +92,8 @@ fn check_dates(certificate: &Certificate, time: UnixTime) -> Result<(), Certific
     }
 }
 
-/// `beneath` is the number of intermediate CAs between this issuer and the holder.
+/// Checks that `issuer` may issue certificates for `usages` at `time`. `beneath` is the number of intermediate CAs
+/// between this issuer and the holder.
 fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: UnixTime) -> Result<(), IssuerFault> {
     let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
     require(issuer.is_ca, IssuerFault::NotCa)?;
@@ -101,7 +107,8 @@ fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: Un
     })
 }
 
-/// The variant decides which alert the other side gets.
+/// Converts an error of `webpki` into one of rustls. The chosen variant decides which TLS alert the other side
+/// receives.
 fn translate(error: webpki::Error) -> CertificateError {
     use webpki::Error::*;
 

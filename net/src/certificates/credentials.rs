@@ -19,8 +19,10 @@ use super::provider::provider;
 use super::verifier::Verifier;
 use crate::refusal::Refusal;
 
+/// The ALPN name of the protocol between members.
 const PEER_PROTOCOL: &[u8] = b"epiraft";
 
+/// All that a member needs to prove its identity to peers, and to check theirs.
 #[derive(Clone)]
 pub struct Credentials {
     expiries: [(&'static str, SystemTime); 2],
@@ -39,7 +41,7 @@ impl fmt::Debug for Credentials {
 }
 
 impl Credentials {
-    /// Reads three PEM files. The first may hold several authorities, and the second a chain.
+    /// Reads three PEM files. `ca` may hold several CAs, and `certificate` may hold a chain.
     pub fn load(ca: &Path, certificate: &Path, key: &Path) -> Result<Self, CredentialsError> {
         let read =
             |path: &Path| fs::read(path).map_err(|cause| CredentialsError::Unreadable { path: path.into(), cause });
@@ -54,7 +56,7 @@ impl Credentials {
         let chain = encoded(identity.chain());
         let client_port = Port::new(identity, &verifier, ClientCertificates::Required, Port::HTTP)?;
         let verifier = verifier.for_peers();
-        // Peers would refuse us anyway; failing here names the cause on the machine that has it.
+        // Check our own certificate as a peer would. Failing here shows the cause on the machine that must be fixed.
         verifier.verify(&chain, UnixTime::now()).map_err(|error| match error {
             rustls::Error::InvalidCertificate(CertificateError::Revoked) => CredentialsError::Revoked,
             rustls::Error::InvalidCertificate(error) => match IssuerFault::of(&error) {
@@ -80,7 +82,8 @@ impl Credentials {
         Ok(Self { expiries, certificate, verifier, member_names, client_port, peer_server, peer_client })
     }
 
-    /// When the first certificate of the member's chain expires, and when the first of the authorities does.
+    /// The earliest expiry in this member's own chain, labelled `member`, and the earliest among the trusted CAs,
+    /// labelled `ca`.
     pub fn expiries(&self) -> [(&'static str, SystemTime); 2] {
         self.expiries
     }
@@ -90,12 +93,13 @@ impl Credentials {
         self.member_names.check(&self.certificate, name).is_ok()
     }
 
-    /// TLS 1.2 and 1.3 for the client port. It demands a certificate from one of the trusted authorities.
+    /// The TLS 1.2 and 1.3 settings for the client port. They require a client certificate from one of the trusted CAs.
     pub fn client_port(&self) -> Port {
         self.client_port.clone()
     }
 
-    /// Whether the link to `member` may go on. Its `chain` was shown at `time`, and `earlier` found it good.
+    /// Checks whether an existing link to `member` may stay up under these credentials. The peer showed `chain` at
+    /// `time`, and the `earlier` credentials accepted it.
     pub(crate) fn readmit(
         &self,
         earlier: &Self,
@@ -109,11 +113,13 @@ impl Credentials {
         self.check_member(chain, member)
     }
 
+    /// Checks that a chain, which TLS has already verified, belongs to `member`.
     pub(crate) fn check_member(&self, chain: &[CertificateDer<'_>], member: &str) -> Result<(), Refusal> {
         self.member_names.check(chain.first().ok_or(Refusal::CERTIFICATE)?, member)
     }
 
-    /// Sessions are not resumed, so that every link checks a certificate that is valid now.
+    /// The TLS settings for accepting peers. Sessions are never resumed, so that every new link checks the certificate
+    /// again.
     pub(crate) fn accepting_peers(&self) -> ServerConfig {
         let mut config = self.peer_server.clone();
         config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
@@ -122,6 +128,7 @@ impl Credentials {
         config
     }
 
+    /// The TLS settings for dialling peers.
     pub(crate) fn dialling_peers(&self) -> ClientConfig {
         let mut config = self.peer_client.clone();
         config.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];

@@ -8,6 +8,7 @@ use std::{fmt, io};
 use rustls::CertificateError;
 use x509_cert::der;
 
+/// Why a certificate, a key or a file of CAs cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum CredentialsError {
     #[error("cannot read {}: {cause}", path.display())]
@@ -35,7 +36,8 @@ pub enum CredentialsError {
 }
 
 impl CredentialsError {
-    /// Whether the certificate will do once the clock has reached its start.
+    /// Whether the only fault found is that a certificate is not valid yet, which waiting or setting the clock will
+    /// cure.
     pub fn is_early(&self) -> bool {
         use rustls::CertificateError::{NotValidYet, NotValidYetContext};
 
@@ -44,6 +46,7 @@ impl CredentialsError {
     }
 }
 
+/// Why a file is not valid PEM. The numbers are line numbers, counted from 1.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PemError {
     #[error("the `{0}` block on line {1} is not valid PEM: it holds more than base64")]
@@ -59,15 +62,18 @@ pub enum PemError {
     Der,
 }
 
+/// Why a file of revocation lists cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum RevocationError {
-    #[error("it holds no revocation list, as PEM (`BEGIN X509 CRL`) or DER, or it is cut short")]
+    #[error("the file holds no revocation list, as PEM (`BEGIN X509 CRL`) or DER, or it is cut short")]
     Missing,
     #[error(transparent)]
     Pem(#[from] PemError),
-    #[error("it holds the certificate of `{0}`, which is not from a trusted CA; move that to `ca`, or take it out")]
+    #[error(
+        "the file holds the certificate of `{0}`, which is not from a trusted CA; move that to `ca`, or take it out"
+    )]
     UntrustedCertificate(String),
-    #[error("a revocation list in it cannot be read: {0}")]
+    #[error("a revocation list in the file cannot be read: {0}")]
     Malformed(#[from] der::Error),
     #[error(
         "no trusted CA has signed its revocation list from `{0}`; add that CA to the file that `ca` names, even if it \
@@ -78,7 +84,7 @@ pub enum RevocationError {
     Unsupported(String),
 }
 
-/// Why an issuer whose signature is good cannot vouch for the certificates beneath it.
+/// Why a CA in a chain is not allowed to issue the certificates below it, although its signature is correct.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum IssuerFault {
     NotCa,
@@ -92,11 +98,12 @@ pub enum IssuerFault {
 }
 
 impl IssuerFault {
+    /// The fault that a rustls error wraps, if any.
     pub(crate) fn of(error: &CertificateError) -> Option<Self> {
         if let CertificateError::Other(other) = error { other.0.downcast_ref().copied() } else { None }
     }
 
-    /// The cause and its remedy.
+    /// A message for the operator that gives the cause and what to do.
     pub(crate) fn explanation(self) -> &'static str {
         match self {
             Self::NotCa => "an issuer in the certificate's chain is not a CA; it needs `basicConstraints=CA:TRUE`",
@@ -120,7 +127,7 @@ impl fmt::Display for IssuerFault {
     }
 }
 
-/// rustls shows an error that is not its own to people in this form.
+/// Prints the explanation, because rustls uses `Debug` when it shows another crate's error in its own messages.
 impl fmt::Debug for IssuerFault {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, formatter)

@@ -6,8 +6,8 @@ use rustls::{AlertDescription, CertificateError, Error, PeerIncompatible};
 
 use super::error::IssuerFault;
 
-/// Explains the error with which a server's handshake ended.
-/// The text holds nothing that the client chose, so there are few distinct texts, and they are safe to log.
+/// Explains to the operator why the TLS handshake with a client failed. The text includes nothing that the client
+/// chose, so it is safe to log, and there are only a few distinct texts.
 pub fn explain_handshake(error: &io::Error) -> String {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
         Some(error) => explain_tls(error).to_owned(),
@@ -66,7 +66,8 @@ fn explain_certificate(error: &CertificateError) -> &'static str {
         }
         (Revoked, _) => "the client's certificate has been revoked; issue it a new one",
         (Expired | ExpiredContext { .. }, _) => {
-            "the client's certificate has expired, or that of an intermediate CA has; issue a new one, or check this machine's clock"
+            "the client's certificate has expired, or that of an intermediate CA has; issue a new one, or check \
+             this machine's clock"
         }
         (NotValidYet | NotValidYetContext { .. }, _) => {
             "the client's certificate is not valid yet; check the clocks of this machine and of the one that issued it"

@@ -1,7 +1,7 @@
-//! Splits a certificate into its fields and extensions, and decodes none that is not asked for.
+//! Splits a certificate into its fields and extensions, and decodes only those that are asked for.
 //!
-//! `x509_cert` decodes a whole certificate or nothing, within limits that Go does not have: on the length of a serial
-//! number, of any OID, and of a path. CAs that exceed them are in use.
+//! `x509_cert` can only decode a whole certificate, and it limits the length of serial numbers, OIDs and path length
+//! constraints. Go has no such limits, and real CAs exceed them.
 
 use x509_cert::der::asn1::{AnyRef, BitStringRef};
 use x509_cert::der::oid::ObjectIdentifier;
@@ -62,6 +62,7 @@ impl<'a> Fields<'a> {
         Ok(Self { is_version_3: version == 2, serial_number, issuer, validity, subject, public_key, extensions })
     }
 
+    /// The value of the extension `id`, if the certificate has it. An extension that appears twice is an error.
     fn extension(&self, id: ObjectIdentifier) -> der::Result<Option<&'a [u8]>> {
         let mut found = self.extensions.iter().filter(|extension| extension.id == id.as_bytes());
         match (found.next(), found.next()) {
@@ -84,7 +85,7 @@ impl<'a> Fields<'a> {
         Ok(Some(BasicConstraints { is_ca, max_intermediates }))
     }
 
-    /// Whether its key usages, if it lists any, include `keyCertSign`.
+    /// Whether the certificate's key usages include `keyCertSign`, or none are listed.
     pub fn may_sign_certificates(&self) -> der::Result<bool> {
         let usages = self.extension(rfc5280::ID_CE_KEY_USAGE)?.map(BitStringRef::from_der).transpose()?;
         let bytes = usages.map_or(&[][..], |usages| usages.raw_bytes());

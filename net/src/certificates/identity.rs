@@ -10,15 +10,17 @@ use super::error::CredentialsError;
 use super::pem_file::{certificates, private_key, to_pem};
 use super::provider::provider;
 
+/// A certificate chain, with the private key of its first certificate.
 #[derive(Clone)]
 pub struct Identity {
-    /// Never empty, and the holder's own certificate comes first.
+    /// The chain is never empty, and starts with the holder's own certificate.
     chain: Vec<Certificate>,
     pub(crate) resolver: Arc<SingleCertAndKey>,
 }
 
 impl Identity {
-    /// Checks that the key is the certificate's, but not who signed that.
+    /// Reads a chain and its key. Checks that the key belongs to the first certificate, but not that a trusted CA has
+    /// signed the chain.
     pub fn from_pem(chain: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
         let chain = Certificate::all_in(chain)?;
         let key = private_key(key).ok_or(CredentialsError::NotPem("private key"))?;
@@ -26,12 +28,13 @@ impl Identity {
         Ok(Self { chain, resolver: Arc::new(certified.into()) })
     }
 
-    /// The certificates of a file as strict PEM, for a TLS library that would skip some of them as they are written.
+    /// Rewrites the certificates of a file as strict PEM. Use it before giving a file to a TLS library, which might
+    /// silently skip a certificate that is indented or otherwise loosely formatted.
     pub fn tidy_chain(chain: &[u8]) -> Result<String, CredentialsError> {
         Ok(certificates(chain, "certificate")?.iter().map(|der| to_pem("CERTIFICATE", der)).collect())
     }
 
-    /// The private key of a file as strict PEM.
+    /// Rewrites the private key of a file as strict PEM.
     pub fn tidy_key(key: &[u8]) -> Result<String, CredentialsError> {
         let key = private_key(key).ok_or(CredentialsError::NotPem("private key"))?;
         let label = match key {
@@ -47,6 +50,7 @@ impl Identity {
     }
 }
 
+/// The DER encoding of each certificate in a chain.
 pub(crate) fn encoded(chain: &[Certificate]) -> Vec<CertificateDer<'static>> {
     chain.iter().map(|certificate| certificate.der.clone()).collect()
 }

@@ -1,5 +1,7 @@
-//! Which member a certificate is of. It says so by a URI among its alternative names, or it carries a DNS name or an
-//! IP address that the config gives to a member. Its common name never counts.
+//! Finds out which member a certificate belongs to.
+//!
+//! A certificate names a member by a URI among its subject alternative names, or by a DNS name or IP address that the
+//! config file assigns to that member. The common name is never used for this.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,7 +13,8 @@ use crate::refusal::Refusal;
 
 const MEMBER_URI_PREFIX: &str = "urn:epiraft:member:";
 
-/// The name is percent-encoded, because certificates hold URIs in ASCII.
+/// The URI by which a certificate names the member `name`. The name is percent-encoded, because certificates hold URIs
+/// in ASCII.
 pub fn member_uri(name: &str) -> String {
     name.bytes().fold(MEMBER_URI_PREFIX.to_owned(), |uri, byte| match byte {
         b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' => format!("{uri}{}", char::from(byte)),
@@ -19,11 +22,13 @@ pub fn member_uri(name: &str) -> String {
     })
 }
 
-/// The member that each DNS name or IP address stands for.
+/// Maps each DNS name or IP address in the config file's `[tls.members]` to the member that it identifies.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MemberNames(BTreeMap<String, String>);
 
 impl MemberNames {
+    /// Assigns `host` to `member`. Fails with a message for the operator if the host is invalid, or already belongs to
+    /// another member.
     pub fn add(&mut self, member: &str, host: &str) -> Result<(), String> {
         let text = host.trim();
         let address = text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>();
@@ -39,12 +44,13 @@ impl MemberNames {
         }
     }
 
-    /// Each name, and its member.
+    /// Each DNS name or IP address, with the name of its member.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(host, member)| (host.as_str(), member.as_str()))
     }
 
-    /// The members whose hosts a certificate carries. Names are compared whole, so a wildcard matches none.
+    /// The members whose DNS names or IP addresses appear in the certificate. Names must match exactly, so a wildcard
+    /// in the certificate matches no member.
     pub fn by_hosts(&self, certificate: &Certificate) -> BTreeSet<&str> {
         certificate.hosts.iter().filter_map(|host| Some(self.0.get(&host.to_ascii_lowercase())?.as_str())).collect()
     }
@@ -54,7 +60,8 @@ impl MemberNames {
         let parsed = webpki::EndEntityCert::try_from(certificate).map_err(|_| Refusal::CERTIFICATE)?;
         let uris = parsed.valid_uri_names().filter(|uri| uri.starts_with(MEMBER_URI_PREFIX));
         let mut named: BTreeSet<String> = uris.map(str::to_owned).collect();
-        // A client or a web server on a member's machine may well hold a certificate for the same host.
+        // A host identifies a member only if the certificate is for both servers and clients. A client or a web server
+        // on a member's machine may well have a certificate for the same host.
         if !self.0.is_empty()
             && let Ok(read) = Certificate::parse(certificate)
             && read.serves_and_dials()
@@ -64,9 +71,10 @@ impl MemberNames {
         Ok(Vec::from_iter(named))
     }
 
-    /// Checks whom a certificate names. That a trusted authority signed it is checked by TLS.
+    /// Checks that a certificate names `member` and no other member. TLS has already checked that a trusted CA signed
+    /// it.
     pub(crate) fn check(&self, certificate: &CertificateDer<'_>, member: &str) -> Result<(), Refusal> {
-        // TLS has checked only the usage for the end at which the peer stands, and a member stands at both.
+        // TLS has checked only the usage for the peer's role in this connection, but a member both dials and accepts.
         if !Certificate::parse(certificate).map_err(|_| Refusal::CERTIFICATE)?.serves_and_dials() {
             return Err(Refusal::NOT_A_MEMBER);
         }
@@ -77,7 +85,8 @@ impl MemberNames {
         }
     }
 
-    /// Whether a certificate names a member, but is that of none of `members`.
+    /// Whether a certificate names a member that is not among `members`. A certificate that names several members, or
+    /// cannot be parsed, also counts.
     pub(crate) fn is_former_member<'a>(&self, certificate: &[u8], mut members: impl Iterator<Item = &'a str>) -> bool {
         match self.named(&certificate.into()).as_deref() {
             Ok([]) => false,

@@ -1,8 +1,9 @@
-//! Finds the blocks of a PEM file, so that no certificate or revocation list in it is dropped in silence.
+//! Reads PEM files in such a way that no certificate or revocation list is silently skipped.
 //!
-//! The usual readers see a marker only at the start of a line, and take all else for text. They lose a block that
-//! follows a byte-order mark, is indented, or was appended to a file with no final line break. Here such a block
-//! counts. A file is refused if the text between its blocks holds what is left of a certificate or a list.
+//! Common PEM readers recognise a BEGIN marker only at the start of a line, and ignore all other text. They miss a
+//! block that follows a byte-order mark, is indented, or was appended to a file with no final line break. This reader
+//! finds such blocks. It rejects a file if the text between the blocks holds the remains of a certificate or a
+//! revocation list.
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
@@ -17,9 +18,11 @@ const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";
 const CERTIFICATE_LABELS: [&str; 3] = ["CERTIFICATE", "X509 CERTIFICATE", "X.509 CERTIFICATE"];
 const LIST_LABELS: [&str; 2] = ["X509 CRL", "CRL"];
-/// OpenSSL's own format. It carries limits on the certificate's use, which we would not enforce.
+/// The label of OpenSSL's own certificate format. It is rejected, because it carries limits on the certificate's use
+/// that we would not enforce.
 const TRUSTED_LABEL: &str = "TRUSTED CERTIFICATE";
-/// No word of prose has this many letters and digits in a row, and every full line of a block has more.
+/// This many base64 characters in a row are taken for encoded data. No word of prose is that long, and every full line
+/// of a PEM block is longer.
 const LEAST_ENCODED_RUN: usize = 48;
 
 /// The certificates and revocation lists of a file, in their order. Text and blocks of other kinds are skipped.
@@ -31,7 +34,8 @@ pub(crate) struct PemFile {
 
 impl PemFile {
     pub fn parse(bytes: &[u8]) -> Result<Self, PemError> {
-        // Two nested SEQUENCE headers begin every certificate and list. No UTF-8 text holds these bytes.
+        // Detect DER by the two nested SEQUENCE headers with which every certificate and revocation list begins. UTF-8
+        // text never holds these bytes.
         if bytes.windows(5).any(|start| matches!(start, [0x30, 0x82, _, _, 0x30] | [0x30, 0x81, _, 0x30, _])) {
             return Err(PemError::Der);
         }
@@ -63,12 +67,13 @@ impl PemFile {
 }
 
 impl Certificate {
-    /// Every certificate in a PEM file, of which there is at least one.
+    /// Reads every certificate in a PEM file. Fails if there is none.
     pub fn all_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
         Self::all_of(pem, "certificate")
     }
 
-    /// Likewise, for a file of trusted authorities.
+    /// Reads every certificate in a PEM file of trusted CAs. It differs from [`Self::all_in`] only in the wording of
+    /// its error.
     pub fn authorities_in(pem: &[u8]) -> Result<Vec<Self>, CredentialsError> {
         Self::all_of(pem, "CA certificate")
     }
@@ -83,7 +88,7 @@ impl Certificate {
     }
 }
 
-/// Returns at least one certificate.
+/// The certificates of a PEM file, as DER. Fails if there is none, with an error that calls the missing item `what`.
 pub(crate) fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
     Some(PemFile::parse(pem)?.certificates).filter(|all| !all.is_empty()).ok_or(CredentialsError::NotPem(what))
 }
@@ -98,10 +103,11 @@ pub(crate) fn to_pem(label: &str, der: &[u8]) -> String {
     pem::encode_config(&pem::Pem::new(label, der), pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
 }
 
+/// The text between a BEGIN marker and its END marker.
 struct Block<'a> {
     label: &'a str,
     body: &'a str,
-    /// Where the block lies in the text, with both markers.
+    /// The byte offsets of the block in the file's text, including both markers.
     start: usize,
     end: usize,
 }
@@ -112,7 +118,8 @@ impl Block<'_> {
         T::from_pem_slice(format!("{BEGIN}{label}{DASHES}\n{body}\n-----END {label}{DASHES}\n").as_bytes())
     }
 
-    /// Goes by the content, whatever the label says. Of the signed formats, only a list has a date among its own fields.
+    /// Whether the block's content is a certificate or a revocation list, whatever its label says. A revocation list is
+    /// recognised by having a date among its top-level fields, which no other signed format has.
     fn holds_certificate_or_list(&self) -> bool {
         let Ok(der) = self.decode_as::<CertificateDer<'_>>("CERTIFICATE") else { return false };
         let fields = Signed::parse(&der).and_then(|signed| signed.body.decode_as::<Vec<AnyRef<'_>>>());
@@ -126,6 +133,7 @@ fn normalized_label(label: &str) -> String {
     label.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase()).collect()
 }
 
+/// The normalized labels of all blocks that hold a certificate or a revocation list.
 fn our_labels() -> impl Iterator<Item = String> {
     CERTIFICATE_LABELS.into_iter().chain(LIST_LABELS).chain([TRUSTED_LABEL]).map(normalized_label)
 }
@@ -134,7 +142,8 @@ fn is_blank(letter: char) -> bool {
     letter.is_whitespace() || letter == '\u{feff}'
 }
 
-/// The whole blocks that begin a line, or follow another block at once. A block behind `#` is not one of them.
+/// Finds the complete blocks that begin a line or directly follow another block. A block that is commented out with `#`
+/// is not returned.
 fn blocks(text: &str) -> Vec<Block<'_>> {
     let starts = Vec::from_iter(text.match_indices(BEGIN).map(|(start, _)| start).chain([text.len()]));
     let mut blocks: Vec<Block<'_>> = Vec::new();
@@ -150,10 +159,11 @@ fn blocks(text: &str) -> Vec<Block<'_>> {
     blocks
 }
 
-/// Looks in text that lies between blocks for the remains of a certificate or a list, and gives their line, from 0.
-/// Prose may mention a marker. It is taken for a block if it begins a line, or if base64 is near.
+/// Searches the text between blocks for the remains of a certificate or a revocation list, and returns their line,
+/// counted from 0. A comment may mention a BEGIN or END marker, so a marker counts as a broken block only if it begins
+/// a line, or if the text also holds base64.
 fn broken_block_in(text: &str) -> Option<usize> {
-    // Without its zero bytes, UTF-16 reads as ASCII.
+    // Removing the zero bytes makes UTF-16 text read as ASCII.
     let text = text.replace('\0', "");
     let is_base64 = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '+' | '/');
     let has_base64 = text.split(|letter| !is_base64(letter)).any(|run| run.len() >= LEAST_ENCODED_RUN);
@@ -162,7 +172,8 @@ fn broken_block_in(text: &str) -> Option<usize> {
         let (before, rest) = (&line[..at], &line[at + word.len()..]);
         let dashes = before.chars().rev().skip_while(|&one| is_blank(one)).take_while(|&one| is_dash(one)).count();
         let begins_line = dashes > 0 && before.chars().all(|one| is_blank(one) || is_dash(one));
-        // Prose has these words too, as in "front-end certificate", "BACKEND CERTIFICATE", a list item or a ruler.
+        // BEGIN and END also occur in prose, as in "front-end certificate" or "BACKEND CERTIFICATE", or after the
+        // dashes of a list item or a ruler.
         let is_prose = (!line[at..].starts_with(word) && (dashes < 2 || !has_base64))
             || before.ends_with(|letter: char| letter.is_alphabetic());
         let label = normalized_label(rest.split(is_dash).next().unwrap_or_default());

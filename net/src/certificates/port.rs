@@ -1,4 +1,4 @@
-//! TLS on the TCP ports, for clients and for scrapers, and what a reload means for a connection that is open.
+//! TLS for the client port and the metrics port, and the check of open connections after the TLS files are reloaded.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -14,17 +14,18 @@ use super::identity::Identity;
 use super::provider::provider;
 use super::verifier::Verifier;
 
-/// Whether those who connect must show a certificate.
+/// Whether a client of a port must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientCertificates {
     Required,
-    /// One that is shown must be good.
+    /// A client may connect without a certificate, but a certificate that it shows must be valid.
     Optional,
-    /// None is asked for.
+    /// The server does not ask for a certificate.
     None,
 }
 
-/// TLS 1.2 and 1.3 for one port. Each `Port` has its own cache of sessions, so none is resumed after a reload.
+/// The TLS 1.2 and 1.3 settings of one TCP port. A reload creates a new `Port` with an empty session cache, so no
+/// session from before the reload is resumed.
 #[derive(Clone)]
 pub struct Port {
     config: Arc<ServerConfig>,
@@ -33,7 +34,7 @@ pub struct Port {
 }
 
 impl Port {
-    /// What the client port offers by ALPN.
+    /// The protocols that the client port offers by ALPN.
     pub const HTTP: &[&str] = &["h2", "http/1.1"];
     pub const HTTP_1: &[&str] = &["http/1.1"];
 
@@ -55,8 +56,8 @@ impl Port {
         Ok(Self { config: config.into(), verifier, certificates })
     }
 
-    /// Takes note of a handshake that was made with this port's settings, and has just ended well.
-    /// A session that was resumed has the chain of its first handshake.
+    /// Records how a client was admitted. Call it right after a successful handshake that used this port's settings. A
+    /// resumed session has the certificate chain of its first handshake.
     pub fn admission(&self, session: &ServerConnection) -> Admission {
         let chain = session.peer_certificates().unwrap_or_default().to_vec();
         let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);
@@ -78,24 +79,26 @@ impl From<Port> for Arc<ServerConfig> {
     }
 }
 
-/// The grounds on which a connection was let in.
+/// The certificate with which a client was admitted, kept so that its open connection can be checked again after a
+/// reload.
 pub struct Admission {
-    /// Empty if the client showed no certificate.
+    /// The client's certificate chain, which is empty if the client showed no certificate.
     chain: Vec<CertificateDer<'static>>,
     is_resumed: bool,
     time: UnixTime,
-    /// The last that found the chain good.
+    /// The most recent verifier that has accepted the chain.
     verifier: Arc<Verifier>,
 }
 
 impl Admission {
-    /// That of the client's certificate, if it has exactly one, and that is not empty.
+    /// The common name of the client's certificate, if it has exactly one and that name is not empty.
     pub fn common_name(&self) -> Option<String> {
         only_common_name(self.chain.first()?)
     }
 
-    /// Resolves, with the reason, once this client is no longer admitted: by the port's latest settings, or because
-    /// `until_removed` resolves for its certificate, as DER. Poll it before the connection, since either may hold already.
+    /// Waits until this client must be disconnected, and returns the reason. That happens when the latest settings in
+    /// `ports` reject the client, or when the future from `until_removed`, which is given the client's DER certificate,
+    /// completes. Poll this before serving the connection, because either may be true from the start.
     pub async fn withdrawn<F: Future<Output = ()>>(
         self,
         ports: watch::Receiver<Port>,
@@ -111,9 +114,10 @@ impl Admission {
         }
     }
 
+    /// Waits until the port's latest settings reject this client, and returns the reason.
     async fn until_untrusted(mut self, mut ports: watch::Receiver<Port>) -> &'static str {
-        // TLS checks no certificate when it resumes a session, and each resumption earns the ticket for another.
-        // The chain was good under these same settings, so only a date can be wrong with it.
+        // TLS checks no certificate when it resumes a session, and each resumption gives the client a ticket for
+        // another. So check the chain here. These same settings accepted it before, so it can only have expired.
         if self.is_resumed && !self.chain.is_empty() && self.verifier.verify(&self.chain, self.time).is_err() {
             return "its certificate has expired, or that of a CA above it has";
         }
@@ -128,10 +132,11 @@ impl Admission {
         }
     }
 
+    /// Checks the client against the settings of `port`, and remembers that they have accepted it.
     fn renew(&mut self, port: Port) -> Result<(), &'static str> {
         if self.chain.is_empty() {
             return match port.certificates {
-                ClientCertificates::Required => Err("it showed no certificate, and one is now required"),
+                ClientCertificates::Required => Err("the client showed no certificate, and one is now required"),
                 _ => Ok(()),
             };
         }

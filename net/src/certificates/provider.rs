@@ -5,11 +5,14 @@ use std::sync::LazyLock;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 
-/// The first key exchange is a hybrid with ML-KEM, so that traffic which is recorded today stays secret from a quantum
-/// computer. A dialler sends its X25519 half as a share of its own too, so an older release needs no second round trip.
+/// The algorithms that TLS may use.
 ///
-/// P-384 is left out. A rustls server picks it over X25519 whenever it is offered, in whatever order, and it costs so
-/// much that the handshakes of 51 members on two cores time out before they finish.
+/// The preferred key exchange is a hybrid of X25519 and ML-KEM, so that traffic which is recorded today stays secret
+/// from a future quantum computer. A dialler also sends the X25519 half as a separate key share, so a peer on an older
+/// release needs no second round trip.
+///
+/// The P-384 key exchange is left out. A rustls server prefers it to X25519 whenever it is offered, in any order, and
+/// it is so slow that the handshakes of 51 members on two cores time out.
 pub(crate) fn provider() -> CryptoProvider {
     CryptoProvider {
         kx_groups: vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1],

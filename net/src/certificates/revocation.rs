@@ -1,7 +1,8 @@
-//! Certificate revocation lists: reading them, and looking a certificate up.
+//! Reads certificate revocation lists, and checks certificates against them.
 //!
-//! rustls can take lists too, but it finds a wrong signature only in a handshake, heeds only the first list of each CA,
-//! and cannot read version 1, which `openssl ca -gencrl` makes unless it is given a `crlnumber`.
+//! rustls's own support for lists is not used, for three reasons. It notices a list's wrong signature only during a
+//! handshake. It uses only the first list of each CA. And it cannot read version 1 lists, which `openssl ca -gencrl`
+//! makes unless it is given a `crlnumber`.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
@@ -20,19 +21,19 @@ use super::signed::Signed;
 /// When each certificate was revoked, by its serial number.
 pub type Revoked = BTreeMap<Vec<u8>, SystemTime>;
 
-/// A list whose signature has been checked.
+/// A revocation list whose signature has been verified.
 #[derive(Debug)]
 pub struct RevocationList {
     pub signer: Certificate,
     pub revoked: Revoked,
-    /// When its CA meant to replace it. It stays in force after that.
+    /// When the CA planned to publish the next list. This list stays in force after that time.
     pub next_update: Option<SystemTime>,
     der: Vec<u8>,
 }
 
 impl RevocationList {
-    /// Reads one list as DER, or any number as PEM. One of `signers` must have signed each, or else a CA beneath them
-    /// whose certificate is in the file too.
+    /// Reads a file that holds one list as DER, or any number of lists as PEM. Each list must be signed by one of
+    /// `signers`, or by an intermediate CA below them whose certificate is in the same file.
     pub fn all_in(file: &[u8], signers: &[Certificate]) -> Result<Vec<Self>, RevocationError> {
         let PemFile { certificates, lists } = read(file)?;
         let enclosed = certificates.iter().map(|der| Certificate::parse(der)).collect::<Result<Vec<_>, _>>()?;
@@ -43,12 +44,13 @@ impl RevocationList {
         lists.iter().map(|der| Self::parse(der, &signers)).collect()
     }
 
-    /// The lists in a PEM file of certificates, where OpenSSL's users often keep them. There may be none.
+    /// Reads the revocation lists in a PEM file of CA certificates, where users of OpenSSL often keep them. The file
+    /// may hold no list.
     pub fn among_certificates(file: &[u8], signers: &[Certificate]) -> Result<Vec<Self>, RevocationError> {
         PemFile::parse(file)?.lists.iter().map(|der| Self::parse(der, signers)).collect()
     }
 
-    /// What the lists in a file revoke, whoever signed them.
+    /// All certificates that the lists in a file revoke. The lists' signatures are not checked.
     pub fn revoked_in(file: &[u8]) -> Result<Revoked, RevocationError> {
         let mut all = Revoked::new();
         for der in read(file)?.lists {
@@ -57,7 +59,7 @@ impl RevocationList {
         Ok(all)
     }
 
-    /// The lists in a file that `signer` has signed.
+    /// Reads the lists in a file that `signer` has signed, and skips the others.
     pub fn those_of(file: &[u8], signer: &Certificate) -> Result<Vec<Self>, RevocationError> {
         let parsed = read(file)?.lists.into_iter().map(|der| Self::parse(&der, std::slice::from_ref(signer)));
         parsed.filter(|list| !matches!(list, Err(RevocationError::Untrusted(_)))).collect()
@@ -69,7 +71,8 @@ impl RevocationList {
         let signer = signers.iter().find(|signer| signer.subject == fields.issuer && signed.is_by(&signer.public_key));
         let signer = signer.ok_or_else(|| RevocationError::Untrusted(fields.issuer.to_string()))?.clone();
 
-        // A distribution point only narrows which certificates a list could name, so it needs no reading.
+        // The only critical extension accepted is the issuing distribution point. It only narrows which certificates
+        // the list could name, so it is safe to ignore.
         let of_entries = fields.revoked_certificates.iter().flatten().flat_map(|entry| &entry.crl_entry_extensions);
         let mut extensions = fields.crl_extensions.iter().chain(of_entries).flatten();
         if let Some(unknown) = extensions.find(|one| one.critical && one.extn_id != ID_CE_ISSUING_DISTRIBUTION_POINT) {
@@ -79,6 +82,7 @@ impl RevocationList {
         Ok(Self { signer, revoked: revoked_by(&fields).collect(), next_update, der: der.to_vec() })
     }
 
+    /// Whether the same key has signed both lists.
     pub fn has_signer_of(&self, other: &Self) -> bool {
         self.signer.public_key == other.signer.public_key
     }
@@ -87,7 +91,8 @@ impl RevocationList {
         to_pem("X509 CRL", &self.der)
     }
 
-    /// Two CAs may share a name and use the same serial numbers, so it is the signature that says whose it is.
+    /// Whether this list revokes the certificate. Two CAs may have the same name and use the same serial numbers, so
+    /// the certificate's signature must show that the list's CA issued it.
     pub(crate) fn revokes(&self, certificate: &CertificateDer<'_>) -> bool {
         webpki::EndEntityCert::try_from(certificate)
             .is_ok_and(|parsed| self.revoked.contains_key(serial_number(parsed.serial())))
@@ -95,7 +100,7 @@ impl RevocationList {
     }
 }
 
-/// Reads a file that has at least one list.
+/// Splits a DER or PEM file into its certificates and lists. Fails if it holds no list.
 fn read(file: &[u8]) -> Result<PemFile, RevocationError> {
     if Signed::parse(file).is_ok() {
         return Ok(PemFile { certificates: Vec::new(), lists: vec![file.to_vec().into()] });
@@ -104,7 +109,7 @@ fn read(file: &[u8]) -> Result<PemFile, RevocationError> {
 }
 
 fn fields(list: &Signed<'_>) -> der::Result<TbsCertList> {
-    // Version 1 leaves its number out, and the decoder wants one.
+    // A version 1 list omits its version field, but the decoder requires that field, so insert it.
     const VERSION_1: &[u8] = &[0x02, 0x01, 0x00];
     let body = list.body.value();
     let version = if body.first() == VERSION_1.first() { &[] } else { VERSION_1 };

@@ -1,4 +1,4 @@
-//! The envelope that certificates and revocation lists share: a body, and an issuer's signature of it.
+//! The outer structure that certificates and revocation lists share: a body, and the issuer's signature of that body.
 
 use rustls::pki_types::SubjectPublicKeyInfoDer;
 use x509_cert::der::asn1::{AnyRef, BitStringRef};

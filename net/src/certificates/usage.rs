@@ -4,7 +4,7 @@ use webpki::{ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter};
 use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
 
-/// The end of a connection that a certificate is shown for.
+/// The role in a TLS connection for which a certificate is shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Usage {
     Server,
@@ -14,7 +14,7 @@ pub(crate) enum Usage {
 impl Usage {
     pub const BOTH: &[Self] = &[Self::Server, Self::Client];
 
-    /// The extended key usages that allow it.
+    /// The extended key usages that allow a certificate to be used in this role. Any one of them is enough.
     pub fn allowed_by(self) -> &'static [ObjectIdentifier] {
         match self {
             Self::Server => &[ID_KP_SERVER_AUTH, ANY_EXTENDED_KEY_USAGE],
@@ -29,7 +29,8 @@ impl ExtendedKeyUsageValidator for Usage {
         let is_listed = |allowing: &ObjectIdentifier| listed.contains(&KeyPurposeId::new(allowing.as_bytes()));
         match listed.is_empty() || self.allowed_by().iter().any(is_listed) {
             true => Ok(()),
-            // `webpki` has no error of this meaning that a caller may build. `translate` names this one rightly.
+            // `webpki` does not let other crates build its error for a wrong usage, so this error stands in.
+            // `translate` in `chain.rs` turns it into the right one.
             false => Err(webpki::Error::EmptyEkuExtension),
         }
     }

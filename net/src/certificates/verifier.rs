@@ -1,4 +1,4 @@
-//! Checks the certificate of a client, a peer or a server in a handshake: its chain, and the revocation lists.
+//! Checks the other side's certificate in a TLS handshake, against the trusted CAs and the revocation lists.
 
 use std::sync::Arc;
 
@@ -16,22 +16,25 @@ use super::provider::SIGNATURES;
 use super::revocation::RevocationList;
 use super::usage::Usage;
 
-/// Whom one port trusts, or whom a client does.
+/// The CAs and revocation lists against which one port checks its clients or peers, or against which a client checks a
+/// server.
 #[derive(Clone, Debug)]
 pub struct Verifier {
     roots: Arc<Roots>,
-    /// The roots' names, by which a client chooses among its certificates.
+    /// The names of the trusted CAs. A server sends them to the client, which uses them to choose among its
+    /// certificates.
     hints: Arc<[DistinguishedName]>,
     lists: Vec<Arc<RevocationList>>,
     demands_certificate: bool,
-    /// Whether the other side is a peer. A peer both dials and accepts, so its CAs must allow both. It is known by its
-    /// member name and not by its host, so that it can move.
+    /// Whether the other side is a member. A member both dials and accepts, so the CAs in its chain must allow both
+    /// usages. Its host name is not checked, because members are identified by their member names and may move.
     is_for_peers: bool,
 }
 
 impl Verifier {
     pub fn new(authorities: &[Certificate], lists: Vec<Arc<RevocationList>>) -> Result<Self, CredentialsError> {
-        // A chain may end at an intermediate CA that is trusted itself, and then it does not show that one.
+        // Stop trusting the revoked CAs and all CAs below them. A chain that ends at a trusted intermediate CA does not
+        // include that CA's certificate, so checking the chain against the lists would miss its revocation.
         let revoked = authorities.iter().filter(|one| lists.iter().any(|list| list.revokes(&one.der)));
         let revoked = Certificate::with_descendants(revoked.cloned().collect(), authorities);
         let trusted = Vec::from_iter(authorities.iter().filter(|one| !revoked.contains(one)).cloned());
@@ -39,13 +42,14 @@ impl Verifier {
             return Err(CredentialsError::Authority("every certificate in its file has been revoked".to_owned()));
         }
         let roots = Roots::new(trusted).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
-        // A trusted certificate that is not self-signed admits its holder, who looks for the name of its issuer.
+        // A trusted certificate that is not a CA admits only its own holder. That client looks for its issuer's name
+        // among the hints, so the hint is the issuer and not the subject.
         let names = roots.certificates.iter().map(|root| if root.is_ca { &root.subject } else { &root.issuer });
         let hints = names.filter_map(|name| Some(x509_cert::der::Encode::to_der(name).ok()?.into())).collect();
         Ok(Self { roots: roots.into(), hints, lists, demands_certificate: true, is_for_peers: false })
     }
 
-    /// For a client, from its file of CAs. Revocation lists in that file count.
+    /// Builds a client's verifier from its PEM file of CAs. Any revocation lists in that file are applied too.
     pub fn from_pem(ca: &[u8]) -> Result<Self, CredentialsError> {
         let authorities = Certificate::authorities_in(ca)?;
         let lists = RevocationList::among_certificates(ca, &authorities)?;
@@ -56,15 +60,17 @@ impl Verifier {
         &self.roots.certificates
     }
 
+    /// A copy that requires a client certificate, or makes it optional.
     pub(crate) fn demanding(&self, demands_certificate: bool) -> Self {
         Self { demands_certificate, ..self.clone() }
     }
 
+    /// Makes this a verifier for the certificates of members.
     pub(crate) fn for_peers(self) -> Self {
         Self { is_for_peers: true, ..self }
     }
 
-    /// Judges a chain as that of the side that dials.
+    /// Checks the chain of a client, or of a peer that dials.
     pub(crate) fn verify(&self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
         self.verify_for(Usage::Client, chain.split_first().ok_or(Error::NoCertificatesPresented)?, time)
     }
@@ -80,8 +86,9 @@ impl Verifier {
         self.check_lists(intermediates.iter().chain([holder]))
     }
 
-    /// Judges a chain that `earlier` has accepted. It may be good now, as under a CA that has been renewed, or as of the
-    /// `time` of its handshake, so that a reload ends no connection merely because a certificate has expired since.
+    /// Checks again, after a reload, a chain that the `earlier` verifier accepted at `time`. The chain passes if it is
+    /// not revoked, and is valid either now or as of `time`. The first case allows for a renewed CA. The second keeps a
+    /// reload from ending a connection only because its certificate has expired since the handshake.
     pub(crate) fn readmit(&self, earlier: &Self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
         self.check_lists(chain)?;
         match earlier.authorities().iter().all(|authority| self.authorities().contains(authority)) {
@@ -98,7 +105,8 @@ impl Verifier {
     }
 }
 
-/// The methods that the two traits share, and that check the handshake's own signature.
+/// Implements the methods that rustls's client and server verifier traits have in common. They check the signature on
+/// the handshake itself.
 macro_rules! standard_signature_checks {
     () => {
         fn verify_tls12_signature(
@@ -156,7 +164,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.verify_for(Usage::Server, (certificate, intermediates), now)?;
-        // The handshake between peers checks the member's name before it sends anything.
+        // For a peer the host name is not checked. The members' own handshake checks the member name before it sends
+        // anything.
         if !self.is_for_peers {
             rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, host)?;
         }

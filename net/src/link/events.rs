@@ -40,7 +40,8 @@ pub enum Event {
     /// ICMP reports that the peer's port is closed, which hints that its process has ended. Anyone on the network can
     /// forge this report, and a live peer needs a round trip to disprove it.
     PortClosed { peer: MemberId, round_trip: Duration },
-    /// A peer that has no link, or whose link is ending, has shown a revoked certificate. This may be reported repeatedly.
+    /// A peer that has no link, or whose link is ending, has shown a revoked certificate. This may be reported
+    /// repeatedly.
     Revoked { peer: MemberId },
     /// A peer with a member's certificate has sent this encoded membership, which is newer than ours. The same
     /// membership may be reported repeatedly.
@@ -90,7 +91,7 @@ impl EventSender {
     pub fn report_refusal(&self, address: SocketAddr, refusal: Refusal) {
         match self.count_refusal(refusal) {
             true if Refusal::USUAL_AT_FIRST.contains(&refusal) => {
-                tracing::info!(%address, "refused a peer connection for now, as is usual while a member joins: {refusal}");
+                tracing::info!(%address, "refused a peer connection for now, as is usual during a join: {refusal}");
             }
             true => tracing::warn!(%address, "refused a peer connection: {refusal}"),
             false => {}

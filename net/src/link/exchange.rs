@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use super::frame::{self, Frame, PREFIX_BYTES};
 use crate::refusal::Refusal;
 
+/// Why an exchange has failed: this member refuses the other side, or the connection has ended.
 pub(crate) enum Failure {
     Refused(Refusal),
     Lost(ConnectionError),
@@ -32,6 +33,7 @@ pub(crate) async fn send(stream: &mut SendStream, message: &impl Serialize) -> R
     })
 }
 
+/// Reads one message of at most `limit` bytes.
 pub(crate) async fn receive<M: DeserializeOwned>(stream: &mut RecvStream, limit: usize) -> Result<M, Failure> {
     let failure = |error| match error {
         ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => Failure::Lost(cause),

@@ -1,4 +1,4 @@
-//! The unit on the wire: a four-byte big-endian length, then one MessagePack value.
+//! Encodes and decodes frames. A frame is a four-byte big-endian length, followed by one MessagePack value.
 
 use std::io::{self, Write};
 
@@ -9,12 +9,13 @@ use serde::de::DeserializeOwned;
 
 use crate::refusal::Refusal;
 
-/// The largest encoded message.
+/// The size limit of an encoded message, without its length prefix.
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
 pub(crate) const PREFIX_BYTES: usize = 4;
 
-/// Decoding recurses, so this bounds the stack that a peer can make us use.
+/// How deeply the values in a message may be nested. Decoding is recursive, so this bounds the stack that a peer can
+/// make us use.
 const MAX_DEPTH: usize = 32;
 
 /// A message ready to send. Clones share the bytes, so one encoding serves many peers.
@@ -29,6 +30,7 @@ pub enum EncodeError {
     Unencodable(#[from] rmp_serde::encode::Error),
 }
 
+/// A writer that only counts the bytes that it is given.
 struct Counter(usize);
 
 impl Write for Counter {
@@ -43,20 +45,22 @@ impl Write for Counter {
 }
 
 impl Frame {
-    /// Holds no message and is skipped by the reader. It serves to draw an acknowledgement.
+    /// An empty frame, which the reader skips. It is sent only to make the peer's QUIC stack acknowledge a packet.
     pub(crate) const PROBE: Self = Self(Bytes::from_static(&[0; PREFIX_BYTES]));
 
-    /// Encodes structs by position. `protocol::record!` says how one may gain a field.
+    /// Encodes a message, with each struct as an array of its fields. `protocol::record!` describes how such a struct
+    /// may gain a field.
     pub fn encode(message: &impl Serialize) -> Result<Self, EncodeError> {
         Self::build(|buffer| rmp_serde::encode::write(buffer, message))
     }
 
-    /// Encodes structs by field name, which any later version can extend.
+    /// Encodes a message, with each struct as a map by field name, so that a later release can add any field.
     pub(crate) fn encode_named(message: &impl Serialize) -> Result<Self, EncodeError> {
         Self::build(|buffer| rmp_serde::encode::write_named(buffer, message))
     }
 
-    /// It writes twice, first only to count, as a buffer that grows would copy large entries again and again.
+    /// Builds a frame from the bytes that `write` produces. `write` is called twice, first only to measure the size,
+    /// because a growing buffer would copy large entries several times.
     fn build(write: impl Fn(&mut dyn Write) -> Result<(), rmp_serde::encode::Error>) -> Result<Self, EncodeError> {
         let mut counter = Counter(PREFIX_BYTES);
         write(&mut counter)?;
@@ -78,7 +82,8 @@ impl Frame {
     }
 }
 
-/// Cuts a byte stream into frames. It grows with the bytes that arrive, never with the length that is announced.
+/// Cuts a byte stream into frames. Its buffer grows only with the bytes that arrive, so a peer cannot make it allocate
+/// by announcing a large frame.
 #[derive(Default)]
 pub(crate) struct Splitter {
     buffer: Vec<u8>,
@@ -86,19 +91,21 @@ pub(crate) struct Splitter {
 }
 
 impl Splitter {
-    /// A buffer above this size is given back once it is empty, so that one large frame does not pin memory.
+    /// An empty buffer is shrunk to this capacity, so that one large frame does not hold memory for the life of the
+    /// link.
     const KEPT_CAPACITY: usize = 64 << 10;
 
     pub fn push(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// Whether it holds a part of a frame, once [`Self::next_body`] has given all the whole ones.
+    /// Whether the buffer holds the start of an incomplete frame. Call this only after [`Self::next_body`] has returned
+    /// `None`.
     pub fn is_partial(&self) -> bool {
         !self.buffer.is_empty()
     }
 
-    /// The body of the next frame, once all of it is here.
+    /// Returns the body of the next frame, or `None` if that frame has not fully arrived.
     pub fn next_body(&mut self) -> Result<Option<&[u8]>, Refusal> {
         if let Some((prefix, rest)) = self.buffer[self.consumed..].split_first_chunk() {
             let length = body_length(*prefix, MAX_FRAME_BYTES)?;
@@ -116,7 +123,8 @@ impl Splitter {
     }
 }
 
-/// Decodes a stream that arrives in these chunks as a link would, for fuzzing. Fails with one of `REFUSAL_REASONS`.
+/// Decodes a stream that arrives in the given chunks, exactly as a link would. The fuzzer calls this. The error is one
+/// of `REFUSAL_REASONS`.
 pub fn decode_frames<'a, M: DeserializeOwned>(
     chunks: impl IntoIterator<Item = &'a [u8]>,
 ) -> Result<Vec<M>, &'static str> {
@@ -140,8 +148,9 @@ pub(crate) fn decode<M: DeserializeOwned>(body: &[u8]) -> Result<M, Refusal> {
     check_shape(body).and_then(|()| rmp_serde::from_slice(body).ok()).ok_or(Refusal::GARBLED)
 }
 
-/// Checks that `body` is exactly one value, that all it announces is there, and that it is not nested too deeply.
-/// The decoder's own depth limit does not count enum variants, so a recursive enum would get past it.
+/// Checks that `body` is exactly one MessagePack value, that it holds all the data that its headers announce, and that
+/// it is not nested too deeply. The decoder has a depth limit of its own, but does not count enum variants, so a
+/// recursive enum would get past that limit.
 fn check_shape(mut body: &[u8]) -> Option<()> {
     let mut values_left = [0u64; MAX_DEPTH];
     values_left[0] = 1;
@@ -162,7 +171,7 @@ fn check_shape(mut body: &[u8]) -> Option<()> {
     }
 }
 
-/// Skips a scalar, or the head of a container. Returns how many values lie directly inside.
+/// Skips a scalar, or the header of an array or map. Returns how many values the array or map holds, or 0 for a scalar.
 fn skip_value_head(body: &mut &[u8]) -> Option<u64> {
     let marker = Marker::from_u8(*body.split_off_first()?);
     let mut count = |width: usize| Some(body.split_off(..width)?.iter().fold(0, |sum, &byte| sum << 8 | byte as u64));

@@ -1,4 +1,5 @@
-//! One established connection: a bounded queue, a writer and a reader for each lane.
+//! A link is one established connection to a peer. Each of its lanes has a bounded queue, a writer task and a reader
+//! task. A link knows nothing of other peers, and reports all that happens through its [`EventSender`].
 
 pub(crate) mod events;
 pub(crate) mod exchange;
@@ -26,15 +27,19 @@ use crate::quic::congestion::{acknowledged, round_trip};
 use crate::quic::endpoint::LANES;
 use crate::refusal::CLOSED;
 
-/// A reader lets other tasks run after this many messages or bytes, so that it cannot outrun their consumer.
+/// A reader yields to other tasks after this many messages, or after `BYTES_PER_TURN` bytes, so that the actors that
+/// consume the messages can keep up.
 const MESSAGES_PER_TURN: usize = 32;
 const BYTES_PER_TURN: usize = 256 << 10;
-/// What a queued frame costs beyond its bytes, so that tiny frames are bounded too.
+/// Each queued frame counts as this many bytes more than its size, so that the number of tiny frames is bounded too.
 const FRAME_OVERHEAD_BYTES: usize = 128;
+/// A change in the round trip is reported at most this often.
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// How often [`Link::answers_probe`] checks for the acknowledgement.
 const ANSWER_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// A stream of a link, in falling priority. Order holds within a lane, not between lanes.
+/// One of the three streams of a link, listed from the highest priority to the lowest. Frames keep their order within a
+/// lane, but not between lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     Control,
@@ -45,7 +50,8 @@ pub enum Lane {
 impl Lane {
     pub const ALL: [Self; LANES] = [Self::Control, Self::Entries, Self::Bulk];
 
-    /// An empty queue takes any frame, so even the largest can use every lane.
+    /// How many bytes may wait in this lane's queue. An empty queue accepts a frame of any size, so that even the
+    /// largest frame can use every lane.
     fn queue_limit(self) -> usize {
         match self {
             Self::Control => 4 << 20,
@@ -54,39 +60,44 @@ impl Lane {
     }
 }
 
+/// The frames that wait to be written to one lane.
 #[derive(Default)]
 struct Queue {
     frames: Mutex<Vec<Bytes>>,
-    /// Covers the frames above and those that the writer has not yet got rid of.
+    /// The bytes in `frames`, plus those that the writer has taken but not yet handed to QUIC, plus the overhead of
+    /// each frame.
     cost: AtomicUsize,
     filled: Notify,
 }
 
+/// What is known about whether the link works, and what was last reported about it.
 struct Health {
-    /// The time of the last write, while the watchdog waits for its acknowledgement.
+    /// When the last write happened, or `None` if the peer has acknowledged everything that was written.
     unacknowledged: Option<Instant>,
-    /// Since when the link has been reported as silent.
+    /// When the link was reported as silent, or `None` if it is not silent.
     silent: Option<Instant>,
     reported_round_trip: Duration,
     reported_at: Instant,
 }
 
-/// What the peer said of itself in the handshake.
+/// What the process at the other end of a link said about itself in the handshake.
 pub(crate) struct PeerProcess {
-    /// Which run of the peer's process is at the other end.
+    /// Identifies one run of the peer's process. It changes when the peer restarts.
     pub run_id: u64,
     pub folder: Option<FolderId>,
     pub release: String,
+    /// The highest feature level that the peer lets the cluster reach.
     pub offered: Level,
 }
 
 pub(crate) struct Link {
     pub peer: MemberId,
-    /// Both ends know the link by this number, from the moment that it is installed.
+    /// A random number by which both ends know this link. It is set at the end of the handshake.
     pub number: OnceLock<u64>,
     pub process: PeerProcess,
     pub connection: Connection,
-    /// When the peer's certificate was found valid.
+    /// When the peer's certificate was verified. A reload of the TLS files checks the certificate again as of this
+    /// time.
     pub verified: UnixTime,
     address_kind: Mutex<AddressKind>,
     queues: [Queue; LANES],
@@ -126,6 +137,7 @@ impl Link {
         })
     }
 
+    /// Which of the peer's known addresses this link is known to lead to.
     pub fn address_kind(&self) -> AddressKind {
         *self.address_kind.lock()
     }
@@ -134,7 +146,7 @@ impl Link {
         *self.address_kind.lock() = address_kind;
     }
 
-    /// Whether the process at the other end acknowledges a probe in time.
+    /// Sends a probe, and returns whether the process at the other end acknowledges a packet within `limit`.
     pub async fn answers_probe(&self, limit: Duration) -> bool {
         let asked = Instant::now();
         self.enqueue(Lane::Control, Frame::PROBE);
@@ -147,6 +159,7 @@ impl Link {
         false
     }
 
+    /// Queues a frame on a lane. Returns false, and drops the frame, if the lane's queue is full.
     pub fn enqueue(&self, lane: Lane, frame: Frame) -> bool {
         let queue = &self.queues[lane as usize];
         let cost = frame.len() + FRAME_OVERHEAD_BYTES;
@@ -163,7 +176,8 @@ impl Link {
         true
     }
 
-    /// Sends a frame outside the lanes, if the peer takes datagrams and it fits one.
+    /// Sends a frame as a QUIC datagram, and returns false if it was dropped. If the frame is too large for a datagram,
+    /// or the peer accepts none, the frame is queued on the control lane instead.
     pub fn send_datagram(self: &Arc<Self>, frame: Frame) -> bool {
         if self.connection.max_datagram_size().is_none_or(|limit| frame.len() > limit) {
             return self.enqueue(Lane::Control, frame);
@@ -173,14 +187,16 @@ impl Link {
             && self.connection.send_datagram(frame.0.slice(PREFIX_BYTES..)).is_ok()
     }
 
-    /// The connection's driver shares this thread, so what was just written leaves after this instant.
+    /// Records that something was just written, and has the watchdog wait for its acknowledgement. quinn sends packets
+    /// on this same thread, so the data leaves after the recorded instant.
     fn await_acknowledgement(self: &Arc<Self>) {
         if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
             self.watchdog.watch(self.clone());
         }
     }
 
-    /// Has messages take another way, until the peer acknowledges a packet that is sent from now on.
+    /// Reports the link as silent, so that the member routes messages around it. The link stays silent until the peer
+    /// acknowledges a packet that is sent after this call.
     pub fn report_silent(&self) {
         if !self.is_silent() {
             self.health.lock().silent = Some(Instant::now());
@@ -197,8 +213,12 @@ impl Link {
         self.connection.close(CLOSED, reason.as_bytes());
     }
 
-    /// Takes the send time of the newest acknowledged packet, and returns whether nothing is left to wait for.
-    /// Round trips change only with acknowledgements, so this is also where they are reported.
+    /// Updates the link's health from `acknowledged`, the send time of the newest packet that the peer has
+    /// acknowledged. Returns true if there is nothing left to wait for, because all writes are acknowledged or the link
+    /// is closed.
+    ///
+    /// Sends [`Event::Up`] if a silent link has answered, or if the round trip has changed. Only an acknowledgement can
+    /// change the round trip, so no other code needs to check it.
     pub fn update_health(&self, acknowledged: Option<Instant>) -> bool {
         if self.connection.close_reason().is_some() {
             return true;
@@ -231,7 +251,8 @@ impl Link {
             };
         }
         lanes.spawn(self.clone().read_datagrams());
-        // A lane that ends takes the link with it, so the transport's limit on streams bounds this loop.
+        // When any stream ends, the whole link is closed. So QUIC's limit on open streams also bounds the number of
+        // readers that this loop spawns.
         loop {
             match self.connection.accept_uni().await {
                 Ok(stream) => lanes.spawn(self.clone().read(stream)),
@@ -240,10 +261,11 @@ impl Link {
         }
     }
 
+    /// Writes the lane's queued frames to its stream, until the link ends.
     async fn write(self: Arc<Self>, lane: Lane, mut stream: SendStream) {
         let queue = &self.queues[lane as usize];
         let mut batch = Vec::new();
-        // This fails only on a closed stream, which the first write then reports.
+        // Setting the priority fails only on a closed stream, and the first write then fails too.
         let _ = stream.set_priority(-(lane as i32));
         loop {
             queue.filled.notified().await;
@@ -259,12 +281,14 @@ impl Link {
         }
     }
 
+    /// Reads frames from one of the peer's streams and delivers their messages, until the link ends. A frame that is
+    /// too large or cannot be decoded closes the link.
     async fn read(self: Arc<Self>, mut stream: RecvStream) {
         let mut splitter = Splitter::default();
         let (mut messages, mut bytes) = (0, 0);
-        // Every release opens its streams in the order of the lanes.
+        // Every release opens its streams in the order of `Lane::ALL`, so a stream's index gives its lane.
         let lane = Lane::ALL.get(stream.id().index() as usize).copied().unwrap_or(Lane::Bulk);
-        // When the frame that is arriving began to, or was last reported as slow.
+        // When the incomplete frame began to arrive, or when it was last reported as slow.
         let mut partial_since = None;
         while let Ok(Some(chunk)) = stream.read_chunk(BYTES_PER_TURN, true).await {
             splitter.push(&chunk.bytes);
@@ -303,6 +327,7 @@ impl Link {
         }
     }
 
+    /// Closes the link because one of its streams has ended. A link cannot work with a lane missing.
     fn end_lane(&self) {
         if self.connection.close_reason().is_none() {
             self.close("a lane ended");
@@ -310,7 +335,8 @@ impl Link {
     }
 }
 
-/// Small wobbles are not worth a report: on a busy machine they are scheduling, not distance.
+/// Whether the round trip has changed by enough to be reported: by more than a quarter, and by more than 5 ms. On a
+/// busy machine, smaller changes come from scheduling and not from the network.
 fn differs_materially(reported: Duration, measured: Duration) -> bool {
     reported.abs_diff(measured) > (reported / 4).max(Duration::from_millis(5))
 }

@@ -1,5 +1,7 @@
-//! Finds links on which nothing is acknowledged, with one timer for all of them and none while all are idle.
-//! Such a link is first reported as silent, which an acknowledgement undoes, and is closed after `link_timeout`.
+//! Finds the links on which the peer has stopped acknowledging packets.
+//!
+//! Such a link is first reported as silent, and recovers with the next acknowledgement. It is closed once the silence
+//! has lasted for `link_timeout`. One timer serves all links, and no timer runs while all links are idle.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,13 +14,16 @@ use super::frame::Frame;
 use super::{Lane, Link};
 use crate::quic::congestion::{acknowledged, round_trip};
 
-/// Silence is counted in checks and not by the clock, so a pause of our own, however long, counts only once.
+/// How many checks are made in one `link_timeout`. Silence is measured in checks and not by the clock, so a pause of
+/// this process, however long, counts as only one check.
 const CHECKS_PER_TIMEOUT: u32 = 10;
-/// While a link is silent the checks come this many times as often, so that it is used again as soon as it works.
+/// While any link is silent, checks are this many times as frequent, so that the link is used again soon after it
+/// recovers.
 const SILENT_SPEEDUP: u32 = 4;
-/// A check that comes late counts this many times less. We were then short of CPU, so the silence may be of our own
-/// making, and redialling would only add to the load.
+/// A check that runs late adds only its interval divided by this number to the silence. A late check means that this
+/// process was short of CPU. The silence may then be our own fault, and redialling would only add to the load.
 const LATE_CHECK_DIVISOR: u32 = 8;
+/// A check counts as late if it is delayed by more than this, and by more than a quarter of its interval.
 const TIMER_SLACK: Duration = Duration::from_millis(25);
 
 /// A handle to the watchdog's task. A link is queued only while it is not being watched, so the number of links bounds
@@ -35,19 +40,21 @@ impl Watchdog {
 
     /// Watches a link that has just sent something, until the peer has acknowledged all that was sent.
     pub(super) fn watch(&self, link: Arc<Link>) {
-        // The task is gone only when the network is closed.
+        // Sending fails only after the network has been closed.
         let _ = self.0.send((link, Instant::now()));
     }
 }
 
+/// A link that waits for an acknowledgement, with the newest acknowledgement seen and the silence counted since then.
 struct Watched {
     link: Arc<Link>,
     acknowledged: Option<Instant>,
     silence: Duration,
 }
 
-/// How long a link may be silent before that is reported. All links share it: a delay on one is most often a shortage
-/// of CPU, which the others will show next.
+/// How long a link may go unacknowledged before it is reported as silent. The limit grows when acknowledgements come
+/// late. All links share it, because a delay on one link most often means a shortage of CPU, which will delay the other
+/// links next.
 struct SilenceLimit {
     least: Duration,
     patience: Patience,
@@ -60,6 +67,7 @@ impl SilenceLimit {
     }
 }
 
+/// The watchdog's task. `written` receives each link that has begun to wait for an acknowledgement, and when it began.
 async fn run(
     link_timeout: Duration,
     least_silence: Option<Duration>,
@@ -94,7 +102,8 @@ async fn run(
 }
 
 impl Watched {
-    /// Returns whether the link still needs watching.
+    /// Adds `passed` to the link's silence unless the peer has acknowledged something, and reports or closes the link
+    /// if the silence is too long. Returns whether the link still needs watching.
     fn check(&mut self, passed: Duration, limit: Option<&mut SilenceLimit>, link_timeout: Duration) -> bool {
         let acknowledged = acknowledged(&self.link.connection);
         let has_answered = std::mem::replace(&mut self.acknowledged, acknowledged) != acknowledged;
@@ -109,7 +118,8 @@ impl Watched {
                 self.link.report_silent();
             }
         }
-        // QUIC's own probes back off, and nothing else may be sent on the link now.
+        // Probe a silent link at every check. QUIC's own probes back off, and the member may be sending nothing else on
+        // this link, so its recovery would otherwise be noticed late.
         if self.link.is_silent() {
             self.link.enqueue(Lane::Control, Frame::PROBE);
         }

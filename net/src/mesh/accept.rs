@@ -13,16 +13,18 @@ use crate::link::exchange::Failure;
 use crate::quic::endpoint::{MAX_HANDSHAKES, Tls};
 use crate::refusal::Refusal;
 
+/// Accepts connections until the endpoint is closed, and runs each handshake in a task of its own.
 pub(crate) async fn run(mesh: Arc<Mesh>) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
     while let Some(incoming) = mesh.endpoint.accept().await {
-        // Under pressure a dialler first proves its address, so forged packets cannot use up the places.
+        // Once half of the handshake permits are in use, a dialler must first prove its address with a QUIC retry, so
+        // that packets with forged addresses cannot use up the rest.
         if handshakes.available_permits() < MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
             let mesh = mesh.clone();
             tokio::spawn(async move {
-                // Dropping an unfinished connection closes it, and the dialler tries again.
+                // A timeout or a reload drops the unfinished connection, which closes it. The dialler then tries again.
                 let admitted = unless_reloaded(&mesh, |tls| admit(&mesh, tls, incoming));
                 let _ = timeout(mesh.link_timeout * HANDSHAKE_LINK_TIMEOUTS, admitted).await;
                 drop(permit);
@@ -34,6 +36,7 @@ pub(crate) async fn run(mesh: Arc<Mesh>) {
     }
 }
 
+/// Runs TLS and then the members' handshake on one incoming connection.
 async fn admit(mesh: &Arc<Mesh>, tls: Arc<Tls>, incoming: Incoming) {
     let address = incoming.remote_address();
     let cause = match async { incoming.accept_with(tls.accepting.clone())?.await }.await {
@@ -45,6 +48,6 @@ async fn admit(mesh: &Arc<Mesh>, tls: Arc<Tls>, incoming: Incoming) {
         },
     };
     if let Err(error) = on_connection_lost(mesh, address, cause) {
-        tracing::debug!(%address, "an incoming connection failed: {error}");
+        tracing::debug!(%address, "an incoming peer connection failed: {error}");
     }
 }

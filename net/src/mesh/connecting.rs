@@ -12,7 +12,8 @@ use super::state::Mesh;
 use crate::quic::endpoint::Tls;
 use crate::refusal::{REFUSED, Refusal};
 
-/// Once both sides have spent CPU on a handshake, it gets this many. Giving up on a busy machine only adds work.
+/// Once the other side has answered, a handshake may take this many link timeouts. The limit is generous because both
+/// sides have already spent CPU on it, and starting again on a busy machine only adds work.
 pub(crate) const HANDSHAKE_LINK_TIMEOUTS: u32 = 10;
 
 /// Why a connection did not become a link, as it is told to the operator.
@@ -52,8 +53,8 @@ impl fmt::Display for ConnectError {
     }
 }
 
-/// Runs a handshake with the latest credentials, and gives it up if they are replaced meanwhile: they might no longer
-/// admit the peer. The dialler then tries again.
+/// Runs a handshake with the latest credentials. Returns `None` if the credentials are replaced meanwhile, because the
+/// new ones might not admit the peer. The dialler then tries again.
 pub(crate) async fn unless_reloaded<F: Future>(
     mesh: &Mesh,
     handshake: impl FnOnce(Arc<Tls>) -> F,
@@ -67,7 +68,7 @@ pub(crate) async fn unless_reloaded<F: Future>(
     }
 }
 
-/// Whether we broke off TLS because the other side's certificate is revoked.
+/// Whether this member ended the TLS handshake because the other side's certificate is revoked.
 pub(crate) fn is_revoked(cause: &ConnectionError) -> bool {
     let alert = TransportErrorCode::crypto(AlertDescription::CertificateRevoked.into());
     matches!(cause, ConnectionError::TransportError(error) if error.code == alert)

@@ -1,4 +1,4 @@
-//! Makes connections: dials a peer while it has no link, and accepts its dials at any time.
+//! Dials a peer whenever there is no link to it, with a back-off between attempts.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -19,20 +19,26 @@ use crate::quic::endpoint::Tls;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
-/// A dial that draws no answer in this many link timeouts starts afresh, as QUIC's own retries grow ever rarer.
+/// A dial that gets no answer within this many link timeouts is started again, because the pauses between QUIC's own
+/// retries keep growing.
 const ANSWER_LINK_TIMEOUTS: u32 = 3;
-/// Dials take turns. When many members start at once, that keeps queues short and spares most pairs a second dial.
+/// How many dials may hold a turn at the same time. When many members start together, taking turns keeps the queues
+/// short, and most pairs are linked by one side's dial before the other side starts its own.
 pub(crate) const DIALS_AT_ONCE: usize = 6;
-/// A dial that takes longer goes on, but makes way, so that dead or distant peers hold up no others.
+/// A dial that takes longer than this continues, but gives up its turn, so that dead or distant peers do not delay the
+/// dials to others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
-/// While a peer is linked from another address, its address on record is dialled once in this many link timeouts.
+/// While a peer is linked from another address than its registered one, the registered address is dialled once in this
+/// many link timeouts.
 const ADDRESS_CHECK_LINK_TIMEOUTS: u32 = 10;
-/// How long the failures that are usual while a member starts or joins draw no warning.
+/// For this long, the failures that are usual while a member starts or joins are logged as information. After that they
+/// are logged as warnings.
 const GRACE: Duration = Duration::from_secs(60);
-/// TLS wants a server name, but peers are known by their member name.
+/// The server name given to TLS, which requires one. Nothing checks it, because peers are identified by their member
+/// names.
 pub(crate) const SERVER_NAME: &str = "epiraft";
 
-/// An address to dial, and what it would mean to find the peer there.
+/// An address to dial, and which of the peer's addresses it is.
 type Target<'a> = (&'a Arc<Lookup>, AddressKind);
 
 /// Keeps a link to the slot's peer, until the slot is retired.
@@ -44,15 +50,18 @@ pub(crate) async fn run(mesh: Arc<Mesh>, slot: Arc<Slot>) {
 }
 
 impl Slot {
-    /// A new address ends any wait for the old one.
+    /// Dials the peer's addresses for ever. When an address changes, the dials and back-offs in progress are dropped
+    /// and started again.
     async fn follow_addresses(self: &Arc<Self>, mesh: &Arc<Mesh>) {
         let mut addresses = self.addresses.subscribe();
         loop {
             let (registered, configured) = addresses.borrow_and_update().clone();
-            // The peer's own dial may come first, and its address must be known all the same when that link ends.
+            // Look the name up even if the peer dials us first and we never dial. If that link ends while DNS is down,
+            // we need a last known address.
             registered.refresh();
             let fall_back = async {
-                // A config file that is merely out of date then costs no dials.
+                // Give the registered address a head start. If the config file is merely out of date, the link is up by
+                // then, and the stale address is not dialled.
                 sleep(mesh.link_timeout).await;
                 match &configured {
                     Some(address) => self.keep_linked(mesh, (address, AddressKind::Configured)).await,
@@ -68,7 +77,9 @@ impl Slot {
         }
     }
 
-    /// A peer that is linked from another address may have moved, be behind a NAT, or have a twin. Only a dial can tell.
+    /// Requests a dial to the registered address at intervals, for as long as the peer is linked from another address.
+    /// Such a peer may have moved, be behind a NAT, or be a duplicate of the real member, and only a dial can tell
+    /// which.
     async fn check_address_now_and_then(&self, mesh: &Mesh) {
         let is_linked_elsewhere =
             |state: &State| state.link.as_ref().is_some_and(|link| link.address_kind() != AddressKind::Registered);
@@ -81,6 +92,8 @@ impl Slot {
         }
     }
 
+    /// Dials one address whenever the slot needs it, for ever. A failure is logged only if it differs from the previous
+    /// one.
     async fn keep_linked(self: &Arc<Self>, mesh: &Arc<Mesh>, target @ (lookup, address_kind): Target<'_>) {
         let (address, mut back_off) = (lookup.address.as_str(), FIRST_BACK_OFF);
         let (mut last_logged, mut unlinked_since) = (None, Instant::now());
@@ -93,15 +106,24 @@ impl Slot {
                 let should_warn = !error.is_usual_at_first() || unlinked_since.elapsed() > GRACE;
                 if last_logged.replace((error.clone(), should_warn)) != last_logged {
                     match should_warn {
-                        true => tracing::warn!(peer = self.name, address, "cannot link: {error}"),
-                        false => tracing::info!(peer = self.name, address, "no link yet: {error}"),
+                        true => tracing::warn!(
+                            peer = self.name,
+                            address,
+                            "cannot link to a peer, and will keep trying: {error}"
+                        ),
+                        false => tracing::info!(
+                            peer = self.name,
+                            address,
+                            "no link yet to a peer, as is usual at first: {error}"
+                        ),
                     }
                 }
             }
             loop {
                 let since = Instant::now();
                 self.until(|state| state.needs_dial(address_kind)).await;
-                // A link that fails as soon as it is up must not be redialled in a tight loop.
+                // Reset the back-off only if the link has lasted a while, so that a link that fails at once is not
+                // redialled in a tight loop.
                 if since.elapsed() > LONGEST_BACK_OFF {
                     back_off = FIRST_BACK_OFF;
                     (last_logged, unlinked_since) = (None, Instant::now());
@@ -115,6 +137,7 @@ impl Slot {
         }
     }
 
+    /// Waits for a turn, and dials once. A dial that is cut short by a reload of the TLS files is not an error.
     async fn dial_in_turn(
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
@@ -131,7 +154,8 @@ impl Slot {
         dial.await
     }
 
-    /// Fails with what an operator should be told.
+    /// Dials once and runs the handshake. An error is returned only for a failure that the operator should hear of, so
+    /// `Ok` does not mean that there is a link.
     async fn dial(
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
@@ -160,7 +184,7 @@ impl Slot {
         };
         let (address, connected) = tokio::select! {
             biased;
-            // The peer's own dial won, so the rest of this one's cryptography is saved.
+            // The peer's own dial has made a link meanwhile. Abandon this dial, to save the rest of its cryptography.
             () = self.until(|state| !state.needs_dial(address_kind)) => return Ok(()),
             connected = connect => connected?,
         };
@@ -184,10 +208,10 @@ impl Slot {
         }
     }
 
-    /// Successive attempts take a name's addresses in turn.
+    /// Chooses the IP address to dial. If a host name has several, successive attempts use them in turn.
     async fn resolve(&self, mesh: &Mesh, lookup: &Arc<Lookup>, attempt: usize) -> Result<SocketAddr, String> {
-        // A dial beside a live link decides which of two processes is the member, so it must not go by an old answer.
-        // If that link ends while the name server is silent, the last known address is the best there is.
+        // A dial beside a live link decides which of two processes is the real member, so it waits for a fresh DNS
+        // answer. With no link, or if the link ends meanwhile, the last known address is good enough.
         let found = tokio::select! {
             biased;
             () = self.until(|state| state.link.is_none()) => lookup.fresh_or_last_known().await,
@@ -197,6 +221,8 @@ impl Slot {
         let dual_stack = own.is_ipv6() && own.is_unspecified();
         let usable: Vec<_> = found.into_iter().filter(|other| dual_stack || other.is_ipv4() == own.is_ipv4()).collect();
         let chosen = attempt.checked_rem(usable.len()).map(|position| usable[position]);
-        chosen.ok_or_else(|| format!("it has no address of the same IP version as {own}, on which this member listens"))
+        chosen.ok_or_else(|| {
+            format!("the peer has no address of the same IP version as {own}, on which this member listens")
+        })
     }
 }

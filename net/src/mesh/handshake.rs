@@ -29,37 +29,40 @@ use crate::quic::endpoint::peer_chain;
 use crate::refusal::{CLOSED, Refusal};
 use crate::token_clock::ClockReading;
 
-/// The versions of the peer protocol that this build speaks.
+/// The range of versions of the peer protocol that this build speaks. Two members' ranges must overlap.
 pub(crate) const OLDEST_VERSION: u32 = 1;
 pub(crate) const NEWEST_VERSION: u32 = 1;
-/// The limit on a handshake message, besides any membership in it.
+/// The size limit of a handshake message, not counting any membership in it.
 const MAX_HELLO_BYTES: usize = 1024;
-/// The one release whose hello names none.
+/// The release of a peer whose hello names no release. Only the first release sends such a hello.
 const FIRST_RELEASE: &str = "0.1.0";
+/// The name of a peer's release is cut to this length before it is shown to operators.
 const MAX_RELEASE_CHARACTERS: usize = 32;
 
+/// The first message that each side sends. It is encoded by field name, so the names on the wire must not change.
+/// [`Introduction`] describes the fields that the two types share.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Hello {
     pub oldest_version: u32,
     pub newest_version: u32,
     pub cluster: u64,
     pub name: String,
-    /// Drawn at each start, so that a restarted member is told from one that dialled twice.
+    /// A random number drawn at each start. It tells a peer that has restarted from one that has dialled twice.
     #[serde(rename = "incarnation")]
     pub run_id: u64,
-    /// The last link between the two that the sender saw end. The receiver may not know that yet.
+    /// The number of the last link between the two members that the sender saw end. The receiver may still believe that
+    /// link to be up.
     pub ended_link: Option<u64>,
     #[serde(rename = "roster_version")]
     pub membership_version: u64,
     pub seed_checksum: Option<u32>,
-    /// The two members' ids, as far as the sender knows them.
     pub sender: Option<MemberId>,
     pub receiver: Option<MemberId>,
     #[serde(default)]
     pub release: Option<String>,
     #[serde(default)]
     pub claims: Claims,
-    /// The sender's reading of the token clock. A release that sends none answers no exchange of clocks either.
+    /// The sender's reading of the token clock. A release that sends no reading cannot compare clocks later either.
     #[serde(default)]
     pub token_clock: Option<ClockReading>,
 }
@@ -162,7 +165,7 @@ async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hel
                 return Ok(keeps_new);
             }
             (Decision::Accept, Some(link)) if link.process.run_id == hello.run_id => {
-                // Both connections lead to one process, so the existing link gains what the new one shows of its address.
+                // Both connections lead to one process, so the existing link takes the better of the two address kinds.
                 link.set_address_kind(link.address_kind().max(new.address_kind()));
                 return Ok(true);
             }
@@ -249,6 +252,7 @@ fn check_hello(mesh: &Mesh, connection: &Connection, hello: &Hello) -> Result<()
     Ok(())
 }
 
+/// Checks that the certificate shown on `connection` belongs to the member `name`.
 fn check_certificate(mesh: &Mesh, connection: &Connection, name: &str) -> Result<(), Refusal> {
     mesh.tls.borrow().credentials.check_member(&peer_chain(connection), name)
 }

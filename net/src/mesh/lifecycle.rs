@@ -33,8 +33,8 @@ pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
     if link.address_kind() == AddressKind::Configured {
         let (name, found) = (&slot.name, link.connection.remote_address());
         tracing::warn!(
-            "{name} was found at its address in this member's config file, and not at its registered address; if it has \
-             moved, run `epiraft member update {name} --address {found}`"
+            "{name} was found at its address in this member's config file, and not at its registered address; if it \
+             has moved, run `epiraft member update {name} --address {found}`"
         );
     }
     mesh.traffic.lock().on_link_up(link.connection.clone());

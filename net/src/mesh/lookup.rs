@@ -1,7 +1,8 @@
 //! Looks up a peer's host name in the background, and remembers the last answer.
 //!
-//! A silent name server holds a lookup for many seconds, and often fails together with the rest of the network. The
-//! peer has seldom moved meanwhile, so a dial goes to the last known address while the lookup is under way.
+//! A name server that does not answer blocks a lookup for many seconds, and DNS often fails together with the rest of
+//! the network. The peer has seldom moved in the meantime, so a dial uses the last known address while the lookup is
+//! under way.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,19 +10,19 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-/// How long a dial waits for a new answer before it uses the last one.
+/// How long a dial waits for a fresh DNS answer before it uses the last known one.
 const FRESH_ANSWER_WAIT: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct State {
-    /// From the last lookup that found any.
+    /// The addresses from the last lookup that found any.
     known: Vec<SocketAddr>,
     /// Why the last lookup failed, if it did.
     failure: Option<String>,
     is_under_way: bool,
 }
 
-/// A `host:port`, and what is known of it.
+/// A `host:port`, with the results of looking it up.
 pub(crate) struct Lookup {
     pub address: String,
     state: watch::Sender<State>,
@@ -37,7 +38,8 @@ impl Lookup {
         self.state.borrow().known.iter().any(found)
     }
 
-    /// Starts a lookup, unless one is under way. Each holds a thread, and goes on if the dial that wanted it ends.
+    /// Starts a lookup, unless one is under way or the host is an IP address. Only one runs at a time, because a lookup
+    /// occupies a thread and continues even if the dial that wanted it is dropped.
     pub fn refresh(self: &Arc<Self>) {
         let is_host_name = self.address.parse::<SocketAddr>().is_err();
         if !is_host_name || !self.state.send_if_modified(|state| !std::mem::replace(&mut state.is_under_way, true)) {
@@ -49,12 +51,14 @@ impl Lookup {
             this.state.send_modify(|state| {
                 state.is_under_way = false;
                 match answer {
-                    Ok(found) if found.is_empty() => state.failure = Some("its name has no address".to_owned()),
+                    Ok(found) if found.is_empty() => state.failure = Some("the host name has no IP address".to_owned()),
                     Ok(found) => (state.known, state.failure) = (found, None),
                     Err(cause) => {
                         if state.failure.is_none() && !state.known.is_empty() {
                             let address = &this.address;
-                            tracing::warn!("cannot look up {address}, so its last known address is used: {cause}");
+                            tracing::warn!(
+                                "cannot look up {address}, so its last known IP address is dialled: {cause}"
+                            );
                         }
                         state.failure = Some(cause.to_string());
                     }
@@ -63,7 +67,7 @@ impl Lookup {
         });
     }
 
-    /// The answer of a lookup that ends after this call.
+    /// Waits for a lookup to finish, and returns its result. A lookup that was already under way counts.
     pub async fn fresh(self: &Arc<Self>) -> Result<Vec<SocketAddr>, String> {
         self.refresh();
         self.until(|state| !state.is_under_way).await;
@@ -71,7 +75,8 @@ impl Lookup {
         state.failure.clone().map_or_else(|| Ok(state.known.clone()), Err)
     }
 
-    /// A fresh answer if one comes promptly, and else the last known one. With none known, it waits for the lookup.
+    /// Returns a fresh answer if one comes promptly, and otherwise the last known addresses. If no address is known
+    /// yet, this waits for the lookup to finish.
     pub async fn fresh_or_last_known(self: &Arc<Self>) -> Result<Vec<SocketAddr>, String> {
         let known = self.state.borrow().known.clone();
         if known.is_empty() {
@@ -80,7 +85,7 @@ impl Lookup {
         Ok(tokio::time::timeout(FRESH_ANSWER_WAIT, self.fresh()).await.ok().and_then(Result::ok).unwrap_or(known))
     }
 
-    /// Resolves once a lookup shows that the name no longer has this address.
+    /// Waits until a lookup shows that the host name no longer has `address`.
     pub async fn until_address_dropped(&self, address: SocketAddr) {
         self.until(|state| !state.known.contains(&address)).await;
     }

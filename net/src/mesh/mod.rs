@@ -1,8 +1,8 @@
 //! Keeps one link to each peer.
 //!
-//! [`network::Network`] is the handle that the member holds. It starts a task that dials each peer ([`dial`]) and a task
-//! that accepts their dials ([`accept`]). Either runs the [`handshake`], after which [`lifecycle`] puts the new link into
-//! the peer's [`slot`].
+//! [`network::Network`] is the handle that the member holds. It starts a task for each peer that dials it ([`dial`]),
+//! and one task that accepts the peers' dials ([`accept`]). Both run the [`handshake`], after which [`lifecycle`] puts
+//! the new link into the peer's [`slot`].
 
 mod accept;
 mod closed_ports;

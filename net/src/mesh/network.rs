@@ -1,4 +1,4 @@
-//! The handle through which a member sends, and the events by which it receives.
+//! The handle through which a member sends messages, and tells the mesh of new peers, memberships and credentials.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -28,6 +28,7 @@ use crate::quic::endpoint::{self, peer_chain};
 use crate::refusal::{ADOPTED_INCARNATION, CLOSED, REFUSED, Refusal, SHUTTING_DOWN};
 use crate::token_clock::{self, TokenClock};
 
+/// Why the network could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot listen for peers on UDP {address}: {cause}")]
@@ -36,10 +37,13 @@ pub enum Error {
     WrongCertificate(String),
 }
 
-/// Closes when `close` is called or the last clone is dropped.
+/// A member's links to all its peers. Clones share the same links. The network closes when `close` is called or the
+/// last clone is dropped.
 #[derive(Clone)]
 pub struct Network(Arc<Owner>);
 
+/// Closes the mesh when it is dropped. The background tasks hold the `Mesh` itself, so they do not keep the network
+/// open.
 struct Owner {
     mesh: Arc<Mesh>,
     runtime: Handle,
@@ -49,8 +53,8 @@ struct Owner {
 impl Network {
     /// Binds the peer port and starts dialling. Call it on a current-thread tokio runtime, which then runs the links.
     ///
-    /// `on_message` gets the sender of each message, the message, and the size of its frame in bytes. Both callbacks run
-    /// on the runtime's thread, with no lock held, and must not block.
+    /// `on_message` gets the sender of each message, the message, and the size of its frame in bytes. Both callbacks
+    /// run on the runtime's thread, with no lock held, and must not block.
     pub fn start<M: DeserializeOwned>(
         options: Options,
         on_message: impl Fn(MemberId, M, usize) + Send + Sync + 'static,
@@ -89,12 +93,14 @@ impl Network {
         Ok(network)
     }
 
-    /// Queues a frame without blocking. Returns false if it was dropped: the link is down or the lane is full.
+    /// Queues a frame without blocking. Returns false if the frame was dropped, because there is no link or the lane is
+    /// full.
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
         self.link(to).is_some_and(|link| link.enqueue(lane, frame))
     }
 
-    /// Like `send`, but the frame may be lost or overtaken, and waits for no other that was lost.
+    /// Sends a frame as a datagram, and returns false if it was dropped at once. Unlike a frame on a lane, a datagram
+    /// may be lost or reordered, and is never held up by an earlier frame that was lost.
     pub fn send_datagram(&self, to: MemberId, frame: Frame) -> bool {
         self.link(to).is_some_and(|link| link.send_datagram(frame))
     }
@@ -103,8 +109,10 @@ impl Network {
         self.0.mesh.slots.read().as_ref()?.get(&to)?.link()
     }
 
-    /// Later handshakes use these, and those under way start again. A link ends if they no longer admit its peer.
-    /// Call it on the thread that runs the links, so that none is made meanwhile.
+    /// Replaces this member's certificate, key, CAs and revocation lists. Handshakes that are under way start again,
+    /// and a link ends if the new credentials do not admit its peer.
+    ///
+    /// Call this on the thread that runs the links, so that no link is made between the replacement and the check.
     pub fn set_credentials(&self, credentials: &Credentials) {
         let mesh = &self.0.mesh;
         let earlier = mesh.tls.send_replace(endpoint::configs(credentials, mesh.link_timeout).into());
@@ -125,29 +133,36 @@ impl Network {
         }
     }
 
-    /// Whether a certificate, in DER, names a member by the latest credentials, but is that of none of `members`.
+    /// Whether a DER certificate is a member's certificate, according to the latest credentials, but belongs to none of
+    /// `members`.
     pub fn is_former_member<'a>(&self, certificate: &[u8], members: impl Iterator<Item = &'a str>) -> bool {
         let tls = self.0.mesh.tls.borrow().clone();
         tls.credentials.member_names.is_former_member(certificate, members)
     }
 
-    /// Sets what later handshakes offer.
+    /// Sets the membership and the claims that this member sends in later handshakes.
     pub fn set_membership(&self, membership: Membership) {
         match membership.content.len() {
             ..=MAX_MEMBERSHIP_BYTES => *self.0.mesh.membership.lock() = membership,
-            size => tracing::error!("the membership takes {size} bytes, too many to tell peers of in a handshake"),
+            size => tracing::error!(
+                "the membership takes {size} bytes, over the limit of {MAX_MEMBERSHIP_BYTES} for a handshake, so \
+                 handshakes keep sending the previous membership"
+            ),
         }
     }
 
-    /// Dials new and readdressed peers, and closes the links of those left out.
+    /// Sets the list of members. New peers and changed addresses are dialled, and the links to peers that are not in
+    /// the list are closed.
     pub fn set_peers(&self, mut peers: Vec<Peer>) {
-        // In ring order from this member, two members that start together reach each other at different times.
+        // Dial in the order of the names, starting after our own and wrapping round. Two members that start together
+        // then dial each other at different times.
         peers.sort_by_key(|peer| (peer.name < self.0.mesh.name, peer.name.clone()));
         let mesh = &self.0.mesh;
         let mut slots = mesh.slots.write();
         let Some(slots) = slots.as_mut() else { return };
         let own_id = peers.iter().find(|peer| peer.name == mesh.name).map(|peer| peer.id);
-        // Peers know a link by the id that this member had when it was made.
+        // Peers know each link by the id that this member had when the link was made. If our id has changed, all links
+        // must be made again.
         let same_id = std::mem::replace(&mut *mesh.id.lock(), own_id) == own_id;
         slots.retain(|id, slot| {
             let stays = same_id && peers.iter().any(|peer| peer.id == *id && peer.name == slot.name);
@@ -168,14 +183,16 @@ impl Network {
         }
     }
 
-    /// Ends the present links, so that new handshakes are made.
+    /// Closes all links, so that each peer is checked in a new handshake. Call it when this member has adopted a
+    /// cluster incarnation.
     pub fn relink(&self) {
         let slots = self.0.mesh.slots.read();
         let links = slots.iter().flat_map(BTreeMap::values).filter_map(|slot| slot.link());
         links.for_each(|link| link.close(ADOPTED_INCARNATION));
     }
 
-    /// Ends all links. Peers hear of it at once, provided that the runtime gets another turn.
+    /// Closes all links and the endpoint. Peers are told at once, provided that the runtime keeps running long enough
+    /// to send the packets.
     pub fn close(&self) {
         self.0.close();
     }
@@ -184,8 +201,9 @@ impl Network {
         &self.0.mesh.token_clock
     }
 
-    /// Brings the token clocks of this member and a peer together, and returns by how many seconds the peer's wall
-    /// clock is ahead. `None` if the peer has no link, runs an older release, or does not answer in time.
+    /// Synchronises the token clocks of this member and a peer, and returns by how many seconds the peer's wall clock
+    /// is ahead. Returns `None` if the peer has no link, runs a release that cannot compare clocks, or does not answer
+    /// in time.
     pub async fn compare_clocks(&self, peer: MemberId) -> Option<f64> {
         let slot = self.0.mesh.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;

@@ -1,4 +1,4 @@
-//! What a member knows of the membership, as handshakes pass it on. This crate does not look into its content.
+//! What a member tells the network: its own settings, its peers, and the membership to send in handshakes.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -8,47 +8,56 @@ use protocol::{Claims, FolderId, MemberId};
 
 use crate::certificates::credentials::Credentials;
 
+/// The size limit of [`Membership::content`].
 pub const MAX_MEMBERSHIP_BYTES: usize = 256 << 10;
 
+/// A member to keep a link to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Peer {
     pub id: MemberId,
     pub name: String,
-    /// `host:port`. A host name is looked up at each dial.
+    /// The peer's registered address, as `host:port`. A host name is looked up at each dial.
     pub address: String,
-    /// Its address in this member's config file, if that is another. It is dialled too, so that members that have
-    /// all moved can find each other.
+    /// The peer's address in this member's config file, if that differs from `address`. It is dialled too, so that
+    /// members that have all moved can still find each other.
     pub configured: Option<String>,
-    /// The data folder that is on record for it.
+    /// The data folder that the membership has registered for the peer.
     pub folder: Option<FolderId>,
 }
 
+/// The settings with which [`Network::start`](crate::Network::start) starts.
 #[derive(Clone, Debug)]
 pub struct Options {
+    /// The cluster id. A peer with another id is refused.
     pub cluster: u64,
     pub name: String,
     pub listen: SocketAddr,
     pub credentials: Credentials,
-    /// All members. This one's own row gives its id, without which it gets no link.
+    /// All members, including this one. This member takes its id from its own row, and can make no link without that
+    /// row.
     pub peers: Vec<Peer>,
     pub membership: Membership,
-    /// A link is down when what was sent on it draws no acknowledgement for this long.
+    /// A link is closed when the peer has acknowledged nothing for this long, although packets were sent.
     pub link_timeout: Duration,
-    /// The least time without an acknowledgement, beyond two round trips, for `Event::Silent`; `None` for never.
+    /// The shortest time without an acknowledgement, on top of two round trips, after which a link is reported as
+    /// silent. With `None`, no link is reported as silent.
     pub least_silence: Option<Duration>,
 }
 
+/// This member's committed membership, in the form in which handshakes pass it on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Membership {
-    /// The higher is the newer. Version 0 is the peer list that seeds a cluster, and must be the same on both sides.
+    /// A higher version is newer. Version 0 is the config file's peer list, from which a cluster is founded. Two
+    /// members at version 0 link only if their `content` is equal.
     pub version: u64,
+    /// The encoded membership. This crate does not decode it.
     pub content: Bytes,
-    /// What this member says of itself, under this membership.
+    /// What this member says about itself in handshakes, while it has this membership.
     pub claims: Claims,
 }
 
 impl Membership {
-    /// Tells one seed from another. Later memberships are told apart by their versions.
+    /// A checksum of the content at version 0, where the version alone cannot show that two peer lists differ.
     pub(crate) fn seed_checksum(&self) -> Option<u32> {
         (self.version == 0).then(|| crc32fast::hash(&self.content))
     }

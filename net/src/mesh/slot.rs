@@ -1,4 +1,4 @@
-//! Holds the one link to each peer, and what is known of where that peer is.
+//! A slot holds what this member knows about one peer: its addresses, its data folder, and the current link to it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,30 +16,36 @@ use crate::link::Link;
 /// The text with which the link to a removed peer is closed.
 pub(crate) const NO_LONGER_A_PEER: &str = "no longer a peer";
 
-/// All that is known of one peer, with or without a link.
+/// The state of one peer. A slot exists for as long as the peer is in the membership, with or without a link.
 pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
-    /// The address on record, and the one in the config file if that is another.
+    /// The peer's registered address, and its address in this member's config file if that differs.
     pub addresses: watch::Sender<(Arc<Lookup>, Option<Arc<Lookup>>)>,
-    /// Whether the process that was last linked answers an exchange of clocks.
+    /// Whether the most recently linked process of this peer runs a release that can compare clocks.
     pub compares_clocks: AtomicBool,
+    /// The data folder that the membership has registered for the peer.
     folder: Mutex<Option<FolderId>>,
-    /// The run of its process that was last linked.
+    /// The run id of the most recently linked process of this peer. A different id shows that the peer has restarted.
     pub last_run_id: Mutex<Option<u64>>,
     pub state: watch::Sender<State>,
 }
 
+/// The part of a slot whose changes the dialling task waits for.
 #[derive(Default)]
 pub(crate) struct State {
     pub link: Option<Arc<Link>>,
+    /// The number of the last link to this peer that ended. It is sent in the next hello.
     pub ended_link: Option<u64>,
+    /// Whether the peer has been dropped or the network closed. A retired slot accepts no link.
     pub retired: bool,
-    /// The linked process is not known to be the one at the address on record, so that is to be dialled.
+    /// Whether the registered address must be dialled even though there is a link, to find out whether the linked
+    /// process is the one at that address.
     pub must_check_address: bool,
 }
 
 impl State {
+    /// Whether the peer's address of this kind should be dialled now.
     pub fn needs_dial(&self, address_kind: AddressKind) -> bool {
         self.link.is_none() || (self.must_check_address && address_kind == AddressKind::Registered)
     }
@@ -53,7 +59,8 @@ impl Slot {
         Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), last_run_id, state })
     }
 
-    /// A link that is up stays up.
+    /// Updates the peer's folder and addresses. An existing link stays up, but if an address has changed, the link no
+    /// longer counts as leading to a known address.
     pub fn update(&self, peer: Peer) {
         *self.folder.lock() = peer.folder;
         let has_changed = self.addresses.send_if_modified(|(registered, configured)| {
@@ -63,7 +70,7 @@ impl Slot {
             {
                 return false;
             }
-            // A name that stays keeps its last known address.
+            // Reuse the lookup of an unchanged host name, so that its last known IP addresses are kept.
             let lookup = |address: String| {
                 let kept = before.iter().flatten().find(|lookup| lookup.address == address);
                 kept.cloned().unwrap_or_else(|| Lookup::new(address))
@@ -80,11 +87,12 @@ impl Slot {
         *self.folder.lock()
     }
 
+    /// Whether this member's config file gives the peer another address than the membership does.
     pub fn has_other_configured_address(&self) -> bool {
         self.addresses.borrow().1.is_some()
     }
 
-    /// Where a dialler is that sends from this address.
+    /// Which of the peer's known addresses `sender` is, if any.
     pub fn address_kind_of(&self, sender: SocketAddr) -> AddressKind {
         let same = |known: &SocketAddr| is_same_address(*known, sender);
         match &*self.addresses.borrow() {
@@ -94,11 +102,12 @@ impl Slot {
         }
     }
 
-    /// Has the address on record dialled once, though there is a link.
+    /// Has the registered address dialled once, even though there is a link.
     pub fn request_address_check(&self) {
         self.state.send_modify(|state| state.must_check_address = true);
     }
 
+    /// Stops dialling the peer, and closes any link to it with the text `reason`.
     pub fn retire(&self, reason: &str) {
         self.state.send_modify(|state| state.retired = true);
         if let Some(link) = self.link() {
@@ -114,6 +123,7 @@ impl Slot {
         self.state.borrow().ended_link
     }
 
+    /// Waits until the slot's state meets `condition`.
     pub async fn until(&self, condition: impl FnMut(&State) -> bool) {
         // The sender is a field of `self`, so the channel cannot close meanwhile.
         let _ = self.state.subscribe().wait_for(condition).await;

@@ -2,7 +2,7 @@
 
 use quinn::Connection;
 
-/// UDP payload on all links since the start, with acknowledgements and retransmissions.
+/// The UDP payload of all links since the network started, including acknowledgements and retransmissions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub bytes_sent: u64,
@@ -11,7 +11,7 @@ pub struct Traffic {
     pub datagrams_received: u64,
 }
 
-/// Sums UDP traffic over links past and present.
+/// Adds up the traffic of the open connections and of those that have ended.
 #[derive(Default)]
 pub(crate) struct TrafficMeter {
     live: Vec<Connection>,

@@ -8,9 +8,11 @@ use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 
-/// A packet that only acknowledges costs as much CPU as one with a message.
+/// A peer is asked to acknowledge once for this many packets, or when its acknowledgement timer runs out. Fewer
+/// acknowledgements save work, because a packet that only acknowledges costs as much CPU as one that carries a message.
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 
+/// A copy of the connection's congestion controller.
 fn observed(connection: &Connection) -> Option<Box<ObservedCubic>> {
     connection.congestion_state().into_any().downcast().ok()
 }
@@ -20,25 +22,27 @@ pub(crate) fn acknowledged(connection: &Connection) -> Option<Instant> {
     observed(connection)?.acknowledged
 }
 
-/// QUIC's estimate, or the quickest of the last few exchanges if that is less. The estimate alone would remember a
-/// moment's wait for a core for minutes, on a link that is seldom used.
+/// The connection's round trip: QUIC's smoothed estimate, or the fastest of the last four measurements if that is less.
+/// On a link that is seldom used, the estimate alone would stay high for minutes after one brief wait for a CPU core.
 pub(crate) fn round_trip(connection: &Connection) -> Duration {
     observed(connection).iter().flat_map(|observed| observed.exchanges).fold(connection.rtt(), Duration::min)
 }
 
-/// Cubic, observed. The congestion controller is the one place where quinn tells which packets were acknowledged.
-/// Counting what arrives would not do: behind a one-way cut the peer's own packets keep coming.
+/// The Cubic congestion controller, with a record of acknowledgements. The congestion controller is the only place
+/// where quinn reveals which packets were acknowledged. Counting received packets would not show that a link works,
+/// because the peer's packets keep arriving when only our direction is cut.
 pub(crate) struct ObservedCubic {
     cubic: Box<dyn Controller>,
     acknowledged: Option<Instant>,
-    /// From a packet to its acknowledgement, the latest first.
+    /// The last four times from sending a packet to receiving its acknowledgement, the latest first.
     exchanges: [Duration; 4],
 }
 
 struct ObservedFactory(Arc<CubicConfig>);
 
 impl ObservedCubic {
-    /// A window smaller than the packets that draw an acknowledgement would wait for the peer's timer every time.
+    /// The congestion window never falls below twice the number of packets after which the peer acknowledges. With too
+    /// small a window, the sender would wait for the peer's acknowledgement timer after every burst.
     const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1200;
 
     pub fn factory() -> impl ControllerFactory + Send + Sync {

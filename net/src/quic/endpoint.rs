@@ -1,4 +1,4 @@
-//! The UDP socket and QUIC's settings, chosen for many mostly idle links and small messages.
+//! Binds the QUIC endpoint and chooses its settings, which suit many mostly idle links that carry small messages.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -17,7 +17,8 @@ use super::socket::Socket;
 use super::timer::QuietRuntime;
 use crate::certificates::credentials::Credentials;
 
-/// Linux's default of 208 KiB drops datagrams whenever the process waits for a core under load.
+/// The size requested for the socket's buffers. With Linux's default of 208 KiB, datagrams are dropped under load
+/// whenever the process waits for a CPU core.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const DATAGRAM_BUFFER_BYTES: usize = 64 << 10;
@@ -26,14 +27,14 @@ pub(crate) const LANES: usize = 3;
 /// How many incoming handshakes may be under way at once.
 pub(crate) const MAX_HANDSHAKES: usize = 512;
 
-/// A member's credentials, and QUIC's settings made from them.
+/// A member's credentials, and the QUIC configurations for accepting and for dialling that are built from them.
 pub(crate) struct Tls {
     pub credentials: Credentials,
     pub accepting: Arc<ServerConfig>,
     pub dialling: ClientConfig,
 }
 
-/// The certificates that the other end has shown, its own first.
+/// The certificate chain that the other side has shown, starting with its own certificate.
 pub(crate) fn peer_chain(connection: &Connection) -> Vec<CertificateDer<'static>> {
     connection.peer_identity().and_then(|identity| identity.downcast().ok()).map_or_else(Vec::new, |chain| *chain)
 }
@@ -65,23 +66,25 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     let mut acknowledgements = AckFrequencyConfig::default();
     acknowledgements
         .ack_eliciting_threshold((PACKETS_PER_ACKNOWLEDGEMENT - 1).into())
-        // A gap is reported with the first packet after it, so that a loss is mended in little over a round trip.
+        // The receiver reports a gap as soon as the next packet arrives, so that a lost packet is resent after little
+        // more than a round trip.
         .reordering_threshold(1u32.into())
         .max_ack_delay(Some((link_timeout / 8).min(Duration::from_millis(25))));
     let lanes = LANES as u32;
     let mut transport = TransportConfig::default();
     transport
-        // An idle link sends no keep-alives, and stays up. The watchdog finds a dead one when it is next used. There is a limit only
-        // because quinn calls off a timer by setting a later one.
+        // An idle link sends no keep-alives and stays up. The watchdog finds a dead link when it is next used. The idle
+        // timeout is huge and not absent, because quinn cancels a timer only by replacing it with a later one.
         .max_idle_timeout(Some(VarInt::from_u32(u32::MAX).into()))
-        // Packets keep to QUIC's 1,200 bytes, which fit any path. Probing for more would wake every link now and then,
-        // for little gain: the kernel already takes and gives packets in batches.
+        // Packets stay at QUIC's minimum of 1,200 bytes, which fits any path. Probing for a larger size would wake
+        // every link now and then. It would gain little, because the kernel already sends and receives packets in
+        // batches.
         .mtu_discovery_config(None)
         .initial_rtt(link_timeout / 10)
         .max_concurrent_bidi_streams(1u32.into())
         .max_concurrent_uni_streams(lanes.into())
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
-        // Room for every stream's whole window, so that a full lane cannot block another.
+        // The connection's window covers the full window of every stream, so that a full lane cannot block another.
         .send_window(u64::from(STREAM_WINDOW_BYTES * (lanes + 1)))
         .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES))
         .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
@@ -90,7 +93,7 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     transport
 }
 
-/// Small buffers cost speed and not correctness, so a failure here is only a warning.
+/// Asks the kernel for larger socket buffers. Small buffers only cost speed, so a failure is logged as a warning.
 fn enlarge_buffers(socket: &UdpSocket) {
     let _ = sockopt::set_socket_send_buffer_size(socket, SOCKET_BUFFER_BYTES);
     let _ = sockopt::set_socket_recv_buffer_size(socket, SOCKET_BUFFER_BYTES);

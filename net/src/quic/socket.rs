@@ -1,4 +1,5 @@
-//! The UDP socket under QUIC. Unlike quinn's own it reads the kernel's queue of errors, to learn of closed ports.
+//! The UDP socket that QUIC uses. Unlike quinn's own socket, it reads the kernel's queue of ICMP errors, to learn when
+//! a peer's port is closed.
 
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::SocketAddr;
@@ -17,14 +18,16 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::time::{Sleep, sleep};
 
-/// How long a sender waits for room. Tokio cannot say when there is some: after the first error that is queued it
-/// takes the socket for closed, and so for ever ready.
+/// How long a sender waits before it tries again when the send buffer is full. Tokio cannot signal that the buffer has
+/// space: after the first queued error, tokio treats the socket as closed, and so always reports it as writable.
 const FULL_BUFFER_PAUSE: Duration = Duration::from_millis(1);
 
-/// The kernel fails the next call on the socket for each ICMP error, whatever that call is for.
+/// How many times a send or a receive is tried. Each ICMP error makes the next call on the socket fail, even a call
+/// that concerns another peer.
 const ATTEMPTS: usize = 4;
 
-/// Room for an error, and for the other control messages that quinn has asked for.
+/// The size of the buffer for control messages. It fits one error, and the other control messages that quinn has
+/// enabled.
 const CONTROL_BYTES: usize = 512;
 
 #[derive(Debug)]
@@ -37,15 +40,16 @@ pub(crate) struct Socket {
 impl Socket {
     pub fn new(socket: std::net::UdpSocket) -> io::Result<Arc<Self>> {
         let state = UdpSocketState::new((&socket).into())?;
-        // Without these a dead peer is found by its silence, so a kernel that refuses them is no reason to fail.
+        // Ask the kernel to queue ICMP errors. If it refuses, a dead peer is still found by its silence, so the failure
+        // is ignored.
         let _ = setsockopt(&socket, sockopt::Ipv4RecvErr, &true);
         let _ = setsockopt(&socket, sockopt::Ipv6RecvErr, &true);
         let io = UdpSocket::from_std(socket)?;
         Ok(Arc::new(Self { io, state, is_full: false.into() }))
     }
 
-    /// Waits for the next queued error. Returns the address that was sent to, if the error says that its port is closed.
-    /// It must be called again and again, as queued errors take up the receive buffer.
+    /// Waits for the next queued error. If the error says that a port is closed, returns the address of that port. The
+    /// owner must call this continuously, because queued errors take up space in the receive buffer.
     pub async fn next_error(&self) -> io::Result<Option<SocketAddr>> {
         self.io.async_io(Interest::ERROR, || take_error(&self.io)).await
     }
@@ -70,7 +74,8 @@ impl AsyncUdpSocket for Socket {
         Box::pin(Poller { socket: self, pause: None })
     }
 
-    /// A packet that cannot be sent counts as lost, as an error here would end its connection.
+    /// Sends a packet. A packet that cannot be sent is dropped as if the network had lost it, because returning an
+    /// error would make quinn end the connection.
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
         for _ in 0..ATTEMPTS {
             match self.state.try_send((&self.io).into(), transmit) {
@@ -79,7 +84,9 @@ impl AsyncUdpSocket for Socket {
                     self.is_full.store(true, Ordering::Relaxed);
                     return Err(error);
                 }
-                Err(error) => tracing::debug!(address = %transmit.destination, "cannot send a packet: {error}"),
+                Err(error) => {
+                    tracing::debug!(address = %transmit.destination, "cannot send a UDP packet to a peer: {error}")
+                }
             }
         }
         Ok(())
@@ -120,6 +127,7 @@ impl AsyncUdpSocket for Socket {
     }
 }
 
+/// Tells quinn when to try sending again: at once, or after [`FULL_BUFFER_PAUSE`] if the send buffer was full.
 #[derive(Debug)]
 struct Poller {
     socket: Arc<Socket>,

@@ -1,7 +1,7 @@
-//! Tokio as quinn's runtime, with a timer that does not ring for a deadline that has been put off.
+//! Runs quinn on tokio, with a timer that does not wake the thread for a deadline that has been postponed.
 //!
-//! Every packet sets a loss timer, which its acknowledgement calls off. Tokio's `Sleep::reset` leaves the old deadline
-//! in the wheel, so each message would wake the thread once more for nothing.
+//! Every packet sets a loss timer, which its acknowledgement cancels. Tokio's `Sleep::reset` leaves the old deadline in
+//! the timer wheel, so with quinn's own timer each message would wake the thread one extra time.
 
 use std::io;
 use std::net::UdpSocket;

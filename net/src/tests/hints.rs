@@ -1,4 +1,4 @@
-//! Early signs that a link or a peer has failed, and datagrams.
+//! Tests of datagrams, and of the early signs that a link or a peer has failed.
 
 use super::*;
 
@@ -22,7 +22,8 @@ fn finds_closed(member: &Member, number: u16) -> bool {
 async fn a_closed_port_is_reported_and_loses_no_datagram_on_other_links() {
     let cluster = reporting_silence();
     let (to_two, to_three) = (cluster.peer(2), cluster.peer(3));
-    // The second member has a runtime of its own, whose end closes its socket with no goodbye.
+    // The second member has its own runtime. Dropping that runtime closes its socket without telling its peers, as a
+    // crash would.
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let options = cluster.options(2, vec![cluster.peer(1)]);
     let two = std::thread::spawn(move || {
@@ -41,7 +42,8 @@ async fn a_closed_port_is_reported_and_loses_no_datagram_on_other_links() {
     drop(stop);
     two.join().unwrap();
 
-    // Datagrams are not sent again, so one that an error for the other link had swallowed would be missed.
+    // An ICMP error for member 2 makes the next send fail, whichever peer it is for. Datagrams are never resent, so
+    // this loop would hang if that failure lost one for member 3.
     for number in 0..50 {
         one.send(2, Lane::Control, "anyone there?");
         assert!(one.network.send_datagram(MemberId(3), Frame::encode(&Bytes::from(vec![number])).unwrap()));

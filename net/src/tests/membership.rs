@@ -1,4 +1,4 @@
-//! Members whose ideas of the membership differ.
+//! Tests of handshakes between members that have different memberships.
 
 use super::*;
 
@@ -59,7 +59,7 @@ async fn differing_seeds_are_refused() {
 
 #[tokio::test]
 async fn a_new_address_cuts_short_a_dial_to_the_old_one() {
-    // The dial would otherwise wait longer than the test does.
+    // With this link timeout, a dial to the old address would outlast the test unless it is cut short.
     let cluster = TestCluster { link_timeout: Duration::from_secs(60), ..TestCluster::new() };
     let silent = UdpSocket::bind(cluster.address(3)).await.unwrap();
     let misaddressed = |number| Peer { address: cluster.address(3).to_string(), ..cluster.peer(number) };

@@ -1,4 +1,5 @@
-//! Real endpoints on loopback, joined directly or through a wire that can be cut.
+//! Helpers for tests that run real endpoints on loopback addresses, connected directly or through a relay that can be
+//! cut.
 
 mod hints;
 mod links;
@@ -31,7 +32,7 @@ async fn until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// An authority and a loopback subnet for one test. Member `n` is named `mn`.
+/// A CA and a loopback subnet for one test. Member `n` is named `mn`.
 struct TestCluster {
     authority: Authority,
     subnet: u8,
@@ -132,7 +133,7 @@ impl Member {
         self.collect(|event| if let Event::Refused { reason } = event { Some(*reason) } else { None })
     }
 
-    /// True for each `Up` and false for each `Down`.
+    /// The changes of the link to member `number`, in order: true for each `Up` and false for each `Down`.
     fn link_changes(&self, number: u16) -> Vec<bool> {
         self.collect(|event| match event {
             Event::Up { peer, .. } if peer.0 == number => Some(true),
@@ -153,7 +154,7 @@ impl Member {
 /// Forwards datagrams between two addresses, over a path with IPv6's smallest MTU.
 struct Wire {
     address: SocketAddr,
-    /// Indexed by the sending end.
+    /// Whether each direction is cut, indexed by the end that sends.
     cut: [AtomicBool; 2],
     lossy: AtomicBool,
 }

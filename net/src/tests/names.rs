@@ -1,4 +1,4 @@
-//! Whom a certificate names: as a member, and as a user.
+//! Tests of which member, and which user, a certificate identifies.
 
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, SanType};
@@ -57,7 +57,7 @@ fn a_host_identifies_a_member_only_by_an_exact_unambiguous_match_with_both_usage
 
 #[test]
 fn only_a_single_common_name_that_is_not_empty_counts() {
-    // The library keeps one value for each type, so the second is given by its number.
+    // rcgen keeps only one value for each attribute type, so the second common name is given by its OID.
     let types = [DnType::CommonName, DnType::CustomDnType(vec![2, 5, 4, 3])];
     for (values, expected) in [(&["zoë"][..], Some("zoë")), (&[], None), (&[""], None), (&["app", "root"], None)] {
         let shown = certificate("", |wanted| {

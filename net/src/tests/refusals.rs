@@ -1,4 +1,4 @@
-//! Who and what is turned away, and under which reason it is counted.
+//! Tests of which connections are refused, and under which reason each refusal is counted.
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
@@ -27,14 +27,14 @@ pub(super) fn hello(name: &str) -> Hello {
     }
 }
 
-/// Dials member 1 by hand.
+/// Opens a QUIC connection to member 1, and sends nothing on it.
 pub(super) async fn connect(cluster: &TestCluster, credentials: &Credentials) -> Connection {
     let endpoint = Endpoint::client((cluster.address(9).ip(), 0).into()).unwrap();
     let config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(credentials.dialling_peers()).unwrap()));
     endpoint.connect_with(config, cluster.address(1), SERVER_NAME).unwrap().await.unwrap()
 }
 
-/// Dials member 1 and opens with `first`.
+/// Connects to member 1, sends `first` where the hello belongs, and waits for the answer.
 async fn connect_and_send(cluster: &TestCluster, credentials: &Credentials, first: &[u8]) -> Connection {
     let connection = connect(cluster, credentials).await;
     if let Ok((mut outgoing, mut incoming)) = connection.open_bi().await {
@@ -54,7 +54,7 @@ async fn each_kind_of_unacceptable_peer_is_refused_and_counted() {
     let member = cluster.start(1, vec![cluster.peer(2), cluster.peer(3)]);
     let two = cluster.member_credentials(2);
     let client = cluster.credentials(&cluster.authority.issue_client("m2").unwrap());
-    // It trusts our authority, so it gets as far as showing its own certificate.
+    // This peer is from another CA, but also trusts ours, so it gets as far as showing its own certificate.
     let other = Authority::generate(CLUSTER).unwrap();
     let both = other.own().certificate + &cluster.authority.own().certificate;
     let issued = other.issue_member("m2", &[]).unwrap();
@@ -105,9 +105,8 @@ async fn a_bad_frame_from_a_member_ends_its_link() {
         let connection = connect_and_send(&cluster, &cluster.member_credentials(2), &encoded(newer)).await;
         let mut lane = connection.open_uni().await.unwrap();
         lane.write_all(&[&Frame::encode(&Bytes::from("good")).unwrap().0, bad].concat()).await.unwrap();
-        assert!(
-            matches!(connection.closed().await, ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED)
-        );
+        let cause = connection.closed().await;
+        assert!(matches!(cause, ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED));
         until("the link is down", || member.was_down(2)).await;
         assert_eq!(member.refusals(), [reason]);
         assert_eq!(member.messages(), ["good"]);

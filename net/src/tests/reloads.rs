@@ -25,7 +25,7 @@ impl TestCluster {
 async fn revoking_a_peer_ends_only_its_link_whichever_side_dialled() {
     for revoked_one_dials in [false, true] {
         let cluster = TestCluster::new();
-        // Nothing listens there, so only the other side's dials succeed.
+        // Nothing listens at this address, so only the other member's dials succeed.
         let misaddressed = |number| Peer { address: cluster.address(9).to_string(), ..cluster.peer(number) };
         let (two, one) =
             if revoked_one_dials { (misaddressed(2), cluster.peer(1)) } else { (cluster.peer(2), misaddressed(1)) };

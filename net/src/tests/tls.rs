@@ -17,7 +17,7 @@ use crate::{Certificate, ClientCertificates, Identity, Port, Verifier, explain_h
 
 const HOST: &str = "member.test";
 
-/// A CA as an operator might make it, which signs whatever it is asked to.
+/// A CA as an operator might create it. Unlike `Authority`, it signs certificates with any content.
 struct Signer {
     pem: String,
     issuer: Issuer<'static, KeyPair>,
@@ -45,7 +45,7 @@ impl Signer {
         Self { pem: parameters.signed_by(&key, &self.issuer).unwrap().pem(), issuer: Issuer::new(parameters, key) }
     }
 
-    /// A member's certificate, followed by the signer's own.
+    /// Issues a certificate for member `m1`, with this CA's certificate appended as its chain.
     fn issue(&self, alter: impl FnOnce(&mut CertificateParams)) -> Issued {
         let (mut parameters, key) = (parameters("holder", IsCa::NoCa), new_key());
         parameters.subject_alt_names.push(SanType::URI(member_uri("m1").try_into().unwrap()));
@@ -74,7 +74,8 @@ fn credentials(ca: &str, issued: &Issued) -> Credentials {
     Credentials::from_pem(ca.as_bytes(), issued.certificate.as_bytes(), issued.key.as_bytes()).unwrap()
 }
 
-/// Fails with the server's error, wrapped as `tokio-rustls` wraps it. A client that fails sends an alert.
+/// Runs a TLS handshake in memory. Fails with the server's error, wrapped as `tokio-rustls` wraps it. If the client
+/// fails, the server's error is the alert that the client sent.
 fn shake(client: ClientConfig, server: impl Into<Arc<ServerConfig>>) -> io::Result<ServerConnection> {
     let mut client = Connection::from(ClientConnection::new(client.into(), HOST.try_into().unwrap()).unwrap());
     let mut server = Connection::from(ServerConnection::new(server.into()).unwrap());
