@@ -1,56 +1,43 @@
-//! Links between members: QUIC with mutual TLS, carrying MessagePack frames on three lanes or as datagrams.
-//! Delivery is in order within a lane, and whatever is queued or in flight when a link ends is lost.
+//! The links between members, and the certificates that all of a member's ports use.
+//!
+//! A link is a QUIC connection with mutual TLS. It carries MessagePack frames on three streams, called lanes, or as
+//! datagrams. Frames arrive in order within a lane. Frames that are queued or in flight when a link ends are lost.
+//!
+//! Each module imports only from those before it:
+//! - `certificates` issues, reads and checks certificates.
+//! - `quic` sets up the socket and quinn.
+//! - `link` carries frames on one connection, and notices when the peer falls silent.
+//! - `token_clock` keeps the clock by which login tokens expire.
+//! - `mesh` dials, accepts and shakes hands, to keep one link to each peer. [`Network`] is its handle.
 
 mod address;
-mod authority;
-mod certificate;
-mod certificate_fields;
-mod chain;
-mod clocks;
-mod credentials;
-mod dial;
-mod explain;
-mod frame;
-mod handshake;
-mod identity;
+mod certificates;
 mod link;
-mod lookup;
-mod member_names;
-mod membership;
 mod mesh;
 mod name;
-mod network;
-mod pem_file;
-mod port;
-mod provider;
+mod quic;
 mod refusal;
-mod revocation;
-mod signed;
-mod socket;
 #[cfg(test)]
 mod tests;
-mod timer;
-mod transport;
-mod twins;
-mod verifier;
-mod watchdog;
+mod token_clock;
 
 pub use address::{Address, PEER_PORT};
-pub use authority::{Authority, IssueError, Issued};
-pub use certificate::Certificate;
-pub use chain::IssuerFault;
-pub use clocks::{ClockReading, ClockSetting, TokenClock, milliseconds_since_boot};
-pub use credentials::{Credentials, CredentialsError};
-pub use explain::explain_handshake;
-pub use frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
-pub use identity::Identity;
+pub use certificates::authority::{Authority, IssueError, Issued};
+pub use certificates::certificate::Certificate;
+pub use certificates::credentials::Credentials;
+pub use certificates::error::{CredentialsError, IssuerFault, PemError, RevocationError};
+pub use certificates::explain::explain_handshake;
+pub use certificates::identity::Identity;
+pub use certificates::member_names::{MemberNames, member_uri};
+pub use certificates::port::{Admission, ClientCertificates, Port};
+pub use certificates::revocation::{RevocationList, Revoked};
+pub use certificates::verifier::Verifier;
 pub use link::Lane;
-pub use member_names::{MemberNames, member_uri};
-pub use membership::{MAX_MEMBERSHIP_BYTES, Membership};
+pub use link::events::Event;
+pub use link::frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
+pub use mesh::network::{Error, Network};
+pub use mesh::options::{MAX_MEMBERSHIP_BYTES, Membership, Options, Peer};
+pub use mesh::traffic::Traffic;
 pub use name::{MAX_NAME_BYTES, member_name};
-pub use network::{Error, Event, Network, Options, Peer, Traffic};
-pub use pem_file::PemError;
-pub use port::{Admission, ClientCertificates, Port};
 pub use refusal::{DUPLICATE_FOUND, OTHER_INCARNATION, REFUSAL_REASONS};
-pub use revocation::{RevocationError, RevocationList, Revoked};
-pub use verifier::Verifier;
+pub use token_clock::{ClockReading, ClockSetting, TokenClock, milliseconds_since_boot};

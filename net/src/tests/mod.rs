@@ -1,4 +1,5 @@
-//! Real endpoints on loopback, joined directly or through a wire that can be cut.
+//! Helpers for tests that run real endpoints on loopback addresses, connected directly or through a relay that can be
+//! cut.
 
 mod hints;
 mod links;
@@ -31,15 +32,15 @@ async fn until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// An authority and a loopback subnet for one test. Member `n` is named `mn`.
-struct Site {
+/// A CA and a loopback subnet for one test. Member `n` is named `mn`.
+struct TestCluster {
     authority: Authority,
     subnet: u8,
     link_timeout: Duration,
     least_silence: Option<Duration>,
 }
 
-impl Site {
+impl TestCluster {
     fn new() -> Self {
         static SUBNETS: AtomicU8 = AtomicU8::new(0);
         let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
@@ -67,7 +68,7 @@ impl Site {
 
     fn peer(&self, number: u16) -> Peer {
         let (name, address) = (format!("m{number}"), self.address(number).to_string());
-        Peer { id: MemberId(number), name, address, listed: None, folder: None }
+        Peer { id: MemberId(number), name, address, configured: None, folder: None }
     }
 
     fn options(&self, number: u16, peers: Vec<Peer>) -> Options {
@@ -97,34 +98,43 @@ impl Site {
 
 struct Member {
     network: Network,
-    events: Arc<Mutex<Vec<Event<Bytes>>>>,
+    messages: Arc<Mutex<Vec<Bytes>>>,
+    events: Arc<Mutex<Vec<Event>>>,
 }
 
 impl Member {
     fn start(options: Options) -> Result<Self, crate::Error> {
-        let events = Arc::new(Mutex::new(Vec::new()));
-        let sink = events.clone();
-        Ok(Self { network: Network::start(options, move |event| sink.lock().push(event))?, events })
+        let (messages, events) = <(Arc<Mutex<Vec<_>>>, Arc<Mutex<Vec<_>>>)>::default();
+        let (received, reported) = (messages.clone(), events.clone());
+        let on_message = move |_, message, _| received.lock().push(message);
+        let network = Network::start(options, on_message, move |event| reported.lock().push(event))?;
+        Ok(Self { network, messages, events })
+    }
+
+    /// Forgets the messages and events so far.
+    fn clear(&self) {
+        self.messages.lock().clear();
+        self.events.lock().clear();
     }
 
     fn send(&self, to: u16, lane: Lane, message: impl Into<Bytes>) -> bool {
         self.network.send(MemberId(to), lane, Frame::encode(&message.into()).unwrap())
     }
 
-    fn collect<T>(&self, pick: impl FnMut(&Event<Bytes>) -> Option<T>) -> Vec<T> {
+    fn collect<T>(&self, pick: impl FnMut(&Event) -> Option<T>) -> Vec<T> {
         self.events.lock().iter().filter_map(pick).collect()
     }
 
     fn messages(&self) -> Vec<Bytes> {
-        self.collect(|event| if let Event::Message { message, .. } = event { Some(message.clone()) } else { None })
+        self.messages.lock().clone()
     }
 
     fn refusals(&self) -> Vec<&'static str> {
         self.collect(|event| if let Event::Refused { reason } = event { Some(*reason) } else { None })
     }
 
-    /// True for each `Up` and false for each `Down`.
-    fn incarnation(&self, number: u16) -> Vec<bool> {
+    /// The changes of the link to member `number`, in order: true for each `Up` and false for each `Down`.
+    fn link_changes(&self, number: u16) -> Vec<bool> {
         self.collect(|event| match event {
             Event::Up { peer, .. } if peer.0 == number => Some(true),
             Event::Down { peer } if peer.0 == number => Some(false),
@@ -133,18 +143,18 @@ impl Member {
     }
 
     fn is_up(&self, number: u16) -> bool {
-        self.incarnation(number).last() == Some(&true)
+        self.link_changes(number).last() == Some(&true)
     }
 
     fn was_down(&self, number: u16) -> bool {
-        self.incarnation(number).contains(&false)
+        self.link_changes(number).contains(&false)
     }
 }
 
 /// Forwards datagrams between two addresses, over a path with IPv6's smallest MTU.
 struct Wire {
     address: SocketAddr,
-    /// Indexed by the sending end.
+    /// Whether each direction is cut, indexed by the end that sends.
     cut: [AtomicBool; 2],
     lossy: AtomicBool,
 }

@@ -1,10 +1,10 @@
-//! Whom a certificate names: as a member, and as a user.
+//! Tests of which member, and which user, a certificate identifies.
 
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, SanType};
 use rustls::pki_types::CertificateDer;
 
-use crate::certificate::only_common_name;
+use crate::certificates::certificate::only_common_name;
 use crate::refusal::Refusal;
 use crate::{MemberNames, member_uri};
 
@@ -23,7 +23,7 @@ fn names() -> MemberNames {
 }
 
 #[test]
-fn a_host_names_a_member_only_exactly_alone_and_with_both_usages() {
+fn a_host_identifies_a_member_only_by_an_exact_unambiguous_match_with_both_usages() {
     let cases: [(&str, &[ExtendedKeyUsagePurpose], _); 9] = [
         ("db1.Example.net localhost", &[], Ok(())),
         ("2001:db8::1 db1.example.net", &[ClientAuth, ServerAuth], Ok(())),
@@ -57,7 +57,7 @@ fn a_host_names_a_member_only_exactly_alone_and_with_both_usages() {
 
 #[test]
 fn only_a_single_common_name_that_is_not_empty_counts() {
-    // The library keeps one value for each type, so the second is given by its number.
+    // rcgen keeps only one value for each attribute type, so the second common name is given by its OID.
     let types = [DnType::CommonName, DnType::CustomDnType(vec![2, 5, 4, 3])];
     for (values, expected) in [(&["zoë"][..], Some("zoë")), (&[], None), (&[""], None), (&["app", "root"], None)] {
         let shown = certificate("", |wanted| {

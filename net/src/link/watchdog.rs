@@ -1,0 +1,131 @@
+//! Finds the links on which the peer has stopped acknowledging packets.
+//!
+//! Such a link is first reported as silent, and recovers with the next acknowledgement. It is closed once the silence
+//! has lasted for `link_timeout`. One timer serves all links, and no timer runs while all links are idle.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use protocol::{AdaptiveTimeout, Time};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::task::AbortHandle;
+
+use super::frame::Frame;
+use super::{Lane, Link};
+use crate::quic::congestion::{acknowledged, round_trip};
+
+/// How many checks are made in one `link_timeout`. Silence is measured in checks and not by the clock, so a pause of
+/// this process, however long, counts as only one check.
+const CHECKS_PER_TIMEOUT: u32 = 10;
+/// While any link is silent, checks are this many times as frequent, so that the link is used again soon after it
+/// recovers.
+const SILENT_SPEEDUP: u32 = 4;
+/// A check that runs late adds only its interval divided by this number to the silence. A late check means that this
+/// process was short of CPU. The silence may then be our own fault, and redialling would only add to the load.
+const LATE_CHECK_DIVISOR: u32 = 8;
+/// A check counts as late if it is delayed by more than this, and by more than a quarter of its interval.
+const TIMER_SLACK: Duration = Duration::from_millis(25);
+
+/// A handle to the watchdog's task. A link is queued only while it is not being watched, so the number of links bounds
+/// the queue.
+#[derive(Clone)]
+pub(crate) struct Watchdog(UnboundedSender<(Arc<Link>, Instant)>);
+
+impl Watchdog {
+    /// Spawns the task, which runs until it is aborted. The arguments are those of [`Options`](crate::Options).
+    pub fn start(link_timeout: Duration, least_silence: Option<Duration>) -> (Self, AbortHandle) {
+        let (sender, written) = mpsc::unbounded_channel();
+        (Self(sender), tokio::spawn(run(link_timeout, least_silence, written)).abort_handle())
+    }
+
+    /// Watches a link that has just sent something, until the peer has acknowledged all that was sent.
+    pub(super) fn watch(&self, link: Arc<Link>) {
+        // Sending fails only after the network has been closed.
+        let _ = self.0.send((link, Instant::now()));
+    }
+}
+
+/// A link that waits for an acknowledgement, with the newest acknowledgement seen and the silence counted since then.
+struct Watched {
+    link: Arc<Link>,
+    acknowledged: Option<Instant>,
+    silence: Duration,
+}
+
+/// How long a link may go unacknowledged before it is reported as silent. The limit grows when acknowledgements come
+/// late. All links share it, because a delay on one link most often means a shortage of CPU, which will delay the other
+/// links next.
+struct SilenceLimit {
+    least: Duration,
+    patience: AdaptiveTimeout,
+    started: Instant,
+}
+
+impl SilenceLimit {
+    fn now(&self) -> Time {
+        Time(self.started.elapsed())
+    }
+}
+
+/// The watchdog's task. `written` receives each link that has begun to wait for an acknowledgement, and when it began.
+async fn run(
+    link_timeout: Duration,
+    least_silence: Option<Duration>,
+    mut written: UnboundedReceiver<(Arc<Link>, Instant)>,
+) {
+    let mut watched: Vec<Watched> = Vec::new();
+    let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
+    let mut limit = least_silence.map(|least| SilenceLimit {
+        least,
+        patience: AdaptiveTimeout::new(least, link_timeout),
+        started: Instant::now(),
+    });
+    loop {
+        if watched.is_empty() {
+            let Some((link, _)) = written.recv().await else { return };
+            watched.push(watch(link, Duration::ZERO));
+        }
+        let speedup = if watched.iter().any(|entry| entry.link.is_silent()) { SILENT_SPEEDUP } else { 1 };
+        let (interval, since) = (link_timeout / CHECKS_PER_TIMEOUT / speedup, Instant::now());
+        tokio::time::sleep(interval).await;
+        let late = since.elapsed() > interval + (interval / 4).max(TIMER_SLACK);
+        let passed = if late { interval / LATE_CHECK_DIVISOR } else { interval };
+        watched.retain_mut(|entry| entry.check(passed, limit.as_mut(), link_timeout));
+        while let Ok((link, when)) = written.try_recv() {
+            let acknowledged = acknowledged(&link.connection);
+            if !link.update_health(acknowledged) {
+                let silence = if acknowledged >= Some(when) { Duration::ZERO } else { when.elapsed().min(passed) };
+                watched.push(watch(link, silence));
+            }
+        }
+    }
+}
+
+impl Watched {
+    /// Adds `passed` to the link's silence unless the peer has acknowledged something, and reports or closes the link
+    /// if the silence is too long. Returns whether the link still needs watching.
+    fn check(&mut self, passed: Duration, limit: Option<&mut SilenceLimit>, link_timeout: Duration) -> bool {
+        let acknowledged = acknowledged(&self.link.connection);
+        let has_answered = std::mem::replace(&mut self.acknowledged, acknowledged) != acknowledged;
+        let before = self.silence;
+        self.silence = if has_answered { Duration::ZERO } else { before + passed };
+        let all_acknowledged = self.link.update_health(acknowledged);
+        if let Some(limit) = limit.filter(|_| !before.is_zero() || !all_acknowledged) {
+            let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
+            if has_answered {
+                limit.patience.on_delay(now, before.saturating_sub(travel + limit.least / 2));
+            } else if !all_acknowledged && self.silence >= travel + limit.patience.limit(now) {
+                self.link.report_silent();
+            }
+        }
+        // Probe a silent link at every check. QUIC's own probes back off, and the member may be sending nothing else on
+        // this link, so its recovery would otherwise be noticed late.
+        if self.link.is_silent() {
+            self.link.enqueue(Lane::Control, Frame::PROBE);
+        }
+        if !all_acknowledged && self.silence >= link_timeout {
+            self.link.close("nothing was acknowledged within link_timeout");
+        }
+        !all_acknowledged && self.silence < link_timeout
+    }
+}
