@@ -1,4 +1,5 @@
-//! What auth costs: the same calls at two clusters, of which one has it on, and then beside wrong passwords.
+//! The experiment that measures what authentication costs. It sends the same calls to two clusters, one with auth on
+//! and one with auth off. It then floods the cluster that has auth on with wrong passwords, and measures again.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -15,7 +16,8 @@ use crate::report::{compare_pairs, millis};
 use crate::results::Results;
 
 const CROWD: Pace = Pace::Clients(100);
-/// The machine's speed changes from second to second, so the two sides take slices of a spell in turn.
+/// How long one cluster is loaded before the load switches to the other. The machine's speed changes from second to
+/// second, so short turns expose both clusters to the same conditions.
 const SLICE: Duration = Duration::from_millis(250);
 const GRANTS_PER_ROLE: u64 = 10;
 const GUESSES_PER_CONNECTION: usize = 10;
@@ -33,7 +35,7 @@ const FIGURES: [&str; 4] = [
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
 #[command(mut_arg("runs", |runs| runs.default_value("5")))]
 pub struct Auth {
-    /// How many grants the user has. They share out the keys, and no two touch.
+    /// How many permission grants the user has. The grants divide the keys into ranges that are not adjacent
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     grants: u64,
     /// How many connections flood the leader with wrong passwords
@@ -56,7 +58,7 @@ impl Auth {
         let mut results = Results::new(&["first", "second", "median ratio of a pair"]);
         for mode in &self.setup.modes {
             let mut figures = FIGURES.map(|_| [Vec::new(), Vec::new()]);
-            // The side that has auth on alternates too.
+            // Alternate between runs whether the first or the second cluster has auth on.
             for guarded in self.turns.sides().step_by(2) {
                 let pairs = self.trial(mode, guarded).await?;
                 eprintln!("  {pairs:.0?}");
@@ -71,6 +73,8 @@ impl Auth {
         results.publish(&self.out.join("auth.csv"))
     }
 
+    /// Starts two clusters, and turns auth on in the one with index `with_auth`. Returns a pair for each of
+    /// [`FIGURES`].
     async fn trial(&self, mode: &str, guarded: usize) -> Result<[[f64; 2]; FIGURES.len()]> {
         let (mut clusters, mut generators) = (Vec::new(), Vec::new());
         for ordinal in 0..2 {
@@ -107,6 +111,7 @@ impl Auth {
         Ok([puts, reads, rates, logins])
     }
 
+    /// Loads the two clusters in alternating slices, and returns the mean rate of each.
     async fn in_turn(&self, generators: &mut [Generator]) -> Result<[f64; 2]> {
         let (slices, mut rates) = (self.turns.spell().div_duration_f64(SLICE).ceil() as usize, [0.0; 2]);
         for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
@@ -115,6 +120,7 @@ impl Auth {
         Ok(rates)
     }
 
+    /// Creates the users, roles and grants, and turns auth on.
     async fn enable(&self, channel: &Channel) -> Result<()> {
         let mut auth = AuthClient::new(channel.clone());
         for name in [ROOT, USER] {
@@ -143,12 +149,13 @@ async fn log_in(channel: Channel, name: &str, password: &str) -> Result<String> 
     Ok(AuthClient::new(channel).authenticate(request).await?.into_inner().token)
 }
 
-/// Runs until the trial ends.
+/// Keeps logging in with a wrong password, until the trial ends and drops this task.
 async fn guess(channel: Channel) {
     while log_in(channel.clone(), ROOT, "wrong").await.is_err() {}
 }
 
-/// A call that is denied would be a fast one, so any error ends the experiment.
+/// Runs the load and returns the calls per second. Any error ends the experiment, because a denied call is fast and
+/// would inflate the rate.
 async fn rate(generator: &mut Generator, length: Duration) -> Result<f64> {
     let tally = generator.run(CROWD, length).await?;
     ensure!(tally.errors.is_empty(), "calls failed: {:?}", tally.errors);

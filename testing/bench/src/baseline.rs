@@ -1,4 +1,5 @@
-//! The comparison with another epiraft binary, such as the last release: the same puts on each in turn, as medians.
+//! The experiment that compares this epiraft binary with another, such as the last release. It sends the same puts to a
+//! cluster of each in turn, and reports medians.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,8 +14,8 @@ use crate::results::Results;
 
 const SIDES: [&str; 2] = ["other", "this"];
 const CROWD: Pace = Pace::Clients(100);
-/// The speed of the disk and of the cores changes from second to second by more than two binaries differ. So each spell
-/// is cut into slices of this length, which the two clusters take in turn.
+/// How long one cluster is loaded before the load switches to the other. The speed of the disk and of the cores changes
+/// from second to second by more than two binaries differ, so the turns must be short.
 const SLICE: Duration = Duration::from_millis(100);
 const FIGURES: [&str; 4] =
     ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)", "idle CPU (µs a second)"];
@@ -41,7 +42,7 @@ impl Baseline {
     pub async fn run(self) -> Result<()> {
         ensure!(self.other.is_file(), "--other names {}, which is not a file", self.other.display());
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        // A bare name would be looked up in PATH.
+        // Make the path absolute, because a bare file name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
         let mut results = Results::new(&["other", "this", "median ratio of a pair"]);
         for mode in &self.setup.modes {
@@ -60,7 +61,7 @@ impl Baseline {
         results.publish(&self.out.join("baseline.csv"))
     }
 
-    /// The figures of two fresh clusters, which run side by side and are loaded in turn.
+    /// Starts two fresh clusters side by side, loads them in turn, and returns the figures of each.
     async fn pair(&self, setups: [&Setup; 2], mode: &str) -> Result<[[f64; FIGURES.len()]; 2]> {
         let mut running = Vec::new();
         for (setup, ordinal) in setups.into_iter().zip(0..) {
@@ -70,7 +71,7 @@ impl Baseline {
         }
         let crowd = self.in_slices(&mut running, CROWD).await?;
         let lone = self.in_slices(&mut running, Pace::Clients(1)).await?;
-        // What the load has left to do, such as snapshots, must not count.
+        // Wait for the work that the load left behind, such as snapshots, so that it does not count as idle CPU.
         tokio::time::sleep(Duration::from_secs(1)).await;
         let spent = || anyhow::Ok([running[0].0.time_on_cpu()?, running[1].0.time_on_cpu()?]);
         let before = spent()?;
@@ -84,7 +85,8 @@ impl Baseline {
         Ok([0, 1].map(|side| [rate(&crowd[side]), rate(&lone[side]), latency(&lone[side]), idle(side)]))
     }
 
-    /// Loads each of the two clusters for one spell in all, a slice at a time, and returns the slices of each.
+    /// Loads the two clusters in alternating slices, for `--milliseconds` each. Returns each cluster's tallies, one per
+    /// slice.
     async fn in_slices(&self, running: &mut [(Cluster, Generator)], pace: Pace) -> Result<[Vec<Tally>; 2]> {
         let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
         let mut tallies = [Vec::new(), Vec::new()];

@@ -1,5 +1,5 @@
-//! gRPC calls straight over HTTP/2. The load generator shares its cores with the cluster, and a full gRPC client
-//! costs more a call than the member that answers it.
+//! A minimal gRPC client that sends calls directly over HTTP/2. The load generator shares its cores with the cluster,
+//! and a full gRPC client spends more CPU on a call than the member that answers the call.
 
 use std::net::SocketAddr;
 
@@ -15,23 +15,25 @@ use tonic::{Code, Status};
 
 const WINDOW_BYTES: u32 = 4 << 20;
 
-/// One connection. Clones share it.
+/// A client on one HTTP/2 connection. Clones share the connection.
 #[derive(Clone)]
 pub struct Caller {
     requests: SendRequest<Bytes>,
     put: Uri,
     range: Uri,
     watch: Uri,
+    /// The auth token to send with each call, if any.
     pub token: Option<HeaderValue>,
 }
 
-/// Where to send a request, and its token.
+/// The handle that sends requests on a connection, and the auth token to send with them.
 type Requests = (SendRequest<Bytes>, Option<HeaderValue>);
 
 fn broken(error: h2::Error) -> Status {
     Status::unavailable(error.to_string())
 }
 
+/// Reads the gRPC status from headers or trailers. Returns `None` if they hold no status.
 fn verdict(headers: &HeaderMap) -> Option<Result<(), Status>> {
     match headers.get("grpc-status")?.as_bytes() {
         b"0" => Some(Ok(())),
@@ -47,7 +49,8 @@ impl Caller {
         let mut builder = Builder::new();
         builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
         let (requests, connection) = builder.handshake(stream).await?;
-        // It ends with the last clone. A failure shows in the calls.
+        // The connection's task ends when the last clone of the client is dropped. If the connection fails, the calls
+        // on it report the error.
         tokio::spawn(cork.drive(connection));
         let uri = |method| format!("http://{address}/etcdserverpb.{method}").parse();
         Ok(Self { requests, put: uri("KV/Put")?, range: uri("KV/Range")?, watch: uri("Watch/Watch")?, token: None })
@@ -61,7 +64,7 @@ impl Caller {
         Self::call((self.requests, self.token), self.range, request).await
     }
 
-    /// Returns once the answer to a Range begins.
+    /// Sends a Range, and returns as soon as the response starts to arrive.
     pub async fn open_range(self, request: api::proto::RangeRequest) -> Result<Answer, Status> {
         Self::open((self.requests, self.token), self.range, request, true).await
     }
@@ -70,13 +73,14 @@ impl Caller {
         Self::open((self.requests, self.token), self.watch, request, false).await
     }
 
-    /// Reads the whole answer, and keeps only its status.
+    /// Makes a call and reads the whole response, but keeps only the status.
     async fn call(requests: Requests, uri: Uri, message: impl Message) -> Result<(), Status> {
         let mut answer = Self::open(requests, uri, message, true).await?;
         while answer.piece().await?.is_some() {}
         Ok(())
     }
 
+    /// Sends one message and waits for the response headers. `is_last` closes the request stream after the message.
     async fn open(
         (requests, token): Requests,
         uri: Uri,
@@ -89,7 +93,8 @@ impl Caller {
         let head = token.into_iter().fold(head, |head, token| head.header("token", token));
         let head = head.body(()).expect("the head is well formed");
         let (answer, mut stream) = requests.ready().await.map_err(broken)?.send_request(head, false).map_err(broken)?;
-        // A server that refuses a call early resets the stream, and its answer says why.
+        // Ignore a failure to send. A server that refuses a call early resets the stream, and the response gives the
+        // reason.
         let _ = stream.send_data(grpc_message(&message), is_last);
         let (head, body) = answer.await.map_err(broken)?.into_parts();
         verdict(&head.headers).transpose()?;
@@ -97,7 +102,7 @@ impl Caller {
     }
 }
 
-/// A message with gRPC's prefix.
+/// Encodes a message behind gRPC's five-byte prefix, which holds a compression flag and the length.
 pub fn grpc_message(message: &impl Message) -> Bytes {
     let mut body = BytesMut::with_capacity(message.encoded_len() + 5);
     body.put_u8(0);
@@ -106,21 +111,25 @@ pub fn grpc_message(message: &impl Message) -> Bytes {
     body.freeze()
 }
 
-/// The bytes of an answer, not decoded.
+/// The body of a response, as a stream of bytes that are not decoded.
 pub struct Answer {
     body: RecvStream,
     _requests: SendStream<Bytes>,
 }
 
 impl Answer {
-    /// `None` at the end of a call that succeeded. The server may send more only as pieces are taken.
+    /// Returns the next chunk of the body, or `None` at the end of a successful call. Flow control lets the server send
+    /// more only as chunks are read.
     pub async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
         if let Some(data) = self.body.data().await.transpose().map_err(broken)? {
             self.body.flow_control().release_capacity(data.len()).map_err(broken)?;
             return Ok(Some(data));
         }
         let trailers = self.body.trailers().await.map_err(broken)?;
-        trailers.as_ref().and_then(verdict).unwrap_or_else(|| Err(Status::new(Code::Unknown, "no status")))?;
+        trailers
+            .as_ref()
+            .and_then(verdict)
+            .unwrap_or_else(|| Err(Status::new(Code::Unknown, "the response has no gRPC status")))?;
         Ok(None)
     }
 }

@@ -1,5 +1,5 @@
-//! The experiment in which a member misses many writes and catches up under load. Every put has a key and a value
-//! of its own, and each that was acknowledged is then looked up in that member's own state.
+//! The experiment in which a member misses many writes and then catches up under load. Every put has a unique key and
+//! value. At the end, each acknowledged put is looked up in that member's local store.
 
 use std::cell::Cell;
 use std::net::SocketAddr;
@@ -29,7 +29,7 @@ pub struct CatchUp {
     /// How many megabytes the member misses; every member holds them all in memory
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
     megabytes: u32,
-    /// How many clients write, each as fast as it is answered
+    /// How many clients write. Each sends its next put as soon as the previous one is answered
     #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..))]
     clients: u16,
     #[command(flatten)]
@@ -52,6 +52,7 @@ impl Put {
     }
 }
 
+/// The results of one phase of writing.
 #[derive(Default)]
 struct Ledger {
     acknowledged: Vec<Put>,
@@ -61,7 +62,7 @@ struct Ledger {
 
 impl CatchUp {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.setup.members >= 3, "a cluster needs at least 3 members to outlive one");
+        ensure!(self.setup.members >= 3, "--members must be at least 3, so that the cluster survives the loss of one");
         for mode in &self.setup.modes {
             let mut table = Table::new();
             table.load_preset(presets::ASCII_MARKDOWN).set_header(["", mode]);
@@ -98,7 +99,7 @@ impl CatchUp {
         let checked = checked.await?;
 
         let last = cluster.scrape().await?;
-        // The late member's counters began again at its restart.
+        // The late member's counters were reset to zero when it restarted.
         let earlier = |place: usize| if place == late { 0 } else { at_first[place].elections };
         let elections: u64 = last.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
         let source = (0..last.len()).max_by_key(|&place| last[place].snapshot_bytes_sent).context("no members")?;
@@ -123,11 +124,16 @@ impl CatchUp {
         ])
     }
 
+    /// Puts values of `bytes` bytes from all clients until `done` returns true.
     async fn write(&self, client: &KvClient<Channel>, bytes: usize, done: impl Fn(&Ledger) -> bool) -> Result<Ledger> {
         let (mut ledger, mut outstanding, mut number) = (Ledger::default(), JoinSet::new(), 0);
         let start = Instant::now();
         loop {
-            ensure!(start.elapsed() < DEADLINE, "not done after {DEADLINE:?}, with {} errors", ledger.errors);
+            ensure!(
+                start.elapsed() < DEADLINE,
+                "the writes did not finish within {DEADLINE:?}, and {} of them failed",
+                ledger.errors
+            );
             while outstanding.len() < self.clients.into() && !done(&ledger) {
                 number += 1;
                 let (put, mut client, sent) = (Put { number, bytes }, client.clone(), Instant::now());
@@ -149,12 +155,13 @@ async fn connect(address: SocketAddr) -> Result<KvClient<Channel>> {
     Ok(client::kv(client::connect(&address.to_string(), &Tls::default()).await?))
 }
 
-/// Samples all members until `late` has applied what any had at the sample before.
+/// Scrapes all members repeatedly, until member `late` has applied everything that any member had applied at the
+/// previous scrape. Returns all the samples.
 async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<Sample>>> {
     let mut samples = Vec::new();
     loop {
         cluster.check_alive()?;
-        // This fails until the late member has opened its port.
+        // A scrape fails until the late member has opened its port, and a failed scrape is skipped.
         samples.extend(cluster.scrape().await);
         if let [.., before, now] = &samples[..]
             && before.iter().all(|sample| sample.applied <= now[late].applied)
@@ -165,10 +172,10 @@ async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<S
     }
 }
 
-/// Returns how many were checked.
+/// Checks that the member holds each put exactly once and unchanged. Returns how many puts were checked.
 async fn check(mut client: KvClient<Channel>, puts: Vec<Put>) -> Result<usize> {
     for (place, put) in puts.iter().enumerate() {
-        // After one linearizable read, the member's own state must hold them all.
+        // Only the first read is linearizable. Once it has returned, the member's local store must hold every put.
         let request = RangeRequest { key: put.key(), serializable: place > 0, ..RangeRequest::default() };
         let found = client.range(request).await?.into_inner().kvs;
         let intact = found.first().is_some_and(|held| held.value == put.value() && held.version == 1);

@@ -1,7 +1,8 @@
-//! Ties a member's life to ours, so that even SIGKILL leaves no process behind.
+//! Starts child processes that die with the benchmark, so that even SIGKILL on the benchmark leaves no member running.
 //!
-//! The child must ask the kernel for that itself. Asking between fork and exec takes unsafe code, so the child
-//! starts as another copy of this program, asks, and then becomes the member.
+//! Only the child itself can ask the kernel for a signal at its parent's death. Asking between fork and exec needs
+//! unsafe code. The child therefore starts as another copy of this program, asks for the signal, and then executes the
+//! member's binary.
 
 use std::ffi::OsString;
 use std::os::unix::process::{CommandExt, parent_id};
@@ -20,7 +21,7 @@ pub struct Child {
     arguments: Vec<OsString>,
 }
 
-/// A command for `program`, which is killed when the thread that spawned it ends.
+/// Returns a command that runs `program`. The process is killed when the thread that spawned it ends.
 pub fn command(program: &Path) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.arg(COMMAND).arg(std::process::id().to_string()).arg(program).arg("--");

@@ -1,4 +1,5 @@
-//! Starts a cluster as a user would, with `epiraft init` and `epiraft run`, and ends it when dropped.
+//! Starts a cluster as a user would, with `epiraft init` and `epiraft run`, or starts a cluster of etcd. Dropping the
+//! [`Cluster`] kills its members.
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -20,13 +21,13 @@ const METRICS_PORT: u16 = 2381;
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// In place of a mode: a cluster of etcd.
+/// The name to give as a mode in order to start a cluster of etcd instead of epiraft.
 pub const ETCD: &str = "etcd";
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster")]
 pub struct Setup {
-    /// How many members
+    /// How many members the cluster has
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     pub members: u8,
     /// The modes to run, one after another
@@ -41,7 +42,7 @@ pub struct Setup {
     /// The etcd binary, for the mode `etcd`
     #[arg(long, default_value = ETCD)]
     etcd: PathBuf,
-    /// Where members keep their data, and so which disk takes the syncs [default: the temporary folder]
+    /// The folder in which members keep their data. It decides which disk is measured [default: the temporary folder]
     #[arg(long)]
     dir: Option<PathBuf>,
     /// Keep the members' folders and logs
@@ -53,6 +54,7 @@ pub struct Setup {
     /// Lines of TOML for each member's [limits] table.
     #[arg(skip)]
     pub limits: Vec<String>,
+    /// Extra command-line flags for each member of etcd.
     #[arg(skip)]
     pub etcd_flags: Vec<String>,
 }
@@ -66,6 +68,7 @@ impl Setup {
         Self { binary: Some(binary.to_owned()), ..self.clone() }
     }
 
+    /// Returns a member's config file with this setup's settings, TLS choice and limits added.
     fn apply_to(&self, config: &str) -> Result<String> {
         let config = add_settings(config, &self.settings)?;
         let config = replace(&config, "\n[tls]\n", &format!("\n[tls]\ninsecure_clients = {}\n", !self.tls))?;
@@ -73,17 +76,20 @@ impl Setup {
     }
 }
 
-/// What the kernel says of the members, which costs them nothing to tell.
+/// The members' use of CPU and memory, read from `/proc`. Unlike a scrape, reading it costs the members nothing.
 pub struct Footprint {
     pub taken: Instant,
+    /// The CPU time of all members together.
     pub cpu_seconds: f64,
+    /// The resident memory of the largest member.
     pub most_resident_bytes: u64,
 }
 
+/// A running cluster. Each member is a process on its own loopback address.
 pub struct Cluster {
-    // Declared first, so that the processes end before their folder is removed.
+    // This field is declared first, so that the processes are killed before their folder is removed.
     members: Vec<Member>,
-    /// What a client needs in order to connect.
+    /// The certificates that a client needs in order to connect.
     pub tls: Tls,
     _folder: TempDir,
 }
@@ -93,7 +99,7 @@ struct Member {
     host: Ipv4Addr,
     config: PathBuf,
     log: PathBuf,
-    /// It is run again for a restart.
+    /// The command that started the process, which is kept for restarts.
     command: Command,
     process: Child,
 }
@@ -109,26 +115,28 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        // Either fails only if the process is already gone.
+        // These two calls fail only if the process is already gone.
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
 }
 
 impl Cluster {
-    /// Returns when every member follows one leader and has applied its first entry.
+    /// Starts a cluster, and returns when every member follows the same leader and has applied its first entry.
     pub async fn start(setup: &Setup, mode: &str) -> Result<Self> {
         Self::start_with(setup, mode, "lan", |_, text| Ok(text)).await
     }
 
-    /// One of several clusters that run at once. Each needs an `ordinal` of its own, counted from 0.
+    /// Starts one of several clusters that run at the same time. Each cluster needs a different `ordinal`, counted from
+    /// 0, which selects its addresses.
     pub async fn start_beside(setup: &Setup, mode: &str, ordinal: u8) -> Result<Self> {
         let last = ordinal.checked_add(1).and_then(|clusters| clusters.checked_mul(setup.members));
-        let last = last.context("the clusters have over 255 members together")?;
+        let last = last.context("the clusters have over 255 members together; lower --members")?;
         Self::start_at(setup, mode, "lan", last - setup.members, |_, text| Ok(text)).await
     }
 
-    /// `edit` is given each member's place and config file, and returns the file to use.
+    /// Starts a cluster with edited config files. `edit` receives each member's index and config file, and returns the
+    /// file to use.
     pub async fn start_with(
         setup: &Setup,
         mode: &str,
@@ -150,7 +158,7 @@ impl Cluster {
         let parent = setup.dir.clone().unwrap_or_else(std::env::temp_dir);
         let folder =
             tempfile::Builder::new().prefix("epiraft-bench-").disable_cleanup(setup.keep).tempdir_in(parent)?;
-        // The disk is still busy with what the last cluster wrote, and with freeing it.
+        // Flush the file system, because the disk is still busy writing and freeing the previous cluster's data.
         rustix::fs::syncfs(File::open(folder.path())?)?;
         if setup.keep {
             eprintln!("{mode}: data and logs stay in {}", folder.path().display());
@@ -162,7 +170,7 @@ impl Cluster {
         let tls = Tls { ca: pem("ca.pem"), cert: pem("client.pem"), key: pem("client-key.pem") };
         if mode == ETCD {
             if setup.tls {
-                // etcd gets the certificates that epiraft would have.
+                // Run `epiraft init` only for its certificates, so that etcd uses the same kind as epiraft.
                 init(&binary, &[], &out, &places)?;
             }
             let members = places.iter().map(|place| etcd_member(setup, place, &places, folder.path(), &out));
@@ -187,7 +195,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// The leader's place among the members, once all agree on it.
+    /// Waits until all members agree on a leader, and returns the leader's index.
     pub async fn wait_for_leader(&mut self) -> Result<usize> {
         let deadline = Instant::now() + START_DEADLINE;
         loop {
@@ -196,13 +204,13 @@ impl Cluster {
                 Ok(leader) => return Ok(leader),
                 Err(trouble) => trouble,
             };
-            ensure!(Instant::now() < deadline, "no leader after {START_DEADLINE:?}: {trouble:#}");
+            ensure!(Instant::now() < deadline, "the cluster has no leader after {START_DEADLINE:?}: {trouble:#}");
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// A large cluster has a leader before it has made its links and spread the news of them, which would count as
-    /// load.
+    /// Waits until all links are up and the members have stopped sending link maps. A large cluster elects a leader
+    /// before then, and the remaining start-up traffic would be measured as load.
     async fn wait_for_links(&self) -> Result<()> {
         let (deadline, mut maps_sent) = (Instant::now() + START_DEADLINE, 0);
         loop {
@@ -211,7 +219,10 @@ impl Cluster {
             if before == maps_sent && samples.iter().all(|sample| sample.unreachable_peers == 0) {
                 return Ok(());
             }
-            ensure!(Instant::now() < deadline, "the links have not settled after {START_DEADLINE:?}");
+            ensure!(
+                Instant::now() < deadline,
+                "the links between the members are still down or changing after {START_DEADLINE:?}"
+            );
             tokio::time::sleep(POLL_INTERVAL * 4).await;
         }
     }
@@ -220,10 +231,13 @@ impl Cluster {
         let mut footprint = Footprint { taken: Instant::now(), cpu_seconds: 0.0, most_resident_bytes: 0 };
         for member in &self.members {
             let status = fs::read_to_string(format!("/proc/{}/stat", member.process.id()))?;
-            // proc(5) counts fields from 1, and the third comes after the name.
+            // proc(5) numbers the fields from 1, and field 3 is the first one after the process name.
             let fields: Vec<&str> = status.rsplit(") ").next().unwrap_or_default().split(' ').collect();
             let field = |number: usize| {
-                fields.get(number - 3).and_then(|field| field.parse::<u64>().ok()).context("an unreadable /proc file")
+                fields
+                    .get(number - 3)
+                    .and_then(|field| field.parse::<u64>().ok())
+                    .context("cannot parse a member's stat file in /proc")
             };
             footprint.cpu_seconds += (field(14)? + field(15)?) as f64 / rustix::param::clock_ticks_per_second() as f64;
             footprint.most_resident_bytes =
@@ -232,7 +246,8 @@ impl Cluster {
         Ok(footprint)
     }
 
-    /// For each member, that of all threads that still run. It is exact, where a [`Footprint`] counts in ticks of 10 ms.
+    /// Returns each member's CPU time, summed over the threads that are still running. These times are exact, while
+    /// [`ResourceUsage`] counts in ticks of 10 ms.
     pub fn times_on_cpu(&self) -> Result<Vec<Duration>> {
         let time = |id| {
             let mut nanoseconds = 0;
@@ -249,7 +264,7 @@ impl Cluster {
         Ok(self.times_on_cpu()?.into_iter().sum())
     }
 
-    /// What all members have given the kernel to write to the disk.
+    /// Returns how many bytes all members together have given the kernel to write to disk.
     pub fn bytes_written(&self) -> Result<u64> {
         let written = |id| {
             let figures = fs::read_to_string(format!("/proc/{id}/io"))?;
@@ -267,7 +282,7 @@ impl Cluster {
         Ok(kill_process(Pid::from_child(&self.members[place].process), signal)?)
     }
 
-    /// Starts a member again, once the signal that it was sent has ended it.
+    /// Waits for a member to exit, and starts it again. The caller must already have sent the signal that stops it.
     pub async fn restart(&mut self, place: usize) -> Result<()> {
         let member = &mut self.members[place];
         let deadline = Instant::now() + START_DEADLINE;
@@ -287,11 +302,12 @@ impl Cluster {
         self.members[place].config.with_file_name("data")
     }
 
-    /// A sample from each member, in order.
+    /// Scrapes every member's metrics, and returns the samples in the order of the members.
     pub async fn scrape(&self) -> Result<Vec<Sample>> {
         scrape::all(self.members.iter().map(|member| (member.host, METRICS_PORT).into())).await
     }
 
+    /// Fails if a member has exited. The error includes the last lines of that member's log.
     pub fn check_alive(&mut self) -> Result<()> {
         for member in &mut self.members {
             if let Some(status) = member.process.try_wait()? {
@@ -317,7 +333,7 @@ fn init(binary: &Path, options: &[&str], out: &Path, places: &[(String, Ipv4Addr
     Ok(())
 }
 
-/// Everything but names, addresses and what `setup` asks for is left at etcd's defaults.
+/// Starts one member of etcd. It runs with etcd's defaults, except for names, addresses and what `setup` asks for.
 fn etcd_member(
     setup: &Setup,
     (name, host): &(String, Ipv4Addr),
@@ -358,13 +374,14 @@ pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {
     (1..=setup.members).map(|number| (host(number), PEER_PORT).into()).collect()
 }
 
-/// The subnet comes from our process id, so that benchmarks can run side by side, and clear of `127.0.*`.
+/// Returns the loopback address of a member. The subnet is derived from this process's id, so that benchmarks can run
+/// side by side, and it is never in `127.0.*`.
 fn host(number: u8) -> Ipv4Addr {
     let [_, _, high, low] = std::process::id().to_be_bytes();
     Ipv4Addr::new(127, 1 + high % 254, low, number)
 }
 
-/// Unless another is given, the epiraft binary is the one beside this program.
+/// Returns the given path of the epiraft binary, or by default the binary beside this program.
 pub fn binary_or_own(given: &Option<PathBuf>) -> Result<PathBuf> {
     given.clone().map_or_else(|| Ok(std::env::current_exe()?.with_file_name("epiraft")), Ok)
 }
@@ -374,9 +391,10 @@ pub fn add_settings(config: &str, settings: &[String]) -> Result<String> {
     replace(config, TABLE, &format!("{TABLE}{}\n", settings.join("\n")))
 }
 
-/// Fails if `init` no longer writes `old`, as the experiment would then quietly measure something else.
+/// Replaces the first `old` in a config file. Fails if the file lacks `old`, because the experiment would otherwise
+/// silently measure a different configuration.
 pub fn replace(config: &str, old: &str, new: &str) -> Result<String> {
-    ensure!(config.contains(old), "a config file has no `{}`", old.trim());
+    ensure!(config.contains(old), "cannot edit the config file, because `epiraft init` did not write `{}`", old.trim());
     Ok(config.replacen(old, new, 1))
 }
 

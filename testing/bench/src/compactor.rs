@@ -1,4 +1,4 @@
-//! A client that compacts for itself, as Kubernetes does, but every second.
+//! A client that compacts the store's history, as Kubernetes does, but once a second.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -10,7 +10,7 @@ use api::proto::{CompactionRequest, RangeRequest};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Keeps between one and two intervals of history. It returns only on failure.
+/// Compacts forever, and keeps between one and two intervals of history. Returns only on failure.
 pub async fn run(member: SocketAddr) -> Result<Infallible> {
     let (mut client, mut compacted) = (client::kv(client::connect(&member.to_string(), &Tls::default()).await?), 0);
     loop {

@@ -12,10 +12,10 @@ use crate::report;
 
 #[derive(clap::Args)]
 pub struct Compare {
-    /// Puts a second, sent on schedule however slow the answers
+    /// Puts per second. They are sent on schedule, however slow the responses are
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
-    /// In place of a rate: this many clients, each waiting for its answer
+    /// Instead of a fixed rate, run this many clients, each of which waits for its response
     #[arg(long, conflicts_with = "rate", value_parser = value_parser!(u32).range(1..=32_768))]
     clients: Option<u32>,
     /// How long to measure each mode, after a warm-up

@@ -1,7 +1,8 @@
-//! Puts delay, loss and cuts between zones, by passing their UDP datagrams through this process. It needs no root.
+//! Emulates a wide-area network without root. The UDP datagrams between zones pass through this process, which delays
+//! them, drops some, and can cut links.
 //!
-//! Each member dials a stand-in for each peer of another zone. What `a` sends to its stand-in for `b` reaches `b` from
-//! `b`'s stand-in for `a`, so both see one steady address for the other.
+//! Each member dials a proxy socket for each peer in another zone. A datagram that `a` sends to its proxy for `b`
+//! reaches `b` from `b`'s proxy for `a`. Each of the two therefore sees one fixed address for the other.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,9 +20,9 @@ use tokio::time::Instant;
 use crate::cluster::replace;
 use crate::report::ratio;
 
-/// Stand-ins take ports from here on, below those that Linux hands out.
+/// The first port of the proxy sockets. It lies below the ephemeral ports that Linux assigns.
 const FIRST_PORT: u16 = 20_000;
-/// On one link in one direction. Further ones are lost.
+/// How many datagrams one direction of one link can hold. Further datagrams are dropped.
 const MAX_DATAGRAMS_UNDER_WAY: usize = 8192;
 const MAX_DATAGRAM_BYTES: usize = 1500;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
@@ -29,19 +30,19 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "Between zones")]
 pub struct Conditions {
-    /// How many zones; members are dealt to them in turn
+    /// How many zones there are. Members are assigned to them round-robin
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(2..))]
     pub zones: u8,
-    /// The round trip, to which timers add a millisecond or two
+    /// The round-trip time between zones. The granularity of timers adds a millisecond or two
     #[arg(long, default_value_t = 80)]
     pub round_trip_ms: u16,
-    /// Each way takes up to this much more or less; a link keeps its order
+    /// How much the one-way delay may vary, up or down. A link never reorders datagrams
     #[arg(long, default_value_t = 4)]
     pub jitter_ms: u16,
-    /// The share of datagrams lost, each way
+    /// The percentage of datagrams that are dropped in each direction
     #[arg(long, default_value_t = 1.0)]
     pub loss_percent: f64,
-    /// Decides the jitter and the losses
+    /// The seed of the random jitter and losses
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }
@@ -49,16 +50,16 @@ pub struct Conditions {
 impl Conditions {
     pub const POOR: Self = Self { zones: 3, round_trip_ms: 80, jitter_ms: 20, loss_percent: 5.0, seed: 1 };
 
-    /// Every member is a zone of its own, so that each link can be cut.
+    /// Returns conditions with no delay or loss and with each member in its own zone, so that every link can be cut.
     pub fn none_between(members: u8) -> Self {
         Self { zones: members, round_trip_ms: 0, jitter_ms: 0, loss_percent: 0.0, seed: 1 }
     }
 }
 
-/// What was sent from one zone to another.
+/// Counters of the traffic between zones.
 #[derive(Clone, Copy, Default)]
 pub struct Crossings {
-    /// UDP payload, lost datagrams included.
+    /// The bytes of UDP payload that were sent, including those of dropped datagrams.
     pub bytes: u64,
     lost: u64,
     delivered: u64,
@@ -66,7 +67,7 @@ pub struct Crossings {
 }
 
 impl Crossings {
-    /// Twice the mean time for which a datagram was really held.
+    /// Returns the measured round-trip time, which is twice the mean time for which a datagram was held.
     pub fn round_trip_milliseconds(self) -> Option<f64> {
         ratio(self.total_delay.as_secs_f64() * 2e3, self.delivered as f64)
     }
@@ -85,7 +86,8 @@ impl Meter {
     }
 }
 
-/// Carries datagrams until it is dropped, on a thread of its own so that the load cannot delay them.
+/// The emulated network. It forwards datagrams until it is dropped, and does so on its own thread so that the load
+/// generator cannot delay them.
 pub struct Distance {
     members: Vec<SocketAddr>,
     conditions: Conditions,
@@ -96,10 +98,13 @@ pub struct Distance {
 }
 
 impl Distance {
-    /// `members` are the addresses on which they listen for peers.
+    /// Starts the proxies. `members` holds the address on which each member listens for peers.
     pub fn start(members: Vec<SocketAddr>, conditions: Conditions) -> Result<Self> {
         ensure!((0.0..100.0).contains(&conditions.loss_percent), "--loss-percent must be at least 0 and under 100");
-        ensure!(conditions.jitter_ms <= conditions.round_trip_ms / 2, "--jitter-ms is over half of --round-trip-ms");
+        ensure!(
+            conditions.jitter_ms <= conditions.round_trip_ms / 2,
+            "--jitter-ms must be at most half of --round-trip-ms"
+        );
         let mut distance = Self { members, conditions, meter: Meter::default(), cuts: Vec::new(), running: None };
         let mut random = StdRng::seed_from_u64(conditions.seed);
         let mut links = Vec::new();
@@ -139,7 +144,7 @@ impl Distance {
         member % usize::from(self.conditions.zones)
     }
 
-    /// Where `from` must dial `to`.
+    /// Returns the address that member `from` must dial to reach member `to`.
     pub fn address(&self, from: usize, to: usize) -> SocketAddr {
         match self.zone(from) == self.zone(to) {
             true => self.members[to],
@@ -147,7 +152,8 @@ impl Distance {
         }
     }
 
-    /// Rewrites the config file of `from`, so that it dials its peers through their stand-ins.
+    /// Rewrites the config file of member `from`, so that the member dials its peers through the proxies. With
+    /// `names_zones`, the file also gives each peer's zone.
     pub fn route(&self, from: usize, config: String, names_zones: bool) -> Result<String> {
         self.members.iter().enumerate().try_fold(config, |config, (to, direct)| {
             let zone = if names_zones { format!("\nzone = \"z{}\"", self.zone(to)) } else { String::new() };
@@ -159,19 +165,19 @@ impl Distance {
         })
     }
 
-    /// Cuts each direction between zones for which `carries`, given the sender and the receiver, is false.
+    /// Cuts each direction of each link between zones for which `carries(sender, receiver)` is false.
     pub fn keep_only(&self, carries: impl Fn(usize, usize) -> bool) {
         self.cuts.iter().for_each(|(from, to, is_cut)| is_cut.store(!carries(*from, *to), Ordering::Relaxed));
     }
 
-    /// The counts since the last call.
+    /// Returns the traffic since the previous call, and resets the counters.
     pub fn take_crossings(&self) -> Crossings {
         std::mem::take(&mut self.meter.lock())
     }
 }
 
 impl Drop for Distance {
-    /// Waits for the sockets to close, as the next mode needs their addresses.
+    /// Waits for the sockets to close, because the next cluster binds the same addresses.
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.running.take() {
             drop(stop);
@@ -183,7 +189,7 @@ impl Drop for Distance {
 fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
     let socket = std::net::UdpSocket::bind(address).with_context(|| format!("cannot listen on UDP {address}"))?;
     socket.set_nonblocking(true)?;
-    // What overflowed the buffer would be lost without being counted.
+    // Enlarge the receive buffer, because a datagram that overflowed it would be lost without being counted.
     rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
     Ok(socket)
 }
@@ -194,6 +200,7 @@ struct Datagram {
     delay: Duration,
 }
 
+/// Receives the datagrams of one direction of a link, and either drops each one or queues it with a random delay.
 async fn accept(
     socket: Arc<UdpSocket>,
     is_cut: Arc<AtomicBool>,
@@ -217,6 +224,7 @@ async fn accept(
     }
 }
 
+/// Sends each queued datagram on to `member` once its delay has passed.
 async fn deliver(mut under_way: mpsc::Receiver<Datagram>, socket: Arc<UdpSocket>, member: SocketAddr, meter: Meter) {
     while let Some(Datagram { payload, sent, delay }) = under_way.recv().await {
         tokio::time::sleep_until(sent + delay).await;

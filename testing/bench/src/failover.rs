@@ -1,5 +1,5 @@
-//! The experiment that kills or freezes the leader, and sets the pause in writes beside that of etcd or of another
-//! epiraft binary.
+//! The experiment that kills or freezes the leader, and compares the pause in writes with the pause of etcd or of
+//! another epiraft binary.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::results::Results;
 
 const PACE: Pace = Pace::Rate(200);
 const BEFORE_SIGNAL: Duration = Duration::from_millis(700);
-/// Longer than two of etcd's election timeouts.
+/// How long the load continues after the signal. It is longer than two of etcd's election timeouts.
 const AFTER_SIGNAL: Duration = Duration::from_secs(3);
 const STRIKES: [(&str, Signal); 2] = [("frozen", Signal::STOP), ("killed", Signal::KILL)];
 
@@ -24,10 +24,10 @@ const STRIKES: [(&str, Signal); 2] = [("frozen", Signal::STOP), ("killed", Signa
 #[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to compare")))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Failover {
-    /// The numbers of members
+    /// The cluster sizes to measure
     #[arg(long, value_delimiter = ',', default_value = "3,9", value_parser = value_parser!(u8).range(3..))]
     sizes: Vec<u8>,
-    /// How many fresh clusters of each system and size
+    /// How many fresh clusters to start for each system and size
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
     /// Compare with this epiraft binary, and not with etcd
@@ -45,9 +45,9 @@ pub struct Failover {
 impl Failover {
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let mode = self.setup.modes.first().context("no mode")?.as_str();
+        let mode = self.setup.modes.first().context("--modes must name a mode")?.as_str();
         let (theirs, column) = match &self.other {
-            // A bare name would be looked up in PATH.
+            // Make the path absolute, because a bare file name would be looked up in PATH.
             Some(other) => ((self.setup.with_binary(&std::path::absolute(other)?), mode), "other (ms)"),
             None => ((self.setup.clone(), ETCD), "etcd (ms)"),
         };
@@ -59,7 +59,7 @@ impl Failover {
                 let (setup, system) = &sides[side];
                 match self.trial(&setup.with_members(size), system).await {
                     Ok(taken) => pauses.iter_mut().zip(taken).for_each(|(pauses, pause)| pauses[side].push(pause)),
-                    // On few cores a large etcd cluster does not always form, or keep a leader.
+                    // On a machine with few cores, a large etcd cluster sometimes fails to form or to keep a leader.
                     Err(error) if *system == ETCD => eprintln!("  this run of etcd is left out: {error:#}"),
                     Err(error) => return Err(error),
                 }
@@ -74,7 +74,7 @@ impl Failover {
         Ok(())
     }
 
-    /// The pause after each strike, on one fresh cluster.
+    /// Starts one fresh cluster, and returns the pause after each of [`FAULTS`].
     async fn trial(&self, setup: &Setup, system: &str) -> Result<Vec<f64>> {
         let (mut cluster, mut pauses) = (Cluster::start(setup, system).await?, Vec::new());
         for (name, signal) in STRIKES {
@@ -86,22 +86,24 @@ impl Failover {
     }
 }
 
-/// Signals the leader, and returns the longest pause in milliseconds. A frozen leader is then thawed.
+/// Sends `signal` to the leader, and returns the longest pause in writes, in milliseconds. A frozen leader is resumed
+/// afterwards.
 ///
-/// Puts arrive at a follower on schedule, so the pause does not depend on a client's time-out. That follower is the last
-/// in epiraft's order of succession.
+/// The puts are sent to a follower at a fixed rate, so the pause does not depend on a client's timeout. The chosen
+/// follower is the last in epiraft's order of succession.
 async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload) -> Result<f64> {
     let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
     let follower = addresses[(leader + addresses.len() - 1) % addresses.len()];
     let mut generator = Generator::connect(workload, &[follower]).await?;
-    // The backlog of an earlier load must not count.
+    // Wait for a few puts first, so that the backlog of an earlier load does not count as a pause.
     generator.run(Pace::Clients(1), Duration::from_millis(500)).await?;
     let strike = async {
-        // At no fixed point between two heartbeats.
+        // Wait a random time, so that the signal does not always fall at the same point between two heartbeats.
         tokio::time::sleep(BEFORE_SIGNAL.mul_f64(rand::random_range(0.5..1.0))).await;
         cluster.signal(leader, signal)
     };
-    // A put that the old leader swallowed may wait for seconds more, which is no pause of the cluster.
+    // Give up on puts early. A put that was forwarded to the old leader may wait for seconds after the cluster has
+    // recovered, and that wait is not a pause of the cluster.
     generator.deadline = Duration::from_millis(500);
     let (mut tally, ()) = tokio::try_join!(generator.run(PACE, BEFORE_SIGNAL + AFTER_SIGNAL), strike)?;
     tally.end_with_last_request();

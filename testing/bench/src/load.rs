@@ -1,4 +1,5 @@
-//! Sends puts over gRPC, at a fixed rate or from a fixed number of clients, and records what came of them.
+//! The load generator. It sends puts or reads over gRPC, at a fixed rate or from a fixed number of clients, and records
+//! their latencies and errors.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -16,9 +17,11 @@ use tonic::Status;
 use crate::caller::Caller;
 use crate::report;
 
-/// More than a member admits, so that in an overload the member sheds first.
+/// The most requests that the generator keeps in flight. A member admits fewer, so in an overload the member sheds load
+/// before the generator does.
 const MAX_OUTSTANDING: usize = 32_768;
-/// Above a member's own time-out, so that reaching it means that the member hung.
+/// How long to wait for a response. It is longer than a member's own request timeout, so reaching it means that the
+/// member hung.
 pub const ANSWER_DEADLINE: Duration = Duration::from_secs(15);
 
 pub const UNANSWERED: &str = "no answer";
@@ -30,10 +33,10 @@ pub struct Workload {
     /// The size of each value
     #[arg(long, default_value_t = 256, value_parser = clap::value_parser!(u32).range(..=api::MAX_REQUEST_BYTES as i64))]
     pub value_bytes: u32,
-    /// How many keys to write in turn
+    /// How many distinct keys the puts cycle through
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
     pub keys: u64,
-    /// How many connections share the puts; at least one for each member that takes them
+    /// How many connections share the puts. Each member that receives puts gets at least one
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
     /// Spread the puts over all members, not only the leader
@@ -41,13 +44,14 @@ pub struct Workload {
     pub all_members: bool,
 }
 
+/// Decides when the generator sends each request.
 #[derive(Clone, Copy)]
 pub enum Pace {
-    /// Open loop: this many puts a second, however slow the answers.
+    /// Open loop: sends this many puts per second, however slow the responses are.
     Rate(u32),
-    /// Closed loop: each client sends its next put when the last is answered.
+    /// Closed loop: each of this many clients sends its next put when its previous put is answered.
     Clients(u32),
-    /// Clients that together send no more than this many puts a second.
+    /// Closed loop with a cap: the clients together send at most `rate` puts per second.
     Limited { clients: u32, rate: u32 },
 }
 
@@ -61,15 +65,18 @@ impl fmt::Display for Pace {
     }
 }
 
+/// The results of one run of the generator.
 #[derive(Default)]
 pub struct Tally {
-    /// Of the puts that succeeded, shortest first.
+    /// The latencies of the successful requests, shortest first.
     latencies: Vec<Duration>,
-    /// When they were answered, earliest first, and then when the run ended.
+    /// The times at which the successful requests were answered, earliest first. The last item is the end of the run.
     answers: Vec<Instant>,
+    /// When the generator stopped sending.
     last_request: Option<Instant>,
+    /// How many requests failed with each kind of error.
     pub errors: BTreeMap<String, u64>,
-    /// From the first put to the last answer, and no less than the time asked for.
+    /// The time from the first request to the last response. It is at least the requested duration.
     pub elapsed: Duration,
 }
 
@@ -86,12 +93,14 @@ impl Tally {
         report::percentile(&self.latencies, percent)
     }
 
-    /// The longest time without a success, from the first one on. A pause that never ends counts too.
+    /// Returns the longest time without a successful response, counted from the first success. A pause that lasts until
+    /// the end of the run counts too.
     pub fn longest_pause(&self) -> Option<Duration> {
         self.answers.windows(2).map(|pair| pair[1] - pair[0]).max()
     }
 
-    /// Leaves out the wait for requests that were never answered, at the end of the run.
+    /// Moves the end of the run back to when sending stopped, so that the final wait for unanswered requests does not
+    /// count as a pause.
     pub fn end_with_last_request(&mut self) {
         if let (Some(end), Some(last_request)) = (self.answers.last_mut(), self.last_request) {
             *end = last_request;
@@ -109,7 +118,7 @@ impl Tally {
     }
 }
 
-/// A name that is the same for all failures of one kind.
+/// Returns a name under which failures of the same kind are counted together.
 pub fn error_kind(status: &Status) -> String {
     status.message().strip_prefix("etcdserver: ").map_or_else(|| format!("{:?}", status.code()), str::to_owned)
 }
@@ -118,7 +127,8 @@ pub fn key(number: u64) -> String {
     format!("bench/{number:08}")
 }
 
-/// Puts and linearizable reads at each of these members at once. Returns those two tallies for each.
+/// Sends puts and linearizable reads to all `members` at the same time. Returns a tally of puts and a tally of reads
+/// for each member, in no particular order.
 pub async fn at_each(
     members: &[SocketAddr],
     workload: &Workload,
@@ -130,7 +140,8 @@ pub async fn at_each(
         let mut writer = Generator::connect(&workload, &[member]).await?;
         let mut reader = Generator { reads: true, ..Generator::connect(&workload, &[member]).await? };
         runs.spawn(async move {
-            // Members that kept in step would share their rounds.
+            // Start at a random offset. If all members received requests at the same instants, those requests would
+            // share replication rounds.
             tokio::time::sleep(Duration::from_millis(rand::random_range(0..50))).await;
             tokio::try_join!(writer.run(pace, span), reader.run(pace, span)).map(<[Tally; 2]>::from)
         });
@@ -138,12 +149,14 @@ pub async fn at_each(
     runs.join_all().await.into_iter().collect()
 }
 
+/// Sends requests round-robin over a set of connections.
 pub struct Generator {
     channels: Vec<Caller>,
     pub value: Bytes,
     pub keys: u64,
-    /// Send linearizable reads of the keys, in place of puts.
+    /// Whether to send linearizable reads of the keys instead of puts.
     pub reads: bool,
+    /// How long to wait for each response.
     pub deadline: Duration,
     sent: u64,
 }
@@ -170,7 +183,7 @@ impl Generator {
         Ok(())
     }
 
-    /// Sends for `duration`, then waits for the answers still to come.
+    /// Sends requests for `duration`, and then waits for the outstanding responses.
     pub async fn run(&mut self, pace: Pace, duration: Duration) -> Result<Tally> {
         let mut tally = Tally::default();
         let mut outstanding = JoinSet::new();
@@ -184,7 +197,8 @@ impl Generator {
                         tally.record(result?);
                     }
                     if outstanding.len() < MAX_OUTSTANDING {
-                        // Timed from when it was due, so that a stall of our own cannot hide one of the cluster's.
+                        // Time the request from when it was due, so that a stall of the generator cannot hide a stall
+                        // of the cluster.
                         outstanding.spawn(self.put(due));
                     } else {
                         tally.record(Err(NOT_SENT.to_owned()));
@@ -217,6 +231,7 @@ impl Generator {
         Ok(tally)
     }
 
+    /// Prepares the next put or read. The future yields the span from `due` to the response, or the kind of error.
     fn put(&mut self, due: Instant) -> impl Future<Output = Result<Range<Instant>, String>> + use<> {
         self.sent += 1;
         let client = self.channels[self.sent as usize % self.channels.len()].clone();

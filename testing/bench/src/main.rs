@@ -1,4 +1,5 @@
-//! `epiraft-bench`: runs experiments on real `epiraft` processes, from outside.
+//! `epiraft-bench` runs experiments on real `epiraft` processes, and observes them from outside. Each subcommand has a
+//! module, and `docs/internals/benchmarks.md` holds the results.
 
 mod auth;
 mod baseline;
@@ -36,11 +37,11 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// The load generator shares the cores with what it measures.
+/// A fast allocator, because the load generator shares the cores with the members that it measures.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Measures epiraft clusters on this machine, each member a process on its own loopback address.
+/// Measures epiraft clusters on this machine. Each member is a process on its own loopback address.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -50,7 +51,7 @@ enum Command {
     Paper(paper::Paper),
     /// Compare with etcd
     Versus(versus::Versus),
-    /// Compare the rate of puts and reads with auth off and on, and beside wrong passwords
+    /// Compare the rate of puts and reads with auth off, with auth on, and during a flood of wrong passwords
     Auth(auth::Auth),
     /// Compare the rate and latency of puts with those of another epiraft binary
     Baseline(baseline::Baseline),
@@ -76,7 +77,7 @@ enum Command {
     Pause(pause::Pause),
     /// Time a limited Range in stores of different sizes
     Range(range::Range),
-    /// Check that a hard life causes no election
+    /// Check that a busy machine, an overload, a poor network or a frozen follower causes no election
     Stability(stability::Stability),
     /// Compare a lone member's rate of reads with two numbers of client threads
     Threads(threads::Threads),
@@ -121,8 +122,8 @@ fn run(command: Command) -> Result<()> {
     }
 }
 
-/// A signal drops the experiment, which ends its members and removes their folders.
-/// An experiment runs on one thread, to leave the other cores to the cluster.
+/// Runs an experiment until it ends or until SIGINT or SIGTERM arrives. A signal drops the experiment, which kills its
+/// members and removes their folders. The experiment runs on one thread, to leave the other cores to the cluster.
 fn until_stopped(experiment: impl Future<Output = Result<()>>) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);

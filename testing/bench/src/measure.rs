@@ -1,4 +1,4 @@
-//! One measurement: a spell of load between two scrapes of every member.
+//! Takes one measurement: it scrapes every member, runs a load, and scrapes every member again.
 
 use std::time::Duration;
 
@@ -9,42 +9,43 @@ use crate::distance::Crossings;
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::scrape::Sample;
 
-/// Lets connections open their windows and allocators reach their working size.
+/// How long load runs before measuring starts, so that flow-control windows and allocators reach their working size.
 const WARM_UP: Duration = Duration::from_secs(2);
 
 pub struct Measurement {
     pub tally: Tally,
     pub usage: Usage,
-    /// Only when there are zones.
+    /// The traffic between zones, if the experiment has zones.
     pub crossings: Option<Crossings>,
 }
 
-/// What the members spent between two scrapes. CPU is in cores: 0.5 is half of one.
+/// The resources that the members used between two scrapes. CPU is given in cores, so 0.5 is half of one core.
 pub struct Usage {
     pub elections: u64,
-    /// Of the member that led at the first scrape.
+    /// The CPU of the member that was the leader at the first scrape.
     pub leader_cpu: Option<f64>,
     pub busiest_cpu: f64,
     pub median_cpu: f64,
     pub messages_sent: u64,
     pub bytes_sent: u64,
-    /// The largest of any member, at the second scrape.
+    /// The resident memory of the largest member at the second scrape.
     pub resident_bytes: u64,
 }
 
-/// How two sides, 0 and 1, take turns under the same load.
+/// The options of an experiment in which two sides, 0 and 1, take turns under the same load.
 #[derive(clap::Args)]
 pub struct Turns {
     /// How many fresh clusters of each side a trial uses
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
-    /// The length of each spell of load
+    /// How long each period of load lasts
     #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u64).range(1..))]
     milliseconds: u64,
 }
 
 impl Turns {
-    /// The order alternates, so that a drift favours neither.
+    /// Returns the order in which the sides run: 0, 1, 1, 0, and so on. The order alternates so that a drift in the
+    /// machine's speed favours neither side.
     pub fn sides(&self) -> impl Iterator<Item = usize> {
         (0..usize::from(self.runs)).flat_map(|run| [run % 2, (run + 1) % 2])
     }
@@ -54,7 +55,7 @@ impl Turns {
     }
 }
 
-/// A generator that is connected to the cluster and warm.
+/// Connects a generator to the cluster, runs it for [`WARM_UP`], and returns it.
 pub async fn warm_up(cluster: &mut Cluster, workload: &Workload, pace: Pace) -> Result<Generator> {
     let leader = cluster.wait_for_leader().await?;
     let addresses = cluster.client_addresses();

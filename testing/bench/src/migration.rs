@@ -1,4 +1,4 @@
-//! The experiment that restores etcd's snapshots of several sizes, and converts the result back.
+//! The experiment that restores etcd snapshots of several sizes, and converts the result back to etcd's format.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -18,9 +18,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(clap::Args)]
 pub struct Migration {
-    /// About how large each snapshot is; the first is the base of the ratios
+    /// The approximate size of each snapshot. Ratios are relative to the first
     #[arg(long, value_delimiter = ',', default_value = "200,2000")]
     megabytes: Vec<u64>,
+    /// The size of each value
     #[arg(long, default_value_t = 1200)]
     value_bytes: usize,
     /// The epiraft binary [default: the one beside this program]
@@ -50,7 +51,7 @@ impl Migration {
         Ok(())
     }
 
-    /// Returns its size.
+    /// Writes an etcd snapshot of about `bytes` bytes to `path`, and returns its exact size.
     fn write_snapshot(&self, bytes: u64, path: &Path) -> Result<u64> {
         let mut store = Store::default();
         let (value, keys) = (
@@ -58,7 +59,7 @@ impl Migration {
             bytes / (self.value_bytes as u64 + 160) / VERSIONS_OF_A_KEY,
         );
         for number in 0..keys * VERSIONS_OF_A_KEY {
-            // Scattered, as keys are not written in their order.
+            // Scatter the keys, because real clients do not write keys in sorted order.
             let key = format!("/registry/pods/{:016x}", (number % keys).wrapping_mul(0x9e37_79b9_7f4a_7c15));
             store.apply(&Command::put(key.into(), value.clone()).encode())?;
         }
@@ -68,7 +69,7 @@ impl Migration {
         Ok(export.size())
     }
 
-    /// Runs a command of `epiraft snapshot`. Returns its seconds, and its peak memory in megabytes.
+    /// Runs a subcommand of `epiraft snapshot`. Returns its duration in seconds and its peak memory in megabytes.
     async fn measure(&self, folder: &Path, line: &str) -> Result<(f64, f64)> {
         let mut command = child::command(&std::path::absolute(binary_or_own(&self.binary)?)?)?;
         command.arg("snapshot").args(line.split(' ')).current_dir(folder).stdout(Stdio::null());

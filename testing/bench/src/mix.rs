@@ -1,4 +1,5 @@
-//! A load like that of Kubernetes, on etcd and on epiraft: guarded txns of large values, many watchers and paged lists.
+//! The experiment that puts a load like that of Kubernetes on etcd and on epiraft. The load consists of guarded txns of
+//! large values, many watchers, and paged lists.
 
 use std::convert::Infallible;
 use std::path::PathBuf;
@@ -23,7 +24,7 @@ use crate::range::{KEYS_END, key};
 use crate::report::{median, millis, percentile};
 use crate::results::Results;
 
-/// Each grows with the scale.
+/// The numbers of keys, watchers and writers are each multiplied by `--scale`.
 const KEYS: u32 = 10_000;
 const WATCHERS: u32 = 1000;
 const WRITERS: u32 = 100;
@@ -31,7 +32,8 @@ const WRITERS: u32 = 100;
 const VALUE_BYTES: usize = 8 << 10;
 const CONNECTIONS: u32 = 8;
 const PAGE_KEYS: i64 = 500;
-/// Both systems get the same work from lists, however fast they are.
+/// The time between two pages of a list. It is fixed so that lists give both systems the same work, however fast they
+/// answer.
 const PAGE_INTERVAL: Duration = Duration::from_millis(200);
 const EVENT_DEADLINE: Duration = Duration::from_secs(120);
 const FIGURES: [&str; 5] =
@@ -40,7 +42,7 @@ const FIGURES: [&str; 5] =
 #[derive(clap::Args)]
 #[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to compare")))]
 pub struct Mix {
-    /// How many times 10,000 keys, 1,000 watchers and 100 writers
+    /// The factor by which to multiply the 10,000 keys, 1,000 watchers and 100 writers
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
     scale: u32,
     /// The folder for the CSV file
@@ -55,7 +57,7 @@ pub struct Mix {
 impl Mix {
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
+        let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
         let mut runs = [Vec::new(), Vec::new()];
         for side in self.turns.sides() {
             let figures = self.trial(systems[side]).await?;
@@ -123,7 +125,7 @@ impl Mix {
     }
 }
 
-/// It alone writes its keys, and knows the revision of each.
+/// A client that is the only writer of its keys, and so knows the current revision of each.
 struct Writer {
     channel: Channel,
     keys: Vec<(Bytes, i64)>,
@@ -131,7 +133,8 @@ struct Writer {
 }
 
 impl Writer {
-    /// The txn of Kubernetes. The value starts with the time.
+    /// Updates one key with the compare-and-swap txn that Kubernetes uses. The value starts with the current time, from
+    /// which a watcher computes the delay of the event.
     async fn update(&mut self, place: usize) -> Result<()> {
         let (key, revision) = self.keys[place].clone();
         let mut value = vec![b'v'; VALUE_BYTES];
@@ -152,7 +155,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Returns how many txns it made.
+    /// Updates the keys in turn until `until`, and returns how many txns were made.
     async fn run(mut self, until: Instant) -> Result<usize> {
         let mut count = 0;
         while Instant::now() < until {
@@ -163,8 +166,8 @@ impl Writer {
     }
 }
 
-/// Opens the watches of these numbers on one stream, each on its own keys. The future that it returns reports the delay
-/// of every event.
+/// Opens the watches with the given numbers on one stream. Each watch covers a different range of keys. The returned
+/// future sends the delay of every event to `delays`.
 async fn watch(
     channel: Channel,
     numbers: Vec<u32>,
@@ -193,7 +196,8 @@ async fn watch(
     })
 }
 
-/// Lists all keys again and again, each time at one revision, and notes the milliseconds that each page takes.
+/// Lists all keys over and over, and records the milliseconds that each page takes. The pages of one list are all read
+/// at the same revision.
 async fn list(channel: Channel, pages: &mut Vec<f64>) -> Result<Infallible> {
     let first = RangeRequest { key: key(0), range_end: KEYS_END.into(), limit: PAGE_KEYS, ..RangeRequest::default() };
     let (mut client, mut request, mut interval) =

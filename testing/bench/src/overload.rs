@@ -1,4 +1,4 @@
-//! The experiment that offers a cluster too much, and checks that it refuses the excess and then recovers.
+//! The experiment that overloads a cluster, and checks that the cluster refuses the excess and then recovers.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,8 @@ use crate::report;
 
 const RECOVERY_DEADLINE: Duration = Duration::from_secs(60);
 const RECOVERY_PROBE: Duration = Duration::from_secs(1);
-/// The cluster has recovered when a probe has no error, and a median latency within this factor of the earlier one.
+/// The cluster has recovered when a probe has no error and its median latency is at most this many times the median
+/// before the surge.
 const RECOVERED_SLOWDOWN: u32 = 3;
 const SHED: &str = "too many requests";
 
@@ -21,10 +22,11 @@ pub struct Overload {
     /// Puts a second before and after the surge
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
-    /// Clients in the surge, each waiting for its answer; they are an overload when a member admits fewer
+    /// How many clients the surge has, each waiting for its response. To cause an overload, give more than a member
+    /// admits
     #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..=32_768))]
     surge_clients: u32,
-    /// In place of clients: puts a second in the surge
+    /// Instead of clients, use this many puts per second for the surge
     #[arg(long, conflicts_with = "surge_clients", value_parser = value_parser!(u32).range(1..))]
     surge_rate: Option<u32>,
     /// The length of each of the three phases
@@ -44,7 +46,7 @@ impl Overload {
                 failed.push(mode.as_str());
             }
         }
-        ensure!(failed.is_empty(), "left puts unanswered or did not recover: {}", failed.join(", "));
+        ensure!(failed.is_empty(), "these modes left puts unanswered or did not recover: {}", failed.join(", "));
         Ok(())
     }
 
@@ -85,6 +87,7 @@ impl Overload {
     }
 }
 
+/// Returns how long after the surge the first good probe began, or `None` if no probe was good before the deadline.
 async fn time_to_recover(generator: &mut Generator, pace: Pace, before: &Measurement) -> Result<Option<Duration>> {
     let acceptable = before.tally.percentile(50).unwrap_or_default() * RECOVERED_SLOWDOWN;
     let start = Instant::now();

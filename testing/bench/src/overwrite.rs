@@ -1,7 +1,8 @@
-//! The experiment that overwrites the same keys, and compares disk use and restart time early and late.
+//! The experiment that keeps overwriting the same keys, and compares disk use and restart time early and late in the
+//! run.
 //!
-//! Both rise and fall between snapshots. So each is observed over a stretch of further puts, several snapshots long.
-//! History is kept by count, as the whole run is too short for any of it to grow old.
+//! Both figures rise and fall between snapshots, so each observation lasts for enough further puts to span several
+//! snapshots. History is compacted by the number of revisions, because the run is too short for compaction by age.
 
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
@@ -28,13 +29,13 @@ const RESTART_DEADLINE: Duration = Duration::from_secs(60);
 #[command(mut_arg("members", |members| members.default_value("1")))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Overwrite {
-    /// After how many puts to observe; the first is the base of the ratios
+    /// The numbers of puts after which an observation starts. Ratios are relative to the first
     #[arg(long, value_delimiter = ',', default_value = "500000,5000000")]
     after: Vec<usize>,
     /// How many further puts each observation lasts
     #[arg(long, default_value_t = 450_000)]
     stretch: usize,
-    /// How many restarts are spread over them
+    /// How many restarts are spread over each observation
     #[arg(long, default_value_t = 15, value_parser = value_parser!(u8).range(1..))]
     restarts: u8,
     /// How many puts are under way at once
@@ -46,7 +47,7 @@ pub struct Overwrite {
     workload: Workload,
 }
 
-/// One cluster, whose first member is the one observed.
+/// A cluster under load, and the number of puts made so far. Only the first member is observed.
 struct Run<'a> {
     experiment: &'a Overwrite,
     cluster: Cluster,
@@ -81,7 +82,7 @@ impl Overwrite {
 }
 
 impl Run<'_> {
-    /// Only acknowledged puts count.
+    /// Writes until the cluster has acknowledged `puts` puts in total.
     async fn write_until(&mut self, puts: usize) -> Result<()> {
         let leader = self.cluster.wait_for_leader().await?;
         let addresses = &self.cluster.client_addresses()[leader..=leader];
@@ -94,7 +95,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// How many snapshots were saved, and the figures of the table.
+    /// Makes one observation. Returns how many snapshots were saved during it, and the figures for the table.
     async fn observe(&mut self) -> Result<(u64, [f64; 4])> {
         let (start, count) = (self.puts, usize::from(self.experiment.restarts));
         let (folder, address) = (self.cluster.data_folder(0), self.cluster.client_addresses()[0]);
@@ -118,17 +119,17 @@ impl Run<'_> {
     }
 }
 
-/// Returns only on failure.
+/// Keeps raising `most` to the folder's peak disk use. Returns only on failure.
 async fn watch_disk(folder: &Path, most: &mut u64) -> Result<()> {
     loop {
-        // A file may be gone between the listing and the look at it.
+        // Skip errors, because the member may delete a file after it has been listed.
         let files = folder.read_dir()?.filter_map(|file| file.ok()?.metadata().ok());
         *most = files.map(|file| file.blocks() * 512).sum::<u64>().max(*most);
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
-/// Until it answers a linearizable read.
+/// Returns how long it takes until the member at `address` answers a linearizable read.
 pub async fn time_until_serving(address: SocketAddr) -> Result<Duration> {
     let start = Instant::now();
     let read = async || -> Result<()> {

@@ -16,11 +16,13 @@ const PACE: Pace = Pace::Rate(50);
 const BEFORE_CUT: Duration = Duration::from_millis(500);
 const AFTER_CUT: Duration = Duration::from_secs(3);
 
-/// Members are numbered from the leader on, which is 0.
+/// A pattern of cut links. Members are numbered starting at the leader, which is member 0.
 struct Shape {
     name: &'static str,
     members: u8,
+    /// Whether datagrams still get from one member to another.
     carries: fn(from: usize, to: usize) -> bool,
+    /// Whether the old leader can still reach a majority, and so is expected to serve clients.
     leader_serves: bool,
 }
 
@@ -53,7 +55,7 @@ const SHAPES: [Shape; 6] = [
 #[command(mut_arg("modes", |modes| modes.default_value("tree").hide(true)))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Partitions {
-    /// How many fresh clusters for each shape
+    /// How many fresh clusters to start for each pattern of cut links
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
     /// The folder for the CSV file
@@ -79,7 +81,8 @@ impl Partitions {
         results.publish(&self.out.join("partitions.csv"))
     }
 
-    /// The longest pause in the writes or the reads of any member that should serve, in milliseconds.
+    /// Cuts the links of one fresh cluster. Returns the longest pause, in milliseconds, in the writes or reads of any
+    /// member that is expected to serve.
     async fn trial(&self, shape: &Shape) -> Result<f64> {
         let (setup, size) = (self.setup.with_members(shape.members), usize::from(shape.members));
         let distance = Distance::start(cluster::peer_addresses(&setup), Conditions::none_between(shape.members))?;

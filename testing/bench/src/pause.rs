@@ -14,14 +14,15 @@ use crate::scrape::Sample;
 
 const CALM: Duration = Duration::from_secs(2);
 const BEFORE_SIGNAL: Duration = Duration::from_millis(500);
-/// Longer than any follower waits before it campaigns, with the default timers.
+/// How long the load continues after the signal. With the default timers, every follower would campaign within this
+/// time.
 const AFTER_SIGNAL: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Victim {
-    /// SIGKILL the follower that passes on the most, with the load at the leader
+    /// Send SIGKILL to the follower that relays the most, while the leader takes the load
     Relay,
-    /// SIGTERM the leader, with the load at a follower
+    /// Send SIGTERM to the leader, while a follower takes the load
     Leader,
 }
 
@@ -31,10 +32,10 @@ enum Victim {
 pub struct Pause {
     /// Which member to stop
     victim: Victim,
-    /// Puts a second; a pause shorter than the time between two cannot be seen
+    /// Puts per second. A pause shorter than the gap between two puts cannot be seen
     #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
-    /// How many times to stop one; it is started again each time
+    /// How many times to stop a member. The member is restarted after each trial
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     trials: u8,
     #[command(flatten)]
@@ -45,7 +46,7 @@ pub struct Pause {
 
 impl Pause {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.setup.members >= 3, "a cluster needs at least 3 members to outlive one");
+        ensure!(self.setup.members >= 3, "--members must be at least 3, so that the cluster survives the loss of one");
         ensure!(!self.workload.all_members, "--all-members would send puts to the member that is stopped");
         let mut table = Table::new();
         table.load_preset(presets::ASCII_MARKDOWN);
@@ -87,7 +88,7 @@ impl Pause {
         cluster.wait_for_leader().await?;
 
         let after = cluster.scrape().await?;
-        // The victim's counters began again at its restart.
+        // The victim's counters were reset to zero when it restarted.
         let earlier = |place: usize| if place == victim { 0 } else { before[place].elections };
         let elections: u64 = after.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
         let errors = if tally.errors.is_empty() { "0".to_owned() } else { format!("{:?}", tally.errors) };
@@ -95,11 +96,12 @@ impl Pause {
     }
 }
 
-/// A round carries the part of the tree below its receiver, so the most bytes go with the most members below.
+/// Returns the follower that sent the most bytes of rounds between the two scrapes. A round includes the subtree below
+/// its receiver, so that follower is the relay with the most members below it.
 fn busiest_relay(before: &[Sample], after: &[Sample]) -> Result<usize> {
     let passed_on = |place: &usize| after[*place].round_bytes_sent.saturating_sub(before[*place].round_bytes_sent);
     let relays = (0..after.len()).filter(|place| !after[*place].is_leader && passed_on(place) > 0);
-    relays.max_by_key(passed_on).context("no follower passes rounds on; give more --members")
+    relays.max_by_key(passed_on).context("no follower relays rounds; raise --members")
 }
 
 fn longest_pause(tally: &Tally) -> String {

@@ -1,5 +1,6 @@
-//! One Range repeated as cheaply as a client can: HTTP/2 frames are encoded once and written in batches, and answers are
-//! only counted. On two cores, any real client would leave no core for a member's second thread.
+//! A client that repeats one Range as cheaply as possible. It encodes the request once, writes HTTP/2 frames in
+//! batches, and only counts the responses. On two cores, a real client would leave no core for a member's second
+//! thread.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -29,13 +30,14 @@ const FRAME_HEAD_BYTES: usize = 9;
 const WINDOW_BYTES: u32 = 1 << 30;
 const READ_BYTES: usize = 256 << 10;
 
-/// In HPACK: `POST` and `http` from the static table, then four fields that enter the dynamic table.
+/// The HPACK headers of the first request. `POST` and `http` come from the static table, and the other four fields are
+/// added to the dynamic table.
 const FIRST_HEAD: &[u8] =
     b"\x83\x86\x44\x16/etcdserverpb.KV/Range\x41\x05bench\x5f\x10application/grpc\x40\x02te\x08trailers";
-/// The same, with those four taken from the dynamic table.
+/// The HPACK headers of every later request, which take those four fields from the dynamic table.
 const LATER_HEAD: &[u8] = b"\x83\x86\xc1\xc0\xbf\xbe";
 
-/// What a client sends before its first request: the preface, and default settings.
+/// The bytes that a client sends before its first request: the HTTP/2 preface and an empty SETTINGS frame.
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -44,8 +46,8 @@ pub struct Answered {
     pub data_bytes: u64,
 }
 
-/// One connection. It ignores the server's flow control, so the calls under way must fit the 64 KiB that every server
-/// allows.
+/// One connection that pipelines requests. It ignores the server's flow control, so the requests in flight must fit in
+/// the 64 KiB that every server allows.
 pub struct Pipeline {
     socket: TcpStream,
     next_stream: u32,
@@ -71,7 +73,7 @@ impl Pipeline {
         Ok(Self { socket, next_stream: 1, incoming: BytesMut::new(), outgoing })
     }
 
-    /// Keeps between one and two batches under way until `end`, then waits for the last answers.
+    /// Keeps between one and two batches of `request` in flight until `end`, and then waits for the last responses.
     pub async fn repeat(&mut self, request: &RangeRequest, batch: u16, end: Instant) -> Result<Answered> {
         let (message, batch) = (grpc_message(request), u64::from(batch));
         let (mut sent, mut answered, mut released_bytes) = (0, Answered::default(), 0);
@@ -105,7 +107,7 @@ impl Pipeline {
     }
 }
 
-/// Counts the whole frames that have arrived, and replies to those that ask for it.
+/// Consumes the complete frames in `incoming`. Counts the responses, and acknowledges SETTINGS and PING frames.
 fn take_frames(incoming: &mut BytesMut, outgoing: &mut Vec<u8>, answered: &mut Answered) -> Result<()> {
     while let Some((head, rest)) = incoming.split_first_chunk::<FRAME_HEAD_BYTES>()
         && let Some(payload) = rest.get(..(&head[..]).get_uint(3) as usize)

@@ -1,4 +1,5 @@
-//! The experiment that times a limited Range in stores of different sizes, which run side by side and are asked in turn.
+//! The experiment that times a Range with a limit in stores of different sizes. The stores run side by side and are
+//! read in turn.
 
 use std::time::Instant;
 
@@ -23,10 +24,10 @@ const TXNS_AT_ONCE: usize = 16;
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
 #[command(mut_arg("members", |members| members.default_value("1")))]
 pub struct Range {
-    /// How many keys each store holds; the first is the base of the ratios
+    /// How many keys each store holds. Ratios are relative to the first
     #[arg(long, value_delimiter = ',', default_value = "100000,1000000")]
     keys: Vec<u32>,
-    /// How many keys a Range returns. It runs from a random key to the end, and counts all of those
+    /// How many keys a Range returns. The Range runs from a random key to the last key, and counts all keys in between
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u32).range(1..))]
     limit: u32,
     /// How many Ranges each store answers
@@ -85,6 +86,7 @@ impl Range {
     }
 }
 
+/// Puts the keys numbered from 0 up to `keys`, in large txns.
 pub async fn fill(client: &KvClient<Channel>, keys: u32, value_bytes: usize) -> Result<()> {
     let value = Bytes::from(vec![b'v'; value_bytes]);
     let mut outstanding = JoinSet::new();
@@ -102,7 +104,7 @@ pub async fn fill(client: &KvClient<Channel>, keys: u32, value_bytes: usize) -> 
     Ok(())
 }
 
-/// A txn that puts the keys of these numbers.
+/// Returns a txn that puts `value` at the key of each number.
 pub fn puts(numbers: impl Iterator<Item = u32>, value: &Bytes) -> TxnRequest {
     let put = |number| {
         let put = PutRequest { key: key(number), value: value.clone(), ..PutRequest::default() };

@@ -1,4 +1,4 @@
-//! Lays measurements out as Markdown tables, with a column for each.
+//! Formats measurements as a Markdown table, with a column for each measurement.
 
 use std::time::Duration;
 
@@ -11,9 +11,10 @@ pub const BASELINE: &str = "raft";
 
 pub const MEBIBYTE: f64 = 1_048_576.0;
 
-/// A heading, and the measurement under it.
+/// A column's heading and the measurement that the column shows.
 pub type Column = (String, Measurement);
 
+/// One row of the table: its name, and how to compute its value from a measurement.
 struct Figure {
     name: &'static str,
     decimals: usize,
@@ -48,16 +49,17 @@ fn each_put(run: &Measurement, total: u64) -> Option<f64> {
     ratio(total as f64, run.tally.successes() as f64)
 }
 
+/// Returns `value / base`, or `None` if `base` is not positive.
 pub fn ratio(value: f64, base: f64) -> Option<f64> {
     (base > 0.0).then(|| value / base)
 }
 
-/// By nearest rank.
+/// Returns a percentile of sorted values by the nearest-rank method, or `None` if there are no values.
 pub fn percentile<T: Copy>(sorted: &[T], percent: usize) -> Option<T> {
     sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1)).copied()
 }
 
-/// Leaves `values` sorted. That of none is NaN.
+/// Sorts `values` and returns their median. The median of no values is NaN.
 pub fn median(values: &mut [f64]) -> f64 {
     if values.is_empty() {
         return f64::NAN;
@@ -66,19 +68,20 @@ pub fn median(values: &mut [f64]) -> f64 {
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
-/// The median of each side, and the median ratio of the second to the first. The machine's speed drifts, so each
-/// figure is set against the one that was measured next to it.
+/// Returns the median of each side, and the median ratio of the second side to the first. The machine's speed drifts,
+/// so each ratio is taken between two values that were measured next to each other.
 pub fn compare_pairs(sides: [Vec<f64>; 2]) -> [f64; 3] {
     let mut ratios: Vec<_> = sides[0].iter().zip(&sides[1]).map(|(first, second)| second / first).collect();
     let [first, second] = sides.map(|mut side| median(&mut side));
     [first, second, median(&mut ratios)]
 }
 
+/// Converts a duration to milliseconds, and `None` to NaN.
 pub fn millis(span: Option<Duration>) -> f64 {
     span.map_or(f64::NAN, |span| span.as_secs_f64() * 1e3)
 }
 
-/// If a column has the heading `baseline`, the others also show their ratio to it.
+/// Builds the table. If a column has the heading `baseline`, the other columns also show their ratio to that column.
 pub fn table(columns: &[Column], baseline: Option<&str>) -> Table {
     let baseline = columns.iter().find(|(heading, _)| Some(heading.as_str()) == baseline);
     let mut table = Table::new();

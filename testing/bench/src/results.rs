@@ -1,4 +1,4 @@
-//! Rows of figures, written as CSV, printed as a table, and drawn as SVG.
+//! Collects rows of figures, and writes them as CSV, prints them as a table or draws them as SVG.
 
 use std::path::Path;
 
@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use comfy_table::{Table, presets};
 use plotters::prelude::*;
 
-/// Each row belongs to a series, such as a mode. No name or number holds a comma, so CSV needs no quoting.
+/// A table of figures in which each row belongs to a series, such as a mode. Names must not contain commas, because the
+/// CSV file is written without quoting.
 pub struct Results {
     columns: Vec<&'static str>,
     rows: Vec<(String, Vec<f64>)>,
@@ -14,12 +15,12 @@ pub struct Results {
 
 pub struct Plot<'a> {
     pub title: &'a str,
-    /// Column names.
+    /// `x` and `y` are the names of the columns to plot.
     pub x: &'a str,
     pub y: &'a str,
 }
 
-/// They stay apart for colour-blind readers too.
+/// The colours of the series, chosen so that colour-blind readers can tell them apart.
 const COLOURS: [RGBColor; 6] = [
     RGBColor(90, 90, 90),
     RGBColor(213, 94, 0),
@@ -29,7 +30,7 @@ const COLOURS: [RGBColor; 6] = [
     RGBColor(230, 159, 0),
 ];
 
-/// A count stays a whole number.
+/// Formats a figure with up to two decimals, and fewer for large figures. A whole number gets no decimals.
 pub fn rounded(value: f64) -> String {
     if value.fract() == 0.0 {
         return value.to_string();
@@ -57,7 +58,7 @@ impl Results {
         std::iter::once(heading).chain(rows)
     }
 
-    /// Writes the CSV file, and prints the same as a table.
+    /// Writes the rows to a CSV file, and prints them as a table.
     pub fn publish(&self, file: &Path) -> Result<()> {
         let text: String = self.cells().map(|row| row.join(",") + "\n").collect();
         std::fs::write(file, text).with_context(|| format!("cannot write {}", file.display()))?;
@@ -120,7 +121,7 @@ impl Results {
                     .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
             }
             if place + 1 == plots.len() {
-                // The legend goes where the lines do not end.
+                // Put the legend in the right-hand corner that is away from the ends of the lines.
                 let furthest =
                     series.iter().flat_map(|(_, points)| points).max_by(|one, other| one.0.total_cmp(&other.0));
                 let ends_low = furthest.is_some_and(|point| point.1 < end(|point| point.1) / 2.0);

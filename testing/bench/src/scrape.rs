@@ -7,10 +7,11 @@ use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-/// Long, because an overloaded machine is one of the things measured.
+/// How long a scrape may take. It is generous because some experiments overload the machine on purpose.
 const DEADLINE: Duration = Duration::from_secs(15);
 const MAX_RESPONSE_BYTES: u64 = 4 * 1024 * 1024;
 
+/// One member's metrics at one moment. For a member of etcd, the metrics that only epiraft has are zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
     pub taken: Instant,
@@ -33,7 +34,7 @@ pub struct Sample {
     pub snapshots_received: u64,
 }
 
-/// Asks all at once, so that the samples are close in time.
+/// Scrapes all members concurrently, so that the samples are close in time.
 pub async fn all(addresses: impl Iterator<Item = SocketAddr>) -> Result<Vec<Sample>> {
     let scrapes: Vec<_> =
         addresses.map(|address| (address, tokio::spawn(tokio::time::timeout(DEADLINE, one(address))))).collect();
@@ -47,7 +48,7 @@ pub async fn all(addresses: impl Iterator<Item = SocketAddr>) -> Result<Vec<Samp
 
 async fn one(address: SocketAddr) -> Result<Sample> {
     let mut stream = TcpStream::connect(address).await?;
-    // In HTTP/1.0 the body is never chunked, and ends with the connection.
+    // Use HTTP/1.0, in which the body is never chunked and ends when the connection closes.
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
     let mut response = String::new();
     stream.take(MAX_RESPONSE_BYTES).read_to_string(&mut response).await?;
@@ -56,7 +57,7 @@ async fn one(address: SocketAddr) -> Result<Sample> {
 
     let required = |name| total(body, name).with_context(|| format!("{name} is missing"));
     let either = |ours, etcd| total(body, etcd).map_or_else(|| required(ours), Ok);
-    // A labelled counter appears only once it has counted something.
+    // A missing metric counts as zero, because a labelled counter appears only after its first increment.
     let optional = |name| total(body, name).unwrap_or_default() as u64;
     Ok(Sample {
         taken: Instant::now(),
@@ -80,7 +81,7 @@ async fn one(address: SocketAddr) -> Result<Sample> {
     })
 }
 
-/// The sum of a metric over all its labels.
+/// Returns the sum of a metric over all its labels, or `None` if the metric is missing.
 fn total(text: &str, name: &str) -> Option<f64> {
     let series = text.lines().filter_map(|line| line.strip_prefix(name)).filter(|rest| rest.starts_with([' ', '{']));
     series.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|sum, value| sum + value)

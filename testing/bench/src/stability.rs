@@ -1,4 +1,4 @@
-//! The experiment that makes life hard for a cluster whose leader is sound, and fails if it holds an election.
+//! The experiment that puts a cluster with a healthy leader under stress, and fails if the cluster holds an election.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,7 +32,9 @@ enum Hardship {
 #[command(mut_arg("members", |members| members.hide(true)))]
 #[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to try")))]
 pub struct Stability {
+    /// The kind of stress to apply
     hardship: Hardship,
+    /// How long to apply the stress
     #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(1..=86_400))]
     seconds: u64,
     #[command(flatten)]
@@ -41,7 +43,7 @@ pub struct Stability {
     workload: Workload,
 }
 
-/// Threads that spin until this is dropped.
+/// Starts two spinning threads for each core. The threads end when the returned handle is dropped.
 fn start_hogs() -> Arc<()> {
     let running = Arc::new(());
     for _ in 0..2 * std::thread::available_parallelism().map_or(1, usize::from) {
@@ -64,7 +66,7 @@ async fn keep_freezing(cluster: &Cluster, follower: usize) -> Result<()> {
 
 impl Stability {
     pub async fn run(self) -> Result<()> {
-        let (hardship, mode) = (self.hardship, self.setup.modes.first().context("no mode")?);
+        let (hardship, mode) = (self.hardship, self.setup.modes.first().context("--modes must name a mode")?);
         let (members, pace) = match hardship {
             Hardship::Hogs => (3, Pace::Clients(100)),
             Hardship::Overload => (51, Pace::Clients(10_000)),
@@ -72,7 +74,7 @@ impl Stability {
             Hardship::Freezing => (3, Pace::Rate(100)),
         };
         let setup = self.setup.with_members(members);
-        // So that the history of all members fits one machine.
+        // Keep the history short, so that all members fit in one machine's memory.
         let short_history = |_, config| Ok(format!("{config}\n[storage]\nauto_compaction = 50000\n"));
         let (mut cluster, _distance) = match hardship {
             Hardship::Wan => {
@@ -101,7 +103,7 @@ impl Stability {
             growth(|sample| sample.leader_suspicions),
             growth(|sample| sample.link_silences)
         );
-        ensure!(elections == 0, "a sound leader was deposed");
+        ensure!(elections == 0, "the cluster held an election although its leader was healthy");
         Ok(())
     }
 }

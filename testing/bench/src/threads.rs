@@ -1,5 +1,5 @@
-//! The experiment that compares serializable reads at two lone members, which differ in `client_threads`. They run side
-//! by side and are loaded in turn.
+//! The experiment that compares the rate of serializable reads at two single-member clusters that differ in
+//! `client_threads`. The two run side by side and are loaded in turn.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -30,16 +30,16 @@ const COLUMNS: [&str; 6] = [
 #[derive(clap::Args)]
 #[command(mut_arg("members", |members| members.default_value("1").hide(true)))]
 #[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode of the members")))]
-#[command(mut_arg("runs", |runs| runs.default_value("15").help("How many pairs of spells")))]
+#[command(mut_arg("runs", |runs| runs.default_value("15").help("How many times to measure each member")))]
 #[command(mut_arg("milliseconds", |milliseconds| milliseconds.default_value("500")))]
 pub struct Threads {
-    /// The client threads of the first member
+    /// The number of client threads of the first member
     #[arg(long, default_value_t = 1)]
     before: u16,
-    /// The client threads of the second member
+    /// The number of client threads of the second member
     #[arg(long, default_value_t = 2)]
     after: u16,
-    /// How many keys a read returns; each size is a trial
+    /// How many keys a read returns. Each number is measured separately
     #[arg(long, value_delimiter = ',', default_value = "1,100", value_parser = value_parser!(u32).range(1..=10_000))]
     keys: Vec<u32>,
     /// The size of each value
@@ -72,13 +72,13 @@ fn own_cpu_seconds() -> f64 {
 
 impl Threads {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.setup.members == 1, "this experiment runs lone members");
+        ensure!(self.setup.members == 1, "this experiment needs --members 1");
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
         let mut sides = [self.start(self.before, 0).await?, self.start(self.after, 1).await?];
         let mut results = Results::new(&COLUMNS);
         for &keys in &self.keys {
             for side in &mut sides {
-                // A warm-up.
+                // Warm the member up, and discard the result.
                 self.spell(side, keys).await?;
             }
             let (mut rates, mut cores) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
@@ -100,7 +100,8 @@ impl Threads {
     async fn start(&self, threads: u16, ordinal: u8) -> Result<Side> {
         let mut setup = self.setup.clone();
         setup.limits.push(format!("client_threads = {threads}"));
-        let cluster = Cluster::start_beside(&setup, setup.modes.first().context("no mode")?, ordinal).await?;
+        let cluster =
+            Cluster::start_beside(&setup, setup.modes.first().context("--modes must name a mode")?, ordinal).await?;
         let address = cluster.client_addresses()[0];
         let mut pipelines = Vec::new();
         for _ in 0..self.connections {
@@ -111,7 +112,7 @@ impl Threads {
         Ok(Side { cluster, pipelines })
     }
 
-    /// Returns the reads a second, and how many cores the member kept busy.
+    /// Loads one member for `--milliseconds`. Returns the reads per second, and how many cores the member kept busy.
     async fn spell(&self, side: &mut Side, keys: u32) -> Result<(f64, f64)> {
         let range_end = if keys > 1 { range::key(keys) } else { Default::default() };
         let request = RangeRequest { key: range::key(0), range_end, serializable: true, ..Default::default() };
@@ -123,9 +124,12 @@ impl Threads {
         }
         let patience = self.turns.spell() + ANSWER_DEADLINE;
         let mut reads = 0;
-        for (answered, pipeline) in tokio::time::timeout(patience, running.join_all()).await.context("no answer")? {
+        for (answered, pipeline) in
+            tokio::time::timeout(patience, running.join_all()).await.context("the member did not answer")?
+        {
             let answered = answered?;
-            // A refusal has no data, and would otherwise count as a very fast read. All real answers have one size.
+            // Check the amount of data, because a refused read has none and would otherwise count as a very fast read.
+            // All successful responses have the same size.
             let each = u64::from(keys) * (range::key(0).len() as u64 + u64::from(self.value_bytes));
             let is_whole =
                 answered.data_bytes >= answered.calls * each && answered.data_bytes.is_multiple_of(answered.calls);

@@ -1,4 +1,5 @@
-//! The comparison with etcd: the same load generator on each in turn, with default settings, as medians.
+//! The experiment that compares epiraft with etcd. It runs the same load generator against each in turn, with default
+//! settings, and reports medians.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,14 +17,14 @@ use crate::{compactor, range};
 
 const CLIENTS: Pace = Pace::Clients(100);
 const ETCD_RETRIES: usize = 4;
-/// Long enough for several snapshots.
+/// How many times longer than usual the load with compaction runs, so that it spans several snapshots.
 const COMPACTED_SPELLS: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Trial {
     /// At 3 members: puts, one client's latency, reads, ten times the keys and clients
     Small,
-    /// At 3 members: puts of 8 KiB and of 64 KiB, and what they cost the disk
+    /// At 3 members: puts of 8 KiB and of 64 KiB, and the bytes that they write to disk
     Values,
     /// Puts at 15 members
     Medium,
@@ -40,6 +41,7 @@ pub struct Versus {
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
+    /// The trials to run
     #[arg(long, value_delimiter = ',', default_value = "small,values,medium,large,memory")]
     trials: Vec<Trial>,
     #[command(flatten)]
@@ -55,7 +57,7 @@ type Figures = Vec<(String, f64)>;
 impl Versus {
     pub async fn run(self) -> Result<()> {
         std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
+        let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
         let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
         for &trial in &self.trials {
             let mut runs: [Vec<Figures>; 2] = Default::default();
@@ -67,13 +69,13 @@ impl Versus {
                     runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
                 results.add(name, [theirs, ours, ours / theirs]);
             }
-            // After each trial, so that a later failure loses nothing.
+            // Publish after each trial, so that a later failure does not lose the results so far.
             results.publish(&self.out.join("etcd.csv"))?;
         }
         Ok(())
     }
 
-    /// Runs a spell of load. Returns also the whole cluster's CPU for each request, in µs.
+    /// Runs the load for `--milliseconds`. Returns the tally, and the whole cluster's CPU time per request in µs.
     async fn spell(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
         let before = cluster.footprint()?.cpu_seconds;
         let tally = generator.run(pace, self.turns.spell()).await?;
@@ -83,11 +85,12 @@ impl Versus {
         Ok((tally, cost))
     }
 
-    /// On few cores a large etcd cluster does not always form, or keep a leader. Epiraft gets no second chance.
+    /// Runs a trial, and retries it if a large cluster of etcd fails. On a machine with few cores, such a cluster
+    /// sometimes fails to form or to keep a leader. A trial of epiraft is never retried.
     async fn patient_trial(&self, trial: Trial, system: &str) -> Result<Figures> {
         for _ in (0..ETCD_RETRIES).filter(|_| system == ETCD && trial == Trial::Large) {
             match self.trial(trial, system).await {
-                Err(error) => eprintln!("{system}: trying again, after: {error:#}"),
+                Err(error) => eprintln!("{system}: the trial failed and will be retried: {error:#}"),
                 figures => return figures,
             }
         }
@@ -149,9 +152,10 @@ impl Versus {
             let leader = cluster.wait_for_leader().await?;
             let mut note = |name: &str, value| figures.push((format!("3 members: {kibibytes} KiB: {name}"), value));
             note("puts/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
-            // A store that only grows needs no snapshot, so the cost to the disk shows only with compaction.
+            // A store that only grows needs no snapshot, so the full cost in disk writes shows only with compaction.
             let compacted = async {
-                // The first snapshot is owed for the puts before.
+                // Run once without measuring, because the first snapshot also pays for the puts made before compaction
+                // began.
                 generator.run(CLIENTS, self.turns.spell()).await?;
                 let before = cluster.bytes_written()?;
                 anyhow::Ok((before, generator.run(CLIENTS, self.turns.spell() * COMPACTED_SPELLS).await?))
@@ -171,7 +175,8 @@ impl Versus {
         Ok(figures)
     }
 
-    /// Once start-up has died down: the CPU of all members in percent of a core, and the most memory of one in MiB.
+    /// Waits for start-up to finish, and measures the idle cluster. Returns the CPU of all members in percent of a
+    /// core, and the memory of the largest member in MiB.
     async fn idle(cluster: &Cluster) -> Result<(f64, f64)> {
         let span = Duration::from_secs(3);
         tokio::time::sleep(span).await;

@@ -15,7 +15,7 @@ use crate::report;
 #[command(mut_arg("members", |members| members.default_value("9")))]
 #[command(mut_arg("modes", |modes| modes.default_value("raft,tree")))]
 pub struct Wan {
-    /// Puts a second, sent on schedule however slow the answers
+    /// Puts per second. They are sent on schedule, however slow the responses are
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
     /// How long to measure each mode, after a warm-up

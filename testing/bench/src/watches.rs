@@ -1,4 +1,4 @@
-//! The experiment that measures what idle watches on other keys cost puts.
+//! The experiment that measures how much idle watches on other keys slow down puts.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -25,10 +25,10 @@ pub struct Watches {
     /// How many watches the leader holds; half are on a key, and half on a prefix
     #[arg(long, default_value_t = 10_000)]
     watches: usize,
-    /// How many pairs of spells, one with the watches and one without
+    /// How many rounds to run. Each round measures once with the watches and once without
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
-    /// How long each spell lasts
+    /// How long each measurement lasts
     #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(1..))]
     milliseconds: u64,
     /// How many puts are under way at once
@@ -53,7 +53,7 @@ impl Watches {
             let address = cluster.client_addresses()[leader];
             let mut rates = [Vec::new(), Vec::new()];
             for round in 0..usize::from(self.rounds) {
-                // The order alternates, so that a drift favours neither.
+                // Alternate the order, so that a drift in the machine's speed favours neither side.
                 for watched in [round % 2, 1 - round % 2] {
                     let streams = open(address, watched * self.watches, self.workload.keys).await?;
                     let tally = generator.run(pace, spell).await?;
@@ -80,7 +80,8 @@ struct Stream {
     ids: Vec<i64>,
 }
 
-/// The watched keys lie between those that are written, so that no search can rule them all out at once.
+/// Opens `watches` watches on keys that are never written. The watched keys are interleaved with the written keys, so
+/// that the member cannot rule out all watches with one range check.
 async fn open(address: SocketAddr, watches: usize, keys: u64) -> Result<Vec<Stream>> {
     let create = |number: usize| {
         let stem = format!("bench/{:08}/{number}", number as u64 % keys);
@@ -112,7 +113,8 @@ impl Stream {
         self.answers.message().await?.context("a watch stream ended")
     }
 
-    /// The answers show that each watch was alive and idle until now, and is gone before the next spell.
+    /// Cancels the stream's watches and waits for the confirmations. The confirmations prove that each watch was alive
+    /// and idle, and that it is gone before the next measurement.
     async fn cancel(mut self) -> Result<()> {
         for &watch_id in &self.ids {
             let request_union = Some(RequestUnion::CancelRequest(WatchCancelRequest { watch_id }));

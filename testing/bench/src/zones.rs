@@ -18,7 +18,7 @@ use crate::wan;
 #[command(mut_arg("modes", |modes| modes.default_value("raft,tree")))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Zones {
-    /// Puts a second at each member, and as many reads
+    /// How many puts, and how many reads, each member receives per second
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
     /// How long to measure each mode, after a warm-up

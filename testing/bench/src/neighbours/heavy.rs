@@ -1,5 +1,5 @@
-//! The heavy clients. They run on a thread of their own and decode no large answer, so that their own work does not
-//! delay the calls that are measured.
+//! The heavy clients, called neighbours. They run on their own thread and do not decode large responses, so that their
+//! own work does not delay the calls that are measured.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -31,13 +31,15 @@ const SLOW_BYTES_PER_SECOND: u32 = 256 << 10;
 pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const READ_BYTES: usize = 256 << 10;
 
-/// A watch of the keys from `bench/` to `bench0`, which JSON gives in base64.
+/// The start of the watched range, which runs from `bench/` to `bench0`. `JSON_WATCH` gives the same range in base64.
 const WATCHED: &str = "bench/";
 const JSON_WATCH: &str = r#"{"create_request":{"key":"YmVuY2gv","range_end":"YmVuY2gw"}}"#;
-/// A value that is put after the bulk delete, and the same in base64. A watcher that has it has had every event.
+/// The value that is put after the bulk delete. A watcher that has received it has received every event.
+/// `LAST_VALUE_IN_JSON` is the same value in base64.
 const LAST_VALUE: &str = "the last one";
 const LAST_VALUE_IN_JSON: &str = "dGhlIGxhc3Qgb25l";
-/// The last event ends the stream, so it is looked for only this far back.
+/// How many trailing bytes of a stream are searched for the last value. Nothing follows the last event, so the tail is
+/// enough.
 const TAIL_BYTES: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -48,7 +50,7 @@ pub enum Neighbour {
     Delete,
     /// Watchers of a bulk delete, over gRPC
     GrpcWatchers,
-    /// The same over JSON
+    /// Watchers of a bulk delete, over JSON
     JsonWatchers,
     /// Clients that each ask for one large range, read it slowly for a while, and then read the rest
     Readers,
@@ -65,25 +67,25 @@ pub struct Sizes {
     /// How many watchers there are, each with its own connection
     #[arg(long, default_value_t = 200)]
     watchers: u16,
-    /// How many keys the delete that they watch removes
+    /// How many keys the watched delete removes
     #[arg(long, default_value_t = 50_000, value_parser = value_parser!(u32).range(1..))]
     watched_keys: u32,
     /// How many slow readers there are, each with its own connection
     #[arg(long, default_value_t = 100)]
     readers: u16,
-    /// How many MB each asks for
+    /// How many MB each slow reader asks for
     #[arg(long, default_value_t = 40, value_parser = value_parser!(u16).range(1..=2000))]
     read_megabytes: u16,
     /// How many TLS handshakes are under way at once
     #[arg(long, default_value_t = 500)]
     handshakes: u16,
-    /// How long the readers are slow, the handshakes go on, and `none` lasts
+    /// How many seconds the readers stay slow, the handshakes continue, and the neighbour `none` lasts
     #[arg(long, default_value_t = 10)]
     seconds: u16,
 }
 
 impl Sizes {
-    /// How many keys the neighbour needs, and the size of their values.
+    /// Returns how many keys must be loaded for the neighbour, and the size of their values.
     pub fn keys(self, neighbour: Neighbour) -> (u32, usize) {
         match neighbour {
             Neighbour::None | Neighbour::Handshakes => (0, SMALL_VALUE_BYTES),
@@ -96,7 +98,7 @@ impl Sizes {
     }
 }
 
-/// The neighbour and the small clients all use the leader, where they can do and suffer the most harm.
+/// The cluster to load. The neighbour and the small clients all connect to the leader, where they interfere the most.
 pub struct Target {
     pub members: Vec<SocketAddr>,
     pub leader: usize,
@@ -109,7 +111,8 @@ impl Target {
     }
 }
 
-/// What came of the neighbour's own calls. A member could spare the small calls by not serving these.
+/// The results of the neighbour's own calls. They are reported because a member could keep the small calls fast simply
+/// by not serving the neighbour.
 #[derive(Default)]
 pub struct Outcome {
     pub elapsed: Duration,
@@ -127,7 +130,7 @@ impl Outcome {
     }
 }
 
-/// Calls that are under way, and are cut off at one deadline.
+/// The neighbour's calls in flight. All of them are cancelled at the same deadline.
 struct Calls {
     running: JoinSet<Result<()>>,
     deadline: Instant,
@@ -140,7 +143,7 @@ impl Calls {
         self.running.spawn(async { call.await.context("cut off")? });
     }
 
-    /// Waits until no more than `most` are under way.
+    /// Waits until at most `most` calls are in flight.
     async fn wait_for_at_most(&mut self, most: usize) -> Result<()> {
         while self.running.len() > most {
             self.outcome.record(self.running.join_next().await.expect("one is under way")?);
@@ -185,7 +188,7 @@ impl Neighbour {
     }
 }
 
-/// Returns when each member's own store has the key, or lacks it.
+/// Waits until every member's local store has the key, or, if `present` is false, until none has it.
 pub async fn until_all_show(channels: &[Channel], key: Bytes, present: bool) {
     let request = RangeRequest { key, serializable: true, ..Default::default() };
     for channel in channels {
@@ -196,7 +199,8 @@ pub async fn until_all_show(channels: &[Channel], key: Bytes, present: bool) {
     }
 }
 
-/// Lasts until every member has applied the delete, which may be long after the call has timed out.
+/// Deletes all loaded keys and waits until every member has applied the delete, which may be long after the call has
+/// timed out.
 async fn delete(target: Target) -> Result<()> {
     let mut channels = Vec::new();
     for address in &target.members {
@@ -222,7 +226,7 @@ enum Watcher {
 }
 
 impl Watcher {
-    /// Returns once the member has confirmed the watch.
+    /// Opens a watch, and returns once the member has confirmed it.
     async fn open(address: SocketAddr, neighbour: Neighbour) -> Result<Self> {
         if neighbour == Neighbour::GrpcWatchers {
             let create = WatchCreateRequest { key: WATCHED.into(), range_end: KEYS_END.into(), ..Default::default() };
@@ -232,7 +236,8 @@ impl Watcher {
             return Ok(Self::Grpc(answer));
         }
         let mut socket = TcpStream::connect(address).await?;
-        // In HTTP/1.0 the body is never chunked, so nothing can come between the bytes that are looked for.
+        // Use HTTP/1.0, in which the body is never chunked, so that no chunk header can split the text that is searched
+        // for.
         let request = format!("POST /v3/watch HTTP/1.0\r\nContent-Length: {}\r\n\r\n{JSON_WATCH}", JSON_WATCH.len());
         socket.write_all(request.as_bytes()).await?;
         let mut watcher = Self::Json(socket);
@@ -268,7 +273,8 @@ async fn read_slowly(address: SocketAddr, slow_until: Instant) -> Result<()> {
     Ok(())
 }
 
-/// No session is resumed, so each handshake costs the member a key exchange, a signature and a certificate check.
+/// Returns a TLS connector that never resumes a session. Each handshake then costs the member a key exchange, a
+/// signature and a certificate check.
 fn connector(tls: &Tls) -> Result<TlsConnector> {
     let [ca, cert, key] = [&tls.ca, &tls.cert, &tls.key].map(|path| path.as_ref().expect("the cluster has TLS"));
     let mut roots = rustls::RootCertStore::empty();
@@ -288,7 +294,7 @@ async fn shake_hands(address: SocketAddr, connector: TlsConnector) -> Result<()>
     socket.set_nodelay(true)?;
     let mut stream = connector.connect(address.ip().into(), socket).await?;
     stream.write_all(PREFACE).await?;
-    // In TLS 1.3 only the member's first byte shows that it has accepted the client's certificate.
+    // In TLS 1.3, a client learns that its certificate was accepted only when the member sends its first byte.
     stream.read_u8().await?;
     Ok(stream.shutdown().await?)
 }

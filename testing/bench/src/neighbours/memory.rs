@@ -1,7 +1,7 @@
-//! Follows the members' peak resident memory, and holds them to a cap.
+//! Tracks the members' peak resident memory, and kills a member that exceeds a cap.
 //!
-//! A cgroup would need privileges, so the cap is enforced from outside, by killing. Unlike a cgroup's it leaves out the
-//! page cache, and the member cannot see it.
+//! The cap is enforced from outside because a cgroup would need privileges. Unlike a cgroup's limit, this cap does not
+//! count the page cache, and the member cannot see it.
 
 use std::fs;
 use std::time::Duration;
@@ -23,10 +23,12 @@ struct Usage {
     process: u32,
     first_bytes: u64,
     peak_bytes: u64,
+    /// Whether the member has exited, or was killed for exceeding the cap.
     is_lost: bool,
 }
 
-/// The kernel keeps the peak, so none is missed between two polls. A process that has ended has none.
+/// Returns a process's peak resident memory, or `None` if the process has ended. The kernel tracks the peak, so a spike
+/// between two polls is not missed.
 fn peak_bytes(process: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))?;
@@ -36,7 +38,7 @@ fn peak_bytes(process: u32) -> Option<u64> {
 impl<'a> Meter<'a> {
     pub fn start(cluster: &'a Cluster, cap_bytes: u64) -> Result<Self> {
         let start = |process| {
-            // By proc(5), this sets the peak back to the present size.
+            // Writing 5 to `clear_refs` resets the peak to the current size; see proc(5).
             fs::write(format!("/proc/{process}/clear_refs"), "5").context("cannot reset a member's peak memory")?;
             let bytes = peak_bytes(process).context("a member has ended")?;
             Ok(Usage { process, first_bytes: bytes, peak_bytes: bytes, is_lost: false })
@@ -44,6 +46,7 @@ impl<'a> Meter<'a> {
         Ok(Self { cluster, cap_bytes, members: cluster.process_ids().map(start).collect::<Result<_>>()? })
     }
 
+    /// Runs `work`, and checks the members' memory at intervals until `work` ends.
     pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> Result<T> {
         let mut work = std::pin::pin!(work);
         loop {

@@ -23,10 +23,11 @@ use crate::range;
 use crate::report::{MEBIBYTE, millis, percentile};
 use crate::results::Results;
 
-/// The small calls go on for this long after the neighbour, since a member may still be freeing what it left.
+/// How long the small calls continue after the neighbour has finished, because a member may still be freeing memory
+/// that the neighbour made it use.
 const AFTERMATH: Duration = Duration::from_secs(3);
 
-/// Both systems are given these limits, so that millions of keys fit and are loaded quickly.
+/// Both systems get this quota and the two txn limits below, so that millions of keys fit and load quickly.
 const QUOTA_BYTES: u64 = 8 << 30;
 const MAX_TXN_PUTS: usize = 5000;
 const MAX_TXN_BYTES: usize = 1 << 20;
@@ -50,10 +51,10 @@ pub struct Neighbours {
     /// The neighbours to run, each on a fresh cluster
     #[arg(long, value_delimiter = ',', default_value = "none,delete,grpc-watchers,json-watchers,readers,handshakes")]
     neighbours: Vec<Neighbour>,
-    /// The most seconds that epiraft gets for loading a neighbour's keys, and again for the neighbour
+    /// The time limit in seconds for epiraft. It applies once to loading the keys, and again to running the neighbour
     #[arg(long, default_value_t = 120, value_parser = value_parser!(u32).range(1..))]
     limit: u32,
-    /// The same for etcd
+    /// The time limit in seconds for etcd, which applies like --limit
     #[arg(long, default_value_t = 40, value_parser = value_parser!(u32).range(1..))]
     etcd_limit: u32,
     /// Kill a member once its resident memory passes this many MiB, as a container's limit would
@@ -83,9 +84,9 @@ impl Neighbours {
             for system in &self.setup.modes {
                 let series = format!("{}: {system}", neighbour.to_possible_value().expect("none is hidden").get_name());
                 eprintln!("{series}");
-                // A trial that breaks must not cost the figures of the others.
+                // Record a failed trial as NaN and go on, so that the figures of the other trials are not lost.
                 let rows = self.trial(neighbour, system).await.unwrap_or_else(|error| {
-                    eprintln!("  no figures: {error:#}");
+                    eprintln!("  the trial failed: {error:#}");
                     broken += usize::from(system != ETCD);
                     (HARM.map(|_| f64::NAN), LATENCY.map(|_| f64::NAN).into())
                 });
@@ -97,8 +98,8 @@ impl Neighbours {
         latency.publish(&self.out.join("neighbours-latency.csv"))?;
         let Self { limit, etcd_limit, memory_cap, .. } = self;
         println!(
-            "\nLatencies are in ms from when a call was due, and include calls that failed. `own delay` is the latest \
-             that the measuring thread woke.\nLoading and the neighbour are each cut off after {limit} s, or {etcd_limit} \
+            "\nLatencies are in ms from when a call was due, and include calls that failed. `own delay` is the longest \
+             time by which the measuring thread woke late.\nLoading and the neighbour are each cut off after {limit} s, or {etcd_limit} \
              s for etcd, which shows as fewer keys or as unfinished calls.\nA member is killed above {memory_cap} MiB."
         );
         ensure!(broken == 0, "{broken} trials of epiraft gave no figures");
@@ -156,16 +157,17 @@ impl Neighbours {
     }
 }
 
-/// Puts keys until all are there or the time is up, and waits until every member has them. Returns how many it put.
+/// Puts keys until all are stored or the time limit is reached, and waits until every member has them. Returns how many
+/// keys were put.
 async fn load(channels: &[Channel], leader: usize, (keys, value_bytes): (u32, usize), limit: Duration) -> Result<u32> {
     let (start, value) = (Instant::now(), Bytes::from(vec![b'v'; value_bytes]));
     let (mut client, mut loaded) = (client::kv(channels[leader].clone()), 0);
     while loaded < keys && start.elapsed() < limit {
         let end = keys.min(loaded + MAX_TXN_PUTS.min(MAX_TXN_BYTES / value_bytes) as u32);
         let txn = tokio::time::timeout(ANSWER_DEADLINE, client.txn(range::puts(loaded..end, &value)));
-        match txn.await.context("no answer while loading")? {
+        match txn.await.context("the leader did not answer a txn that loads the keys")? {
             Ok(_) => loaded = end,
-            // Loading is heavy enough to cause an election, and is not what is measured.
+            // Retry, because loading is heavy enough to cause an election and is not part of the measurement.
             Err(status) if status.code() == Code::Unavailable => tokio::time::sleep(heavy::POLL_INTERVAL).await,
             Err(status) => return Err(status).context("cannot load the keys"),
         }
@@ -174,12 +176,12 @@ async fn load(channels: &[Channel], leader: usize, (keys, value_bytes): (u32, us
         ensure!(loaded > 0, "no key was loaded in {limit:?}");
         eprintln!("  loaded {loaded} of {keys} keys in {:.1?}", start.elapsed());
         let spread = heavy::until_all_show(channels, range::key(loaded - 1), true);
-        tokio::time::timeout(limit, spread).await.context("a member has not got the keys")?;
+        tokio::time::timeout(limit, spread).await.context("a member did not receive the loaded keys in time")?;
     }
     Ok(loaded)
 }
 
-/// The highest term among the members that answer. Each election raises it, in both systems.
+/// Returns the highest term among the members that answer. In both systems, each election raises the term.
 async fn term(channels: &[Channel]) -> f64 {
     let mut highest = f64::NAN;
     for channel in channels {

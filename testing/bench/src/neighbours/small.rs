@@ -1,7 +1,7 @@
-//! The small clients, which a neighbour must not hurt. Each makes one call a second.
+//! The small clients, whose calls a neighbour should not slow down. Each client makes one call a second.
 //!
-//! A call is timed from when it was due. One that could not be sent, because the last was still unanswered, is sent late
-//! and counts that wait too. So a stall shows in every call that it delays.
+//! A call is timed from when it was due. If the previous call is still unanswered, the call is sent late and its
+//! latency includes that wait. A stall therefore shows in every call that it delays.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -21,7 +21,8 @@ use super::Failures;
 use super::heavy::Target;
 use crate::load::{ANSWER_DEADLINE, UNANSWERED, error_kind};
 
-/// For each kind of call. They share a connection, and are spread evenly over the period.
+/// The number of clients for each kind of call. The clients of one kind share a connection, and their calls are spread
+/// evenly over the period.
 const CLIENTS: u32 = 100;
 const PERIOD: Duration = Duration::from_secs(1);
 const VALUE: Bytes = Bytes::from_static(&[b'v'; 256]);
@@ -41,9 +42,10 @@ impl Call {
 pub struct Record {
     pub latencies: BTreeMap<Call, Vec<Duration>>,
     pub failures: Failures,
-    /// Those that the member said were gone, and those whose last keep-alive failed.
+    /// How many leases the member reported as expired, or whose last keep-alive failed.
     pub leases_lost: usize,
-    /// The latest that this thread woke for a call. Latencies near it are the machine's, and not the member's.
+    /// The longest time by which the measuring thread woke late for a call. Latencies of about this size are caused by
+    /// the machine and not by the member.
     pub own_delay: Duration,
 }
 
@@ -73,12 +75,12 @@ impl SmallCalls {
                 clients.spawn(client.run(first, end.subscribe()));
             }
         }
-        // Every client is under way before the neighbour begins.
+        // Wait one period, so that every client is running before the neighbour starts.
         tokio::time::sleep(PERIOD).await;
         Ok(Self { clients, end })
     }
 
-    /// Waits for the calls that are due by now.
+    /// Stops the clients once they have made the calls that are already due, and returns their combined results.
     pub async fn finish(self) -> Record {
         self.end.send_replace(Some(Instant::now()));
         let mut record = Record::default();
@@ -148,7 +150,8 @@ impl Client {
         }
     }
 
-    /// The stream is kept only after an answer, so a late answer is never taken for that of the next keep-alive.
+    /// Renews the lease. The stream is kept for reuse only after a response has arrived, so a late response is never
+    /// mistaken for the response to the next keep-alive.
     async fn keep_alive(&mut self) -> Result<(), Status> {
         let (request, ended) = (LeaseKeepAliveRequest { id: self.lease }, || Status::unavailable("the stream ended"));
         let (requests, mut answers) = match self.stream.take() {
@@ -157,7 +160,8 @@ impl Client {
                 (requests, answers)
             }
             None => {
-                // etcd opens the stream only with its first answer.
+                // Queue the request before opening the stream, because etcd sends the response headers only with its
+                // first response.
                 let (requests, queue) = mpsc::channel(1);
                 requests.send(request).await.map_err(|_| ended())?;
                 let mut leases = LeaseClient::new(self.channel.clone());

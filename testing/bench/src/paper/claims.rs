@@ -1,10 +1,11 @@
-//! The paper's two headlines and that of mode `tree`, against both baselines and etcd.
+//! Checks the paper's two main claims, and the throughput of mode `tree`, against unbatched Raft, mode `raft` and etcd.
 
 use super::{LEADER, RATE, UNBATCHED};
 use crate::cluster::ETCD;
 use crate::results::Results;
 
-/// A series ends with its point at no limit. A claim is left out if its own series was not run.
+/// Returns a row of ratios for each claim whose series was run. The last point of each series in `measured` must be the
+/// one without a rate limit.
 pub fn compare(measured: &Results, rates: &[u32]) -> Results {
     let mut claims = Results::new(&["the paper", "against unbatched Raft", "against raft", "against etcd"]);
     let mut add = |name: &str, claimed: f64, series: &str, figure: &dyn Fn(&str) -> Option<f64>| {

@@ -1,5 +1,6 @@
-//! The paper's Figures 4 to 7, on real processes. The paper had a core for each member. Here each gets the same small
-//! share of one, and timers that are slowed to match, so that the busiest member sets the pace and not the machine.
+//! Reproduces the paper's Figures 4 to 7 on real processes. The paper had a core for each member. Here each member gets
+//! the same small share of a core, with timers that are slowed to match, so that throughput is limited by the busiest
+//! member and not by the machine.
 
 mod claims;
 mod shares;
@@ -19,7 +20,7 @@ use crate::measure::warm_up;
 use crate::report::{median, millis};
 use crate::results::{Plot, Results};
 
-/// The paper's baseline: mode `raft` with one entry a message.
+/// The name of the paper's baseline, which is mode `raft` with one entry per message.
 const UNBATCHED: &str = "raft-unbatched";
 const CLIENTS: u32 = 100;
 const TIMERS: [&str; 5] = [
@@ -46,16 +47,16 @@ pub struct Paper {
     /// The folder for the CSV and SVG files
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
-    /// The rates of Figures 4 and 5. A last point has no limit. Figures 6 and 7 use the first
+    /// The rates for Figures 4 and 5, which also get a last point without a limit. Figures 6 and 7 use the first rate
     #[arg(long, value_delimiter = ',', default_value = "10,40", value_parser = value_parser!(u32).range(1..))]
     rates: Vec<u32>,
-    /// The cluster sizes of Figure 6, beside --members. Each is run once
+    /// The cluster sizes for Figure 6, in addition to --members. Each size is run once
     #[arg(long, value_delimiter = ',', default_value = "5,21", num_args = 0.., value_parser = value_parser!(u8).range(1..))]
     sizes: Vec<u8>,
-    /// How many fresh clusters of each mode, in turns; the median counts
+    /// How many fresh clusters to start for each mode. The modes take turns, and the median is reported
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
-    /// The length of a spell at a rate. That with no limit is three times as long
+    /// How long to measure each rate. The measurement without a limit lasts three times as long
     #[arg(long, default_value_t = 5000, value_parser = value_parser!(u64).range(1..))]
     milliseconds: u64,
     #[command(flatten)]
@@ -66,7 +67,7 @@ pub struct Paper {
     workload: Workload,
 }
 
-/// One spell of load. CPU is in cores.
+/// The result of one period of load. CPU is given in cores.
 struct Point {
     rate: f64,
     latency: f64,
@@ -76,7 +77,8 @@ struct Point {
     errors: u64,
 }
 
-/// Also for a cluster whose members are all short of CPU: it asks them nothing.
+/// Measures one point. It reads CPU times from `/proc` instead of scraping, so it works even when every member is short
+/// of CPU.
 async fn point(
     cluster: &Cluster,
     leader: usize,
@@ -99,7 +101,8 @@ impl Paper {
         Duration::from_millis(self.milliseconds)
     }
 
-    /// The paper's clients wait for their answers, and are held to a rate.
+    /// Returns a pace for each rate, and a last one without a limit. As in the paper, each client waits for its
+    /// response.
     fn paces(&self) -> Vec<Pace> {
         self.rates
             .iter()
@@ -108,6 +111,7 @@ impl Paper {
             .collect()
     }
 
+    /// Returns the setup and the mode for a series. The slowed timers apply unless `--set` overrides them.
     fn setup_of<'a>(&self, series: &'a str, members: u8) -> (Setup, &'a str) {
         let mut setup = self.setup.with_members(members);
         let is_set =
@@ -118,7 +122,8 @@ impl Paper {
         (setup, if series == UNBATCHED { "raft" } else { series })
     }
 
-    /// A point for each pace, on one fresh cluster. With `spreads` it also adds that cluster's rows of Figure 7.
+    /// Starts one fresh cluster and measures a point for each pace. If `spreads` is given, the cluster's rows of Figure
+    /// 7 are added to it.
     async fn trial(
         &self,
         series: &str,
@@ -126,10 +131,11 @@ impl Paper {
         paces: &[Pace],
         spreads: Option<&mut Results>,
     ) -> Result<Vec<Point>> {
-        // Made first, so that they are removed after the members have ended.
+        // Create the cgroups before the cluster, so that they are dropped after the members have ended.
         let groups = self.shares.make(members)?;
         let (setup, mode) = self.setup_of(series, members);
-        // The handshakes of a large cluster would take minutes within the shares.
+        // Start the cluster outside the cgroups, because the handshakes of a large cluster would take minutes within
+        // the CPU shares.
         let mut cluster = Cluster::start(&setup, mode).await?;
         let mut generator = warm_up(&mut cluster, &self.workload, paces[0]).await?;
         let (leader, mut points) = (cluster.wait_for_leader().await?, Vec::new());
@@ -146,7 +152,8 @@ impl Paper {
         Ok(points)
     }
 
-    /// The medians over the runs, but the range of rates too, and the sum of errors.
+    /// Combines several runs into one row. Each figure is a median, except for the lowest and highest rate and the
+    /// total of errors.
     fn row(&self, members: u8, runs: &[&Point]) -> [f64; COLUMNS.len()] {
         let middle = |of: fn(&Point) -> f64| median(&mut runs.iter().map(|run| of(run)).collect::<Vec<_>>());
         let (rates, percent) = (runs.iter().map(|run| run.rate), 100.0 / self.shares.share());
@@ -186,7 +193,8 @@ impl Paper {
             for series in &self.setup.modes {
                 by_size.push((series, self.row(members, &[&self.trial(series, members, &paces[..1], None).await?[0]])));
             }
-            // After each size, so that one too large for the machine loses nothing.
+            // Publish after each size, so that a size that is too large for the machine does not lose the results so
+            // far.
             self.publish_sizes(&mut by_size)?;
         }
         Ok(())

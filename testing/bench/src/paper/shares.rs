@@ -1,4 +1,4 @@
-//! Gives each member the same small share of a core, by a CPU cgroup of its own.
+//! Gives each member the same small share of a core, by putting each member in its own CPU cgroup.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,25 +7,26 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 
 const PREFIX: &str = "epiraft-bench-";
-/// The least quota that the kernel takes. A larger one would let a member run for longer at full speed.
+/// The CPU time that a member gets in each period. It is the smallest quota that the kernel accepts, because a larger
+/// quota would let a member run at full speed for longer.
 const QUOTA_MICROSECONDS: u32 = 1000;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Shares")]
 pub struct Shares {
-    /// Each member may run for 1 ms in every so many
+    /// Each member may run for 1 ms in each period of this length
     #[arg(long, default_value_t = 33, value_parser = value_parser!(u32).range(1..=1000))]
     period_ms: u32,
-    /// The cgroup in which to make those of the members [default: the root of the CPU controller]
+    /// The parent of the members' cgroups [default: the root of the CPU controller]
     #[arg(long, value_name = "DIR")]
     cgroup: Option<PathBuf>,
 }
 
-/// The members' cgroups. They are removed when this is dropped, which must be after the members have ended.
+/// The members' cgroups. Dropping this value removes them, so it must be dropped after the members have ended.
 pub struct Groups(Vec<PathBuf>);
 
 impl Shares {
-    /// In cores.
+    /// Returns each member's share as a fraction of a core.
     pub fn share(&self) -> f64 {
         1.0 / f64::from(self.period_ms)
     }
@@ -35,7 +36,8 @@ impl Shares {
         self.cgroup.clone().unwrap_or_else(|| if version_1.is_dir() { version_1 } else { version_2 }.to_owned())
     }
 
-    /// The files of a new cgroup that set its share, and what to write to each.
+    /// Returns the files that set a new cgroup's share, each with the text to write. The files differ between cgroup
+    /// versions 1 and 2.
     fn limits(&self, parent: &Path) -> Result<Vec<(&'static str, String)>> {
         let (quota, period) = (QUOTA_MICROSECONDS, self.period_ms * 1000);
         if parent.join("cpu.cfs_quota_us").exists() {
@@ -43,9 +45,13 @@ impl Shares {
         }
         let control = parent.join("cgroup.subtree_control");
         let enabled = fs::read_to_string(&control).with_context(|| {
-            format!("{} is no cgroup with the CPU controller; name one with --cgroup", parent.display())
+            format!("{} is not a cgroup with the CPU controller; name one with --cgroup", parent.display())
         })?;
-        ensure!(enabled.split_whitespace().any(|name| name == "cpu"), "write `+cpu` to {} first", control.display());
+        ensure!(
+            enabled.split_whitespace().any(|name| name == "cpu"),
+            "the CPU controller is off; write `+cpu` to {} first",
+            control.display()
+        );
         Ok(vec![("cpu.max", format!("{quota} {period}"))])
     }
 
@@ -69,7 +75,8 @@ fn write(file: &Path, value: &str) -> Result<()> {
     fs::write(file, value).with_context(|| format!("cannot write {value} to {}", file.display()))
 }
 
-/// A benchmark that got SIGKILL has left its cgroups, empty. The kernel removes none that holds a process.
+/// Removes the empty cgroups left by benchmarks that were killed with SIGKILL. The kernel refuses to remove a cgroup
+/// that still holds a process.
 fn remove_leftovers(parent: &Path) {
     for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
         let name = entry.file_name();
@@ -104,7 +111,7 @@ mod tests {
     fn each_version_gets_its_own_files_and_a_folder_that_will_not_do_is_named() {
         let (shares, folder) = (Shares { period_ms: 33, cgroup: None }, tempfile::tempdir().unwrap());
         let (limits, put) = (|| shares.limits(folder.path()), |name, text| write(&folder.path().join(name), text));
-        assert!(limits().unwrap_err().to_string().contains("is no cgroup with the CPU controller"));
+        assert!(limits().unwrap_err().to_string().contains("is not a cgroup with the CPU controller"));
         put("cgroup.subtree_control", "cpuset memory\n").unwrap();
         assert!(limits().unwrap_err().to_string().contains("+cpu"));
         put("cgroup.subtree_control", "cpuset cpu memory\n").unwrap();

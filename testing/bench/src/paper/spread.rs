@@ -1,7 +1,7 @@
-//! Figure 7: how long after a put is sent to the leader each member has committed it.
+//! Measures Figure 7: the time from sending a put to the leader until each member has committed the put.
 //!
-//! It is seen from outside, by a watch at every member on a key that only a few puts write. So each time includes
-//! the way to the leader and the way back from that member.
+//! Commits are observed from outside, through a watch at every member on a key that only a few probe puts write. Each
+//! time therefore includes the put's trip to the leader and the event's trip back from the member.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ const KEY: &str = "probe";
 const PROBE_INTERVAL: Duration = Duration::from_millis(110);
 const DEADLINE: Duration = Duration::from_secs(60);
 
-/// A row for each of a few percentiles.
+/// Sends probe puts under load, and returns a row of [`COLUMNS`] for each of a few percentiles.
 pub async fn measure(
     cluster: &mut Cluster,
     generator: &mut Generator,
@@ -59,7 +59,7 @@ pub async fn measure(
         anyhow::Ok(sent)
     };
     tokio::pin!(probing);
-    // The load goes on for as long as the probes take.
+    // Keep the background load running until all probes have been sent.
     let load = async {
         loop {
             generator.run(pace, span).await?;
