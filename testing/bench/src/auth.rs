@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use api::client::{self, Channel, Tls};
 use api::proto::*;
 use tokio::task::JoinSet;
@@ -12,8 +12,8 @@ use tokio::task::JoinSet;
 use crate::cluster::{Cluster, Setup};
 use crate::load::{self, Generator, Pace, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::report::{compare_pairs, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{compare_pairs, millis};
 
 const CROWD: Pace = Pace::Clients(100);
 /// How long one cluster is loaded before the load switches to the other. The machine's speed changes from second to
@@ -54,7 +54,7 @@ pub struct Auth {
 
 impl Auth {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mut results = Results::new(&["first", "second", "median ratio of a pair"]);
         for mode in &self.setup.modes {
             let mut figures = FIGURES.map(|_| [Vec::new(), Vec::new()]);

@@ -4,13 +4,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::cluster::{Cluster, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::report::{compare_pairs, median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{compare_pairs, median, millis};
 
 const SIDES: [&str; 2] = ["other", "this"];
 const CROWD: Pace = Pace::Clients(100);
@@ -41,7 +41,7 @@ pub struct Baseline {
 impl Baseline {
     pub async fn run(self) -> Result<()> {
         ensure!(self.other.is_file(), "--other names {}, which is not a file", self.other.display());
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         // Make the path absolute, because a bare file name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
         let mut results = Results::new(&["other", "this", "median ratio of a pair"]);

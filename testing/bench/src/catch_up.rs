@@ -15,8 +15,8 @@ use rustix::process::Signal;
 use tokio::task::JoinSet;
 
 use crate::cluster::{Cluster, Setup};
-use crate::report::MEBIBYTE;
 use crate::scrape::Sample;
+use crate::statistics::MEBIBYTE;
 
 const MISSED_VALUE_BYTES: usize = 50_000;
 const LOAD_VALUE_BYTES: usize = 256;

@@ -18,7 +18,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use crate::cluster::replace;
-use crate::report::ratio;
+use crate::statistics::ratio;
 
 /// The first port of the proxy sockets. It lies below the ephemeral ports that Linux assigns.
 const FIRST_PORT: u16 = 20_000;

@@ -10,8 +10,8 @@ use rustix::process::Signal;
 
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Workload};
-use crate::report::{median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{median, millis};
 
 const PACE: Pace = Pace::Rate(200);
 const BEFORE_SIGNAL: Duration = Duration::from_millis(700);
@@ -44,7 +44,7 @@ pub struct Failover {
 
 impl Failover {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mode = self.setup.modes.first().context("--modes must name a mode")?.as_str();
         let (theirs, column) = match &self.other {
             // Make the path absolute, because a bare file name would be looked up in PATH.

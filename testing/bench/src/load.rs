@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use crate::caller::Caller;
-use crate::report;
+use crate::statistics;
 
 /// The most requests that the generator keeps in flight. A member admits fewer, so in an overload the member sheds load
 /// before the generator does.
@@ -90,7 +90,7 @@ impl Tally {
     }
 
     pub fn percentile(&self, percent: usize) -> Option<Duration> {
-        report::percentile(&self.latencies, percent)
+        statistics::percentile(&self.latencies, percent)
     }
 
     /// Returns the longest time without a successful response, counted from the first success. A pause that lasts until

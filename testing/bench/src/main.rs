@@ -27,6 +27,7 @@ mod report;
 mod results;
 mod scrape;
 mod stability;
+mod statistics;
 mod threads;
 mod versus;
 mod wan;

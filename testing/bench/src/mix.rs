@@ -21,8 +21,8 @@ use crate::cluster::{Cluster, ETCD, Setup};
 use crate::measure::Turns;
 use crate::overwrite::time_until_serving;
 use crate::range::{KEYS_END, key};
-use crate::report::{median, millis, percentile};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{median, millis, percentile};
 
 /// The numbers of keys, watchers and writers are each multiplied by `--scale`.
 const KEYS: u32 = 10_000;
@@ -56,7 +56,7 @@ pub struct Mix {
 
 impl Mix {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
         let mut runs = [Vec::new(), Vec::new()];
         for side in self.turns.sides() {

@@ -18,7 +18,7 @@ use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Setup};
 use crate::load::{Generator, Pace, Workload};
-use crate::report::MEBIBYTE;
+use crate::statistics::MEBIBYTE;
 
 const BURST: Duration = Duration::from_millis(100);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);

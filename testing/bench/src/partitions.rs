@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::value_parser;
 
 use crate::cluster::{self, Cluster, Setup};
 use crate::distance::{Conditions, Distance};
 use crate::load::{Pace, Tally, Workload, at_each};
-use crate::report::{median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{median, millis};
 
 const PACE: Pace = Pace::Rate(50);
 const BEFORE_CUT: Duration = Duration::from_millis(500);
@@ -69,7 +69,7 @@ pub struct Partitions {
 
 impl Partitions {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mut results = Results::new(&["median (ms)", "longest (ms)"]);
         for shape in &SHAPES {
             let mut pauses = Vec::new();

@@ -13,7 +13,7 @@ use comfy_table::{Table, presets};
 use tokio::task::JoinSet;
 
 use crate::cluster::{Cluster, Setup};
-use crate::report::median;
+use crate::statistics::median;
 
 /// The end of a range that holds every [`key`].
 pub const KEYS_END: &str = "bench0";

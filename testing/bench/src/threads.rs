@@ -15,8 +15,8 @@ use crate::load::ANSWER_DEADLINE;
 use crate::measure::Turns;
 use crate::pipeline::Pipeline;
 use crate::range;
-use crate::report::{compare_pairs, median};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{compare_pairs, median};
 
 const COLUMNS: [&str; 6] = [
     "reads/s before",
@@ -73,7 +73,7 @@ fn own_cpu_seconds() -> f64 {
 impl Threads {
     pub async fn run(self) -> Result<()> {
         ensure!(self.setup.members == 1, "this experiment needs --members 1");
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mut sides = [self.start(self.before, 0).await?, self.start(self.after, 1).await?];
         let mut results = Results::new(&COLUMNS);
         for &keys in &self.keys {

@@ -11,8 +11,8 @@ use clap::ValueEnum;
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::report::{MEBIBYTE, median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{MEBIBYTE, median, millis};
 use crate::{compactor, range};
 
 const CLIENTS: Pace = Pace::Clients(100);
@@ -56,7 +56,7 @@ type Figures = Vec<(String, f64)>;
 
 impl Versus {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
         let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
         for &trial in &self.trials {

@@ -14,7 +14,7 @@ use tokio::sync::mpsc::Sender;
 use crate::cluster::{Cluster, Setup};
 use crate::load::{Pace, Workload};
 use crate::measure::warm_up;
-use crate::report::median;
+use crate::statistics::median;
 
 const WATCHES_PER_STREAM: usize = 100;
 

@@ -9,8 +9,8 @@ use clap::value_parser;
 use crate::cluster::Setup;
 use crate::distance::Conditions;
 use crate::load::{Pace, Workload, at_each};
-use crate::report::millis;
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::millis;
 use crate::wan;
 
 #[derive(clap::Args)]
@@ -37,7 +37,7 @@ pub struct Zones {
 
 impl Zones {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mut results =
             Results::new(&["fastest member's median (round trips)", "slowest member's", "KB/s between zones"]);
         for mode in &self.setup.modes {

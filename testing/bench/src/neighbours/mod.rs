@@ -20,8 +20,8 @@ use self::small::{Call, SmallCalls};
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::ANSWER_DEADLINE;
 use crate::range;
-use crate::report::{MEBIBYTE, millis, percentile};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{MEBIBYTE, millis, percentile};
 
 /// How long the small calls continue after the neighbour has finished, because a member may still be freeing memory
 /// that the neighbour made it use.
@@ -77,7 +77,7 @@ type Failures = BTreeMap<String, u64>;
 
 impl Neighbours {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let (mut harm, mut latency) = (Results::new(&HARM), Results::new(&LATENCY));
         let mut broken = 0;
         for &neighbour in &self.neighbours {

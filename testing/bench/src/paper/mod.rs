@@ -10,15 +10,15 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::value_parser;
 
 use self::shares::Shares;
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Workload};
 use crate::measure::warm_up;
-use crate::report::{median, millis};
-use crate::results::{Plot, Results};
+use crate::results::{Plot, Results, create_output_folder};
+use crate::statistics::{median, millis};
 
 /// The name of the paper's baseline, which is mode `raft` with one entry per message.
 const UNBATCHED: &str = "raft-unbatched";
@@ -171,7 +171,7 @@ impl Paper {
     }
 
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let (paces, members) = (self.paces(), self.setup.members);
         let (mut trials, mut spreads) = (BTreeMap::<_, Vec<_>>::new(), Results::new(&spread::COLUMNS));
         for run in 0..self.runs {

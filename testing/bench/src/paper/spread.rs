@@ -14,7 +14,7 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::cluster::Cluster;
 use crate::load::{Generator, Pace};
-use crate::report::percentile;
+use crate::statistics::percentile;
 
 pub const COLUMNS: [&str; 3] = ["share of puts (%)", "committed at the leader (ms)", "committed at a follower (ms)"];
 
