@@ -1,7 +1,7 @@
-//! The commit votes of mode `gossip-commit`, run through the protocol's own `Votes`.
+//! A model of the commit votes of mode `gossip-commit`. It runs the protocol's real `Votes` type.
 //!
-//! An election is one step, since it is Raft's. Entries and votes travel apart, as a member merges the votes of a
-//! message whose entries it refuses.
+//! An election is a single step, because elections are plain Raft. Entries and votes are delivered in separate steps,
+//! because a member merges the votes of a message even when it refuses the message's entries.
 
 use std::sync::Arc;
 
@@ -16,26 +16,28 @@ use crate::cluster::{Each, Index, MEMBERS, MemberId, PAIRS, Set, Term, shared_le
 pub const ON_A_MAJORITY: &str = "what is committed is synced on a majority";
 pub const NEVER_CHANGES: &str = "what is committed never changes";
 
-/// The term of each entry.
+/// A log, represented by the term of each entry.
 type Log = ArrayVec<[Term; 4]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
+    /// The rules that epiraft implements.
     Sound,
-    /// A new term leaves the votes as they are.
+    /// Faulty: a member keeps its commit votes when it enters a new term.
     BitsOutliveTerm,
-    /// Commit takes the larger of the last index and `max_commit`, as the paper prints it.
+    /// Faulty: the commit index is the larger of the last index and `max_commit`, as printed in the paper.
     LargerIndex,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Bounds {
-    /// At most 4.
+    /// The highest term, which must be at most 4.
     pub terms: Term,
-    /// The length of a log; at most 4.
+    /// The greatest length of a log, which must be at most 4.
     pub entries: usize,
     pub crashes: u8,
-    /// How many messages of votes are held back, one after another, to arrive late and any number of times.
+    /// How many vote messages may be delayed, one at a time. A delayed message can arrive late, and any number of
+    /// times.
     pub delays: u8,
 }
 
@@ -46,12 +48,12 @@ pub struct Bitmap {
     memberships: [Arc<Membership>; 1],
 }
 
-/// The protocol numbers its members from 1.
+/// Converts the model's member id, which starts at 0, to the protocol's, which starts at 1.
 fn protocol_id(id: MemberId) -> protocol::MemberId {
     protocol::MemberId(u16::from(id) + 1)
 }
 
-/// `Votes` in a form that can be copied and hashed.
+/// The protocol's `Votes` in a form that can be copied and hashed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct PackedVotes {
     bitmap: Set,
@@ -87,10 +89,10 @@ struct Member {
     leads: bool,
     log: Log,
     synced: Index,
-    /// The log is known to equal the leader's up to here.
+    /// The index up to which this member's log is known to equal the leader's.
     matched: Index,
     votes: PackedVotes,
-    /// The highest index known to be committed, whether or not this member has it.
+    /// The highest index that this member knows to be committed, whether or not it holds that entry.
     known: Index,
 }
 
@@ -118,7 +120,8 @@ impl Member {
         self.known.min(self.matched)
     }
 
-    /// Takes the leader's next entry.
+    /// Accepts the leader's next entry, and drops any conflicting entries. Returns `None` if the leader has no further
+    /// entry.
     fn receive(&mut self, leaders_log: &Log) -> Option<()> {
         let place = usize::from(self.matched);
         let &entry = leaders_log.get(place)?;
@@ -131,7 +134,8 @@ impl Member {
         Some(())
     }
 
-    /// The votes and the commit index are not on disk.
+    /// Restarts the member. It loses its unsynced entries, and its commit votes and commit index, which are never on
+    /// disk.
     fn crash(&mut self) {
         self.log.truncate(self.synced.into());
         let matched = if self.log.last() == Some(&self.term) { self.synced } else { 0 };
@@ -142,8 +146,10 @@ impl Member {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct State {
     members: Each<Member>,
-    /// The log of each term's leader, from term 1 on. Its entries can still arrive after it has fallen.
+    /// The log of each term's leader, starting with term 1. A leader's entries can still arrive after it has been
+    /// deposed.
     leaders_logs: ArrayVec<[Log; 4]>,
+    /// The vote message that is currently delayed, with the term in which it was sent.
     delayed: Option<(Term, PackedVotes)>,
     /// The longest prefix that any member has committed.
     committed: Log,
@@ -190,7 +196,8 @@ impl Bitmap {
         Self { rule, bounds, memberships: [Arc::new(membership)] }
     }
 
-    /// The ballot passes through the writer behind the entries, so a new term finds the log synced.
+    /// Moves a member to a new term. The new term is written behind the earlier entries by the same ordered writer, so
+    /// the whole log is synced by the time the term takes effect.
     fn new_term(&self, member: &mut Member, term: Term) {
         (member.term, member.leads, member.matched) = (term, false, member.commit());
         member.synced = member.log.len() as Index;
@@ -200,7 +207,8 @@ impl Bitmap {
         }
     }
 
-    /// Merge, Vote, Update and Commit, in the order in which the Commit machine runs them after every input.
+    /// Runs the paper's Merge, Vote, Update and Commit for one member, in the order in which the Commit machine runs
+    /// them after every input. `theirs` holds the votes that the member has just received, if any.
     fn advance(&self, state: &mut State, id: MemberId, theirs: Option<PackedVotes>) {
         let member = &mut state.members[id];
         let (mut votes, holding) = (member.votes.unpack(), member.holding());
@@ -224,7 +232,7 @@ impl Model for Bitmap {
     type State = State;
     type Action = Action;
 
-    /// Member 0 has just taken office in term 1.
+    /// The search starts when member 0 has just become the leader of term 1.
     fn init_states(&self) -> Vec<State> {
         let member = Member { term: 1, votes: PackedVotes::after(0), ..Member::default() };
         let mut state = State { members: Each([member; 3]), ..State::default() };
@@ -238,7 +246,8 @@ impl Model for Bitmap {
             if sender.term == receiver.term && sender.votes != receiver.votes {
                 actions.push(Action::Merge { from, to });
             }
-            // Members 1 and 2 are alike until the first election, so one of them stands for both.
+            // Members 1 and 2 are symmetric until the first election, so only one of each mirrored pair of elections is
+            // explored.
             let mirrored = state.newest_term() == 1 && (from == 2 || (from, to) == (0, 2));
             let has_room = state.newest_term() < self.bounds.terms && sender.log.len() < self.bounds.entries;
             if has_room && !mirrored && sender.last() >= receiver.last() {

@@ -1,4 +1,5 @@
-//! What the models share. Numbers are bytes and nothing is on the heap, as a search copies millions of states.
+//! The types that all models share. Numbers are single bytes and nothing lives on the heap, because a search copies
+//! millions of states.
 
 use std::fmt;
 
@@ -8,10 +9,10 @@ pub type Index = u8;
 
 pub const MEMBERS: [MemberId; 3] = [0, 1, 2];
 
-/// Every ordered pair of two members.
+/// Every ordered pair of two different members.
 pub const PAIRS: [(MemberId, MemberId); 6] = [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)];
 
-/// One value for each member.
+/// An array with one value for each member, indexed by member id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Each<T>(pub [T; 3]);
 
@@ -29,7 +30,7 @@ impl<T> std::ops::IndexMut<MemberId> for Each<T> {
     }
 }
 
-/// A set of members, or of terms.
+/// A set of member ids or of terms, stored as one bit for each.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Set(u8);
 
@@ -61,7 +62,7 @@ impl Set {
         self.0.count_ones()
     }
 
-    /// Zero for the empty set.
+    /// Returns the highest item, or zero for the empty set.
     pub fn highest(self) -> u8 {
         self.0.checked_ilog2().unwrap_or(0) as u8
     }
@@ -81,7 +82,7 @@ impl fmt::Debug for Set {
     }
 }
 
-/// How many entries two logs have in common, from their start.
+/// Returns the length of the common prefix of two logs.
 pub fn shared_length<T: PartialEq>(first: &[T], second: &[T]) -> usize {
     first.iter().zip(second).take_while(|(first, second)| first == second).count()
 }

@@ -1,8 +1,10 @@
-//! The fence: Election and Replication have a mailbox each and share one ordered writer, so a vote and an
-//! acknowledgement can race inside one member.
+//! A model of the fence between the Election and Replication actors. Each actor has its own mailbox and both share one
+//! ordered writer, so inside one member a vote can race with the acknowledgement of an entry. Before Election acts in a
+//! new term, it sends a fence to Replication, which then refuses older terms and replies with the end of its log.
 //!
-//! Each leader appends one entry, so a log is a set of terms, and its highest term is its position. A peer's message
-//! is handled at any moment or never, which covers every place that it could take in a mailbox, and its loss.
+//! Each leader appends exactly one entry, so a log is a set of terms, and the highest term is the log's position. A
+//! peer's message may be handled at any moment or never, which covers every order in a mailbox as well as the loss of
+//! the message.
 
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
@@ -15,11 +17,12 @@ const MAX_TERM: Term = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// Election acts only on the position in the answer to a fence.
+    /// The rule that epiraft implements: Election acts only on the log position in Replication's reply to a fence.
     Sound,
-    /// Election acts at once, on the position that Replication last reported.
+    /// Faulty: Election acts immediately, on the position that Replication last reported.
     NoFence,
-    /// Election asks for the position, but Replication goes on in the old term until the new one is durable.
+    /// Faulty: Election asks for the position, but Replication keeps accepting the old term until the new term is
+    /// durable.
     QuestionOnly,
 }
 
@@ -36,6 +39,7 @@ struct Ballot {
     vote: Option<MemberId>,
 }
 
+/// What Election will do once Replication has replied to the fence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Purpose {
     Follow,
@@ -43,6 +47,7 @@ enum Purpose {
     AnswerVote { candidate: MemberId, last: Term },
 }
 
+/// A message in Election's mailbox.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum ForElection {
     Fenced { term: Term, last: Term, purpose: Purpose },
@@ -50,6 +55,7 @@ enum ForElection {
     Appended { last: Term },
 }
 
+/// A message in Replication's mailbox.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum ForReplication {
     Fence { term: Term, purpose: Purpose },
@@ -70,7 +76,8 @@ pub enum Message {
     Append(Term),
 }
 
-/// The options only give the spare places a default.
+/// A FIFO queue without heap allocation. Items are wrapped in `Option` only because `ArrayVec` needs a default value
+/// for its unused slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Queue<T>(ArrayVec<[Option<T>; 8]>);
 
@@ -94,19 +101,23 @@ impl<T> Queue<T> {
 struct Election {
     mailbox: Queue<ForElection>,
     ballot: Ballot,
+    /// The last ballot that was given to the writer.
     written: Ballot,
+    /// The last ballot that the writer has confirmed as durable.
     saved: Ballot,
     campaigning: bool,
-    /// What may leave only once `ballot` is synced.
+    /// The messages that must not be sent until `ballot` is durable.
     waiting: Queue<(MemberId, Message)>,
-    /// Used only without the fence.
+    /// The position that Replication last reported. Only [`Rule::NoFence`] uses it.
     reported_last: Term,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Replication {
     mailbox: Queue<ForReplication>,
+    /// The term that Election last announced to Replication.
     leadership: Term,
+    /// Replication refuses entries from terms below this one.
     fence: Term,
     log: Set,
 }
@@ -118,7 +129,8 @@ struct Member {
     writer: Queue<Write>,
     durable_ballot: Ballot,
     durable_log: Set,
-    /// The messages on their way to this member, sorted.
+    /// The messages in flight to this member. They are sorted, so that their order of sending does not create distinct
+    /// states.
     network: ArrayVec<[Option<Message>; 8]>,
 }
 
@@ -151,10 +163,10 @@ impl Member {
     }
 }
 
-/// What happened in one term.
+/// The leader's log in one term, and the members that have acknowledged it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Reign {
-    /// The leader's log, or nothing if the term has had no leader.
+    /// The leader's log, which is empty if the term has had no leader.
     log: Set,
     acknowledged: Set,
 }
@@ -168,7 +180,7 @@ impl Reign {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct State {
     members: Each<Member>,
-    /// By term.
+    /// What happened in each term, indexed by term.
     reigns: [Reign; MAX_TERM as usize + 1],
     campaigns: u8,
     crashes: u8,
@@ -230,7 +242,7 @@ impl State {
         Some(())
     }
 
-    /// Drops the messages that their receiver would ignore, so that states do not differ by those alone.
+    /// Drops the messages that their receiver would ignore, so that such messages do not create distinct states.
     fn drop_stale_messages(&mut self) {
         for Member { network, election, replication, .. } in &mut self.members.0 {
             network.retain(|message| match *message {
@@ -312,7 +324,8 @@ impl Fence {
     fn deliver(&self, state: &mut State, id: MemberId, message: Message) -> Option<()> {
         let member = &mut state.members[id];
         match message {
-            // Only Election raises the term. The entry waits until Replication has heard of it.
+            // Only Election may raise the term. The entry stays in the network until Election has announced the new
+            // term to Replication.
             Message::Append(term) if term > member.replication.leadership => {
                 (term > member.election.ballot.term).then(|| member.raise_term(term))?;
                 self.fence(state, id, Purpose::Follow);
@@ -325,7 +338,7 @@ impl Fence {
                 }
                 self.fence(state, id, Purpose::AnswerVote { candidate, last });
             }
-            // The candidate's own vote was synced before it asked, so one more makes a majority.
+            // The candidate's own vote was synced before it asked for votes, so one more vote makes a majority.
             Message::Granted(term) => {
                 member.election.campaigning = false;
                 member.replication.mailbox.push(ForReplication::Leadership { term, leads: true });
@@ -340,7 +353,7 @@ impl Model for Fence {
     type State = State;
     type Action = Action;
 
-    /// Member 0 has just taken office in term 1.
+    /// The search starts when member 0 has just become the leader of term 1.
     fn init_states(&self) -> Vec<State> {
         assert!(self.campaigns < MAX_TERM, "each campaign may need a term of its own");
         let mut state = State::default();
@@ -356,7 +369,7 @@ impl Model for Fence {
         for id in MEMBERS {
             actions.extend([Action::ServeElection(id), Action::ServeReplication(id), Action::Sync(id)]);
             actions.extend(state.members[id].network.iter().flatten().map(|&message| Action::Deliver(id, message)));
-            // Members 1 and 2 start alike, so one of them stands for both in the first campaign.
+            // Members 1 and 2 start out symmetric, so member 2 need not be tried as the first candidate.
             if state.campaigns < self.campaigns && (state.campaigns > 0 || id != 2) {
                 actions.push(Action::Campaign(id));
             }

@@ -1,7 +1,9 @@
-//! Folder ids: a member whose folder is emptied forgets its votes and entries, and gets its vote back through the log.
+//! A model of data folder ids. A member whose folder is emptied forgets its votes and entries. It counts towards a
+//! quorum again only after the log has registered its new folder.
 //!
-//! A leader appends only when its whole log is committed, so one follower that counts commits its last entry. A vote
-//! is cast in one step and arrives in another, so it can outlive its folder.
+//! A leader appends only when its whole log is committed, so the acknowledgement of one registered follower commits the
+//! last entry. A vote is cast in one step and arrives in another, so it can arrive after the voter's folder has been
+//! emptied.
 
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
@@ -10,32 +12,34 @@ use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term, shared_length};
 
 pub const ONE_LEADER: &str = "a term has one leader";
 pub const LEADER_IS_COMPLETE: &str = "a leader holds every entry committed before its term";
-pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is off record";
+pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is unregistered";
 
-/// How many times the member's folder had been emptied when this one began.
+/// Identifies a member's folder by how many times that member's folder had been emptied before.
 type FolderId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// Only the folder on record counts. One entry empties a place, and the next records the new folder.
+    /// The rule that epiraft implements: only the registered folder counts. One entry unregisters the old folder, and a
+    /// later entry registers the new one.
     Sound,
-    /// Any folder counts under its member's name.
+    /// Faulty: a member counts towards a quorum with any folder.
     NameAlone,
-    /// One entry replaces the old folder with the new.
+    /// Faulty: a single entry replaces the old folder with the new one.
     OneStep,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Folders {
     pub rule: Rule,
-    /// At most 7.
+    /// The highest term, which must be at most 7.
     pub terms: Term,
-    /// The length of a log after the founding entry; at most 6.
+    /// The greatest number of entries after the founding entry, which must be at most 6.
     pub entries: usize,
+    /// How many times folders may be emptied, over all members.
     pub emptyings: u8,
 }
 
-/// Every entry states the folders on record from there on.
+/// A log entry. Each entry lists the registered folder of every member, which holds from that entry on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     term: Term,
@@ -44,7 +48,7 @@ struct Entry {
 
 const FOUNDING: Entry = Entry { term: 1, record: Each([Some(0); 3]) };
 
-/// The entries after the founding one.
+/// A log, without the founding entry that all logs share.
 type Log = ArrayVec<[Entry; 6]>;
 
 fn last(log: &Log) -> &Entry {
@@ -56,8 +60,9 @@ enum Role {
     #[default]
     Follower,
     Candidate,
-    /// A vote that counts is on its way to this candidate.
+    /// A candidate that has been granted a valid vote, which is still in flight.
     Chosen,
+    /// A leader whose last entry is not committed yet.
     Replicating,
     /// A leader whose whole log is committed.
     Settled,
@@ -107,12 +112,15 @@ impl State {
         self.members.0.iter().map(|member| member.folder).sum()
     }
 
+    /// Returns the members whose current folder is registered in the committed log.
     fn on_record(&self) -> Set {
         Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].folder))
     }
 
+    /// Returns whether `leader` holds every committed entry that Raft requires it to hold.
     fn is_complete(&self, leader: &Member) -> bool {
-        // A deposed leader may lack entries of older terms too, if they were committed behind one of a later term.
+        // A deposed leader is exempt once a later term has committed. It may then lack even entries of older terms,
+        // which were committed together with the later term's entry.
         last(&self.committed).term > leader.term || leader.log.starts_with(&self.committed)
     }
 }
@@ -128,12 +136,14 @@ pub enum Action {
 }
 
 impl Folders {
-    /// Whether `judge` counts the present folder of `id`, by the newest record in its own log.
+    /// Returns whether member `observer` counts the current folder of member `id`, going by the last entry in the
+    /// observer's own log.
     fn counts(&self, state: &State, judge: MemberId, id: MemberId) -> bool {
         self.rule == Rule::NameAlone || last(&state.members[judge].log).record[id] == Some(state.members[id].folder)
     }
 
-    /// The leader may have heard from any later folder of the member, including one that is already gone.
+    /// Adds the actions in which the leader changes a member's registration. The leader may have heard from any newer
+    /// folder of that member, including a folder that has since been emptied.
     fn offer_records(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
         let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].folder);
         let record = |folder| Action::Record { leader, member, folder };
@@ -145,7 +155,7 @@ impl Folders {
         }
     }
 
-    /// The follower takes the first entry that it lacks, and acknowledges what it then holds.
+    /// Lets follower `id` accept the first entry that it lacks, and acknowledge its log to the leader.
     fn replicate(&self, state: &mut State, leader: MemberId, id: MemberId) {
         let Member { term, log, .. } = state.members[leader];
         let follower = &mut state.members[id];
@@ -169,7 +179,7 @@ impl Model for Folders {
     type State = State;
     type Action = Action;
 
-    /// Member 0 has founded the cluster in term 1.
+    /// The search starts when member 0 has founded the cluster in term 1.
     fn init_states(&self) -> Vec<State> {
         let mut members = Each([Member { term: 1, has_voted: true, ..Member::default() }; 3]);
         members[0].role = Role::Settled;
@@ -253,7 +263,7 @@ impl Model for Folders {
             Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
                 state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Settled)
             }),
-            Property::<Self>::sometimes("every emptied member is back on record", |model, state| {
+            Property::<Self>::sometimes("every emptied member is registered again", |model, state| {
                 state.emptyings() == model.emptyings && state.on_record() == Set::EVERYONE
             }),
             Property::<Self>::sometimes("a vote outlives its folder", |_, State { members, .. }| {

@@ -1,36 +1,41 @@
-//! Founding: when empty folders may start a history, and which members may talk to each other.
+//! A model of founding: when members with empty folders may start a new cluster incarnation, and which members may link
+//! to each other.
 //!
-//! A founding's pre-votes, votes and victory are separate steps, so a grant can outlive the state and the folder that
-//! gave it. A later election is one step, since it is Raft's. A lost message is a step that is not taken.
+//! The pre-votes, the votes and the victory of a founding are separate steps, so a vote can be counted after the voter
+//! has changed its state or lost its folder. A later election is a single step, because it is plain Raft. A lost
+//! message is a step that is not taken.
 
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
 
 use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term};
 
-pub const ONE_HISTORY: &str = "one history commits while a founder holds it or bears a mark";
-pub const NEVER_MIXED: &str = "entries of two histories never meet in one log";
+pub const ONE_HISTORY: &str = "only one incarnation commits while a founder holds it or has a marker file";
+pub const NEVER_MIXED: &str = "entries of two incarnations never meet in one log";
 
-/// Stands for the random id: histories are numbered as they are founded.
+/// Stands in for the random incarnation id. Incarnations are numbered in the order in which they are founded.
 type IncarnationId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// Every peer grants the pre-vote and the vote from one folder, a mark forbids founding, and a member that takes
-    /// up a history which it did not found ends its links.
+    /// The rules that epiraft implements. Every peer must grant its pre-vote and its vote from the same folder. A
+    /// member with a marker file does not take part in a founding. A member that joins an incarnation which it did not
+    /// found closes its links.
     Sound,
-    /// A majority of the peer list founds if no objection arrives. Marks and claims are ignored.
+    /// Faulty: a majority of the peer list can found a cluster if no objection arrives. Marker files and incarnation
+    /// ids are ignored.
     Majority,
-    /// A peer's vote may come from another folder than its pre-vote did.
+    /// Faulty: a peer's vote may come from a different folder than its pre-vote.
     VoteFromAnyFolder,
-    /// Claims are compared only when a link is made, and the link outlasts a change of claim.
+    /// Faulty: incarnation ids are compared only when a link is opened, and the link stays open when a member's id
+    /// changes.
     ClaimsComparedOnce,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     ThreeFounders,
-    /// Member 0 lists only itself. The others have `joining = true`, and a leader adds them.
+    /// Member 0 lists only itself as a peer. The other members have `joining = true`, and a leader adds them.
     OneFounder,
 }
 
@@ -38,12 +43,12 @@ pub enum Start {
 pub struct Founding {
     pub rule: Rule,
     pub start: Start,
-    /// Founding campaigns and later elections together; at most 4.
+    /// The total number of founding campaigns and later elections, which must be at most 4.
     pub campaigns: u8,
-    /// Folders emptied and machines rebuilt, together.
+    /// The total number of emptied folders and rebuilt machines. A rebuilt machine also loses its marker file.
     pub losses: u8,
     pub crashes: u8,
-    /// The length of a log; at most 4.
+    /// The greatest length of a log, which must be at most 4.
     pub entries: usize,
 }
 
@@ -58,10 +63,10 @@ struct Entry {
 enum Role {
     #[default]
     Follower,
-    /// `unchanged` are the peers whose folder has not changed since it granted: the pre-vote, or if the rule lets any
-    /// folder vote, the vote.
+    /// A candidate for a founding. `unchanged` holds the peers that still have the folder from which they granted their
+    /// pre-vote. Under a rule that lets any folder vote, it refers to their vote instead.
     Candidate { votes: Set, unchanged: Set },
-    /// `acknowledged` are those on record that have synced the last entry.
+    /// A leader. `acknowledged` holds the registered members that have synced its last entry.
     Leader { acknowledged: Set },
 }
 
@@ -71,16 +76,19 @@ struct Member {
     has_voted: bool,
     role: Role,
     log: ArrayVec<[Entry; 4]>,
-    /// The history of the saved, committed membership.
+    /// The incarnation of the committed membership that this member has saved, if any.
     membership: Option<IncarnationId>,
+    /// Whether the member has a marker file, which survives when its folder is emptied.
     marked: bool,
     /// The peers that have granted a pre-vote for the next term.
     pre_votes: Set,
-    /// The peers whose link was made earlier and is still up.
+    /// The peers to which this member has an open link.
     links: Set,
 }
 
 impl Member {
+    /// Returns the incarnation id that this member claims in a handshake. It comes from the saved membership, or else
+    /// from the log.
     fn claim(&self) -> Option<IncarnationId> {
         self.membership.or(self.log.first().map(|entry| entry.history))
     }
@@ -106,7 +114,7 @@ impl Member {
         self.role = Role::Leader { acknowledged: Set::EMPTY };
     }
 
-    /// A leader's last entry, once a majority has acknowledged it.
+    /// Returns a leader's last entry, if a majority has acknowledged that entry.
     fn committed(&self) -> Option<Entry> {
         let Role::Leader { acknowledged } = self.role else { return None };
         self.log.last().copied().filter(|entry| acknowledged.is_majority_of(entry.voters))
@@ -115,9 +123,9 @@ impl Member {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct History {
-    /// The members whose present folder it records.
+    /// The members whose current folder is registered in this incarnation.
     on_record: Set,
-    /// The members of its committed membership; none until it commits.
+    /// The members in this incarnation's committed membership. The set is empty until the founding entry commits.
     membership: Set,
 }
 
@@ -125,7 +133,8 @@ struct History {
 pub struct State {
     members: Each<Member>,
     histories: ArrayVec<[History; 4]>,
-    /// At some moment a history had committed, and no founder held it or bore a mark.
+    /// Whether there was a moment at which an incarnation had committed, but no founder held a committed incarnation or
+    /// had a marker file. After such a moment a second founding cannot be prevented.
     forgotten: bool,
     campaigns: u8,
     losses: u8,
@@ -141,10 +150,12 @@ impl State {
         self.histories.iter().filter(|history| history.membership != Set::EMPTY)
     }
 
+    /// Returns whether more than one incarnation has committed.
     fn is_split(&self) -> bool {
         self.committed().count() > 1
     }
 
+    /// Returns whether a handshake between the two members would succeed.
     fn claims_agree(&self, first: MemberId, second: MemberId) -> bool {
         match (self.members[first].claim(), self.members[second].claim()) {
             (Some(history), None) => self.history(history).on_record.contains(second),
@@ -153,7 +164,7 @@ impl State {
         }
     }
 
-    /// The history that `id` could show as committed.
+    /// Returns the incarnation whose committed membership member `id` could send to a peer.
     fn membership_of(&self, id: MemberId) -> Option<IncarnationId> {
         self.members[id].membership.or(self.members[id].committed().map(|entry| entry.history))
     }
@@ -170,7 +181,8 @@ impl State {
         Some(())
     }
 
-    /// Raft's matching: entries of equal term and index are taken to be the same, whatever their history.
+    /// Copies the leader's log to a follower by Raft's log matching, which takes entries with the same term and index
+    /// to be equal, whatever their incarnation.
     fn replicate(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let Member { term, log, .. } = self.members[leader];
         let follower = &mut self.members[id];
@@ -183,8 +195,8 @@ impl State {
         self.acknowledge(leader, id)
     }
 
-    /// One step for a newcomer's whole way in: it is listed, adopts the committed membership, is recorded and is
-    /// promoted. One that claims another history is only listed.
+    /// Adds a member in a single step: it is listed, adopts the committed membership, has its folder registered and is
+    /// promoted. A member that claims a different incarnation is only listed.
     fn add(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let Entry { history, mut voters, .. } = self.members[leader].committed()?;
         voters.insert(id);
@@ -196,7 +208,8 @@ impl State {
         Some(())
     }
 
-    /// A leader sends an entry before its own sync ends, so a crash can take the entry from it alone.
+    /// Restarts a member. A leader sends an entry before its own sync has finished, so the leader may lose an entry
+    /// that its followers keep.
     fn crash(&mut self, id: MemberId) {
         let member = &mut self.members[id];
         if matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)) {
@@ -220,7 +233,7 @@ pub enum Action {
         candidate: MemberId,
     },
     Found(MemberId),
-    /// The voter is the leader itself if it is the only one.
+    /// An election after the founding. `voter` is the leader itself if the leader is the only voter.
     Elect {
         leader: MemberId,
         voter: MemberId,
@@ -235,21 +248,23 @@ pub enum Action {
         leader: MemberId,
         follower: MemberId,
     },
-    /// A leader takes the committed membership from itself.
+    /// `member` saves the committed membership that it got from `from`. For a leader, `from` is the leader itself.
     SaveMembership {
         member: MemberId,
         from: MemberId,
     },
-    /// It may come at any time after the committed membership, or never. A real member makes it sooner, unless it
-    /// crashes.
+    /// A member creates its marker file. In the model this happens at any time after the member has saved the committed
+    /// membership, or never. A real member creates the file sooner, unless it crashes.
     Mark(MemberId),
     Crash(MemberId),
+    /// A member's folder is emptied, and its marker file stays.
     Empty(MemberId),
+    /// A member loses both its folder and its marker file.
     Rebuild(MemberId),
 }
 
 impl Founding {
-    /// Also each founder's peer list, which never changes.
+    /// Returns the founders. This set is also each founder's peer list, which never changes.
     fn founders(&self) -> Set {
         match self.start {
             Start::ThreeFounders => Set::EVERYONE,
@@ -277,7 +292,8 @@ impl Founding {
         self.rule == Rule::Majority || state.members[first].links.contains(second) || state.claims_agree(first, second)
     }
 
-    /// Takes at once the steps that change nobody else and only widen what can follow: granting pre-votes and linking.
+    /// Grants every possible pre-vote, opens every possible link, and updates `forgotten`. Granting and linking change
+    /// no other member and only allow more actions, so taking them immediately hides no behaviour.
     fn settle(&self, state: &mut State) {
         let willing = Set::members_where(|id| self.may_found(state, id));
         for (id, peer) in PAIRS {
@@ -298,6 +314,7 @@ impl Founding {
         state.forgotten |= state.committed().count() > 0 && !MEMBERS.into_iter().any(remembers);
     }
 
+    /// Closes the links of each member that has just joined an incarnation which it did not found.
     fn end_outdated_links(&self, before: &State, state: &mut State) {
         for id in MEMBERS.into_iter().filter(|_| self.rule != Rule::ClaimsComparedOnce) {
             let Some(history) = state.members[id].claim() else { continue };
@@ -365,7 +382,8 @@ impl Founding {
             if let Role::Candidate { unchanged, .. } = &mut peer.role {
                 unchanged.remove(id);
             }
-            // The old folder's pre-vote is of use only if that folder has voted too, which it no longer can.
+            // Discard the old folder's pre-vote. It counts only together with a vote from the same folder, which can
+            // never come.
             if self.needs_same_folder() {
                 peer.pre_votes.remove(id);
             }
@@ -376,7 +394,7 @@ impl Founding {
         let member = &state.members[id];
         let (may_campaign, has_room) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
         let may_lose = state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.marked);
-        // The founders start alike, so member 0 stands for all in the first campaign.
+        // The founders start out symmetric, so only member 0 is tried as the first candidate.
         offer(Action::Campaign(id), may_campaign && self.may_found(state, id) && (state.campaigns > 0 || id == 0));
         offer(Action::Found(id), matches!(member.role, Role::Candidate { .. }));
         offer(Action::Elect { leader: id, voter: id }, may_campaign && has_room);
@@ -444,7 +462,8 @@ impl Model for Founding {
             Action::Replicate { leader, follower } => state.replicate(leader, follower)?,
             Action::SaveMembership { member, from } => {
                 state.members[member].membership = before.membership_of(from);
-                // Votes asked for under one membership are not counted under another.
+                // A candidate gives up, because votes that were requested under one membership are not counted under
+                // another.
                 if matches!(state.members[member].role, Role::Candidate { .. }) {
                     state.members[member].role = Role::Follower;
                 }
@@ -472,24 +491,28 @@ impl Model for Founding {
                     .iter()
                     .all(|member| member.log.iter().all(|entry| entry.history == member.log[0].history))
             }),
-            Property::<Self>::sometimes("an emptied founder with a mark follows its history again", |_, state| {
+            Property::<Self>::sometimes("an emptied founder with a marker file rejoins its incarnation", |_, state| {
                 let founder = &state.members[0];
                 founder.marked
                     && founder.log.first().is_some_and(|entry| !state.history(entry.history).on_record.contains(0))
             }),
-            Property::<Self>::sometimes("two histories commit once every founder has lost all", |model, state| {
-                let is_gone = |id| !(model.founders().contains(id) && state.histories[0].on_record.contains(id));
-                state.is_split() && MEMBERS.into_iter().all(is_gone)
-            }),
+            Property::<Self>::sometimes(
+                "two incarnations commit once every founder has lost its folder",
+                |model, state| {
+                    let is_gone = |id| !(model.founders().contains(id) && state.histories[0].on_record.contains(id));
+                    state.is_split() && MEMBERS.into_iter().all(is_gone)
+                },
+            ),
         ];
         properties.push(match self.start {
-            // That founder voted for the first history and never received its entry, so it has nothing to object with.
+            // The intact founder voted for the first incarnation but never received the founding entry, so it has no
+            // reason to refuse the second founding.
             Start::ThreeFounders => {
-                Property::<Self>::sometimes("two histories commit past an intact founder", |_, state| {
+                Property::<Self>::sometimes("two incarnations commit despite an intact founder", |_, state| {
                     state.is_split() && state.committed().all(|history| history.on_record != Set::EMPTY)
                 })
             }
-            Start::OneFounder => Property::<Self>::sometimes("two histories commit side by side", |_, state| {
+            Start::OneFounder => Property::<Self>::sometimes("two incarnations commit side by side", |_, state| {
                 let led = |id| state.members[id].committed().map(|entry| entry.history);
                 led(0).zip(led(1)).is_some_and(|(first, second)| first != second)
             }),

@@ -1,5 +1,6 @@
-//! Small models of the rules that epiraft adds to Raft, for `stateright` to search exhaustively at three members.
-//! Each has a switch that puts a faulty rule in place of the sound one.
+//! Small models of the rules that epiraft adds to Raft. `stateright` searches every state of each model, with three
+//! members. Each model has a `Rule` enum that can replace the correct rule with a faulty one, to prove that the search
+//! would find the fault. `docs/internals/model.md` lists the bounds and the counterexamples.
 
 pub mod bitmap;
 mod cluster;

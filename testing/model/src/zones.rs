@@ -1,8 +1,9 @@
-//! Partial counts and reads: the head of another zone may know of a commit before the leader does.
+//! A model of partial counts and reads across zones. The head of a remote zone completes the leader's partial count of
+//! acknowledgements, so it may know of a commit before the leader does. Reads must still be linearizable.
 //!
-//! Member 0 leads term 1, and member 1 is such a head. What a member has synced and seen only grows within a term, so
-//! an acknowledgement that comes late is like one that is acted on late. The model therefore has no messages: a step
-//! that counts acknowledgements may be taken at any time after they were made, or never.
+//! Member 0 leads term 1, and member 1 is the head of a remote zone. Within a term, what a member has synced and seen
+//! only grows, so an acknowledgement that arrives late is equivalent to one that is counted late. The model therefore
+//! has no messages. A step that counts acknowledgements may be taken at any time after they were made, or never.
 
 use stateright::{Model, Property};
 
@@ -14,19 +15,21 @@ const HEAD_ANSWERS: &str = "the head answers a read that the leader could not an
 
 const LEADER: MemberId = 0;
 const MAX_ROUNDS: usize = 3;
-/// Stands for any entry of term 2.
+/// An index that stands for any entry of term 2, and is higher than every index of term 1.
 const LATER_TERM: Index = Index::MAX;
 
 type Round = u8;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rule {
+    /// The rules that epiraft implements.
     Sound,
-    /// Past the barrier the leader answers with its commit index, as when it alone counted.
+    /// Faulty: once a majority has seen the barrier round, the leader answers with its commit index, which would be
+    /// enough only if no other member could commit.
     CommitIndexSuffices,
-    /// The head counts who holds the entry, whether or not they have seen the round.
+    /// Faulty: the head counts every member that holds the entry, even one that has not seen the round.
     NoRound,
-    /// The head commits what it sees a majority hold, with no partial count from the leader.
+    /// Faulty: the head commits whatever it sees a majority hold, without a partial count from the leader.
     Unreleased,
 }
 
@@ -34,39 +37,38 @@ pub struct Zones {
     pub rule: Rule,
 }
 
+/// The progress of the single read that the model makes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 enum Read {
     #[default]
     NotBegun,
-    /// `known` is the highest commit that any member knew of when it began.
-    Begun {
-        known: Index,
-    },
-    AtLeader {
-        known: Index,
-        barrier: Round,
-        floor: Index,
-    },
-    Answered {
-        is_fresh: bool,
-        is_early: bool,
-    },
+    /// A client has started the read. `known` is the highest commit index that any member knew at that moment.
+    Begun { known: Index },
+    /// The read has reached the leader. A majority must see round `barrier`, and the leader must commit up to `floor`,
+    /// before the leader may answer.
+    AtLeader { known: Index, barrier: Round, floor: Index },
+    /// The read has been answered. `is_fresh` means that the answer includes `known`, and `is_early` that the head
+    /// answered before the leader could.
+    Answered { is_fresh: bool, is_early: bool },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct State {
-    /// The leader's last round, and how far each round carried its log.
+    /// The leader's latest round.
     round: Round,
+    /// The index up to which each round carried the leader's log.
     carried: [Index; MAX_ROUNDS + 1],
-    /// What each member has acknowledged in term 1.
+    /// The index that each member has acknowledged in term 1.
     synced: Each<Index>,
+    /// The latest round that each member has seen.
     seen: Each<Round>,
-    /// The members that have gone on to term 2, and acknowledge no more.
+    /// The members that have moved on to term 2, and so acknowledge nothing more in term 1.
     departed: Set,
-    /// The last round whose partial count the leader has sent. The head may have those of all earlier rounds too.
+    /// The latest round whose partial count the leader has sent. The head may also have the counts of all earlier
+    /// rounds.
     released: Round,
     leader_commit: Index,
-    /// The highest commit that any other member knows of.
+    /// The highest commit index that any member other than the leader knows.
     known_elsewhere: Index,
     read: Read,
 }
@@ -98,6 +100,7 @@ impl State {
 }
 
 impl Zones {
+    /// Returns whether the head can complete the count of `round`.
     fn can_finish(&self, state: &State, round: Round) -> bool {
         let has_seen = |id| state.seen[id] >= round || self.rule == Rule::NoRound;
         (round <= state.released || self.rule == Rule::Unreleased)
@@ -136,13 +139,14 @@ impl Model for Zones {
                 next.seen[LEADER] = next.round;
             }
             (Action::See(id, round), _) if stays(id) && round > state.seen[id] => next.seen[id] = round,
-            // A member may pull an entry before it sees its round.
+            // A member may pull an entry before it sees the round that carries the entry.
             (Action::Sync(id), _) if stays(id) && state.synced[id] < state.carried(state.round) => next.synced[id] += 1,
             (Action::LeaderCommits(index), _) if stays(LEADER) && is_majority(|id| state.synced[id] >= index) => {
                 next.leader_commit = state.leader_commit.max(index);
             }
             (Action::SendPartialCount(round), _) if stays(LEADER) && round > state.released => next.released = round,
-            // What others learn once the read has begun has no bearing on it.
+            // A commit that others learn of after the read has begun does not affect the read, so this step is taken
+            // only before.
             (Action::HeadFinishes(round), Read::NotBegun) if self.can_finish(state, round) => {
                 next.known_elsewhere = state.known_elsewhere.max(state.carried(round));
             }

@@ -1,4 +1,5 @@
-//! etcd's `db` files. Most of one is zeros, so an input is the part of each page that is not, after its length (u16).
+//! Fuzzes the import of etcd's `db` files. Such a file is mostly zeros, so the input is compressed: each page is given
+//! as a length (u16) followed by the page's bytes without the trailing zeros.
 
 use std::io::Cursor;
 

@@ -1,4 +1,5 @@
-//! Peer frames. The first byte of an input chooses the mode, the receiver and the sender, and the rest is a stream.
+//! Fuzzes the decoding and handling of frames from peers. The first byte of an input selects the mode, the receiver and
+//! the sender. The remaining bytes are the stream that the receiver reads.
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use protocol::{
 use super::trio::{MEMBERS, Trio};
 use super::within_limit;
 
+/// Returns the mode, the sender and the receiver that an input's first byte selects.
 fn route(choice: u8) -> (Mode, MemberId, MemberId) {
     let choice = usize::from(choice);
     let to = choice / 4 % 3;
@@ -20,7 +22,8 @@ fn route(choice: u8) -> (Mode, MemberId, MemberId) {
 
 pub fn check(input: &[u8]) -> bool {
     let Some((&choice, stream)) = input.split_first() else { return false };
-    // The stream is decoded whole as well as in pieces, and again as one body, whose length is then always right.
+    // Decode the stream both whole and in small pieces, which must give the same result. Also decode it as the body of
+    // one frame with a correct length, so that the fuzzer need not guess the length.
     let framed = frame(stream);
     let decode = |stream: &[u8], piece| within_limit(stream, || net::decode_frames::<Message>(stream.chunks(piece)));
     let whole = decode(stream, usize::MAX);
@@ -40,7 +43,7 @@ pub fn frame(body: &[u8]) -> Vec<u8> {
     [&(body.len() as u32).to_be_bytes(), body].concat()
 }
 
-/// Those that a healthy cluster does not send.
+/// Returns examples of the messages that a healthy cluster does not send, so that the seeds cover them too.
 fn rare_messages() -> Vec<Message> {
     let (term, index) = (Term(1), Index(1));
     let position = Position { term, index };

@@ -1,5 +1,6 @@
-//! What must hold for any input to a decoder, shared by the fuzz targets and the property tests in `daemon/tests`.
-//! Each module has valid `seeds`, and a `check` that returns whether the input was accepted.
+//! The checks that must hold for any input to a decoder. The fuzz targets and the property tests in `daemon/tests`
+//! share them. Each public module has a function `seeds`, which returns valid inputs, and a function `check`, which
+//! panics on a violation and returns whether the input was accepted.
 
 pub mod etcd;
 pub mod frames;
@@ -7,11 +8,12 @@ pub mod segment;
 pub mod snapshot;
 mod trio;
 
-/// A decoder may hold this much, and [`BYTES_PER_INPUT_BYTE`] more for each byte that it is given.
+/// A decoder may allocate this many bytes, plus [`BYTES_PER_INPUT_BYTE`] for each byte of input.
 const FIXED_BYTES: u64 = 4 << 20;
 const BYTES_PER_INPUT_BYTE: u64 = 64;
 
-/// Counts for itself, because libFuzzer's `-malloc_limit_mb` sees nothing without a sanitizer.
+/// Runs `decode`, and panics if its peak memory exceeds the limit for `input`. The allocations are counted here because
+/// libFuzzer's `-malloc_limit_mb` does not work without a sanitizer.
 pub fn within_limit<T>(input: &[u8], decode: impl FnOnce() -> T) -> T {
     let mut result = None;
     let peak = allocation_counter::measure(|| result = Some(decode())).bytes_max;

@@ -1,4 +1,5 @@
-//! Log segments. An input is read as a whole file, and as the body of a batch whose checksums hold.
+//! Fuzzes the reading of log segments. Each input is read twice: as a whole file, and as the body of a batch with
+//! correct checksums.
 
 use std::fs;
 
@@ -8,25 +9,26 @@ use storage::{Folder, Options};
 use super::trio::Trio;
 use super::within_limit;
 
-/// With the witness.
+/// The size of a segment's header, including the sync marker.
 const HEADER_BYTES: usize = 64;
+/// The size of the header of each batch.
 const HEAD_BYTES: usize = 12;
 
 pub fn check(input: &[u8]) -> bool {
     [false, true].map(|framed| within_limit(input, || storage::check_segment(input, framed)).is_ok()).contains(&true)
 }
 
-/// The segment that these writes leave, each a batch of its own.
+/// Writes each of `writes` as a separate batch, and returns the resulting segment file.
 fn written(writes: &[Write]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
     let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, folder: FolderId(1), salt: 1 };
     let mut log = storage::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
     writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
-    // The founding entry takes the log to its second format, and so to a new segment.
+    // Read segment 1, because the founding entry switches the log to its second format and so starts a new segment.
     fs::read(folder.path().join("0000000000000001.log")).unwrap()
 }
 
-/// The bodies of all batches, joined.
+/// Returns the bodies of all batches in a segment, concatenated.
 fn records(segment: &[u8]) -> Vec<u8> {
     let (mut rest, mut records) = (&segment[HEADER_BYTES..], Vec::new());
     while let Some((head, after)) = rest.split_first_chunk::<HEAD_BYTES>() {

@@ -1,5 +1,5 @@
-//! Snapshots. An input is read as a whole file, and again as a length byte, a head of that length and a state,
-//! which are given sound checksums.
+//! Fuzzes the reading of snapshots. Each input is read twice. The first time it is a whole file. The second time it is
+//! split into a length byte, a header of that length and a state, which are wrapped in a file with correct checksums.
 
 use kv::{Command, Delete, KeyRange, Store};
 use protocol::{Index, Position, SnapshotHeader, Term};
@@ -40,7 +40,7 @@ fn delete(prefix: &'static str) -> Command {
     Command::Delete(Delete { keys: KeyRange::prefix(prefix.into()), want_previous: true })
 }
 
-/// A state that was accepted must survive another save, and further commands.
+/// Checks that an accepted state can be saved and loaded again, and can apply further commands.
 pub(super) fn exercise(mut state: Store) {
     let again = Store::load(&mut &image(&state)[..]).expect("what was saved loads");
     assert_eq!(again.hash(), state.hash());

@@ -1,4 +1,5 @@
-//! Three members' machines with instant disks and links: a source of real messages, and a victim for others.
+//! A cluster of three members' protocol machines, whose disks and links have no delay. It produces real messages and
+//! log writes for the seeds, and it receives the fuzzed messages.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,15 +11,15 @@ use protocol::{
 };
 
 pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
-/// Far more than any honest message or timer sets off.
+/// The most effects that one input may cause. A valid message or a timer causes far fewer.
 const MAX_STEPS: usize = 2_000;
 
 pub struct Trio {
     machines: Vec<Machines>,
     now: Time,
-    /// Sender, receiver and message.
+    /// Every message sent so far, as sender, receiver and message.
     pub sent: Vec<(MemberId, MemberId, Message)>,
-    /// Those of the first member.
+    /// Every log write that the first member has made so far.
     pub writes: Vec<Write>,
 }
 
@@ -28,7 +29,7 @@ pub fn founders() -> Arc<Membership> {
 }
 
 impl Trio {
-    /// Returns once they have a leader.
+    /// Founds a cluster, and returns once it has a leader.
     pub fn found(mode: Mode) -> Self {
         let start = |id: MemberId| {
             let folder = FolderId(id.0.into());
@@ -59,7 +60,7 @@ impl Trio {
         trio
     }
 
-    /// Has each member serve a write, a read and a change of membership.
+    /// Makes each member serve a write, a read and a change of membership.
     pub fn serve(&mut self) {
         for id in MEMBERS {
             let put = kv::Command::put("key".into(), "value".into()).encode();
@@ -71,6 +72,7 @@ impl Trio {
         }
     }
 
+    /// Advances the clock, ticks every machine, and handles the resulting effects.
     pub fn pass(&mut self, span: Duration) {
         self.now = self.now + span;
         for (place, id) in MEMBERS.into_iter().enumerate() {
@@ -85,6 +87,7 @@ impl Trio {
         }
     }
 
+    /// Gives an effect to member `to`, and handles every effect that follows from it.
     pub fn post(&mut self, to: MemberId, effect: Effect) {
         self.settle([(to, effect)].into());
     }
@@ -121,6 +124,7 @@ impl Trio {
             }
             queue.extend(effects.drain().map(|effect| (id, effect)));
         }
-        // Members that have been lied to may argue for ever on links that take no time. What is left counts as lost.
+        // The step limit was reached. After a forged message, members may exchange messages forever, because their
+        // links take no time. The remaining effects are treated as lost.
     }
 }
