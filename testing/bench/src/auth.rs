@@ -15,7 +15,7 @@ use crate::measure::{Turns, warm_up};
 use crate::results::{Results, create_output_folder};
 use crate::statistics::{compare_pairs, millis};
 
-const CROWD: Pace = Pace::Clients(100);
+const MANY_CLIENTS: Pace = Pace::Clients(100);
 /// How long one cluster is loaded before the load switches to the other. The machine's speed changes from second to
 /// second, so short turns expose both clusters to the same conditions.
 const SLICE: Duration = Duration::from_millis(250);
@@ -59,8 +59,8 @@ impl Auth {
         for mode in &self.setup.modes {
             let mut figures = FIGURES.map(|_| [Vec::new(), Vec::new()]);
             // Alternate between runs whether the first or the second cluster has auth on.
-            for guarded in self.turns.sides().step_by(2) {
-                let pairs = self.trial(mode, guarded).await?;
+            for with_auth in self.turns.sides().step_by(2) {
+                let pairs = self.trial(mode, with_auth).await?;
                 eprintln!("  {pairs:.0?}");
                 for (figure, pair) in figures.iter_mut().zip(pairs) {
                     figure.iter_mut().zip(pair).for_each(|(side, value)| side.push(value));
@@ -75,16 +75,16 @@ impl Auth {
 
     /// Starts two clusters, and turns auth on in the one with index `with_auth`. Returns a pair for each of
     /// [`FIGURES`].
-    async fn trial(&self, mode: &str, guarded: usize) -> Result<[[f64; 2]; FIGURES.len()]> {
+    async fn trial(&self, mode: &str, with_auth: usize) -> Result<[[f64; 2]; FIGURES.len()]> {
         let (mut clusters, mut generators) = (Vec::new(), Vec::new());
         for ordinal in 0..2 {
             let mut cluster = Cluster::start_beside(&self.setup, mode, ordinal).await?;
-            generators.push(warm_up(&mut cluster, &self.workload, CROWD).await?);
+            generators.push(warm_up(&mut cluster, &self.workload, MANY_CLIENTS).await?);
             clusters.push(cluster);
         }
-        generators.swap(guarded, 1);
-        let leader = clusters[guarded].wait_for_leader().await?;
-        let address = clusters[guarded].client_addresses()[leader].to_string();
+        generators.swap(with_auth, 1);
+        let leader = clusters[with_auth].wait_for_leader().await?;
+        let address = clusters[with_auth].client_addresses()[leader].to_string();
         let channel = client::connect(&address, &Tls::default()).await?;
         self.enable(&channel).await?;
         generators[1].set_token(&log_in(channel.clone(), USER, PASSWORD).await?)?;
@@ -96,7 +96,7 @@ impl Auth {
 
         let (mut rates, mut logins, mut flood) = ([0.0; 2], [0.0; 2], JoinSet::new());
         for side in 0..2 {
-            rates[side] = rate(&mut generators[1], self.turns.spell()).await?;
+            rates[side] = rate(&mut generators[1], self.turns.duration()).await?;
             let began = Instant::now();
             log_in(channel.clone(), USER, PASSWORD).await?;
             logins[side] = millis(Some(began.elapsed()));
@@ -113,7 +113,7 @@ impl Auth {
 
     /// Loads the two clusters in alternating slices, and returns the mean rate of each.
     async fn in_turn(&self, generators: &mut [Generator]) -> Result<[f64; 2]> {
-        let (slices, mut rates) = (self.turns.spell().div_duration_f64(SLICE).ceil() as usize, [0.0; 2]);
+        let (slices, mut rates) = (self.turns.duration().div_duration_f64(SLICE).ceil() as usize, [0.0; 2]);
         for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
             rates[side] += rate(&mut generators[side], SLICE).await? / slices as f64;
         }
@@ -157,7 +157,7 @@ async fn guess(channel: Channel) {
 /// Runs the load and returns the calls per second. Any error ends the experiment, because a denied call is fast and
 /// would inflate the rate.
 async fn rate(generator: &mut Generator, length: Duration) -> Result<f64> {
-    let tally = generator.run(CROWD, length).await?;
+    let tally = generator.run(MANY_CLIENTS, length).await?;
     ensure!(tally.errors.is_empty(), "calls failed: {:?}", tally.errors);
     Ok(tally.rate())
 }

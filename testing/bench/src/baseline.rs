@@ -13,7 +13,7 @@ use crate::results::{Results, create_output_folder};
 use crate::statistics::{compare_pairs, median, millis};
 
 const SIDES: [&str; 2] = ["other", "this"];
-const CROWD: Pace = Pace::Clients(100);
+const MANY_CLIENTS: Pace = Pace::Clients(100);
 /// How long one cluster is loaded before the load switches to the other. The speed of the disk and of the cores changes
 /// from second to second by more than two binaries differ, so the turns must be short.
 const SLICE: Duration = Duration::from_millis(100);
@@ -66,39 +66,40 @@ impl Baseline {
         let mut running = Vec::new();
         for (setup, ordinal) in setups.into_iter().zip(0..) {
             let mut cluster = Cluster::start_beside(setup, mode, ordinal).await?;
-            let generator = warm_up(&mut cluster, &self.workload, CROWD).await?;
+            let generator = warm_up(&mut cluster, &self.workload, MANY_CLIENTS).await?;
             running.push((cluster, generator));
         }
-        let crowd = self.in_slices(&mut running, CROWD).await?;
-        let lone = self.in_slices(&mut running, Pace::Clients(1)).await?;
+        let many_clients = self.in_slices(&mut running, MANY_CLIENTS).await?;
+        let one_client = self.in_slices(&mut running, Pace::Clients(1)).await?;
         // Wait for the work that the load left behind, such as snapshots, so that it does not count as idle CPU.
         tokio::time::sleep(Duration::from_secs(1)).await;
         let spent = || anyhow::Ok([running[0].0.time_on_cpu()?, running[1].0.time_on_cpu()?]);
         let before = spent()?;
-        tokio::time::sleep(self.turns.spell()).await;
+        tokio::time::sleep(self.turns.duration()).await;
         let after = spent()?;
-        let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.spell()) * 1e6;
+        let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.duration()) * 1e6;
         let rate = |slices: &[Tally]| slices.iter().map(Tally::rate).sum::<f64>() / slices.len() as f64;
         let latency = |slices: &[Tally]| {
             median(&mut slices.iter().map(|slice| millis(slice.percentile(50)) * 1e3).collect::<Vec<_>>())
         };
-        Ok([0, 1].map(|side| [rate(&crowd[side]), rate(&lone[side]), latency(&lone[side]), idle(side)]))
+        Ok([0, 1]
+            .map(|side| [rate(&many_clients[side]), rate(&one_client[side]), latency(&one_client[side]), idle(side)]))
     }
 
     /// Loads the two clusters in alternating slices, for `--milliseconds` each. Returns each cluster's tallies, one per
     /// slice.
     async fn in_slices(&self, running: &mut [(Cluster, Generator)], pace: Pace) -> Result<[Vec<Tally>; 2]> {
-        let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
+        let slices = self.turns.duration().div_duration_f64(SLICE).ceil() as usize;
         let mut tallies = [Vec::new(), Vec::new()];
         for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
             let (cluster, generator) = &mut running[side];
-            tallies[side].push(spell(cluster, generator, pace, SLICE).await?);
+            tallies[side].push(run_load(cluster, generator, pace, SLICE).await?);
         }
         Ok(tallies)
     }
 }
 
-async fn spell(cluster: &mut Cluster, generator: &mut Generator, pace: Pace, length: Duration) -> Result<Tally> {
+async fn run_load(cluster: &mut Cluster, generator: &mut Generator, pace: Pace, length: Duration) -> Result<Tally> {
     let tally = generator.run(pace, length).await?;
     cluster.check_alive()?;
     if !tally.errors.is_empty() {

@@ -54,7 +54,7 @@ impl Put {
 
 /// The results of one phase of writing.
 #[derive(Default)]
-struct Ledger {
+struct WriteResults {
     acknowledged: Vec<Put>,
     errors: u64,
     slowest: Duration,
@@ -83,7 +83,7 @@ impl CatchUp {
         cluster.signal(late, Signal::KILL)?;
         eprintln!("{mode}: writing {} MB without n{}", self.megabytes, late + 1);
         let count = self.megabytes as usize * 1_000_000 / MISSED_VALUE_BYTES;
-        let enough = |ledger: &Ledger| ledger.acknowledged.len() >= count;
+        let enough = |results: &WriteResults| results.acknowledged.len() >= count;
         let missed = self.write(&writer, MISSED_VALUE_BYTES, enough).await?;
 
         eprintln!("{mode}: catching up");
@@ -100,12 +100,12 @@ impl CatchUp {
 
         let last = cluster.scrape().await?;
         // The late member's counters were reset to zero when it restarted.
-        let earlier = |place: usize| if place == late { 0 } else { at_first[place].elections };
-        let elections: u64 = last.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
-        let source = (0..last.len()).max_by_key(|&place| last[place].snapshot_bytes_sent).context("no members")?;
-        let memory = |place: usize| {
-            let most = samples.iter().map(|all| all[place].resident_bytes).max().unwrap_or_default();
-            format!("{:.0}, {:.0}", samples[0][place].resident_bytes as f64 / MEBIBYTE, most as f64 / MEBIBYTE)
+        let earlier = |index: usize| if index == late { 0 } else { at_first[index].elections };
+        let elections: u64 = last.iter().enumerate().map(|(index, sample)| sample.elections - earlier(index)).sum();
+        let source = (0..last.len()).max_by_key(|&index| last[index].snapshot_bytes_sent).context("no members")?;
+        let memory = |index: usize| {
+            let most = samples.iter().map(|all| all[index].resident_bytes).max().unwrap_or_default();
+            format!("{:.0}, {:.0}", samples[0][index].resident_bytes as f64 / MEBIBYTE, most as f64 / MEBIBYTE)
         };
         let sent: u64 = last.iter().map(|sample| sample.snapshot_bytes_sent).sum();
         let role = if source == leader { "the leader" } else { "a follower" };
@@ -125,27 +125,32 @@ impl CatchUp {
     }
 
     /// Puts values of `bytes` bytes from all clients until `done` returns true.
-    async fn write(&self, client: &KvClient<Channel>, bytes: usize, done: impl Fn(&Ledger) -> bool) -> Result<Ledger> {
-        let (mut ledger, mut outstanding, mut number) = (Ledger::default(), JoinSet::new(), 0);
+    async fn write(
+        &self,
+        client: &KvClient<Channel>,
+        bytes: usize,
+        done: impl Fn(&WriteResults) -> bool,
+    ) -> Result<WriteResults> {
+        let (mut results, mut outstanding, mut number) = (WriteResults::default(), JoinSet::new(), 0);
         let start = Instant::now();
         loop {
             ensure!(
                 start.elapsed() < DEADLINE,
                 "the writes did not finish within {DEADLINE:?}, and {} of them failed",
-                ledger.errors
+                results.errors
             );
-            while outstanding.len() < self.clients.into() && !done(&ledger) {
+            while outstanding.len() < self.clients.into() && !done(&results) {
                 number += 1;
                 let (put, mut client, sent) = (Put { number, bytes }, client.clone(), Instant::now());
                 let request = PutRequest { key: put.key(), value: put.value(), ..PutRequest::default() };
                 outstanding.spawn(async move { (client.put(request).await.map(|_| put), sent.elapsed()) });
             }
-            let Some(answer) = outstanding.join_next().await else { return Ok(ledger) };
+            let Some(answer) = outstanding.join_next().await else { return Ok(results) };
             let (result, latency) = answer?;
-            ledger.slowest = ledger.slowest.max(latency);
+            results.slowest = results.slowest.max(latency);
             match result {
-                Ok(put) => ledger.acknowledged.push(put),
-                Err(_) => ledger.errors += 1,
+                Ok(put) => results.acknowledged.push(put),
+                Err(_) => results.errors += 1,
             }
         }
     }
@@ -174,9 +179,9 @@ async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<S
 
 /// Checks that the member holds each put exactly once and unchanged. Returns how many puts were checked.
 async fn check(mut client: KvClient<Channel>, puts: Vec<Put>) -> Result<usize> {
-    for (place, put) in puts.iter().enumerate() {
+    for (index, put) in puts.iter().enumerate() {
         // Only the first read is linearizable. Once it has returned, the member's local store must hold every put.
-        let request = RangeRequest { key: put.key(), serializable: place > 0, ..RangeRequest::default() };
+        let request = RangeRequest { key: put.key(), serializable: index > 0, ..RangeRequest::default() };
         let found = client.range(request).await?.into_inner().kvs;
         let intact = found.first().is_some_and(|held| held.value == put.value() && held.version == 1);
         ensure!(intact, "the acknowledged put of {:?} is lost, changed or repeated", put.key());

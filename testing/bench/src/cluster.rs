@@ -77,7 +77,7 @@ impl Setup {
 }
 
 /// The members' use of CPU and memory, read from `/proc`. Unlike a scrape, reading it costs the members nothing.
-pub struct Footprint {
+pub struct ResourceUsage {
     pub taken: Instant,
     /// The CPU time of all members together.
     pub cpu_seconds: f64,
@@ -154,7 +154,7 @@ impl Cluster {
         edit: impl Fn(usize, String) -> Result<String>,
     ) -> Result<Self> {
         eprintln!("{mode}: starting {} members", setup.members);
-        let binary = binary_or_own(&setup.binary)?;
+        let binary = binary_or_default(&setup.binary)?;
         let parent = setup.dir.clone().unwrap_or_else(std::env::temp_dir);
         let folder =
             tempfile::Builder::new().prefix("epiraft-bench-").disable_cleanup(setup.keep).tempdir_in(parent)?;
@@ -164,26 +164,26 @@ impl Cluster {
             eprintln!("{mode}: data and logs stay in {}", folder.path().display());
         }
         let out = folder.path().join("cluster");
-        let places: Vec<_> =
+        let hosts: Vec<_> =
             (1..=setup.members).map(|number| (format!("n{number}"), host(hosts_taken + number))).collect();
         let pem = |name| setup.tls.then(|| out.join(name));
         let tls = Tls { ca: pem("ca.pem"), cert: pem("client.pem"), key: pem("client-key.pem") };
         if mode == ETCD {
             if setup.tls {
                 // Run `epiraft init` only for its certificates, so that etcd uses the same kind as epiraft.
-                init(&binary, &[], &out, &places)?;
+                init(&binary, &[], &out, &hosts)?;
             }
-            let members = places.iter().map(|place| etcd_member(setup, place, &places, folder.path(), &out));
+            let members = hosts.iter().map(|member| etcd_member(setup, member, &hosts, folder.path(), &out));
             let mut cluster = Self { members: members.collect::<Result<_>>()?, tls, _folder: folder };
             cluster.wait_for_leader().await?;
             return Ok(cluster);
         }
-        init(&binary, &["--mode", mode, "--profile", profile], &out, &places)?;
+        init(&binary, &["--mode", mode, "--profile", profile], &out, &hosts)?;
 
         let mut members = Vec::new();
-        for (place, (name, host)) in places.into_iter().enumerate() {
+        for (index, (name, host)) in hosts.into_iter().enumerate() {
             let config = out.join(&name).join("epiraft.toml");
-            fs::write(&config, edit(place, setup.apply_to(&fs::read_to_string(&config)?)?)?)?;
+            fs::write(&config, edit(index, setup.apply_to(&fs::read_to_string(&config)?)?)?)?;
             let log = folder.path().join(format!("{name}.log"));
             let mut command = child::command(&binary)?;
             command.args(["run", "--config"]).arg(&config);
@@ -200,11 +200,11 @@ impl Cluster {
         let deadline = Instant::now() + START_DEADLINE;
         loop {
             self.check_alive()?;
-            let trouble = match self.scrape().await.and_then(|samples| agreed_leader(&samples)) {
+            let error = match self.scrape().await.and_then(|samples| agreed_leader(&samples)) {
                 Ok(leader) => return Ok(leader),
-                Err(trouble) => trouble,
+                Err(error) => error,
             };
-            ensure!(Instant::now() < deadline, "the cluster has no leader after {START_DEADLINE:?}: {trouble:#}");
+            ensure!(Instant::now() < deadline, "the cluster has no leader after {START_DEADLINE:?}: {error:#}");
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
@@ -227,8 +227,8 @@ impl Cluster {
         }
     }
 
-    pub fn footprint(&self) -> Result<Footprint> {
-        let mut footprint = Footprint { taken: Instant::now(), cpu_seconds: 0.0, most_resident_bytes: 0 };
+    pub fn resource_usage(&self) -> Result<ResourceUsage> {
+        let mut usage = ResourceUsage { taken: Instant::now(), cpu_seconds: 0.0, most_resident_bytes: 0 };
         for member in &self.members {
             let status = fs::read_to_string(format!("/proc/{}/stat", member.process.id()))?;
             // proc(5) numbers the fields from 1, and field 3 is the first one after the process name.
@@ -239,11 +239,10 @@ impl Cluster {
                     .and_then(|field| field.parse::<u64>().ok())
                     .context("cannot parse a member's stat file in /proc")
             };
-            footprint.cpu_seconds += (field(14)? + field(15)?) as f64 / rustix::param::clock_ticks_per_second() as f64;
-            footprint.most_resident_bytes =
-                footprint.most_resident_bytes.max(field(24)? * rustix::param::page_size() as u64);
+            usage.cpu_seconds += (field(14)? + field(15)?) as f64 / rustix::param::clock_ticks_per_second() as f64;
+            usage.most_resident_bytes = usage.most_resident_bytes.max(field(24)? * rustix::param::page_size() as u64);
         }
-        Ok(footprint)
+        Ok(usage)
     }
 
     /// Returns each member's CPU time, summed over the threads that are still running. These times are exact, while
@@ -278,13 +277,13 @@ impl Cluster {
         self.members.iter().map(|member| member.process.id())
     }
 
-    pub fn signal(&self, place: usize, signal: Signal) -> Result<()> {
-        Ok(kill_process(Pid::from_child(&self.members[place].process), signal)?)
+    pub fn signal(&self, index: usize, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.members[index].process), signal)?)
     }
 
     /// Waits for a member to exit, and starts it again. The caller must already have sent the signal that stops it.
-    pub async fn restart(&mut self, place: usize) -> Result<()> {
-        let member = &mut self.members[place];
+    pub async fn restart(&mut self, index: usize) -> Result<()> {
+        let member = &mut self.members[index];
         let deadline = Instant::now() + START_DEADLINE;
         while member.process.try_wait()?.is_none() {
             ensure!(Instant::now() < deadline, "{} did not stop", member.name);
@@ -298,8 +297,8 @@ impl Cluster {
         self.members.iter().map(|member| (member.host, CLIENT_PORT).into()).collect()
     }
 
-    pub fn data_folder(&self, place: usize) -> PathBuf {
-        self.members[place].config.with_file_name("data")
+    pub fn data_folder(&self, index: usize) -> PathBuf {
+        self.members[index].config.with_file_name("data")
     }
 
     /// Scrapes every member's metrics, and returns the samples in the order of the members.
@@ -320,13 +319,13 @@ impl Cluster {
     }
 }
 
-fn init(binary: &Path, options: &[&str], out: &Path, places: &[(String, Ipv4Addr)]) -> Result<()> {
+fn init(binary: &Path, options: &[&str], out: &Path, hosts: &[(String, Ipv4Addr)]) -> Result<()> {
     let init = Command::new(binary)
         .arg("init")
         .args(options)
         .arg("--out")
         .arg(out)
-        .args(places.iter().map(|(name, host)| format!("{name}={host}")))
+        .args(hosts.iter().map(|(name, host)| format!("{name}={host}")))
         .output()
         .with_context(|| format!("cannot run {}; build it, or give --binary", binary.display()))?;
     ensure!(init.status.success(), "epiraft init failed: {}", String::from_utf8_lossy(&init.stderr).trim());
@@ -382,7 +381,7 @@ fn host(number: u8) -> Ipv4Addr {
 }
 
 /// Returns the given path of the epiraft binary, or by default the binary beside this program.
-pub fn binary_or_own(given: &Option<PathBuf>) -> Result<PathBuf> {
+pub fn binary_or_default(given: &Option<PathBuf>) -> Result<PathBuf> {
     given.clone().map_or_else(|| Ok(std::env::current_exe()?.with_file_name("epiraft")), Ok)
 }
 

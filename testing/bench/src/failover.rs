@@ -17,7 +17,7 @@ const PACE: Pace = Pace::Rate(200);
 const BEFORE_SIGNAL: Duration = Duration::from_millis(700);
 /// How long the load continues after the signal. It is longer than two of etcd's election timeouts.
 const AFTER_SIGNAL: Duration = Duration::from_secs(3);
-const STRIKES: [(&str, Signal); 2] = [("frozen", Signal::STOP), ("killed", Signal::KILL)];
+const FAULTS: [(&str, Signal); 2] = [("frozen", Signal::STOP), ("killed", Signal::KILL)];
 
 #[derive(clap::Args)]
 #[command(mut_arg("members", |members| members.hide(true)))]
@@ -54,7 +54,7 @@ impl Failover {
         let sides = [theirs, (self.setup.clone(), mode)];
         let mut results = Results::new(&[column, "epiraft (ms)", "ratio", "epiraft's longest (ms)"]);
         for &size in &self.sizes {
-            let mut pauses = STRIKES.map(|_| [Vec::new(), Vec::new()]);
+            let mut pauses = FAULTS.map(|_| [Vec::new(), Vec::new()]);
             for side in (0..usize::from(self.runs)).flat_map(|run| [run % 2, 1 - run % 2]) {
                 let (setup, system) = &sides[side];
                 match self.trial(&setup.with_members(size), system).await {
@@ -64,7 +64,7 @@ impl Failover {
                     Err(error) => return Err(error),
                 }
             }
-            for ((name, _), [mut theirs, mut ours]) in STRIKES.into_iter().zip(pauses) {
+            for ((name, _), [mut theirs, mut ours]) in FAULTS.into_iter().zip(pauses) {
                 let [other, epiraft] = [&mut theirs, &mut ours].map(|pauses| median(pauses));
                 results
                     .add(&format!("{size} members: {name}"), [other, epiraft, epiraft / other, ours[ours.len() - 1]]);
@@ -77,7 +77,7 @@ impl Failover {
     /// Starts one fresh cluster, and returns the pause after each of [`FAULTS`].
     async fn trial(&self, setup: &Setup, system: &str) -> Result<Vec<f64>> {
         let (mut cluster, mut pauses) = (Cluster::start(setup, system).await?, Vec::new());
-        for (name, signal) in STRIKES {
+        for (name, signal) in FAULTS {
             let pause = pause_after(signal, &mut cluster, &self.workload).await?;
             eprintln!("  {name}: {pause:.0} ms");
             pauses.push(pause);
@@ -97,7 +97,7 @@ async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload)
     let mut generator = Generator::connect(workload, &[follower]).await?;
     // Wait for a few puts first, so that the backlog of an earlier load does not count as a pause.
     generator.run(Pace::Clients(1), Duration::from_millis(500)).await?;
-    let strike = async {
+    let fault = async {
         // Wait a random time, so that the signal does not always fall at the same point between two heartbeats.
         tokio::time::sleep(BEFORE_SIGNAL.mul_f64(rand::random_range(0.5..1.0))).await;
         cluster.signal(leader, signal)
@@ -105,7 +105,7 @@ async fn pause_after(signal: Signal, cluster: &mut Cluster, workload: &Workload)
     // Give up on puts early. A put that was forwarded to the old leader may wait for seconds after the cluster has
     // recovered, and that wait is not a pause of the cluster.
     generator.deadline = Duration::from_millis(500);
-    let (mut tally, ()) = tokio::try_join!(generator.run(PACE, BEFORE_SIGNAL + AFTER_SIGNAL), strike)?;
+    let (mut tally, ()) = tokio::try_join!(generator.run(PACE, BEFORE_SIGNAL + AFTER_SIGNAL), fault)?;
     tally.end_with_last_request();
     if signal == Signal::STOP {
         cluster.signal(leader, Signal::CONT)?;

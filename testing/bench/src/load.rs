@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::Status;
 
-use crate::caller::Caller;
+use crate::grpc::GrpcClient;
 use crate::statistics;
 
 /// The most requests that the generator keeps in flight. A member admits fewer, so in an overload the member sheds load
@@ -151,7 +151,7 @@ pub async fn at_each(
 
 /// Sends requests round-robin over a set of connections.
 pub struct Generator {
-    channels: Vec<Caller>,
+    channels: Vec<GrpcClient>,
     pub value: Bytes,
     pub keys: u64,
     /// Whether to send linearizable reads of the keys instead of puts.
@@ -165,7 +165,7 @@ impl Generator {
     pub async fn connect(workload: &Workload, members: &[SocketAddr]) -> Result<Self> {
         let mut channels = Vec::new();
         for member in members.iter().cycle().take(members.len().max(workload.connections.into())) {
-            channels.push(Caller::connect(*member).await?);
+            channels.push(GrpcClient::connect(*member).await?);
         }
         Ok(Self {
             channels,

@@ -3,19 +3,19 @@
 
 mod auth;
 mod baseline;
-mod caller;
 mod catch_up;
 mod child;
 mod cluster;
 mod compactor;
 mod compare;
-mod distance;
 mod failover;
+mod grpc;
 mod load;
 mod measure;
 mod migration;
 mod mix;
 mod neighbours;
+mod network;
 mod overload;
 mod overwrite;
 mod paper;

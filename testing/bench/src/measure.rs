@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::cluster::Cluster;
-use crate::distance::Crossings;
 use crate::load::{Generator, Pace, Tally, Workload};
+use crate::network::ZoneTraffic;
 use crate::scrape::Sample;
 
 /// How long load runs before measuring starts, so that flow-control windows and allocators reach their working size.
@@ -16,7 +16,7 @@ pub struct Measurement {
     pub tally: Tally,
     pub usage: Usage,
     /// The traffic between zones, if the experiment has zones.
-    pub crossings: Option<Crossings>,
+    pub zone_traffic: Option<ZoneTraffic>,
 }
 
 /// The resources that the members used between two scrapes. CPU is given in cores, so 0.5 is half of one core.
@@ -50,7 +50,7 @@ impl Turns {
         (0..usize::from(self.runs)).flat_map(|run| [run % 2, (run + 1) % 2])
     }
 
-    pub fn spell(&self) -> Duration {
+    pub fn duration(&self) -> Duration {
         Duration::from_millis(self.milliseconds)
     }
 }
@@ -77,7 +77,7 @@ pub async fn measure(
     let before = cluster.scrape().await?;
     let tally = generator.run(pace, duration).await?;
     cluster.check_alive()?;
-    Ok(Measurement { tally, usage: Usage::between(&before, &cluster.scrape().await?), crossings: None })
+    Ok(Measurement { tally, usage: Usage::between(&before, &cluster.scrape().await?), zone_traffic: None })
 }
 
 impl Usage {

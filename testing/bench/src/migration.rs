@@ -10,7 +10,7 @@ use comfy_table::{Table, presets};
 use kv::{Command, Store};
 
 use crate::child;
-use crate::cluster::binary_or_own;
+use crate::cluster::binary_or_default;
 
 const MEGABYTE: u64 = 1_000_000;
 const VERSIONS_OF_A_KEY: u64 = 2;
@@ -71,7 +71,7 @@ impl Migration {
 
     /// Runs a subcommand of `epiraft snapshot`. Returns its duration in seconds and its peak memory in megabytes.
     async fn measure(&self, folder: &Path, line: &str) -> Result<(f64, f64)> {
-        let mut command = child::command(&std::path::absolute(binary_or_own(&self.binary)?)?)?;
+        let mut command = child::command(&std::path::absolute(binary_or_default(&self.binary)?)?)?;
         command.arg("snapshot").args(line.split(' ')).current_dir(folder).stdout(Stdio::null());
         let (started, mut process, mut peak) = (Instant::now(), command.spawn()?, 0.0);
         loop {

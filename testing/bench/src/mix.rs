@@ -65,9 +65,9 @@ impl Mix {
             runs[side].push(figures);
         }
         let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
-        for (place, name) in FIGURES.into_iter().enumerate() {
+        for (index, name) in FIGURES.into_iter().enumerate() {
             let [theirs, ours] =
-                runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place]).collect::<Vec<_>>()));
+                runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[index]).collect::<Vec<_>>()));
             results.add(name, [theirs, ours, ours / theirs]);
         }
         results.publish(&self.out.join("mix.csv"))
@@ -86,8 +86,8 @@ impl Mix {
             let keys = (number..KEYS * self.scale).step_by((WRITERS * self.scale) as usize);
             let mut writer = Writer { channel: channel.clone(), keys: keys.map(|it| (key(it), 0)).collect(), epoch };
             writers.spawn(async move {
-                for place in 0..writer.keys.len() {
-                    writer.update(place).await?;
+                for index in 0..writer.keys.len() {
+                    writer.update(index).await?;
                 }
                 anyhow::Ok(writer)
             });
@@ -100,8 +100,8 @@ impl Mix {
             watchers.spawn(watch(channel.clone(), watches.collect(), epoch, delays.clone()).await?);
         }
 
-        let (cpu_before, began, mut pages) = (cluster.footprint()?.cpu_seconds, Instant::now(), Vec::new());
-        let until = began + self.turns.spell();
+        let (cpu_before, began, mut pages) = (cluster.resource_usage()?.cpu_seconds, Instant::now(), Vec::new());
+        let until = began + self.turns.duration();
         let writing: JoinSet<_> = writers.into_iter().map(|writer| writer.run(until)).collect();
         let txns = tokio::select! {
             counts = writing.join_all() => counts.into_iter().sum::<Result<usize>>()?,
@@ -116,7 +116,7 @@ impl Mix {
             }
         }
         events.sort_unstable();
-        let cost = (cluster.footprint()?.cpu_seconds - cpu_before) * 1e6 / txns as f64;
+        let cost = (cluster.resource_usage()?.cpu_seconds - cpu_before) * 1e6 / txns as f64;
         let follower = (leader + 1) % addresses.len();
         cluster.signal(follower, Signal::KILL)?;
         cluster.restart(follower).await?;
@@ -135,8 +135,8 @@ struct Writer {
 impl Writer {
     /// Updates one key with the compare-and-swap txn that Kubernetes uses. The value starts with the current time, from
     /// which a watcher computes the delay of the event.
-    async fn update(&mut self, place: usize) -> Result<()> {
-        let (key, revision) = self.keys[place].clone();
+    async fn update(&mut self, index: usize) -> Result<()> {
+        let (key, revision) = self.keys[index].clone();
         let mut value = vec![b'v'; VALUE_BYTES];
         value[..8].copy_from_slice(&(self.epoch.elapsed().as_micros() as u64).to_be_bytes());
         let unchanged = Compare {
@@ -151,7 +151,7 @@ impl Writer {
         let txn = TxnRequest { compare: vec![unchanged], success, failure };
         let answer = client::kv(self.channel.clone()).txn(txn).await?.into_inner();
         ensure!(answer.succeeded, "a key was changed by someone else");
-        self.keys[place].1 = answer.header.context("an answer has no header")?.revision;
+        self.keys[index].1 = answer.header.context("an answer has no header")?.revision;
         Ok(())
     }
 

@@ -67,13 +67,13 @@ impl Overwrite {
             let cluster = Cluster::start_with(&self.setup, mode, "lan", by_count).await?;
             let mut run = Run { experiment: &self, cluster, puts: 0 };
             let mut base = None;
-            for &mark in &self.after {
-                eprintln!("{mode}: writing until {mark} puts");
-                run.write_until(mark).await?;
+            for &target in &self.after {
+                eprintln!("{mode}: writing until {target} puts");
+                run.write_until(target).await?;
                 let (snapshots, figures) = run.observe().await?;
                 let cells = figures.into_iter().zip(*base.get_or_insert(figures));
                 let cells = cells.map(|(value, base)| format!("{value:.0} ({:.2}×)", value / base));
-                table.add_row([mode.clone(), mark.to_string(), snapshots.to_string()].into_iter().chain(cells));
+                table.add_row([mode.clone(), target.to_string(), snapshots.to_string()].into_iter().chain(cells));
             }
         }
         println!("\n{} keys, values of {} bytes\n\n{table}", self.workload.keys, self.workload.value_bytes);

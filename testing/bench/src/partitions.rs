@@ -7,8 +7,8 @@ use anyhow::Result;
 use clap::value_parser;
 
 use crate::cluster::{self, Cluster, Setup};
-use crate::distance::{Conditions, Distance};
 use crate::load::{Pace, Tally, Workload, at_each};
+use crate::network::{Conditions, EmulatedNetwork};
 use crate::results::{Results, create_output_folder};
 use crate::statistics::{median, millis};
 
@@ -85,17 +85,17 @@ impl Partitions {
     /// member that is expected to serve.
     async fn trial(&self, shape: &Shape) -> Result<f64> {
         let (setup, size) = (self.setup.with_members(shape.members), usize::from(shape.members));
-        let distance = Distance::start(cluster::peer_addresses(&setup), Conditions::none_between(shape.members))?;
+        let network = EmulatedNetwork::start(cluster::peer_addresses(&setup), Conditions::none_between(shape.members))?;
         let mut cluster =
-            Cluster::start_with(&setup, "tree", "lan", |from, text| distance.route(from, text, false)).await?;
+            Cluster::start_with(&setup, "tree", "lan", |from, text| network.route(from, text, false)).await?;
         let (leader, mut addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
         if !shape.leader_serves {
             addresses.remove(leader);
         }
         let cut = async {
             tokio::time::sleep(BEFORE_CUT.mul_f64(rand::random_range(1.0..1.5))).await;
-            let number = |place| (place + size - leader) % size;
-            distance.keep_only(|from, to| (shape.carries)(number(from), number(to)));
+            let number = |index| (index + size - leader) % size;
+            network.keep_only(|from, to| (shape.carries)(number(from), number(to)));
             Ok(())
         };
         let (mut tallies, ()) =

@@ -89,8 +89,8 @@ impl Pause {
 
         let after = cluster.scrape().await?;
         // The victim's counters were reset to zero when it restarted.
-        let earlier = |place: usize| if place == victim { 0 } else { before[place].elections };
-        let elections: u64 = after.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
+        let earlier = |index: usize| if index == victim { 0 } else { before[index].elections };
+        let elections: u64 = after.iter().enumerate().map(|(index, sample)| sample.elections - earlier(index)).sum();
         let errors = if tally.errors.is_empty() { "0".to_owned() } else { format!("{:?}", tally.errors) };
         Ok([format!("n{}", victim + 1), longest_pause(&calm), longest_pause(&tally), elections.to_string(), errors])
     }
@@ -99,8 +99,8 @@ impl Pause {
 /// Returns the follower that sent the most bytes of rounds between the two scrapes. A round includes the subtree below
 /// its receiver, so that follower is the relay with the most members below it.
 fn busiest_relay(before: &[Sample], after: &[Sample]) -> Result<usize> {
-    let passed_on = |place: &usize| after[*place].round_bytes_sent.saturating_sub(before[*place].round_bytes_sent);
-    let relays = (0..after.len()).filter(|place| !after[*place].is_leader && passed_on(place) > 0);
+    let passed_on = |index: &usize| after[*index].round_bytes_sent.saturating_sub(before[*index].round_bytes_sent);
+    let relays = (0..after.len()).filter(|index| !after[*index].is_leader && passed_on(index) > 0);
     relays.max_by_key(passed_on).context("no follower relays rounds; raise --members")
 }
 

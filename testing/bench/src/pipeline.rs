@@ -11,7 +11,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::caller::grpc_message;
+use crate::grpc::grpc_message;
 
 // Frame types, flags and settings, from RFC 9113.
 const DATA: u8 = 0;

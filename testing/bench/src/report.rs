@@ -27,14 +27,14 @@ const FIGURES: [Figure; 13] = [
     Figure { name: "median member's CPU, %", decimals: 2, of: |run| Some(run.usage.median_cpu * 100.0) },
     Figure { name: "messages a put, whole cluster", decimals: 1, of: |run| each_put(run, run.usage.messages_sent) },
     Figure { name: "bytes a put, whole cluster", decimals: 0, of: |run| each_put(run, run.usage.bytes_sent) },
-    Figure { name: "UDP bytes a put between zones", decimals: 0, of: |run| each_put(run, run.crossings?.bytes) },
-    Figure { name: "round trip between zones, ms", decimals: 1, of: |run| run.crossings?.round_trip_milliseconds() },
+    Figure { name: "UDP bytes a put between zones", decimals: 0, of: |run| each_put(run, run.zone_traffic?.bytes) },
+    Figure { name: "round trip between zones, ms", decimals: 1, of: |run| run.zone_traffic?.round_trip_milliseconds() },
     Figure {
         name: "p50 latency, round trips",
         decimals: 2,
-        of: |run| ratio(milliseconds(run, 50)?, run.crossings?.round_trip_milliseconds()?),
+        of: |run| ratio(milliseconds(run, 50)?, run.zone_traffic?.round_trip_milliseconds()?),
     },
-    Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.crossings?.loss_percent() },
+    Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.zone_traffic?.loss_percent() },
     Figure { name: "most memory, MiB", decimals: 0, of: |run| Some(run.usage.resident_bytes as f64 / MEBIBYTE) },
 ];
 

@@ -73,17 +73,17 @@ impl Results {
         Ok(())
     }
 
-    fn place(&self, column: &str) -> usize {
+    fn column_index(&self, column: &str) -> usize {
         self.columns.iter().position(|name| *name == column).expect("a column's name")
     }
 
     pub fn column(&self, series: &str, column: &str) -> impl Iterator<Item = f64> {
-        let place = self.place(column);
-        self.rows.iter().filter(move |(name, _)| name == series).map(move |(_, values)| values[place])
+        let index = self.column_index(column);
+        self.rows.iter().filter(move |(name, _)| name == series).map(move |(_, values)| values[index])
     }
 
     fn points(&self, plot: &Plot) -> Vec<(&str, Vec<(f64, f64)>)> {
-        let [x, y] = [plot.x, plot.y].map(|name| self.place(name));
+        let [x, y] = [plot.x, plot.y].map(|name| self.column_index(name));
         let mut series: Vec<(&str, Vec<(f64, f64)>)> = Vec::new();
         for (name, values) in &self.rows {
             if series.iter().all(|(known, _)| known != name) {
@@ -101,7 +101,7 @@ impl Results {
     pub fn draw(&self, file: &Path, plots: &[Plot]) -> Result<()> {
         let canvas = SVGBackend::new(file, (480 * plots.len() as u32, 360)).into_drawing_area();
         canvas.fill(&WHITE)?;
-        for (place, (area, plot)) in canvas.split_evenly((1, plots.len())).iter().zip(plots).enumerate() {
+        for (index, (area, plot)) in canvas.split_evenly((1, plots.len())).iter().zip(plots).enumerate() {
             let series = self.points(plot);
             let end = |axis: fn(&(f64, f64)) -> f64| {
                 series.iter().flat_map(|(_, points)| points).map(axis).fold(f64::EPSILON, f64::max) * 1.05
@@ -125,7 +125,7 @@ impl Results {
                     .label(*name)
                     .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
             }
-            if place + 1 == plots.len() {
+            if index + 1 == plots.len() {
                 // Put the legend in the right-hand corner that is away from the ends of the lines.
                 let furthest =
                     series.iter().flat_map(|(_, points)| points).max_by(|one, other| one.0.total_cmp(&other.0));

@@ -8,13 +8,13 @@ use clap::{ValueEnum, value_parser};
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Setup};
-use crate::distance::Conditions;
 use crate::load::{Pace, Workload};
 use crate::measure::warm_up;
+use crate::network::Conditions;
 use crate::scrape::Sample;
 use crate::wan;
 
-const SPELL: Duration = Duration::from_secs(10);
+const LOAD_PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Hardship {
@@ -55,7 +55,7 @@ fn start_hogs() -> Arc<()> {
 
 async fn keep_freezing(cluster: &Cluster, follower: usize) -> Result<()> {
     let (began, sleep) = (Instant::now(), |millis| tokio::time::sleep(Duration::from_millis(millis)));
-    while began.elapsed() < SPELL {
+    while began.elapsed() < LOAD_PERIOD {
         cluster.signal(follower, Signal::STOP)?;
         sleep(rand::random_range(50..2000)).await;
         cluster.signal(follower, Signal::CONT)?;
@@ -76,9 +76,9 @@ impl Stability {
         let setup = self.setup.with_members(members);
         // Keep the history short, so that all members fit in one machine's memory.
         let short_history = |_, config| Ok(format!("{config}\n[storage]\nauto_compaction = 50000\n"));
-        let (mut cluster, _distance) = match hardship {
+        let (mut cluster, _network) = match hardship {
             Hardship::Wan => {
-                wan::start(&setup, mode, Conditions::POOR).await.map(|(it, distance)| (it, Some(distance)))?
+                wan::start(&setup, mode, Conditions::POOR).await.map(|(it, network)| (it, Some(network)))?
             }
             _ => (Cluster::start_with(&setup, mode, "lan", short_history).await?, None),
         };
@@ -89,7 +89,7 @@ impl Stability {
         while began.elapsed().as_secs() < self.seconds {
             let freeze =
                 async { if hardship == Hardship::Freezing { keep_freezing(&cluster, follower).await } else { Ok(()) } };
-            puts += tokio::try_join!(generator.run(pace, SPELL), freeze)?.0.successes();
+            puts += tokio::try_join!(generator.run(pace, LOAD_PERIOD), freeze)?.0.successes();
             cluster.check_alive()?;
         }
         drop(hogs);

@@ -79,12 +79,12 @@ impl Threads {
         for &keys in &self.keys {
             for side in &mut sides {
                 // Warm the member up, and discard the result.
-                self.spell(side, keys).await?;
+                self.run_load(side, keys).await?;
             }
             let (mut rates, mut cores) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
             let (start, own_cpu) = (Instant::now(), own_cpu_seconds());
             for side in self.turns.sides() {
-                let (rate, busy) = self.spell(&mut sides[side], keys).await?;
+                let (rate, busy) = self.run_load(&mut sides[side], keys).await?;
                 rates[side].push(rate);
                 cores[side].push(busy);
             }
@@ -113,19 +113,19 @@ impl Threads {
     }
 
     /// Loads one member for `--milliseconds`. Returns the reads per second, and how many cores the member kept busy.
-    async fn spell(&self, side: &mut Side, keys: u32) -> Result<(f64, f64)> {
+    async fn run_load(&self, side: &mut Side, keys: u32) -> Result<(f64, f64)> {
         let range_end = if keys > 1 { range::key(keys) } else { Default::default() };
         let request = RangeRequest { key: range::key(0), range_end, serializable: true, ..Default::default() };
-        let (before, mut running) = (side.cluster.footprint()?, JoinSet::new());
-        let (batch, end) = (self.batch, Instant::now() + self.turns.spell());
+        let (before, mut running) = (side.cluster.resource_usage()?, JoinSet::new());
+        let (batch, end) = (self.batch, Instant::now() + self.turns.duration());
         for mut pipeline in side.pipelines.drain(..) {
             let request = request.clone();
             running.spawn(async move { (pipeline.repeat(&request, batch, end).await, pipeline) });
         }
-        let patience = self.turns.spell() + ANSWER_DEADLINE;
+        let time_limit = self.turns.duration() + ANSWER_DEADLINE;
         let mut reads = 0;
         for (answered, pipeline) in
-            tokio::time::timeout(patience, running.join_all()).await.context("the member did not answer")?
+            tokio::time::timeout(time_limit, running.join_all()).await.context("the member did not answer")?
         {
             let answered = answered?;
             // Check the amount of data, because a refused read has none and would otherwise count as a very fast read.
@@ -137,7 +137,7 @@ impl Threads {
             reads += answered.calls;
             side.pipelines.push(pipeline);
         }
-        let after = side.cluster.footprint()?;
+        let after = side.cluster.resource_usage()?;
         let seconds = (after.taken - before.taken).as_secs_f64();
         Ok((reads as f64 / seconds, (after.cpu_seconds - before.cpu_seconds) / seconds))
     }

@@ -18,7 +18,7 @@ use crate::{compactor, range};
 const CLIENTS: Pace = Pace::Clients(100);
 const ETCD_RETRIES: usize = 4;
 /// How many times longer than usual the load with compaction runs, so that it spans several snapshots.
-const COMPACTED_SPELLS: u32 = 3;
+const COMPACTED_LOAD_FACTOR: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Trial {
@@ -62,11 +62,11 @@ impl Versus {
         for &trial in &self.trials {
             let mut runs: [Vec<Figures>; 2] = Default::default();
             for side in self.turns.sides() {
-                runs[side].push(self.patient_trial(trial, systems[side]).await?);
+                runs[side].push(self.trial_with_retries(trial, systems[side]).await?);
             }
-            for (place, (name, _)) in runs[0][0].iter().enumerate() {
+            for (index, (name, _)) in runs[0][0].iter().enumerate() {
                 let [theirs, ours] =
-                    runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
+                    runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[index].1).collect::<Vec<_>>()));
                 results.add(name, [theirs, ours, ours / theirs]);
             }
             // Publish after each trial, so that a later failure does not lose the results so far.
@@ -76,18 +76,18 @@ impl Versus {
     }
 
     /// Runs the load for `--milliseconds`. Returns the tally, and the whole cluster's CPU time per request in µs.
-    async fn spell(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
-        let before = cluster.footprint()?.cpu_seconds;
-        let tally = generator.run(pace, self.turns.spell()).await?;
+    async fn run_load(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
+        let before = cluster.resource_usage()?.cpu_seconds;
+        let tally = generator.run(pace, self.turns.duration()).await?;
         cluster.check_alive()?;
         eprintln!("  {pace}: {:.0} a second; errors: {:?}", tally.rate(), tally.errors);
-        let cost = (cluster.footprint()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
+        let cost = (cluster.resource_usage()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
         Ok((tally, cost))
     }
 
     /// Runs a trial, and retries it if a large cluster of etcd fails. On a machine with few cores, such a cluster
     /// sometimes fails to form or to keep a leader. A trial of epiraft is never retried.
-    async fn patient_trial(&self, trial: Trial, system: &str) -> Result<Figures> {
+    async fn trial_with_retries(&self, trial: Trial, system: &str) -> Result<Figures> {
         for _ in (0..ETCD_RETRIES).filter(|_| system == ETCD && trial == Trial::Large) {
             match self.trial(trial, system).await {
                 Err(error) => eprintln!("{system}: the trial failed and will be retried: {error:#}"),
@@ -121,7 +121,7 @@ impl Versus {
             note("most idle memory (MiB)", memory);
         }
         let mut generator = warm_up(&mut cluster, &self.workload, CLIENTS).await?;
-        let (puts, cost) = self.spell(&mut cluster, &mut generator, CLIENTS).await?;
+        let (puts, cost) = self.run_load(&mut cluster, &mut generator, CLIENTS).await?;
         note("puts/s", puts.rate());
         note("p99 of puts (ms)", millis(puts.percentile(99)));
         if trial != Trial::Small {
@@ -130,13 +130,13 @@ impl Versus {
         note("CPU a put (µs)", cost);
         note(
             "median put of one client (ms)",
-            millis(self.spell(&mut cluster, &mut generator, Pace::Clients(1)).await?.0.percentile(50)),
+            millis(self.run_load(&mut cluster, &mut generator, Pace::Clients(1)).await?.0.percentile(50)),
         );
         generator.reads = true;
-        note("linearizable reads/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+        note("linearizable reads/s", self.run_load(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
         generator.reads = false;
         generator.keys *= 10;
-        let (puts, cost) = self.spell(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
+        let (puts, cost) = self.run_load(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
         note("puts/s with ten times the keys and clients", puts.rate());
         note("CPU a put with ten times the keys and clients (µs)", cost);
         Ok(figures)
@@ -151,14 +151,14 @@ impl Versus {
             let mut generator = warm_up(&mut cluster, &workload, CLIENTS).await?;
             let leader = cluster.wait_for_leader().await?;
             let mut note = |name: &str, value| figures.push((format!("3 members: {kibibytes} KiB: {name}"), value));
-            note("puts/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+            note("puts/s", self.run_load(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
             // A store that only grows needs no snapshot, so the full cost in disk writes shows only with compaction.
             let compacted = async {
                 // Run once without measuring, because the first snapshot also pays for the puts made before compaction
                 // began.
-                generator.run(CLIENTS, self.turns.spell()).await?;
+                generator.run(CLIENTS, self.turns.duration()).await?;
                 let before = cluster.bytes_written()?;
-                anyhow::Ok((before, generator.run(CLIENTS, self.turns.spell() * COMPACTED_SPELLS).await?))
+                anyhow::Ok((before, generator.run(CLIENTS, self.turns.duration() * COMPACTED_LOAD_FACTOR).await?))
             };
             let (before, puts) = tokio::select! {
                 done = compacted => done?,
@@ -180,9 +180,9 @@ impl Versus {
     async fn idle(cluster: &Cluster) -> Result<(f64, f64)> {
         let span = Duration::from_secs(3);
         tokio::time::sleep(span).await;
-        let before = cluster.footprint()?;
+        let before = cluster.resource_usage()?;
         tokio::time::sleep(span).await;
-        let after = cluster.footprint()?;
+        let after = cluster.resource_usage()?;
         Ok((
             (after.cpu_seconds - before.cpu_seconds) * 100.0 / (after.taken - before.taken).as_secs_f64(),
             after.most_resident_bytes as f64 / MEBIBYTE,

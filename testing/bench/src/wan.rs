@@ -6,9 +6,9 @@ use anyhow::Result;
 use clap::value_parser;
 
 use crate::cluster::{self, Cluster, Setup};
-use crate::distance::{Conditions, Distance};
 use crate::load::{Pace, Workload};
 use crate::measure::{Measurement, measure, warm_up};
+use crate::network::{Conditions, EmulatedNetwork};
 use crate::report;
 
 #[derive(clap::Args)]
@@ -30,10 +30,10 @@ pub struct Wan {
 }
 
 /// Starts a cluster with the profile `wan`, in zones that are far apart.
-pub async fn start(setup: &Setup, mode: &str, conditions: Conditions) -> Result<(Cluster, Distance)> {
-    let distance = Distance::start(cluster::peer_addresses(setup), conditions)?;
-    let cluster = Cluster::start_with(setup, mode, "wan", |from, config| distance.route(from, config, true)).await?;
-    Ok((cluster, distance))
+pub async fn start(setup: &Setup, mode: &str, conditions: Conditions) -> Result<(Cluster, EmulatedNetwork)> {
+    let network = EmulatedNetwork::start(cluster::peer_addresses(setup), conditions)?;
+    let cluster = Cluster::start_with(setup, mode, "wan", |from, config| network.route(from, config, true)).await?;
+    Ok((cluster, network))
 }
 
 impl Wan {
@@ -53,12 +53,12 @@ impl Wan {
     }
 
     async fn measure(&self, mode: &str) -> Result<Measurement> {
-        let (mut cluster, distance) = start(&self.setup, mode, self.conditions).await?;
+        let (mut cluster, network) = start(&self.setup, mode, self.conditions).await?;
         let pace = Pace::Rate(self.rate);
         let mut generator = warm_up(&mut cluster, &self.workload, pace).await?;
         eprintln!("{mode}: {pace} for {} s", self.seconds);
-        distance.take_crossings();
+        network.take_zone_traffic();
         let run = measure(&mut cluster, &mut generator, pace, Duration::from_secs(self.seconds)).await?;
-        Ok(Measurement { crossings: Some(distance.take_crossings()), ..run })
+        Ok(Measurement { zone_traffic: Some(network.take_zone_traffic()), ..run })
     }
 }

@@ -42,7 +42,7 @@ pub struct Watches {
 
 impl Watches {
     pub async fn run(self) -> Result<()> {
-        let (pace, spell) = (Pace::Clients(self.clients), Duration::from_millis(self.milliseconds));
+        let (pace, duration) = (Pace::Clients(self.clients), Duration::from_millis(self.milliseconds));
         let mut table = Table::new();
         table.load_preset(presets::ASCII_MARKDOWN);
         table.set_header(["mode", "puts/s without", "puts/s with", "ratio within a round", "lowest", "highest"]);
@@ -56,7 +56,7 @@ impl Watches {
                 // Alternate the order, so that a drift in the machine's speed favours neither side.
                 for watched in [round % 2, 1 - round % 2] {
                     let streams = open(address, watched * self.watches, self.workload.keys).await?;
-                    let tally = generator.run(pace, spell).await?;
+                    let tally = generator.run(pace, duration).await?;
                     ensure!(tally.errors.is_empty(), "puts failed: {:?}", tally.errors);
                     rates[watched].push(tally.rate());
                     for stream in streams {

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 
 use crate::cluster::Setup;
-use crate::distance::Conditions;
 use crate::load::{Pace, Workload, at_each};
+use crate::network::Conditions;
 use crate::results::{Results, create_output_folder};
 use crate::statistics::millis;
 use crate::wan;
@@ -41,19 +41,19 @@ impl Zones {
         let mut results =
             Results::new(&["fastest member's median (round trips)", "slowest member's", "KB/s between zones"]);
         for mode in &self.setup.modes {
-            let (cluster, distance) = wan::start(&self.setup, mode, self.conditions).await?;
+            let (cluster, network) = wan::start(&self.setup, mode, self.conditions).await?;
             let (addresses, pace) = (cluster.client_addresses(), Pace::Rate(self.rate));
             at_each(&addresses, &self.workload, pace, Duration::from_secs(2)).await?;
-            distance.take_crossings();
+            network.take_zone_traffic();
             let tallies = at_each(&addresses, &self.workload, pace, Duration::from_secs(self.seconds)).await?;
-            let crossings = distance.take_crossings();
-            let round_trip = crossings.round_trip_milliseconds().context("nothing crossed between the zones")?;
+            let zone_traffic = network.take_zone_traffic();
+            let round_trip = zone_traffic.round_trip_milliseconds().context("nothing crossed between the zones")?;
             let failed = tallies.iter().flatten().find(|tally| !tally.errors.is_empty());
             ensure!(failed.is_none(), "requests failed: {:?}", failed.map(|tally| &tally.errors));
             for (kind, name) in ["writes", "reads"].into_iter().enumerate() {
                 let medians = tallies.iter().map(|tallies| millis(tallies[kind].percentile(50)) / round_trip);
                 let (fastest, slowest) = (medians.clone().fold(f64::NAN, f64::min), medians.fold(f64::NAN, f64::max));
-                let kilobytes = crossings.bytes as f64 / 1e3 / self.seconds as f64;
+                let kilobytes = zone_traffic.bytes as f64 / 1e3 / self.seconds as f64;
                 results.add(&format!("{mode}: {name}"), [fastest, slowest, kilobytes]);
             }
         }

@@ -106,7 +106,7 @@ impl Member {
         self.position(self.log.len() as Index)
     }
 
-    fn holding(&self) -> LogProgress {
+    fn progress(&self) -> LogProgress {
         LogProgress {
             term: protocol::Term(self.term.into()),
             matched: self.position(self.matched),
@@ -123,10 +123,10 @@ impl Member {
     /// Accepts the leader's next entry, and drops any conflicting entries. Returns `None` if the leader has no further
     /// entry.
     fn receive(&mut self, leaders_log: &Log) -> Option<()> {
-        let place = usize::from(self.matched);
-        let &entry = leaders_log.get(place)?;
-        if self.log.get(place) != Some(&entry) {
-            self.log.truncate(place);
+        let index = usize::from(self.matched);
+        let &entry = leaders_log.get(index)?;
+        if self.log.get(index) != Some(&entry) {
+            self.log.truncate(index);
             self.log.push(entry);
             self.synced = self.synced.min(self.matched);
         }
@@ -169,7 +169,7 @@ impl State {
         self.leaders_logs[usize::from(leader.term) - 1] = leader.log;
     }
 
-    fn take_office(&mut self, id: MemberId) {
+    fn become_leader(&mut self, id: MemberId) {
         self.members[id].leads = true;
         self.leaders_logs.push(Log::new());
         self.append(id);
@@ -211,20 +211,20 @@ impl Bitmap {
     /// them after every input. `theirs` holds the votes that the member has just received, if any.
     fn advance(&self, state: &mut State, id: MemberId, theirs: Option<PackedVotes>) {
         let member = &mut state.members[id];
-        let (mut votes, holding) = (member.votes.unpack(), member.holding());
+        let (mut votes, progress) = (member.votes.unpack(), member.progress());
         if let Some(theirs) = theirs {
             votes.merge(&theirs.unpack());
         }
-        votes.vote(protocol_id(id), &holding);
-        while votes.update(protocol_id(id), &holding, &self.memberships) {}
+        votes.vote(protocol_id(id), &progress);
+        while votes.update(protocol_id(id), &progress, &self.memberships) {}
         let commit = match self.rule {
-            Rule::LargerIndex if holding.matched.term == holding.term => holding.matched.index.max(votes.max_commit),
-            _ => votes.commit_index(&holding),
+            Rule::LargerIndex if progress.matched.term == progress.term => progress.matched.index.max(votes.max_commit),
+            _ => votes.commit_index(&progress),
         };
         member.votes = PackedVotes::pack(&votes);
         member.known = member.known.max(commit.0 as Index);
-        let news = member.log[..usize::from(member.commit())].iter().skip(state.committed.len());
-        state.committed.extend(news.copied());
+        let newly_committed = member.log[..usize::from(member.commit())].iter().skip(state.committed.len());
+        state.committed.extend(newly_committed.copied());
     }
 }
 
@@ -236,7 +236,7 @@ impl Model for Bitmap {
     fn init_states(&self) -> Vec<State> {
         let member = Member { term: 1, votes: PackedVotes::after(0), ..Member::default() };
         let mut state = State { members: Each([member; 3]), ..State::default() };
-        state.take_office(0);
+        state.become_leader(0);
         vec![state]
     }
 
@@ -249,8 +249,8 @@ impl Model for Bitmap {
             // Members 1 and 2 are symmetric until the first election, so only one of each mirrored pair of elections is
             // explored.
             let mirrored = state.newest_term() == 1 && (from == 2 || (from, to) == (0, 2));
-            let has_room = state.newest_term() < self.bounds.terms && sender.log.len() < self.bounds.entries;
-            if has_room && !mirrored && sender.last() >= receiver.last() {
+            let can_append = state.newest_term() < self.bounds.terms && sender.log.len() < self.bounds.entries;
+            if can_append && !mirrored && sender.last() >= receiver.last() {
                 actions.push(Action::Elect { leader: from, voter: to });
             }
         }
@@ -277,7 +277,7 @@ impl Model for Bitmap {
                 for id in [leader, voter] {
                     self.new_term(&mut state.members[id], before.newest_term() + 1);
                 }
-                state.take_office(leader);
+                state.become_leader(leader);
                 leader
             }
             Action::Follow(id, term) => {

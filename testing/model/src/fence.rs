@@ -165,13 +165,13 @@ impl Member {
 
 /// The leader's log in one term, and the members that have acknowledged it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct Reign {
+struct TermState {
     /// The leader's log, which is empty if the term has had no leader.
     log: Set,
     acknowledged: Set,
 }
 
-impl Reign {
+impl TermState {
     fn has_committed(&self) -> bool {
         self.acknowledged.is_majority_of(Set::EVERYONE)
     }
@@ -181,7 +181,7 @@ impl Reign {
 pub struct State {
     members: Each<Member>,
     /// What happened in each term, indexed by term.
-    reigns: [Reign; MAX_TERM as usize + 1],
+    terms: [TermState; MAX_TERM as usize + 1],
     campaigns: u8,
     crashes: u8,
 }
@@ -255,8 +255,8 @@ impl State {
     }
 
     fn leaders_are_complete(&self) -> bool {
-        self.reigns.iter().enumerate().filter(|(_, reign)| reign.has_committed()).all(|(term, committed)| {
-            self.reigns[term..].iter().all(|later| later.log == Set::EMPTY || later.log.includes(committed.log))
+        self.terms.iter().enumerate().filter(|(_, term_state)| term_state.has_committed()).all(|(term, committed)| {
+            self.terms[term..].iter().all(|later| later.log == Set::EMPTY || later.log.includes(committed.log))
         })
     }
 }
@@ -289,10 +289,10 @@ impl Fence {
         }
     }
 
-    fn take_office(&self, state: &mut State, id: MemberId, term: Term) {
+    fn become_leader(&self, state: &mut State, id: MemberId, term: Term) {
         let mut log = state.members[id].replication.log;
         log.insert(term);
-        state.reigns[usize::from(term)].log = log;
+        state.terms[usize::from(term)].log = log;
         self.store(&mut state.members[id], log);
         MEMBERS.into_iter().filter(|&to| to != id).for_each(|to| state.send(to, Message::Append(term)));
     }
@@ -310,11 +310,11 @@ impl Fence {
                 replication.leadership = term;
                 replication.fence = replication.fence.max(term);
                 if leads && replication.fence == term {
-                    self.take_office(state, id, term);
+                    self.become_leader(state, id, term);
                 }
             }
             ForReplication::Synced(term) if term == replication.fence => {
-                state.reigns[usize::from(term)].acknowledged.insert(id);
+                state.terms[usize::from(term)].acknowledged.insert(id);
             }
             ForReplication::Synced(_) => {}
         }
@@ -331,7 +331,7 @@ impl Fence {
                 self.fence(state, id, Purpose::Follow);
                 return Some(());
             }
-            Message::Append(term) => self.store(member, state.reigns[usize::from(term)].log),
+            Message::Append(term) => self.store(member, state.terms[usize::from(term)].log),
             Message::Vote { term, candidate, last } => {
                 if term > member.election.ballot.term {
                     member.raise_term(term);
@@ -361,7 +361,7 @@ impl Model for Fence {
             member.durable_ballot = Ballot { term: 1, vote: Some(0) };
             member.restart();
         }
-        self.take_office(&mut state, 0, 1);
+        self.become_leader(&mut state, 0, 1);
         vec![state]
     }
 
@@ -411,10 +411,10 @@ impl Model for Fence {
         vec![
             Property::<Self>::always(LEADER_IS_COMPLETE, |_, state| state.leaders_are_complete()),
             Property::<Self>::sometimes("two leaders commit in turn", |_, state| {
-                state.reigns[1].has_committed() && state.reigns[2].has_committed()
+                state.terms[1].has_committed() && state.terms[2].has_committed()
             }),
             Property::<Self>::sometimes("a leader commits without an uncommitted entry", |_, state| {
-                state.reigns[2].has_committed() && !state.reigns[2].log.contains(1)
+                state.terms[2].has_committed() && !state.terms[2].log.contains(1)
             }),
             Property::<Self>::sometimes("Replication takes an entry of a term that Election has left", |_, state| {
                 state.members.0[1..].iter().any(|Member { election, replication, .. }| {

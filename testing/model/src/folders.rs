@@ -43,10 +43,10 @@ pub struct Folders {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     term: Term,
-    record: Each<Option<FolderId>>,
+    registrations: Each<Option<FolderId>>,
 }
 
-const FOUNDING: Entry = Entry { term: 1, record: Each([Some(0); 3]) };
+const FOUNDING: Entry = Entry { term: 1, registrations: Each([Some(0); 3]) };
 
 /// A log, without the founding entry that all logs share.
 type Log = ArrayVec<[Entry; 6]>;
@@ -65,7 +65,7 @@ enum Role {
     /// A leader whose last entry is not committed yet.
     Replicating,
     /// A leader whose whole log is committed.
-    Settled,
+    Committed,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -79,7 +79,7 @@ struct Member {
 
 impl Member {
     fn leads(&self) -> bool {
-        matches!(self.role, Role::Replicating | Role::Settled)
+        matches!(self.role, Role::Replicating | Role::Committed)
     }
 
     fn position(&self) -> (Term, usize) {
@@ -91,8 +91,8 @@ impl Member {
         (self.term, self.role) = (term, Role::Follower);
     }
 
-    fn append(&mut self, record: Each<Option<FolderId>>) {
-        self.log.push(Entry { term: self.term, record });
+    fn append(&mut self, registrations: Each<Option<FolderId>>) {
+        self.log.push(Entry { term: self.term, registrations });
         self.role = Role::Replicating;
     }
 }
@@ -113,8 +113,8 @@ impl State {
     }
 
     /// Returns the members whose current folder is registered in the committed log.
-    fn on_record(&self) -> Set {
-        Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].folder))
+    fn registered(&self) -> Set {
+        Set::members_where(|id| last(&self.committed).registrations[id] == Some(self.members[id].folder))
     }
 
     /// Returns whether `leader` holds every committed entry that Raft requires it to hold.
@@ -131,26 +131,28 @@ pub enum Action {
     Vote { voter: MemberId, candidate: MemberId },
     Win(MemberId),
     Replicate { leader: MemberId, follower: MemberId },
-    Record { leader: MemberId, member: MemberId, folder: Option<FolderId> },
+    Register { leader: MemberId, member: MemberId, folder: Option<FolderId> },
     Empty(MemberId),
 }
 
 impl Folders {
     /// Returns whether member `observer` counts the current folder of member `id`, going by the last entry in the
     /// observer's own log.
-    fn counts(&self, state: &State, judge: MemberId, id: MemberId) -> bool {
-        self.rule == Rule::NameAlone || last(&state.members[judge].log).record[id] == Some(state.members[id].folder)
+    fn counts(&self, state: &State, observer: MemberId, id: MemberId) -> bool {
+        self.rule == Rule::NameAlone
+            || last(&state.members[observer].log).registrations[id] == Some(state.members[id].folder)
     }
 
     /// Adds the actions in which the leader changes a member's registration. The leader may have heard from any newer
     /// folder of that member, including a folder that has since been emptied.
-    fn offer_records(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
-        let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].folder);
-        let record = |folder| Action::Record { leader, member, folder };
-        match (self.rule, recorded) {
-            (Rule::Sound, Some(folder)) if folder != newest => actions.push(record(None)),
-            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(record)),
-            (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(record)),
+    fn offer_registrations(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
+        let (registered_folder, newest) =
+            (last(&state.members[leader].log).registrations[member], state.members[member].folder);
+        let register = |folder| Action::Register { leader, member, folder };
+        match (self.rule, registered_folder) {
+            (Rule::Sound, Some(folder)) if folder != newest => actions.push(register(None)),
+            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(register)),
+            (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(register)),
             _ => {}
         }
     }
@@ -166,7 +168,7 @@ impl Folders {
             follower.log.push(entry);
         }
         if follower.log == log && self.counts(state, leader, id) {
-            state.members[leader].role = Role::Settled;
+            state.members[leader].role = Role::Committed;
             if log.starts_with(&state.committed) {
                 state.committed = log;
             }
@@ -182,7 +184,7 @@ impl Model for Folders {
     /// The search starts when member 0 has founded the cluster in term 1.
     fn init_states(&self) -> Vec<State> {
         let mut members = Each([Member { term: 1, has_voted: true, ..Member::default() }; 3]);
-        members[0].role = Role::Settled;
+        members[0].role = Role::Committed;
         vec![State { members, terms_with_leader: Set::of(1), ..State::default() }]
     }
 
@@ -196,8 +198,8 @@ impl Model for Folders {
             if member.leads() && peer.term <= member.term {
                 actions.push(Action::Replicate { leader: id, follower: other });
             }
-            if member.role == Role::Settled && member.log.len() < self.entries {
-                self.offer_records(state, id, other, actions);
+            if member.role == Role::Committed && member.log.len() < self.entries {
+                self.offer_registrations(state, id, other, actions);
             }
         }
         for id in MEMBERS {
@@ -222,10 +224,10 @@ impl Model for Folders {
                 (member.term, member.has_voted, member.role) = (member.term + 1, true, Role::Candidate);
             }
             Action::Vote { voter, candidate } => {
-                let deserves = before.members[candidate].position() >= before.members[voter].position();
+                let is_up_to_date = before.members[candidate].position() >= before.members[voter].position();
                 state.members[voter].follow(before.members[candidate].term);
-                state.members[voter].has_voted = deserves;
-                if deserves && self.counts(before, candidate, voter) {
+                state.members[voter].has_voted = is_up_to_date;
+                if is_up_to_date && self.counts(before, candidate, voter) {
                     state.members[candidate].role = Role::Chosen;
                 }
             }
@@ -233,13 +235,13 @@ impl Model for Folders {
                 let member = &mut state.members[id];
                 state.has_second_leader |= state.terms_with_leader.contains(member.term);
                 state.terms_with_leader.insert(member.term);
-                member.append(last(&member.log).record);
+                member.append(last(&member.log).registrations);
             }
             Action::Replicate { leader, follower } => self.replicate(&mut state, leader, follower),
-            Action::Record { leader, member, folder } => {
-                let mut record = last(&state.members[leader].log).record;
-                record[member] = folder;
-                state.members[leader].append(record);
+            Action::Register { leader, member, folder } => {
+                let mut registrations = last(&state.members[leader].log).registrations;
+                registrations[member] = folder;
+                state.members[leader].append(registrations);
             }
             Action::Empty(id) => {
                 state.members[id] = Member { folder: state.members[id].folder + 1, ..Member::default() };
@@ -255,16 +257,16 @@ impl Model for Folders {
                 state.members.0.iter().all(|member| !member.leads() || state.is_complete(member))
             }),
             Property::<Self>::always(NEVER_LOST, |_, state| {
-                let on_record = state.on_record();
-                let keeps = |id| on_record.contains(id) && state.members[id].log.starts_with(&state.committed);
-                let is_kept = !on_record.is_majority_of(Set::EVERYONE) || MEMBERS.into_iter().any(keeps);
+                let registered = state.registered();
+                let keeps = |id| registered.contains(id) && state.members[id].log.starts_with(&state.committed);
+                let is_kept = !registered.is_majority_of(Set::EVERYONE) || MEMBERS.into_iter().any(keeps);
                 is_kept && !state.has_conflicting_commit
             }),
             Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
-                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Settled)
+                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Committed)
             }),
             Property::<Self>::sometimes("every emptied member is registered again", |model, state| {
-                state.emptyings() == model.emptyings && state.on_record() == Set::EVERYONE
+                state.emptyings() == model.emptyings && state.registered() == Set::EVERYONE
             }),
             Property::<Self>::sometimes("a vote outlives its folder", |_, State { members, .. }| {
                 members[1].role == Role::Chosen && members[0].term < members[1].term && members[2].term == 0

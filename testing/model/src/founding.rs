@@ -54,7 +54,7 @@ pub struct Founding {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
-    history: IncarnationId,
+    incarnation: IncarnationId,
     term: Term,
     voters: Set,
 }
@@ -79,7 +79,7 @@ struct Member {
     /// The incarnation of the committed membership that this member has saved, if any.
     membership: Option<IncarnationId>,
     /// Whether the member has a marker file, which survives when its folder is emptied.
-    marked: bool,
+    has_marker: bool,
     /// The peers that have granted a pre-vote for the next term.
     pre_votes: Set,
     /// The peers to which this member has an open link.
@@ -90,7 +90,7 @@ impl Member {
     /// Returns the incarnation id that this member claims in a handshake. It comes from the saved membership, or else
     /// from the log.
     fn claim(&self) -> Option<IncarnationId> {
-        self.membership.or(self.log.first().map(|entry| entry.history))
+        self.membership.or(self.log.first().map(|entry| entry.incarnation))
     }
 
     fn position(&self) -> (Term, usize) {
@@ -109,8 +109,8 @@ impl Member {
         self.has_voted = true;
     }
 
-    fn append(&mut self, history: IncarnationId, voters: Set) {
-        self.log.push(Entry { history, term: self.term, voters });
+    fn append(&mut self, incarnation: IncarnationId, voters: Set) {
+        self.log.push(Entry { incarnation, term: self.term, voters });
         self.role = Role::Leader { acknowledged: Set::EMPTY };
     }
 
@@ -122,9 +122,9 @@ impl Member {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct History {
+struct Incarnation {
     /// The members whose current folder is registered in this incarnation.
-    on_record: Set,
+    registered: Set,
     /// The members in this incarnation's committed membership. The set is empty until the founding entry commits.
     membership: Set,
 }
@@ -132,7 +132,7 @@ struct History {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct State {
     members: Each<Member>,
-    histories: ArrayVec<[History; 4]>,
+    incarnations: ArrayVec<[Incarnation; 4]>,
     /// Whether there was a moment at which an incarnation had committed, but no founder held a committed incarnation or
     /// had a marker file. After such a moment a second founding cannot be prevented.
     forgotten: bool,
@@ -142,12 +142,12 @@ pub struct State {
 }
 
 impl State {
-    fn history(&self, id: IncarnationId) -> &History {
-        &self.histories[usize::from(id)]
+    fn incarnation(&self, id: IncarnationId) -> &Incarnation {
+        &self.incarnations[usize::from(id)]
     }
 
-    fn committed(&self) -> impl Iterator<Item = &History> {
-        self.histories.iter().filter(|history| history.membership != Set::EMPTY)
+    fn committed(&self) -> impl Iterator<Item = &Incarnation> {
+        self.incarnations.iter().filter(|incarnation| incarnation.membership != Set::EMPTY)
     }
 
     /// Returns whether more than one incarnation has committed.
@@ -158,25 +158,25 @@ impl State {
     /// Returns whether a handshake between the two members would succeed.
     fn claims_agree(&self, first: MemberId, second: MemberId) -> bool {
         match (self.members[first].claim(), self.members[second].claim()) {
-            (Some(history), None) => self.history(history).on_record.contains(second),
-            (None, Some(history)) => self.history(history).on_record.contains(first),
+            (Some(incarnation), None) => self.incarnation(incarnation).registered.contains(second),
+            (None, Some(incarnation)) => self.incarnation(incarnation).registered.contains(first),
             (first, second) => first == second,
         }
     }
 
     /// Returns the incarnation whose committed membership member `id` could send to a peer.
     fn membership_of(&self, id: MemberId) -> Option<IncarnationId> {
-        self.members[id].membership.or(self.members[id].committed().map(|entry| entry.history))
+        self.members[id].membership.or(self.members[id].committed().map(|entry| entry.incarnation))
     }
 
     fn acknowledge(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let member = &mut self.members[leader];
-        let history = &mut self.histories[usize::from(member.log.last()?.history)];
-        if let (Role::Leader { acknowledged }, true) = (&mut member.role, history.on_record.contains(id)) {
+        let incarnation = &mut self.incarnations[usize::from(member.log.last()?.incarnation)];
+        if let (Role::Leader { acknowledged }, true) = (&mut member.role, incarnation.registered.contains(id)) {
             acknowledged.insert(id);
         }
         if let Some(entry) = member.committed() {
-            history.membership = history.membership.max(entry.voters);
+            incarnation.membership = incarnation.membership.max(entry.voters);
         }
         Some(())
     }
@@ -198,12 +198,12 @@ impl State {
     /// Adds a member in a single step: it is listed, adopts the committed membership, has its folder registered and is
     /// promoted. A member that claims a different incarnation is only listed.
     fn add(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
-        let Entry { history, mut voters, .. } = self.members[leader].committed()?;
+        let Entry { incarnation, mut voters, .. } = self.members[leader].committed()?;
         voters.insert(id);
-        self.members[leader].append(history, voters);
-        if self.members[id].claim().is_none_or(|claim| claim == history) {
-            self.members[id].membership = Some(history);
-            self.histories[usize::from(history)].on_record.insert(id);
+        self.members[leader].append(incarnation, voters);
+        if self.members[id].claim().is_none_or(|claim| claim == incarnation) {
+            self.members[id].membership = Some(incarnation);
+            self.incarnations[usize::from(incarnation)].registered.insert(id);
         }
         Some(())
     }
@@ -274,7 +274,7 @@ impl Founding {
 
     fn may_found(&self, state: &State, id: MemberId) -> bool {
         let member = &state.members[id];
-        self.founders().contains(id) && member.claim().is_none() && (!member.marked || self.rule == Rule::Majority)
+        self.founders().contains(id) && member.claim().is_none() && (!member.has_marker || self.rule == Rule::Majority)
     }
 
     fn suffices(&self, grants: Set) -> bool {
@@ -294,7 +294,7 @@ impl Founding {
 
     /// Grants every possible pre-vote, opens every possible link, and updates `forgotten`. Granting and linking change
     /// no other member and only allow more actions, so taking them immediately hides no behaviour.
-    fn settle(&self, state: &mut State) {
+    fn grant_pre_votes_and_link(&self, state: &mut State) {
         let willing = Set::members_where(|id| self.may_found(state, id));
         for (id, peer) in PAIRS {
             if !willing.contains(id) || state.campaigns == self.campaigns {
@@ -308,8 +308,9 @@ impl Founding {
         }
         let remembers = |id| {
             let member = &state.members[id];
-            let holds = member.claim().is_some_and(|history| state.history(history).membership != Set::EMPTY);
-            self.founders().contains(id) && (holds || member.marked)
+            let holds =
+                member.claim().is_some_and(|incarnation| state.incarnation(incarnation).membership != Set::EMPTY);
+            self.founders().contains(id) && (holds || member.has_marker)
         };
         state.forgotten |= state.committed().count() > 0 && !MEMBERS.into_iter().any(remembers);
     }
@@ -317,9 +318,9 @@ impl Founding {
     /// Closes the links of each member that has just joined an incarnation which it did not found.
     fn end_outdated_links(&self, before: &State, state: &mut State) {
         for id in MEMBERS.into_iter().filter(|_| self.rule != Rule::ClaimsComparedOnce) {
-            let Some(history) = state.members[id].claim() else { continue };
-            let founded_it = self.founders().contains(id) && state.history(history).on_record.contains(id);
-            if before.members[id].claim() != Some(history) && !founded_it {
+            let Some(incarnation) = state.members[id].claim() else { continue };
+            let founded_it = self.founders().contains(id) && state.incarnation(incarnation).registered.contains(id);
+            if before.members[id].claim() != Some(incarnation) && !founded_it {
                 state.end_links(id);
             }
         }
@@ -352,8 +353,8 @@ impl Founding {
     fn found(&self, state: &mut State, id: MemberId) -> Option<()> {
         let Role::Candidate { votes, unchanged } = state.members[id].role else { return None };
         self.suffices(votes).then_some(())?;
-        state.members[id].append(state.histories.len() as IncarnationId, self.founders());
-        state.histories.push(History { on_record: unchanged, membership: Set::EMPTY });
+        state.members[id].append(state.incarnations.len() as IncarnationId, self.founders());
+        state.incarnations.push(Incarnation { registered: unchanged, membership: Set::EMPTY });
         Some(())
     }
 
@@ -362,21 +363,21 @@ impl Founding {
         let electors = Set::members_where(|id| id == leader || id == voter);
         let wins = electors.is_majority_of(last.voters)
             && last.voters.includes(electors)
-            && state.history(last.history).on_record.includes(electors)
+            && state.incarnation(last.incarnation).registered.includes(electors)
             && state.members[leader].position() >= state.members[voter].position();
         wins.then_some(())?;
         let term = state.members[leader].term.max(state.members[voter].term) + 1;
         state.members[voter].vote_in(term);
         state.members[leader].vote_in(term);
-        state.members[leader].append(last.history, last.voters);
+        state.members[leader].append(last.incarnation, last.voters);
         state.campaigns += 1;
         Some(())
     }
 
-    fn lose_folder(&self, state: &mut State, id: MemberId, marked: bool) {
+    fn lose_folder(&self, state: &mut State, id: MemberId, has_marker: bool) {
         state.losses += 1;
-        state.members[id] = Member { marked, ..Member::default() };
-        state.histories.iter_mut().for_each(|history| history.on_record.remove(id));
+        state.members[id] = Member { has_marker, ..Member::default() };
+        state.incarnations.iter_mut().for_each(|incarnation| incarnation.registered.remove(id));
         for peer in &mut state.members.0 {
             peer.links.remove(id);
             if let Role::Candidate { unchanged, .. } = &mut peer.role {
@@ -390,41 +391,44 @@ impl Founding {
         }
     }
 
-    fn offer_alone(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
+    fn offer_member_actions(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
         let member = &state.members[id];
-        let (may_campaign, has_room) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
-        let may_lose = state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.marked);
+        let (may_campaign, can_append) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
+        let may_lose =
+            state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.has_marker);
         // The founders start out symmetric, so only member 0 is tried as the first candidate.
         offer(Action::Campaign(id), may_campaign && self.may_found(state, id) && (state.campaigns > 0 || id == 0));
         offer(Action::Found(id), matches!(member.role, Role::Candidate { .. }));
-        offer(Action::Elect { leader: id, voter: id }, may_campaign && has_room);
-        offer(Action::Write(id), has_room && member.committed().is_some());
+        offer(Action::Elect { leader: id, voter: id }, may_campaign && can_append);
+        offer(Action::Write(id), can_append && member.committed().is_some());
         offer(Action::Sync(id), matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)));
         offer(
             Action::SaveMembership { member: id, from: id },
             member.membership.is_none() && member.committed().is_some(),
         );
-        offer(Action::Mark(id), member.membership.is_some() && !member.marked && self.founders().contains(id));
+        offer(Action::Mark(id), member.membership.is_some() && !member.has_marker && self.founders().contains(id));
         offer(Action::Crash(id), state.crashes < self.crashes && member.role != Role::Follower);
         offer(Action::Empty(id), may_lose);
-        offer(Action::Rebuild(id), may_lose && member.marked);
+        offer(Action::Rebuild(id), may_lose && member.has_marker);
     }
 
-    fn offer_together(&self, state: &State, id: MemberId, other: MemberId, offer: &mut impl FnMut(Action, bool)) {
+    fn offer_pair_actions(&self, state: &State, id: MemberId, other: MemberId, offer: &mut impl FnMut(Action, bool)) {
         let (member, peer) = (&state.members[id], &state.members[other]);
-        let (linked, has_room) = (self.are_linked(state, id, other), member.log.len() < self.entries);
+        let (linked, can_append) = (self.are_linked(state, id, other), member.log.len() < self.entries);
         let is_listed = member.log.last().is_some_and(|entry| entry.voters.contains(other));
         let is_free = peer.term < member.term || (peer.term == member.term && !peer.has_voted);
         let (campaigns, leads) =
             (matches!(member.role, Role::Candidate { .. }), matches!(member.role, Role::Leader { .. }));
         offer(Action::Vote { voter: other, candidate: id }, campaigns && is_free && self.may_found(state, other));
-        offer(Action::Elect { leader: id, voter: other }, linked && has_room && state.campaigns < self.campaigns);
-        offer(Action::Add { leader: id, member: other }, has_room && !is_listed && member.committed().is_some());
+        offer(Action::Elect { leader: id, voter: other }, linked && can_append && state.campaigns < self.campaigns);
+        offer(Action::Add { leader: id, member: other }, can_append && !is_listed && member.committed().is_some());
         offer(
             Action::Replicate { leader: id, follower: other },
             leads && linked && is_listed && peer.term <= member.term,
         );
-        let is_shown = state.membership_of(id).is_some_and(|history| state.history(history).membership.contains(other));
+        let is_shown = state
+            .membership_of(id)
+            .is_some_and(|incarnation| state.incarnation(incarnation).membership.contains(other));
         let adopts = peer.membership.is_none() && peer.claim().is_none_or(|claim| Some(claim) == member.claim());
         offer(Action::SaveMembership { member: other, from: id }, is_shown && adopts);
     }
@@ -436,14 +440,14 @@ impl Model for Founding {
 
     fn init_states(&self) -> Vec<State> {
         let mut state = State::default();
-        self.settle(&mut state);
+        self.grant_pre_votes_and_link(&mut state);
         vec![state]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         let offer = &mut |action, enabled: bool| actions.extend(enabled.then_some(action));
-        MEMBERS.into_iter().for_each(|id| self.offer_alone(state, id, offer));
-        PAIRS.into_iter().for_each(|(id, other)| self.offer_together(state, id, other, offer));
+        MEMBERS.into_iter().for_each(|id| self.offer_member_actions(state, id, offer));
+        PAIRS.into_iter().for_each(|(id, other)| self.offer_pair_actions(state, id, other, offer));
     }
 
     fn next_state(&self, before: &State, action: Action) -> Option<State> {
@@ -455,7 +459,7 @@ impl Model for Founding {
             Action::Elect { leader, voter } => self.elect(&mut state, leader, voter)?,
             Action::Write(id) => {
                 let last = state.members[id].committed()?;
-                state.members[id].append(last.history, last.voters);
+                state.members[id].append(last.incarnation, last.voters);
             }
             Action::Add { leader, member } => state.add(leader, member)?,
             Action::Sync(id) => state.acknowledge(id, id)?,
@@ -468,16 +472,16 @@ impl Model for Founding {
                     state.members[member].role = Role::Follower;
                 }
             }
-            Action::Mark(id) => state.members[id].marked = true,
+            Action::Mark(id) => state.members[id].has_marker = true,
             Action::Crash(id) => {
                 state.crashes += 1;
                 state.crash(id);
             }
-            Action::Empty(id) => self.lose_folder(&mut state, id, before.members[id].marked),
+            Action::Empty(id) => self.lose_folder(&mut state, id, before.members[id].has_marker),
             Action::Rebuild(id) => self.lose_folder(&mut state, id, false),
         }
         self.end_outdated_links(before, &mut state);
-        self.settle(&mut state);
+        self.grant_pre_votes_and_link(&mut state);
         (state != *before).then_some(state)
     }
 
@@ -489,17 +493,21 @@ impl Model for Founding {
                     .members
                     .0
                     .iter()
-                    .all(|member| member.log.iter().all(|entry| entry.history == member.log[0].history))
+                    .all(|member| member.log.iter().all(|entry| entry.incarnation == member.log[0].incarnation))
             }),
             Property::<Self>::sometimes("an emptied founder with a marker file rejoins its incarnation", |_, state| {
                 let founder = &state.members[0];
-                founder.marked
-                    && founder.log.first().is_some_and(|entry| !state.history(entry.history).on_record.contains(0))
+                founder.has_marker
+                    && founder
+                        .log
+                        .first()
+                        .is_some_and(|entry| !state.incarnation(entry.incarnation).registered.contains(0))
             }),
             Property::<Self>::sometimes(
                 "two incarnations commit once every founder has lost its folder",
                 |model, state| {
-                    let is_gone = |id| !(model.founders().contains(id) && state.histories[0].on_record.contains(id));
+                    let is_gone =
+                        |id| !(model.founders().contains(id) && state.incarnations[0].registered.contains(id));
                     state.is_split() && MEMBERS.into_iter().all(is_gone)
                 },
             ),
@@ -509,11 +517,11 @@ impl Model for Founding {
             // reason to refuse the second founding.
             Start::ThreeFounders => {
                 Property::<Self>::sometimes("two incarnations commit despite an intact founder", |_, state| {
-                    state.is_split() && state.committed().all(|history| history.on_record != Set::EMPTY)
+                    state.is_split() && state.committed().all(|incarnation| incarnation.registered != Set::EMPTY)
                 })
             }
             Start::OneFounder => Property::<Self>::sometimes("two incarnations commit side by side", |_, state| {
-                let led = |id| state.members[id].committed().map(|entry| entry.history);
+                let led = |id| state.members[id].committed().map(|entry| entry.incarnation);
                 led(0).zip(led(1)).is_some_and(|(first, second)| first != second)
             }),
         });

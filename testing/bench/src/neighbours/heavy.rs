@@ -20,7 +20,7 @@ use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
 use super::Failures;
-use crate::caller::{Answer, Caller};
+use crate::grpc::{GrpcClient, Response};
 use crate::load::error_kind;
 use crate::pipeline::PREFACE;
 use crate::range::{self, KEYS_END};
@@ -189,7 +189,7 @@ impl Neighbour {
 }
 
 /// Waits until every member's local store has the key, or, if `present` is false, until none has it.
-pub async fn until_all_show(channels: &[Channel], key: Bytes, present: bool) {
+pub async fn wait_for_key_on_all(channels: &[Channel], key: Bytes, present: bool) {
     let request = RangeRequest { key, serializable: true, ..Default::default() };
     for channel in channels {
         let mut client = client::kv(channel.clone());
@@ -210,18 +210,18 @@ async fn delete(target: Target) -> Result<()> {
     if let Err(status) = client::kv(channels[target.leader].clone()).delete_range(request).await {
         eprintln!("  the delete was answered with: {}", status.message());
     }
-    until_all_show(&channels, range::key(0), false).await;
+    wait_for_key_on_all(&channels, range::key(0), false).await;
     Ok(())
 }
 
 async fn delete_and_put_last(target: Target) -> Result<()> {
-    let caller = Caller::connect(target.address()).await?;
+    let grpc_client = GrpcClient::connect(target.address()).await?;
     delete(target).await?;
-    Ok(caller.put(PutRequest { key: WATCHED.into(), value: LAST_VALUE.into(), ..Default::default() }).await?)
+    Ok(grpc_client.put(PutRequest { key: WATCHED.into(), value: LAST_VALUE.into(), ..Default::default() }).await?)
 }
 
 enum Watcher {
-    Grpc(Answer),
+    Grpc(Response),
     Json(TcpStream),
 }
 
@@ -231,8 +231,8 @@ impl Watcher {
         if neighbour == Neighbour::GrpcWatchers {
             let create = WatchCreateRequest { key: WATCHED.into(), range_end: KEYS_END.into(), ..Default::default() };
             let request = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
-            let mut answer = Caller::connect(address).await?.open_watch(request).await?;
-            answer.piece().await?;
+            let mut answer = GrpcClient::connect(address).await?.open_watch(request).await?;
+            answer.next_chunk().await?;
             return Ok(Self::Grpc(answer));
         }
         let mut socket = TcpStream::connect(address).await?;
@@ -253,7 +253,7 @@ impl Watcher {
         let mut tail = Vec::with_capacity(READ_BYTES);
         while !tail.windows(wanted.len()).any(|window| window == wanted.as_bytes()) {
             match self {
-                Self::Grpc(answer) => tail.extend_from_slice(&answer.piece().await?.context("the watch ended")?),
+                Self::Grpc(answer) => tail.extend_from_slice(&answer.next_chunk().await?.context("the watch ended")?),
                 Self::Json(socket) => ensure!(socket.read_buf(&mut tail).await? > 0, "the watch ended"),
             }
             tail.drain(..tail.len().saturating_sub(TAIL_BYTES));
@@ -264,8 +264,8 @@ impl Watcher {
 
 async fn read_slowly(address: SocketAddr, slow_until: Instant) -> Result<()> {
     let request = RangeRequest { key: range::key(0), range_end: KEYS_END.into(), ..Default::default() };
-    let mut answer = Caller::connect(address).await?.open_range(request).await?;
-    while let Some(piece) = answer.piece().await? {
+    let mut answer = GrpcClient::connect(address).await?.open_range(request).await?;
+    while let Some(piece) = answer.next_chunk().await? {
         if Instant::now() < slow_until {
             tokio::time::sleep(Duration::from_secs(piece.len() as u64) / SLOW_BYTES_PER_SECOND).await;
         }

@@ -59,17 +59,17 @@ impl<'a> Meter<'a> {
     }
 
     fn poll(&mut self) -> Result<()> {
-        for (place, member) in self.members.iter_mut().enumerate().filter(|(_, member)| !member.is_lost) {
+        for (index, member) in self.members.iter_mut().enumerate().filter(|(_, member)| !member.is_lost) {
             let peak = peak_bytes(member.process);
             member.peak_bytes = member.peak_bytes.max(peak.unwrap_or_default());
             member.is_lost = peak.is_none_or(|bytes| bytes > self.cap_bytes);
             if member.is_lost {
                 eprintln!(
                     "  n{} {}",
-                    place + 1,
+                    index + 1,
                     if peak.is_some() { "passed the cap, and is killed" } else { "ended" }
                 );
-                self.cluster.signal(place, Signal::KILL)?;
+                self.cluster.signal(index, Signal::KILL)?;
             }
         }
         Ok(())

@@ -25,14 +25,14 @@ use crate::statistics::{MEBIBYTE, millis, percentile};
 
 /// How long the small calls continue after the neighbour has finished, because a member may still be freeing memory
 /// that the neighbour made it use.
-const AFTERMATH: Duration = Duration::from_secs(3);
+const COOL_DOWN: Duration = Duration::from_secs(3);
 
 /// Both systems get this quota and the two txn limits below, so that millions of keys fit and load quickly.
 const QUOTA_BYTES: u64 = 8 << 30;
 const MAX_TXN_PUTS: usize = 5000;
 const MAX_TXN_BYTES: usize = 1 << 20;
 
-const HARM: [&str; 8] = [
+const IMPACT: [&str; 8] = [
     "keys loaded",
     "neighbour's seconds",
     "neighbour's calls unfinished",
@@ -78,8 +78,8 @@ type Failures = BTreeMap<String, u64>;
 impl Neighbours {
     pub async fn run(self) -> Result<()> {
         create_output_folder(&self.out)?;
-        let (mut harm, mut latency) = (Results::new(&HARM), Results::new(&LATENCY));
-        let mut broken = 0;
+        let (mut impact, mut latency) = (Results::new(&IMPACT), Results::new(&LATENCY));
+        let mut failed_trials = 0;
         for &neighbour in &self.neighbours {
             for system in &self.setup.modes {
                 let series = format!("{}: {system}", neighbour.to_possible_value().expect("none is hidden").get_name());
@@ -87,14 +87,14 @@ impl Neighbours {
                 // Record a failed trial as NaN and go on, so that the figures of the other trials are not lost.
                 let rows = self.trial(neighbour, system).await.unwrap_or_else(|error| {
                     eprintln!("  the trial failed: {error:#}");
-                    broken += usize::from(system != ETCD);
-                    (HARM.map(|_| f64::NAN), LATENCY.map(|_| f64::NAN).into())
+                    failed_trials += usize::from(system != ETCD);
+                    (IMPACT.map(|_| f64::NAN), LATENCY.map(|_| f64::NAN).into())
                 });
-                harm.add(&series, rows.0);
+                impact.add(&series, rows.0);
                 latency.add(&series, rows.1);
             }
         }
-        harm.publish(&self.out.join("neighbours.csv"))?;
+        impact.publish(&self.out.join("neighbours.csv"))?;
         latency.publish(&self.out.join("neighbours-latency.csv"))?;
         let Self { limit, etcd_limit, memory_cap, .. } = self;
         println!(
@@ -102,11 +102,11 @@ impl Neighbours {
              time by which the measuring thread woke late.\nLoading and the neighbour are each cut off after {limit} s, or {etcd_limit} \
              s for etcd, which shows as fewer keys or as unfinished calls.\nA member is killed above {memory_cap} MiB."
         );
-        ensure!(broken == 0, "{broken} trials of epiraft gave no figures");
+        ensure!(failed_trials == 0, "{failed_trials} trials of epiraft gave no figures");
         Ok(())
     }
 
-    async fn trial(&self, neighbour: Neighbour, system: &str) -> Result<([f64; HARM.len()], Vec<f64>)> {
+    async fn trial(&self, neighbour: Neighbour, system: &str) -> Result<([f64; IMPACT.len()], Vec<f64>)> {
         let limit = Duration::from_secs(if system == ETCD { self.etcd_limit } else { self.limit }.into());
         let mut setup = self.setup.clone();
         setup.tls = neighbour == Neighbour::Handshakes;
@@ -129,14 +129,14 @@ impl Neighbours {
         let mut meter = Meter::start(&cluster, cap)?;
         let together = async {
             let outcome = neighbour.run(self.sizes, target, limit).await?;
-            tokio::time::sleep(AFTERMATH).await;
+            tokio::time::sleep(COOL_DOWN).await;
             anyhow::Ok((outcome, small.finish().await))
         };
         let (Outcome { elapsed, finished, failures }, mut small) = meter.during(together).await??;
         eprintln!("  the neighbour finished {finished} calls in {elapsed:.1?}; unfinished: {failures:?}");
         eprintln!("  failures of small calls: {:?}", small.failures);
 
-        let harm = [
+        let impact = [
             keys.into(),
             elapsed.as_secs_f64(),
             failures.values().sum::<u64>() as f64,
@@ -153,7 +153,7 @@ impl Neighbours {
             latency.extend([99, 100].map(|percent| millis(percentile(times, percent))));
         }
         latency.push(millis(Some(small.own_delay)));
-        Ok((harm, latency))
+        Ok((impact, latency))
     }
 }
 
@@ -175,7 +175,7 @@ async fn load(channels: &[Channel], leader: usize, (keys, value_bytes): (u32, us
     if keys > 0 {
         ensure!(loaded > 0, "no key was loaded in {limit:?}");
         eprintln!("  loaded {loaded} of {keys} keys in {:.1?}", start.elapsed());
-        let spread = heavy::until_all_show(channels, range::key(loaded - 1), true);
+        let spread = heavy::wait_for_key_on_all(channels, range::key(loaded - 1), true);
         tokio::time::timeout(limit, spread).await.context("a member did not receive the loaded keys in time")?;
     }
     Ok(loaded)

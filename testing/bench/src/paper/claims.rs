@@ -17,9 +17,9 @@ pub fn compare(measured: &Results, rates: &[u32]) -> Results {
     let top_rate = |series: &str| measured.column(series, RATE).last();
     add("Version 1 throughput", 6.0, "gossip", &top_rate);
     add("tree throughput", f64::NAN, "tree", &top_rate);
-    for (place, rate) in rates.iter().enumerate() {
+    for (index, rate) in rates.iter().enumerate() {
         let name = format!("Version 2 leader CPU at up to {rate} puts/s");
-        add(&name, 1.0 / 3.0, "gossip-commit", &|series| measured.column(series, LEADER).nth(place));
+        add(&name, 1.0 / 3.0, "gossip-commit", &|series| measured.column(series, LEADER).nth(index));
     }
     claims
 }

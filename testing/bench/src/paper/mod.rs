@@ -183,8 +183,8 @@ impl Paper {
         let (mut by_rate, mut by_size) = (Results::new(&COLUMNS), Vec::new());
         for series in &self.setup.modes {
             let row =
-                |place| self.row(members, &trials[series].iter().map(|points| &points[place]).collect::<Vec<_>>());
-            (0..paces.len()).for_each(|place| by_rate.add(series, row(place)));
+                |index| self.row(members, &trials[series].iter().map(|points| &points[index]).collect::<Vec<_>>());
+            (0..paces.len()).for_each(|index| by_rate.add(series, row(index)));
             by_size.push((series, row(0)));
         }
         self.publish_rates(&by_rate, &spreads)?;

@@ -33,7 +33,7 @@ pub async fn measure(
     let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
     let probes = (span.as_millis() / PROBE_INTERVAL.as_millis()).max(1) as usize;
     let mut watchers = JoinSet::new();
-    for (place, address) in addresses.iter().enumerate() {
+    for (index, address) in addresses.iter().enumerate() {
         let create = RequestUnion::CreateRequest(WatchCreateRequest { key: KEY.into(), ..Default::default() });
         let channel = client::connect(&address.to_string(), &Tls::default()).await?;
         let (requests, mut answers) = client::watch(channel, WatchRequest { request_union: Some(create) }).await?;
@@ -44,7 +44,7 @@ pub async fn measure(
                 let answer = answers.message().await?.context("a watch ended")?;
                 seen.extend(answer.events.iter().map(|_| Instant::now()));
             }
-            anyhow::Ok((place, seen))
+            anyhow::Ok((index, seen))
         });
     }
     let mut writer = client::kv(client::connect(&addresses[leader].to_string(), &Tls::default()).await?);
@@ -68,8 +68,8 @@ pub async fn measure(
     let sent = tokio::select! { sent = &mut probing => sent, failed = load => failed }?;
     let mut times = [Vec::new(), Vec::new()];
     while let Some(watcher) = timeout(DEADLINE, watchers.join_next()).await.context("a member never committed a put")? {
-        let (place, seen) = watcher??;
-        times[usize::from(place != leader)]
+        let (index, seen) = watcher??;
+        times[usize::from(index != leader)]
             .extend(seen.iter().zip(&sent).map(|(seen, sent)| (*seen - *sent).as_secs_f64() * 1e3));
     }
     times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));

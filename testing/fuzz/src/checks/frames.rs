@@ -10,7 +10,7 @@ use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, RequestId, Round, Session, Term,
 };
 
-use super::trio::{MEMBERS, Trio};
+use super::cluster::{Cluster, MEMBERS};
 use super::within_limit;
 
 /// Returns the mode, the sender and the receiver that an input's first byte selects.
@@ -33,9 +33,11 @@ pub fn check(input: &[u8]) -> bool {
         return false;
     }
     let (mode, from, to) = route(choice);
-    let mut trio = Trio::found(mode);
-    within_limit(input, || messages.into_iter().for_each(|message| trio.post(to, Effect::deliver(from, message))));
-    trio.pass(Duration::from_millis(100));
+    let mut cluster = Cluster::found(mode);
+    within_limit(input, || {
+        messages.into_iter().for_each(|message| cluster.deliver(to, Effect::deliver(from, message)))
+    });
+    cluster.advance(Duration::from_millis(100));
     true
 }
 
@@ -94,9 +96,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for choice in 0..24 {
         let (mode, from, to) = route(choice);
-        let mut trio = Trio::found(mode);
-        trio.serve();
-        let on_route = trio.sent.into_iter().filter(|sent| (sent.0, sent.1) == (from, to)).map(|sent| sent.2);
+        let mut cluster = Cluster::found(mode);
+        cluster.serve();
+        let on_route = cluster.sent.into_iter().filter(|sent| (sent.0, sent.1) == (from, to)).map(|sent| sent.2);
         let bodies: Vec<_> = on_route.chain(rare_messages()).map(|message| encode(&message)).collect();
         seeds.push([choice].into_iter().chain(bodies.iter().flat_map(|body| frame(body))).collect());
         seeds.extend(bodies.iter().map(|body| [&[choice], &body[..]].concat()));

@@ -2,11 +2,11 @@
 //! share them. Each public module has a function `seeds`, which returns valid inputs, and a function `check`, which
 //! panics on a violation and returns whether the input was accepted.
 
+mod cluster;
 pub mod etcd;
 pub mod frames;
 pub mod segment;
 pub mod snapshot;
-mod trio;
 
 /// A decoder may allocate this many bytes, plus [`BYTES_PER_INPUT_BYTE`] for each byte of input.
 const FIXED_BYTES: u64 = 4 << 20;

@@ -6,7 +6,7 @@ use std::fs;
 use protocol::{FolderId, Index, Mode, Position, Term, Write};
 use storage::{Folder, Options};
 
-use super::trio::Trio;
+use super::cluster::Cluster;
 use super::within_limit;
 
 /// The size of a segment's header, including the sync marker.
@@ -40,10 +40,10 @@ fn records(segment: &[u8]) -> Vec<u8> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let mut trio = Trio::found(Mode::Tree);
-    trio.serve();
+    let mut cluster = Cluster::found(Mode::Tree);
+    cluster.serve();
     let at = |index| Position { term: Term(1), index: Index(index) };
     let endings = [vec![], vec![Write::Trim(at(2))], vec![Write::Reset(at(40))]];
-    let segments = endings.map(|ending| written(&[trio.writes.clone(), ending].concat()));
+    let segments = endings.map(|ending| written(&[cluster.writes.clone(), ending].concat()));
     segments.into_iter().flat_map(|segment| [records(&segment), segment]).collect()
 }

@@ -4,7 +4,7 @@
 use kv::{Command, Delete, KeyRange, Store};
 use protocol::{Index, Position, SnapshotHeader, Term};
 
-use super::trio::founders;
+use super::cluster::founders;
 use super::within_limit;
 
 pub fn check(input: &[u8]) -> bool {

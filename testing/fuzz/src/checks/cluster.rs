@@ -14,7 +14,7 @@ pub const MEMBERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
 /// The most effects that one input may cause. A valid message or a timer causes far fewer.
 const MAX_STEPS: usize = 2_000;
 
-pub struct Trio {
+pub struct Cluster {
     machines: Vec<Machines>,
     now: Time,
     /// Every message sent so far, as sender, receiver and message.
@@ -28,13 +28,13 @@ pub fn founders() -> Arc<Membership> {
     Arc::new(Membership::founding(members.into()).expect("three names"))
 }
 
-impl Trio {
+impl Cluster {
     /// Founds a cluster, and returns once it has a leader.
     pub fn found(mode: Mode) -> Self {
         let start = |id: MemberId| {
             let folder = FolderId(id.0.into());
             let (name, founding, level) = (format!("n{id}"), Founding::MayCampaign, Level::NEWEST);
-            let own = LocalMember {
+            let local = LocalMember {
                 name,
                 address: format!("host{id}:2380"),
                 folder,
@@ -44,20 +44,20 @@ impl Trio {
                 offered: level,
             };
             let settings = Settings::new(mode, Profile::Lan);
-            Machines::new(own, settings, founders(), Recovered::default(), id.0.into(), Time::default())
+            Machines::new(local, settings, founders(), Recovered::default(), id.0.into(), Time::default())
         };
         let machines = MEMBERS.map(|id| start(id).expect("it is listed")).into();
-        let mut trio = Self { machines, now: Time::default(), sent: Vec::new(), writes: Vec::new() };
-        for (own, peer) in MEMBERS.into_iter().flat_map(|own| MEMBERS.map(|peer| (own, peer))) {
-            if own != peer {
-                trio.post(own, Effect::Relay(relay::Input::Link(peer, Some(Duration::from_millis(1)))));
+        let mut cluster = Self { machines, now: Time::default(), sent: Vec::new(), writes: Vec::new() };
+        for (local, peer) in MEMBERS.into_iter().flat_map(|local| MEMBERS.map(|peer| (local, peer))) {
+            if local != peer {
+                cluster.deliver(local, Effect::Relay(relay::Input::Link(peer, Some(Duration::from_millis(1)))));
             }
         }
-        while trio.machines.iter().all(|member| member.election.role() != election::RoleName::Leader) {
-            assert!(trio.now < Time(Duration::from_secs(60)), "no leader is elected");
-            trio.pass(Duration::from_millis(250));
+        while cluster.machines.iter().all(|member| member.election.role() != election::RoleName::Leader) {
+            assert!(cluster.now < Time(Duration::from_secs(60)), "no leader is elected");
+            cluster.advance(Duration::from_millis(250));
         }
-        trio
+        cluster
     }
 
     /// Makes each member serve a write, a read and a change of membership.
@@ -65,34 +65,34 @@ impl Trio {
         for id in MEMBERS {
             let put = kv::Command::put("key".into(), "value".into()).encode();
             let update = Change::Update(Box::new(Update { id, zone: Some("zone".into()), ..Update::default() }));
-            self.post(id, Effect::Requests(requests::Input::Write(RequestId(1), put)));
-            self.post(id, Effect::Requests(requests::Input::Read(RequestId(2))));
-            self.post(id, Effect::Requests(requests::Input::Change(RequestId(3), update)));
-            self.pass(Duration::from_millis(100));
+            self.deliver(id, Effect::Requests(requests::Input::Write(RequestId(1), put)));
+            self.deliver(id, Effect::Requests(requests::Input::Read(RequestId(2))));
+            self.deliver(id, Effect::Requests(requests::Input::Change(RequestId(3), update)));
+            self.advance(Duration::from_millis(100));
         }
     }
 
     /// Advances the clock, ticks every machine, and handles the resulting effects.
-    pub fn pass(&mut self, span: Duration) {
+    pub fn advance(&mut self, span: Duration) {
         self.now = self.now + span;
-        for (place, id) in MEMBERS.into_iter().enumerate() {
-            let (member, mut out) = (&mut self.machines[place], Effects::<()>::default());
+        for (index, id) in MEMBERS.into_iter().enumerate() {
+            let (member, mut out) = (&mut self.machines[index], Effects::<()>::default());
             out.collect(drop, |out| member.election.tick(self.now, out));
             out.collect(drop, |out| member.replication.tick(self.now, out));
             out.collect(drop, |out| member.relay.tick(self.now, out));
             out.collect(drop, |out| member.commit.tick(self.now, out));
             out.collect(drop, |out| member.requests.tick(self.now, out));
             out.collect(drop, |out| member.consistency.tick(self.now, out));
-            self.settle(out.drain().map(|effect| (id, effect)).collect());
+            self.run_effects(out.drain().map(|effect| (id, effect)).collect());
         }
     }
 
     /// Gives an effect to member `to`, and handles every effect that follows from it.
-    pub fn post(&mut self, to: MemberId, effect: Effect) {
-        self.settle([(to, effect)].into());
+    pub fn deliver(&mut self, to: MemberId, effect: Effect) {
+        self.run_effects([(to, effect)].into());
     }
 
-    fn settle(&mut self, mut queue: VecDeque<(MemberId, Effect)>) {
+    fn run_effects(&mut self, mut queue: VecDeque<(MemberId, Effect)>) {
         for _ in 0..MAX_STEPS {
             let Some((id, effect)) = queue.pop_front() else { return };
             let (member, now, mut effects) =

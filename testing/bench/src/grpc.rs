@@ -17,7 +17,7 @@ const WINDOW_BYTES: u32 = 4 << 20;
 
 /// A client on one HTTP/2 connection. Clones share the connection.
 #[derive(Clone)]
-pub struct Caller {
+pub struct GrpcClient {
     requests: SendRequest<Bytes>,
     put: Uri,
     range: Uri,
@@ -29,19 +29,19 @@ pub struct Caller {
 /// The handle that sends requests on a connection, and the auth token to send with them.
 type Requests = (SendRequest<Bytes>, Option<HeaderValue>);
 
-fn broken(error: h2::Error) -> Status {
+fn unavailable_status(error: h2::Error) -> Status {
     Status::unavailable(error.to_string())
 }
 
 /// Reads the gRPC status from headers or trailers. Returns `None` if they hold no status.
-fn verdict(headers: &HeaderMap) -> Option<Result<(), Status>> {
+fn grpc_status(headers: &HeaderMap) -> Option<Result<(), Status>> {
     match headers.get("grpc-status")?.as_bytes() {
         b"0" => Some(Ok(())),
         _ => Status::from_header_map(headers).map(Err),
     }
 }
 
-impl Caller {
+impl GrpcClient {
     pub async fn connect(address: SocketAddr) -> Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
@@ -65,18 +65,18 @@ impl Caller {
     }
 
     /// Sends a Range, and returns as soon as the response starts to arrive.
-    pub async fn open_range(self, request: api::proto::RangeRequest) -> Result<Answer, Status> {
+    pub async fn open_range(self, request: api::proto::RangeRequest) -> Result<Response, Status> {
         Self::open((self.requests, self.token), self.range, request, true).await
     }
 
-    pub async fn open_watch(self, request: api::proto::WatchRequest) -> Result<Answer, Status> {
+    pub async fn open_watch(self, request: api::proto::WatchRequest) -> Result<Response, Status> {
         Self::open((self.requests, self.token), self.watch, request, false).await
     }
 
     /// Makes a call and reads the whole response, but keeps only the status.
     async fn call(requests: Requests, uri: Uri, message: impl Message) -> Result<(), Status> {
         let mut answer = Self::open(requests, uri, message, true).await?;
-        while answer.piece().await?.is_some() {}
+        while answer.next_chunk().await?.is_some() {}
         Ok(())
     }
 
@@ -86,19 +86,24 @@ impl Caller {
         uri: Uri,
         message: impl Message,
         is_last: bool,
-    ) -> Result<Answer, Status> {
+    ) -> Result<Response, Status> {
         let head = Request::post(uri)
             .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
             .header(TE, HeaderValue::from_static("trailers"));
         let head = token.into_iter().fold(head, |head, token| head.header("token", token));
         let head = head.body(()).expect("the head is well formed");
-        let (answer, mut stream) = requests.ready().await.map_err(broken)?.send_request(head, false).map_err(broken)?;
+        let (answer, mut stream) = requests
+            .ready()
+            .await
+            .map_err(unavailable_status)?
+            .send_request(head, false)
+            .map_err(unavailable_status)?;
         // Ignore a failure to send. A server that refuses a call early resets the stream, and the response gives the
         // reason.
         let _ = stream.send_data(grpc_message(&message), is_last);
-        let (head, body) = answer.await.map_err(broken)?.into_parts();
-        verdict(&head.headers).transpose()?;
-        Ok(Answer { body, _requests: stream })
+        let (head, body) = answer.await.map_err(unavailable_status)?.into_parts();
+        grpc_status(&head.headers).transpose()?;
+        Ok(Response { body, _requests: stream })
     }
 }
 
@@ -112,23 +117,23 @@ pub fn grpc_message(message: &impl Message) -> Bytes {
 }
 
 /// The body of a response, as a stream of bytes that are not decoded.
-pub struct Answer {
+pub struct Response {
     body: RecvStream,
     _requests: SendStream<Bytes>,
 }
 
-impl Answer {
+impl Response {
     /// Returns the next chunk of the body, or `None` at the end of a successful call. Flow control lets the server send
     /// more only as chunks are read.
-    pub async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
-        if let Some(data) = self.body.data().await.transpose().map_err(broken)? {
-            self.body.flow_control().release_capacity(data.len()).map_err(broken)?;
+    pub async fn next_chunk(&mut self) -> Result<Option<Bytes>, Status> {
+        if let Some(data) = self.body.data().await.transpose().map_err(unavailable_status)? {
+            self.body.flow_control().release_capacity(data.len()).map_err(unavailable_status)?;
             return Ok(Some(data));
         }
-        let trailers = self.body.trailers().await.map_err(broken)?;
+        let trailers = self.body.trailers().await.map_err(unavailable_status)?;
         trailers
             .as_ref()
-            .and_then(verdict)
+            .and_then(grpc_status)
             .unwrap_or_else(|| Err(Status::new(Code::Unknown, "the response has no gRPC status")))?;
         Ok(None)
     }

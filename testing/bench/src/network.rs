@@ -23,7 +23,7 @@ use crate::statistics::ratio;
 /// The first port of the proxy sockets. It lies below the ephemeral ports that Linux assigns.
 const FIRST_PORT: u16 = 20_000;
 /// How many datagrams one direction of one link can hold. Further datagrams are dropped.
-const MAX_DATAGRAMS_UNDER_WAY: usize = 8192;
+const MAX_DATAGRAMS_IN_FLIGHT: usize = 8192;
 const MAX_DATAGRAM_BYTES: usize = 1500;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
@@ -58,7 +58,7 @@ impl Conditions {
 
 /// Counters of the traffic between zones.
 #[derive(Clone, Copy, Default)]
-pub struct Crossings {
+pub struct ZoneTraffic {
     /// The bytes of UDP payload that were sent, including those of dropped datagrams.
     pub bytes: u64,
     lost: u64,
@@ -66,7 +66,7 @@ pub struct Crossings {
     total_delay: Duration,
 }
 
-impl Crossings {
+impl ZoneTraffic {
     /// Returns the measured round-trip time, which is twice the mean time for which a datagram was held.
     pub fn round_trip_milliseconds(self) -> Option<f64> {
         ratio(self.total_delay.as_secs_f64() * 2e3, self.delivered as f64)
@@ -78,17 +78,17 @@ impl Crossings {
 }
 
 #[derive(Clone, Default)]
-struct Meter(Arc<Mutex<Crossings>>);
+struct Meter(Arc<Mutex<ZoneTraffic>>);
 
 impl Meter {
-    fn lock(&self) -> MutexGuard<'_, Crossings> {
+    fn lock(&self) -> MutexGuard<'_, ZoneTraffic> {
         self.0.lock().expect("counting does not panic")
     }
 }
 
 /// The emulated network. It forwards datagrams until it is dropped, and does so on its own thread so that the load
 /// generator cannot delay them.
-pub struct Distance {
+pub struct EmulatedNetwork {
     members: Vec<SocketAddr>,
     conditions: Conditions,
     meter: Meter,
@@ -97,7 +97,7 @@ pub struct Distance {
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
-impl Distance {
+impl EmulatedNetwork {
     /// Starts the proxies. `members` holds the address on which each member listens for peers.
     pub fn start(members: Vec<SocketAddr>, conditions: Conditions) -> Result<Self> {
         ensure!((0.0..100.0).contains(&conditions.loss_percent), "--loss-percent must be at least 0 and under 100");
@@ -105,21 +105,21 @@ impl Distance {
             conditions.jitter_ms <= conditions.round_trip_ms / 2,
             "--jitter-ms must be at most half of --round-trip-ms"
         );
-        let mut distance = Self { members, conditions, meter: Meter::default(), cuts: Vec::new(), running: None };
+        let mut network = Self { members, conditions, meter: Meter::default(), cuts: Vec::new(), running: None };
         let mut random = StdRng::seed_from_u64(conditions.seed);
         let mut links = Vec::new();
-        for (one, other) in (0..distance.members.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
-            if distance.zone(one) != distance.zone(other) {
+        for (one, other) in (0..network.members.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
+            if network.zone(one) != network.zone(other) {
                 let mut end = |from, to| {
                     let is_cut = Arc::new(AtomicBool::new(false));
-                    distance.cuts.push((from, to, is_cut.clone()));
-                    anyhow::Ok((bind(distance.address(from, to))?, distance.members[from], is_cut))
+                    network.cuts.push((from, to, is_cut.clone()));
+                    anyhow::Ok((bind(network.address(from, to))?, network.members[from], is_cut))
                 };
                 links.push([end(one, other)?, end(other, one)?]);
             }
         }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (meter, (stop, stopped)) = (distance.meter.clone(), oneshot::channel());
+        let (meter, (stop, stopped)) = (network.meter.clone(), oneshot::channel());
         let thread = std::thread::spawn(move || {
             runtime.block_on(async {
                 for ends in links {
@@ -127,17 +127,17 @@ impl Distance {
                         (Arc::new(UdpSocket::from_std(socket).expect("the runtime has I/O")), member, is_cut)
                     });
                     for (from, to) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
-                        let (queue, under_way) = mpsc::channel(MAX_DATAGRAMS_UNDER_WAY);
+                        let (queue, in_flight) = mpsc::channel(MAX_DATAGRAMS_IN_FLIGHT);
                         let random = StdRng::seed_from_u64(random.random());
                         tokio::spawn(accept(from.0.clone(), from.2.clone(), queue, conditions, random, meter.clone()));
-                        tokio::spawn(deliver(under_way, to.0.clone(), to.1, meter.clone()));
+                        tokio::spawn(deliver(in_flight, to.0.clone(), to.1, meter.clone()));
                     }
                 }
                 let _ = stopped.await;
             });
         });
-        distance.running = Some((stop, thread));
-        Ok(distance)
+        network.running = Some((stop, thread));
+        Ok(network)
     }
 
     pub fn zone(&self, member: usize) -> usize {
@@ -171,12 +171,12 @@ impl Distance {
     }
 
     /// Returns the traffic since the previous call, and resets the counters.
-    pub fn take_crossings(&self) -> Crossings {
+    pub fn take_zone_traffic(&self) -> ZoneTraffic {
         std::mem::take(&mut self.meter.lock())
     }
 }
 
-impl Drop for Distance {
+impl Drop for EmulatedNetwork {
     /// Waits for the sockets to close, because the next cluster binds the same addresses.
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.running.take() {
@@ -218,23 +218,23 @@ async fn accept(
         let lost = is_cut.load(Ordering::Relaxed)
             || random.random_bool(conditions.loss_percent / 100.0)
             || queue.try_send(datagram).is_err();
-        let mut crossings = meter.lock();
-        crossings.bytes += length as u64;
-        crossings.lost += u64::from(lost);
+        let mut zone_traffic = meter.lock();
+        zone_traffic.bytes += length as u64;
+        zone_traffic.lost += u64::from(lost);
     }
 }
 
 /// Sends each queued datagram on to `member` once its delay has passed.
-async fn deliver(mut under_way: mpsc::Receiver<Datagram>, socket: Arc<UdpSocket>, member: SocketAddr, meter: Meter) {
-    while let Some(Datagram { payload, sent, delay }) = under_way.recv().await {
+async fn deliver(mut in_flight: mpsc::Receiver<Datagram>, socket: Arc<UdpSocket>, member: SocketAddr, meter: Meter) {
+    while let Some(Datagram { payload, sent, delay }) = in_flight.recv().await {
         tokio::time::sleep_until(sent + delay).await;
         let outcome = socket.send_to(&payload, member).await;
-        let mut crossings = meter.lock();
+        let mut zone_traffic = meter.lock();
         if outcome.is_ok() {
-            crossings.delivered += 1;
-            crossings.total_delay += sent.elapsed();
+            zone_traffic.delivered += 1;
+            zone_traffic.total_delay += sent.elapsed();
         } else {
-            crossings.lost += 1;
+            zone_traffic.lost += 1;
         }
     }
 }
@@ -244,19 +244,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn datagrams_cross_late_in_order_from_the_stand_in_and_are_counted() {
+    fn datagrams_arrive_delayed_and_in_order_from_the_proxy_and_are_counted() {
         let ends = [1, 2].map(|host| std::net::UdpSocket::bind(format!("127.255.0.{host}:0")).unwrap());
         let conditions = Conditions { zones: 2, round_trip_ms: 60, jitter_ms: 10, loss_percent: 0.0, seed: 1 };
-        let distance = Distance::start(ends.iter().map(|end| end.local_addr().unwrap()).collect(), conditions).unwrap();
+        let network =
+            EmulatedNetwork::start(ends.iter().map(|end| end.local_addr().unwrap()).collect(), conditions).unwrap();
         ends[1].set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         let start = Instant::now();
-        (0..20).for_each(|number| drop(ends[0].send_to(&[number; 3], distance.address(0, 1))));
+        (0..20).for_each(|number| drop(ends[0].send_to(&[number; 3], network.address(0, 1))));
         for number in 0..20 {
             let mut buffer = [0; 3];
-            assert_eq!(ends[1].recv_from(&mut buffer).unwrap(), (3, distance.address(1, 0)));
+            assert_eq!(ends[1].recv_from(&mut buffer).unwrap(), (3, network.address(1, 0)));
             assert_eq!(buffer, [number; 3]);
             assert!(start.elapsed() >= Duration::from_millis(20));
         }
-        assert_eq!(distance.take_crossings().bytes, 60);
+        assert_eq!(network.take_zone_traffic().bytes, 60);
     }
 }
