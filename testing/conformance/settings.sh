@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by the scripts here: where the cache keeps things, and how Go is run.
+# The other scripts source this file. It defines the paths in the cache, and how to run Go.
 here=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 CONFORMANCE_DIR=$(realpath --canonicalize-missing "${CONFORMANCE_DIR:-$here/../../target/conformance}")
 export CONFORMANCE_DIR ETCD_BIN=$CONFORMANCE_DIR/etcd-bin

@@ -1,5 +1,5 @@
-// Judge runs one suite's tests against etcd and against epiraft, and reports where the two differ.
-// Its arguments are the packages' folders.
+// Judge runs one suite's tests against etcd and against epiraft, and reports where the outcomes differ. Its arguments
+// are the folders of the suite's packages.
 package main
 
 import (
@@ -22,7 +22,8 @@ var (
 	reuseControl = flag.Bool("reuse-control", false, "take etcd's outcomes from an earlier run, where there are any")
 )
 
-// A test that fails is tried again, on either server, because many allow only milliseconds for an election.
+// How many times a failing test is tried, on either server. Many tests allow only milliseconds for an election, and so
+// fail by chance.
 const tries = 3
 
 func main() {
@@ -73,7 +74,7 @@ func main() {
 	}
 }
 
-// readList maps each listed test to its reason.
+// readList reads a list of tests, and maps the name of each test to the reason given for it.
 func readList(name string) map[string]string {
 	text, err := os.ReadFile(filepath.Join(*lists, name))
 	must(err)

@@ -1,4 +1,4 @@
-// The counts and names that a suite prints, and its verdict.
+// Prints a suite's report: the counts of outcomes, the names of the tests that need attention, and the verdict.
 
 package main
 
@@ -13,7 +13,8 @@ type report struct {
 	leftOut  int
 }
 
-// write says whether the suite holds: some test passed on etcd, and each that did passed on epiraft or is listed.
+// write prints the report and returns whether the suite passed. A suite passes if at least one test passed on etcd, and
+// every test that passed on etcd also passed on epiraft or is listed as an expected failure.
 func (report report) write(output io.Writer, tests []*test) bool {
 	var onEtcd, onBoth int
 	var unexpected, listed, mended, late, uncounted []string

@@ -1,4 +1,4 @@
-// Runs each test in a process of its own, so that a panic or a hang costs no other test.
+// Runs each test in a separate process, so that a panic or a hang does not affect other tests.
 
 package main
 
@@ -38,7 +38,8 @@ type test struct {
 	etcd, epiraft outcome
 }
 
-// command runs a folder's tests. They end with this process, or soon after their own time limit.
+// command prepares a run of a folder's test binary. The binary is killed when this process ends, or soon after the
+// binary's own time limit.
 func command(folder string, arguments ...string) (*exec.Cmd, context.CancelFunc) {
 	limited, cancel := context.WithTimeout(context.Background(), timeLimit+10*time.Second)
 	command := exec.CommandContext(limited, filepath.Join(*cache, "tests", filepath.Base(folder)+".test"), arguments...)
@@ -60,7 +61,7 @@ func listTests(folder string) (tests []*test) {
 	return tests
 }
 
-// compare finds the outcome on etcd, and if that is a pass, the one on epiraft.
+// compare runs the test on etcd, and runs it on epiraft only if it passed on etcd.
 func (test *test) compare(expectedToFail bool) {
 	if saved, err := os.ReadFile(test.path("etcd", "outcome")); err == nil && *reuseControl {
 		test.etcd = outcome(saved)

@@ -8,13 +8,14 @@ import (
 	"time"
 )
 
-// Patience bounds every wait for a member.
+// WaitTimeout limits every wait for a member.
 const Patience = 30 * time.Second
 
-// Announcement is logged for each cluster. A test whose log lacks it says nothing about either server.
+// Announcement is logged whenever a cluster is founded. A test whose log lacks this line started no cluster, so its
+// outcome proves nothing about either server.
 const Announcement = "conformance: founding a cluster"
 
-// The fewest that etcd allows, which spares the processor.
+// This is the smallest ratio that etcd allows. Fewer heartbeats use less CPU.
 const heartbeatsPerElection = 5
 
 // Options are the settings that a test may give a member. A zero value stands for the server's default.
@@ -26,11 +27,11 @@ type Options struct {
 	ProgressInterval time.Duration
 	TokenLifetime    time.Duration
 	TLS              *TLS
-	// EtcdFlags are for what epiraft has no setting for.
+	// EtcdFlags holds the options for which epiraft has no setting.
 	EtcdFlags []string
 }
 
-// TLS describes a client port with TLS. Clients must show a certificate if there is an Authority.
+// TLS describes a client port with TLS. If Authority is set, clients must present a certificate.
 type TLS struct {
 	Certificate, Key, Authority string
 	MinVersion, MaxVersion      uint16
@@ -39,17 +40,17 @@ type TLS struct {
 
 var tlsVersionNames = map[uint16]string{tls.VersionTLS12: "TLS1.2", tls.VersionTLS13: "TLS1.3"}
 
-// server holds all that differs between etcd and epiraft.
+// server is the interface to everything that differs between etcd and epiraft.
 type server interface {
-	// prepare makes what the founders need before their first start.
+	// prepare creates what the founding members need before their first start.
 	prepare(cluster *Cluster) error
-	// admit makes what a newcomer needs before its first start.
+	// admit creates what an added member needs before its first start.
 	admit(member *Member) error
-	// commandLine gives the program and the arguments that run a member.
+	// commandLine returns the program and the arguments that run a member.
 	commandLine(member *Member, options Options) ([]string, error)
 }
 
-// Cluster is a set of members. It is of the server that the variable CONFORMANCE_SERVER names.
+// Cluster is a set of members. The environment variable CONFORMANCE_SERVER selects whether they run etcd or epiraft.
 type Cluster struct {
 	Members []*Member
 
@@ -58,7 +59,8 @@ type Cluster struct {
 	relayed bool
 }
 
-// New lays out a cluster under a folder, and starts nothing. Only a relayed one can be partitioned.
+// New prepares a cluster under a folder, without starting any member. The cluster can be partitioned only if `relayed`
+// is true.
 func New(folder string, size int, relayed bool) (*Cluster, error) {
 	cluster := &Cluster{folder: folder, relayed: relayed}
 	switch name := os.Getenv("CONFORMANCE_SERVER"); name {
@@ -78,8 +80,8 @@ func New(folder string, size int, relayed bool) (*Cluster, error) {
 	return cluster, cluster.server.prepare(cluster)
 }
 
-// Newcomer lays out a further member, which the caller adds through the API.
-// If it has been added already, peerAddress is the host and port that it was added with.
+// Newcomer prepares an additional member, which the caller then adds through the API. If the member has already been
+// added, peerAddress is the host and port with which it was added.
 func (cluster *Cluster) Newcomer(peerAddress string) (*Member, error) {
 	member, err := cluster.newMember()
 	if err != nil {
@@ -100,7 +102,7 @@ func (cluster *Cluster) Close() {
 	}
 }
 
-// Await polls a check until it gives no error, and gives its last error when patience runs out.
+// Await repeats a check until it returns no error. After WaitTimeout it gives up, and returns the last error.
 func Await(check func() error) error {
 	deadline := time.Now().Add(Patience)
 	for {

@@ -1,4 +1,4 @@
-// How to run a member of epiraft, from the binary that the variable EPIRAFT names.
+// Runs members of epiraft, from the binary that the environment variable EPIRAFT names.
 
 package members
 
@@ -101,7 +101,7 @@ func (server *epiraft) commandLine(member *Member, options Options) ([]string, e
 	table("[replication]")
 	set("election_timeout", options.ElectionTimeout)
 	set("heartbeat", options.ElectionTimeout/heartbeatsPerElection)
-	// This is how etcd derives its own.
+	// Derive the request timeout from the election timeout, with the formula that etcd uses.
 	set("request_timeout", 5*time.Second+2*options.ElectionTimeout)
 	table("[limits]")
 	set("quota_bytes", options.QuotaBytes)

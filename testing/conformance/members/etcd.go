@@ -1,4 +1,4 @@
-// How to run a member of etcd, from the folder that the variable ETCD_BIN names.
+// Runs members of etcd, from the folder that the environment variable ETCD_BIN names.
 
 package members
 

@@ -1,4 +1,4 @@
-// One member: its addresses, its process and its probes.
+// Manages one member: its addresses, its process, and the probes of its state.
 
 package members
 
@@ -16,13 +16,13 @@ import (
 	"time"
 )
 
-// Every member has a loopback address of its own, and these ports on it.
+// Every member has its own loopback address, and listens there on these ports.
 const (
 	reservedPort = "21378"
 	clientPort   = "21379"
 	peerPort     = "21380"
 	metricsPort  = "21381"
-	// The peer port of a member behind a relay, which then has peerPort.
+	// A member behind a relay listens for peers on this port, because the relay takes peerPort.
 	hiddenPeerPort = "21382"
 )
 
@@ -47,7 +47,8 @@ type Member struct {
 func (cluster *Cluster) newMember() (*Member, error) {
 	member := &Member{cluster: cluster, name: fmt.Sprint("m", len(cluster.Members)), cutFrom: map[*Member]bool{}}
 	random := rand.New(rand.NewSource(time.Now().UnixNano()))
-	// Holding a port keeps other tests off the address. 127.77.0.x is left for the peer URLs that tests make up.
+	// Reserve the address by holding a port on it, so that other tests do not pick it. 127.77.0.x is never picked, because
+	// the peer URLs that tests invent use that range.
 	err := Await(func() (err error) {
 		member.host = fmt.Sprintf("127.77.%d.%d", 1+random.Intn(254), 1+random.Intn(254))
 		member.reservation, err = net.Listen("tcp", member.address(reservedPort))
@@ -63,7 +64,7 @@ func (cluster *Cluster) newMember() (*Member, error) {
 
 func (member *Member) address(port string) string { return net.JoinHostPort(member.host, port) }
 
-// ClientAddress is the host and port that serve the API.
+// ClientAddress returns the host and port that serve the API.
 func (member *Member) ClientAddress() string { return member.address(clientPort) }
 
 func (member *Member) peerListenAddress() string {
@@ -107,10 +108,10 @@ func (member *Member) spawn(options Options) error {
 		}
 	}
 	command := exec.Command(words[0], words[1:]...)
-	// Both servers would take settings from the environment.
+	// Clear the environment, because both servers would read settings from it.
 	command.Env = []string{}
 	command.Stderr = os.Stderr
-	// A test that panics or times out must leave no member behind.
+	// Have the kernel kill the member if the test panics or times out.
 	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := command.Start(); err != nil {
 		return err
@@ -124,14 +125,14 @@ func (member *Member) spawn(options Options) error {
 	return nil
 }
 
-// Exited is closed when the latest process of the member has ended.
+// Exited returns a channel that is closed when the member's latest process has ended.
 func (member *Member) Exited() <-chan struct{} {
 	member.mutex.Lock()
 	defer member.mutex.Unlock()
 	return member.exited
 }
 
-// HasExited says whether that has happened.
+// HasExited reports whether the member's latest process has ended.
 func (member *Member) HasExited() bool {
 	select {
 	case <-member.Exited():
@@ -141,7 +142,8 @@ func (member *Member) HasExited() bool {
 	}
 }
 
-// Kill ends the member with no hand-over of leadership, as etcd's framework stops a member. The data stays.
+// Kill stops the member without handing over leadership, which is how etcd's test framework stops a member. The
+// member's data is kept.
 func (member *Member) Kill() {
 	member.mutex.Lock()
 	process, relay := member.process, member.relay
@@ -168,7 +170,8 @@ func (member *Member) AwaitReady() error {
 	})
 }
 
-// Metric gives the value of the first series with this name and these labels. It is empty if there is none.
+// Metric returns the value of the first series with this name and these labels, or an empty string if there is no such
+// series.
 func (member *Member) Metric(name string, labels ...string) (string, error) {
 	page, err := member.fetch("/metrics")
 	for _, line := range strings.Split(page, "\n") {

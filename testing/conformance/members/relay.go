@@ -1,4 +1,5 @@
-// A relay in front of a member's peer port, which makes partitions without root: TCP for etcd, UDP for epiraft.
+// A relay in front of a member's peer port, which lets tests partition a cluster without root. It relays TCP for etcd
+// and UDP for epiraft.
 
 package members
 
@@ -13,7 +14,7 @@ import (
 
 type relay struct {
 	member *Member
-	// peers are the members that a partition can name: those that existed when this one started.
+	// peers holds the members that can be cut off from this member: those that existed when this member started.
 	peers []*Member
 
 	mutex   sync.Mutex
@@ -21,7 +22,7 @@ type relay struct {
 	closed  bool
 }
 
-// SetCut drops, or passes again, what travels either way on the links that another member has opened to this one.
+// SetCut cuts or restores, in both directions, the links that `other` has opened to this member.
 func (member *Member) SetCut(other *Member, cut bool) {
 	member.mutex.Lock()
 	defer member.mutex.Unlock()
@@ -53,7 +54,7 @@ func newRelay(member *Member) (*relay, error) {
 	return relay, nil
 }
 
-// own has a socket closed with the relay.
+// own registers a socket to be closed when the relay closes.
 func (relay *relay) own(socket io.Closer) {
 	relay.mutex.Lock()
 	defer relay.mutex.Unlock()
@@ -83,7 +84,8 @@ func (relay *relay) acceptStreams(listener net.Listener) {
 	}
 }
 
-// passStream joins a connection to the member. A cut ends it, because a stream cannot lose bytes.
+// passStream forwards one TCP connection to the member. A cut closes the connection, because a stream cannot drop bytes
+// and continue.
 func (relay *relay) passStream(outer net.Conn) {
 	defer outer.Close()
 	inner, err := net.DialTimeout("tcp", relay.member.peerListenAddress(), Patience)
@@ -92,7 +94,7 @@ func (relay *relay) passStream(outer net.Conn) {
 	}
 	relay.own(inner)
 
-	// etcd dials from any address, but gives its peer URL in the head of each Raft request.
+	// Identify the sender by the peer URL in the headers of its Raft request, because etcd may dial from any address.
 	head := make([]byte, 4096)
 	length, _ := outer.Read(head)
 	var sender *Member
@@ -118,7 +120,8 @@ func (relay *relay) passStream(outer net.Conn) {
 	pass(inner, io.MultiReader(bytes.NewReader(head[:length]), outer))
 }
 
-// passDatagrams gives each sender a socket of its own toward the member, so that answers find their way back.
+// passDatagrams forwards UDP datagrams to the member. Each sender gets its own socket toward the member, so that
+// replies can be routed back to that sender.
 func (relay *relay) passDatagrams(outer net.PacketConn) {
 	inners := map[string]net.Conn{}
 	buffer := make([]byte, 1<<16)
@@ -153,7 +156,7 @@ func (relay *relay) passAnswers(inner net.Conn, outer net.PacketConn, source net
 	buffer := make([]byte, 1<<16)
 	for {
 		length, err := inner.Read(buffer)
-		// Other errors only say that the member's port was not open yet.
+		// Stop only when the socket is closed. Any other error just means that the member's port was not open yet.
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -163,5 +166,6 @@ func (relay *relay) passAnswers(inner net.Conn, outer net.PacketConn, source net
 	}
 }
 
-// widen asks for as large a buffer as epiraft does, so that the relay loses no more of a burst than a member would.
+// widen requests the same receive buffer size as epiraft does, so that the relay drops no more of a burst than a member
+// would.
 func widen(socket any) { socket.(*net.UDPConn).SetReadBuffer(4 << 20) }

@@ -1,4 +1,5 @@
-// The client of kube-apiserver for the parts `kubernetes` and `measure`. It runs in their folder, inside their namespaces.
+// This program is the client of kube-apiserver in the parts `kubernetes` and `measure`. It runs in the part's folder,
+// inside the part's namespaces.
 package main
 
 import (
@@ -39,7 +40,7 @@ func must(err error) {
 	}
 }
 
-// eventually tries until an attempt succeeds, for at most five minutes.
+// eventually repeats an attempt until it succeeds, for at most five minutes.
 func eventually(what string, attempt func() error) {
 	deadline := time.Now().Add(5 * time.Minute)
 	for err := attempt(); err != nil; err = attempt() {
@@ -58,7 +59,7 @@ func execute(program string, arguments ...string) {
 	}
 }
 
-// A server takes JSON over mutual TLS. It is an apiserver, or a member of a store.
+// A server is an endpoint that takes JSON over mutual TLS: either an apiserver or a member of a store.
 type server struct {
 	address string
 	client  *http.Client
@@ -77,7 +78,7 @@ func connect(address, authority, certificate, key string) server {
 	return server{address, &http.Client{Transport: transport}, time.Minute}
 }
 
-// open returns the body of a successful answer.
+// open sends a request, and returns the body of the response if the request succeeded.
 func (s server) open(deadline context.Context, method, path string, body any) (io.ReadCloser, error) {
 	var text []byte
 	if body != nil {
@@ -98,7 +99,8 @@ func (s server) open(deadline context.Context, method, path string, body any) (i
 	return response.Body, nil
 }
 
-// call decodes the answer as JSON, unless `answer` is a writer.
+// call sends a request, and decodes the JSON response into `answer`. If `answer` is a writer, the response is copied to
+// it instead.
 func (s server) call(method, path string, body, answer any) error {
 	deadline, cancel := context.WithTimeout(context.Background(), s.timeout)
 	defer cancel()

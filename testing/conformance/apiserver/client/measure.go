@@ -1,4 +1,4 @@
-// Measures an apiserver on etcd and one on epiraft, in turns, and prints a Markdown table.
+// Measures one apiserver on etcd and one on epiraft, in turns, and prints a Markdown table.
 
 package main
 
@@ -57,7 +57,7 @@ func measure() {
 	}
 }
 
-// createRate makes one turn's share of the objects that are listed later.
+// createRate creates this turn's share of the objects that are listed later, and returns the rate of creation.
 func (s side) createRate(turn int) float64 {
 	const count = objectCount / turns
 	began := time.Now()
@@ -65,7 +65,8 @@ func (s side) createRate(turn int) float64 {
 	return count / time.Since(began).Seconds()
 }
 
-// listSeconds leaves out the time in which this client decodes the pages. A limit of 0 is none.
+// listSeconds times a list, without the time that this client spends decoding the pages. A limit of 0 means that the
+// list is not paged.
 func (s side) listSeconds(limit int) (seconds float64) {
 	readsBefore, pages, items := s.listsFromStore(), 0, 0
 	for token := ""; pages == 0 || token != ""; pages++ {
@@ -87,7 +88,7 @@ func (s side) listSeconds(limit int) (seconds float64) {
 	return seconds
 }
 
-// listsFromStore is the apiserver's own count of its range requests for config maps.
+// listsFromStore returns how many range requests for config maps the apiserver reports having sent to its store.
 func (s side) listsFromStore() (count int) {
 	var text bytes.Buffer
 	must(s.apiserver.call("GET", "/metrics", nil, &text))

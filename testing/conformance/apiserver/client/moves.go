@@ -1,4 +1,4 @@
-// Moves the store under a busy apiserver to epiraft and back, and checks each move.
+// Migrates the store of a busy apiserver from etcd to epiraft and back, and checks the data after each migration.
 
 package main
 
@@ -19,7 +19,7 @@ func moves() {
 			fail("only %d %s were made", len(still[kind]), kind)
 		}
 	}
-	// The apiserver compacts a store that has run for ten minutes.
+	// Compact the store, as the apiserver would once it had run for ten minutes.
 	must(store[0].call("POST", "/v3/kv/compaction", fields{"revision": revision}, &fields{}))
 	fmt.Printf("%d objects on etcd: %s\n", objectCount, strings.Join(kinds, ", "))
 
@@ -29,7 +29,7 @@ func moves() {
 	}
 	author := &writer{apiserver: apiserver}
 	author.apiserver.timeout = 5 * time.Second
-	// The pods and the secrets stay quiet.
+	// Write only config maps and events, so that the watches of pods and secrets stay idle.
 	defer every(50*time.Millisecond, func(number int) {
 		_, _ = author.write(kinds[number%2], []string{"ADDED", "MODIFIED", "DELETED"}[:1+number%3]...)
 	})()
@@ -61,7 +61,7 @@ func moves() {
 	}
 }
 
-// leasesOfEvents gives the granted TTL of each.
+// leasesOfEvents returns the granted TTL of each lease that a Kubernetes event is attached to.
 func leasesOfEvents(member server, entries map[string]entry) map[string]int64 {
 	leases := map[string]int64{}
 	for key, entry := range entries {

@@ -1,4 +1,4 @@
-// Kubernetes objects: making, creating and listing them.
+// Builds, creates and lists Kubernetes objects.
 
 package main
 
@@ -14,7 +14,8 @@ import (
 
 const concurrentClients = 32
 
-// The apiserver serves watches of events from the store, and those of the other kinds from its cache. Events have leases.
+// The kinds of object to test. The apiserver serves watches of events from the store, and watches of the other kinds
+// from its cache. Events are attached to leases.
 var kinds = []string{"configmaps", "events", "pods", "secrets"}
 
 type fields = map[string]any
@@ -24,7 +25,8 @@ type metadata struct {
 	Revision int64 `json:"resourceVersion,string"`
 }
 
-// An object is what the checks need of one. Two are equal if their content is.
+// An object holds the parts of a Kubernetes object that the checks need. Two objects are equal if their content is
+// equal.
 type object struct {
 	metadata
 	digest [sha256.Size]byte
@@ -37,7 +39,7 @@ func (o *object) UnmarshalJSON(text []byte) error {
 		return err
 	}
 	must(json.Unmarshal(text, &content))
-	// The items of a list lack these two.
+	// Ignore these two fields, because the items of a list lack them.
 	delete(content, "kind")
 	delete(content, "apiVersion")
 	text, _ = json.Marshal(content)
@@ -45,7 +47,8 @@ func (o *object) UnmarshalJSON(text []byte) error {
 	return nil
 }
 
-// manifest describes an object with about 500 bytes of its own. With a revision, it is an update of that one.
+// manifest describes an object with about 500 bytes of payload. If a revision is given, the manifest is an update of
+// the object at that revision.
 func manifest(kind, namespace, name string, revision int64) fields {
 	text := strings.Repeat(fmt.Sprintf("%x", sha256.Sum256([]byte(fmt.Sprint(name, revision)))), 8)
 	body := map[string]fields{
@@ -66,7 +69,7 @@ func collection(kind, namespace string) string {
 	return "/api/v1/namespaces/" + namespace + "/" + kind
 }
 
-// openApiserver waits until it is ready, and makes the namespaces `still` and `live`.
+// openApiserver waits until the apiserver is ready, and creates the namespaces `still` and `live`.
 func openApiserver(host string) server {
 	apiserver := connect(host+":6443", "pki/ca.crt", "pki/client.crt", "pki/client.key")
 	eventually("the apiserver is ready", func() error { return apiserver.call("GET", "/readyz", nil, io.Discard) })
@@ -76,7 +79,7 @@ func openApiserver(host string) server {
 	return apiserver
 }
 
-// fill creates the objects with the numbers from `first` on, in the namespace `still`.
+// fill creates `count` objects in the namespace `still`, numbered from `first`.
 func fill(apiserver server, kind string, first, count int) {
 	var taken atomic.Int64
 	var clients sync.WaitGroup
@@ -93,7 +96,8 @@ func fill(apiserver server, kind string, first, count int) {
 	clients.Wait()
 }
 
-// list also returns the list's revision. It names no resourceVersion, so the apiserver reads from the store.
+// list returns the objects of one kind and the list's revision. The request names no resourceVersion, so the apiserver
+// reads from the store.
 func list(apiserver server, kind, namespace string) (map[string]object, int64) {
 	var answer struct {
 		Metadata metadata
@@ -107,7 +111,7 @@ func list(apiserver server, kind, namespace string) (map[string]object, int64) {
 	return objects, answer.Metadata.Revision
 }
 
-// mustMatch fails at the first difference.
+// mustMatch compares two maps, and fails at the first difference.
 func mustMatch[Value comparable](what string, found, expected map[string]Value) {
 	for name, value := range expected {
 		if found[name] != value {

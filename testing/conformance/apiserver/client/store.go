@@ -1,4 +1,4 @@
-// Asks a store's members directly, through the JSON gateway that etcd and epiraft both have.
+// Queries a store's members directly, through the JSON gateway that both etcd and epiraft serve.
 
 package main
 
@@ -13,7 +13,7 @@ type entry struct {
 	digest                            [sha256.Size]byte
 }
 
-// members connects to the three from 10.0.0.`first` on.
+// members returns clients of the three members whose addresses start at 10.0.0.`first`.
 func members(first int, authority, certificate, key string) (all []server) {
 	for number := first; number < first+3; number++ {
 		all = append(all, connect(fmt.Sprintf("10.0.0.%d:2379", number), authority, certificate, key))
@@ -46,7 +46,7 @@ func dump(member server, revision int64) map[string]entry {
 	return entries
 }
 
-// grantedSeconds is 0 for a lease that does not exist.
+// grantedSeconds returns the TTL with which a lease was granted, or 0 if the lease does not exist.
 func grantedSeconds(member server, lease int64) int64 {
 	var answer struct {
 		GrantedTTL int64 `json:",string"`
@@ -55,7 +55,7 @@ func grantedSeconds(member server, lease int64) int64 {
 	return answer.GrantedTTL
 }
 
-// leader waits until every member serves a linearizable read, and one of them leads.
+// leader waits until every member serves a linearizable read and one member is the leader, and returns that member.
 func leader(all []server) (found server) {
 	eventually("the store has a leader", func() error {
 		outcome := errors.New("none leads")

@@ -1,4 +1,5 @@
-// A watch that is held as an informer holds it: resumed when it ends, and begun from a new list when its revision is gone.
+// A watch that behaves like a Kubernetes informer. It resumes when its stream ends, and starts again from a new list
+// when its revision is no longer available.
 
 package main
 
@@ -18,11 +19,12 @@ type watcher struct {
 	lock     sync.Mutex
 	revision int64
 	known    map[string]object
-	// The events by type and name, which no two writes share.
+	// The received events, by type and object name. No two writes have the same type and name.
 	received map[[2]string]object
-	// The revisions that a new list skipped: those after the first of a pair, up to the second.
+	// The ranges of revisions that were skipped by starting from a new list. Each range excludes its first revision and
+	// includes its second.
 	gaps [][2]int64
-	// Since the last report.
+	// How often the watch has resumed, and how often it has listed again, since the last report.
 	resumed, listed int
 }
 
@@ -38,7 +40,7 @@ func watch(apiserver server, kind string) *watcher {
 	return w
 }
 
-// follow reads one stream to its end.
+// follow reads one watch stream to its end.
 func (w *watcher) follow() {
 	path := fmt.Sprint(collection(w.kind, "live"), "?watch=true&resourceVersion=", w.revision)
 	stream, err := w.apiserver.open(context.Background(), "GET", path, nil)
@@ -101,13 +103,13 @@ func (w *watcher) hasReceived(write change) bool {
 	return exists && (write.Type == "DELETED" || event == write.Object)
 }
 
-// mayHaveSkipped tells if a new list can have taken the place of a write's event.
+// mayHaveSkipped reports whether a write's event may be missing because the watch started again from a new list.
 func (w *watcher) mayHaveSkipped(write change) bool {
 	w.lock.Lock()
 	defer w.lock.Unlock()
 	_, isKnown := w.known[write.Object.Name]
 	for _, gap := range w.gaps {
-		// Of a deletion's revision it is only known that it is higher than that of the write before.
+		// The revision of a deletion is unknown, except that it is higher than the revision of the previous write.
 		if write.Object.Revision <= gap[1] && (write.Object.Revision > gap[0] || write.Type == "DELETED" && !isKnown) {
 			return true
 		}
@@ -115,7 +117,8 @@ func (w *watcher) mayHaveSkipped(write change) bool {
 	return false
 }
 
-// check fails unless the watch gets the event of a new write, and has had those of all the lives.
+// check fails unless the watch receives the event of a new write, and has received the events of all writes in
+// `histories`.
 func (w *watcher) check(author *writer, lives []life) {
 	eventually("the watch of "+w.kind+" gets a new write", func() error {
 		marker, err := author.write(w.kind, "ADDED")

@@ -1,4 +1,4 @@
-// A writer that keeps going through an outage, and remembers what was acknowledged.
+// A writer that keeps writing through an outage, and records which writes were acknowledged.
 
 package main
 
@@ -9,17 +9,17 @@ import (
 	"time"
 )
 
-// A change is an acknowledged write, or the event of a watch. The answer to a deletion has no revision.
+// A change is an acknowledged write or a watch event. The response to a deletion has no revision.
 type change struct {
 	Type   string
 	Object object
 }
 
-// A life is all the acknowledged writes to one object.
+// An objectHistory holds all the acknowledged writes to one object.
 type life struct {
 	kind    string
 	changes []change
-	// The type of a last write that got no answer or an error, and so may or may not have happened.
+	// If the last write failed or got no response, this is the type of that write, which may or may not have been applied.
 	uncertain string
 }
 
@@ -32,7 +32,8 @@ type writer struct {
 	acknowledgments []time.Time
 }
 
-// write takes a new object in the namespace `live` through some of ADDED, MODIFIED and DELETED, up to the first error.
+// write applies the given steps (ADDED, MODIFIED, DELETED) to a new object in the namespace `live`. It stops at the
+// first error.
 func (w *writer) write(kind string, steps ...string) (life, error) {
 	name, result := fmt.Sprint("written-", w.names.Add(1)), life{kind: kind}
 	var latest object
@@ -62,8 +63,8 @@ func (w *writer) write(kind string, steps ...string) (life, error) {
 	return result, err
 }
 
-// every starts an action at each interval, whether or not the earlier ones have ended, so that one request that hangs
-// does not pass for an outage. The function that it returns stops that, and waits for those under way.
+// every starts an action at each interval, even if earlier actions are still running, so that one request that hangs is
+// not mistaken for an outage. The returned function stops the schedule and waits for the running actions.
 func every(interval time.Duration, action func(number int)) (stop func()) {
 	var running sync.WaitGroup
 	ticker, stopped := time.NewTicker(interval), make(chan bool)
@@ -81,7 +82,8 @@ func every(interval time.Duration, action func(number int)) (stop func()) {
 	return func() { ticker.Stop(); stopped <- true; running.Wait() }
 }
 
-// outage runs a disturbance between two runs of 100 acknowledged writes, and returns the longest time without one.
+// outage calls `disturb` between two series of 100 acknowledged writes, and returns the longest time without an
+// acknowledged write.
 func (w *writer) outage(disturb func()) (longest time.Duration) {
 	soFar := func() []time.Time {
 		w.lock.Lock()
@@ -116,7 +118,7 @@ func (w *writer) finished() []life {
 	return w.lives
 }
 
-// checkKept fails unless the store has the last acknowledged write of each life. It returns the number of writes.
+// checkKept fails unless the store has the last acknowledged write to each object. It returns the number of writes.
 func checkKept(apiserver server, lives []life) (writes int) {
 	stored := map[string]map[string]object{}
 	for _, kind := range kinds {

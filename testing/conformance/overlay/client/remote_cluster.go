@@ -1,4 +1,5 @@
-// Added to etcd's package integration: founds a cluster of processes, and changes its members.
+// This file is added to etcd's package integration. It founds a cluster of real processes, and changes that cluster's
+// members.
 
 package integration
 
@@ -18,7 +19,7 @@ import (
 
 type remoteCluster struct {
 	processes *members.Cluster
-	// all includes the members that the test does not see.
+	// all holds every member, including the members that are hidden from the test.
 	all []*member
 }
 
@@ -27,8 +28,8 @@ func (remote *remoteCluster) attach(m *member, process *members.Member) {
 	remote.all = append(remote.all, m)
 }
 
-// Launch founds the cluster. A test that asks for one member gets one of three, and does not see the other two.
-// Other sizes stay as they are, because those tests count on where the quorum is lost.
+// Launch founds the cluster. A test that asks for one member gets a cluster of three, of which two are hidden from the
+// test. Other sizes are kept, because those tests depend on how many failures lose the quorum.
 func (c *cluster) Launch(t testutil.TB) {
 	founders := append([]*member{}, c.Members...)
 	for len(c.Members) == 1 && len(founders) < 3 {
@@ -57,7 +58,8 @@ func (c *cluster) Terminate(t testutil.TB) {
 	}
 }
 
-// identify takes the member's id and peer URLs from the cluster, once that lists it as started.
+// identify waits until the cluster lists the member as started, and copies the member's id and peer URLs from that
+// list.
 func (m *member) identify(t testutil.TB) {
 	must(t, members.Await(func() error {
 		return m.s.call(func(limited context.Context, connection *grpc.ClientConn) error {
@@ -77,8 +79,8 @@ func (m *member) identify(t testutil.TB) {
 	}))
 }
 
-// waitLeader gives the index of the leader that the running ones among these members agree on, which must be
-// one of them. In a cluster that seems to have one member, that one passes for the leader.
+// waitLeader waits until the running members of `group` agree on a leader within the group, and returns that leader's
+// index. If the test sees only one member, that member is reported as the leader.
 func (c *cluster) waitLeader(t testutil.TB, group []*member) (index int) {
 	must(t, members.Await(func() error {
 		leaders := map[uint64]bool{}
@@ -118,7 +120,7 @@ func (c *cluster) join(t testutil.TB, learner bool) *member {
 	}))
 	must(t, m.Launch())
 	must(t, m.s.awaitLeader())
-	// etcd's learners refuse MemberList, so the id comes from a status.
+	// Take the id from a status response, because etcd's learners refuse MemberList.
 	status, err := m.s.status()
 	must(t, err)
 	m.s.id = types.ID(status.Header.MemberId)
@@ -138,7 +140,7 @@ func (c *ClusterV3) MustNewMember(t testutil.TB, added *clientv3.MemberAddRespon
 	return c.newcomer(t, types.MustNewURLs(added.Member.PeerURLs)[0].Host)
 }
 
-// removeMember requires, as the framework does, that the removed member stops by itself.
+// removeMember removes a member and, like etcd's framework, requires that the removed member stops by itself.
 func (c *cluster) removeMember(t testutil.TB, id uint64) error {
 	var removed *member
 	var others []*member

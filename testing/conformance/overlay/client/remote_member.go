@@ -1,4 +1,4 @@
-// Added to etcd's package integration: starts and stops the process of one member.
+// This file is added to etcd's package integration. It starts and stops the process of one member.
 
 package integration
 
@@ -19,7 +19,8 @@ func must(t testutil.TB, err error) {
 	}
 }
 
-// options are read at each start, because tests change a member's settings and restart it.
+// options returns the member's current settings. They are read at each start, because tests change a member's settings
+// and then restart the member.
 func (m *member) options() members.Options {
 	options := members.Options{
 		ElectionTimeout:  m.ServerConfig.ElectionTimeout(),
@@ -34,12 +35,12 @@ func (m *member) options() members.Options {
 			fmt.Sprint("--auth-token=", m.AuthToken),
 			fmt.Sprint("--bcrypt-cost=", m.BcryptCost),
 			fmt.Sprint("--snapshot-count=", m.SnapshotCount),
-			// The framework's server takes pings as often as its tests send them.
+			// The framework's own server accepts pings as often as the tests send them, so this server must too.
 			"--grpc-keepalive-min-time=1ms",
 		},
 	}
 	if options.ProgressInterval == 0 {
-		// Some tests set it through this global.
+		// Some tests set the progress interval through this global variable.
 		options.ProgressInterval = v3rpc.GetProgressReportInterval()
 	}
 	if lifetime := regexp.MustCompile(`,ttl=(\w+)`).FindStringSubmatch(m.AuthToken); lifetime != nil {
@@ -58,7 +59,7 @@ func (m *member) options() members.Options {
 	return options
 }
 
-// Launch starts the process, and joins to it the socket that the framework has opened for clients.
+// Launch starts the member's process, and forwards to it the client socket that the framework has opened.
 func (m *member) Launch() (err error) {
 	server := m.s
 	server.Cfg = m.ServerConfig
@@ -88,7 +89,7 @@ func (m *member) Close() {
 		m.s.entrance = nil
 	}
 	m.s.process.Kill()
-	// Nothing is served on these, but a restart opens them again.
+	// These listeners serve nothing, but must be closed because a restart opens them again.
 	for _, listener := range append(m.PeerListeners, m.ClientListeners...) {
 		listener.Close()
 	}
@@ -96,7 +97,7 @@ func (m *member) Close() {
 
 func (m *member) WaitOK(t testutil.TB) { must(t, m.s.process.AwaitReady()) }
 
-// WaitStarted has to wait for a quorum, without which etcd's binary serves no client.
+// WaitStarted waits for a quorum, because etcd's binary serves no client until it has a quorum.
 func (m *member) WaitStarted(t testutil.TB) { m.WaitOK(t) }
 
 func (m *member) Metric(name string, labels ...string) (string, error) {

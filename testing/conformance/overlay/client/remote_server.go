@@ -1,4 +1,5 @@
-// Added to etcd's package integration: a stand-in for the server object, which asks a real process.
+// This file is added to etcd's package integration. It replaces the in-process server object with one that queries a
+// real process.
 
 package integration
 
@@ -18,7 +19,8 @@ import (
 )
 
 type remoteServer struct {
-	// Always nil. It lets the tests that reach into the server compile; they are listed in left-out.
+	// This field is always nil. It lets the tests that use the server's internals compile. Those tests are listed in the
+	// file left-out, and are never run.
 	*etcdserver.EtcdServer
 	Cfg config.ServerConfig
 
@@ -27,11 +29,12 @@ type remoteServer struct {
 	id      types.ID
 	// tls is nil if the client port is plain.
 	tls *tls.Config
-	// entrance joins the socket that the test's clients dial to the client port.
+	// entrance forwards the socket that the test's clients dial to the member's client port.
 	entrance *bridge
 }
 
-// call uses a connection of its own, which no fault that the test has set up can touch.
+// call opens a separate connection to the member, so that the faults which the test has injected do not affect the
+// call.
 func (server *remoteServer) call(use func(context.Context, *grpc.ClientConn) error) error {
 	security := insecure.NewCredentials()
 	if server.tls != nil {
@@ -65,7 +68,7 @@ func (server *remoteServer) Alarm(_ context.Context, request *pb.AlarmRequest) (
 
 func (server *remoteServer) ID() types.ID { return server.id }
 
-// Lead is 0 if the member knows no leader, or does not answer.
+// Lead returns the leader's id, or 0 if the member knows no leader or does not answer.
 func (server *remoteServer) Lead() uint64 {
 	status, _ := server.status()
 	return status.GetLeader()

@@ -1,4 +1,4 @@
-// Added to Kubernetes' package testserver, where it takes the place of the embedded etcd.
+// This file is added to Kubernetes' package testserver, where it replaces the embedded etcd.
 
 package testserver
 
@@ -10,7 +10,7 @@ import (
 	"go.etcd.io/etcd/server/v3/embed"
 )
 
-// startMembers runs three members until the test ends, and gives their client URLs.
+// startMembers runs three members until the test ends, and returns their client URLs.
 func startMembers(t testing.TB, config *embed.Config) (urls []string) {
 	check := func(err error) {
 		if err != nil {
@@ -25,7 +25,7 @@ func startMembers(t testing.TB, config *embed.Config) (urls []string) {
 	t.Cleanup(cluster.Close)
 	for _, member := range cluster.Members {
 		check(member.Start(members.Options{
-			// Hundreds of clusters are founded, and each waits for an election.
+			// Use a short timeout, because the suite founds hundreds of clusters and each waits for an election.
 			ElectionTimeout:  300 * time.Millisecond,
 			QuotaBytes:       config.QuotaBackendBytes,
 			MaxRequestBytes:  config.MaxRequestBytes,
