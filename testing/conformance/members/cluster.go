@@ -9,7 +9,7 @@ import (
 )
 
 // WaitTimeout limits every wait for a member.
-const Patience = 30 * time.Second
+const WaitTimeout = 30 * time.Second
 
 // Announcement is logged whenever a cluster is founded. A test whose log lacks this line started no cluster, so its
 // outcome proves nothing about either server.
@@ -104,7 +104,7 @@ func (cluster *Cluster) Close() {
 
 // Await repeats a check until it returns no error. After WaitTimeout it gives up, and returns the last error.
 func Await(check func() error) error {
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(WaitTimeout)
 	for {
 		err := check()
 		if err == nil || time.Now().After(deadline) {

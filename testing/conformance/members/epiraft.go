@@ -20,7 +20,7 @@ type epiraft struct {
 }
 
 func runEpiraft(arguments ...string) error {
-	limited, cancel := context.WithTimeout(context.Background(), Patience)
+	limited, cancel := context.WithTimeout(context.Background(), WaitTimeout)
 	defer cancel()
 	if output, err := exec.CommandContext(limited, os.Getenv("EPIRAFT"), arguments...).CombinedOutput(); err != nil {
 		return fmt.Errorf("epiraft %s: %w: %s", arguments[0], err, output)

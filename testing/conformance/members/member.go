@@ -153,7 +153,7 @@ func (member *Member) Kill() {
 		process.Kill()
 		select {
 		case <-member.Exited():
-		case <-time.After(Patience):
+		case <-time.After(WaitTimeout):
 			panic(fmt.Sprintf("member %s outlived SIGKILL", member.name))
 		}
 	}

@@ -88,7 +88,7 @@ func (relay *relay) acceptStreams(listener net.Listener) {
 // and continue.
 func (relay *relay) passStream(outer net.Conn) {
 	defer outer.Close()
-	inner, err := net.DialTimeout("tcp", relay.member.peerListenAddress(), Patience)
+	inner, err := net.DialTimeout("tcp", relay.member.peerListenAddress(), WaitTimeout)
 	if err != nil {
 		return
 	}

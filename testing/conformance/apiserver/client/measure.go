@@ -51,9 +51,9 @@ func measure() {
 	row("pause in creates when the leader is killed, s", 2, side.pauseSeconds)
 	fmt.Println()
 	for _, s := range sides {
-		lives := s.writer.finished()
-		kept := checkKept(s.apiserver, lives)
-		fmt.Printf("ok: %s kept all %d creates that it acknowledged around the kills; %d others failed\n", s.unit, kept, len(lives)-kept)
+		histories := s.writer.finished()
+		kept := checkKept(s.apiserver, histories)
+		fmt.Printf("ok: %s kept all %d creates that it acknowledged around the kills; %d others failed\n", s.unit, kept, len(histories)-kept)
 	}
 }
 

@@ -27,11 +27,11 @@ func moves() {
 	for _, kind := range kinds {
 		watchers = append(watchers, watch(apiserver, kind))
 	}
-	author := &writer{apiserver: apiserver}
-	author.apiserver.timeout = 5 * time.Second
+	client := &writer{apiserver: apiserver}
+	client.apiserver.timeout = 5 * time.Second
 	// Write only config maps and events, so that the watches of pods and secrets stay idle.
 	defer every(50*time.Millisecond, func(number int) {
-		_, _ = author.write(kinds[number%2], []string{"ADDED", "MODIFIED", "DELETED"}[:1+number%3]...)
+		_, _ = client.write(kinds[number%2], []string{"ADDED", "MODIFIED", "DELETED"}[:1+number%3]...)
 	})()
 
 	for _, target := range []string{"epiraft", "etcd"} {
@@ -39,7 +39,7 @@ func moves() {
 		_, revision = list(apiserver, "pods", "live")
 		before := dump(store[0], revision)
 		leases := leasesOfEvents(store[0], before)
-		outage := author.outage(func() { execute("move", target) })
+		outage := client.outage(func() { execute("move", target) })
 		fmt.Printf("outage: %.1f s without an acknowledged write\n", outage.Seconds())
 
 		for _, member := range store {
@@ -52,10 +52,10 @@ func moves() {
 			mustMatch(kind, found, still[kind])
 		}
 		fmt.Printf("ok: %d objects have the same resourceVersion and content\n", objectCount)
-		lives := author.finished()
-		fmt.Printf("ok: all %d acknowledged writes so far are there\n", checkKept(apiserver, lives))
+		histories := client.finished()
+		fmt.Printf("ok: all %d acknowledged writes so far are there\n", checkKept(apiserver, histories))
 		for _, watcher := range watchers {
-			watcher.check(author, lives)
+			watcher.check(client, histories)
 		}
 		fmt.Println("ok: new writes of each kind succeed")
 	}
@@ -67,7 +67,7 @@ func leasesOfEvents(member server, entries map[string]entry) map[string]int64 {
 	for key, entry := range entries {
 		if id := fmt.Sprintf("%x", entry.lease); strings.HasPrefix(key, "/registry/events/") && leases[id] == 0 {
 			if leases[id] = grantedSeconds(member, entry.lease); leases[id] == 0 {
-				fail("%s has no lease that lives", key)
+				fail("%s has no live lease", key)
 			}
 		}
 	}

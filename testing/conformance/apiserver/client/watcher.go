@@ -119,9 +119,9 @@ func (w *watcher) mayHaveSkipped(write change) bool {
 
 // check fails unless the watch receives the event of a new write, and has received the events of all writes in
 // `histories`.
-func (w *watcher) check(author *writer, lives []life) {
+func (w *watcher) check(client *writer, histories []objectHistory) {
 	eventually("the watch of "+w.kind+" gets a new write", func() error {
-		marker, err := author.write(w.kind, "ADDED")
+		marker, err := client.write(w.kind, "ADDED")
 		for deadline := time.Now().Add(5 * time.Second); err == nil && !w.hasReceived(marker.changes[0]); {
 			if time.Sleep(20 * time.Millisecond); time.Now().After(deadline) {
 				err = fmt.Errorf("no event for %+v", marker.changes[0].Object.metadata)
@@ -130,10 +130,10 @@ func (w *watcher) check(author *writer, lives []life) {
 		return err
 	})
 	received, skipped := 1, 0
-	for _, life := range lives {
-		for _, write := range life.changes {
+	for _, history := range histories {
+		for _, write := range history.changes {
 			switch {
-			case life.kind != w.kind:
+			case history.kind != w.kind:
 			case w.hasReceived(write):
 				received++
 			case w.mayHaveSkipped(write):

@@ -16,7 +16,7 @@ type change struct {
 }
 
 // An objectHistory holds all the acknowledged writes to one object.
-type life struct {
+type objectHistory struct {
 	kind    string
 	changes []change
 	// If the last write failed or got no response, this is the type of that write, which may or may not have been applied.
@@ -28,14 +28,14 @@ type writer struct {
 	names     atomic.Int64
 
 	lock            sync.Mutex
-	lives           []life
+	histories       []objectHistory
 	acknowledgments []time.Time
 }
 
 // write applies the given steps (ADDED, MODIFIED, DELETED) to a new object in the namespace `live`. It stops at the
 // first error.
-func (w *writer) write(kind string, steps ...string) (life, error) {
-	name, result := fmt.Sprint("written-", w.names.Add(1)), life{kind: kind}
+func (w *writer) write(kind string, steps ...string) (objectHistory, error) {
+	name, result := fmt.Sprint("written-", w.names.Add(1)), objectHistory{kind: kind}
 	var latest object
 	var err error
 	for _, step := range steps {
@@ -59,7 +59,7 @@ func (w *writer) write(kind string, steps ...string) (life, error) {
 	}
 	w.lock.Lock()
 	defer w.lock.Unlock()
-	w.lives = append(w.lives, result)
+	w.histories = append(w.histories, result)
 	return result, err
 }
 
@@ -112,32 +112,32 @@ func (w *writer) outage(disturb func()) (longest time.Duration) {
 	return longest
 }
 
-func (w *writer) finished() []life {
+func (w *writer) finished() []objectHistory {
 	w.lock.Lock()
 	defer w.lock.Unlock()
-	return w.lives
+	return w.histories
 }
 
 // checkKept fails unless the store has the last acknowledged write to each object. It returns the number of writes.
-func checkKept(apiserver server, lives []life) (writes int) {
+func checkKept(apiserver server, histories []objectHistory) (writes int) {
 	stored := map[string]map[string]object{}
 	for _, kind := range kinds {
 		stored[kind], _ = list(apiserver, kind, "live")
 	}
-	for _, life := range lives {
-		if len(life.changes) == 0 {
+	for _, history := range histories {
+		if len(history.changes) == 0 {
 			continue
 		}
-		writes += len(life.changes)
-		last := life.changes[len(life.changes)-1]
-		found, exists := stored[life.kind][last.Object.Name]
+		writes += len(history.changes)
+		last := history.changes[len(history.changes)-1]
+		found, exists := stored[history.kind][last.Object.Name]
 		switch {
 		case last.Type == "DELETED" && !exists:
 		case last.Type != "DELETED" && found == last.Object:
-		case life.uncertain == "MODIFIED" && found.Revision > last.Object.Revision:
-		case life.uncertain == "DELETED" && !exists:
+		case history.uncertain == "MODIFIED" && found.Revision > last.Object.Revision:
+		case history.uncertain == "DELETED" && !exists:
 		default:
-			fail("%s: %s %+v was acknowledged, but the store has %+v", life.kind, last.Type, last.Object.metadata, found.metadata)
+			fail("%s: %s %+v was acknowledged, but the store has %+v", history.kind, last.Type, last.Object.metadata, found.metadata)
 		}
 	}
 	return writes

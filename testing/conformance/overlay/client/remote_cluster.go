@@ -160,7 +160,7 @@ func (c *cluster) removeMember(t testutil.TB, id uint64) error {
 	}
 	select {
 	case <-removed.StopNotify():
-	case <-time.After(members.Patience):
+	case <-time.After(members.WaitTimeout):
 		return errors.New("the removed member did not stop")
 	}
 	removed.Terminate(t)
