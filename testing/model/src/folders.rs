@@ -65,7 +65,7 @@ enum Role {
     /// A leader whose last entry is not committed yet.
     Replicating,
     /// A leader whose whole log is committed.
-    Committed,
+    IdleLeader,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -79,7 +79,7 @@ struct Member {
 
 impl Member {
     fn leads(&self) -> bool {
-        matches!(self.role, Role::Replicating | Role::Committed)
+        matches!(self.role, Role::Replicating | Role::IdleLeader)
     }
 
     fn position(&self) -> (Term, usize) {
@@ -168,7 +168,7 @@ impl Folders {
             follower.log.push(entry);
         }
         if follower.log == log && self.counts(state, leader, id) {
-            state.members[leader].role = Role::Committed;
+            state.members[leader].role = Role::IdleLeader;
             if log.starts_with(&state.committed) {
                 state.committed = log;
             }
@@ -184,7 +184,7 @@ impl Model for Folders {
     /// The search starts when member 0 has founded the cluster in term 1.
     fn init_states(&self) -> Vec<State> {
         let mut members = Each([Member { term: 1, has_voted: true, ..Member::default() }; 3]);
-        members[0].role = Role::Committed;
+        members[0].role = Role::IdleLeader;
         vec![State { members, terms_with_leader: Set::of(1), ..State::default() }]
     }
 
@@ -198,7 +198,7 @@ impl Model for Folders {
             if member.leads() && peer.term <= member.term {
                 actions.push(Action::Replicate { leader: id, follower: other });
             }
-            if member.role == Role::Committed && member.log.len() < self.entries {
+            if member.role == Role::IdleLeader && member.log.len() < self.entries {
                 self.offer_registrations(state, id, other, actions);
             }
         }
@@ -263,7 +263,7 @@ impl Model for Folders {
                 is_kept && !state.has_conflicting_commit
             }),
             Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
-                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Committed)
+                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::IdleLeader)
             }),
             Property::<Self>::sometimes("every emptied member is registered again", |model, state| {
                 state.emptyings() == model.emptyings && state.registered() == Set::EVERYONE
