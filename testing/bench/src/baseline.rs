@@ -1,20 +1,21 @@
-//! The comparison with another epiraft binary, such as the last release: the same puts on each in turn, as medians.
+//! The experiment that compares this epiraft binary with another, such as the last release. It sends the same puts to a
+//! cluster of each in turn, and reports medians.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::cluster::{Cluster, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::report::{compare_pairs, median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{compare_pairs, median, millis};
 
 const SIDES: [&str; 2] = ["other", "this"];
-const CROWD: Pace = Pace::Clients(100);
-/// The speed of the disk and of the cores changes from second to second by more than two binaries differ. So each spell
-/// is cut into slices of this length, which the two clusters take in turn.
+const MANY_CLIENTS: Pace = Pace::Clients(100);
+/// How long one cluster is loaded before the load switches to the other. The speed of the disk and of the cores changes
+/// from second to second by more than two binaries differ, so the turns must be short.
 const SLICE: Duration = Duration::from_millis(100);
 const FIGURES: [&str; 4] =
     ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)", "idle CPU (µs a second)"];
@@ -40,8 +41,8 @@ pub struct Baseline {
 impl Baseline {
     pub async fn run(self) -> Result<()> {
         ensure!(self.other.is_file(), "--other names {}, which is not a file", self.other.display());
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        // A bare name would be looked up in PATH.
+        create_output_folder(&self.out)?;
+        // Make the path absolute, because a bare file name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
         let mut results = Results::new(&["other", "this", "median ratio of a pair"]);
         for mode in &self.setup.modes {
@@ -60,43 +61,45 @@ impl Baseline {
         results.publish(&self.out.join("baseline.csv"))
     }
 
-    /// The figures of two fresh clusters, which run side by side and are loaded in turn.
+    /// Starts two fresh clusters side by side, loads them in turn, and returns the figures of each.
     async fn pair(&self, setups: [&Setup; 2], mode: &str) -> Result<[[f64; FIGURES.len()]; 2]> {
         let mut running = Vec::new();
         for (setup, ordinal) in setups.into_iter().zip(0..) {
             let mut cluster = Cluster::start_beside(setup, mode, ordinal).await?;
-            let generator = warm_up(&mut cluster, &self.workload, CROWD).await?;
+            let generator = warm_up(&mut cluster, &self.workload, MANY_CLIENTS).await?;
             running.push((cluster, generator));
         }
-        let crowd = self.in_slices(&mut running, CROWD).await?;
-        let lone = self.in_slices(&mut running, Pace::Clients(1)).await?;
-        // What the load has left to do, such as snapshots, must not count.
+        let many_clients = self.in_slices(&mut running, MANY_CLIENTS).await?;
+        let one_client = self.in_slices(&mut running, Pace::Clients(1)).await?;
+        // Wait for the work that the load left behind, such as snapshots, so that it does not count as idle CPU.
         tokio::time::sleep(Duration::from_secs(1)).await;
         let spent = || anyhow::Ok([running[0].0.time_on_cpu()?, running[1].0.time_on_cpu()?]);
         let before = spent()?;
-        tokio::time::sleep(self.turns.spell()).await;
+        tokio::time::sleep(self.turns.duration()).await;
         let after = spent()?;
-        let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.spell()) * 1e6;
+        let idle = |side: usize| after[side].saturating_sub(before[side]).div_duration_f64(self.turns.duration()) * 1e6;
         let rate = |slices: &[Tally]| slices.iter().map(Tally::rate).sum::<f64>() / slices.len() as f64;
         let latency = |slices: &[Tally]| {
             median(&mut slices.iter().map(|slice| millis(slice.percentile(50)) * 1e3).collect::<Vec<_>>())
         };
-        Ok([0, 1].map(|side| [rate(&crowd[side]), rate(&lone[side]), latency(&lone[side]), idle(side)]))
+        Ok([0, 1]
+            .map(|side| [rate(&many_clients[side]), rate(&one_client[side]), latency(&one_client[side]), idle(side)]))
     }
 
-    /// Loads each of the two clusters for one spell in all, a slice at a time, and returns the slices of each.
+    /// Loads the two clusters in alternating slices, for `--milliseconds` each. Returns each cluster's tallies, one per
+    /// slice.
     async fn in_slices(&self, running: &mut [(Cluster, Generator)], pace: Pace) -> Result<[Vec<Tally>; 2]> {
-        let slices = self.turns.spell().div_duration_f64(SLICE).ceil() as usize;
+        let slices = self.turns.duration().div_duration_f64(SLICE).ceil() as usize;
         let mut tallies = [Vec::new(), Vec::new()];
         for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
             let (cluster, generator) = &mut running[side];
-            tallies[side].push(spell(cluster, generator, pace, SLICE).await?);
+            tallies[side].push(run_load(cluster, generator, pace, SLICE).await?);
         }
         Ok(tallies)
     }
 }
 
-async fn spell(cluster: &mut Cluster, generator: &mut Generator, pace: Pace, length: Duration) -> Result<Tally> {
+async fn run_load(cluster: &mut Cluster, generator: &mut Generator, pace: Pace, length: Duration) -> Result<Tally> {
     let tally = generator.run(pace, length).await?;
     cluster.check_alive()?;
     if !tally.errors.is_empty() {

@@ -1,5 +1,5 @@
-//! The experiment in which a member misses many writes and catches up under load. Every put has a key and a value
-//! of its own, and each that was acknowledged is then looked up in that member's own state.
+//! The experiment in which a member misses many writes and then catches up under load. Every put has a unique key and
+//! value. At the end, each acknowledged put is looked up in that member's local store.
 
 use std::cell::Cell;
 use std::net::SocketAddr;
@@ -15,8 +15,8 @@ use rustix::process::Signal;
 use tokio::task::JoinSet;
 
 use crate::cluster::{Cluster, Setup};
-use crate::report::MEBIBYTE;
 use crate::scrape::Sample;
+use crate::statistics::MEBIBYTE;
 
 const MISSED_VALUE_BYTES: usize = 50_000;
 const LOAD_VALUE_BYTES: usize = 256;
@@ -29,7 +29,7 @@ pub struct CatchUp {
     /// How many megabytes the member misses; every member holds them all in memory
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
     megabytes: u32,
-    /// How many clients write, each as fast as it is answered
+    /// How many clients write. Each sends its next put as soon as the previous one is answered
     #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..))]
     clients: u16,
     #[command(flatten)]
@@ -52,8 +52,9 @@ impl Put {
     }
 }
 
+/// The results of one phase of writing.
 #[derive(Default)]
-struct Ledger {
+struct WriteResults {
     acknowledged: Vec<Put>,
     errors: u64,
     slowest: Duration,
@@ -61,7 +62,7 @@ struct Ledger {
 
 impl CatchUp {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.setup.members >= 3, "a cluster needs at least 3 members to outlive one");
+        ensure!(self.setup.members >= 3, "--members must be at least 3, so that the cluster survives the loss of one");
         for mode in &self.setup.modes {
             let mut table = Table::new();
             table.load_preset(presets::ASCII_MARKDOWN).set_header(["", mode]);
@@ -82,7 +83,7 @@ impl CatchUp {
         cluster.signal(late, Signal::KILL)?;
         eprintln!("{mode}: writing {} MB without n{}", self.megabytes, late + 1);
         let count = self.megabytes as usize * 1_000_000 / MISSED_VALUE_BYTES;
-        let enough = |ledger: &Ledger| ledger.acknowledged.len() >= count;
+        let enough = |results: &WriteResults| results.acknowledged.len() >= count;
         let missed = self.write(&writer, MISSED_VALUE_BYTES, enough).await?;
 
         eprintln!("{mode}: catching up");
@@ -98,13 +99,13 @@ impl CatchUp {
         let checked = checked.await?;
 
         let last = cluster.scrape().await?;
-        // The late member's counters began again at its restart.
-        let earlier = |place: usize| if place == late { 0 } else { at_first[place].elections };
-        let elections: u64 = last.iter().enumerate().map(|(place, sample)| sample.elections - earlier(place)).sum();
-        let source = (0..last.len()).max_by_key(|&place| last[place].snapshot_bytes_sent).context("no members")?;
-        let memory = |place: usize| {
-            let most = samples.iter().map(|all| all[place].resident_bytes).max().unwrap_or_default();
-            format!("{:.0}, {:.0}", samples[0][place].resident_bytes as f64 / MEBIBYTE, most as f64 / MEBIBYTE)
+        // The late member's counters were reset to zero when it restarted.
+        let earlier = |index: usize| if index == late { 0 } else { at_first[index].elections };
+        let elections: u64 = last.iter().enumerate().map(|(index, sample)| sample.elections - earlier(index)).sum();
+        let source = (0..last.len()).max_by_key(|&index| last[index].snapshot_bytes_sent).context("no members")?;
+        let memory = |index: usize| {
+            let most = samples.iter().map(|all| all[index].resident_bytes).max().unwrap_or_default();
+            format!("{:.0}, {:.0}", samples[0][index].resident_bytes as f64 / MEBIBYTE, most as f64 / MEBIBYTE)
         };
         let sent: u64 = last.iter().map(|sample| sample.snapshot_bytes_sent).sum();
         let role = if source == leader { "the leader" } else { "a follower" };
@@ -123,23 +124,33 @@ impl CatchUp {
         ])
     }
 
-    async fn write(&self, client: &KvClient<Channel>, bytes: usize, done: impl Fn(&Ledger) -> bool) -> Result<Ledger> {
-        let (mut ledger, mut outstanding, mut number) = (Ledger::default(), JoinSet::new(), 0);
+    /// Puts values of `bytes` bytes from all clients until `done` returns true.
+    async fn write(
+        &self,
+        client: &KvClient<Channel>,
+        bytes: usize,
+        done: impl Fn(&WriteResults) -> bool,
+    ) -> Result<WriteResults> {
+        let (mut results, mut outstanding, mut number) = (WriteResults::default(), JoinSet::new(), 0);
         let start = Instant::now();
         loop {
-            ensure!(start.elapsed() < DEADLINE, "not done after {DEADLINE:?}, with {} errors", ledger.errors);
-            while outstanding.len() < self.clients.into() && !done(&ledger) {
+            ensure!(
+                start.elapsed() < DEADLINE,
+                "the writes did not finish within {DEADLINE:?}, and {} of them failed",
+                results.errors
+            );
+            while outstanding.len() < self.clients.into() && !done(&results) {
                 number += 1;
                 let (put, mut client, sent) = (Put { number, bytes }, client.clone(), Instant::now());
                 let request = PutRequest { key: put.key(), value: put.value(), ..PutRequest::default() };
                 outstanding.spawn(async move { (client.put(request).await.map(|_| put), sent.elapsed()) });
             }
-            let Some(answer) = outstanding.join_next().await else { return Ok(ledger) };
+            let Some(answer) = outstanding.join_next().await else { return Ok(results) };
             let (result, latency) = answer?;
-            ledger.slowest = ledger.slowest.max(latency);
+            results.slowest = results.slowest.max(latency);
             match result {
-                Ok(put) => ledger.acknowledged.push(put),
-                Err(_) => ledger.errors += 1,
+                Ok(put) => results.acknowledged.push(put),
+                Err(_) => results.errors += 1,
             }
         }
     }
@@ -149,12 +160,13 @@ async fn connect(address: SocketAddr) -> Result<KvClient<Channel>> {
     Ok(client::kv(client::connect(&address.to_string(), &Tls::default()).await?))
 }
 
-/// Samples all members until `late` has applied what any had at the sample before.
+/// Scrapes all members repeatedly, until member `late` has applied everything that any member had applied at the
+/// previous scrape. Returns all the samples.
 async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<Sample>>> {
     let mut samples = Vec::new();
     loop {
         cluster.check_alive()?;
-        // This fails until the late member has opened its port.
+        // A scrape fails until the late member has opened its port, and a failed scrape is skipped.
         samples.extend(cluster.scrape().await);
         if let [.., before, now] = &samples[..]
             && before.iter().all(|sample| sample.applied <= now[late].applied)
@@ -165,11 +177,11 @@ async fn until_caught_up(cluster: &mut Cluster, late: usize) -> Result<Vec<Vec<S
     }
 }
 
-/// Returns how many were checked.
+/// Checks that the member holds each put exactly once and unchanged. Returns how many puts were checked.
 async fn check(mut client: KvClient<Channel>, puts: Vec<Put>) -> Result<usize> {
-    for (place, put) in puts.iter().enumerate() {
-        // After one linearizable read, the member's own state must hold them all.
-        let request = RangeRequest { key: put.key(), serializable: place > 0, ..RangeRequest::default() };
+    for (index, put) in puts.iter().enumerate() {
+        // Only the first read is linearizable. Once it has returned, the member's local store must hold every put.
+        let request = RangeRequest { key: put.key(), serializable: index > 0, ..RangeRequest::default() };
         let found = client.range(request).await?.into_inner().kvs;
         let intact = found.first().is_some_and(|held| held.value == put.value() && held.version == 1);
         ensure!(intact, "the acknowledged put of {:?} is lost, changed or repeated", put.key());

@@ -3,24 +3,26 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::value_parser;
 
 use crate::cluster::{self, Cluster, Setup};
-use crate::distance::{Conditions, Distance};
 use crate::load::{Pace, Tally, Workload, at_each};
-use crate::report::{median, millis};
-use crate::results::Results;
+use crate::network::{Conditions, EmulatedNetwork};
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{median, millis};
 
 const PACE: Pace = Pace::Rate(50);
 const BEFORE_CUT: Duration = Duration::from_millis(500);
 const AFTER_CUT: Duration = Duration::from_secs(3);
 
-/// Members are numbered from the leader on, which is 0.
+/// A pattern of cut links. Members are numbered starting at the leader, which is member 0.
 struct Shape {
     name: &'static str,
     members: u8,
+    /// Whether datagrams still get from one member to another.
     carries: fn(from: usize, to: usize) -> bool,
+    /// Whether the old leader can still reach a majority, and so is expected to serve clients.
     leader_serves: bool,
 }
 
@@ -53,7 +55,7 @@ const SHAPES: [Shape; 6] = [
 #[command(mut_arg("modes", |modes| modes.default_value("tree").hide(true)))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Partitions {
-    /// How many fresh clusters for each shape
+    /// How many fresh clusters to start for each pattern of cut links
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
     /// The folder for the CSV file
@@ -67,7 +69,7 @@ pub struct Partitions {
 
 impl Partitions {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
+        create_output_folder(&self.out)?;
         let mut results = Results::new(&["median (ms)", "longest (ms)"]);
         for shape in &SHAPES {
             let mut pauses = Vec::new();
@@ -79,20 +81,21 @@ impl Partitions {
         results.publish(&self.out.join("partitions.csv"))
     }
 
-    /// The longest pause in the writes or the reads of any member that should serve, in milliseconds.
+    /// Cuts the links of one fresh cluster. Returns the longest pause, in milliseconds, in the writes or reads of any
+    /// member that is expected to serve.
     async fn trial(&self, shape: &Shape) -> Result<f64> {
         let (setup, size) = (self.setup.with_members(shape.members), usize::from(shape.members));
-        let distance = Distance::start(cluster::peer_addresses(&setup), Conditions::none_between(shape.members))?;
+        let network = EmulatedNetwork::start(cluster::peer_addresses(&setup), Conditions::none_between(shape.members))?;
         let mut cluster =
-            Cluster::start_with(&setup, "tree", "lan", |from, text| distance.route(from, text, false)).await?;
+            Cluster::start_with(&setup, "tree", "lan", |from, text| network.route(from, text, false)).await?;
         let (leader, mut addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
         if !shape.leader_serves {
             addresses.remove(leader);
         }
         let cut = async {
             tokio::time::sleep(BEFORE_CUT.mul_f64(rand::random_range(1.0..1.5))).await;
-            let number = |place| (place + size - leader) % size;
-            distance.keep_only(|from, to| (shape.carries)(number(from), number(to)));
+            let number = |index| (index + size - leader) % size;
+            network.keep_only(|from, to| (shape.carries)(number(from), number(to)));
             Ok(())
         };
         let (mut tallies, ()) =

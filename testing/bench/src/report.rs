@@ -1,19 +1,17 @@
-//! Lays measurements out as Markdown tables, with a column for each.
-
-use std::time::Duration;
+//! Formats measurements as a Markdown table, with a column for each measurement.
 
 use comfy_table::{CellAlignment, Table, presets};
 
 use crate::measure::Measurement;
+use crate::statistics::{MEBIBYTE, ratio};
 
 /// The mode that the others are compared with.
 pub const BASELINE: &str = "raft";
 
-pub const MEBIBYTE: f64 = 1_048_576.0;
-
-/// A heading, and the measurement under it.
+/// A column's heading and the measurement that the column shows.
 pub type Column = (String, Measurement);
 
+/// One row of the table: its name, and how to compute its value from a measurement.
 struct Figure {
     name: &'static str,
     decimals: usize,
@@ -29,14 +27,14 @@ const FIGURES: [Figure; 13] = [
     Figure { name: "median member's CPU, %", decimals: 2, of: |run| Some(run.usage.median_cpu * 100.0) },
     Figure { name: "messages a put, whole cluster", decimals: 1, of: |run| each_put(run, run.usage.messages_sent) },
     Figure { name: "bytes a put, whole cluster", decimals: 0, of: |run| each_put(run, run.usage.bytes_sent) },
-    Figure { name: "UDP bytes a put between zones", decimals: 0, of: |run| each_put(run, run.crossings?.bytes) },
-    Figure { name: "round trip between zones, ms", decimals: 1, of: |run| run.crossings?.round_trip_milliseconds() },
+    Figure { name: "UDP bytes a put between zones", decimals: 0, of: |run| each_put(run, run.zone_traffic?.bytes) },
+    Figure { name: "round trip between zones, ms", decimals: 1, of: |run| run.zone_traffic?.round_trip_milliseconds() },
     Figure {
         name: "p50 latency, round trips",
         decimals: 2,
-        of: |run| ratio(milliseconds(run, 50)?, run.crossings?.round_trip_milliseconds()?),
+        of: |run| ratio(milliseconds(run, 50)?, run.zone_traffic?.round_trip_milliseconds()?),
     },
-    Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.crossings?.loss_percent() },
+    Figure { name: "datagrams lost, %", decimals: 2, of: |run| run.zone_traffic?.loss_percent() },
     Figure { name: "most memory, MiB", decimals: 0, of: |run| Some(run.usage.resident_bytes as f64 / MEBIBYTE) },
 ];
 
@@ -48,37 +46,7 @@ fn each_put(run: &Measurement, total: u64) -> Option<f64> {
     ratio(total as f64, run.tally.successes() as f64)
 }
 
-pub fn ratio(value: f64, base: f64) -> Option<f64> {
-    (base > 0.0).then(|| value / base)
-}
-
-/// By nearest rank.
-pub fn percentile<T: Copy>(sorted: &[T], percent: usize) -> Option<T> {
-    sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1)).copied()
-}
-
-/// Leaves `values` sorted. That of none is NaN.
-pub fn median(values: &mut [f64]) -> f64 {
-    if values.is_empty() {
-        return f64::NAN;
-    }
-    values.sort_by(f64::total_cmp);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
-}
-
-/// The median of each side, and the median ratio of the second to the first. The machine's speed drifts, so each
-/// figure is set against the one that was measured next to it.
-pub fn compare_pairs(sides: [Vec<f64>; 2]) -> [f64; 3] {
-    let mut ratios: Vec<_> = sides[0].iter().zip(&sides[1]).map(|(first, second)| second / first).collect();
-    let [first, second] = sides.map(|mut side| median(&mut side));
-    [first, second, median(&mut ratios)]
-}
-
-pub fn millis(span: Option<Duration>) -> f64 {
-    span.map_or(f64::NAN, |span| span.as_secs_f64() * 1e3)
-}
-
-/// If a column has the heading `baseline`, the others also show their ratio to it.
+/// Builds the table. If a column has the heading `baseline`, the other columns also show their ratio to that column.
 pub fn table(columns: &[Column], baseline: Option<&str>) -> Table {
     let baseline = columns.iter().find(|(heading, _)| Some(heading.as_str()) == baseline);
     let mut table = Table::new();

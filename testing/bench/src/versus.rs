@@ -1,4 +1,5 @@
-//! The comparison with etcd: the same load generator on each in turn, with default settings, as medians.
+//! The experiment that compares epiraft with etcd. It runs the same load generator against each in turn, with default
+//! settings, and reports medians.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,20 +11,20 @@ use clap::ValueEnum;
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
-use crate::report::{MEBIBYTE, median, millis};
-use crate::results::Results;
+use crate::results::{Results, create_output_folder};
+use crate::statistics::{MEBIBYTE, median, millis};
 use crate::{compactor, range};
 
 const CLIENTS: Pace = Pace::Clients(100);
 const ETCD_RETRIES: usize = 4;
-/// Long enough for several snapshots.
-const COMPACTED_SPELLS: u32 = 3;
+/// How many times longer than usual the load with compaction runs, so that it spans several snapshots.
+const COMPACTED_LOAD_FACTOR: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Trial {
     /// At 3 members: puts, one client's latency, reads, ten times the keys and clients
     Small,
-    /// At 3 members: puts of 8 KiB and of 64 KiB, and what they cost the disk
+    /// At 3 members: puts of 8 KiB and of 64 KiB, and the bytes that they write to disk
     Values,
     /// Puts at 15 members
     Medium,
@@ -40,6 +41,7 @@ pub struct Versus {
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
+    /// The trials to run
     #[arg(long, value_delimiter = ',', default_value = "small,values,medium,large,memory")]
     trials: Vec<Trial>,
     #[command(flatten)]
@@ -54,40 +56,41 @@ type Figures = Vec<(String, f64)>;
 
 impl Versus {
     pub async fn run(self) -> Result<()> {
-        std::fs::create_dir_all(&self.out).with_context(|| format!("cannot make {}", self.out.display()))?;
-        let systems = [ETCD, self.setup.modes.first().context("no mode")?];
+        create_output_folder(&self.out)?;
+        let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
         let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
         for &trial in &self.trials {
             let mut runs: [Vec<Figures>; 2] = Default::default();
             for side in self.turns.sides() {
-                runs[side].push(self.patient_trial(trial, systems[side]).await?);
+                runs[side].push(self.trial_with_retries(trial, systems[side]).await?);
             }
-            for (place, (name, _)) in runs[0][0].iter().enumerate() {
+            for (index, (name, _)) in runs[0][0].iter().enumerate() {
                 let [theirs, ours] =
-                    runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[place].1).collect::<Vec<_>>()));
+                    runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[index].1).collect::<Vec<_>>()));
                 results.add(name, [theirs, ours, ours / theirs]);
             }
-            // After each trial, so that a later failure loses nothing.
+            // Publish after each trial, so that a later failure does not lose the results so far.
             results.publish(&self.out.join("etcd.csv"))?;
         }
         Ok(())
     }
 
-    /// Runs a spell of load. Returns also the whole cluster's CPU for each request, in µs.
-    async fn spell(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
-        let before = cluster.footprint()?.cpu_seconds;
-        let tally = generator.run(pace, self.turns.spell()).await?;
+    /// Runs the load for `--milliseconds`. Returns the tally, and the whole cluster's CPU time per request in µs.
+    async fn run_load(&self, cluster: &mut Cluster, generator: &mut Generator, pace: Pace) -> Result<(Tally, f64)> {
+        let before = cluster.resource_usage()?.cpu_seconds;
+        let tally = generator.run(pace, self.turns.duration()).await?;
         cluster.check_alive()?;
         eprintln!("  {pace}: {:.0} a second; errors: {:?}", tally.rate(), tally.errors);
-        let cost = (cluster.footprint()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
+        let cost = (cluster.resource_usage()?.cpu_seconds - before) * 1e6 / tally.successes() as f64;
         Ok((tally, cost))
     }
 
-    /// On few cores a large etcd cluster does not always form, or keep a leader. Epiraft gets no second chance.
-    async fn patient_trial(&self, trial: Trial, system: &str) -> Result<Figures> {
+    /// Runs a trial, and retries it if a large cluster of etcd fails. On a machine with few cores, such a cluster
+    /// sometimes fails to form or to keep a leader. A trial of epiraft is never retried.
+    async fn trial_with_retries(&self, trial: Trial, system: &str) -> Result<Figures> {
         for _ in (0..ETCD_RETRIES).filter(|_| system == ETCD && trial == Trial::Large) {
             match self.trial(trial, system).await {
-                Err(error) => eprintln!("{system}: trying again, after: {error:#}"),
+                Err(error) => eprintln!("{system}: the trial failed and will be retried: {error:#}"),
                 figures => return figures,
             }
         }
@@ -118,7 +121,7 @@ impl Versus {
             note("most idle memory (MiB)", memory);
         }
         let mut generator = warm_up(&mut cluster, &self.workload, CLIENTS).await?;
-        let (puts, cost) = self.spell(&mut cluster, &mut generator, CLIENTS).await?;
+        let (puts, cost) = self.run_load(&mut cluster, &mut generator, CLIENTS).await?;
         note("puts/s", puts.rate());
         note("p99 of puts (ms)", millis(puts.percentile(99)));
         if trial != Trial::Small {
@@ -127,13 +130,13 @@ impl Versus {
         note("CPU a put (µs)", cost);
         note(
             "median put of one client (ms)",
-            millis(self.spell(&mut cluster, &mut generator, Pace::Clients(1)).await?.0.percentile(50)),
+            millis(self.run_load(&mut cluster, &mut generator, Pace::Clients(1)).await?.0.percentile(50)),
         );
         generator.reads = true;
-        note("linearizable reads/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+        note("linearizable reads/s", self.run_load(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
         generator.reads = false;
         generator.keys *= 10;
-        let (puts, cost) = self.spell(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
+        let (puts, cost) = self.run_load(&mut cluster, &mut generator, Pace::Clients(1000)).await?;
         note("puts/s with ten times the keys and clients", puts.rate());
         note("CPU a put with ten times the keys and clients (µs)", cost);
         Ok(figures)
@@ -148,13 +151,14 @@ impl Versus {
             let mut generator = warm_up(&mut cluster, &workload, CLIENTS).await?;
             let leader = cluster.wait_for_leader().await?;
             let mut note = |name: &str, value| figures.push((format!("3 members: {kibibytes} KiB: {name}"), value));
-            note("puts/s", self.spell(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
-            // A store that only grows needs no snapshot, so the cost to the disk shows only with compaction.
+            note("puts/s", self.run_load(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
+            // A store that only grows needs no snapshot, so the full cost in disk writes shows only with compaction.
             let compacted = async {
-                // The first snapshot is owed for the puts before.
-                generator.run(CLIENTS, self.turns.spell()).await?;
+                // Run once without measuring, because the first snapshot also pays for the puts made before compaction
+                // began.
+                generator.run(CLIENTS, self.turns.duration()).await?;
                 let before = cluster.bytes_written()?;
-                anyhow::Ok((before, generator.run(CLIENTS, self.turns.spell() * COMPACTED_SPELLS).await?))
+                anyhow::Ok((before, generator.run(CLIENTS, self.turns.duration() * COMPACTED_LOAD_FACTOR).await?))
             };
             let (before, puts) = tokio::select! {
                 done = compacted => done?,
@@ -171,13 +175,14 @@ impl Versus {
         Ok(figures)
     }
 
-    /// Once start-up has died down: the CPU of all members in percent of a core, and the most memory of one in MiB.
+    /// Waits for start-up to finish, and measures the idle cluster. Returns the CPU of all members in percent of a
+    /// core, and the memory of the largest member in MiB.
     async fn idle(cluster: &Cluster) -> Result<(f64, f64)> {
         let span = Duration::from_secs(3);
         tokio::time::sleep(span).await;
-        let before = cluster.footprint()?;
+        let before = cluster.resource_usage()?;
         tokio::time::sleep(span).await;
-        let after = cluster.footprint()?;
+        let after = cluster.resource_usage()?;
         Ok((
             (after.cpu_seconds - before.cpu_seconds) * 100.0 / (after.taken - before.taken).as_secs_f64(),
             after.most_resident_bytes as f64 / MEBIBYTE,

@@ -1,4 +1,4 @@
-// How to run a member of epiraft, from the binary that the variable EPIRAFT names.
+// Runs members of epiraft, from the binary that the environment variable EPIRAFT names.
 
 package members
 
@@ -20,7 +20,7 @@ type epiraft struct {
 }
 
 func runEpiraft(arguments ...string) error {
-	limited, cancel := context.WithTimeout(context.Background(), Patience)
+	limited, cancel := context.WithTimeout(context.Background(), WaitTimeout)
 	defer cancel()
 	if output, err := exec.CommandContext(limited, os.Getenv("EPIRAFT"), arguments...).CombinedOutput(); err != nil {
 		return fmt.Errorf("epiraft %s: %w: %s", arguments[0], err, output)
@@ -101,7 +101,7 @@ func (server *epiraft) commandLine(member *Member, options Options) ([]string, e
 	table("[replication]")
 	set("election_timeout", options.ElectionTimeout)
 	set("heartbeat", options.ElectionTimeout/heartbeatsPerElection)
-	// This is how etcd derives its own.
+	// Derive the request timeout from the election timeout, with the formula that etcd uses.
 	set("request_timeout", 5*time.Second+2*options.ElectionTimeout)
 	table("[limits]")
 	set("quota_bytes", options.QuotaBytes)

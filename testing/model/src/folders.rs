@@ -1,7 +1,9 @@
-//! Folder ids: a member whose folder is emptied forgets its votes and entries, and gets its vote back through the log.
+//! A model of data folder ids. A member whose folder is emptied forgets its votes and entries. It counts towards a
+//! quorum again only after the log has registered its new folder.
 //!
-//! A leader appends only when its whole log is committed, so one follower that counts commits its last entry. A vote
-//! is cast in one step and arrives in another, so it can outlive its folder.
+//! A leader appends only when its whole log is committed, so the acknowledgement of one registered follower commits the
+//! last entry. A vote is cast in one step and arrives in another, so it can arrive after the voter's folder has been
+//! emptied.
 
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
@@ -10,41 +12,43 @@ use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term, shared_length};
 
 pub const ONE_LEADER: &str = "a term has one leader";
 pub const LEADER_IS_COMPLETE: &str = "a leader holds every entry committed before its term";
-pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is off record";
+pub const NEVER_LOST: &str = "a committed entry is kept while at most a minority is unregistered";
 
-/// How many times the member's folder had been emptied when this one began.
+/// Identifies a member's folder by how many times that member's folder had been emptied before.
 type FolderId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// Only the folder on record counts. One entry empties a place, and the next records the new folder.
+    /// The rule that epiraft implements: only the registered folder counts. One entry unregisters the old folder, and a
+    /// later entry registers the new one.
     Sound,
-    /// Any folder counts under its member's name.
+    /// Faulty: a member counts towards a quorum with any folder.
     NameAlone,
-    /// One entry replaces the old folder with the new.
+    /// Faulty: a single entry replaces the old folder with the new one.
     OneStep,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Folders {
     pub rule: Rule,
-    /// At most 7.
+    /// The highest term, which must be at most 7.
     pub terms: Term,
-    /// The length of a log after the founding entry; at most 6.
+    /// The greatest number of entries after the founding entry, which must be at most 6.
     pub entries: usize,
+    /// How many times folders may be emptied, over all members.
     pub emptyings: u8,
 }
 
-/// Every entry states the folders on record from there on.
+/// A log entry. Each entry lists the registered folder of every member, which holds from that entry on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     term: Term,
-    record: Each<Option<FolderId>>,
+    registrations: Each<Option<FolderId>>,
 }
 
-const FOUNDING: Entry = Entry { term: 1, record: Each([Some(0); 3]) };
+const FOUNDING: Entry = Entry { term: 1, registrations: Each([Some(0); 3]) };
 
-/// The entries after the founding one.
+/// A log, without the founding entry that all logs share.
 type Log = ArrayVec<[Entry; 6]>;
 
 fn last(log: &Log) -> &Entry {
@@ -56,11 +60,12 @@ enum Role {
     #[default]
     Follower,
     Candidate,
-    /// A vote that counts is on its way to this candidate.
+    /// A candidate that has been granted a valid vote, which is still in flight.
     Chosen,
+    /// A leader whose last entry is not committed yet.
     Replicating,
     /// A leader whose whole log is committed.
-    Settled,
+    IdleLeader,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -74,7 +79,7 @@ struct Member {
 
 impl Member {
     fn leads(&self) -> bool {
-        matches!(self.role, Role::Replicating | Role::Settled)
+        matches!(self.role, Role::Replicating | Role::IdleLeader)
     }
 
     fn position(&self) -> (Term, usize) {
@@ -86,8 +91,8 @@ impl Member {
         (self.term, self.role) = (term, Role::Follower);
     }
 
-    fn append(&mut self, record: Each<Option<FolderId>>) {
-        self.log.push(Entry { term: self.term, record });
+    fn append(&mut self, registrations: Each<Option<FolderId>>) {
+        self.log.push(Entry { term: self.term, registrations });
         self.role = Role::Replicating;
     }
 }
@@ -107,12 +112,15 @@ impl State {
         self.members.0.iter().map(|member| member.folder).sum()
     }
 
-    fn on_record(&self) -> Set {
-        Set::members_where(|id| last(&self.committed).record[id] == Some(self.members[id].folder))
+    /// Returns the members whose current folder is registered in the committed log.
+    fn registered(&self) -> Set {
+        Set::members_where(|id| last(&self.committed).registrations[id] == Some(self.members[id].folder))
     }
 
+    /// Returns whether `leader` holds every committed entry that Raft requires it to hold.
     fn is_complete(&self, leader: &Member) -> bool {
-        // A deposed leader may lack entries of older terms too, if they were committed behind one of a later term.
+        // A deposed leader is exempt once a later term has committed. It may then lack even entries of older terms,
+        // which were committed together with the later term's entry.
         last(&self.committed).term > leader.term || leader.log.starts_with(&self.committed)
     }
 }
@@ -123,29 +131,33 @@ pub enum Action {
     Vote { voter: MemberId, candidate: MemberId },
     Win(MemberId),
     Replicate { leader: MemberId, follower: MemberId },
-    Record { leader: MemberId, member: MemberId, folder: Option<FolderId> },
+    Register { leader: MemberId, member: MemberId, folder: Option<FolderId> },
     Empty(MemberId),
 }
 
 impl Folders {
-    /// Whether `judge` counts the present folder of `id`, by the newest record in its own log.
-    fn counts(&self, state: &State, judge: MemberId, id: MemberId) -> bool {
-        self.rule == Rule::NameAlone || last(&state.members[judge].log).record[id] == Some(state.members[id].folder)
+    /// Returns whether member `observer` counts the current folder of member `id`, going by the last entry in the
+    /// observer's own log.
+    fn counts(&self, state: &State, observer: MemberId, id: MemberId) -> bool {
+        self.rule == Rule::NameAlone
+            || last(&state.members[observer].log).registrations[id] == Some(state.members[id].folder)
     }
 
-    /// The leader may have heard from any later folder of the member, including one that is already gone.
-    fn offer_records(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
-        let (recorded, newest) = (last(&state.members[leader].log).record[member], state.members[member].folder);
-        let record = |folder| Action::Record { leader, member, folder };
-        match (self.rule, recorded) {
-            (Rule::Sound, Some(folder)) if folder != newest => actions.push(record(None)),
-            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(record)),
-            (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(record)),
+    /// Adds the actions in which the leader changes a member's registration. The leader may have heard from any newer
+    /// folder of that member, including a folder that has since been emptied.
+    fn offer_registrations(&self, state: &State, leader: MemberId, member: MemberId, actions: &mut Vec<Action>) {
+        let (registered_folder, newest) =
+            (last(&state.members[leader].log).registrations[member], state.members[member].folder);
+        let register = |folder| Action::Register { leader, member, folder };
+        match (self.rule, registered_folder) {
+            (Rule::Sound, Some(folder)) if folder != newest => actions.push(register(None)),
+            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(register)),
+            (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(register)),
             _ => {}
         }
     }
 
-    /// The follower takes the first entry that it lacks, and acknowledges what it then holds.
+    /// Lets follower `id` accept the first entry that it lacks, and acknowledge its log to the leader.
     fn replicate(&self, state: &mut State, leader: MemberId, id: MemberId) {
         let Member { term, log, .. } = state.members[leader];
         let follower = &mut state.members[id];
@@ -156,7 +168,7 @@ impl Folders {
             follower.log.push(entry);
         }
         if follower.log == log && self.counts(state, leader, id) {
-            state.members[leader].role = Role::Settled;
+            state.members[leader].role = Role::IdleLeader;
             if log.starts_with(&state.committed) {
                 state.committed = log;
             }
@@ -169,10 +181,10 @@ impl Model for Folders {
     type State = State;
     type Action = Action;
 
-    /// Member 0 has founded the cluster in term 1.
+    /// The search starts when member 0 has founded the cluster in term 1.
     fn init_states(&self) -> Vec<State> {
         let mut members = Each([Member { term: 1, has_voted: true, ..Member::default() }; 3]);
-        members[0].role = Role::Settled;
+        members[0].role = Role::IdleLeader;
         vec![State { members, terms_with_leader: Set::of(1), ..State::default() }]
     }
 
@@ -186,8 +198,8 @@ impl Model for Folders {
             if member.leads() && peer.term <= member.term {
                 actions.push(Action::Replicate { leader: id, follower: other });
             }
-            if member.role == Role::Settled && member.log.len() < self.entries {
-                self.offer_records(state, id, other, actions);
+            if member.role == Role::IdleLeader && member.log.len() < self.entries {
+                self.offer_registrations(state, id, other, actions);
             }
         }
         for id in MEMBERS {
@@ -212,10 +224,10 @@ impl Model for Folders {
                 (member.term, member.has_voted, member.role) = (member.term + 1, true, Role::Candidate);
             }
             Action::Vote { voter, candidate } => {
-                let deserves = before.members[candidate].position() >= before.members[voter].position();
+                let is_up_to_date = before.members[candidate].position() >= before.members[voter].position();
                 state.members[voter].follow(before.members[candidate].term);
-                state.members[voter].has_voted = deserves;
-                if deserves && self.counts(before, candidate, voter) {
+                state.members[voter].has_voted = is_up_to_date;
+                if is_up_to_date && self.counts(before, candidate, voter) {
                     state.members[candidate].role = Role::Chosen;
                 }
             }
@@ -223,13 +235,13 @@ impl Model for Folders {
                 let member = &mut state.members[id];
                 state.has_second_leader |= state.terms_with_leader.contains(member.term);
                 state.terms_with_leader.insert(member.term);
-                member.append(last(&member.log).record);
+                member.append(last(&member.log).registrations);
             }
             Action::Replicate { leader, follower } => self.replicate(&mut state, leader, follower),
-            Action::Record { leader, member, folder } => {
-                let mut record = last(&state.members[leader].log).record;
-                record[member] = folder;
-                state.members[leader].append(record);
+            Action::Register { leader, member, folder } => {
+                let mut registrations = last(&state.members[leader].log).registrations;
+                registrations[member] = folder;
+                state.members[leader].append(registrations);
             }
             Action::Empty(id) => {
                 state.members[id] = Member { folder: state.members[id].folder + 1, ..Member::default() };
@@ -245,16 +257,16 @@ impl Model for Folders {
                 state.members.0.iter().all(|member| !member.leads() || state.is_complete(member))
             }),
             Property::<Self>::always(NEVER_LOST, |_, state| {
-                let on_record = state.on_record();
-                let keeps = |id| on_record.contains(id) && state.members[id].log.starts_with(&state.committed);
-                let is_kept = !on_record.is_majority_of(Set::EVERYONE) || MEMBERS.into_iter().any(keeps);
+                let registered = state.registered();
+                let keeps = |id| registered.contains(id) && state.members[id].log.starts_with(&state.committed);
+                let is_kept = !registered.is_majority_of(Set::EVERYONE) || MEMBERS.into_iter().any(keeps);
                 is_kept && !state.has_conflicting_commit
             }),
             Property::<Self>::sometimes("a new folder leads and commits", |_, state| {
-                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::Settled)
+                state.members.0.iter().any(|member| member.folder > 0 && member.role == Role::IdleLeader)
             }),
-            Property::<Self>::sometimes("every emptied member is back on record", |model, state| {
-                state.emptyings() == model.emptyings && state.on_record() == Set::EVERYONE
+            Property::<Self>::sometimes("every emptied member is registered again", |model, state| {
+                state.emptyings() == model.emptyings && state.registered() == Set::EVERYONE
             }),
             Property::<Self>::sometimes("a vote outlives its folder", |_, State { members, .. }| {
                 members[1].role == Role::Chosen && members[0].term < members[1].term && members[2].term == 0

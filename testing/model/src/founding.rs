@@ -1,36 +1,41 @@
-//! Founding: when empty folders may start a history, and which members may talk to each other.
+//! A model of founding: when members with empty folders may start a new cluster incarnation, and which members may link
+//! to each other.
 //!
-//! A founding's pre-votes, votes and victory are separate steps, so a grant can outlive the state and the folder that
-//! gave it. A later election is one step, since it is Raft's. A lost message is a step that is not taken.
+//! The pre-votes, the votes and the victory of a founding are separate steps, so a vote can be counted after the voter
+//! has changed its state or lost its folder. A later election is a single step, because it is plain Raft. A lost
+//! message is a step that is not taken.
 
 use stateright::{Model, Property};
 use tinyvec::ArrayVec;
 
 use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term};
 
-pub const ONE_HISTORY: &str = "one history commits while a founder holds it or bears a mark";
-pub const NEVER_MIXED: &str = "entries of two histories never meet in one log";
+pub const ONE_HISTORY: &str = "only one incarnation commits while a founder holds it or has a marker file";
+pub const NEVER_MIXED: &str = "entries of two incarnations never meet in one log";
 
-/// Stands for the random id: histories are numbered as they are founded.
+/// Stands in for the random incarnation id. Incarnations are numbered in the order in which they are founded.
 type IncarnationId = u8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// Every peer grants the pre-vote and the vote from one folder, a mark forbids founding, and a member that takes
-    /// up a history which it did not found ends its links.
+    /// The rules that epiraft implements. Every peer must grant its pre-vote and its vote from the same folder. A
+    /// member with a marker file does not take part in a founding. A member that joins an incarnation which it did not
+    /// found closes its links.
     Sound,
-    /// A majority of the peer list founds if no objection arrives. Marks and claims are ignored.
+    /// Faulty: a majority of the peer list can found a cluster if no objection arrives. Marker files and incarnation
+    /// ids are ignored.
     Majority,
-    /// A peer's vote may come from another folder than its pre-vote did.
+    /// Faulty: a peer's vote may come from a different folder than its pre-vote.
     VoteFromAnyFolder,
-    /// Claims are compared only when a link is made, and the link outlasts a change of claim.
+    /// Faulty: incarnation ids are compared only when a link is opened, and the link stays open when a member's id
+    /// changes.
     ClaimsComparedOnce,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     ThreeFounders,
-    /// Member 0 lists only itself. The others have `joining = true`, and a leader adds them.
+    /// Member 0 lists only itself as a peer. The other members have `joining = true`, and a leader adds them.
     OneFounder,
 }
 
@@ -38,18 +43,18 @@ pub enum Start {
 pub struct Founding {
     pub rule: Rule,
     pub start: Start,
-    /// Founding campaigns and later elections together; at most 4.
+    /// The total number of founding campaigns and later elections, which must be at most 4.
     pub campaigns: u8,
-    /// Folders emptied and machines rebuilt, together.
+    /// The total number of emptied folders and rebuilt machines. A rebuilt machine also loses its marker file.
     pub losses: u8,
     pub crashes: u8,
-    /// The length of a log; at most 4.
+    /// The greatest length of a log, which must be at most 4.
     pub entries: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
-    history: IncarnationId,
+    incarnation: IncarnationId,
     term: Term,
     voters: Set,
 }
@@ -58,10 +63,10 @@ struct Entry {
 enum Role {
     #[default]
     Follower,
-    /// `unchanged` are the peers whose folder has not changed since it granted: the pre-vote, or if the rule lets any
-    /// folder vote, the vote.
+    /// A candidate for a founding. `unchanged` holds the peers that still have the folder from which they granted their
+    /// pre-vote. Under a rule that lets any folder vote, it refers to their vote instead.
     Candidate { votes: Set, unchanged: Set },
-    /// `acknowledged` are those on record that have synced the last entry.
+    /// A leader. `acknowledged` holds the registered members that have synced its last entry.
     Leader { acknowledged: Set },
 }
 
@@ -71,18 +76,21 @@ struct Member {
     has_voted: bool,
     role: Role,
     log: ArrayVec<[Entry; 4]>,
-    /// The history of the saved, committed membership.
+    /// The incarnation of the committed membership that this member has saved, if any.
     membership: Option<IncarnationId>,
-    marked: bool,
+    /// Whether the member has a marker file, which survives when its folder is emptied.
+    has_marker: bool,
     /// The peers that have granted a pre-vote for the next term.
     pre_votes: Set,
-    /// The peers whose link was made earlier and is still up.
+    /// The peers to which this member has an open link.
     links: Set,
 }
 
 impl Member {
+    /// Returns the incarnation id that this member claims in a handshake. It comes from the saved membership, or else
+    /// from the log.
     fn claim(&self) -> Option<IncarnationId> {
-        self.membership.or(self.log.first().map(|entry| entry.history))
+        self.membership.or(self.log.first().map(|entry| entry.incarnation))
     }
 
     fn position(&self) -> (Term, usize) {
@@ -101,12 +109,12 @@ impl Member {
         self.has_voted = true;
     }
 
-    fn append(&mut self, history: IncarnationId, voters: Set) {
-        self.log.push(Entry { history, term: self.term, voters });
+    fn append(&mut self, incarnation: IncarnationId, voters: Set) {
+        self.log.push(Entry { incarnation, term: self.term, voters });
         self.role = Role::Leader { acknowledged: Set::EMPTY };
     }
 
-    /// A leader's last entry, once a majority has acknowledged it.
+    /// Returns a leader's last entry, if a majority has acknowledged that entry.
     fn committed(&self) -> Option<Entry> {
         let Role::Leader { acknowledged } = self.role else { return None };
         self.log.last().copied().filter(|entry| acknowledged.is_majority_of(entry.voters))
@@ -114,18 +122,19 @@ impl Member {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct History {
-    /// The members whose present folder it records.
-    on_record: Set,
-    /// The members of its committed membership; none until it commits.
+struct Incarnation {
+    /// The members whose current folder is registered in this incarnation.
+    registered: Set,
+    /// The members in this incarnation's committed membership. The set is empty until the founding entry commits.
     membership: Set,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct State {
     members: Each<Member>,
-    histories: ArrayVec<[History; 4]>,
-    /// At some moment a history had committed, and no founder held it or bore a mark.
+    incarnations: ArrayVec<[Incarnation; 4]>,
+    /// Whether there was a moment at which an incarnation had committed, but no founder held a committed incarnation or
+    /// had a marker file. After such a moment a second founding cannot be prevented.
     forgotten: bool,
     campaigns: u8,
     losses: u8,
@@ -133,44 +142,47 @@ pub struct State {
 }
 
 impl State {
-    fn history(&self, id: IncarnationId) -> &History {
-        &self.histories[usize::from(id)]
+    fn incarnation(&self, id: IncarnationId) -> &Incarnation {
+        &self.incarnations[usize::from(id)]
     }
 
-    fn committed(&self) -> impl Iterator<Item = &History> {
-        self.histories.iter().filter(|history| history.membership != Set::EMPTY)
+    fn committed(&self) -> impl Iterator<Item = &Incarnation> {
+        self.incarnations.iter().filter(|incarnation| incarnation.membership != Set::EMPTY)
     }
 
+    /// Returns whether more than one incarnation has committed.
     fn is_split(&self) -> bool {
         self.committed().count() > 1
     }
 
+    /// Returns whether a handshake between the two members would succeed.
     fn claims_agree(&self, first: MemberId, second: MemberId) -> bool {
         match (self.members[first].claim(), self.members[second].claim()) {
-            (Some(history), None) => self.history(history).on_record.contains(second),
-            (None, Some(history)) => self.history(history).on_record.contains(first),
+            (Some(incarnation), None) => self.incarnation(incarnation).registered.contains(second),
+            (None, Some(incarnation)) => self.incarnation(incarnation).registered.contains(first),
             (first, second) => first == second,
         }
     }
 
-    /// The history that `id` could show as committed.
+    /// Returns the incarnation whose committed membership member `id` could send to a peer.
     fn membership_of(&self, id: MemberId) -> Option<IncarnationId> {
-        self.members[id].membership.or(self.members[id].committed().map(|entry| entry.history))
+        self.members[id].membership.or(self.members[id].committed().map(|entry| entry.incarnation))
     }
 
     fn acknowledge(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let member = &mut self.members[leader];
-        let history = &mut self.histories[usize::from(member.log.last()?.history)];
-        if let (Role::Leader { acknowledged }, true) = (&mut member.role, history.on_record.contains(id)) {
+        let incarnation = &mut self.incarnations[usize::from(member.log.last()?.incarnation)];
+        if let (Role::Leader { acknowledged }, true) = (&mut member.role, incarnation.registered.contains(id)) {
             acknowledged.insert(id);
         }
         if let Some(entry) = member.committed() {
-            history.membership = history.membership.max(entry.voters);
+            incarnation.membership = incarnation.membership.max(entry.voters);
         }
         Some(())
     }
 
-    /// Raft's matching: entries of equal term and index are taken to be the same, whatever their history.
+    /// Copies the leader's log to a follower by Raft's log matching, which takes entries with the same term and index
+    /// to be equal, whatever their incarnation.
     fn replicate(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
         let Member { term, log, .. } = self.members[leader];
         let follower = &mut self.members[id];
@@ -183,20 +195,21 @@ impl State {
         self.acknowledge(leader, id)
     }
 
-    /// One step for a newcomer's whole way in: it is listed, adopts the committed membership, is recorded and is
-    /// promoted. One that claims another history is only listed.
+    /// Adds a member in a single step: it is listed, adopts the committed membership, has its folder registered and is
+    /// promoted. A member that claims a different incarnation is only listed.
     fn add(&mut self, leader: MemberId, id: MemberId) -> Option<()> {
-        let Entry { history, mut voters, .. } = self.members[leader].committed()?;
+        let Entry { incarnation, mut voters, .. } = self.members[leader].committed()?;
         voters.insert(id);
-        self.members[leader].append(history, voters);
-        if self.members[id].claim().is_none_or(|claim| claim == history) {
-            self.members[id].membership = Some(history);
-            self.histories[usize::from(history)].on_record.insert(id);
+        self.members[leader].append(incarnation, voters);
+        if self.members[id].claim().is_none_or(|claim| claim == incarnation) {
+            self.members[id].membership = Some(incarnation);
+            self.incarnations[usize::from(incarnation)].registered.insert(id);
         }
         Some(())
     }
 
-    /// A leader sends an entry before its own sync ends, so a crash can take the entry from it alone.
+    /// Restarts a member. A leader sends an entry before its own sync has finished, so the leader may lose an entry
+    /// that its followers keep.
     fn crash(&mut self, id: MemberId) {
         let member = &mut self.members[id];
         if matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)) {
@@ -220,7 +233,7 @@ pub enum Action {
         candidate: MemberId,
     },
     Found(MemberId),
-    /// The voter is the leader itself if it is the only one.
+    /// An election after the founding. `voter` is the leader itself if the leader is the only voter.
     Elect {
         leader: MemberId,
         voter: MemberId,
@@ -235,21 +248,23 @@ pub enum Action {
         leader: MemberId,
         follower: MemberId,
     },
-    /// A leader takes the committed membership from itself.
+    /// `member` saves the committed membership that it got from `from`. For a leader, `from` is the leader itself.
     SaveMembership {
         member: MemberId,
         from: MemberId,
     },
-    /// It may come at any time after the committed membership, or never. A real member makes it sooner, unless it
-    /// crashes.
+    /// A member creates its marker file. In the model this happens at any time after the member has saved the committed
+    /// membership, or never. A real member creates the file sooner, unless it crashes.
     Mark(MemberId),
     Crash(MemberId),
+    /// A member's folder is emptied, and its marker file stays.
     Empty(MemberId),
+    /// A member loses both its folder and its marker file.
     Rebuild(MemberId),
 }
 
 impl Founding {
-    /// Also each founder's peer list, which never changes.
+    /// Returns the founders. This set is also each founder's peer list, which never changes.
     fn founders(&self) -> Set {
         match self.start {
             Start::ThreeFounders => Set::EVERYONE,
@@ -259,7 +274,7 @@ impl Founding {
 
     fn may_found(&self, state: &State, id: MemberId) -> bool {
         let member = &state.members[id];
-        self.founders().contains(id) && member.claim().is_none() && (!member.marked || self.rule == Rule::Majority)
+        self.founders().contains(id) && member.claim().is_none() && (!member.has_marker || self.rule == Rule::Majority)
     }
 
     fn suffices(&self, grants: Set) -> bool {
@@ -277,8 +292,9 @@ impl Founding {
         self.rule == Rule::Majority || state.members[first].links.contains(second) || state.claims_agree(first, second)
     }
 
-    /// Takes at once the steps that change nobody else and only widen what can follow: granting pre-votes and linking.
-    fn settle(&self, state: &mut State) {
+    /// Grants every possible pre-vote, opens every possible link, and updates `forgotten`. Granting and linking change
+    /// no other member and only allow more actions, so taking them immediately hides no behaviour.
+    fn grant_pre_votes_and_link(&self, state: &mut State) {
         let willing = Set::members_where(|id| self.may_found(state, id));
         for (id, peer) in PAIRS {
             if !willing.contains(id) || state.campaigns == self.campaigns {
@@ -292,17 +308,19 @@ impl Founding {
         }
         let remembers = |id| {
             let member = &state.members[id];
-            let holds = member.claim().is_some_and(|history| state.history(history).membership != Set::EMPTY);
-            self.founders().contains(id) && (holds || member.marked)
+            let holds =
+                member.claim().is_some_and(|incarnation| state.incarnation(incarnation).membership != Set::EMPTY);
+            self.founders().contains(id) && (holds || member.has_marker)
         };
         state.forgotten |= state.committed().count() > 0 && !MEMBERS.into_iter().any(remembers);
     }
 
+    /// Closes the links of each member that has just joined an incarnation which it did not found.
     fn end_outdated_links(&self, before: &State, state: &mut State) {
         for id in MEMBERS.into_iter().filter(|_| self.rule != Rule::ClaimsComparedOnce) {
-            let Some(history) = state.members[id].claim() else { continue };
-            let founded_it = self.founders().contains(id) && state.history(history).on_record.contains(id);
-            if before.members[id].claim() != Some(history) && !founded_it {
+            let Some(incarnation) = state.members[id].claim() else { continue };
+            let founded_it = self.founders().contains(id) && state.incarnation(incarnation).registered.contains(id);
+            if before.members[id].claim() != Some(incarnation) && !founded_it {
                 state.end_links(id);
             }
         }
@@ -335,8 +353,8 @@ impl Founding {
     fn found(&self, state: &mut State, id: MemberId) -> Option<()> {
         let Role::Candidate { votes, unchanged } = state.members[id].role else { return None };
         self.suffices(votes).then_some(())?;
-        state.members[id].append(state.histories.len() as IncarnationId, self.founders());
-        state.histories.push(History { on_record: unchanged, membership: Set::EMPTY });
+        state.members[id].append(state.incarnations.len() as IncarnationId, self.founders());
+        state.incarnations.push(Incarnation { registered: unchanged, membership: Set::EMPTY });
         Some(())
     }
 
@@ -345,68 +363,72 @@ impl Founding {
         let electors = Set::members_where(|id| id == leader || id == voter);
         let wins = electors.is_majority_of(last.voters)
             && last.voters.includes(electors)
-            && state.history(last.history).on_record.includes(electors)
+            && state.incarnation(last.incarnation).registered.includes(electors)
             && state.members[leader].position() >= state.members[voter].position();
         wins.then_some(())?;
         let term = state.members[leader].term.max(state.members[voter].term) + 1;
         state.members[voter].vote_in(term);
         state.members[leader].vote_in(term);
-        state.members[leader].append(last.history, last.voters);
+        state.members[leader].append(last.incarnation, last.voters);
         state.campaigns += 1;
         Some(())
     }
 
-    fn lose_folder(&self, state: &mut State, id: MemberId, marked: bool) {
+    fn lose_folder(&self, state: &mut State, id: MemberId, has_marker: bool) {
         state.losses += 1;
-        state.members[id] = Member { marked, ..Member::default() };
-        state.histories.iter_mut().for_each(|history| history.on_record.remove(id));
+        state.members[id] = Member { has_marker, ..Member::default() };
+        state.incarnations.iter_mut().for_each(|incarnation| incarnation.registered.remove(id));
         for peer in &mut state.members.0 {
             peer.links.remove(id);
             if let Role::Candidate { unchanged, .. } = &mut peer.role {
                 unchanged.remove(id);
             }
-            // The old folder's pre-vote is of use only if that folder has voted too, which it no longer can.
+            // Discard the old folder's pre-vote. It counts only together with a vote from the same folder, which can
+            // never come.
             if self.needs_same_folder() {
                 peer.pre_votes.remove(id);
             }
         }
     }
 
-    fn offer_alone(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
+    fn offer_member_actions(&self, state: &State, id: MemberId, offer: &mut impl FnMut(Action, bool)) {
         let member = &state.members[id];
-        let (may_campaign, has_room) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
-        let may_lose = state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.marked);
-        // The founders start alike, so member 0 stands for all in the first campaign.
+        let (may_campaign, can_append) = (state.campaigns < self.campaigns, member.log.len() < self.entries);
+        let may_lose =
+            state.losses < self.losses && (member.term > 0 || member.membership.is_some() || member.has_marker);
+        // The founders start out symmetric, so only member 0 is tried as the first candidate.
         offer(Action::Campaign(id), may_campaign && self.may_found(state, id) && (state.campaigns > 0 || id == 0));
         offer(Action::Found(id), matches!(member.role, Role::Candidate { .. }));
-        offer(Action::Elect { leader: id, voter: id }, may_campaign && has_room);
-        offer(Action::Write(id), has_room && member.committed().is_some());
+        offer(Action::Elect { leader: id, voter: id }, may_campaign && can_append);
+        offer(Action::Write(id), can_append && member.committed().is_some());
         offer(Action::Sync(id), matches!(member.role, Role::Leader { acknowledged } if !acknowledged.contains(id)));
         offer(
             Action::SaveMembership { member: id, from: id },
             member.membership.is_none() && member.committed().is_some(),
         );
-        offer(Action::Mark(id), member.membership.is_some() && !member.marked && self.founders().contains(id));
+        offer(Action::Mark(id), member.membership.is_some() && !member.has_marker && self.founders().contains(id));
         offer(Action::Crash(id), state.crashes < self.crashes && member.role != Role::Follower);
         offer(Action::Empty(id), may_lose);
-        offer(Action::Rebuild(id), may_lose && member.marked);
+        offer(Action::Rebuild(id), may_lose && member.has_marker);
     }
 
-    fn offer_together(&self, state: &State, id: MemberId, other: MemberId, offer: &mut impl FnMut(Action, bool)) {
+    fn offer_pair_actions(&self, state: &State, id: MemberId, other: MemberId, offer: &mut impl FnMut(Action, bool)) {
         let (member, peer) = (&state.members[id], &state.members[other]);
-        let (linked, has_room) = (self.are_linked(state, id, other), member.log.len() < self.entries);
+        let (linked, can_append) = (self.are_linked(state, id, other), member.log.len() < self.entries);
         let is_listed = member.log.last().is_some_and(|entry| entry.voters.contains(other));
         let is_free = peer.term < member.term || (peer.term == member.term && !peer.has_voted);
         let (campaigns, leads) =
             (matches!(member.role, Role::Candidate { .. }), matches!(member.role, Role::Leader { .. }));
         offer(Action::Vote { voter: other, candidate: id }, campaigns && is_free && self.may_found(state, other));
-        offer(Action::Elect { leader: id, voter: other }, linked && has_room && state.campaigns < self.campaigns);
-        offer(Action::Add { leader: id, member: other }, has_room && !is_listed && member.committed().is_some());
+        offer(Action::Elect { leader: id, voter: other }, linked && can_append && state.campaigns < self.campaigns);
+        offer(Action::Add { leader: id, member: other }, can_append && !is_listed && member.committed().is_some());
         offer(
             Action::Replicate { leader: id, follower: other },
             leads && linked && is_listed && peer.term <= member.term,
         );
-        let is_shown = state.membership_of(id).is_some_and(|history| state.history(history).membership.contains(other));
+        let is_shown = state
+            .membership_of(id)
+            .is_some_and(|incarnation| state.incarnation(incarnation).membership.contains(other));
         let adopts = peer.membership.is_none() && peer.claim().is_none_or(|claim| Some(claim) == member.claim());
         offer(Action::SaveMembership { member: other, from: id }, is_shown && adopts);
     }
@@ -418,14 +440,14 @@ impl Model for Founding {
 
     fn init_states(&self) -> Vec<State> {
         let mut state = State::default();
-        self.settle(&mut state);
+        self.grant_pre_votes_and_link(&mut state);
         vec![state]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         let offer = &mut |action, enabled: bool| actions.extend(enabled.then_some(action));
-        MEMBERS.into_iter().for_each(|id| self.offer_alone(state, id, offer));
-        PAIRS.into_iter().for_each(|(id, other)| self.offer_together(state, id, other, offer));
+        MEMBERS.into_iter().for_each(|id| self.offer_member_actions(state, id, offer));
+        PAIRS.into_iter().for_each(|(id, other)| self.offer_pair_actions(state, id, other, offer));
     }
 
     fn next_state(&self, before: &State, action: Action) -> Option<State> {
@@ -437,28 +459,29 @@ impl Model for Founding {
             Action::Elect { leader, voter } => self.elect(&mut state, leader, voter)?,
             Action::Write(id) => {
                 let last = state.members[id].committed()?;
-                state.members[id].append(last.history, last.voters);
+                state.members[id].append(last.incarnation, last.voters);
             }
             Action::Add { leader, member } => state.add(leader, member)?,
             Action::Sync(id) => state.acknowledge(id, id)?,
             Action::Replicate { leader, follower } => state.replicate(leader, follower)?,
             Action::SaveMembership { member, from } => {
                 state.members[member].membership = before.membership_of(from);
-                // Votes asked for under one membership are not counted under another.
+                // A candidate gives up, because votes that were requested under one membership are not counted under
+                // another.
                 if matches!(state.members[member].role, Role::Candidate { .. }) {
                     state.members[member].role = Role::Follower;
                 }
             }
-            Action::Mark(id) => state.members[id].marked = true,
+            Action::Mark(id) => state.members[id].has_marker = true,
             Action::Crash(id) => {
                 state.crashes += 1;
                 state.crash(id);
             }
-            Action::Empty(id) => self.lose_folder(&mut state, id, before.members[id].marked),
+            Action::Empty(id) => self.lose_folder(&mut state, id, before.members[id].has_marker),
             Action::Rebuild(id) => self.lose_folder(&mut state, id, false),
         }
         self.end_outdated_links(before, &mut state);
-        self.settle(&mut state);
+        self.grant_pre_votes_and_link(&mut state);
         (state != *before).then_some(state)
     }
 
@@ -470,27 +493,35 @@ impl Model for Founding {
                     .members
                     .0
                     .iter()
-                    .all(|member| member.log.iter().all(|entry| entry.history == member.log[0].history))
+                    .all(|member| member.log.iter().all(|entry| entry.incarnation == member.log[0].incarnation))
             }),
-            Property::<Self>::sometimes("an emptied founder with a mark follows its history again", |_, state| {
+            Property::<Self>::sometimes("an emptied founder with a marker file rejoins its incarnation", |_, state| {
                 let founder = &state.members[0];
-                founder.marked
-                    && founder.log.first().is_some_and(|entry| !state.history(entry.history).on_record.contains(0))
+                founder.has_marker
+                    && founder
+                        .log
+                        .first()
+                        .is_some_and(|entry| !state.incarnation(entry.incarnation).registered.contains(0))
             }),
-            Property::<Self>::sometimes("two histories commit once every founder has lost all", |model, state| {
-                let is_gone = |id| !(model.founders().contains(id) && state.histories[0].on_record.contains(id));
-                state.is_split() && MEMBERS.into_iter().all(is_gone)
-            }),
+            Property::<Self>::sometimes(
+                "two incarnations commit once every founder has lost its folder",
+                |model, state| {
+                    let is_gone =
+                        |id| !(model.founders().contains(id) && state.incarnations[0].registered.contains(id));
+                    state.is_split() && MEMBERS.into_iter().all(is_gone)
+                },
+            ),
         ];
         properties.push(match self.start {
-            // That founder voted for the first history and never received its entry, so it has nothing to object with.
+            // The intact founder voted for the first incarnation but never received the founding entry, so it has no
+            // reason to refuse the second founding.
             Start::ThreeFounders => {
-                Property::<Self>::sometimes("two histories commit past an intact founder", |_, state| {
-                    state.is_split() && state.committed().all(|history| history.on_record != Set::EMPTY)
+                Property::<Self>::sometimes("two incarnations commit despite an intact founder", |_, state| {
+                    state.is_split() && state.committed().all(|incarnation| incarnation.registered != Set::EMPTY)
                 })
             }
-            Start::OneFounder => Property::<Self>::sometimes("two histories commit side by side", |_, state| {
-                let led = |id| state.members[id].committed().map(|entry| entry.history);
+            Start::OneFounder => Property::<Self>::sometimes("two incarnations commit side by side", |_, state| {
+                let led = |id| state.members[id].committed().map(|entry| entry.incarnation);
                 led(0).zip(led(1)).is_some_and(|(first, second)| first != second)
             }),
         });

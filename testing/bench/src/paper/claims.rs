@@ -1,10 +1,11 @@
-//! The paper's two headlines and that of mode `tree`, against both baselines and etcd.
+//! Checks the paper's two main claims, and the throughput of mode `tree`, against unbatched Raft, mode `raft` and etcd.
 
 use super::{LEADER, RATE, UNBATCHED};
 use crate::cluster::ETCD;
 use crate::results::Results;
 
-/// A series ends with its point at no limit. A claim is left out if its own series was not run.
+/// Returns a row of ratios for each claim whose series was run. The last point of each series in `measured` must be the
+/// one without a rate limit.
 pub fn compare(measured: &Results, rates: &[u32]) -> Results {
     let mut claims = Results::new(&["the paper", "against unbatched Raft", "against raft", "against etcd"]);
     let mut add = |name: &str, claimed: f64, series: &str, figure: &dyn Fn(&str) -> Option<f64>| {
@@ -16,9 +17,9 @@ pub fn compare(measured: &Results, rates: &[u32]) -> Results {
     let top_rate = |series: &str| measured.column(series, RATE).last();
     add("Version 1 throughput", 6.0, "gossip", &top_rate);
     add("tree throughput", f64::NAN, "tree", &top_rate);
-    for (place, rate) in rates.iter().enumerate() {
+    for (index, rate) in rates.iter().enumerate() {
         let name = format!("Version 2 leader CPU at up to {rate} puts/s");
-        add(&name, 1.0 / 3.0, "gossip-commit", &|series| measured.column(series, LEADER).nth(place));
+        add(&name, 1.0 / 3.0, "gossip-commit", &|series| measured.column(series, LEADER).nth(index));
     }
     claims
 }

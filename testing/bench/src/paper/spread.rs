@@ -1,7 +1,7 @@
-//! Figure 7: how long after a put is sent to the leader each member has committed it.
+//! Measures Figure 7: the time from sending a put to the leader until each member has committed the put.
 //!
-//! It is seen from outside, by a watch at every member on a key that only a few puts write. So each time includes
-//! the way to the leader and the way back from that member.
+//! Commits are observed from outside, through a watch at every member on a key that only a few probe puts write. Each
+//! time therefore includes the put's trip to the leader and the event's trip back from the member.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::cluster::Cluster;
 use crate::load::{Generator, Pace};
-use crate::report::percentile;
+use crate::statistics::percentile;
 
 pub const COLUMNS: [&str; 3] = ["share of puts (%)", "committed at the leader (ms)", "committed at a follower (ms)"];
 
@@ -22,7 +22,7 @@ const KEY: &str = "probe";
 const PROBE_INTERVAL: Duration = Duration::from_millis(110);
 const DEADLINE: Duration = Duration::from_secs(60);
 
-/// A row for each of a few percentiles.
+/// Sends probe puts under load, and returns a row of [`COLUMNS`] for each of a few percentiles.
 pub async fn measure(
     cluster: &mut Cluster,
     generator: &mut Generator,
@@ -33,7 +33,7 @@ pub async fn measure(
     let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
     let probes = (span.as_millis() / PROBE_INTERVAL.as_millis()).max(1) as usize;
     let mut watchers = JoinSet::new();
-    for (place, address) in addresses.iter().enumerate() {
+    for (index, address) in addresses.iter().enumerate() {
         let create = RequestUnion::CreateRequest(WatchCreateRequest { key: KEY.into(), ..Default::default() });
         let channel = client::connect(&address.to_string(), &Tls::default()).await?;
         let (requests, mut answers) = client::watch(channel, WatchRequest { request_union: Some(create) }).await?;
@@ -44,7 +44,7 @@ pub async fn measure(
                 let answer = answers.message().await?.context("a watch ended")?;
                 seen.extend(answer.events.iter().map(|_| Instant::now()));
             }
-            anyhow::Ok((place, seen))
+            anyhow::Ok((index, seen))
         });
     }
     let mut writer = client::kv(client::connect(&addresses[leader].to_string(), &Tls::default()).await?);
@@ -59,7 +59,7 @@ pub async fn measure(
         anyhow::Ok(sent)
     };
     tokio::pin!(probing);
-    // The load goes on for as long as the probes take.
+    // Keep the background load running until all probes have been sent.
     let load = async {
         loop {
             generator.run(pace, span).await?;
@@ -68,8 +68,8 @@ pub async fn measure(
     let sent = tokio::select! { sent = &mut probing => sent, failed = load => failed }?;
     let mut times = [Vec::new(), Vec::new()];
     while let Some(watcher) = timeout(DEADLINE, watchers.join_next()).await.context("a member never committed a put")? {
-        let (place, seen) = watcher??;
-        times[usize::from(place != leader)]
+        let (index, seen) = watcher??;
+        times[usize::from(index != leader)]
             .extend(seen.iter().zip(&sent).map(|(seen, sent)| (*seen - *sent).as_secs_f64() * 1e3));
     }
     times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));

@@ -1,4 +1,4 @@
-// Moves the store under a busy apiserver to epiraft and back, and checks each move.
+// Migrates the store of a busy apiserver from etcd to epiraft and back, and checks the data after each migration.
 
 package main
 
@@ -19,7 +19,7 @@ func moves() {
 			fail("only %d %s were made", len(still[kind]), kind)
 		}
 	}
-	// The apiserver compacts a store that has run for ten minutes.
+	// Compact the store, as the apiserver would once it had run for ten minutes.
 	must(store[0].call("POST", "/v3/kv/compaction", fields{"revision": revision}, &fields{}))
 	fmt.Printf("%d objects on etcd: %s\n", objectCount, strings.Join(kinds, ", "))
 
@@ -27,11 +27,11 @@ func moves() {
 	for _, kind := range kinds {
 		watchers = append(watchers, watch(apiserver, kind))
 	}
-	author := &writer{apiserver: apiserver}
-	author.apiserver.timeout = 5 * time.Second
-	// The pods and the secrets stay quiet.
+	client := &writer{apiserver: apiserver}
+	client.apiserver.timeout = 5 * time.Second
+	// Write only config maps and events, so that the watches of pods and secrets stay idle.
 	defer every(50*time.Millisecond, func(number int) {
-		_, _ = author.write(kinds[number%2], []string{"ADDED", "MODIFIED", "DELETED"}[:1+number%3]...)
+		_, _ = client.write(kinds[number%2], []string{"ADDED", "MODIFIED", "DELETED"}[:1+number%3]...)
 	})()
 
 	for _, target := range []string{"epiraft", "etcd"} {
@@ -39,7 +39,7 @@ func moves() {
 		_, revision = list(apiserver, "pods", "live")
 		before := dump(store[0], revision)
 		leases := leasesOfEvents(store[0], before)
-		outage := author.outage(func() { execute("move", target) })
+		outage := client.outage(func() { execute("move", target) })
 		fmt.Printf("outage: %.1f s without an acknowledged write\n", outage.Seconds())
 
 		for _, member := range store {
@@ -52,22 +52,22 @@ func moves() {
 			mustMatch(kind, found, still[kind])
 		}
 		fmt.Printf("ok: %d objects have the same resourceVersion and content\n", objectCount)
-		lives := author.finished()
-		fmt.Printf("ok: all %d acknowledged writes so far are there\n", checkKept(apiserver, lives))
+		histories := client.finished()
+		fmt.Printf("ok: all %d acknowledged writes so far are there\n", checkKept(apiserver, histories))
 		for _, watcher := range watchers {
-			watcher.check(author, lives)
+			watcher.check(client, histories)
 		}
 		fmt.Println("ok: new writes of each kind succeed")
 	}
 }
 
-// leasesOfEvents gives the granted TTL of each.
+// leasesOfEvents returns the granted TTL of each lease that a Kubernetes event is attached to.
 func leasesOfEvents(member server, entries map[string]entry) map[string]int64 {
 	leases := map[string]int64{}
 	for key, entry := range entries {
 		if id := fmt.Sprintf("%x", entry.lease); strings.HasPrefix(key, "/registry/events/") && leases[id] == 0 {
 			if leases[id] = grantedSeconds(member, entry.lease); leases[id] == 0 {
-				fail("%s has no lease that lives", key)
+				fail("%s has no live lease", key)
 			}
 		}
 	}

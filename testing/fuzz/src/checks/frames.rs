@@ -1,4 +1,5 @@
-//! Peer frames. The first byte of an input chooses the mode, the receiver and the sender, and the rest is a stream.
+//! Fuzzes the decoding and handling of frames from peers. The first byte of an input selects the mode, the receiver and
+//! the sender. The remaining bytes are the stream that the receiver reads.
 
 use std::time::Duration;
 
@@ -9,9 +10,10 @@ use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, RequestId, Round, Session, Term,
 };
 
-use super::trio::{MEMBERS, Trio};
+use super::cluster::{Cluster, MEMBERS};
 use super::within_limit;
 
+/// Returns the mode, the sender and the receiver that an input's first byte selects.
 fn route(choice: u8) -> (Mode, MemberId, MemberId) {
     let choice = usize::from(choice);
     let to = choice / 4 % 3;
@@ -20,7 +22,8 @@ fn route(choice: u8) -> (Mode, MemberId, MemberId) {
 
 pub fn check(input: &[u8]) -> bool {
     let Some((&choice, stream)) = input.split_first() else { return false };
-    // The stream is decoded whole as well as in pieces, and again as one body, whose length is then always right.
+    // Decode the stream both whole and in small pieces, which must give the same result. Also decode it as the body of
+    // one frame with a correct length, so that the fuzzer need not guess the length.
     let framed = frame(stream);
     let decode = |stream: &[u8], piece| within_limit(stream, || net::decode_frames::<Message>(stream.chunks(piece)));
     let whole = decode(stream, usize::MAX);
@@ -30,9 +33,11 @@ pub fn check(input: &[u8]) -> bool {
         return false;
     }
     let (mode, from, to) = route(choice);
-    let mut trio = Trio::found(mode);
-    within_limit(input, || messages.into_iter().for_each(|message| trio.post(to, Effect::deliver(from, message))));
-    trio.pass(Duration::from_millis(100));
+    let mut cluster = Cluster::found(mode);
+    within_limit(input, || {
+        messages.into_iter().for_each(|message| cluster.deliver(to, Effect::deliver(from, message)))
+    });
+    cluster.advance(Duration::from_millis(100));
     true
 }
 
@@ -40,7 +45,7 @@ pub fn frame(body: &[u8]) -> Vec<u8> {
     [&(body.len() as u32).to_be_bytes(), body].concat()
 }
 
-/// Those that a healthy cluster does not send.
+/// Returns examples of the messages that a healthy cluster does not send, so that the seeds cover them too.
 fn rare_messages() -> Vec<Message> {
     let (term, index) = (Term(1), Index(1));
     let position = Position { term, index };
@@ -91,9 +96,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for choice in 0..24 {
         let (mode, from, to) = route(choice);
-        let mut trio = Trio::found(mode);
-        trio.serve();
-        let on_route = trio.sent.into_iter().filter(|sent| (sent.0, sent.1) == (from, to)).map(|sent| sent.2);
+        let mut cluster = Cluster::found(mode);
+        cluster.serve();
+        let on_route = cluster.sent.into_iter().filter(|sent| (sent.0, sent.1) == (from, to)).map(|sent| sent.2);
         let bodies: Vec<_> = on_route.chain(rare_messages()).map(|message| encode(&message)).collect();
         seeds.push([choice].into_iter().chain(bodies.iter().flat_map(|body| frame(body))).collect());
         seeds.extend(bodies.iter().map(|body| [&[choice], &body[..]].concat()));
