@@ -1,4 +1,4 @@
-//! The Commit actor tracks how far each member's log has come. From that it decides the commit index, and when a
+//! The Commit actor tracks how much of the log each member holds. From that it decides the commit index, and when a
 //! linearizable read may be served. Its rules are in [`protocol::commit`], and [`Input`] describes each message.
 //!
 //! | from | it receives |
@@ -10,10 +10,10 @@
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | progress reports, partial counts, commit notices, and answers to reads |
-//! | Election | `QuorumHeard` |
+//! | peers, through Relay | progress reports, partial counts, commit notices, answers to reads, and the messages of `CompleteAndSend` |
+//! | Election | `QuorumHeard`, `HigherTerm` |
 //! | Replication | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
-//! | Relay | `RoundWanted`, `QuorumReached`, `ProgressVector`, `Delays` |
+//! | Relay | `RoundWanted`, `QuorumReached`, `ProgressVector`, `Delays`, `SendToHead` |
 //! | Requests | `ReadAt` |
 
 use actix::{Actor, Context, Handler, Running};
@@ -69,9 +69,10 @@ impl MachineActor for CommitActor {
             Event::LogRegressed { member, acknowledged, holds } => {
                 shared.metrics.log_regressions.inc();
                 tracing::warn!(
-                    "{} acknowledged entry {acknowledged}, and now holds only {holds}: its data folder was put back, \
-                     or its disk loses synced writes. It is being repaired, and has no vote meanwhile if the others \
-                     are a majority without it",
+                    "{} acknowledged log entry {acknowledged} earlier, but its log now ends at entry {holds}. Either \
+                     its data folder was rolled back, or its disk loses synced writes: find out which. The leader is \
+                     sending it the missing entries. Until it has them it does not vote, provided that the other \
+                     members are a majority without it",
                     shared.name(member)
                 );
             }

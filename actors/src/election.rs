@@ -3,7 +3,7 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | pre-votes, votes, pings, and the answers to them |
+//! | peers | pre-votes, votes, pings, the answers to them, `PingRequest`, `StaleTerm`, `TimeoutNow` |
 //! | Replication | `Fenced`, `LeaderHeard`, `Membership`, `StepDown` |
 //! | Commit | `QuorumHeard` |
 //! | Replication, Relay, Commit | `HigherTerm` |
@@ -13,10 +13,11 @@
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | pre-votes, votes, pings, and the answers to them |
+//! | peers, through Relay | pre-votes, votes, pings, the answers to them, `PingRequest` |
 //! | Replication, Relay, Commit, Requests | `Leadership`, once the term is durable |
 //! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `PingIndirectly` |
+//! | Replication, Relay, Commit | the message of a `HigherTerm`, handed back once the new term is durable |
 //! | the log writer | the term and the vote |
 
 use actix::{Actor, Context, Handler, Running};
@@ -74,7 +75,8 @@ impl MachineActor for ElectionActor {
             Event::LeaderSuspected(leader) => {
                 shared.metrics.leader_suspicions.inc();
                 tracing::info!(
-                    "the leader {} does not answer; it is replaced if a majority agrees",
+                    "the leader {} is not answering this member; a new leader will be elected if a majority cannot \
+                     reach it either",
                     shared.name(leader)
                 );
             }
@@ -89,14 +91,16 @@ impl MachineActor for ElectionActor {
                 ));
             }
             Event::MajorityLost(members) => self.warnings.warn(format!(
-                "no leader can be elected: the data folders of {} are lost, and the rest are no majority. Stop this \
-                 member, save a backup from its folder, and found a new cluster with `epiraft snapshot restore`",
+                "no leader can be elected: {} have lost their data folders, and the remaining voters are not a \
+                 majority. Stop this member, save a backup from its data folder, and found a new cluster from that \
+                 backup with `epiraft snapshot restore`",
                 shared.directory.lock().names(&members)
             )),
         }
     }
 }
 
+/// Sets the gauges of this member's role. It also clears the gauges of the members' lag, which only a leader sets.
 pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
     metrics.member_lag.reset();
     metrics.is_leader.set((role == RoleName::Leader).into());
@@ -110,10 +114,11 @@ pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
     }
 }
 
+/// The warning that the cluster cannot be founded until the members in `founders` take part.
 fn awaiting(founders: &[MemberId], shared: &Shared) -> String {
     let names = shared.directory.lock().names(founders);
     format!(
-        "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {names}. \
-         One that is running says in its own log why it holds back"
+        "the cluster is not founded yet, because founding needs every member in [[peers]]: waiting for {names}. \
+         Start those members. If one is already running, its own log says why it does not take part"
     )
 }

@@ -15,9 +15,11 @@
 //! | to | it sends |
 //! |---|---|
 //! | the network | every message to a peer |
+//! | Election | `HigherTerm` |
 //! | Replication | `Round`, `StartRound`, `Sources`, and the peers' digests |
 //! | Commit | `TreePosition`, `Votes`, `CompleteAndSend` |
 //! | Requests | `Rerouted` |
+//! | any actor | a message for that actor that has arrived through other members |
 
 use actix::{Actor, Context, Handler, Running};
 use protocol::Machine;
@@ -69,8 +71,8 @@ impl MachineActor for RelayActor {
             Event::Relayed => shared.metrics.messages_relayed.inc(),
             Event::TreeChanged => shared.metrics.tree_changes.inc(),
             Event::SlowRelay(member) => tracing::warn!(
-                "{} has been answering rounds much more slowly than the other members, so it will no longer relay them; \
-                 check its CPU, disk and network",
+                "{} has been acknowledging entries much more slowly than the other members, so it will no longer \
+                 relay entries to them; check its CPU, disk and network",
                 shared.name(member)
             ),
             Event::Topology(topology) => drop(shared.topology.send_replace(topology)),

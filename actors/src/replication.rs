@@ -4,20 +4,21 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot chunks, and the answers to them |
+//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot requests, the answers to them, registrations |
 //! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `Round`, `StartRound`, `Sources`, and the peers' digests |
 //! | Commit | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
-//! | Requests, the applier | `Backlog`, `LeaseClock`, `Renewed` |
+//! | Requests, the applier | `Backlog`, `LeaseClock`, `Renewed`, and `Snapshot` with the size of the store |
 //! | the log writer, the snapshot threads | `Synced`, `Snapshot` |
 //! | the network | `SlowArrival`, `PeerMembership` |
 //! | [`Node`](crate::Node) | `Stopping` |
+//! | itself | `Flush` |
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, introductions, and answers |
+//! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, registrations, commit notices, `TimeoutNow`, and answers |
 //! | every other actor | `Membership` |
-//! | Election | `Fenced`, `LeaderHeard`, `StepDown` |
+//! | Election | `Fenced`, `LeaderHeard`, `StepDown`, `HigherTerm` |
 //! | Relay | `RoundWanted`, `CommandsWaiting`, `RoundFilled`, `FindSources` |
 //! | Commit | `OwnProgress`, `Progress`, `RestartReport`, `LeaderCommit`, `Votes`, `Carried`, `CompleteAndSend` |
 //! | Requests | the committed entries, and when to save or restore a snapshot |
@@ -74,15 +75,17 @@ impl MachineActor for ReplicationActor {
             Event::Committed { entries, latency } => {
                 (0..entries).for_each(|_| shared.metrics.commit_latency.observe(latency.as_secs_f64()));
             }
-            Event::NotListed => {
-                self.warnings.warn("a peer does not list this member; add it with `epiraft member add`")
-            }
+            Event::NotListed => self.warnings.warn(
+                "a peer's membership does not include this member; add this member with `epiraft \
+                member add`",
+            ),
             Event::OtherIncarnation => {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
                 self.warnings.warn(
-                    "what a peer holds is of another history, and is ignored: the cluster has been founded twice, or a \
-                     disk has been put back. Save a backup of each side before you empty any data folder",
+                    "ignoring data from a peer that belongs to another cluster incarnation. Either the cluster was \
+                     founded twice, or a data folder was rolled back. Save a backup of each side before you empty \
+                     any data folder",
                 );
             }
         }

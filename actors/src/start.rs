@@ -32,21 +32,25 @@ use crate::shared::mailboxes::{Job, Mailboxes};
 use crate::shared::process::{fatal, start_arbiter};
 use crate::shared::state::{Shared, Status};
 
+/// Everything that [`start`] needs to run a member.
 pub struct Options {
     pub name: String,
     pub cluster: u64,
     pub data_dir: PathBuf,
-    /// The peer port.
+    /// The address on which this member listens for peers.
     pub listen: SocketAddr,
     pub credentials: net::Credentials,
-    /// All members, this one included. It counts only until the member has learnt the membership from a log.
+    /// The config file's list of all members, including this one. The list is used only until this member has learnt
+    /// the membership from the log.
     pub peers: Vec<Member>,
+    /// Whether this member may found a new cluster, and from what.
     pub origin: Origin,
-    /// Called once the member is known to be in a cluster. From then on `origin` must be [`Origin::ExistingCluster`].
+    /// Called once this member is known to belong to a cluster. At every later start, `origin` must be
+    /// [`Origin::ExistingCluster`].
     pub write_served_marker: Marker,
-    /// This member keeps the cluster from rising above this feature level.
+    /// The highest feature level that this member lets the cluster reach.
     pub max_level: Level,
-    /// Where clients reach this member.
+    /// The URL at which clients reach this member.
     pub client_url: String,
     pub settings: Settings,
     pub metrics: Arc<Metrics>,
@@ -58,7 +62,7 @@ pub enum StartError {
     Setting(#[from] InvalidSetting),
     #[error(transparent)]
     Members(#[from] InvalidMembers),
-    #[error("this member, `{0}`, is not among the peers")]
+    #[error("this member, `{0}`, is not among the peers; list it under [[peers]] in the config file")]
     NotAPeer(String),
     #[error("this member was removed from the cluster; to bring it back, empty its data folder and add it again")]
     Removed,
@@ -82,21 +86,30 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
     )?;
     if let Some(damage) = &opened.damage {
         tracing::error!(
-            "{damage}. Its files are set aside, and this member starts empty. It has no vote until it has caught up from a \
-             majority of intact members; if there is none, restore a backup with `epiraft snapshot restore`"
+            "{damage}. The files of the data folder have been renamed to `damaged-*`, and this member starts empty. \
+             It cannot vote until it has caught up from a majority of intact members. If there is no such majority, \
+             restore a backup with `epiraft snapshot restore`"
         );
     }
     if opened.torn > 0 {
-        tracing::warn!("dropped a torn tail of {} bytes: a write to the log that a crash had cut short", opened.torn);
+        tracing::warn!(
+            "dropped a torn tail of {} bytes from the log: a crash had interrupted the last write. This \
+        is normal after a crash, and needs no action",
+            opened.torn
+        );
     }
     let state = opened.state.get_or_insert_default();
     apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| fatal(format_args!("{error}")));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
-    tracing::info!("found the state at entry {base}, and {entries} entries after it");
+    tracing::info!(
+        "read the data folder: it holds the state up to log entry {base}, and {entries} log entries after \
+    that"
+    );
     Ok((folder, opened))
 }
 
-/// Call it inside an actix `System`. The links and all actors but the applier run on that thread.
+/// Starts a member, and returns the handle on it. Call this function inside an actix `System`. The links, and all the
+/// actors except the applier, run on the calling thread.
 pub fn start(options: Options) -> Result<Node, StartError> {
     options.settings.validate()?;
     let seed = Arc::new(Membership::founding(options.peers.clone())?);
@@ -132,15 +145,16 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (newest, committed) = machines.replication.members();
     if let Some(differences) = membership::disagreement(&seed, committed) {
         tracing::warn!(
-            "the [[peers]] of the config file are out of date: {differences}. The log decides; if it is the one that is wrong, \
-             correct it with `epiraft member`"
+            "the [[peers]] of the config file are out of date: {differences}. This member uses the membership in the \
+             Raft log. Update the config file, or if the membership is wrong, correct it with `epiraft member`"
         );
     }
     let founded = newest.is_founded();
     if founding == Founding::VotesOnly && !founded {
         tracing::warn!(
-            "this member was restored from a backup, but its data folder lacks the data. It will not found an empty \
-             cluster, and waits for a member that has the data; or stop it, and put the restored `data` in place"
+            "this member was restored from a backup, but its data folder lacks the restored data. It will not found \
+             an empty cluster, and waits for a member that has the data. If no member has it, stop this member and \
+             put the restored `data` folder in place"
         );
     }
     let marker = if founded {

@@ -1,13 +1,14 @@
-//! The log lines in which every member reports changes to users, roles and the membership, as it applies them.
+//! Logs the changes to users, roles and the membership as this member applies them. Every member logs every change.
 
 use std::sync::Arc;
 
 use kv::{Command, Outcome, Principal};
 use protocol::{Body, Entry, Index, Member, Membership, Role};
 
+/// Writes a log line for each applied entry that changes auth or the membership.
 #[derive(Clone)]
 pub struct ChangeLog {
-    /// The newest membership that has been reported, or that the member had at its start.
+    /// The newest membership that has been logged, or else the membership that this member had when it started.
     members: Arc<Membership>,
 }
 
@@ -31,12 +32,13 @@ impl ChangeLog {
         }
     }
 
-    /// A snapshot holds the result of changes, and not the changes themselves.
+    /// Logs what a peer's snapshot has changed. `before` and `after` are the auth revisions of the old and the new
+    /// store. A snapshot holds only the result of the auth changes, so the individual changes cannot be logged.
     pub fn on_restored(&mut self, [before, after]: [u64; 2], members: &Arc<Membership>) {
         if before != after {
             tracing::info!(
-                "changed auth: a peer's snapshot has taken users and roles from auth revision {before} to {after}; the \
-                 logs of the other members have the single changes"
+                "changed auth: a peer's snapshot moved the users and roles from auth revision {before} to {after}. \
+                 The individual changes are in the logs of the other members"
             );
         }
         self.on_membership(members);
@@ -52,7 +54,7 @@ impl ChangeLog {
     }
 }
 
-/// `None` while auth is off.
+/// The name of the user who made a request, or `None` while auth is off.
 fn name_of(principal: &Principal) -> Option<&str> {
     principal.user().map(|name| &**name)
 }
@@ -67,8 +69,10 @@ fn describe(member: &Member) -> String {
     format!("a {role} at {}{zone} with priority {}", member.address, member.priority)
 }
 
+/// Describes each difference between two memberships, as a phrase for the log.
 fn differences(before: &Membership, after: &Membership) -> Vec<String> {
-    // Until a member has applied a membership it has only its config file's list, which the log never held.
+    // Until a member has applied a membership, it has only the peer list of its config file. That list was never in the
+    // log, so a difference from it is not a change.
     if !before.is_founded() {
         let names = Vec::from_iter(after.members().iter().map(|member| member.name.as_str()));
         return vec![format!("the members are {}", names.join(", "))];
@@ -81,8 +85,8 @@ fn differences(before: &Membership, after: &Membership) -> Vec<String> {
             None => Some(format!("added {name}, {now}")),
             Some(old) if describe(old) != now => Some(format!("{name} was {}, and is now {now}", describe(old))),
             Some(old) if old.folder == new.folder => None,
-            Some(_) if new.folder.is_some() => Some(format!("the data folder of {name} is on record")),
-            Some(_) => Some(format!("the data folder of {name} is no longer on record")),
+            Some(_) if new.folder.is_some() => Some(format!("the data folder of {name} is registered")),
+            Some(_) => Some(format!("the data folder of {name} is no longer registered")),
         });
     }
     lines

@@ -5,12 +5,13 @@
 //! | from | it receives |
 //! |---|---|
 //! | Requests | committed entries, reads that wait for them, and snapshots to save or restore |
+//! | Replication | `Membership`, for the consistency check |
 //! | peers | requests for hashes, and the answers |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | clients | the results of writes, and permission to read |
-//! | Replication | `Backlog`, `LeaseClock`, and the size of the state |
+//! | Replication | `Backlog`, `LeaseClock`, and `Snapshot` with the size of the store |
 //! | peers, through Relay | requests for hashes, and the answers |
 //! | the snapshot saver | a copy of the store |
 
@@ -69,7 +70,11 @@ impl MachineActor for ApplierActor {
 
     fn on_event(&mut self, Event::Disagreed(peer, index): Event) {
         self.shared.metrics.state_disagreements.inc();
-        tracing::error!("the state of {} differs from this member's at entry {index}", self.shared.name(peer));
+        tracing::error!(
+            "the consistency check found that the key-value state of {} differs from this member's at \
+        log entry {index}. One of the two is corrupt, and a member that differs from a majority stops itself",
+            self.shared.name(peer)
+        );
     }
 }
 
@@ -90,17 +95,24 @@ impl ApplierActor {
                 self.change_log.on_restored(auth_revisions, &members);
                 let replaced = std::mem::replace(&mut *self.shared.store_mut(), state);
                 self.publish(position.index, out);
-                tracing::info!("took the state at entry {} from a peer's snapshot", position.index);
+                tracing::info!(
+                    "replaced this member's key-value state with a peer's snapshot at log entry {}",
+                    position.index
+                );
                 tokio::task::spawn_blocking(move || drop(replaced));
             }
             Job::ConsistencyCheck(input) => self.consistency.handle(now, input, out),
         }
-        // The timer does not ring while the mailbox is never empty.
+        // The actor's timer never fires while the mailbox stays busy, so the consistency check is also ticked after
+        // each task.
         self.consistency.tick(now, out);
     }
 
-    /// Brief entries are applied in place, while readers wait. Any other is applied to a clone of the store, which
-    /// costs a copy of the nodes that it changes, and lets readers go on with the state before it.
+    /// Applies a batch of committed entries, and answers the clients that wait for them.
+    ///
+    /// Entries that are sure to be quick are applied in place, while readers wait for the lock. Other entries are
+    /// applied to a clone of the store. That costs a copy of the tree nodes that they change, but readers can go on
+    /// reading the earlier state meanwhile.
     fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects<Event>) {
         let (shared, change_log) = (&*self.shared, self.change_log.clone());
         let mut gathered =
@@ -127,6 +139,8 @@ impl ApplierActor {
             .for_each(|point| self.consistency.handle(now, consistency::Input::Applied(point), out));
     }
 
+    /// Announces that the store has reached `applied`: to Replication, the status, the metrics, the watches, and the
+    /// tasks that wait for a change of auth.
     fn publish(&self, applied: Index, out: &mut Effects<Event>) {
         let store = self.shared.store();
         self.shared.backlog.lock().on_applied(applied, &store, out);
@@ -138,10 +152,11 @@ impl ApplierActor {
     }
 }
 
-/// Gathers what a run of entries yields.
+/// Collects the clients' answers and the state hashes that a batch produces while it is applied.
 struct Yield<'a> {
     shared: &'a Shared,
     change_log: ChangeLog,
+    /// The reply channels of the batch's commands that this member's clients have sent, in log order.
     replies: std::vec::IntoIter<Reply<kv::Outcome>>,
     answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
     hashes: Vec<consistency::StateHash>,
@@ -155,7 +170,7 @@ impl apply::Observer for Yield<'_> {
     fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
         self.change_log.on_applied(applied.index, applied.entry, applied.outcome.as_ref());
         if let (Some(_), Some(outcome)) = (applied.request_id, applied.outcome) {
-            self.answers.push((self.replies.next().expect("each command with a ticket has a reply"), outcome));
+            self.answers.push((self.replies.next().expect("each command with a request id has a reply"), outcome));
         }
     }
 

@@ -12,9 +12,9 @@ use crate::shared::mailboxes::{Mail, Mailbox};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
 
-/// When a deadline moves later by less than this, the timer is left to fire early, because under load that is cheaper
-/// than setting it again and again. When it moves further, as with each heartbeat, the timer is set again so that it
-/// does not wake an idle member for nothing.
+/// If a machine's deadline moves later by less than this span, the timer is left to fire early, because under load that
+/// is cheaper than setting it again and again. If the deadline moves further, as it does with each heartbeat, the timer
+/// is set again so that it does not wake an idle member for nothing.
 const TIMER_LEEWAY: Duration = Duration::from_millis(20);
 
 /// The part of an actor that connects its machine to the rest of the member.
@@ -22,6 +22,7 @@ pub struct Host<Event> {
     pub wiring: Arc<Wiring>,
     /// This buffer is empty between steps. It is kept so that a step need not allocate.
     effects: Effects<Event>,
+    /// The deadline that the actor's timer is set for, and the handle that cancels the timer.
     timer: Option<(Time, SpawnHandle)>,
 }
 
@@ -40,6 +41,7 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
     type Event;
     type Machine: Machine<Event = Self::Event>;
 
+    /// Borrows the actor's machine and its host at the same time.
     fn parts(&mut self) -> (&mut Self::Machine, &mut Host<Self::Event>);
 
     /// Counts or logs an event of this actor's machine.
@@ -69,6 +71,7 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
         }
     }
 
+    /// Lets the machine do the work that is due by now, and sets the timer again.
     fn tick(&mut self, context: &mut Context<Self>) {
         self.step(context, |actor, now, out| actor.parts().0.tick(now, out));
     }
@@ -95,7 +98,8 @@ impl<A: MachineActor> Unstarted<A> {
     }
 }
 
-/// Held during a step. The runtime would swallow a panic, and leave the other actors running.
+/// A guard that aborts the process if an actor's step panics. Without the guard, the runtime would swallow the panic
+/// and leave the other actors running.
 struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {

@@ -1,4 +1,4 @@
-//! Warnings whose cause comes again at every attempt.
+//! Limits how often a warning is logged when every retry meets the same problem.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ const INTERVAL: Duration = Duration::from_secs(60);
 pub struct Warnings(Option<(String, Instant)>);
 
 impl Warnings {
+    /// Logs the warning, unless the same text was the last warning and was logged less than a minute ago.
     pub fn warn(&mut self, warning: impl Into<String>) {
         let warning = warning.into();
         if self.0.as_ref().is_none_or(|(last, when)| *last != warning || when.elapsed() >= INTERVAL) {

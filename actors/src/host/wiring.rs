@@ -1,4 +1,5 @@
-//! Carries out effects: into mailboxes, onto links, and to the threads of the disk.
+//! Carries out the effects that the machines produce, by passing each effect to a mailbox, the network or a disk
+//! thread.
 
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
@@ -11,7 +12,9 @@ use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
 
+/// The handles that an actor needs to carry out effects. All the actors of a member share one.
 pub struct Wiring {
+    /// The instant from which the machines' [`Time`] is counted.
     pub started: Instant,
     pub mailboxes: Arc<Mailboxes>,
     pub links: Links,
@@ -29,7 +32,12 @@ impl Wiring {
         match effect {
             Effect::Transmit { to, message } => self.links.transmit(&to, &message),
             Effect::Write(write) => {
-                self.writer.send(write).unwrap_or_else(|_| fatal(format_args!("the log writer's thread has ended")));
+                self.writer.send(write).unwrap_or_else(|_| {
+                    fatal(format_args!(
+                        "the log writer's thread has ended; \
+                please report this as a bug"
+                    ))
+                });
             }
             Effect::Snapshot(task) => self.workers.perform(task),
             Effect::Free(value) => drop(tokio::task::spawn_blocking(move || drop(value))),

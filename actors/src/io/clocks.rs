@@ -10,13 +10,17 @@ use storage::{Folder, SavedClock};
 
 use crate::shared::state::Shared;
 
+/// The pause between two comparisons of clocks, and between two attempts to save the token clock.
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Drift moves the clock forward in small steps, which are saved only once they add up to more than this.
+/// Clock drift moves the token clock forward in small steps. The clock is saved again only when the steps add up to
+/// more than this many milliseconds.
 const UNSAVED_STEP_MILLISECONDS: i64 = 20;
+/// A peer whose wall clock differs from this member's by more than this many seconds causes a warning.
 const TOLERATED_DIFFERENCE_SECONDS: f64 = 1.0;
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
-/// Call it on the thread that runs the links, before that thread first yields.
+/// Restores the token clock, and starts the tasks that save it and compare clocks. Call this function on the thread
+/// that runs the links, before that thread first yields, so that no handshake sees the clock before it is restored.
 pub fn start(saved: Option<SavedClock>, folder: Folder, network: &Network, shared: &Arc<Shared>) {
     let (clock, boot) = (network.token_clock().clone(), boot_id());
     if let Some(saved) = saved {
@@ -26,8 +30,8 @@ pub fn start(saved: Option<SavedClock>, folder: Folder, network: &Network, share
     tokio::spawn(compare_with_peers(network.clone(), shared.clone()));
 }
 
-/// Names the moment from which this process counts its time since boot, or is zero if that is unknown. Linux draws a
-/// random id at each boot, and a time namespace shifts the count.
+/// An id for the moment from which this process counts its time since boot, or zero if that is unknown. The id combines
+/// the random id that Linux draws at each boot with the offsets of the time namespace, which shift the count.
 fn boot_id() -> u64 {
     let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().replace('-', "");
     let id = text.get(..16).and_then(|digits| u64::from_str_radix(digits, 16).ok());
@@ -36,14 +40,16 @@ fn boot_id() -> u64 {
     id.map_or(0, |id| numbers.fold(id, |id, number| id.rotate_left(16) ^ number as u64))
 }
 
-/// Within one boot the clock has run on while the member was down. After a reboot only its era is known.
+/// The setting with which the token clock resumes. If the machine has not rebooted, the saved offset still holds,
+/// because the time since boot ran on while the member was down. After a reboot only the epoch is known.
 fn restored(saved: SavedClock, boot: u64) -> ClockSetting {
-    // A copy of a machine can have the same boot id and an earlier time since boot.
+    // A copy of a virtual machine can have the same boot id as the original, and yet an earlier time since boot.
     let is_same_boot = boot != 0 && boot == saved.boot && saved.saved_at <= milliseconds_since_boot();
     ClockSetting { epoch: saved.epoch, offset: saved.offset.filter(|_| is_same_boot) }
 }
 
-/// There are tokens only while auth is on, so only then is the file written.
+/// Saves the token clock to the data folder whenever its setting changes. Tokens exist only while auth is on, so the
+/// file is written only then.
 async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, shared: Arc<Shared>) {
     let (mut auth_changes, mut settings) = (shared.auth_revision.subscribe(), clock.setting());
     let (mut last, mut has_failed) = (None::<ClockSetting>, false);
@@ -56,14 +62,17 @@ async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, share
             let saved =
                 SavedClock { boot, epoch: setting.epoch, offset: setting.offset, saved_at: milliseconds_since_boot() };
             let state = shared.clone();
-            // This thread runs consensus, so it waits neither for the disk nor for the store's lock.
+            // This thread runs consensus, so it must not wait for the disk or for the store's lock.
             let saving = tokio::task::spawn_blocking(move || {
                 let is_auth_on = state.store().auth().is_enabled();
                 (is_auth_on.then(|| saved.write(&mut folder, last.is_none())), folder)
             });
             let Ok((outcome, returned)) = saving.await else { return };
             if let (Some(Err(error)), false) = (&outcome, has_failed) {
-                tracing::warn!("cannot save the token clock, and will keep trying: {error}");
+                tracing::warn!(
+                    "cannot save the token clock to the data folder, and will keep trying; check the \
+                disk: {error}"
+                );
             }
             (folder, has_failed) = (returned, matches!(outcome, Some(Err(_))));
             last = matches!(outcome, Some(Ok(()))).then_some(setting);
@@ -76,10 +85,11 @@ async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, share
     }
 }
 
-/// Asks one peer in each interval, so the cost does not grow with the size of the cluster.
+/// Measures how far each peer's wall clock is from this member's, exports the offset, and warns if it is large. Only
+/// one peer is asked in each interval, so the cost does not grow with the size of the cluster.
 async fn compare_with_peers(network: Network, shared: Arc<Shared>) {
     let gauges = &shared.metrics.peer_clock_offset;
-    // For each peer that has a series, its name, and when it was last warned of if its clock differs.
+    // For each peer that has a gauge: its name, and the time of the last warning if its clock is still off.
     let mut measured = BTreeMap::<MemberId, (String, Option<Instant>)>::new();
     for turn in usize::from(shared.me().0).. {
         tokio::time::sleep(INTERVAL).await;
@@ -89,7 +99,7 @@ async fn compare_with_peers(network: Network, shared: Arc<Shared>) {
         measured.retain(|id, (name, _)| {
             let stays = peers.iter().any(|peer| peer.id == *id);
             if !stays {
-                // It fails only if there is no such series.
+                // Removing a gauge fails only if the gauge does not exist, which is harmless.
                 let _ = gauges.remove_label_values(&[&*name]);
             }
             stays
@@ -107,7 +117,7 @@ async fn compare_with_peers(network: Network, shared: Arc<Shared>) {
             let side = if seconds > 0.0 { "ahead of" } else { "behind" };
             tracing::warn!(
                 "the clock of {name} is {:.1} s {side} this member's; check the time service on both machines, because \
-                 certificates are judged by these clocks",
+                 each member checks the validity of certificates by its own clock",
                 seconds.abs()
             );
         }
@@ -119,7 +129,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_time_is_restored_only_within_one_boot_and_the_era_always() {
+    fn the_offset_is_restored_only_within_one_boot_and_the_epoch_always() {
         let saved = SavedClock { boot: 7, epoch: 3, offset: Some(-5), saved_at: milliseconds_since_boot() };
         let from_later = SavedClock { saved_at: saved.saved_at + 3_600_000, ..saved };
         let unknown = SavedClock { boot: 0, ..saved };

@@ -1,4 +1,5 @@
-//! What a change of membership means outside the machines: links, metrics, and this member's own fate.
+//! Acts on a change of membership outside the machines: updates the links and the metrics, and stops this member if it
+//! has been removed.
 
 use std::sync::Arc;
 
@@ -7,7 +8,8 @@ use protocol::{Claims, Level, LocalMember, Member, Membership, Role};
 
 use crate::shared::state::Shared;
 
-/// The members to keep links to: those of either membership. `seed` is the config file's peer list.
+/// The members that this member keeps links to, which are those in the newest or in the committed membership. `seed` is
+/// the peer list of the config file.
 pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
     let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
     let peer = |member: &Member| net::Peer {
@@ -20,14 +22,15 @@ pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> 
     newest.members().iter().chain(leaving).map(peer).collect()
 }
 
-/// What the network shows a peer whose own is older. Of a peer list only the names must be the same everywhere.
+/// Encodes the committed membership for the handshake, which sends it to a peer that has an older one. Before the
+/// cluster is founded only the names are encoded, because the rest of the peer list may differ between config files.
 pub fn encode(committed: &Membership, claims: Claims) -> net::Membership {
     let names: Vec<&str> = committed.members().iter().map(|member| member.name.as_str()).collect();
     let content = if committed.is_founded() { rmp_serde::to_vec(committed) } else { rmp_serde::to_vec(&names) };
     net::Membership { version: committed.index().0, content: content.expect("writing to memory").into(), claims }
 }
 
-/// How a peer list differs from the membership on record, if it does.
+/// Describes how the config file's peer list differs from the membership in the log. Returns `None` if they agree.
 pub fn disagreement(file: &Membership, log: &Membership) -> Option<String> {
     let mut differences = Vec::new();
     for listed in file.members() {
@@ -47,10 +50,12 @@ pub fn disagreement(file: &Membership, log: &Membership) -> Option<String> {
     (!differences.is_empty()).then(|| differences.join("; "))
 }
 
+/// Passes each new membership on to the network, the metrics and the shared state. The Requests actor owns it.
 pub struct MembershipHooks {
     pub own: LocalMember,
+    /// The peer list of the config file.
     pub seed: Arc<Membership>,
-    /// As the network last got them.
+    /// What the network currently tells peers about this member in a handshake.
     pub claims: Claims,
     /// The feature level that was last logged and exported.
     pub level: Option<Level>,
@@ -59,6 +64,7 @@ pub struct MembershipHooks {
 }
 
 impl MembershipHooks {
+    /// Publishes a new membership. `newest` is the last one in the log, and may not be committed yet.
     pub fn on_members(&mut self, newest: &Membership, committed: Arc<Membership>) {
         let peers = peers(newest, &committed, &self.seed);
         let earlier = std::mem::replace(&mut self.claims, Claims::new(&self.own, newest, &committed));
@@ -73,7 +79,7 @@ impl MembershipHooks {
         let has_vote = committed.is_voter(me) && committed.is_registered(me, self.own.folder);
         let is_learner = committed.member(me).is_some_and(|own| own.role == Role::Learner);
         if self.shared.health.set_vote(has_vote, is_learner) {
-            tracing::info!("this member has its vote");
+            tracing::info!("this member has its vote: it is a voter, and its data folder is registered");
         }
         self.shared.metrics.members.set(committed.members().len() as i64);
         self.shared.metrics.member_lag.reset();
@@ -87,14 +93,18 @@ impl MembershipHooks {
             self.shared.metrics.feature_level.set(level.0.into());
             if let Some(incarnation) = incarnation {
                 self.shared.metrics.incarnation.with_label_values(&[incarnation.to_string()]).set(1);
-                tracing::info!("the cluster is at feature level {level}, and its history is {incarnation}");
+                tracing::info!("the cluster is at feature level {level}, and its cluster incarnation is {incarnation}");
             }
             if level > self.own.offered {
-                tracing::warn!("`max_feature_level` holds nothing back: the level is {level} already, and never falls");
+                tracing::warn!(
+                    "`max_feature_level` has no effect: the cluster is already at the higher feature \
+                level {level}, and the level never falls. Raise or remove the setting"
+                );
             }
         }
     }
 
+    /// Stops this member if the membership that has just been saved to disk removes it or gives it another id.
     pub fn on_saved(&self, membership: &Membership) {
         if let Some(reason) = self.own.stop_reason(self.shared.me(), membership) {
             self.shared.stop(reason);

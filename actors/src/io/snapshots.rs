@@ -1,4 +1,5 @@
-//! Snapshot files are written and read on two threads of their own: one saves, and one serves and receives.
+//! The two threads that write and read snapshot files. One saves this member's own snapshots, and the other transfers
+//! snapshots to and from peers.
 
 use std::io;
 use std::sync::Arc;
@@ -12,17 +13,21 @@ use storage::{Folder, Snapshots};
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};
 
+/// The size of the chunks in which a snapshot is sent to a peer.
 const PIECE_BYTES: usize = 512 << 10;
 
-/// Each peer asks for one piece at a time, and asks again if this queue drops its request.
+/// A peer's request for a chunk is dropped if about this many tasks are queued. Each peer asks for one chunk at a time,
+/// and asks again if it gets no answer.
 const MAX_QUEUED_SENDS: usize = 64;
 
+/// The handle through which the actors give work to the snapshot threads.
 #[derive(Clone)]
 pub struct Workers {
-    /// Replication has one snapshot saved at a time.
+    /// The queue of the thread that saves snapshots. One slot is enough, because Replication asks for one snapshot at a
+    /// time.
     saver: SyncSender<(SnapshotHeader, kv::Store)>,
     mover: Sender<(SnapshotTask, Arc<()>)>,
-    /// Held by each queued task.
+    /// Each queued transfer task holds a clone, so the reference count gives the length of the queue.
     queued: Arc<()>,
     received: Arc<Mutex<Option<kv::Store>>>,
 }
@@ -39,7 +44,10 @@ impl Workers {
                         SnapshotOutcome::Saved(snapshot)
                     }
                     Err(error) => {
-                        tracing::error!("cannot save a snapshot, so the log keeps growing until one succeeds: {error}");
+                        tracing::error!(
+                            "cannot save a snapshot, so the Raft log keeps growing until a later attempt \
+                        succeeds; check the disk of the data folder: {error}"
+                        );
                         counters.snapshot_failures.inc();
                         SnapshotOutcome::NotSaved
                     }
@@ -56,7 +64,10 @@ impl Workers {
             for (task, _place) in tasks {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
-                    tracing::warn!("a snapshot transfer failed, and will be tried again: {error}");
+                    tracing::warn!(
+                        "the transfer of a snapshot to or from a peer failed, and will be tried again: \
+                    {error}"
+                    );
                     counters.snapshot_failures.inc();
                 }
                 if performed.state.is_some() {
@@ -69,19 +80,23 @@ impl Workers {
         Ok(workers)
     }
 
+    /// Has `state` written to a snapshot file. Replication is told the outcome.
     pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
-        self.saver.try_send((head, state)).unwrap_or_else(|_| fatal(format_args!("the snapshot saver has ended")));
+        self.saver
+            .try_send((head, state))
+            .unwrap_or_else(|_| fatal(format_args!("the thread that saves snapshots has ended")));
     }
 
+    /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
     pub fn perform(&self, task: SnapshotTask) {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
             self.mover
                 .send((task, self.queued.clone()))
-                .unwrap_or_else(|_| fatal(format_args!("the snapshot mover has ended")));
+                .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has ended")));
         }
     }
 
-    /// The state of the snapshot last received.
+    /// Takes the store that was loaded from the last snapshot that a peer sent.
     pub fn take_received(&self) -> Option<kv::Store> {
         self.received.lock().take()
     }

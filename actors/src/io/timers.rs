@@ -1,11 +1,12 @@
-//! Tells the operator when the timers are too short for the network.
+//! Warns the operator when the configured timeouts are too short for the measured round trips.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use protocol::Settings;
 
-/// An election takes two round trips and two syncs, and a forwarded write about as long. One packet may be lost.
+/// Each timeout should span at least this many round trips. An election takes two round trips and two syncs, a
+/// forwarded write takes about as long, and one lost packet should not cause a timeout.
 const ROUND_TRIPS_NEEDED: u32 = 5;
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -32,8 +33,8 @@ impl TimerCheck {
         if !short.is_empty() && warned.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
             *warned = Some(Instant::now());
             tracing::warn!(
-                "the round trip to {peer} is {round_trip:.0?}, too long for {}; under [replication] set at least \
-                 {needed:.0?}, or start from profile = \"wan\"",
+                "the round trip to {peer} is {round_trip:.0?}, which is too long for {}. Under [replication] in the \
+                 config file, raise each named timeout to at least {needed:.0?}, or set profile = \"wan\"",
                 short.join(" and ")
             );
         }

@@ -1,4 +1,5 @@
-//! The one ordered writer of ballots and entries. It has its own thread, as a sync blocks.
+//! The log writer, which writes terms, votes and entries to disk in the order that they were queued. It has a thread of
+//! its own, because a sync blocks.
 
 use std::io;
 use std::sync::Arc;
@@ -15,29 +16,33 @@ use crate::shared::state::Shared;
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 
-/// Leaves a mark outside the data folder, by which an emptied folder knows that its cluster exists.
+/// A callback that creates the served marker, a file outside the data folder. If the data folder is later emptied, the
+/// marker shows that the cluster already exists, so the member does not found a second one.
 pub type Marker = Box<dyn FnOnce() + Send>;
 
 pub struct Writer {
     pub log: Log<Folder>,
-    /// Present until the first membership is saved.
+    /// The callback that creates the served marker. It is called and dropped when the first membership is saved.
     pub marker: Option<Marker>,
     pub mailboxes: Arc<Mailboxes>,
     pub shared: Arc<Shared>,
 }
 
 impl Writer {
-    /// Replication bounds what it has queued, by bytes.
+    /// Starts the writer's thread, and returns its queue. The channel is unbounded, because Replication itself limits
+    /// the bytes that it has queued.
     pub fn start(self) -> io::Result<Sender<Write>> {
         let (sender, queue) = mpsc::channel();
         spawn("log-writer", move || {
             if let Err(error) = self.run(&queue) {
-                fatal(format_args!("cannot write the log: {error}"));
+                fatal(format_args!("cannot write the log to the data folder; check its disk: {error}"));
             }
         })?;
         Ok(sender)
     }
 
+    /// Writes everything that is queued as one group with one sync. Between groups it deletes one log segment that a
+    /// snapshot covers, if there is any.
     fn run(mut self, queue: &Receiver<Write>) -> io::Result<()> {
         let (mut group, mut has_covered_segment) = (Vec::new(), true);
         loop {
@@ -60,7 +65,7 @@ impl Writer {
         let timer = Write::needs_sync(group).then(|| self.shared.metrics.sync_latency.start_timer());
         write(&mut self.log, group, &self.shared.health)?;
         drop(timer);
-        // The mark is made before this member acknowledges any entry.
+        // The served marker must exist before this member acknowledges any entry.
         if let Some(mark) = self.marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
             mark();
         }
@@ -69,13 +74,17 @@ impl Writer {
     }
 }
 
-/// Waits out a full disk. Nothing is acknowledged meanwhile, and a leader hands over.
+/// Writes a group, and retries for as long as the disk is full. Meanwhile this member acknowledges nothing, and if it
+/// is the leader it transfers the leadership.
 fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<()> {
     loop {
         match log.write(group) {
             Err(error) if storage::is_full(&error) => {
                 if health.set_disk_full(true) {
-                    tracing::error!("the disk is full; this member acknowledges nothing until there is room: {error}");
+                    tracing::error!(
+                        "the disk is full, so this member acknowledges no writes. Free some space on the \
+                    disk of its data folder, and it resumes by itself: {error}"
+                    );
                 }
                 if !log.remove_covered_segment()? {
                     std::thread::sleep(FULL_DISK_RETRY);
@@ -83,7 +92,7 @@ fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<
             }
             result => {
                 if result.is_ok() && health.set_disk_full(false) {
-                    tracing::info!("the disk has room again");
+                    tracing::info!("the disk has free space again, and this member has resumed writing its log");
                 }
                 return result;
             }

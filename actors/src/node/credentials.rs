@@ -9,18 +9,20 @@ use super::Node;
 use crate::shared::state::Status;
 
 impl Node {
-    /// As [`apply::has_current_auth`] found at the start.
+    /// What [`apply::has_current_auth`] returned when this member started: whether the users and roles that it
+    /// recovered from its data folder can be relied on before it has caught up.
     pub fn began_with_current_auth(&self) -> bool {
         self.0.began_with_current_auth
     }
 
-    /// For links made from now on. Those whose peers they no longer admit are ended.
+    /// Replaces the certificates that new links use. An existing link is closed if the new credentials do not admit its
+    /// peer.
     pub fn set_credentials(&self, credentials: &net::Credentials) {
         self.0.network.set_credentials(credentials);
         self.0.shared.member_names_changed.send_replace(());
     }
 
-    /// Resolves once a certificate, in DER, is that of a member that the cluster no longer has.
+    /// Resolves once `certificate`, which is in DER, belongs to a member that has been removed from the cluster.
     pub async fn until_former_member(&self, certificate: &[u8]) {
         let mut changes = self.0.shared.member_names_changed.subscribe();
         let is_former = |members: Arc<Membership>| {
@@ -31,7 +33,7 @@ impl Node {
         }
     }
 
-    /// It is marked as changed after the store's users and roles have changed.
+    /// A receiver of the auth revision, which wakes after the store's users or roles have changed.
     pub fn auth_changes(&self) -> watch::Receiver<u64> {
         self.0.shared.auth_revision.subscribe()
     }
@@ -40,8 +42,10 @@ impl Node {
         self.0.network.token_clock()
     }
 
-    /// Makes one attempt to learn the time on the token clock, unless it is known. A follower asks its leader.
-    /// A leader has heard its quorum's readings in the handshakes, so it begins a new era.
+    /// Makes one attempt to learn the time on the token clock, unless this member knows it already.
+    ///
+    /// A follower asks its leader. A leader has already heard its quorum's readings in the handshakes. If it still does
+    /// not know the time then no member of the quorum does, so the leader begins a new epoch, which ends all tokens.
     pub async fn find_token_clock(&self) {
         let clock = self.token_clock();
         if clock.is_known() {
@@ -57,8 +61,9 @@ impl Node {
             && self.store().auth().is_enabled()
         {
             tracing::warn!(
-                "all tokens have ended, and clients must log in again: no member of the quorum knows the token clock, \
-                 as after a reboot of all their machines, or if the file `token-clock` is lost or damaged"
+                "all tokens have ended, and clients must log in again, because no member of the quorum knows the \
+                 time on the token clock. This happens when all their machines have rebooted, or when the file \
+                 `token-clock` is lost or damaged"
             );
         }
     }

@@ -6,33 +6,36 @@ use protocol::{Level, MemberId, Membership};
 
 use crate::shared::directory::Directory;
 
+/// The error for a call that needs a higher feature level than the cluster has. It names the members that keep the
+/// level down.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub struct LevelTooLow {
     needed: Level,
     present: Level,
-    /// The members that offer less, with their releases.
+    /// The members that offer a lower level than is needed, each with its release.
     behind: Vec<String>,
-    /// Those that this member has no link to. They may have gone back to an older release.
+    /// The members that this member has no link to. They may have been downgraded since they were last seen.
     unheard: Vec<String>,
 }
 
 impl fmt::Display for LevelTooLow {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { needed, present, behind, unheard } = self;
-        write!(formatter, "this needs feature level {needed}, and the cluster is at {present}")?;
+        write!(formatter, "this needs feature level {needed}, but the cluster is at level {present}")?;
         if !behind.is_empty() {
-            write!(formatter, "; upgrade, or lift `max_feature_level` on: {}", behind.join(", "))?;
+            write!(formatter, "; upgrade these members, or raise their `max_feature_level`: {}", behind.join(", "))?;
         }
         if !unheard.is_empty() {
-            write!(formatter, "; start or remove: {}", unheard.join(", "))?;
+            write!(formatter, "; start or remove these unreachable members: {}", unheard.join(", "))?;
         }
         if behind.is_empty() && unheard.is_empty() {
-            formatter.write_str("; every member offers it, and it rises once all have caught up with a leader")?;
+            formatter.write_str("; the level will rise once all members have caught up with a leader, so try again")?;
         }
         Ok(())
     }
 }
 
+/// Succeeds if the cluster has reached the feature level `needed`.
 pub fn require(needed: Level, me: MemberId, members: &Membership, directory: &Directory) -> Result<(), LevelTooLow> {
     if members.level() >= needed {
         return Ok(());

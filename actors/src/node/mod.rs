@@ -1,4 +1,5 @@
-//! The handle through which the API server and the daemon reach a running member. This file has what they can read.
+//! [`Node`], the handle through which the API server and the daemon reach a running member. This file has the methods
+//! that read the member's state. The submodules add requests, credentials and stopping.
 
 mod credentials;
 pub mod level;
@@ -20,7 +21,7 @@ use crate::shared::health::Trouble;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::state::{Shared, Status};
 
-/// Cheap to clone, and usable from any thread or runtime.
+/// A handle on a running member. It is cheap to clone, and can be used from any thread or runtime.
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
 
@@ -28,10 +29,11 @@ struct Inner {
     shared: Arc<Shared>,
     mailboxes: Arc<Mailboxes>,
     network: Network,
-    /// The bytes, and the number, of requests that may wait to be committed or applied.
+    /// Limits the bytes of the requests that wait to be committed or applied. It is closed when the member shuts down.
     room: Arc<Semaphore>,
+    /// Limits the number of requests that wait to be committed or applied.
     places: Arc<Semaphore>,
-    /// Held by each request until it is answered.
+    /// Each request holds a clone until it is answered, so the reference count shows whether any request is open.
     open: Arc<()>,
     stopping: watch::Sender<bool>,
     election_timeout: Duration,
@@ -64,12 +66,12 @@ impl Node {
         }))
     }
 
-    /// Whether the data folder held a founding at the start, even one that was not known to be committed.
+    /// Whether the data folder held a founded membership when this member started, even one not known to be committed.
     pub fn began_in_cluster(&self) -> bool {
         self.0.began_in_cluster
     }
 
-    /// The tree and the broken links, as this member knows them now.
+    /// The relay tree and the broken links, as this member currently knows them.
     pub async fn topology(&self) -> relay::Topology {
         let mut answers = self.0.shared.topology.subscribe();
         self.0.mailboxes.relay.post(relay::Input::ReportTopology);
@@ -77,14 +79,15 @@ impl Node {
         answers.borrow().clone()
     }
 
-    /// Resolves when every actor has answered, and never if one is stuck or gone.
+    /// Resolves when every actor on the consensus thread has answered a ping. It never resolves if one of them is stuck
+    /// or has stopped.
     pub async fn ping(&self) {
         if self.0.mailboxes.ping().await.is_err() {
             std::future::pending().await
         }
     }
 
-    /// The cluster as this member sees it. It needs no quorum.
+    /// The cluster as this member sees it, for `epiraft status` and the status page. No quorum is needed.
     pub fn overview(&self) -> impl Future<Output = metrics::Overview> + Send + use<> {
         let node = self.clone();
         async move {
@@ -93,7 +96,7 @@ impl Node {
         }
     }
 
-    /// The gravest thing that this member knows to be wrong with it, but for the lack of a leader.
+    /// The most serious problem that this member knows it has. The lack of a leader is not counted here.
     pub fn trouble(&self) -> Option<Trouble> {
         self.0.shared.health.trouble(self.0.election_timeout)
     }
@@ -106,7 +109,8 @@ impl Node {
         self.0.shared.health.is_applier_stalled()
     }
 
-    /// A call that writes or sends anything new asks this first.
+    /// Fails unless the cluster has reached the feature level `needed`. Check this before writing or sending anything
+    /// that an older release would not understand.
     pub fn require_level(&self, needed: Level) -> Result<(), LevelTooLow> {
         level::require(needed, self.status().member, &self.members(), &self.0.shared.directory.lock())
     }
@@ -123,12 +127,13 @@ impl Node {
         self.until_leader(|leader| leader == Some(me)).await;
     }
 
-    /// The guard holds up the applier, and a thread must not take a second. For a long scan, clone the store, which
-    /// costs O(1).
+    /// Locks the store for reading. The applier waits while the guard is held, and a thread that takes a second guard
+    /// can deadlock. For a long scan, clone the store, which costs O(1).
     pub fn store(&self) -> impl Deref<Target = kv::Store> + '_ {
         self.0.shared.store()
     }
 
+    /// The notifications of changes to the store, which drive the watches.
     pub fn feed(&self) -> &Feed {
         &self.0.shared.feed
     }
@@ -141,7 +146,7 @@ impl Node {
         *self.0.shared.status.read()
     }
 
-    /// Whether this member is listed without a vote: as a learner, or as a newcomer that is catching up.
+    /// Whether this member is a learner, or a new member that is still catching up before it becomes a voter.
     pub fn is_learner(&self) -> bool {
         self.members().member(self.status().member).is_some_and(|own| own.role != Role::Voter)
     }

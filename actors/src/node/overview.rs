@@ -1,4 +1,4 @@
-//! Gathers what this member knows of the cluster, for `epiraft status` and the page. It asks no peer.
+//! Gathers what this member knows of the cluster, for `epiraft status` and the status page. No peer is asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +19,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
     let describe = |member: &Member| {
         let (id, reachable) = (member.id, !unreached.contains(&member.id));
         let leads = status.leader == Some(id);
-        // What an unreachable member last said is out of date.
+        // The links of an unreachable member are left out, because its last report of them is out of date.
         let peers = |links: &[(MemberId, MemberId)]| {
             let own = links.iter().filter(|link| link.0 == id && reachable && is_known(id));
             own.filter_map(|link| places.get(&link.1).copied()).collect()
@@ -58,6 +58,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
     }
 }
 
+/// The members of `others` that cannot be reached from `start` over any path of working links.
 fn unreached(start: MemberId, mut others: Vec<MemberId>, works: impl Fn(MemberId, MemberId) -> bool) -> Vec<MemberId> {
     let mut frontier = vec![start];
     while let Some(member) = frontier.pop() {

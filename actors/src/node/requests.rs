@@ -11,20 +11,23 @@ use super::Node;
 use crate::shared::mailboxes::{Changed, RequestsMail};
 use crate::shared::reply::{Reply, Room};
 
-/// A command on leases that is committed, and may not be applied yet.
+/// A lease grant or renewal that is committed, but may not be applied yet.
 pub struct Committed {
+    /// What the command will return when it is applied, as far as that is already certain.
     pub prediction: kv::Prediction,
-    /// It fails if the leader has told the whole outcome of a renewal before this member's log had the entry.
+    /// Resolves when the command is applied on this member. It fails if the leader reported the whole outcome of a
+    /// renewal before the entry reached this member's log.
     pub outcome: Pin<Box<dyn Future<Output = Result<kv::Outcome, RequestError>> + Send>>,
 }
 
 impl Node {
-    /// With auth on, only a chore can do without an author.
+    /// Like [`Self::write_by`], but with no principal. While auth is on, only internal commands are allowed without
+    /// one.
     pub async fn write(&self, command: &kv::Command) -> Result<kv::Outcome, RequestError> {
         self.write_by(command, &kv::Principal::Anonymous).await
     }
 
-    /// Returns once the command is committed and applied here.
+    /// Proposes a command on behalf of `principal`. Returns once the command is committed, and applied on this member.
     pub async fn write_by(
         &self,
         command: &kv::Command,
@@ -34,11 +37,11 @@ impl Node {
         self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
     }
 
-    /// Returns once a grant or a renewal is committed. A renewal is not refused when other requests have used up this
-    /// member's limits, so the caller must bound how many it has under way.
+    /// Proposes a lease grant or renewal, and returns once it is committed. A renewal is accepted even when other
+    /// requests have used up this member's limits, so the caller must limit how many renewals it has open.
     pub async fn commit(&self, command: &kv::Command, principal: &kv::Principal) -> Result<Committed, RequestError> {
         let command = command.encode_by(principal);
-        // A grant is answered before it is applied, so it need not compete with the requests that wait for that.
+        // A grant is answered before it is applied, so it takes no slot among the requests that wait for the applier.
         let is_renewal = kv::Command::is_renewal(&command) && !self.0.room.is_closed();
         let room = [if is_renewal { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
@@ -57,16 +60,18 @@ impl Node {
         self.ask(self.room(0)?, |reply| RequestsMail::Read { needs_state: true, reply }).await
     }
 
-    /// Returns once this member's log holds all of those. It does not wait for them to be applied.
+    /// Returns once this member's log holds every write that any member acknowledged before the call. Unlike
+    /// [`Self::read_barrier`], it does not wait for the writes to be applied.
     pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
         self.ask(Room::default(), |reply| RequestsMail::Read { needs_state: false, reply }).await
     }
 
-    /// Returns once the change, or its refusal, is committed.
+    /// Proposes a change of membership. Returns once the change, or the leader's refusal of it, is committed.
     pub async fn change(&self, change: Change) -> Result<Changed, RequestError> {
         self.ask(self.room(0)?, |reply| RequestsMail::Change(change, reply)).await
     }
 
+    /// Reserves a request's share of the limits on pending bytes and pending requests, or fails at once.
     fn room(&self, bytes: usize) -> Result<Room, RequestError> {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
@@ -74,7 +79,8 @@ impl Node {
         Ok([Some(take(&self.0.room, bytes.max(Entry::OVERHEAD))?), Some(take(&self.0.places, 1)?)])
     }
 
-    /// Posts the request at once.
+    /// Sends a request to the Requests actor, and returns a future for the answer. The request is sent by this call,
+    /// before the future is first polled.
     fn ask<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
         &self,
         room: Room,

@@ -10,10 +10,13 @@
 //! | Replication | `Membership`, the committed entries, and when to save or restore a snapshot |
 //! | Relay | `Rerouted` |
 //! | Commit | `ReadAt` |
+//! | the log writer | `MembershipSaved` |
+//! | itself | `Flush`, `Readable`, `Renewed`, `Failed` |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | the leader, through Relay | forwarded commands, and requests for read barriers |
+//! | Replication | `Backlog`, `LeaseClock`, `Renewed` |
 //! | the applier | committed entries, reads that wait for them, and snapshots to save or restore |
 //! | clients | failures, and the answers that need not wait for the applier |
 
@@ -118,6 +121,7 @@ impl RequestsActor {
         self.machine.handle(now, input, out);
     }
 
+    /// Acts on what Replication, the log writer or this actor's own machine has produced for the clients or the store.
     fn on_output(&mut self, output: Output, out: &mut Effects) {
         match output {
             Output::Apply { first, entries } => self.on_committed(first, entries, out),
@@ -135,6 +139,8 @@ impl RequestsActor {
         self.host.wiring.mailboxes.applier.post(job);
     }
 
+    /// Answers the requests that need only the commit, and passes the entries to the applier with the replies of the
+    /// other writes.
     fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
         let predictions = &mut self.waiting.predictions;
         let predicted =
@@ -148,7 +154,7 @@ impl RequestsActor {
                     self.waiting.answer_change(request_id, Ok(changed.clone()))
                 }
                 (Some(request_id), _) => {
-                    replies.push(self.waiting.writes.remove(&request_id).expect("a write waits for its ticket"))
+                    replies.push(self.waiting.writes.remove(&request_id).expect("every open write has a reply"))
                 }
                 (None, _) => {}
             }
@@ -156,6 +162,8 @@ impl RequestsActor {
         self.post_to_applier(Job::Apply(batch, replies, Instant::now()));
     }
 
+    /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
+    /// up meanwhile.
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
         let state = self.host.wiring.workers.take_received().expect("a snapshot is received before it is restored");
         if needed {
@@ -163,7 +171,7 @@ impl RequestsActor {
             self.note_committed(position.index);
             self.post_to_applier(Job::Restore(position, state));
         } else {
-            // Freeing a large state takes too long for this thread.
+            // Freeing a large store would block the consensus thread for too long.
             tokio::task::spawn_blocking(move || drop(state));
         }
     }
@@ -173,6 +181,8 @@ impl RequestsActor {
         self.shared.metrics.commit_index.set(index.0 as i64);
     }
 
+    /// Answers the reads that have passed their barrier. A read that needs the state goes through the applier's mailbox
+    /// if committed entries still wait there.
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
         let is_applied = self.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());

@@ -9,18 +9,19 @@ use tokio::sync::oneshot;
 use crate::shared::mailboxes::Changed;
 use crate::shared::reply::Reply;
 
-/// Bounded by the machine, which answers every ticket.
+/// The reply channels of the open requests. The maps stay bounded, because the Requests machine completes or fails
+/// every request.
 #[derive(Default)]
 pub struct Waiting {
     last_request_id: RequestId,
     pub writes: HashMap<RequestId, Reply<kv::Outcome>>,
-    /// The writes that also want to hear when they are committed.
+    /// The lease commands whose clients also want to be told of the commit, before the command is applied.
     pub predictions: HashMap<RequestId, oneshot::Sender<kv::Prediction>>,
     pub changes: HashMap<RequestId, Reply<Changed>>,
-    /// Each with whether it needs the state.
+    /// The read barriers. The flag says whether the read must also wait for the applier.
     pub reads: HashMap<RequestId, (bool, Reply<()>)>,
-    /// The changes that ask to remove this member. The leader sends a removed member no more entries, so these are
-    /// answered when a peer shows it a committed membership without it.
+    /// The changes that ask to remove this member. The leader sends no more entries to a removed member, so these
+    /// changes are answered when a peer sends a committed membership that lacks this member.
     pub own_removals: Vec<RequestId>,
 }
 
@@ -42,6 +43,8 @@ impl Waiting {
         }
     }
 
+    /// Passes on the TTLs that the leader has reported for a renewal. If every TTL is known, the request is complete
+    /// and does not wait for the applier.
     pub fn on_renewed(&mut self, request_id: RequestId, seconds: Vec<Option<i64>>) {
         let has_ended = seconds.iter().all(Option::is_some);
         if let Some(waiting) = self.predictions.remove(&request_id) {

@@ -1,4 +1,4 @@
-//! What this member knows of each peer, beside the membership.
+//! What this member knows about each peer in addition to the membership: its release, and the state of the link to it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,13 +6,13 @@ use std::time::Duration;
 use metrics::Metrics;
 use protocol::{Level, MemberId};
 
-/// What a member runs, and the highest feature level that it lets the cluster reach.
+/// The version that a member runs, and the highest feature level that the member lets the cluster reach.
 pub struct Release {
     pub name: String,
     pub offered: Level,
 }
 
-/// The peers' names and last known releases, and the round trips of the links that are up. It includes this member.
+/// The name and last known release of each member, including this one, and the round trip of each link that is up.
 #[derive(Default)]
 pub struct Directory {
     names: BTreeMap<MemberId, String>,
@@ -45,6 +45,7 @@ impl Directory {
         self.round_trips.contains_key(&member)
     }
 
+    /// Replaces the list of members, and forgets the releases, links and gauges of the members that have left.
     pub fn set_peers(&mut self, peers: Vec<net::Peer>, metrics: &Metrics) {
         self.names = peers.into_iter().map(|peer| (peer.id, peer.name)).collect();
         self.round_trips.retain(|id, _| self.names.contains_key(id));
@@ -57,13 +58,14 @@ impl Directory {
         self.count_unreachable(metrics);
     }
 
+    /// Records a link's round trip, or with `None` that the link is down.
     pub fn set_link(&mut self, peer: MemberId, round_trip: Option<Duration>, metrics: &Metrics) {
         let Some(name) = self.names.get(&peer) else { return };
         if let Some(round_trip) = round_trip {
             self.round_trips.insert(peer, round_trip);
             metrics.peer_round_trip.with_label_values(&[name]).set(round_trip.as_secs_f64());
         } else if self.round_trips.remove(&peer).is_some() {
-            // It fails only if there is no such series.
+            // Removing a gauge fails only if the gauge does not exist, which is harmless.
             let _ = metrics.peer_round_trip.remove_label_values(&[name]);
         }
         self.count_unreachable(metrics);

@@ -1,21 +1,25 @@
-//! Tells the readers of changes that the store has moved on. With no reader, it costs the applier one atomic load.
+//! Notifies the task that serves watches when the store has changed. While nothing is subscribed, a notification costs
+//! the applier one atomic load.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// Past this many, readers that are behind learn only that they were compacted.
+/// How many states from just before a compaction are kept. After more compactions than this, a watch that is behind
+/// learns only that its revision was compacted.
 const KEPT_STATES: usize = 8;
 
+/// The applier's notifications to the task that serves watches.
 #[derive(Default)]
 pub struct Feed {
+    /// Each [`Subscription`] holds a clone, so the reference count shows whether anything is subscribed.
     readers: Arc<()>,
     moved: Notify,
     before_compactions: Mutex<Vec<kv::Store>>,
 }
 
-/// The feed runs while one of these exists.
+/// Keeps the feed active. The applier sends notifications only while at least one subscription exists.
 pub struct Subscription {
     _reader: Arc<()>,
 }
@@ -25,12 +29,13 @@ impl Feed {
         Subscription { _reader: self.readers.clone() }
     }
 
-    /// Resolves if the store has moved since it last did. It is for one task.
+    /// Resolves once the store has changed since this method last resolved. Only one task may wait on it.
     pub async fn moved(&self) {
         self.moved.notified().await;
     }
 
-    /// The states just before recent compactions, oldest first. They show which keys the forgotten changes touched.
+    /// Takes the copies of the store from just before recent compactions, oldest first. They show which keys the
+    /// compacted changes touched.
     pub fn take_states(&self) -> Vec<kv::Store> {
         std::mem::take(&mut self.before_compactions.lock())
     }

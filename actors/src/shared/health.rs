@@ -1,4 +1,4 @@
-//! What is wrong with a member that is running, as far as it can tell by itself.
+//! The problems that a running member can detect in itself, which `epiraft status` reports.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -8,25 +8,30 @@ use std::time::{Duration, Instant};
 use metrics::Metrics;
 use parking_lot::Mutex;
 
-/// A refused peer dials again about every second, so after this long without a refusal it has gone.
+/// How long a refusal of a peer counts as a problem. A refused peer dials again about every second, so after this long
+/// without a refusal the peer has gone.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
+/// The disk counts as stalled when one write to the log has taken this many election timeouts.
 const STALLED_TIMEOUTS: u32 = 2;
-/// By then a client that waited for the entry has been told that its request timed out.
+/// The applier counts as stalled when an entry is still unapplied this long after its commit. By then a client that
+/// waited for the entry has been told that its request timed out.
 const STALLED_APPLYING: Duration = Duration::from_secs(30);
 
-/// In falling order of gravity.
+/// A problem that a member reports about itself. The most serious comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trouble {
+    /// A peer belongs to another cluster incarnation.
     TwoIncarnations,
+    /// Two processes run under the name of one peer.
     Duplicate,
     DiskFull,
     DiskStalled,
-    /// It should vote, and its data folder is not on record.
+    /// This member should be a voter, but its data folder is not registered.
     NoVote,
 }
 
 impl Trouble {
-    /// As `epiraft status` shows it.
+    /// The name that `epiraft status` prints for the problem.
     pub fn name(self) -> &'static str {
         match self {
             Self::TwoIncarnations => "two histories",
@@ -38,18 +43,19 @@ impl Trouble {
     }
 }
 
-/// The facts from which a member judges its own health. The gauges of those facts are set from here.
+/// The facts from which a member judges its own health. The setters also update the matching gauges.
 pub struct Health {
     metrics: Arc<Metrics>,
     is_disk_full: AtomicBool,
     has_vote: AtomicBool,
     is_learner: AtomicBool,
-    /// When a peer was last refused for each.
+    /// When a peer was last refused for belonging to another cluster incarnation.
     other_incarnation: Mutex<Option<Instant>>,
+    /// When a peer was last refused as a duplicate.
     twin: Mutex<Option<Instant>>,
-    /// When the log's writer began the work that it is at.
+    /// When the log writer began its current work, or `None` while it is idle.
     writing: Mutex<Option<Instant>>,
-    /// When the entries that the applier is at were committed.
+    /// When the entries that the applier is working on were committed, or `None` while it is idle.
     applying: Mutex<Option<Instant>>,
 }
 
@@ -59,13 +65,13 @@ impl Health {
         Self { metrics, is_disk_full, has_vote, is_learner, other_incarnation, twin, writing, applying }
     }
 
-    /// Returns whether the fact has changed.
+    /// Records whether the disk is full. Returns true if that has changed.
     pub fn set_disk_full(&self, is_full: bool) -> bool {
         self.metrics.disk_full.set(is_full.into());
         self.is_disk_full.swap(is_full, Relaxed) != is_full
     }
 
-    /// Returns whether this member has just gained its vote.
+    /// Records whether this member can vote. Returns true if it has just gained its vote.
     pub fn set_vote(&self, has_vote: bool, is_learner: bool) -> bool {
         self.metrics.has_vote.set(has_vote.into());
         self.metrics.is_learner.set(is_learner.into());
@@ -73,6 +79,7 @@ impl Health {
         !self.has_vote.swap(has_vote, Relaxed) && has_vote
     }
 
+    /// Records that a peer was refused. `reason` is the label of the refusal in the metrics.
     pub fn on_refusal(&self, reason: &str) {
         match reason {
             net::OTHER_INCARNATION => *self.other_incarnation.lock() = Some(Instant::now()),
@@ -97,6 +104,7 @@ impl Health {
         self.writing.lock().is_some_and(|since| since.elapsed() >= election_timeout * STALLED_TIMEOUTS)
     }
 
+    /// The most serious problem that this member has at present, if any.
     pub fn trouble(&self, election_timeout: Duration) -> Option<Trouble> {
         let recent = |last: &Mutex<Option<Instant>>| last.lock().is_some_and(|last| last.elapsed() < REFUSAL_MEMORY);
         let found = [

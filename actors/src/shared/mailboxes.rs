@@ -1,4 +1,5 @@
-//! The actors' addresses, and the mail that those two take that are more than a machine.
+//! The actors' addresses, and the messages of Requests and the applier. The other four actors take only the `Input` of
+//! their machines.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,7 +16,7 @@ use super::reply::Reply;
 /// The actix message that every actor receives.
 pub enum Mail<Input> {
     Input(Input),
-    /// Needs no work. Its answer shows that the actor has worked through the mail before it.
+    /// A liveness probe. The answer shows that the actor has handled all the messages before the probe.
     Ping,
 }
 
@@ -41,34 +42,41 @@ pub struct Mailboxes {
     pub applier: Mailbox<Job>,
 }
 
+/// The outcome of a change of membership: the new membership, or the leader's reason for refusing.
 pub type Changed = Result<Arc<Membership>, ChangeError>;
 
+/// A message to the Requests actor.
 pub enum RequestsMail {
+    /// A client's write, as an encoded command.
     Write(Bytes, Reply<kv::Outcome>),
-    /// A write on leases, which is also answered when it is committed.
+    /// A lease grant or renewal. `committed` is answered when the command is committed, and `reply` when it is applied.
     Lease {
         command: Bytes,
         committed: oneshot::Sender<kv::Prediction>,
         reply: Reply<kv::Outcome>,
     },
     Change(Change, Reply<Changed>),
-    /// A read barrier. One that `needs_state` also waits for the applier.
+    /// A read barrier. If `needs_state` is set, the answer also waits until the applier has caught up with the barrier.
     Read {
         needs_state: bool,
         reply: Reply<()>,
     },
     /// An input from a peer or from another machine.
     Machine(requests::Input),
+    /// Something that a machine or the log writer has produced for the clients or the store, such as committed entries.
     Output(Output),
 }
 
-/// Work for the applier. All but the last comes from Requests, in the order of the log.
+/// A message to the applier. Requests sends all of them except `ConsistencyCheck`, in the order of the log.
 pub enum Job {
-    /// With a reply for each command that has a ticket, and the time at which it was committed.
+    /// Apply committed entries. The message has a reply for each command of this member's clients, and the time of the
+    /// commit.
     Apply(apply::Batch, Vec<Reply<kv::Outcome>>, Instant),
-    /// Reads that may go ahead.
+    /// Let these reads proceed. The entries that they wait for were ahead of this message in the mailbox.
     Release(Vec<Reply<()>>),
+    /// Hand a copy of the store to the thread that saves snapshots.
     SaveSnapshot(SnapshotHeader),
+    /// Replace the store with the one from a peer's snapshot.
     Restore(Position, kv::Store),
     ConsistencyCheck(consistency::Input),
 }

@@ -1,15 +1,17 @@
-//! The way back to a client that waits.
+//! The channel on which an actor answers a client's request.
 
 use protocol::requests::RequestError;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-/// A request's parts of `max_pending_bytes` and `max_pending_requests`, which it holds even if its client has left.
+/// A request's shares of `max_pending_bytes` and `max_pending_requests`. The request holds them until it is answered,
+/// even if its client has gone away.
 pub type Room = [Option<OwnedSemaphorePermit>; 2];
 
+/// The sending end of the answer to one request. Dropping it fails the request with [`RequestError::Stopped`].
 pub struct Reply<T> {
     sender: oneshot::Sender<Result<T, RequestError>>,
-    /// That of the task that waits.
+    /// The runtime of the task that waits for the answer.
     thread: Handle,
     _room: Room,
 }
@@ -22,13 +24,14 @@ impl<T: Send + 'static> Reply<T> {
         })
     }
 
-    /// A client that has gone away needs no answer.
+    /// Sends the answer, which is discarded if the client has gone away.
     pub fn send(self, result: Result<T, RequestError>) {
         let _ = self.sender.send(result);
     }
 
-    /// Waking a task on another thread is a system call, and has it answer its client before the next is woken. So the
-    /// answers for each thread cross to it as one task.
+    /// Sends many answers, grouped by the thread that waits for them. Waking a task on another thread costs a system
+    /// call, and that thread then answers its client before the next task is woken. To avoid that, all the answers for
+    /// one thread are passed to it as a single task.
     pub fn send_all(mut answers: Vec<(Self, T)>) {
         while let Some((last, result)) = answers.pop() {
             let thread = last.thread.clone();

@@ -1,4 +1,4 @@
-//! What the actors write and clients read.
+//! The state that the actors write, and that the API server reads through [`Node`](crate::Node).
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use super::directory::Directory;
 use super::feed::Feed;
 use super::health::Health;
 
+/// This member's ids, its view of the leadership, and how far it has committed and applied the log.
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
     pub cluster: u64,
@@ -24,23 +25,29 @@ pub struct Status {
     pub applied: Index,
 }
 
+/// The state that a member's actors, its I/O threads and its [`Node`](crate::Node) have in common.
 pub struct Shared {
-    /// Each core reads under a lock of its own. The applier takes them all, but only for work that is sure to be brief.
+    /// The key-value store. The lock is sharded, so that readers on different cores do not contend. The applier locks
+    /// all the shards, but only for work that is sure to be brief.
     store: ShardedLock<kv::Store>,
+    /// Accounts for the entries that are committed but not yet applied.
     pub backlog: Mutex<Backlog>,
     pub status: RwLock<Status>,
+    /// The newest membership that is known to be committed.
     pub membership: Mutex<Arc<Membership>>,
-    /// Marked as changed when the membership changes, or the names by which certificates stand for members.
+    /// Wakes its receivers when the membership changes, or when new credentials may change which certificate names
+    /// belong to members.
     pub member_names_changed: watch::Sender<()>,
     pub directory: Mutex<Directory>,
     pub feed: Feed,
     pub health: Health,
     pub metrics: Arc<Metrics>,
+    /// Relay's last answer to `ReportTopology`.
     pub topology: watch::Sender<relay::Topology>,
-    /// As in `status`, for those that wait for a change.
+    /// The same leader as in `status`, for tasks that wait for it to change.
     pub leader: watch::Sender<Option<MemberId>>,
     pub stop_reason: watch::Sender<Option<StopReason>>,
-    /// As in the store.
+    /// The store's auth revision, for tasks that wait for it to change.
     pub auth_revision: watch::Sender<u64>,
 }
 
@@ -76,7 +83,7 @@ impl Shared {
         self.store.read().expect(UNPOISONED)
     }
 
-    /// For the applier alone.
+    /// Locks the store for writing. Only the applier may call this.
     pub fn store_mut(&self) -> ShardedLockWriteGuard<'_, kv::Store> {
         self.store.write().expect(UNPOISONED)
     }
@@ -100,9 +107,14 @@ impl Shared {
         match leadership.leader {
             Some(leader) => {
                 metrics.leader_changes.inc();
-                tracing::info!("{} leads term {} in mode {}", self.name(leader), leadership.term, leadership.mode);
+                tracing::info!(
+                    "{} leads term {} in replication mode {}",
+                    self.name(leader),
+                    leadership.term,
+                    leadership.mode
+                );
             }
-            None => tracing::info!("no leader is known in term {}", leadership.term),
+            None => tracing::info!("this member knows of no leader in term {}", leadership.term),
         }
     }
 
