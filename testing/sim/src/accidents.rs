@@ -1,4 +1,4 @@
-//! What can happen to a member's disk and machine.
+//! Faults of a member's disk and machine: lost, damaged and rolled-back data folders, and duplicate processes.
 
 use std::sync::Arc;
 
@@ -9,16 +9,19 @@ use rand::seq::IndexedRandom;
 use crate::checker::Checked;
 use crate::{Cluster, IoFaults, MemoryDisk};
 
-/// A sixteenth of a segment, so that a block holds a few batches.
+/// The size of a block that the disk can lose. It is a sixteenth of a log segment, so that a block holds a few batches.
 const BLOCK_BYTES: usize = 256;
+/// The offset of the format number in a segment's header.
 const FORMAT_OFFSET: usize = 8;
-/// Where the batches of a segment of format 2 begin, after its header and its witness.
+/// The offset of the first batch in a segment of format 2, after the header and the sync marker.
 const FIRST_BATCH_OFFSET: usize = 64;
 
 impl Cluster {
-    /// Whether the others would still have a majority, with a member that may lead, if this one forgot everything.
-    /// That goes for a membership that a leader is still considering too: this member may have answered for it.
-    /// No member is told the answer: it decides only whether a run must still recover.
+    /// Whether the cluster would survive the loss of this member's disk. The other members must still form a majority
+    /// that includes a member who may lead.
+    ///
+    /// The same must hold for a membership that a leader is still considering, because this member may have been
+    /// counted for it. No member learns the answer, which only decides whether the run is required to recover.
     pub fn can_spare_disk(&self, member: MemberId) -> bool {
         let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
         let considered = processes().filter_map(|process| process.machines.replication.considered());
@@ -41,7 +44,7 @@ impl Cluster {
         self.checker.on_disk_lost(member);
     }
 
-    /// Changes the member's files with this ending behind its back.
+    /// Changes each of the member's files whose name ends in `ending`, without the member's knowledge.
     pub fn tamper(&mut self, member: MemberId, ending: &str, change: impl Fn(&mut Vec<u8>)) {
         let disk = self.host(member).disk.clone();
         for file in disk.names().iter().filter(|name| name.ends_with(ending)) {
@@ -50,8 +53,10 @@ impl Cluster {
         self.host(member).harmed = true;
     }
 
-    /// Harms one of the member's files with this ending, at a place that it uses. A running member finds out at its
-    /// next start. After a loss of power the harm may hit a batch that has no witness, and then pass for a torn tail.
+    /// Damages one of the member's files whose name ends in `ending`, at a random offset in the part that is in use.
+    ///
+    /// A running member finds the damage at its next start. After a power cut the damage may hit a batch that has no
+    /// sync marker yet. The member then takes it for a torn tail, and loses entries without knowing it.
     fn harm(&mut self, member: MemberId, ending: &str, harm: impl FnOnce(&mut Vec<u8>, usize)) {
         let disk = self.host(member).disk.clone();
         let mut files = disk.names();
@@ -59,7 +64,7 @@ impl Cluster {
         let Some(file) = files.choose(&mut self.random) else { return };
         disk.tamper(file, |bytes| {
             if let Some(last) = bytes.iter().rposition(|&byte| byte != 0) {
-                // The end is where harm is hardest to tell from a crash.
+                // Favour the last byte, because damage at the end of a file is the hardest to tell from a crash.
                 let place = if self.random.random_bool(0.3) { last } else { self.random.random_range(0..=last) };
                 harm(bytes, place);
             }
@@ -71,7 +76,7 @@ impl Cluster {
     }
 
     pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
-        // One flip in the last batch and another in its seal lose both, as a lost block does.
+        // One flipped bit in the last batch and another in the seal that follows it destroy both, as a lost block does.
         if self.host(member).harmed {
             self.allow_for_first_format(member);
         }
@@ -79,8 +84,9 @@ impl Cluster {
         self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
     }
 
-    /// A log whose last segment is from before feature level 2 can lose its end unnoticed. A later segment that a crash
-    /// has left without a batch is not yet part of the log.
+    /// Turns off the checks of Raft's guarantees if the member's last log segment has format 1. A segment of that
+    /// format, from before feature level 2, can lose its end unnoticed. A later segment that a crash has left without a
+    /// batch is ignored, because it is not yet part of the log.
     fn allow_for_first_format(&mut self, member: MemberId) {
         let disk = &mut self.host(member).disk;
         let mut names = disk.names();
@@ -94,13 +100,15 @@ impl Cluster {
         }
     }
 
+    /// Overwrites a random block of one of the member's files with zeros.
     pub fn lose_block(&mut self, member: MemberId, ending: &str) {
         self.allow_for_first_format(member);
         self.harm(member, ending, |bytes, place| {
-            bytes.chunks_mut(BLOCK_BYTES).nth(place / BLOCK_BYTES).expect("the place is in the file").fill(0);
+            bytes.chunks_mut(BLOCK_BYTES).nth(place / BLOCK_BYTES).expect("the offset is in the file").fill(0);
         });
     }
 
+    /// Truncates one of the member's files at a random offset.
     pub fn cut_file(&mut self, member: MemberId, ending: &str) {
         self.allow_for_first_format(member);
         self.harm(member, ending, |bytes, place| bytes.truncate(place));
@@ -110,13 +118,14 @@ impl Cluster {
         self.host(member).disk.set_full(full);
     }
 
+    /// Makes one of the member's next four syncs fail.
     pub fn fail_a_sync(&mut self, member: MemberId) {
         let spared = self.random.random_range(0..4);
         self.host(member).disk.fail_sync_after(spared);
     }
 
-    /// Makes calls on the member's disk fail until it is mended. The disk does not count as harmed, so the member must
-    /// not set its files aside.
+    /// Makes calls on the member's disk fail until [`Self::mend_disk`] is called. The files are not damaged, so the
+    /// member must not set them aside.
     pub fn set_io_faults(&mut self, member: MemberId, faults: IoFaults) {
         let seed = self.random.random();
         self.host(member).disk.set_faults(faults, seed);
@@ -131,20 +140,20 @@ impl Cluster {
         self.hosts().into_iter().map(|member| self.host_ref(member).disk.failed_calls()).sum()
     }
 
-    /// Takes an image of the member's disk, to put back later.
+    /// Saves an image of the member's disk, for [`Self::roll_back`].
     pub fn take_image(&mut self, member: MemberId) {
         let image = self.host(member).disk.clone().image(&mut self.random);
         self.host(member).image = Some(image);
     }
 
-    /// Kills the member, and puts its image back, if it has one.
+    /// Kills the member, and rolls its disk back to the saved image. Does nothing if no image was saved.
     pub fn roll_back(&mut self, member: MemberId) {
         let Some(image) = self.host(member).image.clone() else { return };
         self.kill(member);
         self.install(member, &image);
     }
 
-    /// Gives a stopped machine a copy of a disk, with whatever harm that had come to.
+    /// Gives a stopped machine a copy of a disk, including any damage on that disk.
     fn install(&mut self, machine: MemberId, disk: &MemoryDisk) {
         let copy = disk.image(&mut self.random);
         let host = self.host(machine);
@@ -153,7 +162,8 @@ impl Cluster {
         self.checker.go_beyond_raft();
     }
 
-    /// Leaves the machine with nothing but its first files. If that is true of every founder, they found again.
+    /// Reinstalls the machine, which keeps only its config file and loses both its disk and its served marker. If that
+    /// happens to every founder, the founders found a second cluster.
     pub fn rebuild(&mut self, member: MemberId) {
         self.empty_disk(member);
         self.host(member).marked = false;
@@ -162,7 +172,8 @@ impl Cluster {
         }
     }
 
-    /// Starts a member's files on another machine too, with a copy of its disk or an empty one. Returns that machine.
+    /// Starts a duplicate of a member on another machine, with the same config file. The duplicate gets a copy of the
+    /// member's disk if `copied` is set, and otherwise an empty disk. Returns the duplicate's machine.
     pub fn start_twin(&mut self, member: MemberId, copied: bool) -> Checked<MemberId> {
         let twin = self.twin();
         let (file, disk) = (self.host(member).file.clone(), self.host(member).disk.clone());
@@ -175,7 +186,9 @@ impl Cluster {
         self.start(twin).map(|()| twin)
     }
 
-    /// A twin may fill its member's place while that is empty. The checker knows members only by their machines.
+    /// Turns off the checks of Raft's guarantees if a duplicate's data folder has been registered for a member. That
+    /// may happen while the member has no registered folder. The checker identifies members by their machines, so it
+    /// cannot follow such a run.
     pub(crate) fn allow_for_stand_ins(&mut self, members: &Membership) {
         let stands_in = |host: MemberId| {
             let folder = self.host_ref(host).folder;
@@ -187,12 +200,12 @@ impl Cluster {
         }
     }
 
-    /// The machine that is kept for a twin.
+    /// The machine that is reserved for running a duplicate of a member.
     pub fn twin(&self) -> MemberId {
         MemberId((self.setup.members.len() + self.setup.spares + 1) as u16)
     }
 
-    /// Why the member has stopped by itself, if it has.
+    /// The reason for which the member has stopped itself, if it has.
     pub fn halt(&self, member: MemberId) -> Option<StopReason> {
         self.host_ref(member).halt
     }

@@ -1,7 +1,7 @@
-//! What Requests and the applier do in a real member, around the code that the two share.
+//! Stands in for the Requests actor and the applier of a real member, and uses the same `apply` crate as they do.
 //!
-//! Entries are applied as soon as they are committed, so that the checker is up to date. What the member itself learns
-//! from that waits in a [`Job`] while its applier is stalled.
+//! Entries are applied as soon as they are committed, so that the checker is up to date. While a member's applier is
+//! stalled, the results that the member itself would see wait in a queue of [`Job`]s.
 
 use apply::{Applied, Batch, Observer};
 use protocol::{
@@ -24,19 +24,22 @@ pub struct Step {
     pub after: u64,
 }
 
+/// Work that waits for a simulated member's applier.
 pub enum Job {
-    /// The state after a batch or a snapshot becomes the one that clients read.
+    /// Makes the state after a batch or a snapshot the one that clients read.
     Publish {
         index: Index,
         store: kv::Store,
         points: Vec<consistency::StateHash>,
     },
-    /// The batch leaves the backlog, and these of its steps are answered.
+    /// Removes the batch from the backlog, and answers the clients that wait for its entries.
     Answer(Batch, Vec<Step>),
+    /// Answers reads that were waiting for the entries before them.
     Release(Vec<RequestId>),
     SaveSnapshot(SnapshotHeader, kv::Store),
 }
 
+/// Records each entry that is applied, and each hash that is taken for the consistency check.
 struct Steps {
     hash: u64,
     taken: Vec<Step>,
@@ -70,7 +73,11 @@ impl Cluster {
             Output::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
             Output::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
             Output::SaveSnapshot(head) => {
-                require!(head.position.index == applied, "member {member} saves entry {applied} as {}", head.position);
+                require!(
+                    head.position.index == applied,
+                    "member {member} labels a snapshot of entry {applied} as {}",
+                    head.position
+                );
                 process.jobs.push_back(Job::SaveSnapshot(head, process.store.clone()));
             }
             Output::Restore { position, needed } => self.restore(member, position, needed, out)?,
@@ -81,7 +88,7 @@ impl Cluster {
                 let removed = self.checker.memberships().any(|members| members.member(id).is_none());
                 require!(
                     reason != Some(StopReason::Removed) || removed || self.checker.is_beyond_raft(),
-                    "member {member} wrongly takes itself for removed"
+                    "member {member} believes that it was removed, but it was not"
                 );
                 if let Some(reason) = reason {
                     self.add_task(
@@ -96,7 +103,7 @@ impl Cluster {
         self.run_applier(member, out)
     }
 
-    /// Unless it is stalled, as by a long write, the applier does all its jobs at once.
+    /// Does all the work that waits for the member's applier, unless the applier is stalled, as by a long write.
     pub(crate) fn run_applier(&mut self, member: MemberId, out: &mut Effects) -> Checked {
         let now = self.now();
         while self.host(member).applier_stalled_until <= now
@@ -128,7 +135,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// The state that a member starts with.
+    /// Applies the recovered entries to `store` and checks each of them. Returns the state that the member starts with.
     pub(crate) fn replay(
         &mut self,
         member: MemberId,
@@ -137,14 +144,14 @@ impl Cluster {
     ) -> Checked<kv::Store> {
         self.checker.on_state(member, recovered.base().index, store.hash())?;
         let mut steps = Steps::from(&store);
-        apply::replay(&mut store, recovered, &mut steps).expect("the clients' commands are sound");
+        apply::replay(&mut store, recovered, &mut steps).expect("the clients' commands are valid");
         steps.taken.iter().try_for_each(|step| self.check_step(member, step))?;
         Ok(store)
     }
 
     fn apply(&mut self, member: MemberId, first: Index, entries: Vec<Entry>, out: &mut Effects) -> Checked {
         let process = self.running(member);
-        require!(first == process.applied.next(), "member {member} applies {first} out of turn");
+        require!(first == process.applied.next(), "member {member} applies entry {first} out of order");
         let (mut steps, mut predictions) = (Steps::from(&process.store), Vec::new());
         let predicted = |request_id, prediction| predictions.push((request_id, prediction));
         let batch = out.collect(Into::into, |out| {
@@ -152,7 +159,7 @@ impl Cluster {
         });
         for run in batch.runs() {
             process.applied =
-                batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are sound");
+                batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are valid");
         }
         for (request_id, prediction) in predictions {
             let outcome = steps
@@ -161,7 +168,7 @@ impl Cluster {
                 .find(|step| step.request_id == Some(request_id))
                 .and_then(|step| step.outcome.as_ref());
             let came_true = outcome.is_some_and(|outcome| prediction.agrees_with(outcome));
-            require!(came_true, "member {member} foretold {prediction:?}, and got {outcome:?}");
+            require!(came_true, "member {member} predicted {prediction:?}, but the outcome was {outcome:?}");
         }
         process.jobs.push_back(Job::Publish {
             index: process.applied,
@@ -196,7 +203,7 @@ impl Cluster {
         let state = process.received.take().expect("a snapshot is received before it is restored");
         let (before, after) = ((process.applied, process.store.hash()), (position.index, state.hash()));
         if needed {
-            require!(position.index > process.applied, "member {member} goes back to entry {position}");
+            require!(position.index > process.applied, "member {member} restores an outdated snapshot at {position}");
             out.collect(Into::into, |out| process.backlog.on_restore(&mut process.machines.requests, position, out));
             process.jobs.push_back(Job::Publish { index: position.index, store: state.clone(), points: vec![after] });
             (process.applied, process.store) = (position.index, state);

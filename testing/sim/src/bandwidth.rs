@@ -1,7 +1,8 @@
-//! Links of limited bandwidth. A machine's uplink and downlink are each shared by all its links.
+//! Sends messages over links of limited bandwidth. All the links of a machine share its uplink and its downlink.
 //!
-//! A link sends one slice at a time, always of the first message in its most urgent lane, as QUIC does with its streams.
-//! Links that share a machine take turns. The delay and the faults of [`crate::Network`] come after the last slice.
+//! A link sends one slice at a time, always from the first message in its most urgent lane, as QUIC does with its
+//! streams. Links that share a machine take turns. The delay and the faults of [`crate::Network`] are applied after a
+//! message's last slice.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -13,11 +14,13 @@ use protocol::{Effect, MemberId, Message, Time};
 use crate::Cluster;
 use crate::cluster::Event;
 
+/// About how long one slice of a message takes to send. A slice is never smaller than a packet.
 const SLICE_TIME: Duration = Duration::from_millis(5);
 const PACKET_BYTES: usize = 1200;
-/// What the headers of QUIC, UDP and IP add to a message, however small.
+/// The bytes that the headers of QUIC, UDP and IP add to every message.
 const HEADER_BYTES: usize = 60;
-/// A lane drops a message if this much waits before it, as a real link's queue and its stream's buffer together do.
+/// A lane drops a new message if this many bytes are already queued. The figure stands for a real link's queue and its
+/// stream's buffer together.
 const QUEUE_BYTES: usize = 20 << 20;
 const LANES_BY_URGENCY: [Lane; 4] = [Lane::Datagram, Lane::Control, Lane::Entries, Lane::Bulk];
 
@@ -27,17 +30,19 @@ pub enum Direction {
     Down,
 }
 
+/// The speed of a machine's uplink or downlink, and the time at which it is next free.
 struct Capacity {
     bytes_per_second: f64,
     busy_until: Time,
 }
 
+/// A message that is waiting for a link of limited bandwidth, or is partly sent.
 struct Parcel {
     message: Message,
-    /// The runs of the two processes. The parcel is lost if either ends.
+    /// The run numbers of the sending and the receiving process. The message is lost if either process ends.
     runs: [u32; 2],
     bytes_left: usize,
-    /// When its first slice arrived, or its receiver was last told that it is slow.
+    /// When the message's first slice arrived, or when the receiver was last told that the message is arriving slowly.
     since: Option<Time>,
 }
 
@@ -50,7 +55,7 @@ struct Queues {
 #[derive(Default)]
 pub(crate) struct Bandwidth {
     limits: BTreeMap<(MemberId, Direction), Capacity>,
-    /// The links that have a slice under way.
+    /// The queues of each link that is sending a slice.
     busy: BTreeMap<(MemberId, MemberId), Queues>,
 }
 
@@ -66,7 +71,7 @@ impl Cluster {
             return false;
         }
         let size = HEADER_BYTES + rmp_serde::to_vec(message).expect("a message can be encoded").len();
-        let lane = LANES_BY_URGENCY.iter().position(|&lane| lane == message.lane()).expect("it lists every lane");
+        let lane = LANES_BY_URGENCY.iter().position(|&lane| lane == message.lane()).expect("every lane has an urgency");
         let (runs, was_idle) =
             ([from, to].map(|end| self.host_ref(end).run), !self.bandwidth.busy.contains_key(&(from, to)));
         let queues = self.bandwidth.busy.entry((from, to)).or_default();
@@ -115,9 +120,9 @@ impl Cluster {
         let queue = &mut self.bandwidth.busy.get_mut(&(from, to)).expect("the link is busy").lanes[lane];
         let parcel = &mut queue[0];
         if parcel.runs.map(Some) != runs {
-            // The next slice drops it.
+            // One of the two processes has ended, and `send_slice` below drops the message.
         } else if parcel.bytes_left == 0 {
-            let message = queue.pop_front().expect("it was just seen").message;
+            let message = queue.pop_front().expect("the lane has a first message").message;
             self.put_on_wire(now, from, to, &message);
         } else if now - *parcel.since.get_or_insert(now) >= SLOW_ARRIVAL {
             parcel.since = Some(now);

@@ -1,6 +1,7 @@
-//! One random run: clients and faults for a while, then healing, after which every member must serve.
-//! If the faults went beyond what a cluster can survive, it may stop instead, but must not serve two histories
-//! unnoticed.
+//! One random run. Clients and faults act for a while, then everything is repaired, and every member must serve again.
+//!
+//! If the faults went beyond what a cluster can survive, the cluster may stop instead. Even then, its members must not
+//! serve diverged logs without noticing.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +19,7 @@ const STEPS: usize = 300;
 const LARGE_WRITE_BYTES: usize = 24 << 10;
 const RECOVERY_TIME: Duration = Duration::from_secs(20);
 
-/// Everything that decides a run.
+/// The inputs that determine a run. The same plan always gives the same run.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub seed: u64,
@@ -27,6 +28,7 @@ pub struct Plan {
     pub bug: Option<Bug>,
 }
 
+/// Counts of what happened in a run. Tests use them to check that the seeds reach the rare cases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {
     pub committed: Index,
@@ -36,7 +38,7 @@ pub struct Summary {
     pub repaired_disks: u64,
     pub failed_disk_calls: u64,
     pub members: usize,
-    /// The cluster did not have to recover.
+    /// The faults went beyond what a cluster can survive, so the cluster was not required to recover.
     pub wrecked: bool,
     pub raised_level: bool,
     pub log_regressions: u64,
@@ -44,10 +46,11 @@ pub struct Summary {
     pub foreign_peers: u64,
     pub twins: u64,
     pub expired_leases: u64,
-    /// Leases were tried under load after the faults, and the run met the conditions of their promise.
+    /// The lease trial ran after the faults, and met the conditions under which leases promise to keep time.
     pub tried_leases: bool,
     pub watched_changes: u64,
-    /// Puts on which the log overruled the member that took them.
+    /// The number of puts that were allowed or denied differently when applied than the receiving member would have
+    /// decided.
     pub overruled_puts: u64,
     pub suspicions: u64,
     pub partial_counts: u64,
@@ -57,6 +60,7 @@ pub struct Summary {
 enum Fault {
     Kill,
     CutPower,
+    /// Every machine loses power, and all are restarted.
     Blackout,
     Pause,
     StallDisk,
@@ -67,7 +71,7 @@ enum Fault {
     Campaign,
     /// Some members are told, falsely, that the port of another is closed.
     ForgeHints,
-    /// A member that the leader cannot hear campaigns, while the leader goes on writing.
+    /// A member that is cut off from the leader campaigns, while the leader goes on writing.
     Duel,
     HandOver,
     /// A member is stopped as by SIGTERM.
@@ -83,38 +87,45 @@ enum Fault {
     CutFile,
     TakeImages,
     RollBack,
-    /// Writes are acknowledged while a member is down. All but one that hold them are put back, and go on without it.
+    /// Writes are acknowledged while one member is down. All but one of the members that hold the writes are then
+    /// rolled back, and go on without the member that kept them.
     Fork,
     Rebuild,
     Twin,
-    /// A member restarts with a binary of either feature level, which may be held.
+    /// A member restarts with the old or the new binary, and `max_feature_level` may be set.
     SwapBinary,
     Add,
     Remove,
     Promote,
+    /// A member's election priority changes.
     Rank,
     Restart,
     Heal,
 }
 
+/// The state of one random run.
 struct Chaos {
     cluster: Cluster,
     random: Xoshiro256PlusPlus,
     /// Whether a member may restart in another mode.
     mixed_modes: bool,
-    /// How often each spare was asked to be added. A late second request would give a removed one a new id.
+    /// How often the addition of each spare machine was requested. A machine that was requested twice is never removed,
+    /// because the late second request would add it again under a new id.
     added: BTreeMap<MemberId, u32>,
+    /// Whether the removal of a member may have been requested.
     changed: bool,
-    /// Whether the cluster starts at feature level 1, and whether clients do more than put.
+    /// Whether the cluster starts at `old_level`, with a mix of old and new binaries.
     mixed_levels: bool,
+    /// Whether clients also use txns, leases, compaction and watches, and not only puts and reads.
     rich_clients: bool,
     has_users: bool,
-    /// Whether every machine's bandwidth is limited. Some writes are then large.
+    /// Whether every machine's bandwidth is limited. If so, some writes are large.
     thin_links: bool,
-    /// That of the older release, if levels are mixed.
+    /// The feature level of the old binary, if `mixed_levels` is set.
     old_level: Level,
-    /// Whether faults may go beyond what the cluster can survive, and whether one has.
+    /// Whether faults are allowed to go beyond what the cluster can survive.
     reckless: bool,
+    /// Whether a fault has gone beyond what the cluster can survive.
     wrecked: bool,
 }
 
@@ -122,7 +133,7 @@ pub fn run(plan: Plan) -> Checked<Summary> {
     run_traced(plan, false).1
 }
 
-/// Also returns the narration, if asked for.
+/// Like [`run`], but also returns a line for every message and fault if `narrate` is set.
 pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
     let mut cluster = Cluster::stopped(setup(plan, &mut random));
@@ -151,7 +162,8 @@ fn pick<T: Copy>(random: &mut Xoshiro256PlusPlus, choices: &[T]) -> T {
     *choices.choose(random).expect("there are choices")
 }
 
-/// Each run draws its own extremes, since a mix of everything at once hides rare bugs.
+/// Draws the settings of a run. Each run gets its own extreme values, because a mix of everything at once hides rare
+/// bugs.
 fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
     let mut setup = Setup { bug: plan.bug, ..Setup::new(plan.seed, plan.members, plan.mode) };
     let micros = Duration::from_micros;
@@ -185,7 +197,7 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
     setup.settings.fast_failover = plan.seed % 13 != 12;
     if setup.settings.fast_failover {
         setup.passes_icmp = random.random_bool(0.7);
-        // Small zones, so that each has a head that finishes the leader's counts.
+        // Use small zones, so that the head of each zone can complete the leader's partial counts.
         if random.random_bool(0.4) {
             let zones = pick(random, &[2, 3, 3]);
             setup
@@ -200,8 +212,8 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
 }
 
 impl Chaos {
-    /// Founding needs every member, which a storm seldom allows. So most runs found first, on a network that loses
-    /// nothing.
+    /// Starts the members. Founding needs every member, which random faults seldom allow, so most runs first found the
+    /// cluster on a network that loses nothing.
     fn found(&mut self) -> Checked {
         for machine in self.cluster.hosts().into_iter().filter(|_| self.thin_links) {
             // A leader's messages grow with the cluster, and its heartbeats alone must not fill its uplink.
@@ -231,15 +243,18 @@ impl Chaos {
         self.cluster.start(member)
     }
 
-    /// Whether a disk may be harmed. If the cluster cannot spare it, the run need not recover.
+    /// Whether this run may damage the member's disk. If it may, and the cluster cannot spare that disk, the run is
+    /// marked as not required to recover.
     fn may_harm(&mut self, member: MemberId) -> bool {
         let spare = self.cluster.can_spare_disk(member) && !self.cluster.host_ref(member).blacked_out;
-        // At level 1 nothing tells two histories apart, so only what Raft survives is done there.
+        // At feature level 1 nothing detects diverged logs, so a run with old binaries gets no fault that makes a
+        // member lose entries without knowing it.
         let allowed = spare || (self.reckless && !(self.mixed_levels && self.cluster.host_ref(member).blacked_out));
         self.wrecked |= allowed && !spare;
         allowed
     }
 
+    /// Picks the kinds of fault for this run, and then injects them at random among the clients' requests.
     fn storm(&mut self) -> Checked {
         use Fault::*;
         let mut faults = vec![Restart, Restart, Heal, Campaign];
@@ -304,24 +319,26 @@ impl Chaos {
         Ok(())
     }
 
-    /// A snapshot in tiny pieces, each after a round trip, would take longer than a run waits for it.
+    /// Whether this run has large writes. They are left out if snapshots are sent in tiny chunks, because with a round
+    /// trip for each chunk the transfer would take longer than the run waits.
     fn has_large_writes(&self) -> bool {
         self.thin_links && self.cluster.setup.piece_bytes > LARGE_WRITE_BYTES
     }
 
-    /// From 100 µs up to 2 to the power of `longest` µs, with every order of magnitude alike likely.
+    /// A random duration from 100 µs to 2 to the power of `longest` µs. Every order of magnitude is equally likely.
     fn span(&mut self, longest: u32) -> Duration {
         Duration::from_micros(self.random.random_range(6.6..f64::from(longest)).exp2() as u64)
     }
 
     fn anyone(&mut self) -> MemberId {
-        // Old machines, and a twin, have their clients and their accidents too.
+        // The machines of removed members and of duplicates also get requests and faults.
         let mut installed = self.cluster.hosts();
         installed.retain(|&host| self.cluster.host_ref(host).file.is_some());
         let hosts = if self.random.random_bool(0.2) { installed } else { self.cluster.members() };
         pick(&mut self.random, &hosts)
     }
 
+    /// The leader half of the time, and otherwise a random machine.
     fn victim(&mut self) -> MemberId {
         self.cluster.leader().filter(|_| self.random.random_bool(0.5)).unwrap_or_else(|| self.anyone())
     }
@@ -405,7 +422,8 @@ impl Chaos {
                 self.start(victim)?;
             }
             Fault::Twin => {
-                // Before the founding a twin may be put on record in its member's place.
+                // Before the founding, a duplicate's data folder could be registered instead of the real member's. So
+                // only a run that allows unsurvivable faults starts a duplicate that early.
                 if self.reckless && !self.mixed_levels {
                     self.wrecked = true;
                     cluster.checker.go_beyond_raft();
@@ -449,7 +467,7 @@ impl Chaos {
                 }
             }
             Fault::Restart => {
-                // Members that were removed come back too.
+                // Members that were removed are restarted too.
                 for member in members {
                     self.cluster.set_disk_full(member, false);
                     self.start(member)?;
@@ -472,11 +490,12 @@ impl Chaos {
         Ok(())
     }
 
+    /// Injects [`Fault::Fork`]. `keeper` keeps the acknowledged writes, and `absent` is down while they are made.
     fn fork(&mut self, keeper: MemberId, absent: MemberId) -> Checked {
         self.inject(Fault::Heal)?;
         self.cluster.kill(absent);
         self.inject(Fault::TakeImages)?;
-        // Both sides then elect a leader in the same term.
+        // With this campaign, both sides of the fork elect a leader in the same term.
         if self.random.random() {
             self.cluster.campaign(keeper);
         }
@@ -504,6 +523,7 @@ impl Chaos {
         self.cluster.try_leases(LeaseTrial { seconds: 3, holder, writer, clients, value_bytes: LARGE_WRITE_BYTES })
     }
 
+    /// Repairs every fault and restarts every member, then checks that the cluster recovers if it is required to.
     fn recover(&mut self) -> Checked<Summary> {
         let raised_level = self.mixed_levels && self.cluster.membership().level() > self.old_level;
         if std::mem::take(&mut self.mixed_levels) {
@@ -515,7 +535,8 @@ impl Chaos {
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
         cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
-        // A twin may yet take an empty place before its member does.
+        // A running duplicate may still get its data folder registered before the real member does, so wait for the
+        // outcome.
         cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.twin())))?;
         let wrecked = self.wrecked || cluster.checker.is_beyond_raft();
         if wrecked {
@@ -565,8 +586,12 @@ fn expect_recovery(cluster: &mut Cluster) -> Checked {
         let stays_learner = cluster.membership().member(id).is_some_and(|member| member.role == Role::Learner);
         cluster.applied(id) == Some(cluster.committed()) && (stays_learner || cluster.has_vote(id))
     };
-    cluster.run_until("all apply everything and have their votes, at the newest level", RECOVERY_TIME, |cluster| {
-        let members = cluster.membership();
-        members.level() == Level::NEWEST && members.members().iter().all(|member| whole(cluster, member.id))
-    })
+    cluster.run_until(
+        "every member has applied the log and every voter can vote, at the newest level",
+        RECOVERY_TIME,
+        |cluster| {
+            let members = cluster.membership();
+            members.level() == Level::NEWEST && members.members().iter().all(|member| whole(cluster, member.id))
+        },
+    )
 }

@@ -10,7 +10,7 @@ use protocol::{
     Ballot, Body, Entry, Index, Level, MemberId, Membership, Position, Recovered, RequestId, Session, Term, Write,
 };
 
-/// A broken property.
+/// The description of a property that a run has broken.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation(pub String);
 
@@ -24,6 +24,7 @@ impl std::error::Error for Violation {}
 
 pub type Checked<T = ()> = Result<T, Violation>;
 
+/// Returns a [`Violation`] with the given message unless the condition holds.
 macro_rules! require {
     ($condition:expr, $($message:tt)*) => {
         let holds: bool = $condition;
@@ -34,7 +35,7 @@ macro_rules! require {
 }
 pub(crate) use require;
 
-/// What a member's disk is known to hold, in its log or its snapshot.
+/// What a member's disk is known to hold: its term and vote, and the term of each entry in its log or its snapshot.
 #[derive(Default)]
 struct Synced {
     ballot: Ballot,
@@ -43,35 +44,42 @@ struct Synced {
 
 struct Committed {
     entry: Entry,
-    /// The highest term that had a leader when it was first applied.
+    /// The highest term that had had a leader when the entry was first applied. The leader of every later term must
+    /// hold the entry.
     known_in: Term,
-    /// That of the state after it.
+    /// The hash of the state after the entry.
     hash: u64,
 }
 
+/// Sees what every member syncs and applies, and checks Raft's safety properties against that.
 pub struct Checker {
     leaders: BTreeMap<Term, MemberId>,
-    /// Every entry ever synced, with the term of the one before it.
+    /// Every entry that any member has synced, with the term of the entry before it.
     entries: HashMap<Position, (Term, Body)>,
     disks: BTreeMap<MemberId, Synced>,
-    /// Disks that were emptied or damaged. What they acknowledged may still be on its way.
+    /// The disks that were emptied or damaged. They still count towards a majority, because their acknowledgements may
+    /// still be in flight.
     lost_disks: Vec<(MemberId, Synced)>,
     committed: Vec<Committed>,
-    /// Each request that is committed. A renewal may be so once in each term.
+    /// The requests that are committed. A lease renewal may be committed once in each term, so its key includes the
+    /// term.
     requests: HashSet<((Session, RequestId), Option<Term>)>,
-    /// The last committed membership, and every later one that any member has had in its log.
+    /// The last committed membership.
     membership: Arc<Membership>,
+    /// Every later membership that any member has had in its log.
     proposed: Vec<Arc<Membership>>,
     highest_level: Level,
-    /// Some member has forgotten without knowing it. Raft then promises nothing, and only [`crate::forks`] checks.
+    /// Whether some member has lost synced data without knowing it. Raft then guarantees nothing, so these checks are
+    /// off and only [`crate::forks`] still checks the run.
     beyond_raft: bool,
 }
 
-/// The request of a simulated client that this entry answers. The leader's ticks answer none.
+/// The simulated client's request that this entry carries, if any. The leader's own lease ticks carry none.
 pub fn client_request(entry: &Entry) -> Option<(Session, RequestId)> {
     entry.request().filter(|&(session, _)| session != Session::LEADER)
 }
 
+/// The position of a log index in a vector that starts with entry 1.
 fn place(index: Index) -> usize {
     index.excess_over(Index(1))
 }
@@ -94,6 +102,8 @@ impl Checker {
         }
     }
 
+    /// Turns off the checks of Raft's guarantees for the rest of the run, because a fault has broken Raft's
+    /// assumptions.
     pub fn go_beyond_raft(&mut self) {
         self.beyond_raft = true;
     }
@@ -102,7 +112,7 @@ impl Checker {
         self.beyond_raft
     }
 
-    /// Of any membership that a member has had.
+    /// The highest feature level of any membership that any member has had.
     pub fn highest_level(&self) -> Level {
         self.highest_level
     }
@@ -115,7 +125,7 @@ impl Checker {
         self.leaders.len()
     }
 
-    /// The committed membership, then those that may yet replace it.
+    /// The committed membership, followed by the proposed memberships that may still replace it.
     pub fn memberships(&self) -> impl Iterator<Item = &Arc<Membership>> {
         std::iter::once(&self.membership).chain(&self.proposed)
     }
@@ -131,7 +141,7 @@ impl Checker {
         }
     }
 
-    /// One leader a term, and it holds what earlier terms committed.
+    /// Checks that a term has only one leader, and that the leader holds every entry committed in earlier terms.
     pub fn on_leader(&mut self, member: MemberId, term: Term, log: &Log) -> Checked {
         if self.beyond_raft {
             return Ok(());
@@ -152,7 +162,8 @@ impl Checker {
         self.committed.iter().take(through.excess_over(Index(0))).map(|committed| committed.entry.term).collect()
     }
 
-    /// Log matching; one vote a term; a committed entry never leaves a disk.
+    /// Checks a write that has reached a disk: logs must match, a member votes once in a term, and no committed entry
+    /// is truncated.
     pub fn on_synced(&mut self, member: MemberId, write: &Write) -> Checked {
         if self.beyond_raft {
             return Ok(());
@@ -164,25 +175,26 @@ impl Checker {
                     ballot.term == disk.ballot.term && disk.ballot.vote.is_none_or(|vote| Some(vote) == ballot.vote);
                 require!(
                     ballot.term > disk.ballot.term || kept,
-                    "member {member} went from {:?} to {ballot:?}",
+                    "member {member} illegally changed its term and vote from {:?} to {ballot:?}",
                     disk.ballot
                 );
                 disk.ballot = *ballot;
             }
             Write::Entries { first, entries, .. } => {
-                // An entry that a later leader committed may still leave disks that had no part in that.
+                // A member may truncate a committed entry if its log ends before the term that committed the entry,
+                // because its copy did not count towards the commit.
                 let cut = disk.terms.get(place(*first)).zip(self.committed.get(place(*first)));
                 let cut = cut.filter(|(_, committed)| disk.terms.last() >= Some(&committed.known_in));
                 require!(
                     cut.is_none_or(|(term, committed)| *term != committed.entry.term),
-                    "member {member} cut committed entry {first}"
+                    "member {member} truncated committed entry {first}"
                 );
                 disk.terms.truncate(place(*first));
                 for (offset, entry) in entries.iter().enumerate() {
                     let position = Position { term: entry.term, index: first.plus(offset) };
                     let content = (disk.terms.last().copied().unwrap_or_default(), entry.body.clone());
                     let same = *self.entries.entry(position).or_insert_with(|| content.clone()) == content;
-                    require!(same, "logs that share entry {position} differ up to it");
+                    require!(same, "two logs share entry {position}, but differ at or before that entry");
                     disk.terms.push(entry.term);
                 }
             }
@@ -199,7 +211,8 @@ impl Checker {
         self.lost_disks.extend(self.disks.remove_entry(&member));
     }
 
-    /// Replay finds all that was synced. `unfinished` is the group that was being written at the crash.
+    /// Checks that a restarted member has recovered everything that it had synced. `unfinished` is the group of writes
+    /// that was under way at the crash, which may or may not have reached the disk.
     pub fn on_recovered(&mut self, member: MemberId, recovered: &Recovered, unfinished: &[Write]) -> Checked {
         if self.beyond_raft {
             return Ok(());
@@ -216,12 +229,13 @@ impl Checker {
         if !found(self) {
             unfinished.iter().try_for_each(|write| self.on_synced(member, write))?;
         }
-        require!(found(self), "member {member} did not find what it had synced");
+        require!(found(self), "member {member} did not recover what it had synced before its restart");
         self.disks.entry(member).or_default().terms = terms;
         Ok(())
     }
 
-    /// A committed entry is on a majority's disks, never changes, and answers a request that no other does.
+    /// Checks that an applied entry is on the disks of a majority, is the same on every member, and does not repeat an
+    /// earlier request.
     pub fn on_applied(&mut self, member: MemberId, index: Index, entry: &Entry, hash: u64) -> Checked {
         if let Some(committed) = self.committed.get(place(index)) {
             require!(committed.entry == *entry, "member {member} applied another entry at {index} than was committed");
@@ -244,7 +258,7 @@ impl Checker {
         Ok(())
     }
 
-    /// Every member has the same state at an index, however it got there.
+    /// Checks that every member has the same state at an index, whether it got there by the log or by a snapshot.
     pub fn on_state(&self, member: MemberId, index: Index, hash: u64) -> Checked {
         let expected = self.committed.get(place(index)).map(|committed| committed.hash);
         require!(
@@ -255,7 +269,10 @@ impl Checker {
     }
 
     pub fn on_votes(member: MemberId, votes: &Votes) -> Checked {
-        require!(votes.next_commit > votes.max_commit, "member {member} votes on what is committed: {votes:?}");
+        require!(
+            votes.next_commit > votes.max_commit,
+            "member {member} votes to commit an index that is already committed: {votes:?}"
+        );
         Ok(())
     }
 }

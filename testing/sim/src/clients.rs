@@ -1,4 +1,4 @@
-//! Simulated clients, and the check that what they are told is true.
+//! The requests of simulated clients, and the checks that their answers are true.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::host::File;
 
 const KEYS: u64 = 8;
 
-/// A request that was made. Its ticket is unique in the cluster.
+/// A handle on a request that a client has made. Its request id is unique in the whole cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request(RequestId);
 
@@ -25,21 +25,25 @@ impl Request {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// Served, after this long.
+    /// The request succeeded, with this latency.
     Done(Duration),
     Failed(RequestError),
     Refused(ChangeError),
 }
 
+/// What is known about one request.
 struct Record {
     made: Time,
+    /// The run number of the process that received the request.
     run: u32,
-    /// The highest index that any member had applied when the request was made.
+    /// The highest index that any member had applied when the request was made. A linearizable answer must reflect at
+    /// least this entry.
     horizon: Index,
     applied: bool,
     answer: Option<Answer>,
 }
 
+/// Every request of the run, indexed by request id.
 #[derive(Default)]
 pub struct Clients(Vec<Record>);
 
@@ -48,16 +52,18 @@ impl Clients {
         &mut self.0[request_id.0 as usize]
     }
 
+    /// Checks that a request was not both applied and failed with an error that promises that it had no effect.
     fn check_refusal(&mut self, request_id: RequestId) -> Checked {
         let record = self.record(request_id);
         let refused =
             matches!(record.answer, Some(Answer::Failed(RequestError::NoLeader | RequestError::TooManyRequests)));
-        require!(!(refused && record.applied), "request {} was refused, and applied all the same", request_id.0);
+        require!(!(refused && record.applied), "request {} was refused, but was also applied", request_id.0);
         Ok(())
     }
 
     pub fn on_applied(&mut self, entry: &Entry) -> Checked {
-        // A renewal that one leader refuses may have been committed by the one before. That does no harm.
+        // A renewal that one leader refuses may have been committed by the previous leader. That is harmless, so
+        // renewals are not checked.
         let is_renewal = matches!(&entry.body, Body::Command(_, _, command) if kv::Command::is_renewal(command));
         let Some((_, request_id)) = client_request(entry).filter(|_| !is_renewal) else { return Ok(()) };
         self.record(request_id).applied = true;
@@ -70,20 +76,30 @@ impl Clients {
 }
 
 impl Cluster {
-    /// The member had applied up to `applied` when it served the request.
+    /// Records that a request has succeeded, and checks that the answer was not stale. `applied` is the last entry that
+    /// the member had applied when it answered.
     pub(crate) fn on_done(&mut self, request_id: RequestId, applied: Index) -> Checked {
         let Record { made, horizon, .. } = *self.clients.record(request_id);
         let fresh = applied >= horizon || self.checker.is_beyond_raft();
-        require!(fresh, "request {} saw entry {applied}, after {horizon} was applied", request_id.0);
+        require!(
+            fresh,
+            "request {} is stale: it saw entry {applied}, but {horizon} was applied before it",
+            request_id.0
+        );
         self.on_answer(request_id, Answer::Done(self.now() - made))
     }
 
-    /// What the leader has told a member of a renewal must be what a committed entry of that request did.
+    /// Checks that the TTLs which the leader has reported for a renewal match the outcome of a committed entry of that
+    /// request.
     pub(crate) fn on_renewed(&mut self, request_id: RequestId, seconds: &[Option<i64>]) -> Checked {
         let told = kv::Prediction::Renewed(seconds.to_vec());
         let is_true =
             self.workload.renewals.get(&request_id).is_some_and(|all| all.iter().any(|done| told.agrees_with(done)));
-        require!(is_true || self.checker.is_beyond_raft(), "renewal {} is wrongly told {seconds:?}", request_id.0);
+        require!(
+            is_true || self.checker.is_beyond_raft(),
+            "renewal {} got the TTLs {seconds:?}, which no committed entry gave",
+            request_id.0
+        );
         if seconds.iter().all(Option::is_some) {
             let made = self.clients.made(request_id);
             self.on_answer(request_id, Answer::Done(self.now() - made))?;
@@ -127,12 +143,13 @@ impl Cluster {
         self.request(member, |request_id| requests::Input::Change(request_id, change))
     }
 
-    /// Asks `member` to add a spare machine, and starts that.
+    /// Starts the spare machine, and asks `member` to add it to the cluster.
     pub fn add(&mut self, member: MemberId, spare: MemberId, role: Role) -> Checked<Request> {
         self.add_named(member, spare, role, spare)
     }
 
-    /// Unless the spare has its files already, it takes the name that the machine `namesake` was made with.
+    /// Like [`Self::add`], but the spare takes the original name of the machine `namesake`. A spare that already has a
+    /// config file keeps the name in that file.
     pub fn add_named(&mut self, member: MemberId, spare: MemberId, role: Role, namesake: MemberId) -> Checked<Request> {
         let name =
             self.host_ref(spare).file.as_ref().map_or(self.setup.member(namesake).name, |file| file.name.clone());
@@ -140,28 +157,28 @@ impl Cluster {
         if self.host_ref(spare).file.is_none() {
             let others = self.membership().members().iter().map(|other| Member::new(&other.name, &other.address));
             let listed = others.chain([Member::new(&name, &row.address)]).collect();
-            let seed = Arc::new(Membership::founding(listed).expect("a sound member list"));
+            let seed = Arc::new(Membership::founding(listed).expect("the member list is valid"));
             self.host(spare).file = Some(File { name, seed, joining: true, written_for: spare });
         }
         self.start(spare)?;
         Ok(self.change(member, Change::Add(Box::new(row))))
     }
 
-    /// Runs until every voter is on record.
+    /// Runs until the data folder of every voter is registered.
     pub fn await_votes(&mut self) -> Checked {
         let recorded = |cluster: &Self| cluster.membership().voters().all(|id| cluster.has_vote(id));
-        self.run_until("all have their votes", Duration::from_secs(10), recorded)
+        self.run_until("the data folder of every voter is registered", Duration::from_secs(10), recorded)
     }
 
     /// Runs until the request has its answer.
     pub fn wait_for(&mut self, request: Request) -> Checked<Answer> {
-        self.run_until("an answer", self.setup.settings.request_timeout * 2, |cluster| {
+        self.run_until("the request is answered", self.setup.settings.request_timeout * 2, |cluster| {
             cluster.answer(request).is_some()
         })?;
-        Ok(self.answer(request).expect("it has one"))
+        Ok(self.answer(request).expect("the request was just answered"))
     }
 
-    /// A request to a member that is down, or that goes down, is never answered.
+    /// The answer to a request, if it has come. A request is never answered if its member is down or goes down.
     pub fn answer(&self, request: Request) -> Option<Answer> {
         self.clients.0[request.0.0 as usize].answer
     }
@@ -183,7 +200,7 @@ impl Cluster {
             self.run_for(Duration::from_millis(20))?;
             open.retain(|&(member, _, request)| !self.is_done(request) && self.membership().member(member).is_some());
             for (member, ask, request) in &mut open {
-                // A member that has restarted has forgotten what it was asked.
+                // A member that has restarted has forgotten its open requests, so the client asks again.
                 if self.answer(*request).is_some()
                     || self.clients.0[request.0.0 as usize].run != self.host_ref(*member).run
                 {

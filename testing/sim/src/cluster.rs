@@ -1,4 +1,5 @@
-//! The event loop: it moves mail between machines, members and disks, and shows the checker every step.
+//! The simulator's event loop. It moves messages between machines, members and disks, and shows every step to the
+//! checker.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,36 +22,45 @@ use crate::trace::Trace;
 use crate::workload::Workload;
 use crate::{Network, Setup, planted};
 
+/// Something that is scheduled on the virtual clock.
 pub(crate) enum Event {
-    /// It may outlive the process that it was sent to, but reaches no other data folder.
+    /// A message arrives. It may reach a later process than the one that it was sent to, but only one with the same
+    /// data folder.
     Arrival { sender: MemberId, to: MemberId, folder: Option<FolderId>, message: Message },
-    /// A piece of the first message in a lane has crossed a link of limited bandwidth.
+    /// A slice of the first message in a lane has crossed a link of limited bandwidth.
     Slice { from: MemberId, to: MemberId, lane: usize },
-    /// Something is due in one run of a member's process.
+    /// A task of a member's process is due. It is dropped if that run of the process has ended.
     Local { member: MemberId, run: u32, task: Task },
 }
 
+/// Something that one simulated process does at a scheduled time.
 #[derive(Clone, Copy)]
 pub(crate) enum Task {
+    /// The actor handles the next message in its mailbox.
     Mail(Actor),
+    /// The actor's timer fires, if it is still set for this time.
     Alarm(Actor, Time),
+    /// The log writer finishes its group of writes.
     Sync,
+    /// A snapshot has been written to disk.
     Save,
-    /// The member's core may be free for the next task that waits for it.
+    /// The member's CPU core may have become free for the next task that waits for it.
     Core,
+    /// A snapshot chunk is read or stored.
     Transfer,
     End {
         restart: bool,
     },
     CheckLink(MemberId),
-    /// The link to this peer has been silent for the whole link timeout, unless it has come back.
+    /// Closes the link to this peer, which has been silent for the whole link timeout, unless the link has recovered.
     CloseLink(MemberId),
-    /// The machine of this peer has said that its port is closed.
+    /// This peer's machine has reported by ICMP that the peer's port is closed.
     PortClosed(MemberId),
     /// A stall of the applier has ended.
     Apply,
 }
 
+/// A simulated cluster. Its methods inject faults, make requests, and run the virtual clock.
 pub struct Cluster {
     pub setup: Setup,
     pub network: Network,
@@ -67,16 +77,16 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Starts every member.
+    /// Creates the cluster, and starts every member.
     pub fn new(setup: Setup) -> Checked<Self> {
         let mut cluster = Self::stopped(setup);
         cluster.members().into_iter().try_for_each(|member| cluster.start(member))?;
         Ok(cluster)
     }
 
-    /// Gives every founder its files, and starts none.
+    /// Creates the cluster and gives every founder its config file, but starts no member.
     pub fn stopped(setup: Setup) -> Self {
-        let seed = Arc::new(Membership::founding(setup.members.clone()).expect("a sound member list"));
+        let seed = Arc::new(Membership::founding(setup.members.clone()).expect("the member list is valid"));
         let machines = setup.members.len() + setup.spares + 1;
         let mut cluster = Self {
             network: Network::new(setup.conditions, machines),
@@ -112,7 +122,7 @@ impl Cluster {
         self.membership().members().iter().map(|member| member.id).collect()
     }
 
-    /// All machines, members or not.
+    /// The ids of all machines, including those that are not members.
     pub fn hosts(&self) -> Vec<MemberId> {
         (1..=self.hosts.len() as u16).map(MemberId).collect()
     }
@@ -121,7 +131,7 @@ impl Cluster {
         &self.hosts[member.0 as usize - 1]
     }
 
-    /// Whether the member is a voter whose present disk is on record.
+    /// Whether the member is a voter whose current data folder is registered.
     pub fn has_vote(&self, member: MemberId) -> bool {
         let members = self.membership();
         members.is_voter(member)
@@ -150,7 +160,7 @@ impl Cluster {
         self.process(member).is_some()
     }
 
-    /// The leader of the highest term that has one running.
+    /// Of the running members that believe that they lead, the one with the highest term.
     pub fn leader(&self) -> Option<MemberId> {
         let elections = self.hosts().into_iter().filter_map(|id| Some((id, &self.process(id)?.machines.election)));
         elections
@@ -187,14 +197,17 @@ impl Cluster {
         Ok(())
     }
 
-    /// Runs until the condition holds, which it must within the time.
+    /// Runs until the condition holds, and fails if that takes longer than `within`. `what` describes the condition for
+    /// the error.
     pub fn run_until(&mut self, what: &str, within: Duration, condition: impl Fn(&Self) -> bool) -> Checked {
         self.redial_mended_links();
         let limit = self.now() + within;
         while !condition(self) {
             match self.schedule.next(limit) {
                 Some(event) => self.on_event(event)?,
-                None => return Err(crate::Violation(format!("not within {within:?}: {what}\n{}", self.describe()))),
+                None => {
+                    return Err(crate::Violation(format!("timed out after {within:?}: {what}\n{}", self.describe())));
+                }
             }
         }
         Ok(())
@@ -230,7 +243,7 @@ impl Cluster {
         }
         let Some(task) = self.share_core(member, task) else { return Ok(()) };
         match task {
-            Task::Core => unreachable!("it stands for a waiting task"),
+            Task::Core => unreachable!("`share_core` replaces this task with a waiting one"),
             Task::Mail(actor) => self.step(member, actor, Self::take_mail)?,
             Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => {
                 self.step(member, actor, Self::ring)?
@@ -259,20 +272,22 @@ impl Cluster {
         let (now, process) = (self.reading(member), self.running(member));
         process.mailboxes[actor as usize].alarm = None;
         process.timed(actor).ring(now, out);
-        // A timer that rings and does nothing would spin.
+        // A timer that fires, does nothing and stays due would make a real member spin.
         let idle = out.is_empty() && process.timed(actor).due().is_some_and(|due| due <= now);
-        require!(!idle, "the timer of {actor:?} at member {member} stays due");
+        require!(!idle, "the timer of {actor:?} at member {member} fired, did nothing, and is still due");
         Ok(())
     }
 
-    /// Schedules a task at a random time within `spread` of `earliest`; mostly early, at times late.
+    /// Schedules a task at a random time within `spread` after `earliest`. Early times are much more likely than late
+    /// ones.
     pub(crate) fn add_task(&mut self, member: MemberId, earliest: Time, spread: Duration, task: Task) {
         let nanos = (spread.as_nanos() as f64 * self.random.random::<f64>().powi(3)) as u64;
         let run = self.host(member).run;
         self.schedule.add(earliest + Duration::from_nanos(nanos), Event::Local { member, run, task });
     }
 
-    /// Each mailbox keeps its order, and is served at its own pace.
+    /// Puts a message into the mailbox of its actor. Each mailbox keeps its order, but is served after random delays of
+    /// its own.
     pub(crate) fn post(&mut self, member: MemberId, mail: Effect) {
         let actor = Actor::of(&mail);
         if let Some(process) = &mut self.host(member).process {
@@ -281,6 +296,7 @@ impl Cluster {
         }
     }
 
+    /// Schedules the actor's timer for its machine's deadline, unless the timer is already set to fire earlier.
     pub(crate) fn set_alarm(&mut self, member: MemberId, actor: Actor) {
         let process = self.running(member);
         let Some(due) = process.timed(actor).due() else { return };
@@ -292,6 +308,7 @@ impl Cluster {
         }
     }
 
+    /// Runs one step of an actor, carries out its effects, and sets the actor's timer.
     fn step(
         &mut self,
         member: MemberId,
@@ -309,7 +326,7 @@ impl Cluster {
 
     fn take_mail(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
         let now = self.reading(member);
-        let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("it runs");
+        let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("only a running member takes mail");
         let machines = &mut process.machines;
         let mut mail = process.mailboxes[actor as usize].queue.pop_front();
         if let Some(bug) = self.setup.bug {
@@ -351,12 +368,15 @@ impl Cluster {
         self.trace.count(member, &event);
         match event {
             Reported::Replication(replication::Event::OtherIncarnation) => {
-                require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
+                require!(self.checker.is_beyond_raft(), "member {member} wrongly reports another cluster incarnation");
                 self.running(member).met_other_incarnation = true;
                 self.trace.foreign_peers += 1;
             }
             Reported::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
-                require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
+                require!(
+                    self.checker.is_beyond_raft(),
+                    "member {blamed} is wrongly reported to have lost acknowledged entries"
+                );
             }
             _ => {}
         }
@@ -378,7 +398,10 @@ impl Cluster {
                     }
                     StopReason::UnsupportedLevel(level) => level > process.own.supported,
                 };
-                require!(earned || self.checker.is_beyond_raft(), "member {member} stops for no reason: {halt:?}");
+                require!(
+                    earned || self.checker.is_beyond_raft(),
+                    "member {member} stops although no fault justifies it: {halt:?}"
+                );
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }

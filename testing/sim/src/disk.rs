@@ -1,4 +1,4 @@
-//! A folder in memory that loses what was not synced when its power fails, and whose calls can fail for a while.
+//! A data folder in memory. It loses unsynced data when its power fails, and its calls can be made to fail.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,13 +9,13 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
 use storage::Disk;
 
-/// Far smaller than a real sector, so that small batches tear too.
+/// The unit in which a write can tear. It is far smaller than a real sector, so that small batches tear too.
 const SECTOR: usize = 32;
 
 /// `EIO`, `ESTALE`, `EBADMSG` and `EUCLEAN`.
 const ERROR_CODES: [i32; 4] = [5, 116, 74, 117];
 
-/// The share of each kind of call that fails. Such a failure changes no byte that was synced.
+/// The probability that each kind of call fails. A failed call never changes a byte that was already synced.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct IoFaults {
     /// Reading a file, and listing the folder.
@@ -30,7 +30,7 @@ pub struct IoFaults {
 struct File {
     cached: Vec<u8>,
     synced: Vec<u8>,
-    /// The stretches written since the last sync.
+    /// The byte ranges that were written since the last sync.
     dirty: Vec<(usize, usize)>,
 }
 
@@ -49,7 +49,7 @@ struct State {
     synced_names: Names,
     /// How many more changes succeed before the process dies.
     fuse: Option<usize>,
-    /// What the changes then fail with, if the process lives on.
+    /// The error that changes return after that, for tests in which the process survives.
     failure: Option<io::ErrorKind>,
     full: bool,
     /// How many more syncs succeed before one fails.
@@ -59,12 +59,12 @@ struct State {
     failed_calls: u64,
 }
 
-/// Clones are handles on the same folder.
+/// A simulated data folder. Clones are handles on the same folder.
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Rc<RefCell<State>>);
 
 impl MemoryDisk {
-    /// Makes every change fail after this many more, or with `None` none.
+    /// Lets this many more changes succeed, and fails every later one. `None` lets all changes succeed again.
     pub fn fail_after(&self, changes: Option<usize>) {
         self.0.borrow_mut().fuse = changes;
     }
@@ -78,7 +78,8 @@ impl MemoryDisk {
         self.0.borrow_mut().full = full;
     }
 
-    /// Makes one sync fail. As on Linux, what it should have written can still be read, and no later sync writes it.
+    /// Lets `syncs` more syncs succeed, and fails the next. As on Linux, the data of the failed sync can still be read,
+    /// but no later sync writes it to the disk.
     pub fn fail_sync_after(&self, syncs: usize) {
         self.0.borrow_mut().sound_syncs = Some(syncs);
     }
@@ -96,7 +97,7 @@ impl MemoryDisk {
         self.0.borrow().failed_calls
     }
 
-    /// Ends the random faults, and calls off a failed sync that has not come yet.
+    /// Ends the random faults, and cancels a sync failure that is still pending.
     pub fn mend(&self) {
         let state = &mut *self.0.borrow_mut();
         (state.sound_syncs, state.faults) = (None, None);
@@ -107,12 +108,12 @@ impl MemoryDisk {
         self.0.borrow().names.keys().cloned().collect()
     }
 
-    /// The content of a file, which no fault affects either.
+    /// The content of a file. This is the simulator's own view, which no fault affects.
     pub fn content(&self, name: &str) -> io::Result<Vec<u8>> {
         Ok(self.file(name)?.borrow().cached.clone())
     }
 
-    /// A copy of the disk, as a virtual machine's snapshot takes it: without the cache.
+    /// Copies the disk as a snapshot of a virtual machine does, without the page cache.
     pub fn image(&self, random: &mut impl Rng) -> Self {
         let state = self.0.borrow();
         let mut copies = BTreeMap::new();
@@ -128,7 +129,7 @@ impl MemoryDisk {
         image
     }
 
-    /// Keeps none, all, or a random choice of the unsynced sectors.
+    /// Simulates a power cut. Each file keeps none, all or a random choice of its unsynced sectors.
     pub fn lose_power(&self, random: &mut impl Rng) {
         let state = &mut *self.0.borrow_mut();
         if random.random_bool(0.5) {
@@ -147,7 +148,7 @@ impl MemoryDisk {
         }
     }
 
-    /// Changes a file behind the store's back.
+    /// Changes a file without the knowledge of the storage code.
     pub fn tamper(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let file = self.file(name).expect("a file that exists");
         let file = &mut *file.borrow_mut();
@@ -160,7 +161,7 @@ impl MemoryDisk {
         self.0.borrow().names.get(name).cloned().ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 
-    /// Fails the share of calls that `share` picks from the present faults.
+    /// Fails at random, with the probability that `share` selects from the current faults.
     fn fault(&self, share: fn(&IoFaults) -> f64) -> io::Result<()> {
         let State { faults: Some((faults, random)), failed_calls, .. } = &mut *self.0.borrow_mut() else {
             return Ok(());
@@ -172,7 +173,7 @@ impl MemoryDisk {
         Err(io::Error::from_raw_os_error(ERROR_CODES[random.random_range(0..ERROR_CODES.len())]))
     }
 
-    /// How many of these sectors a call that met a fault has handled before it failed.
+    /// Draws how many of its `sectors` a failing call has handled before the failure.
     fn sectors_done(&self, sectors: usize) -> usize {
         self.0.borrow_mut().faults.as_mut().map_or(0, |(_, random)| random.random_range(0..=sectors))
     }
@@ -182,6 +183,7 @@ impl MemoryDisk {
         self.fault(|faults| faults.writes)
     }
 
+    /// Counts a change against the limit of [`Self::fail_after`], and fails if the limit is used up.
     fn change(&self) -> io::Result<()> {
         if let State { fuse: Some(fuse), failure, .. } = &mut *self.0.borrow_mut() {
             *fuse = fuse.checked_sub(1).ok_or(failure.unwrap_or(io::ErrorKind::Other))?;
@@ -251,7 +253,8 @@ impl Disk for MemoryDisk {
         }
         let fault = self.fault(|faults| faults.syncs);
         for (start, end) in dirty {
-            // A failed sync may have written a part, and forgets that the rest was never written.
+            // A failed sync may have written a part of the data. The rest is no longer dirty, although it was never
+            // written.
             let reached = match fault {
                 Ok(()) => end,
                 Err(_) => (start / SECTOR + self.sectors_done((end - start).div_ceil(SECTOR))) * SECTOR,

@@ -1,4 +1,4 @@
-//! What can be done to a member's process: starting, crashing and pausing it.
+//! Starts, crashes, pauses and stalls a member's process.
 
 use std::time::Duration;
 
@@ -15,15 +15,16 @@ use crate::cluster::Task;
 use crate::host::{Actor, Clock, File, Process};
 use crate::{Bug, Cluster, MemoryDisk, Violation};
 
-/// Small, so that every run crosses many segments.
+/// The size of a log segment. It is small, so that every run uses many segments.
 const SEGMENT_BYTES: usize = 4096;
 
-/// The longest that an offer of a feature level may be acted on after its member has gone: its life at the leader,
-/// and the delay of a straggler or a pause.
+/// How long after a process has ended the leader may still act on its offer of a feature level. The span covers the
+/// time for which the leader keeps an offer, and the delay of a late message or a pause.
 const OFFER_SPAN: Duration = Duration::from_secs(12);
 
 impl Cluster {
-    /// `None` if the member refuses its folder, or exits because its disk keeps failing.
+    /// Opens the member's data folder. Returns `None` if the member refuses the folder, or exits because its disk keeps
+    /// failing.
     fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
         let (disk, folder, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
         let options =
@@ -32,10 +33,10 @@ impl Cluster {
         match storage::open(disk.clone(), &options, kv::Store::load) {
             Ok(opened) => Ok(Some(opened)),
             Err(error) if error.is_transient() && disk.has_faults() => Ok(None),
-            // One sync has failed, and the supervisor starts the member again.
+            // A single sync has failed. A real member would exit, and its supervisor would start it again.
             Err(error) if error.is_transient() => self.open_folder(member, name),
-            // Its folder does not show that the others can do without it. An operator who knows that they can empties
-            // it.
+            // The member refuses to discard its damaged folder, because the folder does not show that the other members
+            // can do without it. The simulator acts as an operator would, and empties the folder if they can.
             Err(storage::Error::BeyondRepair(_)) if self.host(member).harmed => {
                 if !self.can_spare_disk(member) {
                     return Ok(None);
@@ -47,7 +48,8 @@ impl Cluster {
         }
     }
 
-    /// Starts a member from its files and its disk, unless it is running or they say that it must not.
+    /// Starts a member from its config file and its disk. Does nothing if the member is running, has no config file, or
+    /// refuses to start.
     pub fn start(&mut self, member: MemberId) -> Checked {
         let file = self.host_ref(member).file.clone().filter(|_| !self.is_running(member));
         let Some(File { name, seed, joining, .. }) = file else { return Ok(()) };
@@ -56,13 +58,20 @@ impl Cluster {
         else {
             return Ok(());
         };
-        require!(level <= self.checker.highest_level(), "member {member} shuts out older binaries too early");
+        require!(
+            level <= self.checker.highest_level(),
+            "member {member} wrote a format above the cluster's feature level"
+        );
         let host = self.host(member);
         let unfinished = std::mem::take(&mut host.unfinished);
         (host.blacked_out, host.halt) = (false, None);
-        // The start that found the damage may have failed before it could say so.
+        // Detect a discarded folder by its new id, because the start that found the damage may have failed before it
+        // could report it.
         if host.folder.replace(folder).is_some_and(|earlier| earlier != folder) && rejoining {
-            require!(std::mem::take(&mut host.harmed), "member {member} takes its sound disk for damaged: {damage:?}");
+            require!(
+                std::mem::take(&mut host.harmed),
+                "member {member} discards its intact data folder as damaged: {damage:?}"
+            );
             self.checker.on_disk_lost(member);
             self.trace.repaired_disks += 1;
         }
@@ -100,7 +109,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// The level rises only once every member, a moment ago, ran a binary that offered it.
+    /// Checks that the feature level rises only if every member runs, or very recently ran, a binary that offers the
+    /// new level.
     pub(crate) fn check_level(&self, newest: &Membership) -> Checked {
         let rises = newest.level() > self.checker.highest_level();
         for member in newest.members().iter().filter(|_| rises) {
@@ -110,7 +120,12 @@ impl Cluster {
                 let mut ended = host.offered_until.range(newest.level()..);
                 is_member && (offers || ended.any(|(_, &until)| self.now() - until < OFFER_SPAN))
             });
-            require!(offered, "the level rises to {} without member {}", newest.level(), member.id);
+            require!(
+                offered,
+                "the feature level rises to {}, which member {} has not offered",
+                newest.level(),
+                member.id
+            );
         }
         Ok(())
     }
@@ -129,7 +144,7 @@ impl Cluster {
             [(); 2].map(|()| self.random.random_range(0..4) * self.random.random_range(1..5));
         let host = self.host(member);
         let Some(process) = &mut host.process else { return };
-        // Whether or not these get through, nobody hears of it.
+        // The writes under way may or may not reach the disk. Either way, the machines are never told.
         if !process.writing.is_empty() {
             host.disk.fail_after(Some(log_changes));
             let _ = process.log.write(&process.writing);
@@ -154,7 +169,7 @@ impl Cluster {
         self.running(member).corruption = 1;
     }
 
-    /// Freezes the member. Its mail waits for it.
+    /// Freezes the member's process for `span`. Messages wait in its mailboxes.
     pub fn pause(&mut self, member: MemberId, span: Duration) {
         self.host(member).paused_until = self.now() + span;
     }

@@ -1,4 +1,4 @@
-//! One random run of the promise of mode `tree`: on a network whose shape keeps changing, every member of a
+//! One random run that tests the promise of mode `tree`: while the network's shape keeps changing, every member of a
 //! connected majority serves.
 
 use std::time::Duration;
@@ -14,14 +14,15 @@ use crate::{Cluster, Setup};
 const SHAPES: usize = 5;
 pub const SERVICE_TIME: Duration = Duration::from_secs(8);
 
-/// Returns the longest time that any shape took to serve.
+/// Runs one seed. Returns the longest time that the connected majority took to serve after a change of shape.
 pub fn run(seed: u64, members: usize) -> Checked<Duration> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
     let mut setup = Setup::new(seed, members, Mode::Tree);
     let (zones, ranked) = (random.random_range(1..=4), random.random_bool(0.3));
     for (place, member) in setup.members.iter_mut().enumerate() {
         member.zone = Some(random.random_range(0..zones).to_string());
-        // Fewer than half may not lead, so that every majority has a member that may.
+        // At most a minority gets a priority that may forbid leading, so that every majority has a member that may
+        // lead.
         if ranked && place < members / 2 {
             member.priority = Priority(random.random_range(0..3) * 100);
         }
@@ -32,7 +33,7 @@ pub fn run(seed: u64, members: usize) -> Checked<Duration> {
     let mut longest = Duration::ZERO;
     for _ in 0..SHAPES {
         let group = reshape(&mut cluster, &mut random)?;
-        // Some shapes pass before the members have made sense of them.
+        // Some shapes are replaced before the members have adapted to them.
         if random.random_bool(0.3) {
             for &member in cluster.members().iter().take(10) {
                 cluster.write(member);
@@ -47,14 +48,16 @@ pub fn run(seed: u64, members: usize) -> Checked<Duration> {
     Ok(longest)
 }
 
-/// Joins a random majority by a random graph, and returns it. The rest are cut off, or dead.
+/// Connects a random majority by a random graph, and returns that majority. The other members are cut off from it, and
+/// some of them lose power.
 fn reshape(cluster: &mut Cluster, random: &mut Xoshiro256PlusPlus) -> Checked<Vec<MemberId>> {
     let mut members = cluster.members();
     members.shuffle(random);
     let size =
         if random.random_bool(0.5) { members.len() } else { random.random_range(members.len() / 2..members.len()) + 1 };
     let (group, rest) = members.split_at(size);
-    // Each member links to one of the `reach` before it: 1 makes a line, and `size` a bushy tree.
+    // Each member links to one of the `reach` members before it. A reach of 1 makes a line, and a reach of `size` makes
+    // a bushy tree.
     let reach = [1, 3, size][random.random_range(0..3)];
     let hub = random.random_bool(0.15);
     let mut links = Vec::new();

@@ -1,4 +1,4 @@
-//! One simulated member: its disk, and while it runs its machines, mailboxes and state.
+//! The state of one simulated machine: its disk and config file, and the process that runs on it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::MemoryDisk;
 use crate::applier::Job;
 use crate::reported::{Effects, Reported};
 
-/// The machine that a mailbox belongs to.
+/// Names one of a member's actors, and so its mailbox and its state machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Actor {
     Election,
@@ -49,20 +49,23 @@ pub struct File {
     pub name: String,
     pub seed: Arc<Membership>,
     pub joining: bool,
-    /// The machine that it was written for.
+    /// The machine that the file was written for. A duplicate runs with another machine's file.
     pub written_for: MemberId,
 }
 
+/// A simulated machine. Everything here except `process` survives a crash.
 #[derive(Default)]
 pub struct Host {
     pub file: Option<File>,
-    /// The mark of having served, which lies outside the disk.
+    /// Whether the machine has the served marker, which shows that it has been in a cluster. The marker is outside the
+    /// data folder, so it survives an emptied disk.
     pub marked: bool,
-    /// An image of the disk, to put back later.
+    /// A saved image of the disk, to which the disk can be rolled back.
     pub image: Option<MemoryDisk>,
-    /// The disk has lost power since the member last ran, so its last batch may lack its witness.
+    /// Whether the disk has lost power since the member last ran. If so, the last batch of the log may lack its sync
+    /// marker.
     pub blacked_out: bool,
-    /// Why its last run stopped, if that was of itself.
+    /// The reason for which the last process stopped itself, if it did.
     pub halt: Option<StopReason>,
     /// For each feature level, when the last run that offered it ended.
     pub offered_until: BTreeMap<Level, Time>,
@@ -70,18 +73,20 @@ pub struct Host {
     /// Counts starts, so that the timers of an earlier run are ignored.
     pub run: u32,
     pub process: Option<Process>,
-    /// The group that was being written at the last crash.
+    /// The group of writes that was under way at the last crash.
     pub unfinished: Vec<Write>,
     pub folder: Option<FolderId>,
-    /// Its files have been harmed, and the member has not noticed.
+    /// Whether the files have been damaged, and the member has not yet noticed.
     pub harmed: bool,
-    /// When its core is next free, and how much work that has been given.
+    /// When the machine's CPU core is next free.
     pub busy_until: Time,
+    /// The total CPU time that has been charged to the core.
     pub spent: Duration,
+    /// The tasks that wait for the core.
     pub(crate) waiting: VecDeque<crate::cluster::Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
-    /// Every sync of its log takes this long on top.
+    /// An extra delay for every sync of the log.
     pub sync_delay: Duration,
     pub applier_stalled_until: Time,
 }
@@ -99,13 +104,13 @@ pub struct Link {
     /// The machine at the other end, and the run of its process.
     pub host: MemberId,
     pub run: u32,
-    /// The round trip that Relay was last told, or `None` for down.
+    /// The round trip that Relay was last told, or `None` if Relay was told that the link is down or silent.
     pub reported: Option<Duration>,
-    /// Relay was told that it is silent, and not yet that it is down.
+    /// Whether Relay was told that the link is silent, and has not yet been told that it is down.
     pub is_silent: bool,
 }
 
-/// A clock that ticks `rate` times in a thousand true ticks.
+/// A drifting clock, which advances by `rate` nanoseconds in every 1000 nanoseconds of true time.
 #[derive(Clone, Copy)]
 pub struct Clock {
     pub rate: u64,
@@ -121,14 +126,16 @@ impl Clock {
     }
 }
 
+/// The state of a running member, which is lost when the process ends.
 pub struct Process {
     pub own: LocalMember,
     pub clock: Clock,
     pub machines: Machines,
     pub mailboxes: [Mailbox; Actor::ALL.len()],
     pub log: Log<MemoryDisk>,
-    /// The group being synced, and the writes that wait for the next.
+    /// The group of writes that is being synced.
     pub writing: Vec<Write>,
+    /// The writes that wait for the next sync.
     pub queued: Vec<Write>,
     pub store: kv::Store,
     pub applied: Index,
@@ -136,17 +143,19 @@ pub struct Process {
     pub jobs: VecDeque<Job>,
     /// The index of the state that clients read.
     pub published: Index,
-    /// Mixed into the hashes that the member reports.
+    /// A value that is XORed into the state hashes that the member reports, to simulate a corrupt state.
     pub corruption: u64,
     pub saving: Option<(SnapshotHeader, kv::Store)>,
     pub transfers: VecDeque<SnapshotTask>,
     pub received: Option<kv::Store>,
-    /// What the network layer knows.
+    /// The newest membership that the network layer has been given. The next three fields also belong to the network
+    /// layer.
     pub newest: Arc<Membership>,
     pub committed: Arc<Membership>,
     pub claims: Claims,
     pub links: BTreeMap<MemberId, Link>,
-    /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
+    /// Whether the member has refused a peer of another cluster incarnation. A real member shows that in its log, its
+    /// status and an alert.
     pub met_other_incarnation: bool,
     pub planted: crate::planted::Memory,
 }
@@ -203,7 +212,7 @@ impl Process {
         }
     }
 
-    /// The member that it keeps a link to under this name.
+    /// The peer of this name that the process keeps a link to, from the newest or else the committed membership.
     pub fn peer(&self, name: &str) -> Option<&Member> {
         self.newest.named(name).or_else(|| self.committed.named(name)).filter(|_| name != self.own.name)
     }

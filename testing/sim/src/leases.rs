@@ -1,5 +1,5 @@
-//! The check that leases keep time under load: an abandoned one is not late, and a renewed one lives.
-//! That no lease ends early is checked at every commit, in [`crate::workload`].
+//! Checks that leases keep time under load: an abandoned lease ends soon after its TTL, and a renewed lease stays
+//! alive. The `workload` module checks at every commit that no lease ends early.
 
 use std::time::Duration;
 
@@ -10,35 +10,36 @@ use crate::checker::{Checked, require};
 use crate::workload::LEASES;
 use crate::{Answer, Cluster, Request};
 
-/// An abandoned lease ends within this long after its time.
+/// An abandoned lease must end within this span after its TTL has run out.
 const LATENESS: Duration = Duration::from_secs(3);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// A client whose write fails makes no more than one in this time.
+/// A client whose write has failed waits until this long after it made that write before it makes another.
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
 
 const ABANDONED: LeaseId = LEASES + 1;
 const RENEWED: LeaseId = LEASES + 2;
 
-/// Two leases, and the writes that they have to live beside.
+/// The parameters of a trial with one abandoned and one renewed lease, under a load of writes.
 #[derive(Clone, Copy, Debug)]
 pub struct LeaseTrial {
+    /// The TTL of both leases.
     pub seconds: u32,
     /// The member at which the holder renews its lease, after each third of the TTL.
     pub holder: MemberId,
-    /// The member at which `clients` each keep one write of `value_bytes` under way.
+    /// The member that takes the load. Each of the `clients` keeps one write of `value_bytes` open there.
     pub writer: MemberId,
     pub clients: usize,
     pub value_bytes: usize,
 }
 
 impl Cluster {
-    /// Whether the lease exists after all that is committed.
+    /// Whether the lease exists once all committed entries are applied.
     pub fn has_lease(&self, lease: LeaseId) -> bool {
         self.workload.reference.time_to_live(lease).is_some()
     }
 
-    /// Runs the trial. Returns false if it proves nothing, because it did not meet the conditions of the promise: a grant
-    /// was refused, the leader changed, or a grant or renewal took over a third of the TTL.
+    /// Runs the trial. Returns false if the trial proves nothing, because the conditions under which leases keep time
+    /// were not met: a grant was refused, the leader changed, or a grant or renewal took over a third of the TTL.
     pub fn try_leases(&mut self, trial: LeaseTrial) -> Checked<bool> {
         let (ttl, terms, mut writes) = (Duration::from_secs(trial.seconds.into()), self.terms_led(), Vec::new());
         let mut load_for = |cluster: &mut Self, span: Duration| {
@@ -59,7 +60,7 @@ impl Cluster {
         let grant = |lease| Command::Grant { lease, seconds: trial.seconds.into() };
         let mut asked: Vec<Request> =
             [ABANDONED, RENEWED].map(|lease| self.as_root(trial.writer, &grant(lease))).into();
-        // The leader's clock may be the slowest.
+        // Allow for the case that the leader has the slowest clock that the drift permits.
         let deadline: Time = self.now() + (ttl + LATENESS) * 1000 / (1000 - self.setup.drift);
         while self.now() < deadline {
             load_for(self, (ttl / 3).min(deadline - self.now()))?;

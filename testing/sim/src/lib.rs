@@ -1,5 +1,8 @@
-//! A deterministic cluster: the real machines and the real log code on a virtual clock, network and disk.
-//! [`Cluster`] runs it and checks it at every step; [`chaos`] makes a whole run of faults from one seed.
+//! A deterministic simulator, which runs the real machines and the real log code on a virtual clock, network and disk.
+//!
+//! [`Cluster`] runs the members, and checks the safety properties at every step. [`chaos`] derives a whole run of
+//! random faults from one seed, so the same seed always replays the same run. The submodules of `cluster` add methods
+//! to [`Cluster`], and the modules beside it hold the data types that those methods use.
 
 mod accidents;
 mod applier;

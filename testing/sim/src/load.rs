@@ -1,4 +1,4 @@
-//! Throughput and latency when each member has one core of its own, and work takes time on it.
+//! Measures throughput and latency in a model where each member has one CPU core, and work takes time on that core.
 
 use std::time::Duration;
 
@@ -13,25 +13,29 @@ const SPAN: Duration = Duration::from_secs(1);
 /// How often the clients look for their answers.
 const TICK: Duration = Duration::from_micros(100);
 
-/// CPU time. A member's mail waits while its core is busy, which is what makes batches.
+/// The CPU time that each kind of work takes. A member's messages wait while its core is busy, which is how batches
+/// form.
 #[derive(Clone, Copy, Debug)]
 pub struct Costs {
-    /// For each message sent or received, and for its size.
+    /// The cost of sending or receiving a message.
     pub message: Duration,
+    /// The added cost of each KiB of a message.
     pub kibibyte: Duration,
+    /// The cost of taking a client's request.
     pub request: Duration,
 }
 
+/// The measurements at one rate of writes.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
     pub rate: f64,
     pub median: Duration,
-    /// A share of one core.
+    /// The leader's CPU use, as a share of one core.
     pub leader_cpu: f64,
 }
 
 impl Cluster {
-    /// Queues work on the member's core, and returns when that is done.
+    /// Charges work to the member's core, and returns the time at which that work is done.
     pub(crate) fn spend(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
         let (now, Some(costs)) = (self.now(), self.setup.costs) else { return self.now() };
         let (host, cost) = (self.host(member), cost(costs));
@@ -40,7 +44,8 @@ impl Cluster {
         host.busy_until
     }
 
-    /// The task to run now, if any. Those that need a busy core wait in line, behind one [`Task::Core`].
+    /// Returns the task to run now, if any. A task that needs the core while it is busy joins a queue, and a single
+    /// [`Task::Core`] is scheduled to serve that queue.
     pub(crate) fn share_core(&mut self, member: MemberId, task: Task) -> Option<Task> {
         let (now, host) = (self.now(), self.host(member));
         let (free, busy) = (host.busy_until, host.busy_until > now);
@@ -67,7 +72,8 @@ impl Cluster {
     }
 }
 
-/// Has clients write at the leader, each waiting for its answer, and together held to each rate in turn.
+/// Measures the cluster at each of the `rates` in turn, where `None` means no limit. The clients write at the leader,
+/// and each waits for its answer before it writes again.
 pub fn sweep(
     setup: Setup,
     clients: usize,

@@ -1,4 +1,4 @@
-//! Runs many seeds, or replays one.
+//! The simulator's command line, which runs many seeds or replays one.
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,7 +8,7 @@ use epiraft_sim::chaos::{self, Plan};
 use epiraft_sim::{Bug, Violation, graphs};
 use protocol::Mode;
 
-/// Runs simulated clusters under random faults. Seeds take the modes and sizes in turn.
+/// Runs simulated clusters under random faults. Successive seeds cycle through the given modes and cluster sizes.
 #[derive(Parser)]
 struct Arguments {
     /// The first seed.
@@ -21,13 +21,13 @@ struct Arguments {
     modes: Vec<Mode>,
     #[arg(long, value_delimiter = ',', default_values_t = [1, 2, 3, 3, 3, 4, 5, 5, 7], value_parser = clap::value_parser!(u8).range(1..))]
     members: Vec<u8>,
-    /// Plant a bug, which some seed should then find.
+    /// Plant a known bug, to check that some seed finds it.
     #[arg(long)]
     bug: Option<Bug>,
     /// Instead of faults, run mode `tree` on random graphs, and require that each connected majority serves.
     #[arg(long, conflicts_with_all = ["modes", "bug", "trace"])]
     graphs: bool,
-    /// Go on after a failure, up to this many.
+    /// Stop after this many seeds have failed.
     #[arg(long, default_value_t = 1)]
     failures: u64,
     /// Print every message and fault.
@@ -36,7 +36,7 @@ struct Arguments {
 }
 
 impl Arguments {
-    /// Runs one seed. An error says how to replay it.
+    /// Runs one seed. If the run fails, the error starts with the arguments that replay it.
     fn run(&self, seed: u64) -> Result<(), String> {
         let plan = self.plan(seed);
         let replay = format!("--seed {seed} --seeds 1 --members {}", plan.members);

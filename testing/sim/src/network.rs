@@ -6,16 +6,20 @@ use protocol::message::Lane;
 use protocol::{MemberId, Time};
 use rand::{Rng, RngExt};
 
+/// The delays and faults that apply to every link.
 #[derive(Clone, Copy, Debug)]
 pub struct Conditions {
-    /// One way, on top of the link's own delay.
+    /// The one-way delay, which is added to each link's own delay.
     pub delay: Duration,
     pub jitter: Duration,
-    /// The shares of messages that are lost, that arrive twice, and that are held up and overtaken.
+    /// The share of messages that are lost.
     pub loss: f64,
+    /// The share of messages that arrive twice.
     pub repeats: f64,
+    /// The share of messages that are delayed, so that later messages overtake them.
     pub stragglers: f64,
-    /// The share of packets lost under a stream, which sends them again and holds up what is behind them.
+    /// The share of packets that are lost. A stream sends a lost packet again, which delays the messages behind it. A
+    /// datagram is simply lost.
     pub packet_loss: f64,
 }
 
@@ -35,7 +39,7 @@ impl Conditions {
 pub(crate) struct Link {
     blocked: bool,
     delay: Duration,
-    /// The transport is about to look at the link again.
+    /// Whether a check of this link is already scheduled.
     pub check_due: bool,
     /// When each stream's last message arrives.
     lanes: [Time; 3],
@@ -45,7 +49,7 @@ pub struct Network {
     pub conditions: Conditions,
     size: usize,
     links: Vec<Link>,
-    /// Some link may have started to work, or changed its delay.
+    /// Whether some link may have started to work or changed its delay since the members last redialled.
     pub(crate) mended: bool,
 }
 
@@ -95,7 +99,7 @@ impl Network {
         open.then(|| (self.link(from, to).delay + self.conditions.delay) * 2 + self.conditions.jitter)
     }
 
-    /// When a message arrives: never, once or twice.
+    /// Draws the times at which a message arrives. It may arrive never, once or twice.
     pub(crate) fn arrivals(
         &mut self,
         now: Time,
@@ -115,11 +119,11 @@ impl Network {
             if lane == Lane::Datagram {
                 return [None, None];
             }
-            // A round trip and a quarter, to notice the loss.
+            // The sender takes a round trip and a quarter to notice the loss.
             prompt = prompt + delay * 5 / 2;
         }
         let (again, straggles) = (random.random_bool(repeats), random.random_bool(stragglers));
-        // From a millisecond to four seconds, so that a straggler can outlive a term.
+        // The delay ranges from a millisecond to four seconds, so that a late message can outlive a term.
         let mut late = || prompt + Duration::from_micros(1000 << random.random_range(0..13));
         let mut unordered = prompt;
         let last = link.lanes.get_mut(lane as usize).unwrap_or(&mut unordered);

@@ -1,4 +1,5 @@
-//! Bugs to plant, to show that the checker finds them. They live in the wiring, so the machines hold no trace of them.
+//! Bugs that can be planted in a run, to show that the checker finds them. Each bug tampers with the messages between
+//! the machines or with the simulated I/O, so the production code holds no trace of it.
 
 use protocol::message::{Read, Report};
 use protocol::{Effect, Machines, MemberId, Message, Round, Term, Time, commit, election, relay, replication};
@@ -19,22 +20,25 @@ pub enum Bug {
     NoBarrier,
     /// A vote counts by its member's name, from whatever data folder.
     TrustedName,
-    /// A member with an empty folder takes no notice of the mark that it has served.
+    /// A member with an empty data folder ignores the served marker, which shows that it has been in a cluster.
     NoMark,
     /// Entries are matched by term and index alone.
     NoNonce,
-    /// Past the barrier a leader answers a read with its commit index, though another zone may know of a later one.
+    /// After a read barrier the leader answers with its own commit index, although another zone may know of a later
+    /// one.
     CommitIndexSuffices,
 }
 
-/// What a bug keeps in mind at one member: the leader's last round, and the reads that wait for a later one.
+/// The state that [`Bug::CommitIndexSuffices`] keeps at one member: the leader's last round, and the reads that wait
+/// for a later round.
 #[derive(Default)]
 pub struct Memory {
     round: Round,
     reads: Vec<(Round, MemberId, Read)>,
 }
 
-/// Handles a message as the bug would have it, or gives it back if the bug has no bearing on it.
+/// Applies the planted bug to a message. Returns the message that the actor should still handle, or `None` if the bug
+/// has consumed it.
 pub fn intercept(
     bug: Bug,
     memory: &mut Memory,

@@ -1,15 +1,16 @@
-//! The virtual clock, and what is due on it.
+//! The virtual clock, and the queue of scheduled events.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use protocol::Time;
 
-/// Events in order of time, and at one time in the order that they were added.
+/// Yields events in order of time. Events with the same time come in the order that they were added.
 pub struct Schedule<Event> {
     now: Time,
     added: u64,
-    /// The events stay in `slots`, so that the heap moves only small keys.
+    /// The time, sequence number and slot of each event. The events themselves stay in `slots`, so that the heap moves
+    /// only small keys.
     due: BinaryHeap<Reverse<(u64, u64, usize)>>,
     slots: Vec<Option<Event>>,
     free: Vec<usize>,

@@ -1,4 +1,4 @@
-//! What a simulated cluster is made of.
+//! The parameters of a simulated cluster.
 
 use std::time::Duration;
 
@@ -9,31 +9,33 @@ use crate::{Bug, Conditions, Costs};
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub seed: u64,
-    /// The founders.
+    /// The members that found the cluster.
     pub members: Vec<Member>,
-    /// How many more machines there are. They must be added in order, so that each gets the id of its place.
-    /// One more, the last, is kept for a twin.
+    /// The number of machines that can be added later. They must be added in order, so that each gets the member id
+    /// that equals its machine number. One further machine, the last, is reserved for a duplicate.
     pub spares: usize,
-    /// Those of the next member to start.
+    /// The settings of the next member that starts.
     pub settings: Settings,
-    /// The highest feature level that its binary supports, and that its operator lets the cluster reach.
+    /// The highest feature level that the binary of the next member to start supports.
     pub supported: Level,
+    /// The `max_feature_level` of the next member that starts.
     pub max_level: Level,
-    /// Its clock runs fast or slow by up to this many thousandths.
+    /// Each member's clock runs fast or slow by up to this many thousandths.
     pub drift: u32,
     pub conditions: Conditions,
-    /// The longest that a sync takes, and that saving a snapshot does.
+    /// The longest time that a sync of the log takes.
     pub sync_time: Duration,
+    /// The longest time that saving a snapshot takes.
     pub snapshot_time: Duration,
     /// The size of the pieces in which a snapshot is sent.
     pub piece_bytes: usize,
     /// The longest that an actor leaves its next message waiting.
     pub mailbox_delay: Duration,
-    /// The longest that a mended link takes to be dialled again.
+    /// The longest time until a link that works again is redialled.
     pub redial_time: Duration,
-    /// Whether the network lets through a machine's word that a port is closed.
+    /// Whether the network delivers the ICMP message by which a machine reports that a port is closed.
     pub passes_icmp: bool,
-    /// Without them, work takes no time.
+    /// The CPU time that work takes. With `None`, work takes no time.
     pub costs: Option<Costs>,
     pub bug: Option<Bug>,
 }

@@ -1,4 +1,4 @@
-//! What a real member's disk threads do: the log's writer, and those that save and move snapshots.
+//! Stands in for a real member's disk threads: the log writer, and the threads that save and transfer snapshots.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! What a run looks like from outside: counts of what was sent, and on request a line for each step.
+//! Records a run: counts of messages and events, and on request a line of text for each step.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use crate::reported::Reported;
 
 #[derive(Default)]
 pub struct Trace {
-    /// The narration, while it is wanted.
+    /// A line for each step of the run. Lines are recorded only while this is `Some`.
     pub lines: Option<Vec<String>>,
     /// Messages sent, by sender and kind.
     pub sent: BTreeMap<(MemberId, &'static str), u64>,
@@ -24,19 +24,23 @@ pub struct Trace {
     pub repairs: u64,
     pub tree_changes: u64,
     pub slow_relays: u64,
-    /// The answer to the last `ask_topology`.
+    /// The answer to the last call of `ask_topology`.
     pub topology: relay::Topology,
-    /// Snapshots installed, and disks found damaged.
+    /// The number of peers' snapshots that members have installed.
     pub restores: u64,
+    /// The number of data folders that were found damaged and set aside.
     pub repaired_disks: u64,
-    /// Members found below what they acknowledged, logs found in conflict, and handshakes refused for good.
+    /// How often a member was found to hold less of the log than it had acknowledged.
     pub log_regressions: u64,
+    /// How often a member stopped because its committed log conflicts with another member's.
     pub conflicts: u64,
+    /// How often a peer was found to belong to another cluster incarnation.
     pub foreign_peers: u64,
+    /// How often a duplicate process was told to stop.
     pub twins: u64,
     /// The parent from which each member last got a round.
     pub parents: BTreeMap<MemberId, MemberId>,
-    /// Encoded bytes by sender and receiver, while they are wanted.
+    /// The encoded bytes sent, by sender and receiver. Bytes are counted only while this is `Some`.
     pub bytes: Option<BTreeMap<(MemberId, MemberId), usize>>,
 }
 
@@ -138,7 +142,7 @@ impl Trace {
 }
 
 impl Cluster {
-    /// A line for each member.
+    /// Describes each machine's role, term and log on a line of its own, for error messages.
     pub fn describe(&self) -> String {
         let line = |member| match self.process(member) {
             None => format!("n{member}: down\n"),

@@ -1,5 +1,8 @@
-//! What the network layer does for a member: it finds a link dead only a while after using it, and redials with a
-//! back-off. Members are named by id and machines by number. The two differ for a twin, and for a newcomer at first.
+//! Stands in for a member's network layer, which notices a dead link only some time after using it, and redials with a
+//! back-off.
+//!
+//! A [`MemberId`] here is either a member's id or a machine's number. The two are equal, except for a duplicate, and
+//! for a new member that has not yet learnt its id.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +18,7 @@ use crate::host::Link;
 const BACK_OFF: Duration = Duration::from_millis(500);
 
 impl Cluster {
-    /// The round trip, if the path works and a process answers.
+    /// The round trip between two machines, if the path works and a process on `to` can answer.
     fn reach(&mut self, from: MemberId, to: MemberId) -> Option<Duration> {
         let answers = self.is_running(to) && self.now() >= self.host(to).paused_until;
         self.network.round_trip(from, to).filter(|_| answers)
@@ -29,10 +32,13 @@ impl Cluster {
         })
     }
 
+    /// The round trip between two machines, if their processes have a working link.
     pub(crate) fn measure(&mut self, from: MemberId, to: MemberId) -> Option<Duration> {
         self.reach(from, to).filter(|_| self.are_linked(from, to))
     }
 
+    /// Sends a message to the member `id`. If the link has died or recovered, this also schedules the sender's
+    /// discovery of that.
     pub(crate) fn transmit(&mut self, from: MemberId, id: MemberId, message: &Message) {
         let Some(&Link { host: to, reported, is_silent, .. }) = self.running(from).links.get(&id) else { return };
         let linked = self.are_linked(from, to);
@@ -51,7 +57,8 @@ impl Cluster {
                 self.add_task(from, self.now() + round_trip, Duration::ZERO, Task::CheckLink(to));
             }
             (None, Some(_)) => return,
-            // Behind a one-way cut the message still gets through, which is harder on the protocol than QUIC is.
+            // If only the way back is cut, the message still gets through. That is harder on the protocol than real
+            // QUIC is.
             _ => {}
         }
         if linked {
@@ -114,8 +121,8 @@ impl Cluster {
         }
     }
 
-    /// A member dials the addresses that it knows, while it knows of no link to that peer, or only of one from another
-    /// address.
+    /// Whether `from` would dial the machine `to`. A member dials the addresses that it knows for a peer while it has
+    /// no link to that peer. It also dials the registered address while its only link is from another address.
     fn dials(&self, from: MemberId, to: MemberId) -> bool {
         let (Some(process), Some(file)) = (self.process(from), &self.host_ref(to).file) else { return false };
         let link = process.peer(&file.name).and_then(|peer| process.links.get(&peer.id));
@@ -126,6 +133,7 @@ impl Cluster {
         }
     }
 
+    /// Reports the state of a link to Relay, and dials and shakes hands if the link should be made.
     pub(crate) fn check_link(&mut self, from: MemberId, to: MemberId) {
         self.network.link(from, to).check_due = false;
         self.report(from, to);
@@ -151,7 +159,7 @@ impl Cluster {
         }
     }
 
-    /// A member that starts dials its peers at once. Those that it does not know of come in their own time.
+    /// Makes a member that has just started dial its peers at once. Peers that it does not know of dial it later.
     pub(crate) fn dial_all(&mut self, member: MemberId) {
         for peer in self.hosts().into_iter().filter(|&peer| peer != member) {
             self.check_link(member, peer);
@@ -159,7 +167,8 @@ impl Cluster {
         self.redial(member);
     }
 
-    /// Gives the network layer a new membership. It ends the links that this outdates, and their peers hear of that.
+    /// Gives the network layer a new membership. The links that the new membership invalidates are closed, and the
+    /// peers at their other ends notice that.
     pub(crate) fn set_members(&mut self, member: MemberId, newest: Arc<Membership>, committed: Arc<Membership>) {
         let process = self.running(member);
         let earlier = std::mem::replace(&mut process.claims, Claims::new(&process.own, &newest, &committed));
@@ -178,7 +187,7 @@ impl Cluster {
         self.redial(member);
     }
 
-    /// Has the dials to and from a member that were going unanswered get through, and new round trips noticed.
+    /// Schedules a check of each link to or from the member that could now be dialled, or whose round trip has changed.
     fn redial(&mut self, member: MemberId) {
         for peer in self.hosts().into_iter().filter(|&peer| peer != member) {
             for (from, to) in [(member, peer), (peer, member)] {

@@ -1,5 +1,5 @@
-//! Clients that race a user's writes with changes to its password, role and grants, and the check of each verdict
-//! against a plain ledger of what the log held before it.
+//! Clients that race a user's writes with changes to that user's password, role and grants. Whether each write was
+//! allowed is checked against a simple model of the auth changes before it in the log.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,13 +14,15 @@ use crate::checker::{Checked, require};
 use crate::workload::{LEASE_SECONDS, LEASES};
 use crate::{Cluster, Request};
 
-/// The name of the one ordinary user, and of its role.
+/// The name of the only ordinary user, which is also the name of its role.
 const USER: &str = "user";
 const KEYS: u8 = 3;
 
-/// What a token was given for: the user's password, and the cluster's key. Neither is ever used twice.
+/// The user's password and the cluster's token key at the time when a token was issued. Neither value is ever used
+/// twice, so the token is valid exactly while both are current.
 type Proof = (Secret<Name>, TokenKey);
 
+/// A simple model of the committed auth state, which predicts whether each of the user's puts must be allowed.
 #[derive(Default)]
 pub struct Ledger {
     key: Option<TokenKey>,
@@ -31,14 +33,17 @@ pub struct Ledger {
     token: Option<(u64, Proof)>,
     /// The user's puts, with the token that each was sent with.
     puts: BTreeMap<RequestId, Option<Proof>>,
+    /// Whether each committed put was allowed.
     verdicts: BTreeMap<RequestId, bool>,
-    /// The puts that their member would have judged otherwise.
+    /// The number of puts whose outcome differed from what the receiving member would have decided.
     pub overruled: u64,
+    /// For each open put, whether the receiving member would have allowed it.
     foreseen: BTreeMap<RequestId, bool>,
 }
 
 impl Ledger {
-    /// Takes each command as it is first committed.
+    /// Updates the model with a command when it is first committed, and checks the outcome if the command is a put by
+    /// the user.
     pub fn on_committed(&mut self, request_id: RequestId, command: &Command, outcome: &Outcome) -> Checked {
         if let (Command::Put(put), Some(proof)) = (command, self.puts.remove(&request_id)) {
             let is_known = proof.is_some() && proof == self.password.clone().zip(self.key);
@@ -46,7 +51,7 @@ impl Ledger {
             let is_allowed = !matches!(outcome.result, Err(Refusal::Denied(_)));
             require!(
                 is_allowed == is_due,
-                "put {} gets {:?}, against the grants before it",
+                "put {} has the result {:?}, which contradicts the grants committed before it",
                 request_id.0,
                 outcome.result
             );
@@ -72,13 +77,14 @@ impl Ledger {
 }
 
 impl Cluster {
-    /// As the member knows them. It takes no change to them until it knows the level to allow that.
+    /// The users and roles as the member knows them. Returns `None` if the member is down, or does not yet know that
+    /// the feature level allows auth.
     fn auth_at(&self, member: MemberId) -> Option<Auth> {
         let process = self.process(member).filter(|process| process.committed.level() >= Level::AUTH)?;
         Some(process.store.auth().clone())
     }
 
-    /// Root is known by its certificate.
+    /// Sends a command as root, who is identified by a certificate while auth is on.
     pub(crate) fn as_root(&mut self, member: MemberId, command: &Command) -> Request {
         let is_enabled = self.auth_at(member).is_some_and(|auth| auth.is_enabled());
         self.command_by(
@@ -92,7 +98,8 @@ impl Cluster {
         Secret(self.random.random::<u64>().to_string().into())
     }
 
-    /// Asks for all that this member finds lacking for the user to be known, with its role, and auth on.
+    /// Requests whatever this member's state still lacks of the full setup: root and the user exist and have their
+    /// roles, and auth is on.
     pub fn set_up_auth(&mut self, member: MemberId) -> Vec<Request> {
         let Some(auth) = self.auth_at(member) else { return Vec::new() };
         let mut changes = Vec::from_iter(auth.role(USER).is_none().then(|| AuthChange::AddRole(USER.into())));
@@ -126,7 +133,8 @@ impl Cluster {
         self.workload.ledger.token = token.or(self.workload.ledger.token.take());
     }
 
-    /// The author that the member finds in the user's token, whose signature it can check only with its own key.
+    /// The principal that the member derives from the user's token. The member accepts only a token that was signed
+    /// with the token key in its own state.
     fn user_at(&self, member: MemberId) -> (Principal, Option<Proof>) {
         let key = self.auth_at(member).and_then(|auth| auth.token_key().map(|(key, _)| *key));
         match self.workload.ledger.token.clone().filter(|(_, proof)| Some(proof.1) == key) {
@@ -135,7 +143,8 @@ impl Cluster {
         }
     }
 
-    /// It is proposed whatever the member's own verdict, so that the log alone decides.
+    /// Sends a put as the user. The put is proposed even if the member would deny it, so that the order of the log
+    /// alone decides.
     pub fn put_as_user(&mut self, member: MemberId, key: Bytes) -> Request {
         let ((principal, proof), keys) = (self.user_at(member), KeyRange::single(key.clone()));
         let allows = |auth: Auth| auth.rights(&principal).and_then(|rights| rights.keys(Access::Write, &keys)).is_ok();
@@ -151,7 +160,7 @@ impl Cluster {
         self.workload.ledger.verdicts.get(&put.request_id()).copied()
     }
 
-    /// Sends a member something as the user, or a change to the user's rights.
+    /// Sends the member a random request by the user, or a random change to the user's rights.
     pub(crate) fn act_on_users(&mut self, member: MemberId) {
         if self.auth_at(member).is_none() {
             return;

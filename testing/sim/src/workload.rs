@@ -1,5 +1,5 @@
-//! Clients that use txns, leases, compaction, alarms and watches, and the check of what they see against one store that takes
-//! each entry as it is first committed.
+//! Clients that use txns, leases, compaction, alarms and watches. What they see is checked against a reference store,
+//! which applies each entry when it is first committed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -21,14 +21,17 @@ const KEYS: u8 = 8;
 pub(crate) const LEASES: LeaseId = 3;
 pub(crate) const LEASE_SECONDS: i64 = 1;
 
+/// The reference store, and the records from which the clients' answers are checked.
 #[derive(Default)]
 pub struct Workload {
     pub(crate) reference: Store,
-    /// That of each committed entry, and every change that they made.
+    /// The outcome of each committed entry in the reference store.
     outcomes: Vec<Option<Outcome>>,
+    /// Every change that the committed entries made to a key, in order.
     changes: Vec<KeyValue>,
-    /// When the last grant or renewal of each lease was asked for, and the TTL of its last grant.
+    /// When the last grant or renewal of each lease was requested.
     renewed: BTreeMap<LeaseId, Time>,
+    /// The TTL of the last grant of each lease.
     granted: BTreeMap<LeaseId, Duration>,
     /// The outcomes of each request to renew leases.
     pub(crate) renewals: BTreeMap<RequestId, Vec<Outcome>>,
@@ -44,7 +47,7 @@ fn single(key: Bytes) -> KeyRange {
 }
 
 impl Cluster {
-    /// Sends a member some write, which may depend on what that member holds.
+    /// Sends the member a random write, which may depend on what that member's store holds.
     pub fn write_anything(&mut self, member: MemberId) {
         let key = Bytes::from(format!("key{}", self.random.random_range(0..KEYS)));
         let value = Bytes::from(self.random.random::<u32>().to_string());
@@ -77,7 +80,7 @@ impl Cluster {
         self.as_root(member, &command);
     }
 
-    /// Resumes the watch at a member. It must get every change once and in order, or be told of a compaction.
+    /// Resumes the watch at a member. The watch must get every change once and in order, or be told of a compaction.
     pub fn watch_at(&mut self, member: MemberId) -> Checked {
         let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.is_beyond_raft());
         let Some(store) = store.filter(|store| store.revision() > self.workload.watched) else { return Ok(()) };
@@ -91,14 +94,15 @@ impl Cluster {
         let due = self.workload.changes.iter().filter(|change| (from..=reached).contains(&change.mod_revision));
         require!(
             events.iter().map(|event| event.change.to_key_value()).eq(due.cloned()),
-            "a watch at member {member} goes wrong at {from}"
+            "a watch at member {member} gets the wrong events from revision {from} on"
         );
         self.workload.watched_changes += events.len() as u64;
         self.workload.watched = reached;
         Ok(())
     }
 
-    /// A client is told the outcome that its entry had.
+    /// Checks that the outcome which a member reports to its client is the outcome that the entry had in the reference
+    /// store.
     pub(crate) fn check_outcome(&mut self, member: MemberId, step: &Step) -> Checked {
         let place = step.index.excess_over(Index(1));
         if place == self.workload.outcomes.len() {
@@ -109,20 +113,23 @@ impl Cluster {
         Ok(())
     }
 
-    /// A lease lasts for its time from the moment that it was last asked for, by the fastest clock.
+    /// Applies a newly committed entry to the reference store. Also checks that no lease ends early: by the fastest
+    /// clock, a lease must last for its TTL from the time when its last grant or renewal was requested.
     fn take_into_reference(&mut self, step: &Step) -> Checked {
         let Body::Command(_, request_id, encoded) = &step.entry.body else {
             self.workload.outcomes.push(None);
             return Ok(());
         };
-        let command = Command::decode(encoded).expect("the clients' commands are sound");
+        let command = Command::decode(encoded).expect("the clients' commands are valid");
         let is_tick = matches!(command, Command::Tick(_));
         let asked = if is_tick { self.now() } else { self.clients.made(*request_id) };
         let (now, workload) = (self.now(), &mut self.workload);
         let (revision, leases) =
             (workload.reference.revision(), if is_tick { workload.reference.leases().collect() } else { Vec::new() });
-        let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
-        workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
+        let outcome = workload.reference.apply(encoded).expect("the clients' commands are valid");
+        workload
+            .changes
+            .extend(workload.reference.changes_from(revision + 1).expect("the newest changes are not compacted"));
         if !is_tick {
             workload.ledger.on_committed(*request_id, &command, &outcome)?;
         }
@@ -139,7 +146,10 @@ impl Cluster {
             Command::Tick(_) => {
                 for lease in leases.into_iter().filter(|&lease| workload.reference.time_to_live(lease).is_none()) {
                     let (lived, ttl) = (now - workload.renewed[&lease], workload.granted[&lease]);
-                    require!(lived >= ttl * 1000 / (1000 + self.setup.drift), "lease {lease} expires after {lived:?}");
+                    require!(
+                        lived >= ttl * 1000 / (1000 + self.setup.drift),
+                        "lease {lease} expires early, after {lived:?}"
+                    );
                     workload.expired_leases += 1;
                 }
             }
