@@ -70,7 +70,7 @@ pub struct Checker {
     proposed: Vec<Arc<Membership>>,
     highest_level: Level,
     /// Whether some member has lost synced data without knowing it. Raft then guarantees nothing, so these checks are
-    /// off and only [`crate::forks`] still checks the run.
+    /// off and only `cluster::forks` still checks the run.
     beyond_raft: bool,
 }
 

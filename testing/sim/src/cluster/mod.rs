@@ -1,6 +1,19 @@
 //! The simulator's event loop. It moves messages between machines, members and disks, and shows every step to the
 //! checker.
 
+mod applier;
+mod bandwidth;
+mod clients;
+mod disk_faults;
+mod disk_threads;
+mod forks;
+mod handshake;
+mod leases;
+mod process_faults;
+mod transport;
+mod users;
+mod workload;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,15 +24,18 @@ use protocol::{
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::bandwidth::Bandwidth;
+use self::bandwidth::Bandwidth;
+pub use self::bandwidth::Direction;
+use self::clients::Clients;
+pub use self::clients::{Answer, Request};
+use self::forks::Forks;
+pub use self::leases::LeaseTrial;
+use self::workload::Workload;
 use crate::checker::{Checked, Checker, require};
-use crate::clients::Clients;
-use crate::forks::Forks;
 use crate::host::{Actor, File, Host, Process};
 use crate::reported::{Effects, Reported, handle};
 use crate::schedule::Schedule;
 use crate::trace::Trace;
-use crate::workload::Workload;
 use crate::{Network, Setup, planted};
 
 /// Something that is scheduled on the virtual clock.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use kv::{Command, LeaseId};
 use protocol::{MemberId, Time};
 
+use super::workload::LEASES;
 use crate::checker::{Checked, require};
-use crate::workload::LEASES;
 use crate::{Answer, Cluster, Request};
 
 /// An abandoned lease must end within this span after its TTL has run out.

@@ -7,8 +7,8 @@ use std::time::Duration;
 use protocol::handshake::Place;
 use protocol::{Body, Index, MemberId, RequestId, Session};
 
+use super::applier::Step;
 use crate::Cluster;
-use crate::applier::Step;
 use crate::checker::{Checked, client_request, require};
 
 const SETTLING_TIME: Duration = Duration::from_secs(15);

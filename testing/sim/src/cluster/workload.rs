@@ -12,10 +12,10 @@ use kv::{
 use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
+use super::applier::Step;
+use super::users::Ledger;
 use crate::Cluster;
-use crate::applier::Step;
 use crate::checker::{Checked, require};
-use crate::users::Ledger;
 
 const KEYS: u8 = 8;
 pub(crate) const LEASES: LeaseId = 3;

@@ -10,8 +10,8 @@ use kv::{
 use protocol::{Level, MemberId, RequestId};
 use rand::RngExt;
 
+use super::workload::{LEASE_SECONDS, LEASES};
 use crate::checker::{Checked, require};
-use crate::workload::{LEASE_SECONDS, LEASES};
 use crate::{Cluster, Request};
 
 /// The name of the only ordinary user, which is also the name of its role.
