@@ -13,35 +13,8 @@ use protocol::{
 use storage::Log;
 
 use crate::MemoryDisk;
-use crate::applier::Job;
 use crate::reported::{Effects, Reported};
-
-/// Names one of a member's actors, and so its mailbox and its state machine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Actor {
-    Election,
-    Replication,
-    Relay,
-    Commit,
-    Requests,
-    ConsistencyCheck,
-}
-
-impl Actor {
-    pub const ALL: [Self; 6] =
-        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Requests, Self::ConsistencyCheck];
-
-    pub fn of(effect: &Effect) -> Self {
-        match effect {
-            Effect::Election(_) => Self::Election,
-            Effect::Replication(_) => Self::Replication,
-            Effect::Relay(_) => Self::Relay,
-            Effect::Commit(_) => Self::Commit,
-            Effect::ConsistencyCheck(_) => Self::ConsistencyCheck,
-            _ => Self::Requests,
-        }
-    }
-}
+use crate::tasks::{Actor, Job, Task};
 
 /// A config file. It is written once, and goes stale as the cluster changes.
 #[derive(Clone)]
@@ -83,7 +56,7 @@ pub struct Host {
     /// The total CPU time that has been charged to the core.
     pub spent: Duration,
     /// The tasks that wait for the core.
-    pub(crate) waiting: VecDeque<crate::cluster::Task>,
+    pub(crate) waiting: VecDeque<Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
     /// An extra delay for every sync of the log.

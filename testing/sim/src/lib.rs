@@ -16,12 +16,12 @@ mod planted;
 mod reported;
 mod schedule;
 mod setup;
+mod tasks;
 mod trace;
 
 pub use checker::Violation;
 pub use cluster::{Answer, Cluster, Direction, LeaseTrial, Request};
 pub use disk::{IoFaults, MemoryDisk};
-pub use load::Costs;
 pub use network::{Conditions, Network};
 pub use planted::Bug;
-pub use setup::Setup;
+pub use setup::{Costs, Setup};

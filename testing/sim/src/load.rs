@@ -2,28 +2,14 @@
 
 use std::time::Duration;
 
-use protocol::{MemberId, Time};
-
 use crate::checker::{Checked, require};
-use crate::cluster::Task;
+pub use crate::setup::Costs;
 use crate::{Answer, Cluster, Request, Setup};
 
 const WARM_UP: Duration = Duration::from_millis(500);
 const SPAN: Duration = Duration::from_secs(1);
 /// How often the clients look for their answers.
 const TICK: Duration = Duration::from_micros(100);
-
-/// The CPU time that each kind of work takes. A member's messages wait while its core is busy, which is how batches
-/// form.
-#[derive(Clone, Copy, Debug)]
-pub struct Costs {
-    /// The cost of sending or receiving a message.
-    pub message: Duration,
-    /// The added cost of each KiB of a message.
-    pub kibibyte: Duration,
-    /// The cost of taking a client's request.
-    pub request: Duration,
-}
 
 /// The measurements at one rate of writes.
 #[derive(Clone, Copy, Debug)]
@@ -32,44 +18,6 @@ pub struct Load {
     pub median: Duration,
     /// The leader's CPU use, as a share of one core.
     pub leader_cpu: f64,
-}
-
-impl Cluster {
-    /// Charges work to the member's core, and returns the time at which that work is done.
-    pub(crate) fn spend(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
-        let (now, Some(costs)) = (self.now(), self.setup.costs) else { return self.now() };
-        let (host, cost) = (self.host(member), cost(costs));
-        host.busy_until = host.busy_until.max(now) + cost;
-        host.spent += cost;
-        host.busy_until
-    }
-
-    /// Returns the task to run now, if any. A task that needs the core while it is busy joins a queue, and a single
-    /// [`Task::Core`] is scheduled to serve that queue.
-    pub(crate) fn share_core(&mut self, member: MemberId, task: Task) -> Option<Task> {
-        let (now, host) = (self.now(), self.host(member));
-        let (free, busy) = (host.busy_until, host.busy_until > now);
-        let (next, wake) = match task {
-            Task::Core => {
-                let next = if busy { None } else { host.waiting.pop_front() };
-                (next, !host.waiting.is_empty())
-            }
-            Task::Mail(_) | Task::Alarm(..) if busy => {
-                host.waiting.push_back(task);
-                (None, host.waiting.len() == 1)
-            }
-            task => (Some(task), false),
-        };
-        if wake {
-            self.add_task(member, free, Duration::ZERO, Task::Core);
-        }
-        next
-    }
-
-    pub(crate) fn spend_on_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {
-        let size = || rmp_serde::to_vec(message).expect("a message can be encoded").len();
-        self.spend(member, |costs| costs.message + costs.kibibyte.mul_f64(size() as f64 / 1024.0))
-    }
 }
 
 /// Measures the cluster at each of the `rates` in turn, where `None` means no limit. The clients write at the leader,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use protocol::{Level, Member, MemberId, Mode, Profile, Settings};
 
-use crate::{Bug, Conditions, Costs};
+use crate::{Bug, Conditions};
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -38,6 +38,18 @@ pub struct Setup {
     /// The CPU time that work takes. With `None`, work takes no time.
     pub costs: Option<Costs>,
     pub bug: Option<Bug>,
+}
+
+/// The CPU time that each kind of work takes. A member's messages wait while its core is busy, which is how batches
+/// form.
+#[derive(Clone, Copy, Debug)]
+pub struct Costs {
+    /// The cost of sending or receiving a message.
+    pub message: Duration,
+    /// The added cost of each KiB of a message.
+    pub kibibyte: Duration,
+    /// The cost of taking a client's request.
+    pub request: Duration,
 }
 
 fn machine(number: usize) -> Member {

@@ -4,12 +4,8 @@ use std::collections::BTreeMap;
 
 use protocol::message::Append;
 use protocol::message::Votes;
-use protocol::replication::Replication;
-use protocol::{
-    Bitmap, Effect, Index, MemberId, Membership, Message, Output, StopReason, commit, election, relay, replication,
-};
+use protocol::{Bitmap, Effect, MemberId, Message, Output, StopReason, commit, election, relay, replication};
 
-use crate::Cluster;
 use crate::reported::Reported;
 
 #[derive(Default)]
@@ -52,7 +48,7 @@ fn members_in(bitmap: &Bitmap) -> String {
     names((1..=255).map(MemberId).filter(|&id| bitmap.contains(id)))
 }
 
-fn describe_votes(votes: &Votes) -> String {
+pub(crate) fn describe_votes(votes: &Votes) -> String {
     let bits = members_in(&votes.bitmap);
     format!("max_commit={} next_commit={} bitmap=[{bits}]", votes.max_commit, votes.next_commit)
 }
@@ -138,55 +134,5 @@ impl Trace {
             }
             _ => return,
         });
-    }
-}
-
-impl Cluster {
-    /// Describes each machine's role, term and log on a line of its own, for error messages.
-    pub fn describe(&self) -> String {
-        let line = |member| match self.process(member) {
-            None => format!("n{member}: down\n"),
-            Some(process) => {
-                let vote = if self.has_vote(member) { "" } else { " (no vote)" };
-                let (election, log) = (&process.machines.election, process.machines.replication.log());
-                format!(
-                    "n{member}: {:?} term={} last={} applied={}{vote}\n",
-                    election.role(),
-                    election.term(),
-                    log.last(),
-                    process.applied
-                )
-            }
-        };
-        self.hosts().into_iter().filter(|&host| self.host_ref(host).file.is_some()).map(line).collect()
-    }
-
-    fn replication(&self, member: MemberId) -> &Replication {
-        &self.process(member).expect("a running member").machines.replication
-    }
-
-    /// The last index that the member has trimmed from its log.
-    pub fn log_base(&self, member: MemberId) -> Index {
-        self.replication(member).log().base().index
-    }
-
-    pub fn newest_members(&self, member: MemberId) -> &Membership {
-        self.replication(member).members().0
-    }
-
-    pub fn committed_membership(&self, member: MemberId) -> &Membership {
-        self.replication(member).members().1
-    }
-
-    pub fn ask_topology(&mut self, member: MemberId) {
-        self.post(member, Effect::Relay(relay::Input::ReportTopology));
-    }
-
-    pub fn is_saving(&self, member: MemberId) -> bool {
-        self.process(member).is_some_and(|process| process.saving.is_some())
-    }
-
-    pub fn describe_votes(&self, member: MemberId) -> Option<String> {
-        self.process(member).map(|process| describe_votes(process.machines.commit.votes()))
     }
 }

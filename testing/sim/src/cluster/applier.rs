@@ -3,41 +3,13 @@
 //! Entries are applied as soon as they are committed, so that the checker is up to date. While a member's applier is
 //! stalled, the results that the member itself would see wait in a queue of [`Job`]s.
 
-use apply::{Applied, Batch, Observer};
-use protocol::{
-    Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, RequestId, SnapshotHeader, StopReason,
-    consistency,
-};
+use apply::{Applied, Observer};
+use protocol::{Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, StopReason, consistency};
 
 use crate::checker::{Checked, require};
-use crate::cluster::Task;
 use crate::reported::Effects;
+use crate::tasks::{Job, Step, Task};
 use crate::{Answer, Cluster};
-
-/// An entry as one member applied it, with the hashes of the state before and after.
-pub struct Step {
-    pub index: Index,
-    pub entry: Entry,
-    pub request_id: Option<RequestId>,
-    pub outcome: Option<kv::Outcome>,
-    pub before: u64,
-    pub after: u64,
-}
-
-/// Work that waits for a simulated member's applier.
-pub enum Job {
-    /// Makes the state after a batch or a snapshot the one that clients read.
-    Publish {
-        index: Index,
-        store: kv::Store,
-        points: Vec<consistency::StateHash>,
-    },
-    /// Removes the batch from the backlog, and answers the clients that wait for its entries.
-    Answer(Batch, Vec<Step>),
-    /// Answers reads that were waiting for the entries before them.
-    Release(Vec<RequestId>),
-    SaveSnapshot(SnapshotHeader, kv::Store),
-}
 
 /// Records each entry that is applied, and each hash that is taken for the consistency check.
 struct Steps {

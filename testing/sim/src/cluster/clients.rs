@@ -12,6 +12,9 @@ use crate::checker::{Checked, client_request, require};
 use crate::host::File;
 
 const KEYS: u64 = 8;
+/// The random clients use the lease ids from 1 up to this one.
+pub(crate) const LEASES: kv::LeaseId = 3;
+pub(crate) const LEASE_SECONDS: i64 = 1;
 
 /// A handle on a request that a client has made. Its request id is unique in the whole cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

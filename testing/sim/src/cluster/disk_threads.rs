@@ -6,7 +6,7 @@ use protocol::{Effect, MemberId, SnapshotOutcome, SnapshotTask, Write, replicati
 use storage::Snapshots;
 
 use crate::checker::Checked;
-use crate::cluster::Task;
+use crate::tasks::Task;
 use crate::{Bug, Cluster};
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);

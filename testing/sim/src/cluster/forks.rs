@@ -7,9 +7,9 @@ use std::time::Duration;
 use protocol::handshake::Place;
 use protocol::{Body, Index, MemberId, RequestId, Session};
 
-use super::applier::Step;
 use crate::Cluster;
 use crate::checker::{Checked, client_request, require};
+use crate::tasks::Step;
 
 const SETTLING_TIME: Duration = Duration::from_secs(15);
 

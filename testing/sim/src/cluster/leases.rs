@@ -6,7 +6,7 @@ use std::time::Duration;
 use kv::{Command, LeaseId};
 use protocol::{MemberId, Time};
 
-use super::workload::LEASES;
+use super::clients::LEASES;
 use crate::checker::{Checked, require};
 use crate::{Answer, Cluster, Request};
 

@@ -4,10 +4,12 @@
 mod applier;
 mod bandwidth;
 mod clients;
+mod cpu;
 mod disk_faults;
 mod disk_threads;
 mod forks;
 mod handshake;
+mod inspect;
 mod leases;
 mod process_faults;
 mod transport;
@@ -32,9 +34,10 @@ use self::forks::Forks;
 pub use self::leases::LeaseTrial;
 use self::workload::Workload;
 use crate::checker::{Checked, Checker, require};
-use crate::host::{Actor, File, Host, Process};
+use crate::host::{File, Host, Process};
 use crate::reported::{Effects, Reported, handle};
 use crate::schedule::Schedule;
+use crate::tasks::{Actor, Task};
 use crate::trace::Trace;
 use crate::{Network, Setup, planted};
 
@@ -47,33 +50,6 @@ pub(crate) enum Event {
     Slice { from: MemberId, to: MemberId, lane: usize },
     /// A task of a member's process is due. It is dropped if that run of the process has ended.
     Local { member: MemberId, run: u32, task: Task },
-}
-
-/// Something that one simulated process does at a scheduled time.
-#[derive(Clone, Copy)]
-pub(crate) enum Task {
-    /// The actor handles the next message in its mailbox.
-    Mail(Actor),
-    /// The actor's timer fires, if it is still set for this time.
-    Alarm(Actor, Time),
-    /// The log writer finishes its group of writes.
-    Sync,
-    /// A snapshot has been written to disk.
-    Save,
-    /// The member's CPU core may have become free for the next task that waits for it.
-    Core,
-    /// A snapshot chunk is read or stored.
-    Transfer,
-    End {
-        restart: bool,
-    },
-    CheckLink(MemberId),
-    /// Closes the link to this peer, which has been silent for the whole link timeout, unless the link has recovered.
-    CloseLink(MemberId),
-    /// This peer's machine has reported by ICMP that the peer's port is closed.
-    PortClosed(MemberId),
-    /// A stall of the applier has ended.
-    Apply,
 }
 
 /// A simulated cluster. Its methods inject faults, make requests, and run the virtual clock.

@@ -11,8 +11,8 @@ use rand::RngExt;
 use storage::{Opened, Snapshots};
 
 use crate::checker::{Checked, require};
-use crate::cluster::Task;
-use crate::host::{Actor, Clock, File, Process};
+use crate::host::{Clock, File, Process};
+use crate::tasks::{Actor, Task};
 use crate::{Bug, Cluster, MemoryDisk, Violation};
 
 /// The size of a log segment. It is small, so that every run uses many segments.

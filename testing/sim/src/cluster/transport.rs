@@ -12,8 +12,9 @@ use protocol::{Claims, Effect, MemberId, Membership, Message, Time, election, re
 use rand::RngExt;
 
 use crate::Cluster;
-use crate::cluster::{Event, Task};
+use crate::cluster::Event;
 use crate::host::Link;
+use crate::tasks::Task;
 
 const BACK_OFF: Duration = Duration::from_millis(500);
 

@@ -10,7 +10,7 @@ use kv::{
 use protocol::{Level, MemberId, RequestId};
 use rand::RngExt;
 
-use super::workload::{LEASE_SECONDS, LEASES};
+use super::clients::{LEASE_SECONDS, LEASES};
 use crate::checker::{Checked, require};
 use crate::{Cluster, Request};
 

@@ -12,14 +12,13 @@ use kv::{
 use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
-use super::applier::Step;
+use super::clients::{LEASE_SECONDS, LEASES};
 use super::users::Ledger;
 use crate::Cluster;
 use crate::checker::{Checked, require};
+use crate::tasks::Step;
 
 const KEYS: u8 = 8;
-pub(crate) const LEASES: LeaseId = 3;
-pub(crate) const LEASE_SECONDS: i64 = 1;
 
 /// The reference store, and the records from which the clients' answers are checked.
 #[derive(Default)]
