@@ -27,14 +27,14 @@ use protocol::election::RoleName;
 use protocol::election::{Election, Event, Input};
 
 use crate::host::actor::{Host, MachineActor};
-use crate::host::warnings::Warnings;
+use crate::host::warnings::WarningLimiter;
 use crate::shared::mailboxes::Mail;
 use crate::shared::state::Shared;
 
 pub struct ElectionActor {
     pub machine: Election,
     pub host: Host<Event>,
-    pub warnings: Warnings,
+    pub warnings: WarningLimiter,
 }
 
 impl Actor for ElectionActor {
@@ -80,12 +80,12 @@ impl MachineActor for ElectionActor {
                     shared.name(leader)
                 );
             }
-            Event::AwaitsFounders(members) => self.warnings.warn(awaiting(&members, shared)),
+            Event::AwaitsFounders(members) => self.warnings.warn(founding_warning(&members, shared)),
             Event::AwaitsFounding(founder) => {
                 let seed = shared.membership.lock().clone();
                 let unlinked: Vec<_> =
                     seed.others(shared.me()).filter(|&id| !shared.directory.lock().is_linked(id)).collect();
-                self.warnings.warn(awaiting(
+                self.warnings.warn(founding_warning(
                     if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked },
                     shared,
                 ));
@@ -115,7 +115,7 @@ pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
 }
 
 /// The warning that the cluster cannot be founded until the members in `founders` take part.
-fn awaiting(founders: &[MemberId], shared: &Shared) -> String {
+fn founding_warning(founders: &[MemberId], shared: &Shared) -> String {
     let names = shared.directory.lock().names(founders);
     format!(
         "the cluster is not founded yet, because founding needs every member in [[peers]]: waiting for {names}. \

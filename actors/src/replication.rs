@@ -29,13 +29,13 @@ use protocol::Machine;
 use protocol::replication::{Event, Input, Replication};
 
 use crate::host::actor::{Host, MachineActor};
-use crate::host::warnings::Warnings;
+use crate::host::warnings::WarningLimiter;
 use crate::shared::mailboxes::Mail;
 
 pub struct ReplicationActor {
     pub machine: Replication,
     pub host: Host<Event>,
-    pub warnings: Warnings,
+    pub warnings: WarningLimiter,
 }
 
 impl Actor for ReplicationActor {

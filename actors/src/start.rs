@@ -15,20 +15,20 @@ use crate::applier::change_log::ChangeLog;
 use crate::commit::CommitActor;
 use crate::election::{self, ElectionActor};
 use crate::host::actor::{Host, mailbox};
-use crate::host::warnings::Warnings;
-use crate::host::wiring::Wiring;
+use crate::host::effect_runner::EffectRunner;
+use crate::host::warnings::WarningLimiter;
 use crate::io::clocks;
 use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
-use crate::io::snapshots::Workers;
+use crate::io::snapshots::SnapshotThreads;
 use crate::io::timers::TimerCheck;
-use crate::io::writer::{Marker, Writer};
+use crate::io::writer::{WriteServedMarker, Writer};
 use crate::node::Node;
 use crate::relay::RelayActor;
 use crate::replication::ReplicationActor;
 use crate::requests::RequestsActor;
 use crate::shared::directory::Release;
-use crate::shared::mailboxes::{Job, Mailboxes};
+use crate::shared::mailboxes::{ApplierTask, Mailboxes};
 use crate::shared::process::{fatal, start_arbiter};
 use crate::shared::state::{Shared, Status};
 
@@ -47,7 +47,7 @@ pub struct Options {
     pub origin: Origin,
     /// Called once this member is known to belong to a cluster. At every later start, `origin` must be
     /// [`Origin::ExistingCluster`].
-    pub write_served_marker: Marker,
+    pub write_served_marker: WriteServedMarker,
     /// The highest feature level that this member lets the cluster reach.
     pub max_level: Level,
     /// The URL at which clients reach this member.
@@ -157,7 +157,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
              put the restored `data` folder in place"
         );
     }
-    let marker = if founded {
+    let served_marker = if founded {
         write_served_marker();
         None
     } else {
@@ -180,7 +180,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (requests, requests_actor) = mailbox();
     let (applier, applier_actor) = mailbox();
     let mailboxes = Arc::new(Mailboxes { election, replication, relay, commit, requests, applier });
-    mailboxes.applier.post(Job::ConsistencyCheck(consistency::Input::Applied((applied, hash))));
+    mailboxes.applier.post(ApplierTask::ConsistencyCheck(consistency::Input::Applied((applied, hash))));
 
     let (peers, link_timeout) = (membership::peers(newest, committed, &seed), settings.link_timeout);
     let claims = Claims::new(&own, newest, committed);
@@ -200,8 +200,8 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let mut hooks =
         MembershipHooks { own, seed, claims, level: None, network: links.network.clone(), shared: shared.clone() };
     hooks.on_members(newest, committed.clone());
-    let writer = Writer { log, marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
-    let workers = Workers::start(folder, &mailboxes, &metrics)?;
+    let writer = Writer { log, served_marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
+    let snapshot_threads = SnapshotThreads::start(folder, &mailboxes, &metrics)?;
     let node = Node::new(
         shared.clone(),
         mailboxes.clone(),
@@ -213,22 +213,29 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let applier_thread = start_arbiter("applier".to_owned())?;
     election::publish_role(machines.election.role(), &shared);
 
-    let wiring =
-        Arc::new(Wiring { started: Instant::now(), mailboxes, links, writer, workers, shared: shared.clone() });
+    let effect_runner = Arc::new(EffectRunner {
+        started: Instant::now(),
+        mailboxes,
+        links,
+        writer,
+        snapshot_threads,
+        shared: shared.clone(),
+    });
     election_actor.run(ElectionActor {
         machine: machines.election,
-        host: Host::new(&wiring),
-        warnings: Warnings::default(),
+        host: Host::new(&effect_runner),
+        warnings: WarningLimiter::default(),
     });
     replication_actor.run(ReplicationActor {
         machine: machines.replication,
-        host: Host::new(&wiring),
-        warnings: Warnings::default(),
+        host: Host::new(&effect_runner),
+        warnings: WarningLimiter::default(),
     });
-    relay_actor.run(RelayActor { machine: machines.relay, host: Host::new(&wiring) });
-    commit_actor.run(CommitActor { machine: machines.commit, host: Host::new(&wiring) });
-    requests_actor.run(RequestsActor::new(machines.requests, Host::new(&wiring), hooks));
-    let applier = ApplierActor { consistency: machines.consistency, host: Host::new(&wiring), change_log, shared };
+    relay_actor.run(RelayActor { machine: machines.relay, host: Host::new(&effect_runner) });
+    commit_actor.run(CommitActor { machine: machines.commit, host: Host::new(&effect_runner) });
+    requests_actor.run(RequestsActor::new(machines.requests, Host::new(&effect_runner), hooks));
+    let applier =
+        ApplierActor { consistency: machines.consistency, host: Host::new(&effect_runner), change_log, shared };
     applier_thread.spawn_fn(move || applier_actor.run(applier));
     Ok(node)
 }

@@ -1,6 +1,6 @@
 //! The applier is the only actor that changes the store, and it answers the clients that wait for an entry to be applied.
 //! It has a thread of its own, because one entry can take seconds. It also runs [`protocol::consistency`], which compares
-//! the hash of the store with the peers' hashes. [`Job`] describes each message.
+//! the hash of the store with the peers' hashes. [`ApplierTask`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|
@@ -26,7 +26,7 @@ use protocol::{Effects, Index, Machine, Time};
 
 use self::change_log::ChangeLog;
 use crate::host::actor::{Host, MachineActor};
-use crate::shared::mailboxes::{Job, Mail};
+use crate::shared::mailboxes::{ApplierTask, Mail};
 use crate::shared::process::fatal;
 use crate::shared::reply::Reply;
 use crate::shared::state::Shared;
@@ -50,12 +50,12 @@ impl Actor for ApplierActor {
     }
 }
 
-impl Handler<Mail<Job>> for ApplierActor {
+impl Handler<Mail<ApplierTask>> for ApplierActor {
     type Result = ();
 
-    fn handle(&mut self, mail: Mail<Job>, context: &mut Context<Self>) {
+    fn handle(&mut self, mail: Mail<ApplierTask>, context: &mut Context<Self>) {
         if let Mail::Input(input) = mail {
-            self.step(context, |actor, now, out| actor.on_job(now, input, out));
+            self.step(context, |actor, now, out| actor.on_task(now, input, out));
         }
     }
 }
@@ -79,16 +79,18 @@ impl MachineActor for ApplierActor {
 }
 
 impl ApplierActor {
-    fn on_job(&mut self, now: Time, job: Job, out: &mut Effects<Event>) {
-        match job {
-            Job::Apply(batch, replies, committed) => {
+    fn on_task(&mut self, now: Time, task: ApplierTask, out: &mut Effects<Event>) {
+        match task {
+            ApplierTask::Apply(batch, replies, committed) => {
                 self.shared.health.set_applying(Some(committed));
                 self.apply(now, &batch, replies, out);
                 self.shared.health.set_applying(None);
             }
-            Job::Release(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
-            Job::SaveSnapshot(head) => self.host.wiring.workers.save(head, self.shared.store().clone()),
-            Job::Restore(position, state) => {
+            ApplierTask::ReleaseReads(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
+            ApplierTask::SaveSnapshot(head) => {
+                self.host.effect_runner.snapshot_threads.save(head, self.shared.store().clone())
+            }
+            ApplierTask::Restore(position, state) => {
                 self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
                 let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
                 let members = self.shared.membership.lock().clone();
@@ -101,7 +103,7 @@ impl ApplierActor {
                 );
                 tokio::task::spawn_blocking(move || drop(replaced));
             }
-            Job::ConsistencyCheck(input) => self.consistency.handle(now, input, out),
+            ApplierTask::ConsistencyCheck(input) => self.consistency.handle(now, input, out),
         }
         // The actor's timer never fires while the mailbox stays busy, so the consistency check is also ticked after
         // each task.
@@ -115,25 +117,25 @@ impl ApplierActor {
     /// reading the earlier state meanwhile.
     fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects<Event>) {
         let (shared, change_log) = (&*self.shared, self.change_log.clone());
-        let mut gathered =
-            Yield { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
+        let mut results =
+            BatchResults { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
         let mut runs = batch.runs().peekable();
         while let Some(run) = runs.next() {
             let mut clone = (!run.is_brief).then(|| shared.store().clone());
             let applied = match &mut clone {
-                Some(clone) => batch.apply(run, clone, &mut gathered),
-                None => batch.apply(run, &mut shared.store_mut(), &mut gathered),
+                Some(clone) => batch.apply(run, clone, &mut results),
+                None => batch.apply(run, &mut shared.store_mut(), &mut results),
             };
             let applied = applied.unwrap_or_else(|error| fatal(format_args!("{error}")));
             let replaced = clone.map(|clone| std::mem::replace(&mut *shared.store_mut(), clone));
             if replaced.is_some() || runs.peek().is_none_or(|next| !next.is_brief) {
                 self.publish(applied, out);
-                Reply::send_all(std::mem::take(&mut gathered.answers));
+                Reply::send_all(std::mem::take(&mut results.answers));
             }
         }
-        self.change_log = gathered.change_log;
+        self.change_log = results.change_log;
         shared.backlog.lock().release(batch, out);
-        gathered
+        results
             .hashes
             .into_iter()
             .for_each(|point| self.consistency.handle(now, consistency::Input::Applied(point), out));
@@ -148,12 +150,14 @@ impl ApplierActor {
         self.shared.metrics.applied_index.set(applied.0 as i64);
         self.shared.feed.announce();
         let auth_revision = store.auth().revision();
-        self.shared.auth_revision.send_if_modified(|told| std::mem::replace(told, auth_revision) != auth_revision);
+        self.shared
+            .auth_revision
+            .send_if_modified(|published| std::mem::replace(published, auth_revision) != auth_revision);
     }
 }
 
 /// Collects the clients' answers and the state hashes that a batch produces while it is applied.
-struct Yield<'a> {
+struct BatchResults<'a> {
     shared: &'a Shared,
     change_log: ChangeLog,
     /// The reply channels of the batch's commands that this member's clients have sent, in log order.
@@ -162,7 +166,7 @@ struct Yield<'a> {
     hashes: Vec<consistency::StateHash>,
 }
 
-impl apply::Observer for Yield<'_> {
+impl apply::Observer for BatchResults<'_> {
     fn before_compaction(&mut self, store: &kv::Store) {
         self.shared.feed.before_compaction(store);
     }

@@ -7,7 +7,7 @@ use actix::dev::channel::{self, AddressReceiver};
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
 use protocol::{Effects, Machine, Time};
 
-use super::wiring::Wiring;
+use super::effect_runner::EffectRunner;
 use crate::shared::mailboxes::{Mail, Mailbox};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
@@ -19,7 +19,7 @@ const TIMER_LEEWAY: Duration = Duration::from_millis(20);
 
 /// The part of an actor that connects its machine to the rest of the member.
 pub struct Host<Event> {
-    pub wiring: Arc<Wiring>,
+    pub effect_runner: Arc<EffectRunner>,
     /// This buffer is empty between steps. It is kept so that a step need not allocate.
     effects: Effects<Event>,
     /// The deadline that the actor's timer is set for, and the handle that cancels the timer.
@@ -27,12 +27,12 @@ pub struct Host<Event> {
 }
 
 impl<Event> Host<Event> {
-    pub fn new(wiring: &Arc<Wiring>) -> Self {
-        Self { wiring: wiring.clone(), effects: Effects::default(), timer: None }
+    pub fn new(effect_runner: &Arc<EffectRunner>) -> Self {
+        Self { effect_runner: effect_runner.clone(), effects: Effects::default(), timer: None }
     }
 
     pub fn shared(&self) -> &Shared {
-        &self.wiring.shared
+        &self.effect_runner.shared
     }
 }
 
@@ -51,11 +51,11 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
     fn step(&mut self, context: &mut Context<Self>, step: impl FnOnce(&mut Self, Time, &mut Effects<Self::Event>)) {
         let _guard = AbortOnPanic;
         let host = self.parts().1;
-        let (now, mut out) = (host.wiring.now(), std::mem::take(&mut host.effects));
+        let (now, mut out) = (host.effect_runner.now(), std::mem::take(&mut host.effects));
         step(self, now, &mut out);
         out.drain_events().for_each(|event| self.on_event(event));
         let (machine, host) = self.parts();
-        out.drain().for_each(|effect| host.wiring.carry_out(effect));
+        out.drain().for_each(|effect| host.effect_runner.carry_out(effect));
         host.effects = out;
         if let Some(deadline) = machine.deadline()
             && host.timer.is_none_or(|(set_for, _)| deadline < set_for || deadline >= set_for + TIMER_LEEWAY)

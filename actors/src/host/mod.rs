@@ -1,5 +1,5 @@
 //! Runs a machine as an actor, and carries out its effects.
 
 pub mod actor;
+pub mod effect_runner;
 pub mod warnings;
-pub mod wiring;

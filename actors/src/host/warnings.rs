@@ -7,9 +7,9 @@ const INTERVAL: Duration = Duration::from_secs(60);
 
 /// Remembers the last warning, and when it was logged.
 #[derive(Default)]
-pub struct Warnings(Option<(String, Instant)>);
+pub struct WarningLimiter(Option<(String, Instant)>);
 
-impl Warnings {
+impl WarningLimiter {
     /// Logs the warning, unless the same text was the last warning and was logged less than a minute ago.
     pub fn warn(&mut self, warning: impl Into<String>) {
         let warning = warning.into();

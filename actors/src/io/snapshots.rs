@@ -22,23 +22,23 @@ const MAX_QUEUED_SENDS: usize = 64;
 
 /// The handle through which the actors give work to the snapshot threads.
 #[derive(Clone)]
-pub struct Workers {
+pub struct SnapshotThreads {
     /// The queue of the thread that saves snapshots. One slot is enough, because Replication asks for one snapshot at a
     /// time.
     saver: SyncSender<(SnapshotHeader, kv::Store)>,
-    mover: Sender<(SnapshotTask, Arc<()>)>,
+    transfers: Sender<(SnapshotTask, Arc<()>)>,
     /// Each queued transfer task holds a clone, so the reference count gives the length of the queue.
     queued: Arc<()>,
     received: Arc<Mutex<Option<kv::Store>>>,
 }
 
-impl Workers {
+impl SnapshotThreads {
     pub fn start(folder: Folder, actors: &Arc<Mailboxes>, metrics: &Arc<Metrics>) -> io::Result<Self> {
         let (saver, states) = mpsc::sync_channel::<(SnapshotHeader, kv::Store)>(1);
         let (mut files, mailboxes, counters) = (Snapshots(folder.clone()), actors.clone(), metrics.clone());
         spawn("snapshot-saver", move || {
             for (head, state) in states {
-                let news = match files.save(head, |output| state.save(output)) {
+                let outcome = match files.save(head, |output| state.save(output)) {
                     Ok(snapshot) => {
                         counters.snapshots_saved.inc();
                         SnapshotOutcome::Saved(snapshot)
@@ -52,16 +52,16 @@ impl Workers {
                         SnapshotOutcome::NotSaved
                     }
                 };
-                mailboxes.replication.post(replication::Input::Snapshot(news));
+                mailboxes.replication.post(replication::Input::Snapshot(outcome));
             }
         })?;
 
-        let (mover, tasks) = mpsc::channel();
-        let workers = Self { saver, mover, queued: Arc::default(), received: Arc::default() };
+        let (transfers, tasks) = mpsc::channel();
+        let snapshot_threads = Self { saver, transfers, queued: Arc::default(), received: Arc::default() };
         let (mut files, mailboxes, counters, received) =
-            (Snapshots(folder), actors.clone(), metrics.clone(), workers.received.clone());
-        spawn("snapshot-mover", move || {
-            for (task, _place) in tasks {
+            (Snapshots(folder), actors.clone(), metrics.clone(), snapshot_threads.received.clone());
+        spawn("snapshot-transfer", move || {
+            for (task, _queue_slot) in tasks {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
                     tracing::warn!(
@@ -77,7 +77,7 @@ impl Workers {
                 mailboxes.deliver(performed.effect);
             }
         })?;
-        Ok(workers)
+        Ok(snapshot_threads)
     }
 
     /// Has `state` written to a snapshot file. Replication is told the outcome.
@@ -90,7 +90,7 @@ impl Workers {
     /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
     pub fn perform(&self, task: SnapshotTask) {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
-            self.mover
+            self.transfers
                 .send((task, self.queued.clone()))
                 .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has ended")));
         }

@@ -18,12 +18,12 @@ const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 
 /// A callback that creates the served marker, a file outside the data folder. If the data folder is later emptied, the
 /// marker shows that the cluster already exists, so the member does not found a second one.
-pub type Marker = Box<dyn FnOnce() + Send>;
+pub type WriteServedMarker = Box<dyn FnOnce() + Send>;
 
 pub struct Writer {
     pub log: Log<Folder>,
     /// The callback that creates the served marker. It is called and dropped when the first membership is saved.
-    pub marker: Option<Marker>,
+    pub served_marker: Option<WriteServedMarker>,
     pub mailboxes: Arc<Mailboxes>,
     pub shared: Arc<Shared>,
 }
@@ -66,8 +66,8 @@ impl Writer {
         write(&mut self.log, group, &self.shared.health)?;
         drop(timer);
         // The served marker must exist before this member acknowledges any entry.
-        if let Some(mark) = self.marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
-            mark();
+        if let Some(write_marker) = self.served_marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
+            write_marker();
         }
         Write::completions(group).for_each(|completion| self.mailboxes.deliver(completion));
         Ok(())

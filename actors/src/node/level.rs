@@ -15,20 +15,20 @@ pub struct LevelTooLow {
     /// The members that offer a lower level than is needed, each with its release.
     behind: Vec<String>,
     /// The members that this member has no link to. They may have been downgraded since they were last seen.
-    unheard: Vec<String>,
+    unlinked: Vec<String>,
 }
 
 impl fmt::Display for LevelTooLow {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { needed, present, behind, unheard } = self;
+        let Self { needed, present, behind, unlinked } = self;
         write!(formatter, "this needs feature level {needed}, but the cluster is at level {present}")?;
         if !behind.is_empty() {
             write!(formatter, "; upgrade these members, or raise their `max_feature_level`: {}", behind.join(", "))?;
         }
-        if !unheard.is_empty() {
-            write!(formatter, "; start or remove these unreachable members: {}", unheard.join(", "))?;
+        if !unlinked.is_empty() {
+            write!(formatter, "; start or remove these unreachable members: {}", unlinked.join(", "))?;
         }
-        if behind.is_empty() && unheard.is_empty() {
+        if behind.is_empty() && unlinked.is_empty() {
             formatter.write_str("; the level will rise once all members have caught up with a leader, so try again")?;
         }
         Ok(())
@@ -40,13 +40,13 @@ pub fn require(needed: Level, me: MemberId, members: &Membership, directory: &Di
     if members.level() >= needed {
         return Ok(());
     }
-    let (mut behind, mut unheard) = (Vec::new(), Vec::new());
+    let (mut behind, mut unlinked) = (Vec::new(), Vec::new());
     for member in members.members() {
         match directory.release(member.id) {
             Some(release) if release.offered < needed => behind.push(format!("{} ({})", member.name, release.name)),
             Some(_) if member.id == me || directory.is_linked(member.id) => {}
-            _ => unheard.push(member.name.clone()),
+            _ => unlinked.push(member.name.clone()),
         }
     }
-    Err(LevelTooLow { needed, present: members.level(), behind, unheard })
+    Err(LevelTooLow { needed, present: members.level(), behind, unlinked })
 }

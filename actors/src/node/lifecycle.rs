@@ -61,7 +61,7 @@ impl Node {
             // writes that queued up during the transfer.
             tokio::time::sleep(self.0.election_timeout / 5).await;
         }
-        self.0.room.close();
+        self.0.byte_limit.close();
         self.wait_until(|| Arc::strong_count(&self.0.open) == 1).await;
         self.0.network.close();
         tokio::time::sleep(CLOSING_TIME).await;

@@ -30,9 +30,9 @@ struct Inner {
     mailboxes: Arc<Mailboxes>,
     network: Network,
     /// Limits the bytes of the requests that wait to be committed or applied. It is closed when the member shuts down.
-    room: Arc<Semaphore>,
+    byte_limit: Arc<Semaphore>,
     /// Limits the number of requests that wait to be committed or applied.
-    places: Arc<Semaphore>,
+    request_limit: Arc<Semaphore>,
     /// Each request holds a clone until it is answered, so the reference count shows whether any request is open.
     open: Arc<()>,
     stopping: watch::Sender<bool>,
@@ -51,13 +51,14 @@ impl Node {
         began_with_current_auth: bool,
     ) -> Self {
         let limits = [settings.max_pending_bytes, settings.max_pending_requests];
-        let [room, places] = limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
+        let [byte_limit, request_limit] =
+            limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
         Self(Arc::new(Inner {
             shared,
             mailboxes,
             network,
-            room,
-            places,
+            byte_limit,
+            request_limit,
             open: Arc::default(),
             stopping: watch::Sender::new(false),
             election_timeout: settings.election_timeout,

@@ -11,7 +11,7 @@ use crate::shared::state::Status;
 
 pub fn gather(status: Status, membership: &Membership, topology: &Topology, directory: &Directory) -> Overview {
     let (members, knows_all_links) = (membership.members(), status.mode == Mode::Tree);
-    let places: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
+    let positions: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
     let down: BTreeSet<_> = topology.down.iter().copied().collect();
     let is_known = |id| knows_all_links || id == status.member;
     let works = |from, to| is_known(from) && !down.contains(&(from, to));
@@ -22,7 +22,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
         // The links of an unreachable member are left out, because its last report of them is out of date.
         let peers = |links: &[(MemberId, MemberId)]| {
             let own = links.iter().filter(|link| link.0 == id && reachable && is_known(id));
-            own.filter_map(|link| places.get(&link.1).copied()).collect()
+            own.filter_map(|link| positions.get(&link.1).copied()).collect()
         };
         MemberView {
             id: id.0.into(),
@@ -41,7 +41,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
             is_viewer: id == status.member,
             reachable,
             round_trip: directory.round_trip(id),
-            parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| places.get(&edge.0).copied()),
+            parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| positions.get(&edge.0).copied()),
             broken_links: peers(&topology.down),
             slow_links: peers(&topology.slow),
         }

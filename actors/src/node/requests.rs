@@ -8,8 +8,8 @@ use protocol::{Change, Entry, MAX_COMMAND_BYTES};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot};
 
 use super::Node;
-use crate::shared::mailboxes::{Changed, RequestsMail};
-use crate::shared::reply::{Reply, Room};
+use crate::shared::mailboxes::{ChangeOutcome, RequestsMail};
+use crate::shared::reply::{Permits, Reply};
 
 /// A lease grant or renewal that is committed, but may not be applied yet.
 pub struct Committed {
@@ -34,7 +34,7 @@ impl Node {
         principal: &kv::Principal,
     ) -> Result<kv::Outcome, RequestError> {
         let command = command.encode_by(principal);
-        self.ask(self.room(command.len())?, |reply| RequestsMail::Write(command, reply)).await
+        self.send_request(self.reserve(command.len())?, |reply| RequestsMail::Write(command, reply)).await
     }
 
     /// Proposes a lease grant or renewal, and returns once it is committed. A renewal is accepted even when other
@@ -42,10 +42,10 @@ impl Node {
     pub async fn commit(&self, command: &kv::Command, principal: &kv::Principal) -> Result<Committed, RequestError> {
         let command = command.encode_by(principal);
         // A grant is answered before it is applied, so it takes no slot among the requests that wait for the applier.
-        let is_renewal = kv::Command::is_renewal(&command) && !self.0.room.is_closed();
-        let room = [if is_renewal { None } else { Some(take(&self.0.room, Entry::OVERHEAD)?) }, None];
+        let is_renewal = kv::Command::is_renewal(&command) && !self.0.byte_limit.is_closed();
+        let permits = [if is_renewal { None } else { Some(take(&self.0.byte_limit, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
-        let outcome = self.ask(room, move |reply| RequestsMail::Lease { command, committed, reply });
+        let outcome = self.send_request(permits, move |reply| RequestsMail::Lease { command, committed, reply });
         Ok(match predicted.await {
             Ok(prediction) => Committed { prediction, outcome: Box::pin(outcome) },
             Err(_) => {
@@ -57,36 +57,36 @@ impl Node {
 
     /// Returns once the local store holds every write acknowledged, by any member, before the call.
     pub async fn read_barrier(&self) -> Result<(), RequestError> {
-        self.ask(self.room(0)?, |reply| RequestsMail::Read { needs_state: true, reply }).await
+        self.send_request(self.reserve(0)?, |reply| RequestsMail::Read { needs_state: true, reply }).await
     }
 
     /// Returns once this member's log holds every write that any member acknowledged before the call. Unlike
     /// [`Self::read_barrier`], it does not wait for the writes to be applied.
     pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
-        self.ask(Room::default(), |reply| RequestsMail::Read { needs_state: false, reply }).await
+        self.send_request(Permits::default(), |reply| RequestsMail::Read { needs_state: false, reply }).await
     }
 
     /// Proposes a change of membership. Returns once the change, or the leader's refusal of it, is committed.
-    pub async fn change(&self, change: Change) -> Result<Changed, RequestError> {
-        self.ask(self.room(0)?, |reply| RequestsMail::Change(change, reply)).await
+    pub async fn change(&self, change: Change) -> Result<ChangeOutcome, RequestError> {
+        self.send_request(self.reserve(0)?, |reply| RequestsMail::Change(change, reply)).await
     }
 
     /// Reserves a request's share of the limits on pending bytes and pending requests, or fails at once.
-    fn room(&self, bytes: usize) -> Result<Room, RequestError> {
+    fn reserve(&self, bytes: usize) -> Result<Permits, RequestError> {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
         }
-        Ok([Some(take(&self.0.room, bytes.max(Entry::OVERHEAD))?), Some(take(&self.0.places, 1)?)])
+        Ok([Some(take(&self.0.byte_limit, bytes.max(Entry::OVERHEAD))?), Some(take(&self.0.request_limit, 1)?)])
     }
 
     /// Sends a request to the Requests actor, and returns a future for the answer. The request is sent by this call,
     /// before the future is first polled.
-    fn ask<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
+    fn send_request<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
         &self,
-        room: Room,
+        permits: Permits,
         mail: Mail,
     ) -> impl Future<Output = Result<T, RequestError>> + Send + use<T, Mail> {
-        let (open, (reply, answer)) = (self.0.open.clone(), Reply::new(room));
+        let (open, (reply, answer)) = (self.0.open.clone(), Reply::new(permits));
         self.0.mailboxes.requests.post(mail(reply));
         async move {
             let _open = open;

@@ -33,7 +33,7 @@ use protocol::{Body, Change, Entry, Index, Machine, Membership, Output, Position
 use self::waiting::Waiting;
 use crate::host::actor::{Host, MachineActor};
 use crate::io::membership::MembershipHooks;
-use crate::shared::mailboxes::{Job, Mail, RequestsMail};
+use crate::shared::mailboxes::{ApplierTask, Mail, RequestsMail};
 use crate::shared::reply::Reply;
 use crate::shared::state::Shared;
 
@@ -128,15 +128,15 @@ impl RequestsActor {
             Output::Readable(request_ids) => self.on_readable(request_ids),
             Output::Renewed(request_id, seconds) => self.waiting.on_renewed(request_id, seconds),
             Output::Failed(request_id, error) => self.waiting.fail(request_id, error),
-            Output::SaveSnapshot(head) => self.post_to_applier(Job::SaveSnapshot(head)),
+            Output::SaveSnapshot(head) => self.post_to_applier(ApplierTask::SaveSnapshot(head)),
             Output::Restore { position, needed } => self.on_restore(position, needed, out),
             Output::Members { newest, committed } => self.hooks.on_members(&newest, committed),
             Output::MembershipSaved(membership) => self.on_membership_saved(membership),
         }
     }
 
-    fn post_to_applier(&self, job: Job) {
-        self.host.wiring.mailboxes.applier.post(job);
+    fn post_to_applier(&self, task: ApplierTask) {
+        self.host.effect_runner.mailboxes.applier.post(task);
     }
 
     /// Answers the requests that need only the commit, and passes the entries to the applier with the replies of the
@@ -159,17 +159,22 @@ impl RequestsActor {
                 (None, _) => {}
             }
         }
-        self.post_to_applier(Job::Apply(batch, replies, Instant::now()));
+        self.post_to_applier(ApplierTask::Apply(batch, replies, Instant::now()));
     }
 
     /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
     /// up meanwhile.
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
-        let state = self.host.wiring.workers.take_received().expect("a snapshot is received before it is restored");
+        let state = self
+            .host
+            .effect_runner
+            .snapshot_threads
+            .take_received()
+            .expect("a snapshot is received before it is restored");
         if needed {
             self.shared.backlog.lock().on_restore(&mut self.machine, position, out);
             self.note_committed(position.index);
-            self.post_to_applier(Job::Restore(position, state));
+            self.post_to_applier(ApplierTask::Restore(position, state));
         } else {
             // Freeing a large store would block the consensus thread for too long.
             tokio::task::spawn_blocking(move || drop(state));
@@ -191,7 +196,7 @@ impl RequestsActor {
         }
         Reply::send_all(ready);
         if !behind_applier.is_empty() {
-            self.post_to_applier(Job::Release(behind_applier));
+            self.post_to_applier(ApplierTask::ReleaseReads(behind_applier));
         }
     }
 

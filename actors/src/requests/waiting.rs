@@ -6,7 +6,7 @@ use protocol::RequestId;
 use protocol::requests::RequestError;
 use tokio::sync::oneshot;
 
-use crate::shared::mailboxes::Changed;
+use crate::shared::mailboxes::ChangeOutcome;
 use crate::shared::reply::Reply;
 
 /// The reply channels of the open requests. The maps stay bounded, because the Requests machine completes or fails
@@ -17,7 +17,7 @@ pub struct Waiting {
     pub writes: HashMap<RequestId, Reply<kv::Outcome>>,
     /// The lease commands whose clients also want to be told of the commit, before the command is applied.
     pub predictions: HashMap<RequestId, oneshot::Sender<kv::Prediction>>,
-    pub changes: HashMap<RequestId, Reply<Changed>>,
+    pub changes: HashMap<RequestId, Reply<ChangeOutcome>>,
     /// The read barriers. The flag says whether the read must also wait for the applier.
     pub reads: HashMap<RequestId, (bool, Reply<()>)>,
     /// The changes that ask to remove this member. The leader sends no more entries to a removed member, so these
@@ -37,7 +37,7 @@ impl Waiting {
         request_id
     }
 
-    pub fn answer_change(&mut self, request_id: RequestId, result: Result<Changed, RequestError>) {
+    pub fn answer_change(&mut self, request_id: RequestId, result: Result<ChangeOutcome, RequestError>) {
         if let Some(reply) = self.changes.remove(&request_id) {
             reply.send(result);
         }

@@ -52,7 +52,7 @@ pub struct Health {
     /// When a peer was last refused for belonging to another cluster incarnation.
     other_incarnation: Mutex<Option<Instant>>,
     /// When a peer was last refused as a duplicate.
-    twin: Mutex<Option<Instant>>,
+    duplicate: Mutex<Option<Instant>>,
     /// When the log writer began its current work, or `None` while it is idle.
     writing: Mutex<Option<Instant>>,
     /// When the entries that the applier is working on were committed, or `None` while it is idle.
@@ -61,8 +61,8 @@ pub struct Health {
 
 impl Health {
     pub fn new(metrics: Arc<Metrics>) -> Self {
-        let (is_disk_full, has_vote, is_learner, other_incarnation, twin, writing, applying) = Default::default();
-        Self { metrics, is_disk_full, has_vote, is_learner, other_incarnation, twin, writing, applying }
+        let (is_disk_full, has_vote, is_learner, other_incarnation, duplicate, writing, applying) = Default::default();
+        Self { metrics, is_disk_full, has_vote, is_learner, other_incarnation, duplicate, writing, applying }
     }
 
     /// Records whether the disk is full. Returns true if that has changed.
@@ -83,7 +83,7 @@ impl Health {
     pub fn on_refusal(&self, reason: &str) {
         match reason {
             net::OTHER_INCARNATION => *self.other_incarnation.lock() = Some(Instant::now()),
-            net::DUPLICATE_FOUND => *self.twin.lock() = Some(Instant::now()),
+            net::DUPLICATE_FOUND => *self.duplicate.lock() = Some(Instant::now()),
             _ => {}
         }
     }
@@ -109,7 +109,7 @@ impl Health {
         let recent = |last: &Mutex<Option<Instant>>| last.lock().is_some_and(|last| last.elapsed() < REFUSAL_MEMORY);
         let found = [
             (Trouble::TwoIncarnations, recent(&self.other_incarnation)),
-            (Trouble::Duplicate, recent(&self.twin)),
+            (Trouble::Duplicate, recent(&self.duplicate)),
             (Trouble::DiskFull, self.is_disk_full.load(Relaxed)),
             (Trouble::DiskStalled, self.is_disk_stalled(election_timeout)),
             (Trouble::NoVote, !self.has_vote.load(Relaxed) && !self.is_learner.load(Relaxed)),

@@ -39,11 +39,11 @@ pub struct Mailboxes {
     pub relay: Mailbox<relay::Input>,
     pub commit: Mailbox<commit::Input>,
     pub requests: Mailbox<RequestsMail>,
-    pub applier: Mailbox<Job>,
+    pub applier: Mailbox<ApplierTask>,
 }
 
 /// The outcome of a change of membership: the new membership, or the leader's reason for refusing.
-pub type Changed = Result<Arc<Membership>, ChangeError>;
+pub type ChangeOutcome = Result<Arc<Membership>, ChangeError>;
 
 /// A message to the Requests actor.
 pub enum RequestsMail {
@@ -55,7 +55,7 @@ pub enum RequestsMail {
         committed: oneshot::Sender<kv::Prediction>,
         reply: Reply<kv::Outcome>,
     },
-    Change(Change, Reply<Changed>),
+    Change(Change, Reply<ChangeOutcome>),
     /// A read barrier. If `needs_state` is set, the answer also waits until the applier has caught up with the barrier.
     Read {
         needs_state: bool,
@@ -68,12 +68,12 @@ pub enum RequestsMail {
 }
 
 /// A message to the applier. Requests sends all of them except `ConsistencyCheck`, in the order of the log.
-pub enum Job {
+pub enum ApplierTask {
     /// Apply committed entries. The message has a reply for each command of this member's clients, and the time of the
     /// commit.
     Apply(apply::Batch, Vec<Reply<kv::Outcome>>, Instant),
     /// Let these reads proceed. The entries that they wait for were ahead of this message in the mailbox.
-    Release(Vec<Reply<()>>),
+    ReleaseReads(Vec<Reply<()>>),
     /// Hand a copy of the store to the thread that saves snapshots.
     SaveSnapshot(SnapshotHeader),
     /// Replace the store with the one from a peer's snapshot.
@@ -102,7 +102,7 @@ impl Mailboxes {
             Effect::Replication(input) => self.replication.post(input),
             Effect::Relay(input) => self.relay.post(input),
             Effect::Commit(input) => self.commit.post(input),
-            Effect::ConsistencyCheck(input) => self.applier.post(Job::ConsistencyCheck(input)),
+            Effect::ConsistencyCheck(input) => self.applier.post(ApplierTask::ConsistencyCheck(input)),
             Effect::Requests(input) => self.requests.post(RequestsMail::Machine(input)),
             Effect::Output(output) => self.requests.post(RequestsMail::Output(output)),
             Effect::Transmit { .. } | Effect::Write(_) | Effect::Snapshot(_) | Effect::Free(_) | Effect::Stop(_) => {

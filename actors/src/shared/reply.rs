@@ -6,20 +6,20 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 /// A request's shares of `max_pending_bytes` and `max_pending_requests`. The request holds them until it is answered,
 /// even if its client has gone away.
-pub type Room = [Option<OwnedSemaphorePermit>; 2];
+pub type Permits = [Option<OwnedSemaphorePermit>; 2];
 
 /// The sending end of the answer to one request. Dropping it fails the request with [`RequestError::Stopped`].
 pub struct Reply<T> {
     sender: oneshot::Sender<Result<T, RequestError>>,
     /// The runtime of the task that waits for the answer.
     thread: Handle,
-    _room: Room,
+    _permits: Permits,
 }
 
 impl<T: Send + 'static> Reply<T> {
-    pub fn new(room: Room) -> (Self, impl Future<Output = Result<T, RequestError>> + Send) {
+    pub fn new(permits: Permits) -> (Self, impl Future<Output = Result<T, RequestError>> + Send) {
         let (sender, answer) = oneshot::channel();
-        (Self { sender, thread: Handle::current(), _room: room }, async {
+        (Self { sender, thread: Handle::current(), _permits: permits }, async {
             answer.await.unwrap_or(Err(RequestError::Stopped))
         })
     }

@@ -70,9 +70,9 @@ enum Fault {
     BlockOneWay,
     Campaign,
     /// Some members are told, falsely, that the port of another is closed.
-    ForgeHints,
+    FalsePortClosed,
     /// A member that is cut off from the leader campaigns, while the leader goes on writing.
-    Duel,
+    RivalCampaign,
     HandOver,
     /// A member is stopped as by SIGTERM.
     Retire,
@@ -90,15 +90,15 @@ enum Fault {
     /// Writes are acknowledged while one member is down. All but one of the members that hold the writes are then
     /// rolled back, and go on without the member that kept them.
     Fork,
-    Rebuild,
-    Twin,
+    Reinstall,
+    Duplicate,
     /// A member restarts with the old or the new binary, and `max_feature_level` may be set.
     SwapBinary,
     Add,
     Remove,
     Promote,
     /// A member's election priority changes.
-    Rank,
+    SetPriority,
     Restart,
     Heal,
 }
@@ -120,11 +120,11 @@ struct Chaos {
     rich_clients: bool,
     has_users: bool,
     /// Whether every machine's bandwidth is limited. If so, some writes are large.
-    thin_links: bool,
+    has_limited_bandwidth: bool,
     /// The feature level of the old binary, if `mixed_levels` is set.
     old_level: Level,
     /// Whether faults are allowed to go beyond what the cluster can survive.
-    reckless: bool,
+    allows_unsurvivable_faults: bool,
     /// Whether a fault has gone beyond what the cluster can survive.
     wrecked: bool,
 }
@@ -139,7 +139,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
     let mut cluster = Cluster::stopped(setup(plan, &mut random));
     cluster.trace.lines = narrate.then(Vec::new);
     // The paper's rule sends every uncommitted entry in every round, which only wide links can carry.
-    let thin_links = plan.seed % 11 < 4 && cluster.setup.settings.round_entries == RoundEntries::New;
+    let has_limited_bandwidth = plan.seed % 11 < 4 && cluster.setup.settings.round_entries == RoundEntries::New;
     let mut chaos = Chaos {
         cluster,
         mixed_modes: random.random_bool(0.2),
@@ -148,13 +148,13 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         mixed_levels: random.random_bool(0.2),
         rich_clients: random.random_bool(0.5),
         has_users: plan.seed.is_multiple_of(7),
-        thin_links,
+        has_limited_bandwidth,
         old_level: if plan.seed % 7 == 4 { Level::INCARNATION } else { Level::FIRST },
-        reckless: random.random_bool(0.4),
+        allows_unsurvivable_faults: random.random_bool(0.4),
         wrecked: false,
         random,
     };
-    let result = chaos.found().and_then(|()| chaos.storm()).and_then(|()| chaos.recover());
+    let result = chaos.found().and_then(|()| chaos.inject_faults()).and_then(|()| chaos.recover());
     (chaos.cluster.trace.lines.unwrap_or_default(), result)
 }
 
@@ -204,7 +204,7 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
                 .members
                 .iter_mut()
                 .zip(0..)
-                .for_each(|(member, place)| member.zone = Some(format!("z{}", place % zones)));
+                .for_each(|(member, position)| member.zone = Some(format!("z{}", position % zones)));
             setup.settings.pipeline = pick(random, &[1, 8]);
         }
     }
@@ -215,17 +215,17 @@ impl Chaos {
     /// Starts the members. Founding needs every member, which random faults seldom allow, so most runs first found the
     /// cluster on a network that loses nothing.
     fn found(&mut self) -> Checked {
-        for machine in self.cluster.hosts().into_iter().filter(|_| self.thin_links) {
+        for machine in self.cluster.hosts().into_iter().filter(|_| self.has_limited_bandwidth) {
             // A leader's messages grow with the cluster, and its heartbeats alone must not fill its uplink.
             let megabits = pick(&mut self.random, &[1.0, 4.0, 40.0]) * self.cluster.members().len() as f64;
             self.cluster.limit_bandwidth(machine, pick(&mut self.random, &[Direction::Up, Direction::Down]), megabits);
         }
         self.cluster.members().into_iter().try_for_each(|member| self.start(member))?;
         if self.random.random_bool(0.8) {
-            let stormy = self.cluster.network.conditions;
-            self.cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..stormy };
+            let faulty = self.cluster.network.conditions;
+            self.cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..faulty };
             self.cluster.await_votes()?;
-            self.cluster.network.conditions = stormy;
+            self.cluster.network.conditions = faulty;
         }
         Ok(())
     }
@@ -245,17 +245,18 @@ impl Chaos {
 
     /// Whether this run may damage the member's disk. If it may, and the cluster cannot spare that disk, the run is
     /// marked as not required to recover.
-    fn may_harm(&mut self, member: MemberId) -> bool {
-        let spare = self.cluster.can_spare_disk(member) && !self.cluster.host_ref(member).blacked_out;
+    fn may_damage(&mut self, member: MemberId) -> bool {
+        let spare = self.cluster.can_spare_disk(member) && !self.cluster.host_ref(member).lost_power;
         // At feature level 1 nothing detects diverged logs, so a run with old binaries gets no fault that makes a
         // member lose entries without knowing it.
-        let allowed = spare || (self.reckless && !(self.mixed_levels && self.cluster.host_ref(member).blacked_out));
+        let allowed = spare
+            || (self.allows_unsurvivable_faults && !(self.mixed_levels && self.cluster.host_ref(member).lost_power));
         self.wrecked |= allowed && !spare;
         allowed
     }
 
     /// Picks the kinds of fault for this run, and then injects them at random among the clients' requests.
-    fn storm(&mut self) -> Checked {
+    fn inject_faults(&mut self) -> Checked {
         use Fault::*;
         let mut faults = vec![Restart, Restart, Heal, Campaign];
         let optional = [
@@ -269,23 +270,23 @@ impl Chaos {
             Isolate,
             BlockOneWay,
             Campaign,
-            Duel,
-            Duel,
+            RivalCampaign,
+            RivalCampaign,
             HandOver,
             Retire,
         ];
         faults.extend(optional.into_iter().filter(|_| self.random.random_bool(0.6)));
-        let mut rarer = vec![&[FillDisk][..], &[FailSync], &[EmptyDisk], &[FlipBit], &[Twin]];
-        rarer.push(&[Add, Add, Remove, Remove, Promote, Rank]);
+        let mut rarer = vec![&[FillDisk][..], &[FailSync], &[EmptyDisk], &[FlipBit], &[Duplicate]];
+        rarer.push(&[Add, Add, Remove, Remove, Promote, SetPriority]);
         if self.cluster.setup.settings.fast_failover {
-            rarer.push(&[ForgeHints]);
+            rarer.push(&[FalsePortClosed]);
         }
         if self.mixed_levels {
             faults.extend([SwapBinary; 3]);
         } else {
             rarer.extend([&[LoseBlock][..], &[CutFile]]);
-            if self.reckless {
-                rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Fork], &[Rebuild]]);
+            if self.allows_unsurvivable_faults {
+                rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Fork], &[Reinstall]]);
             }
         }
         faults.extend(rarer.into_iter().filter(|_| self.random.random_bool(0.4)).flatten());
@@ -322,7 +323,7 @@ impl Chaos {
     /// Whether this run has large writes. They are left out if snapshots are sent in tiny chunks, because with a round
     /// trip for each chunk the transfer would take longer than the run waits.
     fn has_large_writes(&self) -> bool {
-        self.thin_links && self.cluster.setup.piece_bytes > LARGE_WRITE_BYTES
+        self.has_limited_bandwidth && self.cluster.setup.piece_bytes > LARGE_WRITE_BYTES
     }
 
     /// A random duration from 100 µs to 2 to the power of `longest` µs. Every order of magnitude is equally likely.
@@ -346,9 +347,9 @@ impl Chaos {
     fn inject(&mut self, fault: Fault) -> Checked {
         let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.hosts());
         let span = self.span(22);
-        let harms =
-            matches!(fault, Fault::EmptyDisk | Fault::FlipBit | Fault::LoseBlock | Fault::CutFile | Fault::Rebuild);
-        if harms && !self.may_harm(victim) {
+        let damages_disk =
+            matches!(fault, Fault::EmptyDisk | Fault::FlipBit | Fault::LoseBlock | Fault::CutFile | Fault::Reinstall);
+        if damages_disk && !self.may_damage(victim) {
             return Ok(());
         }
         let cluster = &mut self.cluster;
@@ -377,7 +378,7 @@ impl Chaos {
                 let (from, to) = pick(&mut self.random, &[(victim, other), (other, victim)]);
                 cluster.network.block(from, to);
             }
-            Fault::ForgeHints => {
+            Fault::FalsePortClosed => {
                 members.retain(|_| self.random.random_bool(0.7));
                 members.into_iter().for_each(|member| cluster.forge_hint(member, victim));
             }
@@ -417,16 +418,16 @@ impl Chaos {
                 }
             }
             Fault::Fork => self.fork(victim, other)?,
-            Fault::Rebuild => {
+            Fault::Reinstall => {
                 cluster.rebuild(victim);
                 self.start(victim)?;
             }
-            Fault::Twin => {
+            Fault::Duplicate => {
                 // Before the founding, a duplicate's data folder could be registered instead of the real member's. So
                 // only a run that allows unsurvivable faults starts a duplicate that early.
-                if self.reckless && !self.mixed_levels {
+                if self.allows_unsurvivable_faults && !self.mixed_levels {
                     self.wrecked = true;
-                    cluster.checker.go_beyond_raft();
+                    cluster.checker.turn_off_raft_checks();
                     cluster.start_twin(victim, self.random.random())?;
                 } else if cluster.membership().is_founded() {
                     cluster.start_twin(victim, false)?;
@@ -438,7 +439,7 @@ impl Chaos {
             }
             Fault::Add => {
                 let (current, next) = (cluster.membership().clone(), cluster.membership().next_id());
-                if next < cluster.twin() {
+                if next < cluster.duplicate_machine() {
                     *self.added.entry(next).or_default() += 1;
                     let is_free =
                         |id: &MemberId| *id < next && current.named(&cluster.setup.member(*id).name).is_none();
@@ -450,11 +451,11 @@ impl Chaos {
             Fault::Remove if self.added.get(&other) > Some(&1) || cluster.membership().member(other).is_none() => {}
             Fault::Remove => _ = cluster.change(victim, Change::Remove(other)),
             Fault::Promote => _ = cluster.change(victim, Change::Promote(other)),
-            Fault::Rank => {
+            Fault::SetPriority => {
                 let priority = Some(Priority(pick(&mut self.random, &[0, 100, 200])));
                 cluster.change(victim, Change::Update(Box::new(Update { id: other, priority, ..Update::default() })));
             }
-            Fault::Duel => {
+            Fault::RivalCampaign => {
                 let leader = cluster.leader().unwrap_or(victim);
                 cluster.network.heal();
                 cluster.run_for(Duration::from_millis(200))?;
@@ -537,8 +538,8 @@ impl Chaos {
         cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..cluster.network.conditions };
         // A running duplicate may still get its data folder registered before the real member does, so wait for the
         // outcome.
-        cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.twin())))?;
-        let wrecked = self.wrecked || cluster.checker.is_beyond_raft();
+        cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.duplicate_machine())))?;
+        let wrecked = self.wrecked || cluster.checker.are_raft_checks_off();
         if wrecked {
             cluster.expect_no_unnoticed_fork()?;
         } else {
@@ -567,7 +568,7 @@ impl Chaos {
             expired_leases: cluster.workload.expired_leases,
             tried_leases,
             watched_changes: cluster.workload.watched_changes,
-            overruled_puts: cluster.workload.ledger.overruled,
+            overruled_puts: cluster.workload.auth_model.overruled,
             suspicions,
             partial_counts: cluster
                 .trace

@@ -71,7 +71,7 @@ pub struct Checker {
     highest_level: Level,
     /// Whether some member has lost synced data without knowing it. Raft then guarantees nothing, so these checks are
     /// off and only `cluster::forks` still checks the run.
-    beyond_raft: bool,
+    raft_checks_off: bool,
 }
 
 /// The simulated client's request that this entry carries, if any. The leader's own lease ticks carry none.
@@ -80,13 +80,13 @@ pub fn client_request(entry: &Entry) -> Option<(Session, RequestId)> {
 }
 
 /// The position of a log index in a vector that starts with entry 1.
-fn place(index: Index) -> usize {
+fn slot_of(index: Index) -> usize {
     index.excess_over(Index(1))
 }
 
 impl Checker {
     pub fn new(seed: Arc<Membership>) -> Self {
-        let (leaders, entries, disks, lost_disks, committed, requests, proposed, highest_level, beyond_raft) =
+        let (leaders, entries, disks, lost_disks, committed, requests, proposed, highest_level, raft_checks_off) =
             Default::default();
         Self {
             leaders,
@@ -98,18 +98,18 @@ impl Checker {
             membership: seed,
             proposed,
             highest_level,
-            beyond_raft,
+            raft_checks_off,
         }
     }
 
     /// Turns off the checks of Raft's guarantees for the rest of the run, because a fault has broken Raft's
     /// assumptions.
-    pub fn go_beyond_raft(&mut self) {
-        self.beyond_raft = true;
+    pub fn turn_off_raft_checks(&mut self) {
+        self.raft_checks_off = true;
     }
 
-    pub fn is_beyond_raft(&self) -> bool {
-        self.beyond_raft
+    pub fn are_raft_checks_off(&self) -> bool {
+        self.raft_checks_off
     }
 
     /// The highest feature level of any membership that any member has had.
@@ -143,7 +143,7 @@ impl Checker {
 
     /// Checks that a term has only one leader, and that the leader holds every entry committed in earlier terms.
     pub fn on_leader(&mut self, member: MemberId, term: Term, log: &Log) -> Checked {
-        if self.beyond_raft {
+        if self.raft_checks_off {
             return Ok(());
         }
         let founds = !log.membership().is_founded();
@@ -165,7 +165,7 @@ impl Checker {
     /// Checks a write that has reached a disk: logs must match, a member votes once in a term, and no committed entry
     /// is truncated.
     pub fn on_synced(&mut self, member: MemberId, write: &Write) -> Checked {
-        if self.beyond_raft {
+        if self.raft_checks_off {
             return Ok(());
         }
         let disk = self.disks.entry(member).or_default();
@@ -183,13 +183,13 @@ impl Checker {
             Write::Entries { first, entries, .. } => {
                 // A member may truncate a committed entry if its log ends before the term that committed the entry,
                 // because its copy did not count towards the commit.
-                let cut = disk.terms.get(place(*first)).zip(self.committed.get(place(*first)));
+                let cut = disk.terms.get(slot_of(*first)).zip(self.committed.get(slot_of(*first)));
                 let cut = cut.filter(|(_, committed)| disk.terms.last() >= Some(&committed.known_in));
                 require!(
                     cut.is_none_or(|(term, committed)| *term != committed.entry.term),
                     "member {member} truncated committed entry {first}"
                 );
-                disk.terms.truncate(place(*first));
+                disk.terms.truncate(slot_of(*first));
                 for (offset, entry) in entries.iter().enumerate() {
                     let position = Position { term: entry.term, index: first.plus(offset) };
                     let content = (disk.terms.last().copied().unwrap_or_default(), entry.body.clone());
@@ -214,7 +214,7 @@ impl Checker {
     /// Checks that a restarted member has recovered everything that it had synced. `unfinished` is the group of writes
     /// that was under way at the crash, which may or may not have reached the disk.
     pub fn on_recovered(&mut self, member: MemberId, recovered: &Recovered, unfinished: &[Write]) -> Checked {
-        if self.beyond_raft {
+        if self.raft_checks_off {
             return Ok(());
         }
         let covered = self.committed_terms(recovered.base().index);
@@ -237,13 +237,14 @@ impl Checker {
     /// Checks that an applied entry is on the disks of a majority, is the same on every member, and does not repeat an
     /// earlier request.
     pub fn on_applied(&mut self, member: MemberId, index: Index, entry: &Entry, hash: u64) -> Checked {
-        if let Some(committed) = self.committed.get(place(index)) {
+        if let Some(committed) = self.committed.get(slot_of(index)) {
             require!(committed.entry == *entry, "member {member} applied another entry at {index} than was committed");
             return self.on_state(member, index, hash);
         }
         require!(index == self.committed().next(), "member {member} skipped to entry {index}");
         let disks = || self.disks.iter().chain(self.lost_disks.iter().map(|(id, disk)| (id, disk)));
-        let holds = |id| disks().any(|(owner, disk)| *owner == id && disk.terms.get(place(index)) == Some(&entry.term));
+        let holds =
+            |id| disks().any(|(owner, disk)| *owner == id && disk.terms.get(slot_of(index)) == Some(&entry.term));
         let in_force = entry.membership().unwrap_or(&self.membership);
         let later = self.proposed.iter().filter(|members| members.index() > index);
         let decided = std::iter::once(in_force).chain(later).any(|members| members.is_majority(holds));
@@ -260,9 +261,9 @@ impl Checker {
 
     /// Checks that every member has the same state at an index, whether it got there by the log or by a snapshot.
     pub fn on_state(&self, member: MemberId, index: Index, hash: u64) -> Checked {
-        let expected = self.committed.get(place(index)).map(|committed| committed.hash);
+        let expected = self.committed.get(slot_of(index)).map(|committed| committed.hash);
         require!(
-            self.beyond_raft || index == Index(0) || expected == Some(hash),
+            self.raft_checks_off || index == Index(0) || expected == Some(hash),
             "member {member} has another state at {index} than was committed"
         );
         Ok(())

@@ -48,12 +48,12 @@ struct State {
     names: Names,
     synced_names: Names,
     /// How many more changes succeed before the process dies.
-    fuse: Option<usize>,
+    changes_left: Option<usize>,
     /// The error that changes return after that, for tests in which the process survives.
     failure: Option<io::ErrorKind>,
     full: bool,
     /// How many more syncs succeed before one fails.
-    sound_syncs: Option<usize>,
+    syncs_before_failure: Option<usize>,
     faults: Option<(IoFaults, Xoshiro256PlusPlus)>,
     /// How many calls have failed because of `faults`.
     failed_calls: u64,
@@ -66,7 +66,7 @@ pub struct MemoryDisk(Rc<RefCell<State>>);
 impl MemoryDisk {
     /// Lets this many more changes succeed, and fails every later one. `None` lets all changes succeed again.
     pub fn fail_after(&self, changes: Option<usize>) {
-        self.0.borrow_mut().fuse = changes;
+        self.0.borrow_mut().changes_left = changes;
     }
 
     pub fn fail_with(&self, failure: io::ErrorKind) {
@@ -81,7 +81,7 @@ impl MemoryDisk {
     /// Lets `syncs` more syncs succeed, and fails the next. As on Linux, the data of the failed sync can still be read,
     /// but no later sync writes it to the disk.
     pub fn fail_sync_after(&self, syncs: usize) {
-        self.0.borrow_mut().sound_syncs = Some(syncs);
+        self.0.borrow_mut().syncs_before_failure = Some(syncs);
     }
 
     /// Makes calls fail at random, until the disk is mended.
@@ -100,7 +100,7 @@ impl MemoryDisk {
     /// Ends the random faults, and cancels a sync failure that is still pending.
     pub fn mend(&self) {
         let state = &mut *self.0.borrow_mut();
-        (state.sound_syncs, state.faults) = (None, None);
+        (state.syncs_before_failure, state.faults) = (None, None);
     }
 
     /// The names of the files, in order. This is the simulator's own view, which no fault affects.
@@ -185,8 +185,8 @@ impl MemoryDisk {
 
     /// Counts a change against the limit of [`Self::fail_after`], and fails if the limit is used up.
     fn change(&self) -> io::Result<()> {
-        if let State { fuse: Some(fuse), failure, .. } = &mut *self.0.borrow_mut() {
-            *fuse = fuse.checked_sub(1).ok_or(failure.unwrap_or(io::ErrorKind::Other))?;
+        if let State { changes_left: Some(changes_left), failure, .. } = &mut *self.0.borrow_mut() {
+            *changes_left = changes_left.checked_sub(1).ok_or(failure.unwrap_or(io::ErrorKind::Other))?;
         }
         Ok(())
     }
@@ -224,13 +224,13 @@ impl Disk for MemoryDisk {
         self.change()?;
         let file = self.file(name)?;
         let file = &mut *file.borrow_mut();
-        let room = if self.0.borrow().full { file.cached.len().saturating_sub(offset as usize) } else { usize::MAX };
+        let space = if self.0.borrow().full { file.cached.len().saturating_sub(offset as usize) } else { usize::MAX };
         let fault = self.fault(|faults| faults.writes);
         let done = match fault {
             Ok(()) => data.len(),
             Err(_) => (self.sectors_done(data.len() / SECTOR) * SECTOR).saturating_sub(offset as usize % SECTOR),
         };
-        let fitting = &data[..done.min(room)];
+        let fitting = &data[..done.min(space)];
         if !fitting.is_empty() {
             let (start, end) = (offset as usize, offset as usize + fitting.len());
             file.cached.resize(file.cached.len().max(end), 0);
@@ -246,9 +246,9 @@ impl Disk for MemoryDisk {
         let file = self.file(name)?;
         let file = &mut *file.borrow_mut();
         let dirty = std::mem::take(&mut file.dirty);
-        let sound_syncs = self.0.borrow().sound_syncs;
-        self.0.borrow_mut().sound_syncs = sound_syncs.and_then(|left| left.checked_sub(1));
-        if sound_syncs == Some(0) {
+        let syncs_before_failure = self.0.borrow().syncs_before_failure;
+        self.0.borrow_mut().syncs_before_failure = syncs_before_failure.and_then(|left| left.checked_sub(1));
+        if syncs_before_failure == Some(0) {
             return Err(io::Error::other("the sync failed"));
         }
         let fault = self.fault(|faults| faults.syncs);

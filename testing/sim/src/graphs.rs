@@ -19,11 +19,11 @@ pub fn run(seed: u64, members: usize) -> Checked<Duration> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
     let mut setup = Setup::new(seed, members, Mode::Tree);
     let (zones, ranked) = (random.random_range(1..=4), random.random_bool(0.3));
-    for (place, member) in setup.members.iter_mut().enumerate() {
+    for (position, member) in setup.members.iter_mut().enumerate() {
         member.zone = Some(random.random_range(0..zones).to_string());
         // At most a minority gets a priority that may forbid leading, so that every majority has a member that may
         // lead.
-        if ranked && place < members / 2 {
+        if ranked && position < members / 2 {
             member.priority = Priority(random.random_range(0..3) * 100);
         }
     }
@@ -61,13 +61,16 @@ fn reshape(cluster: &mut Cluster, random: &mut Xoshiro256PlusPlus) -> Checked<Ve
     let reach = [1, 3, size][random.random_range(0..3)];
     let hub = random.random_bool(0.15);
     let mut links = Vec::new();
-    for place in 1..size {
-        links.push((group[place], group[if hub { 0 } else { place - random.random_range(1..=reach.min(place)) }]));
+    for position in 1..size {
+        links.push((
+            group[position],
+            group[if hub { 0 } else { position - random.random_range(1..=reach.min(position)) }],
+        ));
     }
     let density = [0.0, 0.0, 0.03, 0.3, 0.9][random.random_range(0..5)];
     for side in [group, rest] {
-        for (place, &one) in side.iter().enumerate() {
-            links.extend(side[..place].iter().filter(|_| random.random_bool(density)).map(|&other| (one, other)));
+        for (position, &one) in side.iter().enumerate() {
+            links.extend(side[..position].iter().filter(|_| random.random_bool(density)).map(|&other| (one, other)));
         }
     }
     cluster.network.keep_only(links);

@@ -13,12 +13,12 @@ use protocol::{
 use storage::Log;
 
 use crate::MemoryDisk;
-use crate::reported::{Effects, Reported};
-use crate::tasks::{Actor, Job, Task};
+use crate::events::{Effects, MachineEvent};
+use crate::tasks::{Actor, ApplierTask, Task};
 
 /// A config file. It is written once, and goes stale as the cluster changes.
 #[derive(Clone)]
-pub struct File {
+pub struct ConfigFile {
     pub name: String,
     pub seed: Arc<Membership>,
     pub joining: bool,
@@ -29,15 +29,15 @@ pub struct File {
 /// A simulated machine. Everything here except `process` survives a crash.
 #[derive(Default)]
 pub struct Host {
-    pub file: Option<File>,
+    pub file: Option<ConfigFile>,
     /// Whether the machine has the served marker, which shows that it has been in a cluster. The marker is outside the
     /// data folder, so it survives an emptied disk.
-    pub marked: bool,
+    pub has_served_marker: bool,
     /// A saved image of the disk, to which the disk can be rolled back.
     pub image: Option<MemoryDisk>,
     /// Whether the disk has lost power since the member last ran. If so, the last batch of the log may lack its sync
     /// marker.
-    pub blacked_out: bool,
+    pub lost_power: bool,
     /// The reason for which the last process stopped itself, if it did.
     pub halt: Option<StopReason>,
     /// For each feature level, when the last run that offered it ended.
@@ -50,11 +50,11 @@ pub struct Host {
     pub unfinished: Vec<Write>,
     pub folder: Option<FolderId>,
     /// Whether the files have been damaged, and the member has not yet noticed.
-    pub harmed: bool,
+    pub is_damaged: bool,
     /// When the machine's CPU core is next free.
     pub busy_until: Time,
     /// The total CPU time that has been charged to the core.
-    pub spent: Duration,
+    pub cpu_time: Duration,
     /// The tasks that wait for the core.
     pub(crate) waiting: VecDeque<Task>,
     pub paused_until: Time,
@@ -68,7 +68,7 @@ pub struct Host {
 pub struct Mailbox {
     pub queue: VecDeque<Effect>,
     /// The time that the actor's timer is set for.
-    pub alarm: Option<Time>,
+    pub timer: Option<Time>,
 }
 
 /// One end of a link.
@@ -113,7 +113,7 @@ pub struct Process {
     pub store: kv::Store,
     pub applied: Index,
     pub backlog: Backlog,
-    pub jobs: VecDeque<Job>,
+    pub applier_tasks: VecDeque<ApplierTask>,
     /// The index of the state that clients read.
     pub published: Index,
     /// A value that is XORed into the state hashes that the member reports, to simulate a corrupt state.
@@ -130,21 +130,21 @@ pub struct Process {
     /// Whether the member has refused a peer of another cluster incarnation. A real member shows that in its log, its
     /// status and an alert.
     pub met_other_incarnation: bool,
-    pub planted: crate::planted::Memory,
+    pub planted: crate::planted::BugState,
 }
 
 /// The part of [`Machine`] that does not depend on the input's type.
 pub trait Timed {
     fn due(&self) -> Option<Time>;
-    fn ring(&mut self, now: Time, out: &mut Effects);
+    fn fire_timer(&mut self, now: Time, out: &mut Effects);
 }
 
-impl<M: Machine<Event: Into<Reported>>> Timed for M {
+impl<M: Machine<Event: Into<MachineEvent>>> Timed for M {
     fn due(&self) -> Option<Time> {
         self.deadline()
     }
 
-    fn ring(&mut self, now: Time, out: &mut Effects) {
+    fn fire_timer(&mut self, now: Time, out: &mut Effects) {
         out.collect(Into::into, |out| self.tick(now, out));
     }
 }
@@ -165,7 +165,7 @@ impl Process {
             committed: committed.clone(),
             applied: machines.replication.log().commit(),
             backlog: Backlog::new(settings, machines.replication.log().commit(), &store),
-            jobs: VecDeque::new(),
+            applier_tasks: VecDeque::new(),
             published: machines.replication.log().commit(),
             own,
             clock,

@@ -34,7 +34,7 @@ pub fn sweep(
     let mut open: Vec<Request> = Vec::new();
     let measure = |rate: Option<u32>| {
         let (start, gap) = (cluster.now(), rate.map_or(Duration::ZERO, |rate| Duration::from_secs(1) / rate));
-        let (mut next, mut taken, mut spent) = (start, Vec::new(), Duration::ZERO);
+        let (mut next, mut taken, mut cpu_time) = (start, Vec::new(), Duration::ZERO);
         while cluster.now() - start < WARM_UP + SPAN {
             while open.len() < clients && next <= cluster.now() {
                 open.push(cluster.write_bytes(leader, value_bytes));
@@ -47,12 +47,12 @@ pub fn sweep(
             }
             if cluster.now() - start <= WARM_UP {
                 taken.clear();
-                spent = cluster.host(leader).spent;
+                cpu_time = cluster.host(leader).cpu_time;
             }
         }
         require!(!taken.is_empty(), "no write was served");
         taken.sort_unstable();
-        let leader_cpu = (cluster.host(leader).spent - spent).div_duration_f64(SPAN);
+        let leader_cpu = (cluster.host(leader).cpu_time - cpu_time).div_duration_f64(SPAN);
         Ok(Load { rate: taken.len() as f64 / SPAN.as_secs_f64(), median: taken[taken.len() / 2], leader_cpu })
     };
     rates.map(measure).collect()

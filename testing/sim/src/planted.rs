@@ -4,7 +4,7 @@
 use protocol::message::{Read, Report};
 use protocol::{Effect, Machines, MemberId, Message, Round, Term, Time, commit, election, relay, replication};
 
-use crate::reported::{Effects, handle};
+use crate::events::{Effects, handle};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Bug {
@@ -32,7 +32,7 @@ pub enum Bug {
 /// The state that [`Bug::CommitIndexSuffices`] keeps at one member: the leader's last round, and the reads that wait
 /// for a later round.
 #[derive(Default)]
-pub struct Memory {
+pub struct BugState {
     round: Round,
     reads: Vec<(Round, MemberId, Read)>,
 }
@@ -41,7 +41,7 @@ pub struct Memory {
 /// has consumed it.
 pub fn intercept(
     bug: Bug,
-    memory: &mut Memory,
+    memory: &mut BugState,
     machines: &mut Machines,
     now: Time,
     mail: Effect,
@@ -79,7 +79,7 @@ pub fn intercept(
         (Bug::CommitIndexSuffices, mail) => {
             match &mail {
                 Effect::Commit(commit::Input::OwnProgress(holding)) => memory.round = holding.round,
-                Effect::Commit(commit::Input::Leadership(_)) => *memory = Memory::default(),
+                Effect::Commit(commit::Input::Leadership(_)) => *memory = BugState::default(),
                 &Effect::Commit(commit::Input::Peer(from, Message::Read(read))) => {
                     memory.reads.push((memory.round, from, read));
                 }

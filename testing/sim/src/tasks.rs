@@ -36,7 +36,7 @@ pub(crate) enum Task {
     /// The actor handles the next message in its mailbox.
     Mail(Actor),
     /// The actor's timer fires, if it is still set for this time.
-    Alarm(Actor, Time),
+    Timer(Actor, Time),
     /// The log writer finishes its group of writes.
     Sync,
     /// A snapshot has been written to disk.
@@ -68,7 +68,7 @@ pub struct Step {
 }
 
 /// Work that waits for a simulated member's applier.
-pub enum Job {
+pub enum ApplierTask {
     /// Makes the state after a batch or a snapshot the one that clients read.
     Publish {
         index: Index,

@@ -6,7 +6,7 @@ use protocol::message::Append;
 use protocol::message::Votes;
 use protocol::{Bitmap, Effect, MemberId, Message, Output, StopReason, commit, election, relay, replication};
 
-use crate::reported::Reported;
+use crate::events::MachineEvent;
 
 #[derive(Default)]
 pub struct Trace {
@@ -94,18 +94,18 @@ fn describe(message: &Message) -> String {
 }
 
 impl Trace {
-    pub(crate) fn count(&mut self, member: MemberId, event: &Reported) {
+    pub(crate) fn count(&mut self, member: MemberId, event: &MachineEvent) {
         match event {
-            Reported::Election(election::Event::Campaign) => self.campaigns += 1,
-            Reported::Election(election::Event::LeaderSuspected(_)) => self.suspicions += 1,
-            Reported::Election(election::Event::Role(role)) => {
+            MachineEvent::Election(election::Event::Campaign) => self.campaigns += 1,
+            MachineEvent::Election(election::Event::LeaderSuspected(_)) => self.suspicions += 1,
+            MachineEvent::Election(election::Event::Role(role)) => {
                 self.lines.iter_mut().for_each(|lines| lines.push(format!("n{member} is now {role:?}")));
             }
-            Reported::Replication(replication::Event::Repair) => self.repairs += 1,
-            Reported::Relay(relay::Event::Topology(topology)) => self.topology = topology.clone(),
-            Reported::Relay(relay::Event::TreeChanged) => self.tree_changes += 1,
-            Reported::Relay(relay::Event::SlowRelay(_)) => self.slow_relays += 1,
-            Reported::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
+            MachineEvent::Replication(replication::Event::Repair) => self.repairs += 1,
+            MachineEvent::Relay(relay::Event::Topology(topology)) => self.topology = topology.clone(),
+            MachineEvent::Relay(relay::Event::TreeChanged) => self.tree_changes += 1,
+            MachineEvent::Relay(relay::Event::SlowRelay(_)) => self.slow_relays += 1,
+            MachineEvent::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
             _ => {}
         }
     }

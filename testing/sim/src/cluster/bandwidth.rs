@@ -37,7 +37,7 @@ struct Capacity {
 }
 
 /// A message that is waiting for a link of limited bandwidth, or is partly sent.
-struct Parcel {
+struct QueuedMessage {
     message: Message,
     /// The run numbers of the sending and the receiving process. The message is lost if either process ends.
     runs: [u32; 2],
@@ -48,7 +48,7 @@ struct Parcel {
 
 #[derive(Default)]
 struct Queues {
-    lanes: [VecDeque<Parcel>; 4],
+    lanes: [VecDeque<QueuedMessage>; 4],
     bytes: [usize; 4],
 }
 
@@ -66,7 +66,7 @@ impl Cluster {
     }
 
     /// Queues a message on a link of limited bandwidth. Returns false, and does nothing, for any other link.
-    pub(crate) fn queue_on_thin_link(&mut self, from: MemberId, to: MemberId, message: &Message) -> bool {
+    pub(crate) fn queue_on_limited_link(&mut self, from: MemberId, to: MemberId, message: &Message) -> bool {
         if ![(from, Direction::Up), (to, Direction::Down)].iter().any(|end| self.bandwidth.limits.contains_key(end)) {
             return false;
         }
@@ -77,7 +77,12 @@ impl Cluster {
         let queues = self.bandwidth.busy.entry((from, to)).or_default();
         if queues.bytes[lane] < QUEUE_BYTES {
             queues.bytes[lane] += size;
-            queues.lanes[lane].push_back(Parcel { message: message.clone(), runs, bytes_left: size, since: None });
+            queues.lanes[lane].push_back(QueuedMessage {
+                message: message.clone(),
+                runs,
+                bytes_left: size,
+                since: None,
+            });
         }
         if was_idle {
             self.send_slice(from, to);
@@ -90,7 +95,7 @@ impl Cluster {
         let (mut arrives, Bandwidth { limits, busy }) = (self.schedule.now(), &mut self.bandwidth);
         let queues = busy.get_mut(&(from, to)).expect("the link is busy");
         for (lane, bytes) in queues.lanes.iter_mut().zip(&mut queues.bytes) {
-            while let Some(lost) = lane.front().filter(|parcel| parcel.runs.map(Some) != runs) {
+            while let Some(lost) = lane.front().filter(|queued_message| queued_message.runs.map(Some) != runs) {
                 *bytes -= lost.bytes_left;
                 lane.pop_front();
             }
@@ -102,9 +107,9 @@ impl Cluster {
         let ends = [(from, Direction::Up), (to, Direction::Down)];
         let rate =
             ends.iter().filter_map(|end| limits.get(end)).map(|end| end.bytes_per_second).fold(f64::MAX, f64::min);
-        let parcel = &mut queues.lanes[lane][0];
-        let size = parcel.bytes_left.min(PACKET_BYTES.max((rate * SLICE_TIME.as_secs_f64()) as usize));
-        (parcel.bytes_left, queues.bytes[lane]) = (parcel.bytes_left - size, queues.bytes[lane] - size);
+        let queued_message = &mut queues.lanes[lane][0];
+        let size = queued_message.bytes_left.min(PACKET_BYTES.max((rate * SLICE_TIME.as_secs_f64()) as usize));
+        (queued_message.bytes_left, queues.bytes[lane]) = (queued_message.bytes_left - size, queues.bytes[lane] - size);
         let now = arrives;
         for end in ends {
             if let Some(Capacity { bytes_per_second, busy_until }) = limits.get_mut(&end) {
@@ -118,14 +123,14 @@ impl Cluster {
     pub(crate) fn on_slice(&mut self, from: MemberId, to: MemberId, lane: usize) {
         let (now, runs) = (self.now(), [from, to].map(|end| self.process(end).map(|_| self.host_ref(end).run)));
         let queue = &mut self.bandwidth.busy.get_mut(&(from, to)).expect("the link is busy").lanes[lane];
-        let parcel = &mut queue[0];
-        if parcel.runs.map(Some) != runs {
+        let queued_message = &mut queue[0];
+        if queued_message.runs.map(Some) != runs {
             // One of the two processes has ended, and `send_slice` below drops the message.
-        } else if parcel.bytes_left == 0 {
+        } else if queued_message.bytes_left == 0 {
             let message = queue.pop_front().expect("the lane has a first message").message;
             self.put_on_wire(now, from, to, &message);
-        } else if now - *parcel.since.get_or_insert(now) >= SLOW_ARRIVAL {
-            parcel.since = Some(now);
+        } else if now - *queued_message.since.get_or_insert(now) >= SLOW_ARRIVAL {
+            queued_message.since = Some(now);
             if self.network.round_trip(from, to).is_some() {
                 let input = replication::Input::SlowArrival(self.running(from).machines.me, LANES_BY_URGENCY[lane]);
                 self.post(to, Effect::Replication(input));

@@ -9,7 +9,7 @@ use protocol::{Body, Change, ChangeError, Effect, Entry, Index, Member, MemberId
 
 use crate::Cluster;
 use crate::checker::{Checked, client_request, require};
-use crate::host::File;
+use crate::host::ConfigFile;
 
 const KEYS: u64 = 8;
 /// The random clients use the lease ids from 1 up to this one.
@@ -35,23 +35,23 @@ pub enum Answer {
 }
 
 /// What is known about one request.
-struct Record {
+struct RequestRecord {
     made: Time,
     /// The run number of the process that received the request.
     run: u32,
     /// The highest index that any member had applied when the request was made. A linearizable answer must reflect at
     /// least this entry.
-    horizon: Index,
+    min_index: Index,
     applied: bool,
     answer: Option<Answer>,
 }
 
 /// Every request of the run, indexed by request id.
 #[derive(Default)]
-pub struct Clients(Vec<Record>);
+pub struct Clients(Vec<RequestRecord>);
 
 impl Clients {
-    fn record(&mut self, request_id: RequestId) -> &mut Record {
+    fn record(&mut self, request_id: RequestId) -> &mut RequestRecord {
         &mut self.0[request_id.0 as usize]
     }
 
@@ -82,11 +82,11 @@ impl Cluster {
     /// Records that a request has succeeded, and checks that the answer was not stale. `applied` is the last entry that
     /// the member had applied when it answered.
     pub(crate) fn on_done(&mut self, request_id: RequestId, applied: Index) -> Checked {
-        let Record { made, horizon, .. } = *self.clients.record(request_id);
-        let fresh = applied >= horizon || self.checker.is_beyond_raft();
+        let RequestRecord { made, min_index, .. } = *self.clients.record(request_id);
+        let fresh = applied >= min_index || self.checker.are_raft_checks_off();
         require!(
             fresh,
-            "request {} is stale: it saw entry {applied}, but {horizon} was applied before it",
+            "request {} is stale: it saw entry {applied}, but {min_index} was applied before it",
             request_id.0
         );
         self.on_answer(request_id, Answer::Done(self.now() - made))
@@ -99,7 +99,7 @@ impl Cluster {
         let is_true =
             self.workload.renewals.get(&request_id).is_some_and(|all| all.iter().any(|done| told.agrees_with(done)));
         require!(
-            is_true || self.checker.is_beyond_raft(),
+            is_true || self.checker.are_raft_checks_off(),
             "renewal {} got the TTLs {seconds:?}, which no committed entry gave",
             request_id.0
         );
@@ -161,7 +161,7 @@ impl Cluster {
             let others = self.membership().members().iter().map(|other| Member::new(&other.name, &other.address));
             let listed = others.chain([Member::new(&name, &row.address)]).collect();
             let seed = Arc::new(Membership::founding(listed).expect("the member list is valid"));
-            self.host(spare).file = Some(File { name, seed, joining: true, written_for: spare });
+            self.host(spare).file = Some(ConfigFile { name, seed, joining: true, written_for: spare });
         }
         self.start(spare)?;
         Ok(self.change(member, Change::Add(Box::new(row))))
@@ -216,14 +216,14 @@ impl Cluster {
 
     fn request(&mut self, member: MemberId, input: impl FnOnce(RequestId) -> requests::Input) -> Request {
         let request_id = RequestId(self.clients.0.len() as u64);
-        self.clients.0.push(Record {
+        self.clients.0.push(RequestRecord {
             made: self.now(),
             run: self.host_ref(member).run,
-            horizon: self.checker.committed(),
+            min_index: self.checker.committed(),
             applied: false,
             answer: None,
         });
-        self.spend(member, |costs| costs.request);
+        self.charge_cpu(member, |costs| costs.request);
         self.post(member, Effect::Requests(input(request_id)));
         Request(request_id)
     }

@@ -10,11 +10,11 @@ use crate::{Cluster, Costs};
 
 impl Cluster {
     /// Charges work to the member's core, and returns the time at which that work is done.
-    pub(crate) fn spend(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
+    pub(crate) fn charge_cpu(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
         let (now, Some(costs)) = (self.now(), self.setup.costs) else { return self.now() };
         let (host, cost) = (self.host(member), cost(costs));
         host.busy_until = host.busy_until.max(now) + cost;
-        host.spent += cost;
+        host.cpu_time += cost;
         host.busy_until
     }
 
@@ -28,7 +28,7 @@ impl Cluster {
                 let next = if busy { None } else { host.waiting.pop_front() };
                 (next, !host.waiting.is_empty())
             }
-            Task::Mail(_) | Task::Alarm(..) if busy => {
+            Task::Mail(_) | Task::Timer(..) if busy => {
                 host.waiting.push_back(task);
                 (None, host.waiting.len() == 1)
             }
@@ -40,8 +40,8 @@ impl Cluster {
         next
     }
 
-    pub(crate) fn spend_on_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {
+    pub(crate) fn charge_for_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {
         let size = || rmp_serde::to_vec(message).expect("a message can be encoded").len();
-        self.spend(member, |costs| costs.message + costs.kibibyte.mul_f64(size() as f64 / 1024.0))
+        self.charge_cpu(member, |costs| costs.message + costs.kibibyte.mul_f64(size() as f64 / 1024.0))
     }
 }

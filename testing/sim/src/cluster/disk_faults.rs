@@ -29,7 +29,9 @@ impl Cluster {
             && self.checker.memberships().map(Arc::as_ref).chain(considered).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
-                    id != member && !host.harmed && host.folder.is_some_and(|folder| members.is_registered(id, folder))
+                    id != member
+                        && !host.is_damaged
+                        && host.folder.is_some_and(|folder| members.is_registered(id, folder))
                 };
                 members.is_majority(intact)
                     && members.voters().any(|id| intact(id) && members.priority(id) != Priority::NEVER)
@@ -40,7 +42,7 @@ impl Cluster {
     pub fn empty_disk(&mut self, member: MemberId) {
         self.kill(member);
         let host = self.host(member);
-        (host.disk, host.folder, host.harmed, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
+        (host.disk, host.folder, host.is_damaged, host.unfinished) = (MemoryDisk::default(), None, false, Vec::new());
         self.checker.on_disk_lost(member);
     }
 
@@ -50,14 +52,14 @@ impl Cluster {
         for file in disk.names().iter().filter(|name| name.ends_with(ending)) {
             disk.tamper(file, &change);
         }
-        self.host(member).harmed = true;
+        self.host(member).is_damaged = true;
     }
 
     /// Damages one of the member's files whose name ends in `ending`, at a random offset in the part that is in use.
     ///
     /// A running member finds the damage at its next start. After a power cut the damage may hit a batch that has no
     /// sync marker yet. The member then takes it for a torn tail, and loses entries without knowing it.
-    fn harm(&mut self, member: MemberId, ending: &str, harm: impl FnOnce(&mut Vec<u8>, usize)) {
+    fn damage(&mut self, member: MemberId, ending: &str, damage: impl FnOnce(&mut Vec<u8>, usize)) {
         let disk = self.host(member).disk.clone();
         let mut files = disk.names();
         files.retain(|name| name.ends_with(ending) && !name.starts_with("damaged"));
@@ -65,23 +67,23 @@ impl Cluster {
         disk.tamper(file, |bytes| {
             if let Some(last) = bytes.iter().rposition(|&byte| byte != 0) {
                 // Favour the last byte, because damage at the end of a file is the hardest to tell from a crash.
-                let place = if self.random.random_bool(0.3) { last } else { self.random.random_range(0..=last) };
-                harm(bytes, place);
+                let offset = if self.random.random_bool(0.3) { last } else { self.random.random_range(0..=last) };
+                damage(bytes, offset);
             }
         });
-        self.host(member).harmed = true;
-        if self.host(member).blacked_out {
-            self.checker.go_beyond_raft();
+        self.host(member).is_damaged = true;
+        if self.host(member).lost_power {
+            self.checker.turn_off_raft_checks();
         }
     }
 
     pub fn flip_bit(&mut self, member: MemberId, ending: &str) {
         // One flipped bit in the last batch and another in the seal that follows it destroy both, as a lost block does.
-        if self.host(member).harmed {
+        if self.host(member).is_damaged {
             self.allow_for_first_format(member);
         }
         let bit = 1 << self.random.random_range(0..8);
-        self.harm(member, ending, |bytes, place| bytes[place] ^= bit);
+        self.damage(member, ending, |bytes, offset| bytes[offset] ^= bit);
     }
 
     /// Turns off the checks of Raft's guarantees if the member's last log segment has format 1. A segment of that
@@ -96,22 +98,22 @@ impl Cluster {
         let last = segments
             .find(|bytes| is_first_format(bytes) || bytes.iter().skip(FIRST_BATCH_OFFSET).any(|&byte| byte != 0));
         if last.is_some_and(|bytes| is_first_format(&bytes)) {
-            self.checker.go_beyond_raft();
+            self.checker.turn_off_raft_checks();
         }
     }
 
     /// Overwrites a random block of one of the member's files with zeros.
     pub fn lose_block(&mut self, member: MemberId, ending: &str) {
         self.allow_for_first_format(member);
-        self.harm(member, ending, |bytes, place| {
-            bytes.chunks_mut(BLOCK_BYTES).nth(place / BLOCK_BYTES).expect("the offset is in the file").fill(0);
+        self.damage(member, ending, |bytes, offset| {
+            bytes.chunks_mut(BLOCK_BYTES).nth(offset / BLOCK_BYTES).expect("the offset is in the file").fill(0);
         });
     }
 
     /// Truncates one of the member's files at a random offset.
     pub fn cut_file(&mut self, member: MemberId, ending: &str) {
         self.allow_for_first_format(member);
-        self.harm(member, ending, |bytes, place| bytes.truncate(place));
+        self.damage(member, ending, |bytes, offset| bytes.truncate(offset));
     }
 
     pub fn set_disk_full(&mut self, member: MemberId, full: bool) {
@@ -120,8 +122,8 @@ impl Cluster {
 
     /// Makes one of the member's next four syncs fail.
     pub fn fail_a_sync(&mut self, member: MemberId) {
-        let spared = self.random.random_range(0..4);
-        self.host(member).disk.fail_sync_after(spared);
+        let successes = self.random.random_range(0..4);
+        self.host(member).disk.fail_sync_after(successes);
     }
 
     /// Makes calls on the member's disk fail until [`Self::mend_disk`] is called. The files are not damaged, so the
@@ -157,51 +159,51 @@ impl Cluster {
     fn install(&mut self, machine: MemberId, disk: &MemoryDisk) {
         let copy = disk.image(&mut self.random);
         let host = self.host(machine);
-        (host.disk, host.harmed, host.blacked_out, host.unfinished) = (copy, true, true, Vec::new());
+        (host.disk, host.is_damaged, host.lost_power, host.unfinished) = (copy, true, true, Vec::new());
         host.folder = None;
-        self.checker.go_beyond_raft();
+        self.checker.turn_off_raft_checks();
     }
 
     /// Reinstalls the machine, which keeps only its config file and loses both its disk and its served marker. If that
     /// happens to every founder, the founders found a second cluster.
     pub fn rebuild(&mut self, member: MemberId) {
         self.empty_disk(member);
-        self.host(member).marked = false;
-        if !self.setup.members.iter().zip(1..).any(|(_, founder)| self.host_ref(MemberId(founder)).marked) {
-            self.checker.go_beyond_raft();
+        self.host(member).has_served_marker = false;
+        if !self.setup.members.iter().zip(1..).any(|(_, founder)| self.host_ref(MemberId(founder)).has_served_marker) {
+            self.checker.turn_off_raft_checks();
         }
     }
 
     /// Starts a duplicate of a member on another machine, with the same config file. The duplicate gets a copy of the
     /// member's disk if `copied` is set, and otherwise an empty disk. Returns the duplicate's machine.
     pub fn start_twin(&mut self, member: MemberId, copied: bool) -> Checked<MemberId> {
-        let twin = self.twin();
+        let duplicate_machine = self.duplicate_machine();
         let (file, disk) = (self.host(member).file.clone(), self.host(member).disk.clone());
-        self.empty_disk(twin);
-        let (marked, host) = (self.host(member).marked, self.host(twin));
-        (host.file, host.marked, host.image) = (file, marked, None);
+        self.empty_disk(duplicate_machine);
+        let (has_served_marker, host) = (self.host(member).has_served_marker, self.host(duplicate_machine));
+        (host.file, host.has_served_marker, host.image) = (file, has_served_marker, None);
         if copied {
-            self.install(twin, &disk);
+            self.install(duplicate_machine, &disk);
         }
-        self.start(twin).map(|()| twin)
+        self.start(duplicate_machine).map(|()| duplicate_machine)
     }
 
     /// Turns off the checks of Raft's guarantees if a duplicate's data folder has been registered for a member. That
     /// may happen while the member has no registered folder. The checker identifies members by their machines, so it
     /// cannot follow such a run.
-    pub(crate) fn allow_for_stand_ins(&mut self, members: &Membership) {
-        let stands_in = |host: MemberId| {
+    pub(crate) fn allow_for_registered_duplicates(&mut self, members: &Membership) {
+        let is_registered_duplicate = |host: MemberId| {
             let folder = self.host_ref(host).folder;
             let me = self.process(host).map(|process| process.machines.me).filter(|&me| me != host);
             me.zip(folder).is_some_and(|(me, folder)| members.is_registered(me, folder))
         };
-        if self.hosts().into_iter().any(stands_in) {
-            self.checker.go_beyond_raft();
+        if self.hosts().into_iter().any(is_registered_duplicate) {
+            self.checker.turn_off_raft_checks();
         }
     }
 
     /// The machine that is reserved for running a duplicate of a member.
-    pub fn twin(&self) -> MemberId {
+    pub fn duplicate_machine(&self) -> MemberId {
         MemberId((self.setup.members.len() + self.setup.spares + 1) as u16)
     }
 

@@ -43,7 +43,7 @@ impl Cluster {
         let tidied = std::iter::repeat_with(|| process.log.remove_covered_segment())
             .find(|removed| !matches!(removed, Ok(true)));
         let group = std::mem::take(&mut process.writing);
-        self.host(member).marked |= group.iter().any(Write::shows_cluster);
+        self.host(member).has_served_marker |= group.iter().any(Write::shows_cluster);
         group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
         Write::completions(&group).for_each(|mail| self.post(member, mail));
         match tidied {
@@ -56,8 +56,8 @@ impl Cluster {
     pub(crate) fn save_snapshot(&mut self, member: MemberId) {
         let (head, state) = self.running(member).saving.take().expect("a state was captured");
         let saved = Snapshots(self.host(member).disk.clone()).save(head, |output| state.save(output));
-        let news = saved.map_or(SnapshotOutcome::NotSaved, SnapshotOutcome::Saved);
-        self.post(member, Effect::Replication(replication::Input::Snapshot(news)));
+        let outcome = saved.map_or(SnapshotOutcome::NotSaved, SnapshotOutcome::Saved);
+        self.post(member, Effect::Replication(replication::Input::Snapshot(outcome)));
     }
 
     pub(crate) fn queue_transfer(&mut self, member: MemberId, task: SnapshotTask) {

@@ -11,7 +11,7 @@ use crate::Cluster;
 use crate::checker::{Checked, client_request, require};
 use crate::tasks::Step;
 
-const SETTLING_TIME: Duration = Duration::from_secs(15);
+const CONVERGENCE_TIME: Duration = Duration::from_secs(15);
 
 /// An index, and the hash of the state there.
 type State = (Index, u64);
@@ -58,7 +58,7 @@ impl Cluster {
     /// be on the same fork, or one of them must have reported the other incarnation. Heal the network before calling
     /// this.
     pub fn expect_no_unnoticed_fork(&mut self) -> Checked {
-        self.run_for(SETTLING_TIME)?;
+        self.run_for(CONVERGENCE_TIME)?;
         let reads: BTreeMap<_, _> = self.hosts().into_iter().map(|host| (host, self.read(host))).collect();
         self.run_for(self.setup.settings.election_timeout)?;
         let serving = reads.into_iter().filter(|(_, read)| self.is_done(*read));

@@ -34,8 +34,8 @@ use self::forks::Forks;
 pub use self::leases::LeaseTrial;
 use self::workload::Workload;
 use crate::checker::{Checked, Checker, require};
-use crate::host::{File, Host, Process};
-use crate::reported::{Effects, Reported, handle};
+use crate::events::{Effects, MachineEvent, handle};
+use crate::host::{ConfigFile, Host, Process};
 use crate::schedule::Schedule;
 use crate::tasks::{Actor, Task};
 use crate::trace::Trace;
@@ -95,7 +95,7 @@ impl Cluster {
             setup,
         };
         for row in seed.members() {
-            let file = File { name: row.name.clone(), seed: seed.clone(), joining: false, written_for: row.id };
+            let file = ConfigFile { name: row.name.clone(), seed: seed.clone(), joining: false, written_for: row.id };
             cluster.host(row.id).file = Some(file);
         }
         cluster
@@ -210,7 +210,7 @@ impl Cluster {
             Event::Arrival { to, folder, .. } if self.host(to).folder != folder => return Ok(()),
             Event::Arrival { sender, to, message, .. } => {
                 *self.trace.received.entry(to).or_default() += 1;
-                self.spend_on_message(to, &message);
+                self.charge_for_message(to, &message);
                 self.post(to, Effect::deliver(sender, message));
                 return Ok(());
             }
@@ -237,10 +237,10 @@ impl Cluster {
         match task {
             Task::Core => unreachable!("`share_core` replaces this task with a waiting one"),
             Task::Mail(actor) => self.step(member, actor, Self::take_mail)?,
-            Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => {
-                self.step(member, actor, Self::ring)?
+            Task::Timer(actor, time) if self.running(member).mailboxes[actor as usize].timer == Some(time) => {
+                self.step(member, actor, Self::fire_timer)?
             }
-            Task::Alarm(..) => {}
+            Task::Timer(..) => {}
             Task::CheckLink(peer) => self.check_link(member, peer),
             Task::CloseLink(peer) => self.close_link(member, peer),
             Task::PortClosed(peer) => self.report_closed_port(member, peer),
@@ -260,10 +260,10 @@ impl Cluster {
         Ok(())
     }
 
-    fn ring(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
+    fn fire_timer(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
         let (now, process) = (self.reading(member), self.running(member));
-        process.mailboxes[actor as usize].alarm = None;
-        process.timed(actor).ring(now, out);
+        process.mailboxes[actor as usize].timer = None;
+        process.timed(actor).fire_timer(now, out);
         // A timer that fires, does nothing and stays due would make a real member spin.
         let idle = out.is_empty() && process.timed(actor).due().is_some_and(|due| due <= now);
         require!(!idle, "the timer of {actor:?} at member {member} fired, did nothing, and is still due");
@@ -289,14 +289,14 @@ impl Cluster {
     }
 
     /// Schedules the actor's timer for its machine's deadline, unless the timer is already set to fire earlier.
-    pub(crate) fn set_alarm(&mut self, member: MemberId, actor: Actor) {
+    pub(crate) fn set_timer(&mut self, member: MemberId, actor: Actor) {
         let process = self.running(member);
         let Some(due) = process.timed(actor).due() else { return };
-        let alarm = &mut process.mailboxes[actor as usize].alarm;
-        if alarm.is_none_or(|set_for| due < set_for) {
-            *alarm = Some(due);
+        let timer = &mut process.mailboxes[actor as usize].timer;
+        if timer.is_none_or(|set_for| due < set_for) {
+            *timer = Some(due);
             let time = process.clock.when_it_reads(due);
-            self.add_task(member, time, Duration::ZERO, Task::Alarm(actor, due));
+            self.add_task(member, time, Duration::ZERO, Task::Timer(actor, due));
         }
     }
 
@@ -309,10 +309,10 @@ impl Cluster {
     ) -> Checked {
         let mut effects = std::mem::take(&mut self.effects);
         step(self, member, actor, &mut effects)?;
-        effects.drain_events().try_for_each(|event| self.on_reported(member, event))?;
+        effects.drain_events().try_for_each(|event| self.on_machine_event(member, event))?;
         effects.drain().try_for_each(|effect| self.carry_out(member, effect))?;
         self.effects = effects;
-        self.set_alarm(member, actor);
+        self.set_timer(member, actor);
         Checker::on_votes(member, self.running(member).machines.commit.votes())
     }
 
@@ -356,17 +356,20 @@ impl Cluster {
         Ok(())
     }
 
-    fn on_reported(&mut self, member: MemberId, event: Reported) -> Checked {
+    fn on_machine_event(&mut self, member: MemberId, event: MachineEvent) -> Checked {
         self.trace.count(member, &event);
         match event {
-            Reported::Replication(replication::Event::OtherIncarnation) => {
-                require!(self.checker.is_beyond_raft(), "member {member} wrongly reports another cluster incarnation");
+            MachineEvent::Replication(replication::Event::OtherIncarnation) => {
+                require!(
+                    self.checker.are_raft_checks_off(),
+                    "member {member} wrongly reports another cluster incarnation"
+                );
                 self.running(member).met_other_incarnation = true;
                 self.trace.foreign_peers += 1;
             }
-            Reported::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
+            MachineEvent::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
                 require!(
-                    self.checker.is_beyond_raft(),
+                    self.checker.are_raft_checks_off(),
                     "member {blamed} is wrongly reported to have lost acknowledged entries"
                 );
             }
@@ -383,7 +386,7 @@ impl Cluster {
             Effect::Snapshot(task) => self.queue_transfer(member, task),
             Effect::Stop(halt) => {
                 let process = self.running(member);
-                let earned = match halt {
+                let is_justified = match halt {
                     StopReason::Diverged(_) => process.corruption != 0,
                     StopReason::Conflict(..) | StopReason::Removed | StopReason::Renumbered | StopReason::Duplicate => {
                         false
@@ -391,7 +394,7 @@ impl Cluster {
                     StopReason::UnsupportedLevel(level) => level > process.own.supported,
                 };
                 require!(
-                    earned || self.checker.is_beyond_raft(),
+                    is_justified || self.checker.are_raft_checks_off(),
                     "member {member} stops although no fault justifies it: {halt:?}"
                 );
                 self.host(member).halt = Some(halt);
@@ -400,7 +403,7 @@ impl Cluster {
             Effect::Free(_) => {}
             mail => {
                 if let Effect::Output(Output::Members { newest, .. }) = &mail {
-                    self.allow_for_stand_ins(newest);
+                    self.allow_for_registered_duplicates(newest);
                     self.check_level(newest)?;
                     self.checker.on_membership(newest);
                 }

@@ -11,7 +11,7 @@ use rand::RngExt;
 use storage::{Opened, Snapshots};
 
 use crate::checker::{Checked, require};
-use crate::host::{Clock, File, Process};
+use crate::host::{Clock, ConfigFile, Process};
 use crate::tasks::{Actor, Task};
 use crate::{Bug, Cluster, MemoryDisk, Violation};
 
@@ -37,7 +37,7 @@ impl Cluster {
             Err(error) if error.is_transient() => self.open_folder(member, name),
             // The member refuses to discard its damaged folder, because the folder does not show that the other members
             // can do without it. The simulator acts as an operator would, and empties the folder if they can.
-            Err(storage::Error::BeyondRepair(_)) if self.host(member).harmed => {
+            Err(storage::Error::BeyondRepair(_)) if self.host(member).is_damaged => {
                 if !self.can_spare_disk(member) {
                     return Ok(None);
                 }
@@ -52,7 +52,7 @@ impl Cluster {
     /// refuses to start.
     pub fn start(&mut self, member: MemberId) -> Checked {
         let file = self.host_ref(member).file.clone().filter(|_| !self.is_running(member));
-        let Some(File { name, seed, joining, .. }) = file else { return Ok(()) };
+        let Some(ConfigFile { name, seed, joining, .. }) = file else { return Ok(()) };
         let Some(Opened { log, recovered, state, folder, rejoining, damage, level, .. }) =
             self.open_folder(member, &name)?
         else {
@@ -64,12 +64,12 @@ impl Cluster {
         );
         let host = self.host(member);
         let unfinished = std::mem::take(&mut host.unfinished);
-        (host.blacked_out, host.halt) = (false, None);
+        (host.lost_power, host.halt) = (false, None);
         // Detect a discarded folder by its new id, because the start that found the damage may have failed before it
         // could report it.
         if host.folder.replace(folder).is_some_and(|earlier| earlier != folder) && rejoining {
             require!(
-                std::mem::take(&mut host.harmed),
+                std::mem::take(&mut host.is_damaged),
                 "member {member} discards its intact data folder as damaged: {damage:?}"
             );
             self.checker.on_disk_lost(member);
@@ -83,7 +83,7 @@ impl Cluster {
             return Ok(());
         }
 
-        let served = rejoining || (self.host(member).marked && self.setup.bug != Some(Bug::NoMark));
+        let served = rejoining || (self.host(member).has_served_marker && self.setup.bug != Some(Bug::NoMark));
         let founding = if joining || served { Origin::ExistingCluster } else { Origin::Init }
             .founding(recovered.snapshot.is_some());
         let offered = supported.min(self.setup.max_level);
@@ -102,9 +102,9 @@ impl Cluster {
         let host = self.host(member);
         host.run += 1;
         host.applier_stalled_until = Time::default();
-        host.marked |= machines.replication.members().0.is_founded();
+        host.has_served_marker |= machines.replication.members().0.is_founded();
         host.process = Some(Process::new(own, clock, machines, log, store, &settings));
-        Actor::ALL.into_iter().for_each(|actor| self.set_alarm(member, actor));
+        Actor::ALL.into_iter().for_each(|actor| self.set_timer(member, actor));
         self.dial_all(member);
         Ok(())
     }
@@ -114,12 +114,13 @@ impl Cluster {
     pub(crate) fn check_level(&self, newest: &Membership) -> Checked {
         let rises = newest.level() > self.checker.highest_level();
         for member in newest.members().iter().filter(|_| rises) {
-            let offered = [member.id, self.twin()].map(|machine| self.host_ref(machine)).iter().any(|host| {
-                let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
-                let is_member = host.file.as_ref().is_some_and(|file| file.name == member.name);
-                let mut ended = host.offered_until.range(newest.level()..);
-                is_member && (offers || ended.any(|(_, &until)| self.now() - until < OFFER_SPAN))
-            });
+            let offered =
+                [member.id, self.duplicate_machine()].map(|machine| self.host_ref(machine)).iter().any(|host| {
+                    let offers = host.process.as_ref().is_some_and(|process| process.own.offered >= newest.level());
+                    let is_member = host.file.as_ref().is_some_and(|file| file.name == member.name);
+                    let mut ended = host.offered_until.range(newest.level()..);
+                    is_member && (offers || ended.any(|(_, &until)| self.now() - until < OFFER_SPAN))
+                });
             require!(
                 offered,
                 "the feature level rises to {}, which member {} has not offered",
@@ -160,7 +161,7 @@ impl Cluster {
     /// Kills the member, and loses what its disk had not synced.
     pub fn cut_power(&mut self, member: MemberId) {
         self.kill(member);
-        self.host(member).blacked_out = true;
+        self.host(member).lost_power = true;
         self.host(member).disk.clone().lose_power(&mut self.random);
     }
 

@@ -49,7 +49,7 @@ impl Cluster {
                 let early = least.zip(reported).map(|(least, round_trip)| least + round_trip * 2);
                 let spread = timeout / if early.is_some() { 10 } else { 4 };
                 self.check_link_later(from, to, early.unwrap_or(timeout), spread);
-                let is_closed = self.setup.passes_icmp && !self.is_running(to) && !self.host(to).blacked_out;
+                let is_closed = self.setup.passes_icmp && !self.is_running(to) && !self.host(to).lost_power;
                 if let Some(round_trip) = self.network.round_trip(from, to).filter(|_| is_closed && least.is_some()) {
                     self.add_task(from, self.now() + round_trip, Duration::ZERO, Task::PortClosed(id));
                 }
@@ -63,8 +63,8 @@ impl Cluster {
             _ => {}
         }
         if linked {
-            let departure = self.spend_on_message(from, message);
-            if !self.queue_on_thin_link(from, to, message) {
+            let departure = self.charge_for_message(from, message);
+            if !self.queue_on_limited_link(from, to, message) {
                 self.put_on_wire(departure, from, to, message);
             }
         }

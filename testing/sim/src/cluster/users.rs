@@ -20,33 +20,33 @@ const KEYS: u8 = 3;
 
 /// The user's password and the cluster's token key at the time when a token was issued. Neither value is ever used
 /// twice, so the token is valid exactly while both are current.
-type Proof = (Secret<Name>, TokenKey);
+type TokenBasis = (Secret<Name>, TokenKey);
 
 /// A simple model of the committed auth state, which predicts whether each of the user's puts must be allowed.
 #[derive(Default)]
-pub struct Ledger {
+pub struct AuthModel {
     key: Option<TokenKey>,
     password: Option<Secret<Name>>,
     has_role: bool,
     granted: BTreeSet<Bytes>,
     /// The user's token, from its last login.
-    token: Option<(u64, Proof)>,
+    token: Option<(u64, TokenBasis)>,
     /// The user's puts, with the token that each was sent with.
-    puts: BTreeMap<RequestId, Option<Proof>>,
+    puts: BTreeMap<RequestId, Option<TokenBasis>>,
     /// Whether each committed put was allowed.
     verdicts: BTreeMap<RequestId, bool>,
     /// The number of puts whose outcome differed from what the receiving member would have decided.
     pub overruled: u64,
     /// For each open put, whether the receiving member would have allowed it.
-    foreseen: BTreeMap<RequestId, bool>,
+    predicted: BTreeMap<RequestId, bool>,
 }
 
-impl Ledger {
+impl AuthModel {
     /// Updates the model with a command when it is first committed, and checks the outcome if the command is a put by
     /// the user.
     pub fn on_committed(&mut self, request_id: RequestId, command: &Command, outcome: &Outcome) -> Checked {
-        if let (Command::Put(put), Some(proof)) = (command, self.puts.remove(&request_id)) {
-            let is_known = proof.is_some() && proof == self.password.clone().zip(self.key);
+        if let (Command::Put(put), Some(token_basis)) = (command, self.puts.remove(&request_id)) {
+            let is_known = token_basis.is_some() && token_basis == self.password.clone().zip(self.key);
             let is_due = self.key.is_none() || (is_known && self.has_role && self.granted.contains(&put.key));
             let is_allowed = !matches!(outcome.result, Err(Refusal::Denied(_)));
             require!(
@@ -56,7 +56,7 @@ impl Ledger {
                 outcome.result
             );
             self.verdicts.insert(request_id, is_allowed);
-            self.overruled += u64::from(self.foreseen.remove(&request_id) != Some(is_allowed));
+            self.overruled += u64::from(self.predicted.remove(&request_id) != Some(is_allowed));
         }
         let (Command::Auth(change), Ok(_)) = (command, &outcome.result) else { return Ok(()) };
         match change.clone() {
@@ -130,15 +130,15 @@ impl Cluster {
             let user = auth.user(USER)?;
             Some((auth.stamp(user), (user.hash.clone()?, *auth.token_key()?.0)))
         });
-        self.workload.ledger.token = token.or(self.workload.ledger.token.take());
+        self.workload.auth_model.token = token.or(self.workload.auth_model.token.take());
     }
 
     /// The principal that the member derives from the user's token. The member accepts only a token that was signed
     /// with the token key in its own state.
-    fn user_at(&self, member: MemberId) -> (Principal, Option<Proof>) {
+    fn user_at(&self, member: MemberId) -> (Principal, Option<TokenBasis>) {
         let key = self.auth_at(member).and_then(|auth| auth.token_key().map(|(key, _)| *key));
-        match self.workload.ledger.token.clone().filter(|(_, proof)| Some(proof.1) == key) {
-            Some((stamp, proof)) => (Principal::Token { user: USER.into(), stamp }, Some(proof)),
+        match self.workload.auth_model.token.clone().filter(|(_, token_basis)| Some(token_basis.1) == key) {
+            Some((stamp, token_basis)) => (Principal::Token { user: USER.into(), stamp }, Some(token_basis)),
             None => (Principal::Anonymous, None),
         }
     }
@@ -146,18 +146,18 @@ impl Cluster {
     /// Sends a put as the user. The put is proposed even if the member would deny it, so that the order of the log
     /// alone decides.
     pub fn put_as_user(&mut self, member: MemberId, key: Bytes) -> Request {
-        let ((principal, proof), keys) = (self.user_at(member), KeyRange::single(key.clone()));
+        let ((principal, token_basis), keys) = (self.user_at(member), KeyRange::single(key.clone()));
         let allows = |auth: Auth| auth.rights(&principal).and_then(|rights| rights.keys(Access::Write, &keys)).is_ok();
-        let foreseen = self.auth_at(member).is_none_or(allows);
+        let predicted = self.auth_at(member).is_none_or(allows);
         let request = self.command_by(member, &Command::put(key, "by the user".into()), &principal);
-        self.workload.ledger.puts.insert(request.request_id(), proof);
-        self.workload.ledger.foreseen.insert(request.request_id(), foreseen);
+        self.workload.auth_model.puts.insert(request.request_id(), token_basis);
+        self.workload.auth_model.predicted.insert(request.request_id(), predicted);
         request
     }
 
     /// Whether the user's put was allowed, once it is committed.
     pub fn verdict(&self, put: Request) -> Option<bool> {
-        self.workload.ledger.verdicts.get(&put.request_id()).copied()
+        self.workload.auth_model.verdicts.get(&put.request_id()).copied()
     }
 
     /// Sends the member a random request by the user, or a random change to the user's rights.

@@ -13,7 +13,7 @@ use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
 use super::clients::{LEASE_SECONDS, LEASES};
-use super::users::Ledger;
+use super::users::AuthModel;
 use crate::Cluster;
 use crate::checker::{Checked, require};
 use crate::tasks::Step;
@@ -38,7 +38,7 @@ pub struct Workload {
     watched: Revision,
     pub expired_leases: u64,
     pub watched_changes: u64,
-    pub(crate) ledger: Ledger,
+    pub(crate) auth_model: AuthModel,
 }
 
 fn single(key: Bytes) -> KeyRange {
@@ -55,10 +55,11 @@ impl Cluster {
         let Some(process) = self.process(member) else { return };
         let (store, takes_alarms) = (&process.store, process.committed.level() >= Level::ALARMS);
         let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
-        let (standing, kind) = (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
-        let alarm = standing.unwrap_or(Alarm { member: member.0.into(), kind });
+        let (active_alarm, kind) =
+            (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
+        let alarm = active_alarm.unwrap_or(Alarm { member: member.0.into(), kind });
         let command = match self.random.random_range(0..12) {
-            0..6 if standing.is_some() => Command::Alarm { alarm, is_raised: false },
+            0..6 if active_alarm.is_some() => Command::Alarm { alarm, is_raised: false },
             11 if takes_alarms && revision % 8 == 0 => Command::Alarm { alarm, is_raised: true },
             0..4 => Command::Txn(Txn {
                 compares: vec![Compare {
@@ -81,7 +82,7 @@ impl Cluster {
 
     /// Resumes the watch at a member. The watch must get every change once and in order, or be told of a compaction.
     pub fn watch_at(&mut self, member: MemberId) -> Checked {
-        let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.is_beyond_raft());
+        let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.are_raft_checks_off());
         let Some(store) = store.filter(|store| store.revision() > self.workload.watched) else { return Ok(()) };
         let (interest, from) =
             (WatchFilter { keys: KeyRange::onward(Bytes::new()), ..WatchFilter::default() }, self.workload.watched + 1);
@@ -103,12 +104,12 @@ impl Cluster {
     /// Checks that the outcome which a member reports to its client is the outcome that the entry had in the reference
     /// store.
     pub(crate) fn check_outcome(&mut self, member: MemberId, step: &Step) -> Checked {
-        let place = step.index.excess_over(Index(1));
-        if place == self.workload.outcomes.len() {
+        let position = step.index.excess_over(Index(1));
+        if position == self.workload.outcomes.len() {
             self.take_into_reference(step)?;
         }
-        let told_truly = step.request_id.is_none() || step.outcome == self.workload.outcomes[place];
-        require!(told_truly, "member {member} misreports the outcome of entry {}", step.index);
+        let is_correct = step.request_id.is_none() || step.outcome == self.workload.outcomes[position];
+        require!(is_correct, "member {member} misreports the outcome of entry {}", step.index);
         Ok(())
     }
 
@@ -130,7 +131,7 @@ impl Cluster {
             .changes
             .extend(workload.reference.changes_from(revision + 1).expect("the newest changes are not compacted"));
         if !is_tick {
-            workload.ledger.on_committed(*request_id, &command, &outcome)?;
+            workload.auth_model.on_committed(*request_id, &command, &outcome)?;
         }
         workload.outcomes.push(Some(outcome.clone()));
         match command {

@@ -4,11 +4,11 @@ use std::convert::Infallible;
 
 use protocol::{Machine, Time, commit, consistency, election, relay, replication};
 
-pub type Effects = protocol::Effects<Reported>;
+pub type Effects = protocol::Effects<MachineEvent>;
 
 /// An event, with the machine that has reported it.
 #[derive(Debug)]
-pub enum Reported {
+pub enum MachineEvent {
     Election(election::Event),
     Replication(replication::Event),
     Relay(relay::Event),
@@ -19,7 +19,7 @@ pub enum Reported {
 
 macro_rules! from_events {
     ($($machine:ident => $variant:ident),*) => {$(
-        impl From<$machine::Event> for Reported {
+        impl From<$machine::Event> for MachineEvent {
             fn from(event: $machine::Event) -> Self {
                 Self::$variant(event)
             }
@@ -28,19 +28,19 @@ macro_rules! from_events {
 }
 from_events!(election => Election, replication => Replication, relay => Relay, commit => Commit);
 
-impl From<consistency::Event> for Reported {
+impl From<consistency::Event> for MachineEvent {
     fn from(_: consistency::Event) -> Self {
         Self::ConsistencyCheck
     }
 }
 
-impl From<Infallible> for Reported {
+impl From<Infallible> for MachineEvent {
     fn from(event: Infallible) -> Self {
         match event {}
     }
 }
 
 /// Gives a machine one input, and adds what it produces to `out`.
-pub fn handle<M: Machine<Event: Into<Reported>>>(machine: &mut M, now: Time, input: M::Input, out: &mut Effects) {
+pub fn handle<M: Machine<Event: Into<MachineEvent>>>(machine: &mut M, now: Time, input: M::Input, out: &mut Effects) {
     out.collect(Into::into, |out| machine.handle(now, input, out));
 }

@@ -7,23 +7,23 @@ use std::time::Instant;
 use protocol::{Effect, Time, Write};
 
 use crate::io::links::Links;
-use crate::io::snapshots::Workers;
+use crate::io::snapshots::SnapshotThreads;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
 
 /// The handles that an actor needs to carry out effects. All the actors of a member share one.
-pub struct Wiring {
+pub struct EffectRunner {
     /// The instant from which the machines' [`Time`] is counted.
     pub started: Instant,
     pub mailboxes: Arc<Mailboxes>,
     pub links: Links,
     pub writer: mpsc::Sender<Write>,
-    pub workers: Workers,
+    pub snapshot_threads: SnapshotThreads,
     pub shared: Arc<Shared>,
 }
 
-impl Wiring {
+impl EffectRunner {
     pub fn now(&self) -> Time {
         Time(self.started.elapsed())
     }
@@ -39,7 +39,7 @@ impl Wiring {
                     ))
                 });
             }
-            Effect::Snapshot(task) => self.workers.perform(task),
+            Effect::Snapshot(task) => self.snapshot_threads.perform(task),
             Effect::Free(value) => drop(tokio::task::spawn_blocking(move || drop(value))),
             Effect::Stop(reason) => self.shared.stop(reason),
             mail => self.mailboxes.deliver(mail),
