@@ -118,7 +118,7 @@ pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
 fn founding_warning(founders: &[MemberId], shared: &Shared) -> String {
     let names = shared.directory.lock().names(founders);
     format!(
-        "the cluster is not founded yet, because founding needs every member in [[peers]]: waiting for {names}. \
-         Start those members. If one is already running, its own log says why it does not take part"
+        "the cluster is not founded yet, because founding needs every member in [[peers]]: waiting for {names}. Start \
+         those members. If one is already running, its own log says why it does not take part"
     )
 }

@@ -75,17 +75,16 @@ impl MachineActor for ReplicationActor {
             Event::Committed { entries, latency } => {
                 (0..entries).for_each(|_| shared.metrics.commit_latency.observe(latency.as_secs_f64()));
             }
-            Event::NotListed => self.warnings.warn(
-                "a peer's membership does not include this member; add this member with `epiraft \
-                member add`",
-            ),
+            Event::NotListed => self
+                .warnings
+                .warn("a peer's membership does not include this member; add this member with `epiraft member add`"),
             Event::OtherIncarnation => {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
                 self.warnings.warn(
                     "ignoring data from a peer that belongs to another cluster incarnation. Either the cluster was \
-                     founded twice, or a data folder was rolled back. Save a backup of each side before you empty \
-                     any data folder",
+                     founded twice, or a data folder was rolled back. Save a backup of each side before you empty any \
+                     data folder",
                 );
             }
         }

@@ -93,8 +93,8 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
     }
     if opened.torn > 0 {
         tracing::warn!(
-            "dropped a torn tail of {} bytes from the log: a crash had interrupted the last write. This \
-        is normal after a crash, and needs no action",
+            "dropped a torn tail of {} bytes from the log: a crash had interrupted the last write. This is normal \
+             after a crash, and needs no action",
             opened.torn
         );
     }
@@ -102,8 +102,7 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
     apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| fatal(format_args!("{error}")));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
     tracing::info!(
-        "read the data folder: it holds the state up to log entry {base}, and {entries} log entries after \
-    that"
+        "read the data folder: it holds the state up to log entry {base}, and {entries} log entries after that"
     );
     Ok((folder, opened))
 }

@@ -71,8 +71,8 @@ impl MachineActor for ApplierActor {
     fn on_event(&mut self, Event::Disagreed(peer, index): Event) {
         self.shared.metrics.state_disagreements.inc();
         tracing::error!(
-            "the consistency check found that the key-value state of {} differs from this member's at \
-        log entry {index}. One of the two is corrupt, and a member that differs from a majority stops itself",
+            "the consistency check found that the key-value state of {} differs from this member's at log entry \
+             {index}. One of the two is corrupt, and a member that differs from a majority stops itself",
             self.shared.name(peer)
         );
     }

@@ -70,8 +70,7 @@ async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, share
             let Ok((outcome, returned)) = saving.await else { return };
             if let (Some(Err(error)), false) = (&outcome, has_failed) {
                 tracing::warn!(
-                    "cannot save the token clock to the data folder, and will keep trying; check the \
-                disk: {error}"
+                    "cannot save the token clock to the data folder, and will keep trying; check the disk: {error}"
                 );
             }
             (folder, has_failed) = (returned, matches!(outcome, Some(Err(_))));
@@ -116,8 +115,8 @@ async fn compare_with_peers(network: Network, shared: Arc<Shared>) {
             *warned = Some(Instant::now());
             let side = if seconds > 0.0 { "ahead of" } else { "behind" };
             tracing::warn!(
-                "the clock of {name} is {:.1} s {side} this member's; check the time service on both machines, because \
-                 each member checks the validity of certificates by its own clock",
+                "the clock of {name} is {:.1} s {side} this member's; check the time service on both machines, \
+                 because each member checks the validity of certificates by its own clock",
                 seconds.abs()
             );
         }

@@ -97,8 +97,8 @@ impl MembershipHooks {
             }
             if level > self.own.offered {
                 tracing::warn!(
-                    "`max_feature_level` has no effect: the cluster is already at the higher feature \
-                level {level}, and the level never falls. Raise or remove the setting"
+                    "`max_feature_level` has no effect: the cluster is already at the higher feature level {level}, \
+                     and the level never falls. Raise or remove the setting"
                 );
             }
         }

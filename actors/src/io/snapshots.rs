@@ -45,8 +45,8 @@ impl SnapshotThreads {
                     }
                     Err(error) => {
                         tracing::error!(
-                            "cannot save a snapshot, so the Raft log keeps growing until a later attempt \
-                        succeeds; check the disk of the data folder: {error}"
+                            "cannot save a snapshot, so the Raft log keeps growing until a later attempt succeeds; \
+                             check the disk of the data folder: {error}"
                         );
                         counters.snapshot_failures.inc();
                         SnapshotOutcome::NotSaved
@@ -65,8 +65,7 @@ impl SnapshotThreads {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
                     tracing::warn!(
-                        "the transfer of a snapshot to or from a peer failed, and will be tried again: \
-                    {error}"
+                        "the transfer of a snapshot to or from a peer failed, and will be tried again: {error}"
                     );
                     counters.snapshot_failures.inc();
                 }

@@ -61,8 +61,8 @@ impl Node {
             && self.store().auth().is_enabled()
         {
             tracing::warn!(
-                "all tokens have ended, and clients must log in again, because no member of the quorum knows the \
-                 time on the token clock. This happens when all their machines have rebooted, or when the file \
+                "all tokens have ended, and clients must log in again, because no member of the quorum knows the time \
+                 on the token clock. This happens when all their machines have rebooted, or when the file \
                  `token-clock` is lost or damaged"
             );
         }

@@ -45,9 +45,9 @@ pub(crate) enum Task {
     Core,
     /// A snapshot chunk is read or stored.
     Transfer,
-    End {
-        restart: bool,
-    },
+    /// The process exits, and its supervisor starts it again if `restart` is set.
+    End { restart: bool },
+    /// Reports the state of the link to this machine, and dials the machine if needed.
     CheckLink(MemberId),
     /// Closes the link to this peer, which has been silent for the whole link timeout, unless the link has recovered.
     CloseLink(MemberId),
