@@ -1,5 +1,5 @@
-//! The Election actor owns the term, the vote, the role and the election timer. Its rules are in [`protocol::election`],
-//! and [`Input`] describes each message.
+//! The Election actor owns the term, the vote, the role and the election timer. Its rules are in
+//! [`protocol::election`], and [`Input`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|

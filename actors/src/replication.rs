@@ -1,6 +1,6 @@
-//! The Replication actor owns the log, and the membership in it. It appends, matches, truncates and repairs entries, and
-//! decides when to take and fetch snapshots. Its rules are in [`protocol::replication`], and [`Input`] describes each
-//! message.
+//! The Replication actor owns the log, and the membership in it. It appends, matches, truncates and repairs entries,
+//! and decides when to take and fetch snapshots. Its rules are in [`protocol::replication`], and [`Input`] describes
+//! each message.
 //!
 //! | from | it receives |
 //! |---|---|
@@ -82,9 +82,9 @@ impl MachineActor for ReplicationActor {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
                 self.warnings.warn(
-                    "ignoring data from a peer that belongs to another cluster incarnation. Either the cluster was \
-                     founded twice, or a data folder was rolled back. Save a backup of each side before you empty any \
-                     data folder",
+                    "ignoring data from a peer that belongs to another cluster incarnation (another history). Either \
+                     the cluster was founded twice, or a data folder was rolled back. Save a backup of each side \
+                     before you empty any data folder",
                 );
             }
         }

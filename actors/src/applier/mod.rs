@@ -1,6 +1,6 @@
-//! The applier is the only actor that changes the store, and it answers the clients that wait for an entry to be applied.
-//! It has a thread of its own, because one entry can take seconds. It also runs [`protocol::consistency`], which compares
-//! the hash of the store with the peers' hashes. [`ApplierTask`] describes each message.
+//! The applier is the only actor that changes the store, and it answers the clients that wait for an entry to be
+//! applied. It has a thread of its own, because one entry can take seconds. It also runs [`protocol::consistency`],
+//! which compares the hash of the store with the peers' hashes. [`ApplierTask`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|

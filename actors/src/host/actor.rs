@@ -85,7 +85,8 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
 /// The receiving end of the mailbox of an actor that does not run yet.
 pub struct Unstarted<A: Actor>(AddressReceiver<A>);
 
-/// Creates an actor's mailbox. The mailboxes are made before the actors, because each actor needs the others' addresses.
+/// Creates an actor's mailbox. The mailboxes are made before the actors, because each actor needs the addresses of
+/// the others.
 pub fn mailbox<A: MachineActor + Handler<Mail<Input>>, Input: Send + 'static>() -> (Mailbox<Input>, Unstarted<A>) {
     let (sender, receiver) = channel::channel(0);
     (Mailbox(Addr::new(sender).recipient()), Unstarted(receiver))

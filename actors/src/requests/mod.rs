@@ -1,6 +1,6 @@
 //! The Requests actor follows each request of this member's clients until it is committed, and then hands it to the
-//! applier. It never touches the store, so retries and timeouts go on while a long write is being applied. Its rules are
-//! in [`protocol::requests`], and [`RequestsMail`] describes each message.
+//! applier. It never touches the store, so retries and timeouts go on while a long write is being applied. Its rules
+//! are in [`protocol::requests`], and [`RequestsMail`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|
