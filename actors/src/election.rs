@@ -1,9 +1,9 @@
-//! The Election actor owns the term, the vote, the role and the election timer. Its rules are in [`protocol::election`],
-//! and [`Input`] describes each message.
+//! The Election actor owns the term, the vote, the role and the election timer. Its rules are in
+//! [`protocol::election`], and [`Input`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | pre-votes, votes, pings, and the answers to them |
+//! | peers | pre-votes, votes, pings, the answers to them, `PingRequest`, `StaleTerm`, `TimeoutNow` |
 //! | Replication | `Fenced`, `LeaderHeard`, `Membership`, `StepDown` |
 //! | Commit | `QuorumHeard` |
 //! | Replication, Relay, Commit | `HigherTerm` |
@@ -13,10 +13,11 @@
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | pre-votes, votes, pings, and the answers to them |
+//! | peers, through Relay | pre-votes, votes, pings, the answers to them, `PingRequest` |
 //! | Replication, Relay, Commit, Requests | `Leadership`, once the term is durable |
 //! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `PingIndirectly` |
+//! | Replication, Relay, Commit | the message of a `HigherTerm`, handed back once the new term is durable |
 //! | the log writer | the term and the vote |
 
 use actix::{Actor, Context, Handler, Running};
@@ -26,14 +27,14 @@ use protocol::election::RoleName;
 use protocol::election::{Election, Event, Input};
 
 use crate::host::actor::{Host, MachineActor};
-use crate::host::warnings::Warnings;
+use crate::host::warnings::WarningLimiter;
 use crate::shared::mailboxes::Mail;
 use crate::shared::state::Shared;
 
 pub struct ElectionActor {
     pub machine: Election,
     pub host: Host<Event>,
-    pub warnings: Warnings,
+    pub warnings: WarningLimiter,
 }
 
 impl Actor for ElectionActor {
@@ -74,29 +75,32 @@ impl MachineActor for ElectionActor {
             Event::LeaderSuspected(leader) => {
                 shared.metrics.leader_suspicions.inc();
                 tracing::info!(
-                    "the leader {} does not answer; it is replaced if a majority agrees",
+                    "the leader {} is not answering this member; a new leader will be elected if a majority cannot \
+                     reach it either",
                     shared.name(leader)
                 );
             }
-            Event::AwaitsFounders(members) => self.warnings.warn(awaiting(&members, shared)),
+            Event::AwaitsFounders(members) => self.warnings.warn(founding_warning(&members, shared)),
             Event::AwaitsFounding(founder) => {
                 let seed = shared.membership.lock().clone();
                 let unlinked: Vec<_> =
                     seed.others(shared.me()).filter(|&id| !shared.directory.lock().is_linked(id)).collect();
-                self.warnings.warn(awaiting(
+                self.warnings.warn(founding_warning(
                     if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked },
                     shared,
                 ));
             }
             Event::MajorityLost(members) => self.warnings.warn(format!(
-                "no leader can be elected: the data folders of {} are lost, and the rest are no majority. Stop this \
-                 member, save a backup from its folder, and found a new cluster with `epiraft snapshot restore`",
+                "no leader can be elected: {} have lost their data folders, and the remaining voters are not a \
+                 majority. Stop this member, save a backup from its data folder, and found a new cluster from that \
+                 backup with `epiraft snapshot restore`",
                 shared.directory.lock().names(&members)
             )),
         }
     }
 }
 
+/// Sets the gauges of this member's role. It also clears the gauges of the members' lag, which only a leader sets.
 pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
     metrics.member_lag.reset();
     metrics.is_leader.set((role == RoleName::Leader).into());
@@ -110,10 +114,11 @@ pub fn publish_role(role: RoleName, Shared { metrics, .. }: &Shared) {
     }
 }
 
-fn awaiting(founders: &[MemberId], shared: &Shared) -> String {
+/// The warning that the cluster cannot be founded until the members in `founders` take part.
+fn founding_warning(founders: &[MemberId], shared: &Shared) -> String {
     let names = shared.directory.lock().names(founders);
     format!(
-        "there is no cluster yet, and founding one needs every member in [[peers]]: waiting for {names}. \
-         One that is running says in its own log why it holds back"
+        "the cluster is not founded yet, because founding needs every member in [[peers]]: waiting for {names}. Start \
+         those members. If one is already running, its own log says why it does not take part"
     )
 }

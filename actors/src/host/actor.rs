@@ -7,31 +7,32 @@ use actix::dev::channel::{self, AddressReceiver};
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
 use protocol::{Effects, Machine, Time};
 
-use super::wiring::Wiring;
+use super::effect_runner::EffectRunner;
 use crate::shared::mailboxes::{Mail, Mailbox};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
 
-/// When a deadline moves later by less than this, the timer is left to fire early, because under load that is cheaper
-/// than setting it again and again. When it moves further, as with each heartbeat, the timer is set again so that it
-/// does not wake an idle member for nothing.
+/// If a machine's deadline moves later by less than this span, the timer is left to fire early, because under load that
+/// is cheaper than setting it again and again. If the deadline moves further, as it does with each heartbeat, the timer
+/// is set again so that it does not wake an idle member for nothing.
 const TIMER_LEEWAY: Duration = Duration::from_millis(20);
 
 /// The part of an actor that connects its machine to the rest of the member.
 pub struct Host<Event> {
-    pub wiring: Arc<Wiring>,
+    pub effect_runner: Arc<EffectRunner>,
     /// This buffer is empty between steps. It is kept so that a step need not allocate.
     effects: Effects<Event>,
+    /// The deadline that the actor's timer is set for, and the handle that cancels the timer.
     timer: Option<(Time, SpawnHandle)>,
 }
 
 impl<Event> Host<Event> {
-    pub fn new(wiring: &Arc<Wiring>) -> Self {
-        Self { wiring: wiring.clone(), effects: Effects::default(), timer: None }
+    pub fn new(effect_runner: &Arc<EffectRunner>) -> Self {
+        Self { effect_runner: effect_runner.clone(), effects: Effects::default(), timer: None }
     }
 
     pub fn shared(&self) -> &Shared {
-        &self.wiring.shared
+        &self.effect_runner.shared
     }
 }
 
@@ -40,6 +41,7 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
     type Event;
     type Machine: Machine<Event = Self::Event>;
 
+    /// Borrows the actor's machine and its host at the same time.
     fn parts(&mut self) -> (&mut Self::Machine, &mut Host<Self::Event>);
 
     /// Counts or logs an event of this actor's machine.
@@ -49,11 +51,11 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
     fn step(&mut self, context: &mut Context<Self>, step: impl FnOnce(&mut Self, Time, &mut Effects<Self::Event>)) {
         let _guard = AbortOnPanic;
         let host = self.parts().1;
-        let (now, mut out) = (host.wiring.now(), std::mem::take(&mut host.effects));
+        let (now, mut out) = (host.effect_runner.now(), std::mem::take(&mut host.effects));
         step(self, now, &mut out);
         out.drain_events().for_each(|event| self.on_event(event));
         let (machine, host) = self.parts();
-        out.drain().for_each(|effect| host.wiring.carry_out(effect));
+        out.drain().for_each(|effect| host.effect_runner.carry_out(effect));
         host.effects = out;
         if let Some(deadline) = machine.deadline()
             && host.timer.is_none_or(|(set_for, _)| deadline < set_for || deadline >= set_for + TIMER_LEEWAY)
@@ -69,6 +71,7 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
         }
     }
 
+    /// Lets the machine do the work that is due by now, and sets the timer again.
     fn tick(&mut self, context: &mut Context<Self>) {
         self.step(context, |actor, now, out| actor.parts().0.tick(now, out));
     }
@@ -82,7 +85,8 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
 /// The receiving end of the mailbox of an actor that does not run yet.
 pub struct Unstarted<A: Actor>(AddressReceiver<A>);
 
-/// Creates an actor's mailbox. The mailboxes are made before the actors, because each actor needs the others' addresses.
+/// Creates an actor's mailbox. The mailboxes are made before the actors, because each actor needs the addresses of
+/// the others.
 pub fn mailbox<A: MachineActor + Handler<Mail<Input>>, Input: Send + 'static>() -> (Mailbox<Input>, Unstarted<A>) {
     let (sender, receiver) = channel::channel(0);
     (Mailbox(Addr::new(sender).recipient()), Unstarted(receiver))
@@ -95,7 +99,8 @@ impl<A: MachineActor> Unstarted<A> {
     }
 }
 
-/// Held during a step. The runtime would swallow a panic, and leave the other actors running.
+/// A guard that aborts the process if an actor's step panics. Without the guard, the runtime would swallow the panic
+/// and leave the other actors running.
 struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {

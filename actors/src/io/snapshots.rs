@@ -1,4 +1,5 @@
-//! Snapshot files are written and read on two threads of their own: one saves, and one serves and receives.
+//! The two threads that write and read snapshot files. One saves this member's own snapshots, and the other transfers
+//! snapshots to and from peers.
 
 use std::io;
 use std::sync::Arc;
@@ -12,51 +13,60 @@ use storage::{Folder, Snapshots};
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};
 
+/// The size of the chunks in which a snapshot is sent to a peer.
 const PIECE_BYTES: usize = 512 << 10;
 
-/// Each peer asks for one piece at a time, and asks again if this queue drops its request.
+/// A peer's request for a chunk is dropped if about this many tasks are queued. Each peer asks for one chunk at a time,
+/// and asks again if it gets no answer.
 const MAX_QUEUED_SENDS: usize = 64;
 
+/// The handle through which the actors give work to the snapshot threads.
 #[derive(Clone)]
-pub struct Workers {
-    /// Replication has one snapshot saved at a time.
+pub struct SnapshotThreads {
+    /// The queue of the thread that saves snapshots. One slot is enough, because Replication asks for one snapshot at a
+    /// time.
     saver: SyncSender<(SnapshotHeader, kv::Store)>,
-    mover: Sender<(SnapshotTask, Arc<()>)>,
-    /// Held by each queued task.
+    transfers: Sender<(SnapshotTask, Arc<()>)>,
+    /// Each queued transfer task holds a clone, so the reference count gives the length of the queue.
     queued: Arc<()>,
     received: Arc<Mutex<Option<kv::Store>>>,
 }
 
-impl Workers {
+impl SnapshotThreads {
     pub fn start(folder: Folder, actors: &Arc<Mailboxes>, metrics: &Arc<Metrics>) -> io::Result<Self> {
         let (saver, states) = mpsc::sync_channel::<(SnapshotHeader, kv::Store)>(1);
         let (mut files, mailboxes, counters) = (Snapshots(folder.clone()), actors.clone(), metrics.clone());
         spawn("snapshot-saver", move || {
             for (head, state) in states {
-                let news = match files.save(head, |output| state.save(output)) {
+                let outcome = match files.save(head, |output| state.save(output)) {
                     Ok(snapshot) => {
                         counters.snapshots_saved.inc();
                         SnapshotOutcome::Saved(snapshot)
                     }
                     Err(error) => {
-                        tracing::error!("cannot save a snapshot, so the log keeps growing until one succeeds: {error}");
+                        tracing::error!(
+                            "cannot save a snapshot, so the Raft log keeps growing until a later attempt succeeds; \
+                             check the disk of the data folder: {error}"
+                        );
                         counters.snapshot_failures.inc();
                         SnapshotOutcome::NotSaved
                     }
                 };
-                mailboxes.replication.post(replication::Input::Snapshot(news));
+                mailboxes.replication.post(replication::Input::Snapshot(outcome));
             }
         })?;
 
-        let (mover, tasks) = mpsc::channel();
-        let workers = Self { saver, mover, queued: Arc::default(), received: Arc::default() };
+        let (transfers, tasks) = mpsc::channel();
+        let snapshot_threads = Self { saver, transfers, queued: Arc::default(), received: Arc::default() };
         let (mut files, mailboxes, counters, received) =
-            (Snapshots(folder), actors.clone(), metrics.clone(), workers.received.clone());
-        spawn("snapshot-mover", move || {
-            for (task, _place) in tasks {
+            (Snapshots(folder), actors.clone(), metrics.clone(), snapshot_threads.received.clone());
+        spawn("snapshot-transfer", move || {
+            for (task, _queue_slot) in tasks {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
-                    tracing::warn!("a snapshot transfer failed, and will be tried again: {error}");
+                    tracing::warn!(
+                        "the transfer of a snapshot to or from a peer failed, and will be tried again: {error}"
+                    );
                     counters.snapshot_failures.inc();
                 }
                 if performed.state.is_some() {
@@ -66,22 +76,26 @@ impl Workers {
                 mailboxes.deliver(performed.effect);
             }
         })?;
-        Ok(workers)
+        Ok(snapshot_threads)
     }
 
+    /// Has `state` written to a snapshot file. Replication is told the outcome.
     pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
-        self.saver.try_send((head, state)).unwrap_or_else(|_| fatal(format_args!("the snapshot saver has ended")));
+        self.saver
+            .try_send((head, state))
+            .unwrap_or_else(|_| fatal(format_args!("the thread that saves snapshots has ended")));
     }
 
+    /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
     pub fn perform(&self, task: SnapshotTask) {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
-            self.mover
+            self.transfers
                 .send((task, self.queued.clone()))
-                .unwrap_or_else(|_| fatal(format_args!("the snapshot mover has ended")));
+                .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has ended")));
         }
     }
 
-    /// The state of the snapshot last received.
+    /// Takes the store that was loaded from the last snapshot that a peer sent.
     pub fn take_received(&self) -> Option<kv::Store> {
         self.received.lock().take()
     }

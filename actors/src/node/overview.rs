@@ -1,4 +1,4 @@
-//! Gathers what this member knows of the cluster, for `epiraft status` and the page. It asks no peer.
+//! Gathers what this member knows of the cluster, for `epiraft status` and the status page. No peer is asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +11,7 @@ use crate::shared::state::Status;
 
 pub fn gather(status: Status, membership: &Membership, topology: &Topology, directory: &Directory) -> Overview {
     let (members, knows_all_links) = (membership.members(), status.mode == Mode::Tree);
-    let places: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
+    let positions: BTreeMap<_, _> = members.iter().map(|member| member.id).zip(0..).collect();
     let down: BTreeSet<_> = topology.down.iter().copied().collect();
     let is_known = |id| knows_all_links || id == status.member;
     let works = |from, to| is_known(from) && !down.contains(&(from, to));
@@ -19,10 +19,10 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
     let describe = |member: &Member| {
         let (id, reachable) = (member.id, !unreached.contains(&member.id));
         let leads = status.leader == Some(id);
-        // What an unreachable member last said is out of date.
+        // The links of an unreachable member are left out, because its last report of them is out of date.
         let peers = |links: &[(MemberId, MemberId)]| {
             let own = links.iter().filter(|link| link.0 == id && reachable && is_known(id));
-            own.filter_map(|link| places.get(&link.1).copied()).collect()
+            own.filter_map(|link| positions.get(&link.1).copied()).collect()
         };
         MemberView {
             id: id.0.into(),
@@ -41,7 +41,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
             is_viewer: id == status.member,
             reachable,
             round_trip: directory.round_trip(id),
-            parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| places.get(&edge.0).copied()),
+            parent: topology.tree.iter().find(|edge| edge.1 == id).and_then(|edge| positions.get(&edge.0).copied()),
             broken_links: peers(&topology.down),
             slow_links: peers(&topology.slow),
         }
@@ -58,6 +58,7 @@ pub fn gather(status: Status, membership: &Membership, topology: &Topology, dire
     }
 }
 
+/// The members of `others` that cannot be reached from `start` over any path of working links.
 fn unreached(start: MemberId, mut others: Vec<MemberId>, works: impl Fn(MemberId, MemberId) -> bool) -> Vec<MemberId> {
     let mut frontier = vec![start];
     while let Some(member) = frontier.pop() {

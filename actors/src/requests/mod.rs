@@ -1,6 +1,6 @@
 //! The Requests actor follows each request of this member's clients until it is committed, and then hands it to the
-//! applier. It never touches the store, so retries and timeouts go on while a long write is being applied. Its rules are
-//! in [`protocol::requests`], and [`RequestsMail`] describes each message.
+//! applier. It never touches the store, so retries and timeouts go on while a long write is being applied. Its rules
+//! are in [`protocol::requests`], and [`RequestsMail`] describes each message.
 //!
 //! | from | it receives |
 //! |---|---|
@@ -10,10 +10,13 @@
 //! | Replication | `Membership`, the committed entries, and when to save or restore a snapshot |
 //! | Relay | `Rerouted` |
 //! | Commit | `ReadAt` |
+//! | the log writer | `MembershipSaved` |
+//! | itself | `Flush`, `Readable`, `Renewed`, `Failed` |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | the leader, through Relay | forwarded commands, and requests for read barriers |
+//! | Replication | `Backlog`, `LeaseClock`, `Renewed` |
 //! | the applier | committed entries, reads that wait for them, and snapshots to save or restore |
 //! | clients | failures, and the answers that need not wait for the applier |
 
@@ -30,7 +33,7 @@ use protocol::{Body, Change, Entry, Index, Machine, Membership, Output, Position
 use self::waiting::Waiting;
 use crate::host::actor::{Host, MachineActor};
 use crate::io::membership::MembershipHooks;
-use crate::shared::mailboxes::{Job, Mail, RequestsMail};
+use crate::shared::mailboxes::{ApplierTask, Mail, RequestsMail};
 use crate::shared::reply::Reply;
 use crate::shared::state::Shared;
 
@@ -118,23 +121,26 @@ impl RequestsActor {
         self.machine.handle(now, input, out);
     }
 
+    /// Acts on what Replication, the log writer or this actor's own machine has produced for the clients or the store.
     fn on_output(&mut self, output: Output, out: &mut Effects) {
         match output {
             Output::Apply { first, entries } => self.on_committed(first, entries, out),
             Output::Readable(request_ids) => self.on_readable(request_ids),
             Output::Renewed(request_id, seconds) => self.waiting.on_renewed(request_id, seconds),
             Output::Failed(request_id, error) => self.waiting.fail(request_id, error),
-            Output::SaveSnapshot(head) => self.post_to_applier(Job::SaveSnapshot(head)),
+            Output::SaveSnapshot(head) => self.post_to_applier(ApplierTask::SaveSnapshot(head)),
             Output::Restore { position, needed } => self.on_restore(position, needed, out),
             Output::Members { newest, committed } => self.hooks.on_members(&newest, committed),
             Output::MembershipSaved(membership) => self.on_membership_saved(membership),
         }
     }
 
-    fn post_to_applier(&self, job: Job) {
-        self.host.wiring.mailboxes.applier.post(job);
+    fn post_to_applier(&self, task: ApplierTask) {
+        self.host.effect_runner.mailboxes.applier.post(task);
     }
 
+    /// Answers the requests that need only the commit, and passes the entries to the applier with the replies of the
+    /// other writes.
     fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
         let predictions = &mut self.waiting.predictions;
         let predicted =
@@ -148,22 +154,29 @@ impl RequestsActor {
                     self.waiting.answer_change(request_id, Ok(changed.clone()))
                 }
                 (Some(request_id), _) => {
-                    replies.push(self.waiting.writes.remove(&request_id).expect("a write waits for its ticket"))
+                    replies.push(self.waiting.writes.remove(&request_id).expect("every open write has a reply"))
                 }
                 (None, _) => {}
             }
         }
-        self.post_to_applier(Job::Apply(batch, replies, Instant::now()));
+        self.post_to_applier(ApplierTask::Apply(batch, replies, Instant::now()));
     }
 
+    /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
+    /// up meanwhile.
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
-        let state = self.host.wiring.workers.take_received().expect("a snapshot is received before it is restored");
+        let state = self
+            .host
+            .effect_runner
+            .snapshot_threads
+            .take_received()
+            .expect("a snapshot is received before it is restored");
         if needed {
             self.shared.backlog.lock().on_restore(&mut self.machine, position, out);
             self.note_committed(position.index);
-            self.post_to_applier(Job::Restore(position, state));
+            self.post_to_applier(ApplierTask::Restore(position, state));
         } else {
-            // Freeing a large state takes too long for this thread.
+            // Freeing a large store would block the consensus thread for too long.
             tokio::task::spawn_blocking(move || drop(state));
         }
     }
@@ -173,6 +186,8 @@ impl RequestsActor {
         self.shared.metrics.commit_index.set(index.0 as i64);
     }
 
+    /// Answers the reads that have passed their barrier. A read that needs the state goes through the applier's mailbox
+    /// if committed entries still wait there.
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
         let is_applied = self.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
@@ -181,7 +196,7 @@ impl RequestsActor {
         }
         Reply::send_all(ready);
         if !behind_applier.is_empty() {
-            self.post_to_applier(Job::Release(behind_applier));
+            self.post_to_applier(ApplierTask::ReleaseReads(behind_applier));
         }
     }
 

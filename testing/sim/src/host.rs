@@ -1,4 +1,4 @@
-//! One simulated member: its disk, and while it runs its machines, mailboxes and state.
+//! The state of one simulated machine: its disk and config file, and the process that runs on it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,56 +13,32 @@ use protocol::{
 use storage::Log;
 
 use crate::MemoryDisk;
-use crate::applier::Job;
-use crate::reported::{Effects, Reported};
-
-/// The machine that a mailbox belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Actor {
-    Election,
-    Replication,
-    Relay,
-    Commit,
-    Requests,
-    ConsistencyCheck,
-}
-
-impl Actor {
-    pub const ALL: [Self; 6] =
-        [Self::Election, Self::Replication, Self::Relay, Self::Commit, Self::Requests, Self::ConsistencyCheck];
-
-    pub fn of(effect: &Effect) -> Self {
-        match effect {
-            Effect::Election(_) => Self::Election,
-            Effect::Replication(_) => Self::Replication,
-            Effect::Relay(_) => Self::Relay,
-            Effect::Commit(_) => Self::Commit,
-            Effect::ConsistencyCheck(_) => Self::ConsistencyCheck,
-            _ => Self::Requests,
-        }
-    }
-}
+use crate::events::{Effects, MachineEvent};
+use crate::tasks::{Actor, ApplierTask, Task};
 
 /// A config file. It is written once, and goes stale as the cluster changes.
 #[derive(Clone)]
-pub struct File {
+pub struct ConfigFile {
     pub name: String,
     pub seed: Arc<Membership>,
     pub joining: bool,
-    /// The machine that it was written for.
+    /// The machine that the file was written for. A duplicate runs with another machine's file.
     pub written_for: MemberId,
 }
 
+/// A simulated machine. Everything here except `process` survives a crash.
 #[derive(Default)]
 pub struct Host {
-    pub file: Option<File>,
-    /// The mark of having served, which lies outside the disk.
-    pub marked: bool,
-    /// An image of the disk, to put back later.
+    pub file: Option<ConfigFile>,
+    /// Whether the machine has the served marker, which shows that it has been in a cluster. The marker is outside the
+    /// data folder, so it survives an emptied disk.
+    pub has_served_marker: bool,
+    /// A saved image of the disk, to which the disk can be rolled back.
     pub image: Option<MemoryDisk>,
-    /// The disk has lost power since the member last ran, so its last batch may lack its witness.
-    pub blacked_out: bool,
-    /// Why its last run stopped, if that was of itself.
+    /// Whether the disk has lost power since the member last ran. If so, the last batch of the log may lack its sync
+    /// marker.
+    pub lost_power: bool,
+    /// The reason for which the last process stopped itself, if it did.
     pub halt: Option<StopReason>,
     /// For each feature level, when the last run that offered it ended.
     pub offered_until: BTreeMap<Level, Time>,
@@ -70,18 +46,20 @@ pub struct Host {
     /// Counts starts, so that the timers of an earlier run are ignored.
     pub run: u32,
     pub process: Option<Process>,
-    /// The group that was being written at the last crash.
+    /// The group of writes that was under way at the last crash.
     pub unfinished: Vec<Write>,
     pub folder: Option<FolderId>,
-    /// Its files have been harmed, and the member has not noticed.
-    pub harmed: bool,
-    /// When its core is next free, and how much work that has been given.
+    /// Whether the files have been damaged, and the member has not yet noticed.
+    pub is_damaged: bool,
+    /// When the machine's CPU core is next free.
     pub busy_until: Time,
-    pub spent: Duration,
-    pub(crate) waiting: VecDeque<crate::cluster::Task>,
+    /// The total CPU time that has been charged to the core.
+    pub cpu_time: Duration,
+    /// The tasks that wait for the core.
+    pub(crate) waiting: VecDeque<Task>,
     pub paused_until: Time,
     pub disk_stalled_until: Time,
-    /// Every sync of its log takes this long on top.
+    /// An extra delay for every sync of the log.
     pub sync_delay: Duration,
     pub applier_stalled_until: Time,
 }
@@ -90,7 +68,7 @@ pub struct Host {
 pub struct Mailbox {
     pub queue: VecDeque<Effect>,
     /// The time that the actor's timer is set for.
-    pub alarm: Option<Time>,
+    pub timer: Option<Time>,
 }
 
 /// One end of a link.
@@ -99,13 +77,13 @@ pub struct Link {
     /// The machine at the other end, and the run of its process.
     pub host: MemberId,
     pub run: u32,
-    /// The round trip that Relay was last told, or `None` for down.
+    /// The round trip that Relay was last told, or `None` if Relay was told that the link is down or silent.
     pub reported: Option<Duration>,
-    /// Relay was told that it is silent, and not yet that it is down.
+    /// Whether Relay was told that the link is silent, and has not yet been told that it is down.
     pub is_silent: bool,
 }
 
-/// A clock that ticks `rate` times in a thousand true ticks.
+/// A drifting clock, which advances by `rate` nanoseconds in every 1000 nanoseconds of true time.
 #[derive(Clone, Copy)]
 pub struct Clock {
     pub rate: u64,
@@ -121,48 +99,52 @@ impl Clock {
     }
 }
 
+/// The state of a running member, which is lost when the process ends.
 pub struct Process {
     pub own: LocalMember,
     pub clock: Clock,
     pub machines: Machines,
     pub mailboxes: [Mailbox; Actor::ALL.len()],
     pub log: Log<MemoryDisk>,
-    /// The group being synced, and the writes that wait for the next.
+    /// The group of writes that is being synced.
     pub writing: Vec<Write>,
+    /// The writes that wait for the next sync.
     pub queued: Vec<Write>,
     pub store: kv::Store,
     pub applied: Index,
     pub backlog: Backlog,
-    pub jobs: VecDeque<Job>,
+    pub applier_tasks: VecDeque<ApplierTask>,
     /// The index of the state that clients read.
     pub published: Index,
-    /// Mixed into the hashes that the member reports.
+    /// A value that is XORed into the state hashes that the member reports, to simulate a corrupt state.
     pub corruption: u64,
     pub saving: Option<(SnapshotHeader, kv::Store)>,
     pub transfers: VecDeque<SnapshotTask>,
     pub received: Option<kv::Store>,
-    /// What the network layer knows.
+    /// The newest membership that the network layer has been given. The next three fields also belong to the network
+    /// layer.
     pub newest: Arc<Membership>,
     pub committed: Arc<Membership>,
     pub claims: Claims,
     pub links: BTreeMap<MemberId, Link>,
-    /// It has refused a peer of another history, which a real member shows in its log, its status and an alert.
+    /// Whether the member has refused a peer of another cluster incarnation. A real member shows that in its log, its
+    /// status and an alert.
     pub met_other_incarnation: bool,
-    pub planted: crate::planted::Memory,
+    pub planted: crate::planted::BugState,
 }
 
 /// The part of [`Machine`] that does not depend on the input's type.
 pub trait Timed {
     fn due(&self) -> Option<Time>;
-    fn ring(&mut self, now: Time, out: &mut Effects);
+    fn fire_timer(&mut self, now: Time, out: &mut Effects);
 }
 
-impl<M: Machine<Event: Into<Reported>>> Timed for M {
+impl<M: Machine<Event: Into<MachineEvent>>> Timed for M {
     fn due(&self) -> Option<Time> {
         self.deadline()
     }
 
-    fn ring(&mut self, now: Time, out: &mut Effects) {
+    fn fire_timer(&mut self, now: Time, out: &mut Effects) {
         out.collect(Into::into, |out| self.tick(now, out));
     }
 }
@@ -183,7 +165,7 @@ impl Process {
             committed: committed.clone(),
             applied: machines.replication.log().commit(),
             backlog: Backlog::new(settings, machines.replication.log().commit(), &store),
-            jobs: VecDeque::new(),
+            applier_tasks: VecDeque::new(),
             published: machines.replication.log().commit(),
             own,
             clock,
@@ -203,7 +185,7 @@ impl Process {
         }
     }
 
-    /// The member that it keeps a link to under this name.
+    /// The peer of this name that the process keeps a link to, from the newest or else the committed membership.
     pub fn peer(&self, name: &str) -> Option<&Member> {
         self.newest.named(name).or_else(|| self.committed.named(name)).filter(|_| name != self.own.name)
     }

@@ -1,11 +1,9 @@
-//! Throughput and latency when each member has one core of its own, and work takes time on it.
+//! Measures throughput and latency in a model where each member has one CPU core, and work takes time on that core.
 
 use std::time::Duration;
 
-use protocol::{MemberId, Time};
-
 use crate::checker::{Checked, require};
-use crate::cluster::Task;
+pub use crate::setup::Costs;
 use crate::{Answer, Cluster, Request, Setup};
 
 const WARM_UP: Duration = Duration::from_millis(500);
@@ -13,61 +11,17 @@ const SPAN: Duration = Duration::from_secs(1);
 /// How often the clients look for their answers.
 const TICK: Duration = Duration::from_micros(100);
 
-/// CPU time. A member's mail waits while its core is busy, which is what makes batches.
-#[derive(Clone, Copy, Debug)]
-pub struct Costs {
-    /// For each message sent or received, and for its size.
-    pub message: Duration,
-    pub kibibyte: Duration,
-    pub request: Duration,
-}
-
+/// The measurements at one rate of writes.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
     pub rate: f64,
     pub median: Duration,
-    /// A share of one core.
+    /// The leader's CPU use, as a share of one core.
     pub leader_cpu: f64,
 }
 
-impl Cluster {
-    /// Queues work on the member's core, and returns when that is done.
-    pub(crate) fn spend(&mut self, member: MemberId, cost: impl FnOnce(Costs) -> Duration) -> Time {
-        let (now, Some(costs)) = (self.now(), self.setup.costs) else { return self.now() };
-        let (host, cost) = (self.host(member), cost(costs));
-        host.busy_until = host.busy_until.max(now) + cost;
-        host.spent += cost;
-        host.busy_until
-    }
-
-    /// The task to run now, if any. Those that need a busy core wait in line, behind one [`Task::Core`].
-    pub(crate) fn share_core(&mut self, member: MemberId, task: Task) -> Option<Task> {
-        let (now, host) = (self.now(), self.host(member));
-        let (free, busy) = (host.busy_until, host.busy_until > now);
-        let (next, wake) = match task {
-            Task::Core => {
-                let next = if busy { None } else { host.waiting.pop_front() };
-                (next, !host.waiting.is_empty())
-            }
-            Task::Mail(_) | Task::Alarm(..) if busy => {
-                host.waiting.push_back(task);
-                (None, host.waiting.len() == 1)
-            }
-            task => (Some(task), false),
-        };
-        if wake {
-            self.add_task(member, free, Duration::ZERO, Task::Core);
-        }
-        next
-    }
-
-    pub(crate) fn spend_on_message(&mut self, member: MemberId, message: &protocol::Message) -> Time {
-        let size = || rmp_serde::to_vec(message).expect("a message can be encoded").len();
-        self.spend(member, |costs| costs.message + costs.kibibyte.mul_f64(size() as f64 / 1024.0))
-    }
-}
-
-/// Has clients write at the leader, each waiting for its answer, and together held to each rate in turn.
+/// Measures the cluster at each of the `rates` in turn, where `None` means no limit. The clients write at the leader,
+/// and each waits for its answer before it writes again.
 pub fn sweep(
     setup: Setup,
     clients: usize,
@@ -80,7 +34,7 @@ pub fn sweep(
     let mut open: Vec<Request> = Vec::new();
     let measure = |rate: Option<u32>| {
         let (start, gap) = (cluster.now(), rate.map_or(Duration::ZERO, |rate| Duration::from_secs(1) / rate));
-        let (mut next, mut taken, mut spent) = (start, Vec::new(), Duration::ZERO);
+        let (mut next, mut taken, mut cpu_time) = (start, Vec::new(), Duration::ZERO);
         while cluster.now() - start < WARM_UP + SPAN {
             while open.len() < clients && next <= cluster.now() {
                 open.push(cluster.write_bytes(leader, value_bytes));
@@ -93,12 +47,12 @@ pub fn sweep(
             }
             if cluster.now() - start <= WARM_UP {
                 taken.clear();
-                spent = cluster.host(leader).spent;
+                cpu_time = cluster.host(leader).cpu_time;
             }
         }
         require!(!taken.is_empty(), "no write was served");
         taken.sort_unstable();
-        let leader_cpu = (cluster.host(leader).spent - spent).div_duration_f64(SPAN);
+        let leader_cpu = (cluster.host(leader).cpu_time - cpu_time).div_duration_f64(SPAN);
         Ok(Load { rate: taken.len() as f64 / SPAN.as_secs_f64(), median: taken[taken.len() / 2], leader_cpu })
     };
     rates.map(measure).collect()

@@ -1,20 +1,16 @@
-//! What a run looks like from outside: counts of what was sent, and on request a line for each step.
+//! Records a run: counts of messages and events, and on request a line of text for each step.
 
 use std::collections::BTreeMap;
 
 use protocol::message::Append;
 use protocol::message::Votes;
-use protocol::replication::Replication;
-use protocol::{
-    Bitmap, Effect, Index, MemberId, Membership, Message, Output, StopReason, commit, election, relay, replication,
-};
+use protocol::{Bitmap, Effect, MemberId, Message, Output, StopReason, commit, election, relay, replication};
 
-use crate::Cluster;
-use crate::reported::Reported;
+use crate::events::MachineEvent;
 
 #[derive(Default)]
 pub struct Trace {
-    /// The narration, while it is wanted.
+    /// A line for each step of the run. Lines are recorded only while this is `Some`.
     pub lines: Option<Vec<String>>,
     /// Messages sent, by sender and kind.
     pub sent: BTreeMap<(MemberId, &'static str), u64>,
@@ -24,19 +20,23 @@ pub struct Trace {
     pub repairs: u64,
     pub tree_changes: u64,
     pub slow_relays: u64,
-    /// The answer to the last `ask_topology`.
+    /// The answer to the last call of `ask_topology`.
     pub topology: relay::Topology,
-    /// Snapshots installed, and disks found damaged.
+    /// The number of peers' snapshots that members have installed.
     pub restores: u64,
+    /// The number of data folders that were found damaged and set aside.
     pub repaired_disks: u64,
-    /// Members found below what they acknowledged, logs found in conflict, and handshakes refused for good.
+    /// How often a member was found to hold less of the log than it had acknowledged.
     pub log_regressions: u64,
+    /// How often a member stopped because its committed log conflicts with another member's.
     pub conflicts: u64,
+    /// How often a peer was found to belong to another cluster incarnation.
     pub foreign_peers: u64,
+    /// How often a duplicate process was told to stop.
     pub twins: u64,
     /// The parent from which each member last got a round.
     pub parents: BTreeMap<MemberId, MemberId>,
-    /// Encoded bytes by sender and receiver, while they are wanted.
+    /// The encoded bytes sent, by sender and receiver. Bytes are counted only while this is `Some`.
     pub bytes: Option<BTreeMap<(MemberId, MemberId), usize>>,
 }
 
@@ -48,7 +48,7 @@ fn members_in(bitmap: &Bitmap) -> String {
     names((1..=255).map(MemberId).filter(|&id| bitmap.contains(id)))
 }
 
-fn describe_votes(votes: &Votes) -> String {
+pub(crate) fn describe_votes(votes: &Votes) -> String {
     let bits = members_in(&votes.bitmap);
     format!("max_commit={} next_commit={} bitmap=[{bits}]", votes.max_commit, votes.next_commit)
 }
@@ -94,18 +94,18 @@ fn describe(message: &Message) -> String {
 }
 
 impl Trace {
-    pub(crate) fn count(&mut self, member: MemberId, event: &Reported) {
+    pub(crate) fn count(&mut self, member: MemberId, event: &MachineEvent) {
         match event {
-            Reported::Election(election::Event::Campaign) => self.campaigns += 1,
-            Reported::Election(election::Event::LeaderSuspected(_)) => self.suspicions += 1,
-            Reported::Election(election::Event::Role(role)) => {
+            MachineEvent::Election(election::Event::Campaign) => self.campaigns += 1,
+            MachineEvent::Election(election::Event::LeaderSuspected(_)) => self.suspicions += 1,
+            MachineEvent::Election(election::Event::Role(role)) => {
                 self.lines.iter_mut().for_each(|lines| lines.push(format!("n{member} is now {role:?}")));
             }
-            Reported::Replication(replication::Event::Repair) => self.repairs += 1,
-            Reported::Relay(relay::Event::Topology(topology)) => self.topology = topology.clone(),
-            Reported::Relay(relay::Event::TreeChanged) => self.tree_changes += 1,
-            Reported::Relay(relay::Event::SlowRelay(_)) => self.slow_relays += 1,
-            Reported::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
+            MachineEvent::Replication(replication::Event::Repair) => self.repairs += 1,
+            MachineEvent::Relay(relay::Event::Topology(topology)) => self.topology = topology.clone(),
+            MachineEvent::Relay(relay::Event::TreeChanged) => self.tree_changes += 1,
+            MachineEvent::Relay(relay::Event::SlowRelay(_)) => self.slow_relays += 1,
+            MachineEvent::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
             _ => {}
         }
     }
@@ -134,55 +134,5 @@ impl Trace {
             }
             _ => return,
         });
-    }
-}
-
-impl Cluster {
-    /// A line for each member.
-    pub fn describe(&self) -> String {
-        let line = |member| match self.process(member) {
-            None => format!("n{member}: down\n"),
-            Some(process) => {
-                let vote = if self.has_vote(member) { "" } else { " (no vote)" };
-                let (election, log) = (&process.machines.election, process.machines.replication.log());
-                format!(
-                    "n{member}: {:?} term={} last={} applied={}{vote}\n",
-                    election.role(),
-                    election.term(),
-                    log.last(),
-                    process.applied
-                )
-            }
-        };
-        self.hosts().into_iter().filter(|&host| self.host_ref(host).file.is_some()).map(line).collect()
-    }
-
-    fn replication(&self, member: MemberId) -> &Replication {
-        &self.process(member).expect("a running member").machines.replication
-    }
-
-    /// The last index that the member has trimmed from its log.
-    pub fn log_base(&self, member: MemberId) -> Index {
-        self.replication(member).log().base().index
-    }
-
-    pub fn newest_members(&self, member: MemberId) -> &Membership {
-        self.replication(member).members().0
-    }
-
-    pub fn committed_membership(&self, member: MemberId) -> &Membership {
-        self.replication(member).members().1
-    }
-
-    pub fn ask_topology(&mut self, member: MemberId) {
-        self.post(member, Effect::Relay(relay::Input::ReportTopology));
-    }
-
-    pub fn is_saving(&self, member: MemberId) -> bool {
-        self.process(member).is_some_and(|process| process.saving.is_some())
-    }
-
-    pub fn describe_votes(&self, member: MemberId) -> Option<String> {
-        self.process(member).map(|process| describe_votes(process.machines.commit.votes()))
     }
 }

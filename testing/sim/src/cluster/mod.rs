@@ -1,4 +1,20 @@
-//! The event loop: it moves mail between machines, members and disks, and shows the checker every step.
+//! The simulator's event loop. It moves messages between machines, members and disks, and shows every step to the
+//! checker.
+
+mod applier;
+mod bandwidth;
+mod clients;
+mod cpu;
+mod disk_faults;
+mod disk_threads;
+mod forks;
+mod handshake;
+mod inspect;
+mod leases;
+mod process_faults;
+mod transport;
+mod users;
+mod workload;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,47 +26,33 @@ use protocol::{
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::bandwidth::Bandwidth;
+use self::bandwidth::Bandwidth;
+pub use self::bandwidth::Direction;
+use self::clients::Clients;
+pub use self::clients::{Answer, Request};
+use self::forks::Forks;
+pub use self::leases::LeaseTrial;
+use self::workload::Workload;
 use crate::checker::{Checked, Checker, require};
-use crate::clients::Clients;
-use crate::forks::Forks;
-use crate::host::{Actor, File, Host, Process};
-use crate::reported::{Effects, Reported, handle};
+use crate::events::{Effects, MachineEvent, handle};
+use crate::host::{ConfigFile, Host, Process};
 use crate::schedule::Schedule;
+use crate::tasks::{Actor, Task};
 use crate::trace::Trace;
-use crate::workload::Workload;
 use crate::{Network, Setup, planted};
 
+/// Something that is scheduled on the virtual clock.
 pub(crate) enum Event {
-    /// It may outlive the process that it was sent to, but reaches no other data folder.
+    /// A message arrives. It may reach a later process than the one that it was sent to, but only one with the same
+    /// data folder.
     Arrival { sender: MemberId, to: MemberId, folder: Option<FolderId>, message: Message },
-    /// A piece of the first message in a lane has crossed a link of limited bandwidth.
+    /// A slice of the first message in a lane has crossed a link of limited bandwidth.
     Slice { from: MemberId, to: MemberId, lane: usize },
-    /// Something is due in one run of a member's process.
+    /// A task of a member's process is due. It is dropped if that run of the process has ended.
     Local { member: MemberId, run: u32, task: Task },
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Task {
-    Mail(Actor),
-    Alarm(Actor, Time),
-    Sync,
-    Save,
-    /// The member's core may be free for the next task that waits for it.
-    Core,
-    Transfer,
-    End {
-        restart: bool,
-    },
-    CheckLink(MemberId),
-    /// The link to this peer has been silent for the whole link timeout, unless it has come back.
-    CloseLink(MemberId),
-    /// The machine of this peer has said that its port is closed.
-    PortClosed(MemberId),
-    /// A stall of the applier has ended.
-    Apply,
-}
-
+/// A simulated cluster. Its methods inject faults, make requests, and run the virtual clock.
 pub struct Cluster {
     pub setup: Setup,
     pub network: Network,
@@ -67,16 +69,16 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Starts every member.
+    /// Creates the cluster, and starts every member.
     pub fn new(setup: Setup) -> Checked<Self> {
         let mut cluster = Self::stopped(setup);
         cluster.members().into_iter().try_for_each(|member| cluster.start(member))?;
         Ok(cluster)
     }
 
-    /// Gives every founder its files, and starts none.
+    /// Creates the cluster and gives every founder its config file, but starts no member.
     pub fn stopped(setup: Setup) -> Self {
-        let seed = Arc::new(Membership::founding(setup.members.clone()).expect("a sound member list"));
+        let seed = Arc::new(Membership::founding(setup.members.clone()).expect("the member list is valid"));
         let machines = setup.members.len() + setup.spares + 1;
         let mut cluster = Self {
             network: Network::new(setup.conditions, machines),
@@ -93,7 +95,7 @@ impl Cluster {
             setup,
         };
         for row in seed.members() {
-            let file = File { name: row.name.clone(), seed: seed.clone(), joining: false, written_for: row.id };
+            let file = ConfigFile { name: row.name.clone(), seed: seed.clone(), joining: false, written_for: row.id };
             cluster.host(row.id).file = Some(file);
         }
         cluster
@@ -112,7 +114,7 @@ impl Cluster {
         self.membership().members().iter().map(|member| member.id).collect()
     }
 
-    /// All machines, members or not.
+    /// The ids of all machines, including those that are not members.
     pub fn hosts(&self) -> Vec<MemberId> {
         (1..=self.hosts.len() as u16).map(MemberId).collect()
     }
@@ -121,7 +123,7 @@ impl Cluster {
         &self.hosts[member.0 as usize - 1]
     }
 
-    /// Whether the member is a voter whose present disk is on record.
+    /// Whether the member is a voter whose current data folder is registered.
     pub fn has_vote(&self, member: MemberId) -> bool {
         let members = self.membership();
         members.is_voter(member)
@@ -150,7 +152,7 @@ impl Cluster {
         self.process(member).is_some()
     }
 
-    /// The leader of the highest term that has one running.
+    /// Of the running members that believe that they lead, the one with the highest term.
     pub fn leader(&self) -> Option<MemberId> {
         let elections = self.hosts().into_iter().filter_map(|id| Some((id, &self.process(id)?.machines.election)));
         elections
@@ -187,14 +189,17 @@ impl Cluster {
         Ok(())
     }
 
-    /// Runs until the condition holds, which it must within the time.
+    /// Runs until the condition holds, and fails if that takes longer than `within`. `what` describes the condition for
+    /// the error.
     pub fn run_until(&mut self, what: &str, within: Duration, condition: impl Fn(&Self) -> bool) -> Checked {
         self.redial_mended_links();
         let limit = self.now() + within;
         while !condition(self) {
             match self.schedule.next(limit) {
                 Some(event) => self.on_event(event)?,
-                None => return Err(crate::Violation(format!("not within {within:?}: {what}\n{}", self.describe()))),
+                None => {
+                    return Err(crate::Violation(format!("timed out after {within:?}: {what}\n{}", self.describe())));
+                }
             }
         }
         Ok(())
@@ -205,7 +210,7 @@ impl Cluster {
             Event::Arrival { to, folder, .. } if self.host(to).folder != folder => return Ok(()),
             Event::Arrival { sender, to, message, .. } => {
                 *self.trace.received.entry(to).or_default() += 1;
-                self.spend_on_message(to, &message);
+                self.charge_for_message(to, &message);
                 self.post(to, Effect::deliver(sender, message));
                 return Ok(());
             }
@@ -230,12 +235,12 @@ impl Cluster {
         }
         let Some(task) = self.share_core(member, task) else { return Ok(()) };
         match task {
-            Task::Core => unreachable!("it stands for a waiting task"),
+            Task::Core => unreachable!("`share_core` replaces this task with a waiting one"),
             Task::Mail(actor) => self.step(member, actor, Self::take_mail)?,
-            Task::Alarm(actor, time) if self.running(member).mailboxes[actor as usize].alarm == Some(time) => {
-                self.step(member, actor, Self::ring)?
+            Task::Timer(actor, time) if self.running(member).mailboxes[actor as usize].timer == Some(time) => {
+                self.step(member, actor, Self::fire_timer)?
             }
-            Task::Alarm(..) => {}
+            Task::Timer(..) => {}
             Task::CheckLink(peer) => self.check_link(member, peer),
             Task::CloseLink(peer) => self.close_link(member, peer),
             Task::PortClosed(peer) => self.report_closed_port(member, peer),
@@ -255,24 +260,26 @@ impl Cluster {
         Ok(())
     }
 
-    fn ring(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
+    fn fire_timer(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
         let (now, process) = (self.reading(member), self.running(member));
-        process.mailboxes[actor as usize].alarm = None;
-        process.timed(actor).ring(now, out);
-        // A timer that rings and does nothing would spin.
+        process.mailboxes[actor as usize].timer = None;
+        process.timed(actor).fire_timer(now, out);
+        // A timer that fires, does nothing and stays due would make a real member spin.
         let idle = out.is_empty() && process.timed(actor).due().is_some_and(|due| due <= now);
-        require!(!idle, "the timer of {actor:?} at member {member} stays due");
+        require!(!idle, "the timer of {actor:?} at member {member} fired, did nothing, and is still due");
         Ok(())
     }
 
-    /// Schedules a task at a random time within `spread` of `earliest`; mostly early, at times late.
+    /// Schedules a task at a random time within `spread` after `earliest`. Early times are much more likely than late
+    /// ones.
     pub(crate) fn add_task(&mut self, member: MemberId, earliest: Time, spread: Duration, task: Task) {
         let nanos = (spread.as_nanos() as f64 * self.random.random::<f64>().powi(3)) as u64;
         let run = self.host(member).run;
         self.schedule.add(earliest + Duration::from_nanos(nanos), Event::Local { member, run, task });
     }
 
-    /// Each mailbox keeps its order, and is served at its own pace.
+    /// Puts a message into the mailbox of its actor. Each mailbox keeps its order, but is served after random delays of
+    /// its own.
     pub(crate) fn post(&mut self, member: MemberId, mail: Effect) {
         let actor = Actor::of(&mail);
         if let Some(process) = &mut self.host(member).process {
@@ -281,17 +288,19 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn set_alarm(&mut self, member: MemberId, actor: Actor) {
+    /// Schedules the actor's timer for its machine's deadline, unless the timer is already set to fire earlier.
+    pub(crate) fn set_timer(&mut self, member: MemberId, actor: Actor) {
         let process = self.running(member);
         let Some(due) = process.timed(actor).due() else { return };
-        let alarm = &mut process.mailboxes[actor as usize].alarm;
-        if alarm.is_none_or(|set_for| due < set_for) {
-            *alarm = Some(due);
+        let timer = &mut process.mailboxes[actor as usize].timer;
+        if timer.is_none_or(|set_for| due < set_for) {
+            *timer = Some(due);
             let time = process.clock.when_it_reads(due);
-            self.add_task(member, time, Duration::ZERO, Task::Alarm(actor, due));
+            self.add_task(member, time, Duration::ZERO, Task::Timer(actor, due));
         }
     }
 
+    /// Runs one step of an actor, carries out its effects, and sets the actor's timer.
     fn step(
         &mut self,
         member: MemberId,
@@ -300,16 +309,16 @@ impl Cluster {
     ) -> Checked {
         let mut effects = std::mem::take(&mut self.effects);
         step(self, member, actor, &mut effects)?;
-        effects.drain_events().try_for_each(|event| self.on_reported(member, event))?;
+        effects.drain_events().try_for_each(|event| self.on_machine_event(member, event))?;
         effects.drain().try_for_each(|effect| self.carry_out(member, effect))?;
         self.effects = effects;
-        self.set_alarm(member, actor);
+        self.set_timer(member, actor);
         Checker::on_votes(member, self.running(member).machines.commit.votes())
     }
 
     fn take_mail(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
         let now = self.reading(member);
-        let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("it runs");
+        let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("only a running member takes mail");
         let machines = &mut process.machines;
         let mut mail = process.mailboxes[actor as usize].queue.pop_front();
         if let Some(bug) = self.setup.bug {
@@ -347,16 +356,22 @@ impl Cluster {
         Ok(())
     }
 
-    fn on_reported(&mut self, member: MemberId, event: Reported) -> Checked {
+    fn on_machine_event(&mut self, member: MemberId, event: MachineEvent) -> Checked {
         self.trace.count(member, &event);
         match event {
-            Reported::Replication(replication::Event::OtherIncarnation) => {
-                require!(self.checker.is_beyond_raft(), "member {member} takes a sound membership for foreign");
+            MachineEvent::Replication(replication::Event::OtherIncarnation) => {
+                require!(
+                    self.checker.are_raft_checks_off(),
+                    "member {member} wrongly reports another cluster incarnation"
+                );
                 self.running(member).met_other_incarnation = true;
                 self.trace.foreign_peers += 1;
             }
-            Reported::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
-                require!(self.checker.is_beyond_raft(), "member {blamed} is wrongly taken to have forgotten");
+            MachineEvent::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
+                require!(
+                    self.checker.are_raft_checks_off(),
+                    "member {blamed} is wrongly reported to have lost acknowledged entries"
+                );
             }
             _ => {}
         }
@@ -371,21 +386,24 @@ impl Cluster {
             Effect::Snapshot(task) => self.queue_transfer(member, task),
             Effect::Stop(halt) => {
                 let process = self.running(member);
-                let earned = match halt {
+                let is_justified = match halt {
                     StopReason::Diverged(_) => process.corruption != 0,
                     StopReason::Conflict(..) | StopReason::Removed | StopReason::Renumbered | StopReason::Duplicate => {
                         false
                     }
                     StopReason::UnsupportedLevel(level) => level > process.own.supported,
                 };
-                require!(earned || self.checker.is_beyond_raft(), "member {member} stops for no reason: {halt:?}");
+                require!(
+                    is_justified || self.checker.are_raft_checks_off(),
+                    "member {member} stops although no fault justifies it: {halt:?}"
+                );
                 self.host(member).halt = Some(halt);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
             Effect::Free(_) => {}
             mail => {
                 if let Effect::Output(Output::Members { newest, .. }) = &mail {
-                    self.allow_for_stand_ins(newest);
+                    self.allow_for_registered_duplicates(newest);
                     self.check_level(newest)?;
                     self.checker.on_membership(newest);
                 }

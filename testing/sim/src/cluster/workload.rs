@@ -1,5 +1,5 @@
-//! Clients that use txns, leases, compaction, alarms and watches, and the check of what they see against one store that takes
-//! each entry as it is first committed.
+//! Clients that use txns, leases, compaction, alarms and watches. What they see is checked against a reference store,
+//! which applies each entry when it is first committed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,23 +12,25 @@ use kv::{
 use protocol::{Body, Index, Level, MemberId, RequestId, Time};
 use rand::RngExt;
 
+use super::clients::{LEASE_SECONDS, LEASES};
+use super::users::AuthModel;
 use crate::Cluster;
-use crate::applier::Step;
 use crate::checker::{Checked, require};
-use crate::users::Ledger;
+use crate::tasks::Step;
 
 const KEYS: u8 = 8;
-pub(crate) const LEASES: LeaseId = 3;
-pub(crate) const LEASE_SECONDS: i64 = 1;
 
+/// The reference store, and the records from which the clients' answers are checked.
 #[derive(Default)]
 pub struct Workload {
     pub(crate) reference: Store,
-    /// That of each committed entry, and every change that they made.
+    /// The outcome of each committed entry in the reference store.
     outcomes: Vec<Option<Outcome>>,
+    /// Every change that the committed entries made to a key, in order.
     changes: Vec<KeyValue>,
-    /// When the last grant or renewal of each lease was asked for, and the TTL of its last grant.
+    /// When the last grant or renewal of each lease was requested.
     renewed: BTreeMap<LeaseId, Time>,
+    /// The TTL of the last grant of each lease.
     granted: BTreeMap<LeaseId, Duration>,
     /// The outcomes of each request to renew leases.
     pub(crate) renewals: BTreeMap<RequestId, Vec<Outcome>>,
@@ -36,7 +38,7 @@ pub struct Workload {
     watched: Revision,
     pub expired_leases: u64,
     pub watched_changes: u64,
-    pub(crate) ledger: Ledger,
+    pub(crate) auth_model: AuthModel,
 }
 
 fn single(key: Bytes) -> KeyRange {
@@ -44,7 +46,7 @@ fn single(key: Bytes) -> KeyRange {
 }
 
 impl Cluster {
-    /// Sends a member some write, which may depend on what that member holds.
+    /// Sends the member a random write, which may depend on what that member's store holds.
     pub fn write_anything(&mut self, member: MemberId) {
         let key = Bytes::from(format!("key{}", self.random.random_range(0..KEYS)));
         let value = Bytes::from(self.random.random::<u32>().to_string());
@@ -53,10 +55,11 @@ impl Cluster {
         let Some(process) = self.process(member) else { return };
         let (store, takes_alarms) = (&process.store, process.committed.level() >= Level::ALARMS);
         let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
-        let (standing, kind) = (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
-        let alarm = standing.unwrap_or(Alarm { member: member.0.into(), kind });
+        let (active_alarm, kind) =
+            (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
+        let alarm = active_alarm.unwrap_or(Alarm { member: member.0.into(), kind });
         let command = match self.random.random_range(0..12) {
-            0..6 if standing.is_some() => Command::Alarm { alarm, is_raised: false },
+            0..6 if active_alarm.is_some() => Command::Alarm { alarm, is_raised: false },
             11 if takes_alarms && revision % 8 == 0 => Command::Alarm { alarm, is_raised: true },
             0..4 => Command::Txn(Txn {
                 compares: vec![Compare {
@@ -77,9 +80,9 @@ impl Cluster {
         self.as_root(member, &command);
     }
 
-    /// Resumes the watch at a member. It must get every change once and in order, or be told of a compaction.
+    /// Resumes the watch at a member. The watch must get every change once and in order, or be told of a compaction.
     pub fn watch_at(&mut self, member: MemberId) -> Checked {
-        let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.is_beyond_raft());
+        let store = self.process(member).map(|process| &process.store).filter(|_| !self.checker.are_raft_checks_off());
         let Some(store) = store.filter(|store| store.revision() > self.workload.watched) else { return Ok(()) };
         let (interest, from) =
             (WatchFilter { keys: KeyRange::onward(Bytes::new()), ..WatchFilter::default() }, self.workload.watched + 1);
@@ -91,40 +94,44 @@ impl Cluster {
         let due = self.workload.changes.iter().filter(|change| (from..=reached).contains(&change.mod_revision));
         require!(
             events.iter().map(|event| event.change.to_key_value()).eq(due.cloned()),
-            "a watch at member {member} goes wrong at {from}"
+            "a watch at member {member} gets the wrong events from revision {from} on"
         );
         self.workload.watched_changes += events.len() as u64;
         self.workload.watched = reached;
         Ok(())
     }
 
-    /// A client is told the outcome that its entry had.
+    /// Checks that the outcome which a member reports to its client is the outcome that the entry had in the reference
+    /// store.
     pub(crate) fn check_outcome(&mut self, member: MemberId, step: &Step) -> Checked {
-        let place = step.index.excess_over(Index(1));
-        if place == self.workload.outcomes.len() {
+        let position = step.index.excess_over(Index(1));
+        if position == self.workload.outcomes.len() {
             self.take_into_reference(step)?;
         }
-        let told_truly = step.request_id.is_none() || step.outcome == self.workload.outcomes[place];
-        require!(told_truly, "member {member} misreports the outcome of entry {}", step.index);
+        let is_correct = step.request_id.is_none() || step.outcome == self.workload.outcomes[position];
+        require!(is_correct, "member {member} misreports the outcome of entry {}", step.index);
         Ok(())
     }
 
-    /// A lease lasts for its time from the moment that it was last asked for, by the fastest clock.
+    /// Applies a newly committed entry to the reference store. Also checks that no lease ends early: by the fastest
+    /// clock, a lease must last for its TTL from the time when its last grant or renewal was requested.
     fn take_into_reference(&mut self, step: &Step) -> Checked {
         let Body::Command(_, request_id, encoded) = &step.entry.body else {
             self.workload.outcomes.push(None);
             return Ok(());
         };
-        let command = Command::decode(encoded).expect("the clients' commands are sound");
+        let command = Command::decode(encoded).expect("the clients' commands are valid");
         let is_tick = matches!(command, Command::Tick(_));
         let asked = if is_tick { self.now() } else { self.clients.made(*request_id) };
         let (now, workload) = (self.now(), &mut self.workload);
         let (revision, leases) =
             (workload.reference.revision(), if is_tick { workload.reference.leases().collect() } else { Vec::new() });
-        let outcome = workload.reference.apply(encoded).expect("the clients' commands are sound");
-        workload.changes.extend(workload.reference.changes_from(revision + 1).expect("they are the newest"));
+        let outcome = workload.reference.apply(encoded).expect("the clients' commands are valid");
+        workload
+            .changes
+            .extend(workload.reference.changes_from(revision + 1).expect("the newest changes are not compacted"));
         if !is_tick {
-            workload.ledger.on_committed(*request_id, &command, &outcome)?;
+            workload.auth_model.on_committed(*request_id, &command, &outcome)?;
         }
         workload.outcomes.push(Some(outcome.clone()));
         match command {
@@ -139,7 +146,10 @@ impl Cluster {
             Command::Tick(_) => {
                 for lease in leases.into_iter().filter(|&lease| workload.reference.time_to_live(lease).is_none()) {
                     let (lived, ttl) = (now - workload.renewed[&lease], workload.granted[&lease]);
-                    require!(lived >= ttl * 1000 / (1000 + self.setup.drift), "lease {lease} expires after {lived:?}");
+                    require!(
+                        lived >= ttl * 1000 / (1000 + self.setup.drift),
+                        "lease {lease} expires early, after {lived:?}"
+                    );
                     workload.expired_leases += 1;
                 }
             }

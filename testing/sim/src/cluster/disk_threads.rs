@@ -1,4 +1,4 @@
-//! What a real member's disk threads do: the log's writer, and those that save and move snapshots.
+//! Stands in for a real member's disk threads: the log writer, and the threads that save and transfer snapshots.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use protocol::{Effect, MemberId, SnapshotOutcome, SnapshotTask, Write, replicati
 use storage::Snapshots;
 
 use crate::checker::Checked;
-use crate::cluster::Task;
+use crate::tasks::Task;
 use crate::{Bug, Cluster};
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
@@ -43,7 +43,7 @@ impl Cluster {
         let tidied = std::iter::repeat_with(|| process.log.remove_covered_segment())
             .find(|removed| !matches!(removed, Ok(true)));
         let group = std::mem::take(&mut process.writing);
-        self.host(member).marked |= group.iter().any(Write::shows_cluster);
+        self.host(member).has_served_marker |= group.iter().any(Write::shows_cluster);
         group.iter().try_for_each(|write| self.checker.on_synced(member, write))?;
         Write::completions(&group).for_each(|mail| self.post(member, mail));
         match tidied {
@@ -56,8 +56,8 @@ impl Cluster {
     pub(crate) fn save_snapshot(&mut self, member: MemberId) {
         let (head, state) = self.running(member).saving.take().expect("a state was captured");
         let saved = Snapshots(self.host(member).disk.clone()).save(head, |output| state.save(output));
-        let news = saved.map_or(SnapshotOutcome::NotSaved, SnapshotOutcome::Saved);
-        self.post(member, Effect::Replication(replication::Input::Snapshot(news)));
+        let outcome = saved.map_or(SnapshotOutcome::NotSaved, SnapshotOutcome::Saved);
+        self.post(member, Effect::Replication(replication::Input::Snapshot(outcome)));
     }
 
     pub(crate) fn queue_transfer(&mut self, member: MemberId, task: SnapshotTask) {
