@@ -30,7 +30,7 @@ pub use node::level::LevelTooLow;
 pub use node::requests::Committed;
 pub use protocol::requests::RequestError;
 pub use shared::feed::{Feed, Subscription};
-pub use shared::health::Trouble;
+pub use shared::health::HealthProblem;
 pub use shared::process::{print_before_exit, print_with_timeout, start_arbiter};
 pub use shared::state::Status;
 pub use start::{Options, StartError, start};

@@ -70,7 +70,7 @@ impl MembershipHooks {
         let earlier = std::mem::replace(&mut self.claims, Claims::new(&self.own, newest, &committed));
         self.network.set_membership(encode(&committed, self.claims));
         self.network.set_peers(peers.clone());
-        if self.claims.outdates(&earlier, newest) {
+        if self.claims.requires_relink(&earlier, newest) {
             self.network.relink();
         }
         self.publish_level(&committed);

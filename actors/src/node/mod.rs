@@ -17,7 +17,7 @@ use tokio::sync::{Semaphore, watch};
 
 use self::level::LevelTooLow;
 use crate::shared::feed::Feed;
-use crate::shared::health::Trouble;
+use crate::shared::health::HealthProblem;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::state::{Shared, Status};
 
@@ -98,8 +98,8 @@ impl Node {
     }
 
     /// The most serious problem that this member knows it has. The lack of a leader is not counted here.
-    pub fn trouble(&self) -> Option<Trouble> {
-        self.0.shared.health.trouble(self.0.election_timeout)
+    pub fn health_problem(&self) -> Option<HealthProblem> {
+        self.0.shared.health.health_problem(self.0.election_timeout)
     }
 
     pub fn is_disk_stalled(&self) -> bool {

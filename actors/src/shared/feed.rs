@@ -15,7 +15,7 @@ const KEPT_STATES: usize = 8;
 pub struct Feed {
     /// Each [`Subscription`] holds a clone, so the reference count shows whether anything is subscribed.
     readers: Arc<()>,
-    moved: Notify,
+    changed: Notify,
     before_compactions: Mutex<Vec<kv::Store>>,
 }
 
@@ -30,8 +30,8 @@ impl Feed {
     }
 
     /// Resolves once the store has changed since this method last resolved. Only one task may wait on it.
-    pub async fn moved(&self) {
-        self.moved.notified().await;
+    pub async fn changed(&self) {
+        self.changed.notified().await;
     }
 
     /// Takes the copies of the store from just before recent compactions, oldest first. They show which keys the
@@ -46,7 +46,7 @@ impl Feed {
 
     pub(crate) fn announce(&self) {
         if self.is_read() {
-            self.moved.notify_one();
+            self.changed.notify_one();
         }
     }
 
@@ -54,7 +54,7 @@ impl Feed {
         let mut states = self.before_compactions.lock();
         if self.is_read() && states.len() < KEPT_STATES {
             states.push(store.clone());
-            self.moved.notify_one();
+            self.changed.notify_one();
         }
     }
 }

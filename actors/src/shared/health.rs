@@ -19,7 +19,7 @@ const STALLED_APPLYING: Duration = Duration::from_secs(30);
 
 /// A problem that a member reports about itself. The most serious comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum HealthProblem {
     /// A peer belongs to another cluster incarnation.
     TwoIncarnations,
     /// Two processes run under the name of one peer.
@@ -30,7 +30,7 @@ pub enum Trouble {
     NoVote,
 }
 
-impl Trouble {
+impl HealthProblem {
     /// The name that `epiraft status` prints for the problem.
     pub fn name(self) -> &'static str {
         match self {
@@ -105,15 +105,15 @@ impl Health {
     }
 
     /// The most serious problem that this member has at present, if any.
-    pub fn trouble(&self, election_timeout: Duration) -> Option<Trouble> {
+    pub fn health_problem(&self, election_timeout: Duration) -> Option<HealthProblem> {
         let recent = |last: &Mutex<Option<Instant>>| last.lock().is_some_and(|last| last.elapsed() < REFUSAL_MEMORY);
         let found = [
-            (Trouble::TwoIncarnations, recent(&self.other_incarnation)),
-            (Trouble::Duplicate, recent(&self.duplicate)),
-            (Trouble::DiskFull, self.is_disk_full.load(Relaxed)),
-            (Trouble::DiskStalled, self.is_disk_stalled(election_timeout)),
-            (Trouble::NoVote, !self.has_vote.load(Relaxed) && !self.is_learner.load(Relaxed)),
+            (HealthProblem::TwoIncarnations, recent(&self.other_incarnation)),
+            (HealthProblem::Duplicate, recent(&self.duplicate)),
+            (HealthProblem::DiskFull, self.is_disk_full.load(Relaxed)),
+            (HealthProblem::DiskStalled, self.is_disk_stalled(election_timeout)),
+            (HealthProblem::NoVote, !self.has_vote.load(Relaxed) && !self.is_learner.load(Relaxed)),
         ];
-        found.into_iter().find_map(|(trouble, holds)| holds.then_some(trouble))
+        found.into_iter().find_map(|(health_problem, holds)| holds.then_some(health_problem))
     }
 }

@@ -23,10 +23,10 @@ impl Service {
     /// Returns the name of this member's worst problem, if it has one. The lack of a leader does not count. A member
     /// cannot detect every way of being stuck, so one that has a leader must also prove that it reaches a quorum.
     async fn trouble(&self) -> Option<&'static str> {
-        let known = self.node.trouble();
+        let known = self.node.health_problem();
         let has_leader = self.node.status().leader.is_some();
         match known {
-            Some(trouble) if has_leader || trouble != actors::Trouble::NoVote => Some(trouble.name()),
+            Some(trouble) if has_leader || trouble != actors::HealthProblem::NoVote => Some(trouble.name()),
             _ if !has_leader => None,
             _ if self.node.is_applier_stalled() => Some("stuck"),
             _ => match tokio::time::timeout(STUCK_AFTER, self.node.confirm_quorum()).await {

@@ -158,7 +158,7 @@ async fn a_token_that_ended_while_a_quorum_was_off_stays_ended_and_the_old_clock
     }
     let fresh = long.as_user("root");
     cluster.start(2);
-    cluster.until_logged(2, &["a new era of the token clock"]).await;
+    cluster.until_logged(2, &["a new epoch of the token clock"]).await;
     for member in cluster.all() {
         until("the new token is taken", async || fresh.at(&cluster, member).has("key").is_ok()).await;
         assert_eq!(verdict(&long.at(&cluster, member)).await, Err(BAD_TOKEN.into()), "at n{member}");

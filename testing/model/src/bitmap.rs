@@ -22,7 +22,7 @@ type Log = ArrayVec<[Term; 4]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
     /// The rules that epiraft implements.
-    Sound,
+    Correct,
     /// Faulty: a member keeps its commit votes when it enters a new term.
     BitsOutliveTerm,
     /// Faulty: the commit index is the larger of the last index and `max_commit`, as printed in the paper.

@@ -18,7 +18,7 @@ const MAX_TERM: Term = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
     /// The rule that epiraft implements: Election acts only on the log position in Replication's reply to a fence.
-    Sound,
+    Correct,
     /// Faulty: Election acts immediately, on the position that Replication last reported.
     NoFence,
     /// Faulty: Election asks for the position, but Replication keeps accepting the old term until the new term is
@@ -301,7 +301,7 @@ impl Fence {
         let Member { election, replication, .. } = &mut state.members[id];
         match replication.mailbox.pop()? {
             ForReplication::Fence { term, purpose } => {
-                if self.rule == Rule::Sound {
+                if self.rule == Rule::Correct {
                     replication.fence = replication.fence.max(term);
                 }
                 election.mailbox.push(ForElection::Fenced { term, last: replication.log.highest(), purpose });

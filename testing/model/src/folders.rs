@@ -21,7 +21,7 @@ type FolderId = u8;
 pub enum Rule {
     /// The rule that epiraft implements: only the registered folder counts. One entry unregisters the old folder, and a
     /// later entry registers the new one.
-    Sound,
+    Correct,
     /// Faulty: a member counts towards a quorum with any folder.
     NameAlone,
     /// Faulty: a single entry replaces the old folder with the new one.
@@ -150,8 +150,8 @@ impl Folders {
             (last(&state.members[leader].log).registrations[member], state.members[member].folder);
         let register = |folder| Action::Register { leader, member, folder };
         match (self.rule, registered_folder) {
-            (Rule::Sound, Some(folder)) if folder != newest => actions.push(register(None)),
-            (Rule::Sound, None) => actions.extend((1..=newest).map(Some).map(register)),
+            (Rule::Correct, Some(folder)) if folder != newest => actions.push(register(None)),
+            (Rule::Correct, None) => actions.extend((1..=newest).map(Some).map(register)),
             (Rule::OneStep, Some(folder)) => actions.extend((folder + 1..=newest).map(Some).map(register)),
             _ => {}
         }

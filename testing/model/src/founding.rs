@@ -10,7 +10,7 @@ use tinyvec::ArrayVec;
 
 use crate::cluster::{Each, MEMBERS, MemberId, PAIRS, Set, Term};
 
-pub const ONE_HISTORY: &str = "only one incarnation commits while a founder holds it or has a marker file";
+pub const ONE_INCARNATION: &str = "only one incarnation commits while a founder holds it or has a marker file";
 pub const NEVER_MIXED: &str = "entries of two incarnations never meet in one log";
 
 /// Stands in for the random incarnation id. Incarnations are numbered in the order in which they are founded.
@@ -21,7 +21,7 @@ pub enum Rule {
     /// The rules that epiraft implements. Every peer must grant its pre-vote and its vote from the same folder. A
     /// member with a marker file does not take part in a founding. A member that joins an incarnation which it did not
     /// found closes its links.
-    Sound,
+    Correct,
     /// Faulty: a majority of the peer list can found a cluster if no objection arrives. Marker files and incarnation
     /// ids are ignored.
     Majority,
@@ -255,7 +255,7 @@ pub enum Action {
     },
     /// A member creates its marker file. In the model this happens at any time after the member has saved the committed
     /// membership, or never. A real member creates the file sooner, unless it crashes.
-    Mark(MemberId),
+    CreateMarker(MemberId),
     Crash(MemberId),
     /// A member's folder is emptied, and its marker file stays.
     Empty(MemberId),
@@ -285,7 +285,7 @@ impl Founding {
     }
 
     fn needs_same_folder(&self) -> bool {
-        matches!(self.rule, Rule::Sound | Rule::ClaimsComparedOnce)
+        matches!(self.rule, Rule::Correct | Rule::ClaimsComparedOnce)
     }
 
     fn are_linked(&self, state: &State, first: MemberId, second: MemberId) -> bool {
@@ -406,7 +406,10 @@ impl Founding {
             Action::SaveMembership { member: id, from: id },
             member.membership.is_none() && member.committed().is_some(),
         );
-        offer(Action::Mark(id), member.membership.is_some() && !member.has_marker && self.founders().contains(id));
+        offer(
+            Action::CreateMarker(id),
+            member.membership.is_some() && !member.has_marker && self.founders().contains(id),
+        );
         offer(Action::Crash(id), state.crashes < self.crashes && member.role != Role::Follower);
         offer(Action::Empty(id), may_lose);
         offer(Action::Rebuild(id), may_lose && member.has_marker);
@@ -472,7 +475,7 @@ impl Model for Founding {
                     state.members[member].role = Role::Follower;
                 }
             }
-            Action::Mark(id) => state.members[id].has_marker = true,
+            Action::CreateMarker(id) => state.members[id].has_marker = true,
             Action::Crash(id) => {
                 state.crashes += 1;
                 state.crash(id);
@@ -487,7 +490,7 @@ impl Model for Founding {
 
     fn properties(&self) -> Vec<Property<Self>> {
         let mut properties = vec![
-            Property::<Self>::always(ONE_HISTORY, |_, state| !state.is_split() || state.forgotten),
+            Property::<Self>::always(ONE_INCARNATION, |_, state| !state.is_split() || state.forgotten),
             Property::<Self>::always(NEVER_MIXED, |_, state| {
                 state
                     .members

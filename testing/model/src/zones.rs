@@ -23,7 +23,7 @@ type Round = u8;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rule {
     /// The rules that epiraft implements.
-    Sound,
+    Correct,
     /// Faulty: once a majority has seen the barrier round, the leader answers with its commit index, which would be
     /// enough only if no other member could commit.
     CommitIndexSuffices,

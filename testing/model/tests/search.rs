@@ -8,7 +8,7 @@ use stateright::{Checker, HasDiscoveries, Model};
 
 trait Search: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq> {
     /// Nothing limits the search, so it ends only at a violation or when no state is left.
-    fn assert_sound(self)
+    fn assert_holds(self)
     where
         Self: Send + Sync + 'static,
     {
@@ -42,21 +42,21 @@ mod fence {
 
     use super::Search;
 
-    const SOUND: Fence = Fence { rule: Rule::Sound, campaigns: 1, crashes: 1 };
+    const CORRECT: Fence = Fence { rule: Rule::Correct, campaigns: 1, crashes: 1 };
 
     #[test]
     fn a_leader_holds_every_committed_entry() {
-        SOUND.assert_sound();
+        CORRECT.assert_holds();
     }
 
     #[test]
     fn a_vote_without_a_fence_loses_an_entry() {
-        Fence { rule: Rule::NoFence, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+        Fence { rule: Rule::NoFence, crashes: 0, ..CORRECT }.assert_violates(&[LEADER_IS_COMPLETE]);
     }
 
     #[test]
     fn asking_for_the_position_is_no_fence() {
-        Fence { rule: Rule::QuestionOnly, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+        Fence { rule: Rule::QuestionOnly, crashes: 0, ..CORRECT }.assert_violates(&[LEADER_IS_COMPLETE]);
     }
 }
 
@@ -69,17 +69,17 @@ mod bitmap {
 
     #[test]
     fn commits_hold_over_three_entries() {
-        Bitmap::new(Rule::Sound, Bounds { terms: 3, entries: 3, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Correct, Bounds { terms: 3, entries: 3, ..SMALL }).assert_holds();
     }
 
     #[test]
     fn commits_hold_over_four_terms() {
-        Bitmap::new(Rule::Sound, Bounds { terms: 4, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Correct, Bounds { terms: 4, ..SMALL }).assert_holds();
     }
 
     #[test]
     fn commits_hold_through_a_crash_and_late_votes() {
-        Bitmap::new(Rule::Sound, Bounds { crashes: 1, delays: 1, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Correct, Bounds { crashes: 1, delays: 1, ..SMALL }).assert_holds();
     }
 
     #[test]
@@ -96,40 +96,40 @@ mod bitmap {
 
 mod founding {
     use epiraft_model::founding::Action::*;
-    use epiraft_model::founding::{Founding, NEVER_MIXED, ONE_HISTORY, Rule, Start};
+    use epiraft_model::founding::{Founding, NEVER_MIXED, ONE_INCARNATION, Rule, Start};
     use stateright::Checker;
 
     use super::Search;
 
     const THREE: Founding =
-        Founding { rule: Rule::Sound, start: Start::ThreeFounders, campaigns: 3, losses: 3, crashes: 0, entries: 2 };
+        Founding { rule: Rule::Correct, start: Start::ThreeFounders, campaigns: 3, losses: 3, crashes: 0, entries: 2 };
     const GROWN: Founding = Founding { start: Start::OneFounder, losses: 2, crashes: 1, entries: 4, ..THREE };
 
     #[test]
     fn three_founders_keep_one_history() {
-        THREE.assert_sound();
+        THREE.assert_holds();
     }
 
     #[test]
     fn three_founders_keep_one_history_through_a_crash() {
-        Founding { campaigns: 2, crashes: 1, ..THREE }.assert_sound();
+        Founding { campaigns: 2, crashes: 1, ..THREE }.assert_holds();
     }
 
     #[test]
     fn a_cluster_grown_from_one_founder_keeps_one_history() {
-        GROWN.assert_sound();
+        GROWN.assert_holds();
     }
 
     #[test]
     fn by_majority_an_emptied_sole_founder_leads_beside_its_old_cluster() {
         let found = [Campaign(0), Found(0), Sync(0)];
-        let mark = [SaveMembership { member: 0, from: 0 }, Mark(0)];
+        let mark = [SaveMembership { member: 0, from: 0 }, CreateMarker(0)];
         let add = |member| [Add { leader: 0, member }, Sync(0), Replicate { leader: 0, follower: member }];
         let carry_on = [Elect { leader: 2, voter: 1 }, Sync(2), Replicate { leader: 2, follower: 1 }];
         let story = [&found[..], &mark, &add(1), &add(2), &[Empty(0)], &found, &carry_on].concat();
         Founding { rule: Rule::Majority, losses: 1, ..GROWN }
-            .assert_violates(&[ONE_HISTORY])
-            .assert_discovery(ONE_HISTORY, story);
+            .assert_violates(&[ONE_INCARNATION])
+            .assert_discovery(ONE_INCARNATION, story);
     }
 
     #[test]
@@ -140,14 +140,14 @@ mod founding {
         let second = [Empty(0), Empty(1), Campaign(0), vote(1), Found(0), Sync(0), replicate(1)];
         let story = [&first[..], &second, &[Write(0), replicate(2)]].concat();
         let checker = Founding { rule: Rule::Majority, campaigns: 2, losses: 2, ..THREE }
-            .assert_violates(&[ONE_HISTORY, NEVER_MIXED]);
-        checker.assert_discovery(ONE_HISTORY, story.clone());
+            .assert_violates(&[ONE_INCARNATION, NEVER_MIXED]);
+        checker.assert_discovery(ONE_INCARNATION, story.clone());
         checker.assert_discovery(NEVER_MIXED, story);
     }
 
     #[test]
     fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_history() {
-        Founding { rule: Rule::VoteFromAnyFolder, losses: 1, ..THREE }.assert_violates(&[ONE_HISTORY]);
+        Founding { rule: Rule::VoteFromAnyFolder, losses: 1, ..THREE }.assert_violates(&[ONE_INCARNATION]);
     }
 
     #[test]
@@ -161,21 +161,21 @@ mod folders {
 
     use super::Search;
 
-    const SOUND: Folders = Folders { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
+    const CORRECT: Folders = Folders { rule: Rule::Correct, terms: 3, entries: 5, emptyings: 3 };
 
     #[test]
     fn three_emptied_folders_lose_nothing() {
-        SOUND.assert_sound();
+        CORRECT.assert_holds();
     }
 
     #[test]
     fn two_emptied_folders_lose_nothing_over_four_terms() {
-        Folders { terms: 4, entries: 4, emptyings: 2, ..SOUND }.assert_sound();
+        Folders { terms: 4, entries: 4, emptyings: 2, ..CORRECT }.assert_holds();
     }
 
     #[test]
     fn trusting_the_name_elects_two_leaders() {
-        Folders { rule: Rule::NameAlone, emptyings: 1, ..SOUND }.assert_violates(&[
+        Folders { rule: Rule::NameAlone, emptyings: 1, ..CORRECT }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,
@@ -184,7 +184,7 @@ mod folders {
 
     #[test]
     fn recording_a_folder_in_one_step_elects_two_leaders() {
-        Folders { rule: Rule::OneStep, emptyings: 1, ..SOUND }.assert_violates(&[
+        Folders { rule: Rule::OneStep, emptyings: 1, ..CORRECT }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,
@@ -199,7 +199,7 @@ mod zones {
 
     #[test]
     fn reads_are_fresh_though_another_zone_commits_first() {
-        Zones { rule: Rule::Sound }.assert_sound();
+        Zones { rule: Rule::Correct }.assert_holds();
     }
 
     #[test]

@@ -39,12 +39,12 @@ pub struct Summary {
     pub failed_disk_calls: u64,
     pub members: usize,
     /// The faults went beyond what a cluster can survive, so the cluster was not required to recover.
-    pub wrecked: bool,
+    pub unsurvivable: bool,
     pub raised_level: bool,
     pub log_regressions: u64,
     pub conflicts: u64,
-    pub foreign_peers: u64,
-    pub twins: u64,
+    pub other_incarnation_peers: u64,
+    pub duplicates: u64,
     pub expired_leases: u64,
     /// The lease trial ran after the faults, and met the conditions under which leases promise to keep time.
     pub tried_leases: bool,
@@ -126,7 +126,7 @@ struct Chaos {
     /// Whether faults are allowed to go beyond what the cluster can survive.
     allows_unsurvivable_faults: bool,
     /// Whether a fault has gone beyond what the cluster can survive.
-    wrecked: bool,
+    unsurvivable: bool,
 }
 
 pub fn run(plan: Plan) -> Checked<Summary> {
@@ -151,7 +151,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         has_limited_bandwidth,
         old_level: if plan.seed % 7 == 4 { Level::INCARNATION } else { Level::FIRST },
         allows_unsurvivable_faults: random.random_bool(0.4),
-        wrecked: false,
+        unsurvivable: false,
         random,
     };
     let result = chaos.found().and_then(|()| chaos.inject_faults()).and_then(|()| chaos.recover());
@@ -224,7 +224,7 @@ impl Chaos {
         if self.random.random_bool(0.8) {
             let faulty = self.cluster.network.conditions;
             self.cluster.network.conditions = Conditions { loss: 0.0, stragglers: 0.0, ..faulty };
-            self.cluster.await_votes()?;
+            self.cluster.await_registration()?;
             self.cluster.network.conditions = faulty;
         }
         Ok(())
@@ -251,7 +251,7 @@ impl Chaos {
         // member lose entries without knowing it.
         let allowed = spare
             || (self.allows_unsurvivable_faults && !(self.mixed_levels && self.cluster.host_ref(member).lost_power));
-        self.wrecked |= allowed && !spare;
+        self.unsurvivable |= allowed && !spare;
         allowed
     }
 
@@ -380,7 +380,7 @@ impl Chaos {
             }
             Fault::FalsePortClosed => {
                 members.retain(|_| self.random.random_bool(0.7));
-                members.into_iter().for_each(|member| cluster.forge_hint(member, victim));
+                members.into_iter().for_each(|member| cluster.report_false_port_closed(member, victim));
             }
             Fault::Campaign => cluster.campaign(other),
             Fault::HandOver => cluster.hand_over(victim, other),
@@ -397,7 +397,7 @@ impl Chaos {
                 self.fail_disk_calls(&members)?;
             }
             Fault::MendDisks => {
-                members.into_iter().for_each(|member| cluster.mend_disk(member));
+                members.into_iter().for_each(|member| cluster.clear_disk_faults(member));
                 self.inject(Fault::Restart)?;
             }
             Fault::EmptyDisk => cluster.empty_disk(victim),
@@ -419,18 +419,18 @@ impl Chaos {
             }
             Fault::Fork => self.fork(victim, other)?,
             Fault::Reinstall => {
-                cluster.rebuild(victim);
+                cluster.reinstall(victim);
                 self.start(victim)?;
             }
             Fault::Duplicate => {
                 // Before the founding, a duplicate's data folder could be registered instead of the real member's. So
                 // only a run that allows unsurvivable faults starts a duplicate that early.
                 if self.allows_unsurvivable_faults && !self.mixed_levels {
-                    self.wrecked = true;
+                    self.unsurvivable = true;
                     cluster.checker.turn_off_raft_checks();
-                    cluster.start_twin(victim, self.random.random())?;
+                    cluster.start_duplicate(victim, self.random.random())?;
                 } else if cluster.membership().is_founded() {
-                    cluster.start_twin(victim, false)?;
+                    cluster.start_duplicate(victim, false)?;
                 }
             }
             Fault::SwapBinary => {
@@ -531,7 +531,7 @@ impl Chaos {
             (self.cluster.setup.supported, self.cluster.setup.max_level) = (Level::NEWEST, Level::NEWEST);
             self.cluster.hosts().into_iter().for_each(|member| self.cluster.kill(member));
         }
-        self.cluster.hosts().into_iter().for_each(|member| self.cluster.mend_disk(member));
+        self.cluster.hosts().into_iter().for_each(|member| self.cluster.clear_disk_faults(member));
         self.inject(Fault::Heal)?;
         self.inject(Fault::Restart)?;
         let cluster = &mut self.cluster;
@@ -539,18 +539,26 @@ impl Chaos {
         // A running duplicate may still get its data folder registered before the real member does, so wait for the
         // outcome.
         cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.duplicate_machine())))?;
-        let wrecked = self.wrecked || cluster.checker.are_raft_checks_off();
-        if wrecked {
+        let unsurvivable = self.unsurvivable || cluster.checker.are_raft_checks_off();
+        if unsurvivable {
             cluster.expect_no_unnoticed_fork()?;
         } else {
             // A removal may still be under way.
             cluster.run_for(cluster.setup.settings.request_timeout * u32::from(self.changed))?;
             expect_recovery(cluster)?;
         }
-        let tried_leases = !wrecked && self.rich_clients && self.try_leases()?;
+        let tried_leases = !unsurvivable && self.rich_clients && self.try_leases()?;
         let cluster = &mut self.cluster;
-        let Trace { restores, repaired_disks, log_regressions, conflicts, foreign_peers, twins, suspicions, .. } =
-            cluster.trace;
+        let Trace {
+            restores,
+            repaired_disks,
+            log_regressions,
+            conflicts,
+            other_incarnation_peers,
+            duplicates,
+            suspicions,
+            ..
+        } = cluster.trace;
         Ok(Summary {
             committed: cluster.committed(),
             terms_led: cluster.terms_led(),
@@ -559,12 +567,12 @@ impl Chaos {
             repaired_disks,
             failed_disk_calls: cluster.failed_disk_calls(),
             members: cluster.members().len(),
-            wrecked,
+            unsurvivable,
             raised_level,
             log_regressions,
             conflicts,
-            foreign_peers,
-            twins,
+            other_incarnation_peers,
+            duplicates,
             expired_leases: cluster.workload.expired_leases,
             tried_leases,
             watched_changes: cluster.workload.watched_changes,

@@ -28,7 +28,7 @@ pub fn run(seed: u64, members: usize) -> Checked<Duration> {
         }
     }
     let mut cluster = Cluster::new(setup)?;
-    cluster.await_votes()?;
+    cluster.await_registration()?;
     cluster.run_for(Duration::from_millis(200))?;
     let mut longest = Duration::ZERO;
     for _ in 0..SHAPES {

@@ -39,7 +39,7 @@ pub struct Host {
     /// marker.
     pub lost_power: bool,
     /// The reason for which the last process stopped itself, if it did.
-    pub halt: Option<StopReason>,
+    pub stop_reason: Option<StopReason>,
     /// For each feature level, when the last run that offered it ended.
     pub offered_until: BTreeMap<Level, Time>,
     pub disk: MemoryDisk,

@@ -29,7 +29,7 @@ pub fn sweep(
     rates: impl Iterator<Item = Option<u32>>,
 ) -> Checked<Vec<Load>> {
     let mut cluster = Cluster::new(setup)?;
-    cluster.await_votes()?;
+    cluster.await_registration()?;
     let leader = cluster.leader().expect("members with votes have a leader");
     let mut open: Vec<Request> = Vec::new();
     let measure = |rate: Option<u32>| {

@@ -15,13 +15,13 @@ pub enum Bug {
     /// The commit votes of one term are carried into the next.
     KeptBitmap,
     /// A relay in a tree reports its children as holding what it has passed on to them.
-    RelayVouches,
+    RelayAcksForChildren,
     /// A leader answers a read without proof that it still leads.
     NoBarrier,
     /// A vote counts by its member's name, from whatever data folder.
     TrustedName,
     /// A member with an empty data folder ignores the served marker, which shows that it has been in a cluster.
-    NoMark,
+    NoServedMarker,
     /// Entries are matched by term and index alone.
     NoNonce,
     /// After a read barrier the leader answers with its own commit index, although another zone may know of a later
@@ -63,7 +63,7 @@ pub fn intercept(
             handle(&mut machines.commit, now, commit::Input::Leadership(leadership), out);
             handle(&mut machines.commit, now, commit::Input::Votes(leadership.term, kept), out);
         }
-        (Bug::RelayVouches, Effect::Commit(commit::Input::TreePosition { term, parent, children })) => {
+        (Bug::RelayAcksForChildren, Effect::Commit(commit::Input::TreePosition { term, parent, children })) => {
             let last = machines.replication.log().last().index;
             let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
             let report = Message::Report(Report { term, through: Round(0), progress, crosses: false });

@@ -31,9 +31,9 @@ pub struct Trace {
     /// How often a member stopped because its committed log conflicts with another member's.
     pub conflicts: u64,
     /// How often a peer was found to belong to another cluster incarnation.
-    pub foreign_peers: u64,
+    pub other_incarnation_peers: u64,
     /// How often a duplicate process was told to stop.
-    pub twins: u64,
+    pub duplicates: u64,
     /// The parent from which each member last got a round.
     pub parents: BTreeMap<MemberId, MemberId>,
     /// The encoded bytes sent, by sender and receiver. Bytes are counted only while this is `Some`.
@@ -128,7 +128,7 @@ impl Trace {
             Effect::Transmit { to, message } => {
                 format!("n{member} -> {}: {}", names(to.iter().copied()), describe(message))
             }
-            Effect::Stop(halt) => format!("n{member} stops: {halt:?}"),
+            Effect::Stop(stop_reason) => format!("n{member} stops: {stop_reason:?}"),
             Effect::Output(Output::Apply { first, entries }) => {
                 format!("n{member} applies through {}", first.plus(entries.len() - 1))
             }

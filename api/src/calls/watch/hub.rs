@@ -100,7 +100,7 @@ impl Hub {
     /// Reads the store's changes as they are applied. It runs until the future is dropped.
     pub async fn run(self: Arc<Self>) {
         loop {
-            self.node.feed().moved().await;
+            self.node.feed().changed().await;
             self.catch_up().await;
         }
     }

@@ -281,7 +281,7 @@ impl Claims {
 
     /// Whether the links that were made under the `earlier` claims must end. That is so when this member has adopted a
     /// cluster that does not list its data folder, because a linked peer may be adopting another cluster incarnation.
-    pub fn outdates(&self, earlier: &Self, newest: &Membership) -> bool {
+    pub fn requires_relink(&self, earlier: &Self, newest: &Membership) -> bool {
         let listed = newest.members().iter().any(|member| member.folder == self.folder);
         (self.founded, self.incarnation) != (earlier.founded, earlier.incarnation) && !listed
     }

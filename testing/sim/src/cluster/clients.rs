@@ -168,7 +168,7 @@ impl Cluster {
     }
 
     /// Runs until the data folder of every voter is registered.
-    pub fn await_votes(&mut self) -> Checked {
+    pub fn await_registration(&mut self) -> Checked {
         let recorded = |cluster: &Self| cluster.membership().voters().all(|id| cluster.has_vote(id));
         self.run_until("the data folder of every voter is registered", Duration::from_secs(10), recorded)
     }

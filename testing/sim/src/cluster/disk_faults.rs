@@ -24,9 +24,9 @@ impl Cluster {
     /// counted for it. No member learns the answer, which only decides whether the run is required to recover.
     pub fn can_spare_disk(&self, member: MemberId) -> bool {
         let processes = || self.hosts().into_iter().filter_map(|id| self.process(id));
-        let considered = processes().filter_map(|process| process.machines.replication.considered());
+        let pending_membership = processes().filter_map(|process| process.machines.replication.pending_membership());
         self.membership().is_founded()
-            && self.checker.memberships().map(Arc::as_ref).chain(considered).all(|members| {
+            && self.checker.memberships().map(Arc::as_ref).chain(pending_membership).all(|members| {
                 let intact = |id: MemberId| {
                     let host = self.host_ref(id);
                     id != member
@@ -126,14 +126,14 @@ impl Cluster {
         self.host(member).disk.fail_sync_after(successes);
     }
 
-    /// Makes calls on the member's disk fail until [`Self::mend_disk`] is called. The files are not damaged, so the
+    /// Makes calls on the member's disk fail until [`Self::clear_disk_faults`] is called. The files are not damaged, so the
     /// member must not set them aside.
     pub fn set_io_faults(&mut self, member: MemberId, faults: IoFaults) {
         let seed = self.random.random();
         self.host(member).disk.set_faults(faults, seed);
     }
 
-    pub fn mend_disk(&mut self, member: MemberId) {
+    pub fn clear_disk_faults(&mut self, member: MemberId) {
         self.host(member).disk.mend();
     }
 
@@ -166,7 +166,7 @@ impl Cluster {
 
     /// Reinstalls the machine, which keeps only its config file and loses both its disk and its served marker. If that
     /// happens to every founder, the founders found a second cluster.
-    pub fn rebuild(&mut self, member: MemberId) {
+    pub fn reinstall(&mut self, member: MemberId) {
         self.empty_disk(member);
         self.host(member).has_served_marker = false;
         if !self.setup.members.iter().zip(1..).any(|(_, founder)| self.host_ref(MemberId(founder)).has_served_marker) {
@@ -176,7 +176,7 @@ impl Cluster {
 
     /// Starts a duplicate of a member on another machine, with the same config file. The duplicate gets a copy of the
     /// member's disk if `copied` is set, and otherwise an empty disk. Returns the duplicate's machine.
-    pub fn start_twin(&mut self, member: MemberId, copied: bool) -> Checked<MemberId> {
+    pub fn start_duplicate(&mut self, member: MemberId, copied: bool) -> Checked<MemberId> {
         let duplicate_machine = self.duplicate_machine();
         let (file, disk) = (self.host(member).file.clone(), self.host(member).disk.clone());
         self.empty_disk(duplicate_machine);
@@ -208,7 +208,7 @@ impl Cluster {
     }
 
     /// The reason for which the member has stopped itself, if it has.
-    pub fn halt(&self, member: MemberId) -> Option<StopReason> {
-        self.host_ref(member).halt
+    pub fn stop_reason(&self, member: MemberId) -> Option<StopReason> {
+        self.host_ref(member).stop_reason
     }
 }

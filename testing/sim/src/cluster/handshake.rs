@@ -47,7 +47,7 @@ impl Cluster {
                 Ok(_) => {}
                 Err(RefusalReason::OtherIncarnation) => {
                     [machine, peer].into_iter().for_each(|host| self.running(host).met_other_incarnation = true);
-                    self.trace.foreign_peers += 1;
+                    self.trace.other_incarnation_peers += 1;
                     return false;
                 }
                 Err(_) => return false,
@@ -63,7 +63,7 @@ impl Cluster {
         decisions.into_iter().all(|(_, peer, outcome)| match outcome {
             (Decision::Duplicate { keeps_new, stops_other }, Some(linked)) => {
                 if stops_other {
-                    self.trace.twins += 1;
+                    self.trace.duplicates += 1;
                     let duplicate = if keeps_new { linked } else { peer };
                     self.add_task(duplicate, self.now(), self.setup.conditions.delay, Task::End { restart: false });
                 }

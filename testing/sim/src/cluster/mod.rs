@@ -365,7 +365,7 @@ impl Cluster {
                     "member {member} wrongly reports another cluster incarnation"
                 );
                 self.running(member).met_other_incarnation = true;
-                self.trace.foreign_peers += 1;
+                self.trace.other_incarnation_peers += 1;
             }
             MachineEvent::Commit(commit::Event::LogRegressed { member: blamed, .. }) => {
                 require!(
@@ -384,9 +384,9 @@ impl Cluster {
             Effect::Transmit { to, message } => to.into_iter().for_each(|to| self.transmit(member, to, &message)),
             Effect::Write(write) => self.queue_write(member, write),
             Effect::Snapshot(task) => self.queue_transfer(member, task),
-            Effect::Stop(halt) => {
+            Effect::Stop(stop_reason) => {
                 let process = self.running(member);
-                let is_justified = match halt {
+                let is_justified = match stop_reason {
                     StopReason::Diverged(_) => process.corruption != 0,
                     StopReason::Conflict(..) | StopReason::Removed | StopReason::Renumbered | StopReason::Duplicate => {
                         false
@@ -395,9 +395,9 @@ impl Cluster {
                 };
                 require!(
                     is_justified || self.checker.are_raft_checks_off(),
-                    "member {member} stops although no fault justifies it: {halt:?}"
+                    "member {member} stops although no fault justifies it: {stop_reason:?}"
                 );
-                self.host(member).halt = Some(halt);
+                self.host(member).stop_reason = Some(stop_reason);
                 self.add_task(member, self.now(), Duration::ZERO, Task::End { restart: false });
             }
             Effect::Free(_) => {}

@@ -64,7 +64,7 @@ impl Cluster {
         );
         let host = self.host(member);
         let unfinished = std::mem::take(&mut host.unfinished);
-        (host.lost_power, host.halt) = (false, None);
+        (host.lost_power, host.stop_reason) = (false, None);
         // Detect a discarded folder by its new id, because the start that found the damage may have failed before it
         // could report it.
         if host.folder.replace(folder).is_some_and(|earlier| earlier != folder) && rejoining {
@@ -79,11 +79,11 @@ impl Cluster {
         let store = self.replay(member, state.unwrap_or_default(), &recovered)?;
         let supported = self.setup.supported;
         if level > supported {
-            self.host(member).halt = Some(StopReason::UnsupportedLevel(level));
+            self.host(member).stop_reason = Some(StopReason::UnsupportedLevel(level));
             return Ok(());
         }
 
-        let served = rejoining || (self.host(member).has_served_marker && self.setup.bug != Some(Bug::NoMark));
+        let served = rejoining || (self.host(member).has_served_marker && self.setup.bug != Some(Bug::NoServedMarker));
         let founding = if joining || served { Origin::ExistingCluster } else { Origin::Init }
             .founding(recovered.snapshot.is_some());
         let offered = supported.min(self.setup.max_level);

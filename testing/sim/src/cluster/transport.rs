@@ -79,7 +79,7 @@ impl Cluster {
     }
 
     /// Tells a member, falsely, that the port of a peer is closed.
-    pub fn forge_hint(&mut self, member: MemberId, peer: MemberId) {
+    pub fn report_false_port_closed(&mut self, member: MemberId, peer: MemberId) {
         self.add_task(member, self.now(), Duration::ZERO, Task::PortClosed(peer));
     }
 
@@ -175,7 +175,7 @@ impl Cluster {
     pub(crate) fn set_members(&mut self, member: MemberId, newest: Arc<Membership>, committed: Arc<Membership>) {
         let process = self.running(member);
         let earlier = std::mem::replace(&mut process.claims, Claims::new(&process.own, &newest, &committed));
-        let outdated = process.claims.outdates(&earlier, &newest);
+        let outdated = process.claims.requires_relink(&earlier, &newest);
         let stays = |id: &MemberId| !outdated && newest.member(*id).or(committed.member(*id)).is_some();
         let ended: Vec<_> =
             process.links.iter().filter(|(id, _)| !stays(id)).map(|(&id, link)| (id, link.host)).collect();

@@ -165,7 +165,7 @@ fn members_serve_again_with_their_votes_after_calls_have_failed_on_most_or_all_d
             }
             assert!(cluster.failed_disk_calls() > 0);
             for &member in &members {
-                cluster.mend_disk(member);
+                cluster.clear_disk_faults(member);
                 cluster.start(member)?;
                 assert!(cluster.has_vote(member));
             }

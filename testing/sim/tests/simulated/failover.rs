@@ -110,7 +110,7 @@ fn forged_hints_at_every_member_depose_no_leader_that_answers() {
         let campaigns = cluster.trace.campaigns;
         for _ in 0..100 {
             let (spared, rest) = (all_but(&cluster, &[leader])[0], all_but(&cluster, &[leader]));
-            rest.into_iter().for_each(|member| cluster.forge_hint(member, leader));
+            rest.into_iter().for_each(|member| cluster.report_false_port_closed(member, leader));
             cluster.write(spared);
             cluster.run_for(millis(300))?;
         }

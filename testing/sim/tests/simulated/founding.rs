@@ -42,7 +42,7 @@ fn even_rebuilt_machines_found_nothing_while_a_founder_is_silent_or_objects() {
         let terms = cluster.terms_led();
         cluster.kill(survivor);
         for member in all_but(&cluster, &[survivor]) {
-            cluster.rebuild(member);
+            cluster.reinstall(member);
             cluster.start(member)?;
         }
         cluster.run_for(seconds(20))?;

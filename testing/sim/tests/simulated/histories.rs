@@ -28,7 +28,7 @@ fn fork(adjust: fn(&mut Setup), same_term: bool, lost: u64, later: u64) {
         cluster.start(keeper)?;
         let (read, applied) = (cluster.read(keeper), cluster.applied(keeper));
         cluster.run_until("it stops", seconds(5), |cluster| !cluster.is_running(keeper))?;
-        assert!(matches!(cluster.halt(keeper), Some(StopReason::Conflict(..))) && !cluster.is_done(read));
+        assert!(matches!(cluster.stop_reason(keeper), Some(StopReason::Conflict(..))) && !cluster.is_done(read));
         cluster.start(keeper)?;
         assert_eq!(cluster.applied(keeper), applied, "it has not kept its files");
         cluster.expect_service(&[forgetful, absent], seconds(5))
@@ -74,7 +74,7 @@ fn a_follower_that_agrees_with_its_leader_does_not_stop_for_a_peer_that_does_not
             cluster.pause(leader, millis(900));
             cluster.start(keeper)?;
             cluster.run_until("it stops", seconds(5), |cluster| !cluster.is_running(keeper))?;
-            assert!(cluster.is_running(absent) && cluster.trace.foreign_peers > 0);
+            assert!(cluster.is_running(absent) && cluster.trace.other_incarnation_peers > 0);
             cluster.expect_service(&[leader, absent], seconds(5))
         });
     }
@@ -103,7 +103,7 @@ fn the_membership_of_a_dead_history_does_not_take_over_the_survivors() {
         cluster.start(keeper)?;
         let read = cluster.read(keeper);
         cluster.run_for(seconds(5))?;
-        assert!(!cluster.is_done(read) && cluster.trace.foreign_peers > 0);
+        assert!(!cluster.is_done(read) && cluster.trace.other_incarnation_peers > 0);
         assert!(
             survivors.iter().all(|&id| cluster.is_running(id) && cluster.committed_membership(id).members().len() == 3)
         );
@@ -195,7 +195,10 @@ fn a_founder_that_is_put_back_to_when_it_was_alone_raises_the_alarm() {
         cluster.roll_back(founder);
         cluster.start(founder)?;
         cluster.expect_no_unnoticed_fork()?;
-        assert!(cluster.trace.foreign_peers > 0 || matches!(cluster.halt(founder), Some(StopReason::Conflict(..))));
+        assert!(
+            cluster.trace.other_incarnation_peers > 0
+                || matches!(cluster.stop_reason(founder), Some(StopReason::Conflict(..)))
+        );
         cluster.expect_service(&[MemberId(2), MemberId(3)], seconds(2))
     });
 }
@@ -205,13 +208,15 @@ fn a_rebuilt_founder_that_founds_again_is_noticed_and_never_linked() {
     in_modes(&Mode::ALL, 1, with_spares(2), |mut cluster, founder| {
         [2, 3].into_iter().try_for_each(|spare| join(&mut cluster, founder, MemberId(spare)))?;
         cluster.expect_service(&cluster.members(), seconds(2))?;
-        cluster.rebuild(founder);
+        cluster.reinstall(founder);
         isolate(&mut cluster, founder);
         cluster.start(founder)?;
         cluster.expect_service(&[founder], seconds(5))?;
         cluster.network.heal();
         cluster.expect_no_unnoticed_fork()?;
-        assert!(cluster.trace.foreign_peers > 0 && cluster.committed_membership(founder).members().len() == 1);
+        assert!(
+            cluster.trace.other_incarnation_peers > 0 && cluster.committed_membership(founder).members().len() == 1
+        );
         cluster.expect_service(&cluster.members(), seconds(2))
     });
 }
@@ -294,7 +299,7 @@ fn of_two_twins_the_one_at_the_address_on_record_stays() {
             if twin_first {
                 cluster.kill(member);
             }
-            let twin = cluster.start_twin(member, true)?;
+            let twin = cluster.start_duplicate(member, true)?;
             cluster.run_for(seconds(2))?;
             cluster.start(member)?;
             cluster.run_until("the twin stops", seconds(2), |cluster| !cluster.is_running(twin))?;
@@ -306,7 +311,7 @@ fn of_two_twins_the_one_at_the_address_on_record_stays() {
 #[test]
 fn a_twin_with_an_empty_disk_stops() {
     in_every_mode(3, |mut cluster, leader| {
-        let twin = cluster.start_twin(all_but(&cluster, &[leader])[0], false)?;
+        let twin = cluster.start_duplicate(all_but(&cluster, &[leader])[0], false)?;
         cluster.run_until("the twin stops", seconds(3), |cluster| !cluster.is_running(twin))?;
         cluster.expect_service(&cluster.members(), seconds(3))
     });

@@ -92,7 +92,7 @@ fn a_binary_below_the_level_stops_with_or_without_its_data() {
                 }
                 restart(&mut cluster, member, Level::FIRST, Level::NEWEST)?;
                 cluster.run_until("it stops", seconds(2), |cluster| !cluster.is_running(member))?;
-                assert_eq!(cluster.halt(member), Some(StopReason::UnsupportedLevel(Level::NEWEST)));
+                assert_eq!(cluster.stop_reason(member), Some(StopReason::UnsupportedLevel(Level::NEWEST)));
             }
             Ok(())
         },

@@ -46,7 +46,7 @@ fn files(disk: &MemoryDisk, ending: &str) -> Vec<String> {
 }
 
 fn write(index: u64, term: u64, body: Body) -> Write {
-    let receipt = SyncReceipt { term: Term(term), cuts: 0, last: Index(index) };
+    let receipt = SyncReceipt { term: Term(term), truncations: 0, last: Index(index) };
     Write::Entries { first: Index(index), entries: vec![Entry::new(Term(term), body)], commit: Index(0), receipt }
 }
 

@@ -71,7 +71,7 @@ fn the_random_faults_reach_snapshots_repairs_and_changes_of_membership() {
     let runs: Vec<_> =
         (0..60).map(|seed| chaos::run(Plan { seed, members: 4, mode: Mode::Tree, bug: None }).unwrap()).collect();
     assert!(runs.iter().any(|run| run.restores > 0) && runs.iter().any(|run| run.repaired_disks > 0));
-    assert!(runs.iter().any(|run| run.failed_disk_calls > 0 && !run.wrecked));
+    assert!(runs.iter().any(|run| run.failed_disk_calls > 0 && !run.unsurvivable));
     assert!(runs.iter().any(|run| run.members > 4) && runs.iter().any(|run| run.members < 4));
 }
 
@@ -89,12 +89,12 @@ fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
     type Reached = fn(&Summary) -> bool;
     let reached: [(&str, Reached); 11] = [
-        ("a wreck", |run| run.wrecked),
+        ("a wreck", |run| run.unsurvivable),
         ("a rise in level", |run| run.raised_level),
         ("a lapse", |run| run.log_regressions > 0),
         ("a conflict", |run| run.conflicts > 0),
-        ("two histories", |run| run.foreign_peers > 0),
-        ("a twin", |run| run.twins > 0),
+        ("two histories", |run| run.other_incarnation_peers > 0),
+        ("a twin", |run| run.duplicates > 0),
         ("an expired lease", |run| run.expired_leases > 0),
         ("a trial of leases under load", |run| run.tried_leases),
         ("a watch", |run| run.watched_changes > 0),
@@ -144,7 +144,7 @@ fn a_bitmap_kept_across_terms_is_caught() {
 
 #[test]
 fn a_relay_that_vouches_for_its_children_is_caught() {
-    caught(Bug::RelayVouches, Mode::Tree, 5);
+    caught(Bug::RelayAcksForChildren, Mode::Tree, 5);
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn a_vote_that_counts_by_name_is_caught() {
 
 #[test]
 fn a_second_founding_by_an_emptied_member_is_caught() {
-    caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster", "two histories", "splices"]);
+    caught_as(Bug::NoServedMarker, Mode::Tree, 1, &["founds a second cluster", "two histories", "splices"]);
 }
 
 #[test]

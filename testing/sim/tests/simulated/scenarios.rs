@@ -21,7 +21,7 @@ pub const fn millis(count: u64) -> Duration {
 pub fn serving(setup: Setup) -> Result<(Cluster, MemberId), Violation> {
     let mut cluster = Cluster::new(setup)?;
     cluster.expect_service(&cluster.members(), seconds(10))?;
-    cluster.await_votes()?;
+    cluster.await_registration()?;
     cluster.run_for(millis(200))?;
     let leader = cluster.leader().expect("a cluster that serves has a leader");
     Ok((cluster, leader))

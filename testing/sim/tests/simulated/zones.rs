@@ -132,7 +132,7 @@ fn a_write_crosses_into_a_zone_once_and_loss_delays_it_little_more_than_in_raft(
 fn forged_hints_depose_no_leader_whose_answer_has_far_to_go() -> Outcome {
     let (mut cluster, leader) = in_zones(3, Mode::Tree, |_| {})?;
     let campaigns = cluster.trace.campaigns;
-    all_but(&cluster, &[leader]).into_iter().for_each(|member| cluster.forge_hint(member, leader));
+    all_but(&cluster, &[leader]).into_iter().for_each(|member| cluster.report_false_port_closed(member, leader));
     cluster.run_for(seconds(3))?;
     assert_eq!((cluster.trace.campaigns, cluster.trace.suspicions), (campaigns, 0));
     Ok(())
