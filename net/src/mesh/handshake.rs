@@ -126,7 +126,7 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
 async fn transfer_membership(
     mesh: &Mesh,
     transfer: MembershipTransfer,
-    membership: &Membership,
+    (membership, peer_version): (&Membership, u64),
     (outgoing, incoming): (&mut SendStream, &mut RecvStream),
 ) -> Result<(), Failure> {
     match transfer {
@@ -138,7 +138,10 @@ async fn transfer_membership(
         }
         MembershipTransfer::Receive => {
             let content = receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_MEMBERSHIP_BYTES).await?;
-            mesh.events.send(Event::Membership(content));
+            // At version 0 the peer has only its config file's list of names, which is not a membership.
+            if peer_version > 0 {
+                mesh.events.send(Event::Membership(content));
+            }
             send(outgoing, &()).await
         }
     }

@@ -69,3 +69,16 @@ async fn a_new_address_cuts_short_a_dial_to_the_old_one() {
     one.network.set_peers(vec![cluster.peer(1), cluster.peer(2)]);
     until("they are linked", || one.is_up(2)).await;
 }
+
+#[tokio::test]
+async fn a_peer_list_is_not_reported_as_a_membership_when_only_the_levels_differ() {
+    let cluster = TestCluster::new();
+    let at_level = |level| {
+        let claims = protocol::Claims { level, supported: protocol::Level::NEWEST, ..Default::default() };
+        Membership { claims, ..membership(0, "seed") }
+    };
+    let founder = start(&cluster, 1, vec![cluster.peer(2)], at_level(protocol::Level::NEWEST));
+    let other = start(&cluster, 2, vec![cluster.peer(1)], at_level(protocol::Level::FIRST));
+    until("they are linked", || founder.is_up(2) && other.is_up(1)).await;
+    assert!(memberships(&other).is_empty());
+}

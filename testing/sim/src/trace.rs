@@ -12,6 +12,8 @@ use crate::events::MachineEvent;
 pub struct Trace {
     /// A line for each step of the run. Lines are recorded only while this is `Some`.
     pub lines: Option<Vec<String>>,
+    /// Whether `lines` also gets a line for each input that a machine handles.
+    pub shows_inputs: bool,
     /// Messages sent, by sender and kind.
     pub sent: BTreeMap<(MemberId, &'static str), u64>,
     pub received: BTreeMap<MemberId, u64>,
@@ -108,6 +110,20 @@ impl Trace {
             MachineEvent::Commit(commit::Event::LogRegressed { .. }) => self.log_regressions += 1,
             _ => {}
         }
+    }
+
+    /// Adds a line that names the machine and the input that it is about to handle.
+    pub(crate) fn on_input(&mut self, member: MemberId, mail: &Effect) {
+        let Some(lines) = self.lines.as_mut().filter(|_| self.shows_inputs) else { return };
+        // The `Debug` form starts with the names of the effect, of the input, and of a peer's message.
+        let text = format!("{mail:?}");
+        let names = Vec::from_iter(text.split(|character: char| !character.is_alphanumeric()).filter(|name| !name.is_empty()));
+        lines.push(match names[..] {
+            [machine, "Peer", _, sender, message, ..] => format!("n{member} {machine} <- {message} from n{sender}"),
+            ["Output", output, ..] => format!("n{member} Requests <- {output}"),
+            [machine, input, ..] => format!("n{member} {machine} <- {input}"),
+            _ => text,
+        });
     }
 
     pub(crate) fn observe(&mut self, member: MemberId, effect: &Effect) {

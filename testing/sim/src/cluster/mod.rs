@@ -321,6 +321,7 @@ impl Cluster {
         let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("only a running member takes mail");
         let machines = &mut process.machines;
         let mut mail = process.mailboxes[actor as usize].queue.pop_front();
+        mail.iter().for_each(|mail| self.trace.on_input(member, mail));
         if let Some(bug) = self.setup.bug {
             mail = mail.and_then(|mail| planted::intercept(bug, &mut process.planted, machines, now, mail, out));
         }

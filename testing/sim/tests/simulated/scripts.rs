@@ -27,6 +27,8 @@ enum Command {
     /// Lets nothing reach the member.
     Deafen(Name),
     Heal,
+    /// From now on, `run` also has a line for each input that a machine handles.
+    ShowInputs,
     Kill(Vec<Name>),
     Start(Vec<Name>),
     StallDisk(Name, u64),
@@ -80,6 +82,7 @@ impl goldenscript::Runner for Runner {
             }
             Command::Cut(Name(id), ref others) => others.iter().for_each(|other| cluster.network.cut(id, other.0)),
             Command::Deafen(Name(id)) => cluster.members().into_iter().for_each(|from| cluster.network.block(from, id)),
+            Command::ShowInputs => cluster.trace.shows_inputs = true,
             Command::Heal => cluster.network.heal(),
             Command::Kill(ref names) => names.iter().for_each(|name| cluster.kill(name.0)),
             Command::Start(ref names) => names.iter().try_for_each(|name| cluster.start(name.0))?,
@@ -114,5 +117,17 @@ fn every_script_plays_as_recorded() {
     for script in scripts {
         goldenscript::run(&mut Runner::default(), &script)
             .unwrap_or_else(|error| panic!("{}: {error}", script.display()));
+    }
+}
+
+#[test]
+fn the_traces_on_the_architecture_page_are_those_of_the_walkthrough() {
+    let mut script = include_str!("scripts/walkthrough").lines();
+    let page = include_str!("../../../../docs/internals/architecture.md");
+    let traces = Vec::from_iter(page.split("```").filter_map(|block| block.strip_prefix("trace\n")));
+    assert!(!traces.is_empty());
+    // The page leaves lines out, but keeps their order.
+    for line in traces.into_iter().flat_map(str::lines) {
+        assert!(script.any(|recorded| recorded == line), "scripts/walkthrough does not go on with `{line}`");
     }
 }
