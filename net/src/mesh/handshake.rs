@@ -91,7 +91,8 @@ pub(crate) async fn as_dialler(
     let hello: Hello = receive(&mut incoming, MAX_HELLO_BYTES).await?;
     check_hello(mesh, connection, &hello)?;
     let transfer = handshake::membership_transfer(&own.introduction(), &hello.introduction()).map_err(Refusal::from)?;
-    transfer_membership(mesh, transfer, &membership, (&mut outgoing, &mut incoming)).await?;
+    transfer_membership(mesh, transfer, (&membership, hello.membership_version), (&mut outgoing, &mut incoming))
+        .await?;
     if hello.receiver.is_none() {
         // The listener does not know this member, and is about to close the connection with the reason.
         return Err(connection.closed().await.into());
@@ -111,7 +112,13 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
     if transfer != Err(handshake::RefusalReason::OtherIncarnation) {
         send(&mut outgoing, &own).await?;
     }
-    transfer_membership(mesh, transfer.map_err(Refusal::from)?, &membership, (&mut outgoing, &mut incoming)).await?;
+    transfer_membership(
+        mesh,
+        transfer.map_err(Refusal::from)?,
+        (&membership, hello.membership_version),
+        (&mut outgoing, &mut incoming),
+    )
+    .await?;
     let Some(slot) = slot else {
         // An unknown peer is always refused. The decision only chooses the most helpful reason.
         return Err(match handshake::decide(&own.introduction(), &hello.introduction(), AddressKind::Unknown, None) {

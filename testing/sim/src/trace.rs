@@ -117,7 +117,8 @@ impl Trace {
         let Some(lines) = self.lines.as_mut().filter(|_| self.shows_inputs) else { return };
         // The `Debug` form starts with the names of the effect, of the input, and of a peer's message.
         let text = format!("{mail:?}");
-        let names = Vec::from_iter(text.split(|character: char| !character.is_alphanumeric()).filter(|name| !name.is_empty()));
+        let names =
+            Vec::from_iter(text.split(|character: char| !character.is_alphanumeric()).filter(|name| !name.is_empty()));
         lines.push(match names[..] {
             [machine, "Peer", _, sender, message, ..] => format!("n{member} {machine} <- {message} from n{sender}"),
             ["Output", output, ..] => format!("n{member} Requests <- {output}"),
