@@ -15,78 +15,146 @@ pub use endpoint::{Gate, MAX_CONNECTIONS, Member, serve, serve_behind};
 pub use overview::{MemberView, Overview};
 pub use prometheus::{GaugeVec, Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
-/// One member's metrics. The help texts in [`Metrics::new`] say what each measures. Looking up a label takes a lock and
-/// a hash, so code on a hot path should keep the labelled handle.
-pub struct Metrics {
-    pub commit_latency: Histogram,
-    pub sync_latency: Histogram,
-    /// The time to answer a client request, labelled by `method`.
-    pub request_latency: HistogramVec,
-    /// Refused client requests and connections, labelled by `reason`.
-    pub request_refusals: IntCounterVec,
-    pub client_connections: IntGauge,
-    /// Client connections that this member closed or refused, labelled by `cause`.
-    pub connections_closed: IntCounterVec,
-    pub answer_bytes: IntGauge,
-    pub answer_budget: IntGauge,
-    pub is_leader: IntGauge,
-    pub has_leader: IntGauge,
-    pub term: IntGauge,
-    pub commit_index: IntGauge,
-    pub applied_index: IntGauge,
-    /// Labelled by `role`: 1 for the member's current role, and 0 for the others.
-    pub role: IntGaugeVec,
-    pub elections: IntCounter,
-    pub leader_suspicions: IntCounter,
-    pub link_silences: IntCounter,
-    pub leader_changes: IntCounter,
-    pub rounds: IntCounter,
-    pub repeats: IntCounter,
-    pub repairs: IntCounter,
-    /// Messages sent to peers. Like the other three counters of messages and bytes, it is labelled by the message's
-    /// `kind`.
-    pub messages_sent: IntCounterVec,
-    pub bytes_sent: IntCounterVec,
-    pub messages_received: IntCounterVec,
-    pub bytes_received: IntCounterVec,
-    pub messages_dropped: IntCounter,
-    /// Refused peer connections and frames, labelled by `reason`.
-    pub peer_refusals: IntCounterVec,
-    pub unreachable_peers: IntGauge,
-    /// The round-trip time of each direct link. Like `peer_clock_offset` and `member_lag`, it is labelled by `peer`.
-    pub peer_round_trip: GaugeVec,
-    pub peer_clock_offset: GaugeVec,
-    pub member_lag: IntGaugeVec,
-    pub messages_relayed: IntCounter,
-    pub tree_changes: IntCounter,
-    pub snapshots_saved: IntCounter,
-    pub snapshots_received: IntCounter,
-    pub snapshot_failures: IntCounter,
-    pub store_size: IntGauge,
-    pub quota: IntGauge,
-    pub keys: IntGauge,
-    pub revision: IntGauge,
-    pub compacted_revision: IntGauge,
-    pub alarms: IntGauge,
-    pub watches: IntGauge,
-    pub writes_pending: IntGauge,
-    pub writes_failed: IntCounter,
-    pub auth_enabled: IntGauge,
-    pub disk_full: IntGauge,
-    /// The Unix time at which each certificate expires, labelled by `certificate`.
-    pub certificate_expiry: IntGaugeVec,
-    pub has_vote: IntGauge,
-    pub is_learner: IntGauge,
-    pub members: IntGauge,
-    pub state_disagreements: IntCounter,
-    pub log_regressions: IntCounter,
-    pub disk_stalled: IntGauge,
-    pub feature_level: IntGauge,
-    pub supported_feature_level: IntGauge,
-    /// Always 1, with the id of the cluster incarnation in the label `history`.
-    pub incarnation: IntGaugeVec,
-    registry: Registry,
-    etcd: OnceLock<etcd::Series>,
+/// Defines [`Metrics`] from a table with one row for each metric. A row gives the field, its type, the method of
+/// [`Registrar`] that creates the metric, the exported name without `epiraft_`, and the label if there is one. The doc
+/// comment of a row must be one line, and is also the help text that a scrape shows.
+macro_rules! metrics {
+    ($(#[doc = $help:literal] $field:ident: $kind:ty = $create:ident($name:literal $(, $label:literal)?);)*) => {
+        /// One member's metrics. Looking up a label takes a lock and a hash, so code on a hot path should keep the
+        /// labelled handle.
+        pub struct Metrics {
+            $(#[doc = $help] pub $field: $kind,)*
+            registry: Registry,
+            etcd: OnceLock<etcd::Series>,
+        }
+
+        impl Metrics {
+            fn registered_with(add: Registrar) -> Self {
+                Self {
+                    $($field: add.$create($name, $help.trim() $(, $label)?),)*
+                    registry: add.0,
+                    etcd: OnceLock::new(),
+                }
+            }
+        }
+    };
+}
+
+metrics! {
+    /// Time from adding an entry to this member's log until the member knows that it is committed.
+    commit_latency: Histogram = latency("commit_latency_seconds");
+    /// Time to write and sync one batch of the log.
+    sync_latency: Histogram = latency("sync_latency_seconds");
+    /// Time to answer a client request.
+    request_latency: HistogramVec = latencies("request_latency_seconds", "method");
+    /// Client requests and connections that were refused.
+    request_refusals: IntCounterVec = counters("request_refusals_total", "reason");
+    /// Open client connections.
+    client_connections: IntGauge = gauge("client_connections");
+    /// Client connections that this member closed or refused.
+    connections_closed: IntCounterVec = counters("client_connections_closed_total", "cause");
+    /// Memory held by responses that clients have not read yet.
+    answer_bytes: IntGauge = gauge("answer_bytes");
+    /// Memory for unread responses, above which large responses must wait.
+    answer_budget: IntGauge = gauge("answer_budget_bytes");
+    /// Whether this member is the leader.
+    is_leader: IntGauge = gauge("is_leader");
+    /// Whether this member knows a leader.
+    has_leader: IntGauge = gauge("has_leader");
+    /// The current term.
+    term: IntGauge = gauge("term");
+    /// The highest index known to be committed.
+    commit_index: IntGauge = gauge("commit_index");
+    /// The highest index applied to the store.
+    applied_index: IntGauge = gauge("applied_index");
+    /// 1 for the role that this member has, 0 for the others.
+    role: IntGaugeVec = gauges("role", "role");
+    /// Elections that this member started.
+    elections: IntCounter = counter("elections_total");
+    /// Times that this member suspected its leader had failed, before the election timeout.
+    leader_suspicions: IntCounter = counter("leader_suspicions_total");
+    /// Times that a peer stopped acknowledging packets on an open link.
+    link_silences: IntCounter = counter("link_silences_total");
+    /// New leaders that this member learned of.
+    leader_changes: IntCounter = counter("leader_changes_total");
+    /// Replication rounds that this member started or saw for the first time.
+    rounds: IntCounter = counter("rounds_total");
+    /// Duplicate copies received of a replication round that this member had already seen.
+    repeats: IntCounter = counter("repeats_total");
+    /// Direct repairs of a lagging log that this member received, or began as leader.
+    repairs: IntCounter = counter("repairs_total");
+    /// Messages sent to peers.
+    messages_sent: IntCounterVec = counters("messages_sent_total", "kind");
+    /// Bytes of messages sent to peers.
+    bytes_sent: IntCounterVec = counters("sent_bytes_total", "kind");
+    /// Messages received from peers.
+    messages_received: IntCounterVec = counters("messages_received_total", "kind");
+    /// Bytes of messages received from peers.
+    bytes_received: IntCounterVec = counters("received_bytes_total", "kind");
+    /// Messages to peers that were dropped because a queue was full or a link was down.
+    messages_dropped: IntCounter = counter("messages_dropped_total");
+    /// Peer connections and frames refused.
+    peer_refusals: IntCounterVec = counters("peer_refusals_total", "reason");
+    /// Peers to which this member has no direct link.
+    unreachable_peers: IntGauge = gauge("unreachable_peers");
+    /// The measured round trip of each direct link that is up.
+    peer_round_trip: GaugeVec = float_gauges("peer_round_trip_seconds", "peer");
+    /// How far a linked peer's wall clock is ahead of this member's.
+    peer_clock_offset: GaugeVec = float_gauges("peer_clock_offset_seconds", "peer");
+    /// On the leader: entries that a member is not known to hold.
+    member_lag: IntGaugeVec = gauges("member_lag_entries", "peer");
+    /// Messages forwarded between two members that have no direct link.
+    messages_relayed: IntCounter = counter("messages_relayed_total");
+    /// Times that this member, as leader, replaced the replication tree.
+    tree_changes: IntCounter = counter("tree_changes_total");
+    /// Snapshots that this member saved of its own state.
+    snapshots_saved: IntCounter = counter("snapshots_saved_total");
+    /// Snapshots fetched from a peer.
+    snapshots_received: IntCounter = counter("snapshots_received_total");
+    /// Snapshots that could not be saved, sent or received.
+    snapshot_failures: IntCounter = counter("snapshot_failures_total");
+    /// The size of the store that counts against the quota.
+    store_size: IntGauge = gauge("store_size_bytes");
+    /// Whether auth is enabled, so that clients must authenticate.
+    auth_enabled: IntGauge = gauge("auth_enabled");
+    /// The size of the store at which this member refuses writes.
+    quota: IntGauge = gauge("quota_bytes");
+    /// Keys that exist now.
+    keys: IntGauge = gauge("keys");
+    /// The store's revision.
+    revision: IntGauge = gauge("revision");
+    /// The revision of the last compaction, or -1.
+    compacted_revision: IntGauge = gauge("compacted_revision");
+    /// Active alarms. Only an operator raises alarms.
+    alarms: IntGauge = gauge("alarms");
+    /// Open watches.
+    watches: IntGauge = gauge("watches");
+    /// Client writes at this member that have not been answered yet.
+    writes_pending: IntGauge = gauge("writes_pending");
+    /// Client writes that failed because there was no leader, the leader changed, or they timed out.
+    writes_failed: IntCounter = counter("writes_failed_total");
+    /// Whether the log is waiting for free space on its disk.
+    disk_full: IntGauge = gauge("disk_full");
+    /// Unix time at which a certificate of this member expires, or the earliest expiry of a port's CAs.
+    certificate_expiry: IntGaugeVec = gauges("certificate_expiry_timestamp_seconds", "certificate");
+    /// Whether this member is a voter whose data folder is registered in the membership.
+    has_vote: IntGauge = gauge("has_vote");
+    /// Whether this member is a learner.
+    is_learner: IntGauge = gauge("is_learner");
+    /// Members of the cluster, learners included.
+    members: IntGauge = gauge("members");
+    /// Times that a peer's state hash differed from this member's.
+    state_disagreements: IntCounter = counter("state_disagreements_total");
+    /// Times that this member, as leader, found that a member had lost entries it had acknowledged.
+    log_regressions: IntCounter = counter("lapses_total");
+    /// Whether a write to the log has taken over two election timeouts.
+    disk_stalled: IntGauge = gauge("disk_stalled");
+    /// The cluster's feature level.
+    feature_level: IntGauge = gauge("feature_level");
+    /// The highest feature level of this release.
+    supported_feature_level: IntGauge = gauge("supported_feature_level");
+    /// Always 1. The label is the id of this member's cluster incarnation.
+    incarnation: IntGaugeVec = gauges("history_info", "history");
 }
 
 /// A guard that increments a gauge when it is created, and decrements it when it is dropped.
@@ -112,123 +180,7 @@ impl Metrics {
         add.register(process::Process::new());
         let build = add.gauges("build_info", "Always 1. The label is this member's release.", "release");
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        Arc::new(Self {
-            commit_latency: add.latency(
-                "commit_latency_seconds",
-                "Time from adding an entry to this member's log until the member knows that it is committed.",
-            ),
-            sync_latency: add.latency("sync_latency_seconds", "Time to write and sync one batch of the log."),
-            request_latency: add.latencies("request_latency_seconds", "Time to answer a client request.", "method"),
-            request_refusals: add.counters(
-                "request_refusals_total",
-                "Client requests and connections that were refused.",
-                "reason",
-            ),
-            client_connections: add.gauge("client_connections", "Open client connections."),
-            connections_closed: add.counters(
-                "client_connections_closed_total",
-                "Client connections that this member closed or refused.",
-                "cause",
-            ),
-            answer_bytes: add.gauge("answer_bytes", "Memory held by responses that clients have not read yet."),
-            answer_budget: add
-                .gauge("answer_budget_bytes", "Memory for unread responses, above which large responses must wait."),
-            is_leader: add.gauge("is_leader", "Whether this member is the leader."),
-            has_leader: add.gauge("has_leader", "Whether this member knows a leader."),
-            term: add.gauge("term", "The current term."),
-            commit_index: add.gauge("commit_index", "The highest index known to be committed."),
-            applied_index: add.gauge("applied_index", "The highest index applied to the store."),
-            role: add.gauges("role", "1 for the role that this member has, 0 for the others.", "role"),
-            elections: add.counter("elections_total", "Elections that this member started."),
-            leader_suspicions: add.counter(
-                "leader_suspicions_total",
-                "Times that this member suspected its leader had failed, before the election timeout.",
-            ),
-            link_silences: add
-                .counter("link_silences_total", "Times that a peer stopped acknowledging packets on an open link."),
-            leader_changes: add.counter("leader_changes_total", "New leaders that this member learned of."),
-            rounds: add
-                .counter("rounds_total", "Replication rounds that this member started or saw for the first time."),
-            repeats: add.counter(
-                "repeats_total",
-                "Duplicate copies received of a replication round that this member had already seen.",
-            ),
-            repairs: add.counter(
-                "repairs_total",
-                "Direct repairs of a lagging log that this member received, or began as leader.",
-            ),
-            messages_sent: add.counters("messages_sent_total", "Messages sent to peers.", "kind"),
-            bytes_sent: add.counters("sent_bytes_total", "Bytes of messages sent to peers.", "kind"),
-            messages_received: add.counters("messages_received_total", "Messages received from peers.", "kind"),
-            bytes_received: add.counters("received_bytes_total", "Bytes of messages received from peers.", "kind"),
-            messages_dropped: add.counter(
-                "messages_dropped_total",
-                "Messages to peers that were dropped because a queue was full or a link was down.",
-            ),
-            peer_refusals: add.counters("peer_refusals_total", "Peer connections and frames refused.", "reason"),
-            unreachable_peers: add.gauge("unreachable_peers", "Peers to which this member has no direct link."),
-            peer_round_trip: add.register(GaugeVec::new(
-                options("peer_round_trip_seconds", "The measured round trip of each direct link that is up."),
-                &["peer"],
-            )),
-            peer_clock_offset: add.register(GaugeVec::new(
-                options("peer_clock_offset_seconds", "How far a linked peer's wall clock is ahead of this member's."),
-                &["peer"],
-            )),
-            member_lag: add.gauges(
-                "member_lag_entries",
-                "On the leader: entries that a member is not known to hold.",
-                "peer",
-            ),
-            messages_relayed: add
-                .counter("messages_relayed_total", "Messages forwarded between two members that have no direct link."),
-            tree_changes: add
-                .counter("tree_changes_total", "Times that this member, as leader, replaced the replication tree."),
-            snapshots_saved: add.counter("snapshots_saved_total", "Snapshots that this member saved of its own state."),
-            snapshots_received: add.counter("snapshots_received_total", "Snapshots fetched from a peer."),
-            snapshot_failures: add
-                .counter("snapshot_failures_total", "Snapshots that could not be saved, sent or received."),
-            store_size: add.gauge("store_size_bytes", "The size of the store that counts against the quota."),
-            auth_enabled: add.gauge("auth_enabled", "Whether auth is enabled, so that clients must authenticate."),
-            quota: add.gauge("quota_bytes", "The size of the store at which this member refuses writes."),
-            keys: add.gauge("keys", "Keys that exist now."),
-            revision: add.gauge("revision", "The store's revision."),
-            compacted_revision: add.gauge("compacted_revision", "The revision of the last compaction, or -1."),
-            alarms: add.gauge("alarms", "Active alarms. Only an operator raises alarms."),
-            watches: add.gauge("watches", "Open watches."),
-            writes_pending: add
-                .gauge("writes_pending", "Client writes at this member that have not been answered yet."),
-            writes_failed: add.counter(
-                "writes_failed_total",
-                "Client writes that failed because there was no leader, the leader changed, or they timed out.",
-            ),
-            disk_full: add.gauge("disk_full", "Whether the log is waiting for free space on its disk."),
-            certificate_expiry: add.gauges(
-                "certificate_expiry_timestamp_seconds",
-                "Unix time at which a certificate of this member expires, or the earliest expiry of a port's CAs.",
-                "certificate",
-            ),
-            has_vote: add
-                .gauge("has_vote", "Whether this member is a voter whose data folder is registered in the membership."),
-            is_learner: add.gauge("is_learner", "Whether this member is a learner."),
-            members: add.gauge("members", "Members of the cluster, learners included."),
-            state_disagreements: add
-                .counter("state_disagreements_total", "Times that a peer's state hash differed from this member's."),
-            log_regressions: add.counter(
-                "lapses_total",
-                "Times that this member, as leader, found that a member had lost entries it had acknowledged.",
-            ),
-            disk_stalled: add.gauge("disk_stalled", "Whether a write to the log has taken over two election timeouts."),
-            feature_level: add.gauge("feature_level", "The cluster's feature level."),
-            supported_feature_level: add.gauge("supported_feature_level", "The highest feature level of this release."),
-            incarnation: add.gauges(
-                "history_info",
-                "Always 1. The label is the id of this member's cluster incarnation.",
-                "history",
-            ),
-            registry: add.0,
-            etcd: OnceLock::new(),
-        })
+        Arc::new(Self::registered_with(add))
     }
 
     /// Makes every later scrape also export, under etcd's names, the metrics that have an equivalent in etcd.
@@ -271,6 +223,10 @@ impl Registrar {
 
     fn gauges(&self, name: &str, help: &str, label: &str) -> IntGaugeVec {
         self.register(IntGaugeVec::new(options(name, help), &[label]))
+    }
+
+    fn float_gauges(&self, name: &str, help: &str, label: &str) -> GaugeVec {
+        self.register(GaugeVec::new(options(name, help), &[label]))
     }
 
     fn latency(&self, name: &str, help: &str) -> Histogram {
