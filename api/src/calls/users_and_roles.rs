@@ -22,41 +22,29 @@ const ACCESSES: [(PermissionType, Access); 3] = [
     (PermissionType::Readwrite, Access::ReadWrite),
 ];
 
+/// The result of a call that changes users, roles or the state of authentication. The response of each such call has
+/// only a header, and so is the same in protobuf and in JSON. One of those message types stands for them all.
+type ChangeResult = Result<AuthEnableResponse, Status>;
+
 /// The calls that change users, roles or the state of authentication.
 impl Service {
-    pub async fn auth_enable(
-        &self,
-        credential: &Credential,
-        _: AuthEnableRequest,
-    ) -> Result<AuthEnableResponse, Status> {
+    pub async fn auth_enable(&self, credential: &Credential, _: AuthEnableRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::Enable(Secret(rand::random()))) };
-        Ok(AuthEnableResponse { header: self.change_auth("AuthEnable", credential, change).await? })
+        self.change_auth("AuthEnable", credential, change).await
     }
 
-    pub async fn auth_disable(
-        &self,
-        credential: &Credential,
-        _: AuthDisableRequest,
-    ) -> Result<AuthDisableResponse, Status> {
+    pub async fn auth_disable(&self, credential: &Credential, _: AuthDisableRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::Disable) };
-        Ok(AuthDisableResponse { header: self.change_auth("AuthDisable", credential, change).await? })
+        self.change_auth("AuthDisable", credential, change).await
     }
 
     /// Invalidates every token, by replacing the key that signs them.
-    pub async fn revoke_tokens(
-        &self,
-        credential: &Credential,
-        _: AuthRevokeTokensRequest,
-    ) -> Result<AuthRevokeTokensResponse, Status> {
+    pub async fn revoke_tokens(&self, credential: &Credential, _: AuthRevokeTokensRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::ReplaceKey(Secret(rand::random()))) };
-        Ok(AuthRevokeTokensResponse { header: self.change_auth("RevokeTokens", credential, change).await? })
+        self.change_auth("RevokeTokens", credential, change).await
     }
 
-    pub async fn user_add(
-        &self,
-        credential: &Credential,
-        request: AuthUserAddRequest,
-    ) -> Result<AuthUserAddResponse, Status> {
+    pub async fn user_add(&self, credential: &Credential, request: AuthUserAddRequest) -> ChangeResult {
         let change = async {
             let user = new_name(request.name, Error::Denied(Denial::Anonymous))?;
             let hash = match request.options {
@@ -65,14 +53,14 @@ impl Service {
             };
             Ok(AuthChange::AddUser { user, hash })
         };
-        Ok(AuthUserAddResponse { header: self.change_auth("UserAdd", credential, change).await? })
+        self.change_auth("UserAdd", credential, change).await
     }
 
     pub async fn user_change_password(
         &self,
         credential: &Credential,
         request: AuthUserChangePasswordRequest,
-    ) -> Result<AuthUserChangePasswordResponse, Status> {
+    ) -> ChangeResult {
         let change = async {
             // An empty password is refused, because etcd's releases disagree on its meaning: 3.4 lets anyone log in as
             // the user, and 3.5 lets nobody.
@@ -80,86 +68,61 @@ impl Service {
             let hash = self.hash_password(credential, request.password, &request.hashed_password).await?;
             Ok(AuthChange::SetPassword { user: request.name.into(), hash })
         };
-        Ok(AuthUserChangePasswordResponse { header: self.change_auth("UserChangePassword", credential, change).await? })
+        self.change_auth("UserChangePassword", credential, change).await
     }
 
-    pub async fn user_delete(
-        &self,
-        credential: &Credential,
-        request: AuthUserDeleteRequest,
-    ) -> Result<AuthUserDeleteResponse, Status> {
+    pub async fn user_delete(&self, credential: &Credential, request: AuthUserDeleteRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::DeleteUser(request.name.into())) };
-        Ok(AuthUserDeleteResponse { header: self.change_auth("UserDelete", credential, change).await? })
+        self.change_auth("UserDelete", credential, change).await
     }
 
-    pub async fn user_grant_role(
-        &self,
-        credential: &Credential,
-        request: AuthUserGrantRoleRequest,
-    ) -> Result<AuthUserGrantRoleResponse, Status> {
+    pub async fn user_grant_role(&self, credential: &Credential, request: AuthUserGrantRoleRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::GrantRole { user: request.user.into(), role: request.role.into() }) };
-        Ok(AuthUserGrantRoleResponse { header: self.change_auth("UserGrantRole", credential, change).await? })
+        self.change_auth("UserGrantRole", credential, change).await
     }
 
-    pub async fn user_revoke_role(
-        &self,
-        credential: &Credential,
-        request: AuthUserRevokeRoleRequest,
-    ) -> Result<AuthUserRevokeRoleResponse, Status> {
+    pub async fn user_revoke_role(&self, credential: &Credential, request: AuthUserRevokeRoleRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::RevokeRole { user: request.name.into(), role: request.role.into() }) };
-        Ok(AuthUserRevokeRoleResponse { header: self.change_auth("UserRevokeRole", credential, change).await? })
+        self.change_auth("UserRevokeRole", credential, change).await
     }
 
-    pub async fn role_add(
-        &self,
-        credential: &Credential,
-        request: AuthRoleAddRequest,
-    ) -> Result<AuthRoleAddResponse, Status> {
+    pub async fn role_add(&self, credential: &Credential, request: AuthRoleAddRequest) -> ChangeResult {
         let change = async { new_name(request.name, Error::EmptyRole).map(AuthChange::AddRole) };
-        Ok(AuthRoleAddResponse { header: self.change_auth("RoleAdd", credential, change).await? })
+        self.change_auth("RoleAdd", credential, change).await
     }
 
-    pub async fn role_delete(
-        &self,
-        credential: &Credential,
-        request: AuthRoleDeleteRequest,
-    ) -> Result<AuthRoleDeleteResponse, Status> {
+    pub async fn role_delete(&self, credential: &Credential, request: AuthRoleDeleteRequest) -> ChangeResult {
         let change = async { Ok(AuthChange::DeleteRole(request.role.into())) };
-        Ok(AuthRoleDeleteResponse { header: self.change_auth("RoleDelete", credential, change).await? })
+        self.change_auth("RoleDelete", credential, change).await
     }
 
     pub async fn role_grant_permission(
         &self,
         credential: &Credential,
         request: AuthRoleGrantPermissionRequest,
-    ) -> Result<AuthRoleGrantPermissionResponse, Status> {
+    ) -> ChangeResult {
         let change =
             async { Ok(AuthChange::GrantPermission { role: request.name.into(), grant: grant(request.perm)? }) };
-        Ok(AuthRoleGrantPermissionResponse {
-            header: self.change_auth("RoleGrantPermission", credential, change).await?,
-        })
+        self.change_auth("RoleGrantPermission", credential, change).await
     }
 
     pub async fn role_revoke_permission(
         &self,
         credential: &Credential,
         request: AuthRoleRevokePermissionRequest,
-    ) -> Result<AuthRoleRevokePermissionResponse, Status> {
+    ) -> ChangeResult {
         let keys = KeyRange { start: request.key, end: request.range_end };
         let change = async { Ok(AuthChange::RevokePermission { role: request.role.into(), keys }) };
-        Ok(AuthRoleRevokePermissionResponse {
-            header: self.change_auth("RoleRevokePermission", credential, change).await?,
-        })
+        self.change_auth("RoleRevokePermission", credential, change).await
     }
 
-    /// Commits the change that the future `change` builds, and returns the header for the response. `method` names the
-    /// call in the metrics and in the log line.
+    /// Commits the change that the future `change` builds. `method` names the call in the metrics and in the log line.
     async fn change_auth(
         &self,
         method: &str,
         credential: &Credential,
         change: impl Future<Output = Result<AuthChange, Error>>,
-    ) -> Result<Option<ResponseHeader>, Status> {
+    ) -> ChangeResult {
         // Only the first change to auth requires the feature level. A restored backup can bring users into a cluster
         // that is held at a lower level, and no older release can load that state anyway.
         if self.node.store().auth().revision() == 0 {
@@ -173,7 +136,7 @@ impl Service {
             let user = credential.user(self.node.store().auth());
             tracing::info!(client = %credential.client, user = user.as_deref(), "a client requested the auth change {method}");
             let (revision, _) = self.write(credential, Ok(command)).await?;
-            Ok(self.header(revision))
+            Ok(AuthEnableResponse { header: self.header(revision) })
         })
         .await
     }
