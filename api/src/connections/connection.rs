@@ -202,7 +202,10 @@ impl Connection {
         stream.unread(first.into());
         let (service, client_state) = (&self.service, &self.client_state);
         let ended = match is_http2 {
-            true => cork.clone().drive(http2::serve(Repaired::new(stream), service, client_state)).await,
+            true => {
+                let stream = tokio::io::join(Repaired::new(stream), cork.stream());
+                cork.clone().drive(http2::serve(stream, service, client_state)).await
+            }
             false => cork.clone().drive(Box::pin(http1::serve(stream, &cork, service, client_state, deadline))).await,
         };
         if service.node.is_stopping() {

@@ -37,9 +37,16 @@ struct State<S> {
 /// The handle that flushes a [`Corked`] stream: see [`Cork::drive`].
 pub struct Cork<S>(Corked<S>);
 
+impl<S> Cork<S> {
+    /// Returns another handle to the corked stream.
+    pub(super) fn stream(&self) -> Corked<S> {
+        Corked(self.0.0.clone())
+    }
+}
+
 impl<S> Clone for Cork<S> {
     fn clone(&self) -> Self {
-        Self(Corked(self.0.0.clone()))
+        Self(self.stream())
     }
 }
 

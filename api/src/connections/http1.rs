@@ -64,8 +64,8 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         .timer(TokioTimer::new())
         .header_read_timeout(limits::IDLE)
         .max_buf_size(4 * limits::HEADER_BYTES);
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Paced::new(stream, client_state.clone())), service_fn(respond)));
+    let stream = tokio::io::join(stream, Paced::new(cork.stream(), client_state.clone()));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service_fn(respond)));
     let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
     let mut is_draining = false;
     poll_fn(|context| {

@@ -8,7 +8,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
 use crate::budget::TurnWait;
@@ -17,7 +17,8 @@ use crate::protocols::http::ClientState;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
-/// Wraps a stream, and waits for a turn after every [`BYTES_PER_TURN`] that are written without a flush.
+/// Wraps the writing side of a stream, and waits for a turn after every [`BYTES_PER_TURN`] that are written without a
+/// flush.
 pub(super) struct Paced<S> {
     stream: S,
     client_state: Arc<ClientState>,
@@ -30,12 +31,6 @@ pub(super) struct Paced<S> {
 impl<S> Paced<S> {
     pub fn new(stream: S, client_state: Arc<ClientState>) -> Self {
         Self { stream, client_state, written: 0, turn: None }
-    }
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Paced<S> {
-    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 
