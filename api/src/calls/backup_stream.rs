@@ -2,17 +2,16 @@
 //! reads it.
 
 use std::io::{self, Write};
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use protocol::Index;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tonic::Status;
-use tonic::codegen::tokio_stream::Stream;
 
 use super::service::Service;
+use super::streams::MessageStream;
 use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::proto::{ResponseHeader, SnapshotResponse};
@@ -24,7 +23,7 @@ const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 4;
 
 impl Service {
-    pub async fn snapshot(&self, credential: &Credential) -> Result<BackupStream, Status> {
+    pub async fn snapshot(&self, credential: &Credential) -> Result<MessageStream<SnapshotResponse>, Status> {
         let permit = self.take_permit(&self.backups)?;
         // A read barrier ensures that the backup holds every acknowledged write. A backup is needed most when the
         // quorum is lost, so a failed barrier only flags the backup as unconfirmed.
@@ -55,7 +54,7 @@ impl Service {
                 );
             }
         });
-        Ok(BackupStream { pieces, ended: false })
+        Ok(until_last_piece(pieces))
     }
 }
 
@@ -94,21 +93,13 @@ impl Write for PieceWriter {
     }
 }
 
-/// The response messages of one backup. The stream ends with an error if the writer stops before the last message.
-pub(crate) struct BackupStream {
-    pieces: mpsc::Receiver<SnapshotResponse>,
-    ended: bool,
-}
-
-impl Stream for BackupStream {
-    type Item = Result<SnapshotResponse, Status>;
-
-    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if self.ended {
-            return Poll::Ready(None);
-        }
-        let piece = ready!(self.pieces.poll_recv(context));
-        self.ended = piece.as_ref().is_none_or(|piece| piece.remaining_bytes == 0);
-        Poll::Ready(Some(piece.ok_or_else(|| Error::TimedOut.status())))
-    }
+/// Streams the messages of one backup. The stream ends with an error if the writer stops before the last message.
+fn until_last_piece(pieces: mpsc::Receiver<SnapshotResponse>) -> MessageStream<SnapshotResponse> {
+    let messages = stream::try_unfold(Some(pieces), |pieces| async move {
+        let Some(mut pieces) = pieces else { return Ok(None) };
+        let piece = pieces.recv().await.ok_or_else(|| Error::TimedOut.status())?;
+        let rest = (piece.remaining_bytes > 0).then_some(pieces);
+        Ok::<_, Status>(Some((piece, rest)))
+    });
+    messages.boxed()
 }

@@ -197,7 +197,7 @@ table! {
     "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => Root, call!(plain move_leader),
     "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { credential, .. }| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
-        Ok(Answer::Stream(lazy_responses(service.snapshot(&credential).await?.boxed())))
+        Ok(Answer::Stream(lazy_responses(service.snapshot(&credential).await?)))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
     "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(anonymous authenticate),
