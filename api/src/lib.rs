@@ -35,6 +35,9 @@ pub use limits::{
 pub use passwords::{InvalidPassword, PasswordHash};
 pub use protocols::probes::probe;
 
+// The generated code in `proto` refers to these packages as `super::authpb` and `super::mvccpb`.
+use proto::{authpb, mvccpb};
+
 /// The etcd version that a member reports to clients. Clients parse it to decide which features to use, so it is not
 /// epiraft's own release number.
 pub const API_VERSION: &str = "3.7.0";
