@@ -22,6 +22,7 @@ use crate::{Metrics, Overview, page};
 /// The media type of Prometheus's text format.
 const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
+const NOT_FOUND: &str = "this port serves only /, /metrics, /health, /livez, /readyz and /version\n";
 /// The most open connections. A further one closes the oldest, so that idle clients cannot lock out a health probe.
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
@@ -116,13 +117,7 @@ async fn answer(request: Request<Incoming>, metrics: &Metrics, member: &impl Mem
         (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, metrics.render()),
         (&Method::GET | &Method::HEAD, "/") => (StatusCode::OK, HTML, page::render(&member.overview().await)),
         (_, "/" | "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, MEDIA_TYPE, "use GET\n".to_owned()),
-        _ => member.probe(request.uri()).await.unwrap_or_else(|| {
-            (
-                StatusCode::NOT_FOUND,
-                MEDIA_TYPE,
-                "this port serves only /, /metrics, /health, /livez, /readyz and /version\n".to_owned(),
-            )
-        }),
+        _ => member.probe(request.uri()).await.unwrap_or((StatusCode::NOT_FOUND, MEDIA_TYPE, NOT_FOUND.to_owned())),
     };
     let mut response = Response::new(Full::from(text));
     *response.status_mut() = status;

@@ -189,12 +189,10 @@ impl<T> TurnOrder<T> {
     /// Records the outcome of a job that ran from `began` to `now`. A failure starts the back-off.
     pub fn on_done(&mut self, requester: Requester, has_succeeded: bool, began: Instant, now: Instant) {
         let logged_in = &mut self.logged_in[requester.connection];
-        *logged_in = if has_succeeded {
-            Some(requester.fingerprint)
+        if has_succeeded {
+            *logged_in = Some(requester.fingerprint);
         } else {
-            logged_in.filter(|&fingerprint| fingerprint != requester.fingerprint)
-        };
-        if !has_succeeded {
+            logged_in.take_if(|fingerprint| *fingerprint == requester.fingerprint);
             let failures = &mut self.pairs[requester.pair].failures;
             *failures = failures.saturating_add(1);
             self.backoff_until = now + (now - began) * BACKOFF_FACTOR;

@@ -33,10 +33,8 @@ impl Service {
         }
         let state = self.node.store().clone();
         // The client may have lost the root role in the entries that were applied during the barrier.
-        credential
-            .rights(state.auth())
-            .and_then(|rights| rights.root())
-            .map_err(|denial| self.refuse(denial.into()))?;
+        let allowed = credential.rights(state.auth()).and_then(|rights| rights.root());
+        allowed.map_err(|denial| self.refuse(denial.into()))?;
         if !self.freshness.may_reveal(&state) {
             return Err(self.refuse(Error::NothingToSave));
         }

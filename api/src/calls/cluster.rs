@@ -10,10 +10,7 @@ use super::service::Service;
 use crate::access::credential::Credential;
 use crate::errors::Error;
 use crate::limits;
-use crate::proto::{
-    Member, MemberAddRequest, MemberAddResponse, MemberListRequest, MemberListResponse, MemberPromoteRequest,
-    MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse, MemberUpdateRequest, MemberUpdateResponse,
-};
+use crate::proto::*;
 
 impl Service {
     /// Lists the members. Patroni makes this call before it logs in, so an unauthenticated client gets an answer too.

@@ -28,13 +28,11 @@ pub(super) struct Freshness {
 
 impl Freshness {
     pub fn new(node: &Node) -> Self {
-        let (is_auth_current, waiters) =
-            (node.began_with_current_auth().into(), Semaphore::new(limits::CALLS_CATCHING_UP));
         Self {
             node: node.clone(),
-            is_auth_current,
+            is_auth_current: node.began_with_current_auth().into(),
             auth_became_current: Notify::new(),
-            waiters,
+            waiters: Semaphore::new(limits::CALLS_CATCHING_UP),
             started: 0.into(),
             last: Mutex::new((0, Ok(()))),
         }

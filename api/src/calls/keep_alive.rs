@@ -100,11 +100,8 @@ impl Service {
         }
         let renewal = match (self.renew(leases).await, group.late.clone().try_reserve_owned()) {
             (Ok((renewal, Some(pending))), Ok(permit)) => {
-                self.answer_late(
-                    permit,
-                    Group { renewal: None, refusal: None, repeats: 0, late: group.late.clone() },
-                    pending,
-                );
+                let rest = Group { renewal: None, refusal: None, repeats: 0, late: group.late.clone() };
+                self.answer_late(permit, rest, pending);
                 Ok(renewal)
             }
             (Ok((renewal, pending)), _) => complete(renewal, pending).await,
@@ -149,10 +146,8 @@ impl Service {
         let is_certain = predicted.iter().all(Option::is_some);
         match timeout(APPLY_WAIT, &mut applied).await {
             Ok(Ok((revision, seconds))) => {
-                return Ok((
-                    Renewal { requested_at, revision, leases: leases.into_iter().zip(seconds).collect() },
-                    None,
-                ));
+                let leases = leases.into_iter().zip(seconds).collect();
+                return Ok((Renewal { requested_at, revision, leases }, None));
             }
             Ok(Err(error)) if !is_certain => return Err(error),
             _ => {}
@@ -160,11 +155,8 @@ impl Service {
         let certain = leases.iter().zip(&predicted).filter_map(|(&lease, &seconds)| Some((lease, seconds?))).collect();
         let rest = move |(revision, seconds)| {
             let all = leases.into_iter().zip(seconds).zip(predicted);
-            Renewal {
-                requested_at,
-                revision,
-                leases: all.filter(|(_, prediction)| prediction.is_none()).map(|(lease, _)| lease).collect(),
-            }
+            let leases = all.filter(|(_, prediction)| prediction.is_none()).map(|(lease, _)| lease).collect();
+            Renewal { requested_at, revision, leases }
         };
         let pending = (!is_certain).then(|| applied.map_ok(rest).boxed());
         Ok((Renewal { requested_at, revision: self.revision(), leases: certain }, pending))

@@ -2,7 +2,7 @@
 //! is encoded piece by piece as the client reads.
 
 use bytes::Bytes;
-use kv::{Applied, Query, Record, Revision, Selection, Store};
+use kv::{Applied, Query, Revision, Selection, Store};
 
 use crate::encoding::{Field, LazyResponse, PIECE_BYTES};
 use crate::proto::{DeleteRangeResponse, Event, EventType, KeyValue, PutResponse, RangeResponse, ResponseHeader};
@@ -62,11 +62,8 @@ pub(super) fn found(header: Header, found: kv::Found, revision: Revision) -> Laz
 /// Builds a Put response. `revision` is the revision of the put, so the previous value is from the revision before.
 pub(super) fn put(header: Header, mut applied: Applied, revision: Revision) -> LazyResponse {
     let response = LazyResponse::from(PutResponse { header, prev_kv: None }).read_at(revision - 1);
-    applied
-        .previous
-        .pop()
-        .into_iter()
-        .fold(response, |response, stored| response.with_message(Field(2, "prev_kv"), key_value(stored)))
+    let Some(previous) = applied.previous.pop() else { return response };
+    response.with_message(Field(2, "prev_kv"), key_value(previous))
 }
 
 /// Builds a DeleteRange response. `revision` is the revision of the delete, so the previous values are from the
@@ -82,9 +79,8 @@ pub(super) fn delete(header: Header, applied: Applied, revision: Revision) -> La
 /// Builds one event of a watch response.
 pub(super) fn event(kv::Event { change, previous }: &kv::Event) -> LazyResponse {
     let kind = if change.exists() { EventType::Put } else { EventType::Delete };
-    let (head, inner) = (LazyResponse::from(Event { r#type: kind.into(), ..Event::default() }), |record: &Record| {
-        key_value(record.to_key_value())
-    });
-    let response = head.with_message(Field(2, "kv"), inner(change));
-    previous.iter().fold(response, |response, previous| response.with_message(Field(3, "prev_kv"), inner(previous)))
+    let head = LazyResponse::from(Event { r#type: kind.into(), ..Event::default() });
+    let response = head.with_message(Field(2, "kv"), key_value(change.to_key_value()));
+    let Some(previous) = previous else { return response };
+    response.with_message(Field(3, "prev_kv"), key_value(previous.to_key_value()))
 }

@@ -20,10 +20,7 @@ use crate::access::credential::Credential;
 use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
 use crate::limits;
-use crate::proto::{
-    LeaseGrantRequest, LeaseGrantResponse, LeaseLeasesRequest, LeaseLeasesResponse, LeaseRevokeRequest,
-    LeaseRevokeResponse, LeaseStatus, LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
-};
+use crate::proto::*;
 
 /// How long a committed grant or renewal waits to be applied. After that it is answered from its predicted outcome, if
 /// there is one.
@@ -119,13 +116,8 @@ impl Service {
                 let seconds = |left: Duration| seconds_left(left, requested_at.elapsed()).min(left.as_secs() as i64);
                 let (ttl, granted_ttl) =
                     store.time_to_live(id).map_or((-1, 0), |left| (seconds(left.remaining), left.granted_seconds));
-                let head = LeaseTimeToLiveResponse {
-                    header: header_at(header, store),
-                    id,
-                    ttl,
-                    granted_ttl,
-                    keys: Vec::new(),
-                };
+                let header = header_at(header, store);
+                let head = LeaseTimeToLiveResponse { header, id, ttl, granted_ttl, keys: Vec::new() };
                 let keys: Vec<_> = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
                 let bytes = keys.iter().map(|key| key.len()).sum();
                 Ok(LazyResponse::from(head)

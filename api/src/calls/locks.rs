@@ -18,11 +18,7 @@ use super::{lazy_responses, translate};
 use crate::access::credential::Credential;
 use crate::encoding::{Field, LazyResponse};
 use crate::errors::Error;
-use crate::proto::{
-    CampaignRequest, CampaignResponse, DeleteRangeRequest, LeaderKey, LeaderRequest, LeaderResponse, LeaseGrantRequest,
-    LockRequest, LockResponse, ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse, UnlockRequest,
-    UnlockResponse,
-};
+use crate::proto::*;
 
 /// The TTL of the lease that is granted for a client that gives none. Nothing renews that lease.
 const DEFAULT_LEASE_SECONDS: i64 = 60;
@@ -111,10 +107,8 @@ impl Service {
         }
         // The key is written on a separate task, so that it is also withdrawn if the client disconnects during the
         // write.
-        let joined = tokio::spawn(self.clone().join(credential.clone(), name, lease, value))
-            .await
-            .unwrap_or(Err(Error::Stopped));
-        let (leader, mut withdrawal) = joined.map_err(|error| self.refuse(error))?;
+        let joined = tokio::spawn(self.clone().join(credential.clone(), name, lease, value)).await;
+        let (leader, mut withdrawal) = joined.unwrap_or(Err(Error::Stopped)).map_err(|error| self.refuse(error))?;
         let revision = self.wait_for_turn(&leader).await.map_err(|error| self.refuse(error))?;
         withdrawal.txn = None;
         let revision = revision.ok_or_else(|| Status::unknown("mutex: session is expired"))?;
@@ -144,11 +138,8 @@ impl Service {
         if rev != revision {
             // The key was written by an earlier call, which may have told the client that it holds the lock. So this
             // call deletes the key only if an older key is still ahead of it.
-            let leads = Compare {
-                keys: queue_keys(&name),
-                relation: Relation::Greater,
-                target: Target::CreateRevision(rev - 1),
-            };
+            let target = Target::CreateRevision(rev - 1);
+            let leads = Compare { keys: queue_keys(&name), relation: Relation::Greater, target };
             txn = Txn { compares: vec![leads], success: Vec::new(), failure: vec![Operation::Txn(txn)] };
         }
         Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn: Some(txn) }))
@@ -243,12 +234,11 @@ impl Service {
                 Some(seen) => self.hub.next_change(queue_keys(name), seen).await,
                 None => self.revision(),
             };
-            let leader =
-                match self.query(Query { revision: Some(revision), ..first_by_creation(name, Order::Ascending) }).await
-                {
-                    Err(Error::Compacted) => continue,
-                    found => found?.1.key_values.pop(),
-                };
+            let query = Query { revision: Some(revision), ..first_by_creation(name, Order::Ascending) };
+            let leader = match self.query(query).await {
+                Err(Error::Compacted) => continue,
+                found => found?.1.key_values.pop(),
+            };
             match leader {
                 Some(leader) if last_sent.as_ref() != Some(&leader) => return Ok((revision, leader)),
                 _ => seen = Some(revision),

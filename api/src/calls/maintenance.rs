@@ -11,10 +11,7 @@ use super::service::Service;
 use super::translate::require;
 use crate::API_VERSION;
 use crate::errors::Error;
-use crate::proto::{
-    DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest, HashKvResponse, HashRequest, HashResponse,
-    MoveLeaderRequest, MoveLeaderResponse, StatusRequest, StatusResponse,
-};
+use crate::proto::*;
 
 /// The smallest size that `Status` reports. It is not zero, because etcdctl 3.6 divides by the size.
 const MIN_REPORTED_SIZE: u64 = 1;
@@ -69,12 +66,8 @@ impl Service {
         let scan = self.scans.run(ScanLength::Long, None, move |store| {
             let hash_revision = if requested > 0 { requested } else { store.revision() };
             let hash = hash(store, Some(hash_revision))? as u32;
-            Ok(HashKvResponse {
-                header: header_at(header, store),
-                hash,
-                compact_revision: store.compacted_before(requested),
-                hash_revision,
-            })
+            let compact_revision = store.compacted_before(requested);
+            Ok(HashKvResponse { header: header_at(header, store), hash, compact_revision, hash_revision })
         });
         self.timed("HashKV", scan).await
     }

@@ -116,10 +116,6 @@ impl Service {
         }
     }
 
-    pub async fn until_stopping(&self) {
-        self.node.until_stopping().await;
-    }
-
     pub fn revision(&self) -> Revision {
         self.node.store().revision()
     }

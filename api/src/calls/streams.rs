@@ -69,7 +69,7 @@ impl Service {
                 (self.take_permit(&self.streams)?, self.node.until_leader(|leader| leader.is_some()));
             tokio::select! {
                 _ = tokio::time::timeout_at(self.started + self.node.election_timeout() * STARTING_TIMEOUTS, found) => {}
-                () = self.until_stopping() => return Err(self.refuse(Error::Stopped)),
+                () = self.node.until_stopping() => return Err(self.refuse(Error::Stopped)),
             }
         }
         self.check_leader()

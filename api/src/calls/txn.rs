@@ -191,12 +191,8 @@ fn build_response(
             Answer::Range(revision, found) => read(lazy_responses::found(header(revision), found, revision))?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
-                read(lazy_responses::selection(
-                    header(store.revision()),
-                    store.select(&query)?,
-                    &query,
-                    store.revision(),
-                ))?
+                let revision = store.revision();
+                read(lazy_responses::selection(header(revision), store.select(&query)?, &query, revision))?
             }
             Answer::Put(revision, applied) => {
                 (Field(2, "response_put"), lazy_responses::put(header(revision), applied, revision))

@@ -193,11 +193,8 @@ impl Service {
         credential: &Credential,
         _: AuthUserListRequest,
     ) -> Result<AuthUserListResponse, Status> {
-        let users = self
-            .read_auth("UserList", credential, |rights, auth| {
-                Ok(rights.root().map(|()| to_strings(auth.user_names()))?)
-            })
-            .await?;
+        let read = |rights: Rights<'_>, auth: &Auth| Ok(rights.root().map(|()| to_strings(auth.user_names()))?);
+        let users = self.read_auth("UserList", credential, read).await?;
         Ok(AuthUserListResponse { header: self.header(self.revision()), users })
     }
 
@@ -222,11 +219,8 @@ impl Service {
         credential: &Credential,
         _: AuthRoleListRequest,
     ) -> Result<AuthRoleListResponse, Status> {
-        let roles = self
-            .read_auth("RoleList", credential, |rights, auth| {
-                Ok(rights.root().map(|()| to_strings(auth.role_names()))?)
-            })
-            .await?;
+        let read = |rights: Rights<'_>, auth: &Auth| Ok(rights.root().map(|()| to_strings(auth.role_names()))?);
+        let roles = self.read_auth("RoleList", credential, read).await?;
         Ok(AuthRoleListResponse { header: self.header(self.revision()), roles })
     }
 

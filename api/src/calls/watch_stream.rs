@@ -188,7 +188,7 @@ impl WatchStream {
         let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
         for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
             self.watches.remove(&id);
-            let answer = WatchResponse { canceled: true, cancel_reason: FORBIDDEN.into(), ..self.answer(id, revision) };
+            let answer = self.cancellation(id, revision, FORBIDDEN);
             self.outbox.push_back(answer.into());
         }
         for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
@@ -200,6 +200,10 @@ impl WatchStream {
 
     fn answer(&self, watch_id: i64, revision: Revision) -> WatchResponse {
         WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
+    }
+
+    fn cancellation(&self, watch_id: i64, revision: Revision, reason: &str) -> WatchResponse {
+        WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.answer(watch_id, revision) }
     }
 
     /// Moves the watches that the hub has woken to `behind`.
@@ -232,18 +236,14 @@ impl WatchStream {
                 let revision = self.service.revision();
                 let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
                     Ok(id) => self.answer(id, revision),
-                    Err(reason) => WatchResponse {
-                        canceled: true,
-                        cancel_reason: reason.into(),
-                        ..self.answer(NO_WATCH, revision)
-                    },
+                    Err(reason) => self.cancellation(NO_WATCH, revision, reason),
                 };
                 self.outbox.push_back(WatchResponse { created: true, ..answer }.into());
             }
             Some(RequestUnion::CancelRequest(request)) if self.watches.remove(&request.watch_id).is_some() => {
                 self.behind.retain(|&id| id != request.watch_id);
-                let answer = self.answer(request.watch_id, self.service.revision());
-                self.outbox.push_back(WatchResponse { canceled: true, ..answer }.into());
+                let answer = self.cancellation(request.watch_id, self.service.revision(), "");
+                self.outbox.push_back(answer.into());
             }
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
             _ => {}
@@ -281,26 +281,23 @@ impl WatchStream {
         let id = if watch_id == 0 { self.free_id() } else { watch_id };
         let skips = |filter: FilterType| filters.contains(&filter.into());
         let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
+        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
+        // cancel it although it had missed no event.
+        let parking = if start_revision == 0 { self.service.hub.park(&keys, revision, &self.inbox, id) } else { None };
+        if parking.is_none() {
+            self.behind.push_back(id);
+        }
         let watch = Watch {
             interest: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
             next: if start_revision == 0 { revision + 1 } else { start_revision },
             start: start_revision,
-            parking: None,
+            parking,
             fragments: fragment,
             wants_progress: progress_notify,
             quiet: true,
             _permit: (permit, GaugeGuard::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
-        self.behind.push_back(id);
-        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
-        // cancel it although it had missed no event.
-        if start_revision == 0
-            && let Some(watch) = self.watches.get_mut(&id)
-        {
-            watch.parking = self.service.hub.park(&watch.interest.keys, revision, &self.inbox, id);
-            self.behind.truncate(self.behind.len() - usize::from(watch.parking.is_some()));
-        }
         Ok(id)
     }
 
@@ -348,11 +345,7 @@ impl WatchStream {
                 return Ok(false);
             }
             Step::Bulk(bulk) => {
-                match service
-                    .batches
-                    .for_bulk_revision(head(bulk), (watch.interest.clone(), bulk), watch.fragments)
-                    .await
-                {
+                match service.batches.for_bulk_revision(head(bulk), &watch.interest, bulk, watch.fragments).await {
                     Ok(responses) => {
                         (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
                         self.sending = Some(responses);

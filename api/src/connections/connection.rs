@@ -158,7 +158,7 @@ impl Connection {
         work: impl Future<Output = T>,
     ) -> Result<T, ConnectionResult> {
         let given_up = async {
-            self.service.until_stopping().await;
+            self.service.node.until_stopping().await;
             tokio::time::sleep(limits::DRAIN_GRACE).await;
         };
         tokio::select! {

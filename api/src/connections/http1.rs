@@ -66,7 +66,8 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         .max_buf_size(4 * limits::HEADER_BYTES);
     let stream = tokio::io::join(stream, Paced::new(cork.stream(), client_state.clone()));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service_fn(respond)));
-    let (mut silence, mut stopping) = (pin!(tokio::time::sleep_until(deadline)), pin!(service.until_stopping()));
+    let mut silence = pin!(tokio::time::sleep_until(deadline));
+    let mut stopping = pin!(service.node.until_stopping());
     let mut is_draining = false;
     poll_fn(|context| {
         // Poll the connection before checking for a shutdown, so that a request which has already arrived is still

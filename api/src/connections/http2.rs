@@ -88,8 +88,8 @@ pub(super) async fn serve(
         Ok(connection) => connection,
         Err(error) => return ended_by(&error),
     };
-    let (mut unanswered, mut stopping) =
-        (pin!(until_unanswered(connection.ping_pong())), pin!(service.until_stopping()));
+    let mut unanswered = pin!(until_unanswered(connection.ping_pong()));
+    let mut stopping = pin!(service.node.until_stopping());
     let mut grace = None;
     poll_fn(|context| {
         if grace.is_none() && stopping.as_mut().poll(context).is_ready() {

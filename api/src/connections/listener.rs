@@ -76,7 +76,7 @@ pub async fn serve(
         open: slab::Slab::new(),
         endings,
     };
-    let (mut reviews, mut stopping) = (tokio::time::interval(REVIEW_INTERVAL), pin!(service.until_stopping()));
+    let (mut reviews, mut stopping) = (tokio::time::interval(REVIEW_INTERVAL), pin!(service.node.until_stopping()));
     reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {

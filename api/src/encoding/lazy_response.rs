@@ -129,12 +129,8 @@ impl LazyResponse {
     }
 
     pub fn with_message(self, field: Field, message: Self) -> Self {
-        self.read_at(message.revision).with(
-            field,
-            field.length(message.length),
-            message.held,
-            Content::Message(message),
-        )
+        let length = field.length(message.length);
+        self.read_at(message.revision).with(field, length, message.held, Content::Message(message))
     }
 
     pub fn with_messages(self, field: Field, messages: Vec<Self>) -> Self {

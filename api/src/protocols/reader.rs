@@ -49,24 +49,18 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub fn new(service: Arc<Service>, client_state: Arc<ClientState>, format: Format, body: RequestBody) -> Self {
+    /// Set `is_anonymous` for a call that needs no login. Its request is then limited to [`SMALL_BYTES`], because
+    /// anyone can make such a call, and none of them needs a large request.
+    pub fn new(
+        service: Arc<Service>,
+        client_state: Arc<ClientState>,
+        format: Format,
+        body: RequestBody,
+        is_anonymous: bool,
+    ) -> Self {
         let charge = client_state.requests.charge(0);
-        Self {
-            service,
-            client_state,
-            format,
-            body,
-            arrived: BytesMut::new(),
-            charge,
-            scanner: JsonScanner::default(),
-            is_anonymous: false,
-        }
-    }
-
-    /// Limits the request to [`SMALL_BYTES`]. Use this for calls that need no login: anyone can make them, and none of
-    /// them needs a large request.
-    pub fn for_anonymous_call(self) -> Self {
-        Self { is_anonymous: true, ..self }
+        let (arrived, scanner) = (BytesMut::new(), JsonScanner::default());
+        Self { service, client_state, format, body, arrived, charge, scanner, is_anonymous }
     }
 
     /// Reads a request that consists of exactly one message. The returned charge covers the memory of the decoded

@@ -85,8 +85,7 @@ async fn call(
     if needs_leader && is_duplex {
         Box::pin(service.check_leader_once_started()).await?;
     }
-    let reader = Reader::new(service.clone(), client_state.clone(), format, body);
-    let reader = if rule == AccessRule::Anyone { reader.for_anonymous_call() } else { reader };
+    let reader = Reader::new(service.clone(), client_state.clone(), format, body, rule == AccessRule::Anyone);
     let answer = (call.start)(service.clone(), reader, Admitted { credential: credential.clone(), rule, needs_leader });
     let answer = match call.kind {
         Kind::Duplex => answer.await?,
@@ -95,7 +94,7 @@ async fn call(
             tokio::select! {
                 biased;
                 answer = answer => answer?,
-                () = service.until_stopping() => return Err(service.refuse(Error::Stopped)),
+                () = service.node.until_stopping() => return Err(service.refuse(Error::Stopped)),
             }
         }
         Kind::Timed => {

@@ -98,16 +98,8 @@ impl Batch {
         }
         let (length, held) = (pieces.iter().map(|piece| piece.1).sum(), events.capacity() * size_of::<Event>());
         let (senders, encoded) = Default::default();
-        Self {
-            events: BackgroundDropVec(events),
-            pieces,
-            length,
-            held,
-            senders,
-            encoded,
-            _charge: budget.charge(held),
-            budget,
-        }
+        let _charge = budget.charge(held);
+        Self { events: BackgroundDropVec(events), pieces, length, held, senders, encoded, budget, _charge }
     }
 
     /// Drops the cached pieces, unless a watch has asked for a piece since the last call.
@@ -228,7 +220,8 @@ impl Batches {
     pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
-        (interest, revision): (WatchFilter, Revision),
+        interest: &WatchFilter,
+        revision: Revision,
         fragments: bool,
     ) -> Result<Responses, Error> {
         let slot = {
@@ -237,7 +230,7 @@ impl Batches {
             entry.upgrade().unwrap_or_else(|| {
                 let slot = Arc::new(Slot::new());
                 *entry = Arc::downgrade(&slot);
-                self.fill(entry.clone(), interest, revision);
+                self.fill(entry.clone(), interest.clone(), revision);
                 slot
             })
         };
@@ -277,11 +270,9 @@ impl Batches {
         let cache = &mut *self.cache.lock();
         (cache.recent, cache.recent_bytes) = Default::default();
         cache.slots.retain(|_, slot| slot.strong_count() > 0);
-        cache
-            .slots
-            .values()
-            .filter_map(Weak::upgrade)
-            .for_each(|slot| batch_in(&slot).into_iter().for_each(Batch::drop_pieces_if_idle));
+        for slot in cache.slots.values().filter_map(Weak::upgrade) {
+            batch_in(&slot).into_iter().for_each(Batch::drop_pieces_if_idle);
+        }
     }
 }
 
