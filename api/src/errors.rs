@@ -32,8 +32,8 @@ pub(crate) enum Error {
     NoSpace,
     Corrupt,
     TooManyAlarms,
-    /// A `RangeStream` request has an option that only `Range` supports.
     InvalidAlarm,
+    /// A `RangeStream` request has an option that only `Range` supports.
     NotStreamable,
     NotLeader,
     /// The member that should take over the leadership is not a valid choice.

@@ -1,5 +1,5 @@
-//! Builds the responses that can be large. Each is a lazy response ([`LazyResponse`]): it points to the store's records, and
-//! is encoded piece by piece as the client reads.
+//! Builds the responses that can be large. Each is a [`LazyResponse`]: it points to the store's records, and is encoded
+//! piece by piece as the client reads.
 
 use bytes::Bytes;
 use kv::{Applied, Query, Revision, Selection, Store};

@@ -86,7 +86,7 @@ impl Service {
         &self,
         permits: &Arc<Semaphore>,
         messages: MessageStream<T>,
-        extent: StreamKind,
+        stream_kind: StreamKind,
         needs_leader: bool,
     ) -> Result<MessageStream<T>, Status> {
         self.refresh_leaderless();
@@ -95,7 +95,7 @@ impl Service {
         let cut_off = async move {
             let _permit = permit;
             tokio::select! {
-                () = node.until_stopping(), if extent == StreamKind::Endless => Error::Stopped,
+                () = node.until_stopping(), if stream_kind == StreamKind::Endless => Error::Stopped,
                 _ = leaderless.wait_for(|&lost| lost), if needs_leader => Error::NoLeader,
                 never = std::future::pending() => never,
             }

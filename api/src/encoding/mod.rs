@@ -1,8 +1,8 @@
 //! Encodes responses as protobuf or JSON, one piece at a time.
 //!
-//! A call returns a lazy response, [`LazyResponse`], which is a message whose long fields still refer to the store's
-//! records. The gRPC or JSON layer turns it into bytes with an [`Encoder`], no faster than the client reads. So a
-//! client that slowly reads a response of 40 MB makes the member hold only a few pieces of it.
+//! A call returns a [`LazyResponse`], which is a message whose long fields still refer to the store's records. The
+//! gRPC or JSON layer turns it into bytes with an [`Encoder`], no faster than the client reads. So a client
+//! that slowly reads a response of 40 MB makes the member hold only a few pieces of it.
 
 mod encoder;
 mod lazy_response;

@@ -117,8 +117,8 @@ async fn call(
                 Some(deadline) => streams::until(messages, sleep_until(deadline).map(|()| json::deadline_exceeded())),
                 None => messages,
             };
-            let barred = service.clone().until_rule_fails(credential, rule);
-            Answer::Stream(streams::until(messages, barred.map(|error| error.in_stream().status())))
+            let denied = service.clone().until_rule_fails(credential, rule);
+            Answer::Stream(streams::until(messages, denied.map(|error| error.in_stream().status())))
         }
         one => one,
     };

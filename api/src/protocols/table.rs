@@ -62,7 +62,7 @@ fn lazy_responses<M: Into<LazyResponse> + 'static>(messages: MessageStream<M>) -
 /// - `plain` and `answers`: the call touches no keys, so only the rule is checked again once the request has arrived.
 ///   `plain` returns one message, and `answers` a stream.
 /// - `reads`, `observes` and `waits`: this macro checks the user's rights to the keys that the request
-///   [names](NamesKeys). `reads` checks before and after the read, `observes` for each message of its stream, and
+///   [names](KeyedRequest). `reads` checks before and after the read, `observes` for each message of its stream, and
 ///   `waits` for as long as the call waits.
 /// - `with_credential` and `duplex`: the method receives the credential and checks it itself. While auth is enabled, a
 ///   method needs the credential to write to the log.
@@ -117,13 +117,13 @@ macro_rules! call {
             }
         })
     };
-    (observes $method:ident, $request:ty, $extent:ident) => {
+    (observes $method:ident, $request:ty, $stream_kind:ident) => {
         call!(@ Timed, |service, reader, Admitted { credential, needs_leader, .. }| {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
             let rights = request.rights_check();
             service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
             let answers = service.while_allowed(service.$method(request), credential, rights);
-            service.open_stream(&service.streams, answers, StreamKind::$extent, needs_leader).map(Answer::Stream)
+            service.open_stream(&service.streams, answers, StreamKind::$stream_kind, needs_leader).map(Answer::Stream)
         })
     };
     (answers $method:ident, $permits:ident) => {
