@@ -140,7 +140,7 @@ pub fn main() -> ExitCode {
     } else {
         eprintln!("{line}")
     }
-    if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient()) {
+    if error.downcast_ref::<config::Error>().is_some_and(|error| !error.is_transient) {
         ExitCode::from(BAD_CONFIG)
     } else if error.is::<member::NeedsOperator>() {
         ExitCode::from(NEEDS_OPERATOR)

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use net::{Certificate, Credentials, CredentialsError, Identity, Port, RevocationList, Verifier};
 
-use super::carried_over::{CarriedOver, InUse};
+use super::carried_over::InUse;
 use super::revocation_file::RevocationFile;
 use super::tls::PortTable;
 use super::{Config, Error};
@@ -58,11 +58,6 @@ impl Config {
         Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
-    /// Loads and checks all TLS files, and returns the credentials of the peer port.
-    pub fn credentials(&self) -> Result<Credentials, Error> {
-        Ok(self.certificates()?.peers)
-    }
-
     /// Hashes the contents of all TLS files, following symbolic links. The result changes when a linked folder is
     /// swapped, and does not change when only a file's modification time does.
     pub fn fingerprint(&self) -> Fingerprint {
@@ -83,9 +78,9 @@ impl Config {
     }
 
     /// Loads and checks all TLS files for an automatic reload. Parts of `before` stay in use where dropping them would
-    /// be unsafe; see [`CarriedOver`].
+    /// be unsafe; see [`super::carried_over`].
     pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
-        let mut carried = CarriedOver::from(before);
+        let mut in_use = InUse::default();
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
         let member = TlsMaterial {
             authorities: self.authorities("tls", &tls.ca)?,
@@ -94,21 +89,21 @@ impl Config {
         let [client_table, metrics_table] = [&tls.client, &tls.metrics].map(|table| table.as_ref().unwrap_or(&absent));
         let mut client = self.material("tls.client", client_table, &member)?;
         let mut metrics = self.material("tls.metrics", metrics_table, &member)?;
-        carried.identity("tls.client", &mut client.identity);
-        carried.identity("tls.metrics", &mut metrics.identity);
+        in_use.set_identity(before, "tls.client", &mut client.identity);
+        in_use.set_identity(before, "tls.metrics", &mut metrics.identity);
 
         // The revocation lists under [tls] apply to every port, so the CA of any port may have signed them.
         let signers: Vec<_> = [&member, &client, &metrics].iter().flat_map(|one| one.signers(&member)).collect();
         let paths = [Some(&tls.ca), Some(&tls.cert), Some(&tls.key), tls.crl.as_ref()];
         let mut lists = self.revocation_files("tls", paths, &signers, &[])?;
-        carried.lists("tls", &mut lists);
+        in_use.set_lists(before, "tls", &mut lists);
         let peers = self.peer_credentials(&member, self.verifier("tls", &member, &lists)?)?;
 
         let (common, mut expiries) = (lists.len(), peers.expiries().to_vec());
         let mut port = |name, table: &PortTable, material: &TlsMaterial, labels: [_; 2], certificates, protocols| {
             let paths = [&table.ca, &table.cert, &table.key, &table.crl].map(Option::as_ref);
             let mut own = self.revocation_files(name, paths, &material.signers(&member), &lists[..common])?;
-            carried.lists(name, &mut own);
+            in_use.set_lists(before, name, &mut own);
             let verifier = self.verifier(name, material, lists[..common].iter().chain(&own))?;
             lists.extend(own);
             expiries
@@ -121,7 +116,7 @@ impl Config {
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
         let (labels, certificates) = (["metrics_port", "metrics_ca"], tls.metrics_certificates());
         let metrics_port = port("tls.metrics", metrics_table, &metrics, labels, certificates, Port::HTTP_1)?;
-        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use: carried.finish() })
+        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use })
     }
 
     fn material(&self, name: &str, table: &PortTable, member: &TlsMaterial) -> Result<TlsMaterial, Error> {

@@ -220,9 +220,8 @@ impl Auth {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub struct Metrics {
-    #[serde(default)]
     pub etcd_series: bool,
 }
 

@@ -39,6 +39,9 @@ pub struct Config {
     pub cluster: u64,
     pub data_dir: PathBuf,
     pub listen: Listen,
+    /// The address at which clients can reach this member. If the client port listens on a wildcard address, the host
+    /// is taken from the member's own `[[peers]]` row.
+    pub client_address: Address,
     pub settings: Settings,
     pub retention: Retention,
     pub limits: Limits,
@@ -52,20 +55,10 @@ pub struct Config {
     /// The member keeps the cluster from rising above this feature level.
     pub max_level: Level,
     /// The `[[peers]]` rows, including this member's own.
-    pub peers: Vec<Peer>,
+    pub peers: Vec<Member>,
     pub tls: tls::Tls,
-    source: Source,
-}
-
-/// The decoded text of the config file, kept to find line numbers for errors. All values compare equal, so that two
-/// configs with the same settings are equal however their files are formatted.
-#[derive(Clone, Debug, Default)]
-struct Source(String);
-
-impl PartialEq for Source {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
+    /// The decoded text of the config file, kept to find line numbers for errors.
+    text: String,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,14 +75,6 @@ impl Listen {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Peer {
-    pub name: String,
-    pub address: Address,
-    pub zone: Option<String>,
-    pub priority: Priority,
-}
-
 /// An error in the config file or in a file that it names.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {complaint}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -97,7 +82,8 @@ pub struct Error {
     path: PathBuf,
     line: Option<usize>,
     complaint: String,
-    is_transient: bool,
+    /// Whether the same files may work at a later attempt.
+    pub is_transient: bool,
 }
 
 impl Error {
@@ -108,29 +94,19 @@ impl Error {
     /// Builds the error for a file that could not be read because of a disk or resource problem that may pass. It does
     /// not mean that the configuration is wrong.
     fn transient(path: &Path, cause: &std::io::Error) -> Self {
-        Self {
-            is_transient: true,
-            ..Self::new(path, None, format!("cannot read this file: {cause}; the error may be temporary, so try again"))
-        }
-    }
-
-    /// Whether the same files may work at a later attempt.
-    pub fn is_transient(&self) -> bool {
-        self.is_transient
+        let complaint = format!("cannot read this file: {cause}; the error may be temporary, so try again");
+        Self { is_transient: true, ..Self::new(path, None, complaint) }
     }
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();
-        std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)).map_err(
-            |cause| match storage::is_transient(&cause) {
-                true => Error::transient(path, &cause),
-                false => {
-                    Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one"))
-                }
-            },
-        )?;
+        let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        read.map_err(|cause| match storage::is_transient(&cause) {
+            true => Error::transient(path, &cause),
+            false => Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one")),
+        })?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::new(path, None, "a file of over 1 MiB is not a config file; check the path"));
         }
@@ -151,7 +127,7 @@ impl Config {
             fault(span.map(|span| file::line_at(text.as_bytes(), span.start)), error.message())
         })?;
         let checked = Self::check(path, file).map_err(|(key, complaint)| fault(line_of(&text, &key), &complaint))?;
-        Ok(Self { source: Source(text), ..checked })
+        Ok(Self { text, ..checked })
     }
 
     /// Validates the file's values and fills in defaults. An error holds the dotted key that is wrong, and a message.
@@ -164,20 +140,19 @@ impl Config {
         let cluster = cluster_id(&file.cluster).map_err(error_at("cluster"))?;
         let max_level = file.max_level();
 
-        let mut peers = Vec::new();
+        let (mut peers, mut addresses) = (Vec::new(), Vec::new());
         for (row, peer) in file.peers.into_iter().enumerate() {
+            let name = member_name(&peer.name).map_err(error_at(&format!("peers.{row}.name")))?;
             let address = Address::parse(&peer.address, PEER_PORT).and_then(Address::reachable);
-            peers.push(Peer {
-                name: member_name(&peer.name).map_err(error_at(&format!("peers.{row}.name")))?,
-                address: address.map_err(error_at(&format!("peers.{row}.address")))?,
-                zone: peer.zone.map(|zone| zone.trim().to_owned()).filter(|zone| !zone.is_empty()),
-                priority: peer.priority.0,
-            });
+            let address = address.map_err(error_at(&format!("peers.{row}.address")))?;
+            let zone = peer.zone.map(|zone| zone.trim().to_owned()).filter(|zone| !zone.is_empty());
+            peers.push(Member { zone, priority: peer.priority.0, ..Member::new(&name, &address.to_string()) });
+            addresses.push(address);
         }
-        let rows: Vec<_> = peers.iter().map(|peer| (peer.name.as_str(), &peer.address)).collect();
+        let rows: Vec<_> = peers.iter().map(|peer| peer.name.as_str()).zip(&addresses).collect();
         check_members(&rows).map_err(|(row, complaint)| (format!("peers.{row}"), complaint))?;
         check_priorities(peers.iter().map(|peer| peer.priority)).map_err(error_at("peers.0.priority"))?;
-        let own = peers.iter().find(|peer| peer.name == name).map(|peer| &peer.address);
+        let own = peers.iter().position(|peer| peer.name == name).map(|row| &addresses[row]);
         let absent = || format!("no [[peers]] row is named `{name}`; the list must include this member");
         let own = own.ok_or_else(absent).map_err(error_at("name"))?;
 
@@ -192,6 +167,7 @@ impl Config {
         if listen.client == listen.metrics {
             return Err(error_at("listen.metrics")(format!("`client` and `metrics` cannot both be {}", listen.client)));
         }
+        let client_address = listen.client.clone().reachable().unwrap_or_else(|_| own.with_port(listen.client.port));
 
         let (settings, retention) = (file.replication.settings(&file.storage), file.storage.retention());
         settings.validate().map_err(|invalid| {
@@ -214,6 +190,7 @@ impl Config {
             cluster,
             data_dir,
             listen,
+            client_address,
             settings,
             retention,
             limits: file.limits.checked(),
@@ -224,37 +201,18 @@ impl Config {
             max_level,
             peers,
             tls,
-            source: Source::default(),
+            text: String::new(),
         })
     }
 
     /// Returns the keys that the file itself sets, without defaults.
     pub fn as_written(&self) -> toml::Table {
-        self.source.0.parse().expect("the text has been parsed before")
+        self.text.parse().expect("the text has been parsed before")
     }
 
     /// Builds an error that points to the line of a dotted key, such as `tls.cert`.
     pub fn error_at(&self, key: &str, complaint: impl ToString) -> Error {
-        Error::new(&self.path, line_of(&self.source.0, key), complaint)
-    }
-
-    pub fn members(&self) -> Vec<Member> {
-        let member = |peer: &Peer| Member {
-            zone: peer.zone.clone(),
-            priority: peer.priority,
-            ..Member::new(&peer.name, &peer.address.to_string())
-        };
-        self.peers.iter().map(member).collect()
-    }
-
-    /// Returns the address at which clients can reach this member. If the client port listens on a wildcard address,
-    /// the host is taken from the member's own `[[peers]]` row.
-    pub fn client_address(&self) -> Address {
-        let listening = &self.listen.client;
-        match self.peers.iter().find(|peer| peer.name == self.name) {
-            Some(own) if listening.clone().reachable().is_err() => own.address.with_port(listening.port),
-            _ => listening.clone(),
-        }
+        Error::new(&self.path, line_of(&self.text, key), complaint)
     }
 
     /// Returns whether the client port uses TLS. `listening` is the IP address that the port listens on: by default,
@@ -309,10 +267,8 @@ pub fn check_members(members: &[(&str, &Address)]) -> Result<(), (usize, String)
                 return Err((row, format!("the member `{name}` is listed twice; remove or rename one")));
             }
             if earlier_address == address {
-                return Err((
-                    row,
-                    format!("`{earlier}` and `{name}` have the same address, {address}; give each its own"),
-                ));
+                let complaint = format!("`{earlier}` and `{name}` have the same address, {address}; give each its own");
+                return Err((row, complaint));
             }
         }
     }

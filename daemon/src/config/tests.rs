@@ -31,15 +31,17 @@ name = "n2"
 address = "10.0.0.2"
 "#;
 
+/// Parses a config and drops its text, so that configs with the same settings are equal however they are formatted.
 fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {
-    Config::parse(Path::new("site/epiraft.toml"), bytes.as_ref())
+    let config = Config::parse(Path::new("site/epiraft.toml"), bytes.as_ref())?;
+    Ok(Config { text: String::new(), ..config })
 }
 
 #[test]
 fn what_is_left_out_follows_from_the_rest() {
     let config = parse(SAMPLE).unwrap();
     let Listen { peer, client, metrics } = &config.listen;
-    let addresses = [peer, client, metrics, &config.peers[1].address].map(Address::to_string);
+    let addresses = [peer.to_string(), client.to_string(), metrics.to_string(), config.peers[1].address.clone()];
     assert_eq!(addresses, ["db1.example.net:7000", "[::1]:2379", "db1.example.net:2381", "10.0.0.2:2380"]);
     assert_eq!(config.cluster, 0x4f1c_9a7e_2b6d_8035);
     assert_eq!(config.settings, Settings::new(Mode::default(), Profile::Wan));

@@ -1,47 +1,30 @@
-//! Waits for the member's listen addresses to come up, and explains why a port cannot be opened.
+//! Opens the member's TCP ports, and explains why a port cannot be opened.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
-use std::time::Duration;
+use std::net::{SocketAddr, TcpListener};
 
-use super::systemd;
-use crate::config::{Address, Config};
+use net::Port;
+use tokio::net::TcpSocket;
+use tokio::sync::watch;
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
-/// The warning is repeated after this many attempts, which is once a minute.
-const ATTEMPTS_PER_WARNING: u64 = 120;
+use crate::config::Config;
 
-/// Waits until the peer, client and metrics addresses resolve and belong to this machine, and returns them in that
-/// order. At boot, DHCP or DNS may come up only after this process has started.
-pub async fn wait_until_up(config: &Config) -> [SocketAddr; 3] {
-    let [peer, client, metrics] = config.listen.by_key();
-    [wait_for(peer).await, wait_for(client).await, wait_for(metrics).await]
+const LISTEN_BACKLOG: u32 = 4096;
+
+/// The listening socket of the client port or the metrics port.
+pub struct Listener {
+    pub socket: TcpListener,
+    /// The port's TLS settings, which a reload replaces. `None` if the port has no TLS.
+    pub tls: Option<watch::Receiver<Port>>,
 }
 
-async fn wait_for((key, address): (&str, &Address)) -> SocketAddr {
-    let mut attempts = 0u64;
-    loop {
-        let cause = match address.resolve().and_then(probe) {
-            Ok(found) => return found,
-            Err(cause) => cause,
-        };
-        if attempts.is_multiple_of(ATTEMPTS_PER_WARNING) {
-            let waiting = format!("waiting for {address} (`{key}` under [listen]) to come up: {cause}");
-            tracing::warn!("{waiting}");
-            systemd::status(&waiting);
-        }
-        attempts += 1;
-        tokio::time::sleep(RETRY_INTERVAL).await;
-    }
-}
-
-/// Fails if this machine does not have the IP address. Other errors are ignored here, because opening the real socket
-/// reports them later.
-fn probe(address: SocketAddr) -> io::Result<SocketAddr> {
-    match UdpSocket::bind((address.ip(), 0)) {
-        Err(cause) if cause.kind() == ErrorKind::AddrNotAvailable => Err(cause),
-        _ => Ok(address),
-    }
+/// Opens a listening TCP socket.
+pub fn open(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Without SO_REUSEADDR, connections of the previous run in TIME_WAIT would block a restart for a minute.
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(LISTEN_BACKLOG)?.into_std()
 }
 
 /// Builds the error for a failure to bind the address that `key` names under `[listen]`. The result is deliberately not

@@ -12,6 +12,8 @@ use tokio::sync::{oneshot, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::listen::Listener;
+
 /// Lets the metrics server ask the node for its status and answer health probes.
 #[derive(Clone)]
 struct Monitored(Node);
@@ -49,15 +51,10 @@ impl Gate for Tls {
 
 /// Returns a future that serves the port until the future is dropped. With TLS the port gets its own thread, so that a
 /// flood of handshakes cannot delay lease expiry or watches on the acceptor thread.
-pub fn start(
-    socket: std::net::TcpListener,
-    tls: Option<watch::Receiver<Port>>,
-    node: Node,
-    metrics: Arc<Metrics>,
-) -> io::Result<impl Future<Output = ()>> {
-    let (socket, member) = (TcpListener::from_std(socket)?, Monitored(node.clone()));
-    let tls = tls.map(|ports| io::Result::Ok((Tls { ports, node }, actors::start_arbiter("metrics".to_owned())?)));
-    let tls = tls.transpose()?;
+pub fn start(listener: Listener, node: Node, metrics: Arc<Metrics>) -> io::Result<impl Future<Output = ()>> {
+    let (socket, member) = (TcpListener::from_std(listener.socket)?, Monitored(node.clone()));
+    let with_thread = |ports| io::Result::Ok((Tls { ports, node }, actors::start_arbiter("metrics".to_owned())?));
+    let tls = listener.tls.map(with_thread).transpose()?;
     Ok(async move {
         let Some((gate, thread)) = tls else { return metrics::serve(socket, metrics, member).await };
         let (mut serving, served) = oneshot::channel::<()>();

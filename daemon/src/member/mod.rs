@@ -1,7 +1,7 @@
 //! Runs one member, from startup to shutdown. Consensus runs on the main thread, and clients are served on others.
 
 mod acceptor;
-mod clock;
+mod boot;
 pub mod listen;
 pub mod logging;
 mod metrics_port;
@@ -23,7 +23,7 @@ use metrics::Metrics;
 use protocol::{Origin, StopReason};
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::acceptor::Acceptor;
+use self::listen::Listener;
 pub use self::process::{StopSignals, abort_on_panic};
 use self::reload::Reloader;
 use self::served_marker::ServedMarker;
@@ -79,13 +79,13 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     });
     tokio::select! {
         biased;
-        () = clock::wait_until_set(config) => {}
+        () = boot::wait_for_clock(config) => {}
         () = &mut asked_to_stop => return Ok(None),
     }
     let certificates = config.certificates()?;
     let [peer_address, client_address, metrics_address] = tokio::select! {
         biased;
-        addresses = listen::wait_until_up(config) => addresses,
+        addresses = boot::wait_for_addresses(config) => addresses,
         () = &mut asked_to_stop => return Ok(None),
     };
     let metrics = Metrics::new();
@@ -120,11 +120,11 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         data_dir: config.data_dir.clone(),
         listen: peer_address,
         credentials: certificates.peers,
-        peers: config.members(),
+        peers: config.peers.clone(),
         origin,
         write_served_marker: Box::new(|| marker.write_or_retry()),
         max_level: config.max_level,
-        client_url: format!("{scheme}://{}", config.client_address()),
+        client_url: format!("{scheme}://{}", config.client_address),
         settings: config.settings.clone(),
         metrics: metrics.clone(),
     };
@@ -141,20 +141,10 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         );
     }
 
-    let open =
-        |address, key| acceptor::listen(address).map_err(|cause| listen::bind_error(config, key, address, &cause));
-    let (client_socket, metrics_socket) = (open(client_address, "client")?, open(metrics_address, "metrics")?);
-    let acceptor = Acceptor {
-        client_socket,
-        metrics_socket,
-        tls: client_tls,
-        metrics_tls,
-        limits: config.limits,
-        logins: config.logins.clone(),
-        retention: config.retention,
-        metrics,
-    };
-    let drained = acceptor.start(node.clone()).await?;
+    let open = |address, key| listen::open(address).map_err(|cause| listen::bind_error(config, key, address, &cause));
+    let client_listener = Listener { socket: open(client_address, "client")?, tls: client_tls };
+    let metrics_listener = Listener { socket: open(metrics_address, "metrics")?, tls: metrics_tls };
+    let drained = acceptor::start(config, node.clone(), metrics, client_listener, metrics_listener).await?;
     tracing::info!(
         "listening for clients on {scheme}://{client_address}, for peers on UDP {peer_address}, and for metrics on \
          {metrics_scheme}://{metrics_address}/metrics"

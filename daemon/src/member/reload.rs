@@ -51,7 +51,8 @@ impl Reloader {
         metrics: Arc<Metrics>,
     ) -> Self {
         let sender = |port: &Port| watch::Sender::new(port.clone());
-        let reloader = Self {
+        report_certificates(certificates, &metrics);
+        Self {
             config: Arc::new(config.clone()),
             fingerprint: certificates.fingerprint,
             in_use: certificates.in_use.clone(),
@@ -60,9 +61,7 @@ impl Reloader {
             client_port: config.clients_use_tls(client_address.ip()).then(|| sender(&certificates.client_port)),
             metrics_port: config.tls.metrics.is_some().then(|| sender(&certificates.metrics_port)),
             metrics,
-        };
-        report_certificates(certificates, &reloader.metrics);
-        reloader
+        }
     }
 
     pub fn client_port(&self) -> Option<watch::Receiver<Port>> {

@@ -195,7 +195,7 @@ fn check_issued(path: &Path, cluster: u64, name: &str, listen: &Listen) -> Resul
         (config.cluster, config.name.as_str(), &config.listen) == (cluster, name, listen)
             && config.joining
             && !config.data_dir.exists()
-            && config.credentials().is_ok()
+            && config.certificates().is_ok()
     });
     let folder = path.parent().unwrap_or(path).display();
     ensure!(fits, "{folder} exists already, and nothing is ever overwritten; move it away, or use another --out");
