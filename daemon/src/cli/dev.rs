@@ -10,7 +10,7 @@ use anyhow::{Context, bail, ensure};
 use api::client::{self, Tls};
 use api::proto::RangeRequest;
 use clap::value_parser;
-use protocol::{Mode, Profile};
+use protocol::Mode;
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -81,17 +81,11 @@ fn prepare(arguments: &Arguments, folder: &Path) -> anyhow::Result<Vec<Config>> 
         // The ports are checked before anything is written, so that the user can retry the same folder with another
         // --port.
         plan.members.iter().try_for_each(|(_, listen)| check_ports(listen))?;
-        plan.write(folder)?;
+        plan.write(folder, None)?;
     }
     let configs = configs_in(folder)?;
-    let (count, client) = (
-        configs.len(),
-        &configs
-            .first()
-            .context("cannot find the config files that were just written; check that nothing else deletes them")?
-            .listen
-            .client,
-    );
+    let vanished = "cannot find the config files that were just written; check that nothing else deletes them";
+    let (count, client) = (configs.len(), &configs.first().context(vanished)?.listen.client);
     ensure!(
         arguments.nodes.is_none_or(|nodes| usize::from(nodes) == count)
             && arguments.host.is_none_or(|host| host.to_string() == client.host)
@@ -128,13 +122,7 @@ fn plan(arguments: &Arguments) -> anyhow::Result<Plan> {
         anyhow::Ok((format!("n{}", position + 1), listen))
     };
     let members = (0..arguments.nodes.unwrap_or(DEFAULT_MEMBERS).into()).map(member).collect::<Result<_, _>>()?;
-    Ok(Plan {
-        mode: arguments.mode.unwrap_or_default(),
-        profile: Profile::Lan,
-        insecure_clients: false,
-        quota_bytes: None,
-        members,
-    })
+    Ok(Plan { mode: arguments.mode.unwrap_or_default(), members, ..Plan::default() })
 }
 
 /// Fails if one of a member's ports is in use. Without this check, another server on the client port could answer the

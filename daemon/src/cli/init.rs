@@ -64,19 +64,17 @@ fn quota(text: &str) -> anyhow::Result<u64> {
 }
 
 /// The members and settings of a new cluster whose files have not been written yet.
+#[derive(Default)]
 pub struct Plan {
     pub mode: Mode,
     pub profile: Profile,
     pub insecure_clients: bool,
     pub quota_bytes: Option<u64>,
     pub members: Vec<(String, Listen)>,
-}
-
-/// The optional keys of `[[peers]]` rows, by member name.
-#[derive(Default)]
-struct Placement {
-    zones: BTreeMap<String, String>,
-    priorities: BTreeMap<String, Priority>,
+    /// The zones that were given, by member name.
+    pub zones: BTreeMap<String, String>,
+    /// The priorities that were given, by member name.
+    pub priorities: BTreeMap<String, Priority>,
 }
 
 /// For `snapshot restore`, a callback that writes the backup into one member's data folder. Its arguments are the
@@ -87,20 +85,19 @@ pub type RestoreData<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result
 pub fn run(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<()> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
     let members = arguments.members.iter().map(|text| member(text, arguments).with_context(|| format!("in `{text}`")));
-    let plan = Plan {
+    let mut plan = Plan {
         mode: arguments.mode,
         profile: arguments.profile,
         insecure_clients: arguments.insecure_clients,
         quota_bytes: arguments.quota,
         members: members.collect::<Result<_, _>>()?,
+        ..Plan::default()
     };
-    let placement = Placement {
-        zones: plan.assign("--zone", &arguments.zone, |zone| Ok(zone.to_owned()))?,
-        priorities: plan.assign("--priority", &arguments.priority, |priority| Ok(priority.parse()?))?,
-    };
-    let priorities = plan.members.iter().map(|(name, _)| placement.priorities.get(name).copied().unwrap_or_default());
+    plan.zones = plan.assign("--zone", &arguments.zone, |zone| Ok(zone.to_owned()))?;
+    plan.priorities = plan.assign("--priority", &arguments.priority, |priority| Ok(priority.parse()?))?;
+    let priorities = plan.members.iter().map(|(name, _)| plan.priorities.get(name).copied().unwrap_or_default());
     config::check_priorities(priorities).map_err(anyhow::Error::msg)?;
-    plan.write_with(&arguments.out, &placement, restore_data)?;
+    plan.write(&arguments.out, restore_data)?;
 
     let path = |name: &str| arguments.out.join(name).display().to_string();
     print_line(
@@ -167,13 +164,8 @@ impl Plan {
         Ok(values)
     }
 
-    /// Writes a cluster with no zones and equal priorities.
-    pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
-        self.write_with(folder, &Placement::default(), None)
-    }
-
     /// Generates the CA and the certificates, and writes all files. Writes nothing if any of the paths exists already.
-    fn write_with(&self, folder: &Path, placement: &Placement, restore_data: RestoreData) -> anyhow::Result<()> {
+    pub fn write(&self, folder: &Path, restore_data: RestoreData) -> anyhow::Result<()> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
@@ -198,7 +190,7 @@ impl Plan {
             } else {
                 ""
             };
-            let config = format!("{restored}{}", self.config_text(cluster, name, listen, placement));
+            let config = format!("{restored}{}", self.config_text(cluster, name, listen));
             files.extend(member_files(name, config, ca.certificate.clone(), issued));
         }
         files.push((issued::FILE.into(), record));
@@ -209,22 +201,23 @@ impl Plan {
         }
         // Restored data is written before the config files, so that a failure leaves no member that could start without
         // its data.
-        for (restore_data, (name, _)) in restore_data.iter().cycle().zip(&self.members) {
-            let own = folder.join(name);
-            let filled = fs::create_dir_all(&own)
-                .map_err(Into::into)
-                .and_then(|()| restore_data(cluster, name, &own.join("data")));
-            filled.with_context(|| format!("cannot write {}", own.display()))?;
+        if let Some(restore_data) = restore_data {
+            for (name, _) in &self.members {
+                let own = folder.join(name);
+                let failure = || format!("cannot write {}", own.display());
+                fs::create_dir_all(&own).with_context(failure)?;
+                restore_data(cluster, name, &own.join("data")).with_context(failure)?;
+            }
         }
         create_all(folder, &files)
     }
 
-    fn config_text(&self, cluster: u64, name: &str, listen: &Listen, placement: &Placement) -> String {
+    fn config_text(&self, cluster: u64, name: &str, listen: &Listen) -> String {
         let Self { mode, profile, .. } = self;
         let modes = Mode::ALL.map(Mode::name).join(" | ");
         let profiles = Profile::ALL.map(Profile::name).join(" | ");
         let row = |(name, listen): &(String, Listen)| {
-            let (zone, priority) = (placement.zones.get(name), placement.priorities.get(name));
+            let (zone, priority) = (self.zones.get(name), self.priorities.get(name));
             peer_row(name, &listen.peer, zone.map(String::as_str), priority.copied())
         };
         let peers: String = self.members.iter().map(row).collect();

@@ -135,10 +135,8 @@ impl CaFolder {
             let Issued { certificate, key } = current.successor()?.own();
             self.replace(SUCCESSOR, &(key + &certificate))?;
         }
-        self.write_everywhere(
-            TRUSTED,
-            &(current.own().certificate + &self.authority(SUCCESSOR, SUCCESSOR)?.own().certificate),
-        )
+        let successor = self.authority(SUCCESSOR, SUCCESSOR)?;
+        self.write_everywhere(TRUSTED, &(current.own().certificate + &successor.own().certificate))
     }
 
     /// `rotate-ca switch`: makes the new CA the one that signs. The caller then renews every certificate.

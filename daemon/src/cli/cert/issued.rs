@@ -46,12 +46,9 @@ impl CaFolder {
         let (mut certificates, mut is_complete) = (Vec::new(), false);
         if self.has(FILE) {
             let text = self.read(FILE)?;
-            let damaged = || {
-                format!(
-                    "cannot use {}; restore it from a backup, or move it away to start a new record",
-                    self.path_of(FILE).display()
-                )
-            };
+            let path = self.path_of(FILE).display().to_string();
+            let damaged =
+                || format!("cannot use {path}; restore it from a backup, or move it away to start a new record");
             certificates = Certificate::all_in(text.as_bytes()).with_context(damaged)?;
             is_complete = text.trim_start_matches('\u{feff}').starts_with(COMPLETE.trim_end());
         }

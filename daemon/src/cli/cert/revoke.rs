@@ -38,9 +38,8 @@ impl CaFolder {
             match (signers.iter().find(|(certificate, _)| *certificate == trusted), &earlier) {
                 (Some((_, authority)), _) => text += &authority.revoke(revoked)?,
                 (None, Some(earlier)) => {
-                    text.extend(
-                        RevocationList::those_of(earlier.as_bytes(), &trusted)?.iter().map(RevocationList::pem),
-                    );
+                    let kept = RevocationList::those_of(earlier.as_bytes(), &trusted)?;
+                    text.extend(kept.iter().map(RevocationList::pem));
                 }
                 (None, None) => {}
             }

@@ -3,10 +3,7 @@
 use anyhow::{Result, bail};
 use api::PasswordHash;
 use api::client::{Status, TokenChannel};
-use api::proto::{
-    AuthClient, AuthDisableRequest, AuthEnableRequest, AuthRevokeTokensRequest, AuthRoleAddRequest, AuthStatusRequest,
-    AuthUserGrantRoleRequest,
-};
+use api::proto::{self, AuthClient};
 
 use super::endpoints::{Access, Endpoints};
 use super::output::Query;
@@ -36,16 +33,17 @@ pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Enable(endpoints) => enable(&endpoints).await?,
         Command::Disable(endpoints) => {
-            write_auth(&endpoints, async |mut auth| auth.auth_disable(AuthDisableRequest {}).await).await?;
+            write_auth(&endpoints, async |mut auth| auth.auth_disable(proto::AuthDisableRequest {}).await).await?;
             print_line("Authentication is off.");
         }
         Command::Status(Query { format, endpoints }) => {
-            let status = read_auth(&endpoints, async |mut auth| auth.auth_status(AuthStatusRequest {}).await).await?;
-            let status = status.into_inner();
+            let request = proto::AuthStatusRequest {};
+            let status = read_auth(&endpoints, async |mut auth| auth.auth_status(request).await).await?.into_inner();
             format.print(&status, [if status.enabled { "Authentication is on." } else { "Authentication is off." }])?;
         }
         Command::RevokeTokens(endpoints) => {
-            write_auth(&endpoints, async |mut auth| auth.revoke_tokens(AuthRevokeTokensRequest {}).await).await?;
+            write_auth(&endpoints, async |mut auth| auth.revoke_tokens(proto::AuthRevokeTokensRequest {}).await)
+                .await?;
             print_line("Revoked all tokens. Every client must log in again.");
         }
         Command::HashPassword(password) => print_line(PasswordHash::of(password.read(ROOT)?.reveal())?.as_str()),
@@ -77,14 +75,14 @@ fn refusal<T>(outcome: Result<T, Status>, expected: &[&'static str]) -> Result<O
 }
 
 async fn enable(endpoints: &Endpoints) -> Result<()> {
-    let turn_on = async |mut auth: AuthClient<TokenChannel>| auth.auth_enable(AuthEnableRequest {}).await;
+    let turn_on = async |mut auth: AuthClient<TokenChannel>| auth.auth_enable(proto::AuthEnableRequest {}).await;
     match write_auth(endpoints, async |auth| refusal(turn_on(auth).await, &[NO_ROOT_USER, NO_ROOT_ROLE])).await? {
         None => {}
         Some(NO_ROOT_USER) => bail!("there is no user root; add it first, with `epiraft user add root`"),
         Some(_) => {
-            let role = AuthRoleAddRequest { name: ROOT.into() };
+            let role = proto::AuthRoleAddRequest { name: ROOT.into() };
             write_auth(endpoints, async |mut auth| refusal(auth.role_add(role.clone()).await, &[ROLE_EXISTS])).await?;
-            let grant = AuthUserGrantRoleRequest { user: ROOT.into(), role: ROOT.into() };
+            let grant = proto::AuthUserGrantRoleRequest { user: ROOT.into(), role: ROOT.into() };
             write_auth(endpoints, async |mut auth| auth.user_grant_role(grant.clone()).await).await?;
             print_line("Gave the user root the role root.");
             write_auth(endpoints, turn_on).await?;

@@ -64,15 +64,13 @@ pub enum Access {
 
 /// Why one endpoint gave no answer.
 #[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub enum Failure {
     /// The request had no effect, and another member may serve it.
-    #[error("{0}")]
     NotServed(String),
     /// The request was sent, and may or may not have been applied.
-    #[error("{0}")]
     Unknown(String),
     /// Every member would return the same error, so there is no point in trying another.
-    #[error("{0}")]
     Final(String),
 }
 
@@ -143,16 +141,13 @@ impl Endpoints {
         self.login.prepare().map_err(|error| Failure::Final(format!("{error:#}")))?;
         let (channel, mut tokens) = (self.connect(endpoint).await?, 0);
         loop {
-            let token = match in_time(endpoint, self.login.token(&channel)).await {
-                Ok(Ok(token)) => Ok(token),
-                Ok(Err(status)) => Err(self.explain(endpoint, &status)),
-                Err(silence) => Err(silence),
+            let login = in_time(endpoint, self.login.token(&channel)).await;
+            let token = match login.and_then(|answer| answer.map_err(|status| self.explain(endpoint, &status))) {
+                // Even if the login's outcome is unknown, the call itself was not sent, so another endpoint may serve
+                // it.
+                Err(Failure::Unknown(reason)) => return Err(Failure::NotServed(reason)),
+                outcome => outcome?,
             };
-            // Even if the login's outcome is unknown, the call itself was not sent, so another endpoint may serve it.
-            let token = token.map_err(|failure| match failure {
-                Failure::Unknown(reason) => Failure::NotServed(reason),
-                certain => certain,
-            })?;
             tokens += 1;
             match in_time(endpoint, call(token.on(channel.clone()))).await? {
                 Err(status) if self.login.discard_if_stale(&token, &status) && tokens < MAX_TOKENS => {}
@@ -178,10 +173,8 @@ impl Endpoints {
         // A status has a source only if the connection failed. Any other status was sent by the member.
         if std::error::Error::source(status).is_some() {
             let hint = if self.cert.is_none() { " (if it uses TLS, give --cacert, --cert and --key)" } else { "" };
-            return Failure::Unknown(format!(
-                "the connection to {endpoint} failed: {}{hint}",
-                client::root_cause(status)
-            ));
+            let cause = client::root_cause(status);
+            return Failure::Unknown(format!("the connection to {endpoint} failed: {cause}{hint}"));
         }
         let reason = format!("{endpoint}: {}", status.message());
         if let Some(hint) = self.login.hint(status) {

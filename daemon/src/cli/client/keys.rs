@@ -10,9 +10,9 @@ use api::proto::{CompactionRequest, DeleteRangeRequest, PutRequest, RangeRequest
 use bytes::Bytes;
 use kv::KeyRange;
 
-use super::endpoints::{Access, Endpoints};
+use super::endpoints::Access;
 use super::lease::{self, LeaseId};
-use super::output::{Format, print_json};
+use super::output::{Query, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Put {
@@ -27,9 +27,7 @@ pub struct Put {
     #[arg(long, value_name = "ID", conflicts_with = "ttl")]
     lease: Option<LeaseId>,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    endpoints: Endpoints,
+    query: Query,
 }
 
 #[derive(Debug, clap::Args)]
@@ -52,9 +50,7 @@ pub struct Get {
     #[arg(long, alias = "print-value-only", conflicts_with_all = ["keys_only", "json"])]
     values_only: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    endpoints: Endpoints,
+    query: Query,
 }
 
 #[derive(Debug, clap::Args)]
@@ -62,9 +58,7 @@ pub struct Delete {
     #[command(flatten)]
     keys: Keys,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    endpoints: Endpoints,
+    query: Query,
 }
 
 #[derive(Debug, clap::Args)]
@@ -73,9 +67,7 @@ pub struct Compact {
     #[arg(value_parser = clap::value_parser!(i64).range(1..))]
     revision: i64,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    endpoints: Endpoints,
+    query: Query,
 }
 
 /// The arguments that select one key or a range of keys.
@@ -105,12 +97,12 @@ impl Put {
     pub async fn run(self) -> Result<()> {
         let value = self.value.map_or_else(read_value, |value| Ok(bytes(value)))?;
         let lease = match self.ttl {
-            Some(seconds) => lease::grant(&self.endpoints, seconds).await?.id,
+            Some(seconds) => lease::grant(&self.query.endpoints, seconds).await?.id,
             None => self.lease.map_or(0, |lease| lease.0),
         };
         let request = PutRequest { key: bytes(self.key), value, lease, ..PutRequest::default() };
         let call = async |channel| client::kv(channel).put(request.clone()).await;
-        self.format.print(self.endpoints.send(Access::Write, call).await?.get_ref(), ["OK"])
+        self.query.format.print(self.query.endpoints.send(Access::Write, call).await?.get_ref(), ["OK"])
     }
 }
 
@@ -127,8 +119,8 @@ impl Get {
             ..RangeRequest::default()
         };
         let call = async |channel| client::kv(channel).range(request.clone()).await;
-        let found = self.endpoints.send(Access::Read, call).await?.into_inner();
-        if self.format.json {
+        let found = self.query.endpoints.send(Access::Read, call).await?.into_inner();
+        if self.query.format.json {
             return print_json(&found);
         }
         let mut output = BufWriter::new(io::stdout());
@@ -148,8 +140,8 @@ impl Delete {
         let KeyRange { start, end } = self.keys.range();
         let request = DeleteRangeRequest { key: start, range_end: end, prev_kv: false };
         let call = async |channel| client::kv(channel).delete_range(request.clone()).await;
-        let answer = self.endpoints.send(Access::Write, call).await?.into_inner();
-        self.format.print(&answer, [answer.deleted])
+        let answer = self.query.endpoints.send(Access::Write, call).await?.into_inner();
+        self.query.format.print(&answer, [answer.deleted])
     }
 }
 
@@ -157,8 +149,8 @@ impl Compact {
     pub async fn run(self) -> Result<()> {
         let request = CompactionRequest { revision: self.revision, physical: false };
         let call = async |channel| client::kv(channel).compact(request).await;
-        let answer = self.endpoints.send(Access::Write, call).await?.into_inner();
-        self.format.print(&answer, [format!("Compacted the history before revision {}.", self.revision)])
+        let answer = self.query.endpoints.send(Access::Write, call).await?.into_inner();
+        self.query.format.print(&answer, [format!("Compacted the history before revision {}.", self.revision)])
     }
 }
 

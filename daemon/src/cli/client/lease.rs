@@ -6,10 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use api::client::{Status, TokenChannel};
-use api::proto::{
-    LeaseClient, LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
-    LeaseLeasesRequest, LeaseRevokeRequest, LeaseTimeToLiveRequest,
-};
+use api::proto::{self, LeaseClient};
 use futures_util::stream;
 
 use super::endpoints::{Access, Endpoints, RETRY_DEADLINE};
@@ -93,12 +90,13 @@ pub async fn run(command: Command) -> Result<()> {
             query.format.print(&granted, [LeaseId(granted.id)])
         }
         Command::Revoke(Named { id, query }) => {
-            let call = async |channel| LeaseClient::new(channel).lease_revoke(LeaseRevokeRequest { id: id.0 }).await;
+            let request = proto::LeaseRevokeRequest { id: id.0 };
+            let call = async |channel| LeaseClient::new(channel).lease_revoke(request).await;
             let answer = query.endpoints.send(Access::Write, call).await?;
             query.format.print(answer.get_ref(), [format!("Revoked the lease {id}.")])
         }
         Command::Timetolive { keys, lease: Named { id, query } } => {
-            let request = LeaseTimeToLiveRequest { id: id.0, keys };
+            let request = proto::LeaseTimeToLiveRequest { id: id.0, keys };
             let call = async |channel| for_long_lists(channel).lease_time_to_live(request).await;
             let left = query.endpoints.send(Access::Read, call).await?.into_inner();
             ensure!(left.ttl >= 0, gone(id));
@@ -107,7 +105,7 @@ pub async fn run(command: Command) -> Result<()> {
             query.format.print(&left, [time].into_iter().chain(keys))
         }
         Command::List(query) => {
-            let call = async |channel| for_long_lists(channel).lease_leases(LeaseLeasesRequest {}).await;
+            let call = async |channel| for_long_lists(channel).lease_leases(proto::LeaseLeasesRequest {}).await;
             let all = query.endpoints.send(Access::Read, call).await?.into_inner();
             query.format.print(&all, all.leases.iter().map(|lease| LeaseId(lease.id)))
         }
@@ -144,14 +142,14 @@ fn for_long_lists(channel: TokenChannel) -> LeaseClient<TokenChannel> {
 
 /// Grants a lease. Although this is a write, it is retried on the next endpoint like a read: at worst that leaves an
 /// extra lease with no keys, which expires.
-pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<LeaseGrantResponse> {
-    let call = async |channel| LeaseClient::new(channel).lease_grant(LeaseGrantRequest { ttl, id: 0 }).await;
+pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<proto::LeaseGrantResponse> {
+    let call = async |channel| LeaseClient::new(channel).lease_grant(proto::LeaseGrantRequest { ttl, id: 0 }).await;
     Ok(endpoints.send(Access::Read, call).await?.into_inner())
 }
 
 /// Sends one keep-alive. The response has a TTL of 0 if the lease has expired or was revoked.
-pub async fn renew(channel: TokenChannel, id: LeaseId) -> Result<LeaseKeepAliveResponse, Status> {
-    let requests = stream::iter([LeaseKeepAliveRequest { id: id.0 }]);
+pub async fn renew(channel: TokenChannel, id: LeaseId) -> Result<proto::LeaseKeepAliveResponse, Status> {
+    let requests = stream::iter([proto::LeaseKeepAliveRequest { id: id.0 }]);
     let answer = LeaseClient::new(channel).lease_keep_alive(requests).await?.into_inner().message().await?;
     answer.ok_or_else(|| Status::unavailable("the member did not answer the keep-alive"))
 }

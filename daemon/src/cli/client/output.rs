@@ -1,9 +1,10 @@
-//! Prints a response as text or as JSON.
+//! Prints a response as text, as a table or as JSON.
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
+use comfy_table::{Table, presets};
 use serde::Serialize;
 
 use super::endpoints::Endpoints;
@@ -46,4 +47,13 @@ pub fn print_json(answer: &impl Serialize) -> Result<()> {
     serde_json::to_writer(&mut output, answer).map_err(io::Error::from)?;
     writeln!(output)?;
     Ok(output.flush()?)
+}
+
+/// Lays out `rows` in columns without borders. An empty cell is shown as `-`.
+pub fn table<const COLUMNS: usize>(headings: [&str; COLUMNS], rows: Vec<[String; COLUMNS]>) -> String {
+    let rows = rows.into_iter().map(|row| row.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell }));
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(headings).add_rows(rows);
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
 }

@@ -1,10 +1,7 @@
 //! `epiraft role`: manages roles and their permissions on keys.
 
 use anyhow::Result;
-use api::proto::{
-    AuthRoleAddRequest, AuthRoleDeleteRequest, AuthRoleGetRequest, AuthRoleGrantPermissionRequest, AuthRoleListRequest,
-    AuthRoleRevokePermissionRequest, Permission, PermissionType,
-};
+use api::proto::{self, Permission, PermissionType};
 use bytes::Bytes;
 use kv::KeyRange;
 
@@ -93,22 +90,22 @@ impl Scope {
 pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Add(Named { role, endpoints }) => {
-            let request = AuthRoleAddRequest { name: role };
+            let request = proto::AuthRoleAddRequest { name: role };
             write_auth(&endpoints, async |mut auth| auth.role_add(request.clone()).await).await?;
             print_line(format_args!("Added the role {}.", request.name));
         }
         Command::Get { role, query } => {
-            let request = AuthRoleGetRequest { role };
+            let request = proto::AuthRoleGetRequest { role };
             let role = read_auth(&query.endpoints, async |mut auth| auth.role_get(request.clone()).await).await?;
             query.format.print(role.get_ref(), role.get_ref().perm.iter().map(describe_grant))?;
         }
         Command::List(query) => {
-            let all =
-                read_auth(&query.endpoints, async |mut auth| auth.role_list(AuthRoleListRequest {}).await).await?;
+            let request = proto::AuthRoleListRequest {};
+            let all = read_auth(&query.endpoints, async |mut auth| auth.role_list(request).await).await?;
             query.format.print(all.get_ref(), &all.get_ref().roles)?;
         }
         Command::Delete(Named { role, endpoints }) => {
-            let request = AuthRoleDeleteRequest { role };
+            let request = proto::AuthRoleDeleteRequest { role };
             write_auth(&endpoints, async |mut auth| auth.role_delete(request.clone()).await).await?;
             print_line(format_args!("Deleted the role {}.", request.role));
         }
@@ -120,13 +117,13 @@ pub async fn run(command: Command) -> Result<()> {
                 Right::Readwrite => PermissionType::Readwrite,
             };
             let grant = Permission { perm_type: kind.into(), key: keys.start, range_end: keys.end };
-            let request = AuthRoleGrantPermissionRequest { name: role, perm: Some(grant.clone()) };
+            let request = proto::AuthRoleGrantPermissionRequest { name: role, perm: Some(grant.clone()) };
             write_auth(&endpoints, async |mut auth| auth.role_grant_permission(request.clone()).await).await?;
             print_line(format_args!("Granted {}: {}.", request.name, describe_grant(&grant)));
         }
         Command::RevokePermission { role, scope } => {
             let (KeyRange { start, end }, endpoints) = scope.split();
-            let request = AuthRoleRevokePermissionRequest { role, key: start.clone(), range_end: end.clone() };
+            let request = proto::AuthRoleRevokePermissionRequest { role, key: start.clone(), range_end: end.clone() };
             write_auth(&endpoints, async |mut auth| auth.role_revoke_permission(request.clone()).await).await?;
             print_line(format_args!("Revoked from {}: {}.", request.role, describe_keys(&start, &end)));
         }

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use api::proto::{MaintenanceClient, SurveyRequest, SurveyResponse, SurveyedMember};
-use comfy_table::{Table, presets};
 use futures_util::future::join_all;
 use serde::Serialize;
 
 use super::endpoints::Endpoints;
+use super::output;
 
 const HEADINGS: [&str; 9] =
     ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
@@ -81,9 +81,8 @@ impl Status {
         // comparable.
         let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
         answers.extend(asked.into_iter().flatten());
-        answers.retain(|answer| {
-            answer.header.unwrap_or_default().cluster_id == view.header.unwrap_or_default().cluster_id
-        });
+        let cluster = view.header.unwrap_or_default().cluster_id;
+        answers.retain(|answer| answer.header.unwrap_or_default().cluster_id == cluster);
 
         let report = Report::new(&view, &answers);
         let text = if self.json { serde_json::to_string_pretty(&report)? } else { report.text() };
@@ -183,17 +182,14 @@ impl<'a> Report<'a> {
     }
 
     fn text(&self) -> String {
-        let mut table = Table::new();
-        table.load_preset(presets::NOTHING).set_header(HEADINGS).add_rows(self.members.iter().map(Row::cells));
-        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+        let table = output::table(HEADINGS, self.members.iter().map(Row::cells).collect());
         let Self { cluster, term, mode, revision, feature_level, .. } = self;
         let history = self.history.map(|history| format!(", history {history}")).unwrap_or_default();
         let (viewer, leader) = (self.seen_from.unwrap_or("a new member"), self.leader.unwrap_or("no one"));
         let limits = if self.knows_all_links { "" } else { "\n\nIn this mode a member knows only its own links." };
         format!(
             "Cluster {cluster}, seen from {viewer}: {leader} leads, term {term}, mode {mode}, revision {revision}\n\
-             Feature level {feature_level}{history}\n\n{}{limits}",
-            table.trim_fmt()
+             Feature level {feature_level}{history}\n\n{table}{limits}"
         )
     }
 }
@@ -216,6 +212,6 @@ impl Row<'_> {
             links,
         ];
         // Control characters are replaced, because a zone is free text and could hold terminal escape sequences.
-        cells.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell.replace(char::is_control, "\u{fffd}") })
+        cells.map(|cell| cell.replace(char::is_control, "\u{fffd}"))
     }
 }

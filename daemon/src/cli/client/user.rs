@@ -1,10 +1,7 @@
 //! `user`: users, their passwords, and the roles that they have.
 
 use anyhow::{Result, ensure};
-use api::proto::{
-    AuthUserAddRequest, AuthUserChangePasswordRequest, AuthUserDeleteRequest, AuthUserGetRequest,
-    AuthUserGrantRoleRequest, AuthUserListRequest, AuthUserRevokeRoleRequest, UserAddOptions,
-};
+use api::proto;
 
 use super::auth::{read_auth, write_auth};
 use super::endpoints::Endpoints;
@@ -86,10 +83,10 @@ pub async fn run(command: Command) -> Result<()> {
                 "the name of a user with a password cannot contain `:`; give only the name, and the password at the \
                  prompt or with --new-password-file"
             );
-            let request = AuthUserAddRequest {
+            let request = proto::AuthUserAddRequest {
                 name: account.name.clone(),
                 password: if no_password { String::new() } else { account.new_password()? },
-                options: Some(UserAddOptions { no_password }),
+                options: Some(proto::UserAddOptions { no_password }),
                 ..Default::default()
             };
             write_auth(&account.endpoints, async |mut auth| auth.user_add(request.clone()).await).await?;
@@ -97,32 +94,32 @@ pub async fn run(command: Command) -> Result<()> {
         }
         Command::Passwd(account) => {
             let (name, password) = (account.name.clone(), account.new_password()?);
-            let request = AuthUserChangePasswordRequest { name, password, ..Default::default() };
+            let request = proto::AuthUserChangePasswordRequest { name, password, ..Default::default() };
             write_auth(&account.endpoints, async |mut auth| auth.user_change_password(request.clone()).await).await?;
             print_line(format_args!("Changed the password of {}.", account.name));
         }
         Command::Get { name, query } => {
-            let request = AuthUserGetRequest { name };
+            let request = proto::AuthUserGetRequest { name };
             let user = read_auth(&query.endpoints, async |mut auth| auth.user_get(request.clone()).await).await?;
             query.format.print(user.get_ref(), &user.get_ref().roles)?;
         }
         Command::List(query) => {
-            let all =
-                read_auth(&query.endpoints, async |mut auth| auth.user_list(AuthUserListRequest {}).await).await?;
+            let request = proto::AuthUserListRequest {};
+            let all = read_auth(&query.endpoints, async |mut auth| auth.user_list(request).await).await?;
             query.format.print(all.get_ref(), &all.get_ref().users)?;
         }
         Command::Delete { name, endpoints } => {
-            let request = AuthUserDeleteRequest { name };
+            let request = proto::AuthUserDeleteRequest { name };
             write_auth(&endpoints, async |mut auth| auth.user_delete(request.clone()).await).await?;
             print_line(format_args!("Deleted the user {}.", request.name));
         }
         Command::GrantRole(UserAndRole { name, role, endpoints }) => {
-            let request = AuthUserGrantRoleRequest { user: name, role };
+            let request = proto::AuthUserGrantRoleRequest { user: name, role };
             write_auth(&endpoints, async |mut auth| auth.user_grant_role(request.clone()).await).await?;
             print_line(format_args!("Gave {} the role {}.", request.user, request.role));
         }
         Command::RevokeRole(UserAndRole { name, role, endpoints }) => {
-            let request = AuthUserRevokeRoleRequest { name, role };
+            let request = proto::AuthUserRevokeRoleRequest { name, role };
             write_auth(&endpoints, async |mut auth| auth.user_revoke_role(request.clone()).await).await?;
             print_line(format_args!("Took the role {} from {}.", request.role, request.name));
         }

@@ -9,9 +9,9 @@ use api::proto::watch_request::RequestUnion;
 use api::proto::{Event, WatchCreateRequest, WatchRequest, WatchResponse};
 use kv::KeyRange;
 
-use super::endpoints::{Access, Endpoints, Failure, RETRY_DEADLINE, RETRY_PAUSE};
+use super::endpoints::{Access, Failure, RETRY_DEADLINE, RETRY_PAUSE};
 use super::keys::Keys;
-use super::output::{Format, print_json};
+use super::output::{Format, Query, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Watch {
@@ -24,9 +24,7 @@ pub struct Watch {
     #[arg(long)]
     prev_kv: bool,
     #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    endpoints: Endpoints,
+    query: Query,
 }
 
 impl Watch {
@@ -40,15 +38,14 @@ impl Watch {
             progress_notify: true,
             ..WatchCreateRequest::default()
         };
+        let Query { format, endpoints } = self.query;
         let mut broken: Option<Instant> = None;
         loop {
-            match self.endpoints.send(Access::Read, async |channel| open(channel, request.clone()).await).await {
+            match endpoints.send(Access::Read, async |channel| open(channel, request.clone()).await).await {
                 Ok(answers) => {
-                    let cause = follow(answers, &mut request.start_revision, self.format).await?;
-                    eprintln!(
-                        "epiraft: the watch broke off, and will resume from the next revision: {}",
-                        cause.message()
-                    );
+                    let cause = follow(answers, &mut request.start_revision, format).await?;
+                    let cause = cause.message();
+                    eprintln!("epiraft: the watch broke off, and will resume from the next revision: {cause}");
                     broken = Some(Instant::now());
                 }
                 Err(error) if matches!(error.downcast_ref(), Some(Failure::Final(_))) => return Err(error),

@@ -71,12 +71,8 @@ fn open(path: &Path) -> Result<Opened> {
         !is_etcd_snapshot || !matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)),
         "cannot use {name}: an etcd is running on it; stop that etcd, or use `etcdctl snapshot save`"
     );
-    Ok(Opened {
-        name,
-        size,
-        is_etcd_snapshot,
-        input: Progress::new(if is_etcd_snapshot { "Reading" } else { "Checking" }, size, file),
-    })
+    let input = Progress::new(if is_etcd_snapshot { "Reading" } else { "Checking" }, size, file);
+    Ok(Opened { name, size, is_etcd_snapshot, input })
 }
 
 /// Reads the store from a backup or an etcd snapshot. `quota` limits only an etcd snapshot, because a backup was

@@ -236,11 +236,8 @@ impl Restore {
             Ok(storage::restore(storage::Folder::open(data_dir)?, &options, save)?)
         };
         init::run(&self.cluster, Some(&restore_data))?;
-        print_line(format_args!(
-            "Each folder holds {} keys at revision {}, in `data`.",
-            state.key_count(),
-            state.revision()
-        ));
+        let (keys, revision) = (state.key_count(), state.revision());
+        print_line(format_args!("Each folder holds {keys} keys at revision {revision}, in `data`."));
         print_line("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
         Ok(())
     }

@@ -57,12 +57,9 @@ impl Disk for ReadOnlyDisk {
 /// is known to be committed, because a write may have been acknowledged to a client before this member learnt of its
 /// commit.
 pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
-    let failure = || format!("cannot save from {}", folder.display());
-    ensure!(
-        crate::member::holds_member_data(folder)?,
-        "{} is not a member's data folder; see --data-dir",
-        folder.display()
-    );
+    let shown = folder.display();
+    let failure = || format!("cannot save from {shown}");
+    ensure!(crate::member::holds_member_data(folder)?, "{shown} is not a member's data folder; see --data-dir");
     let (cluster, name) = (config.cluster, config.name.as_str());
     let (segment_bytes, folder_id) = (storage::SEGMENT_BYTES, FolderId::default());
     let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
@@ -73,7 +70,7 @@ pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
             other => other,
         };
     let storage::Opened { state, recovered, .. } = opened.with_context(failure)?;
-    ensure!(state.is_some() || !recovered.entries.is_empty(), "{} holds no data yet", folder.display());
+    ensure!(state.is_some() || !recovered.entries.is_empty(), "{shown} holds no data yet");
     let mut state = state.unwrap_or_default();
     for entry in &recovered.entries {
         if let Body::Command(_, _, command) = &entry.body {

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::future::pending;
 use std::time::Duration;
 
-use anyhow::{Error, Result, bail};
+use anyhow::{Error, Result, ensure};
 use api::client::TokenChannel;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -45,20 +45,13 @@ pub struct LeaseKeeper<'a> {
 }
 
 /// Why the holder can no longer rely on the lock.
-pub struct Loss {
-    pub reason: String,
-    /// Whether the lock's key is known to be deleted, so that another client may hold the lock already.
-    pub is_certain: bool,
-}
-
-impl Loss {
-    pub fn certain() -> Self {
-        Self { reason: "the lock was lost: its lease or key is gone".to_owned(), is_certain: true }
-    }
-
-    pub fn unconfirmed(error: &Error) -> Self {
-        Self { reason: format!("the lock could not be confirmed: {error:#}"), is_certain: false }
-    }
+#[derive(Debug, thiserror::Error)]
+pub enum Loss {
+    /// The lock's key is known to be deleted, so another client may hold the lock already.
+    #[error("the lock was lost: its lease or key is gone")]
+    Certain,
+    #[error("the lock could not be confirmed: {0:#}")]
+    Unconfirmed(Error),
 }
 
 impl<'a> LeaseKeeper<'a> {
@@ -110,9 +103,7 @@ impl<'a> LeaseKeeper<'a> {
     }
 
     async fn renew_while_waiting(&self) -> Result<()> {
-        if !self.renew(self.ttl.max(RETRY_DEADLINE)).await? {
-            bail!(QUEUE_ENTRY_LOST);
-        }
+        ensure!(self.renew(self.ttl.max(RETRY_DEADLINE)).await?, QUEUE_ENTRY_LOST);
         Ok(())
     }
 
@@ -142,8 +133,8 @@ impl<'a> LeaseKeeper<'a> {
             self.until_due().await;
             match self.renew(self.after(GIVE_UP_AT).saturating_duration_since(Instant::now())).await {
                 Ok(true) => {}
-                Ok(false) => return Loss::certain(),
-                Err(error) => return Loss::unconfirmed(&error),
+                Ok(false) => return Loss::Certain,
+                Err(error) => return Loss::Unconfirmed(error),
             }
         }
     }

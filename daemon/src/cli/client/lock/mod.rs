@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use self::job::Job;
 pub use self::job::{LOCK_CHILD, LockChild};
-use self::keep_alive::LeaseKeeper;
+use self::keep_alive::{LeaseKeeper, Loss};
 use self::queue::QueueEntry;
 use self::signals::Signals;
 use super::endpoints::Endpoints;
@@ -63,13 +63,11 @@ impl Lock {
         let mut signals = Signals::catch()?;
         let mut entry = QueueEntry::new(&self.endpoints, &self.name, lease, ttl);
         let outcome = tokio::select! {
-            turn = keeper.renew_during(entry.wait_for_turn()) => turn.map(|()| None),
-            signal = signals.next() => Ok(Some(Exit::by_signal(signal.as_raw()))),
-        };
-        let outcome = match outcome {
-            Ok(None) => self.supervise(&keeper, &mut entry, &mut signals).await,
-            Ok(Some(interrupted)) => Ok(interrupted),
-            Err(error) => Err(error),
+            turn = keeper.renew_during(entry.wait_for_turn()) => match turn {
+                Ok(()) => self.supervise(&keeper, &mut entry, &mut signals).await,
+                Err(error) => Err(error),
+            },
+            signal = signals.next() => Ok(Exit::by_signal(signal.as_raw())),
         };
         if let Err(error) = entry.leave().await {
             eprintln!("epiraft: cannot release the lock, so it is left to expire: {error:#}");
@@ -91,10 +89,10 @@ impl Lock {
             loss = entry.until_lost() => loss,
             exit = job.run(signals) => return Ok(exit),
         };
-        let grace = if loss.is_certain { GRACE_WHEN_GONE } else { Duration::MAX };
+        let grace = if matches!(loss, Loss::Certain) { GRACE_WHEN_GONE } else { Duration::MAX };
         job.stop(keeper.latest_stop().saturating_duration_since(Instant::now()).min(grace)).await;
         // Print only after the command has stopped, because a write to standard error can block.
-        eprintln!("epiraft: stopped the command, because {}", loss.reason);
+        eprintln!("epiraft: stopped the command, because {loss}");
         Ok(Exit(LOST))
     }
 }

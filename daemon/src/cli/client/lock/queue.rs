@@ -93,8 +93,8 @@ impl<'a> QueueEntry<'a> {
             self.wait_for_change(self.key.clone()).await;
             match self.read_position().await {
                 Ok(QueuePosition::First) => {}
-                Ok(_) => return Loss::certain(),
-                Err(error) => return Loss::unconfirmed(&error),
+                Ok(_) => return Loss::Certain,
+                Err(error) => return Loss::Unconfirmed(error),
             }
         }
     }

@@ -74,15 +74,12 @@ impl Add {
 
         // An earlier run of this command may have added the member already. It is then an unregistered learner at the
         // same address.
-        let is_added = match members.iter().find(|member| member.name == name) {
-            Some(member) => {
-                let awaited = member.off_record && member.is_learner && peer_address(member)? == listen.peer;
-                ensure!(awaited, "`{name}` is a member already; see `epiraft member list`");
-                true
-            }
-            None => false,
-        };
-        if !is_added {
+        let existing = members.iter().find(|member| member.name == name);
+        let is_added = existing.is_some();
+        if let Some(member) = existing {
+            let awaited = member.off_record && member.is_learner && peer_address(member)? == listen.peer;
+            ensure!(awaited, "`{name}` is a member already; see `epiraft member list`");
+        } else {
             members.push(Member {
                 name: name.clone(),
                 peer_ur_ls: vec![format!("https://{}", listen.peer)],
@@ -101,12 +98,10 @@ impl Add {
             self.issue(cluster, &name, &listen, text, inherited)?;
         }
         if !is_added {
-            self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(|| {
-                format!(
-                    "{} is written, and the same command will use it again, but adding the member failed",
-                    path.display()
-                )
-            })?;
+            let path = path.display();
+            let failure =
+                || format!("{path} is written, and the same command will use it again, but adding the member failed");
+            self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(failure)?;
         }
         print_line(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
         print_line(format_args!("  epiraft run --config {}    # on {}", path.display(), host.host));

@@ -6,14 +6,11 @@ mod inherited;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use api::proto::{
-    ClusterClient, Member, MemberListRequest, MemberListResponse, MemberPromoteRequest, MemberRemoveRequest,
-    MemberUpdateRequest,
-};
-use comfy_table::{Table, presets};
+use api::proto::{self, ClusterClient, Member};
 use protocol::Priority;
 
 use super::endpoints::{Access, Endpoints};
+use super::output;
 use crate::cli::print_line;
 use crate::config::{self, Address, PEER_PORT};
 
@@ -61,14 +58,14 @@ pub async fn run(command: Command) -> Result<()> {
         Command::List(endpoints) => show(&list(&endpoints, false).await?.members)?,
         Command::Add(add) => add.run().await?,
         Command::Promote(named) => {
-            let request = MemberPromoteRequest { id: named.find().await?.id };
+            let request = proto::MemberPromoteRequest { id: named.find().await?.id };
             let promote = async |channel| ClusterClient::new(channel).member_promote(request).await;
             named.endpoints.send(Access::Write, promote).await?;
             print_line(format_args!("{} is now a voter.", named.name));
         }
         Command::Update(update) => update.run().await?,
         Command::Remove(named) => {
-            let request = MemberRemoveRequest { id: named.find().await?.id };
+            let request = proto::MemberRemoveRequest { id: named.find().await?.id };
             let remove = async |channel| ClusterClient::new(channel).member_remove(request).await;
             named.endpoints.send(Access::Write, remove).await?;
             print_line(format_args!("Removed {}. If it is running, it stops by itself.", named.name));
@@ -78,8 +75,8 @@ pub async fn run(command: Command) -> Result<()> {
 }
 
 /// Lists the members. The API leaves `name` empty for a member that has never started, so this fills it in.
-async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<MemberListResponse> {
-    let list = async |channel| ClusterClient::new(channel).member_list(MemberListRequest { linearizable }).await;
+async fn list(endpoints: &Endpoints, linearizable: bool) -> Result<proto::MemberListResponse> {
+    let list = async |channel| ClusterClient::new(channel).member_list(proto::MemberListRequest { linearizable }).await;
     let mut listed = endpoints.send(Access::Read, list).await?.into_inner();
     for member in listed.members.iter_mut().filter(|member| member.name.is_empty()) {
         member.name.clone_from(&member.unstarted_name);
@@ -109,7 +106,7 @@ impl Update {
         let port = peer_address(&member)?.port;
         let address = self.address.map(|text| Address::parse(&text, port).and_then(Address::reachable));
         let address = address.transpose().map_err(anyhow::Error::msg)?;
-        let request = MemberUpdateRequest {
+        let request = proto::MemberUpdateRequest {
             id: member.id,
             peer_ur_ls: address.iter().map(|address| format!("https://{address}")).collect(),
             zone: self.zone,
@@ -128,9 +125,7 @@ impl Update {
 }
 
 fn show(members: &[Member]) -> Result<()> {
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING);
-    table.set_header(["ID", "NAME", "ROLE", "FOLDER", "PEER", "CLIENT", "ZONE", "PRIORITY"]);
+    let mut rows = Vec::new();
     for member in members {
         let role = match (member.is_joining, member.is_learner) {
             (true, _) => "joining",
@@ -144,10 +139,10 @@ fn show(members: &[Member]) -> Result<()> {
         let peer = if member.peer_ur_ls.is_empty() { String::new() } else { peer_address(member)?.to_string() };
         let client = member.client_ur_ls.join(",");
         let cells: [&str; 8] = [&id, &member.name, role, folder, &peer, &client, &member.zone, &member.priority];
-        table.add_row(cells.map(|cell| if cell.is_empty() { "-" } else { cell }));
+        rows.push(cells.map(str::to_owned));
     }
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    writeln!(io::stdout(), "{}", table.trim_fmt())?;
+    let headings = ["ID", "NAME", "ROLE", "FOLDER", "PEER", "CLIENT", "ZONE", "PRIORITY"];
+    writeln!(io::stdout(), "{}", output::table(headings, rows))?;
     if members.iter().any(|member| member.off_record) {
         eprintln!("A member whose data folder is unrecorded does not count towards a majority until it has caught up.");
     }
