@@ -1,13 +1,12 @@
 //! Tracks the entries that are committed but not applied yet: their size, and their predicted effect on leases.
 
+use std::convert::Infallible;
+
 use kv::{Command, Forecast, Prediction, Store};
 use protocol::message::Renewed;
-use protocol::replication::Pressure;
+use protocol::replication::{self, Pressure};
 use protocol::requests::Requests;
-use protocol::{
-    Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotOutcome, replication,
-};
-use std::convert::Infallible;
+use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, Settings, SnapshotOutcome};
 
 use crate::batch::{self, Batch};
 
@@ -122,11 +121,8 @@ impl Backlog {
                     (None, Prediction::Renewed(seconds), Some((session, request_id)))
                         if requests.must_answer_renewals(session) =>
                     {
-                        out.push(Effect::Replication(replication::Input::Renewed(Renewed {
-                            session,
-                            request_id,
-                            seconds,
-                        })));
+                        let renewed = Renewed { session, request_id, seconds };
+                        out.push(Effect::Replication(replication::Input::Renewed(renewed)));
                     }
                     _ => {}
                 }
@@ -168,10 +164,8 @@ impl Backlog {
         // Replication takes a snapshot when the log outgrows the state. Round the size up, so that a state that grows
         // as fast as the log never seems smaller than the log.
         let margin = self.state_bytes / STATE_SIZE_STEPS;
-        if self
-            .reported_state_bytes
-            .is_none_or(|reported| !(margin / 2..=margin * 2).contains(&reported.wrapping_sub(self.state_bytes)))
-        {
+        let is_close = |reported: u64| (margin / 2..=margin * 2).contains(&reported.wrapping_sub(self.state_bytes));
+        if !self.reported_state_bytes.is_some_and(is_close) {
             let bytes = *self.reported_state_bytes.insert(self.state_bytes + margin);
             out.push(Effect::Replication(replication::Input::Snapshot(SnapshotOutcome::Resized(bytes))));
         }

@@ -79,11 +79,8 @@ impl Prediction {
             (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
             (Self::Ticked(counts), Ok(detail)) => *counts == (*detail == Detail::Ticked),
             (Self::Renewed(predicted), Ok(Detail::Renewed(actual))) => {
-                predicted.len() == actual.len()
-                    && predicted
-                        .iter()
-                        .zip(actual)
-                        .all(|(predicted, actual)| predicted.is_none_or(|predicted| predicted == *actual))
+                let agrees = |(predicted, actual): (&Option<i64>, &i64)| predicted.is_none_or(|ttl| ttl == *actual);
+                predicted.len() == actual.len() && predicted.iter().zip(actual).all(agrees)
             }
             _ => false,
         }
@@ -151,19 +148,13 @@ impl Forecast {
     }
 
     fn state_of(&self, lease: LeaseId) -> LeaseState {
-        let applied = |countdown: &Countdown| LeaseState::Alive {
-            seconds: countdown.seconds,
-            until: if countdown.running {
-                countdown.due
-            } else {
-                self.applied_time.saturating_add(countdown.ttl_micros())
-            },
-        };
-        self.changed
-            .get(&lease)
-            .copied()
-            .or_else(|| self.countdowns.get(&lease).map(applied))
-            .unwrap_or(LeaseState::Gone)
+        if let Some(&state) = self.changed.get(&lease) {
+            return state;
+        }
+        let Some(countdown) = self.countdowns.get(&lease) else { return LeaseState::Gone };
+        let if_started_now = self.applied_time.saturating_add(countdown.ttl_micros());
+        let until = if countdown.running { countdown.due } else { if_started_now };
+        LeaseState::Alive { seconds: countdown.seconds, until }
     }
 
     fn restart(&mut self, lease: LeaseId, seconds: i64) {

@@ -149,13 +149,10 @@ impl<R: Read + Seek> Database<R> {
         self.each(schema::KEYS, |key, value| {
             let RevisionKey { revision, sub_revision, is_deletion } = parse_revision_key(key)?;
             if revision > compacted {
-                if (revision, sub_revision) != (last.0 + 1, 0)
-                    && (revision, Some(sub_revision)) != (last.0, last.1.checked_add(1))
-                {
-                    return Err(damaged(format_args!(
-                        "changes are missing between revisions {} and {revision}",
-                        last.0
-                    )));
+                let starts_next = revision == last.0 + 1 && sub_revision == 0;
+                let continues_last = revision == last.0 && Some(sub_revision) == last.1.checked_add(1);
+                if !starts_next && !continues_last {
+                    return Err(damaged(format!("changes are missing between revisions {} and {revision}", last.0)));
                 }
                 last = (revision, sub_revision);
             } else if value.is_empty() {

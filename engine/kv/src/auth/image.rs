@@ -97,10 +97,8 @@ impl Auth {
             self.set_role(&name, Some(item.list(Input::grant)?));
         } else {
             let (hash, password_revision, roles) = (item.hash()?, item.number()? as u64, item.list(Input::text)?);
-            self.set_user(
-                &name,
-                Some(User { hash, password_revision, roles: roles.into(), covers: Default::default() }),
-            );
+            let user = User { hash, password_revision, roles: roles.into(), covers: Default::default() };
+            self.set_user(&name, Some(user));
         }
         Ok(())
     }

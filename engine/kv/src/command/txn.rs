@@ -1,7 +1,5 @@
 //! The parts of a txn: its compares, and the operations of its two branches.
 
-use std::cmp::Ordering;
-
 use bytes::Bytes;
 
 use crate::history::Record;
@@ -93,10 +91,10 @@ impl Compare {
             Target::Value(value) => record.value.cmp(value),
         };
         match self.relation {
-            Relation::Equal => ordering == Ordering::Equal,
-            Relation::Greater => ordering == Ordering::Greater,
-            Relation::Less => ordering == Ordering::Less,
-            Relation::NotEqual => ordering != Ordering::Equal,
+            Relation::Equal => ordering.is_eq(),
+            Relation::Greater => ordering.is_gt(),
+            Relation::Less => ordering.is_lt(),
+            Relation::NotEqual => ordering.is_ne(),
         }
     }
 }

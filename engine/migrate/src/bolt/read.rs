@@ -125,11 +125,8 @@ impl<R: Read + Seek> Reader<R> {
     /// Marks a page as reached, and returns its number. It fails if the page was reached before or lies outside the
     /// file.
     fn visit_once(&mut self, page: u64) -> Result<u64, Error> {
-        match usize::try_from(page)
-            .ok()
-            .and_then(|page| self.is_visited.get_mut(page))
-            .map(|it| std::mem::replace(it, true))
-        {
+        let is_visited = usize::try_from(page).ok().and_then(|page| self.is_visited.get_mut(page));
+        match is_visited.map(|is_visited| std::mem::replace(is_visited, true)) {
             Some(false) => Ok(page),
             Some(true) => Err(damaged(format_args!("page {page} is used twice, as in a cycle"))),
             None => Err(damaged(format_args!("it points to page {page}, which is beyond its end"))),
