@@ -135,8 +135,8 @@ impl Backlog {
         Batch { first, entries, request_ids, bytes }
     }
 
-    /// Handles an [`protocol::Output::Restore`] whose snapshot is going to replace the store. The leases are unknown until it is
-    /// applied.
+    /// Handles an [`protocol::Output::Restore`] whose snapshot is going to replace the store. The leases are unknown
+    /// until that snapshot is applied.
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects<Infallible>) {
         requests.restored(position, out);
         (self.committed, self.lease_entry, self.forecast) = (position.index, Some(position.index), None);

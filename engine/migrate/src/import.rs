@@ -33,7 +33,7 @@ pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
 }
 
 /// How far an etcd member had applied its log. Among the members of one cluster, the one with the greatest value has
-/// every acknowledged write, unless the comparison [is ambiguous](Self::rivals).
+/// every acknowledged write, unless the comparison [is ambiguous](Self::is_ambiguous_with).
 ///
 /// The log index alone is not enough, because etcd 3.4 does not update it for a compaction or a change to leases.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

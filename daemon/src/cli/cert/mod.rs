@@ -82,7 +82,7 @@ fn lifetime(text: &str) -> Result<Duration> {
     let span = humantime::parse_duration(text)?;
     ensure!(
         (Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&span),
-        "the lifetime must be from a second to 99 years"
+        "the lifetime must be from a second to 36500 days"
     );
     Ok(span)
 }

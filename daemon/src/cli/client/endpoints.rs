@@ -143,8 +143,7 @@ impl Endpoints {
         loop {
             let login = in_time(endpoint, self.login.token(&channel)).await;
             let token = match login.and_then(|answer| answer.map_err(|status| self.explain(endpoint, &status))) {
-                // Even if the login's outcome is unknown, the call itself was not sent, so another endpoint may serve
-                // it.
+                // The login's outcome is unknown, but the call was not sent, so another endpoint may serve the call.
                 Err(Failure::Unknown(reason)) => return Err(Failure::NotServed(reason)),
                 outcome => outcome?,
             };

@@ -56,7 +56,7 @@ struct Row<'a> {
     client_url: &'a str,
     state: &'a str,
     release: Option<&'a str>,
-    /// How many entries this member has applied fewer than the member that has applied the most.
+    /// How many entries this member is behind the member with the highest applied index.
     lag: Option<u64>,
     round_trip_seconds: Option<f64>,
     parent: Option<&'a str>,

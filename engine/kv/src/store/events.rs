@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::history::{Record, first_from};
 use crate::{KeyRange, Refusal, Revision, Store};
 
-/// Once a step has read this many changes, it ends with the current revision.
+/// Once a step has read this many changes, the step ends after the revision that it is reading.
 const STEP_CHANGES: usize = 1024;
 /// The most bytes of events in a step, unless a single revision is larger. Most gRPC clients refuse messages over 4
 /// MiB.
