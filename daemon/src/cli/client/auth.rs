@@ -42,8 +42,8 @@ pub async fn run(command: Command) -> Result<()> {
             format.print(&status, [if status.enabled { "Authentication is on." } else { "Authentication is off." }])?;
         }
         Command::RevokeTokens(endpoints) => {
-            write_auth(&endpoints, async |mut auth| auth.revoke_tokens(proto::AuthRevokeTokensRequest {}).await)
-                .await?;
+            let request = proto::AuthRevokeTokensRequest {};
+            write_auth(&endpoints, async |mut auth| auth.revoke_tokens(request).await).await?;
             print_line("Revoked all tokens. Every client must log in again.");
         }
         Command::HashPassword(password) => print_line(PasswordHash::of(password.read(ROOT)?.reveal())?.as_str()),
