@@ -33,7 +33,7 @@ pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
 }
 
 /// How far an etcd member had applied its log. Among the members of one cluster, the one with the greatest value has
-/// every acknowledged write, unless the comparison [is ambiguous](Self::rivals).
+/// every acknowledged write, unless the comparison [is ambiguous](Self::is_ambiguous_with).
 ///
 /// The log index alone is not enough, because etcd 3.4 does not update it for a compaction or a change to leases.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -149,13 +149,10 @@ impl<R: Read + Seek> Database<R> {
         self.each(schema::KEYS, |key, value| {
             let RevisionKey { revision, sub_revision, is_deletion } = parse_revision_key(key)?;
             if revision > compacted {
-                if (revision, sub_revision) != (last.0 + 1, 0)
-                    && (revision, Some(sub_revision)) != (last.0, last.1.checked_add(1))
-                {
-                    return Err(damaged(format_args!(
-                        "changes are missing between revisions {} and {revision}",
-                        last.0
-                    )));
+                let starts_next = revision == last.0 + 1 && sub_revision == 0;
+                let continues_last = revision == last.0 && Some(sub_revision) == last.1.checked_add(1);
+                if !starts_next && !continues_last {
+                    return Err(damaged(format!("changes are missing between revisions {} and {revision}", last.0)));
                 }
                 last = (revision, sub_revision);
             } else if value.is_empty() {
