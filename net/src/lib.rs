@@ -37,7 +37,6 @@ pub use link::events::Event;
 pub use link::frame::{EncodeError, Frame, MAX_FRAME_BYTES, decode_frames};
 pub use mesh::network::{Error, Network};
 pub use mesh::options::{MAX_MEMBERSHIP_BYTES, Membership, Options, Peer};
-pub use mesh::traffic::Traffic;
 pub use name::{MAX_NAME_BYTES, member_name};
 pub use refusal::{DUPLICATE_FOUND, OTHER_INCARNATION, REFUSAL_REASONS};
 pub use token_clock::{ClockReading, ClockSetting, TokenClock, milliseconds_since_boot};

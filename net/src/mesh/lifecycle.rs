@@ -37,7 +37,6 @@ pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
              has moved, run `epiraft member update {name} --address {found}`"
         );
     }
-    mesh.traffic.lock().on_link_up(link.connection.clone());
     let (peer, process) = (slot.id, &link.process);
     mesh.events.send(Event::PeerRelease { peer, release: process.release.clone(), offered: process.offered });
     mesh.events.send(Event::Up { peer, round_trip: round_trip(&link.connection) });
@@ -54,7 +53,6 @@ async fn run(mesh: Arc<Mesh>, slot: Arc<Slot>, link: Arc<Link>) {
         cause = link.run() => cause,
         never = token_clock::answer(&mesh.token_clock, &slot.name, &link.connection) => never,
     };
-    mesh.traffic.lock().on_link_down(&link.connection);
     duplicates::on_connection_closed(&mesh, &cause);
     let was_current = slot.state.send_if_modified(|state| {
         let current = state.link.take_if(|current| Arc::ptr_eq(current, &link)).is_some();

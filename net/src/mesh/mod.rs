@@ -16,4 +16,3 @@ pub(crate) mod network;
 pub(crate) mod options;
 mod slot;
 mod state;
-pub(crate) mod traffic;

@@ -16,7 +16,6 @@ use tokio::task::AbortHandle;
 use super::options::{MAX_MEMBERSHIP_BYTES, Membership, Options, Peer};
 use super::slot::{NO_LONGER_A_PEER, Slot};
 use super::state::Mesh;
-use super::traffic::Traffic;
 use super::{accept, closed_ports, dial};
 use crate::certificates::credentials::Credentials;
 use crate::certificates::member_names::member_uri;
@@ -80,7 +79,6 @@ impl Network {
             tls: watch::Sender::new(tls.into()),
             events: EventSender::new(on_message, on_event).into(),
             watchdog,
-            traffic: Mutex::default(),
             token_clock: Arc::default(),
             dial_permits: Semaphore::new(dial::DIALS_AT_ONCE),
             slots: RwLock::new(Some(BTreeMap::new())),
@@ -105,7 +103,7 @@ impl Network {
         self.link(to).is_some_and(|link| link.send_datagram(frame))
     }
 
-    fn link(&self, to: MemberId) -> Option<Arc<Link>> {
+    pub(crate) fn link(&self, to: MemberId) -> Option<Arc<Link>> {
         self.0.mesh.slots.read().as_ref()?.get(&to)?.link()
     }
 
@@ -208,10 +206,6 @@ impl Network {
         let slot = self.0.mesh.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;
         token_clock::compare(self.token_clock(), &slot.name, &link.connection).await
-    }
-
-    pub fn traffic(&self) -> Traffic {
-        self.0.mesh.traffic.lock().total()
     }
 }
 

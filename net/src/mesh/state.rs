@@ -12,7 +12,6 @@ use tokio::sync::{Semaphore, watch};
 
 use super::options::Membership;
 use super::slot::Slot;
-use super::traffic::TrafficMeter;
 use crate::link::events::EventSender;
 use crate::link::watchdog::Watchdog;
 use crate::quic::endpoint::Tls;
@@ -34,7 +33,6 @@ pub(crate) struct Mesh {
     pub tls: watch::Sender<Arc<Tls>>,
     pub events: Arc<EventSender>,
     pub watchdog: Watchdog,
-    pub traffic: Mutex<TrafficMeter>,
     pub token_clock: Arc<TokenClock>,
     /// Limits how many dials start at the same time.
     pub dial_permits: Semaphore,

@@ -72,9 +72,9 @@ async fn a_silent_link_is_probed_without_backing_off() {
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "delayed");
     until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
-    let before = one.network.traffic().datagrams_sent;
+    let before = one.datagrams(2).sent;
     // QUIC alone doubles its wait each time, and sends a dozen packets or so before the link is closed.
-    until("many probes are sent", || one.was_down(2) || one.network.traffic().datagrams_sent >= before + 25).await;
+    until("many probes are sent", || one.was_down(2) || one.datagrams(2).sent >= before + 25).await;
     assert!(!one.was_down(2));
 }
 

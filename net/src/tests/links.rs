@@ -2,12 +2,12 @@
 
 use super::*;
 
-/// Waits until `member` has sent nothing for a whole link timeout, which a keep-alive would prevent.
+/// Waits until `member` has exchanged nothing with member 2 for two link timeouts, which a keep-alive would prevent.
 async fn until_quiet(member: &Member) {
-    let mut last = (member.network.traffic(), Instant::now());
+    let mut last = (member.datagrams(2), Instant::now());
     until("the link is quiet", || {
-        if member.network.traffic() != last.0 {
-            last = (member.network.traffic(), Instant::now());
+        if member.datagrams(2) != last.0 {
+            last = (member.datagrams(2), Instant::now());
         }
         last.1.elapsed() > 2 * LINK_TIMEOUT
     })
@@ -37,13 +37,13 @@ async fn members_that_start_together_all_link_once_and_lose_no_message() {
 async fn frames_queued_together_share_a_packet_and_an_idle_link_sends_nothing() {
     let ([one, two], _wire) = TestCluster::new().wired_pair().await;
     until_quiet(&one).await;
-    let before = one.network.traffic().datagrams_sent;
+    let before = one.datagrams(2).sent;
     for number in 0..50 {
         assert!(one.send(2, Lane::Entries, vec![number]));
     }
     until("all arrived", || two.messages().len() == 50).await;
     assert_eq!(two.messages().concat(), (0..50).collect::<Vec<u8>>());
-    assert!(one.network.traffic().datagrams_sent - before <= 2);
+    assert!(one.datagrams(2).sent - before <= 2);
     until_quiet(&one).await;
     assert!(!one.was_down(2) && !two.was_down(1));
 }
@@ -118,10 +118,10 @@ async fn a_link_that_only_one_end_gave_up_is_replaced() {
 async fn a_pause_of_this_process_does_not_take_the_link_down() {
     let ([one, two], wire) = TestCluster::new().wired_pair().await;
     until_quiet(&one).await;
-    let before = one.network.traffic();
+    let before = one.datagrams(2);
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "before the pause");
-    until("it was sent", || one.network.traffic() != before).await;
+    until("it was sent", || one.datagrams(2) != before).await;
     std::thread::sleep(3 * LINK_TIMEOUT);
     wire.set_cut([false, false]);
     until_quiet(&one).await;

@@ -96,6 +96,12 @@ impl TestCluster {
     }
 }
 
+#[derive(Debug, PartialEq)]
+struct Datagrams {
+    sent: u64,
+    received: u64,
+}
+
 struct Member {
     network: Network,
     messages: Arc<Mutex<Vec<Bytes>>>,
@@ -119,6 +125,12 @@ impl Member {
 
     fn send(&self, to: u16, lane: Lane, message: impl Into<Bytes>) -> bool {
         self.network.send(MemberId(to), lane, Frame::encode(&message.into()).unwrap())
+    }
+
+    /// How many UDP datagrams this member has sent and received on its link to member `number`, which must be up.
+    fn datagrams(&self, number: u16) -> Datagrams {
+        let statistics = self.network.link(MemberId(number)).expect("the link is up").connection.stats();
+        Datagrams { sent: statistics.udp_tx.datagrams, received: statistics.udp_rx.datagrams }
     }
 
     fn collect<T>(&self, pick: impl FnMut(&Event) -> Option<T>) -> Vec<T> {
