@@ -8,7 +8,6 @@ use std::time::Duration;
 use metrics::{IntCounter, IntCounterVec};
 use net::{Frame, Network};
 use parking_lot::Mutex;
-use protocol::message::Lane;
 use protocol::{Effect, MemberId, Message, election, relay, replication};
 
 use super::timers::TimerCheck;
@@ -92,11 +91,6 @@ impl Links {
         };
         let network = Network::start(options, on_message, move |event| match event {
             net::Event::SlowArrival { peer, lane } => {
-                let lane = match lane {
-                    net::Lane::Control => Lane::Control,
-                    net::Lane::Entries => Lane::Entries,
-                    net::Lane::Bulk => Lane::Bulk,
-                };
                 mailboxes.replication.post(replication::Input::SlowArrival(peer, lane));
             }
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
@@ -139,16 +133,10 @@ impl Links {
         {
             return self.dropped.inc_by(to.len() as u64);
         }
-        let send = |peer, frame| match message.lane() {
-            Lane::Control => self.network.send(peer, net::Lane::Control, frame),
-            Lane::Entries => self.network.send(peer, net::Lane::Entries, frame),
-            Lane::Bulk => self.network.send(peer, net::Lane::Bulk, frame),
-            Lane::Datagram => self.network.send_datagram(peer, frame),
-        };
-        let mut queued = 0;
+        let (lane, mut queued) = (message.lane(), 0);
         match Frame::encode(message) {
             Ok(frame) => {
-                queued = to.iter().filter(|&&peer| send(peer, frame.clone())).count();
+                queued = to.iter().filter(|&&peer| self.network.send(peer, lane, frame.clone())).count();
                 self.sent.count(message.kind(), queued, frame.len());
             }
             Err(error) => tracing::error!("cannot send a message of kind {}: {error}", message.kind()),

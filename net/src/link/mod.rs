@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use protocol::handshake::AddressKind;
+pub use protocol::message::Lane;
 use protocol::replication::SLOW_ARRIVAL;
 use protocol::{FolderId, Level, MemberId};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
@@ -38,26 +39,14 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// How often [`Link::answers_probe`] checks for the acknowledgement.
 const ANSWER_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// One of the three streams of a link, listed from the highest priority to the lowest. Frames keep their order within a
-/// lane, but not between lanes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    Control,
-    Entries,
-    Bulk,
-}
+/// The lanes that are streams, from the highest priority to the lowest. Frames keep their order within a stream, but
+/// not between streams. A lane's position here is also its discriminant.
+const STREAM_LANES: [Lane; LANES] = [Lane::Control, Lane::Entries, Lane::Bulk];
 
-impl Lane {
-    pub const ALL: [Self; LANES] = [Self::Control, Self::Entries, Self::Bulk];
-
-    /// How many bytes may wait in this lane's queue. An empty queue accepts a frame of any size, so that even the
-    /// largest frame can use every lane.
-    fn queue_limit(self) -> usize {
-        match self {
-            Self::Control => 4 << 20,
-            Self::Entries | Self::Bulk => 16 << 20,
-        }
-    }
+/// How many bytes may wait in the queue of a stream. An empty queue accepts a frame of any size, so that even the
+/// largest frame can use every stream.
+fn queue_limit(lane: Lane) -> usize {
+    if lane == Lane::Control { 4 << 20 } else { 16 << 20 }
 }
 
 /// The frames that wait to be written to one lane.
@@ -159,13 +148,13 @@ impl Link {
         false
     }
 
-    /// Queues a frame on a lane. Returns false, and drops the frame, if the lane's queue is full.
+    /// Queues a frame on one of the [`STREAM_LANES`]. Returns false, and drops the frame, if the lane's queue is full.
     pub fn enqueue(&self, lane: Lane, frame: Frame) -> bool {
         let queue = &self.queues[lane as usize];
         let cost = frame.len() + FRAME_OVERHEAD_BYTES;
         let mut frames = queue.frames.lock();
         let queued = queue.cost.load(Ordering::Relaxed);
-        if queued > 0 && queued + cost > lane.queue_limit() {
+        if queued > 0 && queued + cost > queue_limit(lane) {
             return false;
         }
         queue.cost.fetch_add(cost, Ordering::Relaxed);
@@ -244,7 +233,7 @@ impl Link {
     /// Carries frames both ways until the connection ends, and returns why it did.
     pub async fn run(self: &Arc<Self>) -> ConnectionError {
         let mut lanes = JoinSet::new();
-        for lane in Lane::ALL {
+        for lane in STREAM_LANES {
             match self.connection.open_uni().await {
                 Ok(stream) => lanes.spawn(self.clone().write(lane, stream)),
                 Err(cause) => return cause,
@@ -286,8 +275,8 @@ impl Link {
     async fn read(self: Arc<Self>, mut stream: RecvStream) {
         let mut splitter = Splitter::default();
         let (mut messages, mut bytes) = (0, 0);
-        // Every release opens its streams in the order of `Lane::ALL`, so a stream's index gives its lane.
-        let lane = Lane::ALL.get(stream.id().index() as usize).copied().unwrap_or(Lane::Bulk);
+        // Every release opens its streams in the order of `STREAM_LANES`, so a stream's index gives its lane.
+        let lane = STREAM_LANES.get(stream.id().index() as usize).copied().unwrap_or(Lane::Bulk);
         // When the incomplete frame began to arrive, or when it was last reported as slow.
         let mut partial_since = None;
         while let Ok(Some(chunk)) = stream.read_chunk(BYTES_PER_TURN, true).await {

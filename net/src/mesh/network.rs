@@ -94,13 +94,10 @@ impl Network {
     /// Queues a frame without blocking. Returns false if the frame was dropped, because there is no link or the lane is
     /// full.
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
-        self.link(to).is_some_and(|link| link.enqueue(lane, frame))
-    }
-
-    /// Sends a frame as a datagram, and returns false if it was dropped at once. Unlike a frame on a lane, a datagram
-    /// may be lost or reordered, and is never held up by an earlier frame that was lost.
-    pub fn send_datagram(&self, to: MemberId, frame: Frame) -> bool {
-        self.link(to).is_some_and(|link| link.send_datagram(frame))
+        self.link(to).is_some_and(|link| match lane {
+            Lane::Datagram => link.send_datagram(frame),
+            Lane::Control | Lane::Entries | Lane::Bulk => link.enqueue(lane, frame),
+        })
     }
 
     pub(crate) fn link(&self, to: MemberId) -> Option<Arc<Link>> {

@@ -46,7 +46,7 @@ async fn a_closed_port_is_reported_and_loses_no_datagram_on_other_links() {
     // this loop would hang if that failure lost one for member 3.
     for number in 0..50 {
         one.send(2, Lane::Control, "anyone there?");
-        assert!(one.network.send_datagram(MemberId(3), Frame::encode(&Bytes::from(vec![number])).unwrap()));
+        assert!(one.send(3, Lane::Datagram, vec![number]));
         until("the datagram has arrived", || three.messages().len() > number.into()).await;
     }
     until("the hint has come", || finds_closed(&one, 2)).await;
@@ -95,6 +95,6 @@ async fn a_restarted_peer_is_reported_as_an_ended_process() {
 async fn a_frame_too_large_for_a_datagram_takes_a_lane() {
     let ([one, two], _wire) = TestCluster::new().wired_pair().await;
     let large = Bytes::from(vec![7; 5000]);
-    assert!(one.network.send_datagram(MemberId(2), Frame::encode(&large).unwrap()));
+    assert!(one.send(2, Lane::Datagram, large.clone()));
     until("it has arrived", || two.messages() == std::slice::from_ref(&large)).await;
 }
