@@ -1,7 +1,5 @@
 //! The reasons for which a peer connection is refused, and the QUIC codes and texts with which connections are closed.
 
-use std::fmt;
-
 use protocol::handshake::RefusalReason;
 use quinn::VarInt;
 
@@ -21,7 +19,8 @@ pub(crate) const SHUTTING_DOWN: &str = "shutting down";
 pub(crate) const ADOPTED_INCARNATION: &str = "this member has taken up a history";
 
 /// One reason to refuse a connection. `Display` gives the text for the log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", self.log_text.unwrap_or(self.wire_text))]
 pub(crate) struct Refusal {
     /// The value of the `reason` label in the metric of refusals.
     pub reason: &'static str,
@@ -95,12 +94,6 @@ impl Refusal {
     /// The refusal that the other side means by the text with which it has closed a connection.
     pub fn from_wire_text(text: &[u8]) -> Option<Self> {
         Self::ALL.iter().copied().find(|refusal| refusal.wire_text.as_bytes() == text)
-    }
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(self.log_text.unwrap_or(self.wire_text))
     }
 }
 

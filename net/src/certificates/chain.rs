@@ -57,15 +57,8 @@ impl Roots {
                 webpki::Error::UnknownIssuer
             })
         };
-        match parsed.verify_for_usage(
-            SIGNATURES.all,
-            &self.anchors,
-            intermediates,
-            time,
-            usage,
-            None,
-            Some(&check_path),
-        ) {
+        let (algorithms, anchors) = (SIGNATURES.all, &self.anchors);
+        match parsed.verify_for_usage(algorithms, anchors, intermediates, time, usage, None, Some(&check_path)) {
             Ok(_) => Ok(()),
             Err(error) => Err(fault.get().map_or_else(|| translate(error), other)),
         }

@@ -85,7 +85,8 @@ pub enum RevocationError {
 }
 
 /// Why a CA in a chain is not allowed to issue the certificates below it, although its signature is correct.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("{}", self.explanation())]
 pub enum IssuerFault {
     NotCa,
     MayNotSign,
@@ -121,17 +122,9 @@ impl IssuerFault {
     }
 }
 
-impl fmt::Display for IssuerFault {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(self.explanation())
-    }
-}
-
 /// Prints the explanation, because rustls uses `Debug` when it shows another crate's error in its own messages.
 impl fmt::Debug for IssuerFault {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, formatter)
     }
 }
-
-impl std::error::Error for IssuerFault {}

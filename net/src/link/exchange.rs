@@ -8,21 +8,12 @@ use super::frame::{self, Frame, PREFIX_BYTES};
 use crate::refusal::Refusal;
 
 /// Why an exchange has failed: this member refuses the other side, or the connection has ended.
+#[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
-    Refused(Refusal),
-    Lost(ConnectionError),
-}
-
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
-    }
-}
-
-impl From<ConnectionError> for Failure {
-    fn from(cause: ConnectionError) -> Self {
-        Self::Lost(cause)
-    }
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Lost(#[from] ConnectionError),
 }
 
 pub(crate) async fn send(stream: &mut SendStream, message: &impl Serialize) -> Result<(), Failure> {

@@ -110,16 +110,14 @@ impl Link {
             reported_round_trip: round_trip(&connection),
             reported_at: Instant::now(),
         };
-        let (number, queues) = Default::default();
-        let (verified, address_kind) = (UnixTime::now(), address_kind.into());
         Arc::new(Self {
             peer,
-            number,
+            number: OnceLock::new(),
             process,
             connection,
-            verified,
-            address_kind,
-            queues,
+            verified: UnixTime::now(),
+            address_kind: address_kind.into(),
+            queues: Default::default(),
             health: health.into(),
             events,
             watchdog,

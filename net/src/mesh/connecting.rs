@@ -1,6 +1,5 @@
 //! What dialling and accepting share: the limits on a handshake, and the explanation of a connection that has failed.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -17,12 +16,17 @@ use crate::refusal::{REFUSED, Refusal};
 pub(crate) const HANDSHAKE_LINK_TIMEOUTS: u32 = 10;
 
 /// Why a connection did not become a link, as it is told to the operator.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum ConnectError {
+    #[error("no answer; the peer may be down, or UDP to its address may be blocked")]
     NoAnswer,
+    #[error("the peer answered, but the handshake timed out")]
     TimedOut,
+    #[error("this member refused the peer: {0}")]
     RefusedByUs(Refusal),
+    #[error("the peer refused this member: {0}")]
     RefusedByPeer(Refusal),
+    #[error("{0}")]
     Other(String),
 }
 
@@ -35,20 +39,6 @@ impl ConnectError {
                 Refusal::USUAL_AT_FIRST.contains(refusal) || *refusal == Refusal::UNKNOWN_MEMBER
             }
             Self::TimedOut | Self::Other(_) => false,
-        }
-    }
-}
-
-impl fmt::Display for ConnectError {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NoAnswer => {
-                write!(formatter, "no answer; the peer may be down, or UDP to its address may be blocked")
-            }
-            Self::TimedOut => write!(formatter, "the peer answered, but the handshake timed out"),
-            Self::RefusedByUs(refusal) => write!(formatter, "this member refused the peer: {refusal}"),
-            Self::RefusedByPeer(refusal) => write!(formatter, "the peer refused this member: {refusal}"),
-            Self::Other(text) => formatter.write_str(text),
         }
     }
 }

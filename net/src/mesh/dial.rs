@@ -105,17 +105,10 @@ impl Slot {
             if let Some(error) = dialled.err().filter(|_| self.link().is_none()) {
                 let should_warn = !error.is_usual_at_first() || unlinked_since.elapsed() > GRACE;
                 if last_logged.replace((error.clone(), should_warn)) != last_logged {
+                    let peer = self.name.as_str();
                     match should_warn {
-                        true => tracing::warn!(
-                            peer = self.name,
-                            address,
-                            "cannot link to a peer, and will keep trying: {error}"
-                        ),
-                        false => tracing::info!(
-                            peer = self.name,
-                            address,
-                            "no link yet to a peer, as is usual at first: {error}"
-                        ),
+                        true => tracing::warn!(peer, address, "cannot link to a peer, and will keep trying: {error}"),
+                        false => tracing::info!(peer, address, "no link yet to a peer, as is usual at first: {error}"),
                     }
                 }
             }

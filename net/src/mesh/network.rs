@@ -181,8 +181,7 @@ impl Network {
     /// Closes all links, so that each peer is checked in a new handshake. Call it when this member has adopted a
     /// cluster incarnation.
     pub fn relink(&self) {
-        let slots = self.0.mesh.slots.read();
-        let links = slots.iter().flat_map(BTreeMap::values).filter_map(|slot| slot.link());
+        let links = self.0.mesh.all_slots().into_iter().filter_map(|slot| slot.link());
         links.for_each(|link| link.close(ADOPTED_INCARNATION));
     }
 

@@ -38,25 +38,20 @@ pub(crate) struct ObservedCubic {
     exchanges: [Duration; 4],
 }
 
-struct ObservedFactory(Arc<CubicConfig>);
+/// Builds an [`ObservedCubic`] for each connection.
+#[derive(Default)]
+pub(crate) struct ObservedFactory(Arc<CubicConfig>);
 
 impl ObservedCubic {
     /// The congestion window never falls below twice the number of packets after which the peer acknowledges. With too
     /// small a window, the sender would wait for the peer's acknowledgement timer after every burst.
     const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1200;
-
-    pub fn factory() -> impl ControllerFactory + Send + Sync {
-        ObservedFactory(Arc::default())
-    }
 }
 
 impl ControllerFactory for ObservedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(ObservedCubic {
-            cubic: self.0.clone().build(now, mtu),
-            acknowledged: None,
-            exchanges: [Duration::MAX; _],
-        })
+        let cubic = self.0.clone().build(now, mtu);
+        Box::new(ObservedCubic { cubic, acknowledged: None, exchanges: [Duration::MAX; _] })
     }
 }
 

@@ -12,7 +12,7 @@ use quinn::{
 use rustix::net::sockopt;
 use rustls::pki_types::CertificateDer;
 
-use super::congestion::{ObservedCubic, PACKETS_PER_ACKNOWLEDGEMENT};
+use super::congestion::{ObservedFactory, PACKETS_PER_ACKNOWLEDGEMENT};
 use super::socket::Socket;
 use super::timer::QuietRuntime;
 use crate::certificates::credentials::Credentials;
@@ -89,7 +89,7 @@ fn transport(link_timeout: Duration) -> TransportConfig {
         .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES))
         .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
         .ack_frequency_config(Some(acknowledgements))
-        .congestion_controller_factory(Arc::new(ObservedCubic::factory()));
+        .congestion_controller_factory(Arc::new(ObservedFactory::default()));
     transport
 }
 
