@@ -31,10 +31,6 @@ pub struct CommitActor {
 impl Actor for CommitActor {
     type Context = Context<Self>;
 
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
-
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
     }
@@ -59,7 +55,7 @@ impl MachineActor for CommitActor {
     }
 
     fn on_event(&mut self, event: Event) {
-        let shared = self.host.shared();
+        let shared = &self.host.shared;
         match event {
             Event::Lag(lags) => {
                 for (member, lag) in lags {

@@ -27,22 +27,16 @@ use protocol::election::RoleName;
 use protocol::election::{Election, Event, Input};
 
 use crate::host::actor::{Host, MachineActor};
-use crate::host::warnings::WarningLimiter;
 use crate::shared::mailboxes::Mail;
 use crate::shared::state::Shared;
 
 pub struct ElectionActor {
     pub machine: Election,
     pub host: Host<Event>,
-    pub warnings: WarningLimiter,
 }
 
 impl Actor for ElectionActor {
     type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
 
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
@@ -68,7 +62,7 @@ impl MachineActor for ElectionActor {
     }
 
     fn on_event(&mut self, event: Event) {
-        let shared = self.host.shared();
+        let shared = &self.host.shared;
         match event {
             Event::Role(role) => publish_role(role, shared),
             Event::Campaign => shared.metrics.elections.inc(),
@@ -80,17 +74,15 @@ impl MachineActor for ElectionActor {
                     shared.name(leader)
                 );
             }
-            Event::AwaitsFounders(members) => self.warnings.warn(founding_warning(&members, shared)),
+            Event::AwaitsFounders(members) => self.host.warnings.warn(founding_warning(&members, shared)),
             Event::AwaitsFounding(founder) => {
                 let seed = shared.membership.lock().clone();
                 let unlinked: Vec<_> =
                     seed.others(shared.me()).filter(|&id| !shared.directory.lock().is_linked(id)).collect();
-                self.warnings.warn(founding_warning(
-                    if unlinked.is_empty() { std::slice::from_ref(&founder) } else { &unlinked },
-                    shared,
-                ));
+                let awaited = if unlinked.is_empty() { vec![founder] } else { unlinked };
+                self.host.warnings.warn(founding_warning(&awaited, shared));
             }
-            Event::MajorityLost(members) => self.warnings.warn(format!(
+            Event::MajorityLost(members) => self.host.warnings.warn(format!(
                 "no leader can be elected: {} have lost their data folders, and the remaining voters are not a \
                  majority. Stop this member, save a backup from its data folder, and found a new cluster from that \
                  backup with `epiraft snapshot restore`",

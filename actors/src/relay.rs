@@ -36,10 +36,6 @@ pub struct RelayActor {
 impl Actor for RelayActor {
     type Context = Context<Self>;
 
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
-
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
     }
@@ -64,7 +60,7 @@ impl MachineActor for RelayActor {
     }
 
     fn on_event(&mut self, event: Event) {
-        let shared = self.host.shared();
+        let shared = &self.host.shared;
         match event {
             Event::Round => shared.metrics.rounds.inc(),
             Event::Repeat => shared.metrics.repeats.inc(),

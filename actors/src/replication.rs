@@ -29,21 +29,15 @@ use protocol::Machine;
 use protocol::replication::{Event, Input, Replication};
 
 use crate::host::actor::{Host, MachineActor};
-use crate::host::warnings::WarningLimiter;
 use crate::shared::mailboxes::Mail;
 
 pub struct ReplicationActor {
     pub machine: Replication,
     pub host: Host<Event>,
-    pub warnings: WarningLimiter,
 }
 
 impl Actor for ReplicationActor {
     type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
 
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
@@ -69,19 +63,20 @@ impl MachineActor for ReplicationActor {
     }
 
     fn on_event(&mut self, event: Event) {
-        let shared = self.host.shared();
+        let shared = &self.host.shared;
         match event {
             Event::Repair => shared.metrics.repairs.inc(),
             Event::Committed { entries, latency } => {
                 (0..entries).for_each(|_| shared.metrics.commit_latency.observe(latency.as_secs_f64()));
             }
             Event::NotListed => self
+                .host
                 .warnings
                 .warn("a peer's membership does not include this member; add this member with `epiraft member add`"),
             Event::OtherIncarnation => {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
-                self.warnings.warn(
+                self.host.warnings.warn(
                     "ignoring data from a peer that belongs to another cluster incarnation (another history). Either \
                      the cluster was founded twice, or a data folder was rolled back. Save a backup of each side \
                      before you empty any data folder",

@@ -16,7 +16,6 @@ use crate::commit::CommitActor;
 use crate::election::{self, ElectionActor};
 use crate::host::actor::{Host, mailbox};
 use crate::host::effect_runner::EffectRunner;
-use crate::host::warnings::WarningLimiter;
 use crate::io::clocks;
 use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
@@ -117,19 +116,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let (mut folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
         recover(&options).map_err(unusable)?;
     let saved_clock = SavedClock::read(&mut folder).map_err(|cause| unusable(cause.into()))?;
-    let Options {
-        name,
-        cluster,
-        listen,
-        credentials,
-        origin,
-        write_served_marker,
-        max_level,
-        client_url,
-        settings,
-        metrics,
-        ..
-    } = options;
+    let Options { name, cluster, origin, write_served_marker, max_level, client_url, settings, metrics, .. } = options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let began_with_current_auth = apply::has_current_auth(&recovered, folder_id);
@@ -186,8 +173,8 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let network = net::Options {
         cluster,
         name,
-        listen,
-        credentials,
+        listen: options.listen,
+        credentials: options.credentials,
         peers,
         membership: membership::encode(committed, claims),
         link_timeout,
@@ -201,40 +188,18 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     hooks.on_members(newest, committed.clone());
     let writer = Writer { log, served_marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
     let snapshot_threads = SnapshotThreads::start(folder, &mailboxes, &metrics)?;
-    let node = Node::new(
-        shared.clone(),
-        mailboxes.clone(),
-        links.network.clone(),
-        &settings,
-        founded,
-        began_with_current_auth,
-    );
     let applier_thread = start_arbiter("applier".to_owned())?;
     election::publish_role(machines.election.role(), &shared);
 
-    let effect_runner = Arc::new(EffectRunner {
-        started: Instant::now(),
-        mailboxes,
-        links,
-        writer,
-        snapshot_threads,
-        shared: shared.clone(),
-    });
-    election_actor.run(ElectionActor {
-        machine: machines.election,
-        host: Host::new(&effect_runner),
-        warnings: WarningLimiter::default(),
-    });
-    replication_actor.run(ReplicationActor {
-        machine: machines.replication,
-        host: Host::new(&effect_runner),
-        warnings: WarningLimiter::default(),
-    });
+    let effect_runner =
+        Arc::new(EffectRunner { started: Instant::now(), mailboxes, links, writer, snapshot_threads, shared });
+    let node = Node::new(&effect_runner, &settings, founded, began_with_current_auth);
+    election_actor.run(ElectionActor { machine: machines.election, host: Host::new(&effect_runner) });
+    replication_actor.run(ReplicationActor { machine: machines.replication, host: Host::new(&effect_runner) });
     relay_actor.run(RelayActor { machine: machines.relay, host: Host::new(&effect_runner) });
     commit_actor.run(CommitActor { machine: machines.commit, host: Host::new(&effect_runner) });
     requests_actor.run(RequestsActor::new(machines.requests, Host::new(&effect_runner), hooks));
-    let applier =
-        ApplierActor { consistency: machines.consistency, host: Host::new(&effect_runner), change_log, shared };
+    let applier = ApplierActor { consistency: machines.consistency, host: Host::new(&effect_runner), change_log };
     applier_thread.spawn_fn(move || applier_actor.run(applier));
     Ok(node)
 }

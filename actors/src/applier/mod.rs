@@ -17,8 +17,6 @@
 
 pub mod change_log;
 
-use std::sync::Arc;
-
 use actix::{Actor, Context, Handler, Running};
 use apply::Batch;
 use protocol::consistency::{self, ConsistencyCheck, Event};
@@ -35,15 +33,10 @@ pub struct ApplierActor {
     pub consistency: ConsistencyCheck,
     pub change_log: ChangeLog,
     pub host: Host<Event>,
-    pub shared: Arc<Shared>,
 }
 
 impl Actor for ApplierActor {
     type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
 
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
@@ -69,11 +62,11 @@ impl MachineActor for ApplierActor {
     }
 
     fn on_event(&mut self, Event::Disagreed(peer, index): Event) {
-        self.shared.metrics.state_disagreements.inc();
+        self.host.shared.metrics.state_disagreements.inc();
         tracing::error!(
             "the consistency check found that the key-value state of {} differs from this member's at log entry \
              {index}. One of the two is corrupt, and a member that differs from a majority stops itself",
-            self.shared.name(peer)
+            self.host.shared.name(peer)
         );
     }
 }
@@ -82,20 +75,20 @@ impl ApplierActor {
     fn on_task(&mut self, now: Time, task: ApplierTask, out: &mut Effects<Event>) {
         match task {
             ApplierTask::Apply(batch, replies, committed) => {
-                self.shared.health.set_applying(Some(committed));
+                self.host.shared.health.set_applying(Some(committed));
                 self.apply(now, &batch, replies, out);
-                self.shared.health.set_applying(None);
+                self.host.shared.health.set_applying(None);
             }
             ApplierTask::ReleaseReads(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
             ApplierTask::SaveSnapshot(head) => {
-                self.host.effect_runner.snapshot_threads.save(head, self.shared.store().clone())
+                self.host.effect_runner.snapshot_threads.save(head, self.host.shared.store().clone())
             }
             ApplierTask::Restore(position, state) => {
                 self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
-                let auth_revisions = [self.shared.store().auth().revision(), state.auth().revision()];
-                let members = self.shared.membership.lock().clone();
+                let auth_revisions = [self.host.shared.store().auth().revision(), state.auth().revision()];
+                let members = self.host.shared.membership.lock().clone();
                 self.change_log.on_restored(auth_revisions, &members);
-                let replaced = std::mem::replace(&mut *self.shared.store_mut(), state);
+                let replaced = std::mem::replace(&mut *self.host.shared.store_mut(), state);
                 self.publish(position.index, out);
                 tracing::info!(
                     "replaced this member's key-value state with a peer's snapshot at log entry {}",
@@ -116,7 +109,7 @@ impl ApplierActor {
     /// applied to a clone of the store. That costs a copy of the tree nodes that they change, but readers can go on
     /// reading the earlier state meanwhile.
     fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects<Event>) {
-        let (shared, change_log) = (&*self.shared, self.change_log.clone());
+        let (shared, change_log) = (&*self.host.shared, self.change_log.clone());
         let mut results =
             BatchResults { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
         let mut runs = batch.runs().peekable();
@@ -135,24 +128,22 @@ impl ApplierActor {
         }
         self.change_log = results.change_log;
         shared.backlog.lock().release(batch, out);
-        results
-            .hashes
-            .into_iter()
-            .for_each(|point| self.consistency.handle(now, consistency::Input::Applied(point), out));
+        for point in results.hashes {
+            self.consistency.handle(now, consistency::Input::Applied(point), out);
+        }
     }
 
     /// Announces that the store has reached `applied`: to Replication, the status, the metrics, the watches, and the
     /// tasks that wait for a change of auth.
     fn publish(&self, applied: Index, out: &mut Effects<Event>) {
-        let store = self.shared.store();
-        self.shared.backlog.lock().on_applied(applied, &store, out);
-        self.shared.status.write().applied = applied;
-        self.shared.metrics.applied_index.set(applied.0 as i64);
-        self.shared.feed.announce();
+        let shared = &self.host.shared;
+        let store = shared.store();
+        shared.backlog.lock().on_applied(applied, &store, out);
+        shared.status.write().applied = applied;
+        shared.metrics.applied_index.set(applied.0 as i64);
+        shared.feed.announce();
         let auth_revision = store.auth().revision();
-        self.shared
-            .auth_revision
-            .send_if_modified(|published| std::mem::replace(published, auth_revision) != auth_revision);
+        shared.auth_revision.send_if_modified(|published| std::mem::replace(published, auth_revision) != auth_revision);
     }
 }
 

@@ -8,6 +8,7 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
 use protocol::{Effects, Machine, Time};
 
 use super::effect_runner::EffectRunner;
+use super::warnings::WarningLimiter;
 use crate::shared::mailboxes::{Mail, Mailbox};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
@@ -20,6 +21,8 @@ const TIMER_LEEWAY: Duration = Duration::from_millis(20);
 /// The part of an actor that connects its machine to the rest of the member.
 pub struct Host<Event> {
     pub effect_runner: Arc<EffectRunner>,
+    pub shared: Arc<Shared>,
+    pub warnings: WarningLimiter,
     /// This buffer is empty between steps. It is kept so that a step need not allocate.
     effects: Effects<Event>,
     /// The deadline that the actor's timer is set for, and the handle that cancels the timer.
@@ -28,11 +31,8 @@ pub struct Host<Event> {
 
 impl<Event> Host<Event> {
     pub fn new(effect_runner: &Arc<EffectRunner>) -> Self {
-        Self { effect_runner: effect_runner.clone(), effects: Effects::default(), timer: None }
-    }
-
-    pub fn shared(&self) -> &Shared {
-        &self.effect_runner.shared
+        let (shared, effect_runner) = (effect_runner.shared.clone(), effect_runner.clone());
+        Self { effect_runner, shared, warnings: WarningLimiter::default(), effects: Effects::default(), timer: None }
     }
 }
 
@@ -93,9 +93,11 @@ pub fn mailbox<A: MachineActor + Handler<Mail<Input>>, Input: Send + 'static>() 
 }
 
 impl<A: MachineActor> Unstarted<A> {
-    /// Starts the actor on the thread that calls this.
-    pub fn run(self, actor: A) {
-        Context::with_receiver(self.0).run(actor);
+    /// Starts the actor on the thread that calls this. The first tick sets the actor's timer.
+    pub fn run(self, mut actor: A) {
+        let mut context = Context::with_receiver(self.0);
+        actor.tick(&mut context);
+        context.run(actor);
     }
 }
 

@@ -2,4 +2,4 @@
 
 pub mod actor;
 pub mod effect_runner;
-pub mod warnings;
+mod warnings;

@@ -21,7 +21,6 @@ const PIECE_BYTES: usize = 512 << 10;
 const MAX_QUEUED_SENDS: usize = 64;
 
 /// The handle through which the actors give work to the snapshot threads.
-#[derive(Clone)]
 pub struct SnapshotThreads {
     /// The queue of the thread that saves snapshots. One slot is enough, because Replication asks for one snapshot at a
     /// time.

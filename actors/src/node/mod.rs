@@ -16,6 +16,7 @@ use protocol::{Level, MemberId, Membership, Role, Settings, relay};
 use tokio::sync::{Semaphore, watch};
 
 use self::level::LevelTooLow;
+use crate::host::effect_runner::EffectRunner;
 use crate::shared::feed::Feed;
 use crate::shared::health::HealthProblem;
 use crate::shared::mailboxes::Mailboxes;
@@ -43,9 +44,7 @@ struct Inner {
 
 impl Node {
     pub(crate) fn new(
-        shared: Arc<Shared>,
-        mailboxes: Arc<Mailboxes>,
-        network: Network,
+        effect_runner: &EffectRunner,
         settings: &Settings,
         began_in_cluster: bool,
         began_with_current_auth: bool,
@@ -54,9 +53,9 @@ impl Node {
         let [byte_limit, request_limit] =
             limits.map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))));
         Self(Arc::new(Inner {
-            shared,
-            mailboxes,
-            network,
+            shared: effect_runner.shared.clone(),
+            mailboxes: effect_runner.mailboxes.clone(),
+            network: effect_runner.links.network.clone(),
             byte_limit,
             request_limit,
             open: Arc::default(),

@@ -35,7 +35,6 @@ use crate::host::actor::{Host, MachineActor};
 use crate::io::membership::MembershipHooks;
 use crate::shared::mailboxes::{ApplierTask, Mail, RequestsMail};
 use crate::shared::reply::Reply;
-use crate::shared::state::Shared;
 
 type Effects = protocol::Effects<Infallible>;
 
@@ -43,16 +42,11 @@ pub struct RequestsActor {
     machine: Requests,
     host: Host<Infallible>,
     hooks: MembershipHooks,
-    shared: Arc<Shared>,
     waiting: Waiting,
 }
 
 impl Actor for RequestsActor {
     type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        self.tick(context);
-    }
 
     fn stopping(&mut self, _: &mut Context<Self>) -> Running {
         Self::end_process()
@@ -84,7 +78,7 @@ impl MachineActor for RequestsActor {
 
 impl RequestsActor {
     pub fn new(machine: Requests, host: Host<Infallible>, hooks: MembershipHooks) -> Self {
-        Self { machine, host, shared: hooks.shared.clone(), hooks, waiting: Waiting::default() }
+        Self { machine, host, hooks, waiting: Waiting::default() }
     }
 
     fn on_mail(&mut self, now: Time, mail: RequestsMail, out: &mut Effects) {
@@ -99,7 +93,7 @@ impl RequestsActor {
             RequestsMail::Change(change, reply) => {
                 let request_id = waiting.next_request_id();
                 waiting.changes.insert(request_id, reply);
-                if change == Change::Remove(self.shared.me()) {
+                if change == Change::Remove(self.host.shared.me()) {
                     waiting.own_removals.retain(|request_id| waiting.changes.contains_key(request_id));
                     waiting.own_removals.push(request_id);
                 }
@@ -112,7 +106,7 @@ impl RequestsActor {
             }
             RequestsMail::Machine(input) => {
                 if let Input::Leadership(leadership) = input {
-                    self.shared.publish_leadership(leadership);
+                    self.host.shared.publish_leadership(leadership);
                 }
                 input
             }
@@ -145,7 +139,7 @@ impl RequestsActor {
         let predictions = &mut self.waiting.predictions;
         let predicted =
             |request_id, prediction| drop(predictions.remove(&request_id).map(|waiting| waiting.send(prediction)));
-        let batch = self.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
+        let batch = self.host.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
         self.note_committed(batch.last());
         let mut replies = Vec::new();
         for (request_id, entry) in batch.request_ids.iter().zip(&batch.entries) {
@@ -165,14 +159,10 @@ impl RequestsActor {
     /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
     /// up meanwhile.
     fn on_restore(&mut self, position: Position, needed: bool, out: &mut Effects) {
-        let state = self
-            .host
-            .effect_runner
-            .snapshot_threads
-            .take_received()
-            .expect("a snapshot is received before it is restored");
+        let received = self.host.effect_runner.snapshot_threads.take_received();
+        let state = received.expect("a snapshot is received before it is restored");
         if needed {
-            self.shared.backlog.lock().on_restore(&mut self.machine, position, out);
+            self.host.shared.backlog.lock().on_restore(&mut self.machine, position, out);
             self.note_committed(position.index);
             self.post_to_applier(ApplierTask::Restore(position, state));
         } else {
@@ -182,14 +172,14 @@ impl RequestsActor {
     }
 
     fn note_committed(&self, index: Index) {
-        self.shared.status.write().commit = index;
-        self.shared.metrics.commit_index.set(index.0 as i64);
+        self.host.shared.status.write().commit = index;
+        self.host.shared.metrics.commit_index.set(index.0 as i64);
     }
 
     /// Answers the reads that have passed their barrier. A read that needs the state goes through the applier's mailbox
     /// if committed entries still wait there.
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
-        let is_applied = self.shared.backlog.lock().is_empty();
+        let is_applied = self.host.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
         for (needs_state, reply) in request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id)) {
             if needs_state && !is_applied { behind_applier.push(reply) } else { ready.push((reply, ())) }

@@ -51,10 +51,9 @@ impl Directory {
         self.round_trips.retain(|id, _| self.names.contains_key(id));
         self.releases.retain(|id, _| self.names.contains_key(id));
         metrics.peer_round_trip.reset();
-        self.round_trips
-            .clone()
-            .into_iter()
-            .for_each(|(peer, round_trip)| self.set_link(peer, Some(round_trip), metrics));
+        for (peer, round_trip) in self.round_trips.clone() {
+            self.set_link(peer, Some(round_trip), metrics);
+        }
         self.count_unreachable(metrics);
     }
 

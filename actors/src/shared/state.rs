@@ -97,24 +97,19 @@ impl Shared {
     }
 
     /// Shows a new term or leader in the status, the metrics and the log.
-    pub fn publish_leadership(&self, leadership: Leadership) {
+    pub fn publish_leadership(&self, Leadership { term, leader, mode }: Leadership) {
         let (mut status, metrics) = (self.status.write(), &self.metrics);
-        (status.term, status.leader, status.mode) = (leadership.term, leadership.leader, leadership.mode);
+        (status.term, status.leader, status.mode) = (term, leader, mode);
         drop(status);
-        self.leader.send_replace(leadership.leader);
-        metrics.term.set(leadership.term.0 as i64);
-        metrics.has_leader.set(leadership.leader.is_some().into());
-        match leadership.leader {
+        self.leader.send_replace(leader);
+        metrics.term.set(term.0 as i64);
+        metrics.has_leader.set(leader.is_some().into());
+        match leader {
             Some(leader) => {
                 metrics.leader_changes.inc();
-                tracing::info!(
-                    "{} leads term {} in replication mode {}",
-                    self.name(leader),
-                    leadership.term,
-                    leadership.mode
-                );
+                tracing::info!("{} leads term {term} in replication mode {mode}", self.name(leader));
             }
-            None => tracing::info!("this member knows of no leader in term {}", leadership.term),
+            None => tracing::info!("this member knows of no leader in term {term}"),
         }
     }
 
