@@ -25,38 +25,12 @@ pub enum Mode {
     Tree,
 }
 
-impl Mode {
-    pub const ALL: [Self; 4] = [Self::Raft, Self::Gossip, Self::GossipCommit, Self::Tree];
-
-    /// The name in config files and on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Raft => "raft",
-            Self::Gossip => "gossip",
-            Self::GossipCommit => "gossip-commit",
-            Self::Tree => "tree",
-        }
-    }
-}
-
 /// The kind of network between the members, which selects the default timers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Profile {
     #[default]
     Lan,
     Wan,
-}
-
-impl Profile {
-    pub const ALL: [Self; 2] = [Self::Lan, Self::Wan];
-
-    /// The name in config files and on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Lan => "lan",
-            Self::Wan => "wan",
-        }
-    }
 }
 
 /// Which entries a gossip round carries.
@@ -71,18 +45,6 @@ pub enum RoundEntries {
     Uncommitted,
 }
 
-impl RoundEntries {
-    pub const ALL: [Self; 2] = [Self::New, Self::Uncommitted];
-
-    /// The name in config files.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::New => "new",
-            Self::Uncommitted => "uncommitted",
-        }
-    }
-}
-
 /// The error for a setting whose value is not one of its allowed names.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{given}` is not one of: {choices}")]
@@ -91,8 +53,20 @@ pub struct UnknownChoice {
     choices: String,
 }
 
+/// Gives each variant of an enum the name by which it is written in config files and on the command line.
 macro_rules! named_choices {
-    ($($choice:ty),*) => {$(
+    ($choice:ident { $($variant:ident: $name:literal),+ }) => {
+        impl $choice {
+            pub const ALL: [Self; [$($name),+].len()] = [$(Self::$variant),+];
+
+            /// The name in config files and on the command line.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)+
+                }
+            }
+        }
+
         impl FromStr for $choice {
             type Err = UnknownChoice;
 
@@ -108,9 +82,11 @@ macro_rules! named_choices {
                 formatter.pad(self.name())
             }
         }
-    )*};
+    };
 }
-named_choices!(Mode, Profile, RoundEntries);
+named_choices!(Mode { Raft: "raft", Gossip: "gossip", GossipCommit: "gossip-commit", Tree: "tree" });
+named_choices!(Profile { Lan: "lan", Wan: "wan" });
+named_choices!(RoundEntries { New: "new", Uncommitted: "uncommitted" });
 
 /// The largest command that a client may write.
 pub const MAX_COMMAND_BYTES: usize = 4 << 20;

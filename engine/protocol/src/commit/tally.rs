@@ -39,7 +39,7 @@ struct WaitingRead {
 }
 
 /// The leader's record of its followers' progress in one term.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
@@ -73,22 +73,7 @@ pub(super) struct Tally {
 
 impl Tally {
     pub fn new(now: Time, opening: Index) -> Self {
-        Self {
-            opening,
-            progress: ProgressVector::default(),
-            acknowledged: BTreeMap::new(),
-            published: (now, Round(0)),
-            held: Index(0),
-            confirmed: Round(0),
-            last_announced: Default::default(),
-            heard: now,
-            probed: now,
-            reads: VecDeque::new(),
-            partial_counts: LeaderCounts::default(),
-            rounds: RoundTimes::default(),
-            delays: MeanDelays::default(),
-            delays_published: now,
-        }
+        Self { opening, published: (now, Round(0)), heard: now, probed: now, delays_published: now, ..Self::default() }
     }
 
     pub fn held(&self) -> Index {

@@ -31,13 +31,8 @@ pub(super) struct QuorumCheck {
 
 impl QuorumCheck {
     pub fn new(now: Time, view: &View) -> Self {
-        Self {
-            confirmed: now,
-            heard: now,
-            next_ping: first_ping(now, view),
-            answered: BTreeSet::new(),
-            has_quorum: true,
-        }
+        let next_ping = first_ping(now, view);
+        Self { confirmed: now, heard: now, next_ping, answered: BTreeSet::new(), has_quorum: true }
     }
 
     /// Notes that a majority has seen a round.

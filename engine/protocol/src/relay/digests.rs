@@ -40,7 +40,7 @@ impl LinkWarmup {
 }
 
 /// The schedule of this member's digests.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Digests {
     permutation: Permutation,
     /// When the latest digest was sent.
@@ -67,19 +67,7 @@ pub(super) struct Digests {
 impl Digests {
     pub fn new(view: &View, random: &mut impl Rng, now: Time) -> Self {
         let permutation = Permutation::new(view.others(), random);
-        let (seen_changes, neighbours_to_update, losses, sweep, swept, last_round) = Default::default();
-        Self {
-            permutation,
-            sent: now,
-            seen_changes,
-            neighbours_to_update,
-            losses,
-            sweep,
-            swept,
-            last_round,
-            map_changed: now,
-            is_stable: false,
-        }
+        Self { permutation, sent: now, map_changed: now, ..Self::default() }
     }
 
     pub fn on_round(&mut self, now: Time) {

@@ -32,7 +32,7 @@ struct RoundInFlight {
     started: Time,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Pacer {
     /// The latest round.
     round: Round,
@@ -60,20 +60,7 @@ pub(super) struct Pacer {
 
 impl Pacer {
     pub fn new(now: Time) -> Self {
-        Self {
-            round: Round(0),
-            started: now,
-            work: false,
-            waiting_commands: 0,
-            hurried: false,
-            filling: None,
-            in_flight: VecDeque::new(),
-            linger: Linger::default(),
-            commit_time: Duration::ZERO,
-            commit: Index(0),
-            confirmed: Round(0),
-            unannounced_commit: None,
-        }
+        Self { started: now, ..Self::default() }
     }
 
     pub fn commit_time(&self) -> Duration {

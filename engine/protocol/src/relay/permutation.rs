@@ -5,7 +5,7 @@ use rand::seq::SliceRandom;
 
 use crate::MemberId;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Permutation {
     members: Vec<MemberId>,
     cursor: usize,

@@ -18,7 +18,7 @@ const MAX_EARLY_ROUNDS: usize = 1024;
 const MAX_EARLY_BYTES: usize = 16 << 20;
 
 /// The state that a follower keeps for one term.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Follower {
     /// This member's log is known to equal the leader's up to this index. No later entry is acknowledged or applied.
     matched: Index,
@@ -60,22 +60,7 @@ impl Follower {
     /// (Raft's Leader Completeness). If this log ends in the leader's term, the leader holds all of it (Log Matching).
     pub fn new(log: &Log, term: Term) -> Self {
         let matched = if log.last().term == term { log.last().index } else { log.commit() };
-        Self {
-            matched,
-            matched_at_first: matched,
-            round: Round(0),
-            election_notified: None,
-            heard: None,
-            gap: Duration::ZERO,
-            ack_due_to: None,
-            early: BTreeMap::new(),
-            early_bytes: 0,
-            puller: Puller::default(),
-            advanced: Time::default(),
-            registration_sent: None,
-            restart_report: None,
-            agrees_with: None,
-        }
+        Self { matched, matched_at_first: matched, ..Self::default() }
     }
 
     /// Whether this log is known to agree with a leader that is not `peer`. If so, a conflict between this log and the

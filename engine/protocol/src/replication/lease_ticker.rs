@@ -20,7 +20,7 @@ const LONGEST_STEP: Duration = INTERVAL.saturating_mul(3);
 /// at once.
 const TICKS_WHEN_OVERDUE: u64 = 32;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct LeaseTicker {
     /// The state of the lease clock after the committed entries.
     clock: LeaseClock,
@@ -41,14 +41,7 @@ pub(super) struct LeaseTicker {
 
 impl LeaseTicker {
     pub fn new(clock: LeaseClock) -> Self {
-        Self {
-            clock,
-            follows: clock.ticks,
-            last_tick: None,
-            overdue_until: 0,
-            granted_through: Index(0),
-            has_quorum: true,
-        }
+        Self { clock, follows: clock.ticks, has_quorum: true, ..Self::default() }
     }
 
     pub fn on_clock(&mut self, clock: LeaseClock) {

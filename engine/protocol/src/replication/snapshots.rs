@@ -14,7 +14,7 @@ const PIN_FACTOR: usize = 8;
 /// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Snapshots {
     /// The newest snapshot on disk.
     current: Option<Snapshot>,
@@ -32,14 +32,7 @@ pub(super) struct Snapshots {
 
 impl Snapshots {
     pub fn new(current: Option<Snapshot>) -> Self {
-        Self {
-            current,
-            state_bytes: None,
-            saving: false,
-            is_corrupt: false,
-            not_before: Time::default(),
-            pinned_until: Time::default(),
-        }
+        Self { current, ..Self::default() }
     }
 
     fn position(&self) -> Position {
