@@ -145,11 +145,8 @@ impl Recovered {
     /// The entries to apply to the snapshot's state before the machines start.
     pub fn committed(&self) -> impl Iterator<Item = (Index, &Entry)> {
         let base = self.base().index;
-        self.entries
-            .iter()
-            .take(self.commit.excess_over(base))
-            .enumerate()
-            .map(move |(offset, entry)| (base.plus(offset + 1), entry))
+        let committed = self.entries.iter().take(self.commit.excess_over(base));
+        committed.enumerate().map(move |(offset, entry)| (base.plus(offset + 1), entry))
     }
 
     /// The newest committed membership on disk, or else `seed`, which is the peer list of the config file.

@@ -181,11 +181,15 @@ impl Requests {
         };
         if self.admit(now, request_id, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
-            let delivery = Delivery::Unsent;
-            self.writes.insert(
-                request_id,
-                PendingWrite { proposal, kind, arrived: now, target_term: None, delivery, retry: now },
-            );
+            let write = PendingWrite {
+                proposal,
+                kind,
+                arrived: now,
+                target_term: None,
+                delivery: Delivery::Unsent,
+                retry: now,
+            };
+            self.writes.insert(request_id, write);
             self.unsent.push(request_id);
         }
     }
@@ -330,10 +334,8 @@ impl Requests {
             let expired = now - write.arrived >= timeout || (stops_waiting && write.target_term.is_none());
             if expired {
                 self.bytes -= write.proposal.len();
-                out.output(Output::Failed(
-                    request_id,
-                    if write.target_term.is_some() { RequestError::TimedOut } else { error_without_effect },
-                ));
+                let error = if write.target_term.is_some() { RequestError::TimedOut } else { error_without_effect };
+                out.output(Output::Failed(request_id, error));
             }
             !expired
         });

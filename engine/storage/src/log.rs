@@ -112,10 +112,8 @@ impl<D: Disk> Log<D> {
                 // segment.
                 Some(_) if content.batches.is_empty() && run.last() == Some(&number) => break,
                 Some((before, ..)) => {
-                    return Err(Error::damaged(
-                        &segment::name(before.number),
-                        "its closing record is missing, although a later segment exists",
-                    ));
+                    let cause = "its closing record is missing, although a later segment exists";
+                    return Err(Error::damaged(&segment::name(before.number), cause));
                 }
                 None if number > 0 && content.batches.is_empty() => {
                     return Err(Error::damaged(&segment::name(number - 1), "it is missing"));
@@ -131,11 +129,8 @@ impl<D: Disk> Log<D> {
             // A segment gets its closing record after the next segment is created, so a failed sync may be in either of
             // the last two.
             if run.last().is_some_and(|last| last - number <= 1) && !content.maybe_unsynced.is_empty() {
-                repairs.maybe_unsynced.push((
-                    file,
-                    content.maybe_unsynced.start,
-                    bytes[content.maybe_unsynced].to_vec(),
-                ));
+                let range = content.maybe_unsynced;
+                repairs.maybe_unsynced.push((file, range.start, bytes[range].to_vec()));
             }
         }
         let (header, end) = current.expect("a run has a segment");
@@ -143,21 +138,19 @@ impl<D: Disk> Log<D> {
         if replay.continued {
             return Err(Error::damaged(&segment::name(header.number.saturating_add(1)), "it is missing"));
         }
-        let (file, summary) = (segment::name(header.number), replay.summary);
-        let (limit, batches, spare_frame) = (segment_bytes, 0, Vec::new());
         let log = Self {
             disk,
             segment_bytes,
             identity,
-            summary,
+            summary: replay.summary,
             commit,
             earlier,
             header,
-            file,
+            file: segment::name(header.number),
             end,
-            limit,
-            batches,
-            spare_frame,
+            limit: segment_bytes,
+            batches: 0,
+            spare_frame: Vec::new(),
         };
         Ok((log, replay, repairs))
     }

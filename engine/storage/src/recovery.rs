@@ -8,6 +8,7 @@ use protocol::{FolderId, Index, Level, Membership, Position, Recovered, Snapshot
 
 use crate::error::if_usable;
 use crate::identity::{DAMAGED_PREFIX, IDENTITY, Identity, MEMBERSHIP};
+use crate::replay::Summary;
 use crate::segment::{self, Header};
 use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
 
@@ -122,11 +123,9 @@ fn replay<D: Disk + Clone, S>(
     let (mut log, mut replay, repairs) = Log::read(disk.clone(), identity.clone(), options.segment_bytes)?;
     let (snapshot, state) = Snapshots(disk.clone()).load_newest(load)?.unzip();
     let base = snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default();
-    if base.index < replay.summary.trimmed {
-        return Err(Error::damaged(
-            "*.snap",
-            format_args!("the snapshot of entry {} is missing", replay.summary.trimmed),
-        ));
+    let Summary { ballot, trimmed, .. } = replay.summary;
+    if base.index < trimmed {
+        return Err(Error::damaged("*.snap", format_args!("the snapshot of entry {trimmed} is missing")));
     }
     if base.index < replay.base() {
         return Err(Error::damaged("*.log", format_args!("the entries up to {} are missing", replay.base())));
@@ -145,13 +144,7 @@ fn replay<D: Disk + Clone, S>(
         log.write(&[protocol::Write::Reset(base)])?;
     }
     let commit = replay.commit.clamp(base.index, base.index.plus(replay.entries.len()));
-    let recovered = Recovered {
-        ballot: replay.summary.ballot,
-        snapshot,
-        entries: replay.entries.into(),
-        commit,
-        membership: saved,
-    };
+    let recovered = Recovered { ballot, snapshot, entries: replay.entries.into(), commit, membership: saved };
     let &Identity { folder, rejoining, .. } = identity;
     Ok(Opened { log, recovered, state, folder, rejoining, level, torn: repairs.torn, damage: None })
 }

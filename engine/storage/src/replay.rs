@@ -110,10 +110,8 @@ impl Replay {
                     self.commit = self.commit.max(commit);
                 }
                 _ => {
-                    return Err(Error::damaged(
-                        file,
-                        format_args!("the record after entry {last} does not continue the log"),
-                    ));
+                    let cause = format!("the record after entry {last} does not continue the log");
+                    return Err(Error::damaged(file, cause));
                 }
             }
         }

@@ -73,11 +73,8 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 
 impl Header {
     pub fn new(number: u64, salt: u64, level: Level) -> Self {
-        Self {
-            format: if level >= Level::INCARNATION { FORMAT_WITH_SYNC_MARKER } else { FORMAT_WITH_SEALS },
-            number,
-            salt,
-        }
+        let format = if level >= Level::INCARNATION { FORMAT_WITH_SYNC_MARKER } else { FORMAT_WITH_SEALS };
+        Self { format, number, salt }
     }
 
     pub fn has_sync_marker(self) -> bool {
@@ -186,13 +183,8 @@ pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     if end < sync_marker.end || (end..bytes.len()).step_by(ALIGNMENT).any(|at| header.body_at(bytes, at).is_some()) {
         return Err(Error::damaged(file, format_args!("the synced batch at byte {end} fails its checksum")));
     }
-    Ok(Content {
-        header,
-        batches,
-        end,
-        commit: sync_marker.commit,
-        maybe_unsynced: sync_marker.end..end.min(bytes.len()),
-    })
+    let maybe_unsynced = sync_marker.end..end.min(bytes.len());
+    Ok(Content { header, batches, end, commit: sync_marker.commit, maybe_unsynced })
 }
 
 /// Returns the bodies of all batches with valid checksums, wherever they lie in a damaged segment.

@@ -93,22 +93,18 @@ impl<D: Disk> Snapshots<D> {
                     Err(error) => (Vec::new(), Some(error.into())),
                 };
                 let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
-                return Performed {
-                    effect: Effect::Relay(relay::Input::Send { to: vec![to], message }),
-                    state: None,
-                    error,
-                };
+                let effect = Effect::Relay(relay::Input::Send { to: vec![to], message });
+                return Performed { effect, state: None, error };
             }
             SnapshotTask::Store { offset, data, last, committed } => match self.receive(offset, &data) {
                 Ok(length) if !last => (SnapshotOutcome::Stored(length), None, None),
                 stored => match stored.map_err(Error::from).and_then(|_| self.accept(committed, load)) {
                     Ok(Some((snapshot, state))) => (SnapshotOutcome::Received(snapshot), Some(state), None),
                     Ok(None) => (SnapshotOutcome::Contradicts(committed.position), None, None),
-                    Err(error) => (
-                        SnapshotOutcome::NotReceived { is_corrupt: matches!(error, Error::Damaged { .. }) },
-                        None,
-                        Some(error),
-                    ),
+                    Err(error) => {
+                        let is_corrupt = matches!(error, Error::Damaged { .. });
+                        (SnapshotOutcome::NotReceived { is_corrupt }, None, Some(error))
+                    }
                 },
             },
         };
@@ -183,13 +179,8 @@ impl<D: Disk> Snapshots<D> {
         &mut self,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Result<Option<(Snapshot, S)>, Error> {
-        self.0
-            .list()?
-            .iter()
-            .filter_map(|name| index(name))
-            .max()
-            .map(|newest| self.load(&name(newest), load))
-            .transpose()
+        let newest = self.0.list()?.iter().filter_map(|name| index(name)).max();
+        newest.map(|newest| self.load(&name(newest), load)).transpose()
     }
 
     fn load<S>(

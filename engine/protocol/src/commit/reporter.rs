@@ -159,17 +159,10 @@ impl Reporter {
         if through > self.reported || through == self.own.1 || due <= now {
             self.reported = self.reported.max(through);
             self.since = None;
-            let progress =
-                std::mem::take(&mut self.unreported).into_iter().map(|(id, (index, round))| (id, index, round));
-            out.send(
-                self.parent,
-                Message::Report(Report {
-                    term: view.leadership.term,
-                    through,
-                    progress: progress.collect(),
-                    crosses: self.is_head,
-                }),
-            );
+            let unreported = std::mem::take(&mut self.unreported);
+            let progress = unreported.into_iter().map(|(id, (index, round))| (id, index, round)).collect();
+            let report = Report { term: view.leadership.term, through, progress, crosses: self.is_head };
+            out.send(self.parent, Message::Report(report));
         }
     }
 }

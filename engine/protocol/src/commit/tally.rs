@@ -195,9 +195,8 @@ impl Tally {
             return;
         }
         self.published = (now, round);
-        out.event(Event::Lag(
-            view.membership.others(view.me).map(|id| (id, own.excess_over(self.progress.of(id).0))).collect(),
-        ));
+        let lags = view.membership.others(view.me).map(|id| (id, own.excess_over(self.progress.of(id).0)));
+        out.event(Event::Lag(lags.collect()));
         if view.leadership.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
             self.delays_published = now;
             out.relay(relay::Input::Delays(view.leadership.term, self.delays.take()));

@@ -83,7 +83,6 @@ pub struct Election {
 
 impl Election {
     pub(crate) fn new(view: View, ballot: Ballot, random: SmallRng, now: Time) -> Self {
-        let role = Role::Follower(None);
         let mut election = Self {
             failover: Failover::new(&view.settings),
             view,
@@ -91,7 +90,7 @@ impl Election {
             ballot,
             written: ballot,
             saved: ballot,
-            role,
+            role: Role::Follower(None),
             deadline: now,
             invitation: None,
             retired: false,
@@ -138,10 +137,8 @@ impl Election {
         step: impl FnOnce(&mut Failover, &mut FailoverContext) -> T,
     ) -> Option<T> {
         let leader = self.watched_leader()?;
-        Some(step(
-            &mut self.failover,
-            &mut FailoverContext { now, leader, term: self.ballot.term, view: &self.view, out },
-        ))
+        let mut context = FailoverContext { now, leader, term: self.ballot.term, view: &self.view, out };
+        Some(step(&mut self.failover, &mut context))
     }
 
     /// A random duration between `span` and twice `span`.
@@ -441,13 +438,8 @@ impl Election {
                 if !competes && !may_grant && !vote_request.invited {
                     self.with_failover(now, out, Failover::ping_unless_recent);
                 }
-                if is_next
-                    && !has_leader
-                    && vote_request.last < last
-                    && !vote_request.invited
-                    && !founding
-                    && !electable
-                {
+                let is_behind = vote_request.last < last;
+                if is_next && !has_leader && is_behind && !vote_request.invited && !founding && !electable {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
                     // candidate copy that log, in a new term, so that no leader is replicating to the candidate
                     // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
@@ -472,11 +464,8 @@ impl Election {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                self.send_once_saved(
-                    vec![from],
-                    Message::VoteReply(VoteResponse { term, granted, folder, offered }),
-                    out,
-                );
+                let reply = Message::VoteReply(VoteResponse { term, granted, folder, offered });
+                self.send_once_saved(vec![from], reply, out);
             }
             _ => {}
         }

@@ -129,21 +129,17 @@ impl MembershipChanges {
                 Ok(next) => (Some((session, request_id)), next),
                 Err(error) => return Some(Decision::Append(Some((session, request_id)), Err(error))),
             },
-            None => (
-                None,
-                self.unregister_next_regressed(current)
-                    .or_else(|| self.next_registration_change(current, leader.me))?,
-            ),
+            None => {
+                let unregistered = self.unregister_next_regressed(current);
+                (None, unregistered.or_else(|| self.next_registration_change(current, leader.me))?)
+            }
         };
         let promoted = next.voters().find(|&id| !current.is_voter(id));
         let (answered, until) = (BTreeSet::from([leader.me]), leader.now + leader.settings.election_timeout);
         // If the change affects neither whose vote counts nor who may lead, the leader need not check who is up: the
         // change can be committed whenever any other entry can.
-        let same = next.voters().eq(current.voters())
-            && next
-                .voters()
-                .all(|id| next.counts(id) == current.counts(id) && may_lead(&next, id) == may_lead(current, id));
-        if same {
+        let keeps_rights = |id| next.counts(id) == current.counts(id) && may_lead(&next, id) == may_lead(current, id);
+        if next.voters().eq(current.voters()) && next.voters().all(keeps_rights) {
             return Some(Decision::Append(requester, Ok(next)));
         }
         let (commit, round) = (leader.commit, round.next());

@@ -137,11 +137,10 @@ impl LinkMap {
     pub fn checksum(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         for row in self.rows.values() {
-            for part in
-                [&row.member.0.to_le_bytes()[..], &row.version.to_le_bytes()[..], row.down.bytes(), row.slow.bytes()]
-            {
-                hasher.update(part);
-            }
+            hasher.update(&row.member.0.to_le_bytes());
+            hasher.update(&row.version.to_le_bytes());
+            hasher.update(row.down.bytes());
+            hasher.update(row.slow.bytes());
             hasher.update(&[row.tree.len() as u8]);
         }
         hasher.finalize()

@@ -147,10 +147,8 @@ impl Pacer {
                 true => lingering.unwrap_or(self.started).min(heartbeat),
                 // An empty round must announce the new commit index. Wait a moment first, because under steady load the
                 // next round of entries will announce it anyway.
-                false => self.unannounced_commit.map_or(heartbeat, |unannounced_commit| {
-                    heartbeat.min(
-                        (unannounced_commit + settings.heartbeat / 10).max(lingering.unwrap_or(unannounced_commit)),
-                    )
+                false => self.unannounced_commit.map_or(heartbeat, |risen| {
+                    heartbeat.min((risen + settings.heartbeat / 10).max(lingering.unwrap_or(risen)))
                 }),
             });
         };

@@ -119,10 +119,7 @@ impl Follower {
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
         self.gap = self.gap.max(step.now - self.heard.replace(step.now).unwrap_or(step.now));
-        if self
-            .election_notified
-            .is_none_or(|election_notified| step.now - election_notified >= step.view.settings.heartbeat / 2)
-        {
+        if self.election_notified.is_none_or(|notified| step.now - notified >= step.view.settings.heartbeat / 2) {
             self.election_notified = Some(step.now);
             step.out.election(election::Input::LeaderHeard { term, leader, mode, gap: std::mem::take(&mut self.gap) });
         }

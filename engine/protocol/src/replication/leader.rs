@@ -188,11 +188,8 @@ impl Leader {
                     None => self.changes.on_registration(from, registration, step.leader_state()),
                     Some(offer) if step.view.membership.is_registered(from, registration.folder) => {
                         self.offers.on_offer(from, offer, step.leader_state());
-                        step.out.commit(commit::Input::RestartReport(
-                            step.term(),
-                            from,
-                            (registration.matched, offer.round),
-                        ));
+                        let held = (registration.matched, offer.round);
+                        step.out.commit(commit::Input::RestartReport(step.term(), from, held));
                     }
                     Some(_) => {}
                 }
@@ -246,9 +243,8 @@ impl Leader {
 
     /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
-        self.lease_ticker
-            .due(log.commit())
-            .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
+        let due = self.lease_ticker.due(log.commit());
+        due.filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
     }
 
     /// When [`Self::tick`] must next be called.
@@ -307,11 +303,8 @@ impl Leader {
                 self.changes.on_request(session, request_id, change);
             }
         }
-        for renewed in repeats
-            .iter()
-            .filter(|_| is_urgent)
-            .filter_map(|&(request_id, _)| self.sessions.renewed(session, request_id))
-        {
+        let urgent_repeats = repeats.iter().filter(|_| is_urgent);
+        for renewed in urgent_repeats.filter_map(|&(request_id, _)| self.sessions.renewed(session, request_id)) {
             step.out.send(from, Message::Renewed(renewed.clone()));
         }
         if commands.is_empty() {

@@ -190,9 +190,8 @@ impl Replication {
         if self.view.leads() && self.is_unfenced() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
             let (clock, priority_backoff) = (self.lease_clock.1, self.priority_backoff.clone());
-            self.role = RoleState::Leader(
-                Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step).into(),
-            );
+            let leader = Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step);
+            self.role = RoleState::Leader(leader.into());
             self.has_reported_restart = true;
         } else if new_term || matches!(self.role, RoleState::Leader(_)) {
             self.role = RoleState::Follower(Follower::new(&self.log, leadership.term).into());

@@ -90,32 +90,16 @@ pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
         return step.out.send(to, Message::NeedSnapshot(step.term()));
     };
     let entries = step.log.batch(after, end.index, usize::MAX);
-    step.out.send(
-        to,
-        Message::PullReply(PullReply {
-            term: step.term(),
-            previous,
-            entries,
-            commit: step.log.commit(),
-            end,
-            is_log_transfer: pull.is_log_transfer,
-            opening: step.log.opening(previous.term),
-        }),
-    );
+    let (term, commit, opening) = (step.term(), step.log.commit(), step.log.opening(previous.term));
+    let reply = PullReply { term, previous, entries, commit, end, is_log_transfer: pull.is_log_transfer, opening };
+    step.out.send(to, Message::PullReply(reply));
 }
 
 /// Tells a would-be candidate where this member's log ends, so that the candidate can pull the entries that it lacks.
 pub(super) fn offer_log_transfer(to: MemberId, step: &mut Step) {
-    let end = step.log.last();
+    let (term, end) = (step.term(), step.log.last());
     let opening = step.log.opening(end.term);
-    let offer = PullReply {
-        term: step.term(),
-        previous: end,
-        entries: Vec::new(),
-        commit: Index(0),
-        end,
-        is_log_transfer: true,
-        opening,
-    };
+    let offer =
+        PullReply { term, previous: end, entries: Vec::new(), commit: Index(0), end, is_log_transfer: true, opening };
     step.out.send(to, Message::PullReply(offer));
 }

@@ -42,10 +42,8 @@ impl Snapshots {
     /// How many bytes the log may grow by before a snapshot is due. The limit is at least a third of the last
     /// snapshot's size, so that snapshots write only a bounded multiple of what clients write.
     fn limit(&self, step: &Step) -> usize {
-        step.view
-            .settings
-            .snapshot_after_bytes
-            .max(self.current.as_ref().map_or(0, |snapshot| snapshot.size as usize / 3))
+        let last_size = self.current.as_ref().map_or(0, |snapshot| snapshot.size as usize);
+        step.view.settings.snapshot_after_bytes.max(last_size / 3)
     }
 
     /// Asks the host to save a snapshot if one is due. Call it only after all committed entries have been passed to the
