@@ -21,10 +21,8 @@
 //! | the log writer | the term and the vote |
 
 use actix::{Actor, Context, Handler, Running};
-use protocol::Machine;
-use protocol::MemberId;
-use protocol::election::RoleName;
-use protocol::election::{Election, Event, Input};
+use protocol::election::{Election, Event, Input, RoleName};
+use protocol::{Machine, MemberId};
 
 use crate::host::actor::{Host, MachineActor};
 use crate::shared::mailboxes::Mail;

@@ -6,9 +6,8 @@ use std::time::Instant;
 
 use actix::{Message, Recipient};
 use bytes::Bytes;
-use protocol::requests;
-use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHeader};
-use protocol::{commit, consistency, election, relay, replication};
+use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHeader, commit, consistency};
+use protocol::{election, relay, replication, requests};
 use tokio::sync::oneshot;
 
 use super::reply::Reply;

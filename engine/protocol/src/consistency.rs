@@ -5,11 +5,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::Effect;
 pub use crate::mail::consistency::{Event, Input};
 pub use crate::message::StateHash;
 use crate::view::View;
-use crate::{Index, Machine, MemberId, Message, StopReason, Time};
+use crate::{Effect, Index, Machine, MemberId, Message, StopReason, Time};
 
 type Effects = crate::Effects<Event>;
 

@@ -14,12 +14,11 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 
-use crate::Output;
 pub use crate::mail::requests::{Input, RequestError};
 use crate::message::{Forward, Read, Renewed, RequestIds};
 use crate::view::View;
-use crate::{Change, Entry, Index, Leadership, Machine, Message, Position, RequestId, Session, Term, Time};
-use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId};
+use crate::{Change, CommandKind, Entry, Index, Leadership, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, Machine};
+use crate::{MemberId, Message, Output, Position, RequestId, Session, Term, Time};
 
 /// Requests has no events. Its results are all [`Output`]s.
 type Effects = crate::Effects<Infallible>;

@@ -6,8 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::Effects;
-use super::ProgressVector;
+use super::{Effects, ProgressVector};
 use crate::mail::relay;
 use crate::message::{CommitNotice, PartialCount, Read};
 use crate::view::View;

@@ -7,10 +7,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::Effects;
-use super::LogProgress;
 use super::delays::RoundTimes;
 use super::partial::HeadCounts;
+use super::{Effects, LogProgress};
 use crate::message::Report;
 use crate::view::View;
 use crate::{Index, Level, MAX_MEMBERS, MemberId, Message, Round, Time};

@@ -6,8 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::delays::{MeanDelays, RoundTimes};
 use super::partial::LeaderCounts;
-use super::{Effects, Event};
-use super::{LogProgress, ProgressVector};
+use super::{Effects, Event, LogProgress, ProgressVector};
 use crate::mail::{election, relay, replication};
 use crate::message::{Read, Votes};
 use crate::view::View;

@@ -8,8 +8,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::detector::{Action, Detector};
-use super::{AfterFence, Grants};
-use super::{Effects, Event};
+use super::{AfterFence, Effects, Event, Grants};
 use crate::mail::{relay, replication};
 use crate::message::{Pong, VoteRequest};
 use crate::view::View;

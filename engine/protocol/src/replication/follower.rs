@@ -4,9 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Event;
 use super::pull::{self, Puller};
-use super::{Input, Log, Step};
+use super::{Event, Input, Log, Step};
 use crate::mail::commit::{self, LogProgress};
 use crate::mail::election;
 use crate::message::{Acceptance, Append, Lane, Offer, PullReply, Refusal, Registration};

@@ -5,18 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, RngExt};
 
-use super::Event;
-use super::Pressure;
 use super::command_queue::CommandQueue;
 use super::handover::{Handover, HandoverAction};
 use super::lease_ticker::LeaseTicker;
 use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::{Input, Log, Step, pull};
-use crate::mail::commit;
+use super::{Event, Input, Log, Pressure, Step, pull};
 use crate::mail::election::{Grants, Successor};
-use crate::mail::{election, relay};
+use crate::mail::{commit, election, relay};
 use crate::membership::offers::Offers;
 use crate::membership::queue::{Decision, MembershipChanges};
 use crate::message::{Acceptance, Append, CommitNotice, Forward, Refusal, Renewed, RequestIds};

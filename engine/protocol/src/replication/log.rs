@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Pressure;
-use super::{Effects, Event};
+use super::{Effects, Event, Pressure};
 use crate::term_nonces::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, SnapshotHeader, SyncReceipt};
 use crate::{EntryIdentity, Level, Nonce, Term, TermNonces, TermStart, Time, Write};

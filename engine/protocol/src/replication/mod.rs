@@ -38,7 +38,6 @@ use self::follower::Follower;
 use self::leader::Leader;
 use self::priority_backoff::PriorityBackoff;
 use self::snapshots::Snapshots;
-use crate::Output;
 use crate::mail::election::{self, Grants};
 pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
 use crate::mail::{commit, consistency, relay, requests};
@@ -46,8 +45,8 @@ use crate::membership::LeaderState;
 use crate::membership::adoption::{Adoption, KnownMemberships};
 use crate::message::Registration;
 use crate::view::View;
-use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, StopReason, SyncReceipt};
-use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotOutcome, Term, Time, Write};
+use crate::{Effect, Index, Leadership, LeaseClock, Level, Machine, MemberId, Membership, Message, Output, Position};
+use crate::{Recovered, Round, Snapshot, SnapshotOutcome, StopReason, SyncReceipt, Term, Time, Write};
 
 type Effects = crate::Effects<Event>;
 

@@ -2,9 +2,8 @@
 //! snapshot to peers.
 
 use super::Step;
-use crate::Output;
 use crate::message::{Chunk, Fetch};
-use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotTask, Time};
+use crate::{Effect, MemberId, Message, Output, Position, Snapshot, SnapshotTask, Time};
 
 /// After a peer fetches a chunk of the snapshot, the log is *pinned* for this many election timeouts: this member keeps
 /// more entries, because the peer will need them next. Each further fetch or pull extends that time.
