@@ -10,8 +10,8 @@ use protocol::SnapshotHeader;
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTS";
-/// The newest snapshot format. Format 2 adds the lineage to the head. It has its own number so that release 0.1.0
-/// refuses the file and does not silently drop the lineage.
+/// The newest snapshot format. Format 2 adds the term nonces to the header. It has its own number so that release 0.1.0
+/// refuses the file and does not silently drop the nonces.
 const FORMAT: u32 = 2;
 /// The longest block that a reader accepts, which bounds the memory that reading takes.
 const MAX_BLOCK_BYTES: usize = 1 << 20;

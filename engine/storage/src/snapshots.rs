@@ -70,8 +70,8 @@ pub struct Snapshots<D>(pub D);
 pub struct Performed<S> {
     /// The input to deliver to Relay or Replication as a result of the task.
     pub effect: Effect,
-    /// The loaded state, if the task completed a received snapshot. The caller keeps it until [`Effect::Restore`] asks
-    /// for it.
+    /// The loaded state, if the task completed a received snapshot. The caller keeps it until
+    /// [`protocol::Output::Restore`] asks for it.
     pub state: Option<S>,
     /// The error to log, if the task failed.
     pub error: Option<Error>,
@@ -86,7 +86,7 @@ impl<D: Disk> Snapshots<D> {
         piece_bytes: usize,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Performed<S> {
-        let (news, state, error) = match task {
+        let (outcome, state, error) = match task {
             SnapshotTask::Send { to, term, position, size, offset } => {
                 let (data, error) = match self.piece(position.index, offset, piece_bytes) {
                     Ok(piece) => (piece, None),
@@ -108,7 +108,7 @@ impl<D: Disk> Snapshots<D> {
                 },
             },
         };
-        Performed { effect: Effect::Replication(replication::Input::Snapshot(news)), state, error }
+        Performed { effect: Effect::Replication(replication::Input::Snapshot(outcome)), state, error }
     }
 
     /// Writes and syncs a snapshot, and removes the older ones.

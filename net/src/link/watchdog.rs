@@ -57,7 +57,7 @@ struct Watched {
 /// links next.
 struct SilenceLimit {
     least: Duration,
-    patience: AdaptiveTimeout,
+    timeout: AdaptiveTimeout,
     started: Instant,
 }
 
@@ -77,7 +77,7 @@ async fn run(
     let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
     let mut limit = least_silence.map(|least| SilenceLimit {
         least,
-        patience: AdaptiveTimeout::new(least, link_timeout),
+        timeout: AdaptiveTimeout::new(least, link_timeout),
         started: Instant::now(),
     });
     loop {
@@ -113,8 +113,8 @@ impl Watched {
         if let Some(limit) = limit.filter(|_| !before.is_zero() || !all_acknowledged) {
             let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
             if has_answered {
-                limit.patience.on_delay(now, before.saturating_sub(travel + limit.least / 2));
-            } else if !all_acknowledged && self.silence >= travel + limit.patience.limit(now) {
+                limit.timeout.on_delay(now, before.saturating_sub(travel + limit.least / 2));
+            } else if !all_acknowledged && self.silence >= travel + limit.timeout.limit(now) {
                 self.link.report_silent();
             }
         }

@@ -311,8 +311,8 @@ impl Relay {
         let Some(leader) = self.view.leadership.leader.filter(|_| self.uses_map() && !self.view.leads()) else {
             return;
         };
-        let way = if self.map.is_up(leader) { Some(leader) } else { self.map.route(leader, &self.view) };
-        if way.is_some() && std::mem::replace(&mut self.hop_to_leader, way) != way {
+        let hop = if self.map.is_up(leader) { Some(leader) } else { self.map.route(leader, &self.view) };
+        if hop.is_some() && std::mem::replace(&mut self.hop_to_leader, hop) != hop {
             out.requests(requests::Input::Rerouted);
         }
     }
@@ -357,7 +357,7 @@ impl Relay {
     }
 
     /// When the next digest is due.
-    fn gossip_due(&self) -> Option<Time> {
+    fn digest_due(&self) -> Option<Time> {
         self.uses_map().then(|| self.digests.due(&self.warmup, &self.map, &self.view))
     }
 }
@@ -422,7 +422,7 @@ impl Machine for Relay {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.round_due().into_iter().chain(self.gossip_due()).chain(self.warmup.until).min()
+        self.round_due().into_iter().chain(self.digest_due()).chain(self.warmup.until).min()
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
@@ -437,7 +437,7 @@ impl Machine for Relay {
             out.event(Event::Round);
             out.replication(replication::Input::StartRound(term, round));
         }
-        if self.gossip_due().is_some_and(|due| due <= now) {
+        if self.digest_due().is_some_and(|due| due <= now) {
             self.map.set_tree(self.planner.as_ref().map(|planner| planner.below_leader().clone()).unwrap_or_default());
             let digest = Digest { term, commit: Index(0), links: self.map.checksum() };
             out.commit(commit::Input::CompleteAndSend {

@@ -246,8 +246,8 @@ impl Leader {
 
     /// When [`Self::tick`] must next be called.
     pub fn due(&self, log: &Log, view: &View) -> Time {
-        let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
-        inquiry.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
+        let change_due = self.changes.due().filter(|_| !self.handover.stops_writes());
+        change_due.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
     }
 
     fn tick_leases(&mut self, step: &mut Step) {

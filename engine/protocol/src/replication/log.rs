@@ -206,7 +206,7 @@ impl Log {
             let own = self.position(index).map(|own| own.term).or_else(|| self.term_nonces.term_at(index));
             leads && index <= self.commit && own.map_or(term > self.base.term, |own| own != term)
         };
-        let at_odds = |identity: EntryIdentity| {
+        let conflicts = |identity: EntryIdentity| {
             self.term_nonces.forks_from(identity)
                 || replaces_committed(identity.position)
                 || (leads && committed.is_some_and(|committed| committed.contradicts(identity)))
@@ -216,14 +216,14 @@ impl Log {
         let opening = opening
             .map(|(index, nonce)| EntryIdentity { position: Position { index, ..previous }, nonce: Some(nonce) });
         if let Some(identity) =
-            opening.into_iter().chain([EntryIdentity { position: previous, nonce: None }]).find(|&it| at_odds(it))
+            opening.into_iter().chain([EntryIdentity { position: previous, nonce: None }]).find(|&it| conflicts(it))
         {
             return Some(identity.position);
         }
         entries.iter().zip(1..).find_map(|(entry, offset)| {
             let position = Position { term: entry.term, index: previous.index.plus(offset) };
             let differs = self.entry(position.index).is_some_and(|own| own.term == entry.term && own != entry);
-            (differs || at_odds(EntryIdentity { position, nonce: entry.nonce() })).then_some(position)
+            (differs || conflicts(EntryIdentity { position, nonce: entry.nonce() })).then_some(position)
         })
     }
 

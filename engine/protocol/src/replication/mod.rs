@@ -208,21 +208,21 @@ impl Replication {
     }
 
     /// Stops handling input for good, and asks the host to stop this member.
-    fn halt(&mut self, halt: StopReason, out: &mut Effects) {
+    fn halt(&mut self, reason: StopReason, out: &mut Effects) {
         self.halted = true;
-        out.push(Effect::Stop(halt));
+        out.push(Effect::Stop(reason));
     }
 
     /// Stops this member, unless the reason is a conflict with another follower and this member agrees with the leader.
     /// In that case this member only reports the conflict. The other follower will stop when it hears from the leader.
-    fn stop_unless_peer_diverged(&mut self, halt: StopReason, out: &mut Effects) {
-        match (&halt, &self.role) {
+    fn stop_unless_peer_diverged(&mut self, reason: StopReason, out: &mut Effects) {
+        match (&reason, &self.role) {
             (&StopReason::Conflict(peer, _), RoleState::Follower(follower))
                 if follower.agrees_with_leader_other_than(peer) =>
             {
                 out.event(Event::OtherIncarnation);
             }
-            _ => self.halt(halt, out),
+            _ => self.halt(reason, out),
         }
     }
 
@@ -429,8 +429,8 @@ impl Replication {
         if term != self.view.leadership.term || !self.is_unfenced() {
             return;
         }
-        if let Some(halt) = self.reason_to_stop(&input) {
-            return self.stop_unless_peer_diverged(halt, out);
+        if let Some(reason) = self.reason_to_stop(&input) {
+            return self.stop_unless_peer_diverged(reason, out);
         }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {
