@@ -2,12 +2,13 @@
 
 use super::*;
 
-/// Waits until `member` has exchanged nothing with member 2 for two link timeouts, which a keep-alive would prevent.
-async fn until_quiet(member: &Member) {
-    let mut last = (member.datagrams(2), Instant::now());
+/// Waits until `member` has exchanged nothing with member `peer` for two link timeouts, which a keep-alive would
+/// prevent.
+async fn until_quiet(member: &Member, peer: u16) {
+    let mut last = (member.datagrams(peer), Instant::now());
     until("the link is quiet", || {
-        if member.datagrams(2) != last.0 {
-            last = (member.datagrams(2), Instant::now());
+        if member.datagrams(peer) != last.0 {
+            last = (member.datagrams(peer), Instant::now());
         }
         last.1.elapsed() > 2 * LINK_TIMEOUT
     })
@@ -36,7 +37,7 @@ async fn members_that_start_together_all_link_once_and_lose_no_message() {
 #[tokio::test]
 async fn frames_queued_together_share_a_packet_and_an_idle_link_sends_nothing() {
     let ([one, two], _wire) = TestCluster::new().wired_pair().await;
-    until_quiet(&one).await;
+    until_quiet(&one, 2).await;
     let before = one.datagrams(2).sent;
     for number in 0..50 {
         assert!(one.send(2, Lane::Entries, vec![number]));
@@ -44,7 +45,7 @@ async fn frames_queued_together_share_a_packet_and_an_idle_link_sends_nothing() 
     until("all arrived", || two.messages().len() == 50).await;
     assert_eq!(two.messages().concat(), (0..50).collect::<Vec<u8>>());
     assert!(one.datagrams(2).sent - before <= 2);
-    until_quiet(&one).await;
+    until_quiet(&one, 2).await;
     assert!(!one.was_down(2) && !two.was_down(1));
 }
 
@@ -83,7 +84,7 @@ async fn a_stalled_peer_fills_its_own_lane_and_delays_nobody() {
 async fn a_cut_in_either_or_both_directions_takes_the_link_down_until_it_heals() {
     for cut in [[true, false], [false, true], [true, true]] {
         let ([one, two], wire) = TestCluster::new().wired_pair().await;
-        until_quiet(&one).await;
+        until_quiet(&one, 2).await;
         wire.set_cut(cut);
         let since = Instant::now();
         until("both ends notice", || {
@@ -104,7 +105,7 @@ async fn a_link_that_only_one_end_gave_up_is_replaced() {
     for (sender, receiver) in [(0, 1), (1, 0)] {
         let (members, wire) = TestCluster::new().wired_pair().await;
         let to = receiver as u16 + 1;
-        until_quiet(&members[sender]).await;
+        until_quiet(&members[sender], to).await;
         wire.set_cut([true, true]);
         members[sender].send(to, Lane::Control, "lost");
         until("a single unacknowledged frame is noticed", || members[sender].was_down(to)).await;
@@ -117,14 +118,14 @@ async fn a_link_that_only_one_end_gave_up_is_replaced() {
 #[tokio::test]
 async fn a_pause_of_this_process_does_not_take_the_link_down() {
     let ([one, two], wire) = TestCluster::new().wired_pair().await;
-    until_quiet(&one).await;
+    until_quiet(&one, 2).await;
     let before = one.datagrams(2);
     wire.set_cut([true, true]);
     one.send(2, Lane::Control, "before the pause");
     until("it was sent", || one.datagrams(2) != before).await;
     std::thread::sleep(3 * LINK_TIMEOUT);
     wire.set_cut([false, false]);
-    until_quiet(&one).await;
+    until_quiet(&one, 2).await;
     assert_eq!(two.messages(), ["before the pause"]);
     assert!(!one.was_down(2));
 }
@@ -135,7 +136,7 @@ async fn a_peer_that_restarts_without_a_goodbye_is_back_within_a_second() {
         let cluster = TestCluster::new();
         let ([one, two], wire) = cluster.wired_pair().await;
         let (survivor, old) = if stays == 1 { (one, two) } else { (two, one) };
-        until_quiet(&survivor).await;
+        until_quiet(&survivor, restarts).await;
         wire.set_cut([true, true]);
         drop(old);
         until("the port is free", || std::net::UdpSocket::bind(cluster.address(restarts)).is_ok()).await;

@@ -127,9 +127,10 @@ impl Member {
         self.network.send(MemberId(to), lane, Frame::encode(&message.into()).unwrap())
     }
 
-    /// How many UDP datagrams this member has sent and received on its link to member `number`, which must be up.
+    /// How many UDP datagrams this member has sent and received on its link to member `number`. Both are zero
+    /// while there is no link.
     fn datagrams(&self, number: u16) -> Datagrams {
-        let statistics = self.network.link(MemberId(number)).expect("the link is up").connection.stats();
+        let statistics = self.network.link(MemberId(number)).map(|link| link.connection.stats()).unwrap_or_default();
         Datagrams { sent: statistics.udp_tx.datagrams, received: statistics.udp_rx.datagrams }
     }
 
