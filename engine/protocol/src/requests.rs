@@ -180,14 +180,8 @@ impl Requests {
         };
         if self.admit(now, request_id, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
-            let write = PendingWrite {
-                proposal,
-                kind,
-                arrived: now,
-                target_term: None,
-                delivery: Delivery::Unsent,
-                retry: now,
-            };
+            let delivery = Delivery::Unsent;
+            let write = PendingWrite { proposal, kind, arrived: now, target_term: None, delivery, retry: now };
             self.writes.insert(request_id, write);
             self.unsent.push(request_id);
         }
