@@ -14,12 +14,11 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 
-use crate::Output;
 pub use crate::mail::requests::{Input, RequestError};
 use crate::message::{Forward, Read, Renewed, RequestIds};
 use crate::view::View;
-use crate::{Change, Entry, Index, Leadership, Machine, Message, Position, RequestId, Session, Term, Time};
-use crate::{CommandKind, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, MemberId};
+use crate::{Change, CommandKind, Entry, Index, Leadership, Level, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, Machine};
+use crate::{MemberId, Message, Output, Position, RequestId, Session, Term, Time};
 
 /// Requests has no events. Its results are all [`Output`]s.
 type Effects = crate::Effects<Infallible>;
@@ -182,10 +181,8 @@ impl Requests {
         if self.admit(now, request_id, proposal.len(), kind == CommandKind::Renewal, out) {
             self.bytes += proposal.len();
             let delivery = Delivery::Unsent;
-            self.writes.insert(
-                request_id,
-                PendingWrite { proposal, kind, arrived: now, target_term: None, delivery, retry: now },
-            );
+            let write = PendingWrite { proposal, kind, arrived: now, target_term: None, delivery, retry: now };
+            self.writes.insert(request_id, write);
             self.unsent.push(request_id);
         }
     }
@@ -330,10 +327,8 @@ impl Requests {
             let expired = now - write.arrived >= timeout || (stops_waiting && write.target_term.is_none());
             if expired {
                 self.bytes -= write.proposal.len();
-                out.output(Output::Failed(
-                    request_id,
-                    if write.target_term.is_some() { RequestError::TimedOut } else { error_without_effect },
-                ));
+                let error = if write.target_term.is_some() { RequestError::TimedOut } else { error_without_effect };
+                out.output(Output::Failed(request_id, error));
             }
             !expired
         });

@@ -70,8 +70,8 @@ pub struct Snapshots<D>(pub D);
 pub struct Performed<S> {
     /// The input to deliver to Relay or Replication as a result of the task.
     pub effect: Effect,
-    /// The loaded state, if the task completed a received snapshot. The caller keeps it until [`Effect::Restore`] asks
-    /// for it.
+    /// The loaded state, if the task completed a received snapshot. The caller keeps it until
+    /// [`protocol::Output::Restore`] asks for it.
     pub state: Option<S>,
     /// The error to log, if the task failed.
     pub error: Option<Error>,
@@ -86,33 +86,29 @@ impl<D: Disk> Snapshots<D> {
         piece_bytes: usize,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Performed<S> {
-        let (news, state, error) = match task {
+        let (outcome, state, error) = match task {
             SnapshotTask::Send { to, term, position, size, offset } => {
                 let (data, error) = match self.piece(position.index, offset, piece_bytes) {
                     Ok(piece) => (piece, None),
                     Err(error) => (Vec::new(), Some(error.into())),
                 };
                 let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
-                return Performed {
-                    effect: Effect::Relay(relay::Input::Send { to: vec![to], message }),
-                    state: None,
-                    error,
-                };
+                let effect = Effect::Relay(relay::Input::Send { to: vec![to], message });
+                return Performed { effect, state: None, error };
             }
             SnapshotTask::Store { offset, data, last, committed } => match self.receive(offset, &data) {
                 Ok(length) if !last => (SnapshotOutcome::Stored(length), None, None),
                 stored => match stored.map_err(Error::from).and_then(|_| self.accept(committed, load)) {
                     Ok(Some((snapshot, state))) => (SnapshotOutcome::Received(snapshot), Some(state), None),
                     Ok(None) => (SnapshotOutcome::Contradicts(committed.position), None, None),
-                    Err(error) => (
-                        SnapshotOutcome::NotReceived { is_corrupt: matches!(error, Error::Damaged { .. }) },
-                        None,
-                        Some(error),
-                    ),
+                    Err(error) => {
+                        let is_corrupt = matches!(error, Error::Damaged { .. });
+                        (SnapshotOutcome::NotReceived { is_corrupt }, None, Some(error))
+                    }
                 },
             },
         };
-        Performed { effect: Effect::Replication(replication::Input::Snapshot(news)), state, error }
+        Performed { effect: Effect::Replication(replication::Input::Snapshot(outcome)), state, error }
     }
 
     /// Writes and syncs a snapshot, and removes the older ones.
@@ -183,13 +179,8 @@ impl<D: Disk> Snapshots<D> {
         &mut self,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Result<Option<(Snapshot, S)>, Error> {
-        self.0
-            .list()?
-            .iter()
-            .filter_map(|name| index(name))
-            .max()
-            .map(|newest| self.load(&name(newest), load))
-            .transpose()
+        let newest = self.0.list()?.iter().filter_map(|name| index(name)).max();
+        newest.map(|newest| self.load(&name(newest), load)).transpose()
     }
 
     fn load<S>(

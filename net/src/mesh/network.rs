@@ -16,7 +16,6 @@ use tokio::task::AbortHandle;
 use super::options::{MAX_MEMBERSHIP_BYTES, Membership, Options, Peer};
 use super::slot::{NO_LONGER_A_PEER, Slot};
 use super::state::Mesh;
-use super::traffic::Traffic;
 use super::{accept, closed_ports, dial};
 use crate::certificates::credentials::Credentials;
 use crate::certificates::member_names::member_uri;
@@ -80,7 +79,6 @@ impl Network {
             tls: watch::Sender::new(tls.into()),
             events: EventSender::new(on_message, on_event).into(),
             watchdog,
-            traffic: Mutex::default(),
             token_clock: Arc::default(),
             dial_permits: Semaphore::new(dial::DIALS_AT_ONCE),
             slots: RwLock::new(Some(BTreeMap::new())),
@@ -96,16 +94,13 @@ impl Network {
     /// Queues a frame without blocking. Returns false if the frame was dropped, because there is no link or the lane is
     /// full.
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
-        self.link(to).is_some_and(|link| link.enqueue(lane, frame))
+        self.link(to).is_some_and(|link| match lane {
+            Lane::Datagram => link.send_datagram(frame),
+            Lane::Control | Lane::Entries | Lane::Bulk => link.enqueue(lane, frame),
+        })
     }
 
-    /// Sends a frame as a datagram, and returns false if it was dropped at once. Unlike a frame on a lane, a datagram
-    /// may be lost or reordered, and is never held up by an earlier frame that was lost.
-    pub fn send_datagram(&self, to: MemberId, frame: Frame) -> bool {
-        self.link(to).is_some_and(|link| link.send_datagram(frame))
-    }
-
-    fn link(&self, to: MemberId) -> Option<Arc<Link>> {
+    pub(crate) fn link(&self, to: MemberId) -> Option<Arc<Link>> {
         self.0.mesh.slots.read().as_ref()?.get(&to)?.link()
     }
 
@@ -186,8 +181,7 @@ impl Network {
     /// Closes all links, so that each peer is checked in a new handshake. Call it when this member has adopted a
     /// cluster incarnation.
     pub fn relink(&self) {
-        let slots = self.0.mesh.slots.read();
-        let links = slots.iter().flat_map(BTreeMap::values).filter_map(|slot| slot.link());
+        let links = self.0.mesh.all_slots().into_iter().filter_map(|slot| slot.link());
         links.for_each(|link| link.close(ADOPTED_INCARNATION));
     }
 
@@ -208,10 +202,6 @@ impl Network {
         let slot = self.0.mesh.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;
         token_clock::compare(self.token_clock(), &slot.name, &link.connection).await
-    }
-
-    pub fn traffic(&self) -> Traffic {
-        self.0.mesh.traffic.lock().total()
     }
 }
 

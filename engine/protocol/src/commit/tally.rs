@@ -6,8 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::delays::{MeanDelays, RoundTimes};
 use super::partial::LeaderCounts;
-use super::{Effects, Event};
-use super::{LogProgress, ProgressVector};
+use super::{Effects, Event, LogProgress, ProgressVector};
 use crate::mail::{election, relay, replication};
 use crate::message::{Read, Votes};
 use crate::view::View;
@@ -39,7 +38,7 @@ struct WaitingRead {
 }
 
 /// The leader's record of its followers' progress in one term.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Tally {
     /// The index of the entry that opened this term.
     opening: Index,
@@ -73,22 +72,7 @@ pub(super) struct Tally {
 
 impl Tally {
     pub fn new(now: Time, opening: Index) -> Self {
-        Self {
-            opening,
-            progress: ProgressVector::default(),
-            acknowledged: BTreeMap::new(),
-            published: (now, Round(0)),
-            held: Index(0),
-            confirmed: Round(0),
-            last_announced: Default::default(),
-            heard: now,
-            probed: now,
-            reads: VecDeque::new(),
-            partial_counts: LeaderCounts::default(),
-            rounds: RoundTimes::default(),
-            delays: MeanDelays::default(),
-            delays_published: now,
-        }
+        Self { opening, published: (now, Round(0)), heard: now, probed: now, delays_published: now, ..Self::default() }
     }
 
     pub fn held(&self) -> Index {
@@ -210,9 +194,8 @@ impl Tally {
             return;
         }
         self.published = (now, round);
-        out.event(Event::Lag(
-            view.membership.others(view.me).map(|id| (id, own.excess_over(self.progress.of(id).0))).collect(),
-        ));
+        let lags = view.membership.others(view.me).map(|id| (id, own.excess_over(self.progress.of(id).0)));
+        out.event(Event::Lag(lags.collect()));
         if view.leadership.mode == Mode::Tree && now - self.delays_published >= view.settings.election_timeout / 2 {
             self.delays_published = now;
             out.relay(relay::Input::Delays(view.leadership.term, self.delays.take()));

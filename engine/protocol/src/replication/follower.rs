@@ -4,9 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Event;
 use super::pull::{self, Puller};
-use super::{Input, Log, Step};
+use super::{Event, Input, Log, Step};
 use crate::mail::commit::{self, LogProgress};
 use crate::mail::election;
 use crate::message::{Acceptance, Append, Lane, Offer, PullReply, Refusal, Registration};
@@ -18,7 +17,7 @@ const MAX_EARLY_ROUNDS: usize = 1024;
 const MAX_EARLY_BYTES: usize = 16 << 20;
 
 /// The state that a follower keeps for one term.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Follower {
     /// This member's log is known to equal the leader's up to this index. No later entry is acknowledged or applied.
     matched: Index,
@@ -60,22 +59,7 @@ impl Follower {
     /// (Raft's Leader Completeness). If this log ends in the leader's term, the leader holds all of it (Log Matching).
     pub fn new(log: &Log, term: Term) -> Self {
         let matched = if log.last().term == term { log.last().index } else { log.commit() };
-        Self {
-            matched,
-            matched_at_first: matched,
-            round: Round(0),
-            election_notified: None,
-            heard: None,
-            gap: Duration::ZERO,
-            ack_due_to: None,
-            early: BTreeMap::new(),
-            early_bytes: 0,
-            puller: Puller::default(),
-            advanced: Time::default(),
-            registration_sent: None,
-            restart_report: None,
-            agrees_with: None,
-        }
+        Self { matched, matched_at_first: matched, ..Self::default() }
     }
 
     /// Whether this log is known to agree with a leader that is not `peer`. If so, a conflict between this log and the
@@ -134,10 +118,7 @@ impl Follower {
     fn on_append(&mut self, append: Append, relay: Option<MemberId>, step: &mut Step) {
         let Append { term, leader, mode, round, previous, entries, commit, attempt, opening, .. } = append;
         self.gap = self.gap.max(step.now - self.heard.replace(step.now).unwrap_or(step.now));
-        if self
-            .election_notified
-            .is_none_or(|election_notified| step.now - election_notified >= step.view.settings.heartbeat / 2)
-        {
+        if self.election_notified.is_none_or(|notified| step.now - notified >= step.view.settings.heartbeat / 2) {
             self.election_notified = Some(step.now);
             step.out.election(election::Input::LeaderHeard { term, leader, mode, gap: std::mem::take(&mut self.gap) });
         }

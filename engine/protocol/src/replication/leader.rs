@@ -5,18 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, RngExt};
 
-use super::Event;
-use super::Pressure;
 use super::command_queue::CommandQueue;
 use super::handover::{Handover, HandoverAction};
 use super::lease_ticker::LeaseTicker;
 use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::{Input, Log, Step, pull};
-use crate::mail::commit;
+use super::{Event, Input, Log, Pressure, Step, pull};
 use crate::mail::election::{Grants, Successor};
-use crate::mail::{election, relay};
+use crate::mail::{commit, election, relay};
 use crate::membership::offers::Offers;
 use crate::membership::queue::{Decision, MembershipChanges};
 use crate::message::{Acceptance, Append, CommitNotice, Forward, Refusal, Renewed, RequestIds};
@@ -188,11 +185,8 @@ impl Leader {
                     None => self.changes.on_registration(from, registration, step.leader_state()),
                     Some(offer) if step.view.membership.is_registered(from, registration.folder) => {
                         self.offers.on_offer(from, offer, step.leader_state());
-                        step.out.commit(commit::Input::RestartReport(
-                            step.term(),
-                            from,
-                            (registration.matched, offer.round),
-                        ));
+                        let held = (registration.matched, offer.round);
+                        step.out.commit(commit::Input::RestartReport(step.term(), from, held));
                     }
                     Some(_) => {}
                 }
@@ -246,15 +240,14 @@ impl Leader {
 
     /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
-        self.lease_ticker
-            .due(log.commit())
-            .filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
+        let due = self.lease_ticker.due(log.commit());
+        due.filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
     }
 
     /// When [`Self::tick`] must next be called.
     pub fn due(&self, log: &Log, view: &View) -> Time {
-        let inquiry = self.changes.due().filter(|_| !self.handover.stops_writes());
-        inquiry.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
+        let change_due = self.changes.due().filter(|_| !self.handover.stops_writes());
+        change_due.into_iter().chain(self.lease_tick_due(log, view)).fold(self.handover.due(), Time::min)
     }
 
     fn tick_leases(&mut self, step: &mut Step) {
@@ -307,11 +300,8 @@ impl Leader {
                 self.changes.on_request(session, request_id, change);
             }
         }
-        for renewed in repeats
-            .iter()
-            .filter(|_| is_urgent)
-            .filter_map(|&(request_id, _)| self.sessions.renewed(session, request_id))
-        {
+        let urgent_repeats = repeats.iter().filter(|_| is_urgent);
+        for renewed in urgent_repeats.filter_map(|&(request_id, _)| self.sessions.renewed(session, request_id)) {
             step.out.send(from, Message::Renewed(renewed.clone()));
         }
         if commands.is_empty() {

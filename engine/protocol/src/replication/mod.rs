@@ -38,7 +38,6 @@ use self::follower::Follower;
 use self::leader::Leader;
 use self::priority_backoff::PriorityBackoff;
 use self::snapshots::Snapshots;
-use crate::Output;
 use crate::mail::election::{self, Grants};
 pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
 use crate::mail::{commit, consistency, relay, requests};
@@ -46,8 +45,8 @@ use crate::membership::LeaderState;
 use crate::membership::adoption::{Adoption, KnownMemberships};
 use crate::message::Registration;
 use crate::view::View;
-use crate::{Effect, Index, Leadership, Level, Machine, MemberId, Membership, Message, StopReason, SyncReceipt};
-use crate::{LeaseClock, Position, Recovered, Round, Snapshot, SnapshotOutcome, Term, Time, Write};
+use crate::{Effect, Index, Leadership, LeaseClock, Level, Machine, MemberId, Membership, Message, Output, Position};
+use crate::{Recovered, Round, Snapshot, SnapshotOutcome, StopReason, SyncReceipt, Term, Time, Write};
 
 type Effects = crate::Effects<Event>;
 
@@ -190,9 +189,8 @@ impl Replication {
         if self.view.leads() && self.is_unfenced() {
             let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
             let (clock, priority_backoff) = (self.lease_clock.1, self.priority_backoff.clone());
-            self.role = RoleState::Leader(
-                Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step).into(),
-            );
+            let leader = Leader::start_term(&self.founders, clock, priority_backoff, &mut self.random, step);
+            self.role = RoleState::Leader(leader.into());
             self.has_reported_restart = true;
         } else if new_term || matches!(self.role, RoleState::Leader(_)) {
             self.role = RoleState::Follower(Follower::new(&self.log, leadership.term).into());
@@ -210,21 +208,21 @@ impl Replication {
     }
 
     /// Stops handling input for good, and asks the host to stop this member.
-    fn halt(&mut self, halt: StopReason, out: &mut Effects) {
+    fn halt(&mut self, reason: StopReason, out: &mut Effects) {
         self.halted = true;
-        out.push(Effect::Stop(halt));
+        out.push(Effect::Stop(reason));
     }
 
     /// Stops this member, unless the reason is a conflict with another follower and this member agrees with the leader.
     /// In that case this member only reports the conflict. The other follower will stop when it hears from the leader.
-    fn stop_unless_peer_diverged(&mut self, halt: StopReason, out: &mut Effects) {
-        match (&halt, &self.role) {
+    fn stop_unless_peer_diverged(&mut self, reason: StopReason, out: &mut Effects) {
+        match (&reason, &self.role) {
             (&StopReason::Conflict(peer, _), RoleState::Follower(follower))
                 if follower.agrees_with_leader_other_than(peer) =>
             {
                 out.event(Event::OtherIncarnation);
             }
-            _ => self.halt(halt, out),
+            _ => self.halt(reason, out),
         }
     }
 
@@ -431,8 +429,8 @@ impl Replication {
         if term != self.view.leadership.term || !self.is_unfenced() {
             return;
         }
-        if let Some(halt) = self.reason_to_stop(&input) {
-            return self.stop_unless_peer_diverged(halt, out);
+        if let Some(reason) = self.reason_to_stop(&input) {
+            return self.stop_unless_peer_diverged(reason, out);
         }
         let step = &mut Step { now, view: &self.view, log: &mut self.log, out };
         match &input {

@@ -2,9 +2,8 @@
 //! snapshot to peers.
 
 use super::Step;
-use crate::Output;
 use crate::message::{Chunk, Fetch};
-use crate::{Effect, MemberId, Message, Position, Snapshot, SnapshotTask, Time};
+use crate::{Effect, MemberId, Message, Output, Position, Snapshot, SnapshotTask, Time};
 
 /// After a peer fetches a chunk of the snapshot, the log is *pinned* for this many election timeouts: this member keeps
 /// more entries, because the peer will need them next. Each further fetch or pull extends that time.
@@ -14,7 +13,7 @@ const PIN_FACTOR: usize = 8;
 /// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Snapshots {
     /// The newest snapshot on disk.
     current: Option<Snapshot>,
@@ -32,14 +31,7 @@ pub(super) struct Snapshots {
 
 impl Snapshots {
     pub fn new(current: Option<Snapshot>) -> Self {
-        Self {
-            current,
-            state_bytes: None,
-            saving: false,
-            is_corrupt: false,
-            not_before: Time::default(),
-            pinned_until: Time::default(),
-        }
+        Self { current, ..Self::default() }
     }
 
     fn position(&self) -> Position {
@@ -49,10 +41,8 @@ impl Snapshots {
     /// How many bytes the log may grow by before a snapshot is due. The limit is at least a third of the last
     /// snapshot's size, so that snapshots write only a bounded multiple of what clients write.
     fn limit(&self, step: &Step) -> usize {
-        step.view
-            .settings
-            .snapshot_after_bytes
-            .max(self.current.as_ref().map_or(0, |snapshot| snapshot.size as usize / 3))
+        let last_size = self.current.as_ref().map_or(0, |snapshot| snapshot.size as usize);
+        step.view.settings.snapshot_after_bytes.max(last_size / 3)
     }
 
     /// Asks the host to save a snapshot if one is due. Call it only after all committed entries have been passed to the
