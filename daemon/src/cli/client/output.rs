@@ -33,9 +33,7 @@ impl Format {
         }
         let mut output = BufWriter::new(io::stdout());
         for line in lines {
-            // Control characters are replaced, because names come from other users and could hold terminal escape
-            // sequences.
-            writeln!(output, "{}", line.to_string().replace(char::is_control, "\u{fffd}"))?;
+            writeln!(output, "{}", printable(&line.to_string()))?;
         }
         Ok(output.flush()?)
     }
@@ -51,9 +49,24 @@ pub fn print_json(answer: &impl Serialize) -> Result<()> {
 
 /// Lays out `rows` in columns without borders. An empty cell is shown as `-`.
 pub fn table<const COLUMNS: usize>(headings: [&str; COLUMNS], rows: Vec<[String; COLUMNS]>) -> String {
-    let rows = rows.into_iter().map(|row| row.map(|cell| if cell.is_empty() { "-".to_owned() } else { cell }));
+    let rows =
+        rows.into_iter().map(|row| row.map(|cell| if cell.is_empty() { "-".to_owned() } else { printable(&cell) }));
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(headings).add_rows(rows);
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
+}
+
+/// Replaces control characters. Names and zones come from other users, and could hold terminal escape sequences.
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_table_shows_no_control_characters() {
+        let table = super::table(["ZONE"], vec![["a\x1b[2Jb".to_owned()]]);
+        assert!(table.ends_with("a\u{fffd}[2Jb"), "{table:?}");
+    }
 }

@@ -200,7 +200,7 @@ impl Row<'_> {
             Some((listed, rest @ [_, ..])) => format!("{} and {} more", listed.join(","), rest.len()),
             _ => names.join(","),
         });
-        let cells = [
+        [
             self.name.to_owned(),
             self.role.to_owned(),
             self.zone.to_owned(),
@@ -210,8 +210,6 @@ impl Row<'_> {
             self.parent.unwrap_or_default().to_owned(),
             self.release.unwrap_or("?").to_owned(),
             links,
-        ];
-        // Control characters are replaced, because a zone is free text and could hold terminal escape sequences.
-        cells.map(|cell| cell.replace(char::is_control, "\u{fffd}"))
+        ]
     }
 }
