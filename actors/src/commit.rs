@@ -3,14 +3,14 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | progress reports, partial counts, commit notices, read requests and their answers |
+//! | peers | progress reports, partial counts, commit notices, read requests and their replies |
 //! | Election | `Leadership` |
 //! | Replication | `Membership`, `OwnProgress`, `Progress`, `RestartReport`, `LeaderCommit`, `Votes`, `Carried`, `CompleteAndSend` |
 //! | Relay | `TreePosition`, `Votes`, `CompleteAndSend` |
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | progress reports, partial counts, commit notices, answers to reads, and the messages of `CompleteAndSend` |
+//! | peers, through Relay | progress reports, partial counts, commit notices, replies to reads, and the messages of `CompleteAndSend` |
 //! | Election | `QuorumHeard`, `HigherTerm` |
 //! | Replication | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
 //! | Relay | `RoundWanted`, `QuorumReached`, `ProgressVector`, `Delays`, `SendToHead` |

@@ -3,7 +3,7 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | pre-votes, votes, pings, the answers to them, `PingRequest`, `StaleTerm`, `TimeoutNow` |
+//! | peers | pre-votes, votes, pings, the replies to them, `PingRequest`, `StaleTerm`, `TimeoutNow` |
 //! | Replication | `Fenced`, `LeaderHeard`, `Membership`, `StepDown` |
 //! | Commit | `QuorumHeard` |
 //! | Replication, Relay, Commit | `HigherTerm` |
@@ -13,7 +13,7 @@
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | pre-votes, votes, pings, the answers to them, `PingRequest` |
+//! | peers, through Relay | pre-votes, votes, pings, the replies to them, `PingRequest` |
 //! | Replication, Relay, Commit, Requests | `Leadership`, once the term is durable |
 //! | Replication | `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `PingIndirectly` |
@@ -68,7 +68,7 @@ impl MachineActor for ElectionActor {
                 shared.metrics.leader_suspicions.inc();
                 tracing::info!(
                     "the leader {} is not answering this member; a new leader will be elected if a majority cannot \
-                     reach it either",
+                     reach it either. No action is needed unless this happens often",
                     shared.name(leader)
                 );
             }

@@ -4,7 +4,7 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot requests, the answers to them, registrations |
+//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot requests, the replies to them, registrations |
 //! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `Round`, `StartRound`, `Sources`, and the peers' digests |
 //! | Commit | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
@@ -16,7 +16,7 @@
 //!
 //! | to | it sends |
 //! |---|---|
-//! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, registrations, commit notices, `TimeoutNow`, and answers |
+//! | peers, through Relay | direct AppendEntries, pulls, snapshot requests, registrations, commit notices, `TimeoutNow`, and replies |
 //! | every other actor | `Membership` |
 //! | Election | `Fenced`, `LeaderHeard`, `StepDown`, `HigherTerm` |
 //! | Relay | `RoundWanted`, `CommandsWaiting`, `RoundFilled`, `FindSources` |
@@ -69,10 +69,10 @@ impl MachineActor for ReplicationActor {
             Event::Committed { entries, latency } => {
                 (0..entries).for_each(|_| shared.metrics.commit_latency.observe(latency.as_secs_f64()));
             }
-            Event::NotListed => self
-                .host
-                .warnings
-                .warn("a peer's membership does not include this member; add this member with `epiraft member add`"),
+            Event::NotListed => self.host.warnings.warn(
+                "a peer's membership does not include this member. If this member has just been added, that peer is \
+                 only behind. Otherwise add this member with `epiraft member add`",
+            ),
             Event::OtherIncarnation => {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);

@@ -1,4 +1,4 @@
-//! The applier is the only actor that changes the store, and it answers the clients that wait for an entry to be
+//! The applier is the only actor that changes the store, and it responds to the clients that wait for an entry to be
 //! applied. It has a thread of its own, because one entry can take seconds. It also runs [`protocol::consistency`],
 //! which compares the hash of the store with the peers' hashes. [`ApplierTask`] describes each message.
 //!
@@ -6,13 +6,13 @@
 //! |---|---|
 //! | Requests | committed entries, reads that wait for them, and snapshots to save or restore |
 //! | Replication | `Membership`, for the consistency check |
-//! | peers | requests for hashes, and the answers |
+//! | peers | requests for hashes, and the replies |
 //!
 //! | to | it sends |
 //! |---|---|
 //! | clients | the results of writes, and permission to read |
 //! | Replication | `Backlog`, `LeaseClock`, and `Snapshot` with the size of the store |
-//! | peers, through Relay | requests for hashes, and the answers |
+//! | peers, through Relay | requests for hashes, and the replies |
 //! | the snapshot saver | a copy of the store |
 
 pub mod change_log;
@@ -91,7 +91,8 @@ impl ApplierActor {
                 let replaced = std::mem::replace(&mut *self.host.shared.store_mut(), state);
                 self.publish(position.index, out);
                 tracing::info!(
-                    "replaced this member's key-value state with a peer's snapshot at log entry {}",
+                    "replaced this member's key-value state with a peer's snapshot at log entry {}; this is how a \
+                     member that is far behind catches up, and needs no action",
                     position.index
                 );
                 tokio::task::spawn_blocking(move || drop(replaced));
@@ -103,7 +104,7 @@ impl ApplierActor {
         self.consistency.tick(now, out);
     }
 
-    /// Applies a batch of committed entries, and answers the clients that wait for them.
+    /// Applies a batch of committed entries, and responds to the clients that wait for them.
     ///
     /// Entries that are sure to be quick are applied in place, while readers wait for the lock. Other entries are
     /// applied to a clone of the store. That costs a copy of the tree nodes that they change, but readers can go on
@@ -147,11 +148,11 @@ impl ApplierActor {
     }
 }
 
-/// Collects the clients' answers and the state hashes that a batch produces while it is applied.
+/// Collects the responses for clients, and the state hashes for the consistency check, while a batch is applied.
 struct BatchResults<'a> {
     shared: &'a Shared,
     change_log: ChangeLog,
-    /// The reply channels of the batch's commands that this member's clients have sent, in log order.
+    /// The response channels of the batch's commands that this member's clients have sent, in log order.
     replies: std::vec::IntoIter<Reply<kv::Outcome>>,
     answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
     hashes: Vec<consistency::StateHash>,

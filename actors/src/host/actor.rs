@@ -23,7 +23,8 @@ pub struct Host<Event> {
     pub effect_runner: Arc<EffectRunner>,
     pub shared: Arc<Shared>,
     pub warnings: WarningLimiter,
-    /// This buffer is empty between steps. It is kept so that a step need not allocate.
+    /// The buffer in which a step collects its effects. It is empty between steps, and is kept so that a step need not
+    /// allocate.
     effects: Effects<Event>,
     /// The deadline that the actor's timer is set for, and the handle that cancels the timer.
     timer: Option<(Time, SpawnHandle)>,
@@ -76,7 +77,7 @@ pub trait MachineActor: Actor<Context = Context<Self>> {
         self.step(context, |actor, now, out| actor.parts().0.tick(now, out));
     }
 
-    /// Ends the process. A member must not go on when one of its actors has stopped.
+    /// Exits the process. A member must not go on when one of its actors has stopped.
     fn end_process() -> Running {
         fatal(format_args!("the actor {} has stopped; please report this as a bug", std::any::type_name::<Self>()))
     }

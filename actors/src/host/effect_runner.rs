@@ -33,7 +33,7 @@ impl EffectRunner {
             Effect::Transmit { to, message } => self.links.transmit(&to, &message),
             Effect::Write(write) => {
                 self.writer.send(write).unwrap_or_else(|_| {
-                    fatal(format_args!("the log writer's thread has ended; please report this as a bug"))
+                    fatal(format_args!("the log writer's thread has died; please report this as a bug"))
                 });
             }
             Effect::Snapshot(task) => self.snapshot_threads.perform(task),

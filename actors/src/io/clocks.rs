@@ -1,4 +1,5 @@
-//! Keeps the [token clock](net::TokenClock) across restarts, and compares this member's clocks with those of its peers.
+//! Keeps the [token clock](net::TokenClock), by which auth tokens expire, across restarts. Also compares this member's
+//! clocks with those of its peers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,8 +13,8 @@ use crate::shared::state::Shared;
 
 /// The pause between two comparisons of clocks, and between two attempts to save the token clock.
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Clock drift moves the token clock forward in small steps. The clock is saved again only when the steps add up to
-/// more than this many milliseconds.
+/// The clock by which auth tokens expire is moved forward in small steps, to keep up with peers whose clocks run
+/// faster. It is saved again only when the steps add up to more than this many milliseconds.
 const UNSAVED_STEP_MILLISECONDS: i64 = 20;
 /// A peer whose wall clock differs from this member's by more than this many seconds causes a warning.
 const TOLERATED_DIFFERENCE_SECONDS: f64 = 1.0;
@@ -40,8 +41,9 @@ fn boot_id() -> u64 {
     id.map_or(0, |id| numbers.fold(id, |id, number| id.rotate_left(16) ^ number as u64))
 }
 
-/// The setting with which the token clock resumes. If the machine has not rebooted, the saved offset still holds,
-/// because the time since boot ran on while the member was down. After a reboot only the epoch is known.
+/// The setting with which the clock for token expiry resumes. That clock is the time since boot plus an offset. If the
+/// machine has not rebooted, the saved offset still holds, because the time since boot ran on while the member was
+/// down. After a reboot the time is unknown, and only the clock's epoch is restored.
 fn restored(saved: SavedClock, boot: u64) -> ClockSetting {
     // A copy of a virtual machine can have the same boot id as the original, and yet an earlier time since boot.
     let is_same_boot = boot != 0 && boot == saved.boot && saved.saved_at <= milliseconds_since_boot();
@@ -70,7 +72,8 @@ async fn keep_saved(clock: Arc<TokenClock>, boot: u64, mut folder: Folder, share
             let Ok((outcome, returned)) = saving.await else { return };
             if let (Some(Err(error)), false) = (&outcome, has_failed) {
                 tracing::warn!(
-                    "cannot save the token clock to the data folder, and will keep trying; check the disk: {error}"
+                    "cannot save the token clock, which times the expiry of auth tokens, to the data folder. This \
+                     member will keep trying; check its disk: {error}"
                 );
             }
             (folder, has_failed) = (returned, matches!(outcome, Some(Err(_))));

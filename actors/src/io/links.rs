@@ -96,7 +96,8 @@ impl Links {
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
                 Ok(membership) => mailboxes.replication.post(replication::Input::PeerMembership(membership)),
                 Err(error) => tracing::warn!(
-                    "ignored a membership from a peer's handshake, because it cannot be decoded: {error}"
+                    "ignored a membership from a peer's handshake, because it cannot be decoded; if this repeats, check \
+                     whether the peer runs a newer release: {error}"
                 ),
             },
             net::Event::Refused { reason } => {
@@ -139,7 +140,9 @@ impl Links {
                 queued = to.iter().filter(|&&peer| self.network.send(peer, lane, frame.clone())).count();
                 self.sent.count(message.kind(), queued, frame.len());
             }
-            Err(error) => tracing::error!("cannot send a message of kind {}: {error}", message.kind()),
+            Err(error) => tracing::error!(
+"dropped a `{}` message to a peer, because it cannot be encoded; please report this as a bug: {error}",
+message.kind()),
         }
         self.dropped.inc_by((to.len() - queued) as u64);
     }

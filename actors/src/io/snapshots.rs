@@ -17,7 +17,7 @@ use crate::shared::process::{fatal, spawn};
 const PIECE_BYTES: usize = 512 << 10;
 
 /// A peer's request for a chunk is dropped if about this many tasks are queued. Each peer asks for one chunk at a time,
-/// and asks again if it gets no answer.
+/// and asks again if it gets no reply.
 const MAX_QUEUED_SENDS: usize = 64;
 
 /// The handle through which the actors give work to the snapshot threads.
@@ -64,7 +64,8 @@ impl SnapshotThreads {
                 let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
                     tracing::warn!(
-                        "the transfer of a snapshot to or from a peer failed, and will be tried again: {error}"
+                        "the transfer of a snapshot to or from a peer failed, and will be tried again; if this \
+                         repeats, check the disks of both members: {error}"
                     );
                     counters.snapshot_failures.inc();
                 }
@@ -82,7 +83,7 @@ impl SnapshotThreads {
     pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
         self.saver
             .try_send((head, state))
-            .unwrap_or_else(|_| fatal(format_args!("the thread that saves snapshots has ended")));
+            .unwrap_or_else(|_| fatal(format_args!("the thread that saves snapshots has died; please report this as a bug")));
     }
 
     /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
@@ -90,7 +91,7 @@ impl SnapshotThreads {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
             self.transfers
                 .send((task, self.queued.clone()))
-                .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has ended")));
+                .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has died; please report this as a bug")));
         }
     }
 

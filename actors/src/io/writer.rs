@@ -22,7 +22,8 @@ pub type WriteServedMarker = Box<dyn FnOnce() + Send>;
 
 pub struct Writer {
     pub log: Log<Folder>,
-    /// The callback that creates the served marker. It is called and dropped when the first membership is saved.
+    /// The callback that creates the file which shows that this member has served in a cluster. It is called and
+    /// dropped when the first membership is saved.
     pub served_marker: Option<WriteServedMarker>,
     pub mailboxes: Arc<Mailboxes>,
     pub shared: Arc<Shared>,
@@ -65,7 +66,8 @@ impl Writer {
         let timer = Write::needs_sync(group).then(|| self.shared.metrics.sync_latency.start_timer());
         write(&mut self.log, group, &self.shared.health)?;
         drop(timer);
-        // The served marker must exist before this member acknowledges any entry.
+        // Create the file which shows that this member has served in a cluster. It must exist before this member
+        // acknowledges any entry, so that the member does not found a second cluster if its data folder is lost.
         if let Some(write_marker) = self.served_marker.take_if(|_| group.iter().any(Write::shows_cluster)) {
             write_marker();
         }
@@ -75,7 +77,7 @@ impl Writer {
 }
 
 /// Writes a group, and retries for as long as the disk is full. Meanwhile this member acknowledges nothing, and if it
-/// is the leader it transfers the leadership.
+/// is the leader it hands over the leadership.
 fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<()> {
     loop {
         match log.write(group) {

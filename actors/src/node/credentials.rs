@@ -42,10 +42,12 @@ impl Node {
         self.0.network.token_clock()
     }
 
-    /// Makes one attempt to learn the time on the token clock, unless this member knows it already.
+    /// Makes one attempt to learn the time on the token clock, by which auth tokens expire, unless this member knows it
+    /// already.
     ///
-    /// A follower asks its leader. A leader has already heard its quorum's readings in the handshakes. If it still does
-    /// not know the time then no member of the quorum does, so the leader begins a new epoch, which ends all tokens.
+    /// A follower asks its leader. A leader has already received the readings of a majority in the handshakes. If the
+    /// leader still does not know the time then no member of that majority does. The leader then starts the clock anew,
+    /// in a new epoch, which makes all tokens invalid.
     pub async fn find_token_clock(&self) {
         let clock = self.token_clock();
         if clock.is_known() {
@@ -61,9 +63,9 @@ impl Node {
             && self.store().auth().is_enabled()
         {
             tracing::warn!(
-                "all tokens have ended, and clients must log in again, because no member of the quorum knows the time \
-                 on the token clock. This happens when all their machines have rebooted, or when the file \
-                 `token-clock` is lost or damaged"
+                "all tokens have ended: every auth token is now invalid, so clients must log in again. Nothing else \
+                 needs doing. The clock that times token expiry was lost, because a majority of the members have \
+                 rebooted or have a missing or damaged `token-clock` file"
             );
         }
     }

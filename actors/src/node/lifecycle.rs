@@ -1,4 +1,4 @@
-//! Transferring the leadership, and stopping the member.
+//! Handing over the leadership, and stopping the member.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ const CLOSING_TIME: Duration = Duration::from_millis(20);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 impl Node {
-    /// Transfers the leadership to `successor`, if this member is the leader. Returns whether `successor` became the
+    /// Hands over the leadership to `successor`, if this member is the leader. Returns whether `successor` became the
     /// leader within two election timeouts.
     pub async fn hand_over(&self, successor: MemberId) -> bool {
         let leads = || self.status().leader == Some(successor);
@@ -46,7 +46,7 @@ impl Node {
         self.0.stopping.subscribe().wait_for(|&stopping| stopping).await.expect("this handle keeps the sender alive");
     }
 
-    /// Transfers the leadership if this member has it, lets open requests finish, and closes the links. Resolves when
+    /// Hands over the leadership if this member has it, lets open requests finish, and closes the links. Resolves when
     /// the process may exit.
     pub async fn shut_down(&self) {
         let me = self.status().member;
@@ -58,7 +58,7 @@ impl Node {
             // clients have to be forwarded to the new leader.
             self.wait_until(|| self.status().leader.is_some_and(|leader| leader != me)).await;
             // Closing the links gives every other member work to do. Pause first, so that this work does not delay the
-            // writes that queued up during the transfer.
+            // writes that queued up during the hand-over.
             tokio::time::sleep(self.0.election_timeout / 5).await;
         }
         self.0.byte_limit.close();

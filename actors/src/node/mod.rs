@@ -66,7 +66,8 @@ impl Node {
         }))
     }
 
-    /// Whether the data folder held a founded membership when this member started, even one not known to be committed.
+    /// Whether the data folder showed, when this member started, that the cluster had been founded. A membership in the
+    /// log is enough for that, even if it is not known to be committed.
     pub fn began_in_cluster(&self) -> bool {
         self.0.began_in_cluster
     }

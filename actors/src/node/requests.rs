@@ -15,14 +15,14 @@ use crate::shared::reply::{Permits, Reply};
 pub struct Committed {
     /// What the command will return when it is applied, as far as that is already certain.
     pub prediction: kv::Prediction,
-    /// Resolves when the command is applied on this member. It fails if the leader reported the whole outcome of a
-    /// renewal before the entry reached this member's log.
+    /// Resolves when the command is applied on this member. It resolves to an error if the leader reported every TTL of
+    /// a renewal before the entry reached this member's log. `prediction` then holds the whole result.
     pub outcome: Pin<Box<dyn Future<Output = Result<kv::Outcome, RequestError>> + Send>>,
 }
 
 impl Node {
-    /// Like [`Self::write_by`], but with no principal. While auth is on, only internal commands are allowed without
-    /// one.
+    /// Like [`Self::write_by`], but on behalf of no user. While auth is on, only internal commands are allowed without
+    /// a user.
     pub async fn write(&self, command: &kv::Command) -> Result<kv::Outcome, RequestError> {
         self.write_by(command, &kv::Principal::Anonymous).await
     }
@@ -41,7 +41,8 @@ impl Node {
     /// requests have used up this member's limits, so the caller must limit how many renewals it has open.
     pub async fn commit(&self, command: &kv::Command, principal: &kv::Principal) -> Result<Committed, RequestError> {
         let command = command.encode_by(principal);
-        // A grant is answered before it is applied, so it takes no slot among the requests that wait for the applier.
+        // A grant gets its response before it is applied, so it does not count against the limit on the number of
+        // requests that wait for the applier.
         let is_renewal = kv::Command::is_renewal(&command) && !self.0.byte_limit.is_closed();
         let permits = [if is_renewal { None } else { Some(take(&self.0.byte_limit, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
@@ -79,7 +80,7 @@ impl Node {
         Ok([Some(take(&self.0.byte_limit, bytes.max(Entry::OVERHEAD))?), Some(take(&self.0.request_limit, 1)?)])
     }
 
-    /// Sends a request to the Requests actor, and returns a future for the answer. The request is sent by this call,
+    /// Sends a request to the Requests actor, and returns a future for the response. The request is sent by this call,
     /// before the future is first polled.
     fn send_request<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
         &self,

@@ -18,7 +18,7 @@
 //! | the leader, through Relay | forwarded commands, and requests for read barriers |
 //! | Replication | `Backlog`, `LeaseClock`, `Renewed` |
 //! | the applier | committed entries, reads that wait for them, and snapshots to save or restore |
-//! | clients | failures, and the answers that need not wait for the applier |
+//! | clients | failures, and the responses that need not wait for the applier |
 
 mod waiting;
 
@@ -133,8 +133,8 @@ impl RequestsActor {
         self.host.effect_runner.mailboxes.applier.post(task);
     }
 
-    /// Answers the requests that need only the commit, and passes the entries to the applier with the replies of the
-    /// other writes.
+    /// Responds to the requests that need only the commit. Then passes the entries to the applier, with the response
+    /// channels of the other writes.
     fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
         let predictions = &mut self.waiting.predictions;
         let predicted =
@@ -176,8 +176,8 @@ impl RequestsActor {
         self.host.shared.metrics.commit_index.set(index.0 as i64);
     }
 
-    /// Answers the reads that have passed their barrier. A read that needs the state goes through the applier's mailbox
-    /// if committed entries still wait there.
+    /// Lets the reads proceed for which the leader's commit index has been reached. If a read needs the key-value state
+    /// and committed entries still wait for the applier, the read is queued behind them in the applier's mailbox.
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
         let is_applied = self.host.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());

@@ -1,4 +1,4 @@
-//! The clients that wait for an answer, by request id.
+//! The clients that wait for a response, by request id.
 
 use std::collections::HashMap;
 

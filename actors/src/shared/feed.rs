@@ -6,8 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// How many states from just before a compaction are kept. After more compactions than this, a watch that is behind
-/// learns only that its revision was compacted.
+/// How many copies of the store from just before a compaction are kept for the watches. If more compactions happen
+/// before the copies are taken, a watch that is behind learns only that its revision was compacted.
 const KEPT_STATES: usize = 8;
 
 /// The applier's notifications to the task that serves watches.

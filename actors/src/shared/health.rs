@@ -51,7 +51,7 @@ pub struct Health {
     is_learner: AtomicBool,
     /// When a peer was last refused for belonging to another cluster incarnation.
     other_incarnation: Mutex<Option<Instant>>,
-    /// When a peer was last refused as a duplicate.
+    /// When a peer was last refused because another process runs under the same name.
     duplicate: Mutex<Option<Instant>>,
     /// When the log writer began its current work, or `None` while it is idle.
     writing: Mutex<Option<Instant>>,

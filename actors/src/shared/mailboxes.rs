@@ -15,7 +15,7 @@ use super::reply::Reply;
 /// The actix message that every actor receives.
 pub enum Mail<Input> {
     Input(Input),
-    /// A liveness probe. The answer shows that the actor has handled all the messages before the probe.
+    /// A liveness probe. Once the actor has handled it, the actor has also handled all the messages before it.
     Ping,
 }
 
@@ -48,14 +48,16 @@ pub type ChangeOutcome = Result<Arc<Membership>, ChangeError>;
 pub enum RequestsMail {
     /// A client's write, as an encoded command.
     Write(Bytes, Reply<kv::Outcome>),
-    /// A lease grant or renewal. `committed` is answered when the command is committed, and `reply` when it is applied.
+    /// A lease grant or renewal. `committed` gets the predicted result when the command is committed, and `reply` gets
+    /// the actual result when the command is applied.
     Lease {
         command: Bytes,
         committed: oneshot::Sender<kv::Prediction>,
         reply: Reply<kv::Outcome>,
     },
     Change(Change, Reply<ChangeOutcome>),
-    /// A read barrier. If `needs_state` is set, the answer also waits until the applier has caught up with the barrier.
+    /// A read barrier. If `needs_state` is set, the response also waits until the applier has caught up with the
+    /// barrier.
     Read {
         needs_state: bool,
         reply: Reply<()>,
@@ -68,8 +70,8 @@ pub enum RequestsMail {
 
 /// A message to the applier. Requests sends all of them except `ConsistencyCheck`, in the order of the log.
 pub enum ApplierTask {
-    /// Apply committed entries. The message has a reply for each command of this member's clients, and the time of the
-    /// commit.
+    /// Apply committed entries. The message also has a response channel for each command of this member's clients, and
+    /// the time of the commit, from which a stalled applier is detected.
     Apply(apply::Batch, Vec<Reply<kv::Outcome>>, Instant),
     /// Let these reads proceed. The entries that they wait for were ahead of this message in the mailbox.
     ReleaseReads(Vec<Reply<()>>),

@@ -1,4 +1,4 @@
-//! Helpers that start threads and end the process.
+//! Helpers that start threads and exit the process.
 
 use std::io::{self, Write};
 

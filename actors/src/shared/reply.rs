@@ -1,4 +1,4 @@
-//! The channel on which an actor answers a client's request.
+//! The channel on which an actor responds to a client's request.
 
 use protocol::requests::RequestError;
 use tokio::runtime::Handle;
@@ -8,10 +8,11 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 /// even if its client has gone away.
 pub type Permits = [Option<OwnedSemaphorePermit>; 2];
 
-/// The sending end of the answer to one request. Dropping it fails the request with [`RequestError::Stopped`].
+/// The sending end of the channel for one request's response. Dropping it fails the request with
+/// [`RequestError::Stopped`].
 pub struct Reply<T> {
     sender: oneshot::Sender<Result<T, RequestError>>,
-    /// The runtime of the task that waits for the answer.
+    /// The runtime of the task that waits for the response.
     thread: Handle,
     _permits: Permits,
 }
@@ -24,13 +25,13 @@ impl<T: Send + 'static> Reply<T> {
         })
     }
 
-    /// Sends the answer, which is discarded if the client has gone away.
+    /// Sends the response, which is discarded if the client has gone away.
     pub fn send(self, result: Result<T, RequestError>) {
         let _ = self.sender.send(result);
     }
 
-    /// Sends many answers, grouped by the thread that waits for them. Waking a task on another thread costs a system
-    /// call, and that thread then answers its client before the next task is woken. To avoid that, all the answers for
+    /// Sends many responses, grouped by the thread that waits for them. If they were sent one by one, each would cost a
+    /// system call to wake that thread, which would go back to sleep after serving one client. So all the responses for
     /// one thread are passed to it as a single task.
     pub fn send_all(mut answers: Vec<(Self, T)>) {
         while let Some((last, result)) = answers.pop() {

@@ -42,7 +42,7 @@ pub struct Shared {
     pub feed: Feed,
     pub health: Health,
     pub metrics: Arc<Metrics>,
-    /// Relay's last answer to `ReportTopology`.
+    /// Relay's last reply to `ReportTopology`.
     pub topology: watch::Sender<relay::Topology>,
     /// The same leader as in `status`, for tasks that wait for it to change.
     pub leader: watch::Sender<Option<MemberId>>,
@@ -109,7 +109,10 @@ impl Shared {
                 metrics.leader_changes.inc();
                 tracing::info!("{} leads term {term} in replication mode {mode}", self.name(leader));
             }
-            None => tracing::info!("this member knows of no leader in term {term}"),
+            None => tracing::info!(
+                "this member knows of no leader in term {term}. That is normal during an election; if it lasts, check \
+                 that a majority of the voters are running and can reach each other"
+            ),
         }
     }
 

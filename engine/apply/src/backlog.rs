@@ -10,20 +10,20 @@ use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, S
 
 use crate::batch::{self, Batch};
 
-/// The backlog's pressure becomes high at this multiple of `max_pending_bytes`. The clients of a single member cannot
-/// fill it that far.
+/// The leader starts to refuse writes when the committed entries that wait for the applier take this multiple of
+/// `max_pending_bytes`. The clients of a single member cannot queue that much.
 const PENDING_FACTOR: usize = 2;
-/// Once a lease forecast has touched more leases than this, it is dropped to bound its memory. A new one starts when
-/// the applier has caught up.
+/// The forecast of what the unapplied entries will do to leases is dropped once it covers more leases than this, to
+/// bound its memory. A new forecast starts when the applier has caught up.
 const FORECAST_LEASES: usize = 1 << 20;
-/// The size of the state that is reported to Replication is rounded up by one part in this many, so that small changes
+/// The size of the state is reported to Replication with a margin of one part in this many added, so that small changes
 /// need no new report.
 const STATE_SIZE_STEPS: u64 = 8;
 
 /// The consensus thread's view of the entries that wait for the applier. It reports back-pressure, the lease clock and
 /// the size of the state to Replication.
 pub struct Backlog {
-    /// The size of the backlog at which its pressure becomes high.
+    /// The size of the backlog, in bytes, at which the leader starts to refuse writes.
     limit: usize,
     bytes: usize,
     /// The sequence number of the last report of pressure or of the lease clock, by which Replication can tell which
@@ -76,8 +76,8 @@ impl Backlog {
         self.bytes
     }
 
-    /// Returns the lease clock as of the last committed entry. While there is no forecast it reports that no leases
-    /// exist, which stops the leader from appending ticks.
+    /// Returns the lease clock as of the last committed entry. While the effect of the unapplied entries on leases is
+    /// unknown, the result says that no leases exist, which stops the leader from advancing the clock.
     pub fn lease_clock(&self) -> LeaseClock {
         let (applied, committed) = (self.applied_clock, self.forecast.as_ref().map(Forecast::clock));
         let ticks = committed.unwrap_or(applied).ticks;
@@ -93,10 +93,10 @@ impl Backlog {
         }
     }
 
-    /// Handles an [`protocol::Output::Apply`], and returns the batch to pass to the applier.
+    /// Handles a [`protocol::Output::Apply`], and returns the batch to pass to the applier.
     ///
     /// `predicted` is called with the predicted result of each lease command that a client of this member waits for. On
-    /// the leader, it also sends the results of other members' renewals to those members.
+    /// the leader, this function also has the results of other members' renewals sent to those members.
     pub fn on_committed(
         &mut self,
         requests: &mut Requests,
@@ -135,7 +135,7 @@ impl Backlog {
         Batch { first, entries, request_ids, bytes }
     }
 
-    /// Handles an [`protocol::Output::Restore`] whose snapshot is going to replace the store. The leases are unknown
+    /// Handles a [`protocol::Output::Restore`] whose snapshot is going to replace the store. The leases are unknown
     /// until that snapshot is applied.
     pub fn on_restore(&mut self, requests: &mut Requests, position: Position, out: &mut Effects<Infallible>) {
         requests.restored(position, out);

@@ -27,7 +27,7 @@ pub struct Batch {
 /// Consecutive entries of a batch whose effects become visible to readers of the store at the same moment.
 pub struct Run {
     offsets: Range<usize>,
-    /// Whether the entries are sure to apply quickly. A run that is not brief has exactly one entry.
+    /// Whether the entries are sure to apply quickly. If they are not, the run has exactly one entry.
     pub is_brief: bool,
 }
 
@@ -82,10 +82,11 @@ pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Obse
 }
 
 /// Whether the users and roles in the state that [`replay`] produces are recent enough to authorize reads before the
-/// member has heard from any peer. They are not in two cases:
+/// member has heard from any peer. They may be too old in two cases:
 ///
-/// - The data folder is not registered in the committed membership yet. A new folder catches up through states that are
-///   older than itself, perhaps from before auth was enabled. Its registration comes after all of those.
+/// - The data folder is not registered in the committed membership yet. A member with a new folder replays old states
+///   while it catches up, perhaps from before auth was enabled. The entry that registers the folder comes after all of
+///   those states.
 /// - The log has an auth change after the recovered commit index. This member may have enforced that change before it
 ///   restarted.
 pub fn has_current_auth(recovered: &Recovered, folder: FolderId) -> bool {
@@ -104,8 +105,8 @@ impl Batch {
         self.first.plus(self.entries.len().saturating_sub(1))
     }
 
-    /// Splits the batch into runs, in log order. Brief commands are grouped up to [`Command::BRIEF_BYTES`], and any
-    /// other command gets a run of its own.
+    /// Splits the batch into runs, each of which becomes visible to readers at one moment. Commands that are sure to
+    /// apply quickly are grouped up to [`Command::BRIEF_BYTES`], and any other command gets a run of its own.
     pub fn runs(&self) -> impl Iterator<Item = Run> {
         let is_brief = |entry| command(entry).is_none_or(Command::is_brief);
         let mut entries = self.entries.iter().map(move |entry| (entry.size(), is_brief(entry))).enumerate().peekable();

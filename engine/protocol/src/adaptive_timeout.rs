@@ -7,7 +7,8 @@ use crate::Time;
 /// A delay lengthens the timeout by this many times the delay, because the next delay may well be longer.
 const MARGIN: u32 = 3;
 
-/// The remembered delay halves in this many times the ceiling. With the default timers for a LAN, that is one minute.
+/// The remembered delay halves each time that this many times the longest timeout has passed. With the default timers
+/// for a LAN, that is 60 times 1 s, or one minute.
 const HALF_LIFE_CEILINGS: u32 = 60;
 
 /// How long a peer or a link may be silent before it is taken for dead. The timeout rises at once with the worst delay
@@ -40,8 +41,8 @@ impl AdaptiveTimeout {
         Duration::from_nanos((halved - halved * (age % half_life) / half_life / 2) as u64)
     }
 
-    /// Notes that a message came `delay` later than it was due. A delay that reaches the ceiling is ignored: it was a
-    /// real failure, which even the longest timeout would not have outlasted.
+    /// Notes that a message came `delay` later than it was due. A delay of `ceiling` or more is ignored: it was a real
+    /// failure, which even the longest timeout would not have outlasted.
     pub fn on_delay(&mut self, now: Time, delay: Duration) {
         if delay < self.ceiling && delay > self.worst(now) {
             (self.worst, self.seen) = (delay, now);

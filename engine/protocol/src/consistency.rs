@@ -27,11 +27,12 @@ pub struct ConsistencyCheck {
     latest: Option<StateHash>,
     /// The hashes at the recent checkpoints, the newest first.
     checkpoints: VecDeque<StateHash>,
-    /// This member's own hashes at the indexes of the current comparison.
+    /// This member's hashes at the log indexes that it last asked its peers about.
     asked: Vec<StateHash>,
-    /// For each peer that disagrees in the current comparison, its hashes that differ from this member's.
+    /// For each peer that has disagreed with the last request for hashes, those of its hashes that differ from this
+    /// member's.
     answers: BTreeMap<MemberId, Vec<StateHash>>,
-    /// Whether the current comparison has been extended to all peers.
+    /// Whether the last request for hashes has been sent to all peers, which happens once one peer disagrees.
     asked_all: bool,
     /// A counter that picks the peer to ask, so that each peer is asked in turn.
     turn: usize,
@@ -62,8 +63,8 @@ impl ConsistencyCheck {
         out.send_all(to, Message::HashRequest(self.asked.iter().map(|hash| hash.0).collect()));
     }
 
-    /// Compares a peer's hashes with this member's. The first difference makes this member ask all peers, and a
-    /// majority for another hash stops it.
+    /// Compares a peer's hashes with this member's. At the first difference, this member asks all its peers. If a
+    /// majority of the voters agree on a hash that differs from this member's, this member stops.
     fn on_answer(&mut self, from: MemberId, mut hashes: Vec<StateHash>, out: &mut Effects) {
         hashes.truncate(self.asked.len());
         hashes.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));

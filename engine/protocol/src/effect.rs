@@ -36,8 +36,8 @@ pub enum Effect {
     Commit(commit::Input),
     Requests(requests::Input),
     ConsistencyCheck(consistency::Input),
-    /// Hands over a result of consensus. It goes through the mailbox of Requests, to keep its order with that machine's
-    /// inputs.
+    /// Passes on a result of consensus, such as committed entries. The result goes through the mailbox of Requests, so
+    /// that it keeps its order with that machine's inputs.
     Output(Output),
     /// Sends a message on the direct links to these peers. The message may be lost.
     Transmit {
@@ -60,20 +60,23 @@ pub enum Output {
     /// These entries, which start at index `first`, are committed. The host passes each to `Requests::committed`, and
     /// applies them in order.
     Apply { first: Index, entries: Vec<Entry> },
-    /// The host saves a snapshot of the state as it is after the entries handed over so far. It does so in the
-    /// background, and reports the result as [`crate::SnapshotOutcome`].
+    /// The host saves a snapshot of the state as it is after the entries of all earlier [`Self::Apply`] outputs. The
+    /// host saves in the background, and reports the result as a [`crate::SnapshotOutcome`].
     SaveSnapshot(SnapshotHeader),
     /// A peer's snapshot has been received. The host replaces its state with that snapshot if it is `needed`, and drops
     /// the snapshot if the log has caught up meanwhile.
     Restore { position: Position, needed: bool },
-    /// The membership has changed. The host keeps links to the members of both, and shows clients the committed one.
+    /// The membership has changed. The host keeps links to the members of the `newest` and of the `committed`
+    /// membership, and shows clients the committed one.
     Members { newest: Arc<Membership>, committed: Arc<Membership> },
     /// This committed membership has been synced to disk. If it does not list this member, the member may now stop.
     MembershipSaved(Arc<Membership>),
-    /// These reads may be served from the local state, once the entries handed over so far are applied.
+    /// These reads may be served from the local state, once the entries of all earlier [`Self::Apply`] outputs are
+    /// applied.
     Readable(Vec<RequestId>),
     /// The leader has committed this lease renewal, although this member's log may not hold it yet. The list has the
-    /// TTL of each lease. If one of them is `None`, the request stays open until its entry is committed on this member.
+    /// TTL of each lease. If a TTL is `None`, which means unknown, the request stays open until its entry is committed
+    /// on this member.
     Renewed(RequestId, Vec<Option<i64>>),
     /// A client's request has failed with this error.
     Failed(RequestId, RequestError),
@@ -130,7 +133,7 @@ impl Write {
     }
 
     /// The effects that tell the machines that a group of writes has been synced. Consecutive writes of entries produce
-    /// only one effect, because the last receipt covers the earlier entries too.
+    /// only one effect, because reporting the last entry as synced covers the earlier entries too.
     pub fn completions(group: &[Self]) -> impl Iterator<Item = Effect> + '_ {
         group.iter().enumerate().filter_map(|(at, write)| match (write, group.get(at + 1)) {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),

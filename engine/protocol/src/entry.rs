@@ -32,11 +32,14 @@ pub enum Body {
     /// identifies the client's request, and is `None` for a change that the leader made by itself.
     #[serde(rename = "m")]
     Members(Option<(Session, RequestId)>, Result<Arc<Membership>, ChangeError>),
-    /// The first entry of a term, from feature level 2 on, with the leader's nonce. It takes the place of Raft's no-op
-    /// entry. An entry of this kind that also holds a membership founds the cluster or raises its feature level.
+    /// An entry that holds the leader's nonce, the random number that tells two leaders of one term apart. From feature
+    /// level 2 on, it is the first entry of each term, in place of Raft's no-op entry.
     ///
-    /// Release 0.1.0 cannot read this variant. That is intended: it could otherwise store or pass on such a membership
-    /// without its feature level.
+    /// If the entry also holds a membership, it either founds the cluster or raises the feature level. An entry that
+    /// raises the level is appended in the middle of a term, despite this variant's name.
+    ///
+    /// Release 0.1.0 cannot read this variant. That is intended, because that release could otherwise store or pass on
+    /// the membership without its feature level.
     #[serde(rename = "o")]
     TermStart(Nonce, Option<Arc<Membership>>),
 }
@@ -132,7 +135,8 @@ pub struct Recovered {
     pub entries: Vec<Entry>,
     /// The saved commit index. It may be lower than the one that the member knew before it stopped.
     pub commit: Index,
-    /// The membership that was last saved with [`Write::Membership`]. It may be ahead of the log.
+    /// The membership that was last saved with [`Write::Membership`]. It may be newer than any in the log, because a
+    /// peer's handshake can bring a membership before its entry arrives.
     pub membership: Option<Arc<Membership>>,
 }
 

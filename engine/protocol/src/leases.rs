@@ -10,14 +10,15 @@ use bytes::Bytes;
 /// How a command is treated on its way into the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommandKind {
-    /// An ordinary write. It waits until the leader's window of uncommitted bytes has space for it, and it is refused
+    /// An ordinary write. The leader holds it back while too many bytes of the log are uncommitted, and refuses it
     /// under overload.
     Write,
-    /// A command that creates a lease. It does not wait for the leader's window, but it is refused under overload.
+    /// A command that creates a lease. The leader appends it ahead of the ordinary writes that it holds back, but
+    /// refuses it under overload.
     Grant,
-    /// A command that renews leases. It does not wait for the leader's window, and it is still accepted at a level of
-    /// overload at which other commands are refused. The leader sends its result to the member that forwarded it.
-    /// Renewing twice is harmless, so the same renewal may be appended once in each term.
+    /// A command that renews leases. The leader appends it ahead of the ordinary writes that it holds back, and still
+    /// accepts it at a level of overload at which other commands are refused. The leader sends the result to the member
+    /// that forwarded the command. Renewing twice is harmless, so the same renewal may be appended once in each term.
     Renewal,
 }
 
@@ -46,7 +47,7 @@ pub struct LeaseClock {
     pub ticks: u64,
     /// Whether any lease exists. The leader appends no ticks while there is no lease and no grant of one is in flight.
     pub has_leases: bool,
-    /// Whether the last tick left work undone, because it had more countdowns to start or more leases to expire than
-    /// one tick may handle.
+    /// Whether the last tick left work undone. One tick may start the TTL countdown of only so many leases, and may
+    /// expire only so many.
     pub is_overdue: bool,
 }

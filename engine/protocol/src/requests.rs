@@ -1,5 +1,5 @@
 //! The Requests machine, which forwards the requests of this member's clients to the leader, and tracks each until it
-//! has an answer.
+//! has a result.
 //!
 //! A write is addressed to the leader of one term. It can be sent to that leader any number of times, because the
 //! leader appends it at most once. Terms never fall along the log. So once an entry of a later term is committed, a
@@ -26,8 +26,9 @@ type Effects = crate::Effects<Infallible>;
 /// An unanswered request is first sent again after this many heartbeats.
 const RETRY_HEARTBEATS: u32 = 3;
 
-/// One flush sends at most this many bytes of unanswered writes again. For the rest, it asks the leader which ones are
-/// missing. On a slow link the first copy is most likely still on its way, and more copies would only delay it.
+/// At most this many bytes of unanswered writes are sent to the leader again in one go. For the remaining writes, this
+/// member only asks the leader which ones are missing. On a slow link the first copy is most likely still on its way,
+/// and more copies would only delay it.
 const MAX_RESEND_BYTES: usize = 16 << 10;
 
 /// After this many election timeouts without a leader, requests fail with `no leader` and do not wait for one.
@@ -67,15 +68,16 @@ struct PendingWrite {
     proposal: Proposal,
     kind: CommandKind,
     arrived: Time,
-    /// The term to whose leader the write has been sent, which is the only term in which it can be in a log. A renewal
-    /// can be in several terms, and this is the latest. `None` means that the write waits to be addressed to a leader.
+    /// The term to whose leader the write has been sent. No other term's leader can append the write. A lease renewal
+    /// can be sent to the leaders of several terms, and this is the latest. `None` means that the write has yet to be
+    /// sent to any leader, or can no longer be committed in the term to which it was sent.
     target_term: Option<Term>,
     delivery: Delivery,
     /// When to send the write again.
     retry: Time,
 }
 
-/// A linearizable read that has not been released yet.
+/// A linearizable read that may not be served yet.
 #[derive(Debug)]
 struct PendingRead {
     request_id: RequestId,
@@ -92,15 +94,15 @@ pub struct Requests {
     writes: BTreeMap<RequestId, PendingWrite>,
     /// The total size of the commands in `writes`.
     bytes: usize,
-    /// The writes to send at the next flush.
+    /// The writes that the next [`Self::flush`] sends to the leader.
     unsent: Vec<RequestId>,
     /// The open reads, the oldest first.
     reads: VecDeque<PendingRead>,
     /// The id of the newest read for which a barrier has been requested from the leader, and the time of that request.
     asked: Option<(RequestId, Time)>,
-    /// The index of the last entry that has been handed to the applier.
+    /// The index of the last entry that has been passed to the applier.
     committed: Index,
-    /// The term of that entry, or 0 if no entry has been handed over since the start.
+    /// The term of the last entry that has been passed to the applier, or 0 if none has been passed since the start.
     committed_term: Term,
     /// When this member last had a leader, or when it started. It matters only while no leader is known.
     leader_lost_at: Time,
@@ -128,8 +130,8 @@ impl Requests {
         }
     }
 
-    /// Whether this member must send the results of that session's lease renewals to the member that forwarded them. It
-    /// must if it is the leader, the session is another member's, and the cluster is at feature level 6 or higher.
+    /// Whether this member must send the results of the lease renewals of `session` to the member that forwarded them.
+    /// It must if it is the leader, the session is another member's, and the cluster is at feature level 6 or higher.
     pub fn must_answer_renewals(&self, session: Session) -> bool {
         self.view.leads() && self.view.membership.level() >= Level::RELEASE_0_6 && session != self.session
     }
@@ -143,8 +145,8 @@ impl Requests {
         let request_id = own.map(|(_, request_id)| request_id).filter(|&request_id| self.remove_write(request_id));
         if entry.term > self.committed_term {
             // A new term has its first committed entry. The read barrier is requested again, because a leader drops the
-            // requests that reach it before it has opened its term. The open writes of earlier terms can never be
-            // committed, so they go to the new leader.
+            // read requests that reach it before it has appended the first entry of its term. The open writes of
+            // earlier terms can never be committed, so they go to the new leader.
             (self.committed_term, self.asked) = (entry.term, None);
             for (&request_id, write) in &mut self.writes {
                 if write.target_term.take_if(|target_term| *target_term < entry.term).is_some() {
@@ -159,7 +161,7 @@ impl Requests {
     }
 
     /// Notes that a peer's snapshot has replaced the state. A snapshot does not show which writes it includes, so every
-    /// write that may be among them fails with [`RequestError::LeaderChanged`].
+    /// open write that the snapshot may include fails with [`RequestError::LeaderChanged`].
     pub fn restored(&mut self, position: Position, out: &mut Effects) {
         (self.committed, self.committed_term) = (position.index, position.term);
         let unknown = |write: &PendingWrite| write.target_term.is_some_and(|target_term| target_term <= position.term);
@@ -172,7 +174,8 @@ impl Requests {
         self.release_reads(out);
     }
 
-    /// Takes a client's write or membership change, and queues it for the next flush unless it is refused.
+    /// Takes a client's write or membership change, and queues it to be sent to the leader, unless [`Self::admit`]
+    /// refuses it.
     fn propose(&mut self, now: Time, request_id: RequestId, proposal: Proposal, out: &mut Effects) {
         let kind = match &proposal {
             Proposal::Command(command) => (self.view.codec.kind)(command),
@@ -187,7 +190,8 @@ impl Requests {
         }
     }
 
-    /// Passes on the leader's result for a lease renewal. The request stays open if the result is incomplete.
+    /// Passes on the leader's result for a lease renewal. The request stays open if the TTL of any lease is still
+    /// unknown.
     fn on_renewed(&mut self, Renewed { request_id, seconds, .. }: Renewed, out: &mut Effects) {
         let is_open_renewal =
             |write: &&mut PendingWrite| write.kind == CommandKind::Renewal && write.delivery != Delivery::Committed;
@@ -216,7 +220,8 @@ impl Requests {
         self.writes.remove(&request_id).inspect(|write| self.bytes -= write.proposal.len()).is_some()
     }
 
-    /// Releases the reads whose barrier index is committed, in the order of their arrival.
+    /// Lets the host serve each read for which the index that the leader gave is committed, in the order of their
+    /// arrival.
     fn release_reads(&mut self, out: &mut Effects) {
         let ready =
             self.reads.iter().take_while(|read| read.index.is_some_and(|index| index <= self.committed)).count();
@@ -231,8 +236,8 @@ impl Requests {
             && now - self.leader_lost_at >= self.view.settings.election_timeout * LEADERLESS_TIMEOUTS
     }
 
-    /// Returns true if a new request can be taken, and schedules a flush and a sweep for it. Otherwise it fails the
-    /// request. A lease renewal is taken even when too many requests are waiting.
+    /// Returns true if a new request can be taken, and then schedules the sending of the request and the check for its
+    /// timeout. Otherwise fails the request. A lease renewal is taken even when too many requests are waiting.
     fn admit(&mut self, now: Time, request_id: RequestId, bytes: usize, is_renewal: bool, out: &mut Effects) -> bool {
         let settings = &self.view.settings;
         let full = self.writes.len() + self.reads.len() >= settings.max_pending_requests
@@ -304,9 +309,9 @@ impl Requests {
             }
         }
         urgent.finish(false, out);
-        // If writes of an earlier term are undecided, send a message even if it has no commands. The leader then knows
-        // this member's session, and tells this member as soon as the first entry of the new term is committed, which
-        // decides those writes.
+        // If writes that went to an earlier leader may still be committed, send a message even if it has no commands.
+        // The leader then knows this member's session, and tells this member as soon as the first entry of the new term
+        // is committed. From then on, this member may send those writes again.
         ordinary.finish(undecided, out);
         if let Some(&PendingRead { request_id, index: None, .. }) = self.reads.back()
             && self.asked.is_none_or(|(asked, when)| asked < request_id || now - when >= retry)
@@ -411,7 +416,7 @@ impl Machine for Requests {
                 self.release_reads(out);
             }
             // The route to the leader has changed, so the open requests may be lost. They are sent again at the next
-            // sweep and not at once, so that a link which flaps causes at most one repeat in each heartbeat.
+            // periodic check and not at once, so that a link which flaps causes at most one repeat in each heartbeat.
             Input::Rerouted => {
                 self.writes.values_mut().for_each(|write| write.retry = now);
                 self.asked = None;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 /// How entries reach the followers, and who counts the majority. Every member follows the mode of the current leader.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Mode {
-    /// Classic Raft: the leader sends entries to every follower itself, and counts their answers.
+    /// Classic Raft: the leader sends entries to every follower itself, and counts their acknowledgements.
     #[serde(rename = "r")]
     Raft,
     /// Version 1 of the gossip paper: entries spread by gossip, and each follower answers the leader.
@@ -106,8 +106,8 @@ pub struct Settings {
     /// How long a follower waits without hearing from a leader before it asks for pre-votes. A random part is added,
     /// which is up to a tenth of this time for each member, and at most the whole time.
     pub election_timeout: Duration,
-    /// Whether a leader or a link may be taken for dead before its timeout has run out, going by signs such as a closed
-    /// port and by the delays that the network has shown.
+    /// Whether a leader or a link may be taken for dead before `election_timeout` or `link_timeout` has run out. The
+    /// member then goes by signs such as a closed port, and by a shorter timeout that adapts to the network's delays.
     pub fast_failover: bool,
     /// The longest time between rounds while entries are uncommitted. It does not apply when the leader sends one round
     /// at a time.
@@ -117,7 +117,7 @@ pub struct Settings {
     pub pipeline: usize,
     /// A link counts as down when data that was sent on it stays unacknowledged for this long.
     pub link_timeout: Duration,
-    /// A client's request fails if it has no answer after this long.
+    /// A client's request fails if it has no response after this long.
     pub request_timeout: Duration,
     /// The most entries in one message. With a value of 1, mode `raft` is the baseline that the gossip paper measures
     /// against.

@@ -37,11 +37,11 @@ pub struct Snapshot {
 /// Work on files for the transfer of a snapshot. The host does the tasks in order, and not on the consensus thread.
 #[derive(Clone, Debug)]
 pub enum SnapshotTask {
-    /// Sends a peer the piece of this snapshot that starts at `offset`, as a [`crate::message::Chunk`].
+    /// Sends a peer the chunk of this snapshot that starts at `offset`, as a [`crate::message::Chunk`].
     Send { to: MemberId, term: Term, position: Position, size: u64, offset: u64 },
-    /// Appends a piece to the incoming file. An `offset` of 0 starts a new file. After the `last` piece the host checks
-    /// and loads the file, and keeps it unless it contradicts `committed`, the last entry that this member has
-    /// committed.
+    /// Appends a chunk of a peer's snapshot to the file that is being downloaded. An `offset` of 0 starts a new file.
+    /// After the `last` chunk the host checks and loads the file. It discards the file if the snapshot conflicts with
+    /// `committed`, the last entry that this member has committed.
     Store { offset: u64, data: Bytes, last: bool, committed: EntryIdentity },
 }
 
@@ -55,7 +55,7 @@ pub enum SnapshotOutcome {
     Saved(Snapshot),
     /// The snapshot of this member's own state could not be saved. Replication tries again later.
     NotSaved,
-    /// A piece has been stored, and the incoming file has this length.
+    /// A chunk has been stored, and the incoming file has this length.
     Stored(u64),
     /// The incoming file is complete, valid and synced. The host holds the state that it has loaded from the file until
     /// [`crate::Output::Restore`] says what to do with it.

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Index, Position, Term};
 
-/// The number of recent terms whose nonces a snapshot keeps. A member that is further behind can be checked against the
-/// snapshot only by the order of terms.
+/// The number of recent terms whose nonces a snapshot keeps. If a member's log ends in an earlier term than those, its
+/// nonce cannot be compared with the snapshot's, and the only check left is that terms never fall along a log.
 pub(crate) const SNAPSHOT_TERMS: usize = 1024;
 /// The number of recent terms whose nonces a membership keeps.
 pub(crate) const MEMBERSHIP_TERMS: usize = 16;
@@ -73,7 +73,8 @@ impl TermNonces {
         self.count_started_by(index).checked_sub(1).map(|last_started| self.0[last_started].0.term)
     }
 
-    /// Whether this log has a different nonce for the term of that entry, which means that the term had two leaders.
+    /// Whether this log and `identity` have different nonces for the term of `identity`, which means that the term had
+    /// two leaders.
     pub(crate) fn forks_from(&self, identity: EntryIdentity) -> bool {
         self.nonce(identity.position.term).zip(identity.nonce).is_some_and(|(own, theirs)| own != theirs)
     }

@@ -23,8 +23,9 @@ impl View {
         self.leadership.leader == Some(self.me)
     }
 
-    /// Whether this member, if it leads, sends partial counts of acknowledgements for the heads of other zones to
-    /// finish. That needs mode `tree`, feature level 5, and more than one zone.
+    /// Whether this member, if it leads, sends other zones a [`crate::message::PartialCount`]: the acknowledgements
+    /// that it has so far, to which a member of that zone adds the zone's own. That needs mode `tree`, feature level 5,
+    /// and more than one zone.
     pub fn sends_partial_counts(&self) -> bool {
         let members = self.membership.members();
         self.leadership.mode == Mode::Tree

@@ -1,4 +1,4 @@
-//! Measures how long members take to answer rounds. A relay uses the result to stop waiting for a slow child. The
+//! Measures how long members take to acknowledge rounds. A relay uses the result to stop waiting for a slow child. The
 //! leader uses it to make a slow relay a leaf of the tree.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -31,9 +31,11 @@ impl RoundTimes {
     }
 }
 
-/// The leader's measure of each member's mean delay, kept as the sum of the delays and the sum of their squares in
-/// microseconds. Each delay is weighted by its own length, so the mean is the delay that a write meets if it arrives at
-/// a random time. A plain mean would hide a stall among the many quick rounds that follow it.
+/// The leader's measure of how long each member takes to acknowledge a round. For each member it holds the sum of the
+/// delays and the sum of their squares, in microseconds.
+///
+/// The mean weights each delay by its own length, which gives the delay that a write meets if it arrives at a random
+/// time. A plain mean would hide a stall among the many quick rounds that follow it.
 #[derive(Debug, Default)]
 pub(super) struct MeanDelays(BTreeMap<MemberId, (u128, u128)>);
 

@@ -42,9 +42,11 @@ pub struct Commit {
     votes: Votes,
     /// The membership in force at the commit index, followed by every later one in the log.
     memberships: Vec<Arc<Membership>>,
-    /// Present on the leader once it has appended its term's opening entry.
+    /// The leader's count of acknowledgements. It exists only on the leader, once the first entry of its term is
+    /// appended.
     tally: Option<Tally>,
-    /// Present on a follower once a round has reached it through a tree in this term.
+    /// The state for sending acknowledgements up the tree. It exists only on a follower, once a round has reached it
+    /// through a tree in this term.
     reporter: Option<Reporter>,
 }
 
@@ -75,22 +77,23 @@ impl Commit {
             self.votes = Votes::after(Index(0));
             self.log_progress = LogProgress::default();
             self.reporter = None;
-            // Send the commit index again in the new term, because Replication may have dropped the last one after it
-            // was fenced.
+            // Send the commit index again in the new term. Replication may have dropped the last one, because it
+            // ignores inputs of the old term as soon as Election begins to save the new term.
             self.commit = Index(0);
         }
         self.view.leadership = leadership;
         self.tally = None;
-        // Only the leader starts its votes from its commit index. The gossip paper has every member do so. But a
-        // follower passes votes on before it has compared its log with the leader's, and its index could refer to
-        // different entries.
+        // Only the leader starts its commit votes from its commit index, although the gossip paper has every member do
+        // so. A follower passes votes on before it has compared its log with the leader's, so the follower's index
+        // could refer to different entries.
         if self.view.leads() {
             self.votes = Votes::after(self.known_commit);
         }
     }
 
-    /// Records this member's own progress, and passes it to the tally or the reporter. On the leader, the first such
-    /// report of a term ends at the opening entry and creates the tally.
+    /// Records this member's own progress, and passes it to the `tally` on the leader or to the `reporter` on a
+    /// follower. The leader's first progress in a term reaches exactly to the term's first entry, and creates the
+    /// tally.
     fn on_own_progress(&mut self, now: Time, log_progress: LogProgress, out: &mut Effects) {
         // Read barriers rely on the round number never falling within a term.
         let log_progress = LogProgress { round: log_progress.round.max(self.log_progress.round), ..log_progress };
@@ -139,7 +142,7 @@ impl Commit {
     }
 
     /// Runs after each input and tick. Recomputes the commit index, tells Replication if it has risen, and sends the
-    /// answers and reports that are due. As in Raft, a member commits no further than its log is known to match the
+    /// replies and reports that are due. As in Raft, a member commits no further than its log is known to match the
     /// leader's.
     fn advance(&mut self, now: Time, out: &mut Effects) {
         if self.view.leadership.mode == Mode::GossipCommit {

@@ -1,7 +1,7 @@
 //! Partial counts, in which the leader counts the acknowledgements that it has, and the head of another zone adds those
 //! of its own zone. The head is the member through which the tree enters that zone.
 //!
-//! A client in that zone then gets its answer without a second round trip to the leader. Neither Raft nor the gossip
+//! A client in that zone then gets its response without a second round trip to the leader. Neither Raft nor the gossip
 //! paper has this step. `docs/internals/tree.md` explains why it is safe.
 
 use std::collections::VecDeque;
@@ -13,7 +13,7 @@ use crate::view::View;
 use crate::{Index, MemberId, Message, Round, Time};
 
 /// The most partial counts that a member keeps. Beyond that it drops the oldest count, whose clients then wait for the
-/// leader's own answer.
+/// leader's own reply.
 const MAX_COUNTS: usize = 64;
 
 fn push_bounded<T>(queue: &mut VecDeque<T>, item: T) {
@@ -35,8 +35,8 @@ struct Unsent {
     /// Any member of the zone to which the count will be sent.
     zone_of: MemberId,
     count: PartialCount,
-    /// Until this time, the count waits for every voter of the leader's zone to acknowledge. With more acknowledgements
-    /// from there, the other zone can reach a majority even if some of its own members are slow.
+    /// Until this time, the leader holds the count back unless every voter of its own zone has acknowledged. The more
+    /// acknowledgements the count holds, the more slow members the receiving zone can do without.
     wait_until: Option<Time>,
 }
 
@@ -54,8 +54,9 @@ impl LeaderCounts {
         self.released
     }
 
-    /// Begins a partial count for each other zone that waits for this round, which has carried the log up to `index`.
-    /// Each `waiting` member has either a write in the round, or the given read, for which the round is the barrier.
+    /// Begins a partial count for each other zone in which a client waits for this round. The round has sent out the
+    /// log up to `index`. A member in `waiting` comes with `None` if it has a write in the round, and otherwise with a
+    /// read that may be served once a majority has seen the round.
     pub fn on_round(
         &mut self,
         now: Time,
@@ -83,8 +84,9 @@ impl LeaderCounts {
         self.unsent.iter().filter_map(|unsent| unsent.wait_until).min()
     }
 
-    /// Sends each count that its zone could now bring to a majority. `leader_quorum` is the leader's own commit index
-    /// and last confirmed round. A count that the leader has already passed is dropped.
+    /// Sends each count that the acknowledgements of the receiving zone could now bring to a majority. `leader_quorum`
+    /// is the leader's own commit index, and the last round that a majority has seen. A count is dropped if the leader
+    /// has already reached a majority for it.
     pub fn send(
         &mut self,
         now: Time,
@@ -116,7 +118,8 @@ impl LeaderCounts {
     }
 }
 
-/// The partial counts that the head of a zone has received and not yet completed.
+/// The partial counts that this member has received and not yet completed. It gets them as the head of its zone, which
+/// is the member through which the tree enters the zone.
 #[derive(Debug, Default)]
 pub(super) struct HeadCounts {
     counts: VecDeque<PartialCount>,

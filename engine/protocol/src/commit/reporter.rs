@@ -22,7 +22,7 @@ const SLOW_FACTOR: u32 = 4;
 const SLOW_SLACK_PARTS: u32 = 25;
 
 /// A moving average of the time from a round's arrival here until one member has answered it. It is `None` until the
-/// first answer.
+/// first reply.
 #[derive(Clone, Copy, Debug, Default)]
 struct UsualDelay(Option<Duration>);
 
@@ -45,7 +45,7 @@ fn longest_wait(view: &View) -> Duration {
 #[derive(Debug)]
 struct Child {
     id: MemberId,
-    /// The last round that the child has reported as complete.
+    /// The last round that the child has reported as acknowledged by its whole subtree.
     through: Round,
     /// Whether reports wait for this child. It becomes false when the child misses a report's deadline, and true again
     /// when the child has caught up.
@@ -59,12 +59,13 @@ pub(super) struct Reporter {
     parent: MemberId,
     /// Whether this member is the head of its zone, which means that its parent is in another zone.
     is_head: bool,
-    /// The leader's partial counts that this member completes as the head of its zone.
+    /// The counts of acknowledgements that the leader has begun, and that this member completes if the tree enters its
+    /// zone here.
     pub head_counts: HeadCounts,
     children: Vec<Child>,
     /// The synced index and the last round of each member whose progress has not been sent to the parent yet.
     unreported: BTreeMap<MemberId, (Index, Round)>,
-    /// When the oldest item of `unreported` was added.
+    /// When the oldest progress in `unreported` was recorded.
     since: Option<Time>,
     /// This member's own synced index and the last round that it has seen.
     own: (Index, Round),
@@ -74,7 +75,7 @@ pub(super) struct Reporter {
     synced: Round,
     arrivals: RoundTimes,
     own_delay: UsualDelay,
-    /// The last round that this member has reported to its parent as complete.
+    /// The last round that this member has reported to its parent as acknowledged by its whole subtree.
     reported: Round,
 }
 
@@ -89,7 +90,8 @@ impl Reporter {
         }
     }
 
-    /// Adds a member's progress to the next report. The head of a zone also keeps it for the partial counts.
+    /// Adds a member's progress to the next report. If the tree enters the zone at this member, the progress is also
+    /// kept for completing the leader's partial counts.
     fn note(&mut self, now: Time, member: MemberId, (index, round): (Index, Round)) {
         let known = self.unreported.entry(member).or_default();
         *known = (known.0.max(index), known.1.max(round));
@@ -99,7 +101,8 @@ impl Reporter {
         }
     }
 
-    /// Records this member's own progress. A member whose acknowledgements do not count reports zero.
+    /// Records this member's own progress. While its data folder is not registered, its acknowledgements must not
+    /// count, so it reports index 0 and round 0.
     pub fn on_own_progress(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
         if log_progress.round > self.own.1 {
             self.arrivals.note(now, log_progress.round);
@@ -147,8 +150,8 @@ impl Reporter {
         answers.filter(|&(_, delay)| delay <= Some(limit)).map(|(through, _)| through).fold(self.own.1, Round::min)
     }
 
-    /// Sends the unreported progress to the parent if a further round is complete here and in the subtree, if no round
-    /// is still incomplete, or if the report has waited for [`longest_wait`].
+    /// Sends the unreported progress to the parent in three cases: this member and its subtree have acknowledged a
+    /// further round, they have acknowledged every round so far, or the report has waited for [`longest_wait`].
     pub fn report(&mut self, now: Time, view: &View, out: &mut Effects) {
         let Some(due) = self.due(view) else { return };
         if due <= now {

@@ -21,8 +21,8 @@ const MAX_READS: usize = 16_384;
 enum Barrier {
     /// A majority has seen this round.
     Round(Round),
-    /// The entry at this index has committed. Mode `gossip-commit` uses this barrier, because its rounds get no
-    /// answers.
+    /// The entry at this index has committed. Mode `gossip-commit` uses this barrier, because followers do not
+    /// acknowledge rounds to the leader in that mode.
     Entry(Index),
 }
 
@@ -32,15 +32,15 @@ struct WaitingRead {
     from: MemberId,
     read: Read,
     barrier: Barrier,
-    /// The leader's commit index must reach this index before the read is answered, because when the read arrived, some
-    /// member may have known entries up to here to be committed.
+    /// The leader replies to the read only once its commit index has reached this index. When the read arrived, another
+    /// member may already have known that the entries up to here are committed.
     floor: Index,
 }
 
 /// The leader's record of its followers' progress in one term.
 #[derive(Debug, Default)]
 pub(super) struct Tally {
-    /// The index of the entry that opened this term.
+    /// The index of the first entry of this term.
     opening: Index,
     /// Each member's synced index (Raft's `matchIndex`) and the last round that it has seen.
     progress: ProgressVector,
@@ -54,7 +54,7 @@ pub(super) struct Tally {
     held: Index,
     /// The last round that a majority has seen.
     confirmed: Round,
-    /// The commit index and the confirmed round that were last sent to Relay.
+    /// The commit index, and the last round seen by a majority, as they were last sent to Relay.
     last_announced: (Index, Round),
     /// When Election was last told that a majority had answered.
     heard: Time,
@@ -127,9 +127,9 @@ impl Tally {
         }
     }
 
-    /// Remembers an acknowledgement for the detection of log regressions. Only indexes of this term are remembered. A
-    /// member that restarts without an entry of this term does not know how far it had matched, and may rightly report
-    /// less.
+    /// Remembers an acknowledgement, in order to notice later if the member loses the acknowledged entries. Only
+    /// indexes of this term's entries are remembered. A member that restarts without an entry of this term does not
+    /// know how far its log had matched the leader's, and may rightly report less.
     fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
         if index >= self.opening && view.membership.counts(member) {
             let heard = (index, self.progress.of(view.me).1);
@@ -165,8 +165,8 @@ impl Tally {
         self.count_rounds(view);
     }
 
-    /// The lowest index that a majority could newly commit. It is never below the opening entry, because an entry of an
-    /// earlier term can be on a majority and still be replaced (section 5.4.2 of the Raft paper).
+    /// The lowest index that a majority could newly commit. It is never below the first entry of this term, because an
+    /// entry of an earlier term can be on a majority and still be replaced (section 5.4.2 of the Raft paper).
     fn next(&self) -> Index {
         self.held.next().max(self.opening)
     }
@@ -203,8 +203,9 @@ impl Tally {
         out.relay(relay::Input::ProgressVector(view.leadership.term, self.progress.clone()));
     }
 
-    /// Queues a read behind a barrier, and asks for the round or entry that will pass that barrier. Replication reports
-    /// each round and entry to Commit before sending it, so the next one is certain to be sent after this read arrived.
+    /// Queues a read until a majority confirms that this member still leads, and asks for the round or entry that will
+    /// bring that confirmation. Replication reports each round and entry to Commit before sending it, so the next one
+    /// is certain to be sent after this read arrived.
     pub fn on_read(&mut self, from: MemberId, read: Read, log_progress: &LogProgress, view: &View, out: &mut Effects) {
         let barrier = match view.leadership.mode {
             Mode::GossipCommit => Barrier::Entry(log_progress.matched.index.next()),
@@ -219,8 +220,8 @@ impl Tally {
             }
         }
         if self.reads.len() < MAX_READS {
-            // Earlier leaders may have committed any entry before the opening entry. The heads of other zones may have
-            // committed any index that was sent to them in a partial count. The answer must cover both.
+            // Earlier leaders may have committed any entry before the first of this term. A member in another zone may
+            // have committed any index that this leader sent it in a partial count. The read must see both.
             let floor = self.opening.max(self.partial_counts.released());
             self.reads.push_back(WaitingRead { from, read, barrier, floor });
         }
@@ -231,7 +232,7 @@ impl Tally {
         if index >= self.opening {
             let newest = self.reads.iter().rev().take_while(|waiting| waiting.barrier >= Barrier::Round(round));
             let readers = newest.filter(|waiting| waiting.barrier == Barrier::Round(round));
-            // Keep only each member's latest read, because the answer to it also answers that member's earlier reads.
+            // Keep only each member's latest read, because the reply to it also answers that member's earlier reads.
             let mut last_reads = BTreeMap::new();
             readers.for_each(|waiting| _ = last_reads.entry(waiting.from).or_insert(Some(waiting.read)));
             let waiting = writers.into_iter().map(|member| (member, None)).chain(last_reads);
@@ -239,8 +240,8 @@ impl Tally {
         }
     }
 
-    /// Sends the partial counts that are ready. If the commit index or the confirmed round has risen, also tells Relay
-    /// and Election, and answers the reads whose barrier has been passed.
+    /// Sends the partial counts that are ready. If the commit index has risen, or a majority has seen a further round,
+    /// also tells Relay and Election, and replies to the reads for which the leadership is now confirmed.
     pub fn announce_progress(&mut self, now: Time, commit: Index, view: &View, out: &mut Effects) {
         let term = view.leadership.term;
         self.partial_counts.send(now, &self.progress, (commit, self.confirmed), view, out);
@@ -266,8 +267,8 @@ impl Tally {
     }
 
     /// When the leader should send each follower a direct heartbeat because it has not heard from a majority. Mode
-    /// `gossip-commit` needs that because idle rounds get no answers. Mode `tree` needs it because a tree that has lost
-    /// many relays at once takes longer to repair than the followers would wait before an election.
+    /// `gossip-commit` needs that because idle rounds get no acknowledgements. Mode `tree` needs it because a tree that
+    /// has lost many relays at once takes longer to repair than the followers would wait before an election.
     fn probe_due(&self, view: &View) -> Option<Time> {
         matches!(view.leadership.mode, Mode::GossipCommit | Mode::Tree)
             .then(|| self.heard.max(self.probed) + view.settings.election_timeout / 2)

@@ -34,7 +34,8 @@ impl Votes {
             return;
         }
         self.max_commit = self.max_commit.max(theirs.max_commit);
-        // A member that holds the peer's index, which is at least ours, also holds our index.
+        // The peer's `next_commit` is at least this member's, so every member that holds the peer's index holds this
+        // member's index too.
         if self.next_commit <= theirs.next_commit {
             self.bitmap.insert_all(&theirs.bitmap);
         }

@@ -1,20 +1,20 @@
 //! The failure detector, which decides whether a follower suspects its leader before the election timeout has run out.
 //!
 //! Two things raise doubt: silence from the leader, and a *hint*, which is a sign from the network that the leader's
-//! process has ended, such as a closed port. Neither is enough for suspicion. The follower first pings the leader, and
-//! suspects it only if no answer comes. So a dead relay, a lost heartbeat or a stall of the follower itself raises no
+//! process has died, such as a closed port. Neither is enough for suspicion. The follower first pings the leader, and
+//! suspects it only if no reply comes. So a dead relay, a lost heartbeat or a stall of the follower itself raises no
 //! suspicion.
 
 use std::time::Duration;
 
 use crate::{AdaptiveTimeout, MemberId, Settings, Term, Time};
 
-/// On a network that has shown no delays, a leader is suspected after this many heartbeats of silence. The first ping
-/// goes out after half of that time, and the second after three quarters.
+/// On a network that has shown no delays, a leader is suspected after this many heartbeats of silence.
 const SILENT_HEARTBEATS: u32 = 3;
 
-/// After a hint has proved false, hints are ignored for this many election timeouts. Anyone on the network can forge
-/// the ICMP message that reports a closed port.
+/// A hint is a sign that the leader's process has died, such as a closed port. After a hint has proved false, hints are
+/// ignored for this many election timeouts, because anyone on the network can forge the ICMP message that reports a
+/// closed port.
 const DISTRUST_TIMEOUTS: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,8 @@ struct WatchedLeader {
     /// When the leader's last message or answer to a ping arrived.
     heard: Time,
     stage: Stage,
-    /// When a hint said that the leader's process had ended, unless the leader has proved to be alive since.
+    /// When a sign such as a closed port suggested that the leader's process had died. It is `None` if there has been
+    /// no such hint, or if the leader has proved to be alive since.
     hinted: Option<Time>,
 }
 
@@ -58,10 +59,10 @@ pub(super) struct Detector {
     /// How long the leader may be silent before it is suspected.
     silence_timeout: AdaptiveTimeout,
     watched: Option<WatchedLeader>,
-    /// The previous leader, if it was suspected when its term ended. A late answer from that leader shows that the
-    /// suspicion was wrong, and makes the detector more cautious.
+    /// The previous leader, if this follower suspected it when a new leader took over. A late reply from the previous
+    /// leader shows that the suspicion was wrong, and makes the detector more cautious.
     deposed: Option<WatchedLeader>,
-    /// Hints are ignored until this time.
+    /// Until this time, the detector ignores hints that the leader has died, because an earlier hint was false.
     trusts_hints_from: Time,
 }
 
@@ -96,8 +97,8 @@ impl Detector {
         self.trusts_hints_from = now + self.election_timeout * DISTRUST_TIMEOUTS;
     }
 
-    /// Learns from a silence that the leader has ended: the part beyond one heartbeat counts as a delay, and can
-    /// lengthen the timeout.
+    /// Call this when the leader is heard again after `silence`. The time beyond one heartbeat counts as a network
+    /// delay, and can lengthen the timeout.
     fn note_silence(&mut self, now: Time, silence: Duration) {
         if silence < self.election_timeout {
             self.silence_timeout.on_delay(now, silence.saturating_sub(self.heartbeat));
@@ -108,8 +109,8 @@ impl Detector {
     /// leader's messages since the previous call.
     pub fn on_heard(&mut self, now: Time, leader: MemberId, term: Term, gap: Duration) {
         match self.watched.as_ref().filter(|watched| watched.term == term) {
-            // A message that arrives just after a hint does not disprove the hint: a dead leader's last rounds may
-            // still be on their way through relays.
+            // A message that arrives just after a hint of the leader's death does not disprove the hint: a dead
+            // leader's last rounds may still be on their way through relays.
             Some(watched) if watched.hinted.is_some_and(|hinted| now - hinted < self.heartbeat) => return,
             Some(watched) => self.note_silence(now, gap.min(now - watched.heard)),
             None => self.deposed = self.watched.take().filter(|watched| watched.stage == Stage::Suspected),
@@ -117,8 +118,8 @@ impl Detector {
         self.trust(now, leader, term);
     }
 
-    /// Notes an answer to a ping. `term` is the term that the ping named, and `leads` says whether the member that
-    /// answers still leads that term. A leader that answers that it does not lead is suspected at once.
+    /// Notes a reply to a ping. `term` is the term that the ping named, and `leads` says whether the sender of the
+    /// reply still leads that term. If the watched leader replies that it does not lead, it is suspected at once.
     pub fn on_pong(&mut self, now: Time, from: MemberId, term: Term, leads: bool) -> Option<Action> {
         let answers = |watched: &WatchedLeader| (watched.leader, watched.term) == (from, term);
         match self.deposed.take_if(|deposed| answers(deposed)) {
@@ -144,9 +145,9 @@ impl Detector {
         None
     }
 
-    /// Notes a sign that a peer's process has ended. Returns true if the follower must ping the leader, which is when
-    /// the peer is the leader, the hint is the first one, and hints are trusted. The leader then has a tenth of a
-    /// heartbeat and one and a half round trips to answer.
+    /// Notes a hint, which is a sign that a peer's process has died. Returns true if the follower must ping the leader.
+    /// It must if the peer is the leader, no earlier hint is pending, and hints are not being ignored. The leader is
+    /// then suspected unless it replies within a tenth of a heartbeat plus one and a half round trips.
     pub fn on_hint(&mut self, now: Time, peer: MemberId, round_trip: Duration) -> bool {
         let is_first_hint = |watched: &&mut WatchedLeader| watched.leader == peer && watched.hinted.is_none();
         let Some(watched) = self.watched.as_mut().filter(is_first_hint).filter(|_| now >= self.trusts_hints_from)
@@ -176,7 +177,7 @@ impl Detector {
             return None;
         }
         // If this timer fired half a heartbeat late or more, the follower itself has stalled, and may not have read the
-        // leader's answer yet. It then pings again before it suspects the leader.
+        // leader's reply yet. It then pings again before it suspects the leader.
         if pings_left == 0 && now - until < self.heartbeat / 2 {
             watched.stage = Stage::Suspected;
             return Some(Action::Suspect);

@@ -14,7 +14,8 @@ use crate::message::{Pong, VoteRequest};
 use crate::view::View;
 use crate::{MemberId, Membership, Message, Priority, Settings, Term, Time};
 
-/// A follower that gets a hint of the leader's death asks this many of the first successors to ping the leader.
+/// A follower that sees a sign of the leader's death, such as a closed port, asks this many members to ping the leader.
+/// It picks the members that are first in line to succeed the leader.
 const SUCCESSORS_ASKED_TO_PING: usize = 2;
 
 /// The members that may lead, in the order in which they try to succeed `leader`. The highest priority comes first.
@@ -59,7 +60,8 @@ pub(super) struct Failover {
     detector: Detector,
     /// When this member last pinged the leader.
     pinged: Option<Time>,
-    /// When this member next asks for pre-votes. It is set only while the leader is suspected.
+    /// When this member next asks for pre-votes in order to replace the leader. It is set only while the leader is
+    /// suspected.
     turn: Option<Time>,
     /// The pre-votes granted since this member last asked for them, or `None` if it is not asking.
     grants: Option<Grants>,
@@ -87,7 +89,8 @@ impl Failover {
         (self.turn, self.grants, self.kept_request) = (None, None, None);
     }
 
-    /// Notes a message from the leader. If that ends the suspicion, the attempt to replace the leader ends too.
+    /// Notes a message from the leader. If the message clears the leader of suspicion, this member abandons its attempt
+    /// to replace the leader.
     pub fn on_heard(&mut self, gap: Duration, context: &mut FailoverContext) {
         let suspected = self.suspects();
         self.detector.on_heard(context.now, context.leader, context.term, gap);
@@ -96,7 +99,7 @@ impl Failover {
         }
     }
 
-    /// Notes an answer to a ping. `context` is `None` if this member is not watching a leader at present.
+    /// Notes a reply to a ping. `context` is `None` if this member is not watching a leader at present.
     pub fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, context: Option<&mut FailoverContext>) {
         if let (Some(action), Some(context)) = (self.detector.on_pong(now, from, pong.term, pong.leads), context) {
             self.on_action(action, context);
@@ -105,9 +108,9 @@ impl Failover {
         }
     }
 
-    /// Handles a sign that a peer's process has ended. If the peer is the leader, this member pings it, and asks the
-    /// first successors to do the same. A closed port is reported only to a member that sends to it, so the successors
-    /// may have had no hint yet.
+    /// Handles a sign that a peer's process has died. If the peer is the leader, this member pings it, and asks the
+    /// first members in the order of succession to do the same. A closed port is reported only to a member that sends
+    /// to it, so those members may not have noticed anything yet.
     pub fn on_hint(&mut self, peer: MemberId, round_trip: Duration, context: &mut FailoverContext) {
         if self.detector.on_hint(context.now, peer, round_trip) {
             self.ping(context);
@@ -118,8 +121,8 @@ impl Failover {
         }
     }
 
-    /// Pings the leader because another member doubts it, but at most once in a quarter of a heartbeat. If the leader's
-    /// process has ended, the ping hits a closed port, and this member gets a hint of its own.
+    /// Pings the leader because another member doubts that it is alive, but at most once in a quarter of a heartbeat.
+    /// If the leader's process has died, the ping hits a closed port, and so this member learns of the death too.
     pub fn ping_unless_recent(&mut self, context: &mut FailoverContext) {
         if self.pinged.is_none_or(|pinged| context.now - pinged >= context.view.settings.heartbeat / 4) {
             self.ping(context);
@@ -162,15 +165,17 @@ impl Failover {
         {
             return false;
         } else {
-            // This member will grant the pre-vote, so it puts off its own turn to let the candidate finish.
+            // This member will grant the pre-vote, so it puts off its own request for pre-votes to let the candidate
+            // finish.
             self.grants = None;
             self.turn = Some(context.now + heartbeat + context.turn_delay());
         }
         true
     }
 
-    /// Does what the detector asks. On a suspicion it schedules this member's turn, and answers any request for a
-    /// pre-vote that was kept for this case.
+    /// Does what the detector asks. When the leader becomes suspected, this member schedules its own request for
+    /// pre-votes. It also reconsiders the request that it last refused while it still trusted the leader, if that is
+    /// recent.
     fn on_action(&mut self, action: Action, context: &mut FailoverContext) {
         if action == Action::LastPing {
             context.out.relay(relay::Input::PingIndirectly(context.leader, context.term));
@@ -191,7 +196,7 @@ impl Failover {
         self.detector.due().or(self.turn)
     }
 
-    /// Runs the detector's timer, and asks for pre-votes if this member's turn has come and it `may_lead`.
+    /// Runs the detector's timer. Also asks for pre-votes if the time for that has come and this member `may_lead`.
     pub fn tick(&mut self, may_lead: bool, context: &mut FailoverContext) {
         if let Some(action) = self.detector.tick(context.now) {
             self.on_action(action, context);

@@ -47,7 +47,8 @@ struct Following {
     mode: Mode,
     /// When the leader's last round, direct message or answer to a ping arrived.
     heard: Time,
-    /// When this member last pinged the leader without fast failover, or last received entries or a heartbeat.
+    /// The later of two times: when this member last received entries or a heartbeat, and when it last pinged a silent
+    /// leader. It spaces out the pings that are sent while fast failover is off.
     pinged: Time,
 }
 
@@ -58,15 +59,15 @@ pub struct Election {
     random: SmallRng,
     /// The current term and vote, which may not be on disk yet.
     ballot: Ballot,
-    /// The last ballot that was handed to the log writer.
+    /// The last ballot that was queued for the log writer.
     written: Ballot,
     /// The last ballot that the log writer has synced.
     saved: Ballot,
     role: Role,
     /// When the election timeout runs out. A leader ignores it.
     deadline: Time,
-    /// While the leader is transferring its leadership to this member: the pre-votes granted so far, and when the
-    /// attempt expires. This member goes on following meanwhile.
+    /// The pre-votes granted so far, and when the attempt expires, while the leader is handing over its leadership to
+    /// this member. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     failover: Failover,
     /// Whether this member is about to stop, and so must not campaign again.
@@ -186,13 +187,14 @@ impl Election {
         }
     }
 
-    /// Fences Replication at the current term. The answer arrives in [`Self::on_fenced`], which carries out `purpose`.
+    /// Tells Replication to refuse entries of earlier terms, and asks where the log ends. The reply arrives in
+    /// [`Self::on_fenced`], which carries out `purpose`.
     fn fence(&self, purpose: AfterFence, out: &mut Effects) {
         out.replication(replication::Input::Fence { term: self.ballot.term, purpose });
     }
 
-    /// Moves to a higher term, with no vote cast. The caller must send a fence next, because the new term is written to
-    /// disk only when Replication answers that fence.
+    /// Moves to a higher term, with no vote cast. The caller must call [`Self::fence`] next, because the new term is
+    /// written to disk only when Replication has replied to that fence.
     fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
         assert!(term >= self.ballot.term, "the term would fall from {} to {term}", self.ballot.term);
         if matches!(self.role, Role::Leader(_)) {
@@ -251,8 +253,9 @@ impl Election {
         }
     }
 
-    /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked because its
-    /// election timeout ran out, because the leader invited it, or because it suspects the leader.
+    /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked for
+    /// pre-votes for three reasons: its election timeout ran out, the leader is handing over to it, or it suspects the
+    /// leader.
     fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteResponse, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
             (Role::PreCandidate(grants), ..) => grants,
@@ -267,9 +270,9 @@ impl Election {
         }
     }
 
-    /// Holds back this member's own campaign after it has granted a pre-vote to a founder. Founding needs every
-    /// member's vote, so two founders that campaign at once both fail. If both are asking for pre-votes, the one with
-    /// the higher id gives way.
+    /// Holds back this member's own campaign after it has granted a pre-vote to `founder`, a member that is trying to
+    /// found the cluster. Founding needs every member's vote, so two members that campaign at once both fail. If both
+    /// are asking for pre-votes, the one with the higher id gives way.
     fn defer_to_founder(&mut self, now: Time, founder: MemberId, out: &mut Effects) {
         match self.role {
             Role::PreCandidate(_) if founder < self.view.me => self.step_down(now, out),
@@ -320,8 +323,8 @@ impl Election {
                 }
             }
             Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
-                // A founder whose data folder was emptied since its pre-vote may have helped to found another cluster
-                // meanwhile, so its vote does not count.
+                // While the cluster is being founded, ignore the vote of a member whose data folder was emptied since
+                // its pre-vote. That member may have helped to found another cluster meanwhile.
                 let emptied = !self.view.membership.is_founded()
                     && self.pre_votes.get(&from).is_some_and(|earlier| earlier.folder != grant.folder);
                 if !emptied && let Role::Candidate(grants) = &mut self.role {
@@ -332,8 +335,8 @@ impl Election {
                     }
                 }
             }
-            // The successor asks for pre-votes first, which Raft's leadership transfer does not. Otherwise a successor
-            // that cannot reach a majority would end the term of a working leader.
+            // The successor in a hand-over asks for pre-votes first, unlike in Raft. Otherwise a successor that cannot
+            // reach a majority would depose a working leader.
             Message::TimeoutNow(term) if term == self.ballot.term && self.may_lead() => {
                 if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
                     self.invitation = Some((Grants::new(), now + self.view.settings.election_timeout / 2));
@@ -365,7 +368,7 @@ impl Election {
         }
     }
 
-    /// Counts an answer to a ping towards the leader's quorum check, or as a heartbeat on a follower. The answer shows
+    /// Counts a reply to a ping towards the leader's quorum check, or as a heartbeat on a follower. The reply shows
     /// that the peer is alive even while a large entry holds up the rounds between the two members.
     fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, out: &mut Effects) {
         match &mut self.role {
@@ -379,8 +382,8 @@ impl Election {
         }
     }
 
-    /// When a follower without fast failover next pings its silent leader. An answer restarts the election timer. The
-    /// lack of an answer changes nothing.
+    /// When a follower next pings its silent leader while fast failover is off. A reply restarts the election timer. If
+    /// no reply comes, the election timeout runs out as usual.
     fn ping_due(&self) -> Option<Time> {
         let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
         let (settings, level) = (&self.view.settings, self.view.membership.level());
@@ -394,8 +397,8 @@ impl Election {
     /// A candidate sends its request to itself as to any other voter, so its own vote also counts only once it is
     /// synced.
     fn on_fenced(&mut self, now: Time, last: Position, purpose: AfterFence, out: &mut Effects) {
-        // This member was restored without the backup's data. Its log is not empty, so it has since received that data
-        // from a peer, and may found the cluster itself.
+        // `VotesOnly` means that this member was restored from a backup but lacked the backup's data. If its log is no
+        // longer empty, it has since received that data from a peer, and may found the cluster itself.
         if self.view.own.founding == Founding::VotesOnly && last != Position::default() {
             self.view.own.founding = Founding::MayCampaign;
         }
@@ -441,8 +444,9 @@ impl Election {
                 let is_behind = vote_request.last < last;
                 if is_next && !has_leader && is_behind && !vote_request.invited && !founding && !electable {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
-                    // candidate copy that log, in a new term, so that no leader is replicating to the candidate
-                    // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
+                    // candidate copy that log. It enters a new term first, so that no leader replicates to the
+                    // candidate meanwhile. Raising the term deposes any leader without a majority's consent, so this
+                    // member does it only when it has no live leader, and not when it merely suspects the leader.
                     self.follow_term(now, vote_request.term, out);
                     return self
                         .once_saved(Effect::Replication(replication::Input::OfferLog(vote_request.term, from)), out);

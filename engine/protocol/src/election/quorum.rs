@@ -1,7 +1,7 @@
 //! The leader's check that a majority still follows it, which etcd calls CheckQuorum.
 //!
 //! The usual proof is a round that a majority has seen. On a slow link a round can wait for seconds behind a large
-//! entry, so a leader that lacks that proof pings its followers. Pings and their answers overtake the entries in a
+//! entry, so a leader that lacks that proof pings its followers. Pings and their replies overtake the entries in a
 //! link's queue.
 
 use std::collections::BTreeSet;
@@ -11,18 +11,18 @@ use crate::mail::replication;
 use crate::view::View;
 use crate::{Level, MemberId, Message, Time};
 
-/// Answers to pings alone keep a leader from stepping down for at most this many election timeouts. A leader whose
-/// rounds reach no majority for that long is of no use, even if its pings are answered.
+/// A leader steps down after this many election timeouts in which no round has reached a majority, even if a majority
+/// replies to its pings. Such a leader is alive, but can commit nothing.
 const PINGS_ALONE_TIMEOUTS: u32 = 10;
 
 #[derive(Debug)]
 pub(super) struct QuorumCheck {
     /// When the leader last learnt that a majority had seen a round.
     confirmed: Time,
-    /// When the leader last heard from a majority, through a round or through answers to pings.
+    /// When the leader last heard from a majority, through a round or through replies to pings.
     heard: Time,
     next_ping: Time,
-    /// The followers that have answered a ping since `heard`.
+    /// The followers that have replied to a ping since the leader last heard from a majority.
     answered: BTreeSet<MemberId>,
     /// Whether a majority has been heard recently, as last reported to Replication. Replication stops the lease clock
     /// while this is false.
@@ -99,7 +99,7 @@ impl QuorumCheck {
 }
 
 /// When the leader starts to ping, if it last heard from a majority at `heard`. Commit probes the followers a little
-/// earlier, after half an election timeout, and their answers usually make the pings unnecessary.
+/// earlier, after half an election timeout, and their replies usually make the pings unnecessary.
 fn first_ping(heard: Time, view: &View) -> Time {
     heard + view.settings.election_timeout * 3 / 5
 }

@@ -11,7 +11,7 @@ use crate::{Index, MemberId, Membership, Message, Position, Round, Term};
 /// An input that names a term is dropped unless that term is the current one.
 #[derive(Clone, Debug)]
 pub enum Input {
-    /// A peer has sent a progress report, a partial count, a commit index, a read request, or the answer to a read.
+    /// A peer has sent a progress report, a partial count, a commit index, a read request, or the reply to a read.
     Peer(MemberId, Message),
     /// Election announces a new term or leader.
     Leadership(Leadership),
@@ -21,15 +21,17 @@ pub enum Input {
     OwnProgress(LogProgress),
     /// Replication on the leader passes on a follower's acknowledgement: its synced index, and the last round it saw.
     Progress(Term, MemberId, (Index, Round)),
-    /// Replication on the leader passes on how much a follower held when it restarted. Commit uses this only to detect
-    /// a log regression, and does not count it as an acknowledgement.
+    /// Replication on the leader passes on how far a follower's log reached when the follower's process started, and
+    /// the last round that the follower saw. Commit uses this only to detect that the follower has lost acknowledged
+    /// entries, and does not count it as an acknowledgement. A follower's offer of a feature level is passed on in the
+    /// same way.
     RestartReport(Term, MemberId, (Index, Round)),
     /// Replication on a follower passes on the leader's commit index.
     LeaderCommit(Term, Index),
     /// The commit votes that came with a round or a direct message, in mode `gossip-commit`.
     Votes(Term, Votes),
-    /// Replication on the leader has filled a round with the log up to `index`. The `writers` are the members whose
-    /// clients have a command in that round.
+    /// Replication on the leader says that the rounds up to `round` have sent out the log up to `index`. The `writers`
+    /// are the members whose clients have a command in that round.
     Carried { term: Term, round: Round, index: Index, writers: BTreeSet<MemberId> },
     /// Relay gives this follower's parent and children in the tree that the latest round took.
     TreePosition { term: Term, parent: MemberId, children: Vec<MemberId> },
@@ -56,7 +58,8 @@ pub struct LogProgress {
     pub held: Position,
     /// The last round that this member has seen.
     pub round: Round,
-    /// Whether this member's acknowledgements count towards a majority. They do once the matched part of the log
-    /// registers this data folder. An unregistered folder may lack the votes and entries of an earlier one.
+    /// Whether this member's acknowledgements count towards a majority. They do once the membership in force at
+    /// `matched` lists this member's current data folder. A folder that is not listed may lack the votes and entries
+    /// that the member's previous folder held.
     pub counts: bool,
 }

@@ -11,7 +11,8 @@ pub enum Input {
     Peer(MemberId, Message),
     /// Replication has a new membership in force.
     Membership(Arc<Membership>),
-    /// The applier gives the hash of the state at each checkpoint, and at the end of each batch of entries.
+    /// The applier gives the hash of the state at the end of each batch of entries, and at each index for which
+    /// [`crate::consistency::is_checkpoint`] is true.
     Applied(StateHash),
 }
 

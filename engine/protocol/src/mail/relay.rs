@@ -24,12 +24,12 @@ pub enum Input {
     FindSources(MemberId),
     /// Another machine sends a message to these members. Relay chooses the route to each.
     Send { to: Vec<MemberId>, message: Message },
-    /// Commit on the leader sends a message to the head of this member's zone, which is where the tree enters that
-    /// zone.
+    /// Commit on the leader sends a message into the zone of the member `zone_of`. The message goes to that zone's
+    /// head, which is the member through which the tree enters the zone.
     SendToHead { zone_of: MemberId, message: Message },
     /// The network says that the direct link to a peer is up, with this round trip, or that it is down.
     Link(MemberId, Option<Duration>),
-    /// The network says that the link to a peer has gone silent, although it has not timed out yet.
+    /// The network says that the peer has stopped acknowledging packets, although the link has not timed out yet.
     Silent(MemberId),
     /// Election asks Relay to ping the leader of this term through other members.
     PingIndirectly(MemberId, Term),
@@ -42,7 +42,7 @@ pub enum Input {
         term: Term,
         /// This is `None` in mode `raft`, where Replication sends to each follower itself.
         append: Option<Append>,
-        /// The last index that any round has carried so far.
+        /// The last log index that this round or an earlier one has sent out.
         carried: Index,
         /// Whether the log has entries that did not fit into this round.
         more: bool,
@@ -51,7 +51,7 @@ pub enum Input {
     QuorumReached { term: Term, commit: Index, confirmed: Round },
     /// Commit on the leader gives the progress of every member, from which Relay finds the relays that have failed.
     ProgressVector(Term, ProgressVector),
-    /// Commit on the leader says how long each member has taken to answer rounds since the previous `Delays`.
+    /// Commit on the leader says how long each member has taken to acknowledge rounds since the previous `Delays`.
     Delays(Term, BTreeMap<MemberId, Duration>),
 }
 
@@ -65,9 +65,9 @@ pub enum Event {
     Relayed,
     /// This leader has replaced its tree.
     TreeChanged,
-    /// This leader has made the member a leaf of the tree, because it kept answering rounds slowly.
+    /// This leader has made the member a leaf of the tree, because it kept acknowledging rounds slowly.
     SlowRelay(MemberId),
-    /// The answer to [`Input::ReportTopology`].
+    /// The reply to [`Input::ReportTopology`].
     Topology(Topology),
 }
 
@@ -78,6 +78,7 @@ pub struct Topology {
     pub tree: Vec<(MemberId, MemberId)>,
     /// The links that are down, each as the member that reports it and the peer at the other end.
     pub down: Vec<(MemberId, MemberId)>,
-    /// The links with a much longer round trip than others, in the same form.
+    /// The links with a much longer round trip than others, each as the member that reports it and the peer at the
+    /// other end.
     pub slow: Vec<(MemberId, MemberId)>,
 }

@@ -14,7 +14,7 @@ pub const SLOW_ARRIVAL: Duration = Duration::from_millis(50);
 /// An input that names a term is dropped unless that term is the current one.
 #[derive(Clone, Debug)]
 pub enum Input {
-    /// A peer has sent entries, a client's command, a part of a snapshot, or a request or answer about those.
+    /// A peer has sent entries, a client's command, a chunk of a snapshot, or a request or reply about one of those.
     Peer(MemberId, Message),
     /// Election announces a new term or leader.
     Leadership(Leadership),
@@ -33,11 +33,12 @@ pub enum Input {
     StartRound(Term, Round),
     /// Commit has raised the commit index.
     Committed(Term, Index),
-    /// Commit needs an entry after this index to serve as a read barrier.
+    /// Commit needs an entry after this index, in mode `gossip-commit`. The commit of that entry proves that this
+    /// member still leads, so that a linearizable read may be served.
     Barrier(Term, Index),
     /// Commit has not heard from a majority for a while, and asks the leader to send each follower a direct heartbeat.
     Probe(Term),
-    /// Election asks the leader to transfer its leadership.
+    /// Election asks the leader to hand over its leadership.
     HandOver(Term, Successor),
     /// Election says whether a majority has answered this leader recently. The lease clock stops while none has.
     Quorum(Term, bool),
@@ -49,9 +50,10 @@ pub enum Input {
     /// Replication sends this to itself in mode `raft`, so that the commands already in its mailbox join one batch.
     Flush(Term),
     /// The host says how full the applier's queue is. These inputs come from two threads and can overtake each other,
-    /// so each has a sequence number.
+    /// so each has a sequence number, and the highest number wins.
     Backlog(u64, Pressure),
-    /// The host says that the lease clock has changed. The sequence number is as in [`Input::Backlog`].
+    /// The host says that the lease clock has changed. These inputs come from two threads and can overtake each other,
+    /// so each has a sequence number, and the highest number wins.
     LeaseClock(u64, LeaseClock),
     /// The host has worked out the result of a committed lease renewal that another member forwarded to this leader.
     Renewed(Renewed),

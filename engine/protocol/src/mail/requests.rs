@@ -26,7 +26,7 @@ pub enum Input {
     Missing(RequestIds),
     /// The leader has committed a lease renewal that this member forwarded.
     Renewed(Renewed),
-    /// Commit passes on the leader's answer to a read barrier: the reads may be served once this index is applied.
+    /// Commit passes on the leader's reply to a read barrier: the reads may be served once this index is applied.
     ReadAt(Read, Index),
     /// Relay has changed the route to the leader, so requests that took the old route may be lost.
     Rerouted,

@@ -5,25 +5,26 @@ use std::collections::BTreeMap;
 use crate::MemberId;
 use crate::message::{VoteRequest, VoteResponse};
 
-/// What Election will do once Replication has answered a fence. Replication returns this value without reading it.
+/// What Election will do once Replication has replied to a `Fence`, which asks where the log ends. Replication returns
+/// this value without reading it.
 #[derive(Clone, Copy, Debug)]
 pub enum AfterFence {
     /// Only save the higher term that this member has learnt of.
     Follow,
-    /// Ask the voters for pre-votes. `invited` says that the leader is transferring its leadership to this member.
+    /// Ask the voters for pre-votes. `invited` says that the leader is handing over its leadership to this member.
     AskPreVotes { invited: bool },
     /// Ask the voters for their votes.
     AskVotes,
-    /// Answer this member's request for a pre-vote.
+    /// Reply to the named candidate's request for a pre-vote.
     AnswerPreVote(MemberId, VoteRequest),
-    /// Answer this member's request for a vote.
+    /// Reply to the named candidate's request for a vote.
     AnswerVote(MemberId, VoteRequest),
 }
 
 /// The members that have granted a vote or a pre-vote, each with its reply.
 pub type Grants = BTreeMap<MemberId, VoteResponse>;
 
-/// The member to which a leader is asked to transfer its leadership.
+/// The member to which a leader is asked to hand over its leadership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Successor {
     Any,

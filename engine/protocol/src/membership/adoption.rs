@@ -9,7 +9,7 @@ use crate::{EntryIdentity, MemberId};
 pub(crate) enum Adoption {
     /// This member already has the same membership, or a later one.
     AlreadyKnown,
-    /// The membership has a higher feature level than this binary supports.
+    /// The membership has a higher feature level than this binary supports, so this member must stop.
     Unsupported(Level),
     /// The membership does not list this member, but it may be from before this member was added.
     NotListed,
@@ -58,8 +58,9 @@ impl KnownMemberships<'_> {
     /// Decides what to do with `next`, a committed membership of this member's own cluster incarnation.
     pub fn decide_adoption(&self, next: &Arc<Membership>) -> Adoption {
         let Self { me, own, newest, committed } = *self;
-        // Release 0.1.0 drops the level from a membership that it saves, so a later membership with a lower level has
-        // come through a peer of that release. Ignore it: a peer of a later release will send it with its level.
+        // Release 0.1.0 drops the feature level from a membership that it saves, so a later membership with a lower
+        // level has come through a peer of that release. Ignore that copy: a peer of a later release will send the same
+        // membership with its level.
         if !next.is_after(committed) || next.level() < committed.level() {
             return Adoption::AlreadyKnown;
         }
@@ -77,8 +78,9 @@ impl KnownMemberships<'_> {
             // `next` is from before this member joined: the log registers this member's folder in a later entry, which
             // is not yet known to be committed.
             _ if in_newest && !in_committed && !was_listed && newest.is_after(next) => Adoption::AlreadyKnown,
-            // This member was removed, and a replacement has taken its name. The replacement is left out of the saved
-            // membership, or this member would take the replacement's id for its own at its next start.
+            // This member was removed, and a new member has taken its name. The new member is left out of the
+            // membership that is saved, because this member would otherwise take the new member's id for its own at its
+            // next start.
             Some(replacement) if is_registered => {
                 let members = next.members().iter().filter(|member| member.id != replacement.id).cloned().collect();
                 Adoption::RemovedOrRenumbered(Arc::new(Membership { members, ..(**next).clone() }))

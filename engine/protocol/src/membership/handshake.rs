@@ -20,12 +20,13 @@ pub struct Introduction {
     pub run_id: u64,
     /// The log index of the sender's committed membership, or 0 while the sender has only its config file's peer list.
     pub membership_version: u64,
-    /// At version 0, a checksum of the names in that peer list.
+    /// A checksum of the names in the peer list of the sender's config file. It is set only while `membership_version`
+    /// is 0.
     pub seed_checksum: Option<u32>,
     /// The member ids of the two sides, as far as the sender knows them.
     pub sender: Option<MemberId>,
     pub receiver: Option<MemberId>,
-    /// Whether the sender runs release 0.1.0, which knows nothing of claims.
+    /// Whether the sender runs release 0.1.0, which neither sends nor reads [`Claims`].
     pub is_first_release: bool,
     pub claims: Claims,
 }
@@ -58,8 +59,8 @@ pub struct Claims {
     pub receiver_folder: Option<FolderId>,
 }
 
-/// Which of a peer's known addresses a connection leads to. A later variant is better evidence that the process there
-/// is the real member.
+/// Which of a peer's known addresses a connection leads to. The variants are ordered from the weakest to the strongest
+/// evidence that the process at that address is the real member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AddressKind {
     /// Neither of the two addresses below. The peer may have moved, be behind a NAT, or be a duplicate.
@@ -129,7 +130,7 @@ pub enum RefusalReason {
     UnregisteredElsewhere,
 }
 
-/// Says which side sends its membership, or that the handshake must end before any membership is shown.
+/// Says which side sends its membership to the other, or why the link must be refused before either side sends one.
 pub fn membership_transfer(own: &Introduction, peer: &Introduction) -> Result<MembershipTransfer, RefusalReason> {
     if own.claims.is_other_incarnation(&peer.claims, ids_agree(own, peer)) {
         return Err(RefusalReason::OtherIncarnation);
@@ -165,9 +166,12 @@ pub fn decide(
     let Some(existing) = existing.filter(|link| link.run_id != peer.run_id && !link.has_same_address) else {
         return without_duplicate;
     };
-    // An unregistered process beside the real member is checked for being a duplicate, so that it can be told to stop.
-    // But a peer whose config gives another address may be a new member that reuses the name, added by a change that
-    // we have not received. That peer is only refused.
+    // Two processes use one name. If the new one is refused only because its data folder is unregistered, and the
+    // linked one is at the registered address, the new one is probably a duplicate. Check for that, so that it can be
+    // told to stop.
+    //
+    // The exception is a peer whose config gives another address. It may be a new member that reuses the name, added by
+    // a change that this member has not received, so it is only refused.
     let may_be_duplicate = refusal.is_none_or(|reason| {
         reason == RefusalReason::UnregisteredElsewhere
             && !peer.claims.configured_elsewhere
@@ -183,8 +187,9 @@ pub fn decide(
 /// Why the peer gets no link, whether or not another process is linked under its name.
 fn refusal_reason(own: &Introduction, peer: &Introduction, address: AddressKind) -> Option<RefusalReason> {
     let (ours, theirs) = (&own.claims, &peer.claims);
-    // A member may link without knowing the incarnation's id only if the other side has registered its folder. It is
-    // then a founder, or it was a member when the feature level rose and the id was drawn.
+    // If only one side knows the cluster incarnation id, that side must have registered the other's data folder. The
+    // other member is then known to belong to the cluster: it is a founder, or it was already a member when the feature
+    // level rose and the id was drawn.
     let must_learn_incarnation = |one: &Claims, other: &Claims| {
         one.incarnation.is_none() && other.incarnation.is_some() && !other.has_registered_folder_of(one)
     };
@@ -219,12 +224,13 @@ fn choose_between_duplicates(
     existing: ExistingLink,
 ) -> Decision {
     let (worse, better) = (address.min(existing.address), address.max(existing.address));
-    // If the two are copies of one data folder, and an operator has given both addresses, then the member may have
-    // been moved in either direction. That counts as a tie.
+    // If the two processes run on copies of one data folder, one at the address in the config file and the other at the
+    // address in the membership, then the member may have been moved in either direction. That counts as a tie.
     let has_winner = worse != better && (existing.folder != peer.claims.folder || worse == AddressKind::Unknown);
-    // A member whose membership is older than the peer's may be going by an old address. A peer that knows of no
-    // cluster cannot yet claim `configured_elsewhere`, and may be a replacement that reuses the name. This handshake
-    // has sent that peer the membership, so its next handshake will settle the matter.
+    // Tell a process to stop only if both sides are well informed. If this member's membership is older than the
+    // peer's, it may hold an outdated address. A peer that knows of no cluster cannot yet claim `configured_elsewhere`,
+    // and may be a new member that reuses the name. This handshake has sent that peer the membership, so the next
+    // handshake can decide.
     let knows_enough = own.claims.founded
         && own.membership_version >= peer.membership_version
         && (peer.claims.founded || address == AddressKind::Registered);
@@ -264,8 +270,10 @@ impl Claims {
     fn is_other_incarnation(&self, other: &Self, ids_agree: bool) -> bool {
         match self.incarnation.zip(other.incarnation) {
             Some((own, theirs)) => own != theirs,
-            // At feature level 1 there is no id to compare. Of two registered members of one incarnation, the member
-            // that was registered later always knows the other's folder.
+            // At feature level 1 there is no id to compare, so go by the data folders. Take two members of one cluster
+            // whose own folders are both registered. The membership that registered the second folder also lists the
+            // first, so at least one member knows the other's folder. If neither does, they belong to different
+            // clusters.
             None => {
                 let either_knows_other = self.has_registered_folder_of(other) || other.has_registered_folder_of(self);
                 ids_agree && self.registered && other.registered && !either_knows_other
@@ -273,14 +281,16 @@ impl Claims {
         }
     }
 
-    /// Whether a handshake in which this member sent the claims `sent` must be abandoned, because the member has
-    /// adopted a cluster incarnation since then, and the peer may belong to another. `self` holds the present claims.
+    /// Whether a handshake that is under way must be abandoned, because this member has adopted a cluster incarnation
+    /// since the handshake began, and the peer may belong to another. `sent` holds the claims that this member sent,
+    /// and `self` holds its present claims.
     pub fn invalidates_handshake(&self, sent: &Self, peer: &Self) -> bool {
         self.incarnation != sent.incarnation && (self.is_other_incarnation(peer, true) || !self.registered)
     }
 
-    /// Whether the links that were made under the `earlier` claims must end. That is so when this member has adopted a
-    /// cluster that does not list its data folder, because a linked peer may be adopting another cluster incarnation.
+    /// Whether the links that were made under the `earlier` claims must be closed and made again. They must when this
+    /// member has just learnt of a cluster that does not list its data folder, because a linked peer may meanwhile be
+    /// joining another cluster incarnation.
     pub fn requires_relink(&self, earlier: &Self, newest: &Membership) -> bool {
         let listed = newest.members().iter().any(|member| member.folder == self.folder);
         (self.founded, self.incarnation) != (earlier.founded, earlier.incarnation) && !listed

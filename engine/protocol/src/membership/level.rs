@@ -5,7 +5,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// A feature level. The leader raises the cluster's level once every member offers a higher one, and it never falls.
+/// A feature level. The leader raises the cluster's level once every member has offered to run at a higher one. The
+/// level never falls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Level(pub u16);

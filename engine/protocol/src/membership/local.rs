@@ -56,9 +56,10 @@ record! {
         pub client_url: String,
         /// The sender's log matches the leader's up to this index.
         pub matched: Index,
-        /// The feature level that the sender offers. Only a member whose folder is already registered sets this, and
-        /// the message then asks for no registration. The member sends it after each start, so that the leader sees how
-        /// much of the log it holds, and again for as long as the cluster's level is below the offer.
+        /// The feature level that the sender offers to run at. Only a member whose data folder is already registered
+        /// sets this field, and the message then asks for no registration. A member sends an offer after each start, so
+        /// that the leader can tell from `matched` whether it has lost entries. It repeats the offer for as long as the
+        /// cluster's level is lower.
         pub offer: Option<Offer> = None,
     }
 }

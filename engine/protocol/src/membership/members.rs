@@ -10,7 +10,7 @@ use crate::{EntryIdentity, IncarnationId, Index, Level, MemberId, Position, Term
 
 pub const MAX_MEMBERS: usize = 255;
 
-/// How strongly a member is preferred as the leader. A leader transfers its leadership to a healthy member of higher
+/// How strongly a member is preferred as the leader. A leader hands over its leadership to a healthy member of higher
 /// priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Priority(pub u8);
@@ -186,9 +186,9 @@ impl Membership {
     /// The cluster incarnation id of a member whose newest membership is `self`, and whose committed one is
     /// `committed`.
     ///
-    /// The id from a founding counts even before it is committed: a founding needs every founder's vote, so no other
-    /// founding can replace it. An id that an existing cluster gets when its feature level rises counts only once it is
-    /// committed.
+    /// The id in a new cluster's first membership is valid even before that is committed, because founding needs every
+    /// member's vote, so no other founding can replace it. The id that an existing cluster gets when its feature level
+    /// rises is valid only once it is committed.
     pub fn incarnation_given(&self, committed: &Self) -> Option<IncarnationId> {
         if committed.is_founded() { committed.incarnation } else { self.incarnation }
     }
@@ -210,8 +210,9 @@ impl Membership {
         Self { level, incarnation: self.incarnation.or((level >= Level::INCARNATION).then_some(drawn)), ..self.clone() }
     }
 
-    /// Whether this membership is newer than `other`. At equal indexes the higher feature level is the newer. One index
-    /// can come with two levels because release 0.1.0 drops the level from a committed membership that it saves.
+    /// Whether this membership is newer than `other`. At equal indexes, the one with the higher feature level is the
+    /// newer. Two copies of one membership can differ in their levels because release 0.1.0 drops the level from a
+    /// membership that it saves.
     pub(crate) fn is_after(&self, other: &Self) -> bool {
         (self.index, self.level) > (other.index, other.level)
     }

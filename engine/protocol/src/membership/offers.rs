@@ -9,7 +9,8 @@ use std::collections::BTreeMap;
 use super::{LeaderState, Offer};
 use crate::{Level, MemberId, Round, Time};
 
-/// An offer expires after this many election timeouts. A member repeats its offer twice in each election timeout.
+/// A member's offer to run at a feature level expires after this many election timeouts. A member repeats its offer
+/// twice in each election timeout.
 const OFFER_TIMEOUTS: u32 = 2;
 
 /// The offers that a leader has received in its term.

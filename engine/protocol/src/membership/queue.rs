@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::{LeaderState, Registration};
 use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
-/// At most this many requests for changes wait at the leader. It ignores further ones without recording their ids, so
-/// it can still take them when their members send them again.
+/// At most this many requests for membership changes wait at the leader. The leader ignores a further request without
+/// recording its id, so the request is still accepted when its member sends it again.
 const MAX_REQUESTS: usize = 16;
 
 /// The client request that asked for a change, or `None` for a change that the leader makes by itself.
@@ -23,12 +23,12 @@ struct LivenessCheck {
     next: Membership,
     /// The member that the change makes a voter, if there is one. That member must be among those that answer.
     promoted: Option<MemberId>,
-    /// The commit index when the check began. An answer counts only if its sender holds the log up to this index.
+    /// The commit index when the check began. A reply counts only if its sender holds the log up to this index.
     commit: Index,
-    /// The first round that starts after the check began. An answer counts only if its sender has seen this round,
-    /// because an older answer may come from a member that has died since.
+    /// The first round that starts after the check began. A reply counts only if its sender has seen this round,
+    /// because an older reply may come from a member that has died since.
     round: Round,
-    /// The members whose answers count so far, including the leader.
+    /// The members whose replies count so far, including the leader.
     answered: BTreeSet<MemberId>,
     /// The change is refused if too few members have answered by this time.
     until: Time,
@@ -36,14 +36,14 @@ struct LivenessCheck {
 
 /// What the leader must do next for a membership change.
 pub(crate) enum Decision {
-    /// Start a round, so that new answers can be told from older ones.
+    /// Start a round, so that new replies can be told from older ones.
     StartRound,
     /// Send a direct heartbeat to each of these members, which have not answered yet.
     Probe(Vec<MemberId>),
     /// Append an entry with the new membership, or with the reason why the change is refused.
     Append(Requester, Result<Membership, ChangeError>),
-    /// Transfer the leadership, because the change removes the leader itself. The request is then sent again to the new
-    /// leader.
+    /// Hand over the leadership, because the change removes the leader itself. The member that forwarded the request
+    /// then sends it again, to the new leader.
     HandOver(Requester),
 }
 
@@ -56,7 +56,7 @@ pub(crate) struct MembershipChanges {
     registrations: BTreeMap<MemberId, Registration>,
     /// The members with a log regression: they hold fewer entries than they have acknowledged.
     regressed: BTreeSet<MemberId>,
-    /// The change for which the leader is waiting for answers, if there is one.
+    /// The change for which the leader is waiting for replies, if there is one.
     check: Option<LivenessCheck>,
     /// When to send direct heartbeats to the members that have not answered.
     next_probe: Time,
@@ -88,7 +88,7 @@ impl MembershipChanges {
     }
 
     /// Notes that the leader has started a round. If the pending change was waiting for that round, the members are
-    /// probed at once.
+    /// sent direct heartbeats at once, to find out which are up.
     pub fn on_round(&mut self, now: Time, round: Round) {
         if self.check.as_ref().is_some_and(|check| check.round == round) {
             self.next_probe = now;
@@ -107,7 +107,7 @@ impl MembershipChanges {
         self.check.as_ref().map(|check| &check.next)
     }
 
-    /// When [`Self::decide`] must next be called, if a change is waiting for answers.
+    /// When [`Self::decide`] must next be called, if a change is waiting for replies.
     pub fn due(&self) -> Option<Time> {
         self.check.as_ref().map(|check| check.until.min(self.next_probe))
     }
@@ -176,8 +176,9 @@ impl MembershipChanges {
         Some(next)
     }
 
-    /// Returns the membership for the next request that needs a change of its own. It promotes a joining member to a
-    /// voter, or unregisters the old data folder of a member that has a new one.
+    /// Returns the membership for the next registration that [`Self::register_new_folders`] could not complete. That
+    /// membership promotes a joining member to a voter, or unregisters the old data folder of a member that has a new
+    /// one.
     ///
     /// The new folder is registered only after this change has been committed without that member's help, because a
     /// vote from the old folder may still be on its way to a candidate.
@@ -198,8 +199,8 @@ impl MembershipChanges {
         Some(next)
     }
 
-    /// Ends the check if enough members have answered, or if its time is up. Until then, it has the silent members
-    /// probed once in each heartbeat.
+    /// Decides the pending change once enough members have replied, or once its time is up. Until then, asks the leader
+    /// to send the silent members a direct heartbeat once in each heartbeat interval.
     fn finish_check(&mut self, leader: LeaderState) -> Option<Decision> {
         let check = self.check.as_ref()?;
         let outcome = if check.promoted.is_some_and(|id| !check.answered.contains(&id)) {

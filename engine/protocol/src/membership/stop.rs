@@ -14,7 +14,8 @@ pub enum StopReason {
     Duplicate,
     /// A majority of the voters agree on a state at this index that differs from this member's.
     Diverged(Index),
-    /// This peer's log has a different entry at a position where Raft allows only one.
+    /// This peer's log and this member's log have different entries at a position where Raft allows only one. A disk
+    /// was rolled back, or the two belong to different cluster incarnations.
     Conflict(MemberId, Position),
     /// The cluster has reached a feature level that this binary does not support.
     UnsupportedLevel(Level),

@@ -58,19 +58,19 @@ pub enum Message {
     /// fails the requests with `too many requests`.
     #[serde(rename = "b")]
     Busy(RequestIds),
-    /// The leader, or the head of a zone, sends the commit index to a member whose client is waiting for a write. The
-    /// member can then answer its client without waiting for the next round.
+    /// The leader sends the commit index to a member whose client is waiting for a write. The member can then respond
+    /// to its client without waiting for the next round. A member that has completed a [`PartialCount`] sends this too.
     #[serde(rename = "c")]
     Committed(CommitNotice),
     /// A member asks the leader which index it must apply before it serves its linearizable reads. This is Raft's
     /// ReadIndex.
     #[serde(rename = "q")]
     Read(Read),
-    /// The leader, or the head of a zone, answers a [`Self::Read`]. The member may serve the reads once it has applied
-    /// the log up to this index.
+    /// The leader, or a member that has completed a [`PartialCount`], replies to a [`Self::Read`]. The receiver may
+    /// serve the reads once it has applied the log up to this index.
     #[serde(rename = "Q")]
     ReadReply(Read, Index),
-    /// The leader of this term tells its chosen successor to campaign at once, in order to transfer the leadership.
+    /// The leader of this term tells its chosen successor to campaign at once, in order to hand over the leadership.
     /// Unlike in Raft's TimeoutNow, the successor asks for pre-votes first.
     #[serde(rename = "h")]
     TimeoutNow(Term),
@@ -90,18 +90,19 @@ pub enum Message {
     /// A member that lacks entries asks a peer for them. The peer need not be the leader.
     #[serde(rename = "g")]
     Pull(Pull),
-    /// A member answers a [`Self::Pull`] with entries from its log, or offers a log transfer.
+    /// A member replies to a [`Self::Pull`] with entries from its log. A member that has the most recent log but may
+    /// not lead also sends this unasked, to invite a candidate to copy that log.
     #[serde(rename = "G")]
     PullReply(PullReply),
     /// A member tells a peer that it has discarded the entries which the peer needs next, so the peer must fetch a
     /// snapshot.
     #[serde(rename = "B")]
     NeedSnapshot(Term),
-    /// A member that needs a snapshot asks a peer for the next piece of one. Raft's leader pushes snapshots with
+    /// A member that needs a snapshot asks a peer for the next chunk of one. Raft's leader pushes snapshots with
     /// InstallSnapshot; here the receiver pulls them, from a near peer.
     #[serde(rename = "k")]
     Fetch(Fetch),
-    /// A member answers a [`Self::Fetch`] with a piece of its snapshot file.
+    /// A member answers a [`Self::Fetch`] with a chunk of its snapshot file.
     #[serde(rename = "K")]
     Chunk(Chunk),
     /// A member that is fetching a snapshot tells the source that the snapshot at this position is unreadable or has
@@ -129,12 +130,13 @@ pub enum Message {
     /// A member answers a [`Self::Ping`].
     #[serde(rename = "E")]
     Pong(Pong),
-    /// A follower has had a sign that the process of this term's leader has ended, such as a closed port. It asks the
-    /// first two successors to ping the leader, so that they notice the failure too.
+    /// A follower has seen a sign that the process of this term's leader has died, such as a closed port. It asks the
+    /// first two members in the order of succession to ping the leader, so that they notice the failure too.
     #[serde(rename = "w")]
     PingRequest(Term),
-    /// The leader sends the head of another zone the acknowledgements that it has counted for a round. The head adds
-    /// those of its own zone, and with a majority it answers the clients there, which saves them a round trip.
+    /// The leader sends the acknowledgements that it has counted for a round to the head of another zone, which is the
+    /// member through which the tree enters that zone. The head adds the acknowledgements of its own zone. If that
+    /// makes a majority, it tells the members there, which saves their clients a round trip.
     #[serde(rename = "o")]
     PartialCount(Box<PartialCount>),
     /// The leader tells a member which of the commands in [`Forward::asks`] it has not received, so that the member
@@ -154,20 +156,20 @@ record! {
         pub term: Term,
         /// The last entry of the candidate's log.
         pub last: Position,
-        /// Whether the leader is transferring its leadership to this candidate. A voter then grants the pre-vote even
+        /// Whether the leader is handing over its leadership to this candidate. A voter then grants the pre-vote even
         /// though it still hears the leader.
         pub invited: bool,
         /// Whether the candidate knows of no cluster yet, and would found one if it won.
         pub founding: bool,
         /// Whether the candidate may lead, according to its own membership. A member that may not lead gets no votes.
-        /// It asks for pre-votes only to be offered a log transfer, since a more recent log may hold a membership that
-        /// lets it lead.
+        /// It asks for pre-votes only so that a voter with a more recent log offers that log for copying, since that
+        /// log may hold a membership that lets the candidate lead.
         pub electable: bool,
     }
 }
 
 record! {
-    /// The answer to a request for a vote or a pre-vote.
+    /// The reply to a request for a vote or a pre-vote.
     #[derive(Copy)]
     pub struct VoteResponse {
         /// The requested term if the vote is granted, and otherwise the voter's own term.
@@ -202,13 +204,13 @@ record! {
         /// It is 0 in a round.
         pub attempt: u32,
         /// In mode `gossip-commit`, the commit votes that the sender knows of. Each member that passes the round on
-        /// puts in its own.
+        /// replaces them with the votes that it knows of, which include its own.
         pub votes: Option<Votes>,
         /// In mode `tree`, the part of the tree below the receiver. The receiver passes the round on to its children
         /// there.
         pub below: Subtree,
-        /// The first index and the nonce of the term of `previous`. With them the receiver can detect that its own
-        /// entries of that term came from a different leader.
+        /// The first index of the term of `previous`, and the random nonce that the term's leader drew. With them the
+        /// receiver can detect that its own entries of that term came from a different leader.
         pub opening: Option<TermStart> = None,
         ..unknown
     }
@@ -309,8 +311,8 @@ record! {
     /// The acknowledgements of the members of one subtree.
     pub struct Report {
         pub term: Term,
-        /// The last round that the sender's whole subtree has answered, not counting members that the sender has
-        /// stopped waiting for.
+        /// The last round that the sender and all the members below it in the tree have acknowledged, not counting the
+        /// slow members that the sender has stopped waiting for.
         pub through: Round,
         /// For each member: the index that it has matched and synced, and the last round that it saw.
         pub progress: Vec<(MemberId, Index, Round)>,
@@ -327,15 +329,15 @@ record! {
         pub term: Term,
         /// The index of the membership whose majority is needed. That membership is committed.
         pub membership: Index,
-        /// The index that a majority would commit. It is the last entry that this round or an earlier one has carried,
-        /// and it is of `term`.
+        /// The index that a majority would commit. It is that of the last entry that this round or an earlier one has
+        /// sent out, and that entry is of `term`.
         pub index: Index,
         pub round: Round,
         /// The members that have synced the log up to `index`, and have seen `round`.
         pub holders: Bitmap,
-        /// The members of the head's zone whose clients wait for a write in this round.
+        /// The members of the receiver's zone whose clients wait for a write in this round.
         pub writers: Bitmap,
-        /// The read requests from the head's zone that reached the leader before this round began, each with its
+        /// The read requests from the receiver's zone that reached the leader before this round began, each with its
         /// sender.
         pub reads: Vec<(MemberId, Read)>,
     }
@@ -349,7 +351,7 @@ impl PartialCount {
 }
 
 record! {
-    /// The answer to a ping.
+    /// The reply to a ping.
     #[derive(Copy)]
     pub struct Pong {
         /// The term that the ping named, which may differ from the sender's own.
@@ -357,7 +359,7 @@ record! {
         /// Whether the sender is the leader of `term`.
         pub leads: bool,
         /// Whether the sender is in `term`, does not lead it, and has a registered data folder. A leader counts only
-        /// such answers for its quorum check.
+        /// such replies for its quorum check.
         pub follows: bool = false,
     }
 }
@@ -392,7 +394,8 @@ record! {
 }
 
 record! {
-    /// The entries that answer a [`Pull`]. An offer of a log transfer has the same form, with no entries.
+    /// The entries that reply to a [`Pull`]. With no entries and with `is_log_transfer` set, the message instead
+    /// invites a candidate to copy the sender's log.
     pub struct PullReply {
         pub term: Term,
         /// The entry that precedes `entries`.
@@ -404,13 +407,14 @@ record! {
         pub end: Position,
         /// Whether the entries are part of a log transfer. See [`Pull::is_log_transfer`].
         pub is_log_transfer: bool,
-        /// The first index and the nonce of the term of `previous`, as in [`Append::opening`].
+        /// The first index of the term of `previous`, and the random nonce that the term's leader drew. With them the
+        /// receiver can detect that its own entries of that term came from a different leader.
         pub opening: Option<TermStart> = None,
     }
 }
 
 record! {
-    /// A request for the next piece of a snapshot.
+    /// A request for the next chunk of a snapshot.
     #[derive(Copy)]
     pub struct Fetch {
         /// The sender's commit index. Only a snapshot beyond this index is of use to the sender.
@@ -423,7 +427,7 @@ record! {
 }
 
 record! {
-    /// A piece of a snapshot file. If `data` is empty, the sender has no snapshot that would help, or cannot read its
+    /// A chunk of a snapshot file. If `data` is empty, the sender has no snapshot that would help, or cannot read its
     /// snapshot.
     #[derive(Default)]
     pub struct Chunk {
@@ -448,8 +452,8 @@ record! {
         pub origin: MemberId,
         /// The members for which the enclosed message is meant.
         pub to: Vec<MemberId>,
-        /// How many more times the message may be passed on. The limit ends a loop between members whose link maps
-        /// differ.
+        /// How many more times the message may be passed on. The limit keeps the message from circling for ever between
+        /// members whose link maps differ.
         pub hops: u8,
         pub message: Enclosed,
         ..unknown
@@ -586,8 +590,8 @@ impl Message {
             Self::Append(_) | Self::Round(_) | Self::Forward(Forward { is_urgent: false, .. }) => Lane::Entries,
             Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
-            // A lost report or count is not worth retransmitting: the next one arrives sooner, and makes up for the
-            // loss.
+            // These travel as datagrams, because a lost one is not worth retransmitting: the next one arrives sooner,
+            // and makes up for the loss.
             Self::Report(Report { crosses: true, .. }) | Self::PartialCount(_) => Lane::Datagram,
             Self::Ping(_) | Self::Pong(_) => Lane::Datagram,
             _ => Lane::Control,

@@ -11,8 +11,9 @@ use super::links::LinkMap;
 use crate::view::View;
 use crate::{Bitmap, MemberId, Time};
 
-/// A member that has lost links and has at most this many left sends changes of the link map to each neighbour quickly.
-/// Along a chain of such members, one digest in each heartbeat would spread a change too slowly.
+/// A member that has lost links, and has at most this many left, sends each change of the link map to all its
+/// neighbours quickly. Along a chain of such members, the usual one digest in each heartbeat would spread a change too
+/// slowly.
 const FEW_LINKS: usize = 8;
 
 /// Two links that go down within this many link timeouts of each other suggest a network partition.
@@ -51,9 +52,9 @@ pub(super) struct Digests {
     neighbours_to_update: usize,
     /// The last two distinct peers whose links went down, with the time of each loss.
     losses: VecDeque<(MemberId, Time)>,
-    /// When the next sweep is due. A sweep sends a digest on every link at once, to find the links that are dead.
+    /// When this member next sends a digest on every link at once, in order to find the links that are dead.
     sweep: Option<Time>,
-    /// When the latest sweep was made.
+    /// When this member last sent a digest on every link at once.
     swept: Option<Time>,
     /// When this member last received or started a round.
     last_round: Option<Time>,
@@ -74,9 +75,9 @@ impl Digests {
         self.last_round = Some(now);
     }
 
-    /// Notes a lost link, and schedules a sweep if a partition is likely, because a dead link is found only by using
-    /// it. One loss is probably a dead member, so a sweep needs two. A small cluster with fast failover can afford a
-    /// sweep after one.
+    /// Notes a lost link. If a network partition is likely, schedules a digest on every link, because a dead link is
+    /// found only by using it. One lost link is probably a dead member, so this takes two. A small cluster with fast
+    /// failover can afford to test every link after one loss.
     pub fn on_link_down(&mut self, now: Time, peer: MemberId, view: &View) {
         let timeout = view.settings.link_timeout;
         self.losses.retain(|&(earlier, when)| earlier != peer && now - when < timeout * RELATED_TIMEOUTS);
@@ -95,7 +96,7 @@ impl Digests {
             && (self.neighbours_to_update > 0 || map.changes() != self.seen_changes)
     }
 
-    /// When the next digest or sweep is due.
+    /// When the next digest is due, whether to one peer or to all.
     pub fn due(&self, warmup: &LinkWarmup, map: &LinkMap, view: &View) -> Time {
         let next = self.sent
             + if warmup.until.is_none() && self.has_urgent_changes(map, view) {
@@ -108,8 +109,8 @@ impl Digests {
         self.sweep.map_or(next, |sweep| sweep.min(next))
     }
 
-    /// Returns the peers that get a digest now, and updates the schedule. A sweep goes to every neighbour, and any
-    /// other digest goes to the next connected peer of the permutation.
+    /// Returns the peers that get a digest now, and updates the schedule. If a test of all links is due, that is every
+    /// neighbour. Otherwise it is the next connected peer of the permutation.
     pub fn next_recipients(&mut self, now: Time, map: &LinkMap, view: &View) -> Vec<MemberId> {
         self.sent = now;
         if std::mem::replace(&mut self.seen_changes, map.changes()) != map.changes() {

@@ -1,13 +1,13 @@
-//! Delays the next round briefly, so that the clients which the last round has just answered can send their next
-//! writes.
+//! Delays the next round briefly, so that the clients whose writes the last round has just committed can send their
+//! next writes.
 //!
-//! Without the delay, clients that each wait for their answer would split into two groups that take turns, and each
-//! group would wait for the other's round. Other workloads gain nothing from the delay. So after a delay that does not
-//! pay off, the leader skips it for a growing number of rounds.
+//! Without the delay, clients that each wait for a response before their next write would split into two groups that
+//! alternate, and each group would wait for the other's round. Other workloads gain nothing from the delay. So after a
+//! delay that does not pay off, the leader skips the delay for a growing number of rounds.
 
 use crate::Time;
 
-/// The number of rounds to skip doubles at most this many times, which makes 128 rounds.
+/// After useless delays, the number of rounds without a delay doubles at most this many times, which makes 128 rounds.
 const MAX_DOUBLINGS: u32 = 7;
 
 /// One delay of a round.
@@ -16,7 +16,8 @@ struct Wait {
     until: Time,
     /// How many commands were already waiting when the delay began.
     waiting: usize,
-    /// How many entries the completed round held. That many new commands are expected.
+    /// How many entries the round that has just committed held. Their clients are expected to send as many new
+    /// commands.
     answered: usize,
 }
 
@@ -43,7 +44,7 @@ impl Linger {
         self.wait.filter(|wait| waiting_commands < wait.waiting + wait.answered).map(|wait| wait.until)
     }
 
-    /// Ends the delay because a round is starting. The delay was useful if at least three quarters of the expected
+    /// Finishes the delay, because a round is starting. The delay was useful if at least three quarters of the expected
     /// commands arrived.
     pub fn end(&mut self, waiting_commands: usize) {
         let Some(wait) = self.wait.take() else { return };

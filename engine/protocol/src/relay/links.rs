@@ -75,8 +75,8 @@ impl LinkMap {
     fn write_own_row(&mut self, view: &View) {
         let old = self.rows.get(&self.me).cloned().unwrap_or_default();
         let usual = self.usual_round_trip();
-        // A link becomes slow at a heartbeat above twice the usual round trip, and recovers at half a heartbeat above
-        // it. The difference keeps a link near the limit from flapping.
+        // A link becomes slow when its round trip exceeds twice the median plus one heartbeat. It recovers at twice the
+        // median plus half a heartbeat. The gap between the two limits keeps a link from flapping.
         let limit = |peer| usual * 2 + view.settings.heartbeat / if old.slow.contains(peer) { 2 } else { 1 };
         let slow =
             self.round_trips.iter().filter(|&(&peer, &taken)| taken > limit(peer)).map(|(&peer, _)| peer).collect();
@@ -115,8 +115,8 @@ impl LinkMap {
     pub fn merge(&mut self, rows: &[LinkRow], view: &View) {
         for row in rows.iter().filter(|row| view.membership.member(row.member).is_some()) {
             match self.rows.get(&row.member) {
-                // This member wrote that row before it restarted. Give the current row a higher version, so that it
-                // replaces the old one everywhere.
+                // A peer holds a row that this member wrote before it restarted. Give this member's current row a
+                // higher version, so that it replaces the old row everywhere.
                 Some(own) if row.member == self.me && row.version >= own.version && row != own => {
                     self.store(LinkRow { version: row.version.saturating_add(1), ..own.clone() });
                 }

@@ -44,7 +44,8 @@ type Effects = crate::Effects<Event>;
 /// How many nearby peers are offered as sources for a snapshot.
 const NEAR_SOURCES: usize = 3;
 
-/// An indirect ping goes through every neighbour if there are at most this many.
+/// A follower that doubts its leader also pings it through other members. It uses all its neighbours for that if it has
+/// at most this many.
 const MAX_PING_RELAYS: usize = 8;
 /// With more neighbours than [`MAX_PING_RELAYS`], an indirect ping goes through this many, chosen at random.
 const SAMPLED_PING_RELAYS: usize = 2;
@@ -57,16 +58,16 @@ pub struct Relay {
     permutation: Permutation,
     seen: SeenRounds,
     map: LinkMap,
-    /// The peers whose links have gone silent. The map lists those links as down, although their connections are still
-    /// open.
+    /// The peers that have stopped acknowledging packets. The link map lists their links as down, although the
+    /// connections have not timed out yet.
     silent: BTreeSet<MemberId>,
-    /// For each member whose indirect ping has not been answered yet, the neighbour that delivered the ping. The answer
+    /// For each member whose indirect ping has not been answered yet, the neighbour that delivered the ping. The reply
     /// goes back through that neighbour.
     pinged_through: BTreeMap<MemberId, MemberId>,
     digests: Digests,
     warmup: LinkWarmup,
-    /// The most recent leader that this member has known. If this member becomes the leader, its tree starts with that
-    /// member as a leaf.
+    /// The most recent leader that this member has known. If this member becomes the leader, its first tree makes that
+    /// previous leader a leaf, because the previous leader has probably failed.
     last_leader: Option<MemberId>,
     /// The most recently known first hop on the route to the leader.
     hop_to_leader: Option<MemberId>,
@@ -96,8 +97,8 @@ impl Relay {
     }
 
     /// Whether this member sends digests and routes messages around broken links. Only mode `tree` does so, and the
-    /// other modes behave as in the gossip paper. A member without a leader also waits for the end of its
-    /// [`LinkWarmup`].
+    /// other modes behave as in the gossip paper. A member that knows no leader also waits until it has made its first
+    /// connections; see [`LinkWarmup`].
     fn uses_map(&self) -> bool {
         (self.view.settings.mode == Mode::Tree || self.view.leadership.mode == Mode::Tree)
             && (self.warmup.until.is_none() || self.view.leadership.leader.is_some())
@@ -148,9 +149,9 @@ impl Relay {
         }
     }
 
-    /// The neighbour to which a message for `to` is sent. If there is no route, a follower falls back on a silent
-    /// direct link, which will deliver everything if it recovers. A leader does not. If the leader could send but not
-    /// receive, its rounds would keep the followers from electing another leader.
+    /// The neighbour to which a message for `to` is sent. If there is no route, a follower falls back on a direct link
+    /// that has gone silent but not timed out, which will deliver everything if it recovers. A leader does not fall
+    /// back, because a leader that could send but not receive would keep the followers from electing another.
     fn first_hop(&mut self, to: MemberId) -> Option<MemberId> {
         self.map.route(to, &self.view).or((self.silent.contains(&to) && !self.view.leads()).then_some(to))
     }

@@ -17,7 +17,8 @@ const MAX_IN_FLIGHT: usize = 64;
 /// carry votes.
 const MIN_VOTE_GAP: Duration = Duration::from_micros(500);
 
-/// In the average commit time, one round counts for at most four times the current average plus this much.
+/// When the average commit time is updated, one round's time is capped at four times the current average plus this
+/// much.
 const OUTLIER_SLACK: Duration = Duration::from_millis(50);
 
 /// A round that carried entries or served a read, and is not complete. A round is complete when its entries are
@@ -25,7 +26,7 @@ const OUTLIER_SLACK: Duration = Duration::from_millis(50);
 #[derive(Debug)]
 struct RoundInFlight {
     round: Round,
-    /// The last log index that this round or an earlier one has carried.
+    /// The last log index that this round or an earlier one has sent out.
     carried: Index,
     /// How many new entries this round carried.
     entries: usize,
@@ -44,8 +45,8 @@ pub(super) struct Pacer {
     waiting_commands: usize,
     /// Whether the next round may start before the last one completes. See [`Self::hurry_next_round`].
     hurried: bool,
-    /// This is `Some` while Replication is filling the latest round. The value is what `work` was when that round
-    /// started.
+    /// `Some` while the pacer waits for Replication to supply the entries of the latest round. The value says whether a
+    /// read, or an entry that was already in the log, was waiting when that round started.
     filling: Option<bool>,
     in_flight: VecDeque<RoundInFlight>,
     linger: Linger,
@@ -91,8 +92,8 @@ impl Pacer {
         self.round
     }
 
-    /// Notes that Replication has filled the latest round, which carries the log up to `carried`. That round took all
-    /// the commands that were ready. `more` says that some entries of the log did not fit.
+    /// Notes that Replication has supplied the entries of the latest round, which sends out the log up to `carried`.
+    /// That round took all the commands that were ready. `more` says that some entries of the log did not fit.
     pub fn on_filled(&mut self, now: Time, carried: Index, more: bool) {
         self.waiting_commands = 0;
         let entries = carried.excess_over(self.in_flight.back().map_or(self.commit, |sent| sent.carried));
@@ -129,8 +130,8 @@ impl Pacer {
         }
     }
 
-    /// When the next round should start, or `None` while a round is being filled. `star` says that every follower in
-    /// the tree is a direct child of the leader.
+    /// When the next round should start, or `None` while Replication has yet to supply the entries of the latest round.
+    /// `star` says that every follower in the tree is a direct child of the leader.
     pub fn due(&self, mode: Mode, star: bool, settings: &Settings) -> Option<Time> {
         if self.filling.is_some() {
             return None;
@@ -160,12 +161,14 @@ impl Pacer {
         }
         let gap = match mode {
             _ if self.in_flight.len() == MAX_IN_FLIGHT => settings.round_interval,
-            // If a commit takes more than four rounds, each gap makes the next one longer, up to `round_interval`. That
-            // is intended: faster rounds would cost a large cluster the CPU that this mode exists to save.
+            // The gap is a quarter of the commit time. If a commit needs more than four rounds, a longer gap therefore
+            // makes commits slower and the next gap longer still, up to `round_interval`. That is intended: faster
+            // rounds would cost a large cluster the CPU that this mode exists to save.
             Mode::GossipCommit => (commit_time / 4).max(MIN_VOTE_GAP),
             _ if !work => settings.round_interval,
             Mode::Raft | Mode::Gossip => commit_time,
-            // A star works like classic Raft, so the leader sends as soon as it has work.
+            // When every follower is a direct child of the leader, the tree works like classic Raft, so the leader
+            // sends as soon as it has work.
             Mode::Tree if star => Duration::ZERO,
             Mode::Tree => commit_time / settings.pipeline.max(2) as u32,
         };

@@ -17,15 +17,16 @@ use crate::view::View;
 use crate::{Index, MemberId, Round, Time};
 
 const MAX_CHECKPOINTS: usize = 256;
-/// The time for which a member stays a suspect doubles at most this many times.
+/// A member that is late in acknowledging a round is kept as a leaf of the tree for a while. That time doubles with
+/// each repeat, at most this many times.
 const MAX_DOUBLINGS: u32 = 6;
-/// A member that is late for the first time is a suspect for this many election timeouts. Each repeat doubles that
-/// time.
+/// A member that is late in acknowledging a round for the first time is a suspect for this many election timeouts, and
+/// new trees make it a leaf. Each repeat doubles that time.
 const SUSPECT_TIMEOUTS: u32 = 5;
 
 /// A member is taken to be dead when this many members report their link to it as down. A cluster of up to
-/// [`SMALL_CLUSTER`] members needs one more report, because there the same count may mean that a partition has left the
-/// member a single link.
+/// [`SMALL_CLUSTER`] members needs one more report, because there the member may be alive behind a partition that has
+/// left it a single link.
 const LOST_BY_MANY: usize = 3;
 const SMALL_CLUSTER: usize = 9;
 
@@ -45,7 +46,7 @@ struct Suspicion {
     /// count.
     times_late: u32,
     last_late: Time,
-    /// The member is a suspect until this time.
+    /// Until this time the member is a suspect, which means that new trees make it a leaf.
     until: Time,
     /// The parents under which the member failed to answer. New trees avoid those edges, because the link may be at
     /// fault.
@@ -105,8 +106,8 @@ impl LinkQuality for Conditions<'_> {
 }
 
 impl TreePlanner {
-    /// Builds the first tree of a term. The previous leader starts as a suspect, because it has most likely failed or
-    /// is stopping.
+    /// Builds the first tree of a term. The previous leader starts as a suspect, and so as a leaf, because it has most
+    /// likely failed or is stopping.
     pub fn new(now: Time, last_leader: Option<MemberId>, map: &LinkMap, view: &View) -> Self {
         let until = now + view.settings.election_timeout * SUSPECT_TIMEOUTS;
         let suspicions = last_leader.into_iter().map(|id| (id, Suspicion { until, ..Suspicion::default() })).collect();
@@ -125,13 +126,14 @@ impl TreePlanner {
 
     fn replace(&mut self, tree: Tree, out: &mut Effects) {
         self.tree = tree;
-        // Drop the checkpoints, so that a member is not found late under its new parent for a delay in the old tree.
+        // Forget the leader's earlier progress, so that a member is not found late under its new parent for a delay in
+        // the old tree.
         self.checkpoints.clear();
         out.event(Event::TreeChanged);
     }
 
-    /// Takes each member's mean delay over one period. If a relay turns out to be slow, the next inspection replaces
-    /// the tree.
+    /// Takes each member's mean delay in acknowledging rounds, which Commit sends twice in an election timeout. If a
+    /// relay turns out to be slow, the next call of [`Self::inspect`] replaces the tree.
     pub fn on_delays(&mut self, delays: &BTreeMap<MemberId, Duration>, map: &LinkMap, view: &View, out: &mut Effects) {
         let found = self.slowness.classify(delays, &self.tree.edges, map, view);
         self.has_slow_relay |= found.on_trial.is_some();
@@ -206,8 +208,9 @@ impl TreePlanner {
         true
     }
 
-    /// Adds a checkpoint, and returns the newest one that every member should have reached by now. Two later
-    /// checkpoints must exist, so that a pause of the leader itself does not make the other members look late.
+    /// Records the leader's current progress as a checkpoint, and returns the newest checkpoint that every member
+    /// should have reached by now. Two later checkpoints must exist, so that a pause of the leader itself does not make
+    /// the other members look late.
     fn overdue_checkpoint(
         &mut self,
         now: Time,
@@ -227,8 +230,9 @@ impl TreePlanner {
         overdue
     }
 
-    /// Makes a suspect of each member that has not reached `checkpoint` although its parent has. Returns whether any
-    /// suspicion was started or renewed.
+    /// Finds each member that has not reached the leader's progress at `checkpoint` although its parent has, and makes
+    /// it a suspect, so that new trees use it as a leaf. Returns whether any member became a suspect, or had its time
+    /// as one extended.
     fn suspect_late_members(
         &mut self,
         now: Time,
@@ -242,8 +246,8 @@ impl TreePlanner {
         let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
         let mut found_late = false;
         for &(parent, child) in &self.tree.edges {
-            // A member that answers rounds but is behind on syncing is suspected only if it is a relay. As a leaf it
-            // delays no other member.
+            // A member that acknowledges rounds but is behind on syncing is suspected only if it is a relay. As a leaf
+            // it delays no other member.
             if silent(parent) || !(silent(child) || (behind(child) && !behind(parent) && relays(child))) {
                 continue;
             }

@@ -1,7 +1,8 @@
-//! Finds the members that keep answering rounds slowly, but never so late that the planner would suspect them.
+//! Finds the members that keep acknowledging rounds slowly, but never so late that the planner would take them for
+//! failed.
 //!
-//! A relay delays the answers of its whole subtree, so a few slow relays would set the pace of the cluster. As leaves,
-//! slow members delay only their own answers.
+//! A relay delays the acknowledgements of its whole subtree, so a few slow relays would set the pace of the cluster. As
+//! leaves, slow members delay only their own acknowledgements.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,34 +14,35 @@ use crate::view::View;
 /// A member counts as slow after this many slow periods in a row. Commit measures delays in periods of half an election
 /// timeout.
 const SLOW_PERIODS: u32 = 4;
-/// A slow member counts as normal again after this many quick periods in a row.
+/// A slow member counts as normal again after this many periods in a row in which it was quick. A period is half an
+/// election timeout.
 const QUICK_PERIODS: u32 = 20;
 
 /// A period is slow for a member if its mean delay exceeds this many times the expected delay, plus a tenth of a
 /// heartbeat.
 const SLOW_FACTOR: u32 = 3;
 
-/// The wait between two trials doubles at most this many times.
+/// The wait before the leader replaces another relay as an experiment doubles at most this many times. See [`Trials`].
 const MAX_TRIAL_DOUBLINGS: u32 = 7;
 
 /// Whether one member counts as slow, and how close that is to changing.
 #[derive(Clone, Copy, Debug, Default)]
 struct Pace {
     is_slow: bool,
-    /// How many periods in a row have contradicted `is_slow`.
+    /// For how many periods in a row the member's measured delay has contradicted `is_slow`.
     opposite_periods: u32,
 }
 
-/// The schedule of trials. If every child of the leader is slow, there is no quick answer to compare them with. The
-/// leader then replaces the slowest relay with another member as a trial. If that does not help, as when all members
-/// are short of CPU, the trials become rarer.
+/// The schedule of trials. If every child of the leader is slow, there is no quick member to compare them with. The
+/// leader then makes a trial: it replaces the slowest relay with another member, to see whether that helps. If it does
+/// not, as when all members are short of CPU, the trials become rarer.
 #[derive(Debug, Default)]
 struct Trials {
-    /// How many trials have been made since answers were last quick for [`QUICK_PERIODS`].
+    /// How many trials have been made since acknowledgements were last quick for [`QUICK_PERIODS`].
     made: u32,
     /// How many periods in a row all the leader's children have been slow, counted since the last trial.
     slow_periods: u32,
-    /// How many periods in a row have not been slow in that way.
+    /// For how many periods in a row the leader has had a quick child, or no relay left to replace.
     quick_periods: u32,
 }
 
@@ -72,7 +74,7 @@ pub(super) struct Slowness {
 pub(super) struct Findings {
     /// The members that were measured to be slow.
     pub slow: Vec<MemberId>,
-    /// A relay that is marked as slow only as a trial. See [`Trials`].
+    /// A relay that is made a leaf only as an experiment, because all the leader's children are slow. See [`Trials`].
     pub on_trial: Option<MemberId>,
 }
 
@@ -87,9 +89,9 @@ impl Slowness {
 
     /// Updates which members are slow, from their mean delays over one period in the tree with these edges.
     ///
-    /// A member's answers pass through its parent, so it is expected to take as long as that parent. If the parent has
-    /// no measured delay, as the leader has none, the quickest member's delay is used. If the parent is in another
-    /// zone, the round trip to the member's zone is added.
+    /// A member's acknowledgements pass through its parent, so it is expected to take as long as that parent. If the
+    /// parent has no measured delay, as the leader has none, the quickest member's delay is used. If the parent is in
+    /// another zone, the round trip to the member's zone is added.
     pub fn classify(
         &mut self,
         delays: &BTreeMap<MemberId, Duration>,
@@ -123,8 +125,8 @@ impl Slowness {
                 found.slow.push(child);
             }
         }
-        // Check whether a trial is due. A healthy relay reports within a round trip plus the fifth of a heartbeat that
-        // it may wait for its children.
+        // Check whether all the leader's children are slow, so that one relay should be replaced as an experiment. A
+        // healthy relay reports within a round trip plus the fifth of a heartbeat that it may wait for its children.
         let top = edges.iter().filter(|(parent, _)| *parent == view.me);
         let mut top = top.filter_map(|&(_, child)| Some((*delays.get(&child)?, child)));
         let relays = |member| edges.iter().any(|&(parent, _)| parent == member);

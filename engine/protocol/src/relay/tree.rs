@@ -24,7 +24,8 @@ struct Drawbacks {
     poor_link: bool,
     enters_zone_again: bool,
     children_over_fanout: usize,
-    /// Suspects are attached last, so that they end up as leaves and moving one of them moves no other member.
+    /// Whether the child has been late or slow. Such members are attached last, so that they end up as leaves, and
+    /// moving one of them moves no other member.
     suspect_child: bool,
     parent_distance: u32,
     /// How many children the parent already has.

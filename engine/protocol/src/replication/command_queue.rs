@@ -11,8 +11,8 @@ use crate::{Body, Entry, Index, Time};
 
 #[derive(Debug, Default)]
 pub(super) struct CommandQueue {
-    /// Lease grants, renewals and ticks, which bypass the window. They keep their order, so a tick in the log was never
-    /// made earlier than a grant or renewal that precedes it.
+    /// Lease grants, lease renewals and ticks of the lease clock, which do not wait for the limit on uncommitted bytes.
+    /// They keep their order, so a tick never comes after a grant or renewal that arrived later than the tick was made.
     urgent: Vec<Entry>,
     /// All other commands, in order of arrival.
     writes: VecDeque<Entry>,
@@ -36,8 +36,8 @@ impl CommandQueue {
         self.writes.push_back(entry);
     }
 
-    /// The number of entries that are ready for a round. Writes are counted only if the window admits the first of
-    /// them.
+    /// The number of entries that are ready for a round. The ordinary writes are counted only if the first of them fits
+    /// under the limit on uncommitted bytes.
     pub fn ready(&self, step: &Step) -> usize {
         let uncommitted = step.log.bytes_after(step.log.commit());
         let fits =

@@ -12,7 +12,7 @@ use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time};
 /// The fetcher abandons a source that leaves this many requests in a row unanswered. A source that has already sent a
 /// chunk is allowed twice as many, because the transfer would restart from the beginning at the next source.
 const MAX_MISSES: u32 = 3;
-/// The upper limit of [`Fetcher::doublings`].
+/// The timeout of a request for a chunk is doubled at most this many times for a slow link. See [`Fetcher::doublings`].
 const MAX_DOUBLINGS: u32 = 5;
 
 /// The state of this member's snapshot download. No download is running while `sources` is empty.
@@ -38,8 +38,8 @@ pub(super) struct Fetcher {
 }
 
 impl Fetcher {
-    /// Starts with a cooldown of half an election timeout, so that this member's links can come up. Otherwise the
-    /// leader might be the only source to choose from.
+    /// Allows no download for the first half of an election timeout, so that this member's links can come up. Otherwise
+    /// the leader might be the only source to choose from.
     pub fn new(now: Time, settings: &Settings) -> Self {
         Self { cooldown_until: now + settings.election_timeout / 2, ..Self::default() }
     }
@@ -48,8 +48,9 @@ impl Fetcher {
         self.retry
     }
 
-    /// Asks Relay for snapshot sources, unless a download or a cooldown is running. Call it when `known_source` has
-    /// trimmed the entries that this member needs next, so that only a snapshot can bring this member up to date.
+    /// Asks Relay which peers to download a snapshot from, unless a download is running or it is too soon for another.
+    /// Call it when `known_source` has trimmed the entries that this member needs next, so that only a snapshot can
+    /// bring this member up to date.
     pub fn on_behind(&mut self, known_source: MemberId, step: &mut Step) {
         if self.sources.is_empty() && step.now >= self.cooldown_until {
             self.start_cooldown(step);
@@ -97,14 +98,14 @@ impl Fetcher {
         self.retry = self.retry.map(|retry| retry.max(later.unwrap_or_default()));
     }
 
-    /// Ends the download. Returns its source, which holds the entries that follow the snapshot.
+    /// Finishes the download. Returns the peer that it came from, which holds the entries that follow the snapshot.
     pub fn finish(&mut self, step: &Step) -> Option<MemberId> {
         self.start_cooldown(step);
         (self.retry, self.doublings) = (None, 0);
         std::mem::take(&mut self.sources).pop_front()
     }
 
-    /// Handles the answer to a request for a chunk. If the source says that its log has the missing entries after all,
+    /// Handles the reply to a request for a chunk. If the source says that its log has the missing entries after all,
     /// the download ends, and this function returns the source so that the caller can pull from it.
     pub fn on_chunk(&mut self, from: MemberId, chunk: Chunk, step: &mut Step) -> Option<MemberId> {
         if self.retry.is_none() || self.sources.front() != Some(&from) {

@@ -12,7 +12,8 @@ use crate::message::{Acceptance, Append, Lane, Offer, PullReply, Refusal, Regist
 use crate::view::View;
 use crate::{Entry, Index, Level, MemberId, Message, Mode, Position, Round, Term, TermStart, Time};
 
-/// Limits on the number and the total size of the rounds in [`Follower::early`].
+/// Limits on the number and the total size of the rounds that a follower keeps while it waits for a gap in its log to
+/// be filled.
 const MAX_EARLY_ROUNDS: usize = 1024;
 const MAX_EARLY_BYTES: usize = 16 << 20;
 
@@ -31,7 +32,7 @@ pub(super) struct Follower {
     heard: Option<Time>,
     /// The longest gap between two messages from the leader since Election was last notified.
     gap: Duration,
-    /// The leader's id, for as long as this follower has yet to send it a complete acknowledgement.
+    /// The leader's id, for as long as this follower has yet to acknowledge all its matched entries to the leader.
     ack_due_to: Option<MemberId>,
     /// Rounds that arrived ahead of a gap in the log, kept until the gap is filled. The key is the index of the entry
     /// before the round. The value is that entry's term, the start of that term, and the round's entries.
@@ -42,8 +43,8 @@ pub(super) struct Follower {
     advanced: Time,
     /// When this member last sent the leader a registration.
     registration_sent: Option<Time>,
-    /// A report of how much this member held when its process started. It is sent in reply to each AppendEntries, until
-    /// the first one that matches this log.
+    /// A message that tells the leader how far this member's log reached when its process started, so that the leader
+    /// can detect lost entries. It is sent in reply to each AppendEntries, until the first one that matches this log.
     restart_report: Option<Registration>,
     /// The leader's id, once the leader has named an entry of its own term that this log holds. That proves that both
     /// logs belong to the same cluster incarnation.
@@ -155,8 +156,9 @@ impl Follower {
         }
     }
 
-    /// Asks the leader to register this data folder, or to give this member its vote, for as long as the log shows that
-    /// to be needed. After that, offers this member's feature level for as long as the cluster's level is lower.
+    /// Asks the leader to register this data folder, or to promote this member to a voter, for as long as the
+    /// membership in the log shows that to be needed. After that, offers to run at a higher feature level for as long
+    /// as the cluster's level is below this member's.
     fn register(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let (offer, interval) = match own.needs_registration(step.view.me, members) {
@@ -172,9 +174,9 @@ impl Follower {
         }
     }
 
-    /// Prepares a report to the leader of how much this member held when it started. The leader needs it to notice that
-    /// this disk has lost acknowledged entries, because a pull from a peer may repair the log before the leader hears
-    /// from this member.
+    /// Prepares a message that tells the leader how far this member's log reached when its process started. From that
+    /// the leader can notice that this disk has lost acknowledged entries. An ordinary acknowledgement would not show
+    /// the loss, because a pull from a peer may repair the log first.
     pub fn prepare_restart_report(&mut self, round: Round, step: &Step) {
         let View { me, own, membership, .. } = step.view;
         // A leader of release 0.1.0 would mistake the report for a request to give this member its vote.
@@ -215,11 +217,11 @@ impl Follower {
         self.report(step);
     }
 
-    /// Copies a more recent log from a member that may not lead, so that this member can win that member's vote. The
-    /// transfer is ignored once a leader has been heard in this term.
+    /// Copies a more recent log from a peer that may not lead, so that this member can win that peer's vote. The copy
+    /// is ignored once a leader has been heard in this term.
     ///
     /// Raft has no such step. It is safe because the copied log is a prefix of an earlier leader's log, so the effect
-    /// is the same as if that leader's messages had arrived late and had not been answered.
+    /// is the same as if that leader's messages had arrived late and had not been acknowledged.
     fn on_log_transfer(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
         let before = step.log.last();
         if self.election_notified.is_some() || reply.end <= before || self.is_overloaded(step) {
@@ -247,8 +249,9 @@ impl Follower {
             || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
     }
 
-    /// Does Raft's consistency check on `previous`, and returns whether it passed. If so, appends the entries, and then
-    /// any early rounds that they connect to the log. If not, keeps the entries as an early round.
+    /// Does Raft's check that the log holds `previous`, and returns whether it does. If so, appends the entries, and
+    /// then any stored rounds that were waiting for this gap to be filled. If not, stores the entries until the gap
+    /// before them is filled.
     fn accept_entries(
         &mut self,
         (previous, opening): (Position, Option<TermStart>),
@@ -284,7 +287,7 @@ impl Follower {
         }
     }
 
-    /// Stores a round that does not connect to the log yet, within the limits on early rounds.
+    /// Stores a round that does not connect to the log yet. Older stored rounds are dropped if there are too many.
     fn keep_early(&mut self, previous: Position, opening: Option<TermStart>, entries: Vec<Entry>) {
         if entries.is_empty() {
             return;
@@ -308,8 +311,8 @@ impl Follower {
         log_progress
     }
 
-    /// Tells Commit of this log's progress, and sends the leader an acknowledgement if one is due. Acknowledgements
-    /// stay due until every matched entry is synced.
+    /// Tells Commit of this log's progress, and sends the leader an acknowledgement if one is due. A further
+    /// acknowledgement follows each sync until every matched entry is synced.
     fn report(&mut self, step: &mut Step) {
         let LogProgress { term, held, round, counts, .. } = self.publish_progress(step);
         if let Some(leader) = self.ack_due_to {

@@ -1,8 +1,8 @@
-//! Chooses the successor in a leadership transfer. A transfer starts when the leader is asked to step down, or when a
-//! member of higher priority is able to lead.
+//! Chooses the successor in a *hand-over*, which is Raft's leadership transfer. A hand-over starts when the leader is
+//! asked to step down, or when a member of higher priority is able to lead.
 //!
 //! In the Raft thesis (section 3.10) the leader stops taking writes first. Here it first polls the candidates while
-//! writes continue. It stops writes only for a candidate that has just answered and is nearly up to date, so a dead or
+//! writes continue. It stops writes only for a candidate that has just replied and is nearly up to date, so a dead or
 //! unreachable candidate causes no pause.
 //!
 //! A member that would lead only because of its priority must also pass a trial: it must sync a new entry in time. A
@@ -14,11 +14,11 @@ use crate::message::Acceptance;
 use crate::view::View;
 use crate::{Index, MemberId, Priority, Round, Time};
 
-/// How many candidates are polled at first. Each later step polls more. One answer is enough, and further answers would
-/// only delay the election.
+/// How many candidates for a hand-over the leader polls at first. Each later step polls more. One reply is enough, and
+/// further replies would only delay the election.
 const FIRST_ASKED: usize = 4;
 
-/// How far a leadership transfer has come.
+/// How far a hand-over has come.
 #[derive(Debug)]
 enum Stage {
     Idle,
@@ -28,26 +28,27 @@ enum Stage {
         unasked: Vec<MemberId>,
         /// The index that the successor must have synced.
         required: Index,
-        /// Whether a candidate must still pass the trial. When the trial begins, `required` becomes the index of a new
-        /// entry.
+        /// Whether a candidate must still prove that its disk is quick, by syncing a new entry in time. When that trial
+        /// begins, `required` becomes the index of the new entry.
         needs_trial: bool,
     },
     /// Writes are stopped until this successor holds the whole log and takes over.
     Draining(MemberId),
 }
 
-/// The leader's state for transferring its leadership.
+/// The leader's state for handing over its leadership.
 #[derive(Debug)]
 pub(super) struct Handover {
     stage: Stage,
     /// When the current stage times out. In the idle stage, this is when the leader next looks for a member of higher
     /// priority.
     until: Time,
-    /// How many transfers have failed after writes were stopped. Each failure doubles the idle time.
+    /// How many hand-overs have failed after writes were stopped. Each such failure doubles the wait before the leader
+    /// next looks for a member of higher priority.
     failures: u32,
     priority_backoff: PriorityBackoff,
-    /// The first round that started after the poll or the trial began. Only answers to this round or a later one count,
-    /// because an earlier answer may come from a member that has since died.
+    /// The first round that started after the leader began to poll the candidates, or to test a candidate's disk. Only
+    /// replies to this round or a later one count, because an earlier reply may come from a member that has since died.
     first_valid_round: Round,
 }
 
@@ -56,7 +57,7 @@ pub(super) enum HandoverAction {
     Wait,
     /// Send each candidate a direct heartbeat, which it will answer.
     Poll,
-    /// Accept writes again, because the transfer has failed.
+    /// Accept writes again, because the hand-over has failed.
     Resume,
 }
 
@@ -76,7 +77,7 @@ impl Handover {
         round == self.first_valid_round || self.stops_writes()
     }
 
-    /// Whether the poll must wait for a round after `round` to start, because no answer would count before then.
+    /// Whether the poll must wait for a round after `round` to start, because no reply would count before then.
     pub fn awaits_round(&self, round: Round) -> bool {
         round < self.first_valid_round && !self.candidates().is_empty()
     }
@@ -94,7 +95,8 @@ impl Handover {
         }
     }
 
-    /// Starts a requested transfer, unless a successor is already chosen. The successor needs no trial.
+    /// Starts a requested hand-over, unless a successor is already chosen. The speed of the successor's disk is not
+    /// tested.
     pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, round: Round, view: &View) {
         if !self.stops_writes() {
             let candidates =
@@ -126,15 +128,15 @@ impl Handover {
             now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
-    /// Whether `from` is a polled candidate whose answer is recent enough and shows that it has synced the required
+    /// Whether `from` is a polled candidate whose reply is recent enough and shows that it has synced the required
     /// index.
     fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
         matches!(&self.stage, Stage::Polling { asked, required, .. }
             if asked.contains(&from) && answer.index >= *required && answer.round >= self.first_valid_round)
     }
 
-    /// Starts the trial if this answer qualifies and a trial is needed. Returns true in that case, and the leader must
-    /// then append an entry at index `next` for the candidate to sync.
+    /// Starts the trial of a candidate's disk, if one is needed and this reply [qualifies](Self::qualifies). Returns
+    /// true in that case, and the leader must then append an entry at index `next` for the candidate to sync.
     pub fn begins_trial(
         &mut self,
         now: Time,
@@ -155,7 +157,8 @@ impl Handover {
         qualifies
     }
 
-    /// Chooses `from` as the successor if its answer qualifies. Returns whether `from` is the successor.
+    /// Chooses `from` as the successor if its reply [qualifies](Self::qualifies). Returns whether `from` is the
+    /// successor.
     pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
         if self.qualifies(from, answer) {
             self.stage = Stage::Draining(from);

@@ -29,23 +29,24 @@ use crate::{
 const STALLED_HEARTBEATS: u32 = 4;
 const MAX_STALL_DOUBLINGS: u32 = 6;
 
-/// The leader transfers its leadership when one of its entries has waited this many election timeouts for a sync.
+/// The leader hands over its leadership when one of its entries has waited this many election timeouts for a sync.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
 
 /// The state that a leader keeps for its term.
 #[derive(Debug)]
 pub(super) struct Leader {
-    /// The index of this term's opening entry, which is the no-op that Raft has a new leader append.
+    /// The index of this term's first entry, which is the no-op that Raft has a new leader append.
     opening: Index,
-    /// The random value that identifies this term's opening entry, so that logs which reuse a term number can be told
-    /// apart.
+    /// The random number that this leader puts in the first entry of its term, so that the logs of two leaders with the
+    /// same term number can be told apart.
     nonce: Nonce,
     /// The incarnation id to use if this leader founds the cluster, or raises it to the first feature level that has
     /// such ids.
     incarnation: IncarnationId,
     /// The latest round that this leader has started.
     round: Round,
-    /// The last index that has been put into a round, or in mode `raft` released to the streams.
+    /// The last log index that has been sent out in a round. In mode `raft`, it is the last index that may be sent to
+    /// the followers.
     carried: Index,
     /// When the commit index last rose, an idle log last got a new entry, or uncommitted entries were last resent.
     /// Stalls are measured from this time.
@@ -55,7 +56,8 @@ pub(super) struct Leader {
     /// The direct streams of entries. In mode `raft` every follower has one. In other modes only a follower under
     /// repair does.
     streams: BTreeMap<MemberId, Stream>,
-    /// The attempt number of the newest stream. Zero is reserved for messages that belong to no stream.
+    /// The number of the latest attempt to find where a follower's log matches this one. Each new stream gets the next
+    /// number. Zero is reserved for messages that belong to no stream.
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
@@ -70,7 +72,7 @@ pub(super) struct Leader {
 }
 
 impl Leader {
-    /// Creates the leader's state and appends the term's opening entry. `founders` holds the votes that elected this
+    /// Creates the leader's state and appends the first entry of its term. `founders` holds the votes that elected this
     /// member, which matter only if it is the cluster's first leader.
     pub fn start_term(
         founders: &Grants,
@@ -155,7 +157,7 @@ impl Leader {
             Some(Decision::StartRound) => step.out.relay(relay::Input::RoundWanted(step.term())),
             Some(Decision::Probe(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
-                // Forget the request id, so that a retry of the request starts another transfer if this one fails.
+                // Forget the request id, so that a retry of the request starts another hand-over if this one fails.
                 requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
                 self.hand_over(Successor::Any, step);
             }
@@ -174,7 +176,8 @@ impl Leader {
     /// Handles an input of the current term.
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
-            // No entry may be appended during a transfer. The reader will ask this leader or the next one again.
+            // No entry may be appended while writes are stopped for a hand-over. The member that wants to read will ask
+            // this leader or the next one again.
             Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
@@ -238,7 +241,8 @@ impl Leader {
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
     }
 
-    /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
+    /// When the next entry that advances the lease clock is due. None is made while writes are stopped for a hand-over,
+    /// or while the leader is so overloaded that it refuses lease renewals.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
         let due = self.lease_ticker.due(log.commit());
         due.filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
@@ -272,8 +276,8 @@ impl Leader {
         }
     }
 
-    /// Sends each candidate for the leadership a direct heartbeat, or first asks for the round that their answers must
-    /// name.
+    /// Sends each candidate for the hand-over a direct heartbeat. A reply counts only if it names a round that started
+    /// after the poll began, so if no such round has started yet, this asks Relay for one instead.
     fn poll_candidates(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::RoundWanted(step.term()));
@@ -354,8 +358,8 @@ impl Leader {
 
     /// Appends `own`, if given, and then the queued commands that are ready.
     fn append_queued(&mut self, own: Option<Body>, step: &mut Step) {
-        // Commands that stay queued during a transfer are dropped when this term ends. Their members then forward them
-        // to the next leader.
+        // Commands that stay queued during a hand-over are dropped when this term ends. The members that forwarded them
+        // then send them to the next leader.
         if self.handover.stops_writes() {
             return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
@@ -367,8 +371,9 @@ impl Leader {
         }
     }
 
-    /// Tells Commit of the leader's own progress. The leader counts an entry as held only once it is both synced and
-    /// sent, so that no commit vote starts on an index that no follower can have.
+    /// Tells Commit of the leader's own progress. The leader counts its own copy of an entry only once the entry is
+    /// both synced and sent out. Otherwise mode `gossip-commit` could start a vote on an index that no follower can
+    /// have.
     fn report(&self, step: &mut Step) {
         let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
         step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
@@ -393,8 +398,9 @@ impl Leader {
         }
     }
 
-    /// Fills a round that Relay has started: appends the queued commands, chooses the entries to carry, and gives Relay
-    /// the message. In mode `raft` the round has no message, and only causes a heartbeat on each stream.
+    /// Supplies the content of a round that Relay has started: appends the queued commands, chooses the entries to
+    /// send, and gives Relay the message. In mode `raft` the round has no message, and only causes a direct heartbeat
+    /// to each follower.
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.changes.on_round(step.now, round);
@@ -479,8 +485,8 @@ impl Leader {
         }
     }
 
-    /// Handles a follower's acknowledgement. Passes it to Commit, advances any membership change or leadership transfer
-    /// that waits for it, and continues or ends the follower's stream.
+    /// Handles a follower's acknowledgement. Passes it to Commit, and advances any membership change or hand-over that
+    /// waits for it. Then sends the follower more entries, or closes its stream if the repair is complete.
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
         if progress.index > self.carried {
             return;
@@ -512,9 +518,9 @@ impl Leader {
         }
     }
 
-    /// Handles a failed consistency check by restarting the follower's stream from the last entry that both logs are
-    /// sure to share. The refusal names that entry, so the leader does not step back one entry at a time as in Raft. If
-    /// the entry has been trimmed, the follower is told to fetch a snapshot.
+    /// Handles a follower's refusal of an AppendEntries, by restarting the follower's stream from the last entry that
+    /// both logs are sure to share. The refusal names that entry, so the leader does not step back one entry at a time
+    /// as in Raft. If the entry has been trimmed, the follower is told to fetch a snapshot.
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
@@ -542,8 +548,9 @@ impl Leader {
     }
 
     /// Handles newly committed entries. Sends the commit index directly to each member whose client waits for one of
-    /// them, so that the client need not wait for the next round. When the opening entry commits, every member with a
-    /// session is told, because writes that were sent to an earlier leader wait for that entry.
+    /// them, so that the client need not wait for the next round. When the first entry of this term commits, every
+    /// member that has forwarded requests is told, because only then may it resend the writes that it sent to an
+    /// earlier leader.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
         (self.last_progress, self.stalls) = (step.now, 0);
         self.command_queue.on_committed(step.now, step.log.commit());

@@ -24,13 +24,13 @@ const TICKS_WHEN_OVERDUE: u64 = 32;
 pub(super) struct LeaseTicker {
     /// The state of the lease clock after the committed entries.
     clock: LeaseClock,
-    /// The number of ticks that precede the next one. A tick takes effect only if this number is right. It is too low
-    /// while ticks of earlier terms are uncommitted, and the only harm is that as many of this leader's ticks are
-    /// ignored.
+    /// The number of ticks that precede the next one. A tick takes effect only if it names the right number. This
+    /// number is too low while ticks of earlier terms are uncommitted. The only harm is that one of this leader's ticks
+    /// is ignored for each of those.
     follows: u64,
     last_tick: Option<Time>,
-    /// The tick count that the latest group of ticks for overdue work will reach. No new group is made until the clock
-    /// gets there.
+    /// When leases are overdue, the leader makes a group of ticks at once. This is the number of ticks that the lease
+    /// clock will show once the latest group has committed. No new group is made before then.
     overdue_until: u64,
     /// An index at or after the newest lease grant, or the highest possible index while that grant is still queued. The
     /// clock runs until this index is committed, even if no lease exists yet.
@@ -61,7 +61,8 @@ impl LeaseTicker {
         self.granted_through = self.granted_through.min(last);
     }
 
-    /// Whether leases are waiting to be processed, and the previous group of ticks for that purpose has committed.
+    /// Whether the last tick left leases unprocessed, and the previous group of extra ticks for such leases has
+    /// committed.
     fn is_overdue(&self) -> bool {
         self.clock.is_overdue && self.clock.ticks >= self.overdue_until
     }

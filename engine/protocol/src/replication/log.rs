@@ -8,8 +8,8 @@ use crate::term_nonces::{MEMBERSHIP_TERMS, SNAPSHOT_TERMS};
 use crate::{Effect, Entry, Index, MAX_BATCH_BYTES, Membership, Position, SnapshotHeader, SyncReceipt};
 use crate::{EntryIdentity, Level, Nonce, Term, TermNonces, TermStart, Time, Write};
 
-/// The most entries that are freed within a step. More would take long enough to delay heartbeats, so the host frees
-/// them.
+/// The most log entries that Replication frees by itself at one time. Freeing more would take long enough to delay
+/// heartbeats, so the host frees a larger number on another thread.
 const FREED_AT_ONCE: usize = 4096;
 
 /// One log entry with its bookkeeping.
@@ -40,10 +40,10 @@ pub struct Log {
     commit_unsaved_since: Option<Time>,
     /// The last index that is known to be durable.
     synced: Index,
-    /// How many times the log has been truncated or replaced. A sync receipt from before the latest truncation is
-    /// ignored.
+    /// How many times the log has been truncated or replaced. The log writer's report of a sync is ignored if the write
+    /// was queued before the latest truncation.
     truncations: u64,
-    /// The sequence number and the pressure of the newest [`super::Input::Backlog`].
+    /// How full the applier's queue is, with the sequence number of the [`super::Input::Backlog`] that said so.
     backlog: (u64, Pressure),
 }
 
@@ -120,7 +120,7 @@ impl Log {
         self.commit
     }
 
-    /// The index and nonce of the entry that opened `term`, if they are known.
+    /// The index of the first entry of `term`, and the nonce that the term's leader drew, if they are known.
     pub(super) fn opening(&self, term: Term) -> Option<TermStart> {
         self.term_nonces.opening(term)
     }
@@ -131,7 +131,8 @@ impl Log {
         EntryIdentity { position, nonce: self.term_nonces.nonce(position.term) }
     }
 
-    /// Stamps a membership with the index and the term nonces of the entry that the leader is about to append.
+    /// Prepares a membership to be stored in the entry that the leader is about to append. The result records that
+    /// entry's index, and the nonces of the last terms up to it.
     pub(super) fn bind_to_next_entry(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut term_nonces = self.term_nonces.through(index, MEMBERSHIP_TERMS);
@@ -182,8 +183,9 @@ impl Log {
         self.position(position.index) == Some(position)
     }
 
-    /// Raft's consistency check: whether a leader's log that holds `position` equals this log up to there. A position
-    /// before the base always matches, because only committed entries are trimmed.
+    /// Raft's check in AppendEntries: whether a leader's log that holds `position` equals this log up to there. A
+    /// position before the first entry that is still in memory always matches, because only committed entries are
+    /// trimmed.
     pub(super) fn matches(&self, position: Position) -> bool {
         position.index < self.base.index || self.contains(position)
     }
@@ -211,7 +213,7 @@ impl Log {
                 || replaces_committed(identity.position)
                 || (leads && committed.is_some_and(|committed| committed.contradicts(identity)))
         };
-        // Check the term's opening entry first. It reveals a conflict even if the range lies beyond the end of this
+        // Check the first entry of the term first. It reveals a conflict even if the range lies beyond the end of this
         // log, and does so before this member acknowledges anything.
         let opening = opening
             .map(|(index, nonce)| EntryIdentity { position: Position { index, ..previous }, nonce: Some(nonce) });
@@ -315,8 +317,9 @@ impl Log {
         }
     }
 
-    /// Marks the whole log as synced. Election announces a new term only after its ballot is synced. The ballot was
-    /// queued for the writer after the fence, and therefore after every entry, so those entries are synced too.
+    /// Marks the whole log as synced. Election announces a new term only after it has synced that term to disk. It
+    /// queued that write after Replication had stopped accepting entries, and the log writer works in order, so all the
+    /// entries are synced too.
     pub(super) fn on_new_term(&mut self) {
         self.synced = self.last().index;
     }

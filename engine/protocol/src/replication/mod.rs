@@ -5,7 +5,7 @@
 //! On the leader, `leader` receives forwarded commands. `sessions` drops the repeats, and `command_queue` holds the
 //! rest until Relay starts a round and `window` admits them. `lease_ticker` adds the entries that advance the lease
 //! clock. `stream` sends entries directly to a follower that needs repair, or to every follower in mode `raft`.
-//! `handover` and `priority_backoff` decide when to transfer the leadership, and to which member.
+//! `handover` and `priority_backoff` decide when to hand over the leadership, and to which member.
 //!
 //! On a follower, `follower` checks each AppendEntries against the log, appends its entries, and reports progress to
 //! Commit. It fills gaps from peers through `pull`. If the peers have trimmed those entries, `fetch` downloads a
@@ -95,8 +95,8 @@ impl Step<'_> {
 #[derive(Debug)]
 pub struct Replication {
     pub(crate) view: View,
-    /// Inputs of a term below this one are dropped. The fence is ahead of the announced term while Election is syncing
-    /// a new ballot.
+    /// The highest term that Election has begun to enter. Inputs of a lower term are dropped. This is ahead of the
+    /// announced term while Election is syncing the new term to disk.
     fence: Term,
     log: Log,
     role: RoleState,
@@ -115,7 +115,8 @@ pub struct Replication {
     /// stepping down, because acknowledgements that were counted under one membership must not be counted under
     /// another.
     deferred_membership: Option<Arc<Membership>>,
-    /// Whether this process has already prepared its restart report for a leader, or has itself been the leader.
+    /// Whether this process has already prepared the message that tells a leader how far the log reached at the start.
+    /// It is also set once this member has led, which makes that message unnecessary.
     has_reported_restart: bool,
     /// Whether Replication has stopped after a fatal error. It then ignores all input, so this member neither writes,
     /// acknowledges nor votes.
@@ -171,7 +172,7 @@ impl Replication {
         }
     }
 
-    /// Whether the announced term is still in effect, which means that Election has not fenced it for a later term.
+    /// Whether the announced term is still in effect. It is not once Election has sent a `Fence` for a later term.
     fn is_unfenced(&self) -> bool {
         self.fence == self.view.leadership.term
     }
@@ -213,8 +214,9 @@ impl Replication {
         out.push(Effect::Stop(reason));
     }
 
-    /// Stops this member, unless the reason is a conflict with another follower and this member agrees with the leader.
-    /// In that case this member only reports the conflict. The other follower will stop when it hears from the leader.
+    /// Stops this member, unless the reason is a conflict with another follower's log and this member's log agrees with
+    /// the leader's. In that case this member only reports the conflict, and the other follower will stop when it hears
+    /// from the leader.
     fn stop_unless_peer_diverged(&mut self, reason: StopReason, out: &mut Effects) {
         match (&reason, &self.role) {
             (&StopReason::Conflict(peer, _), RoleState::Follower(follower))
@@ -263,8 +265,9 @@ impl Replication {
         conflict.map(|position| StopReason::Conflict(from, position)).or(unsupported.map(StopReason::UnsupportedLevel))
     }
 
-    /// When to save a commit index that no later write of entries has saved. Without it, a restarted member would not
-    /// know that its last entries are committed, and would not notice if a leader replaced them.
+    /// When to write the commit index to disk by itself, because no write of entries has saved its latest value.
+    /// Without that write, a restarted member would not know that its last entries are committed, and would not notice
+    /// if a leader replaced them.
     fn save_commit_due(&self) -> Option<Time> {
         let since = self.log.commit_unsaved_since().filter(|_| self.committed.level() >= Level::INCARNATION)?;
         Some(since + self.view.settings.heartbeat / 10)

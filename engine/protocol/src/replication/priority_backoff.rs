@@ -8,11 +8,10 @@ use std::collections::BTreeMap;
 use crate::view::View;
 use crate::{MemberId, Time};
 
-/// A leader first looks for a member of higher priority after this many election timeouts. Each failed transfer doubles
-/// that wait. The same number is a member's wait after it first loses the leadership, and each further loss multiplies
-/// that wait by four.
+/// A member that has lost the leadership to one of lower priority must wait this many election timeouts before its
+/// priority gets it the leadership back. Each further such loss quadruples the wait.
 pub(super) const REVIEW_TIMEOUTS: u32 = 3;
-/// Neither of the waits that start at [`REVIEW_TIMEOUTS`] is doubled more than this many times.
+/// A member's wait to get the leadership back is doubled at most this many times, which makes it 64 times as long.
 pub(super) const MAX_DOUBLINGS: u32 = 6;
 
 /// A member's losses of the leadership are forgotten after this many election timeouts without a new loss. That is ten
@@ -23,7 +22,8 @@ const MEMORY_TIMEOUTS: u32 = 600;
 #[derive(Clone, Debug, Default)]
 pub(super) struct PriorityBackoff {
     last_leader: Option<MemberId>,
-    /// For each such member, the time of its latest loss and how many times its wait has been doubled.
+    /// For each member that has lost the leadership to one of lower priority: the time of its latest loss, and how many
+    /// times its wait has been doubled.
     losses: BTreeMap<MemberId, (Time, u32)>,
 }
 

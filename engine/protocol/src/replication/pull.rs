@@ -10,13 +10,14 @@ use crate::{Index, MemberId, Message, Settings, Time};
 /// The wait before a new pull doubles with each unanswered pull, up to this many times.
 const MAX_DOUBLINGS: u32 = 5;
 
-/// Other traffic from the source postpones the retry of a request by at most this many election timeouts, because the
-/// request may really have been lost.
+/// Other traffic from the peer that was asked postpones the retry of a request by at most this many election timeouts,
+/// because the request may really have been lost.
 const MAX_POSTPONE_TIMEOUTS: u32 = 10;
 
 /// Decides whether to postpone the retry of a request that was sent to `source` at the time `asked`, given that a large
-/// message is arriving slowly from `peer`. Returns the earliest time for the retry if that message may be the answer,
-/// or may be ahead of the answer on the same link. A retry would only put a second copy of the answer on a slow link.
+/// message is arriving slowly from `peer`. If that message may be the reply, or may be ahead of the reply on the same
+/// link, returns the earliest time for the retry. An earlier retry would only put a second copy of the reply on a slow
+/// link.
 pub(super) fn postpone_retry(
     (source, asked): (MemberId, Time),
     (peer, lane): (MemberId, Lane),
@@ -34,7 +35,7 @@ pub(super) fn postpone_retry(
 pub(super) struct Puller {
     /// No new pull is sent before this time.
     busy_until: Time,
-    /// How many pulls in a row have had no answer, up to [`MAX_DOUBLINGS`].
+    /// How many pulls in a row have had no reply, up to [`MAX_DOUBLINGS`].
     unanswered: u32,
     awaited: Option<Awaited>,
 }
@@ -60,20 +61,20 @@ impl Puller {
         }
     }
 
-    /// Postpones the next pull if the large message that is arriving from `peer` may be delaying the awaited answer.
+    /// Postpones the next pull if the large message that is arriving from `peer` may be delaying the awaited reply.
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
         let later =
             self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.asked), (peer, lane), step));
         self.busy_until = self.busy_until.max(later.unwrap_or_default());
     }
 
-    /// Whether a reply whose entries follow `previous` is a duplicate answer to an earlier pull, rather than the answer
+    /// Whether a reply whose entries follow `previous` is a duplicate reply to an earlier pull, rather than the reply
     /// to the latest one.
     pub fn is_second_answer(&self, previous: Index, entries: usize) -> bool {
         entries > 0 && self.awaited.is_some_and(|awaited| previous < awaited.matched)
     }
 
-    /// Notes that the pull was answered. If the answer brought no new entries, the next pull waits a fifth of a
+    /// Notes that the pull was answered. If the reply brought no new entries, the next pull waits a fifth of a
     /// heartbeat.
     pub fn on_answer(&mut self, useful: bool, step: &Step) {
         (self.unanswered, self.awaited) = (0, None);
@@ -81,8 +82,9 @@ impl Puller {
     }
 }
 
-/// Answers a pull with entries up to `matched`, the last index known to equal the leader's log. A log transfer is
-/// served from the whole log. If the entries have been trimmed, the peer is told to fetch a snapshot.
+/// Replies to a pull with entries up to `matched`, the last index known to equal the leader's log. If the pull is a
+/// candidate's request to copy this member's log, the whole log is served. If the entries have been trimmed, the peer
+/// is told to fetch a snapshot.
 pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
     let end = if pull.is_log_transfer { step.log.last().index } else { matched };
     let after = step.log.shared_with(pull.last, pull.matched, end);

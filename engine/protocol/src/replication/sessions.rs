@@ -9,8 +9,8 @@ use crate::{MemberId, RequestId, Session};
 /// The most sessions that a leader tracks in one term. Forgetting a session could append a command twice, so the leader
 /// steps down when it would need more.
 const MAX_SESSIONS: usize = 16_384;
-/// The most request ids that are remembered for one session. Further requests are ignored until the session's floor
-/// rises.
+/// The most request ids that are remembered for one session. Further requests are ignored until the session's member
+/// reports that it has finished with its oldest ones.
 const MAX_OPEN_REQUESTS: usize = 1 << 20;
 /// How many results of lease renewals are kept.
 const MAX_RENEWALS: usize = 256;
@@ -35,8 +35,8 @@ pub(super) struct SessionState {
 }
 
 impl Sessions {
-    /// Returns the state of a session, which is created if necessary, after raising its floor to `floor`. Returns
-    /// `None` if the session is new and [`MAX_SESSIONS`] is reached.
+    /// Returns the state of a session, which is created if necessary. The leader first forgets the session's request
+    /// ids below `floor`. Returns `None` if the session is new and [`MAX_SESSIONS`] is reached.
     pub fn open(&mut self, session: Session, member: MemberId, floor: RequestId) -> Option<&mut SessionState> {
         if self.seen.len() >= MAX_SESSIONS && !self.seen.contains_key(&session) {
             return None;

@@ -5,10 +5,10 @@ use super::Step;
 use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Output, Position, Snapshot, SnapshotTask, Time};
 
-/// After a peer fetches a chunk of the snapshot, the log is *pinned* for this many election timeouts: this member keeps
-/// more entries, because the peer will need them next. Each further fetch or pull extends that time.
+/// For this many election timeouts after a peer has fetched a chunk of the snapshot, this member keeps more of its log,
+/// because the peer will need those entries next. Each further fetch or pull extends that time.
 const PIN_TIMEOUTS: u32 = 10;
-/// While the log is pinned, it may grow to this many times its usual limit.
+/// While a peer is catching up from this member's snapshot, the log may grow to this many times its usual limit.
 const PIN_FACTOR: usize = 8;
 /// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
@@ -25,7 +25,8 @@ pub(super) struct Snapshots {
     is_corrupt: bool,
     /// No snapshot is started before this time, because the previous attempt failed.
     not_before: Time,
-    /// Until this time a peer is taken to be catching up from this member. See [`PIN_TIMEOUTS`].
+    /// Until this time a peer is taken to be catching up from this member's snapshot, so this member keeps more of its
+    /// log.
     pinned_until: Time,
 }
 
@@ -50,7 +51,8 @@ impl Snapshots {
     pub fn save_if_due(&mut self, step: &mut Step) {
         let commit = step.log.commit();
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
-        // A new snapshot would make a peer that is catching up restart its download, and the peer might never finish.
+        // Put off the next snapshot while a peer is downloading the current one. A new snapshot would make the peer
+        // restart its download, and the peer might never finish.
         let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
         // With `scale_snapshot_interval`, wait until the log has grown by the size of the state. While the state only
         // grows, the log holds no obsolete data, so a snapshot would rewrite everything and free no space.
@@ -96,8 +98,8 @@ impl Snapshots {
         self.save_if_due(step);
     }
 
-    /// Keeps a pinned log pinned, because a peer pulls the entries after a snapshot from the member that served the
-    /// snapshot.
+    /// Extends the time for which extra log entries are kept, if that time is running. A peer that has downloaded this
+    /// member's snapshot goes on to pull the entries that follow it.
     pub fn on_pull(&mut self, step: &Step) {
         if step.now < self.pinned_until {
             self.pin(step);
@@ -109,7 +111,7 @@ impl Snapshots {
     }
 
     /// Answers a request for a chunk of the snapshot. If the log still has the entries that the peer needs, or if the
-    /// snapshot would not help the peer, the answer is an empty chunk that says which is the case.
+    /// snapshot would not help the peer, the reply is an empty chunk that says which is the case.
     pub fn serve(&mut self, to: MemberId, fetch: Fetch, step: &mut Step) {
         let term = step.term();
         let has_log = step.log.base().index <= fetch.commit && fetch.commit < step.log.commit();

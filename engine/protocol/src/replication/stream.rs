@@ -13,10 +13,11 @@ const MAX_BYTES_IN_FLIGHT: usize = 4 << 20;
 pub(super) struct Stream {
     /// The last index that has been sent. Raft's `nextIndex` is the index after it.
     pub sent: Index,
-    /// The index at which a repair ends. Rounds bring the entries after it.
+    /// The last index that this stream must send in order to repair the follower's log. Rounds bring the entries after
+    /// it.
     pub goal: Index,
-    /// The number that this stream's messages carry and that refusals repeat. A refusal with another number answers a
-    /// message from before the stream was restarted, and does not restart it again.
+    /// The number that this stream's messages hold and that the follower's refusals repeat. A refusal with another
+    /// number replies to a message from before the stream was restarted, and does not restart the stream again.
     pub attempt: u32,
     /// Whether sending is paused because the follower needs a snapshot and could not use entries.
     pub paused: bool,

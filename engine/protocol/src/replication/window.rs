@@ -10,21 +10,24 @@ use std::time::Duration;
 
 use crate::{Index, Time};
 
-/// While fewer bytes than this are uncommitted, the window admits one more entry of any size.
+/// While fewer bytes than this are uncommitted, the leader may append one more entry of any size.
 const LEAST_BYTES: usize = 256 << 10;
-/// The largest size of the window. A link's queue for entries holds no more than this.
+/// The highest limit on uncommitted bytes. A link's queue for entries holds no more than this.
 const MOST_BYTES: usize = 16 << 20;
-/// A commit measures the base delay if no more than this many bytes were uncommitted.
+/// If no more than this many bytes were uncommitted, the time of a commit is taken as the base delay: the time for
+/// round trips and syncs alone, without queueing.
 const SMALL_BYTES: usize = 16 << 10;
 
-/// The target for the queue time. If the base delay is longer than this, the base delay is the target.
+/// How long an entry should wait behind the uncommitted bytes before it. If the round trips and syncs of a commit alone
+/// take longer than this, their time is the target instead.
 const QUEUE_TIME: Duration = Duration::from_millis(200);
 
 /// A window that has been mostly unused for about this long starts small again, because the links may have changed
 /// meanwhile.
 const IDLE_LIMIT: Duration = Duration::from_secs(1);
 
-/// The base delay cannot be measured while the window stays full, so the leader drains the window this often.
+/// The base delay, which is the time of a commit without queueing, cannot be measured while the window stays full. So
+/// the leader holds back writes this often, until almost everything is committed.
 const MEASURE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A group of entries that were appended together and are not committed yet.
@@ -45,13 +48,13 @@ pub(super) struct Window {
     limit: usize,
     /// The uncommitted batches whose commit time will be measured, the oldest first.
     batches: VecDeque<Batch>,
-    /// The last two measurements of the base delay. The shorter one is used, so that one slow sync does not widen the
-    /// window.
+    /// The last two measurements of the base delay, which is the time of a commit without queueing. The shorter one is
+    /// used, so that one slow sync does not widen the window.
     base_delays: [Duration; 2],
     /// When the base delay was last measured, or an attempt to measure it was abandoned.
     measured: Time,
-    /// When the window was closed to writes in order to measure the base delay. This is `None` while the window is
-    /// open.
+    /// When the leader began to hold back all writes, in order to measure the time of a commit without queueing. This
+    /// is `None` while writes are admitted.
     closed_since: Option<Time>,
     /// How long the last batch of more than [`SMALL_BYTES`] took to commit.
     commit_time: Duration,
@@ -64,8 +67,9 @@ impl Window {
         self.base_delays[0].min(self.base_delays[1])
     }
 
-    /// The queue time to aim for. It is at least the base delay, because on a slow disk an entry may have to wait for a
-    /// whole sync that is in progress, however few bytes are before it.
+    /// How long an entry should wait behind the uncommitted bytes before it. This is at least the time of a commit
+    /// without queueing, because on a slow disk an entry may have to wait for a whole sync that is in progress, however
+    /// few bytes are before it.
     fn target(&self) -> Duration {
         QUEUE_TIME.max(self.base_delay())
     }
@@ -91,8 +95,8 @@ impl Window {
         self.closed_since.is_none() && self.batches.iter().all(|batch| batch.bytes <= SMALL_BYTES)
     }
 
-    /// Whether the closed window has drained, so that the leader must append an empty entry whose commit measures the
-    /// base delay.
+    /// Whether the leader must append an empty entry, in order to measure the time of a commit without queueing. It
+    /// must once it has held back writes for that purpose and almost everything is committed.
     pub fn needs_probe(&self, uncommitted: usize) -> bool {
         self.closed_since.is_some()
             && uncommitted < SMALL_BYTES / 2
@@ -133,8 +137,8 @@ impl Window {
                 self.resize(batch, taken);
             }
         }
-        // Reopen the window once there has been time to drain it and to measure twice. A steady flow of renewals may
-        // keep the log from ever draining.
+        // Admit writes again once there has been time to commit everything and to measure twice, even if no measurement
+        // was made. A steady flow of lease renewals may keep some bytes uncommitted for ever.
         if self.closed_since.take_if(|since| now - *since > self.commit_time * 3 + QUEUE_TIME).is_some() {
             self.measured = now;
         }
