@@ -86,7 +86,9 @@ fn differences(before: &Membership, after: &Membership) -> Vec<String> {
             Some(old) if describe(old) != now => Some(format!("{name} was {}, and is now {now}", describe(old))),
             Some(old) if old.folder == new.folder => None,
             Some(_) if new.folder.is_some() => Some(format!("the data folder of {name} is registered")),
-            Some(_) => Some(format!("the data folder of {name} is no longer registered, so {name} cannot vote for now")),
+            Some(_) => {
+                Some(format!("the data folder of {name} is no longer registered, so {name} cannot vote for now"))
+            }
         });
     }
     lines

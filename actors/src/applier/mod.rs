@@ -26,7 +26,7 @@ use self::change_log::ChangeLog;
 use crate::host::actor::{Host, MachineActor};
 use crate::shared::mailboxes::{ApplierTask, Mail};
 use crate::shared::process::fatal;
-use crate::shared::reply::Reply;
+use crate::shared::responder::Responder;
 use crate::shared::state::Shared;
 
 pub struct ApplierActor {
@@ -74,12 +74,12 @@ impl MachineActor for ApplierActor {
 impl ApplierActor {
     fn on_task(&mut self, now: Time, task: ApplierTask, out: &mut Effects<Event>) {
         match task {
-            ApplierTask::Apply(batch, replies, committed) => {
+            ApplierTask::Apply(batch, responders, committed) => {
                 self.host.shared.health.set_applying(Some(committed));
-                self.apply(now, &batch, replies, out);
+                self.apply(now, &batch, responders, out);
                 self.host.shared.health.set_applying(None);
             }
-            ApplierTask::ReleaseReads(reads) => Reply::send_all(reads.into_iter().map(|read| (read, ())).collect()),
+            ApplierTask::ReleaseReads(reads) => Responder::send_all(reads.into_iter().map(|read| (read, ())).collect()),
             ApplierTask::SaveSnapshot(head) => {
                 self.host.effect_runner.snapshot_threads.save(head, self.host.shared.store().clone())
             }
@@ -109,10 +109,15 @@ impl ApplierActor {
     /// Entries that are sure to be quick are applied in place, while readers wait for the lock. Other entries are
     /// applied to a clone of the store. That costs a copy of the tree nodes that they change, but readers can go on
     /// reading the earlier state meanwhile.
-    fn apply(&mut self, now: Time, batch: &Batch, replies: Vec<Reply<kv::Outcome>>, out: &mut Effects<Event>) {
+    fn apply(&mut self, now: Time, batch: &Batch, responders: Vec<Responder<kv::Outcome>>, out: &mut Effects<Event>) {
         let (shared, change_log) = (&*self.host.shared, self.change_log.clone());
-        let mut results =
-            BatchResults { shared, change_log, replies: replies.into_iter(), answers: Vec::new(), hashes: Vec::new() };
+        let mut results = BatchResults {
+            shared,
+            change_log,
+            responders: responders.into_iter(),
+            responses: Vec::new(),
+            hashes: Vec::new(),
+        };
         let mut runs = batch.runs().peekable();
         while let Some(run) = runs.next() {
             let mut clone = (!run.is_brief).then(|| shared.store().clone());
@@ -124,7 +129,7 @@ impl ApplierActor {
             let replaced = clone.map(|clone| std::mem::replace(&mut *shared.store_mut(), clone));
             if replaced.is_some() || runs.peek().is_none_or(|next| !next.is_brief) {
                 self.publish(applied, out);
-                Reply::send_all(std::mem::take(&mut results.answers));
+                Responder::send_all(std::mem::take(&mut results.responses));
             }
         }
         self.change_log = results.change_log;
@@ -153,8 +158,8 @@ struct BatchResults<'a> {
     shared: &'a Shared,
     change_log: ChangeLog,
     /// The response channels of the batch's commands that this member's clients have sent, in log order.
-    replies: std::vec::IntoIter<Reply<kv::Outcome>>,
-    answers: Vec<(Reply<kv::Outcome>, kv::Outcome)>,
+    responders: std::vec::IntoIter<Responder<kv::Outcome>>,
+    responses: Vec<(Responder<kv::Outcome>, kv::Outcome)>,
     hashes: Vec<consistency::StateHash>,
 }
 
@@ -166,7 +171,8 @@ impl apply::Observer for BatchResults<'_> {
     fn applied(&mut self, applied: apply::Applied<'_>, _: &kv::Store) {
         self.change_log.on_applied(applied.index, applied.entry, applied.outcome.as_ref());
         if let (Some(_), Some(outcome)) = (applied.request_id, applied.outcome) {
-            self.answers.push((self.replies.next().expect("each command with a request id has a reply"), outcome));
+            self.responses
+                .push((self.responders.next().expect("each command with a request id has a responder"), outcome));
         }
     }
 

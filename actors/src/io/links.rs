@@ -141,8 +141,9 @@ impl Links {
                 self.sent.count(message.kind(), queued, frame.len());
             }
             Err(error) => tracing::error!(
-"dropped a `{}` message to a peer, because it cannot be encoded; please report this as a bug: {error}",
-message.kind()),
+                "dropped a `{}` message to a peer, because it cannot be encoded; please report this as a bug: {error}",
+                message.kind()
+            ),
         }
         self.dropped.inc_by((to.len() - queued) as u64);
     }

@@ -14,7 +14,7 @@ use crate::shared::mailboxes::Mailboxes;
 use crate::shared::process::{fatal, spawn};
 
 /// The size of the chunks in which a snapshot is sent to a peer.
-const PIECE_BYTES: usize = 512 << 10;
+const CHUNK_BYTES: usize = 512 << 10;
 
 /// A peer's request for a chunk is dropped if about this many tasks are queued. Each peer asks for one chunk at a time,
 /// and asks again if it gets no reply.
@@ -61,7 +61,7 @@ impl SnapshotThreads {
             (Snapshots(folder), actors.clone(), metrics.clone(), snapshot_threads.received.clone());
         spawn("snapshot-transfer", move || {
             for (task, _queue_slot) in tasks {
-                let performed = files.perform(task, PIECE_BYTES, kv::Store::load);
+                let performed = files.perform(task, CHUNK_BYTES, kv::Store::load);
                 if let Some(error) = performed.error {
                     tracing::warn!(
                         "the transfer of a snapshot to or from a peer failed, and will be tried again; if this \
@@ -81,17 +81,17 @@ impl SnapshotThreads {
 
     /// Has `state` written to a snapshot file. Replication is told the outcome.
     pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
-        self.saver
-            .try_send((head, state))
-            .unwrap_or_else(|_| fatal(format_args!("the thread that saves snapshots has died; please report this as a bug")));
+        self.saver.try_send((head, state)).unwrap_or_else(|_| {
+            fatal(format_args!("the thread that saves snapshots has died; please report this as a bug"))
+        });
     }
 
     /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
     pub fn perform(&self, task: SnapshotTask) {
         if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
-            self.transfers
-                .send((task, self.queued.clone()))
-                .unwrap_or_else(|_| fatal(format_args!("the thread that transfers snapshots has died; please report this as a bug")));
+            self.transfers.send((task, self.queued.clone())).unwrap_or_else(|_| {
+                fatal(format_args!("the thread that transfers snapshots has died; please report this as a bug"))
+            });
         }
     }
 

@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, oneshot};
 
 use super::Node;
 use crate::shared::mailboxes::{ChangeOutcome, RequestsMail};
-use crate::shared::reply::{Permits, Reply};
+use crate::shared::responder::{Permits, Responder};
 
 /// A lease grant or renewal that is committed, but may not be applied yet.
 pub struct Committed {
@@ -34,7 +34,7 @@ impl Node {
         principal: &kv::Principal,
     ) -> Result<kv::Outcome, RequestError> {
         let command = command.encode_by(principal);
-        self.send_request(self.reserve(command.len())?, |reply| RequestsMail::Write(command, reply)).await
+        self.send_request(self.reserve(command.len())?, |responder| RequestsMail::Write(command, responder)).await
     }
 
     /// Proposes a lease grant or renewal, and returns once it is committed. A renewal is accepted even when other
@@ -46,7 +46,8 @@ impl Node {
         let is_renewal = kv::Command::is_renewal(&command) && !self.0.byte_limit.is_closed();
         let permits = [if is_renewal { None } else { Some(take(&self.0.byte_limit, Entry::OVERHEAD)?) }, None];
         let (committed, predicted) = oneshot::channel();
-        let outcome = self.send_request(permits, move |reply| RequestsMail::Lease { command, committed, reply });
+        let outcome =
+            self.send_request(permits, move |responder| RequestsMail::Lease { command, committed, responder });
         Ok(match predicted.await {
             Ok(prediction) => Committed { prediction, outcome: Box::pin(outcome) },
             Err(_) => {
@@ -58,18 +59,18 @@ impl Node {
 
     /// Returns once the local store holds every write acknowledged, by any member, before the call.
     pub async fn read_barrier(&self) -> Result<(), RequestError> {
-        self.send_request(self.reserve(0)?, |reply| RequestsMail::Read { needs_state: true, reply }).await
+        self.send_request(self.reserve(0)?, |responder| RequestsMail::Read { needs_state: true, responder }).await
     }
 
     /// Returns once this member's log holds every write that any member acknowledged before the call. Unlike
     /// [`Self::read_barrier`], it does not wait for the writes to be applied.
     pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
-        self.send_request(Permits::default(), |reply| RequestsMail::Read { needs_state: false, reply }).await
+        self.send_request(Permits::default(), |responder| RequestsMail::Read { needs_state: false, responder }).await
     }
 
     /// Proposes a change of membership. Returns once the change, or the leader's refusal of it, is committed.
     pub async fn change(&self, change: Change) -> Result<ChangeOutcome, RequestError> {
-        self.send_request(self.reserve(0)?, |reply| RequestsMail::Change(change, reply)).await
+        self.send_request(self.reserve(0)?, |responder| RequestsMail::Change(change, responder)).await
     }
 
     /// Reserves a request's share of the limits on pending bytes and pending requests, or fails at once.
@@ -82,16 +83,16 @@ impl Node {
 
     /// Sends a request to the Requests actor, and returns a future for the response. The request is sent by this call,
     /// before the future is first polled.
-    fn send_request<T: Send + 'static, Mail: FnOnce(Reply<T>) -> RequestsMail>(
+    fn send_request<T: Send + 'static, Mail: FnOnce(Responder<T>) -> RequestsMail>(
         &self,
         permits: Permits,
         mail: Mail,
     ) -> impl Future<Output = Result<T, RequestError>> + Send + use<T, Mail> {
-        let (open, (reply, answer)) = (self.0.open.clone(), Reply::new(permits));
-        self.0.mailboxes.requests.post(mail(reply));
+        let (open, (responder, response)) = (self.0.open.clone(), Responder::new(permits));
+        self.0.mailboxes.requests.post(mail(responder));
         async move {
             let _open = open;
-            answer.await
+            response.await
         }
     }
 }

@@ -34,7 +34,7 @@ use self::waiting::Waiting;
 use crate::host::actor::{Host, MachineActor};
 use crate::io::membership::MembershipHooks;
 use crate::shared::mailboxes::{ApplierTask, Mail, RequestsMail};
-use crate::shared::reply::Reply;
+use crate::shared::responder::Responder;
 
 type Effects = protocol::Effects<Infallible>;
 
@@ -84,24 +84,24 @@ impl RequestsActor {
     fn on_mail(&mut self, now: Time, mail: RequestsMail, out: &mut Effects) {
         let waiting = &mut self.waiting;
         let input = match mail {
-            RequestsMail::Write(command, reply) => Input::Write(waiting.add_write(reply), command),
-            RequestsMail::Lease { command, committed, reply } => {
-                let request_id = waiting.add_write(reply);
+            RequestsMail::Write(command, responder) => Input::Write(waiting.add_write(responder), command),
+            RequestsMail::Lease { command, committed, responder } => {
+                let request_id = waiting.add_write(responder);
                 waiting.predictions.insert(request_id, committed);
                 Input::Write(request_id, command)
             }
-            RequestsMail::Change(change, reply) => {
+            RequestsMail::Change(change, responder) => {
                 let request_id = waiting.next_request_id();
-                waiting.changes.insert(request_id, reply);
+                waiting.changes.insert(request_id, responder);
                 if change == Change::Remove(self.host.shared.me()) {
                     waiting.own_removals.retain(|request_id| waiting.changes.contains_key(request_id));
                     waiting.own_removals.push(request_id);
                 }
                 Input::Change(request_id, change)
             }
-            RequestsMail::Read { needs_state, reply } => {
+            RequestsMail::Read { needs_state, responder } => {
                 let request_id = waiting.next_request_id();
-                waiting.reads.insert(request_id, (needs_state, reply));
+                waiting.reads.insert(request_id, (needs_state, responder));
                 Input::Read(request_id)
             }
             RequestsMail::Machine(input) => {
@@ -141,19 +141,19 @@ impl RequestsActor {
             |request_id, prediction| drop(predictions.remove(&request_id).map(|waiting| waiting.send(prediction)));
         let batch = self.host.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
         self.note_committed(batch.last());
-        let mut replies = Vec::new();
+        let mut responders = Vec::new();
         for (request_id, entry) in batch.request_ids.iter().zip(&batch.entries) {
             match (*request_id, &entry.body) {
                 (Some(request_id), Body::Members(_, changed)) => {
                     self.waiting.answer_change(request_id, Ok(changed.clone()))
                 }
                 (Some(request_id), _) => {
-                    replies.push(self.waiting.writes.remove(&request_id).expect("every open write has a reply"))
+                    responders.push(self.waiting.writes.remove(&request_id).expect("every open write has a responder"))
                 }
                 (None, _) => {}
             }
         }
-        self.post_to_applier(ApplierTask::Apply(batch, replies, Instant::now()));
+        self.post_to_applier(ApplierTask::Apply(batch, responders, Instant::now()));
     }
 
     /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
@@ -181,10 +181,12 @@ impl RequestsActor {
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
         let is_applied = self.host.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
-        for (needs_state, reply) in request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id)) {
-            if needs_state && !is_applied { behind_applier.push(reply) } else { ready.push((reply, ())) }
+        for (needs_state, responder) in
+            request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id))
+        {
+            if needs_state && !is_applied { behind_applier.push(responder) } else { ready.push((responder, ())) }
         }
-        Reply::send_all(ready);
+        Responder::send_all(ready);
         if !behind_applier.is_empty() {
             self.post_to_applier(ApplierTask::ReleaseReads(behind_applier));
         }

@@ -10,7 +10,7 @@ use protocol::{Change, ChangeError, Effect, Membership, Output, Position, Snapsh
 use protocol::{election, relay, replication, requests};
 use tokio::sync::oneshot;
 
-use super::reply::Reply;
+use super::responder::Responder;
 
 /// The actix message that every actor receives.
 pub enum Mail<Input> {
@@ -47,20 +47,20 @@ pub type ChangeOutcome = Result<Arc<Membership>, ChangeError>;
 /// A message to the Requests actor.
 pub enum RequestsMail {
     /// A client's write, as an encoded command.
-    Write(Bytes, Reply<kv::Outcome>),
-    /// A lease grant or renewal. `committed` gets the predicted result when the command is committed, and `reply` gets
-    /// the actual result when the command is applied.
+    Write(Bytes, Responder<kv::Outcome>),
+    /// A lease grant or renewal. `committed` gets the predicted result when the command is committed, and `responder`
+    /// gets the actual result when the command is applied.
     Lease {
         command: Bytes,
         committed: oneshot::Sender<kv::Prediction>,
-        reply: Reply<kv::Outcome>,
+        responder: Responder<kv::Outcome>,
     },
-    Change(Change, Reply<ChangeOutcome>),
+    Change(Change, Responder<ChangeOutcome>),
     /// A read barrier. If `needs_state` is set, the response also waits until the applier has caught up with the
     /// barrier.
     Read {
         needs_state: bool,
-        reply: Reply<()>,
+        responder: Responder<()>,
     },
     /// An input from a peer or from another machine.
     Machine(requests::Input),
@@ -72,9 +72,9 @@ pub enum RequestsMail {
 pub enum ApplierTask {
     /// Apply committed entries. The message also has a response channel for each command of this member's clients, and
     /// the time of the commit, from which a stalled applier is detected.
-    Apply(apply::Batch, Vec<Reply<kv::Outcome>>, Instant),
+    Apply(apply::Batch, Vec<Responder<kv::Outcome>>, Instant),
     /// Let these reads proceed. The entries that they wait for were ahead of this message in the mailbox.
-    ReleaseReads(Vec<Reply<()>>),
+    ReleaseReads(Vec<Responder<()>>),
     /// Hand a copy of the store to the thread that saves snapshots.
     SaveSnapshot(SnapshotHeader),
     /// Replace the store with the one from a peer's snapshot.

@@ -5,5 +5,5 @@ pub mod feed;
 pub mod health;
 pub mod mailboxes;
 pub mod process;
-pub mod reply;
+pub mod responder;
 pub mod state;

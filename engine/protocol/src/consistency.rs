@@ -28,14 +28,14 @@ pub struct ConsistencyCheck {
     /// The hashes at the recent checkpoints, the newest first.
     checkpoints: VecDeque<StateHash>,
     /// This member's hashes at the log indexes that it last asked its peers about.
-    asked: Vec<StateHash>,
+    own_hashes: Vec<StateHash>,
     /// For each peer that has disagreed with the last request for hashes, those of its hashes that differ from this
     /// member's.
-    answers: BTreeMap<MemberId, Vec<StateHash>>,
+    differing_hashes: BTreeMap<MemberId, Vec<StateHash>>,
     /// Whether the last request for hashes has been sent to all peers, which happens once one peer disagrees.
-    asked_all: bool,
+    has_asked_all: bool,
     /// A counter that picks the peer to ask, so that each peer is asked in turn.
-    turn: usize,
+    peer_cursor: usize,
     /// When the next comparison starts.
     due: Time,
 }
@@ -50,33 +50,36 @@ impl ConsistencyCheck {
         Self {
             latest: None,
             checkpoints: VecDeque::new(),
-            asked: Vec::new(),
-            answers: BTreeMap::new(),
-            asked_all: false,
-            turn: view.me.0.into(),
+            own_hashes: Vec::new(),
+            differing_hashes: BTreeMap::new(),
+            has_asked_all: false,
+            peer_cursor: view.me.0.into(),
             due: now + view.settings.election_timeout,
             view,
         }
     }
 
     fn ask(&self, to: Vec<MemberId>, out: &mut Effects) {
-        out.send_all(to, Message::HashRequest(self.asked.iter().map(|hash| hash.0).collect()));
+        out.send_all(to, Message::HashRequest(self.own_hashes.iter().map(|hash| hash.0).collect()));
     }
 
     /// Compares a peer's hashes with this member's. At the first difference, this member asks all its peers. If a
     /// majority of the voters agree on a hash that differs from this member's, this member stops.
-    fn on_answer(&mut self, from: MemberId, mut hashes: Vec<StateHash>, out: &mut Effects) {
-        hashes.truncate(self.asked.len());
-        hashes.retain(|theirs| self.asked.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
+    fn on_reply(&mut self, from: MemberId, mut hashes: Vec<StateHash>, out: &mut Effects) {
+        hashes.truncate(self.own_hashes.len());
+        hashes.retain(|theirs| self.own_hashes.iter().any(|own| own.0 == theirs.0 && own.1 != theirs.1));
         if hashes.is_empty() || self.view.membership.member(from).is_none() {
             return;
         }
-        self.answers.insert(from, hashes.clone());
-        let agreed =
-            |hash| self.view.membership.is_majority(|id| self.answers.get(&id).is_some_and(|held| held.contains(hash)));
+        self.differing_hashes.insert(from, hashes.clone());
+        let agreed = |hash| {
+            self.view
+                .membership
+                .is_majority(|id| self.differing_hashes.get(&id).is_some_and(|held| held.contains(hash)))
+        };
         if let Some(&(index, _)) = hashes.iter().find(|hash| agreed(hash)) {
             out.push(Effect::Stop(StopReason::Diverged(index)));
-        } else if !std::mem::replace(&mut self.asked_all, true) {
+        } else if !std::mem::replace(&mut self.has_asked_all, true) {
             out.event(Event::Disagreed(from, hashes[0].0));
             self.ask(self.view.others(), out);
         }
@@ -101,7 +104,7 @@ impl Machine for ConsistencyCheck {
                 let known = |index| self.latest.iter().chain(&self.checkpoints).find(|hash| hash.0 == index).copied();
                 out.send(from, Message::HashReply(indexes.into_iter().take(3).filter_map(known).collect()));
             }
-            Input::Peer(from, Message::HashReply(hashes)) => self.on_answer(from, hashes, out),
+            Input::Peer(from, Message::HashReply(hashes)) => self.on_reply(from, hashes, out),
             Input::Peer(..) => {}
         }
     }
@@ -117,13 +120,13 @@ impl Machine for ConsistencyCheck {
         self.due = now + self.view.settings.election_timeout * PERIOD_TIMEOUTS;
         // Ask about the latest index and the two newest checkpoints, because the peer may not have reached the newest
         // checkpoint yet.
-        self.asked = self.latest.iter().chain(self.checkpoints.iter().take(2)).copied().collect();
-        self.answers.clear();
-        self.asked_all = false;
-        self.turn += 1;
+        self.own_hashes = self.latest.iter().chain(self.checkpoints.iter().take(2)).copied().collect();
+        self.differing_hashes.clear();
+        self.has_asked_all = false;
+        self.peer_cursor += 1;
         let others = self.view.others();
-        if !others.is_empty() && !self.asked.is_empty() {
-            self.ask(vec![others[self.turn % others.len()]], out);
+        if !others.is_empty() && !self.own_hashes.is_empty() {
+            self.ask(vec![others[self.peer_cursor % others.len()]], out);
         }
     }
 }

@@ -99,7 +99,7 @@ pub struct Requests {
     /// The open reads, the oldest first.
     reads: VecDeque<PendingRead>,
     /// The id of the newest read for which a barrier has been requested from the leader, and the time of that request.
-    asked: Option<(RequestId, Time)>,
+    barrier_requested: Option<(RequestId, Time)>,
     /// The index of the last entry that has been passed to the applier.
     committed: Index,
     /// The term of the last entry that has been passed to the applier, or 0 if none has been passed since the start.
@@ -109,7 +109,7 @@ pub struct Requests {
     /// Whether an [`Input::Flush`] is already in this machine's mailbox.
     flush_queued: bool,
     /// When to check next for requests that must time out or be sent again. It is `None` while no request is open.
-    next_sweep: Option<Time>,
+    next_check: Option<Time>,
 }
 
 impl Requests {
@@ -121,12 +121,12 @@ impl Requests {
             bytes: 0,
             unsent: Vec::new(),
             reads: VecDeque::new(),
-            asked: None,
+            barrier_requested: None,
             committed,
             committed_term: Term(0),
             leader_lost_at: now,
             flush_queued: false,
-            next_sweep: None,
+            next_check: None,
         }
     }
 
@@ -147,7 +147,7 @@ impl Requests {
             // A new term has its first committed entry. The read barrier is requested again, because a leader drops the
             // read requests that reach it before it has appended the first entry of its term. The open writes of
             // earlier terms can never be committed, so they go to the new leader.
-            (self.committed_term, self.asked) = (entry.term, None);
+            (self.committed_term, self.barrier_requested) = (entry.term, None);
             for (&request_id, write) in &mut self.writes {
                 if write.target_term.take_if(|target_term| *target_term < entry.term).is_some() {
                     write.delivery = Delivery::Unsent;
@@ -249,7 +249,7 @@ impl Requests {
         } else if full && !is_renewal {
             RequestError::TooManyRequests
         } else {
-            self.next_sweep.get_or_insert(now + settings.heartbeat);
+            self.next_check.get_or_insert(now + settings.heartbeat);
             self.queue_flush(out);
             return true;
         };
@@ -268,9 +268,9 @@ impl Requests {
     fn flush(&mut self, now: Time, out: &mut Effects) {
         let Leadership { term, leader: Some(leader), .. } = self.view.leadership else { return };
         let (session, retry) = (self.session, self.view.settings.heartbeat * RETRY_HEARTBEATS);
-        let floor = self.writes.keys().next().copied().unwrap_or_default();
-        let (commands, changes, asks) = Default::default();
-        let blank = Forward { term, session, floor, commands, changes, is_urgent: false, asks };
+        let oldest_open_id = self.writes.keys().next().copied().unwrap_or_default();
+        let (commands, changes, unanswered_ids) = Default::default();
+        let blank = Forward { term, session, oldest_open_id, commands, changes, is_urgent: false, unanswered_ids };
         let (mut urgent, mut ordinary) =
             (Batcher::new(leader, Forward { is_urgent: true, ..blank.clone() }), Batcher::new(leader, blank.clone()));
         let is_level_6 = self.view.membership.level() >= Level::RELEASE_0_6;
@@ -303,7 +303,7 @@ impl Requests {
                 }
                 Proposal::Command(_) if is_level_6 && is_repeat && repeated > MAX_RESEND_BYTES => {
                     write.delivery = Delivery::Asked;
-                    ordinary.forward.asks.push(request_id);
+                    ordinary.forward.unanswered_ids.push(request_id);
                 }
                 Proposal::Command(command) => ordinary.push(request_id, command, out),
             }
@@ -314,9 +314,9 @@ impl Requests {
         // is committed. From then on, this member may send those writes again.
         ordinary.finish(undecided, out);
         if let Some(&PendingRead { request_id, index: None, .. }) = self.reads.back()
-            && self.asked.is_none_or(|(asked, when)| asked < request_id || now - when >= retry)
+            && self.barrier_requested.is_none_or(|(newest, when)| newest < request_id || now - when >= retry)
         {
-            self.asked = Some((request_id, now));
+            self.barrier_requested = Some((request_id, now));
             out.send(leader, Message::Read(Read { term, session, request_id }));
         }
     }
@@ -362,7 +362,10 @@ impl Batcher {
         let size = command.len() + Entry::OVERHEAD;
         if self.bytes > 0 && self.bytes + size > MAX_BATCH_BYTES {
             let commands = std::mem::take(&mut self.forward.commands);
-            out.send(self.leader, Message::Forward(Forward { commands, asks: Vec::new(), ..self.forward.clone() }));
+            out.send(
+                self.leader,
+                Message::Forward(Forward { commands, unanswered_ids: Vec::new(), ..self.forward.clone() }),
+            );
             self.bytes = 0;
         }
         self.bytes += size;
@@ -370,7 +373,7 @@ impl Batcher {
     }
 
     fn finish(self, even_if_empty: bool, out: &mut Effects) {
-        if even_if_empty || self.bytes > 0 || !self.forward.asks.is_empty() {
+        if even_if_empty || self.bytes > 0 || !self.forward.unanswered_ids.is_empty() {
             out.send(self.leader, Message::Forward(self.forward));
         }
     }
@@ -394,7 +397,7 @@ impl Machine for Requests {
                     self.leader_lost_at = now;
                 }
                 self.view.leadership = leadership;
-                self.asked = None;
+                self.barrier_requested = None;
                 self.unsent = self.writes.keys().copied().collect();
                 self.flush(now, out);
             }
@@ -419,7 +422,7 @@ impl Machine for Requests {
             // periodic check and not at once, so that a link which flaps causes at most one repeat in each heartbeat.
             Input::Rerouted => {
                 self.writes.values_mut().for_each(|write| write.retry = now);
-                self.asked = None;
+                self.barrier_requested = None;
             }
             Input::Flush => {
                 self.flush_queued = false;
@@ -430,11 +433,11 @@ impl Machine for Requests {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.next_sweep
+        self.next_check
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        if self.next_sweep.is_none_or(|due| due > now) {
+        if self.next_check.is_none_or(|due| due > now) {
             return;
         }
         self.expire(now, out);
@@ -442,6 +445,6 @@ impl Machine for Requests {
         self.unsent = self.writes.iter().filter(|(_, write)| due(write)).map(|(&request_id, _)| request_id).collect();
         self.flush(now, out);
         let waiting = !self.writes.is_empty() || !self.reads.is_empty();
-        self.next_sweep = waiting.then(|| now + self.view.settings.heartbeat);
+        self.next_check = waiting.then(|| now + self.view.settings.heartbeat);
     }
 }

@@ -66,7 +66,7 @@ pub fn intercept(
         (Bug::RelayAcksForChildren, Effect::Commit(commit::Input::TreePosition { term, parent, children })) => {
             let last = machines.replication.log().last().index;
             let progress = children.iter().map(|&child| (child, last, Round(0))).collect();
-            let report = Message::Report(Report { term, through: Round(0), progress, crosses: false });
+            let report = Message::Report(Report { term, acked_round: Round(0), progress, crosses_zones: false });
             handle(&mut machines.commit, now, commit::Input::TreePosition { term, parent, children }, out);
             handle(&mut machines.commit, now, commit::Input::Peer(machines.me, report), out);
         }

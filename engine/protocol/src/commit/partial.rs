@@ -122,21 +122,21 @@ impl LeaderCounts {
 /// is the member through which the tree enters the zone.
 #[derive(Debug, Default)]
 pub(super) struct HeadCounts {
-    counts: VecDeque<PartialCount>,
+    unfinished: VecDeque<PartialCount>,
     /// The progress of this member and of its subtree, as reported under the current membership.
     pub progress_vector: ProgressVector,
 }
 
 impl HeadCounts {
     pub fn on_count(&mut self, count: PartialCount) {
-        push_bounded(&mut self.counts, count);
+        push_bounded(&mut self.unfinished, count);
     }
 
     /// Completes each count that has reached a majority, and answers the members that wait for it. Returns the highest
     /// index that this commits, or zero. `matched` is how far this member's log is known to equal the leader's.
     pub fn finish(&mut self, matched: Index, view: &View, out: &mut Effects) -> Index {
         let (term, members, mut commit) = (view.leadership.term, &view.membership, Index(0));
-        self.counts.retain(|count| {
+        self.unfinished.retain(|count| {
             // Once the log matches the leader's up to the count's index, an equal membership index proves that both
             // members count with the same membership.
             let is_finished = count.index <= matched

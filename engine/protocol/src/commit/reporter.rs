@@ -46,7 +46,7 @@ fn longest_wait(view: &View) -> Duration {
 struct Child {
     id: MemberId,
     /// The last round that the child has reported as acknowledged by its whole subtree.
-    through: Round,
+    acked_round: Round,
     /// Whether reports wait for this child. It becomes false when the child misses a report's deadline, and true again
     /// when the child has caught up.
     awaited: bool,
@@ -85,7 +85,7 @@ impl Reporter {
         self.parent = parent;
         self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
         if !self.children.iter().map(|child| &child.id).eq(children) {
-            let child = |&id| Child { id, through: self.reported, awaited: true, delay: UsualDelay::default() };
+            let child = |&id| Child { id, acked_round: self.reported, awaited: true, delay: UsualDelay::default() };
             self.children = children.iter().map(child).collect();
         }
     }
@@ -123,9 +123,9 @@ impl Reporter {
     /// Merges a report from below into the next report to the parent.
     pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, view: &View) {
         if let Some(child) = self.children.iter_mut().find(|child| child.id == from) {
-            child.delay.add(self.arrivals.delay(now, child.through, report.through), view);
-            child.through = child.through.max(report.through);
-            child.awaited |= child.through >= self.own.1;
+            child.delay.add(self.arrivals.delay(now, child.acked_round, report.acked_round), view);
+            child.acked_round = child.acked_round.max(report.acked_round);
+            child.awaited |= child.acked_round >= self.own.1;
         }
         for (member, index, round) in report.progress {
             // Skip this member's own progress. It can come back from a child while the tree changes, and must not
@@ -143,11 +143,15 @@ impl Reporter {
 
     /// The last round that has been answered by every member that a report waits for.
     fn answered_through(&self, view: &View) -> Round {
-        let children = self.children.iter().filter(|child| child.awaited).map(|child| (child.through, child.delay.0));
+        let children =
+            self.children.iter().filter(|child| child.awaited).map(|child| (child.acked_round, child.delay.0));
         let answers = children.chain([(self.synced, self.own_delay.0)]);
         let quickest = answers.clone().filter_map(|(_, delay)| delay).min().unwrap_or_default();
         let limit = quickest * SLOW_FACTOR + view.settings.heartbeat / SLOW_SLACK_PARTS;
-        answers.filter(|&(_, delay)| delay <= Some(limit)).map(|(through, _)| through).fold(self.own.1, Round::min)
+        answers
+            .filter(|&(_, delay)| delay <= Some(limit))
+            .map(|(acked_round, _)| acked_round)
+            .fold(self.own.1, Round::min)
     }
 
     /// Sends the unreported progress to the parent in three cases: this member and its subtree have acknowledged a
@@ -155,15 +159,15 @@ impl Reporter {
     pub fn report(&mut self, now: Time, view: &View, out: &mut Effects) {
         let Some(due) = self.due(view) else { return };
         if due <= now {
-            self.children.iter_mut().for_each(|child| child.awaited &= child.through > self.reported);
+            self.children.iter_mut().for_each(|child| child.awaited &= child.acked_round > self.reported);
         }
-        let through = self.answered_through(view);
-        if through > self.reported || through == self.own.1 || due <= now {
-            self.reported = self.reported.max(through);
+        let acked_round = self.answered_through(view);
+        if acked_round > self.reported || acked_round == self.own.1 || due <= now {
+            self.reported = self.reported.max(acked_round);
             self.since = None;
             let unreported = std::mem::take(&mut self.unreported);
             let progress = unreported.into_iter().map(|(id, (index, round))| (id, index, round)).collect();
-            let report = Report { term: view.leadership.term, through, progress, crosses: self.is_head };
+            let report = Report { term: view.leadership.term, acked_round, progress, crosses_zones: self.is_head };
             out.send(self.parent, Message::Report(report));
         }
     }

@@ -34,14 +34,14 @@ struct WaitingRead {
     barrier: Barrier,
     /// The leader replies to the read only once its commit index has reached this index. When the read arrived, another
     /// member may already have known that the entries up to here are committed.
-    floor: Index,
+    min_commit: Index,
 }
 
 /// The leader's record of its followers' progress in one term.
 #[derive(Debug, Default)]
 pub(super) struct Tally {
     /// The index of the first entry of this term.
-    opening: Index,
+    first_of_term: Index,
     /// Each member's synced index (Raft's `matchIndex`) and the last round that it has seen.
     progress: ProgressVector,
     /// For each member, the highest index of this term that it has acknowledged, and the leader's round when that
@@ -71,8 +71,15 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub fn new(now: Time, opening: Index) -> Self {
-        Self { opening, published: (now, Round(0)), heard: now, probed: now, delays_published: now, ..Self::default() }
+    pub fn new(now: Time, first_of_term: Index) -> Self {
+        Self {
+            first_of_term,
+            published: (now, Round(0)),
+            heard: now,
+            probed: now,
+            delays_published: now,
+            ..Self::default()
+        }
     }
 
     pub fn held(&self) -> Index {
@@ -131,7 +138,7 @@ impl Tally {
     /// indexes of this term's entries are remembered. A member that restarts without an entry of this term does not
     /// know how far its log had matched the leader's, and may rightly report less.
     fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
-        if index >= self.opening && view.membership.counts(member) {
+        if index >= self.first_of_term && view.membership.counts(member) {
             let heard = (index, self.progress.of(view.me).1);
             let known = self.acknowledged.entry(member).or_insert(heard);
             if index > known.0 {
@@ -168,7 +175,7 @@ impl Tally {
     /// The lowest index that a majority could newly commit. It is never below the first entry of this term, because an
     /// entry of an earlier term can be on a majority and still be replaced (section 5.4.2 of the Raft paper).
     fn next(&self) -> Index {
-        self.held.next().max(self.opening)
+        self.held.next().max(self.first_of_term)
     }
 
     fn count_indexes(&mut self, view: &View) {
@@ -222,14 +229,14 @@ impl Tally {
         if self.reads.len() < MAX_READS {
             // Earlier leaders may have committed any entry before the first of this term. A member in another zone may
             // have committed any index that this leader sent it in a partial count. The read must see both.
-            let floor = self.opening.max(self.partial_counts.released());
-            self.reads.push_back(WaitingRead { from, read, barrier, floor });
+            let min_commit = self.first_of_term.max(self.partial_counts.released());
+            self.reads.push_back(WaitingRead { from, read, barrier, min_commit });
         }
     }
 
     /// Begins a partial count for each other zone that has a write in this round, or a read that waits for this round.
     pub fn on_carried(&mut self, now: Time, (index, round): (Index, Round), writers: BTreeSet<MemberId>, view: &View) {
-        if index >= self.opening {
+        if index >= self.first_of_term {
             let newest = self.reads.iter().rev().take_while(|waiting| waiting.barrier >= Barrier::Round(round));
             let readers = newest.filter(|waiting| waiting.barrier == Barrier::Round(round));
             // Keep only each member's latest read, because the reply to it also answers that member's earlier reads.
@@ -255,7 +262,9 @@ impl Tally {
             self.heard = now;
             out.election(election::Input::QuorumHeard(term));
         }
-        while let Some(&WaitingRead { from, read, barrier, .. }) = self.reads.front().filter(|it| commit >= it.floor) {
+        while let Some(&WaitingRead { from, read, barrier, .. }) =
+            self.reads.front().filter(|it| commit >= it.min_commit)
+        {
             match barrier {
                 Barrier::Round(round) if round <= self.confirmed => {}
                 Barrier::Entry(index) if index <= commit => {}

@@ -45,7 +45,7 @@ impl FailoverContext<'_> {
 
     /// How long this member waits before it asks for pre-votes: a quarter of a heartbeat for each successor before it.
     /// That gives the earlier successors time to be heard, so that the vote is seldom split.
-    fn turn_delay(&self) -> Duration {
+    fn succession_delay(&self) -> Duration {
         self.view.settings.heartbeat / 4 * self.succession_rank(self.view.me) as u32
     }
 
@@ -62,7 +62,7 @@ pub(super) struct Failover {
     pinged: Option<Time>,
     /// When this member next asks for pre-votes in order to replace the leader. It is set only while the leader is
     /// suspected.
-    turn: Option<Time>,
+    ask_at: Option<Time>,
     /// The pre-votes granted since this member last asked for them, or `None` if it is not asking.
     grants: Option<Grants>,
     /// A request for a pre-vote that was refused only because this member still trusted the leader, with its sender and
@@ -72,7 +72,7 @@ pub(super) struct Failover {
 
 impl Failover {
     pub fn new(settings: &Settings) -> Self {
-        Self { detector: Detector::new(settings), pinged: None, turn: None, grants: None, kept_request: None }
+        Self { detector: Detector::new(settings), pinged: None, ask_at: None, grants: None, kept_request: None }
     }
 
     pub fn suspects(&self) -> bool {
@@ -86,7 +86,7 @@ impl Failover {
 
     /// Abandons the attempt to replace the leader. The detector keeps its state.
     pub fn abandon_attempt(&mut self) {
-        (self.turn, self.grants, self.kept_request) = (None, None, None);
+        (self.ask_at, self.grants, self.kept_request) = (None, None, None);
     }
 
     /// Notes a message from the leader. If the message clears the leader of suspicion, this member abandons its attempt
@@ -168,7 +168,7 @@ impl Failover {
             // This member will grant the pre-vote, so it puts off its own request for pre-votes to let the candidate
             // finish.
             self.grants = None;
-            self.turn = Some(context.now + heartbeat + context.turn_delay());
+            self.ask_at = Some(context.now + heartbeat + context.succession_delay());
         }
         true
     }
@@ -184,16 +184,16 @@ impl Failover {
             return self.ping(context);
         }
         context.out.event(Event::LeaderSuspected(context.leader));
-        self.turn = Some(context.now + context.turn_delay());
+        self.ask_at = Some(context.now + context.succession_delay());
         if let Some((from, vote_request, _)) = self.kept_request.take().filter(|&(.., until)| context.now < until) {
-            self.turn = self.turn.map(|turn| turn + context.view.settings.heartbeat);
+            self.ask_at = self.ask_at.map(|ask_at| ask_at + context.view.settings.heartbeat);
             context.fence(AfterFence::AnswerPreVote(from, vote_request));
         }
     }
 
     /// When [`Self::tick`] must next be called.
     pub fn due(&self) -> Option<Time> {
-        self.detector.due().or(self.turn)
+        self.detector.due().or(self.ask_at)
     }
 
     /// Runs the detector's timer. Also asks for pre-votes if the time for that has come and this member `may_lead`.
@@ -201,10 +201,10 @@ impl Failover {
         if let Some(action) = self.detector.tick(context.now) {
             self.on_action(action, context);
         }
-        if self.turn.take_if(|turn| *turn <= context.now).is_some() && may_lead {
+        if self.ask_at.take_if(|ask_at| *ask_at <= context.now).is_some() && may_lead {
             // Schedule another attempt, because the routes to the other members may be under repair just now. The
             // election timeout ends these repeats.
-            self.turn = Some(context.now + context.view.settings.heartbeat * 2 + context.turn_delay());
+            self.ask_at = Some(context.now + context.view.settings.heartbeat * 2 + context.succession_delay());
             self.grants = Some(Grants::new());
             self.ping(context);
             context.fence(AfterFence::AskPreVotes { invited: false });

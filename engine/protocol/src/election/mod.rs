@@ -18,7 +18,7 @@ use self::failover::{Failover, FailoverContext};
 use self::quorum::QuorumCheck;
 pub use crate::mail::election::{AfterFence, Event, Grants, Input, RoleName, Successor};
 use crate::mail::{commit, relay, replication, requests};
-use crate::message::{Pong, VoteRequest, VoteResponse};
+use crate::message::{Pong, VoteReply, VoteRequest};
 use crate::view::View;
 use crate::{Ballot, Effect, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
 use crate::{Founding, Level};
@@ -256,7 +256,7 @@ impl Election {
     /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked for
     /// pre-votes for three reasons: its election timeout ran out, the leader is handing over to it, or it suspects the
     /// leader.
-    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteResponse, out: &mut Effects) {
+    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteReply, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
             (Role::PreCandidate(grants), ..) => grants,
             (_, Some((grants, until)), _) if now < *until => grants,
@@ -459,7 +459,7 @@ impl Election {
                     self.deadline = self.deadline.max(now + self.random_up_to_double(self.view.settings.heartbeat));
                 }
                 let term = if granted { vote_request.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(VoteResponse { term, granted, folder, offered }));
+                out.send(from, Message::PreVoteReply(VoteReply { term, granted, folder, offered }));
             }
             (AfterFence::AnswerVote(from, vote_request), _) => {
                 let is_vote_free = self.ballot.vote.is_none_or(|vote| vote == from);
@@ -468,7 +468,7 @@ impl Election {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                let reply = Message::VoteReply(VoteResponse { term, granted, folder, offered });
+                let reply = Message::VoteReply(VoteReply { term, granted, folder, offered });
                 self.send_once_saved(vec![from], reply, out);
             }
             _ => {}
@@ -571,13 +571,13 @@ impl Machine for Election {
         // The election timeout has run out. A member whose ballot is not yet synced does not ask for pre-votes: with a
         // stalled disk it would only raise its term again and again. A member that may not lead does ask, because a
         // peer may answer by offering a more recent log.
-        let asks = self.saved == self.ballot && !self.retired;
-        if asks && self.may_lead() {
+        let should_ask = self.saved == self.ballot && !self.retired;
+        if should_ask && self.may_lead() {
             self.set_role(Role::PreCandidate(Grants::new()), out);
         } else if self.saved == self.ballot || matches!(self.role, Role::Follower(_)) {
             self.set_role(Role::Follower(None), out);
         }
-        if asks {
+        if should_ask {
             self.fence(AfterFence::AskPreVotes { invited: false }, out);
         }
     }

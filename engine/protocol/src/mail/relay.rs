@@ -43,7 +43,7 @@ pub enum Input {
         /// This is `None` in mode `raft`, where Replication sends to each follower itself.
         append: Option<Append>,
         /// The last log index that this round or an earlier one has sent out.
-        carried: Index,
+        sent_through: Index,
         /// Whether the log has entries that did not fit into this round.
         more: bool,
     },

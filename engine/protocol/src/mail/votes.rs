@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::MemberId;
-use crate::message::{VoteRequest, VoteResponse};
+use crate::message::{VoteReply, VoteRequest};
 
 /// What Election will do once Replication has replied to a `Fence`, which asks where the log ends. Replication returns
 /// this value without reading it.
@@ -22,7 +22,7 @@ pub enum AfterFence {
 }
 
 /// The members that have granted a vote or a pre-vote, each with its reply.
-pub type Grants = BTreeMap<MemberId, VoteResponse>;
+pub type Grants = BTreeMap<MemberId, VoteReply>;
 
 /// The member to which a leader is asked to hand over its leadership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

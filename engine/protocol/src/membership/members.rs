@@ -288,10 +288,10 @@ impl Membership {
         self.members.iter().filter(|member| member.role == Role::Voter).map(|member| member.id)
     }
 
-    /// Whether the members for which `counts` returns true are a majority of the voters. A voter without a registered
+    /// Whether the members for which `includes` returns true are a majority of the voters. A voter without a registered
     /// data folder is never part of that majority, but is included in the number of voters.
-    pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
-        self.members.iter().filter(|member| self.adds_to_majority(member) && counts(member.id)).count()
+    pub fn is_majority(&self, includes: impl Fn(MemberId) -> bool) -> bool {
+        self.members.iter().filter(|member| self.adds_to_majority(member) && includes(member.id)).count()
             > self.voters().count() / 2
     }
 

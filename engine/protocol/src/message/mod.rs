@@ -24,13 +24,13 @@ pub enum Message {
     PreVote(VoteRequest),
     /// A voter answers a [`Self::PreVote`]. A granted pre-vote is not saved, and does not bind the voter.
     #[serde(rename = "P")]
-    PreVoteReply(VoteResponse),
+    PreVoteReply(VoteReply),
     /// A candidate asks each voter, itself included, for its vote. This is Raft's RequestVote.
     #[serde(rename = "v")]
     Vote(VoteRequest),
     /// A voter answers a [`Self::Vote`], once it has synced its term and vote to disk.
     #[serde(rename = "V")]
-    VoteReply(VoteResponse),
+    VoteReply(VoteReply),
     /// The leader sends entries or a heartbeat to one follower. This is Raft's AppendEntries. The follower always
     /// answers it, and never passes it on. Outside mode `raft`, the leader uses it only to repair or probe a follower.
     #[serde(rename = "a")]
@@ -139,8 +139,8 @@ pub enum Message {
     /// makes a majority, it tells the members there, which saves their clients a round trip.
     #[serde(rename = "o")]
     PartialCount(Box<PartialCount>),
-    /// The leader tells a member which of the commands in [`Forward::asks`] it has not received, so that the member
-    /// sends only those again. This variant and all later ones need at least feature level 6.
+    /// The leader tells a member which of the commands in [`Forward::unanswered_ids`] it has not received, so that the
+    /// member sends only those again. This variant and all later ones need at least feature level 6.
     #[serde(rename = "m")]
     Missing(RequestIds),
     /// The leader tells a member the result of a lease renewal that the member forwarded.
@@ -171,7 +171,7 @@ record! {
 record! {
     /// The reply to a request for a vote or a pre-vote.
     #[derive(Copy)]
-    pub struct VoteResponse {
+    pub struct VoteReply {
         /// The requested term if the vote is granted, and otherwise the voter's own term.
         pub term: Term,
         pub granted: bool,
@@ -208,7 +208,7 @@ record! {
         pub votes: Option<Votes>,
         /// In mode `tree`, the part of the tree below the receiver. The receiver passes the round on to its children
         /// there.
-        pub below: Subtree,
+        pub subtree: Subtree,
         /// The first index of the term of `previous`, and the random nonce that the term's leader drew. With them the
         /// receiver can detect that its own entries of that term came from a different leader.
         pub opening: Option<TermStart> = None,
@@ -254,7 +254,7 @@ record! {
         pub session: Session,
         /// The sender has stopped waiting for all requests with a lower id. The leader can forget those ids, and
         /// ignores late copies of those requests.
-        pub floor: RequestId,
+        pub oldest_open_id: RequestId,
         pub commands: Vec<(RequestId, Bytes)>,
         /// Requests to change the membership.
         pub changes: Vec<(RequestId, Change)>,
@@ -263,7 +263,7 @@ record! {
         pub is_urgent: bool = false,
         /// The ids of commands that were sent before this message, and that are still unanswered. The leader names the
         /// ones that it lacks in a [`Message::Missing`], and only those are sent again.
-        pub asks: Vec<RequestId> = Vec::new(),
+        pub unanswered_ids: Vec<RequestId> = Vec::new(),
     }
 }
 
@@ -313,12 +313,12 @@ record! {
         pub term: Term,
         /// The last round that the sender and all the members below it in the tree have acknowledged, not counting the
         /// slow members that the sender has stopped waiting for.
-        pub through: Round,
+        pub acked_round: Round,
         /// For each member: the index that it has matched and synced, and the last round that it saw.
         pub progress: Vec<(MemberId, Index, Round)>,
         /// Whether the report goes to a parent in another zone. It is then sent as a datagram, so that its loss does
         /// not hold up later reports.
-        pub crosses: bool = false,
+        pub crosses_zones: bool = false,
     }
 }
 
@@ -513,7 +513,7 @@ impl Message {
     pub fn term(&self) -> Term {
         match self {
             Self::PreVote(vote_request) | Self::Vote(vote_request) => vote_request.term,
-            Self::PreVoteReply(vote_response) | Self::VoteReply(vote_response) => vote_response.term,
+            Self::PreVoteReply(vote_reply) | Self::VoteReply(vote_reply) => vote_reply.term,
             Self::Append(append) | Self::Round(append) => append.term,
             Self::Accepted(acceptance) => acceptance.term,
             Self::Refused(refusal) => refusal.term,
@@ -592,7 +592,7 @@ impl Message {
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
             // These travel as datagrams, because a lost one is not worth retransmitting: the next one arrives sooner,
             // and makes up for the loss.
-            Self::Report(Report { crosses: true, .. }) | Self::PartialCount(_) => Lane::Datagram,
+            Self::Report(Report { crosses_zones: true, .. }) | Self::PartialCount(_) => Lane::Datagram,
             Self::Ping(_) | Self::Pong(_) => Lane::Datagram,
             _ => Lane::Control,
         }

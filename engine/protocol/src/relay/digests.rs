@@ -53,9 +53,9 @@ pub(super) struct Digests {
     /// The last two distinct peers whose links went down, with the time of each loss.
     losses: VecDeque<(MemberId, Time)>,
     /// When this member next sends a digest on every link at once, in order to find the links that are dead.
-    sweep: Option<Time>,
+    next_test_of_all: Option<Time>,
     /// When this member last sent a digest on every link at once.
-    swept: Option<Time>,
+    last_test_of_all: Option<Time>,
     /// When this member last received or started a round.
     last_round: Option<Time>,
     /// When the link map was last found to have changed.
@@ -84,7 +84,7 @@ impl Digests {
         self.losses.push_front((peer, now));
         self.losses.truncate(2);
         if self.losses.len() == 2 || (view.settings.fast_failover && view.others().len() <= FEW_LINKS) {
-            self.sweep.get_or_insert(self.swept.map_or(now, |swept| swept + timeout * 2));
+            self.next_test_of_all.get_or_insert(self.last_test_of_all.map_or(now, |last| last + timeout * 2));
         }
     }
 
@@ -106,7 +106,7 @@ impl Digests {
             } else {
                 view.settings.heartbeat
             };
-        self.sweep.map_or(next, |sweep| sweep.min(next))
+        self.next_test_of_all.map_or(next, |due| due.min(next))
     }
 
     /// Returns the peers that get a digest now, and updates the schedule. If a test of all links is due, that is every
@@ -120,8 +120,8 @@ impl Digests {
             && now - self.map_changed >= view.settings.election_timeout
             && map.all_work();
         self.neighbours_to_update = self.neighbours_to_update.saturating_sub(1);
-        if self.sweep.take_if(|sweep| *sweep <= now).is_some() {
-            self.swept = Some(now);
+        if self.next_test_of_all.take_if(|due| *due <= now).is_some() {
+            self.last_test_of_all = Some(now);
             return map.neighbours().collect();
         }
         self.permutation.next_where(|peer| map.is_up(peer)).into_iter().collect()

@@ -192,17 +192,17 @@ impl Relay {
         }
     }
 
-    /// Passes a round on. In mode `tree` it goes to this member's children in `below`, each with its own subtree. In
+    /// Passes a round on. In mode `tree` it goes to this member's children in `subtree`, each with its own subtree. In
     /// the gossip modes it goes to the next `fanout` members of the permutation. `holders` already have the round, so
     /// unlike in the gossip paper they are not sent its entries again.
-    fn spread(&mut self, append: &Append, below: &Subtree, holders: &[MemberId], out: &mut Effects) {
+    fn spread(&mut self, append: &Append, subtree: &Subtree, holders: &[MemberId], out: &mut Effects) {
         if append.mode == Mode::Tree {
             let mut leaves = Vec::new();
-            for (child, below) in below.children() {
-                if below.is_empty() {
+            for (child, subtree) in subtree.children() {
+                if subtree.is_empty() {
                     leaves.push(child);
                 } else {
-                    self.send(vec![child], Message::Round(Append { below, ..append.clone() }), out);
+                    self.send(vec![child], Message::Round(Append { subtree, ..append.clone() }), out);
                 }
             }
             if !leaves.is_empty() {
@@ -236,20 +236,20 @@ impl Relay {
         if let Some(votes) = append.votes.take() {
             out.commit(commit::Input::Votes(append.term, votes));
         }
-        let (arrival, below) = (self.seen.note(append.round), std::mem::take(&mut append.below));
+        let (arrival, subtree) = (self.seen.note(append.round), std::mem::take(&mut append.subtree));
         let late = arrival == Arrival::Late;
         if arrival == Arrival::Repeat || (late && append.entries.is_empty()) {
             return out.event(Event::Repeat);
         }
         // A late round is passed on only in a tree, where no other member would deliver it to the subtree.
         if !late || append.mode == Mode::Tree {
-            self.spread(&append, &below, &[append.leader, from], out);
+            self.spread(&append, &subtree, &[append.leader, from], out);
         }
         if !late {
             self.digests.on_round(now);
             out.event(Event::Round);
             if append.mode == Mode::Tree {
-                let children = below.children().map(|(child, _)| child).collect();
+                let children = subtree.children().map(|(child, _)| child).collect();
                 out.commit(commit::Input::TreePosition { term: append.term, parent: from, children });
             }
         }
@@ -410,11 +410,11 @@ impl Machine for Relay {
                     planner.on_delays(&delays, &self.map, &self.view, out);
                 }
             }
-            (Input::RoundFilled { term, append, carried, more }, Some(pacer)) if term == current => {
-                pacer.on_filled(now, carried, more);
+            (Input::RoundFilled { term, append, sent_through, more }, Some(pacer)) if term == current => {
+                pacer.on_filled(now, sent_through, more);
                 if let Some(append) = append {
-                    let below = self.planner.as_ref().map(|planner| planner.below_leader().clone());
-                    self.spread(&append, &below.unwrap_or_default(), &[], out);
+                    let subtree = self.planner.as_ref().map(|planner| planner.below_leader().clone());
+                    self.spread(&append, &subtree.unwrap_or_default(), &[], out);
                 }
             }
             _ => {}

@@ -27,7 +27,7 @@ const OUTLIER_SLACK: Duration = Duration::from_millis(50);
 struct RoundInFlight {
     round: Round,
     /// The last log index that this round or an earlier one has sent out.
-    carried: Index,
+    sent_through: Index,
     /// How many new entries this round carried.
     entries: usize,
     started: Time,
@@ -92,13 +92,14 @@ impl Pacer {
         self.round
     }
 
-    /// Notes that Replication has supplied the entries of the latest round, which sends out the log up to `carried`.
-    /// That round took all the commands that were ready. `more` says that some entries of the log did not fit.
-    pub fn on_filled(&mut self, now: Time, carried: Index, more: bool) {
+    /// Notes that Replication has supplied the entries of the latest round, which sends out the log up to
+    /// `sent_through`. That round took all the commands that were ready. `more` says that some entries of the log did
+    /// not fit.
+    pub fn on_filled(&mut self, now: Time, sent_through: Index, more: bool) {
         self.waiting_commands = 0;
-        let entries = carried.excess_over(self.in_flight.back().map_or(self.commit, |sent| sent.carried));
+        let entries = sent_through.excess_over(self.in_flight.back().map_or(self.commit, |sent| sent.sent_through));
         if (self.filling.take() == Some(true) || entries > 0) && self.in_flight.len() < MAX_IN_FLIGHT {
-            self.in_flight.push_back(RoundInFlight { round: self.round, carried, entries, started: self.started });
+            self.in_flight.push_back(RoundInFlight { round: self.round, sent_through, entries, started: self.started });
             self.retire_completed_rounds(now);
         }
         if more {
@@ -119,7 +120,7 @@ impl Pacer {
     /// Removes the completed rounds from `in_flight`, and adds their durations to the average commit time.
     fn retire_completed_rounds(&mut self, now: Time) {
         while let Some(sent) =
-            self.in_flight.front().filter(|sent| sent.carried <= self.commit && sent.round <= self.confirmed)
+            self.in_flight.front().filter(|sent| sent.sent_through <= self.commit && sent.round <= self.confirmed)
         {
             // Cap the sample, so that one round that was held up by a broken link does not slow the pace long
             // afterwards.

@@ -27,7 +27,7 @@ pub(super) struct Fetcher {
     /// When to repeat the request. This is `None` while a received chunk is being written, and while no download runs.
     retry: Option<Time>,
     /// When the latest request was sent.
-    asked: Time,
+    requested_at: Time,
     /// How many requests in a row the current source has left unanswered.
     misses: u32,
     /// How many times the request timeout has been doubled. It rises each time that the last remaining source is
@@ -84,7 +84,7 @@ impl Fetcher {
 
     /// Requests the next chunk from the current source, if there is one, and sets the time for a retry.
     fn ask(&mut self, step: &mut Step) {
-        self.asked = step.now;
+        self.requested_at = step.now;
         self.retry = self.sources.front().map(|&source| {
             let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
             step.out.send(source, Message::Fetch(fetch));
@@ -94,7 +94,8 @@ impl Fetcher {
 
     /// Postpones the retry if the large message that is arriving from `peer` may be delaying the requested chunk.
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
-        let later = self.sources.front().and_then(|&source| postpone_retry((source, self.asked), (peer, lane), step));
+        let later =
+            self.sources.front().and_then(|&source| postpone_retry((source, self.requested_at), (peer, lane), step));
         self.retry = self.retry.map(|retry| retry.max(later.unwrap_or_default()));
     }
 

@@ -199,13 +199,13 @@ impl Follower {
     /// Appends pulled entries, and pulls again if the peer has more. A peer serves only entries that it has matched
     /// with the leader of this term, so they are as trustworthy as entries from the leader itself.
     fn on_pull_reply(&mut self, from: MemberId, reply: PullReply, step: &mut Step) {
-        let (before, is_second) =
-            (self.matched, self.puller.is_second_answer(reply.previous.index, reply.entries.len()));
+        let (before, is_repeat) =
+            (self.matched, self.puller.is_repeated_reply(reply.previous.index, reply.entries.len()));
         step.out.commit(commit::Input::LeaderCommit(reply.term, reply.commit));
         if step.log.matches(reply.previous) {
             self.accept_entries((reply.previous, reply.opening), reply.entries, step);
         }
-        if self.matched > before || !is_second {
+        if self.matched > before || !is_repeat {
             self.puller.on_answer(self.matched > before, step);
         }
         if self.matched > before {

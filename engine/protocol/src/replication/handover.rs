@@ -16,7 +16,7 @@ use crate::{Index, MemberId, Priority, Round, Time};
 
 /// How many candidates for a hand-over the leader polls at first. Each later step polls more. One reply is enough, and
 /// further replies would only delay the election.
-const FIRST_ASKED: usize = 4;
+const FIRST_POLLED: usize = 4;
 
 /// How far a hand-over has come.
 #[derive(Debug)]
@@ -24,8 +24,8 @@ enum Stage {
     Idle,
     /// The leader is polling candidates in order of priority. Each priority gets a head start on the next lower one.
     Polling {
-        asked: Vec<MemberId>,
-        unasked: Vec<MemberId>,
+        polled: Vec<MemberId>,
+        unpolled: Vec<MemberId>,
         /// The index that the successor must have synced.
         required: Index,
         /// Whether a candidate must still prove that its disk is quick, by syncing a new entry in time. When that trial
@@ -90,7 +90,7 @@ impl Handover {
     pub fn candidates(&self) -> &[MemberId] {
         match &self.stage {
             Stage::Idle => &[],
-            Stage::Polling { asked, .. } => asked,
+            Stage::Polling { polled, .. } => polled,
             Stage::Draining(successor) => std::slice::from_ref(successor),
         }
     }
@@ -108,31 +108,31 @@ impl Handover {
     fn start_polling(
         &mut self,
         now: Time,
-        unasked: Vec<MemberId>,
+        unpolled: Vec<MemberId>,
         (required, needs_trial): (Index, bool),
         round: Round,
         view: &View,
     ) {
-        self.stage = Stage::Polling { asked: Vec::new(), unasked, required, needs_trial };
+        self.stage = Stage::Polling { polled: Vec::new(), unpolled, required, needs_trial };
         self.first_valid_round = round.next();
-        self.ask_next(now, view);
+        self.poll_more(now, view);
     }
 
     /// Adds the next group of candidates to the poll. They all have the highest priority among those not yet asked.
-    fn ask_next(&mut self, now: Time, view: &View) {
-        let Stage::Polling { asked, unasked, .. } = &mut self.stage else { return };
-        let highest = unasked.iter().map(|&id| view.membership.priority(id)).max();
-        let next = unasked.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
-        asked.extend(next.take(FIRST_ASKED + asked.len()));
+    fn poll_more(&mut self, now: Time, view: &View) {
+        let Stage::Polling { polled, unpolled, .. } = &mut self.stage else { return };
+        let highest = unpolled.iter().map(|&id| view.membership.priority(id)).max();
+        let next = unpolled.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
+        polled.extend(next.take(FIRST_POLLED + polled.len()));
         self.until =
-            now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
+            now + if unpolled.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
     /// Whether `from` is a polled candidate whose reply is recent enough and shows that it has synced the required
     /// index.
-    fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
-        matches!(&self.stage, Stage::Polling { asked, required, .. }
-            if asked.contains(&from) && answer.index >= *required && answer.round >= self.first_valid_round)
+    fn qualifies(&self, from: MemberId, reply: Acceptance) -> bool {
+        matches!(&self.stage, Stage::Polling { polled, required, .. }
+            if polled.contains(&from) && reply.index >= *required && reply.round >= self.first_valid_round)
     }
 
     /// Starts the trial of a candidate's disk, if one is needed and this reply [qualifies](Self::qualifies). Returns
@@ -141,26 +141,26 @@ impl Handover {
         &mut self,
         now: Time,
         from: MemberId,
-        answer: Acceptance,
+        reply: Acceptance,
         (next, round): (Index, Round),
         view: &View,
     ) -> bool {
-        let qualifies = self.qualifies(from, answer);
-        let Stage::Polling { required, needs_trial: needs_trial @ true, unasked, .. } = &mut self.stage else {
+        let qualifies = self.qualifies(from, reply);
+        let Stage::Polling { required, needs_trial: needs_trial @ true, unpolled, .. } = &mut self.stage else {
             return false;
         };
         if qualifies {
             (*required, *needs_trial, self.first_valid_round) = (next, false, round.next());
             self.until =
-                now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
+                now + if unpolled.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
         }
         qualifies
     }
 
     /// Chooses `from` as the successor if its reply [qualifies](Self::qualifies). Returns whether `from` is the
     /// successor.
-    pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
-        if self.qualifies(from, answer) {
+    pub fn on_answer(&mut self, now: Time, from: MemberId, reply: Acceptance, view: &View) -> bool {
+        if self.qualifies(from, reply) {
             self.stage = Stage::Draining(from);
             self.until = now + view.settings.election_timeout / 2;
         }
@@ -186,8 +186,8 @@ impl Handover {
                 self.start_polling(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
                 HandoverAction::Poll
             }
-            Stage::Polling { unasked, .. } if !unasked.is_empty() => {
-                self.ask_next(now, view);
+            Stage::Polling { unpolled, .. } if !unpolled.is_empty() => {
+                self.poll_more(now, view);
                 HandoverAction::Poll
             }
             _ => {

@@ -47,7 +47,7 @@ pub(super) struct Leader {
     round: Round,
     /// The last log index that has been sent out in a round. In mode `raft`, it is the last index that may be sent to
     /// the followers.
-    carried: Index,
+    sent_through: Index,
     /// When the commit index last rose, an idle log last got a new entry, or uncommitted entries were last resent.
     /// Stalls are measured from this time.
     last_progress: Time,
@@ -87,7 +87,7 @@ impl Leader {
             nonce: Nonce(random.random()),
             incarnation: IncarnationId(random.random()),
             round: Round(0),
-            carried: last,
+            sent_through: last,
             last_progress: step.now,
             stalls: 0,
             streams: BTreeMap::new(),
@@ -117,7 +117,7 @@ impl Leader {
 
     /// Builds the body of the next entry so that it puts `members` in force at the feature level `level`.
     fn level_entry(&self, members: &Membership, level: Level, step: &Step) -> Body {
-        let next = step.log.bind_to_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
+        let next = step.log.membership_for_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
         if level >= Level::INCARNATION {
             Body::TermStart(self.nonce, Some(next))
         } else {
@@ -129,7 +129,7 @@ impl Leader {
     pub fn on_membership(&mut self, view: &View) {
         self.streams.retain(|&id, _| view.membership.member(id).is_some());
         for id in view.membership.others(view.me).filter(|_| view.leadership.mode == Mode::Raft) {
-            self.streams.entry(id).or_insert_with(|| Stream::new(self.carried, self.carried, self.attempts));
+            self.streams.entry(id).or_insert_with(|| Stream::new(self.sent_through, self.sent_through, self.attempts));
         }
     }
 
@@ -162,7 +162,7 @@ impl Leader {
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
-                let outcome = outcome.map(|next| step.log.bind_to_next_entry(next, step.term(), self.nonce));
+                let outcome = outcome.map(|next| step.log.membership_for_next_entry(next, step.term(), self.nonce));
                 self.append(Body::Members(requester, outcome), step);
             }
         }
@@ -182,7 +182,7 @@ impl Leader {
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
-            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
+            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.sent_through, step),
             Input::Peer(from, Message::Registration(registration)) => {
                 match registration.offer {
                     None => self.changes.on_registration(from, registration, step.leader_state()),
@@ -208,7 +208,7 @@ impl Leader {
             Input::Flush(_) => {
                 self.is_flush_queued = false;
                 self.append_queued(None, step);
-                self.carried = step.log.last().index;
+                self.sent_through = step.log.last().index;
                 step.view.others().into_iter().for_each(|id| self.send_entries(id, step));
                 self.report(step);
             }
@@ -218,7 +218,7 @@ impl Leader {
 
     /// Whether the entry at `index` has been released to the followers.
     pub fn has_sent(&self, index: Index) -> bool {
-        index <= self.carried
+        index <= self.sent_through
     }
 
     pub fn on_lease_clock(&mut self, clock: LeaseClock) {
@@ -288,13 +288,13 @@ impl Leader {
     /// Handles the requests that a member has forwarded for its clients. Queues each new command, or refuses it under
     /// overload. Also tells the member which of the requests that it asks about have never arrived.
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
-        let Forward { term, session, floor, mut commands, changes, mut asks, is_urgent } = forward;
-        let Some(seen) = self.sessions.open(session, from, floor) else {
+        let Forward { term, session, oldest_open_id, mut commands, changes, mut unanswered_ids, is_urgent } = forward;
+        let Some(seen) = self.sessions.open(session, from, oldest_open_id) else {
             return step.out.election(election::Input::StepDown(term));
         };
-        asks.retain(|&request_id| seen.lacks(request_id));
-        if !asks.is_empty() {
-            step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: asks }));
+        unanswered_ids.retain(|&request_id| seen.lacks(request_id));
+        if !unanswered_ids.is_empty() {
+            step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: unanswered_ids }));
         }
         // A request id counts as seen even if its command is refused below. Otherwise a retry could append a command
         // after the client was told that it had failed.
@@ -375,7 +375,7 @@ impl Leader {
     /// both synced and sent out. Otherwise mode `gossip-commit` could start a vote on an index that no follower can
     /// have.
     fn report(&self, step: &mut Step) {
-        let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
+        let (last, held) = (step.log.last().index, step.log.synced().min(self.sent_through));
         step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
     }
 
@@ -392,7 +392,7 @@ impl Leader {
             commit: step.log.commit(),
             attempt,
             votes: None,
-            below: Default::default(),
+            subtree: Default::default(),
             opening: step.log.opening(previous.term),
             unknown: Unknown::default(),
         }
@@ -423,28 +423,28 @@ impl Leader {
                 gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
                 self.last_progress = step.now;
-                self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
+                self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.sent_through));
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
             // With `round_entries = "uncommitted"`, a round carries all uncommitted entries, as in the gossip paper. If
             // they do not all fit, it carries only the new entries, which would otherwise never be sent.
             let (after, entries) = (stalled || (gossips && settings.round_entries == RoundEntries::Uncommitted))
-                .then(|| batch(step.log.commit().min(self.carried)))
+                .then(|| batch(step.log.commit().min(self.sent_through)))
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
-                .unwrap_or_else(|| batch(self.carried));
-            self.carried = self.carried.max(after.plus(entries.len()));
+                .unwrap_or_else(|| batch(self.sent_through));
+            self.sent_through = self.sent_through.max(after.plus(entries.len()));
             if step.view.sends_partial_counts() {
                 writers = self.origins(&entries);
             }
             append = Some(self.message(after, entries, 0, step));
         }
         self.report(step);
-        let (term, carried, more) = (step.term(), self.carried, self.carried < step.log.last().index);
+        let (term, sent_through, more) = (step.term(), self.sent_through, self.sent_through < step.log.last().index);
         if step.view.sends_partial_counts() {
-            step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
+            step.out.commit(commit::Input::Carried { term, round, index: sent_through, writers });
         }
-        step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
+        step.out.relay(relay::Input::RoundFilled { term, append, sent_through, more });
         // Send a heartbeat on each stream. If an earlier message of the stream was lost, the follower refuses the
         // heartbeat, and the leader resends.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
@@ -455,7 +455,8 @@ impl Leader {
 
     /// Sends a follower a direct AppendEntries without entries. A follower always answers a direct message.
     fn send_empty(&self, to: MemberId, step: &mut Step) {
-        let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
+        let (after, attempt) =
+            self.streams.get(&to).map_or((self.sent_through, 0), |stream| (stream.sent, stream.attempt));
         // If the log has been trimmed past the stream's position, the follower refuses this message, which restarts the
         // stream.
         Self::send(to, self.message(after.max(step.log.base().index), Vec::new(), attempt, step), step);
@@ -474,9 +475,10 @@ impl Leader {
     /// Sends a follower as many of its missing entries as its stream's limits allow.
     fn send_entries(&mut self, to: MemberId, step: &mut Step) {
         while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.can_send()) {
-            let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
+            let repair_through =
+                if step.view.leadership.mode == Mode::Raft { self.sent_through } else { stream.repair_through };
             let (after, attempt) = (stream.sent, stream.attempt);
-            let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
+            let entries = step.log.batch(after, repair_through, step.view.settings.max_batch_entries);
             if entries.is_empty() {
                 break;
             }
@@ -488,7 +490,7 @@ impl Leader {
     /// Handles a follower's acknowledgement. Passes it to Commit, and advances any membership change or hand-over that
     /// waits for it. Then sends the follower more entries, or closes its stream if the repair is complete.
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
-        if progress.index > self.carried {
+        if progress.index > self.sent_through {
             return;
         }
         if progress.counts {
@@ -511,7 +513,7 @@ impl Leader {
         }
         if let Some(stream) = self.streams.get_mut(&from) {
             stream.on_accepted(progress.index);
-            if step.view.leadership.mode != Mode::Raft && progress.index >= stream.goal {
+            if step.view.leadership.mode != Mode::Raft && progress.index >= stream.repair_through {
                 self.streams.remove(&from);
             }
             self.send_entries(from, step);
@@ -525,13 +527,13 @@ impl Leader {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
             _ if step.view.membership.member(from).is_none() => {}
-            Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
+            Some(stream) if stream.attempt != attempt => stream.repair_through = self.sent_through,
             _ => {
-                let shared = step.log.shared_with(last, matched, self.carried);
+                let shared = step.log.shared_with(last, matched, self.sent_through);
                 self.attempts = self.attempts.checked_add(1).unwrap_or(1);
-                let mut stream = Stream::new(shared, self.carried, self.attempts);
+                let mut stream = Stream::new(shared, self.sent_through, self.attempts);
                 if shared < step.log.base().index {
-                    (stream.sent, stream.paused) = (self.carried, true);
+                    (stream.sent, stream.paused) = (self.sent_through, true);
                     step.out.send(from, Message::NeedSnapshot(term));
                 } else {
                     step.out.event(Event::Repair);

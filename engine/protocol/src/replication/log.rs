@@ -133,7 +133,7 @@ impl Log {
 
     /// Prepares a membership to be stored in the entry that the leader is about to append. The result records that
     /// entry's index, and the nonces of the last terms up to it.
-    pub(super) fn bind_to_next_entry(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
+    pub(super) fn membership_for_next_entry(&self, members: Membership, term: Term, nonce: Nonce) -> Arc<Membership> {
         let index = self.last().index.next();
         let mut term_nonces = self.term_nonces.through(index, MEMBERSHIP_TERMS);
         if members.level() >= Level::INCARNATION {

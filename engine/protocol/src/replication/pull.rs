@@ -14,19 +14,20 @@ const MAX_DOUBLINGS: u32 = 5;
 /// because the request may really have been lost.
 const MAX_POSTPONE_TIMEOUTS: u32 = 10;
 
-/// Decides whether to postpone the retry of a request that was sent to `source` at the time `asked`, given that a large
-/// message is arriving slowly from `peer`. If that message may be the reply, or may be ahead of the reply on the same
-/// link, returns the earliest time for the retry. An earlier retry would only put a second copy of the reply on a slow
-/// link.
+/// Decides whether to postpone the retry of a request that was sent to `source` at the time `requested_at`, given that
+/// a large message is arriving slowly from `peer`. If that message may be the reply, or may be ahead of the reply on
+/// the same link, returns the earliest time for the retry. An earlier retry would only put a second copy of the reply
+/// on a slow link.
 pub(super) fn postpone_retry(
-    (source, asked): (MemberId, Time),
+    (source, requested_at): (MemberId, Time),
     (peer, lane): (MemberId, Lane),
     step: &Step,
 ) -> Option<Time> {
     let Settings { heartbeat, election_timeout, .. } = step.view.settings;
     match lane {
         Lane::Bulk => Some(step.now + election_timeout),
-        _ => (peer == source).then(|| (step.now + heartbeat * 2).min(asked + election_timeout * MAX_POSTPONE_TIMEOUTS)),
+        _ => (peer == source)
+            .then(|| (step.now + heartbeat * 2).min(requested_at + election_timeout * MAX_POSTPONE_TIMEOUTS)),
     }
 }
 
@@ -45,7 +46,7 @@ pub(super) struct Puller {
 struct Awaited {
     source: MemberId,
     matched: Index,
-    asked: Time,
+    requested_at: Time,
 }
 
 impl Puller {
@@ -55,7 +56,7 @@ impl Puller {
         if step.now >= self.busy_until {
             self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
             self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
-            self.awaited = Some(Awaited { source: from, matched, asked: step.now });
+            self.awaited = Some(Awaited { source: from, matched, requested_at: step.now });
             step.out
                 .send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), is_log_transfer }));
         }
@@ -64,13 +65,13 @@ impl Puller {
     /// Postpones the next pull if the large message that is arriving from `peer` may be delaying the awaited reply.
     pub fn on_slow_arrival(&mut self, peer: MemberId, lane: Lane, step: &Step) {
         let later =
-            self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.asked), (peer, lane), step));
+            self.awaited.and_then(|awaited| postpone_retry((awaited.source, awaited.requested_at), (peer, lane), step));
         self.busy_until = self.busy_until.max(later.unwrap_or_default());
     }
 
     /// Whether a reply whose entries follow `previous` is a duplicate reply to an earlier pull, rather than the reply
     /// to the latest one.
-    pub fn is_second_answer(&self, previous: Index, entries: usize) -> bool {
+    pub fn is_repeated_reply(&self, previous: Index, entries: usize) -> bool {
         entries > 0 && self.awaited.is_some_and(|awaited| previous < awaited.matched)
     }
 

@@ -29,23 +29,26 @@ pub(super) struct SessionState {
     member: MemberId,
     /// The member has finished with every request below this id, so the leader ignores those and need not remember
     /// them.
-    floor: RequestId,
-    /// The ids at or above `floor` that the leader has received.
+    oldest_open_id: RequestId,
+    /// The ids at or above `oldest_open_id` that the leader has received.
     request_ids: BTreeSet<RequestId>,
 }
 
 impl Sessions {
     /// Returns the state of a session, which is created if necessary. The leader first forgets the session's request
-    /// ids below `floor`. Returns `None` if the session is new and [`MAX_SESSIONS`] is reached.
-    pub fn open(&mut self, session: Session, member: MemberId, floor: RequestId) -> Option<&mut SessionState> {
+    /// ids below `oldest_open_id`. Returns `None` if the session is new and [`MAX_SESSIONS`] is reached.
+    pub fn open(&mut self, session: Session, member: MemberId, oldest_open_id: RequestId) -> Option<&mut SessionState> {
         if self.seen.len() >= MAX_SESSIONS && !self.seen.contains_key(&session) {
             return None;
         }
-        let seen =
-            self.seen.entry(session).or_insert_with(|| SessionState { member, floor, request_ids: BTreeSet::new() });
-        if floor > seen.floor {
-            seen.floor = floor;
-            seen.request_ids = seen.request_ids.split_off(&floor);
+        let seen = self.seen.entry(session).or_insert_with(|| SessionState {
+            member,
+            oldest_open_id,
+            request_ids: BTreeSet::new(),
+        });
+        if oldest_open_id > seen.oldest_open_id {
+            seen.oldest_open_id = oldest_open_id;
+            seen.request_ids = seen.request_ids.split_off(&oldest_open_id);
         }
         Some(seen)
     }
@@ -83,12 +86,14 @@ impl Sessions {
 impl SessionState {
     /// Whether the request is still open at its member and has not reached this leader.
     pub fn lacks(&self, request_id: RequestId) -> bool {
-        request_id >= self.floor && !self.request_ids.contains(&request_id)
+        request_id >= self.oldest_open_id && !self.request_ids.contains(&request_id)
     }
 
     /// Records a request id, and returns whether the leader should handle the request. It returns true at most once for
     /// each id.
     pub fn is_new(&mut self, request_id: RequestId) -> bool {
-        request_id >= self.floor && self.request_ids.len() < MAX_OPEN_REQUESTS && self.request_ids.insert(request_id)
+        request_id >= self.oldest_open_id
+            && self.request_ids.len() < MAX_OPEN_REQUESTS
+            && self.request_ids.insert(request_id)
     }
 }

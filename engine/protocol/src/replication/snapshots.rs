@@ -7,9 +7,9 @@ use crate::{Effect, MemberId, Message, Output, Position, Snapshot, SnapshotTask,
 
 /// For this many election timeouts after a peer has fetched a chunk of the snapshot, this member keeps more of its log,
 /// because the peer will need those entries next. Each further fetch or pull extends that time.
-const PIN_TIMEOUTS: u32 = 10;
+const CATCH_UP_TIMEOUTS: u32 = 10;
 /// While a peer is catching up from this member's snapshot, the log may grow to this many times its usual limit.
-const PIN_FACTOR: usize = 8;
+const CATCH_UP_LOG_FACTOR: usize = 8;
 /// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
 
@@ -27,7 +27,7 @@ pub(super) struct Snapshots {
     not_before: Time,
     /// Until this time a peer is taken to be catching up from this member's snapshot, so this member keeps more of its
     /// log.
-    pinned_until: Time,
+    keep_log_until: Time,
 }
 
 impl Snapshots {
@@ -53,7 +53,8 @@ impl Snapshots {
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
         // Put off the next snapshot while a peer is downloading the current one. A new snapshot would make the peer
         // restart its download, and the peer might never finish.
-        let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
+        let limit =
+            self.limit(step).saturating_mul(if step.now < self.keep_log_until { CATCH_UP_LOG_FACTOR } else { 1 });
         // With `scale_snapshot_interval`, wait until the log has grown by the size of the state. While the state only
         // grows, the log holds no obsolete data, so a snapshot would rewrite everything and free no space.
         let is_worthwhile =
@@ -83,8 +84,8 @@ impl Snapshots {
         let position = snapshot.head.position;
         if position.index >= self.position().index {
             self.current = Some(snapshot);
-            let keep = if step.now < self.pinned_until {
-                self.limit(step).saturating_mul(PIN_FACTOR)
+            let keep = if step.now < self.keep_log_until {
+                self.limit(step).saturating_mul(CATCH_UP_LOG_FACTOR)
             } else {
                 self.limit(step) / 4
             };
@@ -101,13 +102,13 @@ impl Snapshots {
     /// Extends the time for which extra log entries are kept, if that time is running. A peer that has downloaded this
     /// member's snapshot goes on to pull the entries that follow it.
     pub fn on_pull(&mut self, step: &Step) {
-        if step.now < self.pinned_until {
-            self.pin(step);
+        if step.now < self.keep_log_until {
+            self.keep_log(step);
         }
     }
 
-    fn pin(&mut self, step: &Step) {
-        self.pinned_until = step.now + step.view.settings.election_timeout * PIN_TIMEOUTS;
+    fn keep_log(&mut self, step: &Step) {
+        self.keep_log_until = step.now + step.view.settings.election_timeout * CATCH_UP_TIMEOUTS;
     }
 
     /// Answers a request for a chunk of the snapshot. If the log still has the entries that the peer needs, or if the
@@ -120,7 +121,7 @@ impl Snapshots {
                 let (position, size) = (snapshot.head.position, snapshot.size);
                 let offset = if fetch.position == position && fetch.offset < size { fetch.offset } else { 0 };
                 step.out.push(Effect::Snapshot(SnapshotTask::Send { to, term, position, size, offset }));
-                self.pin(step);
+                self.keep_log(step);
             }
             _ => step.out.send(to, Message::Chunk(Chunk { term, has_log, ..Chunk::default() })),
         }

@@ -15,7 +15,7 @@ pub(super) struct Stream {
     pub sent: Index,
     /// The last index that this stream must send in order to repair the follower's log. Rounds bring the entries after
     /// it.
-    pub goal: Index,
+    pub repair_through: Index,
     /// The number that this stream's messages hold and that the follower's refusals repeat. A refusal with another
     /// number replies to a message from before the stream was restarted, and does not restart the stream again.
     pub attempt: u32,
@@ -28,8 +28,8 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub fn new(sent: Index, goal: Index, attempt: u32) -> Self {
-        Self { sent, goal, attempt, paused: false, in_flight: VecDeque::new(), bytes: 0 }
+    pub fn new(sent: Index, repair_through: Index, attempt: u32) -> Self {
+        Self { sent, repair_through, attempt, paused: false, in_flight: VecDeque::new(), bytes: 0 }
     }
 
     pub fn can_send(&self) -> bool {

@@ -11,9 +11,9 @@ use std::time::Duration;
 use crate::{Index, Time};
 
 /// While fewer bytes than this are uncommitted, the leader may append one more entry of any size.
-const LEAST_BYTES: usize = 256 << 10;
+const MIN_BYTES: usize = 256 << 10;
 /// The highest limit on uncommitted bytes. A link's queue for entries holds no more than this.
-const MOST_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 16 << 20;
 /// If no more than this many bytes were uncommitted, the time of a commit is taken as the base delay: the time for
 /// round trips and syncs alone, without queueing.
 const SMALL_BYTES: usize = 16 << 10;
@@ -86,7 +86,7 @@ impl Window {
     /// Whether a write of `size` bytes may be appended behind `uncommitted` bytes. It is enough that half of the write
     /// fits.
     pub fn admits(&self, now: Time, uncommitted: usize, size: usize) -> bool {
-        self.closed_since.is_none() && (uncommitted < LEAST_BYTES || uncommitted + size / 2 <= self.limit(now))
+        self.closed_since.is_none() && (uncommitted < MIN_BYTES || uncommitted + size / 2 <= self.limit(now))
     }
 
     /// Whether one write must be admitted however many bytes are uncommitted, because no large batch of writes is in
@@ -170,12 +170,12 @@ impl Window {
             false => (taken, self.base_delay() + self.target()),
         };
         let fitting = batch.bytes as u128 * wanted.as_micros() / measured.as_micros().max(1);
-        let fitting = fitting.min(MOST_BYTES as u128) as usize;
+        let fitting = fitting.min(MAX_BYTES as u128) as usize;
         // The window grows to at most about twice the measured bytes, because a rate-limited link lets a first burst
         // through at once and so looks faster than it is.
         self.limit = match fitting < batch.bytes {
             true => self.limit.min(fitting),
-            false => self.limit.max(fitting.min(batch.bytes * 2 + LEAST_BYTES)),
+            false => self.limit.max(fitting.min(batch.bytes * 2 + MIN_BYTES)),
         };
     }
 }

@@ -10,18 +10,18 @@ pub type Permits = [Option<OwnedSemaphorePermit>; 2];
 
 /// The sending end of the channel for one request's response. Dropping it fails the request with
 /// [`RequestError::Stopped`].
-pub struct Reply<T> {
+pub struct Responder<T> {
     sender: oneshot::Sender<Result<T, RequestError>>,
     /// The runtime of the task that waits for the response.
     thread: Handle,
     _permits: Permits,
 }
 
-impl<T: Send + 'static> Reply<T> {
+impl<T: Send + 'static> Responder<T> {
     pub fn new(permits: Permits) -> (Self, impl Future<Output = Result<T, RequestError>> + Send) {
-        let (sender, answer) = oneshot::channel();
+        let (sender, response) = oneshot::channel();
         (Self { sender, thread: Handle::current(), _permits: permits }, async {
-            answer.await.unwrap_or(Err(RequestError::Stopped))
+            response.await.unwrap_or(Err(RequestError::Stopped))
         })
     }
 
@@ -33,15 +33,16 @@ impl<T: Send + 'static> Reply<T> {
     /// Sends many responses, grouped by the thread that waits for them. If they were sent one by one, each would cost a
     /// system call to wake that thread, which would go back to sleep after serving one client. So all the responses for
     /// one thread are passed to it as a single task.
-    pub fn send_all(mut answers: Vec<(Self, T)>) {
-        while let Some((last, result)) = answers.pop() {
+    pub fn send_all(mut responses: Vec<(Self, T)>) {
+        while let Some((last, result)) = responses.pop() {
             let thread = last.thread.clone();
-            let others: Vec<_> = answers.extract_if(.., |(reply, _)| reply.thread.id() == thread.id()).collect();
+            let others: Vec<_> =
+                responses.extract_if(.., |(responder, _)| responder.thread.id() == thread.id()).collect();
             if others.is_empty() {
                 last.send(Ok(result));
             } else {
                 let group = others.into_iter().chain([(last, result)]);
-                thread.spawn(async { group.for_each(|(reply, result)| reply.send(Ok(result))) });
+                thread.spawn(async { group.for_each(|(responder, result)| responder.send(Ok(result))) });
             }
         }
     }
