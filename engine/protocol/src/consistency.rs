@@ -16,6 +16,9 @@ type Effects = crate::Effects<Event>;
 /// index at the same time, so they need such checkpoints in order to compare.
 const CHECKPOINT_ENTRIES: u64 = 256;
 const MAX_CHECKPOINTS: usize = 1024;
+/// A request for hashes names the last applied index and this many of the newest checkpoints. One checkpoint is not
+/// enough, because the peer may not have reached the newest one yet.
+const CHECKPOINTS_ASKED: usize = 2;
 /// A member starts a comparison once in this many election timeouts.
 const PERIOD_TIMEOUTS: u32 = 5;
 
@@ -102,7 +105,10 @@ impl Machine for ConsistencyCheck {
             }
             Input::Peer(from, Message::HashRequest(indexes)) => {
                 let known = |index| self.latest.iter().chain(&self.checkpoints).find(|hash| hash.0 == index).copied();
-                out.send(from, Message::HashReply(indexes.into_iter().take(3).filter_map(known).collect()));
+                out.send(
+                    from,
+                    Message::HashReply(indexes.into_iter().take(1 + CHECKPOINTS_ASKED).filter_map(known).collect()),
+                );
             }
             Input::Peer(from, Message::HashReply(hashes)) => self.on_reply(from, hashes, out),
             Input::Peer(..) => {}
@@ -118,9 +124,7 @@ impl Machine for ConsistencyCheck {
             return;
         }
         self.due = now + self.view.settings.election_timeout * PERIOD_TIMEOUTS;
-        // Ask about the latest index and the two newest checkpoints, because the peer may not have reached the newest
-        // checkpoint yet.
-        self.own_hashes = self.latest.iter().chain(self.checkpoints.iter().take(2)).copied().collect();
+        self.own_hashes = self.latest.iter().chain(self.checkpoints.iter().take(CHECKPOINTS_ASKED)).copied().collect();
         self.differing_hashes.clear();
         self.has_asked_all = false;
         self.peer_cursor += 1;

@@ -12,6 +12,10 @@ use crate::{AdaptiveTimeout, MemberId, Settings, Term, Time};
 /// On a network that has shown no delays, a leader is suspected after this many heartbeats of silence.
 const SILENT_HEARTBEATS: u32 = 3;
 
+/// How many times a follower pings a silent leader before it suspects it. The follower waits through the first half of
+/// the timeout, and spreads the pings evenly over the second half.
+const PINGS: u8 = 2;
+
 /// A hint is a sign that the leader's process has died, such as a closed port. After a hint has proved false, hints are
 /// ignored for this many election timeouts, because anyone on the network can forge the ICMP message that reports a
 /// closed port.
@@ -89,7 +93,7 @@ impl Detector {
 
     /// Takes the leader for alive, and starts to time its silence from `now`.
     fn trust(&mut self, now: Time, leader: MemberId, term: Term) {
-        let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: 2 };
+        let stage = Stage::Waiting { until: now + self.limit(now) / 2, pings_left: PINGS };
         self.watched = Some(WatchedLeader { leader, term, heard: now, stage, hinted: None });
     }
 
@@ -170,7 +174,7 @@ impl Detector {
     }
 
     pub fn tick(&mut self, now: Time) -> Option<Action> {
-        let next = now + self.limit(now) / 4;
+        let next = now + self.limit(now) / (2 * u32::from(PINGS));
         let watched = self.watched.as_mut()?;
         let Stage::Waiting { until, pings_left } = watched.stage else { return None };
         if now < until {

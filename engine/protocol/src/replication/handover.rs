@@ -8,7 +8,7 @@
 //! A member that would lead only because of its priority must also pass a trial: it must sync a new entry in time. A
 //! leader with a slow disk would soon have to hand over again.
 
-use super::priority_backoff::{MAX_DOUBLINGS, PriorityBackoff, REVIEW_TIMEOUTS};
+use super::priority_backoff::PriorityBackoff;
 use crate::mail::election::Successor;
 use crate::message::Acceptance;
 use crate::view::View;
@@ -17,6 +17,12 @@ use crate::{Index, MemberId, Priority, Round, Time};
 /// How many candidates for a hand-over the leader polls at first. Each later step polls more. One reply is enough, and
 /// further replies would only delay the election.
 const FIRST_POLLED: usize = 4;
+
+/// The leader waits this many election timeouts before each look for a member of higher priority. The wait doubles
+/// after each hand-over that fails once writes have been stopped.
+const PRIORITY_CHECK_TIMEOUTS: u32 = 3;
+/// The leader's wait before it looks for a member of higher priority is doubled at most this many times.
+const MAX_DOUBLINGS: u32 = 6;
 
 /// How far a hand-over has come.
 #[derive(Debug)]
@@ -68,7 +74,7 @@ fn electable(view: &View) -> impl Iterator<Item = MemberId> {
 
 impl Handover {
     pub fn new(now: Time, priority_backoff: PriorityBackoff, view: &View) -> Self {
-        let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
+        let until = now + view.settings.election_timeout * PRIORITY_CHECK_TIMEOUTS;
         Self { stage: Stage::Idle, until, failures: 0, priority_backoff, first_valid_round: Round(0) }
     }
 
@@ -194,7 +200,7 @@ impl Handover {
                 let failed = self.stops_writes();
                 self.failures = MAX_DOUBLINGS.min(self.failures + u32::from(failed));
                 self.stage = Stage::Idle;
-                self.until = now + view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << self.failures);
+                self.until = now + view.settings.election_timeout * PRIORITY_CHECK_TIMEOUTS * (1 << self.failures);
                 if failed { HandoverAction::Resume } else { HandoverAction::Wait }
             }
         }

@@ -10,9 +10,9 @@ use crate::{MemberId, Time};
 
 /// A member that has lost the leadership to one of lower priority must wait this many election timeouts before its
 /// priority gets it the leadership back. Each further such loss quadruples the wait.
-pub(super) const REVIEW_TIMEOUTS: u32 = 3;
+const WAIT_AFTER_LOSS_TIMEOUTS: u32 = 3;
 /// A member's wait to get the leadership back is doubled at most this many times, which makes it 64 times as long.
-pub(super) const MAX_DOUBLINGS: u32 = 6;
+const MAX_DOUBLINGS: u32 = 6;
 
 /// A member's losses of the leadership are forgotten after this many election timeouts without a new loss. That is ten
 /// minutes with the LAN profile.
@@ -44,7 +44,7 @@ impl PriorityBackoff {
     /// Whether `member` has waited long enough since its latest loss to be given the leadership because of its
     /// priority.
     pub fn has_waited(&self, now: Time, member: MemberId, view: &View) -> bool {
-        let wait = |doublings: u32| view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << doublings);
+        let wait = |doublings: u32| view.settings.election_timeout * WAIT_AFTER_LOSS_TIMEOUTS * (1 << doublings);
         self.losses.get(&member).is_none_or(|&(lost, doublings)| now - lost >= wait(doublings))
     }
 }
