@@ -96,8 +96,8 @@ impl Links {
             net::Event::Membership(content) => match rmp_serde::from_slice(&content) {
                 Ok(membership) => mailboxes.replication.post(replication::Input::PeerMembership(membership)),
                 Err(error) => tracing::warn!(
-                    "ignored a membership from a peer's handshake, because it cannot be decoded; if this repeats, check \
-                     whether the peer runs a newer release: {error}"
+                    "ignored a membership from a peer's handshake, because it cannot be decoded; if this repeats, \
+                     check whether the peer runs a newer release: {error}"
                 ),
             },
             net::Event::Refused { reason } => {

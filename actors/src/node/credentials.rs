@@ -64,8 +64,8 @@ impl Node {
         {
             tracing::warn!(
                 "all tokens have ended: every auth token is now invalid, so clients must log in again. Nothing else \
-                 needs doing. The clock that times token expiry was lost, because a majority of the members have \
-                 rebooted or have a missing or damaged `token-clock` file"
+                 needs doing. The token clock, which times their expiry, was lost because a majority of the members \
+                 have rebooted or have a missing or damaged `token-clock` file"
             );
         }
     }
